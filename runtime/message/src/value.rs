@@ -1,0 +1,128 @@
+//! The values that a field can hold.
+
+/// The type of a field.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[expect(missing_docs, reason = "the variants are line protocol's types")]
+pub enum ValueType {
+    Float,
+    Int,
+    Uint,
+    Bool,
+    Text,
+}
+
+/// A value that fits a column.
+#[derive(Clone, Copy, Debug, PartialEq)]
+#[expect(missing_docs, reason = "the variants are line protocol's types")]
+pub enum Number {
+    Float(f64),
+    Int(i64),
+    Uint(u64),
+    Bool(bool),
+}
+
+impl Number {
+    /// Reads a column's bits as `value_type`. Text has no such form.
+    #[inline]
+    pub fn from_bits(value_type: ValueType, bits: u64) -> Option<Self> {
+        match value_type {
+            ValueType::Float => Some(Self::Float(f64::from_bits(bits))),
+            ValueType::Int => Some(Self::Int(bits.cast_signed())),
+            ValueType::Uint => Some(Self::Uint(bits)),
+            ValueType::Bool => Some(Self::Bool(bits != 0)),
+            ValueType::Text => None,
+        }
+    }
+
+    /// The form in which columns hold the number.
+    #[inline]
+    pub fn to_bits(self) -> u64 {
+        match self {
+            Self::Float(value) => value.to_bits(),
+            Self::Int(value) => value.cast_unsigned(),
+            Self::Uint(value) => value,
+            Self::Bool(value) => value.into(),
+        }
+    }
+
+    /// The number's type.
+    #[inline]
+    pub fn value_type(self) -> ValueType {
+        match self {
+            Self::Float(_) => ValueType::Float,
+            Self::Int(_) => ValueType::Int,
+            Self::Uint(_) => ValueType::Uint,
+            Self::Bool(_) => ValueType::Bool,
+        }
+    }
+
+    /// The nearest float.
+    pub fn to_f64(self) -> f64 {
+        match self {
+            Self::Float(value) => value,
+            Self::Int(value) => value as f64,
+            Self::Uint(value) => value as f64,
+            Self::Bool(value) => f64::from(u8::from(value)),
+        }
+    }
+
+    /// The whole part, held within the range.
+    pub fn to_i128(self) -> i128 {
+        match self {
+            Self::Float(value) => value as i128,
+            Self::Int(value) => value.into(),
+            Self::Uint(value) => value.into(),
+            Self::Bool(value) => value.into(),
+        }
+    }
+
+    /// False for NaN and the infinities, which line protocol can't express.
+    #[inline]
+    pub fn is_finite(self) -> bool {
+        !matches!(self, Self::Float(value) if !value.is_finite())
+    }
+}
+
+/// The value of a field.
+#[derive(Clone, Debug, PartialEq)]
+#[expect(missing_docs, reason = "the variants explain themselves")]
+pub enum Value {
+    Number(Number),
+    Text(String),
+}
+
+/// A borrowed [`Value`].
+#[derive(Clone, Copy, Debug, PartialEq)]
+#[expect(missing_docs, reason = "the variants explain themselves")]
+pub enum ValueRef<'a> {
+    Number(Number),
+    Text(&'a str),
+}
+
+impl Value {
+    /// Borrows the value.
+    pub fn as_ref(&self) -> ValueRef<'_> {
+        match self {
+            Self::Number(number) => ValueRef::Number(*number),
+            Self::Text(text) => ValueRef::Text(text),
+        }
+    }
+}
+
+impl ValueRef<'_> {
+    /// The value's type.
+    pub fn value_type(self) -> ValueType {
+        match self {
+            Self::Number(number) => number.value_type(),
+            Self::Text(_) => ValueType::Text,
+        }
+    }
+
+    /// Copies the value.
+    pub fn to_value(self) -> Value {
+        match self {
+            Self::Number(number) => Value::Number(number),
+            Self::Text(text) => Value::Text(text.to_owned()),
+        }
+    }
+}

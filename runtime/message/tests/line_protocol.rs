@@ -1,0 +1,215 @@
+//! Line protocol through the public interface: cases, then seeded properties.
+#![cfg(test)]
+
+use ccrt_message::line_protocol::{MAX_LINE_BYTES, MetaAsTags, Precision, ReadOptions, Reader, WriteOptions, Writer};
+use ccrt_message::{Batch, Message, MessageKind, Number, SeriesBuilder, SeriesTable, Value};
+use proptest::collection::vec;
+use proptest::prelude::*;
+use proptest::test_runner::RngSeed;
+
+const NOW: i64 = 42;
+
+/// Reads `input` in pieces, through a table of `max_series`, and writes it back.
+fn filter_in_pieces(input: &[u8], piece: usize, max_series: usize) -> (String, Vec<String>) {
+    let (mut table, mut batch) = (SeriesTable::new(max_series), Batch::default());
+    let (mut reader, mut writer) = (Reader::default(), Writer::default());
+    let (mut out, mut refused) = (Vec::new(), Vec::new());
+    for piece in input.chunks(piece).map(Some).chain([None]) {
+        refused.extend(match piece {
+            Some(piece) => reader.feed(piece, NOW, &mut table, &mut batch),
+            None => reader.read_all(&[], NOW, &mut table, &mut batch),
+        });
+        assert_eq!(writer.write(&batch, &table, &mut out), 0);
+        batch.clear();
+        let retired = table.trim();
+        reader.retire(&retired);
+        writer.retire(&retired);
+    }
+    (String::from_utf8(out).unwrap(), refused.iter().map(ToString::to_string).collect())
+}
+
+fn filter(input: impl AsRef<[u8]>) -> (String, Vec<String>) {
+    filter_in_pieces(input.as_ref(), usize::MAX, 1000)
+}
+
+#[test]
+fn loose_lines_read_like_clean_ones() {
+    let clean = "cpu,a=1,b=2 value=1.5 1700000000000000000\n";
+    for loose in [
+        "cpu,b=2,a=1 value=1.5 1700000000",
+        "cpu,a=1,b=2 value=1.50 1700000000000\r\n",
+        "cpu,a=1,b=2 value=+15E-1 1700000000000000\r",
+        "\u{feff}# title\n\n \t cpu,a=1,b=2 \t value=1.5   1700000000.000 # why\n\u{1a}",
+        "cpu,a=0,a=1,b=2 value=7i,value=1.5\t1700000000 \n",
+    ] {
+        assert_eq!(filter(loose), (clean.into(), vec![]), "{loose:?}");
+    }
+}
+
+#[test]
+fn utf16_reads_like_utf8() {
+    let text = "t,unit=°C value=1 1700000000\r\nt,unit=°C value=2 1700000000\r\n";
+    for mark in ["", "\u{feff}"] {
+        for to_bytes in [u16::to_le_bytes, u16::to_be_bytes] {
+            let bytes: Vec<_> = format!("{mark}{text}").encode_utf16().flat_map(to_bytes).collect();
+            assert_eq!(filter_in_pieces(&bytes, 1, 10), filter(text));
+        }
+    }
+}
+
+#[test]
+fn timestamps() {
+    assert_eq!(filter("x value=1\nx value=1\n").0, "x value=1 42\nx value=1 42\n");
+    assert_eq!(filter("x value=1 1700000000.25").0, "x value=1 1700000000250000000\n");
+    assert_eq!(filter("x value=1 -1.5").0, "x value=1 -1500000000\n");
+
+    let (mut table, mut batch, mut out) = (SeriesTable::default(), Batch::default(), Vec::new());
+    let mut reader = Reader::new(ReadOptions { precision: Some(Precision::Milliseconds), meta_prefix: None });
+    let refused = reader.read_all(b"x value=1 2999\nx value=1 1700000000000000000\n", 0, &mut table, &mut batch);
+    assert_eq!(refused.iter().map(|bad| bad.line).collect::<Vec<_>>(), [2]);
+    Writer::new(WriteOptions { precision: Precision::Seconds, ..WriteOptions::default() })
+        .write(&batch, &table, &mut out);
+    assert_eq!(out, b"x value=1 2\n");
+}
+
+#[test]
+fn a_bad_line_has_a_number_and_a_cause_and_costs_only_itself() {
+    let many_tags: String = (0..1025).map(|n| format!(",t{n}=1")).collect();
+    for (bad, cause) in [
+        (&b"x"[..], "there is no field"),
+        (b"x,a=1 1700000000", "there is no field"),
+        (b"x,a value=1", "expected TAG=VALUE, found \"a\""),
+        (b"x,a= value=1", "the value of tag \"a\" is empty"),
+        (b",a=1 value=1", "the name is empty"),
+        (b"x value=", "the value of field \"value\" is missing"),
+        (b"x value=1,5", "expected FIELD=VALUE, found \"5\""),
+        (b"x value=NaN", "the value of field \"value\" isn't finite"),
+        (b"x value=1e999", "the value of field \"value\" isn't finite"),
+        (b"x value=high", "the value of field \"value\" isn't a number"),
+        (b"x value=-1u", "the value of field \"value\" isn't a number"),
+        (b"x value=9223372036854775808i", "the value of field \"value\" doesn't fit 64 bits"),
+        (b"x value=1 today", "\"today\" isn't a timestamp"),
+        (b"x value=1 99999999999999999999", "\"99999999999999999999\" isn't a timestamp"),
+        (b"x value=1 1 2", "unexpected \"2\" after the timestamp"),
+        (b"x event=\"a\"b", "unexpected \"b\" after a closing quote"),
+        (b"x event=\"open 1", "the quote that opens field \"event\" isn't closed"),
+        (b"x,unit=\xb0C value=1", "byte 8 isn't valid UTF-8"),
+        (format!("x{many_tags} value=1").as_bytes(), "there are more than 1024 tags"),
+        (format!("x log=\"{}\"", "a".repeat(MAX_LINE_BYTES)).as_bytes(), "the line is longer than"),
+    ] {
+        let input = [b"x value=1\n", bad, b"\nx event=\"fine\"\n"].concat();
+        for piece in [7, usize::MAX] {
+            let (out, refused) = filter_in_pieces(&input, piece, 10);
+            assert_eq!(out, "x value=1 42\nx event=\"fine\" 42\n");
+            assert!(matches!(&refused[..], [only] if only.starts_with(&format!("line 2: {cause}"))), "{refused:?}");
+        }
+    }
+}
+
+#[test]
+fn quoted_text_may_span_lines() {
+    let (out, refused) = filter("a log=\"never closed\nb log=\"one\n\n# two\nthree\"\nbad\n");
+    assert_eq!(out, "b log=\"one\\n\\n# two\\nthree\" 42\n");
+    assert_eq!(refused.iter().map(|text| &text[..7]).collect::<Vec<_>>(), ["line 1:", "line 6:"]);
+}
+
+#[test]
+fn one_key_with_changing_types_keeps_each_type() {
+    let lines = "x value=1 42\nx value=1i 42\nx value=1u 42\nx value=true 42\nx value=\"1\" 42\n".repeat(2);
+    assert_eq!(filter(lines.replace(" 42", "")).0, lines);
+}
+
+#[test]
+fn kinds_follow_from_the_fields() {
+    let (mut table, mut batch) = (SeriesTable::default(), Batch::default());
+    let lines = b"a value=1\nb event=\"x\"\nc log=\"x\"\nd control=\"x\"\ne used=1,free=2";
+    Reader::default().read_all(lines, 0, &mut table, &mut batch);
+    let kinds: Vec<_> = batch.messages(&table).map(|message| message.series().kind()).collect();
+    use MessageKind::*;
+    assert_eq!(kinds, [Metric, Event, Log, Control, Other]);
+}
+
+#[test]
+fn chosen_meta_replaces_tags_and_unwritable_messages_are_counted() {
+    let (mut table, mut batch, mut out) = (SeriesTable::default(), Batch::default(), Vec::new());
+    for value in [f64::NAN, 1.0, f64::INFINITY] {
+        let mut series = SeriesBuilder::new("x");
+        series.tag("a", "1").tag("unit", "J").tag("z", "2").meta("unit", "W").meta("group", "g");
+        let fields = vec![("value".into(), Value::Number(Number::Float(value)))];
+        batch.push_message(&Message::with_fields(&mut series, fields, 1).unwrap(), &mut table);
+    }
+    let options = WriteOptions { meta: MetaAsTags::Keys(vec!["unit".into()]), ..WriteOptions::default() };
+    assert_eq!(Writer::new(options).write(&batch, &table, &mut out), 2);
+    assert_eq!(out, b"x,a=1,unit=W,z=2 value=1 1\n");
+}
+
+fn value() -> impl Strategy<Value = Value> {
+    let float = prop_oneof![
+        any::<u64>().prop_map(f64::from_bits).prop_filter("finite", |value| value.is_finite()),
+        (-1000..10_000_000i64, 0..6).prop_map(|(digits, decimals)| digits as f64 / 10f64.powi(decimals)),
+        (0..1u64 << 55).prop_map(|digits| digits as f64 / 1e3),
+        Just(-0.0),
+    ];
+    prop_oneof![
+        4 => float.prop_map(|value| Value::Number(Number::Float(value))),
+        1 => any::<i64>().prop_map(|value| Value::Number(Number::Int(value))),
+        1 => any::<u64>().prop_map(|value| Value::Number(Number::Uint(value))),
+        1 => any::<bool>().prop_map(|value| Value::Number(Number::Bool(value))),
+        1 => "[\\\\\"nrt \n\r\t,=#\0é]{0,8}".prop_map(Value::Text),
+    ]
+}
+
+fn message() -> impl Strategy<Value = Message> {
+    let word = || "[ab\\\\ ,=\"'#é€\u{a0}]{1,4}";
+    let labels = || vec((word(), word()), 0..3);
+    let fields = prop_oneof![vec((word(), value()), 1), vec((word(), value()), 1..4)];
+    (word(), labels(), labels(), fields, any::<i64>()).prop_filter_map("valid", |(name, tags, meta, fields, time)| {
+        let mut series = SeriesBuilder::new(&name);
+        tags.iter().fold(&mut series, |series, (key, value)| series.tag(key, value));
+        meta.iter().fold(&mut series, |series, (key, value)| series.meta(key, value));
+        Message::with_fields(&mut series, fields, time).ok()
+    })
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig { cases: 2000, rng_seed: RngSeed::Fixed(2), failure_persistence: None, ..ProptestConfig::default() })]
+
+    #[test]
+    fn writing_then_reading_returns_the_same_messages(messages in vec(message(), 1..4)) {
+        // The second round takes the cached paths.
+        let messages = [messages.clone(), messages].concat();
+        let (mut table, mut batch, mut text) = (SeriesTable::default(), Batch::default(), Vec::new());
+        messages.iter().for_each(|message| batch.push_message(message, &mut table));
+        let options = WriteOptions { meta: MetaAsTags::Prefixed("meta.".into()), ..WriteOptions::default() };
+        prop_assert_eq!(Writer::new(options).write(&batch, &table, &mut text), 0);
+
+        let (mut table, mut batch) = (SeriesTable::default(), Batch::default());
+        let options = ReadOptions { precision: Some(Precision::Nanoseconds), meta_prefix: Some("meta.".into()) };
+        prop_assert_eq!(Reader::new(options).read_all(&text, 0, &mut table, &mut batch), []);
+        let read: Vec<_> = batch.messages(&table).collect();
+        prop_assert_eq!(&read, &messages);
+        // Unlike `==`, this tells -0.0 from 0.0.
+        let values = |messages: &[Message]| format!("{:?}", messages.iter().flat_map(Message::values).collect::<Vec<_>>());
+        prop_assert_eq!(values(&read), values(&messages));
+    }
+
+    /// Byte by byte and without a table, no line takes the fast path.
+    #[test]
+    fn caches_and_piece_size_change_nothing(
+        lines in vec("(x|x,a=1|y\\\\ z) (value|v)=([0-9]{0,21}(\\.[0-9]{0,9})?[iu]?|-1e3|t|\"a|a\")(,w=1)?( [0-9]{0,20}| -5|  7 )?(\n|\r\n|\r|\n\n)", 0..20),
+        piece in 1..200usize,
+    ) {
+        let input = lines.concat();
+        let slow = filter_in_pieces(input.as_bytes(), 1, 0);
+        prop_assert_eq!(&filter(&input), &slow);
+        prop_assert_eq!(&filter_in_pieces(input.as_bytes(), piece, 4), &slow);
+    }
+
+    #[test]
+    fn whatever_is_read_from_noise_reads_back(noise in vec(prop_oneof![9 => proptest::sample::select(&b"ax1 =,\\\"\n#.i\t"[..]), 1 => any::<u8>()], 0..60)) {
+        let (once, _) = filter([b"x v=1\nx v", &noise[..]].concat());
+        let (twice, refused) = filter(&once);
+        prop_assert_eq!(refused, Vec::<String>::new());
+        prop_assert_eq!(twice.lines().count(), once.lines().count());
+    }
+}
