@@ -1,0 +1,83 @@
+//! The agent's main file, in the manual's flat shape or in the current one with `main`.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use crate::{Json, Node, Problem, Table};
+
+/// The settings under `main`, or at the top of a flat file.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct MainConfig {
+    /// The time from one round of collectors to the next.
+    pub interval: Duration,
+    /// How long a collector that measures over time takes.
+    pub duration: Duration,
+    /// Where compiled modules are kept.
+    pub state_directory: Option<PathBuf>,
+    /// The bound of the series table.
+    pub max_series: Option<usize>,
+}
+
+/// The sections of the agent's configuration. Their owners read them further.
+#[derive(Clone, Debug)]
+#[expect(missing_docs, reason = "each field is the section of the same name")]
+pub struct AgentConfig {
+    pub main: MainConfig,
+    pub modules: Node,
+    pub collectors: Node,
+    pub receivers: Node,
+    pub router: Node,
+    pub sinks: Node,
+}
+
+impl AgentConfig {
+    /// Reads the main file's content, and the files that it names. A missing section is empty.
+    pub fn from_root(root: &Node) -> Result<Self, Problem> {
+        let mut top = root.table()?;
+        let main = section(&mut top, "main", "main-file")?;
+        let config = Self {
+            main: if main.entries()?.is_empty() {
+                read_main(&mut top)?
+            } else {
+                let mut table = main.table()?;
+                let main = read_main(&mut table)?;
+                table.finish();
+                main
+            },
+            modules: section(&mut top, "modules", "modules-file")?,
+            collectors: section(&mut top, "collectors", "collectors-file")?,
+            receivers: section(&mut top, "receivers", "receivers-file")?,
+            router: section(&mut top, "router", "router-file")?,
+            sinks: section(&mut top, "sinks", "sinks-file")?,
+        };
+        top.finish();
+        Ok(config)
+    }
+}
+
+/// A section is inline, or in the file that either of its keys names.
+fn section(top: &mut Table<'_>, key: &'static str, file_key: &'static str) -> Result<Node, Problem> {
+    match (top.child(key), top.child(file_key)) {
+        (Some(_), Some(file)) => Err(file.key_problem(format!("give either \"{key}\" or \"{file_key}\", not both"))),
+        (Some(node), None) | (None, Some(node)) => match node.json() {
+            Json::Text(name) if name.is_empty() => Ok(node.with_json(Json::Null)),
+            Json::Text(_) => node.read_named_file(),
+            Json::Object(_) => Ok(node.clone()),
+            _ => Err(node.expected("an object or the name of a file")),
+        },
+        (None, None) => Ok(top.node().with_json(Json::Null)),
+    }
+}
+
+fn read_main(table: &mut Table<'_>) -> Result<MainConfig, Problem> {
+    let interval = table.child("interval").map(Node::positive_duration).transpose()?.unwrap_or(Duration::from_secs(10));
+    let duration = match table.child("duration") {
+        Some(node) if node.positive_duration()? > interval => {
+            return Err(node.problem("must not be longer than the interval"));
+        }
+        Some(node) => node.positive_duration()?,
+        None => interval.min(Duration::from_secs(1)),
+    };
+    let state_directory = table.optional("state_directory")?;
+    Ok(MainConfig { interval, duration, state_directory, max_series: table.optional("max_series")? })
+}

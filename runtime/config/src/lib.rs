@@ -1,0 +1,33 @@
+//! Configuration files as people write them, with errors that say where.
+//!
+//! A file becomes a tree of [`Node`]s, each of which knows its place. Whoever owns a part of the
+//! configuration reads it through a [`Table`], which warns about the keys that nobody asked for.
+//! What can't be used is a [`Problem`]. [`AgentConfig`] finds the agent's sections in either of
+//! the two shapes that its main file has had.
+//!
+//! ```
+//! use std::time::Duration;
+//! use ccrt_config::{Node, Warnings};
+//!
+//! let warnings = Warnings::default();
+//! let root = Node::parse("a.json", r#"{ "interval": "1m30s", "duraton": "1s", }"#, &warnings)?;
+//! let mut table = root.table()?;
+//! assert_eq!(table.optional("interval")?, Some(Duration::from_secs(90)));
+//! assert_eq!(table.optional::<Duration>("duration")?, None);
+//! table.finish();
+//! assert!(warnings.take()[0].to_string().starts_with("a.json:1:24: duraton: unknown key; did you mean \"duration\"?"));
+//! # Ok::<(), ccrt_config::Problem>(())
+//! ```
+
+mod agent;
+mod convert;
+mod node;
+mod problem;
+mod source;
+mod table;
+
+pub use agent::{AgentConfig, MainConfig};
+pub use convert::{ByteSize, FromNode};
+pub use node::{Json, Node};
+pub use problem::{Problem, Warnings};
+pub use table::{Table, choose};

@@ -1,0 +1,225 @@
+//! JSON values that know where they came from.
+
+use std::collections::HashMap;
+use std::fmt::Display;
+use std::ops::Range;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use jsonc_parser::common::Ranged;
+use jsonc_parser::{CollectOptions, ParseOptions, ast};
+
+use crate::source::{self, Source};
+use crate::{FromNode, Problem, Table, Warnings};
+
+/// JSON, with comments and trailing commas.
+const DIALECT: ParseOptions = ParseOptions {
+    allow_comments: true,
+    allow_trailing_commas: true,
+    allow_loose_object_property_names: false,
+    allow_missing_commas: false,
+    allow_single_quoted_strings: false,
+    allow_hexadecimal_numbers: false,
+    allow_unary_plus_numbers: false,
+    allow_bare_decimal_point_numbers: false,
+    allow_non_finite_numbers: false,
+    allow_extended_string_escapes: false,
+};
+
+/// The content of a [`Node`].
+#[derive(Clone, Debug)]
+#[expect(missing_docs, reason = "the variants are JSON's types")]
+pub enum Json {
+    Null,
+    Bool(bool),
+    /// As written, so that no digit is lost.
+    Number(String),
+    Text(String),
+    List(Vec<Node>),
+    /// In the order of the file, with each key once.
+    Object(Vec<(String, Node)>),
+}
+
+#[derive(Clone, Debug)]
+struct Place {
+    source: Arc<Source>,
+    /// Such as `router.process_messages.add_tags_if[1].if`.
+    key_path: String,
+    key: Option<Range<usize>>,
+    value: Range<usize>,
+}
+
+/// A JSON value and its place in a file. Cheap to clone.
+#[derive(Clone, Debug)]
+pub struct Node(Arc<(Json, Place)>);
+
+impl Node {
+    /// Reads a file.
+    pub fn read(path: &Path, warnings: &Warnings) -> Result<Self, Problem> {
+        let bytes = source::read_bytes(path);
+        let bytes = bytes.map_err(|error| Problem::new(format!("can't read {}: {error}", path.display())))?;
+        Self::parse(path, &source::decode(path, &bytes)?, warnings)
+    }
+
+    /// Parses `text` as the content of the file `path`.
+    pub fn parse(path: impl Into<PathBuf>, text: &str, warnings: &Warnings) -> Result<Self, Problem> {
+        let source = Arc::new(Source { path: path.into(), text: text.to_owned(), warnings: warnings.clone() });
+        let parsed = jsonc_parser::parse_to_ast(text, &CollectOptions::default(), &DIALECT)
+            .map_err(|error| source.problem(error.range().start, "", format!("not valid JSON: {}", error.kind())))?;
+        let value = parsed.value.ok_or_else(|| source.problem(0, "", "the file is empty; expected a JSON object"))?;
+        Ok(Self::from_ast(&value, &source, String::new(), None))
+    }
+
+    fn from_ast(value: &ast::Value<'_>, source: &Arc<Source>, key_path: String, key: Option<Range<usize>>) -> Self {
+        let json = match value {
+            ast::Value::NullKeyword(_) => Json::Null,
+            ast::Value::BooleanLit(literal) => Json::Bool(literal.value),
+            ast::Value::NumberLit(literal) => Json::Number(literal.value.to_owned()),
+            ast::Value::StringLit(literal) => Json::Text(literal.value.to_string()),
+            ast::Value::Array(list) => {
+                let item = |(index, item)| Self::from_ast(item, source, format!("{key_path}[{index}]"), None);
+                Json::List(list.elements.iter().enumerate().map(item).collect())
+            }
+            ast::Value::Object(object) => Json::Object(Self::entries_from_ast(object, source, &key_path)),
+        };
+        Self(Arc::new((json, Place { source: source.clone(), key_path, key, value: value.start()..value.end() })))
+    }
+
+    fn entries_from_ast(object: &ast::Object<'_>, source: &Arc<Source>, parent: &str) -> Vec<(String, Self)> {
+        let mut entries: Vec<(String, Self)> = Vec::new();
+        let mut positions = HashMap::new();
+        for property in &object.properties {
+            let key = property.name.as_str();
+            let key_path = match key.chars().all(|c| c.is_alphanumeric() || "_-".contains(c)) {
+                true if parent.is_empty() => format!("{key:.60}"),
+                true => format!("{parent}.{key:.60}"),
+                false => format!("{parent}[\"{key:.60}\"]"),
+            };
+            let node =
+                Self::from_ast(&property.value, source, key_path, Some(property.name.start()..property.name.end()));
+            let position = *positions.entry(key).or_insert(entries.len());
+            match entries.get_mut(position) {
+                Some(earlier) => {
+                    node.warn(node.key_problem("this key appears twice, and the later value counts"));
+                    earlier.1 = node;
+                }
+                None => entries.push((key.to_owned(), node)),
+            }
+        }
+        entries
+    }
+
+    /// A node with other content, which problems attribute to this one's place.
+    pub fn with_json(&self, json: Json) -> Self {
+        Self(Arc::new((json, self.0.1.clone())))
+    }
+
+    /// `{}`, at this node's place.
+    pub fn empty_object(&self) -> Self {
+        self.with_json(Json::Object(Vec::new()))
+    }
+
+    /// The content.
+    pub fn json(&self) -> &Json {
+        &self.0.0
+    }
+
+    /// The content as a `T`.
+    pub fn get<T: FromNode>(&self) -> Result<T, Problem> {
+        T::from_node(self)
+    }
+
+    /// The entries of an object whose keys are the user's to choose.
+    pub fn entries(&self) -> Result<&[(String, Self)], Problem> {
+        match self.json() {
+            Json::Object(entries) => Ok(entries),
+            Json::Null => Ok(&[]),
+            _ => Err(self.expected("an object")),
+        }
+    }
+
+    /// An object whose keys are ours.
+    pub fn table(&self) -> Result<Table<'_>, Problem> {
+        Ok(Table::new(self, self.entries()?))
+    }
+
+    /// The node that keys and list indices lead to, or the last one on the way that exists.
+    pub fn descend(&self, path: &[String]) -> &Self {
+        let child = path.first().and_then(|step| match self.json() {
+            Json::Object(entries) => entries.iter().find(|entry| entry.0 == *step).map(|entry| &entry.1),
+            Json::List(items) => items.get(step.parse::<usize>().ok()?),
+            _ => None,
+        });
+        child.map_or(self, |child| child.descend(&path[1..]))
+    }
+
+    /// The content as strict JSON.
+    pub fn to_json(&self) -> String {
+        let quote = |text: &str| serde_json::Value::from(text).to_string();
+        match self.json() {
+            Json::Null => "null".into(),
+            Json::Bool(value) => value.to_string(),
+            Json::Number(digits) => digits.clone(),
+            Json::Text(text) => quote(text),
+            Json::List(items) => format!("[{}]", items.iter().map(Self::to_json).collect::<Vec<_>>().join(",")),
+            Json::Object(entries) => {
+                let entries = entries.iter().map(|(key, value)| format!("{}:{}", quote(key), value.to_json()));
+                format!("{{{}}}", entries.collect::<Vec<_>>().join(","))
+            }
+        }
+    }
+
+    /// The content as the path of something to read: relative to the working directory if it
+    /// exists there, and otherwise to the folder of this node's file.
+    pub fn input_path(&self) -> Result<PathBuf, Problem> {
+        let path: PathBuf = self.get()?;
+        let beside = self.0.1.source.path.parent().map(|folder| folder.join(&path));
+        Ok(beside.filter(|beside| !path.exists() && beside.exists()).unwrap_or(path))
+    }
+
+    /// Reads the configuration file that this node names.
+    pub fn read_named_file(&self) -> Result<Self, Problem> {
+        let path = self.input_path()?;
+        let bytes = source::read_bytes(&path);
+        let bytes = bytes.map_err(|error| self.problem(format!("can't read {}: {error}", path.display())))?;
+        Self::parse(&path, &source::decode(&path, &bytes)?, &self.0.1.source.warnings)
+    }
+
+    /// A problem with the value.
+    pub fn problem(&self, message: impl Display) -> Problem {
+        self.problem_inside(false, None, message)
+    }
+
+    /// A problem with the key that the value stands under.
+    pub fn key_problem(&self, message: impl Display) -> Problem {
+        self.problem_inside(true, None, message)
+    }
+
+    /// A problem at a byte offset inside the key or the string value.
+    pub fn problem_inside(&self, at_key: bool, offset: Option<usize>, message: impl Display) -> Problem {
+        let Place { source, key_path, key, value } = &self.0.1;
+        let range = key.as_ref().filter(|_| at_key).unwrap_or(value);
+        let literal = &source.text[range.clone()];
+        let inside =
+            offset.filter(|_| literal.starts_with('"')).map_or(0, |offset| source::offset_in_literal(literal, offset));
+        source.problem(range.start + inside, key_path, message)
+    }
+
+    /// The problem that the value isn't `what`.
+    pub fn expected(&self, what: impl Display) -> Problem {
+        let found = match self.json() {
+            Json::Null => "null".into(),
+            Json::Bool(value) => value.to_string(),
+            Json::Number(digits) => format!("the number {digits:.40}"),
+            Json::Text(text) => format!("the string \"{text:.40}\""),
+            Json::List(_) => "a list".into(),
+            Json::Object(_) => "an object".into(),
+        };
+        self.problem(format!("expected {what}, found {found}"))
+    }
+
+    /// Reports a problem that doesn't prevent a start.
+    pub fn warn(&self, warning: Problem) {
+        self.0.1.source.warnings.push(warning);
+    }
+}

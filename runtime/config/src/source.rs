@@ -1,0 +1,66 @@
+//! The text of one file.
+
+use std::fs::File;
+use std::io::Read;
+use std::path::{Path, PathBuf};
+
+use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
+
+use crate::{Problem, Warnings};
+
+const MAX_FILE_BYTES: u64 = 16 << 20;
+
+#[derive(Debug)]
+pub(crate) struct Source {
+    pub(crate) path: PathBuf,
+    pub(crate) text: String,
+    pub(crate) warnings: Warnings,
+}
+
+impl Source {
+    pub(crate) fn problem(&self, offset: usize, key_path: &str, message: impl std::fmt::Display) -> Problem {
+        Problem::at(&self.path.to_string_lossy(), &self.text, offset, key_path, message)
+    }
+}
+
+pub(crate) fn read_bytes(path: &Path) -> std::io::Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    File::open(path)?.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes)?;
+    if bytes.len() as u64 > MAX_FILE_BYTES {
+        return Err(std::io::Error::other("it is larger than 16 MiB"));
+    }
+    Ok(bytes)
+}
+
+/// Decodes UTF-8 or UTF-16, with or without a byte-order mark, and makes every line end `\n`.
+pub(crate) fn decode(path: &Path, bytes: &[u8]) -> Result<String, Problem> {
+    let (encoding, mark_length) = Encoding::for_bom(bytes).unwrap_or(match bytes {
+        [1..=255, 0, ..] => (UTF_16LE, 0),
+        [0, 1..=255, ..] => (UTF_16BE, 0),
+        _ => (UTF_8, 0),
+    });
+    let (text, damaged) = encoding.decode_without_bom_handling(&bytes[mark_length..]);
+    let text = text.trim_start_matches('\u{feff}').trim_end_matches('\u{1a}').replace("\r\n", "\n").replace('\r', "\n");
+    if damaged {
+        let offset = text.find(char::REPLACEMENT_CHARACTER).unwrap_or_default();
+        let message = format!("this isn't valid {}; save the file as UTF-8", encoding.name());
+        return Err(Problem::at(&path.to_string_lossy(), &text, offset, "", message));
+    }
+    Ok(text)
+}
+
+/// Where byte `offset` of a string's value is in its literal, which starts with the quote.
+pub(crate) fn offset_in_literal(literal: &str, offset: usize) -> usize {
+    let (mut raw, mut decoded) = (1, 0);
+    while decoded < offset && raw + 1 < literal.len() {
+        let code = || u32::from_str_radix(literal.get(raw + 2..raw + 6)?, 16).ok();
+        let (raw_length, decoded_length) = match literal.as_bytes()[raw..] {
+            // A surrogate is half of a four-byte character.
+            [b'\\', b'u', ..] => (6, code().and_then(char::from_u32).map_or(2, char::len_utf8)),
+            [b'\\', ..] => (2, 1),
+            _ => (1, 1),
+        };
+        (raw, decoded) = (raw + raw_length, decoded + decoded_length);
+    }
+    raw
+}

@@ -1,0 +1,84 @@
+//! Reading an object by key, and noticing the keys that are left.
+
+use crate::{FromNode, Json, Node, Problem};
+
+/// An object whose keys are ours. Ask for each key that you know, then call
+/// [`finish`](Self::finish). A `null` counts as absent.
+#[must_use = "call `finish` to report unknown keys"]
+pub struct Table<'a> {
+    node: &'a Node,
+    entries: &'a [(String, Node)],
+    known: Vec<&'static str>,
+}
+
+impl<'a> Table<'a> {
+    pub(crate) fn new(node: &'a Node, entries: &'a [(String, Node)]) -> Self {
+        Self { node, entries, known: Vec::new() }
+    }
+
+    /// The object itself.
+    pub fn node(&self) -> &'a Node {
+        self.node
+    }
+
+    /// The value under `key`. As in Go's decoder, the case of a key doesn't matter.
+    pub fn child(&mut self, key: &'static str) -> Option<&'a Node> {
+        self.known.push(key);
+        let entry = self.entries.iter().rfind(|entry| entry.0.eq_ignore_ascii_case(key))?;
+        Some(&entry.1).filter(|node| !matches!(node.json(), Json::Null))
+    }
+
+    /// The value under `key`, if there is one.
+    pub fn optional<T: FromNode>(&mut self, key: &'static str) -> Result<Option<T>, Problem> {
+        self.child(key).map(Node::get).transpose()
+    }
+
+    /// The value under `key`, or else `T`'s default.
+    pub fn or_default<T: FromNode + Default>(&mut self, key: &'static str) -> Result<T, Problem> {
+        Ok(self.optional(key)?.unwrap_or_default())
+    }
+
+    /// The value under `key`.
+    pub fn required<T: FromNode>(&mut self, key: &'static str) -> Result<T, Problem> {
+        self.optional(key)?.ok_or_else(|| self.node.problem(format!("the key \"{key}\" is missing")))
+    }
+
+    /// The entries that nobody has asked for, for someone else to read.
+    pub fn into_rest(self) -> Vec<(String, Node)> {
+        self.unknown().cloned().collect()
+    }
+
+    /// Warns about each key that nobody has asked for.
+    pub fn finish(self) {
+        for (key, node) in self.unknown() {
+            let advice = match nearest(key, self.known.iter().copied()) {
+                Some(known) => format!("did you mean \"{known}\"?"),
+                None => format!("known keys are {}", self.known.join(", ")),
+            };
+            node.warn(node.key_problem(format!("unknown key; {advice}")));
+        }
+    }
+
+    fn unknown(&self) -> impl Iterator<Item = &'a (String, Node)> {
+        self.entries.iter().filter(|entry| !self.known.iter().any(|known| entry.0.eq_ignore_ascii_case(known)))
+    }
+}
+
+fn nearest<'a>(word: &str, choices: impl Iterator<Item = &'a str>) -> Option<&'a str> {
+    let scored =
+        choices.map(|choice| (strsim::normalized_damerau_levenshtein(&format!("{word:.100}"), choice), choice));
+    scored.filter(|(score, _)| *score >= 0.5).max_by(|a, b| a.0.total_cmp(&b.0)).map(|(_, choice)| choice)
+}
+
+/// Finds `name` among `choices`. The error names the nearest choice and lists them all; `what` is
+/// their kind, such as `collector`.
+pub fn choose<'a, T>(what: &str, name: &str, choices: &'a [(impl AsRef<str>, T)]) -> Result<&'a T, String> {
+    let names = || choices.iter().map(|choice| choice.0.as_ref());
+    choices.iter().find(|choice| choice.0.as_ref() == name).map(|choice| &choice.1).ok_or_else(|| {
+        let hint = nearest(name, names()).map(|near| format!(" (did you mean \"{near}\"?)")).unwrap_or_default();
+        match names().collect::<Vec<_>>().join(", ") {
+            all if all.is_empty() => format!("unknown {what} \"{name:.60}\"; there is none to choose from"),
+            all => format!("unknown {what} \"{name:.60}\"{hint}; choose from {all}"),
+        }
+    })
+}
