@@ -1,0 +1,120 @@
+//! Decision trees: what is left of the rules for a series, and runs on each of its samples.
+
+use std::rc::Rc;
+
+use ccrt_expr::{Expr, Input, Scope, Stop, Value};
+use ccrt_guest::{Edit, Number, Output, Sample, Scale, Target};
+
+use crate::draft::seconds;
+use crate::planner::Planner;
+
+#[derive(PartialEq)]
+pub(crate) struct Tree {
+    pub(crate) root: Node,
+    pub(crate) endings: Vec<Ending>,
+}
+
+#[derive(PartialEq)]
+pub(crate) enum Node {
+    Ask(Box<Question>),
+    /// An index into the tree's endings.
+    End(usize),
+}
+
+#[derive(PartialEq)]
+pub(crate) struct Question {
+    /// The index of the rule that asks.
+    pub(crate) rule: usize,
+    pub(crate) expr: Expr,
+    /// What earlier rules have done to the value.
+    pub(crate) scales: Vec<Scale>,
+    pub(crate) yes: Node,
+    pub(crate) no: Node,
+}
+
+#[derive(PartialEq)]
+pub(crate) enum Ending {
+    Drop,
+    Emit {
+        edits: Vec<Edit>,
+        scales: Vec<Scale>,
+    },
+    /// There are more questions after these answers.
+    Deeper(Vec<bool>),
+}
+
+/// What one series has made of an ending.
+enum Reached {
+    Never,
+    Target(Target),
+    Deeper(Box<SeriesTree>),
+}
+
+/// One series' use of a tree, which it may share with others.
+pub struct SeriesTree {
+    tree: Rc<Tree>,
+    reached: Box<[Reached]>,
+}
+
+struct SampleScope(Sample);
+
+impl Scope for SampleScope {
+    fn get(&self, input: &Input) -> Result<Value<'_>, Stop> {
+        Ok(if matches!(input, Input::Time) { seconds(self.0.time) } else { self.0.value.into() })
+    }
+}
+
+#[inline]
+fn scaled(value: Number, scales: &[Scale]) -> Number {
+    scales.iter().fold(value, |value, scale| scale.apply(value))
+}
+
+impl SeriesTree {
+    pub(crate) fn new(tree: Rc<Tree>) -> Self {
+        Self { reached: tree.endings.iter().map(|_| Reached::Never).collect(), tree }
+    }
+
+    pub(crate) fn process(&mut self, sample: Sample, output: &mut Output, planner: &mut Planner) -> Result<(), String> {
+        let mut node = &self.tree.root;
+        let index = loop {
+            match node {
+                Node::End(index) => break *index,
+                Node::Ask(question) if question.holds(sample, planner) => node = &question.yes,
+                Node::Ask(question) => node = &question.no,
+            }
+        };
+        let (ending, reached) = (&self.tree.endings[index], &mut self.reached[index]);
+        if matches!(reached, Reached::Never) {
+            *reached = match ending {
+                Ending::Drop => return Ok(()),
+                Ending::Emit { edits, .. } => Reached::Target(output.source().derive(edits)?),
+                Ending::Deeper(answers) => {
+                    let deeper =
+                        planner.explore(&output.source().series()?, answers).ok_or("the rules need whole messages")?;
+                    Reached::Deeper(Box::new(planner.share(deeper)))
+                }
+            };
+        }
+        match (ending, reached) {
+            (Ending::Emit { scales, .. }, Reached::Target(target)) => {
+                output.push(*target, scaled(sample.value, scales))
+            }
+            (_, Reached::Deeper(deeper)) => deeper.process(sample, output, planner)?,
+            _ => {}
+        }
+        Ok(())
+    }
+}
+
+impl Question {
+    #[inline]
+    fn holds(&self, sample: Sample, planner: &Planner) -> bool {
+        let scope = SampleScope(Sample { value: scaled(sample.value, &self.scales), ..sample });
+        self.expr.holds(&scope).unwrap_or_else(|stop| {
+            if let (Stop::Failed(reason), Some(condition)) = (stop, &planner.rules()[self.rule].condition) {
+                condition.report_failure(reason, "a sample");
+            }
+            false
+        })
+    }
+}

@@ -1,0 +1,57 @@
+//! The WIT package as it is, for guests that want whole batches and series ids.
+//!
+//! Each export has its own module and macro, so that a guest exports only what it implements.
+#![allow(missing_docs, clippy::all, reason = "generated code")]
+
+wit_bindgen::generate!({ path: "wit", world: "host", additional_derives: [PartialEq] });
+
+pub mod lifecycle {
+    wit_bindgen::generate!({
+        path: "wit",
+        inline: "package ccrt:sdk-lifecycle; world only-lifecycle { export ccrt:guest/lifecycle@1.0.0; }",
+        world: "ccrt:sdk-lifecycle/only-lifecycle",
+        generate_all,
+        pub_export_macro: true,
+        export_macro_name: "export_lifecycle",
+        default_bindings_module: "ccrt_guest::bindings::lifecycle",
+    });
+}
+
+pub mod plan {
+    wit_bindgen::generate!({
+        path: "wit",
+        inline: "package ccrt:sdk-plan; world only-plan { export ccrt:guest/plan@1.0.0; }",
+        world: "ccrt:sdk-plan/only-plan",
+        generate_all,
+        with: { "ccrt:guest/types@1.0.0": crate::bindings::ccrt::guest::types },
+        pub_export_macro: true,
+        export_macro_name: "export_plan",
+        default_bindings_module: "ccrt_guest::bindings::plan",
+    });
+}
+
+pub mod numbers {
+    wit_bindgen::generate!({
+        path: "wit",
+        inline: "package ccrt:sdk-numbers; world only-numbers { export ccrt:guest/numbers@1.0.0; }",
+        world: "ccrt:sdk-numbers/only-numbers",
+        generate_all,
+        with: { "ccrt:guest/types@1.0.0": crate::bindings::ccrt::guest::types },
+        pub_export_macro: true,
+        export_macro_name: "export_numbers",
+        default_bindings_module: "ccrt_guest::bindings::numbers",
+    });
+}
+
+pub mod messages {
+    wit_bindgen::generate!({
+        path: "wit",
+        inline: "package ccrt:sdk-messages; world only-messages { export ccrt:guest/messages@1.0.0; }",
+        world: "ccrt:sdk-messages/only-messages",
+        generate_all,
+        with: { "ccrt:guest/types@1.0.0": crate::bindings::ccrt::guest::types },
+        pub_export_macro: true,
+        export_macro_name: "export_messages",
+        default_bindings_module: "ccrt_guest::bindings::messages",
+    });
+}

@@ -1,0 +1,76 @@
+//! Starting a guest.
+
+use std::fmt::Display;
+
+use serde::de::DeserializeOwned;
+use serde_path_to_error::Segment;
+
+use crate::Problem;
+
+/// What every guest implements.
+pub trait Guest: Sized + 'static {
+    /// Makes the guest from its configuration, or refuses that. After a trap the host starts a
+    /// fresh instance, so this may run many times.
+    fn start(config: &mut Config) -> Result<Self, Problem>;
+}
+
+/// The `config` that the operator gave the module.
+#[derive(Debug)]
+pub struct Config {
+    pub(crate) json: String,
+    pub(crate) warnings: Vec<Problem>,
+}
+
+impl Config {
+    /// The configuration as JSON text.
+    pub fn json(&self) -> &str {
+        &self.json
+    }
+
+    /// The configuration as a `T`. Errors, and warnings about unknown keys, point into the
+    /// operator's file.
+    pub fn parse<T: DeserializeOwned>(&mut self) -> Result<T, Problem> {
+        let mut json = serde_json::Deserializer::from_str(&self.json);
+        let mut warn = |path: serde_ignored::Path<'_>| {
+            self.warnings.push(Problem { path: steps(&path), at_key: true, ..Problem::new("unknown key") });
+        };
+        serde_path_to_error::deserialize(serde_ignored::Deserializer::new(&mut json, &mut warn)).map_err(|error| {
+            let path = error.path().iter().filter_map(|segment| match segment {
+                Segment::Seq { index } => Some(index.to_string()),
+                Segment::Map { key } | Segment::Enum { variant: key } => Some(key.clone()),
+                Segment::Unknown => None,
+            });
+            // Serde's position is in the text that the host sent, not in the operator's file.
+            let message = error.inner().to_string();
+            let message = message.rsplit_once(" at line ").map_or(&*message, |parts| parts.0);
+            Problem { path: path.collect(), ..Problem::new(message) }
+        })
+    }
+
+    /// Reports a problem that doesn't prevent a start.
+    pub fn warn(&mut self, warning: Problem) {
+        self.warnings.push(warning);
+    }
+}
+
+fn steps(path: &serde_ignored::Path<'_>) -> Vec<String> {
+    use serde_ignored::Path;
+    match path {
+        Path::Root => Vec::new(),
+        Path::Seq { parent, index } => [steps(parent), vec![index.to_string()]].concat(),
+        Path::Map { parent, key } => [steps(parent), vec![key.clone()]].concat(),
+        Path::Some { parent } | Path::NewtypeStruct { parent } | Path::NewtypeVariant { parent } => steps(parent),
+    }
+}
+
+impl Problem {
+    /// A problem with the configuration as a whole.
+    pub fn new(message: impl Display) -> Self {
+        Self { message: message.to_string(), path: Vec::new(), at_key: false, offset: None }
+    }
+
+    /// A problem with the value of a key at the top of the configuration.
+    pub fn at(key: &str, message: impl Display) -> Self {
+        Self { path: vec![key.into()], ..Self::new(message) }
+    }
+}

@@ -1,0 +1,52 @@
+//! Write guests for ccrt in Rust.
+//!
+//! A guest is a type that implements [`Guest`] and some of [`Plan`], [`Numbers`] and
+//! [`Messages`], and names them in [`export!`]. Batches, series ids and their lifetimes stay in
+//! this crate.
+//!
+//! ```
+//! use ccrt_guest::{Config, Guest, Message, Messages, Outcome, Problem};
+//!
+//! struct DropLoopback;
+//!
+//! impl Guest for DropLoopback {
+//!     fn start(_: &mut Config) -> Result<Self, Problem> {
+//!         Ok(Self)
+//!     }
+//! }
+//!
+//! impl Messages for DropLoopback {
+//!     fn message(&mut self, message: Message) -> Outcome {
+//!         if message.tag("stype-id") == Some("lo") { Outcome::Drop } else { Outcome::Keep }
+//!     }
+//! }
+//!
+//! ccrt_guest::export!(DropLoopback: Messages);
+//! ```
+
+pub mod bindings;
+mod config;
+mod export;
+mod model;
+mod number;
+mod processor;
+
+pub use bindings::ccrt::guest::node;
+pub use bindings::ccrt::guest::types::{Edit, Field, FieldType, Label, Message, Series, Value, ValueType};
+pub use bindings::lifecycle::exports::ccrt::guest::lifecycle::Problem;
+pub use bindings::messages::exports::ccrt::guest::messages::Outcome;
+pub use config::{Config, Guest};
+#[doc(hidden)]
+pub use export::Export;
+pub use number::{Number, Sample, Scale};
+pub use processor::{Candidate, Decision, Messages, Numbers, Output, Plan, Target};
+
+/// The operator's log, and counters. `println!` and `eprintln!` go to the log as well.
+pub mod log {
+    pub use crate::bindings::ccrt::guest::log::{Level, count, write};
+
+    /// Writes a warning.
+    pub fn warn(text: &str) {
+        write(Level::Warn, text);
+    }
+}

@@ -1,0 +1,209 @@
+//! The three tiers of a processor.
+
+use std::ops::Deref;
+
+use crate::bindings::ccrt::guest::{registry, types::Columns};
+use crate::bindings::messages::exports::ccrt::guest::messages;
+use crate::bindings::numbers::exports::ccrt::guest::numbers;
+use crate::bindings::plan::exports::ccrt::guest::plan;
+use crate::export::{Export, with_guest, with_states};
+use crate::{Edit, Guest, Message, Number, Outcome, Sample, Scale, Series, ValueType};
+
+/// Decides once per series. What it settles runs at the host's speed.
+pub trait Plan: Guest {
+    /// What [`Numbers::sample`] needs to know about a series; `()` without that tier.
+    type State: 'static;
+
+    /// The answer must depend only on the series and the configuration.
+    fn plan(&mut self, series: &Candidate) -> Decision<Self::State>;
+}
+
+/// Sees each sample of the series for which the plan was [`Decision::Numbers`].
+pub trait Numbers: Plan {
+    /// Pushes any number of samples in this one's place. On an error, nothing that was pushed
+    /// counts and the operator's `on_error` applies.
+    fn sample(&mut self, state: &mut Self::State, sample: Sample, output: &mut Output) -> Result<(), String>;
+}
+
+/// Sees whole messages: the simplest tier, and the slowest.
+pub trait Messages: Guest {
+    /// Says what becomes of one message.
+    fn message(&mut self, message: Message) -> Outcome;
+}
+
+/// What becomes of every message of a series.
+#[derive(Debug)]
+pub enum Decision<S = ()> {
+    /// They go on unchanged.
+    Keep,
+    /// They are dropped.
+    Drop,
+    /// They go on with these edits, and with their value scaled.
+    Rewrite(Vec<Edit>, Option<Scale>),
+    /// They go to [`Numbers::sample`], with this state. For numeric series only.
+    Numbers(S),
+    /// They go to [`Messages::message`].
+    Messages,
+    /// There is no plan, for this reason. The operator's `on_error` applies.
+    Failed(String),
+}
+
+/// A series that the host shows a guest for the first time. It derefs to [`Series`].
+#[derive(Debug)]
+pub struct Candidate {
+    pub(crate) id: u32,
+    pub(crate) series: Series,
+}
+
+impl Deref for Candidate {
+    type Target = Series;
+
+    fn deref(&self) -> &Series {
+        &self.series
+    }
+}
+
+impl Candidate {
+    /// This series with `edits`, to push samples to. Keep it in the series' state.
+    pub fn derive(&self, edits: &[Edit]) -> Result<Target, String> {
+        let value_type = self.number_type().ok_or("only a numeric series has targets")?;
+        Target { id: self.id, value_type }.derive(edits)
+    }
+}
+
+/// A series that samples can be pushed to. It lasts as long as the state of the series that it
+/// was derived from.
+#[derive(Clone, Copy, Debug)]
+pub struct Target {
+    pub(crate) id: u32,
+    pub(crate) value_type: ValueType,
+}
+
+impl Target {
+    /// This series with `edits`. It costs a call to the host, so keep the result.
+    pub fn derive(self, edits: &[Edit]) -> Result<Self, String> {
+        let retyped = edits.iter().rev().find_map(|edit| match edit {
+            Edit::SetField(field) => Some(field.value_type),
+            _ => None,
+        });
+        let id = if edits.is_empty() { self.id } else { registry::derive(self.id, edits)? };
+        Ok(Self { id, value_type: retyped.unwrap_or(self.value_type) })
+    }
+
+    /// The series' name, tags and meta.
+    pub fn series(self) -> Result<Series, String> {
+        registry::describe(self.id)
+    }
+}
+
+/// Takes the samples that replace one sample. Without any, that sample is dropped.
+#[derive(Debug)]
+pub struct Output {
+    result: numbers::Output,
+    row: u32,
+    source: Target,
+    time: i64,
+}
+
+impl Output {
+    /// The series of the sample in hand.
+    #[inline]
+    pub fn source(&self) -> Target {
+        self.source
+    }
+
+    /// Pushes a value to the series of the sample in hand, with its time.
+    #[inline]
+    pub fn keep(&mut self, value: impl Into<Number>) {
+        self.push(self.source, value);
+    }
+
+    /// Pushes a value, converted to the target's type, with the time of the sample in hand.
+    #[inline]
+    pub fn push(&mut self, target: Target, value: impl Into<Number>) {
+        self.push_at(target, value, self.time);
+    }
+
+    /// Pushes a value with another time.
+    #[inline]
+    pub fn push_at(&mut self, target: Target, value: impl Into<Number>, time: i64) {
+        self.result.rows.push(target, time, value.into());
+        self.result.origins.push(self.row);
+    }
+}
+
+impl Columns {
+    pub(crate) fn with_capacity(rows: usize) -> Self {
+        Self { ids: Vec::with_capacity(rows), times: Vec::with_capacity(rows), values: Vec::with_capacity(rows) }
+    }
+
+    #[inline]
+    pub(crate) fn push(&mut self, target: Target, time: i64, value: Number) {
+        self.ids.push(target.id);
+        self.times.push(time);
+        self.values.push(value.to_bits(target.value_type));
+    }
+
+    #[inline]
+    pub(crate) fn rows(&self) -> impl Iterator<Item = (u32, i64, u64)> {
+        self.ids.iter().zip(&self.times).zip(&self.values).map(|((&id, &time), &bits)| (id, time, bits))
+    }
+}
+
+impl<G: Plan> plan::Guest for Export<G> {
+    fn decide(candidates: Vec<plan::Candidate>) -> Vec<plan::Decision> {
+        with_states(|guest: &mut G, states| {
+            let decide = |plan::Candidate { id, series }| {
+                let value_type = series.number_type();
+                match (guest.plan(&Candidate { id, series }), value_type) {
+                    (Decision::Keep, _) => plan::Decision::Keep,
+                    (Decision::Drop, _) => plan::Decision::Drop,
+                    (Decision::Rewrite(edits, scale), _) => {
+                        let scale = scale.map(|Scale { multiply, divide }| plan::Scale { multiply, divide });
+                        plan::Decision::Rewrite(plan::Rewrite { edits, scale })
+                    }
+                    (Decision::Numbers(state), value_type) => {
+                        value_type.inspect(|&value_type| states.insert(id, (value_type, state)));
+                        plan::Decision::Numbers
+                    }
+                    (Decision::Messages, _) => plan::Decision::Messages,
+                    (Decision::Failed(reason), _) => plan::Decision::Failed(reason),
+                }
+            };
+            candidates.into_iter().map(decide).collect()
+        })
+    }
+}
+
+impl<G: Numbers> numbers::Guest for Export<G> {
+    fn process(input: Columns) -> numbers::Output {
+        let rows = Columns::with_capacity(input.ids.len());
+        let result = numbers::Output { rows, origins: Vec::with_capacity(input.ids.len()), failures: Vec::new() };
+        let mut output = Output { result, row: 0, source: Target { id: 0, value_type: ValueType::Float }, time: 0 };
+        with_states::<G, (ValueType, G::State), _>(|guest, states| {
+            for (row, (id, time, bits)) in (0..).zip(input.rows()) {
+                let processed = match states.get(id) {
+                    Some(&mut (value_type, ref mut state)) => {
+                        (output.row, output.source, output.time) = (row, Target { id, value_type }, time);
+                        guest.sample(state, Sample { time, value: Number::from_bits(value_type, bits) }, &mut output)
+                    }
+                    None => Err("`Numbers` must be exported together with `Plan`".into()),
+                };
+                if let Err(reason) = processed {
+                    output.result.failures.push(numbers::Failure { row, reason });
+                }
+            }
+        });
+        output.result
+    }
+
+    fn retire(ids: Vec<u32>) {
+        with_states::<G, (ValueType, G::State), _>(|_, states| ids.into_iter().for_each(|id| states.remove(id)));
+    }
+}
+
+impl<G: Messages> messages::Guest for Export<G> {
+    fn process(input: Vec<Message>) -> Vec<Outcome> {
+        with_guest(|guest: &mut G| input.into_iter().map(|message| guest.message(message)).collect())
+    }
+}

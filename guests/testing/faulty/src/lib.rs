@@ -1,0 +1,151 @@
+//! A processor that misbehaves on request, on the raw interface, for the tests of containment.
+//!
+//! A series with the tag `fault=WHAT` has that fault, in the tier that its tag `tier` names
+//! (`numbers` by default). Every other message gets the tag `seen=yes`.
+
+use std::cell::RefCell;
+use std::collections::BTreeMap;
+use std::hint::black_box;
+use std::time::Duration;
+
+use ccrt_guest::bindings::ccrt::guest::{registry, types::Columns};
+use ccrt_guest::bindings::lifecycle::exports::ccrt::guest::lifecycle;
+use ccrt_guest::bindings::messages::exports::ccrt::guest::messages;
+use ccrt_guest::bindings::numbers::exports::ccrt::guest::numbers;
+use ccrt_guest::bindings::plan::exports::ccrt::guest::plan;
+use ccrt_guest::{Edit, Message, Outcome, Problem, Series, ValueType};
+
+/// The guest.
+pub struct Faulty;
+
+thread_local! {
+    /// Each input id's fault, and the id to write to.
+    static KNOWN: RefCell<BTreeMap<u32, (String, u32)>> = RefCell::default();
+}
+
+fn recurse(depth: u64) -> u64 {
+    if black_box(depth) == u64::MAX { 0 } else { black_box(recurse(depth + 1)) + 1 }
+}
+
+/// The faults that are the same in every tier.
+fn misbehave(fault: &str) {
+    match fault {
+        "trap" => std::process::abort(),
+        "panic" => assert_eq!(fault, "fine", "the guest gives up"),
+        "exit" => std::process::exit(0),
+        "loop" => while black_box(true) {},
+        "sleep" => std::thread::sleep(Duration::from_secs(3600)),
+        "stack" => drop(recurse(0)),
+        "memory" => (0..4096).for_each(|_| std::mem::forget(black_box(vec![1u8; 1 << 20]))),
+        "leak" => std::mem::forget(black_box(vec![1u8; 1 << 20])),
+        "chatter" => (0..10_000).for_each(|line| println!("chatter {line}\x1b[2J")),
+        "snoop" => {
+            let reached = std::fs::read("/etc/passwd").is_ok() || std::fs::read_dir(".").is_ok();
+            assert!(!reached && std::env::vars().count() == 0);
+        }
+        _ => {}
+    }
+}
+
+impl lifecycle::Guest for Faulty {
+    fn start(config: String) -> Result<Vec<Problem>, Problem> {
+        let fault = config.trim_matches('"');
+        misbehave(fault);
+        if fault == "refuse" { Err(Problem::new("not this configuration")) } else { Ok(Vec::new()) }
+    }
+}
+
+fn decide(id: u32, series: &Series) -> plan::Decision {
+    let fault = series.tag("fault").unwrap_or_default();
+    let rewrite = |edits, scale| plan::Decision::Rewrite(plan::Rewrite { edits, scale });
+    match series.tag("tier") {
+        Some("messages") => plan::Decision::Messages,
+        Some("plan") => match fault {
+            "text" => rewrite(vec![Edit::tag("line", "a\nb")], None),
+            "nan" => rewrite(Vec::new(), Some(plan::Scale { multiply: 1.0, divide: 0.0 })),
+            "flood" => rewrite(vec![Edit::tag("long", "x".repeat(20 << 20))], None),
+            "failed" => plan::Decision::Failed("no plan".into()),
+            _ => {
+                misbehave(fault);
+                rewrite(vec![Edit::tag("seen", "yes")], None)
+            }
+        },
+        _ => {
+            let target = registry::derive(id, &[Edit::tag("seen", "yes")]).unwrap_or(id);
+            KNOWN.with_borrow_mut(|known| known.insert(id, (fault.into(), target)));
+            plan::Decision::Numbers
+        }
+    }
+}
+
+impl plan::Guest for Faulty {
+    fn decide(candidates: Vec<plan::Candidate>) -> Vec<plan::Decision> {
+        let omitted = |series: &Series| series.tag("tier") == Some("plan") && series.tag("fault") == Some("count");
+        candidates.iter().filter(|each| !omitted(&each.series)).map(|each| decide(each.id, &each.series)).collect()
+    }
+}
+
+impl numbers::Guest for Faulty {
+    fn process(input: Columns) -> numbers::Output {
+        let rows = Columns { ids: Vec::new(), times: Vec::new(), values: Vec::new() };
+        let mut output = numbers::Output { rows, origins: Vec::new(), failures: Vec::new() };
+        for (row, id) in (0..).zip(input.ids) {
+            let (fault, mut target) = KNOWN.with_borrow(|known| known[&id].clone());
+            let (mut bits, mut copies) = (input.values[row as usize], 1);
+            let mut fail = |reason| output.failures.push(numbers::Failure { row, reason });
+            match &*fault {
+                "id" => target = 4_000_000_000,
+                "nan" => bits = f64::NAN.to_bits(),
+                "flood" => copies = 1_000_000,
+                "count" => output.origins.push(row),
+                "failed" => fail("no result".into()),
+                "text" => registry::derive(id, &[Edit::tag("path", "c:\\")]).err().into_iter().for_each(fail),
+                "series" => {
+                    let declare =
+                        |number: u32| registry::declare(&Series::metric(format!("m{number}"), ValueType::Float));
+                    (0..u32::MAX).find_map(|number| declare(number).err()).into_iter().for_each(fail);
+                }
+                _ => misbehave(&fault),
+            }
+            output.rows.ids.extend(std::iter::repeat_n(target, copies));
+            output.rows.times.extend(std::iter::repeat_n(input.times[row as usize], copies));
+            output.rows.values.extend(std::iter::repeat_n(bits, copies));
+            output.origins.extend(std::iter::repeat_n(row, copies));
+        }
+        output
+    }
+
+    fn retire(ids: Vec<u32>) {
+        for id in ids {
+            assert!(
+                KNOWN.with_borrow_mut(|known| known.remove(&id)).is_some(),
+                "the host retired an id that it never gave"
+            );
+        }
+    }
+}
+
+impl messages::Guest for Faulty {
+    fn process(input: Vec<Message>) -> Vec<Outcome> {
+        let outcome = |message: Message| match message.tag("fault").unwrap_or_default() {
+            "count" => None,
+            "failed" => Some(Outcome::Failed("no result".into())),
+            "text" => Some(Outcome::Replace(vec![message.clone(), message.with_tag("empty", "")])),
+            "nan" => Some(Outcome::Replace(vec![message.with_field("value", f64::INFINITY)])),
+            "flood" => Some(Outcome::Replace(vec![message.with_field("text", "x".repeat(100_000)); 200])),
+            fault => {
+                misbehave(fault);
+                Some(Outcome::Replace(vec![message.with_tag("seen", "yes")]))
+            }
+        };
+        input.into_iter().filter_map(outcome).collect()
+    }
+}
+
+#[cfg(target_family = "wasm")]
+const _: () = {
+    ccrt_guest::bindings::lifecycle::export_lifecycle!(Faulty);
+    ccrt_guest::bindings::plan::export_plan!(Faulty);
+    ccrt_guest::bindings::numbers::export_numbers!(Faulty);
+    ccrt_guest::bindings::messages::export_messages!(Faulty);
+};

@@ -1,0 +1,77 @@
+//! Repository chores: `cargo xtask test`, `lint` and `guests`.
+
+mod builtin;
+mod setup;
+
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use anyhow::{Context, Result, bail, ensure};
+
+const USAGE: &str = "usage: cargo xtask COMMAND
+  test [ARGS]  install what the tests need, and run them all; ARGS go to cargo test
+  lint         rustfmt and clippy, for the host and for the guests
+  guests       rebuild the built-in guests' components, and build the examples";
+
+fn main() -> Result<()> {
+    let arguments: Vec<String> = std::env::args().skip(1).collect();
+    match arguments.split_first().map(|(command, rest)| (command.as_str(), rest)) {
+        Some(("test", rest)) => test(rest),
+        Some(("lint", [])) => lint(),
+        Some(("guests", [])) => setup::install().and_then(|()| builtin::rebuild()),
+        _ => bail!(USAGE),
+    }
+}
+
+fn test(arguments: &[String]) -> Result<()> {
+    setup::install()?;
+    builtin::check_up_to_date()?;
+    for workspace in workspaces() {
+        run(cargo(&workspace).args(["test", "--workspace", "--locked", "--no-fail-fast"]).args(arguments))?;
+    }
+    Ok(())
+}
+
+fn lint() -> Result<()> {
+    for workspace in workspaces() {
+        run(cargo(&workspace).args(["fmt", "--all", "--check"]))?;
+        run(cargo(&workspace).args([
+            "clippy",
+            "--workspace",
+            "--locked",
+            "--all-targets",
+            "--",
+            "--deny",
+            "warnings",
+        ]))?;
+    }
+    Ok(())
+}
+
+/// Cargo says where it is at run time, so a cached binary works for any checkout.
+fn root() -> PathBuf {
+    let package = std::env::var_os("CARGO_MANIFEST_DIR").map_or(env!("CARGO_MANIFEST_DIR").into(), PathBuf::from);
+    package.ancestors().nth(2).unwrap_or(&package).to_owned()
+}
+
+fn workspaces() -> [PathBuf; 2] {
+    [root(), root().join("guests")]
+}
+
+fn cargo(folder: &Path) -> Command {
+    let mut cargo = Command::new(std::env::var_os("CARGO").unwrap_or_else(|| "cargo".into()));
+    cargo.current_dir(folder);
+    // Build scripts watch what `cargo run` set for this program, and would run again.
+    let is_ours = |name: &str| name.starts_with("CARGO_PKG_") || name.starts_with("CARGO_MANIFEST_");
+    for (name, _) in std::env::vars_os().filter(|(name, _)| name.to_str().is_some_and(is_ours)) {
+        cargo.env_remove(name);
+    }
+    cargo
+}
+
+fn run(command: &mut Command) -> Result<()> {
+    let words = std::iter::once(command.get_program()).chain(command.get_args());
+    let shown = words.map(|word| word.to_string_lossy()).collect::<Vec<_>>().join(" ");
+    ensure!(command.status().with_context(|| format!("can't run {shown}"))?.success(), "failed: {shown}");
+    Ok(())
+}
