@@ -1,0 +1,90 @@
+//! A guest's share of the operator's log.
+
+use std::sync::{Arc, Mutex, PoisonError};
+use std::time::{Duration, Instant};
+
+use crate::bindings::log::Level;
+
+const MAX_LINE_CHARS: usize = 2000;
+
+/// A guest may write this many lines at once, and then one per `REFILL`.
+const BURST: u32 = 50;
+const REFILL: Duration = Duration::from_secs(6);
+
+/// Lets lines through at a limited rate.
+struct Allowance {
+    lines: u32,
+    refilled: Instant,
+    left_out: u64,
+}
+
+impl Allowance {
+    fn full() -> Self {
+        Self { lines: BURST, refilled: Instant::now(), left_out: 0 }
+    }
+
+    /// If a line may be written, how many were left out before it.
+    fn take(&mut self) -> Option<u64> {
+        let earned = self.refilled.elapsed().div_duration_f64(REFILL) as u32;
+        self.refilled += REFILL * earned;
+        self.lines = self.lines.saturating_add(earned).min(BURST);
+        if self.lines == 0 {
+            self.left_out += 1;
+            return None;
+        }
+        self.lines -= 1;
+        Some(std::mem::take(&mut self.left_out))
+    }
+}
+
+struct Shared {
+    name: String,
+    /// Apart, so that a chatty guest can't hide its faults.
+    own: Allowance,
+    faults: Allowance,
+}
+
+/// Outlives the guest's instances, so that restarting earns no lines.
+#[derive(Clone)]
+pub(crate) struct GuestLog(Arc<Mutex<Shared>>);
+
+impl GuestLog {
+    pub(crate) fn new(name: &str) -> Self {
+        Self(Arc::new(Mutex::new(Shared { name: name.to_owned(), own: Allowance::full(), faults: Allowance::full() })))
+    }
+
+    /// Writes what the guest says.
+    pub(crate) fn guest_says(&self, level: Level, text: &str) {
+        if level == Level::Debug && !tracing::enabled!(tracing::Level::DEBUG) {
+            return;
+        }
+        let shared = &mut *self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        if let Some(left_out) = shared.own.take() {
+            emit(level, &shared.name, text, left_out);
+        }
+    }
+
+    /// Writes what the host says about the guest.
+    pub(crate) fn host_says(&self, level: Level, text: std::fmt::Arguments<'_>) {
+        let shared = &mut *self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        if let Some(left_out) = shared.faults.take() {
+            emit(level, &shared.name, &text.to_string(), left_out);
+        }
+    }
+}
+
+/// Text from a guest, which must not forge lines or steer a terminal.
+pub(crate) fn printable(text: &str) -> String {
+    text.chars().take(MAX_LINE_CHARS).map(|character| if character.is_control() { ' ' } else { character }).collect()
+}
+
+fn emit(level: Level, name: &str, text: &str, left_out: u64) {
+    let note = if left_out > 0 { format!(" ({left_out} earlier lines left out)") } else { String::new() };
+    let line = format!("module {name}: {}{note}", printable(text));
+    match level {
+        Level::Debug => tracing::debug!("{line}"),
+        Level::Info => tracing::info!("{line}"),
+        Level::Warn => tracing::warn!("{line}"),
+        Level::Error => tracing::error!("{line}"),
+    }
+}

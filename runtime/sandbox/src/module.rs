@@ -1,0 +1,98 @@
+//! A component that is compiled, and whose interface is ours.
+
+use std::sync::Arc;
+
+use wasmtime::component::{Component, InstancePre};
+
+use crate::Sandbox;
+use crate::bindings::{lifecycle, messages, numbers, plan};
+use crate::host::HostState;
+use crate::log::printable;
+
+const PACKAGE: &str = "ccrt:guest/";
+
+/// The major and minor version of the package in `wit/`.
+const VERSION: (u32, u32) = (1, 0);
+
+const ROLES: [&str; 3] = ["plan", "numbers", "messages"];
+
+/// Why a file can't be run.
+#[derive(Debug, thiserror::Error)]
+#[expect(missing_docs, reason = "each variant has its message")]
+pub enum LoadError {
+    #[error("it isn't WebAssembly; expected a component, such as guest.wasm")]
+    NotWasm,
+    #[error("it is a core WebAssembly module, not a component; build it for the component model")]
+    CoreModule,
+    #[error("it isn't a valid component: {0}")]
+    Invalid(String),
+    #[error("it was built for version {0} of the interface ccrt:guest, and this runtime has {major}.{minor}", major = VERSION.0, minor = VERSION.1)]
+    Version(String),
+    #[error("it has the wrong interface: {0}")]
+    Interface(String),
+    #[error("the compiler failed: {0}")]
+    Compiler(String),
+}
+
+pub(crate) fn check_header(wasm: &[u8]) -> Result<(), LoadError> {
+    match wasm.strip_prefix(b"\0asm") {
+        None => Err(LoadError::NotWasm),
+        Some([_, _, 0, 0, ..]) => Err(LoadError::CoreModule),
+        Some(_) => Ok(()),
+    }
+}
+
+/// A guest's code. Cheap to clone.
+#[derive(Clone)]
+pub struct Module(pub(crate) Arc<Loaded>);
+
+pub(crate) struct Loaded {
+    pub(crate) sandbox: Sandbox,
+    pub(crate) prepared: InstancePre<HostState>,
+    pub(crate) lifecycle: lifecycle::GuestIndices,
+    pub(crate) plan: Option<plan::GuestIndices>,
+    pub(crate) numbers: Option<numbers::GuestIndices>,
+    pub(crate) messages: Option<messages::GuestIndices>,
+}
+
+impl Module {
+    pub(crate) fn new(sandbox: Sandbox, component: &Component) -> Result<Self, LoadError> {
+        let (shape, engine) = (component.component_type(), &sandbox.0.engine);
+        let exports: Vec<_> = shape.exports(engine).map(|export| export.0).collect();
+        shape.imports(engine).map(|import| import.0).chain(exports.iter().copied()).try_for_each(check_version)?;
+
+        let has = |interface: &str| exports.iter().any(|name| split(name).is_some_and(|parts| parts.0 == interface));
+        if !has("lifecycle") || !ROLES.into_iter().any(has) {
+            let found = if exports.is_empty() { "nothing".into() } else { printable(&exports.join(", ")) };
+            let wanted = format!("a guest exports {PACKAGE}lifecycle and at least one of {}", ROLES.join(", "));
+            return Err(LoadError::Interface(format!("{wanted}; this exports {found}")));
+        }
+        let link = || -> wasmtime::Result<Loaded> {
+            let prepared = sandbox.0.linker.instantiate_pre(component)?;
+            Ok(Loaded {
+                lifecycle: lifecycle::GuestIndices::new(&prepared)?,
+                plan: has("plan").then(|| plan::GuestIndices::new(&prepared)).transpose()?,
+                numbers: has("numbers").then(|| numbers::GuestIndices::new(&prepared)).transpose()?,
+                messages: has("messages").then(|| messages::GuestIndices::new(&prepared)).transpose()?,
+                prepared,
+                sandbox: sandbox.clone(),
+            })
+        };
+        link()
+            .map(|loaded| Self(Arc::new(loaded)))
+            .map_err(|error| LoadError::Interface(printable(&format!("{error:#}"))))
+    }
+}
+
+/// The interface and the version in one of our package's names.
+fn split(name: &str) -> Option<(&str, &str)> {
+    name.strip_prefix(PACKAGE).map(|rest| rest.split_once('@').unwrap_or((rest, "none")))
+}
+
+fn check_version(name: &str) -> Result<(), LoadError> {
+    let Some((_, version)) = split(name) else { return Ok(()) };
+    match version.split('.').map(str::parse::<u32>).collect::<Vec<_>>()[..] {
+        [Ok(major), Ok(minor), Ok(_)] if major == VERSION.0 && (major, minor) <= VERSION => Ok(()),
+        _ => Err(LoadError::Version(printable(version))),
+    }
+}

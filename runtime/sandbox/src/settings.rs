@@ -1,0 +1,86 @@
+//! What the operator says about one guest.
+
+use std::time::Duration;
+
+use ccrt_config::{ByteSize, FromNode, Node, Problem, Table, choose};
+
+/// How to run a module.
+#[derive(Clone, Debug)]
+pub struct Settings {
+    /// For the log.
+    pub name: String,
+    /// What the guest gets at start, and where its complaints point to.
+    pub config: Node,
+    /// What it may use.
+    pub limits: Limits,
+    /// What becomes of a message that it fails on.
+    pub on_error: OnError,
+}
+
+impl Settings {
+    /// The default settings, with this configuration.
+    pub fn new(name: &str, config: Node) -> Self {
+        Self { name: name.to_owned(), config, limits: Limits::default(), on_error: OnError::default() }
+    }
+
+    /// Reads `config`, `limits` and `on_error` of a module's entry.
+    pub fn read(name: &str, entry: &mut Table<'_>) -> Result<Self, Problem> {
+        let config = entry.child("config").cloned().unwrap_or_else(|| entry.node().empty_object());
+        Ok(Self {
+            limits: entry.or_default("limits")?,
+            on_error: entry.or_default("on_error")?,
+            ..Self::new(name, config)
+        })
+    }
+}
+
+/// What a guest may use.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Limits {
+    /// Bytes in all its memories and tables.
+    pub memory: usize,
+    /// Wall time per call, host calls included. Without one, the kind of guest sets it.
+    pub call: Option<Duration>,
+    /// Bytes that one call may return, and that it may add to one batch.
+    pub output: usize,
+    /// Series that it may declare or derive, beyond a few for each series that it is sent.
+    pub series: usize,
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        Self { memory: 128 << 20, call: None, output: 16 << 20, series: 100_000 }
+    }
+}
+
+impl FromNode for Limits {
+    fn from_node(node: &Node) -> Result<Self, Problem> {
+        let (mut table, default) = (node.table()?, Self::default());
+        let mut size = |key| match table.child(key) {
+            Some(node) if node.get::<ByteSize>()?.0 < 64 << 10 => Err(node.expected("a size of at least \"64KiB\"")),
+            node => Ok(node.map(Node::get::<ByteSize>).transpose()?.map(|size| size.0)),
+        };
+        let (memory, output) = (size("memory")?.unwrap_or(default.memory), size("output")?.unwrap_or(default.output));
+        let call = table.child("call").map(Node::positive_duration).transpose()?;
+        let series = table.optional("series")?.unwrap_or(default.series);
+        table.finish();
+        Ok(Self { memory, call, output, series })
+    }
+}
+
+/// What becomes of a message that a guest fails on.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum OnError {
+    /// It goes on unchanged.
+    #[default]
+    Pass,
+    /// It is dropped.
+    Drop,
+}
+
+impl FromNode for OnError {
+    fn from_node(node: &Node) -> Result<Self, Problem> {
+        let choices = [("pass", Self::Pass), ("drop", Self::Drop)];
+        choose("policy", &node.get::<String>()?, &choices).copied().map_err(|message| node.problem(message))
+    }
+}

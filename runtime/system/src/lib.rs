@@ -1,0 +1,15 @@
+//! What collectors and guests share of the node.
+//!
+//! A [`Host`] says where `/proc` and `/sys` are, and reads the topology. [`run_command`] runs a
+//! program within limits, and a [`Guard`] makes calls that may never return. Each of those lives
+//! here once, so that each kind of fault is handled once.
+
+mod clock;
+mod command;
+mod guard;
+mod host;
+
+pub use clock::now;
+pub use command::{CommandError, CommandLimits, Finished, cancel_commands, run_command};
+pub use guard::{Guard, Stuck};
+pub use host::{Host, Hwthread};
