@@ -123,8 +123,7 @@ impl Supervisor {
         }
         let began = Instant::now();
         let started = self.instantiate().and_then(|started| started.map_err(|refusal| Fault::Refused(refusal.message)));
-        self.backoff.charge(began.elapsed());
-        started.map(drop).map_err(|fault| self.fail(fault))
+        started.map(|_| self.backoff.charge(began.elapsed())).map_err(|fault| self.fail(fault))
     }
 
     /// Calls the instance, which must be [`ready`](Self::ready).

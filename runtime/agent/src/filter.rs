@@ -1,0 +1,49 @@
+//! From line protocol, through processors, to line protocol.
+
+use ccrt_message::line_protocol::{BadLine, ReadOptions, Reader, WriteOptions, Writer};
+use ccrt_message::{Batch, SeriesTable};
+
+use crate::Chain;
+
+/// Filters a stream that comes in pieces. It does no I/O.
+pub struct Filter {
+    reader: Reader,
+    chain: Chain,
+    writer: Writer,
+    table: SeriesTable,
+    batch: Batch,
+    unwritable: u64,
+}
+
+impl Filter {
+    /// A filter that knows at most `max_series` at a time.
+    pub fn new(read: ReadOptions, chain: Chain, write: WriteOptions, max_series: usize) -> Self {
+        let (reader, writer, table) = (Reader::new(read), Writer::new(write), SeriesTable::new(max_series));
+        Self { reader, chain, writer, table, batch: Batch::default(), unwritable: 0 }
+    }
+
+    /// Takes the next piece, which is empty at the end, and appends its results to `output`.
+    pub fn feed(&mut self, piece: &[u8], output: &mut Vec<u8>) -> Vec<BadLine> {
+        let Self { reader, chain, writer, table, batch, unwritable } = self;
+        let read = if piece.is_empty() { Reader::read_all } else { Reader::feed };
+        let refused = read(reader, piece, ccrt_system::now(), table, batch);
+        chain.process(batch, table);
+        *unwritable += writer.write(batch, table, output) as u64;
+        batch.clear();
+        let retired = table.trim();
+        reader.retire(&retired);
+        chain.retire(&retired);
+        writer.retire(&retired);
+        refused
+    }
+
+    /// The processors.
+    pub fn chain(&self) -> &Chain {
+        &self.chain
+    }
+
+    /// How many results were left out because their lines would be beyond the limits.
+    pub fn unwritable(&self) -> u64 {
+        self.unwritable
+    }
+}

@@ -1,0 +1,47 @@
+//! The agent's intervals.
+
+use std::time::{Duration, Instant};
+
+/// Divides time, from the agent's start, into intervals that don't drift.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Grid {
+    pub(crate) start: Instant,
+    pub(crate) period: Duration,
+}
+
+impl Grid {
+    /// The number of the interval that holds `instant`.
+    pub(crate) fn index(&self, instant: Instant) -> u64 {
+        (instant.saturating_duration_since(self.start).as_nanos() / self.period.as_nanos()) as u64
+    }
+
+    pub(crate) fn beginning(&self, index: u64) -> Instant {
+        self.start + Duration::from_nanos_u128(self.period.as_nanos() * u128::from(index))
+    }
+}
+
+/// The interval in progress. Its time is read from the wall clock anew, which may have been set.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Interval {
+    grid: Grid,
+    index: u64,
+    /// Of its beginning, in nanoseconds since 1970.
+    time: i64,
+}
+
+impl Interval {
+    pub(crate) fn current(grid: Grid) -> Self {
+        let (now, time) = (Instant::now(), ccrt_system::now());
+        let index = grid.index(now);
+        Self { grid, index, time: time - (now - grid.beginning(index)).as_nanos() as i64 }
+    }
+
+    pub(crate) fn end(&self) -> Instant {
+        self.grid.beginning(self.index + 1)
+    }
+
+    /// The time at which the interval that holds `instant` began.
+    pub(crate) fn time_of(&self, instant: Instant) -> i64 {
+        self.time + (self.grid.index(instant) as i64 - self.index as i64) * self.grid.period.as_nanos() as i64
+    }
+}

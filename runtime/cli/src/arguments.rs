@@ -1,0 +1,68 @@
+//! The command line, in our form and in cc-metric-collector's.
+
+use std::ffi::OsString;
+use std::path::Path;
+
+use clap::{Parser, Subcommand};
+
+use crate::{logging, process, run, test_guest};
+
+/// The flags that Go's tools take with one dash.
+const GO_FLAGS: [&str; 7] = ["config", "once", "log", "loglevel", "root", "help", "version"];
+
+/// Where cc-metric-collector looks without `-config`.
+const GO_CONFIG: &str = "config.json";
+
+/// A monitoring runtime for HPC clusters.
+#[derive(Parser)]
+#[command(
+    name = "runtime",
+    version,
+    after_help = "cc-metric-collector's form works too: runtime -config FILE [-once] [-log FILE] [-loglevel LEVEL]"
+)]
+pub(crate) struct Arguments {
+    #[command(subcommand)]
+    pub(crate) command: Command,
+    #[command(flatten)]
+    pub(crate) logging: logging::Options,
+}
+
+#[derive(Subcommand)]
+pub(crate) enum Command {
+    /// Run the node agent
+    Run(run::RunOptions),
+    /// Validate a configuration, with its rules and modules
+    Check(run::CheckOptions),
+    /// Filter line protocol through rules and modules
+    Process(process::Options),
+    /// Run a module against test cases
+    TestGuest(test_guest::Options),
+    #[command(name = ccrt_sandbox::COMPILE_COMMAND, hide = true)]
+    CompileModule,
+}
+
+pub(crate) fn parse() -> Arguments {
+    let mut words: Vec<OsString> = std::env::args_os().filter_map(from_go_flag).collect();
+    let is_command =
+        |word: &OsString| word.to_str().is_some_and(|word| word == "help" || Command::has_subcommand(word));
+    let starts_with_flag =
+        words.get(1).map_or(Path::new(GO_CONFIG).exists(), |word| word.as_encoded_bytes().starts_with(b"-"));
+    let asks_about_us =
+        words.get(1).is_some_and(|word| ["-h", "--help", "-V", "--version"].iter().any(|flag| word == flag));
+    if starts_with_flag && !asks_about_us && !words.iter().any(is_command) {
+        if !words.iter().any(|word| word.as_encoded_bytes().starts_with(b"--config")) {
+            words.extend(["--config".into(), GO_CONFIG.into()]);
+        }
+        words.insert(1, "run".into());
+    }
+    Arguments::parse_from(words)
+}
+
+fn from_go_flag(word: OsString) -> Option<OsString> {
+    match word.to_str().and_then(|text| text.strip_prefix('-')) {
+        Some("once=true" | "-once=true") => Some("--once".into()),
+        Some("once=false" | "-once=false") => None,
+        Some(flag) if GO_FLAGS.contains(&flag.split('=').next().unwrap_or(flag)) => Some(format!("--{flag}").into()),
+        _ => Some(word),
+    }
+}

@@ -1,0 +1,69 @@
+//! `runtime run` and `runtime check`.
+
+use std::path::{Path, PathBuf};
+
+use anyhow::{Result, ensure};
+use ccrt_agent::{Agent, Mode};
+use ccrt_config::Node;
+use signal_hook::consts::{SIGINT, SIGTERM};
+
+use crate::Verdict;
+use crate::logging::with_warnings;
+use crate::surroundings::surroundings;
+
+const DEFAULT_CONFIG: &str = include_str!("../../../configs/default.json");
+
+#[derive(clap::Args)]
+pub(crate) struct RunOptions {
+    /// The configuration [default: this node's /proc collectors, to stdout]
+    #[arg(long, value_name = "FILE")]
+    config: Option<PathBuf>,
+    /// Collect one full round, and stop
+    #[arg(long)]
+    once: bool,
+    /// Read /proc and /sys below this folder
+    #[arg(long, value_name = "DIR")]
+    root: Option<PathBuf>,
+}
+
+#[derive(clap::Args)]
+pub(crate) struct CheckOptions {
+    /// The configuration
+    #[arg(long, value_name = "FILE")]
+    config: PathBuf,
+    /// Read /proc and /sys below this folder
+    #[arg(long, value_name = "DIR")]
+    root: Option<PathBuf>,
+}
+
+fn configure(config: Option<&Path>, root: Option<&Path>) -> Result<Agent> {
+    if let Some(root) = root {
+        ensure!(root.is_dir(), "--root {} isn't a folder", root.display());
+    }
+    with_warnings(|warnings| {
+        let config = config
+            .map_or_else(|| Node::parse("default.json", DEFAULT_CONFIG, warnings), |path| Node::read(path, warnings))?;
+        Ok(Agent::configure(&config, surroundings(root))?)
+    })
+}
+
+pub(crate) fn run(options: &RunOptions) -> Result<Verdict> {
+    let agent = configure(options.config.as_deref(), options.root.as_deref())?;
+    let (stopper, mut signals) = (agent.stopper(), signal_hook::iterator::Signals::new([SIGINT, SIGTERM])?);
+    std::thread::Builder::new().name("signals".into()).spawn(move || {
+        let mut signals = signals.forever();
+        signals.next();
+        stopper.stop();
+        // Whoever asks twice doesn't want to wait for the sinks.
+        signals.next().map(signal_hook::low_level::emulate_default_handler)
+    })?;
+    let summary = agent.run(if options.once { Mode::Once } else { Mode::Forever })?;
+    tracing::debug!("{summary:?}");
+    Ok(Verdict::success_if(summary.lost == 0))
+}
+
+pub(crate) fn check(options: &CheckOptions) -> Result<Verdict> {
+    configure(Some(&options.config), options.root.as_deref())?.probe();
+    tracing::info!("{} is valid", options.config.display());
+    Ok(Verdict::Success)
+}

@@ -1,0 +1,25 @@
+//! What the process's environment says.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use ccrt_agent::Surroundings;
+use ccrt_system::Host;
+
+/// `root` holds `/proc` and `/sys`.
+pub(crate) fn surroundings(root: Option<&Path>) -> Surroundings {
+    // This stays the running program even after an upgrade has replaced its file.
+    let compiler = "/proc/self/exe".into();
+    Surroundings {
+        host: Arc::new(root.map_or_else(Host::default, Host::new)),
+        compiler,
+        state_directory: state_directory(),
+    }
+}
+
+/// systemd's, or else XDG's.
+fn state_directory() -> Option<PathBuf> {
+    let variable = |name| std::env::split_paths(&std::env::var_os(name)?).next().filter(|path| path.is_absolute());
+    let xdg = || variable("XDG_STATE_HOME").or_else(|| Some(std::env::home_dir()?.join(".local/state")));
+    variable("STATE_DIRECTORY").or_else(|| Some(xdg()?.join("ccrt")))
+}

@@ -1,0 +1,77 @@
+//! `/proc/self/mounts` and `statfs`: the size and free space of local file systems.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use ccrt_config::{Problem, Table};
+use ccrt_message::{Number, Series, ValueType};
+use ccrt_system::{Guard, Host};
+
+use crate::counter::signed;
+use crate::devices::Devices;
+use crate::metrics::{Metrics, NODE};
+use crate::round::read_text;
+use crate::{Collector, Failure, Round};
+
+const PATIENCE: Duration = Duration::from_secs(2);
+
+struct Diskstat {
+    host: Arc<Host>,
+    metrics: Metrics,
+    excluded: Vec<String>,
+    fullest: Option<Series>,
+    devices: Devices<[Option<Series>; 2]>,
+    guard: Guard,
+}
+
+pub(crate) fn configure(options: &mut Table<'_>, host: Arc<Host>) -> Result<Box<dyn Collector>, Problem> {
+    let metrics = Metrics::read(options, ("DiskstatCollector", "Disk"), ["disk_total", "disk_free", "part_max_used"])?;
+    let fullest = metrics.series("part_max_used", ValueType::Int, &[NODE], Some("percent"));
+    let excluded = options.or_default("exclude_mounts")?;
+    Ok(Box::new(Diskstat { host, metrics, excluded, fullest, devices: Devices::default(), guard: Guard::default() }))
+}
+
+impl Collector for Diskstat {
+    fn collect(&mut self, round: &mut Round) -> Result<(), Failure> {
+        let text = read_text(&self.host.path("/proc/self/mounts"))?;
+        let (mut fullest, mut result) = (0, Ok(()));
+        for mut words in text.lines().map(|line| line.split(' ').map(unescape)) {
+            let (Some(device), Some(mount)) = (words.next(), words.next()) else { continue };
+            let is_excluded = mount.contains("boot") || self.excluded.iter().any(|part| mount.contains(part));
+            if !device.starts_with("/dev") || device.contains("loop") || is_excluded {
+                continue;
+            }
+            let path = self.host.path(&mount);
+            let space = match self.guard.call(&device, PATIENCE, move || rustix::fs::statvfs(&path)) {
+                Ok(Ok(space)) if space.f_blocks > 0 => space,
+                // Mounts that are hidden, or closed to this user, are usual.
+                Ok(_) => continue,
+                Err(stuck) => {
+                    result = result.and(Err(Failure(format!("statfs on {mount}: {stuck}"))));
+                    continue;
+                }
+            };
+            let gigabytes = |blocks: u64| (u128::from(blocks) * u128::from(space.f_frsize) / 1_000_000_000) as u64;
+            let (total, free) = (gigabytes(space.f_blocks), gigabytes(space.f_bfree));
+            fullest = fullest.max(total.saturating_sub(free).saturating_mul(100).checked_div(total).unwrap_or(0));
+            let series =
+                |name| self.metrics.series(name, ValueType::Uint, &[NODE, ("device", &device)], Some("GBytes"));
+            self.devices.visit(
+                &device,
+                || ["disk_total", "disk_free"].map(series),
+                |series| {
+                    round.push(series[0].as_ref(), Number::Uint(total));
+                    round.push(series[1].as_ref(), Number::Uint(free));
+                },
+            );
+        }
+        self.devices.end_round();
+        round.push(self.fullest.as_ref(), signed(fullest));
+        result
+    }
+}
+
+/// The kernel writes these four characters in octal.
+fn unescape(word: &str) -> String {
+    word.replace("\\040", " ").replace("\\011", "\t").replace("\\012", "\n").replace("\\134", "\\")
+}

@@ -1,0 +1,26 @@
+//! The sink `stdout`, which also writes to stderr or appends to a file.
+
+use std::fs::File;
+use std::io;
+use std::os::fd::AsFd;
+
+use ccrt_config::{Problem, Table};
+
+use crate::Opener;
+
+pub(crate) fn configure(options: &mut Table<'_>) -> Result<Opener, Problem> {
+    let path: String = options.or_default("output_file")?;
+    Ok(Box::new(move || {
+        // Unbuffered, so that what a write reports as written has left the process.
+        let file = match path.to_lowercase().as_str() {
+            "" | "stdout" => io::stdout().as_fd().try_clone_to_owned()?.into(),
+            "stderr" => io::stderr().as_fd().try_clone_to_owned()?.into(),
+            _ => File::options()
+                .append(true)
+                .create(true)
+                .open(&path)
+                .map_err(|error| io::Error::other(format!("{path}: {error}")))?,
+        };
+        Ok(Box::new(file))
+    }))
+}
