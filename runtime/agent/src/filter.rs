@@ -16,6 +16,9 @@ pub struct Filter {
 }
 
 impl Filter {
+    /// A size at which a piece, its batch and its output stay in the processor's cache.
+    pub const PIECE_BYTES: usize = 96 << 10;
+
     /// A filter that knows at most `max_series` at a time.
     pub fn new(read: ReadOptions, chain: Chain, write: WriteOptions, max_series: usize) -> Self {
         let (reader, writer, table) = (Reader::new(read), Writer::new(write), SeriesTable::new(max_series));

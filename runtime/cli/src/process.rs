@@ -16,9 +16,6 @@ use crate::Verdict;
 use crate::logging::with_warnings;
 use crate::surroundings::surroundings;
 
-/// Small enough that a piece, its batch and its output stay in the processor's cache.
-const PIECE_BYTES: usize = 96 << 10;
-
 #[derive(clap::Args)]
 pub(crate) struct Options {
     /// A file with a `process_messages` object
@@ -86,7 +83,7 @@ pub(crate) fn process(options: &Options) -> Result<Verdict> {
     let unreadable = || format!("can't read {name}");
     let (mut input, mut output) =
         (input.with_context(unreadable)?, File::from(io::stdout().as_fd().try_clone_to_owned()?));
-    let (mut piece, mut text, mut refused) = (vec![0; PIECE_BYTES], Vec::new(), 0);
+    let (mut piece, mut text, mut refused) = (vec![0; Filter::PIECE_BYTES], Vec::new(), 0);
     loop {
         let length = match input.read(&mut piece) {
             Err(error) if error.kind() == ErrorKind::Interrupted => continue,

@@ -1,4 +1,4 @@
-//! Repository chores: `cargo xtask test`, `lint` and `guests`.
+//! Repository chores: `cargo xtask test`, `lint`, `guests` and `bench`.
 
 mod builtin;
 mod setup;
@@ -11,7 +11,8 @@ use anyhow::{Context, Result, bail, ensure};
 const USAGE: &str = "usage: cargo xtask COMMAND
   test [ARGS]  install what the tests need, and run them all; ARGS go to cargo test
   lint         rustfmt and clippy, for the host and for the guests
-  guests       rebuild the built-in guests' components, and build the examples";
+  guests       rebuild the built-in guests' components, and build the examples
+  bench [NAME] run the benchmarks, or one";
 
 fn main() -> Result<()> {
     let arguments: Vec<String> = std::env::args().skip(1).collect();
@@ -19,6 +20,7 @@ fn main() -> Result<()> {
         Some(("test", rest)) => test(rest),
         Some(("lint", [])) => lint(),
         Some(("guests", [])) => setup::install().and_then(|()| builtin::rebuild()),
+        Some(("bench", names)) => bench(names),
         _ => bail!(USAGE),
     }
 }
@@ -30,6 +32,12 @@ fn test(arguments: &[String]) -> Result<()> {
         run(cargo(&workspace).args(["test", "--workspace", "--locked", "--no-fail-fast"]).args(arguments))?;
     }
     Ok(())
+}
+
+fn bench(names: &[String]) -> Result<()> {
+    run(cargo(&root()).args(["build", "--release", "--workspace"]))?;
+    let target = std::env::var_os("CARGO_TARGET_DIR").map_or(root().join("target"), |folder| root().join(folder));
+    run(Command::new(target.join("release/ccrt-benches")).args(names))
 }
 
 fn lint() -> Result<()> {

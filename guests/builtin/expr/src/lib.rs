@@ -23,6 +23,7 @@ mod operators;
 mod parser;
 mod pattern;
 mod specialize;
+mod threshold;
 mod topology;
 mod value;
 
@@ -30,5 +31,6 @@ pub use environment::Environment;
 pub use expr::{Expr, Input, Nothing, Scope, Section, Stop};
 pub use lexer::SyntaxError;
 pub use names::{look_up, warn_about_free_names};
+pub use threshold::Threshold;
 pub use topology::Level;
 pub use value::Value;

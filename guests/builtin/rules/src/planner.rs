@@ -92,7 +92,7 @@ impl<'a> Explorer<'a> {
                     self.answer(draft, rule, asked, answer)
                 };
                 let (yes, no) = (branch(draft.clone(), true)?, branch(draft, false)?);
-                Some(Node::Ask(Box::new(Question { rule, expr, scales, yes, no })))
+                Some(Node::Ask(Box::new(Question { rule, threshold: expr.threshold(), expr, scales, yes, no })))
             }
             stopped => self.finish(draft, &stopped),
         }

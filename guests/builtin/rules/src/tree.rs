@@ -2,7 +2,7 @@
 
 use std::rc::Rc;
 
-use ccrt_expr::{Expr, Input, Scope, Stop, Value};
+use ccrt_expr::{Expr, Input, Scope, Stop, Threshold, Value};
 use ccrt_guest::{Edit, Number, Output, Sample, Scale, Target};
 
 use crate::draft::seconds;
@@ -26,6 +26,8 @@ pub(crate) struct Question {
     /// The index of the rule that asks.
     pub(crate) rule: usize,
     pub(crate) expr: Expr,
+    /// The same, where it has this faster form.
+    pub(crate) threshold: Option<Threshold>,
     /// What earlier rules have done to the value.
     pub(crate) scales: Vec<Scale>,
     pub(crate) yes: Node,
@@ -74,6 +76,7 @@ impl SeriesTree {
         Self { reached: tree.endings.iter().map(|_| Reached::Never).collect(), tree }
     }
 
+    #[inline]
     pub(crate) fn process(&mut self, sample: Sample, output: &mut Output, planner: &mut Planner) -> Result<(), String> {
         let mut node = &self.tree.root;
         let index = loop {
@@ -84,23 +87,41 @@ impl SeriesTree {
             }
         };
         let (ending, reached) = (&self.tree.endings[index], &mut self.reached[index]);
-        if matches!(reached, Reached::Never) {
-            *reached = match ending {
-                Ending::Drop => return Ok(()),
-                Ending::Emit { edits, .. } => Reached::Target(output.source().derive(edits)?),
-                Ending::Deeper(answers) => {
-                    let deeper =
-                        planner.explore(&output.source().series()?, answers).ok_or("the rules need whole messages")?;
-                    Reached::Deeper(Box::new(planner.share(deeper)))
-                }
-            };
-        }
         match (ending, reached) {
+            (Ending::Drop, _) => {}
             (Ending::Emit { scales, .. }, Reached::Target(target)) => {
                 output.push(*target, scaled(sample.value, scales))
             }
-            (_, Reached::Deeper(deeper)) => deeper.process(sample, output, planner)?,
-            _ => {}
+            (ending, reached) => reached.go_on(ending, sample, output, planner)?,
+        }
+        Ok(())
+    }
+}
+
+impl Reached {
+    /// The rare cases: an ending's first sample, and endings that lead to another tree.
+    #[inline(never)]
+    fn go_on(
+        &mut self,
+        ending: &Ending,
+        sample: Sample,
+        output: &mut Output,
+        planner: &mut Planner,
+    ) -> Result<(), String> {
+        match (ending, &mut *self) {
+            (_, Self::Deeper(deeper)) => return deeper.process(sample, output, planner),
+            (Ending::Emit { edits, scales }, _) => {
+                let target = output.source().derive(edits)?;
+                *self = Self::Target(target);
+                output.push(target, scaled(sample.value, scales));
+            }
+            (Ending::Deeper(answers), _) => {
+                let deeper =
+                    planner.explore(&output.source().series()?, answers).ok_or("the rules need whole messages")?;
+                *self = Self::Deeper(Box::new(planner.share(deeper)));
+                return self.go_on(ending, sample, output, planner);
+            }
+            (Ending::Drop, _) => {}
         }
         Ok(())
     }
@@ -109,8 +130,14 @@ impl SeriesTree {
 impl Question {
     #[inline]
     fn holds(&self, sample: Sample, planner: &Planner) -> bool {
-        let scope = SampleScope(Sample { value: scaled(sample.value, &self.scales), ..sample });
-        self.expr.holds(&scope).unwrap_or_else(|stop| {
+        let value = scaled(sample.value, &self.scales);
+        self.threshold
+            .map_or_else(|| self.evaluate(Sample { value, ..sample }, planner), |threshold| threshold.holds(value))
+    }
+
+    #[inline(never)]
+    fn evaluate(&self, sample: Sample, planner: &Planner) -> bool {
+        self.expr.holds(&SampleScope(sample)).unwrap_or_else(|stop| {
             if let (Stop::Failed(reason), Some(condition)) = (stop, &planner.rules()[self.rule].condition) {
                 condition.report_failure(reason, "a sample");
             }

@@ -24,7 +24,7 @@ use crate::{Module, OnError, Settings, Statistics, Tier};
 const DEFAULT_DEADLINE: Duration = Duration::from_secs(1);
 
 /// The most rows in one call.
-const RUN: usize = 1024;
+const RUN: usize = 2048;
 
 /// A guest that keeps, drops, changes and adds messages. It belongs to one [`SeriesTable`].
 pub struct Processor {

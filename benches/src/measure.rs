@@ -1,0 +1,87 @@
+//! Measures programs, and keeps the score.
+
+use std::os::unix::process::CommandExt;
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+use std::sync::Arc;
+
+use anyhow::{Context, Result, ensure};
+use ccrt_agent::Surroundings;
+
+const ROUNDS: usize = 5;
+
+/// What a program and its children used.
+#[derive(Clone, Copy)]
+pub(crate) struct Usage {
+    /// User and system time, in seconds.
+    pub(crate) cpu: f64,
+    pub(crate) peak_mib: f64,
+}
+
+pub(crate) struct Bench {
+    scratch: tempfile::TempDir,
+    runtime: PathBuf,
+    missed: Vec<String>,
+}
+
+impl Bench {
+    pub(crate) fn new() -> Result<Self> {
+        let runtime = std::env::current_exe()?.with_file_name("runtime");
+        ensure!(runtime.exists() && !cfg!(debug_assertions), "run this through `cargo xtask bench`");
+        Ok(Self { scratch: tempfile::tempdir()?, runtime, missed: Vec::new() })
+    }
+
+    pub(crate) fn path(&self, name: &str) -> PathBuf {
+        self.scratch.path().join(name)
+    }
+
+    pub(crate) fn runtime(&self) -> Command {
+        let mut command = Command::new(&self.runtime);
+        command.env("STATE_DIRECTORY", self.path("state"));
+        command
+    }
+
+    pub(crate) fn surroundings(&self, root: &Path) -> Surroundings {
+        let host = Arc::new(ccrt_system::Host::new(root));
+        Surroundings { host, compiler: self.runtime.clone(), state_directory: Some(self.path("state")) }
+    }
+
+    /// Prints a figure, with its target if it has one.
+    pub(crate) fn report(&mut self, what: &str, figure: f64, unit: &str, at_most: Option<f64>) {
+        let verdict = at_most.map(|most| format!("at most {most}: {}", if figure <= most { "met" } else { "MISSED" }));
+        println!("{what:<66} {figure:>9.3} {unit:<9} {}", verdict.unwrap_or_default());
+        self.missed.extend(at_most.filter(|most| figure > *most).map(|_| what.to_owned()));
+    }
+
+    pub(crate) fn finish(self) -> Result<()> {
+        ensure!(self.missed.is_empty(), "missed: {}", self.missed.join("; "));
+        Ok(())
+    }
+}
+
+/// Runs a program to its end, with its output thrown away.
+#[expect(unsafe_code, reason = "only wait4 gives one child's usage")]
+pub(crate) fn usage(command: &mut Command) -> Result<Usage> {
+    // SAFETY: the hook does nothing. It forces a real fork, without which the child's peak memory
+    // would start from this process's.
+    unsafe { command.pre_exec(|| Ok(())) };
+    let id = command.stdout(Stdio::null()).spawn().with_context(|| format!("can't run {command:?}"))?.id();
+    // SAFETY: all zeros are a valid rusage.
+    let (mut status, mut usage) = (0, unsafe { std::mem::zeroed::<libc::rusage>() });
+    // SAFETY: both pointers are to live values, and nobody else waits for this child.
+    let waited = unsafe { libc::wait4(id.cast_signed(), &raw mut status, 0, &raw mut usage) };
+    ensure!(waited > 0 && status == 0, "{command:?} failed");
+    let seconds = |time: libc::timeval| time.tv_sec as f64 + time.tv_usec as f64 / 1e6;
+    Ok(Usage { cpu: seconds(usage.ru_utime) + seconds(usage.ru_stime), peak_mib: usage.ru_maxrss as f64 / 1024.0 })
+}
+
+/// Runs the programs in turn, several times, and gives each one's run of median CPU time.
+pub(crate) fn compare<const N: usize>(mut commands: [Command; N]) -> Result<[Usage; N]> {
+    let mut runs: [Vec<Usage>; N] = std::array::from_fn(|_| Vec::new());
+    for _ in 0..ROUNDS {
+        for (command, runs) in commands.iter_mut().zip(&mut runs) {
+            runs.push(usage(command)?);
+        }
+    }
+    Ok(runs.map(|mut runs| *runs.select_nth_unstable_by(ROUNDS / 2, |a, b| a.cpu.total_cmp(&b.cpu)).1))
+}

@@ -1,0 +1,185 @@
+//! `runtime run` and `runtime check`.
+
+use std::collections::BTreeSet;
+
+use ccrt_message::Series;
+use serde_json::{Value, json};
+
+use crate::support::{Site, compatibility_data, guest, parse, repository, wait_until};
+
+/// A node named `node01`, with the devices in `reference-once.lp`.
+fn node() -> Site {
+    let site = Site::new();
+    let in_kilobytes = "MemTotal MemFree MemAvailable Buffers Cached Active Inactive Mlocked SwapTotal SwapFree Dirty Writeback \
+        AnonPages Mapped Shmem Slab SReclaimable KernelStack PageTables VmallocTotal AnonHugePages ShmemHugePages ShmemPmdMapped \
+        Hugepagesize DirectMap4k DirectMap2M DirectMap1G";
+    site.write(
+        "proc/meminfo",
+        in_kilobytes.split(' ').map(|key| format!("{key}: 2048 kB\n")).collect::<String>() + "HugePages_Total: 0\n",
+    );
+    site.write("proc/stat", ["cpu ", "cpu0", "cpu1"].map(|cpu| format!("{cpu}{}\n", " 7".repeat(10))).concat());
+    site.write("proc/diskstats", ["vda", "zram0"].map(|disk| format!("1 0 {disk}{}\n", " 7".repeat(17))).concat());
+    site.write("proc/net/dev", format!("lo:{}\n", " 7".repeat(16)))
+        .write("proc/self/mounts", "/dev/vda / ext4 rw 0 0\n");
+    site.write("proc/loadavg", "1.5 1.25 1 2/131 77\n").write("proc/sys/kernel/hostname", "node01.example.org\n");
+    site
+}
+
+/// `loadavg` with `load_one` alone, to stdout, and whatever `more` has instead.
+fn config(more: &Value) -> String {
+    let excluded = ["load_five", "load_fifteen", "proc_run", "proc_total"];
+    let mut config =
+        json!({"collectors": {"loadavg": {"exclude_metrics": excluded}}, "sinks": {"out": {"type": "stdout"}}});
+    config.as_object_mut().unwrap().extend(more.as_object().unwrap().clone());
+    config.to_string()
+}
+
+const ONCE: &[&str] = &["run", "--config", "c.json", "--once", "--root", "."];
+
+pub(crate) fn without_times(lines: &str) -> Vec<&str> {
+    lines.lines().map(|line| line.rsplit_once(' ').unwrap().0).collect()
+}
+
+#[test]
+fn without_a_configuration_it_prints_this_machine_through_the_rules() {
+    let output = Site::new().run(&["run", "--once"]).expect(0, &[]).stdout;
+    let total = std::fs::read_to_string("/proc/meminfo").unwrap().split_whitespace().nth(1).unwrap().to_owned();
+    assert!(output.contains(&format!(",type=node,unit=kB value={total} ")), "{output}");
+    let names: BTreeSet<_> = parse(&output).iter().map(|message| message.series().name().to_owned()).collect();
+    assert!(
+        ["cpu_user", "load_one", "net_bytes_in_bw", "part_max_used"].iter().all(|name| names.contains(*name)),
+        "{names:?}"
+    );
+}
+
+#[test]
+fn the_series_are_those_of_the_reference() {
+    let collectors = json!({"cpustat": {}, "memstat": {}, "loadavg": {}, "netstat": {"include_devices": ["lo"]}, "diskstat": {}, "iostat": {}});
+    let sinks = json!({"out": {"type": "stdout", "meta_as_tags": ["unit", "source", "group"]}});
+    let output = node()
+        .write("c.json", config(&json!({"main": {"interval": "1h"}, "collectors": collectors, "sinks": sinks})))
+        .run(ONCE)
+        .clean();
+    let series = |lines: &str| {
+        let mut series: Vec<_> = parse(lines).iter().map(|message| format!("{:?}", message.series())).collect();
+        series.sort();
+        series
+    };
+    assert_eq!(series(&output), series(&std::fs::read_to_string(repository("tests/data/reference-once.lp")).unwrap()));
+}
+
+#[test]
+fn the_collectors_read_a_recorded_node() {
+    let Some(archive) = compatibility_data("node-root.tar.gz") else { return };
+    let site = Site::new();
+    assert!(
+        std::process::Command::new("tar").arg("xf").arg(archive).current_dir(site.path("")).status().unwrap().success()
+    );
+    let output = site.run(&["run", "--once", "--root", "node-root"]).expect(0, &[]).stdout;
+    let series: Vec<Series> = parse(&output).iter().map(|message| message.series().clone()).collect();
+    assert_eq!(series.iter().filter(|series| series.name() == "cpu_user").count(), 9, "{output}");
+    assert!(series.iter().any(|series| series.tag("device") == Some("nvme0n1")));
+}
+
+#[test]
+fn the_reference_flags_and_the_flat_shape_with_named_files() {
+    let site = node();
+    site.write(
+        "etc/config.json",
+        r#"{"interval": "60s", "duration": "10s", "collectors": "c.json", "sinks": "s.json", "router": "r.json"}"#,
+    );
+    site.write("etc/c.json", r#"{"loadavg": {},}"#).write("etc/r.json", r#"{"hostname_tag": "host", "max_foward": 9}"#);
+    site.write("etc/s.json", r#"{"file": {"type": "stdout", "output_file": "out.lp"}}"#)
+        .write("out.lp", "earlier value=1 0\n");
+    assert_eq!(
+        site.run(&["-config", "etc/config.json", "-once", "-log=agent.log", "-loglevel", "warn", "-root", "."]).clean(),
+        ""
+    );
+    assert_eq!(
+        without_times(&site.read("out.lp"))[..2],
+        ["earlier value=1", "load_one,host=node01,type=node value=1.5"]
+    );
+    assert!(site.read("agent.log").contains("r.json:1:26: max_foward: unknown key; did you mean \"max_forward\"?"));
+    site.run(&["-once"]).expect(2, &["can't read config.json"]);
+}
+
+#[test]
+fn each_sink_has_its_own_rules_after_the_routers() {
+    let router = json!({"process_messages": {"rename_messages": {"load_one": "cpu_load"}, "stage_order": ["rename"], "modules": ["smooth"]}});
+    let picky = json!({"type": "stdout", "output_file": "picky.lp", "meta_as_tags": ["oldname"], "process_messages": {"drop_messages": ["cpu_load"]}});
+    let more = json!({"modules": {"smooth": {"path": guest("moving-average")}}, "router": router, "sinks": {"picky": picky, "out": {"type": "stdout"}}});
+    let site = node();
+    let output = site.write("c.json", config(&more)).run(ONCE).clean();
+    assert_eq!(
+        without_times(&output),
+        ["cpu_load,hostname=node01,type=node value=1.5", "cpu_load_avg,hostname=node01,type=node value=1.5"]
+    );
+    assert_eq!(
+        without_times(&site.read("picky.lp")),
+        ["cpu_load_avg,hostname=node01,oldname=load_one,type=node value=1.5"]
+    );
+}
+
+#[test]
+fn the_daemon_stamps_intervals_survives_faults_and_drains_when_stopped() {
+    let rules =
+        json!({"add_tags_if": [{"if": "name == 'load_one'", "key": "fault", "value": "trap"}], "modules": ["faulty"]});
+    let more = json!({
+        "main": {"interval": "50ms"},
+        "modules": {"faulty": {"path": guest("faulty"), "limits": {"call": "60s"}}},
+        "collectors": {"loadavg": {}, "memstat": {}},
+        "router": {"interval_timestamp": true, "max_forward": 2, "process_messages": rules},
+    });
+    let site = node();
+    std::fs::remove_file(site.path("proc/meminfo")).unwrap();
+    let agent = site.write("c.json", config(&more)).start(&["run", "--config", "c.json", "--root", "."]);
+    wait_until("three rounds are out", || site.read("stdout").matches("proc_total").count() >= 3);
+    site.write("proc/meminfo", "MemTotal: 9 kB\nMemFree: 5 kB\n");
+    wait_until("memstat is back", || {
+        site.read("stdout").contains("mem_used,hostname=node01,seen=yes,type=node value=4 ")
+    });
+    let run = agent.stop().expect(0, &["it trapped", "collector memstat: works again"]);
+    assert_eq!(run.stderr.matches("meminfo: No such file").count(), 1);
+
+    let times = |name: &str| {
+        parse(&run.stdout)
+            .iter()
+            .filter(|message| message.series().name() == name)
+            .map(|message| message.time)
+            .collect::<Vec<_>>()
+    };
+    assert_eq!(times("load_one"), times("proc_total"));
+    assert!(times("load_one").is_sorted_by(|earlier, later| earlier < later));
+}
+
+#[test]
+fn check_refuses_what_run_would_and_opens_nothing() {
+    let site = Site::new();
+    let check = |more: Value| site.write("c.json", config(&more)).run(&["check", "--config", "c.json", "--root", "."]);
+    check(json!({"sinks": {"file": {"type": "stdout", "output_file": "out.lp"}}}))
+        .expect(0, &["warning: collector loadavg", "is valid"]);
+    assert!(!site.path("out.lp").exists());
+    check(json!({"collectors": {"memstat": {"exclude_metrics": ["mem_usd"]}}}))
+        .expect(0, &["did you mean \"mem_used\"?"]);
+    for (more, complaint) in [
+        (json!({"collectors": {"cpustats": {}}}), "unknown collector \"cpustats\" (did you mean \"cpustat\"?)"),
+        (
+            json!({"collectors": {"memstat": {"numa_stats": "yes"}}}),
+            "collectors.memstat.numa_stats: expected true or false",
+        ),
+        (json!({"sinks": {"out": {}}}), "sinks.out: the key \"type\" is missing"),
+        (json!({"sinks": {}}), "there is no sink"),
+        (json!({"router": {"hostname_tag": ""}}), "router.hostname_tag: a tag key is empty"),
+        (
+            json!({"router": {"process_messages": {"drop_messages_if": ["name =="]}}}),
+            "router.process_messages.drop_messages_if[0]: expected a value",
+        ),
+        (json!({"modules": {"m": {"path": "c.json"}}}), "modules.m.path: can't load c.json: it isn't WebAssembly"),
+        (
+            json!({"modules": {"m": {"path": guest("moving-average"), "config": {"window": 0}}}, "router": {"process_messages": {"modules": ["m"]}}}),
+            "modules.m.config.window: invalid value: integer `0`",
+        ),
+    ] {
+        check(more).expect(2, &["error: c.json:1:", complaint]);
+    }
+}
