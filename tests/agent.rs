@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 use crate::support::{Site, compatibility_data, guest, parse, repository, wait_until};
 
 /// A node named `node01`, with the devices in `reference-once.lp`.
-fn node() -> Site {
+pub(crate) fn node() -> Site {
     let site = Site::new();
     let in_kilobytes = "MemTotal MemFree MemAvailable Buffers Cached Active Inactive Mlocked SwapTotal SwapFree Dirty Writeback \
         AnonPages Mapped Shmem Slab SReclaimable KernelStack PageTables VmallocTotal AnonHugePages ShmemHugePages ShmemPmdMapped \
@@ -26,7 +26,7 @@ fn node() -> Site {
 }
 
 /// `loadavg` with `load_one` alone, to stdout, and whatever `more` has instead.
-fn config(more: &Value) -> String {
+pub(crate) fn config(more: &Value) -> String {
     let excluded = ["load_five", "load_fifteen", "proc_run", "proc_total"];
     let mut config =
         json!({"collectors": {"loadavg": {"exclude_metrics": excluded}}, "sinks": {"out": {"type": "stdout"}}});
@@ -34,7 +34,7 @@ fn config(more: &Value) -> String {
     config.to_string()
 }
 
-const ONCE: &[&str] = &["run", "--config", "c.json", "--once", "--root", "."];
+pub(crate) const ONCE: &[&str] = &["run", "--config", "c.json", "--once", "--root", "."];
 
 pub(crate) fn without_times(lines: &str) -> Vec<&str> {
     lines.lines().map(|line| line.rsplit_once(' ').unwrap().0).collect()
@@ -150,6 +150,28 @@ fn the_daemon_stamps_intervals_survives_faults_and_drains_when_stopped() {
     };
     assert_eq!(times("load_one"), times("proc_total"));
     assert!(times("load_one").is_sorted_by(|earlier, later| earlier < later));
+}
+
+#[test]
+fn a_guest_of_each_kind_runs_from_the_example_configuration() {
+    let site = node();
+    for name in ["pressure", "moving-average", "imbalance"] {
+        site.write(&format!("guests/examples/{name}/guest.wasm"), std::fs::read(guest(name)).unwrap());
+    }
+    for resource in ["cpu", "memory", "io"] {
+        site.write(&format!("proc/pressure/{resource}"), "some avg10=0.00 avg60=0.00 avg300=0.00 total=5\n");
+    }
+    site.write("sys/devices/system/cpu/cpu0/topology/physical_package_id", "3");
+    let output = site.write("c.json", std::fs::read(repository("configs/guests.json")).unwrap()).run(ONCE).clean();
+    for line in [
+        "pressure_io_some,hostname=node01,type=node,unit=% value=0",
+        "load_one_avg,hostname=node01,type=node value=1.5",
+        "load_imbalance,hostname=node01,type=socket,type-id=3 value=0",
+        "cpu_used,hostname=node01,type=socket,type-id=3,unit=Percent value=0",
+    ] {
+        assert!(without_times(&output).contains(&line), "{line} isn't in {output}");
+    }
+    assert!(!output.contains("hwthread"));
 }
 
 #[test]

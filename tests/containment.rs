@@ -66,8 +66,9 @@ fn invalid_output() {
 
 #[test]
 fn a_leak_costs_restarts_but_no_message() {
-    let output =
-        run(&json!({"limits": {"memory": "16MiB", "call": "60s"}}), &"a,fault=leak value=1 0\n".repeat(100)).clean();
+    let output = run(&json!({"limits": {"memory": "16MiB", "call": "60s"}}), &"a,fault=leak value=1 0\n".repeat(100))
+        .expect(0, &["restarting, because it needs more than 16 MiB"])
+        .stdout;
     assert_eq!(output, "a,fault=leak,seen=yes value=1 0\n".repeat(100));
 }
 

@@ -2,10 +2,16 @@
 #![cfg(test)]
 
 mod agent;
+mod aggregates;
+mod capabilities;
 mod containment;
+mod customcmd;
+mod legacy;
 mod loading;
 mod process;
 mod rules;
+mod server;
+mod solanum;
 mod support;
 mod test_guest;
 mod tiers;

@@ -5,7 +5,7 @@ use std::fs;
 use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
-use std::sync::{Arc, LazyLock};
+use std::sync::LazyLock;
 use std::time::Duration;
 
 use ccrt_message::line_protocol::{ReadOptions, Reader};
@@ -55,7 +55,30 @@ pub(crate) fn guest(name: &str) -> &'static str {
 /// A sandbox in the test's own process.
 pub(crate) fn sandbox() -> Sandbox {
     let cache = Some(Path::new(SCRATCH).join("state/cache"));
-    Sandbox::new(SandboxOptions { compiler: RUNTIME.into(), cache, host: Arc::default() }).unwrap()
+    Sandbox::new(SandboxOptions { compiler: RUNTIME.into(), cache }).unwrap()
+}
+
+/// For agents in the test's own process, on the node below `root`.
+pub(crate) fn surroundings(root: &Path) -> ccrt_agent::Surroundings {
+    let (host, state_directory) = (ccrt_system::Host::new(root).into(), Some(Path::new(SCRATCH).join("state")));
+    ccrt_agent::Surroundings { host, compiler: RUNTIME.into(), state_directory, keeps_state: false }
+}
+
+pub(crate) fn node_of(json: &serde_json::Value) -> ccrt_config::Node {
+    ccrt_config::Node::parse("c.json", &json.to_string(), &Default::default()).unwrap()
+}
+
+/// Each message as `NAME,TAG=VALUE... VALUE...`, unescaped and without its time or meta.
+pub(crate) fn show(messages: &[Message]) -> Vec<String> {
+    let value = |value| match value {
+        ValueRef::Number(Number::Float(value)) => format!(" {value:?}"),
+        ValueRef::Number(number) => format!(" {}", number.to_i128()),
+        ValueRef::Text(text) => format!(" {text:?}"),
+    };
+    messages
+        .iter()
+        .map(|message| format!("{}{}", message.series(), message.values().map(value).collect::<String>()))
+        .collect()
 }
 
 /// Parses lines that have their meta as tags with the prefix `meta.`.

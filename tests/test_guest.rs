@@ -4,7 +4,12 @@ use crate::support::{Site, guest, repository};
 
 #[test]
 fn the_examples_pass_their_cases() {
-    for example in repository("guests/examples").read_dir().unwrap().map(Result::unwrap) {
+    for example in repository("guests/examples")
+        .read_dir()
+        .unwrap()
+        .map(Result::unwrap)
+        .filter(|example| example.path().join("cases").exists())
+    {
         let (name, cases) = (example.file_name().into_string().unwrap(), example.path().join("cases"));
         let report = Site::new().run(&["test-guest", guest(&name), "--cases", cases.to_str().unwrap()]).clean();
         assert!(report.ends_with(" passed, 0 failed\n"), "{report}");

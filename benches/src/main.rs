@@ -1,6 +1,7 @@
 //! The benchmarks. Each figure is a ratio within one run: `cargo xtask bench [NAME]`.
 
 mod allocations;
+mod guests;
 mod measure;
 mod process;
 
@@ -10,7 +11,8 @@ use crate::measure::Bench;
 
 type Benchmark = fn(&mut Bench) -> Result<()>;
 
-const BENCHMARKS: [(&str, Benchmark); 1] = [("process", process::run)];
+const BENCHMARKS: [(&str, Benchmark); 3] =
+    [("process", process::run), ("aggregates", guests::aggregates), ("collectors", guests::collectors)];
 
 fn main() -> Result<()> {
     let wanted: Vec<String> = std::env::args().skip(1).collect();

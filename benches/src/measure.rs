@@ -43,7 +43,12 @@ impl Bench {
 
     pub(crate) fn surroundings(&self, root: &Path) -> Surroundings {
         let host = Arc::new(ccrt_system::Host::new(root));
-        Surroundings { host, compiler: self.runtime.clone(), state_directory: Some(self.path("state")) }
+        Surroundings {
+            host,
+            compiler: self.runtime.clone(),
+            state_directory: Some(self.path("state")),
+            keeps_state: false,
+        }
     }
 
     /// Prints a figure, with its target if it has one.
@@ -57,6 +62,24 @@ impl Bench {
         ensure!(self.missed.is_empty(), "missed: {}", self.missed.join("; "));
         Ok(())
     }
+}
+
+/// The CPU time, in seconds and over all of this process's threads, of each piece of work. They
+/// take turns, `times` each, and each one's median counts.
+pub(crate) fn cpu_of_each<const N: usize>(times: usize, mut work: [&mut dyn FnMut(); N]) -> [f64; N] {
+    let clock = || {
+        let time = rustix::time::clock_gettime(rustix::time::ClockId::ProcessCPUTime);
+        time.tv_sec as f64 + time.tv_nsec as f64 / 1e9
+    };
+    let mut runs: [Vec<f64>; N] = std::array::from_fn(|_| Vec::new());
+    for _ in 0..ROUNDS {
+        for (work, runs) in work.iter_mut().zip(&mut runs) {
+            let began = clock();
+            (0..times).for_each(|_| work());
+            runs.push((clock() - began) / times as f64);
+        }
+    }
+    runs.map(|mut runs| *runs.select_nth_unstable_by(ROUNDS / 2, f64::total_cmp).1)
 }
 
 /// Runs a program to its end, with its output thrown away.

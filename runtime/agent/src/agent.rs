@@ -5,10 +5,10 @@ use std::time::{Duration, Instant};
 
 use ccrt_collectors::Round;
 use ccrt_config::{AgentConfig, MainConfig, Node, Problem};
-use ccrt_message::DEFAULT_MAX_SERIES;
+use ccrt_message::{DEFAULT_MAX_SERIES, Message};
 use ccrt_sinks::Sink;
 
-use crate::router::Router;
+use crate::router::{Origin, Router};
 use crate::schedule::{Grid, Interval};
 use crate::sources::{Link, Source};
 use crate::{Chain, Modules, Surroundings};
@@ -27,6 +27,7 @@ const WAITING_ROUNDS: usize = 64;
 
 pub(crate) enum Event {
     Round(Round),
+    Received(Vec<Message>),
     SourceEnded,
     Stop,
 }
@@ -36,7 +37,7 @@ pub(crate) enum Event {
 pub enum Mode {
     /// One full round, rates included.
     Once,
-    /// Until a [`Stopper`] says so.
+    /// Until [`Inlet::stop`].
     Forever,
 }
 
@@ -49,10 +50,16 @@ pub struct Summary {
     pub lost: u64,
 }
 
-/// Stops an agent from another thread.
-pub struct Stopper(SyncSender<Event>);
+/// Reaches an agent from another thread.
+pub struct Inlet(SyncSender<Event>);
 
-impl Stopper {
+impl Inlet {
+    /// Hands the router messages from elsewhere, and waits while it is behind. Returns false if
+    /// the agent has ended.
+    pub fn receive(&self, messages: Vec<Message>) -> bool {
+        self.0.send(Event::Received(messages)).is_ok()
+    }
+
     /// Makes the agent finish its rounds, drain its sinks and return.
     pub fn stop(&self) {
         // It may have returned already.
@@ -80,12 +87,18 @@ impl Agent {
         if let Some((_, entry)) = config.receivers.entries()?.first() {
             return Err(entry.key_problem("this version has no receivers"));
         }
-        let source = |(name, entry): &(String, Node)| Source::read(name, entry, &modules);
-        let sources: Vec<_> = config.collectors.entries()?.iter().map(source).collect::<Result<_, _>>()?;
+        let source = |(name, entry): &(String, Node)| Source::read(name, entry, &config.defaults, &modules);
+        let mut sources: Vec<_> = config.collectors.entries()?.iter().map(source).collect::<Result<_, _>>()?;
+        for (name, grant) in modules.all().flat_map(|(_, settings)| &settings.grants.collectors) {
+            let source = sources.iter_mut().find(|source| source.name == *name && source.is_native);
+            source.ok_or_else(|| grant.problem("there is no such native collector in \"collectors\""))?.board =
+                Some(modules.board().clone());
+            modules.board().post(name, None, Some(Instant::now()));
+        }
         let router = Router::read(&config.router, config.main.max_series.unwrap_or(DEFAULT_MAX_SERIES), &modules)?;
         let sink = |(name, entry): &(String, Node)| {
             let sink = ccrt_sinks::configure(name, entry)?;
-            Ok((Chain::read(&format!("rules of sink {name}"), sink.process_messages.as_ref(), &modules)?, sink))
+            Ok((Chain::read(&format!("sink.{name}"), sink.process_messages.as_ref(), &modules)?, sink))
         };
         let sinks: Vec<_> = config.sinks.entries()?.iter().map(sink).collect::<Result<_, Problem>>()?;
         if sinks.is_empty() {
@@ -101,12 +114,12 @@ impl Agent {
 
     /// Tries each native collector once, and logs a warning for those that this node can't serve.
     pub fn probe(&mut self) {
-        self.sources.iter_mut().for_each(|source| drop(source.collect()));
+        self.sources.iter_mut().for_each(Source::probe);
     }
 
-    /// A way to end [`run`](Self::run).
-    pub fn stopper(&self) -> Stopper {
-        Stopper(self.events.0.clone())
+    /// A way to reach the agent while it [runs](Self::run).
+    pub fn inlet(&self) -> Inlet {
+        Inlet(self.events.0.clone())
     }
 
     /// Opens the sinks, and collects.
@@ -115,6 +128,7 @@ impl Agent {
         router.open(sinks)?;
         let grid = Grid { start: Instant::now(), period: main.interval };
         let warm_up = WARM_UP.min(main.duration).min(main.interval / 2);
+        let idle = IDLE.max(3 * sources.iter().filter_map(|source| source.period).fold(main.interval, Duration::max));
         let start = |source: Source| {
             let (keep_running, running) = mpsc::channel();
             let link = Link { events: sender.clone(), running };
@@ -126,12 +140,19 @@ impl Agent {
         };
         let running: Vec<Sender<()>> = sources.into_iter().map(start).collect::<Result<_, _>>()?;
 
-        let idle = IDLE.max(3 * main.interval);
-        let mut routing =
-            Routing { router, events, mode, grid, interval: Interval::current(grid), sources: running.len(), idle };
+        let mut routing = Routing {
+            router,
+            events,
+            mode,
+            grid,
+            interval: Interval::holding(grid.start, grid),
+            sources: running.len(),
+            idle,
+        };
         routing.until_stopped();
         drop(running);
         routing.finish_rounds();
+        routing.end_interval(Instant::now());
         Ok(routing.router.close(Instant::now() + TIME_TO_DRAIN))
     }
 }
@@ -176,20 +197,30 @@ impl Routing {
         }
     }
 
+    /// Goes on with the interval that holds `moment`.
+    fn end_interval(&mut self, moment: Instant) {
+        let (start, end) = self.interval.times();
+        self.router.end_interval(start, end);
+        self.interval = Interval::holding(moment, self.grid);
+    }
+
     /// Waits until `deadline` for one event, and deals with it.
     fn step(&mut self, deadline: Instant) -> Option<Event> {
         let event = self.events.try_recv().ok().or_else(|| {
             self.router.forward();
             self.events.recv_timeout(deadline.saturating_duration_since(Instant::now())).ok()
         });
-        if self.mode == Mode::Forever && Instant::now() >= self.interval.end() {
-            self.interval = Interval::current(self.grid);
+        // A round that waited in the queue still counts for the interval in which it began.
+        let moment = if let Some(Event::Round(round)) = &event { round.instant } else { Instant::now() };
+        if self.mode == Mode::Forever && moment >= self.interval.end() {
+            self.end_interval(moment);
         }
         match &event {
             Some(Event::Round(round)) => {
                 let began = if self.mode == Mode::Once { self.grid.start } else { round.instant };
-                self.router.accept(&round.messages, self.interval.time_of(began));
+                self.router.accept(Origin::Collected, &round.messages, self.interval.time_of(began));
             }
+            Some(Event::Received(messages)) => self.router.accept(Origin::Received, messages, self.interval.times().0),
             Some(Event::SourceEnded) => self.sources -= 1,
             _ => {}
         }

@@ -21,32 +21,28 @@ impl From<Vec<Processor>> for Chain {
 }
 
 impl Chain {
-    /// Starts the guests for `process_messages`. `name` is the rules' name in the log.
-    pub fn read(name: &str, process_messages: Option<&Node>, modules: &Modules) -> Result<Self, Problem> {
-        Self::read_with_legacy_keys(name, process_messages, Vec::new(), modules)
+    /// Starts the guests for `process_messages`. `place` says whose they are, such as `sink.out`.
+    pub fn read(place: &str, process_messages: Option<&Node>, modules: &Modules) -> Result<Self, Problem> {
+        Self::read_with_legacy_keys(place, process_messages, Vec::new(), modules)
     }
 
     pub(crate) fn read_with_legacy_keys(
-        name: &str,
+        place: &str,
         process_messages: Option<&Node>,
         mut rules: Vec<(String, Node)>,
         modules: &Modules,
     ) -> Result<Self, Problem> {
         let (mut names, mut has_rules) = (Vec::new(), false);
-        let objects = process_messages.map_or(&[][..], |node| match node.json() {
-            Json::List(objects) => objects,
-            _ => std::slice::from_ref(node),
-        });
-        for object in objects {
+        for object in process_messages.map_or(&[][..], Node::one_or_many) {
             let mut table = object.table()?;
             names.extend(table.or_default::<Vec<Node>>("modules")?);
             has_rules |= !table.into_rest().is_empty();
         }
         rules.extend(process_messages.filter(|_| has_rules).map(|node| ("process_messages".into(), node.clone())));
 
-        let place = rules.last().map(|entry| entry.1.clone());
-        let builtin = place.map(|place| modules.builtin(Builtin::Rules, name, place.with_json(Json::Object(rules))));
-        let guests = builtin.into_iter().chain(names.iter().map(|name| modules.named(name)));
+        let config = rules.last().map(|entry| entry.1.clone()).map(|last| last.with_json(Json::Object(rules)));
+        let builtin = config.map(|config| modules.builtin(Builtin::Rules, &format!("{place} rules"), config));
+        let guests = builtin.into_iter().chain(names.iter().map(|name| modules.named(name, place)));
         let processors = guests.map(|guest| guest.and_then(|(module, settings)| Processor::start(module, settings)));
         processors.collect::<Result<Vec<_>, _>>().map(Self::from)
     }
@@ -93,12 +89,16 @@ impl Chain {
                 );
                 lost += if dropped { statistics.failed } else { 0 };
             }
-            statistics
-                .counters
-                .iter()
-                .for_each(|(counter, count)| tracing::info!("module {name}: {counter} = {count}"));
-            tracing::debug!("module {name}: {statistics:?}");
+            log_counters(name, &statistics);
         }
         lost
     }
+}
+
+pub(crate) fn log_counters(name: &str, statistics: &ccrt_sandbox::Statistics) {
+    if statistics.denied > 0 {
+        tracing::warn!("module {name}: {} calls were denied", statistics.denied);
+    }
+    statistics.counters.iter().for_each(|(counter, count)| tracing::info!("module {name}: {counter} = {count}"));
+    tracing::debug!("module {name}: {statistics:?}");
 }

@@ -7,15 +7,18 @@
 //! A [`Filter`] is a [`Chain`] of processors between line protocol and line protocol.
 
 mod agent;
+mod aggregates;
 mod chain;
 mod filter;
 mod hostname;
 mod modules;
 mod router;
 mod schedule;
+mod solanum;
 mod sources;
 
-pub use agent::{Agent, Mode, Stopper, Summary};
+pub use agent::{Agent, Inlet, Mode, Summary};
 pub use chain::Chain;
 pub use filter::Filter;
 pub use modules::{Modules, Surroundings};
+pub use sources::Source;

@@ -6,6 +6,7 @@ use ccrt_config::{Node, Problem};
 use ccrt_message::{Batch, Message, SeriesId, SeriesTable};
 use ccrt_sinks::{Outlet, Sink};
 
+use crate::aggregates::Aggregates;
 use crate::hostname::HostnameTag;
 use crate::{Chain, Modules, Summary};
 
@@ -21,7 +22,18 @@ const LEGACY_KEYS: [&str; 8] = [
     "change_unit_prefix",
 ];
 
+/// Where messages come from, which decides the aggregators that see them.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Origin {
+    Collected,
+    Received,
+    Aggregated,
+}
+
 pub(crate) struct Router {
+    /// Of the messages in `batch`.
+    origin: Origin,
+    aggregates: Aggregates,
     table: SeriesTable,
     batch: Batch,
     /// For a sink whose rules must not change what the others get.
@@ -44,10 +56,22 @@ impl Router {
         let max_forward = keys.optional("max_forward")?.unwrap_or(50).max(1);
         let legacy =
             LEGACY_KEYS.into_iter().filter_map(|key| Some((key.to_owned(), keys.child(key)?.clone()))).collect();
-        let chain = Chain::read_with_legacy_keys("router rules", keys.child("process_messages"), legacy, modules)?;
+        let chain = Chain::read_with_legacy_keys("router", keys.child("process_messages"), legacy, modules)?;
+        let (origin, aggregates) = (Origin::Collected, Aggregates::read(&mut keys, modules)?);
         keys.finish();
         let (table, batch, copy) = (SeriesTable::new(max_series), Batch::default(), Batch::default());
-        Ok(Self { table, batch, copy, hostname, chain, outlets: Vec::new(), interval_timestamp, max_forward })
+        Ok(Self {
+            origin,
+            aggregates,
+            table,
+            batch,
+            copy,
+            hostname,
+            chain,
+            outlets: Vec::new(),
+            interval_timestamp,
+            max_forward,
+        })
     }
 
     pub(crate) fn open(&mut self, sinks: Vec<(Chain, Sink)>) -> Result<(), Problem> {
@@ -57,7 +81,11 @@ impl Router {
 
     /// Takes messages from the interval that began at `interval_time`. They wait for
     /// [`forward`](Self::forward), unless there are `max_forward` by now.
-    pub(crate) fn accept(&mut self, messages: &[Message], interval_time: i64) {
+    pub(crate) fn accept(&mut self, origin: Origin, messages: &[Message], interval_time: i64) {
+        if origin != self.origin {
+            self.forward();
+            self.origin = origin;
+        }
         for message in messages {
             let mut row = self.batch.row_for(message, &mut self.table);
             if self.interval_timestamp {
@@ -70,13 +98,21 @@ impl Router {
         }
     }
 
+    /// Sends the aggregates of the interval from `start` to `end` through the rules.
+    pub(crate) fn end_interval(&mut self, start: i64, end: i64) {
+        self.forward();
+        let results = self.aggregates.finish(start, end);
+        self.accept(Origin::Aggregated, &results, start);
+    }
+
     pub(crate) fn forward(&mut self) {
         let Self { table, batch, copy, .. } = self;
         if batch.is_empty() {
             return;
         }
         self.hostname.apply(batch, table);
-        self.chain.process(batch, table);
+        let dropped = self.chain.process(batch, table);
+        self.aggregates.observe(self.origin, batch, dropped, table);
         for (chain, outlet) in &mut self.outlets {
             if chain.processors().is_empty() {
                 outlet.send(batch, table);
@@ -116,6 +152,7 @@ impl Router {
 
     fn retire(&mut self, series: &[SeriesId]) {
         self.hostname.retire(series);
+        self.aggregates.retire(series);
         self.chain.retire(series);
         for (chain, outlet) in &mut self.outlets {
             chain.retire(series);

@@ -30,14 +30,19 @@ pub(crate) struct Interval {
 }
 
 impl Interval {
-    pub(crate) fn current(grid: Grid) -> Self {
+    pub(crate) fn holding(moment: Instant, grid: Grid) -> Self {
         let (now, time) = (Instant::now(), ccrt_system::now());
-        let index = grid.index(now);
+        let index = grid.index(moment);
         Self { grid, index, time: time - (now - grid.beginning(index)).as_nanos() as i64 }
     }
 
     pub(crate) fn end(&self) -> Instant {
         self.grid.beginning(self.index + 1)
+    }
+
+    /// Its beginning and its end, in nanoseconds since 1970.
+    pub(crate) fn times(&self) -> (i64, i64) {
+        (self.time, self.time_of(self.end()))
     }
 
     /// The time at which the interval that holds `instant` began.

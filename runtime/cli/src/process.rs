@@ -24,7 +24,7 @@ pub(crate) struct Options {
     /// A processor to run after the rules; may be repeated
     #[arg(long, value_name = "FILE")]
     module: Vec<PathBuf>,
-    /// `config`, `limits` and `on_error` for the first --module, then for the second, and so on
+    /// `config`, `limits`, `on_error` and `grants` for the first --module, then for the second, and so on
     #[arg(long, value_name = "FILE")]
     module_settings: Vec<PathBuf>,
     /// Read and write meta as tags with this prefix
@@ -62,7 +62,7 @@ fn chain(options: &Options, warnings: &Warnings) -> Result<Chain> {
         modules.add(modules.load(path).map_err(|message| anyhow!(message))?, settings);
     }
     let rules = options.rules.as_deref().map(|path| Node::read(path, warnings)).transpose()?;
-    let mut chain = Chain::read("built-in rules", rules.as_ref(), &modules)?;
+    let mut chain = Chain::read("built-in", rules.as_ref(), &modules)?;
     chain.append_the_rest(&modules)?;
     Ok(chain)
 }

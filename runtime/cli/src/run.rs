@@ -3,8 +3,8 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::{Result, ensure};
-use ccrt_agent::{Agent, Mode};
-use ccrt_config::Node;
+use ccrt_agent::{Agent, Mode, Surroundings};
+use ccrt_config::{Node, read_main_files};
 use signal_hook::consts::{SIGINT, SIGTERM};
 
 use crate::Verdict;
@@ -15,9 +15,9 @@ const DEFAULT_CONFIG: &str = include_str!("../../../configs/default.json");
 
 #[derive(clap::Args)]
 pub(crate) struct RunOptions {
-    /// The configuration [default: this node's /proc collectors, to stdout]
+    /// The configuration: JSON, or Solanum's YAML files or folders [default: this node's /proc collectors, to stdout]
     #[arg(long, value_name = "FILE")]
-    config: Option<PathBuf>,
+    config: Vec<PathBuf>,
     /// Collect one full round, and stop
     #[arg(long)]
     once: bool,
@@ -28,32 +28,35 @@ pub(crate) struct RunOptions {
 
 #[derive(clap::Args)]
 pub(crate) struct CheckOptions {
-    /// The configuration
-    #[arg(long, value_name = "FILE")]
-    config: PathBuf,
+    /// The configuration: JSON, or Solanum's YAML files or folders
+    #[arg(long, required = true, value_name = "FILE")]
+    config: Vec<PathBuf>,
     /// Read /proc and /sys below this folder
     #[arg(long, value_name = "DIR")]
     root: Option<PathBuf>,
 }
 
-fn configure(config: Option<&Path>, root: Option<&Path>) -> Result<Agent> {
+fn configure(config: &[PathBuf], root: Option<&Path>, keeps_state: bool) -> Result<Agent> {
     if let Some(root) = root {
         ensure!(root.is_dir(), "--root {} isn't a folder", root.display());
     }
     with_warnings(|warnings| {
-        let config = config
-            .map_or_else(|| Node::parse("default.json", DEFAULT_CONFIG, warnings), |path| Node::read(path, warnings))?;
-        Ok(Agent::configure(&config, surroundings(root))?)
+        let config = if config.is_empty() {
+            Node::parse("default.json", DEFAULT_CONFIG, warnings)
+        } else {
+            read_main_files(config, warnings)
+        }?;
+        Ok(Agent::configure(&config, Surroundings { keeps_state, ..surroundings(root) })?)
     })
 }
 
 pub(crate) fn run(options: &RunOptions) -> Result<Verdict> {
-    let agent = configure(options.config.as_deref(), options.root.as_deref())?;
-    let (stopper, mut signals) = (agent.stopper(), signal_hook::iterator::Signals::new([SIGINT, SIGTERM])?);
+    let agent = configure(&options.config, options.root.as_deref(), true)?;
+    let (inlet, mut signals) = (agent.inlet(), signal_hook::iterator::Signals::new([SIGINT, SIGTERM])?);
     std::thread::Builder::new().name("signals".into()).spawn(move || {
         let mut signals = signals.forever();
         signals.next();
-        stopper.stop();
+        inlet.stop();
         // Whoever asks twice doesn't want to wait for the sinks.
         signals.next().map(signal_hook::low_level::emulate_default_handler)
     })?;
@@ -63,7 +66,7 @@ pub(crate) fn run(options: &RunOptions) -> Result<Verdict> {
 }
 
 pub(crate) fn check(options: &CheckOptions) -> Result<Verdict> {
-    configure(Some(&options.config), options.root.as_deref())?.probe();
-    tracing::info!("{} is valid", options.config.display());
+    configure(&options.config, options.root.as_deref(), false)?.probe();
+    tracing::info!("the configuration is valid");
     Ok(Verdict::Success)
 }

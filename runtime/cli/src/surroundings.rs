@@ -14,6 +14,7 @@ pub(crate) fn surroundings(root: Option<&Path>) -> Surroundings {
         host: Arc::new(root.map_or_else(Host::default, Host::new)),
         compiler,
         state_directory: state_directory(),
+        keeps_state: false,
     }
 }
 

@@ -5,6 +5,7 @@
 
 mod counter;
 mod cpustat;
+mod customcmd;
 mod devices;
 mod diskstat;
 mod iostat;
@@ -16,7 +17,7 @@ mod round;
 
 use std::sync::Arc;
 
-use ccrt_config::{Node, Problem, Table, choose};
+use ccrt_config::{Problem, Table, choose};
 use ccrt_system::Host;
 
 pub use round::{Failure, Round};
@@ -25,12 +26,18 @@ pub use round::{Failure, Round};
 pub trait Collector: Send {
     /// Adds what it reads now to `round`. What was added before a failure counts.
     fn collect(&mut self, round: &mut Round) -> Result<(), Failure>;
+
+    /// Finds out whether this node can serve the collector, with no effect on it.
+    fn probe(&mut self) -> Result<(), Failure> {
+        self.collect(&mut Round::now())
+    }
 }
 
 type Constructor = fn(&mut Table<'_>, Arc<Host>) -> Result<Box<dyn Collector>, Problem>;
 
-const REGISTRY: [(&str, Constructor); 6] = [
+const REGISTRY: [(&str, Constructor); 7] = [
     ("cpustat", cpustat::configure),
+    ("customcmd", customcmd::configure),
     ("diskstat", diskstat::configure),
     ("iostat", iostat::configure),
     ("loadavg", loadavg::configure),
@@ -38,11 +45,10 @@ const REGISTRY: [(&str, Constructor); 6] = [
     ("netstat", netstat::configure),
 ];
 
-/// Makes the collector called `name`.
-pub fn configure(name: &str, options: &Node, host: Arc<Host>) -> Result<Box<dyn Collector>, Problem> {
-    let constructor = choose("collector", name, &REGISTRY).map_err(|message| options.key_problem(message))?;
-    let mut table = options.table()?;
-    let collector = constructor(&mut table, host)?;
-    table.finish();
+/// Makes the collector called `name`, from the options that its caller hasn't taken.
+pub fn configure(name: &str, mut options: Table<'_>, host: Arc<Host>) -> Result<Box<dyn Collector>, Problem> {
+    let constructor = choose("collector", name, &REGISTRY).map_err(|message| options.node().key_problem(message))?;
+    let collector = constructor(&mut options, host)?;
+    options.finish();
     Ok(collector)
 }

@@ -8,7 +8,7 @@ use std::time::Instant;
 use ccrt_message::{Message, Number, Series};
 
 /// More than any file in `/proc` that we read.
-const MAX_FILE_BYTES: u64 = 64 << 20;
+const MAX_FILE_BYTES: usize = 64 << 20;
 
 /// Why a round is empty or incomplete.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -52,10 +52,17 @@ impl Round {
     }
 }
 
+pub(crate) fn read_bytes(path: &Path, limit: usize) -> Result<Vec<u8>, Failure> {
+    let mut bytes = Vec::with_capacity(8192);
+    match File::open(path).and_then(|file| file.take(limit as u64 + 1).read_to_end(&mut bytes)) {
+        Ok(length) if length <= limit => Ok(bytes),
+        Ok(_) => Err(Failure::in_file(path, format_args!("it is larger than {}", ccrt_config::ByteSize(limit)))),
+        Err(error) => Err(Failure::in_file(path, error)),
+    }
+}
+
 /// A file's text. Names of devices and mounts needn't be UTF-8.
 pub(crate) fn read_text(path: &Path) -> Result<String, Failure> {
-    let mut bytes = Vec::with_capacity(8192);
-    let read = File::open(path).and_then(|file| file.take(MAX_FILE_BYTES).read_to_end(&mut bytes));
-    read.map_err(|error| Failure::in_file(path, error))?;
+    let bytes = read_bytes(path, MAX_FILE_BYTES)?;
     Ok(String::from_utf8(bytes).unwrap_or_else(|error| String::from_utf8_lossy(error.as_bytes()).into_owned()))
 }

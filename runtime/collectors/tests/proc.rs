@@ -20,7 +20,7 @@ impl Fixture {
     fn new(name: &str, options: &str) -> Self {
         let (root, warnings) = (tempfile::tempdir().unwrap(), Warnings::default());
         let options = Node::parse("c.json", options, &warnings).unwrap();
-        let collector = configure(name, &options, Arc::new(Host::new(root.path()))).unwrap();
+        let collector = configure(name, options.table().unwrap(), Arc::new(Host::new(root.path()))).unwrap();
         assert_eq!(warnings.take(), []);
         Self { root, collector, clock: Instant::now() }
     }

@@ -1,4 +1,4 @@
-//! The agent's main file, in the manual's flat shape or in the current one with `main`.
+//! The agent's main file: in the manual's flat shape, in the current one with `main`, or Solanum's.
 
 use std::path::PathBuf;
 use std::time::Duration;
@@ -12,7 +12,7 @@ pub struct MainConfig {
     pub interval: Duration,
     /// How long a collector that measures over time takes.
     pub duration: Duration,
-    /// Where compiled modules are kept.
+    /// Where compiled modules and guests' state are kept.
     pub state_directory: Option<PathBuf>,
     /// The bound of the series table.
     pub max_series: Option<usize>,
@@ -28,6 +28,8 @@ pub struct AgentConfig {
     pub receivers: Node,
     pub router: Node,
     pub sinks: Node,
+    /// The attributes for every event of Solanum's sources, one object per file.
+    pub defaults: Vec<Node>,
 }
 
 impl AgentConfig {
@@ -45,10 +47,11 @@ impl AgentConfig {
                 main
             },
             modules: section(&mut top, "modules", "modules-file")?,
-            collectors: section(&mut top, "collectors", "collectors-file")?,
+            collectors: with_list(&section(&mut top, "collectors", "collectors-file")?, top.child("sources"))?,
             receivers: section(&mut top, "receivers", "receivers-file")?,
             router: section(&mut top, "router", "router-file")?,
-            sinks: section(&mut top, "sinks", "sinks-file")?,
+            sinks: with_list(&section(&mut top, "sinks", "sinks-file")?, top.child("outputs"))?,
+            defaults: top.child("defaults").map_or(&[][..], Node::one_or_many).to_vec(),
         };
         top.finish();
         Ok(config)
@@ -67,6 +70,18 @@ fn section(top: &mut Table<'_>, key: &'static str, file_key: &'static str) -> Re
         },
         (None, None) => Ok(top.node().with_json(Json::Null)),
     }
+}
+
+/// Adds the items of one of Solanum's lists to a section, each named after its type.
+fn with_list(section: &Node, list: Option<&Node>) -> Result<Node, Problem> {
+    let mut entries = section.entries()?.to_vec();
+    for item in list.map(Node::get::<Vec<Node>>).transpose()?.unwrap_or_default() {
+        let kind: String = item.table()?.required("type")?;
+        let is_free = |name: &String| entries.iter().all(|entry| entry.0 != *name);
+        let name = Some(kind.clone()).filter(is_free).unwrap_or_else(|| format!("{kind} #{}", entries.len() + 1));
+        entries.push((name, item));
+    }
+    Ok(section.with_json(Json::Object(entries)))
 }
 
 fn read_main(table: &mut Table<'_>) -> Result<MainConfig, Problem> {

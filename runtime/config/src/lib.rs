@@ -21,13 +21,17 @@
 
 mod agent;
 mod convert;
+mod files;
+mod json;
 mod node;
 mod problem;
 mod source;
 mod table;
+mod yaml;
 
 pub use agent::{AgentConfig, MainConfig};
 pub use convert::{ByteSize, FromNode};
+pub use files::read_main_files;
 pub use node::{Json, Node};
 pub use problem::{Problem, Warnings};
 pub use table::{Table, choose};

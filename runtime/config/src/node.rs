@@ -6,25 +6,8 @@ use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use jsonc_parser::common::Ranged;
-use jsonc_parser::{CollectOptions, ParseOptions, ast};
-
 use crate::source::{self, Source};
-use crate::{FromNode, Problem, Table, Warnings};
-
-/// JSON, with comments and trailing commas.
-const DIALECT: ParseOptions = ParseOptions {
-    allow_comments: true,
-    allow_trailing_commas: true,
-    allow_loose_object_property_names: false,
-    allow_missing_commas: false,
-    allow_single_quoted_strings: false,
-    allow_hexadecimal_numbers: false,
-    allow_unary_plus_numbers: false,
-    allow_bare_decimal_point_numbers: false,
-    allow_non_finite_numbers: false,
-    allow_extended_string_escapes: false,
-};
+use crate::{FromNode, Problem, Table, Warnings, files, json, yaml};
 
 /// The content of a [`Node`].
 #[derive(Clone, Debug)]
@@ -61,52 +44,40 @@ impl Node {
         Self::parse(path, &source::decode(path, &bytes)?, warnings)
     }
 
-    /// Parses `text` as the content of the file `path`.
+    /// Parses `text` as the content of the file `path`, whose ending tells YAML from JSON.
     pub fn parse(path: impl Into<PathBuf>, text: &str, warnings: &Warnings) -> Result<Self, Problem> {
         let source = Arc::new(Source { path: path.into(), text: text.to_owned(), warnings: warnings.clone() });
-        let parsed = jsonc_parser::parse_to_ast(text, &CollectOptions::default(), &DIALECT)
-            .map_err(|error| source.problem(error.range().start, "", format!("not valid JSON: {}", error.kind())))?;
-        let value = parsed.value.ok_or_else(|| source.problem(0, "", "the file is empty; expected a JSON object"))?;
-        Ok(Self::from_ast(&value, &source, String::new(), None))
+        if files::is_yaml(&source.path) { yaml::parse(&source) } else { json::parse(&source) }
     }
 
-    fn from_ast(value: &ast::Value<'_>, source: &Arc<Source>, key_path: String, key: Option<Range<usize>>) -> Self {
-        let json = match value {
-            ast::Value::NullKeyword(_) => Json::Null,
-            ast::Value::BooleanLit(literal) => Json::Bool(literal.value),
-            ast::Value::NumberLit(literal) => Json::Number(literal.value.to_owned()),
-            ast::Value::StringLit(literal) => Json::Text(literal.value.to_string()),
-            ast::Value::Array(list) => {
-                let item = |(index, item)| Self::from_ast(item, source, format!("{key_path}[{index}]"), None);
-                Json::List(list.elements.iter().enumerate().map(item).collect())
-            }
-            ast::Value::Object(object) => Json::Object(Self::entries_from_ast(object, source, &key_path)),
-        };
-        Self(Arc::new((json, Place { source: source.clone(), key_path, key, value: value.start()..value.end() })))
+    pub(crate) fn at(
+        json: Json,
+        source: &Arc<Source>,
+        key_path: String,
+        key: Option<Range<usize>>,
+        value: Range<usize>,
+    ) -> Self {
+        Self(Arc::new((json, Place { source: source.clone(), key_path, key, value })))
     }
 
-    fn entries_from_ast(object: &ast::Object<'_>, source: &Arc<Source>, parent: &str) -> Vec<(String, Self)> {
-        let mut entries: Vec<(String, Self)> = Vec::new();
-        let mut positions = HashMap::new();
-        for property in &object.properties {
-            let key = property.name.as_str();
-            let key_path = match key.chars().all(|c| c.is_alphanumeric() || "_-".contains(c)) {
-                true if parent.is_empty() => format!("{key:.60}"),
-                true => format!("{parent}.{key:.60}"),
-                false => format!("{parent}[\"{key:.60}\"]"),
-            };
-            let node =
-                Self::from_ast(&property.value, source, key_path, Some(property.name.start()..property.name.end()));
-            let position = *positions.entry(key).or_insert(entries.len());
+    pub(crate) fn without_repeated_keys(all: Vec<(String, Self)>) -> Vec<(String, Self)> {
+        let (mut entries, mut positions) = (Vec::<(String, Self)>::new(), HashMap::new());
+        for (key, node) in all {
+            let position = *positions.entry(key.clone()).or_insert(entries.len());
             match entries.get_mut(position) {
                 Some(earlier) => {
                     node.warn(node.key_problem("this key appears twice, and the later value counts"));
                     earlier.1 = node;
                 }
-                None => entries.push((key.to_owned(), node)),
+                None => entries.push((key, node)),
             }
         }
         entries
+    }
+
+    /// The items of a list, or else this node alone.
+    pub fn one_or_many(&self) -> &[Self] {
+        if let Json::List(items) = self.json() { items } else { std::slice::from_ref(self) }
     }
 
     /// A node with other content, which problems attribute to this one's place.
@@ -221,5 +192,14 @@ impl Node {
     /// Reports a problem that doesn't prevent a start.
     pub fn warn(&self, warning: Problem) {
         self.0.1.source.warnings.push(warning);
+    }
+}
+
+/// Such as `router.add_tags`, or `rename_messages["a b"]`.
+pub(crate) fn key_path_of(parent: &str, key: &str) -> String {
+    match key.chars().all(|c| c.is_alphanumeric() || "_-".contains(c)) {
+        true if parent.is_empty() => format!("{key:.60}"),
+        true => format!("{parent}.{key:.60}"),
+        false => format!("{parent}[\"{key:.60}\"]"),
     }
 }

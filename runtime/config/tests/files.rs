@@ -91,3 +91,25 @@ fn sizes_and_counts() {
     }
     assert!(parse("-1").unwrap().get::<usize>().is_err());
 }
+
+#[test]
+fn yaml_becomes_the_same_nodes() {
+    let yaml = |text: &str| Node::parse("c.yml", text, &Warnings::default());
+    let text = "é: &base {n: 1_000, f: .5, on: Yes, text: '1', none: ~}\nb:\n  <<: *base\n  n: [x y, 1.2.3]\n---\n";
+    let rest = r#""f":0.5,"on":true,"text":"1","none":null"#;
+    assert_eq!(
+        yaml(text).unwrap().to_json(),
+        format!(r#"{{"é":{{"n":1000,{rest}}},"b":{{"n":["x y","1.2.3"],{rest}}}}}"#)
+    );
+
+    let doubling: String = (1..40).map(|level| format!("a{level}: &a{level} [*a{0}, *a{0}]\n", level - 1)).collect();
+    for (text, expected) in [
+        (&*format!("a0: &a0 x\n{doubling}"), "its aliases make it too large"),
+        (&"- ".repeat(5000), "nested too deeply"),
+        ("é: [1", "not valid YAML"),
+        ("# nothing", "the file is empty"),
+        ("a: 1\n---\nb: 2", "this is a second"),
+    ] {
+        assert!(first_line(&yaml(text).unwrap_err()).contains(expected), "{text:.40}");
+    }
+}

@@ -131,7 +131,7 @@ impl Batch {
 
     /// The rows, in order.
     #[inline]
-    pub fn rows(&self) -> impl Iterator<Item = Row> {
+    pub fn rows(&self) -> impl Iterator<Item = Row> + Clone {
         (self.series.iter().zip(&self.times).zip(&self.cells)).map(|((&series, &time), &cell)| Row {
             series,
             time,

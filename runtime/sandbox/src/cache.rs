@@ -4,11 +4,11 @@
 
 use std::fs::{self, DirBuilder, File};
 use std::io::{self, Read, Write};
-use std::os::fd::AsRawFd;
 use std::os::unix::fs::{DirBuilderExt, MetadataExt};
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::time::SystemTime;
 
+use ccrt_system::path_of;
 use rustix::fs::{Mode, OFlags};
 
 const FORMAT: [u8; 8] = *b"ccrt-cw1";
@@ -19,11 +19,6 @@ const MAX_BYTES: u64 = 1 << 30;
 
 /// An open folder, so that it stays the one that was checked, whatever happens to its path.
 pub(crate) struct Cache(File);
-
-/// A path that leads to exactly this open file.
-pub(crate) fn path_of(file: &File) -> PathBuf {
-    format!("/proc/self/fd/{}", file.as_raw_fd()).into()
-}
 
 fn check_ours(file: &File) -> io::Result<()> {
     let metadata = file.metadata()?;

@@ -49,6 +49,11 @@ impl Fault {
         }
     }
 
+    /// A guest that leaks fails on whichever input comes last, so that deserves a fresh instance.
+    pub(crate) fn may_be_a_leak(&self, instance_was_fresh: bool) -> bool {
+        matches!(self, Self::Memory(_)) && !instance_was_fresh
+    }
+
     /// Whether the same input would end the same way on another day.
     pub(crate) fn is_repeatable(&self) -> bool {
         !matches!(self, Self::Deadline(_) | Self::Refused(_) | Self::Suspended)

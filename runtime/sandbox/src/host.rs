@@ -1,17 +1,16 @@
 //! The host's side of one instance, and the imports that every guest has.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use ccrt_system::Host;
+use ccrt_capabilities::{Access, State};
 
-use crate::Settings;
-use crate::bindings::{log, node, types};
+use crate::bindings::{log, node, state, types};
 use crate::log::GuestLog;
 use crate::memory::MemoryCap;
 use crate::registry::Registry;
 use crate::wasi::Wasi;
+use crate::{Settings, World};
 
 const MAX_COUNTERS: usize = 64;
 const MAX_COUNTER_NAME_BYTES: usize = 64;
@@ -20,7 +19,23 @@ const MAX_COUNTER_NAME_BYTES: usize = 64;
 pub(crate) struct Lasting {
     pub(crate) log: GuestLog,
     pub(crate) counters: BTreeMap<String, u64>,
-    pub(crate) host: Arc<Host>,
+    pub(crate) world: World,
+    pub(crate) access: Access,
+    pub(crate) denied: u64,
+    pub(crate) state: State,
+}
+
+impl Lasting {
+    pub(crate) fn new(Settings { name, grants, world, .. }: &Settings) -> Self {
+        Self {
+            log: GuestLog::new(name, world.rehearsal.clone()),
+            counters: BTreeMap::new(),
+            access: Access::new(grants.clone(), world.outside.clone(), world.host.root(), world.rehearsal.is_some()),
+            denied: 0,
+            state: world.state_file.as_deref().map(State::open).unwrap_or_default(),
+            world: world.clone(),
+        }
+    }
 }
 
 pub(crate) struct HostState {
@@ -28,6 +43,7 @@ pub(crate) struct HostState {
     pub(crate) wasi: Wasi,
     pub(crate) memory: MemoryCap,
     pub(crate) registry: Registry,
+    pub(crate) input_limit: usize,
     /// When the call in progress began, and how long it may take.
     pub(crate) call: (Instant, Duration),
 }
@@ -35,7 +51,8 @@ pub(crate) struct HostState {
 impl HostState {
     pub(crate) fn new(lasting: Lasting, settings: &Settings) -> Self {
         Self {
-            wasi: Wasi::new(&lasting.log),
+            wasi: Wasi::new(&lasting.log, lasting.world.rehearsal.as_ref()),
+            input_limit: settings.limits.input,
             memory: MemoryCap::new(settings.limits.memory),
             registry: Registry::new(settings.limits.series),
             call: (Instant::now(), Duration::ZERO),
@@ -69,9 +86,27 @@ impl log::Host for HostState {
     }
 }
 
+impl state::Host for HostState {
+    fn get(&mut self, key: String) -> Option<Vec<u8>> {
+        self.lasting.state.get(&key).map(<[u8]>::to_vec)
+    }
+
+    fn set(&mut self, key: String, value: Vec<u8>) -> Result<(), String> {
+        self.lasting.state.set(key, value)
+    }
+
+    fn remove(&mut self, key: String) {
+        self.lasting.state.remove(&key);
+    }
+
+    fn keys(&mut self) -> Vec<String> {
+        self.lasting.state.keys().cloned().collect()
+    }
+}
+
 impl node::Host for HostState {
     fn hostname(&mut self) -> String {
-        self.lasting.host.name().to_owned()
+        self.lasting.world.host.name().to_owned()
     }
 
     fn hwthreads(&mut self) -> Vec<node::Hwthread> {
@@ -83,6 +118,6 @@ impl node::Host for HostState {
             socket,
             numa_domain,
         };
-        self.lasting.host.hwthreads().into_iter().map(convert).collect()
+        self.lasting.world.host.hwthreads().into_iter().map(convert).collect()
     }
 }

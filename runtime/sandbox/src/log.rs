@@ -3,6 +3,7 @@
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
+use crate::Rehearsal;
 use crate::bindings::log::Level;
 
 const MAX_LINE_CHARS: usize = 2000;
@@ -39,6 +40,7 @@ impl Allowance {
 
 struct Shared {
     name: String,
+    rehearsal: Option<Arc<Rehearsal>>,
     /// Apart, so that a chatty guest can't hide its faults.
     own: Allowance,
     faults: Allowance,
@@ -49,26 +51,47 @@ struct Shared {
 pub(crate) struct GuestLog(Arc<Mutex<Shared>>);
 
 impl GuestLog {
-    pub(crate) fn new(name: &str) -> Self {
-        Self(Arc::new(Mutex::new(Shared { name: name.to_owned(), own: Allowance::full(), faults: Allowance::full() })))
+    pub(crate) fn new(name: &str, rehearsal: Option<Arc<Rehearsal>>) -> Self {
+        Self(Arc::new(Mutex::new(Shared {
+            name: name.to_owned(),
+            rehearsal,
+            own: Allowance::full(),
+            faults: Allowance::full(),
+        })))
     }
 
     /// Writes what the guest says.
     pub(crate) fn guest_says(&self, level: Level, text: &str) {
-        if level == Level::Debug && !tracing::enabled!(tracing::Level::DEBUG) {
-            return;
-        }
-        let shared = &mut *self.0.lock().unwrap_or_else(PoisonError::into_inner);
-        if let Some(left_out) = shared.own.take() {
-            emit(level, &shared.name, text, left_out);
-        }
+        self.write(level, |shared| &mut shared.own, || printable(text));
     }
 
     /// Writes what the host says about the guest.
     pub(crate) fn host_says(&self, level: Level, text: std::fmt::Arguments<'_>) {
+        self.write(level, |shared| &mut shared.faults, || printable(&text.to_string()));
+    }
+
+    pub(crate) fn backtrace(&self, frames: &[String]) {
+        let lines = || {
+            frames.iter().fold("backtrace:".to_owned(), |lines, frame| format!("{lines}\n    at {}", printable(frame)))
+        };
+        self.write(Level::Debug, |shared| &mut shared.faults, lines);
+    }
+
+    fn write(&self, level: Level, allowance: fn(&mut Shared) -> &mut Allowance, text: impl FnOnce() -> String) {
         let shared = &mut *self.0.lock().unwrap_or_else(PoisonError::into_inner);
-        if let Some(left_out) = shared.faults.take() {
-            emit(level, &shared.name, &text.to_string(), left_out);
+        let is_wanted = level != Level::Debug || shared.rehearsal.is_some() || tracing::enabled!(tracing::Level::DEBUG);
+        let line = match is_wanted.then(|| allowance(shared).take()).flatten() {
+            None => return,
+            Some(0) => text(),
+            Some(left_out) => format!("{} ({left_out} earlier lines left out)", text()),
+        };
+        let name = &shared.name;
+        match (&shared.rehearsal, level) {
+            (Some(rehearsal), _) => rehearsal.record(line),
+            (_, Level::Debug) => tracing::debug!("module {name}: {line}"),
+            (_, Level::Info) => tracing::info!("module {name}: {line}"),
+            (_, Level::Warn) => tracing::warn!("module {name}: {line}"),
+            (_, Level::Error) => tracing::error!("module {name}: {line}"),
         }
     }
 }
@@ -76,15 +99,4 @@ impl GuestLog {
 /// Text from a guest, which must not forge lines or steer a terminal.
 pub(crate) fn printable(text: &str) -> String {
     text.chars().take(MAX_LINE_CHARS).map(|character| if character.is_control() { ' ' } else { character }).collect()
-}
-
-fn emit(level: Level, name: &str, text: &str, left_out: u64) {
-    let note = if left_out > 0 { format!(" ({left_out} earlier lines left out)") } else { String::new() };
-    let line = format!("module {name}: {}{note}", printable(text));
-    match level {
-        Level::Debug => tracing::debug!("{line}"),
-        Level::Info => tracing::info!("{line}"),
-        Level::Warn => tracing::warn!("{line}"),
-        Level::Error => tracing::error!("{line}"),
-    }
 }

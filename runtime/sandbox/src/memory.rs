@@ -5,7 +5,7 @@ use wasmtime::{ResourceLimiter, Result};
 use crate::fault::Fault;
 
 pub(crate) struct MemoryCap {
-    used: usize,
+    pub(crate) used: usize,
     limit: usize,
 }
 

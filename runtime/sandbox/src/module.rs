@@ -5,7 +5,7 @@ use std::sync::Arc;
 use wasmtime::component::{Component, InstancePre};
 
 use crate::Sandbox;
-use crate::bindings::{lifecycle, messages, numbers, plan};
+use crate::bindings::{aggregate, collect, lifecycle, messages, numbers, plan};
 use crate::host::HostState;
 use crate::log::printable;
 
@@ -14,7 +14,46 @@ const PACKAGE: &str = "ccrt:guest/";
 /// The major and minor version of the package in `wit/`.
 const VERSION: (u32, u32) = (1, 0);
 
-const ROLES: [&str; 3] = ["plan", "numbers", "messages"];
+/// The interfaces that make a guest one of a kind.
+const ROLES: [(&str, Kind); 5] = [
+    ("plan", Kind::Processor),
+    ("numbers", Kind::Processor),
+    ("messages", Kind::Processor),
+    ("aggregate", Kind::Aggregator),
+    ("collect", Kind::Collector),
+];
+
+/// The kinds of guest.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[expect(missing_docs, reason = "each has the type of the same name")]
+pub enum Kind {
+    Processor,
+    Aggregator,
+    Collector,
+}
+
+impl std::fmt::Display for Kind {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(&format!("{self:?}").to_lowercase())
+    }
+}
+
+/// What a module is, as far as its file tells.
+#[derive(Clone, Debug)]
+pub struct Description {
+    /// There is at least one.
+    pub kinds: Vec<Kind>,
+    /// The tiers that it has as a processor.
+    pub tiers: Vec<&'static str>,
+    /// The interfaces that it imports.
+    pub imports: Vec<String>,
+    /// The version of `ccrt:guest` that it was built for.
+    pub version: String,
+    /// The file's length.
+    pub size: usize,
+    /// The file's SHA-256, in hexadecimal.
+    pub digest: String,
+}
 
 /// Why a file can't be run.
 #[derive(Debug, thiserror::Error)]
@@ -53,20 +92,41 @@ pub(crate) struct Loaded {
     pub(crate) plan: Option<plan::GuestIndices>,
     pub(crate) numbers: Option<numbers::GuestIndices>,
     pub(crate) messages: Option<messages::GuestIndices>,
+    pub(crate) aggregate: Option<aggregate::GuestIndices>,
+    pub(crate) collect: Option<collect::GuestIndices>,
+    description: Description,
 }
 
 impl Module {
-    pub(crate) fn new(sandbox: Sandbox, component: &Component) -> Result<Self, LoadError> {
+    /// What the module is.
+    pub fn description(&self) -> &Description {
+        &self.0.description
+    }
+
+    pub(crate) fn new(sandbox: Sandbox, component: &Component, digest: String, size: usize) -> Result<Self, LoadError> {
         let (shape, engine) = (component.component_type(), &sandbox.0.engine);
         let exports: Vec<_> = shape.exports(engine).map(|export| export.0).collect();
-        shape.imports(engine).map(|import| import.0).chain(exports.iter().copied()).try_for_each(check_version)?;
+        let imports: Vec<_> = shape.imports(engine).map(|import| import.0).collect();
+        imports.iter().chain(&exports).copied().try_for_each(check_version)?;
 
-        let has = |interface: &str| exports.iter().any(|name| split(name).is_some_and(|parts| parts.0 == interface));
-        if !has("lifecycle") || !ROLES.into_iter().any(has) {
+        let version_of = |interface: &str| {
+            exports.iter().filter_map(|name| split(name)).find(|parts| parts.0 == interface).map(|parts| parts.1)
+        };
+        let has = |interface: &str| version_of(interface).is_some();
+        let roles = || ROLES.into_iter().filter(|role| has(role.0));
+        let mut kinds: Vec<_> = roles().map(|role| role.1).collect();
+        kinds.dedup();
+        let Some(version) = version_of("lifecycle").filter(|_| !kinds.is_empty()) else {
             let found = if exports.is_empty() { "nothing".into() } else { printable(&exports.join(", ")) };
-            let wanted = format!("a guest exports {PACKAGE}lifecycle and at least one of {}", ROLES.join(", "));
+            let wanted = format!(
+                "a guest exports {PACKAGE}lifecycle and at least one of {}",
+                ROLES.map(|role| role.0).join(", ")
+            );
             return Err(LoadError::Interface(format!("{wanted}; this exports {found}")));
-        }
+        };
+        let tiers = roles().filter(|role| role.1 == Kind::Processor).map(|role| role.0).collect();
+        let imports = imports.into_iter().map(printable).collect();
+        let description = Description { kinds, tiers, imports, version: version.to_owned(), size, digest };
         let link = || -> wasmtime::Result<Loaded> {
             let prepared = sandbox.0.linker.instantiate_pre(component)?;
             Ok(Loaded {
@@ -74,6 +134,9 @@ impl Module {
                 plan: has("plan").then(|| plan::GuestIndices::new(&prepared)).transpose()?,
                 numbers: has("numbers").then(|| numbers::GuestIndices::new(&prepared)).transpose()?,
                 messages: has("messages").then(|| messages::GuestIndices::new(&prepared)).transpose()?,
+                aggregate: has("aggregate").then(|| aggregate::GuestIndices::new(&prepared)).transpose()?,
+                collect: has("collect").then(|| collect::GuestIndices::new(&prepared)).transpose()?,
+                description,
                 prepared,
                 sandbox: sandbox.clone(),
             })

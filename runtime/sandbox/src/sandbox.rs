@@ -5,12 +5,12 @@ use std::io::ErrorKind;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use ccrt_system::Host;
+use ccrt_system::path_of;
 use sha2::{Digest, Sha256};
 use wasmtime::Engine;
 use wasmtime::component::{Component, HasSelf, Linker};
 
-use crate::cache::{self, Cache};
+use crate::cache::Cache;
 use crate::host::HostState;
 use crate::watchdog::Watchdog;
 use crate::{LoadError, Module, bindings, compile, module, wasi};
@@ -22,8 +22,6 @@ pub struct SandboxOptions {
     pub compiler: PathBuf,
     /// Where to keep compiled modules. Without a usable folder, each start compiles them anew.
     pub cache: Option<PathBuf>,
-    /// The node that guests see.
-    pub host: Arc<Host>,
 }
 
 /// Loads modules. Clones share one engine.
@@ -34,9 +32,8 @@ pub(crate) struct Shared {
     pub(crate) engine: Engine,
     pub(crate) linker: Linker<HostState>,
     pub(crate) watchdog: Watchdog,
-    /// Runs WASI's timers. Left to itself, WASI would start a thread for each core.
+    /// Runs timers and sockets. Left to itself, WASI would start a thread for each core.
     pub(crate) runtime: tokio::runtime::Runtime,
-    pub(crate) host: Arc<Host>,
     compiler: PathBuf,
     cache: Option<Cache>,
 }
@@ -44,7 +41,7 @@ pub(crate) struct Shared {
 impl Sandbox {
     /// Starts the engine.
     pub fn new(options: SandboxOptions) -> Result<Self, LoadError> {
-        let SandboxOptions { compiler, cache, host } = options;
+        let SandboxOptions { compiler, cache } = options;
         let cache = cache.and_then(|folder| {
             let warn = |error: &_| tracing::warn!("compiling modules without a cache: {}: {error}", folder.display());
             Cache::open(&folder).inspect_err(warn).ok()
@@ -53,13 +50,13 @@ impl Sandbox {
             let engine = compile::engine()?;
             let mut linker = Linker::new(&engine);
             wasi::add_to_linker(&mut linker)?;
-            bindings::Processor::add_to_linker::<_, HasSelf<_>>(&mut linker, |state| state)?;
+            bindings::Everything::add_to_linker::<_, HasSelf<_>>(&mut linker, |state| state)?;
             let runtime = tokio::runtime::Builder::new_multi_thread()
                 .worker_threads(1)
                 .thread_name("sandbox-io")
                 .enable_all()
                 .build()?;
-            Ok(Shared { watchdog: Watchdog::start(engine.clone())?, engine, linker, runtime, host, compiler, cache })
+            Ok(Shared { watchdog: Watchdog::start(engine.clone())?, engine, linker, runtime, compiler, cache })
         };
         start().map(|shared| Self(Arc::new(shared))).map_err(|error| LoadError::Compiler(format!("{error:#}")))
     }
@@ -68,7 +65,7 @@ impl Sandbox {
     pub fn load(&self, wasm: &[u8]) -> Result<Module, LoadError> {
         module::check_header(wasm)?;
         let digest = format!("{:x}", Sha256::digest(wasm));
-        Module::new(self.clone(), &self.component(wasm, &digest)?)
+        Module::new(self.clone(), &self.component(wasm, &digest)?, digest, wasm.len())
     }
 
     fn component(&self, wasm: &[u8], digest: &str) -> Result<Component, LoadError> {
@@ -81,7 +78,7 @@ impl Sandbox {
         #[expect(unsafe_code, reason = "loads native code")]
         // SAFETY: the cache gives out only files that nobody else can have written, whose
         // checksum holds or that it has just written, and it never changes a file in place.
-        let map = |file: std::fs::File| unsafe { Component::deserialize_file(engine, cache::path_of(&file)) }.ok();
+        let map = |file: std::fs::File| unsafe { Component::deserialize_file(engine, path_of(&file)) }.ok();
         match cache.as_ref().map(|cache| cache.get(&key)) {
             Some(Ok(file)) => {
                 if let Some(component) = map(file) {

@@ -2,10 +2,13 @@
 
 use std::time::Duration;
 
+use ccrt_capabilities::Grants;
 use ccrt_config::{ByteSize, FromNode, Node, Problem, Table, choose};
 
+use crate::World;
+
 /// How to run a module.
-#[derive(Clone, Debug)]
+#[derive(Clone)]
 pub struct Settings {
     /// For the log.
     pub name: String,
@@ -15,20 +18,26 @@ pub struct Settings {
     pub limits: Limits,
     /// What becomes of a message that it fails on.
     pub on_error: OnError,
+    /// What it may reach.
+    pub grants: Grants,
+    /// What is there to be reached.
+    pub world: World,
 }
 
 impl Settings {
     /// The default settings, with this configuration.
     pub fn new(name: &str, config: Node) -> Self {
-        Self { name: name.to_owned(), config, limits: Limits::default(), on_error: OnError::default() }
+        let (limits, on_error, grants, world) = Default::default();
+        Self { name: name.to_owned(), config, limits, on_error, grants, world }
     }
 
-    /// Reads `config`, `limits` and `on_error` of a module's entry.
+    /// Reads `config`, `limits`, `on_error` and `grants` of a module's entry.
     pub fn read(name: &str, entry: &mut Table<'_>) -> Result<Self, Problem> {
         let config = entry.child("config").cloned().unwrap_or_else(|| entry.node().empty_object());
         Ok(Self {
             limits: entry.or_default("limits")?,
             on_error: entry.or_default("on_error")?,
+            grants: entry.or_default("grants")?,
             ..Self::new(name, config)
         })
     }
@@ -43,13 +52,15 @@ pub struct Limits {
     pub call: Option<Duration>,
     /// Bytes that one call may return, and that it may add to one batch.
     pub output: usize,
+    /// Bytes in one file, reply or command's output.
+    pub input: usize,
     /// Series that it may declare or derive, beyond a few for each series that it is sent.
     pub series: usize,
 }
 
 impl Default for Limits {
     fn default() -> Self {
-        Self { memory: 128 << 20, call: None, output: 16 << 20, series: 100_000 }
+        Self { memory: 128 << 20, call: None, output: 16 << 20, input: 8 << 20, series: 100_000 }
     }
 }
 
@@ -61,10 +72,11 @@ impl FromNode for Limits {
             node => Ok(node.map(Node::get::<ByteSize>).transpose()?.map(|size| size.0)),
         };
         let (memory, output) = (size("memory")?.unwrap_or(default.memory), size("output")?.unwrap_or(default.output));
+        let input = size("input")?.unwrap_or(default.input);
         let call = table.child("call").map(Node::positive_duration).transpose()?;
         let series = table.optional("series")?.unwrap_or(default.series);
         table.finish();
-        Ok(Self { memory, call, output, series })
+        Ok(Self { memory, call, output, input, series })
     }
 }
 

@@ -20,7 +20,8 @@ pub struct Statistics {
     pub received: u64,
     /// Of those, the ones that the guest dropped.
     pub dropped: u64,
-    /// Of those, the ones that it failed on, so that `on_error` applied.
+    /// Those that it failed on, so that `on_error` applied. For the other kinds of guest, results
+    /// that were refused, series that were left out and intervals without results.
     pub failed: u64,
     /// Messages that went to the tier `numbers`.
     pub as_numbers: u64,
@@ -30,6 +31,12 @@ pub struct Statistics {
     pub faults: u64,
     /// Times that it was suspended for failing too much.
     pub suspensions: u64,
+    /// Calls that were refused for want of a grant.
+    pub denied: u64,
+    /// Bytes in the memories and tables of the current instance.
+    pub memory: usize,
+    /// Wall time in calls, apart from starting.
+    pub busy: std::time::Duration,
     /// The counters that the guest keeps through `log.count`.
     pub counters: BTreeMap<String, u64>,
 }

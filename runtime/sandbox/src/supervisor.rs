@@ -6,12 +6,15 @@ use ccrt_config::Problem;
 use wasmtime::{Store, UpdateDeadline};
 
 use crate::bindings::log::Level;
-use crate::bindings::{lifecycle, messages, numbers, plan};
+use crate::bindings::{aggregate, collect, lifecycle, messages, numbers, plan};
 use crate::fault::Fault;
 use crate::host::{HostState, Lasting};
-use crate::log::{GuestLog, printable};
+use crate::log::printable;
 use crate::registry::Registry;
-use crate::{Module, Settings, Statistics};
+use crate::{Kind, Module, Settings, Statistics};
+
+/// The most rows or series in one call.
+pub(crate) const RUN: usize = 2048;
 
 /// An interpreter may need longer to start than to work.
 const LEAST_TIME_TO_START: Duration = Duration::from_secs(5);
@@ -30,6 +33,8 @@ pub(crate) struct Exports {
     pub(crate) plan: Option<plan::Guest>,
     pub(crate) numbers: Option<numbers::Guest>,
     pub(crate) messages: Option<messages::Guest>,
+    pub(crate) aggregate: Option<aggregate::Guest>,
+    pub(crate) collect: Option<collect::Guest>,
 }
 
 pub(crate) struct Supervisor {
@@ -50,9 +55,16 @@ pub(crate) struct Supervisor {
 
 impl Supervisor {
     /// Starts the first instance. `deadline` is for settings that name none.
-    pub(crate) fn start(module: Module, settings: Settings, deadline: Duration) -> Result<Self, Problem> {
-        let host = module.0.sandbox.0.host.clone();
-        let lasting = Lasting { log: GuestLog::new(&settings.name), counters: Default::default(), host };
+    pub(crate) fn start(module: Module, kind: Kind, settings: Settings, deadline: Duration) -> Result<Self, Problem> {
+        let kinds = &module.description().kinds;
+        if !kinds.contains(&kind) {
+            let name = &settings.name;
+            return Err(Problem::new(format!(
+                "module {name} has the wrong interface: its kind is {}, and {kind} is needed here",
+                kinds[0]
+            )));
+        }
+        let lasting = Lasting::new(&settings);
         let deadline = settings.limits.call.unwrap_or(deadline);
         let mut supervisor = Self {
             store: Some(new_store(&module, &settings, lasting)),
@@ -76,7 +88,9 @@ impl Supervisor {
             Ok(Ok(warnings)) => warnings.into_iter().take(100).for_each(|warning| config.warn(locate(warning))),
             Ok(Err(refusal)) => return Err(locate(refusal)),
             Err(fault) => {
-                return Err(Problem::new(format!("module {name} can't start: {}", printable(&fault.to_string()))));
+                let problem = Problem::new(format!("module {name} can't start: {}", printable(&fault.to_string())));
+                supervisor.fail(fault);
+                return Err(problem);
             }
         }
         Ok(supervisor)
@@ -105,8 +119,15 @@ impl Supervisor {
     }
 
     pub(crate) fn statistics(&self) -> Statistics {
-        let counters = self.store.as_ref().map(|store| store.data().lasting.counters.clone()).unwrap_or_default();
-        Statistics { counters, ..self.statistics.clone() }
+        let Some(HostState { lasting, memory, .. }) = self.store.as_ref().map(Store::data) else {
+            return self.statistics.clone();
+        };
+        Statistics {
+            counters: lasting.counters.clone(),
+            denied: lasting.denied,
+            memory: memory.used,
+            ..self.statistics.clone()
+        }
     }
 
     pub(crate) fn log(&mut self, level: Level, text: std::fmt::Arguments<'_>) {
@@ -126,14 +147,35 @@ impl Supervisor {
         started.map(|_| self.backoff.charge(began.elapsed())).map_err(|fault| self.fail(fault))
     }
 
-    /// Calls the instance, which must be [`ready`](Self::ready).
-    pub(crate) fn call<T>(
+    /// Calls one of the interfaces of the instance, which must be [`ready`](Self::ready).
+    pub(crate) fn call<I, T>(
         &mut self,
-        call: impl FnOnce(&Exports, &mut Store<HostState>) -> wasmtime::Result<T>,
+        interface: impl FnOnce(&Exports) -> &Option<I>,
+        call: impl FnOnce(&I, &mut Store<HostState>) -> wasmtime::Result<T>,
     ) -> Result<T, Fault> {
-        let (Some(exports), Some(store)) = (&self.exports, &mut self.store) else { return Err(Fault::Suspended) };
-        let result = within_limits(&self.module, store, self.deadline, |store| call(exports, store));
+        let (Some(Some(interface)), Some(store)) = (self.exports.as_ref().map(interface), &mut self.store) else {
+            return Err(Fault::Suspended);
+        };
+        let result = within_limits(&self.module, store, self.deadline, |store| call(interface, store));
+        self.statistics.busy += store.data().call.0.elapsed();
+        store.data_mut().lasting.state.save_if_due();
         result.map_err(|error| self.fail(Fault::from_error(&error, self.settings.limits.output)))
+    }
+
+    /// Does `work`, and does it again if the instance's memory may have been full beforehand.
+    pub(crate) fn despite_leaks<T>(&mut self, mut work: impl FnMut(&mut Self) -> Result<T, Fault>) -> Result<T, Fault> {
+        let was_fresh = self.is_fresh();
+        work(self).or_else(|fault| if fault.may_be_a_leak(was_fresh) { work(self) } else { Err(fault) })
+    }
+
+    /// Ends input ids of the current instance, which `tell` announces to it.
+    pub(crate) fn retire(&mut self, ids: &[u32], tell: impl Fn(&mut Self, &[u32]) -> Result<(), Fault>) {
+        for ids in ids.chunks(RUN) {
+            if let Err(fault) = tell(self, ids) {
+                return self.log(Level::Warn, format_args!("restarting, because in `retire` {fault}"));
+            }
+            ids.iter().for_each(|&id| self.registry().remove(id));
+        }
     }
 
     /// Ends the instance because of `fault` in its last call, and returns that.
@@ -141,8 +183,10 @@ impl Supervisor {
         let began = self.state().call.0;
         self.statistics.faults += 1;
         self.discard();
-        if let Fault::Trap { backtrace, .. } = &fault {
-            tracing::debug!("module {}: backtrace: {}", self.settings.name, printable(&backtrace.join(" < ")));
+        match &fault {
+            Fault::Trap { backtrace, .. } => self.state().lasting.log.backtrace(backtrace),
+            Fault::Memory(_) => self.log(Level::Info, format_args!("restarting, because {fault}")),
+            _ => {}
         }
         self.backoff.charge(began.elapsed());
         if let Some(pause) = self.backoff.suspend_if_spent() {
@@ -169,6 +213,8 @@ impl Supervisor {
                 plan: module.plan.as_ref().map(|export| export.load(&mut *store, &instance)).transpose()?,
                 numbers: module.numbers.as_ref().map(|export| export.load(&mut *store, &instance)).transpose()?,
                 messages: module.messages.as_ref().map(|export| export.load(&mut *store, &instance)).transpose()?,
+                aggregate: module.aggregate.as_ref().map(|export| export.load(&mut *store, &instance)).transpose()?,
+                collect: module.collect.as_ref().map(|export| export.load(&mut *store, &instance)).transpose()?,
             };
             Ok((exports, module.lifecycle.load(&mut *store, &instance)?.call_start(store, &self.config)?))
         };

@@ -3,6 +3,7 @@
 use std::pin::Pin;
 use std::sync::{Arc, Mutex, PoisonError};
 use std::task::{Context, Poll};
+use std::time::Duration;
 
 use bytes::Bytes;
 use wasmtime::Result;
@@ -11,8 +12,9 @@ use wasmtime_wasi::cli::{IsTerminal, StdoutStream};
 use wasmtime_wasi::clocks::WasiClocksView;
 use wasmtime_wasi::p2::bindings::clocks::monotonic_clock;
 use wasmtime_wasi::p2::{DynPollable, OutputStream, Pollable, StreamResult};
-use wasmtime_wasi::{WasiCtx, WasiCtxView, WasiView};
+use wasmtime_wasi::{Deterministic, HostWallClock, WasiCtx, WasiCtxView, WasiView};
 
+use crate::Rehearsal;
 use crate::bindings::log::Level;
 use crate::host::HostState;
 use crate::log::GuestLog;
@@ -28,11 +30,20 @@ pub(crate) struct Wasi {
 }
 
 impl Wasi {
-    pub(crate) fn new(log: &GuestLog) -> Self {
+    pub(crate) fn new(log: &GuestLog, rehearsal: Option<&Arc<Rehearsal>>) -> Self {
         let stream = |level| LogStream(Arc::new(Mutex::new(Lines { log: log.clone(), level, unfinished: Vec::new() })));
         let mut builder = WasiCtx::builder();
         builder.stdout(stream(Level::Info)).stderr(stream(Level::Warn)).max_random_size(MAX_RANDOM_BYTES);
         builder.allow_tcp(false).allow_udp(false).allow_ip_name_lookup(false);
+        if let Some(rehearsal) = rehearsal {
+            let mut random = fastrand::Rng::with_seed(1);
+            let mut fixed = || Deterministic::new(std::iter::repeat_with(|| random.u8(..)).take(4099).collect());
+            builder
+                .wall_clock(StillClock(rehearsal.clone()))
+                .secure_random(fixed())
+                .insecure_random(fixed())
+                .insecure_random_seed(1);
+        }
         let mut resources = ResourceTable::new();
         resources.set_max_capacity(MAX_RESOURCES);
         Self { context: builder.build(), resources }
@@ -68,6 +79,18 @@ impl monotonic_clock::Host for HostState {
     fn subscribe_duration(&mut self, duration: u64) -> Result<Resource<DynPollable>> {
         let longest = (self.time_left() + 2 * TICK).as_nanos().try_into().unwrap_or(u64::MAX);
         self.clocks().subscribe_duration(duration.min(longest))
+    }
+}
+
+struct StillClock(Arc<Rehearsal>);
+
+impl HostWallClock for StillClock {
+    fn resolution(&self) -> Duration {
+        Duration::from_nanos(1)
+    }
+
+    fn now(&self) -> Duration {
+        Duration::from_nanos(self.0.time().try_into().unwrap_or(0))
     }
 }
 

@@ -6,8 +6,9 @@ use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::sync::mpsc::{self, Receiver, Sender};
 use std::time::{Duration, Instant};
 
-use ccrt_message::line_protocol::{WriteOptions, Writer};
 use ccrt_message::{Batch, SeriesId, SeriesTable};
+
+use crate::encoder::Encoder;
 
 const QUEUE_BYTES: usize = 32 << 20;
 const RETRY: Duration = Duration::from_millis(200);
@@ -34,7 +35,7 @@ struct Progress {
 /// An open sink. It belongs to one [`SeriesTable`].
 pub struct Outlet {
     name: String,
-    writer: Writer,
+    encoder: Box<dyn Encoder>,
     queue: Sender<(Vec<u8>, u64)>,
     /// Disconnects when the thread ends.
     ended: Receiver<()>,
@@ -45,7 +46,11 @@ pub struct Outlet {
 }
 
 impl Outlet {
-    pub(crate) fn start(name: String, options: WriteOptions, destination: Box<dyn Write + Send>) -> io::Result<Self> {
+    pub(crate) fn start(
+        name: String,
+        encoder: Box<dyn Encoder>,
+        destination: Box<dyn Write + Send>,
+    ) -> io::Result<Self> {
         let ((queue, pending), (alive, ended)) = (mpsc::channel(), mpsc::channel());
         let progress = Arc::new(Progress::default());
         let mut courier = Courier { name: name.clone(), destination, progress: progress.clone() };
@@ -53,22 +58,13 @@ impl Outlet {
             courier.run(&pending);
             drop(alive);
         })?;
-        Ok(Self {
-            name,
-            writer: Writer::new(options),
-            queue,
-            ended,
-            progress,
-            accepted: 0,
-            refused: 0,
-            overflowing: false,
-        })
+        Ok(Self { name, encoder, queue, ended, progress, accepted: 0, refused: 0, overflowing: false })
     }
 
     /// Queues a batch. Never waits.
     pub fn send(&mut self, batch: &Batch, table: &SeriesTable) {
         let mut text = Vec::new();
-        let refused = self.writer.write(batch, table, &mut text) as u64;
+        let refused = self.encoder.encode(batch, table, &mut text) as u64;
         if refused > 0 && self.refused == 0 {
             tracing::error!("sink {}: leaving out messages that line protocol can't carry", self.name);
         }
@@ -89,7 +85,7 @@ impl Outlet {
 
     /// Forgets series that the table has retired.
     pub fn retire(&mut self, series: &[SeriesId]) {
-        self.writer.retire(series);
+        self.encoder.retire(series);
     }
 
     /// Whether the sink is a pipe whose reader has left, as `head` does.
@@ -164,7 +160,7 @@ impl Courier {
 mod tests {
     use std::fs::File;
 
-    use ccrt_message::line_protocol::Reader;
+    use ccrt_message::line_protocol::{Reader, Writer};
 
     use super::*;
 
@@ -188,7 +184,7 @@ mod tests {
     fn send(lines: &str, times: usize, destination: impl Write + Send + 'static, patience: Duration) -> Delivery {
         let (mut table, mut batch) = (SeriesTable::default(), Batch::default());
         assert_eq!(Reader::default().read_all(lines.as_bytes(), 7, &mut table, &mut batch), []);
-        let mut outlet = Outlet::start("test".into(), WriteOptions::default(), Box::new(destination)).unwrap();
+        let mut outlet = Outlet::start("test".into(), Box::new(Writer::default()), Box::new(destination)).unwrap();
         (0..times).for_each(|_| outlet.send(&batch, &table));
         assert!(outlet.progress.queued_bytes.load(Relaxed) < QUEUE_BYTES + 2 * lines.len());
         outlet.close(Instant::now() + patience)

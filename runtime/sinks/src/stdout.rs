@@ -5,10 +5,20 @@ use std::io;
 use std::os::fd::AsFd;
 
 use ccrt_config::{Problem, Table};
+use ccrt_message::line_protocol::{MetaAsTags, Precision, WriteOptions, Writer};
 
-use crate::Opener;
+use crate::{Opener, Parts};
 
-pub(crate) fn configure(options: &mut Table<'_>) -> Result<Opener, Problem> {
+pub(crate) fn configure(options: &mut Table<'_>) -> Result<Parts, Problem> {
+    let precision = match options.child("precision") {
+        Some(node) => node.get::<String>()?.parse().map_err(|message| node.problem(message))?,
+        None => Precision::Nanoseconds,
+    };
+    let meta = MetaAsTags::Keys(options.or_default("meta_as_tags")?);
+    Ok((Box::new(Writer::new(WriteOptions { precision, meta })), opener(options)?))
+}
+
+pub(crate) fn opener(options: &mut Table<'_>) -> Result<Opener, Problem> {
     let path: String = options.or_default("output_file")?;
     Ok(Box::new(move || {
         // Unbuffered, so that what a write reports as written has left the process.

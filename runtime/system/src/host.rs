@@ -48,6 +48,11 @@ impl Host {
         &self.name
     }
 
+    /// The folder that `/proc` and `/sys` are in.
+    pub fn root(&self) -> &Path {
+        &self.root
+    }
+
     /// Where an absolute path of the node's is.
     pub fn path(&self, absolute: impl AsRef<Path>) -> PathBuf {
         let absolute = absolute.as_ref();
@@ -85,6 +90,11 @@ impl Host {
         }
         hwthreads
     }
+}
+
+/// A path that leads to exactly this open file, whatever has happened to its name.
+pub fn path_of(file: &std::fs::File) -> PathBuf {
+    format!("/proc/self/fd/{}", std::os::fd::AsRawFd::as_raw_fd(file)).into()
 }
 
 fn numbered(folder: &Path, prefix: &str) -> Vec<(u32, PathBuf)> {

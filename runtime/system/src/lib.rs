@@ -12,4 +12,4 @@ mod host;
 pub use clock::now;
 pub use command::{CommandError, CommandLimits, Finished, cancel_commands, run_command};
 pub use guard::{Guard, Stuck};
-pub use host::{Host, Hwthread};
+pub use host::{Host, Hwthread, path_of};

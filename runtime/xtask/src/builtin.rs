@@ -8,8 +8,8 @@ use sha2::{Digest, Sha256};
 
 use crate::root;
 
-const BUILTIN: [&str; 1] = ["rules"];
-const EXAMPLES: [&str; 2] = ["rate", "moving-average"];
+const BUILTIN: [&str; 3] = ["rules", "aggregates", "solanum"];
+const EXAMPLES: [&str; 4] = ["rate", "moving-average", "imbalance", "pressure"];
 const COMPONENTS: &str = "guests/builtin/components";
 
 /// What the components are made from, and the components themselves.

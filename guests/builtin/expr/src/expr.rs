@@ -74,6 +74,15 @@ impl Scope for Nothing {
     }
 }
 
+/// The scope for what specializing has left open.
+pub struct SampleScope(pub ccrt_guest::Sample);
+
+impl Scope for SampleScope {
+    fn get(&self, input: &Input) -> Result<Value<'_>, Stop> {
+        Ok(if matches!(input, Input::Time) { Value::seconds(self.0.time) } else { self.0.value.into() })
+    }
+}
+
 /// A compiled expression.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Expr {

@@ -28,7 +28,7 @@ mod topology;
 mod value;
 
 pub use environment::Environment;
-pub use expr::{Expr, Input, Nothing, Scope, Section, Stop};
+pub use expr::{Expr, Input, Nothing, SampleScope, Scope, Section, Stop};
 pub use lexer::SyntaxError;
 pub use names::{look_up, warn_about_free_names};
 pub use threshold::Threshold;

@@ -52,6 +52,11 @@ impl<'a> Value<'a> {
         Self::Text(text.into())
     }
 
+    /// A time in nanoseconds as expressions see it: in whole seconds.
+    pub fn seconds(nanoseconds: i64) -> Self {
+        Self::Int(nanoseconds.div_euclid(1_000_000_000).into())
+    }
+
     /// A list.
     pub fn list(items: impl IntoIterator<Item = Self>) -> Self {
         Self::List(Rc::new(items.into_iter().collect()))
@@ -101,6 +106,16 @@ impl<'a> Value<'a> {
             Self::Text(text) => parse_number(text),
             Self::List(items) if items.len() == 1 => items[0].numeric(),
             _ => None,
+        }
+    }
+
+    /// The value as a field holds it, if it is a finite number or a boolean that fits.
+    pub fn to_number(&self) -> Option<Number> {
+        match (self, self.numeric()) {
+            (Self::Bool(value), _) => Some(Number::Boolean(*value)),
+            (_, Some(Numeric::Int(value))) => value.try_into().ok().map(Number::Int),
+            (_, Some(Numeric::Float(value))) => value.is_finite().then_some(Number::Float(value)),
+            (_, None) => None,
         }
     }
 

@@ -240,7 +240,7 @@ impl Scope for Draft<'_> {
     fn get(&self, input: &Input) -> Result<Value<'_>, Stop> {
         match input {
             Input::Name => Ok(Value::text(&self.name)),
-            Input::Time => self.time.map(seconds).ok_or(Stop::Unknown),
+            Input::Time => self.time.map(Value::seconds).ok_or(Stop::Unknown),
             Input::Kind => Ok(Value::text(self.kind())),
             Input::IsMetric => Ok(Value::Bool(self.is_metric())),
             Input::Entry(section, key) => self.entry(*section, key),
@@ -268,8 +268,4 @@ impl Scope for Draft<'_> {
             _ => Expr::Input(input.clone()),
         }
     }
-}
-
-pub(crate) fn seconds(nanoseconds: i64) -> Value<'static> {
-    Value::Int(nanoseconds.div_euclid(1_000_000_000).into())
 }

@@ -2,10 +2,9 @@
 
 use std::rc::Rc;
 
-use ccrt_expr::{Expr, Input, Scope, Stop, Threshold, Value};
+use ccrt_expr::{Expr, SampleScope, Stop, Threshold};
 use ccrt_guest::{Edit, Number, Output, Sample, Scale, Target};
 
-use crate::draft::seconds;
 use crate::planner::Planner;
 
 #[derive(PartialEq)]
@@ -56,14 +55,6 @@ enum Reached {
 pub struct SeriesTree {
     tree: Rc<Tree>,
     reached: Box<[Reached]>,
-}
-
-struct SampleScope(Sample);
-
-impl Scope for SampleScope {
-    fn get(&self, input: &Input) -> Result<Value<'_>, Stop> {
-        Ok(if matches!(input, Input::Time) { seconds(self.0.time) } else { self.0.value.into() })
-    }
 }
 
 #[inline]

@@ -55,3 +55,29 @@ pub mod messages {
         default_bindings_module: "ccrt_guest::bindings::messages",
     });
 }
+
+pub mod aggregate {
+    wit_bindgen::generate!({
+        path: "wit",
+        inline: "package ccrt:sdk-aggregate; world only-aggregate { export ccrt:guest/aggregate@1.0.0; }",
+        world: "ccrt:sdk-aggregate/only-aggregate",
+        generate_all,
+        with: { "ccrt:guest/types@1.0.0": crate::bindings::ccrt::guest::types },
+        pub_export_macro: true,
+        export_macro_name: "export_aggregate",
+        default_bindings_module: "ccrt_guest::bindings::aggregate",
+    });
+}
+
+pub mod collect {
+    wit_bindgen::generate!({
+        path: "wit",
+        inline: "package ccrt:sdk-collect; world only-collect { export ccrt:guest/collect@1.0.0; }",
+        world: "ccrt:sdk-collect/only-collect",
+        generate_all,
+        with: { "ccrt:guest/types@1.0.0": crate::bindings::ccrt::guest::types },
+        pub_export_macro: true,
+        export_macro_name: "export_collect",
+        default_bindings_module: "ccrt_guest::bindings::collect",
+    });
+}

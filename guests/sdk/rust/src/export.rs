@@ -36,6 +36,12 @@ macro_rules! __export_one {
     (Messages) => {
         $crate::__export_one!(messages, export_messages);
     };
+    (Aggregator) => {
+        $crate::__export_one!(aggregate, export_aggregate);
+    };
+    (Collector) => {
+        $crate::__export_one!(collect, export_collect);
+    };
     // Native linkers refuse the exports' names, and a guest's unit tests are native.
     ($module:ident, $macro:ident) => {
         #[cfg(target_family = "wasm")]

@@ -1,8 +1,8 @@
 //! Write guests for ccrt in Rust.
 //!
-//! A guest is a type that implements [`Guest`] and some of [`Plan`], [`Numbers`] and
-//! [`Messages`], and names them in [`export!`]. Batches, series ids and their lifetimes stay in
-//! this crate.
+//! A guest is a type that implements [`Guest`] and names its other traits in [`export!`]: some of
+//! [`Plan`], [`Numbers`] and [`Messages`] for a processor, or else [`Aggregator`] or [`Collector`].
+//! Batches, series ids and their lifetimes stay in this crate.
 //!
 //! ```
 //! use ccrt_guest::{Config, Guest, Message, Messages, Outcome, Problem};
@@ -24,22 +24,32 @@
 //! ccrt_guest::export!(DropLoopback: Messages);
 //! ```
 
+mod aggregator;
 pub mod bindings;
+mod capabilities;
+mod collector;
 mod config;
 mod export;
 mod model;
 mod number;
 mod processor;
+mod results;
 
-pub use bindings::ccrt::guest::node;
+pub use aggregator::Aggregator;
+pub use bindings::aggregate::exports::ccrt::guest::aggregate::Interval;
+pub use bindings::ccrt::guest::capability::{Error, ErrorKind};
 pub use bindings::ccrt::guest::types::{Edit, Field, FieldType, Label, Message, Series, Value, ValueType};
+pub use bindings::ccrt::guest::{commands, node, readings, state, tcp};
 pub use bindings::lifecycle::exports::ccrt::guest::lifecycle::Problem;
 pub use bindings::messages::exports::ccrt::guest::messages::Outcome;
+pub use capabilities::{files, http};
+pub use collector::Collector;
 pub use config::{Config, Guest};
 #[doc(hidden)]
 pub use export::Export;
 pub use number::{Number, Sample, Scale};
 pub use processor::{Candidate, Decision, Messages, Numbers, Output, Plan, Target};
+pub use results::{Declared, Results};
 
 /// The operator's log, and counters. `println!` and `eprintln!` go to the log as well.
 pub mod log {

@@ -33,6 +33,16 @@ impl Number {
         }
     }
 
+    /// The number's type.
+    pub fn value_type(self) -> ValueType {
+        match self {
+            Self::Float(_) => ValueType::Float,
+            Self::Int(_) => ValueType::Int,
+            Self::Uint(_) => ValueType::Uint,
+            Self::Boolean(_) => ValueType::Boolean,
+        }
+    }
+
     /// The exact value, unless it is a float.
     #[inline]
     pub fn to_i128(self) -> Option<i128> {

@@ -2,7 +2,7 @@
 
 use std::ops::Deref;
 
-use crate::bindings::ccrt::guest::{registry, types::Columns};
+use crate::bindings::ccrt::guest::{registry, types, types::Columns};
 use crate::bindings::messages::exports::ccrt::guest::messages;
 use crate::bindings::numbers::exports::ccrt::guest::numbers;
 use crate::bindings::plan::exports::ccrt::guest::plan;
@@ -151,9 +151,9 @@ impl Columns {
 }
 
 impl<G: Plan> plan::Guest for Export<G> {
-    fn decide(candidates: Vec<plan::Candidate>) -> Vec<plan::Decision> {
+    fn decide(candidates: Vec<types::Candidate>) -> Vec<plan::Decision> {
         with_states(|guest: &mut G, states| {
-            let decide = |plan::Candidate { id, series }| {
+            let decide = |types::Candidate { id, series }| {
                 let value_type = series.number_type();
                 match (guest.plan(&Candidate { id, series }), value_type) {
                     (Decision::Keep, _) => plan::Decision::Keep,

@@ -18,13 +18,10 @@ use self::plans::Plan;
 use crate::bindings::{messages, numbers, types as wit};
 use crate::convert::message_to_wit;
 use crate::fault::Fault;
-use crate::supervisor::Supervisor;
-use crate::{Module, OnError, Settings, Statistics, Tier};
+use crate::supervisor::{RUN, Supervisor};
+use crate::{Kind, Module, OnError, Settings, Statistics, Tier};
 
 const DEFAULT_DEADLINE: Duration = Duration::from_secs(1);
-
-/// The most rows in one call.
-const RUN: usize = 2048;
 
 /// A guest that keeps, drops, changes and adds messages. It belongs to one [`SeriesTable`].
 pub struct Processor {
@@ -47,7 +44,7 @@ struct Output<'a> {
 impl Processor {
     /// Starts `module`. Its warnings go to those of its configuration.
     pub fn start(module: Module, settings: Settings) -> Result<Self, Problem> {
-        let guest = Supervisor::start(module, settings, DEFAULT_DEADLINE)?;
+        let guest = Supervisor::start(module, Kind::Processor, settings, DEFAULT_DEADLINE)?;
         Ok(Self {
             guest,
             plans: SeriesMap::default(),
@@ -102,25 +99,16 @@ impl Processor {
     pub fn retire(&mut self, series: &[SeriesId]) {
         let generation = self.guest.generation();
         let ids: Vec<u32> = series.iter().filter_map(|&series| self.plans.take(series).id_in(generation)).collect();
-        for ids in ids.chunks(RUN) {
-            let told = self.guest.call(|exports, store| {
-                exports.numbers.as_ref().map_or(Ok(()), |numbers| numbers.call_retire(store, ids))
-            });
-            if let Err(fault) = told {
-                return self
-                    .guest
-                    .log(crate::bindings::log::Level::Warn, format_args!("restarting, because in `retire` {fault}"));
-            }
-            ids.iter().for_each(|&id| self.guest.registry().remove(id));
-        }
+        self.guest.retire(&ids, |guest, ids| {
+            guest.call(|exports| &exports.numbers, |numbers, store| numbers.call_retire(store, ids))
+        });
     }
 
     /// One at a time, a fault costs one more deadline; halving the run would cost ten.
     fn isolate(&mut self, row: Row, output: &mut Output<'_>) {
         let was_fresh = self.guest.is_fresh();
         let result = match self.attempt(&[row], output) {
-            // A guest that leaks fails on whichever message comes last.
-            Err(Fault::Memory(_)) if !was_fresh => self.attempt(&[row], output),
+            Err(fault) if fault.may_be_a_leak(was_fresh) => self.attempt(&[row], output),
             result => result,
         };
         if let Err(fault) = result {
@@ -168,14 +156,12 @@ impl Processor {
     }
 
     fn send_numbers(&mut self) -> Result<numbers::Output, Fault> {
-        let nothing = || numbers::Output { rows: wit::Columns::empty(), origins: Vec::new(), failures: Vec::new() };
         let (columns, count) = (&self.columns, self.columns.ids.len() as u32);
         if count == 0 {
-            return Ok(nothing());
+            return Ok(numbers::Output { rows: wit::Columns::empty(), origins: Vec::new(), failures: Vec::new() });
         }
-        let mut result = self.guest.call(|exports, store| {
-            exports.numbers.as_ref().map_or_else(|| Ok(nothing()), |numbers| numbers.call_process(store, columns))
-        })?;
+        let mut result =
+            self.guest.call(|exports| &exports.numbers, |numbers, store| numbers.call_process(store, columns))?;
         result.failures.sort_by_key(|failure| failure.row);
         result.failures.dedup_by_key(|failure| failure.row);
         let broken = if result.rows.length() != Some(result.origins.len()) {
@@ -195,9 +181,8 @@ impl Processor {
             return Ok(Vec::new());
         }
         self.guest.ready()?;
-        let outcomes = self.guest.call(|exports, store| {
-            exports.messages.as_ref().map_or(Ok(Vec::new()), |messages| messages.call_process(store, whole))
-        })?;
+        let outcomes =
+            self.guest.call(|exports| &exports.messages, |messages, store| messages.call_process(store, whole))?;
         if outcomes.len() == whole.len() {
             Ok(outcomes)
         } else {

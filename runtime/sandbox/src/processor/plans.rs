@@ -4,7 +4,8 @@ use ccrt_message::{Row, Series, SeriesId, SeriesTable};
 
 use super::rewrite::Rewrite;
 use super::{Processor, report};
-use crate::bindings::plan::{Candidate, Decision};
+use crate::bindings::plan::Decision;
+use crate::bindings::types::Candidate;
 use crate::convert::series_to_wit;
 use crate::fault::Fault;
 
@@ -77,9 +78,7 @@ impl Processor {
         }
         let candidate = |(&series, &id)| Candidate { id, series: series_to_wit(table.get(series)) };
         let candidates: Vec<_> = unknown.iter().zip(ids).map(candidate).collect();
-        let decisions = self.guest.call(|exports, store| {
-            exports.plan.as_ref().map_or(Ok(Vec::new()), |plan| plan.call_decide(store, &candidates))
-        })?;
+        let decisions = self.guest.call(|exports| &exports.plan, |plan, store| plan.call_decide(store, &candidates))?;
         if decisions.len() == ids.len() {
             Ok(decisions)
         } else {

@@ -1,0 +1,35 @@
+//! Where native collectors post their rounds for guests.
+
+use std::collections::HashMap;
+use std::sync::{Arc, Condvar, Mutex, PoisonError};
+use std::time::{Duration, Instant};
+
+use ccrt_message::Message;
+
+struct Posted {
+    round: Option<Arc<[Message]>>,
+    next_due: Option<Instant>,
+}
+
+/// Each collector's newest round. Clones share one board.
+#[derive(Clone, Default)]
+pub struct Board(Arc<(Mutex<HashMap<String, Posted>>, Condvar)>);
+
+impl Board {
+    /// Posts a round, or none yet, and says when the next is due.
+    pub fn post(&self, collector: &str, round: Option<&[Message]>, next_due: Option<Instant>) {
+        let posted = Posted { round: round.map(Arc::from), next_due };
+        self.0.0.lock().unwrap_or_else(PoisonError::into_inner).insert(collector.to_owned(), posted);
+        self.0.1.notify_all();
+    }
+
+    /// Collectors start their rounds together, so this waits for one that is due.
+    pub(crate) fn latest(&self, collector: &str, patience: Duration) -> Option<Arc<[Message]>> {
+        let (rounds, asked) = (self.0.0.lock().unwrap_or_else(PoisonError::into_inner), Instant::now());
+        let is_due = |rounds: &mut HashMap<String, Posted>| {
+            rounds.get(collector).and_then(|posted| posted.next_due).is_some_and(|due| due <= asked)
+        };
+        let (rounds, _) = self.0.1.wait_timeout_while(rounds, patience, is_due).unwrap_or_else(PoisonError::into_inner);
+        rounds.get(collector)?.round.clone()
+    }
+}

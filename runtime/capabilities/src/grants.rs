@@ -1,0 +1,111 @@
+//! What the operator allows one guest.
+
+use ccrt_config::{FromNode, Json, Node, Problem};
+use reqwest::Url;
+
+/// Nothing is allowed by default.
+#[derive(Clone, Debug, Default)]
+pub struct Grants {
+    /// Globs of files to read.
+    pub files: Vec<String>,
+    /// Globs of paths to call `statfs` on.
+    pub statfs: Vec<String>,
+    /// Commands by name.
+    pub commands: Vec<(String, Command)>,
+    /// Origins, as [`Grants::origin`] writes them.
+    pub http: Vec<String>,
+    /// Hosts and ports to probe.
+    pub tcp: Vec<(String, u16)>,
+    /// Native collectors whose readings it may see, as the configuration names them.
+    pub collectors: Vec<(String, Node)>,
+}
+
+/// A program with fixed arguments and input. No shell is involved.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[expect(missing_docs, reason = "the fields explain themselves")]
+pub struct Command {
+    pub program: String,
+    pub arguments: Vec<String>,
+    pub input: String,
+}
+
+impl Grants {
+    /// The origin of an HTTP or HTTPS address.
+    pub fn origin(url: &Node) -> Result<String, Problem> {
+        let parsed =
+            Url::parse(url.get::<String>()?.trim()).ok().filter(|parsed| ["http", "https"].contains(&parsed.scheme()));
+        parsed
+            .map(|parsed| parsed.origin().ascii_serialization())
+            .ok_or_else(|| url.problem("expected an address such as \"http://localhost:8080\""))
+    }
+}
+
+impl FromNode for Grants {
+    fn from_node(node: &Node) -> Result<Self, Problem> {
+        let mut keys = node.table()?;
+        let commands = keys.child("commands").map_or(Ok(&[][..]), Node::entries)?;
+        let mut list = |key| keys.or_default::<Vec<Node>>(key);
+        let grants = Self {
+            files: list("files")?.iter().map(glob).collect::<Result<_, _>>()?,
+            statfs: list("statfs")?.iter().map(glob).collect::<Result<_, _>>()?,
+            http: list("http")?.iter().map(whole_origin).collect::<Result<_, _>>()?,
+            tcp: list("tcp")?.iter().map(endpoint).collect::<Result<_, _>>()?,
+            collectors: list("collectors")?
+                .into_iter()
+                .map(|name| Ok((name.get()?, name)))
+                .collect::<Result<_, Problem>>()?,
+            commands: commands
+                .iter()
+                .map(|(name, command)| Ok((name.clone(), command.get()?)))
+                .collect::<Result<_, Problem>>()?,
+        };
+        keys.finish();
+        Ok(grants)
+    }
+}
+
+impl FromNode for Command {
+    fn from_node(node: &Node) -> Result<Self, Problem> {
+        let (words, input) = match node.json() {
+            Json::Object(_) => {
+                let mut keys = node.table()?;
+                let parts = (keys.required("run")?, keys.or_default("input")?);
+                keys.finish();
+                parts
+            }
+            _ => (node.clone(), String::new()),
+        };
+        match words.get::<Vec<String>>().unwrap_or_default().split_first() {
+            Some((program, arguments)) => Ok(Self { program: program.clone(), arguments: arguments.to_vec(), input }),
+            None => Err(words.expected("a program and its arguments, such as [\"ipmitool\", \"sensor\"]")),
+        }
+    }
+}
+
+fn glob(node: &Node) -> Result<String, Problem> {
+    let pattern: String = node.get()?;
+    if !pattern.starts_with('/') || pattern.split('/').any(|part| part == "..") {
+        return Err(node.expected("an absolute path without \"..\", such as \"/sys/class/hwmon/**\""));
+    }
+    crate::paths::compile(&pattern).map_err(|error| node.problem(error))?;
+    Ok(pattern)
+}
+
+/// An operator who writes a path would think that the grant ends there.
+fn whole_origin(node: &Node) -> Result<String, Problem> {
+    let origin = Grants::origin(node)?;
+    match Url::parse(node.get::<String>()?.trim()) {
+        Ok(url) if url.as_str() == format!("{origin}/") => Ok(origin),
+        _ => Err(node.problem(format!("a grant is for a whole origin; write \"{origin}\""))),
+    }
+}
+
+fn endpoint(node: &Node) -> Result<(String, u16), Problem> {
+    let text: String = node.get()?;
+    let parts = text
+        .rsplit_once(':')
+        .and_then(|(host, port)| Some((host.trim_matches(['[', ']']).to_owned(), port.parse().ok()?)));
+    parts
+        .filter(|(host, _)| !host.is_empty())
+        .ok_or_else(|| node.expected("a host and a port, such as \"localhost:5432\""))
+}

@@ -1,0 +1,208 @@
+//! A guest's small state, which survives restarts and upgrades.
+//!
+//! A file is [`MAGIC`] and a version, then each key and each value after its length, then the
+//! CRC-32 of all that. Numbers are 32 bits, little-endian.
+
+use std::collections::BTreeMap;
+use std::fs::{self, DirBuilder};
+use std::io::{self, Write};
+use std::os::unix::fs::DirBuilderExt;
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
+
+use ccrt_system::Guard;
+
+const MAGIC: &[u8; 8] = b"ccrtstat";
+const VERSION: u32 = 1;
+
+const MAX_BYTES: usize = 1 << 20;
+
+/// What an entry counts for beyond its key and value.
+const ENTRY_BYTES: usize = 64;
+
+/// Changes reach the disk this often, and at a graceful stop.
+const SAVE_EVERY: Duration = Duration::from_secs(60);
+const PATIENCE: Duration = Duration::from_secs(2);
+
+type Entries = BTreeMap<String, Vec<u8>>;
+
+/// Values by key.
+#[derive(Default)]
+pub struct State {
+    entries: Entries,
+    bytes: usize,
+    file: Option<PathBuf>,
+    changed: bool,
+    saved: Option<Instant>,
+    failing: bool,
+    guard: Guard,
+}
+
+impl State {
+    /// The state in `file`. One that can't be read is never overwritten: a damaged file is set
+    /// aside, and otherwise the state stays in memory.
+    pub fn open(file: &Path) -> Self {
+        let mut state = Self::default();
+        let loaded = match fs::read(file).and_then(|bytes| decode(&bytes)) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(Entries::new()),
+            Err(error) if error.kind() == io::ErrorKind::InvalidData => {
+                let aside = file.with_added_extension("damaged");
+                tracing::error!("{} is damaged, and is kept as {}", file.display(), aside.display());
+                fs::rename(file, aside).map(|()| Entries::new())
+            }
+            loaded => loaded,
+        };
+        match loaded {
+            Ok(entries) => (state.entries, state.file) = (entries, Some(file.to_owned())),
+            Err(error) => tracing::error!("keeping a guest's state in memory only: {}: {error}", file.display()),
+        }
+        state.bytes = state.entries.iter().map(|(key, value)| size(key, value)).sum();
+        state
+    }
+
+    /// The value under `key`.
+    pub fn get(&self, key: &str) -> Option<&[u8]> {
+        self.entries.get(key).map(Vec::as_slice)
+    }
+
+    /// The keys, sorted.
+    pub fn keys(&self) -> impl Iterator<Item = &String> {
+        self.entries.keys()
+    }
+
+    /// Sets the value under `key`, unless the state would then be too large.
+    pub fn set(&mut self, key: String, value: Vec<u8>) -> Result<(), String> {
+        let bytes = self.bytes - self.get(&key).map_or(0, |old| size(&key, old)) + size(&key, &value);
+        if bytes > MAX_BYTES {
+            return Err("the state would be larger than 1 MiB".into());
+        }
+        self.changed |= self.get(&key) != Some(&value);
+        self.bytes = bytes;
+        self.entries.insert(key, value);
+        Ok(())
+    }
+
+    /// Removes the value under `key`, if there is one.
+    pub fn remove(&mut self, key: &str) {
+        if let Some(old) = self.entries.remove(key) {
+            (self.bytes, self.changed) = (self.bytes - size(key, &old), true);
+        }
+    }
+
+    /// Saves changes, unless that was done a moment ago.
+    #[inline]
+    pub fn save_if_due(&mut self) {
+        if self.changed && self.saved.is_none_or(|saved| saved.elapsed() >= SAVE_EVERY) {
+            self.save();
+        }
+    }
+
+    fn save(&mut self) {
+        let Some(file) = self.file.clone().filter(|_| self.changed) else { return };
+        let (bytes, shown) = (encode(&self.entries), file.display().to_string());
+        let result = self
+            .guard
+            .call("", PATIENCE, move || replace(&file, &bytes))
+            .unwrap_or_else(|stuck| Err(io::Error::other(stuck)));
+        if let (Err(error), false) = (&result, self.failing) {
+            tracing::error!("can't save a guest's state: {shown}: {error}");
+        }
+        (self.changed, self.failing, self.saved) = (result.is_err(), result.is_err(), Some(Instant::now()));
+    }
+}
+
+impl Drop for State {
+    fn drop(&mut self) {
+        self.save();
+    }
+}
+
+fn size(key: &str, value: &[u8]) -> usize {
+    ENTRY_BYTES + key.len() + value.len()
+}
+
+fn replace(file: &Path, bytes: &[u8]) -> io::Result<()> {
+    let folder = file.parent().unwrap_or(file);
+    DirBuilder::new().recursive(true).mode(0o700).create(folder)?;
+    let mut new = tempfile::NamedTempFile::new_in(folder)?;
+    new.write_all(bytes)?;
+    new.as_file().sync_all()?;
+    new.persist(file)?;
+    Ok(())
+}
+
+fn encode(entries: &Entries) -> Vec<u8> {
+    let mut bytes = [&MAGIC[..], &VERSION.to_le_bytes()].concat();
+    for part in entries.iter().flat_map(|(key, value)| [key.as_bytes(), value]) {
+        bytes.extend((part.len() as u32).to_le_bytes());
+        bytes.extend(part);
+    }
+    bytes.extend(crc32fast::hash(&bytes).to_le_bytes());
+    bytes
+}
+
+fn decode(bytes: &[u8]) -> io::Result<Entries> {
+    fn number(rest: &mut &[u8]) -> Option<u32> {
+        rest.split_off(..4)?.try_into().ok().map(u32::from_le_bytes)
+    }
+    fn part(rest: &mut &[u8]) -> Option<Vec<u8>> {
+        let length = number(rest)? as usize;
+        rest.split_off(..length).map(<[u8]>::to_vec)
+    }
+    let damaged = || io::Error::from(io::ErrorKind::InvalidData);
+    let (body, checksum) = bytes.split_last_chunk().ok_or_else(damaged)?;
+    let mut rest = body.strip_prefix(MAGIC).ok_or_else(damaged)?;
+    match number(&mut rest) {
+        Some(VERSION) if crc32fast::hash(body) == u32::from_le_bytes(*checksum) => {}
+        Some(version) if version > VERSION => {
+            return Err(io::Error::other(format!("it has version {version}, from a later release")));
+        }
+        _ => return Err(damaged()),
+    }
+    let entry = |rest: &mut &[u8]| Some((String::from_utf8(part(rest)?).ok()?, part(rest)?));
+    let mut entries = Entries::new();
+    while !rest.is_empty() {
+        entries.extend([entry(&mut rest).ok_or_else(damaged)?]);
+    }
+    Ok(entries)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Every later release must read this.
+    const VERSION_1: &[u8] = b"ccrtstat\x01\0\0\0\x01\0\0\0k\x02\0\0\0v\xff\x8f\x54\xc2\x3b";
+
+    #[test]
+    fn version_1_is_written_and_read() {
+        let folder = tempfile::tempdir().unwrap();
+        let file = folder.path().join("state/a");
+        State::open(&file).set("k".into(), b"v\xff".into()).unwrap();
+        assert_eq!(fs::read(&file).unwrap(), VERSION_1);
+        assert_eq!(State::open(&file).get("k"), Some(&b"v\xff"[..]));
+    }
+
+    #[test]
+    fn a_file_that_cannot_be_read_is_never_lost() {
+        let folder = tempfile::tempdir().unwrap();
+        let file = folder.path().join("a");
+        for (content, kept_as) in [(&VERSION_1[..20], "a.damaged"), (&b"ccrtstat\x02\0\0\0 whatever"[..], "a")] {
+            fs::write(&file, content).unwrap();
+            State::open(&file).set("new".into(), Vec::new()).unwrap();
+            assert_eq!(fs::read(folder.path().join(kept_as)).unwrap(), content);
+        }
+    }
+
+    #[test]
+    fn the_size_is_limited() {
+        let mut state = State::default();
+        assert_eq!(
+            [state.set("a".into(), vec![0; 600_000]), state.set("a".into(), vec![1; 600_000])],
+            [Ok(()), Ok(())]
+        );
+        assert!(state.set("b".into(), vec![0; 600_000]).is_err());
+        state.remove("a");
+        assert_eq!(state.set("b".into(), vec![0; 600_000]), Ok(()));
+    }
+}

@@ -1,0 +1,105 @@
+//! Line protocol from files, and from the output of commands.
+
+use std::path::PathBuf;
+use std::process::Command;
+use std::sync::Arc;
+use std::time::Duration;
+
+use ccrt_config::{Json, Node, Problem, Table};
+use ccrt_message::line_protocol::Reader;
+use ccrt_message::{Batch, SeriesTable};
+use ccrt_system::{CommandLimits, Guard, Host, run_command};
+
+use crate::round::read_bytes;
+use crate::{Collector, Failure, Round};
+
+const DEFAULT_TIMEOUT: Duration = Duration::from_secs(10);
+const MAX_BYTES: usize = 16 << 20;
+
+/// How many commands run at once.
+const FAN_OUT: usize = 8;
+
+struct Customcmd {
+    files: Vec<PathBuf>,
+    /// Each has at least its program.
+    commands: Vec<Vec<String>>,
+    excluded: Vec<String>,
+    timeout: Duration,
+    guard: Guard,
+}
+
+pub(crate) fn configure(options: &mut Table<'_>, _: Arc<Host>) -> Result<Box<dyn Collector>, Problem> {
+    let words = |node: &Node| {
+        let words = if let Json::Text(line) = node.json() {
+            line.split_whitespace().map(String::from).collect()
+        } else {
+            node.get::<Vec<String>>()?
+        };
+        if words.is_empty() { Err(node.expected("a program and its arguments")) } else { Ok(words) }
+    };
+    Ok(Box::new(Customcmd {
+        files: options.or_default::<Vec<Node>>("files")?.iter().map(Node::input_path).collect::<Result<_, _>>()?,
+        commands: options.or_default::<Vec<Node>>("commands")?.iter().map(words).collect::<Result<_, _>>()?,
+        excluded: options.or_default("exclude_metrics")?,
+        timeout: options.child("timeout").map_or(Ok(DEFAULT_TIMEOUT), Node::positive_duration)?,
+        guard: Guard::default(),
+    }))
+}
+
+/// Arguments may hold secrets, so errors name the program alone.
+fn output_of(words: &[String], time: Duration) -> Result<Vec<u8>, Failure> {
+    let mut command = Command::new(&words[0]);
+    command.args(&words[1..]);
+    match run_command(command, &[], CommandLimits { time, output: MAX_BYTES }) {
+        Ok(finished) if finished.status.success() => Ok(finished.stdout),
+        Ok(finished) => Err(Failure(format!("{}: {}: {:.200?}", words[0], finished.status, finished.stderr))),
+        Err(error) => Err(Failure(format!("{}: {error}", words[0]))),
+    }
+}
+
+impl Collector for Customcmd {
+    fn collect(&mut self, round: &mut Round) -> Result<(), Failure> {
+        let mut texts = Vec::new();
+        for path in self.files.iter().cloned() {
+            let name = path.display().to_string();
+            let text = self.guard.call(&name, self.timeout, move || read_bytes(&path, MAX_BYTES));
+            texts.push((text.unwrap_or_else(|stuck| Err(Failure(format!("{name}: {stuck}")))), name));
+        }
+        for commands in self.commands.chunks(FAN_OUT) {
+            std::thread::scope(|scope| {
+                let thread = std::thread::Builder::new;
+                let started: Vec<_> = commands
+                    .iter()
+                    .map(|words| thread().spawn_scoped(scope, || output_of(words, self.timeout)))
+                    .collect();
+                for (running, words) in started.into_iter().zip(commands) {
+                    let output = running.ok().and_then(|thread| thread.join().ok());
+                    texts.push((
+                        output.unwrap_or_else(|| Err(Failure("can't start a thread".into()))),
+                        words[0].clone(),
+                    ));
+                }
+            });
+        }
+
+        let (mut reader, mut table, mut batch, mut failures) =
+            (Reader::default(), SeriesTable::default(), Batch::default(), Vec::new());
+        for (text, name) in texts {
+            match text.map(|text| reader.read_all(&text, round.time, &mut table, &mut batch)).as_deref() {
+                Ok([]) => {}
+                Ok([only]) => failures.push(format!("{name}: {only}")),
+                Ok([first, more @ ..]) => failures.push(format!("{name}: {first}, and {} more bad lines", more.len())),
+                Err(failure) => failures.push(failure.to_string()),
+            }
+        }
+        round.messages.extend(
+            batch.messages(&table).filter(|message| self.excluded.iter().all(|name| name != message.series().name())),
+        );
+        if failures.is_empty() { Ok(()) } else { Err(Failure(failures.join("; "))) }
+    }
+
+    /// Runs no command.
+    fn probe(&mut self) -> Result<(), Failure> {
+        self.files.iter().try_for_each(|path| path.metadata().map(drop).map_err(|error| Failure::in_file(path, error)))
+    }
+}

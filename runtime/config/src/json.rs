@@ -1,0 +1,55 @@
+//! JSON files.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use jsonc_parser::common::Ranged;
+use jsonc_parser::{CollectOptions, ParseOptions, ast};
+
+use crate::node::key_path_of;
+use crate::source::Source;
+use crate::{Json, Node, Problem};
+
+/// JSON, with comments and trailing commas.
+const DIALECT: ParseOptions = ParseOptions {
+    allow_comments: true,
+    allow_trailing_commas: true,
+    allow_loose_object_property_names: false,
+    allow_missing_commas: false,
+    allow_single_quoted_strings: false,
+    allow_hexadecimal_numbers: false,
+    allow_unary_plus_numbers: false,
+    allow_bare_decimal_point_numbers: false,
+    allow_non_finite_numbers: false,
+    allow_extended_string_escapes: false,
+};
+
+pub(crate) fn parse(source: &Arc<Source>) -> Result<Node, Problem> {
+    let parsed = jsonc_parser::parse_to_ast(&source.text, &CollectOptions::default(), &DIALECT)
+        .map_err(|error| source.problem(error.range().start, "", format!("not valid JSON: {}", error.kind())))?;
+    let value = parsed.value.ok_or_else(|| source.problem(0, "", "the file is empty; expected a JSON object"))?;
+    Ok(convert(&value, source, String::new(), None))
+}
+
+fn convert(value: &ast::Value<'_>, source: &Arc<Source>, path: String, key: Option<Range<usize>>) -> Node {
+    let json = match value {
+        ast::Value::NullKeyword(_) => Json::Null,
+        ast::Value::BooleanLit(literal) => Json::Bool(literal.value),
+        ast::Value::NumberLit(literal) => Json::Number(literal.value.to_owned()),
+        ast::Value::StringLit(literal) => Json::Text(literal.value.to_string()),
+        ast::Value::Array(list) => {
+            let item = |(index, item)| convert(item, source, format!("{path}[{index}]"), None);
+            Json::List(list.elements.iter().enumerate().map(item).collect())
+        }
+        ast::Value::Object(object) => {
+            let entry = |ast::ObjectProp { name, value, .. }: &ast::ObjectProp<'_>| {
+                (
+                    name.as_str().to_owned(),
+                    convert(value, source, key_path_of(&path, name.as_str()), Some(name.start()..name.end())),
+                )
+            };
+            Json::Object(Node::without_repeated_keys(object.properties.iter().map(entry).collect()))
+        }
+    };
+    Node::at(json, source, path, key, value.start()..value.end())
+}

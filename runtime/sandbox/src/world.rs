@@ -1,0 +1,56 @@
+//! What surrounds a guest.
+
+use std::path::PathBuf;
+use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
+use std::sync::{Arc, Mutex, PoisonError};
+
+use ccrt_capabilities::{Outside, Real};
+use ccrt_system::Host;
+
+/// The node that a guest sees, and what its grants lead to.
+#[derive(Clone)]
+pub struct World {
+    /// The topology, the host name, `/proc` and `/sys`.
+    pub host: Arc<Host>,
+    /// Programs, servers and native collectors.
+    pub outside: Arc<dyn Outside>,
+    /// Where its state lasts. Without a file, that ends with the process.
+    pub state_file: Option<PathBuf>,
+    /// Set in tests of the guest.
+    pub rehearsal: Option<Arc<Rehearsal>>,
+}
+
+impl Default for World {
+    fn default() -> Self {
+        Self { host: Arc::default(), outside: Arc::new(Real::default()), state_file: None, rehearsal: None }
+    }
+}
+
+/// Makes a run repeatable and keeps it to itself: the wall clock stands still, random numbers are
+/// fixed, every file is below the host's root, and the log is kept here.
+#[derive(Debug, Default)]
+pub struct Rehearsal {
+    time: AtomicI64,
+    log: Mutex<Vec<String>>,
+}
+
+impl Rehearsal {
+    /// Sets the wall clock, in nanoseconds since 1970.
+    pub fn set_time(&self, time: i64) {
+        self.time.store(time, Relaxed);
+    }
+
+    /// The wall clock.
+    pub fn time(&self) -> i64 {
+        self.time.load(Relaxed)
+    }
+
+    /// Removes and returns the lines that were logged, backtraces included.
+    pub fn take_log(&self) -> Vec<String> {
+        std::mem::take(&mut self.log.lock().unwrap_or_else(PoisonError::into_inner))
+    }
+
+    pub(crate) fn record(&self, line: String) {
+        self.log.lock().unwrap_or_else(PoisonError::into_inner).push(line);
+    }
+}

@@ -1,0 +1,194 @@
+//! `interval_aggregates`, and the containment of aggregators.
+
+use ccrt_agent::{Agent, Mode, Modules};
+use ccrt_message::{Batch, SeriesTable};
+use ccrt_sandbox::{Aggregator, Limits, Settings, World};
+use serde_json::{Value, json};
+
+use crate::agent::{ONCE, config, node, without_times};
+use crate::support::{Site, guest, node_of, parse, repository, show, surroundings, wait_until};
+
+struct Intervals(Aggregator, SeriesTable);
+
+impl Intervals {
+    /// On two sockets, each with one core of two threads.
+    fn start(module: &std::path::Path, settings: Settings) -> (Self, Site) {
+        let site = Site::new();
+        for (cpu, socket) in [(0, "0"), (1, "1"), (2, "0"), (3, "1")] {
+            site.write(&format!("sys/devices/system/cpu/cpu{cpu}/topology/physical_package_id"), socket);
+            site.write(&format!("sys/devices/system/cpu/cpu{cpu}/topology/core_id"), "0");
+        }
+        let surroundings = surroundings(&site.path(""));
+        let world = World { host: surroundings.host.clone(), ..World::default() };
+        let aggregator =
+            Aggregator::start(Modules::new(surroundings).load(module).unwrap(), Settings { world, ..settings });
+        // The table forgets every series at once, which an aggregator must not notice.
+        (Self(aggregator.unwrap(), SeriesTable::new(0)), site)
+    }
+
+    fn builtin(list: &Value) -> Self {
+        Self::start(
+            &repository("guests/builtin/components/aggregates.wasm"),
+            Settings::new("aggregates", node_of(list)),
+        )
+        .0
+    }
+
+    fn next(&mut self, lines: &str) -> Vec<String> {
+        let Self(aggregator, table) = self;
+        let mut batch = Batch::default();
+        parse(lines).iter().for_each(|message| batch.push_message(message, table));
+        aggregator.observe(batch.rows(), &batch, table);
+        let results = aggregator.finish(60_000_000_000, 70_000_000_000);
+        assert!(results.iter().all(|message| message.time == 60_000_000_000));
+        show(&results)
+    }
+
+    fn forget_series(&mut self) {
+        self.0.retire(&self.1.trim());
+    }
+}
+
+#[test]
+fn functions() {
+    let lines = "a,k=1 value=4i\na,k=2 value=1i\na,k=3 value=9i\na,k=4 note=\"x\",value=2i\nb value=100\na event=\"x\"";
+    for (function, expected) in [
+        ("sum(values)", "16"),
+        ("avg(values)", "4.0"),
+        ("min(values)", "1"),
+        ("max(a)", "9"),
+        ("median(values)", "3.0"),
+        ("len(metrics['a'])", "4"),
+        ("percentile(values, 75)", "5.25"),
+        ("sum(a) / (endtime - starttime) + (c ?? 0) + numSockets", "3.6"),
+        ("count(values, # > 1)", "3"),
+    ] {
+        let results =
+            Intervals::builtin(&json!([{"name": "r", "if": "metric.Name() == 'a'", "function": function}])).next(lines);
+        assert_eq!(results, [format!("r {expected}")], "{function}");
+    }
+}
+
+#[test]
+fn results_come_every_interval_and_stop_with_their_inputs() {
+    let mut sums = Intervals::builtin(&json!([{"name": "r", "if": "value > 0", "function": "a - b"}]));
+    assert_eq!(sums.next("a value=5\nb value=1\nb,k=1 value=-1"), ["r 4.0"]);
+    assert_eq!(sums.next("a value=7\nb value=2"), ["r 5.0"]);
+    assert_eq!([sums.next(""), sums.next("a value=7")], [[""; 0]; 2]);
+    sums.forget_series();
+    assert_eq!(sums.next("b value=1\na value=3"), ["r 2.0"]);
+    assert_eq!(sums.0.statistics().counters["failed_aggregates"], 1);
+}
+
+#[test]
+fn groups() {
+    let threads: String =
+        (0..5).map(|id| format!("c,rack=r{},type=hwthread,type-id={id},unit=W value={}i\n", id / 3, 1 << id)).collect();
+    let lines = format!("{threads}c,type=socket,type-id=1 value=100i\nd,type=node value=7i");
+    for (group_by, expected) in [
+        (json!("core"), &["c_sum,type=core,type-id=0,unit=W 5", "c_sum,type=core,type-id=1,unit=W 110"][..]),
+        (json!(["node"]), &["c_sum,type=node,unit=W 131", "d_sum,type=node 7"]),
+        (json!(["tag.rack"]), &["c_sum 100", "c_sum,rack=r0,unit=W 7", "c_sum,rack=r1,unit=W 24", "d_sum 7"]),
+        (
+            json!(["socket", "rack"]),
+            &[
+                "c_sum,rack=r0,type=socket,type-id=0,unit=W 5",
+                "c_sum,rack=r0,type=socket,type-id=1,unit=W 2",
+                "c_sum,rack=r1,type=socket,type-id=1,unit=W 8",
+                "c_sum,type=socket,type-id=1 100",
+            ],
+        ),
+    ] {
+        let list = json!([{"name": "{name}_sum", "if": "*", "function": "sum(values)", "group_by": group_by, "tags": {"unit": "<copy>"}}]);
+        assert_eq!(Intervals::builtin(&list).next(&lines), expected, "{group_by}");
+    }
+}
+
+#[test]
+fn several_samples_of_a_series_and_several_intervals() {
+    let entry = |key: &str, value: Value| json!({"name": "r", "if": "*", "function": "sum(values)", key: value});
+    let list =
+        json!([entry("per_series", json!("last")), entry("per_series", json!("mean")), entry("intervals", json!(2))]);
+    let mut sums = Intervals::builtin(&list);
+    assert_eq!(sums.next("a value=1\nb value=10\na value=3"), ["r 13.0", "r 12.0", "r 14.0"]);
+    assert_eq!(sums.next("a value=5"), ["r 5.0", "r 5.0", "r 19.0"]);
+    assert_eq!(sums.next("b value=1"), ["r 1.0", "r 1.0", "r 6.0"]);
+}
+
+#[test]
+fn a_faulty_aggregator_is_contained() {
+    let limits = Limits { memory: 8 << 20, call: Some(std::time::Duration::from_secs(60)), ..Limits::default() };
+    let (mut counts, _site) =
+        Intervals::start(guest("prober").as_ref(), Settings { limits, ..Settings::new("prober", node_of(&json!([]))) });
+    assert_eq!(counts.next("a value=1\nb,fault=select value=1\nc value=1"), ["samples 2"]);
+    assert_eq!(counts.next("a value=1\nb,fault=observe value=1"), [""; 0]);
+    for _ in 0..20 {
+        assert_eq!(counts.next("a value=1\nb,fault=leak value=1"), ["samples 2"]);
+    }
+    assert_eq!(counts.next(&"a value=1\n".repeat(70_000)), [""; 0], "a sum of some would be wrong");
+    counts.forget_series();
+    assert_eq!(counts.next("a value=1"), ["samples 1"]);
+    assert!(counts.0.statistics().faults > 4);
+}
+
+#[test]
+fn the_manuals_mem_used_works_on_dropped_inputs_and_its_result_meets_the_rules() {
+    let site = node();
+    site.write("proc/meminfo", "MemTotal: 9000 kB\nMemFree: 4000 kB\nBuffers: 500 kB\nCached: 1500 kB\n");
+    let aggregate = json!({
+        "name": "mem_used", "if": "source == 'MemstatCollector'",
+        "function": "sum(mem_total) - (sum(mem_free) + sum(mem_buffers) + sum(mem_cached))",
+        "tags": {"type": "node"}, "meta": {"group": "<copy>", "unit": "<copy>", "source": "<copy>"},
+    });
+    let run = |intervals: u32| {
+        let router = json!({
+            "num_cache_intervals": intervals, "interval_aggregates": [aggregate],
+            "drop_metrics_if": ["name != 'mem_used'"], "change_unit_prefix": {"mem_used": "M"},
+        });
+        let sinks = json!({"out": {"type": "stdout", "meta_as_tags": ["group", "unit"]}});
+        site.write("c.json", config(&json!({"collectors": {"memstat": {"exclude_metrics": ["mem_used"]}}, "router": router, "sinks": sinks}))).run(ONCE)
+    };
+    assert_eq!(without_times(&run(1).clean()), ["mem_used,group=Memory,hostname=node01,type=node,unit=MB value=3"]);
+    assert_eq!(run(0).expect(0, &["interval_aggregates don't run while this is 0"]).stdout, "");
+}
+
+#[test]
+fn in_the_daemon_each_interval_has_one_result_with_its_timestamp() {
+    let aggregates = json!([{"name": "double", "if": "*", "function": "2 * max(values)"}]);
+    let site = node();
+    site.write("c.json", config(&json!({"main": {"interval": "200ms"}, "router": {"interval_timestamp": true, "interval_aggregates": aggregates}})));
+    let agent = site.start(&["run", "--config", "c.json", "--root", "."]);
+    wait_until("four intervals are over", || site.read("stdout").matches("double").count() >= 4);
+    let messages = parse(&agent.stop().expect(0, &[]).stdout);
+    for pair in messages.chunks(2) {
+        assert_eq!(show(pair), ["load_one,hostname=node01,type=node 1.5", "double,hostname=node01 3.0"]);
+        assert_eq!(pair[0].time, pair[1].time);
+    }
+}
+
+#[test]
+fn a_relay_sums_received_messages_only_where_it_is_told_to() {
+    let site = node();
+    let entry = |name: &str, include_received| json!({"name": name, "if": "name == 'power'", "function": "sum(values)", "group_by": "cluster", "include_received": include_received});
+    let root = node_of(&json!({
+        "main": {"interval": "1h"},
+        "router": {"interval_aggregates": [entry("local", false), entry("cluster_power", true)], "drop_metrics": ["power"]},
+        "sinks": {"out": {"type": "stdout", "output_file": site.path("out.lp")}},
+    }));
+    let agent = Agent::configure(&root, surroundings(&site.path(""))).unwrap();
+    assert!(
+        agent.inlet().receive(parse("power,cluster=a,hostname=n1 value=300\npower,cluster=a,hostname=n2 value=450"))
+    );
+    agent.inlet().stop();
+    assert_eq!(agent.run(Mode::Forever).unwrap().lost, 0);
+    assert_eq!(without_times(&site.read("out.lp")), ["cluster_power,cluster=a,hostname=node01 value=750"]);
+}
+
+#[test]
+fn a_function_that_does_not_compile_is_refused_with_its_place() {
+    let router = json!({"interval_aggregates": [{"name": "r", "if": "*", "function": "1 + avgg(values)"}]});
+    node()
+        .write("c.json", config(&json!({"router": router})))
+        .run(ONCE)
+        .expect(2, &["router.interval_aggregates[0].function: unknown function avgg; did you mean avg?"]);
+}

@@ -1,0 +1,76 @@
+//! The router's older keys.
+
+use serde_json::{Value, json};
+
+use crate::agent::{ONCE, config, node, without_times};
+
+#[track_caller]
+fn check(router: Value, input: &str, expected: &[&str]) {
+    let sinks = json!({"out": {"type": "stdout", "meta_as_tags": ["oldname"]}});
+    let more = json!({"collectors": {"customcmd": {"files": ["in.lp"]}}, "router": router, "sinks": sinks});
+    assert_eq!(
+        without_times(
+            &node()
+                .write("in.lp", input)
+                .write("c.json", config(&more))
+                .run(ONCE)
+                .clean()
+                .replace(",hostname=node01", "")
+        ),
+        expected
+    );
+}
+
+#[test]
+fn they_run_in_the_manuals_order_with_a_second_pass_after_renaming() {
+    let router = json!({
+        "normalize_units": true,
+        "change_unit_prefix": {"new": "G"},
+        "rename_metrics": {"old": "new", "rx_bw": "rx"},
+        "del_tags": [{"key": "first", "value": "*", "if": "name == 'new'"}],
+        "add_tags": [
+            {"key": "cluster", "value": "c1", "if": "*"},
+            {"key": "first", "value": "y", "if": "name == 'old'"},
+            {"key": "second", "value": "y", "if": "name == 'new'"},
+        ],
+        "drop_metrics": ["rx"],
+        "drop_metrics_if": ["match('temp_core_%d+', metric.Name())", "match('cpu', type) && type-id == 0"],
+    });
+    let input = "old,unit=kB value=2500000\nrx value=1\nrx_bw,unit=bytes/sec value=2\ntemp_core_1 value=3\nf,type=cpu,type-id=0 value=4\nf,type=cpu,type-id=1 value=5";
+    let expected = [
+        "new,cluster=c1,oldname=old,second=y,unit=GB value=2.5",
+        "rx,cluster=c1,oldname=rx_bw,unit=B/s value=2",
+        "f,cluster=c1,type=cpu,type-id=1 value=5",
+    ];
+    check(router, input, &expected);
+}
+
+#[test]
+fn they_join_the_stages_of_process_messages_which_gets_no_second_pass() {
+    let router = json!({
+        "drop_metrics": ["b"],
+        "delete_tags": [{"key": "k", "if": "hostname == 'node01'"}],
+        "process_messages": {"rename_messages": {"a": "b"}, "add_tags_if": [{"if": "name == 'b'", "key": "late", "value": "y"}, {"if": "*", "key": "k", "value": "v"}]},
+    });
+    check(
+        router,
+        "a value=1\nb value=2\nc,hostname=other value=3",
+        &["b,oldname=a value=1", "c,hostname=other,k=v value=3"],
+    );
+}
+
+#[test]
+fn every_sites_router_loads() {
+    let Some(sites) = crate::support::compatibility_data("site-configs") else { return };
+    let routers: Vec<_> = sites
+        .read_dir()
+        .unwrap()
+        .map(|site| site.unwrap().path().join("router.json"))
+        .filter(|path| path.exists())
+        .collect();
+    assert_eq!(routers.len(), 7);
+    for router in routers {
+        let output = node().write("c.json", config(&json!({"router": router}))).run(ONCE).expect(0, &[]).stdout;
+        assert!(output.starts_with("cpu_load,cluster="), "{output}");
+    }
+}
