@@ -129,6 +129,7 @@ impl Agent {
         let grid = Grid { start: Instant::now(), period: main.interval };
         let warm_up = WARM_UP.min(main.duration).min(main.interval / 2);
         let idle = IDLE.max(3 * sources.iter().filter_map(|source| source.period).fold(main.interval, Duration::max));
+        let full_interval = sources.iter().all(|source| source.keeps_step(main.interval)).then_some(sources.len());
         let start = |source: Source| {
             let (keep_running, running) = mpsc::channel();
             let link = Link { events: sender.clone(), running };
@@ -147,12 +148,17 @@ impl Agent {
             grid,
             interval: Interval::holding(grid.start, grid),
             sources: running.len(),
+            rounds: Some(0),
             idle,
         };
         routing.until_stopped();
         drop(running);
         routing.finish_rounds();
-        routing.end_interval(Instant::now());
+        // The aggregates of an interval that was cut short would show a dip that never was.
+        let is_complete = full_interval.is_some() && routing.rounds == full_interval;
+        if (mode == Mode::Once || is_complete) && !ccrt_system::commands_are_cancelled() {
+            routing.end_interval(Instant::now());
+        }
         Ok(routing.router.close(Instant::now() + TIME_TO_DRAIN))
     }
 }
@@ -166,6 +172,8 @@ struct Routing {
     interval: Interval,
     /// How many haven't ended.
     sources: usize,
+    /// How many this interval has had, unless it has had received messages too.
+    rounds: Option<usize>,
     idle: Duration,
 }
 
@@ -201,7 +209,7 @@ impl Routing {
     fn end_interval(&mut self, moment: Instant) {
         let (start, end) = self.interval.times();
         self.router.end_interval(start, end);
-        self.interval = Interval::holding(moment, self.grid);
+        (self.interval, self.rounds) = (Interval::holding(moment, self.grid), Some(0));
     }
 
     /// Waits until `deadline` for one event, and deals with it.
@@ -217,10 +225,13 @@ impl Routing {
         }
         match &event {
             Some(Event::Round(round)) => {
-                let began = if self.mode == Mode::Once { self.grid.start } else { round.instant };
-                self.router.accept(Origin::Collected, &round.messages, self.interval.time_of(began));
+                self.rounds = self.rounds.map(|rounds| rounds + 1);
+                self.router.accept(Origin::Collected, &round.messages, self.interval.times().0);
             }
-            Some(Event::Received(messages)) => self.router.accept(Origin::Received, messages, self.interval.times().0),
+            Some(Event::Received(messages)) => {
+                self.rounds = None;
+                self.router.accept(Origin::Received, messages, self.interval.times().0);
+            }
             Some(Event::SourceEnded) => self.sources -= 1,
             _ => {}
         }

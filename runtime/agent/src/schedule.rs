@@ -42,11 +42,6 @@ impl Interval {
 
     /// Its beginning and its end, in nanoseconds since 1970.
     pub(crate) fn times(&self) -> (i64, i64) {
-        (self.time, self.time_of(self.end()))
-    }
-
-    /// The time at which the interval that holds `instant` began.
-    pub(crate) fn time_of(&self, instant: Instant) -> i64 {
-        self.time + (self.grid.index(instant) as i64 - self.index as i64) * self.grid.period.as_nanos() as i64
+        (self.time, self.time + self.grid.period.as_nanos() as i64)
     }
 }

@@ -60,6 +60,10 @@ impl Guest {
 impl Collector for Guest {
     fn collect(&mut self, round: &mut Round) -> Result<(), Failure> {
         let collected = self.0.collect(round.time);
+        // That the stop killed its command says nothing about the node, and must raise no alert.
+        if collected.failure.is_some() && ccrt_system::commands_are_cancelled() {
+            return Err(Failure("the agent stopped during a round".into()));
+        }
         (round.messages, round.is_baseline) = (collected.messages, collected.is_baseline);
         collected.failure.map_or(Ok(()), |failure| Err(Failure(failure)))
     }
@@ -117,6 +121,11 @@ impl Source {
         let result = self.collector.collect(&mut round);
         self.note(result);
         round
+    }
+
+    /// Whether it has exactly one round in each interval.
+    pub(crate) fn keeps_step(&self, interval: Duration) -> bool {
+        self.period.is_none_or(|period| period == interval) && self.jitter == 0.0
     }
 
     pub(crate) fn probe(&mut self) {

@@ -30,6 +30,22 @@ pub struct Command {
 }
 
 impl Grants {
+    /// The glob that matches this path alone.
+    pub fn exactly(path: &str) -> String {
+        globset::escape(path)
+    }
+
+    /// The host and the port in `HOST:PORT`.
+    pub fn endpoint(node: &Node) -> Result<(String, u16), Problem> {
+        let text: String = node.get()?;
+        let parts = text
+            .rsplit_once(':')
+            .and_then(|(host, port)| Some((host.trim_matches(['[', ']']).to_owned(), port.parse().ok()?)));
+        parts
+            .filter(|(host, _)| !host.is_empty())
+            .ok_or_else(|| node.expected("a host and a port, such as \"localhost:5432\""))
+    }
+
     /// The origin of an HTTP or HTTPS address.
     pub fn origin(url: &Node) -> Result<String, Problem> {
         let parsed =
@@ -49,7 +65,7 @@ impl FromNode for Grants {
             files: list("files")?.iter().map(glob).collect::<Result<_, _>>()?,
             statfs: list("statfs")?.iter().map(glob).collect::<Result<_, _>>()?,
             http: list("http")?.iter().map(whole_origin).collect::<Result<_, _>>()?,
-            tcp: list("tcp")?.iter().map(endpoint).collect::<Result<_, _>>()?,
+            tcp: list("tcp")?.iter().map(Self::endpoint).collect::<Result<_, _>>()?,
             collectors: list("collectors")?
                 .into_iter()
                 .map(|name| Ok((name.get()?, name)))
@@ -98,14 +114,4 @@ fn whole_origin(node: &Node) -> Result<String, Problem> {
         Ok(url) if url.as_str() == format!("{origin}/") => Ok(origin),
         _ => Err(node.problem(format!("a grant is for a whole origin; write \"{origin}\""))),
     }
-}
-
-fn endpoint(node: &Node) -> Result<(String, u16), Problem> {
-    let text: String = node.get()?;
-    let parts = text
-        .rsplit_once(':')
-        .and_then(|(host, port)| Some((host.trim_matches(['[', ']']).to_owned(), port.parse().ok()?)));
-    parts
-        .filter(|(host, _)| !host.is_empty())
-        .ok_or_else(|| node.expected("a host and a port, such as \"localhost:5432\""))
 }

@@ -5,7 +5,7 @@ use std::path::Path;
 
 use clap::{Parser, Subcommand};
 
-use crate::{logging, process, run, test_guest};
+use crate::{guest, logging, process, run, test_guest};
 
 /// The flags that Go's tools take with one dash.
 const GO_FLAGS: [&str; 7] = ["config", "once", "log", "loglevel", "root", "help", "version"];
@@ -35,7 +35,10 @@ pub(crate) enum Command {
     Check(run::CheckOptions),
     /// Filter line protocol through rules and modules
     Process(process::Options),
-    /// Run a module against test cases
+    /// Make, build and inspect guests
+    #[command(subcommand)]
+    Guest(guest::Command),
+    /// Run a module against test cases, and against checks that need none
     TestGuest(test_guest::Options),
     #[command(name = ccrt_sandbox::COMPILE_COMMAND, hide = true)]
     CompileModule,

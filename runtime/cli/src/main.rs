@@ -1,6 +1,7 @@
 //! The binary `runtime`. It only wires the other crates to the command line.
 
 mod arguments;
+mod guest;
 mod logging;
 mod process;
 mod run;
@@ -32,6 +33,7 @@ fn main() -> ExitCode {
         Command::Check(options) => run::check(&options),
         Command::Process(options) => process::process(&options),
         Command::TestGuest(options) => test_guest::test_guest(&options),
+        Command::Guest(command) => guest::guest(&command),
         Command::CompileModule => std::process::exit(ccrt_sandbox::serve_compilation().into()),
     });
     match result {
@@ -41,5 +43,13 @@ fn main() -> ExitCode {
             logging::fatal(&arguments.logging, &error);
             ExitCode::from(2)
         }
+    }
+}
+
+/// Writes to stdout, whose reader may have left.
+fn print(text: &str) -> anyhow::Result<()> {
+    match std::io::Write::write_all(&mut std::io::stdout(), text.as_bytes()) {
+        Err(error) if error.kind() != std::io::ErrorKind::BrokenPipe => Err(error.into()),
+        _ => Ok(()),
     }
 }

@@ -57,7 +57,13 @@ fn chain(options: &Options, warnings: &Warnings) -> Result<Chain> {
             .get(index)
             .map_or_else(|| Node::parse(path, "{}", warnings), |file| Node::read(file, warnings))?;
         let mut table = entry.table()?;
-        let settings = Settings::read(&path.file_stem().unwrap_or_default().to_string_lossy(), &mut table)?;
+        // Every project's file is called guest.wasm.
+        let earlier = options.module[..index].iter().filter(|other| other.file_stem() == path.file_stem()).count();
+        let stem = path.file_stem().unwrap_or_default().display();
+        let settings = Settings::read(
+            &if earlier == 0 { stem.to_string() } else { format!("{stem}#{}", earlier + 1) },
+            &mut table,
+        )?;
         table.finish();
         modules.add(modules.load(path).map_err(|message| anyhow!(message))?, settings);
     }

@@ -5,11 +5,13 @@ use std::path::{Path, PathBuf};
 use anyhow::{Result, ensure};
 use ccrt_agent::{Agent, Mode, Surroundings};
 use ccrt_config::{Node, read_main_files};
-use signal_hook::consts::{SIGINT, SIGTERM};
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
 use crate::Verdict;
 use crate::logging::with_warnings;
 use crate::surroundings::surroundings;
+
+const TIME_TO_KILL_COMMANDS: std::time::Duration = std::time::Duration::from_millis(200);
 
 const DEFAULT_CONFIG: &str = include_str!("../../../configs/default.json");
 
@@ -52,13 +54,16 @@ fn configure(config: &[PathBuf], root: Option<&Path>, keeps_state: bool) -> Resu
 
 pub(crate) fn run(options: &RunOptions) -> Result<Verdict> {
     let agent = configure(&options.config, options.root.as_deref(), true)?;
-    let (inlet, mut signals) = (agent.inlet(), signal_hook::iterator::Signals::new([SIGINT, SIGTERM])?);
+    let (inlet, mut signals) = (agent.inlet(), signal_hook::iterator::Signals::new([SIGHUP, SIGINT, SIGTERM])?);
     std::thread::Builder::new().name("signals".into()).spawn(move || {
         let mut signals = signals.forever();
         signals.next();
         inlet.stop();
         // Whoever asks twice doesn't want to wait for the sinks.
-        signals.next().map(signal_hook::low_level::emulate_default_handler)
+        let second = signals.next()?;
+        ccrt_system::cancel_commands();
+        std::thread::sleep(TIME_TO_KILL_COMMANDS);
+        Some(signal_hook::low_level::emulate_default_handler(second))
     })?;
     let summary = agent.run(if options.once { Mode::Once } else { Mode::Forever })?;
     tracing::debug!("{summary:?}");

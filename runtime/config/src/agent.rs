@@ -38,14 +38,7 @@ impl AgentConfig {
         let mut top = root.table()?;
         let main = section(&mut top, "main", "main-file")?;
         let config = Self {
-            main: if main.entries()?.is_empty() {
-                read_main(&mut top)?
-            } else {
-                let mut table = main.table()?;
-                let main = read_main(&mut table)?;
-                table.finish();
-                main
-            },
+            main: read_main(main.table()?, &mut top)?,
             modules: section(&mut top, "modules", "modules-file")?,
             collectors: with_list(&section(&mut top, "collectors", "collectors-file")?, top.child("sources"))?,
             receivers: section(&mut top, "receivers", "receivers-file")?,
@@ -84,15 +77,20 @@ fn with_list(section: &Node, list: Option<&Node>) -> Result<Node, Problem> {
     Ok(section.with_json(Json::Object(entries)))
 }
 
-fn read_main(table: &mut Table<'_>) -> Result<MainConfig, Problem> {
-    let interval = table.child("interval").map(Node::positive_duration).transpose()?.unwrap_or(Duration::from_secs(10));
-    let duration = match table.child("duration") {
+/// Each key may stand in `main` or at the top.
+fn read_main<'a>(mut main: Table<'a>, top: &mut Table<'a>) -> Result<MainConfig, Problem> {
+    let [interval, duration, state_directory, max_series] =
+        ["interval", "duration", "state_directory", "max_series"].map(|key| main.child(key).or(top.child(key)));
+    main.finish();
+    let interval = interval.map(Node::positive_duration).transpose()?.unwrap_or(Duration::from_secs(10));
+    let duration = match duration {
         Some(node) if node.positive_duration()? > interval => {
             return Err(node.problem("must not be longer than the interval"));
         }
         Some(node) => node.positive_duration()?,
         None => interval.min(Duration::from_secs(1)),
     };
-    let state_directory = table.optional("state_directory")?;
-    Ok(MainConfig { interval, duration, state_directory, max_series: table.optional("max_series")? })
+    let (state_directory, max_series) =
+        (state_directory.map(Node::get).transpose()?, max_series.map(Node::get).transpose()?);
+    Ok(MainConfig { interval, duration, state_directory, max_series })
 }

@@ -1,7 +1,19 @@
-//! Builds guests from source. It runs compilers, and knows nothing of the sandbox.
+//! Makes guest projects and builds them. It runs compilers, and knows nothing of the sandbox.
 //!
-//! [`rust::build`] turns the packages of a Cargo project into components.
+//! A [`Project`] is a folder with a manifest, the author's sources and cases. The binary carries
+//! the WIT and the SDKs, and lays them out in the project's `.ccrt` folder before each build.
 
+mod c;
 mod component;
+mod go;
+mod javascript;
+mod project;
+mod python;
 pub mod rust;
 mod tools;
+mod wit;
+
+pub use c::compiler as c_compiler;
+pub use javascript::tools as npm_tools;
+pub use project::{KINDS, Language, Project};
+pub use python::tools as python_tools;

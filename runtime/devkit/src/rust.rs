@@ -5,12 +5,11 @@ use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result, bail, ensure};
 
-use crate::{component, tools};
+use crate::tools::{self, WASI_LIBC};
+use crate::{Project, component};
 
 /// Debian's packages that build guests without rustup.
-pub const DEBIAN_PACKAGES: [&str; 5] = ["rustc-web", "cargo-web", "rust-web-src", "lld-22", "wasi-libc"];
-
-const WASI_LIBC: &str = "/usr/lib/wasm32-wasi";
+pub(crate) const DEBIAN_PACKAGES: [&str; 5] = ["rustc-web", "cargo-web", "rust-web-src", "lld-22", "wasi-libc"];
 
 /// A way to compile for WebAssembly.
 enum Toolchain {
@@ -62,9 +61,15 @@ impl Toolchain {
     }
 }
 
-/// Whether Rust guests can be built here. The error says what to install.
-pub fn check_toolchain() -> Result<()> {
+pub(crate) fn check_toolchain() -> Result<()> {
     Toolchain::find().map(drop)
+}
+
+pub(crate) fn build_project(project: &Project) -> Result<Vec<u8>> {
+    let target = std::env::var_os("CARGO_TARGET_DIR").map_or_else(|| project.folder.join("target"), PathBuf::from);
+    let mut components = build(&project.folder, &[], &target)?;
+    ensure!(components.len() == 1, "the project has more than one library with crate-type = [\"cdylib\"]");
+    Ok(components.remove(0).1)
 }
 
 /// Builds `packages` of the project in `folder`, or its default ones, and returns each library's

@@ -3,6 +3,7 @@
 use std::fs::File;
 use std::io;
 use std::os::fd::AsFd;
+use std::os::unix::fs::FileTypeExt;
 
 use ccrt_config::{Problem, Table};
 use ccrt_message::line_protocol::{MetaAsTags, Precision, WriteOptions, Writer};
@@ -25,6 +26,9 @@ pub(crate) fn opener(options: &mut Table<'_>) -> Result<Opener, Problem> {
         let file = match path.to_lowercase().as_str() {
             "" | "stdout" => io::stdout().as_fd().try_clone_to_owned()?.into(),
             "stderr" => io::stderr().as_fd().try_clone_to_owned()?.into(),
+            _ if std::fs::metadata(&path).is_ok_and(|file| file.file_type().is_fifo()) => {
+                return Ok(Box::new(Fifo(path, None)));
+            }
             _ => File::options()
                 .append(true)
                 .create(true)
@@ -33,4 +37,18 @@ pub(crate) fn opener(options: &mut Table<'_>) -> Result<Opener, Problem> {
         };
         Ok(Box::new(file))
     }))
+}
+
+/// Opening a named pipe waits for its reader, so the sink's own thread does that.
+struct Fifo(String, Option<File>);
+
+impl io::Write for Fifo {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        let pipe = self.1.take().map_or_else(|| File::options().write(true).open(&self.0), Ok)?;
+        self.1.insert(pipe).write(bytes)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
 }

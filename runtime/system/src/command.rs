@@ -66,6 +66,11 @@ pub fn cancel_commands() {
     CANCELLED.store(true, Ordering::Relaxed);
 }
 
+/// Whether [`cancel_commands`] was called.
+pub fn commands_are_cancelled() -> bool {
+    CANCELLED.load(Ordering::Relaxed)
+}
+
 /// Runs `command` with `input` on its stdin, in a process group of its own. When this returns,
 /// nothing of that group is left.
 pub fn run_command(mut command: Command, input: &[u8], limits: CommandLimits) -> Result<Finished, CommandError> {
@@ -120,7 +125,7 @@ fn watch(child: &mut Child, limits: CommandLimits) -> Result<[Vec<u8>; 2], Comma
             return Err(CommandError::TooMuchOutput(limits.output));
         } else if ended && !progress {
             return Ok(output);
-        } else if CANCELLED.load(Ordering::Relaxed) {
+        } else if commands_are_cancelled() {
             return Err(CommandError::Cancelled);
         } else if started.elapsed() >= limits.time + if ended { GRACE } else { Duration::ZERO } {
             return Err(CommandError::TooSlow(limits.time));

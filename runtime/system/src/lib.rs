@@ -10,6 +10,6 @@ mod guard;
 mod host;
 
 pub use clock::now;
-pub use command::{CommandError, CommandLimits, Finished, cancel_commands, run_command};
+pub use command::{CommandError, CommandLimits, Finished, cancel_commands, commands_are_cancelled, run_command};
 pub use guard::{Guard, Stuck};
 pub use host::{Host, Hwthread, path_of};

@@ -2,71 +2,96 @@
 
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, bail};
 use ccrt_config::{Node, Warnings};
-use ccrt_message::line_protocol::{ReadOptions, Reader};
-use ccrt_message::{Batch, SeriesTable};
-use ccrt_sandbox::{Module, Processor, Settings};
+use ccrt_sandbox::Module;
 
-use crate::Report;
-use crate::compare::{META_PREFIX, difference};
+use crate::Options;
+use crate::compare::{difference, read_messages, to_lines};
+use crate::script::Script;
+use crate::stage::Stage;
 
-/// The files `NAME.in.lp`, `NAME.out.lp` and perhaps `NAME.json`.
+/// The files of one case. A collector's has no input.
+#[derive(Clone, Debug, Default)]
 pub struct Case {
-    name: String,
-    folder: PathBuf,
-}
-
-/// The cases in `folder`, sorted by name.
-pub fn find_cases(folder: &Path) -> Result<Vec<Case>> {
-    let mut names = std::collections::BTreeSet::new();
-    for entry in folder.read_dir().with_context(|| format!("can't read {}", folder.display()))? {
-        let file = entry?.file_name().to_string_lossy().into_owned();
-        names.extend([".in.lp", ".out.lp"].iter().find_map(|ending| file.strip_suffix(ending)).map(str::to_owned));
-    }
-    Ok(names.into_iter().map(|name| Case { name, folder: folder.to_owned() }).collect())
-}
-
-/// Runs each case on a fresh instance.
-pub fn run_cases(module: &Module, cases: &[Case]) -> Report {
-    Report(
-        cases
-            .iter()
-            .map(|case| (case.name.clone(), case.run(module).err().map(|error| format!("{error:#}"))))
-            .collect(),
-    )
+    /// For the report.
+    pub name: String,
+    /// Line protocol to send.
+    pub input: Option<PathBuf>,
+    /// The line protocol that must come out.
+    pub expected: PathBuf,
+    /// JSON with the configuration and the mocks.
+    pub settings: Option<PathBuf>,
 }
 
 impl Case {
-    fn file(&self, ending: &str) -> PathBuf {
-        self.folder.join(format!("{}.{ending}", self.name))
+    /// The cases in `folder`, sorted by name: `NAME.in.lp`, `NAME.out.lp` and `NAME.json`.
+    pub fn find(folder: &Path) -> Result<Vec<Self>> {
+        let mut names = std::collections::BTreeSet::new();
+        for entry in folder.read_dir().with_context(|| format!("can't read {}", folder.display()))? {
+            let file = entry?.file_name().to_string_lossy().into_owned();
+            names.extend(
+                [".in.lp", ".out.lp", ".json"].iter().find_map(|ending| file.strip_suffix(ending)).map(str::to_owned),
+            );
+        }
+        let case = |name: String| {
+            let file = |ending: &str| folder.join(format!("{name}.{ending}"));
+            let existing = |ending| Some(file(ending)).filter(|path| path.exists());
+            Self { input: existing("in.lp"), expected: file("out.lp"), settings: existing("json"), name }
+        };
+        Ok(names.into_iter().map(case).collect())
     }
 
-    fn run(&self, module: &Module) -> Result<()> {
-        let (path, warnings) = (self.file("json"), Warnings::default());
-        let entry = if path.exists() { Node::read(&path, &warnings) } else { Node::parse(&path, "{}", &warnings) }?;
-        let mut keys = entry.table()?;
-        let settings = Settings::read(&self.name, &mut keys)?;
-        keys.finish();
-        let mut processor = Processor::start(module.clone(), settings)?;
+    pub(crate) fn empty() -> Self {
+        Self { name: "defaults".into(), ..Self::default() }
+    }
+
+    pub(crate) fn script(&self, module: &Module) -> Result<Script> {
+        let warnings = Warnings::default();
+        let root = self
+            .settings
+            .as_ref()
+            .map_or_else(|| Node::parse("config", "{}", &warnings), |path| Node::read(path, &warnings))?;
+        let script = Script::read(&self.name, &root, self.input.as_deref(), module)?;
+        // Starting adds the guest's own warnings.
+        let _ = Stage::new(module, &script);
         warnings.take().iter().for_each(|warning| tracing::warn!("{warning}"));
-
-        let mut table = SeriesTable::default();
-        let (mut batch, expected) = (read(&self.file("in.lp"), &mut table)?, read(&self.file("out.lp"), &mut table)?);
-        processor.process(&mut batch, &mut table, &mut Vec::new());
-        let failed = processor.statistics().failed;
-        ensure!(failed == 0, "the guest failed on {failed} messages");
-        let [expected, actual] = [expected, batch].map(|batch| batch.messages(&table).collect::<Vec<_>>());
-        difference(&expected, &actual, 1e-9).map_or(Ok(()), |difference| bail!(difference))
+        Ok(script)
     }
-}
 
-fn read(path: &Path, table: &mut SeriesTable) -> Result<Batch> {
-    let text = std::fs::read(path).with_context(|| format!("can't read {}", path.display()))?;
-    let (mut reader, mut batch) =
-        (Reader::new(ReadOptions { precision: None, meta_prefix: Some(META_PREFIX.into()) }), Batch::default());
-    match reader.read_all(&text, 0, table, &mut batch).first() {
-        Some(bad) => bail!("{}: {bad}", path.display()),
-        None => Ok(batch),
+    /// Adds each series and where it was dealt with to `tiers`.
+    pub(crate) fn run(
+        &self,
+        module: &Module,
+        script: &Script,
+        options: &Options,
+        tiers: &mut Vec<(String, &'static str)>,
+    ) -> Result<Option<String>> {
+        let mut stage = Stage::new(module, script)?;
+        let actual = stage.play(script, usize::MAX)?;
+        tiers.extend(
+            script.messages().filter_map(|message| Some((message.series().to_string(), stage.tier(message.series())?))),
+        );
+        let failures = stage.failures();
+        if failures != script.failures {
+            bail!(
+                stage
+                    .with_log(format!("the guest had {failures} failure(s), and the case expects {}", script.failures))
+            );
+        }
+        let expected = read_messages(&self.expected, script.start);
+        let difference =
+            expected.map(|expected| difference(&expected, &actual, script.tolerance.unwrap_or(options.tolerance)));
+        match difference {
+            Ok(None) => Ok(None),
+            _ if options.update => {
+                std::fs::write(&self.expected, to_lines(&actual))
+                    .with_context(|| format!("can't write {}", self.expected.display()))?;
+                Ok(Some(format!("updated {}", self.expected.display())))
+            }
+            Ok(Some(difference)) => bail!(stage.with_log(difference)),
+            Err(error) if !self.expected.exists() => Err(error.context("--update would write the expected output")),
+            Err(error) => Err(error),
+        }
     }
 }

@@ -1,19 +1,41 @@
-//! Compares messages, and shows how they differ.
+//! Messages as a case's files have them, and how two lists of them differ.
 
-use ccrt_message::line_protocol::{MetaAsTags, WriteOptions, Writer};
+use std::path::Path;
+
+use anyhow::{Context, Result};
+use ccrt_message::line_protocol::{BadLine, MetaAsTags, Precision, ReadOptions, Reader, WriteOptions, Writer};
 use ccrt_message::{Batch, Message, Number, SeriesTable, ValueRef};
 use similar::{Algorithm, ChangeTag};
 
 /// In a case's files, meta is written as tags with this prefix.
-pub(crate) const META_PREFIX: &str = "meta.";
+const META_PREFIX: &str = "meta.";
 
 const CONTEXT_LINES: usize = 2;
 const MAX_SHOWN_LINES: usize = 60;
 
+/// Messages without a timestamp get `time`.
+pub(crate) fn parse(text: &[u8], time: i64) -> Result<Vec<Message>, BadLine> {
+    let (mut table, mut batch) = (SeriesTable::default(), Batch::default());
+    let mut reader = Reader::new(ReadOptions { precision: None, meta_prefix: Some(META_PREFIX.into()) });
+    reader
+        .read_all(text, time, &mut table, &mut batch)
+        .into_iter()
+        .next()
+        .map_or_else(|| Ok(batch.messages(&table).collect()), Err)
+}
+
+pub(crate) fn read_messages(path: &Path, time: i64) -> Result<Vec<Message>> {
+    let text = std::fs::read(path).with_context(|| format!("can't read {}", path.display()))?;
+    parse(&text, time).with_context(|| path.display().to_string())
+}
+
+/// In whole seconds where that loses nothing.
 pub(crate) fn to_lines(messages: &[Message]) -> String {
+    let in_seconds = messages.iter().all(|message| message.time % 1_000_000_000 == 0);
+    let precision = if in_seconds { Precision::Seconds } else { Precision::Nanoseconds };
     let (mut table, mut batch, mut text) = (SeriesTable::default(), Batch::default(), Vec::new());
     messages.iter().for_each(|message| batch.push_message(message, &mut table));
-    let options = WriteOptions { meta: MetaAsTags::Prefixed(META_PREFIX.into()), ..WriteOptions::default() };
+    let options = WriteOptions { meta: MetaAsTags::Prefixed(META_PREFIX.into()), precision };
     Writer::new(options).write(&batch, &table, &mut text);
     String::from_utf8_lossy(&text).into_owned()
 }

@@ -1,26 +1,104 @@
-//! The results of a run.
+//! The results of a run, for people and for CI.
 
+use std::collections::BTreeSet;
 use std::fmt;
+use std::time::{Duration, Instant};
 
-/// Each case's name, and why it failed if it did.
-pub struct Report(pub(crate) Vec<(String, Option<String>)>);
+use anyhow::Result;
+use ccrt_config::ByteSize;
+use quick_junit::{NonSuccessKind, TestCase, TestCaseStatus, TestSuite};
+use serde_json::json;
+
+const JSON_VERSION: u32 = 1;
+
+/// How many series the text lists for each tier. The JSON has them all.
+const SERIES_PER_TIER: usize = 5;
+
+struct Verdict {
+    name: String,
+    /// `case` or `check`.
+    class: &'static str,
+    /// A note, or why it failed.
+    result: Result<Option<String>, String>,
+    time: Duration,
+}
+
+/// What became of each case and check.
+#[derive(Default)]
+pub struct Report {
+    verdicts: Vec<Verdict>,
+    pub(crate) tiers: BTreeSet<(String, &'static str)>,
+    /// Time per message, and bytes of memory.
+    pub(crate) measured: Option<(Duration, usize)>,
+}
 
 impl Report {
-    /// Whether there was a case, and none failed.
+    pub(crate) fn add(&mut self, name: &str, case: impl FnOnce() -> Result<Option<String>>) {
+        self.record("case", name, case);
+    }
+
+    pub(crate) fn add_check(&mut self, name: &str, check: impl FnOnce() -> Result<Option<String>>) {
+        self.record("check", name, check);
+    }
+
+    fn record(&mut self, class: &'static str, name: &str, run: impl FnOnce() -> Result<Option<String>>) {
+        let began = Instant::now();
+        let result = run().map_err(|error| format!("{error:#}"));
+        self.verdicts.push(Verdict { name: name.to_owned(), class, result, time: began.elapsed() });
+    }
+
+    /// Whether nothing failed.
     pub fn passed(&self) -> bool {
-        !self.0.is_empty() && self.0.iter().all(|case| case.1.is_none())
+        self.verdicts.iter().all(|verdict| verdict.result.is_ok())
+    }
+
+    /// The report as JUnit XML, with one suite called `name`.
+    pub fn to_junit(&self, name: &str) -> Result<String> {
+        let mut suite = TestSuite::new(name);
+        for Verdict { name, class, result, time } in &self.verdicts {
+            let mut status = TestCaseStatus::success();
+            if let Err(failure) = result {
+                status = TestCaseStatus::non_success(NonSuccessKind::Failure);
+                status.set_message(failure.lines().next().unwrap_or_default()).set_description(failure);
+            }
+            let mut case = TestCase::new(name, status);
+            case.set_classname(*class).set_time(*time);
+            suite.add_test_case(case);
+        }
+        Ok(quick_junit::Report::new("test-guest").add_test_suite(suite).to_string()?)
+    }
+
+    /// The report as JSON.
+    pub fn to_json(&self) -> String {
+        let verdict = |Verdict { name, class, result, .. }: &Verdict| json!({"name": name, "class": class, "passed": result.is_ok(), "failure": result.as_ref().err()});
+        let report = json!({
+            "version": JSON_VERSION,
+            "passed": self.passed(),
+            "results": self.verdicts.iter().map(verdict).collect::<Vec<_>>(),
+            "series": self.tiers.iter().map(|(series, tier)| json!({"series": series, "tier": tier})).collect::<Vec<_>>(),
+            "nanoseconds_per_message": self.measured.map(|measured| measured.0.as_nanos() as u64),
+            "memory_bytes": self.measured.map(|measured| measured.1),
+        });
+        format!("{report:#}\n")
     }
 }
 
 impl fmt::Display for Report {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        for (name, failure) in &self.0 {
-            writeln!(f, "{} {name}", if failure.is_some() { "FAIL" } else { "ok  " })?;
-            failure.iter().flat_map(|failure| failure.lines()).try_for_each(|line| writeln!(f, "     {line}"))?;
+        for Verdict { name, class, result, .. } in &self.verdicts {
+            writeln!(f, "{} {class}: {name}", if result.is_ok() { "ok  " } else { "FAIL" })?;
+            let details = result.as_ref().map_or_else(Some, Option::as_ref);
+            details.iter().flat_map(|details| details.lines()).try_for_each(|line| writeln!(f, "     {line}"))?;
         }
-        match self.0.iter().filter(|case| case.1.is_some()).count() {
-            _ if self.0.is_empty() => writeln!(f, "FAIL there is no case; a case is NAME.in.lp and NAME.out.lp"),
-            failed => writeln!(f, "{} passed, {failed} failed", self.0.len() - failed),
+        for tier in self.tiers.iter().map(|entry| entry.1).collect::<BTreeSet<_>>() {
+            let series: Vec<_> = self.tiers.iter().filter(|entry| entry.1 == tier).collect();
+            writeln!(f, "{tier}: {} series", series.len())?;
+            series.iter().take(SERIES_PER_TIER).try_for_each(|entry| writeln!(f, "     {:.200}", entry.0))?;
         }
+        if let Some((time, memory)) = self.measured {
+            writeln!(f, "{time:.1?} in the guest per message, {} of memory", ByteSize(memory))?;
+        }
+        let failed = self.verdicts.iter().filter(|verdict| verdict.result.is_err()).count();
+        writeln!(f, "{} passed, {failed} failed", self.verdicts.len() - failed)
     }
 }

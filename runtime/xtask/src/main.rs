@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use anyhow::{Context, Result, bail, ensure};
+use ccrt_devkit::Language;
 
 const USAGE: &str = "usage: cargo xtask COMMAND
   test [ARGS]  install what the tests need, and run them all; ARGS go to cargo test
@@ -19,14 +20,14 @@ fn main() -> Result<()> {
     match arguments.split_first().map(|(command, rest)| (command.as_str(), rest)) {
         Some(("test", rest)) => test(rest),
         Some(("lint", [])) => lint(),
-        Some(("guests", [])) => setup::install().and_then(|()| builtin::rebuild()),
+        Some(("guests", [])) => setup::install(&[Language::Rust]).and_then(|()| builtin::rebuild()),
         Some(("bench", names)) => bench(names),
         _ => bail!(USAGE),
     }
 }
 
 fn test(arguments: &[String]) -> Result<()> {
-    setup::install()?;
+    setup::install(&Language::ALL)?;
     builtin::check_up_to_date()?;
     for workspace in workspaces() {
         run(cargo(&workspace).args(["test", "--workspace", "--locked", "--no-fail-fast"]).args(arguments))?;

@@ -2,17 +2,22 @@
 
 use std::process::Command;
 
-use anyhow::{Context, Result};
+use anyhow::{Result, ensure};
+use ccrt_devkit::Language;
 
 /// Installs Debian's packages where something is missing. Elsewhere, says what is.
-pub(crate) fn install() -> Result<()> {
-    let Err(advice) = ccrt_devkit::rust::check_toolchain() else { return Ok(()) };
-    if !std::path::Path::new("/etc/debian_version").exists() {
-        return Err(advice);
+pub(crate) fn install(languages: &[Language]) -> Result<()> {
+    let missing = || languages.iter().filter_map(|language| Some((language, language.check_toolchain().err()?)));
+    let packages: Vec<_> = missing().flat_map(|(language, _)| language.debian_packages()).copied().collect();
+    if !packages.is_empty() && std::path::Path::new("/etc/debian_version").exists() {
+        let install = [&["install", "--yes", "--no-install-recommends"], &packages[..]].concat();
+        if let Err(error) = apt_get(&["update"]).and_then(|()| apt_get(&install)) {
+            eprintln!("{error:#}");
+        }
     }
-    apt_get(&["update"])?;
-    apt_get(&[&["install", "--yes", "--no-install-recommends"], &ccrt_devkit::rust::DEBIAN_PACKAGES[..]].concat())
-        .context(advice)
+    let advice: Vec<_> = missing().map(|(_, advice)| advice.to_string()).collect();
+    ensure!(advice.is_empty(), "{}", advice.join("\n"));
+    Ok(())
 }
 
 fn apt_get(arguments: &[&str]) -> Result<()> {

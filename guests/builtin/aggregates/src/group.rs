@@ -1,9 +1,11 @@
 //! The samples that make one result.
 
-use std::collections::VecDeque;
+use std::cell::Cell;
+use std::collections::{BTreeMap, VecDeque};
+use std::rc::Rc;
 
-use ccrt_expr::{Input, Scope, Stop, Value};
-use ccrt_guest::{Declared, Interval, Label, Number, Results, Series, ValueType};
+use ccrt_expr::{Input, Level, Scope, Stop, Unit, Value};
+use ccrt_guest::{Declared, Interval, Label, Number, Results, Scale, Series, ValueType};
 
 use crate::definition::{COPY, Definition, PerSeries};
 
@@ -15,6 +17,10 @@ pub(crate) struct Group {
     declared: Option<Declared>,
     per_series: PerSeries,
     names: Vec<String>,
+    /// The first input's, to which those with another prefix are converted.
+    unit: Option<Unit>,
+    /// By metric and host. A node's total must not count beside the threads that make it up.
+    finest: BTreeMap<(String, String), Rc<Cell<Level>>>,
     has_floats: bool,
     /// Counts intervals, from 1.
     interval: u32,
@@ -28,6 +34,9 @@ pub(crate) struct Seat {
     interval: u32,
     position: u32,
     samples: u32,
+    scale: Option<Scale>,
+    /// The series' level, and the finest that its metric has in the group.
+    levels: Option<(Level, Rc<Cell<Level>>)>,
 }
 
 impl Group {
@@ -41,13 +50,15 @@ impl Group {
             ..Series::metric(name, ValueType::Float)
         };
         result.tags.extend(own_tags);
-        let (names, current, earlier) = Default::default();
+        let (names, unit, finest, current, earlier) = Default::default();
         let has_floats = definition.per_series == PerSeries::Mean;
         Self {
             result,
             declared: None,
             per_series: definition.per_series,
             names,
+            unit,
+            finest,
             has_floats,
             interval: 1,
             current,
@@ -71,18 +82,30 @@ impl Group {
                 }
             }
         }
-        self.has_floats |= series.number_type() == Some(ValueType::Float);
+        let unit = series.meta("unit").or(series.tag("unit")).and_then(Unit::parse);
+        let scale = unit.and_then(|unit| unit.conversion_to(*self.unit.get_or_insert(unit)));
+        self.has_floats |= scale.is_some() || series.number_type() == Some(ValueType::Float);
+        let levels = definition.grouping.level_of(series).map(|level| {
+            let key = (series.name.clone(), series.tag("hostname").unwrap_or_default().to_owned());
+            let finest = self.finest.entry(key).or_insert_with(|| Rc::new(level.into()));
+            finest.set(finest.get().min(level));
+            (level, finest.clone())
+        });
         let name =
             self.names.iter().position(|name| *name == series.name || !definition.by_name).unwrap_or_else(|| {
                 self.names.push(series.name.clone());
                 self.names.len() - 1
             });
-        Seat { name: name as u32, interval: 0, position: 0, samples: 0 }
+        Seat { name: name as u32, interval: 0, position: 0, samples: 0, scale, levels }
     }
 
     pub(crate) fn add(&mut self, seat: &mut Seat, value: Number) {
+        if seat.levels.as_ref().is_some_and(|(own, finest)| *own > finest.get()) {
+            return;
+        }
+        let value = seat.scale.map_or(value, |scale| scale.apply(value.to_f64().into()));
         if self.per_series == PerSeries::All || seat.interval != self.interval {
-            *seat = Seat { interval: self.interval, position: self.current.len() as u32, samples: 1, ..*seat };
+            (seat.interval, seat.position, seat.samples) = (self.interval, self.current.len() as u32, 1);
             return self.current.push((seat.name, value));
         }
         seat.samples += 1;
@@ -118,6 +141,7 @@ impl Group {
             self.earlier.push_back(next);
         }
         self.current.clear();
+        self.finest.retain(|_, level| Rc::strong_count(level) > 1);
         result
     }
 

@@ -27,6 +27,11 @@ impl Grouping {
         Ok(grouping)
     }
 
+    /// The level that `series` is about, where groups are by topology.
+    pub(crate) fn level_of(&self, series: &Series) -> Option<Level> {
+        self.level.as_ref().and_then(|_| Level::named(series.tag("type")?))
+    }
+
     /// The tags of the group that `series` is in. Nothing if it has no place at the level.
     pub(crate) fn tags_of(&self, series: &Series) -> Option<Vec<(String, String)>> {
         let mut tags: Vec<_> =

@@ -25,6 +25,7 @@ mod pattern;
 mod specialize;
 mod threshold;
 mod topology;
+mod units;
 mod value;
 
 pub use environment::Environment;
@@ -33,4 +34,5 @@ pub use lexer::SyntaxError;
 pub use names::{look_up, warn_about_free_names};
 pub use threshold::Threshold;
 pub use topology::Level;
+pub use units::{Prefix, Unit};
 pub use value::Value;

@@ -7,8 +7,8 @@ use ccrt_guest::node::Hwthread;
 use crate::evaluate::Outcome;
 use crate::{Stop, Value};
 
-/// A way to group hardware threads.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+/// A way to group hardware threads, from fine to coarse.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 #[expect(missing_docs, reason = "the variants explain themselves")]
 pub enum Level {
     Hwthread,

@@ -3,10 +3,8 @@
 use std::borrow::Cow;
 use std::sync::Once;
 
-use ccrt_expr::{Expr, Input, Scope, Section, Stop, Value};
+use ccrt_expr::{Expr, Input, Scope, Section, Stop, Unit, Value};
 use ccrt_guest::{Edit, Field, Label, Message, Number, Scale, Series, ValueType, log};
-
-use crate::units::Unit;
 
 /// The fields that give a message its kind. No rule removes them.
 const KINDS: [(&str, &str); 4] = [("value", "metric"), ("event", "event"), ("log", "log"), ("control", "control")];

@@ -11,7 +11,6 @@ mod planner;
 mod rule;
 mod stages;
 mod tree;
-mod units;
 
 use ccrt_guest::{
     Candidate, Config, Decision, Guest, Message, Messages, Numbers, Outcome, Output, Plan, Problem, Sample,

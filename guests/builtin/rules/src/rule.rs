@@ -4,11 +4,10 @@ use std::borrow::Cow;
 use std::cell::Cell;
 use std::collections::{BTreeMap, BTreeSet};
 
-use ccrt_expr::{Expr, Section, Stop};
+use ccrt_expr::{Expr, Prefix, Section, Stop, Unit};
 use ccrt_guest::log;
 
 use crate::draft::Draft;
-use crate::units::{Prefix, Unit};
 
 pub(crate) struct Rule {
     pub(crate) condition: Option<Condition>,

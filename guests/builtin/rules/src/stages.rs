@@ -1,14 +1,13 @@
 //! Reads `process_messages`: its stages, and their order.
 
-use ccrt_expr::Environment;
 use ccrt_expr::Section::{self, Fields, Meta, Tags};
+use ccrt_expr::{Environment, Prefix};
 use ccrt_guest::Problem;
 use ccrt_settings::{Keys, Setting};
 
 use crate::draft::is_protected;
 use crate::legacy::Legacy;
 use crate::rule::{Action, Condition, Rule};
-use crate::units::Prefix;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Stage {

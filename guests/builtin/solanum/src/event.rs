@@ -32,8 +32,11 @@ impl Attributes {
     }
 }
 
-/// Makes a tag of any text. An empty one is left out.
+/// Makes a tag of any text. An empty one is left out, as is one for what every event has anyway.
 fn label(key: &str, value: &str) -> Option<Label> {
+    if ["service", "metric", "time"].contains(&key) {
+        return None;
+    }
     let clean = |text: &str| {
         Some(text.replace(|c: char| c.is_ascii_control(), " ").trim_end_matches('\\').to_owned())
             .filter(|text| !text.is_empty())
@@ -46,16 +49,21 @@ pub(crate) struct Event {
     service: String,
     metric: Number,
     tags: Vec<Label>,
+    meta: Vec<Label>,
     description: Option<String>,
 }
 
 impl Event {
     pub(crate) fn new(service: impl Into<String>, metric: impl Into<Number>) -> Self {
-        Self { service: service.into(), metric: metric.into(), tags: Vec::new(), description: None }
+        Self { service: service.into(), metric: metric.into(), tags: Vec::new(), meta: Vec::new(), description: None }
     }
 
     pub(crate) fn with(mut self, key: &str, value: &str) -> Self {
-        self.tags.extend(label(key, value));
+        match key {
+            "description" => self.description = Some(value.to_owned()),
+            "ttl" => self.meta.extend(value.parse::<f64>().ok().map(|seconds| Label::new(key, seconds.to_string()))),
+            _ => self.tags.extend(label(key, value)),
+        }
         self
     }
 
@@ -80,7 +88,8 @@ pub(crate) struct Events<'a> {
 
 impl Events<'_> {
     pub(crate) fn push(&mut self, event: Event) {
-        let (tags, meta) = ([&self.attributes.tags[..], &event.tags].concat(), self.attributes.meta.clone());
+        let (tags, meta) =
+            ([&self.attributes.tags[..], &event.tags].concat(), [&self.attributes.meta[..], &event.meta].concat());
         let message = Message { tags, meta, ..Message::metric(event.service, event.metric, self.results.time()) };
         self.results
             .push(event.description.into_iter().fold(message, |message, text| message.with_field("description", text)));

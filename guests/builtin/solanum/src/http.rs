@@ -74,7 +74,15 @@ impl Check {
         };
         let check =
             match keys.required("type")?.choose("check", &["status", "pattern", "data"].map(|kind| (kind, kind)))? {
-                "status" => Self::Status(acceptable(&mut keys)?),
+                "status" => {
+                    let as_number = |status: &Value| {
+                        body::text(status)
+                            .parse::<u16>()
+                            .map(Value::from)
+                            .map_err(|_| setting.problem("a status is a number"))
+                    };
+                    Self::Status(acceptable(&mut keys)?.iter().map(as_number).collect::<Result<_, _>>()?)
+                }
                 "pattern" => Self::Pattern(pattern(&keys.required("pattern")?)?),
                 _ => Self::Data(read_path(&keys.required("key")?)?, acceptable(&mut keys)?),
             };

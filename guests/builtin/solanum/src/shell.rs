@@ -56,7 +56,6 @@ fn parse(line: &str) -> Option<Event> {
     let float = || metric.parse().ok().filter(|metric: &f64| metric.is_finite()).map(Number::Float);
     let event = Event::new(service, metric.parse().ok().map(Number::Int).or_else(float)?);
     Some(words.fold(event, |event, attribute| match attribute.split_once('=') {
-        Some(("description", text)) => event.describe(text),
         Some((key, value)) => event.with(key, value),
         None => {
             log::warn(&format!("expected KEY=VALUE, found {attribute:.80?}"));

@@ -80,6 +80,19 @@ impl Processor {
         }
     }
 
+    /// The plan of a series in words, if it has one. Equal plans have equal words.
+    pub fn describe_plan(&self, series: SeriesId) -> Option<String> {
+        Some(match self.plans.get(series)? {
+            Plan::Unknown | Plan::Asked => return None,
+            Plan::Keep => "keep".into(),
+            Plan::Drop => "drop".into(),
+            Plan::Rewrite(rewrite) => rewrite.to_string(),
+            Plan::Numbers { .. } => "numbers".into(),
+            Plan::Messages => "messages".into(),
+            Plan::Failed => "failed".into(),
+        })
+    }
+
     /// Replaces the messages of `batch` by their results. Those that the guest drops are appended
     /// to `dropped`, with cells that hold as long as the batch does.
     pub fn process(&mut self, batch: &mut Batch, table: &mut SeriesTable, dropped: &mut Vec<Row>) {

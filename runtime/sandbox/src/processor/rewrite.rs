@@ -45,6 +45,20 @@ impl Rewrite {
     }
 }
 
+impl std::fmt::Display for Rewrite {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let series = self.target.series();
+        write!(
+            f,
+            "{} {series:?}, meta {:?}",
+            if self.dropped { "drop as" } else { "rewrite to" },
+            series.meta().collect::<Vec<_>>()
+        )?;
+        let scale = self.conversion.as_ref().and_then(|conversion| conversion.scale);
+        scale.map_or(Ok(()), |Scale { multiply, divide }| write!(f, ", scaled by {multiply} / {divide}"))
+    }
+}
+
 impl Conversion {
     /// Returns nothing if a float overflows.
     pub(super) fn apply(&self, cell: Cell, batch: &mut Batch) -> Option<Cell> {

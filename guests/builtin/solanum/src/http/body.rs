@@ -23,7 +23,23 @@ fn parse_edn(text: &str) -> Option<Value> {
             .filter(|depth| *depth < MAX_DEPTH)
     };
     text.bytes().try_fold(0, step)?;
-    edn::read_string(text).ok().as_ref().map(from_edn)
+    edn::read_string(&without_extensions(text)).ok().as_ref().map(from_edn)
+}
+
+/// Clojure prints `##Inf` and `\u00e9`, which the reader doesn't know.
+fn without_extensions(text: &str) -> String {
+    let Ok(pattern) = regex_lite::Regex::new(r"\\\\|##(-?Inf|NaN)|\\u([0-9a-fA-F]{4})") else { return text.to_owned() };
+    let plain = |found: &regex_lite::Captures<'_>| match (found.get(1), found.get(2)) {
+        (Some(_), _) => "nil".to_owned(),
+        (_, Some(code)) => {
+            match u32::from_str_radix(code.as_str(), 16).ok().and_then(char::from_u32).unwrap_or('\u{fffd}') {
+                special @ ('"' | '\\') => format!("\\{special}"),
+                other => other.into(),
+            }
+        }
+        _ => found[0].to_owned(),
+    };
+    pattern.replace_all(text, plain).into_owned()
 }
 
 fn from_edn(edn: &Edn<'_>) -> Value {
@@ -36,6 +52,7 @@ fn from_edn(edn: &Edn<'_>) -> Value {
         Edn::Double(number) => number.0.into(),
         Edn::Bool(value) => (*value).into(),
         Edn::Tagged(_, value) => from_edn(value),
+        Edn::BigInt(_) | Edn::BigDec(_) => edn.to_string().trim_end_matches(['N', 'M']).parse().unwrap_or_default(),
         Edn::Nil => Value::Null,
         other => other.to_string().into(),
     }

@@ -6,7 +6,7 @@ use ccrt_guest::Scale;
 
 /// The factor `10^decimal * 2^binary`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Prefix {
+pub struct Prefix {
     symbol: &'static str,
     decimal: i32,
     binary: i32,
@@ -18,7 +18,8 @@ const LARGE: [(&str, &str); 8] =
     [("K", "Ki"), ("M", "Mi"), ("G", "Gi"), ("T", "Ti"), ("P", "Pi"), ("E", "Ei"), ("Z", "Zi"), ("Y", "Yi")];
 
 impl Prefix {
-    pub(crate) fn parse(text: &str) -> Option<Self> {
+    /// A prefix such as `G` or `Ki`, or none for empty text.
+    pub fn parse(text: &str) -> Option<Self> {
         let decimal = |symbol, decimal| Some(Self { symbol, decimal, binary: 0 });
         match text {
             "" => Some(NONE),
@@ -63,8 +64,9 @@ const MEASURES: [(&str, Takes, &[&str]); 14] = [
     ("events", Takes::Large, &["event", "events"]),
 ];
 
+/// A measure with its prefix, and perhaps per another measure.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Unit {
+pub struct Unit {
     prefix: Prefix,
     symbol: &'static str,
     takes: Takes,
@@ -79,7 +81,7 @@ fn measure(text: &str) -> Option<(&'static str, Takes)> {
 
 impl Unit {
     /// A unit that we know in full. Nothing is guessed from a first letter.
-    pub(crate) fn parse(text: &str) -> Option<Self> {
+    pub fn parse(text: &str) -> Option<Self> {
         let (above, per) = match text.split_once('/') {
             Some((above, below)) => (above, Some(measure(below)?.0)),
             None => (text, None),
@@ -97,8 +99,13 @@ impl Unit {
         })
     }
 
+    /// What turns a value in this unit into one in `other`, if they differ in prefix alone.
+    pub fn conversion_to(self, other: Self) -> Option<Scale> {
+        self.with_prefix(other.prefix).filter(|changed| changed.0 == other && self != other).map(|changed| changed.1)
+    }
+
     /// The unit with another prefix, and what that does to a value.
-    pub(crate) fn with_prefix(self, prefix: Prefix) -> Option<(Self, Scale)> {
+    pub fn with_prefix(self, prefix: Prefix) -> Option<(Self, Scale)> {
         let (decimal, binary) = (self.prefix.decimal - prefix.decimal, self.prefix.binary - prefix.binary);
         let factor = |decimal: i32, binary: i32| 10f64.powi(decimal.max(0)) * 2f64.powi(binary.max(0));
         let scale = Scale { multiply: factor(decimal, binary), divide: factor(-decimal, -binary) };

@@ -1,0 +1,91 @@
+package ccrt
+
+import (
+	witAggregate "ccrt/bindings/ccrt_guest_aggregate"
+	witCollect "ccrt/bindings/ccrt_guest_collect"
+	registry "ccrt/bindings/ccrt_guest_registry"
+	wit "ccrt/bindings/ccrt_guest_types"
+	aggregate "ccrt/bindings/export_ccrt_guest_aggregate"
+	collect "ccrt/bindings/export_ccrt_guest_collect"
+
+	witTypes "go.bytecodealliance.org/pkg/wit/types"
+)
+
+// Aggregator derives messages from the samples of each interval.
+type Aggregator struct {
+	// Select returns the function that takes each sample of a series, or nil if it isn't wanted.
+	Select func(*Series) func(Sample)
+	// Finish follows the last sample of the interval from results.Time to end.
+	Finish func(results *Results, end int64)
+}
+
+// Collector reads a source, through the capabilities that the operator has granted.
+type Collector struct {
+	// Collect is called once per period. What it added counts even after an error.
+	Collect func(*Results) error
+}
+
+// Results takes the results of one interval or round.
+type Results struct {
+	// Time is that of this round, or of this interval's beginning, in nanoseconds since 1970.
+	Time int64
+	// Baseline says that a collector's rates are missing because there is no earlier round.
+	Baseline bool
+	all      wit.Results
+}
+
+// Metric adds a metric.
+func (r *Results) Metric(name string, value Value, tags, meta Labels) {
+	r.Push(Message{name, tags, meta, map[string]Value{"value": value}, r.Time})
+}
+
+// Push adds any message.
+func (r *Results) Push(message Message) { r.all.Messages = append(r.all.Messages, message.toWit()) }
+
+// Sample adds a sample of a declared series, which is much cheaper than a message.
+func (r *Results) Sample(series Target, value Value) { series.push(&r.all.Rows, value, r.Time) }
+
+// Declare makes a series for [Results.Sample], which lasts until [Release].
+func Declare(name string, valueType Type, tags, meta Labels) (Target, error) {
+	series := wit.Series{Name: name, Tags: toLabels(tags), Meta: toLabels(meta), Fields: []wit.FieldType{valueField(valueType)}}
+	return toTarget(registry.Declare(series), valueType)
+}
+
+// Release ends a declared series.
+func Release(series Target) { registry.Release(series.id) }
+
+func (a Aggregator) export() {
+	known := &handlers[func(Sample)]{}
+	aggregate.Select = func(candidates []wit.Candidate) []bool {
+		return each(candidates, func(candidate wit.Candidate) bool {
+			series := fromCandidate(candidate)
+			observe := a.Select(series)
+			known.add(series, observe)
+			return observe != nil
+		})
+	}
+	aggregate.Aggregate = func(interval witAggregate.Interval, samples wit.Columns) wit.Results {
+		collectIfDue(0)
+		for row, id := range samples.Ids {
+			collectIfDue(row + 1)
+			series := (*known)[id]
+			series.call(Sample{Value{Type: series.valueType, bits: samples.Values[row]}, samples.Times[row]})
+		}
+		results := Results{Time: interval.Start}
+		a.Finish(&results, interval.End)
+		return results.all
+	}
+	aggregate.Retire = known.retire
+}
+
+func (c Collector) export() {
+	collect.Collect = func(time int64) (round witCollect.Round) {
+		collectIfDue(0)
+		results := Results{Time: time}
+		if err := c.Collect(&results); err != nil {
+			round.Failure = witTypes.Some(err.Error())
+		}
+		round.Results, round.Baseline = results.all, results.Baseline
+		return round
+	}
+}

@@ -1,0 +1,127 @@
+"""The three kinds of guest."""
+
+import enum
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from componentize_py_types import Err
+from wit_world.imports import registry
+from wit_world.imports import types as wit
+
+from ccrt.model import Changes, Message, Number, Output, Series, Target, to_message, to_series
+
+Config = dict[str, Any]
+
+Handler = Callable[[Number, int, Output], None]
+"""Takes each sample of one series: its value, its time, and where to push what replaces it."""
+
+
+class ConfigError(ValueError):
+    """Refuses the configuration, and points the operator to one of its keys."""
+
+    def __init__(self, key: str, message: str) -> None:
+        super().__init__(message)
+        self.key = key
+
+
+class Decision(enum.Enum):
+    """What becomes of every message of a series."""
+
+    KEEP = enum.auto()
+    DROP = enum.auto()
+    MESSAGES = enum.auto()
+    """They go to `Processor.message`."""
+
+
+@dataclass
+class Rewrite:
+    """The host changes each message of the series, and scales its value by `multiply / divide`."""
+
+    name: str | None = None
+    tags: Changes | None = None
+    meta: Changes | None = None
+    type: "type | None" = None
+    multiply: float = 1
+    divide: float = 1
+
+
+class Results:
+    """Takes the results of one interval or round. Times are in nanoseconds since 1970."""
+
+    def __init__(self, time: int) -> None:
+        self.time = time
+        """Of this round, or of this interval's beginning."""
+        self.baseline = False
+        """Set this if a collector's rates are missing because there is no earlier round."""
+        self._samples = Output()
+        self._messages: list[wit.Message] = []
+
+    def metric(self, name: str, value: Number, tags: dict[str, str] | None = None, meta: dict[str, str] | None = None) -> None:
+        """Adds a metric."""
+        self.push(Message(name, {"value": value}, self.time, tags or {}, meta or {}))
+
+    def push(self, message: Message) -> None:
+        """Adds any message."""
+        self._messages.append(to_message(message))
+
+    def sample(self, series: Target, value: Number) -> None:
+        """Adds a sample of a declared series, which is much cheaper than a message."""
+        self._samples.push(series, value, self.time)
+
+    @staticmethod
+    def declare(name: str, tags: Mapping[str, str] | None = None, meta: Mapping[str, str] | None = None, type: type = float) -> Target:
+        """A series for `sample`, which lasts until `release`."""
+        try:
+            return Target(registry.declare(to_series(name, tags or {}, meta or {}, type)), type)
+        except Err as error:
+            raise ValueError(error.value) from None
+
+    @staticmethod
+    def release(series: Target) -> None:
+        """Ends a declared series."""
+        registry.release(series.id)
+
+    def to_wit(self) -> wit.Results:
+        return wit.Results(self._samples.columns, self._messages)
+
+
+class Base:
+    def __init__(self, config: Config) -> None:
+        """Takes the module's `config`. An exception refuses it."""
+
+
+class Processor(Base):
+    """Override `message`, `plan` or both. After an exception, the operator's `on_error` applies."""
+
+    def plan(self, series: Series) -> Decision | Rewrite | Handler:
+        """Decides once per series, from the series and the configuration alone.
+
+        A `Decision` or a `Rewrite` runs at the host's speed. A function, for a numeric series,
+        gets each of its samples.
+        """
+        return Decision.MESSAGES
+
+    def message(self, message: Message) -> Message | Iterable[Message] | None:
+        """Returns what goes on in the message's place: itself, any others, or `None`."""
+        return message
+
+
+class Aggregator(Base):
+    """Derives messages from the samples of each interval."""
+
+    def select(self, series: Series) -> Callable[[Number, int], None] | None:
+        """For a series that is wanted, returns the function that takes each value and time."""
+        raise NotImplementedError
+
+    def finish(self, results: Results, end: int) -> None:
+        """Follows the last sample of the interval from `results.time` to `end`."""
+        raise NotImplementedError
+
+
+class Collector(Base):
+    """Reads a source through `ccrt.host`."""
+
+    def collect(self, results: Results) -> None:
+        """Called once per period. What was added before an exception counts."""
+        raise NotImplementedError

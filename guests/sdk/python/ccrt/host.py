@@ -1,0 +1,83 @@
+"""What the host offers. A call without its grant raises `PermissionError`, and others an `OSError`."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+
+from componentize_py_types import Err
+from wit_world.imports import capability, commands, files, http, readings, state, tcp
+from wit_world.imports.log import count
+from wit_world.imports.node import hostname, hwthreads
+
+from ccrt.model import Message, from_message
+
+__all__ = [
+    "count", "fetch", "hostname", "hwthreads", "latest", "list_folder", "probe", "read", "read_text", "run", "state", "statfs",
+]
+
+_ERRORS: dict[capability.ErrorKind, type[OSError]] = {
+    capability.ErrorKind.DENIED: PermissionError,
+    capability.ErrorKind.NOT_FOUND: FileNotFoundError,
+    capability.ErrorKind.TIMED_OUT: TimeoutError,
+}
+
+
+@contextmanager
+def _as_os_error() -> Iterator[None]:
+    try:
+        yield
+    except Err as error:
+        raise _ERRORS.get(error.value.kind, OSError)(error.value.message) from None
+
+
+def _milliseconds(seconds: float | None) -> int | None:
+    return None if seconds is None else round(seconds * 1000)
+
+
+def read(path: str) -> bytes:
+    """All of a file in `grants.files`."""
+    with _as_os_error():
+        return files.read(path)
+
+
+def read_text(path: str) -> str:
+    """The same, as text."""
+    return read(path).decode(errors="replace")
+
+
+def list_folder(path: str) -> list[str]:
+    """The names in a folder that lead to granted files."""
+    with _as_os_error():
+        return files.list_folder(path)
+
+
+def statfs(path: str) -> files.Space:
+    """The size of the file system at a path in `grants.statfs`."""
+    with _as_os_error():
+        return files.statfs(path)
+
+
+def run(name: str) -> commands.Finished:
+    """Runs the command of this name in `grants.commands`."""
+    with _as_os_error():
+        return commands.run(name)
+
+
+def fetch(
+    url: str, method: str = "GET", headers: Mapping[str, str] | None = None, body: bytes = b"", timeout: float | None = None
+) -> http.Response:
+    """A request to an origin in `grants.http`. `timeout` is in seconds."""
+    pairs = [http.Header(name, value) for name, value in (headers or {}).items()]
+    with _as_os_error():
+        return http.send(http.Request(method, url, pairs, body, _milliseconds(timeout)))
+
+
+def probe(host: str, port: int, timeout: float | None = None) -> None:
+    """Connects to a port in `grants.tcp`, and hangs up."""
+    with _as_os_error():
+        tcp.probe(host, port, _milliseconds(timeout))
+
+
+def latest(collector: str) -> list[Message]:
+    """The newest round of a native collector in `grants.collectors`."""
+    with _as_os_error():
+        return [from_message(message) for message in readings.latest(collector)]

@@ -1,0 +1,166 @@
+"""Messages, series and samples, and their form in the WIT."""
+
+import struct
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from componentize_py_types import Err
+from wit_world.imports import registry
+from wit_world.imports import types as wit
+
+
+class Unsigned(int):
+    """An integer that line protocol writes with `u` rather than `i`."""
+
+
+Number = float | int | bool
+Value = Number | str
+Changes = Mapping[str, str | None]
+"""Tags or meta to set. `None` removes one."""
+
+_TYPES: list[type] = [float, int, Unsigned, bool, str]
+_FLOAT, _BITS = struct.Struct("d"), struct.Struct("Q")
+
+
+@dataclass
+class Message:
+    """One line of line protocol, with meta. `time` is in nanoseconds since 1970."""
+
+    name: str
+    fields: dict[str, Value]
+    time: int
+    tags: dict[str, str] = field(default_factory=dict)
+    meta: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def value(self) -> Number | None:
+        """The field `value`, if it is a number."""
+        value = self.fields.get("value")
+        return None if isinstance(value, str) else value
+
+
+@dataclass(frozen=True)
+class Target:
+    """A series that samples can be pushed to."""
+
+    id: int
+    type: type
+
+    def bits(self, value: Number) -> int:
+        """The value, converted to the series' type, as a column holds it."""
+        if self.type is float:
+            bits: int = _BITS.unpack(_FLOAT.pack(value))[0]
+            return bits
+        if self.type is Unsigned:
+            return min(max(int(value), 0), 2**64 - 1)
+        return int(bool(value)) if self.type is bool else min(max(int(value), -(2**63)), 2**63 - 1) % 2**64
+
+    def value(self, bits: int) -> Number:
+        """The value that a column's bits stand for."""
+        if self.type is float:
+            value: float = _FLOAT.unpack(_BITS.pack(bits))[0]
+            return value
+        if self.type is Unsigned:
+            return Unsigned(bits)
+        return bool(bits) if self.type is bool else bits - (bits >> 63 << 64)
+
+
+class Series:
+    """All of a message but its time and values. `fields` has the type of each."""
+
+    def __init__(self, candidate: wit.Candidate) -> None:
+        series = candidate.series
+        self.name, self.tags, self.meta = series.name, _from_labels(series.tags), _from_labels(series.meta)
+        self.fields = {each.key: _TYPES[each.value_type.value] for each in series.fields}
+        self._id = candidate.id
+
+    @property
+    def number_type(self) -> type | None:
+        """The type of the only field, if there is only one and it isn't text."""
+        types = list(self.fields.values())
+        return types[0] if len(types) == 1 and types[0] is not str else None
+
+    def derive(
+        self, name: str | None = None, tags: Changes | None = None, meta: Changes | None = None, type: type | None = None
+    ) -> Target:
+        """This series with changes, to push samples to. With `type`, its field is `value`."""
+        try:
+            return Target(registry.derive(self._id, to_edits(name, tags, meta, type)), type or self.number_type or float)
+        except Err as error:
+            raise ValueError(error.value) from None
+
+
+class Output:
+    """Takes the samples that replace one sample. Without any, that sample is dropped."""
+
+    def __init__(self) -> None:
+        self.columns = wit.Columns([], [], [])
+        self.source, self.time = Target(0, float), 0
+
+    def keep(self, value: Number) -> None:
+        """Pushes a value to the series of the sample in hand."""
+        self.push(self.source, value)
+
+    def push(self, target: Target, value: Number, time: int | None = None) -> None:
+        """Pushes a value, by default with the time of the sample in hand."""
+        bits, time = target.bits(value), self.time if time is None else _signed(time)
+        self.columns.ids.append(target.id)
+        self.columns.times.append(time)
+        self.columns.values.append(bits)
+
+
+def _signed(number: int) -> int:
+    """Whatever doesn't fit the WIT's types must fail here, where it costs one message."""
+    if not isinstance(number, int) or not -(2**63) <= number < 2**63:
+        raise ValueError(f"{number!r} isn't an integer of 64 bits")
+    return int(number)
+
+
+def _from_labels(labels: list[wit.Label]) -> dict[str, str]:
+    return {label.key: label.value for label in labels}
+
+
+def _to_labels(labels: Mapping[str, str]) -> list[wit.Label]:
+    return [wit.Label(str(key), str(value)) for key, value in labels.items()]
+
+
+def _value_field(value_type: type) -> wit.FieldType:
+    return wit.FieldType("value", wit.ValueType(_TYPES.index(value_type)))
+
+
+def to_series(name: str, tags: Mapping[str, str], meta: Mapping[str, str], value_type: type) -> wit.Series:
+    return wit.Series(name, _to_labels(tags), _to_labels(meta), [_value_field(value_type)])
+
+
+def to_edits(name: str | None, tags: Changes | None, meta: Changes | None, value_type: type | None) -> list[wit.Edit]:
+    edits: list[wit.Edit] = [] if name is None else [wit.Edit_Rename(str(name))]
+    for key, value in (tags or {}).items():
+        edits.append(wit.Edit_RemoveTag(key) if value is None else wit.Edit_SetTag(wit.Label(key, str(value))))
+    for key, value in (meta or {}).items():
+        edits.append(wit.Edit_RemoveMeta(key) if value is None else wit.Edit_SetMeta(wit.Label(key, str(value))))
+    return edits if value_type is None else [*edits, wit.Edit_SetField(_value_field(value_type))]
+
+
+def from_message(message: wit.Message) -> Message:
+    fields: dict[str, Value] = {
+        each.key: Unsigned(each.value.value) if isinstance(each.value, wit.Value_Uint) else each.value.value
+        for each in message.fields
+    }
+    return Message(message.name, fields, message.time, _from_labels(message.tags), _from_labels(message.meta))
+
+
+def _to_value(value: Value) -> wit.Value:
+    if isinstance(value, float):
+        return wit.Value_Float(value)
+    if isinstance(value, str):
+        return wit.Value_Text(value)
+    if isinstance(value, bool):
+        return wit.Value_Boolean(value)
+    if isinstance(value, Unsigned) and 0 <= value < 2**64:
+        return wit.Value_Uint(int(value))
+    return wit.Value_Int(_signed(value))
+
+
+def to_message(message: Message) -> wit.Message:
+    fields = [wit.Field(str(key), _to_value(value)) for key, value in message.fields.items()]
+    return wit.Message(str(message.name), _to_labels(message.tags), _to_labels(message.meta), fields, _signed(message.time))

@@ -1,0 +1,19 @@
+"""The exports of a collector."""
+
+from wit_world import exports
+from wit_world.exports.collect import Round
+
+from ccrt import Results
+from ccrt_lifecycle import Lifecycle, explain, instance
+
+__all__ = ["Collect", "Lifecycle"]
+
+
+class Collect(exports.Collect):
+    def collect(self, time: int) -> Round:
+        results, failure = Results(time), None
+        try:
+            instance().collect(results)
+        except Exception as error:
+            failure = explain(error, expected=OSError)
+        return Round(results.to_wit(), failure, results.baseline)
