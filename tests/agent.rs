@@ -175,6 +175,17 @@ fn a_guest_of_each_kind_runs_from_the_example_configuration() {
 }
 
 #[test]
+fn a_named_pipe_without_a_reader_delays_no_other_sink() {
+    let site = node();
+    rustix::fs::mkfifoat(rustix::fs::CWD, site.path("pipe"), 0o600.into()).unwrap();
+    let sinks = json!({"pipe": {"type": "stdout", "output_file": "pipe"}, "out": {"type": "stdout"}});
+    let agent = site.write("c.json", config(&json!({"sinks": sinks}))).start(ONCE);
+    wait_until("the other sink has written", || site.read("stdout").contains("load_one"));
+    assert!(site.read("pipe").starts_with("load_one"));
+    agent.stop();
+}
+
+#[test]
 fn check_refuses_what_run_would_and_opens_nothing() {
     let site = Site::new();
     let check = |more: Value| site.write("c.json", config(&more)).run(&["check", "--config", "c.json", "--root", "."]);

@@ -86,8 +86,8 @@ fn groups() {
         (0..5).map(|id| format!("c,rack=r{},type=hwthread,type-id={id},unit=W value={}i\n", id / 3, 1 << id)).collect();
     let lines = format!("{threads}c,type=socket,type-id=1 value=100i\nd,type=node value=7i");
     for (group_by, expected) in [
-        (json!("core"), &["c_sum,type=core,type-id=0,unit=W 5", "c_sum,type=core,type-id=1,unit=W 110"][..]),
-        (json!(["node"]), &["c_sum,type=node,unit=W 131", "d_sum,type=node 7"]),
+        (json!("core"), &["c_sum,type=core,type-id=0,unit=W 5", "c_sum,type=core,type-id=1,unit=W 10"][..]),
+        (json!(["node"]), &["c_sum,type=node,unit=W 31", "d_sum,type=node 7"]),
         (json!(["tag.rack"]), &["c_sum 100", "c_sum,rack=r0,unit=W 7", "c_sum,rack=r1,unit=W 24", "d_sum 7"]),
         (
             json!(["socket", "rack"]),
@@ -102,6 +102,25 @@ fn groups() {
         let list = json!([{"name": "{name}_sum", "if": "*", "function": "sum(values)", "group_by": group_by, "tags": {"unit": "<copy>"}}]);
         assert_eq!(Intervals::builtin(&list).next(&lines), expected, "{group_by}");
     }
+}
+
+#[test]
+fn inputs_with_other_prefixes_are_converted_to_the_first_ones() {
+    let list = json!([{"name": "r", "if": "*", "function": "total - free", "tags": {"unit": "<copy>"}}]);
+    assert_eq!(Intervals::builtin(&list).next("total,unit=GB value=4\nfree,unit=kB value=1500000i"), ["r,unit=GB 2.5"]);
+}
+
+#[test]
+fn an_interval_that_a_stop_cuts_short_has_no_result() {
+    let (site, router) =
+        (node(), json!({"interval_aggregates": [{"name": "sum", "if": "*", "function": "sum(values)"}]}));
+    site.write(
+        "c.json",
+        config(&json!({"main": {"interval": "1h"}, "collectors": {"loadavg": {"period": "1m"}}, "router": router})),
+    );
+    let agent = site.start(&["run", "--config", "c.json", "--root", "."]);
+    wait_until("a round is out", || site.read("stdout").contains("load_one"));
+    assert!(!agent.stop().clean().contains("sum"));
 }
 
 #[test]
@@ -171,7 +190,7 @@ fn a_relay_sums_received_messages_only_where_it_is_told_to() {
     let site = node();
     let entry = |name: &str, include_received| json!({"name": name, "if": "name == 'power'", "function": "sum(values)", "group_by": "cluster", "include_received": include_received});
     let root = node_of(&json!({
-        "main": {"interval": "1h"},
+        "main": {"interval": "500ms"},
         "router": {"interval_aggregates": [entry("local", false), entry("cluster_power", true)], "drop_metrics": ["power"]},
         "sinks": {"out": {"type": "stdout", "output_file": site.path("out.lp")}},
     }));
@@ -179,7 +198,12 @@ fn a_relay_sums_received_messages_only_where_it_is_told_to() {
     assert!(
         agent.inlet().receive(parse("power,cluster=a,hostname=n1 value=300\npower,cluster=a,hostname=n2 value=450"))
     );
-    agent.inlet().stop();
+    let (inlet, file) = (agent.inlet(), site.path("out.lp"));
+    std::thread::spawn(move || {
+        let has_result = || std::fs::metadata(&file).is_ok_and(|file| file.len() > 0);
+        let _ = std::panic::catch_unwind(|| wait_until("there is a result", has_result));
+        inlet.stop();
+    });
     assert_eq!(agent.run(Mode::Forever).unwrap().lost, 0);
     assert_eq!(without_times(&site.read("out.lp")), ["cluster_power,cluster=a,hostname=node01 value=750"]);
 }

@@ -6,6 +6,7 @@ mod aggregates;
 mod capabilities;
 mod containment;
 mod customcmd;
+mod languages;
 mod legacy;
 mod loading;
 mod process;

@@ -69,6 +69,16 @@ fn rules_run_first_and_then_the_modules_in_order() {
 }
 
 #[test]
+fn two_modules_with_the_same_file_name_both_run() {
+    let site = Site::new();
+    site.write("a/guest.wasm", std::fs::read(guest("first")).unwrap())
+        .write("b/guest.wasm", std::fs::read(guest("faulty")).unwrap());
+    let arguments = ["--rules", "r.json", "--module", "a/guest.wasm", "--module", "b/guest.wasm"];
+    let output = site.write("r.json", r#"{"modules": ["guest"]}"#).process(&arguments, "m a=1,b=2 0").clean();
+    assert_eq!(output, "m_a,seen=yes value=1 0\nm_b,seen=yes value=2 0\n");
+}
+
+#[test]
 fn a_small_table_changes_no_result() {
     let site = Site::new();
     site.write("rules.json", r#"{"add_tags_if": [{"if": "value > 4", "key": "hot", "value": "yes"}]}"#);

@@ -205,7 +205,7 @@ fn process() {
 
 #[test]
 fn shell() {
-    let command = r"printf 'queue length\t12\tpartition=gpu\tstate=warning\n\nbad line\nratio\t\t0.5\tdescription=a = b\tnonsense\n'";
+    let command = r"printf 'queue length\t12\tpartition=gpu\tstate=warning\n\nbad line\nratio\t\t0.5\tdescription=a = b\tnonsense\tttl=3\ttime=5\n'";
     let mut shell = source(
         json!({"type": "shell", "shell": "/bin/sh", "command": command, "attributes": {"partition": "all", "rack": 7}}),
     );
@@ -265,7 +265,7 @@ fn http() {
                 200,
                 "Content-Type: application/edn",
                 r#"{:status :up, :build {:version "1.2"}, "load" 2.0 ; note
-            :nodes [3] :roles #{:a}}"#,
+            :nodes [3] :roles #{:a} :big [5N 1.5M ##Inf "caf\u00e9"]}"#,
             ),
         ),
         ("/text", reply(200, "Content-Type: text/plain", "all is well")),
@@ -287,7 +287,7 @@ fn http() {
     let data = |key: Value, value: Value| json!({"type": "data", "key": key, "value": value});
     assert_eq!(health("/text", Value::Null), r#"state=ok "status 200" 1"#);
     assert_eq!(health("/json", Value::Null), r#"state=critical,version=1.2 "status 429 is not in 200" 0"#);
-    let checks = json!([{"type": "status", "values": [200, 429]}, data(json!("sealed"), json!(false)), data(json!(["nodes", 0]), json!(3))]);
+    let checks = json!([{"type": "status", "values": [200, "429"]}, data(json!("sealed"), json!(false)), data(json!(["nodes", 0]), json!(3))]);
     assert_eq!(health("/json", checks), r#"state=ok,version=1.2 "status 429\nsealed: false\nnodes.0: 3" 1"#);
     let checks = json!([data(json!("status"), json!("up")), data(json!("load"), json!(2))]);
     assert_eq!(health("/edn", checks), r#"state=ok,version=1.2 "status: \":up\"\nload: 2.0" 1"#);
@@ -352,6 +352,15 @@ fn yaml_files_merge_and_print() {
             .all(|service| output.contains(service)),
         "{output}"
     );
+}
+
+#[test]
+fn a_stop_raises_no_alert_for_the_command_that_it_kills() {
+    let site = Site::new();
+    site.write("c.yml", "sources: [{type: shell, command: 'touch began; sleep 600'}]\noutputs: [{type: print}]");
+    let agent = site.start(&["run", "--config", "c.yml"]);
+    wait_until("the command runs", || site.path("began").exists());
+    assert_eq!(agent.stop().expect(0, &["the agent stopped during a round"]).stdout, "");
 }
 
 #[test]

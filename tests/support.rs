@@ -12,7 +12,7 @@ use ccrt_message::line_protocol::{ReadOptions, Reader};
 use ccrt_message::{Batch, Message, Number, SeriesTable, ValueRef};
 use ccrt_sandbox::{Sandbox, SandboxOptions};
 
-const RUNTIME: &str = env!("CARGO_BIN_EXE_runtime");
+pub(crate) const RUNTIME: &str = env!("CARGO_BIN_EXE_runtime");
 const SCRATCH: &str = env!("CARGO_TARGET_TMPDIR");
 
 /// Where a cached test binary finds the checkout that it runs for.
@@ -30,10 +30,15 @@ pub(crate) fn compatibility_data(path: &str) -> Option<PathBuf> {
     found
 }
 
+/// Shared by all Rust guests, since they may need the standard library built from source.
+fn guest_target_directory() -> PathBuf {
+    std::env::var_os("CARGO_TARGET_DIR").map_or(repository("guests/target"), PathBuf::from)
+}
+
 /// The component of a package in `guests/`, built from source.
 pub(crate) fn guest(name: &str) -> &'static str {
     static BUILT: LazyLock<HashMap<String, String>> = LazyLock::new(|| {
-        let target = std::env::var_os("CARGO_TARGET_DIR").map_or(repository("guests/target"), PathBuf::from);
+        let target = guest_target_directory();
         let folders = ["guests/examples", "guests/testing"].map(|folder| repository(folder).read_dir().unwrap());
         let names: Vec<_> =
             folders.into_iter().flatten().map(|entry| entry.unwrap().file_name().into_string().unwrap()).collect();
@@ -149,7 +154,12 @@ impl Site {
     }
 
     pub(crate) fn command(&self, arguments: &[&str]) -> Command {
-        let mut command = Command::new(RUNTIME);
+        self.command_of(RUNTIME, arguments)
+    }
+
+    pub(crate) fn command_of(&self, program: &str, arguments: &[&str]) -> Command {
+        let mut command = Command::new(program);
+        command.env("CARGO_TARGET_DIR", guest_target_directory());
         command.args(arguments).current_dir(self.0.path()).env("STATE_DIRECTORY", format!("{SCRATCH}/state"));
         command
     }

@@ -1,15 +1,16 @@
 //! `runtime test-guest`.
 
+use serde_json::{Value, json};
+
 use crate::support::{Site, guest, repository};
+
+fn test(site: &Site, module: &str, code: i32, flags: &[&str]) -> String {
+    site.run(&[&["test-guest", guest(module), "--cases", "cases"], flags].concat()).expect(code, &[]).stdout
+}
 
 #[test]
 fn the_examples_pass_their_cases() {
-    for example in repository("guests/examples")
-        .read_dir()
-        .unwrap()
-        .map(Result::unwrap)
-        .filter(|example| example.path().join("cases").exists())
-    {
+    for example in repository("guests/examples").read_dir().unwrap().map(Result::unwrap) {
         let (name, cases) = (example.file_name().into_string().unwrap(), example.path().join("cases"));
         let report = Site::new().run(&["test-guest", guest(&name), "--cases", cases.to_str().unwrap()]).clean();
         assert!(report.ends_with(" passed, 0 failed\n"), "{report}");
@@ -17,24 +18,94 @@ fn the_examples_pass_their_cases() {
 }
 
 #[test]
-fn a_wrong_result_fails_with_a_diff() {
+fn a_wrong_result_fails_with_a_diff_and_reports_until_it_is_updated() {
     let site = Site::new();
-    site.write("cases/a.in.lp", "m a=1,b=2 0").write("cases/a.out.lp", "m_a value=1.0000000000001 0\nm_b value=3 0");
-    let report = site.run(&["test-guest", guest("first"), "--cases", "cases"]).expect(1, &[]).stdout;
+    site.write("cases/a.in.lp", "m a=1,b=2 0").write("cases/a.out.lp", "m_a value=1.0000000000001 0\nm_b value=2.1 0");
+    let report = test(&site, "first", 1, &["--junit", "r.xml", "--json", "r.json"]);
+    assert!(report.contains("FAIL case: a\n") && report.contains("       m_a value=1"), "{report}");
+    assert!(report.contains("- m_b value=2.1 0\n     + m_b value=2 0"), "{report}");
+    assert!(site.read("r.xml").contains(r#"tests="5""#) && site.read("r.xml").contains("<failure"));
+    let json: Value = serde_json::from_str(&site.read("r.json")).unwrap();
+    assert_eq!((&json["passed"], &json["series"]), (&json!(false), &json!([{"series": "m", "tier": "messages"}])));
+
+    site.run(&[
+        "test-guest",
+        guest("first"),
+        "--input",
+        "cases/a.in.lp",
+        "--expect",
+        "cases/a.out.lp",
+        "--tolerance",
+        "0.1",
+    ])
+    .clean();
+    test(&site, "first", 0, &["--update"]);
+    assert_eq!(site.read("cases/a.out.lp"), "m_a value=1 0\nm_b value=2 0\n");
+}
+
+#[test]
+fn finding_no_case_is_a_failure() {
+    assert!(test(Site::new().write("cases/notes.txt", ""), "first", 1, &[]).contains("there is no case"));
+}
+
+#[test]
+fn each_check_catches_its_faulty_guest() {
+    for (tags, flags, check) in [
+        ("fault=moody,tier=plan", &[][..], "the plan is repeatable"),
+        ("fault=batch", &[], "the result doesn't depend on batch size"),
+        ("fault=fragile", &[], "awkward messages don't trap"),
+        ("fault=drip", &[], "memory doesn't keep growing"),
+        ("fault=none", &["--max-time-per-message", "1ns"], "time per message is within its budget"),
+        ("fault=none", &["--max-memory", "100KiB"], "memory is within its budget"),
+    ] {
+        let input = format!("a,{tags} value=1\n").repeat(2);
+        let report = test(Site::new().write("cases/a.in.lp", input), "faulty", 1, &[flags, &["--update"]].concat());
+        assert_eq!(
+            report.lines().filter(|line| line.starts_with("FAIL")).collect::<Vec<_>>(),
+            [format!("FAIL check: {check}")],
+            "{report}"
+        );
+    }
+}
+
+#[test]
+fn a_trap_shows_the_log_and_a_backtrace_with_names() {
+    let report = test(Site::new().write("cases/a.in.lp", "a,fault=panic value=1"), "faulty", 1, &["--update"]);
     assert!(
-        report.contains("FAIL a\n")
-            && report.contains("  m_a value=1")
-            && report.contains("- m_b value=3 0\n     + m_b value=2 0"),
+        ["FAIL case: a", "the guest gives up", "at faulty::misbehave"].iter().all(|part| report.contains(part)),
         "{report}"
     );
 }
 
 #[test]
-fn finding_no_case_is_a_failure() {
-    let report = Site::new()
-        .write("cases/notes.txt", "")
-        .run(&["test-guest", guest("first"), "--cases", "cases"])
-        .expect(1, &[])
-        .stdout;
-    assert!(report.contains("there is no case"), "{report}");
+fn every_capability_can_be_mocked_and_nothing_real_is_reached() {
+    let calls = json!([
+        ["read", "/a"],
+        ["statfs", "/d"],
+        ["run", "c"],
+        ["get", "http://localhost:1"],
+        ["probe", "1"],
+        ["readings", "r"],
+        ["node", ""]
+    ]);
+    let case = json!({
+        "kind": "collector", "config": calls, "hostname": "h", "topology": {"sockets": 2, "cores": 3, "threads": 2},
+        "files": {"/a": "A"}, "statfs": {"/d": {"total_bytes": 9}}, "commands": {"c": {"exit_code": 2, "output": "C"}},
+        "http": {"http://localhost:1/": {"body": {"k": 1}}}, "tcp": {"127.0.0.1:1": true}, "collectors": {"r": "m value=1"},
+        "rounds": [{}, {"files": {"/a": null}, "commands": {"c": "D"}}],
+    });
+    let site = Site::new();
+    site.write("cases/a.json", case.to_string());
+    site.write(
+        "cases/b.json",
+        json!({"kind": "collector", "config": [["read", "/proc/uptime"]], "grants": {"files": ["/**"]}}).to_string(),
+    );
+    test(&site, "prober", 0, &["--update"]);
+    let answers: Vec<_> =
+        site.read("cases/a.out.lp").lines().map(|line| line.split(['"', ',']).nth(1).unwrap().to_owned()).collect();
+    assert_eq!(answers[..7], ["A", "true", "2 C", "{\\", "open", "m", "h 12"]);
+    assert!(
+        answers[7].contains("NotFound") && answers[9] == "0 D" && site.read("cases/b.out.lp").contains("NotFound"),
+        "{answers:?}"
+    );
 }

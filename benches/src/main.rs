@@ -2,6 +2,7 @@
 
 mod allocations;
 mod guests;
+mod languages;
 mod measure;
 mod process;
 
@@ -11,8 +12,12 @@ use crate::measure::Bench;
 
 type Benchmark = fn(&mut Bench) -> Result<()>;
 
-const BENCHMARKS: [(&str, Benchmark); 3] =
-    [("process", process::run), ("aggregates", guests::aggregates), ("collectors", guests::collectors)];
+const BENCHMARKS: [(&str, Benchmark); 4] = [
+    ("process", process::run),
+    ("aggregates", guests::aggregates),
+    ("collectors", guests::collectors),
+    ("languages", languages::run),
+];
 
 fn main() -> Result<()> {
     let wanted: Vec<String> = std::env::args().skip(1).collect();

@@ -56,6 +56,8 @@ function decide(candidate) {
 
 export const lifecycle = {
   start(config) {
+    // Tells `test-guest` that this engine's memory says little about the guest.
+    count('collects_lazily', 1n);
     try {
       guest = new Guest(JSON.parse(config));
     } catch (error) {

@@ -24,7 +24,10 @@ def explain(error: Exception, expected: type[Exception] | None = None) -> str:
     if expected is None or not isinstance(error, expected):
         log.count("uncaught_exceptions", 1)
         for frame, line in reversed(list(traceback.walk_tb(error.__traceback__))[1:]):
-            log.write(log.Level.DEBUG, f"    at {frame.f_code.co_qualname} ({frame.f_code.co_filename.rsplit('/')[-1]}:{line})")
+            log.write(
+                log.Level.DEBUG,
+                f"    at {frame.f_code.co_qualname} ({frame.f_code.co_filename.rsplit('/')[-1]}:{line})",
+            )
     return f"{type(error).__name__}: {error}"
 
 

@@ -26,8 +26,14 @@ def _decide(candidate: wit.Candidate) -> plan.Decision:
         if isinstance(answer, Decision):
             return _PLAIN[answer]
         if isinstance(answer, Rewrite):
-            scale = None if answer.multiply == answer.divide == 1 else plan.Scale(float(answer.multiply), float(answer.divide))
-            return plan.Decision_Rewrite(plan.Rewrite(to_edits(answer.name, answer.tags, answer.meta, answer.type), scale))
+            scale = (
+                None
+                if answer.multiply == answer.divide == 1
+                else plan.Scale(float(answer.multiply), float(answer.divide))
+            )
+            return plan.Decision_Rewrite(
+                plan.Rewrite(to_edits(answer.name, answer.tags, answer.meta, answer.type), scale)
+            )
         if not callable(answer):
             raise TypeError(f"plan must return a Decision, a Rewrite or a function, not {answer!r}")
         if series.number_type:
@@ -40,7 +46,9 @@ def _decide(candidate: wit.Candidate) -> plan.Decision:
 def _outcome(message: wit.Message) -> messages.Outcome:
     try:
         answer = instance().message(from_message(message))
-        return messages.Outcome_Replace([to_message(each) for each in ([answer] if isinstance(answer, Message) else answer or [])])
+        return messages.Outcome_Replace(
+            [to_message(each) for each in ([answer] if isinstance(answer, Message) else answer or [])]
+        )
     except Exception as error:
         return messages.Outcome_Failed(explain(error))
 

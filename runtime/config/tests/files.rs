@@ -34,6 +34,7 @@ fn both_shapes_give_the_same_sections() {
         r#"{"interval": "1m", "duration": "1.5s", "sinks": "s.json"}"#,
         r#"{"interval": 60, "duration": 1.5, "sinks": "s.json", "receivers": ""}"#,
         r#"{"main": {"interval": "60s", "duration": "1500ms"}, "sinks-file": "s.json"}"#,
+        r#"{"main": {"duration": "1.5s"}, "interval": "1m", "sinks": "s.json"}"#,
         r#"{"main": {"Interval": "0h1m", "duration": "1s500ms"}, "sinks": {"out": {}}}"#,
     ] {
         let warnings = Warnings::default();

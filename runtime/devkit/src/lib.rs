@@ -16,4 +16,4 @@ mod wit;
 pub use c::compiler as c_compiler;
 pub use javascript::tools as npm_tools;
 pub use project::{KINDS, Language, Project};
-pub use python::tools as python_tools;
+pub use python::{generate_type_hints, tools as python_tools};

@@ -28,20 +28,27 @@ pub fn tools(packages: &[&str]) -> Result<PathBuf> {
     Ok(folder.join("bin"))
 }
 
-pub(crate) fn build(project: &Project) -> Result<Vec<u8>> {
-    let program = tools(&[COMPONENTIZE])?.join("componentize-py");
-    let componentize = |world: &str| {
-        let mut command = Command::new(&program);
-        command.args(["--quiet", "-d", ".ccrt/wit", "-w", world]).current_dir(&project.folder);
-        command
-    };
-    // Only editors and type checkers read these.
+fn componentize(project: &Project, world: &str) -> Result<Command> {
+    let mut command = Command::new(tools(&[COMPONENTIZE])?.join("componentize-py"));
+    command.args(["--quiet", "-d", ".ccrt/wit", "-w", world]).current_dir(&project.folder);
+    Ok(command)
+}
+
+/// Writes a Python project's `.ccrt/bindings`, which only editors and type checkers read.
+pub fn generate_type_hints(project: &Project) -> Result<()> {
     let _ = std::fs::remove_dir_all(project.support().join("bindings"));
-    tools::run("Generating type hints", componentize(crate::wit::SDK_WORLD).args(["bindings", ".ccrt/bindings"]))?;
+    tools::run(
+        "Generating type hints",
+        componentize(project, crate::wit::SDK_WORLD)?.args(["bindings", ".ccrt/bindings"]),
+    )
+}
+
+pub(crate) fn build(project: &Project) -> Result<Vec<u8>> {
+    generate_type_hints(project)?;
     let entry = format!("ccrt_{}", project.kind);
     tools::run(
         "Compiling",
-        componentize(project.kind).args([
+        componentize(project, project.kind)?.args([
             "componentize",
             &entry,
             "-p",

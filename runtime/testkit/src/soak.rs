@@ -37,7 +37,7 @@ pub(crate) fn run(module: &Module, script: &Script, options: &Options, report: &
             Soak { stage: Stage::new(module, script)?, script, messages: messages_or_awkward(script)?, rounds: 0 };
         let verdict = soak.watch_memory();
         measured = Some((soak.time_per_message()?, soak.stage.statistics().memory));
-        verdict.map(|()| None)
+        verdict
     });
     let Some((time, memory)) = measured else { return };
     report.measured = measured;
@@ -78,7 +78,8 @@ impl Soak<'_> {
         Ok(if self.script.kind == Kind::Collector { results.len() } else { batch.len() })
     }
 
-    fn watch_memory(&mut self) -> Result<()> {
+    /// Returns a note if it can't tell.
+    fn watch_memory(&mut self) -> Result<Option<String>> {
         let retire_every = self.messages.len().div_ceil(MESSAGES_PER_ROUND).max(8);
         let mut sizes = Vec::new();
         loop {
@@ -95,7 +96,12 @@ impl Soak<'_> {
             }
             sizes.push(self.stage.statistics().memory);
             if self.rounds >= LEAST_ROUNDS && matches!(sizes[..], [.., before, now] if now <= before) {
-                return Ok(());
+                return Ok(None);
+            }
+            if self.rounds >= LEAST_ROUNDS && self.stage.statistics().counters.contains_key("collects_lazily") {
+                return Ok(Some(
+                    "only a leak that reaches limits.memory shows: this engine collects garbage too rarely".into(),
+                ));
             }
             let shown = || sizes.iter().map(|&size| ByteSize(size).to_string()).collect::<Vec<_>>().join(", ");
             ensure!(

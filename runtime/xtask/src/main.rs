@@ -1,6 +1,7 @@
 //! Repository chores: `cargo xtask test`, `lint`, `guests` and `bench`.
 
 mod builtin;
+mod sdk_lint;
 mod setup;
 
 use std::path::{Path, PathBuf};
@@ -11,7 +12,7 @@ use ccrt_devkit::Language;
 
 const USAGE: &str = "usage: cargo xtask COMMAND
   test [ARGS]  install what the tests need, and run them all; ARGS go to cargo test
-  lint         rustfmt and clippy, for the host and for the guests
+  lint         each language's formatter, linter and type checker
   guests       rebuild the built-in guests' components, and build the examples
   bench [NAME] run the benchmarks, or one";
 
@@ -37,8 +38,12 @@ fn test(arguments: &[String]) -> Result<()> {
 
 fn bench(names: &[String]) -> Result<()> {
     run(cargo(&root()).args(["build", "--release", "--workspace"]))?;
-    let target = std::env::var_os("CARGO_TARGET_DIR").map_or(root().join("target"), |folder| root().join(folder));
-    run(Command::new(target.join("release/ccrt-benches")).args(names))
+    let mut benchmarks = Command::new(target().join("release/ccrt-benches"));
+    run(benchmarks.args(names).env("CARGO_TARGET_DIR", root().join("guests/target")))
+}
+
+fn target() -> PathBuf {
+    std::env::var_os("CARGO_TARGET_DIR").map_or(root().join("target"), |folder| root().join(folder))
 }
 
 fn lint() -> Result<()> {
@@ -54,7 +59,8 @@ fn lint() -> Result<()> {
             "warnings",
         ]))?;
     }
-    Ok(())
+    setup::install(&Language::ALL)?;
+    Language::ALL.into_iter().try_for_each(sdk_lint::lint)
 }
 
 /// Cargo says where it is at run time, so a cached binary works for any checkout.

@@ -10,6 +10,21 @@ from ccrt.guests import Aggregator, Collector, Config, ConfigError, Decision, Ha
 from ccrt.model import Message, Number, Output, Series, Target, Unsigned, Value
 
 __all__ = [
-    "Aggregator", "Collector", "Config", "ConfigError", "Decision", "Handler", "Message", "Number", "Output",
-    "Processor", "Results", "Rewrite", "Series", "Target", "Unsigned", "Value", "host",
+    "Aggregator",
+    "Collector",
+    "Config",
+    "ConfigError",
+    "Decision",
+    "Handler",
+    "Message",
+    "Number",
+    "Output",
+    "Processor",
+    "Results",
+    "Rewrite",
+    "Series",
+    "Target",
+    "Unsigned",
+    "Value",
+    "host",
 ]

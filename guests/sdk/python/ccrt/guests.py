@@ -57,7 +57,9 @@ class Results:
         self._samples = Output()
         self._messages: list[wit.Message] = []
 
-    def metric(self, name: str, value: Number, tags: dict[str, str] | None = None, meta: dict[str, str] | None = None) -> None:
+    def metric(
+        self, name: str, value: Number, tags: dict[str, str] | None = None, meta: dict[str, str] | None = None
+    ) -> None:
         """Adds a metric."""
         self.push(Message(name, {"value": value}, self.time, tags or {}, meta or {}))
 
@@ -70,7 +72,9 @@ class Results:
         self._samples.push(series, value, self.time)
 
     @staticmethod
-    def declare(name: str, tags: Mapping[str, str] | None = None, meta: Mapping[str, str] | None = None, type: type = float) -> Target:
+    def declare(
+        name: str, tags: Mapping[str, str] | None = None, meta: Mapping[str, str] | None = None, type: type = float
+    ) -> Target:
         """A series for `sample`, which lasts until `release`."""
         try:
             return Target(registry.declare(to_series(name, tags or {}, meta or {}, type)), type)

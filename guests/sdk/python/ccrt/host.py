@@ -11,7 +11,18 @@ from wit_world.imports.node import hostname, hwthreads
 from ccrt.model import Message, from_message
 
 __all__ = [
-    "count", "fetch", "hostname", "hwthreads", "latest", "list_folder", "probe", "read", "read_text", "run", "state", "statfs",
+    "count",
+    "fetch",
+    "hostname",
+    "hwthreads",
+    "latest",
+    "list_folder",
+    "probe",
+    "read",
+    "read_text",
+    "run",
+    "state",
+    "statfs",
 ]
 
 _ERRORS: dict[capability.ErrorKind, type[OSError]] = {
@@ -63,7 +74,11 @@ def run(name: str) -> commands.Finished:
 
 
 def fetch(
-    url: str, method: str = "GET", headers: Mapping[str, str] | None = None, body: bytes = b"", timeout: float | None = None
+    url: str,
+    method: str = "GET",
+    headers: Mapping[str, str] | None = None,
+    body: bytes = b"",
+    timeout: float | None = None,
 ) -> http.Response:
     """A request to an origin in `grants.http`. `timeout` is in seconds."""
     pairs = [http.Header(name, value) for name, value in (headers or {}).items()]

@@ -81,11 +81,17 @@ class Series:
         return types[0] if len(types) == 1 and types[0] is not str else None
 
     def derive(
-        self, name: str | None = None, tags: Changes | None = None, meta: Changes | None = None, type: type | None = None
+        self,
+        name: str | None = None,
+        tags: Changes | None = None,
+        meta: Changes | None = None,
+        type: type | None = None,
     ) -> Target:
         """This series with changes, to push samples to. With `type`, its field is `value`."""
         try:
-            return Target(registry.derive(self._id, to_edits(name, tags, meta, type)), type or self.number_type or float)
+            return Target(
+                registry.derive(self._id, to_edits(name, tags, meta, type)), type or self.number_type or float
+            )
         except Err as error:
             raise ValueError(error.value) from None
 
@@ -163,4 +169,6 @@ def _to_value(value: Value) -> wit.Value:
 
 def to_message(message: Message) -> wit.Message:
     fields = [wit.Field(str(key), _to_value(value)) for key, value in message.fields.items()]
-    return wit.Message(str(message.name), _to_labels(message.tags), _to_labels(message.meta), fields, _signed(message.time))
+    return wit.Message(
+        str(message.name), _to_labels(message.tags), _to_labels(message.meta), fields, _signed(message.time)
+    )

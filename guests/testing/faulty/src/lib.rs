@@ -38,6 +38,7 @@ fn misbehave(fault: &str) {
         "stack" => drop(recurse(0)),
         "memory" => (0..4096).for_each(|_| std::mem::forget(black_box(vec![1u8; 1 << 20]))),
         "leak" => std::mem::forget(black_box(vec![1u8; 1 << 20])),
+        "drip" => std::mem::forget(black_box(vec![1u8; 24])),
         "chatter" => (0..10_000).for_each(|line| println!("chatter {line}\x1b[2J")),
         "snoop" => {
             let reached = std::fs::read("/etc/passwd").is_ok() || std::fs::read_dir(".").is_ok();
@@ -64,6 +65,9 @@ fn decide(id: u32, series: &Series) -> plan::Decision {
             "text" => rewrite(vec![Edit::tag("line", "a\nb")], None),
             "nan" => rewrite(Vec::new(), Some(plan::Scale { multiply: 1.0, divide: 0.0 })),
             "flood" => rewrite(vec![Edit::tag("long", "x".repeat(20 << 20))], None),
+            "moody" if std::time::UNIX_EPOCH.elapsed().is_ok_and(|now| now.as_secs() > 1_700_000_100) => {
+                plan::Decision::Drop
+            }
             "failed" => plan::Decision::Failed("no plan".into()),
             _ => {
                 misbehave(fault);
@@ -96,6 +100,8 @@ impl numbers::Guest for Faulty {
             match &*fault {
                 "id" => target = 4_000_000_000,
                 "nan" => bits = f64::NAN.to_bits(),
+                "batch" => bits = (input.values.len() as f64).to_bits(),
+                "fragile" => assert_ne!(bits, 0, "the guest can't take a zero"),
                 "flood" => copies = 1_000_000,
                 "count" => output.origins.push(row),
                 "failed" => fail("no result".into()),
