@@ -60,8 +60,8 @@ fn output_of(words: &[String], time: Duration) -> Result<Vec<u8>, Failure> {
 impl Collector for Customcmd {
     fn collect(&mut self, round: &mut Round) -> Result<(), Failure> {
         let mut texts = Vec::new();
-        for path in self.files.iter().cloned() {
-            let name = path.display().to_string();
+        for path in &self.files {
+            let (name, path) = (path.display().to_string(), path.clone());
             let text = self.guard.call(&name, self.timeout, move || read_bytes(&path, MAX_BYTES));
             texts.push((text.unwrap_or_else(|stuck| Err(Failure(format!("{name}: {stuck}")))), name));
         }

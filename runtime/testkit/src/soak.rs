@@ -103,6 +103,9 @@ impl Soak<'_> {
                     "only a leak that reaches limits.memory shows: this engine collects garbage too rarely".into(),
                 ));
             }
+            if self.rounds >= MOST_ROUNDS && has_levelled_off(&sizes) {
+                return Ok(None);
+            }
             let shown = || sizes.iter().map(|&size| ByteSize(size).to_string()).collect::<Vec<_>>().join(", ");
             ensure!(
                 self.rounds < MOST_ROUNDS,
@@ -118,5 +121,23 @@ impl Soak<'_> {
             messages += self.round(false)?;
         }
         Ok((self.stage.statistics().busy - before) / messages.clamp(1, u32::MAX as usize) as u32)
+    }
+}
+
+/// A leak's steps double with the run. A collected heap rises to its goal, and then only creeps.
+fn has_levelled_off(sizes: &[usize]) -> bool {
+    let mut steps = sizes.windows(2).map(|pair| pair[1].saturating_sub(pair[0]));
+    steps.next_back().zip(steps.max()).is_some_and(|(last, largest)| last < largest / 2)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::has_levelled_off;
+
+    #[test]
+    fn a_heap_that_creeps_is_told_from_a_leak() {
+        assert!(has_levelled_off(&[4096, 4096, 4608, 5632, 7680, 8512, 8576, 8640]));
+        assert!(!has_levelled_off(&[1088, 1152, 1280, 1536, 2048, 3072, 5120, 9216]));
+        assert!(!has_levelled_off(&[4096, 4096, 4608, 5632, 7680, 8704, 10752, 14848]));
     }
 }
