@@ -11,6 +11,14 @@ impl Counter {
         let previous = std::mem::replace(&mut self.0, reading);
         reading?.checked_sub(previous?)
     }
+
+    /// The same for a count that starts again after `range`. A drop counts as such a wrap if that
+    /// makes the increase less than half of the range, and otherwise as a reset.
+    pub(crate) fn advance_within(&mut self, reading: Option<u64>, range: u64) -> Option<u64> {
+        let previous = self.0;
+        let wrapped = || range.checked_sub(previous?)?.checked_add(reading?).filter(|increase| *increase < range / 2);
+        self.advance(reading).or_else(wrapped)
+    }
 }
 
 /// The first `N` words as counts. One that is missing or isn't a count spoils no other.

@@ -10,8 +10,8 @@ use ccrt_system::Host;
 
 use crate::counter::{Counter, counts, signed};
 use crate::devices::Devices;
+use crate::files::read_text;
 use crate::metrics::{Metrics, NODE};
-use crate::round::read_text;
 use crate::{Collector, Failure, Round};
 
 const STATES: [&str; 10] = [

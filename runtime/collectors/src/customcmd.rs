@@ -1,20 +1,17 @@
 //! Line protocol from files, and from the output of commands.
 
 use std::path::PathBuf;
-use std::process::Command;
 use std::sync::Arc;
 use std::time::Duration;
 
 use ccrt_config::{Json, Node, Problem, Table};
 use ccrt_message::line_protocol::Reader;
 use ccrt_message::{Batch, SeriesTable};
-use ccrt_system::{CommandLimits, Guard, Host, run_command};
+use ccrt_system::{Guard, Host};
 
-use crate::round::read_bytes;
+use crate::files::read_bytes;
+use crate::program::{DEFAULT_TIMEOUT, MAX_BYTES, Program, timeout};
 use crate::{Collector, Failure, Round};
-
-const DEFAULT_TIMEOUT: Duration = Duration::from_secs(10);
-const MAX_BYTES: usize = 16 << 20;
 
 /// How many commands run at once.
 const FAN_OUT: usize = 8;
@@ -41,20 +38,13 @@ pub(crate) fn configure(options: &mut Table<'_>, _: Arc<Host>) -> Result<Box<dyn
         files: options.or_default::<Vec<Node>>("files")?.iter().map(Node::input_path).collect::<Result<_, _>>()?,
         commands: options.or_default::<Vec<Node>>("commands")?.iter().map(words).collect::<Result<_, _>>()?,
         excluded: options.or_default("exclude_metrics")?,
-        timeout: options.child("timeout").map_or(Ok(DEFAULT_TIMEOUT), Node::positive_duration)?,
+        timeout: timeout(options, DEFAULT_TIMEOUT)?,
         guard: Guard::default(),
     }))
 }
 
-/// Arguments may hold secrets, so errors name the program alone.
-fn output_of(words: &[String], time: Duration) -> Result<Vec<u8>, Failure> {
-    let mut command = Command::new(&words[0]);
-    command.args(&words[1..]);
-    match run_command(command, &[], CommandLimits { time, output: MAX_BYTES }) {
-        Ok(finished) if finished.status.success() => Ok(finished.stdout),
-        Ok(finished) => Err(Failure(format!("{}: {}: {:.200?}", words[0], finished.status, finished.stderr))),
-        Err(error) => Err(Failure(format!("{}: {error}", words[0]))),
-    }
+fn output_of(words: &[String], timeout: Duration) -> Result<Vec<u8>, Failure> {
+    Program::new(&words[0], timeout).run(&words[1..], "")?.complete().map(|output| output.bytes)
 }
 
 impl Collector for Customcmd {

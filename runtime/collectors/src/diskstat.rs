@@ -10,7 +10,7 @@ use ccrt_system::{Guard, Host};
 use crate::counter::signed;
 use crate::devices::Devices;
 use crate::metrics::{Metrics, NODE};
-use crate::round::read_text;
+use crate::mounts::mounts;
 use crate::{Collector, Failure, Round};
 
 const PATIENCE: Duration = Duration::from_secs(2);
@@ -33,10 +33,8 @@ pub(crate) fn configure(options: &mut Table<'_>, host: Arc<Host>) -> Result<Box<
 
 impl Collector for Diskstat {
     fn collect(&mut self, round: &mut Round) -> Result<(), Failure> {
-        let text = read_text(&self.host.path("/proc/self/mounts"))?;
         let (mut fullest, mut result) = (0, Ok(()));
-        for mut words in text.lines().map(|line| line.split(' ').map(unescape)) {
-            let (Some(device), Some(mount)) = (words.next(), words.next()) else { continue };
+        for (device, mount) in mounts(&self.host)? {
             let is_excluded = mount.contains("boot") || self.excluded.iter().any(|part| mount.contains(part));
             if !device.starts_with("/dev") || device.contains("loop") || is_excluded {
                 continue;
@@ -69,9 +67,4 @@ impl Collector for Diskstat {
         round.push(self.fullest.as_ref(), signed(fullest));
         result
     }
-}
-
-/// The kernel writes these four characters in octal.
-fn unescape(word: &str) -> String {
-    word.replace("\\040", " ").replace("\\011", "\t").replace("\\012", "\n").replace("\\134", "\\")
 }

@@ -2,16 +2,14 @@
 
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::Instant;
 
 use ccrt_config::{Problem, Table};
-use ccrt_message::{Series, ValueType};
 use ccrt_system::Host;
 
-use crate::counter::{Counter, counts, signed};
-use crate::devices::Devices;
-use crate::metrics::{Metrics, NODE};
-use crate::round::read_text;
+use crate::counter::counts;
+use crate::files::read_text;
+use crate::meters::{Measure, Meters};
+use crate::metrics::NODE;
 use crate::{Collector, Failure, Round};
 
 /// Older kernels have only the first eleven or fifteen.
@@ -40,46 +38,31 @@ const IN_FLIGHT: usize = 8;
 
 struct Iostat {
     path: PathBuf,
-    metrics: Metrics,
+    meters: Meters,
     excluded: Vec<String>,
-    devices: Devices<[(Counter, Option<Series>); COLUMNS.len()]>,
-    previous: Option<Instant>,
 }
 
 pub(crate) fn configure(options: &mut Table<'_>, host: Arc<Host>) -> Result<Box<dyn Collector>, Problem> {
+    let measures = COLUMNS.into_iter().enumerate().map(|(column, name)| {
+        let form = if column == IN_FLIGHT { Measure::total } else { Measure::difference };
+        form(name, column..column + 1)
+    });
     Ok(Box::new(Iostat {
         path: host.path("/proc/diskstats"),
-        metrics: Metrics::read(options, ("IOstatCollector", "Disk"), COLUMNS)?,
+        meters: Meters::read(options, ("IOstatCollector", "Disk"), "io_", measures)?,
         excluded: options.or_default("exclude_devices")?,
-        devices: Devices::default(),
-        previous: None,
     }))
 }
 
 impl Collector for Iostat {
     fn collect(&mut self, round: &mut Round) -> Result<(), Failure> {
-        let text = read_text(&self.path)?;
-        round.seconds_since(&mut self.previous);
-        for mut words in text.lines().map(str::split_ascii_whitespace) {
-            let is_wanted =
-                |name: &&str| !name.contains("loop") && !self.excluded.iter().any(|excluded| excluded == name);
-            let Some(device) = words.nth(2).filter(is_wanted) else { continue };
-            let column = |name| {
-                (Counter::default(), self.metrics.series(name, ValueType::Int, &[NODE, ("device", device)], None))
-            };
-            let readings = counts::<{ COLUMNS.len() }>(words);
-            self.devices.visit(
-                device,
-                || COLUMNS.map(column),
-                |columns| {
-                    for (index, ((counter, series), reading)) in columns.iter_mut().zip(readings).enumerate() {
-                        let value = if index == IN_FLIGHT { reading } else { counter.advance(reading) };
-                        value.inspect(|&count| round.push(series.as_ref(), signed(count)));
-                    }
-                },
-            );
+        let mut pass = self.meters.begin(round);
+        let is_wanted = |name: &&str| !name.contains("loop") && !self.excluded.iter().any(|excluded| excluded == name);
+        for mut words in read_text(&self.path)?.lines().map(str::split_ascii_whitespace) {
+            if let Some(device) = words.nth(2).filter(is_wanted) {
+                pass.report(device, &[NODE, ("device", device)], &counts::<{ COLUMNS.len() }>(words));
+            }
         }
-        self.devices.end_round();
         Ok(())
     }
 }

@@ -7,8 +7,8 @@ use ccrt_config::{Problem, Table};
 use ccrt_message::{Number, Series, ValueType};
 use ccrt_system::Host;
 
+use crate::files::read_text;
 use crate::metrics::{Metrics, NODE};
-use crate::round::read_text;
 use crate::{Collector, Failure, Round};
 
 const COLUMNS: [(&str, ValueType); 5] = [

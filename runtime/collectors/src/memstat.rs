@@ -8,8 +8,8 @@ use ccrt_message::{Number, Series, ValueType};
 use ccrt_system::Host;
 
 use crate::devices::Devices;
+use crate::files::read_text;
 use crate::metrics::{Metrics, NODE};
-use crate::round::read_text;
 use crate::{Collector, Failure, Round};
 
 /// The first five make up `mem_used`, which is last and in no file.

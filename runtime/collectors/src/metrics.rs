@@ -5,29 +5,79 @@ use ccrt_message::{Series, SeriesBuilder, ValueType};
 
 pub(crate) const NODE: (&str, &str) = ("type", "node");
 
+/// For a collector whose metrics are named by the node.
+pub(crate) const ANY_NAME: [&str; 0] = [];
+
+/// What the reference's manual calls some metrics, and what they are called.
+const MANUAL_NAMES: [(&str, &str); 4] = [
+    ("nfsio_oread", "nfsio_dread"),
+    ("nfsio_owrite", "nfsio_dwrite"),
+    ("beegfs_cmeta_refrEnt", "beegfs_cmeta_refrEn"),
+    ("beegfs_cstorage_endbg", "beegfs_cstorage_gendbg"),
+];
+
+/// A collector's meta entries `source` and `group`.
+pub(crate) type Origin = (&'static str, &'static str);
+
+#[derive(Clone, Default)]
 pub(crate) struct Metrics {
-    source: &'static str,
-    group: &'static str,
+    meta: Vec<(&'static str, String)>,
     excluded: Vec<String>,
 }
 
 impl Metrics {
     /// Reads `exclude_metrics`, and warns about what isn't among `names`.
-    pub(crate) fn read<'a>(
+    pub(crate) fn read(
         options: &mut Table<'_>,
-        (source, group): (&'static str, &'static str),
-        names: impl IntoIterator<Item = &'a str>,
+        origin: Origin,
+        names: impl IntoIterator<Item: AsRef<str>>,
+    ) -> Result<Self, Problem> {
+        Self::read_prefixed(options, origin, "", names)
+    }
+
+    /// The same, where a name may lack `prefix`, and then stands for its rate and difference too.
+    pub(crate) fn read_prefixed(
+        options: &mut Table<'_>,
+        (source, group): Origin,
+        prefix: &str,
+        names: impl IntoIterator<Item: AsRef<str>>,
+    ) -> Result<Self, Problem> {
+        let metrics = Self::default().with_meta("source", source).with_meta("group", group);
+        metrics.excluding(options.or_default("exclude_metrics")?, prefix, names)
+    }
+
+    /// Also leaves out the metrics in `list`.
+    pub(crate) fn excluding(
+        mut self,
+        list: Vec<Node>,
+        prefix: &str,
+        names: impl IntoIterator<Item: AsRef<str>>,
     ) -> Result<Self, Problem> {
         let names: Vec<_> = names.into_iter().map(|name| (name, ())).collect();
-        let mut excluded = Vec::new();
-        for node in options.or_default::<Vec<Node>>("exclude_metrics")? {
-            let name: String = node.get()?;
-            if let Err(message) = ccrt_config::choose("metric", &name, &names) {
+        for node in list {
+            let given: String = node.get()?;
+            let is_short = !given.starts_with(prefix);
+            let name = if is_short { format!("{prefix}{given}") } else { given };
+            let name = canonical_name(&name);
+            if let (false, Err(message)) = (names.is_empty(), ccrt_config::choose("metric", name, &names)) {
                 node.warn(node.problem(message));
             }
-            excluded.push(name);
+            let suffixes: &[_] = if is_short { &["", "_bw", "_diff"] } else { &[""] };
+            self.excluded.extend(suffixes.iter().map(|suffix| format!("{name}{suffix}")));
         }
-        Ok(Self { source, group, excluded })
+        Ok(self)
+    }
+
+    /// Gives each series a meta entry, in place of an earlier one with that key.
+    pub(crate) fn with_meta(mut self, key: &'static str, value: &str) -> Self {
+        if !value.is_empty() {
+            self.meta.push((key, value.to_owned()));
+        }
+        self
+    }
+
+    pub(crate) fn is_excluded(&self, name: &str) -> bool {
+        self.excluded.iter().any(|excluded| excluded == name)
     }
 
     /// Nothing if the metric is excluded, or if a device has a name that no tag can hold.
@@ -38,13 +88,19 @@ impl Metrics {
         tags: &[(&str, &str)],
         unit: Option<&str>,
     ) -> Option<Series> {
-        if self.excluded.iter().any(|excluded| excluded == name) {
+        if self.is_excluded(name) {
             return None;
         }
         let mut builder = SeriesBuilder::new(name);
-        builder.field("value", value_type).meta("source", self.source).meta("group", self.group);
+        builder.field("value", value_type);
+        self.meta.iter().fold(&mut builder, |builder, (key, value)| builder.meta(key, value));
         tags.iter().fold(&mut builder, |builder, (key, value)| builder.tag(key, value));
-        unit.map(|unit| builder.meta("unit", unit));
-        builder.build().inspect_err(|invalid| tracing::warn!("{}: leaving out {name}: {invalid}", self.source)).ok()
+        unit.filter(|unit| !unit.is_empty()).map(|unit| builder.meta("unit", unit));
+        builder.build().inspect_err(|invalid| tracing::warn!("leaving out the metric {name:?}: {invalid}")).ok()
     }
+}
+
+/// The name under which a metric is reported.
+pub(crate) fn canonical_name(name: &str) -> &str {
+    MANUAL_NAMES.iter().find(|names| names.0 == name).map_or(name, |names| names.1)
 }

@@ -1,14 +1,11 @@
 //! One call of a collector.
 
-use std::fs::File;
-use std::io::Read;
+use std::fmt::Display;
 use std::path::Path;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use ccrt_message::{Message, Number, Series};
-
-/// More than any file in `/proc` that we read.
-const MAX_FILE_BYTES: usize = 64 << 20;
+use ccrt_system::Guard;
 
 /// Why a round is empty or incomplete.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -16,8 +13,17 @@ const MAX_FILE_BYTES: usize = 64 << 20;
 pub struct Failure(pub String);
 
 impl Failure {
-    pub(crate) fn in_file(path: &Path, what: impl std::fmt::Display) -> Self {
-        Self(format!("{}: {what}", path.display()))
+    pub(crate) fn of(subject: impl Display, what: impl Display) -> Self {
+        Self(format!("{subject}: {what}"))
+    }
+
+    pub(crate) fn in_file(path: &Path, what: impl Display) -> Self {
+        Self::of(path.display(), what)
+    }
+
+    /// Goes through all of `results`, so that one failure silences nothing else, and returns the first.
+    pub(crate) fn first(results: impl IntoIterator<Item = Result<(), Self>>) -> Result<(), Self> {
+        results.into_iter().reduce(Result::and).unwrap_or(Ok(()))
     }
 }
 
@@ -45,24 +51,32 @@ impl Round {
         self.messages.extend(series.map(|series| Message::number(series.clone(), self.time, value)));
     }
 
+    /// Adds a text, unless its metric is excluded.
+    pub(crate) fn push_text(&mut self, series: Option<&Series>, text: &str) {
+        self.messages.extend(series.map(|series| Message::text(series.clone(), self.time, text)));
+    }
+
+    /// Lets `read`, which may never return, add to this round from `guard`'s thread. A call that
+    /// gets stuck keeps `state`, and a fresh one takes its place. Failures start with `name`.
+    pub(crate) fn contain<S: Default + Send + 'static>(
+        &mut self,
+        (guard, limit): (&mut Guard, Duration),
+        name: &str,
+        state: &mut S,
+        read: impl FnOnce(&mut S, &mut Self) -> Result<(), Failure> + Send + 'static,
+    ) -> Result<(), Failure> {
+        let (mut lent, mut part) = (std::mem::take(state), Self { messages: Vec::new(), ..*self });
+        let answer = guard.call(name, limit, move || (read(&mut lent, &mut part), lent, part));
+        let (result, lent, part) = answer.map_err(|stuck| Failure::of(name, stuck))?;
+        *state = lent;
+        self.messages.extend(part.messages);
+        self.is_baseline |= part.is_baseline;
+        result.map_err(|failure| Failure::of(name, failure))
+    }
+
     /// The seconds since the round that `previous` remembers, which now remembers this one.
     pub(crate) fn seconds_since(&mut self, previous: &mut Option<Instant>) -> Option<f64> {
-        self.is_baseline = previous.is_none();
+        self.is_baseline |= previous.is_none();
         previous.replace(self.instant).map(|then| (self.instant - then).as_secs_f64()).filter(|seconds| *seconds > 0.0)
     }
-}
-
-pub(crate) fn read_bytes(path: &Path, limit: usize) -> Result<Vec<u8>, Failure> {
-    let mut bytes = Vec::with_capacity(8192);
-    match File::open(path).and_then(|file| file.take(limit as u64 + 1).read_to_end(&mut bytes)) {
-        Ok(length) if length <= limit => Ok(bytes),
-        Ok(_) => Err(Failure::in_file(path, format_args!("it is larger than {}", ccrt_config::ByteSize(limit)))),
-        Err(error) => Err(Failure::in_file(path, error)),
-    }
-}
-
-/// A file's text. Names of devices and mounts needn't be UTF-8.
-pub(crate) fn read_text(path: &Path) -> Result<String, Failure> {
-    let bytes = read_bytes(path, MAX_FILE_BYTES)?;
-    Ok(String::from_utf8(bytes).unwrap_or_else(|error| String::from_utf8_lossy(error.as_bytes()).into_owned()))
 }

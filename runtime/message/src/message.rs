@@ -49,6 +49,12 @@ impl Message {
         Self { series, time, values: Values::Number(value) }
     }
 
+    /// A message of a series whose only field is text.
+    pub fn text(series: Series, time: i64, text: &str) -> Self {
+        debug_assert!(series.fields().map(|field| field.1).eq([crate::ValueType::Text]));
+        Self { series, time, values: Values::Fields([Value::Text(text.to_owned())].into()) }
+    }
+
     /// A message with the name, tags and meta in `builder`, and with `fields`. Of two fields with
     /// the same key, the later one counts.
     pub fn with_fields(

@@ -82,11 +82,13 @@ impl Host {
         };
         let mut hwthreads: Vec<_> =
             self.numbered("/sys/devices/system/cpu", "cpu").into_iter().filter_map(read).collect();
-        let cores: BTreeSet<_> = hwthreads.iter().map(|thread| (thread.socket, thread.core_id)).collect();
-        let dies: BTreeSet<_> = hwthreads.iter().map(|thread| (thread.socket, thread.die)).collect();
+        let distinct =
+            |key: fn(&Hwthread) -> (u32, u32)| Vec::from_iter(BTreeSet::from_iter(hwthreads.iter().map(key)));
+        let cores = distinct(|thread| (thread.socket, thread.core_id));
+        let dies = distinct(|thread| (thread.socket, thread.die));
         for thread in &mut hwthreads {
-            thread.core = cores.range(..(thread.socket, thread.core_id)).count() as u32;
-            thread.die = dies.range(..(thread.socket, thread.die)).count() as u32;
+            thread.core = cores.partition_point(|core| *core < (thread.socket, thread.core_id)) as u32;
+            thread.die = dies.partition_point(|die| *die < (thread.socket, thread.die)) as u32;
         }
         hwthreads
     }

@@ -1,0 +1,48 @@
+//! LIKWID's lock file, whose owner may use the counters.
+
+use std::fs::File;
+use std::io::ErrorKind;
+use std::os::unix::fs::MetadataExt;
+use std::path::PathBuf;
+use std::time::{Duration, Instant};
+
+use crate::Failure;
+
+/// How soon a measurement notices a new owner. A job's prolog takes longer than this.
+const WATCH_PERIOD: Duration = Duration::from_millis(50);
+
+/// With an empty path, there is no lock.
+#[derive(Clone)]
+pub(super) struct Lock(pub(super) PathBuf);
+
+impl Lock {
+    /// Makes the file if there is none. Where this user can't, LIKWID lets everyone measure.
+    pub(super) fn create(&self) {
+        let _ = File::create_new(&self.0);
+    }
+
+    /// Fails while the counters are someone else's.
+    pub(super) fn check(&self) -> Result<(), Failure> {
+        match self.0.metadata().map(|file| file.uid()) {
+            Ok(owner) if owner == rustix::process::getuid().as_raw() => Ok(()),
+            Ok(owner) => Err(Failure::in_file(&self.0, format_args!("user {owner} owns it, and so has the counters"))),
+            Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
+            Err(error) => Err(Failure::in_file(&self.0, error)),
+        }
+    }
+
+    /// Waits for `duration`, unless the counters change hands or the agent stops.
+    pub(super) fn hold(&self, duration: Duration) -> Result<(), Failure> {
+        let began = Instant::now();
+        loop {
+            self.check()?;
+            match duration.checked_sub(began.elapsed()) {
+                None => return Ok(()),
+                Some(_) if ccrt_system::commands_are_cancelled() => {
+                    return Err(Failure("the agent is stopping".into()));
+                }
+                Some(left) => std::thread::sleep(left.min(WATCH_PERIOD)),
+            }
+        }
+    }
+}
