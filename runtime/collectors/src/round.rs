@@ -46,8 +46,9 @@ impl Round {
         Self { time: ccrt_system::now(), instant: Instant::now(), messages: Vec::new(), is_baseline: false }
     }
 
-    /// Adds a sample, unless its metric is excluded.
+    /// Adds a sample, unless its metric is excluded or line protocol has no such number.
     pub(crate) fn push(&mut self, series: Option<&Series>, value: Number) {
+        let series = series.filter(|_| value.is_finite());
         self.messages.extend(series.map(|series| Message::number(series.clone(), self.time, value)));
     }
 

@@ -75,14 +75,13 @@ impl Access {
     }
 
     /// Checks for the daemon, without which LIKWID 5.2 would end the process.
-    pub(super) fn check_daemon(&self) -> Result<(), Failure> {
+    pub(super) fn check_daemon(&self, host: &Host) -> Result<(), Failure> {
         // LIKWID falls back on the `sbin` that it was installed with.
-        let prefixes = self.library.ancestors().skip(2).take(2).chain(["/usr/local", "/usr"].map(Path::new));
-        let mut folders =
-            self.daemon_folder.iter().cloned().chain(search_path()).chain(prefixes.map(|prefix| prefix.join("sbin")));
-        if self.mode != Mode::Daemon
-            || folders.any(|folder| rustix::fs::access(folder.join(DAEMON), Permission::EXEC_OK).is_ok())
-        {
+        let prefixes = self.library.ancestors().skip(2).take(2).map(Path::to_owned);
+        let fallbacks = prefixes.chain([host.path("/usr/local"), host.path("/usr")]).map(|prefix| prefix.join("sbin"));
+        let mut folders = self.daemon_folder.iter().cloned().chain(search_path()).chain(fallbacks);
+        let has_daemon = |folder: PathBuf| rustix::fs::access(folder.join(DAEMON), Permission::EXEC_OK).is_ok();
+        if self.mode != Mode::Daemon || folders.any(has_daemon) {
             return Ok(());
         }
         Err(Failure::of(DAEMON, "there is no such program; give its folder as accessdaemon_path"))

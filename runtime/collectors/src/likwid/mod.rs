@@ -119,7 +119,7 @@ impl Likwid {
     fn library(&mut self) -> Result<Perfmon, Failure> {
         let perfmon = self.perfmon.map_or_else(|| Perfmon::load(&self.access.library), Ok)?;
         self.perfmon = Some(perfmon);
-        self.access.check_daemon().map(|()| perfmon)
+        self.access.check_daemon(&self.host).map(|()| perfmon)
     }
 
     fn measure(&mut self, perfmon: Perfmon, index: usize) -> Result<Counts, Failure> {

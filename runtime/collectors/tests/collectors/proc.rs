@@ -1,50 +1,6 @@
-//! The `/proc` collectors, from a tree of files to exact lines.
-#![cfg(test)]
+//! The collectors that read `/proc`, from a tree of files to exact lines.
 
-use std::sync::Arc;
-use std::time::{Duration, Instant};
-
-use ccrt_collectors::{Collector, Round, configure};
-use ccrt_config::{Node, Warnings};
-use ccrt_message::line_protocol::{MetaAsTags, WriteOptions, Writer};
-use ccrt_message::{Batch, SeriesTable};
-use ccrt_system::Host;
-
-struct Fixture {
-    root: tempfile::TempDir,
-    collector: Box<dyn Collector>,
-    clock: Instant,
-}
-
-impl Fixture {
-    fn new(name: &str, options: &str) -> Self {
-        let (root, warnings) = (tempfile::tempdir().unwrap(), Warnings::default());
-        let options = Node::parse("c.json", options, &warnings).unwrap();
-        let collector = configure(name, options.table().unwrap(), Arc::new(Host::new(root.path()))).unwrap();
-        assert_eq!(warnings.take(), []);
-        Self { root, collector, clock: Instant::now() }
-    }
-
-    fn write(&mut self, path: &str, text: &str) -> &mut Self {
-        let path = self.root.path().join(path);
-        std::fs::create_dir_all(path.parent().unwrap()).unwrap();
-        std::fs::write(path, text).unwrap();
-        self
-    }
-
-    /// The lines of a round ten seconds after the last, with the unit as a tag, and any failure.
-    fn round(&mut self) -> Vec<String> {
-        self.clock += Duration::from_secs(10);
-        let mut round = Round { time: 0, instant: self.clock, ..Round::now() };
-        let failure = self.collector.collect(&mut round).err();
-        let (mut table, mut batch, mut text) = (SeriesTable::default(), Batch::default(), Vec::new());
-        round.messages.iter().for_each(|message| batch.push_message(message, &mut table));
-        let options = WriteOptions { meta: MetaAsTags::Keys(vec!["unit".into()]), ..WriteOptions::default() };
-        assert_eq!(Writer::new(options).write(&batch, &table, &mut text), 0);
-        let lines = str::from_utf8(&text).unwrap().lines().map(|line| line.strip_suffix(" 0").unwrap().to_owned());
-        lines.chain(failure.map(|failure| failure.0.replace(self.root.path().to_str().unwrap(), ""))).collect()
-    }
-}
+use crate::support::{Fixture, assert_among, assert_lines};
 
 #[test]
 fn cpustat_sums_the_node_and_follows_threads_that_come_and_go() {
@@ -105,15 +61,18 @@ fn memstat_for_the_node_and_its_domains() {
         )
         .round();
     assert_eq!(lines.len(), 2 * 32 + 1);
-    for line in [
-        "mem_used,type=node,unit=kB value=385",
-        "mem_hugepages_total,type=node value=8",
-        "mem_direct_mapped_4m,type=node value=0",
-        "mem_used,type=memoryDomain,type-id=2,unit=kB value=400",
-        "/sys/devices/system/node/node0/meminfo: MemTotal or MemFree is missing",
-    ] {
-        assert!(lines.iter().any(|found| found == line), "{line} isn't in {lines:#?}");
-    }
+    assert_among(
+        &lines,
+        [
+            "mem_used,type=node,unit=kB value=385",
+            "mem_hugepages_total,type=node value=8",
+            "mem_direct_mapped_4m,type=node value=0",
+            "mem_used,type=memoryDomain,type-id=2,unit=kB value=400",
+            "/sys/devices/system/node/node0/meminfo: MemTotal or MemFree is missing",
+        ],
+    );
+    let lines = memory.write("proc/meminfo", "MemTotal: 1000 kB\nMemFree: 1 kB\n").remove("sys").round();
+    assert_eq!((lines.len(), &*lines[31]), (32, "mem_used,type=node,unit=kB value=999"));
     assert!(Fixture::new("memstat", r#"{"node_stats": false}"#).write("proc/meminfo", meminfo).round().is_empty());
 }
 
@@ -146,7 +105,7 @@ fn iostat_gives_differences() {
     let stats = |reads: u64, in_flight: u64| {
         ["sda", "sdb", "loop0"].map(|name| format!(" 8 0 {name} {reads} 0 0 0 0 0 0 0 {in_flight} 0 0\n")).concat()
     };
-    let mut io = Fixture::new("iostat", r#"{"exclude_devices": ["sdb"], "exclude_metrics": ["io_read_ms"]}"#);
+    let mut io = Fixture::new("iostat", r#"{"exclude_devices": ["sdb"], "exclude_metrics": ["read_ms"]}"#);
     assert_eq!(io.write("proc/diskstats", &stats(900, 5)).round(), ["io_ioops,device=sda,type=node value=5i"]);
     let lines = io.write("proc/diskstats", &stats(907, 2)).round();
     assert_eq!(
@@ -166,7 +125,7 @@ fn diskstat_reports_each_device_once() {
         .write("scratch/f", "")
         .write("proc/self/mounts", mounts)
         .round();
-    let space = rustix::fs::statvfs(disk.root.path()).unwrap();
+    let space = rustix::fs::statvfs(disk.path("")).unwrap();
     let total = space.f_blocks * space.f_frsize / 1_000_000_000;
     assert_eq!(
         (lines.len(), &lines[0]),
@@ -179,4 +138,111 @@ fn diskstat_reports_each_device_once() {
         .parse()
         .unwrap();
     assert!(fullest.abs_diff(100 - 100 * space.f_bfree / space.f_blocks) <= 2 + 100 / total.max(1));
+    assert_eq!(
+        disk.write("proc/self/mounts", "tmpfs / x\n").round(),
+        ["part_max_used,type=node,unit=percent value=0i"]
+    );
+}
+
+#[test]
+fn a_lost_round_does_not_double_the_next_difference() {
+    let mut io = Fixture::new("iostat", "{}");
+    assert!(io.write("proc/diskstats", "8 0 sda 100\n").round().is_empty());
+    assert_eq!(io.remove("proc").round(), ["/proc/diskstats: No such file or directory (os error 2)"]);
+    assert!(io.write("proc/diskstats", "8 0 sda 300\n").round().is_empty());
+    assert_eq!(io.write("proc/diskstats", "8 0 sda 400\n").round(), ["io_reads,device=sda,type=node value=100i"]);
+}
+
+#[test]
+fn names_are_escaped_or_else_left_out_alone() {
+    let mut io = Fixture::new("iostat", "{}");
+    let stats = "8 0 a,b=c 1\n8 1 ends\\ 1\n8 2 bell\u{7} 1\n";
+    io.write("proc/diskstats", stats).round();
+    assert_eq!(io.round(), [r"io_reads,device=a\,b\=c,type=node value=0i"]);
+}
+
+#[test]
+fn schedstat_adds_running_and_waiting() {
+    let stats = |running: u64, waiting: u64| {
+        format!("version 15\ncpu0 0 0 0 0 0 0 {running} {waiting} 9\ndomain0 3 1\ncpu5 0 0 0 0 0 0 7 7 9\ncpu6 1\n")
+    };
+    let mut load = Fixture::new("schedstat", "{}");
+    assert!(load.write("proc/schedstat", &stats(1000, 0)).round().is_empty());
+    assert!(load.last.is_baseline);
+    let idle = "cpu_load_core,type=hwthread,type-id=5 value=0";
+    assert_eq!(
+        load.write("proc/schedstat", &stats(10_000_001_000, 5_000_000_000)).round(),
+        ["cpu_load_core,type=hwthread,type-id=0 value=1.5", idle]
+    );
+    assert_eq!(load.meta(), "group=SCHEDSTAT source=SchedstatCollector");
+    assert_eq!(
+        load.write("proc/schedstat", &stats(5, 90_000_000_000)).round(),
+        [idle],
+        "one part of the sum was reset"
+    );
+}
+
+#[test]
+fn cpufreq_cpuinfo_reports_the_first_thread_of_each_core() {
+    let cpu = |(id, socket, core, clock): (u32, u32, u32, &str)| {
+        format!("processor\t: {id}\ncpu MHz\t\t: {clock}\nphysical id\t: {socket}\ncore id\t\t: {core}\n\n")
+    };
+    let mut clocks = Fixture::new("cpufreq_cpuinfo", "{}");
+    let cpus = [(0, 0, 0, "2400.000"), (1, 1, 0, "800.5"), (2, 0, 0, "2399.0"), (3, 1, 1, "nan")];
+    assert_lines(
+        clocks.write("proc/cpuinfo", &cpus.map(cpu).concat()).round(),
+        "cpufreq,package_id=0,type=hwthread,type-id=0,unit=MHz value=2400
+        cpufreq,package_id=1,type=hwthread,type-id=1,unit=MHz value=800.5",
+    );
+    assert_eq!(clocks.meta(), "group=CPU source=CPUFreqCpuInfoCollector");
+    assert_eq!(
+        clocks.write("proc/cpuinfo", "processor : 7\ncpu MHz : 1000\n").round(),
+        ["cpufreq,package_id=0,type=hwthread,type-id=7,unit=MHz value=1000"]
+    );
+    assert_eq!(clocks.write("proc/cpuinfo", "processor : 0\n").round(), ["/proc/cpuinfo: it has no clock frequencies"]);
+}
+
+fn mountstats(bytes: u64) -> String {
+    let mount = |server: &str, path: &str, kind: &str| {
+        format!(
+            "device {server} mounted on {path} with fstype {kind}\n\topts:\trw\n\tbytes:\t{bytes} 2 3 4 5 6 {bytes} 8\n"
+        )
+    };
+    [
+        mount("a:/home", "/home", "nfs4 statvers=1.1"),
+        "device nfsd mounted on /proc/fs/nfsd with fstype nfsd\n".into(),
+        mount("b:/apps", "/apps", "nfs statvers=1.1"),
+        mount("c:/data", "/data", "nfs statvers=1.1"),
+    ]
+    .concat()
+}
+
+#[test]
+fn nfsiostat_totals_by_mount() {
+    let mut nfs = Fixture::new("nfsiostat", r#"{"exclude_filesystem": ["/apps"], "exclude_filesystems": ["c:/data"]}"#);
+    let expected = |bytes| {
+        let names = ["nread", "nwrite", "dread", "dwrite", "nfsread", "nfswrite", "pageread", "pagewrite"];
+        let line =
+            |(name, value)| format!("nfsio_{name},stype=filesystem,stype-id=/home,type=node,unit=bytes value={value}i");
+        Vec::from_iter(names.into_iter().zip([bytes, 2, 3, 4, 5, 6, bytes, 8]).map(line))
+    };
+    for bytes in [100, 200] {
+        assert_eq!(nfs.write("proc/self/mountstats", &mountstats(bytes)).round(), expected(bytes));
+    }
+    assert_eq!(nfs.meta(), "group=NFS source=NfsIOStatCollector");
+    assert!(nfs.write("proc/self/mountstats", "device x mounted on / with fstype ext4\n").round().is_empty());
+    assert_eq!(nfs.probe(), "no NFS file system is mounted");
+}
+
+#[test]
+fn nfsiostat_rates_by_server() {
+    let options = r#"{"use_server_as_stype": true, "send_abs_values": false, "send_derived_values": true,
+        "exclude_filesystem": ["/apps", "/data"], "exclude_metrics": ["nwrite", "oread", "dwrite", "nfsread", "nfswrite", "nfsio_pagewrite_bw"]}"#;
+    let mut nfs = Fixture::new("nfsiostat", options);
+    assert!(nfs.write("proc/self/mountstats", &mountstats(100)).round().is_empty());
+    assert_lines(
+        nfs.write("proc/self/mountstats", &mountstats(125)).round(),
+        "nfsio_nread_bw,stype=filesystem,stype-id=a:/home,type=node,unit=bytes/sec value=2.5
+        nfsio_pageread_bw,stype=filesystem,stype-id=a:/home,type=node,unit=4K_pages/s value=2.5",
+    );
 }

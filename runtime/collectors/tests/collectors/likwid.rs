@@ -1,0 +1,235 @@
+//! The collector `likwid`, on a library with LIKWID's interface.
+
+use std::time::Duration;
+
+use serde_json::{Value, json};
+
+use crate::support::{Fixture, assert_lines, holding, in_own_process};
+
+/// Threads 0 and 4 share a core. Socket 1 has two memory domains. Events count 1, 2, 3 and 5 times.
+const THREADS: [[u32; 4]; 4] = [[0, 0, 0, 0], [1, 1, 0, 1], [2, 1, 1, 2], [4, 0, 0, 0]];
+
+pub(crate) fn node(mut options: Value) -> Fixture {
+    let paths = [("liblikwid_path", "$ROOT/likwid.so"), ("lockfile_path", "$ROOT/likwid.lock")];
+    for (key, path) in paths {
+        options.as_object_mut().unwrap().entry(key).or_insert(path.into());
+    }
+    let mut node = Fixture::new("likwid", &options.to_string());
+    node.library("likwid").hwthreads(&THREADS).collector.set_duration(Duration::from_millis(1));
+    node
+}
+
+pub(crate) fn metric(name: &str, calc: &str, scope: &str) -> Value {
+    json!({"name": name, "calc": calc, "type": scope, "publish": true})
+}
+
+/// One event set, whose metric `a` is 10 times the weights of all threads.
+fn simple(mut options: Value) -> Fixture {
+    options["eventsets"] = json!([{"events": {"PMC0": "N10"}, "metrics": [metric("a", "PMC0", "node")]}]);
+    node(options)
+}
+
+const SIMPLE: &str = "a,type=node value=110";
+
+#[test]
+fn event_sets_and_global_metrics() {
+    let mut node = node(json!({
+        "eventsets": [
+            {"events": {"PMC0:EDGEDETECT": "N8", "FIXC0": "N4"}, "metrics": [
+                {"name": "flops", "calc": "PMC0/time", "scope": "cpu", "unit": "Flops/s", "publish": true},
+                {"name": "mem1", "calc": "FIXC0", "type": "socket", "publish": false},
+            ]},
+            {"events": {"DFC0": "N100"}, "metrics": [{"name": "mem2", "calc": "DFC0", "type": "socket"}]},
+        ],
+        "globalmetrics": [metric("mem", "mem1 + mem2", "socket")],
+        "global_metrics": [metric("share", "100 * flops / mem1", "hwthread"), metric("hidden", "mem", "node")],
+        "exclude_metrics": ["hidden"],
+    }));
+    assert_lines(
+        node.round(),
+        "flops,type=hwthread,type-id=0,unit=Flops/s value=4
+        flops,type=hwthread,type-id=1,unit=Flops/s value=8
+        flops,type=hwthread,type-id=2,unit=Flops/s value=12
+        flops,type=hwthread,type-id=4,unit=Flops/s value=20
+        mem,type=socket,type-id=0 value=104
+        mem,type=socket,type-id=1 value=208
+        share,type=hwthread,type-id=0 value=100
+        share,type=hwthread,type-id=1 value=100
+        share,type=hwthread,type-id=2 value=150
+        share,type=hwthread,type-id=4 value=500",
+    );
+    let measurement = |events| format!("mode 0, init 4, add {events}, setup 3, start, read, read, stop, finalize");
+    assert_eq!(node.calls().join(", "), ["N4:FIXC0,N8:PMC0:EDGEDETECT", "N100:DFC0"].map(measurement).join(", "));
+    assert_eq!((&*node.meta(), node.collector.is_exclusive()), ("group=PerfCounter", true));
+    assert_lines(
+        node.write("factor", "2").hwthreads(&THREADS[2..3]).round(),
+        "flops,type=hwthread,type-id=2,unit=Flops/s value=24
+        mem,type=socket,type-id=1 value=624
+        share,type=hwthread,type-id=2 value=100",
+    );
+}
+
+#[test]
+fn scopes_sum_their_inputs_and_totals_sum_the_results() {
+    let with_totals = |mut metric: Value| {
+        ["core", "socket", "node"].iter().for_each(|scope| metric[format!("send_{scope}_total_values")] = true.into());
+        metric
+    };
+    let metrics = [
+        metric("c", "PMC0*time", "core"),
+        metric("m", "PMC0", "memoryDomain"),
+        with_totals(metric("t", "PMC0", "hwthread")),
+        with_totals(json!({"name": "unpublished", "calc": "1", "type": "hwthread"})),
+    ];
+    let globals = [with_totals(metric("s", "t", "socket")), metric("n", "s + c", "node")];
+    let mut lines =
+        node(json!({"eventsets": [{"events": {"PMC0": "N1"}, "metrics": metrics}], "globalmetrics": globals})).round();
+    lines.retain(|line| !line.contains("hwthread"));
+    assert_lines(
+        lines,
+        "c,type=core,type-id=0 value=12
+        c,type=core,type-id=1 value=4
+        c,type=core,type-id=2 value=6
+        m,type=memoryDomain,type-id=0 value=6
+        m,type=memoryDomain,type-id=1 value=2
+        m,type=memoryDomain,type-id=2 value=3
+        t,type=core,type-id=0 value=6
+        t,type=core,type-id=1 value=2
+        t,type=core,type-id=2 value=3
+        t,type=socket,type-id=0 value=6
+        t,type=socket,type-id=1 value=5
+        t,type=node value=11
+        s,type=socket,type-id=0 value=1
+        s,type=socket,type-id=1 value=2
+        s,type=node value=3
+        n,type=node value=25",
+    );
+}
+
+#[test]
+fn invalid_values_are_left_out_or_become_zero() {
+    let round = |invalid_to_zero: bool| {
+        let mut ratio = metric("ratio", "1/(PMC0-1)", "socket");
+        ratio["send_node_total_values"] = true.into();
+        let set =
+            json!({"events": {"PMC0": "N1", "PMC1": "X"}, "metrics": [ratio, metric("sum", "PMC0+PMC1", "node")]});
+        node(json!({"eventsets": [set], "invalid_to_zero": invalid_to_zero})).round()
+    };
+    let valid = ["ratio,type=socket,type-id=1 value=1", "ratio,type=node value=1"];
+    assert_eq!(round(false), valid);
+    assert_eq!(round(true), ["ratio,type=socket,type-id=0 value=0", valid[0], valid[1], "sum,type=node value=11"]);
+}
+
+#[test]
+fn a_refused_event_set_costs_only_what_depends_on_it() {
+    let mut node = node(json!({
+        "eventsets": [
+            {"events": {"PMC0": "BAD"}, "metrics": [metric("bad", "PMC0", "node")]},
+            {"events": {"PMC0": "N10"}, "metrics": [metric("a", "PMC0", "node")]},
+        ],
+        "globalmetrics": [metric("both", "a + bad", "node")],
+        "invalid_to_zero": true,
+    }));
+    assert_eq!(node.round(), [SIMPLE, "eventsets[0]: LIKWID can't use these events on this processor (error -22)"]);
+    assert_eq!(node.calls()[2..4], ["add BAD:PMC0", "finalize"]);
+}
+
+#[test]
+fn the_clock_is_the_kernels_or_else_the_librarys() {
+    let mut node = node(
+        json!({"eventsets": [{"events": {"PMC0": "N1"}, "metrics": [metric("clock", "1E-9/inverseClock > 3", "node")]}]}),
+    );
+    assert_eq!(node.round(), ["clock,type=node value=1"]);
+    assert_eq!(
+        node.write("sys/devices/system/cpu/cpu0/cpufreq/base_frequency", "2000000").round(),
+        ["clock,type=node value=0"]
+    );
+}
+
+/// Makes a file that another user owns, and returns that user.
+fn foreign_file(node: &mut Fixture, name: &str) -> u32 {
+    if rustix::process::getuid().is_root() {
+        std::os::unix::fs::chown(node.write(name, "").path(name), Some(4321), None).unwrap();
+        4321
+    } else {
+        std::os::unix::fs::symlink("/", node.path(name)).unwrap();
+        0
+    }
+}
+
+#[test]
+fn the_counters_go_to_the_owner_of_the_lock_file() {
+    let mut node = simple(json!({}));
+    node.collector.open();
+    assert!(!node.path("likwid.lock").exists());
+    assert_eq!((node.round(), node.path("likwid.lock").exists()), (vec![SIMPLE.into()], true));
+    node.calls();
+
+    // The owner changes during a measurement, which would otherwise take a day.
+    let locked =
+        format!("/likwid.lock: user {} owns it, and so has the counters", foreign_file(&mut node, "next.lock"));
+    node.collector.set_duration(Duration::from_secs(24 * 3600));
+    assert_eq!(node.round(), [&*locked]);
+    assert_eq!(node.calls()[4..], ["start", "read", "stop", "finalize"]);
+    assert_eq!(node.round(), [&*locked]);
+    assert_eq!(node.write("dev/cpu/0/msr", "").probe(), locked);
+    assert!(node.calls().is_empty());
+
+    node.remove("likwid.lock").collector.set_duration(Duration::ZERO);
+    assert_eq!(node.round(), [SIMPLE]);
+    let mut unlocked = simple(json!({"lockfile_path": ""}));
+    foreign_file(&mut unlocked, "likwid.lock");
+    assert_eq!(unlocked.round(), [SIMPLE]);
+}
+
+#[test]
+fn the_access_daemon_and_overwriting() {
+    in_own_process(|_| {
+        let mut node =
+            simple(json!({"access_mode": "accessdaemon", "accessdaemon_path": "$ROOT/sbin", "force_overwrite": true}));
+        assert_eq!(node.round(), ["likwid-accessD: there is no such program; give its folder as accessdaemon_path"]);
+        std::os::unix::fs::symlink("/bin/sh", node.write("sbin/x", "").path("sbin/likwid-accessD")).unwrap();
+        node.collector.open();
+        assert_eq!([node.round(), node.round()].concat(), [SIMPLE, SIMPLE]);
+        assert_eq!(node.calls()[..2], ["mode 1", "init 4 forced"]);
+        let (path, folder) = (std::env::var("PATH").unwrap(), node.path("sbin:").display().to_string());
+        assert_eq!(Vec::from_iter(path.match_indices(&folder).map(|found| found.0)), [0]);
+    });
+}
+
+#[test]
+fn failures_say_what_the_node_lacks() {
+    let mut missing = Fixture::new("likwid", r#"{"liblikwid_path": "$ROOT/likwid.so", "lockfile_path": ""}"#);
+    assert!(missing.probe().starts_with("can't load the library: /likwid.so: "));
+    let no_device =
+        "access_mode \"direct\" needs root and the msr module: /dev/cpu/0/msr: No such file or directory (os error 2)";
+    assert_eq!(missing.library("likwid").probe(), no_device);
+    assert_eq!(missing.write("dev/cpu/0/msr", "").probe(), "works");
+    assert_eq!(missing.round(), ["there is nothing to measure; add eventsets"]);
+    assert!(missing.calls().is_empty());
+
+    let mut direct = simple(json!({"access_mode": "direct"}));
+    assert_eq!(
+        direct.write("init_result", "-13").round(),
+        [format!("LIKWID can't reach the counters (error -13): {no_device}")]
+    );
+    assert_eq!(
+        direct.write("known_threads", "4").write("dev/cpu/0/msr", "").round(),
+        ["LIKWID doesn't know hardware thread 4"]
+    );
+    assert_eq!(direct.remove("init_result").remove("known_threads").round(), [SIMPLE]);
+
+    let mut perf = simple(json!({"access_mode": "perf_event"}));
+    assert_eq!(perf.probe(), "the kernel offers no hardware counters through perf_event");
+    assert_eq!(perf.write("sys/bus/event_source/devices/cpu/type", "4").probe(), "works");
+    assert_eq!((perf.round(), holding("mode", &perf.calls())), (vec![SIMPLE.into()], vec![]));
+}
+
+#[test]
+fn a_large_node() {
+    let mut flops = metric("flops", "PMC0", "hwthread");
+    flops["send_core_total_values"] = true.into();
+    let mut node = node(json!({"eventsets": [{"events": {"PMC0": "N1"}, "metrics": [flops]}]}));
+    let lines = node.hwthreads(&Vec::from_iter((0..256).map(|id| [id, id / 64 % 2, id % 64, id / 16 % 8]))).round();
+    assert_eq!((lines.len(), &*lines[383]), (256 + 128, "flops,type=core,type-id=127 value=384"));
+}

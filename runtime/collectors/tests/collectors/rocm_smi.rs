@@ -1,0 +1,70 @@
+//! The collector `rocm_smi`, on a library with ROCm SMI's interface.
+
+use crate::support::{Fixture, assert_lines, holding, without};
+
+fn node(options: &str) -> Fixture {
+    let mut node = Fixture::new("rocm_smi", &format!(r#"{{"library_path": "$ROOT/rsmi.so", {options}}}"#));
+    node.library("rsmi");
+    node
+}
+
+/// The values are the fields' offsets in `rocm_smi.h`, halved.
+#[test]
+fn every_metric_comes_from_its_field() {
+    let mut node = node(r#""exclude_devices": ["00000001:c2:1a.2"]"#);
+    assert_lines(
+        without(",type=accelerator,type-id=0", node.round()),
+        "rocm_gfx_util value=8u
+        rocm_umc_util value=9u
+        rocm_mm_util value=10u
+        rocm_avg_power value=11u
+        rocm_temp_mem value=4u
+        rocm_temp_hotspot value=3u
+        rocm_temp_edge value=2u
+        rocm_temp_vrgfx value=5u
+        rocm_temp_vrsoc value=6u
+        rocm_temp_vrmem value=7u
+        rocm_gfx_clock value=20u
+        rocm_soc_clock value=21u
+        rocm_u_clock value=22u
+        rocm_v0_clock value=23u
+        rocm_v1_clock value=25u
+        rocm_d0_clock value=24u
+        rocm_d1_clock value=26u
+        rocm_temp_hbm,stype=device,stype-id=0 value=44u
+        rocm_temp_hbm,stype=device,stype-id=1 value=45u
+        rocm_temp_hbm,stype=device,stype-id=2 value=46u
+        rocm_temp_hbm,stype=device,stype-id=3 value=47u",
+    );
+    assert_eq!(node.write("base", "50").round()[0], "rocm_gfx_util,type=accelerator,type-id=0 value=58u");
+    assert_eq!(node.meta(), "group=AMD source=RocmSmiCollector");
+}
+
+#[test]
+fn addresses_serials_and_absent_fields() {
+    let options = r#""exclude_devices": [0], "use_pci_info_as_type_id": true, "add_serial_meta": true,
+        "exclude_metrics": ["rocm_umc_util"]"#;
+    let mut second = node(options);
+    let lines = without(",type=accelerator,type-id=00000001:C2:1A.2", second.round());
+    assert_eq!((holding("_util", &lines), lines.len()), (vec!["rocm_gfx_util value=8u".into()], 18));
+    assert_eq!(second.meta(), "group=AMD serial=S1 source=RocmSmiCollector");
+}
+
+#[test]
+fn it_starts_later_and_outlives_a_lost_gpu() {
+    let mut node = node(r#""add_pci_info_tag": true"#);
+    let failure = "ROCm SMI: can't start, as happens without the amdgpu driver: no driver";
+    assert_eq!(node.write("no_driver", "1").round(), [failure]);
+    assert_eq!(node.remove("no_driver").write("gpus", "0").round(), ["ROCm SMI: it finds no GPU"]);
+    let lines = node.remove("gpus").write("lost", "0").round();
+    assert_eq!(lines[0], "rocm_gfx_util,pci_identifier=00000001:C2:1A.2,type=accelerator,type-id=1 value=8u");
+    assert_eq!(lines.last().unwrap(), "GPU 0: can't read its metrics: no file");
+    assert_eq!(node.remove("lost").round().len(), 21 + 19);
+    assert_eq!(node.calls(), ["init", "init", "shut_down", "init"]);
+}
+
+#[test]
+fn another_library_is_refused() {
+    let mut node = Fixture::new("rocm_smi", r#"{"library_path": "$ROOT/nvml.so"}"#);
+    assert_eq!(node.library("nvml").probe(), "ROCm SMI: /nvml.so: it has no function rsmi_init");
+}
