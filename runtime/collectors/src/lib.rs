@@ -63,7 +63,7 @@ use std::time::Duration;
 use ccrt_config::{Problem, Table, choose};
 use ccrt_system::Host;
 
-pub use likwid::convert_likwid_group;
+pub use likwid::{LIKWID_HELPER, convert_likwid_group, serve_likwid};
 pub use round::{Failure, Round};
 
 /// A source of messages that is asked periodically.
@@ -76,10 +76,8 @@ pub trait Collector: Send {
         self.collect(&mut Round::now())
     }
 
-    /// Opens and keeps what needs root. What fails here is tried again, and reported, by each round.
-    ///
-    /// Call it before dropping privileges, and before starting other threads: likwid sets
-    /// environment variables for its library.
+    /// Opens and keeps what needs root, before privileges are dropped. What fails here is tried
+    /// again, and reported, by each round.
     fn open(&mut self) {}
 
     /// Whether other collectors must rest during its round, because it would measure them.

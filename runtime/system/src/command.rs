@@ -12,10 +12,10 @@ use std::time::{Duration, Instant};
 use rustix::event::{PollFd, PollFlags, Timespec};
 use rustix::process::{Pid, Signal, WaitId, WaitIdOptions};
 
-const MAX_STDERR_BYTES: usize = 4096;
+pub(crate) const MAX_STDERR_BYTES: usize = 4096;
 
 /// How often a quiet program is checked on.
-const PATIENCE: Duration = Duration::from_millis(50);
+pub(crate) const PATIENCE: Duration = Duration::from_millis(50);
 
 /// How long a killed program gets to go.
 const GRACE: Duration = Duration::from_millis(500);
@@ -55,6 +55,8 @@ pub enum CommandError {
     TooSlow(Duration),
     #[error("it printed more than {0} bytes, and was killed")]
     TooMuchOutput(usize),
+    #[error("it ended without an answer")]
+    Ended,
     #[error("an earlier run was killed and still hasn't ended")]
     StillStuck,
     #[error("the agent is stopping")]
@@ -75,29 +77,14 @@ pub fn commands_are_cancelled() -> bool {
 /// nothing of that group is left.
 pub fn run_command(mut command: Command, input: &[u8], limits: CommandLimits) -> Result<Finished, CommandError> {
     let line = format!("{command:?} {:?}", input.get(..256).unwrap_or(input));
-    let mut unreaped = UNREAPED.lock().unwrap_or_else(PoisonError::into_inner);
-    unreaped.retain_mut(|(_, child)| matches!(child.try_wait(), Ok(None)));
-    if unreaped.iter().any(|stuck| stuck.0 == line) {
-        return Err(CommandError::StillStuck);
-    }
-    drop(unreaped);
+    refuse_if_stuck(&line)?;
 
     // A file in memory, unlike a pipe, takes all of the input at once.
-    let mut stdin =
-        File::from(rustix::fs::memfd_create("input", rustix::fs::MemfdFlags::CLOEXEC).map_err(io::Error::from)?);
+    let mut stdin = memory_file("input")?;
     stdin.write_all(input).and_then(|()| stdin.rewind())?;
     let mut child = command.stdin(stdin).stdout(Stdio::piped()).stderr(Stdio::piped()).process_group(0).spawn()?;
     let output = watch(&mut child, limits);
-
-    // The leader isn't reaped yet, so the id is still this group's.
-    let _ = rustix::process::kill_process_group(Pid::from_child(&child), Signal::KILL);
-    let _ = child.kill();
-    let killed_at = Instant::now();
-    while !has_ended(&child) && killed_at.elapsed() < GRACE {
-        std::thread::sleep(Duration::from_millis(1));
-    }
-    let Some(status) = child.try_wait()? else {
-        UNREAPED.lock().unwrap_or_else(PoisonError::into_inner).push((line, child));
+    let Some(status) = kill(child, line)? else {
         return Err(output.err().unwrap_or(CommandError::StillStuck));
     };
     output.map(|[stdout, stderr]| Finished {
@@ -105,6 +92,37 @@ pub fn run_command(mut command: Command, input: &[u8], limits: CommandLimits) ->
         stdout,
         stderr: String::from_utf8_lossy(&stderr).trim().to_owned(),
     })
+}
+
+pub(crate) fn memory_file(name: &str) -> io::Result<File> {
+    Ok(rustix::fs::memfd_create(name, rustix::fs::MemfdFlags::CLOEXEC)?.into())
+}
+
+/// Keeps programs with the command line `line` from piling up.
+pub(crate) fn refuse_if_stuck(line: &str) -> Result<(), CommandError> {
+    let mut unreaped = UNREAPED.lock().unwrap_or_else(PoisonError::into_inner);
+    unreaped.retain_mut(|(_, child)| matches!(child.try_wait(), Ok(None)));
+    if unreaped.iter().any(|stuck| stuck.0 == line) { Err(CommandError::StillStuck) } else { Ok(()) }
+}
+
+/// Kills the program's group, and reaps it. One that doesn't go is remembered under `line`.
+pub(crate) fn kill(mut child: Child, line: String) -> io::Result<Option<ExitStatus>> {
+    // The leader isn't reaped yet, so the id is still this group's.
+    let _ = rustix::process::kill_process_group(Pid::from_child(&child), Signal::KILL);
+    let _ = child.kill();
+    wait_briefly(&child);
+    let status = child.try_wait()?;
+    if status.is_none() {
+        UNREAPED.lock().unwrap_or_else(PoisonError::into_inner).push((line, child));
+    }
+    Ok(status)
+}
+
+pub(crate) fn wait_briefly(child: &Child) {
+    let began = Instant::now();
+    while !has_ended(child) && began.elapsed() < GRACE {
+        std::thread::sleep(Duration::from_millis(1));
+    }
 }
 
 /// Collects stdout and stderr until the program ends, even if its children hold them open.
@@ -153,7 +171,7 @@ fn read_some(pipes: &mut [Option<File>; 2], output: &mut [Vec<u8>; 2], wait: Dur
 }
 
 /// Doesn't reap the program.
-fn has_ended(child: &Child) -> bool {
+pub(crate) fn has_ended(child: &Child) -> bool {
     let options = WaitIdOptions::EXITED | WaitIdOptions::NOHANG | WaitIdOptions::NOWAIT;
     !matches!(rustix::process::waitid(WaitId::Pid(Pid::from_child(child)), options), Ok(None))
 }

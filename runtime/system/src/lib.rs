@@ -1,15 +1,17 @@
 //! What collectors and guests share of the node.
 //!
 //! A [`Host`] says where `/proc` and `/sys` are, and reads the topology. [`run_command`] runs a
-//! program within limits, and a [`Guard`] makes calls that may never return. Each of those lives
-//! here once, so that each kind of fault is handled once.
+//! program within limits, a [`Worker`] keeps one running, and a [`Guard`] makes calls that may never
+//! return. Each of those lives here once, so that each kind of fault is handled once.
 
 mod clock;
 mod command;
 mod guard;
 mod host;
+mod worker;
 
 pub use clock::now;
 pub use command::{CommandError, CommandLimits, Finished, cancel_commands, commands_are_cancelled, run_command};
 pub use guard::{Guard, Stuck};
 pub use host::{Host, Hwthread, path_of};
+pub use worker::Worker;

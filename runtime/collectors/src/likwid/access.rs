@@ -1,19 +1,18 @@
-//! How LIKWID reaches the counters, and what that needs of the node and of the environment.
+//! How LIKWID reaches the counters, and what that needs of the node and of the helper's environment.
 
 use std::env;
-use std::ffi::{OsString, c_int};
 use std::fs::File;
-use std::os::unix::ffi::OsStrExt;
-use std::path::{Path, PathBuf};
+use std::os::unix::process::CommandExt;
+use std::path::PathBuf;
+use std::process::Command;
 
-use ccrt_config::{Problem, Table, choose};
-use ccrt_system::Host;
-use rustix::fs::Access as Permission;
+use ccrt_config::{FromNode, Node, Problem, Table, choose};
+use ccrt_system::{Host, Worker};
 
+use super::helper::{LIKWID_HELPER, SETUP, Setup};
+use super::lock::Lock;
 use crate::Failure;
 use crate::files::entries;
-
-const DAEMON: &str = "likwid-accessD";
 
 #[derive(Clone, Copy, PartialEq)]
 enum Mode {
@@ -22,69 +21,59 @@ enum Mode {
     PerfEvent,
 }
 
-const MODES: [(&str, Mode); 3] =
-    [("direct", Mode::Direct), ("accessdaemon", Mode::Daemon), ("perf_event", Mode::PerfEvent)];
+impl FromNode for Mode {
+    fn from_node(node: &Node) -> Result<Self, Problem> {
+        let modes = [("direct", Self::Direct), ("accessdaemon", Self::Daemon), ("perf_event", Self::PerfEvent)];
+        choose("access mode", &node.get::<String>()?, &modes).copied().map_err(|message| node.problem(message))
+    }
+}
 
 pub(super) struct Access {
-    pub(super) library: PathBuf,
     mode: Mode,
+    setup: Setup,
     daemon_folder: Option<PathBuf>,
     overwrites: bool,
 }
 
 impl Access {
     pub(super) fn read(options: &mut Table<'_>) -> Result<Self, Problem> {
-        let mode = match options.child("access_mode") {
-            Some(node) => {
-                *choose("access mode", &node.get::<String>()?, &MODES).map_err(|message| node.problem(message))?
-            }
-            None => Mode::Direct,
-        };
+        let (mode, overwrites) =
+            (options.optional("access_mode")?.unwrap_or(Mode::Direct), options.or_default("force_overwrite")?);
+        let lock =
+            Lock(options.optional::<String>("lockfile_path")?.as_deref().unwrap_or("/var/run/likwid.lock").into());
         let mut path = |key| Ok(options.optional::<String>(key)?.filter(|path| !path.is_empty()).map(PathBuf::from));
-        Ok(Self {
+        let setup = Setup {
             library: path("liblikwid_path")?.unwrap_or_else(|| "liblikwid.so".into()),
-            daemon_folder: path("accessdaemon_path")?,
-            overwrites: options.or_default("force_overwrite")?,
-            mode,
-        })
+            mode: match mode {
+                Mode::Direct => Some(0),
+                Mode::Daemon => Some(1),
+                // That is decided when the library is built.
+                Mode::PerfEvent => None,
+            },
+            lock,
+        };
+        Ok(Self { mode, setup, daemon_folder: path("accessdaemon_path")?, overwrites })
     }
 
-    /// LIKWID's `AccessMode`. Using `perf_event` is decided when the library is built.
-    pub(super) fn mode_number(&self) -> Option<c_int> {
-        match self.mode {
-            Mode::Direct => Some(0),
-            Mode::Daemon => Some(1),
-            Mode::PerfEvent => None,
-        }
+    pub(super) fn needs_root(&self) -> bool {
+        self.mode == Mode::Direct
     }
 
-    /// Sets what LIKWID takes only from the environment. Once that is done, it changes nothing.
-    #[expect(unsafe_code, reason = "the library reads the C environment")]
-    pub(super) fn set_environment(&self) {
-        let force = self.overwrites.then(|| "1".into());
-        let path = self.daemon_folder.as_ref().filter(|_| self.mode == Mode::Daemon).and_then(|folder| {
-            env::join_paths([folder.clone()].into_iter().chain(search_path().filter(|other| other != folder))).ok()
-        });
-        for (key, value) in [("LIKWID_FORCE", force), ("PATH", path)] {
-            let is_new = |value: &OsString| !value.as_bytes().contains(&0) && env::var_os(key).as_ref() != Some(value);
-            if let Some(value) = value.filter(is_new) {
-                // SAFETY: `Collector::open` does this before other threads start, so none is in `getenv`.
-                unsafe { env::set_var(key, value) };
+    pub(super) fn start_helper(&self) -> Result<Worker, Failure> {
+        let start = || -> Result<_, Box<dyn std::error::Error>> {
+            // This is the running program even after an upgrade has replaced its file.
+            let mut command = Command::new("/proc/self/exe");
+            command.arg0(env::args_os().next().unwrap_or_default()).arg(LIKWID_HELPER);
+            command
+                .env(SETUP, serde_json::to_string(&self.setup)?)
+                .envs(self.overwrites.then_some(("LIKWID_FORCE", "1")));
+            if let Some(folder) = &self.daemon_folder {
+                let others = env::var_os("PATH").unwrap_or_else(|| "/usr/bin:/bin".into());
+                command.env("PATH", env::join_paths([folder.clone()].into_iter().chain(env::split_paths(&others)))?);
             }
-        }
-    }
-
-    /// Checks for the daemon, without which LIKWID 5.2 would end the process.
-    pub(super) fn check_daemon(&self, host: &Host) -> Result<(), Failure> {
-        // LIKWID falls back on the `sbin` that it was installed with.
-        let prefixes = self.library.ancestors().skip(2).take(2).map(Path::to_owned);
-        let fallbacks = prefixes.chain([host.path("/usr/local"), host.path("/usr")]).map(|prefix| prefix.join("sbin"));
-        let mut folders = self.daemon_folder.iter().cloned().chain(search_path()).chain(fallbacks);
-        let has_daemon = |folder: PathBuf| rustix::fs::access(folder.join(DAEMON), Permission::EXEC_OK).is_ok();
-        if self.mode != Mode::Daemon || folders.any(has_daemon) {
-            return Ok(());
-        }
-        Err(Failure::of(DAEMON, "there is no such program; give its folder as accessdaemon_path"))
+            Ok(Worker::start(command)?)
+        };
+        start().map_err(|error| Failure::of("LIKWID's process", error))
     }
 
     /// Checks that the kernel offers the counters in the way that the mode needs.
@@ -102,8 +91,4 @@ impl Access {
             Mode::Daemon | Mode::PerfEvent => Ok(()),
         }
     }
-}
-
-fn search_path() -> impl Iterator<Item = PathBuf> {
-    env::var_os("PATH").into_iter().flat_map(|path| Vec::from_iter(env::split_paths(&path)))
 }

@@ -14,7 +14,8 @@ const THREAD_COUNTERS: [&str; 9] = ["FIXC", "PMC", "TMA", "TMP", "VTG", "APERF",
 const CORE_ENERGY: &str = "RAPL_CORE_ENERGY";
 
 /// Turns the `text` of a performance group into the JSON of one entry of likwid's `eventsets`.
-/// `file` is for errors.
+/// A metric whose formula is wrong, as a few of LIKWID's own are, becomes a comment that says why.
+/// `file` names the text in errors and comments.
 ///
 /// ```
 /// let group = "EVENTSET\nPWR0 PWR_PKG_ENERGY\n\nMETRICS\nPower [W] PWR0/time\n";
@@ -23,18 +24,20 @@ const CORE_ENERGY: &str = "RAPL_CORE_ENERGY";
 /// # Ok::<(), ccrt_config::Problem>(())
 /// ```
 pub fn convert_likwid_group(file: &str, text: &str) -> Result<String, Problem> {
-    let (mut events, mut metrics, mut section) = (Vec::new(), Vec::new(), "");
+    let (mut events, mut metrics, mut comments, mut section) = (Vec::new(), Vec::new(), String::new(), "");
     let lines = (1..).zip(text.trim_start_matches('\u{feff}').lines().map(str::trim));
     for (number, line) in lines.take_while(|(_, line)| *line != "LONG") {
-        let problem = |message: String| Problem::new(format!("{file}:{number}: {message}"));
         match (section, line) {
             (_, "EVENTSET" | "METRICS") => section = line,
             _ if line.is_empty() || line.starts_with('#') => {}
             ("EVENTSET", _) => match *Vec::from_iter(line.split_whitespace()) {
                 [counter, event, ..] => events.push((counter, event)),
-                _ => return Err(problem("expected a counter and an event".into())),
+                _ => return Err(Problem::new(format!("{file}:{number}: expected a counter and an event"))),
             },
-            ("METRICS", _) => metrics.push(metric(line, &events).map_err(problem)?),
+            ("METRICS", _) => match metric(line, &events) {
+                Ok(metric) => metrics.push(metric),
+                Err(reason) => comments += &format!("// {file}:{number}: left out: {reason}\n"),
+            },
             _ => {}
         }
     }
@@ -42,7 +45,7 @@ pub fn convert_likwid_group(file: &str, text: &str) -> Result<String, Problem> {
         return Err(Problem::new(format!("{file}: expected a performance group, with events after a line EVENTSET")));
     }
     let events: Map<_, _> = events.into_iter().map(|(counter, event)| (counter.into(), event.into())).collect();
-    Ok(format!("{:#}\n", json!({ "events": events, "metrics": metrics })))
+    Ok(format!("{comments}{:#}\n", json!({ "events": events, "metrics": metrics })))
 }
 
 /// From a line such as `Clock [MHz] 1.E-06*FIXC1/time`.

@@ -4,15 +4,13 @@ use std::fs::File;
 use std::io::ErrorKind;
 use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
-use std::time::{Duration, Instant};
+
+use serde::{Deserialize, Serialize};
 
 use crate::Failure;
 
-/// How soon a measurement notices a new owner. A job's prolog takes longer than this.
-const WATCH_PERIOD: Duration = Duration::from_millis(50);
-
 /// With an empty path, there is no lock.
-#[derive(Clone)]
+#[derive(Serialize, Deserialize)]
 pub(super) struct Lock(pub(super) PathBuf);
 
 impl Lock {
@@ -28,21 +26,6 @@ impl Lock {
             Ok(owner) => Err(Failure::in_file(&self.0, format_args!("user {owner} owns it, and so has the counters"))),
             Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
             Err(error) => Err(Failure::in_file(&self.0, error)),
-        }
-    }
-
-    /// Waits for `duration`, unless the counters change hands or the agent stops.
-    pub(super) fn hold(&self, duration: Duration) -> Result<(), Failure> {
-        let began = Instant::now();
-        loop {
-            self.check()?;
-            match duration.checked_sub(began.elapsed()) {
-                None => return Ok(()),
-                Some(_) if ccrt_system::commands_are_cancelled() => {
-                    return Err(Failure("the agent is stopping".into()));
-                }
-                Some(left) => std::thread::sleep(left.min(WATCH_PERIOD)),
-            }
         }
     }
 }

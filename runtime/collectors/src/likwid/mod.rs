@@ -6,6 +6,7 @@
 mod access;
 mod formula;
 mod group;
+mod helper;
 mod lock;
 mod perfmon;
 mod plan;
@@ -16,21 +17,22 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use ccrt_config::{Problem, Table};
-use ccrt_system::{Guard, Host};
+use ccrt_system::{CommandLimits, Host, Worker};
 
 use self::access::Access;
 pub use self::group::convert_likwid_group;
-use self::lock::Lock;
-use self::perfmon::{Counts, Perfmon};
+pub use self::helper::{LIKWID_HELPER, serve_likwid};
+use self::helper::{Reply, Request};
+use self::perfmon::Counts;
 use self::plan::{CONSTANTS, EventSet, Plan};
 use self::scope::Scope;
 use self::sheet::{Sheet, valid};
 use crate::files::read_number;
 use crate::metrics::Metrics;
+use crate::program::MAX_BYTES;
 use crate::topology::Topology;
 use crate::{Collector, Failure, Round};
 
-const DEFAULT_LOCK: &str = "/var/run/likwid.lock";
 const DEFAULT_DURATION: Duration = Duration::from_secs(1);
 
 /// How much longer than its duration a measurement may take.
@@ -41,13 +43,13 @@ struct Likwid {
     plan: Plan,
     metrics: Metrics,
     access: Access,
-    lock: Lock,
     invalid_to_zero: bool,
     duration: Duration,
-    perfmon: Option<Perfmon>,
+    helper: Option<Worker>,
+    /// The last warning that the library printed for each event set.
+    warnings: Vec<String>,
     topology: Topology,
     sheet: Sheet,
-    guard: Guard,
 }
 
 pub(crate) fn configure(options: &mut Table<'_>, host: Arc<Host>) -> Result<Box<dyn Collector>, Problem> {
@@ -57,13 +59,12 @@ pub(crate) fn configure(options: &mut Table<'_>, host: Arc<Host>) -> Result<Box<
     Ok(Box::new(Likwid {
         metrics: metrics.excluding(options.or_default("exclude_metrics")?, "", names)?,
         access: Access::read(options)?,
-        lock: Lock(options.optional::<String>("lockfile_path")?.as_deref().unwrap_or(DEFAULT_LOCK).into()),
         invalid_to_zero: options.or_default("invalid_to_zero")?,
         duration: DEFAULT_DURATION,
-        perfmon: None,
+        helper: None,
+        warnings: vec![String::new(); plan.event_sets.len()],
         topology: Topology::default(),
         sheet: Sheet::default(),
-        guard: Guard::default(),
         host,
         plan,
     }))
@@ -71,38 +72,31 @@ pub(crate) fn configure(options: &mut Table<'_>, host: Arc<Host>) -> Result<Box<
 
 impl Collector for Likwid {
     fn collect(&mut self, round: &mut Round) -> Result<(), Failure> {
-        let perfmon = self.library()?;
         if self.plan.event_sets.is_empty() {
-            return Err(Failure("there is nothing to measure; add eventsets".into()));
+            return self.probe().and(Err(Failure("there is nothing to measure; add eventsets".into())));
         }
-        self.access.set_environment();
-        self.lock.create();
         if let Some(hwthreads) = self.topology.changed(&self.host) {
             self.sheet = Sheet::new(&self.plan, &self.metrics, hwthreads);
         }
-
-        let (mut values, mut result) = (vec![Vec::new(); self.plan.scopes.len()], Ok(()));
-        for index in 0..self.plan.event_sets.len() {
-            match self.measure(perfmon, index) {
-                Ok(counts) => self.record(&self.plan.event_sets[index], counts, &mut values),
-                Err(failure) => result = result.and(Err(failure)),
-            }
-        }
+        let mut values = vec![Vec::new(); self.plan.scopes.len()];
+        let result = self.measure(&mut values);
         self.sheet.report(&self.plan, values, self.invalid_to_zero, round);
         result
     }
 
     /// Leaves the counters and the lock file alone.
     fn probe(&mut self) -> Result<(), Failure> {
-        self.library()?;
-        self.access.check_kernel(&self.host)?;
-        self.lock.check()
+        match ask(&mut self.access.start_helper()?, &Request::Check, Duration::ZERO)? {
+            (Reply::Locked(cause) | Reply::Unavailable(cause), _) => Err(Failure(cause)),
+            _ => self.access.check_kernel(&self.host),
+        }
     }
 
-    /// Doesn't make the lock file, which would then be root's.
+    /// A helper that starts now keeps root.
     fn open(&mut self) {
-        self.access.set_environment();
-        self.perfmon = Perfmon::load(&self.access.library).ok();
+        if self.access.needs_root() && self.helper.is_none() {
+            self.helper = self.access.start_helper().ok();
+        }
     }
 
     fn is_exclusive(&self) -> bool {
@@ -115,31 +109,41 @@ impl Collector for Likwid {
 }
 
 impl Likwid {
-    /// The library, if it is safe to call.
-    fn library(&mut self) -> Result<Perfmon, Failure> {
-        let perfmon = self.perfmon.map_or_else(|| Perfmon::load(&self.access.library), Ok)?;
-        self.perfmon = Some(perfmon);
-        self.access.check_daemon(&self.host).map(|()| perfmon)
-    }
-
-    fn measure(&mut self, perfmon: Perfmon, index: usize) -> Result<Counts, Failure> {
-        self.lock.check()?;
-        let EventSet { events, counters, .. } = &self.plan.event_sets[index];
-        let ids: Vec<_> = self.sheet.layout.at(Scope::Hwthread).parts.iter().map(|thread| thread.id).collect();
-        let (events, count, mode) = (events.clone(), counters.len(), self.access.mode_number());
-        let (lock, duration) = (self.lock.clone(), self.duration);
-        let answer = self.guard.call("LIKWID", duration.saturating_add(PATIENCE), move || {
-            perfmon.begin(mode, &ids).map(|session| session.measure(&events, count, || lock.hold(duration)))
-        });
-        // A new owner explains any failure, and spoils any result.
-        self.lock.check()?;
-        match answer.map_err(|stuck| Failure::of("LIKWID", stuck))? {
-            Ok(counts) => counts.map_err(|failure| Failure::of(format_args!("eventsets[{index}]"), failure)),
-            Err(failure) => match self.access.check_kernel(&self.host) {
-                Ok(()) => Err(failure),
-                Err(cause) => Err(Failure::of(failure, cause)),
-            },
+    /// Sets the variables of each event set that can be measured.
+    fn measure(&mut self, values: &mut [Vec<f64>]) -> Result<(), Failure> {
+        let mut result = Ok(());
+        for (index, event_set) in self.plan.event_sets.iter().enumerate() {
+            let request = Request::Measure {
+                events: event_set.events.clone(),
+                count: event_set.counters.len(),
+                hwthreads: self.sheet.layout.at(Scope::Hwthread).parts.iter().map(|thread| thread.id).collect(),
+                duration: self.duration,
+            };
+            // A helper that doesn't answer is dropped, and the next round starts another.
+            let mut helper = self.helper.take().map_or_else(|| self.access.start_helper(), Ok)?;
+            let (reply, printed) = ask(&mut helper, &request, self.duration)?;
+            self.helper = Some(helper);
+            match reply {
+                Reply::Counts(counts) => {
+                    self.record(event_set, counts, values);
+                    if !printed.is_empty() && printed != self.warnings[index] {
+                        tracing::warn!("collector likwid: eventsets[{index}]: {printed}");
+                        self.warnings[index] = printed;
+                    }
+                }
+                Reply::Refused(cause) => {
+                    result =
+                        result.and(Err(Failure::of(format_args!("eventsets[{index}]"), explained(cause, &printed))));
+                }
+                Reply::Unavailable(cause) => {
+                    let lack = self.access.check_kernel(&self.host).err().unwrap_or(Failure(String::new()));
+                    return Err(explained(explained(cause, &printed), &lack.0));
+                }
+                Reply::Locked(cause) => return Err(Failure(cause)),
+                Reply::Ready => {}
+            }
         }
+        result
     }
 
     /// Sets the variables that an event set's formulas use.
@@ -154,7 +158,8 @@ impl Likwid {
         values.iter_mut().zip(constants).for_each(|(variable, constant)| *variable = vec![constant]);
         values[event_set.time] = vec![counts.seconds];
         for (variable, counts) in event_set.counters.clone().zip(counts.events) {
-            values[variable] = counts.into_iter().map(|count| valid(count, self.invalid_to_zero)).collect();
+            values[variable] =
+                counts.into_iter().map(|count| valid(count.unwrap_or(f64::NAN), self.invalid_to_zero)).collect();
         }
     }
 
@@ -165,4 +170,21 @@ impl Likwid {
             ["bios_limit", "base_frequency"].iter().find_map(|file| read_number::<u64>(&folder.join(file)).ok());
         kilohertz.map(|kilohertz| kilohertz as f64 * 1e3)
     }
+}
+
+/// The reply, and the first line that the library printed meanwhile.
+fn ask(helper: &mut Worker, request: &Request, duration: Duration) -> Result<(Reply, String), Failure> {
+    let limits = CommandLimits { time: duration.saturating_add(PATIENCE), output: MAX_BYTES };
+    let mut exchange = || -> Result<_, Box<dyn std::error::Error>> {
+        Ok(serde_json::from_slice(&helper.ask(&serde_json::to_string(request)?, limits)?)?)
+    };
+    let (reply, printed) = (exchange(), helper.take_stderr());
+    let printed = printed.lines().next().unwrap_or_default();
+    reply
+        .map(|reply| (reply, printed.into()))
+        .map_err(|error| explained(Failure::of("LIKWID's process", error), printed))
+}
+
+fn explained(what: impl std::fmt::Display, why: &str) -> Failure {
+    if why.is_empty() { Failure(what.to_string()) } else { Failure::of(what, why) }
 }

@@ -4,17 +4,14 @@
 
 use std::ffi::{CStr, c_char, c_int};
 use std::path::Path;
-use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
+use serde::{Deserialize, Serialize};
 
 use crate::Failure;
 use crate::library::Library;
 
-/// The library's state is global, and it has no locks of its own.
-static IN_USE: Mutex<()> = Mutex::new(());
-
-#[derive(Clone, Copy)]
+/// The library's state is global and has no locks, so the helper has one of these, on one thread.
 pub(super) struct Perfmon {
     topology_init: unsafe extern "C" fn() -> c_int,
     /// Points to `numHWThreads`.
@@ -34,21 +31,20 @@ pub(super) struct Perfmon {
 }
 
 /// What an event set counted.
+#[derive(Serialize, Deserialize)]
 pub(super) struct Counts {
-    /// For each event, a count for each hardware thread.
-    pub(super) events: Vec<Vec<f64>>,
+    /// For each event, a count for each hardware thread. JSON turns one that is invalid into none.
+    pub(super) events: Vec<Vec<Option<f64>>>,
     pub(super) seconds: f64,
     /// The frequency of the time-stamp counter, in Hz.
     pub(super) cycle_clock: f64,
 }
 
-/// The counters, from `perfmon_init` until they are given back. It stays on its thread, since the
-/// library would start another access daemon for another thread.
-pub(super) struct Session {
-    perfmon: Perfmon,
+/// The counters, from `perfmon_init` until they are given back.
+pub(super) struct Session<'a> {
+    perfmon: &'a Perfmon,
     threads: c_int,
     is_counting: bool,
-    _in_use: MutexGuard<'static, ()>,
 }
 
 impl Perfmon {
@@ -76,15 +72,19 @@ impl Perfmon {
         }
     }
 
-    /// Takes the counters of the hardware threads `ids`.
-    pub(super) fn begin(self, mode: Option<c_int>, ids: &[u32]) -> Result<Session, Failure> {
-        let _in_use = IN_USE.lock().unwrap_or_else(PoisonError::into_inner);
-        let _unpinned = Unpinned::onto(ids);
-        // SAFETY: No other thread is in the library. The topology is static, and set up by then.
-        let known = unsafe {
+    /// How many hardware threads the library's tables have room for.
+    pub(super) fn known_hwthreads(&mut self) -> Result<u32, Failure> {
+        // SAFETY: Neither call has preconditions. The topology is static, and set up by the first.
+        unsafe {
             check("can't read the topology", (self.topology_init)())?;
-            (self.get_cpu_topology)().as_ref().map_or(0, |count| *count)
-        };
+            Ok((self.get_cpu_topology)().as_ref().map_or(0, |count| *count))
+        }
+    }
+
+    /// Takes the counters of the hardware threads `ids`.
+    pub(super) fn begin(&mut self, mode: Option<c_int>, ids: &[u32]) -> Result<Session<'_>, Failure> {
+        let _unpinned = Unpinned::onto(ids);
+        let known = self.known_hwthreads()?;
         if let Some(id) = ids.iter().find(|id| **id >= known) {
             return Err(Failure(format!("LIKWID doesn't know hardware thread {id}")));
         }
@@ -95,11 +95,11 @@ impl Perfmon {
             mode.inspect(|&mode| (self.hpm_mode)(mode));
             check("can't reach the counters", (self.init)(threads, ids.as_ptr()))?;
         }
-        Ok(Session { perfmon: self, threads, is_counting: false, _in_use })
+        Ok(Session { perfmon: self, threads, is_counting: false })
     }
 }
 
-impl Session {
+impl Session<'_> {
     /// Counts `events`, of which there are `count`, while `wait` runs.
     pub(super) fn measure(
         mut self,
@@ -120,7 +120,7 @@ impl Session {
             wait()?;
             check("can't read the counters", (perfmon.read_counters)())?;
             let results =
-                |event| (0..self.threads).map(|thread| (perfmon.get_last_result)(group, event, thread)).collect();
+                |event| (0..self.threads).map(|thread| Some((perfmon.get_last_result)(group, event, thread))).collect();
             let (events, seconds) =
                 ((0..count as c_int).map(results).collect(), (perfmon.get_last_time_of_group)(group));
             (perfmon.timer_init)();
@@ -129,7 +129,7 @@ impl Session {
     }
 }
 
-impl Drop for Session {
+impl Drop for Session<'_> {
     fn drop(&mut self) {
         // SAFETY: The library is initialised and ours alone.
         unsafe {
@@ -142,7 +142,7 @@ impl Drop for Session {
 }
 
 /// LIKWID leaves out the hardware threads that its caller may not run on, so a pinned agent's
-/// thread may run on all of them while the library starts.
+/// helper may run on all of them while the library starts.
 struct Unpinned(Option<CpuSet>);
 
 impl Unpinned {

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use serde_json::{Value, json};
 
-use crate::support::{Fixture, assert_lines, holding, in_own_process};
+use crate::support::{Fixture, assert_lines, holding};
 
 /// Threads 0 and 4 share a core. Socket 1 has two memory domains. Events count 1, 2, 3 and 5 times.
 const THREADS: [[u32; 4]; 4] = [[0, 0, 0, 0], [1, 1, 0, 1], [2, 1, 1, 2], [4, 0, 0, 0]];
@@ -130,7 +130,10 @@ fn a_refused_event_set_costs_only_what_depends_on_it() {
         "globalmetrics": [metric("both", "a + bad", "node")],
         "invalid_to_zero": true,
     }));
-    assert_eq!(node.round(), [SIMPLE, "eventsets[0]: LIKWID can't use these events on this processor (error -22)"]);
+    assert_eq!(
+        node.round(),
+        [SIMPLE, "eventsets[0]: LIKWID can't use these events on this processor (error -22): No event BAD"]
+    );
     assert_eq!(node.calls()[2..4], ["add BAD:PMC0", "finalize"]);
 }
 
@@ -184,17 +187,34 @@ fn the_counters_go_to_the_owner_of_the_lock_file() {
 
 #[test]
 fn the_access_daemon_and_overwriting() {
-    in_own_process(|_| {
-        let mut node =
-            simple(json!({"access_mode": "accessdaemon", "accessdaemon_path": "$ROOT/sbin", "force_overwrite": true}));
-        assert_eq!(node.round(), ["likwid-accessD: there is no such program; give its folder as accessdaemon_path"]);
-        std::os::unix::fs::symlink("/bin/sh", node.write("sbin/x", "").path("sbin/likwid-accessD")).unwrap();
-        node.collector.open();
-        assert_eq!([node.round(), node.round()].concat(), [SIMPLE, SIMPLE]);
-        assert_eq!(node.calls()[..2], ["mode 1", "init 4 forced"]);
-        let (path, folder) = (std::env::var("PATH").unwrap(), node.path("sbin:").display().to_string());
-        assert_eq!(Vec::from_iter(path.match_indices(&folder).map(|found| found.0)), [0]);
-    });
+    let mut node =
+        simple(json!({"access_mode": "accessdaemon", "accessdaemon_path": "/opt/x", "force_overwrite": true}));
+    assert_eq!([node.round(), node.round()].concat(), [SIMPLE, SIMPLE]);
+    assert_eq!(
+        node.calls()[..2],
+        [&format!("mode 1, PATH=/opt/x:{}", std::env::var("PATH").unwrap()), "init 4 forced"]
+    );
+}
+
+#[test]
+fn a_library_that_exits_ends_only_its_helper() {
+    let mut node = simple(json!({}));
+    assert_eq!(node.round(), [SIMPLE]);
+    assert_eq!(
+        node.write("fatal", "1").round(),
+        ["LIKWID's process: it ended without an answer: Unsupported Processor"]
+    );
+    assert_eq!(node.remove("fatal").round(), [SIMPLE]);
+}
+
+/// The collector starts this program with the argument `LIKWID_HELPER`, which selects this test by
+/// its name. So it is the other tests' helper too.
+#[test]
+fn likwid_helper_serves_only_the_collector() {
+    match ccrt_collectors::serve_likwid() {
+        Ok(()) => std::process::exit(0),
+        Err(failure) => assert_eq!(failure.0, "only the collector likwid can start its helper"),
+    }
 }
 
 #[test]

@@ -93,6 +93,13 @@ fn a_bad_group_is_refused_with_its_line() {
     let error = |text| convert_likwid_group("G.txt", text).unwrap_err().to_string();
     assert_eq!(error("{}"), "G.txt: expected a performance group, with events after a line EVENTSET");
     assert_eq!(error("EVENTSET\nPMC0"), "G.txt:2: expected a counter and an event");
-    assert_eq!(error("EVENTSET\nPMC0 E\nMETRICS\nPMC0"), "G.txt:4: expected a name and a formula");
-    assert!(error("EVENTSET\nPMC0 E\nMETRICS\nCPI PMC7").starts_with("G.txt:4: unknown variable \"PMC7\""));
+}
+
+#[test]
+fn a_bad_metric_of_a_group_becomes_a_comment() {
+    let text = convert_likwid_group("G.txt", "EVENTSET\nPMC0 E\nMETRICS\nPMC0\nCPI PMC7\nGood PMC0").unwrap();
+    let comments =
+        "// G.txt:4: left out: expected a name and a formula\n// G.txt:5: left out: unknown variable \"PMC7\"";
+    assert!(text.starts_with(comments) && text.contains("\"Good\""), "{text}");
+    assert_eq!(complaints("likwid", &format!("{{\"eventsets\": [{text}]}}")), "");
 }

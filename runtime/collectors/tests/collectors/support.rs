@@ -138,7 +138,7 @@ impl Programs {
     }
 }
 
-/// Runs the calling test again in a process of its own, where it may change the environment.
+/// Runs the calling test again in a process of its own, whose `PATH` starts with its own programs.
 pub(crate) fn in_own_process(test: impl FnOnce(&Programs)) {
     const FOLDER: &str = "CCRT_TEST_PROGRAMS";
     if let Some(folder) = std::env::var_os(FOLDER) {
@@ -148,10 +148,7 @@ pub(crate) fn in_own_process(test: impl FnOnce(&Programs)) {
     }
     let folder = tempfile::tempdir().unwrap();
     let mut child = Command::new(std::env::current_exe().unwrap());
-    child
-        .args(["--exact", std::thread::current().name().unwrap()])
-        .env(FOLDER, folder.path())
-        .env_remove("LIKWID_FORCE");
+    child.args(["--exact", std::thread::current().name().unwrap()]).env(FOLDER, folder.path());
     let output = child.env("PATH", format!("{}:/usr/bin:/bin", folder.path().display())).output();
     let report = String::from_utf8(output.unwrap().stdout).unwrap();
     assert!(report.contains("test result: ok. 1 passed"), "{report}");

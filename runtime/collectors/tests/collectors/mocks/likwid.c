@@ -10,13 +10,17 @@ static double events[64];
 
 int topology_init(void) { known_threads = setting("known_threads", 1024); return 0; }
 void *get_cpuTopology(void) { return &known_threads; }
-void HPMmode(int mode) { note("mode %d", mode); }
+void HPMmode(int mode) { note(mode == 1 ? "mode %d, PATH=%s" : "mode %d", mode, getenv("PATH")); }
 void timer_init(void) {}
 uint64_t timer_getCycleClock(void) { return 4000000000; }
 
 int perfmon_init(int count, const int *list) {
     memcpy(ids, list, count * sizeof *list);
     note("init %d%s", count, getenv("LIKWID_FORCE") ? " forced" : "");
+    if (setting("fatal", 0)) {
+        fputs("Unsupported Processor\n", stderr);
+        exit(1);
+    }
     return setting("init_result", 0);
 }
 
@@ -27,7 +31,9 @@ int perfmon_addEventSet(const char *text) {
         events[index] = *event == 'N' ? atof(event + 1) * setting("factor", 1) : NAN;
         if ((event = strchr(event, ','))) event++;
     }
-    return strstr(text, "BAD") ? -22 : 3;
+    if (!strstr(text, "BAD")) return 3;
+    fputs("No event BAD\n", stderr);
+    return -22;
 }
 
 int perfmon_setupCounters(int group) { note("setup %d", group); return 0; }
