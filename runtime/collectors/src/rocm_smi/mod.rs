@@ -54,13 +54,15 @@ const ABSENT: u16 = u16::MAX;
 
 pub(crate) struct Settings {
     library: Option<PathBuf>,
+    kernel_module: PathBuf,
     metrics: Metrics,
     adds_serial: bool,
 }
 
-pub(crate) fn configure(options: &mut Table<'_>, _: Arc<Host>) -> Result<Box<dyn Collector>, Problem> {
+pub(crate) fn configure(options: &mut Table<'_>, host: Arc<Host>) -> Result<Box<dyn Collector>, Problem> {
     let settings = Settings {
         library: options.optional("library_path")?,
+        kernel_module: host.path("/sys/module/amdgpu"),
         metrics: Metrics::read(options, ("RocmSmiCollector", "AMD"), FIELDS.iter().map(|field| field.0).chain([HBM]))?,
         adds_serial: options.or_default("add_serial_meta")?,
     };
@@ -74,6 +76,10 @@ impl Driver for Rsmi {
     type Gpu = Vec<Option<Series>>;
 
     fn start(settings: &Settings) -> Result<Self, Failure> {
+        // The library would say the same on stderr, in every round.
+        if !settings.kernel_module.exists() {
+            return Err(Failure("the amdgpu driver isn't loaded".into()));
+        }
         let elsewhere =
             |failure| OTHER_LIBRARIES.iter().find_map(|path| Library::load(path.as_ref()).ok()).ok_or(failure);
         Self::init(&match &settings.library {

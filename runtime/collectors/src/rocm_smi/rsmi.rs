@@ -66,7 +66,7 @@ impl Rsmi {
                 dev_serial_number_get: library.function("rsmi_dev_serial_number_get")?,
                 dev_gpu_metrics_info_get: library.function("rsmi_dev_gpu_metrics_info_get")?,
             });
-            rsmi.check("can't start, as happens without the amdgpu driver", init(0))?;
+            rsmi.check("can't start", init(0))?;
             Ok(ManuallyDrop::into_inner(rsmi))
         }
     }

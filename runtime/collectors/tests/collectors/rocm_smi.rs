@@ -2,9 +2,11 @@
 
 use crate::support::{Fixture, assert_lines, holding, without};
 
+const DRIVER: &str = "sys/module/amdgpu/initstate";
+
 fn node(options: &str) -> Fixture {
     let mut node = Fixture::new("rocm_smi", &format!(r#"{{"library_path": "$ROOT/rsmi.so", {options}}}"#));
-    node.library("rsmi");
+    node.library("rsmi").write(DRIVER, "live");
     node
 }
 
@@ -53,8 +55,8 @@ fn addresses_serials_and_absent_fields() {
 #[test]
 fn it_starts_later_and_outlives_a_lost_gpu() {
     let mut node = node(r#""add_pci_info_tag": true"#);
-    let failure = "ROCm SMI: can't start, as happens without the amdgpu driver: no driver";
-    assert_eq!(node.write("no_driver", "1").round(), [failure]);
+    assert_eq!(node.remove("sys").round(), ["ROCm SMI: the amdgpu driver isn't loaded"]);
+    assert_eq!(node.write(DRIVER, "coming").write("no_driver", "1").round(), ["ROCm SMI: can't start: no driver"]);
     assert_eq!(node.remove("no_driver").write("gpus", "0").round(), ["ROCm SMI: it finds no GPU"]);
     let lines = node.remove("gpus").write("lost", "0").round();
     assert_eq!(lines[0], "rocm_gfx_util,pci_identifier=00000001:C2:1A.2,type=accelerator,type-id=1 value=8u");
@@ -66,5 +68,5 @@ fn it_starts_later_and_outlives_a_lost_gpu() {
 #[test]
 fn another_library_is_refused() {
     let mut node = Fixture::new("rocm_smi", r#"{"library_path": "$ROOT/nvml.so"}"#);
-    assert_eq!(node.library("nvml").probe(), "ROCm SMI: /nvml.so: it has no function rsmi_init");
+    assert_eq!(node.library("nvml").write(DRIVER, "live").probe(), "ROCm SMI: /nvml.so: it has no function rsmi_init");
 }
