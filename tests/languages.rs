@@ -66,13 +66,10 @@ fn agrees_with_the_others_and_lasts(language: Language) {
         processor.statistics()
     });
     assert_eq!((finally.received, finally.failed, finally.dropped), (1_000_000, 0, 0));
-    // JavaScript's engine leaks its arguments, and there the cap's restarts keep memory bounded.
-    if language != Language::JavaScript {
-        assert!(
-            finally.faults == 0 && finally.memory <= halfway.memory + halfway.memory / 20,
-            "{halfway:?}, and then {finally:?}"
-        );
-    }
+    assert!(
+        finally.faults == 0 && finally.memory <= halfway.memory + halfway.memory / 20,
+        "{halfway:?}, and then {finally:?}"
+    );
 }
 
 macro_rules! languages {
@@ -92,6 +89,14 @@ macro_rules! languages {
 }
 
 languages!(rust: Rust, c: C, go: Go, python: Python, js: JavaScript);
+
+#[test]
+fn javascript_makes_every_host_call_with_flat_memory() {
+    let folder = repository("tests/data/javascript");
+    let site = build(Language::JavaScript, "collector", Some(std::fs::read(folder.join("guest.js")).unwrap()));
+    let cases = folder.join("cases");
+    site.run(&["test-guest", "guest/guest.wasm", "--max-memory", "4MiB", "--cases", cases.to_str().unwrap()]).clean();
+}
 
 #[test]
 fn a_missing_compiler_gets_the_command_that_installs_it() {

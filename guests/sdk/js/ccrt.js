@@ -9,7 +9,8 @@ import * as stored from 'ccrt:guest/state@1.0.0';
 import { count } from 'ccrt:guest/log@1.0.0';
 import { hostname, hwthreads } from 'ccrt:guest/node@1.0.0';
 
-import { fromMessage } from './model.js';
+import { fromMessage, toUnsigned } from './model.js';
+import { fromUtf8, toBytes, toText, toUtf8 } from './text.js';
 
 export const KEEP = 'keep';
 export const DROP = 'drop';
@@ -37,28 +38,33 @@ const granted = (call) => (...parameters) => {
   }
 };
 
-const decode = (bytes) => new TextDecoder().decode(bytes);
-const encode = (data) => (typeof data === 'string' ? new TextEncoder().encode(data) : data);
+const encode = (data) => (typeof data === 'string' ? toUtf8(data) : toBytes(data));
+const toTimeout = (milliseconds) => (milliseconds === undefined ? undefined : toUnsigned(Math.ceil(milliseconds), 32));
 
 export const host = {
-  hostname,
-  hwthreads,
-  count: (name, amount = 1) => count(name, BigInt(amount)),
-  read: granted(files.read),
-  readText: granted((path) => decode(files.read(path))),
-  listFolder: granted(files.listFolder),
-  statfs: granted(files.statfs),
-  probe: granted((name, port, timeoutMs) => probe(name, port, timeoutMs)),
-  latest: granted((collector) => latestRound(collector).map(fromMessage)),
+  hostname: () => hostname(),
+  hwthreads: () => hwthreads(),
+  count: (name, amount = 1) => count(toText(name), BigInt.asUintN(64, BigInt(amount))),
+  read: granted((path) => files.read(toText(path))),
+  readText: granted((path) => fromUtf8(files.read(toText(path)))),
+  listFolder: granted((path) => files.listFolder(toText(path))),
+  statfs: granted((path) => files.statfs(toText(path))),
+  probe: granted((name, port, timeoutMs) => probe(toText(name), toUnsigned(Number(port), 16), toTimeout(timeoutMs))),
+  latest: granted((collector) => latestRound(toText(collector)).map(fromMessage)),
   run: granted((name) => {
-    const finished = runCommand(name);
-    return { ...finished, text: decode(finished.output) };
+    const finished = runCommand(toText(name));
+    return { ...finished, text: fromUtf8(finished.output) };
   }),
   fetch: granted((url, { method = 'GET', headers = {}, body = '', timeoutMs } = {}) => {
-    const pairs = Object.entries(headers).map(([name, value]) => ({ name, value }));
-    const response = send({ method, url, headers: pairs, body: encode(body), timeoutMs });
+    const pairs = Object.entries(headers).map(([name, value]) => ({ name: toText(name), value: toText(value) }));
+    const response = send({ method: toText(method), url: toText(url), headers: pairs, body: encode(body), timeoutMs: toTimeout(timeoutMs) });
     const received = Object.fromEntries(response.headers.map(({ name, value }) => [name, value]));
-    return { ...response, headers: received, text: decode(response.body) };
+    return { ...response, headers: received, text: fromUtf8(response.body) };
   }),
-  state: { get: stored.get, set: (key, value) => stored.set(key, encode(value)), remove: stored.remove, keys: stored.keys },
+  state: {
+    get: (key) => stored.get(toText(key)) ?? undefined,
+    set: (key, value) => stored.set(toText(key), encode(value)),
+    remove: (key) => stored.remove(toText(key)),
+    keys: () => stored.keys(),
+  },
 };

@@ -1,10 +1,16 @@
 // Connects the author's class to the exports. A component gets those of its kind.
 
 import { count, write } from 'ccrt:guest/log@1.0.0';
+import { hostname } from 'ccrt:guest/node@1.0.0';
+
+// Before the author's code, whose top level may use the globals.
+import { connectConsole } from './globals.js';
 import Guest from 'ccrt-author';
 
 import { ConfigError, DROP, HostError, KEEP, MESSAGES } from './ccrt.js';
 import { Output, Results, fromBits, fromCandidate, fromMessage, toEdits, toMessage } from './model.js';
+import { seedRandom } from './random.js';
+import { toText } from './text.js';
 
 let guest;
 
@@ -15,9 +21,9 @@ const handlers = new Map();
 function explain(error) {
   if (!(error instanceof HostError)) {
     count('uncaught_exceptions', 1n);
-    for (const frame of String(error?.stack ?? '').split('\n').slice(0, 8)) write('debug', `    at ${frame.split('@')[0]}`);
+    for (const frame of toText(error?.stack ?? '').split('\n', 8).filter(Boolean)) write('debug', frame.split(' (')[0]);
   }
-  return String(error);
+  return toText(error);
 }
 
 // An aggregator's exception is a trap, since a partial aggregate is a wrong one.
@@ -50,18 +56,18 @@ function decide(candidate) {
     return { tag: 'numbers' };
   }
   if (typeof answer !== 'object' || answer === null) throw new TypeError(`plan can't return ${answer}`);
-  const { multiply = 1, divide = 1 } = answer;
+  const [multiply, divide] = [Number(answer.multiply ?? 1), Number(answer.divide ?? 1)];
   return { tag: 'rewrite', val: { edits: toEdits(answer), scale: multiply === 1 && divide === 1 ? undefined : { multiply, divide } } };
 }
 
 export const lifecycle = {
   start(config) {
-    // Tells `test-guest` that this engine's memory says little about the guest.
-    count('collects_lazily', 1n);
+    connectConsole();
+    seedRandom(`${hostname()} ${Date.now()}`);
     try {
       guest = new Guest(JSON.parse(config));
     } catch (error) {
-      const [message, path] = error instanceof ConfigError ? [error.message, [error.key]] : [explain(error), []];
+      const [message, path] = error instanceof ConfigError ? [toText(error.message), [toText(error.key)]] : [explain(error), []];
       throw { message, path, atKey: false, offset: undefined };
     }
     return [];
@@ -84,7 +90,7 @@ export const numbers = {
       }
       while (origins.length < output.ids.length) origins.push(row);
     }
-    return { rows: output.toColumns(), origins: Uint32Array.from(origins), failures };
+    return { rows: output.toColumns(), origins, failures };
   },
   retire,
 };
@@ -121,6 +127,6 @@ export const collect = {
     } catch (error) {
       failure = explain(error);
     }
-    return { results: results.toWit(), failure, baseline: results.baseline };
+    return { results: results.toWit(), failure, baseline: Boolean(results.baseline) };
   },
 };

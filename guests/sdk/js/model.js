@@ -2,6 +2,8 @@
 
 import { declare, derive, release } from 'ccrt:guest/registry@1.0.0';
 
+import { toText } from './text.js';
+
 const floats = new Float64Array(1);
 const bits = new BigUint64Array(floats.buffer);
 const MAX_INT = 2n ** 63n - 1n;
@@ -15,7 +17,14 @@ function fromPairs(pairs, valueOf) {
 }
 
 const fromLabels = (labels) => fromPairs(labels, (label) => label.value);
-const toLabels = (labels = {}) => Object.entries(labels).map(([key, value]) => ({ key, value: String(value) }));
+const toTime = (time) => BigInt.asIntN(64, BigInt(time));
+const toLabel = (key, value) => ({ key: toText(key), value: toText(value) });
+const toLabels = (labels = {}) => Object.entries(labels).map(([key, value]) => toLabel(key, value));
+
+function toValueField(type) {
+  if (!['float', 'int', 'uint', 'boolean'].includes(type)) throw new TypeError(`${type} isn't a type of number`);
+  return { key: 'value', valueType: type };
+}
 
 function clamp(value, least, most) {
   const whole = typeof value === 'bigint' ? value : BigInt(Math.trunc(value));
@@ -36,6 +45,12 @@ function toBits(type, value) {
   }
 }
 
+// A parameter of another type would trap.
+export function toUnsigned(value, width) {
+  if (!Number.isInteger(value) || value < 0 || value >= 2 ** width) throw new RangeError(`${value} isn't a whole number of ${width} bits`);
+  return value;
+}
+
 export function fromBits(type, column) {
   if (type === 'float') {
     bits[0] = column;
@@ -45,13 +60,13 @@ export function fromBits(type, column) {
 }
 
 export function toEdits({ name, tags = {}, meta = {}, type }) {
-  const edits = name === undefined ? [] : [{ tag: 'rename', val: String(name) }];
+  const edits = name === undefined ? [] : [{ tag: 'rename', val: toText(name) }];
   for (const [section, changes] of [['tag', tags], ['meta', meta]]) {
     for (const [key, value] of Object.entries(changes)) {
-      edits.push(value === null ? { tag: `remove-${section}`, val: key } : { tag: `set-${section}`, val: { key, value: String(value) } });
+      edits.push(value === null ? { tag: `remove-${section}`, val: toText(key) } : { tag: `set-${section}`, val: toLabel(key, value) });
     }
   }
-  return type === undefined ? edits : [...edits, { tag: 'set-field', val: { key: 'value', valueType: type } }];
+  return type === undefined ? edits : [...edits, { tag: 'set-field', val: toValueField(type) }];
 }
 
 export function fromCandidate({ id, series: { name, tags, meta, fields } }) {
@@ -76,12 +91,12 @@ function toValue(value, unsigned) {
   const tag = { number: 'float', string: 'text', boolean: 'boolean', bigint: unsigned ? 'uint' : 'int' }[typeof value];
   const fits = typeof value !== 'bigint' || value === (unsigned ? BigInt.asUintN(64, value) : BigInt.asIntN(64, value));
   if (!tag || !fits) throw new TypeError(`a field can't hold ${value}`);
-  return { tag, val: value };
+  return { tag, val: tag === 'text' ? toText(value) : value };
 }
 
 export function toMessage({ name, tags, meta, fields, unsigned = [], time }) {
-  const values = Object.entries(fields).map(([key, value]) => ({ key, value: toValue(value, unsigned.includes(key)) }));
-  return { name: String(name), tags: toLabels(tags), meta: toLabels(meta), fields: values, time: BigInt(time) };
+  const values = Object.entries(fields).map(([key, value]) => ({ key: toText(key), value: toValue(value, unsigned.includes(key)) }));
+  return { name: toText(name), tags: toLabels(tags), meta: toLabels(meta), fields: values, time: toTime(time) };
 }
 
 export class Output {
@@ -94,14 +109,14 @@ export class Output {
   }
 
   push(target, value, time = this.time) {
-    const [column, when] = [toBits(target.type, value), BigInt(time)];
-    this.ids.push(target.id);
+    const [column, when] = [toBits(target.type, value), toTime(time)];
+    this.ids.push(target.id >>> 0);
     this.times.push(when);
     this.values.push(column);
   }
 
   toColumns() {
-    return { ids: Uint32Array.from(this.ids), times: BigInt64Array.from(this.times), values: BigUint64Array.from(this.values) };
+    return { ids: this.ids, times: this.times, values: this.values };
   }
 }
 
@@ -127,11 +142,11 @@ export class Results {
   }
 
   declare(name, { tags, meta, type = 'float' } = {}) {
-    return { id: declare({ name, tags: toLabels(tags), meta: toLabels(meta), fields: [{ key: 'value', valueType: type }] }), type };
+    return { id: declare({ name: toText(name), tags: toLabels(tags), meta: toLabels(meta), fields: [toValueField(type)] }), type };
   }
 
   release(series) {
-    release(series.id);
+    release(toUnsigned(series.id, 32));
   }
 
   toWit() {

@@ -9,12 +9,8 @@ use crate::{Project, tools};
 
 pub(crate) const DEBIAN_PACKAGES: [&str; 2] = ["nodejs", "npm"];
 
-const COMPONENTIZE: [&str; 4] = [
-    "@bytecodealliance/jco@1.42.0",
-    "@bytecodealliance/componentize-js@0.23.0",
-    "@bytecodealliance/preview2-shim@0.31.1",
-    "esbuild@0.25.12",
-];
+/// QuickJS, because the bindings of componentize-js never free what crosses the component's boundary.
+const COMPONENTIZE: [&str; 2] = ["componentize-qjs@0.5.0", "esbuild@0.25.12"];
 
 pub(crate) fn check_toolchain() -> Result<()> {
     let works = ["node", "npm"].into_iter().all(|program| tools::find(program).is_some());
@@ -45,18 +41,7 @@ pub(crate) fn build(project: &Project) -> Result<Vec<u8>> {
         ["--bundle", "--format=esm", "--log-level=warning", "--external:ccrt:guest/*", "--outfile=.ccrt/bundle.js"];
     let aliases = ["--alias:ccrt=./.ccrt/sdk/ccrt.js", "--alias:ccrt-author=./guest.js"];
     tools::run("Bundling", command("esbuild").arg(".ccrt/sdk/exports.js").args(bundle).args(aliases))?;
-    let arguments = [
-        ".ccrt/bundle.js",
-        "--wit",
-        ".ccrt/wit",
-        "-n",
-        project.kind,
-        "-o",
-        ".ccrt/component.wasm",
-        "--disable",
-        "http",
-        "fetch-event",
-    ];
-    tools::run("Compiling", command("jco").arg("componentize").args(arguments))?;
+    let arguments = ["--sync", "--js=.ccrt/bundle.js", "--wit=.ccrt/wit", "--output=.ccrt/component.wasm"];
+    tools::run("Compiling", command("componentize-qjs").args(arguments).args(["--world", project.kind]))?;
     Ok(std::fs::read(project.support().join("component.wasm"))?)
 }

@@ -38,7 +38,7 @@ pub(crate) fn run(module: &Module, scripts: &[Script], report: &mut Report) {
                 check(module, script)
                     .map_err(|error| error.context(format!("with the settings of {}", script.settings.name)))
             };
-            report.add_check(name, || scripts.try_for_each(on_case).map(|()| None));
+            report.add_check(name, || scripts.try_for_each(on_case));
         }
     }
 }

@@ -37,8 +37,8 @@ impl Report {
         self.record("case", name, case);
     }
 
-    pub(crate) fn add_check(&mut self, name: &str, check: impl FnOnce() -> Result<Option<String>>) {
-        self.record("check", name, check);
+    pub(crate) fn add_check(&mut self, name: &str, check: impl FnOnce() -> Result<()>) {
+        self.record("check", name, || check().map(|()| None));
     }
 
     fn record(&mut self, class: &'static str, name: &str, run: impl FnOnce() -> Result<Option<String>>) {

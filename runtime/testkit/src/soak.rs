@@ -43,12 +43,12 @@ pub(crate) fn run(module: &Module, script: &Script, options: &Options, report: &
     report.measured = measured;
     if let Some(budget) = options.time_per_message {
         report.add_check("time per message is within its budget", || {
-            (time <= budget).then_some(None).ok_or_else(|| anyhow!("it takes {time:?}, and may take {budget:?}"))
+            (time <= budget).then_some(()).ok_or_else(|| anyhow!("it takes {time:?}, and may take {budget:?}"))
         });
     }
     if let Some(budget) = options.memory {
         let excess = || anyhow!("it needs {}, and may have {}", ByteSize(memory), ByteSize(budget));
-        report.add_check("memory is within its budget", || (memory <= budget).then_some(None).ok_or_else(excess));
+        report.add_check("memory is within its budget", || (memory <= budget).then_some(()).ok_or_else(excess));
     }
 }
 
@@ -78,8 +78,7 @@ impl Soak<'_> {
         Ok(if self.script.kind == Kind::Collector { results.len() } else { batch.len() })
     }
 
-    /// Returns a note if it can't tell.
-    fn watch_memory(&mut self) -> Result<Option<String>> {
+    fn watch_memory(&mut self) -> Result<()> {
         let retire_every = self.messages.len().div_ceil(MESSAGES_PER_ROUND).max(8);
         let mut sizes = Vec::new();
         loop {
@@ -96,15 +95,10 @@ impl Soak<'_> {
             }
             sizes.push(self.stage.statistics().memory);
             if self.rounds >= LEAST_ROUNDS && matches!(sizes[..], [.., before, now] if now <= before) {
-                return Ok(None);
-            }
-            if self.rounds >= LEAST_ROUNDS && self.stage.statistics().counters.contains_key("collects_lazily") {
-                return Ok(Some(
-                    "only a leak that reaches limits.memory shows: this engine collects garbage too rarely".into(),
-                ));
+                return Ok(());
             }
             if self.rounds >= MOST_ROUNDS && has_levelled_off(&sizes) {
-                return Ok(None);
+                return Ok(());
             }
             let shown = || sizes.iter().map(|&size| ByteSize(size).to_string()).collect::<Vec<_>>().join(", ");
             ensure!(
