@@ -16,11 +16,18 @@ struct Posted {
 pub struct Board(Arc<(Mutex<HashMap<String, Posted>>, Condvar)>);
 
 impl Board {
-    /// Posts a round, or none yet, and says when the next is due.
-    pub fn post(&self, collector: &str, round: Option<&[Message]>, next_due: Option<Instant>) {
-        let posted = Posted { round: round.map(Arc::from), next_due };
-        self.0.0.lock().unwrap_or_else(PoisonError::into_inner).insert(collector.to_owned(), posted);
-        self.0.1.notify_all();
+    /// Asks for a collector's rounds, of which the first is due now.
+    pub fn subscribe(&self, collector: &str) {
+        let posted = Posted { round: None, next_due: Some(Instant::now()) };
+        self.0.0.lock().unwrap_or_else(PoisonError::into_inner).entry(collector.to_owned()).or_insert(posted);
+    }
+
+    /// Posts a round if anyone has asked for it, and says when the next is due.
+    pub fn post(&self, collector: &str, round: &[Message], next_due: Option<Instant>) {
+        if let Some(posted) = self.0.0.lock().unwrap_or_else(PoisonError::into_inner).get_mut(collector) {
+            *posted = Posted { round: Some(round.into()), next_due };
+            self.0.1.notify_all();
+        }
     }
 
     /// Collectors start their rounds together, so this waits for one that is due.

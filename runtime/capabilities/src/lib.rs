@@ -19,4 +19,4 @@ pub use error::{Error, ErrorKind};
 pub use grants::{Command, Grants};
 pub use outside::{Budget, Finished, Outside, Request, Response, Space};
 pub use real::Real;
-pub use state::State;
+pub use state::{SharedState, State};

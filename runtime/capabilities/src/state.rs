@@ -8,6 +8,7 @@ use std::fs::{self, DirBuilder};
 use std::io::{self, Write};
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
 use ccrt_system::Guard;
@@ -36,6 +37,32 @@ pub struct State {
     saved: Option<Instant>,
     failing: bool,
     guard: Guard,
+}
+
+/// A state that the versions of a guest hand on to each other. Clones share it.
+#[derive(Clone, Default)]
+pub struct SharedState(Arc<Mutex<State>>);
+
+impl From<State> for SharedState {
+    fn from(state: State) -> Self {
+        Self(Arc::new(state.into()))
+    }
+}
+
+impl SharedState {
+    /// The state.
+    #[inline]
+    pub fn lock(&self) -> MutexGuard<'_, State> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Another state with the same values, and no file.
+    #[must_use]
+    pub fn copy(&self) -> Self {
+        let (original, mut copy) = (self.lock(), State::default());
+        (copy.entries, copy.bytes) = (original.entries.clone(), original.bytes);
+        copy.into()
+    }
 }
 
 impl State {
@@ -97,7 +124,8 @@ impl State {
         }
     }
 
-    fn save(&mut self) {
+    /// Saves changes.
+    pub fn save(&mut self) {
         let Some(file) = self.file.clone().filter(|_| self.changed) else { return };
         let (bytes, shown) = (encode(&self.entries), file.display().to_string());
         let result = self

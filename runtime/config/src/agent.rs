@@ -16,6 +16,14 @@ pub struct MainConfig {
     pub state_directory: Option<PathBuf>,
     /// The bound of the series table.
     pub max_series: Option<usize>,
+    /// Whether rounds begin when the wall clock is a multiple of their period.
+    pub is_aligned: bool,
+    /// The hardware threads to run on.
+    pub cpus: Option<Vec<usize>>,
+    /// Who to become once everything that needs root is open.
+    pub user: Option<String>,
+    /// Likewise.
+    pub group: Option<String>,
 }
 
 /// The sections of the agent's configuration. Their owners read them further.
@@ -28,6 +36,10 @@ pub struct AgentConfig {
     pub receivers: Node,
     pub router: Node,
     pub sinks: Node,
+    pub spool: Option<Node>,
+    pub admin: Option<Node>,
+    pub fleet: Option<Node>,
+    pub trusted_keys: Vec<Node>,
     /// The attributes for every event of Solanum's sources, one object per file.
     pub defaults: Vec<Node>,
 }
@@ -37,8 +49,13 @@ impl AgentConfig {
     pub fn from_root(root: &Node) -> Result<Self, Problem> {
         let mut top = root.table()?;
         let main = section(&mut top, "main", "main-file")?;
+        let mut main = main.table()?;
         let config = Self {
-            main: read_main(main.table()?, &mut top)?,
+            spool: main.child("spool").or(top.child("spool")).cloned(),
+            main: read_main(main, &mut top)?,
+            admin: top.child("admin").cloned(),
+            fleet: top.child("fleet").cloned(),
+            trusted_keys: top.or_default("trusted_keys")?,
             modules: section(&mut top, "modules", "modules-file")?,
             collectors: with_list(&section(&mut top, "collectors", "collectors-file")?, top.child("sources"))?,
             receivers: section(&mut top, "receivers", "receivers-file")?,
@@ -79,8 +96,9 @@ fn with_list(section: &Node, list: Option<&Node>) -> Result<Node, Problem> {
 
 /// Each key may stand in `main` or at the top.
 fn read_main<'a>(mut main: Table<'a>, top: &mut Table<'a>) -> Result<MainConfig, Problem> {
-    let [interval, duration, state_directory, max_series] =
-        ["interval", "duration", "state_directory", "max_series"].map(|key| main.child(key).or(top.child(key)));
+    let [interval, duration, state_directory, max_series, align, cpus, user, group] =
+        ["interval", "duration", "state_directory", "max_series", "align", "cpus", "user", "group"]
+            .map(|key| main.child(key).or(top.child(key)));
     main.finish();
     let interval = interval.map(Node::positive_duration).transpose()?.unwrap_or(Duration::from_secs(10));
     let duration = match duration {
@@ -90,7 +108,27 @@ fn read_main<'a>(mut main: Table<'a>, top: &mut Table<'a>) -> Result<MainConfig,
         Some(node) => node.positive_duration()?,
         None => interval.min(Duration::from_secs(1)),
     };
-    let (state_directory, max_series) =
-        (state_directory.map(Node::get).transpose()?, max_series.map(Node::get).transpose()?);
-    Ok(MainConfig { interval, duration, state_directory, max_series })
+    let name = |node: Option<&Node>| Ok(node.map(Node::get::<String>).transpose()?.filter(|name| !name.is_empty()));
+    Ok(MainConfig {
+        interval,
+        duration,
+        state_directory: state_directory.map(Node::get).transpose()?,
+        max_series: max_series.map(Node::get).transpose()?,
+        is_aligned: align.map_or(Ok(false), Node::get)?,
+        cpus: cpus.map(read_cpus).transpose()?,
+        user: name(user)?,
+        group: name(group)?,
+    })
+}
+
+/// A list of numbers, or the kernel's form.
+fn read_cpus(node: &Node) -> Result<Vec<usize>, Problem> {
+    let Json::Text(text) = node.json() else { return node.one_or_many().iter().map(Node::get).collect() };
+    let range = |part: &str| {
+        let (first, last) = part.split_once('-').unwrap_or((part, part));
+        let (first, last): (u16, u16) = (first.trim().parse().ok()?, last.trim().parse().ok()?);
+        (first <= last).then_some(usize::from(first)..=last.into())
+    };
+    let ranges = text.split(',').take(1024).map(range).collect::<Option<Vec<_>>>();
+    Ok(ranges.ok_or_else(|| node.expected("hardware threads, such as \"0-1,64\""))?.into_iter().flatten().collect())
 }

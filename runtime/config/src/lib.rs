@@ -22,6 +22,7 @@
 mod agent;
 mod convert;
 mod files;
+mod host_list;
 mod json;
 mod node;
 mod problem;
@@ -32,6 +33,8 @@ mod yaml;
 pub use agent::{AgentConfig, MainConfig};
 pub use convert::{ByteSize, FromNode};
 pub use files::read_main_files;
+pub use host_list::expand_host_list;
 pub use node::{Json, Node};
 pub use problem::{Problem, Warnings};
+pub use source::read_text;
 pub use table::{Table, choose};

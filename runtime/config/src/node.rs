@@ -100,6 +100,16 @@ impl Node {
         T::from_node(self)
     }
 
+    /// The content as a string, parsed.
+    pub fn parsed<T: std::str::FromStr<Err: Display>>(&self) -> Result<T, Problem> {
+        self.get::<String>()?.parse().map_err(|expected| self.problem(expected))
+    }
+
+    /// Where it stands in its file, such as `router.add_tags[1]`.
+    pub fn key_path(&self) -> &str {
+        &self.0.1.key_path
+    }
+
     /// The entries of an object whose keys are the user's to choose.
     pub fn entries(&self) -> Result<&[(String, Self)], Problem> {
         match self.json() {

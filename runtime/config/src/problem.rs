@@ -22,6 +22,8 @@ impl Problem {
         let line = before.matches('\n').count() + 1;
         let before = before.rsplit('\n').next().unwrap_or_default();
         let column = before.chars().count() + 1;
+        let is_private =
+            [key_path, before, after.lines().next().unwrap_or_default()].into_iter().any(may_hold_a_secret);
         let printable = |c: char| if c.is_control() { ' ' } else { c };
         let before: String = before.chars().skip(column.saturating_sub(CONTEXT)).map(printable).collect();
         let before = before.trim_start();
@@ -29,7 +31,7 @@ impl Problem {
         let separator = if key_path.is_empty() { "" } else { ": " };
         let mut shown = format!("{file}:{line}:{column}: {key_path}{separator}{message}");
         let excerpt = format!("{before}{}", after.trim_end());
-        if !excerpt.is_empty() && !may_hold_a_secret(&format!("{key_path} {excerpt}")) {
+        if !excerpt.is_empty() && !is_private {
             shown += &format!("\n    {excerpt}\n    {:>width$}", '^', width = before.chars().count() + 1);
         }
         Self(shown)
@@ -39,7 +41,8 @@ impl Problem {
 /// Problems end up in logs that more people can read than the file.
 fn may_hold_a_secret(text: &str) -> bool {
     let text = text.to_lowercase();
-    ["passw", "jwt", "token", "secret"].iter().any(|word| text.contains(word))
+    let has_login_in_url = text.contains("://") && (text.contains('@') || text.contains("p="));
+    has_login_in_url || ["passw", "jwt", "token", "secret", "k_g", "cli_options"].iter().any(|word| text.contains(word))
 }
 
 impl fmt::Display for Problem {

@@ -23,9 +23,18 @@ impl Source {
     }
 }
 
+/// The text of a file that a person has written, in whichever encoding and with whichever line ends.
+pub fn read_text(path: &Path, file: File) -> Result<String, Problem> {
+    decode(path, &read_all(file).map_err(|error| Problem::new(format!("can't read {}: {error}", path.display())))?)
+}
+
 pub(crate) fn read_bytes(path: &Path) -> std::io::Result<Vec<u8>> {
+    read_all(File::open(path)?)
+}
+
+fn read_all(file: File) -> std::io::Result<Vec<u8>> {
     let mut bytes = Vec::new();
-    File::open(path)?.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes)?;
+    file.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes)?;
     if bytes.len() as u64 > MAX_FILE_BYTES {
         return Err(std::io::Error::other("it is larger than 16 MiB"));
     }

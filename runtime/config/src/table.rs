@@ -1,5 +1,9 @@
 //! Reading an object by key, and noticing the keys that are left.
 
+use std::fmt::Display;
+use std::str::FromStr;
+use std::time::Duration;
+
 use crate::{FromNode, Json, Node, Problem};
 
 /// An object whose keys are ours. Ask for each key that you know, then call
@@ -41,6 +45,37 @@ impl<'a> Table<'a> {
     /// The value under `key`.
     pub fn required<T: FromNode>(&mut self, key: &'static str) -> Result<T, Problem> {
         self.optional(key)?.ok_or_else(|| self.node.problem(format!("the key \"{key}\" is missing")))
+    }
+
+    /// The string under `key`, parsed. An empty one counts as absent.
+    pub fn parsed<T: FromStr<Err: Display>>(&mut self, key: &'static str) -> Result<Option<T>, Problem> {
+        self.child(key)
+            .filter(|node| !node.get::<String>().is_ok_and(|text| text.is_empty()))
+            .map(Node::parsed)
+            .transpose()
+    }
+
+    /// The choice that the string under `key` names. `what` is their kind, such as `sink type`.
+    pub fn choice<'c, T>(&mut self, key: &'static str, what: &str, choices: &'c [(&str, T)]) -> Result<&'c T, Problem> {
+        let Some(node) = self.child(key) else {
+            let names: Vec<_> = choices.iter().map(|choice| choice.0).collect();
+            return Err(self.node.problem(format!("the key \"{key}\" is missing; choose from {}", names.join(", "))));
+        };
+        choose(what, &node.get::<String>()?, choices).map_err(|message| node.problem(message))
+    }
+
+    /// The count under `key`. As in Go's programs, zero stands for the default.
+    pub fn count(&mut self, key: &'static str, default: usize) -> Result<usize, Problem> {
+        Ok(self.optional(key)?.filter(|&count| count > 0).unwrap_or(default))
+    }
+
+    /// The duration under `key`. As in Go's programs, zero or an empty string stands for the default.
+    pub fn time_limit(&mut self, key: &'static str, default: Duration) -> Result<Duration, Problem> {
+        match self.child(key) {
+            Some(node) if matches!(node.json(), Json::Text(text) if text.is_empty()) => Ok(default),
+            Some(node) if node.get() != Ok(Duration::ZERO) => node.positive_duration(),
+            _ => Ok(default),
+        }
     }
 
     /// The entries that nobody has asked for, for someone else to read.

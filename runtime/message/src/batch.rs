@@ -145,6 +145,11 @@ impl Batch {
         &mut self.series
     }
 
+    /// Gives every message the same time.
+    pub fn set_times(&mut self, time: i64) {
+        self.times.fill(time);
+    }
+
     /// The values behind a cell, in the order of their series' fields.
     pub fn values(&self, cell: Cell) -> impl Iterator<Item = ValueRef<'_>> {
         let (number, stored) = match cell {

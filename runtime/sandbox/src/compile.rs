@@ -19,6 +19,7 @@ const MAX_MEMORY_BYTES: u64 = 4 << 30;
 
 /// The node's other cores belong to jobs.
 const MAX_THREADS: usize = 4;
+const NICENESS: i32 = 5;
 
 /// The exit code that blames the module.
 const INVALID: i32 = 1;
@@ -31,6 +32,8 @@ pub(crate) fn engine() -> wasmtime::Result<Engine> {
 pub fn serve_compilation() -> u8 {
     let limit = rustix::process::getrlimit(Resource::Data);
     let current = Some(limit.current.map_or(MAX_MEMORY_BYTES, |current| current.min(MAX_MEMORY_BYTES)));
+    // Collection and jobs come first. Without this it only competes with them.
+    let _ = rustix::process::nice(NICENESS);
     let mut wasm = Vec::new();
     let mut prepare = || {
         rustix::process::setrlimit(Resource::Data, Rlimit { current, ..limit })?;

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
-use ccrt_capabilities::{Access, State};
+use ccrt_capabilities::{Access, SharedState};
 
 use crate::bindings::{log, node, state, types};
 use crate::log::GuestLog;
@@ -22,7 +22,7 @@ pub(crate) struct Lasting {
     pub(crate) world: World,
     pub(crate) access: Access,
     pub(crate) denied: u64,
-    pub(crate) state: State,
+    pub(crate) state: SharedState,
 }
 
 impl Lasting {
@@ -32,7 +32,7 @@ impl Lasting {
             counters: BTreeMap::new(),
             access: Access::new(grants.clone(), world.outside.clone(), world.host.root(), world.rehearsal.is_some()),
             denied: 0,
-            state: world.state_file.as_deref().map(State::open).unwrap_or_default(),
+            state: world.state.clone().unwrap_or_default(),
             world: world.clone(),
         }
     }
@@ -88,19 +88,19 @@ impl log::Host for HostState {
 
 impl state::Host for HostState {
     fn get(&mut self, key: String) -> Option<Vec<u8>> {
-        self.lasting.state.get(&key).map(<[u8]>::to_vec)
+        self.lasting.state.lock().get(&key).map(<[u8]>::to_vec)
     }
 
     fn set(&mut self, key: String, value: Vec<u8>) -> Result<(), String> {
-        self.lasting.state.set(key, value)
+        self.lasting.state.lock().set(key, value)
     }
 
     fn remove(&mut self, key: String) {
-        self.lasting.state.remove(&key);
+        self.lasting.state.lock().remove(&key);
     }
 
     fn keys(&mut self) -> Vec<String> {
-        self.lasting.state.keys().cloned().collect()
+        self.lasting.state.lock().keys().cloned().collect()
     }
 }
 

@@ -31,6 +31,8 @@ pub struct Statistics {
     pub faults: u64,
     /// Times that it was suspended for failing too much.
     pub suspensions: u64,
+    /// Whether it is suspended now.
+    pub is_suspended: bool,
     /// Calls that were refused for want of a grant.
     pub denied: u64,
     /// Bytes in the memories and tables of the current instance.
@@ -39,4 +41,23 @@ pub struct Statistics {
     pub busy: std::time::Duration,
     /// The counters that the guest keeps through `log.count`.
     pub counters: BTreeMap<String, u64>,
+}
+
+impl Statistics {
+    /// Adds the counts of `other`.
+    pub fn add_counts(&mut self, other: &Self) {
+        self.received += other.received;
+        self.dropped += other.dropped;
+        self.failed += other.failed;
+        self.as_numbers += other.as_numbers;
+        self.as_messages += other.as_messages;
+        self.faults += other.faults;
+        self.suspensions += other.suspensions;
+        self.denied += other.denied;
+        self.busy += other.busy;
+        for (name, count) in &other.counters {
+            let sum = self.counters.entry(name.clone()).or_default();
+            *sum = sum.saturating_add(*count);
+        }
+    }
 }

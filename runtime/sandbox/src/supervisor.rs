@@ -126,6 +126,7 @@ impl Supervisor {
             counters: lasting.counters.clone(),
             denied: lasting.denied,
             memory: memory.used,
+            is_suspended: self.backoff.is_suspended(),
             ..self.statistics.clone()
         }
     }
@@ -158,7 +159,7 @@ impl Supervisor {
         };
         let result = within_limits(&self.module, store, self.deadline, |store| call(interface, store));
         self.statistics.busy += store.data().call.0.elapsed();
-        store.data_mut().lasting.state.save_if_due();
+        store.data_mut().lasting.state.lock().save_if_due();
         result.map_err(|error| self.fail(Fault::from_error(&error, self.settings.limits.output)))
     }
 

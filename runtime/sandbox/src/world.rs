@@ -1,10 +1,9 @@
 //! What surrounds a guest.
 
-use std::path::PathBuf;
 use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, PoisonError};
 
-use ccrt_capabilities::{Outside, Real};
+use ccrt_capabilities::{Outside, Real, SharedState};
 use ccrt_system::Host;
 
 /// The node that a guest sees, and what its grants lead to.
@@ -14,15 +13,15 @@ pub struct World {
     pub host: Arc<Host>,
     /// Programs, servers and native collectors.
     pub outside: Arc<dyn Outside>,
-    /// Where its state lasts. Without a file, that ends with the process.
-    pub state_file: Option<PathBuf>,
+    /// Its state. Without one, it starts with an empty state of its own.
+    pub state: Option<SharedState>,
     /// Set in tests of the guest.
     pub rehearsal: Option<Arc<Rehearsal>>,
 }
 
 impl Default for World {
     fn default() -> Self {
-        Self { host: Arc::default(), outside: Arc::new(Real::default()), state_file: None, rehearsal: None }
+        Self { host: Arc::default(), outside: Arc::new(Real::default()), state: None, rehearsal: None }
     }
 }
 

@@ -8,10 +8,14 @@ mod clock;
 mod command;
 mod guard;
 mod host;
+mod names;
+mod privileges;
 mod worker;
 
 pub use clock::now;
 pub use command::{CommandError, CommandLimits, Finished, cancel_commands, commands_are_cancelled, run_command};
 pub use guard::{Guard, Stuck};
 pub use host::{Host, Hwthread, path_of};
+pub use names::file_name;
+pub use privileges::{Account, group_id, pin_to, user_name};
 pub use worker::Worker;

@@ -63,7 +63,7 @@ impl Stage {
         let world = World {
             host: Host::new(root.path()).into(),
             outside: mocking.clone(),
-            state_file: None,
+            state: None,
             rehearsal: Some(rehearsal.clone()),
         };
         let (module, settings) = (module.clone(), Settings { world, ..script.settings.clone() });

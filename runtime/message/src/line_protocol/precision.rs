@@ -14,6 +14,16 @@ pub enum Precision {
 }
 
 impl Precision {
+    /// The unit's symbol, such as `ms`.
+    pub fn symbol(self) -> &'static str {
+        match self {
+            Self::Seconds => "s",
+            Self::Milliseconds => "ms",
+            Self::Microseconds => "us",
+            Self::Nanoseconds => "ns",
+        }
+    }
+
     pub(super) fn nanoseconds(self) -> i64 {
         match self {
             Self::Seconds => 1_000_000_000,

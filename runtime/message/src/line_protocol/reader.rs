@@ -44,6 +44,17 @@ impl Reader {
         Self { lines: Lines { options, ..Lines::default() }, ..Self::default() }
     }
 
+    /// Gives every message the meta `source`.
+    pub fn with_source(mut self, source: String) -> Self {
+        self.lines.source = Some(source);
+        self
+    }
+
+    /// Changes the unit of timestamps, between two streams.
+    pub fn set_precision(&mut self, precision: Option<Precision>) {
+        self.lines.options.precision = precision;
+    }
+
     /// Appends the messages of the lines that `input` completes. Those without a timestamp get
     /// `now`.
     pub fn feed(&mut self, input: &[u8], now: i64, table: &mut SeriesTable, batch: &mut Batch) -> Vec<BadLine> {
@@ -86,6 +97,7 @@ struct OpenQuote {
 #[derive(Default)]
 struct Lines {
     options: ReadOptions,
+    source: Option<String>,
     keys: KeyCache,
     line: Line,
     /// Of the line that was read last.
@@ -218,6 +230,9 @@ impl Lines {
 
     /// Appends the message that was just parsed from `bytes`.
     fn accept(&mut self, bytes: &[u8], line: u64, out: &mut Output<'_>) {
+        if let Some(source) = &self.source {
+            self.line.series.meta("source", source);
+        }
         let series = match out.table.intern_built(&mut self.line.series) {
             Ok(series) => series,
             Err(invalid) => return out.refused.push(BadLine { line, cause: invalid.into() }),

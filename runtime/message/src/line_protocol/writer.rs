@@ -55,8 +55,20 @@ impl Writer {
     /// Appends one line per message. Leaves out those that wouldn't read back (a float that isn't
     /// finite, a line beyond the limits) and returns their number.
     pub fn write(&mut self, batch: &Batch, table: &SeriesTable, out: &mut Vec<u8>) -> usize {
+        self.write_rows(batch.rows(), batch, table, out)
+    }
+
+    /// Like [`write`](Self::write), for some of the batch's rows.
+    #[inline]
+    pub fn write_rows(
+        &mut self,
+        rows: impl Iterator<Item = Row>,
+        batch: &Batch,
+        table: &SeriesTable,
+        out: &mut Vec<u8>,
+    ) -> usize {
         let mut refused = 0;
-        for row in batch.rows() {
+        for row in rows {
             let start = out.len();
             if !self.write_row(row, batch, table, out) || out.len() - start > MAX_LINE_BYTES + 1 {
                 out.truncate(start);

@@ -1,0 +1,46 @@
+//! Ed25519 keys, tokens and signatures. This crate does no I/O.
+//!
+//! Keys and tokens have ClusterCockpit's formats, so that its own work here, and ours there.
+//!
+//! ```
+//! use ccrt_auth::{Claims, PrivateKey};
+//!
+//! let key = PrivateKey::generate()?;
+//! let token = Claims::new("ada", vec!["admin".into()], None).sign(&key)?;
+//! assert_eq!(Claims::verify(&token, &key.public())?.sub, "ada");
+//! # Ok::<(), ccrt_auth::Error>(())
+//! ```
+
+mod keys;
+mod signed;
+mod token;
+
+pub use keys::{PrivateKey, PublicKey};
+pub use signed::{Signed, Statement};
+pub use token::{Claims, ROLES};
+
+/// Why a key, a token or a signature can't be used. It never holds any part of one.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[expect(missing_docs, reason = "each variant has its message")]
+pub enum Error {
+    #[error("expected a public key: 32 bytes in base64")]
+    PublicKey,
+    #[error("expected a private key: 64 bytes in base64")]
+    PrivateKey,
+    #[error("the cryptographic library has failed")]
+    Library,
+    #[error("the token has expired")]
+    Expired,
+    #[error("the token isn't valid yet")]
+    Early,
+    #[error("the token wasn't signed with the configured key")]
+    WrongTokenKey,
+    #[error("the token isn't an EdDSA JWT with the claims sub and roles")]
+    MalformedToken,
+    #[error("no trusted key has made this signature")]
+    Untrusted,
+    #[error("the signature has format {0}, from a later release")]
+    LaterFormat(u32),
+    #[error("what was signed can't be read: {0}")]
+    MalformedStatement(String),
+}

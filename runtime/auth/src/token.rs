@@ -1,0 +1,55 @@
+//! JSON Web Tokens.
+
+use std::time::Duration;
+
+use jsonwebtoken::errors::ErrorKind;
+use jsonwebtoken::{Algorithm, DecodingKey, EncodingKey, Header, Validation, get_current_timestamp};
+use serde::{Deserialize, Serialize};
+
+use crate::{Error, PrivateKey, PublicKey};
+
+/// ClusterCockpit's roles.
+pub const ROLES: [&str; 6] = ["anonymous", "api", "user", "manager", "support", "admin"];
+
+/// What a token says.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Claims {
+    /// Whose it is.
+    pub sub: String,
+    /// Some of [`ROLES`].
+    pub roles: Vec<String>,
+    /// When it was made, in seconds since 1970.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub iat: Option<u64>,
+    /// When it expires, if ever.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub exp: Option<u64>,
+}
+
+impl Claims {
+    /// Claims that hold from now on.
+    pub fn new(user: &str, roles: Vec<String>, lifetime: Option<Duration>) -> Self {
+        let now = get_current_timestamp();
+        Self { sub: user.into(), roles, iat: Some(now), exp: lifetime.map(|time| now.saturating_add(time.as_secs())) }
+    }
+
+    /// The token.
+    pub fn sign(&self, key: &PrivateKey) -> Result<String, Error> {
+        let key = EncodingKey::from_ed_der(key.pair.to_pkcs8v1().map_err(|_| Error::Library)?.as_ref());
+        jsonwebtoken::encode(&Header::new(Algorithm::EdDSA), self, &key).map_err(|_| Error::Library)
+    }
+
+    /// The claims of a token that `key` has signed, and that holds now.
+    pub fn verify(token: &str, key: &PublicKey) -> Result<Self, Error> {
+        let mut validation = Validation::new(Algorithm::EdDSA);
+        validation.set_required_spec_claims(&["sub"]);
+        (validation.leeway, validation.validate_nbf, validation.validate_aud) = (0, true, false);
+        let decoded = jsonwebtoken::decode(token, &DecodingKey::from_ed_der(&key.0), &validation);
+        decoded.map(|token| token.claims).map_err(|error| match error.kind() {
+            ErrorKind::ExpiredSignature => Error::Expired,
+            ErrorKind::ImmatureSignature => Error::Early,
+            ErrorKind::InvalidSignature => Error::WrongTokenKey,
+            _ => Error::MalformedToken,
+        })
+    }
+}

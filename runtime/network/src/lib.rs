@@ -1,0 +1,28 @@
+//! What sinks and receivers share of the network.
+//!
+//! Everything here reads its options from a configuration table, opens nothing until it is used,
+//! and keeps [`Secret`]s out of its errors. Sockets are served by one [`runtime`], on which no guest
+//! ever runs.
+
+mod address;
+mod body;
+mod client;
+mod listener;
+mod nats;
+pub mod remote_write;
+mod reply;
+mod secret;
+mod server;
+mod socket;
+mod tasks;
+
+pub use address::Address;
+pub use body::{Bodies, Encoding};
+pub use client::{Credentials, HttpClient, excerpt, explain, read_reply, read_url};
+pub use listener::Listener;
+pub use nats::{NatsServer, StreamOptions, read_subject};
+pub use reply::{Content, Response, reply, reply_as};
+pub use secret::Secret;
+pub use server::{Caller, Handler, Request};
+pub use socket::Place;
+pub use tasks::{Stop, Stopper, runtime};

@@ -1,0 +1,79 @@
+//! Passwords and tokens.
+
+use std::fmt;
+use std::path::{Path, PathBuf};
+
+use ccrt_config::{FromNode, Json, Node, Problem, Table};
+use subtle::ConstantTimeEq;
+
+const FORMS: &str = r#"expected a string, {"file": PATH} or {"env": NAME}"#;
+
+/// A password or token, from a string, `{"file": PATH}` or `{"env": NAME}`. It can't be printed.
+#[derive(Clone)]
+pub struct Secret {
+    value: String,
+    file: Option<PathBuf>,
+}
+
+impl Secret {
+    /// The secret under `key`. An empty one counts as absent, as it does for the reference.
+    pub fn read(options: &mut Table<'_>, key: &'static str) -> Result<Option<Self>, Problem> {
+        Ok(options.optional::<Self>(key)?.filter(|secret| !secret.value.is_empty()))
+    }
+
+    /// The content of the file that `path` names.
+    pub fn from_file(path: &Node) -> Result<Self, Problem> {
+        let file = path.input_path()?;
+        match read_file(&file) {
+            Ok(value) if value.is_empty() => Err(path.problem(format!("{} is empty", file.display()))),
+            Ok(value) => Ok(Self { value, file: Some(file) }),
+            Err(error) => Err(path.problem(format!("can't read {}: {error}", file.display()))),
+        }
+    }
+
+    /// The secret. A file is read anew, so that a renewed token needs no restart.
+    pub fn reveal(&self) -> String {
+        let renewed = self.file.as_deref().and_then(|file| read_file(file).ok());
+        renewed.filter(|value| !value.is_empty()).unwrap_or_else(|| self.value.clone())
+    }
+
+    /// Compares with the secret as it was at start, in a time that says nothing of its content.
+    pub fn matches(&self, offered: &[u8]) -> bool {
+        self.value.as_bytes().ct_eq(offered).into()
+    }
+}
+
+fn read_file(path: &Path) -> std::io::Result<String> {
+    let text = std::io::read_to_string(std::io::Read::take(std::fs::File::open(path)?, 1 << 20))?;
+    Ok(text.trim_start_matches('\u{feff}').trim_end_matches(['\n', '\r']).to_owned())
+}
+
+impl From<String> for Secret {
+    fn from(value: String) -> Self {
+        Self { value, file: None }
+    }
+}
+
+impl FromNode for Secret {
+    fn from_node(node: &Node) -> Result<Self, Problem> {
+        match node.json() {
+            Json::Text(value) | Json::Number(value) => Ok(value.clone().into()),
+            Json::Object(entries) => match &entries[..] {
+                [(key, path)] if key == "file" => Self::from_file(path),
+                [(key, name)] if key == "env" => {
+                    let name: String = name.get()?;
+                    let value = std::env::var(&name).ok().filter(|value| !value.is_empty());
+                    value.map(Self::from).ok_or_else(|| node.problem(format!("the variable {name} isn't set")))
+                }
+                _ => Err(node.problem(FORMS)),
+            },
+            _ => Err(node.problem(FORMS)),
+        }
+    }
+}
+
+impl fmt::Debug for Secret {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("(secret)")
+    }
+}
