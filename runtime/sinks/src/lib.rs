@@ -1,52 +1,85 @@
-//! Sinks, and the queue in front of each.
+//! Sinks, and the queue and spool in front of each.
 //!
-//! [`configure`] checks a sink's options and opens nothing. [`Sink::open`] makes an [`Outlet`],
-//! which encodes batches on the caller's thread and delivers them on its own, so that a dead sink
-//! delays no other.
+//! [`configure`] checks a sink's options and opens nothing. [`Sink::start`] makes an [`Outlet`],
+//! which writes batches as line protocol on the caller's thread, and delivers them on its own, so
+//! that a dead sink delays no other. Queues and spools hold line protocol whatever the sink; one
+//! that speaks something else converts it as it sends.
 
-mod encoder;
-mod outlet;
+mod delivery;
+mod ganglia;
+mod http;
+mod influxdb;
+mod nats;
 mod print;
+mod prometheus;
+mod questdb;
+mod riemann;
 mod stdout;
+mod transport;
 
-use std::io::{self, Write};
+use std::path::PathBuf;
 
-use ccrt_config::{Node, Problem, Table, choose};
-use encoder::Encoder;
+use ccrt_config::{Node, Problem, Table};
 
-pub use outlet::{Delivery, Outlet};
+use delivery::Policy;
+pub use delivery::{Delivery, Outlet, Room};
+pub use ganglia::{GANGLIA_COMMAND, serve_ganglia};
+use transport::Kind;
 
-type Opener = Box<dyn FnOnce() -> io::Result<Box<dyn Write + Send>>>;
-type Parts = (Box<dyn Encoder>, Opener);
-type Constructor = fn(&mut Table<'_>) -> Result<Parts, Problem>;
+type Constructor = fn(&mut Table<'_>) -> Result<Kind, Problem>;
 
-const REGISTRY: [(&str, Constructor); 2] = [("print", print::configure), ("stdout", stdout::configure)];
+const REGISTRY: [(&str, Constructor); 12] = [
+    ("ganglia", ganglia::configure_gmetric),
+    ("http", http::configure),
+    ("influxasync", influxdb::configure_async),
+    ("influxdb", influxdb::configure),
+    ("libganglia", ganglia::configure_library),
+    ("nats", nats::configure),
+    ("print", print::configure),
+    ("prometheus", prometheus::configure_endpoint),
+    ("prometheus_remote_write", prometheus::configure_remote_write),
+    ("questdb", questdb::configure),
+    ("riemann", riemann::configure),
+    ("stdout", stdout::configure),
+];
 
-/// A sink that isn't open yet.
+/// What the main file says about a sink's spool, unless the sink says otherwise.
+#[derive(Clone, Debug, Default)]
+pub struct SpoolDefaults {
+    /// The folder that holds one folder for each sink. Without one, there are no spools.
+    pub directory: Option<PathBuf>,
+    /// The key `spool` of the main file.
+    pub options: Option<Node>,
+}
+
+/// A sink that isn't running yet.
 pub struct Sink {
     name: String,
     entry: Node,
-    parts: Parts,
-    /// The sink's own rules, which the router runs.
-    pub process_messages: Option<Node>,
+    kind: Kind,
+    policy: Policy,
 }
 
 /// Reads one entry of `sinks`.
-pub fn configure(name: &str, entry: &Node) -> Result<Sink, Problem> {
-    let mut table = entry.table()?;
-    let kind: Node = table.required("type")?;
-    let constructor =
-        choose("sink type", &kind.get::<String>()?, &REGISTRY).map_err(|message| kind.problem(message))?;
-    let (parts, process_messages) = (constructor(&mut table)?, table.optional("process_messages")?);
-    table.finish();
-    Ok(Sink { name: name.to_owned(), entry: entry.clone(), parts, process_messages })
+pub fn configure(name: &str, entry: &Node, spool: &SpoolDefaults) -> Result<Sink, Problem> {
+    let mut options = entry.table()?;
+    let kind = options.choice("type", "sink type", &REGISTRY)?(&mut options)?;
+    let policy = Policy::read(name, &mut options, kind.defaults, spool)?;
+    // The router reads and runs those.
+    options.child("process_messages");
+    options.finish();
+    Ok(Sink { name: name.to_owned(), entry: entry.clone(), kind, policy })
 }
 
 impl Sink {
-    /// Opens the sink and starts its thread.
-    pub fn open(self) -> Result<Outlet, Problem> {
-        let (encoder, open) = self.parts;
-        let outlet = open().and_then(|destination| Outlet::start(self.name, encoder, destination));
-        outlet.map_err(|error| self.entry.key_problem(format!("can't open this sink: {error}")))
+    /// Opens its file or listener, which may need root. It contacts no peer.
+    pub fn open(&mut self) -> Result<(), Problem> {
+        self.kind.transport.open().map_err(|error| self.entry.key_problem(format!("can't open this sink: {error}")))
+    }
+
+    /// Starts to deliver, beginning with what an earlier run or `predecessor` has left.
+    pub fn start(self, predecessor: Option<Outlet>) -> Result<Outlet, Problem> {
+        let outlet = Outlet::start(self.name, self.kind, self.policy, predecessor);
+        outlet.map_err(|error| self.entry.key_problem(format!("can't start this sink: {error}")))
     }
 }

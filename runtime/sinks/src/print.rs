@@ -1,21 +1,34 @@
 //! Solanum's output `print`: service, metric, state, and the whole event in EDN.
 
 use ccrt_config::{Problem, Table};
-use ccrt_message::{Batch, Message, Number, SeriesTable, ValueRef};
+use ccrt_message::{Message, Number, Series, ValueRef};
 
-use crate::encoder::Encoder;
-use crate::{Parts, stdout};
+use crate::delivery::Defaults;
+use crate::stdout::Output;
+use crate::transport::{Decoder, Failure, Kind, Parcel, Refused, Transport};
 
-struct Print;
-
-pub(crate) fn configure(options: &mut Table<'_>) -> Result<Parts, Problem> {
-    Ok((Box::new(Print), stdout::opener(options)?))
+struct Print {
+    output: Output,
+    decoder: Decoder<Series>,
 }
 
-impl Encoder for Print {
-    fn encode(&mut self, batch: &Batch, table: &SeriesTable, out: &mut Vec<u8>) -> usize {
-        batch.messages(table).for_each(|message| out.extend_from_slice(line(&message).as_bytes()));
-        0
+pub(crate) fn configure(options: &mut Table<'_>) -> Result<Kind, Problem> {
+    Ok(Kind::of_messages(Print { output: Output::read(options)?, decoder: Decoder::read(options)? }, Defaults::LOCAL))
+}
+
+impl Transport for Print {
+    fn open(&mut self) -> std::io::Result<()> {
+        self.output.open()
+    }
+
+    fn send(&mut self, parcel: &Parcel) -> Result<Refused, Failure> {
+        let mut text = String::new();
+        let unreadable = self.decoder.decode(parcel, Series::clone, |series, message| {
+            text += &line(series, message);
+            true
+        });
+        self.output.send(&Parcel { lines: text.into(), ..Parcel::default() })?;
+        Ok(Refused::because(unreadable, "their lines don't read back"))
     }
 }
 
@@ -28,7 +41,7 @@ fn quote(text: &str) -> String {
     format!("\"{}\"", text.chars().map(escape).collect::<String>())
 }
 
-fn edn(value: ValueRef<'_>) -> String {
+pub(crate) fn edn(value: ValueRef<'_>) -> String {
     match value {
         ValueRef::Number(Number::Float(value)) => format!("{value:?}"),
         ValueRef::Number(Number::Bool(value)) => value.to_string(),
@@ -37,8 +50,7 @@ fn edn(value: ValueRef<'_>) -> String {
     }
 }
 
-fn line(message: &Message) -> String {
-    let series = message.series();
+fn line(series: &Series, message: &Message) -> String {
     let metric = message.fields().find(|field| field.0 == "value").map_or("nil".into(), |field| edn(field.1));
     let mut event = vec![("service", quote(series.name())), ("metric", metric.clone())];
     event.extend(series.tags().filter(|tag| *tag != ("type", "node")).map(|(key, value)| match key {

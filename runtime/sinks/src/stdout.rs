@@ -1,54 +1,84 @@
 //! The sink `stdout`, which also writes to stderr or appends to a file.
 
 use std::fs::File;
-use std::io;
+use std::io::{self, ErrorKind, Write};
 use std::os::fd::AsFd;
 use std::os::unix::fs::FileTypeExt;
 
 use ccrt_config::{Problem, Table};
-use ccrt_message::line_protocol::{MetaAsTags, Precision, WriteOptions, Writer};
 
-use crate::{Opener, Parts};
+use crate::delivery::Defaults;
+use crate::transport::{Failure, Kind, Parcel, Refused, Transport};
 
-pub(crate) fn configure(options: &mut Table<'_>) -> Result<Parts, Problem> {
-    let precision = match options.child("precision") {
-        Some(node) => node.get::<String>()?.parse().map_err(|message| node.problem(message))?,
-        None => Precision::Nanoseconds,
-    };
-    let meta = MetaAsTags::Keys(options.or_default("meta_as_tags")?);
-    Ok((Box::new(Writer::new(WriteOptions { precision, meta })), opener(options)?))
+pub(crate) fn configure(options: &mut Table<'_>) -> Result<Kind, Problem> {
+    Kind::of_lines(Output::read(options)?, options.parsed("precision")?.unwrap_or_default(), Defaults::LOCAL, options)
 }
 
-pub(crate) fn opener(options: &mut Table<'_>) -> Result<Opener, Problem> {
-    let path: String = options.or_default("output_file")?;
-    Ok(Box::new(move || {
-        // Unbuffered, so that what a write reports as written has left the process.
-        let file = match path.to_lowercase().as_str() {
-            "" | "stdout" => io::stdout().as_fd().try_clone_to_owned()?.into(),
-            "stderr" => io::stderr().as_fd().try_clone_to_owned()?.into(),
-            _ if std::fs::metadata(&path).is_ok_and(|file| file.file_type().is_fifo()) => {
-                return Ok(Box::new(Fifo(path, None)));
-            }
-            _ => File::options()
-                .append(true)
-                .create(true)
-                .open(&path)
-                .map_err(|error| io::Error::other(format!("{path}: {error}")))?,
-        };
-        Ok(Box::new(file))
-    }))
+/// Unbuffered, so that what a write reports as written has left the process.
+pub(crate) struct Output {
+    path: String,
+    file: Option<File>,
+    /// Of the parcel in progress.
+    written: usize,
 }
 
-/// Opening a named pipe waits for its reader, so the sink's own thread does that.
-struct Fifo(String, Option<File>);
-
-impl io::Write for Fifo {
-    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        let pipe = self.1.take().map_or_else(|| File::options().write(true).open(&self.0), Ok)?;
-        self.1.insert(pipe).write(bytes)
+impl Output {
+    /// Reads `output_file`.
+    pub(crate) fn read(options: &mut Table<'_>) -> Result<Self, Problem> {
+        Ok(Self { path: options.or_default("output_file")?, file: None, written: 0 })
     }
 
-    fn flush(&mut self) -> io::Result<()> {
+    fn open_file(&self) -> io::Result<File> {
+        match self.path.to_lowercase().as_str() {
+            "" | "stdout" => io::stdout().as_fd().try_clone_to_owned().map(File::from),
+            "stderr" => io::stderr().as_fd().try_clone_to_owned().map(File::from),
+            _ => File::options().append(true).create(true).open(&self.path),
+        }
+        .map_err(|error| io::Error::other(format!("{}: {error}", self.path)))
+    }
+}
+
+impl Transport for Output {
+    fn open(&mut self) -> io::Result<()> {
+        // Opening a named pipe waits for its reader, so the sink's own thread does that.
+        if !std::fs::metadata(&self.path).is_ok_and(|file| file.file_type().is_fifo()) {
+            self.file = Some(self.open_file()?);
+        }
         Ok(())
+    }
+
+    fn send(&mut self, parcel: &Parcel) -> Result<Refused, Failure> {
+        let file = self.file.take().map_or_else(|| self.open_file(), Ok).map_err(Failure::outage)?;
+        write_rest(self.file.insert(file), &parcel.lines, &mut self.written)?;
+        Ok(Refused::default())
+    }
+}
+
+/// Goes on from the byte where a write failed, so that a full disk tears and doubles no line.
+fn write_rest(file: &mut impl Write, bytes: &[u8], written: &mut usize) -> Result<(), Failure> {
+    while *written < bytes.len() {
+        match file.write(&bytes[*written..]) {
+            Ok(0) => return Err(Failure::outage("the file takes no more")),
+            Ok(count) => *written += count,
+            Err(error) if error.kind() == ErrorKind::Interrupted => {}
+            Err(error) if error.kind() == ErrorKind::BrokenPipe => return Err(Failure::ReaderLeft),
+            Err(error) => return Err(Failure::outage(error)),
+        }
+    }
+    *written = 0;
+    Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_failed_write_goes_on_where_it_stopped() {
+        let (mut disk, mut written) = ([0; 8], 0);
+        let (first, second) = disk.split_at_mut(3);
+        assert!(matches!(write_rest(&mut &mut *first, b"a v=1 7\n", &mut written), Err(Failure::Outage(..))));
+        assert_eq!(write_rest(&mut &mut *second, b"a v=1 7\n", &mut written), Ok(()));
+        assert_eq!((&disk, written), (b"a v=1 7\n", 0));
     }
 }

@@ -1,0 +1,7 @@
+//! The receivers that bring another database's metrics under ClusterCockpit's names.
+
+pub(crate) mod flux;
+mod mapping;
+pub(crate) mod promql;
+mod queries;
+pub(crate) mod remote_write;

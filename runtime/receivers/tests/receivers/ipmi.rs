@@ -1,0 +1,227 @@
+//! The receiver `ipmi`: the real `ipmi-sensors` against OpenIPMI's simulator, and a script in its place.
+
+use std::net::UdpSocket;
+use std::time::Duration;
+
+use serde_json::{Value, json};
+use tempfile::TempDir;
+
+use crate::harness::{Run, assert_problems, configure, with};
+use crate::process::{Server, free_port};
+
+const KIND: &str = "IPMIReceiver";
+
+/// Holds all that FreeIPMI's configuration file has to escape.
+const PASSWORD: &str = r#"a"b#c\d"#;
+
+/// Name, type and unit as the IPMI specification numbers them, factor, and raw reading.
+const SENSORS: [(&str, u8, u8, u8, u8); 5] = [
+    ("01-CPU1 Temp", 1, 1, 1, 41),
+    ("VOLT_12V", 2, 4, 1, 12),
+    ("PSU1 Current", 3, 5, 1, 2),
+    ("Fan1 Tach", 4, 18, 100, 54),
+    ("Sys Power", 11, 6, 2, 160),
+];
+
+/// The simulator's commands for a sensor and its full sensor record.
+fn add_sensor(number: u8, (name, kind, unit, factor, reading): (&str, u8, u8, u8, u8)) -> String {
+    let mut record = [0; 48];
+    record[..14].copy_from_slice(&[number, 0, 0x51, 1, 43 + name.len() as u8, 0x20, 0, number, 7, 1, 0x7f, 0, kind, 1]);
+    (record[21], record[24], record[47]) = (unit, factor, 0xc0 + name.len() as u8);
+    let bytes: String = record.iter().chain(name.as_bytes()).map(|byte| format!(" {byte:#04x}")).collect();
+    let (sensor, no_events) = (format!("0x20 0 {number}"), " 000000000000000".repeat(4));
+    format!(
+        "sensor_add {sensor} {kind} 1\nmain_sdr_add 0x20{bytes}\nsensor_set_value {sensor} {reading} 0\n\
+         sensor_set_event_support {sensor} enable scanning none{no_events}\n"
+    )
+}
+
+fn simulator() -> Server {
+    let mut server = Server::new("ipmi_sim");
+    let auths = ["callback", "user", "operator", "admin"].map(|level| format!("allowed_auths_{level} md5\n")).concat();
+    let lan = format!(
+        "name \"bmc\"\nset_working_mc 0x20\nstartlan 1\naddr 127.0.0.1 {}\npriv_limit admin\n{auths}\
+         guid a123456789abcdefa123456789abcdef\nendlan\nuser 2 true \"monitor\" \"{PASSWORD}\" admin 10 md5\n",
+        server.port
+    );
+    let sensors: String = (1..).zip(SENSORS).map(|(number, sensor)| add_sensor(number, sensor)).collect();
+    let bmc =
+        format!("mc_setbmc 0x20\nmc_add 0x20 0 no-device-sdrs 0x23 9 8 0x9f 0x1291 0xf02\n{sensors}mc_enable 0x20\n");
+    server.write("lan.conf", lan).write("bmc.emu", bmc);
+    server.command().args(["-c", "lan.conf", "-f", "bmc.emu", "-s", ".", "-n", "-p"]);
+    server.start().wait_until(answers_ping);
+    server
+}
+
+/// RMCP's presence ping.
+fn answers_ping(server: &Server) -> bool {
+    let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
+    socket.set_read_timeout(Some(Duration::from_millis(200))).unwrap();
+    socket.send_to(&[6, 0, 0xff, 6, 0, 0, 0x11, 0xbe, 0x80, 0, 0, 0], server.address()).unwrap();
+    socket.recv(&mut [0; 64]).is_ok()
+}
+
+/// An entry of `client_config` for a host whose BMC is on `port`.
+fn client(host: &str, port: u16, cache: &TempDir, session_timeout: u32) -> Value {
+    let cache = format!("--sdr-cache-directory={}", cache.path().display());
+    // The simulator needs this workaround for IPMI 2.0.
+    let options = [
+        cache,
+        format!("--session-timeout={session_timeout}"),
+        "-Wopensesspriv".into(),
+        "--config-file=/dev/null".into(),
+    ];
+    json!({"host_list": host, "endpoint": format!("ipmi-sensors://127.0.0.1:{port}"), "cli_options": options})
+}
+
+#[test]
+fn reads_the_simulator_with_both_drivers_beside_hosts_that_fail() {
+    let (bmc, caches) = (simulator(), [(); 4].map(|()| TempDir::new().unwrap()));
+    let silent = UdpSocket::bind(("127.0.0.1", free_port())).unwrap();
+    let run = Run::once(&json!({
+        "type": "ipmi",
+        "username": "monitor",
+        "password": PASSWORD,
+        "exclude_metrics": ["voltage"],
+        "client_config": [
+            client("n1", bmc.port, &caches[0], 60_000),
+            with(&client("n2", bmc.port, &caches[1], 60_000), json!({"driver_type": "LAN", "exclude_metrics": ["power"]})),
+            with(&client("locked", bmc.port, &caches[2], 10_000), json!({"password": "barley"})),
+            client("dead", silent.local_addr().unwrap().port(), &caches[3], 1500),
+        ],
+    }));
+    assert_eq!(
+        run.lines(KIND),
+        [
+            "current,hostname=n1,name=psu1_current,type=node [group=IPMI] [unit=Ampere] 2",
+            "current,hostname=n2,name=psu1_current,type=node [group=IPMI] [unit=Ampere] 2",
+            "fan_speed,hostname=n1,name=fan1,type=node [group=IPMI] [unit=RPM] 5400",
+            "fan_speed,hostname=n2,name=fan1,type=node [group=IPMI] [unit=RPM] 5400",
+            "power,hostname=n1,name=sys,type=node [group=IPMI] [unit=Watts] 320",
+            "temperature,hostname=n1,name=cpu1,type=node [group=IPMI] [unit=degC] 41",
+            "temperature,hostname=n2,name=cpu1,type=node [group=IPMI] [unit=degC] 41",
+        ]
+    );
+    run.assert_failure("locked: ipmi-sensors: exit status: 1");
+    run.assert_failure("connection timeout");
+    assert_eq!((run.refused(), run.log().len()), (0, 2));
+}
+
+/// A receiver that runs `script` in place of `ipmi-sensors`, in the folder, with `$host` set.
+fn scripted(script: &str) -> (TempDir, Value) {
+    let folder = TempDir::new().unwrap();
+    let (text, program) = (folder.path().join("text"), folder.path().join("ipmi-sensors"));
+    let start = "#!/bin/sh\ncd \"${0%/*}\"\nfor host; do :; done\nhost=${host#--hostname=}\n";
+    std::fs::write(&text, format!("{start}{script}\n")).unwrap();
+    // A program that this process had open for writing could be busy, in a child of another test.
+    assert!(std::process::Command::new("install").args([&text, &program]).status().unwrap().success());
+    let entry = json!({
+        "type": "ipmi", "ipmisensors_path": program, "endpoint": "ipmi-sensors://%h-bmc",
+        "username": "monitor", "password": "sesame", "client_config": [{"host_list": "n1"}],
+    });
+    (folder, entry)
+}
+
+const ONE_SENSOR: &str = "echo \"$host: 1,$host,Fan,1.00,RPM,'OK'\"";
+
+#[test]
+fn kinds_of_sensor() {
+    let sensors = [
+        "1,Inlet Temp,Temperature,68.00,degrees F,'OK'",
+        "2,PWR_GPU_PWR,Power Supply,250.50,Watts,'OK'",
+        "3,VOLT_3V3,Voltage,3.30,Volts,'OK'",
+        "4,SPD_FAN2,Fan,900.00,RPM,'At or Below (<=) Lower Critical Threshold, really'",
+        "5,System Air Flow,Other Units Based Sensor,31.00,CFM,'OK'",
+        "6,CPU Utilization,Processor,12.00,%,'OK'",
+        "7,DIMM A,B: hot,Temperature,50.00,degrees C,'OK'",
+        "8,GPU Utilization,Processor,12.00,%,'OK'",
+        "9,Intrusion,Physical Security,N/A,N/A,'OK'",
+        "10,Broken,Fan,nan,RPM,'OK'",
+        "garbage",
+    ];
+    let (_folder, entry) = scripted(&(sensors.map(|line| format!("echo \"$host: {line}\"\n")).concat() + "exit 1"));
+    let run = Run::once(&entry);
+    assert_eq!(
+        run.lines(KIND),
+        [
+            "air_flow,hostname=n1,name=system,type=node [group=IPMI] [unit=CubicFeetPerMinute] 31",
+            "fan_speed,hostname=n1,name=fan2,type=node [group=IPMI] [unit=RPM] 900",
+            "power,hostname=n1,name=gpu,type=node [group=IPMI] [unit=Watts] 250.5",
+            "temperature,hostname=n1,name=dimm_a,b:_hot,type=node [group=IPMI] [unit=degC] 50",
+            "temperature,hostname=n1,name=inlet,type=node [group=IPMI] [unit=degF] 68",
+            "utilization,hostname=n1,name=cpu,type=node [group=IPMI] [unit=percent] 12",
+            "voltage,hostname=n1,name=3v3,type=node [group=IPMI] [unit=Volts] 3.3",
+        ]
+    );
+    assert_eq!((run.refused(), run.is_failing()), (2, true));
+}
+
+#[test]
+fn the_login_is_on_no_command_line_and_in_no_log() {
+    let (folder, entry) = scripted("echo \"$@\" >$host.arguments; tee $host.file >&2; exit 1");
+    let site = folder.path().join("site.conf");
+    std::fs::write(&site, "username other\nprivilege-level USER\n  Password old\n").unwrap();
+    let own = json!({"host_list": "n2", "username": "me", "driver_type": "LAN_2_0", "cli_options": ["-W", "authcap", "--config-file", site]});
+    let run = Run::once(&with(
+        &entry,
+        json!({"k_g": "barley", "driver_type": "LAN", "client_config": [{"host_list": "n1"}, own]}),
+    ));
+    let read = |name: &str| std::fs::read_to_string(folder.path().join(name)).unwrap();
+    assert!(read("n1-bmc.arguments").ends_with(" --driver-type=LAN --hostname=n1-bmc\n"));
+    assert!(read("n2-bmc.arguments").ends_with(" -W authcap --driver-type=LAN_2_0 --hostname=n2-bmc\n"));
+    assert_eq!(read("n2-bmc.file"), "privilege-level USER\nusername \"me\"\npassword \"sesame\"\nk_g \"barley\"\n");
+    run.assert_failure("password \"(secret)\"");
+    let public = read("n1-bmc.arguments") + &run.log().concat();
+    assert!(!public.contains("sesame") && !public.contains("barley"));
+}
+
+#[test]
+fn the_fanout_bounds_the_commands() {
+    let (_folder, entry) = scripted(&format!("mkdir turn || exit 1; sleep 0.05; rmdir turn; {ONE_SENSOR}"));
+    for changes in [
+        json!({"fanout": 1, "client_config": [{"host_list": "n[1,2-3]"}, {"host_list": "n4"}]}),
+        json!({"client_config": [{"host_list": "n[1,2-4]", "fanout": 1}]}),
+    ] {
+        let line = |n| format!("fan_speed,hostname=n{n},name=n{n}-bmc,type=node [group=IPMI] [unit=RPM] 1");
+        assert_eq!(Run::once(&with(&entry, changes)).lines(KIND), [1, 2, 3, 4].map(line));
+    }
+}
+
+#[test]
+fn a_stuck_host_delays_no_other_and_is_killed_in_the_end() {
+    let wait = "for _ in $(seq 3000); do [ $host = stuck-bmc ] && [ -e text ] && sleep 0.1 || break; done";
+    let (_folder, entry) = scripted(&format!("{wait}; {ONE_SENSOR}"));
+    let hosts = json!({"interval": "10ms", "timeout": "1h", "client_config": [{"host_list": "stuck,well"}]});
+    let run = Run::start(&with(&entry, hosts));
+    run.wait(|messages| messages.len() >= 3);
+    assert!(run.stop().lines(KIND).iter().all(|line| line.contains("hostname=well")));
+
+    let run = Run::once(&with(&entry, json!({"timeout": "50ms", "client_config": [{"host_list": "stuck"}]})));
+    run.assert_failure("and was killed");
+}
+
+#[test]
+fn problems() {
+    let (_folder, entry) = scripted("");
+    let options = |options: Value| json!({"client_config": [{"host_list": "n1", "cli_options": options}]});
+    assert_problems(
+        &entry,
+        &[
+            (json!({"client_config": []}), "at least one entry"),
+            (json!({"client_config": [{}]}), "\"host_list\" is missing"),
+            (json!({"client_config": [{"host_list": "n[2-1]"}]}), "client_config[0].host_list: expected a number"),
+            (json!({"username": null}), "\"username\" is missing, here and in the receiver"),
+            (json!({"password": null}), "\"password\" is missing"),
+            (json!({"endpoint": "ipmitool://%h"}), "expected ipmi-sensors://HOST"),
+            (json!({"endpoint": "ipmi-sensors://"}), "expected ipmi-sensors://HOST"),
+            (json!({"endpoint": "ipmi-sensors://%h,other"}), "expected ipmi-sensors://HOST"),
+            (json!({"driver_type": "KCS"}), "choose from LAN, LAN_2_0"),
+            (options(json!(["--pass=x"])), "set \"password\" instead"),
+            (options(json!(["--k-g", "x"])), "set \"k_g\" instead"),
+            (options(json!(["--fanout=3"])), "set \"fanout\" instead"),
+            (options(json!(["-v"])), "the form of the output"),
+        ],
+    );
+    let problem = configure("bad", &with(&entry, options(json!(["-bpbarley"])))).0.err().unwrap().to_string();
+    assert!(problem.contains("cli_options[0]") && !problem.contains("barley"), "{problem}");
+}

@@ -1,0 +1,291 @@
+//! The queue and the spool as one sequence, shared by the router, the courier and the spooler.
+
+use std::sync::{Condvar, Mutex, MutexGuard, PoisonError};
+use std::time::{Duration, Instant};
+
+use tokio::sync::watch;
+
+use super::Policy;
+use super::chunk::Chunk;
+use super::queue::Queue;
+use super::spool::Spool;
+
+/// How long a sender that waits for safety waits for a working peer, before the disk has a turn.
+const TIME_FOR_THE_PEER: Duration = Duration::from_millis(50);
+
+/// How long messages gather in memory during an outage, and so what a crash then can cost.
+const OUTAGE_DELAY: Duration = Duration::from_secs(1);
+
+/// How often a spool that is full or out of reach is tried again.
+const RETRY: Duration = Duration::from_millis(100);
+const LOOK_AGAIN: Duration = Duration::from_secs(5);
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Stage {
+    Running,
+    /// Nothing more comes.
+    Draining,
+    /// The threads should end.
+    Closed,
+}
+
+pub(super) struct State {
+    pub(super) queue: Queue,
+    pub(super) stage: Stage,
+    /// How many of the messages that have entered someone waits for, and since when.
+    pub(super) awaited: Option<(u64, Instant)>,
+    /// When the attempt in progress began.
+    pub(super) sending_since: Option<Instant>,
+    /// Why the latest attempt failed.
+    pub(super) failure: Option<String>,
+    pub(super) can_spool: bool,
+    /// Whether another sink takes over what is left at the end.
+    pub(super) has_successor: bool,
+    pub(super) reader_left: bool,
+    /// Where the latest chunk that went to the spool ended.
+    spooled_to: u64,
+}
+
+/// Whoever takes both locks takes the spool's first.
+pub(super) struct Backlog {
+    pub(super) name: String,
+    pub(super) policy: Policy,
+    spool: Mutex<Option<Spool>>,
+    state: Mutex<State>,
+    for_courier: Condvar,
+    for_spooler: Condvar,
+    /// How many of the messages that have entered are dealt with, or synced.
+    pub(super) safe: watch::Sender<u64>,
+}
+
+fn wait<'a>(signal: &Condvar, state: MutexGuard<'a, State>, until: Option<Instant>) -> MutexGuard<'a, State> {
+    let time = until.map_or(Duration::MAX, |until| until.saturating_duration_since(Instant::now()));
+    signal.wait_timeout(state, time).unwrap_or_else(PoisonError::into_inner).0
+}
+
+impl Backlog {
+    pub(super) fn new(name: String, policy: Policy, queue: Queue) -> Self {
+        let spool = policy.spool.clone().map(|options| Spool::new(name.clone(), options));
+        let state = State {
+            queue,
+            stage: Stage::Running,
+            awaited: None,
+            sending_since: None,
+            failure: None,
+            can_spool: spool.is_some(),
+            has_successor: false,
+            reader_left: false,
+            spooled_to: 0,
+        };
+        let (for_courier, for_spooler, safe) = (Condvar::new(), Condvar::new(), watch::Sender::new(0));
+        Self { name, policy, spool: spool.into(), state: state.into(), for_courier, for_spooler, safe }
+    }
+
+    pub(super) fn state(&self) -> MutexGuard<'_, State> {
+        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn spool(&self) -> MutexGuard<'_, Option<Spool>> {
+        self.spool.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Changes the state, and wakes the threads that this gives work.
+    pub(super) fn change<T>(&self, change: impl FnOnce(&mut State) -> T) -> T {
+        let mut state = self.state();
+        let now = Instant::now();
+        let outlook = |state: &State| (state.stage, self.next_send(state, now), self.next_spill(state, now));
+        let before = outlook(&state);
+        let result = change(&mut state);
+        let after = outlook(&state);
+        drop(state);
+        if (before.0, before.1) != (after.0, after.1) {
+            self.for_courier.notify_one();
+        }
+        if (before.0, before.2) != (after.0, after.2) {
+            self.for_spooler.notify_one();
+        }
+        result
+    }
+
+    /// When the courier next has something to send.
+    fn next_send(&self, state: &State, now: Instant) -> Option<Instant> {
+        let queue = &state.queue;
+        if queue.accounts.spooled > 0 && state.can_spool || !queue.sealed.is_empty() {
+            return Some(now);
+        }
+        let is_urgent = state.awaited.is_some() || state.stage > Stage::Running;
+        queue.open_since.map(|since| if is_urgent { now } else { since + self.policy.flush_delay })
+    }
+
+    /// When the spooler next has something to write or to sync.
+    fn next_spill(&self, state: &State, now: Instant) -> Option<Instant> {
+        let (queue, accounts) = (&state.queue, &state.queue.accounts);
+        let is_failing = state.failure.is_some();
+        let is_behind = is_failing || accounts.spooled > 0;
+        let is_crowded = accounts.queue_bytes > self.policy.queue_bytes as u64 / 2;
+        let reasons = [
+            state.awaited.map(|(_, since)| if is_behind { since } else { since + TIME_FOR_THE_PEER }),
+            Some(now).filter(|_| !queue.sealed.is_empty() && (is_failing || is_crowded)),
+            queue.open_since.filter(|_| is_failing).map(|since| since + OUTAGE_DELAY),
+        ];
+        reasons.into_iter().flatten().min()
+    }
+
+    /// Waits for the oldest chunks, as many as make one batch. They stay until they are
+    /// [done](Self::done). Nothing at the end.
+    pub(super) fn oldest(&self) -> Option<Vec<Chunk>> {
+        loop {
+            let mut spool = self.spool();
+            let mut chunks = self.one_batch(|index| spool.as_mut()?.get(index).cloned());
+            let look_again =
+                spool.as_ref().filter(|spool| spool.is_out_of_reach()).map(|_| Instant::now() + LOOK_AGAIN);
+            let mut state = self.state();
+            self.settle(spool.as_mut(), &mut state);
+            let now = Instant::now();
+            let due = self.next_send(&state, now).filter(|_| state.queue.accounts.queued > 0);
+            if chunks.is_empty() && due.is_some_and(|due| due <= now) {
+                if state.queue.sealed.is_empty() {
+                    state.queue.seal();
+                }
+                chunks = self.one_batch(|index| Some(state.queue.sealed.get(index)?.0.clone()));
+            }
+            drop(spool);
+            if state.stage == Stage::Closed || state.stage == Stage::Draining && chunks.is_empty() {
+                return None;
+            } else if !chunks.is_empty() {
+                return Some(chunks);
+            }
+            drop(wait(&self.for_courier, state, due.into_iter().chain(look_again).min()));
+        }
+    }
+
+    fn one_batch(&self, mut chunk_at: impl FnMut(usize) -> Option<Chunk>) -> Vec<Chunk> {
+        let Policy { batch_size, batch_bytes, joins_chunks, .. } = self.policy;
+        let (mut chunks, mut messages, mut bytes) = (Vec::new(), 0, 0);
+        while let Some(chunk) = chunk_at(chunks.len()) {
+            (messages, bytes) = (messages + chunk.messages, bytes + chunk.lines.len());
+            let fits = joins_chunks && messages <= batch_size as u64 && bytes <= batch_bytes;
+            if !fits && !chunks.is_empty() {
+                break;
+            }
+            chunks.push(chunk);
+        }
+        chunks
+    }
+
+    /// Removes chunks that the peer has taken, but for `refused` of their messages.
+    pub(super) fn done(&self, chunks: &[Chunk], mut refused: u64) {
+        let mut spool = self.spool();
+        for chunk in chunks {
+            let was_spooled = spool.as_mut().is_some_and(|spool| !spool.is_empty() && spool.remove(chunk.id));
+            let mut state = self.state();
+            let end = if was_spooled { None } else { state.queue.remove(chunk.id) };
+            // A chunk that is in neither place is behind older ones now, and is counted in its turn.
+            if was_spooled || end.is_some() {
+                let share = refused.min(chunk.messages);
+                refused -= share;
+                state.queue.accounts.refused += share;
+                state.queue.accounts.delivered += chunk.messages - share;
+            }
+            self.settle(spool.as_mut(), &mut state);
+            if let Some(end) = end.filter(|_| *self.safe.borrow() >= state.spooled_to) {
+                self.declare_safe(end, &mut state);
+            }
+        }
+    }
+
+    fn settle(&self, spool: Option<&mut Spool>, state: &mut State) {
+        let Some(spool) = spool else { return };
+        spool.settle(&mut state.queue.accounts);
+        if spool.is_empty() {
+            self.declare_safe(state.spooled_to, state);
+        }
+    }
+
+    fn declare_safe(&self, end: u64, state: &mut State) {
+        state.awaited.take_if(|(awaited, _)| *awaited <= end);
+        self.safe.send_if_modified(|safe| std::mem::replace(safe, end.max(*safe)) < end);
+    }
+
+    /// Waits out a pause between attempts, and returns whether there should be another. A stop gets
+    /// one more at once, and further ones only if the spool can't take the rest.
+    pub(super) fn pause(&self, until: Instant) -> bool {
+        let mut state = self.state();
+        let stage = state.stage;
+        if stage == Stage::Draining && (state.can_spool || state.has_successor) {
+            return false;
+        }
+        while stage != Stage::Closed && state.stage == stage && Instant::now() < until {
+            state = wait(&self.for_courier, state, Some(until));
+        }
+        state.stage != Stage::Closed
+    }
+
+    /// The spooler's thread.
+    pub(super) fn run_spooler(&self) {
+        let mut not_before = Instant::now();
+        loop {
+            let (mut state, now) = (self.state(), Instant::now());
+            let due = self.next_spill(&state, now).map(|due| due.max(not_before));
+            if state.stage == Stage::Closed {
+                return;
+            } else if due.is_none_or(|due| due > now) {
+                drop(wait(&self.for_spooler, state, due));
+                continue;
+            }
+            let must_sync = state.awaited.is_some();
+            // Sealing while the spool takes nothing would only make many small chunks.
+            if state.can_spool || state.queue.sealed.is_empty() {
+                state.queue.seal();
+            }
+            drop(state);
+            // A stop must find room for the queue.
+            if !self.spill(self.policy.queue_bytes, must_sync) {
+                not_before = Instant::now() + RETRY;
+            }
+        }
+    }
+
+    /// Moves the sealed chunks to the spool, and returns whether all went well.
+    fn spill(&self, reserve: usize, must_sync: bool) -> bool {
+        let (mut is_well, count) = (true, self.state().queue.sealed.len());
+        for _ in 0..count {
+            let mut guard = self.spool();
+            let oldest = self.state().queue.sealed.front().cloned();
+            let (Some(spool), Some((chunk, end))) = (guard.as_mut(), oldest) else { break };
+            is_well = spool.append(&chunk, reserve);
+            self.change(|state| {
+                if is_well {
+                    state.queue.remove(chunk.id);
+                    state.spooled_to = end;
+                }
+                state.can_spool = is_well;
+                self.settle(Some(spool), state);
+            });
+            if !is_well {
+                break;
+            }
+        }
+        if must_sync && let Some(spool) = self.spool().as_mut() {
+            let is_synced = spool.sync();
+            let mut state = self.state();
+            if is_synced {
+                self.declare_safe(state.spooled_to, &mut state);
+            }
+            is_well &= is_synced;
+        }
+        is_well
+    }
+
+    /// Ends the threads, spools what is left, and returns what can't be.
+    pub(super) fn close(&self) -> Vec<Chunk> {
+        self.change(|state| {
+            state.stage = Stage::Closed;
+            state.queue.seal();
+        });
+        self.spool().iter_mut().for_each(Spool::hurry);
+        self.spill(0, true);
+        *self.spool() = None;
+        self.state().queue.take_all()
+    }
+}

@@ -1,0 +1,21 @@
+//! From the router to a transport, in order and without loss.
+//!
+//!     router ──→ queue ──────────────→ courier ──→ transport
+//!                  └─ spooler → spool ──↗
+//!
+//! The spool always holds older chunks than the queue. A chunk stays in one of the two until it has
+//! been delivered, so the one that is being sent can still be spooled. The router's thread touches
+//! neither disk nor network.
+
+mod backlog;
+mod chunk;
+mod courier;
+mod outlet;
+mod policy;
+mod queue;
+mod spool;
+
+pub(crate) use chunk::META_PREFIX;
+pub use outlet::{Outlet, Room};
+pub(crate) use policy::{Defaults, Policy};
+pub use queue::Delivery;

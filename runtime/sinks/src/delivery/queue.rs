@@ -1,0 +1,121 @@
+//! The chunks in memory, and a sink's accounts.
+
+use std::collections::VecDeque;
+use std::time::Instant;
+
+use super::Policy;
+use super::chunk::{Chunk, Form};
+
+/// What became of the messages that a sink was given. At any time,
+/// `received + recovered = delivered + refused + lost + queued + spooled`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Delivery {
+    /// From the router, after the sink's rules.
+    pub received: u64,
+    /// Left by an earlier run, or by the sink that a reload has replaced.
+    pub recovered: u64,
+    /// Taken by the peer.
+    pub delivered: u64,
+    /// The peer objects to them, or its format can't carry them.
+    pub refused: u64,
+    /// To a cap, to damage in the spool, or to a stop without one.
+    pub lost: u64,
+    /// Waiting in memory.
+    pub queued: u64,
+    /// Waiting on disk.
+    pub spooled: u64,
+    /// The size of those in memory.
+    pub queue_bytes: u64,
+    /// The size of the spool's files.
+    pub spool_bytes: u64,
+    /// Attempts that had to be repeated.
+    pub retries: u64,
+    /// Spent on attempts, in nanoseconds.
+    pub sending_time: u64,
+}
+
+/// Lines gather in an open chunk, until that is full or someone seals it.
+pub(super) struct Queue {
+    /// Each with the value of `entered` at its end.
+    pub(super) sealed: VecDeque<(Chunk, u64)>,
+    open: Vec<u8>,
+    open_messages: usize,
+    pub(super) open_since: Option<Instant>,
+    /// How many messages have ever entered.
+    pub(super) entered: u64,
+    pub(super) accounts: Delivery,
+    form: Form,
+    next_id: u128,
+}
+
+impl Queue {
+    pub(super) fn new(form: Form, first_id: u128) -> Self {
+        Self {
+            sealed: VecDeque::new(),
+            open: Vec::new(),
+            open_messages: 0,
+            open_since: None,
+            entered: 0,
+            accounts: Delivery::default(),
+            form,
+            next_id: first_id,
+        }
+    }
+
+    /// Appends whole lines, `messages` in all.
+    pub(super) fn push(&mut self, mut lines: &[u8], mut messages: usize, policy: &Policy) {
+        while messages > 0 {
+            let (room, room_bytes) = (policy.batch_size - self.open_messages, policy.batch_bytes - self.open.len());
+            let (mut count, mut length) = (messages, lines.len());
+            if count > room || length > room_bytes {
+                // A line beyond the size has a chunk to itself.
+                let fits = |&(count, end): &(usize, usize)| end <= room_bytes || count == 1 && self.open.is_empty();
+                let ends = (1..=room).zip(memchr::memchr_iter(b'\n', lines).map(|at| at + 1));
+                (count, length) = ends.take_while(fits).last().unwrap_or((0, 0));
+            }
+            self.open.extend_from_slice(&lines[..length]);
+            self.open_since.get_or_insert_with(Instant::now);
+            self.open_messages += count;
+            self.entered += count as u64;
+            self.accounts.queued += count as u64;
+            self.accounts.queue_bytes += length as u64;
+            (lines, messages) = (&lines[length..], messages - count);
+            if messages > 0 || self.open_messages == policy.batch_size || self.open.len() >= policy.batch_bytes {
+                self.seal();
+            }
+        }
+    }
+
+    pub(super) fn seal(&mut self) {
+        if self.open_since.take().is_some() {
+            let messages = std::mem::take(&mut self.open_messages) as u64;
+            let lines = std::mem::take(&mut self.open).into_boxed_slice().into();
+            self.sealed.push_back((Chunk { id: self.next_id, form: self.form, messages, lines }, self.entered));
+            self.next_id = self.next_id.wrapping_add(1);
+        }
+    }
+
+    /// Puts older chunks in front.
+    pub(super) fn inherit(&mut self, chunks: Vec<Chunk>) {
+        for chunk in chunks.into_iter().rev() {
+            self.accounts.recovered += chunk.messages;
+            self.accounts.queued += chunk.messages;
+            self.accounts.queue_bytes += chunk.lines.len() as u64;
+            self.sealed.push_front((chunk, 0));
+        }
+    }
+
+    pub(super) fn take_all(&mut self) -> Vec<Chunk> {
+        self.seal();
+        (self.accounts.queued, self.accounts.queue_bytes) = (0, 0);
+        self.sealed.drain(..).map(|(chunk, _)| chunk).collect()
+    }
+
+    /// Removes the oldest chunk if it has this id, and returns where it ended.
+    pub(super) fn remove(&mut self, id: u128) -> Option<u64> {
+        let (chunk, end) = self.sealed.pop_front_if(|(chunk, _)| chunk.id == id)?;
+        self.accounts.queued -= chunk.messages;
+        self.accounts.queue_bytes -= chunk.lines.len() as u64;
+        Some(end)
+    }
+}

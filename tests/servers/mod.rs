@@ -1,0 +1,5 @@
+//! The peers that tests talk to.
+
+pub(crate) mod database;
+pub(crate) mod nats;
+pub(crate) mod process;
