@@ -1,11 +1,12 @@
 //! `interval_aggregates`, and the containment of aggregators.
 
-use ccrt_agent::{Agent, Mode, Modules};
+use ccrt_agent::Modules;
 use ccrt_message::{Batch, SeriesTable};
 use ccrt_sandbox::{Aggregator, Limits, Settings, World};
 use serde_json::{Value, json};
 
 use crate::agent::{ONCE, config, node, without_times};
+use crate::running::Agent;
 use crate::support::{Site, guest, node_of, parse, repository, show, surroundings, wait_until};
 
 struct Intervals(Aggregator, SeriesTable);
@@ -187,25 +188,11 @@ fn in_the_daemon_each_interval_has_one_result_with_its_timestamp() {
 
 #[test]
 fn a_relay_sums_received_messages_only_where_it_is_told_to() {
-    let site = node();
     let entry = |name: &str, include_received| json!({"name": name, "if": "name == 'power'", "function": "sum(values)", "group_by": "cluster", "include_received": include_received});
-    let root = node_of(&json!({
-        "main": {"interval": "500ms"},
-        "router": {"interval_aggregates": [entry("local", false), entry("cluster_power", true)], "drop_metrics": ["power"]},
-        "sinks": {"out": {"type": "stdout", "output_file": site.path("out.lp")}},
-    }));
-    let agent = Agent::configure(&root, surroundings(&site.path(""))).unwrap();
-    assert!(
-        agent.inlet().receive(parse("power,cluster=a,hostname=n1 value=300\npower,cluster=a,hostname=n2 value=450"))
-    );
-    let (inlet, file) = (agent.inlet(), site.path("out.lp"));
-    std::thread::spawn(move || {
-        let has_result = || std::fs::metadata(&file).is_ok_and(|file| file.len() > 0);
-        let _ = std::panic::catch_unwind(|| wait_until("there is a result", has_result));
-        inlet.stop();
-    });
-    assert_eq!(agent.run(Mode::Forever).unwrap().lost, 0);
-    assert_eq!(without_times(&site.read("out.lp")), ["cluster_power,cluster=a,hostname=node01 value=750"]);
+    let router = json!({"interval_aggregates": [entry("local", false), entry("cluster_power", true)], "drop_metrics": ["power"]});
+    let relay = Agent::new(json!({"main": {"interval": "500ms"}, "router": router})).started();
+    relay.write("power,cluster=a,hostname=n1 value=300\npower,cluster=a,hostname=n2 value=450");
+    assert_eq!(without_times(&relay.wait_for_lines(1)), ["cluster_power,cluster=a,hostname=node01 value=750"]);
 }
 
 #[test]

@@ -13,7 +13,7 @@ use ccrt_message::{Batch, Message, Number, SeriesTable, ValueRef};
 use ccrt_sandbox::{Sandbox, SandboxOptions};
 
 pub(crate) const RUNTIME: &str = env!("CARGO_BIN_EXE_runtime");
-const SCRATCH: &str = env!("CARGO_TARGET_TMPDIR");
+pub(crate) const SCRATCH: &str = env!("CARGO_TARGET_TMPDIR");
 
 /// Where a cached test binary finds the checkout that it runs for.
 pub(crate) fn repository(path: &str) -> PathBuf {

@@ -2,14 +2,20 @@
 
 use ccrt_config::{Json, Node, Problem, Table};
 use ccrt_message::{Batch, Message, Row, SeriesId, SeriesTable};
+use ccrt_rollout::Seat;
 use ccrt_sandbox::Aggregator;
 
-use crate::Modules;
 use crate::modules::Builtin;
 use crate::router::Origin;
+use crate::{Modules, Part};
 
 /// The aggregators, each with whether it sees received messages too.
-pub(crate) struct Aggregates(Vec<(Aggregator, bool)>);
+#[derive(Default)]
+pub(crate) struct Aggregates(Vec<(Seat<Aggregator>, bool)>);
+
+fn place(include_received: bool) -> &'static str {
+    if include_received { "aggregates.received" } else { "aggregates" }
+}
 
 impl Aggregates {
     pub(crate) fn read(router: &mut Table<'_>, modules: &Modules) -> Result<Self, Problem> {
@@ -21,9 +27,7 @@ impl Aggregates {
             let mut keys = entry.table()?;
             let include_received: bool = keys.or_default("include_received")?;
             if let Some(name) = keys.child("module") {
-                let (module, settings) =
-                    modules.named(name, if include_received { "aggregates.received" } else { "aggregates" })?;
-                aggregators.push((Aggregator::start(module, settings)?, include_received));
+                aggregators.push((modules.named(name, place(include_received))?, include_received));
                 keys.finish();
                 continue;
             }
@@ -40,7 +44,7 @@ impl Aggregates {
                 "interval_aggregates",
                 router.node().with_json(Json::List(list)),
             )?;
-            aggregators.push((Aggregator::start(module, settings)?, include_received));
+            aggregators.push((Seat::fixed(module, settings)?, include_received));
         }
         if let Some(cache) = cache.filter(|_| kept == Some(0) && !entries.is_empty()) {
             cache.warn(cache.problem("interval_aggregates don't run while this is 0"));
@@ -49,20 +53,41 @@ impl Aggregates {
         Ok(Self(aggregators))
     }
 
+    pub(crate) fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    /// Changes to uploaded versions, which only the beginning of an interval allows.
+    pub(crate) fn begin(&mut self) {
+        self.0.iter_mut().for_each(|(seat, _)| seat.follow());
+    }
+
     /// Shows the aggregators what the rules have kept, and what they have dropped.
     pub(crate) fn observe(&mut self, origin: Origin, batch: &Batch, dropped: &[Row], table: &SeriesTable) {
-        for (aggregator, include_received) in &mut self.0 {
-            if origin == Origin::Collected || origin == Origin::Received && *include_received {
+        for (seat, include_received) in &mut self.0 {
+            let is_wanted = origin == Origin::Collected || origin == Origin::Received && *include_received;
+            if let Some(aggregator) = seat.guest().filter(|_| is_wanted) {
                 aggregator.observe(batch.rows().chain(dropped.iter().copied()), batch, table);
             }
         }
     }
 
     pub(crate) fn finish(&mut self, start: i64, end: i64) -> Vec<Message> {
-        self.0.iter_mut().flat_map(|(aggregator, _)| aggregator.finish(start, end)).collect()
+        let finish = |(seat, _): &mut (Seat<Aggregator>, bool)| {
+            let results = seat.guest().map(|aggregator| aggregator.finish(start, end));
+            seat.review();
+            results
+        };
+        self.0.iter_mut().filter_map(finish).flatten().collect()
+    }
+
+    pub(crate) fn status(&self) -> impl Iterator<Item = Part> {
+        self.0
+            .iter()
+            .map(|(seat, received)| Part::of_guest(&format!("{}@{}", seat.settings().name, place(*received)), seat))
     }
 
     pub(crate) fn retire(&mut self, series: &[SeriesId]) {
-        self.0.iter_mut().for_each(|(aggregator, _)| aggregator.retire(series));
+        self.0.iter_mut().filter_map(|(seat, _)| seat.guest()).for_each(|aggregator| aggregator.retire(series));
     }
 }

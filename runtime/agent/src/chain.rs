@@ -1,23 +1,28 @@
 //! One `process_messages`: the rules, and then the modules that it names.
 
+use std::ops::Range;
+
 use ccrt_config::{Json, Node, Problem};
 use ccrt_message::{Batch, Row, SeriesId, SeriesTable};
-use ccrt_sandbox::Processor;
+use ccrt_rollout::Seat;
+use ccrt_sandbox::{OnError, Processor, Statistics};
 
-use crate::Modules;
 use crate::modules::Builtin;
+use crate::tap::Tap;
+use crate::{Modules, Part};
 
 /// Processors that run one after the other.
 #[derive(Default)]
 pub struct Chain {
-    processors: Vec<Processor>,
+    seats: Vec<Seat<Processor>>,
+    /// Whether the first seat has the built-in rules.
+    has_rules: bool,
+    /// Each with the number of seats before it.
+    taps: Vec<(usize, Tap)>,
     dropped: Vec<Row>,
-}
-
-impl From<Vec<Processor>> for Chain {
-    fn from(processors: Vec<Processor>) -> Self {
-        Self { processors, dropped: Vec::new() }
-    }
+    /// What came in, less `total_dropped`, plus `total_added`, is what went out.
+    total_dropped: u64,
+    total_added: u64,
 }
 
 impl Chain {
@@ -41,61 +46,109 @@ impl Chain {
         rules.extend(process_messages.filter(|_| has_rules).map(|node| ("process_messages".into(), node.clone())));
 
         let config = rules.last().map(|entry| entry.1.clone()).map(|last| last.with_json(Json::Object(rules)));
-        let builtin = config.map(|config| modules.builtin(Builtin::Rules, &format!("{place} rules"), config));
-        let guests = builtin.into_iter().chain(names.iter().map(|name| modules.named(name, place)));
-        let processors = guests.map(|guest| guest.and_then(|(module, settings)| Processor::start(module, settings)));
-        processors.collect::<Result<Vec<_>, _>>().map(Self::from)
+        let has_rules = config.is_some();
+        let builtin = config.map(|config| {
+            let (module, settings) = modules.builtin(Builtin::Rules, &format!("{place} rules"), config)?;
+            Seat::fixed(module, settings)
+        });
+        let seats = builtin.into_iter().chain(names.iter().map(|name| modules.named(name, place)));
+        Ok(Self { seats: seats.collect::<Result<_, _>>()?, has_rules, ..Self::default() })
     }
 
     /// Appends those of `modules` that aren't in the chain yet.
     pub fn append_the_rest(&mut self, modules: &Modules) -> Result<(), Problem> {
-        let present: Vec<_> = self.processors.iter().map(|processor| processor.settings().name.clone()).collect();
-        for (module, settings) in modules.all().filter(|guest| !present.contains(&guest.1.name)) {
-            self.processors.push(Processor::start(module.clone(), settings.clone())?);
+        let present: Vec<_> = self.seats.iter().map(|seat| seat.settings().name.clone()).collect();
+        for slot in modules.slots().filter(|slot| present.iter().all(|name| name != slot.name())) {
+            self.seats.push(modules.seat(slot, "")?);
         }
         Ok(())
     }
 
-    /// The processors, in order.
-    pub fn processors(&self) -> &[Processor] {
-        &self.processors
+    /// Takes the processors of `next`, if there is one, and keeps counting.
+    pub(crate) fn replace(&mut self, next: Option<Self>) {
+        if let Some(next) = next {
+            *self = Self { total_dropped: self.total_dropped, total_added: self.total_added, ..next };
+        }
+    }
+
+    /// Counts what `other` has dropped and added as its own.
+    pub(crate) fn take_counts(&mut self, other: &mut Self) {
+        self.total_dropped += std::mem::take(&mut other.total_dropped);
+        self.total_added += std::mem::take(&mut other.total_added);
+    }
+
+    /// Whether it neither changes nor shows a batch.
+    pub(crate) fn is_idle(&self) -> bool {
+        self.seats.is_empty() && self.taps.is_empty()
     }
 
     /// Replaces the messages of `batch` by their results. Returns those that were dropped.
     pub fn process(&mut self, batch: &mut Batch, table: &mut SeriesTable) -> &[Row] {
         self.dropped.clear();
-        self.processors.iter_mut().for_each(|processor| processor.process(batch, table, &mut self.dropped));
+        let entered = batch.len();
+        for index in 0..=self.seats.len() {
+            self.taps.retain_mut(|(position, tap)| *position != index || tap.show(batch, table));
+            if let Some(seat) = self.seats.get_mut(index) {
+                seat.process(batch, table, &mut self.dropped);
+            }
+        }
+        let dropped = self.dropped.len().max(entered.saturating_sub(batch.len()));
+        self.total_dropped += dropped as u64;
+        self.total_added += (batch.len() + dropped - entered) as u64;
         &self.dropped
     }
 
     /// Forgets series that the table has retired.
     pub fn retire(&mut self, series: &[SeriesId]) {
-        self.processors.iter_mut().for_each(|processor| processor.retire(series));
+        self.seats.iter_mut().filter_map(Seat::guest).for_each(|processor| processor.retire(series));
+        self.taps.iter_mut().for_each(|(_, tap)| tap.retire(series));
+    }
+
+    /// The whole chain and each module in it, by name, with the seats that they span.
+    pub(crate) fn stages(&self, place: &str) -> impl Iterator<Item = (String, Range<usize>)> {
+        let modules = self.seats.iter().enumerate().skip(self.has_rules.into());
+        let modules = modules.map(move |(index, seat)| (format!("{}@{place}", seat.settings().name), index..index + 1));
+        [(place.to_owned(), 0..self.seats.len())].into_iter().chain(modules)
+    }
+
+    pub(crate) fn add_tap(&mut self, position: usize, tap: Tap) {
+        self.taps.push((position, tap));
+    }
+
+    pub(crate) fn counts(&self) -> [(&'static str, u64); 2] {
+        [("dropped", self.total_dropped), ("added", self.total_added)]
+    }
+
+    pub(crate) fn status(&self, place: &str) -> Vec<Part> {
+        let name = |index, seat: &Seat<_>| {
+            if index == 0 && self.has_rules { "rules".into() } else { seat.settings().name.clone() }
+        };
+        self.seats
+            .iter()
+            .enumerate()
+            .map(|(index, seat)| Part::of_guest(&format!("{}@{place}", name(index, seat)), seat))
+            .collect()
     }
 
     /// Logs what went wrong in each guest's life, and returns the messages that this cost.
     pub fn sum_up(&self) -> u64 {
         let mut lost = 0;
-        for processor in &self.processors {
-            let (settings, statistics) = (processor.settings(), processor.statistics());
-            let name = &settings.name;
-            if statistics.failed > 0 {
-                let dropped = settings.on_error == ccrt_sandbox::OnError::Drop;
+        for seat in &self.seats {
+            let (settings, statistics) = (seat.settings(), seat.statistics());
+            let Statistics { failed, received, .. } = statistics;
+            if failed > 0 {
+                let dropped = settings.on_error == OnError::Drop;
                 let fate = if dropped { "were dropped" } else { "passed unchanged" };
-                tracing::warn!(
-                    "module {name}: failed on {} of {} messages, which {fate}",
-                    statistics.failed,
-                    statistics.received
-                );
-                lost += if dropped { statistics.failed } else { 0 };
+                tracing::warn!("module {}: failed on {failed} of {received} messages, which {fate}", settings.name);
+                lost += if dropped { failed } else { 0 };
             }
-            log_counters(name, &statistics);
+            log_counters(&settings.name, &statistics);
         }
         lost
     }
 }
 
-pub(crate) fn log_counters(name: &str, statistics: &ccrt_sandbox::Statistics) {
+pub(crate) fn log_counters(name: &str, statistics: &Statistics) {
     if statistics.denied > 0 {
         tracing::warn!("module {name}: {} calls were denied", statistics.denied);
     }

@@ -2,6 +2,7 @@
 
 use ccrt_message::{Batch, Handle, InvalidSeries, SeriesBuilder, SeriesId, SeriesMap, SeriesTable, ValueType};
 
+#[derive(Default)]
 pub(crate) struct HostnameTag {
     key: String,
     name: String,

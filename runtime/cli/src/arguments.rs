@@ -2,10 +2,12 @@
 
 use std::ffi::OsString;
 use std::path::Path;
+use std::time::Duration;
 
+use ccrt_config::{Node, Warnings};
 use clap::{Parser, Subcommand};
 
-use crate::{guest, logging, process, run, test_guest};
+use crate::{collectors, guest, keys, logging, module, process, remote, run, test_guest, top};
 
 /// The flags that Go's tools take with one dash.
 const GO_FLAGS: [&str; 7] = ["config", "once", "log", "loglevel", "root", "help", "version"];
@@ -33,6 +35,10 @@ pub(crate) enum Command {
     Run(run::RunOptions),
     /// Validate a configuration, with its rules and modules
     Check(run::CheckOptions),
+    /// Show which collectors work on this node, and why the others don't
+    Collectors(collectors::Options),
+    /// Turn one of LIKWID's performance groups into configuration
+    LikwidGroup(collectors::GroupOptions),
     /// Filter line protocol through rules and modules
     Process(process::Options),
     /// Make, build and inspect guests
@@ -40,8 +46,29 @@ pub(crate) enum Command {
     Guest(guest::Command),
     /// Run a module against test cases, and against checks that need none
     TestGuest(test_guest::Options),
+    /// Upload modules to a running agent or a fleet
+    #[command(subcommand)]
+    Module(module::Command),
+    /// Show a running agent's messages at one stage
+    Tap(remote::TapOptions),
+    /// Show a running agent's rates, drops, guests and spools
+    Top(top::Options),
+    /// Make a pair of Ed25519 keys, for tokens or for signing modules
+    Keys(keys::KeysOptions),
+    /// Make a token
+    Token(keys::TokenOptions),
     #[command(name = ccrt_sandbox::COMPILE_COMMAND, hide = true)]
     CompileModule,
+    #[command(name = ccrt_sinks::GANGLIA_COMMAND, hide = true)]
+    SendToGanglia,
+    #[command(name = ccrt_collectors::LIKWID_HELPER, hide = true)]
+    ServeLikwid,
+}
+
+/// A duration in the configuration's form.
+pub(crate) fn duration(text: &str) -> Result<Duration, &'static str> {
+    let node = Node::parse("", &serde_json::Value::from(text).to_string(), &Warnings::default());
+    node.and_then(|node| node.get()).map_err(|_| "expected a duration such as 30s, 5m or 720h")
 }
 
 pub(crate) fn parse() -> Arguments {
@@ -52,7 +79,8 @@ pub(crate) fn parse() -> Arguments {
         words.get(1).map_or(Path::new(GO_CONFIG).exists(), |word| word.as_encoded_bytes().starts_with(b"-"));
     let asks_about_us =
         words.get(1).is_some_and(|word| ["-h", "--help", "-V", "--version"].iter().any(|flag| word == flag));
-    if starts_with_flag && !asks_about_us && !words.iter().any(is_command) {
+    if starts_with_flag && !asks_about_us && !words.windows(2).any(|pair| is_command(&pair[1]) && pair[0] != "--config")
+    {
         if !words.iter().any(|word| word.as_encoded_bytes().starts_with(b"--config")) {
             words.extend(["--config".into(), GO_CONFIG.into()]);
         }

@@ -1,16 +1,28 @@
 //! The binary `runtime`. It only wires the other crates to the command line.
 
 mod arguments;
+mod collectors;
+mod columns;
+mod daemon;
+mod dotenv;
 mod guest;
+mod keys;
 mod logging;
+mod module;
 mod process;
+mod remote;
 mod run;
 mod surroundings;
 mod test_guest;
+mod top;
 
+use std::path::Path;
 use std::process::ExitCode;
 
+use anyhow::{Context, anyhow};
 use arguments::Command;
+use ccrt_admin::ClientError;
+use ccrt_fleet::RolloutError;
 
 /// How a command that could start has ended.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -34,6 +46,17 @@ fn main() -> ExitCode {
         Command::Process(options) => process::process(&options),
         Command::TestGuest(options) => test_guest::test_guest(&options),
         Command::Guest(command) => guest::guest(&command),
+        Command::Collectors(options) => collectors::collectors(&options),
+        Command::LikwidGroup(options) => collectors::likwid_group(&options),
+        Command::Module(command) => module::module(&command),
+        Command::Tap(options) => remote::tap(&options),
+        Command::Top(options) => top::top(&options),
+        Command::Keys(options) => keys::keys(&options),
+        Command::Token(options) => keys::token(&options),
+        Command::SendToGanglia => {
+            ccrt_sinks::serve_ganglia().map(|()| Verdict::Success).map_err(|error| anyhow!("{error}"))
+        }
+        Command::ServeLikwid => ccrt_collectors::serve_likwid().map(|()| Verdict::Success).map_err(Into::into),
         Command::CompileModule => std::process::exit(ccrt_sandbox::serve_compilation().into()),
     });
     match result {
@@ -41,9 +64,16 @@ fn main() -> ExitCode {
         Ok(Verdict::Flawed) => ExitCode::from(1),
         Err(error) => {
             logging::fatal(&arguments.logging, &error);
-            ExitCode::from(2)
+            let is_refusal = matches!(error.downcast_ref(), Some(ClientError::Refused(_)))
+                || matches!(error.downcast_ref(), Some(RolloutError::Refused(_)));
+            ExitCode::from(if is_refusal { 1 } else { 2 })
         }
     }
+}
+
+fn read_text(path: &Path) -> anyhow::Result<String> {
+    let file = std::fs::File::open(path).with_context(|| format!("can't read {}", path.display()))?;
+    Ok(ccrt_config::read_text(path, file)?)
 }
 
 /// Writes to stdout, whose reader may have left.

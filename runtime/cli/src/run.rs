@@ -2,16 +2,17 @@
 
 use std::path::{Path, PathBuf};
 
-use anyhow::{Result, ensure};
-use ccrt_agent::{Agent, Mode, Surroundings};
-use ccrt_config::{Node, read_main_files};
-use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
+use anyhow::{Context, Result, ensure};
+use ccrt_admin::Admin;
+use ccrt_agent::{Mode, Outline, Surroundings};
+use ccrt_config::{AgentConfig, Node, Problem, Warnings, read_main_files};
+use ccrt_fleet::Fleet;
+use ccrt_system::Account;
 
-use crate::Verdict;
+use crate::daemon::Signals;
 use crate::logging::with_warnings;
-use crate::surroundings::surroundings;
-
-const TIME_TO_KILL_COMMANDS: std::time::Duration = std::time::Duration::from_millis(200);
+use crate::surroundings::{service_state_directory, surroundings};
+use crate::{Verdict, daemon, dotenv};
 
 const DEFAULT_CONFIG: &str = include_str!("../../../configs/default.json");
 
@@ -38,40 +39,99 @@ pub(crate) struct CheckOptions {
     root: Option<PathBuf>,
 }
 
-fn configure(config: &[PathBuf], root: Option<&Path>, keeps_state: bool) -> Result<Agent> {
-    if let Some(root) = root {
-        ensure!(root.is_dir(), "--root {} isn't a folder", root.display());
+pub(crate) fn read_configuration(files: &[PathBuf], warnings: &Warnings) -> Result<Node, Problem> {
+    if files.is_empty() {
+        Node::parse("default.json", DEFAULT_CONFIG, warnings)
+    } else {
+        read_main_files(files, warnings)
     }
-    with_warnings(|warnings| {
-        let config = if config.is_empty() {
-            Node::parse("default.json", DEFAULT_CONFIG, warnings)
-        } else {
-            read_main_files(config, warnings)
-        }?;
-        Ok(Agent::configure(&config, Surroundings { keeps_state, ..surroundings(root) })?)
-    })
+}
+
+/// A configuration, as far as it can be read without a guest.
+struct Setup {
+    outline: Outline,
+    host: String,
+    admin: Option<Admin>,
+    fleet: Option<Fleet>,
+}
+
+impl Setup {
+    fn read(files: &[PathBuf], root: Option<&Path>, keeps_state: bool, warnings: &Warnings) -> Result<Self> {
+        if let Some(root) = root {
+            ensure!(root.is_dir(), "--root {} isn't a folder", root.display());
+        }
+        dotenv::load()?;
+        let config = AgentConfig::from_root(&read_configuration(files, warnings)?)?;
+        let mut surroundings = Surroundings { keeps_state, ..surroundings(root) };
+        if config.main.user.is_some() && keeps_state && rustix::process::geteuid().is_root() {
+            surroundings.state_directory = Some(service_state_directory());
+        }
+        if let Some(fleet) = config.fleet.as_ref().filter(|_| config.trusted_keys.is_empty()) {
+            return Err(fleet.key_problem(r#"a fleet needs "trusted_keys"; `runtime keys` makes one"#).into());
+        }
+        Ok(Self {
+            host: surroundings.host.name().into(),
+            admin: config.admin.as_ref().map(Admin::read).transpose()?,
+            fleet: config.fleet.as_ref().map(Fleet::read).transpose()?,
+            outline: Outline::new(config, surroundings)?,
+        })
+    }
+
+    fn account(&self) -> std::io::Result<Account> {
+        let main = &self.outline.config().main;
+        Account::find(main.user.as_deref(), main.group.as_deref())
+    }
+
+    /// Opens what needs root, and then gives that up. No guest has run yet.
+    fn settle_in(&mut self, mode: Mode) -> Result<()> {
+        if let Some(cpus) = &self.outline.config().main.cpus {
+            let missing = ccrt_system::pin_to(cpus).context("can't run on the \"cpus\"")?;
+            if !missing.is_empty() {
+                tracing::warn!("of the \"cpus\", this node doesn't offer {missing:?}");
+            }
+        }
+        let account = self.account()?;
+        if let Some(folder) = self.outline.state_directory().filter(|_| account.differs()) {
+            let warn = |error| tracing::warn!("can't make {}: {error}", folder.display());
+            account.make_folder(folder).unwrap_or_else(warn);
+        }
+        self.outline.open_hardware();
+        self.admin.iter_mut().try_for_each(Admin::open)?;
+        if account.differs() {
+            self.outline.open_peers(mode)?;
+            account.assume().context("can't become the configured \"user\" and \"group\"")?;
+        }
+        Ok(())
+    }
 }
 
 pub(crate) fn run(options: &RunOptions) -> Result<Verdict> {
-    let agent = configure(&options.config, options.root.as_deref(), true)?;
-    let (inlet, mut signals) = (agent.inlet(), signal_hook::iterator::Signals::new([SIGHUP, SIGINT, SIGTERM])?);
-    std::thread::Builder::new().name("signals".into()).spawn(move || {
-        let mut signals = signals.forever();
-        signals.next();
-        inlet.stop();
-        // Whoever asks twice doesn't want to wait for the sinks.
-        let second = signals.next()?;
-        ccrt_system::cancel_commands();
-        std::thread::sleep(TIME_TO_KILL_COMMANDS);
-        Some(signal_hook::low_level::emulate_default_handler(second))
+    let mode = if options.once { Mode::Once } else { Mode::Forever };
+    let signals = Signals::catch_hangups(options.config.clone(), mode)?;
+    let (agent, host, admin, fleet) = with_warnings(|warnings| -> Result<_> {
+        let mut setup = Setup::read(&options.config, options.root.as_deref(), true, warnings)?;
+        if mode == Mode::Once {
+            (setup.admin, setup.fleet) = (None, None);
+        }
+        setup.settle_in(mode)?;
+        Ok((setup.outline.start_guests()?, setup.host, setup.admin, setup.fleet))
     })?;
-    let summary = agent.run(if options.once { Mode::Once } else { Mode::Forever })?;
+    signals.serve(agent.control())?;
+    daemon::tell_systemd(agent.control())?;
+    let _admin = admin.map(|admin| admin.start(agent.control())).transpose()?;
+    let _membership = fleet.map(|fleet| fleet.join(&host, agent.control())).transpose()?;
+    let summary = agent.run(mode)?;
     tracing::debug!("{summary:?}");
     Ok(Verdict::success_if(summary.lost == 0))
 }
 
 pub(crate) fn check(options: &CheckOptions) -> Result<Verdict> {
-    configure(&options.config, options.root.as_deref(), false)?.probe();
+    let mut agent = with_warnings(|warnings| -> Result<_> {
+        let setup = Setup::read(&options.config, options.root.as_deref(), false, warnings)?;
+        setup.account().err().inspect(|error| tracing::warn!("{error}"));
+        Ok(setup.outline.start_guests()?)
+    })?;
+    agent.probe();
     tracing::info!("the configuration is valid");
     Ok(Verdict::Success)
 }

@@ -18,9 +18,17 @@ pub(crate) fn surroundings(root: Option<&Path>) -> Surroundings {
     }
 }
 
+fn variable(name: &str) -> Option<PathBuf> {
+    std::env::split_paths(&std::env::var_os(name)?).next().filter(|path| path.is_absolute())
+}
+
+/// For an agent that gives up root, whose home it then can't enter.
+pub(crate) fn service_state_directory() -> PathBuf {
+    variable("STATE_DIRECTORY").unwrap_or_else(|| "/var/lib/ccrt".into())
+}
+
 /// systemd's, or else XDG's.
 fn state_directory() -> Option<PathBuf> {
-    let variable = |name| std::env::split_paths(&std::env::var_os(name)?).next().filter(|path| path.is_absolute());
     let xdg = || variable("XDG_STATE_HOME").or_else(|| Some(std::env::home_dir()?.join(".local/state")));
     variable("STATE_DIRECTORY").or_else(|| Some(xdg()?.join("ccrt")))
 }

@@ -29,6 +29,7 @@ fn main() -> Result<()> {
 
 fn test(arguments: &[String]) -> Result<()> {
     setup::install(&Language::ALL)?;
+    setup::install_servers()?;
     builtin::check_up_to_date()?;
     for workspace in workspaces() {
         run(cargo(&workspace).args(["test", "--workspace", "--locked", "--no-fail-fast"]).args(arguments))?;
@@ -75,7 +76,7 @@ fn workspaces() -> [PathBuf; 2] {
 
 fn cargo(folder: &Path) -> Command {
     let mut cargo = Command::new(std::env::var_os("CARGO").unwrap_or_else(|| "cargo".into()));
-    cargo.current_dir(folder);
+    cargo.current_dir(folder).env("PATH", setup::search_path());
     // Build scripts watch what `cargo run` set for this program, and would run again.
     let is_ours = |name: &str| name.starts_with("CARGO_PKG_") || name.starts_with("CARGO_MANIFEST_");
     for (name, _) in std::env::vars_os().filter(|(name, _)| name.to_str().is_some_and(is_ours)) {

@@ -1,0 +1,159 @@
+//! The routes.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use ccrt_agent::{Control, Status, TapRequest};
+use ccrt_auth::PublicKey;
+use ccrt_network::{Bodies, Content, Encoding, Handler, Request, Response, reply, reply_as};
+use ccrt_rollout::{MAX_MODULE_BYTES, Refusal, Slot, Upload, check_name};
+use hyper::StatusCode;
+use serde::Serialize;
+use serde_json::json;
+
+use crate::access::{Access, Right};
+use crate::metrics::exposition;
+
+/// For the line before an upload's code.
+const MAX_DESCRIPTION_BYTES: usize = 1 << 20;
+
+/// A router that doesn't answer within this isn't healthy.
+const PATIENCE: Duration = Duration::from_secs(10);
+
+/// How many batches a tap's reader may be behind.
+const TAP_BATCHES: usize = 64;
+
+/// A status and its reason.
+type Fault = (StatusCode, String);
+
+pub(crate) struct Api {
+    control: Arc<Control>,
+    access: Access,
+    bodies: Bodies,
+}
+
+fn json(status: StatusCode, content: &impl Serialize) -> Response {
+    reply_as("application/json", status, serde_json::to_string(content).unwrap_or_default() + "\n")
+}
+
+fn invalid(reason: impl ToString) -> Fault {
+    (StatusCode::BAD_REQUEST, reason.to_string())
+}
+
+impl Handler for Api {
+    async fn handle(&self, request: &mut Request) -> Response {
+        self.route(request).await.unwrap_or_else(|(status, reason)| json(status, &json!({"error": reason})))
+    }
+}
+
+impl Api {
+    pub(crate) fn new(control: Arc<Control>, access: Access) -> Self {
+        Self {
+            control,
+            access,
+            bodies: Bodies::new(MAX_MODULE_BYTES + MAX_DESCRIPTION_BYTES, Duration::from_secs(300)),
+        }
+    }
+
+    async fn route(&self, request: &mut Request) -> Result<Response, Fault> {
+        let (method, path) = (request.method().clone(), request.uri().path().to_owned());
+        let steps: Vec<_> = path.split('/').skip(1).collect();
+        match (method.as_str(), &steps[..]) {
+            ("GET", ["health"]) => {
+                let failing = self.status().await?.parts.iter().filter(|part| part.failure.is_some()).count();
+                Ok(json(
+                    StatusCode::OK,
+                    &json!({"status": if failing == 0 { "ok" } else { "degraded" }, "failing": failing}),
+                ))
+            }
+            ("GET", ["metrics"]) => {
+                self.access.check(request, Right::Metrics)?;
+                Ok(reply_as("text/plain; version=0.0.4", StatusCode::OK, exposition(&self.status().await?)))
+            }
+            ("GET", ["v1", "status"]) => {
+                self.access.check(request, Right::Status)?;
+                Ok(json(StatusCode::OK, &self.status().await?))
+            }
+            ("GET", ["v1", "modules"]) => {
+                self.access.check(request, Right::Status)?;
+                Ok(json(StatusCode::OK, &self.ask(Control::modules).await?))
+            }
+            ("POST", ["v1", "tap"]) => self.tap(request).await,
+            (method, ["v1", "modules", name, action @ ..]) => self.change(request, method, name, action).await,
+            _ => Err((StatusCode::NOT_FOUND, "there is no such route".into())),
+        }
+    }
+
+    /// The agent's calls wait, and this thread serves every socket.
+    async fn ask<T: Send + 'static>(&self, call: impl FnOnce(&Control) -> T + Send + 'static) -> Result<T, Fault> {
+        let control = self.control.clone();
+        let answer = tokio::task::spawn_blocking(move || call(&control)).await;
+        answer.map_err(|error| (StatusCode::INTERNAL_SERVER_ERROR, error.to_string()))
+    }
+
+    async fn status(&self) -> Result<Status, Fault> {
+        let status = tokio::time::timeout(PATIENCE, self.ask(Control::status)).await.unwrap_or(Ok(None))?;
+        status.ok_or((StatusCode::SERVICE_UNAVAILABLE, "the router doesn't answer".into()))
+    }
+
+    async fn body(&self, request: &mut Request) -> Result<Bytes, Fault> {
+        self.bodies.read_or_refuse(request, Encoding::Identity).await
+    }
+
+    async fn tap(&self, request: &mut Request) -> Result<Response, Fault> {
+        let by = self.access.check(request, Right::Messages)?;
+        let wish: TapRequest = serde_json::from_slice(&self.body(request).await?).map_err(invalid)?;
+        let (stage, (lines, pieces)) = (wish.stage.clone(), tokio::sync::mpsc::channel(TAP_BATCHES));
+        self.ask(|control| control.tap(wish, lines)).await?.map_err(invalid)?;
+        tracing::info!("admin: {by} taps {stage}");
+        Ok(reply(StatusCode::OK, "").map(|_| Content::Stream(pieces)))
+    }
+
+    async fn change(
+        &self,
+        request: &mut Request,
+        method: &str,
+        name: &str,
+        action: &[&str],
+    ) -> Result<Response, Fault> {
+        let by = self.access.check(request, Right::Change)?;
+        check_name(name).map_err(invalid)?;
+        type Change = Box<dyn FnOnce(&Slot, &[PublicKey], &str) -> Result<(), Refusal> + Send>;
+        let change: Change = match (method, action) {
+            ("PUT", []) => {
+                let (upload, code) = split_upload(self.body(request).await?)?;
+                Box::new(move |slot, keys, by| slot.push(upload, &code, keys, by))
+            }
+            ("POST", ["promote"]) => Box::new(|slot, _, by| slot.promote(by)),
+            ("POST", ["rollback"]) => Box::new(|slot, _, by| slot.roll_back(by)),
+            ("DELETE", []) => Box::new(|slot, _, by| slot.remove(false, by)),
+            ("DELETE", ["shadow"]) => Box::new(|slot, _, by| slot.remove(true, by)),
+            _ => return Err((StatusCode::NOT_FOUND, "there is no such route".into())),
+        };
+        let name = name.to_owned();
+        let changed = self.ask(move |control| {
+            control.with_module(&name, |slot, keys| {
+                let warn = |refusal: &Refusal| tracing::warn!("module {name}: refused a change by {by}: {refusal}");
+                change(slot, keys, &by).inspect_err(warn).map(|()| slot.status())
+            })
+        });
+        let status =
+            changed.await?.map_err(|unknown| (StatusCode::NOT_FOUND, unknown))?.map_err(|refusal| match refusal {
+                Refusal::Invalid(reason) => (StatusCode::UNPROCESSABLE_ENTITY, reason),
+                Refusal::Untrusted(reason) => (StatusCode::FORBIDDEN, reason),
+                Refusal::Conflict(reason) => (StatusCode::CONFLICT, reason),
+                Refusal::Unavailable(reason) => (StatusCode::INTERNAL_SERVER_ERROR, reason),
+            })?;
+        Ok(json(StatusCode::OK, &status))
+    }
+}
+
+/// An upload is one line of JSON, and then the code.
+fn split_upload(body: Bytes) -> Result<(Upload, Bytes), Fault> {
+    let end = body.iter().take(MAX_DESCRIPTION_BYTES).position(|&byte| byte == b'\n');
+    let end = end.ok_or_else(|| invalid("expected a line of JSON, of at most 1 MiB, and then the module"))?;
+    let upload =
+        serde_json::from_slice(&body[..end]).map_err(|error| invalid(format!("the upload's first line: {error}")))?;
+    Ok((upload, body.slice(end + 1..)))
+}

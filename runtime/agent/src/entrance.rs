@@ -1,0 +1,92 @@
+//! What the router's thread keeps for one receiver.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use ccrt_config::Problem;
+use ccrt_message::line_protocol::{BadLine, Reader};
+use ccrt_message::{Batch, SeriesId, SeriesTable};
+use ccrt_network::Stopper;
+use ccrt_receivers::{Health, Receipt, Receiver};
+
+use crate::routing::{Door, Inlet};
+use crate::{Chain, Mode, Part, PartKind};
+
+/// How many bad lines a sender is told about.
+const NAMED_BAD_LINES: usize = 10;
+
+pub(crate) type HostChains = Vec<(HashSet<String>, Chain)>;
+
+#[derive(Default)]
+pub(crate) struct Entrance {
+    pub(crate) name: Arc<str>,
+    pub(crate) reader: Reader,
+    pub(crate) chain: Chain,
+    /// The rules for some of its hosts, which come first.
+    pub(crate) host_chains: HostChains,
+    /// Messages that were read.
+    accepted: u64,
+    bad_lines: u64,
+    /// Times that the sender had to wait for the sinks.
+    pub(crate) waits: u64,
+    pub(crate) health: Arc<Health>,
+    pub(crate) stopper: Option<Stopper>,
+    /// The receiver, and those before it that still finish their requests.
+    pub(crate) running: usize,
+}
+
+impl Entrance {
+    pub(crate) fn named(name: &str) -> Self {
+        Self { name: name.into(), ..Self::default() }
+    }
+
+    /// Starts a receiver, in the place of the one that runs.
+    pub(crate) fn start(&mut self, receiver: Receiver, inlet: &Inlet, mode: Mode) -> Result<(), Problem> {
+        (self.reader, self.health) = (Reader::default().with_source(receiver.label.clone()), receiver.health.clone());
+        let stop = self.stopper.insert(Stopper::default()).subscribe();
+        self.running += 1;
+        receiver.start(Arc::new(Door(self.name.clone(), inlet.clone())), stop, mode == Mode::Once)
+    }
+
+    /// Counts bad lines, for the sender and the operator. The log gets one for each power of ten.
+    pub(crate) fn refuse(&mut self, bad_lines: Vec<BadLine>, receipt: &mut Receipt) {
+        let (before, count) = (self.bad_lines, bad_lines.len() as u64);
+        (self.bad_lines, receipt.refused) = (before + count, receipt.refused + count);
+        if let Some(latest) = bad_lines.last().filter(|_| self.bad_lines.checked_ilog10() > before.checked_ilog10()) {
+            tracing::warn!("receiver {}: {} lines refused so far; {latest}", self.name, self.bad_lines);
+        }
+        receipt.bad_lines.extend(bad_lines.into_iter().take(NAMED_BAD_LINES - receipt.bad_lines.len()));
+    }
+
+    /// Takes a batch of one payload through the receiver's rules.
+    pub(crate) fn process(&mut self, batch: &mut Batch, table: &mut SeriesTable) {
+        self.accepted += batch.len() as u64;
+        let host = batch.rows().next().and_then(|row| table.get(row.series).tag("hostname"));
+        if let Some((_, chain)) =
+            self.host_chains.iter_mut().find(|(hosts, _)| host.is_some_and(|host| hosts.contains(host)))
+        {
+            chain.process(batch, table);
+            self.chain.take_counts(chain);
+        }
+        self.chain.process(batch, table);
+    }
+
+    pub(crate) fn retire(&mut self, series: &[SeriesId]) {
+        self.host_chains.iter_mut().for_each(|(_, chain)| chain.retire(series));
+        self.reader.retire(series);
+        self.chain.retire(series);
+    }
+
+    pub(crate) fn status(&self) -> Part {
+        let (refused, lost) = (self.bad_lines + self.health.refused.load(Relaxed), self.health.lost.load(Relaxed));
+        let counts = [
+            ("received", self.accepted + refused + lost),
+            ("refused", refused),
+            ("lost", lost),
+            ("skipped", self.health.skipped.load(Relaxed)),
+            ("waits", self.waits),
+        ];
+        Part::new(PartKind::Receiver, &self.name, self.health.failure(), counts.into_iter().chain(self.chain.counts()))
+    }
+}

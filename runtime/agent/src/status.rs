@@ -1,0 +1,88 @@
+//! The health and the counters of each part. `self`, `runtime top` and `/metrics` all show these.
+
+use std::collections::BTreeMap;
+
+use ccrt_rollout::{Guest, Seat};
+use serde::{Deserialize, Serialize};
+
+/// The counts that can fall. All others only grow.
+const GAUGES: [&str; 7] = ["memory_bytes", "queue_bytes", "queued", "series", "spool_bytes", "spooled", "version"];
+
+/// An agent at one moment.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Status {
+    /// In nanoseconds since 1970.
+    pub time: i64,
+    /// Its parts.
+    pub parts: Vec<Part>,
+}
+
+/// The kinds of part, in the order that messages take.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+#[expect(missing_docs, reason = "the variants explain themselves")]
+pub enum PartKind {
+    Collector,
+    Receiver,
+    Router,
+    Guest,
+    Sink,
+}
+
+/// One part of an agent.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Part {
+    /// What it is.
+    pub kind: PartKind,
+    /// Its key in the configuration. For a guest, `MODULE@PLACE`.
+    pub name: String,
+    /// What is wrong with it now.
+    pub failure: Option<String>,
+    /// `time` is in nanoseconds.
+    pub counts: BTreeMap<String, u64>,
+}
+
+impl std::fmt::Display for PartKind {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.pad(&format!("{self:?}").to_lowercase())
+    }
+}
+
+impl Part {
+    pub(crate) fn new(
+        kind: PartKind,
+        name: &str,
+        failure: Option<String>,
+        counts: impl IntoIterator<Item = (&'static str, u64)>,
+    ) -> Self {
+        let counts = counts.into_iter().map(|(key, count)| (key.to_owned(), count)).collect();
+        Self { kind, name: name.to_owned(), failure, counts }
+    }
+
+    pub(crate) fn of_guest(name: &str, seat: &Seat<impl Guest>) -> Self {
+        let statistics = seat.statistics();
+        let counts = [
+            ("received", statistics.received),
+            ("dropped", statistics.dropped),
+            ("failed", statistics.failed),
+            ("faults", statistics.faults),
+            ("denied", statistics.denied),
+            ("time", statistics.busy.as_nanos() as u64),
+            ("memory_bytes", statistics.memory as u64),
+            ("version", seat.version().unwrap_or(0)),
+        ];
+        let failure = statistics.is_suspended.then(|| "it is suspended after repeated faults".into());
+        Self::new(PartKind::Guest, name, failure, counts)
+    }
+
+    /// One of its counts, or zero.
+    pub fn count(&self, key: &str) -> u64 {
+        self.counts.get(key).copied().unwrap_or(0)
+    }
+
+    /// Its health, as `up`, and its counts, each with whether it can fall.
+    pub fn readings(&self) -> impl Iterator<Item = (&str, u64, bool)> {
+        let counts = self.counts.iter().map(|(key, &count)| (key.as_str(), count, GAUGES.contains(&key.as_str())));
+        [("up", self.failure.is_none().into(), true)].into_iter().chain(counts)
+    }
+}

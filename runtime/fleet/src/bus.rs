@@ -1,0 +1,119 @@
+//! A fleet's two stores in JetStream.
+
+use std::fmt::Display;
+use std::time::Duration;
+
+use async_nats::jetstream::{self, kv, object_store};
+use ccrt_auth::Signed;
+use ccrt_rollout::MAX_MODULE_BYTES;
+use futures_util::{Stream, StreamExt, TryStreamExt};
+use tokio::io::AsyncReadExt;
+
+use crate::{Fleet, Report};
+
+const TIME_TO_FETCH: Duration = Duration::from_secs(120);
+const READS_AT_ONCE: usize = 64;
+
+#[derive(Clone)]
+pub(crate) struct Bus {
+    entries: kv::Store,
+    code: object_store::ObjectStore,
+}
+
+fn failed(error: impl Display) -> String {
+    format!("JetStream: {error}")
+}
+
+fn report_of(entry: &kv::Entry) -> Option<Report> {
+    Some(Report { time: entry.created.unix_timestamp(), ..serde_json::from_slice(&entry.value).ok()? })
+}
+
+impl Bus {
+    /// Makes the stores if nobody has yet.
+    pub(crate) async fn connect(fleet: &Fleet) -> Result<Self, String> {
+        let context = jetstream::new(fleet.server.connect(drop).await?);
+        let (bucket, num_replicas) = (fleet.name.clone(), fleet.replicas);
+        let entries = match context.get_key_value(&bucket).await {
+            Ok(store) => store,
+            Err(_) => {
+                let config = kv::Config { bucket: bucket.clone(), history: 1, num_replicas, ..Default::default() };
+                context.create_key_value(config).await.map_err(failed)?
+            }
+        };
+        let code = match context.get_object_store(&bucket).await {
+            Ok(store) => store,
+            Err(_) => {
+                let config = object_store::Config { bucket, num_replicas, ..Default::default() };
+                context.create_object_store(config).await.map_err(failed)?
+            }
+        };
+        Ok(Self { entries, code })
+    }
+
+    pub(crate) async fn put_code(&self, name: &str, digest: &str, mut code: &[u8]) -> Result<(), String> {
+        self.code.put(format!("{name}-{digest}").as_str(), &mut code).await.map(drop).map_err(failed)
+    }
+
+    pub(crate) async fn get_code(&self, name: &str, digest: &str) -> Result<Vec<u8>, String> {
+        let mut code = Vec::new();
+        let fetch = async {
+            let object = self.code.get(format!("{name}-{digest}")).await.map_err(failed)?;
+            object.take(MAX_MODULE_BYTES as u64 + 1).read_to_end(&mut code).await.map_err(failed)
+        };
+        tokio::time::timeout(TIME_TO_FETCH, fetch).await.map_err(|_| failed("the code doesn't come"))??;
+        Ok(code)
+    }
+
+    pub(crate) async fn delete_code(&self, name: &str, digest: &str) {
+        // What stays only takes space.
+        let _ = self.code.delete(format!("{name}-{digest}")).await;
+    }
+
+    /// The order as it is stored, and its revision.
+    pub(crate) async fn get_order(&self, name: &str) -> Result<(Option<Vec<u8>>, u64), String> {
+        let entry = self.entries.entry(format!("order.{name}")).await.map_err(failed)?;
+        let revision = entry.as_ref().map_or(0, |entry| entry.revision);
+        Ok((entry.filter(|entry| entry.operation == kv::Operation::Put).map(|entry| entry.value.into()), revision))
+    }
+
+    /// Replaces the order of `revision`, and returns the new revision.
+    pub(crate) async fn put_order(&self, name: &str, order: &Signed, revision: u64) -> Result<u64, String> {
+        let stored = self
+            .entries
+            .update(format!("order.{name}"), serde_json::to_vec(order).map_err(failed)?.into(), revision)
+            .await;
+        stored.map_err(|error| match error.kind() {
+            kv::UpdateErrorKind::WrongLastRevision => "someone else has given an order meanwhile".into(),
+            _ => failed(error),
+        })
+    }
+
+    /// Each module's name and present order, and then every new one.
+    pub(crate) async fn watch_orders(
+        &self,
+    ) -> Result<impl Stream<Item = Result<(String, Vec<u8>), String>> + use<>, String> {
+        let watch = self.entries.watch_with_history("order.*").await.map_err(failed)?;
+        Ok(watch
+            .map_ok(|entry| (entry.key.trim_start_matches("order.").to_owned(), entry.value.into()))
+            .map_err(failed))
+    }
+
+    pub(crate) async fn put_report(&self, report: &Report) -> Result<(), String> {
+        let key = format!("node.{}", report.node.replace(|c: char| !c.is_ascii_alphanumeric() && c != '-', "_"));
+        self.entries.put(key, serde_json::to_vec(report).map_err(failed)?.into()).await.map(drop).map_err(failed)
+    }
+
+    pub(crate) async fn reports(&self) -> Result<Vec<Report>, String> {
+        let keys: Vec<String> = self.entries.keys().await.map_err(failed)?.try_collect().await.map_err(failed)?;
+        let keys = futures_util::stream::iter(keys.into_iter().filter(|key| key.starts_with("node.")));
+        let entries: Vec<_> =
+            keys.map(|key| self.entries.entry(key)).buffered(READS_AT_ONCE).try_collect().await.map_err(failed)?;
+        Ok(entries.iter().flatten().filter_map(report_of).collect())
+    }
+
+    /// The reports from now on.
+    pub(crate) async fn watch_reports(&self) -> Result<impl Stream<Item = Report> + use<>, String> {
+        let watch = self.entries.watch("node.*").await.map_err(failed)?;
+        Ok(watch.filter_map(|entry| std::future::ready(entry.ok().as_ref().and_then(report_of))))
+    }
+}

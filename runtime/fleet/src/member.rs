@@ -1,0 +1,183 @@
+//! An agent's part: it carries out orders, and reports.
+
+use std::collections::{BTreeMap, HashMap};
+use std::sync::Arc;
+use std::time::Duration;
+
+use ccrt_agent::Control;
+use ccrt_auth::Signed;
+use ccrt_network::{Stop, Stopper};
+use futures_util::StreamExt;
+use tokio::runtime::Handle;
+use tokio::task::{JoinHandle, spawn_blocking};
+use tokio::time::{Instant, sleep, sleep_until, timeout};
+
+use crate::bus::Bus;
+use crate::report::HEARTBEAT;
+use crate::{Fleet, Order, Report};
+
+/// How often the slots are looked at, and a canary reports.
+const TICK: Duration = Duration::from_secs(1);
+
+/// The least time until something that failed is tried again.
+const RETRY: Duration = Duration::from_secs(2);
+const LONGEST_RETRY: Duration = Duration::from_secs(60);
+
+/// An agent's membership, which ends when this is dropped.
+pub struct Membership(Option<(Stopper, JoinHandle<()>)>);
+
+impl Drop for Membership {
+    fn drop(&mut self) {
+        if let (Some((stopper, task)), Ok(runtime)) = (self.0.take(), ccrt_network::runtime()) {
+            drop(stopper);
+            // Without its last report, the node counts as gone once its heartbeat is overdue.
+            let _ = runtime.block_on(async { timeout(TICK, task).await });
+        }
+    }
+}
+
+struct Member {
+    fleet: Fleet,
+    node: String,
+    control: Arc<Control>,
+    /// By module, as they are stored.
+    orders: HashMap<String, Wish>,
+    problems: BTreeMap<String, String>,
+    /// The latest that was sent.
+    report: Report,
+    /// Why NATS is out of reach, as far as the operator has been told.
+    failure: Option<String>,
+}
+
+struct Wish {
+    text: Arc<[u8]>,
+    /// When to carry it out, or to make sure that it still is.
+    due: Instant,
+    failures: u32,
+    is_canary: bool,
+}
+
+fn pause(failures: u32) -> Duration {
+    RETRY.saturating_mul(1 << failures.min(8)).min(LONGEST_RETRY).mul_f64(0.5 + fastrand::f64() / 2.0)
+}
+
+impl Fleet {
+    /// Lets an agent on `host` follow the fleet's orders. NATS needn't be up.
+    pub fn join(self, host: &str, control: Arc<Control>) -> std::io::Result<Membership> {
+        let (node, stopper) = (self.node.clone().unwrap_or_else(|| host.into()), Stopper::default());
+        let (orders, problems, report, failure) = Default::default();
+        let member = Member { fleet: self, node, control, orders, problems, report, failure };
+        let task = ccrt_network::runtime()?.spawn(member.run(stopper.subscribe()));
+        Ok(Membership(Some((stopper, task))))
+    }
+}
+
+impl Member {
+    async fn run(mut self, stop: Stop) {
+        let mut failures = 0;
+        while let Err(failure) = self.attend(&stop).await {
+            failures = if self.failure.is_some() { failures + 1 } else { 0 };
+            if self.failure.replace(failure.clone()).as_ref() != Some(&failure) {
+                tracing::warn!("fleet: {failure}");
+            }
+            stop.unless_requested(sleep(pause(failures))).await;
+        }
+    }
+
+    /// Works with one connection, until the stop or a failure.
+    async fn attend(&mut self, stop: &Stop) -> Result<(), String> {
+        let Some(bus) = stop.unless_requested(Bus::connect(&self.fleet)).await.transpose()? else { return Ok(()) };
+        match stop.unless_requested(self.follow(&bus)).await {
+            Some(failure) => failure,
+            None => bus.put_report(&Report { has_stopped: true, ..self.report.clone() }).await.or(Ok(())),
+        }
+    }
+
+    async fn follow(&mut self, bus: &Bus) -> Result<(), String> {
+        let (mut orders, mut heartbeat, mut tick) = (bus.watch_orders().await?, Instant::now(), Instant::now());
+        if self.failure.take().is_some() {
+            tracing::info!("fleet: works again");
+        }
+        loop {
+            tokio::select! {
+                order = orders.next() => {
+                    let (name, text) = order.ok_or("the watch on the orders has ended")??;
+                    self.orders.insert(name, Wish { text: text.into(), due: Instant::now(), failures: 0, is_canary: false });
+                }
+                () = sleep_until(tick) => tick = Instant::now() + TICK,
+            }
+            self.carry_out_what_is_due(bus).await?;
+            let control = self.control.clone();
+            let modules = spawn_blocking(move || control.modules()).await.map_err(|error| error.to_string())?;
+            let report = Report {
+                format: 1,
+                node: self.node.clone(),
+                modules,
+                problems: self.problems.clone(),
+                ..Report::default()
+            };
+            if report != self.report || Instant::now() >= heartbeat || self.orders.values().any(|wish| wish.is_canary) {
+                bus.put_report(&report).await?;
+                (self.report, heartbeat) = (report, Instant::now() + HEARTBEAT);
+            }
+        }
+    }
+
+    async fn carry_out_what_is_due(&mut self, bus: &Bus) -> Result<(), String> {
+        for (name, wish) in self.orders.iter_mut().filter(|(_, wish)| wish.due <= Instant::now()) {
+            let task = Task {
+                fleet: self.fleet.name.clone(),
+                node: self.node.clone(),
+                name: name.clone(),
+                text: wish.text.clone(),
+                bus: bus.clone(),
+            };
+            let control = self.control.clone();
+            match spawn_blocking(move || task.carry_out(&control)).await.map_err(|error| error.to_string())? {
+                Ok(is_canary) => {
+                    // A reload may bring its slot, or its key.
+                    (wish.due, wish.failures, wish.is_canary) = (Instant::now() + LONGEST_RETRY, 0, is_canary);
+                    self.problems.remove(name);
+                }
+                Err(problem) => {
+                    (wish.due, wish.failures) = (Instant::now() + pause(wish.failures), wish.failures + 1);
+                    if self.problems.insert(name.clone(), problem.clone()).as_ref() != Some(&problem) {
+                        tracing::warn!("module {name}: can't carry out the fleet's order: {problem}");
+                    }
+                }
+            }
+        }
+        Ok(())
+    }
+}
+
+struct Task {
+    fleet: String,
+    node: String,
+    name: String,
+    text: Arc<[u8]>,
+    bus: Bus,
+}
+
+impl Task {
+    /// Returns whether this node is a canary. An order for a module that it hasn't is none of its business.
+    fn carry_out(&self, control: &Control) -> Result<bool, String> {
+        let outcome = control.with_module(&self.name, |slot, keys| {
+            let signed: Signed = serde_json::from_slice(&self.text).map_err(|_| "it isn't signed")?;
+            let order: Order = signed.verify(keys).map_err(|error| error.to_string())?;
+            if (&order.fleet, &order.name) != (&self.fleet, &self.name) {
+                return Err(format!("it was signed for the module {} of the fleet {}", order.name, order.fleet));
+            } else if order.sequence < slot.status().order {
+                return Err("it is older than one that this node has carried out".into());
+            }
+            let fetch = |release: &ccrt_rollout::Release| {
+                Handle::current().block_on(self.bus.get_code(&self.name, &release.digest))
+            };
+            let by = format!("{} (fleet)", ccrt_network::excerpt(order.by.as_bytes()));
+            slot.obey(order.sequence, order.releases_for(&self.node), fetch, &by)
+                .map_err(|refusal| refusal.to_string())?;
+            Ok(order.has_as_canary(&self.node))
+        });
+        outcome.unwrap_or(Ok(false))
+    }
+}

@@ -1,0 +1,40 @@
+//! What a node says of itself.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use ccrt_rollout::ModuleStatus;
+use serde::{Deserialize, Serialize};
+
+/// A node reports this often, if nothing changes.
+pub(crate) const HEARTBEAT: Duration = Duration::from_secs(60);
+
+/// One node's modules.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Report {
+    /// The version of this format.
+    pub format: u32,
+    /// The node's name.
+    pub node: String,
+    /// What each of its slots holds.
+    pub modules: Vec<ModuleStatus>,
+    /// By module, why it hasn't carried out the latest order.
+    pub problems: BTreeMap<String, String>,
+    /// Whether the agent has stopped.
+    pub has_stopped: bool,
+    /// When NATS got it, in seconds since 1970.
+    pub time: i64,
+}
+
+impl Report {
+    /// Whether its agent runs, for all that is known.
+    pub fn is_live(&self) -> bool {
+        !self.has_stopped && ccrt_system::now() / 1_000_000_000 - self.time < 3 * HEARTBEAT.as_secs() as i64
+    }
+
+    /// What one of its slots holds.
+    pub fn module(&self, name: &str) -> Option<&ModuleStatus> {
+        self.modules.iter().find(|module| module.name == name)
+    }
+}

@@ -1,0 +1,36 @@
+//! Modules that change while the agent runs.
+//!
+//! Each name in `modules` is a [`Slot`]. It holds the configured module, the [`Release`]s that
+//! were uploaded over it, and a shadow. Each place in the pipeline that names the module is a
+//! [`Seat`], which looks at its slot between two batches, and starts the new version there with the
+//! state of the old. So a swap needs no word to the threads that run guests.
+
+mod record;
+mod release;
+mod seat;
+mod shadow;
+mod slot;
+mod store;
+
+pub use record::{Entry, Rejection};
+pub use release::{MAX_MODULE_BYTES, Release, check_name, digest_of};
+pub use seat::{Guest, Seat};
+pub use shadow::{Example, ShadowReport};
+pub use slot::{ModuleStatus, Slot, SlotOptions, Upload, Version};
+
+/// Why a change was refused. It has changed nothing.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Refusal {
+    /// The request is at fault.
+    #[error("{0}")]
+    Invalid(String),
+    /// Its signature is.
+    #[error("{0}")]
+    Untrusted(String),
+    /// It doesn't fit what the slot holds.
+    #[error("{0}")]
+    Conflict(String),
+    /// This node is at fault.
+    #[error("{0}")]
+    Unavailable(String),
+}

@@ -1,0 +1,218 @@
+//! One place in the pipeline, and the guest that runs there.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use ccrt_capabilities::SharedState;
+use ccrt_config::Problem;
+use ccrt_message::{Batch, Row, SeriesTable};
+use ccrt_sandbox::{Aggregator, Collector, Kind, Module, Processor, Settings, Statistics};
+
+use crate::shadow::Feed;
+use crate::slot::{Assignment, now};
+use crate::{Release, Slot, Version};
+
+/// A running guest of any kind.
+pub trait Guest: Sized {
+    /// Which.
+    const KIND: Kind;
+
+    /// Starts `module`.
+    fn start(module: Module, settings: Settings) -> Result<Self, Problem>;
+
+    /// What it has done so far.
+    fn statistics(&self) -> Statistics;
+}
+
+macro_rules! guests {
+    ($($kind:ident),*) => {$(
+        impl Guest for $kind {
+            const KIND: Kind = Kind::$kind;
+
+            fn start(module: Module, settings: Settings) -> Result<Self, Problem> {
+                Self::start(module, settings)
+            }
+
+            fn statistics(&self) -> Statistics {
+                self.statistics()
+            }
+        }
+    )*};
+}
+guests!(Processor, Aggregator, Collector);
+
+/// A guest, and the slot that may replace it.
+pub struct Seat<G> {
+    guest: Option<G>,
+    settings: Settings,
+    /// Of the guests that were here before.
+    past: Statistics,
+    tie: Option<Box<Tie>>,
+}
+
+struct Tie {
+    slot: Arc<Slot>,
+    /// Of the slot, when the seat last looked.
+    revision: Option<u64>,
+    release: Option<Release>,
+    probation_until: Option<i64>,
+    /// Those of the guest that the slot has heard of.
+    strikes: u64,
+    shadow: Option<Feed>,
+    /// A batch as it came, while its processor is on probation.
+    backup: Batch,
+}
+
+impl<G: Guest> Seat<G> {
+    /// A seat whose guest never changes.
+    pub fn fixed(module: Module, settings: Settings) -> Result<Self, Problem> {
+        Ok(Self { guest: Some(G::start(module, settings.clone())?), settings, past: Statistics::default(), tie: None })
+    }
+
+    /// Starts the slot's version at `place`. With `is_early`, another seat still works with `state`:
+    /// the version is only tried, on a copy, and starts for real when it is first needed.
+    pub fn take(slot: Arc<Slot>, place: &str, state: SharedState, is_early: bool) -> Result<Self, Problem> {
+        slot.add_seat(place, G::KIND, state.clone());
+        let mut settings = slot.settings().clone();
+        settings.world.state = Some(if is_early { state.copy() } else { state.clone() });
+        let tie = Tie {
+            slot,
+            revision: None,
+            release: None,
+            probation_until: None,
+            strikes: 0,
+            shadow: None,
+            backup: Batch::default(),
+        };
+        let mut seat = Self { guest: None, settings, past: Statistics::default(), tie: Some(tie.into()) };
+        seat.change_over(!is_early)?;
+        if let Some(tie) = seat.tie.as_mut().filter(|_| is_early) {
+            (seat.guest, seat.settings.world.state, tie.revision, tie.shadow) = (None, Some(state), None, None);
+        }
+        Ok(seat)
+    }
+
+    /// Its name, limits and grants.
+    pub fn settings(&self) -> &Settings {
+        &self.settings
+    }
+
+    /// The version of the upload that runs here, if one does.
+    pub fn version(&self) -> Option<u64> {
+        Some(self.tie.as_ref()?.release.as_ref()?.version)
+    }
+
+    /// What all guests here have done so far.
+    pub fn statistics(&self) -> Statistics {
+        let mut statistics = self.guest.as_ref().map(G::statistics).unwrap_or_default();
+        statistics.add_counts(&self.past);
+        statistics
+    }
+
+    /// The guest, unless the slot is empty.
+    pub fn guest(&mut self) -> Option<&mut G> {
+        if self.guest.is_none() {
+            self.follow();
+        }
+        self.guest.as_mut()
+    }
+
+    /// Changes to the slot's present version. Call it where no work is half done.
+    #[inline]
+    pub fn follow(&mut self) {
+        if self.is_behind()
+            && let Err(problem) = self.change_over(true)
+        {
+            tracing::error!("{problem}");
+        }
+    }
+
+    /// Tells the slot how a release on probation has done. Call it after each piece of work.
+    pub fn review(&mut self) {
+        let (Some(tie), Some(guest)) = (&mut self.tie, &self.guest) else { return };
+        tie.probation_until.take_if(|until| now() >= *until);
+        if let Some(release) = tie.release.as_ref().filter(|_| tie.probation_until.is_some()) {
+            let Statistics { faults, failed, .. } = guest.statistics();
+            let earlier = std::mem::replace(&mut tie.strikes, faults + failed);
+            if tie.strikes > earlier {
+                tie.slot.strike(release, tie.strikes - earlier);
+            }
+        }
+    }
+
+    #[inline]
+    fn is_behind(&self) -> bool {
+        self.tie.as_ref().is_some_and(|tie| tie.revision != Some(tie.slot.revision()))
+    }
+
+    /// With `may_reject`, an upload that can't start gives way to the version before it.
+    #[cold]
+    fn change_over(&mut self, may_reject: bool) -> Result<(), Problem> {
+        let began = Instant::now();
+        while self.is_behind()
+            && let Some(tie) = &mut self.tie
+        {
+            let Assignment { revision, version, shadow, probation_until } = tie.slot.assignment();
+            let release = version.as_ref().and_then(|version| version.release.clone());
+            let is_same = tie.revision.replace(revision).is_some() && release == tie.release;
+            tie.probation_until = probation_until;
+            tie.shadow = shadow.filter(|_| G::KIND == Kind::Processor).and_then(|shadow| {
+                tie.shadow.take().filter(|feed| feed.is_for(&shadow)).or_else(|| Feed::start(shadow, &self.settings))
+            });
+            if is_same {
+                break;
+            }
+            // The old guest goes first, so that the two never hold memory together.
+            self.guest.take().inspect(|old| self.past.add_counts(&old.statistics()));
+            (tie.release, tie.strikes) = (release, 0);
+            let start = |Version { module, config, .. }| G::start(module, Settings { config, ..self.settings.clone() });
+            match (version.map(start).transpose(), &tie.release) {
+                (Ok(guest), _) => self.guest = guest,
+                (Err(problem), Some(release)) if may_reject => {
+                    tie.slot.reject(release, format!("it can't start: {problem}"))
+                }
+                (Err(problem), _) => return Err(problem),
+            }
+            tracing::debug!("module {}: changed over in {:?}", self.settings.name, began.elapsed());
+        }
+        Ok(())
+    }
+}
+
+impl Seat<Processor> {
+    /// As [`Processor::process`], with the slot's present version. If this batch gets that rolled
+    /// back, it is processed again by the version before.
+    pub fn process(&mut self, batch: &mut Batch, table: &mut SeriesTable, dropped: &mut Vec<Row>) {
+        self.follow();
+        match (&self.tie, &mut self.guest) {
+            (Some(tie), _) if tie.probation_until.is_some() || tie.shadow.is_some() => {
+                self.process_under_watch(batch, table, dropped);
+            }
+            (_, Some(processor)) => processor.process(batch, table, dropped),
+            (_, None) => {}
+        }
+    }
+
+    fn process_under_watch(&mut self, batch: &mut Batch, table: &mut SeriesTable, dropped: &mut Vec<Row>) {
+        let Some(tie) = &mut self.tie else { return };
+        tie.backup.copy_from(batch);
+        let (earlier_drops, before) =
+            (dropped.len(), self.guest.as_ref().map(Processor::statistics).unwrap_or_default());
+        self.guest.iter_mut().for_each(|processor| processor.process(batch, table, dropped));
+        self.review();
+        let after = self.guest.as_ref().map(Processor::statistics).unwrap_or_default();
+        let must_repeat = after.failed > before.failed && self.is_behind();
+        let Some(tie) = &mut self.tie else { return };
+        if must_repeat {
+            batch.copy_from(&tie.backup);
+            dropped.truncate(earlier_drops);
+            // This attempt counts for no message.
+            self.past.add_counts(&Statistics { faults: after.faults, busy: after.busy, ..before });
+            self.guest = None;
+            tie.revision = None;
+            self.process(batch, table, dropped);
+        } else if let Some(feed) = &tie.shadow {
+            feed.offer(&tie.backup, batch, &dropped[earlier_drops..], table, after.busy - before.busy);
+        }
+    }
+}

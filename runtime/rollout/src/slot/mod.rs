@@ -1,0 +1,262 @@
+//! One name in `modules`, and the version that it stands for now.
+
+mod changes;
+
+use std::collections::HashMap;
+use std::path::PathBuf;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
+
+use ccrt_capabilities::SharedState;
+use ccrt_config::{Node, Warnings};
+use ccrt_sandbox::{Kind, Module, Sandbox, Settings};
+use serde::{Deserialize, Serialize};
+
+use crate::record::Record;
+use crate::shadow::Shadow;
+use crate::store::Store;
+use crate::{Entry, Rejection, Release, ShadowReport};
+pub use changes::Upload;
+
+/// A release on probation is rolled back at this many faults and failed messages.
+const STRIKES: u64 = 5;
+
+/// Code, and the configuration to start it with.
+#[derive(Clone)]
+pub struct Version {
+    pub(crate) module: Module,
+    pub(crate) config: Node,
+    /// Nothing for the configured module.
+    pub(crate) release: Option<Release>,
+}
+
+/// What the configuration says about a slot.
+pub struct SlotOptions {
+    /// Its name, limits and grants, which hold for every version.
+    pub settings: Settings,
+    /// The module of its `path`. Without one, the slot is empty until the first upload.
+    pub configured: Option<Module>,
+    /// How long a new release is watched.
+    pub probation: Duration,
+    /// Where its uploads are kept.
+    pub folder: Option<PathBuf>,
+    /// Compiles them. Without it, the slot takes none.
+    pub sandbox: Option<Sandbox>,
+}
+
+/// What a slot holds.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct ModuleStatus {
+    /// Its key in `modules`.
+    pub name: String,
+    /// The digest of the module of its `path`.
+    pub configured: Option<String>,
+    /// The upload that runs in its stead.
+    pub active: Option<Entry>,
+    /// Those that rollbacks lead to, the oldest first.
+    pub earlier: Vec<Entry>,
+    /// Whether the active one would be rolled back if it kept failing.
+    pub is_on_probation: bool,
+    /// The latest release, if this node has given it up.
+    pub rejected: Option<Rejection>,
+    /// The upload that runs on a copy of the traffic, and what it has done.
+    pub shadow: Option<(Entry, ShadowReport)>,
+    /// The latest of the fleet's orders that this node has carried out.
+    pub order: u64,
+}
+
+#[derive(Default)]
+struct Contents {
+    record: Record,
+    /// Why the record can't be used, and so must not be replaced.
+    unreadable: Option<String>,
+    /// By digest, of the record's releases.
+    loaded: HashMap<String, Module>,
+    shadow: Option<Arc<Shadow>>,
+    strikes: u64,
+    /// The kind that each seat needs, and its state.
+    seats: Vec<(String, Kind, SharedState)>,
+}
+
+/// One name in `modules`.
+pub struct Slot {
+    options: SlotOptions,
+    store: Store,
+    /// Changes whenever seats should look again.
+    revision: AtomicU64,
+    contents: Mutex<Contents>,
+    /// Held through a whole change, compilation included. Seats never wait for it.
+    changing: Mutex<()>,
+}
+
+/// What a seat should run.
+pub(crate) struct Assignment {
+    pub(crate) revision: u64,
+    pub(crate) version: Option<Version>,
+    pub(crate) shadow: Option<Arc<Shadow>>,
+    pub(crate) probation_until: Option<i64>,
+}
+
+pub(crate) fn now() -> i64 {
+    ccrt_system::now() / 1_000_000_000
+}
+
+impl Slot {
+    /// Opens the slot with the uploads of earlier runs. One that no longer loads is rolled back.
+    pub fn open(options: SlotOptions) -> Self {
+        let (store, name) = (Store(options.folder.clone()), &options.settings.name);
+        let contents = match store.read_record() {
+            Ok(record) => Contents { record, ..Contents::default() },
+            Err(error) => {
+                tracing::error!("module {name}: ignoring its uploads: {error}");
+                Contents { unreadable: Some(error.to_string()), ..Contents::default() }
+            }
+        };
+        let slot =
+            Self { options, store, revision: AtomicU64::new(0), contents: contents.into(), changing: Mutex::new(()) };
+        let mut contents = slot.contents();
+        let record = contents.record.clone();
+        // All of them now, so that a rollback never has to wait for the compiler.
+        for release in record.releases() {
+            match slot.load_stored(release) {
+                Ok(module) => drop(contents.loaded.insert(release.digest.clone(), module)),
+                Err(reason) => tracing::error!("module {}: can't load {release}: {reason}", slot.name()),
+            }
+        }
+        slot.pass_over_what_is_missing(&mut contents);
+        slot.update_shadow(&mut contents);
+        if let Some(Entry { release, by, .. }) = contents.record.history.last() {
+            tracing::info!("module {}: runs {release}, uploaded by {by}", slot.name());
+        }
+        drop(contents);
+        slot
+    }
+
+    /// Its key in `modules`.
+    pub fn name(&self) -> &str {
+        &self.options.settings.name
+    }
+
+    /// Its limits and grants.
+    pub fn settings(&self) -> &Settings {
+        &self.options.settings
+    }
+
+    /// What it holds.
+    pub fn status(&self) -> ModuleStatus {
+        let contents = self.contents();
+        let Record { history, shadow, rejected, probation_until, order, .. } = contents.record.clone();
+        let mut earlier = history;
+        ModuleStatus {
+            name: self.name().into(),
+            configured: self.options.configured.as_ref().map(|module| module.description().digest.clone()),
+            active: earlier.pop(),
+            earlier,
+            is_on_probation: probation_until.is_some_and(|until| now() < until),
+            rejected,
+            shadow: shadow.zip(contents.shadow.as_ref().map(|shadow| shadow.report())),
+            order,
+        }
+    }
+
+    fn contents(&self) -> MutexGuard<'_, Contents> {
+        self.contents.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    #[inline]
+    pub(crate) fn revision(&self) -> u64 {
+        self.revision.load(Ordering::Acquire)
+    }
+
+    /// Makes uploads be tried as `kind`, with a copy of `state`.
+    pub(crate) fn add_seat(&self, place: &str, kind: Kind, state: SharedState) {
+        let seats = &mut self.contents().seats;
+        seats.retain(|seat| seat.0 != place);
+        seats.push((place.into(), kind, state));
+    }
+
+    pub(crate) fn assignment(&self) -> Assignment {
+        let contents = self.contents();
+        let configured = || {
+            let config = self.options.settings.config.clone();
+            Some(Version { module: self.options.configured.clone()?, config, release: None })
+        };
+        Assignment {
+            revision: self.revision(),
+            version: contents.record.active().and_then(|release| self.version(release, &contents)).or_else(configured),
+            shadow: contents.shadow.clone(),
+            probation_until: contents.record.probation_until,
+        }
+    }
+
+    /// Holds `count` faults against a release on probation.
+    pub(crate) fn strike(&self, release: &Release, count: u64) {
+        let mut contents = self.contents();
+        if contents.record.active() == Some(release) {
+            contents.strikes += count;
+            if contents.strikes >= STRIKES {
+                self.roll_back_by_itself(&mut contents, "it keeps failing".into());
+            }
+        }
+    }
+
+    /// Gives up a release that can't start.
+    pub(crate) fn reject(&self, release: &Release, reason: String) {
+        let mut contents = self.contents();
+        if contents.record.active() == Some(release) {
+            self.roll_back_by_itself(&mut contents, reason);
+        }
+    }
+
+    fn roll_back_by_itself(&self, contents: &mut Contents, reason: String) {
+        let Some(Entry { release, .. }) = contents.record.history.pop() else { return };
+        tracing::error!("module {}: rolled back {release} by itself, because {reason}", self.name());
+        (contents.record.rejected, contents.record.probation_until) = (Some(Rejection { release, reason }), None);
+        self.pass_over_what_is_missing(contents);
+        // A change in progress has code on disk that no record names yet, and writes the record itself.
+        if let Ok(_alone) = self.changing.try_lock()
+            && let Err(error) = self.store.write_record(&contents.record)
+        {
+            tracing::error!("module {}: a restart will bring it back: {error}", self.name());
+        }
+        self.revision.fetch_add(1, Ordering::Release);
+    }
+
+    /// Only in memory, since what failed to load now may load at the next start.
+    fn pass_over_what_is_missing(&self, contents: &mut Contents) {
+        let Contents { record, loaded, .. } = contents;
+        while let Some(Entry { release, .. }) = record.history.pop_if(|last| !loaded.contains_key(&last.release.digest))
+        {
+            record.rejected.get_or_insert(Rejection { release, reason: "its code doesn't load".into() });
+            record.probation_until = None;
+        }
+    }
+
+    fn update_shadow(&self, contents: &mut Contents) {
+        let wanted = contents.record.shadow.as_ref().map(|entry| &entry.release);
+        if contents.shadow.as_ref().and_then(|shadow| shadow.version.release.as_ref()) != wanted {
+            contents.shadow = wanted.and_then(|release| self.version(release, contents)).map(Shadow::new).map(Arc::new);
+        }
+    }
+
+    fn load_stored(&self, release: &Release) -> Result<Module, String> {
+        self.compile(&self.store.read_code(&release.digest).map_err(|error| error.to_string())?)
+    }
+
+    fn compile(&self, code: &[u8]) -> Result<Module, String> {
+        let sandbox = self.options.sandbox.as_ref().ok_or("this slot takes no uploads")?;
+        sandbox.load(code).map_err(|error| error.to_string())
+    }
+
+    fn version(&self, release: &Release, contents: &Contents) -> Option<Version> {
+        let (module, config) = (contents.loaded.get(&release.digest)?.clone(), self.config_of(release).ok()?);
+        Some(Version { module, config, release: Some(release.clone()) })
+    }
+
+    fn config_of(&self, release: &Release) -> Result<Node, String> {
+        let parse = |text| Node::parse("settings", text, &Warnings::default()).map_err(|problem| problem.to_string());
+        release.settings.as_deref().map_or_else(|| Ok(self.options.settings.config.clone()), parse)
+    }
+}

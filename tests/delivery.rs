@@ -1,0 +1,312 @@
+//! Queues, spools, retries and back-pressure. Every test counts every message.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use ccrt_agent::PartKind::{Receiver, Router, Sink};
+use serde_json::json;
+
+use crate::running::{Agent, EPOCH, assert_numbers, eager, numbered, numbers_in, request};
+use crate::servers::database::Database;
+use crate::servers::process::wait_for;
+use crate::support::{Run, repository};
+
+/// Writes numbered lines, a hundred at a time.
+fn write(agent: &Agent, numbers: std::ops::Range<u64>) {
+    numbers.clone().step_by(100).for_each(|first| agent.write(numbered(first..numbers.end.min(first + 100))));
+}
+
+/// Writes until the agent says to wait, and returns how many lines it has taken.
+fn write_until_full(agent: &Agent) -> u64 {
+    let mut replies = (0..2000).map(|batch| (batch, agent.post("/", &[], numbered(batch * 100..batch * 100 + 100))));
+    let (batch, refusal) = replies.find(|(_, reply)| reply.status != 200).unwrap();
+    assert!(refusal.status == 503 && refusal.head.contains("retry-after: 1"), "{refusal:?}");
+    batch * 100
+}
+
+fn wait_for_an_empty_spool(agent: &Agent) {
+    wait_for("the spool to shrink", || (agent.spool_bytes("db") == 0).then_some(()));
+}
+
+#[test]
+fn an_outage_far_longer_than_the_queue_loses_nothing_and_the_spool_shrinks_again() {
+    let mut database = Database::down();
+    let mut agent = Agent::with_sink(database.sink(json!({"queue_size": "64KiB", "max_retries": 1}))).started();
+    write(&agent, 0..30_000);
+    agent.wait_for_count(Sink, "db", "spooled", 30_000);
+    assert_eq!(agent.counts(Sink, "db", ["queue_bytes", "spool_bytes"]), [0, agent.spool_bytes("db")]);
+
+    database.start();
+    write(&agent, 30_000..31_000);
+    assert_numbers(&database.numbers_up_to(30_999), 0..31_000);
+    wait_for_an_empty_spool(&agent);
+    assert_eq!(agent.stop(), 0);
+    assert_eq!(agent.log().lines().count(), 2, "the outage and its end are logged once");
+}
+
+#[test]
+fn restarts_during_an_outage_lose_nothing_even_if_the_precision_changes() {
+    let mut database = Database::down();
+    let mut agent = Agent::with_sink(database.sink(json!({"flush_delay": "1h"})));
+    for (numbers, precision) in [(0..500, "s"), (500..1000, "ns")] {
+        agent.configure(&json!({"sinks": {"db": {"precision": precision}}})).start();
+        write(&agent, numbers.clone());
+        assert_eq!(agent.stop(), 0);
+        assert!(agent.log().contains(&format!("{} messages stay in its spool", numbers.end)));
+    }
+    database.start();
+    agent.configure(&json!({"sinks": {"db": {"precision": "ms"}}})).start();
+    assert_numbers(&database.numbers_up_to(999), 0..1000);
+    assert!(database.lines().lines().zip(EPOCH..).all(|(line, time)| line.ends_with(&format!(" {time}000"))));
+    agent.wait_for_count(Sink, "db", "delivered", 1000);
+    assert_eq!(agent.counts(Sink, "db", ["recovered", "spooled", "spool_bytes"]), [1000, 0, 0]);
+}
+
+#[test]
+fn a_stop_sends_what_waits_for_its_flush_and_a_healthy_sink_touches_no_disk() {
+    let database = Database::up();
+    let mut agent = Agent::with_sink(database.sink(json!({"flush_delay": "1h", "batch_size": 400}))).started();
+    write(&agent, 0..1000);
+    assert_numbers(&database.numbers_up_to(799), 0..800);
+    assert_eq!(agent.stop(), 0);
+    assert_eq!(database.writes().iter().map(|write| write.body.lines().count()).collect::<Vec<_>>(), [400, 400, 200]);
+    assert!(!agent.site.path("var/spool").exists());
+}
+
+#[test]
+fn what_a_durable_receiver_has_acknowledged_survives_kill_9() {
+    let mut database = Database::down();
+    let mut agent = Agent::with_sink(database.sink(json!({"flush_delay": "1h"})));
+    agent.configure(&json!({"receivers": {"in": {"durable": true}}}));
+    let (mut acknowledged, mut next) = (BTreeSet::new(), 0);
+    for round in 0..12 {
+        // Down, and then up but failing, and then working.
+        if round == 4 {
+            database.start();
+        }
+        database.answer(if round < 8 { 500 } else { 204 });
+        agent.start();
+        let port = agent.port;
+        let sender = std::thread::spawn(move || {
+            let send = |first: &u64| {
+                request(port, "POST /", &[], numbered(*first..first + 20)).is_some_and(|reply| reply.status == 200)
+            };
+            (next..next + 100_000).step_by(20).take_while(send).flat_map(|first| first..first + 20).collect::<Vec<_>>()
+        });
+        agent.wait_for_count(Receiver, "in", "received", 60 + 20 * round);
+        agent.kill();
+        acknowledged.extend(sender.join().unwrap());
+        next += 100_000;
+    }
+    agent.start();
+    agent.write(numbered(next..next + 1));
+    let stored = database.numbers_up_to(next);
+    assert!(acknowledged.len() >= 12 * 40 && acknowledged.is_subset(&stored.iter().copied().collect()));
+    wait_for_an_empty_spool(&agent);
+}
+
+#[test]
+fn a_durable_receiver_without_a_spool_answers_after_delivery_or_refuses() {
+    let database = Database::up();
+    let mut agent = Agent::with_sink(database.sink(json!({"flush_delay": "1h"})));
+    agent.configure(&json!({"main": {"spool": false}, "receivers": {"in": {"durable": true}}})).start();
+    agent.write(numbered(0..10));
+    assert_numbers(&numbers_in(&database.lines()), 0..10);
+
+    database.answer(500);
+    std::thread::scope(|scope| {
+        let waiting = scope.spawn(|| agent.write(numbered(10..20)));
+        agent.wait_for_log("can't deliver");
+        assert_eq!(agent.post("/", &[], numbered(99..100)).status, 503);
+        assert!(!waiting.is_finished());
+        database.answer(204);
+    });
+    assert_numbers(&numbers_in(&database.lines()), 0..20);
+    assert!(!agent.site.path("var/spool").exists());
+}
+
+#[test]
+fn a_dead_sink_at_its_cap_delays_no_healthy_one_and_counts_its_losses() {
+    let mut database = Database::down();
+    let sink = eager(&database.sink(json!({"queue_size": "16KiB", "spool": {"max_size": "64KiB"}})));
+    let mut agent = Agent::new(json!({"sinks": {"db": sink}})).started();
+    write(&agent, 0..20_000);
+    assert_numbers(&numbers_in(&agent.wait_for_lines(20_000)), 0..20_000);
+    let [received, queued, spooled, lost] = agent.counts(Sink, "db", ["received", "queued", "spooled", "lost"]);
+    assert_eq!((received, queued + spooled + lost), (20_000, 20_000));
+    assert!(lost > 0 && spooled > 0 && agent.spool_bytes("db") <= 64 << 10);
+
+    // What it has kept is the oldest, and a stop finds room for the queue.
+    assert_eq!(agent.stop(), 1);
+    assert!(agent.log().contains(&format!("sink db: 0 messages delivered, 0 refused, {lost} lost")));
+    assert!(agent.spool_bytes("db") <= 64 << 10);
+    database.start();
+    agent.start();
+    agent.wait_for_count(Sink, "db", "delivered", 20_000 - lost);
+    let stored = numbers_in(&database.lines());
+    assert!(stored.len() as u64 == 20_000 - lost && stored[0] == 0 && stored.is_sorted_by(|a, b| a < b));
+    wait_for_an_empty_spool(&agent);
+}
+
+#[test]
+fn when_no_sink_has_room_senders_are_told_to_wait_and_nothing_is_lost() {
+    // At its cap, on memory alone, and with a spool that can't be written.
+    for spool in [json!({"max_size": "32KiB"}), json!(false), json!({"directory": "c.json"})] {
+        let mut database = Database::down();
+        let mut agent = Agent::with_sink(database.sink(json!({"queue_size": "16KiB", "spool": spool}))).started();
+        let taken = write_until_full(&agent);
+        assert_eq!(agent.counts(Receiver, "in", ["received", "lost"]), [taken, 0]);
+        assert_eq!(agent.log().contains("can't use its spool"), spool != false);
+        database.start();
+        assert_numbers(&database.numbers_up_to(taken - 1), 0..taken);
+        agent.write(numbered(taken..taken + 1));
+        assert_eq!(agent.stop(), 0);
+        assert_numbers(&numbers_in(&database.lines()), 0..taken + 1);
+    }
+}
+
+#[test]
+fn a_full_disk_stops_nothing_and_loses_nothing() {
+    let mut database = Database::down();
+    let mut agent = Agent::with_sink(database.sink(json!({"queue_size": "16KiB"})));
+    agent.start();
+    let limit = |bytes| {
+        let limit = rustix::process::Rlimit { current: bytes, maximum: None };
+        rustix::process::prlimit(Some(agent.pid()), rustix::process::Resource::Fsize, limit).unwrap();
+    };
+    // Writes beyond this fail, in the middle of a record.
+    limit(Some(10_000));
+    let taken = write_until_full(&agent);
+    assert!(agent.log().contains("File too large") && agent.counts(Sink, "db", ["spooled"])[0] > 0);
+    limit(None);
+    agent.wait_for_count(Sink, "db", "spooled", taken);
+    database.start();
+    assert_numbers(&database.numbers_up_to(taken - 1), 0..taken);
+}
+
+#[test]
+fn a_damaged_spool_costs_only_the_damaged_records_and_counts_them() {
+    let mut database = Database::down();
+    let mut agent = Agent::with_sink(database.sink(json!({"batch_size": 100}))).started();
+    write(&agent, 0..1000);
+    assert_eq!(agent.stop(), 0);
+    let path = agent.site.path("var/spool/db/00000000000000000000.log");
+    let mut bytes = std::fs::read(&path).unwrap();
+    bytes[100] ^= 1;
+    bytes.truncate(bytes.len() - 10);
+    std::fs::write(path, bytes).unwrap();
+
+    database.start();
+    agent.start();
+    agent.wait_for_count(Sink, "db", "lost", 200);
+    assert_numbers(&database.numbers_up_to(899), 100..900);
+    assert_eq!(agent.counts(Sink, "db", ["recovered", "delivered", "lost", "spool_bytes"]), [1000, 800, 200, 0]);
+}
+
+/// The folder was written by the first release, and must never be regenerated.
+#[test]
+fn a_spool_of_format_1_is_delivered() {
+    let database = Database::up();
+    let mut agent = Agent::with_sink(database.sink(json!({"meta_as_tags": ["unit"]})));
+    for file in repository("tests/data/spool-1").read_dir().unwrap().flatten() {
+        agent.site.write(&format!("var/spool/db/{}", file.file_name().display()), std::fs::read(file.path()).unwrap());
+    }
+    agent.start();
+    agent.wait_for_count(Sink, "db", "delivered", 2);
+    assert_eq!(
+        database.lines(),
+        "second,hostname=h value=2i 1700000002\nthird,hostname=h,unit=W value=3.5 1700000003\n"
+    );
+}
+
+#[test]
+fn a_spool_without_its_sink_is_pointed_out() {
+    let mut agent = Agent::with_sink(Database::down().sink(json!({}))).started();
+    agent.write(numbered(0..1));
+    agent.stop();
+    agent.configure(&json!({"sinks": {"db": null, "out": {"type": "stdout"}}})).start();
+    assert!(agent.log().contains("var/spool/db holds messages, but no sink has its name"));
+}
+
+#[test]
+fn a_refused_batch_is_split_so_that_only_the_offenders_are_lost() {
+    let database = Database::up();
+    database.judge(|write| match write.body.lines().find(|line| line.contains("77i")) {
+        _ if write.body.len() > 5000 => (413, String::new()),
+        Some(line) => (400, format!("can't store {line}")),
+        None => (204, String::new()),
+    });
+    let mut agent = Agent::with_sink(database.sink(json!({}))).started();
+    agent.write(numbered(0..1000));
+    assert_eq!(database.numbers_up_to(999), (0..1000).filter(|number| number % 100 != 77).collect::<Vec<_>>());
+    assert_eq!(agent.stop(), 1);
+    assert!(agent.log().contains("sink db: 990 messages delivered, 10 refused, 0 lost"));
+    assert!(agent.log().contains("the server says 400 Bad Request: can't store n,hostname=h value=77i"));
+}
+
+#[test]
+fn what_is_not_the_datas_fault_is_retried() {
+    let database = Database::up();
+    let agent = Agent::with_sink(database.sink(json!({}))).started();
+    for (status, first) in [400, 401, 403, 404, 429, 500, 308].into_iter().zip((0..).step_by(10)) {
+        database.judge(move |_| (status, "whatever you send".into()));
+        agent.write(numbered(first..first + 10));
+        agent.wait_for_log(&format!("the server says {status}"));
+        database.answer(204);
+        assert_numbers(&database.numbers_up_to(first + 9), 0..first + 10);
+    }
+}
+
+#[test]
+fn a_renewed_token_is_used_without_a_restart_and_no_log_shows_one() {
+    let database = Database::up();
+    database.judge(|write| {
+        (if write.head.contains("authorization: Bearer new-hunter2") { 204 } else { 401 }, String::new())
+    });
+    let mut agent = Agent::with_sink(database.sink(json!({"jwt": {"file": "token"}, "tiemout": "1s"})));
+    agent.site.write("token", "old-hunter2\r\n");
+    agent.start();
+    agent.write(numbered(0..10));
+    agent.wait_for_log("401 Unauthorized");
+    agent.site.write("token", "new-hunter2\n");
+    assert_numbers(&database.numbers_up_to(9), 0..10);
+    assert!(!agent.log().contains("hunter2"));
+}
+
+#[test]
+fn retry_after_is_honoured_and_pauses_grow() {
+    let database = Database::up();
+    database.answer(503);
+    let agent =
+        Agent::with_sink(database.sink(json!({"retry_exponential_base": 10, "max_retry_interval": "1h"}))).started();
+    agent.write(numbered(0..1));
+    let times = wait_for("four attempts", || Some(database.writes()).filter(|writes| writes.len() == 4));
+    // Only the least pauses are checked, which no load can shorten. The third is 2 s, less jitter.
+    assert!(times.windows(2).all(|pair| pair[1].time - pair[0].time >= Duration::from_secs(1)));
+}
+
+#[test]
+fn every_message_is_accounted_for() {
+    let database = Database::up();
+    let rules = |name: &str| json!({"process_messages": {"drop_messages": [name]}});
+    let mut agent = Agent::with_sink(database.sink(rules("c")));
+    agent.configure(&json!({"receivers": {"in": rules("a")}, "router": rules("b")})).start();
+    let lines = ["a value=1\n", "b value=1\n", "c value=1\n", "d value=1\n", "bad\n"];
+    agent.post("/", &[], lines.into_iter().zip(1..).map(|(line, times)| line.repeat(times)).collect::<String>());
+    agent.wait_for_count(Sink, "db", "delivered", 4);
+    assert_eq!(agent.counts(Receiver, "in", ["received", "refused", "dropped", "lost"]), [15, 5, 1, 0]);
+    assert_eq!(agent.counts(Router, "router", ["received", "dropped", "added"]), [9, 2, 0]);
+    assert_eq!(agent.counts(Sink, "db", ["dropped", "received", "delivered", "lost"]), [3, 4, 4, 0]);
+}
+
+#[test]
+fn a_single_round_is_spooled_if_its_sink_is_down_and_sent_by_the_next() {
+    let mut database = Database::down();
+    let mut agent = Agent::with_sink(database.sink(json!({})));
+    agent.configure(&json!({"collectors": {"loadavg": {}}}));
+    let once = || Run::of(&mut agent.site.command(crate::agent::ONCE));
+    once().expect(0, &["5 messages stay in its spool"]);
+    database.start();
+    once().expect(0, &["its spool holds 5 messages from an earlier run"]);
+    assert_eq!(database.lines().lines().count(), 10);
+}

@@ -1,0 +1,198 @@
+//! The sink and the receiver `nats`, on a real server.
+
+use std::collections::BTreeSet;
+
+use ccrt_agent::PartKind::{Receiver, Sink};
+use serde_json::{Value, json};
+
+use crate::running::{Agent, assert_numbers, eager, numbered, numbers_in};
+use crate::servers::database::Database;
+use crate::servers::nats::Nats;
+use crate::servers::process::wait_for;
+
+fn relay(receiver: Value) -> Agent {
+    Agent::new(json!({"receivers": {"bus": receiver}}))
+}
+
+fn stream() -> Value {
+    json!({"jetstream": {"stream": "METRICS", "subjects": ["metrics.>"], "max_age": "1h", "max_size": "100MiB", "replicas": 1}})
+}
+
+fn consumer() -> Value {
+    crate::running::merged(stream(), &json!({"jetstream": {"consumer": "relays", "ack_wait": "3s"}}))
+}
+
+#[test]
+fn plain_nats_loses_nothing_to_a_late_subscriber_a_small_limit_or_a_restart() {
+    let mut nats = Nats::start("max_payload: 8192");
+    let node = Agent::with_sink(nats.sink(json!({"subject": null, "database": "metrics.a"}))).started();
+    node.write(numbered(0..1000));
+    node.wait_for_log("nobody subscribes to the subject");
+    let mut relay = relay(nats.receiver(json!({})));
+    relay.configure(&json!({"sinks": {"out": {"meta_as_tags": ["source"]}}})).start();
+    assert!(
+        relay.wait_for_lines(1000).starts_with("n,hostname=h,source=NatsReceiver(bus) value=0i 1700000000000000000\n")
+    );
+    node.wait_for_count(Sink, "db", "delivered", 1000);
+
+    nats.0.kill();
+    node.write(numbered(1000..2000));
+    node.wait_for_count(Sink, "db", "spooled", 1000);
+    nats.restart();
+    assert_numbers(&numbers_in(&relay.wait_for_lines(2000)), 0..2000);
+    assert_eq!(relay.stop(), 0);
+}
+
+#[test]
+fn a_queue_group_shares_the_messages() {
+    let nats = Nats::start("");
+    let relays = [(); 2].map(|()| relay(nats.receiver(json!({"queue_group": "relays"}))).started());
+    let node = Agent::with_sink(nats.sink(json!({"batch_size": 10}))).started();
+    let mut sent = 0;
+    wait_for("both to have had some", || {
+        node.write(numbered(sent..sent + 100));
+        sent += 100;
+        relays.iter().all(|relay| !relay.site.read("out.lp").is_empty()).then_some(())
+    });
+    let all = || relays.iter().map(|relay| relay.wait_for_lines(1)).collect::<String>();
+    let mut numbers =
+        numbers_in(&wait_for("all lines", || Some(all()).filter(|all| all.lines().count() as u64 >= sent)));
+    numbers.sort_unstable();
+    assert_numbers(&numbers, 0..sent);
+}
+
+#[test]
+fn every_login_works_and_a_wrong_one_is_retried() {
+    let key = nkeys::KeyPair::new_user();
+    let only_publishes = "permissions: {publish: [\"metrics.a\"], subscribe: {deny: \">\"}}";
+    let users = format!(
+        "{{user: ada, password: hunter2}}, {{user: bob, password: hunter2, {only_publishes}}}, \
+         {{user: eve, password: hunter2, permissions: {{publish: {{deny: \"metrics.>\"}}}}}}, {{nkey: {}}}",
+        key.public_key()
+    );
+    let nats = Nats::start(&format!("authorization {{ users: [{users}] }}"));
+    let mut relay = relay(nats.receiver(json!({"nkey_file": "seed"})));
+    relay.site.write("seed", key.seed().unwrap() + "\r\n");
+    relay.start();
+
+    let mut node = Agent::with_sink(nats.sink(json!({"user": "ada", "password": "hunter3"}))).started();
+    node.write(numbered(0..10));
+    node.wait_for_log("authorization violation");
+    assert!(node.configure(&json!({"sinks": {"db": {"user": "eve", "password": "hunter2"}}})).reload());
+    node.wait_for_log("Permissions Violation for Publish");
+    assert!(node.configure(&json!({"sinks": {"db": {"user": "ada"}}})).reload());
+    relay.wait_for_lines(10);
+    assert!(node.configure(&json!({"sinks": {"db": {"user": "bob"}}})).reload());
+    for first in [10, 20] {
+        node.write(numbered(first..first + 10));
+        assert_numbers(&numbers_in(&relay.wait_for_lines(first as usize + 10)), 0..first + 10);
+    }
+    assert_eq!(node.stop(), 0);
+    assert!(!node.log().contains("hunter"));
+}
+
+/// A JWT in the form of NATS, by which `issuer` vouches for `subject`.
+fn vouch(issuer: &nkeys::KeyPair, subject: &nkeys::KeyPair, claims: Value) -> String {
+    use base64::prelude::{BASE64_URL_SAFE_NO_PAD as BASE64, Engine};
+    let claims = json!({"iat": 1, "jti": "1", "iss": issuer.public_key(), "sub": subject.public_key(), "name": "test", "nats": claims});
+    let signed =
+        [json!({"typ": "JWT", "alg": "ed25519-nkey"}), claims].map(|part| BASE64.encode(part.to_string())).join(".");
+    format!("{signed}.{}", BASE64.encode(issuer.sign(signed.as_bytes()).unwrap()))
+}
+
+#[test]
+fn a_credentials_file_works_over_tls() {
+    let [operator, account, user] =
+        [nkeys::KeyPair::new_operator(), nkeys::KeyPair::new_account(), nkeys::KeyPair::new_user()];
+    let limits = json!({"subs": -1, "data": -1, "payload": -1, "conn": -1, "wildcards": true});
+    let operator_jwt = vouch(&operator, &operator, json!({"type": "operator", "version": 2}));
+    let account_jwt = vouch(&operator, &account, json!({"type": "account", "version": 2, "limits": limits}));
+    let user_jwt = vouch(&account, &user, crate::running::merged(limits, &json!({"type": "user", "version": 2})));
+    let site = crate::support::Site::new();
+    crate::receiving::certify(&site);
+    let block = |name: &str, content: &str| format!("-----BEGIN {name}-----\n{content}\n------END {name}------\n\n");
+    site.write("user.creds", block("NATS USER JWT", &user_jwt) + &block("USER NKEY SEED", &user.seed().unwrap()));
+    let nats = Nats::start(&format!(
+        "operator: \"{operator_jwt}\"\nresolver: MEMORY\nresolver_preload {{ {}: \"{account_jwt}\" }}\ntls {{ cert_file: {:?}, key_file: {:?} }}",
+        account.public_key(),
+        site.path("cert.pem"),
+        site.path("key.pem"),
+    ));
+    let login = json!({"nkey_file": site.path("user.creds"), "ssl": true, "ca_file": site.path("cert.pem"), "servers": [nats.0.address()]});
+    let (relay, node) = (relay(nats.receiver(login.clone())).started(), Agent::with_sink(nats.sink(login)).started());
+    node.write(numbered(0..10));
+    assert_numbers(&numbers_in(&relay.wait_for_lines(10)), 0..10);
+}
+
+#[test]
+fn without_the_need_for_a_subscriber_it_publishes_into_the_void() {
+    let nats = Nats::start("authorization { token: hunter2 }");
+    let node = Agent::with_sink(nats.sink(json!({"require_subscriber": false, "token": "hunter2"}))).started();
+    node.write(numbered(0..10));
+    node.wait_for_count(Sink, "db", "delivered", 10);
+    assert_eq!(node.log(), "");
+}
+
+#[test]
+fn jetstream_loses_nothing_when_the_server_is_killed_under_load() {
+    let mut nats = Nats::with_jetstream();
+    let (node, relay) = (Agent::with_sink(nats.sink(stream())).started(), relay(nats.receiver(consumer())).started());
+    let sent = Agent::under_load(node.port, || {
+        relay.wait_for_lines(1000);
+        nats.0.kill();
+        node.wait_for_count(Sink, "db", "spooled", 1000);
+        nats.restart();
+        node.wait_for_log("works again");
+    });
+    // The server forgets acknowledgements that it hadn't stored, so those messages come twice.
+    let distinct = || numbers_in(&relay.wait_for_lines(1)).into_iter().collect::<BTreeSet<_>>();
+    let numbers = wait_for("every number", || Some(distinct()).filter(|numbers| numbers.len() as u64 >= sent));
+    assert_numbers(&Vec::from_iter(numbers), 0..sent);
+}
+
+#[test]
+fn jetstream_drops_what_a_sink_sends_again() {
+    let mut nats = Nats::with_jetstream();
+    nats.0.kill();
+    let mut node = Agent::with_sink(nats.sink(crate::running::merged(stream(), &json!({"batch_size": 100})))).started();
+    node.write(numbered(0..1000));
+    node.stop();
+    let files = node.site.path("var/spool/db").read_dir().unwrap().flatten();
+    let spool: Vec<_> = files.map(|file| (file.path(), std::fs::read(file.path()).unwrap())).collect();
+    nats.restart();
+    // As after a crash, between delivering and noting that.
+    for _ in 0..2 {
+        spool.iter().for_each(|(path, bytes)| std::fs::write(path, bytes).unwrap());
+        node.start();
+        node.wait_for_count(Sink, "db", "delivered", 1000);
+        node.stop();
+    }
+    node.configure(&json!({"sinks": {"db": {"jetstream": true}}})).start();
+    node.write(numbered(1000..1001));
+    let relay = relay(nats.receiver(consumer())).started();
+    assert_numbers(&numbers_in(&relay.wait_for_lines(1001)), 0..1001);
+}
+
+#[test]
+fn when_one_of_two_relays_is_killed_the_other_delivers_what_it_held() {
+    let (nats, database, dead) = (Nats::with_jetstream(), Database::up(), Database::down());
+    let start_relay = |database: &Database| {
+        let mut relay = relay(nats.receiver(consumer()));
+        relay.configure(&json!({"sinks": {"out": null, "db": eager(&database.sink(json!({"spool": false})))}}));
+        relay.started()
+    };
+    let (node, mut doomed) = (Agent::with_sink(nats.sink(stream())).started(), start_relay(&dead));
+    let mut survivor = None;
+    let sent = Agent::under_load(node.port, || {
+        doomed.wait_for_count(Receiver, "bus", "received", 1);
+        survivor = Some(start_relay(&database));
+        wait_for("the second to work", || (!database.lines().is_empty()).then_some(()));
+        assert!(!database.lines().contains("value=0i"));
+        doomed.kill();
+    });
+    let survivor = survivor.unwrap();
+    survivor.wait_for_count(Sink, "db", "delivered", sent);
+    let mut numbers = numbers_in(&database.lines());
+    numbers.sort_unstable();
+    assert_numbers(&numbers, 0..sent);
+}

@@ -1,0 +1,248 @@
+//! Agents that run, with a state folder, an admin socket and an HTTP receiver of their own.
+
+use std::io::{Read, Write};
+use std::net::TcpStream;
+use std::process::Child;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use ccrt_admin::Client;
+use ccrt_agent::PartKind;
+use ccrt_rollout::ModuleStatus;
+use rustix::process::{Pid, Signal, kill_process};
+use serde_json::{Value, json};
+
+use crate::servers::process::{PATIENCE, free_port, wait_for};
+use crate::support::{Run, SCRATCH, Site};
+
+/// The time of the first numbered line, in seconds.
+pub(crate) const EPOCH: u64 = 1_700_000_000;
+
+/// Lines whose values are `numbers`, each at a second of its own.
+pub(crate) fn numbered(numbers: std::ops::Range<u64>) -> String {
+    numbers.map(|number| format!("n,hostname=h value={number}i {}\n", EPOCH + number)).collect()
+}
+
+/// The values of such lines.
+pub(crate) fn numbers_in(lines: &str) -> Vec<u64> {
+    let number = |line: &str| line.split_once("value=")?.1.split_once('i')?.0.parse().ok();
+    lines.lines().map(|line| number(line).unwrap_or_else(|| panic!("{line:?} has no number"))).collect()
+}
+
+#[track_caller]
+pub(crate) fn assert_numbers(found: &[u64], expected: std::ops::Range<u64>) {
+    let stray = found.iter().zip(expected.clone()).position(|(found, expected)| *found != expected);
+    assert_eq!((found.len(), stray.map(|index| (index, found[index]))), (expected.count(), None));
+}
+
+/// Lays the objects of `more` over those of `base`. A null removes.
+pub(crate) fn merged(mut base: Value, more: &Value) -> Value {
+    let (Some(entries), Some(more_entries)) = (base.as_object_mut(), more.as_object()) else { return more.clone() };
+    for (key, value) in more_entries {
+        let earlier = entries.shift_remove(key).unwrap_or_default();
+        entries.extend((!value.is_null()).then(|| (key.clone(), merged(earlier, value))));
+    }
+    base
+}
+
+#[derive(Debug)]
+pub(crate) struct Reply {
+    pub(crate) status: u16,
+    /// In lower case.
+    pub(crate) head: String,
+    pub(crate) body: String,
+}
+
+/// One request on a connection of its own. `start` is the method and the path.
+pub(crate) fn request(port: u16, start: &str, headers: &[&str], body: impl AsRef<[u8]>) -> Option<Reply> {
+    let (mut stream, body, mut reply) = (TcpStream::connect(("127.0.0.1", port)).ok()?, body.as_ref(), String::new());
+    let headers: String = headers.iter().map(|header| format!("{header}\r\n")).collect();
+    let head = format!("{start} HTTP/1.0\r\nHost: localhost\r\n{headers}Content-Length: {}\r\n\r\n", body.len());
+    stream.set_read_timeout(Some(PATIENCE)).and_then(|()| stream.write_all(&[head.as_bytes(), body].concat())).ok()?;
+    stream.read_to_string(&mut reply).ok()?;
+    let (head, body) = reply.split_once("\r\n\r\n")?;
+    Some(Reply { status: head.split(' ').nth(1)?.parse().ok()?, head: head.to_lowercase(), body: body.into() })
+}
+
+/// An agent on the node `node01`. By default it writes what its receiver `in` gets to its sink `out`.
+pub(crate) struct Agent {
+    pub(crate) site: Site,
+    pub(crate) port: u16,
+    config: Value,
+    child: Option<Child>,
+}
+
+impl Agent {
+    pub(crate) fn new(more: Value) -> Self {
+        let (site, port) = (crate::agent::node(), free_port());
+        // Compiled modules are the only state that tests share.
+        let cache = std::path::Path::new(SCRATCH).join("state/cache");
+        std::os::unix::fs::DirBuilderExt::mode(std::fs::DirBuilder::new().recursive(true), 0o700)
+            .create(&cache)
+            .unwrap();
+        std::fs::create_dir(site.path("var")).unwrap();
+        std::os::unix::fs::symlink(cache, site.path("var/cache")).unwrap();
+        let config = json!({
+            "main": {"state_directory": "var"},
+            "admin": {"socket": "admin.sock"},
+            "receivers": {"in": {"type": "http", "address": "127.0.0.1", "port": port}},
+            "sinks": {"out": {"type": "stdout", "output_file": "out.lp"}},
+        });
+        let mut agent = Self { site, port, config, child: None };
+        agent.configure(&more);
+        agent
+    }
+
+    /// With `sink` as its only one, which sends at once and soon tries again.
+    pub(crate) fn with_sink(sink: Value) -> Self {
+        Self::new(json!({"sinks": {"out": null, "db": eager(&sink)}}))
+    }
+
+    /// Changes its file.
+    pub(crate) fn configure(&mut self, more: &Value) -> &mut Self {
+        self.config = merged(self.config.take(), more);
+        self.site.write("c.json", serde_json::to_string_pretty(&self.config).unwrap());
+        self
+    }
+
+    pub(crate) fn started(mut self) -> Self {
+        self.start();
+        self
+    }
+
+    pub(crate) fn start(&mut self) {
+        self.start_with(&[]);
+    }
+
+    pub(crate) fn start_with(&mut self, variables: &[(&str, &str)]) {
+        let log = std::fs::File::options().create(true).append(true).open(self.site.path("log")).unwrap();
+        let mut command = self.site.command(&["run", "--config", "c.json", "--root", "."]);
+        self.child = Some(command.envs(variables.iter().copied()).stderr(log).spawn().unwrap());
+        wait_for("the agent to run", || {
+            assert_eq!(self.child.as_mut().unwrap().try_wait().unwrap(), None, "the agent has ended");
+            self.client().status().ok()
+        });
+    }
+
+    pub(crate) fn pid(&self) -> Pid {
+        Pid::from_child(self.child.as_ref().unwrap())
+    }
+
+    /// Sends SIGTERM, and returns the exit code.
+    pub(crate) fn stop(&mut self) -> i32 {
+        kill_process(self.pid(), Signal::TERM).unwrap();
+        let status = wait_for("the agent to stop", || self.child.as_mut().unwrap().try_wait().unwrap());
+        self.child = None;
+        status.code().unwrap()
+    }
+
+    pub(crate) fn kill(&mut self) {
+        if let Some(mut child) = self.child.take() {
+            let _ = child.kill();
+            let _ = child.wait();
+        }
+    }
+
+    /// Sends SIGHUP, and returns whether the file was taken.
+    pub(crate) fn reload(&self) -> bool {
+        let answers = || ["is reloaded", "keeping the configuration"].map(|words| self.log().matches(words).count());
+        let before = answers();
+        kill_process(self.pid(), Signal::HUP).unwrap();
+        wait_for("an answer to SIGHUP", || Some(answers()).filter(|after| *after != before))[0] > before[0]
+    }
+
+    pub(crate) fn log(&self) -> String {
+        self.site.read("log")
+    }
+
+    #[track_caller]
+    pub(crate) fn wait_for_log(&self, words: &str) {
+        wait_for(&format!("{words:?} in the log"), || self.log().contains(words).then_some(()));
+    }
+
+    /// All of `out.lp`, once it has so many lines.
+    #[track_caller]
+    pub(crate) fn wait_for_lines(&self, count: usize) -> String {
+        let is_complete = |lines: &String| lines.matches('\n').count() >= count && lines.ends_with('\n');
+        wait_for(&format!("{count} lines"), || Some(self.site.read("out.lp")).filter(is_complete))
+    }
+
+    pub(crate) fn post(&self, path: &str, headers: &[&str], body: impl AsRef<[u8]>) -> Reply {
+        request(self.port, &format!("POST {path}"), headers, body).unwrap()
+    }
+
+    #[track_caller]
+    pub(crate) fn write(&self, lines: impl AsRef<[u8]>) {
+        let reply = self.post("/", &[], lines);
+        assert_eq!(reply.status, 200, "{reply:?}");
+    }
+
+    /// Writes numbered lines without pause while `work` runs. Returns how many.
+    pub(crate) fn under_load(port: u16, work: impl FnOnce()) -> u64 {
+        let is_done = AtomicBool::new(false);
+        std::thread::scope(|scope| {
+            let sender = scope.spawn(|| {
+                let mut sent = 0;
+                for _ in (0..100_000).take_while(|_| !is_done.load(Relaxed)) {
+                    // A connection that a listener closes before it has read anything has had no effect.
+                    match request(port, "POST /", &[], numbered(sent..sent + 50)).map(|reply| reply.status) {
+                        Some(200) => sent += 50,
+                        other => assert!(matches!(other, None | Some(503)), "{other:?}"),
+                    }
+                    std::thread::sleep(std::time::Duration::from_millis(2));
+                }
+                sent
+            });
+            let outcome = std::panic::catch_unwind(std::panic::AssertUnwindSafe(work));
+            is_done.store(true, Relaxed);
+            outcome.map_or_else(|panic| std::panic::resume_unwind(panic), |()| sender.join().unwrap())
+        })
+    }
+
+    pub(crate) fn client(&self) -> Client {
+        Client::new(self.site.path("admin.sock").to_str().unwrap(), None, None).unwrap()
+    }
+
+    /// Runs a command that talks to it.
+    pub(crate) fn ask(&self, arguments: &[&str]) -> Run {
+        Run::of(self.site.command(arguments).env("CCRT_AGENT", "admin.sock"))
+    }
+
+    pub(crate) fn module(&self) -> ModuleStatus {
+        self.client().modules().unwrap().remove(0)
+    }
+
+    /// Counts of one part, all from the same moment.
+    #[track_caller]
+    pub(crate) fn counts<const N: usize>(&self, kind: PartKind, name: &str, keys: [&str; N]) -> [u64; N] {
+        let parts = self.client().status().unwrap().parts;
+        let part = parts.iter().find(|part| part.kind == kind && part.name == name).expect("there is no such part");
+        keys.map(|key| part.counts[key])
+    }
+
+    #[track_caller]
+    pub(crate) fn wait_for_count(&self, kind: PartKind, name: &str, key: &str, least: u64) {
+        wait_for(&format!("{key} of {name} to reach {least}"), || {
+            (self.counts(kind, name, [key])[0] >= least).then_some(())
+        });
+    }
+
+    /// The size of the files in a sink's spool, apart from its cursor.
+    pub(crate) fn spool_bytes(&self, sink: &str) -> u64 {
+        let files = self.site.path(&format!("var/spool/{sink}")).read_dir().into_iter().flatten().flatten();
+        files.filter(|file| file.file_name() != "cursor").filter_map(|file| Some(file.metadata().ok()?.len())).sum()
+    }
+}
+
+/// A sink that sends at once, and soon tries again.
+pub(crate) fn eager(sink: &Value) -> Value {
+    merged(json!({"flush_delay": "0", "retry_interval": "20ms", "max_retry_interval": "100ms"}), sink)
+}
+
+impl Drop for Agent {
+    fn drop(&mut self) {
+        self.kill();
+        if std::thread::panicking() {
+            eprintln!("The agent's log:\n{:.6000}", self.log());
+        }
+    }
+}

@@ -1,0 +1,365 @@
+//! Each kind of sink, against its real server where one can be had.
+
+use std::io::{Read, Write};
+use std::net::{TcpListener, TcpStream};
+
+use ccrt_agent::PartKind::Sink;
+use serde_json::{Value, json};
+
+use crate::running::{Agent, eager, merged, request};
+use crate::servers::database::Database;
+use crate::servers::process::{Server, free_port, wait_for};
+
+/// The rows of a query, once there are so many.
+fn influx_rows(influxdb: &Server, query: &str, count: usize) -> Value {
+    let path = format!("/query?db=cluster&u=ada&p=hunter2&epoch=ms&q={}", query.replace(' ', "+"));
+    let rows =
+        || Some(serde_json::from_str::<Value>(&influxdb.get(&path)?).ok()?["results"][0]["series"][0]["values"].take());
+    wait_for(query, || rows().filter(|rows| rows.as_array().is_some_and(|rows| rows.len() >= count)))
+}
+
+fn influxdb() -> Server {
+    let mut server = Server::new("influxd");
+    let settings = format!(
+        "reporting-enabled = false\nreporting-disabled = true\nbind-address = \"127.0.0.1:{}\"\n[meta]\ndir = \"meta\"\n[data]\ndir = \"data\"\nwal-dir = \"wal\"\n\
+         [monitor]\nstore-enabled = false\n[http]\nbind-address = \"{}\"\nauth-enabled = true\n",
+        free_port(),
+        server.address()
+    );
+    server.write("influxdb.conf", settings);
+    server.command().args(["-config", "influxdb.conf"]);
+    server.start().wait_for_http("/ping");
+    for query in
+        ["q=CREATE+USER+ada+WITH+PASSWORD+'hunter2'+WITH+ALL+PRIVILEGES", "u=ada&p=hunter2&q=CREATE+DATABASE+cluster"]
+    {
+        assert_eq!(request(server.port, &format!("POST /query?{query}"), &[], "").unwrap().status, 200);
+    }
+    server
+}
+
+fn victoria_metrics() -> Server {
+    let mut server = Server::new("victoria-metrics");
+    let address = format!("-httpListenAddr={}", server.address());
+    server.command().args([&address, "-storageDataPath=data", "-influxSkipSingleField", "-memory.allowedBytes=200MB"]);
+    server.start().wait_for_http("/health");
+    server
+}
+
+/// Its samples of a metric, once there are so many series.
+fn exported(victoria: &Server, name: &str, count: usize) -> Vec<Value> {
+    let export = || victoria.get("/internal/force_flush").and(victoria.get(&format!("/api/v1/export?match[]={name}")));
+    let lines = wait_for(name, || export().filter(|lines| lines.lines().count() >= count));
+    lines.lines().map(|line| serde_json::from_str(line).unwrap()).collect()
+}
+
+fn prometheus(scrapes: &Value) -> Server {
+    let mut server = Server::new("prometheus");
+    server.write("prometheus.yml", json!({"global": {"scrape_interval": "1s"}, "scrape_configs": scrapes}).to_string());
+    let address = format!("--web.listen-address={}", server.address());
+    server.command().args([
+        &address,
+        "--config.file=prometheus.yml",
+        "--storage.tsdb.path=data",
+        "--web.enable-remote-write-receiver",
+    ]);
+    server.start().wait_for_http("/-/ready");
+    server
+}
+
+fn queried(prometheus: &Server, query: &str) -> Value {
+    let result = || {
+        Some(serde_json::from_str::<Value>(&prometheus.get(&format!("/api/v1/query?query={query}"))?).ok()?["data"]["result"].take())
+    };
+    wait_for(query, || result().filter(|result| result[0].is_object()))
+}
+
+fn now() -> i64 {
+    ccrt_system::now() / 1_000_000_000
+}
+
+/// The agent gives every message a unit and a group.
+fn labelling(sink: Value) -> Agent {
+    let add = |key: &str, value: &str| json!({"if": "true", "key": key, "value": value});
+    let mut agent = Agent::with_sink(sink);
+    agent.configure(
+        &json!({"router": {"process_messages": {"add_meta_if": [add("unit", "W"), add("group", "Energy")]}}}),
+    );
+    agent.started()
+}
+
+#[test]
+fn a_node_feeds_a_relay_that_feeds_a_database_on_default_settings() {
+    let victoria = victoria_metrics();
+    let sink = json!({"type": "influxasync", "host": "127.0.0.1", "port": victoria.port, "database": "cluster"});
+    let relay = Agent::new(json!({"sinks": {"out": null, "db": sink}}));
+    relay.site.write("proc/sys/kernel/hostname", "relay\n");
+    let (relay, before) = (relay.started(), now());
+    let sink = json!({"type": "http", "url": format!("http://127.0.0.1:{}/write", relay.port)});
+    let _node = Agent::new(json!({"collectors": {"loadavg": {}}, "sinks": {"out": null, "relay": sink}})).started();
+    let stored = exported(&victoria, "load_one", 1).remove(0);
+    assert_eq!(stored["metric"], json!({"__name__": "load_one", "hostname": "node01", "type": "node"}));
+    assert_eq!(stored["values"][0], 1.5);
+    assert!((before..=now()).contains(&(stored["timestamps"][0].as_i64().unwrap() / 1000)));
+}
+
+#[test]
+fn influxdb_gets_every_type_and_a_conflict_costs_only_its_line() {
+    let server = influxdb();
+    let sink = json!({"type": "influxdb", "api_version": 1, "host": "127.0.0.1", "port": server.port.to_string(), "database": "cluster",
+        "user": "ada", "password": "hunter2", "use_gzip": true, "precision": "us", "meta_as_tags": ["unit"], "http_request_timeout": "60s"});
+    let mut agent = labelling(sink);
+    agent.write("m,rack=a\\ b flag=true,text=\"say \\\"hi\\\"\",value=1.5,whole=-3i 1700000000123");
+    let row = json!([[1_700_000_000_123_i64, true, "node01", "a b", "say \"hi\"", "W", 1.5, -3]]);
+    assert_eq!(influx_rows(&server, "SELECT * FROM m", 1), row);
+
+    // Version 1 has no unsigned type, which is a fault of syntax to it.
+    agent.write("m value=2 1700000001\nm value=\"conflict\" 1700000002\nm value=3 1700000003\n");
+    agent.wait_for_count(Sink, "db", "refused", 1);
+    agent.write("m value=4 1700000004\nu value=1u 1700000005\nm value=5 1700000006");
+    assert_eq!(influx_rows(&server, "SELECT value FROM m", 5).as_array().unwrap().len(), 5);
+    assert_eq!(agent.stop(), 1);
+    assert!(agent.log().contains("sink db: 5 messages delivered, 2 refused, 0 lost"));
+}
+
+#[test]
+fn requests_have_the_form_that_each_peer_documents() {
+    let database = Database::up();
+    let influx =
+        json!({"host": "127.0.0.1", "port": database.port, "database": "a b&c", "organization": "o", "password": "p"});
+    let unused = json!({"max_retries": 3, "max_retry_attempts": 1, "max_retry_time": "168h"});
+    let timed = json!({"type": "influxasync", "user": "u", "flush_delay": null, "flush_interval": 3_600_000, "custom_flush_interval": "10ms"});
+    let questdb = json!({"type": "questdb", "address": format!("127.0.0.1:{}", database.port), "flush_delay": null, "use_tls": false});
+    let line = "m,hostname=h,type-id=0 a-b=1u,value=2 1700000000";
+    let renamed = "m,hostname=h,typeID=0 a_b=1i,value=2 1700000000000000000";
+    let cases = [
+        (
+            database.sink(json!({"jwt": "j.w.t", "timeout": "60s", "idle_connection_timeout": "1s"})),
+            "/write\n",
+            "Bearer j.w.t",
+            line.into(),
+        ),
+        (
+            database.sink(json!({"username": "u", "password": "p", "use_gzip": true})),
+            "content-encoding: gzip",
+            "Basic dTpw",
+            line.into(),
+        ),
+        (
+            database.sink(json!({"url": database.url() + "?precision=ms", "jwt": "j"})),
+            "/write?precision=ms",
+            "Bearer j",
+            format!("{line}000"),
+        ),
+        (
+            merged(merged(influx.clone(), &unused), &json!({"type": "influxdb"})),
+            "/api/v2/write?org=o&bucket=a+b%26c&precision=s",
+            "Token p",
+            line.into(),
+        ),
+        (merged(influx, &timed), "/api/v2/write", "Token u:p", line.into()),
+        (
+            merged(questdb.clone(), &json!({"bearer_token": "t", "auto_flush_interval": "10ms"})),
+            "/write?precision=n",
+            "Bearer t",
+            renamed.into(),
+        ),
+        (
+            merged(
+                questdb,
+                &json!({"username": "u", "password": "p", "auto_flush_interval": "1h", "auto_flush_rows": 1}),
+            ),
+            "/write",
+            "Basic dTpw",
+            renamed.to_owned(),
+        ),
+    ];
+    for (index, (sink, part, login, body)) in cases.into_iter().enumerate() {
+        let agent = Agent::new(json!({"sinks": {"db": sink}})).started();
+        agent.write(line);
+        let write = wait_for("the request", || database.writes().get(index).cloned());
+        assert!(write.head.contains(part) && write.head.contains(&format!("authorization: {login}")), "{}", write.head);
+        assert_eq!((write.body, agent.log()), (body + "\n", String::new()));
+    }
+}
+
+#[test]
+fn prometheus_scrapes_the_latest_values_with_their_labels() {
+    let port = free_port();
+    let sink = json!({"type": "prometheus", "host": "127.0.0.1", "port": port, "path": "page", "group_as_namespace": true, "meta_as_tags": ["unit"]});
+    let agent = labelling(sink);
+    let tags = r#"type=socket,type-id=1,note=a"b\c},__name__=x"#;
+    agent.write(format!("power.draw,{tags} value=1\npower.draw,{tags} value=250i,peak=300\nboot event=\"up\""));
+    let server = prometheus(
+        &json!([{"job_name": "j", "metrics_path": "/page", "static_configs": [{"targets": [format!("127.0.0.1:{port}")]}]}]),
+    );
+    let mut result = queried(&server, "energy_power_draw");
+    result[0]["metric"].as_object_mut().unwrap().retain(|label, _| !["job", "instance"].contains(&&**label));
+    let labels = json!({"__name__": "energy_power_draw", "hostname": "node01", "note": "a\"b\\c}", "socket": "1",
+        "tag__name__": "x", "type": "socket", "type_id": "1", "unit": "W"});
+    assert_eq!((&result[0]["metric"], &result[0]["value"][1]), (&labels, &json!("250")));
+    assert_eq!(queried(&server, "energy_power_draw_peak")[0]["value"][1], "300");
+    assert_eq!(agent.counts(Sink, "db", ["delivered", "refused"]), [2, 1]);
+}
+
+#[test]
+fn a_series_that_stops_leaves_the_scraped_page() {
+    let port = free_port();
+    let agent =
+        Agent::with_sink(json!({"type": "prometheus", "host": "127.0.0.1", "port": port, "expire_after": "1s"}))
+            .started();
+    let page = || request(port, "GET /", &[], "").unwrap().body;
+    wait_for("the series", || {
+        agent.write("9a value=1");
+        (page() == "# TYPE _9a gauge\n_9a{hostname=\"node01\"} 1.0\n").then_some(())
+    });
+    wait_for("an empty page", || page().is_empty().then_some(()));
+}
+
+#[test]
+fn remote_write_reaches_prometheus_and_victoria_metrics_and_a_stale_sample_costs_no_other() {
+    let (server, victoria, time) = (prometheus(&json!([])), victoria_metrics(), now() - 60);
+    let sink = |server: &Server| {
+        eager(&json!({"type": "prometheus_remote_write", "url": server.url() + "/api/v1/write", "bearer_token": "t"}))
+    };
+    let agent = Agent::new(json!({"sinks": {"p": sink(&server), "v": sink(&victoria)}})).started();
+    agent.write(format!("power,Rack=r value=1.5 {time}250\n"));
+    agent.wait_for_count(Sink, "p", "delivered", 1);
+    agent.write(format!("power,Rack=r value=0 {}\npower,Rack=r value=2i {}", time - 9, time + 1));
+    agent.wait_for_count(Sink, "p", "delivered", 2);
+    assert_eq!(agent.counts(Sink, "p", ["refused"]), [1]);
+
+    let labels = json!({"__name__": "power", "Rack": "r", "hostname": "node01"});
+    assert_eq!(
+        queried(&server, "power[10m]"),
+        json!([{"metric": labels, "values": [[time as f64 + 0.25, "1.5"], [time + 1, "2"]]}])
+    );
+    let stored = wait_for("all samples", || {
+        Some(exported(&victoria, "power", 1).remove(0)).filter(|stored| stored["values"][2].is_number())
+    });
+    assert_eq!((&stored["metric"], &stored["values"]), (&labels, &json!([0, 1.5, 2])));
+}
+
+/// A gmond that takes metrics and serves them on one port, and the file for its senders.
+fn gmond() -> Server {
+    let mut server = Server::new("gmond");
+    let listen = format!("{{\n bind = 127.0.0.1\n port = {}\n}}", server.port);
+    let globals = "globals {\n daemonize = no\n setuid = no\n mute = yes\n}";
+    server.write("gmond.conf", format!("{globals}\nudp_recv_channel {listen}\ntcp_accept_channel {listen}\n"));
+    server.write("send.conf", format!("udp_send_channel {}\n", listen.replace("bind", "host")));
+    server.command().args(["--conf=gmond.conf", "--foreground"]);
+    server.start().wait_for_tcp();
+    server
+}
+
+/// The XML of one metric.
+fn gmond_metric(gmond: &Server, name: &str) -> String {
+    wait_for(name, || {
+        let mut xml = String::new();
+        TcpStream::connect(gmond.address()).ok()?.read_to_string(&mut xml).ok()?;
+        Some(xml.split_once(&format!("<METRIC NAME=\"{name}\""))?.1.split_once("</METRIC>")?.0.to_owned())
+    })
+}
+
+#[test]
+fn ganglia_gets_metrics_from_gmetric_and_from_the_library() {
+    let kinds = [
+        json!({"type": "ganglia", "gmetric_path": "gmetric", "add_units": true}),
+        json!({"type": "libganglia", "libganglia_path": "libganglia.so.0"}),
+    ];
+    for (kind, config_key) in kinds.into_iter().zip(["gmetric_config", "gmond_config"]) {
+        let gmond = gmond();
+        let options = json!({config_key: gmond.path("send.conf"), "add_ganglia_group": true, "add_tags_as_desc": true, "cluster_name": "alex"});
+        let mut agent = labelling(merged(kind, &options));
+        agent.write("cpu_iowait value=1.5\npower value=-250i\n--help\\ $(x)<\" value=\"--conf=&\"\nboot event=\"up\"");
+        let has = |name: &str, parts: &[&str]| {
+            let xml = gmond_metric(&gmond, name);
+            assert!(parts.iter().all(|part| xml.contains(part)), "{name}: {xml}");
+        };
+        has("cpu_wio", &[r#"VAL="1.5" TYPE="float" UNITS="%""#, r#"TMAX="90""#, r#"NAME="GROUP" VAL="cpu""#]);
+        has(
+            "power",
+            &[r#"VAL="-250" TYPE="int32" UNITS="W""#, r#"VAL="Energy""#, r#"VAL="alex""#, r#"VAL="hostname=node01""#],
+        );
+        has("--help $(x)__", &[r#"VAL="--conf=_" TYPE="string""#]);
+        agent.wait_for_count(Sink, "db", "refused", 1);
+
+        assert!(agent.configure(&json!({"sinks": {"db": {"add_type_to_name": true, "add_units": false}}})).reload());
+        agent.write("power,type=socket,type-id=1 value=2u");
+        has("socket1_power", &[r#"VAL="2" TYPE="uint32" UNITS="""#]);
+    }
+}
+
+#[test]
+fn a_fault_that_makes_libganglia_exit_costs_no_message() {
+    let gmond = gmond();
+    let agent = Agent::with_sink(json!({"type": "libganglia", "gmond_config": "send.conf"}));
+    agent.site.write("send.conf", "this is no configuration {");
+    let agent = agent.started();
+    agent.write("power value=1");
+    agent.wait_for_log("sink db: can't deliver, and will keep trying: libganglia: exit status");
+    agent.site.write("send.conf", std::fs::read(gmond.path("send.conf")).unwrap());
+    assert!(gmond_metric(&gmond, "power").contains(r#"VAL="1""#));
+}
+
+/// The fields of a message in Protocol Buffers, each with its number. Integers are in decimal.
+fn fields(mut bytes: &[u8]) -> Vec<(u32, Vec<u8>)> {
+    use prost::encoding::{WireType, decode_key, decode_varint};
+    let field = || {
+        let (number, wire_type) = decode_key(&mut bytes).ok()?;
+        let length = match wire_type {
+            WireType::Varint => return Some((number, decode_varint(&mut bytes).ok()?.to_string().into())),
+            WireType::LengthDelimited => decode_varint(&mut bytes).ok()? as usize,
+            WireType::SixtyFourBit => 8,
+            _ => 4,
+        };
+        Some((number, bytes.split_off(..length)?.to_vec()))
+    };
+    std::iter::from_fn(field).collect()
+}
+
+/// The numbers of the fields are those of Riemann's `proto.proto`.
+#[test]
+fn riemann_gets_solanums_events_again_after_a_broken_connection() {
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let mut agent = Agent::with_sink(
+        json!({"type": "riemann", "host": "127.0.0.1", "port": listener.local_addr().unwrap().port()}),
+    );
+    agent
+        .configure(
+            &json!({"router": {"process_messages": {"add_meta_if": [{"if": "true", "key": "ttl", "value": "120"}]}}}),
+        )
+        .start();
+    agent.write("cpu\\ usage,core=3,state=ok,tags=a\\,b,type=node description=\"fine\",value=0.5 1700000000250\nup value=-2i 1700000001");
+    let receive = || {
+        let (mut stream, mut length) = (listener.accept().unwrap().0, [0; 4]);
+        stream.read_exact(&mut length).unwrap();
+        let mut message = vec![0; u32::from_be_bytes(length) as usize];
+        stream.read_exact(&mut message).unwrap();
+        (stream, message)
+    };
+    let first = receive().1;
+    let (mut stream, message) = receive();
+    assert_eq!(first, message);
+    stream.write_all(&[0, 0, 0, 2, 2 << 3, 1]).unwrap();
+    agent.wait_for_count(Sink, "db", "delivered", 2);
+
+    let events = fields(&message);
+    let expected: [(u32, &[u8]); 11] = [
+        (1, b"1700000000"),
+        (2, b"ok"),
+        (3, b"cpu usage"),
+        (4, b"node01"),
+        (5, b"fine"),
+        (7, b"a"),
+        (7, b"b"),
+        (8, &120f32.to_le_bytes()),
+        (9, b"\x0a\x04core\x12\x013"),
+        (10, b"1700000000250000"),
+        (14, &0.5f64.to_le_bytes()),
+    ];
+    assert_eq!(
+        (events[0].0, fields(&events[0].1)),
+        (6, expected.map(|(number, value)| (number, value.to_vec())).to_vec())
+    );
+    assert_eq!(fields(&events[1].1).pop(), Some((13, b"3".to_vec())));
+}
