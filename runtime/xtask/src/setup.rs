@@ -29,7 +29,7 @@ pub(crate) fn search_path() -> OsString {
 
 /// Installs the servers that are missing. Elsewhere than on Debian, says which they are.
 pub(crate) fn install_servers() -> Result<()> {
-    let is_present = |program| std::env::split_paths(&search_path()).any(|folder| folder.join(program).is_file());
+    let is_present = |program: &str| std::env::split_paths(&search_path()).any(|folder| folder.join(program).is_file());
     let missing = || SERVERS.into_iter().filter(|(program, _)| !is_present(program));
     install_packages(&missing().map(|(_, package)| package).collect::<Vec<_>>());
     let programs: Vec<_> = missing().map(|(program, _)| program).collect();
@@ -56,8 +56,11 @@ pub(crate) fn install(languages: &[Language]) -> Result<()> {
     Ok(())
 }
 
+/// Starts no service that comes with a package.
 fn apt_get(arguments: &[&str]) -> Result<()> {
     let is_root = Command::new("id").arg("-u").output().is_ok_and(|output| output.stdout == b"0\n");
     let mut command = Command::new(if is_root { "env" } else { "sudo" });
-    crate::run(command.args(["DEBIAN_FRONTEND=noninteractive", "apt-get", "--quiet"]).args(arguments))
+    crate::run(
+        command.args(["DEBIAN_FRONTEND=noninteractive", "SYSTEMD_OFFLINE=1", "apt-get", "--quiet"]).args(arguments),
+    )
 }
