@@ -1,18 +1,22 @@
 //! The end-to-end tests, in one binary so that wasmtime is linked once.
 #![cfg(test)]
 
+mod admin;
 mod agent;
 mod aggregates;
 mod capabilities;
 mod containment;
 mod customcmd;
+mod daemon;
 mod delivery;
+mod fleet;
 mod languages;
 mod legacy;
 mod loading;
 mod nats;
 mod process;
 mod receiving;
+mod reload;
 mod rules;
 mod running;
 mod server;
@@ -22,3 +26,4 @@ mod solanum;
 mod support;
 mod test_guest;
 mod tiers;
+mod uploads;

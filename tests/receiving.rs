@@ -66,7 +66,7 @@ fn times_hosts_and_the_source_are_right() {
     agent.write("t,hostname=far value=1");
     let lines = agent.wait_for_lines(5);
     assert_eq!(without_times(&lines), ["t,hostname=far,source=HttpReceiver(in) value=1"; 5]);
-    let times: Vec<_> = parse(&lines).iter().map(|message| message.time).collect();
+    let times: Vec<i64> = lines.lines().map(|line| line.rsplit(' ').next().unwrap().parse().unwrap()).collect();
     assert_eq!(
         times[..4],
         [1_700_000_000_000_000_000, 1_700_000_000_000_000_000, 1_700_000_000_000_000_000, 5_000_000]
@@ -212,6 +212,7 @@ fn the_rules_of_a_redfish_entry_hold_for_its_hosts_alone() {
     let link = |path: &str| json!({"@odata.id": format!("/redfish/v1/{path}")});
     let bmc = Server::start(vec![
         ("/redfish/v1/", page(json!({"Chassis": link("Chassis")}))),
+        ("/redfish/v1/SessionService/Sessions", reply(405, "X: y", "")),
         ("/redfish/v1/Chassis", page(json!({"Members": [link("Chassis/1")]}))),
         ("/redfish/v1/Chassis/1", page(json!({"Id": "1", "Thermal": link("Chassis/1/Thermal")}))),
         (
@@ -223,7 +224,7 @@ fn the_rules_of_a_redfish_entry_hold_for_its_hosts_alone() {
     let entries = json!([{"host_list": "n1"}, {"host_list": "n2", "process_messages": rename("temperature", "own")}]);
     let redfish = json!({"type": "redfish", "endpoint": bmc.url(""), "username": "u", "password": "p", "client_config": entries, "process_messages": rename("own", "both")});
     let agent = Agent::new(json!({"receivers": {"in": null, "bmcs": redfish}}));
-    agent.site.run(ONCE).expect(0, &[]);
+    agent.site.run(ONCE).clean();
     let messages = parse(&agent.site.read("out.lp"));
     let mut found: Vec<_> =
         messages.iter().map(|message| (message.series().tag("hostname").unwrap(), message.series().name())).collect();

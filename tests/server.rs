@@ -13,7 +13,7 @@ pub(crate) struct Server {
 }
 
 pub(crate) fn reply(status: u16, header: &str, body: &str) -> String {
-    format!("HTTP/1.1 {status} X\r\n{header}\r\nContent-Length: {}\r\n\r\n{body}", body.len())
+    format!("HTTP/1.1 {status} X\r\n{header}\r\nConnection: close\r\nContent-Length: {}\r\n\r\n{body}", body.len())
 }
 
 impl Server {

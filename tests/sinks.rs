@@ -13,8 +13,9 @@ use crate::servers::process::{Server, free_port, wait_for};
 /// The rows of a query, once there are so many.
 fn influx_rows(influxdb: &Server, query: &str, count: usize) -> Value {
     let path = format!("/query?db=cluster&u=ada&p=hunter2&epoch=ms&q={}", query.replace(' ', "+"));
-    let rows =
-        || Some(serde_json::from_str::<Value>(&influxdb.get(&path)?).ok()?["results"][0]["series"][0]["values"].take());
+    let rows = || {
+        Some(serde_json::from_str::<Value>(&influxdb.get(&path)?).ok()?["results"][0]["series"][0]["values"].clone())
+    };
     wait_for(query, || rows().filter(|rows| rows.as_array().is_some_and(|rows| rows.len() >= count)))
 }
 

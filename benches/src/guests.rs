@@ -33,7 +33,7 @@ fn fixture(bench: &Bench) -> Result<PathBuf> {
     Ok(root)
 }
 
-fn node(json: &str) -> Result<Node> {
+pub(crate) fn node(json: &str) -> Result<Node> {
     Ok(Node::parse("bench.json", json, &Warnings::default())?)
 }
 

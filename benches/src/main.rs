@@ -1,10 +1,14 @@
 //! The benchmarks. Each figure is a ratio within one run: `cargo xtask bench [NAME]`.
 
 mod allocations;
+mod daemon;
 mod guests;
 mod languages;
 mod measure;
+mod native;
 mod process;
+mod relay;
+mod swap;
 
 use anyhow::{Result, bail};
 
@@ -12,11 +16,14 @@ use crate::measure::Bench;
 
 type Benchmark = fn(&mut Bench) -> Result<()>;
 
-const BENCHMARKS: [(&str, Benchmark); 4] = [
+const BENCHMARKS: [(&str, Benchmark); 7] = [
     ("process", process::run),
     ("aggregates", guests::aggregates),
     ("collectors", guests::collectors),
+    ("native", native::run),
     ("languages", languages::run),
+    ("relay", relay::run),
+    ("swap", swap::run),
 ];
 
 fn main() -> Result<()> {

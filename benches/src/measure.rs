@@ -8,7 +8,7 @@ use std::sync::Arc;
 use anyhow::{Context, Result, ensure};
 use ccrt_agent::Surroundings;
 
-const ROUNDS: usize = 5;
+pub(crate) const ROUNDS: usize = 5;
 
 /// What a program and its children used.
 #[derive(Clone, Copy)]
@@ -79,7 +79,12 @@ pub(crate) fn cpu_of_each<const N: usize>(times: usize, mut work: [&mut dyn FnMu
             runs.push((clock() - began) / times as f64);
         }
     }
-    runs.map(|mut runs| *runs.select_nth_unstable_by(ROUNDS / 2, f64::total_cmp).1)
+    runs.map(median)
+}
+
+pub(crate) fn median(mut values: Vec<f64>) -> f64 {
+    let middle = values.len() / 2;
+    *values.select_nth_unstable_by(middle, f64::total_cmp).1
 }
 
 /// Runs a program to its end, with its output thrown away.

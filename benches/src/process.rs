@@ -14,10 +14,10 @@ use crate::allocations;
 use crate::measure::{Bench, Usage, compare, usage};
 
 const WORKLOAD: &str = include_str!("../workload.py");
-const RULES: &str = include_str!("../rules.json");
+pub(crate) const RULES: &str = include_str!("../rules.json");
 const LINES: usize = 2_000_000;
 
-fn workload(intervals: usize) -> Command {
+pub(crate) fn workload(intervals: usize) -> Command {
     let mut python = Command::new("python3");
     python.args(["-c", WORKLOAD, "100", &intervals.to_string()]);
     python

@@ -3,7 +3,7 @@
 use std::fmt::Display;
 use std::time::Duration;
 
-use async_nats::jetstream::{self, kv, object_store};
+use async_nats::jetstream::{self, kv, object_store, stream};
 use ccrt_auth::Signed;
 use ccrt_rollout::MAX_MODULE_BYTES;
 use futures_util::{Stream, StreamExt, TryStreamExt};
@@ -33,13 +33,19 @@ impl Bus {
     pub(crate) async fn connect(fleet: &Fleet) -> Result<Self, String> {
         let context = jetstream::new(fleet.server.connect(drop).await?);
         let (bucket, num_replicas) = (fleet.name.clone(), fleet.replicas);
-        let entries = match context.get_key_value(&bucket).await {
-            Ok(store) => store,
-            Err(_) => {
-                let config = kv::Config { bucket: bucket.clone(), history: 1, num_replicas, ..Default::default() };
-                context.create_key_value(config).await.map_err(failed)?
-            }
+        // The client's own way to make a key-value store needs a server from 2.10 on.
+        let config = stream::Config {
+            name: format!("KV_{bucket}"),
+            subjects: vec![format!("$KV.{bucket}.>")],
+            max_messages_per_subject: 1,
+            discard: stream::DiscardPolicy::New,
+            allow_rollup: true,
+            deny_delete: true,
+            num_replicas,
+            ..stream::Config::default()
         };
+        context.get_or_create_stream(config).await.map_err(failed)?;
+        let entries = context.get_key_value(&bucket).await.map_err(failed)?;
         let code = match context.get_object_store(&bucket).await {
             Ok(store) => store,
             Err(_) => {

@@ -135,7 +135,7 @@ impl Run {
 
     #[track_caller]
     pub(crate) fn wait_until_failing(&self, is_failing: bool) {
-        wait_for("a change of health", || (self.failure().is_some() == is_failing).then_some(()));
+        wait_for("a change of health", || (self.is_failing() == is_failing).then_some(()));
     }
 
     /// What the receiver has logged, a line each.
@@ -146,7 +146,7 @@ impl Run {
 
     #[track_caller]
     pub(crate) fn assert_failure(&self, words: &str) {
-        assert!(self.failure().is_some() && self.log().concat().contains(words), "no failure with {words:?}");
+        assert!(self.is_failing() && self.log().concat().contains(words), "no failure with {words:?}");
     }
 
     /// Plays sinks without room while `work` runs, and until a submission has been turned away.

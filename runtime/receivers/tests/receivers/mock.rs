@@ -6,7 +6,9 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use ccrt_config::{Node, Warnings};
-use ccrt_network::{Address, Bodies, Encoding, Handler, HttpClient, Listener, Request, Response, Stopper, runtime};
+use ccrt_network::{
+    Address, Bodies, Encoding, Handler, HttpClient, Listener, Place, Request, Response, Stopper, runtime,
+};
 use hyper::{HeaderMap, Method, StatusCode};
 use serde_json::{Value, json};
 use tempfile::TempDir;
@@ -89,7 +91,8 @@ impl Mock {
     pub(crate) fn start_with(options: &Value, respond: impl Fn(&Call) -> Answer + Send + Sync + 'static) -> Self {
         let (port, node, stopper) = (free_port(), node(options), Stopper::default());
         let mut options = node.table().unwrap();
-        let mut listener = Listener::read(&mut options, Address { host: "127.0.0.1".into(), port }).unwrap();
+        let mut listener =
+            Listener::read(&mut options, Place::Tcp(Address { host: "127.0.0.1".into(), port })).unwrap();
         listener.bind().unwrap();
         let script = Arc::new(Script {
             respond: Box::new(respond),

@@ -1,0 +1,87 @@
+//! What uploads cost a relay: the pause of a swap, and the admin API while nobody uses it.
+
+use std::path::Path;
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use ccrt_admin::Client;
+use ccrt_agent::TapRequest;
+use ccrt_rollout::{Upload, digest_of};
+use serde_json::{Value, json};
+
+use crate::daemon::{NODE_LINES, Relay, bodies, kept_by_the_rules, wait_for};
+use crate::measure::{Bench, median};
+
+const TURNS: usize = 21;
+const IDLE: Duration = Duration::from_secs(5);
+
+fn client(relay: &Relay) -> Result<Client> {
+    let client = Client::new(&relay.folder.join("admin.sock").to_string_lossy(), None, None)?;
+    wait_for("the admin API", || client.status().ok()).map(|_| client)
+}
+
+pub(crate) fn run(bench: &mut Bench) -> Result<()> {
+    pause(bench)?;
+    idle_api(bench)
+}
+
+/// The standard rules run as an uploaded module, which has to plan every series anew.
+fn pause(bench: &mut Bench) -> Result<()> {
+    let path = Path::new(env!("CARGO_MANIFEST_DIR")).join("../guests/builtin/components/rules.wasm");
+    let (code, interval) = (std::fs::read(&path)?, bodies(1, NODE_LINES)?);
+    let mut relay = Relay::start(bench, bench.runtime(), |config| {
+        config["modules"] = json!({"m": {"path": path, "config": config["router"].take()}});
+        (config["router"], config["admin"]) =
+            (json!({"process_messages": {"modules": ["m"]}}), json!({"socket": "admin.sock"}));
+    })?;
+    let client = client(&relay)?;
+    let mut waits = || {
+        interval
+            .iter()
+            .map(|body| (Instant::now(), relay.post(body)))
+            .map(|(began, sent)| sent.map(|()| began.elapsed().as_secs_f64()))
+            .collect::<Result<Vec<_>>>()
+    };
+    let mut runs: [Vec<f64>; 4] = Default::default();
+    for _ in 0..TURNS {
+        client.push("m", &Upload { digest: digest_of(&code), ..Upload::default() }, &code)?;
+        let (after, usual) = (waits()?, waits()?);
+        let figures = [after[0], median(usual.clone()), after.iter().sum(), usual.iter().sum()];
+        runs.iter_mut().zip(figures).for_each(|(runs, figure)| runs.push(figure));
+    }
+    let [first, request, planning, interval] = runs.map(median);
+    bench.report("the request that meets a swap waits longer by", (first - request) * 1e3, "ms", None);
+    bench.report("the same, beside a usual request of 200 lines", first / request, "x", None);
+    bench.report("the interval after a swap, which plans 20,000 series", planning / interval, "x", None);
+    Ok(())
+}
+
+fn idle_api(bench: &mut Bench) -> Result<()> {
+    let bodies = bodies(20, 25 * NODE_LINES)?;
+    let kept = kept_by_the_rules(bench, &bodies)?;
+    let mut runs: [Vec<f64>; 2] = Default::default();
+    let mut idle = 0.0;
+    // Each turn has new processes, since where their memory lies makes more of a difference.
+    for turn in 0..TURNS {
+        let with_api = |config: &mut Value| config["admin"] = json!({"socket": "admin.sock"});
+        let mut relays =
+            [Relay::start(bench, bench.runtime(), |_| {})?, Relay::start(bench, bench.runtime(), with_api)?];
+        let (client, tap) = (client(&relays[1])?, TapRequest { stage: "router".into(), ..TapRequest::default() });
+        let tapping = std::thread::spawn(move || client.tap(&tap, |_| false));
+        for _ in (0..100).take_while(|_| !tapping.is_finished()) {
+            relays.iter_mut().try_for_each(|relay| relay.pass_on(&bodies, kept).map(drop))?;
+        }
+        for index in [turn % 2, 1 - turn % 2] {
+            runs[index].push(relays[index].pass_on(&bodies, kept)?);
+        }
+        if turn == 0 {
+            let before = [relays[0].cpu()?, relays[1].cpu()?];
+            std::thread::sleep(IDLE);
+            idle = (relays[1].cpu()? - before[1]) - (relays[0].cpu()? - before[0]);
+        }
+    }
+    let [without, with] = runs.map(median);
+    bench.report("relaying with the admin API, after a tap has left: CPU", with / without, "x", Some(1.05));
+    bench.report("idling with it: more CPU in each second", idle / IDLE.as_secs_f64() * 1e6, "us", Some(50.0));
+    Ok(())
+}

@@ -1,0 +1,178 @@
+//! The admin API: who may use it, and what it shows.
+
+use std::os::unix::fs::PermissionsExt;
+use std::process::Stdio;
+
+use ccrt_auth::{Claims, PrivateKey};
+use serde_json::{Value, json};
+
+use crate::running::{Agent, request};
+use crate::servers::database::Database;
+use crate::servers::process::{free_port, wait_for};
+use crate::support::{Run, guest};
+use crate::uploads::{label, stamping};
+
+/// An agent with a port for the API, and keys in its `.env`.
+fn with_port(admin: Value) -> (Agent, u16) {
+    let (mut agent, port) = (stamping(json!({"admin": admin})), free_port());
+    agent.site.write(".env", agent.site.run(&["keys"]).clean());
+    agent.configure(&json!({"admin": {"port": port}}));
+    (agent, port)
+}
+
+fn token(agent: &Agent, role: &str) -> String {
+    agent.site.run(&["token", "ada", "--roles", role]).clean().trim().to_owned()
+}
+
+#[test]
+fn tokens_that_are_missing_expired_forged_or_of_the_wrong_role_change_nothing() {
+    let (mut agent, port) = with_port(json!({}));
+    agent.start();
+    let key: PrivateKey = agent.site.read(".env").split('"').nth(3).unwrap().parse().unwrap();
+    let claims = Claims::new("ada", vec!["admin".into()], None);
+    let good = claims.sign(&key).unwrap();
+    let cases = [
+        (None, "this needs a token"),
+        (Some(Claims { exp: Some(1_700_000_000), ..claims.clone() }.sign(&key).unwrap()), "the token has expired"),
+        (Some(claims.sign(&PrivateKey::generate().unwrap()).unwrap()), "wasn't signed with the configured key"),
+        // Its header says that it needs no signature.
+        (Some(format!("eyJhbGciOiJub25lIn0.{}.", good.split('.').nth(1).unwrap())), "isn't an EdDSA JWT"),
+        (Some(token(&agent, "api,support,user,manager")), "this needs the role admin"),
+    ];
+    let push = |token: Option<String>| {
+        let mut command = agent.site.command(&[
+            "module",
+            "push",
+            "m",
+            guest("stamp"),
+            "--agent",
+            &format!("http://127.0.0.1:{port}"),
+        ]);
+        Run::of(command.env_remove("CCRT_TOKEN").envs(token.map(|token| ("CCRT_TOKEN", token))))
+    };
+    for (token, words) in cases {
+        push(token).expect(1, &[words]);
+    }
+    assert_eq!(agent.module().active, None);
+    push(Some(good.clone())).clean();
+    assert!(agent.log().contains("module m: ada at 127.0.0.1 pushed version 1") && !agent.log().contains(&good));
+
+    let status = |start: &str, role: &str| {
+        request(port, start, &[&format!("X-Auth-Token: {}", token(&agent, role))], "{}").unwrap().status
+    };
+    assert_eq!(
+        [status("GET /v1/status", "api"), status("GET /v1/modules", "user"), status("POST /v1/tap", "api")],
+        [200, 403, 403]
+    );
+    let paths = ["PUT /v1/modules/..", "PUT /v1/modules/..%2Fm", "DELETE /v1/modules/m/../m", "PUT /v1/modules/m"];
+    assert_eq!(paths.map(|start| status(start, "admin")), [400, 400, 404, 400]);
+}
+
+#[test]
+fn it_is_off_unless_configured_needs_a_key_on_a_port_and_speaks_tls() {
+    Agent::new(json!({"admin": {"port": 1}}))
+        .site
+        .run(&["check", "--config", "c.json"])
+        .expect(2, &["a port needs \"jwt_public_key\""]);
+    Agent::new(json!({})).ask(&["module", "list"]).expect(2, &["can't talk to the agent at admin.sock"]);
+    let (mut agent, port) = with_port(json!({"cert_file": "cert.pem", "key_file": "key.pem"}));
+    crate::receiving::certify(&agent.site);
+    agent.site.write("token", token(&agent, "api") + "\n");
+    let public = agent.site.read(".env").split('"').nth(1).unwrap().to_owned();
+    agent.site.write(".env", "");
+    agent.configure(&json!({"admin": {"jwt_public_key": public}})).start();
+    let address = format!("https://127.0.0.1:{port}");
+    let listed = agent
+        .site
+        .run(&["module", "list", "--json", "--agent", &address, "--ca-file", "cert.pem", "--token-file", "token"])
+        .clean();
+    assert_eq!(serde_json::from_str::<Value>(&listed).unwrap()[0]["modules"][0]["name"], "m");
+
+    let mode = |agent: &Agent| agent.site.path("admin.sock").metadata().unwrap().permissions().mode() & 0o777;
+    assert_eq!(mode(&agent), 0o600);
+    agent.site.run(&["run", "--config", "c.json"]).expect(2, &["can't listen on admin.sock"]);
+    agent.stop();
+    agent.configure(&json!({"admin": {"group": rustix::process::getegid().as_raw().to_string()}})).start();
+    assert_eq!(mode(&agent), 0o660);
+}
+
+#[test]
+fn health_metrics_and_top_show_a_failing_sink() {
+    let (mut agent, port) = with_port(json!({}));
+    agent.configure(&json!({"sinks": {"db": crate::running::eager(&Database::down().sink(json!({})))}})).start();
+    let get = |path: &str| request(port, &format!("GET {path}"), &[], "").unwrap();
+    assert_eq!((get("/health").body.trim(), get("/metrics").status), (r#"{"status":"ok","failing":0}"#, 401));
+    agent.stop();
+    agent.configure(&json!({"admin": {"public_metrics": true}})).start();
+    agent.write("a value=1\nb value=2\n");
+    agent.wait_for_count(ccrt_agent::PartKind::Sink, "db", "spooled", 2);
+    assert_eq!(get("/health").body.trim(), r#"{"status":"degraded","failing":1}"#);
+
+    let metrics = get("/metrics").body;
+    let lines = [
+        "ccrt_sink_up{name=\"db\"} 0",
+        "ccrt_sink_spooled{name=\"db\"} 2",
+        "ccrt_guest_received_total{name=\"m@router\"} 2",
+        "ccrt_router_received_total 2",
+    ];
+    assert!(lines.iter().all(|line| metrics.contains(&format!("\n{line}\n"))), "{metrics}");
+    agent.site.write(
+        "metrics",
+        metrics
+            .lines()
+            .map(|line| {
+                line.strip_prefix("# TYPE ").map(|rest| format!("# HELP {rest}\n")).unwrap_or_default() + line + "\n"
+            })
+            .collect::<String>(),
+    );
+    let mut promtool = agent.site.command_of("promtool", &["check", "metrics"]);
+    Run::of(promtool.stdin(std::fs::File::open(agent.site.path("metrics")).unwrap())).expect(0, &[]);
+
+    let table = agent.ask(&["top"]).clean();
+    let row = |name: &str| {
+        table.lines().map(|row| row.split_whitespace().collect::<Vec<_>>()).find(|row| row[1] == name).unwrap()
+    };
+    assert_eq!(
+        (&row("m@router")[..6], row("m@router").pop()),
+        (&["guest", "m@router", "2", "0.0", "0", "0"][..], Some("ok"))
+    );
+    assert!(row("db").join(" ").contains(" 0 B 2 (") && row("db").join(" ").contains("Connection refused"), "{table}");
+}
+
+#[test]
+fn a_tap_shows_the_chosen_messages_before_or_after_a_stage() {
+    let rules = json!({"rename_messages": {"raw": "cooked"}});
+    let agent = stamping(json!({"router": {"process_messages": rules}})).started();
+    let cases: [(&[&str], &str); 4] = [
+        (&["--before", "--name", "r*"], "raw,hostname=node01,meta.source=HttpReceiver(in),rack=a1 "),
+        (&["m@router", "--before", "--tag", "rack=a*"], "cooked,hostname=node01,meta.oldname=raw,"),
+        (&["sink.out", "--name", "x", "--name", "cooked"], "cooked,by=file,"),
+        (&["receiver.in", "--tag", "rack=b?"], "other,meta.source=HttpReceiver(in),rack=b2 "),
+    ];
+    for (arguments, start) in cases {
+        let mut command = agent.site.command(&[&["tap", "--agent", "admin.sock", "--count", "2"], arguments].concat());
+        let mut tap = command.stdout(Stdio::piped()).spawn().unwrap();
+        wait_for("two lines", || {
+            agent.write("raw,rack=a1 value=1\nother,rack=b2 value=2");
+            tap.try_wait().unwrap()
+        });
+        let shown = String::from_utf8(tap.wait_with_output().unwrap().stdout).unwrap();
+        assert!(shown.lines().count() == 2 && shown.lines().all(|line| line.starts_with(start)), "{shown}");
+    }
+    agent.ask(&["tap", "sink.db"]).expect(1, &["choose from receiver.in, router, m@router, sink.out"]);
+    assert_eq!(label(&agent), "file");
+}
+
+#[test]
+fn a_tap_that_nobody_reads_holds_nothing_up() {
+    let agent = Agent::new(json!({})).started();
+    let mut tap = agent.site.command(&["tap", "--agent", "admin.sock"]).stdout(Stdio::piped()).spawn().unwrap();
+    agent.wait_for_log("taps router");
+    (0..400).for_each(|batch| agent.write(crate::running::numbered(batch * 500..batch * 500 + 500)));
+    agent.wait_for_lines(200_000);
+    let mut lines = std::io::BufRead::lines(std::io::BufReader::new(tap.stdout.take().unwrap())).map(Result::unwrap);
+    Agent::under_load(agent.port, || {
+        assert!(lines.any(|line| line.starts_with("# ") && line.ends_with(" messages not shown")))
+    });
+    tap.kill().and_then(|()| tap.wait()).unwrap();
+}

@@ -1,0 +1,258 @@
+//! The agent as a service, and the commands that help to set one up.
+
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
+use std::os::unix::net::UnixDatagram;
+
+use ccrt_agent::PartKind::Collector;
+use ccrt_message::Message;
+use serde_json::json;
+
+use crate::agent::{ONCE, config, node};
+use crate::running::{Agent, eager, numbered};
+use crate::servers::database::Database;
+use crate::servers::process::{PATIENCE, wait_for};
+use crate::support::{RUNTIME, Run, Site, compatibility_data, parse, repository, show};
+
+/// One entry of `status`, for each of the agent's threads.
+fn of_each_thread(agent: &Agent, key: &str) -> Vec<String> {
+    let tasks = std::fs::read_dir(format!("/proc/{}/task", agent.pid().as_raw_nonzero())).unwrap().flatten();
+    let statuses = tasks.filter_map(|task| std::fs::read_to_string(task.path().join("status")).ok());
+    let entry =
+        |status: String| status.lines().find_map(|line| line.strip_prefix(key)).unwrap().trim().replace('\t', " ");
+    let mut entries: Vec<_> = statuses.map(entry).collect();
+    entries.dedup();
+    entries
+}
+
+#[test]
+fn every_sites_files_pass_the_check_with_each_of_their_collectors_files() {
+    let Some(sites) = compatibility_data("site-configs") else { return };
+    let mut checked = 0;
+    for folder in sites.read_dir().unwrap().flatten().filter(|entry| entry.path().is_dir()) {
+        let (site, files) = (node(), folder.path().read_dir().unwrap().flatten().collect::<Vec<_>>());
+        let name = |file: &std::fs::DirEntry| file.file_name().into_string().unwrap();
+        let copy = |file: &std::fs::DirEntry, to: &str| _ = site.write(to, std::fs::read(file.path()).unwrap());
+        files.iter().for_each(|file| copy(file, &name(file)));
+        // One main file has paths in its author's home, to files that were published under other names.
+        let main = site.read("config.json").replace("sinks2.json", "sinks.json");
+        site.write(
+            "config.json",
+            main.split('"').map(|part| part.rsplit('/').next().unwrap()).collect::<Vec<_>>().join("\""),
+        );
+        for (file, section) in files.iter().flat_map(|file| ["sinks", "collectors"].map(|section| (file, section))) {
+            let first = files.iter().find(|file| name(file).starts_with("collectors")).unwrap();
+            if name(file).starts_with(section) {
+                copy(first, "collectors.json");
+                copy(file, &format!("{section}.json"));
+                site.run(&["check", "--config", "config.json", "--root", "."])
+                    .expect(0, &["the configuration is valid"]);
+                checked += usize::from(section == "collectors");
+            }
+        }
+    }
+    assert_eq!(checked, 12);
+}
+
+#[test]
+fn systemd_hears_of_readiness_status_reloads_and_the_stop() {
+    let mut agent = Agent::new(json!({}));
+    let (path, mut buffer) = (agent.site.path("notify"), [0; 1000]);
+    let socket = UnixDatagram::bind(&path).unwrap();
+    socket.set_read_timeout(Some(PATIENCE)).unwrap();
+    let mut hear = |words: &str| {
+        let mut notices = std::iter::repeat_with(|| {
+            socket.recv(&mut buffer).map(|length| String::from_utf8_lossy(&buffer[..length]).into_owned())
+        });
+        notices.by_ref().take(3000).map(Result::unwrap).find(|notice| notice.contains(words)).unwrap()
+    };
+    agent.start_with(&[("NOTIFY_SOCKET", path.to_str().unwrap()), ("WATCHDOG_USEC", "900000")]);
+    assert_eq!(hear("READY=1"), "WATCHDOG=1\nSTATUS=0 delivered, 0 waiting, 0 lost\nREADY=1\n");
+    agent.write(numbered(0..3));
+    assert!(hear("STATUS=3 delivered").contains("WATCHDOG=1"));
+    rustix::process::kill_process(agent.pid(), rustix::process::Signal::HUP).unwrap();
+    assert!(hear("RELOADING=1").contains("MONOTONIC_USEC="));
+    hear("READY=1");
+    rustix::process::kill_process(agent.pid(), rustix::process::Signal::TERM).unwrap();
+    hear("STOPPING=1");
+}
+
+#[test]
+fn the_unit_is_valid() {
+    let (site, unit) = (Site::new(), std::fs::read_to_string(repository("configs/ccrt.service")).unwrap());
+    site.write("ccrt.service", unit.replace("/usr/local/bin/runtime", RUNTIME));
+    let run = Run::of(&mut site.command_of("systemd-analyze", &["verify", "--man=no", "./ccrt.service"]));
+    assert!(run.code == Some(0) && !run.stderr.contains("ccrt.service"), "{run:?}");
+}
+
+#[test]
+fn it_opens_what_needs_root_and_then_gives_that_up() {
+    let mut database = Database::down();
+    let mut agent = Agent::new(json!({
+        "main": {"user": "nobody", "interval": "20ms", "state_directory": "own"},
+        "collectors": {"rapl": {}},
+        "router": {"rename_metrics": {"rapl_average_power": "power"}},
+        "sinks": {"db": eager(&database.sink(json!({})))},
+    }));
+    if !rustix::process::geteuid().is_root() {
+        agent.site.run(ONCE).expect(2, &["can't become the configured \"user\""]);
+        return;
+    }
+    let zone = "sys/class/powercap/intel-rapl:0";
+    for (file, content) in
+        [("name", "package-0"), ("enabled", "1"), ("energy_uj", "5"), ("max_energy_range_uj", "1000")]
+    {
+        agent.site.write(&format!("{zone}/{file}"), content);
+    }
+    let set_mode =
+        |path: &str, mode| std::fs::set_permissions(agent.site.path(path), PermissionsExt::from_mode(mode)).unwrap();
+    set_mode(&format!("{zone}/energy_uj"), 0o400);
+    set_mode("", 0o755);
+    agent.start();
+    assert!(agent.wait_for_lines(1).starts_with("power,"));
+    let nobody = agent.site.path("own").metadata().unwrap();
+    assert_ne!(nobody.uid(), 0);
+    assert_eq!(of_each_thread(&agent, "Uid:"), [vec![nobody.uid().to_string(); 4].join(" ")]);
+    assert_eq!(
+        (of_each_thread(&agent, "Groups:"), of_each_thread(&agent, "CapPrm:")),
+        (vec![nobody.gid().to_string()], vec!["0".repeat(16)])
+    );
+
+    wait_for("the spool", || agent.site.path("own/spool/db").exists().then_some(()));
+    assert_eq!(
+        ["own/cache", "own/spool/db"].map(|path| agent.site.path(path).metadata().unwrap().uid()),
+        [nobody.uid(); 2]
+    );
+    database.start();
+    agent.wait_for_log("works again");
+    assert_eq!(agent.stop(), 0);
+    agent
+        .configure(&json!({"main": {"user": "no-such-user"}}))
+        .site
+        .run(ONCE)
+        .expect(2, &["there is no user no-such-user"]);
+}
+
+#[test]
+fn it_stays_on_the_chosen_cpus() {
+    let allowed = rustix::thread::sched_getaffinity(None).unwrap();
+    let cpu = (0..1024).rfind(|&cpu| allowed.is_set(cpu)).unwrap();
+    let mut agent =
+        Agent::new(json!({"main": {"cpus": format!("{cpu},5000-5001")}, "collectors": {"loadavg": {}}})).started();
+    assert_eq!(of_each_thread(&agent, "Cpus_allowed_list:"), [cpu.to_string()]);
+    assert!(agent.log().contains("this node doesn't offer [5000, 5001]"));
+    agent.configure(&json!({"main": {"cpus": [5000]}})).site.run(ONCE).expect(2, &["offers none of them"]);
+    agent
+        .configure(&json!({"main": {"cpus": "3-1"}}))
+        .site
+        .run(ONCE)
+        .expect(2, &["main.cpus: expected hardware threads"]);
+}
+
+#[test]
+fn aligned_intervals_begin_on_multiples_of_the_wall_clock() {
+    let agent = Agent::new(
+        json!({"main": {"interval": "70ms", "align": true}, "router": {"interval_timestamp": true}, "collectors": {"loadavg": {}}}),
+    );
+    assert!(parse(&agent.started().wait_for_lines(15)).iter().all(|message| message.time % 70_000_000 == 0));
+
+    // So there is no round at the start, which is unlikely to be such a multiple.
+    let mut agent = Agent::new(json!({"main": {"interval": "87599h", "align": true}, "collectors": {"loadavg": {}, "memstat": {"period": "20ms"}}})).started();
+    agent.wait_for_count(Collector, "memstat", "rounds", 3);
+    assert_eq!((agent.counts(Collector, "loadavg", ["rounds"]), agent.stop()), ([0], 0));
+}
+
+#[test]
+fn a_dot_env_file_reaches_commands_unless_anyone_could_have_written_it() {
+    let site = node();
+    site.write("c.json", config(&json!({"collectors": {"customcmd": {"commands": ["printenv LINE"]}}})));
+    site.write(".env", "\u{feff}# for the test\r\nexport LINE=\"from_file value=1\"\r\n");
+    assert!(site.run(ONCE).clean().starts_with("from_file,"));
+    assert!(Run::of(site.command(ONCE).env("LINE", "from_outside value=1")).clean().starts_with("from_outside,"));
+    std::fs::set_permissions(site.path(".env"), PermissionsExt::from_mode(0o666)).unwrap();
+    assert_eq!(site.run(ONCE).expect(0, &["ignoring .env"]).stdout, "");
+    site.write(".env", "A=1\nhunter2\n").run(ONCE).expect(2, &[".env: line 2: expected NAME=VALUE"]);
+}
+
+#[test]
+fn self_reports_resources_accounts_and_the_health_of_every_part() {
+    let options = json!({"read_mem_stats": true, "read_goroutines": true, "read_cgo_calls": true, "read_rusage": true});
+    let mut agent = Agent::new(json!({
+        "main": {"interval": "50ms"},
+        "collectors": {"self": options, "ibstat": {}, "schedstat": {}},
+        "router": {"drop_metrics": ["n"]},
+        "sinks": {"out": {"meta_as_tags": ["unit"]}},
+    }));
+    agent.start();
+    agent.write(numbered(0..7));
+    let latest = |start: &str| {
+        let messages: Vec<Message> = parse(&agent.wait_for_lines(1));
+        show(&messages)
+            .iter()
+            .rev()
+            .find_map(|line| line.replace("hostname=node01,", "").strip_prefix(start)?.trim().parse::<f64>().ok())
+    };
+    let wait_for_value = |start: &str, value| wait_for(start, || (latest(start) == Some(value)).then_some(()));
+    wait_for_value("ccrt_router_dropped,type=node", 7.0);
+    wait_for_value("ccrt_receiver_received,stype=receiver,stype-id=in,type=node", 7.0);
+    wait_for_value("ccrt_guest_dropped,stype=guest,stype-id=rules@router,type=node", 7.0);
+    wait_for_value("ccrt_sink_up,stype=sink,stype-id=out,type=node", 1.0);
+    let positive = [
+        "ccrt_memory_bytes,type=node,unit=bytes",
+        "ccrt_cpu_time,type=node,unit=seconds",
+        "ccrt_collector_time,stype=collector,stype-id=ibstat,type=node,unit=seconds",
+        "ccrt_sink_delivered,stype=sink,stype-id=out,type=node",
+        "heap_inuse,type=node,unit=Bytes",
+        "num_goroutines,type=node",
+        "rusage_minor_pgfaults,type=node",
+    ];
+    positive.into_iter().for_each(|start| wait_for(start, || latest(start).filter(|value| *value > 0.0).map(drop)));
+
+    // A collector that can't start is reported once, shows as a metric, and starts when it can.
+    let up = "ccrt_collector_up,stype=collector,stype-id=schedstat,type=node";
+    wait_for_value(up, 0.0);
+    agent.wait_for_count(Collector, "schedstat", "rounds", 3);
+    agent.site.write("proc/schedstat", "version 15\ncpu0 0 0 0 0 0 0 1 2 3\n");
+    wait_for_value(up, 1.0);
+    assert_eq!(agent.log().matches("collector schedstat:").count(), 2);
+
+    let manual = std::fs::read_to_string(repository("docs/operation.md")).unwrap();
+    for part in agent.client().status().unwrap().parts {
+        let row = manual.lines().find(|line| line.starts_with(&format!("| `{}` |", part.kind))).unwrap();
+        assert!(part.counts.keys().all(|key| row.contains(&format!("`{key}`"))), "{part:?}");
+    }
+}
+
+#[test]
+fn without_its_own_counts_self_has_only_the_references_metrics() {
+    let site = node();
+    site.write(
+        "c.json",
+        config(&json!({"collectors": {"self": {"read_goroutines": true, "read_agent_stats": false}}})),
+    );
+    assert_eq!(
+        parse(&site.run(ONCE).clean()).iter().map(|message| message.series().name()).collect::<Vec<_>>(),
+        ["num_goroutines"]
+    );
+}
+
+#[test]
+fn collectors_says_which_work_and_why_the_others_do_not() {
+    let table = node().run(&["collectors", "--root", "."]).expect(0, &[]).stdout;
+    let row = |name: &str| table.lines().find_map(|row| row.strip_prefix(name)).unwrap().trim();
+    assert_eq!((row("loadavg"), row("self"), table.lines().count()), ("yes", "yes", 30));
+    assert!(row("schedstat").starts_with("no") && row("schedstat").contains("proc/schedstat: No such file"), "{table}");
+}
+
+#[test]
+fn a_likwid_group_becomes_configuration_that_loads() {
+    let site = node();
+    site.write("CLOCK.txt", "SHORT Clock\n\nEVENTSET\nFIXC0 INSTR_RETIRED_ANY\nFIXC1 CPU_CLK_UNHALTED_CORE\n\nMETRICS\nCPI FIXC1/FIXC0\n\nLONG\n-\n");
+    let set = site.run(&["likwid-group", "CLOCK.txt"]).clean();
+    assert!(set.contains("FIXC1/FIXC0"), "{set}");
+    let text = format!(
+        r#"{{"collectors": {{"likwid": {{"liblikwid_path": "none.so", "eventsets": [{set}]}}}}, "sinks": {{"o": {{"type": "stdout"}}}}}}"#
+    );
+    site.write("c.json", text)
+        .run(&["check", "--config", "c.json", "--root", "."])
+        .expect(0, &["collector likwid: ", "none.so"]);
+}

@@ -1,0 +1,140 @@
+//! SIGHUP.
+
+use std::io::{Read, Write};
+
+use ccrt_agent::PartKind::{Collector, Guest, Sink};
+use serde_json::json;
+
+use crate::running::{Agent, assert_numbers, eager, numbered, numbers_in, request};
+use crate::server::Server;
+use crate::servers::database::Database;
+use crate::servers::process::{free_port, wait_for};
+use crate::support::guest;
+use crate::uploads::{label, stamping, upload, variant};
+
+#[test]
+fn reloads_of_every_part_under_load_lose_double_and_reorder_nothing() {
+    let database = Database::up();
+    let mut agent = stamping(json!({"sinks": {"db": eager(&database.sink(json!({})))}})).started();
+    let sent = Agent::under_load(agent.port, || {
+        for round in 1..=24 {
+            let change = match round % 4 {
+                0 => json!({"modules": {"m": {"config": {"label": round.to_string()}}}}),
+                1 => {
+                    json!({"router": {"process_messages": {"add_tags_if": [{"if": "true", "key": "round", "value": round.to_string()}]}}})
+                }
+                2 => json!({"sinks": {"db": {"batch_size": 100 + round}, "out": {"batch_size": 100 + round}}}),
+                _ => json!({"receivers": {"in": {"max_connections": 100 + round}}}),
+            };
+            assert!(agent.configure(&change).reload());
+        }
+        wait_for("the last label", || agent.site.read("out.lp").contains("by=24,hostname=h,round=21").then_some(()));
+    });
+    assert_eq!(agent.stop(), 0);
+    let lines = agent.site.read("out.lp");
+    assert_numbers(&numbers_in(&lines), 0..sent);
+    assert_numbers(&numbers_in(&lines.replace("value=", "").replace("seen=", "value=")), 0..sent);
+    assert_numbers(&numbers_in(&database.lines()), 0..sent);
+}
+
+#[test]
+fn a_broken_file_is_refused_and_the_old_configuration_runs_on() {
+    let (mut agent, taken, spare) = (stamping(json!({})).started(), Server::start(Vec::new()), free_port());
+    agent.site.write("c.json", "{");
+    assert!(!agent.reload());
+    let listeners = json!({"a": {"type": "http", "address": "127.0.0.1", "port": spare}, "b": {"type": "http", "address": "127.0.0.1", "port": taken.port}});
+    let cases = [
+        (
+            json!({"router": {"drop_metrics_if": ["name =="]}}),
+            json!({"router": {"drop_metrics_if": null}}),
+            "router.drop_metrics_if[0]",
+        ),
+        (
+            json!({"modules": {"m": {"config": {"label": 5}}}}),
+            json!({"modules": {"m": {"config": {"label": "new"}}}}),
+            "expected a string",
+        ),
+        (json!({"receivers": listeners}), json!({"receivers": {"a": null, "b": null}}), "can't listen on"),
+    ];
+    for (mistake, correction, words) in cases {
+        assert!(!agent.configure(&mistake).reload() && agent.log().contains(words), "{words}");
+        assert_eq!(label(&agent), "file");
+        agent.configure(&correction);
+    }
+    assert!(request(spare, "GET /ping", &[], "").is_none());
+    assert!(agent.configure(&json!({"main": {"max_series": 5000}})).reload());
+    assert!(
+        label(&agent) == "new" && agent.log().contains("the change to \"max_series\" takes effect at the next start")
+    );
+}
+
+#[test]
+fn what_is_unchanged_keeps_its_connections_queue_and_state() {
+    let mut database = Database::down();
+    let sink =
+        eager(&database.sink(json!({"spool": false, "process_messages": {"drop_messages_if": ["name != 'n'"]}})));
+    let mut agent =
+        stamping(json!({"main": {"interval": "20ms"}, "collectors": {"loadavg": {}}, "sinks": {"db": sink}})).started();
+    let mut connection = std::net::TcpStream::connect(("127.0.0.1", agent.port)).unwrap();
+    let mut write = |lines: String| {
+        write!(connection, "POST / HTTP/1.1\r\nContent-Length: {}\r\n\r\n{lines}", lines.len()).unwrap();
+        let mut reply = [0; 1000];
+        assert!(connection.read(&mut reply).unwrap() > 0 && reply.starts_with(b"HTTP/1.1 200"));
+    };
+    write(numbered(0..10));
+    agent.wait_for_count(Collector, "loadavg", "rounds", 20);
+    let seen = agent.counts(Guest, "m@router", ["received"])[0];
+
+    let change = json!({"main": {"interval": "1h"}, "collectors": {"memstat": {}}, "receivers": {"in": {"process_messages": {"drop_messages": ["x"]}}}});
+    assert!(agent.configure(&change).reload());
+    write(numbered(10..20));
+    assert!(
+        agent.counts(Collector, "loadavg", ["rounds"])[0] >= 20
+            && agent.counts(Guest, "m@router", ["received"])[0] > seen
+    );
+    assert_eq!(agent.counts(Sink, "db", ["received", "queued"]), [20, 20]);
+    agent.wait_for_count(Collector, "memstat", "rounds", 1);
+    database.start();
+    assert_numbers(&database.numbers_up_to(19), 0..20);
+}
+
+#[test]
+fn a_sink_whose_address_is_corrected_delivers_its_backlog_in_order() {
+    for spool in [true, false] {
+        let (wrong, right) = (Database::down(), Database::up());
+        let mut agent = Agent::with_sink(wrong.sink(json!({"spool": spool}))).started();
+        agent.write(numbered(0..100));
+        agent.wait_for_log("can't deliver");
+        assert!(agent.configure(&json!({"sinks": {"db": {"url": right.url()}}})).reload());
+        agent.write(numbered(100..200));
+        assert_numbers(&right.numbers_up_to(199), 0..200);
+        assert_eq!(agent.stop(), 0);
+    }
+}
+
+#[test]
+fn what_is_removed_drains_and_ends() {
+    let (database, port) = (Database::up(), free_port());
+    let extra = json!({"type": "http", "address": "127.0.0.1", "port": port});
+    let mut agent = Agent::new(json!({"collectors": {"loadavg": {}}, "receivers": {"extra": extra}, "sinks": {"db": database.sink(json!({"flush_delay": "1h"}))}})).started();
+    agent.wait_for_lines(5);
+    assert!(
+        agent.configure(&json!({"collectors": null, "receivers": {"extra": null}, "sinks": {"db": null}})).reload()
+    );
+    let names = || agent.client().status().unwrap().parts.into_iter().map(|part| part.name).collect::<Vec<_>>();
+    wait_for("the end", || (names() == ["in", "router", "out"] && database.lines().lines().count() == 5).then_some(()));
+    assert!(request(port, "GET /ping", &[], "").is_none());
+}
+
+#[test]
+fn an_upload_stays_and_a_replaced_file_is_loaded() {
+    let mut agent = stamping(json!({"modules": {"m": {"path": "m.wasm"}}}));
+    agent.site.write("m.wasm", variant(0));
+    agent.start();
+    agent.client().push("m", &upload(&variant(0), json!({"label": "upload"})), &variant(0)).unwrap();
+    agent.site.write("m.wasm", std::fs::read(guest("first")).unwrap());
+    assert!(agent.reload());
+    assert_eq!(label(&agent), "upload");
+    agent.client().remove("m", false).unwrap();
+    assert_eq!(label(&agent), "nobody");
+}

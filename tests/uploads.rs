@@ -1,0 +1,320 @@
+//! Modules that are uploaded to one running agent.
+
+use ccrt_admin::ClientError;
+use ccrt_agent::PartKind::Guest;
+use ccrt_rollout::{Upload, digest_of};
+use serde_json::{Value, json};
+
+use crate::agent::without_times;
+use crate::running::{Agent, assert_numbers, merged, numbered, numbers_in};
+use crate::servers::process::wait_for;
+use crate::support::{Run, guest, parse, repository};
+
+/// An agent whose router runs the module `m`, with the label `file`.
+pub(crate) fn stamping(more: Value) -> Agent {
+    let module = json!({"path": guest("stamp"), "config": {"label": "file"}, "limits": {"call": "60s"}});
+    Agent::new(merged(json!({"modules": {"m": module}, "router": {"process_messages": {"modules": ["m"]}}}), &more))
+}
+
+/// The guest `stamp` with another digest: it ends with a custom section of about `padding` bytes.
+pub(crate) fn variant(padding: usize) -> Vec<u8> {
+    let mut code = std::fs::read(guest("stamp")).unwrap();
+    code.push(0);
+    prost::encoding::encode_varint(2 + padding as u64, &mut code);
+    code.extend(b"\x01x");
+    code.resize(code.len() + padding, 0);
+    code
+}
+
+pub(crate) fn upload(code: &[u8], settings: Value) -> Upload {
+    Upload { digest: digest_of(code), settings: Some(settings.to_string()), ..Upload::default() }
+}
+
+/// Pushes the guest `stamp` with the command line.
+fn push(agent: &Agent, settings: Value, more: &[&str]) -> Run {
+    agent.site.write("settings.json", settings.to_string()).write("m.wasm", variant(0));
+    agent.ask(&[&["module", "push", "m", "m.wasm", "--settings", "settings.json"], more].concat())
+}
+
+/// The label of the version that takes a message now.
+pub(crate) fn label(agent: &Agent) -> String {
+    let marker = format!("probe{}", ccrt_system::now());
+    agent.write(format!("{marker} value=1"));
+    let line =
+        wait_for("the probe", || agent.wait_for_lines(1).lines().find(|line| line.starts_with(&marker)).map(parse));
+    line[0].series().tag("by").unwrap_or("nobody").to_owned()
+}
+
+#[test]
+fn a_hundred_swaps_under_load_lose_double_and_reorder_nothing_and_hand_the_state_on() {
+    let (mut agent, codes) = (stamping(json!({})).started(), [variant(0), variant(1)]);
+    let sent = Agent::under_load(agent.port, || {
+        for swap in 0..100 {
+            let code = &codes[swap % 2];
+            agent.client().push("m", &upload(code, json!({"label": swap.to_string()})), code).unwrap();
+            let seen = agent.counts(Guest, "m@router", ["received"])[0];
+            agent.wait_for_count(Guest, "m@router", "received", seen + 1);
+        }
+    });
+    assert_eq!(agent.counts(Guest, "m@router", ["received", "failed", "version"]), [sent, 0, 100]);
+    assert_eq!(agent.stop(), 0);
+    let lines = agent.site.read("out.lp");
+    assert_numbers(&numbers_in(&lines), 0..sent);
+    assert_numbers(&numbers_in(&lines.replace("value=", "").replace("seen=", "value=")), 0..sent);
+    let mut labels: Vec<_> =
+        parse(&lines).iter().filter_map(|message| message.series().tag("by")?.parse().ok()).collect();
+    labels.dedup();
+    assert_numbers(&labels, 0..100);
+    assert_eq!(agent.site.path("var/modules/m").read_dir().unwrap().count(), 3, "two modules and their record");
+}
+
+#[test]
+fn a_swap_discards_the_plans() {
+    let rules = repository("guests/builtin/components/rules.wasm");
+    let config = |name: &str| json!({"label": null, "process_messages": {"rename_messages": {"a": name}}});
+    let agent = stamping(json!({"modules": {"m": {"path": rules, "config": config("b")}}})).started();
+    agent.write("a value=1");
+    let code = std::fs::read(rules).unwrap();
+    agent.client().push("m", &upload(&code, config("c")), &code).unwrap();
+    agent.write("a value=1");
+    assert_eq!(without_times(&agent.wait_for_lines(2)), ["b,hostname=node01 value=1", "c,hostname=node01 value=1"]);
+}
+
+#[test]
+fn uploads_survive_a_restart_and_can_be_taken_back_and_each_change_is_logged() {
+    let mut agent = stamping(json!({})).started();
+    assert!(agent.ask(&["module", "list"]).clean().contains("m       configured"));
+    push(&agent, json!({"label": "one"}), &[]).clean();
+    let table = push(&agent, json!({"label": "two"}), &[]).clean();
+    let (digest, user) = (digest_of(&variant(0)), ccrt_system::user_name(rustix::process::geteuid().as_raw()));
+    assert_eq!(
+        table.lines().nth(1).unwrap().split_whitespace().collect::<Vec<_>>(),
+        ["m", "2", &digest[..12], &user, "on", "probation"]
+    );
+    assert_eq!(label(&agent), "two");
+    assert_eq!(agent.stop(), 0);
+
+    agent.start();
+    assert_eq!(label(&agent), "two");
+    agent.ask(&["module", "rollback", "m"]).clean();
+    assert_eq!(label(&agent), "one");
+    agent.ask(&["module", "remove", "m"]).clean();
+    assert_eq!(label(&agent), "file");
+    assert!(agent.site.read("out.lp").contains("seen=3i"));
+    agent.ask(&["module", "rollback", "m"]).expect(1, &["there is no upload to roll back"]);
+    for change in ["pushed version 1", "pushed version 2", "rolled back version 2", "removed version 1"] {
+        assert!(agent.log().contains(&format!("module m: {user} {change} (sha256:{digest})")), "{change}");
+    }
+}
+
+/// The record is as the first release writes it, and must never change.
+#[test]
+fn a_record_of_format_1_is_read_and_a_later_one_is_left_alone() {
+    let (mut agent, code) = (stamping(json!({})), variant(0));
+    let record = std::fs::read_to_string(repository("tests/data/module-record-1.json"))
+        .unwrap()
+        .replace("DIGEST", &digest_of(&code));
+    agent
+        .site
+        .write(&format!("var/modules/m/{}.wasm", digest_of(&code)), &code)
+        .write("var/modules/m/record.json", &record);
+    agent.start();
+    let status = agent.module();
+    assert_eq!((label(&agent), status.earlier.len(), status.shadow.unwrap().0.release.version), ("two".into(), 1, 3));
+    agent.stop();
+
+    let later = record.replace("\"format\": 1", "\"format\": 2");
+    agent.site.write("var/modules/m/record.json", &later);
+    agent.start();
+    push(&agent, json!({}), &[]).expect(1, &["has format 2, from a later release"]);
+    assert_eq!((label(&agent), agent.site.read("var/modules/m/record.json")), ("file".into(), later));
+}
+
+#[test]
+fn a_version_that_keeps_failing_is_rolled_back_and_costs_no_message() {
+    let mut agent = stamping(json!({"modules": {"m": {"on_error": "drop"}}})).started();
+    push(&agent, json!({"label": "good"}), &[]).clean();
+    push(&agent, json!({"label": "bad", "traps": "n"}), &[]).clean();
+    agent.write(numbered(0..100));
+    let lines = agent.wait_for_lines(100);
+    assert_numbers(&numbers_in(&lines), 0..100);
+    assert_eq!(lines.matches("by=good").count(), 100);
+    assert!(agent.ask(&["module", "list"]).clean().contains("gave up version 2: it keeps failing"));
+    assert_eq!(agent.stop(), 0);
+    agent.start();
+    assert_eq!(label(&agent), "good");
+
+    // After its probation, the usual containment holds.
+    assert!(agent.configure(&json!({"modules": {"m": {"probation": "0", "on_error": "pass"}}})).reload());
+    push(&agent, json!({"label": "bad", "traps": "n"}), &[]).clean();
+    agent.write(numbered(0..10));
+    assert_eq!(label(&agent), "bad");
+}
+
+#[test]
+fn an_upload_whose_code_is_damaged_on_disk_gives_way_at_the_next_start() {
+    let mut agent = stamping(json!({})).started();
+    push(&agent, json!({"label": "one"}), &[]).clean();
+    agent.stop();
+    agent.site.write(&format!("var/modules/m/{}.wasm", digest_of(&variant(0))), variant(1));
+    agent.start();
+    assert_eq!(
+        (label(&agent), agent.module().rejected.unwrap().reason),
+        ("file".into(), "its code doesn't load".into())
+    );
+}
+
+#[test]
+fn a_shadow_has_no_effect_and_shows_what_it_would_do() {
+    let agent = stamping(json!({})).started();
+    push(&agent, json!({"label": "file", "doubles": "b"}), &["--shadow"]).clean();
+    let report = |compared| {
+        wait_for("the comparison", || Some(agent.module().shadow?.1).filter(|report| report.compared == compared))
+    };
+    agent.write("a value=1 1700000000\nb value=2 1700000000");
+    let first = report(2);
+    assert_eq!([first.dropped, first.changed, first.added, first.failed], [0, 0, 1, 0]);
+
+    push(&agent, json!({"label": "new", "drops": "c"}), &["--shadow"]).clean();
+    agent.write("a value=1 1700000000\nc value=2 1700000000\na value=3 1700000001");
+    let second = report(3);
+    assert!(second.busy > 0 && second.active_busy > 0 && second.memory > 0);
+    let shown = agent.ask(&["module", "list", "m"]).clean();
+    let parts = [
+        "on 3 messages it would drop 1, change 2 and add 0",
+        "\n  - c,by=file,hostname=node01,meta.source=HttpReceiver(in) seen=3i,value=2 1700000000000000000\n\n",
+        "\n  + a,by=new,hostname=node01,meta.source=HttpReceiver(in) seen=2i,value=1 ",
+    ];
+    assert!(parts.iter().all(|part| shown.contains(part)), "{shown}");
+    assert_eq!(agent.wait_for_lines(5).matches("by=file").count(), 5);
+
+    agent.ask(&["module", "promote", "m"]).clean();
+    assert_eq!((label(&agent), agent.module().shadow), ("new".into(), None));
+    assert!(agent.site.read("out.lp").contains("seen=5i"), "the shadow has left the state alone");
+    agent.ask(&["module", "promote", "m"]).expect(1, &["there is no shadow"]);
+
+    push(&agent, json!({"label": "bad", "traps": "a"}), &["--shadow"]).clean();
+    agent.write("a value=1");
+    assert_eq!(report(1).failed, 1);
+    agent.ask(&["module", "remove", "m", "--shadow"]).clean();
+    assert_eq!((label(&agent), agent.module().shadow), ("new".into(), None));
+}
+
+#[test]
+fn collectors_and_aggregators_can_be_uploaded_into_empty_slots() {
+    let mut agent = Agent::new(json!({
+        "main": {"interval": "50ms"},
+        "modules": {"m": {}, "source": {"grants": {"files": ["/proc/pressure/*"]}}, "sum": {}},
+        "collectors": {"pressure": {"module": "source"}},
+        "router": {"process_messages": {"modules": ["m"]}, "interval_aggregates": [{"module": "sum"}]},
+    }));
+    for resource in ["cpu", "memory", "io"] {
+        agent.site.write(&format!("proc/pressure/{resource}"), "some total=5\n");
+    }
+    agent.start();
+    assert!(label(&agent) == "nobody" && agent.log().contains("does nothing until one is uploaded"));
+    agent
+        .ask(&["module", "push", "source", guest("stamp")])
+        .expect(1, &["its kind is processor, and collector is needed here"]);
+    agent.ask(&["module", "push", "source", guest("pressure"), "--shadow"]).expect(1, &["only a processor"]);
+    agent.ask(&["module", "push", "source", guest("pressure")]).clean();
+    let aggregates = repository("guests/builtin/components/aggregates.wasm");
+    for name in ["first", "second"] {
+        agent.site.write("sum.json", json!([{"name": name, "if": "*", "function": "len(values)"}]).to_string());
+        agent.ask(&["module", "push", "sum", aggregates.to_str().unwrap(), "--settings", "sum.json"]).clean();
+        wait_for(name, || agent.site.read("out.lp").contains(&format!("{name},hostname=node01 value=3")).then_some(()));
+    }
+}
+
+#[test]
+fn bad_uploads_are_refused_with_a_reason_and_change_nothing() {
+    let agent = stamping(json!({"modules": {"unused": {"path": guest("stamp")}}})).started();
+    push(&agent, json!({"label": "one"}), &["--version", "7"]).clean();
+    let (before, record, code) = (agent.module(), agent.site.read("var/modules/m/record.json"), variant(0));
+    let (cut, huge, good) = (&code[..code.len() / 2], vec![0; (64 << 20) + 1], upload(&code, json!({})));
+    let cases: [(&str, Upload, &[u8], &str); 10] = [
+        ("m", good.clone(), cut, "cut or damaged"),
+        ("m", upload(cut, json!({})), cut, "valid"),
+        ("m", upload(b"#!/bin/sh", json!({})), b"#!/bin/sh", "WebAssembly"),
+        ("m", good.clone(), &huge, "larger than 64 MiB"),
+        ("m", upload(&code, json!({"label": 5})), &code, "expected a string"),
+        ("m", Upload { settings: Some("{".into()), ..good.clone() }, &code, "settings:1:"),
+        ("m", Upload { version: Some(7), ..good.clone() }, &code, "version 7 isn't later than version 7"),
+        ("n", good.clone(), &code, "unknown module \"n\""),
+        ("unused", good.clone(), &code, "no place in the pipeline"),
+        ("../m", good, &code, "is no module's name"),
+    ];
+    for (name, upload, code, words) in cases {
+        let refusal = agent.client().push(name, &upload, code);
+        assert!(
+            matches!(&refusal, Err(ClientError::Refused(reason)) if reason.contains(words)),
+            "{words}: {refusal:?}"
+        );
+    }
+    assert_eq!(
+        (agent.module(), agent.site.read("var/modules/m/record.json"), label(&agent)),
+        (before, record, "one".into())
+    );
+    assert_eq!(agent.site.path("var/modules").read_dir().unwrap().count(), 1);
+}
+
+#[test]
+fn with_trusted_keys_a_signature_must_cover_name_version_code_and_settings() {
+    let mut agent = stamping(json!({}));
+    let [trusted, _] = ["good.key", "other.key"].map(|file| agent.site.run(&["keys", "--out", file]).clean());
+    agent.site.run(&["keys", "--out", "good.key"]).expect(2, &["File exists"]);
+    agent.configure(&json!({"trusted_keys": [trusted.trim()]})).start();
+    let settings = json!({"label": "one"});
+    let sign = |name, version, key| {
+        agent
+            .site
+            .run(&["module", "sign", name, "m.wasm", "--settings", "settings.json", "--version", version, "--key", key])
+            .expect(0, &[]);
+    };
+    push(&agent, settings.clone(), &[]).expect(1, &["it isn't signed"]);
+    sign("m", "1", "other.key");
+    push(&agent, settings.clone(), &[]).expect(1, &["no trusted key has made this signature"]);
+    sign("other", "1", "good.key");
+    push(&agent, settings.clone(), &[]).expect(1, &["the signature is for other version 1"]);
+    sign("m", "1", "good.key");
+    push(&agent, settings.clone(), &["--version", "2"]).expect(1, &["the signature is for m version 1"]);
+    push(&agent, json!({"label": "forged"}), &[]).expect(1, &["with other settings"]);
+    agent.site.write("m.wasm", variant(1)).write("settings.json", settings.to_string());
+    agent
+        .ask(&["module", "push", "m", "m.wasm", "--settings", "settings.json"])
+        .expect(1, &["the signature is for m version 1"]);
+    assert_eq!(label(&agent), "file");
+
+    push(&agent, settings.clone(), &[]).clean();
+    push(&agent, json!({"label": "two"}), &["--key", "good.key", "--version", "2"]).clean();
+    push(&agent, settings, &[]).expect(1, &["version 1 isn't later than version 2"]);
+    assert_eq!(label(&agent), "two");
+}
+
+#[test]
+fn kill_9_during_an_upload_leaves_the_old_version_or_the_new() {
+    let (mut agent, codes) = (stamping(json!({})).started(), [variant(2 << 20), variant(3 << 20)]);
+    let send = |client: ccrt_admin::Client, round: usize| {
+        let code = &codes[round % 2];
+        client.push("m", &upload(code, json!({"label": round.to_string()})), code).is_ok()
+    };
+    // The third shows how long an upload takes once it is compiled.
+    assert!(send(agent.client(), 0) && send(agent.client(), 1));
+    let began = std::time::Instant::now();
+    assert!(send(agent.client(), 2));
+    let (time, mut old) = (began.elapsed(), "2".to_owned());
+    for round in 3..23 {
+        let client = agent.client();
+        let was_confirmed = std::thread::scope(|scope| {
+            let sender = scope.spawn(|| send(client, round));
+            std::thread::sleep(time * (round as u32 - 3) / 14);
+            agent.kill();
+            sender.join().unwrap()
+        });
+        agent.start();
+        let now = label(&agent);
+        assert!(now == round.to_string() || now == old && !was_confirmed, "round {round} runs {now}");
+        old = now;
+    }
+    assert!(!agent.log().contains("error"));
+}
