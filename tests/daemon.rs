@@ -107,10 +107,13 @@ fn it_opens_what_needs_root_and_then_gives_that_up() {
         |path: &str, mode| std::fs::set_permissions(agent.site.path(path), PermissionsExt::from_mode(mode)).unwrap();
     set_mode(&format!("{zone}/energy_uj"), 0o400);
     set_mode("", 0o755);
+    // What root leaves in the state directory must not keep the user out, nor a link give anything away.
+    agent.site.run(&["check", "--config", "c.json", "--root", "."]).expect(0, &[]);
+    std::os::unix::fs::symlink("../proc", agent.site.path("own/state")).unwrap();
     agent.start();
     assert!(agent.wait_for_lines(1).starts_with("power,"));
     let nobody = agent.site.path("own").metadata().unwrap();
-    assert_ne!(nobody.uid(), 0);
+    assert!(nobody.uid() != 0 && agent.site.path("proc").metadata().unwrap().uid() == 0);
     assert_eq!(of_each_thread(&agent, "Uid:"), [vec![nobody.uid().to_string(); 4].join(" ")]);
     assert_eq!(
         (of_each_thread(&agent, "Groups:"), of_each_thread(&agent, "CapPrm:")),

@@ -225,7 +225,7 @@ fn a_spool_without_its_sink_is_pointed_out() {
     agent.write(numbered(0..1));
     agent.stop();
     agent.configure(&json!({"sinks": {"db": null, "out": {"type": "stdout"}}})).start();
-    assert!(agent.log().contains("var/spool/db holds messages, but no sink has its name"));
+    assert!(agent.log().contains("var/spool/db holds messages, but is no sink's spool"));
 }
 
 #[test]

@@ -9,6 +9,7 @@ use serde_json::{Value, json};
 use crate::running::{Agent, eager, merged, request};
 use crate::servers::database::Database;
 use crate::servers::process::{Server, free_port, wait_for};
+use crate::support::{Run, SCRATCH, Site};
 
 /// The rows of a query, once there are so many.
 fn influx_rows(influxdb: &Server, query: &str, count: usize) -> Value {
@@ -363,4 +364,51 @@ fn riemann_gets_solanums_events_again_after_a_broken_connection() {
         (6, expected.map(|(number, value)| (number, value.to_vec())).to_vec())
     );
     assert_eq!(fields(&events[1].1).pop(), Some((13, b"3".to_vec())));
+}
+
+const QUESTDB_VERSION: &str = "9.3.4";
+
+/// Maven brings it on first use.
+fn questdb() -> Server {
+    let jar = format!("{SCRATCH}/questdb-{QUESTDB_VERSION}.jar");
+    if !std::path::Path::new(&jar).exists() {
+        let (artifact, folder) =
+            (format!("-Dartifact=org.questdb:questdb:{QUESTDB_VERSION}"), format!("-DoutputDirectory={SCRATCH}"));
+        Run::of(
+            &mut Site::new().command_of("mvn", &["--batch-mode", "--quiet", "dependency:copy", &artifact, &folder]),
+        )
+        .expect(0, &[]);
+    }
+    let mut server = Server::new("java");
+    let (address, folder) = (server.address(), server.path(""));
+    server
+        .command()
+        .args(["-XX:TieredStopAtLevel=1", "-p", &jar, "-m", "io.questdb/io.questdb.ServerMain", "-d"])
+        .arg(folder);
+    let switched_off =
+        ["HTTP_MIN", "LINE_TCP", "LINE_UDP", "PG", "TELEMETRY"].map(|part| (format!("QDB_{part}_ENABLED"), "false"));
+    server.command().env("QDB_HTTP_BIND_TO", address).envs(switched_off);
+    server.start().wait_for_tcp();
+    server
+}
+
+#[test]
+fn questdb_gets_every_type_and_a_line_that_it_refuses_costs_no_other() {
+    let server = questdb();
+    let mut agent =
+        labelling(json!({"type": "questdb", "address": server.address(), "meta_as_tags": ["unit"], "timeout": "60s"}));
+    let line = |name: &str, count: &str| {
+        format!("{name},type-id=0 a-flag=true,count={count},text=\"a \\\"b\\\"\",value=1.5 1700000000123\n")
+    };
+    agent
+        .write([line("m", "1u"), line("no/table", "2u"), line("m", "18446744073709551615u"), line("m", "4u")].concat());
+    let url = server.url() + "/exec?query=select+typeID,unit,a_flag,count,text,value,timestamp+from+m";
+    let client = reqwest::Client::builder().no_proxy().tls_certs_only([]).build().unwrap();
+    let ask = async || serde_json::from_slice::<Value>(&client.get(&url).send().await.ok()?.bytes().await.ok()?).ok();
+    let select = || ccrt_network::runtime().unwrap().block_on(ask());
+    let table = wait_for("the rows", || select().filter(|table| table["dataset"][1].is_array()));
+    let row = |count| json!(["0", "W", true, count, "a \"b\"", 1.5, "2023-11-14T22:13:20.123000Z"]);
+    assert_eq!(table["dataset"], json!([row(1), row(4)]));
+    assert_eq!(agent.stop(), 1);
+    assert!(agent.log().contains("sink db: 2 messages delivered, 2 refused, 0 lost"));
 }

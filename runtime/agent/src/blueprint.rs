@@ -209,13 +209,14 @@ fn read_host_chains(name: &str, entry: &Node, modules: &Modules) -> Result<HostC
     ccrt_receivers::configure(name, entry)?.host_rules().iter().zip(1..).map(read).collect()
 }
 
-/// A sink that was renamed or removed leaves its spool behind.
+/// A sink that was renamed or removed, or that no longer spools there, leaves its spool behind.
 fn warn_of_orphans(spools: Option<PathBuf>, sinks: &[Planned<Sink>]) {
     for folder in spools.iter().flat_map(std::fs::read_dir).flatten().flatten() {
-        let is_claimed = sinks.iter().any(|sink| folder.file_name() == *ccrt_system::file_name(&sink.name));
+        let owner = sinks.iter().find(|sink| folder.file_name() == *ccrt_system::file_name(&sink.name));
+        let is_claimed = owner.is_some_and(|sink| sink.new.as_ref().is_none_or(|new| new.spools_to(&folder.path())));
         let mut files = folder.path().read_dir().into_iter().flatten().flatten();
         if !is_claimed && files.any(|file| file.path().extension().is_some_and(|ending| ending == "log")) {
-            tracing::warn!("{} holds messages, but no sink has its name", folder.path().display());
+            tracing::warn!("{} holds messages, but is no sink's spool", folder.path().display());
         }
     }
 }

@@ -161,6 +161,8 @@ impl Routing {
             self.end_interval(Instant::now());
         }
         drop(self.events);
+        // A receiver's poll may have left one running, and a sink may need its own to drain.
+        ccrt_system::end_commands();
         self.router.close(Instant::now() + TIME_TO_DRAIN)
     }
 

@@ -1,29 +1,19 @@
 //! The file `.env`, in ClusterCockpit's form. That expands no `$`, which passwords may hold.
 
 use std::fs::File;
-use std::io::ErrorKind;
+use std::io;
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 
 use anyhow::{Context, Result, bail};
+use rustix::fs::OFlags;
 
 const PATH: &str = ".env";
 
 /// Adds the working directory's `.env` to the environment. Call it before any thread starts.
 pub(crate) fn load() -> Result<()> {
-    let file =
-        match File::options().read(true).custom_flags(rustix::fs::OFlags::NONBLOCK.bits().cast_signed()).open(PATH) {
-            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(()),
-            Err(error) => return Ok(tracing::warn!("ignoring {PATH}: {error}")),
-            Ok(file) => file,
-        };
-    let metadata = file.metadata()?;
-    // The reference's unit works in /tmp, where anyone could leave a file that sets PATH.
-    let is_ours = [0, rustix::process::geteuid().as_raw()].contains(&metadata.uid()) && metadata.mode() & 0o002 == 0;
-    if !metadata.is_file() {
+    let Some(file) = open().inspect_err(|error| tracing::warn!("ignoring {PATH}: {error}")).ok().flatten() else {
         return Ok(());
-    } else if !is_ours {
-        return Ok(tracing::warn!("ignoring {PATH}: another user owns it, or anyone can write to it"));
-    }
+    };
     let variables = parse(&ccrt_config::read_text(PATH.as_ref(), file)?).context(PATH)?;
     for (name, value) in variables.into_iter().rev() {
         if std::env::var_os(&name).is_none() {
@@ -35,6 +25,21 @@ pub(crate) fn load() -> Result<()> {
         }
     }
     Ok(())
+}
+
+/// Nothing if there is none, or if that is the name of a folder.
+fn open() -> io::Result<Option<File>> {
+    let file = match File::options().read(true).custom_flags(OFlags::NONBLOCK.bits().cast_signed()).open(PATH) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
+        opened => opened?,
+    };
+    let metadata = file.metadata()?;
+    // The reference's unit works in /tmp, where anyone could leave a file that sets PATH.
+    let is_ours = [0, rustix::process::geteuid().as_raw()].contains(&metadata.uid()) && metadata.mode() & 0o002 == 0;
+    if metadata.is_file() && !is_ours {
+        return Err(io::Error::other("another user owns it, or anyone can write to it"));
+    }
+    Ok(metadata.is_file().then_some(file))
 }
 
 /// Each variable and its value. No error shows a value.

@@ -92,8 +92,8 @@ impl Setup {
         }
         let account = self.account()?;
         if let Some(folder) = self.outline.state_directory().filter(|_| account.differs()) {
-            let warn = |error| tracing::warn!("can't make {}: {error}", folder.display());
-            account.make_folder(folder).unwrap_or_else(warn);
+            let warn = |error| tracing::warn!("can't give {} to the \"user\": {error}", folder.display());
+            account.give_folder(folder, &["cache", "modules", "spool", "state"]).unwrap_or_else(warn);
         }
         self.outline.open_hardware();
         self.admin.iter_mut().try_for_each(Admin::open)?;

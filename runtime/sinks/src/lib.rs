@@ -17,7 +17,7 @@ mod riemann;
 mod stdout;
 mod transport;
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use ccrt_config::{Node, Problem, Table};
 
@@ -72,6 +72,11 @@ pub fn configure(name: &str, entry: &Node, spool: &SpoolDefaults) -> Result<Sink
 }
 
 impl Sink {
+    /// Whether `folder` is its spool.
+    pub fn spools_to(&self, folder: &Path) -> bool {
+        self.policy.spool_folder() == Some(folder)
+    }
+
     /// Opens its file or listener, which may need root. It contacts no peer.
     pub fn open(&mut self) -> Result<(), Problem> {
         self.kind.transport.open().map_err(|error| self.entry.key_problem(format!("can't open this sink: {error}")))

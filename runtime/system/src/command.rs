@@ -6,7 +6,7 @@ use std::os::fd::OwnedFd;
 use std::os::unix::process::CommandExt;
 use std::process::{Child, Command, ExitStatus, Stdio};
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Mutex, PoisonError};
+use std::sync::{Arc, LazyLock, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
 use rustix::event::{PollFd, PollFlags, Timespec};
@@ -21,6 +21,9 @@ pub(crate) const PATIENCE: Duration = Duration::from_millis(50);
 const GRACE: Duration = Duration::from_millis(500);
 
 static CANCELLED: AtomicBool = AtomicBool::new(false);
+
+/// Has one more owner for each program that runs.
+static RUNNING: LazyLock<Arc<()>> = LazyLock::new(Arc::default);
 
 /// Programs that a kill didn't end, because they wait in the kernel, with their command lines.
 static UNREAPED: Mutex<Vec<(String, Child)>> = Mutex::new(Vec::new());
@@ -68,6 +71,16 @@ pub fn cancel_commands() {
     CANCELLED.store(true, Ordering::Relaxed);
 }
 
+/// Kills the programs that are running, and waits for that. Then further ones are allowed again.
+pub fn end_commands() {
+    cancel_commands();
+    let began = Instant::now();
+    while Arc::strong_count(&RUNNING) > 1 && began.elapsed() < 2 * GRACE {
+        std::thread::sleep(Duration::from_millis(5));
+    }
+    CANCELLED.store(false, Ordering::Relaxed);
+}
+
 /// Whether [`cancel_commands`] was called.
 pub fn commands_are_cancelled() -> bool {
     CANCELLED.load(Ordering::Relaxed)
@@ -79,6 +92,7 @@ pub fn run_command(mut command: Command, input: &[u8], limits: CommandLimits) ->
     let line = format!("{command:?} {:?}", input.get(..256).unwrap_or(input));
     refuse_if_stuck(&line)?;
 
+    let _running = RUNNING.clone();
     // A file in memory, unlike a pipe, takes all of the input at once.
     let mut stdin = memory_file("input")?;
     stdin.write_all(input).and_then(|()| stdin.rewind())?;

@@ -13,7 +13,9 @@ mod privileges;
 mod worker;
 
 pub use clock::now;
-pub use command::{CommandError, CommandLimits, Finished, cancel_commands, commands_are_cancelled, run_command};
+pub use command::{
+    CommandError, CommandLimits, Finished, cancel_commands, commands_are_cancelled, end_commands, run_command,
+};
 pub use guard::{Guard, Stuck};
 pub use host::{Host, Hwthread, path_of};
 pub use names::file_name;

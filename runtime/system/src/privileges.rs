@@ -1,11 +1,13 @@
 //! Who the process is, and where it runs.
 
-use std::ffi::CString;
+use std::ffi::{CString, OsStr, OsString};
+use std::fs::{DirBuilder, File};
 use std::io;
-use std::os::unix::fs::DirBuilderExt;
+use std::os::unix::fs::{DirBuilderExt, MetadataExt};
 use std::path::Path;
 
 use nix::unistd::{self, Gid, Group, Uid, User};
+use rustix::fs::{Mode, OFlags};
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 
 /// A user and a group to become.
@@ -43,19 +45,34 @@ impl Account {
             || self.group.is_some_and(|group| group != Gid::effective())
     }
 
-    /// Makes a folder for the account. One that exists is left as it is.
-    pub fn make_folder(&self, folder: &Path) -> io::Result<()> {
-        folder.parent().map_or(Ok(()), std::fs::create_dir_all)?;
-        match std::fs::DirBuilder::new().mode(0o750).create(folder) {
-            Err(error) if error.kind() == io::ErrorKind::AlreadyExists => Ok(()),
-            made => made.and_then(|()| {
-                std::os::unix::fs::lchown(
-                    folder,
-                    self.user.as_ref().map(|user| user.uid.as_raw()),
-                    self.group.map(Gid::as_raw),
-                )
-            }),
+    /// Gives the account a folder's `entries`, and the folder too if it holds nothing else. Root may
+    /// have made them, and systemd takes a `StateDirectory` back at each start.
+    pub fn give_folder(&self, folder: &Path, entries: &[&str]) -> io::Result<()> {
+        DirBuilder::new().recursive(true).mode(0o755).create(folder)?;
+        let folder = File::open(folder)?;
+        let names = names_in(&folder)?;
+        let (ours, others): (Vec<_>, Vec<_>) = names.iter().partition(|name| entries.iter().any(|entry| entry == name));
+        ours.into_iter().try_for_each(|name| self.give_tree(&folder, name))?;
+        if others.is_empty() && is_roots_alone(&folder)? { self.give(&folder) } else { Ok(()) }
+    }
+
+    /// Works on open files and follows no link, since the account may own the parent.
+    fn give_tree(&self, parent: &File, name: &OsStr) -> io::Result<()> {
+        let flags = OFlags::RDONLY | OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::CLOEXEC;
+        let Ok(file) = rustix::fs::openat(parent, name, flags, Mode::empty()).map(File::from) else { return Ok(()) };
+        let metadata = file.metadata()?;
+        if !is_roots_alone(&file)? {
+            return Ok(());
+        } else if metadata.is_dir() {
+            names_in(&file)?.iter().try_for_each(|name| self.give_tree(&file, name))?;
+        } else if !metadata.is_file() || metadata.nlink() > 1 {
+            return Ok(());
         }
+        self.give(&file)
+    }
+
+    fn give(&self, file: &File) -> io::Result<()> {
+        std::os::unix::fs::fchown(file, self.user.as_ref().map(|user| user.uid.as_raw()), self.group.map(Gid::as_raw))
     }
 
     /// Becomes the account, in every thread and for good. The user's other groups come with it.
@@ -68,6 +85,14 @@ impl Account {
         unistd::setresgid(group, group, group)?;
         Ok(self.user.as_ref().map_or(Ok(()), |user| unistd::setresuid(user.uid, user.uid, user.uid))?)
     }
+}
+
+fn names_in(folder: &File) -> io::Result<Vec<OsString>> {
+    crate::path_of(folder).read_dir()?.map(|entry| Ok(entry?.file_name())).collect()
+}
+
+fn is_roots_alone(file: &File) -> io::Result<bool> {
+    file.metadata().map(|metadata| metadata.uid() == 0 && metadata.mode() & 0o022 == 0)
 }
 
 /// Keeps this thread, and the threads and programs that it starts, on these hardware threads.

@@ -7,12 +7,14 @@ use anyhow::{Result, ensure};
 use ccrt_devkit::Language;
 
 /// The programs that tests start, and Debian's package of each.
-const SERVERS: [(&str, &str); 10] = [
+const SERVERS: [(&str, &str); 12] = [
     ("gmetric", "ganglia-monitor"),
     ("gmond", "ganglia-monitor"),
     ("influxd", "influxdb"),
     ("ipmi-sensors", "freeipmi-tools"),
     ("ipmi_sim", "openipmi"),
+    ("java", "default-jre-headless"),
+    ("mvn", "maven"),
     ("nats-server", "nats-server"),
     ("prometheus", "prometheus"),
     ("prometheus-node-exporter", "prometheus-node-exporter"),

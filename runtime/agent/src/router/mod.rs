@@ -52,6 +52,7 @@ pub(crate) struct Router {
     leaving: Vec<JoinHandle<Delivery>>,
     interval_timestamp: bool,
     max_forward: usize,
+    has_overflowed: bool,
     /// Messages by their origin.
     entered: [u64; 3],
     /// By receivers that have ended.
@@ -180,6 +181,9 @@ impl Router {
     fn end_batch(&mut self) {
         self.batch.clear();
         let retired = self.table.trim();
+        if !retired.is_empty() && !std::mem::replace(&mut self.has_overflowed, true) {
+            tracing::warn!("there are more series than \"max_series\", which costs time but no message");
+        }
         self.retire(&retired);
     }
 

@@ -203,8 +203,11 @@ impl Backlog {
     }
 
     fn declare_safe(&self, end: u64, state: &mut State) {
-        state.awaited.take_if(|(awaited, _)| *awaited <= end);
-        self.safe.send_if_modified(|safe| std::mem::replace(safe, end.max(*safe)) < end);
+        if self.safe.send_if_modified(|safe| std::mem::replace(safe, end.max(*safe)) < end) {
+            // Those who still wait give the peer its time anew, or a busy relay would spool everything.
+            state.awaited =
+                state.awaited.filter(|(awaited, _)| *awaited > end).map(|(awaited, _)| (awaited, Instant::now()));
+        }
     }
 
     /// Waits out a pause between attempts, and returns whether there should be another. A stop gets

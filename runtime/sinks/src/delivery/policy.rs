@@ -1,6 +1,6 @@
 //! The options about delivery, which every sink has.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use ccrt_config::{ByteSize, Json, Node, Problem, Table};
@@ -81,6 +81,10 @@ impl Policy {
             longest_pause: options.time_limit("max_retry_interval", defaults.longest_pause)?,
             pause_factor: options.count("retry_exponential_base", 2)?,
         })
+    }
+
+    pub(crate) fn spool_folder(&self) -> Option<&Path> {
+        self.spool.as_ref().map(|spool| spool.folder.as_path())
     }
 
     /// The pause after `failures` in a row. It is cut by up to half at random, so that a cluster's
