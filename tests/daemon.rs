@@ -173,6 +173,9 @@ fn a_dot_env_file_reaches_commands_unless_anyone_could_have_written_it() {
     assert!(Run::of(site.command(ONCE).env("LINE", "from_outside value=1")).clean().starts_with("from_outside,"));
     std::fs::set_permissions(site.path(".env"), PermissionsExt::from_mode(0o666)).unwrap();
     assert_eq!(site.run(ONCE).expect(0, &["ignoring .env"]).stdout, "");
+    assert!(
+        !site.write(".env", b"PW=hunter2\xe4\n").run(ONCE).expect(2, &["isn't valid UTF-8"]).stderr.contains("hunter2")
+    );
     site.write(".env", "A=1\nhunter2\n").run(ONCE).expect(2, &[".env: line 2: expected NAME=VALUE"]);
 }
 

@@ -33,6 +33,7 @@ fn write_node(root: &Path, threads: usize) -> Result<()> {
         )
     };
     write("proc/cpuinfo".into(), each(&info))?;
+    write("sys/devices/system/cpu/online".into(), format!("0-{}\n", threads - 1))?;
     for cpu in 0..threads {
         let folder = format!("sys/devices/system/cpu/cpu{cpu}");
         write(format!("{folder}/topology/physical_package_id"), socket(cpu).to_string())?;

@@ -59,8 +59,7 @@ fn pause(bench: &mut Bench) -> Result<()> {
 fn idle_api(bench: &mut Bench) -> Result<()> {
     let bodies = bodies(20, 25 * NODE_LINES)?;
     let kept = kept_by_the_rules(bench, &bodies)?;
-    let mut runs: [Vec<f64>; 2] = Default::default();
-    let mut idle = 0.0;
+    let (mut ratios, mut idle) = (Vec::new(), 0.0);
     // Each turn has new processes, since where their memory lies makes more of a difference.
     for turn in 0..TURNS {
         let with_api = |config: &mut Value| config["admin"] = json!({"socket": "admin.sock"});
@@ -71,17 +70,18 @@ fn idle_api(bench: &mut Bench) -> Result<()> {
         for _ in (0..100).take_while(|_| !tapping.is_finished()) {
             relays.iter_mut().try_for_each(|relay| relay.pass_on(&bodies, kept).map(drop))?;
         }
-        for index in [turn % 2, 1 - turn % 2] {
-            runs[index].push(relays[index].pass_on(&bodies, kept)?);
+        let mut cpu = [0.0; 2];
+        for index in [0, 1, 1, 0].map(|index| index ^ (turn % 2)) {
+            cpu[index] += relays[index].pass_on(&bodies, kept)?;
         }
+        ratios.push(cpu[1] / cpu[0]);
         if turn == 0 {
             let before = [relays[0].cpu()?, relays[1].cpu()?];
             std::thread::sleep(IDLE);
             idle = (relays[1].cpu()? - before[1]) - (relays[0].cpu()? - before[0]);
         }
     }
-    let [without, with] = runs.map(median);
-    bench.report("relaying with the admin API, after a tap has left: CPU", with / without, "x", Some(1.05));
+    bench.report("relaying with the admin API, after a tap has left: CPU", median(ratios), "x", Some(1.05));
     bench.report("idling with it: more CPU in each second", idle / IDLE.as_secs_f64() * 1e6, "us", Some(50.0));
     Ok(())
 }

@@ -24,8 +24,10 @@ impl Source {
 }
 
 /// The text of a file that a person has written, in whichever encoding and with whichever line ends.
+/// An error shows none of it, since it may be a key.
 pub fn read_text(path: &Path, file: File) -> Result<String, Problem> {
-    decode(path, &read_all(file).map_err(|error| Problem::new(format!("can't read {}: {error}", path.display())))?)
+    let bytes = read_all(file).map_err(|error| Problem::new(format!("can't read {}: {error}", path.display())))?;
+    decode(path, &bytes).map_err(|problem| Problem::new(problem.to_string().lines().next().unwrap_or_default()))
 }
 
 pub(crate) fn read_bytes(path: &Path) -> std::io::Result<Vec<u8>> {
