@@ -262,3 +262,25 @@ fn a_likwid_group_becomes_configuration_that_loads() {
         .run(&["check", "--config", "c.json", "--root", "."])
         .expect(0, &["collector likwid: ", "none.so"]);
 }
+
+#[test]
+fn likwid_measures_in_its_helper_while_the_other_collectors_rest() {
+    let set = json!({"events": {"PMC0": "N10"}, "metrics": [{"name": "events", "calc": "PMC0", "type": "node", "publish": true}]});
+    let likwid = json!({"liblikwid_path": "./likwid.so", "lockfile_path": "", "eventsets": [set]});
+    let other = json!({"commands": ["sh note.sh"], "period": "10ms"});
+    let mut agent = Agent::new(
+        json!({"main": {"interval": "1h", "duration": "500ms"}, "collectors": {"likwid": likwid, "customcmd": other}}),
+    );
+    agent.site.write("note.sh", "echo other >> calls").write("sys/devices/system/cpu/cpu0/topology/core_id", "0");
+    let (mock, root) = (
+        repository("runtime/collectors/tests/collectors/mocks/likwid.c"),
+        format!("-DROOT=\"{}/\"", agent.site.path("").display()),
+    );
+    Run::of(&mut agent.site.command_of("cc", &["-shared", "-fPIC", "-o", "likwid.so", &root, mock.to_str().unwrap()]))
+        .clean();
+    agent.start();
+    assert!(agent.wait_for_lines(1).starts_with("events,hostname=node01,type=node value=10 "));
+    let calls =
+        wait_for("the other to go on", || Some(agent.site.read("calls")).filter(|calls| calls.ends_with("other\n")));
+    assert!(calls.contains("\nstart\nread\nread\nstop\n"), "{calls}");
+}

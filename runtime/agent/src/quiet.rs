@@ -4,7 +4,7 @@
 //! disturbs no measurement either.
 
 use std::sync::{Condvar, Mutex, MutexGuard, PoisonError};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 /// Lets the collectors that are due in the same instant go first.
 const HEAD_START: Duration = Duration::from_millis(10);
@@ -12,7 +12,8 @@ const HEAD_START: Duration = Duration::from_millis(10);
 #[derive(Default)]
 struct Activity {
     collecting: usize,
-    measuring: usize,
+    /// When the measurement in progress counts as stuck.
+    measuring_until: Option<Instant>,
 }
 
 #[derive(Default)]
@@ -22,21 +23,33 @@ pub(crate) struct Quiet {
 }
 
 impl Quiet {
-    /// Runs a round that recurs with `period`.
-    pub(crate) fn run<T>(&self, is_exclusive: bool, period: Duration, round: impl FnOnce() -> T) -> T {
-        let count: fn(&mut Activity) -> &mut usize =
-            if is_exclusive { |activity| &mut activity.measuring } else { |activity| &mut activity.collecting };
-        if is_exclusive {
-            std::thread::sleep(HEAD_START);
-        }
-        let must_wait = |activity: &mut Activity| activity.measuring > 0 || is_exclusive && activity.collecting > 0;
-        let waited =
-            self.changed.wait_timeout_while(self.activity(), if is_exclusive { period / 2 } else { period }, must_wait);
-        *count(&mut waited.unwrap_or_else(PoisonError::into_inner).0) += 1;
+    /// Runs a round once no measurement does.
+    pub(crate) fn collect<T>(&self, round: impl FnOnce() -> T) -> T {
+        self.after_measurement().collecting += 1;
         let result = round();
-        *count(&mut self.activity()) -= 1;
+        self.activity().collecting -= 1;
         self.changed.notify_all();
         result
+    }
+
+    /// Runs a measurement that recurs with `period`, once the rounds in progress have ended.
+    pub(crate) fn measure<T>(&self, period: Duration, measurement: impl FnOnce() -> T) -> T {
+        std::thread::sleep(HEAD_START);
+        let mut activity = self.after_measurement();
+        activity.measuring_until = Some(Instant::now() + period + period / 2);
+        drop(self.changed.wait_timeout_while(activity, period / 2, |activity| activity.collecting > 0));
+        let result = measurement();
+        self.activity().measuring_until = None;
+        self.changed.notify_all();
+        result
+    }
+
+    fn after_measurement(&self) -> MutexGuard<'_, Activity> {
+        let mut activity = self.activity();
+        while let Some(time) = activity.measuring_until.and_then(|until| until.checked_duration_since(Instant::now())) {
+            activity = self.changed.wait_timeout(activity, time).unwrap_or_else(PoisonError::into_inner).0;
+        }
+        activity
     }
 
     fn activity(&self) -> MutexGuard<'_, Activity> {
@@ -64,7 +77,11 @@ mod tests {
                 let (quiet, round) = (&quiet, &round);
                 scope.spawn(move || {
                     for _ in 0..20 {
-                        quiet.run(weight == 100, patience, || round(weight));
+                        if weight == 100 {
+                            quiet.measure(patience, || round(weight))
+                        } else {
+                            quiet.collect(|| round(weight))
+                        }
                         std::thread::sleep(Duration::from_millis(7));
                     }
                 });
@@ -75,6 +92,6 @@ mod tests {
     #[test]
     fn a_stuck_round_holds_up_no_other_for_good() {
         let (quiet, period) = (Quiet::default(), Duration::from_millis(20));
-        assert_eq!(quiet.run(false, period, || quiet.run(true, period, || quiet.run(false, period, || 7))), 7);
+        assert_eq!(quiet.collect(|| quiet.measure(period, || quiet.collect(|| 7))), 7);
     }
 }

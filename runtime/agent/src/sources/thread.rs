@@ -157,10 +157,11 @@ impl Worker {
 
     fn collect(&mut self, period: Duration) -> Round {
         let is_exclusive = matches!(&self.source.reader, Reader::Native(collector) if collector.is_exclusive());
-        let round = self.quiet.run(is_exclusive, period, || {
+        let collect = || {
             self.health.lock().overdue = Some(Instant::now() + period);
             self.source.collect()
-        });
+        };
+        let round = if is_exclusive { self.quiet.measure(period, collect) } else { self.quiet.collect(collect) };
         let (mut health, Source { name, reader, failure, .. }) = (self.health.lock(), &self.source);
         health.rounds += 1;
         health.time += round.instant.elapsed();
