@@ -233,6 +233,7 @@ fn a_refused_batch_is_split_so_that_only_the_offenders_are_lost() {
     let database = Database::up();
     database.judge(|write| match write.body.lines().find(|line| line.contains("77i")) {
         _ if write.body.len() > 5000 => (413, String::new()),
+        _ if write.body.is_empty() => (400, "writing requires points".into()),
         Some(line) => (400, format!("can't store {line}")),
         None => (204, String::new()),
     });
@@ -249,7 +250,7 @@ fn what_is_not_the_datas_fault_is_retried() {
     let database = Database::up();
     let agent = Agent::with_sink(database.sink(json!({}))).started();
     for (status, first) in [400, 401, 403, 404, 429, 500, 308].into_iter().zip((0..).step_by(10)) {
-        database.judge(move |_| (status, "whatever you send".into()));
+        database.judge(move |write| (status, format!("unknown tenant, in the request of {:?}", write.time)));
         agent.write(numbered(first..first + 10));
         agent.wait_for_log(&format!("the server says {status}"));
         database.answer(204);
@@ -309,4 +310,38 @@ fn a_single_round_is_spooled_if_its_sink_is_down_and_sent_by_the_next() {
     database.start();
     once().expect(0, &["its spool holds 5 messages from an earlier run"]);
     assert_eq!(database.lines().lines().count(), 10);
+}
+
+#[test]
+fn a_deleted_spool_is_counted_and_made_anew() {
+    let mut database = Database::down();
+    let mut agent = Agent::with_sink(database.sink(json!({"batch_size": 100})));
+    agent.configure(&json!({"receivers": {"in": {"durable": true}}})).start();
+    write(&agent, 0..300);
+    std::fs::remove_dir_all(agent.site.path("var/spool")).unwrap();
+    write(&agent, 300..500);
+    assert_eq!(agent.counts(Sink, "db", ["lost", "spooled"]), [300, 200]);
+    agent.kill();
+    database.start();
+    agent.start();
+    assert_numbers(&database.numbers_up_to(499), 300..500);
+}
+
+#[test]
+fn a_peer_that_never_answers_is_an_outage_too() {
+    let silent = crate::server::Server::start(Vec::new());
+    let agent = Agent::with_sink(json!({"type": "http", "url": silent.url("/"), "timeout": "1h"})).started();
+    write(&agent, 0..300);
+    agent.wait_for_count(Sink, "db", "spooled", 300);
+    assert_eq!(agent.client().status().unwrap().parts.pop().unwrap().failure.unwrap(), "its peer doesn't answer");
+}
+
+#[test]
+fn a_rotated_file_is_opened_anew() {
+    let agent = Agent::new(json!({})).started();
+    agent.write(numbered(0..2));
+    agent.wait_for_lines(2);
+    std::fs::rename(agent.site.path("out.lp"), agent.site.path("out.lp.1")).unwrap();
+    agent.write(numbered(2..3));
+    assert_eq!(numbers_in(&agent.wait_for_lines(1)), [2]);
 }

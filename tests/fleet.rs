@@ -45,8 +45,7 @@ impl Cluster {
     }
 
     fn module(&self, arguments: &[&str]) -> Run {
-        self.desk
-            .run(&[&["module"], arguments, &["--fleet", "fleet.json", "--key", "key", "--timeout", "100s"]].concat())
+        self.desk.run(&[&["module"], arguments, &["--fleet", "fleet.json", "--key", "key"]].concat())
     }
 
     fn push(&self, settings: Value, more: &[&str]) -> Run {
@@ -83,7 +82,11 @@ fn twenty_agents_get_a_canary_a_halted_faulty_version_and_a_late_return() {
         .push(json!({"label": "one"}), &["--hosts", "n[00-02]"])
         .expect(0, &["goes to the canaries n0", "goes to n00, n01, n02\n"]);
     assert_eq!(cluster.labels(0..19), [vec!["one"; 3], vec!["file"; 16]].concat());
+    // Promoting alone only finishes a rollout, and naming hosts takes it from no other.
     cluster.module(&["promote", "m", "--soak", "0"]).expect(0, &[]);
+    cluster.module(&["promote", "m", "--soak", "10ms", "--hosts", "n03"]).expect(0, &[]);
+    assert_eq!(cluster.labels(0..19), [vec!["one"; 4], vec!["file"; 15]].concat());
+    cluster.module(&["promote", "m", "--soak", "0", "--percent", "100"]).expect(0, &[]);
     assert_eq!(cluster.labels(0..19), ["one"; 19]);
 
     // It fails on its first canary's traffic. The other canary never fails, and goes back too.
@@ -128,7 +131,9 @@ fn twenty_agents_get_a_canary_a_halted_faulty_version_and_a_late_return() {
 fn a_fleet_runs_a_shadow_refuses_what_cannot_start_and_outlasts_a_restart_of_nats() {
     let mut cluster = Cluster::start(2);
     cluster.push(json!({"label": 5}), &[]).expect(1, &["halted and taken back", "expected a string"]);
-    cluster.push(json!({"label": "x"}), &["--hosts", "elsewhere"]).expect(1, &["none of the chosen nodes"]);
+    cluster
+        .push(json!({"label": "x"}), &["--hosts", "elsewhere", "--canaries", "0"])
+        .expect(1, &["none of the chosen nodes"]);
     cluster.nats.0.kill();
     assert_eq!(cluster.labels(0..2), ["file"; 2]);
     cluster.nats.restart();
@@ -184,4 +189,20 @@ fn no_order_can_be_forged_replayed_or_moved() {
 
     let unsigned = Agent::new(json!({"fleet": {"port": cluster.nats.0.port}}));
     unsigned.site.run(&["check", "--config", "c.json"]).expect(2, &["a fleet needs \"trusted_keys\""]);
+}
+
+#[test]
+fn nodes_that_die_with_a_new_version_halt_its_rollout() {
+    let mut cluster = Cluster::start(2);
+    let mut doomed = cluster.agents.remove(1);
+    let run = std::thread::scope(|scope| {
+        scope.spawn(move || {
+            doomed.wait_for_log("its upload is version 1");
+            std::thread::sleep(std::time::Duration::from_secs(1));
+            doomed.kill();
+        });
+        cluster.push(json!({"label": "one"}), &["--canaries", "0", "--soak", "8s", "--timeout", "15s"])
+    });
+    run.expect(1, &["halted and taken back: n01 didn't report"]);
+    assert_eq!(cluster.labels(0..1), ["file"]);
 }

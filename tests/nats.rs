@@ -196,3 +196,41 @@ fn when_one_of_two_relays_is_killed_the_other_delivers_what_it_held() {
     numbers.sort_unstable();
     assert_numbers(&numbers, 0..sent);
 }
+
+#[test]
+fn what_a_plain_receiver_holds_for_a_full_sink_outlasts_its_reload() {
+    let (nats, mut database) = (Nats::start(""), Database::down());
+    let mut relay = relay(nats.receiver(json!({})));
+    relay.configure(&json!({"sinks": {"out": null, "db": eager(&database.sink(json!({"spool": false, "queue_size": "8KiB"})))}})).start();
+    let node = Agent::with_sink(nats.sink(json!({"batch_size": 100}))).started();
+    node.write(numbered(0..3000));
+    node.wait_for_count(Sink, "db", "delivered", 3000);
+    relay.wait_for_count(Receiver, "bus", "waits", 1);
+    assert!(relay.configure(&json!({"receivers": {"bus": {"precision": "s"}}})).reload());
+    database.start();
+    assert_numbers(&database.numbers_up_to(2999), 0..3000);
+}
+
+#[test]
+fn a_full_work_queue_makes_the_sink_wait() {
+    let (nats, queue) =
+        (Nats::with_jetstream(), json!({"jetstream": {"stream": "Q", "work_queue": true, "max_size": "20KiB"}}));
+    let mut node = Agent::with_sink(nats.sink(queue.clone()));
+    node.configure(&json!({"sinks": {"db": {"batch_size": 100}}})).start();
+    node.write(numbered(0..1500));
+    node.wait_for_log("maximum bytes exceeded");
+    let relay = relay(crate::running::merged(nats.receiver(queue), &json!({"subject": "metrics.a"}))).started();
+    assert_numbers(&numbers_in(&relay.wait_for_lines(1500)), 0..1500);
+}
+
+#[test]
+fn a_consumer_of_another_subject_is_named() {
+    let nats = Nats::with_jetstream();
+    let receiver = |subject| crate::running::merged(nats.receiver(consumer()), &json!({"subject": subject}));
+    let node = Agent::with_sink(nats.sink(stream())).started();
+    node.write(numbered(0..1));
+    let mut relay = relay(receiver("metrics.a")).started();
+    relay.wait_for_lines(1);
+    assert!(relay.configure(&json!({"receivers": {"other": receiver("metrics.b")}})).reload());
+    relay.wait_for_log("receiver other: consumer relays: it exists for the subject metrics.a");
+}

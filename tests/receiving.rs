@@ -254,6 +254,11 @@ fn mistakes_are_named_and_show_no_secret() {
             json!({"sinks": {"s": {"type": "http", "url": "ftp://u:hunter2@127.0.0.1/"}}}),
             "starts with http:// or https://",
         ),
+        (json!({"sinks": {"s": {"type": "http", "url": "127.0.0.1/write?u=a&p=hunter2"}}}), "starts with http://"),
+        (
+            json!({"sinks": {"s": {"type": "http", "url": "http://127.0.0.1/?precision=s", "precision": "ns"}}}),
+            "isn't the precision",
+        ),
         (json!({"sinks": {"s": {"type": "nats", "subject": "a.*"}}}), "sinks.s.subject: expected a subject"),
         (
             json!({"sinks": {"s": {"type": "influxdb", "host": "http://db", "database": "d"}}}),
@@ -277,4 +282,15 @@ fn the_example_configurations_are_valid() {
         check.envs(text.split("\"env\": \"").skip(1).map(|rest| (rest.split('"').next().unwrap(), "secret")));
         assert!(!crate::support::Run::of(&mut check).expect(0, &[]).stderr.contains("unknown key"));
     }
+}
+
+#[test]
+fn stalled_senders_keep_no_other_out() {
+    let agent = relay(json!({"body_timeout": "1h"}));
+    let stalled = [(); 4].map(|()| connect(&agent));
+    stalled
+        .iter()
+        .for_each(|mut stream| write!(stream, "POST / HTTP/1.1\r\nContent-Length: {}\r\n\r\na", 32 << 20).unwrap());
+    agent.write(numbered(0..50_000));
+    assert_numbers(&numbers_in(&agent.wait_for_lines(50_000)), 0..50_000);
 }

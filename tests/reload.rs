@@ -54,6 +54,7 @@ fn a_broken_file_is_refused_and_the_old_configuration_runs_on() {
             json!({"modules": {"m": {"config": {"label": "new"}}}}),
             "expected a string",
         ),
+        (json!({"collectors": {"x": {"module": "m"}}}), json!({"collectors": null}), "wrong interface"),
         (json!({"receivers": listeners}), json!({"receivers": {"a": null, "b": null}}), "can't listen on"),
     ];
     for (mistake, correction, words) in cases {
@@ -62,6 +63,11 @@ fn a_broken_file_is_refused_and_the_old_configuration_runs_on() {
         agent.configure(&correction);
     }
     assert!(request(spare, "GET /ping", &[], "").is_none());
+    agent
+        .client()
+        .push("m", &upload(&variant(0), json!({})), &variant(0))
+        .and_then(|_| agent.client().remove("m", false))
+        .unwrap();
     assert!(agent.configure(&json!({"main": {"max_series": 5000}})).reload());
     assert!(
         label(&agent) == "new" && agent.log().contains("the change to \"max_series\" takes effect at the next start")
@@ -108,6 +114,8 @@ fn a_sink_whose_address_is_corrected_delivers_its_backlog_in_order() {
         assert!(agent.configure(&json!({"sinks": {"db": {"url": right.url()}}})).reload());
         agent.write(numbered(100..200));
         assert_numbers(&right.numbers_up_to(199), 0..200);
+        agent.wait_for_count(Sink, "db", "delivered", 200);
+        assert_eq!(agent.counts(Sink, "db", ["received", "recovered", "queued", "spooled"]), [200, 0, 0, 0]);
         assert_eq!(agent.stop(), 0);
     }
 }
@@ -137,4 +145,28 @@ fn an_upload_stays_and_a_replaced_file_is_loaded() {
     assert_eq!(label(&agent), "upload");
     agent.client().remove("m", false).unwrap();
     assert_eq!(label(&agent), "nobody");
+}
+
+#[test]
+fn a_slow_peer_gets_no_batch_twice_from_a_reload_or_a_stop() {
+    let database = Database::up();
+    database.delay(std::time::Duration::from_millis(200));
+    let mut agent = Agent::with_sink(database.sink(json!({"batch_size": 10, "timeout": "60s"}))).started();
+    agent.write(numbered(0..1000));
+    database.numbers_up_to(19);
+    assert!(agent.configure(&json!({"sinks": {"db": {"timeout": "61s"}}})).reload());
+    database.numbers_up_to(59);
+    assert_eq!(agent.stop(), 0);
+    database.delay(std::time::Duration::ZERO);
+    agent.start();
+    assert_numbers(&database.numbers_up_to(999), 0..1000);
+}
+
+#[test]
+fn a_spool_that_a_reload_leaves_behind_is_reported_and_counted() {
+    let mut agent = Agent::with_sink(Database::down().sink(json!({"spool": {"directory": "here"}}))).started();
+    agent.write(numbered(0..100));
+    assert!(agent.configure(&json!({"sinks": {"db": {"spool": {"directory": "there"}}}})).reload());
+    agent.wait_for_log("100 messages stay in here/db");
+    assert_eq!(agent.stop(), 1);
 }

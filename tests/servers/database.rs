@@ -25,6 +25,7 @@ type Judge = Box<dyn Fn(&Write) -> (u16, String) + Send>;
 struct Service {
     writes: Mutex<Vec<Write>>,
     judge: Mutex<Judge>,
+    delay: Mutex<Duration>,
 }
 
 pub(crate) struct Database {
@@ -42,6 +43,8 @@ impl Handler for Service {
         let write = Write { head, body: String::from_utf8(body.into()).unwrap(), status: 0, time: Instant::now() };
         let (status, text) = self.judge.lock().unwrap()(&write);
         self.writes.lock().unwrap().push(Write { status, ..write });
+        let delay = *self.delay.lock().unwrap();
+        tokio::time::sleep(delay).await;
         reply(StatusCode::from_u16(status).unwrap(), text)
     }
 }
@@ -49,7 +52,11 @@ impl Handler for Service {
 impl Database {
     /// One whose port refuses connections.
     pub(crate) fn down() -> Self {
-        let service = Service { writes: Mutex::default(), judge: Mutex::new(Box::new(|_| (204, String::new()))) };
+        let service = Service {
+            writes: Mutex::default(),
+            delay: Mutex::default(),
+            judge: Mutex::new(Box::new(|_| (204, String::new()))),
+        };
         Self { port: free_port(), service: service.into(), stopper: None }
     }
 
@@ -79,6 +86,11 @@ impl Database {
     /// Sets the status and the text of its replies. A 503 has `Retry-After: 1`.
     pub(crate) fn judge(&self, judge: impl Fn(&Write) -> (u16, String) + Send + 'static) {
         *self.service.judge.lock().unwrap() = Box::new(judge);
+    }
+
+    /// Makes it wait between taking a write and saying so.
+    pub(crate) fn delay(&self, time: Duration) {
+        *self.service.delay.lock().unwrap() = time;
     }
 
     pub(crate) fn answer(&self, status: u16) {

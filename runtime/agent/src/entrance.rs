@@ -42,8 +42,8 @@ impl Entrance {
     }
 
     /// Starts a receiver, in the place of the one that runs.
-    pub(crate) fn start(&mut self, receiver: Receiver, inlet: &Inlet, mode: Mode) -> Result<(), Problem> {
-        (self.reader, self.health) = (Reader::default().with_source(receiver.label.clone()), receiver.health.clone());
+    pub(crate) fn start(&mut self, mut receiver: Receiver, inlet: &Inlet, mode: Mode) -> Result<(), Problem> {
+        (self.reader, receiver.health) = (Reader::default().with_source(receiver.label.clone()), self.health.clone());
         let stop = self.stopper.insert(Stopper::default()).subscribe();
         self.running += 1;
         receiver.start(Arc::new(Door(self.name.clone(), inlet.clone())), stop, mode == Mode::Once)

@@ -168,7 +168,7 @@ impl Modules {
             .entry(file)
             .or_insert_with_key(open)
             .clone();
-        Seat::take(slot.clone(), place, state, self.running.is_some())
+        Seat::take(slot.clone(), state, self.running.is_some())
     }
 
     pub(crate) fn save_states(&self) {

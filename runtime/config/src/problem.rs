@@ -41,8 +41,9 @@ impl Problem {
 /// Problems end up in logs that more people can read than the file.
 fn may_hold_a_secret(text: &str) -> bool {
     let text = text.to_lowercase();
-    let has_login_in_url = text.contains("://") && (text.contains('@') || text.contains("p="));
-    has_login_in_url || ["passw", "jwt", "token", "secret", "k_g", "cli_options"].iter().any(|word| text.contains(word))
+    ["://", "url", "endpoint", "servers", "passw", "jwt", "token", "secret", "k_g", "cli_options"]
+        .iter()
+        .any(|word| text.contains(word))
 }
 
 impl fmt::Display for Problem {

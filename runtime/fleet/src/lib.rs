@@ -11,6 +11,7 @@ mod member;
 mod operator;
 mod order;
 mod report;
+mod watch;
 
 use ccrt_config::{Node, Problem};
 use ccrt_network::{NatsServer, StreamOptions};

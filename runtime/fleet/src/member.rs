@@ -16,7 +16,7 @@ use crate::bus::Bus;
 use crate::report::HEARTBEAT;
 use crate::{Fleet, Order, Report};
 
-/// How often the slots are looked at, and a canary reports.
+/// How often the slots are looked at.
 const TICK: Duration = Duration::from_secs(1);
 
 /// The least time until something that failed is tried again.
@@ -54,7 +54,6 @@ struct Wish {
     /// When to carry it out, or to make sure that it still is.
     due: Instant,
     failures: u32,
-    is_canary: bool,
 }
 
 fn pause(failures: u32) -> Duration {
@@ -94,7 +93,8 @@ impl Member {
     }
 
     async fn follow(&mut self, bus: &Bus) -> Result<(), String> {
-        let (mut orders, mut heartbeat, mut tick) = (bus.watch_orders().await?, Instant::now(), Instant::now());
+        let mut orders = bus.watch_orders().await?;
+        let [mut heartbeat, mut tick, mut latest_order] = [Instant::now(); 3];
         if self.failure.take().is_some() {
             tracing::info!("fleet: works again");
         }
@@ -102,7 +102,8 @@ impl Member {
             tokio::select! {
                 order = orders.next() => {
                     let (name, text) = order.ok_or("the watch on the orders has ended")??;
-                    self.orders.insert(name, Wish { text: text.into(), due: Instant::now(), failures: 0, is_canary: false });
+                    self.orders.insert(name, Wish { text: text.into(), due: Instant::now(), failures: 0 });
+                    latest_order = Instant::now();
                 }
                 () = sleep_until(tick) => tick = Instant::now() + TICK,
             }
@@ -116,9 +117,10 @@ impl Member {
                 problems: self.problems.clone(),
                 ..Report::default()
             };
-            if report != self.report || Instant::now() >= heartbeat || self.orders.values().any(|wish| wish.is_canary) {
+            if report != self.report || Instant::now() >= heartbeat {
                 bus.put_report(&report).await?;
-                (self.report, heartbeat) = (report, Instant::now() + HEARTBEAT);
+                // Soon after an order, its operator waits for signs of life.
+                (self.report, heartbeat) = (report, Instant::now() + HEARTBEAT.min(latest_order.elapsed() / 4));
             }
         }
     }
@@ -134,9 +136,9 @@ impl Member {
             };
             let control = self.control.clone();
             match spawn_blocking(move || task.carry_out(&control)).await.map_err(|error| error.to_string())? {
-                Ok(is_canary) => {
+                Ok(()) => {
                     // A reload may bring its slot, or its key.
-                    (wish.due, wish.failures, wish.is_canary) = (Instant::now() + LONGEST_RETRY, 0, is_canary);
+                    (wish.due, wish.failures) = (Instant::now() + LONGEST_RETRY, 0);
                     self.problems.remove(name);
                 }
                 Err(problem) => {
@@ -160,8 +162,8 @@ struct Task {
 }
 
 impl Task {
-    /// Returns whether this node is a canary. An order for a module that it hasn't is none of its business.
-    fn carry_out(&self, control: &Control) -> Result<bool, String> {
+    /// An order for a module that this node hasn't is none of its business.
+    fn carry_out(&self, control: &Control) -> Result<(), String> {
         let outcome = control.with_module(&self.name, |slot, keys| {
             let signed: Signed = serde_json::from_slice(&self.text).map_err(|_| "it isn't signed")?;
             let order: Order = signed.verify(keys).map_err(|error| error.to_string())?;
@@ -174,10 +176,8 @@ impl Task {
                 Handle::current().block_on(self.bus.get_code(&self.name, &release.digest))
             };
             let by = format!("{} (fleet)", ccrt_network::excerpt(order.by.as_bytes()));
-            slot.obey(order.sequence, order.releases_for(&self.node), fetch, &by)
-                .map_err(|refusal| refusal.to_string())?;
-            Ok(order.has_as_canary(&self.node))
+            slot.obey(order.sequence, order.releases_for(&self.node), fetch, &by).map_err(|refusal| refusal.to_string())
         });
-        outcome.unwrap_or(Ok(false))
+        outcome.unwrap_or(Ok(()))
     }
 }

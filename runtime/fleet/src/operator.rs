@@ -2,17 +2,17 @@
 //!
 //! If it is interrupted, the fleet stays at the stage that it has reached.
 
-use std::collections::{BTreeMap, BTreeSet};
-use std::pin::pin;
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use ccrt_auth::{PrivateKey, PublicKey, Signed};
 use ccrt_rollout::{Release, check_name};
 use futures_util::StreamExt;
-use tokio::time::{Instant, timeout_at};
+use futures_util::stream::BoxStream;
 
 use crate::bus::Bus;
 use crate::order::rank;
+use crate::watch::{Watch, some_of};
 use crate::{Fleet, Layer, Order, Report, Selection};
 
 /// Unless told otherwise, one node in this many goes first.
@@ -70,11 +70,6 @@ fn block_on<T>(work: impl Future<Output = Result<T, RolloutError>>) -> Result<T,
 
 fn refused<T>(reason: impl Into<String>) -> Result<T, RolloutError> {
     Err(RolloutError::Refused(reason.into()))
-}
-
-fn some_of(nodes: &BTreeSet<String>) -> String {
-    let shown = nodes.iter().take(8).cloned().collect::<Vec<_>>().join(", ");
-    if nodes.len() > 8 { format!("{shown} and {} more", nodes.len() - 8) } else { shown }
 }
 
 impl Fleet {
@@ -150,26 +145,26 @@ impl Operator {
         })
     }
 
-    /// Takes the latest release a step further: from shadow to active, from its canaries to its
-    /// nodes, or from those to `selection` or else to all.
-    pub fn promote(&mut self, selection: Option<Selection>, pace: &Pace) -> Result<(), RolloutError> {
+    /// Finishes the latest rollout, or turns the shadow into the active version. With `more`, the
+    /// release goes to those nodes too.
+    pub fn promote(&mut self, more: Option<Selection>, pace: &Pace) -> Result<(), RolloutError> {
         let Some(layer) = self.order.layers.last().cloned() else { return refused("there is no release to promote") };
-        let is_on_trial = layer.is_shadow || layer.canaries.is_some();
-        let selection =
-            selection.unwrap_or_else(|| if is_on_trial { layer.selection.clone() } else { Selection::default() });
+        let (is_on_trial, selection) = (layer.is_on_trial(), more.unwrap_or(layer.selection));
+        let pace =
+            Pace { canaries: if is_on_trial { pace.canaries.clone() } else { Some(Canaries::Count(0)) }, ..*pace };
         block_on(async {
-            let canaries = if is_on_trial { self.choose_canaries(&selection, pace).await? } else { None };
-            self.roll_out(Layer { release: layer.release, selection, canaries, is_shadow: false }, pace).await
+            let canaries = self.choose_canaries(&selection, &pace).await?;
+            self.roll_out(Layer { release: layer.release, selection, canaries, is_shadow: false }, &pace).await
         })
     }
 
     /// Takes back the latest active release.
     pub fn roll_back(&mut self, pace: &Pace) -> Result<(), RolloutError> {
-        let Some(index) = self.order.layers.iter().rposition(|layer| !layer.is_shadow) else {
+        let Some(Layer { release, .. }) = self.order.layers.iter().rfind(|layer| !layer.is_shadow).cloned() else {
             return refused("there is no release to roll back");
         };
-        tracing::info!("rolling back {}", self.order.layers[index].release);
-        block_on(self.withdraw(|layers| drop(layers.remove(index)), pace))
+        tracing::info!("rolling back {release}");
+        block_on(self.withdraw(|layers| layers.retain(|layer| layer.release != release), pace))
     }
 
     /// Takes back the shadow, and unless `only_shadow` every release.
@@ -192,12 +187,17 @@ impl Operator {
         pace: &Pace,
     ) -> Result<Option<BTreeSet<String>>, RolloutError> {
         let mut nodes: Vec<_> = self.live_nodes().await?.into_iter().filter(|node| selection.contains(node)).collect();
+        let absent: BTreeSet<_> =
+            selection.hosts.iter().flatten().filter(|host| !nodes.contains(host)).cloned().collect();
+        if !absent.is_empty() && selection.percent.is_none() {
+            tracing::warn!("no agent with this module runs on {}", some_of(&absent));
+        }
         nodes.sort_by(|a, b| rank(a).total_cmp(&rank(b)));
         match pace.canaries.clone().unwrap_or(Canaries::Count(nodes.len().div_ceil(NODES_PER_CANARY).max(1))) {
-            Canaries::Count(0) => Ok(None),
             _ if nodes.is_empty() => {
                 refused(format!("none of the chosen nodes runs with a module {}", self.order.name))
             }
+            Canaries::Count(0) => Ok(None),
             Canaries::Count(count) => Ok(Some(nodes.into_iter().take(count).collect())),
             Canaries::Hosts(hosts) => match hosts.iter().find(|host| !nodes.contains(host)) {
                 Some(absent) => refused(format!("the canary {absent} isn't among the chosen nodes that run")),
@@ -212,12 +212,10 @@ impl Operator {
             let nodes: BTreeSet<_> = self.live_nodes().await?.into_iter().filter(|node| stage.is_for(node)).collect();
             let role = if stage.canaries.is_some() { "the canaries " } else { "" };
             tracing::info!("{} goes to {role}{}", stage.release, some_of(&nodes));
-            let add = |order: &mut Order| {
-                order.layers.retain(|earlier| earlier.release != stage.release);
-                order.add(stage.clone());
-            };
-            if let Err(failure) = self.give(add, nodes, Some(&stage), pace).await? {
-                self.withdraw(|layers| layers.retain(|layer| layer.release != stage.release), pace).await?;
+            let (sequence, reports) = self.give(|order| order.add(stage.clone())).await?;
+            let watch = Watch { module: &self.order.name, sequence, layer: Some(&stage), pace };
+            if let Err(failure) = watch.follow(reports, nodes).await {
+                self.withdraw(|layers| layers.retain(|layer| *layer != stage), pace).await?;
                 return refused(format!("the rollout is halted and taken back: {failure}"));
             }
         }
@@ -225,63 +223,17 @@ impl Operator {
     }
 
     async fn withdraw(&mut self, change: impl FnOnce(&mut Vec<Layer>), pace: &Pace) -> Result<(), RolloutError> {
-        let (nodes, pace) = (self.live_nodes().await?, Pace { soak: Duration::ZERO, ..pace.clone() });
-        self.give(|order| change(&mut order.layers), nodes, None, &pace).await?.or_else(refused)
+        let nodes = self.live_nodes().await?;
+        let (sequence, reports) = self.give(|order| change(&mut order.layers)).await?;
+        Ok(Watch { module: &self.order.name, sequence, layer: None, pace }.follow(reports, nodes).await?)
     }
 
-    /// Publishes a changed order, and watches `nodes` carry it out and run `layer`. The inner error
-    /// is why it should be taken back.
+    /// Publishes a changed order. Returns its number, and the reports from just before it on.
     async fn give(
         &mut self,
         change: impl FnOnce(&mut Order),
-        nodes: BTreeSet<String>,
-        layer: Option<&Layer>,
-        pace: &Pace,
-    ) -> Result<Result<(), String>, RolloutError> {
-        let mut reports = pin!(self.bus.watch_reports().await?);
-        self.publish(change).await?;
-        let (name, sequence) = (&self.order.name, self.order.sequence);
-        let is_trial = layer.is_some_and(|layer| layer.canaries.is_some());
-        let (mut waiting, mut problems) = (nodes.clone(), BTreeMap::new());
-        // Canaries must carry it out, last through the soak, and show that they are still there.
-        for phase in [Phase::Start, Phase::Soak, Phase::Survival] {
-            if phase == Phase::Survival {
-                waiting = if is_trial { nodes.clone() } else { break };
-            }
-            let deadline = Instant::now() + if phase == Phase::Soak { pace.soak } else { pace.patience };
-            while phase == Phase::Soak || !waiting.is_empty() {
-                let Ok(report) = timeout_at(deadline, reports.next()).await else { break };
-                let report = report.ok_or_else(|| "the watch on the reports has ended".to_owned())?;
-                problems.extend(report.problems.get(name).map(|problem| (report.node.clone(), problem.clone())));
-                let status = report.module(name).filter(|status| status.order >= sequence);
-                let rejection = status.and_then(|status| status.rejected.as_ref());
-                if let Some(rejection) =
-                    rejection.filter(|rejection| layer.is_some_and(|layer| layer.release == rejection.release))
-                {
-                    return Ok(Err(format!("{} gave it up: {}", report.node, rejection.reason)));
-                } else if report.has_stopped && !is_trial || !report.has_stopped && status.is_some() {
-                    waiting.remove(&report.node);
-                }
-            }
-            if phase != Phase::Soak && !waiting.is_empty() {
-                let problem = waiting.iter().find_map(|node| Some(format!("; {node} says: {}", problems.get(node)?)));
-                let silence = format!(
-                    "{} didn't confirm within {:?}{}",
-                    some_of(&waiting),
-                    pace.patience,
-                    problem.unwrap_or_default()
-                );
-                if is_trial {
-                    return Ok(Err(silence));
-                }
-                tracing::warn!("{silence}");
-            }
-        }
-        Ok(Ok(()))
-    }
-
-    async fn publish(&mut self, change: impl FnOnce(&mut Order)) -> Result<(), RolloutError> {
-        let mut order = self.order.clone();
+    ) -> Result<(u64, BoxStream<'static, Report>), RolloutError> {
+        let (reports, mut order) = (self.bus.watch_reports().await?.boxed(), self.order.clone());
         change(&mut order);
         // The clock keeps orders in sequence even if the store was lost and made anew.
         order.sequence = (self.order.sequence + 1).max((ccrt_system::now() / 1_000_000).unsigned_abs());
@@ -293,13 +245,6 @@ impl Operator {
                 self.bus.delete_code(&self.order.name, &digest).await;
             }
         }
-        Ok(())
+        Ok((self.order.sequence, reports))
     }
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Phase {
-    Start,
-    Soak,
-    Survival,
 }

@@ -46,6 +46,9 @@ pub struct Layer {
 }
 
 impl Layer {
+    pub(crate) fn is_on_trial(&self) -> bool {
+        self.is_shadow || self.canaries.is_some()
+    }
     pub(crate) fn is_for(&self, node: &str) -> bool {
         self.canaries.as_ref().map_or_else(|| self.selection.contains(node), |canaries| canaries.contains(node))
     }
@@ -79,13 +82,9 @@ impl Order {
         [false, true].map(|is_shadow| last(is_shadow).map(|layer| layer.release.clone()))
     }
 
-    pub(crate) fn has_as_canary(&self, node: &str) -> bool {
-        self.layers.iter().any(|layer| layer.canaries.is_some() && layer.is_for(node))
-    }
-
     /// Adds a layer in the place of any that is still on trial, and forgets those that are long covered.
     pub(crate) fn add(&mut self, layer: Layer) {
-        self.layers.retain(|earlier| !earlier.is_shadow && earlier.canaries.is_none());
+        self.layers.retain(|earlier| !earlier.is_on_trial() && *earlier != layer);
         let for_all = self.layers.iter().enumerate().filter(|(_, layer)| layer.selection == Selection::default());
         let oldest_kept = for_all.rev().nth(KEPT_LAYERS_FOR_ALL - 1).map_or(0, |(index, _)| index);
         self.layers.drain(..oldest_kept);

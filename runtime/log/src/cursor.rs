@@ -21,6 +21,10 @@ impl Cursor {
         }
     }
 
+    pub(crate) fn is_deleted(&self) -> bool {
+        crate::segment::is_deleted(&self.0)
+    }
+
     /// The number of the first entry that wasn't released, unless the file is new or damaged.
     pub(crate) fn read(&self) -> Option<u64> {
         let mut bytes = [0; 20];

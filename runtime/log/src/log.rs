@@ -85,6 +85,11 @@ impl Log {
         self.released..self.end
     }
 
+    /// Whether someone has deleted its folder, or the file that it appends to. Open it anew then.
+    pub fn is_deleted(&self) -> bool {
+        self.cursor.is_deleted() || self.writing.as_ref().is_some_and(|segment| segment::is_deleted(&segment.0))
+    }
+
     /// The size of its files.
     pub fn bytes(&self) -> u64 {
         self.extents.iter().map(|extent| extent.bytes).sum()

@@ -18,6 +18,13 @@ use crate::{Request, Response, reply};
 const DEFAULT_MAX_BYTES: usize = 32 << 20;
 const LARGEST_MAX_BYTES: usize = 1 << 30;
 
+/// A body gets up to this much room before it comes, so that many at once can't all get stuck
+/// half way. The rest it gets as it comes, so that a stalled sender holds little.
+const ADVANCE_BYTES: usize = 1 << 20;
+
+/// A body no larger than its connection's buffer needs no room.
+const SMALL_BYTES: usize = 64 << 10;
+
 /// How long a request waits for others to make room. Meanwhile TCP holds its sender back.
 const PATIENCE: Duration = Duration::from_secs(3);
 
@@ -112,7 +119,9 @@ impl Bodies {
         if announced > self.max_bytes {
             return Err(too_large(self.max_bytes));
         }
-        let mut held = Held { room: reserve(&self.received, announced).await?, bytes: Vec::with_capacity(announced) };
+        let (advance, free) = (announced.min(ADVANCE_BYTES), if announced <= SMALL_BYTES { announced } else { 0 });
+        let mut held =
+            Held { room: reserve(&self.received, advance - free).await?, bytes: Vec::with_capacity(advance) };
         while let Some(frame) = request.body_mut().frame().await {
             // Not 400, which would tell the sender that its lines are bad.
             let frame = frame.map_err(|error| (StatusCode::REQUEST_TIMEOUT, format!("the body broke off: {error}")))?;
@@ -120,8 +129,8 @@ impl Bodies {
             let length = held.bytes.len() + piece.len();
             if length > self.max_bytes {
                 return Err(too_large(self.max_bytes));
-            } else if length > held.room.num_permits() {
-                held.room.merge(reserve(&self.received, length - held.room.num_permits()).await?);
+            } else if length > free + held.room.num_permits() {
+                held.room.merge(reserve(&self.received, length - free - held.room.num_permits()).await?);
             }
             held.bytes.extend_from_slice(piece);
         }

@@ -10,6 +10,7 @@ use ccrt_config::{ByteSize, Node, Problem, Table};
 use crate::client::read_file;
 use crate::{Address, Secret};
 
+const MAX_AGE: Duration = Duration::from_secs(24 * 3600);
 const MAX_RECONNECT_DELAY_MS: u64 = 2000;
 
 #[derive(Clone)]
@@ -117,15 +118,18 @@ pub fn read_subject(node: &Node, allows_wildcards: bool) -> Result<String, Probl
 pub struct StreamOptions(stream::Config);
 
 impl StreamOptions {
-    /// Reads `stream`, `subjects`, `max_age`, `max_size` and `replicas`. There is none without `stream`.
+    /// Reads `stream`, `subjects`, `work_queue`, `max_age`, `max_size` and `replicas`. There is none without `stream`.
     pub fn read(options: &mut Table<'_>, subject: &str) -> Result<Option<Self>, Problem> {
         let subjects = match options.optional::<Vec<Node>>("subjects")? {
             Some(subjects) => subjects.iter().map(|node| read_subject(node, true)).collect::<Result<_, _>>()?,
             None => vec![subject.to_owned()],
         };
+        let is_queue = options.or_default("work_queue")?;
         let config = stream::Config {
             subjects,
-            max_age: options.optional("max_age")?.unwrap_or(Duration::from_secs(24 * 3600)),
+            retention: if is_queue { stream::RetentionPolicy::WorkQueue } else { stream::RetentionPolicy::Limits },
+            discard: if is_queue { stream::DiscardPolicy::New } else { stream::DiscardPolicy::Old },
+            max_age: options.optional("max_age")?.unwrap_or(if is_queue { Duration::ZERO } else { MAX_AGE }),
             max_bytes: options.optional::<ByteSize>("max_size")?.and_then(|size| size.0.try_into().ok()).unwrap_or(-1),
             num_replicas: options.count("replicas", 1)?,
             ..stream::Config::default()

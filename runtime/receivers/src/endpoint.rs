@@ -20,6 +20,9 @@ use crate::{Payload, Receipt, Source};
 /// How long a request waits for room in the sinks. Senders commonly give up after five seconds.
 const PATIENCE: Duration = Duration::from_secs(2);
 
+/// How long a durable request waits for sinks that have failed after it was taken.
+const TIME_TO_BE_SAFE: Duration = Duration::from_secs(30);
+
 /// A receiver that listens, and answers requests with a [`Service`].
 pub(crate) struct Listening<S> {
     listener: Listener,
@@ -160,5 +163,6 @@ pub(crate) async fn hand_over(payload: Payload, intake: &Intake) -> Result<Recei
     let unavailable = |reason: &'static str| Box::new(reply(StatusCode::SERVICE_UNAVAILABLE, reason));
     let receipt = intake.submit(payload, Some(Instant::now() + PATIENCE)).await;
     let mut receipt = receipt.ok_or_else(|| unavailable("the sinks have no room; nothing was taken\n"))?;
-    if receipt.is_safe().await { Ok(receipt) } else { Err(unavailable("the agent stopped before the data was safe\n")) }
+    let is_safe = tokio::time::timeout(TIME_TO_BE_SAFE, receipt.is_safe()).await == Ok(true);
+    if is_safe { Ok(receipt) } else { Err(unavailable("the data was taken, but is neither delivered nor on disk\n")) }
 }

@@ -7,7 +7,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use ccrt_message::Message;
 use ccrt_message::line_protocol::{BadLine, Precision};
-use ccrt_network::Stop;
+use ccrt_network::{Stop, Stopper};
 use futures_util::future::BoxFuture;
 use tokio::sync::{Semaphore, oneshot};
 use tokio::time::{Instant, sleep};
@@ -110,6 +110,8 @@ impl Intake {
         stop: Stop,
     ) -> Self {
         let turns = Arc::new(Semaphore::new(IN_FLIGHT));
+        // That was of the receiver that this one replaces.
+        *health.failure.lock().unwrap_or_else(PoisonError::into_inner) = None;
         Self { name: name.into(), label: label.into(), is_durable, once, stop, router, health, turns }
     }
 
@@ -130,6 +132,13 @@ impl Intake {
             }
             pause = LONGEST_RETRY.min(2 * pause);
         }
+    }
+
+    /// Like [`submit`](Self::submit), for a payload that its sender won't send again. It gives up
+    /// only once the router has ended, and then returns false.
+    pub(crate) async fn insist(&self, payload: Payload) -> bool {
+        let patience = Stopper::default();
+        Self { stop: patience.subscribe(), ..self.clone() }.submit(payload, None).await.is_some()
     }
 
     /// Logs a failure when it begins or changes, and when it ends.

@@ -53,6 +53,12 @@ impl Consumer {
             stream.get_or_create_consumer(&self.name, self.config.clone()).await.map_err(|error| failed(&error))
         };
         let Some(consumer) = intake.stop.unless_requested(find).await.transpose()? else { return Ok(()) };
+        let filter = &consumer.cached_info().config.filter_subject;
+        if *filter != self.config.filter_subject && !filter.is_empty() {
+            return Err(failed(&format_args!(
+                r#"it exists for the subject {filter}; give this receiver another "consumer""#
+            )));
+        }
         let (ack_wait, order) = (consumer.cached_info().config.ack_wait, Mutex::new(()));
         while !intake.stop.is_requested() {
             intake.report(Ok(()));

@@ -113,7 +113,7 @@ impl Nats {
         });
         let empty = async {
             while let Some(lines) = waiting.recv().await {
-                if intake.submit(Payload::Lines(lines.clone(), self.precision), None).await.is_none() {
+                if !intake.insist(Payload::Lines(lines.clone(), self.precision)).await {
                     lose(&lines);
                 }
                 bytes.fetch_sub(lines.len(), Relaxed);

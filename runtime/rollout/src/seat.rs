@@ -9,7 +9,7 @@ use ccrt_message::{Batch, Row, SeriesTable};
 use ccrt_sandbox::{Aggregator, Collector, Kind, Module, Processor, Settings, Statistics};
 
 use crate::shadow::Feed;
-use crate::slot::{Assignment, now};
+use crate::slot::{Assignment, Need, now};
 use crate::{Release, Slot, Version};
 
 /// A running guest of any kind.
@@ -52,6 +52,7 @@ pub struct Seat<G> {
 
 struct Tie {
     slot: Arc<Slot>,
+    _need: Arc<Need>,
     /// Of the slot, when the seat last looked.
     revision: Option<u64>,
     release: Option<Release>,
@@ -69,14 +70,16 @@ impl<G: Guest> Seat<G> {
         Ok(Self { guest: Some(G::start(module, settings.clone())?), settings, past: Statistics::default(), tie: None })
     }
 
-    /// Starts the slot's version at `place`. With `is_early`, another seat still works with `state`:
+    /// Starts the slot's version. With `is_early`, another seat still works with `state`:
     /// the version is only tried, on a copy, and starts for real when it is first needed.
-    pub fn take(slot: Arc<Slot>, place: &str, state: SharedState, is_early: bool) -> Result<Self, Problem> {
-        slot.add_seat(place, G::KIND, state.clone());
+    pub fn take(slot: Arc<Slot>, state: SharedState, is_early: bool) -> Result<Self, Problem> {
+        let need = Arc::new(Need(G::KIND, state.clone()));
+        slot.add_need(&need);
         let mut settings = slot.settings().clone();
         settings.world.state = Some(if is_early { state.copy() } else { state.clone() });
         let tie = Tie {
             slot,
+            _need: need,
             revision: None,
             release: None,
             probation_until: None,

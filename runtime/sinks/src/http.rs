@@ -4,12 +4,12 @@ use std::io::Write;
 use std::time::Duration;
 
 use bytes::Bytes;
-use ccrt_config::{Problem, Table};
+use ccrt_config::{Node, Problem, Table};
 use ccrt_message::line_protocol::Precision;
 use ccrt_network::{Credentials, HttpClient, excerpt, explain, read_reply, read_url};
 use flate2::Compression;
 use flate2::write::GzEncoder;
-use reqwest::header::{CONTENT_ENCODING, HeaderMap, RETRY_AFTER};
+use reqwest::header::{CONTENT_ENCODING, CONTENT_LENGTH, HeaderMap, RETRY_AFTER};
 use reqwest::{Method, StatusCode};
 use url::Url;
 
@@ -25,6 +25,9 @@ pub(crate) fn configure(options: &mut Table<'_>) -> Result<Kind, Problem> {
     // A URL for InfluxDB says what the peer expects.
     let in_url = url.query_pairs().find(|pair| pair.0 == "precision").and_then(|pair| pair.1.parse().ok());
     let precision = options.parsed("precision")?.or(in_url).unwrap_or(Precision::Seconds);
+    if in_url.is_some_and(|in_url| in_url != precision) {
+        return Err(options.required::<Node>("precision")?.problem("this isn't the precision that the URL names"));
+    }
     let mut post = Post::read(options, url, credentials, LINE_PROTOCOL, Duration::from_secs(5))?;
     post.compresses = options.or_default("use_gzip")?;
     Kind::of_lines(post, precision, Defaults::NETWORK, options)
@@ -62,7 +65,8 @@ impl Post {
             let body = gzip.write_all(&body).and_then(|()| gzip.finish()).map_err(Failure::outage)?;
             request.header(CONTENT_ENCODING, "gzip").body(body)
         } else {
-            request.body(body)
+            // An empty body wouldn't get this header, and QuestDB insists on it.
+            request.header(CONTENT_LENGTH, body.len()).body(body)
         };
         let request = self.credentials.apply(request);
         block_on(async {

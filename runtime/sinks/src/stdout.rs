@@ -1,9 +1,9 @@
 //! The sink `stdout`, which also writes to stderr or appends to a file.
 
-use std::fs::File;
+use std::fs::{File, Metadata};
 use std::io::{self, ErrorKind, Write};
 use std::os::fd::AsFd;
-use std::os::unix::fs::FileTypeExt;
+use std::os::unix::fs::{FileTypeExt, MetadataExt};
 
 use ccrt_config::{Problem, Table};
 
@@ -28,6 +28,14 @@ impl Output {
         Ok(Self { path: options.or_default("output_file")?, file: None, written: 0 })
     }
 
+    /// Whether the path leads to another file by now, or to none.
+    fn is_rotated(&self) -> bool {
+        let is_named = !["", "stdout", "stderr"].contains(&self.path.to_lowercase().as_str());
+        let open =
+            self.file.as_ref().filter(|_| is_named).and_then(|file| file.metadata().ok()).filter(Metadata::is_file);
+        open.is_some_and(|open| !std::fs::metadata(&self.path).is_ok_and(|named| named.ino() == open.ino()))
+    }
+
     fn open_file(&self) -> io::Result<File> {
         match self.path.to_lowercase().as_str() {
             "" | "stdout" => io::stdout().as_fd().try_clone_to_owned().map(File::from),
@@ -48,6 +56,10 @@ impl Transport for Output {
     }
 
     fn send(&mut self, parcel: &Parcel) -> Result<Refused, Failure> {
+        if self.written == 0 && self.is_rotated() {
+            // Without the right to open it, the old file is better than none.
+            self.file = self.open_file().ok().or(self.file.take());
+        }
         let file = self.file.take().map_or_else(|| self.open_file(), Ok).map_err(Failure::outage)?;
         write_rest(self.file.insert(file), &parcel.lines, &mut self.written)?;
         Ok(Refused::default())

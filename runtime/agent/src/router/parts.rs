@@ -113,14 +113,15 @@ impl Router {
     pub(crate) fn close(mut self, deadline: Instant) -> Summary {
         self.forward();
         self.exits.iter().for_each(|exit| exit.outlet.drain());
-        let lost_at_entrances: u64 = self.entrances.iter().map(|entrance| entrance.health.lost.load(Relaxed)).sum();
         let lost_to_guests: u64 = self.chains().map(|(_, chain)| chain.sum_up()).sum();
-        let mut summary = Summary { delivered: 0, lost: self.lost + lost_at_entrances + lost_to_guests };
+        let mut summary = Summary { delivered: 0, lost: self.lost + lost_to_guests };
         let closed = self.exits.into_iter().map(|exit| exit.outlet.close(deadline));
         for delivery in closed.chain(self.leaving.into_iter().filter_map(|thread| thread.join().ok())) {
             summary.delivered += delivery.delivered;
             summary.lost += delivery.refused + delivery.lost;
         }
+        // By now a receiver that still waited for room has counted what it held.
+        summary.lost += self.entrances.iter().map(|entrance| entrance.health.lost.load(Relaxed)).sum::<u64>();
         summary
     }
 }

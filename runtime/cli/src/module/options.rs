@@ -32,7 +32,7 @@ pub(crate) enum Command {
         #[arg(long, value_name = "FILE")]
         fleet: Option<PathBuf>,
     },
-    /// Make the shadow the active version; in a fleet, also widen a rollout
+    /// Make the shadow the active version; in a fleet, also finish or widen a rollout
     Promote {
         /// Its key in "modules"
         name: String,

@@ -1,13 +1,13 @@
 //! What an operator or a fleet does to a slot. Each change is checked, stored and only then seen.
 
 use std::sync::atomic::Ordering;
-use std::sync::{MutexGuard, PoisonError};
+use std::sync::{MutexGuard, PoisonError, Weak};
 
 use ccrt_auth::{PublicKey, Signed};
 use ccrt_sandbox::{Aggregator, Collector, Kind, Module, Processor, Settings};
 use serde::{Deserialize, Serialize};
 
-use super::{Slot, now};
+use super::{Need, Slot, now};
 use crate::record::Record;
 use crate::shadow::without_effects;
 use crate::{Entry, MAX_MODULE_BYTES, Refusal, Rejection, Release, digest_of};
@@ -179,15 +179,15 @@ impl Slot {
 
     /// Compiles the code, starts it as each seat would but with no effect, and stores it.
     fn admit(&self, release: &Release, code: &[u8], is_shadow: bool) -> Result<Module, Refusal> {
-        let seats = self.contents().seats.clone();
-        if seats.is_empty() {
+        let needs: Vec<_> = self.contents().needs.iter().filter_map(Weak::upgrade).collect();
+        if needs.is_empty() {
             return Err(Refusal::Invalid("the configuration gives this module no place in the pipeline".into()));
-        } else if is_shadow && seats.iter().all(|seat| seat.1 != Kind::Processor) {
+        } else if is_shadow && needs.iter().all(|need| need.0 != Kind::Processor) {
             return Err(Refusal::Invalid("only a processor can run as a shadow".into()));
         }
         let config = self.config_of(release).map_err(Refusal::Invalid)?;
         let module = self.compile(code).map_err(Refusal::Invalid)?;
-        for (_, kind, state) in seats {
+        for Need(kind, state) in needs.iter().map(AsRef::as_ref) {
             let mut settings = Settings { config: config.clone(), ..self.settings().clone() };
             settings.world.state = Some(state.copy());
             let (module, settings) = (module.clone(), if is_shadow { without_effects(settings) } else { settings });

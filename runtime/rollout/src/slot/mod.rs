@@ -5,7 +5,7 @@ mod changes;
 use std::collections::HashMap;
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 use std::time::Duration;
 
 use ccrt_capabilities::SharedState;
@@ -76,8 +76,8 @@ struct Contents {
     loaded: HashMap<String, Module>,
     shadow: Option<Arc<Shadow>>,
     strikes: u64,
-    /// The kind that each seat needs, and its state.
-    seats: Vec<(String, Kind, SharedState)>,
+    /// Of the seats that exist.
+    needs: Vec<Weak<Need>>,
 }
 
 /// One name in `modules`.
@@ -90,6 +90,9 @@ pub struct Slot {
     /// Held through a whole change, compilation included. Seats never wait for it.
     changing: Mutex<()>,
 }
+
+/// The kind of guest that a seat needs, and its state. Uploads are tried with these.
+pub(crate) struct Need(pub(crate) Kind, pub(crate) SharedState);
 
 /// What a seat should run.
 pub(crate) struct Assignment {
@@ -170,11 +173,11 @@ impl Slot {
         self.revision.load(Ordering::Acquire)
     }
 
-    /// Makes uploads be tried as `kind`, with a copy of `state`.
-    pub(crate) fn add_seat(&self, place: &str, kind: Kind, state: SharedState) {
-        let seats = &mut self.contents().seats;
-        seats.retain(|seat| seat.0 != place);
-        seats.push((place.into(), kind, state));
+    /// The need counts for as long as its seat holds it.
+    pub(crate) fn add_need(&self, need: &Arc<Need>) {
+        let needs = &mut self.contents().needs;
+        needs.retain(|need| need.strong_count() > 0);
+        needs.push(Arc::downgrade(need));
     }
 
     pub(crate) fn assignment(&self) -> Assignment {

@@ -1,20 +1,23 @@
 //! The queue and the spool as one sequence, shared by the router, the courier and the spooler.
 
-use std::sync::{Condvar, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
 use tokio::sync::watch;
 
-use super::Policy;
 use super::chunk::Chunk;
 use super::queue::Queue;
 use super::spool::Spool;
+use super::{Delivery, Policy};
 
 /// How long a sender that waits for safety waits for a working peer, before the disk has a turn.
 const TIME_FOR_THE_PEER: Duration = Duration::from_millis(50);
 
 /// How long messages gather in memory during an outage, and so what a crash then can cost.
 const OUTAGE_DELAY: Duration = Duration::from_secs(1);
+
+/// An attempt that takes longer than this counts as an outage already.
+const SILENCE: Duration = Duration::from_secs(5);
 
 /// How often a spool that is full or out of reach is tried again.
 const RETRY: Duration = Duration::from_millis(100);
@@ -25,6 +28,8 @@ pub(super) enum Stage {
     Running,
     /// Nothing more comes.
     Draining,
+    /// No further batch is begun.
+    Finishing,
     /// The threads should end.
     Closed,
 }
@@ -39,11 +44,20 @@ pub(super) struct State {
     /// Why the latest attempt failed.
     pub(super) failure: Option<String>,
     pub(super) can_spool: bool,
-    /// Whether another sink takes over what is left at the end.
-    pub(super) has_successor: bool,
+    /// The sink that a reload has replaced by this one, until it has handed over.
+    pub(super) predecessor: Option<Arc<Backlog>>,
     pub(super) reader_left: bool,
     /// Where the latest chunk that went to the spool ended.
     spooled_to: u64,
+    /// When the spooler wakes by itself.
+    spooler_alarm: Option<Instant>,
+}
+
+impl State {
+    /// Whether the attempt in progress has had no answer for long.
+    pub(super) fn is_silent(&self, now: Instant) -> bool {
+        self.sending_since.is_some_and(|since| now >= since + SILENCE)
+    }
 }
 
 /// Whoever takes both locks takes the spool's first.
@@ -64,7 +78,7 @@ fn wait<'a>(signal: &Condvar, state: MutexGuard<'a, State>, until: Option<Instan
 }
 
 impl Backlog {
-    pub(super) fn new(name: String, policy: Policy, queue: Queue) -> Self {
+    pub(super) fn new(name: String, policy: Policy, queue: Queue, predecessor: Option<Arc<Self>>) -> Self {
         let spool = policy.spool.clone().map(|options| Spool::new(name.clone(), options));
         let state = State {
             queue,
@@ -73,7 +87,8 @@ impl Backlog {
             sending_since: None,
             failure: None,
             can_spool: spool.is_some(),
-            has_successor: false,
+            predecessor,
+            spooler_alarm: None,
             reader_left: false,
             spooled_to: 0,
         };
@@ -89,19 +104,35 @@ impl Backlog {
         self.spool.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
+    /// With those of the sinks that it has replaced.
+    pub(super) fn accounts(&self) -> Delivery {
+        let state = self.state();
+        state.predecessor.iter().fold(state.queue.accounts, |own, predecessor| own.plus(&predecessor.accounts()))
+    }
+
+    /// Takes over from the predecessor: what it had in memory, its spool, and its accounts.
+    pub(super) fn inherit(&self, chunks: Vec<Chunk>, accounts: &Delivery) {
+        self.spool().iter_mut().for_each(|spool| spool.expect(accounts.spooled));
+        let mut state = self.state();
+        (state.queue.accounts, state.predecessor) = (state.queue.accounts.plus(accounts), None);
+        state.queue.inherit(chunks);
+    }
+
     /// Changes the state, and wakes the threads that this gives work.
     pub(super) fn change<T>(&self, change: impl FnOnce(&mut State) -> T) -> T {
         let mut state = self.state();
         let now = Instant::now();
-        let outlook = |state: &State| (state.stage, self.next_send(state, now), self.next_spill(state, now));
+        let outlook = |state: &State| (state.stage, self.next_send(state, now));
         let before = outlook(&state);
         let result = change(&mut state);
         let after = outlook(&state);
+        let spills_sooner =
+            self.next_spill(&state, now).is_some_and(|due| state.spooler_alarm.is_none_or(|alarm| due < alarm));
         drop(state);
-        if (before.0, before.1) != (after.0, after.1) {
+        if before != after {
             self.for_courier.notify_one();
         }
-        if (before.0, before.2) != (after.0, after.2) {
+        if before.0 != after.0 || spills_sooner && self.policy.spool.is_some() {
             self.for_spooler.notify_one();
         }
         result
@@ -120,10 +151,11 @@ impl Backlog {
     /// When the spooler next has something to write or to sync.
     fn next_spill(&self, state: &State, now: Instant) -> Option<Instant> {
         let (queue, accounts) = (&state.queue, &state.queue.accounts);
-        let is_failing = state.failure.is_some();
+        let is_failing = state.failure.is_some() || state.is_silent(now);
         let is_behind = is_failing || accounts.spooled > 0;
         let is_crowded = accounts.queue_bytes > self.policy.queue_bytes as u64 / 2;
         let reasons = [
+            state.sending_since.filter(|_| !is_failing).map(|since| since + SILENCE),
             state.awaited.map(|(_, since)| if is_behind { since } else { since + TIME_FOR_THE_PEER }),
             Some(now).filter(|_| !queue.sealed.is_empty() && (is_failing || is_crowded)),
             queue.open_since.filter(|_| is_failing).map(|since| since + OUTAGE_DELAY),
@@ -150,7 +182,7 @@ impl Backlog {
                 chunks = self.one_batch(|index| Some(state.queue.sealed.get(index)?.0.clone()));
             }
             drop(spool);
-            if state.stage == Stage::Closed || state.stage == Stage::Draining && chunks.is_empty() {
+            if state.stage >= Stage::Finishing || state.stage == Stage::Draining && chunks.is_empty() {
                 return None;
             } else if !chunks.is_empty() {
                 return Some(chunks);
@@ -215,13 +247,13 @@ impl Backlog {
     pub(super) fn pause(&self, until: Instant) -> bool {
         let mut state = self.state();
         let stage = state.stage;
-        if stage == Stage::Draining && (state.can_spool || state.has_successor) {
+        if stage == Stage::Draining && state.can_spool {
             return false;
         }
-        while stage != Stage::Closed && state.stage == stage && Instant::now() < until {
+        while stage < Stage::Finishing && state.stage == stage && Instant::now() < until {
             state = wait(&self.for_courier, state, Some(until));
         }
-        state.stage != Stage::Closed
+        state.stage < Stage::Finishing
     }
 
     /// The spooler's thread.
@@ -233,6 +265,7 @@ impl Backlog {
             if state.stage == Stage::Closed {
                 return;
             } else if due.is_none_or(|due| due > now) {
+                state.spooler_alarm = due;
                 drop(wait(&self.for_spooler, state, due));
                 continue;
             }

@@ -43,12 +43,14 @@ impl Courier {
         let (mut pending, mut refused, mut blames_the_data) = (vec![whole], 0, false);
         while let Some(parcel) = pending.pop() {
             let mut result = self.attempt(&parcel);
-            if let Err(Failure::Malformed(reason)) = &result
+            if let Err(Failure::Malformed(_)) = &result
                 && !blames_the_data
             {
                 // A wrong URL can look like bad data, and splitting would then discard all of it.
                 match self.attempt(&Parcel::default()) {
-                    Err(Failure::Malformed(same)) if same == *reason => result = Err(Failure::outage(same)),
+                    Err(Failure::Malformed(reason)) if !is_about_emptiness(&reason) => {
+                        result = Err(Failure::outage(reason))
+                    }
                     _ => blames_the_data = true,
                 }
             }
@@ -78,7 +80,7 @@ impl Courier {
 
     fn attempt(&mut self, parcel: &Parcel) -> Result<Refused, Failure> {
         let began = Instant::now();
-        self.backlog.state().sending_since = Some(began);
+        self.backlog.change(|state| state.sending_since = Some(began));
         let result = self.transport.send(parcel);
         let mut state = self.backlog.state();
         state.sending_since = None;
@@ -117,6 +119,11 @@ impl Courier {
         let pause = own.max(requested.mul_f64(1.0 + fastrand::f64() / 4.0));
         self.backlog.pause(Instant::now() + pause).then_some(())
     }
+}
+
+/// Some peers, such as InfluxDB 2.0 and 3, refuse a request for having no lines.
+fn is_about_emptiness(reason: &str) -> bool {
+    ["empty", "requires points", "no points", "no data"].iter().any(|words| reason.to_lowercase().contains(words))
 }
 
 /// Cuts at a line's end near the middle, unless there is only one line.

@@ -16,10 +16,10 @@ use super::queue::Queue;
 use super::{Delivery, Policy};
 use crate::transport::Kind;
 
-/// An attempt that takes longer than this is no sign of life.
-const SILENCE: Duration = Duration::from_secs(5);
+/// How long before its deadline a sink that closes begins its last batch.
+const TIME_TO_ANSWER: Duration = Duration::from_secs(5);
 
-/// How long a sink that a reload replaces or removes may go on delivering.
+/// How long a sink that a reload replaces or removes may wait for its peer.
 const TIME_TO_LEAVE: Duration = Duration::from_secs(8);
 
 /// How often the log may say that the queue is full.
@@ -57,14 +57,14 @@ impl Outlet {
     ) -> io::Result<Self> {
         let mut first_id = [0; 16];
         std::fs::File::open("/dev/urandom")?.read_exact(&mut first_id)?;
-        let backlog = Arc::new(Backlog::new(name, policy, Queue::new((&lines).into(), u128::from_le_bytes(first_id))));
+        let queue = Queue::new((&lines).into(), u128::from_le_bytes(first_id));
+        let backlog = Arc::new(Backlog::new(name, policy, queue, predecessor.as_ref().map(|old| old.backlog.clone())));
         let (writer, (alive, ended)) = (Writer::new(lines.clone()), mpsc::channel());
         let courier = Courier { backlog: backlog.clone(), transport, lines, failures: 0, refused: 0 };
         Builder::new().name("sink".into()).spawn(move || {
             // Until then the spool is the predecessor's, and what it has is older.
             let backlog = courier.backlog.clone();
-            let left = predecessor.map(Self::hand_over).unwrap_or_default();
-            backlog.state().queue.inherit(left);
+            predecessor.into_iter().for_each(|old| old.hand_over(&backlog));
             if backlog.policy.spool.is_some()
                 && Builder::new().name("spool".into()).spawn(move || backlog.run_spooler()).is_err()
             {
@@ -110,9 +110,10 @@ impl Outlet {
     pub fn room(&self) -> Option<Room> {
         let state = self.backlog.state();
         let accounts = &state.queue.accounts;
-        let is_working = state.failure.is_none() && state.sending_since.is_none_or(|since| since.elapsed() < SILENCE);
+        let is_working = state.failure.is_none() && !state.is_silent(Instant::now());
         let is_full = accounts.queue_bytes >= self.backlog.policy.queue_bytes as u64;
-        Some(Room { is_full, is_working, can_make_safe: is_working || state.can_spool }).filter(|_| !state.reader_left)
+        let can_make_safe = state.predecessor.is_none() && (is_working || state.can_spool);
+        Some(Room { is_full, is_working, can_make_safe }).filter(|_| !state.reader_left)
     }
 
     /// Lets the batches of a payload that found room pass the cap, so that it is taken whole.
@@ -145,12 +146,13 @@ impl Outlet {
 
     /// What has become of its messages so far.
     pub fn accounts(&self) -> Delivery {
-        self.backlog.state().queue.accounts
+        self.backlog.accounts()
     }
 
     /// Why its latest attempt failed.
     pub fn failure(&self) -> Option<String> {
-        self.backlog.state().failure.clone()
+        let state = self.backlog.state();
+        state.failure.clone().or_else(|| state.is_silent(Instant::now()).then(|| "its peer doesn't answer".into()))
     }
 
     /// Says that nothing more comes, so that it sends what it has without delay.
@@ -158,15 +160,28 @@ impl Outlet {
         self.backlog.change(|state| state.stage = state.stage.max(Stage::Draining));
     }
 
-    fn finish(&self, deadline: Instant) -> Vec<Chunk> {
-        self.drain();
-        let _ = self.ended.recv_timeout(deadline.saturating_duration_since(Instant::now()));
+    /// Starts no attempt after `last_start`, so that the one in progress can get its answer.
+    fn finish(&self, last_start: Instant, deadline: Instant) -> Vec<Chunk> {
+        for (stage, until) in [(Stage::Draining, last_start), (Stage::Finishing, deadline)] {
+            self.backlog.change(|state| state.stage = state.stage.max(stage));
+            let _ = self.ended.recv_timeout(until.saturating_duration_since(Instant::now()));
+        }
         self.backlog.close()
     }
 
-    fn hand_over(self) -> Vec<Chunk> {
-        self.backlog.state().has_successor = true;
-        self.finish(Instant::now() + TIME_TO_LEAVE)
+    fn hand_over(self, successor: &Backlog) {
+        self.backlog.change(|state| state.stage = Stage::Finishing);
+        let left = self.finish(Instant::now(), Instant::now() + TIME_TO_LEAVE);
+        let (mut accounts, folder) = (self.accounts(), self.backlog.policy.spool_folder());
+        if let Some(folder) = folder.filter(|_| accounts.spooled > 0 && folder != successor.policy.spool_folder()) {
+            let (name, stranded) = (&successor.name, std::mem::take(&mut accounts.spooled));
+            tracing::error!(
+                "sink {name}: {stranded} messages stay in {}, which is its spool no more",
+                folder.display()
+            );
+            (accounts.lost, accounts.spool_bytes) = (accounts.lost + stranded, 0);
+        }
+        successor.inherit(left, &accounts);
     }
 
     /// Closes it on a thread of its own, if one can be had.
@@ -176,9 +191,9 @@ impl Outlet {
 
     /// Delivers until `deadline` at the latest, and spools the rest.
     pub fn close(self, deadline: Instant) -> Delivery {
-        let left: u64 = self.finish(deadline).iter().map(|chunk| chunk.messages).sum();
-        self.backlog.state().queue.accounts.lost += left;
-        let (name, accounts) = (&self.backlog.name, self.accounts());
+        let left = self.finish(deadline.checked_sub(TIME_TO_ANSWER).unwrap_or(deadline), deadline);
+        let (name, mut accounts) = (&self.backlog.name, self.accounts());
+        accounts.lost += std::mem::take(&mut accounts.queued) + left.iter().map(|chunk| chunk.messages).sum::<u64>();
         let Delivery { delivered, refused, lost, spooled, .. } = accounts;
         if self.is_closed() {
             return Delivery { lost: 0, ..accounts };

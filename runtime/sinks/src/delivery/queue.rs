@@ -12,7 +12,7 @@ use super::chunk::{Chunk, Form};
 pub struct Delivery {
     /// From the router, after the sink's rules.
     pub received: u64,
-    /// Left by an earlier run, or by the sink that a reload has replaced.
+    /// Found in the spool, from an earlier run.
     pub recovered: u64,
     /// Taken by the peer.
     pub delivered: u64,
@@ -32,6 +32,24 @@ pub struct Delivery {
     pub retries: u64,
     /// Spent on attempts, in nanoseconds.
     pub sending_time: u64,
+}
+
+impl Delivery {
+    pub(super) fn plus(self, other: &Self) -> Self {
+        Self {
+            received: self.received + other.received,
+            recovered: self.recovered + other.recovered,
+            delivered: self.delivered + other.delivered,
+            refused: self.refused + other.refused,
+            lost: self.lost + other.lost,
+            queued: self.queued + other.queued,
+            spooled: self.spooled + other.spooled,
+            queue_bytes: self.queue_bytes + other.queue_bytes,
+            spool_bytes: self.spool_bytes + other.spool_bytes,
+            retries: self.retries + other.retries,
+            sending_time: self.sending_time + other.sending_time,
+        }
+    }
 }
 
 /// Lines gather in an open chunk, until that is full or someone seals it.
@@ -98,7 +116,6 @@ impl Queue {
     /// Puts older chunks in front.
     pub(super) fn inherit(&mut self, chunks: Vec<Chunk>) {
         for chunk in chunks.into_iter().rev() {
-            self.accounts.recovered += chunk.messages;
             self.accounts.queued += chunk.messages;
             self.accounts.queue_bytes += chunk.lines.len() as u64;
             self.sealed.push_front((chunk, 0));

@@ -111,12 +111,22 @@ impl Spool {
         (accounts.spooled, accounts.spool_bytes) = (self.held, self.log.as_ref().map_or(0, Log::bytes));
     }
 
+    /// Says that so many of the messages that it will find are in the accounts already.
+    pub(super) fn expect(&mut self, messages: u64) {
+        self.held += messages;
+    }
+
     /// Lets the next attempt to open it be made at once.
     pub(super) fn hurry(&mut self) {
         self.next_attempt = Instant::now();
     }
 
     fn log(&mut self) -> Option<&mut Log> {
+        if self.log.take_if(|log| log.is_deleted()).is_some() {
+            tracing::error!("sink {}: its spool was deleted, with {} messages", self.sink, self.held);
+            self.ahead.clear();
+            self.hurry();
+        }
         if self.log.is_none() && Instant::now() >= self.next_attempt {
             self.next_attempt = Instant::now() + REOPEN;
             let segment_bytes = LARGEST_SEGMENT_BYTES.min(self.options.max_bytes / 16);
