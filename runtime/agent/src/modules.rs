@@ -171,7 +171,8 @@ impl Modules {
         Seat::take(slot.clone(), state, self.running.is_some())
     }
 
-    pub(crate) fn save_states(&self) {
+    /// Writes the guests' state to disk.
+    pub fn save_states(&self) {
         self.lasting
             .states
             .lock()

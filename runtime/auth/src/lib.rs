@@ -17,7 +17,7 @@ mod token;
 
 pub use keys::{PrivateKey, PublicKey};
 pub use signed::{Signed, Statement};
-pub use token::{Claims, ROLES};
+pub use token::{Claims, ROLES, verify_any_token};
 
 /// Why a key, a token or a signature can't be used. It never holds any part of one.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use jsonwebtoken::errors::ErrorKind;
 use jsonwebtoken::{Algorithm, DecodingKey, EncodingKey, Header, Validation, get_current_timestamp};
+use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use crate::{Error, PrivateKey, PublicKey};
@@ -41,15 +42,28 @@ impl Claims {
 
     /// The claims of a token that `key` has signed, and that holds now.
     pub fn verify(token: &str, key: &PublicKey) -> Result<Self, Error> {
-        let mut validation = Validation::new(Algorithm::EdDSA);
-        validation.set_required_spec_claims(&["sub"]);
-        (validation.leeway, validation.validate_nbf, validation.validate_aud) = (0, true, false);
-        let decoded = jsonwebtoken::decode(token, &DecodingKey::from_ed_der(&key.0), &validation);
-        decoded.map(|token| token.claims).map_err(|error| match error.kind() {
-            ErrorKind::ExpiredSignature => Error::Expired,
-            ErrorKind::ImmatureSignature => Error::Early,
-            ErrorKind::InvalidSignature => Error::WrongTokenKey,
-            _ => Error::MalformedToken,
-        })
+        decode(token, key, &["sub"])
     }
+}
+
+/// Checks a token whatever its claims, as cc-metric-store does. Returns when it expires, if ever.
+pub fn verify_any_token(token: &str, key: &PublicKey) -> Result<Option<u64>, Error> {
+    #[derive(Deserialize)]
+    struct Expiry {
+        exp: Option<f64>,
+    }
+    decode(token, key, &[]).map(|Expiry { exp }| exp.map(|seconds| seconds as u64))
+}
+
+fn decode<T: DeserializeOwned>(token: &str, key: &PublicKey, required: &[&str]) -> Result<T, Error> {
+    let mut validation = Validation::new(Algorithm::EdDSA);
+    validation.set_required_spec_claims(required);
+    (validation.leeway, validation.validate_nbf, validation.validate_aud) = (0, true, false);
+    let decoded = jsonwebtoken::decode(token, &DecodingKey::from_ed_der(&key.0), &validation);
+    decoded.map(|token| token.claims).map_err(|error| match error.kind() {
+        ErrorKind::ExpiredSignature => Error::Expired,
+        ErrorKind::ImmatureSignature => Error::Early,
+        ErrorKind::InvalidSignature => Error::WrongTokenKey,
+        _ => Error::MalformedToken,
+    })
 }

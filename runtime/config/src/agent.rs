@@ -48,7 +48,7 @@ impl AgentConfig {
     /// Reads the main file's content, and the files that it names. A missing section is empty.
     pub fn from_root(root: &Node) -> Result<Self, Problem> {
         let mut top = root.table()?;
-        let main = section(&mut top, "main", "main-file")?;
+        let main = read_section(&mut top, "main", "main-file")?;
         let mut main = main.table()?;
         let config = Self {
             spool: main.child("spool").or(top.child("spool")).cloned(),
@@ -56,11 +56,11 @@ impl AgentConfig {
             admin: top.child("admin").cloned(),
             fleet: top.child("fleet").cloned(),
             trusted_keys: top.or_default("trusted_keys")?,
-            modules: section(&mut top, "modules", "modules-file")?,
-            collectors: with_list(&section(&mut top, "collectors", "collectors-file")?, top.child("sources"))?,
-            receivers: section(&mut top, "receivers", "receivers-file")?,
-            router: section(&mut top, "router", "router-file")?,
-            sinks: with_list(&section(&mut top, "sinks", "sinks-file")?, top.child("outputs"))?,
+            modules: read_section(&mut top, "modules", "modules-file")?,
+            collectors: with_list(&read_section(&mut top, "collectors", "collectors-file")?, top.child("sources"))?,
+            receivers: read_section(&mut top, "receivers", "receivers-file")?,
+            router: read_section(&mut top, "router", "router-file")?,
+            sinks: with_list(&read_section(&mut top, "sinks", "sinks-file")?, top.child("outputs"))?,
             defaults: top.child("defaults").map_or(&[][..], Node::one_or_many).to_vec(),
         };
         top.finish();
@@ -69,7 +69,7 @@ impl AgentConfig {
 }
 
 /// A section is inline, or in the file that either of its keys names.
-fn section(top: &mut Table<'_>, key: &'static str, file_key: &'static str) -> Result<Node, Problem> {
+pub fn read_section(top: &mut Table<'_>, key: &'static str, file_key: &'static str) -> Result<Node, Problem> {
     match (top.child(key), top.child(file_key)) {
         (Some(_), Some(file)) => Err(file.key_problem(format!("give either \"{key}\" or \"{file_key}\", not both"))),
         (Some(node), None) | (None, Some(node)) => match node.json() {

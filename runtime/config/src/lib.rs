@@ -30,7 +30,7 @@ mod source;
 mod table;
 mod yaml;
 
-pub use agent::{AgentConfig, MainConfig};
+pub use agent::{AgentConfig, MainConfig, read_section};
 pub use convert::{ByteSize, FromNode};
 pub use files::read_main_files;
 pub use host_list::expand_host_list;

@@ -114,6 +114,17 @@ impl Log {
     /// Makes all that was appended survive a power cut.
     pub fn sync(&mut self) -> io::Result<()> {
         self.writing.as_ref().map_or(Ok(()), |segment| segment.0.sync_data())?;
+        self.sync_folders()
+    }
+
+    /// Like [`sync`](Self::sync), but returns the slow part, during which more can be appended.
+    pub fn begin_sync(&mut self) -> io::Result<impl FnOnce() -> io::Result<()> + use<>> {
+        self.sync_folders()?;
+        let file = self.writing.as_ref().map(|segment| segment.0.try_clone()).transpose()?;
+        Ok(|| file.map_or(Ok(()), |file| file.sync_data()))
+    }
+
+    fn sync_folders(&mut self) -> io::Result<()> {
         while let Some(folder) = self.unsynced_folders.last() {
             File::open(folder)?.sync_all()?;
             self.unsynced_folders.pop();
