@@ -13,6 +13,7 @@ mod nats;
 mod print;
 mod prometheus;
 mod questdb;
+mod registered;
 mod riemann;
 mod stdout;
 mod transport;
@@ -24,7 +25,9 @@ use ccrt_config::{Node, Problem, Table};
 use delivery::Policy;
 pub use delivery::{Delivery, Outlet, Room};
 pub use ganglia::{GANGLIA_COMMAND, serve_ganglia};
+pub use registered::{Configure, Destination, register};
 use transport::Kind;
+pub use transport::Refused;
 
 type Constructor = fn(&mut Table<'_>) -> Result<Kind, Problem>;
 
@@ -63,7 +66,9 @@ pub struct Sink {
 /// Reads one entry of `sinks`.
 pub fn configure(name: &str, entry: &Node, spool: &SpoolDefaults) -> Result<Sink, Problem> {
     let mut options = entry.table()?;
-    let kind = options.choice("type", "sink type", &REGISTRY)?(&mut options)?;
+    let added = registered::all().into_iter().map(|(name, _)| (name, registered::configure as Constructor));
+    let kind =
+        options.choice("type", "sink type", &REGISTRY.into_iter().chain(added).collect::<Vec<_>>())?(&mut options)?;
     let policy = Policy::read(name, &mut options, kind.defaults, spool)?;
     // The router reads and runs those.
     options.child("process_messages");

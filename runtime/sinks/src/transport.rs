@@ -47,9 +47,11 @@ pub(crate) struct Parcel {
 
 /// The messages of a parcel that went through, but that the peer or its format didn't take.
 #[derive(Debug, Default, PartialEq, Eq)]
-pub(crate) struct Refused {
-    pub(crate) count: u64,
-    pub(crate) reason: String,
+pub struct Refused {
+    /// How many.
+    pub count: u64,
+    /// Why.
+    pub reason: String,
 }
 
 impl Refused {
@@ -81,6 +83,11 @@ impl Failure {
 pub(crate) trait Transport: Send {
     /// Opens what is local, and so is worth failing the start for.
     fn open(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+
+    /// Starts what runs whether or not anything is sent. After a failure, sending tries again.
+    fn start(&mut self) -> Result<(), String> {
         Ok(())
     }
 

@@ -26,6 +26,9 @@ pub(super) struct Courier {
 
 impl Courier {
     pub(super) fn run(mut self) {
+        if let Err(reason) = self.transport.start() {
+            tracing::error!("sink {}: {reason}", self.backlog.name);
+        }
         while let Some(chunks) = self.backlog.oldest() {
             let Some(refused) = self.deliver(self.pack(&chunks)) else { return };
             self.backlog.done(&chunks, refused);

@@ -1,0 +1,56 @@
+//! Kinds of sink that the binary adds, from crates that this one mustn't depend on.
+
+use std::io;
+use std::sync::{Mutex, PoisonError};
+
+use bytes::Bytes;
+use ccrt_config::{Problem, Table};
+use ccrt_message::line_protocol::Precision;
+
+use crate::delivery::Defaults;
+use crate::transport::{Failure, Kind, Parcel, Refused, Transport};
+
+/// Takes line protocol with nanoseconds, in this process. After an error the call is repeated.
+pub trait Destination: Send {
+    /// Opens what may need root.
+    fn open(&mut self) -> io::Result<()>;
+
+    /// Called on the sink's thread once any predecessor has ended, and before each write.
+    fn start(&mut self) -> Result<(), String>;
+
+    /// Returns once the lines are safe.
+    fn write(&mut self, lines: Bytes) -> Result<Refused, String>;
+}
+
+/// Reads a sink's own options.
+pub type Configure = Box<dyn Fn(&mut Table<'_>) -> Result<Box<dyn Destination>, Problem> + Send + Sync>;
+
+static REGISTERED: Mutex<Vec<(&str, &Configure)>> = Mutex::new(Vec::new());
+
+/// Adds a sink type, for the life of the process.
+pub fn register(name: &'static str, configure: Configure) {
+    REGISTERED.lock().unwrap_or_else(PoisonError::into_inner).push((name, Box::leak(Box::new(configure))));
+}
+
+pub(crate) fn all() -> Vec<(&'static str, &'static Configure)> {
+    REGISTERED.lock().unwrap_or_else(PoisonError::into_inner).clone()
+}
+
+pub(crate) fn configure(options: &mut Table<'_>) -> Result<Kind, Problem> {
+    let destination = options.choice("type", "sink type", &all())?(options)?;
+    Kind::of_lines(destination, Precision::Nanoseconds, Defaults::LOCAL, options)
+}
+
+impl Transport for Box<dyn Destination> {
+    fn open(&mut self) -> io::Result<()> {
+        (**self).open()
+    }
+
+    fn start(&mut self) -> Result<(), String> {
+        (**self).start()
+    }
+
+    fn send(&mut self, parcel: &Parcel) -> Result<Refused, Failure> {
+        (**self).start().and_then(|()| self.write(parcel.lines.clone())).map_err(Failure::outage)
+    }
+}
