@@ -10,7 +10,10 @@ use clap::{Parser, Subcommand};
 use crate::{collectors, guest, keys, logging, module, process, remote, run, test_guest, top};
 
 /// The flags that Go's tools take with one dash.
-const GO_FLAGS: [&str; 7] = ["config", "once", "log", "loglevel", "root", "help", "version"];
+const GO_FLAGS: [&str; 6] = ["config", "log", "loglevel", "root", "help", "version"];
+
+/// Likewise, and these may end in `=true` or `=false`.
+const GO_SWITCHES: [&str; 5] = ["once", "dev", "logdate", "gops", "cleanup-checkpoints"];
 
 /// Where cc-metric-collector looks without `-config`.
 const GO_CONFIG: &str = "config.json";
@@ -53,6 +56,9 @@ pub(crate) enum Command {
     Tap(remote::TapOptions),
     /// Show a running agent's rates, drops, guests and spools
     Top(top::Options),
+    /// Run the metric store
+    #[cfg(feature = "store")]
+    Store(crate::store::Options),
     /// Make a pair of Ed25519 keys, for tokens or for signing modules
     Keys(keys::KeysOptions),
     /// Make a token
@@ -91,8 +97,13 @@ pub(crate) fn parse() -> Arguments {
 
 fn from_go_flag(word: OsString) -> Option<OsString> {
     match word.to_str().and_then(|text| text.strip_prefix('-')) {
-        Some("once=true" | "-once=true") => Some("--once".into()),
-        Some("once=false" | "-once=false") => None,
+        Some(flag) if GO_SWITCHES.contains(&flag) => Some(format!("--{flag}").into()),
+        Some(flag)
+            if let Some((switch, value @ ("true" | "false"))) = flag.trim_start_matches('-').split_once('=')
+                && GO_SWITCHES.contains(&switch) =>
+        {
+            (value == "true").then(|| format!("--{switch}").into())
+        }
         Some(flag) if GO_FLAGS.contains(&flag.split('=').next().unwrap_or(flag)) => Some(format!("--{flag}").into()),
         _ => Some(word),
     }

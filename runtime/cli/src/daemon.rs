@@ -68,7 +68,7 @@ fn reload(files: &[PathBuf], control: &Control) {
 }
 
 /// Without systemd this does nothing, and a failure is no reason to stop.
-fn notify(states: &[NotifyState<'_>]) {
+pub(crate) fn notify(states: &[NotifyState<'_>]) {
     let _ = sd_notify::notify(states);
 }
 

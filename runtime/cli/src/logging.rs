@@ -23,6 +23,9 @@ pub(crate) struct Options {
     /// The least that is worth a diagnostic
     #[arg(long, global = true, value_name = "LEVEL", default_value = "info", ignore_case = true)]
     loglevel: Threshold,
+    /// Start each diagnostic with its time, as in a file
+    #[arg(long, global = true)]
+    logdate: bool,
 }
 
 #[derive(Clone, Copy, clap::ValueEnum)]
@@ -63,8 +66,8 @@ impl<S: Subscriber + for<'a> LookupSpan<'a>, N: for<'a> FormatFields<'a> + 'stat
 
 pub(crate) fn start(options: &Options) -> Result<()> {
     let (writer, with_time) = match options.log.as_str() {
-        "stderr" => (BoxMakeWriter::new(std::io::stderr), false),
-        "stdout" => (BoxMakeWriter::new(std::io::stdout), false),
+        "stderr" => (BoxMakeWriter::new(std::io::stderr), options.logdate),
+        "stdout" => (BoxMakeWriter::new(std::io::stdout), options.logdate),
         path => {
             let file =
                 File::options().append(true).create(true).open(path).with_context(|| format!("can't open {path}"))?;

@@ -12,6 +12,8 @@ mod module;
 mod process;
 mod remote;
 mod run;
+#[cfg(feature = "store")]
+mod store;
 mod surroundings;
 mod test_guest;
 mod top;
@@ -40,6 +42,8 @@ impl Verdict {
 
 fn main() -> ExitCode {
     let arguments = arguments::parse();
+    #[cfg(feature = "store")]
+    store::register_sink();
     let result = logging::start(&arguments.logging).and_then(|()| match arguments.command {
         Command::Run(options) => run::run(&options),
         Command::Check(options) => run::check(&options),
@@ -51,6 +55,8 @@ fn main() -> ExitCode {
         Command::Module(command) => module::module(&command),
         Command::Tap(options) => remote::tap(&options),
         Command::Top(options) => top::top(&options),
+        #[cfg(feature = "store")]
+        Command::Store(options) => store::store(&options),
         Command::Keys(options) => keys::keys(&options),
         Command::Token(options) => keys::token(&options),
         Command::SendToGanglia => {

@@ -1,0 +1,141 @@
+//! `runtime store`, with cc-metric-store's flags.
+
+use std::path::PathBuf;
+
+use anyhow::{Context, Result};
+use ccrt_agent::Surroundings;
+use ccrt_config::{ByteSize, Node};
+use ccrt_store::{Config, FileFormat, Hooks, Service, Store};
+use ccrt_system::Account;
+use sd_notify::NotifyState;
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGXFSZ};
+use signal_hook::iterator::Signals;
+
+use crate::daemon::notify;
+use crate::logging::with_warnings;
+use crate::surroundings::surroundings;
+use crate::{Verdict, dotenv, print};
+
+#[derive(clap::Args)]
+#[command(version)]
+pub(crate) struct Options {
+    #[command(subcommand)]
+    command: Option<Command>,
+    /// The configuration, in cc-metric-store's current shape or its older one
+    #[arg(long, global = true, value_name = "FILE", default_value = "./config.json")]
+    config: PathBuf,
+    /// Serve the API's description at /swagger/
+    #[arg(long)]
+    dev: bool,
+    /// Archive or delete what is beyond the retention, and stop
+    #[arg(long)]
+    cleanup_checkpoints: bool,
+    /// Accepted for cc-metric-store's sake, without effect
+    #[arg(long, hide = true)]
+    gops: bool,
+}
+
+#[derive(clap::Subcommand)]
+enum Command {
+    /// Validate the configuration, with its rules and modules, and sum it up
+    Check,
+    /// Write what a stopped store holds as cc-metric-store's checkpoints
+    Export {
+        /// A folder that is new or empty
+        #[arg(long, value_name = "DIR")]
+        to: PathBuf,
+        /// wal, for binary snapshots and a log, or json
+        #[arg(long, default_value = "wal")]
+        format: FileFormat,
+    },
+}
+
+fn lasting_surroundings() -> Surroundings {
+    Surroundings { keeps_state: true, ..surroundings(None) }
+}
+
+pub(crate) fn register_sink() {
+    ccrt_store::register_sink(lasting_surroundings());
+}
+
+pub(crate) fn store(options: &Options) -> Result<Verdict> {
+    // A file that reaches its size limit is then like a full disk, and ends nothing.
+    signal_hook::flag::register(SIGXFSZ, Default::default())?;
+    dotenv::load()?;
+    let config = with_warnings(|warnings| Config::read(&Node::read(&options.config, warnings)?))?;
+    if options.gops {
+        tracing::warn!("-gops has no effect; /api/status and /api/debug show the store's state");
+    }
+    match &options.command {
+        Some(Command::Check) => check(&config)?,
+        Some(Command::Export { to, format }) => {
+            let account = account(&config)?;
+            let hosts = open(&config, &account, Some(to), false)?.export(to, *format)?;
+            tracing::info!("wrote {hosts} hosts to {}", to.display());
+        }
+        None if options.cleanup_checkpoints => {
+            let store = open(&config, &account(&config)?, None, true)?;
+            tracing::info!("{} buffers have left memory", store.clean_up().wait()?);
+            store.close()?;
+        }
+        None => return serve(config, options.dev),
+    }
+    Ok(Verdict::Success)
+}
+
+fn account(config: &Config) -> Result<Account> {
+    Ok(Account::find(config.user.as_deref(), config.group.as_deref())?)
+}
+
+/// Gives up root first, so that all files are the account's and no guest runs as root.
+fn open(config: &Config, account: &Account, output: Option<&PathBuf>, with_hooks: bool) -> Result<Store> {
+    if account.differs() {
+        for folder in config.folders().chain(output.map(PathBuf::as_path)) {
+            account
+                .give_folder(folder, &[".ccrt", "cache", "modules", "state"])
+                .with_context(|| format!("can't make {}", folder.display()))?;
+        }
+        account.assume().context("can't become the configured \"user\" and \"group\"")?;
+    }
+    let hooks = if with_hooks { config.hooks(lasting_surroundings())? } else { Hooks::default() };
+    Store::open(config.options.clone(), hooks).context("can't open the store")
+}
+
+fn serve(mut config: Config, has_manual: bool) -> Result<Verdict> {
+    let account = account(&config)?;
+    config.has_manual = has_manual;
+    config.bind()?;
+    let store = open(&config, &account, None, true)?;
+    let mut signals = Signals::new([SIGINT, SIGTERM, SIGHUP])?;
+    let service = Service::start(config, store)?;
+    notify(&[NotifyState::Ready]);
+    for _ in signals.forever().take_while(|&signal| signal == SIGHUP) {
+        tracing::warn!("the store reads its configuration only when it starts");
+    }
+    notify(&[NotifyState::Stopping]);
+    // Whoever asks twice doesn't want to wait for the checkpoint, and loses nothing by that.
+    for signal in [SIGINT, SIGTERM] {
+        signal_hook::flag::register_conditional_default(signal, std::sync::Arc::new(true.into()))?;
+    }
+    let stopped =
+        service.stop().inspect_err(|failure| tracing::error!("{failure}; the next start reads the log instead"));
+    Ok(Verdict::success_if(stopped.is_ok()))
+}
+
+fn check(config: &Config) -> Result<()> {
+    let hooks = config.hooks(surroundings(None))?;
+    account(config).err().inspect(|error| tracing::warn!("{error}"));
+    let options = &config.options;
+    let cap = Some(options.memory_cap).filter(|&cap| cap < usize::MAX).map(|cap| ByteSize(cap).to_string());
+    let rows = [
+        ("address", config.address.to_string()),
+        ("metrics", options.metrics.len().to_string()),
+        ("directory", options.directory.display().to_string()),
+        ("retention", format!("{:#}", jiff::SignedDuration::try_from(options.retention)?)),
+        ("memory cap", cap.unwrap_or("none".into())),
+        ("archive", options.archive.as_ref().map_or("none".into(), |folder| folder.display().to_string())),
+        ("subscriptions", config.subscriptions.len().to_string()),
+        ("rules", if hooks.rules.is_some() { "yes" } else { "none" }.into()),
+    ];
+    print(&rows.map(|(what, value)| format!("{what:<14} {value}\n")).concat())
+}

@@ -1,0 +1,96 @@
+//! Subscriptions to NATS, each of which is a receiver of the type `nats`.
+
+use std::sync::Arc;
+
+use ccrt_config::{Json, Node, Problem};
+use ccrt_network::Stop;
+use ccrt_receivers::{Payload, Receipt, Receiver, Router, Submission};
+use futures_util::FutureExt;
+use tokio::sync::oneshot;
+
+use super::{given, object, renamed};
+use crate::disk::Waiter;
+use crate::memory::check_name;
+use crate::{Store, Write, Written};
+
+/// A subject whose messages are stored.
+pub struct Subscription {
+    receiver: Receiver,
+    cluster: Option<Arc<str>>,
+}
+
+impl Subscription {
+    /// Reads the section `nats`, which is one server or a list, and `nats-subscriptions`, which are
+    /// for the first. A server may have `subscriptions` of its own.
+    pub fn read_all(servers: Option<&Node>, mut listed: Vec<Node>) -> Result<Vec<Self>, Problem> {
+        let mut all = Vec::new();
+        for server in servers.map_or(&[][..], Node::one_or_many) {
+            let mut keys = server.table()?;
+            let own: Vec<Node> = keys.or_default("subscriptions")?;
+            let Some(address) = given(&mut keys, "address") else { continue };
+            let addresses = address
+                .get::<String>()?
+                .split(',')
+                .map(|one| address.with_json(Json::Text(one.trim().into())))
+                .collect();
+            let rest = object(server, keys.into_rest());
+            let mut entry = renamed(&rest, &[("username", "user"), ("creds-file-path", "nkey_file")])?;
+            entry.push(("servers".into(), address.with_json(Json::List(addresses))));
+            entry.push(("type".into(), server.with_json(Json::Text("nats".into()))));
+            for subscription in std::mem::take(&mut listed).iter().chain(&own) {
+                all.push(Self::read(subscription, &entry)?);
+            }
+        }
+        if let Some(orphan) = listed.first() {
+            orphan.warn(orphan.problem("there is no \"nats\" with an \"address\", so nothing is subscribed to"));
+        }
+        Ok(all)
+    }
+
+    fn read(subscription: &Node, server: &[(String, Node)]) -> Result<Self, Problem> {
+        let mut keys = subscription.table()?;
+        let subject: Node = keys.required("subscribe-to")?;
+        let cluster = given(&mut keys, "cluster-tag").map(|node| {
+            let name: String = node.get()?;
+            check_name("cluster", &name).map(|()| name.into()).map_err(|reason| node.problem(reason))
+        });
+        let rest = keys.into_rest();
+        for (key, node) in &rest {
+            if key == "process_messages" {
+                return Err(node.key_problem("the rules belong in \"metric-store\", for all that is written"));
+            } else if key == "jetstream" && node.table()?.child("consumer").is_none() {
+                return Err(
+                    node.problem("name a \"consumer\" for this store alone; stores that share one each get a part")
+                );
+            }
+        }
+        let entry = server.iter().cloned().chain(rest).chain([("subject".into(), subject.clone())]);
+        let receiver = ccrt_receivers::configure(&subject.get::<String>()?, &object(subscription, entry))?;
+        Ok(Self { receiver, cluster: cluster.transpose()? })
+    }
+
+    /// Receives until `stop`. Then it drops `running`.
+    pub fn start(self, store: Arc<Store>, stop: Stop, running: impl Send + Sync + 'static) -> Result<(), Problem> {
+        self.receiver.start(Arc::new(Inlet { store, cluster: self.cluster, _running: running }), stop, false)
+    }
+}
+
+struct Inlet<T> {
+    store: Arc<Store>,
+    cluster: Option<Arc<str>>,
+    _running: T,
+}
+
+impl<T: Send + Sync> Router for Inlet<T> {
+    /// The receipt comes before the sync, so that the next message can share it.
+    fn submit(&self, Submission { payload, reply, .. }: Submission) -> bool {
+        let Payload::Lines(lines, precision) = payload else { return false };
+        let respond = |result: Result<Written, _>| {
+            let (synced, safe) = oneshot::channel();
+            let safe = Some(safe.map(|answer| answer == Ok(true)).boxed());
+            let _ = reply.send(Receipt { refused: result.ok()?.refused, bad_lines: Vec::new(), safe });
+            Some(Box::new(|result: Result<(), _>| synced.send(result.is_ok()).unwrap_or_default()) as Waiter)
+        };
+        self.store.submit(Write { lines, precision, cluster: self.cluster.clone() }, Box::new(respond))
+    }
+}

@@ -1,0 +1,202 @@
+//! The one thread that writes: it parses, runs the rules, appends to the log, and stores.
+
+mod faults;
+mod targets;
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::mpsc::{Receiver, Sender};
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use ccrt_agent::{Chain, Filter, Modules};
+use ccrt_message::line_protocol::{Precision, Reader};
+use ccrt_message::{Batch, Cell, Row, SeriesId, SeriesTable};
+
+use self::faults::Faults;
+use self::targets::{Rejection, Targets};
+use crate::disk::{Journal, Record, Waiter};
+use crate::memory::Sample;
+use crate::store::Shared;
+use crate::{Unavailable, lock};
+
+/// The year 2000. An earlier time comes from a clock that isn't set, or from a number of seconds so
+/// large that it passes for milliseconds.
+const EARLIEST_TIME: i64 = 946_684_800;
+
+/// What is known of a series that sends nothing is forgotten after one or two of these.
+const IDLE_PERIOD: Duration = Duration::from_secs(3600);
+
+/// Lines to store.
+#[derive(Clone, Debug, Default)]
+pub struct Write {
+    /// Line protocol.
+    pub lines: Bytes,
+    /// The unit of its timestamps. Without one, each timestamp's magnitude tells.
+    pub precision: Option<Precision>,
+    /// For the lines that have no tag `cluster`.
+    pub cluster: Option<Arc<str>>,
+}
+
+impl Write {
+    /// Lines that need nothing said about them.
+    pub fn of(lines: impl Into<Bytes>) -> Self {
+        Self { lines: lines.into(), ..Self::default() }
+    }
+}
+
+/// What became of a [`Write`]'s lines. Those that weren't refused are safe.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Written {
+    /// How many were refused.
+    pub refused: u64,
+    /// Names the first few of them, with the reasons.
+    pub explanation: String,
+}
+
+/// A `process_messages` whose guests have started.
+pub struct Rules {
+    /// Runs on every message that is written.
+    pub chain: Chain,
+    /// Holds its guests' state.
+    pub modules: Modules,
+}
+
+/// Is told what a write has stored, and returns whom to tell when that is synced.
+pub(crate) type Respond = Box<dyn FnOnce(Result<Written, Unavailable>) -> Option<Waiter> + Send>;
+
+pub(crate) struct Ingest {
+    shared: Arc<Shared>,
+    journal: Arc<Journal>,
+    rules: Option<Rules>,
+    reader: Reader,
+    table: SeriesTable,
+    batch: Batch,
+    targets: Targets,
+    record: Record,
+    accepted: Vec<(SeriesId, Sample)>,
+    idle_check: Instant,
+}
+
+impl Ingest {
+    pub(crate) fn new(shared: Arc<Shared>, journal: Arc<Journal>, rules: Option<Rules>) -> Self {
+        Self {
+            table: SeriesTable::new(shared.options.max_series().clamp(1 << 14, 1 << 26)),
+            targets: Targets::new(shared.clone()),
+            reader: Reader::default(),
+            batch: Batch::default(),
+            record: Record::default(),
+            accepted: Vec::new(),
+            idle_check: Instant::now(),
+            shared,
+            journal,
+            rules,
+        }
+    }
+
+    /// Works until the senders of `writes` are gone.
+    pub(crate) fn run(mut self, writes: Receiver<(Write, Respond)>, waiters: &Sender<Waiter>) {
+        for (write, respond) in writes {
+            let result = self.write(&write);
+            self.note(result.as_ref().err());
+            if let Some(waiter) = respond(result) {
+                // Without the thread that syncs, dropping the waiter tells it that nothing is safe.
+                let _ = waiters.send(waiter);
+            }
+            self.tidy_up();
+        }
+        if let Some(Rules { chain, modules }) = &self.rules {
+            chain.sum_up();
+            modules.save_states();
+        }
+    }
+
+    fn write(&mut self, write: &Write) -> Result<Written, Unavailable> {
+        let cap = self.shared.options.memory_cap;
+        if self.shared.tree.bytes() > cap.saturating_add(cap / 8) {
+            return Err(Unavailable("the samples take more than \"memory-cap\"".into()));
+        }
+        let (now, mut faults) = (ccrt_system::now(), Faults::default());
+        self.reader.set_precision(write.precision);
+        self.targets.set_default_cluster(write.cluster.as_deref().unwrap_or_default());
+        for piece in write.lines.chunks(Filter::PIECE_BYTES).chain([&[][..]]) {
+            let read = if piece.is_empty() { Reader::read_all } else { Reader::feed };
+            self.batch.clear();
+            faults.add_unreadable(read(&mut self.reader, piece, now, &mut self.table, &mut self.batch));
+            if let Err(failure) = self.store_batch(now / 1_000_000_000, &mut faults) {
+                self.reader.read_all(&[], now, &mut self.table, &mut self.batch);
+                return Err(failure);
+            }
+            // Bounds the table within one large write. The faults hold no ids.
+            let retired = self.table.trim();
+            self.retire(&retired);
+        }
+        let written = faults.explain(write, now);
+        let before = self.shared.counters.refused.fetch_add(written.refused, Relaxed);
+        if (before + written.refused).checked_ilog10() > before.checked_ilog10() {
+            tracing::warn!("{} lines refused so far; {}", before + written.refused, written.explanation);
+        }
+        Ok(written)
+    }
+
+    fn store_batch(&mut self, now: i64, faults: &mut Faults) -> Result<(), Unavailable> {
+        let Self { shared, journal, rules, table, batch, targets, record, accepted, .. } = self;
+        if let Some(rules) = rules.as_mut().filter(|_| !batch.is_empty()) {
+            shared.counters.dropped.fetch_add(rules.chain.process(batch, table).len() as u64, Relaxed);
+        }
+        let (latest, mut unconfigured) = (now.saturating_add_unsigned(shared.options.max_future.as_secs()), 0);
+        accepted.clear();
+        for row in batch.rows() {
+            match targets.admit(row.series, table).and_then(|()| sample_of(row, latest)) {
+                Ok(sample) => accepted.push((row.series, sample)),
+                Err(Rejection::Unconfigured) => unconfigured += 1,
+                Err(Rejection::Refused(reason)) => faults.add(table.get(row.series), row.time, reason),
+            }
+        }
+        if !accepted.is_empty() {
+            targets.encode(accepted, record);
+            journal.append(record, || targets.store(accepted))?;
+        }
+        shared.counters.stored.fetch_add(accepted.len() as u64, Relaxed);
+        shared.counters.unconfigured.fetch_add(unconfigured, Relaxed);
+        Ok(())
+    }
+
+    /// Logs when writes begin to fail, and when they work again.
+    fn note(&self, failure: Option<&Unavailable>) {
+        let mut known = lock(&self.shared.counters.write_failure);
+        match (failure, &*known) {
+            (Some(failure), None) => tracing::error!("writes are refused: {failure}"),
+            (None, Some(_)) => tracing::info!("writes are taken again"),
+            _ => {}
+        }
+        *known = failure.map(ToString::to_string);
+    }
+
+    fn tidy_up(&mut self) {
+        if self.idle_check.elapsed() > IDLE_PERIOD {
+            self.idle_check = Instant::now();
+            let retired = self.table.retire_idle();
+            self.retire(&retired);
+            self.targets.forget_unused_names();
+        }
+    }
+
+    fn retire(&mut self, retired: &[SeriesId]) {
+        if !retired.is_empty() {
+            self.reader.retire(retired);
+            self.targets.retire(retired);
+            self.rules.iter_mut().for_each(|rules| rules.chain.retire(retired));
+        }
+    }
+}
+
+#[inline]
+fn sample_of(row: Row, latest: i64) -> Result<Sample, Rejection> {
+    match (row.time / 1_000_000_000, row.cell) {
+        (time, _) if time > latest => Err("the timestamp is too far in the future".into()),
+        (..EARLIEST_TIME, _) => Err("the timestamp is before the year 2000, or in the wrong unit".into()),
+        (time, Cell::Number(number)) if number.is_finite() => Ok((time, number.to_f64())),
+        _ => Err("the value isn't a finite number".into()),
+    }
+}

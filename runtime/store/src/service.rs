@@ -1,0 +1,50 @@
+//! A store with its listener and its subscriptions.
+
+use std::io;
+use std::sync::{Arc, mpsc};
+use std::time::Duration;
+
+use ccrt_network::Stopper;
+
+use crate::{Api, Config, Store, Unavailable};
+
+/// How long a stop waits for the requests in progress.
+const PATIENCE: Duration = Duration::from_secs(10);
+
+/// A store that answers requests.
+pub struct Service {
+    store: Arc<Store>,
+    stopper: Stopper,
+    /// Disconnects when the listener and all subscriptions have ended.
+    ended: mpsc::Receiver<()>,
+}
+
+impl Service {
+    /// Serves `store` on the port that [`Config::bind`] has opened.
+    pub fn start(config: Config, store: Store) -> io::Result<Self> {
+        let (store, stopper, (running, ended)) = (Arc::new(store), Stopper::default(), mpsc::channel());
+        for subscription in config.subscriptions {
+            subscription.start(store.clone(), stopper.subscribe(), running.clone()).map_err(io::Error::other)?;
+        }
+        let api = Api::new(store.clone(), config.access, config.bodies, config.has_manual);
+        let serving = config.listener.serve(Arc::new(api), stopper.subscribe());
+        ccrt_network::runtime()?.spawn(async move {
+            serving.await.unwrap_or_else(|error| tracing::error!("can't serve the API: {error}"));
+            drop(running);
+        });
+        tracing::info!("the store has {} series, and listens on {}", store.shared.tree.series(), config.address);
+        Ok(Self { store, stopper, ended })
+    }
+
+    /// The store.
+    pub fn store(&self) -> &Arc<Store> {
+        &self.store
+    }
+
+    /// Finishes what is in progress, and closes the store.
+    pub fn stop(self) -> Result<(), Unavailable> {
+        drop(self.stopper);
+        let _ = self.ended.recv_timeout(PATIENCE);
+        self.store.close()
+    }
+}
