@@ -23,6 +23,8 @@ mod server;
 mod servers;
 mod sinks;
 mod solanum;
+#[cfg(feature = "store")]
+mod store;
 mod support;
 mod test_guest;
 mod tiers;

@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex};
 
 const MAX_REQUESTS: usize = 100;
 
-/// Answers by path until it is dropped. It leaves other paths waiting.
+/// Answers by path, which may end in `*`, until it is dropped. It leaves other paths waiting.
 pub(crate) struct Server {
     pub(crate) port: u16,
     requests: Arc<Mutex<Vec<String>>>,
@@ -28,8 +28,10 @@ impl Server {
                     BufReader::new(&stream).lines().map_while(Result::ok).take_while(|line| !line.is_empty()).collect();
                 let Some(requests) = requests.upgrade() else { return };
                 requests.lock().unwrap().push(head.join("\n").to_lowercase());
-                match replies.iter().find(|reply| head.first().and_then(|line| line.split(' ').nth(1)) == Some(reply.0))
-                {
+                let path = head.first().and_then(|line| line.split(' ').nth(1)).unwrap_or_default();
+                let matches =
+                    |known: &str| known.strip_suffix('*').map_or(path == known, |start| path.starts_with(start));
+                match replies.iter().find(|reply| matches(reply.0)) {
                     Some((_, reply)) => drop(stream.write_all(reply.as_bytes())),
                     None => waiting.push(stream),
                 }

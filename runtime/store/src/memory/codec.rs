@@ -18,7 +18,7 @@ const POWERS_OF_TEN: [f64; 10] = [1e0, 1e1, 1e2, 1e3, 1e4, 1e5, 1e6, 1e7, 1e8, 1
 /// Up to this many values, pco's headers cost more than it saves.
 const FEW: usize = 4;
 
-/// The next higher level gains under one percent on chunks of this size, and takes longer.
+/// Of pco. Chunks this small gain little from more bins.
 const LEVEL: usize = 4;
 
 pub(super) fn encode(slots: &[f64]) -> Vec<u8> {

@@ -1,0 +1,9 @@
+fast,cluster=alex,hostname=a01,type=node value=0.1 1797871443
+fast,cluster=alex,hostname=a02,type=hwthread,type-id=0 value=10.1 1797871443
+fast,cluster=alex,hostname=a02,type=hwthread,type-id=1 value=20.1 1797871443
+fast,cluster=alex,hostname=a01,type=node value=1.2 1797871444
+fast,cluster=alex,hostname=a02,type=hwthread,type-id=0 value=11.2 1797871444
+fast,cluster=alex,hostname=a02,type=hwthread,type-id=1 value=21.2 1797871444
+fast,cluster=alex,hostname=a01,type=node value=3.4 1797871446
+fast,cluster=alex,hostname=a02,type=hwthread,type-id=0 value=13.4 1797871446
+fast,cluster=alex,hostname=a02,type=hwthread,type-id=1 value=23.4 1797871446

@@ -1,0 +1,104 @@
+//! Rules on ingest, the sink `store`, NATS and JetStream.
+
+use serde_json::{Value, json};
+
+use super::harness::{Client, Store, config, load_of, minutes, now, tenths};
+use crate::running::{Agent, merged, request};
+use crate::servers::nats::Nats;
+use crate::servers::process::{free_port, wait_for};
+use crate::support::guest;
+
+#[test]
+fn rules_and_modules_run_on_what_is_written() {
+    let store = Store::with_guests(&json!({
+        "modules": {"smooth": {"path": guest("moving-average"), "config": {"window": 2}}},
+        "metrics": {"load_avg": {"frequency": 60}},
+        "metric-store": {"process_messages": {"rename_messages": {"old": "load"}, "drop_messages": ["clock"], "modules": ["smooth"]}},
+    }));
+    let start = now() - 600;
+    store.write(format!(
+        "old,cluster=alex,host=a value=1 {start}\nold,cluster=alex,host=a value=2 {}\nclock value=1",
+        start + 60
+    ));
+    let smooth = store.answer(&json!({"metric": "load_avg", "host": "a"}), start, now());
+    assert_eq!(
+        (store.load("a", start), &smooth["data"], store.count("dropped")),
+        (json!([1.0, 2.0]), &json!([1.0, 1.5]), 1)
+    );
+    assert!(
+        store
+            .call("POST /api/write", "old,cluster=alex value=1")
+            .body
+            .contains("load,cluster=alex: there is no hostname")
+    );
+}
+
+#[test]
+fn an_agent_with_the_sink_is_a_store_across_reloads_and_kills() {
+    let (client, start) = (Client(free_port()), now() - 3600);
+    let sink = json!({"type": "store", "config": config(client.0), "cluster": "alex"});
+    let mut agent =
+        Agent::new(json!({"receivers": {"in": {"durable": true}}, "sinks": {"out": null, "db": sink}})).started();
+    let wait_for_load = |steps: std::ops::Range<i64>| {
+        let query =
+            json!({"cluster": "alex", "from": start, "to": now(), "queries": [{"metric": "load", "host": "a"}]});
+        let answer = wait_for("the store", || request(client.0, "GET /api/query", &[], query.to_string()));
+        assert_eq!(serde_json::from_str::<Value>(&answer.body).unwrap()["results"][0][0]["data"], tenths(steps));
+    };
+    agent.write(minutes("load,hostname=a", start, 0..5));
+    wait_for_load(0..5);
+    assert!(agent.configure(&json!({"sinks": {"db": {"config": {"metrics": {"more": {"frequency": 1}}}}}})).reload());
+    agent.write(minutes("load,hostname=a", start, 5..9));
+    agent.kill();
+    agent.start();
+    wait_for_load(0..9);
+    assert_eq!(agent.stop(), 0);
+}
+
+fn subscriber(nats: &Nats, subscription: Value) -> Value {
+    let subscription = merged(json!({"subscribe-to": "metrics.>", "cluster-tag": "alex"}), &subscription);
+    let server = json!({"address": format!("nats://{}", nats.0.address()), "username": "", "creds-file-path": ""});
+    json!({"nats": server, "metric-store": {"nats-subscriptions": [subscription]}})
+}
+
+#[test]
+fn a_subscription_logs_in_and_gives_its_cluster() {
+    let (nats, start) = (Nats::start("authorization { user: ada, password: secret }"), now() - 600);
+    let store = Store::running(&merged(
+        subscriber(&nats, json!({})),
+        &json!({"nats": {"username": "ada", "password": "secret"}}),
+    ));
+    let node = Agent::with_sink(nats.sink(json!({"user": "ada", "password": "secret"}))).started();
+    wait_for("the samples", || {
+        node.write(minutes("load,hostname=a", start, 0..3));
+        (store.load("a", start) == tenths(0..3)).then_some(())
+    });
+}
+
+#[test]
+fn replicas_fed_by_jetstream_miss_nothing_though_one_is_killed() {
+    let (nats, start) = (Nats::with_jetstream(), now() - 86_400);
+    let stream = json!({"jetstream": {"stream": "METRICS", "subjects": ["metrics.>"]}});
+    let replica = |name: &str| {
+        Store::running(&subscriber(
+            &nats,
+            merged(stream.clone(), &json!({"jetstream": {"consumer": name, "ack_wait": "1s"}})),
+        ))
+    };
+    let (steady, mut shaky) = (replica("steady"), replica("shaky"));
+    let node = Agent::with_sink(nats.sink(merged(stream.clone(), &json!({"batch_size": 5})))).started();
+    for round in 0..5 {
+        node.write(minutes(&load_of("a"), start, 200 * round..200 * (round + 1)));
+        shaky.wait_for_count("stored", 1);
+        shaky.kill().start();
+    }
+    for store in [&steady, &shaky] {
+        wait_for("every sample", || (store.load("a", start) == tenths(0..1000)).then_some(()));
+    }
+    shaky
+        .stop()
+        .configure(&subscriber(&nats, stream))
+        .site
+        .run(&["store", "check"])
+        .expect(2, &["name a \"consumer\""]);
+}

@@ -1,0 +1,54 @@
+//! The first version of each of our files, which every release must read.
+
+use std::fs;
+
+use serde_json::json;
+
+use super::harness::{Store, fixture, load_of, minutes, now, tenths, with_archive};
+
+#[test]
+fn the_files_of_the_first_release_are_read() {
+    let mut store = Store::new(&with_archive());
+    store.copy_in(&fixture("format-1"), ".").start();
+    let start = 1_700_000_000;
+    // The archive has the first 10 minutes, the snapshot up to 600, and the log the rest.
+    assert_eq!(store.load("a", start), tenths(0..610));
+    let part = |id| json!({"metric": "flops", "host": "b", "type": "gpu", "type-ids": [id], "subtype": "mig", "subtype-ids": ["x"]});
+    let values = |id| store.answer(&part(id), start, start + 86_400)["data"].take();
+    assert_eq!(values("constant"), json!([2.5, null, 2.5, 2.5, 2.5, 2.5, 2.5]));
+    assert_eq!(values("few"), json!([1e-300, -7.0]));
+    assert_eq!(values("floats"), (1..=8).map(|divisor| 1.0 / f64::from(3 * divisor)).collect::<serde_json::Value>());
+    assert!(!store.log().contains("error"));
+}
+
+#[test]
+fn a_file_of_a_later_release_stops_the_start_and_stays() {
+    let mut store = Store::new(&json!({}));
+    let path = store.copy_in(&fixture("format-1"), ".").files("a.snap").remove(0);
+    // The magic, version 2, and their checksum.
+    fs::write(&path, b"CCRTSNAP\x02\0\0\0\x06\xbe\x5e\x78").unwrap();
+    store.site.run(&["store"]).expect(2, &["a.snap: it has format 2, from a later release"]);
+    fs::remove_file(path).unwrap();
+    store
+        .site
+        .write("data/.ccrt/imported.json", r#"{"version": 2}"#)
+        .run(&["store"])
+        .expect(2, &["imported.json: it has format 2"]);
+}
+
+#[test]
+fn samples_outlast_changes_to_their_metric() {
+    let (mut store, start) = (Store::running(&json!({})), now() - 3600);
+    store.write(minutes(&load_of("a"), start, 0..2));
+    store.kill().configure(&json!({"metrics": {"load": null}})).start();
+    store.stop().configure(&json!({"metrics": {"load": {"frequency": 30}}})).start();
+    assert_eq!(store.load("a", start), json!([0.1, null, 1.1]));
+}
+
+#[test]
+fn a_large_log_brings_the_checkpoint_forward() {
+    let store = Store::running(&json!({"metric-store": {"checkpoints": {"max-wal-size": 1000}}}));
+    store.write(minutes(&load_of("a"), now() - 86_400, 0..200));
+    store.wait_for_count("checkpoints", 1);
+    assert_eq!((store.files(".log").len(), store.files("a.snap").len()), (0, 1));
+}

@@ -1,0 +1,13 @@
+//! The metric store.
+
+mod archive;
+mod bad_input;
+mod crashes;
+mod feeds;
+mod formats;
+mod harness;
+mod memory;
+mod model;
+mod reference;
+mod routes;
+mod setup;

@@ -1,0 +1,165 @@
+//! cc-metric-store's answers and files. The fixtures are what its release 1.5.4 made of our input.
+
+use std::fs;
+
+use serde_json::{Value, json};
+
+use super::harness::{Client, Store, by_time, fixture, load_of, minutes, now, tenths, with_archive};
+
+fn text(name: &str) -> String {
+    fs::read_to_string(fixture("reference").join(name)).unwrap()
+}
+
+/// The fixtures have fixed times, whatever this machine's clock says.
+fn timeless() -> Store {
+    let mut store = Store::new(&with_archive());
+    store.configure(&json!({"metric-store": {"max-future": "80000h"}}));
+    store
+}
+
+/// A reply without the listed differences: digits, wording, order of hosts, and our own keys.
+fn comparable(reply: &Value) -> Vec<(Value, Vec<Value>)> {
+    let round = |number: &Value| json!(number.as_f64().map(|number| format!("{number:.2}")));
+    let answer = |answer: &Value| {
+        let data: Vec<_> = answer["data"].as_array().into_iter().flatten().map(round).collect();
+        let statistics = ["avg", "min", "max"].map(|key| round(&answer[key]));
+        json!([answer["from"], answer["to"], answer["resolution"], statistics, data, answer["error"].is_string()])
+    };
+    let lists =
+        reply["results"].as_array().unwrap().iter().map(|list| list.as_array().unwrap().iter().map(answer).collect());
+    let mut all: Vec<_> =
+        lists.enumerate().map(|(index, list)| (reply["queries"][index]["host"].clone(), list)).collect();
+    all.sort_by_key(|(host, _)| host.to_string());
+    all
+}
+
+fn recorded() -> Vec<Value> {
+    text("answers.jsonl").lines().map(|line| serde_json::from_str(line).unwrap()).collect()
+}
+
+#[track_caller]
+fn assert_recorded_answers(client: Client) {
+    for case in recorded() {
+        assert_eq!(comparable(&client.query(&case["request"])), comparable(&case["reply"]), "{}", case["request"]);
+    }
+}
+
+#[test]
+fn the_same_writes_give_the_recorded_answers_also_through_each_export() {
+    let mut store = timeless();
+    store.start();
+    store.write(text("input.lp"));
+    assert_recorded_answers(store.client);
+    store.kill();
+    for (format, ending) in [("wal", ".bin"), ("json", ".json")] {
+        let export = ["store", "export", "--to", format, "--format", format];
+        store.site.run(&export).expect(0, &["wrote 2 hosts"]);
+        store.site.run(&export).expect(2, &["isn't empty"]);
+        assert!(store.files(ending).iter().any(|path| path.starts_with(store.site.path(format))));
+        let mut other = timeless();
+        other.copy_in(&store.site.path(format), "data").start();
+        assert_recorded_answers(other.client);
+    }
+}
+
+#[test]
+fn its_log_is_read_once_and_up_to_a_tear() {
+    let mut store = timeless();
+    store.copy_in(&fixture("reference/wal"), "data");
+    let log = fs::read(store.site.path("data/alex/a01/current.wal")).unwrap();
+    store.site.write("data/alex/a01/current.wal", [&log[..], &log[4..20]].concat());
+    store.site.write("data/alex/a01/1.bin", "damaged").write("data/alex/a01/2.json", "{");
+    store.configure(&json!({"metric-store": {"cleanup": null}})).start();
+    assert_recorded_answers(store.client);
+    assert!(
+        ["the log is torn", "1.bin: the file is damaged", "2.json: EOF"]
+            .iter()
+            .all(|words| store.log().contains(words))
+    );
+    store.free(i64::MAX, &json!([[]]));
+    store.kill().start();
+    assert_eq!(store.count("series"), 0);
+}
+
+#[test]
+fn its_snapshots_and_its_archive_are_read() {
+    let start = text("snapshots.lp").split(['\n', ' ']).nth(2).unwrap().parse::<i64>().unwrap();
+    for (source, folder) in [("bin", "data"), ("json", "data"), ("archive", "archive")] {
+        let mut store = timeless();
+        store.copy_in(&fixture("reference").join(source), folder).start();
+        let values = |query: Value| Vec::from_iter(by_time(&store.answer(&query, start - 9, start + 9)));
+        let expected = |values: [f64; 3]| Vec::from_iter([start, start + 1, start + 3].into_iter().zip(values));
+        assert_eq!(values(json!({"metric": "fast", "host": "a01"})), expected([0.1, 1.2, 3.4]), "{source}");
+        let part = json!({"metric": "fast", "host": "a02", "type": "hwthread", "type-ids": ["1"]});
+        assert_eq!(values(part), expected([20.1, 21.2, 23.4]), "{source}");
+    }
+}
+
+#[test]
+fn json_checkpoints_follow_memory() {
+    let (mut store, start) =
+        (Store::running(&json!({"metric-store": {"checkpoints": {"file-format": "json"}}})), now() - 86_400);
+    store.write(minutes(&load_of("a"), start, 0..1440));
+    store.stop().start();
+    store.free(start + 60_000, &json!([[]]));
+    assert!(!store.log().contains("read cc-metric-store's files"));
+    let mut other = Store::new(&json!({}));
+    other.copy_in(&store.site.path("data/alex"), "data/alex").start();
+    assert_eq!(other.load("a", start), tenths(1000..1440));
+}
+
+/// `CCRT_REFERENCE_STORE` is the path of cc-metric-store.
+#[test]
+fn beside_the_reference_the_answers_agree_and_it_opens_our_files() {
+    let Ok(program) = std::env::var("CCRT_REFERENCE_STORE") else {
+        return std::io::Write::write_all(&mut std::io::stderr(), b"skipped: CCRT_REFERENCE_STORE isn't set\n")
+            .unwrap();
+    };
+    let (mut ours, mut theirs, start) = (Store::running(&json!({})), Store::new(&json!({})), now() - 86_400);
+    fs::create_dir(theirs.site.path("data")).unwrap();
+    theirs.start_with(&program, &[]);
+    let mut random = fastrand::Rng::with_seed(1);
+    let line = |index: i64| {
+        let (metric, core, time) = (["flops", "clock"][index as usize % 2], index / 2 % 2, start + index / 4 * 60);
+        format!("{metric},cluster=alex,hostname=a,type=core,type-id={core} value={} {time}\n", random.u32(..9999))
+    };
+    let lines: String = (0..4 * 1440).map(line).collect();
+    [&ours, &theirs].map(|store| store.write(&lines));
+    for _ in 0..200 {
+        let query = json!({
+            "metric": random.choice(["flops", "clock"]), "host": "a", "type": random.choice([None, Some("core")]),
+            "type-ids": ["1", "0"], "aggreg": random.bool(), "resolution": random.choice([0, 60, 120, 600]),
+        });
+        let (from, to) = (start + random.i64(0..20_000), start + random.i64(60_000..90_000));
+        let request = json!({"from": from, "to": to, "with-stats": false, "queries": [query]});
+        assert!(comparable(&ours.query(&request)) == comparable(&theirs.query(&request)), "{request}");
+    }
+    let health = json!({"cluster": "alex", "nodes": ["a", "b"], "metric-names": ["flops", "load"]}).to_string();
+    assert_eq!(ours.json("GET /api/healthcheck", &health), theirs.json("GET /api/healthcheck", &health));
+
+    let day = |client: Client| {
+        client.answer(&json!({"metric": "flops", "host": "a"}), start - 600, now() + 600)["data"].take()
+    };
+    let expected = day(ours.client);
+    ours.configure(&json!({"metric-store": {"checkpoints": {"file-format": "json"}}})).kill().start();
+    ours.stop().site.run(&["store", "export", "--to", "back"]).expect(0, &[]);
+    // Its log alone has only the end of the day.
+    theirs.kill().copy_in(&ours.site.path("back"), "back").copy_in(&ours.site.path("data"), "mirror");
+    theirs
+        .copy_in(&ours.site.path("back"), "wal")
+        .files(".bin")
+        .iter()
+        .filter(|path| path.to_str().unwrap().contains("/wal/"))
+        .for_each(|path| fs::remove_file(path).unwrap());
+    for (folder, first) in [("back", 0), ("mirror", 0), ("wal", 1429)] {
+        theirs
+            .kill()
+            .configure(&json!({"metric-store": {"checkpoints": {"directory": folder}}}))
+            .start_with(&program, &[]);
+        assert!(
+            day(theirs.client).as_array().unwrap()[..] == expected.as_array().unwrap()[first..],
+            "{folder}: {}",
+            day(theirs.client)
+        );
+    }
+}

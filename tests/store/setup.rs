@@ -1,0 +1,93 @@
+//! Configuration, tokens, TLS and privileges.
+
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
+use std::time::Duration;
+
+use ccrt_auth::{Claims, PrivateKey};
+use serde_json::json;
+
+use super::harness::{Store, load_of};
+use crate::running::request;
+use crate::servers::process::wait_for;
+use crate::support::{Site, compatibility_data, repository};
+
+#[test]
+fn the_example_and_the_older_shape_load() {
+    let site = Site::new();
+    let check = |path: &std::path::Path| site.run(&["store", "check", "-config", path.to_str().unwrap()]);
+    assert!(check(&repository("configs/store.json")).clean().contains("memory cap     93.1 GiB"));
+    let older = json!({
+        "metrics": {"load": {"frequency": 60, "aggregation": null}},
+        "http-api": {"address": ":8081", "https-cert-file": null},
+        "archive": {"interval": "1h", "directory": "a", "delete-instead": true},
+        "nats": [{"address": "nats://127.0.0.1:1", "subscriptions": [{"subscribe-to": "a"}, {"subscribe-to": "b"}]}],
+    });
+    let summary = check(&site.write("older.json", older.to_string()).path("older.json")).clean();
+    assert!(
+        ["address        :8081", "archive        none", "subscriptions  2"].iter().all(|row| summary.contains(row)),
+        "{summary}"
+    );
+    let Some(production) = compatibility_data("store-config-2023.json") else { return };
+    let run = check(&production).expect(0, &["every request is refused"]);
+    assert!(
+        run.stdout.contains("metrics        40")
+            && run.stdout.contains("fritz/archive")
+            && !run.stderr.contains("unknown"),
+        "{run:?}"
+    );
+}
+
+#[test]
+fn errors_name_the_key_and_what_is_expected() {
+    let cases = [
+        (json!({"metrics": {"load": {"frequency": 0}}}), "metrics.load.frequency: expected seconds"),
+        (json!({"metrics": {"load": {"aggregation": "mean"}}}), "choose from sum, avg"),
+        (json!({"metrics": null}), "there are no \"metrics\""),
+        (json!({"metric-store": {"cleanup": {"mode": "archive"}}}), "an archive needs a \"directory\""),
+        (json!({"metric-store": {"memory-cap": -1}}), "memory-cap: expected a number of gigabytes"),
+        (json!({"metric-store": {"checkpoints": {"file-format": "avro"}}}), "choose from wal, json"),
+    ];
+    for (change, words) in cases {
+        Store::new(&change).site.run(&["store"]).expect(2, &[words]);
+    }
+}
+
+#[test]
+fn only_a_valid_token_admits() {
+    let key = PrivateKey::generate().unwrap();
+    let mut store = Store::running(&json!({"main": {"jwt-public-key": key.public().to_string()}}));
+    let port = store.client.0;
+    let token = |key: &PrivateKey, lifetime| Claims::new("ada", Vec::new(), lifetime).sign(key).unwrap();
+    let status =
+        |route: &str, header: &str| request(port, &format!("POST /api/{route}"), &[header], "").unwrap().status;
+    let (valid, foreign) = (token(&key, None), token(&PrivateKey::generate().unwrap(), None));
+    for route in ["write", "query", "free", "debug", "healthcheck", "status"] {
+        assert_eq!([status(route, "X: y"), status(route, &format!("Authorization: Bearer {foreign}"))], [401; 2]);
+    }
+    assert_eq!(
+        [format!("Authorization: Bearer {valid}"), format!("X-Auth-Token: {valid}")]
+            .map(|header| status("write", &header)),
+        [200; 2]
+    );
+    let brief = format!("Authorization: Bearer {}", token(&key, Some(Duration::from_secs(1))));
+    wait_for("the token to expire", || (status("write", &brief) == 401).then_some(()));
+    store.stop().configure(&json!({"main": {"jwt-public-key": "none"}})).start();
+    assert_eq!(status("write", &format!("Authorization: Bearer {valid}")), 401);
+}
+
+#[test]
+fn it_reads_its_key_as_root_and_then_serves_tls_as_its_user() {
+    let is_root = rustix::process::geteuid().is_root();
+    let mut store = Store::new(
+        &json!({"main": {"https-cert-file": "cert.pem", "https-key-file": "key.pem", "user": is_root.then_some("nobody")}}),
+    );
+    let certificate = reqwest::Certificate::from_pem(crate::receiving::certify(&store.site).as_bytes()).unwrap();
+    for (path, mode) in [("", 0o755), ("key.pem", 0o400)] {
+        std::fs::set_permissions(store.site.path(path), PermissionsExt::from_mode(mode)).unwrap();
+    }
+    store.start();
+    let client = reqwest::Client::builder().no_proxy().tls_certs_only([certificate]).build().unwrap();
+    let post = client.post(format!("https://127.0.0.1:{}/api/write", store.client.0)).body(load_of("a") + " value=1");
+    assert_eq!(ccrt_network::runtime().unwrap().block_on(async { post.send().await }).unwrap().status(), 200);
+    assert_ne!(store.stop().files("a.snap")[0].metadata().unwrap().uid(), 0);
+}
