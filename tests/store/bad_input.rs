@@ -60,7 +60,10 @@ fn no_name_becomes_a_path() {
     let mut folders: Vec<_> =
         files.map(|folder| folder.display().to_string()).filter(|name| !name.is_empty()).collect();
     folders.sort();
-    assert_eq!(folders, ["in/data/.ccrt", "in/data/.ccrt/log", "in/data/.ccrt/snapshots/alex", "in/data/alex/h"]);
+    assert_eq!(
+        folders,
+        ["in/data/.ccrt/log", "in/data/.ccrt/reference", "in/data/.ccrt/snapshots/alex", "in/data/alex/h"]
+    );
 }
 
 #[test]

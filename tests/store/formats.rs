@@ -31,9 +31,9 @@ fn a_file_of_a_later_release_stops_the_start_and_stays() {
     fs::remove_file(path).unwrap();
     store
         .site
-        .write("data/.ccrt/imported.json", r#"{"version": 2}"#)
+        .write("data/.ccrt/reference/imported", r#"{"version": 2}"#)
         .run(&["store"])
-        .expect(2, &["imported.json: it has format 2"]);
+        .expect(2, &["imported: it has format 2"]);
 }
 
 #[test]

@@ -61,7 +61,7 @@ pub(super) fn config(port: u16) -> Value {
     json!({
         "main": {"addr": format!("127.0.0.1:{port}")},
         "metrics": {
-            "load": {"frequency": 60},
+            "load": {"frequency": 60, "aggregation": null},
             "flops": {"frequency": 60, "aggregation": "sum"},
             "clock": {"frequency": 60, "aggregation": "avg"},
             "fast": {"frequency": 1, "aggregation": "sum"},
@@ -104,7 +104,7 @@ impl Client {
     /// The first answer to one query, without padding.
     #[track_caller]
     pub(super) fn answer(self, query: &Value, from: i64, to: i64) -> Value {
-        self.query(&json!({"from": from, "to": to, "with-padding": false, "queries": [query]}))["results"][0][0].take()
+        self.query(&json!({"from": from, "to": to, "with-padding": false, "queries": [query]}))["results"][0][0].clone()
     }
 
     /// A host's values of `load` from `from` on.

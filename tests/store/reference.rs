@@ -124,7 +124,8 @@ fn beside_the_reference_the_answers_agree_and_it_opens_our_files() {
         format!("{metric},cluster=alex,hostname=a,type=core,type-id={core} value={} {time}\n", random.u32(..9999))
     };
     let lines: String = (0..4 * 1440).map(line).collect();
-    [&ours, &theirs].map(|store| store.write(&lines));
+    ours.write(&lines);
+    theirs.write(&lines);
     for _ in 0..200 {
         let query = json!({
             "metric": random.choice(["flops", "clock"]), "host": "a", "type": random.choice([None, Some("core")]),

@@ -67,3 +67,18 @@ fn decode<T: DeserializeOwned>(token: &str, key: &PublicKey, required: &[&str]) 
         _ => Error::MalformedToken,
     })
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_the_store_takes_a_token_without_our_claims() {
+        let key = PrivateKey::generate().unwrap();
+        let secret = EncodingKey::from_ed_der(key.pair.to_pkcs8v1().unwrap().as_ref());
+        let claims = std::collections::HashMap::from([("user", "admin")]);
+        let token = jsonwebtoken::encode(&Header::new(Algorithm::EdDSA), &claims, &secret).unwrap();
+        assert_eq!(verify_any_token(&token, &key.public()), Ok(None));
+        assert_eq!(Claims::verify(&token, &key.public()), Err(Error::MalformedToken));
+    }
+}

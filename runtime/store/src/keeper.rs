@@ -151,7 +151,9 @@ impl Keeper {
             }
             freed += buffers;
         }
-        self.make_last(freed).map(drop)
+        let is_stuck = freed == 0 && tree.bytes() > cap;
+        self.make_last(freed)?;
+        if is_stuck { Err(io::Error::other("\"memory-cap\" is exceeded by samples from the future")) } else { Ok(()) }
     }
 
     fn cutoff(&self, part_of_retention: f64) -> i64 {

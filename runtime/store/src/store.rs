@@ -15,7 +15,7 @@ use crate::archive::Archive;
 use crate::disk::{Journal, Waiter, snapshot};
 use crate::ingest::{Ingest, Respond};
 use crate::keeper::{Chore, Keeper};
-use crate::memory::Tree;
+use crate::memory::{MAX_STEP, Tree};
 use crate::status::Counters;
 use crate::{
     FileFormat, HealthRequest, NodeHealth, Options, Reply, Request, Rules, RunningJobs, Status, TooLarge, Write,
@@ -84,6 +84,10 @@ impl<T> Future for Pending<T> {
 impl Store {
     /// Takes the data directory, and loads our files and then any of the reference's that are new.
     pub fn open(options: Options, hooks: Hooks) -> io::Result<Self> {
+        if let Some((name, _)) = options.metrics.iter().find(|(_, metric)| !(1..=MAX_STEP).contains(&metric.frequency))
+        {
+            return Err(io::Error::other(format!("the frequency of {name} isn't between a second and a year")));
+        }
         let (journal, tree) = (Arc::new(Journal::open(&options)?), Tree::default());
         snapshot::load_all(&tree, &options)?;
         journal.replay(&tree, &options)?;

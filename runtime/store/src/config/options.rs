@@ -136,7 +136,7 @@ impl Options {
     }
 
     pub(crate) fn frequency(&self, metric: &str) -> Option<i64> {
-        self.metrics.get(metric).map(|metric| metric.frequency.clamp(1, MAX_STEP))
+        self.metrics.get(metric).map(|metric| metric.frequency)
     }
 
     /// Bounded, so that a flood of new series can't push out all history.
@@ -144,7 +144,8 @@ impl Options {
         self.memory_cap / LEAST_SERIES_BYTES
     }
 
-    /// Our files are in a folder that no cluster can have, and that the reference passes over.
+    /// Our files are in a folder that no cluster can have. The reference starts beside it, provided
+    /// that it holds only folders, and those no `.json` or `.bin`.
     pub(crate) fn own_path(&self, name: &str) -> PathBuf {
         self.directory.join(".ccrt").join(name)
     }

@@ -36,7 +36,7 @@ pub(crate) struct Ledger {
 impl Ledger {
     /// Without an intact ledger, all files are read again.
     pub(super) fn load(options: &Options) -> io::Result<Self> {
-        let path = options.own_path("imported.json");
+        let path = options.own_path("reference/imported");
         let saved = std::fs::read(&path).ok().and_then(|bytes| serde_json::from_slice::<Saved>(&bytes).ok());
         let Saved { version, mut files } = saved.unwrap_or_default();
         if version > VERSION {
