@@ -19,7 +19,7 @@ use crate::measure::Bench;
 /// The lines of one node of the standard workload, in one interval.
 pub(crate) const NODE_LINES: usize = 200;
 
-fn free_port() -> Result<u16> {
+pub(crate) fn free_port() -> Result<u16> {
     Ok(TcpListener::bind("127.0.0.1:0")?.local_addr()?.port())
 }
 
@@ -124,11 +124,15 @@ impl Relay {
 
     /// Its peak resident memory so far, in MiB.
     pub(crate) fn peak_mib(&self) -> Result<f64> {
-        let status = std::fs::read_to_string(format!("/proc/{}/status", self.child.id()))?;
-        let peak =
-            status.lines().find_map(|line| line.strip_prefix("VmHWM:")?.split_whitespace().next()?.parse::<f64>().ok());
-        Ok(peak.context("the relay has ended")? / 1024.0)
+        peak_mib(&self.child)
     }
+}
+
+pub(crate) fn peak_mib(child: &Child) -> Result<f64> {
+    let status = std::fs::read_to_string(format!("/proc/{}/status", child.id()))?;
+    let peak =
+        status.lines().find_map(|line| line.strip_prefix("VmHWM:")?.split_whitespace().next()?.parse::<f64>().ok());
+    Ok(peak.context("the process has ended")? / 1024.0)
 }
 
 impl Drop for Relay {

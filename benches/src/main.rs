@@ -2,12 +2,14 @@
 
 mod allocations;
 mod daemon;
+mod databases;
 mod guests;
 mod languages;
 mod measure;
 mod native;
 mod process;
 mod relay;
+mod store;
 mod swap;
 
 use anyhow::{Result, bail};
@@ -16,13 +18,14 @@ use crate::measure::Bench;
 
 type Benchmark = fn(&mut Bench) -> Result<()>;
 
-const BENCHMARKS: [(&str, Benchmark); 7] = [
+const BENCHMARKS: [(&str, Benchmark); 8] = [
     ("process", process::run),
     ("aggregates", guests::aggregates),
     ("collectors", guests::collectors),
     ("native", native::run),
     ("languages", languages::run),
     ("relay", relay::run),
+    ("store", store::run),
     ("swap", swap::run),
 ];
 

@@ -1,0 +1,135 @@
+//! Our store and its peers, as processes on loopback.
+
+use std::io::{Read, Write};
+use std::net::TcpStream;
+use std::path::PathBuf;
+use std::process::{Child, Command, Stdio};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, ensure};
+use rustix::process::{Pid, Signal, WaitId, WaitIdOptions, kill_process, waitid};
+use serde_json::{Value, json};
+
+use crate::daemon::{free_port, wait_for};
+use crate::measure::Bench;
+
+/// The path of cc-metric-store, to run it beside ours.
+const REFERENCE: &str = "CCRT_REFERENCE_STORE";
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Kind {
+    Ours,
+    VictoriaMetrics,
+    Reference,
+}
+
+impl Kind {
+    pub(crate) fn peers() -> impl Iterator<Item = (Self, &'static str)> {
+        let reference = std::env::var_os(REFERENCE).map(|_| (Self::Reference, "cc-metric-store"));
+        [(Self::VictoriaMetrics, "VictoriaMetrics")].into_iter().chain(reference)
+    }
+}
+
+pub(crate) struct Database {
+    pub(crate) kind: Kind,
+    pub(crate) folder: PathBuf,
+    command: Command,
+    child: Child,
+    port: u16,
+}
+
+impl Database {
+    /// `metrics` is that section of the stores' configuration.
+    pub(crate) fn start(bench: &Bench, kind: Kind, metrics: &Value) -> Result<Self> {
+        let port = free_port()?;
+        let (folder, address) = (bench.path(&format!("database-{port}")), format!("127.0.0.1:{port}"));
+        let cleanup = json!({"mode": "archive", "directory": "archive"});
+        let store = json!({"checkpoints": {"directory": "data"}, "retention-in-memory": "48h", "memory-cap": 100, "cleanup": cleanup});
+        std::fs::create_dir_all(folder.join("data"))?;
+        let config = json!({"main": {"addr": address}, "metrics": metrics, "metric-store": store});
+        std::fs::write(folder.join("config.json"), config.to_string())?;
+        let (mut command, arguments) = match kind {
+            Kind::Ours => (bench.runtime(), vec!["store"]),
+            Kind::VictoriaMetrics => {
+                (Command::new("victoria-metrics"), vec!["-storageDataPath=data", "-httpListenAddr", &address])
+            }
+            Kind::Reference => (Command::new(std::env::var_os(REFERENCE).context(REFERENCE)?), Vec::new()),
+        };
+        command.args(arguments).current_dir(&folder).stdout(Stdio::null()).stderr(Stdio::null());
+        let child = command.spawn().with_context(|| format!("can't run {command:?}"))?;
+        let mut database = Self { kind, folder, command, child, port };
+        database.wait_until_ready().map(|()| database)
+    }
+
+    fn wait_until_ready(&mut self) -> Result<()> {
+        let has_ended = wait_for("the database", || match self.exchange("GET /", b"") {
+            Ok(_) => Some(false),
+            Err(_) => self.child.try_wait().ok().flatten().map(|_| true),
+        })?;
+        ensure!(!has_ended, "{:?} has ended", self.command);
+        Ok(())
+    }
+
+    fn exchange(&self, start: &str, body: &[u8]) -> Result<Vec<u8>> {
+        let (mut stream, mut reply) = (TcpStream::connect(("127.0.0.1", self.port))?, Vec::new());
+        stream.set_read_timeout(Some(Duration::from_secs(300)))?;
+        stream.write_all(
+            &[format!("{start} HTTP/1.0\r\nContent-Length: {}\r\n\r\n", body.len()).as_bytes(), body].concat(),
+        )?;
+        ensure!(stream.read_to_end(&mut reply)? > 0, "there is no reply");
+        Ok(reply)
+    }
+
+    /// The body of a reply that says success.
+    pub(crate) fn call(&self, start: &str, body: &[u8]) -> Result<String> {
+        let reply = String::from_utf8(self.exchange(start, body)?)?;
+        let body = reply.split_once("\r\n\r\n").filter(|(head, _)| head.get(8..11) == Some(" 20"));
+        Ok(body.with_context(|| format!("{start}: {reply:.300}"))?.1.to_owned())
+    }
+
+    pub(crate) fn write(&self, lines: &[u8]) -> Result<()> {
+        let start = if self.kind == Kind::VictoriaMetrics { "POST /write?precision=s" } else { "POST /api/write" };
+        self.call(start, lines).map(drop)
+    }
+
+    /// One count of our store's.
+    pub(crate) fn count(&self, key: &str) -> Result<f64> {
+        serde_json::from_str::<Value>(&self.call("GET /api/status", b"")?)?[key]
+            .as_f64()
+            .context("there is no such count")
+    }
+
+    /// Ends it, and returns all the CPU time that it has used, in seconds.
+    pub(crate) fn end(&mut self, signal: Signal) -> Result<f64> {
+        let pid = Pid::from_child(&self.child);
+        kill_process(pid, signal)?;
+        waitid(WaitId::Pid(pid), WaitIdOptions::EXITED | WaitIdOptions::NOWAIT)?;
+        let cpu = self.cpu();
+        self.child.wait()?;
+        cpu
+    }
+
+    /// Starts it after its end, and returns the seconds until it answers.
+    pub(crate) fn restart(&mut self) -> Result<f64> {
+        let began = Instant::now();
+        self.child = self.command.spawn()?;
+        self.wait_until_ready().map(|()| began.elapsed().as_secs_f64())
+    }
+
+    /// In seconds, with that of threads that have ended.
+    pub(crate) fn cpu(&self) -> Result<f64> {
+        let stat = std::fs::read_to_string(format!("/proc/{}/stat", self.child.id()))?;
+        let ticks = stat.rsplit(") ").next().unwrap_or_default().split(' ').skip(11).take(2).map(str::parse::<f64>);
+        Ok(ticks.sum::<Result<f64, _>>()? / rustix::param::clock_ticks_per_second() as f64)
+    }
+
+    pub(crate) fn peak_mib(&self) -> Result<f64> {
+        crate::daemon::peak_mib(&self.child)
+    }
+}
+
+impl Drop for Database {
+    fn drop(&mut self) {
+        let _ = self.child.kill().and_then(|()| self.child.wait()).and_then(|_| std::fs::remove_dir_all(&self.folder));
+    }
+}

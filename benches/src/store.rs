@@ -1,0 +1,194 @@
+//! The metric store beside VictoriaMetrics and cc-metric-store: ingest, growth, restarts and queries.
+
+use std::io::Write;
+use std::path::Path;
+use std::time::Instant;
+
+use anyhow::{Context, Result, ensure};
+use rustix::process::Signal;
+use serde_json::{Map, Value, json};
+
+use crate::databases::{Database, Kind};
+use crate::measure::{Bench, median};
+
+const METRICS: usize = 8;
+const CORES: usize = 25;
+const NODES: usize = 50;
+
+/// Twelve hours, which is the time between two checkpoints.
+const MINUTES: usize = 720;
+const LINES: f64 = (NODES * METRICS * CORES * MINUTES) as f64;
+
+const NODES_PER_REQUEST: usize = 25;
+
+const JOBS: [&str; 2] = ["emmy/1403/244/1608923076", "emmy/1404/397/1609300556"];
+
+fn a_day_ago() -> usize {
+    (ccrt_system::now() / 1_000_000_000) as usize - 25 * 3600
+}
+
+pub(crate) fn run(bench: &mut Bench) -> Result<()> {
+    ingest(bench)?;
+    match std::env::var_os("CCRT_COMPAT_DATA") {
+        Some(data) => jobs(bench, &Path::new(&data).join("job-archive"))?,
+        None => println!("skipped: without CCRT_COMPAT_DATA there are no jobs to compress and query"),
+    }
+    Ok(())
+}
+
+/// A database that has been sent random percentages with one decimal.
+fn filled(bench: &Bench, kind: Kind, nodes: usize, minutes: usize, nodes_per_request: usize) -> Result<Database> {
+    let metrics =
+        (0..METRICS).map(|metric| (format!("cpu_metric{metric}"), json!({"frequency": 60, "aggregation": "avg"})));
+    let database = Database::start(bench, kind, &metrics.collect())?;
+    let key = |index: usize| {
+        let (node, core, metric) = (index / METRICS / CORES, index / METRICS % CORES, index % METRICS);
+        format!("cpu_metric{metric},cluster=c1,hostname=n{node:04},type=hwthread,type-id={core} value=")
+    };
+    let keys: Vec<_> = (0..nodes * METRICS * CORES).map(key).collect();
+    let values: Vec<_> = (0..1000).map(|tenths| format!("{:.1}", f64::from(tenths) / 10.0)).collect();
+    let (mut random, start) = (fastrand::Rng::with_seed(1), a_day_ago());
+    for time in (0..minutes).map(|minute| format!(" {}\n", start + 60 * minute)) {
+        for keys in keys.chunks(nodes_per_request * METRICS * CORES) {
+            let parts = keys.iter().flat_map(|key| [key, &values[random.usize(..values.len())], &time]);
+            database.write(parts.map(String::as_str).collect::<String>().as_bytes())?;
+        }
+    }
+    ensure!(kind != Kind::Ours || database.count("stored")? == (keys.len() * minutes) as f64, "lines are missing");
+    Ok(database)
+}
+
+/// The peak memory, the CPU time up to the end of a graceful stop, and the seconds of the next start.
+fn life(bench: &Bench, kind: Kind, nodes: usize) -> Result<[f64; 3]> {
+    let mut database = filled(bench, kind, nodes, MINUTES, NODES_PER_REQUEST)?;
+    Ok([database.peak_mib()?, database.end(Signal::TERM)?, database.restart()?])
+}
+
+fn ingest(bench: &mut Bench) -> Result<()> {
+    let [memory, cpu, start] = life(bench, Kind::Ours, NODES)?;
+    bench.report("10,000 series for 12 hours, synced: lines per CPU-second", LINES / cpu / 1e6, "million", None);
+    bench.report("peak memory", memory, "MiB", None);
+    bench.report("a start after a stop", start, "s", None);
+    let mut killed = filled(bench, Kind::Ours, NODES, MINUTES, NODES_PER_REQUEST)?;
+    killed.end(Signal::KILL)?;
+    bench.report("the log, for each sample", bytes_in(&killed.folder.join("data/.ccrt/log"))? / LINES, "bytes", None);
+    bench.report("a start after a kill, from the log alone", killed.restart()?, "s", None);
+    drop(killed);
+
+    let by_node = |bench: &Bench, kind| filled(bench, kind, NODES, MINUTES / 10, 1)?.end(Signal::TERM);
+    let cpu_by_node = by_node(bench, Kind::Ours)?;
+    bench.report(
+        "a connection for each 200 lines: lines per CPU-second",
+        LINES / 10.0 / cpu_by_node / 1e6,
+        "million",
+        None,
+    );
+    for (kind, name) in Kind::peers() {
+        let [their_memory, their_cpu, their_start] = life(bench, kind, NODES)?;
+        let target = (kind == Kind::VictoriaMetrics).then_some(0.333);
+        bench.report(&format!("our CPU, of that of {name}"), cpu / their_cpu, "x", target);
+        bench.report("the same with a connection for each 200 lines", cpu_by_node / by_node(bench, kind)?, "x", None);
+        bench.report(&format!("{name}, peak memory"), their_memory / memory, "x ours", None);
+        bench.report(&format!("{name}, a start after a stop"), their_start, "s", None);
+    }
+
+    let [more_memory, more_cpu, longer_start] = life(bench, Kind::Ours, 10 * NODES)?;
+    bench.report("ten times the series, CPU", more_cpu / cpu, "x", Some(13.0));
+    bench.report("ten times the series, peak memory", more_memory / memory, "x", Some(11.0));
+    bench.report("ten times the series, a start after a stop", longer_start, "s", None);
+    let added_series = (9 * NODES * METRICS * CORES) as f64;
+    bench.report("peak memory for each added series", (more_memory - memory) * 1024.0 / added_series, "KiB", None);
+    Ok(())
+}
+
+fn bytes_in(folder: &Path) -> Result<f64> {
+    folder.read_dir()?.map(|file| Ok(file?.metadata()?.len() as f64)).sum()
+}
+
+/// The two jobs, each as a cluster of its own.
+#[derive(Default)]
+struct Jobs {
+    metrics: Map<String, Value>,
+    bodies: Vec<Vec<u8>>,
+    /// For all of the first job.
+    queries: Vec<Value>,
+    samples: f64,
+    slots: f64,
+}
+
+fn read_jobs(archive: &Path, start: usize) -> Result<Jobs> {
+    let mut jobs = Jobs::default();
+    for (number, job) in JOBS.into_iter().enumerate() {
+        let file = std::fs::File::open(archive.join(job).join("data.json.gz"))?;
+        let data: Map<String, Value> =
+            serde_json::from_reader(std::io::BufReader::new(flate2::read::GzDecoder::new(file)))?;
+        for (metric, scopes) in data {
+            let step = scopes["node"]["timestep"].as_u64().context("a metric has no timestep")? as usize;
+            for series in scopes["node"]["series"].as_array().into_iter().flatten() {
+                let (host, mut body) = (series["hostname"].as_str().unwrap_or_default(), Vec::new());
+                for (index, value) in series["data"].as_array().into_iter().flatten().enumerate() {
+                    jobs.slots += 1.0;
+                    if let Some(value) = value.as_f64() {
+                        writeln!(
+                            body,
+                            "{metric},cluster=job{number},hostname={host} value={value} {}",
+                            start + index * step
+                        )?;
+                        jobs.samples += 1.0;
+                    }
+                }
+                jobs.bodies.push(body);
+                jobs.queries.extend((number == 0).then(|| json!({"metric": metric, "host": host})));
+            }
+            jobs.metrics.insert(metric, json!({"frequency": step, "aggregation": "avg"}));
+        }
+    }
+    Ok(jobs)
+}
+
+fn jobs(bench: &mut Bench, archive: &Path) -> Result<()> {
+    let start = a_day_ago();
+    let (jobs, end) = (read_jobs(archive, start)?, start + 86_400);
+    let request = json!({"cluster": "job0", "from": start, "to": end, "queries": jobs.queries}).to_string();
+    let load = |bench: &Bench, kind| {
+        let database = Database::start(bench, kind, &jobs.metrics.clone().into())?;
+        jobs.bodies.iter().try_for_each(|body| database.write(body)).map(|()| database)
+    };
+    let latency = |database: &Database| {
+        let export = format!("GET /api/v1/export?match[]=%7Bcluster=%22job0%22%7D&start={start}&end={end}");
+        let (route, body) =
+            if database.kind == Kind::VictoriaMetrics { (&*export, "") } else { ("GET /api/query", &*request) };
+        let once = |_| {
+            let began = Instant::now();
+            ensure!(database.call(route, body.as_bytes())?.len() > 1440 * jobs.queries.len(), "the reply lacks values");
+            Ok(began.elapsed().as_secs_f64() * 1e3)
+        };
+        (0..15).map(once).collect::<Result<_>>().map(median)
+    };
+
+    let ours = load(bench, Kind::Ours)?;
+    let closed_samples = ours.count("closed-slots")? * jobs.samples / jobs.slots;
+    bench.report(
+        "real jobs: closed chunks, for each sample",
+        ours.count("closed-bytes")? / closed_samples,
+        "bytes",
+        Some(2.0),
+    );
+    let from_memory = latency(&ours)?;
+    bench.report(&format!("a query for 32 nodes and 24 hours, {} series", jobs.queries.len()), from_memory, "ms", None);
+    for (kind, name) in Kind::peers() {
+        let mut peer = load(bench, kind)?;
+        if kind == Kind::VictoriaMetrics {
+            // That makes all of its samples visible.
+            peer.end(Signal::TERM).and_then(|_| peer.restart())?;
+        }
+        bench.report(&format!("the same from {name}"), latency(&peer)? / from_memory, "x ours", None);
+    }
+    let cpu = ours.cpu()?;
+    ours.call(&format!("POST /api/free?to={}", 2 * end), b"[[]]")?;
+    bench.report("archiving: samples per CPU-second", jobs.samples / (ours.cpu()? - cpu) / 1e6, "million", None);
+    let bytes = bytes_in(&ours.folder.join("archive/job0"))? + bytes_in(&ours.folder.join("archive/job1"))?;
+    bench.report("the archive, for each sample", bytes / jobs.samples, "bytes", None);
+    bench.report("the same query from the archive", latency(&ours)? / from_memory, "x", None);
+    Ok(())
+}
