@@ -17,8 +17,11 @@ const SPAN: i64 = 4000;
 /// For each host, core and time: the value that was acknowledged last, and any that were sent since.
 type Expected = BTreeMap<(usize, u8, i64), (Option<f64>, Vec<f64>)>;
 
+/// The cores, times and values of one request, and whether it was acknowledged.
+type Sent = (Vec<(u8, i64, f64)>, bool);
+
 /// Writes until the store is gone.
-fn write(port: u16, host: usize, start: i64, mut random: fastrand::Rng) -> Vec<(Vec<(u8, i64, f64)>, bool)> {
+fn write(port: u16, host: usize, start: i64, mut random: fastrand::Rng) -> Vec<Sent> {
     let mut sent = Vec::new();
     for _ in 0..40 {
         let sample = |_| (random.u8(0..2), start + random.i64(0..SPAN), f64::from(random.i32(..)) / 1000.0);

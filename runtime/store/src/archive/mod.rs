@@ -28,6 +28,10 @@ const LONGEST_OVERHANG: i64 = 7 * 86_400;
 /// A footer takes some kilobytes for each host.
 const CACHED_FOOTERS: usize = 16;
 
+/// An empty label with a real address. The usual dangling one makes a vectorised `memcmp` take a
+/// slow path, which would be most of the cost of a row.
+const NO_TEXT: &[u8] = b" ".split_at(0).0;
+
 struct ArchiveFile {
     path: PathBuf,
     cutoff: i64,

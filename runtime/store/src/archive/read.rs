@@ -15,7 +15,7 @@ use parquet::file::metadata::{ParquetMetaData, ParquetMetaDataReader, RowGroupMe
 use parquet::file::serialized_reader::SerializedPageReader;
 use parquet::file::statistics::Statistics;
 
-use super::{FORMAT, FORMAT_KEY, Found, SEQUENCE_KEY};
+use super::{FORMAT, FORMAT_KEY, Found, NO_TEXT, SEQUENCE_KEY};
 use crate::disk::later_format;
 use crate::memory::{ALL_TIME, Place};
 use crate::reference::widen;
@@ -188,7 +188,7 @@ impl Group<'_> {
 }
 
 fn cell(column: &[ByteArray], row: usize) -> &[u8] {
-    column.get(row).map_or(&[], ByteArray::data)
+    column.get(row).map(ByteArray::data).filter(|text| !text.is_empty()).unwrap_or(NO_TEXT)
 }
 
 fn place_of(labels: [&[u8]; 4]) -> Option<Place> {

@@ -3,6 +3,7 @@
 use std::fs::File;
 use std::sync::Arc;
 
+use bytes::Bytes;
 use parquet::basic::{Compression, Encoding, ZstdLevel};
 use parquet::data_type::{ByteArray, ByteArrayType, DataType, DoubleType, FloatType, Int64Type};
 use parquet::errors::{ParquetError, Result};
@@ -11,7 +12,7 @@ use parquet::file::properties::{EnabledStatistics, WriterProperties};
 use parquet::file::writer::{SerializedFileWriter, SerializedRowGroupWriter};
 use parquet::schema::parser::parse_message_type;
 
-use super::{FORMAT, FORMAT_KEY, SEQUENCE_KEY};
+use super::{FORMAT, FORMAT_KEY, NO_TEXT, SEQUENCE_KEY};
 use crate::memory::{HostName, Level, Sample, Series};
 
 /// The reference's columns, and then those without which a sample wouldn't come back as it was.
@@ -51,13 +52,14 @@ impl Labels {
         let level = |depth: usize| series.key.place.levels().get(depth).map_or(("", ""), Level::type_and_id);
         let ((type_name, id), (subtype, subtype_id)) = (level(0), level(1));
         let type_name = if type_name.is_empty() { "node" } else { type_name };
+        let label = |text: &str| if text.is_empty() { Bytes::from_static(NO_TEXT).into() } else { text.into() };
         Self {
             metric: (*series.key.metric).into(),
             scope: if type_name == "cpu" { "hwthread" } else { type_name }.into(),
-            scope_id: id.into(),
+            scope_id: label(id),
             type_name: type_name.into(),
-            subtype: subtype.into(),
-            subtype_id: subtype_id.into(),
+            subtype: label(subtype),
+            subtype_id: label(subtype_id),
             frequency: series.grid.step,
         }
     }

@@ -176,11 +176,13 @@ impl Targets {
     pub(super) fn store(&mut self, mut samples: &[(SeriesId, Sample)]) {
         while let Some(&(first, _)) = samples.first() {
             let host = self.known.entry(first).1.host;
+            let length = samples.iter().take_while(|(id, _)| self.known.entry(*id).1.host == host).count();
+            let run;
+            (run, samples) = samples.split_at(length);
             self.hosts.items[host as usize].change(|contents| {
-                while let [(id, sample), ref rest @ ..] = *samples
-                    && let (_, address) = self.known.entry(id)
-                    && address.host == host
-                {
+                run.iter().for_each(|(id, _)| contents.prefetch(self.known.entry(*id).1.hint));
+                for &(id, sample) in run {
+                    let (_, address) = self.known.entry(id);
                     let (metric, step) = &self.metrics.items[address.metric as usize].name;
                     contents.put(
                         &mut address.hint,
@@ -189,7 +191,6 @@ impl Targets {
                         *step,
                         sample,
                     );
-                    samples = rest;
                 }
             });
         }

@@ -63,6 +63,11 @@ impl Chunk {
         matches!(self.slots, Slots::Open(_))
     }
 
+    #[inline]
+    pub(super) fn last_if_open(&self) -> Option<f64> {
+        if let Slots::Open(values) = &self.slots { values.last().copied() } else { None }
+    }
+
     /// All the memory that it takes.
     pub(crate) fn bytes(&self) -> usize {
         let content = match &self.slots {

@@ -66,6 +66,13 @@ impl Contents {
         self.earliest_write = self.earliest_write.min(sample.0);
     }
 
+    /// Brings the end of a series into the processor's cache. In a tight loop the misses of many
+    /// series overlap, whereas [`Self::put`] would wait for each in turn.
+    #[inline]
+    pub(crate) fn prefetch(&self, hint: u32) {
+        std::hint::black_box(self.series.get(hint as usize).and_then(|series| series.chunks().last()?.last_if_open()));
+    }
+
     pub(crate) fn put_all(&mut self, key: &Key, step: i64, samples: impl IntoIterator<Item = Sample>) {
         let mut hint = NO_HINT;
         samples.into_iter().for_each(|sample| self.put(&mut hint, &key.metric, &key.place, step, sample));
