@@ -29,6 +29,7 @@ fn a_day_ago() -> usize {
 
 pub(crate) fn run(bench: &mut Bench) -> Result<()> {
     ingest(bench)?;
+    growth(bench)?;
     match std::env::var_os("CCRT_COMPAT_DATA") {
         Some(data) => jobs(bench, &Path::new(&data).join("job-archive"))?,
         None => println!("skipped: without CCRT_COMPAT_DATA there are no jobs to compress and query"),
@@ -36,68 +37,90 @@ pub(crate) fn run(bench: &mut Bench) -> Result<()> {
     Ok(())
 }
 
-/// A database that has been sent random percentages with one decimal.
-fn filled(bench: &Bench, kind: Kind, nodes: usize, minutes: usize, nodes_per_request: usize) -> Result<Database> {
-    let metrics =
-        (0..METRICS).map(|metric| (format!("cpu_metric{metric}"), json!({"frequency": 60, "aggregation": "avg"})));
-    let database = Database::start(bench, kind, &metrics.collect())?;
+/// Databases for so many nodes each, that have been sent random percentages with one decimal. They
+/// take turns for each minute, so that a change in the machine's load touches all alike.
+fn filled(bench: &Bench, all: &[(Kind, usize)], minutes: usize, nodes_per_request: usize) -> Result<Vec<Database>> {
+    let metric = |number| (format!("cpu_metric{number}"), json!({"frequency": 60, "aggregation": "avg"}));
+    let metrics = (0..METRICS).map(metric).collect();
+    let databases = all.iter().map(|(kind, _)| Database::start(bench, *kind, &metrics)).collect::<Result<Vec<_>>>()?;
     let key = |index: usize| {
         let (node, core, metric) = (index / METRICS / CORES, index / METRICS % CORES, index % METRICS);
         format!("cpu_metric{metric},cluster=c1,hostname=n{node:04},type=hwthread,type-id={core} value=")
     };
-    let keys: Vec<_> = (0..nodes * METRICS * CORES).map(key).collect();
+    let keys: Vec<Vec<_>> = all.iter().map(|(_, nodes)| (0..nodes * METRICS * CORES).map(key).collect()).collect();
     let values: Vec<_> = (0..1000).map(|tenths| format!("{:.1}", f64::from(tenths) / 10.0)).collect();
     let (mut random, start) = (fastrand::Rng::with_seed(1), a_day_ago());
     for time in (0..minutes).map(|minute| format!(" {}\n", start + 60 * minute)) {
-        for keys in keys.chunks(nodes_per_request * METRICS * CORES) {
-            let parts = keys.iter().flat_map(|key| [key, &values[random.usize(..values.len())], &time]);
-            database.write(parts.map(String::as_str).collect::<String>().as_bytes())?;
+        for (database, keys) in databases.iter().zip(&keys) {
+            for keys in keys.chunks(nodes_per_request * METRICS * CORES) {
+                let parts = keys.iter().flat_map(|key| [key, &values[random.usize(..values.len())], &time]);
+                database.write(parts.map(String::as_str).collect::<String>().as_bytes())?;
+            }
         }
     }
-    ensure!(kind != Kind::Ours || database.count("stored")? == (keys.len() * minutes) as f64, "lines are missing");
-    Ok(database)
+    for (database, keys) in databases.iter().zip(&keys).filter(|(database, _)| database.kind == Kind::Ours) {
+        ensure!(database.count("stored")? == (keys.len() * minutes) as f64, "lines are missing");
+    }
+    Ok(databases)
 }
 
-/// The peak memory, the CPU time up to the end of a graceful stop, and the seconds of the next start.
-fn life(bench: &Bench, kind: Kind, nodes: usize) -> Result<[f64; 3]> {
-    let mut database = filled(bench, kind, nodes, MINUTES, NODES_PER_REQUEST)?;
-    Ok([database.peak_mib()?, database.end(Signal::TERM)?, database.restart()?])
+struct Life {
+    peak_mib: f64,
+    /// Up to the end of a graceful stop.
+    cpu: f64,
+    /// The seconds of the next start.
+    start: f64,
+}
+
+fn lives(databases: Vec<Database>) -> Result<Vec<Life>> {
+    let life =
+        |mut one: Database| Ok(Life { peak_mib: one.peak_mib()?, cpu: one.end(Signal::TERM)?, start: one.restart()? });
+    databases.into_iter().map(life).collect()
 }
 
 fn ingest(bench: &mut Bench) -> Result<()> {
-    let [memory, cpu, start] = life(bench, Kind::Ours, NODES)?;
-    bench.report("10,000 series for 12 hours, synced: lines per CPU-second", LINES / cpu / 1e6, "million", None);
-    bench.report("peak memory", memory, "MiB", None);
-    bench.report("a start after a stop", start, "s", None);
-    let mut killed = filled(bench, Kind::Ours, NODES, MINUTES, NODES_PER_REQUEST)?;
-    killed.end(Signal::KILL)?;
-    bench.report("the log, for each sample", bytes_in(&killed.folder.join("data/.ccrt/log"))? / LINES, "bytes", None);
-    bench.report("a start after a kill, from the log alone", killed.restart()?, "s", None);
-    drop(killed);
+    let kinds = [Kind::Ours].into_iter().chain(Kind::peers().map(|peer| peer.0));
+    let all: Vec<_> = kinds.map(|kind| (kind, NODES)).collect();
+    let in_bulk = lives(filled(bench, &all, MINUTES, NODES_PER_REQUEST)?)?;
+    let by_node = lives(filled(bench, &all, MINUTES / 10, 1)?)?;
+    let ours = &in_bulk[0];
+    bench.report("10,000 series for 12 hours, synced: lines per CPU-second", LINES / ours.cpu / 1e6, "million", None);
+    bench.report("the same with a connection for each 200 lines", LINES / 10.0 / by_node[0].cpu / 1e6, "million", None);
+    bench.report("peak memory", ours.peak_mib, "MiB", None);
+    bench.report("a start after a stop", ours.start, "s", None);
+    for ((kind, name), index) in Kind::peers().zip(1..) {
+        let (theirs, target) = (&in_bulk[index], (kind == Kind::VictoriaMetrics).then_some(0.333));
+        bench.report(&format!("our CPU, of that of {name}"), ours.cpu / theirs.cpu, "x", target);
+        bench.report("the same with a connection for each 200 lines", by_node[0].cpu / by_node[index].cpu, "x", None);
+        bench.report(&format!("{name}, peak memory"), theirs.peak_mib / ours.peak_mib, "x ours", None);
+        bench.report(&format!("{name}, a start after a stop"), theirs.start, "s", None);
+    }
+    for mut killed in filled(bench, &all[..1], MINUTES, NODES_PER_REQUEST)? {
+        killed.end(Signal::KILL)?;
+        bench.report(
+            "the log, for each sample",
+            bytes_in(&killed.folder.join("data/.ccrt/log"))? / LINES,
+            "bytes",
+            None,
+        );
+        bench.report("a start after a kill, from the log alone", killed.restart()?, "s", None);
+    }
+    Ok(())
+}
 
-    let by_node = |bench: &Bench, kind| filled(bench, kind, NODES, MINUTES / 10, 1)?.end(Signal::TERM);
-    let cpu_by_node = by_node(bench, Kind::Ours)?;
+fn growth(bench: &mut Bench) -> Result<()> {
+    let both = lives(filled(bench, &[(Kind::Ours, NODES), (Kind::Ours, 10 * NODES)], MINUTES, NODES_PER_REQUEST)?)?;
+    let (small, large, added_series) = (&both[0], &both[1], (9 * NODES * METRICS * CORES) as f64);
+    bench.report("100,000 series: lines per CPU-second", 10.0 * LINES / large.cpu / 1e6, "million", None);
+    bench.report("ten times the series, CPU", large.cpu / small.cpu, "x", Some(13.0));
+    bench.report("ten times the series, peak memory", large.peak_mib / small.peak_mib, "x", Some(11.0));
+    bench.report("ten times the series, a start after a stop", large.start, "s", None);
     bench.report(
-        "a connection for each 200 lines: lines per CPU-second",
-        LINES / 10.0 / cpu_by_node / 1e6,
-        "million",
+        "peak memory for each added series",
+        (large.peak_mib - small.peak_mib) * 1024.0 / added_series,
+        "KiB",
         None,
     );
-    for (kind, name) in Kind::peers() {
-        let [their_memory, their_cpu, their_start] = life(bench, kind, NODES)?;
-        let target = (kind == Kind::VictoriaMetrics).then_some(0.333);
-        bench.report(&format!("our CPU, of that of {name}"), cpu / their_cpu, "x", target);
-        bench.report("the same with a connection for each 200 lines", cpu_by_node / by_node(bench, kind)?, "x", None);
-        bench.report(&format!("{name}, peak memory"), their_memory / memory, "x ours", None);
-        bench.report(&format!("{name}, a start after a stop"), their_start, "s", None);
-    }
-
-    let [more_memory, more_cpu, longer_start] = life(bench, Kind::Ours, 10 * NODES)?;
-    bench.report("ten times the series, CPU", more_cpu / cpu, "x", Some(13.0));
-    bench.report("ten times the series, peak memory", more_memory / memory, "x", Some(11.0));
-    bench.report("ten times the series, a start after a stop", longer_start, "s", None);
-    let added_series = (9 * NODES * METRICS * CORES) as f64;
-    bench.report("peak memory for each added series", (more_memory - memory) * 1024.0 / added_series, "KiB", None);
     Ok(())
 }
 
