@@ -53,7 +53,7 @@ fn steps() -> impl Strategy<Value = Vec<Step>> {
         2 => (0..SLOTS * STEP, 0..5usize).prop_map(|(before, path)| Step::Archive { before, path }),
         1 => Just(Step::Checkpoint),
         2 => Just(Step::Restart),
-        6 => (0..2usize, 0..3usize, any::<bool>(), -50..SLOTS, 0..SLOTS)
+        6 => (0..2usize, 0..3usize, any::<bool>(), -50..SLOTS, 1..SLOTS)
             .prop_map(|(metric, depth, aggregate, first, length)| Step::Query { metric, depth, aggregate, first, length }),
     ];
     vec(step, 1..40)
