@@ -52,6 +52,39 @@ fn pyarrow_reads_it_and_a_query_reads_only_its_own_row_group() {
 }
 
 #[test]
+fn a_flipped_bit_is_reported_or_harmless() {
+    let (mut store, start) = (Store::running(&with_archive()), 1_700_000_000);
+    store.write(minutes(&load_of("a"), start, 0..10));
+    store.free(start + 600, &json!([[]]));
+    let name = "archive/alex/1700000600.parquet";
+    let intact = fs::read(store.site.path(name)).unwrap();
+    let mut reported = 0;
+    for place in (0..intact.len()).step_by(intact.len() / 40) {
+        let mut bytes = intact.clone();
+        bytes[place] ^= 4;
+        store.stop().site.write(name, bytes);
+        store.start();
+        let reply =
+            store.query(&json!({"from": start, "to": start + 600, "queries": [{"metric": "load", "host": "a"}]}));
+        match reply.get("unreadable") {
+            Some(_) => reported += 1,
+            None => assert_eq!(reply["results"][0][0]["data"], tenths(0..10), "byte {place}"),
+        }
+    }
+    assert!(reported > 10, "{reported}");
+}
+
+#[test]
+fn the_last_write_to_a_slot_counts_even_if_an_earlier_file_has_the_same_row() {
+    let (store, start) = (Store::running(&with_archive()), 1_700_000_000);
+    for (time, value) in [(start, 1.0), (start + 5, 2.0), (start, 1.0)] {
+        store.write(format!("{} value={value} {time}", load_of("a")));
+        store.free(start + 600, &json!([[]]));
+        assert_eq!(store.load("a", start), json!([value]));
+    }
+}
+
+#[test]
 fn samples_stay_in_memory_until_their_file_is_written() {
     let (mut store, start) = (Store::new(&with_archive()), now() - 7200);
     store.site.write("archive/alex", "a file, where a folder should be");

@@ -6,7 +6,7 @@ use rustix::process::{Resource, Rlimit, prlimit};
 use serde_json::json;
 
 use super::harness::{Store, load_of, minutes, now, tenths, with_archive};
-use crate::servers::process::free_port;
+use crate::servers::process::{free_port, wait_for};
 
 #[test]
 fn bad_lines_are_named_and_good_ones_are_kept() {
@@ -83,6 +83,41 @@ fn an_enormous_query_is_refused() {
     assert_eq!([status(start, start + 60_000, &many), status(start, start + 60, &[product])], [400; 2]);
     assert_eq!([status(start, start + 60_000, &many[..9]), status(i64::MAX, i64::MIN, &many)], [200; 2]);
     assert_eq!([status(i64::MAX - 5, i64::MAX, &many), status(i64::MIN, i64::MIN + 5, &many)], [200; 2]);
+}
+
+#[test]
+fn a_small_answer_that_takes_enormous_work_is_refused() {
+    let (store, start) = (Store::running(&json!({"metric-store": {"max-query-values": 20_000}})), now() - 86_400);
+    let ends = |id| format!("flops,cluster=alex,hostname=a,type=cpu,type-id={id}");
+    store.write(
+        (0..400).flat_map(|id| [0..1, 999..1000].map(|steps| minutes(&ends(id), start, steps))).collect::<String>(),
+    );
+    let request =
+        json!({"cluster": "alex", "from": start, "to": start + 60_000, "queries": [{"metric": "flops", "host": "a"}]});
+    assert_eq!(store.call("GET /api/query", request.to_string()).status, 400);
+}
+
+#[test]
+fn milliseconds_free_nothing() {
+    let (store, start) = (Store::running(&json!({})), now() - 3600);
+    store.write(minutes(&load_of("a"), start, 0..5));
+    assert_eq!(store.call(&format!("POST /api/free?to={}", (start - 60) * 1000), "[[]]").status, 400);
+    assert_eq!(store.load("a", start), tenths(0..5));
+}
+
+#[test]
+fn deleted_files_are_written_again() {
+    for folder in ["log", "snapshots", ""] {
+        let (mut store, start) = (Store::running(&json!({})), now() - 3600);
+        store.write(minutes(&load_of("a"), start, 0..5));
+        store.stop().start();
+        store.write(minutes(&load_of("b"), start, 0..5));
+        fs::remove_dir_all(store.site.path(&format!("data/.ccrt/{folder}"))).unwrap();
+        let lines = minutes(&load_of("c"), start, 0..5);
+        wait_for("a write to be taken", || (store.call("POST /api/write", &lines).status == 200).then_some(()));
+        if folder == "snapshots" { store.stop() } else { store.kill() }.start();
+        assert_eq!(["a", "b", "c"].map(|host| store.load(host, start) == tenths(0..5)), [true; 3], "{folder:?}");
+    }
 }
 
 #[test]

@@ -46,6 +46,31 @@ fn samples_outlast_changes_to_their_metric() {
 }
 
 #[test]
+fn a_coarser_frequency_loses_no_sample() {
+    let (mut store, start) = (Store::running(&json!({})), now() - 3600);
+    store.write(minutes(&load_of("a"), start, 0..10));
+    store.stop().start();
+    store.write(minutes(&load_of("a"), start, 10..20));
+    store.kill().configure(&json!({"metrics": {"load": {"frequency": 600}}})).start();
+    store.stop().configure(&json!({"metrics": {"load": {"frequency": 60}}})).start();
+    assert_eq!(store.load("a", start), tenths(0..20));
+}
+
+#[test]
+fn an_export_takes_nothing_from_the_store() {
+    let (mut store, start) = (Store::new(&json!({})), now() - 3600);
+    store.site.run(&["store", "export", "--to", "out"]).expect(2, &["there is no store in"]);
+    store.start();
+    store.write((0..40).map(|host| minutes(&load_of(&format!("h{host}")), start, 0..20)).collect::<String>());
+    store.write(minutes(&load_of("a"), start, 0..20));
+    let tight = json!({"memory-cap": "64KiB", "retention-in-memory": "1m", "cleanup": {"interval": "1ms"}});
+    store.stop().configure(&json!({"metric-store": tight}));
+    store.site.run(&["store", "export", "--to", "out"]).expect(0, &["wrote 41 hosts"]);
+    store.configure(&json!({"metric-store": {"memory-cap": 1, "retention-in-memory": "48h"}})).start();
+    assert_eq!(store.load("a", start), tenths(0..20));
+}
+
+#[test]
 fn a_large_log_brings_the_checkpoint_forward() {
     let store = Store::running(&json!({"metric-store": {"checkpoints": {"max-wal-size": 1000}}}));
     store.write(minutes(&load_of("a"), now() - 86_400, 0..200));

@@ -60,6 +60,21 @@ fn over_the_cap_the_oldest_samples_move_to_the_archive_and_new_series_are_refuse
     assert!(flood.status == 400 && flood.body.contains("no room for another series") && store.count("series") == 16);
 }
 
+#[test]
+fn samples_from_the_future_leave_half_of_the_cap_to_the_past() {
+    let store = Store::running(&json!({"metric-store": {"memory-cap": "64KiB", "max-future": "72h"}}));
+    let replies: Vec<_> =
+        (0..8).map(|host| store.call("POST /api/write", noise(&format!("h{host}"), now() + 3600))).collect();
+    assert!(replies[0].status == 200 && replies[7].body.contains("too far in the future"), "{replies:?}");
+    store.write(minutes(&load_of("a"), now() - 3600, 0..5));
+}
+
+#[test]
+fn a_directory_for_an_archive_that_is_off_gets_a_warning() {
+    let store = Store::new(&json!({"metric-store": {"cleanup": {"directory": "archive"}}}));
+    store.site.run(&["store", "check"]).expect(0, &["old samples are deleted"]);
+}
+
 struct Busy;
 
 impl RunningJobs for Busy {

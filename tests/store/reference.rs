@@ -76,7 +76,7 @@ fn its_log_is_read_once_and_up_to_a_tear() {
             .iter()
             .all(|words| store.log().contains(words))
     );
-    store.free(i64::MAX, &json!([[]]));
+    store.free(4_000_000_000, &json!([[]]));
     store.kill().start();
     assert_eq!(store.count("series"), 0);
 }

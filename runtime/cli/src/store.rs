@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use ccrt_agent::Surroundings;
 use ccrt_config::{ByteSize, Node};
 use ccrt_store::{Config, FileFormat, Hooks, Service, Store};
@@ -62,14 +62,18 @@ pub(crate) fn store(options: &Options) -> Result<Verdict> {
     // A file that reaches its size limit is then like a full disk, and ends nothing.
     signal_hook::flag::register(SIGXFSZ, Default::default())?;
     dotenv::load()?;
-    let config = with_warnings(|warnings| Config::read(&Node::read(&options.config, warnings)?))?;
+    let mut config = with_warnings(|warnings| Config::read(&Node::read(&options.config, warnings)?))?;
     if options.gops {
         tracing::warn!("-gops has no effect; /api/status and /api/debug show the store's state");
     }
     match &options.command {
         Some(Command::Check) => check(&config)?,
         Some(Command::Export { to, format }) => {
-            let account = account(&config)?;
+            let (account, directory) = (account(&config)?, &config.options.directory);
+            ensure!(directory.is_dir(), "there is no store in {}", directory.display());
+            // Nothing may leave the store while it is exported.
+            (config.options.memory_cap, config.options.file_format) = (usize::MAX, FileFormat::Wal);
+            config.options.cleanup_interval = std::time::Duration::from_secs(u32::MAX.into());
             let hosts = open(&config, &account, Some(to), false)?.export(to, *format)?;
             tracing::info!("wrote {hosts} hosts to {}", to.display());
         }

@@ -85,9 +85,18 @@ impl Log {
         self.released..self.end
     }
 
-    /// Whether someone has deleted its folder, or the file that it appends to. Open it anew then.
+    /// Whether someone has deleted its folder, or the file that it appends to.
     pub fn is_deleted(&self) -> bool {
         self.cursor.is_deleted() || self.writing.as_ref().is_some_and(|segment| segment::is_deleted(&segment.0))
+    }
+
+    /// Goes on in new files after it [was deleted](Self::is_deleted). Its entries may be numbered anew.
+    pub fn renew(&mut self) -> io::Result<()> {
+        if self.cursor.is_deleted() {
+            *self = Self::open(&self.folder, self.segment_bytes)?;
+        }
+        self.writing = None;
+        Ok(())
     }
 
     /// The size of its files.
@@ -170,7 +179,8 @@ impl Log {
 
     fn start_segment(&mut self) -> io::Result<()> {
         if self.writing.is_some() {
-            self.sync()?;
+            // Whatever its cause, this isn't the harmless failure of a write to a full disk.
+            self.sync().map_err(io::Error::other)?;
         }
         self.writing = Some(Segment::create(&segment::path_of(&self.folder, self.end))?);
         self.extents.push_back(Extent { first: self.end, bytes: FIRST_RECORD });

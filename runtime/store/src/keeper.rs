@@ -100,7 +100,7 @@ impl Keeper {
     }
 
     pub(crate) fn checkpoint(&mut self) -> io::Result<()> {
-        let (Shared { options, tree, counters, .. }, mark) = (&*self.shared, self.journal.mark());
+        let (Shared { options, tree, counters, .. }, mark) = (&*self.shared, self.journal.mark()?);
         snapshot::save_all(tree, options, |name, series| match options.file_format {
             FileFormat::Json => reference::mirror_as_json(name, series, options, &self.ledger),
             FileFormat::Wal => Ok(()),

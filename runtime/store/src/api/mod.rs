@@ -148,7 +148,8 @@ impl Api {
     }
 
     async fn free(&self, parameters: &Parameters, body: &[u8]) -> Result<Response, Refusal> {
-        let time = parameters.get("to").and_then(|time| time.parse().ok());
+        // A time in milliseconds would free everything.
+        let time = parameters.get("to").and_then(|time| time.parse().ok()).filter(|&time: &i64| time < 100_000_000_000);
         let time = time.ok_or_else(|| bad_request("the parameter \"to\" must give a time, in seconds since 1970"))?;
         let buffers = self.store.free(parse(body)?, time).await?;
         Ok(reply(StatusCode::OK, format!("buffers freed: {buffers}\n")))

@@ -1,5 +1,6 @@
 //! The Parquet archive: `CLUSTER/CUTOFF.parquet`, with one row group for each host.
 
+mod checksums;
 mod read;
 mod write;
 
@@ -98,7 +99,12 @@ impl Archive {
         let rows = replace_file(&path_of(named), |file| {
             write::write(file, sequence, [first].into_iter().chain(groups)).map_err(io::Error::other)
         })?;
-        lock(&self.files).entry(cluster.into()).or_default().push(ArchiveFile::new(path_of(named), named));
+        let mut files = lock(&self.files);
+        let of_cluster = files.entry(cluster.into()).or_default();
+        // A file of that name may have been deleted.
+        of_cluster.retain(|file| file.cutoff != named);
+        of_cluster.push(ArchiveFile::new(path_of(named), named));
+        drop(files);
         sync_folder(&folder).map(|()| rows)
     }
 
@@ -106,13 +112,17 @@ impl Archive {
         all.sort_unstable_by(|a, b| a.key.cmp(&b.key));
         let mut group = write::Group::new(name);
         for of_metric in all.chunk_by(|a, b| a.key.metric == b.key.metric) {
-            let times =
-                of_metric.iter().filter_map(Series::extent).map(|extent| extent.0).min().unwrap_or(cutoff)..cutoff;
+            let first = of_metric.iter().filter_map(Series::extent).map(|extent| extent.0).min().unwrap_or(cutoff);
+            let step = of_metric.iter().map(|series| series.grid.step).max().unwrap_or(0);
+            let times = first - step..cutoff + step;
             let mut present = self.read(name, &of_metric[0].key.metric, &times, &mut Unreadable::new());
             group.add_metric(of_metric.iter().map(|series| {
-                let present: HashMap<_, _> = present.remove(&series.key.place).into_iter().flatten().collect();
+                // Only the last in each slot, which is the one that a query shows.
+                let present = present.remove(&series.key.place).into_iter().flatten();
+                let present: HashMap<_, _> =
+                    present.map(|(time, value)| (series.grid.slot(time), (time, value.to_bits()))).collect();
                 let mut samples = series.samples(&(ALL_TIME.start..cutoff));
-                samples.retain(|(time, value)| present.get(time).is_none_or(|old| old.to_bits() != value.to_bits()));
+                samples.retain(|&(time, value)| present.get(&series.grid.slot(time)) != Some(&(time, value.to_bits())));
                 (series, samples)
             }));
         }

@@ -15,6 +15,7 @@ use parquet::file::metadata::{ParquetMetaData, ParquetMetaDataReader, RowGroupMe
 use parquet::file::serialized_reader::SerializedPageReader;
 use parquet::file::statistics::Statistics;
 
+use super::checksums::{self, FOOTER_KEY, GROUPS_KEY, Span};
 use super::{FORMAT, FORMAT_KEY, Found, NO_TEXT, SEQUENCE_KEY};
 use crate::disk::later_format;
 use crate::memory::{ALL_TIME, Place};
@@ -42,6 +43,8 @@ pub(super) struct Footer {
     pub(super) summary: Summary,
     /// The row groups of each host, and under `None` those that may have several.
     groups: HashMap<Option<String>, Vec<(usize, Summary)>>,
+    /// Of each row group. The reference's files have none.
+    spans: Vec<Span>,
 }
 
 /// The library may panic on a damaged file, which must cost no more than that file.
@@ -61,6 +64,16 @@ impl Footer {
         }
         let sequence = value_of(SEQUENCE_KEY).and_then(|text| text.parse().ok()).filter(|&found| found < i64::MAX);
         let mut summary = Summary { sequence: sequence.unwrap_or(0), first: i64::MAX, last: i64::MIN };
+        let spans = match (value_of(GROUPS_KEY), value_of(FOOTER_KEY)) {
+            (None, None) => Some(Vec::new()),
+            (Some(listed), Some(sum))
+                if sum == checksums::of_footer(summary.sequence, listed, metadata.row_groups()) =>
+            {
+                Span::parse_all(listed)
+            }
+            _ => None,
+        };
+        let spans = spans.ok_or_else(|| io::Error::other("its footer is damaged"))?;
         let mut groups: HashMap<_, Vec<_>> = HashMap::new();
         for (index, group) in metadata.row_groups().iter().enumerate() {
             let (first, last) = match statistics(group, "timestamp") {
@@ -73,7 +86,7 @@ impl Footer {
             groups.entry(host).or_default().push((index, Summary { first, last, ..summary }));
             (summary.first, summary.last) = (summary.first.min(first), summary.last.max(last));
         }
-        Ok(Self { metadata, summary, groups })
+        Ok(Self { metadata, summary, groups, spans })
     }
 
     pub(super) fn hosts(&self, times: &Range<i64>) -> impl Iterator<Item = &str> {
@@ -99,6 +112,7 @@ impl Footer {
                 if may_have("hostname", host) && may_have("metric", metric) {
                     let group =
                         Group { file: File::open(path)?.into(), metadata, is_sorted: self.summary.sequence > 0 };
+                    self.spans.get(*index).map_or(Ok(()), |span| span.check(&group.file))?;
                     guarded(|| group.read(key.is_none().then_some(host), metric, times, found))?;
                 }
             }

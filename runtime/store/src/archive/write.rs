@@ -12,6 +12,7 @@ use parquet::file::properties::{EnabledStatistics, WriterProperties};
 use parquet::file::writer::{SerializedFileWriter, SerializedRowGroupWriter};
 use parquet::schema::parser::parse_message_type;
 
+use super::checksums::{self, FOOTER_KEY, GROUPS_KEY, Summing};
 use super::{FORMAT, FORMAT_KEY, NO_TEXT, SEQUENCE_KEY};
 use crate::memory::{HostName, Level, Sample, Series};
 
@@ -92,7 +93,7 @@ impl<'a> Group<'a> {
         self.rows[start..].sort_by_key(|(_, (time, _))| *time);
     }
 
-    fn write(&self, mut writer: SerializedRowGroupWriter<'_, &mut File>) -> Result<()> {
+    fn write(&self, mut writer: SerializedRowGroupWriter<'_, Summing<&mut File>>) -> Result<()> {
         let (cluster, host) = (ByteArray::from(self.name.cluster()), ByteArray::from(self.name.host()));
         self.column::<ByteArrayType>(&mut writer, |_, _| cluster.clone())?;
         self.column::<ByteArrayType>(&mut writer, |_, _| host.clone())?;
@@ -111,7 +112,7 @@ impl<'a> Group<'a> {
 
     fn column<T: DataType>(
         &self,
-        writer: &mut SerializedRowGroupWriter<'_, &mut File>,
+        writer: &mut SerializedRowGroupWriter<'_, Summing<&mut File>>,
         cell: impl Fn(&Labels, Sample) -> T::T,
     ) -> Result<()> {
         let mut column = writer.next_column()?.ok_or_else(|| ParquetError::General("a column too many".into()))?;
@@ -136,11 +137,19 @@ pub(super) fn write<'a>(file: &mut File, sequence: i64, groups: impl Iterator<It
         .set_column_encoding("timestamp".into(), Encoding::DELTA_BINARY_PACKED)
         .set_key_value_metadata(Some(keys.map(|(key, value)| KeyValue::new(key.into(), value)).into()))
         .build();
+    let file = Summing(file, crc32fast::Hasher::new());
     let mut writer = SerializedFileWriter::new(file, Arc::new(parse_message_type(SCHEMA)?), properties.into())?;
-    let mut rows = 0;
+    let (mut rows, mut spans) = (0, Vec::new());
     for group in groups.filter(|group| !group.is_empty()) {
         group.write(writer.next_row_group()?)?;
         rows += group.rows.len() as u64;
+        writer.flush()?;
+        let checksum = std::mem::take(&mut writer.inner_mut().1).finalize();
+        spans.push(format!("{}:{checksum:08x}", writer.bytes_written()));
     }
+    let listed = spans.join(",");
+    let footer = checksums::of_footer(sequence, &listed, writer.flushed_row_groups());
+    writer.append_key_value_metadata(KeyValue::new(GROUPS_KEY.into(), listed));
+    writer.append_key_value_metadata(KeyValue::new(FOOTER_KEY.into(), footer));
     writer.close().map(|_| rows)
 }

@@ -168,7 +168,10 @@ fn read_cap(node: &Node) -> Result<usize, Problem> {
 
 fn read_archive(cleanup: &mut Table<'_>) -> Result<Option<PathBuf>, Problem> {
     let (mode, directory) = (given(cleanup, "mode"), given(cleanup, "directory"));
-    let Some(mode) = mode else { return Ok(None) };
+    let Some(mode) = mode else {
+        directory.inspect(|node| node.warn(node.key_problem(r#"without "mode": "archive", old samples are deleted"#)));
+        return Ok(None);
+    };
     match choose("mode", &mode.get::<String>()?, &[("archive", true), ("delete", false)])
         .map_err(|why| mode.problem(why))?
     {

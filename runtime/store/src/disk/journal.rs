@@ -24,6 +24,15 @@ struct State {
     damage: Option<Unavailable>,
 }
 
+impl State {
+    fn notice_deletion(&mut self) {
+        if self.damage.is_none() && self.log.is_deleted() {
+            tracing::error!("the log was deleted; writes are refused until a checkpoint has replaced it");
+            self.damage = Some(Unavailable("the log was deleted".into()));
+        }
+    }
+}
+
 /// Whoever has it has the data directory.
 pub(crate) struct Journal(Mutex<State>);
 
@@ -88,18 +97,24 @@ impl Journal {
             tracing::error!("can't sync the log: {error}");
             state.damage = Some(Unavailable(format!("can't sync the log: {error}")));
         }
+        state.notice_deletion();
         state.damage.clone().map_or(Ok(()), Err)
     }
 
     /// Whether it is damaged, or holds more than `bytes`.
     pub(crate) fn needs_checkpoint(&self, bytes: u64) -> bool {
-        let state = lock(&self.0);
+        let mut state = lock(&self.0);
+        state.notice_deletion();
         state.damage.is_some() || state.bytes > bytes
     }
 
-    pub(crate) fn mark(&self) -> Mark {
-        let state = lock(&self.0);
-        Mark { end: state.log.entries().end, bytes: state.bytes, is_after_damage: state.damage.is_some() }
+    pub(crate) fn mark(&self) -> io::Result<Mark> {
+        let mut state = lock(&self.0);
+        state.notice_deletion();
+        if state.log.is_deleted() {
+            state.log.renew()?;
+        }
+        Ok(Mark { end: state.log.entries().end, bytes: state.bytes, is_after_damage: state.damage.is_some() })
     }
 
     /// Gives up what snapshots now hold.

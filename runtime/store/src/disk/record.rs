@@ -131,7 +131,8 @@ impl Replay<'_> {
                 HOST => break,
                 METRIC => {
                     let (name, step) = (self.input.text()?, self.input.signed()?);
-                    let step = self.options.frequency(name).or((1..=MAX_STEP).contains(&step).then_some(step))?;
+                    let logged = (1..=MAX_STEP).contains(&step).then_some(step);
+                    let step = self.options.frequency(name).into_iter().chain(logged).min()?;
                     self.metrics.push((self.names.metric(name), step));
                 }
                 PLACE => self.places.push(self.names.place(self.input.place()?)),

@@ -21,9 +21,12 @@ pub(crate) fn save_all(
 ) -> io::Result<()> {
     let root = options.own_path(FOLDER);
     in_parallel(options.workers, &tree.hosts(), |(), host| {
-        let copy = host.change(|contents| std::mem::take(&mut contents.is_unsaved).then(|| contents.series().to_vec()));
-        let Some(series) = copy else { return Ok(()) };
         let path = host.name.path(&root, ENDING);
+        let is_missing = !host.is_empty() && !path.exists();
+        let copy = host.change(|contents| {
+            (std::mem::take(&mut contents.is_unsaved) || is_missing).then(|| contents.series().to_vec())
+        });
+        let Some(series) = copy else { return Ok(()) };
         let saved = match series[..] {
             [] => remove_file(&path),
             _ => replace_file(&path, |file| file.write_all(&encode(&series))),
@@ -49,10 +52,11 @@ pub(crate) fn load_all(tree: &Tree, options: &Options) -> io::Result<()> {
     })
 }
 
+/// A series moves only to a finer grid than its own, since a coarser one would lose samples.
 fn restore(host: &Host, all: Vec<Series>, options: &Options) {
     host.change(|contents| {
         for series in all {
-            match options.frequency(&series.key.metric).filter(|&step| step != series.grid.step) {
+            match options.frequency(&series.key.metric).filter(|&step| step < series.grid.step) {
                 Some(step) => contents.put_all(&series.key, step, series.samples(&ALL_TIME)),
                 None => drop(contents.add(series)),
             }

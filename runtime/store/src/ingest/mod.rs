@@ -24,6 +24,10 @@ use crate::{Unavailable, lock};
 /// large that it passes for milliseconds.
 const EARLIEST_TIME: i64 = 946_684_800;
 
+/// How far ahead a sample may be once half of the cap is used. The cap can't evict the future, and
+/// would take everyone's past instead.
+const CLOCK_SKEW: Duration = Duration::from_secs(600);
+
 /// What is known of a series that sends nothing is forgotten after one or two of these.
 const IDLE_PERIOD: Duration = Duration::from_secs(3600);
 
@@ -144,10 +148,19 @@ impl Ingest {
         if let Some(rules) = rules.as_mut().filter(|_| !batch.is_empty()) {
             shared.counters.dropped.fetch_add(rules.chain.process(batch, table).len() as u64, Relaxed);
         }
-        let (latest, mut unconfigured) = (now.saturating_add_unsigned(shared.options.max_future.as_secs()), 0);
+        let (options, mut unconfigured) = (&shared.options, 0);
+        let is_tight = shared.tree.bytes() > options.memory_cap / 2;
+        let latest = now.saturating_add_unsigned(
+            if is_tight { options.max_future.min(CLOCK_SKEW) } else { options.max_future }.as_secs(),
+        );
         accepted.clear();
         for row in batch.rows() {
-            match targets.admit(row.series, table).and_then(|()| sample_of(row, latest)) {
+            let outcome = match time_of(row, latest) {
+                // Before it is admitted, so that a refused line leaves no host behind.
+                Err(rejection) if options.frequency(table.get(row.series).name()).is_some() => Err(rejection),
+                time => targets.admit(row.series, table).and_then(|()| Ok((time?, value_of(row)?))),
+            };
+            match outcome {
                 Ok(sample) => accepted.push((row.series, sample)),
                 Err(Rejection::Unconfigured) => unconfigured += 1,
                 Err(Rejection::Refused(reason)) => faults.add(table.get(row.series), row.time, reason),
@@ -192,11 +205,18 @@ impl Ingest {
 }
 
 #[inline]
-fn sample_of(row: Row, latest: i64) -> Result<Sample, Rejection> {
-    match (row.time / 1_000_000_000, row.cell) {
-        (time, _) if time > latest => Err("the timestamp is too far in the future".into()),
-        (..EARLIEST_TIME, _) => Err("the timestamp is before the year 2000, or in the wrong unit".into()),
-        (time, Cell::Number(number)) if number.is_finite() => Ok((time, number.to_f64())),
+fn time_of(row: Row, latest: i64) -> Result<i64, Rejection> {
+    match row.time / 1_000_000_000 {
+        time if time > latest => Err("the timestamp is too far in the future".into()),
+        ..EARLIEST_TIME => Err("the timestamp is before the year 2000, or in the wrong unit".into()),
+        time => Ok(time),
+    }
+}
+
+#[inline]
+fn value_of(row: Row) -> Result<f64, Rejection> {
+    match row.cell {
+        Cell::Number(number) if number.is_finite() => Ok(number.to_f64()),
         _ => Err("the value isn't a finite number".into()),
     }
 }

@@ -7,6 +7,12 @@ use super::tracks::{Track, join};
 use crate::memory::Grid;
 use crate::{Aggregation, Metric};
 
+/// About how many values combining `members` lays out for each of them.
+pub(super) fn span(members: &[&Track], times: &Range<i64>, step: i64) -> usize {
+    let (first, last) = members.iter().map(|track| track.extent).reduce(join).unwrap_or_default();
+    usize::try_from(last.min(times.end).saturating_sub(first.max(times.start)) / step).unwrap_or(0)
+}
+
 /// The grid begins at the start of `times`, or at the first sample if that is later. It ends with
 /// `times`, or with the last sample. Each of its values is the sample that is nearest.
 pub(super) fn combine(members: &[&Track], metric: Metric, times: &Range<i64>) -> Result<Answer, String> {

@@ -23,6 +23,9 @@ use crate::store::Shared;
 /// One answer may span this part of the limit, which is four years of minutes by default.
 const ANSWERS_PER_LIMIT: usize = 16;
 
+/// A request may work through this many times the values that it may return.
+const WORK_PER_LIMIT: usize = 16;
+
 /// What a query or a selector counts for, whatever it finds.
 const OVERHEAD_VALUES: usize = 32;
 
@@ -55,12 +58,14 @@ struct Asking<'a> {
     shared: &'a Shared,
     request: &'a Request,
     budget: Budget,
+    work: Budget,
     unreadable: Unreadable,
 }
 
 pub(crate) fn answer(shared: &Shared, request: &Request) -> Result<Reply, TooLarge> {
-    let mut asking =
-        Asking { shared, request, budget: Budget::of(shared.options.max_query_values), unreadable: Unreadable::new() };
+    let budget = Budget::of(shared.options.max_query_values);
+    let work = Budget { left: budget.limit.saturating_mul(WORK_PER_LIMIT), ..budget };
+    let mut asking = Asking { shared, request, budget, work, unreadable: Unreadable::new() };
     asking.check_range()?;
     let queries = asking.for_all_nodes()?;
     let results =
@@ -142,6 +147,11 @@ impl Asking<'_> {
         for group in groups {
             let members: Vec<_> = group.iter().flat_map(|selector| tracks.select(&selector.path)).collect();
             if !members.is_empty() {
+                self.work.spend(members.len().saturating_mul(combine::span(
+                    &members,
+                    &self.times(),
+                    metric.frequency,
+                )))?;
                 let mut answer = self.answer(query, metric, &members).unwrap_or_else(failed);
                 self.budget.spend(answer.data.len())?;
                 if !query.aggregate {
