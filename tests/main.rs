@@ -10,6 +10,8 @@ mod customcmd;
 mod daemon;
 mod delivery;
 mod fleet;
+#[cfg(feature = "server")]
+mod jobs;
 mod languages;
 mod legacy;
 mod loading;
@@ -21,6 +23,8 @@ mod rules;
 mod running;
 mod server;
 mod servers;
+#[cfg(feature = "store")]
+mod serving;
 mod sinks;
 mod solanum;
 #[cfg(feature = "store")]

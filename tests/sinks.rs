@@ -20,7 +20,7 @@ fn influx_rows(influxdb: &Server, query: &str, count: usize) -> Value {
     wait_for(query, || rows().filter(|rows| rows.as_array().is_some_and(|rows| rows.len() >= count)))
 }
 
-fn influxdb() -> Server {
+pub(crate) fn influxdb() -> Server {
     let mut server = Server::new("influxd");
     let settings = format!(
         "reporting-enabled = false\nreporting-disabled = true\nbind-address = \"127.0.0.1:{}\"\n[meta]\ndir = \"meta\"\n[data]\ndir = \"data\"\nwal-dir = \"wal\"\n\
@@ -54,7 +54,7 @@ fn exported(victoria: &Server, name: &str, count: usize) -> Vec<Value> {
     lines.lines().map(|line| serde_json::from_str(line).unwrap()).collect()
 }
 
-fn prometheus(scrapes: &Value) -> Server {
+pub(crate) fn prometheus(scrapes: &Value) -> Server {
     let mut server = Server::new("prometheus");
     server.write("prometheus.yml", json!({"global": {"scrape_interval": "1s"}, "scrape_configs": scrapes}).to_string());
     let address = format!("--web.listen-address={}", server.address());
@@ -105,7 +105,7 @@ fn a_node_feeds_a_relay_that_feeds_a_database_on_default_settings() {
 }
 
 #[test]
-fn influxdb_gets_every_type_and_a_conflict_costs_only_its_line() {
+pub(crate) fn influxdb_gets_every_type_and_a_conflict_costs_only_its_line() {
     let server = influxdb();
     let sink = json!({"type": "influxdb", "api_version": 1, "host": "127.0.0.1", "port": server.port.to_string(), "database": "cluster",
         "user": "ada", "password": "hunter2", "use_gzip": true, "precision": "us", "meta_as_tags": ["unit"], "http_request_timeout": "60s"});

@@ -1,19 +1,16 @@
 //! A store that runs as a process, and the lines and queries that tests send it.
 
 use std::collections::BTreeMap;
-use std::path::{Path, PathBuf};
-use std::process::Child;
+use std::path::PathBuf;
 
-use rustix::process::{Pid, Signal, kill_process};
+pub(super) use ccrt_system::now_in_seconds as now;
 use serde_json::{Value, json};
 
 use crate::running::{Reply, merged, request};
 use crate::servers::process::{free_port, wait_for};
-use crate::support::{RUNTIME, Run, SCRATCH, Site, repository};
-
-pub(super) fn now() -> i64 {
-    ccrt_system::now() / 1_000_000_000
-}
+use crate::serving::Serving;
+pub(super) use crate::serving::python;
+use crate::support::{SCRATCH, repository};
 
 /// One line for each step of a minute from `start`, whose value is its step and a tenth.
 pub(super) fn minutes(series: &str, start: i64, steps: std::ops::Range<i64>) -> String {
@@ -32,22 +29,6 @@ pub(super) fn load_of(host: &str) -> String {
 
 pub(super) fn fixture(name: &str) -> PathBuf {
     repository("tests/data/store").join(name)
-}
-
-/// All files below a folder.
-pub(super) fn files_below(folder: &Path) -> Vec<PathBuf> {
-    let entries = folder.read_dir().into_iter().flatten().flatten().map(|entry| entry.path());
-    let mut files: Vec<_> =
-        entries.flat_map(|path| if path.is_dir() { files_below(&path) } else { vec![path] }).collect();
-    files.sort();
-    files
-}
-
-/// Runs a script that can use pyarrow and jsonschema, and returns the JSON that it prints.
-pub(super) fn python(site: &Site, script: &str, arguments: &[&str]) -> Value {
-    let python = ccrt_devkit::python_tools(&["pyarrow==21.0.0", "jsonschema==4.25.1"]).unwrap().join("python");
-    let mut command = site.command_of(python.to_str().unwrap(), &["-c", script]);
-    serde_json::from_str(&Run::of(command.args(arguments)).expect(0, &[]).stdout).unwrap()
 }
 
 /// The values of an answer without padding, by their times.
@@ -133,27 +114,12 @@ impl Client {
     }
 }
 
-pub(super) struct Store {
-    pub(super) site: Site,
-    pub(super) client: Client,
-    config: Value,
-    child: Option<Child>,
-}
-
-impl std::ops::Deref for Store {
-    type Target = Client;
-
-    fn deref(&self) -> &Client {
-        &self.client
-    }
-}
+pub(super) type Store = Serving<Client>;
 
 impl Store {
     pub(super) fn new(more: &Value) -> Self {
         let port = free_port();
-        let mut store = Self { site: Site::new(), client: Client(port), config: config(port), child: None };
-        store.configure(more);
-        store
+        Self::of("store", port, Client(port), &merged(config(port), more))
     }
 
     pub(super) fn running(more: &Value) -> Self {
@@ -165,79 +131,5 @@ impl Store {
     /// With the compiled modules that all tests share.
     pub(super) fn with_guests(more: &Value) -> Self {
         Self::running(&merged(json!({"main": {"state_directory": format!("{SCRATCH}/state")}}), more))
-    }
-
-    pub(super) fn configure(&mut self, more: &Value) -> &mut Self {
-        self.config = merged(self.config.take(), more);
-        self.site.write("config.json", self.config.to_string());
-        self
-    }
-
-    /// Copies the files below `source` into a folder of its own.
-    pub(super) fn copy_in(&mut self, source: &Path, folder: &str) -> &mut Self {
-        let files = files_below(source);
-        assert!(!files.is_empty(), "{} has no files", source.display());
-        for file in files {
-            let name = format!("{folder}/{}", file.strip_prefix(source).unwrap().display());
-            self.site.write(&name, std::fs::read(&file).unwrap());
-        }
-        self
-    }
-
-    pub(super) fn start(&mut self) {
-        self.start_with(RUNTIME, &["store"]);
-    }
-
-    pub(super) fn start_with(&mut self, program: &str, arguments: &[&str]) {
-        let log = std::fs::File::options().create(true).append(true).open(self.site.path("log")).unwrap();
-        let mut command = self.site.command_of(program, arguments);
-        let child = self.child.insert(command.stdout(log.try_clone().unwrap()).stderr(log).spawn().unwrap());
-        wait_for("the store to answer", || {
-            assert_eq!(child.try_wait().unwrap(), None, "the store has ended");
-            // With TLS, any reply to this is no HTTP.
-            let is_secure = self.config["main"].get("https-cert-file").is_some();
-            let listens = is_secure && self.site.read("log").contains("listens on");
-            (listens || request(self.client.0, "GET /", &[], "").is_some()).then_some(())
-        });
-    }
-
-    pub(super) fn pid(&self) -> Pid {
-        Pid::from_child(self.child.as_ref().unwrap())
-    }
-
-    pub(super) fn stop(&mut self) -> &mut Self {
-        kill_process(self.pid(), Signal::TERM).unwrap();
-        let status = wait_for("the store to stop", || self.child.as_mut().unwrap().try_wait().unwrap());
-        self.child = None;
-        assert_eq!(status.code(), Some(0));
-        self
-    }
-
-    pub(super) fn kill(&mut self) -> &mut Self {
-        self.child.take().into_iter().for_each(|mut child| drop(child.kill().and_then(|()| child.wait())));
-        self
-    }
-
-    pub(super) fn log(&self) -> String {
-        self.site.read("log")
-    }
-
-    #[track_caller]
-    pub(super) fn wait_for_log(&self, words: &str) {
-        wait_for(&format!("{words:?} in the store's log"), || self.log().contains(words).then_some(()));
-    }
-
-    /// Those of its files whose names end so.
-    pub(super) fn files(&self, ending: &str) -> Vec<PathBuf> {
-        files_below(&self.site.path("")).into_iter().filter(|path| path.to_str().unwrap().ends_with(ending)).collect()
-    }
-}
-
-impl Drop for Store {
-    fn drop(&mut self) {
-        if std::thread::panicking() {
-            eprintln!("The store's log:\n{:.3000}", self.log());
-        }
-        self.kill();
     }
 }

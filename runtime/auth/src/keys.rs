@@ -4,7 +4,7 @@ use std::fmt;
 use std::str::FromStr;
 
 use aws_lc_rs::signature::{ED25519, Ed25519KeyPair, KeyPair, UnparsedPublicKey};
-use base64::prelude::{BASE64_STANDARD, Engine};
+use base64::prelude::{BASE64_STANDARD, BASE64_URL_SAFE_NO_PAD, Engine};
 
 use crate::Error;
 
@@ -93,4 +93,11 @@ mod tests {
         assert_eq!(text.replace("nWGx", "nWGy").parse::<PrivateKey>().err(), Some(Error::PrivateKey));
         assert_eq!(text.parse::<PublicKey>(), Err(Error::PublicKey));
     }
+}
+
+/// So many random bytes, as text that is safe in a URL or a cookie.
+pub fn random_text(bytes: usize) -> Result<String, Error> {
+    let mut random = vec![0; bytes];
+    aws_lc_rs::rand::fill(&mut random).map_err(|_| Error::Library)?;
+    Ok(BASE64_URL_SAFE_NO_PAD.encode(random))
 }

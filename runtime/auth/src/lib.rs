@@ -15,9 +15,9 @@ mod keys;
 mod signed;
 mod token;
 
-pub use keys::{PrivateKey, PublicKey};
+pub use keys::{PrivateKey, PublicKey, random_text};
 pub use signed::{Signed, Statement};
-pub use token::{Claims, ROLES, verify_any_token};
+pub use token::{Claims, ROLES, bearer_token, decode, verify_any_token};
 
 /// Why a key, a token or a signature can't be used. It never holds any part of one.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]

@@ -55,7 +55,16 @@ pub fn verify_any_token(token: &str, key: &PublicKey) -> Result<Option<u64>, Err
     decode(token, key, &[]).map(|Expiry { exp }| exp.map(|seconds| seconds as u64))
 }
 
-fn decode<T: DeserializeOwned>(token: &str, key: &PublicKey, required: &[&str]) -> Result<T, Error> {
+/// The token in a header's value, with or without `Bearer` before it.
+pub fn bearer_token(header: &str) -> &str {
+    match header.trim().split_at_checked(7) {
+        Some((scheme, token)) if scheme.eq_ignore_ascii_case("bearer ") => token.trim(),
+        _ => header.trim(),
+    }
+}
+
+/// Whatever claims a token has that `key` has signed, and that holds now. It must have those in `required`.
+pub fn decode<T: DeserializeOwned>(token: &str, key: &PublicKey, required: &[&str]) -> Result<T, Error> {
     let mut validation = Validation::new(Algorithm::EdDSA);
     validation.set_required_spec_claims(required);
     (validation.leeway, validation.validate_nbf, validation.validate_aud) = (0, true, false);

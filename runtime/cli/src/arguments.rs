@@ -10,10 +10,35 @@ use clap::{Parser, Subcommand};
 use crate::{collectors, guest, keys, logging, module, process, remote, run, test_guest, top};
 
 /// The flags that Go's tools take with one dash.
-const GO_FLAGS: [&str; 6] = ["config", "log", "loglevel", "root", "help", "version"];
+const GO_FLAGS: &[&str] = &[
+    "config",
+    "log",
+    "loglevel",
+    "root",
+    "help",
+    "version",
+    "add-user",
+    "del-user",
+    "jwt",
+    "import-job",
+    "archive",
+    "workers",
+];
 
 /// Likewise, and these may end in `=true` or `=false`.
-const GO_SWITCHES: [&str; 5] = ["once", "dev", "logdate", "gops", "cleanup-checkpoints"];
+const GO_SWITCHES: &[&str] = &[
+    "once",
+    "dev",
+    "logdate",
+    "gops",
+    "cleanup-checkpoints",
+    "server",
+    "no-server",
+    "init-db",
+    "migrate-db",
+    "sync-ldap",
+    "dry-run",
+];
 
 /// Where cc-metric-collector looks without `-config`.
 const GO_CONFIG: &str = "config.json";
@@ -59,6 +84,16 @@ pub(crate) enum Command {
     /// Run the metric store
     #[cfg(feature = "store")]
     Store(crate::store::Options),
+    /// Run the job service, with its metric store and its web pages
+    #[cfg(feature = "server")]
+    Server(crate::server::Options),
+    /// Manage the server's users
+    #[cfg(feature = "server")]
+    User(crate::server::user::Options),
+    /// Migrate, validate and import job archives
+    #[cfg(feature = "server")]
+    #[command(subcommand)]
+    Archive(crate::server::archive::Command),
     /// Make a pair of Ed25519 keys, for tokens or for signing modules
     Keys(keys::KeysOptions),
     /// Make a token

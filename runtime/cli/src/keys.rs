@@ -38,16 +38,26 @@ pub(crate) struct TokenOptions {
 
 pub(crate) fn keys(options: &KeysOptions) -> Result<Verdict> {
     let key = PrivateKey::generate()?;
-    let pair = format!("JWT_PUBLIC_KEY=\"{}\"\n{VARIABLE}=\"{}\"\n", key.public(), key.reveal());
-    let Some(path) = &options.out else { return print(&pair).map(|()| Verdict::Success) };
+    match &options.out {
+        Some(path) => write_key(&key, path).and_then(|()| print(&format!("{}\n", key.public())))?,
+        None => print(&pair(&key))?,
+    }
+    Ok(Verdict::Success)
+}
+
+fn pair(key: &PrivateKey) -> String {
+    format!("JWT_PUBLIC_KEY=\"{}\"\n{VARIABLE}=\"{}\"\n", key.public(), key.reveal())
+}
+
+/// To a new file, which only its owner can read.
+pub(crate) fn write_key(key: &PrivateKey, path: &Path) -> Result<()> {
     let written = File::options()
         .write(true)
         .create_new(true)
         .mode(0o600)
         .open(path)
-        .and_then(|mut file| file.write_all(pair.as_bytes()));
-    written.with_context(|| format!("can't write {}", path.display()))?;
-    print(&format!("{}\n", key.public())).map(|()| Verdict::Success)
+        .and_then(|mut file| file.write_all(pair(key).as_bytes()).and_then(|()| file.sync_all()));
+    written.with_context(|| format!("can't write {}", path.display()))
 }
 
 pub(crate) fn token(options: &TokenOptions) -> Result<Verdict> {

@@ -12,6 +12,8 @@ mod module;
 mod process;
 mod remote;
 mod run;
+#[cfg(feature = "server")]
+mod server;
 #[cfg(feature = "store")]
 mod store;
 mod surroundings;
@@ -57,6 +59,12 @@ fn main() -> ExitCode {
         Command::Top(options) => top::top(&options),
         #[cfg(feature = "store")]
         Command::Store(options) => store::store(&options),
+        #[cfg(feature = "server")]
+        Command::Server(options) => server::server(&options),
+        #[cfg(feature = "server")]
+        Command::User(options) => server::user::user(&options),
+        #[cfg(feature = "server")]
+        Command::Archive(command) => server::archive::archive(&command),
         Command::Keys(options) => keys::keys(&options),
         Command::Token(options) => keys::token(&options),
         Command::SendToGanglia => {

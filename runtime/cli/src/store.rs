@@ -1,11 +1,11 @@
 //! `runtime store`, with cc-metric-store's flags.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use ccrt_agent::Surroundings;
 use ccrt_config::{ByteSize, Node};
-use ccrt_store::{Config, FileFormat, Hooks, Service, Store};
+use ccrt_store::{Config, FileFormat, Hooks, Service, Store, Unavailable};
 use ccrt_system::Account;
 use sd_notify::NotifyState;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGXFSZ};
@@ -50,7 +50,7 @@ enum Command {
     },
 }
 
-fn lasting_surroundings() -> Surroundings {
+pub(crate) fn lasting_surroundings() -> Surroundings {
     Surroundings { keeps_state: true, ..surroundings(None) }
 }
 
@@ -69,11 +69,11 @@ pub(crate) fn store(options: &Options) -> Result<Verdict> {
     match &options.command {
         Some(Command::Check) => check(&config)?,
         Some(Command::Export { to, format }) => {
-            let (account, directory) = (account(&config)?, &config.options.directory);
+            let (account, directory) = (account(&config)?, &config.engine.options.directory);
             ensure!(directory.is_dir(), "there is no store in {}", directory.display());
             // Nothing may leave the store while it is exported.
-            (config.options.memory_cap, config.options.file_format) = (usize::MAX, FileFormat::Wal);
-            config.options.cleanup_interval = std::time::Duration::from_secs(u32::MAX.into());
+            (config.engine.options.memory_cap, config.engine.options.file_format) = (usize::MAX, FileFormat::Wal);
+            config.engine.options.cleanup_interval = std::time::Duration::from_secs(u32::MAX.into());
             let hosts = open(&config, &account, Some(to), false)?.export(to, *format)?;
             tracing::info!("wrote {hosts} hosts to {}", to.display());
         }
@@ -91,18 +91,21 @@ fn account(config: &Config) -> Result<Account> {
     Ok(Account::find(config.user.as_deref(), config.group.as_deref())?)
 }
 
+pub(crate) fn give_folders<'a>(account: &Account, mut folders: impl Iterator<Item = &'a Path>) -> Result<()> {
+    folders.try_for_each(|folder| {
+        let given = account.give_folder(folder, &[".ccrt", "cache", "modules", "state"]);
+        given.with_context(|| format!("can't make {}", folder.display()))
+    })
+}
+
 /// Gives up root first, so that all files are the account's and no guest runs as root.
 fn open(config: &Config, account: &Account, output: Option<&PathBuf>, with_hooks: bool) -> Result<Store> {
     if account.differs() {
-        for folder in config.folders().chain(output.map(PathBuf::as_path)) {
-            account
-                .give_folder(folder, &[".ccrt", "cache", "modules", "state"])
-                .with_context(|| format!("can't make {}", folder.display()))?;
-        }
+        give_folders(account, config.engine.folders().chain(output.map(PathBuf::as_path)))?;
         account.assume().context("can't become the configured \"user\" and \"group\"")?;
     }
     let hooks = if with_hooks { config.hooks(lasting_surroundings())? } else { Hooks::default() };
-    Store::open(config.options.clone(), hooks).context("can't open the store")
+    Store::open(config.engine.options.clone(), hooks).context("can't open the store")
 }
 
 fn serve(mut config: Config, has_manual: bool) -> Result<Verdict> {
@@ -110,11 +113,19 @@ fn serve(mut config: Config, has_manual: bool) -> Result<Verdict> {
     config.has_manual = has_manual;
     config.bind()?;
     let store = open(&config, &account, None, true)?;
+    serve_until_stopped(|| Ok(Service::start(config, store)?), Service::stop)
+}
+
+/// Runs what has a store in it, from its start until a signal.
+pub(crate) fn serve_until_stopped<T>(
+    start: impl FnOnce() -> Result<T>,
+    stop: impl FnOnce(T) -> Result<(), Unavailable>,
+) -> Result<Verdict> {
     let mut signals = Signals::new([SIGINT, SIGTERM, SIGHUP])?;
-    let service = Service::start(config, store)?;
+    let service = start()?;
     notify(&[NotifyState::Ready]);
     for _ in signals.forever().take_while(|&signal| signal == SIGHUP) {
-        tracing::warn!("the store reads its configuration only when it starts");
+        tracing::warn!("the configuration is read only at the start");
     }
     notify(&[NotifyState::Stopping]);
     // Whoever asks twice doesn't want to wait for the checkpoint, and loses nothing by that.
@@ -122,14 +133,14 @@ fn serve(mut config: Config, has_manual: bool) -> Result<Verdict> {
         signal_hook::flag::register_conditional_default(signal, std::sync::Arc::new(true.into()))?;
     }
     let stopped =
-        service.stop().inspect_err(|failure| tracing::error!("{failure}; the next start reads the log instead"));
+        stop(service).inspect_err(|failure| tracing::error!("{failure}; the next start reads the log instead"));
     Ok(Verdict::success_if(stopped.is_ok()))
 }
 
 fn check(config: &Config) -> Result<()> {
     let hooks = config.hooks(surroundings(None))?;
     account(config).err().inspect(|error| tracing::warn!("{error}"));
-    let options = &config.options;
+    let options = &config.engine.options;
     let cap = Some(options.memory_cap).filter(|&cap| cap < usize::MAX).map(|cap| ByteSize(cap).to_string());
     let rows = [
         ("address", config.address.to_string()),
@@ -138,7 +149,7 @@ fn check(config: &Config) -> Result<()> {
         ("retention", format!("{:#}", jiff::SignedDuration::try_from(options.retention)?)),
         ("memory cap", cap.unwrap_or("none".into())),
         ("archive", options.archive.as_ref().map_or("none".into(), |folder| folder.display().to_string())),
-        ("subscriptions", config.subscriptions.len().to_string()),
+        ("subscriptions", config.engine.subscriptions.len().to_string()),
         ("rules", if hooks.rules.is_some() { "yes" } else { "none" }.into()),
     ];
     print(&rows.map(|(what, value)| format!("{what:<14} {value}\n")).concat())

@@ -90,6 +90,29 @@ impl Node {
         self.with_json(Json::Object(Vec::new()))
     }
 
+    /// An object that problems attribute to this node's place.
+    pub fn with_entries(&self, entries: impl IntoIterator<Item = (String, Self)>) -> Self {
+        self.with_json(Json::Object(entries.into_iter().collect()))
+    }
+
+    /// An object's entries without empty strings, and with each first key of `changes` replaced by its second.
+    pub fn renamed(&self, changes: &[(&str, &str)]) -> Result<Vec<(String, Self)>, Problem> {
+        let new_name = |key: &str| {
+            changes.iter().find(|change| change.0.eq_ignore_ascii_case(key)).map_or(key, |change| change.1).to_owned()
+        };
+        let entries = self.entries()?.iter().filter(|(_, node)| !node.is_empty_text());
+        Ok(entries.map(|(key, node)| (new_name(key), node.clone())).collect())
+    }
+
+    /// The object with such entries.
+    pub fn with_aliases(&self, changes: &[(&str, &str)]) -> Result<Self, Problem> {
+        Ok(self.with_entries(self.renamed(changes)?))
+    }
+
+    pub(crate) fn is_empty_text(&self) -> bool {
+        matches!(self.json(), Json::Text(text) if text.is_empty())
+    }
+
     /// The content.
     pub fn json(&self) -> &Json {
         &self.0.0

@@ -25,7 +25,7 @@ impl Source {
 
 /// The text of a file that a person has written, in whichever encoding and with whichever line ends.
 /// An error shows none of it, since it may be a key.
-pub fn read_text(path: &Path, file: File) -> Result<String, Problem> {
+pub fn read_text(path: &Path, file: impl Read) -> Result<String, Problem> {
     let bytes = read_all(file).map_err(|error| Problem::new(format!("can't read {}: {error}", path.display())))?;
     decode(path, &bytes).map_err(|problem| Problem::new(problem.to_string().lines().next().unwrap_or_default()))
 }
@@ -34,7 +34,7 @@ pub(crate) fn read_bytes(path: &Path) -> std::io::Result<Vec<u8>> {
     read_all(File::open(path)?)
 }
 
-fn read_all(file: File) -> std::io::Result<Vec<u8>> {
+fn read_all(file: impl Read) -> std::io::Result<Vec<u8>> {
     let mut bytes = Vec::new();
     file.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes)?;
     if bytes.len() as u64 > MAX_FILE_BYTES {

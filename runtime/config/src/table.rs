@@ -32,6 +32,29 @@ impl<'a> Table<'a> {
         Some(&entry.1).filter(|node| !matches!(node.json(), Json::Null))
     }
 
+    /// The value under `key`. As in Go's programs, an empty string counts as absent.
+    pub fn given(&mut self, key: &'static str) -> Option<&'a Node> {
+        self.child(key).filter(|node| !node.is_empty_text())
+    }
+
+    /// The string under `key`, unless it is empty.
+    pub fn text(&mut self, key: &'static str) -> Result<Option<String>, Problem> {
+        self.given(key).map(Node::get).transpose()
+    }
+
+    /// The object under `key`, which is empty if it is missing.
+    pub fn section(&mut self, key: &'static str) -> Node {
+        self.child(key).cloned().unwrap_or_else(|| self.node.empty_object())
+    }
+
+    /// Accepts keys of another program's, and says why they have no effect here.
+    pub fn ignore(&mut self, keys: &[&'static str], reason: &str) {
+        let given = keys.iter().filter_map(|key| self.given(key));
+        for node in given.filter(|node| !matches!(node.json(), Json::Bool(false))) {
+            node.warn(node.key_problem(format!("this has no effect; {reason}")));
+        }
+    }
+
     /// The value under `key`, if there is one.
     pub fn optional<T: FromNode>(&mut self, key: &'static str) -> Result<Option<T>, Problem> {
         self.child(key).map(Node::get).transpose()

@@ -13,10 +13,14 @@ use crate::transport::{Failure, Kind, Parcel, Refused, Transport};
 /// Takes line protocol with nanoseconds, in this process. After an error the call is repeated.
 pub trait Destination: Send {
     /// Opens what may need root.
-    fn open(&mut self) -> io::Result<()>;
+    fn open(&mut self) -> io::Result<()> {
+        Ok(())
+    }
 
     /// Called on the sink's thread once any predecessor has ended, and before each write.
-    fn start(&mut self) -> Result<(), String>;
+    fn start(&mut self) -> Result<(), String> {
+        Ok(())
+    }
 
     /// Returns once the lines are safe.
     fn write(&mut self, lines: Bytes) -> Result<Refused, String>;

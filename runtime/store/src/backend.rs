@@ -48,7 +48,7 @@ impl Backend {
         let mut tls = tls.table()?;
         let client = HttpClient::read(&mut tls, TIMEOUT)?;
         tls.finish();
-        let Some(mut url) = crate::config::given(main, "backend-url").map(read_url).transpose()? else {
+        let Some(mut url) = main.given("backend-url").map(read_url).transpose()? else {
             return Ok(None);
         };
         url.set_path(&format!("{}/api/jobs/used_nodes", url.path().trim_end_matches('/')));

@@ -40,20 +40,17 @@ mod store;
 
 pub use api::{Access, Api};
 pub use backend::{RunningJobs, UsedNodes};
-pub use config::{Aggregation, Config, FileFormat, Metric, Options, Subscription};
+pub use config::{Aggregation, Config, Engine, FileFormat, Metric, Options, Subscription, nats_receiver};
 pub use ingest::{Rules, Write, Written};
 pub use query::{Answer, HealthRequest, HealthState, NodeHealth, Query, Reply, Request, TooLarge};
 pub use service::Service;
-pub use sink::register_sink;
+pub use sink::{register_open_store, register_sink};
 pub use status::Status;
 pub use store::{Hooks, Pending, Store, Unavailable};
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
-/// Seconds since 1970.
-fn now() -> i64 {
-    ccrt_system::now() / 1_000_000_000
-}
+use ccrt_system::now_in_seconds as now;
 
 fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)

@@ -23,7 +23,7 @@ impl Service {
     /// Serves `store` on the port that [`Config::bind`] has opened.
     pub fn start(config: Config, store: Store) -> io::Result<Self> {
         let (store, stopper, (running, ended)) = (Arc::new(store), Stopper::default(), mpsc::channel());
-        for subscription in config.subscriptions {
+        for subscription in config.engine.subscriptions {
             subscription.start(store.clone(), stopper.subscribe(), running.clone()).map_err(io::Error::other)?;
         }
         let api = Api::new(store.clone(), config.access, config.bodies, config.has_manual);

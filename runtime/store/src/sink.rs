@@ -1,6 +1,7 @@
 //! The sink `store`: a whole store, in the agent's process.
 
 use std::io;
+use std::sync::Arc;
 
 use bytes::Bytes;
 use ccrt_agent::Surroundings;
@@ -22,11 +23,31 @@ pub fn register_sink(surroundings: Surroundings) {
                 .warn(options.node().key_problem("the agent's \"user\" and \"group\" count, not the store's"));
         }
         let cluster = options.optional::<String>("cluster")?.map(Into::into);
-        let write = Write { lines: Bytes::new(), precision: Some(Precision::Nanoseconds), cluster };
-        let sink = StoreSink { config: Some(config), service: None, surroundings: surroundings.clone(), write };
+        let sink = StoreSink { config: Some(config), service: None, surroundings: surroundings.clone(), cluster };
         Ok::<_, Problem>(Box::new(sink) as Box<dyn Destination>)
     };
     ccrt_sinks::register("store", Box::new(configure));
+}
+
+/// Makes a sink type known that writes to `store`, with `cluster` for the lines that name none.
+pub fn register_open_store(sink_type: &'static str, store: Arc<Store>, cluster: Arc<str>) {
+    let configure =
+        move |_: &mut Table<'_>| Ok(Box::new(OpenStore(store.clone(), cluster.clone())) as Box<dyn Destination>);
+    ccrt_sinks::register(sink_type, Box::new(configure));
+}
+
+struct OpenStore(Arc<Store>, Arc<str>);
+
+impl Destination for OpenStore {
+    fn write(&mut self, lines: Bytes) -> Result<Refused, String> {
+        write(&self.0, lines, Some(self.1.clone()))
+    }
+}
+
+fn write(store: &Store, lines: Bytes, cluster: Option<Arc<str>>) -> Result<Refused, String> {
+    let written = store.write(Write { lines, precision: Some(Precision::Nanoseconds), cluster }).wait();
+    let written = written.map_err(|failure| failure.to_string())?;
+    Ok(Refused { count: written.refused, reason: written.explanation })
 }
 
 struct StoreSink {
@@ -34,8 +55,7 @@ struct StoreSink {
     config: Option<Config>,
     service: Option<Service>,
     surroundings: Surroundings,
-    /// All but the lines.
-    write: Write,
+    cluster: Option<Arc<str>>,
 }
 
 impl Destination for StoreSink {
@@ -46,17 +66,14 @@ impl Destination for StoreSink {
     fn start(&mut self) -> Result<(), String> {
         let Some(config) = &self.config else { return Ok(()) };
         let hooks = config.hooks(self.surroundings.clone()).map_err(|problem| problem.to_string())?;
-        let store = Store::open(config.options.clone(), hooks).map_err(|error| error.to_string())?;
+        let store = Store::open(config.engine.options.clone(), hooks).map_err(|error| error.to_string())?;
         let started = self.config.take().map(|config| Service::start(config, store));
         self.service = started.transpose().map_err(|error| error.to_string())?;
         Ok(())
     }
 
     fn write(&mut self, lines: Bytes) -> Result<Refused, String> {
-        let store = self.service.as_ref().ok_or("the store couldn't start")?.store();
-        let written =
-            store.write(Write { lines, ..self.write.clone() }).wait().map_err(|failure| failure.to_string())?;
-        Ok(Refused { count: written.refused, reason: written.explanation })
+        write(self.service.as_ref().ok_or("the store couldn't start")?.store(), lines, self.cluster.clone())
     }
 }
 

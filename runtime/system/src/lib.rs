@@ -6,13 +6,14 @@
 
 mod clock;
 mod command;
+pub mod files;
 mod guard;
 mod host;
 mod names;
 mod privileges;
 mod worker;
 
-pub use clock::now;
+pub use clock::{now, now_in_seconds};
 pub use command::{
     CommandError, CommandLimits, Finished, cancel_commands, commands_are_cancelled, end_commands, run_command,
 };

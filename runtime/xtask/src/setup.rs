@@ -7,13 +7,17 @@ use anyhow::{Result, ensure};
 use ccrt_devkit::Language;
 
 /// The programs that tests start, and Debian's package of each.
-const SERVERS: [(&str, &str); 12] = [
+const SERVERS: &[(&str, &str)] = &[
+    ("bc", "bc"),
+    ("column", "bsdextrautils"),
+    ("curl", "curl"),
     ("gmetric", "ganglia-monitor"),
     ("gmond", "ganglia-monitor"),
     ("influxd", "influxdb"),
     ("ipmi-sensors", "freeipmi-tools"),
     ("ipmi_sim", "openipmi"),
     ("java", "default-jre-headless"),
+    ("jq", "jq"),
     ("mvn", "maven"),
     ("nats-server", "nats-server"),
     ("prometheus", "prometheus"),
@@ -32,7 +36,7 @@ pub(crate) fn search_path() -> OsString {
 /// Installs the servers that are missing. Elsewhere than on Debian, says which they are.
 pub(crate) fn install_servers() -> Result<()> {
     let is_present = |program: &str| std::env::split_paths(&search_path()).any(|folder| folder.join(program).is_file());
-    let missing = || SERVERS.into_iter().filter(|(program, _)| !is_present(program));
+    let missing = || SERVERS.iter().copied().filter(|(program, _)| !is_present(program));
     install_packages(&missing().map(|(_, package)| package).collect::<Vec<_>>());
     let programs: Vec<_> = missing().map(|(program, _)| program).collect();
     ensure!(programs.is_empty(), "the tests need these programs: {}", programs.join(", "));

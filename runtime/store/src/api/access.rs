@@ -41,12 +41,7 @@ impl Gate {
             Access::Signed(key) => key,
         };
         let header = headers.get(AUTHORIZATION).or(headers.get("x-auth-token")).and_then(|value| value.to_str().ok());
-        let token = match header.ok_or("send a JWT as \"Authorization: Bearer TOKEN\"")?.trim() {
-            header if header.get(..7).is_some_and(|scheme| scheme.eq_ignore_ascii_case("bearer ")) => {
-                header[7..].trim()
-            }
-            token => token,
-        };
+        let token = ccrt_auth::bearer_token(header.ok_or("send a JWT as \"Authorization: Bearer TOKEN\"")?);
         if lock(&self.verified).get(token).is_some_and(|expiry| expiry.is_none_or(|end| now().cast_unsigned() < end)) {
             return Ok(());
         }

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use ccrt_config::{ByteSize, Json, Node, Problem, Table, choose};
 
-use super::{given, ignore_debugging, section_of};
+use super::ignore_debugging;
 use crate::memory::MAX_STEP;
 
 const HOUR: Duration = Duration::from_secs(3600);
@@ -107,13 +107,13 @@ impl Options {
     pub fn read(section: &mut Table<'_>, metrics: BTreeMap<String, Metric>) -> Result<Self, Problem> {
         let defaults = Self::new(Path::new("./var/checkpoints"), metrics);
         let retention = section.time_limit("retention-in-memory", defaults.retention)?;
-        let (checkpoints, cleanup) = (section_of(section, "checkpoints"), section_of(section, "cleanup"));
+        let (checkpoints, cleanup) = (section.section("checkpoints"), section.section("cleanup"));
         let (mut checkpoints, mut cleanup) = (checkpoints.table()?, cleanup.table()?);
         let older_interval = checkpoints.time_limit("interval", defaults.checkpoint_interval)?;
         // All that the snapshots hold is restored.
         checkpoints.time_limit("restore", retention)?;
         let options = Self {
-            directory: given(&mut checkpoints, "directory").map_or(Ok(defaults.directory), Node::get)?,
+            directory: checkpoints.given("directory").map_or(Ok(defaults.directory), Node::get)?,
             file_format: checkpoints.parsed("file-format")?.unwrap_or(defaults.file_format),
             checkpoint_interval: section.time_limit("checkpoint-interval", older_interval)?,
             max_log_bytes_per_host: checkpoints
@@ -167,7 +167,7 @@ fn read_cap(node: &Node) -> Result<usize, Problem> {
 }
 
 fn read_archive(cleanup: &mut Table<'_>) -> Result<Option<PathBuf>, Problem> {
-    let (mode, directory) = (given(cleanup, "mode"), given(cleanup, "directory"));
+    let (mode, directory) = (cleanup.given("mode"), cleanup.given("directory"));
     let Some(mode) = mode else {
         directory.inspect(|node| node.warn(node.key_problem(r#"without "mode": "archive", old samples are deleted"#)));
         return Ok(None);
@@ -190,7 +190,7 @@ pub(super) fn read_metrics(section: &Node) -> Result<BTreeMap<String, Metric>, P
         let seconds = frequency.get::<usize>().ok().and_then(|seconds| seconds.try_into().ok());
         let seconds = seconds.filter(|seconds| (1..=MAX_STEP).contains(seconds));
         let choices = [("sum", Aggregation::Sum), ("avg", Aggregation::Average), ("nil", Aggregation::None)];
-        let aggregation = match given(&mut keys, "aggregation") {
+        let aggregation = match keys.given("aggregation") {
             Some(node) => *choose("aggregation", &node.get::<String>()?, &choices).map_err(|why| node.problem(why))?,
             None => Aggregation::None,
         };
@@ -200,8 +200,5 @@ pub(super) fn read_metrics(section: &Node) -> Result<BTreeMap<String, Metric>, P
             Metric { frequency: seconds.ok_or_else(|| frequency.expected("seconds, 1 or more"))?, aggregation },
         ))
     };
-    match section.entries()? {
-        [] => Err(section.problem(r#"there are no "metrics"; for a start, use {"cpu_load": {"frequency": 60}}"#)),
-        entries => entries.iter().map(read).collect(),
-    }
+    section.entries()?.iter().map(read).collect()
 }

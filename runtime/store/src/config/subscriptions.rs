@@ -8,10 +8,23 @@ use ccrt_receivers::{Payload, Receipt, Receiver, Router, Submission};
 use futures_util::FutureExt;
 use tokio::sync::oneshot;
 
-use super::{given, object, renamed};
 use crate::disk::Waiter;
 use crate::memory::check_name;
 use crate::{Store, Write, Written};
+
+/// The options of a receiver for one server of the section `nats`, if that has an address.
+pub fn nats_receiver(server: &Node) -> Result<Option<Vec<(String, Node)>>, Problem> {
+    let mut keys = server.table()?;
+    keys.child("subscriptions");
+    let Some(address) = keys.given("address") else { return Ok(None) };
+    let addresses =
+        address.get::<String>()?.split(',').map(|one| address.with_json(Json::Text(one.trim().into()))).collect();
+    let rest = server.with_entries(keys.into_rest());
+    let mut entry = rest.renamed(&[("username", "user"), ("creds-file-path", "nkey_file")])?;
+    entry.push(("servers".into(), address.with_json(Json::List(addresses))));
+    entry.push(("type".into(), server.with_json(Json::Text("nats".into()))));
+    Ok(Some(entry))
+}
 
 /// A subject whose messages are stored.
 pub struct Subscription {
@@ -25,18 +38,8 @@ impl Subscription {
     pub fn read_all(servers: Option<&Node>, mut listed: Vec<Node>) -> Result<Vec<Self>, Problem> {
         let mut all = Vec::new();
         for server in servers.map_or(&[][..], Node::one_or_many) {
-            let mut keys = server.table()?;
-            let own: Vec<Node> = keys.or_default("subscriptions")?;
-            let Some(address) = given(&mut keys, "address") else { continue };
-            let addresses = address
-                .get::<String>()?
-                .split(',')
-                .map(|one| address.with_json(Json::Text(one.trim().into())))
-                .collect();
-            let rest = object(server, keys.into_rest());
-            let mut entry = renamed(&rest, &[("username", "user"), ("creds-file-path", "nkey_file")])?;
-            entry.push(("servers".into(), address.with_json(Json::List(addresses))));
-            entry.push(("type".into(), server.with_json(Json::Text("nats".into()))));
+            let own: Vec<Node> = server.table()?.or_default("subscriptions")?;
+            let Some(entry) = nats_receiver(server)? else { continue };
             for subscription in std::mem::take(&mut listed).iter().chain(&own) {
                 all.push(Self::read(subscription, &entry)?);
             }
@@ -50,7 +53,7 @@ impl Subscription {
     fn read(subscription: &Node, server: &[(String, Node)]) -> Result<Self, Problem> {
         let mut keys = subscription.table()?;
         let subject: Node = keys.required("subscribe-to")?;
-        let cluster = given(&mut keys, "cluster-tag").map(|node| {
+        let cluster = keys.given("cluster-tag").map(|node| {
             let name: String = node.get()?;
             check_name("cluster", &name).map(|()| name.into()).map_err(|reason| node.problem(reason))
         });
@@ -65,7 +68,7 @@ impl Subscription {
             }
         }
         let entry = server.iter().cloned().chain(rest).chain([("subject".into(), subject.clone())]);
-        let receiver = ccrt_receivers::configure(&subject.get::<String>()?, &object(subscription, entry))?;
+        let receiver = ccrt_receivers::configure(&subject.get::<String>()?, &subscription.with_entries(entry))?;
         Ok(Self { receiver, cluster: cluster.transpose()? })
     }
 

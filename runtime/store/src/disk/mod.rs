@@ -1,13 +1,12 @@
 //! What makes the samples in memory last: the log, and one snapshot for each host.
 
-mod files;
 mod journal;
 mod record;
 pub(crate) mod snapshot;
 mod wire;
 mod workers;
 
-pub(crate) use files::{about, entries, make_folder, remove_file, replace_file, sync_folder};
+pub(crate) use ccrt_system::files::{about, entries, make_folder, remove_file, replace_file, sync_folder};
 pub(crate) use journal::{Journal, Waiter};
 pub(crate) use record::{Numbered, Record};
 pub(crate) use wire::{Input, Output};

@@ -5,16 +5,18 @@ use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 
 /// Adds a path to an error.
-pub(crate) fn about(path: &Path) -> impl Fn(io::Error) -> io::Error {
+pub fn about(path: &Path) -> impl Fn(io::Error) -> io::Error {
     move |error| io::Error::new(error.kind(), format!("{}: {error}", path.display()))
 }
 
-pub(crate) fn sync_folder(folder: &Path) -> io::Result<()> {
+/// Makes the names in a folder last.
+pub fn sync_folder(folder: &Path) -> io::Result<()> {
     let folder = if folder.as_os_str().is_empty() { Path::new(".") } else { folder };
     File::open(folder).and_then(|folder| folder.sync_all()).map_err(about(folder))
 }
 
-pub(crate) fn make_folder(folder: &Path) -> io::Result<()> {
+/// Makes a folder and its parents, and syncs each.
+pub fn make_folder(folder: &Path) -> io::Result<()> {
     let Some(parent) = folder.parent().filter(|_| !folder.is_dir()) else { return Ok(()) };
     make_folder(parent)?;
     fs::create_dir_all(folder).map_err(about(folder))?;
@@ -22,7 +24,7 @@ pub(crate) fn make_folder(folder: &Path) -> io::Result<()> {
 }
 
 /// Puts a synced file in place in one step. The new name lasts once the caller syncs the folder.
-pub(crate) fn replace_file<T>(path: &Path, write: impl FnOnce(&mut File) -> io::Result<T>) -> io::Result<T> {
+pub fn replace_file<T>(path: &Path, write: impl FnOnce(&mut File) -> io::Result<T>) -> io::Result<T> {
     path.parent().map_or(Ok(()), make_folder)?;
     let unfinished = path.with_added_extension("tmp");
     let attempt = || {
@@ -35,7 +37,7 @@ pub(crate) fn replace_file<T>(path: &Path, write: impl FnOnce(&mut File) -> io::
 }
 
 /// A file that isn't there is no error.
-pub(crate) fn remove_file(path: &Path) -> io::Result<()> {
+pub fn remove_file(path: &Path) -> io::Result<()> {
     match fs::remove_file(path) {
         Err(error) if error.kind() != ErrorKind::NotFound => Err(about(path)(error)),
         _ => Ok(()),
@@ -43,7 +45,7 @@ pub(crate) fn remove_file(path: &Path) -> io::Result<()> {
 }
 
 /// The names and paths in a folder, in order. What is missing, or is a file, has none.
-pub(crate) fn entries(folder: &Path) -> io::Result<Vec<(String, PathBuf)>> {
+pub fn entries(folder: &Path) -> io::Result<Vec<(String, PathBuf)>> {
     let listed = match fs::read_dir(folder) {
         Err(error) if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory) => return Ok(Vec::new()),
         listed => listed.and_then(Iterator::collect::<io::Result<Vec<_>>>).map_err(about(folder))?,

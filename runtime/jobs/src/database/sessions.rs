@@ -1,0 +1,46 @@
+//! Browsers' sessions. Only a digest of each cookie is kept.
+
+use super::sql::{Json, execute, rows};
+use super::{Database, users};
+use crate::{Result, Viewer};
+
+/// Whose a session is.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Session {
+    /// A user in the database, whose roles are looked up for each request.
+    Stored(String),
+    /// Someone whose roles came with the login.
+    Vouched(Viewer),
+}
+
+impl Database {
+    /// Starts a session, and forgets those that have expired.
+    pub fn open_session(&self, digest: &[u8], session: &Session, expires: i64) -> Result<()> {
+        let (username, viewer) = match session {
+            Session::Stored(username) => (username, None),
+            Session::Vouched(viewer) => (&viewer.name, Some(Json(viewer))),
+        };
+        self.write(|connection| {
+            execute(connection, "DELETE FROM session WHERE expires <= unixepoch()", [])?;
+            execute(connection, "INSERT INTO session VALUES (?, ?, ?, ?)", (digest, username, viewer, expires))
+                .map(drop)
+        })
+    }
+
+    /// Who has this session, unless it has ended.
+    pub fn session(&self, digest: &[u8]) -> Result<Option<Viewer>> {
+        self.read(|connection| {
+            let query = "SELECT username, viewer FROM session WHERE digest = ? AND expires > unixepoch()";
+            match rows(connection, query, [digest], |row| <(String, _)>::try_from(row))?.pop() {
+                Some((_, Some(Json(viewer)))) => Ok(Some(viewer)),
+                Some((username, None)) => Ok(users::find(connection, &username)?.map(Viewer::from)),
+                None => Ok(None),
+            }
+        })
+    }
+
+    /// Ends it.
+    pub fn close_session(&self, digest: &[u8]) -> Result<()> {
+        self.write(|connection| execute(connection, "DELETE FROM session WHERE digest = ?", [digest]).map(drop))
+    }
+}

@@ -1,0 +1,116 @@
+//! Tags, and which jobs have them.
+
+use std::collections::HashMap;
+
+use rusqlite::{Connection, Row};
+
+use super::conditions::visible_jobs;
+use super::sql::{execute, rows};
+use super::{Database, Sql, jobs, note_change};
+use crate::{Error, Filter, Result, Tag, Viewer};
+
+impl Database {
+    /// The tags that the viewer sees.
+    pub fn tags(&self, viewer: &Viewer) -> Result<Vec<Tag>> {
+        let all = Sql::new("SELECT id, type, name, scope FROM tag WHERE ").then(viewer.tags());
+        self.read(|connection| all.push(" ORDER BY type, name, scope").rows(connection, tag_of))
+    }
+
+    /// The tags with these ids.
+    pub fn tags_by_id(&self, viewer: &Viewer, ids: &[i64]) -> Result<Vec<Tag>> {
+        let all = self.tags(viewer)?;
+        let find = |id: &i64| all.iter().find(|tag| tag.id == *id).cloned();
+        ids.iter()
+            .map(|id| find(id).ok_or_else(|| Error::Missing(format!("there is no tag with the id {id}"))))
+            .collect()
+    }
+
+    /// By a tag's id, how many of the viewer's jobs have it.
+    pub fn count_tagged(&self, viewer: &Viewer) -> Result<HashMap<i64, i64>> {
+        let counts = Sql::new("SELECT tag, count(*) FROM job_tag WHERE EXISTS (SELECT 1")
+            .then(visible_jobs(viewer, &Filter::default(), None)?)
+            .push(" AND job.id = job_tag.job) GROUP BY tag");
+        Ok(self.read(|connection| counts.rows(connection, |row| <(_, _)>::try_from(row)))?.into_iter().collect())
+    }
+
+    /// Makes a tag, unless it exists.
+    pub fn create_tag(&self, viewer: &Viewer, tag: Tag) -> Result<Tag> {
+        check(viewer, std::slice::from_ref(&tag))?;
+        self.write(|connection| Ok(Tag { id: create(connection, &tag)?, ..tag }))
+    }
+
+    /// Gives a job these tags, and makes those that are new.
+    pub fn add_tags(&self, viewer: &Viewer, job: i64, tags: &[Tag]) -> Result<()> {
+        self.change_tags(viewer, job, tags, attach)
+    }
+
+    /// Takes tags from a job. They stay for others.
+    pub fn remove_tags(&self, viewer: &Viewer, job: i64, tags: &[Tag]) -> Result<()> {
+        self.change_tags(viewer, job, tags, |connection, job, tag| {
+            execute(connection, "DELETE FROM job_tag WHERE job = ? AND tag = ?", (job, find(connection, tag)?))
+                .map(drop)
+        })
+    }
+
+    fn change_tags(
+        &self,
+        viewer: &Viewer,
+        job: i64,
+        tags: &[Tag],
+        change: fn(&Connection, i64, &Tag) -> Result<()>,
+    ) -> Result<()> {
+        check(viewer, tags)?;
+        self.write(|connection| {
+            jobs::job(connection, viewer, job)?;
+            tags.iter().try_for_each(|tag| change(connection, job, tag))?;
+            note_change(connection, job)
+        })
+    }
+
+    /// Deletes tags, from every job. Returns how many there were.
+    pub fn delete_tags(&self, viewer: &Viewer, tags: &[Tag]) -> Result<usize> {
+        check(viewer, tags)?;
+        let delete = |connection: &Connection, tag| {
+            let id = find(connection, tag)?;
+            let tagged = rows(connection, "SELECT job FROM job_tag WHERE tag = ?", [id], |row| row.get(0))?;
+            tagged.into_iter().try_for_each(|job| note_change(connection, job))?;
+            execute(connection, "DELETE FROM tag WHERE id = ?", [id])
+        };
+        self.write(|connection| tags.iter().map(|tag| delete(connection, tag)).sum())
+    }
+}
+
+fn check(viewer: &Viewer, tags: &[Tag]) -> Result<()> {
+    tags.iter().try_for_each(|tag| tag.check().and_then(|()| viewer.require_tag_scope(&tag.scope)))
+}
+
+fn tag_of(row: &Row<'_>) -> rusqlite::Result<Tag> {
+    Ok(Tag { id: row.get(0)?, kind: row.get(1)?, name: row.get(2)?, scope: row.get(3)? })
+}
+
+pub(super) fn of_jobs(connection: &Connection, viewer: &Viewer, jobs: &[i64]) -> Result<HashMap<i64, Vec<Tag>>> {
+    let all = Sql::new("SELECT id, type, name, scope, job FROM job_tag CROSS JOIN tag ON tag.id = job_tag.tag WHERE ");
+    let all = all.then(Sql::among("job", jobs)).push(" AND ").then(viewer.tags());
+    let mut by_job = HashMap::<_, Vec<_>>::new();
+    for (tag, job) in all.rows(connection, |row| Ok((tag_of(row)?, row.get(4)?)))? {
+        by_job.entry(job).or_default().push(tag);
+    }
+    Ok(by_job)
+}
+
+fn find(connection: &Connection, tag: &Tag) -> Result<Option<i64>> {
+    let query = "SELECT id FROM tag WHERE type = ? AND name = ? AND scope = ?";
+    Ok(rows(connection, query, [&tag.kind, &tag.name, &tag.scope], |row| row.get(0))?.pop())
+}
+
+fn create(connection: &Connection, tag: &Tag) -> Result<i64> {
+    if let Some(id) = find(connection, tag)? {
+        return Ok(id);
+    }
+    execute(connection, "INSERT INTO tag VALUES (NULL, ?, ?, ?)", [&tag.kind, &tag.name, &tag.scope])?;
+    Ok(connection.last_insert_rowid())
+}
+
+pub(super) fn attach(connection: &Connection, job: i64, tag: &Tag) -> Result<()> {
+    execute(connection, "INSERT OR IGNORE INTO job_tag VALUES (?, ?)", [job, create(connection, tag)?]).map(drop)
+}

@@ -1,0 +1,110 @@
+//! Sums and histograms over jobs.
+
+use rusqlite::Row;
+
+use super::conditions::{DURATION, number, visible_jobs};
+use super::{Database, Sql};
+use crate::model::keywords;
+use crate::{Filter, Number, Page, Result, Viewer};
+
+keywords! {
+    /// What usage is summed by.
+    pub Group { User = "user", Project = "project", Cluster = "cluster", SubCluster = "subCluster" }
+}
+
+keywords! {
+    /// Which sum is to be the largest first.
+    pub UsageOrder {
+        Jobs = "jobs", Users = "users", Hours = "hours", Nodes = "nodes", NodeHours = "nodeHours",
+        Hwthreads = "hwthreads", HwthreadHours = "hwthreadHours", Accelerators = "accelerators",
+        AcceleratorHours = "acceleratorHours", Energy = "energy",
+    }
+}
+
+/// Sums over the jobs of one group.
+#[derive(Clone, Debug, Default, PartialEq)]
+#[expect(missing_docs, reason = "each is the sum that it names")]
+pub struct Usage {
+    /// The group's name.
+    pub key: String,
+    pub jobs: i64,
+    pub running_jobs: i64,
+    pub short_jobs: i64,
+    pub users: i64,
+    pub hours: f64,
+    pub nodes: i64,
+    pub node_hours: f64,
+    pub hwthreads: i64,
+    pub hwthread_hours: f64,
+    pub accelerators: i64,
+    pub accelerator_hours: f64,
+    pub energy: f64,
+}
+
+impl Database {
+    /// Usage by group, or without one in total. A short job lasts less than `short` seconds.
+    pub fn usage(
+        &self,
+        viewer: &Viewer,
+        filter: &Filter,
+        (group, order): (Option<Group>, UsageOrder),
+        page: Page,
+        short: i64,
+    ) -> Result<Vec<Usage>> {
+        let sums = Sql::new(
+            "SELECT key, count(*) AS jobs, count(*) FILTER (WHERE state = 'running'),
+                count(*) FILTER (WHERE seconds < ?), count(DISTINCT user) AS users, total(seconds) / 3600 AS hours,
+                sum(num_nodes) AS nodes, total(seconds * num_nodes) / 3600 AS nodeHours,
+                sum(num_hwthreads) AS hwthreads, total(seconds * num_hwthreads) / 3600 AS hwthreadHours,
+                sum(num_acc) AS accelerators, total(seconds * num_acc) / 3600 AS acceleratorHours,
+                total(energy) AS energy
+            FROM (SELECT state, user, num_nodes, num_hwthreads, num_acc, energy, ",
+        );
+        let key = match group {
+            Some(Group::User) => "user",
+            Some(Group::Project) => "project",
+            Some(Group::Cluster) => "cluster",
+            Some(Group::SubCluster) => "sub_cluster",
+            None => "''",
+        };
+        let jobs = sums.bind(short).push(DURATION).push(" AS seconds, ").push(key).push(" AS key");
+        let grouped = jobs.then(visible_jobs(viewer, filter, None)?).push(") GROUP BY +key ORDER BY ");
+        let sorted = grouped.push(order.as_str()).push(" DESC, key").page(page);
+        self.read(|connection| sorted.rows(connection, usage_of))
+    }
+
+    /// How many jobs are in each bin of this width. Bin 0 starts at zero, and empty bins are left out.
+    pub fn histogram(&self, viewer: &Viewer, filter: &Filter, field: &Number, width: f64) -> Result<Vec<(i64, i64)>> {
+        let bins =
+            Sql::new("SELECT CAST((").then(number(field)?).push(") / ? AS INTEGER) AS bin, count(*)").bind(width);
+        let counts =
+            bins.then(visible_jobs(viewer, filter, None)?).push(" GROUP BY bin HAVING bin NOTNULL ORDER BY bin");
+        self.read(|connection| counts.rows(connection, |row| row.try_into()))
+    }
+
+    /// By host, how many of the viewer's jobs there are.
+    pub fn jobs_by_host(&self, viewer: &Viewer, filter: &Filter) -> Result<Vec<(String, i64)>> {
+        let counts = Sql::new("SELECT host, count(*) FROM job_host WHERE job IN (SELECT job.id")
+            .then(visible_jobs(viewer, filter, None)?)
+            .push(") GROUP BY +host ORDER BY host");
+        self.read(|connection| counts.rows(connection, |row| row.try_into()))
+    }
+}
+
+fn usage_of(row: &Row<'_>) -> rusqlite::Result<Usage> {
+    Ok(Usage {
+        key: row.get(0)?,
+        jobs: row.get(1)?,
+        running_jobs: row.get(2)?,
+        short_jobs: row.get(3)?,
+        users: row.get(4)?,
+        hours: row.get(5)?,
+        nodes: row.get(6)?,
+        node_hours: row.get(7)?,
+        hwthreads: row.get(8)?,
+        hwthread_hours: row.get(9)?,
+        accelerators: row.get(10)?,
+        accelerator_hours: row.get(11)?,
+        energy: row.get(12)?,
+    })
+}

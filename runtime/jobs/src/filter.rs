@@ -1,0 +1,199 @@
+//! Which jobs, in which order, and which page of them.
+
+use crate::model::keywords;
+use crate::{Error, JobState, Result};
+
+/// A job's fields that are text.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[expect(missing_docs, reason = "they are a job's fields")]
+pub enum Text {
+    JobId,
+    User,
+    Project,
+    Name,
+    Cluster,
+    SubCluster,
+    Partition,
+    Shared,
+    /// Any of its hosts.
+    Host,
+}
+
+/// A job's fields that are numbers.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[expect(missing_docs, reason = "they are a job's fields")]
+pub enum Number {
+    Id,
+    JobId,
+    ArrayJobId,
+    #[default]
+    StartTime,
+    EndTime,
+    Duration,
+    Walltime,
+    Nodes,
+    Hwthreads,
+    Accelerators,
+    Energy,
+    /// With its key, such as `flops_any_avg`.
+    Footprint(String),
+}
+
+/// What a text must be like. Only `Is`, `IsNot` and `Among` mind the case.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[expect(missing_docs, reason = "the names say it")]
+pub enum Match {
+    Is(String),
+    IsNot(String),
+    Contains(String),
+    StartsWith(String),
+    EndsWith(String),
+    Among(Vec<String>),
+}
+
+keywords! {
+    /// Which tagged jobs a deletion leaves. `user` is for tags of other types than `app` and `jobClass`.
+    #[derive(Default)]
+    pub Spared { #[default] None = "none", All = "all", User = "user" }
+}
+
+/// One thing that must hold for a job.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Condition {
+    /// A text matches.
+    Text(Text, Match),
+    /// A number is at least this.
+    AtLeast(Number, f64),
+    /// A number is at most this.
+    AtMost(Number, f64),
+    /// Its state is one of these.
+    States(Vec<JobState>),
+    /// Its id in the database is one of these.
+    Ids(Vec<i64>),
+    /// It has one of these tags.
+    Tags(Vec<i64>),
+    /// It doesn't run, doesn't wait for the archiver, and has no tag that spares it.
+    Disposable(Spared),
+    /// The retention hasn't dealt with it.
+    Unretired,
+}
+
+/// Conditions that must all hold.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Filter(pub Vec<Condition>);
+
+/// The order of a list. By default the newest job is first.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Order {
+    /// By what.
+    pub field: Number,
+    /// Whether the smallest is first.
+    pub is_ascending: bool,
+}
+
+/// A part of a list.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Page {
+    /// How many come before it.
+    pub offset: i64,
+    /// How many it has at most.
+    pub limit: i64,
+}
+
+impl Page {
+    /// The whole list.
+    pub const ALL: Self = Self::first(i64::MAX);
+
+    /// The start of the list.
+    pub const fn first(limit: i64) -> Self {
+        Self { offset: 0, limit }
+    }
+
+    /// Pages count from 1.
+    pub fn numbered(page: i64, size: i64) -> Self {
+        Self { offset: (page.max(1) - 1).saturating_mul(size), limit: size }
+    }
+}
+
+impl Number {
+    /// The field of that name in JSON.
+    pub fn named(name: &str) -> Option<Self> {
+        Some(match name {
+            "id" => Self::Id,
+            "jobId" => Self::JobId,
+            "arrayJobId" => Self::ArrayJobId,
+            "startTime" | "start-time" => Self::StartTime,
+            "stopTime" => Self::EndTime,
+            "duration" => Self::Duration,
+            "walltime" => Self::Walltime,
+            "numNodes" => Self::Nodes,
+            "numHwthreads" | "numHWThreads" => Self::Hwthreads,
+            "numAcc" | "numAccelerators" => Self::Accelerators,
+            "energy" => Self::Energy,
+            _ => Self::Footprint(name.strip_prefix("footprint.")?.into()),
+        })
+    }
+}
+
+impl Filter {
+    /// With one more condition.
+    #[must_use]
+    pub fn and(mut self, condition: Condition) -> Self {
+        self.0.push(condition);
+        self
+    }
+
+    /// With a text that must be exactly this.
+    #[must_use]
+    pub fn with(self, field: Text, value: &str) -> Self {
+        self.and(Condition::Text(field, Match::Is(value.into())))
+    }
+
+    /// The jobs that run.
+    pub fn running() -> Self {
+        Self(vec![Condition::States(vec![JobState::Running])])
+    }
+
+    /// From a URL's parameters, in either dialect. An empty value sets no condition.
+    pub fn from_parameters<'a>(parameters: impl IntoIterator<Item = (&'a str, &'a str)>) -> Result<Self> {
+        let (mut filter, mut states, mut tags) = (Self::default(), Vec::new(), Vec::new());
+        for (key, value) in parameters {
+            let invalid = |reason: &dyn std::fmt::Display| Error::invalid(format_args!("{key:.60}"), reason);
+            let text = |field| Condition::Text(field, Match::Is(value.into()));
+            match key {
+                _ if value.is_empty() => {}
+                "state" => states.push(value.parse().map_err(|reason| invalid(&reason))?),
+                "tag" => tags.push(value.parse().map_err(|_| invalid(&"expected a tag's id"))?),
+                "cluster" => filter.0.push(text(Text::Cluster)),
+                "subCluster" => filter.0.push(text(Text::SubCluster)),
+                "partition" => filter.0.push(text(Text::Partition)),
+                "user" => filter.0.push(text(Text::User)),
+                "project" => filter.0.push(text(Text::Project)),
+                "shared" => filter.0.push(text(Text::Shared)),
+                "node" => filter.0.push(text(Text::Host)),
+                "jobName" => filter.0.push(Condition::Text(Text::Name, Match::Contains(value.into()))),
+                _ => filter.0.extend(bounds(key, value).map_err(|reason| invalid(&reason))?),
+            }
+        }
+        filter.0.extend((!states.is_empty()).then_some(Condition::States(states)));
+        filter.0.extend((!tags.is_empty()).then_some(Condition::Tags(tags)));
+        Ok(filter)
+    }
+}
+
+/// From `FIELD=N`, `FIELD=FROM-TO`, `FIELD[from]=N` or `FIELD[to]=N`.
+fn bounds(key: &str, value: &str) -> Result<Vec<Condition>, &'static str> {
+    let (name, (from, to)) = match (key.strip_suffix("[from]"), key.strip_suffix("[to]")) {
+        (Some(name), _) => (name, (value, "")),
+        (_, Some(name)) => (name, ("", value)),
+        _ => (key, value.split_once('-').unwrap_or((value, value))),
+    };
+    let field = Number::named(name).ok_or("unknown parameter")?;
+    let number = |text: &str| {
+        let parse =
+            || text.parse().ok().filter(|number: &f64| number.is_finite()).ok_or("expected a number, or FROM-TO");
+        (!text.is_empty()).then(parse).transpose()
+    };
+    let least = number(from)?.map(|least| Condition::AtLeast(field.clone(), least));
+    Ok(least.into_iter().chain(number(to)?.map(|most| Condition::AtMost(field, most))).collect())
+}

@@ -1,0 +1,221 @@
+//! A job, as the APIs and `meta.json` have it.
+#![expect(missing_docs, reason = "the fields are those of ClusterCockpit's schema")]
+
+use std::collections::{BTreeMap, HashSet};
+
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+use crate::json::{self, is_default};
+use crate::{Error, JobState, Result, Shared, Statistics, Unit};
+
+/// The values of `monitoringStatus`.
+pub mod monitoring {
+    pub const DISABLED: u8 = 0;
+    pub const RUNNING_OR_ARCHIVING: u8 = 1;
+    pub const FAILED: u8 = 2;
+    pub const ARCHIVED: u8 = 3;
+}
+
+const MAX_NAME_BYTES: usize = 255;
+const MAX_TAGS: usize = 1000;
+
+/// In the year 5138. A later time is in milliseconds.
+const LATEST_TIME: i64 = 100_000_000_000;
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default, rename_all = "camelCase")]
+pub struct Job {
+    /// The database's id, or 0 for a job that isn't there.
+    #[serde(skip_serializing_if = "is_default")]
+    pub id: i64,
+    /// The scheduler's id.
+    pub job_id: i64,
+    pub cluster: String,
+    pub sub_cluster: String,
+    #[serde(skip_serializing_if = "is_default")]
+    pub partition: String,
+    pub project: String,
+    pub user: String,
+    #[serde(rename = "jobState")]
+    pub state: JobState,
+    pub shared: Shared,
+    #[serde(skip_serializing_if = "is_default")]
+    pub array_job_id: i64,
+    #[serde(skip_serializing_if = "is_default")]
+    pub submit_time: i64,
+    pub start_time: i64,
+    /// In seconds. For a running job, until now.
+    pub duration: i64,
+    #[serde(skip_serializing_if = "is_default")]
+    pub walltime: i64,
+    pub num_nodes: u32,
+    #[serde(skip_serializing_if = "is_default")]
+    pub num_hwthreads: u32,
+    #[serde(skip_serializing_if = "is_default")]
+    pub num_acc: u32,
+    #[serde(skip_serializing_if = "is_default")]
+    pub smt: u32,
+    #[serde(skip_serializing_if = "is_default")]
+    pub requested_memory: i64,
+    /// One of [`monitoring`].
+    #[serde(default = "monitored")]
+    pub monitoring_status: u8,
+    /// In kWh.
+    pub energy: f64,
+    pub resources: Vec<Resource>,
+    pub tags: Vec<Tag>,
+    pub meta_data: BTreeMap<String, String>,
+    pub footprint: BTreeMap<String, f64>,
+    pub energy_footprint: BTreeMap<String, f64>,
+    pub statistics: BTreeMap<String, JobStatistics>,
+    /// What else its JSON had.
+    #[serde(flatten, skip_serializing)]
+    pub unknown: BTreeMap<String, Value>,
+}
+
+fn monitored() -> u8 {
+    monitoring::RUNNING_OR_ARCHIVING
+}
+
+/// A job's part of one node.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Resource {
+    pub hostname: String,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub hwthreads: Vec<u32>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub accelerators: Vec<String>,
+    #[serde(default, skip_serializing_if = "String::is_empty")]
+    pub configuration: String,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Tag {
+    #[serde(default)]
+    pub id: i64,
+    #[serde(rename = "type")]
+    pub kind: String,
+    pub name: String,
+    /// `global`, `admin`, or the user whose private tag it is.
+    #[serde(default = "global")]
+    pub scope: String,
+}
+
+fn global() -> String {
+    Tag::GLOBAL.into()
+}
+
+/// A metric over all of a job's nodes and its whole time.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct JobStatistics {
+    #[serde(default)]
+    pub unit: Unit,
+    #[serde(flatten)]
+    pub values: Statistics,
+}
+
+impl Tag {
+    pub const GLOBAL: &str = "global";
+    pub const ADMIN: &str = "admin";
+
+    pub(crate) fn check(&self) -> Result<()> {
+        let fields = [("type", &self.kind), ("name", &self.name), ("scope", &self.scope)];
+        fields.into_iter().try_for_each(|(field, text)| check_text(field, text, 1))
+    }
+}
+
+impl Job {
+    /// Reads the body of a start, where an unknown field is an error.
+    pub fn from_request(mut request: Value) -> Result<Self> {
+        // What a start says of these doesn't count.
+        let ignored = ["id", "jobState", "concurrentJobs", "statistics", "footprint", "energyFootprint", "duration"];
+        request.as_object_mut().into_iter().for_each(|entries| entries.retain(|key, _| !ignored.contains(&&**key)));
+        let job = Self::from_json(request)?;
+        job.unknown.keys().next().map_or(Ok(()), |key| Err(Error::invalid(format!("{key:.60}"), "unknown field")))?;
+        Ok(job)
+    }
+
+    /// Reads `meta.json`, of this format or an older one.
+    pub fn from_archive(text: &[u8]) -> Result<Self> {
+        let mut meta = json::value_of(text)?;
+        // The schema allows a list of file systems there, which stays in the file.
+        let statistics = meta.get_mut("statistics").and_then(Value::as_object_mut);
+        statistics.into_iter().for_each(|all| all.retain(|_, one| !one.is_array()));
+        let details = meta.get_mut("metaData").and_then(Value::as_object_mut).into_iter().flatten();
+        details.filter(|(_, value)| !value.is_string()).for_each(|(_, value)| *value = value.to_string().into());
+        Ok(Self { id: 0, ..Self::from_json(meta)? })
+    }
+
+    fn from_json(value: Value) -> Result<Self> {
+        if !value.is_object() {
+            return Err(Error::Invalid("expected a job, as a JSON object".into()));
+        } else if let Some(field) = ["jobId", "startTime"].into_iter().find(|field| value[field].is_null()) {
+            return Err(Error::invalid(field, "this field is required"));
+        }
+        let says_shared = value["shared"].as_str().is_some_and(|shared| !shared.is_empty());
+        let mut job: Self = json::convert(value)?;
+        if let Some(exclusive) = job.unknown.remove("exclusive").filter(|_| !says_shared) {
+            let shared = exclusive.as_i64().and_then(Shared::from_exclusive);
+            job.shared = shared.ok_or_else(|| Error::invalid("exclusive", "expected 0, 1 or 2"))?;
+        }
+        job.tags.iter_mut().filter(|tag| tag.scope.is_empty()).for_each(|tag| tag.scope = global());
+        job.check().map(|()| job)
+    }
+
+    fn check(&self) -> Result<()> {
+        let require =
+            |holds: bool, field, reason: &str| if holds { Ok(()) } else { Err(Error::invalid(field, reason)) };
+        require(self.job_id >= 0, "jobId", "it can't be negative")?;
+        check_name("cluster", &self.cluster)?;
+        check_text("user", &self.user, 1)?;
+        check_text("project", &self.project, 0)?;
+        check_text("partition", &self.partition, 0)?;
+        check_time("startTime", self.start_time)?;
+        require((0..LATEST_TIME).contains(&self.duration), "duration", "expected seconds, 0 or more")?;
+        require(self.monitoring_status <= monitoring::ARCHIVED, "monitoringStatus", "expected 0 to 3")?;
+        require(!self.resources.is_empty(), "resources", "a job needs at least one")?;
+        let (nodes, listed) = (self.num_nodes as usize, self.resources.len());
+        require(nodes == listed, "numNodes", &format!("it is {nodes}, but there are {listed} resources"))?;
+        let mut hosts = HashSet::new();
+        for (index, Resource { hostname, .. }) in self.resources.iter().enumerate() {
+            let field = format!("resources[{index}].hostname");
+            check_text(&field, hostname, 1)?;
+            hosts.insert(hostname).then_some(()).ok_or_else(|| Error::invalid(field, "this host is there twice"))?;
+        }
+        require(self.tags.len() <= MAX_TAGS, "tags", &format!("a job may come with {MAX_TAGS}"))?;
+        self.tags.iter().try_for_each(Tag::check).map_err(|error| error.about("tags"))
+    }
+
+    /// When it has stopped, or now.
+    pub fn end_time(&self) -> i64 {
+        self.start_time.saturating_add(self.duration)
+    }
+
+    /// What the scheduler calls it.
+    pub fn name(&self) -> &str {
+        self.meta_data.get("jobName").map_or("", String::as_str)
+    }
+}
+
+pub(crate) fn check_time(field: &str, time: i64) -> Result<()> {
+    (1..LATEST_TIME).contains(&time).then_some(()).ok_or_else(|| Error::invalid(field, "expected seconds since 1970"))
+}
+
+pub(crate) fn check_text(field: &str, text: &str, least: usize) -> Result<()> {
+    match text.len() {
+        length if length < least => Err(Error::invalid(field, "this field is required")),
+        length if length > MAX_NAME_BYTES => Err(Error::invalid(field, format!("it may have {MAX_NAME_BYTES} bytes"))),
+        _ if text.contains(char::is_control) => Err(Error::invalid(field, "it can't hold control characters")),
+        _ => Ok(()),
+    }
+}
+
+/// Checks a name that becomes the name of a file or a folder.
+pub fn check_name(field: &str, name: &str) -> Result<()> {
+    check_text(field, name, 1)?;
+    if name.starts_with('.') || name.contains(['/', '\\']) {
+        return Err(Error::invalid(field, "it can't start with a dot, or hold a slash"));
+    }
+    Ok(())
+}

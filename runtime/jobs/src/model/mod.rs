@@ -1,0 +1,18 @@
+//! Jobs, clusters and metric data, with the names that ClusterCockpit's JSON gives them.
+
+mod cluster;
+mod clusters;
+mod data;
+mod job;
+mod keywords;
+mod summary;
+mod unit;
+
+pub use cluster::{Accelerator, Cluster, MetricConfig, MetricOverride, SubCluster, Topology};
+pub use clusters::Clusters;
+pub use data::{JobData, JobMetric, Series, Spread, Statistics, round};
+pub use job::{Job, JobStatistics, Resource, Tag, check_name, monitoring};
+pub(crate) use job::{check_text, check_time};
+pub(crate) use keywords::keywords;
+pub use keywords::{Aggregation, EnergyKind, Health, JobState, SchedulerState, Scope, Shared, Statistic};
+pub use unit::{Quantity, Unit};

@@ -1,0 +1,139 @@
+//! Starts, stops and edits jobs.
+
+use std::collections::BTreeMap;
+
+use rusqlite::Connection;
+use serde::Deserialize;
+
+use super::Service;
+use crate::database::{enqueue, find_jobs, insert_job, note_change, update_job};
+use crate::model::{check_text, check_time};
+use crate::{Condition, Error, Filter, Job, JobState, Number, Order, Page, Result, Text, Viewer, monitoring};
+
+/// A scheduler doesn't give an id to another job sooner than this.
+const DAY: i64 = 86_400;
+
+const MAX_META_DATA_BYTES: usize = 16 << 20;
+
+/// Names a job as its scheduler does.
+#[derive(Clone, Debug, Default, Deserialize)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+#[expect(missing_docs, reason = "they are a job's fields")]
+pub struct JobKey {
+    pub job_id: Option<i64>,
+    pub cluster: Option<String>,
+    pub start_time: Option<i64>,
+}
+
+/// The body of a stop.
+#[derive(Clone, Debug, Deserialize)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct Stop {
+    job_id: Option<i64>,
+    cluster: Option<String>,
+    start_time: Option<i64>,
+    stop_time: i64,
+    job_state: Option<JobState>,
+}
+
+impl JobKey {
+    fn filter(&self) -> Filter {
+        let exactly = |field: Number, value: i64| {
+            [Condition::AtLeast(field.clone(), value as f64), Condition::AtMost(field, value as f64)]
+        };
+        let mut filter =
+            Filter(self.start_time.into_iter().flat_map(|time| exactly(Number::StartTime, time)).collect());
+        filter = self.job_id.iter().fold(filter, |filter, id| filter.with(Text::JobId, &id.to_string()));
+        self.cluster.iter().fold(filter, |filter, cluster| filter.with(Text::Cluster, cluster))
+    }
+
+    /// Of several runs, the one that still runs, or else the latest.
+    fn choose(&self, mut jobs: Vec<Job>) -> Result<Job> {
+        if jobs.iter().any(|job| job.state == JobState::Running) {
+            jobs.retain(|job| job.state == JobState::Running);
+        }
+        if jobs.iter().any(|job| job.cluster != jobs[0].cluster) {
+            return Err(Error::invalid("cluster", "several clusters have a job with this jobId"));
+        }
+        jobs.into_iter().next().ok_or_else(|| Error::Missing("there is no such job".into()))
+    }
+
+    fn require_id(&self) -> Result<()> {
+        self.job_id.map(drop).ok_or_else(|| Error::invalid("jobId", "this field is required"))
+    }
+}
+
+/// A requeued job keeps its id, so a start after the end of the last run is a new run.
+fn repeats(new: &Job, old: &Job) -> bool {
+    let follows = old.state != JobState::Running && new.start_time >= old.end_time() && new.start_time > old.start_time;
+    (new.start_time - old.start_time).abs() < DAY && !follows
+}
+
+impl Service {
+    /// Records that a job has started. Returns its id in the database.
+    pub fn start(&self, viewer: &Viewer, mut job: Job) -> Result<i64> {
+        viewer.require_operator()?;
+        job.tags.iter().try_for_each(|tag| viewer.require_tag_scope(&tag.scope))?;
+        job.sub_cluster.clone_from(&self.clusters.of_job(&job)?.name);
+        job.monitoring_status = job.monitoring_status.min(monitoring::RUNNING_OR_ARCHIVING);
+        let key = JobKey { job_id: Some(job.job_id), cluster: Some(job.cluster.clone()), start_time: None };
+        self.database.write(|connection| {
+            let earlier = find_jobs(connection, viewer, &key.filter())?.into_iter().find(|old| repeats(&job, old));
+            let inserted = if earlier.is_none() { insert_job(connection, &job)? } else { None };
+            inserted.ok_or_else(|| {
+                let id = earlier.map_or(0, |old| old.id);
+                Error::Conflict(format!("a job with this jobId and cluster already exists, with the database id {id}"))
+            })
+        })
+    }
+
+    /// Records that a job has stopped, and queues it for the archive. `id` is that of the database.
+    pub fn stop(&self, viewer: &Viewer, id: Option<i64>, stop: Stop) -> Result<Job> {
+        viewer.require_operator()?;
+        let Stop { job_id, cluster, start_time, stop_time, job_state } = stop;
+        let (key, state) = (JobKey { job_id, cluster, start_time }, job_state.unwrap_or(JobState::Completed));
+        id.map_or_else(|| key.require_id(), |_| Ok(()))?;
+        check_time("stopTime", stop_time)?;
+        if state == JobState::Running {
+            return Err(Error::invalid("jobState", "a job that stops can't be running"));
+        }
+        let filter = id.into_iter().fold(key.filter(), |filter, id| filter.and(Condition::Ids(vec![id])));
+        let job = self.database.write(|connection| {
+            let mut job = key.choose(find_jobs(connection, viewer, &filter)?)?;
+            self.end(connection, &mut job, stop_time, state)?;
+            update_job(connection, &job).map(|()| job)
+        })?;
+        self.bell.ring();
+        Ok(job)
+    }
+
+    pub(crate) fn end(&self, connection: &Connection, job: &mut Job, time: i64, state: JobState) -> Result<()> {
+        if job.state != JobState::Running {
+            return Err(Error::Conflict(format!("job {} has already been stopped, as {}", job.job_id, job.state)));
+        } else if time < job.start_time {
+            return Err(Error::invalid("stopTime", format!("it is before the startTime {}", job.start_time)));
+        }
+        (job.duration, job.state) = (time - job.start_time, state);
+        let due = time.min(crate::now()).saturating_add_unsigned(self.config.archive_delay.as_secs());
+        if job.monitoring_status == monitoring::DISABLED { Ok(()) } else { enqueue(connection, job.id, due) }
+    }
+
+    /// The database's id of the job that a scheduler would mean.
+    pub fn find(&self, viewer: &Viewer, key: &JobKey) -> Result<i64> {
+        key.require_id()?;
+        Ok(key.choose(self.database.jobs(viewer, &key.filter(), &Order::default(), Page::ALL, false)?)?.id)
+    }
+
+    /// Sets entries of a job's metadata, and keeps the others.
+    pub fn edit_meta_data(&self, viewer: &Viewer, id: i64, entries: BTreeMap<String, String>) -> Result<Job> {
+        viewer.require_operator()?;
+        entries.keys().try_for_each(|key| check_text("key", key, 1))?;
+        self.database.change_job(viewer, id, |job, connection| {
+            job.meta_data.extend(entries);
+            if job.meta_data.iter().map(|(key, value)| key.len() + value.len()).sum::<usize>() > MAX_META_DATA_BYTES {
+                return Err(Error::invalid("value", "a job's metadata may have 16 MiB"));
+            }
+            note_change(connection, id)
+        })
+    }
+}

@@ -1,0 +1,163 @@
+//! The metrics of jobs and of nodes, from the archive or from a source.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+
+use super::Service;
+use crate::archive::Key;
+use crate::sources::{Loaded, load};
+use crate::{Error, Job, JobData, JobMetric, Resource, Result, Scope, SubCluster, Viewer, monitoring};
+
+/// The series that were found, and by metric why others weren't.
+#[derive(Clone, Debug, Default)]
+pub struct Metrics {
+    /// The series.
+    pub data: JobData,
+    /// A metric without samples has no fault.
+    pub faults: BTreeMap<String, String>,
+}
+
+/// One node of a job at one time.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Roofline {
+    /// Flops per byte.
+    pub intensity: f64,
+    /// Billions of flops per second.
+    pub rate: f64,
+    /// How far the job was, from 0 to 1.
+    pub progress: f64,
+}
+
+impl Metrics {
+    /// The metrics that a roofline needs.
+    pub const ROOFLINE: [&str; 2] = ["flops_any", "mem_bw"];
+
+    /// Each metric at each of its scopes.
+    pub fn into_list(self) -> impl Iterator<Item = (String, Scope, JobMetric)> {
+        self.data
+            .into_iter()
+            .flat_map(|(name, scopes)| scopes.into_iter().map(move |(scope, metric)| (name.clone(), scope, metric)))
+    }
+
+    /// A metric at the scope `node`.
+    pub fn of_nodes(&self, name: &str) -> Option<&JobMetric> {
+        self.data.get(name)?.get(&Scope::Node)
+    }
+
+    /// Every point at which both rates are above zero.
+    pub fn roofline(&self) -> Vec<Roofline> {
+        let [Some(flops), Some(bytes)] = Self::ROOFLINE.map(|name| self.of_nodes(name)) else { return Vec::new() };
+        let giga = |metric: &JobMetric| if metric.unit.base.is_empty() { 1.0 } else { metric.unit.factor() / 1e9 };
+        let traffic: BTreeMap<_, _> = bytes.series.iter().map(|series| (&series.hostname, &series.data)).collect();
+        let (length, ratio) = (flops.length() as f64, flops.timestep as f64 / bytes.timestep as f64);
+        let (flops_scale, bytes_scale, mut points) = (giga(flops), giga(bytes), Vec::new());
+        for (series, traffic) in flops.series.iter().filter_map(|series| Some((series, traffic.get(&series.hostname)?)))
+        {
+            points.extend(series.data.iter().enumerate().filter_map(|(step, rate)| {
+                let (rate, bytes) = (rate * flops_scale, traffic.get((step as f64 * ratio) as usize)? * bytes_scale);
+                (rate > 0.0 && bytes > 0.0).then(|| Roofline {
+                    intensity: rate / bytes,
+                    rate,
+                    progress: step as f64 / length,
+                })
+            }));
+        }
+        points
+    }
+}
+
+impl From<Loaded> for Metrics {
+    fn from(Loaded { data, faults }: Loaded) -> Self {
+        Self { data, faults: faults.into_iter().map(|(metric, fault)| (metric, fault.to_string())).collect() }
+    }
+}
+
+/// Of the scopes that were archived: each that is asked for, or else the nearest.
+fn keep_nearest(stored: &mut BTreeMap<Scope, JobMetric>, asked: &[Scope]) {
+    let nearest = |&scope: &Scope| match scope {
+        Scope::Node => stored.keys().next_back(),
+        _ if stored.contains_key(&Scope::Accelerator) => Some(&Scope::Accelerator),
+        Scope::Accelerator => stored.keys().next_back(),
+        _ => stored.range(scope..).next().or(stored.iter().next_back()).map(|entry| entry.0),
+    };
+    let kept: Vec<Scope> = asked.iter().filter_map(nearest).copied().collect();
+    stored.retain(|scope, _| kept.contains(scope));
+}
+
+fn is_among(names: &[impl AsRef<str>], name: &str) -> bool {
+    names.is_empty() || names.iter().any(|one| one.as_ref() == name)
+}
+
+impl Service {
+    /// A job's metrics with these names, or all, at the scopes that are nearest to those asked for.
+    pub fn metrics(&self, viewer: &Viewer, id: i64, names: &[impl AsRef<str>], scopes: &[Scope]) -> Result<Metrics> {
+        let (job, scopes) = (self.database.job(viewer, id)?, if scopes.is_empty() { &[Scope::Node] } else { scopes });
+        let sub_cluster = self.clusters.of_job(&job);
+        if job.monitoring_status != monitoring::ARCHIVED {
+            return self.load(viewer, &job, sub_cluster?, names, scopes).map(Metrics::from);
+        }
+        let is_hidden = |name: &str| {
+            sub_cluster.as_ref().is_ok_and(|part| part.metric(name).is_some_and(|metric| !viewer.sees_metric(metric)))
+        };
+        let mut data = self.archive.data(&Key::of(&job)?)?.parse(|name| is_among(names, name) && !is_hidden(name))?;
+        for stored in data.values_mut() {
+            stored.retain(|_, metric| metric.timestep > 0);
+            keep_nearest(stored, scopes);
+        }
+        Ok(Metrics { data, ..Metrics::default() })
+    }
+
+    /// The metrics of whole nodes, which only staff may see.
+    pub fn node_metrics(
+        &self,
+        viewer: &Viewer,
+        (cluster, hosts): (&str, &[String]),
+        names: &[impl AsRef<str>],
+        scopes: &[Scope],
+        times: Range<i64>,
+    ) -> Result<Metrics> {
+        viewer.require_staff()?;
+        let duration = times.end.checked_sub(times.start).filter(|&duration| duration >= 0 && times.start >= 0);
+        let duration =
+            duration.ok_or_else(|| Error::invalid("from", "expected a time from 1970 on, and before \"to\""))?;
+        let (cluster, mut all) = (self.clusters.get(cluster)?, Metrics::default());
+        for part in &cluster.sub_clusters {
+            let own = hosts.iter().filter(|host| cluster.sub_cluster_of(host).is_some_and(|own| own.name == part.name));
+            let job = Job {
+                cluster: cluster.name.clone(),
+                start_time: times.start,
+                duration,
+                num_acc: part.topology.accelerators.len() as u32,
+                resources: own.map(|host| Resource { hostname: host.clone(), ..Resource::default() }).collect(),
+                ..Job::default()
+            };
+            let mut found = Metrics::from(self.load(
+                viewer,
+                &job,
+                part,
+                names,
+                if scopes.is_empty() { &[Scope::Node] } else { scopes },
+            )?);
+            all.faults.append(&mut found.faults);
+            for (name, scope, mut metric) in found.into_list() {
+                let series = std::mem::take(&mut metric.series);
+                all.data.entry(name).or_default().entry(scope).or_insert(metric).series.extend(series);
+            }
+        }
+        Ok(all)
+    }
+
+    pub(crate) fn load(
+        &self,
+        viewer: &Viewer,
+        job: &Job,
+        sub_cluster: &SubCluster,
+        names: &[impl AsRef<str>],
+        scopes: &[Scope],
+    ) -> Result<Loaded> {
+        let all = sub_cluster.metric_config.iter();
+        let metrics: Vec<_> =
+            all.filter(|metric| is_among(names, &metric.name) && viewer.sees_metric(metric)).collect();
+        load(self.source(&job.cluster, &sub_cluster.name)?, job, sub_cluster, &metrics, scopes)
+    }
+}

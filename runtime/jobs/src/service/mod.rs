@@ -1,0 +1,128 @@
+//! The database, the archive, the clusters and the sources, as one.
+
+mod import;
+mod lifecycle;
+mod metrics;
+mod nodes;
+
+use std::sync::{Arc, OnceLock};
+
+use ccrt_store::{RunningJobs, Store, UsedNodes};
+
+pub use self::lifecycle::{JobKey, Stop};
+pub use self::metrics::{Metrics, Roofline};
+pub use self::nodes::NodeReport;
+use crate::archive::Key;
+use crate::sources::{Embedded, Source};
+use crate::workers::Bell;
+use crate::{
+    Archive, Clusters, Condition, Config, Database, Error, Filter, Job, Match, Number, Order, Page, Result, Shared,
+    Text, Viewer, monitoring,
+};
+
+const MAX_CONCURRENT_JOBS: i64 = 100;
+
+/// The job service.
+pub struct Service {
+    /// Its options.
+    pub config: Config,
+    /// Jobs, tags, users and node states.
+    pub database: Database,
+    /// Finished jobs, and the clusters.
+    pub archive: Archive,
+    /// The archive's clusters, as they were when it was opened.
+    pub clusters: Clusters,
+    embedded: OnceLock<Embedded>,
+    pub(crate) bell: Bell,
+}
+
+impl Service {
+    /// Opens the database and the archive, and makes what is missing.
+    pub fn open(config: Config) -> Result<Self> {
+        let archive = Archive::open(&config.archive)?;
+        let (clusters, database) = (archive.clusters()?, Database::open(&config.database)?);
+        Ok(Self { config, database, archive, clusters, embedded: OnceLock::new(), bell: Bell::default() })
+    }
+
+    /// Makes this the source for the clusters that have no other.
+    pub fn embed(&self, store: Arc<Store>) {
+        self.embedded.get_or_init(|| Embedded(store));
+    }
+
+    /// Tells a store which nodes must keep their samples.
+    pub fn running_jobs(self: &Arc<Self>) -> Box<dyn RunningJobs> {
+        struct Jobs(std::sync::Weak<Service>);
+        impl RunningJobs for Jobs {
+            fn used_nodes(&self, time: i64) -> Result<UsedNodes, String> {
+                let service = self.0.upgrade().ok_or("the job service has stopped")?;
+                let used = service.database.used_nodes(&Viewer::service(), time).map_err(|error| error.to_string())?;
+                Ok(used.into_iter().map(|(cluster, hosts)| (cluster, hosts.into_iter().collect())).collect())
+            }
+        }
+        Box::new(Jobs(Arc::downgrade(self)))
+    }
+
+    pub(crate) fn source(&self, cluster: &str, sub_cluster: &str) -> Result<&dyn Source> {
+        let embedded = || self.embedded.get().map(|store| store as &dyn Source);
+        self.config
+            .sources
+            .of(cluster, sub_cluster)
+            .or_else(embedded)
+            .ok_or_else(|| Error::unavailable("the store isn't open"))
+    }
+
+    /// A page of jobs. Without `with_meta_data`, they have only the job's name in there.
+    pub fn jobs(
+        &self,
+        viewer: &Viewer,
+        filter: &Filter,
+        order: &Order,
+        page: Page,
+        with_meta_data: bool,
+    ) -> Result<Vec<Job>> {
+        let jobs = self.database.jobs(viewer, filter, order, page, with_meta_data)?;
+        Ok(jobs.into_iter().map(|job| self.as_seen_by(viewer, job)).collect())
+    }
+
+    /// The job with this id in the database.
+    pub fn job(&self, viewer: &Viewer, id: i64) -> Result<Job> {
+        self.database.job(viewer, id).map(|job| self.as_seen_by(viewer, self.with_statistics(job)))
+    }
+
+    /// cc-backend's database has no statistics, so a job that came from there gets them from the archive.
+    pub fn with_statistics(&self, mut job: Job) -> Job {
+        if job.statistics.is_empty() && job.monitoring_status == monitoring::ARCHIVED {
+            job.statistics = Key::of(&job).and_then(|key| self.archive.job(&key)).unwrap_or_default().statistics;
+        }
+        job
+    }
+
+    /// Takes out what the viewer may not see of restricted metrics.
+    pub fn as_seen_by(&self, viewer: &Viewer, mut job: Job) -> Job {
+        let metrics =
+            (!viewer.is_staff()).then(|| self.clusters.of_job(&job).ok()).flatten().map(|part| &part.metric_config);
+        for hidden in metrics.into_iter().flatten().filter(|metric| !viewer.sees_metric(metric)) {
+            job.statistics.remove(&hidden.name);
+            job.energy_footprint.remove(&hidden.name);
+            job.footprint.retain(|key, _| key.rsplit_once('_').is_none_or(|(metric, _)| metric != hidden.name));
+        }
+        job
+    }
+
+    /// Of the viewer's jobs, those that have shared a node with this one.
+    pub fn concurrent_jobs(&self, viewer: &Viewer, job: &Job) -> Result<Vec<Job>> {
+        if job.shared == Shared::None {
+            return Ok(Vec::new());
+        }
+        let hosts = job.resources.iter().map(|resource| resource.hostname.clone()).collect();
+        let overlapping = Filter(vec![
+            Condition::Text(Text::Host, Match::Among(hosts)),
+            Condition::AtMost(Number::StartTime, (job.end_time() - 1) as f64),
+            Condition::AtLeast(Number::EndTime, (job.start_time + 1) as f64),
+        ]);
+        let filter = overlapping.with(Text::Cluster, &job.cluster);
+        let mut jobs = self.jobs(viewer, &filter, &Order::default(), Page::first(MAX_CONCURRENT_JOBS), false)?;
+        jobs.retain(|other| other.id != job.id);
+        Ok(jobs)
+    }
+}

@@ -1,0 +1,101 @@
+//! Takes the scheduler's reports on nodes, and adds how well each is monitored.
+
+use std::collections::BTreeSet;
+
+use serde::Deserialize;
+
+use super::Service;
+use crate::model::check_text;
+use crate::sources::Checkup;
+use crate::{Cluster, Health, Node, NodeState, Result, SchedulerState, Viewer};
+
+/// The states of some of a cluster's nodes.
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct NodeReport {
+    cluster: String,
+    #[serde(default)]
+    nodes: Vec<Reported>,
+}
+
+#[derive(Clone, Debug, Default, Deserialize)]
+#[serde(default, deny_unknown_fields, rename_all = "camelCase")]
+struct Reported {
+    hostname: String,
+    states: Vec<String>,
+    cpus_allocated: i64,
+    memory_allocated: i64,
+    gpus_allocated: i64,
+    jobs_running: i64,
+}
+
+impl Reported {
+    fn state(&self) -> SchedulerState {
+        use SchedulerState::{Allocated, Down, Idle, Mixed, Reserved, Unknown};
+        let has = |state: &SchedulerState| self.states.iter().any(|word| word.eq_ignore_ascii_case(state.as_str()));
+        [Allocated, Reserved, Down, Idle, Mixed].into_iter().find(has).unwrap_or(Unknown)
+    }
+}
+
+impl Service {
+    /// Records a report.
+    pub fn report_nodes(&self, viewer: &Viewer, NodeReport { cluster, nodes }: NodeReport) -> Result<()> {
+        viewer.require_operator()?;
+        let (cluster, time) = (self.clusters.get(&cluster)?, crate::now());
+        nodes
+            .iter()
+            .enumerate()
+            .try_for_each(|(index, node)| check_text(&format!("nodes[{index}].hostname"), &node.hostname, 1))?;
+        let checkup = self.check_up(cluster, nodes.iter().map(|node| &node.hostname));
+        let recorded = nodes.into_iter().map(|node| {
+            let (health, health_metrics) = match node.state() {
+                // Nothing is expected of it.
+                SchedulerState::Down => (Health::Full, String::new()),
+                _ => checkup.get(&node.hostname).cloned().unwrap_or((Health::Failed, String::new())),
+            };
+            let Reported { cpus_allocated, memory_allocated, gpus_allocated, jobs_running, .. } = node;
+            let scheduler = node.state();
+            Node {
+                id: 0,
+                cluster: cluster.name.clone(),
+                sub_cluster: cluster.sub_cluster_of(&node.hostname).map(|part| part.name.clone()).unwrap_or_default(),
+                hostname: node.hostname,
+                meta_data: serde_json::json!({}),
+                state: NodeState {
+                    time,
+                    scheduler,
+                    health,
+                    health_metrics,
+                    jobs_running,
+                    cpus_allocated,
+                    memory_allocated,
+                    gpus_allocated,
+                },
+            }
+        });
+        self.database.add_node_states(&recorded.collect::<Vec<_>>())
+    }
+
+    fn check_up<'a>(&self, cluster: &Cluster, hosts: impl Iterator<Item = &'a String> + Clone) -> Checkup {
+        let mut all = Checkup::new();
+        for part in &cluster.sub_clusters {
+            let is_its = |host: &&String| cluster.sub_cluster_of(host).is_some_and(|own| own.name == part.name);
+            let hosts: Vec<_> = hosts.clone().filter(is_its).cloned().collect();
+            let Some(source) = self.source(&cluster.name, &part.name).ok().filter(|_| !hosts.is_empty()) else {
+                continue;
+            };
+            match source.health(&cluster.name, part, &hosts) {
+                Ok(mut found) => all.append(&mut found),
+                Err(fault) => tracing::warn!("can't check the nodes of {}: {fault}", cluster.name),
+            }
+        }
+        all
+    }
+
+    /// The hosts that a cluster lists, and those that were reported.
+    pub fn hosts(&self, viewer: &Viewer, cluster: &str) -> Result<Vec<String>> {
+        let listed = self.clusters.get(cluster)?.sub_clusters.iter().flat_map(|part| part.hosts.iter().cloned());
+        let reported = self.database.nodes(viewer, Some(cluster))?.into_iter().map(|node| node.hostname);
+        Ok(listed.chain(reported).collect::<BTreeSet<_>>().into_iter().collect())
+    }
+}

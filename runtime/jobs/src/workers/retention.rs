@@ -1,0 +1,98 @@
+//! Deletes, copies or moves what is old. Nothing is removed before its copy is safe.
+
+use crate::archive::parquet::{JobRow, write_jobs, write_node_states};
+use crate::archive::{Key, Objects};
+use crate::config::{Format, Policy};
+use crate::{Archive, Condition, Error, Filter, Job, Number, Order, Page, Result, Service, Viewer, now};
+
+const JOBS_PER_BATCH: i64 = 5000;
+const STATES_PER_FILE: i64 = 500_000;
+
+enum Target {
+    Nowhere,
+    Archive(Archive),
+    Parquet(Box<dyn Objects>),
+}
+
+pub(super) fn retire_jobs(service: &Service) -> Result<()> {
+    let (retention, viewer) = (&service.config.retention, Viewer::service());
+    let target = match (retention.policy, &retention.target, retention.format) {
+        (Policy::None, ..) => return Ok(()),
+        (_, None, _) => Target::Nowhere,
+        (_, Some(place), Format::Parquet) => Target::Parquet(place.objects()?),
+        (_, Some(place), Format::Json) => Target::Archive(Archive::open(place)?),
+    };
+    if let Target::Archive(target) = &target {
+        service.archive.copy_clusters(target)?;
+    }
+    let removes = retention.policy != Policy::Copy;
+    let old = Condition::AtMost(Number::StartTime, now().saturating_sub(retention.age) as f64);
+    let mut filter = Filter(vec![old, Condition::Disposable(retention.spared)]);
+    filter.0.extend((!removes || !retention.includes_database).then_some(Condition::Unretired));
+    let (order, mut after, mut total) = (Order { field: Number::Id, is_ascending: true }, 0, 0);
+    while !service.bell.is_stopping() {
+        let rest = filter.clone().and(Condition::AtLeast(Number::Id, (after + 1) as f64));
+        let mut jobs = service.database.jobs(&viewer, &rest, &order, Page::first(JOBS_PER_BATCH), false)?;
+        let Some(last) = jobs.last() else { break };
+        after = last.id;
+        jobs.sort_by(|a, b| a.cluster.cmp(&b.cluster));
+        let safe = copy(service, &jobs, &target)?;
+        let ids: Vec<_> = safe.iter().map(|job| job.id).collect();
+        if removes {
+            safe.iter().filter_map(|job| Key::of(job).ok()).try_for_each(|key| service.archive.delete(&key))?;
+        }
+        total += ids.len();
+        match removes && retention.includes_database {
+            true => drop(service.database.delete_jobs(&viewer, &Filter(vec![Condition::Ids(ids)]))?),
+            false => service.database.mark_retired(&ids)?,
+        }
+    }
+    if total > 0 {
+        tracing::info!("the retention has applied \"{}\" to {total} jobs", retention.policy);
+    }
+    Ok(())
+}
+
+/// Returns the jobs that the target now has, or that have nothing to copy. One that can't be read stays.
+fn copy<'a>(service: &Service, jobs: &'a [Job], target: &Target) -> Result<Vec<&'a Job>> {
+    let (archive, mut safe) = (&service.archive, Vec::new());
+    for of_cluster in jobs.chunk_by(|a, b| a.cluster == b.cluster) {
+        let (mut rows, mut bytes) = (Vec::new(), 0);
+        for job in of_cluster {
+            let copied = Key::of(job).and_then(|key| match (target, archive.meta(&key)) {
+                (Target::Nowhere, _) | (_, Err(Error::Missing(_))) => Ok(()),
+                (Target::Archive(target), meta) => target.put(&key, &meta?, Some(&archive.data(&key)?)),
+                (Target::Parquet(_), _) => JobRow::read(archive, &key).map(|row| {
+                    bytes += row.size();
+                    rows.push(row);
+                }),
+            });
+            match copied {
+                Ok(()) => safe.push(job),
+                Err(error) => tracing::error!("the retention leaves job {} of {}: {error}", job.job_id, job.cluster),
+            }
+            let is_last = of_cluster.last().is_some_and(|last| last.id == job.id);
+            if let Target::Parquet(target) = target
+                && (is_last || bytes >= service.config.retention.max_file_bytes)
+            {
+                write_jobs(archive, &**target, &std::mem::take(&mut rows))?;
+                bytes = 0;
+            }
+        }
+    }
+    Ok(safe)
+}
+
+pub(super) fn retire_node_states(service: &Service) -> Result<()> {
+    let retention = &service.config.node_retention;
+    let before = now().saturating_sub(retention.age);
+    while [Policy::Delete, Policy::Move].contains(&retention.policy) && !service.bell.is_stopping() {
+        let old = service.database.old_node_states(before, STATES_PER_FILE)?;
+        if old.is_empty() {
+            break;
+        }
+        retention.target.iter().try_for_each(|place| write_node_states(&*place.objects()?, &old))?;
+        old.chunks(10_000).try_for_each(|batch| service.database.delete_node_states(batch))?;
+    }
+    Ok(())
+}

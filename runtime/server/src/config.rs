@@ -1,0 +1,146 @@
+//! The configuration file, as cc-backend has it.
+
+use std::net::IpAddr;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use ccrt_config::{Json, Node, Problem, Table, read_section};
+use ccrt_network::{Address, Bodies, Listener, Place};
+use ccrt_store::Engine;
+use ipnet::IpNet;
+
+use crate::nats::Subjects;
+use crate::tokens::TokenOptions;
+
+const DEFAULT_PORT: u16 = 8080;
+
+/// Before version 1.5, these were at the top with the keys of `main`.
+const AUTH_SECTIONS: [&str; 3] = ["jwts", "ldap", "oidc"];
+const OTHER_SECTIONS: [&str; 9] =
+    ["archive", "auth", "clusters", "cron", "metric-store", "metric-store-external", "metrics", "modules", "nats"];
+
+const MAIN_ALIASES: [(&str, &str); 7] = [
+    ("https-cert-file", "cert_file"),
+    ("https-key-file", "key_file"),
+    ("apiAllowedIPs", "api-allowed-ips"),
+    ("apiSubjects", "api-subjects"),
+    ("cron-frequency", "cron"),
+    ("enable-resampling", "resampling"),
+    ("ui-defaults", "ui"),
+];
+
+/// A whole configuration. Reading it opens nothing.
+pub struct Config {
+    /// For the job service.
+    pub jobs: ccrt_jobs::Config,
+    /// For the embedded store, whose metrics the clusters add to.
+    pub engine: Engine,
+    /// Where it listens.
+    pub address: Address,
+    /// Who to become once the port is open.
+    pub user: Option<String>,
+    /// Likewise.
+    pub group: Option<String>,
+    pub(crate) listener: Listener,
+    pub(crate) bodies: Bodies,
+    pub(crate) subjects: Subjects,
+    pub(crate) options: Options,
+}
+
+/// What the routes need of it.
+pub(crate) struct Options {
+    pub(crate) is_secure: bool,
+    /// Where `/api` may be used from. Without a list, anywhere.
+    pub(crate) allowed_addresses: Option<Vec<IpNet>>,
+    pub(crate) machine_states: Option<PathBuf>,
+    pub(crate) tokens: TokenOptions,
+}
+
+impl Config {
+    /// Reads a file's content, in the current shape or the older one. `listen` takes the place of `main.addr`.
+    pub fn read(root: &Node, listen: Option<&str>) -> Result<Self, Problem> {
+        let root = modernise(root)?;
+        let mut top = root.table()?;
+        let main = read_section(&mut top, "main", "main-file")?;
+        let listen =
+            listen.map(|address| Node::parse("--listen", &serde_json::json!(address).to_string(), &Default::default()));
+        let listen = listen.transpose()?.map(|address| ("addr".to_owned(), address));
+        let main = main.with_entries(main.renamed(&MAIN_ALIASES)?.into_iter().chain(listen));
+        let auth = read_section(&mut top, "auth", "auth-file")?;
+        let (mut main, mut auth) = (main.table()?, auth.table()?);
+        let address = Address::read(&mut main, "addr", (Some("127.0.0.1"), Some(DEFAULT_PORT)))?;
+        let engine = Engine::read(&mut top, &mut main)?;
+        let config = Self {
+            jobs: ccrt_jobs::Config::read(&mut top, &mut main)?,
+            user: main.optional("user")?,
+            group: main.optional("group")?,
+            listener: Listener::read(&mut main, Place::Tcp(address.clone()))?,
+            address,
+            bodies: Bodies::read_options(&mut main)?,
+            subjects: Subjects::read(&main.section("api-subjects"), engine.nats.as_ref())?,
+            engine,
+            options: Options {
+                is_secure: main.child("cert_file").is_some(),
+                allowed_addresses: read_addresses(&main.or_default::<Vec<Node>>("api-allowed-ips")?)?,
+                machine_states: main.optional("machine-state-dir")?,
+                tokens: TokenOptions::read(&auth.section("jwts"))?,
+            },
+        };
+        main.ignore(&["disable-authentication"], "everyone needs a login or a token");
+        main.ignore(&["enable-job-taggers"], "there are no automatic tags");
+        main.ignore(&["redirect-http-to"], "nothing listens on port 80");
+        main.ignore(&["static-files", "resampling", "ui", "systemd-unit"], "it is for cc-backend's pages");
+        top.ignore(&["ui", "ui-file"], "it is for cc-backend's pages");
+        main.ignore(&["db-config", "disable-archive"], "see docs/server.md");
+        // They ask for what is always so.
+        let _ = ["embed-static-files", "validate", "db-driver"].map(|key| main.child(key));
+        [top, main, auth].into_iter().for_each(Table::finish);
+        Ok(config)
+    }
+
+    /// Opens the port, which may need root.
+    pub fn bind(&mut self) -> std::io::Result<()> {
+        self.listener.bind()
+    }
+
+    /// How long a new token lasts, unless for ever.
+    pub fn token_lifetime(&self) -> Option<Duration> {
+        self.options.tokens.max_age
+    }
+
+    /// Where a browser finds it.
+    pub fn url(&self) -> String {
+        format!("{}://{}", if self.options.is_secure { "https" } else { "http" }, self.address)
+    }
+}
+
+/// The file in the current shape. Every value keeps its place, for errors.
+fn modernise(root: &Node) -> Result<Node, Problem> {
+    let mut top = root.table()?;
+    if top.child("main").or(top.child("main-file")).is_some()
+        || ["addr", "db", "jwts"].iter().all(|key| top.child(key).is_none())
+    {
+        return Ok(root.clone());
+    }
+    let (auth, rest): (Vec<_>, Vec<_>) =
+        root.renamed(&MAIN_ALIASES)?.into_iter().partition(|entry| AUTH_SECTIONS.contains(&&*entry.0));
+    let (sections, main): (Vec<_>, Vec<_>) = rest.into_iter().partition(|entry| OTHER_SECTIONS.contains(&&*entry.0));
+    let made = [("auth", auth), ("main", main)].into_iter().filter(|(_, entries)| !entries.is_empty());
+    Ok(root.with_entries(made.map(|(name, entries)| (name.to_owned(), root.with_entries(entries))).chain(sections)))
+}
+
+fn read_addresses(listed: &[Node]) -> Result<Option<Vec<IpNet>>, Problem> {
+    if listed.is_empty() || listed.iter().any(|node| matches!(node.json(), Json::Text(text) if text.trim() == "*")) {
+        return Ok(None);
+    }
+    let parse = |node: &Node| {
+        let text = node.get::<String>()?;
+        let alone = || text.trim().parse().map(|address: IpAddr| address.to_canonical().into()).ok();
+        text.trim()
+            .parse()
+            .ok()
+            .or_else(alone)
+            .ok_or_else(|| node.expected("an IP address, a network such as \"10.0.0.0/8\", or \"*\""))
+    };
+    listed.iter().map(parse).collect::<Result<_, _>>().map(Some)
+}

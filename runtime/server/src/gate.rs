@@ -1,0 +1,81 @@
+//! Finds out who calls, and whether they may use the route.
+
+use std::sync::Arc;
+
+use ccrt_jobs::{Role, Viewer};
+use hyper::StatusCode;
+
+use crate::app::App;
+use crate::call::{Call, Outcome, Refusal};
+
+/// Who may use a route.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Audience {
+    /// A token with `api` alone or with `admin`, from an allowed address.
+    Operators,
+    /// The same from any address, since nodes report on themselves.
+    Reporters,
+    /// A token with `api`, unless its only other role is `support`. It doesn't expire by `max-age`.
+    Writers,
+    /// A token with `api`.
+    Scripts,
+    /// A token with any role but `anonymous`.
+    Members,
+}
+
+impl Audience {
+    fn admits(self, viewer: &Viewer) -> Result<(), &'static str> {
+        use Role::{Admin, Api, Manager, Support, User};
+        let has_api_with = |roles| viewer.is_machine() || viewer.has_any(&[Api]) && viewer.has_any(roles);
+        let (holds, need) = match self {
+            Self::Operators | Self::Reporters => (has_api_with(&[Admin]), "the role api, alone or with admin"),
+            Self::Writers => {
+                (has_api_with(&[Admin, Manager, User]), "the role api, alone or with admin, manager or user")
+            }
+            Self::Scripts => (has_api_with(&[Admin, Support, Manager, User]), "the role api"),
+            Self::Members => (viewer.has_any(&[Admin, Support, Manager, User, Api]), "a role"),
+        };
+        holds.then_some(()).ok_or(need)
+    }
+}
+
+fn unauthorized(reason: impl ToString) -> Refusal {
+    Refusal(StatusCode::UNAUTHORIZED, reason.to_string())
+}
+
+impl App {
+    /// Sets the call's viewer.
+    pub(crate) async fn admit(self: &Arc<Self>, call: &mut Call, audience: Audience) -> Outcome<()> {
+        let allowed = self.options.allowed_addresses.as_ref().filter(|_| audience == Audience::Operators);
+        if allowed.is_some_and(|networks| {
+            !networks.iter().any(|network| call.address.is_some_and(|own| network.contains(&own)))
+        }) {
+            return Err(unauthorized("your address isn't in \"api-allowed-ips\""));
+        }
+        let header =
+            [call.header("x-auth-token"), call.header("authorization")].into_iter().find(|header| !header.is_empty());
+        let header = header.ok_or_else(|| unauthorized("send a JWT as \"Authorization: Bearer TOKEN\""))?;
+        call.viewer = self.bearer(ccrt_auth::bearer_token(header), audience).await?;
+        audience.admits(&call.viewer).map_err(|need| unauthorized(format!("this needs {need}")))
+    }
+
+    async fn bearer(self: &Arc<Self>, token: &str, audience: Audience) -> Outcome<Viewer> {
+        let options = &self.options.tokens;
+        let max_age = options.max_age.filter(|_| audience != Audience::Writers);
+        let mut viewer =
+            Viewer::from(self.verifier.verify(token, &self.keys.public, max_age).map_err(unauthorized)?.user());
+        if !options.validates_user && !viewer.has_any(&[Role::Manager]) {
+            return Ok(viewer);
+        }
+        self.blocking(move |app| match app.service.database.user(&viewer, &viewer.name)? {
+            stored if app.options.tokens.validates_user => {
+                stored.map(Viewer::from).ok_or_else(|| unauthorized("the token's user is unknown"))
+            }
+            stored => {
+                viewer.projects.extend(stored.into_iter().flat_map(|user| user.projects));
+                Ok(viewer)
+            }
+        })
+        .await
+    }
+}

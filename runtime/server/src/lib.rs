@@ -1,0 +1,29 @@
+//! `runtime server`: the job service and a metric store, behind one listener.
+//!
+//! A [`Config`] is cc-backend's file. A [`Server`] serves the REST and NATS APIs, GraphQL and the
+//! web pages. Each route stands in one table with the [`Audience`] that may use it, and no handler
+//! runs before the gate has admitted the caller. What that caller then sees is up to `ccrt_jobs`.
+//!
+//! `docs/server.md` lists the keys and the routes.
+
+mod app;
+mod call;
+mod config;
+mod gate;
+mod nats;
+mod rest;
+mod routes;
+mod server;
+mod tokens;
+
+pub use config::Config;
+pub use gate::Audience;
+pub use routes::routes;
+pub use server::Server;
+pub use tokens::Keys;
+
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}

@@ -1,0 +1,64 @@
+//! A server, from its start to its stop.
+
+use std::io;
+use std::sync::{Arc, mpsc};
+use std::time::Duration;
+
+use ccrt_jobs::{Service, Workers};
+use ccrt_network::Stopper;
+use ccrt_store::{Access, Api, Hooks, Store, Unavailable};
+
+use crate::app::{App, Entrance};
+use crate::{Config, Keys};
+
+/// How long a stop waits for the requests in progress, and then for the archiver.
+const PATIENCE: Duration = Duration::from_secs(5);
+
+/// A server that runs.
+pub struct Server {
+    store: Arc<Store>,
+    workers: Workers,
+    stopper: Stopper,
+    /// Disconnects when the listener and all subscriptions have ended.
+    ended: mpsc::Receiver<()>,
+}
+
+impl Server {
+    /// Opens the store, and serves on the port that [`Config::bind`] has opened.
+    pub fn start(config: Config, service: Arc<Service>, hooks: Hooks, keys: Keys) -> io::Result<Self> {
+        let (url, mut options) = (config.url(), config.engine.options);
+        options.metrics = service.clusters.stored_metrics().into_iter().chain(options.metrics).collect();
+        let store = Store::open(options, Hooks { running_jobs: Some(service.running_jobs()), ..hooks });
+        let store = Arc::new(store.map_err(|error| io::Error::other(format!("can't open the store: {error}")))?);
+        service.embed(store.clone());
+
+        let (stopper, (running, ended)) = (Stopper::default(), mpsc::channel());
+        for subscription in config.engine.subscriptions {
+            subscription.start(store.clone(), stopper.subscribe(), running.clone()).map_err(io::Error::other)?;
+        }
+        config.subjects.start(&service, &stopper, &running)?;
+        // The gate stands before it.
+        let api = Api::new(store.clone(), Access::Open, config.bodies, false);
+        let app = Arc::new(App::new(service.clone(), api, config.options, keys));
+        let serving = config.listener.serve(Arc::new(Entrance(app)), stopper.subscribe());
+        ccrt_network::runtime()?.spawn(async move {
+            serving.await.unwrap_or_else(|error| tracing::error!("can't serve: {error}"));
+            drop(running);
+        });
+        tracing::info!("the server has {} clusters, and listens on {url}", service.clusters.0.len());
+        Ok(Self { store, workers: Workers::start(service)?, stopper, ended })
+    }
+
+    /// The embedded store.
+    pub fn store(&self) -> &Arc<Store> {
+        &self.store
+    }
+
+    /// Finishes what is in progress, within a bounded time, and closes the store.
+    pub fn stop(self) -> Result<(), Unavailable> {
+        drop(self.stopper);
+        let _ = self.ended.recv_timeout(PATIENCE);
+        self.workers.stop(PATIENCE);
+        self.store.close()
+    }
+}

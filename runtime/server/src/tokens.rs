@@ -1,0 +1,126 @@
+//! Makes and checks the tokens of the APIs.
+
+use std::collections::HashMap;
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use ccrt_auth::{Claims, PrivateKey, PublicKey};
+use ccrt_config::{Node, Problem};
+use ccrt_jobs::{Error, Result, Role, User, now};
+use serde::Deserialize;
+use serde_json::Value;
+
+use crate::lock;
+
+/// Checking a signature takes longer than most requests, and each node may have a token.
+const REMEMBERED_TOKENS: usize = 16_384;
+
+const ALIASES: [(&str, &str); 7] = [
+    ("cookieName", "cookie-name"),
+    ("validateUser", "validate-user"),
+    ("forceJWTValidationViaDatabase", "validate-user"),
+    ("trustedIssuer", "trusted-issuer"),
+    ("trustedExternalIssuer", "trusted-issuer"),
+    ("syncUserOnLogin", "sync-user-on-login"),
+    ("updateUserOnLogin", "update-user-on-login"),
+];
+
+/// The server's own keys.
+pub struct Keys {
+    /// Checks tokens.
+    pub public: PublicKey,
+    /// Makes them.
+    pub private: Option<PrivateKey>,
+}
+
+impl Keys {
+    /// A token with a user's roles.
+    pub fn issue(&self, user: &User, lifetime: Option<Duration>) -> Result<String> {
+        let key = self.private.as_ref().ok_or_else(|| Error::unavailable("JWT_PRIVATE_KEY isn't set"))?;
+        let roles = user.roles.iter().map(Role::to_string).collect();
+        Claims::new(&user.username, roles, lifetime).sign(key).map_err(Error::unavailable)
+    }
+}
+
+/// The section `auth.jwts`.
+pub(crate) struct TokenOptions {
+    pub(crate) max_age: Option<Duration>,
+    /// Whether the database's roles count, and not the token's.
+    pub(crate) validates_user: bool,
+}
+
+impl TokenOptions {
+    pub(crate) fn read(section: &Node) -> Result<Self, Problem> {
+        let section = section.with_aliases(&ALIASES)?;
+        let mut keys = section.table()?;
+        let options = Self {
+            max_age: Some(keys.time_limit("max-age", Duration::ZERO)?).filter(|age| !age.is_zero()),
+            validates_user: keys.or_default("validate-user")?,
+        };
+        keys.finish();
+        Ok(options)
+    }
+}
+
+/// What a token says, whoever has issued it.
+#[derive(Debug, Deserialize)]
+pub(crate) struct Statement {
+    sub: String,
+    roles: Option<Vec<String>>,
+    projects: Option<Vec<String>>,
+    /// A text, or `{"values": [...]}`.
+    #[serde(default)]
+    name: Value,
+    iat: Option<f64>,
+    exp: Option<f64>,
+}
+
+impl Statement {
+    pub(crate) fn user(&self) -> User {
+        let parts = self.name["values"].as_array().into_iter().flatten().chain([&self.name]);
+        User {
+            username: self.sub.clone(),
+            name: parts.filter_map(Value::as_str).collect::<Vec<_>>().join(" "),
+            roles: Role::known(self.roles.iter().flatten()),
+            projects: self.projects.clone().unwrap_or_default(),
+            ..User::default()
+        }
+    }
+
+    /// One that doesn't say when it expires does so `max_age` after it was made.
+    pub(crate) fn has_expired(&self, max_age: Option<Duration>) -> bool {
+        let end = self.exp.or(self.iat.zip(max_age).map(|(start, age)| start + age.as_secs_f64()));
+        end.is_some_and(|end| end < now() as f64)
+    }
+}
+
+/// Checks signatures, and remembers the result.
+#[derive(Default)]
+pub(crate) struct Verifier(Mutex<HashMap<String, Arc<Statement>>>);
+
+impl Verifier {
+    pub(crate) fn verify(
+        &self,
+        token: &str,
+        key: &PublicKey,
+        max_age: Option<Duration>,
+    ) -> Result<Arc<Statement>, ccrt_auth::Error> {
+        let known = lock(&self.0).get(token).cloned();
+        let statement = match known {
+            Some(statement) => statement,
+            None => {
+                let statement: Arc<Statement> = Arc::new(ccrt_auth::decode(token, key, &["sub"])?);
+                let mut all = lock(&self.0);
+                if all.len() >= REMEMBERED_TOKENS {
+                    all.clear();
+                }
+                all.entry(token.into()).or_insert(statement).clone()
+            }
+        };
+        match statement {
+            _ if statement.sub.is_empty() => Err(ccrt_auth::Error::MalformedToken),
+            _ if statement.has_expired(max_age) => Err(ccrt_auth::Error::Expired),
+            _ => Ok(statement),
+        }
+    }
+}

@@ -1,0 +1,95 @@
+//! The archive in a bucket of moto's, and in SQLite.
+
+use serde_json::{Value, json};
+
+use super::harness::{Backend, cluster, job, now, samples};
+use crate::running::request;
+use crate::servers::process::{Server, wait_for};
+
+/// With the bucket `jobs`.
+pub(super) fn moto() -> Server {
+    let tools = ccrt_devkit::python_tools(&["moto[s3]==5.1.14", "flask==3.1.2", "flask-cors==6.0.1"]).unwrap();
+    let mut server = Server::new(tools.join("python").to_str().unwrap());
+    let port = server.port.to_string();
+    server.command().args(["-m", "moto.server", "--host", "127.0.0.1", "--port", &port]);
+    server.start().wait_for_tcp();
+    assert_eq!(s3(&server, "PUT /jobs").status, 200);
+    server
+}
+
+/// moto checks no signature, but wants one.
+pub(super) fn s3(moto: &Server, start: &str) -> crate::running::Reply {
+    let signature = "Authorization: AWS4-HMAC-SHA256 Credential=a/20260101/us-east-1/s3/aws4_request, SignedHeaders=host, Signature=0";
+    request(moto.port, start, &[signature], "").unwrap()
+}
+
+fn bucket(moto: &Server, name: &str) -> Value {
+    json!({"kind": "s3", "path": null, "endpoint": moto.url(), "bucket": name, "access-key": "a", "secret-key": "hunter2", "use-path-style": true})
+}
+
+/// Archives a job, reads it back, and finds it again with an empty database.
+fn round_trip(archive: &Value) -> Backend {
+    let (mut backend, start) = (Backend::without_clusters(&json!({"archive": archive})), now() - 3600);
+    backend
+        .site
+        .write("c.json", cluster().to_string())
+        .run(&["archive", "import", "c.json"])
+        .expect(0, &["has the cluster test"]);
+    backend.start();
+    backend.write(samples("n01", start, 0));
+    backend.wait_for_status(backend.run_job(&job(1007, start, &["n01"], &json!({}))), 3);
+    backend.send("POST /api/jobs/tag_job/1", &json!([{"type": "a", "name": "b"}]));
+    let database = rusqlite::Connection::open(backend.site.path("job.db")).unwrap();
+    wait_for("an empty queue", || {
+        database
+            .query_one("SELECT count(*) = 0 FROM archive_queue", [], |row| row.get::<_, bool>(0))
+            .unwrap()
+            .then_some(())
+    });
+    backend
+        .stop()
+        .configure(&json!({"main": {"db": "new.db"}, "metric-store": {"checkpoints": {"directory": "empty"}}}));
+    backend.site.run(&["archive", "validate"]).expect(0, &["1 clusters and 1 jobs are valid"]);
+    backend.site.run(&["server", "-init-db"]).expect(0, &["1 jobs were imported"]);
+    backend.start();
+    assert_eq!(backend.get("/api/jobs/1")["tags"][0]["name"], "b");
+    assert_eq!(backend.averages(1, "metric=mem_bw&scope=socket"), ["mem_bw socket n01 0 10", "mem_bw socket n01 1 20"]);
+    backend
+}
+
+#[test]
+fn a_bucket_has_the_layout_of_a_folder() {
+    let mut moto = moto();
+    let mut backend = round_trip(&bucket(&moto, "jobs"));
+    let listing = s3(&moto, "GET /jobs").body;
+    let keys: Vec<_> = listing
+        .split("<Key>")
+        .skip(1)
+        .map(|rest| rest.split('<').next().unwrap().replace(|c: char| c.is_ascii_digit(), "#"))
+        .collect();
+    assert_eq!(
+        keys,
+        ["test/#/###/##########/data.json.gz", "test/#/###/##########/meta.json", "test/cluster.json", "version.txt"]
+    );
+
+    backend.stop().configure(&json!({"archive": {"bucket": "none"}})).site.run(&["server"]).expect(2, &["s3://none"]);
+    backend.configure(&json!({"archive": {"bucket": "jobs"}})).start();
+    moto.kill();
+    backend.wait_for_status(backend.run_job(&job(2, now() - 3600, &["n01"], &json!({}))), 2);
+    moto.start().wait_for_tcp();
+    s3(&moto, "PUT /jobs");
+    backend.wait_for_status(2, 3);
+    assert!(!backend.log().contains("hunter2"));
+}
+
+#[test]
+fn a_sqlite_file_is_an_archive_and_a_source_for_imports() {
+    let backend = round_trip(&json!({"kind": "sqlite", "path": null, "db-path": "archive.db"}));
+    let other = Backend::without_clusters(&json!({}));
+    other
+        .site
+        .run(&["archive", "import", backend.site.path("archive.db").to_str().unwrap()])
+        .expect(0, &["1 jobs were imported"]);
+    assert_eq!(other.files("meta.json").len(), 1);
+    other.site.run(&["archive", "import", "job.db"]).expect(2, &["isn't a job archive"]);
+}

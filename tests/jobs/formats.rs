@@ -1,0 +1,103 @@
+//! The first version of the database, which every release must open, and cc-backend's.
+
+use rusqlite::Connection;
+use serde_json::json;
+
+use super::harness::{Backend, job, samples};
+use crate::support::repository;
+
+#[test]
+fn the_database_and_the_archive_of_the_first_release_are_read() {
+    let mut backend = Backend::new(&json!({}));
+    backend.copy_in(&repository("tests/data/jobs/format-1"), ".").start();
+    let archived = backend.get("/api/jobs/1");
+    let found = ["/jobId", "/state", "/tags/0/name", "/metaData/jobScript", "/footprint/cpu_load_avg"]
+        .map(|pointer| archived.pointer(pointer));
+    assert_eq!(json!(found), json!([1001, "completed", "good", "ls", 2.0]));
+    assert_eq!(backend.averages(1, ""), ["cpu_load node n01 - 2"]);
+    // It was waiting in the archiver's queue.
+    backend.wait_for_status(2, 3);
+    assert_eq!(backend.job_ids("/api/jobs/?state=running&node=n03"), [1003]);
+    assert_eq!(backend.get("/api/nodestate")["nodes"][0]["state"], "idle");
+    assert_eq!(backend.get("/api/users/")[0]["projects"], json!(["p1"]));
+}
+
+#[test]
+fn a_later_or_foreign_database_stops_the_start() {
+    let mut backend = Backend::running(&json!({}));
+    let change =
+        |backend: &Backend, sql| Connection::open(backend.site.path("job.db")).unwrap().execute_batch(sql).unwrap();
+    change(backend.stop(), "PRAGMA user_version = 2");
+    backend.site.run(&["server"]).expect(2, &["job.db: it has format 2, from a later release"]);
+    change(&backend, "PRAGMA user_version = 0; PRAGMA application_id = 0");
+    backend.site.run(&["server"]).expect(2, &["another program's database"]);
+    backend
+        .site
+        .write("job.db", "text, and more of it than a header has")
+        .run(&["user", "list"])
+        .expect(2, &["job.db", "not a database"]);
+}
+
+/// Tables with the names and columns of cc-backend's version 11, and rows of our own.
+const THEIRS: &str = r#"
+    CREATE TABLE schema_migrations (version, dirty);
+    CREATE TABLE job (id INTEGER PRIMARY KEY, job_id, cluster, subcluster, start_time, duration, hpc_user, project,
+        cluster_partition, job_state, shared, num_nodes, num_acc, monitoring_status, resources, meta_data, footprint);
+    CREATE TABLE job_cache AS SELECT * FROM job;
+    INSERT INTO job VALUES
+        (70, 1, 'test', 'main', 1700000000, 600, 'alice', 'p1', NULL, 'failed', 'single_user', 1, NULL, 0,
+            CAST('[{"hostname": "n01", "hwthreads": null}]' AS BLOB), '{"jobName": "x", "empty": ""}', '{"cpu_load_avg": 2}'),
+        (71, 2, 'test', 'main', 1700000000, 600, 'bob', 'p1', 'work', 'completed', 'none', 1, 0, 1, '[{"hostname": "n01"}]', 'null', NULL);
+    INSERT INTO job_cache VALUES (1, 3, 'test', 'main', 1700000900, 0, 'bob', 'p2', '', 'running', 'none', 1, 0, 1, '[{"hostname": "n02"}]', NULL, NULL);
+    CREATE TABLE tag (id, tag_type, tag_name, tag_scope);
+    CREATE TABLE jobtag (job_id, tag_id);
+    INSERT INTO tag VALUES (5, 'review', 'good', 'admin');
+    INSERT INTO jobtag VALUES (70, 5), (99, 5);
+    CREATE TABLE hpc_user (username, password, ldap, name, roles, email, projects);
+    INSERT INTO hpc_user VALUES ('mia', NULL, 1, 'Mia', '["manager", "api"]', NULL, '["p2", ""]');
+    CREATE TABLE node (id, hostname, cluster, subcluster, meta_data);
+    CREATE TABLE node_state (node_id, time_stamp, node_state, health_state, health_metrics, jobs_running, cpus_allocated, memory_allocated, gpus_allocated);
+    INSERT INTO node VALUES (4, 'n01', 'test', 'main', NULL);
+    INSERT INTO node_state VALUES (4, 1700000000, 'mixed', 'full', NULL, 1, 2, 3, 4);
+"#;
+
+/// As it was in version 1.3.
+const OLDER: &str = "ALTER TABLE job RENAME hpc_user TO user; ALTER TABLE hpc_user RENAME TO user;
+    ALTER TABLE job RENAME shared TO exclusive; UPDATE job SET exclusive = 2;";
+
+#[test]
+fn cc_backends_database_is_copied_once_and_stays_as_it_is() {
+    for changes in ["", OLDER] {
+        let mut backend = Backend::new(&json!({}));
+        Connection::open(backend.site.path("job.db")).unwrap().execute_batch(&format!("{THEIRS}{changes}")).unwrap();
+        let before = std::fs::read(backend.site.path("job.db")).unwrap();
+        backend.start();
+        let found = backend.get("/api/jobs/70");
+        let found = ["/user", "/shared", "/metaData/empty", "/footprint/cpu_load_avg", "/tags/0/scope"]
+            .map(|pointer| found.pointer(pointer));
+        assert_eq!(json!(found), json!(["alice", "single_user", "", 2.0, "admin"]));
+        assert_eq!(backend.client.of("mia", "api,manager").job_ids("/userapi/jobs/?state=running"), [3]);
+        assert_eq!(backend.get("/api/users/")[0]["source"], "ldap");
+        assert_eq!(backend.get("/api/nodestate")["nodes"][0]["gpusAllocated"], 4);
+        backend.write(samples("n01", 1_700_000_000, 0));
+        backend.wait_for_status(71, 3);
+        assert_eq!(backend.start_job(&job(4, 1_700_001_000, &["n01"], &json!({}))), 73);
+        backend.stop().start();
+        assert_eq!(
+            (backend.job_ids("/api/jobs/"), std::fs::read(backend.site.path("job.db")).unwrap()),
+            (vec![4, 3, 2, 1], before)
+        );
+    }
+}
+
+#[test]
+fn the_configuration_of_version_1_4_loads() {
+    let backend = Backend::new(&json!({}));
+    let older = json!({
+        "addr": "127.0.0.1:8088", "db": "old.db", "apiAllowedIPs": ["*"], "jwts": {"max-age": "2m"},
+        "archive": {"kind": "file", "path": "archive", "compression": 7},
+        "clusters": [{"name": "test", "metricDataRepository": {"kind": "cc-metric-store", "url": "http://127.0.0.1:1", "token": ""}, "filterRanges": {}}],
+    });
+    let shown = backend.site.write("config.json", older.to_string()).run(&["server", "check"]).clean();
+    assert!(["127.0.0.1:8088", "old.db", "clusters  test"].iter().all(|part| shown.contains(part)), "{shown}");
+}

@@ -1,0 +1,98 @@
+//! What becomes of old jobs and node states.
+
+use serde_json::{Value, json};
+
+use super::backends::{moto, s3};
+use super::harness::{Backend, job, now, samples};
+use crate::running::merged;
+use crate::servers::process::wait_for;
+use crate::serving::python;
+
+/// Job 1 is old, 2 old and tagged, 3 old and running, and 4 new.
+fn with_jobs(retention: Value) -> Backend {
+    let (mut backend, old) = (Backend::running(&json!({})), now() - 86_400 - 3600);
+    backend.write(samples("n01", old, 0) + &samples("n01", now() - 3600, 0));
+    backend.run_job(&job(1, old, &["n01"], &json!({"shared": "single_user"})));
+    backend.run_job(&job(2, old, &["n01"], &json!({"tags": [{"type": "keep", "name": "x"}]})));
+    backend.start_job(&job(3, old, &["n01"], &json!({})));
+    backend.run_job(&job(4, now() - 3600, &["n01"], &json!({})));
+    [1, 2, 4].into_iter().for_each(|id| drop(backend.wait_for_status(id, 3)));
+    let retention = merged(json!({"age": 1, "omit-tagged": "user", "interval": "100ms"}), &retention);
+    backend.stop().configure(&json!({"archive": {"retention": retention}}));
+    backend
+}
+
+fn jobs_in(backend: &Backend, folder: &str) -> usize {
+    backend.files("meta.json").iter().filter(|path| path.starts_with(backend.site.path(folder))).count()
+}
+
+#[test]
+fn delete_copy_and_move() {
+    let cases: [(Value, &[i64], [usize; 2]); 4] = [
+        (json!({"policy": "delete"}), &[4, 3, 2], [2, 0]),
+        (json!({"policy": "delete", "include-db": false}), &[4, 3, 2, 1], [2, 0]),
+        (json!({"policy": "copy", "target-path": "cold"}), &[4, 3, 2, 1], [3, 1]),
+        (json!({"policy": "move", "location": "cold", "omit-tagged": false}), &[4, 3], [1, 2]),
+    ];
+    for (retention, listed, files) in cases {
+        let mut backend = with_jobs(retention);
+        backend.start();
+        backend.wait_for_log("the retention has applied");
+        assert_eq!(
+            (backend.job_ids("/api/jobs/"), ["archive", "cold"].map(|folder| jobs_in(&backend, folder))),
+            (listed.into(), files)
+        );
+        if files[1] > 0 {
+            backend.site.run(&["archive", "validate", "cold"]).expect(0, &[]);
+        }
+        backend.stop().start();
+        assert_eq!(backend.stop().log().matches("the retention has applied").count(), 1);
+    }
+}
+
+#[test]
+fn nothing_leaves_while_the_target_fails() {
+    let mut backend = with_jobs(json!({"policy": "move", "target-path": "cold"}));
+    backend.site.write("cold/test/0", "a file, where a folder should be");
+    backend.start();
+    backend.wait_for_log("the retention leaves job 1");
+    assert_eq!((backend.job_ids("/api/jobs/").len(), jobs_in(&backend, "archive")), (4, 3));
+}
+
+#[test]
+fn a_move_to_a_bucket() {
+    let moto = moto();
+    let target = json!({"target-kind": "s3", "target-endpoint": moto.url(), "target-bucket": "jobs", "target-access-key": "a", "target-secret-key": "b"});
+    let mut backend = with_jobs(merged(json!({"policy": "move"}), &target));
+    backend.start();
+    backend.wait_for_log("the retention has applied");
+    assert_eq!((s3(&moto, "GET /jobs").body.matches("meta.json").count(), jobs_in(&backend, "archive")), (1, 2));
+}
+
+const READ: &str = "
+import gzip, json, sys, pyarrow.parquet as pq
+jobs, states = (pq.read_table(path).to_pylist() for path in sys.argv[1:])
+data = json.loads(gzip.decompress(jobs[0]['metric_data_gz']))
+print(json.dumps([
+    [[job[key] for key in ('job_id', 'user', 'duration', 'exclusive')] for job in jobs],
+    data['flops_any']['node']['series'][0]['statistics']['avg'],
+    [[state[key] for key in ('hostname', 'node_state', 'time_stamp')] for state in states],
+]))";
+
+#[test]
+fn pyarrow_reads_moved_jobs_and_node_states() {
+    let mut backend = with_jobs(json!({"policy": "move", "format": "parquet", "target-path": "cold"}));
+    backend
+        .configure(
+            &json!({"main": {"nodestate-retention": {"policy": "move", "target-path": "states", "interval": "100ms"}}}),
+        )
+        .start();
+    backend
+        .send("POST /api/nodestate/", &json!({"cluster": "test", "nodes": [{"hostname": "n01", "states": ["idle"]}]}));
+    let older = "INSERT INTO node_state SELECT node, 5, 'down', health, '', 0, 0, 0, 0 FROM node_state";
+    rusqlite::Connection::open(backend.site.path("job.db")).unwrap().execute(older, []).unwrap();
+    let files = wait_for("both files", || Some(backend.files(".parquet")).filter(|files| files.len() == 2));
+    let found = python(&backend.site, READ, &[files[0].to_str().unwrap(), files[1].to_str().unwrap()]);
+    assert_eq!(found, json!([[[1, "alice", 600, 2]], 28.0, [["n01", "down", 5]]]));
+    assert_eq!(backend.get("/api/nodestate")["nodes"][0]["state"], "idle");
+}

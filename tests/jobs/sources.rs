@@ -1,0 +1,117 @@
+//! Metrics from another store, from Prometheus and from InfluxDB, beside those of the embedded store.
+
+use serde_json::{Value, json};
+
+use super::harness::{Backend, GPUS, job, now, samples};
+use crate::running::{Agent, merged};
+use crate::server::{Server, reply};
+use crate::servers::process::wait_for;
+
+/// Samples that end now, so that their node is healthy. They don't start on a full minute.
+fn recent() -> (i64, String) {
+    let start = now() - 590;
+    (
+        start,
+        samples("n01", start, 0)
+            + &samples("n02", start + 120, 5).lines().take(200).collect::<Vec<_>>().join("\n")
+            + "\n",
+    )
+}
+
+/// A source must give what the embedded store gives for the same lines.
+fn assert_like_embedded(source: Value, start: i64, lines: String) {
+    let embedded = Backend::running(&json!({}));
+    let external =
+        Backend::running(&json!({"metric-store-external": [merged(json!({"scope": "test-main"}), &source)]}));
+    embedded.write(lines);
+    let part = json!({"shared": "multi_user", "numAcc": 1, "resources": [{"hostname": "n01", "hwthreads": [1, 5, 6], "accelerators": [GPUS[1]]}]});
+    let nodes = json!({"cluster": "test", "nodes": [{"hostname": "n01"}, {"hostname": "n03"}]});
+    let seen = |backend: &Backend| {
+        let ids = [job(1, start, &["n01", "n02", "n03"], &json!({})), job(2, start, &["n01"], &part)]
+            .map(|job| backend.start_job(&job));
+        let query = "scope=node&scope=core&scope=hwthread&scope=accelerator";
+        ids.map(|id| format!("/api/jobs/metrics/{id}?{query}"))
+    };
+    let paths = [seen(&embedded), seen(&external)];
+    assert_eq!(paths[0], paths[1]);
+    wait_for("the last sample", || (external.averages(1, "metric=net_bw").len() == 2).then_some(()));
+    for path in &paths[0] {
+        let [ours, theirs] = [&embedded, &external].map(|backend| backend.get(path));
+        assert!(ours["metrics"].as_array().unwrap().len() > 10);
+        for (ours, theirs) in ours["metrics"].as_array().unwrap().iter().zip(theirs["metrics"].as_array().unwrap()) {
+            assert_eq!(ours, theirs);
+        }
+        assert_eq!(ours, theirs);
+    }
+    external.send("POST /api/nodestate", &nodes);
+    let nodes = external.get("/api/nodestate")["nodes"].take();
+    assert_eq!([&nodes[0]["health"], &nodes[1]["health"]], ["full", "failed"]);
+    external.stop_job(2, start + 580);
+    assert_eq!(external.wait_for_status(2, 3)["footprint"]["flops_any_avg"], 12.0);
+}
+
+/// Sends lines through one of our sinks.
+fn deliver(sink: Value, lines: &str) {
+    let mut agent = Agent::with_sink(sink).started();
+    assert_eq!(crate::running::request(agent.port, "POST /write", &[], lines).unwrap().status / 100, 2);
+    agent.wait_for_count(ccrt_agent::PartKind::Sink, "db", "delivered", lines.lines().count() as u64);
+    assert_eq!(agent.stop(), 0);
+}
+
+#[test]
+fn another_store() {
+    let ((start, lines), other) = (recent(), Backend::running(&json!({})));
+    other.write(lines.clone());
+    assert_like_embedded(
+        json!({"url": format!("http://127.0.0.1:{}", other.port), "token": other.token}),
+        start,
+        lines,
+    );
+}
+
+#[test]
+fn prometheus() {
+    let (prometheus, (start, lines)) = (crate::sinks::prometheus(&json!([])), recent());
+    deliver(json!({"type": "prometheus_remote_write", "url": prometheus.url() + "/api/v1/write"}), &lines);
+    assert_like_embedded(json!({"kind": "prometheus", "url": prometheus.url()}), start, lines);
+
+    let templates = json!({"net_bw": "2 * cpu_load{hostname=~\"{{.Nodes}}\"}", "cpu_load": "not PromQL"});
+    let source = json!({"scope": "*", "kind": "prometheus", "url": prometheus.url(), "query-templates": templates});
+    let backend = Backend::running(&json!({"metric-store-external": [source]}));
+    let archived = backend.wait_for_status(backend.run_job(&job(1, start - 10, &["n01"], &json!({}))), 3);
+    assert_eq!(
+        [&archived["statistics"]["net_bw"]["max"], &archived["statistics"]["cpu_load"]],
+        [&json!(18.0), &Value::Null]
+    );
+    backend.wait_for_log("lacks cpu_load: it says 400");
+}
+
+#[test]
+fn influxdb() {
+    let (influxdb, (start, lines)) = (crate::sinks::influxdb(), recent());
+    deliver(
+        json!({"type": "http", "url": influxdb.url() + "/write?db=cluster&precision=s", "precision": "s", "username": "ada", "password": "hunter2"}),
+        &lines,
+    );
+    let source = json!({"kind": "influxdb", "url": influxdb.url(), "database": "cluster", "username": "ada", "password": "hunter2"});
+    assert_like_embedded(source, start, lines);
+}
+
+#[test]
+fn a_source_that_refuses_us_archives_nothing_and_the_others_go_on() {
+    let source = Server::start(vec![("/api/query/", reply(401, "X: y", "bad token"))]);
+    let sources =
+        json!([{"scope": "*", "url": source.url("")}, {"scope": "test-fat", "kind": "cc-metric-store-internal"}]);
+    let (backend, start) = (Backend::running(&json!({"metric-store-external": sources})), now() - 3600);
+    backend.write(samples("n40", start, 0));
+    let [refused, embedded] =
+        [(1, "n01"), (2, "n40")].map(|(id, host)| backend.run_job(&job(id, start, &[host], &json!({}))));
+    assert_eq!(backend.wait_for_status(embedded, 3)["footprint"]["flops_any_avg"], 1.0);
+    backend.wait_for_status(refused, 2);
+    assert!(
+        backend.get("/api/jobs/metrics/1")["error"]["message"]
+            .as_str()
+            .unwrap()
+            .contains("401 Unauthorized: bad token")
+    );
+}
