@@ -137,6 +137,8 @@ fn the_manuals_curl_examples_run() {
             .replace("DB_ID=12345", "DB_ID=1")
             .replace("DB_ID=3938", "DB_ID=3")
             .replace("/ length' 2>/dev/null)", "/ length' 2>/dev/null || true)");
+        // Before version 1.8, jq needs parentheses here.
+        let script = script.replace(".unit.prefix + .unit.base", "(.unit.prefix + .unit.base)");
         let token = if example.contains("/userapi/") { token("alice", "api,user") } else { backend.token.clone() };
         let mut command = backend.site.command_of("bash", &["-c", &script]);
         command

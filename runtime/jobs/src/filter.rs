@@ -115,6 +115,36 @@ impl Page {
     }
 }
 
+/// The spans of time that end now and have a name, in seconds.
+pub const SPANS: [(&str, i64); 6] = [
+    ("last15m", 900),
+    ("last1h", 3600),
+    ("last6h", 21_600),
+    ("last24h", 86_400),
+    ("last7d", 604_800),
+    ("last30d", 2_592_000),
+];
+
+/// One of the [`SPANS`].
+pub fn span_named(name: &str) -> Result<i64> {
+    ccrt_config::choose("range", name, &SPANS).copied().map_err(|reason| Error::invalid("range", reason))
+}
+
+impl Match {
+    /// As the database would have it.
+    pub fn holds_for(&self, text: &str) -> bool {
+        let lower = str::to_ascii_lowercase;
+        match self {
+            Self::Is(other) => text == other,
+            Self::IsNot(other) => text != other,
+            Self::Contains(part) => lower(text).contains(&lower(part)),
+            Self::StartsWith(part) => lower(text).starts_with(&lower(part)),
+            Self::EndsWith(part) => lower(text).ends_with(&lower(part)),
+            Self::Among(others) => others.iter().any(|other| text == other),
+        }
+    }
+}
+
 impl Number {
     /// The field of that name in JSON.
     pub fn named(name: &str) -> Option<Self> {
@@ -149,6 +179,14 @@ impl Filter {
         self.and(Condition::Text(field, Match::Is(value.into())))
     }
 
+    /// What a text must be exactly, if anything.
+    pub fn fixed(&self, field: Text) -> Option<&str> {
+        self.0.iter().find_map(|one| match one {
+            Condition::Text(text, Match::Is(value)) if *text == field => Some(&**value),
+            _ => None,
+        })
+    }
+
     /// The jobs that run.
     pub fn running() -> Self {
         Self(vec![Condition::States(vec![JobState::Running])])
@@ -156,7 +194,7 @@ impl Filter {
 
     /// From a URL's parameters, in either dialect. An empty value sets no condition.
     pub fn from_parameters<'a>(parameters: impl IntoIterator<Item = (&'a str, &'a str)>) -> Result<Self> {
-        let (mut filter, mut states, mut tags) = (Self::default(), Vec::new(), Vec::new());
+        let (mut filter, mut states, mut tags, mut ids) = (Self::default(), Vec::new(), Vec::new(), Vec::new());
         for (key, value) in parameters {
             let invalid = |reason: &dyn std::fmt::Display| Error::invalid(format_args!("{key:.60}"), reason);
             let text = |field| Condition::Text(field, Match::Is(value.into()));
@@ -164,6 +202,10 @@ impl Filter {
                 _ if value.is_empty() => {}
                 "state" => states.push(value.parse().map_err(|reason| invalid(&reason))?),
                 "tag" => tags.push(value.parse().map_err(|_| invalid(&"expected a tag's id"))?),
+                "dbId" => ids.push(value.parse().map_err(|_| invalid(&"expected a job's id"))?),
+                "range" => {
+                    filter.0.push(Condition::AtLeast(Number::StartTime, (crate::now() - span_named(value)?) as f64))
+                }
                 "cluster" => filter.0.push(text(Text::Cluster)),
                 "subCluster" => filter.0.push(text(Text::SubCluster)),
                 "partition" => filter.0.push(text(Text::Partition)),
@@ -176,6 +218,7 @@ impl Filter {
             }
         }
         filter.0.extend((!states.is_empty()).then_some(Condition::States(states)));
+        filter.0.extend((!ids.is_empty()).then_some(Condition::Ids(ids)));
         filter.0.extend((!tags.is_empty()).then_some(Condition::Tags(tags)));
         Ok(filter)
     }

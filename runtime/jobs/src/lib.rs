@@ -35,7 +35,7 @@ pub use database::{
     Database, Group, Node, NodeState, Session, Source as UserSource, StateCount, Usage, UsageOrder, User, UserChange,
 };
 pub use error::{Error, Result};
-pub use filter::{Condition, Filter, Match, Number, Order, Page, Spared, Text};
+pub use filter::{Condition, Filter, Match, Number, Order, Page, SPANS, Spared, Text, span_named};
 pub use model::*;
 pub use service::{JobKey, Metrics, NodeReport, Roofline, Service, Stop};
 pub use workers::Workers;

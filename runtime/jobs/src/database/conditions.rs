@@ -20,7 +20,7 @@ pub(super) fn visible_jobs(viewer: &Viewer, filter: &Filter, order: Option<&Orde
 /// SQLite can't know that few jobs run and most are completed, so the index is chosen here.
 fn index_for(viewer: &Viewer, filter: &Filter, is_by_time: bool) -> &'static str {
     let has = |test: &dyn Fn(&Condition) -> bool| filter.0.iter().any(test);
-    let is_fixed = |field| has(&|one| matches!(one, Condition::Text(text, Match::Is(_)) if *text == field));
+    let is_fixed = |field| filter.fixed(field).is_some();
     let is_rare = |states: &[JobState]| states.len() == 1 && states != [JobState::Completed];
     let has_key = |one: &Condition| {
         matches!(one, Condition::Ids(_) | Condition::Tags(_) | Condition::AtLeast(Number::JobId | Number::Id, _))

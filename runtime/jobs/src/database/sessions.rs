@@ -27,13 +27,13 @@ impl Database {
         })
     }
 
-    /// Who has this session, unless it has ended.
-    pub fn session(&self, digest: &[u8]) -> Result<Option<Viewer>> {
+    /// Who has this session, unless it has ended, and whether their roles are the database's.
+    pub fn session(&self, digest: &[u8]) -> Result<Option<(Viewer, bool)>> {
         self.read(|connection| {
             let query = "SELECT username, viewer FROM session WHERE digest = ? AND expires > unixepoch()";
             match rows(connection, query, [digest], |row| <(String, _)>::try_from(row))?.pop() {
-                Some((_, Some(Json(viewer)))) => Ok(Some(viewer)),
-                Some((username, None)) => Ok(users::find(connection, &username)?.map(Viewer::from)),
+                Some((_, Some(Json(viewer)))) => Ok(Some((viewer, false))),
+                Some((username, None)) => Ok(users::find(connection, &username)?.map(|user| (user.into(), true))),
                 None => Ok(None),
             }
         })

@@ -108,7 +108,7 @@ impl Database {
                     return Err(Error::Conflict(format!("{username} logs in through {}", user.source)));
                 }
                 UserChange::Password(_) => {
-                    drop(execute(connection, "DELETE FROM session WHERE username = ?", [username])?)
+                    execute(connection, "DELETE FROM session WHERE username = ?", [username])?;
                 }
                 UserChange::Profile(profile) => user = User { username: user.username, source: user.source, ..profile },
             }

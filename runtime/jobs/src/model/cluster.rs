@@ -13,6 +13,14 @@ use crate::{Aggregation, EnergyKind, Quantity, Scope, Statistic, Unit, check_nam
 
 const MAX_TIMESTEP: i64 = 86_400;
 
+/// For a cluster that names no footprint, as files from before that key do.
+const USUAL_FOOTPRINT: [(&str, Statistic); 4] = [
+    ("cpu_load", Statistic::Average),
+    ("flops_any", Statistic::Average),
+    ("mem_bw", Statistic::Average),
+    ("mem_used", Statistic::Maximum),
+];
+
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Cluster {
@@ -148,6 +156,15 @@ impl Cluster {
                 return fault(format!("metricConfig.{index}.name"), "a metric needs a name of its own");
             } else if !(1..=MAX_TIMESTEP).contains(&metric.timestep) {
                 return fault(format!("metricConfig.{index}.timestep"), "expected a timestep of 1 to 86400 seconds");
+            }
+        }
+        let has_footprint = |metric: &MetricConfig| {
+            metric.footprint.is_some() || metric.sub_clusters.iter().any(|change| change.footprint.is_some())
+        };
+        if !self.metric_config.iter().any(has_footprint) {
+            for metric in &mut self.metric_config {
+                metric.footprint =
+                    USUAL_FOOTPRINT.into_iter().find(|usual| usual.0 == metric.name).map(|usual| usual.1);
             }
         }
         for (index, part) in self.sub_clusters.iter_mut().enumerate() {

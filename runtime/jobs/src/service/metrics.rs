@@ -6,7 +6,7 @@ use std::ops::Range;
 use super::Service;
 use crate::archive::Key;
 use crate::sources::{Loaded, load};
-use crate::{Error, Job, JobData, JobMetric, Resource, Result, Scope, SubCluster, Viewer, monitoring};
+use crate::{Error, Job, JobData, JobMetric, JobStatistics, Resource, Result, Scope, SubCluster, Viewer, monitoring};
 
 /// The series that were found, and by metric why others weren't.
 #[derive(Clone, Debug, Default)]
@@ -105,6 +105,22 @@ impl Service {
             keep_nearest(stored, scopes);
         }
         Ok(Metrics { data, ..Metrics::default() })
+    }
+
+    /// Of a job that the viewer has got from here: the archive's, or else those of its series so far.
+    pub fn statistics(
+        &self,
+        viewer: &Viewer,
+        mut job: Job,
+        names: &[impl AsRef<str>],
+    ) -> Result<BTreeMap<String, JobStatistics>> {
+        if job.monitoring_status != monitoring::ARCHIVED {
+            let sub_cluster = self.clusters.of_job(&job)?;
+            job.summarise(&self.load(viewer, &job, sub_cluster, names, &[Scope::Node])?.data, sub_cluster);
+        }
+        let mut all = self.as_seen_by(viewer, self.with_statistics(job)).statistics;
+        all.retain(|name, _| is_among(names, name));
+        Ok(all)
     }
 
     /// The metrics of whole nodes, which only staff may see.

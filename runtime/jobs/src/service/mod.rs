@@ -90,7 +90,7 @@ impl Service {
     }
 
     /// cc-backend's database has no statistics, so a job that came from there gets them from the archive.
-    pub fn with_statistics(&self, mut job: Job) -> Job {
+    fn with_statistics(&self, mut job: Job) -> Job {
         if job.statistics.is_empty() && job.monitoring_status == monitoring::ARCHIVED {
             job.statistics = Key::of(&job).and_then(|key| self.archive.job(&key)).unwrap_or_default().statistics;
         }
@@ -98,7 +98,7 @@ impl Service {
     }
 
     /// Takes out what the viewer may not see of restricted metrics.
-    pub fn as_seen_by(&self, viewer: &Viewer, mut job: Job) -> Job {
+    fn as_seen_by(&self, viewer: &Viewer, mut job: Job) -> Job {
         let metrics =
             (!viewer.is_staff()).then(|| self.clusters.of_job(&job).ok()).flatten().map(|part| &part.metric_config);
         for hidden in metrics.into_iter().flatten().filter(|metric| !viewer.sees_metric(metric)) {

@@ -92,9 +92,12 @@ impl Service {
         all
     }
 
-    /// The hosts that a cluster lists, and those that were reported.
+    /// The hosts that a cluster lists, and those that were reported. If it has any host, those that the store has too.
     pub fn hosts(&self, viewer: &Viewer, cluster: &str) -> Result<Vec<String>> {
-        let listed = self.clusters.get(cluster)?.sub_clusters.iter().flat_map(|part| part.hosts.iter().cloned());
+        let listed = self.clusters.get(cluster)?.sub_clusters.iter().flat_map(|part| match self.embedded.get() {
+            Some(store) if part.hosts.is_empty() => store.hosts(cluster, part),
+            _ => part.hosts.iter().cloned().collect(),
+        });
         let reported = self.database.nodes(viewer, Some(cluster))?.into_iter().map(|node| node.hostname);
         Ok(listed.chain(reported).collect::<BTreeSet<_>>().into_iter().collect())
     }

@@ -60,6 +60,18 @@ fn metric_names(sub_cluster: &SubCluster) -> Vec<String> {
     sub_cluster.metric_config.iter().map(|metric| metric.name.clone()).collect()
 }
 
+impl Embedded {
+    pub(crate) fn hosts(&self, cluster: &str, sub_cluster: &SubCluster) -> Vec<String> {
+        let (now, for_all_nodes) = (crate::now(), metric_names(sub_cluster).into_iter().take(1).collect());
+        let reply = self.0.query(&Request {
+            for_all_nodes,
+            with_data: false,
+            ..Request::new(cluster, now - 1..now, Vec::new())
+        });
+        reply.unwrap_or_default().queries.into_iter().map(|query| query.host).collect()
+    }
+}
+
 impl Source for Embedded {
     fn fetch(&self, selection: &Selection<'_>) -> Result<Fetched, Fault> {
         let request = Request::new(selection.cluster, selection.times.clone(), queries(selection));

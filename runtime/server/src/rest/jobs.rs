@@ -45,9 +45,11 @@ pub(crate) fn list(app: &App, call: &Call) -> Outcome {
         );
     }
     let with_meta_data = call.parameters.iter().any(|(key, value)| key == "with-metadata" && value != "false");
-    let jobs = app.service.database.jobs(&call.viewer, &filter, &Order::default(), wanted, with_meta_data)?;
-    let jobs = jobs.into_iter().map(|job| app.service.as_seen_by(&call.viewer, job));
-    json(&List { jobs: jobs.collect(), items, page })
+    json(&List {
+        jobs: app.service.jobs(&call.viewer, &filter, &Order::default(), wanted, with_meta_data)?,
+        items,
+        page,
+    })
 }
 
 #[derive(Serialize)]
