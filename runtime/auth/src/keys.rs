@@ -77,6 +77,13 @@ impl FromStr for PrivateKey {
     }
 }
 
+/// So many random bytes, as text that is safe in a URL or a cookie.
+pub fn random_text(bytes: usize) -> Result<String, Error> {
+    let mut random = vec![0; bytes];
+    aws_lc_rs::rand::fill(&mut random).map_err(|_| Error::Library)?;
+    Ok(BASE64_URL_SAFE_NO_PAD.encode(random))
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -93,11 +100,4 @@ mod tests {
         assert_eq!(text.replace("nWGx", "nWGy").parse::<PrivateKey>().err(), Some(Error::PrivateKey));
         assert_eq!(text.parse::<PublicKey>(), Err(Error::PublicKey));
     }
-}
-
-/// So many random bytes, as text that is safe in a URL or a cookie.
-pub fn random_text(bytes: usize) -> Result<String, Error> {
-    let mut random = vec![0; bytes];
-    aws_lc_rs::rand::fill(&mut random).map_err(|_| Error::Library)?;
-    Ok(BASE64_URL_SAFE_NO_PAD.encode(random))
 }

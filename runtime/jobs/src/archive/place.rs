@@ -15,7 +15,7 @@ pub enum Place {
     /// In a folder.
     Folder(PathBuf),
     /// In a bucket of S3.
-    Bucket(BucketOptions),
+    Bucket(Box<BucketOptions>),
     /// In a SQLite file.
     Sqlite(PathBuf),
 }
@@ -26,7 +26,7 @@ impl Place {
         type Reader = fn(&mut Table<'_>) -> Result<Place, Problem>;
         let kinds: [(_, Option<Reader>); 3] = [
             ("file", None),
-            ("s3", Some(|options| BucketOptions::read(options).map(Self::Bucket))),
+            ("s3", Some(|options| BucketOptions::read(options).map(Box::new).map(Self::Bucket))),
             ("sqlite", Some(|options| options.required("db-path").map(Self::Sqlite))),
         ];
         let kind = options

@@ -91,7 +91,17 @@ fn is_among(names: &[impl AsRef<str>], name: &str) -> bool {
 impl Service {
     /// A job's metrics with these names, or all, at the scopes that are nearest to those asked for.
     pub fn metrics(&self, viewer: &Viewer, id: i64, names: &[impl AsRef<str>], scopes: &[Scope]) -> Result<Metrics> {
-        let (job, scopes) = (self.database.job(viewer, id)?, if scopes.is_empty() { &[Scope::Node] } else { scopes });
+        self.metrics_on(viewer, id, None, names, scopes)
+    }
+
+    /// The same, on one of its nodes if `host` names one.
+    pub fn metrics_on(&self, viewer: &Viewer, id: i64, host: Option<&str>, names: &[impl AsRef<str>], scopes: &[Scope]) -> Result<Metrics> {
+        let (mut job, scopes) = (self.database.job(viewer, id)?, if scopes.is_empty() { &[Scope::Node] } else { scopes });
+        let is_wanted = |name: &str| host.is_none_or(|host| host == name);
+        job.resources.retain(|resource| is_wanted(&resource.hostname));
+        if host.is_some() && job.resources.is_empty() {
+            return Err(Error::invalid("host", "the job didn't run on this node"));
+        }
         let sub_cluster = self.clusters.of_job(&job);
         if job.monitoring_status != monitoring::ARCHIVED {
             return self.load(viewer, &job, sub_cluster?, names, scopes).map(Metrics::from);
@@ -103,6 +113,7 @@ impl Service {
         for stored in data.values_mut() {
             stored.retain(|_, metric| metric.timestep > 0);
             keep_nearest(stored, scopes);
+            stored.values_mut().for_each(|metric| metric.series.retain(|series| is_wanted(&series.hostname)));
         }
         Ok(Metrics { data, ..Metrics::default() })
     }
