@@ -88,7 +88,19 @@ pub fn commands_are_cancelled() -> bool {
 
 /// Runs `command` with `input` on its stdin, in a process group of its own. When this returns,
 /// nothing of that group is left.
-pub fn run_command(mut command: Command, input: &[u8], limits: CommandLimits) -> Result<Finished, CommandError> {
+pub fn run_command(command: Command, input: &[u8], limits: CommandLimits) -> Result<Finished, CommandError> {
+    let mut stdout = Vec::new();
+    let finished = stream_command(command, input, limits, &mut |piece| stdout.extend_from_slice(piece))?;
+    Ok(Finished { stdout, ..finished })
+}
+
+/// Like [`run_command`], but hands stdout to `take` piece by piece, and keeps none of it.
+pub fn stream_command(
+    mut command: Command,
+    input: &[u8],
+    limits: CommandLimits,
+    take: &mut dyn FnMut(&[u8]),
+) -> Result<Finished, CommandError> {
     let line = format!("{command:?} {:?}", input.get(..256).unwrap_or(input));
     refuse_if_stuck(&line)?;
 
@@ -97,13 +109,13 @@ pub fn run_command(mut command: Command, input: &[u8], limits: CommandLimits) ->
     let mut stdin = memory_file("input")?;
     stdin.write_all(input).and_then(|()| stdin.rewind())?;
     let mut child = command.stdin(stdin).stdout(Stdio::piped()).stderr(Stdio::piped()).process_group(0).spawn()?;
-    let output = watch(&mut child, limits);
+    let output = watch(&mut child, limits, take);
     let Some(status) = kill(child, line)? else {
         return Err(output.err().unwrap_or(CommandError::StillStuck));
     };
-    output.map(|[stdout, stderr]| Finished {
+    output.map(|stderr| Finished {
         status,
-        stdout,
+        stdout: Vec::new(),
         stderr: String::from_utf8_lossy(&stderr).trim().to_owned(),
     })
 }
@@ -139,9 +151,9 @@ pub(crate) fn wait_briefly(child: &Child) {
     }
 }
 
-/// Collects stdout and stderr until the program ends, even if its children hold them open.
-fn watch(child: &mut Child, limits: CommandLimits) -> Result<[Vec<u8>; 2], CommandError> {
-    let started = Instant::now();
+/// Passes stdout on and collects stderr until the program ends, even if its children hold them open.
+fn watch(child: &mut Child, limits: CommandLimits, take: &mut dyn FnMut(&[u8])) -> Result<Vec<u8>, CommandError> {
+    let (started, mut printed) = (Instant::now(), 0_usize);
     let mut pipes = [child.stdout.take().map(OwnedFd::from), child.stderr.take().map(OwnedFd::from)]
         .map(|pipe| pipe.map(File::from));
     let mut output = [Vec::new(), Vec::new()];
@@ -151,12 +163,15 @@ fn watch(child: &mut Child, limits: CommandLimits) -> Result<[Vec<u8>; 2], Comma
         let closed = pipes.iter().all(Option::is_none);
         let wait = if closed { pause } else { PATIENCE }.min(limits.time.saturating_sub(started.elapsed()));
         let progress = read_some(&mut pipes, &mut output, if ended { Duration::ZERO } else { wait })?;
+        printed = printed.saturating_add(output[0].len());
+        take(&output[0]);
+        output[0].clear();
         output[1].truncate(MAX_STDERR_BYTES);
         pause = if closed { (pause * 2).min(PATIENCE) } else { pause };
-        if output[0].len() > limits.output {
+        if printed > limits.output {
             return Err(CommandError::TooMuchOutput(limits.output));
         } else if ended && !progress {
-            return Ok(output);
+            return Ok(std::mem::take(&mut output[1]));
         } else if commands_are_cancelled() {
             return Err(CommandError::Cancelled);
         } else if started.elapsed() >= limits.time + if ended { GRACE } else { Duration::ZERO } {

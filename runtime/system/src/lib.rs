@@ -15,6 +15,7 @@ mod worker;
 pub use clock::now;
 pub use command::{
     CommandError, CommandLimits, Finished, cancel_commands, commands_are_cancelled, end_commands, run_command,
+    stream_command,
 };
 pub use guard::{Guard, Stuck};
 pub use host::{Host, Hwthread, path_of};
