@@ -10,10 +10,10 @@ use clap::{Parser, Subcommand};
 use crate::{collectors, guest, keys, logging, module, process, remote, run, test_guest, top};
 
 /// The flags that Go's tools take with one dash.
-const GO_FLAGS: [&str; 6] = ["config", "log", "loglevel", "root", "help", "version"];
+const GO_FLAGS: [&str; 7] = ["config", "debug", "log", "loglevel", "root", "help", "version"];
 
 /// Likewise, and these may end in `=true` or `=false`.
-const GO_SWITCHES: [&str; 5] = ["once", "dev", "logdate", "gops", "cleanup-checkpoints"];
+const GO_SWITCHES: [&str; 6] = ["once", "daemon", "dev", "logdate", "gops", "cleanup-checkpoints"];
 
 /// Where cc-metric-collector looks without `-config`.
 const GO_CONFIG: &str = "config.json";
@@ -59,6 +59,9 @@ pub(crate) enum Command {
     /// Run the metric store
     #[cfg(feature = "store")]
     Store(crate::store::Options),
+    /// Feed Slurm's jobs to the job service, or tell that daemon of a job from a prolog or an epilog
+    #[cfg(feature = "slurm")]
+    Slurm(crate::slurm::Options),
     /// Make a pair of Ed25519 keys, for tokens or for signing modules
     Keys(keys::KeysOptions),
     /// Make a token

@@ -22,14 +22,14 @@ pub(crate) struct Options {
     log: String,
     /// The least that is worth a diagnostic
     #[arg(long, global = true, value_name = "LEVEL", default_value = "info", ignore_case = true)]
-    loglevel: Threshold,
+    pub(crate) loglevel: Threshold,
     /// Start each diagnostic with its time, as in a file
     #[arg(long, global = true)]
     logdate: bool,
 }
 
 #[derive(Clone, Copy, clap::ValueEnum)]
-enum Threshold {
+pub(crate) enum Threshold {
     Debug,
     Info,
     #[value(alias = "warning")]

@@ -12,6 +12,8 @@ mod module;
 mod process;
 mod remote;
 mod run;
+#[cfg(feature = "slurm")]
+mod slurm;
 #[cfg(feature = "store")]
 mod store;
 mod surroundings;
@@ -42,6 +44,8 @@ impl Verdict {
 
 fn main() -> ExitCode {
     let arguments = arguments::parse();
+    #[cfg(feature = "slurm")]
+    let arguments = slurm::with_debug_level(arguments);
     #[cfg(feature = "store")]
     store::register_sink();
     let result = logging::start(&arguments.logging).and_then(|()| match arguments.command {
@@ -57,6 +61,8 @@ fn main() -> ExitCode {
         Command::Top(options) => top::top(&options),
         #[cfg(feature = "store")]
         Command::Store(options) => store::store(&options),
+        #[cfg(feature = "slurm")]
+        Command::Slurm(options) => slurm::slurm(&options),
         Command::Keys(options) => keys::keys(&options),
         Command::Token(options) => keys::token(&options),
         Command::SendToGanglia => {

@@ -7,17 +7,23 @@ use anyhow::{Result, ensure};
 use ccrt_devkit::Language;
 
 /// The programs that tests start, and Debian's package of each.
-const SERVERS: [(&str, &str); 12] = [
+const SERVERS: [(&str, &str); 18] = [
     ("gmetric", "ganglia-monitor"),
     ("gmond", "ganglia-monitor"),
     ("influxd", "influxdb"),
     ("ipmi-sensors", "freeipmi-tools"),
     ("ipmi_sim", "openipmi"),
     ("java", "default-jre-headless"),
+    ("mariadbd", "mariadb-server"),
+    ("munged", "munge"),
     ("mvn", "maven"),
     ("nats-server", "nats-server"),
     ("prometheus", "prometheus"),
     ("prometheus-node-exporter", "prometheus-node-exporter"),
+    ("sbatch", "slurm-client"),
+    ("slurmctld", "slurmctld"),
+    ("slurmd", "slurmd"),
+    ("slurmdbd", "slurmdbd"),
     ("systemd-analyze", "systemd"),
     ("victoria-metrics", "victoria-metrics"),
 ];

@@ -1,0 +1,156 @@
+//! Starts and stops the threads: a follower for each cluster, and those that talk to the job service.
+
+use std::collections::HashMap;
+use std::io;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::thread::JoinHandle;
+
+use ccrt_network::Stopper;
+use tokio::sync::mpsc::{self, Sender};
+
+use crate::follower::{Follower, News, Surroundings};
+use crate::hook_listener::HookListener;
+use crate::outbox::Outbox;
+use crate::patience::{Trouble, Waiter, backoff};
+use crate::pid_file::PidFile;
+use crate::scheduler::{Cluster, Slurm, is_cluster_name};
+use crate::service::{Courier, Nats, Route, run_errands};
+use crate::state::State;
+use crate::{Config, Endpoint};
+
+const MAX_ERRANDS: usize = 64;
+
+/// A running adapter. It starts whether or not Slurm and the job service answer.
+pub struct Daemon {
+    config: Arc<Config>,
+    stopper: Stopper,
+    threads: Vec<JoinHandle<()>>,
+    followers: Arc<Followers>,
+    _pid_file: PidFile,
+}
+
+struct Following {
+    address: Sender<News>,
+    thread: JoinHandle<()>,
+}
+
+/// By the name of their cluster.
+#[derive(Default)]
+pub(crate) struct Followers(Mutex<HashMap<String, Following>>);
+
+fn spawn<T>(name: &str, work: impl FnOnce() -> T + Send + 'static) -> io::Result<JoinHandle<()>> {
+    std::thread::Builder::new().name(name.into()).spawn(|| drop(work()))
+}
+
+impl Daemon {
+    /// Fails if another one runs, or if its files or its socket can't be opened.
+    pub fn start(config: Config) -> io::Result<Self> {
+        let (config, stopper, followers) = (Arc::new(config), Stopper::default(), Arc::<Followers>::default());
+        let waiter = Waiter { runtime: ccrt_network::runtime()?, stop: stopper.subscribe() };
+        let (pid_file, state) = (PidFile::claim(&config.pid_file)?, State::open(&config.last_run)?);
+        let couriers = couriers(&config, &state, &waiter)?;
+        let outbox = couriers.first().ok_or(io::Error::other("jobs have nowhere to go"))?.outbox.clone();
+        let listener = waiter.runtime.block_on(HookListener::bind(&config.listen))?;
+
+        let mut threads: Vec<_> =
+            couriers.into_iter().map(|courier| spawn("courier", || courier.run())).collect::<io::Result<_>>()?;
+        let (errands, to_do) = mpsc::channel(MAX_ERRANDS);
+        if let Some(rest) = config.rest.clone() {
+            let (outbox, waiter) = (outbox.clone(), waiter.clone());
+            threads.push(spawn("errands", move || run_errands(&rest, &outbox, to_do, &waiter))?);
+        }
+        let (stop, serving) = (stopper.subscribe(), listener.serve(followers.clone()));
+        waiter.runtime.spawn(async move { stop.unless_requested(serving).await });
+        let errands = config.rest.is_some().then_some(errands);
+        let (around, all) =
+            (Arc::new(Surroundings { config: config.clone(), state, outbox, errands, waiter }), followers.clone());
+        threads.push(spawn("clusters", move || all.find_clusters(&around))?);
+        Ok(Self { config, stopper, threads, followers, _pid_file: pid_file })
+    }
+
+    /// Ends commands and requests at once. What isn't delivered stays on disk.
+    pub fn stop(self) {
+        ccrt_system::cancel_commands();
+        drop(self.stopper);
+        self.threads.into_iter().for_each(|thread| drop(thread.join()));
+        let followers = std::mem::take(&mut *self.followers.lock());
+        followers.into_values().for_each(|following| drop(following.thread.join()));
+        if let Endpoint::Unix(socket) = &self.config.listen {
+            // The next start replaces a socket that stays.
+            let _ = std::fs::remove_file(socket);
+        }
+    }
+}
+
+/// The first takes what the followers find. With both REST and NATS, it passes that on to a second.
+fn couriers(config: &Arc<Config>, state: &State, waiter: &Waiter) -> io::Result<Vec<Courier>> {
+    let rest = config.rest.clone().filter(|_| config.submits_by_rest);
+    let nats = config.nats.clone().map(|target| Nats::new(target, rest.is_none(), config.request_timeout));
+    let routes = rest.map(Route::Rest).into_iter().chain(nats.map(Route::Nats));
+    let mut couriers = Vec::<Courier>::new();
+    for (route, name) in routes.zip(["outbox", "notices"]) {
+        let outbox = Arc::new(Outbox::open(&state.folder.join(name))?);
+        let refused = Outbox::open(&state.folder.join(format!("{name}-refused")))?;
+        if let Some(first) = couriers.first_mut() {
+            first.onward = Some(outbox.clone());
+        }
+        couriers.push(Courier { config: config.clone(), waiter: waiter.clone(), route, outbox, refused, onward: None });
+    }
+    Ok(couriers)
+}
+
+impl Followers {
+    fn lock(&self) -> MutexGuard<'_, HashMap<String, Following>> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub(crate) fn of(&self, cluster: &str) -> Option<Sender<News>> {
+        self.lock().get(&cluster.to_lowercase()).map(|follower| follower.address.clone())
+    }
+
+    /// Follows each cluster that Slurm names, until the daemon stops.
+    fn find_clusters(&self, around: &Arc<Surroundings>) -> Option<()> {
+        let (slurm, interval) = (Arc::new(Slurm::new(around.config.command_timeout)), around.config.poll_interval);
+        let (mut listing, mut naming) = (Trouble::new("list the clusters"), Trouble::new("name the local cluster"));
+        let mut has_checked_rights = false;
+        loop {
+            let listed = listing.note(slurm.clusters());
+            if listed.is_some() && !std::mem::replace(&mut has_checked_rights, true) {
+                check_rights(&slurm);
+            }
+            let local = naming.note(slurm.local_cluster());
+            // Without slurmdbd, only the local cluster can be asked.
+            let names = listed.or(local.map(|name| vec![name.to_owned()])).unwrap_or_default();
+            if let Err(error) = self.follow(names, &slurm, around) {
+                tracing::error!("can't start a thread: {error}");
+            }
+            let failures = listing.failures.max(naming.failures);
+            around.waiter.sleep(if failures > 0 { backoff(failures, interval) } else { interval })?;
+        }
+    }
+
+    fn follow(&self, mut names: Vec<String>, slurm: &Arc<Slurm>, around: &Arc<Surroundings>) -> io::Result<()> {
+        names.retain(|name| is_cluster_name(name) && self.of(name).is_none());
+        // All note their progress before any of them moves the last-run file on.
+        let new = names.iter().map(|name| Follower::new(around.clone(), Cluster::new(slurm.clone(), name.clone())));
+        for (name, follower) in names.iter().zip(new.collect::<Vec<_>>()) {
+            let mut all = self.lock();
+            all.insert(
+                name.to_lowercase(),
+                Following { address: follower.address.clone(), thread: spawn(name, || follower.run())? },
+            );
+            tracing::info!("following the cluster {name}");
+        }
+        Ok(())
+    }
+}
+
+fn check_rights(slurm: &Slurm) {
+    let user = ccrt_system::user_name(rustix::process::geteuid().as_raw());
+    if slurm.is_operator(&user) == Ok(false) {
+        tracing::warn!(
+            "{user} is no operator in Slurm, so it gets no job scripts, and with PrivateData no jobs; \
+             run: sacctmgr add user {user} Account=root AdminLevel=operator"
+        );
+    }
+}
