@@ -108,9 +108,9 @@ impl Config {
         self.ignored_hosts.as_ref().is_some_and(|pattern| pattern.is_match(host))
     }
 
-    /// The earliest time that is still of interest.
+    /// The earliest time that is still of interest. To Slurm, 0 would be no time.
     pub(crate) fn span_start(&self) -> i64 {
-        crate::now().saturating_sub_unsigned(self.max_span.as_secs())
+        crate::now().saturating_sub_unsigned(self.max_span.as_secs()).max(1)
     }
 }
 

@@ -3,7 +3,7 @@
 //! Only the controller knows a job's cores and GPUs, and only until minutes after its end. So the
 //! queue is read first, and a job that is new in the accounting is looked up there before it is recorded.
 
-use std::collections::{BTreeSet, HashMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 
 use super::{Follower, MAX_SLICE, OVERLAP};
 use crate::scheduler::{Cluster, Job, Record};
@@ -26,7 +26,7 @@ pub(super) struct Sighting {
     news: Vec<Job>,
     /// The jobs with a run that goes on, and that needs no further question.
     pub(super) going: HashSet<u32>,
-    preparing: HashSet<u32>,
+    provisional: HashSet<u32>,
     /// The jobs that are ignored or unusable.
     passed_over: HashSet<u32>,
     pub(super) jobs_by_host: HashMap<String, u32>,
@@ -57,7 +57,10 @@ impl Follower {
                     seen.news.push(*job);
                 }
             }
-            Record::Preparing(id) => drop(seen.preparing.insert(id)),
+            Record::Provisional(id) => {
+                tracing::debug!("{}: job {id} is skipped, as its record is provisional", cluster.name);
+                seen.provisional.insert(id);
+            }
             Record::NotStarted(id) => tracing::debug!("{}: job {id} is skipped, as it hasn't started", cluster.name),
             Record::Unusable(id, reason) => {
                 if unusable.len() >= MAX_UNUSABLE {
@@ -80,8 +83,31 @@ impl Follower {
             self.ask(|cluster, take| cluster.queue(ids, take), |job| job.end.is_none_or(|end| end.time >= horizon))?;
         // Those that have ended are the first that the controller forgets.
         seen.news.sort_unstable_by_key(|job| (job.end.is_none(), job.start, job.id));
+        let is_rerun =
+            |job: &mut Job| (job.is_rerun || !self.ledger.runs_of(job.id).is_empty()) && !self.ledger.knows(job);
+        let reruns = seen.news.extract_if(.., is_rerun).collect();
         self.record(std::mem::take(&mut seen.news))?;
+        self.record_reruns(reruns)?;
         Ok(seen)
+    }
+
+    /// A job service takes a job's runs only in order, and the controller knows only the last.
+    fn record_reruns(&mut self, reruns: Vec<Job>) -> Result<(), String> {
+        let starts: BTreeMap<_, _> = reruns.iter().map(|job| (job.id, job.start)).collect();
+        let (ids, horizon) = (Vec::from_iter(starts.keys().copied()), self.horizon());
+        let is_earlier = |job: &Job| {
+            starts.get(&job.id).is_some_and(|&start| job.start < start)
+                && job.end.is_some_and(|end| end.time >= horizon)
+        };
+        match self.ask(|cluster, take| cluster.accounts_of(&ids, take), is_earlier) {
+            Ok(mut earlier) => {
+                earlier.news.sort_unstable_by_key(|job| job.submission);
+                self.record(earlier.news)?;
+            }
+            Err(reason) => drop(self.note::<()>("read the accounting", Err(reason))),
+        }
+        reruns.iter().try_for_each(|job| self.end_earlier_runs(job))?;
+        self.record(reruns)
     }
 
     /// Looks at the jobs that hooks have named. Returns those that aren't for the job service.
@@ -139,7 +165,7 @@ impl Follower {
         let ids = Vec::from_iter(unknown.map(|job| job.id).collect::<BTreeSet<_>>());
         let queue = if ids.is_empty() { Ok(Sighting::default()) } else { self.look_at_queue(Some(&ids)) };
         jobs.retain(|job| match &queue {
-            Ok(queue) => job.end.is_some() || !queue.preparing.contains(&job.id),
+            Ok(queue) => job.end.is_some() || !queue.provisional.contains(&job.id),
             Err(_) => ids.binary_search(&job.id).is_err(),
         });
         self.record(jobs)?;

@@ -6,7 +6,7 @@ use super::Follower;
 use crate::event::Event;
 use crate::ledger::Run;
 use crate::resources::resources_of;
-use crate::scheduler::{Details, Job};
+use crate::scheduler::{Details, End, Job};
 
 /// After so many failures in a row, saving allocations matters more than waiting for scripts.
 const MAX_DETAIL_FAILURES: u32 = 2;
@@ -49,6 +49,17 @@ impl Follower {
         }
         let changed = Some(Instant::now());
         self.ledger.add(job.id, Run { start: job.start, submissions: vec![job.submission], end: None, changed });
+        Ok(())
+    }
+
+    /// For want of the accounting's word: a run ends when its job is requeued, which renews the submission time.
+    pub(super) fn end_earlier_runs(&mut self, rerun: &Job) -> Result<(), String> {
+        let end = End { time: rerun.submission.min(rerun.start), state: End::REQUEUED };
+        let is_earlier = |run: &&mut Run| run.end.is_none() && !run.submissions.is_empty() && run.start < rerun.start;
+        for run in self.ledger.runs_of_mut(rerun.id).iter_mut().filter(is_earlier) {
+            self.around.outbox.add(&Event::stop(&self.cluster.name, rerun, run.start, end))?;
+            (run.end, run.changed) = (Some(end.time), Some(Instant::now()));
+        }
         Ok(())
     }
 

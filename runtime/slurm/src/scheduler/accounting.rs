@@ -16,12 +16,14 @@ fn interpret(record: &Value) -> Record {
     };
     let time = |key: &str| Number::from(&record["time"][key]).positive::<i64>();
     let (nodes, state) = (text(&record["nodes"]), Words::from(&record["state"]["current"]));
-    // The state tells nothing here: it can lag behind, as PENDING for a job that runs.
-    if names_no_node(&nodes) && !state.has("RUNNING") || time("start").is_none() && state.has("PENDING") {
+    if names_no_node(&nodes) && !state.has("RUNNING") {
         return Record::NotStarted(id);
+    } else if state.has("PENDING") {
+        // When a step's start overtakes its job's, slurmdbd makes up a record with only that step's nodes.
+        return Record::Provisional(id);
     }
     let is_resized = state.has("RESIZING");
-    let unnamed_end = if state.has("REQUEUED") { "preempted" } else { "failed" };
+    let unnamed_end = if state.has("REQUEUED") { End::REQUEUED } else { "failed" };
     let [allocated, requested] = ["allocated", "requested"].map(|key| counts(&record["tres"][key]));
     let cpus = [allocated.0, requested.0].into_iter().find(|&cpus| cpus > 0);
     let user = [&record["user"], &record["association"]["user"]].map(text).into_iter().find(|user| !user.is_empty());

@@ -8,8 +8,8 @@ use super::values::{Number, Words};
 /// What a record of `squeue` or `sacct` comes to.
 pub(crate) enum Record {
     Started(Box<Job>),
-    /// It has nodes that are still being prepared, so its start may move or be undone.
-    Preparing(u32),
+    /// It has nodes, but they are still being prepared, or the record isn't complete yet.
+    Provisional(u32),
     /// It waits, or was cancelled while it did.
     NotStarted(u32),
     /// With the job's id, as far as that can be told, and the reason.
@@ -38,6 +38,8 @@ pub(crate) struct Job {
     pub(crate) shares: Vec<Share>,
     /// Whether slurmctld has told of it, rather than the accounting.
     pub(crate) is_queued: bool,
+    /// Whether slurmctld says that it has been requeued.
+    pub(crate) is_rerun: bool,
 }
 
 #[derive(Clone, Copy)]
@@ -99,6 +101,11 @@ impl Record {
             _ => Self::Started(Box::new(job)),
         }
     }
+}
+
+impl End {
+    /// The job service has no word of its own for that.
+    pub(crate) const REQUEUED: &str = "preempted";
 }
 
 impl ArrayTask {

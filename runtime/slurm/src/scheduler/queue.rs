@@ -26,6 +26,7 @@ struct Queued {
     comment: Words,
     array_job_id: Number,
     array_task_id: Number,
+    restart_cnt: Number,
     cpus: Number,
     tres_alloc_str: Words,
     gres_detail: Words,
@@ -56,7 +57,7 @@ impl Queued {
         if WAITING.iter().any(|waiting| state.has(waiting)) || names_no_node(nodes) && !is_active {
             return Record::NotStarted(id);
         } else if state.has("CONFIGURING") {
-            return Record::Preparing(id);
+            return Record::Provisional(id);
         } else if state.0.is_empty() {
             return Record::Unusable(Some(id), "it has no state".into());
         }
@@ -86,6 +87,7 @@ impl Queued {
             sharing: self.sharing(),
             shares,
             is_queued: true,
+            is_rerun: self.restart_cnt.positive::<u32>().is_some(),
         };
         Record::checked(job, nodes)
     }

@@ -12,7 +12,7 @@ use crate::patience::{Trouble, Waiter, backoff};
 /// After so many internal errors on one event, the others get their turn.
 const MAX_FAILURES: u32 = 6;
 
-const RERUN_HINT: &str = "; a requeued job's later run has no start there if it began within a day of the earlier one";
+const RERUN_HINT: &str = "; cc-backend takes no second run of a requeued job within a day";
 
 pub(crate) enum Route {
     Rest(Rest),
