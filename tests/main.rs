@@ -22,6 +22,8 @@ mod running;
 mod server;
 mod servers;
 mod sinks;
+#[cfg(feature = "slurm")]
+mod slurm;
 mod solanum;
 #[cfg(feature = "store")]
 mod store;

@@ -100,24 +100,29 @@ fn vouch(issuer: &nkeys::KeyPair, subject: &nkeys::KeyPair, claims: Value) -> St
     format!("{signed}.{}", BASE64.encode(issuer.sign(signed.as_bytes()).unwrap()))
 }
 
-#[test]
-fn a_credentials_file_works_over_tls() {
+/// A user's credentials file, and the configuration of a server that accepts it.
+pub(crate) fn credentials() -> (String, String) {
     let [operator, account, user] =
         [nkeys::KeyPair::new_operator(), nkeys::KeyPair::new_account(), nkeys::KeyPair::new_user()];
     let limits = json!({"subs": -1, "data": -1, "payload": -1, "conn": -1, "wildcards": true});
     let operator_jwt = vouch(&operator, &operator, json!({"type": "operator", "version": 2}));
     let account_jwt = vouch(&operator, &account, json!({"type": "account", "version": 2, "limits": limits}));
     let user_jwt = vouch(&account, &user, crate::running::merged(limits, &json!({"type": "user", "version": 2})));
-    let site = crate::support::Site::new();
-    crate::receiving::certify(&site);
     let block = |name: &str, content: &str| format!("-----BEGIN {name}-----\n{content}\n------END {name}------\n\n");
-    site.write("user.creds", block("NATS USER JWT", &user_jwt) + &block("USER NKEY SEED", &user.seed().unwrap()));
-    let nats = Nats::start(&format!(
-        "operator: \"{operator_jwt}\"\nresolver: MEMORY\nresolver_preload {{ {}: \"{account_jwt}\" }}\ntls {{ cert_file: {:?}, key_file: {:?} }}",
-        account.public_key(),
-        site.path("cert.pem"),
-        site.path("key.pem"),
-    ));
+    let account = account.public_key();
+    (
+        block("NATS USER JWT", &user_jwt) + &block("USER NKEY SEED", &user.seed().unwrap()),
+        format!("operator: \"{operator_jwt}\"\nresolver: MEMORY\nresolver_preload {{ {account}: \"{account_jwt}\" }}"),
+    )
+}
+
+#[test]
+fn a_credentials_file_works_over_tls() {
+    let (site, (file, accounts)) = (crate::support::Site::new(), credentials());
+    crate::receiving::certify(&site);
+    site.write("user.creds", file);
+    let (certificate, key) = (site.path("cert.pem"), site.path("key.pem"));
+    let nats = Nats::start(&format!("{accounts}\ntls {{ cert_file: {certificate:?}, key_file: {key:?} }}"));
     let login = json!({"nkey_file": site.path("user.creds"), "ssl": true, "ca_file": site.path("cert.pem"), "servers": [nats.0.address()]});
     let (relay, node) = (relay(nats.receiver(login.clone())).started(), Agent::with_sink(nats.sink(login)).started());
     node.write(numbered(0..10));

@@ -14,7 +14,7 @@ const SERVERS: [(&str, &str); 18] = [
     ("ipmi-sensors", "freeipmi-tools"),
     ("ipmi_sim", "openipmi"),
     ("java", "default-jre-headless"),
-    ("mariadbd", "mariadb-server"),
+    ("mariadbd", "mariadb-server-core"),
     ("munged", "munge"),
     ("mvn", "maven"),
     ("nats-server", "nats-server"),

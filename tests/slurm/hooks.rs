@@ -1,0 +1,85 @@
+//! Prologs, epilogs and their socket.
+
+use std::io::Write;
+use std::os::unix::net::UnixStream;
+
+use serde_json::json;
+
+use super::adapter::Adapter;
+use super::records::Job;
+use super::stand_in::StandIn;
+use crate::servers::process::free_port;
+use crate::support::{Run, wait_until};
+
+/// It has polled once, and never will again.
+fn idle_adapter(service: &StandIn, more: serde_json::Value) -> Adapter {
+    let mut adapter = Adapter::new(&service.config(json!({"slurmPollInterval": 3600})));
+    adapter.configure(&more).start();
+    service.bodies("nodestate", 1);
+    adapter
+}
+
+/// On a busy machine a hook may give up, as it should.
+fn run_hook(adapter: &Adapter, context: &str, job: &str) {
+    wait_until("a hook gets through", || adapter.hook(context, job).expect(0, &[]).stderr.is_empty());
+}
+
+#[test]
+fn hooks_bring_a_job_without_a_poll_over_either_socket() {
+    let tcp = format!("tcp:127.0.0.1:{}", free_port());
+    for sockets in [json!({}), json!({"prepSockListenPath": tcp, "prepSockConnectPath": tcp})] {
+        let (service, job) = (StandIn::start(), Job::running(7));
+        let adapter = idle_adapter(&service, sockets);
+        run_hook(&adapter, "prolog_slurmctld", "7");
+        wait_until("Slurm is asked in vain", || adapter.calls("squeue").iter().any(|call| call.contains("--jobs=7 ")));
+        adapter.tell(std::slice::from_ref(&job), &[]);
+        assert_eq!(service.bodies("start_job", 1)[0]["resources"], Job::resources());
+
+        run_hook(adapter.tell(&[], &[job.ended("CANCELLED")]), "epilog_slurmctld", "7");
+        assert_eq!(service.bodies("stop_job", 1)[0]["jobState"], "cancelled");
+    }
+}
+
+#[test]
+fn only_a_number_and_a_known_cluster_reach_a_command() {
+    let service = StandIn::start();
+    let adapter = idle_adapter(&service, json!({"slurmMaxRetries": 1}));
+    let connect = || UnixStream::connect(adapter.site.path("run/daemon.sock")).unwrap();
+    let _silent = connect();
+    let message = |job: &str, cluster: &str| {
+        json!({"SLURM_JOB_ID": job, "SLURM_CLUSTER_NAME": cluster, "SLURM_JOB_USER": "ada"}).to_string()
+    };
+    let jobs =
+        ["71 --odd", "-72", "+73", "74,75", "0", "", "76\nerror: odd", "99999999999"].map(|job| message(job, "alex"));
+    let clusters = ["odd", "--odd", "alex,odd", ""].map(|cluster| message("77", cluster));
+    let others = ["odd".to_owned(), r#"{"SLURM_JOB_ID": 78}"#.to_owned(), "[".repeat(100_000)];
+    let bad: Vec<_> = jobs.into_iter().chain(clusters).chain(others).collect();
+    for text in bad.iter().chain([&message("9", "alex")]) {
+        // The daemon hangs up on what is too long.
+        let _ = connect().write_all(text.as_bytes());
+    }
+    adapter.wait_for_log("it didn't end in time");
+    wait_until("all are refused", || adapter.complaints().len() == bad.len() + 1);
+    let asked = || Vec::from_iter(adapter.calls("").into_iter().filter(|call| call.contains("--jobs")));
+    wait_until("Slurm is asked twice", || asked().len() >= 2);
+    assert_eq!(asked(), ["squeue --local --noheader --all --states=all --jobs=9 --json"; 2]);
+    assert!(!adapter.calls("").concat().contains("odd"));
+}
+
+#[test]
+fn a_hook_succeeds_whatever_the_daemon_and_the_configuration_do() {
+    let adapter = Adapter::new(&json!({}));
+    adapter.hook("prolog_slurmctld", "7").expect(0, &["can't reach the daemon at unix:"]);
+
+    // A daemon that accepts nothing, and whose backlog is full.
+    let socket = adapter.site.write("run/empty", "").path("run/daemon.sock");
+    let deaf = std::os::unix::net::UnixListener::bind(&socket).unwrap();
+    rustix::net::listen(&deaf, 0).unwrap();
+    let _waiting = UnixStream::connect(&socket).unwrap();
+    adapter.hook("prolog_slurmctld", "7").expect(0, &["the daemon wasn't reached within 1s"]);
+
+    adapter.site.write("config.json", "{");
+    adapter.hook("epilog_slurmctld", "7").expect(0, &["the job is left to the daemon's next poll"]);
+    let by_hand = Run::of(adapter.command(&["slurm", "-config", "config.json"]).env_remove("SLURM_JOB_ID"));
+    by_hand.expect(2, &["the daemon needs -daemon"]);
+}

@@ -1,0 +1,83 @@
+//! The configuration, the PID file and the unit.
+
+use serde_json::{Value, json};
+
+use super::adapter::{Adapter, DAEMON};
+use super::stand_in::StandIn;
+use crate::running::merged;
+use crate::support::{RUNTIME, Run, Site, repository};
+
+fn check(config: &Value) -> Run {
+    let config = merged(json!({"ccRestUrl": "http://localhost:1/cc/", "ccRestJwt": "hunter2"}), config);
+    let run = Site::new().write("c.json", format!("{config:#}")).run(&["slurm", "check", "-config", "c.json"]);
+    assert!(!run.stdout.contains("hunter2") && !run.stderr.contains("hunter2"), "{run:?}");
+    run
+}
+
+fn squeezed(text: &str) -> String {
+    text.split_whitespace().collect::<Vec<_>>().join(" ")
+}
+
+#[test]
+fn the_defaults_are_those_of_the_reference() {
+    let defaults = "pidFilePath /run/cc-slurm-adapter/daemon.pid lastRunPath /var/lib/cc-slurm-adapter/lastrun \
+        prepSockListenPath unix:/run/cc-slurm-adapter/daemon.sock prepSockConnectPath unix:/run/cc-slurm-adapter/daemon.sock \
+        slurmPollInterval 60s slurmQueryDelay 1s slurmQueryMaxSpan 604800s slurmMaxRetries 10 slurmCommandTimeout 120s \
+        ccRestUrl http://localhost:1/cc ccRestSubmitJobs true ccPollInterval 21600s ccRequestTimeout 30s \
+        natsSubject none ignoreHosts none";
+    let blanks = json!({"natsServer": "", "natsUser": "", "natsCredsFile": "", "natsPort": 4222, "ignoreHosts": ""});
+    assert_eq!(squeezed(&check(&blanks).clean()), defaults);
+    let shown = squeezed(&check(&json!({"slurmQueryMaxRetries": 5, "natsServer": "localhost"})).clean());
+    assert!(shown.contains("slurmMaxRetries 5") && shown.contains("natsSubject jobs"), "{shown}");
+}
+
+#[test]
+fn mistakes_are_explained() {
+    for (config, code, words) in [
+        (json!({"ccRestUrl": null}), 2, "the key \"ccRestUrl\" is missing"),
+        (json!({"ccRestUrl": "localhost"}), 2, "ccRestUrl: expected a URL"),
+        (json!({"ccRestSubmitJobs": false}), 2, "jobs need a \"natsServer\""),
+        (json!({"slurmPollInterval": "1m"}), 2, "slurmPollInterval: expected a whole number of seconds"),
+        (json!({"ccPollInterval": u64::MAX}), 2, "expected a whole number of seconds"),
+        (json!({"ignoreHosts": "("}), 2, "ignoreHosts: this isn't a regular expression: unclosed group"),
+        (json!({"gpuPciAddrs": {"[": []}}), 2, "this isn't a regular expression"),
+        (json!({"gpuPciAddrs": {"a": "b"}}), 2, "gpuPciAddrs.a: expected a list"),
+        (json!({"prepSockListenPath": "udp:a:1"}), 2, "expected PATH, unix:PATH or tcp:HOST:PORT"),
+        (json!({"natsServer": "a", "natsPort": 70_000}), 2, "natsPort: expected a port"),
+        (json!({"natsServer": "a", "natsPassword": "hunter2"}), 2, "give both \"natsUser\" and \"natsPassword\""),
+        (json!({"natsServer": "a", "natsCredsFile": "c.json"}), 2, "natsCredsFile: this file holds neither"),
+        (json!({"natsSubject": "a b"}), 2, "natsSubject: expected a subject"),
+        (json!({"slurmQueryDelay": -1}), 0, "so 1 counts"),
+        (json!({"slurmPolInterval": 5}), 0, "did you mean \"slurmPollInterval\"?"),
+        (json!({"ipcSockPath": "/a"}), 0, "use prepSockListenPath"),
+        (json!({"ccRestJwt": ""}), 0, "without \"ccRestJwt\""),
+    ] {
+        check(&config).expect(code, &[words]);
+    }
+}
+
+#[test]
+fn the_example_and_the_unit_are_valid() {
+    let (site, shipped) = (Site::new(), |name| std::fs::read_to_string(repository("configs").join(name)).unwrap());
+    site.write("etc/config.json", shipped("slurm.json")).write("etc/slurm.jwt", "token\n");
+    assert!(site.run(&["slurm", "check", "-config", "etc/config.json"]).clean().contains("00000000:4F:00.0"));
+    site.write("ccrt-slurm.service", shipped("ccrt-slurm.service").replace("/usr/local/bin/runtime", RUNTIME));
+    let run = Run::of(&mut site.command_of("systemd-analyze", &["verify", "--man=no", "./ccrt-slurm.service"]));
+    assert!(run.code == Some(0) && !run.stderr.contains("ccrt-slurm.service"), "{run:?}");
+}
+
+#[test]
+fn one_daemon_runs_at_a_time_and_cleans_up() {
+    let service = StandIn::start();
+    let mut adapter = Adapter::new(&service.config(json!({})));
+    // Of a process that lives, and is no adapter.
+    adapter.site.write("run/daemon.pid", std::process::id().to_string()).write("slurm/level", "None\n");
+    adapter.start().wait_for_log("is no operator in Slurm");
+    let id = adapter.id();
+    Run::of(&mut adapter.command(DAEMON)).expect(2, &[&format!("an adapter is running already, as process {id}")]);
+    assert_eq!(adapter.site.read("run/daemon.pid"), format!("{id}\n"));
+
+    adapter.kill();
+    adapter.start().stop();
+    assert_eq!(adapter.site.path("run").read_dir().unwrap().count(), 0);
+}
