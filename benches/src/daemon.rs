@@ -56,6 +56,16 @@ impl Handler for Database {
     }
 }
 
+/// Serves on the port that it returns, until the stopper is dropped.
+pub(crate) fn serve(handler: Arc<impl Handler>) -> Result<(u16, Stopper)> {
+    let (port, stopper) = (free_port()?, Stopper::default());
+    let place = Place::Tcp(Address { host: "127.0.0.1".into(), port });
+    let mut listener = Listener::read(&mut node("{}")?.table()?, place)?;
+    listener.bind()?;
+    ccrt_network::runtime()?.spawn(listener.serve(handler, stopper.subscribe()));
+    Ok((port, stopper))
+}
+
 /// An agent from HTTP to HTTP, and its database.
 pub(crate) struct Relay {
     child: Child,
@@ -68,12 +78,8 @@ pub(crate) struct Relay {
 impl Relay {
     /// `program` takes cc-metric-collector's flags. `edit` completes its configuration.
     pub(crate) fn start(bench: &Bench, mut program: Command, edit: impl FnOnce(&mut Value)) -> Result<Self> {
-        let (database, stopper, [port, database_port]) =
-            (Arc::<Database>::default(), Stopper::default(), [free_port()?, free_port()?]);
-        let place = Place::Tcp(Address { host: "127.0.0.1".into(), port: database_port });
-        let mut listener = Listener::read(&mut node("{}")?.table()?, place)?;
-        listener.bind()?;
-        ccrt_network::runtime()?.spawn(listener.serve(database.clone(), stopper.subscribe()));
+        let database = Arc::<Database>::default();
+        let ((database_port, stopper), port) = (serve(database.clone())?, free_port()?);
 
         let mut config = json!({
             "main": {"interval": "1h", "duration": "1s"},
@@ -117,15 +123,19 @@ impl Relay {
 
     /// Of all its threads so far, in seconds.
     pub(crate) fn cpu(&self) -> Result<f64> {
-        let tasks = std::fs::read_dir(format!("/proc/{}/task", self.child.id()))?.flatten();
-        let times = tasks.filter_map(|task| std::fs::read_to_string(task.path().join("schedstat")).ok());
-        Ok(times.filter_map(|times| times.split(' ').next()?.parse::<f64>().ok()).sum::<f64>() / 1e9)
+        cpu_seconds(&self.child)
     }
 
     /// Its peak resident memory so far, in MiB.
     pub(crate) fn peak_mib(&self) -> Result<f64> {
         peak_mib(&self.child)
     }
+}
+
+pub(crate) fn cpu_seconds(child: &Child) -> Result<f64> {
+    let tasks = std::fs::read_dir(format!("/proc/{}/task", child.id()))?.flatten();
+    let times = tasks.filter_map(|task| std::fs::read_to_string(task.path().join("schedstat")).ok());
+    Ok(times.filter_map(|times| times.split(' ').next()?.parse::<f64>().ok()).sum::<f64>() / 1e9)
 }
 
 pub(crate) fn peak_mib(child: &Child) -> Result<f64> {

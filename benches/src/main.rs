@@ -9,6 +9,7 @@ mod measure;
 mod native;
 mod process;
 mod relay;
+mod slurm;
 mod store;
 mod swap;
 
@@ -18,13 +19,14 @@ use crate::measure::Bench;
 
 type Benchmark = fn(&mut Bench) -> Result<()>;
 
-const BENCHMARKS: [(&str, Benchmark); 8] = [
+const BENCHMARKS: [(&str, Benchmark); 9] = [
     ("process", process::run),
     ("aggregates", guests::aggregates),
     ("collectors", guests::collectors),
     ("native", native::run),
     ("languages", languages::run),
     ("relay", relay::run),
+    ("slurm", slurm::run),
     ("store", store::run),
     ("swap", swap::run),
 ];
