@@ -86,7 +86,7 @@ fn write_slurm(folder: &Path) -> Result<u64> {
         "sockets": {"maximum": 2}, "cores": {"maximum": CORES_PER_SOCKET}, "threads": {"maximum": 2},
     });
     fs::write(folder.join("alex.sinfo"), json!({"sinfo": [nodes]}).to_string())?;
-    let now = ccrt_system::now() / 1_000_000_000;
+    let now = ccrt_system::now_in_seconds();
     for (index, name) in ["alex.squeue", "alex.sacct"].into_iter().enumerate() {
         let mut file = BufWriter::new(File::create(folder.join(name))?);
         for id in 1..=JOBS {

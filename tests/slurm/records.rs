@@ -2,6 +2,7 @@
 
 use std::sync::LazyLock;
 
+pub(super) use ccrt_system::now_in_seconds as now;
 use serde_json::{Value, json};
 
 pub(super) const HOSTS: [&str; 3] = ["a1", "a2", "login"];
@@ -28,10 +29,6 @@ pub(super) struct Job {
     /// Merged into the records.
     pub(super) in_queue: Value,
     pub(super) in_accounting: Value,
-}
-
-pub(super) fn now() -> i64 {
-    ccrt_system::now() / 1_000_000_000
 }
 
 /// Before the tests began.

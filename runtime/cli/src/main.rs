@@ -12,6 +12,8 @@ mod module;
 mod process;
 mod remote;
 mod run;
+#[cfg(feature = "server")]
+mod server;
 #[cfg(feature = "slurm")]
 mod slurm;
 #[cfg(feature = "store")]
@@ -61,6 +63,12 @@ fn main() -> ExitCode {
         Command::Top(options) => top::top(&options),
         #[cfg(feature = "store")]
         Command::Store(options) => store::store(&options),
+        #[cfg(feature = "server")]
+        Command::Server(options) => server::server(&options),
+        #[cfg(feature = "server")]
+        Command::User(options) => server::user::user(&options),
+        #[cfg(feature = "server")]
+        Command::Archive(command) => server::archive::archive(&command),
         #[cfg(feature = "slurm")]
         Command::Slurm(options) => slurm::slurm(&options),
         Command::Keys(options) => keys::keys(&options),

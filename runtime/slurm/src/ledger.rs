@@ -1,14 +1,14 @@
 //! The runs of one cluster that have been put into the outbox. Losing it costs repeated requests, and no job.
 
 use std::collections::BTreeMap;
-use std::io::{self, ErrorKind};
+use std::io::{self, ErrorKind, Write};
 use std::path::Path;
 use std::time::Instant;
 
+use ccrt_system::files::replace_file;
 use serde::{Deserialize, Serialize};
 
 use crate::scheduler::Job;
-use crate::state::replace_file;
 
 /// One execution of a job. A requeued job has several.
 #[derive(Deserialize, Serialize)]
@@ -53,7 +53,7 @@ impl Ledger {
     }
 
     pub(crate) fn save(&self, path: &Path) -> io::Result<()> {
-        replace_file(path, &serde_json::to_vec(self)?)
+        replace_file(path, |file| file.write_all(&serde_json::to_vec(self)?))
     }
 
     pub(crate) fn runs_of(&self, id: u32) -> &[Run] {

@@ -28,12 +28,8 @@ mod scheduler;
 mod service;
 mod state;
 
+use ccrt_system::now_in_seconds as now;
 pub use config::{Config, DEFAULT_CONFIG_PATH};
 pub use daemon::Daemon;
 pub use endpoint::Endpoint;
 pub use hook::{HookMessage, notify_daemon};
-
-/// Seconds since 1970.
-fn now() -> i64 {
-    ccrt_system::now() / 1_000_000_000
-}

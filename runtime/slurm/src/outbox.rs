@@ -5,10 +5,10 @@ use std::path::{Path, PathBuf};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use ccrt_log::Log;
+use ccrt_system::files::about;
 use tokio::sync::Notify;
 
 use crate::event::Event;
-use crate::state::about;
 
 const SEGMENT_BYTES: u64 = 4 << 20;
 const MAX_BYTES: u64 = 1 << 30;

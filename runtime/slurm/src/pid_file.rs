@@ -4,7 +4,7 @@ use std::fs::{self, File, TryLockError};
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
-use crate::state::about;
+use ccrt_system::files::about;
 
 /// As the kernel shortens it. That daemon takes no lock.
 const REFERENCE: &str = "cc-slurm-adapte";

@@ -8,6 +8,8 @@ use std::path::{Path, PathBuf};
 use std::sync::{Mutex, PoisonError};
 use std::time::{Duration, SystemTime};
 
+use ccrt_system::files::{about, replace_file};
+
 /// Of everything in the folder.
 const FORMAT: u32 = 1;
 
@@ -18,18 +20,6 @@ pub(crate) struct State {
     pub(crate) inherited: Option<i64>,
     /// Up to when each cluster's accounting has been read.
     progress: Mutex<HashMap<String, i64>>,
-}
-
-/// Adds a path to an error.
-pub(crate) fn about(path: &Path) -> impl Fn(io::Error) -> io::Error {
-    move |error| io::Error::new(error.kind(), format!("{}: {error}", path.display()))
-}
-
-/// After a power cut, the file is the old one or the new one.
-pub(crate) fn replace_file(path: &Path, content: &[u8]) -> io::Result<()> {
-    let unfinished = path.with_added_extension("tmp");
-    let written = File::create(&unfinished).and_then(|mut file| file.write_all(content).and_then(|()| file.sync_all()));
-    written.and_then(|()| fs::rename(&unfinished, path)).map_err(about(path))
 }
 
 impl State {
@@ -47,7 +37,7 @@ impl State {
                 return Err(about(&format)(io::Error::other(reason)));
             }
             Err(error) if error.kind() == ErrorKind::NotFound => {
-                replace_file(&format, format!("{FORMAT}\n").as_bytes())?;
+                replace_file(&format, |file| writeln!(file, "{FORMAT}"))?;
             }
             Err(error) => return Err(about(&format)(error)),
         }
