@@ -26,7 +26,7 @@ mod servers;
 #[cfg(feature = "store")]
 mod serving;
 mod sinks;
-#[cfg(feature = "slurm")]
+#[cfg(all(feature = "server", feature = "slurm"))]
 mod slurm;
 mod solanum;
 #[cfg(feature = "store")]

@@ -69,7 +69,8 @@ fn only_a_number_and_a_known_cluster_reach_a_command() {
 #[test]
 fn a_hook_succeeds_whatever_the_daemon_and_the_configuration_do() {
     let adapter = Adapter::new(&json!({}));
-    adapter.hook("prolog_slurmctld", "7").expect(0, &["can't reach the daemon at unix:"]);
+    let complaint = || adapter.hook("prolog_slurmctld", "7").expect(0, &[]).stderr;
+    wait_until("a hook finds no daemon", || complaint().contains("can't reach the daemon at unix:"));
 
     // A daemon that accepts nothing, and whose backlog is full.
     let socket = adapter.site.write("run/empty", "").path("run/daemon.sock");

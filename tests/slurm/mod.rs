@@ -2,10 +2,15 @@
 
 mod adapter;
 mod answers;
+mod cluster;
+mod faults;
 mod formats;
 mod hooks;
 mod jobs;
+mod nats;
+mod real;
 mod recordings;
 mod records;
+mod service;
 mod setup;
 mod stand_in;

@@ -57,7 +57,7 @@ impl StandIn {
                 let (request, Some(requests)) = (Request::read(&stream), requests.upgrade()) else { return };
                 let Some(request) = request.filter(|request| !request.head.is_empty()) else { continue };
                 let answer = match request.head.starts_with("get") {
-                    true => Some(reply(200, "X: y", &running(&requests.lock().unwrap()))),
+                    true => Some(reply(200, "X: y", &running(&requests.lock().unwrap(), &request))),
                     false => status(&request).map(|status| reply(status, "X: y", "because")),
                 };
                 requests.lock().unwrap().push(request);
@@ -93,11 +93,14 @@ impl StandIn {
     }
 }
 
-/// The starts without a stop, of whichever cluster.
-fn running(requests: &[Request]) -> String {
+/// The starts without a stop, of the cluster that is asked about.
+fn running(requests: &[Request], question: &Request) -> String {
+    let is_asked = |cluster: &str| question.head.contains(&format!("cluster={cluster}&"));
+    let requests =
+        Vec::from_iter(requests.iter().filter(|request| request.body["cluster"].as_str().is_some_and(is_asked)));
     let run = |request: &Request| json!({"jobId": request.body["jobId"], "startTime": request.body["startTime"]});
     let [mut started, stopped] = ["start_job", "stop_job"]
-        .map(|route| Vec::from_iter(requests.iter().filter(|request| request.is(route)).map(run)));
+        .map(|route| Vec::from_iter(requests.iter().copied().filter(|request| request.is(route)).map(run)));
     started.retain(|run| !stopped.contains(run));
     json!({"jobs": started}).to_string()
 }

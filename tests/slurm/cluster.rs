@@ -1,0 +1,175 @@
+//! A real Slurm cluster, `alex`, on loopback. Its nodes `a1` and `a2` claim 2 sockets of 4 cores with 2 threads.
+
+use std::ffi::OsString;
+use std::fs::{self, Permissions};
+use std::os::unix::fs::PermissionsExt;
+use std::process::Command;
+
+use rustix::process::{Pid, Signal, kill_process};
+
+use crate::servers::process::{Server, wait_for};
+use crate::support::{Run, Site, repository};
+
+pub(super) struct Cluster {
+    pub(super) controller: Server,
+    pub(super) accounting: Server,
+    nodes: [Server; 2],
+    database: Server,
+    munge: Server,
+    site: Site,
+}
+
+fn server(program: &str) -> Server {
+    Server::new(&format!("/usr/sbin/{program}"))
+}
+
+impl Cluster {
+    /// `hook` is the text of its prolog and epilog.
+    pub(super) fn start(hook: &str) -> Self {
+        let [controller, accounting, database, munge] = ["slurmctld", "slurmdbd", "mariadbd", "munged"].map(server);
+        let nodes = ["slurmd"; 2].map(server);
+        let mut cluster = Self { controller, accounting, nodes, database, munge, site: Site::new() };
+        let (user, source) =
+            (ccrt_system::user_name(rustix::process::geteuid().as_raw()), "tests/data/slurm/hostname.c");
+        cluster.write_files(&user, hook);
+        Run::of(cluster.site.command_of("cc", &["-shared", "-fPIC", "-o", "hostname.so"]).arg(repository(source)))
+            .clean();
+
+        let (environment, folder) = (cluster.environment(), cluster.folder());
+        let Self { controller, accounting, nodes: [first, second], database, munge, .. } = &mut cluster;
+        let (data, port) = (database.path(""), database.port);
+        munge.command().args(["--foreground", "--force", "--origin=127.0.0.1"]);
+        munge.command().args(
+            ["key-file", "socket", "pid-file", "seed-file"].map(|file| format!("--{file}={folder}/munge.{file}")),
+        );
+        database.command().args([
+            "--no-defaults",
+            "--skip-grant-tables",
+            "--skip-name-resolve",
+            "--bind-address=127.0.0.1",
+        ]);
+        database.command().args(["--innodb-log-file-size=8M", "--innodb-flush-log-at-trx-commit=0", "--debug-no-sync"]);
+        database.command().args([format!("--user={user}"), format!("--port={port}"), format!("--socket={folder}/db")]);
+        database.command().arg(format!("--datadir={}", data.display()));
+        first.command().args(["-N", "a1"]);
+        second.command().args(["-N", "a2"]);
+        munge.start().wait_until(|munge| munge.log().contains("work threads"));
+        database.start().wait_until(|database| database.log().contains("ready for connections"));
+        for daemon in [accounting, controller, first, second] {
+            daemon.command().arg("-D").envs(environment.clone());
+            daemon.start().wait_for_tcp();
+        }
+        let are_idle = || cluster.try_run(&["sinfo", "-hN", "-o%T"]).stdout == "idle\nidle\n";
+        wait_for("the nodes", || are_idle().then_some(()));
+        cluster
+    }
+
+    fn folder(&self) -> String {
+        self.site.path("").to_str().unwrap().trim_end_matches('/').to_owned()
+    }
+
+    fn write_files(&self, user: &str, hook: &str) {
+        let (folder, [first, second]) = (self.folder(), self.nodes.each_ref().map(|node| node.port));
+        let (controller, accounting, database) = (self.controller.port, self.accounting.port, self.database.port);
+        let common = format!(
+            "AuthType=auth/munge\nAuthInfo=socket={folder}/munge.socket\nSlurmUser={user}
+            CommunicationParameters=NoCtldInAddrAny,NoInAddrAny"
+        );
+        let slurmdbd = format!(
+            "{common}\nDbdHost=localhost\nDbdAddr=127.0.0.1\nDbdPort={accounting}\nPidFile={folder}/slurmdbd.pid
+            StorageType=accounting_storage/mysql\nStorageHost=127.0.0.1\nStoragePort={database}\nStorageUser=root\n"
+        );
+        let node = "NodeHostname=localhost NodeAddr=127.0.0.1 Sockets=2 CoresPerSocket=4 ThreadsPerCore=2";
+        let slurm = format!(
+            "{common}\nClusterName=alex\nSlurmdUser={user}
+            SlurmctldHost=localhost(127.0.0.1)\nSlurmctldPort={controller}
+            StateSaveLocation={folder}/state\nSlurmdSpoolDir={folder}/spool-%n
+            SlurmctldPidFile={folder}/slurmctld.pid\nSlurmdPidFile={folder}/slurmd-%n.pid
+            PrologSlurmctld={folder}/hook.sh\nEpilogSlurmctld={folder}/hook.sh
+            ProctrackType=proctrack/pgid\nTaskPlugin=task/none\nMpiDefault=none\nMailProg=/bin/true
+            SelectType=select/cons_tres\nSelectTypeParameters=CR_Core\nSlurmdParameters=config_overrides
+            SchedulerParameters=batch_sched_delay=0,sched_interval=1,sched_min_interval=0\nReturnToService=2
+            AccountingStorageType=accounting_storage/slurmdbd\nAccountingStoragePass={folder}/munge.socket
+            AccountingStorageHost=127.0.0.1\nAccountingStoragePort={accounting}
+            AccountingStorageTRES=gres/gpu\nGresTypes=gpu
+            NodeName=a1 {node} Port={first} Gres=gpu:a100:2,gpu:v100:1
+            NodeName=a2 {node} Port={second} Gres=gpu:2
+            PartitionName=work Nodes=ALL Default=YES\n"
+        );
+        let gres = "NodeName=a1 Name=gpu Type=a100 File=/dev/null,/dev/zero
+            NodeName=a1 Name=gpu Type=v100 File=/dev/full
+            NodeName=a2 Name=gpu File=/dev/null,/dev/zero\n";
+        let key: String = std::iter::repeat_with(fastrand::alphanumeric).take(64).collect();
+        for (name, text, mode) in [
+            ("slurmdbd.conf", &*slurmdbd, 0o600),
+            ("slurm.conf", &slurm, 0o600),
+            ("gres.conf", gres, 0o600),
+            ("munge.key-file", &key, 0o600),
+            ("hook.sh", hook, 0o700),
+        ] {
+            fs::set_permissions(self.site.write(name, text).path(name), Permissions::from_mode(mode)).unwrap();
+        }
+    }
+
+    /// For Slurm's programs.
+    pub(super) fn environment(&self) -> Vec<(&'static str, OsString)> {
+        let [config, library] = ["slurm.conf", "hostname.so"].map(|name| self.site.path(name).into());
+        vec![("SLURM_CONF", config), ("LD_PRELOAD", library)]
+    }
+
+    fn try_run(&self, words: &[&str]) -> Run {
+        Run::of(Command::new(words[0]).args(&words[1..]).current_dir(self.site.path("")).envs(self.environment()))
+    }
+
+    #[track_caller]
+    pub(super) fn run(&self, words: &[&str]) -> String {
+        self.try_run(words).expect(0, &[]).stdout.trim().to_owned()
+    }
+
+    /// The job runs until it is [released](Self::release), and then exits with `code`.
+    pub(super) fn submit(&self, options: &[&str], code: u8) -> u64 {
+        let script = format!("for _ in $(seq 1500); do [ -e $SLURM_JOB_ID.released ] && exit {code}; sleep 0.2; done");
+        self.run(&[&["sbatch", "--parsable", "--wrap", &script], options].concat()).parse().unwrap()
+    }
+
+    pub(super) fn release(&self, job: u64) {
+        self.site.write(&format!("{job}.released"), "");
+    }
+
+    /// Its daemons and whatever they have started, which all have its copy of the library.
+    fn processes(&self) -> Vec<i32> {
+        let library = format!("{}/hostname.so", self.folder());
+        let all = fs::read_dir("/proc").unwrap().flatten().filter_map(|entry| entry.file_name().to_str()?.parse().ok());
+        all.filter(|id| fs::read_to_string(format!("/proc/{id}/maps")).is_ok_and(|maps| maps.contains(&library)))
+            .collect()
+    }
+
+    /// The addresses that its servers listen on, as the kernel writes them.
+    pub(super) fn listening_addresses(&self) -> Vec<String> {
+        let servers = [&self.controller, &self.accounting, &self.database, &self.nodes[0], &self.nodes[1]];
+        let tables = ["tcp", "tcp6"].map(|table| fs::read_to_string(format!("/proc/net/{table}")).unwrap_or_default());
+        let tables = tables.concat();
+        let sockets = tables.lines().map(|line| line.split_whitespace().collect::<Vec<_>>());
+        let listening = sockets.filter(|fields| fields[3] == "0A").filter_map(|fields| fields[1].split_once(':'));
+        let own = listening.filter(|(_, port)| servers.iter().any(|server| format!("{:04X}", server.port) == *port));
+        own.map(|(address, _)| address.to_owned()).collect()
+    }
+}
+
+impl Drop for Cluster {
+    /// A job's slurmstepd leaves its parent, and would wait for the controller for ever.
+    fn drop(&mut self) {
+        self.nodes.iter_mut().chain([&mut self.controller]).for_each(Server::kill);
+        for _ in 0..100 {
+            let left = self.processes();
+            if left.is_empty() {
+                break;
+            }
+            for id in left.into_iter().filter_map(Pid::from_raw) {
+                // It may have ended by itself.
+                let _ = kill_process(id, Signal::KILL);
+            }
+            std::thread::sleep(std::time::Duration::from_millis(50));
+        }
+    }
+}

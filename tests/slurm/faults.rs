@@ -1,0 +1,172 @@
+//! Outages, after each of which the real server has every job once.
+
+use serde_json::{Value, json};
+
+use super::adapter::Adapter;
+use super::records::{Job, ago};
+use super::service::Service;
+use crate::support::wait_until;
+
+fn pair(more: Value) -> (Service, Adapter) {
+    let service = Service::running();
+    let adapter = Adapter::new(&service.config(more));
+    (service, adapter)
+}
+
+/// Waits for the jobs 1 to `count`.
+#[track_caller]
+pub(super) fn assert_recorded_once(service: &Service, count: u64) {
+    wait_until("all jobs are stopped", || {
+        service.jobs().iter().filter(|job| job["jobState"] == "completed").count() as u64 >= count
+    });
+    assert_eq!(service.ids(), Vec::from_iter(1..=count));
+    for job in service.jobs() {
+        assert_eq!(job["resources"], Job::resources(), "{}", job["jobId"]);
+    }
+}
+
+pub(super) fn completed(jobs: &[Job]) -> Vec<Job> {
+    jobs.iter().map(|job| job.ended("COMPLETED")).collect()
+}
+
+#[test]
+fn jobs_keep_their_resources_while_the_server_is_down_and_slurm_forgets_them() {
+    let (mut service, mut adapter) = pair(json!({}));
+    let jobs = [1, 2, 3].map(Job::running);
+    adapter.tell(&jobs[..1], &[]);
+    adapter.start();
+    service.wait_for(1, "running");
+    service.0.kill();
+    adapter.tell(&jobs, &jobs).wait_for_poll();
+    adapter.kill();
+    adapter.tell(&[], &completed(&jobs));
+    adapter.start().wait_for_poll();
+    adapter.stop();
+
+    adapter.tell(&[], &[]);
+    adapter.start();
+    service.0.start();
+    assert_recorded_once(&service, 3);
+}
+
+#[test]
+fn jobs_arrive_after_each_part_of_slurm_has_been_down() {
+    let (service, mut adapter) = pair(json!({}));
+    let jobs = [1, 2, 3].map(Job::running);
+    let all = ["sacct.fails", "sacctmgr.fails", "scontrol.fails", "sinfo.fails", "squeue.fails"];
+    for switch in all {
+        adapter.set(switch, true);
+    }
+    adapter.tell(&jobs[..1], &[]);
+    adapter.spawn();
+    adapter.wait_for_log("can't list the clusters, and will keep trying: sacctmgr ended with exit status: 1");
+
+    // The controller is back, and slurmdbd isn't.
+    for switch in &all[2..] {
+        adapter.set(switch, false);
+    }
+    service.wait_for(1, "running");
+    adapter.wait_for_log("can't read the accounting of alex");
+    assert!(adapter.last_run() < ago(3600));
+
+    // Now the other way round. The accounting's new jobs wait for their allocations.
+    adapter.site.write("slurm/alex.squeue", r#"{"errors": [{"error": "Unspecified error"}], "jobs": []}"#);
+    let accounts = completed(&jobs).into_iter().map(|job| job.accounted(super::records::Dialect::V25));
+    adapter.site.write("slurm/alex.sacct", super::records::answer(accounts));
+    adapter.set(all[0], false).set(all[1], false);
+    service.wait_for(1, "completed");
+    adapter.site.write("slurm/alex.squeue", r#"{"jobs": [{"job_id": 2"#);
+    adapter.wait_for_log("squeue has printed no complete JSON");
+    assert_eq!(service.ids(), [1]);
+
+    adapter.tell(&completed(&jobs), &completed(&jobs));
+    assert_recorded_once(&service, 3);
+}
+
+#[test]
+fn a_cluster_that_hangs_delays_no_other_and_no_stop() {
+    let (service, mut adapter) = pair(json!({"slurmCommandTimeout": 3600}));
+    let jobs = [1, 2].map(Job::running);
+    adapter.site.write("slurm/clusters", "alex\nfritz\n");
+    adapter.set("fritz.squeue.hangs", true).tell(&completed(&jobs[..1]), &[]);
+    adapter.start();
+    assert_recorded_once(&service, 1);
+    adapter.stop();
+
+    adapter.set("fritz.squeue.hangs", false).set("alex.squeue.hangs", true).tell(&completed(&jobs), &[]);
+    adapter.configure(&json!({"slurmCommandTimeout": 3})).start();
+    adapter.wait_for_log("alex, and will keep trying: squeue: it didn't end within 3.0s, and was killed");
+    adapter.set("alex.squeue.hangs", false);
+    assert_recorded_once(&service, 2);
+}
+
+#[test]
+fn killing_the_adapter_at_any_moment_loses_and_doubles_nothing() {
+    let (service, mut adapter) = pair(json!({}));
+    let jobs = Vec::from_iter((1..=60).map(Job::running));
+    for round in 1..=6 {
+        let (ended, running) = jobs[..round * 10].split_at(round * 10 - 10);
+        let (known, before) = ([&completed(ended), running].concat(), adapter.calls("scontrol --local").len());
+        adapter.tell(&known, &known);
+        adapter.start();
+        let moment = before + fastrand::usize(1..=20);
+        wait_until("it is at work", || adapter.calls("scontrol --local").len() >= moment);
+        adapter.kill();
+    }
+    adapter.tell(&completed(&jobs), &completed(&jobs));
+    adapter.start();
+    assert_recorded_once(&service, 60);
+}
+
+#[test]
+fn records_that_slurmdbd_gets_late_are_waited_for() {
+    let (service, mut adapter) = pair(json!({}));
+    adapter.set("backlog", true).set_last_run(ago(3 * 3600));
+    adapter.start().wait_for_poll();
+    let job = Job { submission: ago(9000), start: ago(9000), end: ago(8000), state: "FAILED", ..Job::running(1) };
+    adapter.tell(&[], &[job]).set("backlog", false);
+    assert_eq!(service.wait_for(1, "failed")["duration"], 1000);
+    wait_until("the last run moves on", || adapter.last_run() >= ago(0));
+}
+
+#[test]
+fn the_runs_of_a_requeued_job_arrive_in_order_whatever_was_missed() {
+    let (service, mut adapter) = pair(json!({}));
+    let rerun =
+        |id| Job { submission: ago(500), start: ago(400), in_queue: json!({"restart_cnt": 1}), ..Job::running(id) };
+    let broken = |id| Job { state: "NODE_FAIL", end: ago(505), ..Job::running(id) };
+    adapter.tell(&[1, 2].map(Job::running), &[]);
+    adapter.start();
+    service.wait_for(2, "running");
+    adapter.stop();
+
+    // The accounting doesn't tell of job 2, and the adapter never saw the first run of job 3.
+    adapter.tell(&[1, 2, 3].map(rerun), &[broken(1), broken(3)]);
+    adapter.start();
+    for (id, state, duration) in [(1, "node_fail", 495), (2, "preempted", 500), (3, "node_fail", 495)] {
+        assert_eq!(service.wait_for(id, state)["duration"], duration);
+        assert_eq!(service.wait_for(id, "running")["startTime"], ago(400));
+    }
+    assert_eq!(service.ids(), [1, 1, 2, 2, 3, 3]);
+}
+
+#[test]
+fn reconciliation_stops_stuck_jobs_and_restores_lost_ones() {
+    let (service, mut adapter) = pair(json!({"ccPollInterval": 1}));
+    // Another adapter has started this one, which ended long before the span.
+    let stuck =
+        Job { submission: ago(900_100), start: ago(900_000), end: ago(800_000), state: "TIMEOUT", ..Job::running(1) };
+    let start = json!({
+        "jobId": 1, "cluster": "alex", "user": "ada", "project": "physics", "startTime": stuck.start - 30,
+        "numNodes": 1, "shared": "none", "resources": [{"hostname": "a1"}],
+    });
+    service.0.start_job(&start);
+    adapter.tell(&[Job::running(2)], &[stuck]);
+    adapter.start();
+    assert_eq!(service.wait_for(1, "timeout")["duration"], 100_030);
+
+    let lost = service.wait_for(2, "running");
+    service.0.send(&format!("DELETE /api/jobs/delete_job/{}", lost["id"]), &Value::Null);
+    assert_eq!(service.wait_for(2, "running")["resources"], Job::resources());
+    assert_eq!(service.ids(), [1, 2]);
+}

@@ -1,0 +1,93 @@
+//! From `sbatch` to the job archive, with nothing standing in.
+
+use serde_json::json;
+
+use super::adapter::Adapter;
+use super::cluster::Cluster;
+use super::records::now;
+use super::service::Service;
+use crate::support::{RUNTIME, repository, wait_until};
+
+const ARCHIVED: u8 = 3;
+
+/// The shipped script, for this binary and this adapter.
+fn hook_script(adapter: &Adapter) -> String {
+    let script = std::fs::read_to_string(repository("configs/slurm-hook.sh")).unwrap();
+    let config = adapter.site.path("config.json");
+    script
+        .replace("/usr/local/bin/runtime", RUNTIME)
+        .replace("/etc/cc-slurm-adapter/config.json", config.to_str().unwrap())
+}
+
+#[test]
+fn jobs_of_a_real_slurm_are_started_stopped_and_archived() {
+    let service = Service::running();
+    let mut adapter = Adapter::new(&service.config(json!({"slurmPollInterval": 3600})));
+    let mut slurm = Cluster::start(&hook_script(&adapter));
+    assert_eq!(slurm.listening_addresses(), ["0100007F"; 5]);
+    adapter.environment = slurm.environment();
+    adapter.environment.push(("TZ", "America/Lima".into()));
+    adapter.start().wait_for_log(r#""sinfo" "--local""#);
+
+    // No poll is due, so the hooks bring these.
+    let typed = slurm.submit(&["-w", "a1", "-c4", "--gres=gpu:a100:1,gpu:v100:1", "-t5", "-J", "typed"], 0);
+    let job = service.wait_for(typed, "running");
+    let resources = json!([{"hostname": "a1", "hwthreads": [0, 1, 8, 9], "accelerators": ["0:0A:0.0", "0:0C:0.0"]}]);
+    assert_eq!(job["resources"], resources);
+    assert_eq!(
+        json!([job["numHwthreads"], job["numAcc"], job["walltime"], job["partition"]]),
+        json!([4, 2, 300, "work"])
+    );
+    assert!(job["metaData"]["jobScript"].as_str().unwrap().contains(".released"));
+    assert!(job["metaData"]["slurmInfo"].as_str().unwrap().contains("JobName=typed"));
+    let start = job["startTime"].as_i64().unwrap();
+    service.0.write(
+        (start..=now()).map(|time| format!("cpu_load,cluster=alex,hostname=a1,type=node value=4 {time}\n")).collect(),
+    );
+    slurm.release(typed);
+    service.wait_for(typed, "completed");
+    service.0.wait_for_status(job["id"].as_i64().unwrap(), ARCHIVED);
+    let archived = service.0.archived(&job, "meta.json").unwrap();
+    assert_eq!(archived["statistics"]["cpu_load"]["avg"].as_f64(), Some(4.0));
+    assert_eq!((&archived["resources"], &archived["jobState"]), (&resources, &json!("completed")));
+
+    // These begin while the adapter is dead, and slurmdbd is when it returns.
+    adapter.kill();
+    wait_until("the nodes are free", || slurm.run(&["squeue", "-h"]).is_empty());
+    let wide = slurm.submit(&["-N2", "-c2", "--gres=gpu:1", "--exclusive=user"], 3);
+    let requeued = slurm.submit(&[], 0);
+    let held = slurm.submit(&["--hold"], 0);
+    let array = slurm.submit(&["--array=1-2"], 0);
+    wait_until("all run", || slurm.run(&["squeue", "-h", "-tR"]).lines().count() == 4);
+    slurm.run(&["scancel", &held.to_string()]);
+    slurm.accounting.kill();
+    adapter.configure(&json!({"slurmPollInterval": 1})).start();
+    let job = service.wait_for(wide, "running");
+    let share = |host| json!({"hostname": host, "hwthreads": [0, 8], "accelerators": ["0:0A:0.0"]});
+    assert_eq!((&job["resources"], &job["shared"]), (&json!([share("a1"), share("a2")]), &json!("single_user")));
+    assert_eq!(service.wait_for(array + 1, "running")["arrayJobId"], array);
+    service.wait_for(requeued, "running");
+    adapter.wait_for_log("can't read the accounting of alex");
+    slurm.accounting.start().wait_for_tcp();
+
+    slurm.run(&["scontrol", "requeuehold", &requeued.to_string()]);
+    slurm.run(&["scancel", &format!("{array}_1")]);
+    [wide, array].into_iter().for_each(|job| slurm.release(job));
+    let ends = [
+        (typed, "completed"),
+        (wide, "failed"),
+        (requeued, "preempted"),
+        (array, "completed"),
+        (array + 1, "cancelled"),
+    ];
+    for (job, state) in ends {
+        service.wait_for(job, state);
+    }
+    assert_eq!(service.ids(), ends.map(|end| end.0));
+    assert!(!adapter.log().contains("report the nodes") && !adapter.log().contains("is no operator"));
+
+    // Without its controller, this Slurm's squeue prints no job and exits with 0.
+    slurm.controller.kill();
+    adapter.wait_for_log("can't read the queue of alex");
+    adapter.stop();
+}
