@@ -26,6 +26,8 @@ mod servers;
 #[cfg(feature = "store")]
 mod serving;
 mod sinks;
+#[cfg(all(feature = "server", feature = "slurm"))]
+mod slurm;
 mod solanum;
 #[cfg(feature = "store")]
 mod store;

@@ -23,6 +23,7 @@ const GO_FLAGS: &[&str] = &[
     "import-job",
     "archive",
     "workers",
+    "debug",
 ];
 
 /// Likewise, and these may end in `=true` or `=false`.
@@ -38,6 +39,7 @@ const GO_SWITCHES: &[&str] = &[
     "migrate-db",
     "sync-ldap",
     "dry-run",
+    "daemon",
 ];
 
 /// Where cc-metric-collector looks without `-config`.
@@ -94,6 +96,9 @@ pub(crate) enum Command {
     #[cfg(feature = "server")]
     #[command(subcommand)]
     Archive(crate::server::archive::Command),
+    /// Feed Slurm's jobs to the job service, or tell that daemon of a job from a prolog or an epilog
+    #[cfg(feature = "slurm")]
+    Slurm(crate::slurm::Options),
     /// Make a pair of Ed25519 keys, for tokens or for signing modules
     Keys(keys::KeysOptions),
     /// Make a token

@@ -16,6 +16,7 @@ mod worker;
 pub use clock::{now, now_in_seconds};
 pub use command::{
     CommandError, CommandLimits, Finished, cancel_commands, commands_are_cancelled, end_commands, run_command,
+    stream_command,
 };
 pub use guard::{Guard, Stuck};
 pub use host::{Host, Hwthread, path_of};
