@@ -4,31 +4,44 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use ccrt_jobs::Service;
-use ccrt_network::{Bodies, Encoding, Handler, Request, Response};
+use ccrt_network::{Bodies, Encoding, Handler, Request, Response, reply_as};
 use hyper::StatusCode;
 use tokio::sync::Semaphore;
 
-use crate::Keys;
-use crate::call::{Call, Outcome, Refusal};
+use crate::call::{Call, JSON, Outcome, Refusal, json};
 use crate::config::Options;
+use crate::login::{Logins, session};
 use crate::routes::{self, Action};
 use crate::tokens::Verifier;
+use crate::{Audience, Keys, browser};
 
-/// For all but the store's routes. It holds the start of a job on 10,000 nodes, with its script.
-const MAX_BODY_BYTES: usize = 32 << 20;
 const TIME_FOR_BODY: Duration = Duration::from_secs(30);
-
-/// Handlers block, and so many run at a time.
-const THREADS: usize = 16;
 
 pub(crate) struct App {
     pub(crate) service: Arc<Service>,
     pub(crate) options: Options,
+    pub(crate) logins: Logins,
     pub(crate) keys: Keys,
     pub(crate) verifier: Verifier,
     store: ccrt_store::Api,
+    graphql: ccrt_graphql::Api,
+    /// Neither a flood of logins nor slow pages can hold up the start of a job.
+    strangers: Lane,
+    members: Lane,
+    operators: Lane,
+}
+
+/// The limits of one kind of caller.
+struct Lane {
     bodies: Bodies,
+    /// Handlers block, and so many run at a time.
     threads: Arc<Semaphore>,
+}
+
+impl Lane {
+    fn new(max_body_bytes: usize, threads: usize) -> Self {
+        Self { bodies: Bodies::new(max_body_bytes, TIME_FOR_BODY), threads: Semaphore::new(threads).into() }
+    }
 }
 
 /// What the listener serves.
@@ -36,32 +49,77 @@ pub(crate) struct Entrance(pub(crate) Arc<App>);
 
 impl Handler for Entrance {
     async fn handle(&self, request: &mut Request) -> Response {
-        self.0.answer(request).await.unwrap_or_else(Response::from)
+        let (app, mut call) = (&self.0, Call::of(request));
+        let route = routes::find(&mut call);
+        let is_for_a_browser =
+            route.as_ref().map_or(call.header("accept").contains("text/html"), |route| route.0 == Audience::Browsers);
+        let outcome = match route {
+            Ok((audience, None)) => match app.admit(&mut call, audience).await {
+                Ok(()) => return app.store.handle(request).await,
+                Err(refusal) => Err(refusal),
+            },
+            Ok((audience, Some(action))) => app.answer(request, &mut call, audience, action).await,
+            Err(refusal) => Err(refusal),
+        };
+        if let Err(Refusal(status, reason)) = &outcome
+            && status.is_server_error()
+        {
+            tracing::warn!("{} {}: {reason}", call.method, call.path);
+        }
+        let outcome = match outcome {
+            Err(refusal) if is_for_a_browser => {
+                app.blocking(Audience::Browsers, move |app| Ok(app.explain(&call, refusal))).await
+            }
+            outcome => outcome,
+        };
+        let mut response = outcome.unwrap_or_else(Response::from);
+        browser::guard(&mut response);
+        response
     }
 }
 
 impl App {
-    pub(crate) fn new(service: Arc<Service>, store: ccrt_store::Api, options: Options, keys: Keys) -> Self {
-        let (bodies, threads) = (Bodies::new(MAX_BODY_BYTES, TIME_FOR_BODY), Semaphore::new(THREADS).into());
-        Self { service, options, keys, verifier: Verifier::default(), store, bodies, threads }
+    pub(crate) fn new(
+        service: Arc<Service>,
+        store: ccrt_store::Api,
+        options: Options,
+        logins: Logins,
+        keys: Keys,
+    ) -> Self {
+        // The start of a job on 10,000 nodes fits, with its script.
+        let (strangers, members, operators) = (Lane::new(64 << 10, 8), Lane::new(1 << 20, 16), Lane::new(32 << 20, 16));
+        let (verifier, graphql) = Default::default();
+        Self { service, options, logins, keys, verifier, store, graphql, strangers, members, operators }
     }
 
-    async fn answer(self: &Arc<Self>, request: &mut Request) -> Outcome {
-        let mut call = Call::of(request);
-        let (audience, action) = routes::find(&mut call)?;
-        self.admit(&mut call, audience).await?;
-        let Action::Run(handler) = action else { return Ok(self.store.handle(request).await) };
-        call.body = self
-            .bodies
-            .read_or_refuse(request, Encoding::Identity)
-            .await
-            .map_err(|(status, why)| Refusal(status, why))?;
-        self.blocking(move |app| {
-            let mut response = handler(app, &call).inspect_err(|Refusal(status, reason)| {
-                if status.is_server_error() {
-                    tracing::warn!("{} {}: {reason}", call.method, call.path);
-                }
-            })?;
+    fn lane(&self, audience: Audience) -> &Lane {
+        match audience {
+            Audience::Anyone => &self.strangers,
+            Audience::Scripts | Audience::Members | Audience::Browsers => &self.members,
+            Audience::Operators | Audience::Reporters | Audience::Writers => &self.operators,
+        }
+    }
+
+    async fn answer(
+        self: &Arc<Self>,
+        request: &mut Request,
+        call: &mut Call,
+        audience: Audience,
+        action: Action,
+    ) -> Outcome {
+        self.admit(call, audience).await?;
+        let body = self.lane(audience).bodies.read_or_refuse(request, Encoding::Identity).await;
+        let call = Call { body: body.map_err(|(status, why)| Refusal(status, why))?, ..call.clone() };
+        if call.has_session {
+            session::require_own_page(&call)?;
+        }
+        self.blocking(audience, move |app| {
+            let mut response = match action {
+                Action::Run(handler) => handler(app, &call)?,
+                Action::Page(render) => browser::page(StatusCode::OK, app.visit(&call, render)?),
+                Action::Plots(render) => reply_as(JSON, StatusCode::OK, app.visit(&call, render)?),
+                Action::GraphQl => json(&app.graphql.execute(app.service.clone(), call.viewer.clone(), &call.body)?)?,
+            };
             call.compress(&mut response);
             Ok(response)
         })
@@ -70,9 +128,10 @@ impl App {
 
     pub(crate) async fn blocking<T: Send + 'static>(
         self: &Arc<Self>,
+        audience: Audience,
         work: impl FnOnce(&Self) -> Outcome<T> + Send + 'static,
     ) -> Outcome<T> {
-        let (app, turn) = (self.clone(), self.threads.clone().acquire_owned().await);
+        let (app, turn) = (self.clone(), self.lane(audience).threads.clone().acquire_owned().await);
         let working = tokio::task::spawn_blocking(move || {
             let _turn = turn;
             work(&app)

@@ -75,6 +75,10 @@ pub(crate) struct Call {
     pub(crate) body: Bytes,
     /// Nobody, until the gate has admitted someone.
     pub(crate) viewer: Viewer,
+    /// Whether a cookie has admitted them, and not a token.
+    pub(crate) has_session: bool,
+    /// Whether that session is the one of a user in the database.
+    pub(crate) has_account: bool,
 }
 
 fn pairs(encoded: &[u8]) -> Vec<(String, String)> {
@@ -96,6 +100,8 @@ impl Call {
                 .and_then(|caller| if let Caller::Remote(address) = caller { Some(*address) } else { None }),
             body: Bytes::new(),
             viewer: Viewer::default(),
+            has_session: false,
+            has_account: false,
         }
     }
 

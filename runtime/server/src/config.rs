@@ -9,6 +9,7 @@ use ccrt_network::{Address, Bodies, Listener, Place};
 use ccrt_store::Engine;
 use ipnet::IpNet;
 
+use crate::login::Logins;
 use crate::nats::Subjects;
 use crate::tokens::TokenOptions;
 
@@ -16,8 +17,19 @@ const DEFAULT_PORT: u16 = 8080;
 
 /// Before version 1.5, these were at the top with the keys of `main`.
 const AUTH_SECTIONS: [&str; 3] = ["jwts", "ldap", "oidc"];
-const OTHER_SECTIONS: [&str; 9] =
-    ["archive", "auth", "clusters", "cron", "metric-store", "metric-store-external", "metrics", "modules", "nats"];
+const OTHER_SECTIONS: &[&str] = &[
+    "agents",
+    "fleet",
+    "archive",
+    "auth",
+    "clusters",
+    "cron",
+    "metric-store",
+    "metric-store-external",
+    "metrics",
+    "modules",
+    "nats",
+];
 
 const MAIN_ALIASES: [(&str, &str); 7] = [
     ("https-cert-file", "cert_file"),
@@ -44,6 +56,7 @@ pub struct Config {
     pub(crate) listener: Listener,
     pub(crate) bodies: Bodies,
     pub(crate) subjects: Subjects,
+    pub(crate) logins: Logins,
     pub(crate) options: Options,
 }
 
@@ -54,6 +67,7 @@ pub(crate) struct Options {
     pub(crate) allowed_addresses: Option<Vec<IpNet>>,
     pub(crate) machine_states: Option<PathBuf>,
     pub(crate) tokens: TokenOptions,
+    pub(crate) pages: ccrt_web::Options,
 }
 
 impl Config {
@@ -70,7 +84,9 @@ impl Config {
         let (mut main, mut auth) = (main.table()?, auth.table()?);
         let address = Address::read(&mut main, "addr", (Some("127.0.0.1"), Some(DEFAULT_PORT)))?;
         let engine = Engine::read(&mut top, &mut main)?;
+        let (logins, tokens) = Logins::read(&mut auth, &mut main)?;
         let config = Self {
+            logins,
             jobs: ccrt_jobs::Config::read(&mut top, &mut main)?,
             user: main.optional("user")?,
             group: main.optional("group")?,
@@ -83,7 +99,8 @@ impl Config {
                 is_secure: main.child("cert_file").is_some(),
                 allowed_addresses: read_addresses(&main.or_default::<Vec<Node>>("api-allowed-ips")?)?,
                 machine_states: main.optional("machine-state-dir")?,
-                tokens: TokenOptions::read(&auth.section("jwts"))?,
+                tokens,
+                pages: ccrt_web::Options::read(&mut top, &mut main)?,
             },
         };
         main.ignore(&["disable-authentication"], "everyone needs a login or a token");
@@ -106,6 +123,12 @@ impl Config {
     /// How long a new token lasts, unless for ever.
     pub fn token_lifetime(&self) -> Option<Duration> {
         self.options.tokens.max_age
+    }
+
+    /// Adds the users of its LDAP directory to the database.
+    pub fn sync_directory(&self, database: &ccrt_jobs::Database) -> ccrt_jobs::Result<()> {
+        let directory = self.logins.directory.as_ref();
+        directory.ok_or_else(|| ccrt_jobs::Error::invalid("auth.ldap", "there is no such section"))?.sync(database)
     }
 
     /// Where a browser finds it.

@@ -7,6 +7,7 @@ use hyper::StatusCode;
 
 use crate::app::App;
 use crate::call::{Call, Outcome, Refusal};
+use crate::login::session;
 
 /// Who may use a route.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -19,8 +20,12 @@ pub enum Audience {
     Writers,
     /// A token with `api`.
     Scripts,
-    /// A token with any role but `anonymous`.
+    /// A session or a token, with any role but `anonymous`.
     Members,
+    /// The same, for pages. Anyone else is sent to log in.
+    Browsers,
+    /// Logins, and the pages' own files.
+    Anyone,
 }
 
 impl Audience {
@@ -33,7 +38,8 @@ impl Audience {
                 (has_api_with(&[Admin, Manager, User]), "the role api, alone or with admin, manager or user")
             }
             Self::Scripts => (has_api_with(&[Admin, Support, Manager, User]), "the role api"),
-            Self::Members => (viewer.has_any(&[Admin, Support, Manager, User, Api]), "a role"),
+            Self::Anyone => return Ok(()),
+            Self::Members | Self::Browsers => (viewer.has_any(&[Admin, Support, Manager, User, Api]), "a role"),
         };
         holds.then_some(()).ok_or(need)
     }
@@ -52,10 +58,22 @@ impl App {
         }) {
             return Err(unauthorized("your address isn't in \"api-allowed-ips\""));
         }
-        let header =
-            [call.header("x-auth-token"), call.header("authorization")].into_iter().find(|header| !header.is_empty());
-        let header = header.ok_or_else(|| unauthorized("send a JWT as \"Authorization: Bearer TOKEN\""))?;
-        call.viewer = self.bearer(ccrt_auth::bearer_token(header), audience).await?;
+        // A proxy's basic authentication uses that header too.
+        let header = [call.header("x-auth-token"), call.header("authorization")]
+            .into_iter()
+            .find(|header| !header.is_empty() && !header.starts_with("Basic "));
+        let takes_sessions = [Audience::Members, Audience::Browsers].contains(&audience);
+        match (header, takes_sessions.then(|| session::digest(call)).flatten()) {
+            _ if audience == Audience::Anyone => {}
+            (Some(header), _) => call.viewer = self.bearer(ccrt_auth::bearer_token(header), audience).await?,
+            (None, Some(digest)) => {
+                let found = self.blocking(audience, move |app| Ok(app.service.database.session(&digest)?)).await?;
+                (call.viewer, call.has_account) =
+                    found.ok_or_else(|| unauthorized("the session has ended; log in anew"))?;
+                call.has_session = true;
+            }
+            (None, None) => return Err(unauthorized("send a JWT as \"Authorization: Bearer TOKEN\"")),
+        }
         audience.admits(&call.viewer).map_err(|need| unauthorized(format!("this needs {need}")))
     }
 
@@ -67,7 +85,7 @@ impl App {
         if !options.validates_user && !viewer.has_any(&[Role::Manager]) {
             return Ok(viewer);
         }
-        self.blocking(move |app| match app.service.database.user(&viewer, &viewer.name)? {
+        self.blocking(audience, move |app| match app.service.database.user(&viewer, &viewer.name)? {
             stored if app.options.tokens.validates_user => {
                 stored.map(Viewer::from).ok_or_else(|| unauthorized("the token's user is unknown"))
             }

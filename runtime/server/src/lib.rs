@@ -7,9 +7,12 @@
 //! `docs/server.md` lists the keys and the routes.
 
 mod app;
+mod browser;
 mod call;
 mod config;
+mod forms;
 mod gate;
+mod login;
 mod nats;
 mod rest;
 mod routes;
@@ -23,6 +26,11 @@ pub use server::Server;
 pub use tokens::Keys;
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
+
+/// A variable of the environment, unless it is empty.
+pub fn variable(name: &str) -> Option<String> {
+    std::env::var(name).ok().filter(|value| !value.is_empty())
+}
 
 fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)

@@ -1,31 +1,39 @@
 //! Every route, and who may use it.
 
 use ccrt_jobs::Error;
+use ccrt_web::{Visit, pages, plots};
 use hyper::StatusCode;
 use percent_encoding::percent_decode_str;
 
-use self::Action::{Run, Store};
-use crate::Audience::{self, Members, Operators, Reporters, Scripts, Writers};
+use self::Action::{GraphQl, Page, Plots, Run};
+use crate::Audience::{self, Anyone, Browsers, Members, Operators, Reporters, Scripts, Writers};
 use crate::app::App;
 use crate::call::{Call, Outcome, Refusal};
+use crate::login::{self, session};
 use crate::rest::{jobs, lifecycle, site, tags, users};
+use crate::{browser, forms};
 
+/// What answers, on a thread that may block.
 #[derive(Clone, Copy)]
 pub(crate) enum Action {
-    /// On a thread that may block.
     Run(fn(&App, &Call) -> Outcome),
-    /// The embedded store answers.
-    Store,
+    Page(fn(&Visit<'_>) -> ccrt_jobs::Result<String>),
+    Plots(fn(&Visit<'_>) -> ccrt_jobs::Result<Vec<u8>>),
+    GraphQl,
 }
+
+/// Those that the embedded store answers.
+const STORE_ROUTES: &[(&str, &str, Audience)] = &[
+    ("POST", "/api/write", Writers),
+    ("GET POST", "/api/query", Operators),
+    ("POST", "/api/free", Operators),
+    ("GET POST", "/api/debug", Operators),
+    ("GET", "/api/status", Operators),
+    ("GET", "/api/healthcheck", Operators),
+];
 
 /// Methods, path, audience and action. `*` is any one part, and the first route that fits counts.
 const ROUTES: &[(&str, &str, Audience, Action)] = &[
-    ("POST", "/api/write", Writers, Store),
-    ("GET POST", "/api/query", Operators, Store),
-    ("POST", "/api/free", Operators, Store),
-    ("GET POST", "/api/debug", Operators, Store),
-    ("GET", "/api/status", Operators, Store),
-    ("GET", "/api/healthcheck", Operators, Store),
     ("POST", "/api/healthcheck", Reporters, Run(site::report_nodes)),
     ("POST PUT", "/api/nodestate", Operators, Run(site::report_nodes)),
     ("GET", "/api/nodestate", Operators, Run(site::nodes)),
@@ -62,11 +70,43 @@ const ROUTES: &[(&str, &str, Audience, Action)] = &[
     ("POST", "/config/notice", Members, Run(site::set_notice)),
     ("GET", "/frontend/jwt", Members, Run(users::token)),
     ("POST", "/frontend/configuration", Members, Run(users::configure)),
+    ("POST", "/query", Members, GraphQl),
+    ("GET POST", "/login", Anyone, Run(login::log_in)),
+    ("GET POST", "/jwt-login", Anyone, Run(login::log_in)),
+    ("GET", "/oidc-login", Anyone, Run(login::go_to_provider)),
+    ("GET", "/oidc-callback", Anyone, Run(login::return_from_provider)),
+    ("GET", "/static/*", Anyone, Run(browser::asset)),
+    ("POST", "/logout", Browsers, Run(session::log_out)),
+    ("GET", "", Browsers, Run(browser::start)),
+    ("GET", "/monitoring/jobs", Browsers, Page(pages::jobs)),
+    ("GET", "/monitoring/job/*", Browsers, Page(pages::job)),
+    ("GET", "/monitoring/job/*/plots", Members, Plots(plots::job)),
+    ("POST", "/monitoring/job/*/tags", Browsers, Run(forms::tag)),
+    ("GET", "/monitoring/users", Browsers, Page(pages::users)),
+    ("GET", "/monitoring/projects", Browsers, Page(pages::projects)),
+    ("GET", "/monitoring/systems", Browsers, Page(pages::clusters)),
+    ("GET", "/monitoring/systems/*", Browsers, Page(pages::cluster)),
+    ("GET", "/monitoring/systems/*/plots", Members, Plots(plots::cluster)),
+    ("GET", "/monitoring/node/*/*", Browsers, Page(pages::node)),
+    ("GET", "/monitoring/node/*/*/plots", Members, Plots(plots::node)),
+    ("GET", "/modules", Browsers, Page(pages::modules)),
+    ("GET", "/config", Browsers, Page(pages::settings)),
+    ("POST", "/config/add", Browsers, Run(forms::add_user)),
+    ("POST", "/config/edit", Browsers, Run(forms::edit_user)),
+    ("POST", "/config/remove", Browsers, Run(forms::remove_user)),
+    ("POST", "/config/announce", Browsers, Run(forms::announce)),
+    ("POST", "/config/token", Browsers, Run(forms::token)),
+    ("POST", "/config/password", Browsers, Run(forms::change_password)),
 ];
+
+fn all() -> impl Iterator<Item = (&'static str, &'static str, Audience, Option<Action>)> {
+    let of_store = STORE_ROUTES.iter().map(|&(methods, path, audience)| (methods, path, audience, None));
+    of_store.chain(ROUTES.iter().map(|&(methods, path, audience, action)| (methods, path, audience, Some(action))))
+}
 
 /// Each method and path, in which `*` is any one part.
 pub fn routes() -> impl Iterator<Item = (&'static str, &'static str)> {
-    ROUTES.iter().flat_map(|&(methods, path, ..)| methods.split(' ').map(move |method| (method, path)))
+    all().flat_map(|(methods, path, ..)| methods.split(' ').map(move |method| (method, path)))
 }
 
 /// The parts of `path` that the pattern leaves open, if it fits.
@@ -82,15 +122,15 @@ fn arguments<'a>(pattern: &str, path: &'a str) -> Option<Vec<&'a str>> {
     parts.next().is_none().then_some(open)
 }
 
-/// Sets the call's arguments. A slash at the end of a path doesn't matter.
-pub(crate) fn find(call: &mut Call) -> Outcome<(Audience, Action)> {
+/// Sets the call's arguments. A slash at the end of a path doesn't matter. The store's routes have no action.
+pub(crate) fn find(call: &mut Call) -> Outcome<(Audience, Option<Action>)> {
     let (path, method) = (call.path.strip_suffix('/').unwrap_or(&call.path), call.method.as_str());
-    let fitting = || ROUTES.iter().filter_map(|route| Some((route, arguments(route.1, path)?)));
-    let Some((&(_, pattern, ..), _)) = fitting().next() else {
+    let fitting = || all().filter_map(|route| Some((route, arguments(route.1, path)?)));
+    let Some(((_, pattern, ..), _)) = fitting().next() else {
         return Err(Error::Missing("there is no such route".into()).into());
     };
     let same = || fitting().filter(|(route, _)| route.1 == pattern);
-    let Some((&(.., audience, action), open)) = same().find(|(route, _)| route.0.split(' ').any(|one| one == method))
+    let Some(((.., audience, action), open)) = same().find(|(route, _)| route.0.split(' ').any(|one| one == method))
     else {
         let methods: Vec<_> = same().flat_map(|(route, _)| route.0.split(' ')).collect();
         return Err(Refusal(StatusCode::METHOD_NOT_ALLOWED, format!("use {}", methods.join(", "))));

@@ -37,9 +37,22 @@ impl Server {
             subscription.start(store.clone(), stopper.subscribe(), running.clone()).map_err(io::Error::other)?;
         }
         config.subjects.start(&service, &stopper, &running)?;
+        if let Some((interval, directory)) =
+            config.logins.directory.clone().and_then(|one| Some((one.sync_interval?, one)))
+        {
+            let (service, stop) = (service.clone(), stopper.subscribe());
+            std::thread::Builder::new().name("ldap".into()).spawn(move || {
+                while !stop.is_requested() {
+                    directory
+                        .sync(&service.database)
+                        .unwrap_or_else(|error| tracing::error!("can't sync the users: {error}"));
+                    std::thread::sleep(interval);
+                }
+            })?;
+        }
         // The gate stands before it.
         let api = Api::new(store.clone(), Access::Open, config.bodies, false);
-        let app = Arc::new(App::new(service.clone(), api, config.options, keys));
+        let app = Arc::new(App::new(service.clone(), api, config.options, config.logins, keys));
         let serving = config.listener.serve(Arc::new(Entrance(app)), stopper.subscribe());
         ccrt_network::runtime()?.spawn(async move {
             serving.await.unwrap_or_else(|error| tracing::error!("can't serve: {error}"));

@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use ccrt_auth::{Claims, PrivateKey, PublicKey};
-use ccrt_config::{Node, Problem};
+use ccrt_config::{Problem, Table};
 use ccrt_jobs::{Error, Result, Role, User, now};
 use serde::Deserialize;
 use serde_json::Value;
@@ -15,14 +15,12 @@ use crate::lock;
 /// Checking a signature takes longer than most requests, and each node may have a token.
 const REMEMBERED_TOKENS: usize = 16_384;
 
-const ALIASES: [(&str, &str); 7] = [
+pub(crate) const ALIASES: [(&str, &str); 5] = [
     ("cookieName", "cookie-name"),
     ("validateUser", "validate-user"),
     ("forceJWTValidationViaDatabase", "validate-user"),
     ("trustedIssuer", "trusted-issuer"),
     ("trustedExternalIssuer", "trusted-issuer"),
-    ("syncUserOnLogin", "sync-user-on-login"),
-    ("updateUserOnLogin", "update-user-on-login"),
 ];
 
 /// The server's own keys.
@@ -50,15 +48,11 @@ pub(crate) struct TokenOptions {
 }
 
 impl TokenOptions {
-    pub(crate) fn read(section: &Node) -> Result<Self, Problem> {
-        let section = section.with_aliases(&ALIASES)?;
-        let mut keys = section.table()?;
-        let options = Self {
+    pub(crate) fn read(keys: &mut Table<'_>) -> Result<Self, Problem> {
+        Ok(Self {
             max_age: Some(keys.time_limit("max-age", Duration::ZERO)?).filter(|age| !age.is_zero()),
             validates_user: keys.or_default("validate-user")?,
-        };
-        keys.finish();
-        Ok(options)
+        })
     }
 }
 
@@ -71,6 +65,8 @@ pub(crate) struct Statement {
     /// A text, or `{"values": [...]}`.
     #[serde(default)]
     name: Value,
+    #[serde(default)]
+    pub(crate) iss: String,
     iat: Option<f64>,
     exp: Option<f64>,
 }
@@ -88,9 +84,12 @@ impl Statement {
     }
 
     /// One that doesn't say when it expires does so `max_age` after it was made.
+    pub(crate) fn end(&self, max_age: Option<Duration>) -> Option<i64> {
+        self.exp.or(self.iat.zip(max_age).map(|(start, age)| start + age.as_secs_f64())).map(|end| end as i64)
+    }
+
     pub(crate) fn has_expired(&self, max_age: Option<Duration>) -> bool {
-        let end = self.exp.or(self.iat.zip(max_age).map(|(start, age)| start + age.as_secs_f64()));
-        end.is_some_and(|end| end < now() as f64)
+        self.end(max_age).is_some_and(|end| end < now())
     }
 }
 

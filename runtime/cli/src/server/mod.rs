@@ -2,6 +2,7 @@
 
 pub(crate) mod archive;
 mod crew;
+mod first_start;
 mod site;
 pub(crate) mod user;
 
@@ -12,6 +13,7 @@ use ccrt_jobs::{Role, Service, User, Viewer};
 use ccrt_server::Server;
 use signal_hook::consts::SIGXFSZ;
 
+use self::first_start::EmbeddedAgent;
 use self::site::{Location, Site};
 use crate::store::{lasting_surroundings, serve_until_stopped};
 use crate::surroundings::surroundings;
@@ -62,6 +64,9 @@ struct Errands {
     /// Bring the database up to date, as every start does
     #[arg(long, alias = "no-server")]
     migrate_db: bool,
+    /// Add the LDAP directory's users
+    #[arg(long)]
+    sync_ldap: bool,
     /// Accepted without effect
     #[arg(long, hide = true, alias = "gops")]
     dev: bool,
@@ -74,6 +79,7 @@ impl Errands {
             || names.iter().all(|name| name.is_none())
                 && !self.init_db
                 && !self.migrate_db
+                && !self.sync_ldap
                 && self.import_job.is_empty()
     }
 
@@ -94,6 +100,7 @@ impl Errands {
             )?;
         }
         self.del_user.iter().try_for_each(|name| service.database.delete_user(&Viewer::service(), name))?;
+        self.sync_ldap.then(|| site.config.sync_directory(&service.database)).transpose()?;
         self.jwt.iter().try_for_each(|name| user::print_token(site, &service.database, name, None))?;
         let indexed = if self.init_db { archive::index(service, None, archive::WORKERS)? } else { Verdict::Success };
         Ok(Verdict::success_if([indexed, archive::add_jobs(service, &self.import_job)] == [Verdict::Success; 2]))
@@ -112,6 +119,10 @@ pub(crate) fn server(options: &Options) -> Result<Verdict> {
         site.config.bind()?;
     }
     site.become_its_user()?;
+    let is_first_start = serves && !site.has_file;
+    if is_first_start {
+        first_start::describe_this_machine(&site.config.jobs.archive)?;
+    }
     let service = Arc::new(Service::open(site.config.jobs.clone())?);
     let verdict = options.errands.run(&site, &service)?;
     if !serves {
@@ -120,8 +131,17 @@ pub(crate) fn server(options: &Options) -> Result<Verdict> {
     if service.clusters.0.is_empty() {
         tracing::warn!("{} has no cluster; `runtime archive import FILE` adds a cluster.json", service.config.archive);
     }
-    let (hooks, keys) = (site.config.engine.hooks(lasting_surroundings())?, site.keys()?);
-    serve_until_stopped(|| Ok(Server::start(site.config, service, hooks, keys)?), Server::stop)
+    let (hooks, keys, url) = (site.config.engine.hooks(lasting_surroundings())?, site.keys()?, site.config.url());
+    let start = || {
+        let server = Server::start(site.config, service.clone(), hooks, keys)?;
+        let agent = is_first_start.then(|| EmbeddedAgent::start(server.store().clone())).transpose()?;
+        is_first_start.then(|| first_start::appoint_administrator(&service.database, &url)).transpose()?;
+        Ok((agent, server))
+    };
+    serve_until_stopped(start, |(agent, server)| {
+        drop(agent);
+        server.stop()
+    })
 }
 
 fn check(Site { config, .. }: &Site) -> Result<Verdict> {

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, ensure};
 use ccrt_auth::{PrivateKey, PublicKey};
 use ccrt_config::Node;
-use ccrt_server::{Config, Keys};
+use ccrt_server::{Config, Keys, variable};
 use ccrt_system::Account;
 
 use crate::dotenv;
@@ -27,6 +27,7 @@ pub(crate) struct Location {
 
 pub(super) struct Site {
     pub(super) config: Config,
+    pub(super) has_file: bool,
 }
 
 impl Site {
@@ -38,7 +39,7 @@ impl Site {
                 file.map_or_else(|| Node::parse("the defaults", "{}", warnings), |file| Node::read(file, warnings));
             Config::read(&root?, listen)
         })?;
-        Ok(Self { config })
+        Ok(Self { config, has_file: file.is_some() })
     }
 
     /// Gives up root, so that all files are the account's.
@@ -56,7 +57,6 @@ impl Site {
 
     /// Those of the environment, or else those of a file that is made if need be.
     pub(super) fn keys(&self) -> Result<Keys> {
-        let variable = |name| std::env::var(name).ok().filter(|value| !value.is_empty());
         let public: Option<PublicKey> =
             variable("JWT_PUBLIC_KEY").map(|key| key.parse()).transpose().context("JWT_PUBLIC_KEY")?;
         let private = match (variable("JWT_PRIVATE_KEY"), public) {

@@ -26,7 +26,7 @@ fn role(field: &str, word: &str) -> Result<Role> {
 }
 
 /// From a form.
-pub(crate) fn create(app: &App, call: &Call) -> Result<String> {
+fn create(app: &App, call: &Call) -> Result<String> {
     call.viewer.require_admin()?;
     let [username, password, name, email, project] =
         ["username", "password", "name", "email", "project"].map(|key| call.field(key));
@@ -84,7 +84,9 @@ pub(crate) fn issue_token(app: &App, call: &Call) -> Result<String> {
     let username = Some(call.field("username")).filter(|name| !name.is_empty()).unwrap_or(call.viewer.name.clone());
     let user = app.service.database.user(&call.viewer, &username)?;
     // Otherwise a token could be traded for one that lasts longer, or has more roles.
-    call.viewer.require_admin()?;
+    if !call.has_account || username != call.viewer.name {
+        call.viewer.require_admin()?;
+    }
     let user = user.ok_or_else(|| Error::Missing(format!("username: there is no user {username:.100}")))?;
     app.keys.issue(&user, app.options.tokens.max_age)
 }

@@ -1,0 +1,93 @@
+//! A server without a configuration: it monitors this machine, and makes its own administrator.
+
+use std::path::Path;
+use std::sync::Arc;
+use std::thread::JoinHandle;
+
+use anyhow::Result;
+use ccrt_agent::{Agent, Control, Mode};
+use ccrt_config::Node;
+use ccrt_jobs::archive::Place;
+use ccrt_jobs::{Archive, Database, Role, User, Viewer};
+use ccrt_store::Store;
+use ccrt_system::{Host, Hwthread};
+use serde_json::{Value, json};
+
+use crate::logging::with_warnings;
+use crate::print;
+use crate::surroundings::surroundings;
+
+const CLUSTER: &str = "local";
+const ADMINISTRATOR: &str = "admin";
+const SECONDS: u32 = 5;
+
+const AGENT: &str = include_str!("first_start.json");
+
+/// Writes the cluster `local` anew, since the machine may have changed.
+pub(super) fn describe_this_machine(archive: &Place) -> Result<()> {
+    let (host, hwthreads) = (Host::default(), Host::default().hwthreads());
+    let parts = |number: fn(&Hwthread) -> u32| {
+        let mut parts = std::collections::BTreeMap::<_, Vec<_>>::new();
+        hwthreads.iter().for_each(|hwthread| parts.entry(number(hwthread)).or_default().push(hwthread.id));
+        parts.into_values().collect::<Vec<_>>()
+    };
+    let metric = |(name, prefix, base, scope, aggregation)| json!({"name": name, "unit": {"prefix": prefix, "base": base}, "scope": scope, "aggregation": aggregation, "timestep": SECONDS});
+    let metrics = [
+        ("cpu_user", "", "%", "hwthread", "avg"),
+        ("cpu_system", "", "%", "hwthread", "avg"),
+        ("cpu_iowait", "", "%", "hwthread", "avg"),
+        ("cpu_load", "", "", "node", "avg"),
+        ("mem_used", "G", "B", "node", "sum"),
+        ("net_bw", "", "B/s", "node", "sum"),
+    ];
+    let all: Vec<_> = hwthreads.iter().map(|hwthread| hwthread.id).collect();
+    let topology = json!({"node": all, "socket": parts(|one| one.socket), "memoryDomain": parts(|one| one.numa_domain), "core": parts(|one| one.core)});
+    let part = json!({"name": "this machine", "nodes": host.name(), "topology": topology});
+    let cluster = json!({"name": CLUSTER, "metricConfig": metrics.into_iter().map(metric).collect::<Value>(), "subClusters": [part]});
+    Ok(Archive::open(archive)?
+        .put_cluster(Path::new("this machine's cluster"), &serde_json::to_vec_pretty(&cluster)?)
+        .map(drop)?)
+}
+
+/// Unless there is one. Only its password's hash is kept.
+pub(super) fn appoint_administrator(database: &Database, url: &str) -> Result<()> {
+    if database
+        .users(&Viewer::service())?
+        .iter()
+        .any(|user| user.roles.contains(&Role::Admin) || user.username == ADMINISTRATOR)
+    {
+        return Ok(());
+    }
+    let user = User { username: ADMINISTRATOR.into(), roles: [Role::Admin, Role::Api].into(), ..User::default() };
+    let password = ccrt_auth::random_text(15)?;
+    database.add_user(&Viewer::service(), &user, &password)?;
+    print(&format!(
+        "Open {url} and log in. This is the only time that the password is shown.\nuser:     {ADMINISTRATOR}\npassword: {password}\n"
+    ))
+}
+
+/// An agent in the server's process. Dropping it stops it.
+pub(super) struct EmbeddedAgent(Arc<Control>, Option<JoinHandle<()>>);
+
+impl EmbeddedAgent {
+    pub(super) fn start(store: Arc<Store>) -> Result<Self> {
+        ccrt_store::register_open_store("server", store, CLUSTER.into());
+        let text = AGENT.replace("INTERVAL", &format!("{SECONDS}s"));
+        let surroundings = surroundings(None);
+        let agent = with_warnings(|warnings| {
+            Agent::configure(&Node::parse("first_start.json", &text, warnings)?, surroundings)
+        })?;
+        let control = agent.control();
+        let run = move || {
+            agent.run(Mode::Forever).map_or_else(|problem| tracing::error!("the embedded agent: {problem}"), drop)
+        };
+        Ok(Self(control, Some(std::thread::Builder::new().name("agent".into()).spawn(run)?)))
+    }
+}
+
+impl Drop for EmbeddedAgent {
+    fn drop(&mut self) {
+        self.0.stop();
+        self.1.take().map(JoinHandle::join);
+    }
+}
