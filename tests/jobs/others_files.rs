@@ -71,7 +71,7 @@ fn all_real_clusters_load() {
 
 /// The shell examples of the manual of the REST API. It is a diff whose line ends have become spaces.
 fn examples(manual: &str) -> Vec<String> {
-    let sums = [" +%s", "TOTAL + ", "prefix + ", "tostring) + "];
+    let sums = [" +%s", "TOTAL + ", "COUNT + ", "prefix + ", "tostring) + "];
     let part = &manual[manual.find("### Listing and Filtering Jobs").unwrap()..];
     let part = sums.iter().fold(part.to_owned(), |text, sum| text.replace(sum, &sum.replace('+', "\0")));
     let part = part.replace(" +", "\n").replace('\0', "+");

@@ -138,10 +138,11 @@ impl Run {
         wait_for("a change of health", || (self.is_failing() == is_failing).then_some(()));
     }
 
-    /// What the receiver has logged, a line each.
+    /// What the receiver has logged, a line each. Skipped polls are left out, since they depend on the machine's load.
     pub(crate) fn log(&self) -> Vec<String> {
         let (log, prefix) = (String::from_utf8(LOG.lock().unwrap().clone()).unwrap(), format!(" {}: ", self.name));
-        log.lines().filter_map(|line| Some(line.split_once(&prefix)?.1.to_owned())).collect()
+        let lines = log.lines().filter(|line| !line.ends_with("polls skipped so far"));
+        lines.filter_map(|line| Some(line.split_once(&prefix)?.1.to_owned())).collect()
     }
 
     #[track_caller]
