@@ -35,3 +35,5 @@ mod support;
 mod test_guest;
 mod tiers;
 mod uploads;
+#[cfg(feature = "server")]
+mod web;

@@ -50,6 +50,14 @@ pub(crate) struct Reply {
     /// In lower case.
     pub(crate) head: String,
     pub(crate) body: String,
+    headers: Vec<(String, String)>,
+}
+
+impl Reply {
+    /// The values of the headers of that name, in their own case.
+    pub(crate) fn all(&self, name: &str) -> Vec<&str> {
+        self.headers.iter().filter(|header| header.0.eq_ignore_ascii_case(name)).map(|header| &*header.1).collect()
+    }
 }
 
 /// One request on a connection of its own. `start` is the method and the path.
@@ -60,7 +68,12 @@ pub(crate) fn request(port: u16, start: &str, headers: &[&str], body: impl AsRef
     stream.set_read_timeout(Some(PATIENCE)).and_then(|()| stream.write_all(&[head.as_bytes(), body].concat())).ok()?;
     stream.read_to_string(&mut reply).ok()?;
     let (head, body) = reply.split_once("\r\n\r\n")?;
-    Some(Reply { status: head.split(' ').nth(1)?.parse().ok()?, head: head.to_lowercase(), body: body.into() })
+    let headers = head
+        .lines()
+        .filter_map(|line| line.split_once(": "))
+        .map(|(name, value)| (name.into(), value.into()))
+        .collect();
+    Some(Reply { status: head.split(' ').nth(1)?.parse().ok()?, head: head.to_lowercase(), body: body.into(), headers })
 }
 
 /// An agent on the node `node01`. By default it writes what its receiver `in` gets to its sink `out`.

@@ -30,6 +30,12 @@ pub(crate) fn compatibility_data(path: &str) -> Option<PathBuf> {
     found
 }
 
+/// The path of a program that we replace, which is built outside the repository.
+#[cfg(feature = "store")]
+pub(crate) fn reference(variable: &str) -> Option<String> {
+    std::env::var(variable).inspect_err(|_| writeln!(std::io::stderr(), "skipped: {variable} isn't set").unwrap()).ok()
+}
+
 /// Shared by all Rust guests, since they may need the standard library built from source.
 fn guest_target_directory() -> PathBuf {
     std::env::var_os("CARGO_TARGET_DIR").map_or(repository("guests/target"), PathBuf::from)

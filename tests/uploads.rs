@@ -31,7 +31,7 @@ pub(crate) fn upload(code: &[u8], settings: Value) -> Upload {
 }
 
 /// Pushes the guest `stamp` with the command line.
-fn push(agent: &Agent, settings: Value, more: &[&str]) -> Run {
+pub(crate) fn push(agent: &Agent, settings: Value, more: &[&str]) -> Run {
     agent.site.write("settings.json", settings.to_string()).write("m.wasm", variant(0));
     agent.ask(&[&["module", "push", "m", "m.wasm", "--settings", "settings.json"], more].concat())
 }

@@ -42,7 +42,12 @@ fn admitted(method: &str, path: &str) -> &'static [&'static str] {
         (_, "/api/users" | "/api/user/*") => &["api,admin"],
         _ if path.starts_with("/api/") => &["api", "api,admin"],
         _ if path.starts_with("/userapi/") => &["api", "api,user", "api,manager", "api,support", "api,admin"],
+        // A token changes no password.
+        (_, "/config/password") => &[],
         (_, "/frontend/jwt") => &["admin", "api,admin"],
+        _ if ["/modules", "/monitoring/systems", "/monitoring/node"].iter().any(|start| path.starts_with(start)) => {
+            &["api", "support", "admin", "api,support", "api,admin"]
+        }
         _ if path.starts_with("/config/") => &["admin", "api,admin"],
         _ => MEMBERS,
     }
@@ -66,12 +71,15 @@ fn bad_tokens() -> Vec<String> {
 #[test]
 fn every_route_with_every_role_and_with_bad_tokens() {
     let backend = Backend::running(&json!({}));
-    let routes: BTreeSet<_> = ccrt_server::routes().collect();
-    assert!(routes.len() > 50);
+    let open = ["/login", "/jwt-login", "/oidc-login", "/oidc-callback", "/static/*"];
+    let routes: BTreeSet<_> = ccrt_server::routes().filter(|route| !open.contains(&route.1)).collect();
+    assert!(routes.len() > 70);
     for (method, path) in routes {
-        let start = format!("{method} {}", path.replace('*', "9"));
-        let is_refused =
-            |headers: &[&str]| [401, 403].contains(&request(backend.port, &start, headers, "").unwrap().status);
+        let start = format!("{method} {}/", path.replace('*', "9"));
+        let is_refused = |headers: &[&str]| {
+            let reply = request(backend.port, &start, headers, "").unwrap();
+            [401, 403].contains(&reply.status) || reply.head.contains("location: /login?")
+        };
         assert!(is_refused(&[]), "{start} without a token");
         for header in ["Authorization: Bearer", "X-Auth-Token:"] {
             for token in bad_tokens() {

@@ -39,7 +39,7 @@ fn a_later_or_foreign_database_stops_the_start() {
 }
 
 /// Tables with the names and columns of cc-backend's version 11, and rows of our own.
-const THEIRS: &str = r#"
+pub(crate) const THEIRS: &str = r#"
     CREATE TABLE schema_migrations (version, dirty);
     CREATE TABLE job (id INTEGER PRIMARY KEY, job_id, cluster, subcluster, start_time, duration, hpc_user, project,
         cluster_partition, job_state, shared, num_nodes, num_acc, monitoring_status, resources, meta_data, footprint);

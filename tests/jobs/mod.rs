@@ -4,7 +4,7 @@ mod access;
 mod archiver;
 mod backends;
 mod bad_input;
-mod formats;
+pub(crate) mod formats;
 pub(crate) mod harness;
 mod migration;
 mod nats;

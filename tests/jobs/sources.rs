@@ -69,6 +69,29 @@ fn another_store() {
     );
 }
 
+/// Runs if `CCRT_REFERENCE_STORE` is the path of cc-metric-store.
+#[test]
+fn the_reference_store() {
+    let Some(program) = crate::support::reference("CCRT_REFERENCE_STORE") else { return };
+    let ((start, lines), mut other) = (recent(), Backend::new(&json!({})));
+    let entry = |metric: &Value| {
+        (metric["name"].as_str().unwrap().to_owned(), json!({"frequency": 60, "aggregation": metric["aggregation"]}))
+    };
+    let metrics: serde_json::Map<_, _> =
+        super::harness::cluster()["metricConfig"].as_array().unwrap().iter().map(entry).collect();
+    let main = json!({"db": null, "jwt-public-key": super::harness::KEY.public().to_string()});
+    let engine = json!({"retention-in-memory": "48h", "memory-cap": 1});
+    other
+        .configure(&json!({"main": main, "archive": null, "metrics": metrics, "metric-store": engine}))
+        .start_with(&program, &[]);
+    other.send("POST /api/write/", &lines.clone().into());
+    assert_like_embedded(
+        json!({"url": format!("http://127.0.0.1:{}", other.port), "token": other.token}),
+        start,
+        lines,
+    );
+}
+
 #[test]
 fn prometheus() {
     let (prometheus, (start, lines)) = (crate::sinks::prometheus(&json!([])), recent());

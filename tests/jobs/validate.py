@@ -23,7 +23,7 @@ registry = Registry().with_resources(
 document = json.loads((folder / "backend-swagger.json").read_text())
 
 
-def schema_of(name):
+def schema_of(name: str) -> dict:
     if name in schemas:
         return schemas[name]
     if name in document["definitions"]:

@@ -111,10 +111,7 @@ fn json_checkpoints_follow_memory() {
 /// `CCRT_REFERENCE_STORE` is the path of cc-metric-store.
 #[test]
 fn beside_the_reference_the_answers_agree_and_it_opens_our_files() {
-    let Ok(program) = std::env::var("CCRT_REFERENCE_STORE") else {
-        return std::io::Write::write_all(&mut std::io::stderr(), b"skipped: CCRT_REFERENCE_STORE isn't set\n")
-            .unwrap();
-    };
+    let Some(program) = crate::support::reference("CCRT_REFERENCE_STORE") else { return };
     let (mut ours, mut theirs, start) = (Store::running(&json!({})), Store::new(&json!({})), now() - 86_400);
     fs::create_dir(theirs.site.path("data")).unwrap();
     theirs.start_with(&program, &[]);

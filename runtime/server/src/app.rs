@@ -49,7 +49,7 @@ pub(crate) struct Entrance(pub(crate) Arc<App>);
 
 impl Handler for Entrance {
     async fn handle(&self, request: &mut Request) -> Response {
-        let (app, mut call) = (&self.0, Call::of(request));
+        let (app, mut call) = (&self.0, Call::of(request, &self.0.options.proxies));
         let route = routes::find(&mut call);
         let is_for_a_browser =
             route.as_ref().map_or(call.header("accept").contains("text/html"), |route| route.0 == Audience::Browsers);

@@ -11,6 +11,7 @@ use flate2::Compression;
 use flate2::write::GzEncoder;
 use hyper::header::{CONTENT_ENCODING, CONTENT_TYPE, HeaderValue, VARY, WWW_AUTHENTICATE};
 use hyper::{HeaderMap, Method, StatusCode};
+use ipnet::IpNet;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
@@ -85,19 +86,29 @@ fn pairs(encoded: &[u8]) -> Vec<(String, String)> {
     url::form_urlencoded::parse(encoded).into_owned().collect()
 }
 
+/// The last address on the request's way that isn't one of `proxies`. What stands before it, anyone can claim.
+fn client_address(request: &Request, proxies: &[IpNet]) -> Option<IpAddr> {
+    let Some(&Caller::Remote(mut address)) = request.extensions().get() else { return None };
+    let headers = request.headers().get_all("x-forwarded-for").iter();
+    let mut earlier = headers.flat_map(|header| header.to_str().unwrap_or_default().split(',')).rev();
+    while proxies.iter().any(|network| network.contains(&address))
+        && let Some(text) = earlier.next()
+    {
+        address = text.trim().parse::<IpAddr>().ok()?.to_canonical();
+    }
+    Some(address)
+}
+
 impl Call {
     /// All but the body.
-    pub(crate) fn of(request: &Request) -> Self {
+    pub(crate) fn of(request: &Request, proxies: &[IpNet]) -> Self {
         Self {
             method: request.method().clone(),
             path: request.uri().path().into(),
             arguments: Vec::new(),
             parameters: pairs(request.uri().query().unwrap_or_default().as_bytes()),
             headers: request.headers().clone(),
-            address: request
-                .extensions()
-                .get()
-                .and_then(|caller| if let Caller::Remote(address) = caller { Some(*address) } else { None }),
+            address: client_address(request, proxies),
             body: Bytes::new(),
             viewer: Viewer::default(),
             has_session: false,

@@ -65,6 +65,8 @@ pub(crate) struct Options {
     pub(crate) is_secure: bool,
     /// Where `/api` may be used from. Without a list, anywhere.
     pub(crate) allowed_addresses: Option<Vec<IpNet>>,
+    /// Whose `X-Forwarded-For` counts.
+    pub(crate) proxies: Vec<IpNet>,
     pub(crate) machine_states: Option<PathBuf>,
     pub(crate) tokens: TokenOptions,
     pub(crate) pages: ccrt_web::Options,
@@ -98,6 +100,11 @@ impl Config {
             options: Options {
                 is_secure: main.child("cert_file").is_some(),
                 allowed_addresses: read_addresses(&main.or_default::<Vec<Node>>("api-allowed-ips")?)?,
+                proxies: main
+                    .or_default::<Vec<Node>>("trusted-proxies")?
+                    .iter()
+                    .map(read_network)
+                    .collect::<Result<_, _>>()?,
                 machine_states: main.optional("machine-state-dir")?,
                 tokens,
                 pages: ccrt_web::Options::read(&mut top, &mut main)?,
@@ -156,14 +163,15 @@ fn read_addresses(listed: &[Node]) -> Result<Option<Vec<IpNet>>, Problem> {
     if listed.is_empty() || listed.iter().any(|node| matches!(node.json(), Json::Text(text) if text.trim() == "*")) {
         return Ok(None);
     }
-    let parse = |node: &Node| {
-        let text = node.get::<String>()?;
-        let alone = || text.trim().parse().map(|address: IpAddr| address.to_canonical().into()).ok();
-        text.trim()
-            .parse()
-            .ok()
-            .or_else(alone)
-            .ok_or_else(|| node.expected("an IP address, a network such as \"10.0.0.0/8\", or \"*\""))
-    };
-    listed.iter().map(parse).collect::<Result<_, _>>().map(Some)
+    listed.iter().map(read_network).collect::<Result<_, _>>().map(Some)
+}
+
+fn read_network(node: &Node) -> Result<IpNet, Problem> {
+    let text = node.get::<String>()?;
+    let alone = || text.trim().parse().map(|address: IpAddr| address.to_canonical().into()).ok();
+    text.trim()
+        .parse()
+        .ok()
+        .or_else(alone)
+        .ok_or_else(|| node.expected("an IP address, or a network such as \"10.0.0.0/8\""))
 }

@@ -34,12 +34,14 @@ pub(crate) fn count(number: usize, thing: &str) -> String {
 
 /// In its two largest units.
 pub(crate) fn duration(seconds: i64) -> String {
-    match seconds {
-        ..60 => format!("{seconds} s"),
-        60..3600 => format!("{} min {} s", seconds / 60, seconds % 60),
-        3600..172_800 => format!("{} h {} min", seconds / 3600, seconds / 60 % 60),
-        _ => format!("{} d {} h", seconds / 86_400, seconds / 3600 % 24),
-    }
+    let (major, minor) = match seconds {
+        ..60 => ((seconds, "s"), (0, "")),
+        60..3600 => ((seconds / 60, "min"), (seconds % 60, "s")),
+        3600..172_800 => ((seconds / 3600, "h"), (seconds / 60 % 60, "min")),
+        _ => ((seconds / 86_400, "d"), (seconds / 3600 % 24, "h")),
+    };
+    let show = |(count, unit)| format!("{count} {unit}");
+    if minor.0 == 0 { show(major) } else { format!("{} {}", show(major), show(minor)) }
 }
 
 /// In UTC. The script turns it to the browser's zone.
@@ -62,6 +64,14 @@ pub(crate) fn badge(state: &str) -> Markup {
 
 #[cfg(test)]
 mod tests {
+    #[test]
+    fn durations() {
+        assert_eq!(
+            [0, 61, 86_400, 86_460, 180_000].map(super::duration),
+            ["0 s", "1 min 1 s", "24 h", "24 h 1 min", "2 d 2 h"]
+        );
+    }
+
     #[test]
     fn numbers() {
         let shown = [0.0, 0.0123, 1.5, 12.34, 100.0, 999.4, 1234.5, -1e6].map(super::number);

@@ -1,6 +1,6 @@
 //! A request for a page, and links that keep its parameters.
 
-use ccrt_jobs::{Error, Result, Service, Viewer};
+use ccrt_jobs::{Cluster, Error, Result, Service, Viewer};
 use maud::{Markup, html};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
@@ -68,6 +68,12 @@ impl Visit<'_> {
 
     pub(crate) fn argument(&self, index: usize) -> &str {
         self.arguments.get(index).map_or("", String::as_str)
+    }
+
+    /// The one that the path names. Only staff see a cluster's nodes.
+    pub(crate) fn cluster(&self) -> Result<&Cluster> {
+        self.viewer.require_staff()?;
+        self.service.clusters.get(self.argument(0)).map_err(|_| Error::Missing("there is no such cluster".into()))
     }
 
     pub(crate) fn job_id(&self) -> Result<i64> {

@@ -98,7 +98,9 @@ function showPlot(figure, plot, { start, end }) {
   const output = element("output", "");
   const caption = [element("small", "", about), ...(plot.warning ? [element("span", "badge warn", plot.warning)] : [])];
   const key = limits.map(({ name, value }) => element("span", "", element("i", `dash ${name}`), `${name} ${short(value)}`));
-  figure.describe(plot.name, caption, [...key, ...links]);
+  const isKeyed = !plot.isSpread && plot.lines.length > 1 && plot.lines.length <= COLOURS;
+  const lines = isKeyed ? plot.lines.map(([label], index) => element("span", "", element("i", `dot line${index}`), label)) : [];
+  figure.describe(plot.name, caption, [...lines, ...key, ...(links.length > 0 ? [element("span", "links", ...links)] : [])]);
 
   const length = Math.max(...plot.lines.map(([, values]) => values.length));
   const times = Array.from({ length }, (_, step) => start + step * plot.timestep);

@@ -45,7 +45,7 @@ function drawPoints(chart, points) {
  */
 export function showRoofline(figure, { scalar, simd, bandwidth, points }) {
   /** @type {[string, string][]} */
-  const keys = [["dot early", "start"], ["dot late", "end"], ["dash solid", `SIMD ${short(simd)}`], ["dash normal", `scalar ${short(scalar)}`]];
+  const keys = [["dot line0", "start"], ["dot line1", "end"], ["dash solid", `SIMD ${short(simd)}`], ["dash normal", `scalar ${short(scalar)}`]];
   const key = keys.map(([kind, text]) => element("span", "", element("i", kind), text));
   figure.describe("Roofline", [element("small", "", "GF/s of each node, by flops per byte")], [...key, element("span", "", `memory ${short(bandwidth)} GB/s`)]);
   const [left, right] = decades([0.1, 10, ...points.map((point) => point[0])]);

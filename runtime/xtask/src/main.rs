@@ -1,6 +1,7 @@
 //! Repository chores: `cargo xtask test`, `lint`, `guests` and `bench`.
 
 mod builtin;
+mod script_lint;
 mod sdk_lint;
 mod setup;
 
@@ -61,6 +62,7 @@ fn lint() -> Result<()> {
         ]))?;
     }
     setup::install(&Language::ALL)?;
+    script_lint::lint()?;
     Language::ALL.into_iter().try_for_each(sdk_lint::lint)
 }
 

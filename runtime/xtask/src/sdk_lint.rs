@@ -7,10 +7,8 @@ use std::process::Command;
 use anyhow::{Result, ensure};
 use ccrt_devkit::{KINDS, Language, Project};
 
+use crate::script_lint::{NPM_TOOLS, PYTHON_TOOLS, eslint};
 use crate::{root, run, target};
-
-const PYTHON_TOOLS: [&str; 2] = ["ruff==0.17.8", "mypy==2.5.0"];
-const NPM_TOOLS: [&str; 3] = ["eslint@9.39.5", "@eslint/js@9.39.5", "typescript@5.9.3"];
 
 pub(crate) fn lint(language: Language) -> Result<()> {
     let parity = root().join("guests/parity").join(language.name()).join(language.main_file());
@@ -72,26 +70,13 @@ fn lint_project(language: Language, project: &Project, folder: &Path) -> Result<
                 .current_dir(folder))
         }
         Language::Python => {
-            let (programs, settings) = (ccrt_devkit::python_tools(&PYTHON_TOOLS)?, guests.join("ruff.toml"));
-            for action in [&["check"][..], &["format", "--check"]] {
-                run(Command::new(programs.join("ruff"))
-                    .args(action)
-                    .args(["--quiet", "--no-cache", "--config"])
-                    .arg(&settings)
-                    .arg(&guests))?;
-            }
+            let programs = ccrt_devkit::python_tools(&PYTHON_TOOLS)?;
             ccrt_devkit::generate_type_hints(project)?;
             tool(&programs.join("mypy"), &["--strict", "--follow-imports=silent", "guest.py", ".ccrt/sdk"])
         }
         Language::JavaScript => {
-            // The settings must stand beside the packages that they import.
             let programs = ccrt_devkit::npm_tools(&NPM_TOOLS)?;
-            let settings = programs.join("../../eslint.config.mjs");
-            fs::copy(guests.join("eslint.config.mjs"), &settings)?;
-            tool(
-                &programs.join("eslint"),
-                &["--max-warnings=0", "--config", &settings.to_string_lossy(), "guest.js", ".ccrt/sdk"],
-            )?;
+            run(eslint(&guests.join("eslint.config.mjs"))?.args(["guest.js", ".ccrt/sdk"]).current_dir(folder))?;
             tool(&programs.join("tsc"), &["--project", "jsconfig.json", "--skipLibCheck", "false"])
         }
     }

@@ -9,6 +9,7 @@ use ccrt_devkit::Language;
 /// The programs that tests start, and Debian's package of each.
 const SERVERS: &[(&str, &str)] = &[
     ("bc", "bc"),
+    ("chromium", "chromium"),
     ("column", "bsdextrautils"),
     ("curl", "curl"),
     ("gmetric", "ganglia-monitor"),
@@ -25,6 +26,7 @@ const SERVERS: &[(&str, &str)] = &[
     ("prometheus", "prometheus"),
     ("prometheus-node-exporter", "prometheus-node-exporter"),
     ("sbatch", "slurm-client"),
+    ("slapd", "slapd"),
     ("slurmctld", "slurmctld"),
     ("slurmd", "slurmd"),
     ("slurmdbd", "slurmdbd"),

@@ -2,9 +2,7 @@
 
 use std::collections::HashMap;
 
-use ccrt_jobs::{
-    Cluster, Error, Filter, Health, MetricConfig, NodeState, Result, SchedulerState, SubCluster, Text, now,
-};
+use ccrt_jobs::{Error, Filter, Health, MetricConfig, NodeState, Result, SchedulerState, SubCluster, Text, now};
 use maud::{Markup, html};
 
 use super::jobs::PATH;
@@ -19,15 +17,11 @@ const SHADES: usize = 5;
 /// A node's latest value is from this many timesteps ago at most.
 const RECENT_STEPS: i64 = 5;
 
-pub(super) fn find<'a>(visit: &Visit<'a>) -> Result<&'a Cluster> {
-    visit.viewer.require_staff()?;
-    visit.service.clusters.get(visit.argument(0)).map_err(|_| Error::Missing("there is no such cluster".into()))
-}
-
 pub(super) fn hardware(part: &SubCluster) -> String {
-    let sizes = [(part.topology.core.len(), "core"), (part.topology.accelerators.len(), "accelerator")];
+    let cores = part.topology.core.len().max(part.sockets_per_node as usize * part.cores_per_socket as usize);
+    let sizes = [(cores, "core"), (part.topology.accelerators.len(), "accelerator")];
     let sizes = sizes.into_iter().filter(|size| size.0 > 0).map(|(number, thing)| count(number, thing));
-    [part.processor_type.clone()]
+    [part.processor_type.trim().to_owned()]
         .into_iter()
         .filter(|text| !text.is_empty())
         .chain(sizes)
@@ -131,7 +125,7 @@ fn heat_map(
 
 /// One cluster's nodes.
 pub fn cluster(visit: &Visit<'_>) -> Result<String> {
-    let (cluster, Visit { service, viewer, .. }) = (find(visit)?, visit);
+    let (cluster, Visit { service, viewer, .. }) = (visit.cluster()?, visit);
     let states: HashMap<_, _> = service
         .database
         .nodes(viewer, Some(&cluster.name))?

@@ -3,7 +3,7 @@
 use ccrt_jobs::{Error, Filter, NodeState, Order, Page, Result, Text};
 use maud::{Markup, html};
 
-use super::cluster::{find, hardware};
+use super::cluster::hardware;
 use super::job_table;
 use super::jobs::{PATH, RANGES};
 use crate::Visit;
@@ -33,7 +33,7 @@ fn report(state: &NodeState) -> Markup {
 
 /// One node, with its plots and its latest jobs.
 pub fn node(visit: &Visit<'_>) -> Result<String> {
-    let (cluster, host, Visit { service, viewer, .. }) = (find(visit)?, visit.argument(1), visit);
+    let (cluster, host, Visit { service, viewer, .. }) = (visit.cluster()?, visit.argument(1), visit);
     let part = cluster
         .sub_cluster_of(host)
         .ok_or_else(|| Error::Missing(format!("{} doesn't list this node", cluster.name)))?;

@@ -33,6 +33,7 @@ fn account(visit: &Visit<'_>) -> Result<Markup> {
                     h2 { "Password" }
                     form.fields method="post" action="/config/password" {
                         (visit.form_fields())
+                        input hidden autocomplete="username" value=(viewer.name);
                         label { "Current password" input name="current" type="password" autocomplete="current-password" required; }
                         label { "New password" input name="password" type="password" autocomplete="new-password" required minlength="8"; }
                         div.actions { button { "Change" } }

@@ -189,13 +189,13 @@ pub(crate) fn usual_range(sub_cluster: Option<&SubCluster>) -> &'static str {
 
 /// Of a node, over the `range` until now.
 pub fn node(visit: &Visit<'_>) -> Result<Vec<u8>> {
-    let sub_cluster = visit.service.clusters.get(visit.argument(0))?.sub_cluster_of(visit.argument(1));
+    let sub_cluster = visit.cluster()?.sub_cluster_of(visit.argument(1));
     of_hosts(visit, &[visit.argument(1).into()], sub_cluster, &[], usual_range(sub_cluster))
 }
 
 /// One `metric` across the nodes of a `subCluster`.
 pub fn cluster(visit: &Visit<'_>) -> Result<Vec<u8>> {
-    let (cluster, name) = (visit.service.clusters.get(visit.argument(0))?, visit.get("subCluster"));
+    let (cluster, name) = (visit.cluster()?, visit.get("subCluster"));
     let sub_cluster =
         cluster.sub_cluster(name).ok_or_else(|| Error::invalid("subCluster", "there is no such subcluster"))?;
     let mut hosts = visit.service.hosts(visit.viewer, &cluster.name)?;

@@ -1,0 +1,89 @@
+//! The pages in Chromium. The checks are in the scripts, which also fail on any error in its console.
+
+use serde_json::{Value, json};
+
+use super::harness::{Visitor, add_user, browse, populated, script};
+use crate::jobs::harness::{Backend, job, now, samples};
+use crate::servers::process::{Server, free_port};
+use crate::support::{RUNTIME, compatibility_data};
+
+#[test]
+fn a_job_is_found_plotted_drilled_into_and_tagged() {
+    let (backend, start) = populated(&json!({}));
+    browse(&backend, "jobs", &json!({"start": start}));
+}
+
+#[test]
+fn a_job_of_a_real_archive_has_the_plots_of_its_file() {
+    let Some(source) = compatibility_data("job-archive") else { return };
+    let mut backend = Backend::without_clusters(&json!({}));
+    backend.site.run(&["archive", "import", source.to_str().unwrap()]).expect(0, &[]);
+    add_user(&backend.site, "root", &["--roles", "admin"]);
+    backend.start();
+    browse(&backend, "archive", &json!({"file": source.join("emmy/1404/397/1609300556/data.json.gz")}));
+}
+
+#[test]
+fn staff_see_the_cluster_and_manage_users_and_every_page_fits_a_phone() {
+    browse(&populated(&json!({})).0, "site", &json!({}));
+}
+
+#[test]
+fn names_scripts_and_tags_are_shown_as_text() {
+    let (backend, start) = (Backend::running(&json!({})), now() - 600);
+    let text = r#""'></pre></title><img src=x onerror=alert(1)><script>alert(1)</script>"#;
+    add_user(&backend.site, "root", &["--roles", "admin", "--name", text]);
+    backend.write(samples("n01", start, 0));
+    let hostile = json!({"user": text, "project": text, "partition": text, "metaData": {"jobName": text, "jobScript": text, text: text}});
+    backend.start_job(&job(1, start, &["n01", text], &hostile));
+    backend.send("POST /api/jobs/tag_job/1", &json!([{"type": text, "name": text, "scope": "global"}]));
+    Visitor::logged_in(&backend, "root").submit("/config/announce", &[("new-content", text)]);
+    browse(&backend, "text", &json!({"text": text}));
+}
+
+#[test]
+fn a_first_start_needs_no_configuration_and_shows_this_machine() {
+    let mut backend = Backend::without_clusters(&json!({}));
+    ["config.json", ".env"].into_iter().for_each(|name| std::fs::remove_file(backend.site.path(name)).unwrap());
+    let address = format!("127.0.0.1:{}", backend.port);
+    backend.start_with(RUNTIME, &["server", "--listen", &address]);
+    backend.wait_for_log("password: ");
+    let password = backend.log().split_once("password: ").unwrap().1.lines().next().unwrap().to_owned();
+    browse(&backend, "first-start", &json!({"password": password}));
+
+    backend.stop().start_with(RUNTIME, &["server", "--listen", &address]);
+    assert_eq!(Visitor::of(&backend).log_in("admin", &password).status, 303);
+    assert_eq!(backend.stop().log().matches("password: ").count(), 1);
+    assert!(backend.site.read("var/keys.env").contains("JWT_PRIVATE_KEY"));
+    assert!(backend.site.run(&["server", "check"]).stdout.contains("http://127.0.0.1:8080"));
+}
+
+#[test]
+fn a_real_provider_logs_people_in_through_openid_connect() {
+    let (mut provider, mut backend) = (Server::new("node"), Backend::new(&json!({})));
+    let callback = format!("http://127.0.0.1:{}/oidc-callback", backend.port);
+    let file = backend.site.path(script(&backend.site, "provider").get_args().next().unwrap().to_str().unwrap());
+    let port = provider.port.to_string();
+    provider.command().arg(file).args([&port, &callback]);
+    provider.start().wait_for_http("/.well-known/openid-configuration");
+    backend.site.write(".env", backend.site.read(".env") + "OID_CLIENT_ID=ccrt\nOID_CLIENT_SECRET='a secret+/:'\n");
+    backend.configure(&json!({"auth": {"oidc": {"provider": provider.url(), "sync-user-on-login": true}}})).start();
+    browse(&backend, "single-sign-on", &json!({}));
+    let show = |user: &Value| ["username", "source", "name"].map(|key| user[key].as_str().unwrap()).join("/");
+    let users: Vec<_> = backend.get("/api/users/").as_array().unwrap().iter().map(show).collect();
+    assert_eq!(users, ["alice/oidc/ALICE", "sam/oidc/SAM"]);
+
+    // A code that isn't the provider's, and one for a login that this browser hasn't begun.
+    let mut visitor = Visitor::of(&backend);
+    let begun = visitor.get("/oidc-login");
+    let state = begun.all("location")[0].split("state=").nth(1).unwrap().split('&').next().unwrap().to_owned();
+    let come_back = |visitor: &Visitor| visitor.get(&format!("/oidc-callback?code=made-up&state={state}"));
+    assert!(come_back(&visitor).body.contains("wasn't begun here"));
+    visitor.cookie = begun.all("set-cookie")[0].split(';').next().unwrap().into();
+    let reply = come_back(&visitor);
+    assert!(reply.status == 401 && reply.body.contains("invalid_grant"), "{reply:?}");
+
+    let dead = format!("http://127.0.0.1:{}", free_port());
+    backend.stop().configure(&json!({"auth": {"oidc": {"provider": dead}}})).start();
+    assert_eq!(["/oidc-login", "/login"].map(|path| visitor.get(path).status), [503, 200]);
+}

@@ -1,0 +1,225 @@
+//! GraphQL at `/query`.
+
+use serde_json::{Value, json};
+
+use super::harness::{Visitor, populated, script};
+use crate::jobs::harness::{Backend, Client};
+use crate::support::{Run, compatibility_data};
+
+const TYPE: &str = "kind name ofType { kind name ofType { kind name ofType { kind name ofType { kind name ofType { kind name } } } } }";
+
+fn ask(client: &Client, query: &str) -> Value {
+    client.send("POST /query", &json!({"query": query}))
+}
+
+#[track_caller]
+fn data(client: &Client, query: &str) -> Value {
+    let mut reply = ask(client, query);
+    assert_eq!(reply["errors"], Value::Null, "{query}");
+    reply["data"].take()
+}
+
+#[track_caller]
+fn assert_refused(client: &Client, query: &str, words: &str) {
+    let reply = ask(client, query);
+    assert!(
+        reply["errors"][0]["message"].as_str().is_some_and(|text| text.contains(words)),
+        "{query:.200}: {reply:.300}"
+    );
+}
+
+fn introspect(client: &Client) -> Value {
+    let input = format!("name defaultValue type {{ {TYPE} }}");
+    let parts = format!(
+        "fields {{ name args {{ {input} }} type {{ {TYPE} }} }} inputFields {{ {input} }} interfaces {{ name }} enumValues {{ name }}"
+    );
+    data(
+        client,
+        &format!("{{ __schema {{ queryType {{ name }} mutationType {{ name }} types {{ kind name {parts} }} }} }}"),
+    )
+}
+
+/// A query for each of the schema's, with every field below it.
+fn every_query(client: &Client, start: i64) -> Vec<(String, String)> {
+    fn fields<'a>(schema: &'a Value, of: &Value) -> &'a [Value] {
+        if of["name"].is_null() {
+            return fields(schema, &of["ofType"]);
+        }
+        let found = schema["types"].as_array().unwrap().iter().find(|one| one["name"] == of["name"]);
+        found.unwrap()["fields"].as_array().map_or(&[], Vec::as_slice)
+    }
+    fn selection(schema: &Value, field: &Value) -> String {
+        let below: String = fields(schema, &field["type"])
+            .iter()
+            .map(|one| format!("{} {}", one["name"].as_str().unwrap(), selection(schema, one)))
+            .collect();
+        if below.is_empty() { below } else { format!("{{ {below}}} ") }
+    }
+    let [from, to] = [start, start + 600].map(|time| format!("\"{}\"", jiff::Timestamp::from_second(time).unwrap()));
+    let argument = |argument: &Value| {
+        let name = argument["name"].as_str().unwrap();
+        let value = match name {
+            "id" | "minY" => "1",
+            "username" => "\"alice\"",
+            "cluster" => "\"test\"",
+            "type" => "\"node\"",
+            "subCluster" | "stateFilter" | "nodeFilter" => "\"\"",
+            "metrics" => "[\"cpu_load\"]",
+            "filter" => "[]",
+            "rows" | "cols" => "2",
+            "minX" => "0.01",
+            "maxX" | "maxY" => "1000",
+            "from" => &from,
+            "to" => &to,
+            _ => return None,
+        };
+        Some(format!("{name}: {value}"))
+    };
+    let schema = introspect(client)["__schema"].take();
+    let query = |field: &Value| {
+        let (name, given) = (
+            field["name"].as_str().unwrap(),
+            Vec::from_iter(field["args"].as_array().unwrap().iter().filter_map(argument)),
+        );
+        let arguments = if given.is_empty() { String::new() } else { format!("({})", given.join(" ")) };
+        (name.to_owned(), format!("{{ {name}{arguments} {} }}", selection(&schema, field)))
+    };
+    fields(&schema, &schema["queryType"]).iter().map(query).collect()
+}
+
+#[test]
+fn the_schema_is_cc_backends() {
+    let Some(theirs) = compatibility_data("api/schema.graphqls") else { return };
+    let backend = Backend::running(&json!({}));
+    backend.site.write("ours.json", introspect(&backend).to_string());
+    let changes: Value = serde_json::from_str(&Run::of(script(&backend.site, "schema").arg(theirs)).clean()).unwrap();
+    // No field has these types.
+    assert_eq!(changes, json!(["IntRangeOutput was removed.", "TimeRangeOutput was removed."]));
+}
+
+#[test]
+fn every_query_answers_staff_and_tells_a_user_without_jobs_nothing() {
+    let (backend, start) = populated(&json!({}));
+    backend.send("POST /api/jobs/tag_job/1", &json!([{"type": "t", "name": "n", "scope": "admin"}]));
+    let (queries, erin, empty) =
+        (every_query(&backend, start), backend.client.of("erin", "user"), Backend::running(&json!({})));
+    assert_eq!(queries.len(), 22);
+    for (name, query) in queries {
+        let of_staff = data(&backend, &query);
+
+        assert_eq!(ask(&erin, &query), ask(&empty.client.of("erin", "user"), &query), "{name}");
+        if name == "globalMetrics" {
+            assert!(
+                of_staff.to_string().contains("node_power") && !ask(&erin, &query).to_string().contains("node_power")
+            );
+        } else {
+            assert_ne!(of_staff, ask(&empty, &query)["data"], "{name}");
+        }
+    }
+}
+
+#[test]
+fn queries_give_the_right_numbers() {
+    let (backend, start) = populated(&json!({}));
+    let times = [start, start + 120].map(|time| jiff::Timestamp::from_second(time).unwrap());
+    let span = format!(r#"cluster: "test" metrics: ["cpu_load"] from: "{}" to: "{}""#, times[0], times[1]);
+    let done = r#"filter: [{state: ["completed"]}]"#;
+    let cases = [
+        (r#"jobs(order: {field: "numNodes" type: "col"} page: {page: 1 itemsPerPage: 1}) { count hasNextPage items { jobId } }"#.into(), json!([2, true, 102])),
+        (r#"jobs(filter: [{user: {startsWith: "al"}} {node: {eq: "n02"}}]) { items { jobId metaData } }"#.into(), json!([101, "secret-name"])),
+        (r#"jobs(filter: [{metricStats: [{metricName: "cpu_load_avg" range: {from: 25 to: 0}}]}]) { count }"#.into(), json!([0])),
+        (r#"jobs(filter: [{jobName: {contains: "%"}}]) { count }"#.into(), json!([0])),
+        (r#"jobStats(id: 1 metrics: ["cpu_load"]) { data { min avg max } }"#.into(), json!([0.0, 24.5, 59.0])),
+        (r#"scopedJobStats(id: 2 metrics: ["mem_bw"] scopes: ["socket"]) { stats { id data { avg } } }"#.into(), json!(["0", 10.0, "1", 20.0])),
+        (r#"jobMetrics(id: 1 metrics: ["cpu_load"] resolution: 300) { metric { timestep statisticsSeries { median } } }"#.into(), json!([300, 12.0, 17.0])),
+        ("jobsStatistics(groupBy: PROJECT sortBy: TOTALNODES) { id totalNodes runningJobs }".into(), json!(["p1", 3, 0, "p2", 2, 1])),
+        (format!(r#"jobsStatistics({done} metrics: ["flops_any"] numMetricBins: 2) {{ totalCoreHours histMetrics {{ data {{ max count }} }} }}"#), json!([4, 400, 1, 800, 0])),
+        (format!(r#"jobsFootprints({done} metrics: ["cpu_load"]) {{ timeWeights {{ nodeHours }} metrics {{ data }} }}"#), json!([0.5, 24.5])),
+        (format!("rooflineHeatmap({done} rows: 2 cols: 1 minX: 0.1 maxX: 10 minY: 10 maxY: 1000)"), json!([10.0, 20.0])),
+        (r#"allocatedNodes(cluster: "test") { name count }"#.into(), json!(["main", 2, "fat", 0])),
+        (r#"nodes(filter: [{schedulerState: "allocated"}]) { items { hostname jobsRunning } }"#.into(), json!(["n04", 1])),
+        (format!("clusterMetrics({span}) {{ nodeCount metrics {{ data }} }}"), json!([4, 60.0, 64.0])),
+        (format!(r#"nodeMetricsList({span} subCluster: "main" stateFilter: "idle" nodeFilter: "") {{ items {{ host metrics {{ metric {{ series {{ data }} }} }} }} }}"#), json!(["n01", 0.0, 1.0])),
+    ];
+    fn leaves(value: Value) -> Vec<Value> {
+        match value {
+            Value::Array(items) => items.into_iter().flat_map(leaves).collect(),
+            Value::Object(entries) => entries.into_values().flat_map(leaves).collect(),
+            leaf => vec![leaf],
+        }
+    }
+    let found: Vec<_> =
+        cases.iter().map(|(query, _)| (query, json!(leaves(data(&backend, &format!("{{ {query} }}")))))).collect();
+    assert_eq!(
+        Vec::from_iter(found.iter().zip(&cases).filter(|(found, case)| found.1 != case.1).map(|pair| pair.0)),
+        [&(&String::new(), Value::Null); 0]
+    );
+
+    let ids = |client: Client| leaves(data(&client, "{ jobs { items { jobId } } }"));
+    assert_eq!([ids(backend.client.of("bob", "user")), ids(backend.client.of("mia", "manager"))], [[102], [101]]);
+    let by_cookie = Visitor::logged_in(&backend, "alice").send(
+        "POST /query",
+        &["Content-Type: application/json"],
+        r#"{"query": "{ jobs { count } }"}"#,
+    );
+    assert_eq!(by_cookie.body, "{\"data\":{\"jobs\":{\"count\":1}}}\n");
+}
+
+#[test]
+fn mutations_change_only_what_their_caller_may() {
+    let (backend, _) = populated(&json!({}));
+    let [alice, bob] = ["alice", "bob"].map(|name| backend.client.of(name, "user"));
+    let create = |scope| format!(r#"mutation {{ createTag(type: "t" name: "n" scope: "{scope}") {{ id }} }}"#);
+    assert_refused(&alice, &create("global"), "scope");
+    assert_eq!(
+        [data(&alice, &create("alice")), data(&backend, &create("global"))]
+            .map(|reply| reply["createTag"]["id"].clone()),
+        ["1", "2"]
+    );
+    let retag = |how, job, tag| format!("mutation {{ tags: {how}Job(job: {job} tagIds: [{tag}]) {{ scope }} }}");
+    assert_eq!(data(&alice, &retag("addTagsTo", 1, 1)), json!({"tags": [{"scope": "alice"}]}));
+    assert_eq!(data(&backend, &retag("addTagsTo", 1, 2)), json!({"tags": [{"scope": "global"}]}));
+    let deletions = ["mutation { deleteTag(id: 1) }".into(), "mutation { removeTagFromList(tagIds: [2]) }".into()];
+    for query in
+        [retag("addTagsTo", 2, 1), retag("addTagsTo", 2, 2), retag("removeTagsFrom", 1, 1)].iter().chain(&deletions)
+    {
+        assert_refused(&bob, query, "");
+    }
+    assert_refused(&alice, &retag("removeTagsFrom", 1, 2), "scope");
+    assert_eq!(data(&alice, &retag("removeTagsFrom", 1, 1)), json!({"tags": [{"scope": "global"}]}));
+    data(&alice, &deletions[0]);
+    data(&backend, &deletions[1]);
+    assert_eq!(data(&alice, "{ tags { id } job(id: 1) { tags { id } } }"), json!({"tags": [], "job": {"tags": []}}));
+    data(&alice, r#"mutation { updateConfiguration(name: "notice" value: "\"mine\"") }"#);
+    assert!(!Visitor::logged_in(&backend, "bob").get("/config").body.contains("mine"));
+}
+
+#[test]
+fn depth_and_cost_are_limited() {
+    let backend = Backend::running(&json!({}));
+    let nested =
+        |depth| format!("{{ __type(name: \"Job\") {{ {}name{} }} }}", "ofType { ".repeat(depth), " }".repeat(depth));
+    data(&backend, &nested(10));
+    [20, 50_000].into_iter().for_each(|depth| assert_refused(&backend, &nested(depth), "too deep"));
+    let aliases: String = (0..60).map(|number| format!("a{number}: jobs {{ count }} ")).collect();
+    assert_refused(&backend, &format!("{{ {aliases} }}"), "too complex");
+    assert_refused(
+        &backend,
+        "{ jobs(page: {page: 1 itemsPerPage: -1}) { items { concurrentJobs { count } } } }",
+        "too complex",
+    );
+    data(&backend, "{ jobs(page: {page: 1 itemsPerPage: -1}) { items { id jobId user } } }");
+    let doubling: String =
+        (0..60).map(|level| format!("fragment f{level} on Query {{ ...f{0} ...f{0} }} ", level + 1)).collect();
+    assert_refused(
+        &backend,
+        &format!("{{ ...f0 }} {doubling} fragment f60 on Query {{ __typename }}"),
+        "more than 10000 fields",
+    );
+    assert_refused(&backend, "{ ...f } fragment f on Query { ...f }", "more than 10000 fields");
+    let chain: String = (0..130).map(|level| format!("fragment f{level} on Query {{ ...f{} }} ", level + 1)).collect();
+    assert_refused(&backend, &format!("{{ ...f0 }} {chain} fragment f130 on Query {{ __typename }}"), "");
+    assert_refused(&backend, "{ jobs(page: {page: 0 itemsPerPage: 5}) { count } }", "page: ");
+    assert_refused(&backend, "{ job(id: \"x\") { id } }", "id: ");
+    backend.refused("POST /query", &json!("nonsense"), 400, "expected JSON");
+}
