@@ -46,6 +46,12 @@ enum Takes {
     Any,
 }
 
+impl Takes {
+    fn meaning_of(self, prefix: Prefix) -> Prefix {
+        if self == Self::Large && prefix.decimal == -3 { MEGA } else { prefix }
+    }
+}
+
 /// Each measure's symbol, its prefixes, and its spellings in lower case.
 const MEASURES: [(&str, Takes, &[&str]); 14] = [
     ("B", Takes::Large, &["b", "byte", "bytes"]),
@@ -90,10 +96,9 @@ impl Unit {
             let (written, rest) = above.split_at_checked(length)?;
             let (prefix, (symbol, takes)) = (Prefix::parse(written)?, measure(rest)?);
             let prefix = match takes {
-                Takes::Large if prefix.decimal == -3 => MEGA,
                 Takes::None if prefix != NONE => return None,
                 Takes::Small if prefix.decimal > 3 && written.chars().all(char::is_lowercase) => return None,
-                _ => prefix,
+                _ => takes.meaning_of(prefix),
             };
             Some(Self { prefix, symbol, takes, per })
         })
@@ -106,6 +111,7 @@ impl Unit {
 
     /// The unit with another prefix, and what that does to a value.
     pub fn with_prefix(self, prefix: Prefix) -> Option<(Self, Scale)> {
+        let prefix = self.takes.meaning_of(prefix);
         let (decimal, binary) = (self.prefix.decimal - prefix.decimal, self.prefix.binary - prefix.binary);
         let factor = |decimal: i32, binary: i32| 10f64.powi(decimal.max(0)) * 2f64.powi(binary.max(0));
         let scale = Scale { multiply: factor(decimal, binary), divide: factor(-decimal, -binary) };
@@ -134,6 +140,12 @@ mod tests {
         for unknown in ["", "sectors", "bit", "kWh", "B/min", "ps", "k%", "é"] {
             assert_eq!(Unit::parse(unknown), None, "{unknown}");
         }
+    }
+
+    #[test]
+    fn a_new_prefix_means_what_it_will_be_read_as() {
+        let (unit, scale) = Unit::parse("kB").unwrap().with_prefix(Prefix::parse("m").unwrap()).unwrap();
+        assert_eq!((unit.to_string(), scale), ("MB".into(), Scale { multiply: 1.0, divide: 1e3 }));
     }
 
     #[test]

@@ -1,0 +1,111 @@
+//! A guest of every kind whose answers a script decides, for fuzzing the host.
+//!
+//! Its configuration is the script's bytes, as a string of hexadecimal digits.
+
+mod script;
+
+use ccrt_guest::bindings::aggregate::exports::ccrt::guest::aggregate;
+use ccrt_guest::bindings::ccrt::guest::registry;
+use ccrt_guest::bindings::ccrt::guest::types::{Candidate, Columns, Results};
+use ccrt_guest::bindings::collect::exports::ccrt::guest::collect;
+use ccrt_guest::bindings::lifecycle::exports::ccrt::guest::lifecycle;
+use ccrt_guest::bindings::messages::exports::ccrt::guest::messages;
+use ccrt_guest::bindings::numbers::exports::ccrt::guest::numbers;
+use ccrt_guest::bindings::plan::exports::ccrt::guest::plan;
+use ccrt_guest::{Message, Outcome, Problem};
+
+use crate::script::{answers, bits, byte, columns, edit, flag, index, list, message, results, series, text};
+
+/// The guest.
+pub struct Puppet;
+
+/// Comes before every answer.
+fn use_the_registry() {
+    list(|| match byte() % 4 {
+        0 => drop(registry::declare(&series())),
+        1 => drop(registry::derive(index(), &list(edit))),
+        2 => drop(registry::release(index())),
+        _ => drop(registry::describe(index())),
+    });
+}
+
+impl lifecycle::Guest for Puppet {
+    fn start(config: String) -> Result<Vec<Problem>, Problem> {
+        script::load(config.trim_matches('"'));
+        use_the_registry();
+        Ok(list(|| Problem { message: text(), path: list(text), at_key: flag(), offset: flag().then(index) }))
+    }
+}
+
+impl plan::Guest for Puppet {
+    fn decide(candidates: Vec<Candidate>) -> Vec<plan::Decision> {
+        use_the_registry();
+        let scale = || plan::Scale { multiply: f64::from_bits(bits()), divide: f64::from_bits(bits()) };
+        answers(candidates.len(), || match byte() % 6 {
+            0 => plan::Decision::Keep,
+            1 => plan::Decision::Drop,
+            2 => plan::Decision::Rewrite(plan::Rewrite { edits: list(edit), scale: flag().then(scale) }),
+            3 => plan::Decision::Numbers,
+            4 => plan::Decision::Messages,
+            _ => plan::Decision::Failed(text()),
+        })
+    }
+}
+
+impl numbers::Guest for Puppet {
+    fn process(_: Columns) -> numbers::Output {
+        use_the_registry();
+        let rows = columns();
+        let origins = answers(rows.ids.len(), index);
+        numbers::Output { rows, origins, failures: list(|| numbers::Failure { row: index(), reason: text() }) }
+    }
+
+    fn retire(_: Vec<u32>) {
+        use_the_registry();
+    }
+}
+
+impl messages::Guest for Puppet {
+    fn process(input: Vec<Message>) -> Vec<Outcome> {
+        use_the_registry();
+        answers(input.len(), || match byte() % 4 {
+            0 => Outcome::Keep,
+            1 => Outcome::Drop,
+            2 => Outcome::Replace(list(message)),
+            _ => Outcome::Failed(text()),
+        })
+    }
+}
+
+impl aggregate::Guest for Puppet {
+    fn select(candidates: Vec<Candidate>) -> Vec<bool> {
+        use_the_registry();
+        answers(candidates.len(), flag)
+    }
+
+    fn aggregate(_: aggregate::Interval, _: Columns) -> Results {
+        use_the_registry();
+        results()
+    }
+
+    fn retire(_: Vec<u32>) {
+        use_the_registry();
+    }
+}
+
+impl collect::Guest for Puppet {
+    fn collect(_: i64) -> collect::Round {
+        use_the_registry();
+        collect::Round { results: results(), failure: flag().then(text), baseline: flag() }
+    }
+}
+
+#[cfg(target_family = "wasm")]
+const _: () = {
+    ccrt_guest::bindings::lifecycle::export_lifecycle!(Puppet);
+    ccrt_guest::bindings::plan::export_plan!(Puppet);
+    ccrt_guest::bindings::numbers::export_numbers!(Puppet);
+    ccrt_guest::bindings::messages::export_messages!(Puppet);
+    ccrt_guest::bindings::aggregate::export_aggregate!(Puppet);
+    ccrt_guest::bindings::collect::export_collect!(Puppet);
+};

@@ -1,0 +1,104 @@
+//! Makes the interface's values from bytes. Once those run out, every choice is the first.
+
+use std::cell::RefCell;
+use std::collections::VecDeque;
+
+use ccrt_guest::bindings::ccrt::guest::types::{Columns, Results};
+use ccrt_guest::{Edit, Field, FieldType, Label, Message, Series, Value, ValueType};
+
+const WORDS: [&str; 6] = ["value", "a", "t", "text", "ccrt.dropped", ""];
+const FLOATS: [f64; 8] = [1.0, 0.0, -1.0, 0.5, 1e3, f64::MAX, f64::INFINITY, f64::NAN];
+
+thread_local! {
+    static BYTES: RefCell<VecDeque<u8>> = RefCell::default();
+}
+
+pub(crate) fn load(hex: &str) {
+    BYTES.set((0..hex.len() / 2).filter_map(|at| u8::from_str_radix(hex.get(2 * at..2 * at + 2)?, 16).ok()).collect());
+}
+
+pub(crate) fn byte() -> u8 {
+    BYTES.with_borrow_mut(VecDeque::pop_front).unwrap_or(0)
+}
+
+pub(crate) fn flag() -> bool {
+    byte() % 2 == 1
+}
+
+pub(crate) fn list<T>(item: impl FnMut() -> T) -> Vec<T> {
+    std::iter::repeat_with(item).take((byte() % 4).into()).collect()
+}
+
+/// Mostly as many as are due.
+pub(crate) fn answers<T>(due: usize, item: impl FnMut() -> T) -> Vec<T> {
+    std::iter::repeat_with(item).take(byte().checked_sub(250).map_or(due, usize::from)).collect()
+}
+
+pub(crate) fn text() -> String {
+    match byte() {
+        choice @ ..192 => WORDS[usize::from(choice) % WORDS.len()].into(),
+        length => String::from_utf8_lossy(&Vec::from_iter((0..length % 8).map(|_| byte()))).into(),
+    }
+}
+
+/// An id or a position.
+pub(crate) fn index() -> u32 {
+    let choice = byte();
+    if choice == u8::MAX { u32::MAX } else { (choice % 8).into() }
+}
+
+pub(crate) fn bits() -> u64 {
+    match byte() {
+        choice @ ..192 => FLOATS[usize::from(choice) % FLOATS.len()].to_bits(),
+        _ => u64::from_le_bytes(std::array::from_fn(|_| byte())),
+    }
+}
+
+fn label() -> Label {
+    Label::new(text(), text())
+}
+
+fn field_type() -> FieldType {
+    let types = [ValueType::Float, ValueType::Int, ValueType::Uint, ValueType::Boolean, ValueType::Text];
+    FieldType { key: text(), value_type: types[usize::from(byte()) % types.len()] }
+}
+
+fn field() -> Field {
+    let FieldType { key, value_type } = field_type();
+    let value = match value_type {
+        ValueType::Float => Value::Float(f64::from_bits(bits())),
+        ValueType::Int => Value::Int(bits().cast_signed()),
+        ValueType::Uint => Value::Uint(bits()),
+        ValueType::Boolean => Value::Boolean(flag()),
+        ValueType::Text => Value::Text(text()),
+    };
+    Field { key, value }
+}
+
+pub(crate) fn edit() -> Edit {
+    match byte() % 6 {
+        0 => Edit::Rename(text()),
+        1 => Edit::SetTag(label()),
+        2 => Edit::RemoveTag(text()),
+        3 => Edit::SetMeta(label()),
+        4 => Edit::RemoveMeta(text()),
+        _ => Edit::SetField(field_type()),
+    }
+}
+
+pub(crate) fn series() -> Series {
+    Series { name: text(), tags: list(label), meta: list(label), fields: list(field_type) }
+}
+
+pub(crate) fn message() -> Message {
+    Message { name: text(), tags: list(label), meta: list(label), fields: list(field), time: bits().cast_signed() }
+}
+
+pub(crate) fn columns() -> Columns {
+    let ids = list(index);
+    Columns { times: answers(ids.len(), || bits().cast_signed()), values: answers(ids.len(), bits), ids }
+}
+
+pub(crate) fn results() -> Results {
+    Results { rows: columns(), messages: list(message) }
+}
