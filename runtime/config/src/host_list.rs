@@ -5,6 +5,9 @@ use std::collections::BTreeSet;
 /// More than this is a slip of the keyboard.
 const MAX_HOSTS: usize = 100_000;
 
+/// As in DNS. With the count, this bounds a list's memory.
+const MAX_NAME_BYTES: usize = 253;
+
 /// The hosts of a list, sorted, and each once. Their names are safe in a URL and as an argument.
 pub fn expand_host_list(list: &str) -> Result<BTreeSet<String>, String> {
     let mut is_in_brackets = false;
@@ -12,15 +15,21 @@ pub fn expand_host_list(list: &str) -> Result<BTreeSet<String>, String> {
         is_in_brackets = c == '[' || is_in_brackets && c != ']';
         !is_in_brackets && (c == ',' || c.is_whitespace())
     };
-    let mut hosts = BTreeSet::new();
+    let (mut hosts, mut named) = (BTreeSet::new(), 0);
     for pattern in list.split(is_separator).filter(|pattern| !pattern.is_empty()) {
-        hosts.extend(expand_pattern(pattern)?);
-        check_count(hosts.len())?;
+        let more = expand_pattern(pattern)?;
+        // Repeats count, since they cost as much time.
+        named += more.len();
+        check_count(named)?;
+        hosts.extend(more);
     }
     if hosts.is_empty() { Err("the list names no host".into()) } else { Ok(hosts) }
 }
 
 fn expand_pattern(pattern: &str) -> Result<Vec<String>, String> {
+    if pattern.starts_with('-') {
+        return Err("a host name can't start with '-'".into());
+    }
     let (mut hosts, mut rest) = (vec![String::new()], pattern);
     while !rest.is_empty() {
         let endings;
@@ -38,6 +47,10 @@ fn expand_pattern(pattern: &str) -> Result<Vec<String>, String> {
             }
         };
         check_count(hosts.len().saturating_mul(endings.len()))?;
+        let longest = |names: &[String]| names.iter().map(String::len).max().unwrap_or(0);
+        if longest(&hosts) + longest(&endings) > MAX_NAME_BYTES {
+            return Err(format!("a host name is longer than {MAX_NAME_BYTES} characters"));
+        }
         hosts = hosts.iter().flat_map(|host| endings.iter().map(move |ending| format!("{host}{ending}"))).collect();
     }
     Ok(hosts)
@@ -86,6 +99,9 @@ mod tests {
             ("n[1-2", "isn't closed"),
             ("n1]", "can't hold ']'"),
             ("a/b", "can't hold '/'"),
+            ("a,-b", "can't start with '-'"),
+            (&"n[1]".repeat(127), "longer than 253"),
+            ("n[1-60000],n[1-60000]", "more than 100000"),
             ("n[]", "expected a number"),
             ("n[5-1]", "rising range"),
             ("n[1-2-3]", "rising range"),

@@ -30,7 +30,7 @@ impl Cursor {
         let mut bytes = [0; 20];
         self.0.read_exact_at(&mut bytes, 0).ok()?;
         let entry = u64::from_le_bytes(*bytes[8..].first_chunk()?);
-        (bytes[..] == encode(entry)).then_some(entry)
+        (bytes[..] == encode(entry) && entry <= crate::segment::LAST_START).then_some(entry)
     }
 
     /// A cursor that is behind makes records be read twice, and loses none. So this may fail, and

@@ -148,7 +148,7 @@ impl Log {
             else {
                 break;
             };
-            while let Some(header) = reading.segment.next_header(reading.offset)? {
+            while let Some(header) = reading.segment.next_header(reading.first, reading.offset)? {
                 let is_due = header.entries.start >= self.read && header.entries.end <= self.end;
                 reading.offset = header.payload.end;
                 if is_due && let Some(record) = reading.segment.record(&header)? {
@@ -213,7 +213,7 @@ impl Log {
 fn end_of(folder: &Path, first: u64) -> io::Result<u64> {
     let segment = Segment::open(&segment::path_of(folder, first))?;
     let (mut offset, mut end) = (FIRST_RECORD, first);
-    while let Some(header) = segment.next_header(offset)? {
+    while let Some(header) = segment.next_header(first, offset)? {
         (offset, end) = (header.payload.end, end.max(header.entries.end));
     }
     Ok(end)

@@ -17,6 +17,12 @@ pub(crate) const FIRST_RECORD: u64 = 16;
 const MARKER: &[u8; 4] = b"\xffREC";
 const HEADER_BYTES: usize = 28;
 
+/// No file has had this many entries. A record that says otherwise would use up the numbers.
+const MAX_ENTRIES_PER_FILE: u64 = 1 << 56;
+
+/// The highest number that a file's name or the cursor may have.
+pub(crate) const LAST_START: u64 = 1 << 62;
+
 const SEARCH_BYTES: usize = 1 << 16;
 
 /// What was appended in one step.
@@ -75,7 +81,7 @@ pub(crate) fn path_of(folder: &Path, first: u64) -> PathBuf {
 /// The number of the first entry in the file called `name`, if that is a segment.
 pub(crate) fn first_entry_of(name: &str) -> Option<u64> {
     let digits = name.strip_suffix(".log").filter(|digits| digits.len() == 20)?;
-    digits.parse::<i64>().ok()?.try_into().ok()
+    digits.parse().ok().filter(|&first| first <= LAST_START)
 }
 
 pub(crate) fn is_deleted(file: &File) -> bool {
@@ -111,13 +117,14 @@ impl Segment {
         }
     }
 
-    /// The first intact header from `offset` on.
-    pub(crate) fn next_header(&self, mut offset: u64) -> io::Result<Option<Header>> {
+    /// The first intact header from `offset` on, in the file whose entries start at `first`.
+    pub(crate) fn next_header(&self, first: u64, mut offset: u64) -> io::Result<Option<Header>> {
+        let is_possible = |header: &Header| header.entries.end.saturating_sub(first) <= MAX_ENTRIES_PER_FILE;
         let mut wanted = HEADER_BYTES;
         loop {
             let bytes = self.bytes_at(offset, wanted)?;
             let mut candidates = bytes.windows(HEADER_BYTES).zip(offset..);
-            let header = candidates.find_map(|(window, at)| Header::decode(window, at));
+            let header = candidates.find_map(|(window, at)| Header::decode(window, at).filter(is_possible));
             if header.is_some() || bytes.len() < wanted {
                 return Ok(header);
             }

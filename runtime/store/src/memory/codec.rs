@@ -92,7 +92,9 @@ pub(super) fn decode(bytes: &[u8], length: usize) -> Option<Vec<f64>> {
             decompress::<i64>(input.0, count)?.into_iter().map(|whole| whole as f64 / scale).collect()
         }
     };
-    if count == length {
+    if values.iter().any(|value| value.is_infinite()) {
+        return None;
+    } else if count == length {
         return Some(values);
     }
     let (mut slots, mut values) = (Vec::with_capacity(length), values.into_iter());

@@ -10,6 +10,9 @@ pub(crate) const ALL_TIME: Range<i64> = -(1 << 40)..1 << 40;
 /// The longest period of a metric: a year.
 pub(crate) const MAX_STEP: i64 = 366 * 86_400;
 
+/// The times that a grid can give. Its origin lies up to a chunk before its first sample.
+const GRID_TIME: Range<i64> = ALL_TIME.start - CHUNK_SLOTS * MAX_STEP..ALL_TIME.end + CHUNK_SLOTS * MAX_STEP;
+
 /// What a series costs apart from its chunks, with the text by which its lines are recognised.
 const SERIES_BYTES: usize = 480;
 
@@ -53,13 +56,13 @@ impl Series {
         Self { key, grid, chunks: Vec::new() }
     }
 
-    /// Nothing unless the chunks are in order, and at times that a sample can have.
+    /// Nothing unless the chunks are in order, and at times that a grid can give.
     pub(crate) fn from_chunks(key: Key, grid: Grid, chunks: Vec<Chunk>) -> Option<Self> {
         let is_possible = |chunk: &Chunk| {
             let time = chunk.first().checked_mul(grid.step).and_then(|offset| offset.checked_add(grid.origin));
-            time.is_some_and(|time| ALL_TIME.contains(&time))
+            time.is_some_and(|time| GRID_TIME.contains(&time))
         };
-        let has_grid = ALL_TIME.contains(&grid.origin) && (1..=MAX_STEP).contains(&grid.step);
+        let has_grid = GRID_TIME.contains(&grid.origin) && (1..=MAX_STEP).contains(&grid.step);
         let is_sorted = !chunks.is_empty() && chunks.is_sorted_by(|a, b| a.window() < b.window());
         (has_grid && is_sorted && chunks.iter().all(is_possible)).then_some(Self { key, grid, chunks })
     }
