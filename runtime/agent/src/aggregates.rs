@@ -57,6 +57,10 @@ impl Aggregates {
         self.0.is_empty()
     }
 
+    pub(crate) fn includes_received(&self) -> bool {
+        self.0.iter().any(|(_, include_received)| *include_received)
+    }
+
     /// Changes to uploaded versions, which only the beginning of an interval allows.
     pub(crate) fn begin(&mut self) {
         self.0.iter_mut().for_each(|(seat, _)| seat.follow());

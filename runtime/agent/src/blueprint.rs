@@ -15,6 +15,7 @@ use crate::router::RouterPlan;
 use crate::routing::{Event, Inlet};
 use crate::{Agent, Chain, Control, Mode, Modules, Source, Surroundings};
 
+/// For each thread that routes.
 const WAITING_EVENTS: usize = 64;
 
 /// A collector, receiver or sink. Without a new one, that of this name keeps running.
@@ -62,7 +63,7 @@ impl Outline {
     /// Checks the native collectors, the receivers and the sinks. Opens nothing and starts no thread.
     pub fn new(config: AgentConfig, mut surroundings: Surroundings) -> Result<Self, Problem> {
         surroundings.state_directory = config.main.state_directory.clone().or(surroundings.state_directory);
-        let (sender, events) = mpsc::sync_channel(WAITING_EVENTS);
+        let (sender, events) = mpsc::sync_channel(WAITING_EVENTS * config.main.threads);
         let inlet = Inlet(sender);
         Ok(Self {
             draft: Draft::read(config, &surroundings, Marks::default(), &inlet)?,

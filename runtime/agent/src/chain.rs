@@ -5,7 +5,7 @@ use std::ops::Range;
 use ccrt_config::{Json, Node, Problem};
 use ccrt_message::{Batch, Row, SeriesId, SeriesTable};
 use ccrt_rollout::Seat;
-use ccrt_sandbox::{OnError, Processor, Statistics};
+use ccrt_sandbox::{Module, OnError, Processor, Statistics};
 
 use crate::modules::Builtin;
 use crate::tap::Tap;
@@ -15,8 +15,8 @@ use crate::{Modules, Part};
 #[derive(Default)]
 pub struct Chain {
     seats: Vec<Seat<Processor>>,
-    /// Whether the first seat has the built-in rules.
-    has_rules: bool,
+    /// The built-in rules, if the first seat has them.
+    rules: Option<Module>,
     /// Each with the number of seats before it.
     taps: Vec<(usize, Tap)>,
     dropped: Vec<Row>,
@@ -46,13 +46,29 @@ impl Chain {
         rules.extend(process_messages.filter(|_| has_rules).map(|node| ("process_messages".into(), node.clone())));
 
         let config = rules.last().map(|entry| entry.1.clone()).map(|last| last.with_json(Json::Object(rules)));
-        let has_rules = config.is_some();
-        let builtin = config.map(|config| {
-            let (module, settings) = modules.builtin(Builtin::Rules, &format!("{place} rules"), config)?;
-            Seat::fixed(module, settings)
-        });
+        let builtin =
+            config.map(|config| modules.builtin(Builtin::Rules, &format!("{place} rules"), config)).transpose()?;
+        let rules = builtin.as_ref().map(|(module, _)| module.clone());
+        let builtin = builtin.map(|(module, settings)| Seat::fixed(module, settings));
         let seats = builtin.into_iter().chain(names.iter().map(|name| modules.named(name, place)));
-        Ok(Self { seats: seats.collect::<Result<_, _>>()?, has_rules, ..Self::default() })
+        Ok(Self { seats: seats.collect::<Result<_, _>>()?, rules, ..Self::default() })
+    }
+
+    /// Whether it matters which of several replicas a message meets. The built-in rules keep no state.
+    pub(crate) fn must_see_all(&self) -> bool {
+        self.seats.len() > self.rules.iter().len() || !self.taps.is_empty()
+    }
+
+    /// Its built-in rules, for another table.
+    pub(crate) fn replica(&self) -> Result<Self, Problem> {
+        let start = |(module, seat): (&Module, &Seat<_>)| Seat::fixed(module.clone(), seat.settings().clone());
+        let seats = self.rules.iter().zip(&self.seats).map(start).collect::<Result<_, _>>()?;
+        Ok(Self { seats, rules: self.rules.clone(), ..Self::default() })
+    }
+
+    /// Counts what the guests of a replica have done as its own.
+    pub(crate) fn inherit(&mut self, replica: &Self) {
+        self.seats.iter_mut().zip(&replica.seats).for_each(|(seat, other)| seat.add_counts(&other.statistics()));
     }
 
     /// Appends those of `modules` that aren't in the chain yet.
@@ -106,7 +122,7 @@ impl Chain {
 
     /// The whole chain and each module in it, by name, with the seats that they span.
     pub(crate) fn stages(&self, place: &str) -> impl Iterator<Item = (String, Range<usize>)> {
-        let modules = self.seats.iter().enumerate().skip(self.has_rules.into());
+        let modules = self.seats.iter().enumerate().skip(self.rules.iter().len());
         let modules = modules.map(move |(index, seat)| (format!("{}@{place}", seat.settings().name), index..index + 1));
         [(place.to_owned(), 0..self.seats.len())].into_iter().chain(modules)
     }
@@ -121,7 +137,7 @@ impl Chain {
 
     pub(crate) fn status(&self, place: &str) -> Vec<Part> {
         let name = |index, seat: &Seat<_>| {
-            if index == 0 && self.has_rules { "rules".into() } else { seat.settings().name.clone() }
+            if index == 0 && self.rules.is_some() { "rules".into() } else { seat.settings().name.clone() }
         };
         self.seats
             .iter()

@@ -29,14 +29,15 @@ pub struct Control {
     /// A reload waits for changes to modules, and they for it.
     settled: RwLock<Settled>,
     /// The values at start of the keys that a reload can't change.
-    fixed: [(&'static str, String); 7],
+    fixed: [(&'static str, String); 8],
 }
 
-fn fixed_keys(config: &AgentConfig) -> [(&'static str, String); 7] {
-    let MainConfig { state_directory, max_series, user, group, cpus, .. } = &config.main;
+fn fixed_keys(config: &AgentConfig) -> [(&'static str, String); 8] {
+    let MainConfig { state_directory, max_series, threads, user, group, cpus, .. } = &config.main;
     [
         ("state_directory", format!("{state_directory:?}")),
         ("max_series", format!("{max_series:?}")),
+        ("threads", threads.to_string()),
         ("user", format!("{user:?}")),
         ("group", format!("{group:?}")),
         ("cpus", format!("{cpus:?}")),

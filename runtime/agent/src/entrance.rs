@@ -5,22 +5,21 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use ccrt_config::Problem;
-use ccrt_message::line_protocol::{BadLine, Reader};
+use ccrt_message::line_protocol::Reader;
 use ccrt_message::{Batch, SeriesId, SeriesTable};
 use ccrt_network::Stopper;
 use ccrt_receivers::{Health, Receipt, Receiver};
 
-use crate::routing::{Door, Inlet};
+use crate::routing::Door;
 use crate::{Chain, Mode, Part, PartKind};
-
-/// How many bad lines a sender is told about.
-const NAMED_BAD_LINES: usize = 10;
 
 pub(crate) type HostChains = Vec<(HashSet<String>, Chain)>;
 
 #[derive(Default)]
 pub(crate) struct Entrance {
     pub(crate) name: Arc<str>,
+    /// The meta `source` of its lines.
+    label: String,
     pub(crate) reader: Reader,
     pub(crate) chain: Chain,
     /// The rules for some of its hosts, which come first.
@@ -41,22 +40,40 @@ impl Entrance {
         Self { name: name.into(), ..Self::default() }
     }
 
-    /// Starts a receiver, in the place of the one that runs.
-    pub(crate) fn start(&mut self, mut receiver: Receiver, inlet: &Inlet, mode: Mode) -> Result<(), Problem> {
-        (self.reader, receiver.health) = (Reader::default().with_source(receiver.label.clone()), self.health.clone());
-        let stop = self.stopper.insert(Stopper::default()).subscribe();
-        self.running += 1;
-        receiver.start(Arc::new(Door(self.name.clone(), inlet.clone())), stop, mode == Mode::Once)
+    /// Its reader and its rules, for another table.
+    pub(crate) fn replica(&self) -> Result<Self, Problem> {
+        let host_chains = self.host_chains.iter().map(|(hosts, chain)| Ok((hosts.clone(), chain.replica()?)));
+        Ok(Self {
+            reader: Reader::default().with_source(self.label.clone()),
+            chain: self.chain.replica()?,
+            host_chains: host_chains.collect::<Result<_, Problem>>()?,
+            ..Self::named(&self.name)
+        })
     }
 
-    /// Counts bad lines, for the sender and the operator. The log gets one for each power of ten.
-    pub(crate) fn refuse(&mut self, bad_lines: Vec<BadLine>, receipt: &mut Receipt) {
-        let (before, count) = (self.bad_lines, bad_lines.len() as u64);
-        (self.bad_lines, receipt.refused) = (before + count, receipt.refused + count);
-        if let Some(latest) = bad_lines.last().filter(|_| self.bad_lines.checked_ilog10() > before.checked_ilog10()) {
-            tracing::warn!("receiver {}: {} lines refused so far; {latest}", self.name, self.bad_lines);
+    /// Counts the messages that a replica has read as its own.
+    pub(crate) fn take_count(&mut self, replica: &mut Self) {
+        self.accepted += std::mem::take(&mut replica.accepted);
+    }
+
+    /// Starts a receiver, in the place of the one that runs.
+    pub(crate) fn start(&mut self, mut receiver: Receiver, door: Door, mode: Mode) -> Result<(), Problem> {
+        (self.label, receiver.health) = (receiver.label.clone(), self.health.clone());
+        self.reader = Reader::default().with_source(self.label.clone());
+        let stop = self.stopper.insert(Stopper::default()).subscribe();
+        self.running += 1;
+        receiver.start(Arc::new(door), stop, mode == Mode::Once)
+    }
+
+    /// Counts a payload's bad lines. The log gets one for each power of ten.
+    pub(crate) fn count_refused(&mut self, receipt: &Receipt) {
+        let before = self.bad_lines;
+        self.bad_lines += receipt.refused;
+        if let Some(line) =
+            receipt.bad_lines.last().filter(|_| self.bad_lines.checked_ilog10() > before.checked_ilog10())
+        {
+            tracing::warn!("receiver {}: {} lines refused so far; {line}", self.name, self.bad_lines);
         }
-        receipt.bad_lines.extend(bad_lines.into_iter().take(NAMED_BAD_LINES - receipt.bad_lines.len()));
     }
 
     /// Takes a batch of one payload through the receiver's rules.

@@ -19,9 +19,10 @@ impl Filter {
     /// A size at which a piece, its batch and its output stay in the processor's cache.
     pub const PIECE_BYTES: usize = 96 << 10;
 
-    /// A filter that knows at most `max_series` at a time.
-    pub fn new(read: ReadOptions, chain: Chain, write: WriteOptions, max_series: usize) -> Self {
-        let (reader, writer, table) = (Reader::new(read), Writer::new(write), SeriesTable::new(max_series));
+    /// A filter that knows at most `max_series` at a time, or as many as a table does by default.
+    pub fn new(read: ReadOptions, chain: Chain, write: WriteOptions, max_series: Option<usize>) -> Self {
+        let (reader, writer) = (Reader::new(read), Writer::new(write));
+        let table = max_series.map_or_else(SeriesTable::default, SeriesTable::new);
         Self { reader, chain, writer, table, batch: Batch::default(), unwritable: 0 }
     }
 

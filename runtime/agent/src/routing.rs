@@ -6,7 +6,6 @@ use std::time::{Duration, Instant};
 
 use ccrt_collectors::Round;
 use ccrt_config::Problem;
-use ccrt_message::DEFAULT_MAX_SERIES;
 use ccrt_receivers::Submission;
 
 use crate::blueprint::{Blueprint, Planned};
@@ -32,6 +31,8 @@ pub(crate) enum Event {
     /// From the receiver of this name.
     Received(Arc<str>, Submission),
     ReceiverEnded(Arc<str>),
+    /// A lane has a payload ready.
+    Wake,
     Task(Box<dyn FnOnce(&mut Routing) + Send>),
     Stop,
 }
@@ -44,6 +45,11 @@ impl Inlet {
     /// Waits while the router is behind. If it has ended, nobody needs the event.
     pub(crate) fn send(&self, event: Event) {
         let _ = self.0.send(event);
+    }
+
+    /// Never waits. A router that is behind is awake anyway.
+    pub(crate) fn wake(&self) {
+        let _ = self.0.try_send(Event::Wake);
     }
 
     /// Runs `task` on the router's thread, between two batches.
@@ -59,19 +65,28 @@ impl Inlet {
 }
 
 /// One receiver's way to the router's thread.
-pub(crate) struct Door(pub(crate) Arc<str>, pub(crate) Inlet);
+pub(crate) struct Door {
+    pub(crate) name: Arc<str>,
+    pub(crate) inlet: Inlet,
+    pub(crate) threads: usize,
+}
 
 impl ccrt_receivers::Router for Door {
     fn submit(&self, submission: Submission) -> bool {
-        !matches!(self.1.0.try_send(Event::Received(self.0.clone(), submission)), Err(TrySendError::Disconnected(_)))
+        let sent = self.inlet.0.try_send(Event::Received(self.name.clone(), submission));
+        !matches!(sent, Err(TrySendError::Disconnected(_)))
+    }
+
+    fn threads(&self) -> usize {
+        self.threads
     }
 }
 
 impl Drop for Door {
     fn drop(&mut self) {
         // This may be the router's own thread, or the network's, so it must not wait.
-        if let Err(TrySendError::Full(event)) = self.1.0.try_send(Event::ReceiverEnded(self.0.clone())) {
-            let inlet = self.1.clone();
+        if let Err(TrySendError::Full(event)) = self.inlet.0.try_send(Event::ReceiverEnded(self.name.clone())) {
+            let inlet = self.inlet.clone();
             let _ = std::thread::Builder::new().spawn(move || inlet.send(event));
         }
     }
@@ -103,7 +118,7 @@ impl Routing {
         let main = &blueprint.main;
         let grid = Grid::new(main.interval, main.is_aligned && mode == Mode::Forever);
         let mut routing = Self {
-            router: Router::new(main.max_series.unwrap_or(DEFAULT_MAX_SERIES)),
+            router: Router::new(main, inlet.clone()),
             inlet,
             events,
             mode,
@@ -123,7 +138,7 @@ impl Routing {
         if self.is_stopping {
             return Err(Problem::new("the agent is stopping"));
         }
-        self.router.apply(router, peers, &self.inlet, self.mode)?;
+        self.router.apply(router, peers, self.mode)?;
         if self.mode == Mode::Forever && (main.interval, main.is_aligned) != (self.grid.period, self.grid.is_aligned) {
             self.set_grid(Grid::new(main.interval, main.is_aligned));
             self.interval = Interval::holding(Instant::now(), self.grid);
@@ -245,11 +260,12 @@ impl Routing {
             Some(Event::SourceEnded) => self.threads = self.threads.saturating_sub(1),
             Some(Event::ReceiverEnded(name)) => self.router.receiver_ended(&name),
             Some(Event::Task(task)) => {
-                self.router.forward();
+                self.router.settle();
                 task(self);
             }
             Some(Event::Stop) => self.is_stopping = true,
-            None => {}
+            Some(Event::Wake) | None => {}
         }
+        self.router.take_from_lanes(false);
     }
 }

@@ -75,6 +75,12 @@ impl Part {
         Self::new(PartKind::Guest, name, failure, counts)
     }
 
+    /// Counts what a replica of it has done as its own.
+    pub(crate) fn add(&mut self, replica: &Self) {
+        self.counts.iter_mut().for_each(|(key, count)| *count += replica.count(key));
+        self.failure = self.failure.take().or_else(|| replica.failure.clone());
+    }
+
     /// One of its counts, or zero.
     pub fn count(&self, key: &str) -> u64 {
         self.counts.get(key).copied().unwrap_or(0)

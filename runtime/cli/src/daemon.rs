@@ -18,6 +18,9 @@ const TIME_TO_KILL_COMMANDS: Duration = Duration::from_millis(200);
 /// How often systemd gets a new status line.
 const STATUS_PERIOD: Duration = Duration::from_secs(30);
 
+/// By then the first round has been planned and sent.
+const TIME_TO_SETTLE: Duration = Duration::from_secs(3);
+
 /// The files that SIGHUP reloads. Without any, it stops the agent.
 pub(crate) struct Signals(Option<(signal_hook::iterator::Signals, Vec<PathBuf>)>);
 
@@ -65,6 +68,14 @@ fn reload(files: &[PathBuf], control: &Control) {
         Err(problem) => tracing::error!("keeping the configuration that runs: {problem}"),
     }
     notify(&[NotifyState::Ready]);
+}
+
+/// Soon gives back the memory that only the start has needed. Without a thread for that, it stays.
+pub(crate) fn shrink_once_settled() {
+    let _ = Builder::new().name("settling".into()).spawn(|| {
+        std::thread::sleep(TIME_TO_SETTLE);
+        ccrt_system::release_startup_pages();
+    });
 }
 
 /// Without systemd this does nothing, and a failure is no reason to stop.

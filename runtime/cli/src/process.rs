@@ -9,7 +9,7 @@ use anyhow::{Context, Result, anyhow, ensure};
 use ccrt_agent::{Chain, Filter, Modules};
 use ccrt_config::{Node, Warnings};
 use ccrt_message::line_protocol::{MetaAsTags, Precision, ReadOptions, WriteOptions};
-use ccrt_message::{DEFAULT_MAX_SERIES, SeriesBuilder, ValueType};
+use ccrt_message::{SeriesBuilder, ValueType};
 use ccrt_sandbox::Settings;
 
 use crate::Verdict;
@@ -33,9 +33,9 @@ pub(crate) struct Options {
     /// The unit of the input's timestamps: s, ms, us or ns [default: told by magnitude]
     #[arg(long, value_name = "UNIT")]
     precision: Option<Precision>,
-    /// How many series to remember at most
-    #[arg(long, value_name = "COUNT", default_value_t = DEFAULT_MAX_SERIES)]
-    max_series: usize,
+    /// How many series to remember at most [default: 250,000, and up to 4 million if they recur]
+    #[arg(long, value_name = "COUNT")]
+    max_series: Option<usize>,
     /// Read the topology from /sys below this folder
     #[arg(long, value_name = "DIR")]
     root: Option<PathBuf>,

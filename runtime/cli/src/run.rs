@@ -120,6 +120,7 @@ pub(crate) fn run(options: &RunOptions) -> Result<Verdict> {
     daemon::tell_systemd(agent.control())?;
     let _admin = admin.map(|admin| admin.start(agent.control())).transpose()?;
     let _membership = fleet.map(|fleet| fleet.join(&host, agent.control())).transpose()?;
+    daemon::shrink_once_settled();
     let summary = agent.run(mode)?;
     tracing::debug!("{summary:?}");
     Ok(Verdict::success_if(summary.lost == 0))

@@ -5,6 +5,9 @@ use std::time::Duration;
 
 use crate::{Json, Node, Problem, Table};
 
+/// One thread serves all sockets, and can feed no more than this.
+const MAX_THREADS: usize = 16;
+
 /// The settings under `main`, or at the top of a flat file.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct MainConfig {
@@ -16,6 +19,8 @@ pub struct MainConfig {
     pub state_directory: Option<PathBuf>,
     /// The bound of the series table.
     pub max_series: Option<usize>,
+    /// How many threads share the work on received messages.
+    pub threads: usize,
     /// Whether rounds begin when the wall clock is a multiple of their period.
     pub is_aligned: bool,
     /// The hardware threads to run on.
@@ -96,8 +101,8 @@ fn with_list(section: &Node, list: Option<&Node>) -> Result<Node, Problem> {
 
 /// Each key may stand in `main` or at the top.
 fn read_main<'a>(mut main: Table<'a>, top: &mut Table<'a>) -> Result<MainConfig, Problem> {
-    let [interval, duration, state_directory, max_series, align, cpus, user, group] =
-        ["interval", "duration", "state_directory", "max_series", "align", "cpus", "user", "group"]
+    let [interval, duration, state_directory, max_series, threads, align, cpus, user, group] =
+        ["interval", "duration", "state_directory", "max_series", "threads", "align", "cpus", "user", "group"]
             .map(|key| main.child(key).or(top.child(key)));
     main.finish();
     let interval = interval.map(Node::positive_duration).transpose()?.unwrap_or(Duration::from_secs(10));
@@ -114,11 +119,17 @@ fn read_main<'a>(mut main: Table<'a>, top: &mut Table<'a>) -> Result<MainConfig,
         duration,
         state_directory: state_directory.map(Node::get).transpose()?,
         max_series: max_series.map(Node::get).transpose()?,
+        threads: threads.map_or(Ok(1), read_threads)?,
         is_aligned: align.map_or(Ok(false), Node::get)?,
         cpus: cpus.map(read_cpus).transpose()?,
         user: name(user)?,
         group: name(group)?,
     })
+}
+
+fn read_threads(node: &Node) -> Result<usize, Problem> {
+    let threads = Some(node.get()?).filter(|threads| (1..=MAX_THREADS).contains(threads));
+    threads.ok_or_else(|| node.expected(format_args!("a number from 1 to {MAX_THREADS}")))
 }
 
 /// A list of numbers, or the kernel's form.

@@ -19,6 +19,7 @@
 //! ```
 
 mod batch;
+mod comebacks;
 pub mod line_protocol;
 mod message;
 mod series;
@@ -30,5 +31,5 @@ pub use batch::{Batch, Cell, Row};
 pub use message::{Message, MessageKind};
 pub use series::{InvalidSeries, MAX_ENTRIES, Series, SeriesBuilder};
 pub use series_map::SeriesMap;
-pub use table::{DEFAULT_MAX_SERIES, Handle, SeriesId, SeriesTable};
+pub use table::{Handle, SeriesId, SeriesTable};
 pub use value::{Number, Value, ValueRef, ValueType};

@@ -1,14 +1,16 @@
 //! The bounded table that gives each series an id.
 
 use std::hash::BuildHasher;
+use std::ops::RangeInclusive;
 
 use foldhash::fast::RandomState;
 use hashbrown::HashTable;
 
+use crate::comebacks::Comebacks;
 use crate::{InvalidSeries, Series, SeriesBuilder};
 
-/// How many series a table holds unless told otherwise.
-pub const DEFAULT_MAX_SERIES: usize = 250_000;
+/// The bound of a table that isn't given one: at first, and once it has grown as far as it may.
+const DEFAULT_BOUND: RangeInclusive<usize> = 250_000..=4_000_000;
 
 /// The text allowed per series on average, so that long series can't defeat the bound.
 const BYTES_PER_SERIES: usize = 256;
@@ -65,15 +67,19 @@ pub struct SeriesTable {
     hasher: RandomState,
     free: Vec<SeriesId>,
     bytes: usize,
+    /// The present bound, and how far it may grow.
     max_series: usize,
+    ceiling: usize,
+    comebacks: Comebacks,
     /// Counts batches. Only differences matter, so it may wrap.
     tick: u32,
     tick_of_idle_check: u32,
 }
 
+/// A table whose bound grows while the series that it forgets come back. A flood leaves it small.
 impl Default for SeriesTable {
     fn default() -> Self {
-        Self::new(DEFAULT_MAX_SERIES)
+        Self::growing(DEFAULT_BOUND)
     }
 }
 
@@ -86,6 +92,11 @@ pub(crate) fn widen(hash: u32) -> u64 {
 impl SeriesTable {
     /// A table that holds at most `max_series` between batches.
     pub fn new(max_series: usize) -> Self {
+        Self::growing(max_series..=max_series)
+    }
+
+    fn growing(bound: RangeInclusive<usize>) -> Self {
+        let (max_series, ceiling) = bound.into_inner();
         Self {
             slots: Vec::new(),
             usage: Vec::new(),
@@ -94,6 +105,8 @@ impl SeriesTable {
             free: Vec::new(),
             bytes: 0,
             max_series,
+            ceiling,
+            comebacks: Comebacks::within(if ceiling > max_series { ceiling } else { 0 }),
             tick: 0,
             tick_of_idle_check: 0,
         }
@@ -148,17 +161,26 @@ impl SeriesTable {
         handle.id
     }
 
+    /// Brings what [`resolve`](Self::resolve) reads into the processor's cache. In a tight loop the
+    /// misses of many handles overlap.
+    #[inline]
+    pub fn prefetch(&self, handle: &Handle) {
+        std::hint::black_box(self.usage.get(handle.id.index()).map(|usage| usage.generation));
+    }
+
     /// Ends a batch. If the table is over its bound, retires the least recently used series until
     /// it is three quarters full.
     pub fn trim(&mut self) -> Vec<SeriesId> {
         self.tick = self.tick.wrapping_add(1);
-        let max_bytes = self.max_series.saturating_mul(BYTES_PER_SERIES);
+        if self.exceeds(self.max_series) && self.comebacks.are_frequent() {
+            self.max_series = self.ceiling.min(self.max_series.saturating_add(self.max_series / 2));
+        }
         let mut retired = Vec::new();
-        if self.len() > self.max_series || self.bytes > max_bytes {
+        if self.exceeds(self.max_series) {
             let mut oldest_first: Vec<_> = self.ages().collect();
             oldest_first.sort_unstable_by_key(|&(id, age)| (std::cmp::Reverse(age), id.0));
             for (id, _) in oldest_first {
-                if self.len() <= self.max_series / 4 * 3 && self.bytes <= max_bytes / 4 * 3 {
+                if !self.exceeds(self.max_series / 4 * 3) {
                     break;
                 }
                 self.remove(id);
@@ -176,6 +198,10 @@ impl SeriesTable {
         self.tick = self.tick.wrapping_add(1);
         self.tick_of_idle_check = self.tick;
         idle
+    }
+
+    fn exceeds(&self, bound: usize) -> bool {
+        self.len() > bound || self.bytes > bound.saturating_mul(BYTES_PER_SERIES)
     }
 
     fn ages(&self) -> impl Iterator<Item = (SeriesId, u32)> {
@@ -201,6 +227,7 @@ impl SeriesTable {
                 });
                 self.slots[id.index()] = Some(make());
                 self.bytes += packed.len();
+                self.comebacks.note_entered(hash);
                 self.index.insert_unique(widen(hash), (hash, id), |entry| widen(entry.0));
                 id
             }
@@ -216,6 +243,7 @@ impl SeriesTable {
             entry.remove();
         }
         self.bytes -= series.size();
+        self.comebacks.note_forgotten(hash);
         let usage = &mut self.usage[id.index()];
         usage.generation = usage.generation.wrapping_add(1);
         self.free.push(id);
@@ -241,6 +269,26 @@ mod tests {
             assert!(!table.trim().contains(&steady));
             assert!(table.len() <= 100);
         }
+    }
+
+    /// Sends the series in batches, and returns how many were retired.
+    fn send(table: &mut SeriesTable, numbers: std::ops::Range<usize>) -> usize {
+        let batch = |start: usize| {
+            (start..start + 500).for_each(|n| _ = table.intern(&series(n)));
+            table.trim().len()
+        };
+        numbers.step_by(500).map(batch).sum()
+    }
+
+    #[test]
+    fn the_bound_grows_for_series_that_come_back_and_not_for_a_flood() {
+        let mut table = SeriesTable::growing(8000..=60_000);
+        send(&mut table, 100_000..150_000);
+        assert!(table.len() <= 8000);
+        let retired = [(); 3].map(|()| send(&mut table, 0..30_000));
+        assert!(retired[0] > 20_000 && retired[2] == 0, "{retired:?}");
+        send(&mut table, 0..65_000);
+        assert!((0..2).all(|_| send(&mut table, 0..65_000) > 0) && table.len() <= 60_000);
     }
 
     #[test]

@@ -12,7 +12,7 @@ use futures_util::future::BoxFuture;
 use tokio::sync::{Semaphore, oneshot};
 use tokio::time::{Instant, sleep};
 
-/// How many submissions of one receiver may wait in the router's queue.
+/// How many submissions of one receiver may wait for each of the router's threads.
 const IN_FLIGHT: usize = 4;
 
 /// How soon the router is asked again when the sinks are full.
@@ -63,6 +63,11 @@ impl Receipt {
 pub trait Router: Send + Sync {
     /// Queues a submission or drops it, and never waits. Returns false if the router has ended.
     fn submit(&self, submission: Submission) -> bool;
+
+    /// How many submissions it works on at once.
+    fn threads(&self) -> usize {
+        1
+    }
 }
 
 /// What a receiver says of itself.
@@ -109,7 +114,7 @@ impl Intake {
         health: Arc<Health>,
         stop: Stop,
     ) -> Self {
-        let turns = Arc::new(Semaphore::new(IN_FLIGHT));
+        let turns = Arc::new(Semaphore::new(IN_FLIGHT * router.threads()));
         // That was of the receiver that this one replaces.
         *health.failure.lock().unwrap_or_else(PoisonError::into_inner) = None;
         Self { name: name.into(), label: label.into(), is_durable, once, stop, router, health, turns }

@@ -112,6 +112,11 @@ impl<G: Guest> Seat<G> {
         statistics
     }
 
+    /// Counts what a guest has done elsewhere as done here.
+    pub fn add_counts(&mut self, statistics: &Statistics) {
+        self.past.add_counts(statistics);
+    }
+
     /// The guest, unless the slot is empty.
     pub fn guest(&mut self) -> Option<&mut G> {
         if self.guest.is_none() {

@@ -1,6 +1,6 @@
 //! The series ids that one instance holds.
 
-use ccrt_message::{Handle, Number, Series, ValueType};
+use ccrt_message::{Handle, Number, Series, SeriesTable, ValueType};
 
 use crate::bindings::{registry, types as wit};
 use crate::convert::{Importer, Made, series_to_wit};
@@ -85,6 +85,11 @@ impl Registry {
         let entry = self.entries.get_mut(id as usize).and_then(Option::as_mut).ok_or(NO_SUCH_ID)?;
         let number = Number::from_bits(entry.value_type, bits).ok_or("the series isn't numeric")?;
         if number.is_finite() { Ok((entry, number)) } else { Err("a value isn't finite") }
+    }
+
+    /// Lets the cache misses for these rows overlap, rather than wait for each in turn.
+    pub(crate) fn prefetch(&self, ids: &[u32], table: &SeriesTable) {
+        ids.iter().filter_map(|&id| self.get(id).ok()).for_each(|entry| table.prefetch(&entry.handle));
     }
 
     fn get(&self, id: u32) -> Result<&Entry, &'static str> {

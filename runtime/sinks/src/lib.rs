@@ -23,7 +23,7 @@ use std::path::{Path, PathBuf};
 use ccrt_config::{Node, Problem, Table};
 
 use delivery::Policy;
-pub use delivery::{Delivery, Outlet, Room};
+pub use delivery::{Delivery, Encoded, Encoder, Outlet, Room};
 pub use ganglia::{GANGLIA_COMMAND, serve_ganglia};
 pub use registered::{Configure, Destination, register};
 use transport::Kind;

@@ -10,6 +10,7 @@ mod guard;
 mod host;
 mod names;
 mod privileges;
+mod resident;
 mod worker;
 
 pub use clock::now;
@@ -20,4 +21,5 @@ pub use guard::{Guard, Stuck};
 pub use host::{Host, Hwthread, path_of};
 pub use names::file_name;
 pub use privileges::{Account, group_id, pin_to, user_name};
+pub use resident::release_startup_pages;
 pub use worker::Worker;

@@ -22,19 +22,18 @@ pub(super) struct Transcoder {
 
 impl Transcoder {
     /// Passes the next piece of the stream to `consume` as UTF-8, which isn't validated here.
-    pub(super) fn feed(&mut self, mut input: &[u8], last: bool, mut consume: impl FnMut(&[u8])) {
+    pub(super) fn feed(&mut self, input: &[u8], last: bool, mut consume: impl FnMut(&[u8])) {
         if matches!(self.state, State::Unknown) {
-            let wanted = (HEAD - self.head.len()).min(input.len());
-            self.head.extend_from_slice(&input[..wanted]);
-            input = &input[wanted..];
-            if self.head.len() < HEAD && !last {
-                return;
+            if self.head.len() + input.len() < HEAD && !last {
+                return self.head.extend_from_slice(input);
             }
+            // It only looks, since a line that comes in two parts takes the slow path.
+            let mut start = self.head.iter().chain(input);
             let utf16 =
                 |encoding: &'static Encoding| State::Utf16(Box::new(encoding.new_decoder_without_bom_handling()));
-            self.state = match self.head[..] {
-                [0xff, 0xfe] | [1..=255, 0] => utf16(UTF_16LE),
-                [0xfe, 0xff] | [0, 1..=255] => utf16(UTF_16BE),
+            self.state = match start.next().zip(start.next()) {
+                Some((0xff, 0xfe) | (1..=255, 0)) => utf16(UTF_16LE),
+                Some((0xfe, 0xff) | (0, 1..=255)) => utf16(UTF_16BE),
                 _ => State::Utf8,
             };
             self.state.convert(&self.head, false, &mut self.decoded, &mut consume);

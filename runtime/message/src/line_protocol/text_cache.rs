@@ -26,6 +26,14 @@ impl<T: Default> TextCache<T> {
         Some((&self.text[entry.start..][..entry.length as usize], &entry.extra))
     }
 
+    /// Brings both ends of a series' text into the processor's cache.
+    #[inline]
+    pub(super) fn prefetch(&self, id: SeriesId) {
+        if let Some(([first, .., last], _)) = self.get(id) {
+            std::hint::black_box(first ^ last);
+        }
+    }
+
     pub(super) fn extra_mut(&mut self, id: SeriesId) -> &mut T {
         &mut self.entries.entry(id).extra
     }

@@ -55,6 +55,8 @@ impl Writer {
     /// Appends one line per message. Leaves out those that wouldn't read back (a float that isn't
     /// finite, a line beyond the limits) and returns their number.
     pub fn write(&mut self, batch: &Batch, table: &SeriesTable, out: &mut Vec<u8>) -> usize {
+        // Rules that depend on values scatter the series. In a tight loop, their cache misses overlap.
+        batch.rows().for_each(|row| self.keys.prefetch(row.series));
         self.write_rows(batch.rows(), batch, table, out)
     }
 

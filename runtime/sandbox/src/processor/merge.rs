@@ -44,6 +44,7 @@ impl<'a> Merger<'a> {
     }
 
     pub(super) fn merge(mut self, run: &[Row], plans: &mut SeriesMap<Plan>, output: &mut Output<'_>) {
+        self.guest.registry().prefetch(&self.columns.ids, output.table);
         for &row in run {
             let before = output.batch.len();
             let result = match plans.entry(row.series) {

@@ -10,12 +10,14 @@
 mod backlog;
 mod chunk;
 mod courier;
+mod encoder;
 mod outlet;
 mod policy;
 mod queue;
 mod spool;
 
 pub(crate) use chunk::META_PREFIX;
+pub use encoder::{Encoded, Encoder};
 pub use outlet::{Outlet, Room};
 pub(crate) use policy::{Defaults, Policy};
 pub use queue::Delivery;

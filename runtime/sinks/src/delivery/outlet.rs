@@ -6,14 +6,13 @@ use std::sync::mpsc::{self, Receiver};
 use std::thread::{Builder, JoinHandle};
 use std::time::{Duration, Instant};
 
-use ccrt_message::line_protocol::Writer;
 use ccrt_message::{Batch, SeriesId, SeriesTable};
 
 use super::backlog::{Backlog, Stage};
 use super::chunk::Chunk;
 use super::courier::Courier;
 use super::queue::Queue;
-use super::{Delivery, Policy};
+use super::{Delivery, Encoded, Encoder, Policy};
 use crate::transport::Kind;
 
 /// How long before its deadline a sink that closes begins its last batch.
@@ -39,8 +38,7 @@ pub struct Room {
 /// A running sink. It belongs to one [`SeriesTable`].
 pub struct Outlet {
     backlog: Arc<Backlog>,
-    writer: Writer,
-    lines: Vec<u8>,
+    encoder: Encoder,
     /// Disconnects when the courier ends.
     ended: Receiver<()>,
     ignores_cap: bool,
@@ -59,7 +57,7 @@ impl Outlet {
         std::fs::File::open("/dev/urandom")?.read_exact(&mut first_id)?;
         let queue = Queue::new((&lines).into(), u128::from_le_bytes(first_id));
         let backlog = Arc::new(Backlog::new(name, policy, queue, predecessor.as_ref().map(|old| old.backlog.clone())));
-        let (writer, (alive, ended)) = (Writer::new(lines.clone()), mpsc::channel());
+        let (encoder, (alive, ended)) = (Encoder::new(lines.clone()), mpsc::channel());
         let courier = Courier { backlog: backlog.clone(), transport, lines, failures: 0, refused: 0 };
         Builder::new().name("sink".into()).spawn(move || {
             // Until then the spool is the predecessor's, and what it has is older.
@@ -73,24 +71,35 @@ impl Outlet {
             courier.run();
             drop(alive);
         })?;
-        Ok(Self { backlog, writer, lines: Vec::new(), ended, ignores_cap: false, has_refused: false, complained: None })
+        Ok(Self { backlog, encoder, ended, ignores_cap: false, has_refused: false, complained: None })
     }
 
     /// Queues a batch, or counts it as lost if the queue is full. Never waits.
     pub fn send(&mut self, batch: &Batch, table: &SeriesTable) {
-        let Self { backlog, lines, .. } = self;
-        lines.clear();
-        let refused = self.writer.write(batch, table, lines);
+        self.encoder.write(batch, table);
+        let mut encoded = std::mem::take(&mut self.encoder.encoded);
+        self.send_encoded(&encoded);
+        encoded.clear();
+        self.encoder.encoded = encoded;
+    }
+
+    /// An encoder for this sink, with which another thread can do most of the work of sending.
+    pub fn encoder(&self) -> Encoder {
+        Encoder::new(self.encoder.options.clone())
+    }
+
+    /// Like [`send`](Self::send), for what its [`encoder`](Self::encoder) has written.
+    pub fn send_encoded(&mut self, &Encoded { ref lines, count, refused }: &Encoded) {
+        let backlog = &self.backlog;
         if refused > 0 && !std::mem::replace(&mut self.has_refused, true) {
             tracing::error!("sink {}: leaving out messages that line protocol can't carry", backlog.name);
         }
-        let count = batch.len() - refused;
         let has_lost = backlog.change(|state| {
             if state.reader_left {
                 return false;
             }
             let accounts = &mut state.queue.accounts;
-            accounts.received += batch.len() as u64;
+            accounts.received += (count + refused) as u64;
             accounts.refused += refused as u64;
             let is_full = accounts.queue_bytes >= backlog.policy.queue_bytes as u64 && !self.ignores_cap;
             if is_full {
@@ -136,7 +145,7 @@ impl Outlet {
 
     /// Forgets series that the table has retired.
     pub fn retire(&mut self, series: &[SeriesId]) {
-        self.writer.retire(series);
+        self.encoder.retire(series);
     }
 
     /// Whether the sink is a pipe whose reader has left, as `head` does.

@@ -3,6 +3,8 @@
 use std::collections::VecDeque;
 use std::time::Instant;
 
+use bytes::Bytes;
+
 use super::Policy;
 use super::chunk::{Chunk, Form};
 
@@ -58,6 +60,8 @@ pub(super) struct Queue {
     pub(super) sealed: VecDeque<(Chunk, u64)>,
     open: Vec<u8>,
     open_messages: usize,
+    /// The lines of the chunk that left last. Fresh memory would cost a fault for each page.
+    spare: Bytes,
     pub(super) open_since: Option<Instant>,
     /// How many messages have ever entered.
     pub(super) entered: u64,
@@ -72,6 +76,7 @@ impl Queue {
             sealed: VecDeque::new(),
             open: Vec::new(),
             open_messages: 0,
+            spare: Bytes::new(),
             open_since: None,
             entered: 0,
             accounts: Delivery::default(),
@@ -91,6 +96,9 @@ impl Queue {
                 let ends = (1..=room).zip(memchr::memchr_iter(b'\n', lines).map(|at| at + 1));
                 (count, length) = ends.take_while(fits).last().unwrap_or((0, 0));
             }
+            if self.open.is_empty() {
+                self.reuse_spare(policy);
+            }
             self.open.extend_from_slice(&lines[..length]);
             self.open_since.get_or_insert_with(Instant::now);
             self.open_messages += count;
@@ -104,10 +112,25 @@ impl Queue {
         }
     }
 
+    /// Only a busy sink's chunks are worth it.
+    fn reuse_spare(&mut self, policy: &Policy) {
+        if let Ok(spare) = std::mem::take(&mut self.spare).try_into_mut()
+            && spare.len() > policy.batch_bytes / 2
+        {
+            self.open = spare.into();
+            self.open.clear();
+            self.open.reserve_exact(policy.batch_bytes);
+        }
+    }
+
     pub(super) fn seal(&mut self) {
         if self.open_since.take().is_some() {
             let messages = std::mem::take(&mut self.open_messages) as u64;
-            let lines = std::mem::take(&mut self.open).into_boxed_slice().into();
+            // The queue's cap counts lines, so a chunk must hold little more.
+            if self.open.capacity() - self.open.len() > self.open.len() / 64 {
+                self.open.shrink_to_fit();
+            }
+            let lines = std::mem::take(&mut self.open).into();
             self.sealed.push_back((Chunk { id: self.next_id, form: self.form, messages, lines }, self.entered));
             self.next_id = self.next_id.wrapping_add(1);
         }
@@ -133,6 +156,7 @@ impl Queue {
         let (chunk, end) = self.sealed.pop_front_if(|(chunk, _)| chunk.id == id)?;
         self.accounts.queued -= chunk.messages;
         self.accounts.queue_bytes -= chunk.lines.len() as u64;
+        self.spare = chunk.lines;
         Some(end)
     }
 }

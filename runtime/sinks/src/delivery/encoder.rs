@@ -1,0 +1,51 @@
+//! Writes batches in the form that one sink queues.
+
+use ccrt_message::line_protocol::{WriteOptions, Writer};
+use ccrt_message::{Batch, SeriesId, SeriesTable};
+
+/// Messages that are ready for a sink's queue.
+#[derive(Default)]
+pub struct Encoded {
+    pub(super) lines: Vec<u8>,
+    pub(super) count: usize,
+    /// The messages that line protocol can't carry.
+    pub(super) refused: usize,
+}
+
+/// Gathers batches for a sink, on any thread. It belongs to one [`SeriesTable`].
+pub struct Encoder {
+    pub(super) options: WriteOptions,
+    writer: Writer,
+    pub(super) encoded: Encoded,
+}
+
+impl Encoder {
+    pub(super) fn new(options: WriteOptions) -> Self {
+        Self { writer: Writer::new(options.clone()), options, encoded: Encoded::default() }
+    }
+
+    /// Appends a batch.
+    pub fn write(&mut self, batch: &Batch, table: &SeriesTable) {
+        let refused = self.writer.write(batch, table, &mut self.encoded.lines);
+        self.encoded.count += batch.len() - refused;
+        self.encoded.refused += refused;
+    }
+
+    /// Puts what it has gathered into `encoded`, and starts anew in the memory of that.
+    pub fn swap(&mut self, encoded: &mut Encoded) {
+        encoded.clear();
+        std::mem::swap(&mut self.encoded, encoded);
+    }
+
+    /// Forgets series that the table has retired.
+    pub fn retire(&mut self, series: &[SeriesId]) {
+        self.writer.retire(series);
+    }
+}
+
+impl Encoded {
+    pub(super) fn clear(&mut self) {
+        self.lines.clear();
+        (self.count, self.refused) = (0, 0);
+    }
+}
