@@ -3,9 +3,9 @@
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::{TcpListener, TcpStream};
 use std::path::PathBuf;
-use std::process::{Child, Command};
-use std::sync::Arc;
+use std::process::Command;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
@@ -14,10 +14,9 @@ use hyper::StatusCode;
 use serde_json::{Value, json};
 
 use crate::guests::node;
-use crate::measure::Bench;
-
-/// The lines of one node of the standard workload, in one interval.
-pub(crate) const NODE_LINES: usize = 200;
+use crate::measure::{Bench, median};
+use crate::running::Running;
+use crate::workload::{Body, RULES, kept};
 
 pub(crate) fn free_port() -> Result<u16> {
     Ok(TcpListener::bind("127.0.0.1:0")?.local_addr()?.port())
@@ -31,24 +30,27 @@ pub(crate) fn wait_for<T>(what: &str, mut probe: impl FnMut() -> Option<T>) -> R
         .with_context(|| format!("waited in vain for {what}"))
 }
 
-/// So many intervals of the standard workload, in bodies of `lines` each.
-pub(crate) fn bodies(intervals: usize, lines: usize) -> Result<Vec<Vec<u8>>> {
-    let text = crate::process::workload(intervals).output().context("can't run python3")?.stdout;
-    Ok(text.split_inclusive(|&byte| byte == b'\n').collect::<Vec<_>>().chunks(lines).map(<[_]>::concat).collect())
-}
-
 /// Counts the lines that it takes.
 #[derive(Default)]
 pub(crate) struct Database {
     pub(crate) lines: AtomicUsize,
     pub(crate) is_down: AtomicBool,
+    /// Of what it takes, while someone wants one.
+    copy: Mutex<Option<Vec<u8>>>,
+}
+
+impl Database {
+    fn copy(&self) -> MutexGuard<'_, Option<Vec<u8>>> {
+        self.copy.lock().unwrap_or_else(PoisonError::into_inner)
+    }
 }
 
 impl Handler for Database {
     async fn handle(&self, request: &mut Request) -> Response {
         match Bodies::new(1 << 30, Duration::from_secs(60)).read(request, Encoding::Identity).await {
             Ok(body) if !self.is_down.load(Relaxed) => {
-                self.lines.fetch_add(body.iter().filter(|&&byte| byte == b'\n').count(), Relaxed);
+                self.copy().iter_mut().for_each(|copy| copy.extend_from_slice(&body));
+                self.lines.fetch_add(memchr::memchr_iter(b'\n', &body).count(), Relaxed);
                 reply(StatusCode::OK, "")
             }
             _ => reply(StatusCode::BAD_GATEWAY, ""),
@@ -56,101 +58,125 @@ impl Handler for Database {
     }
 }
 
+/// One connection to a relay.
+pub(crate) struct Sender(BufReader<TcpStream>);
+
+impl Sender {
+    pub(crate) fn connect(port: u16) -> std::io::Result<Self> {
+        let connection = TcpStream::connect(("127.0.0.1", port))?;
+        connection.set_nodelay(true).map(|()| Self(BufReader::new(connection)))
+    }
+
+    pub(crate) fn post(&mut self, body: &Body) -> Result<()> {
+        let head = format!("POST /write HTTP/1.1\r\nHost: localhost\r\nContent-Length: {}\r\n\r\n", body.text.len());
+        self.0.get_mut().write_all((head + &body.text).as_bytes())?;
+        let head: Vec<_> = self.0.by_ref().lines().map_while(Result::ok).take_while(|line| !line.is_empty()).collect();
+        match head.first() {
+            Some(status) if status.contains(" 200 ") || status.contains(" 204 ") => Ok(()),
+            status => bail!("the relay says {status:?}"),
+        }
+    }
+}
+
 /// An agent from HTTP to HTTP, and its database.
 pub(crate) struct Relay {
-    child: Child,
-    connection: BufReader<TcpStream>,
+    pub(crate) process: Running,
+    pub(crate) sender: Sender,
+    port: u16,
     pub(crate) folder: PathBuf,
     pub(crate) database: Arc<Database>,
     _serving: Stopper,
 }
 
 impl Relay {
-    /// `program` takes cc-metric-collector's flags. `edit` completes its configuration.
+    /// With the standard rules. `program` takes cc-metric-collector's flags. `edit` completes its configuration.
     pub(crate) fn start(bench: &Bench, mut program: Command, edit: impl FnOnce(&mut Value)) -> Result<Self> {
-        let (database, stopper, [port, database_port]) =
-            (Arc::<Database>::default(), Stopper::default(), [free_port()?, free_port()?]);
+        let rules: Value = serde_json::from_str(RULES)?;
+        program.args(["-loglevel", "crit", "-config"]);
+        Self::start_configured(bench, program, |port, url| {
+            let mut config = json!({
+                "main": {"interval": "1h", "duration": "1s"},
+                "collectors": {},
+                "receivers": {"in": {"type": "http", "address": "127.0.0.1", "port": port.to_string(), "path": "/write"}},
+                "router": {"process_messages": rules},
+                "sinks": {format!("db{port}"): {"type": "http", "url": url, "flush_delay": "100ms"}},
+            });
+            edit(&mut config);
+            config.to_string()
+        })
+    }
+
+    /// `program` takes a file as its last argument, which `configure` makes from its port and its database's URL.
+    pub(crate) fn start_configured(
+        bench: &Bench,
+        mut program: Command,
+        configure: impl FnOnce(u16, &str) -> String,
+    ) -> Result<Self> {
+        let (database, stopper, database_port) = (Arc::<Database>::default(), Stopper::default(), free_port()?);
         let place = Place::Tcp(Address { host: "127.0.0.1".into(), port: database_port });
         let mut listener = Listener::read(&mut node("{}")?.table()?, place)?;
         listener.bind()?;
         ccrt_network::runtime()?.spawn(listener.serve(database.clone(), stopper.subscribe()));
 
-        let mut config = json!({
-            "main": {"interval": "1h", "duration": "1s"},
-            "collectors": {},
-            "receivers": {"in": {"type": "http", "address": "127.0.0.1", "port": port.to_string(), "path": "/write"}},
-            "router": {"process_messages": serde_json::from_str::<Value>(crate::process::RULES)?},
-            "sinks": {format!("db{port}"): {"type": "http", "url": format!("http://127.0.0.1:{database_port}/"), "flush_delay": "100ms"}},
-        });
-        edit(&mut config);
-        let folder = bench.path(&format!("relay-{port}"));
+        let port = free_port()?;
+        let folder = bench.path(&format!("relay-{port}-{database_port}"));
         std::fs::create_dir(&folder)?;
-        std::fs::write(folder.join("config.json"), config.to_string())?;
-        let mut child = program.args(["-config", "config.json", "-loglevel", "crit"]).current_dir(&folder).spawn()?;
+        std::fs::write(folder.join("config"), configure(port, &format!("http://127.0.0.1:{database_port}/")))?;
+        let mut process = Running::start(program.arg("config").current_dir(&folder))?;
         let connected = wait_for("the relay", || {
-            TcpStream::connect(("127.0.0.1", port)).ok().map(Ok).or_else(|| child.try_wait().ok().flatten().map(Err))
+            Sender::connect(port).ok().map(Ok).or_else(|| process.0.try_wait().ok().flatten().map(Err))
         })?;
-        let connection = connected.map_err(|status| anyhow::anyhow!("the relay has ended: {status}"))?;
-        connection.set_nodelay(true)?;
-        Ok(Self { child, connection: BufReader::new(connection), folder, database, _serving: stopper })
+        let sender = connected.map_err(|status| anyhow::anyhow!("the relay has ended: {status}"))?;
+        Ok(Self { process, sender, port, folder, database, _serving: stopper })
     }
 
-    pub(crate) fn post(&mut self, body: &[u8]) -> Result<()> {
-        let head = format!("POST /write HTTP/1.1\r\nHost: localhost\r\nContent-Length: {}\r\n\r\n", body.len());
-        self.connection.get_mut().write_all(&[head.as_bytes(), body].concat())?;
-        let head: Vec<_> =
-            self.connection.by_ref().lines().map_while(Result::ok).take_while(|line| !line.is_empty()).collect();
-        match head.first() {
-            Some(status) if status.contains(" 200 ") => Ok(()),
-            status => bail!("the relay says {status:?}"),
-        }
+    /// Posts all bodies, and waits until what they should keep has arrived. Returns the CPU time.
+    pub(crate) fn pass_on(&mut self, bodies: &[Body]) -> Result<f64> {
+        self.expect(kept(bodies), |relay| bodies.iter().try_for_each(|body| relay.sender.post(body)))
     }
 
-    /// Posts all bodies, and waits until `expected` more lines have arrived. Returns the CPU time.
-    pub(crate) fn pass_on(&mut self, bodies: &[Vec<u8>], expected: usize) -> Result<f64> {
-        let (cpu, goal) = (self.cpu()?, self.database.lines.load(Relaxed) + expected);
-        bodies.iter().try_for_each(|body| self.post(body))?;
+    /// Like [`pass_on`](Self::pass_on), with the bodies dealt to so many senders, which post at once.
+    pub(crate) fn pass_on_from(&mut self, senders: usize, bodies: &[Body]) -> Result<f64> {
+        let port = self.port;
+        let send = |first: usize| {
+            let mut sender = Sender::connect(port)?;
+            bodies.iter().skip(first).step_by(senders).try_for_each(|body| sender.post(body))
+        };
+        self.expect(kept(bodies), |_| {
+            std::thread::scope(|scope| {
+                let threads: Vec<_> = (0..senders).map(|first| scope.spawn(move || send(first))).collect();
+                threads.into_iter().try_for_each(|thread| thread.join().ok().context("a sender has panicked")?)
+            })
+        })
+    }
+
+    /// The CPU time from the start of `cause` until exactly so many more lines have arrived.
+    pub(crate) fn expect(&mut self, lines: usize, cause: impl FnOnce(&mut Self) -> Result<()>) -> Result<f64> {
+        let (cpu, goal) = (self.process.cpu()?, self.database.lines.load(Relaxed) + lines);
+        cause(self)?;
         let arrived = wait_for("the lines", || Some(self.database.lines.load(Relaxed)).filter(|&lines| lines >= goal))?;
         ensure!(arrived == goal, "{} lines too many have arrived", arrived - goal);
-        Ok(self.cpu()? - cpu)
+        Ok(self.process.cpu()? - cpu)
     }
 
-    /// Of all its threads so far, in seconds.
-    pub(crate) fn cpu(&self) -> Result<f64> {
-        let tasks = std::fs::read_dir(format!("/proc/{}/task", self.child.id()))?.flatten();
-        let times = tasks.filter_map(|task| std::fs::read_to_string(task.path().join("schedstat")).ok());
-        Ok(times.filter_map(|times| times.split(' ').next()?.parse::<f64>().ok()).sum::<f64>() / 1e9)
-    }
-
-    /// Its peak resident memory so far, in MiB.
-    pub(crate) fn peak_mib(&self) -> Result<f64> {
-        peak_mib(&self.child)
+    /// The lines that it makes of these bodies.
+    pub(crate) fn output_for(&mut self, bodies: &[Body]) -> Result<String> {
+        *self.database.copy() = Some(Vec::new());
+        self.pass_on(bodies)?;
+        Ok(String::from_utf8(self.database.copy().take().unwrap_or_default())?)
     }
 }
 
-pub(crate) fn peak_mib(child: &Child) -> Result<f64> {
-    let status = std::fs::read_to_string(format!("/proc/{}/status", child.id()))?;
-    let peak =
-        status.lines().find_map(|line| line.strip_prefix("VmHWM:")?.split_whitespace().next()?.parse::<f64>().ok());
-    Ok(peak.context("the process has ended")? / 1024.0)
-}
-
-impl Drop for Relay {
-    fn drop(&mut self) {
-        let _ = self.child.kill();
-        let _ = self.child.wait();
+/// The median CPU time of each relay, as they take turns to pass on a turn's bodies.
+pub(crate) fn race<'a, const N: usize>(
+    mut relays: [&mut Relay; N],
+    turns: impl IntoIterator<Item = &'a [Body]>,
+) -> Result<[f64; N]> {
+    let mut runs: [Vec<f64>; N] = std::array::from_fn(|_| Vec::new());
+    for bodies in turns {
+        for (relay, runs) in relays.iter_mut().zip(&mut runs) {
+            runs.push(relay.pass_on(bodies)?);
+        }
     }
-}
-
-/// How many of the lines the standard rules keep.
-pub(crate) fn kept_by_the_rules(bench: &Bench, bodies: &[Vec<u8>]) -> Result<usize> {
-    std::fs::write(bench.path("rules.json"), crate::process::RULES)?;
-    std::fs::write(bench.path("bodies.lp"), bodies.concat())?;
-    let output = bench
-        .runtime()
-        .args(["process", "--rules"])
-        .args([bench.path("rules.json"), bench.path("bodies.lp")])
-        .output()?;
-    ensure!(output.status.success(), "the workload has bad lines");
-    Ok(output.stdout.iter().filter(|&&byte| byte == b'\n').count())
+    Ok(runs.map(median))
 }

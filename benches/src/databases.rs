@@ -3,7 +3,7 @@
 use std::io::{Read, Write};
 use std::net::TcpStream;
 use std::path::PathBuf;
-use std::process::{Child, Command, Stdio};
+use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
@@ -12,21 +12,22 @@ use serde_json::{Value, json};
 
 use crate::daemon::{free_port, wait_for};
 use crate::measure::Bench;
-
-/// The path of cc-metric-store, to run it beside ours.
-const REFERENCE: &str = "CCRT_REFERENCE_STORE";
+use crate::peers::Peer;
+use crate::running::Running;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Kind {
     Ours,
-    VictoriaMetrics,
-    Reference,
+    Peer(Peer),
 }
 
 impl Kind {
-    pub(crate) fn peers() -> impl Iterator<Item = (Self, &'static str)> {
-        let reference = std::env::var_os(REFERENCE).map(|_| (Self::Reference, "cc-metric-store"));
-        [(Self::VictoriaMetrics, "VictoriaMetrics")].into_iter().chain(reference)
+    pub(crate) const VICTORIA_METRICS: Self = Self::Peer(Peer::VictoriaMetrics);
+
+    /// Those that are here, with their names.
+    pub(crate) fn peers() -> Vec<(Self, &'static str)> {
+        let present = [Peer::VictoriaMetrics, Peer::Store].into_iter().filter(|peer| peer.find().is_some());
+        present.map(|peer| (Self::Peer(peer), peer.name())).collect()
     }
 }
 
@@ -34,7 +35,7 @@ pub(crate) struct Database {
     pub(crate) kind: Kind,
     pub(crate) folder: PathBuf,
     command: Command,
-    child: Child,
+    pub(crate) process: Running,
     port: u16,
 }
 
@@ -50,21 +51,21 @@ impl Database {
         std::fs::write(folder.join("config.json"), config.to_string())?;
         let (mut command, arguments) = match kind {
             Kind::Ours => (bench.runtime(), vec!["store"]),
-            Kind::VictoriaMetrics => {
-                (Command::new("victoria-metrics"), vec!["-storageDataPath=data", "-httpListenAddr", &address])
+            Kind::Peer(peer @ Peer::VictoriaMetrics) => {
+                (peer.command()?, vec!["-storageDataPath=data", "-httpListenAddr", &address])
             }
-            Kind::Reference => (Command::new(std::env::var_os(REFERENCE).context(REFERENCE)?), Vec::new()),
+            Kind::Peer(peer) => (peer.command()?, Vec::new()),
         };
         command.args(arguments).current_dir(&folder).stdout(Stdio::null()).stderr(Stdio::null());
-        let child = command.spawn().with_context(|| format!("can't run {command:?}"))?;
-        let mut database = Self { kind, folder, command, child, port };
+        let process = Running::start(&mut command)?;
+        let mut database = Self { kind, folder, command, process, port };
         database.wait_until_ready().map(|()| database)
     }
 
     fn wait_until_ready(&mut self) -> Result<()> {
         let has_ended = wait_for("the database", || match self.exchange("GET /", b"") {
             Ok(_) => Some(false),
-            Err(_) => self.child.try_wait().ok().flatten().map(|_| true),
+            Err(_) => self.process.0.try_wait().ok().flatten().map(|_| true),
         })?;
         ensure!(!has_ended, "{:?} has ended", self.command);
         Ok(())
@@ -88,7 +89,7 @@ impl Database {
     }
 
     pub(crate) fn write(&self, lines: &[u8]) -> Result<()> {
-        let start = if self.kind == Kind::VictoriaMetrics { "POST /write?precision=s" } else { "POST /api/write" };
+        let start = if self.kind == Kind::VICTORIA_METRICS { "POST /write?precision=s" } else { "POST /api/write" };
         self.call(start, lines).map(drop)
     }
 
@@ -101,35 +102,29 @@ impl Database {
 
     /// Ends it, and returns all the CPU time that it has used, in seconds.
     pub(crate) fn end(&mut self, signal: Signal) -> Result<f64> {
-        let pid = Pid::from_child(&self.child);
+        let pid = Pid::from_child(&self.process.0);
         kill_process(pid, signal)?;
         waitid(WaitId::Pid(pid), WaitIdOptions::EXITED | WaitIdOptions::NOWAIT)?;
-        let cpu = self.cpu();
-        self.child.wait()?;
+        let cpu = self.process.cpu();
+        self.process.0.wait()?;
         cpu
     }
 
     /// Starts it after its end, and returns the seconds until it answers.
     pub(crate) fn restart(&mut self) -> Result<f64> {
         let began = Instant::now();
-        self.child = self.command.spawn()?;
+        self.process = Running::start(&mut self.command)?;
         self.wait_until_ready().map(|()| began.elapsed().as_secs_f64())
-    }
-
-    /// In seconds, with that of threads that have ended.
-    pub(crate) fn cpu(&self) -> Result<f64> {
-        let stat = std::fs::read_to_string(format!("/proc/{}/stat", self.child.id()))?;
-        let ticks = stat.rsplit(") ").next().unwrap_or_default().split(' ').skip(11).take(2).map(str::parse::<f64>);
-        Ok(ticks.sum::<Result<f64, _>>()? / rustix::param::clock_ticks_per_second() as f64)
-    }
-
-    pub(crate) fn peak_mib(&self) -> Result<f64> {
-        crate::daemon::peak_mib(&self.child)
     }
 }
 
 impl Drop for Database {
     fn drop(&mut self) {
-        let _ = self.child.kill().and_then(|()| self.child.wait()).and_then(|_| std::fs::remove_dir_all(&self.folder));
+        let _ = self
+            .process
+            .0
+            .kill()
+            .and_then(|()| self.process.0.wait())
+            .and_then(|_| std::fs::remove_dir_all(&self.folder));
     }
 }

@@ -1,6 +1,6 @@
 //! The processor in `guests/parity`, by language and tier.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::Stdio;
 
 use anyhow::{Result, ensure};
@@ -21,17 +21,20 @@ const LANGUAGES: [(&str, &str); 5] =
 const TIERS: [(&str, &str, usize); 3] =
     [("plan", "mem_used", 5000), ("numbers", "net_in", 20), ("messages", "cpu_user", 2)];
 
-fn build(bench: &Bench, modules: &Modules, (language, file): (&str, &str)) -> Result<Module> {
-    let folder = bench.path(language);
+/// Builds a new guest project whose main `file` is a copy of `source`, and returns its component.
+pub(crate) fn build_guest(bench: &Bench, (language, file): (&str, &str), source: &Path) -> Result<PathBuf> {
+    let folder = tempfile::tempdir_in(bench.path(""))?.keep().join(language);
     let quietly =
         |arguments: &[&str]| bench.runtime().arg("guest").args(arguments).arg(&folder).stderr(Stdio::null()).status();
     ensure!(quietly(&["new", "--lang", language])?.success());
-    std::fs::copy(
-        Path::new(env!("CARGO_MANIFEST_DIR")).join("../guests/parity").join(language).join(file),
-        folder.join(file),
-    )?;
+    std::fs::copy(Path::new(env!("CARGO_MANIFEST_DIR")).join(source), folder.join(file))?;
     ensure!(quietly(&["build"])?.success(), "can't build the guest in {language}");
-    modules.load(&folder.join("guest.wasm")).map_err(anyhow::Error::msg)
+    Ok(folder.join("guest.wasm"))
+}
+
+fn build(bench: &Bench, modules: &Modules, (language, file): (&str, &str)) -> Result<Module> {
+    let source = Path::new("../guests/parity").join(language).join(file);
+    modules.load(&build_guest(bench, (language, file), &source)?).map_err(anyhow::Error::msg)
 }
 
 /// Sends one batch of known series each time.

@@ -7,10 +7,13 @@ mod guests;
 mod languages;
 mod measure;
 mod native;
+mod peers;
 mod process;
 mod relay;
+mod running;
 mod store;
 mod swap;
+mod workload;
 
 use anyhow::{Result, bail};
 
@@ -18,7 +21,15 @@ use crate::measure::Bench;
 
 type Benchmark = fn(&mut Bench) -> Result<()>;
 
-const BENCHMARKS: [(&str, Benchmark); 8] = [
+/// Each word of a name selects it.
+const BENCHMARKS: [(&str, Benchmark); 15] = [
+    ("peers standard", peers::relaying::standard),
+    ("peers million", peers::relaying::a_million_series),
+    ("peers flood", peers::relaying::flood),
+    ("peers idle", peers::idle::run),
+    ("peers telegraf", peers::telegraf::run),
+    ("peers threads", peers::threads::run),
+    ("peers store", store::ingest),
     ("process", process::run),
     ("aggregates", guests::aggregates),
     ("collectors", guests::collectors),
@@ -31,12 +42,13 @@ const BENCHMARKS: [(&str, Benchmark); 8] = [
 
 fn main() -> Result<()> {
     let wanted: Vec<String> = std::env::args().skip(1).collect();
-    if let Some(unknown) = wanted.iter().find(|name| BENCHMARKS.iter().all(|known| known.0 != *name)) {
-        bail!("unknown benchmark {unknown}; choose from {}", BENCHMARKS.map(|known| known.0).join(", "));
+    let words = || BENCHMARKS.iter().flat_map(|known| known.0.split(' '));
+    if let Some(unknown) = wanted.iter().find(|name| words().all(|word| word != *name)) {
+        bail!("unknown benchmark {unknown}; choose a word of {}", BENCHMARKS.map(|known| known.0).join(", "));
     }
+    let is_wanted = |name: &str| wanted.is_empty() || name.split(' ').any(|word| wanted.iter().any(|one| one == word));
     let mut bench = Bench::new()?;
-    for (name, run) in BENCHMARKS.iter().filter(|known| wanted.is_empty() || wanted.iter().any(|name| name == known.0))
-    {
+    for (name, run) in BENCHMARKS.iter().filter(|known| is_wanted(known.0)) {
         println!("\n## {name}\n");
         run(&mut bench)?;
     }

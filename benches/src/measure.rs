@@ -53,9 +53,18 @@ impl Bench {
 
     /// Prints a figure, with its target if it has one.
     pub(crate) fn report(&mut self, what: &str, figure: f64, unit: &str, at_most: Option<f64>) {
-        let verdict = at_most.map(|most| format!("at most {most}: {}", if figure <= most { "met" } else { "MISSED" }));
+        self.judge(what, figure, unit, at_most.map(|most| (format!("at most {most}"), figure <= most)));
+    }
+
+    /// Like [`report`](Self::report), for a figure that should be large.
+    pub(crate) fn report_lead(&mut self, what: &str, figure: f64, unit: &str, at_least: Option<f64>) {
+        self.judge(what, figure, unit, at_least.map(|least| (format!("at least {least}"), figure >= least)));
+    }
+
+    fn judge(&mut self, what: &str, figure: f64, unit: &str, target: Option<(String, bool)>) {
+        self.missed.extend(matches!(target, Some((_, false))).then(|| what.to_owned()));
+        let verdict = target.map(|(target, is_met)| format!("{target}: {}", if is_met { "met" } else { "MISSED" }));
         println!("{what:<66} {figure:>9.3} {unit:<9} {}", verdict.unwrap_or_default());
-        self.missed.extend(at_most.filter(|most| figure > *most).map(|_| what.to_owned()));
     }
 
     pub(crate) fn finish(self) -> Result<()> {

@@ -8,20 +8,12 @@ use std::process::{Command, Stdio};
 use anyhow::{Context, Result, ensure};
 use ccrt_agent::{Chain, Filter, Modules};
 use ccrt_config::{Node, Warnings};
-use ccrt_message::DEFAULT_MAX_SERIES;
 
 use crate::allocations;
 use crate::measure::{Bench, Usage, compare, usage};
+use crate::workload::{RULES, STANDARD_NODES, generator, line_of_new_series};
 
-const WORKLOAD: &str = include_str!("../workload.py");
-pub(crate) const RULES: &str = include_str!("../rules.json");
 const LINES: usize = 2_000_000;
-
-pub(crate) fn workload(intervals: usize) -> Command {
-    let mut python = Command::new("python3");
-    python.args(["-c", WORKLOAD, "100", &intervals.to_string()]);
-    python
-}
 
 fn with_rules(bench: &Bench) -> Command {
     let mut command = bench.runtime();
@@ -37,7 +29,9 @@ fn on(mut command: Command, input: &Path) -> Command {
 pub(crate) fn run(bench: &mut Bench) -> Result<()> {
     let input = bench.path("standard.lp");
     std::fs::write(bench.path("rules.json"), RULES)?;
-    ensure!(workload(100).stdout(File::create(&input)?).status().context("can't run python3")?.success());
+    ensure!(
+        generator(STANDARD_NODES, 100).stdout(File::create(&input)?).status().context("can't run python3")?.success()
+    );
 
     let compiling = usage(&mut on(with_rules(bench), Path::new("/dev/null")))?;
     let (mut mawk, mut bare) = (Command::new("mawk"), bench.runtime());
@@ -74,7 +68,7 @@ pub(crate) fn run(bench: &mut Bench) -> Result<()> {
 
 /// Through a pipe, since the file would have two gigabytes.
 fn ten_times_the_intervals(bench: &Bench) -> Result<Usage> {
-    let mut python = workload(1000).stdout(Stdio::piped()).spawn()?;
+    let mut python = generator(STANDARD_NODES, 1000).stdout(Stdio::piped()).spawn()?;
     let measured = usage(with_rules(bench).stdin(python.stdout.take().context("no pipe")?));
     ensure!(python.wait()?.success());
     measured
@@ -83,13 +77,7 @@ fn ten_times_the_intervals(bench: &Bench) -> Result<Usage> {
 fn all_new(bench: &Bench, lines: usize) -> Result<PathBuf> {
     let path = bench.path("new.lp");
     let mut file = BufWriter::new(File::create(&path)?);
-    for line in 0..lines {
-        writeln!(
-            file,
-            "cpu_user,cluster=c1,hostname=n{line:07},type=hwthread,type-id=0 value={} 1700000000",
-            line % 100
-        )?;
-    }
+    (0..lines).try_for_each(|number| file.write_all(line_of_new_series(number).as_bytes()))?;
     Ok(file.flush().map(|()| path)?)
 }
 
@@ -98,7 +86,7 @@ fn all_new(bench: &Bench, lines: usize) -> Result<PathBuf> {
 fn allocations_per_line(bench: &Bench, input: &Path, with_rules: bool) -> Result<f64> {
     let rules = with_rules.then(|| Node::parse("rules.json", RULES, &Warnings::default())).transpose()?;
     let chain = Chain::read("rules", rules.as_ref(), &Modules::new(bench.surroundings(Path::new("/"))))?;
-    let mut filter = Filter::new(Default::default(), chain, Default::default(), DEFAULT_MAX_SERIES);
+    let mut filter = Filter::new(Default::default(), chain, Default::default(), None);
     let (mut file, mut piece, mut output) = (File::open(input)?, vec![0; Filter::PIECE_BYTES], Vec::new());
     let (mut lines, mut start) = (0, (0, 0));
     while let length @ 1.. = file.read(&mut piece)? {

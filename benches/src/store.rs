@@ -28,7 +28,7 @@ fn a_day_ago() -> usize {
 }
 
 pub(crate) fn run(bench: &mut Bench) -> Result<()> {
-    ingest(bench)?;
+    after_a_kill(bench)?;
     growth(bench)?;
     match std::env::var_os("CCRT_COMPAT_DATA") {
         Some(data) => jobs(bench, &Path::new(&data).join("job-archive"))?,
@@ -73,13 +73,15 @@ struct Life {
 }
 
 fn lives(databases: Vec<Database>) -> Result<Vec<Life>> {
-    let life =
-        |mut one: Database| Ok(Life { peak_mib: one.peak_mib()?, cpu: one.end(Signal::TERM)?, start: one.restart()? });
+    let life = |mut one: Database| {
+        Ok(Life { peak_mib: one.process.peak_mib()?, cpu: one.end(Signal::TERM)?, start: one.restart()? })
+    };
     databases.into_iter().map(life).collect()
 }
 
-fn ingest(bench: &mut Bench) -> Result<()> {
-    let kinds = [Kind::Ours].into_iter().chain(Kind::peers().map(|peer| peer.0));
+pub(crate) fn ingest(bench: &mut Bench) -> Result<()> {
+    let peers = Kind::peers();
+    let kinds = [Kind::Ours].into_iter().chain(peers.iter().map(|peer| peer.0));
     let all: Vec<_> = kinds.map(|kind| (kind, NODES)).collect();
     let in_bulk = lives(filled(bench, &all, MINUTES, NODES_PER_REQUEST)?)?;
     let by_node = lives(filled(bench, &all, MINUTES / 10, 1)?)?;
@@ -88,14 +90,23 @@ fn ingest(bench: &mut Bench) -> Result<()> {
     bench.report("the same with a connection for each 200 lines", LINES / 10.0 / by_node[0].cpu / 1e6, "million", None);
     bench.report("peak memory", ours.peak_mib, "MiB", None);
     bench.report("a start after a stop", ours.start, "s", None);
-    for ((kind, name), index) in Kind::peers().zip(1..) {
-        let (theirs, target) = (&in_bulk[index], (kind == Kind::VictoriaMetrics).then_some(0.333));
-        bench.report(&format!("our CPU, of that of {name}"), ours.cpu / theirs.cpu, "x", target);
-        bench.report("the same with a connection for each 200 lines", by_node[0].cpu / by_node[index].cpu, "x", None);
+    for ((_, name), index) in peers.into_iter().zip(1..) {
+        let theirs = &in_bulk[index];
+        bench.report_lead(&format!("{name}, CPU"), theirs.cpu / ours.cpu, "x ours", Some(3.0));
+        bench.report(
+            "the same with a connection for each 200 lines",
+            by_node[index].cpu / by_node[0].cpu,
+            "x ours",
+            None,
+        );
         bench.report(&format!("{name}, peak memory"), theirs.peak_mib / ours.peak_mib, "x ours", None);
         bench.report(&format!("{name}, a start after a stop"), theirs.start, "s", None);
     }
-    for mut killed in filled(bench, &all[..1], MINUTES, NODES_PER_REQUEST)? {
+    Ok(())
+}
+
+fn after_a_kill(bench: &mut Bench) -> Result<()> {
+    for mut killed in filled(bench, &[(Kind::Ours, NODES)], MINUTES, NODES_PER_REQUEST)? {
         killed.end(Signal::KILL)?;
         bench.report(
             "the log, for each sample",
@@ -180,7 +191,7 @@ fn jobs(bench: &mut Bench, archive: &Path) -> Result<()> {
     let latency = |database: &Database| {
         let export = format!("GET /api/v1/export?match[]=%7Bcluster=%22job0%22%7D&start={start}&end={end}");
         let (route, body) =
-            if database.kind == Kind::VictoriaMetrics { (&*export, "") } else { ("GET /api/query", &*request) };
+            if database.kind == Kind::VICTORIA_METRICS { (&*export, "") } else { ("GET /api/query", &*request) };
         let once = |_| {
             let began = Instant::now();
             ensure!(database.call(route, body.as_bytes())?.len() > 1440 * jobs.queries.len(), "the reply lacks values");
@@ -201,15 +212,20 @@ fn jobs(bench: &mut Bench, archive: &Path) -> Result<()> {
     bench.report(&format!("a query for 32 nodes and 24 hours, {} series", jobs.queries.len()), from_memory, "ms", None);
     for (kind, name) in Kind::peers() {
         let mut peer = load(bench, kind)?;
-        if kind == Kind::VictoriaMetrics {
+        if kind == Kind::VICTORIA_METRICS {
             // That makes all of its samples visible.
             peer.end(Signal::TERM).and_then(|_| peer.restart())?;
         }
         bench.report(&format!("the same from {name}"), latency(&peer)? / from_memory, "x ours", None);
     }
-    let cpu = ours.cpu()?;
+    let cpu = ours.process.cpu()?;
     ours.call(&format!("POST /api/free?to={}", 2 * end), b"[[]]")?;
-    bench.report("archiving: samples per CPU-second", jobs.samples / (ours.cpu()? - cpu) / 1e6, "million", None);
+    bench.report(
+        "archiving: samples per CPU-second",
+        jobs.samples / (ours.process.cpu()? - cpu) / 1e6,
+        "million",
+        None,
+    );
     let bytes = bytes_in(&ours.folder.join("archive/job0"))? + bytes_in(&ours.folder.join("archive/job1"))?;
     bench.report("the archive, for each sample", bytes / jobs.samples, "bytes", None);
     bench.report("the same query from the archive", latency(&ours)? / from_memory, "x", None);

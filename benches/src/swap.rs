@@ -9,8 +9,9 @@ use ccrt_agent::TapRequest;
 use ccrt_rollout::{Upload, digest_of};
 use serde_json::{Value, json};
 
-use crate::daemon::{NODE_LINES, Relay, bodies, kept_by_the_rules, wait_for};
+use crate::daemon::{Relay, wait_for};
 use crate::measure::{Bench, median};
+use crate::workload::{NODE_LINES, REQUEST_LINES, STANDARD_NODES, standard};
 
 const TURNS: usize = 21;
 const IDLE: Duration = Duration::from_secs(5);
@@ -28,7 +29,7 @@ pub(crate) fn run(bench: &mut Bench) -> Result<()> {
 /// The standard rules run as an uploaded module, which has to plan every series anew.
 fn pause(bench: &mut Bench) -> Result<()> {
     let path = Path::new(env!("CARGO_MANIFEST_DIR")).join("../guests/builtin/components/rules.wasm");
-    let (code, interval) = (std::fs::read(&path)?, bodies(1, NODE_LINES)?);
+    let (code, interval) = (std::fs::read(&path)?, standard(STANDARD_NODES, 1, NODE_LINES)?);
     let mut relay = Relay::start(bench, bench.runtime(), |config| {
         config["modules"] = json!({"m": {"path": path, "config": config["router"].take()}});
         (config["router"], config["admin"]) =
@@ -38,7 +39,7 @@ fn pause(bench: &mut Bench) -> Result<()> {
     let mut waits = || {
         interval
             .iter()
-            .map(|body| (Instant::now(), relay.post(body)))
+            .map(|body| (Instant::now(), relay.sender.post(body)))
             .map(|(began, sent)| sent.map(|()| began.elapsed().as_secs_f64()))
             .collect::<Result<Vec<_>>>()
     };
@@ -57,8 +58,7 @@ fn pause(bench: &mut Bench) -> Result<()> {
 }
 
 fn idle_api(bench: &mut Bench) -> Result<()> {
-    let bodies = bodies(20, 25 * NODE_LINES)?;
-    let kept = kept_by_the_rules(bench, &bodies)?;
+    let bodies = standard(STANDARD_NODES, 20, REQUEST_LINES)?;
     let (mut ratios, mut idle) = (Vec::new(), 0.0);
     // Each turn has new processes, since where their memory lies makes more of a difference.
     for turn in 0..TURNS {
@@ -68,17 +68,17 @@ fn idle_api(bench: &mut Bench) -> Result<()> {
         let (client, tap) = (client(&relays[1])?, TapRequest { stage: "router".into(), ..TapRequest::default() });
         let tapping = std::thread::spawn(move || client.tap(&tap, |_| false));
         for _ in (0..100).take_while(|_| !tapping.is_finished()) {
-            relays.iter_mut().try_for_each(|relay| relay.pass_on(&bodies, kept).map(drop))?;
+            relays.iter_mut().try_for_each(|relay| relay.pass_on(&bodies).map(drop))?;
         }
         let mut cpu = [0.0; 2];
         for index in [0, 1, 1, 0].map(|index| index ^ (turn % 2)) {
-            cpu[index] += relays[index].pass_on(&bodies, kept)?;
+            cpu[index] += relays[index].pass_on(&bodies)?;
         }
         ratios.push(cpu[1] / cpu[0]);
         if turn == 0 {
-            let before = [relays[0].cpu()?, relays[1].cpu()?];
+            let before = [relays[0].process.cpu()?, relays[1].process.cpu()?];
             std::thread::sleep(IDLE);
-            idle = (relays[1].cpu()? - before[1]) - (relays[0].cpu()? - before[0]);
+            idle = (relays[1].process.cpu()? - before[1]) - (relays[0].process.cpu()? - before[0]);
         }
     }
     bench.report("relaying with the admin API, after a tap has left: CPU", median(ratios), "x", Some(1.05));
