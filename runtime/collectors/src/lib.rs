@@ -63,7 +63,8 @@ use std::time::Duration;
 use ccrt_config::{Problem, Table, choose};
 use ccrt_system::Host;
 
-pub use likwid::{LIKWID_HELPER, convert_likwid_group, serve_likwid};
+pub use likwid::{LIKWID_HELPER, convert_likwid_group, evaluate_likwid_formula, serve_likwid};
+pub use program::with_program_output;
 pub use round::{Failure, Round};
 
 /// A source of messages that is asked periodically.

@@ -1,6 +1,7 @@
 //! The programs that collectors run, and the options that go with them.
 
 use std::borrow::Cow;
+use std::cell::RefCell;
 use std::ffi::OsStr;
 use std::io::ErrorKind;
 use std::process::Command;
@@ -13,6 +14,19 @@ use crate::Failure;
 
 pub(crate) const DEFAULT_TIMEOUT: Duration = Duration::from_secs(10);
 pub(crate) const MAX_BYTES: usize = 16 << 20;
+
+thread_local! {
+    static STAND_IN: RefCell<Option<Vec<u8>>> = const { RefCell::new(None) };
+}
+
+/// For fuzzing: during `work`, the programs that this thread would run print `output` instead.
+#[doc(hidden)]
+pub fn with_program_output<T>(output: &[u8], work: impl FnOnce() -> T) -> T {
+    STAND_IN.set(Some(output.to_vec()));
+    let result = work();
+    STAND_IN.set(None);
+    result
+}
 
 /// Reads `timeout`.
 pub(crate) fn timeout(options: &mut Table<'_>, default: Duration) -> Result<Duration, Problem> {
@@ -56,6 +70,9 @@ impl Program {
 
     /// Arguments may hold secrets, so failures name the program alone.
     pub(crate) fn run(&self, arguments: &[impl AsRef<OsStr>], input: &str) -> Result<Output, Failure> {
+        if let Some(bytes) = STAND_IN.with_borrow(Clone::clone) {
+            return Ok(Output { bytes, code: Some(0), status: Ok(()) });
+        }
         let first = if self.uses_sudo { "sudo" } else { &self.path };
         let mut command = Command::new(first);
         if self.uses_sudo {

@@ -21,6 +21,7 @@
 
 mod agent;
 mod convert;
+mod dotenv;
 mod files;
 mod host_list;
 mod json;
@@ -32,6 +33,7 @@ mod yaml;
 
 pub use agent::{AgentConfig, MainConfig, read_section};
 pub use convert::{ByteSize, FromNode};
+pub use dotenv::parse_dotenv;
 pub use files::read_main_files;
 pub use host_list::expand_host_list;
 pub use node::{Json, Node};

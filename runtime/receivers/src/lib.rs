@@ -9,6 +9,8 @@ mod bridge;
 mod eecpt;
 mod endpoint;
 mod exposition;
+#[doc(hidden)]
+pub mod fuzzing;
 mod http;
 mod intake;
 mod jetstream;

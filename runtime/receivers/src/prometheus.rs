@@ -42,7 +42,7 @@ impl Target for Exporter {
     }
 }
 
-fn read_page(page: &[u8], now: i64, source: &str) -> Samples {
+pub(crate) fn read_page(page: &[u8], now: i64, source: &str) -> Samples {
     let (mut samples, mut builder) = (Samples::default(), SeriesBuilder::default());
     let lines = page.split(|&byte| byte == b'\n').map(<[u8]>::trim_ascii);
     for line in lines.filter(|line| !line.is_empty() && !line.starts_with(b"#")) {

@@ -28,6 +28,8 @@ mod backend;
 mod config;
 mod disk;
 mod eviction;
+#[doc(hidden)]
+pub mod fuzzing;
 mod ingest;
 mod keeper;
 mod memory;

@@ -1,6 +1,7 @@
-//! Repository chores: `cargo xtask test`, `lint`, `guests` and `bench`.
+//! Repository chores: `cargo xtask test`, `lint`, `guests`, `bench` and `fuzz`.
 
 mod builtin;
+mod fuzz;
 mod sdk_lint;
 mod setup;
 
@@ -14,15 +15,20 @@ const USAGE: &str = "usage: cargo xtask COMMAND
   test [ARGS]  install what the tests need, and run them all; ARGS go to cargo test
   lint         each language's formatter, linter and type checker
   guests       rebuild the built-in guests' components, and build the examples
-  bench [NAME] run the benchmarks, or one";
+  bench [NAME] run the benchmarks, or some
+  fuzz [NAME]  run the fuzz targets, or some; options such as -max_total_time=60 go to libFuzzer";
 
 fn main() -> Result<()> {
+    if std::env::var_os(fuzz::AS_COMPILER).is_some() {
+        return fuzz::compile();
+    }
     let arguments: Vec<String> = std::env::args().skip(1).collect();
     match arguments.split_first().map(|(command, rest)| (command.as_str(), rest)) {
         Some(("test", rest)) => test(rest),
         Some(("lint", [])) => lint(),
         Some(("guests", [])) => setup::install(&[Language::Rust]).and_then(|()| builtin::rebuild()),
         Some(("bench", names)) => bench(names),
+        Some(("fuzz", arguments)) => fuzz::fuzz(arguments),
         _ => bail!(USAGE),
     }
 }
@@ -55,6 +61,7 @@ fn lint() -> Result<()> {
             "--workspace",
             "--locked",
             "--all-targets",
+            "--all-features",
             "--",
             "--deny",
             "warnings",

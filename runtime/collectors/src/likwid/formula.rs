@@ -201,3 +201,11 @@ impl<'a> Parser<'a> {
 fn is_word(c: char) -> bool {
     c.is_alphanumeric() || c == '_'
 }
+
+/// For fuzzing: the formula's value, if it has one, or the byte at which it is wrong.
+#[doc(hidden)]
+pub fn evaluate_likwid_formula(text: &str, values: &[(&str, f64)]) -> Result<Option<f64>, usize> {
+    let variables: Vec<Variable> = values.iter().map(|(name, _)| (*name).into()).zip(0..).collect();
+    let formula = Formula::compile(text, &variables).map_err(|mistake| mistake.offset)?;
+    Ok(formula.evaluate(&mut Vec::new(), |variable| Some(values.get(variable)?.1)))
+}

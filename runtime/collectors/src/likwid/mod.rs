@@ -20,6 +20,7 @@ use ccrt_config::{Problem, Table};
 use ccrt_system::{CommandLimits, Host, Worker};
 
 use self::access::Access;
+pub use self::formula::evaluate_likwid_formula;
 pub use self::group::convert_likwid_group;
 pub use self::helper::{LIKWID_HELPER, serve_likwid};
 use self::helper::{Reply, Request};

@@ -9,7 +9,7 @@ mod workers;
 
 pub(crate) use files::{about, entries, make_folder, remove_file, replace_file, sync_folder};
 pub(crate) use journal::{Journal, Waiter};
-pub(crate) use record::{Numbered, Record};
+pub(crate) use record::{Numbered, Record, replay};
 pub(crate) use wire::{Input, Output};
 pub(crate) use workers::in_parallel;
 

@@ -95,7 +95,7 @@ impl Record {
 }
 
 /// Stores a record's samples. Returns whether all of it could be read.
-pub(super) fn replay(payload: &[u8], tree: &Tree, options: &Options, names: &mut Names) -> io::Result<bool> {
+pub(crate) fn replay(payload: &[u8], tree: &Tree, options: &Options, names: &mut Names) -> io::Result<bool> {
     let input = match payload {
         [VERSION, rest @ ..] => Input(rest),
         [version, ..] if *version > VERSION => return Err(later_format((*version).into())),

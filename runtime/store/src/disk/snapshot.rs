@@ -53,7 +53,7 @@ pub(crate) fn load_all(tree: &Tree, options: &Options) -> io::Result<()> {
 }
 
 /// A series moves only to a finer grid than its own, since a coarser one would lose samples.
-fn restore(host: &Host, all: Vec<Series>, options: &Options) {
+pub(crate) fn restore(host: &Host, all: Vec<Series>, options: &Options) {
     host.change(|contents| {
         for series in all {
             match options.frequency(&series.key.metric).filter(|&step| step < series.grid.step) {
@@ -70,7 +70,7 @@ fn set_aside(path: &Path) {
     tracing::error!("{}: the snapshot is damaged, so this host has only what the log holds{fate}", path.display());
 }
 
-fn encode(all: &[Series]) -> Vec<u8> {
+pub(crate) fn encode(all: &[Series]) -> Vec<u8> {
     let mut bytes = [&MAGIC[..], &VERSION.to_le_bytes()].concat();
     bytes.put_count(all.len());
     for series in all {
@@ -90,7 +90,7 @@ fn encode(all: &[Series]) -> Vec<u8> {
 }
 
 /// Nothing for a damaged file.
-fn decode(bytes: &[u8], names: &mut Names) -> io::Result<Option<Vec<Series>>> {
+pub(crate) fn decode(bytes: &[u8], names: &mut Names) -> io::Result<Option<Vec<Series>>> {
     let checked = bytes.split_last_chunk().filter(|(rest, sum)| crc32fast::hash(rest) == u32::from_le_bytes(**sum));
     let Some(mut input) = checked.and_then(|(rest, _)| rest.strip_prefix(MAGIC)).map(Input) else { return Ok(None) };
     match input.array().map(u32::from_le_bytes) {

@@ -8,7 +8,7 @@ use super::outline::Outline;
 use super::{Ledger, WAL_FILE};
 use crate::Options;
 use crate::disk::{Input, entries, in_parallel};
-use crate::memory::{ALL_TIME, Contents, HostName, Key, NO_HINT, Names, Tree};
+use crate::memory::{ALL_TIME, Contents, Host, HostName, Key, NO_HINT, Names, Tree};
 
 /// Reads the files that the ledger doesn't have. One that can't be read is reported.
 pub(crate) fn import(tree: &Tree, options: &Options) -> io::Result<Ledger> {
@@ -24,18 +24,14 @@ pub(crate) fn import(tree: &Tree, options: &Options) -> io::Result<Ledger> {
         }
     }
     in_parallel(options.workers, &hosts, |names, (name, files)| {
-        let mut reading = Reading { found: Contents::new(name), names, options };
+        let mut reading = Reading::new(name, names, options);
         for path in files {
-            match reading.file(path) {
+            match std::fs::read(path).and_then(|bytes| reading.file(path, &bytes)) {
                 Ok(()) => ledger.note(path),
                 Err(error) => tracing::error!("{}: {error}; the other files are read", path.display()),
             }
         }
-        tree.find_or_add(name).change(|contents| {
-            for series in reading.found.series() {
-                contents.fill(&series.key, series.grid.step, series.samples(&ALL_TIME));
-            }
-        });
+        reading.fill_gaps(&tree.find_or_add(name));
         Ok(())
     })?;
     if !hosts.is_empty() {
@@ -61,18 +57,31 @@ fn new_files(folder: &Path, ledger: &Ledger) -> Vec<PathBuf> {
     files.into_iter().map(|(_, path)| path).filter(|path| !ledger.has(path)).collect()
 }
 
-struct Reading<'a> {
+/// The files of one host.
+pub(crate) struct Reading<'a> {
     found: Contents,
     names: &'a mut Names,
     options: &'a Options,
 }
 
-impl Reading<'_> {
-    fn file(&mut self, path: &Path) -> io::Result<()> {
-        let (bytes, damaged) = (std::fs::read(path)?, || io::Error::other("the file is damaged"));
+impl<'a> Reading<'a> {
+    pub(crate) fn new(host: &HostName, names: &'a mut Names, options: &'a Options) -> Self {
+        Self { found: Contents::new(host), names, options }
+    }
+
+    pub(crate) fn fill_gaps(self, host: &Host) {
+        host.change(|contents| {
+            for series in self.found.series() {
+                contents.fill(&series.key, series.grid.step, series.samples(&ALL_TIME));
+            }
+        });
+    }
+
+    pub(crate) fn file(&mut self, path: &Path, bytes: &[u8]) -> io::Result<()> {
+        let damaged = || io::Error::other("the file is damaged");
         let outline: Outline = match path.extension().and_then(|ending| ending.to_str()) {
-            Some("json") => serde_json::from_slice(&bytes)?,
-            Some("bin") => read_snapshot(&bytes).ok_or_else(damaged)?,
+            Some("json") => serde_json::from_slice(bytes)?,
+            Some("bin") => read_snapshot(bytes).ok_or_else(damaged)?,
             _ if bytes.is_empty() => return Ok(()),
             _ => {
                 if !self.log(Input(bytes.strip_prefix(&WAL_MAGIC).ok_or_else(damaged)?)) {

@@ -7,7 +7,7 @@ mod ledger;
 mod outline;
 
 pub(crate) use export::{export, mirror_as_json};
-pub(crate) use import::import;
+pub(crate) use import::{Reading, import};
 pub(crate) use ledger::Ledger;
 
 const WAL_FILE: &str = "current.wal";

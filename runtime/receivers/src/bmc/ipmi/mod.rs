@@ -1,7 +1,7 @@
 //! The receiver `ipmi`: runs FreeIPMI's `ipmi-sensors`, once for each host.
 
 mod command;
-mod sensors;
+pub(crate) mod sensors;
 
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;

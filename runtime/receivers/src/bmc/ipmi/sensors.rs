@@ -16,7 +16,7 @@ struct Sensor<'a> {
 }
 
 /// The metrics in what the program printed for one host.
-pub(super) fn read(output: &[u8], hostname: &str, source: &str, excluded_metrics: &[String]) -> Samples {
+pub(crate) fn read(output: &[u8], hostname: &str, source: &str, excluded_metrics: &[String]) -> Samples {
     let mut samples = Samples::default();
     for line in String::from_utf8_lossy(output).lines().filter(|line| !line.trim().is_empty()) {
         let Some(sensor) = Sensor::parse(line) else {

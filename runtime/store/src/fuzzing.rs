@@ -1,0 +1,53 @@
+//! The readers of the store's files without the disk around them, for the fuzz targets.
+
+use std::path::Path;
+use std::sync::LazyLock;
+
+use crate::disk::{replay, snapshot};
+use crate::memory::{ALL_TIME, HostName, Names, Series, Tree};
+use crate::reference::Reading;
+use crate::{Aggregation, Metric, Options};
+
+/// What a file has put into memory. The metric `load` is configured, with a period of a minute.
+pub struct Loaded(Tree);
+
+/// Times in seconds, and values.
+pub type Samples = Vec<(i64, f64)>;
+
+static OPTIONS: LazyLock<Options> = LazyLock::new(|| {
+    Options::new(Path::new(""), [("load".into(), Metric { frequency: 60, aggregation: Aggregation::None })])
+});
+
+impl Loaded {
+    /// From one host's snapshot, unless it is refused.
+    pub fn snapshot(bytes: &[u8]) -> Option<Self> {
+        let (tree, series) = (Tree::default(), snapshot::decode(bytes, &mut Names::default()).ok()??);
+        snapshot::restore(&tree.find_or_add(&HostName::new("cluster", "host").ok()?), series, &OPTIONS);
+        Some(Self(tree))
+    }
+
+    /// From a record of the log, as far as it can be read.
+    pub fn record(payload: &[u8]) -> Option<Self> {
+        let tree = Tree::default();
+        replay(payload, &tree, &OPTIONS, &mut Names::default()).ok().map(|_| Self(tree))
+    }
+
+    /// From one of cc-metric-store's files, whose name tells its format.
+    pub fn reference_file(name: &str, bytes: &[u8]) -> Option<Self> {
+        let (tree, host) = (Tree::default(), HostName::new("cluster", "host").ok()?);
+        let mut names = Names::default();
+        let mut reading = Reading::new(&host, &mut names, &OPTIONS);
+        reading.file(Path::new(name), bytes).ok()?;
+        reading.fill_gaps(&tree.find_or_add(&host));
+        Some(Self(tree))
+    }
+
+    /// For each host, its snapshot and the samples of each of its series.
+    pub fn hosts(&self) -> Vec<(Vec<u8>, Vec<Samples>)> {
+        let hosts = self.0.hosts();
+        let contents = hosts.iter().map(|host| host.read());
+        let all =
+            |series: &[Series]| (snapshot::encode(series), series.iter().map(|one| one.samples(&ALL_TIME)).collect());
+        contents.map(|contents| all(contents.series())).collect()
+    }
+}

@@ -1,0 +1,68 @@
+//! The language of conditions and aggregate functions.
+
+use ccrt_expr::{Environment, Expr, Input, SampleScope, Scope, Section, Stop, Value};
+use ccrt_guest::node::Hwthread;
+use ccrt_guest::{Number, Sample};
+
+const TAGS: [(&str, &str); 3] = [("type", "hwthread"), ("type-id", "1"), ("unit", "°C")];
+
+const VALUES: [Number; 5] =
+    [Number::Float(12.5), Number::Float(-1e308), Number::Int(0), Number::Int(i64::MIN), Number::Uint(u64::MAX)];
+
+fn topology() -> Vec<Hwthread> {
+    Vec::from([0, 1, 4].map(|id| Hwthread { id, core: id, core_id: 0, die: 0, socket: id % 2, numa_domain: 0 }))
+}
+
+/// A metric as the rules see it: with its sample, or while they plan without.
+struct Metric(Option<Sample>);
+
+impl Scope for Metric {
+    fn get(&self, input: &Input) -> Result<Value<'_>, Stop> {
+        let sample = self.0.ok_or(Stop::Unknown);
+        let tag = |key: &str| TAGS.iter().find(|tag| tag.0 == key).map(|tag| Value::text(tag.1));
+        Ok(match input {
+            Input::Name => Value::text("cpu_user"),
+            Input::Time => Value::seconds(sample?.time),
+            Input::Kind => Value::text("metric"),
+            Input::IsMetric => Value::Bool(true),
+            Input::Entry(Section::Fields, key) if key == "value" => sample?.value.into(),
+            Input::Entry(Section::Tags, key) => tag(key).unwrap_or(Value::Nil),
+            Input::Has(Section::Tags, key) => Value::Bool(tag(key).is_some()),
+            Input::Has(section, key) => Value::Bool(*section == Section::Fields && key == "value"),
+            Input::All(Section::Fields) => Value::map([("value", sample?.value.into())]),
+            Input::All(_) => Value::map(TAGS.map(|(key, value)| (key, Value::text(value)))),
+            Input::Entry(..) | Input::Free(_) => Value::Nil,
+            Input::Sample { .. } => sample?.value.into(),
+        })
+    }
+
+    fn stand_in(&self, input: &Input) -> Expr {
+        let value = Expr::Input(Input::Sample { boolean: false });
+        match input {
+            Input::Entry(..) => value,
+            Input::All(_) => Expr::map([("value", value)]),
+            _ => Expr::Input(input.clone()),
+        }
+    }
+}
+
+/// What planning leaves of a condition must decide each sample as the whole does.
+pub(crate) fn conditions(input: &[u8]) -> bool {
+    let Ok(source) = str::from_utf8(input) else { return false };
+    let whole = match Environment::new(topology).compile(source) {
+        Ok(whole) => whole,
+        Err(error) => {
+            assert!(source.is_char_boundary(error.offset), "{error:?}");
+            return false;
+        }
+    };
+    let rest = whole.specialize(&Metric(None));
+    for value in VALUES {
+        let sample = Sample { time: 1_700_000_000_500_000_000, value };
+        let holds = whole.holds(&Metric(Some(sample))) == Ok(true);
+        assert_eq!(rest.holds(&SampleScope(sample)) == Ok(true), holds, "{rest:?} on {value:?}");
+        assert!(!(holds && rest.never_holds()), "{rest:?} on {value:?}");
+        assert!(rest.threshold().is_none_or(|threshold| threshold.holds(value) == holds), "{rest:?} on {value:?}");
+    }
+    true
+}

@@ -1,0 +1,52 @@
+//! Configuration files and their values, `.env`, and lists of hosts.
+
+use std::time::Duration;
+
+use ccrt_config::{ByteSize, Json, Node, Warnings, expand_host_list, parse_dotenv};
+
+/// Reads each value as each type, and has a problem point at it.
+fn visit(node: &Node) {
+    let _ = (node.get::<Duration>(), node.get::<ByteSize>(), node.get::<usize>());
+    for (at_key, offset) in [(false, None), (true, Some(1)), (false, Some(3))] {
+        assert!(node.problem_inside(at_key, offset, "the reason").to_string().contains("the reason"));
+    }
+    match node.json() {
+        Json::List(items) => items.iter().take(20).for_each(visit),
+        Json::Object(entries) => entries.iter().take(20).for_each(|(_, value)| visit(value)),
+        _ => {}
+    }
+}
+
+/// Whatever is read as JSON or as YAML must reach a guest as JSON that means the same.
+pub(crate) fn files(input: &[u8]) -> bool {
+    let (text, warnings) = (String::from_utf8_lossy(input), Warnings::default());
+    let roots: Vec<_> = ["a.json", "a.yml"].into_iter().flat_map(|file| Node::parse(file, &text, &warnings)).collect();
+    for root in &roots {
+        visit(root);
+        let json = root.to_json();
+        assert_eq!(Node::parse("b.json", &json, &warnings).unwrap().to_json(), json);
+    }
+    !roots.is_empty()
+}
+
+/// Every variable must be one that the environment can hold, and must read back once it is quoted.
+pub(crate) fn dotenv(input: &[u8]) -> bool {
+    let Ok(variables) = parse_dotenv(&String::from_utf8_lossy(input)) else { return false };
+    for (name, value) in &variables {
+        assert!(!name.is_empty() && !name.contains(['=', '\0']) && !value.contains('\0'));
+        let quoted = value.replace('\\', "\\\\").replace('"', "\\\"").replace('\n', "\\n");
+        assert_eq!(parse_dotenv(&format!("{name}=\"{quoted}\"")).unwrap(), [(name.clone(), value.clone())]);
+    }
+    !variables.is_empty()
+}
+
+/// Every host must be safe in a URL and as an argument, and must name itself alone.
+pub(crate) fn host_lists(input: &[u8]) -> bool {
+    let Ok(hosts) = expand_host_list(&String::from_utf8_lossy(input)) else { return false };
+    for host in hosts.first().into_iter().chain(hosts.last()) {
+        assert!(host.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte)), "{host}");
+        assert!(!host.starts_with('-'), "{host} looks like an option");
+        assert!(expand_host_list(host).unwrap().iter().eq([host]));
+    }
+    true
+}

@@ -1,0 +1,41 @@
+//! A file of the log that spools and the store share.
+
+use ccrt_log::{Log, Record};
+
+const MARKER: &[u8] = b"\xffREC";
+const HEADER_BYTES: usize = 28;
+
+/// Gives each record its checksums, which would otherwise turn away nearly every input. One whose
+/// header ends in a zero stays damaged.
+fn seal(file: &mut [u8]) {
+    for start in (0..file.len().saturating_sub(HEADER_BYTES - 1)).rev() {
+        let (header, rest) = file[start..].split_at_mut(HEADER_BYTES);
+        if header.starts_with(MARKER) && !header.ends_with(&[0]) {
+            let length = u32::from_le_bytes(*header[4..].first_chunk().unwrap()) as usize;
+            header[20..24].copy_from_slice(&crc32fast::hash(&rest[..length.min(rest.len())]).to_le_bytes());
+            let checksum = crc32fast::hash(&header[..24]);
+            header[24..].copy_from_slice(&checksum.to_le_bytes());
+        }
+    }
+}
+
+fn records(log: &mut Log) -> Vec<Record> {
+    let (entries, records) = (log.entries(), Vec::from_iter(std::iter::from_fn(|| log.read().unwrap())));
+    let bounds = records.iter().flat_map(|record| [record.entries.start, record.entries.end]);
+    assert!([entries.start].into_iter().chain(bounds).chain([entries.end]).is_sorted(), "{entries:?}: {records:?}");
+    records
+}
+
+/// Whatever a file holds, its records must come in order, and the log must keep what is appended.
+pub(crate) fn segment(input: &[u8]) -> bool {
+    let (folder, mut file) = (tempfile::tempdir().unwrap(), input.to_vec());
+    seal(&mut file);
+    std::fs::write(folder.path().join("00000000000000000000.log"), file).unwrap();
+    let Ok(mut log) = Log::open(folder.path(), 1 << 20) else { return false };
+    let (mut expected, end) = (records(&mut log), log.entries().end);
+    log.append(2, &[b"new"]).unwrap();
+    drop(log);
+    expected.push(Record { entries: end..end + 2, payload: b"new".into() });
+    assert_eq!(records(&mut Log::open(folder.path(), 1 << 20).unwrap()), expected);
+    expected.len() > 1
+}

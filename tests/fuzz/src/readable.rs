@@ -1,0 +1,21 @@
+//! What holds for every message, whatever has made it.
+
+use ccrt_message::line_protocol::{MetaAsTags, Precision, ReadOptions, Reader, WriteOptions, Writer};
+use ccrt_message::{Batch, Message, SeriesTable};
+
+pub(crate) const META_PREFIX: &str = "__fuzz_meta.";
+
+/// Panics unless the messages can be written as line protocol, and read back the same.
+pub(crate) fn assert_readable(messages: &[Message]) {
+    let (mut table, mut batch, mut lines) = (SeriesTable::default(), Batch::default(), Vec::new());
+    messages.iter().for_each(|message| batch.push_message(message, &mut table));
+    let options = WriteOptions { precision: Precision::Nanoseconds, meta: MetaAsTags::Prefixed(META_PREFIX.into()) };
+    assert_eq!(Writer::new(options).write(&batch, &table, &mut lines), 0, "{messages:?}");
+
+    batch.clear();
+    let options = ReadOptions { precision: Some(Precision::Nanoseconds), meta_prefix: Some(META_PREFIX.into()) };
+    let (bad_lines, text) =
+        (Reader::new(options).read_all(&lines, 0, &mut table, &mut batch), String::from_utf8(lines));
+    assert_eq!(bad_lines, [], "{text:?}");
+    assert_eq!(batch.messages(&table).collect::<Vec<_>>(), messages, "{text:?}");
+}

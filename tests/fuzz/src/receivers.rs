@@ -1,0 +1,19 @@
+//! The text that receivers fetch.
+
+use ccrt_receivers::fuzzing::{read_exposition, read_ipmi_sensors};
+
+use crate::readable::assert_readable;
+
+/// A page of a Prometheus exporter.
+pub(crate) fn exposition(page: &[u8]) -> bool {
+    let messages = read_exposition(page);
+    assert_readable(&messages);
+    !messages.is_empty()
+}
+
+/// What `ipmi-sensors` prints for a remote controller.
+pub(crate) fn ipmi_sensors(output: &[u8]) -> bool {
+    let messages = read_ipmi_sensors(output);
+    assert_readable(&messages);
+    !messages.is_empty()
+}
