@@ -58,7 +58,7 @@ impl Handler for Database {
     }
 }
 
-/// One connection to a relay.
+/// One connection to a relay, which closes it if it stays unused.
 pub(crate) struct Sender(BufReader<TcpStream>);
 
 impl Sender {
@@ -81,8 +81,7 @@ impl Sender {
 /// An agent from HTTP to HTTP, and its database.
 pub(crate) struct Relay {
     pub(crate) process: Running,
-    pub(crate) sender: Sender,
-    port: u16,
+    pub(crate) port: u16,
     pub(crate) folder: PathBuf,
     pub(crate) database: Arc<Database>,
     _serving: Stopper,
@@ -126,23 +125,23 @@ impl Relay {
         let connected = wait_for("the relay", || {
             Sender::connect(port).ok().map(Ok).or_else(|| process.0.try_wait().ok().flatten().map(Err))
         })?;
-        let sender = connected.map_err(|status| anyhow::anyhow!("the relay has ended: {status}"))?;
-        Ok(Self { process, sender, port, folder, database, _serving: stopper })
+        connected.map_err(|status| anyhow::anyhow!("the relay has ended: {status}"))?;
+        Ok(Self { process, port, folder, database, _serving: stopper })
     }
 
     /// Posts all bodies, and waits until what they should keep has arrived. Returns the CPU time.
-    pub(crate) fn pass_on(&mut self, bodies: &[Body]) -> Result<f64> {
-        self.expect(kept(bodies), |relay| bodies.iter().try_for_each(|body| relay.sender.post(body)))
+    pub(crate) fn pass_on(&self, bodies: &[Body]) -> Result<f64> {
+        self.pass_on_from(1, bodies)
     }
 
     /// Like [`pass_on`](Self::pass_on), with the bodies dealt to so many senders, which post at once.
-    pub(crate) fn pass_on_from(&mut self, senders: usize, bodies: &[Body]) -> Result<f64> {
+    pub(crate) fn pass_on_from(&self, senders: usize, bodies: &[Body]) -> Result<f64> {
         let port = self.port;
         let send = |first: usize| {
             let mut sender = Sender::connect(port)?;
             bodies.iter().skip(first).step_by(senders).try_for_each(|body| sender.post(body))
         };
-        self.expect(kept(bodies), |_| {
+        self.expect(kept(bodies), || {
             std::thread::scope(|scope| {
                 let threads: Vec<_> = (0..senders).map(|first| scope.spawn(move || send(first))).collect();
                 threads.into_iter().try_for_each(|thread| thread.join().ok().context("a sender has panicked")?)
@@ -151,16 +150,16 @@ impl Relay {
     }
 
     /// The CPU time from the start of `cause` until exactly so many more lines have arrived.
-    pub(crate) fn expect(&mut self, lines: usize, cause: impl FnOnce(&mut Self) -> Result<()>) -> Result<f64> {
+    pub(crate) fn expect(&self, lines: usize, cause: impl FnOnce() -> Result<()>) -> Result<f64> {
         let (cpu, goal) = (self.process.cpu()?, self.database.lines.load(Relaxed) + lines);
-        cause(self)?;
+        cause()?;
         let arrived = wait_for("the lines", || Some(self.database.lines.load(Relaxed)).filter(|&lines| lines >= goal))?;
         ensure!(arrived == goal, "{} lines too many have arrived", arrived - goal);
         Ok(self.process.cpu()? - cpu)
     }
 
     /// The lines that it makes of these bodies.
-    pub(crate) fn output_for(&mut self, bodies: &[Body]) -> Result<String> {
+    pub(crate) fn output_for(&self, bodies: &[Body]) -> Result<String> {
         *self.database.copy() = Some(Vec::new());
         self.pass_on(bodies)?;
         Ok(String::from_utf8(self.database.copy().take().unwrap_or_default())?)
@@ -169,12 +168,12 @@ impl Relay {
 
 /// The median CPU time of each relay, as they take turns to pass on a turn's bodies.
 pub(crate) fn race<'a, const N: usize>(
-    mut relays: [&mut Relay; N],
+    relays: &[Relay; N],
     turns: impl IntoIterator<Item = &'a [Body]>,
 ) -> Result<[f64; N]> {
     let mut runs: [Vec<f64>; N] = std::array::from_fn(|_| Vec::new());
     for bodies in turns {
-        for (relay, runs) in relays.iter_mut().zip(&mut runs) {
+        for (relay, runs) in relays.iter().zip(&mut runs) {
             runs.push(relay.pass_on(bodies)?);
         }
     }

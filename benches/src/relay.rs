@@ -4,7 +4,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use anyhow::Result;
 
-use crate::daemon::Relay;
+use crate::daemon::{Relay, Sender};
 use crate::measure::{Bench, ROUNDS, median};
 use crate::workload::{Body, NODE_LINES, REQUEST_LINES, STANDARD_NODES, kept, standard};
 
@@ -16,9 +16,8 @@ const QUEUE_BYTES: usize = 16 << 20;
 pub(crate) fn run(bench: &mut Bench) -> Result<()> {
     let small = standard(STANDARD_NODES, INTERVALS, NODE_LINES)?;
     let large = standard(STANDARD_NODES, INTERVALS, REQUEST_LINES)?;
-    let mut ours = Relay::start(bench, bench.runtime(), |_| {})?;
-    let mut durable =
-        Relay::start(bench, bench.runtime(), |config| config["receivers"]["in"]["durable"] = true.into())?;
+    let ours = Relay::start(bench, bench.runtime(), |_| {})?;
+    let durable = Relay::start(bench, bench.runtime(), |config| config["receivers"]["in"]["durable"] = true.into())?;
     let mut runs: [Vec<f64>; 4] = Default::default();
     for _ in 0..ROUNDS {
         runs[0].push(ours.pass_on(&large)?);
@@ -30,26 +29,24 @@ pub(crate) fn run(bench: &mut Bench) -> Result<()> {
     bench.report("requests of 200 lines rather than 5,000, CPU", in_small / in_large, "x", None);
     bench.report("the same from 100 senders at once", from_many / in_large, "x", None);
     bench.report("a durable receiver, CPU", when_durable / in_large, "x", None);
-    outage(bench, ours, &large)
+    outage(bench, &ours, &large)
 }
 
-fn outage(bench: &mut Bench, mut relay: Relay, bodies: &[Body]) -> Result<()> {
+fn outage(bench: &mut Bench, relay: &Relay, bodies: &[Body]) -> Result<()> {
     // The rules drop some of the lines and lengthen the others, so this is about the size that is queued.
     let bytes: usize = bodies.iter().map(|body| body.text.len()).sum();
     let passes = QUEUE_BYTES.div_ceil(bytes);
     relay.database.is_down.store(true, Relaxed);
+    let mut sender = Sender::connect(relay.port)?;
     let mut fill = |passes: usize| {
-        (0..passes)
-            .flat_map(|_| bodies)
-            .try_for_each(|body| relay.sender.post(body))
-            .and_then(|()| relay.process.peak_mib())
+        (0..passes).flat_map(|_| bodies).try_for_each(|body| sender.post(body)).and_then(|()| relay.process.peak_mib())
     };
     let (short, long) = (fill(passes)?, fill(9 * passes)?);
     let spools =
         bench.path("state/spool").read_dir()?.flatten().flat_map(|spool| spool.path().read_dir()).flatten().flatten();
     let spooled: u64 = spools.filter_map(|file| file.metadata().ok()).map(|file| file.len()).sum();
     let lines = 10 * passes * kept(bodies);
-    relay.expect(lines, |relay| {
+    relay.expect(lines, || {
         relay.database.is_down.store(false, Relaxed);
         Ok(())
     })?;

@@ -9,7 +9,7 @@ use ccrt_agent::TapRequest;
 use ccrt_rollout::{Upload, digest_of};
 use serde_json::{Value, json};
 
-use crate::daemon::{Relay, wait_for};
+use crate::daemon::{Relay, Sender, wait_for};
 use crate::measure::{Bench, median};
 use crate::workload::{NODE_LINES, REQUEST_LINES, STANDARD_NODES, standard};
 
@@ -30,16 +30,17 @@ pub(crate) fn run(bench: &mut Bench) -> Result<()> {
 fn pause(bench: &mut Bench) -> Result<()> {
     let path = Path::new(env!("CARGO_MANIFEST_DIR")).join("../guests/builtin/components/rules.wasm");
     let (code, interval) = (std::fs::read(&path)?, standard(STANDARD_NODES, 1, NODE_LINES)?);
-    let mut relay = Relay::start(bench, bench.runtime(), |config| {
+    let relay = Relay::start(bench, bench.runtime(), |config| {
         config["modules"] = json!({"m": {"path": path, "config": config["router"].take()}});
         (config["router"], config["admin"]) =
             (json!({"process_messages": {"modules": ["m"]}}), json!({"socket": "admin.sock"}));
     })?;
     let client = client(&relay)?;
+    let mut sender = Sender::connect(relay.port)?;
     let mut waits = || {
         interval
             .iter()
-            .map(|body| (Instant::now(), relay.sender.post(body)))
+            .map(|body| (Instant::now(), sender.post(body)))
             .map(|(began, sent)| sent.map(|()| began.elapsed().as_secs_f64()))
             .collect::<Result<Vec<_>>>()
     };
@@ -63,12 +64,11 @@ fn idle_api(bench: &mut Bench) -> Result<()> {
     // Each turn has new processes, since where their memory lies makes more of a difference.
     for turn in 0..TURNS {
         let with_api = |config: &mut Value| config["admin"] = json!({"socket": "admin.sock"});
-        let mut relays =
-            [Relay::start(bench, bench.runtime(), |_| {})?, Relay::start(bench, bench.runtime(), with_api)?];
+        let relays = [Relay::start(bench, bench.runtime(), |_| {})?, Relay::start(bench, bench.runtime(), with_api)?];
         let (client, tap) = (client(&relays[1])?, TapRequest { stage: "router".into(), ..TapRequest::default() });
         let tapping = std::thread::spawn(move || client.tap(&tap, |_| false));
         for _ in (0..100).take_while(|_| !tapping.is_finished()) {
-            relays.iter_mut().try_for_each(|relay| relay.pass_on(&bodies).map(drop))?;
+            relays.iter().try_for_each(|relay| relay.pass_on(&bodies).map(drop))?;
         }
         let mut cpu = [0.0; 2];
         for index in [0, 1, 1, 0].map(|index| index ^ (turn % 2)) {

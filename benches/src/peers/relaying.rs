@@ -25,9 +25,9 @@ fn report(bench: &mut Bench, relays: &[Relay; 2], lines: f64, [ours, theirs]: [f
 }
 
 pub(crate) fn standard(bench: &mut Bench) -> Result<()> {
-    let Some(mut relays) = start(bench)? else { return Ok(()) };
+    let Some(relays) = start(bench)? else { return Ok(()) };
     let bodies = workload::standard(STANDARD_NODES, 20, REQUEST_LINES)?;
-    let cpu = race(relays.each_mut(), repeat_n(&bodies[..], ROUNDS))?;
+    let cpu = race(&relays, repeat_n(&bodies[..], ROUNDS))?;
     report(bench, &relays, count_lines(&bodies), cpu, 25.0)
 }
 
@@ -35,11 +35,11 @@ pub(crate) fn standard(bench: &mut Bench) -> Result<()> {
 /// The peer keeps nothing from one to the next.
 pub(crate) fn a_million_series(bench: &mut Bench) -> Result<()> {
     const SERIES: usize = 1_000_000;
-    let Some(mut relays) = start(bench)? else { return Ok(()) };
+    let Some(relays) = start(bench)? else { return Ok(()) };
     let bodies = workload::standard(SERIES / NODE_LINES, 5, REQUEST_LINES)?;
     let mut intervals = bodies.chunks(SERIES / REQUEST_LINES);
     let first = intervals.by_ref().take(2).map(|interval| relays[0].pass_on(interval)).sum::<Result<f64>>()? / 2.0;
-    let cpu = race(relays.each_mut(), intervals)?;
+    let cpu = race(&relays, intervals)?;
     report(bench, &relays, SERIES as f64, cpu, 10.0)?;
     bench.report_lead("cc-metric-collector, CPU, beside our first two intervals", cpu[1] / first, "x ours", Some(1.0));
     Ok(())
@@ -48,12 +48,12 @@ pub(crate) fn a_million_series(bench: &mut Bench) -> Result<()> {
 /// Every line is a new series. The turns begin once our table is full.
 pub(crate) fn flood(bench: &mut Bench) -> Result<()> {
     const TURN: usize = 125_000;
-    let Some(mut relays) = start(bench)? else { return Ok(()) };
+    let Some(relays) = start(bench)? else { return Ok(()) };
     let bodies = new_series(0..(4 + ROUNDS + 7) * TURN, REQUEST_LINES);
     let (filling, rest) = bodies.split_at(4 * TURN / REQUEST_LINES);
     let (raced, rest) = rest.split_at(ROUNDS * TURN / REQUEST_LINES);
     let early = relays[0].pass_on(filling).and_then(|_| relays[0].process.peak_mib())?;
-    let cpu = race(relays.each_mut(), raced.chunks(TURN / REQUEST_LINES))?;
+    let cpu = race(&relays, raced.chunks(TURN / REQUEST_LINES))?;
     relays[0].pass_on(rest)?;
     report(bench, &relays, TURN as f64, cpu, 1.0)?;
     bench.report(

@@ -54,13 +54,13 @@ pub(crate) fn run(bench: &mut Bench) -> Result<()> {
     compare(bench, "a rule in Python", relays, &bodies)
 }
 
-fn compare(bench: &mut Bench, work: &str, mut relays: [Relay; 2], bodies: &[Body]) -> Result<()> {
-    let [ours, theirs] = relays.each_mut().map(|relay| samples(&relay.output_for(&bodies[..4])?));
+fn compare(bench: &mut Bench, work: &str, relays: [Relay; 2], bodies: &[Body]) -> Result<()> {
+    let [ours, theirs] = relays.each_ref().map(|relay| samples(&relay.output_for(&bodies[..4])?));
     for (ours, theirs) in ours?.iter().zip(&theirs?) {
         let is_same = ours.0 == theirs.0 && (ours.1 - theirs.1).abs() <= 1e-9 * ours.1.abs();
         ensure!(is_same, "the rules aren't the same: we make {ours:?}, and Telegraf {theirs:?}");
     }
-    let [ours, theirs] = race(relays.each_mut(), repeat_n(bodies, ROUNDS))?;
+    let [ours, theirs] = race(&relays, repeat_n(bodies, ROUNDS))?;
     let [own_peak, other_peak] = relays.map(|relay| relay.process.peak_mib());
     bench.report(&format!("{work}: lines per CPU-second"), count_lines(bodies) / ours / 1e6, "million", None);
     bench.report_lead(&format!("Telegraf's CPU for {work}"), theirs / ours, "x ours", Some(10.0));

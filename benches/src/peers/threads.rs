@@ -36,9 +36,9 @@ fn compare(bench: &mut Bench, work: &str, turns: Vec<&[Body]>, target: Option<f6
                 .for_each(|(_, sink)| sink["flush_delay"] = "5ms".into());
         })
     };
-    let (mut relays, mut ratios) = ([start(1)?, start(2)?], [Vec::new(), Vec::new()]);
+    let (relays, mut ratios) = ([start(1)?, start(2)?], [Vec::new(), Vec::new()]);
     for bodies in turns {
-        let [one, two] = relays.each_mut().map(|relay| {
+        let [one, two] = relays.each_ref().map(|relay| {
             let began = Instant::now();
             relay.pass_on_from(SENDERS, bodies).map(|cpu| (began.elapsed().as_secs_f64(), cpu))
         });
