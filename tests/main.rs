@@ -11,6 +11,8 @@ mod daemon;
 mod delivery;
 mod fleet;
 mod fuzz_cases;
+#[cfg(feature = "server")]
+mod jobs;
 mod languages;
 mod legacy;
 mod loading;
@@ -22,7 +24,11 @@ mod rules;
 mod running;
 mod server;
 mod servers;
+#[cfg(feature = "store")]
+mod serving;
 mod sinks;
+#[cfg(all(feature = "server", feature = "slurm"))]
+mod slurm;
 mod solanum;
 #[cfg(feature = "store")]
 mod store;

@@ -58,6 +58,16 @@ impl Handler for Database {
     }
 }
 
+/// Serves on the port that it returns, until the stopper is dropped.
+pub(crate) fn serve(handler: Arc<impl Handler>) -> Result<(u16, Stopper)> {
+    let (port, stopper) = (free_port()?, Stopper::default());
+    let place = Place::Tcp(Address { host: "127.0.0.1".into(), port });
+    let mut listener = Listener::read(&mut node("{}")?.table()?, place)?;
+    listener.bind()?;
+    ccrt_network::runtime()?.spawn(listener.serve(handler, stopper.subscribe()));
+    Ok((port, stopper))
+}
+
 /// One connection to a relay, which closes it if it stays unused.
 pub(crate) struct Sender(BufReader<TcpStream>);
 
@@ -111,13 +121,9 @@ impl Relay {
         mut program: Command,
         configure: impl FnOnce(u16, &str) -> String,
     ) -> Result<Self> {
-        let (database, stopper, database_port) = (Arc::<Database>::default(), Stopper::default(), free_port()?);
-        let place = Place::Tcp(Address { host: "127.0.0.1".into(), port: database_port });
-        let mut listener = Listener::read(&mut node("{}")?.table()?, place)?;
-        listener.bind()?;
-        ccrt_network::runtime()?.spawn(listener.serve(database.clone(), stopper.subscribe()));
+        let database = Arc::<Database>::default();
+        let ((database_port, stopper), port) = (serve(database.clone())?, free_port()?);
 
-        let port = free_port()?;
         let folder = bench.path(&format!("relay-{port}-{database_port}"));
         std::fs::create_dir(&folder)?;
         std::fs::write(folder.join("config"), configure(port, &format!("http://127.0.0.1:{database_port}/")))?;

@@ -11,6 +11,7 @@ mod peers;
 mod process;
 mod relay;
 mod running;
+mod slurm;
 mod store;
 mod swap;
 mod workload;
@@ -22,7 +23,7 @@ use crate::measure::Bench;
 type Benchmark = fn(&mut Bench) -> Result<()>;
 
 /// Each word of a name selects it.
-const BENCHMARKS: [(&str, Benchmark); 15] = [
+const BENCHMARKS: [(&str, Benchmark); 16] = [
     ("peers standard", peers::relaying::standard),
     ("peers million", peers::relaying::a_million_series),
     ("peers flood", peers::relaying::flood),
@@ -36,6 +37,7 @@ const BENCHMARKS: [(&str, Benchmark); 15] = [
     ("native", native::run),
     ("languages", languages::run),
     ("relay", relay::run),
+    ("slurm", slurm::run),
     ("store", store::run),
     ("swap", swap::run),
 ];

@@ -4,7 +4,7 @@ use std::fmt;
 use std::str::FromStr;
 
 use aws_lc_rs::signature::{ED25519, Ed25519KeyPair, KeyPair, UnparsedPublicKey};
-use base64::prelude::{BASE64_STANDARD, Engine};
+use base64::prelude::{BASE64_STANDARD, BASE64_URL_SAFE_NO_PAD, Engine};
 
 use crate::Error;
 
@@ -75,6 +75,13 @@ impl FromStr for PrivateKey {
         let (seed, public) = bytes.split_first_chunk().ok_or(Error::PrivateKey)?;
         Self::from_seed(*seed).filter(|key| key.public.0 == public).ok_or(Error::PrivateKey)
     }
+}
+
+/// So many random bytes, as text that is safe in a URL or a cookie.
+pub fn random_text(bytes: usize) -> Result<String, Error> {
+    let mut random = vec![0; bytes];
+    aws_lc_rs::rand::fill(&mut random).map_err(|_| Error::Library)?;
+    Ok(BASE64_URL_SAFE_NO_PAD.encode(random))
 }
 
 #[cfg(test)]

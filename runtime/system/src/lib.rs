@@ -6,6 +6,7 @@
 
 mod clock;
 mod command;
+pub mod files;
 mod guard;
 mod host;
 mod names;
@@ -13,9 +14,10 @@ mod privileges;
 mod resident;
 mod worker;
 
-pub use clock::now;
+pub use clock::{now, now_in_seconds};
 pub use command::{
     CommandError, CommandLimits, Finished, cancel_commands, commands_are_cancelled, end_commands, run_command,
+    stream_command,
 };
 pub use guard::{Guard, Stuck};
 pub use host::{Host, Hwthread, path_of};
