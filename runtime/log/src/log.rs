@@ -148,15 +148,16 @@ impl Log {
             else {
                 break;
             };
-            while let Some(header) = reading.segment.next_header(reading.first, reading.offset)? {
-                let is_due = header.entries.start >= self.read && header.entries.end <= self.end;
+            let end = self.end_of_segment(reading.first);
+            while let Some(header) = reading.segment.next_header(reading.first..end, reading.offset)? {
+                let is_due = header.entries.start >= self.read;
                 reading.offset = header.payload.end;
                 if is_due && let Some(record) = reading.segment.record(&header)? {
                     (self.read, self.reading) = (record.entries.end, Some(reading));
                     return Ok(Some(record));
                 }
             }
-            self.read = self.read.max(self.end_of_segment(reading.first));
+            self.read = self.read.max(end);
         }
         Ok(None)
     }
@@ -213,7 +214,7 @@ impl Log {
 fn end_of(folder: &Path, first: u64) -> io::Result<u64> {
     let segment = Segment::open(&segment::path_of(folder, first))?;
     let (mut offset, mut end) = (FIRST_RECORD, first);
-    while let Some(header) = segment.next_header(first, offset)? {
+    while let Some(header) = segment.next_header(first..u64::MAX, offset)? {
         (offset, end) = (header.payload.end, end.max(header.entries.end));
     }
     Ok(end)

@@ -117,9 +117,13 @@ impl Segment {
         }
     }
 
-    /// The first intact header from `offset` on, in the file whose entries start at `first`.
-    pub(crate) fn next_header(&self, first: u64, mut offset: u64) -> io::Result<Option<Header>> {
-        let is_possible = |header: &Header| header.entries.end.saturating_sub(first) <= MAX_ENTRIES_PER_FILE;
+    /// The first intact header from `offset` on, in the file for the entries `own`. One that claims no
+    /// entry, or another file's, wasn't written here, and counts as damage.
+    pub(crate) fn next_header(&self, own: Range<u64>, mut offset: u64) -> io::Result<Option<Header>> {
+        let last_end = own.end.min(own.start + MAX_ENTRIES_PER_FILE);
+        let is_possible = |Header { entries, .. }: &Header| {
+            !entries.is_empty() && own.start <= entries.start && entries.end <= last_end
+        };
         let mut wanted = HEADER_BYTES;
         loop {
             let bytes = self.bytes_at(offset, wanted)?;

@@ -76,6 +76,24 @@ fn a_deleted_file_or_cursor_costs_nothing_else() {
     assert_eq!(read_all(&mut Log::open(folder.path(), 300).unwrap()), [0, 1, 2, 6, 7, 8]);
 }
 
+#[test]
+fn a_record_that_claims_no_entry_or_those_of_another_file_costs_only_itself() {
+    // The second file is for the entries 9..18.
+    for (first, count) in [(9u64, 0u32), (15, 0), (8, 3), (17, 2), (18, 3), (u64::MAX, 1)] {
+        let folder = tempfile::tempdir().unwrap();
+        fill(&mut Log::open(folder.path(), 300).unwrap(), 0..9);
+        let path = &segments(folder.path())[1];
+        let mut bytes = fs::read(path).unwrap();
+        let header = &mut bytes[16..44];
+        header[8..16].copy_from_slice(&first.to_le_bytes());
+        header[16..20].copy_from_slice(&count.to_le_bytes());
+        let checksum = crc32fast::hash(&header[..24]);
+        header[24..].copy_from_slice(&checksum.to_le_bytes());
+        fs::write(path, bytes).unwrap();
+        assert_eq!(read_all(&mut Log::open(folder.path(), 300).unwrap()), [0, 1, 2, 4, 5, 6, 7, 8], "{first}, {count}");
+    }
+}
+
 proptest! {
     #[test]
     fn a_flipped_bit_costs_only_its_record(file in 0..2usize, offset in 0..400usize, bit in 0..8u8) {

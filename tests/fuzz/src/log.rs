@@ -2,6 +2,7 @@
 
 use ccrt_log::{Log, Record};
 
+const FIRST_FILE: &str = "00000000000000000000.log";
 const MARKER: &[u8] = b"\xffREC";
 const HEADER_BYTES: usize = 28;
 
@@ -26,11 +27,17 @@ fn records(log: &mut Log) -> Vec<Record> {
     records
 }
 
-/// Whatever a file holds, its records must come in order, and the log must keep what is appended.
 pub(crate) fn segment(input: &[u8]) -> bool {
-    let (folder, mut file) = (tempfile::tempdir().unwrap(), input.to_vec());
+    let mut file = input.to_vec();
     seal(&mut file);
-    std::fs::write(folder.path().join("00000000000000000000.log"), file).unwrap();
+    before_another_file(&file);
+    as_the_last_file(&file)
+}
+
+/// Whatever a file holds, its records must come in order, and the log must keep what is appended.
+fn as_the_last_file(file: &[u8]) -> bool {
+    let folder = tempfile::tempdir().unwrap();
+    std::fs::write(folder.path().join(FIRST_FILE), file).unwrap();
     let Ok(mut log) = Log::open(folder.path(), 1 << 20) else { return false };
     let (mut expected, end) = (records(&mut log), log.entries().end);
     log.append(2, &[b"new"]).unwrap();
@@ -38,4 +45,16 @@ pub(crate) fn segment(input: &[u8]) -> bool {
     expected.push(Record { entries: end..end + 2, payload: b"new".into() });
     assert_eq!(records(&mut Log::open(folder.path(), 1 << 20).unwrap()), expected);
     expected.len() > 1
+}
+
+/// It must cost the next file nothing.
+fn before_another_file(file: &[u8]) {
+    let folder = tempfile::tempdir().unwrap();
+    for _ in 0..2 {
+        Log::open(folder.path(), 1 << 20).unwrap().append(4, &[b"intact"]).unwrap();
+    }
+    std::fs::write(folder.path().join(FIRST_FILE), file).unwrap();
+    if let Ok(mut log) = Log::open(folder.path(), 1 << 20) {
+        assert_eq!(records(&mut log).pop(), Some(Record { entries: 4..8, payload: b"intact".into() }));
+    }
 }
