@@ -10,6 +10,7 @@ mod customcmd;
 mod daemon;
 mod delivery;
 mod fleet;
+mod fuzz_cases;
 #[cfg(feature = "server")]
 mod jobs;
 mod languages;
@@ -33,6 +34,7 @@ mod solanum;
 mod store;
 mod support;
 mod test_guest;
+mod threads;
 mod tiers;
 mod uploads;
 #[cfg(feature = "server")]

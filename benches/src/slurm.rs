@@ -4,7 +4,6 @@ use std::collections::HashSet;
 use std::fs::{self, File};
 use std::io::{BufWriter, Write};
 use std::path::Path;
-use std::process::Child;
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
@@ -13,8 +12,9 @@ use ccrt_network::{Bodies, Encoding, Handler, Request, Response, reply};
 use hyper::StatusCode;
 use serde_json::{Value, json};
 
-use crate::daemon::{cpu_seconds, peak_mib, serve, wait_for};
+use crate::daemon::{serve, wait_for};
 use crate::measure::Bench;
+use crate::running::Running;
 
 const JOBS: u64 = 10_000;
 const NODES: u64 = 1000;
@@ -33,15 +33,6 @@ impl Handler for JobService {
         let event = body["jobId"].as_u64().filter(|_| is_stop || has_resources).map(|id| (id, is_stop));
         self.0.lock().unwrap_or_else(PoisonError::into_inner).extend(event);
         reply(StatusCode::OK, r#"{"jobs": []}"#)
-    }
-}
-
-struct Adapter(Child);
-
-impl Drop for Adapter {
-    fn drop(&mut self) {
-        let _ = self.0.kill();
-        let _ = self.0.wait();
     }
 }
 
@@ -109,15 +100,15 @@ pub(crate) fn run(bench: &mut Bench) -> Result<()> {
     let (mut command, began) = (bench.runtime(), Instant::now());
     command.args(["slurm", "-daemon", "-config", "config.json", "-debug", "2"]).current_dir(&folder);
     command.env("SLURM_ANSWERS", &folder).env("PATH", format!("{}:/usr/bin:/bin", folder.display()));
-    let adapter = Adapter(command.spawn()?);
+    let adapter = Running::start(&mut command)?;
 
     let events = || service.0.lock().unwrap_or_else(PoisonError::into_inner);
     wait_for("all jobs", || (events().len() as u64 >= JOBS + JOBS / 2).then_some(()))?;
-    let (time, cpu) = (began.elapsed(), cpu_seconds(&adapter.0)?);
+    let (time, cpu) = (began.elapsed(), adapter.cpu()?);
     let after_polls = |count| {
         let polls = || fs::read_to_string(folder.join("calls")).unwrap_or_default().matches("\nsinfo ").count();
         let goal = polls() + count;
-        wait_for("a poll", || (polls() >= goal).then_some(())).and_then(|()| cpu_seconds(&adapter.0))
+        wait_for("a poll", || (polls() >= goal).then_some(())).and_then(|()| adapter.cpu())
     };
     let (before, after) = (after_polls(1)?, after_polls(3)?);
     let all = events().clone();
@@ -128,6 +119,6 @@ pub(crate) fn run(bench: &mut Bench) -> Result<()> {
     bench.report("First sync of 10,000 jobs, with 20,000 runs of scontrol", time.as_secs_f64(), "s", None);
     bench.report("The adapter's own CPU time for that", cpu, "s", None);
     bench.report("The adapter's own CPU time for each later poll", (after - before) / 3.0, "s", None);
-    bench.report("Peak resident memory", peak_mib(&adapter.0)?, "MiB", Some(50.0));
+    bench.report("Peak resident memory", adapter.peak_mib()?, "MiB", Some(50.0));
     Ok(())
 }
