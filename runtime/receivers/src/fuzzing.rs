@@ -2,6 +2,8 @@
 
 use ccrt_message::Message;
 
+pub use crate::bridge::fuzzing::read_bridged;
+
 /// The messages in an exporter's page.
 pub fn read_exposition(page: &[u8]) -> Vec<Message> {
     crate::prometheus::read_page(page, 0, "exporter").messages

@@ -17,6 +17,8 @@ mod daemon;
 mod endpoint;
 mod event;
 mod follower;
+#[doc(hidden)]
+pub mod fuzzing;
 mod hook;
 mod hook_listener;
 mod ledger;

@@ -12,7 +12,8 @@ use ccrt_devkit::Language;
 use crate::{cargo, root, run, setup, target};
 
 /// The crates with parsers. All others, such as wasmtime, are shared with the release build.
-const INSTRUMENTED: [&str; 8] = ["collectors", "config", "expr", "log", "message", "receivers", "sandbox", "store"];
+const INSTRUMENTED: [&str; 9] =
+    ["collectors", "config", "expr", "log", "message", "receivers", "sandbox", "slurm", "store"];
 
 const COVERAGE: [&str; 5] = [
     "-Cpasses=sancov-module",

@@ -13,6 +13,7 @@ mod line_protocol;
 mod log;
 mod readable;
 mod receivers;
+mod slurm;
 mod store;
 mod units;
 
@@ -22,7 +23,8 @@ pub use guest_output::use_puppet;
 pub type Target = fn(&[u8]) -> bool;
 
 /// Each by the name of its folder in `cases`.
-pub const TARGETS: [(&str, Target); 15] = [
+pub const TARGETS: [(&str, Target); 17] = [
+    ("bridges", receivers::bridges),
     ("command_output", collectors::command_output),
     ("conditions", conditions::conditions),
     ("configuration", configuration::files),
@@ -35,6 +37,7 @@ pub const TARGETS: [(&str, Target); 15] = [
     ("log", log::segment),
     ("node_files", collectors::node_files),
     ("reference_files", store::reference_files),
+    ("slurm", slurm::answers),
     ("store_record", store::record),
     ("store_snapshot", store::snapshot),
     ("units", units::units),

@@ -13,7 +13,7 @@ use super::queries::{self, Language, Steps};
 use crate::Source;
 use crate::samples::{Samples, from_milliseconds};
 
-struct Flux;
+pub(super) struct Flux;
 
 pub(crate) fn configure(options: &mut Table<'_>) -> Result<Box<dyn Source>, Problem> {
     let mut upstream = queries::read_upstream(options, "api/v2/query")?;

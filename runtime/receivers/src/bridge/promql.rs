@@ -14,7 +14,7 @@ use super::queries::{self, Language, Steps};
 use crate::Source;
 use crate::samples::{Samples, from_milliseconds};
 
-struct PromQl;
+pub(super) struct PromQl;
 
 #[derive(Deserialize)]
 struct Reply {

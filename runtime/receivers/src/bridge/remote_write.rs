@@ -26,14 +26,14 @@ struct RemoteWrite {
 }
 
 /// Which series go on, and as what.
-enum Selection {
+pub(super) enum Selection {
     /// All, under their own names and with their labels as tags.
     All(Tagging),
     Metrics(Vec<(Selector, Metric)>),
 }
 
 /// `name{label="value",other!="value"}`, as conditions on labels.
-struct Selector(Vec<Label>);
+pub(super) struct Selector(Vec<Label>);
 
 pub(crate) fn configure(options: &mut Table<'_>) -> Result<Box<dyn Source>, Problem> {
     let tagging = Tagging::read(options, "instance")?;
@@ -77,7 +77,7 @@ impl Service for RemoteWrite {
 }
 
 impl Selection {
-    fn apply(&self, write: &WriteRequest, source: &str) -> Samples {
+    pub(super) fn apply(&self, write: &WriteRequest, source: &str) -> Samples {
         let mut samples = Samples::default();
         for sent in &write.timeseries {
             let label = |name: &str| label_of(sent, name);

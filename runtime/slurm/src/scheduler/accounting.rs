@@ -6,7 +6,7 @@ use super::gres::tracked_counts;
 use super::job::{ArrayTask, End, Job, Record, final_state, names_no_node, seconds_of};
 use super::values::{Number, Words, items, text};
 
-pub(super) fn read(record: &str) -> Record {
+pub(crate) fn read(record: &str) -> Record {
     serde_json::from_str(record).map_or_else(|error| Record::unreadable(record, &error), |record| interpret(&record))
 }
 

@@ -42,7 +42,7 @@ impl Shape {
     }
 }
 
-pub(super) fn read(record: &str) -> Vec<NodeState> {
+pub(crate) fn read(record: &str) -> Vec<NodeState> {
     let record: Value = serde_json::from_str(record).unwrap_or_default();
     let field = |older: &str, newer: &str| record.pointer(newer).unwrap_or(&record[older]);
     let Words(hosts) = field("name", "/nodes/nodes").into();

@@ -36,7 +36,7 @@ struct Queued {
     job_resources: Option<Allocation>,
 }
 
-pub(super) fn read(record: &str) -> Record {
+pub(crate) fn read(record: &str) -> Record {
     let queued = serde_json::from_str(record).or_else(|error| without_allocation(record).ok_or(error));
     queued.map_or_else(|error| Record::unreadable(record, &error), Queued::interpret)
 }

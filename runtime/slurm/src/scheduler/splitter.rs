@@ -17,7 +17,7 @@ const IN_STEPS: usize = 4;
 
 /// Finds the objects in the lists of `{"KEY": [{…}, …], …}`. Text around the document is passed over.
 #[derive(Default)]
-pub(super) struct Splitter {
+pub(crate) struct Splitter {
     depth: usize,
     is_in_string: bool,
     is_escaped: bool,
@@ -31,7 +31,7 @@ pub(super) struct Splitter {
 
 impl Splitter {
     /// Calls `take` with the list's key and the text of each record that ends in `piece`.
-    pub(super) fn feed(&mut self, piece: &[u8], mut take: impl FnMut(&[u8], &str)) {
+    pub(crate) fn feed(&mut self, piece: &[u8], mut take: impl FnMut(&[u8], &str)) {
         for &byte in piece {
             if self.is_in_string {
                 self.is_in_string = self.is_escaped || byte != b'"';
