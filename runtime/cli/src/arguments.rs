@@ -7,7 +7,7 @@ use std::time::Duration;
 use ccrt_config::{Node, Warnings};
 use clap::{Parser, Subcommand};
 
-use crate::{collectors, guest, keys, logging, module, process, remote, run, test_guest, top};
+use crate::{collectors, guest, keys, logging, manual, module, process, remote, run, test_guest, top};
 
 /// The flags that Go's tools take with one dash.
 const GO_FLAGS: &[&str] = &[
@@ -103,6 +103,10 @@ pub(crate) enum Command {
     Keys(keys::KeysOptions),
     /// Make a token
     Token(keys::TokenOptions),
+    /// Write a manual page for each command
+    Manual(manual::ManualOptions),
+    /// Print a shell's completions
+    Completions(manual::CompletionOptions),
     #[command(name = ccrt_sandbox::COMPILE_COMMAND, hide = true)]
     CompileModule,
     #[command(name = ccrt_sinks::GANGLIA_COMMAND, hide = true)]

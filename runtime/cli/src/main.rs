@@ -8,10 +8,12 @@ mod dotenv;
 mod guest;
 mod keys;
 mod logging;
+mod manual;
 mod module;
 mod process;
 mod remote;
 mod run;
+mod screen;
 #[cfg(feature = "server")]
 mod server;
 #[cfg(feature = "slurm")]
@@ -73,6 +75,8 @@ fn main() -> ExitCode {
         Command::Slurm(options) => slurm::slurm(&options),
         Command::Keys(options) => keys::keys(&options),
         Command::Token(options) => keys::token(&options),
+        Command::Manual(options) => manual::manual(&options),
+        Command::Completions(options) => manual::completions(&options),
         Command::SendToGanglia => {
             ccrt_sinks::serve_ganglia().map(|()| Verdict::Success).map_err(|error| anyhow!("{error}"))
         }

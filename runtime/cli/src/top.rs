@@ -8,13 +8,11 @@ use anyhow::Result;
 use ccrt_admin::Client;
 use ccrt_agent::{Part, PartKind, Status};
 use ccrt_config::ByteSize;
-use ratatui::DefaultTerminal;
-use ratatui::crossterm::event::{self, Event, KeyCode, KeyModifiers};
-use ratatui::style::Stylize;
-use ratatui::text::{Line, Text};
-use ratatui::widgets::Paragraph;
+use crossterm::event::{self, Event, KeyCode, KeyModifiers};
+use crossterm::style::Stylize;
 
 use crate::columns::align;
+use crate::screen::Screen;
 use crate::{Verdict, print, remote};
 
 const PERIOD: Duration = Duration::from_secs(1);
@@ -41,25 +39,19 @@ pub(crate) fn top(options: &Options) -> Result<Verdict> {
         std::thread::sleep(PERIOD);
         print(&table(&first, &client.status()?))?;
     } else {
-        let watched = watch(&mut ratatui::try_init()?, &client, first);
-        ratatui::restore();
-        watched?;
+        watch(&Screen::enter()?, &client, first)?;
     }
     Ok(Verdict::Success)
 }
 
-fn watch(terminal: &mut DefaultTerminal, client: &Client, first: Status) -> Result<()> {
-    let (mut history, mut trouble, mut scroll) = (VecDeque::from([first]), None, 0u16);
+fn watch(screen: &Screen, client: &Client, first: Status) -> Result<()> {
+    let (mut history, mut trouble, mut scroll) = (VecDeque::from([first]), None::<String>, 0u16);
     loop {
         let table = history.front().zip(history.back()).map(|(then, now)| table(then, now)).unwrap_or_default();
-        let title = trouble.clone().map_or_else(
-            || Line::from("q quits, and the arrow keys scroll").dim(),
-            |text: String| Line::from(text).red(),
-        );
-        let rows = table.lines().enumerate().skip(1 + usize::from(scroll));
-        let rows = rows.map(|(_, row)| if row.ends_with("  ok") { Line::from(row) } else { Line::from(row).red() });
-        let lines = [title, Line::from(table.lines().next().unwrap_or_default()).reversed()].into_iter().chain(rows);
-        terminal.draw(|frame| frame.render_widget(Paragraph::new(lines.collect::<Text<'_>>()), frame.area()))?;
+        let title = trouble.as_deref().map_or("q quits, and the arrow keys scroll".dim(), Stylize::red);
+        let rows = table.lines().skip(1 + usize::from(scroll));
+        let rows = rows.map(|row| if row.ends_with("  ok") { row.stylize() } else { row.red() });
+        screen.show([title, table.lines().next().unwrap_or_default().reverse()].into_iter().chain(rows))?;
 
         if !event::poll(PERIOD)? {
             trouble = client.status().map(|status| history.push_back(status)).err().map(|error| error.to_string());

@@ -95,8 +95,16 @@ impl Service {
     }
 
     /// The same, on one of its nodes if `host` names one.
-    pub fn metrics_on(&self, viewer: &Viewer, id: i64, host: Option<&str>, names: &[impl AsRef<str>], scopes: &[Scope]) -> Result<Metrics> {
-        let (mut job, scopes) = (self.database.job(viewer, id)?, if scopes.is_empty() { &[Scope::Node] } else { scopes });
+    pub fn metrics_on(
+        &self,
+        viewer: &Viewer,
+        id: i64,
+        host: Option<&str>,
+        names: &[impl AsRef<str>],
+        scopes: &[Scope],
+    ) -> Result<Metrics> {
+        let (mut job, scopes) =
+            (self.database.job(viewer, id)?, if scopes.is_empty() { &[Scope::Node] } else { scopes });
         let is_wanted = |name: &str| host.is_none_or(|host| host == name);
         job.resources.retain(|resource| is_wanted(&resource.hostname));
         if host.is_some() && job.resources.is_empty() {
