@@ -17,6 +17,8 @@ mod languages;
 mod legacy;
 mod loading;
 mod nats;
+#[cfg(all(feature = "server", feature = "slurm"))]
+mod packages;
 mod process;
 mod receiving;
 mod reload;
@@ -29,6 +31,8 @@ mod serving;
 mod sinks;
 #[cfg(all(feature = "server", feature = "slurm"))]
 mod slurm;
+#[cfg(feature = "server")]
+mod soak;
 mod solanum;
 #[cfg(feature = "store")]
 mod store;

@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use crate::support::{Site, guest, repository};
+use crate::support::{Run, Site, guest, repository};
 
 fn test(site: &Site, module: &str, code: i32, flags: &[&str]) -> String {
     site.run(&[&["test-guest", guest(module), "--cases", "cases"], flags].concat()).expect(code, &[]).stdout
@@ -41,6 +41,17 @@ fn a_wrong_result_fails_with_a_diff_and_reports_until_it_is_updated() {
     .clean();
     test(&site, "first", 0, &["--update"]);
     assert_eq!(site.read("cases/a.out.lp"), "m_a value=1 0\nm_b value=2 0\n");
+}
+
+#[test]
+fn the_junit_report_is_xml_whatever_names_and_lines_hold() {
+    let site = Site::new();
+    site.write("cases/<&\"\x1b.in.lp", "m a=1 0").write("cases/<&\"\x1b.out.lp", "m_a value=\"]]>&\u{ffff}\" 0");
+    test(&site, "first", 1, &["--junit", "r.xml"]);
+    let script =
+        "import xml.etree.ElementTree as t; c = t.parse('r.xml').find('*/testcase'); print(c.get('name'), c[0].text)";
+    let read = Run::of(&mut site.command_of("python3", &["-c", script])).clean();
+    assert!(read.starts_with("<&\" ") && read.contains("value=\"]]>&\""), "{read}");
 }
 
 #[test]

@@ -128,6 +128,17 @@ impl Server {
         String::from_utf8_lossy(&fs::read(self.path("server.log")).unwrap_or_default()).into_owned()
     }
 
+    /// The id of its process.
+    pub(crate) fn id(&self) -> u32 {
+        self.child.as_ref().expect("the server isn't started").id()
+    }
+
+    /// For after a signal. Its folder stays.
+    pub(crate) fn wait_for_its_end(&mut self) {
+        wait_for("the server to end", || self.child.as_mut()?.try_wait().unwrap());
+        self.child = None;
+    }
+
     /// Kills it and waits for its end. Its folder stays.
     pub(crate) fn kill(&mut self) {
         if let Some(mut child) = self.child.take() {

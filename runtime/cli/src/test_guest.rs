@@ -79,7 +79,7 @@ pub(crate) fn test_guest(options: &Options) -> Result<Verdict> {
     );
     crate::print(&report.to_string())?;
     for (path, text) in
-        [(&options.junit, report.to_junit(&options.module.to_string_lossy())?), (&options.json, report.to_json())]
+        [(&options.junit, report.to_junit(&options.module.to_string_lossy())), (&options.json, report.to_json())]
     {
         if let Some(path) = path {
             std::fs::write(path, text).with_context(|| format!("can't write {}", path.display()))?;

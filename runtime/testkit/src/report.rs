@@ -6,7 +6,6 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use ccrt_config::ByteSize;
-use quick_junit::{NonSuccessKind, TestCase, TestCaseStatus, TestSuite};
 use serde_json::json;
 
 const JSON_VERSION: u32 = 1;
@@ -53,19 +52,24 @@ impl Report {
     }
 
     /// The report as JUnit XML, with one suite called `name`.
-    pub fn to_junit(&self, name: &str) -> Result<String> {
-        let mut suite = TestSuite::new(name);
+    pub fn to_junit(&self, name: &str) -> String {
+        let failures = self.verdicts.iter().filter(|verdict| verdict.result.is_err()).count();
+        let counts = format!(r#"tests="{}" failures="{failures}" errors="0""#, self.verdicts.len());
+        let mut xml = format!(
+            "<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n<testsuites name=\"test-guest\" {counts}>\n  \
+             <testsuite name=\"{}\" {counts}>\n",
+            escape(name)
+        );
         for Verdict { name, class, result, time } in &self.verdicts {
-            let mut status = TestCaseStatus::success();
+            let (name, time) = (escape(name), time.as_secs_f64());
+            xml += &format!(r#"    <testcase name="{name}" classname="{class}" time="{time:.3}">"#);
             if let Err(failure) = result {
-                status = TestCaseStatus::non_success(NonSuccessKind::Failure);
-                status.set_message(failure.lines().next().unwrap_or_default()).set_description(failure);
+                let message = escape(failure.lines().next().unwrap_or_default());
+                xml += &format!(r#"<failure message="{message}">{}</failure>"#, escape(failure));
             }
-            let mut case = TestCase::new(name, status);
-            case.set_classname(*class).set_time(*time);
-            suite.add_test_case(case);
+            xml += "</testcase>\n";
         }
-        Ok(quick_junit::Report::new("test-guest").add_test_suite(suite).to_string()?)
+        xml + "  </testsuite>\n</testsuites>\n"
     }
 
     /// The report as JSON.
@@ -81,6 +85,13 @@ impl Report {
         });
         format!("{report:#}\n")
     }
+}
+
+/// For XML, without the characters that it can't hold.
+fn escape(text: &str) -> String {
+    let is_allowed = |c| matches!(c, '\t' | '\n' | ' '..='\u{fffd}' | '\u{10000}'..);
+    let text = text.replace(|c| !is_allowed(c), "");
+    text.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;").replace('"', "&quot;")
 }
 
 impl fmt::Display for Report {

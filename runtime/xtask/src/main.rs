@@ -1,8 +1,10 @@
-//! Repository chores: `cargo xtask test`, `lint`, `guests`, `bench` and `fuzz`.
+//! Repository chores: `cargo xtask` lists them.
 
 mod builtin;
-mod script_lint;
 mod fuzz;
+mod licences;
+mod package;
+mod script_lint;
 mod sdk_lint;
 mod setup;
 
@@ -14,7 +16,9 @@ use ccrt_devkit::Language;
 
 const USAGE: &str = "usage: cargo xtask COMMAND
   test [ARGS]  install what the tests need, and run them all; ARGS go to cargo test
-  lint         each language's formatter, linter and type checker
+  soak [N [S]] run the soak for N rounds (200), with the seed S (the time)
+  lint         each language's formatter, linter and type checker, and the dependencies' licences
+  package      build a .deb, an .rpm and a tarball in target/packages; see package --help
   guests       rebuild the built-in guests' components, and build the examples
   bench [NAME] run the benchmarks, or some
   fuzz [NAME]  run the fuzz targets, or some; options such as -max_total_time=60 go to libFuzzer";
@@ -26,7 +30,9 @@ fn main() -> Result<()> {
     let arguments: Vec<String> = std::env::args().skip(1).collect();
     match arguments.split_first().map(|(command, rest)| (command.as_str(), rest)) {
         Some(("test", rest)) => test(rest),
+        Some(("soak", rest @ ([] | [_] | [_, _]))) => soak(rest),
         Some(("lint", [])) => lint(),
+        Some(("package", rest)) => package::package(rest),
         Some(("guests", [])) => setup::install(&[Language::Rust]).and_then(|()| builtin::rebuild()),
         Some(("bench", names)) => bench(names),
         Some(("fuzz", arguments)) => fuzz::fuzz(arguments),
@@ -50,11 +56,22 @@ fn bench(names: &[String]) -> Result<()> {
     run(benchmarks.args(names).env("CARGO_TARGET_DIR", root().join("guests/target")))
 }
 
+fn soak(arguments: &[String]) -> Result<()> {
+    setup::install(&[Language::Rust])?;
+    setup::install_servers()?;
+    let now = std::time::UNIX_EPOCH.elapsed()?.as_secs().to_string();
+    let mut test = cargo(&root());
+    test.env("CCRT_SOAK_ROUNDS", arguments.first().map_or("200", String::as_str));
+    test.env("CCRT_SOAK_SEED", arguments.get(1).unwrap_or(&now));
+    run(test.args(["test", "--workspace", "--locked", "--test", "end_to_end", "--", "soak::", "--nocapture"]))
+}
+
 fn target() -> PathBuf {
     std::env::var_os("CARGO_TARGET_DIR").map_or(root().join("target"), |folder| root().join(folder))
 }
 
 fn lint() -> Result<()> {
+    licences::audit()?;
     for workspace in workspaces() {
         run(cargo(&workspace).args(["fmt", "--all", "--check"]))?;
         run(cargo(&workspace).args([
@@ -99,4 +116,12 @@ fn run(command: &mut Command) -> Result<()> {
     let shown = words.map(|word| word.to_string_lossy()).collect::<Vec<_>>().join(" ");
     ensure!(command.status().with_context(|| format!("can't run {shown}"))?.success(), "failed: {shown}");
     Ok(())
+}
+
+/// What a command prints, which must succeed.
+fn output(command: &mut Command) -> Result<String> {
+    let output = command.stderr(std::process::Stdio::inherit()).output();
+    let output = output.with_context(|| format!("can't run {command:?}"))?;
+    ensure!(output.status.success(), "failed: {command:?}");
+    Ok(String::from_utf8(output.stdout)?)
 }

@@ -1,0 +1,1 @@
+{"format":1,"statement":"{\"name\":\"uploaded\",\"version\":3,\"digest\":\"9dcda5e52357064bb86c190c1672726516c3dd3ded0da5f8295cbbec82f7f8c1\",\"settings\":\"{\\\"label\\\":\\\"version 2\\\"}\"}","signature":"0laHg9aDcMqQVQCkiOWRzG+mRzgn+M/7zKQouzRcFiAtKRbPA/V1P4hPrD5Izf4x8W3+VI7UwO0zclIubrI2BA=="}

@@ -1,0 +1,91 @@
+//! Where every sample has gone.
+
+use ccrt_agent::{Part, PartKind};
+use serde_json::{Value, json};
+
+use super::cluster::{Cluster, STREAM};
+use super::load::{Load, METRICS, NOISE, hosts, value};
+use crate::jobs::harness::Backend;
+use crate::running::Agent;
+use crate::servers::process::{PATIENCE, wait_for};
+
+/// Waits until `fault` finds none, and otherwise fails with the last one.
+#[track_caller]
+pub(super) fn eventually(mut fault: impl FnMut() -> Option<String>) {
+    let began = std::time::Instant::now();
+    while let Some(fault) = fault() {
+        assert!(began.elapsed() < PATIENCE, "{fault}");
+        std::thread::sleep(std::time::Duration::from_millis(100));
+    }
+}
+
+fn parts(agent: &Agent) -> Vec<Part> {
+    agent.client().status().unwrap().parts
+}
+
+fn sum(part: &Part, keys: &[&str]) -> u64 {
+    keys.iter().map(|key| part.counts[*key]).sum()
+}
+
+/// The equations of `docs/delivery.md`, which hold at all times.
+pub(super) fn assert_nothing_is_lost(cluster: &Cluster) {
+    for parts in cluster.agents().map(parts) {
+        let of = |kind| parts.iter().filter(move |part| part.kind == kind);
+        let (receiver, router) = (of(PartKind::Receiver).next().unwrap(), of(PartKind::Router).next().unwrap());
+        assert_eq!(sum(receiver, &["refused", "lost", "dropped", "added"]), 0, "{parts:?}");
+        assert_eq!(receiver.counts["received"], router.counts["received"], "{parts:?}");
+        let offered = sum(router, &["collected", "received", "aggregated", "added"]) - router.counts["dropped"];
+        for sink in of(PartKind::Sink) {
+            assert_eq!(sum(sink, &["refused", "lost"]), 0, "{parts:?}");
+            assert_eq!(offered + sink.counts["added"], sum(sink, &["dropped", "received"]), "{parts:?}");
+            let kept = sum(sink, &["delivered", "queued", "spooled"]);
+            assert_eq!(sum(sink, &["received", "recovered"]), kept, "{parts:?}");
+        }
+    }
+}
+
+/// Waits until both stores have exactly what the nodes have confirmed, and nothing waits anywhere.
+pub(super) fn settle(cluster: &Cluster, load: &Load, jobs: u64) {
+    cluster.nodes.iter().for_each(|node| eventually(|| backlog(node)));
+    eventually(|| unacknowledged(cluster));
+    cluster.relays.iter().for_each(|relay| eventually(|| backlog(relay)));
+    for server in &cluster.servers {
+        hosts().for_each(|host| assert_samples(server, load, host));
+        (1..=jobs).for_each(|id| _ = server.wait_for_status(id as i64, 3));
+    }
+    for relay in &cluster.relays {
+        let is_faulty = || relay.module().active?.release.settings.filter(|settings| settings.contains("faulty"));
+        wait_for("the version that traps to be given up", || is_faulty().is_none().then_some(()));
+    }
+    assert_nothing_is_lost(cluster);
+}
+
+fn backlog(agent: &Agent) -> Option<String> {
+    let is_behind = |part: &Part| part.kind == PartKind::Sink && sum(part, &["queued", "spooled"]) > 0;
+    parts(agent).iter().find(|part| part.failure.is_some() || is_behind(part)).map(|part| format!("{part:?}"))
+}
+
+fn unacknowledged(cluster: &Cluster) -> Option<String> {
+    ccrt_network::runtime().unwrap().block_on(async {
+        let context = async_nats::jetstream::new(async_nats::connect(cluster.nats.0.address()).await.unwrap());
+        let stream = context.get_stream(STREAM).await.unwrap();
+        let consumer = stream.consumer_info("ccrt").await.unwrap();
+        (consumer.num_pending > 0 || consumer.num_ack_pending > 0).then(|| format!("{consumer:?}"))
+    })
+}
+
+fn assert_samples(server: &Backend, load: &Load, host: u64) {
+    let queries: Value =
+        METRICS.iter().chain([&NOISE]).map(|metric| json!({"metric": metric, "host": format!("h{host}")})).collect();
+    let (from, to) = (load.start, load.start + load.seconds as i64 + 60);
+    let request = json!({"cluster": "test", "from": from, "to": to, "with-padding": false, "queries": queries});
+    let reply = server.send("POST /api/query", &request);
+    let data = |index: usize| reply["results"][index][0]["data"].as_array().map_or(&[][..], Vec::as_slice);
+    for (metric, name) in METRICS.iter().enumerate() {
+        let found = |second: u64| data(metric).get(second as usize).and_then(Value::as_f64);
+        let wrong = (0..load.seconds).filter(|&second| found(second) != Some(value(host, metric, second) as f64));
+        let wrong: Vec<_> = wrong.map(|second| (second, found(second))).take(20).collect();
+        assert_eq!((wrong, data(metric).len() as u64), (vec![], load.seconds), "{name} of h{host}");
+    }
+    assert!(data(METRICS.len()).is_empty(), "a sample of h{host} has passed no version of the module");
+}

@@ -1,0 +1,112 @@
+//! The processes of the soak.
+//!
+//!     two nodes ──→ JetStream ──→ two relays, which share the stream ──→ two servers, which each get all
+//!
+//! Of each pair, only the second is ever ended. The first lives through everything, so its leaks add up.
+
+use rustix::process::Pid;
+use serde_json::{Value, json};
+
+use super::load::METRICS;
+use crate::jobs::harness::Backend;
+use crate::running::{Agent, merged};
+use crate::servers::nats::Nats;
+use crate::servers::process::wait_for;
+use crate::support::{Site, guest, repository};
+
+pub(super) const SURVIVOR: usize = 0;
+pub(super) const VICTIM: usize = 1;
+
+/// No work queue, whose counts nats-server 2.9 gets wrong when it is killed.
+pub(super) const STREAM: &str = "METRICS";
+
+pub(super) struct Cluster {
+    pub(super) nodes: [Agent; 2],
+    pub(super) relays: [Agent; 2],
+    pub(super) servers: [Backend; 2],
+    pub(super) nats: Nats,
+    /// Where the fleet's operator works.
+    pub(super) desk: Site,
+}
+
+/// A queue that a short outage overflows, and a time limit that a short freeze exceeds.
+fn impatient(sink: &Value) -> Value {
+    let pace = json!({"flush_delay": "20ms", "retry_interval": "50ms", "max_retry_interval": "200ms"});
+    merged(merged(pace, &json!({"queue_size": "256KiB", "timeout": "1s"})), sink)
+}
+
+fn server() -> Backend {
+    let metrics: Value = METRICS.iter().map(|name| (*name, json!({"frequency": 1, "aggregation": "sum"}))).collect();
+    Backend::running(&json!({"metrics": metrics, "metric-store": {"checkpoint-interval": "2s"}}))
+}
+
+fn relay(nats: &Nats, servers: &[Backend; 2]) -> Agent {
+    let sink = |server: &Backend| {
+        let url = format!("http://127.0.0.1:{}/api/write?cluster=test", server.port);
+        impatient(&json!({"type": "http", "url": url, "jwt": server.token}))
+    };
+    let consumer = json!({"stream": STREAM, "subjects": ["metrics.>"], "ack_wait": "3s"});
+    Agent::new(json!({
+        "main": {"max_series": 2000},
+        "modules": {"m": {"path": guest("stamp"), "config": {"label": "file"}, "limits": {"call": "60s"}}},
+        "receivers": {"in": null, "bus": nats.receiver(json!({"jetstream": consumer}))},
+        "sinks": {
+            "first": sink(&servers[0]),
+            "second": sink(&servers[1]),
+            // A store takes no message with a second field, which this guest adds.
+            "out": {"output_file": "/dev/null", "process_messages": {"modules": ["m"]}},
+        },
+    }))
+    .started()
+}
+
+fn node(nats: &Nats, fleet: &Value, name: &str) -> Agent {
+    let stream = json!({"stream": STREAM, "subjects": ["metrics.>"]});
+    let rules = repository("guests/builtin/components/rules.wasm");
+    let config = json!({
+        "main": {"interval": "500ms", "max_series": 2000},
+        "fleet": {"node": name},
+        "modules": {"m": {"path": rules, "config": super::swaps::rules(0), "limits": {"call": "60s"}}},
+        "collectors": {"loadavg": {}, "self": {}},
+        "receivers": {"in": {"durable": true}},
+        "router": {"process_messages": {"modules": ["m"]}},
+        "sinks": {"out": null, "bus": impatient(&nats.sink(json!({"jetstream": stream})))},
+    });
+    Agent::new(merged(config, fleet)).started()
+}
+
+impl Cluster {
+    pub(super) fn start() -> Self {
+        let (nats, desk, servers) = (Nats::with_jetstream(), Site::new(), [server(), server()]);
+        let key = desk.run(&["keys", "--out", "key"]).clean();
+        let fleet = json!({"fleet": {"host": "127.0.0.1", "port": nats.0.port}, "trusted_keys": [key.trim()]});
+        desk.write("fleet.json", fleet.to_string());
+        let relays = [(); 2].map(|()| relay(&nats, &servers));
+        let nodes = ["survivor", "victim"].map(|name| node(&nats, &fleet, name));
+        let cluster = Self { nodes, relays, servers, nats, desk };
+        wait_for("both nodes to join the fleet", || {
+            let listed = cluster.desk.run(&["module", "list", "--fleet", "fleet.json"]).stdout;
+            (listed.contains("survivor") && listed.contains("victim")).then_some(())
+        });
+        cluster
+    }
+
+    pub(super) fn agents(&self) -> impl Iterator<Item = &Agent> {
+        self.nodes.iter().chain(&self.relays)
+    }
+
+    pub(super) fn survivors(&self) -> [(&'static str, Pid); 3] {
+        let (node, relay, server) = (&self.nodes[SURVIVOR], &self.relays[SURVIVOR], &self.servers[SURVIVOR]);
+        [("node", node.pid()), ("relay", relay.pid()), ("server", server.pid())]
+    }
+
+    /// Each must end with success, and no thread may ever have panicked.
+    pub(super) fn stop(mut self) {
+        self.nodes.iter_mut().chain(&mut self.relays).for_each(|agent| assert_eq!(agent.stop(), 0));
+        self.servers.iter_mut().for_each(|server| _ = server.stop());
+        for log in self.agents().map(Agent::log).chain(self.servers.iter().map(Backend::log)) {
+            // The guest that traps on purpose does so by a panic.
+            assert_eq!(log.lines().find(|line| line.contains("panicked at runtime/")), None);
+        }
+    }
+}
