@@ -15,12 +15,14 @@ mod fuzz_cases;
 mod jobs;
 mod languages;
 mod legacy;
+mod limits;
 mod loading;
 mod nats;
 #[cfg(all(feature = "server", feature = "slurm"))]
 mod packages;
 mod process;
 mod receiving;
+mod release;
 mod reload;
 mod rules;
 mod running;

@@ -8,16 +8,7 @@ use serde_json::Value;
 
 use crate::running::{merged, request};
 use crate::servers::process::wait_for;
-use crate::support::{RUNTIME, Run, Site};
-
-/// All files below a folder.
-pub(crate) fn files_below(folder: &Path) -> Vec<PathBuf> {
-    let entries = folder.read_dir().into_iter().flatten().flatten().map(|entry| entry.path());
-    let mut files: Vec<_> =
-        entries.flat_map(|path| if path.is_dir() { files_below(&path) } else { vec![path] }).collect();
-    files.sort();
-    files
-}
+use crate::support::{RUNTIME, Run, Site, files_below};
 
 /// Runs a script that can use pyarrow and jsonschema, and returns the JSON that it prints.
 pub(crate) fn python(site: &Site, script: &str, arguments: &[&str]) -> Value {
@@ -60,12 +51,7 @@ impl<C> Serving<C> {
 
     /// Copies the files below `source` into a folder of its own.
     pub(crate) fn copy_in(&mut self, source: &Path, folder: &str) -> &mut Self {
-        let files = files_below(source);
-        assert!(!files.is_empty(), "{} has no files", source.display());
-        for file in files {
-            let name = format!("{folder}/{}", file.strip_prefix(source).unwrap().display());
-            self.site.write(&name, std::fs::read(&file).unwrap());
-        }
+        self.site.copy_in(source, folder);
         self
     }
 

@@ -15,6 +15,10 @@ use ccrt_sandbox::{Sandbox, SandboxOptions};
 pub(crate) const RUNTIME: &str = env!("CARGO_BIN_EXE_runtime");
 pub(crate) const SCRATCH: &str = env!("CARGO_TARGET_TMPDIR");
 
+/// Every test runs the binary under these caps: bytes of private memory, and seconds of CPU time.
+pub(crate) const MEMORY_CAP: usize = 1 << 30;
+const CPU_CAP: usize = 600;
+
 /// Where a cached test binary finds the checkout that it runs for.
 pub(crate) fn repository(path: &str) -> PathBuf {
     let package = std::env::var("CARGO_MANIFEST_DIR").unwrap_or(env!("CARGO_MANIFEST_DIR").into());
@@ -125,6 +129,15 @@ pub(crate) fn wait_until(what: &str, mut holds: impl FnMut() -> bool) {
     panic!("gave up waiting until {what}");
 }
 
+/// All files below a folder.
+pub(crate) fn files_below(folder: &Path) -> Vec<PathBuf> {
+    let entries = folder.read_dir().into_iter().flatten().flatten().map(|entry| entry.path());
+    let mut files: Vec<_> =
+        entries.flat_map(|path| if path.is_dir() { files_below(&path) } else { vec![path] }).collect();
+    files.sort();
+    files
+}
+
 /// A folder to run the binary in.
 pub(crate) struct Site(tempfile::TempDir);
 
@@ -155,6 +168,16 @@ impl Site {
         self
     }
 
+    /// Copies the files below `source` into one of its folders.
+    pub(crate) fn copy_in(&self, source: &Path, folder: &str) -> &Self {
+        let files = files_below(source);
+        assert!(!files.is_empty(), "{} has no files", source.display());
+        for file in files {
+            self.write(&format!("{folder}/{}", file.strip_prefix(source).unwrap().display()), fs::read(&file).unwrap());
+        }
+        self
+    }
+
     pub(crate) fn read(&self, name: &str) -> String {
         String::from_utf8_lossy(&fs::read(self.path(name)).unwrap_or_default()).into_owned()
     }
@@ -164,7 +187,12 @@ impl Site {
     }
 
     pub(crate) fn command_of(&self, program: &str, arguments: &[&str]) -> Command {
-        let mut command = Command::new(program);
+        // Other people's compilers would inherit the caps.
+        let is_capped = program == RUNTIME && !arguments.starts_with(&["guest"]);
+        let mut command = Command::new(if is_capped { "prlimit" } else { program });
+        if is_capped {
+            command.args([&format!("--data={MEMORY_CAP}"), &format!("--cpu={CPU_CAP}"), program]);
+        }
         command.env("CARGO_TARGET_DIR", guest_target_directory());
         command.args(arguments).current_dir(self.0.path()).env("STATE_DIRECTORY", format!("{SCRATCH}/state"));
         command

@@ -11,6 +11,7 @@ mod peers;
 mod process;
 mod relay;
 mod running;
+mod server;
 mod slurm;
 mod store;
 mod swap;
@@ -23,7 +24,7 @@ use crate::measure::Bench;
 type Benchmark = fn(&mut Bench) -> Result<()>;
 
 /// Each word of a name selects it.
-const BENCHMARKS: [(&str, Benchmark); 16] = [
+const BENCHMARKS: [(&str, Benchmark); 18] = [
     ("peers standard", peers::relaying::standard),
     ("peers million", peers::relaying::a_million_series),
     ("peers flood", peers::relaying::flood),
@@ -40,6 +41,8 @@ const BENCHMARKS: [(&str, Benchmark); 16] = [
     ("slurm", slurm::run),
     ("store", store::run),
     ("swap", swap::run),
+    ("server jobs", server::jobs::run),
+    ("server pages", server::pages::run),
 ];
 
 fn main() -> Result<()> {

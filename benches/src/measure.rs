@@ -91,9 +91,13 @@ pub(crate) fn cpu_of_each<const N: usize>(times: usize, mut work: [&mut dyn FnMu
     runs.map(median)
 }
 
-pub(crate) fn median(mut values: Vec<f64>) -> f64 {
-    let middle = values.len() / 2;
-    *values.select_nth_unstable_by(middle, f64::total_cmp).1
+pub(crate) fn median(values: Vec<f64>) -> f64 {
+    percentile(values, 50)
+}
+
+pub(crate) fn percentile(mut values: Vec<f64>, percent: usize) -> f64 {
+    let rank = values.len() * percent / 100;
+    *values.select_nth_unstable_by(rank, f64::total_cmp).1
 }
 
 /// Runs a program to its end, with its output thrown away.

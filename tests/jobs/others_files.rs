@@ -49,7 +49,7 @@ fn a_real_archive_imports_and_comes_back() {
 fn all_real_clusters_load() {
     let Some(folder) = compatibility_data("clusters") else { return };
     let mut backend = Backend::without_clusters(&json!({}));
-    for file in crate::serving::files_below(&folder).iter().filter(|path| path.extension().is_some()) {
+    for file in crate::support::files_below(&folder).iter().filter(|path| path.extension().is_some()) {
         backend.site.run(&["archive", "import", file.to_str().unwrap()]).expect(0, &[]);
     }
     backend.start();

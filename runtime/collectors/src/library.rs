@@ -28,7 +28,7 @@ impl Library {
     /// `F` must be a pointer to a function, of the type that the vendor's header gives `name`.
     pub(crate) unsafe fn function<F: Copy>(&self, name: &str) -> Result<F, Failure> {
         // SAFETY: The caller vouches for the type, and the library stays loaded.
-        let symbol = unsafe { self.handle.get::<F>(name) };
+        let symbol = unsafe { self.handle.get::<F>(name.as_bytes()) };
         symbol
             .map(|symbol| *symbol)
             .map_err(|_| Failure::in_file(&self.path, format_args!("it has no function {name}")))

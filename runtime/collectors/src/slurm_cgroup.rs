@@ -17,8 +17,8 @@ use crate::{Collector, Failure, Round};
 
 const DEFAULT_BASE: &str = "/sys/fs/cgroup/system.slice/slurmstepd.scope";
 
-/// More hardware threads than any kernel has.
-const MAX_ID: u32 = 1 << 16;
+/// Linux can be built for no more hardware threads.
+const MAX_ID: u32 = 8192;
 
 const METRICS: [(&str, &str); 5] = [
     ("job_mem_used", "Bytes"),

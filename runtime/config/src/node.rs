@@ -181,11 +181,15 @@ impl Node {
         Ok(beside.filter(|beside| !path.exists() && beside.exists()).unwrap_or(path))
     }
 
+    /// The content of the file that this node names, such as a certificate.
+    pub fn read_named_bytes(&self) -> Result<Vec<u8>, Problem> {
+        let path = self.input_path()?;
+        source::read_bytes(&path).map_err(|error| self.problem(format!("can't read {}: {error}", path.display())))
+    }
+
     /// Reads the configuration file that this node names.
     pub fn read_named_file(&self) -> Result<Self, Problem> {
-        let path = self.input_path()?;
-        let bytes = source::read_bytes(&path);
-        let bytes = bytes.map_err(|error| self.problem(format!("can't read {}: {error}", path.display())))?;
+        let (path, bytes) = (self.input_path()?, self.read_named_bytes()?);
         Self::parse(&path, &source::decode(&path, &bytes)?, &self.0.1.source.warnings)
     }
 

@@ -78,7 +78,7 @@ impl HttpClient {
     /// Reads `ca_file`, `cert_file`, `key_file` and `insecure_skip_verify`.
     pub fn read(options: &mut Table<'_>, timeout: Duration) -> Result<Self, Problem> {
         let authorities = match options.child("ca_file") {
-            Some(path) => Certificate::from_pem_bundle(&read_file(path)?)
+            Some(path) => Certificate::from_pem_bundle(&path.read_named_bytes()?)
                 .ok()
                 .filter(|all| !all.is_empty())
                 .ok_or_else(|| path.problem("this file holds no certificate in PEM form"))?,
@@ -86,7 +86,7 @@ impl HttpClient {
         };
         let identity = match (options.child("cert_file"), options.child("key_file")) {
             (Some(certificate), Some(key)) => {
-                let pem = [read_file(certificate)?, read_file(key)?].join(&b'\n');
+                let pem = [certificate.read_named_bytes()?, key.read_named_bytes()?].join(&b'\n');
                 Some(Identity::from_pem(&pem).map_err(|error| certificate.problem(explain(error)))?)
             }
             (Some(alone), None) | (None, Some(alone)) => {
@@ -122,11 +122,6 @@ impl HttpClient {
         }
         self.identity.clone().into_iter().fold(builder, reqwest::ClientBuilder::identity).build()
     }
-}
-
-pub(crate) fn read_file(path: &Node) -> Result<Vec<u8>, Problem> {
-    let file = path.input_path()?;
-    std::fs::read(&file).map_err(|error| path.problem(format!("can't read {}: {error}", file.display())))
 }
 
 /// An `http` or `https` URL. It may hold a password, so no message should show it.

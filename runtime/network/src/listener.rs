@@ -11,7 +11,6 @@ use tokio_rustls::rustls::crypto::aws_lc_rs;
 use tokio_rustls::rustls::pki_types::pem::PemObject;
 use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer};
 
-use crate::client::read_file;
 use crate::socket::{Place, Socket};
 
 /// An HTTP server's address and limits. [`bind`](Self::bind) it, and then [`serve`](Self::serve).
@@ -67,10 +66,10 @@ impl Listener {
 }
 
 fn acceptor(certificate: &Node, key: &Node) -> Result<TlsAcceptor, Problem> {
-    let chain: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(&read_file(certificate)?).collect();
+    let chain: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(&certificate.read_named_bytes()?).collect();
     let chain = chain.ok().filter(|chain| !chain.is_empty());
     let chain = chain.ok_or_else(|| certificate.problem("this file holds no certificate in PEM form"))?;
-    let private = PrivateKeyDer::from_pem_slice(&read_file(key)?);
+    let private = PrivateKeyDer::from_pem_slice(&key.read_named_bytes()?);
     let private = private.map_err(|_| key.problem("this file holds no private key in PEM form"))?;
     let config = ServerConfig::builder_with_provider(aws_lc_rs::default_provider().into())
         .with_safe_default_protocol_versions()

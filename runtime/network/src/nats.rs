@@ -7,7 +7,6 @@ use async_nats::jetstream::{self, stream};
 use async_nats::{Client, ConnectOptions, Event, ServerAddr};
 use ccrt_config::{ByteSize, Node, Problem, Table};
 
-use crate::client::read_file;
 use crate::{Address, Secret};
 
 const MAX_AGE: Duration = Duration::from_secs(24 * 3600);
@@ -55,7 +54,7 @@ impl NatsServer {
             _ => return Err(options.node().key_problem(r#"give both "user" and "password""#)),
         };
         let mut readable =
-            |key| options.child(key).map(|path| read_file(path).and_then(|_| path.input_path())).transpose();
+            |key| options.child(key).map(|path| path.read_named_bytes().and_then(|_| path.input_path())).transpose();
         let (authority, identity) = (readable("ca_file")?, readable("cert_file")?.zip(readable("key_file")?));
         let requires_tls = options.or_default::<bool>("ssl")? || authority.is_some() || identity.is_some();
         Ok(Self { addresses, login, requires_tls, authority, identity })

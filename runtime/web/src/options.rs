@@ -28,8 +28,7 @@ impl Options {
 fn read_agent(entry: &Node) -> Result<(String, Client), Problem> {
     let mut keys = entry.table()?;
     let (address, token) = (keys.required::<String>("address")?, Secret::read(&mut keys, "token")?);
-    let authority =
-        keys.child("ca_file").map(|path| std::fs::read(path.input_path()?).map_err(|error| path.problem(error)));
+    let authority = keys.child("ca_file").map(Node::read_named_bytes);
     let client = Client::new(&address, token.map(|token| token.reveal()), authority.transpose()?.as_deref());
     keys.finish();
     Ok((address, client.map_err(|error| entry.problem(error))?))

@@ -45,17 +45,17 @@ fn send(library: &Library, config: &str, metrics: &[Metric]) -> Result<(), Box<d
     // SAFETY: the signatures are those of ganglia.h, 3.1 to 3.7. No handle is null or used after it
     // is destroyed, and the library copies the texts, which outlive each call.
     unsafe {
-        let create_pool: Symbol<unsafe extern "C" fn(Handle) -> Handle> = library.get("Ganglia_pool_create")?;
+        let create_pool: Symbol<unsafe extern "C" fn(Handle) -> Handle> = library.get(b"Ganglia_pool_create")?;
         let read_config: Symbol<unsafe extern "C" fn(Text, c_int) -> Handle> =
-            library.get("Ganglia_gmond_config_create")?;
+            library.get(b"Ganglia_gmond_config_create")?;
         let open_channels: Symbol<unsafe extern "C" fn(Handle, Handle) -> Handle> =
-            library.get("Ganglia_udp_send_channels_create")?;
-        let create: Symbol<unsafe extern "C" fn(Handle) -> Handle> = library.get("Ganglia_metric_create")?;
+            library.get(b"Ganglia_udp_send_channels_create")?;
+        let create: Symbol<unsafe extern "C" fn(Handle) -> Handle> = library.get(b"Ganglia_metric_create")?;
         let set: Symbol<unsafe extern "C" fn(Handle, Text, Text, Text, Text, c_uint, c_uint, c_uint) -> c_int> =
-            library.get("Ganglia_metric_set")?;
-        let add: Symbol<unsafe extern "C" fn(Handle, Text, Text)> = library.get("Ganglia_metadata_add")?;
-        let send: Symbol<unsafe extern "C" fn(Handle, Handle) -> c_int> = library.get("Ganglia_metric_send")?;
-        let destroy: Symbol<unsafe extern "C" fn(Handle)> = library.get("Ganglia_metric_destroy")?;
+            library.get(b"Ganglia_metric_set")?;
+        let add: Symbol<unsafe extern "C" fn(Handle, Text, Text)> = library.get(b"Ganglia_metadata_add")?;
+        let send: Symbol<unsafe extern "C" fn(Handle, Handle) -> c_int> = library.get(b"Ganglia_metric_send")?;
+        let destroy: Symbol<unsafe extern "C" fn(Handle)> = library.get(b"Ganglia_metric_destroy")?;
 
         let pool = present(create_pool(std::ptr::null_mut()), "it has no memory")?;
         let config = present(read_config(CString::new(config)?.as_ptr(), 0), "it can't read its configuration")?;

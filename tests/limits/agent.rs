@@ -1,0 +1,156 @@
+//! Those of line protocol, configurations, modules, collectors and receivers.
+
+use std::io::{Read, Write};
+use std::net::TcpListener;
+
+use serde_json::{Value, json};
+
+use super::{MIB, bomb};
+use crate::agent::{ONCE, config, node};
+use crate::running::{Agent, request};
+use crate::support::{MEMORY_CAP, RUNTIME, Run, Site, guest};
+
+/// Has no blocks on disk.
+fn sparse(site: &Site, name: &str, bytes: usize) {
+    std::fs::File::create(site.path(name)).unwrap().set_len(bytes as u64).unwrap();
+}
+
+#[test]
+fn the_cap_on_memory_is_in_force() {
+    let site = Site::new();
+    site.write("m.json", json!({"limits": {"memory": "3GiB", "call": "60s"}}).to_string());
+    let run = site.process(&["--module", guest("faulty"), "--module-settings", "m.json"], "a,fault=memory value=1 0\n");
+    assert!(!run.expect(0, &["failed on 1 of 1"]).stderr.contains("more than 3 GiB"));
+    assert_eq!(site.command_of(RUNTIME, &["run"]).get_program(), "prlimit");
+}
+
+#[test]
+fn a_line_has_a_mebibyte_and_1024_tags_and_fields() {
+    let entries = |count: usize| (0..count).map(|number| format!("k{number:04}=1")).collect::<Vec<_>>().join(",");
+    let long = |bytes: usize| format!("a log=\"{}\" 0", "x".repeat(bytes - 10));
+    let joined = |lines: usize| format!("a log=\"{}\" 0", vec!["x"; lines].join("\n"));
+    let cases = [
+        (long(MIB), long(MIB + 1)),
+        (format!("a,{} value=1 0", entries(1024)), format!("a,{} value=1 0", entries(1025))),
+        (format!("a {} 0", entries(1024)), format!("a {} 0", entries(1025))),
+        (joined(1000), joined(1002)),
+    ];
+    for (within, beyond) in cases {
+        assert_eq!(Site::new().process(&[], within + "\nb value=1 0\n").clean().lines().count(), 2);
+        assert_eq!(
+            Site::new().process(&[], beyond + "\nb value=1 0\n").expect(1, &["input.lp:1"]).stdout,
+            "b value=1 0\n"
+        );
+    }
+}
+
+#[test]
+fn a_line_that_is_longer_than_memory_costs_only_itself() {
+    let site = Site::new();
+    sparse(&site, "huge.lp", MEMORY_CAP + 100 * MIB);
+    let mut file = std::fs::File::options().write(true).open(site.path("huge.lp")).unwrap();
+    file.write_all(b"a value=1 0\n").unwrap();
+    std::io::Seek::seek(&mut file, std::io::SeekFrom::End(0)).and_then(|_| file.write_all(b"\nb value=1 0\n")).unwrap();
+    assert_eq!(site.run(&["process", "huge.lp"]).expect(1, &["huge.lp:2"]).stdout, "a value=1 0\nb value=1 0\n");
+}
+
+#[test]
+fn a_file_without_end_is_refused_wherever_one_is_named() {
+    let site = node();
+    site.run(&["check", "--config", "/dev/zero"]).expect(2, &["/dev/zero", "16 MiB"]);
+    site.run(&["process", "--rules", "/dev/zero"]).expect(2, &["/dev/zero", "16 MiB"]);
+    site.run(&["process", "--module", "/dev/zero"]).expect(2, &["/dev/zero"]);
+    site.run(&["guest", "inspect", "/dev/null"]).expect(2, &["/dev/null"]);
+    let http = |more: Value| json!({"sinks": {"db": crate::running::merged(json!({"type": "http", "url": "https://127.0.0.1:1"}), &more)}});
+    let places = [
+        json!({"sinks": "/dev/zero"}),
+        json!({"modules": {"m": {"path": "/dev/zero"}}, "router": {"process_messages": {"modules": ["m"]}}}),
+        http(json!({"jwt": {"file": "/dev/zero"}})),
+        http(json!({"ca_file": "/dev/zero"})),
+    ];
+    for place in places {
+        site.write("c.json", config(&place)).run(&["check", "--config", "c.json"]).expect(2, &["c.json:1:"]);
+    }
+}
+
+#[test]
+fn what_expands_in_a_configuration_is_bounded() {
+    let check = |name: &str, text: String| node().write(name, text).run(&["check", "--config", name, "--root", "."]);
+    let doubling: String = (0..60).map(|level| format!("k{}: &k{0} [*k{level}, *k{level}]\n", level + 1)).collect();
+    check("c.yml", format!("k0: &k0 x\n{doubling}")).expect(2, &["c.yml:"]);
+    check("c.yml", "[".repeat(MIB)).expect(2, &["c.yml:"]);
+    check("c.json", "[".repeat(MIB)).expect(2, &["c.json:"]);
+    check("c.json", format!("[{}0]", "0,".repeat(8 * MIB - 2))).expect(2, &["c.json"]);
+    check("c.json", config(&json!({"main": {"threads": 17}}))).expect(2, &["threads"]);
+
+    let hosts = |list: &str| {
+        let client = json!({"host_list": list, "endpoint": "http://127.0.0.1:1/%h", "username": "u", "password": "p"});
+        check("c.json", config(&json!({"receivers": {"bmc": {"type": "redfish", "client_config": [client]}}})))
+    };
+    hosts("n[00000-99999]").expect(0, &[]);
+    hosts("n[0-99999]-[0-99999]-[0-99999]").expect(2, &["host_list", "100000"]);
+
+    let rule = |condition: String| {
+        check("c.json", config(&json!({"router": {"process_messages": {"drop_messages_if": [condition]}}})))
+    };
+    let nested = |depth: usize| format!("{}true{}", "(".repeat(depth), ")".repeat(depth));
+    rule(nested(90)).expect(0, &[]);
+    rule(format!("name == '{}'", "x".repeat((64 << 10) - 10))).expect(0, &[]);
+    rule(nested(30_000)).expect(2, &["drop_messages_if"]);
+    rule(nested(MIB)).expect(2, &["drop_messages_if"]);
+}
+
+#[test]
+fn a_command_or_a_file_without_end_costs_only_its_own_lines() {
+    let site = node();
+    sparse(&site, "huge.lp", 2 * MEMORY_CAP);
+    let sources = json!({"commands": ["yes a value=1", "echo b value=1"], "files": ["huge.lp"]});
+    site.write("c.json", config(&json!({"collectors": {"customcmd": sources}})));
+    let output = site.run(ONCE).expect(0, &["yes", "huge.lp"]).stdout;
+    assert!(output.starts_with("b,") && output.lines().count() == 1, "{output:.300}");
+}
+
+#[test]
+fn a_reply_without_end_is_cut_off() {
+    let (listener, site) = (TcpListener::bind("127.0.0.1:0").unwrap(), node());
+    let scraper = json!({"type": "prometheus", "address": "127.0.0.1", "port": listener.local_addr().unwrap().port()});
+    let exporter = std::thread::spawn(move || {
+        let (mut stream, lines) = (listener.accept().unwrap().0, "a 1\n".repeat(MIB / 4));
+        assert!(stream.read(&mut [0; 4096]).unwrap() > 0);
+        stream.write_all(b"HTTP/1.0 200 OK\r\n\r\n").unwrap();
+        (0..2 * MEMORY_CAP / MIB).take_while(|_| stream.write_all(lines.as_bytes()).is_ok()).count()
+    });
+    site.write("c.json", config(&json!({"receivers": {"in": scraper}}))).run(ONCE).expect(0, &["32 MiB"]);
+    assert!((32..64).contains(&exporter.join().unwrap()));
+}
+
+#[test]
+fn bodies_share_their_memory() {
+    let agent = Agent::new(json!({})).started();
+    let (comments, bomb) = (format!("#{}\n", "x".repeat(1022)).repeat(32 << 10), bomb());
+    assert_eq!(agent.post("/", &[], &comments).status, 200);
+    assert_eq!(agent.post("/", &["Content-Encoding: gzip"], &bomb).status, 413);
+    std::thread::scope(|scope| {
+        for (header, body) in [("Content-Encoding: identity", comments.as_bytes()), ("Content-Encoding: gzip", &bomb)] {
+            for _ in 0..MEMORY_CAP / comments.len() + 8 {
+                scope.spawn(move || {
+                    let status = request(agent.port, "POST /", &[header], body).map(|reply| reply.status);
+                    assert!(matches!(status, None | Some(200 | 408 | 413 | 503)), "{status:?}");
+                });
+            }
+        }
+    });
+    agent.write("a value=1 0");
+    assert_eq!(agent.wait_for_lines(1).lines().count(), 1);
+}
+
+#[test]
+fn an_upload_has_64_mebibytes() {
+    let agent = Agent::new(json!({"modules": {"m": {}}, "router": {"process_messages": {"modules": ["m"]}}})).started();
+    for bytes in [64 * MIB + 1, 2 * MEMORY_CAP] {
+        sparse(&agent.site, "huge.wasm", bytes);
+        let Run { code, stderr, .. } = agent.ask(&["module", "push", "m", "huge.wasm"]);
+        assert!(matches!(code, Some(1 | 2)) && stderr.contains("64 MiB"), "{code:?}: {stderr}");
+    }
+    assert!(agent.module().active.is_none());
+}

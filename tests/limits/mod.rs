@@ -1,0 +1,24 @@
+//! The stated limits, met and then far exceeded.
+//!
+//! Every test runs the binary under the caps of [`crate::support`], so input without end shows a limit that
+//! doesn't hold. The limits of guests, spools, pollers and GraphQL are tried beside their features.
+
+mod agent;
+#[cfg(feature = "server")]
+mod server;
+
+use std::io::Write;
+
+use flate2::Compression;
+use flate2::write::GzEncoder;
+
+use crate::support::MEMORY_CAP;
+
+const MIB: usize = 1 << 20;
+
+/// Twice the cap on memory, in gzip.
+fn bomb() -> Vec<u8> {
+    let mut member = GzEncoder::new(Vec::new(), Compression::fast());
+    member.write_all(&vec![b' '; MIB]).unwrap();
+    member.finish().unwrap().repeat(2 * MEMORY_CAP / MIB)
+}
