@@ -2,7 +2,10 @@
 //!
 //! Nothing in `tests/data/release-1` may ever be regenerated.
 
+use serde_json::{Value, json};
+
 use crate::agent::{node, without_times};
+use crate::running::Agent;
 use crate::support::{Site, repository};
 
 fn frozen() -> Site {
@@ -23,7 +26,46 @@ fn a_built_guest_of_each_kind_passes_its_cases() {
 #[test]
 fn the_configuration_runs_with_its_upload_and_its_state() {
     let site = frozen();
-    let output = site.run(&["run", "--config", "config.json", "--once", "--root", "."]).clean();
-    assert_eq!(without_times(&output), [""]);
-    assert_eq!(without_times(&site.read("stamped.lp")), [""]);
+    let run = site.run(&["run", "--config", "config.json", "--once", "--root", "."]).expect(0, &["runs version 2"]);
+    assert!(!run.stderr.contains("warning"), "{}", run.stderr);
+    let mut lines = without_times(&run.stdout);
+    lines.sort_unstable();
+    let expected = [
+        r#"list,hostname=node01 answer="dev",value=1i"#,
+        "load_5,hostname=node01,type=node value=1.25",
+        "load_max,busy=yes,hostname=node01,type=node value=1.5",
+        "load_one,busy=yes,hostname=node01,type=node value=1.5",
+        "power,hostname=node01,type=socket,type-id=0 value=40",
+        "power_total,hostname=node01,type=node value=40",
+        r#"readings,hostname=node01 answer="load_one load_five proc_run",value=1i"#,
+        // Its state has two of these.
+        r#"remember,hostname=node01 answer="+++",value=1i"#,
+        r#"run,hostname=node01 answer="0 hello",value=1i"#,
+        r#"statfs,hostname=node01 answer="true",value=1i"#,
+        "uptime,hostname=node01,type=node,unit=s value=3600.5",
+    ];
+    assert_eq!(lines, expected);
+    // Its state has counted one message.
+    let stamped = r"load_one,busy=yes,by=version\ 2,hostname=node01,type=node seen=1i,value=1.5";
+    assert_eq!(without_times(&site.read("stamped.lp")), [stamped]);
+}
+
+#[test]
+fn a_signature_is_accepted_and_earlier_uploads_can_come_back() {
+    let mut agent = Agent::new(json!({}));
+    agent.site.copy_in(&repository("tests/data/release-1"), ".");
+    let config = ccrt_config::Node::read(&agent.site.path("config.json"), &Default::default()).unwrap().to_json();
+    let config: Value = serde_json::from_str(&config).unwrap();
+    let router = json!({"process_messages": {"modules": ["uploaded"]}});
+    agent
+        .configure(&json!({"trusted_keys": config["trusted_keys"], "modules": {"uploaded": {}}, "router": router}))
+        .start();
+    let version = || agent.module().active.unwrap().release.version;
+    agent.ask(&["module", "rollback", "uploaded"]).expect(0, &[]);
+    assert_eq!(version(), 1);
+
+    let code = agent.site.path(&format!("var/modules/uploaded/{}.wasm", agent.module().active.unwrap().release.digest));
+    agent.site.write("upload", std::fs::read(code).unwrap()).write("settings.json", r#"{"label": "version 2"}"#);
+    agent.ask(&["module", "push", "uploaded", "upload", "--settings", "settings.json"]).expect(0, &[]);
+    assert_eq!(version(), 3);
 }

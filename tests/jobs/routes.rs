@@ -89,6 +89,22 @@ fn lists_are_filtered_and_paged_in_both_dialects() {
 }
 
 #[test]
+fn the_jobs_of_a_node_or_a_tag_are_in_the_order_of_their_starts() {
+    let backend = Backend::running(&json!({}));
+    let tags = json!([{"type": "app", "name": "a"}]);
+    for (job_id, start, user) in [(1, 30, "alice"), (2, 10, "bob"), (3, 20, "alice"), (4, 20, "alice")] {
+        backend.run_job(&job(job_id, 1_700_000_000 + start, &["n01", "n02"], &json!({"user": user, "tags": tags})));
+    }
+    backend.run_job(&job(5, 1_700_000_000, &["n03"], &json!({})));
+    for filter in ["node=n02", "tag=1", "tag=1&node=n01", "tag=1&tag=9"] {
+        assert_eq!(backend.job_ids(&format!("/api/jobs/?{filter}")), [1, 4, 3, 2]);
+        assert_eq!(backend.job_ids(&format!("/api/jobs/?{filter}&user=alice&items-per-page=2&page=2")), [3]);
+        assert_eq!(backend.client.of("bob", "api,user").job_ids(&format!("/userapi/jobs/?{filter}")), [2]);
+    }
+    assert!(backend.job_ids("/api/jobs/?tag=1&node=n03").is_empty());
+}
+
+#[test]
 fn a_start_is_repeated_unless_it_follows_the_last_run() {
     let (backend, start) = (Backend::running(&json!({})), 1_700_000_000);
     let again =

@@ -38,7 +38,7 @@ fn a_line_has_a_mebibyte_and_1024_tags_and_fields() {
     for (within, beyond) in cases {
         assert_eq!(Site::new().process(&[], within + "\nb value=1 0\n").clean().lines().count(), 2);
         assert_eq!(
-            Site::new().process(&[], beyond + "\nb value=1 0\n").expect(1, &["input.lp:1"]).stdout,
+            Site::new().process(&[], beyond + "\nb value=1 0\n").expect(1, &["input.lp: line 1"]).stdout,
             "b value=1 0\n"
         );
     }
@@ -51,7 +51,7 @@ fn a_line_that_is_longer_than_memory_costs_only_itself() {
     let mut file = std::fs::File::options().write(true).open(site.path("huge.lp")).unwrap();
     file.write_all(b"a value=1 0\n").unwrap();
     std::io::Seek::seek(&mut file, std::io::SeekFrom::End(0)).and_then(|_| file.write_all(b"\nb value=1 0\n")).unwrap();
-    assert_eq!(site.run(&["process", "huge.lp"]).expect(1, &["huge.lp:2"]).stdout, "a value=1 0\nb value=1 0\n");
+    assert_eq!(site.run(&["process", "huge.lp"]).expect(1, &["huge.lp: line 2"]).stdout, "a value=1 0\nb value=1 0\n");
 }
 
 #[test]
@@ -81,6 +81,9 @@ fn what_expands_in_a_configuration_is_bounded() {
     check("c.yml", "[".repeat(MIB)).expect(2, &["c.yml:"]);
     check("c.json", "[".repeat(MIB)).expect(2, &["c.json:"]);
     check("c.json", format!("[{}0]", "0,".repeat(8 * MIB - 2))).expect(2, &["c.json"]);
+    check("c.yml", format!("[{}0]", "0,".repeat(8 * MIB - 2))).expect(2, &["c.yml"]);
+    check("c.yml", format!("[{}0]", "0,".repeat(MIB / 2 - 2))).expect(2, &["c.yml"]);
+    check("c.json", json!({"sinks": {"x".repeat(MIB): vec![0; 500_000]}}).to_string()).expect(2, &["c.json"]);
     check("c.json", config(&json!({"main": {"threads": 17}}))).expect(2, &["threads"]);
 
     let hosts = |list: &str| {

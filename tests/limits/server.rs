@@ -36,9 +36,9 @@ fn the_densest_bodies_are_refused() {
     }
     let in_a_query =
         |key: &str, item: &str| format!(r#"{{"cluster":"test","from":0,"to":1,"{key}":{}}}"#, dense(item, 32 * MIB));
-    backend.refused("POST /api/query", &in_a_query("for-all-nodes", r#""a","#).into(), 400, "");
-    backend.refused("POST /api/query", &in_a_query("queries", r#"{"metric":"","host":""},"#).into(), 400, "");
-    backend.refused("POST /api/free?to=1", &dense(r#"["a"],"#, 32 * MIB).into(), 400, "");
+    backend.refused("POST /api/query", &in_a_query("for-all-nodes", r#""a","#).into(), 400, "values");
+    backend.refused("POST /api/query", &in_a_query("queries", r#"{"metric":"","host":""},"#).into(), 400, "values");
+    backend.refused("POST /api/free?to=1", &dense(r#"["a"],"#, 32 * MIB).into(), 400, "values");
     backend.refused("POST /api/write", &"x\n".repeat(16 * MIB).into(), 400, "more");
 
     let token = format!("X-Auth-Token: {}", backend.token);
@@ -55,13 +55,14 @@ fn what_a_job_gathers_is_bounded() {
     backend.start_job(&job(1, START, &["n01"], &json!({})));
     let note = |key: &str| json!({key: ",\"[".repeat(3 * MIB)});
     backend.send("PATCH /api/jobs/edit_meta/1", &note("first"));
-    backend.refused("PATCH /api/jobs/edit_meta/1", &note("second"), 400, "metaData");
+    backend.refused("PATCH /api/jobs/edit_meta/1", &note("second"), 400, "16 MiB");
 
-    let tags = |names: std::ops::Range<u32>| {
-        names.map(|name| json!({"type": "t", "name": name.to_string()})).collect::<Value>()
+    let tagged = |count: u32| {
+        let tags: Value = (0..count).map(|name| json!({"type": "t", "name": name.to_string()})).collect();
+        job(2, START, &["n01"], &json!({"tags": tags}))
     };
-    backend.send("PATCH /api/jobs/tag_job/1", &tags(0..1000));
-    backend.refused("PATCH /api/jobs/tag_job/1", &tags(1000..1001), 400, "tags");
+    backend.refused("POST /api/jobs/start_job/", &tagged(1001), 400, "tags");
+    assert_eq!(backend.start_job(&tagged(1000)), 2);
 }
 
 #[test]

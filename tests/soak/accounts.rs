@@ -3,7 +3,7 @@
 use ccrt_agent::{Part, PartKind};
 use serde_json::{Value, json};
 
-use super::cluster::{Cluster, STREAM};
+use super::cluster::{Cluster, STREAM, SURVIVOR};
 use super::load::{Load, METRICS, NOISE, hosts, value};
 use crate::jobs::harness::Backend;
 use crate::running::Agent;
@@ -46,6 +46,7 @@ pub(super) fn assert_nothing_is_lost(cluster: &Cluster) {
 
 /// Waits until both stores have exactly what the nodes have confirmed, and nothing waits anywhere.
 pub(super) fn settle(cluster: &Cluster, load: &Load, jobs: u64) {
+    outlast_faulty_versions(cluster);
     cluster.nodes.iter().for_each(|node| eventually(|| backlog(node)));
     eventually(|| unacknowledged(cluster));
     cluster.relays.iter().for_each(|relay| eventually(|| backlog(relay)));
@@ -53,11 +54,22 @@ pub(super) fn settle(cluster: &Cluster, load: &Load, jobs: u64) {
         hosts().for_each(|host| assert_samples(server, load, host));
         (1..=jobs).for_each(|id| _ = server.wait_for_status(id as i64, 3));
     }
-    for relay in &cluster.relays {
-        let is_faulty = || relay.module().active?.release.settings.filter(|settings| settings.contains("faulty"));
-        wait_for("the version that traps to be given up", || is_faulty().is_none().then_some(()));
-    }
     assert_nothing_is_lost(cluster);
+}
+
+/// A version that has come after its relay's last samples needs more to fail on.
+fn outlast_faulty_versions(cluster: &Cluster) {
+    let is_faulty = |relay: &Agent| {
+        relay
+            .module()
+            .active
+            .and_then(|entry| entry.release.settings)
+            .is_some_and(|settings| settings.contains("faulty"))
+    };
+    wait_for("the version that traps to be given up", || {
+        cluster.nodes[SURVIVOR].write("m0,hostname=spare value=1");
+        (!cluster.relays.iter().any(is_faulty)).then_some(())
+    });
 }
 
 fn backlog(agent: &Agent) -> Option<String> {

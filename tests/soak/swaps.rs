@@ -41,7 +41,8 @@ pub(super) fn while_the_relays_swap(cluster: &mut Cluster, round: u64, work: imp
     std::thread::scope(|scope| {
         for (index, relay) in cluster.relays.iter().map(|relay| relay.client()).enumerate() {
             scope.spawn(move || match swap(&relay, round) {
-                Err(error) if index == SURVIVOR || matches!(error, ClientError::Refused(_)) => panic!("{error}"),
+                Err(error) if index == SURVIVOR => panic!("{error}"),
+                Err(ClientError::Refused(reason)) => assert!(reason.contains("the agent is stopping"), "{reason}"),
                 _ => {}
             });
         }

@@ -24,7 +24,10 @@ const DIALECT: ParseOptions = ParseOptions {
     allow_extended_string_escapes: false,
 };
 
+const MAX_VALUES: usize = 1 << 19;
+
 pub(crate) fn parse(source: &Arc<Source>) -> Result<Node, Problem> {
+    crate::check_json_values(source.text.as_bytes(), MAX_VALUES).map_err(|reason| source.problem(0, "", reason))?;
     let parsed = jsonc_parser::parse_to_ast(&source.text, &CollectOptions::default(), &DIALECT)
         .map_err(|error| source.problem(error.range().start, "", format!("not valid JSON: {}", error.kind())))?;
     let value = parsed.value.ok_or_else(|| source.problem(0, "", "the file is empty; expected a JSON object"))?;

@@ -21,6 +21,7 @@
 
 mod agent;
 mod convert;
+mod density;
 mod dotenv;
 mod files;
 mod host_list;
@@ -33,6 +34,7 @@ mod yaml;
 
 pub use agent::{AgentConfig, MainConfig, read_section};
 pub use convert::{ByteSize, FromNode};
+pub use density::{MAX_REQUEST_VALUES, check_json_values};
 pub use dotenv::parse_dotenv;
 pub use files::read_main_files;
 pub use host_list::expand_host_list;

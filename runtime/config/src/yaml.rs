@@ -12,6 +12,9 @@ use crate::{Json, Node, Problem};
 
 const MAX_DEPTH: usize = 100;
 
+/// The parser may hold a hundred bytes for each of a file's.
+const MAX_BYTES: usize = 1 << 20;
+
 /// Counts an alias as all that it stands for, since a few can stand for billions.
 const MAX_EXPANDED_BYTES: usize = 16 << 20;
 
@@ -26,6 +29,9 @@ struct Reader<'a> {
 }
 
 pub(crate) fn parse(source: &Arc<Source>) -> Result<Node, Problem> {
+    if source.text.len() > MAX_BYTES {
+        return Err(source.problem(0, "", "a YAML file may have 1 MiB"));
+    }
     let offsets = source.text.char_indices().map(|(offset, _)| offset as u32).collect();
     let mut reader =
         Reader { source, parser: Parser::new_from_str(&source.text), offsets, anchors: HashMap::new(), expanded: 0 };
@@ -100,7 +106,7 @@ impl<'a> Reader<'a> {
         loop {
             match self.next()? {
                 (Event::SequenceEnd, _) => return Ok(items),
-                event => items.push(self.node(event, format!("{path}[{}]", items.len()), None, depth + 1)?),
+                event => items.push(self.node(event, format!("{path:.300}[{}]", items.len()), None, depth + 1)?),
             }
         }
     }

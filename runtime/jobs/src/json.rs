@@ -5,12 +5,6 @@ use serde_json::Value;
 
 use crate::{Error, Result};
 
-/// A value takes 36 times its shortest text in memory. A job on 10,000 nodes of 384 hwthreads fits.
-const MAX_VALUES: usize = 4 << 20;
-
-/// The smallest list or object takes the memory of so many values.
-const VALUES_PER_CONTAINER: usize = 6;
-
 /// Reads JSON. A key whose value is `null` counts as absent, and at the top so does an empty string.
 pub fn parse<T: DeserializeOwned>(text: &[u8]) -> Result<T> {
     convert(value_of(text)?)
@@ -18,24 +12,8 @@ pub fn parse<T: DeserializeOwned>(text: &[u8]) -> Result<T> {
 
 /// Reads JSON as it is, after any byte order mark.
 pub fn value_of(text: &[u8]) -> Result<Value> {
-    if count_values(text) > MAX_VALUES {
-        return Err(Error::Invalid(format!("this JSON has more than {MAX_VALUES} values")));
-    }
+    ccrt_config::check_json_values(text, ccrt_config::MAX_REQUEST_VALUES).map_err(Error::Invalid)?;
     serde_json::from_slice(without_mark(text)).map_err(|error| Error::invalid("this isn't JSON", error))
-}
-
-fn count_values(text: &[u8]) -> usize {
-    let (mut bytes, mut is_in_string, mut count) = (text.iter(), false, 0);
-    while let Some(byte) = bytes.next() {
-        match (byte, is_in_string) {
-            (b'"', _) => is_in_string = !is_in_string,
-            (b'\\', true) => _ = bytes.next(),
-            (b',' | b':', false) => count += 1,
-            (b'[' | b'{', false) => count += VALUES_PER_CONTAINER,
-            _ => {}
-        }
-    }
-    count
 }
 
 pub(crate) fn without_mark(text: &[u8]) -> &[u8] {

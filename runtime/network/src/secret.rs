@@ -44,7 +44,11 @@ impl Secret {
 }
 
 fn read_file(path: &Path) -> std::io::Result<String> {
-    let text = std::io::read_to_string(std::io::Read::take(std::fs::File::open(path)?, 1 << 20))?;
+    const MAX_BYTES: u64 = 1 << 20;
+    let text = std::io::read_to_string(std::io::Read::take(std::fs::File::open(path)?, MAX_BYTES + 1))?;
+    if text.len() as u64 > MAX_BYTES {
+        return Err(std::io::Error::other("it is larger than 1 MiB"));
+    }
     Ok(text.trim_start_matches('\u{feff}').trim_end_matches(['\n', '\r']).to_owned())
 }
 

@@ -58,7 +58,7 @@ impl Server {
             serving.await.unwrap_or_else(|error| tracing::error!("can't serve: {error}"));
             drop(running);
         });
-        tracing::info!("the server has {} clusters, and listens on {url}", service.clusters.0.len());
+        tracing::info!("the server listens on {url}; clusters: {}", service.clusters.0.len());
         Ok(Self { store, workers: Workers::start(service)?, stopper, ended })
     }
 

@@ -35,7 +35,7 @@ enum Command {
         #[arg(long)]
         email: Option<String>,
         #[command(flatten)]
-        password: Password,
+        password: NewPassword,
     },
     /// List the users
     List,
@@ -55,7 +55,7 @@ enum Command {
     Password {
         username: String,
         #[command(flatten)]
-        password: Password,
+        password: NewPassword,
     },
     /// Print a token with a user's roles
     Token {
@@ -69,13 +69,13 @@ enum Command {
 }
 
 #[derive(clap::Args)]
-struct Password {
+struct NewPassword {
     /// Read the password from stdin instead
     #[arg(long)]
     password_stdin: bool,
 }
 
-impl Password {
+impl NewPassword {
     /// Prints a random one once `set` has taken it.
     fn give_to(&self, set: impl FnOnce(&str) -> ccrt_jobs::Result<()>) -> Result<()> {
         if self.password_stdin {

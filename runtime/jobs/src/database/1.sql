@@ -44,12 +44,14 @@ CREATE TABLE job_detail (
     meta_data TEXT NOT NULL
 ) STRICT;
 
+-- This and job_tag repeat the job's start, so that their indexes are in a list's order too.
 CREATE TABLE job_host (
     job INTEGER NOT NULL REFERENCES job ON DELETE CASCADE,
     host TEXT NOT NULL,
+    began INTEGER NOT NULL,
     PRIMARY KEY (job, host)
 ) STRICT, WITHOUT ROWID;
-CREATE INDEX job_host_by_host ON job_host (host);
+CREATE INDEX job_host_by_host ON job_host (host, began, job);
 
 CREATE TABLE tag (
     id INTEGER PRIMARY KEY AUTOINCREMENT,
@@ -62,9 +64,10 @@ CREATE TABLE tag (
 CREATE TABLE job_tag (
     job INTEGER NOT NULL REFERENCES job ON DELETE CASCADE,
     tag INTEGER NOT NULL REFERENCES tag ON DELETE CASCADE,
+    began INTEGER NOT NULL,
     PRIMARY KEY (job, tag)
 ) STRICT, WITHOUT ROWID;
-CREATE INDEX job_tag_by_tag ON job_tag (tag);
+CREATE INDEX job_tag_by_tag ON job_tag (tag, began, job);
 
 -- Jobs whose archive is missing or out of date.
 CREATE TABLE archive_queue (

@@ -8,13 +8,55 @@ const MAX_CONDITIONS: usize = 100;
 pub(super) const DURATION: &str = "iif(job.state = 'running', max(unixepoch() - job.start_time, 0), job.duration)";
 
 /// `FROM` and `WHERE`, for the jobs that the viewer sees and the filter passes.
-pub(super) fn visible_jobs(viewer: &Viewer, filter: &Filter, order: Option<&Order>) -> Result<Sql> {
-    if filter.0.len() > MAX_CONDITIONS {
+pub(super) fn visible_jobs(viewer: &Viewer, filter: &Filter) -> Result<Sql> {
+    restrict(Sql::new(" FROM job ").push(index_for(viewer, filter, false)), viewer, &filter.0)
+}
+
+/// The same with `ORDER BY`.
+pub(super) fn sorted_jobs(viewer: &Viewer, filter: &Filter, order: &Order) -> Result<Sql> {
+    let (direction, is_by_time) = (if order.is_ascending { " ASC" } else { " DESC" }, order.field == Number::StartTime);
+    let mut lists = filter.0.iter().enumerate().filter_map(|(place, one)| Some((place, members(one, viewer)?)));
+    if let Some((place, members)) = lists.next().filter(|_| is_by_time && !has_job_key(filter) && !only_runs(filter)) {
+        let from = Sql::new(" FROM (").then(members).push(") CROSS JOIN job ON job.id = member");
+        let jobs = restrict(from, viewer, &[&filter.0[..place], &filter.0[place + 1..]].concat())?;
+        return Ok(jobs.push(" ORDER BY began").push(direction).push(", member").push(direction));
+    }
+    let jobs = restrict(Sql::new(" FROM job ").push(index_for(viewer, filter, is_by_time)), viewer, &filter.0)?;
+    let nulls = if matches!(order.field, Number::Footprint(_)) { " NULLS LAST" } else { "" };
+    Ok(jobs.push(" ORDER BY ").then(number(&order.field)?).push(direction).push(nulls).push(", job.id").push(direction))
+}
+
+fn restrict(from: Sql, viewer: &Viewer, conditions: &[Condition]) -> Result<Sql> {
+    if conditions.len() > MAX_CONDITIONS {
         return Err(Error::invalid("filter", format!("it may have {MAX_CONDITIONS} conditions")));
     }
-    let index = index_for(viewer, filter, order.is_some_and(|order| order.field == Number::StartTime));
-    let start = Sql::new(" FROM job ").push(index).push(" WHERE ").then(viewer.jobs());
-    filter.0.iter().try_fold(start, |sql, one| Ok(sql.push(" AND ").then(condition(one, viewer)?)))
+    let start = from.push(" WHERE ").then(viewer.jobs());
+    conditions.iter().try_fold(start, |sql, one| Ok(sql.push(" AND ").then(condition(one, viewer)?)))
+}
+
+/// The jobs of one host or one tag, which an index has in the order of their starts.
+fn members(condition: &Condition, viewer: &Viewer) -> Option<Sql> {
+    let select = Sql::new("SELECT job AS member, began FROM ");
+    match condition {
+        Condition::Text(Text::Host, host @ Match::Is(_)) => {
+            Some(select.push("job_host WHERE ").then(matches("host", host)))
+        }
+        Condition::Tags(ids) if ids.len() == 1 => {
+            let tag =
+                Sql::new("SELECT id FROM tag WHERE ").then(Sql::among("id", ids)).push(" AND ").then(viewer.tags());
+            Some(select.push("job_tag WHERE tag = (").then(tag).push(")"))
+        }
+        _ => None,
+    }
+}
+
+fn has_job_key(filter: &Filter) -> bool {
+    let is_key = |one: &Condition| matches!(one, Condition::Ids(_) | Condition::AtLeast(Number::JobId | Number::Id, _));
+    filter.0.iter().any(is_key) || filter.fixed(Text::JobId).is_some()
+}
+
+fn only_runs(filter: &Filter) -> bool {
+    filter.0.contains(&Condition::States(vec![JobState::Running]))
 }
 
 /// SQLite can't know that few jobs run and most are completed, so the index is chosen here.
@@ -22,12 +64,9 @@ fn index_for(viewer: &Viewer, filter: &Filter, is_by_time: bool) -> &'static str
     let has = |test: &dyn Fn(&Condition) -> bool| filter.0.iter().any(test);
     let is_fixed = |field| filter.fixed(field).is_some();
     let is_rare = |states: &[JobState]| states.len() == 1 && states != [JobState::Completed];
-    let has_key = |one: &Condition| {
-        matches!(one, Condition::Ids(_) | Condition::Tags(_) | Condition::AtLeast(Number::JobId | Number::Id, _))
-    };
     match () {
-        () if has(&has_key) || is_fixed(Text::JobId) => "",
-        () if has(&|one| *one == Condition::States(vec![JobState::Running])) => "INDEXED BY job_by_state",
+        () if has_job_key(filter) || has(&|one| matches!(one, Condition::Tags(_))) => "",
+        () if only_runs(filter) => "INDEXED BY job_by_state",
         () if is_fixed(Text::Host) => "NOT INDEXED",
         () if viewer.sees_only_own_jobs() || is_fixed(Text::User) => "INDEXED BY job_by_user",
         () if is_fixed(Text::Project) => "INDEXED BY job_by_project",

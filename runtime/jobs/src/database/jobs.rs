@@ -4,10 +4,10 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use rusqlite::{Connection, Row, params};
 
-use super::conditions::{DURATION, number, visible_jobs};
+use super::conditions::{DURATION, sorted_jobs, visible_jobs};
 use super::sql::{Json, execute, json};
 use super::{Database, Sql, tags};
-use crate::{Condition, Error, Filter, Job, JobState, Number, Order, Page, Result, Viewer};
+use crate::{Condition, Error, Filter, Job, JobState, Order, Page, Result, Viewer};
 
 /// Others can write between two such batches.
 const DELETIONS_PER_BATCH: i64 = 2000;
@@ -32,13 +32,13 @@ impl Database {
 
     /// How many jobs there are, up to `limit`.
     pub fn count_jobs(&self, viewer: &Viewer, filter: &Filter, limit: i64) -> Result<i64> {
-        let jobs = Sql::new("SELECT count(*) FROM (SELECT 1").then(visible_jobs(viewer, filter, None)?);
+        let jobs = Sql::new("SELECT count(*) FROM (SELECT 1").then(visible_jobs(viewer, filter)?);
         self.read(|connection| Ok(jobs.page(Page::first(limit)).push(")").column(connection)?.pop().unwrap_or(0)))
     }
 
     /// The partitions that jobs have used.
     pub fn partitions(&self, viewer: &Viewer, filter: &Filter) -> Result<Vec<String>> {
-        let all = Sql::new("SELECT DISTINCT partition").then(visible_jobs(viewer, filter, None)?);
+        let all = Sql::new("SELECT DISTINCT partition").then(visible_jobs(viewer, filter)?);
         self.read(|connection| all.push(" AND partition != '' ORDER BY 1").column(connection))
     }
 
@@ -98,11 +98,7 @@ pub(crate) fn find_jobs(connection: &Connection, viewer: &Viewer, filter: &Filte
 }
 
 fn ids(connection: &Connection, viewer: &Viewer, filter: &Filter, order: &Order, page: Page) -> Result<Vec<i64>> {
-    let direction = if order.is_ascending { " ASC" } else { " DESC" };
-    let nulls = if matches!(order.field, Number::Footprint(_)) { " NULLS LAST" } else { "" };
-    let jobs = Sql::new("SELECT job.id").then(visible_jobs(viewer, filter, Some(order))?);
-    let sorted = jobs.push(" ORDER BY ").then(number(&order.field)?).push(direction).push(nulls);
-    sorted.push(", job.id").push(direction).page(page).column(connection)
+    Sql::new("SELECT job.id").then(sorted_jobs(viewer, filter, order)?).page(page).column(connection)
 }
 
 fn load(connection: &Connection, viewer: &Viewer, ids: &[i64], with_meta_data: bool) -> Result<Vec<Job>> {
@@ -195,7 +191,11 @@ pub(crate) fn insert_job(connection: &Connection, job: &Job) -> Result<Option<i6
     let details = (id, Json(&job.resources), Json(&job.statistics), Json(&job.energy_footprint), Json(&job.meta_data));
     execute(connection, "INSERT INTO job_detail VALUES (?, ?, ?, ?, ?)", details)?;
     for resource in &job.resources {
-        execute(connection, "INSERT OR IGNORE INTO job_host VALUES (?, ?)", (id, &resource.hostname))?;
+        execute(
+            connection,
+            "INSERT OR IGNORE INTO job_host VALUES (?, ?, ?)",
+            (id, &resource.hostname, job.start_time),
+        )?;
     }
     job.tags.iter().try_for_each(|tag| tags::attach(connection, id, tag))?;
     Ok(Some(id))

@@ -43,9 +43,7 @@ pub(super) fn import(path: &Path, ours: &Connection) -> Result<()> {
     })?;
     let tagged =
         "SELECT job_id, tag_id FROM jobtag WHERE job_id IN (SELECT id FROM job) AND tag_id IN (SELECT id FROM tag)";
-    copy("jobtag", tagged, &|row| {
-        execute(ours, "INSERT INTO job_tag VALUES (?, ?)", <(i64, i64)>::try_from(row)?).map(drop)
-    })?;
+    copy("jobtag", tagged, &|row| super::tags::attach_by_id(ours, row.get(0)?, row.get(1)?))?;
     let users = copy("hpc_user", "SELECT * FROM hpc_user", &|row| copy_user(ours, row))?
         + copy("user", "SELECT * FROM user", &|row| copy_user(ours, row))?;
     copy("configuration", "SELECT username, confkey, value FROM configuration WHERE value NOTNULL", &|row| {

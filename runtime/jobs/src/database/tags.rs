@@ -28,7 +28,7 @@ impl Database {
     /// By a tag's id, how many of the viewer's jobs have it.
     pub fn count_tagged(&self, viewer: &Viewer) -> Result<HashMap<i64, i64>> {
         let counts = Sql::new("SELECT tag, count(*) FROM job_tag WHERE EXISTS (SELECT 1")
-            .then(visible_jobs(viewer, &Filter::default(), None)?)
+            .then(visible_jobs(viewer, &Filter::default())?)
             .push(" AND job.id = job_tag.job) GROUP BY tag");
         Ok(self.read(|connection| counts.rows(connection, |row| <(_, _)>::try_from(row)))?.into_iter().collect())
     }
@@ -112,5 +112,10 @@ fn create(connection: &Connection, tag: &Tag) -> Result<i64> {
 }
 
 pub(super) fn attach(connection: &Connection, job: i64, tag: &Tag) -> Result<()> {
-    execute(connection, "INSERT OR IGNORE INTO job_tag VALUES (?, ?)", [job, create(connection, tag)?]).map(drop)
+    attach_by_id(connection, job, create(connection, tag)?)
+}
+
+pub(super) fn attach_by_id(connection: &Connection, job: i64, tag: i64) -> Result<()> {
+    execute(connection, "INSERT OR IGNORE INTO job_tag SELECT id, ?, start_time FROM job WHERE id = ?", [tag, job])
+        .map(drop)
 }

@@ -191,6 +191,7 @@ impl Parameters {
 }
 
 fn parse<T: DeserializeOwned>(body: &[u8]) -> Result<T, Refusal> {
+    ccrt_config::check_json_values(body, ccrt_config::MAX_REQUEST_VALUES).map_err(bad_request)?;
     let json = body.strip_prefix("\u{feff}".as_bytes()).unwrap_or(body);
     serde_json::from_slice(json).map_err(|error| bad_request(format!("can't read the request's JSON: {error}")))
 }
