@@ -89,7 +89,7 @@ fn shadow(version: u64, reports: &[&ShadowReport]) -> Markup {
             @if let Some(failure) = reports.iter().find_map(|one| one.failure.as_ref()) { p.note.bad { "It doesn't run: " (failure) } }
             div.figures { @for (label, value) in counts { div { b { (whole(value as i64)) } small { (label) } } } }
             @if let Some((own, active)) = sum(|one| one.busy).checked_div(compared).zip(sum(|one| one.active_busy).checked_div(compared)) {
-                p { "It takes " (whole(own as i64)) " ns a message, where the active version takes " (whole(active as i64)) ", and " (ByteSize(memory as usize)) "." }
+                p { "It takes " (ByteSize(memory as usize)) " of memory, and " (whole(own as i64)) " ns a message. The active version takes " (whole(active as i64)) " ns." }
             }
             @for example in reports.iter().flat_map(|one| &one.examples).take(SHOWN) {
                 pre.difference tabindex="0" {
