@@ -27,6 +27,17 @@ fn bucket(moto: &Server, name: &str) -> Value {
     json!({"kind": "s3", "path": null, "endpoint": moto.url(), "bucket": name, "access-key": "a", "secret-key": "hunter2", "use-path-style": true})
 }
 
+#[test]
+fn an_imported_cluster_is_plain_json_however_it_was_written() {
+    let backend = Backend::without_clusters(&json!({}));
+    backend
+        .site
+        .write("C.JSON", format!("\u{feff}// Ours.\r\n{}", cluster()))
+        .run(&["archive", "import", "C.JSON"])
+        .expect(0, &[]);
+    assert_eq!(serde_json::from_str::<Value>(&backend.site.read("archive/test/cluster.json")).unwrap(), cluster());
+}
+
 /// Archives a job, reads it back, and finds it again with an empty database.
 fn round_trip(archive: &Value) -> Backend {
     let (mut backend, start) = (Backend::without_clusters(&json!({"archive": archive})), now() - 3600);

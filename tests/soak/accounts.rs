@@ -48,7 +48,11 @@ pub(super) fn assert_nothing_is_lost(cluster: &Cluster) {
 pub(super) fn settle(cluster: &Cluster, load: &Load, jobs: u64) {
     outlast_faulty_versions(cluster);
     cluster.nodes.iter().for_each(|node| eventually(|| backlog(node)));
-    eventually(|| unacknowledged(cluster));
+    // A kill can cost nats-server a consumer's position, and then the whole stream comes again.
+    let mut left = unacknowledged(cluster);
+    while left > 0 {
+        left = wait_for("the relays to go on", || Some(unacknowledged(cluster)).filter(|&now| now < left));
+    }
     cluster.relays.iter().for_each(|relay| eventually(|| backlog(relay)));
     for server in &cluster.servers {
         hosts().for_each(|host| assert_samples(server, load, host));
@@ -77,12 +81,12 @@ fn backlog(agent: &Agent) -> Option<String> {
     parts(agent).iter().find(|part| part.failure.is_some() || is_behind(part)).map(|part| format!("{part:?}"))
 }
 
-fn unacknowledged(cluster: &Cluster) -> Option<String> {
+fn unacknowledged(cluster: &Cluster) -> u64 {
     ccrt_network::runtime().unwrap().block_on(async {
         let context = async_nats::jetstream::new(async_nats::connect(cluster.nats.0.address()).await.unwrap());
         let stream = context.get_stream(STREAM).await.unwrap();
         let consumer = stream.consumer_info("ccrt").await.unwrap();
-        (consumer.num_pending > 0 || consumer.num_ack_pending > 0).then(|| format!("{consumer:?}"))
+        consumer.num_pending + consumer.num_ack_pending as u64
     })
 }
 

@@ -8,7 +8,7 @@ use super::accounts::eventually;
 use super::cluster::Cluster;
 
 /// Pools of threads and connections breathe by this much.
-const SPARE_HANDLES: u64 = 2;
+const SPARE_HANDLES: u64 = 4;
 
 /// The allocator keeps some of what a backlog has needed, and a store's samples grow.
 const SPARE_KIB: u64 = 16 << 10;

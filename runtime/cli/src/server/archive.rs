@@ -111,7 +111,9 @@ fn import(subject: &Subject) -> Result<Verdict> {
     let site = Site::read(&subject.location, None)?;
     site.become_its_user()?;
     let config = site.config.jobs;
-    if let Some(file) = subject.given().filter(|path| path.extension().is_some_and(|ending| ending == "json")) {
+    if let Some(file) =
+        subject.given().filter(|path| path.extension().is_some_and(|ending| ending.eq_ignore_ascii_case("json")))
+    {
         let name = Archive::open(&config.archive)?.put_cluster(file, crate::read_text(file)?.as_bytes())?;
         tracing::info!("{} has the cluster {name}; a running server needs a restart for it", config.archive);
         return Ok(Verdict::Success);

@@ -179,8 +179,14 @@ impl Archive {
 
     /// Adds or replaces a `cluster.json`, which came from `origin`. Returns the cluster's name.
     pub fn put_cluster(&self, origin: &Path, text: &[u8]) -> Result<String> {
-        let name = Cluster::parse(origin, text).map_err(|problem| Error::Invalid(problem.to_string()))?.name;
-        self.backend.put_cluster(&name, text).map(|()| name)
+        let invalid = |problem: ccrt_config::Problem| Error::Invalid(problem.to_string());
+        let name = Cluster::parse(origin, text).map_err(invalid)?.name;
+        // The archive's other readers take no comments.
+        let strict = match serde_json::from_slice::<serde::de::IgnoredAny>(text) {
+            Ok(_) => text.to_owned(),
+            Err(_) => Cluster::document(origin, text).map_err(invalid)?.to_json().into_bytes(),
+        };
+        self.backend.put_cluster(&name, &strict).map(|()| name)
     }
 
     /// Copies the clusters that `target` lacks.

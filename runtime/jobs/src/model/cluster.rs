@@ -132,7 +132,7 @@ pub struct Accelerator {
 impl Cluster {
     /// Reads a `cluster.json`. `path` is for errors.
     pub fn parse(path: &Path, text: &[u8]) -> Result<Self, Problem> {
-        let root = Node::parse(path, &ccrt_config::read_text(path, text)?, &Warnings::default())?;
+        let root = Self::document(path, text)?;
         let mut value = serde_json::from_str(&root.to_json()).map_err(|error| root.problem(error))?;
         remove_absent(&mut value, usize::MAX);
         let mut cluster: Self = serde_path_to_error::deserialize(value).map_err(|error| {
@@ -143,10 +143,14 @@ impl Cluster {
         cluster.complete().map_err(|(path, reason)| place(path).problem(reason)).map(|()| cluster)
     }
 
+    pub(crate) fn document(path: &Path, text: &[u8]) -> Result<Node, Problem> {
+        Node::parse(path, &ccrt_config::read_text(path, text)?, &Warnings::default())
+    }
+
     /// Checks it, and works out each subcluster's part. An error has a path and a reason.
     fn complete(&mut self) -> Result<(), (String, String)> {
         let fault = |path: String, reason: &str| Err((path, reason.to_owned()));
-        check_name("name", &self.name).map_err(|error| ("name".into(), error.to_string()))?;
+        check_name("name", &self.name).map_err(|error| ("name".into(), error.to_string().replacen("name: ", "", 1)))?;
         if self.sub_clusters.is_empty() {
             return fault("subClusters".into(), "a cluster needs at least one");
         }
