@@ -48,7 +48,7 @@ pub(super) fn assert_nothing_is_lost(cluster: &Cluster) {
 pub(super) fn settle(cluster: &Cluster, load: &Load, jobs: u64) {
     outlast_faulty_versions(cluster);
     cluster.nodes.iter().for_each(|node| eventually(|| backlog(node)));
-    // A kill can cost nats-server a consumer's position, and then the whole stream comes again.
+    // A restart can cost nats-server a consumer's position, and then the whole stream comes again.
     let mut left = unacknowledged(cluster);
     while left > 0 {
         left = wait_for("the relays to go on", || Some(unacknowledged(cluster)).filter(|&now| now < left));

@@ -150,10 +150,8 @@ fn queries_give_the_right_numbers() {
     }
     let found: Vec<_> =
         cases.iter().map(|(query, _)| (query, json!(leaves(data(&backend, &format!("{{ {query} }}")))))).collect();
-    assert_eq!(
-        Vec::from_iter(found.iter().zip(&cases).filter(|(found, case)| found.1 != case.1).map(|pair| pair.0)),
-        [&(&String::new(), Value::Null); 0]
-    );
+    let wrong = Vec::from_iter(found.iter().zip(&cases).filter(|(found, case)| found.1 != case.1).map(|pair| pair.0));
+    assert!(wrong.is_empty(), "{wrong:?}");
 
     let ids = |client: Client| leaves(data(&client, "{ jobs { items { jobId } } }"));
     assert_eq!([ids(backend.client.of("bob", "user")), ids(backend.client.of("mia", "manager"))], [[102], [101]]);

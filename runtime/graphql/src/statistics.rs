@@ -199,9 +199,8 @@ impl Queries {
         max_x: f64,
         max_y: f64,
     ) -> Result<Vec<Vec<f64>>> {
-        if ![rows, cols].iter().all(|count| (1..=256).contains(count))
-            || !(0.0 < min_x && min_x < max_x && 0.0 < min_y && min_y < max_y)
-        {
+        let has_area = 0.0 < min_x && min_x < max_x && 0.0 < min_y && min_y < max_y;
+        if !has_area || ![rows, cols].iter().all(|count| (1..=256).contains(count)) {
             return Err("expected 1 to 256 rows and cols, and 0 < min < max".into());
         }
         let (Asker { service, viewer, .. }, mut cells) = (asker(context)?, vec![vec![0.0; cols]; rows]);

@@ -7,6 +7,10 @@ pub(crate) const META_PREFIX: &str = "__fuzz_meta.";
 
 /// Panics unless the messages can be written as line protocol, and read back the same.
 pub(crate) fn assert_readable(messages: &[Message]) {
+    // The fuzzer learns the prefix, and a tag that has it would rightly come back as meta.
+    if messages.iter().any(|message| message.series().tags().any(|(key, _)| key.starts_with(META_PREFIX))) {
+        return;
+    }
     let (mut table, mut batch, mut lines) = (SeriesTable::default(), Batch::default(), Vec::new());
     messages.iter().for_each(|message| batch.push_message(message, &mut table));
     let options = WriteOptions { precision: Precision::Nanoseconds, meta: MetaAsTags::Prefixed(META_PREFIX.into()) };
