@@ -55,7 +55,7 @@ fn errors_name_the_place_and_the_expected_form() {
     for (text, expected) in [
         ("", "c.json:1:1: the file is empty"),
         ("{\n \"a\": 1\n \"b\": 2}", "c.json:2:8: not valid JSON"),
-        (&"[".repeat(100_000), "c.json:1:513: not valid JSON"),
+        (&"[".repeat(50_000), "c.json:1:513: not valid JSON"),
         ("[]", "c.json:1:1: expected an object, found a list"),
         (r#"{"main": {"interval": "10"}}"#, "c.json:1:23: main.interval: expected a duration with a unit"),
         (r#"{"interval": "-1s"}"#, "c.json:1:14: interval: expected a duration"),

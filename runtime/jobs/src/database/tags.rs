@@ -4,10 +4,9 @@ use std::collections::HashMap;
 
 use rusqlite::{Connection, Row};
 
-use super::conditions::visible_jobs;
 use super::sql::{execute, rows};
 use super::{Database, Sql, jobs, note_change};
-use crate::{Error, Filter, Result, Tag, Viewer};
+use crate::{Error, Result, Tag, Viewer};
 
 impl Database {
     /// The tags that the viewer sees.
@@ -23,14 +22,6 @@ impl Database {
         ids.iter()
             .map(|id| find(id).ok_or_else(|| Error::Missing(format!("there is no tag with the id {id}"))))
             .collect()
-    }
-
-    /// By a tag's id, how many of the viewer's jobs have it.
-    pub fn count_tagged(&self, viewer: &Viewer) -> Result<HashMap<i64, i64>> {
-        let counts = Sql::new("SELECT tag, count(*) FROM job_tag WHERE EXISTS (SELECT 1")
-            .then(visible_jobs(viewer, &Filter::default())?)
-            .push(" AND job.id = job_tag.job) GROUP BY tag");
-        Ok(self.read(|connection| counts.rows(connection, |row| <(_, _)>::try_from(row)))?.into_iter().collect())
     }
 
     /// Makes a tag, unless it exists.

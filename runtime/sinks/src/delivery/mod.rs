@@ -1,7 +1,9 @@
 //! From the router to a transport, in order and without loss.
 //!
-//!     router ──→ queue ──────────────→ courier ──→ transport
-//!                  └─ spooler → spool ──↗
+//! ```text
+//! router ──→ queue ──────────────→ courier ──→ transport
+//!              └─ spooler → spool ──↗
+//! ```
 //!
 //! The spool always holds older chunks than the queue. A chunk stays in one of the two until it has
 //! been delivered, so the one that is being sent can still be spooled. The router's thread touches
