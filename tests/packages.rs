@@ -90,7 +90,7 @@ impl Installation {
     fn check_a_python_guest(&self) {
         self.as_user("runtime guest new hot --lang python --kind processor; runtime guest build hot");
         assert!(self.as_user("runtime test-guest hot/guest.wasm --cases hot/cases").starts_with("ok   case: hot"));
-        assert!(self.as_user("runtime run --once").contains("\nload_one,"));
+        assert!(self.as_user("runtime run --once").lines().any(|line| line.starts_with("load_one,")));
     }
 }
 

@@ -85,6 +85,8 @@ fn lint() -> Result<()> {
             "warnings",
         ]))?;
     }
+    // Alone, the slim build gets fewer of its dependencies' features.
+    run(cargo(&root()).args(["clippy", "--locked", "--no-default-features", "--", "--deny", "warnings"]))?;
     setup::install(&Language::ALL)?;
     script_lint::lint()?;
     Language::ALL.into_iter().try_for_each(sdk_lint::lint)
