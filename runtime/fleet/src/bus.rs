@@ -109,12 +109,15 @@ impl Bus {
         self.entries.put(key, serde_json::to_vec(report).map_err(failed)?.into()).await.map(drop).map_err(failed)
     }
 
+    /// The store's own list of keys follows the changes made meanwhile, so in a busy fleet it
+    /// repeats keys and may never end. The stream's list of subjects is of one moment.
     pub(crate) async fn reports(&self) -> Result<Vec<Report>, String> {
-        let keys: Vec<String> = self.entries.keys().await.map_err(failed)?.try_collect().await.map_err(failed)?;
-        let keys = futures_util::stream::iter(keys.into_iter().filter(|key| key.starts_with("node.")));
-        let entries: Vec<_> =
-            keys.map(|key| self.entries.entry(key)).buffered(READS_AT_ONCE).try_collect().await.map_err(failed)?;
-        Ok(entries.iter().flatten().filter_map(report_of).collect())
+        let prefix = &self.entries.prefix;
+        let subjects = self.entries.stream.info_with_subjects(format!("{prefix}node.*")).await.map_err(failed)?;
+        let keys = subjects.map_ok(|(subject, _)| subject.trim_start_matches(prefix).to_owned()).map_err(failed);
+        let entries =
+            keys.map_ok(|key| async { self.entries.entry(key).await.map_err(failed) }).try_buffered(READS_AT_ONCE);
+        Ok(entries.try_collect::<Vec<_>>().await?.iter().flatten().filter_map(report_of).collect())
     }
 
     /// The reports from now on.

@@ -209,12 +209,19 @@ impl Operator {
     async fn roll_out(&mut self, layer: Layer, pace: &Pace) -> Result<(), RolloutError> {
         let on_trial = layer.canaries.is_some().then(|| layer.clone());
         for stage in on_trial.into_iter().chain([Layer { canaries: None, ..layer }]) {
-            let nodes: BTreeSet<_> = self.live_nodes().await?.into_iter().filter(|node| stage.is_for(node)).collect();
+            let nodes = match &stage.canaries {
+                Some(canaries) => canaries.clone(),
+                None => self.live_nodes().await?.into_iter().filter(|node| stage.is_for(node)).collect(),
+            };
+            let is_established = !stage.is_on_trial() && self.order.layers.contains(&stage);
             let role = if stage.canaries.is_some() { "the canaries " } else { "" };
             tracing::info!("{} goes to {role}{}", stage.release, some_of(&nodes));
             let (sequence, reports) = self.give(|order| order.add(stage.clone())).await?;
             let watch = Watch { module: &self.order.name, sequence, layer: Some(&stage), pace };
             if let Err(failure) = watch.follow(reports, nodes).await {
+                if is_established {
+                    return refused(format!("the rollout is halted: {failure}"));
+                }
                 self.withdraw(|layers| layers.retain(|layer| *layer != stage), pace).await?;
                 return refused(format!("the rollout is halted and taken back: {failure}"));
             }

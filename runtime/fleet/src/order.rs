@@ -77,7 +77,7 @@ impl Statement for Order {
 
 impl Order {
     /// What a node should run, and its shadow.
-    pub fn releases_for(&self, node: &str) -> [Option<Release>; 2] {
+    pub(crate) fn releases_for(&self, node: &str) -> [Option<Release>; 2] {
         let last = |is_shadow| self.layers.iter().rfind(|layer| layer.is_shadow == is_shadow && layer.is_for(node));
         [false, true].map(|is_shadow| last(is_shadow).map(|layer| layer.release.clone()))
     }

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use ccrt_rollout::ModuleStatus;
+use ccrt_system::now_in_seconds;
 use serde::{Deserialize, Serialize};
 
 /// A node reports this often, if nothing changes.
@@ -28,9 +29,14 @@ pub struct Report {
 }
 
 impl Report {
+    /// The report of a node that runs, as of now.
+    pub fn new(node: String, modules: Vec<ModuleStatus>) -> Self {
+        Self { format: 1, node, modules, time: now_in_seconds(), ..Self::default() }
+    }
+
     /// Whether its agent runs, for all that is known.
     pub fn is_live(&self) -> bool {
-        !self.has_stopped && ccrt_system::now() / 1_000_000_000 - self.time < 3 * HEARTBEAT.as_secs() as i64
+        !self.has_stopped && now_in_seconds().saturating_sub(self.time) < 3 * HEARTBEAT.as_secs() as i64
     }
 
     /// What one of its slots holds.

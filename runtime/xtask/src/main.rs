@@ -1,6 +1,7 @@
 //! Repository chores: `cargo xtask` lists them.
 
 mod builtin;
+mod failures;
 mod fuzz;
 mod licences;
 mod package;
@@ -9,7 +10,7 @@ mod sdk_lint;
 mod setup;
 
 use std::path::{Path, PathBuf};
-use std::process::Command;
+use std::process::{Command, ExitCode};
 
 use anyhow::{Context, Result, bail, ensure};
 use ccrt_devkit::Language;
@@ -17,13 +18,19 @@ use ccrt_devkit::Language;
 const USAGE: &str = "usage: cargo xtask COMMAND
   test [ARGS]  install what the tests need, and run them all; ARGS go to cargo test
   soak [N [S]] run the soak for N rounds (200), with the seed S (the time)
+  ceilings     fill the largest limits, with an optimised build and up to 4 GiB of memory
   lint         each language's formatter, linter and type checker, and the dependencies' licences
   package      build a .deb, an .rpm and a tarball in target/packages; see package --help
   guests       rebuild the built-in guests' components, and build the examples
   bench [NAME] run the benchmarks, or some
   fuzz [NAME]  run the fuzz targets, or some; options such as -max_total_time=60 go to libFuzzer";
 
-fn main() -> Result<()> {
+fn main() -> ExitCode {
+    // Without a backtrace, which would push a failed step's own output out of sight.
+    chore().inspect_err(|error| eprintln!("error: {error:#}")).map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS)
+}
+
+fn chore() -> Result<()> {
     if std::env::var_os(fuzz::AS_COMPILER).is_some() {
         return fuzz::compile();
     }
@@ -31,6 +38,7 @@ fn main() -> Result<()> {
     match arguments.split_first().map(|(command, rest)| (command.as_str(), rest)) {
         Some(("test", rest)) => test(rest),
         Some(("soak", rest @ ([] | [_] | [_, _]))) => soak(rest),
+        Some(("ceilings", [])) => ceilings(),
         Some(("lint", [])) => lint(),
         Some(("package", rest)) => package::package(rest),
         Some(("guests", [])) => setup::install(&[Language::Rust]).and_then(|()| builtin::rebuild()),
@@ -45,7 +53,9 @@ fn test(arguments: &[String]) -> Result<()> {
     setup::install_servers()?;
     builtin::check_up_to_date()?;
     for workspace in workspaces() {
-        run(cargo(&workspace).args(["test", "--workspace", "--locked", "--no-fail-fast"]).args(arguments))?;
+        failures::run_tests(
+            cargo(&workspace).args(["test", "--workspace", "--locked", "--no-fail-fast"]).args(arguments),
+        )?;
     }
     Ok(())
 }
@@ -64,6 +74,11 @@ fn soak(arguments: &[String]) -> Result<()> {
     test.env("CCRT_SOAK_ROUNDS", arguments.first().map_or("200", String::as_str));
     test.env("CCRT_SOAK_SEED", arguments.get(1).unwrap_or(&now));
     run(test.args(["test", "--workspace", "--locked", "--test", "end_to_end", "--", "soak::", "--nocapture"]))
+}
+
+fn ceilings() -> Result<()> {
+    let build = ["test", "--release", "--workspace", "--locked", "--test", "end_to_end"];
+    run(cargo(&root()).args(build).args(["--", "--ignored", "--skip=packages::", "--nocapture", "--test-threads=1"]))
 }
 
 fn target() -> PathBuf {

@@ -12,7 +12,7 @@ const SHOWN_SHADOWS: usize = 3;
 
 /// As the report of a node without a name.
 pub(super) fn of_one_agent(modules: Vec<ModuleStatus>) -> Vec<Report> {
-    vec![Report { format: 1, modules, time: ccrt_system::now() / 1_000_000_000, ..Report::default() }]
+    vec![Report::new(String::new(), modules)]
 }
 
 pub(super) fn show(mut reports: Vec<Report>, name: Option<&str>, as_json: bool) -> Result<String> {
