@@ -1,6 +1,6 @@
 //! Who may do what.
 
-use ccrt_auth::{Claims, PublicKey};
+use ccrt_auth::{Claims, PublicKey, bearer_token};
 use ccrt_config::{Problem, Table};
 use ccrt_network::{Caller, Request};
 use hyper::StatusCode;
@@ -53,13 +53,11 @@ impl Access {
             None => String::new(),
         };
         let header = request.headers().get("x-auth-token").or(request.headers().get(AUTHORIZATION));
-        let token =
-            header.and_then(|value| value.to_str().ok()).map(|value| value.strip_prefix("Bearer ").unwrap_or(value));
+        let token = header.and_then(|value| value.to_str().ok()).map(bearer_token);
         let (Some(token), Some(key)) = (token, &self.key) else {
             return Err((StatusCode::UNAUTHORIZED, "this needs a token; `runtime token` makes one".into()));
         };
-        let claims =
-            Claims::verify(token.trim(), key).map_err(|error| (StatusCode::UNAUTHORIZED, error.to_string()))?;
+        let claims = Claims::verify(token, key).map_err(|error| (StatusCode::UNAUTHORIZED, error.to_string()))?;
         if claims.roles.iter().any(|role| right.roles().contains(&role.as_str())) {
             return Ok(format!("{} at {address}", ccrt_network::excerpt(claims.sub.as_bytes())));
         }

@@ -4,7 +4,7 @@ use std::path::Path;
 use std::time::Duration;
 
 use ccrt_agent::{Status, TapRequest};
-use ccrt_network::{excerpt, explain, read_reply};
+use ccrt_network::{excerpt, explain_with, read_reply};
 use ccrt_rollout::{ModuleStatus, Upload, check_name};
 use reqwest::{Certificate, Method, RequestBuilder, Response};
 use serde::de::DeserializeOwned;
@@ -138,4 +138,8 @@ impl Client {
     fn unreachable(&self, reason: impl ToString) -> ClientError {
         ClientError::Unreachable(self.address.clone(), reason.to_string())
     }
+}
+
+fn explain(error: reqwest::Error) -> String {
+    explain_with(error, "name its authority with --ca-file")
 }

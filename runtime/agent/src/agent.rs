@@ -6,7 +6,8 @@ use std::sync::mpsc::Receiver;
 use ccrt_config::{AgentConfig, Node, Problem};
 
 use crate::blueprint::Blueprint;
-use crate::routing::{Event, Routing};
+use crate::inlet::Event;
+use crate::routing::Routing;
 use crate::{Control, Outline, Source, Surroundings};
 
 /// How long to run.

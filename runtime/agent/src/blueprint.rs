@@ -10,9 +10,9 @@ use ccrt_sinks::{Sink, SpoolDefaults};
 
 use crate::control::Settled;
 use crate::entrance::HostChains;
+use crate::inlet::{Event, Inlet};
 use crate::marks::{Marks, mark_of_peer};
 use crate::router::RouterPlan;
-use crate::routing::{Event, Inlet};
 use crate::{Agent, Chain, Control, Mode, Modules, Source, Surroundings};
 
 /// For each thread that routes.

@@ -23,6 +23,8 @@ pub struct Chain {
     /// What came in, less `total_dropped`, plus `total_added`, is what went out.
     total_dropped: u64,
     total_added: u64,
+    /// To the guests that a reload has replaced.
+    lost_earlier: u64,
 }
 
 impl Chain {
@@ -83,7 +85,8 @@ impl Chain {
     /// Takes the processors of `next`, if there is one, and keeps counting.
     pub(crate) fn replace(&mut self, next: Option<Self>) {
         if let Some(next) = next {
-            *self = Self { total_dropped: self.total_dropped, total_added: self.total_added, ..next };
+            let lost_earlier = self.sum_up();
+            *self = Self { total_dropped: self.total_dropped, total_added: self.total_added, lost_earlier, ..next };
         }
     }
 
@@ -148,7 +151,7 @@ impl Chain {
 
     /// Logs what went wrong in each guest's life, and returns the messages that this cost.
     pub fn sum_up(&self) -> u64 {
-        let mut lost = 0;
+        let mut lost = self.lost_earlier;
         for seat in &self.seats {
             let (settings, statistics) = (seat.settings(), seat.statistics());
             let Statistics { failed, received, .. } = statistics;

@@ -9,8 +9,8 @@ use ccrt_config::{AgentConfig, MainConfig, Node, Problem, choose};
 use ccrt_rollout::{ModuleStatus, Slot};
 
 use crate::blueprint::Draft;
+use crate::inlet::{Event, Inlet};
 use crate::marks::{Marks, mark_of_peer};
-use crate::routing::{Event, Inlet};
 use crate::{Mode, Modules, Status, TapRequest};
 
 const STOPPED: &str = "the agent has stopped";

@@ -10,7 +10,7 @@ use ccrt_message::{Batch, SeriesId, SeriesTable};
 use ccrt_network::Stopper;
 use ccrt_receivers::{Health, Receipt, Receiver};
 
-use crate::routing::Door;
+use crate::inlet::Door;
 use crate::{Chain, Mode, Part, PartKind};
 
 pub(crate) type HostChains = Vec<(HashSet<String>, Chain)>;
@@ -69,9 +69,7 @@ impl Entrance {
     pub(crate) fn count_refused(&mut self, receipt: &Receipt) {
         let before = self.bad_lines;
         self.bad_lines += receipt.refused;
-        if let Some(line) =
-            receipt.bad_lines.last().filter(|_| self.bad_lines.checked_ilog10() > before.checked_ilog10())
-        {
+        if let Some(line) = receipt.bad_lines.last().filter(|_| ccrt_system::is_worth_logging(before, self.bad_lines)) {
             tracing::warn!("receiver {}: {} lines refused so far; {line}", self.name, self.bad_lines);
         }
     }
@@ -87,6 +85,14 @@ impl Entrance {
             self.chain.take_counts(chain);
         }
         self.chain.process(batch, table);
+    }
+
+    /// Each chain with its place, in the order that messages take.
+    pub(crate) fn chains(&mut self) -> impl Iterator<Item = (String, &mut Chain)> {
+        let place = format!("receiver.{}", self.name);
+        let own = (place.clone(), &mut self.chain);
+        let of_hosts = self.host_chains.iter_mut().enumerate();
+        of_hosts.map(move |(index, (_, chain))| (format!("{place}.{}", index + 1), chain)).chain([own])
     }
 
     pub(crate) fn retire(&mut self, series: &[SeriesId]) {

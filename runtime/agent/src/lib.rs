@@ -15,6 +15,7 @@ mod control;
 mod entrance;
 mod filter;
 mod hostname;
+mod inlet;
 mod marks;
 mod modules;
 mod own_use;

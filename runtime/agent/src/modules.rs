@@ -3,13 +3,14 @@
 use std::collections::HashMap;
 use std::io::Read;
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, Mutex, OnceLock, PoisonError};
+use std::sync::{Arc, Mutex, OnceLock};
 use std::time::Duration;
 
 use ccrt_capabilities::{Board, Real, SharedState, State};
 use ccrt_config::{Node, Problem, choose};
 use ccrt_rollout::{Guest, Seat, Slot, SlotOptions};
 use ccrt_sandbox::{Limits, Module, Sandbox, SandboxOptions, Settings, World};
+use ccrt_system::lock;
 use ccrt_system::{Host, file_name};
 
 const MAX_MODULE_BYTES: u64 = 256 << 20;
@@ -160,25 +161,13 @@ impl Modules {
         let open = |file: &String| {
             self.folder("state").map(|folder| State::open(&folder.join(file))).unwrap_or_default().into()
         };
-        let state = self
-            .lasting
-            .states
-            .lock()
-            .unwrap_or_else(PoisonError::into_inner)
-            .entry(file)
-            .or_insert_with_key(open)
-            .clone();
+        let state = lock(&self.lasting.states).entry(file).or_insert_with_key(open).clone();
         Seat::take(slot.clone(), state, self.running.is_some())
     }
 
     /// Writes the guests' state to disk.
     pub fn save_states(&self) {
-        self.lasting
-            .states
-            .lock()
-            .unwrap_or_else(PoisonError::into_inner)
-            .values()
-            .for_each(|state| state.lock().save());
+        lock(&self.lasting.states).values().for_each(|state| state.lock().save());
     }
 
     /// A text that changes with a part of the configuration, and with the modules that it may name.

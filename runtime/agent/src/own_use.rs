@@ -7,7 +7,7 @@ use nix::sys::resource::{UsageWho, getrusage};
 use nix::sys::time::{TimeVal, TimeValLike};
 
 use crate::PartKind;
-use crate::routing::Inlet;
+use crate::inlet::Inlet;
 
 struct OwnUse {
     /// The options `read_mem_stats`, `read_goroutines` and `read_rusage`.

@@ -6,6 +6,8 @@
 use std::sync::{Condvar, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
+use ccrt_system::lock;
+
 /// Lets the collectors that are due in the same instant go first.
 const HEAD_START: Duration = Duration::from_millis(10);
 
@@ -53,7 +55,7 @@ impl Quiet {
     }
 
     fn activity(&self) -> MutexGuard<'_, Activity> {
-        self.activity.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(&self.activity)
     }
 }
 

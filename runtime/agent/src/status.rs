@@ -71,7 +71,8 @@ impl Part {
             ("memory_bytes", statistics.memory as u64),
             ("version", seat.version().unwrap_or(0)),
         ];
-        let failure = statistics.is_suspended.then(|| "it is suspended after repeated faults".into());
+        let suspension = statistics.is_suspended.then_some("it is suspended after repeated faults");
+        let failure = seat.failure().or(suspension).map(String::from);
         Self::new(PartKind::Guest, name, failure, counts)
     }
 

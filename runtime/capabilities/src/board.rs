@@ -5,6 +5,7 @@ use std::sync::{Arc, Condvar, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
 use ccrt_message::Message;
+use ccrt_system::lock;
 
 struct Posted {
     round: Option<Arc<[Message]>>,
@@ -19,12 +20,12 @@ impl Board {
     /// Asks for a collector's rounds, of which the first is due now.
     pub fn subscribe(&self, collector: &str) {
         let posted = Posted { round: None, next_due: Some(Instant::now()) };
-        self.0.0.lock().unwrap_or_else(PoisonError::into_inner).entry(collector.to_owned()).or_insert(posted);
+        lock(&self.0.0).entry(collector.to_owned()).or_insert(posted);
     }
 
     /// Posts a round if anyone has asked for it, and says when the next is due.
     pub fn post(&self, collector: &str, round: &[Message], next_due: Option<Instant>) {
-        if let Some(posted) = self.0.0.lock().unwrap_or_else(PoisonError::into_inner).get_mut(collector) {
+        if let Some(posted) = lock(&self.0.0).get_mut(collector) {
             *posted = Posted { round: Some(round.into()), next_due };
             self.0.1.notify_all();
         }
@@ -32,7 +33,7 @@ impl Board {
 
     /// Collectors start their rounds together, so this waits for one that is due.
     pub(crate) fn latest(&self, collector: &str, patience: Duration) -> Option<Arc<[Message]>> {
-        let (rounds, asked) = (self.0.0.lock().unwrap_or_else(PoisonError::into_inner), Instant::now());
+        let (rounds, asked) = (lock(&self.0.0), Instant::now());
         let is_due = |rounds: &mut HashMap<String, Posted>| {
             rounds.get(collector).and_then(|posted| posted.next_due).is_some_and(|due| due <= asked)
         };

@@ -59,7 +59,7 @@ impl Grants {
 impl FromNode for Grants {
     fn from_node(node: &Node) -> Result<Self, Problem> {
         let mut keys = node.table()?;
-        let commands = keys.child("commands").map_or(Ok(&[][..]), Node::entries)?;
+        let commands = keys.entries("commands")?;
         let mut list = |key| keys.or_default::<Vec<Node>>(key);
         let grants = Self {
             files: list("files")?.iter().map(glob).collect::<Result<_, _>>()?,

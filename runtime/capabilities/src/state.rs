@@ -4,14 +4,14 @@
 //! CRC-32 of all that. Numbers are 32 bits, little-endian.
 
 use std::collections::BTreeMap;
-use std::fs::{self, DirBuilder};
-use std::io::{self, Write};
-use std::os::unix::fs::DirBuilderExt;
+use std::fs;
+use std::io;
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::{Duration, Instant};
 
-use ccrt_system::Guard;
+use ccrt_system::files::replace_private_file;
+use ccrt_system::{Guard, lock};
 
 const MAGIC: &[u8; 8] = b"ccrtstat";
 const VERSION: u32 = 1;
@@ -53,7 +53,7 @@ impl SharedState {
     /// The state.
     #[inline]
     pub fn lock(&self) -> MutexGuard<'_, State> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(&self.0)
     }
 
     /// Another state with the same values, and no file.
@@ -130,7 +130,7 @@ impl State {
         let (bytes, shown) = (encode(&self.entries), file.display().to_string());
         let result = self
             .guard
-            .call("", PATIENCE, move || replace(&file, &bytes))
+            .call("", PATIENCE, move || replace_private_file(&file, &bytes))
             .unwrap_or_else(|stuck| Err(io::Error::other(stuck)));
         if let (Err(error), false) = (&result, self.failing) {
             tracing::error!("can't save a guest's state: {shown}: {error}");
@@ -147,16 +147,6 @@ impl Drop for State {
 
 fn size(key: &str, value: &[u8]) -> usize {
     ENTRY_BYTES + key.len() + value.len()
-}
-
-fn replace(file: &Path, bytes: &[u8]) -> io::Result<()> {
-    let folder = file.parent().unwrap_or(file);
-    DirBuilder::new().recursive(true).mode(0o700).create(folder)?;
-    let mut new = tempfile::NamedTempFile::new_in(folder)?;
-    new.write_all(bytes)?;
-    new.as_file().sync_all()?;
-    new.persist(file)?;
-    Ok(())
 }
 
 fn encode(entries: &Entries) -> Vec<u8> {

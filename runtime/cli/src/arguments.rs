@@ -7,7 +7,7 @@ use std::time::Duration;
 use ccrt_config::{Node, Warnings};
 use clap::{Parser, Subcommand};
 
-use crate::{collectors, guest, keys, logging, manual, module, process, remote, run, test_guest, top};
+use crate::{collectors, guest, keys, logging, manual, module, process, run, tap, test_guest, top};
 
 /// The flags that Go's tools take with one dash.
 const GO_FLAGS: &[&str] = &[
@@ -80,7 +80,7 @@ pub(crate) enum Command {
     #[command(subcommand)]
     Module(module::Command),
     /// Show a running agent's messages at one stage
-    Tap(remote::TapOptions),
+    Tap(tap::Options),
     /// Show a running agent's rates, drops, guests and spools
     Top(top::Options),
     /// Run the metric store

@@ -27,8 +27,7 @@ pub(crate) struct Signals(Option<(signal_hook::iterator::Signals, Vec<PathBuf>)>
 impl Signals {
     /// Call it first, so that a reload during the start ends nothing.
     pub(crate) fn catch_hangups(files: Vec<PathBuf>, mode: Mode) -> io::Result<Self> {
-        // A file that reaches its size limit is then like a full disk, and ends nothing.
-        signal_hook::flag::register(SIGXFSZ, Arc::default())?;
+        outlast_full_files()?;
         let reloads = mode == Mode::Forever && !files.is_empty();
         Ok(Self(
             reloads.then(|| signal_hook::iterator::Signals::new([SIGHUP])).transpose()?.map(|hangups| (hangups, files)),
@@ -111,4 +110,9 @@ fn status_line(status: &Status) -> String {
     let failing = status.parts.iter().filter(|part| part.failure.is_some());
     let failing: String = failing.map(|part| format!("; {} {} fails", part.kind, part.name.escape_debug())).collect();
     format!("{} delivered, {} waiting, {} lost{failing}", sum("delivered"), sum("queued") + sum("spooled"), sum("lost"))
+}
+
+/// A file that reaches its size limit is then like a full disk, and ends nothing.
+pub(crate) fn outlast_full_files() -> std::io::Result<()> {
+    signal_hook::flag::register(SIGXFSZ, Arc::default()).map(drop)
 }

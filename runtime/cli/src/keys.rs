@@ -79,6 +79,6 @@ pub(crate) fn token(options: &TokenOptions) -> Result<Verdict> {
 /// From a file in the form of `.env`, or with the key alone.
 pub(crate) fn read_key(path: &Path) -> Result<PrivateKey> {
     let text = crate::read_text(path)?;
-    let named = ccrt_config::parse_dotenv(&text).into_iter().flatten().find(|variable| variable.0 == VARIABLE);
+    let named = ccrt_config::parse_dotenv(&text).into_iter().flatten().rfind(|variable| variable.0 == VARIABLE);
     named.map_or(text, |variable| variable.1).parse().with_context(|| path.display().to_string())
 }

@@ -16,11 +16,14 @@ mod run;
 mod screen;
 #[cfg(feature = "server")]
 mod server;
+#[cfg(feature = "store")]
+mod serving;
 #[cfg(feature = "slurm")]
 mod slurm;
 #[cfg(feature = "store")]
 mod store;
 mod surroundings;
+mod tap;
 mod test_guest;
 mod top;
 
@@ -61,7 +64,7 @@ fn main() -> ExitCode {
         Command::Collectors(options) => collectors::collectors(&options),
         Command::LikwidGroup(options) => collectors::likwid_group(&options),
         Command::Module(command) => module::module(&command),
-        Command::Tap(options) => remote::tap(&options),
+        Command::Tap(options) => tap::tap(&options),
         Command::Top(options) => top::top(&options),
         #[cfg(feature = "store")]
         Command::Store(options) => store::store(&options),

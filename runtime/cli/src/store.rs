@@ -1,18 +1,14 @@
 //! `runtime store`, with cc-metric-store's flags.
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use anyhow::{Context, Result, ensure};
-use ccrt_agent::Surroundings;
 use ccrt_config::{ByteSize, Node};
-use ccrt_store::{Config, FileFormat, Hooks, Service, Store, Unavailable};
+use ccrt_store::{Config, FileFormat, Hooks, Service, Store};
 use ccrt_system::Account;
-use sd_notify::NotifyState;
-use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGXFSZ};
-use signal_hook::iterator::Signals;
 
-use crate::daemon::notify;
 use crate::logging::with_warnings;
+use crate::serving::{give_folders, lasting_surroundings, serve_until_stopped};
 use crate::surroundings::surroundings;
 use crate::{Verdict, dotenv, print};
 
@@ -50,17 +46,12 @@ enum Command {
     },
 }
 
-pub(crate) fn lasting_surroundings() -> Surroundings {
-    Surroundings { keeps_state: true, ..surroundings(None) }
-}
-
 pub(crate) fn register_sink() {
     ccrt_store::register_sink(lasting_surroundings());
 }
 
 pub(crate) fn store(options: &Options) -> Result<Verdict> {
-    // A file that reaches its size limit is then like a full disk, and ends nothing.
-    signal_hook::flag::register(SIGXFSZ, Default::default())?;
+    crate::daemon::outlast_full_files()?;
     dotenv::load()?;
     let mut config = with_warnings(|warnings| Config::read(&Node::read(&options.config, warnings)?))?;
     if options.gops {
@@ -91,13 +82,6 @@ fn account(config: &Config) -> Result<Account> {
     Ok(Account::find(config.user.as_deref(), config.group.as_deref())?)
 }
 
-pub(crate) fn give_folders<'a>(account: &Account, mut folders: impl Iterator<Item = &'a Path>) -> Result<()> {
-    folders.try_for_each(|folder| {
-        let given = account.give_folder(folder, &[".ccrt", "cache", "modules", "state"]);
-        given.with_context(|| format!("can't make {}", folder.display()))
-    })
-}
-
 /// Gives up root first, so that all files are the account's and no guest runs as root.
 fn open(config: &Config, account: &Account, output: Option<&PathBuf>, with_hooks: bool) -> Result<Store> {
     if account.differs() {
@@ -114,27 +98,6 @@ fn serve(mut config: Config, has_manual: bool) -> Result<Verdict> {
     config.bind()?;
     let store = open(&config, &account, None, true)?;
     serve_until_stopped(|| Ok(Service::start(config, store)?), Service::stop)
-}
-
-/// Runs what has a store in it, from its start until a signal.
-pub(crate) fn serve_until_stopped<T>(
-    start: impl FnOnce() -> Result<T>,
-    stop: impl FnOnce(T) -> Result<(), Unavailable>,
-) -> Result<Verdict> {
-    let mut signals = Signals::new([SIGINT, SIGTERM, SIGHUP])?;
-    let service = start()?;
-    notify(&[NotifyState::Ready]);
-    for _ in signals.forever().take_while(|&signal| signal == SIGHUP) {
-        tracing::warn!("the configuration is read only at the start");
-    }
-    notify(&[NotifyState::Stopping]);
-    // Whoever asks twice doesn't want to wait for the checkpoint, and loses nothing by that.
-    for signal in [SIGINT, SIGTERM] {
-        signal_hook::flag::register_conditional_default(signal, std::sync::Arc::new(true.into()))?;
-    }
-    let stopped =
-        stop(service).inspect_err(|failure| tracing::error!("{failure}; the next start reads the log instead"));
-    Ok(Verdict::success_if(stopped.is_ok()))
 }
 
 fn check(config: &Config) -> Result<()> {

@@ -102,10 +102,12 @@ fn metric_name(sensor: &str) -> String {
     sensor.trim().to_lowercase().replace(' ', "_")
 }
 
-/// `ID,NAME,TYPE,READING,UNIT,EVENT`
+/// `ID,NAME,TYPE,READING,UNIT,EVENT`. The name may hold commas, and so may the event, in its quotes.
 fn parse_ipmi_sensors(line: &str) -> Option<[&str; 3]> {
-    let mut columns = line.split(',').map(str::trim);
-    Some([columns.nth(1)?, columns.nth(1)?, columns.next().unwrap_or_default()])
+    let (before_event, _) = line.split_once(",'").or_else(|| line.rsplit_once(','))?;
+    let mut columns = before_event.split_once(',')?.1.rsplitn(4, ',').map(str::trim);
+    let (unit, reading) = (columns.next()?, columns.next()?);
+    Some([columns.nth(1)?, reading, unit])
 }
 
 /// `NAME | READING | UNIT | STATUS | ...`

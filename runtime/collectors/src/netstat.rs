@@ -29,7 +29,7 @@ struct Netstat {
 
 pub(crate) fn configure(options: &mut Table<'_>, host: Arc<Host>) -> Result<Box<dyn Collector>, Problem> {
     let mut included: Vec<String> = options.or_default("include_devices")?;
-    for (name, aliases) in options.child("interface_aliases").map_or(Ok(&[][..]), |node| node.entries())? {
+    for (name, aliases) in options.entries("interface_aliases")? {
         let aliases: Vec<String> = aliases.get()?;
         if included.contains(name) {
             included.extend(aliases);

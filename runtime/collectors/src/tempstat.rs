@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use ccrt_config::{Node, Problem, Table};
+use ccrt_config::{Problem, Table};
 use ccrt_message::{Number, Series, ValueType};
 use ccrt_system::{Guard, Host};
 
@@ -46,7 +46,7 @@ struct Sensor {
 
 pub(crate) fn configure(options: &mut Table<'_>, host: Arc<Host>) -> Result<Box<dyn Collector>, Problem> {
     let mut overrides = Vec::new();
-    for (part, tags) in options.child("tag_override").map_or(Ok(&[][..]), Node::entries)? {
+    for (part, tags) in options.entries("tag_override")? {
         let tags = tags.entries()?.iter().map(|(key, value)| Ok((key.clone(), value.get()?)));
         overrides.push((part.clone(), tags.collect::<Result<_, Problem>>()?));
     }

@@ -2,8 +2,8 @@
 //!
 //! A file becomes a tree of [`Node`]s, each of which knows its place. Whoever owns a part of the
 //! configuration reads it through a [`Table`], which warns about the keys that nobody asked for.
-//! What can't be used is a [`Problem`]. [`AgentConfig`] finds the agent's sections in either of
-//! the two shapes that its main file has had.
+//! What can't be used is a [`Problem`]. [`AgentConfig`] finds the agent's sections, whatever
+//! the shape of its main file.
 //!
 //! ```
 //! use std::time::Duration;

@@ -6,8 +6,12 @@ use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use crate::problem::may_hold_a_secret;
 use crate::source::{self, Source};
 use crate::{FromNode, Problem, Table, Warnings, files, json, yaml};
+
+/// Every value keeps its path, so deep nesting would multiply a file's size.
+const MAX_KEY_PATH_BYTES: usize = 200;
 
 /// The content of a [`Node`].
 #[derive(Clone, Debug)]
@@ -57,6 +61,7 @@ impl Node {
         key: Option<Range<usize>>,
         value: Range<usize>,
     ) -> Self {
+        let key_path = if key_path.len() > MAX_KEY_PATH_BYTES { shortened(&key_path) } else { key_path };
         Self(Arc::new((json, Place { source: source.clone(), key_path, key, value })))
     }
 
@@ -218,6 +223,8 @@ impl Node {
         let found = match self.json() {
             Json::Null => "null".into(),
             Json::Bool(value) => value.to_string(),
+            Json::Number(_) if may_hold_a_secret(self.key_path()) => "a number".into(),
+            Json::Text(text) if may_hold_a_secret(self.key_path()) || text.contains("://") => "a string".into(),
             Json::Number(digits) => format!("the number {digits:.40}"),
             Json::Text(text) => format!("the string \"{text:.40}\""),
             Json::List(_) => "a list".into(),
@@ -230,6 +237,10 @@ impl Node {
     pub fn warn(&self, warning: Problem) {
         self.0.1.source.warnings.push(warning);
     }
+}
+
+fn shortened(key_path: &str) -> String {
+    format!("...{}", &key_path[key_path.ceil_char_boundary(key_path.len() - MAX_KEY_PATH_BYTES)..])
 }
 
 /// Such as `router.add_tags`, or `rename_messages["a b"]`.

@@ -39,7 +39,7 @@ impl Problem {
 }
 
 /// Problems end up in logs that more people can read than the file.
-fn may_hold_a_secret(text: &str) -> bool {
+pub(crate) fn may_hold_a_secret(text: &str) -> bool {
     let text = text.to_lowercase();
     ["://", "url", "endpoint", "servers", "passw", "jwt", "token", "secret", "k_g", "cli_options"]
         .iter()

@@ -47,6 +47,11 @@ impl<'a> Table<'a> {
         self.child(key).cloned().unwrap_or_else(|| self.node.empty_object())
     }
 
+    /// The entries of the object under `key`, whose keys are the user's to choose.
+    pub fn entries(&mut self, key: &'static str) -> Result<&'a [(String, Node)], Problem> {
+        self.child(key).map_or(Ok(&[]), Node::entries)
+    }
+
     /// Accepts keys of another program's, and says why they have no effect here.
     pub fn ignore(&mut self, keys: &[&'static str], reason: &str) {
         let given = keys.iter().filter_map(|key| self.given(key));
@@ -72,10 +77,7 @@ impl<'a> Table<'a> {
 
     /// The string under `key`, parsed. An empty one counts as absent.
     pub fn parsed<T: FromStr<Err: Display>>(&mut self, key: &'static str) -> Result<Option<T>, Problem> {
-        self.child(key)
-            .filter(|node| !node.get::<String>().is_ok_and(|text| text.is_empty()))
-            .map(Node::parsed)
-            .transpose()
+        self.given(key).map(Node::parsed).transpose()
     }
 
     /// The choice that the string under `key` names. `what` is their kind, such as `sink type`.
@@ -94,8 +96,7 @@ impl<'a> Table<'a> {
 
     /// The duration under `key`. As in Go's programs, zero or an empty string stands for the default.
     pub fn time_limit(&mut self, key: &'static str, default: Duration) -> Result<Duration, Problem> {
-        match self.child(key) {
-            Some(node) if matches!(node.json(), Json::Text(text) if text.is_empty()) => Ok(default),
+        match self.given(key) {
             Some(node) if node.get() != Ok(Duration::ZERO) => node.positive_duration(),
             _ => Ok(default),
         }

@@ -81,6 +81,10 @@ fn a_place_inside_a_string_counts_its_escapes() {
 fn an_excerpt_never_shows_a_password() {
     let problem = parse(r#"{"password": "hunter2" "port": 1}"#).unwrap_err();
     assert!(!problem.to_string().contains("hunter2"), "{problem}");
+    for text in [r#"{"password": 4711}"#, r#"{"token": "4711"}"#, r#"{"peer": "nats://u:4711@h"}"#] {
+        let problem = parse(text).unwrap().entries().unwrap()[0].1.get::<bool>().unwrap_err();
+        assert!(!problem.to_string().contains("4711"), "{problem}");
+    }
 }
 
 #[test]

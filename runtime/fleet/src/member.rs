@@ -19,7 +19,7 @@ use crate::{Fleet, Order, Report};
 /// How often the slots are looked at.
 const TICK: Duration = Duration::from_secs(1);
 
-/// The least time until something that failed is tried again.
+/// The first pause after a failure, and the longest.
 const RETRY: Duration = Duration::from_secs(2);
 const LONGEST_RETRY: Duration = Duration::from_secs(60);
 
@@ -57,7 +57,7 @@ struct Wish {
 }
 
 fn pause(failures: u32) -> Duration {
-    RETRY.saturating_mul(1 << failures.min(8)).min(LONGEST_RETRY).mul_f64(0.5 + fastrand::f64() / 2.0)
+    ccrt_system::backoff(failures.saturating_add(1), RETRY, 2, LONGEST_RETRY)
 }
 
 impl Fleet {
@@ -110,13 +110,8 @@ impl Member {
             self.carry_out_what_is_due(bus).await?;
             let control = self.control.clone();
             let modules = spawn_blocking(move || control.modules()).await.map_err(|error| error.to_string())?;
-            let report = Report {
-                format: 1,
-                node: self.node.clone(),
-                modules,
-                problems: self.problems.clone(),
-                ..Report::default()
-            };
+            // NATS supplies the time.
+            let report = Report { problems: self.problems.clone(), time: 0, ..Report::new(self.node.clone(), modules) };
             if report != self.report || Instant::now() >= heartbeat {
                 bus.put_report(&report).await?;
                 // Soon after an order, its operator waits for signs of life.

@@ -63,7 +63,7 @@ struct FloatRange {
 
 #[derive(InputObject)]
 struct TimeRange {
-    /// `last6h`, `last24h`, `last7d` or `last30d`
+    /// `last15m`, `last1h`, `last6h`, `last24h`, `last7d` or `last30d`
     range: Option<String>,
     from: Option<Time>,
     to: Option<Time>,

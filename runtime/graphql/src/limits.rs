@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use async_graphql::ServerError;
 use async_graphql::parser::parse_query;
 use async_graphql::parser::types::{Selection, SelectionSet};
-use ccrt_jobs::{Error, Metrics};
+use ccrt_jobs::Error;
 
 pub(crate) const MAX_REQUEST_BYTES: usize = 1 << 20;
 
@@ -33,11 +33,8 @@ const MAX_VALUES: usize = 16 << 20;
 
 /// Refuses a query that is huge once its fragments are expanded, before the validation expands them.
 pub(crate) fn check_size(query: &str) -> Result<(), ServerError> {
-    let depths = query.bytes().scan(0_usize, |depth, byte| {
-        *depth = if b"{[(".contains(&byte) { *depth + 1 } else { depth.saturating_sub(b"}])".contains(&byte).into()) };
-        Some(*depth)
-    });
-    if depths.max() > Some(MAX_BRACKETS) {
+    let depth = depth_of_brackets(query.as_bytes()).ok_or_else(|| ServerError::new("A string has no end.", None))?;
+    if depth > MAX_BRACKETS {
         return Err(ServerError::new("Query is nested too deep.", None));
     }
     let document = parse_query(query)?;
@@ -61,6 +58,34 @@ pub(crate) fn check_size(query: &str) -> Result<(), ServerError> {
     Ok(())
 }
 
+/// The parser recurses for each. Those in strings and comments don't count.
+fn depth_of_brackets(mut rest: &[u8]) -> Option<usize> {
+    const BLOCK: &[u8] = br#"""""#;
+    let (mut depth, mut deepest) = (0_usize, 0);
+    while let [first, after @ ..] = rest {
+        rest = match first {
+            b'"' if rest.starts_with(BLOCK) => skip_string(&rest[BLOCK.len()..], BLOCK, &[br#"\""""#])?,
+            b'"' => skip_string(after, b"\"", &[br#"\""#, br"\\"])?,
+            b'#' => &after[after.iter().take_while(|byte| !b"\r\n".contains(byte)).count()..],
+            _ => after,
+        };
+        depth = if b"{[(".contains(first) { depth + 1 } else { depth.saturating_sub(b"}])".contains(first).into()) };
+        deepest = deepest.max(depth);
+    }
+    Some(deepest)
+}
+
+/// What follows the string's `end`.
+fn skip_string<'a>(mut rest: &'a [u8], end: &[u8], escapes: &[&[u8]]) -> Option<&'a [u8]> {
+    while let [_, after @ ..] = rest {
+        if let Some(beyond) = rest.strip_prefix(end) {
+            return Some(beyond);
+        }
+        rest = escapes.iter().find_map(|escape| rest.strip_prefix(*escape)).unwrap_or(after);
+    }
+    None
+}
+
 /// Counts the values of the series in one reply.
 #[derive(Default)]
 pub(crate) struct Values(AtomicUsize);
@@ -72,13 +97,5 @@ impl Values {
             Error::Invalid(format!("a reply may have {MAX_VALUES} values; ask for less, or for a coarser resolution"))
         };
         (total <= MAX_VALUES).then_some(()).ok_or_else(advice)
-    }
-}
-
-/// Where nothing is found, a fault says why.
-pub(crate) fn unless_all_failed(metrics: Metrics) -> Result<Metrics, Error> {
-    match metrics.faults.first_key_value().filter(|_| metrics.data.is_empty()) {
-        Some((metric, fault)) => Err(Error::unavailable(fault).about(metric)),
-        None => Ok(metrics),
     }
 }

@@ -1,10 +1,10 @@
 //! The series and statistics of one job.
 
 use async_graphql::{ComplexObject, Context, ID, Object, Result, SimpleObject};
-use ccrt_jobs::{self as jobs, Metrics, Scope};
+use ccrt_jobs::{self as jobs, Error, Metrics, Scope};
 
 use crate::clusters::Unit;
-use crate::limits::{SCAN, unless_all_failed};
+use crate::limits::SCAN;
 use crate::scalars::{Floats, MetricScope};
 use crate::{Asker, all, asker, parse_id};
 
@@ -172,4 +172,12 @@ struct ScopedStats {
     hostname: String,
     id: Option<String>,
     data: MetricStatistics,
+}
+
+/// Where nothing is found, a fault says why.
+pub(crate) fn unless_all_failed(metrics: Metrics) -> Result<Metrics, Error> {
+    match metrics.faults.first_key_value().filter(|_| metrics.data.is_empty()) {
+        Some((metric, fault)) => Err(Error::unavailable(fault).about(metric)),
+        None => Ok(metrics),
+    }
 }

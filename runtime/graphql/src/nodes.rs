@@ -87,7 +87,7 @@ fn metrics_of(context: &Context<'_>, cluster: &str, hosts: Vec<String>, wanted: 
         wanted.times,
     )?;
     let mut by_host = HashMap::<String, Vec<_>>::new();
-    for (name, scope, mut metric) in crate::limits::unless_all_failed(found)?.into_list() {
+    for (name, scope, mut metric) in crate::metrics::unless_all_failed(found)?.into_list() {
         for series in std::mem::take(&mut metric.series).chunk_by(|a, b| a.hostname == b.hostname) {
             let own = jobs::JobMetric { series: series.into(), ..metric.clone() };
             by_host
@@ -250,7 +250,7 @@ impl Queries {
         let hosts = service.hosts(viewer, &cluster)?;
         let found =
             service.node_metrics(viewer, (&cluster, &hosts), &metrics.unwrap_or_default(), &[], from.0..to.0)?;
-        let found: Vec<_> = crate::limits::unless_all_failed(found)?.into_list().collect();
+        let found: Vec<_> = crate::metrics::unless_all_failed(found)?.into_list().collect();
         let node_count = found.iter().map(|(.., metric)| metric.series.len()).max().unwrap_or(0);
         let sum = |(name, _, metric): (_, _, jobs::JobMetric)| {
             let sums =

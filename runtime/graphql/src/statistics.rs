@@ -1,5 +1,7 @@
 //! Sums and histograms over many jobs.
 
+use std::sync::Arc;
+
 use async_graphql::{ComplexObject, Context, Enum, ID, Object, Result, SimpleObject};
 use ccrt_jobs::{Condition, Error, Filter, Group, Job, Metrics, Number, Order, Page, Text, Usage, UsageOrder};
 
@@ -111,6 +113,7 @@ impl Queries {
         let order = sort_by.map_or(UsageOrder::Jobs, UsageOrder::from);
         let mut groups = service.database.usage(viewer, &filter, (group, order), page, service.config.short_job)?;
         groups.extend((groups.is_empty() && group.is_none()).then(Usage::default));
+        let (filter, metrics) = (Arc::new(filter), Arc::<[String]>::from(metrics));
         let statistics = |usage: Usage| JobsStatistics {
             total_users: usage.users,
             total_jobs: usage.jobs,
@@ -123,9 +126,9 @@ impl Queries {
             total_core_hours: usage.hwthread_hours.round() as i64,
             total_accs: usage.accelerators,
             total_acc_hours: usage.accelerator_hours.round() as i64,
-            filter: text.into_iter().fold(filter.clone(), |filter, text| filter.with(text, &usage.key)),
+            of_all_groups: filter.clone(),
+            grouped_by: text,
             id: usage.key.into(),
-            is_user: group == Some(Group::User),
             metrics: metrics.clone(),
             duration_bins,
             metric_bins: num_metric_bins.unwrap_or(10).clamp(1, MAX_BINS),
@@ -239,13 +242,12 @@ struct JobsStatistics {
     total_core_hours: i64,
     total_accs: i64,
     total_acc_hours: i64,
-    /// The group's jobs.
     #[graphql(skip)]
-    filter: Filter,
+    of_all_groups: Arc<Filter>,
     #[graphql(skip)]
-    is_user: bool,
+    grouped_by: Option<Text>,
     #[graphql(skip)]
-    metrics: Vec<String>,
+    metrics: Arc<[String]>,
     /// Their width in seconds, and their number.
     #[graphql(skip)]
     duration_bins: (i64, i64),
@@ -254,6 +256,11 @@ struct JobsStatistics {
 }
 
 impl JobsStatistics {
+    /// The group's jobs.
+    fn filter(&self) -> Filter {
+        self.grouped_by.into_iter().fold(Filter::clone(&self.of_all_groups), |all, text| all.with(text, &self.id.0))
+    }
+
     /// Every bin from the first on, with its count.
     fn bins(
         &self,
@@ -274,7 +281,7 @@ impl JobsStatistics {
         values.spend(HISTOGRAM_VALUES)?;
         Ok(service
             .database
-            .histogram(viewer, &self.filter, field, 1.0)?
+            .histogram(viewer, &self.filter(), field, 1.0)?
             .into_iter()
             .map(|(value, count)| HistoPoint { count, value })
             .collect())
@@ -289,7 +296,7 @@ impl JobsStatistics {
     /// A user's full name.
     #[graphql(complexity = "LOOKUP")]
     async fn name(&self, context: &Context<'_>) -> Result<String> {
-        Ok(if self.is_user {
+        Ok(if self.grouped_by == Some(Text::User) {
             User::find(context, &self.id)?.map(|user| user.name).unwrap_or_default()
         } else {
             String::new()
@@ -299,7 +306,7 @@ impl JobsStatistics {
     /// Each value is its bin's end, in seconds.
     async fn hist_duration(&self, context: &Context<'_>) -> Result<Vec<HistoPoint>> {
         let (width, count) = self.duration_bins;
-        let bins = self.bins(context, &self.filter, &Number::Duration, width as f64, count)?;
+        let bins = self.bins(context, &self.filter(), &Number::Duration, width as f64, count)?;
         Ok(bins.into_iter().map(|(bin, count)| HistoPoint { count, value: (bin + 1) * width }).collect())
     }
 
@@ -318,11 +325,12 @@ impl JobsStatistics {
     /// Of the footprints of the query's metrics, from 0 to their highest peak.
     async fn hist_metrics(&self, context: &Context<'_>) -> Result<Vec<MetricHistoPoints>> {
         let Asker { service, viewer, .. } = asker(context)?;
-        let chosen = self.filter.fixed(Text::Cluster);
+        let own = self.filter();
+        let chosen = own.fixed(Text::Cluster);
         let clusters = service.clusters.0.iter().filter(|cluster| chosen.is_none_or(|name| name == cluster.name));
         let parts = clusters.flat_map(|cluster| &cluster.sub_clusters);
         let mut histograms = Vec::new();
-        for name in &self.metrics {
+        for name in self.metrics.iter() {
             let configured = parts
                 .clone()
                 .filter_map(|part| part.metric(name))
@@ -332,7 +340,7 @@ impl JobsStatistics {
                 .max_by(|a, b| a.0.peak.total_cmp(&b.0.peak));
             let Some((metric, key)) = highest else { continue };
             let (field, width) = (Number::Footprint(key), metric.peak / self.metric_bins as f64);
-            let filter = self.filter.clone().and(Condition::AtMost(field.clone(), metric.peak));
+            let filter = own.clone().and(Condition::AtMost(field.clone(), metric.peak));
             // The peak itself belongs in the last bin.
             let bins = self.bins(context, &filter, &field, width * (1.0 + 1e-12), self.metric_bins)?;
             let edge = |bin: i64| Some((bin as f64 * width).round() as i64);
@@ -398,7 +406,6 @@ struct Footprints {
 }
 
 #[derive(SimpleObject)]
-
 struct TimeWeights {
     node_hours: Floats,
     acc_hours: Floats,

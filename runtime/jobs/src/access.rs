@@ -54,7 +54,7 @@ impl Viewer {
     }
 
     /// Whether they may start, stop, change and delete jobs, and report on nodes.
-    pub fn is_operator(&self) -> bool {
+    fn is_operator(&self) -> bool {
         self.is_machine() || self.has_any(&[Role::Admin])
     }
 

@@ -96,6 +96,8 @@ impl Config {
         };
         if config.retention.target.as_ref().is_some_and(|target| target.is(&config.archive)) {
             return Err(retention.key_problem("the target is the archive itself"));
+        } else if config.node_retention.policy == Policy::Copy {
+            return Err(main.section("nodestate-retention").key_problem("its policy can be delete or move"));
         }
         // Data is compressed, jobs are listed and durations are right at once.
         archive.optional::<usize>("compression")?;

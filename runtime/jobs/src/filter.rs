@@ -74,8 +74,17 @@ pub enum Condition {
     Tags(Vec<i64>),
     /// It doesn't run, doesn't wait for the archiver, and has no tag that spares it.
     Disposable(Spared),
-    /// The retention hasn't dealt with it.
-    Unretired,
+    /// The retention hasn't come this far with it.
+    Awaits(Retirement),
+}
+
+/// What the retention does with a job's archive. The database keeps these numbers.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Retirement {
+    /// It is copied to the target.
+    Copy = 1,
+    /// It is removed.
+    Removal = 2,
 }
 
 /// Conditions that must all hold.

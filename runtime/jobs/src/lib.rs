@@ -35,15 +35,9 @@ pub use database::{
     Database, Group, Node, NodeState, Session, Source as UserSource, StateCount, Usage, UsageOrder, User, UserChange,
 };
 pub use error::{Error, Result};
-pub use filter::{Condition, Filter, Match, Number, Order, Page, SPANS, Spared, Text, span_named};
+pub use filter::{Condition, Filter, Match, Number, Order, Page, Retirement, SPANS, Spared, Text, span_named};
 pub use model::*;
 pub use service::{JobKey, Metrics, NodeReport, Roofline, Service, Stop};
 pub use workers::Workers;
 
-use std::sync::{Mutex, MutexGuard, PoisonError};
-
 pub use ccrt_system::now_in_seconds as now;
-
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
-}

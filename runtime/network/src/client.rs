@@ -10,6 +10,7 @@ use reqwest::{Certificate, Client, Identity, Method, RequestBuilder, Response};
 use url::Url;
 
 use crate::Secret;
+use crate::key_pair::read_key_pair;
 
 /// How a client proves who it is.
 #[derive(Clone, Debug, Default)]
@@ -84,15 +85,12 @@ impl HttpClient {
                 .ok_or_else(|| path.problem("this file holds no certificate in PEM form"))?,
             None => Vec::new(),
         };
-        let identity = match (options.child("cert_file"), options.child("key_file")) {
-            (Some(certificate), Some(key)) => {
+        let identity = match read_key_pair(options)? {
+            Some((certificate, key)) => {
                 let pem = [certificate.read_named_bytes()?, key.read_named_bytes()?].join(&b'\n');
                 Some(Identity::from_pem(&pem).map_err(|error| certificate.problem(explain(error)))?)
             }
-            (Some(alone), None) | (None, Some(alone)) => {
-                return Err(alone.key_problem(r#"give both "cert_file" and "key_file""#));
-            }
-            (None, None) => None,
+            None => None,
         };
         let skips_verification = options.or_default("insecure_skip_verify")?;
         let idle_timeout = Duration::from_secs(120);
@@ -132,15 +130,18 @@ pub fn read_url(node: &Node) -> Result<Url, Problem> {
 
 /// Why a request failed, without its URL.
 pub fn explain(error: reqwest::Error) -> String {
+    explain_with(error, r#"name its authority in "ca_file", or set "insecure_skip_verify""#)
+}
+
+/// The same, with the caller's advice on a certificate that isn't trusted.
+pub fn explain_with(error: reqwest::Error, advice: &str) -> String {
     if error.is_timeout() {
         return "no answer in time".into();
     }
     let error = error.without_url();
     let causes = std::iter::successors(Some(&error as &dyn Error), |&cause| cause.source());
     match causes.last().unwrap_or(&error).to_string() {
-        cause if cause.contains("peer certificate") => {
-            format!(r#"{cause}; name its authority in "ca_file", or set "insecure_skip_verify""#)
-        }
+        cause if cause.contains("peer certificate") => format!("{cause}; {advice}"),
         cause => cause,
     }
 }
@@ -155,10 +156,4 @@ pub async fn read_reply(mut response: Response, limit: usize) -> Result<Vec<u8>,
         body.extend_from_slice(&piece);
     }
     Ok(body)
-}
-
-/// The start of what a peer has said, on one line that is fit for a log.
-pub fn excerpt(text: &[u8]) -> String {
-    let text = String::from_utf8_lossy(&text[..text.len().min(300)]);
-    text.split(char::is_control).filter(|part| !part.is_empty()).collect::<Vec<_>>().join(" ")
 }

@@ -7,6 +7,8 @@
 mod address;
 mod body;
 mod client;
+mod excerpt;
+mod key_pair;
 mod listener;
 mod nats;
 mod publisher;
@@ -19,7 +21,8 @@ mod tasks;
 
 pub use address::Address;
 pub use body::{Bodies, Encoding};
-pub use client::{Credentials, HttpClient, excerpt, explain, read_reply, read_url};
+pub use client::{Credentials, HttpClient, explain, explain_with, read_reply, read_url};
+pub use excerpt::excerpt;
 pub use listener::Listener;
 pub use nats::{NatsServer, StreamOptions, read_subject};
 pub use publisher::NatsPublisher;

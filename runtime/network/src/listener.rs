@@ -11,6 +11,7 @@ use tokio_rustls::rustls::crypto::aws_lc_rs;
 use tokio_rustls::rustls::pki_types::pem::PemObject;
 use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer};
 
+use crate::key_pair::read_key_pair;
 use crate::socket::{Place, Socket};
 
 /// An HTTP server's address and limits. [`bind`](Self::bind) it, and then [`serve`](Self::serve).
@@ -35,13 +36,9 @@ impl Listener {
     /// Reads `cert_file`, `key_file`, `keep_alives_enabled`, `idle_timeout`, `header_timeout` and
     /// `max_connections`.
     pub fn read(options: &mut Table<'_>, place: Place) -> Result<Self, Problem> {
-        let tls = match (options.child("cert_file"), options.child("key_file")) {
-            _ if matches!(place, Place::Unix(..)) => None,
-            (Some(certificate), Some(key)) => Some(acceptor(certificate, key)?),
-            (Some(alone), None) | (None, Some(alone)) => {
-                return Err(alone.key_problem(r#"give both "cert_file" and "key_file""#));
-            }
-            (None, None) => None,
+        let tls = match read_key_pair(options)? {
+            Some((certificate, key)) if matches!(place, Place::Tcp(_)) => Some(acceptor(certificate, key)?),
+            _ => None,
         };
         let connection = ConnectionOptions {
             tls,

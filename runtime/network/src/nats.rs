@@ -7,6 +7,7 @@ use async_nats::jetstream::{self, stream};
 use async_nats::{Client, ConnectOptions, Event, ServerAddr};
 use ccrt_config::{ByteSize, Node, Problem, Table};
 
+use crate::key_pair::read_key_pair;
 use crate::{Address, Secret};
 
 const MAX_AGE: Duration = Duration::from_secs(24 * 3600);
@@ -41,8 +42,8 @@ impl NatsServer {
             [] => vec![parse(one.to_string(), options.node())?],
             servers => servers.iter().map(|node| parse(node.get()?, node)).collect::<Result<_, _>>()?,
         };
-        let user = options.optional::<String>("user")?.filter(|user| !user.is_empty());
-        let file = options.child("nkey_file").filter(|path| !path.get::<String>().is_ok_and(|path| path.is_empty()));
+        let user = options.text("user")?;
+        let file = options.given("nkey_file");
         let login = match (user, Secret::read(options, "password")?, file, Secret::read(options, "token")?) {
             (Some(user), Some(password), ..) => Login::Password(user, password),
             (_, _, Some(path), _) => {
@@ -53,9 +54,12 @@ impl NatsServer {
             (None, None, None, token) => token.map_or(Login::None, Login::Token),
             _ => return Err(options.node().key_problem(r#"give both "user" and "password""#)),
         };
-        let mut readable =
-            |key| options.child(key).map(|path| path.read_named_bytes().and_then(|_| path.input_path())).transpose();
-        let (authority, identity) = (readable("ca_file")?, readable("cert_file")?.zip(readable("key_file")?));
+        let readable = |path: &Node| path.read_named_bytes().and_then(|_| path.input_path());
+        let authority = options.child("ca_file").map(readable).transpose()?;
+        let identity = match read_key_pair(options)? {
+            Some((certificate, key)) => Some((readable(certificate)?, readable(key)?)),
+            None => None,
+        };
         let requires_tls = options.or_default::<bool>("ssl")? || authority.is_some() || identity.is_some();
         Ok(Self { addresses, login, requires_tls, authority, identity })
     }

@@ -11,7 +11,7 @@ use std::time::Duration;
 
 use http_body_util::BodyExt;
 use hyper::body::Incoming;
-use hyper::header::EXPECT;
+use hyper::header::{CONNECTION, EXPECT, HeaderValue};
 use hyper::server::conn::http1;
 use hyper_util::rt::TokioIo;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
@@ -137,12 +137,15 @@ async fn converse(
         phase.send_replace(Phase::Handler);
         request.extensions_mut().insert(caller);
         async move {
-            let response = handler.handle(&mut request).await;
+            let mut response = handler.handle(&mut request).await;
             if !request.headers().contains_key(EXPECT) {
                 let _ = timeout(LINGER, async { while let Some(Ok(_)) = request.body_mut().frame().await {} }).await;
             }
             if matches!(response.body(), Content::Whole(_)) {
                 phase.send_replace(Phase::NextRequest);
+            } else {
+                // Nothing would time the wait for another request.
+                response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
             }
             Ok::<_, Infallible>(response)
         }

@@ -1,84 +1,24 @@
-//! What the receivers that listen for HTTP share: the socket, the login, and the answer to a write.
+//! What the receivers that listen for HTTP share: the login, and the answer to a write.
 
 use std::collections::HashMap;
-use std::io;
-use std::sync::Arc;
 use std::time::Duration;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use bytes::Bytes;
 use ccrt_config::{Problem, Table};
-use ccrt_network::{Address, Bodies, Encoding, Handler, Listener, Place, Request, Response, Secret, reply};
-use futures_util::future::BoxFuture;
+use ccrt_network::{Bodies, Encoding, Request, Response, Secret, reply};
 use hyper::header::{ALLOW, AUTHORIZATION, HeaderValue, WWW_AUTHENTICATE};
 use hyper::{Method, StatusCode};
 use tokio::time::Instant;
 
 use crate::intake::Intake;
-use crate::{Payload, Receipt, Source};
+use crate::{Payload, Receipt};
 
 /// How long a request waits for room in the sinks. Senders commonly give up after five seconds.
 const PATIENCE: Duration = Duration::from_secs(2);
 
 /// How long a durable request waits for sinks that have failed after it was taken.
 const TIME_TO_BE_SAFE: Duration = Duration::from_secs(30);
-
-/// A receiver that listens, and answers requests with a [`Service`].
-pub(crate) struct Listening<S> {
-    listener: Listener,
-    service: S,
-}
-
-/// What one kind of listening receiver does.
-pub(crate) trait Service: Send + Sync + 'static {
-    /// The error is a reply too.
-    fn answer(
-        &self,
-        request: &mut Request,
-        intake: &Intake,
-    ) -> impl Future<Output = Result<Response, Box<Response>>> + Send;
-
-    /// Work beside the requests, until the intake says to stop.
-    fn background(&self, _intake: &Intake) -> impl Future<Output = ()> + Send {
-        async {}
-    }
-}
-
-impl<S: Service> Listening<S> {
-    /// Reads `address`, `port` and the listener's options. An empty host stands for all addresses.
-    pub(crate) fn configure(
-        options: &mut Table<'_>,
-        (host, port): (&str, u16),
-        service: S,
-    ) -> Result<Box<dyn Source>, Problem> {
-        let address = Address::read(options, "address", (Some(host), Some(port)))?;
-        Ok(Box::new(Self { listener: Listener::read(options, Place::Tcp(address))?, service }))
-    }
-}
-
-impl<S: Service> Source for Listening<S> {
-    fn open(&mut self) -> io::Result<()> {
-        self.listener.bind()
-    }
-
-    fn run(self: Box<Self>, intake: Intake) -> BoxFuture<'static, ()> {
-        let (listener, running) = (self.listener, Arc::new(Running(self.service, intake)));
-        Box::pin(async move {
-            let Running(service, intake) = &*running;
-            let (served, ()) =
-                tokio::join!(listener.serve(running.clone(), intake.stop.clone()), service.background(intake));
-            intake.report(served.map_err(|error| error.to_string()));
-        })
-    }
-}
-
-struct Running<S>(S, Intake);
-
-impl<S: Service> Handler for Running<S> {
-    async fn handle(&self, request: &mut Request) -> Response {
-        self.0.answer(request, &self.1).await.unwrap_or_else(|refusal| *refusal)
-    }
-}
 
 /// Who may write, where, and how much.
 pub(crate) struct Endpoint {
@@ -126,7 +66,7 @@ impl Endpoint {
     }
 
     /// Takes every form that InfluxDB's clients use.
-    pub(crate) fn authenticate(&self, request: &Request) -> Result<(), Box<Response>> {
+    fn authenticate(&self, request: &Request) -> Result<(), Box<Response>> {
         let is_user = |login: &[u8]| {
             let Some((user, password)) = &self.user else { return false };
             let rest = login.strip_prefix(user.as_bytes()).and_then(|rest| rest.strip_prefix(b":"));

@@ -7,8 +7,9 @@ use hyper::StatusCode;
 use hyper::header::HeaderValue;
 use serde_json::json;
 
-use crate::endpoint::{Endpoint, Listening, Service, hand_over, query};
+use crate::endpoint::{Endpoint, hand_over, query};
 use crate::intake::Intake;
+use crate::listening::{Listening, Service};
 use crate::{Payload, Receipt, Source};
 
 /// The release of InfluxDB that has both write paths. Some clients check for a version.

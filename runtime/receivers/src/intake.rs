@@ -1,13 +1,14 @@
 //! A receiver's way to the router, with back-pressure.
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use bytes::Bytes;
 use ccrt_message::Message;
 use ccrt_message::line_protocol::{BadLine, Precision};
 use ccrt_network::{Stop, Stopper};
+use ccrt_system::lock;
 use futures_util::future::BoxFuture;
 use tokio::sync::{Semaphore, oneshot};
 use tokio::time::{Instant, sleep};
@@ -85,7 +86,7 @@ pub struct Health {
 impl Health {
     /// What went wrong in its latest attempt.
     pub fn failure(&self) -> Option<String> {
-        self.failure.lock().unwrap_or_else(PoisonError::into_inner).clone()
+        lock(&self.failure).clone()
     }
 }
 
@@ -116,7 +117,7 @@ impl Intake {
     ) -> Self {
         let turns = Arc::new(Semaphore::new(IN_FLIGHT * router.threads()));
         // That was of the receiver that this one replaces.
-        *health.failure.lock().unwrap_or_else(PoisonError::into_inner) = None;
+        *lock(&health.failure) = None;
         Self { name: name.into(), label: label.into(), is_durable, once, stop, router, health, turns }
     }
 
@@ -149,7 +150,7 @@ impl Intake {
     /// Logs a failure when it begins or changes, and when it ends.
     pub(crate) fn report(&self, result: Result<(), String>) {
         let failure = result.err();
-        let mut known = self.health.failure.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut known = lock(&self.health.failure);
         match (&failure, failure != *known) {
             (Some(failure), true) => tracing::warn!("receiver {}: {failure}", self.name),
             (None, true) => tracing::info!("receiver {}: works again", self.name),
@@ -183,5 +184,5 @@ impl Intake {
 /// The new total, if it is worth a line in the log.
 fn add(counter: &AtomicU64, count: u64) -> Option<u64> {
     let before = counter.fetch_add(count, Relaxed);
-    Some(before + count).filter(|total| total.checked_ilog10() > before.checked_ilog10())
+    Some(before + count).filter(|&total| ccrt_system::is_worth_logging(before, total))
 }

@@ -1,8 +1,8 @@
 //! The receivers: one file for each kind, and one registry.
 //!
 //! [`configure`] checks a receiver's options and opens nothing. A started [`Receiver`] runs on the
-//! network's runtime, and hands the router [`Submission`]s. It parses no line protocol: the router's
-//! thread does, since it owns the series table.
+//! network's runtime, and hands the router [`Submission`]s. It parses no line protocol: the threads
+//! that own a series table do.
 
 mod bmc;
 mod bridge;
@@ -14,6 +14,7 @@ pub mod fuzzing;
 mod http;
 mod intake;
 mod jetstream;
+mod listening;
 mod nats;
 mod polling;
 mod prometheus;

@@ -1,9 +1,10 @@
 //! The loop of the receivers that ask for their data.
 
 use std::collections::BTreeMap;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
+use ccrt_system::lock;
 use futures_util::future::BoxFuture;
 use tokio::sync::Semaphore;
 use tokio::task::JoinSet;
@@ -123,7 +124,7 @@ struct Failures {
 impl Failures {
     /// Reports a target's result if it differs from its last one.
     fn note(&self, index: usize, name: &str, result: Result<(), String>, intake: &Intake) {
-        let mut current = self.current.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut current = lock(&self.current);
         let news = match result {
             Err(failure) if current.insert(index, failure.clone()).as_ref() != Some(&failure) => failure,
             Ok(()) if current.remove(&index).is_some() => "works again".into(),

@@ -5,6 +5,7 @@
 //! [`Seat`], which looks at its slot between two batches, and starts the new version there with the
 //! state of the old. So a swap needs no word to the threads that run guests.
 
+mod differences;
 mod record;
 mod release;
 mod seat;
@@ -12,10 +13,10 @@ mod shadow;
 mod slot;
 mod store;
 
+pub use differences::{Example, ShadowReport};
 pub use record::{Entry, Rejection};
 pub use release::{MAX_MODULE_BYTES, Release, check_name, digest_of};
 pub use seat::{Guest, Seat};
-pub use shadow::{Example, ShadowReport};
 pub use slot::{ModuleStatus, Slot, SlotOptions, Upload, Version};
 
 /// Why a change was refused. It has changed nothing.

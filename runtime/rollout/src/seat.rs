@@ -1,16 +1,20 @@
 //! One place in the pipeline, and the guest that runs there.
 
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use ccrt_capabilities::SharedState;
 use ccrt_config::Problem;
 use ccrt_message::{Batch, Row, SeriesTable};
-use ccrt_sandbox::{Aggregator, Collector, Kind, Module, Processor, Settings, Statistics};
+use ccrt_sandbox::{Aggregator, Collector, Kind, Module, OnError, Processor, Settings, Statistics};
+use ccrt_system::now_in_seconds;
 
 use crate::shadow::Feed;
-use crate::slot::{Assignment, Need, now};
+use crate::slot::{Assignment, Need};
 use crate::{Release, Slot, Version};
+
+/// How long a seat stays empty after its guest couldn't start.
+const RETRY: Duration = Duration::from_secs(5);
 
 /// A running guest of any kind.
 pub trait Guest: Sized {
@@ -60,6 +64,8 @@ struct Tie {
     /// Those of the guest that the slot has heard of.
     strikes: u64,
     shadow: Option<Feed>,
+    /// Why the configured guest couldn't start, and when to try again.
+    outage: Option<(String, Instant)>,
     /// A batch as it came, while its processor is on probation.
     backup: Batch,
 }
@@ -85,6 +91,7 @@ impl<G: Guest> Seat<G> {
             probation_until: None,
             strikes: 0,
             shadow: None,
+            outage: None,
             backup: Batch::default(),
         };
         let mut seat = Self { guest: None, settings, past: Statistics::default(), tie: Some(tie.into()) };
@@ -128,17 +135,34 @@ impl<G: Guest> Seat<G> {
     /// Changes to the slot's present version. Call it where no work is half done.
     #[inline]
     pub fn follow(&mut self) {
-        if self.is_behind()
-            && let Err(problem) = self.change_over(true)
-        {
-            tracing::error!("{problem}");
+        let is_due = |tie: &Tie| tie.outage.as_ref().is_some_and(|(_, retry)| Instant::now() >= *retry);
+        if self.is_behind() || self.tie.as_deref().is_some_and(is_due) {
+            self.catch_up();
+        }
+    }
+
+    /// Why it is empty, if it shouldn't be.
+    pub fn failure(&self) -> Option<&str> {
+        Some(&self.tie.as_ref()?.outage.as_ref()?.0)
+    }
+
+    #[cold]
+    fn catch_up(&mut self) {
+        let Some(tie) = &mut self.tie else { return };
+        let earlier = tie.outage.take().inspect(|_| tie.revision = None);
+        if let (Err(problem), Some(tie)) = (self.change_over(true), &mut self.tie) {
+            if earlier.is_none() {
+                tracing::error!("module {}: can't start, and will keep trying: {problem}", self.settings.name);
+            }
+            self.past.faults += 1;
+            tie.outage = Some((format!("it can't start: {problem}"), Instant::now() + RETRY));
         }
     }
 
     /// Tells the slot how a release on probation has done. Call it after each piece of work.
     pub fn review(&mut self) {
         let (Some(tie), Some(guest)) = (&mut self.tie, &self.guest) else { return };
-        tie.probation_until.take_if(|until| now() >= *until);
+        tie.probation_until.take_if(|until| now_in_seconds() >= *until);
         if let Some(release) = tie.release.as_ref().filter(|_| tie.probation_until.is_some()) {
             let Statistics { faults, failed, .. } = guest.statistics();
             let earlier = std::mem::replace(&mut tie.strikes, faults + failed);
@@ -193,6 +217,13 @@ impl Seat<Processor> {
     pub fn process(&mut self, batch: &mut Batch, table: &mut SeriesTable, dropped: &mut Vec<Row>) {
         self.follow();
         match (&self.tie, &mut self.guest) {
+            (Some(tie), None) if tie.outage.is_some() => {
+                self.past.received += batch.len() as u64;
+                self.past.failed += batch.len() as u64;
+                if self.settings.on_error == OnError::Drop {
+                    batch.clear();
+                }
+            }
             (Some(tie), _) if tie.probation_until.is_some() || tie.shadow.is_some() => {
                 self.process_under_watch(batch, table, dropped);
             }

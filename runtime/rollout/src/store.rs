@@ -3,10 +3,11 @@
 //! The code is on disk before the record names it, and each file is replaced in one step. So a crash
 //! at any point leaves the old state or the new.
 
-use std::fs::{self, DirBuilder, File};
-use std::io::{self, ErrorKind, Write};
-use std::os::unix::fs::DirBuilderExt;
+use std::fs;
+use std::io::{self, ErrorKind};
 use std::path::PathBuf;
+
+use ccrt_system::files::{about, replace_private_file, sync_folder};
 
 use crate::digest_of;
 use crate::record::{FORMAT, Record};
@@ -37,9 +38,12 @@ impl Store {
         })
     }
 
-    /// Writes the record, and deletes the code that it doesn't name and what a crash has left.
     pub(crate) fn write_record(&self, record: &Record) -> io::Result<()> {
-        self.replace(RECORD, &serde_json::to_vec_pretty(&Record { format: FORMAT, ..record.clone() })?)?;
+        self.replace(RECORD, &serde_json::to_vec_pretty(&Record { format: FORMAT, ..record.clone() })?)
+    }
+
+    /// Deletes the code that the record doesn't name, and what a crash has left.
+    pub(crate) fn prune(&self, record: &Record) {
         for entry in self.0.iter().flat_map(fs::read_dir).flatten().flatten() {
             let name = entry.file_name().to_string_lossy().into_owned();
             let is_unused = |digest| record.releases().all(|release| release.digest != digest);
@@ -48,7 +52,6 @@ impl Store {
                 let _ = fs::remove_file(entry.path());
             }
         }
-        Ok(())
     }
 
     pub(crate) fn read_code(&self, digest: &str) -> io::Result<Vec<u8>> {
@@ -63,14 +66,7 @@ impl Store {
 
     fn replace(&self, name: &str, content: &[u8]) -> io::Result<()> {
         let Some(folder) = &self.0 else { return Ok(()) };
-        let write = || {
-            DirBuilder::new().recursive(true).mode(0o700).create(folder)?;
-            let mut new = tempfile::NamedTempFile::new_in(folder)?;
-            new.write_all(content)?;
-            new.as_file().sync_all()?;
-            new.persist(folder.join(name))?;
-            File::open(folder)?.sync_all()
-        };
-        write().map_err(|error| io::Error::other(format!("{}: {error}", folder.display())))
+        replace_private_file(&folder.join(name), content).map_err(about(folder))?;
+        sync_folder(folder)
     }
 }

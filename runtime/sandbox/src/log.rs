@@ -1,7 +1,9 @@
 //! A guest's share of the operator's log.
 
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
+
+use ccrt_system::lock;
 
 use crate::Rehearsal;
 use crate::bindings::log::Level;
@@ -78,7 +80,7 @@ impl GuestLog {
     }
 
     fn write(&self, level: Level, allowance: fn(&mut Shared) -> &mut Allowance, text: impl FnOnce() -> String) {
-        let shared = &mut *self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let shared = &mut *lock(&self.0);
         let is_wanted = level != Level::Debug || shared.rehearsal.is_some() || tracing::enabled!(tracing::Level::DEBUG);
         let line = match is_wanted.then(|| allowance(shared).take()).flatten() {
             None => return,

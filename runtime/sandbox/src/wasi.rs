@@ -1,11 +1,12 @@
 //! WASI for ordinary toolchains: clocks, random numbers and a log, and nothing else.
 
 use std::pin::Pin;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::task::{Context, Poll};
 use std::time::Duration;
 
 use bytes::Bytes;
+use ccrt_system::lock;
 use wasmtime::Result;
 use wasmtime::component::{HasSelf, Linker, Resource, ResourceTable};
 use wasmtime_wasi::cli::{IsTerminal, StdoutStream};
@@ -121,7 +122,7 @@ struct LogStream(Arc<Mutex<Lines>>);
 
 impl LogStream {
     fn append(&self, bytes: &[u8]) {
-        let mut lines = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut lines = lock(&self.0);
         for piece in bytes.split_inclusive(|&byte| byte == b'\n') {
             let room = MAX_LINE_BYTES - lines.unfinished.len();
             lines.unfinished.extend_from_slice(&piece[..piece.len().min(room)]);

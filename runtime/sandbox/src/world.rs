@@ -1,10 +1,11 @@
 //! What surrounds a guest.
 
 use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 
 use ccrt_capabilities::{Outside, Real, SharedState};
 use ccrt_system::Host;
+use ccrt_system::lock;
 
 /// The node that a guest sees, and what its grants lead to.
 #[derive(Clone)]
@@ -46,10 +47,10 @@ impl Rehearsal {
 
     /// Removes and returns the lines that were logged, backtraces included.
     pub fn take_log(&self) -> Vec<String> {
-        std::mem::take(&mut self.log.lock().unwrap_or_else(PoisonError::into_inner))
+        std::mem::take(&mut lock(&self.log))
     }
 
     pub(crate) fn record(&self, line: String) {
-        self.log.lock().unwrap_or_else(PoisonError::into_inner).push(line);
+        lock(&self.log).push(line);
     }
 }

@@ -25,13 +25,7 @@ pub use routes::routes;
 pub use server::Server;
 pub use tokens::Keys;
 
-use std::sync::{Mutex, MutexGuard, PoisonError};
-
 /// A variable of the environment, unless it is empty.
 pub fn variable(name: &str) -> Option<String> {
     std::env::var(name).ok().filter(|value| !value.is_empty())
-}
-
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

@@ -10,7 +10,7 @@ use ccrt_jobs::{Error, Result, Role, User, now};
 use serde::Deserialize;
 use serde_json::Value;
 
-use crate::lock;
+use ccrt_system::lock;
 
 /// Checking a signature takes longer than most requests, and each node may have a token.
 const REMEMBERED_TOKENS: usize = 16_384;

@@ -57,7 +57,6 @@ impl Transport for QuestDb {
         };
         let left_out = self.decoder.decode(parcel, Series::clone, take);
         let left_out = left_out + Writer::default().write(&batch, &table, &mut lines) as u64;
-        self.post.post(lines.into())?;
-        Ok(Refused::because(left_out, "QuestDB has no integers beyond 2^63"))
+        Ok(self.post.post(lines.into())?.and(Refused::because(left_out, "QuestDB has no integers beyond 2^63")))
     }
 }

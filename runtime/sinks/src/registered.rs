@@ -1,11 +1,12 @@
 //! Kinds of sink that the binary adds, from crates that this one mustn't depend on.
 
 use std::io;
-use std::sync::{Mutex, PoisonError};
+use std::sync::Mutex;
 
 use bytes::Bytes;
 use ccrt_config::{Problem, Table};
 use ccrt_message::line_protocol::Precision;
+use ccrt_system::lock;
 
 use crate::delivery::Defaults;
 use crate::transport::{Failure, Kind, Parcel, Refused, Transport};
@@ -33,11 +34,11 @@ static REGISTERED: Mutex<Vec<(&str, &Configure)>> = Mutex::new(Vec::new());
 
 /// Adds a sink type, for the life of the process.
 pub fn register(name: &'static str, configure: Configure) {
-    REGISTERED.lock().unwrap_or_else(PoisonError::into_inner).push((name, Box::leak(Box::new(configure))));
+    lock(&REGISTERED).push((name, Box::leak(Box::new(configure))));
 }
 
 pub(crate) fn all() -> Vec<(&'static str, &'static Configure)> {
-    REGISTERED.lock().unwrap_or_else(PoisonError::into_inner).clone()
+    lock(&REGISTERED).clone()
 }
 
 pub(crate) fn configure(options: &mut Table<'_>) -> Result<Kind, Problem> {

@@ -149,7 +149,8 @@ impl Riemann {
         let length = Some(u32::from_be_bytes(length)).filter(|&length| length <= MAX_REPLY_BYTES);
         let mut reply = vec![0; length.ok_or_else(|| io::Error::other("this is no Riemann server"))? as usize];
         stream.read_exact(&mut reply)?;
+        let reply = Envelope::decode(&reply[..])?;
         self.stream = Some(stream);
-        Ok(Envelope::decode(&reply[..])?)
+        Ok(reply)
     }
 }

@@ -58,6 +58,11 @@ impl Refused {
     pub(crate) fn because(count: u64, reason: &str) -> Self {
         Self { count, reason: if count > 0 { reason.into() } else { String::new() } }
     }
+
+    /// Both together, with the first reason.
+    pub(crate) fn and(self, more: Self) -> Self {
+        Self { count: self.count + more.count, reason: if self.count > 0 { self.reason } else { more.reason } }
+    }
 }
 
 /// Why a parcel didn't go through.

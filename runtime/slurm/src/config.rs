@@ -56,7 +56,7 @@ impl Config {
     fn read_keys(table: &mut Table<'_>) -> Result<Self, Problem> {
         let request_timeout = seconds(table, "ccRequestTimeout", 30)?;
         let manuals_retries = table.optional("slurmQueryMaxRetries")?;
-        let gpus = table.child("gpuPciAddrs").map_or(Ok(&[][..]), Node::entries)?.iter();
+        let gpus = table.entries("gpuPciAddrs")?.iter();
         let gpus = gpus.map(|(hosts, ids)| Ok((pattern(hosts).map_err(|why| ids.key_problem(why))?, ids.get()?)));
         let ignored_hosts =
             given(table, "ignoreHosts").map(|node| pattern(&node.get::<String>()?).map_err(|why| node.problem(why)));

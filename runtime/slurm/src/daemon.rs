@@ -2,10 +2,11 @@
 
 use std::collections::HashMap;
 use std::io;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard};
 use std::thread::JoinHandle;
 
 use ccrt_network::Stopper;
+use ccrt_system::lock;
 use tokio::sync::mpsc::{self, Sender};
 
 use crate::follower::{Follower, News, Surroundings};
@@ -101,7 +102,7 @@ fn couriers(config: &Arc<Config>, state: &State, waiter: &Waiter) -> io::Result<
 
 impl Followers {
     fn lock(&self) -> MutexGuard<'_, HashMap<String, Following>> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(&self.0)
     }
 
     pub(crate) fn of(&self, cluster: &str) -> Option<Sender<News>> {

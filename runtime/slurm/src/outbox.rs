@@ -2,10 +2,11 @@
 
 use std::io;
 use std::path::{Path, PathBuf};
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::{Mutex, MutexGuard};
 
 use ccrt_log::Log;
 use ccrt_system::files::about;
+use ccrt_system::lock;
 use tokio::sync::Notify;
 
 use crate::event::Event;
@@ -30,7 +31,7 @@ impl Outbox {
     }
 
     fn log(&self) -> MutexGuard<'_, Log> {
-        self.log.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(&self.log)
     }
 
     fn explain(&self, error: io::Error) -> String {

@@ -28,8 +28,7 @@ impl Waiter {
 
 /// How long to wait after so many failures in a row.
 pub(crate) fn backoff(failures: u32, longest: Duration) -> Duration {
-    let delay = FIRST_DELAY.saturating_mul(2_u32.saturating_pow(failures.saturating_sub(1))).min(longest);
-    delay.mul_f64(0.75 + fastrand::f64() / 4.0)
+    ccrt_system::backoff(failures, FIRST_DELAY, 2, longest)
 }
 
 /// Something that is tried again and again. A failure is logged when it is new, and so is the recovery.
@@ -56,18 +55,5 @@ impl Trouble {
         self.failures = if result.is_ok() { 0 } else { self.failures.saturating_add(1) };
         self.reason = result.as_ref().err().cloned();
         result.ok()
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn delays_double_up_to_the_longest() {
-        for (failures, most) in [(1, 0.5), (2, 1.0), (5, 8.0), (8, 60.0), (u32::MAX, 60.0)] {
-            let delay = backoff(failures, Duration::from_secs(60)).as_secs_f64();
-            assert!((most * 0.75..=most).contains(&delay), "{failures}: {delay}");
-        }
     }
 }

@@ -5,10 +5,11 @@ use std::fs::{self, DirBuilder, File};
 use std::io::{self, ErrorKind, Write};
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
-use std::sync::{Mutex, PoisonError};
+use std::sync::Mutex;
 use std::time::{Duration, SystemTime};
 
 use ccrt_system::files::{about, replace_file};
+use ccrt_system::lock;
 
 /// Of everything in the folder.
 const FORMAT: u32 = 1;
@@ -55,7 +56,7 @@ impl State {
 
     /// Sets the last-run file's time to that of the cluster which is furthest behind.
     pub(crate) fn note_progress(&self, cluster: &str, read_until: i64) -> io::Result<()> {
-        let mut progress = self.progress.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut progress = lock(&self.progress);
         progress.insert(cluster.into(), read_until);
         let seconds = progress.values().copied().fold(read_until, i64::min).try_into().unwrap_or(0);
         let file = File::options().append(true).create(true).open(&self.last_run);

@@ -13,7 +13,8 @@ use crate::eviction::evict;
 use crate::memory::{ALL_TIME, HostName};
 use crate::reference::{self, Ledger};
 use crate::store::Shared;
-use crate::{FileFormat, RunningJobs, UsedNodes, lock, now};
+use crate::{FileFormat, RunningJobs, UsedNodes, now};
+use ccrt_system::lock;
 
 /// How often the sizes of memory and of the log are looked at.
 const TICK: Duration = Duration::from_millis(250);

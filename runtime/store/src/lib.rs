@@ -50,10 +50,4 @@ pub use sink::{register_open_store, register_sink};
 pub use status::Status;
 pub use store::{Hooks, Pending, Store, Unavailable};
 
-use std::sync::{Mutex, MutexGuard, PoisonError};
-
 use ccrt_system::now_in_seconds as now;
-
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
-}

@@ -5,9 +5,9 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use serde::Serialize;
 
-use crate::lock;
 use crate::memory::Chunk;
 use crate::store::Shared;
+use ccrt_system::lock;
 
 #[derive(Default)]
 pub(crate) struct Counters {

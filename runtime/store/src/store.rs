@@ -19,8 +19,9 @@ use crate::memory::{MAX_STEP, Tree};
 use crate::status::Counters;
 use crate::{
     FileFormat, HealthRequest, NodeHealth, Options, Reply, Request, Rules, RunningJobs, Status, TooLarge, Write,
-    Written, lock, query, reference,
+    Written, query, reference,
 };
+use ccrt_system::lock;
 
 /// Why the store can't do something now. The same request may work later.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]

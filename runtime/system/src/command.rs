@@ -6,11 +6,13 @@ use std::os::fd::OwnedFd;
 use std::os::unix::process::CommandExt;
 use std::process::{Child, Command, ExitStatus, Stdio};
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, LazyLock, Mutex, PoisonError};
+use std::sync::{Arc, LazyLock, Mutex};
 use std::time::{Duration, Instant};
 
 use rustix::event::{PollFd, PollFlags, Timespec};
 use rustix::process::{Pid, Signal, WaitId, WaitIdOptions};
+
+use crate::lock;
 
 pub(crate) const MAX_STDERR_BYTES: usize = 4096;
 
@@ -126,7 +128,7 @@ pub(crate) fn memory_file(name: &str) -> io::Result<File> {
 
 /// Keeps programs with the command line `line` from piling up.
 pub(crate) fn refuse_if_stuck(line: &str) -> Result<(), CommandError> {
-    let mut unreaped = UNREAPED.lock().unwrap_or_else(PoisonError::into_inner);
+    let mut unreaped = lock(&UNREAPED);
     unreaped.retain_mut(|(_, child)| matches!(child.try_wait(), Ok(None)));
     if unreaped.iter().any(|stuck| stuck.0 == line) { Err(CommandError::StillStuck) } else { Ok(()) }
 }
@@ -139,7 +141,7 @@ pub(crate) fn kill(mut child: Child, line: String) -> io::Result<Option<ExitStat
     wait_briefly(&child);
     let status = child.try_wait()?;
     if status.is_none() {
-        UNREAPED.lock().unwrap_or_else(PoisonError::into_inner).push((line, child));
+        lock(&UNREAPED).push((line, child));
     }
     Ok(status)
 }

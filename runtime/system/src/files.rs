@@ -1,7 +1,8 @@
 //! Changes to files that are whole or absent after a power cut, with errors that name the file.
 
-use std::fs::{self, File};
-use std::io::{self, ErrorKind};
+use std::fs::{self, DirBuilder, File};
+use std::io::{self, ErrorKind, Write};
+use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
 /// Adds a path to an error.
@@ -34,6 +35,18 @@ pub fn replace_file<T>(path: &Path, write: impl FnOnce(&mut File) -> io::Result<
         fs::rename(&unfinished, path).map(|()| result)
     };
     attempt().inspect_err(|_| drop(fs::remove_file(&unfinished))).map_err(about(path))
+}
+
+/// The same for a file, in a folder, that only this user may read. A crash may leave a `.tmp*` there.
+/// Errors don't name the file.
+pub fn replace_private_file(path: &Path, content: &[u8]) -> io::Result<()> {
+    let folder = path.parent().unwrap_or(path);
+    DirBuilder::new().recursive(true).mode(0o700).create(folder)?;
+    let mut new = tempfile::NamedTempFile::new_in(folder)?;
+    new.write_all(content)?;
+    new.as_file().sync_all()?;
+    new.persist(path)?;
+    Ok(())
 }
 
 /// A file that isn't there is no error.

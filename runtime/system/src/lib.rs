@@ -4,6 +4,7 @@
 //! program within limits, a [`Worker`] keeps one running, and a [`Guard`] makes calls that may never
 //! return. Each of those lives here once, so that each kind of fault is handled once.
 
+mod affinity;
 mod clock;
 mod command;
 pub mod files;
@@ -11,9 +12,12 @@ mod guard;
 mod host;
 mod names;
 mod privileges;
+mod repeats;
 mod resident;
+mod sharing;
 mod worker;
 
+pub use affinity::pin_to;
 pub use clock::{now, now_in_seconds};
 pub use command::{
     CommandError, CommandLimits, Finished, cancel_commands, commands_are_cancelled, end_commands, run_command,
@@ -22,6 +26,8 @@ pub use command::{
 pub use guard::{Guard, Stuck};
 pub use host::{Host, Hwthread, path_of};
 pub use names::file_name;
-pub use privileges::{Account, group_id, pin_to, user_name};
+pub use privileges::{Account, group_id, user_name};
+pub use repeats::{backoff, is_worth_logging};
 pub use resident::release_startup_pages;
+pub use sharing::lock;
 pub use worker::Worker;

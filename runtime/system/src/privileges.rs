@@ -1,4 +1,4 @@
-//! Who the process is, and where it runs.
+//! Who the process is.
 
 use std::ffi::{CString, OsStr, OsString};
 use std::fs::{DirBuilder, File};
@@ -8,7 +8,6 @@ use std::path::Path;
 
 use nix::unistd::{self, Gid, Group, Uid, User};
 use rustix::fs::{Mode, OFlags};
-use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 
 /// A user and a group to become.
 #[derive(Debug)]
@@ -93,14 +92,4 @@ fn names_in(folder: &File) -> io::Result<Vec<OsString>> {
 
 fn is_roots_alone(file: &File) -> io::Result<bool> {
     file.metadata().map(|metadata| metadata.uid() == 0 && metadata.mode() & 0o022 == 0)
-}
-
-/// Keeps this thread, and the threads and programs that it starts, on these hardware threads.
-/// Returns those of them that this node doesn't offer.
-pub fn pin_to(cpus: &[usize]) -> io::Result<Vec<usize>> {
-    let mut wanted = CpuSet::new();
-    cpus.iter().filter(|&&cpu| cpu < CpuSet::MAX_CPU).for_each(|&cpu| wanted.set(cpu));
-    sched_setaffinity(None, &wanted).map_err(|_| io::Error::other("this node offers none of them"))?;
-    let granted = sched_getaffinity(None)?;
-    Ok(cpus.iter().copied().filter(|&cpu| cpu >= CpuSet::MAX_CPU || !granted.is_set(cpu)).collect())
 }

@@ -2,12 +2,13 @@
 
 use std::collections::BTreeMap;
 use std::path::{Component, Path};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
 
 use ccrt_capabilities::{Budget, Command, Error, ErrorKind, Finished, Grants, Outside, Request, Response, Space};
 use ccrt_config::{Json, Node, Problem, Table};
 use ccrt_message::Message;
+use ccrt_system::lock;
 
 /// `None` takes away what an earlier round had.
 type Mocked<T> = BTreeMap<String, Option<T>>;
@@ -30,10 +31,11 @@ fn section<T>(
     mut read: impl FnMut(&str, &Node) -> Result<(String, T), Problem>,
 ) -> Result<Mocked<T>, Problem> {
     let entry = |(name, node): &(String, Node)| match node.json() {
-        Json::Null => Ok((name.trim_end_matches('/').to_owned(), None)),
+        Json::Null if key == "http" => Ok((name.trim_end_matches('/').to_owned(), None)),
+        Json::Null => Ok((name.clone(), None)),
         _ => read(name, node).map(|(name, mock)| (name, Some(mock))),
     };
-    keys.child(key).map_or(Ok(&[][..]), Node::entries)?.iter().map(entry).collect()
+    keys.entries(key)?.iter().map(entry).collect()
 }
 
 /// Text as it is, and any other JSON as its text.
@@ -53,11 +55,7 @@ fn text_or<T>(
 }
 
 fn response(keys: &mut Table<'_>) -> Result<Response, Problem> {
-    let headers = keys
-        .child("headers")
-        .map_or(Ok(&[][..]), Node::entries)?
-        .iter()
-        .map(|(name, value)| (name.to_lowercase(), content(value)));
+    let headers = keys.entries("headers")?.iter().map(|(name, value)| (name.to_lowercase(), content(value)));
     let status = keys.optional::<usize>("status")?.map_or(200, |status| status.min(999) as u16);
     Ok(Response {
         status,
@@ -152,7 +150,7 @@ pub(crate) struct Mocking(Mutex<Mocks>);
 
 impl Mocking {
     fn current(&self) -> MutexGuard<'_, Mocks> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(&self.0)
     }
 
     /// Files become real ones below `root`, so that the guest meets the real checks.

@@ -55,8 +55,8 @@ impl Definition {
 
         let choices = [("all", PerSeries::All), ("last", PerSeries::Last), ("mean", PerSeries::Mean)];
         let count = |setting: &Setting<'_>| match setting.number()? {
-            count if (1.0..=MAX_INTERVALS).contains(&count) => Ok(count as usize),
-            _ => Err(setting.expected("a number from 1 to 10000")),
+            count if (1.0..=MAX_INTERVALS).contains(&count) && count.fract() == 0.0 => Ok(count as usize),
+            _ => Err(setting.expected("a whole number from 1 to 10000")),
         };
         let definition = Self {
             name: keys.required("name")?.name()?,

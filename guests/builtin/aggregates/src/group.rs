@@ -20,7 +20,7 @@ pub(crate) struct Group {
     /// The first input's, to which those with another prefix are converted.
     unit: Option<Unit>,
     /// By metric and host. A node's total must not count beside the threads that make it up.
-    finest: BTreeMap<(String, String), Rc<Cell<Level>>>,
+    finest: BTreeMap<(String, String), Levels>,
     has_floats: bool,
     /// Counts intervals, from 1.
     interval: u32,
@@ -36,7 +36,27 @@ pub(crate) struct Seat {
     samples: u32,
     scale: Option<Scale>,
     /// The series' level, and the finest that its metric has in the group.
-    levels: Option<(Level, Rc<Cell<Level>>)>,
+    levels: Option<(Rc<Level>, Rc<Cell<Level>>)>,
+}
+
+/// Those at which a metric comes, each shared with its seats.
+struct Levels {
+    present: Vec<Rc<Level>>,
+    finest: Rc<Cell<Level>>,
+}
+
+impl Levels {
+    fn join(&mut self, level: Level) -> (Rc<Level>, Rc<Cell<Level>>) {
+        self.finest.set(self.finest.get().min(level));
+        let known = self.present.iter().find(|known| ***known == level).cloned();
+        (known.unwrap_or_else(|| self.present.push_mut(level.into()).clone()), self.finest.clone())
+    }
+
+    /// Forgets the levels whose series are all retired. Returns whether one is left.
+    fn prune(&mut self) -> bool {
+        self.present.retain(|level| Rc::strong_count(level) > 1);
+        self.present.iter().min().map(|finest| self.finest.set(**finest)).is_some()
+    }
 }
 
 impl Group {
@@ -87,9 +107,8 @@ impl Group {
         self.has_floats |= scale.is_some() || series.number_type() == Some(ValueType::Float);
         let levels = definition.grouping.level_of(series).map(|level| {
             let key = (series.name.clone(), series.tag("hostname").unwrap_or_default().to_owned());
-            let finest = self.finest.entry(key).or_insert_with(|| Rc::new(level.into()));
-            finest.set(finest.get().min(level));
-            (level, finest.clone())
+            let new = || Levels { present: Vec::new(), finest: Rc::new(level.into()) };
+            self.finest.entry(key).or_insert_with(new).join(level)
         });
         let name =
             self.names.iter().position(|name| *name == series.name || !definition.by_name).unwrap_or_else(|| {
@@ -100,7 +119,7 @@ impl Group {
     }
 
     pub(crate) fn add(&mut self, seat: &mut Seat, value: Number) {
-        if seat.levels.as_ref().is_some_and(|(own, finest)| *own > finest.get()) {
+        if seat.levels.as_ref().is_some_and(|(own, finest)| **own > finest.get()) {
             return;
         }
         let value = seat.scale.map_or(value, |scale| scale.apply(value.to_f64().into()));
@@ -141,7 +160,7 @@ impl Group {
             self.earlier.push_back(next);
         }
         self.current.clear();
-        self.finest.retain(|_, level| Rc::strong_count(level) > 1);
+        self.finest.retain(|_, levels| levels.prune());
         result
     }
 

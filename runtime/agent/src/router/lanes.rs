@@ -6,14 +6,15 @@
 use std::collections::{HashMap, VecDeque};
 use std::hash::{BuildHasher, RandomState};
 use std::sync::mpsc::{self, Receiver, Sender, TryRecvError};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard};
 
 use ccrt_config::Problem;
 use ccrt_receivers::{Payload, Receipt};
 use ccrt_sinks::{Encoded, Encoder, Outlet};
+use ccrt_system::lock;
 
 use super::pipeline::Pipeline;
-use crate::routing::Inlet;
+use crate::inlet::Inlet;
 
 /// How far into a payload its sender's name is looked for.
 const HEAD_BYTES: usize = 1024;
@@ -56,10 +57,6 @@ pub(super) struct Lanes<T> {
     hasher: RandomState,
     /// The lane of each group of senders. They are given out in turn.
     lane_of: HashMap<u64, usize>,
-}
-
-fn lock(pipeline: &Mutex<Pipeline<Encoder>>) -> MutexGuard<'_, Pipeline<Encoder>> {
-    pipeline.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 impl Lane {

@@ -4,6 +4,7 @@ mod lanes;
 mod parts;
 mod pipeline;
 mod plan;
+mod watching;
 
 use std::thread::JoinHandle;
 
@@ -13,8 +14,9 @@ use ccrt_receivers::{Receipt, Submission};
 use ccrt_sinks::{Delivery, Outlet, Room};
 use tokio::sync::oneshot;
 
+use crate::Summary;
 use crate::aggregates::Aggregates;
-use crate::routing::Inlet;
+use crate::inlet::Inlet;
 use lanes::{Lanes, Worked};
 pub(crate) use pipeline::Origin;
 use pipeline::Pipeline;
@@ -28,8 +30,8 @@ pub(crate) struct Router {
     /// Sinks that a reload has removed, as they drain.
     leaving: Vec<JoinHandle<Delivery>>,
     max_forward: usize,
-    /// By receivers that have ended.
-    lost: u64,
+    /// Of the parts that have ended.
+    summary: Summary,
 }
 
 /// A payload that has found room, and whose sender waits for a receipt.
@@ -50,7 +52,7 @@ impl Router {
             next_aggregates: None,
             leaving: Vec::new(),
             max_forward: 0,
-            lost: 0,
+            summary: Summary { delivered: 0, lost: 0 },
         }
     }
 

@@ -1,18 +1,17 @@
-//! The router's receivers and sinks as they come and go, and what operators see of them.
+//! The router's receivers and sinks as they come and go.
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
-use bytes::Bytes;
-use ccrt_config::{Problem, choose};
-use ccrt_sinks::{Delivery, Outlet};
+use ccrt_config::Problem;
+use ccrt_sinks::Delivery;
 
 use super::pipeline::Exit;
 use super::{Router, RouterPlan};
 use crate::blueprint::{Peers, Planned};
 use crate::entrance::Entrance;
-use crate::routing::Door;
-use crate::{Mode, Part, PartKind, Summary, TapRequest};
+use crate::inlet::Door;
+use crate::{Mode, Summary};
 
 impl Router {
     /// Call it between two batches.
@@ -38,7 +37,9 @@ impl Router {
             };
             self.pipeline.exits.extend(outlet.map(|output| Exit { name, chain, output }));
         }
-        self.leaving.retain(|thread| !thread.is_finished());
+        let gone = self.leaving.extract_if(.., |thread| thread.is_finished());
+        gone.filter_map(|thread| thread.join().ok()).for_each(|delivery| self.summary.add(&delivery));
+        self.summary.lost += earlier.iter().map(|exit| exit.chain.sum_up()).sum::<u64>();
         self.leaving.extend(earlier.into_iter().filter_map(|exit| exit.output.close_in_background()));
 
         let is_gone = |entrance: &&mut Entrance| peers.receivers.iter().all(|planned| *planned.name != *entrance.name);
@@ -51,7 +52,8 @@ impl Router {
                 });
             let entrance = &mut self.pipeline.entrances[index];
             entrance.chain.replace(new_chain);
-            entrance.host_chains = host_chains.unwrap_or(std::mem::take(&mut entrance.host_chains));
+            let replaced = host_chains.map(|new| std::mem::replace(&mut entrance.host_chains, new));
+            self.summary.lost += replaced.iter().flatten().map(|(_, chain)| chain.sum_up()).sum::<u64>();
             if let Some(receiver) = new {
                 let door = Door { name: name.into(), inlet: self.inlet.clone(), threads: self.lanes.threads };
                 entrance.start(receiver, door, mode)?;
@@ -82,10 +84,11 @@ impl Router {
             .iter_mut()
             .filter(|entrance| *entrance.name == *name)
             .for_each(|entrance| entrance.running -= 1);
-        for gone in
+        for mut gone in
             self.pipeline.entrances.extract_if(.., |entrance| entrance.running == 0 && entrance.stopper.is_none())
         {
-            self.lost += gone.chain.sum_up() + gone.health.lost.load(Relaxed);
+            self.summary.lost += gone.chains().map(|(_, chain)| chain.sum_up()).sum::<u64>();
+            self.summary.lost += gone.health.lost.load(Relaxed);
         }
     }
 
@@ -93,47 +96,15 @@ impl Router {
         self.pipeline.exits.iter().all(|exit| exit.output.is_closed())
     }
 
-    pub(crate) fn tap(&mut self, request: &TapRequest, lines: &tokio::sync::mpsc::Sender<Bytes>) -> Result<(), String> {
-        let mut chains: Vec<_> = self.pipeline.chains().collect();
-        let stages = chains
-            .iter()
-            .enumerate()
-            .flat_map(|(index, (place, chain))| chain.stages(place).map(move |(name, span)| (name, (index, span))));
-        let (index, span) = choose("stage", &request.stage, &stages.collect::<Vec<_>>())?.clone();
-        chains[index].1.add_tap(if request.before { span.start } else { span.end }, request.to_tap(lines.clone())?);
-        Ok(())
-    }
-
-    pub(crate) fn status(&mut self) -> Vec<Part> {
-        let (mut guests, mut series) = (self.pipeline.guests(), self.pipeline.table.len());
-        for mut lane in self.lanes.pipelines() {
-            self.pipeline.take_counts(&mut lane);
-            series += lane.table.len();
-            for replica in lane.guests() {
-                guests.iter_mut().filter(|guest| guest.name == replica.name).for_each(|guest| guest.add(&replica));
-            }
-        }
-        let [collected, received, aggregated] = self.pipeline.entered;
-        let counts =
-            [("collected", collected), ("received", received), ("aggregated", aggregated), ("series", series as u64)];
-        let mut parts: Vec<_> = self.pipeline.entrances.iter().map(Entrance::status).collect();
-        parts.push(Part::new(PartKind::Router, "router", None, counts.into_iter().chain(self.pipeline.chain.counts())));
-        parts.extend(guests);
-        parts.extend(self.pipeline.aggregates.status());
-        parts.extend(self.pipeline.exits.iter().map(Exit::status));
-        parts
-    }
-
     /// Delivers what is left, until `deadline` at the latest.
     pub(crate) fn close(mut self, deadline: Instant) -> Summary {
         self.dismiss_lanes();
         self.pipeline.exits.iter().for_each(|exit| exit.output.drain());
-        let lost_to_guests: u64 = self.pipeline.chains().map(|(_, chain)| chain.sum_up()).sum();
-        let mut summary = Summary { delivered: 0, lost: self.lost + lost_to_guests };
+        let mut summary = self.summary;
+        summary.lost += self.pipeline.chains().map(|(_, chain)| chain.sum_up()).sum::<u64>();
         let closed = self.pipeline.exits.into_iter().map(|exit| exit.output.close(deadline));
         for delivery in closed.chain(self.leaving.into_iter().filter_map(|thread| thread.join().ok())) {
-            summary.delivered += delivery.delivered;
-            summary.lost += delivery.refused + delivery.lost;
+            summary.add(&delivery);
         }
         // By now a receiver that still waited for room has counted what it held.
         summary.lost += self.pipeline.entrances.iter().map(|entrance| entrance.health.lost.load(Relaxed)).sum::<u64>();
@@ -141,22 +112,9 @@ impl Router {
     }
 }
 
-impl Exit<Outlet> {
-    fn status(&self) -> Part {
-        let delivery: Delivery = self.output.accounts();
-        let counts = [
-            ("received", delivery.received),
-            ("recovered", delivery.recovered),
-            ("delivered", delivery.delivered),
-            ("refused", delivery.refused),
-            ("lost", delivery.lost),
-            ("queued", delivery.queued),
-            ("spooled", delivery.spooled),
-            ("queue_bytes", delivery.queue_bytes),
-            ("spool_bytes", delivery.spool_bytes),
-            ("retries", delivery.retries),
-            ("time", delivery.sending_time),
-        ];
-        Part::new(PartKind::Sink, &self.name, self.output.failure(), counts.into_iter().chain(self.chain.counts()))
+impl Summary {
+    fn add(&mut self, delivery: &Delivery) {
+        self.delivered += delivery.delivered;
+        self.lost += delivery.refused + delivery.lost;
     }
 }

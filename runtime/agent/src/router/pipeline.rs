@@ -129,8 +129,7 @@ impl<O: Output> Pipeline<O> {
 
     /// Each chain with its place, in the order that messages take.
     pub(super) fn chains(&mut self) -> impl Iterator<Item = (String, &mut Chain)> {
-        let receivers =
-            self.entrances.iter_mut().map(|entrance| (format!("receiver.{}", entrance.name), &mut entrance.chain));
+        let receivers = self.entrances.iter_mut().flat_map(Entrance::chains);
         let sinks = self.exits.iter_mut().map(|exit| (format!("sink.{}", exit.name), &mut exit.chain));
         receivers.chain([("router".into(), &mut self.chain)]).chain(sinks)
     }

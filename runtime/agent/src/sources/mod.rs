@@ -11,7 +11,7 @@ use ccrt_config::{Json, Node, Problem, Table};
 use ccrt_rollout::Seat;
 use ccrt_system::Host;
 
-use crate::routing::Inlet;
+use crate::inlet::Inlet;
 use crate::{Modules, own_use, solanum};
 pub(crate) use thread::{Running, Schedule};
 

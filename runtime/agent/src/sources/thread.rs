@@ -1,15 +1,16 @@
 //! Calls each collector on a thread of its own, so that a slow one delays no other.
 
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::{Duration, Instant};
 
 use ccrt_collectors::Round;
 use ccrt_config::Problem;
+use ccrt_system::lock;
 
 use super::{Reader, Source};
+use crate::inlet::{Event, Inlet};
 use crate::quiet::Quiet;
-use crate::routing::{Event, Inlet};
 use crate::schedule::Grid;
 use crate::{Part, PartKind};
 
@@ -41,7 +42,7 @@ struct SharedHealth(Arc<Mutex<Health>>);
 
 impl SharedHealth {
     fn lock(&self) -> MutexGuard<'_, Health> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(&self.0)
     }
 }
 
@@ -182,7 +183,7 @@ impl Worker {
     fn count_skipped(&mut self, rounds: u64) {
         let skipped = &mut self.health.lock().skipped;
         let before = std::mem::replace(skipped, *skipped + rounds);
-        if skipped.checked_ilog10() > before.checked_ilog10() {
+        if ccrt_system::is_worth_logging(before, *skipped) {
             tracing::warn!(
                 "collector {}: took longer than its period; {skipped} rounds skipped so far",
                 self.source.name

@@ -11,11 +11,10 @@ use std::sync::Arc;
 use anyhow::{Context, Result};
 use ccrt_jobs::{Role, Service, User, Viewer};
 use ccrt_server::Server;
-use signal_hook::consts::SIGXFSZ;
 
 use self::first_start::EmbeddedAgent;
 use self::site::{Location, Site};
-use crate::store::{lasting_surroundings, serve_until_stopped};
+use crate::serving::{lasting_surroundings, serve_until_stopped};
 use crate::surroundings::surroundings;
 use crate::{Verdict, print};
 
@@ -62,14 +61,20 @@ struct Errands {
     #[arg(long, value_name = "META:DATA", value_delimiter = ',')]
     import_job: Vec<String>,
     /// Bring the database up to date, as every start does
-    #[arg(long, alias = "no-server")]
+    #[arg(long)]
     migrate_db: bool,
+    /// Do the other flags' work, and stop
+    #[arg(long, hide = true)]
+    no_server: bool,
     /// Add the LDAP directory's users
     #[arg(long)]
     sync_ldap: bool,
     /// Accepted without effect
-    #[arg(long, hide = true, alias = "gops")]
+    #[arg(long, hide = true)]
     dev: bool,
+    /// Likewise
+    #[arg(long, hide = true)]
+    gops: bool,
 }
 
 impl Errands {
@@ -79,6 +84,7 @@ impl Errands {
             || names.iter().all(|name| name.is_none())
                 && !self.init_db
                 && !self.migrate_db
+                && !self.no_server
                 && !self.sync_ldap
                 && self.import_job.is_empty()
     }
@@ -108,8 +114,7 @@ impl Errands {
 }
 
 pub(crate) fn server(options: &Options) -> Result<Verdict> {
-    // A file that reaches its size limit is then like a full disk, and ends nothing.
-    signal_hook::flag::register(SIGXFSZ, Default::default())?;
+    crate::daemon::outlast_full_files()?;
     let mut site = Site::read(&options.location, options.listen.as_deref())?;
     if options.command.is_some() {
         return check(&site);

@@ -11,7 +11,7 @@ use ccrt_system::Account;
 use crate::dotenv;
 use crate::keys::{read_key, write_key};
 use crate::logging::with_warnings;
-use crate::store::give_folders;
+use crate::serving::give_folders;
 
 const DEFAULT_FILE: &str = "./config.json";
 

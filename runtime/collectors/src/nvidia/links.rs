@@ -62,7 +62,9 @@ impl Links {
                 Ok(())
             }))
         }));
+        // A sum without one of its links would look like a reset.
+        result.map_err(|failure| Failure::of("NVLink", failure))?;
         wanted().for_each(|counter| round.push(self.sums[counter].as_ref(), Number::Uint(sums[counter])));
-        result.map_err(|failure| Failure::of("NVLink", failure))
+        Ok(())
     }
 }

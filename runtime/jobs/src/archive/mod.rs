@@ -10,7 +10,7 @@ mod tree;
 mod validate;
 
 use std::collections::BTreeMap;
-use std::io::{Read, Write};
+use std::io::{BufWriter, Read, Write};
 use std::path::Path;
 
 use flate2::Compression;
@@ -91,6 +91,17 @@ impl Data {
     pub(crate) fn new(bytes: Vec<u8>) -> Result<Self> {
         let data = Self { is_compressed: bytes.starts_with(&[0x1f, 0x8b]), bytes };
         if data.bytes.len() > MAX_PLAIN_BYTES { data.compressed() } else { Ok(data) }
+    }
+
+    /// A large job's JSON is never in memory whole.
+    fn of(data: &JobData) -> Result<Self> {
+        let values = data.values().flat_map(BTreeMap::values).map(|metric| metric.series.len() * metric.length());
+        if values.sum::<usize>() <= MAX_PLAIN_BYTES {
+            return Self::new(serde_json::to_vec(data)?);
+        }
+        let mut writer = BufWriter::new(GzEncoder::new(Vec::new(), Compression::default()));
+        serde_json::to_writer(&mut writer, data)?;
+        Ok(Self { bytes: writer.into_inner().map_err(std::io::Error::from)?.finish()?, is_compressed: true })
     }
 
     fn compressed(self) -> Result<Self> {
@@ -230,7 +241,7 @@ impl Archive {
 
     pub(crate) fn store(&self, job: &Job, data: &JobData) -> Result<()> {
         let meta = serde_json::to_vec(&Job { id: 0, ..job.clone() })?;
-        self.backend.put(&Key::of(job)?, &meta, Some(&Data::new(serde_json::to_vec(data)?)?))
+        self.backend.put(&Key::of(job)?, &meta, Some(&Data::of(data)?))
     }
 
     /// Brings a job's tags and metadata up to date, and keeps all else that its `meta.json` has.

@@ -25,7 +25,7 @@ CREATE TABLE job (
     monitoring_status INTEGER NOT NULL,
     energy REAL NOT NULL,
     footprint TEXT NOT NULL, -- JSON
-    is_retired INTEGER NOT NULL DEFAULT 0 -- the retention has copied or removed its archive
+    is_retired INTEGER NOT NULL DEFAULT 0 -- 1 once the retention has copied its archive, and 2 once that is removed
 ) STRICT;
 CREATE UNIQUE INDEX job_by_key ON job (job_id, cluster, start_time);
 -- Each is in a list's order, and has the columns that are often filtered by as well.

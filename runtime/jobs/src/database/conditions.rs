@@ -7,31 +7,47 @@ const MAX_CONDITIONS: usize = 100;
 
 pub(super) const DURATION: &str = "iif(job.state = 'running', max(unixepoch() - job.start_time, 0), job.duration)";
 
+/// A cluster, and a metric that only staff see there.
+pub(crate) type Restriction = (String, String);
+
+/// Who asks, and the footprints that their questions must not reveal.
+#[derive(Clone, Copy)]
+pub(super) struct Sight<'a> {
+    pub(super) viewer: &'a Viewer,
+    pub(super) hidden: &'a [Restriction],
+}
+
 /// `FROM` and `WHERE`, for the jobs that the viewer sees and the filter passes.
-pub(super) fn visible_jobs(viewer: &Viewer, filter: &Filter) -> Result<Sql> {
-    restrict(Sql::new(" FROM job ").push(index_for(viewer, filter, false)), viewer, &filter.0)
+pub(super) fn visible_jobs(sight: Sight<'_>, filter: &Filter) -> Result<Sql> {
+    restrict(Sql::new(" FROM job ").push(index_for(sight.viewer, filter, false)), sight, &filter.0)
 }
 
 /// The same with `ORDER BY`.
-pub(super) fn sorted_jobs(viewer: &Viewer, filter: &Filter, order: &Order) -> Result<Sql> {
+pub(super) fn sorted_jobs(sight: Sight<'_>, filter: &Filter, order: &Order) -> Result<Sql> {
     let (direction, is_by_time) = (if order.is_ascending { " ASC" } else { " DESC" }, order.field == Number::StartTime);
-    let mut lists = filter.0.iter().enumerate().filter_map(|(place, one)| Some((place, members(one, viewer)?)));
+    let mut lists = filter.0.iter().enumerate().filter_map(|(place, one)| Some((place, members(one, sight.viewer)?)));
     if let Some((place, members)) = lists.next().filter(|_| is_by_time && !has_job_key(filter) && !only_runs(filter)) {
         let from = Sql::new(" FROM (").then(members).push(") CROSS JOIN job ON job.id = member");
-        let jobs = restrict(from, viewer, &[&filter.0[..place], &filter.0[place + 1..]].concat())?;
+        let jobs = restrict(from, sight, &[&filter.0[..place], &filter.0[place + 1..]].concat())?;
         return Ok(jobs.push(" ORDER BY began").push(direction).push(", member").push(direction));
     }
-    let jobs = restrict(Sql::new(" FROM job ").push(index_for(viewer, filter, is_by_time)), viewer, &filter.0)?;
+    let jobs = restrict(Sql::new(" FROM job ").push(index_for(sight.viewer, filter, is_by_time)), sight, &filter.0)?;
     let nulls = if matches!(order.field, Number::Footprint(_)) { " NULLS LAST" } else { "" };
-    Ok(jobs.push(" ORDER BY ").then(number(&order.field)?).push(direction).push(nulls).push(", job.id").push(direction))
+    Ok(jobs
+        .push(" ORDER BY ")
+        .then(number(&order.field, sight)?)
+        .push(direction)
+        .push(nulls)
+        .push(", job.id")
+        .push(direction))
 }
 
-fn restrict(from: Sql, viewer: &Viewer, conditions: &[Condition]) -> Result<Sql> {
+fn restrict(from: Sql, sight: Sight<'_>, conditions: &[Condition]) -> Result<Sql> {
     if conditions.len() > MAX_CONDITIONS {
         return Err(Error::invalid("filter", format!("it may have {MAX_CONDITIONS} conditions")));
     }
-    let start = from.push(" WHERE ").then(viewer.jobs());
-    conditions.iter().try_fold(start, |sql, one| Ok(sql.push(" AND ").then(condition(one, viewer)?)))
+    let start = from.push(" WHERE ").then(sight.viewer.jobs());
+    conditions.iter().try_fold(start, |sql, one| Ok(sql.push(" AND ").then(condition(one, sight)?)))
 }
 
 /// The jobs of one host or one tag, which an index has in the order of their starts.
@@ -78,17 +94,17 @@ fn index_for(viewer: &Viewer, filter: &Filter, is_by_time: bool) -> &'static str
     }
 }
 
-fn condition(condition: &Condition, viewer: &Viewer) -> Result<Sql> {
+fn condition(condition: &Condition, sight: Sight<'_>) -> Result<Sql> {
     Ok(match condition {
         Condition::Text(field, pattern) => text(*field, pattern),
-        Condition::AtLeast(field, least) => number(field)?.push(" >= ?").bind(*least),
-        Condition::AtMost(field, most) => number(field)?.push(" <= ?").bind(*most),
+        Condition::AtLeast(field, least) => number(field, sight)?.push(" >= ?").bind(*least),
+        Condition::AtMost(field, most) => number(field, sight)?.push(" <= ?").bind(*most),
         Condition::States(states) => Sql::among("job.state", states),
         Condition::Ids(ids) => Sql::among("job.id", ids),
         Condition::Tags(ids) => Sql::new("job.id IN (SELECT job FROM job_tag JOIN tag ON tag.id = job_tag.tag WHERE ")
             .then(Sql::among("tag.id", ids))
             .push(" AND ")
-            .then(viewer.tags())
+            .then(sight.viewer.tags())
             .push(")"),
         Condition::Disposable(spared) => {
             Sql::new("job.state != 'running' AND job.id NOT IN (SELECT job FROM archive_queue)").push(match spared {
@@ -100,7 +116,7 @@ fn condition(condition: &Condition, viewer: &Viewer) -> Result<Sql> {
                 }
             })
         }
-        Condition::Unretired => Sql::new("NOT job.is_retired"),
+        Condition::Awaits(step) => Sql::new("job.is_retired < ?").bind(*step as i64),
     })
 }
 
@@ -136,7 +152,7 @@ pub(super) fn matches(column: &'static str, pattern: &Match) -> Sql {
     }
 }
 
-pub(super) fn number(field: &Number) -> Result<Sql> {
+pub(super) fn number(field: &Number, sight: Sight<'_>) -> Result<Sql> {
     Ok(match field {
         Number::Id => Sql::new("job.id"),
         Number::JobId => Sql::new("job.job_id"),
@@ -152,6 +168,16 @@ pub(super) fn number(field: &Number) -> Result<Sql> {
         Number::Footprint(key) if key.is_empty() || key.contains(|c: char| c.is_control() || "\"\\".contains(c)) => {
             return Err(Error::invalid("footprint", "expected a key such as flops_any_avg"));
         }
-        Number::Footprint(key) => Sql::new("(job.footprint ->> ?)").bind(format!("$.\"{key}\"")),
+        Number::Footprint(key) => {
+            let metric = key.rsplit_once('_').map_or(&**key, |(metric, _)| metric);
+            let clusters: Vec<_> = sight.hidden.iter().filter(|one| one.1 == metric).map(|one| &one.0).collect();
+            let value = Sql::new("(job.footprint ->> ?)").bind(format!("$.\"{key}\""));
+            match clusters.is_empty() {
+                true => value,
+                false => {
+                    Sql::new("iif(").then(Sql::among("job.cluster", &clusters)).push(", NULL, ").then(value).push(")")
+                }
+            }
+        }
     })
 }

@@ -4,10 +4,10 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use rusqlite::{Connection, Row, params};
 
-use super::conditions::{DURATION, sorted_jobs, visible_jobs};
+use super::conditions::{DURATION, Sight, sorted_jobs, visible_jobs};
 use super::sql::{Json, execute, json};
 use super::{Database, Sql, tags};
-use crate::{Condition, Error, Filter, Job, JobState, Order, Page, Result, Viewer};
+use crate::{Condition, Error, Filter, Job, JobState, Order, Page, Result, Retirement, Viewer};
 
 /// Others can write between two such batches.
 const DELETIONS_PER_BATCH: i64 = 2000;
@@ -22,7 +22,9 @@ impl Database {
         page: Page,
         with_meta_data: bool,
     ) -> Result<Vec<Job>> {
-        self.read(|connection| load(connection, viewer, &ids(connection, viewer, filter, order, page)?, with_meta_data))
+        self.read(|connection| {
+            load(connection, viewer, &ids(connection, self.sight(viewer), filter, order, page)?, with_meta_data)
+        })
     }
 
     /// The job with this id.
@@ -32,13 +34,13 @@ impl Database {
 
     /// How many jobs there are, up to `limit`.
     pub fn count_jobs(&self, viewer: &Viewer, filter: &Filter, limit: i64) -> Result<i64> {
-        let jobs = Sql::new("SELECT count(*) FROM (SELECT 1").then(visible_jobs(viewer, filter)?);
+        let jobs = Sql::new("SELECT count(*) FROM (SELECT 1").then(visible_jobs(self.sight(viewer), filter)?);
         self.read(|connection| Ok(jobs.page(Page::first(limit)).push(")").column(connection)?.pop().unwrap_or(0)))
     }
 
     /// The partitions that jobs have used.
     pub fn partitions(&self, viewer: &Viewer, filter: &Filter) -> Result<Vec<String>> {
-        let all = Sql::new("SELECT DISTINCT partition").then(visible_jobs(viewer, filter)?);
+        let all = Sql::new("SELECT DISTINCT partition").then(visible_jobs(self.sight(viewer), filter)?);
         self.read(|connection| all.push(" AND partition != '' ORDER BY 1").column(connection))
     }
 
@@ -59,7 +61,8 @@ impl Database {
     /// Deletes jobs from the database, and not from the archive. Returns how many.
     pub fn delete_jobs(&self, viewer: &Viewer, filter: &Filter) -> Result<usize> {
         viewer.require_operator()?;
-        let doomed = self.read(|connection| ids(connection, viewer, filter, &Order::default(), Page::ALL))?;
+        let doomed =
+            self.read(|connection| ids(connection, self.sight(viewer), filter, &Order::default(), Page::ALL))?;
         let delete = |batch: &[i64]| {
             let sql = "DELETE FROM job WHERE id IN (SELECT value FROM json_each(?))";
             self.write(|connection| execute(connection, sql, [Json(batch)]))
@@ -67,9 +70,9 @@ impl Database {
         doomed.chunks(DELETIONS_PER_BATCH as usize).map(delete).sum()
     }
 
-    pub(crate) fn mark_retired(&self, ids: &[i64]) -> Result<()> {
-        let sql = "UPDATE job SET is_retired = 1 WHERE id IN (SELECT value FROM json_each(?))";
-        self.write(|connection| execute(connection, sql, [Json(ids)]).map(drop))
+    pub(crate) fn mark_retired(&self, ids: &[i64], step: Retirement) -> Result<()> {
+        let sql = "UPDATE job SET is_retired = ? WHERE id IN (SELECT value FROM json_each(?))";
+        self.write(|connection| execute(connection, sql, (step as i64, Json(ids))).map(drop))
     }
 
     /// Changes a job as it is now, and returns the result. `change` can add to the transaction.
@@ -92,13 +95,18 @@ pub(super) fn job(connection: &Connection, viewer: &Viewer, id: i64) -> Result<J
     found.ok_or_else(|| Error::Missing(format!("there is no job with the database id {id}")))
 }
 
-/// The newest first.
+/// The newest first. The filter is the service's own, and names no footprint.
 pub(crate) fn find_jobs(connection: &Connection, viewer: &Viewer, filter: &Filter) -> Result<Vec<Job>> {
-    load(connection, viewer, &ids(connection, viewer, filter, &Order::default(), Page::ALL)?, true)
+    load(
+        connection,
+        viewer,
+        &ids(connection, Sight { viewer, hidden: &[] }, filter, &Order::default(), Page::ALL)?,
+        true,
+    )
 }
 
-fn ids(connection: &Connection, viewer: &Viewer, filter: &Filter, order: &Order, page: Page) -> Result<Vec<i64>> {
-    Sql::new("SELECT job.id").then(sorted_jobs(viewer, filter, order)?).page(page).column(connection)
+fn ids(connection: &Connection, sight: Sight<'_>, filter: &Filter, order: &Order, page: Page) -> Result<Vec<i64>> {
+    Sql::new("SELECT job.id").then(sorted_jobs(sight, filter, order)?).page(page).column(connection)
 }
 
 fn load(connection: &Connection, viewer: &Viewer, ids: &[i64], with_meta_data: bool) -> Result<Vec<Job>> {

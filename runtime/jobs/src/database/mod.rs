@@ -6,6 +6,7 @@ mod nodes;
 mod queue;
 mod reference;
 mod sessions;
+mod settings;
 mod sql;
 mod tags;
 mod usage;
@@ -20,6 +21,7 @@ use std::time::Duration;
 use ccrt_system::files::{about, make_folder};
 use rusqlite::{Connection, TransactionBehavior};
 
+use self::conditions::{Restriction, Sight};
 pub(crate) use self::jobs::{find_jobs, insert_job, update_job};
 pub use self::nodes::{Node, NodeState, StateCount};
 pub(crate) use self::queue::{Task, enqueue, note_change};
@@ -27,7 +29,8 @@ pub use self::sessions::Session;
 pub(crate) use self::sql::{Sql, rows};
 pub use self::usage::{Group, Usage, UsageOrder};
 pub use self::users::{Source, User, UserChange};
-use crate::{Error, Result, lock};
+use crate::{Clusters, Error, Result, Viewer};
+use ccrt_system::lock;
 
 /// `ccrt` in ASCII.
 const APPLICATION_ID: i64 = 0x6363_7274;
@@ -43,6 +46,7 @@ pub struct Database {
     path: PathBuf,
     writer: Mutex<Connection>,
     readers: Mutex<Vec<Connection>>,
+    restrictions: Vec<Restriction>,
 }
 
 impl Database {
@@ -61,8 +65,23 @@ impl Database {
         Ok(Self {
             writer: opened.map_err(|error| error.about(path.display()))?.into(),
             readers: Mutex::default(),
+            restrictions: Vec::new(),
             path,
         })
+    }
+
+    /// Lets only staff filter and sort by the footprints of restricted metrics.
+    pub(crate) fn restricted_by(self, clusters: &Clusters) -> Self {
+        let mut restrictions = Vec::new();
+        for cluster in &clusters.0 {
+            let metrics = cluster.sub_clusters.iter().flat_map(|part| &part.metric_config);
+            restrictions.extend(metrics.filter(|one| one.restrict).map(|one| (cluster.name.clone(), one.name.clone())));
+        }
+        Self { restrictions, ..self }
+    }
+
+    fn sight<'a>(&'a self, viewer: &'a Viewer) -> Sight<'a> {
+        Sight { viewer, hidden: if viewer.is_staff() { &[] } else { &self.restrictions } }
     }
 
     /// All that `work` reads is from one moment.

@@ -6,6 +6,7 @@ use rusqlite::{Connection, Row};
 
 use super::sql::{execute, rows};
 use super::{Database, Sql, jobs, note_change};
+use crate::model::MAX_TAGS;
 use crate::{Error, Result, Tag, Viewer};
 
 impl Database {
@@ -32,7 +33,14 @@ impl Database {
 
     /// Gives a job these tags, and makes those that are new.
     pub fn add_tags(&self, viewer: &Viewer, job: i64, tags: &[Tag]) -> Result<()> {
-        self.change_tags(viewer, job, tags, attach)
+        self.change_tags(viewer, job, tags, |connection, job, tag| {
+            attach(connection, job, tag)?;
+            let count: i64 =
+                connection.query_one("SELECT count(*) FROM job_tag WHERE job = ?", [job], |row| row.get(0))?;
+            (count <= MAX_TAGS as i64)
+                .then_some(())
+                .ok_or_else(|| Error::invalid("tags", format!("a job may have {MAX_TAGS}")))
+        })
     }
 
     /// Takes tags from a job. They stay for others.

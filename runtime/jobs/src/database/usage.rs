@@ -68,23 +68,26 @@ impl Database {
             None => "''",
         };
         let jobs = sums.bind(short).push(DURATION).push(" AS seconds, ").push(key).push(" AS key");
-        let grouped = jobs.then(visible_jobs(viewer, filter)?).push(") GROUP BY +key ORDER BY ");
+        let grouped = jobs.then(visible_jobs(self.sight(viewer), filter)?).push(") GROUP BY +key ORDER BY ");
         let sorted = grouped.push(order.as_str()).push(" DESC, key").page(page);
         self.read(|connection| sorted.rows(connection, usage_of))
     }
 
     /// How many jobs are in each bin of this width. Bin 0 starts at zero, and empty bins are left out.
     pub fn histogram(&self, viewer: &Viewer, filter: &Filter, field: &Number, width: f64) -> Result<Vec<(i64, i64)>> {
-        let bins =
-            Sql::new("SELECT CAST((").then(number(field)?).push(") / ? AS INTEGER) AS bin, count(*)").bind(width);
-        let counts = bins.then(visible_jobs(viewer, filter)?).push(" GROUP BY bin HAVING bin NOTNULL ORDER BY bin");
+        let bins = Sql::new("SELECT CAST((")
+            .then(number(field, self.sight(viewer))?)
+            .push(") / ? AS INTEGER) AS bin, count(*)")
+            .bind(width);
+        let counts =
+            bins.then(visible_jobs(self.sight(viewer), filter)?).push(" GROUP BY bin HAVING bin NOTNULL ORDER BY bin");
         self.read(|connection| counts.rows(connection, |row| row.try_into()))
     }
 
     /// By host, how many of the viewer's jobs there are.
     pub fn jobs_by_host(&self, viewer: &Viewer, filter: &Filter) -> Result<Vec<(String, i64)>> {
         let counts = Sql::new("SELECT host, count(*) FROM job_host WHERE job IN (SELECT job.id")
-            .then(visible_jobs(viewer, filter)?)
+            .then(visible_jobs(self.sight(viewer), filter)?)
             .push(") GROUP BY +host ORDER BY host");
         self.read(|connection| counts.rows(connection, |row| row.try_into()))
     }

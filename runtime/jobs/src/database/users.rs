@@ -1,4 +1,4 @@
-//! Users, their passwords and their settings.
+//! Users and their passwords.
 
 use std::collections::BTreeSet;
 use std::sync::LazyLock;
@@ -15,9 +15,6 @@ const BCRYPT_COST: u32 = 10;
 
 /// bcrypt ignores the rest.
 const MAX_PASSWORD_BYTES: usize = 72;
-
-const MAX_SETTING_BYTES: usize = 64 << 10;
-const MAX_SETTINGS: i64 = 1000;
 
 keywords! {
     /// How a user logs in.
@@ -142,26 +139,6 @@ impl Database {
         let stored: Option<String> =
             self.read(|connection| rows(connection, query, [username], |row| row.get(0)))?.pop();
         Ok(bcrypt::verify(password, stored.as_ref().unwrap_or(&DECOY)).unwrap_or(false) && stored.is_some())
-    }
-
-    /// A user's setting, or with an empty name the site's.
-    pub fn setting(&self, username: &str, key: &str) -> Result<Option<String>> {
-        let query = "SELECT value FROM setting WHERE username = ? AND key = ?";
-        Ok(self.read(|connection| rows(connection, query, [username, key], |row| row.get(0)))?.pop())
-    }
-
-    /// Sets one.
-    pub fn set(&self, username: &str, key: &str, value: &str) -> Result<()> {
-        check_text("key", key, 1)?;
-        if value.len() > MAX_SETTING_BYTES {
-            return Err(Error::invalid("value", format!("it may have {MAX_SETTING_BYTES} bytes")));
-        }
-        self.write(|connection| {
-            execute(connection, "INSERT OR REPLACE INTO setting VALUES (?, ?, ?)", [username, key, value])?;
-            let query = "SELECT count(*) FROM setting WHERE username = ?";
-            let count: i64 = connection.query_one(query, [username], |row| row.get(0))?;
-            (count <= MAX_SETTINGS).then_some(()).ok_or_else(|| Error::invalid("key", "there are too many settings"))
-        })
     }
 }
 

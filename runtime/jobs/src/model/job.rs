@@ -18,7 +18,7 @@ pub mod monitoring {
 }
 
 const MAX_NAME_BYTES: usize = 255;
-const MAX_TAGS: usize = 1000;
+pub(crate) const MAX_TAGS: usize = 1000;
 
 /// In the year 5138. A later time is in milliseconds.
 const LATEST_TIME: i64 = 100_000_000_000;

@@ -12,7 +12,7 @@ pub use cluster::{Accelerator, Cluster, MetricConfig, MetricOverride, SubCluster
 pub use clusters::Clusters;
 pub use data::{JobData, JobMetric, Series, Spread, Statistics, round};
 pub use job::{Job, JobStatistics, Resource, Tag, check_name, monitoring};
-pub(crate) use job::{check_text, check_time};
+pub(crate) use job::{MAX_TAGS, check_text, check_time};
 pub(crate) use keywords::keywords;
 pub use keywords::{Aggregation, EnergyKind, Health, JobState, SchedulerState, Scope, Shared, Statistic};
 pub use unit::{Quantity, Unit};

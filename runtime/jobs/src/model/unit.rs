@@ -45,6 +45,9 @@ impl Unit {
 
     /// What its prefix stands for.
     pub fn factor(&self) -> f64 {
+        if self.prefix == "m" {
+            return 1e-3;
+        }
         let power = ["K", "M", "G", "T", "P", "E"].iter().position(|prefix| self.prefix.eq_ignore_ascii_case(prefix));
         power.map_or(1.0, |power| 1000_f64.powi(power as i32 + 1))
     }

@@ -40,7 +40,7 @@ impl Metrics {
     }
 
     /// A metric at the scope `node`.
-    pub fn of_nodes(&self, name: &str) -> Option<&JobMetric> {
+    fn of_nodes(&self, name: &str) -> Option<&JobMetric> {
         self.data.get(name)?.get(&Scope::Node)
     }
 
@@ -110,14 +110,12 @@ impl Service {
         if host.is_some() && job.resources.is_empty() {
             return Err(Error::invalid("host", "the job didn't run on this node"));
         }
-        let sub_cluster = self.clusters.of_job(&job);
         if job.monitoring_status != monitoring::ARCHIVED {
-            return self.load(viewer, &job, sub_cluster?, names, scopes).map(Metrics::from);
+            return self.load(viewer, &job, self.clusters.of_job(&job)?, names, scopes).map(Metrics::from);
         }
-        let is_hidden = |name: &str| {
-            sub_cluster.as_ref().is_ok_and(|part| part.metric(name).is_some_and(|metric| !viewer.sees_metric(metric)))
-        };
-        let mut data = self.archive.data(&Key::of(&job)?)?.parse(|name| is_among(names, name) && !is_hidden(name))?;
+        let hidden = self.hidden_metrics(viewer, &job);
+        let mut data =
+            self.archive.data(&Key::of(&job)?)?.parse(|name| is_among(names, name) && !hidden.contains(&name))?;
         for stored in data.values_mut() {
             stored.retain(|_, metric| metric.timestep > 0);
             keep_nearest(stored, scopes);

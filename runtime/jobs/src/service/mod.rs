@@ -40,7 +40,8 @@ impl Service {
     /// Opens the database and the archive, and makes what is missing.
     pub fn open(config: Config) -> Result<Self> {
         let archive = Archive::open(&config.archive)?;
-        let (clusters, database) = (archive.clusters()?, Database::open(&config.database)?);
+        let clusters = archive.clusters()?;
+        let database = Database::open(&config.database)?.restricted_by(&clusters);
         Ok(Self { config, database, archive, clusters, embedded: OnceLock::new(), bell: Bell::default() })
     }
 
@@ -99,14 +100,24 @@ impl Service {
 
     /// Takes out what the viewer may not see of restricted metrics.
     fn as_seen_by(&self, viewer: &Viewer, mut job: Job) -> Job {
-        let metrics =
-            (!viewer.is_staff()).then(|| self.clusters.of_job(&job).ok()).flatten().map(|part| &part.metric_config);
-        for hidden in metrics.into_iter().flatten().filter(|metric| !viewer.sees_metric(metric)) {
-            job.statistics.remove(&hidden.name);
-            job.energy_footprint.remove(&hidden.name);
-            job.footprint.retain(|key, _| key.rsplit_once('_').is_none_or(|(metric, _)| metric != hidden.name));
+        for hidden in self.hidden_metrics(viewer, &job) {
+            job.statistics.remove(hidden);
+            job.energy_footprint.remove(hidden);
+            job.footprint.retain(|key, _| key.rsplit_once('_').is_none_or(|(metric, _)| metric != hidden));
         }
         job
+    }
+
+    /// If the job's subcluster is gone, those that any other of its cluster restricts.
+    fn hidden_metrics(&self, viewer: &Viewer, job: &Job) -> Vec<&str> {
+        let parts = match self.clusters.get(&job.cluster) {
+            Ok(cluster) if !viewer.is_staff() => {
+                self.clusters.of_job(job).map_or(&cluster.sub_clusters[..], std::slice::from_ref)
+            }
+            _ => &[],
+        };
+        let metrics = parts.iter().flat_map(|part| &part.metric_config);
+        metrics.filter(|metric| !viewer.sees_metric(metric)).map(|metric| &*metric.name).collect()
     }
 
     /// Of the viewer's jobs, those that have shared a node with this one.

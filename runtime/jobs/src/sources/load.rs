@@ -37,12 +37,15 @@ pub(crate) fn load(
     let (mut loaded, mut budget) = (Loaded::default(), MAX_VALUES);
     for (scope, metric) in work {
         let of_node = |resource| wants(job, resource, &sub_cluster.topology, metric.scope, scope);
-        match load_one(source, job, metric, &job.resources.iter().flat_map(of_node).collect::<Vec<_>>(), &mut budget) {
+        let (wants, mut unreadable) = (job.resources.iter().flat_map(of_node).collect::<Vec<_>>(), Vec::new());
+        match load_one(source, job, metric, &wants, &mut budget, &mut unreadable) {
             Ok(found) if found.series.is_empty() => {}
             Ok(found) => drop(loaded.data.entry(metric.name.clone()).or_default().insert(scope, found)),
             Err(Fault::Down(reason)) => return Err(Error::Unavailable(reason).about("the source of metrics")),
             Err(fault) => loaded.faults.push((metric.name.clone(), fault)),
         }
+        let gap = |file| (metric.name.clone(), Fault::Failed(format!("the store can't read {file}")));
+        loaded.faults.extend(unreadable.first().map(gap));
     }
     Ok(loaded)
 }
@@ -53,6 +56,7 @@ fn load_one(
     metric: &MetricConfig,
     wants: &[Want],
     budget: &mut usize,
+    unreadable: &mut Vec<String>,
 ) -> Result<JobMetric, Fault> {
     let mut found = JobMetric { unit: metric.unit.clone(), timestep: metric.timestep, ..JobMetric::default() };
     if job.duration <= 0 {
@@ -65,7 +69,8 @@ fn load_one(
     let most_parts = wants.iter().map(|want| want.parts.len()).max().unwrap_or(0).max(1);
     for wants in wants.chunks((VALUES_PER_CALL / steps / most_parts).clamp(1, 2000)) {
         let selection = Selection { cluster: &job.cluster, metric, times: job.start_time..job.end_time(), wants };
-        let fetched = source.fetch(&selection)?;
+        let mut fetched = source.fetch(&selection)?;
+        unreadable.append(&mut fetched.unreadable);
         if found.series.is_empty() {
             found.timestep = metric.timestep.max(fetched.step);
         }

@@ -35,6 +35,8 @@ pub(crate) struct Fetched {
     step: i64,
     /// For each [`Want`].
     series: Vec<Samples>,
+    /// The store's files whose samples are missing, because they can't be read.
+    unreadable: Vec<String>,
 }
 
 /// Why a source hasn't given a metric.
@@ -141,6 +143,6 @@ impl Selection<'_> {
             let is_sum = self.metric.aggregation == Some(Aggregation::Sum);
             totals.into_iter().map(|(time, (sum, count))| (time, if is_sum { sum } else { sum / count })).collect()
         };
-        Fetched { step: self.metric.timestep, series: self.wants.iter().map(of_want).collect() }
+        Fetched { step: self.metric.timestep, series: self.wants.iter().map(of_want).collect(), unreadable: Vec::new() }
     }
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use ccrt_config::{Problem, Table};
 use ccrt_network::Credentials;
-use ccrt_store::{HealthRequest, HealthState, Query, Request, Store};
+use ccrt_store::{HealthRequest, HealthState, Query, Reply, Request, Store};
 use reqwest::Method;
 use serde::Deserialize;
 use serde_json::json;
@@ -40,8 +40,12 @@ fn queries(selection: &Selection<'_>) -> Vec<Query> {
     selection.wants.iter().map(query).collect()
 }
 
-fn gather(selection: &Selection<'_>, answers: impl Iterator<Item = Option<Answer>>) -> Result<Fetched, Fault> {
-    let (mut fetched, mut reason) = (Fetched::default(), None);
+fn gather(
+    selection: &Selection<'_>,
+    answers: impl Iterator<Item = Option<Answer>>,
+    unreadable: Vec<String>,
+) -> Result<Fetched, Fault> {
+    let (mut fetched, mut reason) = (Fetched { unreadable, ..Fetched::default() }, None);
     for Answer { error, from, resolution, data } in answers.map(Option::unwrap_or_default) {
         let step = if resolution > 0 { resolution } else { selection.metric.timestep };
         let times = std::iter::successors(Some(from), |time| time.checked_add(step));
@@ -50,7 +54,7 @@ fn gather(selection: &Selection<'_>, answers: impl Iterator<Item = Option<Answer
             .push(times.zip(data.into_iter().flatten()).filter_map(|(time, value)| Some((time, value?))).collect());
         (fetched.step, reason) = (fetched.step.max(resolution), reason.or(error));
     }
-    match reason.filter(|_| fetched.series.iter().all(Vec::is_empty)) {
+    match reason.filter(|_| fetched.unreadable.is_empty() && fetched.series.iter().all(Vec::is_empty)) {
         Some(reason) => Err(Fault::Refused(reason)),
         None => Ok(fetched),
     }
@@ -76,13 +80,13 @@ impl Source for Embedded {
     fn fetch(&self, selection: &Selection<'_>) -> Result<Fetched, Fault> {
         let request = Request::new(selection.cluster, selection.times.clone(), queries(selection));
         let reply = self.0.query(&Request { with_stats: false, with_padding: false, ..request });
-        let answers =
-            reply.map_err(|excess| Fault::Refused(excess.to_string()))?.results.into_iter().map(|mut answers| {
-                let ccrt_store::Answer { error, from, resolution, data, .. } = answers.pop()?;
-                let data = Some(data.into_iter().map(|value| Some(value).filter(|value| !value.is_nan())).collect());
-                Some(Answer { error, from, resolution, data })
-            });
-        gather(selection, answers)
+        let Reply { results, unreadable, .. } = reply.map_err(|excess| Fault::Refused(excess.to_string()))?;
+        let answers = results.into_iter().map(|mut answers| {
+            let ccrt_store::Answer { error, from, resolution, data, .. } = answers.pop()?;
+            let data = Some(data.into_iter().map(|value| Some(value).filter(|value| !value.is_nan())).collect());
+            Some(Answer { error, from, resolution, data })
+        });
+        gather(selection, answers, unreadable)
     }
 
     fn health(&self, cluster: &str, sub_cluster: &SubCluster, hosts: &[String]) -> Result<Checkup, Fault> {
@@ -112,17 +116,20 @@ impl Source for External {
         #[derive(Deserialize)]
         struct Reply {
             results: Vec<Option<Vec<Answer>>>,
+            #[serde(default)]
+            unreadable: Vec<String>,
         }
         let Selection { cluster, times, .. } = selection;
         let request = json!({
             "cluster": cluster, "from": times.start, "to": times.end, "queries": queries(selection),
             "with-stats": false, "with-data": true, "with-padding": false,
         });
-        let Reply { results } = self.0.call(Method::GET, "api/query/", "application/json", request.to_string())?;
+        let Reply { results, unreadable } =
+            self.0.call(Method::GET, "api/query/", "application/json", request.to_string())?;
         if results.len() != selection.wants.len() {
             return Err(Fault::Failed("the store hasn't answered each query".into()));
         }
-        gather(selection, results.into_iter().map(|answers| answers?.pop()))
+        gather(selection, results.into_iter().map(|answers| answers?.pop()), unreadable)
     }
 
     fn health(&self, cluster: &str, sub_cluster: &SubCluster, hosts: &[String]) -> Result<Checkup, Fault> {

@@ -3,7 +3,7 @@
 use crate::archive::parquet::{JobRow, write_jobs, write_node_states};
 use crate::archive::{Key, Objects};
 use crate::config::{Format, Policy};
-use crate::{Archive, Condition, Error, Filter, Job, Number, Order, Page, Result, Service, Viewer, now};
+use crate::{Archive, Condition, Error, Filter, Job, Number, Order, Page, Result, Retirement, Service, Viewer, now};
 
 const JOBS_PER_BATCH: i64 = 5000;
 const STATES_PER_FILE: i64 = 500_000;
@@ -26,9 +26,10 @@ pub(super) fn retire_jobs(service: &Service) -> Result<()> {
         service.archive.copy_clusters(target)?;
     }
     let removes = retention.policy != Policy::Copy;
+    let step = if removes { Retirement::Removal } else { Retirement::Copy };
     let old = Condition::AtMost(Number::StartTime, now().saturating_sub(retention.age) as f64);
     let mut filter = Filter(vec![old, Condition::Disposable(retention.spared)]);
-    filter.0.extend((!removes || !retention.includes_database).then_some(Condition::Unretired));
+    filter.0.extend((!removes || !retention.includes_database).then_some(Condition::Awaits(step)));
     let (order, mut after, mut total) = (Order { field: Number::Id, is_ascending: true }, 0, 0);
     while !service.bell.is_stopping() {
         let rest = filter.clone().and(Condition::AtLeast(Number::Id, (after + 1) as f64));
@@ -36,7 +37,13 @@ pub(super) fn retire_jobs(service: &Service) -> Result<()> {
         let Some(last) = jobs.last() else { break };
         after = last.id;
         jobs.sort_by(|a, b| a.cluster.cmp(&b.cluster));
-        let safe = copy(service, &jobs, &target)?;
+        let copied = Condition::Ids(copy(service, &jobs, &target)?.iter().map(|job| job.id).collect());
+        // On a file system that isn't mounted, every job would seem to have nothing to copy.
+        if service.archive.version()?.is_none() {
+            return Err(Error::unavailable("the archive is gone, so nothing is retired"));
+        }
+        // One may have been tagged meanwhile.
+        let safe = service.database.jobs(&viewer, &filter.clone().and(copied), &order, Page::ALL, false)?;
         let ids: Vec<_> = safe.iter().map(|job| job.id).collect();
         if removes {
             safe.iter().filter_map(|job| Key::of(job).ok()).try_for_each(|key| service.archive.delete(&key))?;
@@ -44,7 +51,7 @@ pub(super) fn retire_jobs(service: &Service) -> Result<()> {
         total += ids.len();
         match removes && retention.includes_database {
             true => drop(service.database.delete_jobs(&viewer, &Filter(vec![Condition::Ids(ids)]))?),
-            false => service.database.mark_retired(&ids)?,
+            false => service.database.mark_retired(&ids, step)?,
         }
     }
     if total > 0 {

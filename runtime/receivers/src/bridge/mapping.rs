@@ -59,7 +59,7 @@ fn read_pairs(options: &mut Table<'_>, key: &'static str) -> Result<Vec<(String,
         check(SeriesBuilder::new("any").tag(key, &value), node)?;
         Ok((key.clone(), value))
     };
-    options.child(key).map_or(Ok(&[][..]), Node::entries)?.iter().map(read_pair).collect()
+    options.entries(key)?.iter().map(read_pair).collect()
 }
 
 /// The series, or else a problem at the node that its text came from.

@@ -4,24 +4,30 @@ use std::sync::Arc;
 
 use ccrt_config::{Node, Problem, Table};
 use ccrt_message::{Number, Series, SeriesBuilder};
-use ccrt_network::remote_write::{NAME_LABEL, TimeSeries, WriteRequest};
+use ccrt_network::remote_write::{NAME_LABEL, TimeSeries, WriteRequest, count_parts};
 use ccrt_network::{Encoding, Request, Response, reply};
 use hyper::StatusCode;
 use hyper::header::CONTENT_TYPE;
 use prost::Message;
+use tokio::sync::Semaphore;
 
 use super::mapping::{Metric, Tagging, read_query};
-use crate::endpoint::{Endpoint, Listening, Service, hand_over};
+use crate::endpoint::{Endpoint, hand_over};
 use crate::exposition::{Label, split_series};
 use crate::intake::Intake;
+use crate::listening::{Listening, Service};
 use crate::samples::{Samples, from_milliseconds, offload};
 use crate::{Payload, Source};
 
 /// The bits of the NaN by which Prometheus says that a series has ended.
 const STALENESS_MARKER: u64 = 0x7ff0_0000_0000_0002;
 
+/// Series, labels and samples: of one request, and of all in progress.
+const MAX_PARTS: usize = 1 << 20;
+
 struct RemoteWrite {
     endpoint: Endpoint,
+    room: Arc<Semaphore>,
     selection: Arc<Selection>,
 }
 
@@ -45,7 +51,8 @@ pub(crate) fn configure(options: &mut Table<'_>) -> Result<Box<dyn Source>, Prob
             Selection::Metrics(selected.collect::<Result<_, Problem>>()?)
         }
     };
-    let service = RemoteWrite { endpoint: Endpoint::read(options, "/")?, selection: Arc::new(selection) };
+    let room = Arc::new(Semaphore::new(MAX_PARTS));
+    let service = RemoteWrite { endpoint: Endpoint::read(options, "/")?, room, selection: Arc::new(selection) };
     Listening::configure(options, ("127.0.0.1", 9201), service)
 }
 
@@ -60,9 +67,17 @@ impl Service for RemoteWrite {
         if content_type.is_some_and(|named| named.contains("proto=") && !named.contains("prometheus.WriteRequest")) {
             return Ok(reply(StatusCode::UNSUPPORTED_MEDIA_TYPE, "send prometheus.WriteRequest, of version 1\n"));
         }
+        let parts = count_parts(&body, MAX_PARTS);
+        if parts > MAX_PARTS {
+            let reason = format!("a request may have {MAX_PARTS} series, labels and samples\n");
+            return Ok(reply(StatusCode::PAYLOAD_TOO_LARGE, reason));
+        }
+        let room = self.room.clone().acquire_many_owned(parts as u32).await;
         let (selection, source) = (self.selection.clone(), intake.label.clone());
-        let decoded = offload(move || WriteRequest::decode(body).map(|write| selection.apply(&write, &source))).await;
-        let decoded = decoded.map_err(|error| reply(StatusCode::INTERNAL_SERVER_ERROR, error + "\n"))?;
+        // The room stays with the work, even if the sender leaves.
+        let decode = move || (WriteRequest::decode(body).map(|write| selection.apply(&write, &source)), room);
+        let (decoded, _room) =
+            offload(decode).await.map_err(|error| reply(StatusCode::INTERNAL_SERVER_ERROR, error + "\n"))?;
         let mut samples = decoded.map_err(|error| {
             intake.refuse(1, &error);
             reply(StatusCode::BAD_REQUEST, format!("{error}\n"))

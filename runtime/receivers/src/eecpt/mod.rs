@@ -2,19 +2,21 @@
 
 mod phases;
 
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use ccrt_config::{Problem, Table};
 use ccrt_message::line_protocol::{Precision, ReadOptions, Reader};
 use ccrt_message::{Batch, Message, SeriesBuilder, SeriesTable, Value, ValueRef};
 use ccrt_network::{Encoding, Request, Response, reply};
+use ccrt_system::lock;
 use hyper::StatusCode;
 use tokio::time::{MissedTickBehavior, interval_at};
 
-use crate::endpoint::{Endpoint, Listening, Service, hand_over};
+use crate::endpoint::{Endpoint, hand_over};
 use crate::http::partial_write;
 use crate::intake::Intake;
+use crate::listening::{Listening, Service};
 use crate::samples::{Samples, offload};
 use crate::{Payload, Source};
 use phases::{MIN_HISTORY, Phases, Report};
@@ -60,7 +62,7 @@ impl Service for Eecpt {
         let (metric, precision, phases) = (self.metric.clone(), self.precision, self.phases.clone());
         let record = move || {
             let reports = read_reports(&lines, precision, &metric);
-            phases.lock().unwrap_or_else(PoisonError::into_inner).record(reports, Instant::now())
+            lock(&phases).record(reports, Instant::now())
         };
         intake.report(offload(record).await.flatten());
         Ok(if receipt.refused > 0 { partial_write(&receipt) } else { reply(StatusCode::OK, "") })
@@ -71,7 +73,7 @@ impl Service for Eecpt {
         ticks.set_missed_tick_behavior(MissedTickBehavior::Skip);
         while intake.stop.unless_requested(ticks.tick()).await.is_some() {
             let phases = self.phases.clone();
-            let analyse = move || phases.lock().unwrap_or_else(PoisonError::into_inner).analyse(Instant::now());
+            let analyse = move || lock(&phases).analyse(Instant::now());
             events(&offload(analyse).await.unwrap_or_default(), &intake.label).deliver(intake).await;
         }
     }

@@ -1,13 +1,14 @@
 //! What an operator or a fleet does to a slot. Each change is checked, stored and only then seen.
 
 use std::sync::atomic::Ordering;
-use std::sync::{MutexGuard, PoisonError, Weak};
+use std::sync::{MutexGuard, Weak};
 
 use ccrt_auth::{PublicKey, Signed};
 use ccrt_sandbox::{Aggregator, Collector, Kind, Module, Processor, Settings};
+use ccrt_system::{lock, now_in_seconds};
 use serde::{Deserialize, Serialize};
 
-use super::{Need, Slot, now};
+use super::{Need, Slot};
 use crate::record::Record;
 use crate::shadow::without_effects;
 use crate::{Entry, MAX_MODULE_BYTES, Refusal, Rejection, Release, digest_of};
@@ -47,7 +48,7 @@ impl Slot {
             return Err(Refusal::Conflict(format!("version {version} isn't later than version {highest}")));
         }
         let module = self.admit(&release, code, shadow)?;
-        let entry = Entry { release: release.clone(), by: by.into(), time: now() };
+        let entry = Entry { release: release.clone(), by: by.into(), time: now_in_seconds() };
         self.commit(vec![(release.digest.clone(), module)], |record| {
             if shadow {
                 (record.shadow, record.highest_version) = (Some(entry), version.max(record.highest_version));
@@ -139,7 +140,7 @@ impl Slot {
             Ok(true)
         };
         let (takes_active, takes_shadow) = (is_fit(&active, false)?, is_fit(&shadow, true)?);
-        let entry = |release| Entry { release, by: by.into(), time: now() };
+        let entry = |release| Entry { release, by: by.into(), time: now_in_seconds() };
         self.commit(modules, |record| {
             let known = record.history.iter().position(|known| Some(&known.release) == active.as_ref());
             match (active.clone(), known) {
@@ -165,7 +166,7 @@ impl Slot {
     }
 
     fn begin(&self) -> Result<(MutexGuard<'_, ()>, Record), Refusal> {
-        let alone = self.changing.lock().unwrap_or_else(PoisonError::into_inner);
+        let alone = lock(&self.changing);
         let contents = self.contents();
         contents
             .unreadable
@@ -174,10 +175,10 @@ impl Slot {
     }
 
     fn probation_end(&self) -> i64 {
-        now().saturating_add_unsigned(self.options.probation.as_secs())
+        now_in_seconds().saturating_add_unsigned(self.options.probation.as_secs())
     }
 
-    /// Compiles the code, starts it as each seat would but with no effect, and stores it.
+    /// Compiles the code, starts it as each seat would but on a copy of its state, and stores it.
     fn admit(&self, release: &Release, code: &[u8], is_shadow: bool) -> Result<Module, Refusal> {
         let needs: Vec<_> = self.contents().needs.iter().filter_map(Weak::upgrade).collect();
         if needs.is_empty() {
@@ -207,6 +208,7 @@ impl Slot {
         let mut record = contents.record.clone();
         change(&mut record);
         self.store.write_record(&record).map_err(unstorable)?;
+        self.store.prune(&record);
         contents.loaded.extend(modules);
         contents.loaded.retain(|digest, _| record.releases().any(|release| release.digest == *digest));
         if contents.record.active() != record.active() {

@@ -5,12 +5,13 @@ mod changes;
 use std::collections::HashMap;
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
+use std::sync::{Arc, Mutex, MutexGuard, Weak};
 use std::time::Duration;
 
 use ccrt_capabilities::SharedState;
 use ccrt_config::{Node, Warnings};
 use ccrt_sandbox::{Kind, Module, Sandbox, Settings};
+use ccrt_system::{lock, now_in_seconds};
 use serde::{Deserialize, Serialize};
 
 use crate::record::Record;
@@ -102,10 +103,6 @@ pub(crate) struct Assignment {
     pub(crate) probation_until: Option<i64>,
 }
 
-pub(crate) fn now() -> i64 {
-    ccrt_system::now() / 1_000_000_000
-}
-
 impl Slot {
     /// Opens the slot with the uploads of earlier runs. One that no longer loads is rolled back.
     pub fn open(options: SlotOptions) -> Self {
@@ -157,7 +154,7 @@ impl Slot {
             configured: self.options.configured.as_ref().map(|module| module.description().digest.clone()),
             active: earlier.pop(),
             earlier,
-            is_on_probation: probation_until.is_some_and(|until| now() < until),
+            is_on_probation: probation_until.is_some_and(|until| now_in_seconds() < until),
             rejected,
             shadow: shadow.zip(contents.shadow.as_ref().map(|shadow| shadow.report())),
             order,
@@ -165,7 +162,7 @@ impl Slot {
     }
 
     fn contents(&self) -> MutexGuard<'_, Contents> {
-        self.contents.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(&self.contents)
     }
 
     #[inline]
@@ -218,11 +215,11 @@ impl Slot {
         tracing::error!("module {}: rolled back {release} by itself, because {reason}", self.name());
         (contents.record.rejected, contents.record.probation_until) = (Some(Rejection { release, reason }), None);
         self.pass_over_what_is_missing(contents);
-        // A change in progress has code on disk that no record names yet, and writes the record itself.
-        if let Ok(_alone) = self.changing.try_lock()
-            && let Err(error) = self.store.write_record(&contents.record)
-        {
+        if let Err(error) = self.store.write_record(&contents.record) {
             tracing::error!("module {}: a restart will bring it back: {error}", self.name());
+        } else if let Ok(_alone) = self.changing.try_lock() {
+            // Not during a change, which has code on disk that no record names yet.
+            self.store.prune(&contents.record);
         }
         self.revision.fetch_add(1, Ordering::Release);
     }

@@ -79,6 +79,14 @@ impl Issuers {
             None if app.options.tokens.validates_user => return Err(denied("the token's user is unknown")),
             _ => self.upkeep.enter(database, user)?,
         };
+        // An account's session could make a token that outlasts this one.
+        let session = match (session, ends) {
+            (Session::Stored(name), Some(_)) => {
+                let stored = database.user(&Viewer::service(), &name)?;
+                Session::Vouched(stored.ok_or_else(|| denied("the token's user is unknown"))?.into())
+            }
+            (session, _) => session,
+        };
         Ok(Some(Entry { session, ends }))
     }
 

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use hyper::StatusCode;
 
 use crate::call::{Outcome, Refusal};
-use crate::lock;
+use ccrt_system::lock;
 
 pub(super) const WINDOW: Duration = Duration::from_secs(15 * 60);
 

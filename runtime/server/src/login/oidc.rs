@@ -23,7 +23,8 @@ use super::{Entry, Upkeep, denied};
 use crate::app::App;
 use crate::browser::{local_path, redirect};
 use crate::call::{Call, Outcome};
-use crate::{lock, variable};
+use crate::variable;
+use ccrt_system::lock;
 
 pub(super) const COOKIE: &str = "ccrt_oidc";
 

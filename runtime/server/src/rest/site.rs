@@ -2,6 +2,7 @@
 
 use std::io::{ErrorKind, Write};
 use std::path::PathBuf;
+use std::sync::Mutex;
 
 use ccrt_jobs::{Error, Node, Result, check_name};
 use ccrt_network::{reply, reply_as};
@@ -54,7 +55,9 @@ pub(crate) fn machine_state(app: &App, call: &Call) -> Outcome {
 }
 
 pub(crate) fn put_machine_state(app: &App, call: &Call) -> Outcome {
-    let path = machine_state_file(app, call)?;
+    // Two for one host would share their unfinished file.
+    static ALONE: Mutex<()> = Mutex::new(());
+    let (path, _alone) = (machine_state_file(app, call)?, ccrt_system::lock(&ALONE));
     replace_file(&path, |file| file.write_all(&call.body))
         .and_then(|()| path.parent().map_or(Ok(()), sync_folder))
         .map_err(Error::from)?;

@@ -54,6 +54,8 @@ impl Courier {
                     Err(Failure::Malformed(reason)) if !is_about_emptiness(&reason) => {
                         result = Err(Failure::outage(reason))
                     }
+                    // That decides nothing.
+                    Err(outage @ Failure::Outage(..)) => result = Err(outage),
                     _ => blames_the_data = true,
                 }
             }
@@ -99,7 +101,7 @@ impl Courier {
         }
         let before = self.refused;
         self.refused += count;
-        if self.refused.checked_ilog10() > before.checked_ilog10() {
+        if ccrt_system::is_worth_logging(before, self.refused) {
             tracing::error!("sink {}: {} messages refused so far; {reason}", self.backlog.name, self.refused);
         }
         count

@@ -87,12 +87,10 @@ impl Policy {
         self.spool.as_ref().map(|spool| spool.folder.as_path())
     }
 
-    /// The pause after `failures` in a row. It is cut by up to half at random, so that a cluster's
-    /// nodes don't all return in the same instant.
+    /// The pause after `failures` in a row.
     pub(super) fn pause(&self, failures: u32) -> Duration {
-        let factor = u32::try_from(self.pause_factor).unwrap_or(u32::MAX).saturating_pow(failures.saturating_sub(1));
-        let pause = self.first_pause.saturating_mul(factor).min(self.longest_pause.max(self.first_pause));
-        pause.mul_f64(1.0 - fastrand::f64() / 2.0)
+        let factor = u32::try_from(self.pause_factor).unwrap_or(u32::MAX);
+        ccrt_system::backoff(failures, self.first_pause, factor, self.longest_pause.max(self.first_pause))
     }
 }
 

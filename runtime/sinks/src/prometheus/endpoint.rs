@@ -3,11 +3,12 @@
 use std::collections::BTreeMap;
 use std::fmt::Write;
 use std::io;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::{Duration, Instant};
 
 use ccrt_config::{Problem, Table};
 use ccrt_network::{Address, Handler, Listener, Place, Request, Response, Stopper, reply, reply_as};
+use ccrt_system::lock;
 use hyper::StatusCode;
 
 use super::{Labels, Samples};
@@ -83,7 +84,7 @@ impl Transport for Endpoint {
 
 impl Page {
     fn gauges(&self) -> MutexGuard<'_, Gauges> {
-        self.gauges.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(&self.gauges)
     }
 
     fn render(&self) -> Result<String, std::fmt::Error> {

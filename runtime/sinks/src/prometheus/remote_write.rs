@@ -44,7 +44,7 @@ fn encode_labels(name: String, labels: &Labels) -> Vec<u8> {
 impl Transport for RemoteWrite {
     fn send(&mut self, parcel: &Parcel) -> Result<Refused, Failure> {
         let (mut request, mut series, mut one) = (Vec::new(), Vec::new(), TimeSeries::default());
-        let mut refused = self.samples.decode(parcel, encode_labels, |labels, value, time| {
+        let refused = self.samples.decode(parcel, encode_labels, |labels, value, time| {
             one.samples.clear();
             one.samples.push(Sample { value, timestamp: time.div_euclid(1_000_000) });
             series.clone_from(labels);
@@ -53,7 +53,6 @@ impl Transport for RemoteWrite {
             true
         });
         let body = snap::raw::Encoder::new().compress_vec(&request).map_err(Failure::outage)?;
-        refused.count += self.post.post(body.into())?.count;
-        Ok(refused)
+        Ok(self.post.post(body.into())?.and(refused))
     }
 }

@@ -7,7 +7,8 @@ use ccrt_auth::PublicKey;
 use hyper::HeaderMap;
 use hyper::header::AUTHORIZATION;
 
-use crate::{lock, now};
+use crate::now;
+use ccrt_system::lock;
 
 /// Checking a signature takes longer than storing a node's samples, and each node may have a token.
 const REMEMBERED_TOKENS: usize = 16_384;

@@ -14,7 +14,8 @@ use std::sync::{Arc, Mutex, OnceLock};
 use self::read::{Footer, Summary};
 use crate::disk::{about, entries, make_folder, remove_file, replace_file, sync_folder};
 use crate::memory::{ALL_TIME, HostName, Place, Sample, Series};
-use crate::{lock, now};
+use crate::now;
+use ccrt_system::lock;
 
 const ENDING: &str = ".parquet";
 

@@ -8,7 +8,8 @@ use ccrt_log::Log;
 
 use super::{Record, about, record};
 use crate::memory::{Names, Tree};
-use crate::{Options, Unavailable, lock};
+use crate::{Options, Unavailable};
+use ccrt_system::lock;
 
 const SEGMENT_BYTES: u64 = 32 << 20;
 

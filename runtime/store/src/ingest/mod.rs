@@ -15,10 +15,11 @@ use ccrt_message::{Batch, Cell, Row, SeriesId, SeriesTable};
 
 use self::faults::Faults;
 use self::targets::{Rejection, Targets};
+use crate::Unavailable;
 use crate::disk::{Journal, Record, Waiter};
 use crate::memory::Sample;
 use crate::store::Shared;
-use crate::{Unavailable, lock};
+use ccrt_system::lock;
 
 /// The year 2000. An earlier time comes from a clock that isn't set, or from a number of seconds so
 /// large that it passes for milliseconds.
@@ -137,7 +138,7 @@ impl Ingest {
         }
         let written = faults.explain(write, now);
         let before = self.shared.counters.refused.fetch_add(written.refused, Relaxed);
-        if (before + written.refused).checked_ilog10() > before.checked_ilog10() {
+        if ccrt_system::is_worth_logging(before, before + written.refused) {
             tracing::warn!("{} lines refused so far; {}", before + written.refused, written.explanation);
         }
         Ok(written)

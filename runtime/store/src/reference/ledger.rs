@@ -10,8 +10,9 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use serde::{Deserialize, Serialize};
 
+use crate::Options;
 use crate::disk::{about, later_format, replace_file, sync_folder};
-use crate::{Options, lock};
+use ccrt_system::lock;
 
 const VERSION: u32 = 1;
 

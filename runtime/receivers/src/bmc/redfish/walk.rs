@@ -95,10 +95,11 @@ impl<'a> Walk<'a> {
             let Some(processor) = self.get(Some(&link)).await else { continue };
             // Some services have the resource without a link to it.
             let usual = format!("{}/ProcessorMetrics", link.trim_end_matches('/'));
-            match self.try_get(link_of(&processor["Metrics"]).unwrap_or(&usual)).await {
+            let path = link_of(&processor["Metrics"]).unwrap_or(&usual);
+            match self.try_get(path).await {
                 Some(Ok(metrics)) => readings.add_processor(&processor, &metrics),
                 Some(Err(Fault::Status(StatusCode::NOT_FOUND))) => drop(self.barren.insert(link)),
-                Some(Err(fault)) => self.fail(&usual, fault),
+                Some(Err(fault)) => self.fail(path, fault),
                 None => {}
             }
         }

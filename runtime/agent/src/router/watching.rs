@@ -1,0 +1,63 @@
+//! What operators see of the router: its parts' counts, and its messages.
+
+use bytes::Bytes;
+use ccrt_config::choose;
+use ccrt_sinks::{Delivery, Outlet};
+
+use super::Router;
+use super::pipeline::Exit;
+use crate::entrance::Entrance;
+use crate::{Part, PartKind, TapRequest};
+
+impl Router {
+    pub(crate) fn tap(&mut self, request: &TapRequest, lines: &tokio::sync::mpsc::Sender<Bytes>) -> Result<(), String> {
+        let mut chains: Vec<_> = self.pipeline.chains().collect();
+        let stages = chains
+            .iter()
+            .enumerate()
+            .flat_map(|(index, (place, chain))| chain.stages(place).map(move |(name, span)| (name, (index, span))));
+        let (index, span) = choose("stage", &request.stage, &stages.collect::<Vec<_>>())?.clone();
+        chains[index].1.add_tap(if request.before { span.start } else { span.end }, request.to_tap(lines.clone())?);
+        Ok(())
+    }
+
+    pub(crate) fn status(&mut self) -> Vec<Part> {
+        let (mut guests, mut series) = (self.pipeline.guests(), self.pipeline.table.len());
+        for mut lane in self.lanes.pipelines() {
+            self.pipeline.take_counts(&mut lane);
+            series += lane.table.len();
+            for replica in lane.guests() {
+                guests.iter_mut().filter(|guest| guest.name == replica.name).for_each(|guest| guest.add(&replica));
+            }
+        }
+        let [collected, received, aggregated] = self.pipeline.entered;
+        let counts =
+            [("collected", collected), ("received", received), ("aggregated", aggregated), ("series", series as u64)];
+        let mut parts: Vec<_> = self.pipeline.entrances.iter().map(Entrance::status).collect();
+        parts.push(Part::new(PartKind::Router, "router", None, counts.into_iter().chain(self.pipeline.chain.counts())));
+        parts.extend(guests);
+        parts.extend(self.pipeline.aggregates.status());
+        parts.extend(self.pipeline.exits.iter().map(Exit::status));
+        parts
+    }
+}
+
+impl Exit<Outlet> {
+    fn status(&self) -> Part {
+        let delivery: Delivery = self.output.accounts();
+        let counts = [
+            ("received", delivery.received),
+            ("recovered", delivery.recovered),
+            ("delivered", delivery.delivered),
+            ("refused", delivery.refused),
+            ("lost", delivery.lost),
+            ("queued", delivery.queued),
+            ("spooled", delivery.spooled),
+            ("queue_bytes", delivery.queue_bytes),
+            ("spool_bytes", delivery.spool_bytes),
+            ("retries", delivery.retries),
+            ("time", delivery.sending_time),
+        ];
+        Part::new(PartKind::Sink, &self.name, self.output.failure(), counts.into_iter().chain(self.chain.counts()))
+    }
+}
