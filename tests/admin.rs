@@ -6,7 +6,8 @@ use std::process::Stdio;
 use ccrt_auth::{Claims, PrivateKey};
 use serde_json::{Value, json};
 
-use crate::running::{Agent, request};
+use crate::http::request;
+use crate::running::Agent;
 use crate::servers::database::Database;
 use crate::servers::process::{free_port, wait_for};
 use crate::support::{Run, guest};
@@ -64,6 +65,7 @@ fn tokens_that_are_missing_expired_forged_or_of_the_wrong_role_change_nothing() 
         [status("GET /v1/status", "api"), status("GET /v1/modules", "user"), status("POST /v1/tap", "api")],
         [200, 403, 403]
     );
+    assert_eq!(request(port, "GET /v1/status", &[&format!("Authorization: bearer {good}")], "").unwrap().status, 200);
     let paths = ["PUT /v1/modules/..", "PUT /v1/modules/..%2Fm", "DELETE /v1/modules/m/../m", "PUT /v1/modules/m"];
     assert_eq!(paths.map(|start| status(start, "admin")), [400, 400, 404, 400]);
 }
@@ -168,7 +170,7 @@ fn a_tap_that_nobody_reads_holds_nothing_up() {
     let agent = Agent::new(json!({})).started();
     let mut tap = agent.site.command(&["tap", "--agent", "admin.sock"]).stdout(Stdio::piped()).spawn().unwrap();
     agent.wait_for_log("taps router");
-    (0..400).for_each(|batch| agent.write(crate::running::numbered(batch * 500..batch * 500 + 500)));
+    (0..400).for_each(|batch| agent.write(crate::numbered::numbered(batch * 500..batch * 500 + 500)));
     agent.wait_for_lines(200_000);
     let mut lines = std::io::BufRead::lines(std::io::BufReader::new(tap.stdout.take().unwrap())).map(Result::unwrap);
     Agent::under_load(agent.port, || {

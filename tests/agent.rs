@@ -5,7 +5,9 @@ use std::collections::BTreeSet;
 use ccrt_message::Series;
 use serde_json::{Value, json};
 
-use crate::support::{Site, compatibility_data, guest, parse, repository, wait_until};
+use crate::lines::parse;
+use crate::servers::process::wait_until;
+use crate::support::{Site, compatibility_data, guest, repository};
 
 /// A node named `node01`, with the devices in `reference-once.lp`.
 pub(crate) fn node() -> Site {

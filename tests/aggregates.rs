@@ -6,8 +6,10 @@ use ccrt_sandbox::{Aggregator, Limits, Settings, World};
 use serde_json::{Value, json};
 
 use crate::agent::{ONCE, config, node, without_times};
+use crate::lines::{parse, show};
 use crate::running::Agent;
-use crate::support::{Site, guest, node_of, parse, repository, show, surroundings, wait_until};
+use crate::servers::process::wait_until;
+use crate::support::{Site, guest, node_of, repository, surroundings};
 
 struct Intervals(Aggregator, SeriesTable);
 
@@ -103,6 +105,18 @@ fn groups() {
         let list = json!([{"name": "{name}_sum", "if": "*", "function": "sum(values)", "group_by": group_by, "tags": {"unit": "<copy>"}}]);
         assert_eq!(Intervals::builtin(&list).next(&lines), expected, "{group_by}");
     }
+}
+
+#[test]
+fn a_coarse_level_counts_again_once_the_finer_series_are_retired() {
+    let list = json!([{"name": "sum", "if": "*", "function": "sum(values)", "group_by": "node"}]);
+    let (mut intervals, coarse) = (Intervals::builtin(&list), "c,type=node value=7i");
+    assert_eq!(intervals.next(&format!("c,type=hwthread,type-id=0 value=1i\n{coarse}")), ["sum,type=node 1"]);
+    intervals.1.retire_idle();
+    assert_eq!(intervals.next(coarse), [""; 0]);
+    intervals.0.retire(&intervals.1.retire_idle());
+    // The guest hears of it after one interval, and acts after the next.
+    assert_eq!([(); 3].map(|()| intervals.next(coarse).concat()), ["", "", "sum,type=node 7"]);
 }
 
 #[test]

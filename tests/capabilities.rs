@@ -6,8 +6,10 @@ use ccrt_message::ValueRef;
 use serde_json::{Value, json};
 
 use crate::agent::{ONCE, config, node};
+use crate::lines::parse;
 use crate::server::{Server, closed_port, reply};
-use crate::support::{Run, Site, guest, parse, wait_until};
+use crate::servers::process::wait_until;
+use crate::support::{Run, Site, guest};
 
 fn configure(site: &Site, mut module: Value, calls: &[(&str, &str)], others: Value) {
     (module["path"], module["config"]) = (guest("prober").into(), json!(calls));

@@ -8,10 +8,12 @@ use ccrt_message::Message;
 use serde_json::json;
 
 use crate::agent::{ONCE, config, node};
-use crate::running::{Agent, eager, numbered};
+use crate::lines::{parse, show};
+use crate::numbered::numbered;
+use crate::running::{Agent, eager};
 use crate::servers::database::Database;
 use crate::servers::process::{PATIENCE, wait_for};
-use crate::support::{RUNTIME, Run, Site, compatibility_data, parse, repository, show};
+use crate::support::{RUNTIME, Run, Site, compatibility_data, repository};
 
 /// One entry of `status`, for each of the agent's threads.
 fn of_each_thread(agent: &Agent, key: &str) -> Vec<String> {

@@ -6,7 +6,9 @@ use std::time::Duration;
 use ccrt_agent::PartKind::{Receiver, Router, Sink};
 use serde_json::json;
 
-use crate::running::{Agent, EPOCH, assert_numbers, eager, numbered, numbers_in, request};
+use crate::http::request;
+use crate::numbered::{EPOCH, assert_numbers, numbered, numbers_in};
+use crate::running::{Agent, eager};
 use crate::servers::database::Database;
 use crate::servers::process::wait_for;
 use crate::support::{Run, repository};
@@ -256,6 +258,17 @@ fn what_is_not_the_datas_fault_is_retried() {
         database.answer(204);
         assert_numbers(&database.numbers_up_to(first + 9), 0..first + 10);
     }
+}
+
+#[test]
+fn an_outage_of_the_empty_request_blames_no_data() {
+    let database = Database::up();
+    database.judge(|write| (if write.body.is_empty() { 502 } else { 400 }, String::new()));
+    let agent = Agent::with_sink(database.sink(json!({}))).started();
+    agent.write(numbered(0..10));
+    agent.wait_for_log("the server says 502");
+    database.answer(204);
+    assert_numbers(&database.numbers_up_to(9), 0..10);
 }
 
 #[test]

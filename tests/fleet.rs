@@ -1,14 +1,15 @@
 //! Rollouts through a real NATS server.
 
 use ccrt_auth::{PrivateKey, Signed};
-use ccrt_fleet::{Layer, Order, Report, Selection};
+use ccrt_fleet::{Fleet, Layer, Order, Report, Selection};
 use ccrt_rollout::{Release, digest_of};
 use serde_json::{Value, json};
 
-use crate::running::{Agent, assert_numbers, numbered, numbers_in};
+use crate::numbered::{assert_numbers, numbered, numbers_in};
+use crate::running::Agent;
 use crate::servers::nats::Nats;
 use crate::servers::process::wait_for;
-use crate::support::{Run, Site};
+use crate::support::{Run, Site, node_of};
 use crate::uploads::{label, stamping, variant};
 
 struct Cluster {
@@ -114,7 +115,7 @@ fn twenty_agents_get_a_canary_a_halted_faulty_version_and_a_late_return() {
     assert!(!has_had_it(&cluster.agents[19]));
 
     // The late one has never had the release that this leads back to.
-    wait_for("its report", || cluster.reports()[19].is_live().then_some(()));
+    wait_for("its report", || cluster.reports().get(19)?.is_live().then_some(()));
     cluster.module(&["rollback", "m"]).expect(0, &[]);
     assert_eq!(cluster.labels(0..20), ["one"; 20]);
 
@@ -140,7 +141,7 @@ fn a_fleet_runs_a_shadow_refuses_what_cannot_start_and_outlasts_a_restart_of_nat
 
     cluster.push(json!({"label": "new", "drops": "n"}), &["--shadow"]).expect(0, &[]);
     cluster.agents[1].write(numbered(0..10));
-    let list = || cluster.desk.run(&["module", "list", "--fleet", "fleet.json"]).clean();
+    let list = || cluster.desk.run(&["module", "list", "--fleet", "fleet.json"]).stdout;
     wait_for("the comparison", || {
         list().contains("on n01, version 2:\n  on 10 messages it would drop 10").then_some(())
     });
@@ -196,13 +197,51 @@ fn nodes_that_die_with_a_new_version_halt_its_rollout() {
     let mut cluster = Cluster::start(2);
     let mut doomed = cluster.agents.remove(1);
     let run = std::thread::scope(|scope| {
-        scope.spawn(move || {
-            doomed.wait_for_log("its upload is version 1");
-            std::thread::sleep(std::time::Duration::from_secs(1));
+        scope.spawn(|| {
+            wait_for("its report", || cluster.reports().get(1)?.module("m")?.active.as_ref().map(drop));
             doomed.kill();
         });
         cluster.push(json!({"label": "one"}), &["--canaries", "0", "--soak", "8s", "--timeout", "15s"])
     });
     run.expect(1, &["halted and taken back: n01 didn't report"]);
     assert_eq!(cluster.labels(0..1), ["file"]);
+}
+
+#[test]
+fn a_promotion_that_fails_takes_the_version_from_none_that_ran_it() {
+    let mut cluster = Cluster::start(2);
+    cluster.push(json!({"label": "one"}), &[]).expect(0, &[]);
+    let run = std::thread::scope(|scope| {
+        let (mut doomed, cluster) = (cluster.agents.remove(1), &cluster);
+        let order = move || cluster.reports().get(1).and_then(|report| Some(report.module("m")?.order));
+        let before = wait_for("its report", order);
+        scope.spawn(move || {
+            wait_for("its report of the promotion", || order().filter(|order| *order > before));
+            doomed.kill();
+        });
+        cluster.module(&["promote", "m", "--soak", "8s", "--timeout", "15s"])
+    });
+    run.expect(1, &["halted: n01 didn't report"]);
+    assert_eq!(cluster.labels(0..1), ["one"]);
+}
+
+#[test]
+fn each_node_is_listed_once_while_its_report_is_being_replaced() {
+    let nats = Nats::with_jetstream();
+    let fleet = Fleet::read(&node_of(&json!({"host": "127.0.0.1", "port": nats.0.port}))).unwrap();
+    let listed = || fleet.reports().unwrap().into_iter().map(|report| report.node).collect::<Vec<_>>();
+    assert_eq!(listed(), [""; 0]);
+    let (nodes, address, runtime) = (["a", "b", "c"], nats.0.address(), ccrt_network::runtime().unwrap());
+    let reporter = runtime.spawn(async move {
+        let client = async_nats::connect(address).await.unwrap();
+        let store = async_nats::jetstream::new(client).get_key_value("ccrt").await.unwrap();
+        for node in nodes.into_iter().cycle().take(1_000_000) {
+            store.put(format!("node.{node}"), json!({"node": node}).to_string().into()).await.unwrap();
+        }
+    });
+    wait_for("all reports", || (listed() == nodes).then_some(()));
+    let wrong: Vec<_> = (0..300).map(|_| listed()).filter(|listed| *listed != nodes).collect();
+    assert!(!reporter.is_finished());
+    reporter.abort();
+    assert!(wrong.is_empty(), "{wrong:?}");
 }

@@ -7,7 +7,8 @@ use ccrt_message::{Batch, Row, SeriesTable};
 use ccrt_sandbox::{Limits, Processor, Settings};
 use serde_json::json;
 
-use crate::support::{RUNTIME, Run, Site, node_of, parse, repository, sandbox};
+use crate::lines::parse;
+use crate::support::{RUNTIME, Run, Site, node_of, repository, sandbox};
 
 /// Makes and builds the project `guest`, with `source` for its main file if there is one.
 fn build(language: Language, kind: &str, source: Option<Vec<u8>>) -> Site {

@@ -11,13 +11,16 @@ mod daemon;
 mod delivery;
 mod fleet;
 mod fuzz_cases;
+mod http;
 #[cfg(feature = "server")]
 mod jobs;
 mod languages;
 mod legacy;
 mod limits;
+mod lines;
 mod loading;
 mod nats;
+mod numbered;
 #[cfg(all(feature = "server", feature = "slurm"))]
 mod packages;
 mod process;

@@ -5,7 +5,8 @@ use std::collections::BTreeSet;
 use ccrt_agent::PartKind::{Receiver, Sink};
 use serde_json::{Value, json};
 
-use crate::running::{Agent, assert_numbers, eager, numbered, numbers_in};
+use crate::numbered::{assert_numbers, numbered, numbers_in};
+use crate::running::{Agent, eager};
 use crate::servers::database::Database;
 use crate::servers::nats::Nats;
 use crate::servers::process::wait_for;
@@ -19,7 +20,7 @@ fn stream() -> Value {
 }
 
 fn consumer() -> Value {
-    crate::running::merged(stream(), &json!({"jetstream": {"consumer": "relays", "ack_wait": "3s"}}))
+    crate::support::merged(stream(), &json!({"jetstream": {"consumer": "relays", "ack_wait": "3s"}}))
 }
 
 #[test]
@@ -107,7 +108,7 @@ pub(crate) fn credentials() -> (String, String) {
     let limits = json!({"subs": -1, "data": -1, "payload": -1, "conn": -1, "wildcards": true});
     let operator_jwt = vouch(&operator, &operator, json!({"type": "operator", "version": 2}));
     let account_jwt = vouch(&operator, &account, json!({"type": "account", "version": 2, "limits": limits}));
-    let user_jwt = vouch(&account, &user, crate::running::merged(limits, &json!({"type": "user", "version": 2})));
+    let user_jwt = vouch(&account, &user, crate::support::merged(limits, &json!({"type": "user", "version": 2})));
     let block = |name: &str, content: &str| format!("-----BEGIN {name}-----\n{content}\n------END {name}------\n\n");
     let account = account.public_key();
     (
@@ -124,6 +125,8 @@ fn a_credentials_file_works_over_tls() {
     let (certificate, key) = (site.path("cert.pem"), site.path("key.pem"));
     let nats = Nats::start(&format!("{accounts}\ntls {{ cert_file: {certificate:?}, key_file: {key:?} }}"));
     let login = json!({"nkey_file": site.path("user.creds"), "ssl": true, "ca_file": site.path("cert.pem"), "servers": [nats.0.address()]});
+    let lone = Agent::with_sink(nats.sink(json!({"cert_file": site.path("cert.pem")})));
+    lone.site.run(&["check", "--config", "c.json"]).expect(2, &["give both"]);
     let (relay, node) = (relay(nats.receiver(login.clone())).started(), Agent::with_sink(nats.sink(login)).started());
     node.write(numbered(0..10));
     assert_numbers(&numbers_in(&relay.wait_for_lines(10)), 0..10);
@@ -159,7 +162,7 @@ fn jetstream_loses_nothing_when_the_server_is_killed_under_load() {
 fn jetstream_drops_what_a_sink_sends_again() {
     let mut nats = Nats::with_jetstream();
     nats.0.kill();
-    let mut node = Agent::with_sink(nats.sink(crate::running::merged(stream(), &json!({"batch_size": 100})))).started();
+    let mut node = Agent::with_sink(nats.sink(crate::support::merged(stream(), &json!({"batch_size": 100})))).started();
     node.write(numbered(0..1000));
     node.stop();
     let files = node.site.path("var/spool/db").read_dir().unwrap().flatten();
@@ -224,14 +227,14 @@ fn a_full_work_queue_makes_the_sink_wait() {
     node.configure(&json!({"sinks": {"db": {"batch_size": 100}}})).start();
     node.write(numbered(0..1500));
     node.wait_for_log("maximum bytes exceeded");
-    let relay = relay(crate::running::merged(nats.receiver(queue), &json!({"subject": "metrics.a"}))).started();
+    let relay = relay(crate::support::merged(nats.receiver(queue), &json!({"subject": "metrics.a"}))).started();
     assert_numbers(&numbers_in(&relay.wait_for_lines(1500)), 0..1500);
 }
 
 #[test]
 fn a_consumer_of_another_subject_is_named() {
     let nats = Nats::with_jetstream();
-    let receiver = |subject| crate::running::merged(nats.receiver(consumer()), &json!({"subject": subject}));
+    let receiver = |subject| crate::support::merged(nats.receiver(consumer()), &json!({"subject": subject}));
     let node = Agent::with_sink(nats.sink(stream())).started();
     node.write(numbered(0..1));
     let mut relay = relay(receiver("metrics.a")).started();

@@ -4,7 +4,8 @@ use std::os::unix::fs::PermissionsExt;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 
-use crate::support::{RUNTIME, Run, Site, parse, repository};
+use crate::lines::parse;
+use crate::support::{RUNTIME, Run, Site, repository};
 
 const NOBODY: u32 = 65534;
 

@@ -8,10 +8,13 @@ use ccrt_agent::PartKind::Sink;
 use serde_json::{Value, json};
 
 use crate::agent::{ONCE, without_times};
-use crate::running::{Agent, assert_numbers, numbered, numbers_in, request};
+use crate::http::request;
+use crate::lines::parse;
+use crate::numbered::{assert_numbers, numbered, numbers_in};
+use crate::running::Agent;
 use crate::server::{Server, reply};
 use crate::servers::process::{PATIENCE, free_port, wait_for};
-use crate::support::{Site, parse, repository};
+use crate::support::{Site, repository};
 
 fn relay(receiver: Value) -> Agent {
     Agent::new(json!({"receivers": {"in": receiver}})).started()
@@ -223,13 +226,15 @@ fn the_rules_of_a_redfish_entry_hold_for_its_hosts_alone() {
     let rename = |from: &str, to: &str| json!({"rename_messages": {from: to}});
     let entries = json!([{"host_list": "n1"}, {"host_list": "n2", "process_messages": rename("temperature", "own")}]);
     let redfish = json!({"type": "redfish", "endpoint": bmc.url(""), "username": "u", "password": "p", "client_config": entries, "process_messages": rename("own", "both")});
-    let agent = Agent::new(json!({"receivers": {"in": null, "bmcs": redfish}}));
+    let mut agent = Agent::new(json!({"receivers": {"in": null, "bmcs": redfish}}));
     agent.site.run(ONCE).clean();
     let messages = parse(&agent.site.read("out.lp"));
     let mut found: Vec<_> =
         messages.iter().map(|message| (message.series().tag("hostname").unwrap(), message.series().name())).collect();
     found.sort_unstable();
     assert_eq!(found, [("n1", "temperature"), ("n2", "both")]);
+    agent.start();
+    agent.wait_for_count(ccrt_agent::PartKind::Guest, "rules@receiver.bmcs.1", "received", 1);
 }
 
 #[test]

@@ -5,7 +5,9 @@ use std::io::{Read, Write};
 use ccrt_agent::PartKind::{Collector, Guest, Sink};
 use serde_json::json;
 
-use crate::running::{Agent, assert_numbers, eager, numbered, numbers_in, request};
+use crate::http::request;
+use crate::numbered::{assert_numbers, numbered, numbers_in};
+use crate::running::{Agent, eager};
 use crate::server::Server;
 use crate::servers::database::Database;
 use crate::servers::process::{free_port, wait_for};
@@ -132,6 +134,14 @@ fn what_is_removed_drains_and_ends() {
     let names = || agent.client().status().unwrap().parts.into_iter().map(|part| part.name).collect::<Vec<_>>();
     wait_for("the end", || (names() == ["in", "router", "out"] && database.lines().lines().count() == 5).then_some(()));
     assert!(request(port, "GET /ping", &[], "").is_none());
+}
+
+#[test]
+fn what_a_replaced_module_has_lost_still_decides_the_exit_code() {
+    let mut agent = stamping(json!({"modules": {"m": {"on_error": "drop", "config": {"traps": "bad"}}}})).started();
+    agent.write("bad value=1");
+    assert!(agent.configure(&json!({"modules": null, "router": null})).reload());
+    assert_eq!(agent.stop(), 1);
 }
 
 #[test]

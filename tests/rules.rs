@@ -2,7 +2,8 @@
 
 use serde_json::{Value, json};
 
-use crate::support::{Run, Site, repository, same_messages};
+use crate::lines::same_messages;
+use crate::support::{Run, Site, repository};
 
 fn apply(rules: &Value, input: &str) -> Run {
     Site::new().write("rules.json", rules.to_string()).process(&["--rules", "rules.json"], input)

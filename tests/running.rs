@@ -1,8 +1,5 @@
 //! Agents that run, with a state folder, an admin socket and an HTTP receiver of their own.
 
-use std::io::{Read, Write};
-use std::net::TcpStream;
-use std::process::Child;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use ccrt_admin::Client;
@@ -11,77 +8,17 @@ use ccrt_rollout::ModuleStatus;
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::{Value, json};
 
-use crate::servers::process::{PATIENCE, free_port, wait_for};
-use crate::support::{Run, SCRATCH, Site};
-
-/// The time of the first numbered line, in seconds.
-pub(crate) const EPOCH: u64 = 1_700_000_000;
-
-/// Lines whose values are `numbers`, each at a second of its own.
-pub(crate) fn numbered(numbers: std::ops::Range<u64>) -> String {
-    numbers.map(|number| format!("n,hostname=h value={number}i {}\n", EPOCH + number)).collect()
-}
-
-/// The values of such lines.
-pub(crate) fn numbers_in(lines: &str) -> Vec<u64> {
-    let number = |line: &str| line.split_once("value=")?.1.split_once('i')?.0.parse().ok();
-    lines.lines().map(|line| number(line).unwrap_or_else(|| panic!("{line:?} has no number"))).collect()
-}
-
-#[track_caller]
-pub(crate) fn assert_numbers(found: &[u64], expected: std::ops::Range<u64>) {
-    let stray = found.iter().zip(expected.clone()).position(|(found, expected)| *found != expected);
-    assert_eq!((found.len(), stray.map(|index| (index, found[index]))), (expected.count(), None));
-}
-
-/// Lays the objects of `more` over those of `base`. A null removes.
-pub(crate) fn merged(mut base: Value, more: &Value) -> Value {
-    let (Some(entries), Some(more_entries)) = (base.as_object_mut(), more.as_object()) else { return more.clone() };
-    for (key, value) in more_entries {
-        let earlier = entries.shift_remove(key).unwrap_or_default();
-        entries.extend((!value.is_null()).then(|| (key.clone(), merged(earlier, value))));
-    }
-    base
-}
-
-#[derive(Debug)]
-pub(crate) struct Reply {
-    pub(crate) status: u16,
-    /// In lower case.
-    pub(crate) head: String,
-    pub(crate) body: String,
-    headers: Vec<(String, String)>,
-}
-
-impl Reply {
-    /// The values of the headers of that name, in their own case.
-    pub(crate) fn all(&self, name: &str) -> Vec<&str> {
-        self.headers.iter().filter(|header| header.0.eq_ignore_ascii_case(name)).map(|header| &*header.1).collect()
-    }
-}
-
-/// One request on a connection of its own. `start` is the method and the path.
-pub(crate) fn request(port: u16, start: &str, headers: &[&str], body: impl AsRef<[u8]>) -> Option<Reply> {
-    let (mut stream, body, mut reply) = (TcpStream::connect(("127.0.0.1", port)).ok()?, body.as_ref(), String::new());
-    let headers: String = headers.iter().map(|header| format!("{header}\r\n")).collect();
-    let head = format!("{start} HTTP/1.0\r\nHost: localhost\r\n{headers}Content-Length: {}\r\n\r\n", body.len());
-    stream.set_read_timeout(Some(PATIENCE)).and_then(|()| stream.write_all(&[head.as_bytes(), body].concat())).ok()?;
-    stream.read_to_string(&mut reply).ok()?;
-    let (head, body) = reply.split_once("\r\n\r\n")?;
-    let headers = head
-        .lines()
-        .filter_map(|line| line.split_once(": "))
-        .map(|(name, value)| (name.into(), value.into()))
-        .collect();
-    Some(Reply { status: head.split(' ').nth(1)?.parse().ok()?, head: head.to_lowercase(), body: body.into(), headers })
-}
+use crate::http::{Reply, request};
+use crate::numbered::numbered;
+use crate::servers::process::{Process, free_port, wait_for};
+use crate::support::{Run, SCRATCH, Site, merged};
 
 /// An agent on the node `node01`. By default it writes what its receiver `in` gets to its sink `out`.
 pub(crate) struct Agent {
     pub(crate) site: Site,
     pub(crate) port: u16,
     config: Value,
-    child: Option<Child>,
+    process: Process,
 }
 
 impl Agent {
@@ -100,7 +37,7 @@ impl Agent {
             "receivers": {"in": {"type": "http", "address": "127.0.0.1", "port": port}},
             "sinks": {"out": {"type": "stdout", "output_file": "out.lp"}},
         });
-        let mut agent = Self { site, port, config, child: None };
+        let mut agent = Self { site, port, config, process: Process::default() };
         agent.configure(&more);
         agent
     }
@@ -127,32 +64,23 @@ impl Agent {
     }
 
     pub(crate) fn start_with(&mut self, variables: &[(&str, &str)]) {
-        let log = std::fs::File::options().create(true).append(true).open(self.site.path("log")).unwrap();
         let mut command = self.site.command(&["run", "--config", "c.json", "--root", "."]);
-        self.child = Some(command.envs(variables.iter().copied()).stderr(log).spawn().unwrap());
-        wait_for("the agent to run", || {
-            assert_eq!(self.child.as_mut().unwrap().try_wait().unwrap(), None, "the agent has ended");
-            self.client().status().ok()
-        });
+        self.process.spawn(command.envs(variables.iter().copied()).stderr(self.site.log_file()));
+        let client = self.client();
+        self.process.wait_until("the agent to run", || client.status().is_ok());
     }
 
     pub(crate) fn pid(&self) -> Pid {
-        Pid::from_child(self.child.as_ref().unwrap())
+        self.process.pid()
     }
 
     /// Sends SIGTERM, and returns the exit code.
     pub(crate) fn stop(&mut self) -> i32 {
-        kill_process(self.pid(), Signal::TERM).unwrap();
-        let status = wait_for("the agent to stop", || self.child.as_mut().unwrap().try_wait().unwrap());
-        self.child = None;
-        status.code().unwrap()
+        self.process.stop().unwrap()
     }
 
     pub(crate) fn kill(&mut self) {
-        if let Some(mut child) = self.child.take() {
-            let _ = child.kill();
-            let _ = child.wait();
-        }
+        self.process.kill();
     }
 
     /// Sends SIGHUP, and returns whether the file was taken.
@@ -169,7 +97,7 @@ impl Agent {
 
     #[track_caller]
     pub(crate) fn wait_for_log(&self, words: &str) {
-        wait_for(&format!("{words:?} in the log"), || self.log().contains(words).then_some(()));
+        self.site.wait_for_log(words);
     }
 
     /// All of `out.lp`, once it has so many lines.

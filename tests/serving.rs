@@ -1,14 +1,13 @@
 //! A store or a server that runs as a process, with `config.json` in a folder of its own.
 
 use std::path::{Path, PathBuf};
-use std::process::Child;
 
-use rustix::process::{Pid, Signal, kill_process};
+use rustix::process::Pid;
 use serde_json::Value;
 
-use crate::running::{merged, request};
-use crate::servers::process::wait_for;
-use crate::support::{RUNTIME, Run, Site, files_below};
+use crate::http::request;
+use crate::servers::process::Process;
+use crate::support::{RUNTIME, Run, Site, files_below, merged};
 
 /// Runs a script that can use pyarrow and jsonschema, and returns the JSON that it prints.
 pub(crate) fn python(site: &Site, script: &str, arguments: &[&str]) -> Value {
@@ -24,7 +23,7 @@ pub(crate) struct Serving<C> {
     pub(crate) port: u16,
     command: &'static str,
     config: Value,
-    child: Option<Child>,
+    process: Process,
 }
 
 impl<C> std::ops::Deref for Serving<C> {
@@ -38,7 +37,8 @@ impl<C> std::ops::Deref for Serving<C> {
 impl<C> Serving<C> {
     /// One that doesn't run yet.
     pub(crate) fn of(command: &'static str, port: u16, client: C, config: &Value) -> Self {
-        let mut serving = Self { site: Site::new(), client, port, command, config: Value::Null, child: None };
+        let mut serving =
+            Self { site: Site::new(), client, port, command, config: Value::Null, process: Process::default() };
         serving.configure(config);
         serving
     }
@@ -60,32 +60,27 @@ impl<C> Serving<C> {
     }
 
     pub(crate) fn start_with(&mut self, program: &str, arguments: &[&str]) {
-        let log = std::fs::File::options().create(true).append(true).open(self.site.path("log")).unwrap();
         let mut command = self.site.command_of(program, arguments);
-        let child = self.child.insert(command.stdout(log.try_clone().unwrap()).stderr(log).spawn().unwrap());
-        wait_for("the server to answer", || {
-            assert_eq!(child.try_wait().unwrap(), None, "the server has ended");
+        self.process.spawn(command.stdout(self.site.log_file()).stderr(self.site.log_file()));
+        self.process.wait_until("the server to answer", || {
             // With TLS, any reply to this is no HTTP.
             let is_secure = self.config["main"].get("https-cert-file").is_some();
             let listens = is_secure && self.site.read("log").contains("listens on");
-            (listens || request(self.port, "GET /api", &[], "").is_some()).then_some(())
+            listens || request(self.port, "GET /api", &[], "").is_some()
         });
     }
 
     pub(crate) fn pid(&self) -> Pid {
-        Pid::from_child(self.child.as_ref().unwrap())
+        self.process.pid()
     }
 
     pub(crate) fn stop(&mut self) -> &mut Self {
-        kill_process(self.pid(), Signal::TERM).unwrap();
-        let status = wait_for("the server to stop", || self.child.as_mut().unwrap().try_wait().unwrap());
-        self.child = None;
-        assert_eq!(status.code(), Some(0));
+        assert_eq!(self.process.stop(), Some(0));
         self
     }
 
     pub(crate) fn kill(&mut self) -> &mut Self {
-        self.child.take().into_iter().for_each(|mut child| drop(child.kill().and_then(|()| child.wait())));
+        self.process.kill();
         self
     }
 
@@ -95,7 +90,7 @@ impl<C> Serving<C> {
 
     #[track_caller]
     pub(crate) fn wait_for_log(&self, words: &str) {
-        wait_for(&format!("{words:?} in its log"), || self.log().contains(words).then_some(()));
+        self.site.wait_for_log(words);
     }
 
     /// Those of its files whose names end so.

@@ -6,10 +6,11 @@ use std::net::{TcpListener, TcpStream};
 use ccrt_agent::PartKind::Sink;
 use serde_json::{Value, json};
 
-use crate::running::{Agent, eager, merged, request};
+use crate::http::request;
+use crate::running::{Agent, eager};
 use crate::servers::database::Database;
 use crate::servers::process::{Server, free_port, wait_for};
-use crate::support::{Run, SCRATCH, Site};
+use crate::support::{Run, SCRATCH, Site, merged};
 
 /// The rows of a query, once there are so many.
 fn influx_rows(influxdb: &Server, query: &str, count: usize) -> Value {

@@ -4,8 +4,10 @@ use ccrt_agent::{Modules, Source};
 use serde_json::{Value, json};
 
 use crate::agent::{ONCE, config, node, without_times};
+use crate::lines::show;
 use crate::server::{Server, closed_port, reply};
-use crate::support::{Site, node_of, repository, show, surroundings, wait_until};
+use crate::servers::process::wait_until;
+use crate::support::{Site, node_of, repository, surroundings};
 
 struct Fixture(Source, Site);
 

@@ -4,13 +4,14 @@ use std::collections::HashMap;
 use std::fs;
 use std::io::Write;
 use std::path::{Path, PathBuf};
-use std::process::{Child, Command, Stdio};
+use std::process::{Command, Stdio};
 use std::sync::LazyLock;
-use std::time::Duration;
 
-use ccrt_message::line_protocol::{ReadOptions, Reader};
-use ccrt_message::{Batch, Message, Number, SeriesTable, ValueRef};
 use ccrt_sandbox::{Sandbox, SandboxOptions};
+use rustix::process::{Pid, Signal, kill_process};
+use serde_json::Value;
+
+use crate::servers::process::{Process, wait_until};
 
 pub(crate) const RUNTIME: &str = env!("CARGO_BIN_EXE_runtime");
 pub(crate) const SCRATCH: &str = env!("CARGO_TARGET_TMPDIR");
@@ -59,7 +60,9 @@ pub(crate) fn guest(name: &str) -> &'static str {
         );
         let store = |(name, component): (String, Vec<u8>)| {
             let path = format!("{SCRATCH}/{name}.wasm");
-            fs::write(&path, component).unwrap();
+            // In one step, since the tests of another process may be reading it.
+            let unfinished = format!("{path}.{}", std::process::id());
+            fs::write(&unfinished, component).and_then(|()| fs::rename(&unfinished, &path)).unwrap();
             (name, path)
         };
         built.unwrap().into_iter().map(store).collect()
@@ -79,54 +82,18 @@ pub(crate) fn surroundings(root: &Path) -> ccrt_agent::Surroundings {
     ccrt_agent::Surroundings { host, compiler: RUNTIME.into(), state_directory, keeps_state: false }
 }
 
-pub(crate) fn node_of(json: &serde_json::Value) -> ccrt_config::Node {
+pub(crate) fn node_of(json: &Value) -> ccrt_config::Node {
     ccrt_config::Node::parse("c.json", &json.to_string(), &Default::default()).unwrap()
 }
 
-/// Each message as `NAME,TAG=VALUE... VALUE...`, unescaped and without its time or meta.
-pub(crate) fn show(messages: &[Message]) -> Vec<String> {
-    let value = |value| match value {
-        ValueRef::Number(Number::Float(value)) => format!(" {value:?}"),
-        ValueRef::Number(number) => format!(" {}", number.to_i128()),
-        ValueRef::Text(text) => format!(" {text:?}"),
-    };
-    messages
-        .iter()
-        .map(|message| format!("{}{}", message.series(), message.values().map(value).collect::<String>()))
-        .collect()
-}
-
-/// Parses lines that have their meta as tags with the prefix `meta.`.
-pub(crate) fn parse(lines: &str) -> Vec<Message> {
-    let (mut table, mut batch) = (SeriesTable::default(), Batch::default());
-    let mut reader = Reader::new(ReadOptions { precision: None, meta_prefix: Some("meta.".into()) });
-    assert_eq!(reader.read_all(lines.as_bytes(), 0, &mut table, &mut batch), [], "{lines}");
-    batch.messages(&table).collect()
-}
-
-/// Compares parsed messages, floats to 1e-9 relative.
-pub(crate) fn same_messages(a: &str, b: &str) -> bool {
-    let close = |pair: (ValueRef<'_>, ValueRef<'_>)| match pair {
-        (ValueRef::Number(Number::Float(a)), ValueRef::Number(Number::Float(b))) => (a - b).abs() <= 1e-9 * f64::abs(b),
-        (a, b) => a == b,
-    };
-    let (a, b) = (parse(a), parse(b));
-    let same = |(a, b): (&Message, &Message)| {
-        (a.series(), a.time) == (b.series(), b.time) && a.values().zip(b.values()).all(close)
-    };
-    a.len() == b.len() && a.iter().zip(&b).all(same)
-}
-
-/// Waits for up to two minutes.
-#[track_caller]
-pub(crate) fn wait_until(what: &str, mut holds: impl FnMut() -> bool) {
-    for _ in 0..6000 {
-        if holds() {
-            return;
-        }
-        std::thread::sleep(Duration::from_millis(20));
+/// Lays the objects of `more` over those of `base`. A null removes.
+pub(crate) fn merged(mut base: Value, more: &Value) -> Value {
+    let (Some(entries), Some(more_entries)) = (base.as_object_mut(), more.as_object()) else { return more.clone() };
+    for (key, value) in more_entries {
+        let earlier = entries.shift_remove(key).unwrap_or_default();
+        entries.extend((!value.is_null()).then(|| (key.clone(), merged(earlier, value))));
     }
-    panic!("gave up waiting until {what}");
+    base
 }
 
 /// All files below a folder.
@@ -139,7 +106,10 @@ pub(crate) fn files_below(folder: &Path) -> Vec<PathBuf> {
 }
 
 /// A folder to run the binary in.
-pub(crate) struct Site(tempfile::TempDir);
+pub(crate) struct Site {
+    folder: tempfile::TempDir,
+    pub(crate) memory_cap: usize,
+}
 
 #[derive(Debug)]
 pub(crate) struct Run {
@@ -149,15 +119,15 @@ pub(crate) struct Run {
 }
 
 /// A running binary, which is killed if the test ends first.
-pub(crate) struct Daemon<'a>(Child, &'a Site);
+pub(crate) struct Daemon<'a>(Process, &'a Site);
 
 impl Site {
     pub(crate) fn new() -> Self {
-        Self(tempfile::tempdir().unwrap())
+        Self { folder: tempfile::tempdir().unwrap(), memory_cap: MEMORY_CAP }
     }
 
     pub(crate) fn path(&self, name: &str) -> PathBuf {
-        self.0.path().join(name)
+        self.folder.path().join(name)
     }
 
     /// Writes a file in one step, so that a running agent never sees half of it.
@@ -191,10 +161,10 @@ impl Site {
         let is_capped = program == RUNTIME && !arguments.starts_with(&["guest"]);
         let mut command = Command::new(if is_capped { "prlimit" } else { program });
         if is_capped {
-            command.args([&format!("--data={MEMORY_CAP}"), &format!("--cpu={CPU_CAP}"), program]);
+            command.args([&format!("--data={}", self.memory_cap), &format!("--cpu={CPU_CAP}"), program]);
         }
         command.env("CARGO_TARGET_DIR", guest_target_directory());
-        command.args(arguments).current_dir(self.0.path()).env("STATE_DIRECTORY", format!("{SCRATCH}/state"));
+        command.args(arguments).current_dir(&self.folder).env("STATE_DIRECTORY", format!("{SCRATCH}/state"));
         command
     }
 
@@ -210,7 +180,19 @@ impl Site {
     /// Starts the binary, with its output in the files `stdout` and `stderr`.
     pub(crate) fn start(&self, arguments: &[&str]) -> Daemon<'_> {
         let [stdout, stderr] = ["stdout", "stderr"].map(|name| fs::File::create(self.path(name)).unwrap());
-        Daemon(self.command(arguments).stdout(stdout).stderr(stderr).spawn().unwrap(), self)
+        let mut process = Process::default();
+        process.spawn(self.command(arguments).stdout(stdout).stderr(stderr));
+        Daemon(process, self)
+    }
+
+    /// The file `log`, for a child to append to.
+    pub(crate) fn log_file(&self) -> fs::File {
+        fs::File::options().create(true).append(true).open(self.path("log")).unwrap()
+    }
+
+    #[track_caller]
+    pub(crate) fn wait_for_log(&self, words: &str) {
+        wait_until(&format!("{words:?} in the log"), || self.read("log").contains(words));
     }
 }
 
@@ -242,16 +224,19 @@ impl Run {
 impl Daemon<'_> {
     /// Sends SIGTERM, and waits.
     pub(crate) fn stop(mut self) -> Run {
-        rustix::process::kill_process(rustix::process::Pid::from_child(&self.0), rustix::process::Signal::TERM)
-            .unwrap();
-        wait_until("the agent has stopped", || self.0.try_wait().unwrap().is_some());
-        Run { code: self.0.wait().unwrap().code(), stdout: self.1.read("stdout"), stderr: self.1.read("stderr") }
+        Run { code: self.0.stop(), stdout: self.1.read("stdout"), stderr: self.1.read("stderr") }
     }
 }
 
-impl Drop for Daemon<'_> {
-    fn drop(&mut self) {
-        let _ = self.0.kill();
-        let _ = self.0.wait();
+impl Process {
+    pub(crate) fn pid(&self) -> Pid {
+        Pid::from_raw(self.id().cast_signed()).unwrap()
+    }
+
+    /// Sends SIGTERM, and returns the exit code.
+    #[track_caller]
+    pub(crate) fn stop(&mut self) -> Option<i32> {
+        kill_process(self.pid(), Signal::TERM).unwrap();
+        self.wait_for_its_end()
     }
 }

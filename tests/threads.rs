@@ -3,7 +3,9 @@
 use ccrt_agent::PartKind::{Guest, Receiver, Router, Sink};
 use serde_json::{Value, json};
 
-use crate::running::{Agent, EPOCH, assert_numbers, numbers_in, request};
+use crate::http::request;
+use crate::numbered::{EPOCH, assert_numbers, numbers_in};
+use crate::running::Agent;
 use crate::support::guest;
 
 const SENDERS: u64 = 6;
@@ -69,7 +71,7 @@ fn no_senders_lines_are_lost_doubled_or_reordered_across_reloads() {
     let port = agent.port;
     std::thread::scope(|scope| {
         let senders: Vec<_> = (0..SENDERS).map(|sender| scope.spawn(move || send(port, sender))).collect();
-        for turn in (0..20).take_while(|_| !senders.iter().all(|sender| sender.is_finished())) {
+        for turn in (0..20).take_while(|turn| *turn == 0 || !senders.iter().all(|sender| sender.is_finished())) {
             assert!(agent.configure(&json!({"router": rules(&format!("turn{turn}"))})).reload());
         }
     });

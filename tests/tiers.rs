@@ -11,7 +11,8 @@ use proptest::sample::select;
 use proptest::test_runner::{Config, RngSeed, TestRunner};
 use serde_json::{Map, Value, json};
 
-use crate::support::{parse, repository, sandbox};
+use crate::lines::parse;
+use crate::support::{repository, sandbox};
 
 fn start(rules: &Value) -> Processor {
     static RULES: LazyLock<Module> = LazyLock::new(|| {

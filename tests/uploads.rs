@@ -6,9 +6,11 @@ use ccrt_rollout::{Upload, digest_of};
 use serde_json::{Value, json};
 
 use crate::agent::without_times;
-use crate::running::{Agent, assert_numbers, merged, numbered, numbers_in};
+use crate::lines::parse;
+use crate::numbered::{assert_numbers, numbered, numbers_in};
+use crate::running::Agent;
 use crate::servers::process::wait_for;
-use crate::support::{Run, guest, parse, repository};
+use crate::support::{Run, guest, merged, repository};
 
 /// An agent whose router runs the module `m`, with the label `file`.
 pub(crate) fn stamping(more: Value) -> Agent {
@@ -149,6 +151,26 @@ fn a_version_that_keeps_failing_is_rolled_back_and_costs_no_message() {
     push(&agent, json!({"label": "bad", "traps": "n"}), &[]).clean();
     agent.write(numbered(0..10));
     assert_eq!(label(&agent), "bad");
+}
+
+#[test]
+fn a_configured_module_that_cannot_start_again_is_shown_and_retried_and_obeys_on_error() {
+    let module =
+        json!({"on_error": "drop", "config": {"needs": "/sys/licence"}, "grants": {"files": ["/sys/licence"]}});
+    let mut agent = stamping(json!({"modules": {"m": module}}));
+    agent.site.write("sys/licence", "");
+    agent.start();
+    push(&agent, json!({"label": "upload"}), &[]).clean();
+    assert_eq!(label(&agent), "upload");
+    std::fs::remove_file(agent.site.path("sys/licence")).unwrap();
+    agent.client().roll_back("m").unwrap();
+    agent.write("unfiltered value=1");
+    let failure = || agent.client().status().unwrap().parts.into_iter().find_map(|part| part.failure);
+    assert!(failure().unwrap().starts_with("it can't start"));
+    agent.site.write("sys/licence", "");
+    wait_for("another attempt", || (agent.write("nudge value=1"), failure().is_none().then_some(())).1);
+    assert_eq!(label(&agent), "file");
+    assert!(!agent.site.read("out.lp").contains("unfiltered"));
 }
 
 #[test]

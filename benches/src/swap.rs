@@ -3,7 +3,7 @@
 use std::path::Path;
 use std::time::{Duration, Instant};
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use ccrt_admin::Client;
 use ccrt_agent::TapRequest;
 use ccrt_rollout::{Upload, digest_of};
@@ -70,6 +70,7 @@ fn idle_api(bench: &mut Bench) -> Result<()> {
         for _ in (0..100).take_while(|_| !tapping.is_finished()) {
             relays.iter().try_for_each(|relay| relay.pass_on(&bodies).map(drop))?;
         }
+        ensure!(tapping.is_finished() && matches!(tapping.join(), Ok(Ok(_))), "the tap hasn't come and left");
         let mut cpu = [0.0; 2];
         for index in [0, 1, 1, 0].map(|index| index ^ (turn % 2)) {
             cpu[index] += relays[index].pass_on(&bodies)?;

@@ -7,7 +7,7 @@ use ccrt_auth::{Claims, PrivateKey};
 use serde_json::{Value, json};
 
 use super::harness::{Backend, KEY, job, now, samples, token};
-use crate::running::request;
+use crate::http::request;
 
 const ROLES: [&str; 11] = [
     "anonymous",
@@ -140,6 +140,26 @@ fn users_see_their_own_jobs_and_managers_their_projects() {
             "{path}"
         );
     }
+}
+
+#[test]
+fn a_restricted_footprint_shows_in_no_filter_nor_once_its_subcluster_is_gone() {
+    let (mut backend, mut own, start) = (Backend::new(&json!({})), super::harness::cluster(), now() - 3600);
+    own["metricConfig"][6]["footprint"] = "avg".into();
+    backend.site.write("archive/test/cluster.json", own.to_string());
+    backend.start();
+    backend.write(samples("n01", start, 0));
+    backend.wait_for_status(backend.run_job(&job(1, start, &["n01"], &json!({}))), 3);
+    let [alice, sam] = [("alice", "api,user"), ("sam", "api,support")].map(|(name, roles)| backend.of(name, roles));
+    let path = "/userapi/jobs/?footprint.node_power_avg=500-700";
+    assert_eq!((alice.job_ids(path), sam.job_ids(path)), (vec![], vec![1]));
+    assert_eq!(alice.job_ids("/userapi/jobs/?footprint.cpu_load_avg=1-9"), [1]);
+
+    own["subClusters"][0]["name"] = "renamed".into();
+    backend.stop().site.write("archive/test/cluster.json", own.to_string());
+    backend.start();
+    let seen = alice.get("/userapi/jobs/1?all-metrics=true").to_string();
+    assert!(seen.contains("cpu_load") && !seen.contains("node_power"));
 }
 
 #[test]

@@ -3,15 +3,34 @@
 use serde_json::{Value, json};
 
 use super::harness::{Backend, GPUS, assert_valid, cluster, job, now, samples};
-use crate::running::merged;
 use crate::servers::process::wait_for;
-use crate::support::Site;
+use crate::support::{Site, merged};
 
 fn scopes(data: &Value) -> Vec<String> {
     let of_metric = |(name, scopes): (&String, &Value)| {
         format!("{name}:{}", scopes.as_object().unwrap().keys().cloned().collect::<Vec<_>>().join(","))
     };
     data.as_object().unwrap().iter().map(of_metric).collect()
+}
+
+#[test]
+fn a_job_is_archived_anew_once_a_damaged_file_of_the_store_is_restored() {
+    let config = json!({"metric-store": {"cleanup": {"mode": "archive", "directory": "cold"}}});
+    let (mut backend, start) = (Backend::running(&config), now() / 60 * 60 - 3600);
+    backend.write(samples("n01", start, 0));
+    backend.send(&format!("POST /api/free?to={}", start + 300), &json!([[]]));
+    let file = backend.stop().files(".parquet").remove(0);
+    let intact = std::fs::read(&file).unwrap();
+    std::fs::write(&file, [&[0; 400], &intact[400..]].concat()).unwrap();
+    backend.start();
+    let id = backend.run_job(&job(1, start, &["n01"], &json!({})));
+    backend.wait_for_log("the store can't read");
+    std::fs::write(&file, intact).unwrap();
+    let least = || backend.get(&format!("/api/jobs/{id}"))["Meta"]["statistics"].take();
+    wait_for("the first samples", || {
+        let statistics = least();
+        (statistics["cpu_load"]["min"] == 0.0 && statistics["mem_used"]["min"] == 100.0).then_some(())
+    });
 }
 
 #[test]
@@ -173,9 +192,9 @@ fn an_agent_feeds_the_server_and_a_kill_before_archiving_loses_nothing() {
     });
     let agent = node.write("c.json", config.to_string()).start(&["run", "--config", "c.json"]);
     let sent = |metric: &str| {
-        let messages = crate::support::parse(node.read("out.lp").rsplit_once('\n').unwrap_or_default().0);
+        let messages = crate::lines::parse(node.read("out.lp").rsplit_once('\n').unwrap_or_default().0);
         let value = |message: &ccrt_message::Message| {
-            crate::support::show(std::slice::from_ref(message))[0].rsplit(' ').next().unwrap().parse::<f64>().unwrap()
+            crate::lines::show(std::slice::from_ref(message))[0].rsplit(' ').next().unwrap().parse::<f64>().unwrap()
         };
         messages
             .iter()

@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 
 use super::harness::{Backend, cluster, job, now, samples};
-use crate::running::request;
+use crate::http::request;
 use crate::servers::process::{Server, wait_for};
 
 /// With the bucket `jobs`.
@@ -18,7 +18,7 @@ pub(super) fn moto() -> Server {
 }
 
 /// moto checks no signature, but wants one.
-pub(super) fn s3(moto: &Server, start: &str) -> crate::running::Reply {
+pub(super) fn s3(moto: &Server, start: &str) -> crate::http::Reply {
     let signature = "Authorization: AWS4-HMAC-SHA256 Credential=a/20260101/us-east-1/s3/aws4_request, SignedHeaders=host, Signature=0";
     request(moto.port, start, &[signature], "").unwrap()
 }
@@ -61,7 +61,10 @@ fn round_trip(archive: &Value) -> Backend {
         .stop()
         .configure(&json!({"main": {"db": "new.db"}, "metric-store": {"checkpoints": {"directory": "empty"}}}));
     backend.site.run(&["archive", "validate"]).expect(0, &["1 clusters and 1 jobs are valid"]);
-    backend.site.run(&["server", "-init-db"]).expect(0, &["1 jobs were imported"]);
+    backend
+        .site
+        .run(&["server", "-init-db", "-dev", "-gops", "-no-server", "-migrate-db"])
+        .expect(0, &["1 jobs were imported"]);
     backend.start();
     assert_eq!(backend.get("/api/jobs/1")["tags"][0]["name"], "b");
     assert_eq!(backend.averages(1, "metric=mem_bw&scope=socket"), ["mem_bw socket n01 0 10", "mem_bw socket n01 1 20"]);

@@ -3,7 +3,8 @@
 use serde_json::{Value, json};
 
 use super::harness::{Backend, cluster, job};
-use crate::running::{merged, request};
+use crate::http::request;
+use crate::support::merged;
 
 #[test]
 fn a_malformed_start_names_its_field() {

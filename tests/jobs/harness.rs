@@ -7,10 +7,10 @@ use ccrt_auth::{Claims, PrivateKey};
 pub(crate) use ccrt_system::now_in_seconds as now;
 use serde_json::{Value, json};
 
-use crate::running::{Reply, merged, request};
+use crate::http::{Reply, request};
 use crate::servers::process::{free_port, wait_for};
 use crate::serving::{Serving, python};
-use crate::support::{Site, compatibility_data, repository};
+use crate::support::{Site, compatibility_data, merged, repository};
 
 pub(crate) static KEY: LazyLock<PrivateKey> = LazyLock::new(|| PrivateKey::generate().unwrap());
 

@@ -5,8 +5,7 @@ use std::fs;
 use serde_json::{Value, json};
 
 use super::harness::{Backend, cluster, job, now, samples, token};
-use crate::running::merged;
-use crate::support::{Run, compatibility_data};
+use crate::support::{Run, compatibility_data, merged};
 
 #[test]
 fn a_real_archive_imports_and_comes_back() {

@@ -4,9 +4,9 @@ use serde_json::{Value, json};
 
 use super::backends::{moto, s3};
 use super::harness::{Backend, job, now, samples};
-use crate::running::merged;
 use crate::servers::process::wait_for;
 use crate::serving::python;
+use crate::support::merged;
 
 /// Job 1 is old, 2 old and tagged, 3 old and running, and 4 new.
 fn with_jobs(retention: Value) -> Backend {
@@ -57,6 +57,33 @@ fn nothing_leaves_while_the_target_fails() {
     backend.start();
     backend.wait_for_log("the retention leaves job 1");
     assert_eq!((backend.job_ids("/api/jobs/").len(), jobs_in(&backend, "archive")), (4, 3));
+}
+
+#[test]
+fn what_has_been_copied_can_still_be_deleted() {
+    let mut backend = with_jobs(json!({"policy": "copy", "target-path": "cold"}));
+    backend.start();
+    backend.wait_for_log("the retention has applied \"copy\"");
+    backend.stop().configure(&json!({"archive": {"retention": {"policy": "delete", "include-db": false}}})).start();
+    backend.wait_for_log("the retention has applied \"delete\"");
+    assert_eq!(["archive", "cold"].map(|folder| jobs_in(&backend, folder)), [2, 1]);
+}
+
+#[test]
+fn nothing_leaves_the_database_while_the_archive_is_away() {
+    let mut backend = with_jobs(json!({"policy": "move", "target-path": "cold", "age": 2}));
+    backend.start();
+    std::fs::rename(backend.site.path("archive"), backend.site.path("away")).unwrap();
+    let older = "UPDATE job SET start_time = start_time - 86400";
+    rusqlite::Connection::open(backend.site.path("job.db")).unwrap().execute(older, []).unwrap();
+    backend.wait_for_log("the archive is gone");
+    assert_eq!(backend.job_ids("/api/jobs/").len(), 4);
+}
+
+#[test]
+fn node_states_are_not_copied() {
+    let backend = Backend::new(&json!({"main": {"nodestate-retention": {"policy": "copy", "target-path": "states"}}}));
+    backend.site.run(&["server", "check"]).expect(2, &["delete or move"]);
 }
 
 #[test]

@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 
 use super::harness::{Backend, assert_valid, job, now, samples};
-use crate::running::request;
+use crate::http::request;
 use crate::servers::process::wait_for;
 
 const NONE: &Value = &Value::Null;

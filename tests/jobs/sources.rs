@@ -3,9 +3,10 @@
 use serde_json::{Value, json};
 
 use super::harness::{Backend, GPUS, job, now, samples};
-use crate::running::{Agent, merged};
+use crate::running::Agent;
 use crate::server::{Server, reply};
 use crate::servers::process::wait_for;
+use crate::support::merged;
 
 /// Samples that end now, so that their node is healthy. They don't start on a full minute.
 fn recent() -> (i64, String) {
@@ -13,7 +14,7 @@ fn recent() -> (i64, String) {
     (
         start,
         samples("n01", start, 0)
-            + &samples("n02", start + 120, 5).lines().take(200).collect::<Vec<_>>().join("\n")
+            + &samples("n02", start + 120, 5).lines().take(192).collect::<Vec<_>>().join("\n")
             + "\n",
     )
 }
@@ -53,7 +54,7 @@ fn assert_like_embedded(source: Value, start: i64, lines: String) {
 /// Sends lines through one of our sinks.
 fn deliver(sink: Value, lines: &str) {
     let mut agent = Agent::with_sink(sink).started();
-    assert_eq!(crate::running::request(agent.port, "POST /write", &[], lines).unwrap().status / 100, 2);
+    assert_eq!(crate::http::request(agent.port, "POST /write", &[], lines).unwrap().status / 100, 2);
     agent.wait_for_count(ccrt_agent::PartKind::Sink, "db", "delivered", lines.lines().count() as u64);
     assert_eq!(agent.stop(), 0);
 }

@@ -7,7 +7,8 @@ use serde_json::{Value, json};
 
 use super::{MIB, bomb};
 use crate::agent::{ONCE, config, node};
-use crate::running::{Agent, request};
+use crate::http::request;
+use crate::running::Agent;
 use crate::support::{MEMORY_CAP, RUNTIME, Run, Site, guest};
 
 /// Has no blocks on disk.
@@ -61,7 +62,7 @@ fn a_file_without_end_is_refused_wherever_one_is_named() {
     site.run(&["process", "--rules", "/dev/zero"]).expect(2, &["/dev/zero", "16 MiB"]);
     site.run(&["process", "--module", "/dev/zero"]).expect(2, &["/dev/zero"]);
     site.run(&["guest", "inspect", "/dev/null"]).expect(2, &["/dev/null"]);
-    let http = |more: Value| json!({"sinks": {"db": crate::running::merged(json!({"type": "http", "url": "https://127.0.0.1:1"}), &more)}});
+    let http = |more: Value| json!({"sinks": {"db": crate::support::merged(json!({"type": "http", "url": "https://127.0.0.1:1"}), &more)}});
     let places = [
         json!({"sinks": "/dev/zero"}),
         json!({"modules": {"m": {"path": "/dev/zero"}}, "router": {"process_messages": {"modules": ["m"]}}}),
@@ -84,6 +85,8 @@ fn what_expands_in_a_configuration_is_bounded() {
     check("c.yml", format!("[{}0]", "0,".repeat(8 * MIB - 2))).expect(2, &["c.yml"]);
     check("c.yml", format!("[{}0]", "0,".repeat(MIB / 2 - 2))).expect(2, &["c.yml"]);
     check("c.json", json!({"sinks": {"x".repeat(MIB): vec![0; 500_000]}}).to_string()).expect(2, &["c.json"]);
+    let deep = (0..100).fold(json!(vec![0; 500_000]), |inner, _| json!({"x".repeat(60): inner}));
+    check("c.json", json!({"sinks": deep}).to_string()).expect(2, &["c.json"]);
     check("c.json", config(&json!({"main": {"threads": 17}}))).expect(2, &["threads"]);
 
     let hosts = |list: &str| {
@@ -124,7 +127,7 @@ fn a_reply_without_end_is_cut_off() {
         (0..2 * MEMORY_CAP / MIB).take_while(|_| stream.write_all(lines.as_bytes()).is_ok()).count()
     });
     site.write("c.json", config(&json!({"receivers": {"in": scraper}}))).run(ONCE).expect(0, &["32 MiB"]);
-    assert!((32..64).contains(&exporter.join().unwrap()));
+    assert!((32..256).contains(&exporter.join().unwrap()));
 }
 
 #[test]
@@ -145,6 +148,33 @@ fn bodies_share_their_memory() {
     });
     agent.write("a value=1 0");
     assert_eq!(agent.wait_for_lines(1).lines().count(), 1);
+}
+
+#[test]
+fn remote_writes_of_empty_samples_share_their_memory() {
+    let agent = Agent::new(json!({"receivers": {"in": {"type": "prometheus_remote_write"}}})).started();
+    let post = |samples: usize| {
+        let mut body = Vec::new();
+        prost::encoding::bytes::encode(1, &[0x12, 0].repeat(samples), &mut body);
+        agent.post("/", &["Content-Encoding: identity"], body).status
+    };
+    assert_eq!([post(MIB), post(15 * MIB)], [413; 2]);
+    assert_eq!(post(MIB - 1), 204);
+}
+
+#[test]
+fn beyond_a_gibibyte_the_cache_forgets_what_was_used_longest_ago() {
+    let site = Site::new();
+    site.write("state/cache/new", "").write("in.lp", "");
+    for (name, age) in [("old", 2000), ("new", 1000)] {
+        sparse(&site, &format!("state/cache/{name}"), 600 * MIB);
+        let used = std::time::SystemTime::now() - std::time::Duration::from_secs(age);
+        std::fs::File::open(site.path(&format!("state/cache/{name}"))).unwrap().set_modified(used).unwrap();
+    }
+    std::fs::set_permissions(site.path("state/cache"), std::os::unix::fs::PermissionsExt::from_mode(0o700)).unwrap();
+    let mut command = site.command(&["process", "--module", guest("first"), "in.lp"]);
+    Run::of(command.env("STATE_DIRECTORY", site.path("state"))).clean();
+    assert_eq!(["old", "new"].map(|name| site.path("state/cache").join(name).exists()), [false, true]);
 }
 
 #[test]

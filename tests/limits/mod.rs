@@ -5,6 +5,8 @@
 
 mod agent;
 #[cfg(feature = "server")]
+pub(crate) mod ceilings;
+#[cfg(feature = "server")]
 mod server;
 
 use std::io::Write;

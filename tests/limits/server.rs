@@ -3,8 +3,8 @@
 use serde_json::{Value, json};
 
 use super::{MIB, bomb};
+use crate::http::request;
 use crate::jobs::harness::{Backend, cluster, job, now};
-use crate::running::request;
 
 const START: i64 = 1_700_000_000;
 
@@ -63,6 +63,8 @@ fn what_a_job_gathers_is_bounded() {
     };
     backend.refused("POST /api/jobs/start_job/", &tagged(1001), 400, "tags");
     assert_eq!(backend.start_job(&tagged(1000)), 2);
+    let another = json!([{"type": "t", "name": "another", "scope": "global"}]);
+    backend.refused("POST /api/jobs/tag_job/2", &another, 400, "a job may have 1000");
 }
 
 #[test]

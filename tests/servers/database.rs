@@ -8,7 +8,7 @@ use reqwest::StatusCode;
 use serde_json::json;
 
 use super::process::{free_port, wait_for};
-use crate::running::numbers_in;
+use crate::numbered::numbers_in;
 use crate::support::node_of;
 
 #[derive(Clone, Debug)]
@@ -80,7 +80,7 @@ impl Database {
 
     /// The entry of a sink that writes to it.
     pub(crate) fn sink(&self, more: serde_json::Value) -> serde_json::Value {
-        crate::running::merged(json!({"type": "http", "url": self.url()}), &more)
+        crate::support::merged(json!({"type": "http", "url": self.url()}), &more)
     }
 
     /// Sets the status and the text of its replies. A 503 has `Retry-After: 1`.

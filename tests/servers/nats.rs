@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 
 use super::process::Server;
-use crate::running::merged;
+use crate::support::merged;
 
 pub(crate) struct Nats(pub(crate) Server);
 

@@ -42,12 +42,65 @@ pub(crate) fn wait_for<T>(what: &str, mut probe: impl FnMut() -> Option<T>) -> T
     panic!("waited in vain for {what}");
 }
 
+#[track_caller]
+pub(crate) fn wait_until(what: &str, mut holds: impl FnMut() -> bool) {
+    wait_for(what, || holds().then_some(()));
+}
+
+/// A child, if one runs. It is killed when this is dropped.
+#[derive(Default)]
+pub(crate) struct Process(Option<Child>);
+
+impl Process {
+    /// A missing program fails the test.
+    pub(crate) fn spawn(&mut self, command: &mut Command) {
+        assert!(self.0.is_none(), "it runs already");
+        self.0 = Some(command.spawn().unwrap_or_else(|error| panic!("can't start {command:?}: {error}")));
+    }
+
+    pub(crate) fn id(&self) -> u32 {
+        self.0.as_ref().expect("it isn't started").id()
+    }
+
+    /// Waits until `is_ready`, and fails at once if the child ends.
+    #[track_caller]
+    pub(crate) fn wait_until(&mut self, what: &str, mut is_ready: impl FnMut() -> bool) {
+        let child = self.0.as_mut().expect("it isn't started");
+        wait_until(what, || {
+            assert_eq!(child.try_wait().unwrap(), None, "it has ended");
+            is_ready()
+        });
+    }
+
+    /// Returns its exit code.
+    #[track_caller]
+    pub(crate) fn wait_for_its_end(&mut self) -> Option<i32> {
+        let status = wait_for("its end", || self.0.as_mut()?.try_wait().unwrap());
+        self.0 = None;
+        status.code()
+    }
+
+    pub(crate) fn kill(&mut self) {
+        if let Some(mut child) = self.0.take() {
+            // It may have ended by itself.
+            let _ = child.kill();
+            let _ = child.wait();
+        }
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        self.kill();
+    }
+}
+
 /// A server's folder, port and process. Its output is shown if the test fails.
 pub(crate) struct Server {
     /// For the server to listen on.
     pub(crate) port: u16,
     command: Command,
-    child: Option<Child>,
+    process: Process,
     folder: TempDir,
 }
 
@@ -56,7 +109,7 @@ impl Server {
     pub(crate) fn new(program: &str) -> Self {
         let (folder, mut command) = (TempDir::new().unwrap(), Command::new(program));
         command.current_dir(&folder).env("HOME", folder.path()).stdin(Stdio::null());
-        Self { port: free_port(), command, child: None, folder }
+        Self { port: free_port(), command, process: Process::default(), folder }
     }
 
     /// `127.0.0.1:PORT`.
@@ -87,20 +140,16 @@ impl Server {
 
     /// Starts it, also after [`kill`](Self::kill). A missing program fails the test.
     pub(crate) fn start(&mut self) -> &mut Self {
-        assert!(self.child.is_none(), "the server runs already");
         let log = File::options().create(true).append(true).open(self.path("server.log")).unwrap();
-        let spawned = self.command.stdout(log.try_clone().unwrap()).stderr(log).spawn();
-        self.child = Some(spawned.unwrap_or_else(|error| panic!("can't start {:?}: {error}", self.command)));
+        self.process.spawn(self.command.stdout(log.try_clone().unwrap()).stderr(log));
         self
     }
 
     /// Waits until `is_ready`, and fails at once if the server ends.
     pub(crate) fn wait_until(&mut self, mut is_ready: impl FnMut(&Self) -> bool) {
-        wait_for(&format!("{:?} to answer", self.command), || {
-            let status = self.child.as_mut().expect("the server isn't started").try_wait().unwrap();
-            assert_eq!(status, None, "the server has ended");
-            is_ready(self).then_some(())
-        });
+        let mut process = std::mem::take(&mut self.process);
+        process.wait_until(&format!("{:?} to answer", self.command), || is_ready(self));
+        self.process = process;
     }
 
     /// Waits until it accepts TCP connections.
@@ -130,22 +179,17 @@ impl Server {
 
     /// The id of its process.
     pub(crate) fn id(&self) -> u32 {
-        self.child.as_ref().expect("the server isn't started").id()
+        self.process.id()
     }
 
     /// For after a signal. Its folder stays.
     pub(crate) fn wait_for_its_end(&mut self) {
-        wait_for("the server to end", || self.child.as_mut()?.try_wait().unwrap());
-        self.child = None;
+        self.process.wait_for_its_end();
     }
 
     /// Kills it and waits for its end. Its folder stays.
     pub(crate) fn kill(&mut self) {
-        if let Some(mut child) = self.child.take() {
-            // It may have ended by itself.
-            let _ = child.kill();
-            let _ = child.wait();
-        }
+        self.process.kill();
     }
 }
 

@@ -2,16 +2,14 @@
 
 use std::ffi::OsString;
 use std::fs::{self, File};
-use std::process::{Child, Command};
+use std::process::Command;
 use std::time::{Duration, SystemTime};
 
-use rustix::process::{Pid, Signal, kill_process};
 use serde_json::{Value, json};
 
 use super::records::{Dialect, Job, answer, nodes};
-use crate::running::merged;
-use crate::servers::process::wait_for;
-use crate::support::{Run, Site, repository};
+use crate::servers::process::{Process, wait_for};
+use crate::support::{Run, Site, merged, repository};
 
 pub(super) const DAEMON: &[&str] = &["slurm", "-daemon", "-config", "config.json", "-debug", "4"];
 
@@ -19,7 +17,7 @@ pub(super) struct Adapter {
     pub(super) site: Site,
     pub(super) environment: Vec<(&'static str, OsString)>,
     config: Value,
-    child: Option<Child>,
+    process: Process,
 }
 
 impl Adapter {
@@ -43,7 +41,7 @@ impl Adapter {
             "slurmQueryMaxSpan": 6 * 3600,
             "gpuPciAddrs": {"^a": ["0:0A:0.0", "0:0B:0.0", "0:0C:0.0", "0:0D:0.0"]},
         });
-        let mut adapter = Self { site, environment, config, child: None };
+        let mut adapter = Self { site, environment, config, process: Process::default() };
         adapter.configure(more);
         adapter
     }
@@ -64,35 +62,30 @@ impl Adapter {
     pub(super) fn start(&mut self) -> &mut Self {
         let before = self.log().matches("following the cluster").count();
         self.spawn();
-        wait_for("the adapter to start", || {
-            assert_eq!(self.child.as_mut().unwrap().try_wait().unwrap(), None);
-            (self.log().matches("following the cluster").count() > before).then_some(())
-        });
+        let has_started = || self.site.read("log").matches("following the cluster").count() > before;
+        self.process.wait_until("the adapter to start", has_started);
         self
     }
 
     pub(super) fn spawn(&mut self) {
-        assert!(self.child.is_none());
-        let log = File::options().create(true).append(true).open(self.site.path("log")).unwrap();
-        self.child = Some(self.command(DAEMON).stderr(log).spawn().unwrap());
+        let mut command = self.command(DAEMON);
+        self.process.spawn(command.stderr(self.site.log_file()));
     }
 
     pub(super) fn id(&self) -> u32 {
-        self.child.as_ref().unwrap().id()
+        self.process.id()
+    }
+
+    pub(super) fn pid(&self) -> rustix::process::Pid {
+        self.process.pid()
     }
 
     pub(super) fn stop(&mut self) {
-        kill_process(Pid::from_child(self.child.as_ref().unwrap()), Signal::TERM).unwrap();
-        let status = wait_for("the adapter to stop", || self.child.as_mut().unwrap().try_wait().unwrap());
-        self.child = None;
-        assert_eq!(status.code(), Some(0));
+        assert_eq!(self.process.stop(), Some(0));
     }
 
     pub(super) fn kill(&mut self) {
-        if let Some(mut child) = self.child.take() {
-            let _ = child.kill();
-            let _ = child.wait();
-        }
+        self.process.kill();
     }
 
     pub(super) fn log(&self) -> String {
@@ -101,7 +94,7 @@ impl Adapter {
 
     #[track_caller]
     pub(super) fn wait_for_log(&self, words: &str) {
-        wait_for(words, || self.log().contains(words).then_some(()));
+        self.site.wait_for_log(words);
     }
 
     /// The warnings and errors so far.

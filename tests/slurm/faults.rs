@@ -5,7 +5,8 @@ use serde_json::{Value, json};
 use super::adapter::Adapter;
 use super::records::{Job, ago};
 use super::service::Service;
-use crate::support::wait_until;
+use crate::limits::ceilings::{show_peak, wait_long};
+use crate::servers::process::wait_until;
 
 fn pair(more: Value) -> (Service, Adapter) {
     let service = Service::running();
@@ -47,6 +48,26 @@ fn jobs_keep_their_resources_while_the_server_is_down_and_slurm_forgets_them() {
     adapter.start();
     service.0.start();
     assert_recorded_once(&service, 3);
+}
+
+#[test]
+#[ignore = "cargo xtask ceilings"]
+fn a_gibibyte_of_events_waits_and_slurm_keeps_the_rest() {
+    let mut service = Service::new(&json!({}));
+    let (mut adapter, jobs) = (Adapter::new(&service.config(json!({}))), Vec::from_iter((1..=800).map(Job::running)));
+    // In JSON, each of these bytes takes six.
+    adapter.site.write("slurm/script", [1; 250 << 10]);
+    for Job { id, .. } in &jobs {
+        std::os::unix::fs::symlink("script", adapter.site.path(&format!("slurm/{id}.sh"))).unwrap();
+    }
+    adapter.tell(&jobs, &[]);
+    adapter.start();
+    wait_long("a full outbox", || adapter.log().contains("1 GiB of events is waiting"));
+    service.0.start();
+    let ids = || service.0.job_ids("/api/jobs/?items-per-page=1000");
+    wait_long("all jobs", || ids().len() >= jobs.len());
+    assert_eq!(ids(), Vec::from_iter((1..=800).rev()));
+    show_peak("a gibibyte of events", adapter.pid());
 }
 
 #[test]

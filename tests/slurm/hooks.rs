@@ -8,8 +8,8 @@ use serde_json::json;
 use super::adapter::Adapter;
 use super::records::Job;
 use super::stand_in::StandIn;
-use crate::servers::process::free_port;
-use crate::support::{Run, wait_until};
+use crate::servers::process::{free_port, wait_until};
+use crate::support::Run;
 
 /// It has polled once, and never will again.
 fn idle_adapter(service: &StandIn, more: serde_json::Value) -> Adapter {

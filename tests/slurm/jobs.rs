@@ -51,7 +51,9 @@ fn every_dialect_gives_the_same_job_and_the_same_nodes() {
             })
         };
         let report = json!({"cluster": cluster, "nodes": [node("a1"), node("a2")]});
-        crate::support::wait_until("the nodes are reported", || service.bodies("nodestate", 1).contains(&report));
+        crate::servers::process::wait_until("the nodes are reported", || {
+            service.bodies("nodestate", 1).contains(&report)
+        });
 
         adapter.tell_in(cluster, dialect, &[], std::slice::from_ref(&ended));
     }

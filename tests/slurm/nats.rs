@@ -11,10 +11,10 @@ use super::faults::{assert_recorded_once, completed};
 use super::records::Job;
 use super::service::Service;
 use super::stand_in::StandIn;
-use crate::running::merged;
+use crate::lines::parse;
 use crate::servers::nats::Nats;
 use crate::servers::process::wait_for;
-use crate::support::parse;
+use crate::support::merged;
 
 fn keys(nats: &Nats, more: Value) -> Value {
     merged(json!({"natsServer": "127.0.0.1", "natsPort": nats.0.port}), &more)
@@ -106,7 +106,9 @@ fn a_dead_nats_delays_no_request() {
     assert_eq!(service.bodies("start_job", 2)[1]["metaData"]["jobScript"].as_str().unwrap().len(), 256 << 10);
     nats.restart();
     adapter.wait_for_log("job 2: its start is too large, and goes without its script");
-    crate::support::wait_until("both are published", || adapter.log().matches("its start is submitted").count() == 4);
+    crate::servers::process::wait_until("both are published", || {
+        adapter.log().matches("its start is submitted").count() == 4
+    });
 }
 
 #[test]

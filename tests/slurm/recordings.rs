@@ -9,7 +9,8 @@ use serde_json::{Value, json};
 use super::adapter::Adapter;
 use super::records::ago;
 use super::stand_in::StandIn;
-use crate::support::{Site, compatibility_data, wait_until};
+use crate::servers::process::wait_until;
+use crate::support::{Site, compatibility_data};
 
 const GPUS: [&str; 6] = ["g0", "g1", "g2", "g3", "g4", "g5"];
 

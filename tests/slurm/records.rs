@@ -1,7 +1,5 @@
 //! Jobs and nodes, as three generations of Slurm print them. Each node has 2 sockets of 4 cores with 2 threads.
 
-use std::sync::LazyLock;
-
 pub(super) use ccrt_system::now_in_seconds as now;
 use serde_json::{Value, json};
 
@@ -31,10 +29,10 @@ pub(super) struct Job {
     pub(super) in_accounting: Value,
 }
 
-/// Before the tests began.
+/// Before this test first asked, so that its times fit together.
 pub(super) fn ago(seconds: i64) -> i64 {
-    static BEGINNING: LazyLock<i64> = LazyLock::new(now);
-    *BEGINNING - seconds
+    thread_local!(static BEGINNING: i64 = now());
+    BEGINNING.with(|beginning| beginning - seconds)
 }
 
 impl Dialect {
@@ -105,7 +103,7 @@ impl Job {
             "gres_detail": Vec::from_iter(self.hosts.iter().map(|host| host.2)),
             "nodes": self.node_list(), "job_resources": self.allocation(dialect),
         });
-        crate::running::merged(record, &self.in_queue)
+        crate::support::merged(record, &self.in_queue)
     }
 
     pub(super) fn accounted(&self, dialect: Dialect) -> Value {
@@ -117,7 +115,7 @@ impl Job {
             "steps": [{"step": {"name": "batch"}}],
             "tres": {"allocated": [{"type": "cpu", "name": null, "count": self.cpus()}]},
         });
-        crate::running::merged(record, &self.in_accounting)
+        crate::support::merged(record, &self.in_accounting)
     }
 }
 

@@ -3,8 +3,8 @@
 use serde_json::{Value, json};
 
 use crate::jobs::harness::Backend;
-use crate::running::merged;
 use crate::servers::process::wait_for;
+use crate::support::merged;
 
 pub(super) struct Service(pub(super) Backend);
 

@@ -4,8 +4,7 @@ use serde_json::{Value, json};
 
 use super::adapter::{Adapter, DAEMON};
 use super::stand_in::StandIn;
-use crate::running::merged;
-use crate::support::{RUNTIME, Run, Site, repository};
+use crate::support::{RUNTIME, Run, Site, merged, repository};
 
 fn check(config: &Value) -> Run {
     let config = merged(json!({"ccRestUrl": "http://localhost:1/cc/", "ccRestJwt": "hunter2"}), config);

@@ -1,42 +1,16 @@
 //! A job service that keeps each request as it came, and answers as a test wants.
 
-use std::io::{BufRead, BufReader, Read, Write};
-use std::net::{TcpListener, TcpStream};
-use std::sync::{Arc, Mutex};
-
 use serde_json::{Value, json};
 
-use crate::running::merged;
-use crate::server::reply;
+use crate::server::{Request, Server, reply};
 use crate::servers::process::wait_for;
+use crate::support::merged;
 
-const MAX_REQUESTS: usize = 20_000;
-
-#[derive(Clone)]
-pub(super) struct Request {
-    /// In lower case.
-    pub(super) head: String,
-    pub(super) body: Value,
-}
-
-pub(super) struct StandIn {
-    port: u16,
-    requests: Arc<Mutex<Vec<Request>>>,
-}
+pub(super) struct StandIn(Server);
 
 impl Request {
     pub(super) fn is(&self, route: &str) -> bool {
-        self.head.split(' ').nth(1).is_some_and(|path| path.ends_with(&format!("/{route}/")))
-    }
-
-    fn read(stream: &TcpStream) -> Option<Self> {
-        let mut reader = BufReader::new(stream);
-        let head = reader.by_ref().lines().map_while(Result::ok).take_while(|line| !line.is_empty());
-        let head = head.collect::<Vec<_>>().join("\n").to_lowercase();
-        let length = head.lines().find_map(|line| line.strip_prefix("content-length: ")?.parse().ok());
-        let mut body = vec![0; length.unwrap_or(0)];
-        reader.read_exact(&mut body).ok()?;
-        Some(Self { head, body: serde_json::from_slice(&body).unwrap_or_default() })
+        self.path.ends_with(&format!("/{route}/"))
     }
 }
 
@@ -48,35 +22,19 @@ impl StandIn {
 
     /// `status` is asked about each submission and report. Without one, the request is left waiting.
     pub(super) fn answering(mut status: impl FnMut(&Request) -> Option<u16> + Send + 'static) -> Self {
-        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
-        let service = Self { port: listener.local_addr().unwrap().port(), requests: Arc::default() };
-        let requests = Arc::downgrade(&service.requests);
-        std::thread::spawn(move || {
-            let mut waiting = Vec::new();
-            for mut stream in listener.incoming().flatten().take(MAX_REQUESTS) {
-                let (request, Some(requests)) = (Request::read(&stream), requests.upgrade()) else { return };
-                let Some(request) = request.filter(|request| !request.head.is_empty()) else { continue };
-                let answer = match request.head.starts_with("get") {
-                    true => Some(reply(200, "X: y", &running(&requests.lock().unwrap(), &request))),
-                    false => status(&request).map(|status| reply(status, "X: y", "because")),
-                };
-                requests.lock().unwrap().push(request);
-                match answer {
-                    Some(answer) => drop(stream.write_all(answer.as_bytes())),
-                    None => waiting.push(stream),
-                }
-            }
-        });
-        service
+        Self(Server::answering(move |request, earlier| match request.head.starts_with("get") {
+            true => Some(reply(200, "X: y", &running(earlier, request))),
+            false => status(request).map(|status| reply(status, "X: y", "because")),
+        }))
     }
 
     /// The adapter's keys for it, and `more`.
     pub(super) fn config(&self, more: Value) -> Value {
-        merged(json!({"ccRestUrl": format!("http://127.0.0.1:{}", self.port), "ccRestJwt": "hunter2"}), &more)
+        merged(json!({"ccRestUrl": self.0.url(""), "ccRestJwt": "hunter2"}), &more)
     }
 
     pub(super) fn requests(&self, route: &str) -> Vec<Request> {
-        self.requests.lock().unwrap().iter().filter(|request| request.is(route)).cloned().collect()
+        self.0.received().into_iter().filter(|request| request.is(route)).collect()
     }
 
     /// The bodies that were sent to `route`, once there are at least `count`.
@@ -103,11 +61,4 @@ fn running(requests: &[Request], question: &Request) -> String {
         .map(|route| Vec::from_iter(requests.iter().copied().filter(|request| request.is(route)).map(run)));
     started.retain(|run| !stopped.contains(run));
     json!({"jobs": started}).to_string()
-}
-
-impl Drop for StandIn {
-    fn drop(&mut self) {
-        self.requests = Arc::default();
-        let _ = TcpStream::connect(("127.0.0.1", self.port));
-    }
 }

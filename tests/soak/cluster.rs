@@ -9,10 +9,10 @@ use serde_json::{Value, json};
 
 use super::load::METRICS;
 use crate::jobs::harness::Backend;
-use crate::running::{Agent, merged};
+use crate::running::Agent;
 use crate::servers::nats::Nats;
 use crate::servers::process::wait_for;
-use crate::support::{Site, guest, repository};
+use crate::support::{Site, guest, merged, repository};
 
 pub(super) const SURVIVOR: usize = 0;
 pub(super) const VICTIM: usize = 1;

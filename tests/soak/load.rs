@@ -6,8 +6,8 @@ use std::time::Duration;
 use serde_json::json;
 
 use super::cluster::{Cluster, SURVIVOR};
+use crate::http::request;
 use crate::jobs::harness::{job, now, samples};
-use crate::running::request;
 use crate::servers::process::wait_for;
 
 pub(super) const METRICS: [&str; 4] = ["m0", "m1", "m2", "m3"];

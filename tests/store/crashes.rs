@@ -6,7 +6,7 @@ use std::time::Duration;
 use serde_json::json;
 
 use super::harness::{Client, Store, by_time, now, python, with_archive};
-use crate::running::request;
+use crate::http::request;
 
 const KILLS: usize = 60;
 const HOSTS: usize = 3;

@@ -3,10 +3,11 @@
 use serde_json::{Value, json};
 
 use super::harness::{Client, Store, config, load_of, minutes, now, tenths};
-use crate::running::{Agent, merged, request};
+use crate::http::request;
+use crate::running::Agent;
 use crate::servers::nats::Nats;
 use crate::servers::process::{free_port, wait_for};
-use crate::support::guest;
+use crate::support::{guest, merged};
 
 #[test]
 fn rules_and_modules_run_on_what_is_written() {
@@ -42,8 +43,11 @@ fn an_agent_with_the_sink_is_a_store_across_reloads_and_kills() {
     let wait_for_load = |steps: std::ops::Range<i64>| {
         let query =
             json!({"cluster": "alex", "from": start, "to": now(), "queries": [{"metric": "load", "host": "a"}]});
-        let answer = wait_for("the store", || request(client.0, "GET /api/query", &[], query.to_string()));
-        assert_eq!(serde_json::from_str::<Value>(&answer.body).unwrap()["results"][0][0]["data"], tenths(steps));
+        wait_for(&format!("the samples {steps:?}"), || {
+            let answer = request(client.0, "GET /api/query", &[], query.to_string())?;
+            let answer: Value = serde_json::from_str(&answer.body).ok()?;
+            (answer["results"][0][0]["data"] == tenths(steps.clone())).then_some(())
+        });
     };
     agent.write(minutes("load,hostname=a", start, 0..5));
     wait_for_load(0..5);

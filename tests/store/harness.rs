@@ -6,11 +6,11 @@ use std::path::PathBuf;
 pub(super) use ccrt_system::now_in_seconds as now;
 use serde_json::{Value, json};
 
-use crate::running::{Reply, merged, request};
+use crate::http::{Reply, request};
 use crate::servers::process::{free_port, wait_for};
 use crate::serving::Serving;
 pub(super) use crate::serving::python;
-use crate::support::{SCRATCH, repository};
+use crate::support::{SCRATCH, merged, repository};
 
 /// One line for each step of a minute from `start`, whose value is its step and a tenth.
 pub(super) fn minutes(series: &str, start: i64, steps: std::ops::Range<i64>) -> String {

@@ -7,7 +7,7 @@ use ccrt_auth::{Claims, PrivateKey};
 use serde_json::json;
 
 use super::harness::{Store, load_of};
-use crate::running::request;
+use crate::http::request;
 use crate::servers::process::wait_for;
 use crate::support::{Site, compatibility_data, repository};
 
@@ -69,7 +69,10 @@ fn only_a_valid_token_admits() {
             .map(|header| status("write", &header)),
         [200; 2]
     );
-    let brief = format!("Authorization: Bearer {}", token(&key, Some(Duration::from_secs(1))));
+    let brief = wait_for("a brief token to be admitted", || {
+        let brief = format!("Authorization: Bearer {}", token(&key, Some(Duration::from_secs(3))));
+        (status("write", &brief) == 200).then_some(brief)
+    });
     wait_for("the token to expire", || (status("write", &brief) == 401).then_some(()));
     store.stop().configure(&json!({"main": {"jwt-public-key": "none"}})).start();
     assert_eq!(status("write", &format!("Authorization: Bearer {valid}")), 401);

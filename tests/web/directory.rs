@@ -4,9 +4,8 @@ use serde_json::{Value, json};
 
 use super::harness::{PASSWORD, Visitor, add_user};
 use crate::jobs::harness::Backend;
-use crate::running::merged;
 use crate::servers::process::{Server, wait_for};
-use crate::support::Run;
+use crate::support::{Run, merged};
 
 const BASE: &str = "dc=example,dc=org";
 

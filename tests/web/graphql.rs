@@ -199,6 +199,9 @@ fn depth_and_cost_are_limited() {
         |depth| format!("{{ __type(name: \"Job\") {{ {}name{} }} }}", "ofType { ".repeat(depth), " }".repeat(depth));
     data(&backend, &nested(10));
     [20, 50_000].into_iter().for_each(|depth| assert_refused(&backend, &nested(depth), "too deep"));
+    let hidden = format!("{{ job(id: {}) {{ id }} }}", "[\"]\" #]\n".repeat(50_000));
+    assert_refused(&backend, &hidden, "too deep");
+    data(&backend, &format!("{{ jobs(filter: {{jobName: {{eq: \"\\\"{}\"}}}}) {{ count }} }}", "(".repeat(100)));
     let aliases: String = (0..60).map(|number| format!("a{number}: jobs {{ count }} ")).collect();
     assert_refused(&backend, &format!("{{ {aliases} }}"), "too complex");
     assert_refused(

@@ -1,16 +1,20 @@
 //! Someone with a cookie, a server with jobs to show, and the scripts that drive Chromium.
 
+use std::path::PathBuf;
 use std::process::Command;
+use std::sync::LazyLock;
 
 use serde_json::{Value, json};
 
+use crate::http::{Reply, request};
 use crate::jobs::harness::{Backend, GPUS, job, now, samples};
-use crate::running::{Reply, request};
 use crate::support::{Run, Site, repository};
 
 pub(super) const PASSWORD: &str = "open sesame";
 
 const NPM_TOOLS: [&str; 3] = ["playwright-core@1.66.1", "oidc-provider@8.8.1", "graphql@16.15.0"];
+
+static PACKAGES: LazyLock<PathBuf> = LazyLock::new(|| ccrt_devkit::npm_tools(&NPM_TOOLS).unwrap().join(".."));
 
 /// Speaks as a browser does, apart from following redirections.
 #[derive(Clone)]
@@ -87,6 +91,8 @@ pub(super) fn add_user(site: &Site, name: &str, flags: &[&str]) {
 /// | 1 | 101 | alice, in p1 | n01 to n03, whose samples have the bases 0, 10 and 50 | archived |
 /// | 2 | 102 | bob, in p2 | n04, whose base is 0, and n05, which is silent | running |
 pub(super) fn populated(more: &Value) -> (Backend, i64) {
+    // Nodes look silent minutes after the start, and a first download may take that long.
+    LazyLock::force(&PACKAGES);
     let (backend, start) = (Backend::running(more), now() / 60 * 60 - 600);
     add_user(&backend.site, "root", &["--roles", "admin,api"]);
     add_user(&backend.site, "mia", &["--roles", "manager", "--projects", "p1"]);
@@ -109,8 +115,7 @@ pub(super) fn script(site: &Site, name: &str) -> Command {
         for file in repository("tests/web/scripts").read_dir().unwrap().flatten() {
             site.write(&format!("scripts/{}", file.file_name().display()), std::fs::read(file.path()).unwrap());
         }
-        let packages = ccrt_devkit::npm_tools(&NPM_TOOLS).unwrap().join("..");
-        std::os::unix::fs::symlink(packages, site.path("scripts/node_modules")).unwrap();
+        std::os::unix::fs::symlink(&*PACKAGES, site.path("scripts/node_modules")).unwrap();
     }
     site.command_of("node", &[&format!("scripts/{name}.mjs")])
 }
@@ -119,6 +124,6 @@ pub(super) fn script(site: &Site, name: &str) -> Command {
 #[track_caller]
 pub(super) fn browse(backend: &Backend, name: &str, given: &Value) {
     let usual = json!({"url": format!("http://127.0.0.1:{}", backend.port), "password": PASSWORD});
-    let run = Run::of(script(&backend.site, name).arg(crate::running::merged(usual, given).to_string()));
+    let run = Run::of(script(&backend.site, name).arg(crate::support::merged(usual, given).to_string()));
     assert_eq!(run.expect(0, &[]).stdout, "done\n");
 }

@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 
 use super::harness::{Visitor, add_user};
 use crate::jobs::harness::{Backend, KEY, now, token};
-use crate::running::merged;
+use crate::support::merged;
 
 fn server(jwts: &Value, variable: &str) -> Backend {
     let mut backend = Backend::new(&json!({"auth": {"jwts": jwts}}));
@@ -79,6 +79,8 @@ fn a_token_of_ours_or_of_a_portal_starts_a_session() {
     backend.stop().configure(&json!({"auth": {"jwts": {"validate-user": true}}})).start();
     add_user(&backend.site, "dave", &[]);
     assert_eq!(["dave", "erin"].map(|name| identity_by(&backend, &token(name, "admin"))), ["dave: user", ""]);
+    visitor.enter(&format!("GET /login?login-token={}", with_key(&KEY, &json!({"sub": "dave"}))), &[], "");
+    assert_eq!((visitor.identity(), visitor.submit("/config/token", &[]).status), ("dave: user".into(), 403));
 }
 
 #[test]

@@ -75,8 +75,9 @@ fn a_session_follows_its_account() {
     add_user(&backend.site, "alice", &["--roles", "admin"]);
     assert_eq!(visitor.identity(), "", "that is another alice");
 
-    backend.stop().configure(&json!({"main": {"session-max-age": "1s"}})).start();
-    let visitor = Visitor::logged_in(&backend, "alice");
+    backend.stop().configure(&json!({"main": {"session-max-age": "3s"}})).start();
+    let log_in = || Some(Visitor::logged_in(&backend, "alice")).filter(|visitor| !visitor.identity().is_empty());
+    let visitor = wait_for("a session", log_in);
     wait_for("the session's end", || visitor.identity().is_empty().then_some(()));
 }
 

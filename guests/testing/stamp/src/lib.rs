@@ -1,7 +1,7 @@
 //! A processor for the tests of uploads. It gives each message its label as the tag `by`, and as
 //! the field `seen` the number of messages that it and the versions before it have had.
 
-use ccrt_guest::{Config, Guest, Message, Messages, Outcome, Problem, state};
+use ccrt_guest::{Config, Guest, Message, Messages, Outcome, Problem, files, state};
 
 /// The guest, which is also its configuration.
 #[derive(Default, serde::Deserialize)]
@@ -12,13 +12,17 @@ pub struct Stamp {
     drops: String,
     doubles: String,
     traps: String,
+    /// A file without which it doesn't start.
+    needs: Option<String>,
     seen: i64,
 }
 
 impl Guest for Stamp {
     fn start(config: &mut Config) -> Result<Self, Problem> {
         let seen = state::get("seen").and_then(|bytes| bytes.try_into().ok()).map_or(0, i64::from_le_bytes);
-        Ok(Self { seen, ..config.parse()? })
+        let stamp = Self { seen, ..config.parse()? };
+        assert!(stamp.needs.as_deref().is_none_or(|path| files::read(path).is_ok()));
+        Ok(stamp)
     }
 }
 

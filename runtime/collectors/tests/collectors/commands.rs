@@ -8,16 +8,16 @@ const IPMITOOL: &str = "Inlet Temp | 21.000 | degrees C | ok | na\nTemp | 40.000
 #[test]
 fn ipmistat_prefers_ipmi_sensors() {
     in_own_process(|programs| {
-        let options =
-            r#"{"use_sudo": true, "include_metrics": ["CPU1 Temp ", "fan_1", "fan_2"], "exclude_metrics": ["fan_2"]}"#;
+        let options = r#"{"use_sudo": true, "include_metrics": ["CPU1 Temp ", "fan_1", "fan_2", "dimm_a,b"], "exclude_metrics": ["fan_2"]}"#;
         let mut node = Fixture::new("ipmistat", options);
         for degrees in ["45.00", "46.50"] {
             let table = format!(
                 "ID,Name,Type,Reading,Units,Event\n1,CPU1 Temp,Temperature,{degrees},C,'OK'\n2,FAN 1,Fan,N/A,RPM,N/A\n\
-                3,FAN 2,Fan,900.00,RPM,'OK'\n4,12V,Voltage,12.10,V,'OK'"
+                3,FAN 2,Fan,900.00,RPM,'OK'\n4,12V,Voltage,12.10,V,'OK'\n5,DIMM A,B,Temperature,30.00,C,'High, rising'"
             );
             programs.printing("ipmi-sensors", &table, 0);
-            assert_eq!(node.round(), [format!("cpu1_temp,type=node,unit=C value={}", degrees.parse::<f64>().unwrap())]);
+            let cpu = format!("cpu1_temp,type=node,unit=C value={}", degrees.parse::<f64>().unwrap());
+            assert_eq!(node.round(), [&cpu, r"dimm_a\,b,type=node,unit=C value=30"]);
         }
         assert_eq!(programs.calls()[0], "sudo -n ipmi-sensors --comma-separated-output --sdr-cache-recreate");
         assert_eq!(node.meta(), "group=IPMI source=IpmiCollector");

@@ -128,6 +128,14 @@ fn a_lost_gpu_or_a_failing_query_silences_nothing_else() {
     assert_eq!(holding("nv_temp", &lines).len(), 2);
     assert_eq!(holding("nv_energy,", &lines), ["nv_energy,type=accelerator,type-id=1,unit=Joules value=0u"]);
     assert!(lines.last().unwrap().starts_with("GPU 0: nv_power_usage: "), "{lines:?}");
+
+    assert_eq!(
+        holding("nv_nvlink_replay", &node.write("lost_link", "1").round()),
+        [
+            "nv_nvlink_replay_errors,stype=nvlink,stype-id=3,type=accelerator,type-id=0 value=30u",
+            "nv_nvlink_replay_errors_sum,stype=nvlink,type=accelerator,type-id=1 value=0u",
+        ]
+    );
 }
 
 #[test]

@@ -78,7 +78,10 @@ int nvmlDeviceGetComputeRunningProcesses_v3(device d, uint *count, void *list) {
 int nvmlDeviceGetGraphicsRunningProcesses_v3(device d, uint *count, void *list) ANSWER(1, *count = 0)
 
 int nvmlDeviceGetNvLinkState(device d, uint link, int *is_up) ANSWER(GPU(d) == 0 && link < 4, *is_up = link % 2)
-int nvmlDeviceGetNvLinkErrorCounter(device d, uint link, int counter, ullong *n) ANSWER(1, *n = 10 * link + counter)
+int nvmlDeviceGetNvLinkErrorCounter(device d, uint link, int counter, ullong *n) {
+    if (setting("lost_link", -1) == link) return GPU_IS_LOST;
+    ANSWER(1, *n = 10 * link + counter)
+}
 
 int nvmlDeviceGetMigMode(device d, uint *now, uint *pending) ANSWER(GPU(d) == 1, *now = *pending = setting("mig", 1))
 int nvmlDeviceGetMaxMigDeviceCount(device d, uint *count) ANSWER(1, *count = 7)
