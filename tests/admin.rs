@@ -10,8 +10,8 @@ use crate::http::request;
 use crate::running::Agent;
 use crate::servers::database::Database;
 use crate::servers::process::{free_port, wait_for};
+use crate::stamping::{label, stamping};
 use crate::support::{Run, guest};
-use crate::uploads::{label, stamping};
 
 /// An agent with a port for the API, and keys in its `.env`.
 fn with_port(admin: Value) -> (Agent, u16) {
@@ -78,7 +78,7 @@ fn it_is_off_unless_configured_needs_a_key_on_a_port_and_speaks_tls() {
         .expect(2, &["a port needs \"jwt_public_key\""]);
     Agent::new(json!({})).ask(&["module", "list"]).expect(2, &["can't talk to the agent at admin.sock"]);
     let (mut agent, port) = with_port(json!({"cert_file": "cert.pem", "key_file": "key.pem"}));
-    crate::receiving::certify(&agent.site);
+    crate::http::certify(&agent.site);
     agent.site.write("token", token(&agent, "api") + "\n");
     let public = agent.site.read(".env").split('"').nth(1).unwrap().to_owned();
     agent.site.write(".env", "");

@@ -5,8 +5,8 @@ use ccrt_message::{Batch, SeriesTable};
 use ccrt_sandbox::{Aggregator, Limits, Settings, World};
 use serde_json::{Value, json};
 
-use crate::agent::{ONCE, config, node, without_times};
-use crate::lines::{parse, show};
+use crate::lines::{parse, show, without_times};
+use crate::node::{ONCE, config, node};
 use crate::running::Agent;
 use crate::servers::process::wait_until;
 use crate::support::{Site, guest, node_of, repository, surroundings};

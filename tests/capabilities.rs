@@ -5,8 +5,8 @@ use std::os::unix::fs::symlink;
 use ccrt_message::ValueRef;
 use serde_json::{Value, json};
 
-use crate::agent::{ONCE, config, node};
 use crate::lines::parse;
+use crate::node::{ONCE, config, node};
 use crate::server::{Server, closed_port, reply};
 use crate::servers::process::wait_until;
 use crate::support::{Run, Site, guest};

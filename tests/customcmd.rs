@@ -2,7 +2,8 @@
 
 use serde_json::json;
 
-use crate::agent::{ONCE, config, node, without_times};
+use crate::lines::without_times;
+use crate::node::{ONCE, config, node};
 
 #[test]
 fn good_lines_survive_bad_lines_and_bad_commands() {

@@ -7,8 +7,8 @@ use ccrt_agent::PartKind::Collector;
 use ccrt_message::Message;
 use serde_json::json;
 
-use crate::agent::{ONCE, config, node};
 use crate::lines::{parse, show};
+use crate::node::{ONCE, config, node};
 use crate::numbered::numbered;
 use crate::running::{Agent, eager};
 use crate::servers::database::Database;

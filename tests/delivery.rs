@@ -318,7 +318,7 @@ fn a_single_round_is_spooled_if_its_sink_is_down_and_sent_by_the_next() {
     let mut database = Database::down();
     let mut agent = Agent::with_sink(database.sink(json!({})));
     agent.configure(&json!({"collectors": {"loadavg": {}}}));
-    let once = || Run::of(&mut agent.site.command(crate::agent::ONCE));
+    let once = || Run::of(&mut agent.site.command(crate::node::ONCE));
     once().expect(0, &["5 messages stay in its spool"]);
     database.start();
     once().expect(0, &["its spool holds 5 messages from an earlier run"]);

@@ -9,8 +9,8 @@ use crate::numbered::{assert_numbers, numbered, numbers_in};
 use crate::running::Agent;
 use crate::servers::nats::Nats;
 use crate::servers::process::wait_for;
+use crate::stamping::{label, stamping, variant};
 use crate::support::{Run, Site, node_of};
-use crate::uploads::{label, stamping, variant};
 
 struct Cluster {
     nats: Nats,

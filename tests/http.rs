@@ -1,9 +1,10 @@
-//! An HTTP client that shows a reply as it came.
+//! An HTTP client that shows a reply as it came, and a certificate for servers.
 
 use std::io::{Read, Write};
 use std::net::TcpStream;
 
 use crate::servers::process::PATIENCE;
+use crate::support::Site;
 
 #[derive(Debug)]
 pub(crate) struct Reply {
@@ -35,4 +36,11 @@ pub(crate) fn request(port: u16, start: &str, headers: &[&str], body: impl AsRef
         .map(|(name, value)| (name.into(), value.into()))
         .collect();
     Some(Reply { status: head.split(' ').nth(1)?.parse().ok()?, head: head.to_lowercase(), body: body.into(), headers })
+}
+
+/// Writes a certificate for loopback as `cert.pem` and `key.pem`, and returns it.
+pub(crate) fn certify(site: &Site) -> String {
+    let certified = rcgen::generate_simple_self_signed(["127.0.0.1".into()]).unwrap();
+    site.write("cert.pem", certified.cert.pem()).write("key.pem", certified.signing_key.serialize_pem());
+    certified.cert.pem()
 }

@@ -2,7 +2,8 @@
 
 use serde_json::{Value, json};
 
-use crate::agent::{ONCE, config, node, without_times};
+use crate::lines::without_times;
+use crate::node::{ONCE, config, node};
 
 #[track_caller]
 fn check(router: Value, input: &str, expected: &[&str]) {

@@ -36,3 +36,7 @@ pub(crate) fn same_messages(a: &str, b: &str) -> bool {
     };
     a.len() == b.len() && a.iter().zip(&b).all(same)
 }
+
+pub(crate) fn without_times(lines: &str) -> Vec<&str> {
+    lines.lines().map(|line| line.rsplit_once(' ').unwrap().0).collect()
+}

@@ -20,6 +20,7 @@ mod limits;
 mod lines;
 mod loading;
 mod nats;
+mod node;
 mod numbered;
 #[cfg(all(feature = "server", feature = "slurm"))]
 mod packages;
@@ -39,6 +40,7 @@ mod slurm;
 #[cfg(feature = "server")]
 mod soak;
 mod solanum;
+mod stamping;
 #[cfg(feature = "store")]
 mod store;
 mod support;

@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 use crate::numbered::{assert_numbers, numbered, numbers_in};
 use crate::running::{Agent, eager};
 use crate::servers::database::Database;
-use crate::servers::nats::Nats;
+use crate::servers::nats::{Nats, credentials};
 use crate::servers::process::wait_for;
 
 fn relay(receiver: Value) -> Agent {
@@ -92,35 +92,10 @@ fn every_login_works_and_a_wrong_one_is_retried() {
     assert!(!node.log().contains("hunter"));
 }
 
-/// A JWT in the form of NATS, by which `issuer` vouches for `subject`.
-fn vouch(issuer: &nkeys::KeyPair, subject: &nkeys::KeyPair, claims: Value) -> String {
-    use base64::prelude::{BASE64_URL_SAFE_NO_PAD as BASE64, Engine};
-    let claims = json!({"iat": 1, "jti": "1", "iss": issuer.public_key(), "sub": subject.public_key(), "name": "test", "nats": claims});
-    let signed =
-        [json!({"typ": "JWT", "alg": "ed25519-nkey"}), claims].map(|part| BASE64.encode(part.to_string())).join(".");
-    format!("{signed}.{}", BASE64.encode(issuer.sign(signed.as_bytes()).unwrap()))
-}
-
-/// A user's credentials file, and the configuration of a server that accepts it.
-pub(crate) fn credentials() -> (String, String) {
-    let [operator, account, user] =
-        [nkeys::KeyPair::new_operator(), nkeys::KeyPair::new_account(), nkeys::KeyPair::new_user()];
-    let limits = json!({"subs": -1, "data": -1, "payload": -1, "conn": -1, "wildcards": true});
-    let operator_jwt = vouch(&operator, &operator, json!({"type": "operator", "version": 2}));
-    let account_jwt = vouch(&operator, &account, json!({"type": "account", "version": 2, "limits": limits}));
-    let user_jwt = vouch(&account, &user, crate::support::merged(limits, &json!({"type": "user", "version": 2})));
-    let block = |name: &str, content: &str| format!("-----BEGIN {name}-----\n{content}\n------END {name}------\n\n");
-    let account = account.public_key();
-    (
-        block("NATS USER JWT", &user_jwt) + &block("USER NKEY SEED", &user.seed().unwrap()),
-        format!("operator: \"{operator_jwt}\"\nresolver: MEMORY\nresolver_preload {{ {account}: \"{account_jwt}\" }}"),
-    )
-}
-
 #[test]
 fn a_credentials_file_works_over_tls() {
     let (site, (file, accounts)) = (crate::support::Site::new(), credentials());
-    crate::receiving::certify(&site);
+    crate::http::certify(&site);
     site.write("user.creds", file);
     let (certificate, key) = (site.path("cert.pem"), site.path("key.pem"));
     let nats = Nats::start(&format!("{accounts}\ntls {{ cert_file: {certificate:?}, key_file: {key:?} }}"));

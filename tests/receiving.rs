@@ -7,14 +7,14 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use ccrt_agent::PartKind::Sink;
 use serde_json::{Value, json};
 
-use crate::agent::{ONCE, without_times};
-use crate::http::request;
-use crate::lines::parse;
+use crate::http::{certify, request};
+use crate::lines::{parse, without_times};
+use crate::node::ONCE;
 use crate::numbered::{assert_numbers, numbered, numbers_in};
 use crate::running::Agent;
 use crate::server::{Server, reply};
 use crate::servers::process::{PATIENCE, free_port, wait_for};
-use crate::support::{Site, repository};
+use crate::support::repository;
 
 fn relay(receiver: Value) -> Agent {
     Agent::new(json!({"receivers": {"in": receiver}})).started()
@@ -36,13 +36,6 @@ fn rest_of(mut stream: TcpStream) -> String {
     let mut text = String::new();
     stream.read_to_string(&mut text).unwrap();
     text
-}
-
-/// Writes a certificate for loopback as `cert.pem` and `key.pem`, and returns it.
-pub(crate) fn certify(site: &Site) -> String {
-    let certified = rcgen::generate_simple_self_signed(["127.0.0.1".into()]).unwrap();
-    site.write("cert.pem", certified.cert.pem()).write("key.pem", certified.signing_key.serialize_pem());
-    certified.cert.pem()
 }
 
 #[test]
@@ -280,7 +273,7 @@ fn mistakes_are_named_and_show_no_secret() {
 #[test]
 fn the_example_configurations_are_valid() {
     for name in ["bridge.json", "node.json", "relay.json"] {
-        let site = crate::agent::node();
+        let site = crate::node::node();
         let mut check =
             site.command(&["check", "--config", repository("configs").join(name).to_str().unwrap(), "--root", "."]);
         let text = std::fs::read_to_string(repository("configs").join(name)).unwrap();

@@ -4,7 +4,8 @@
 
 use serde_json::{Value, json};
 
-use crate::agent::{node, without_times};
+use crate::lines::without_times;
+use crate::node::node;
 use crate::running::Agent;
 use crate::support::{Site, repository};
 

@@ -11,8 +11,8 @@ use crate::running::{Agent, eager};
 use crate::server::Server;
 use crate::servers::database::Database;
 use crate::servers::process::{free_port, wait_for};
+use crate::stamping::{label, stamping, upload, variant};
 use crate::support::guest;
-use crate::uploads::{label, stamping, upload, variant};
 
 #[test]
 fn reloads_of_every_part_under_load_lose_double_and_reorder_nothing() {

@@ -9,6 +9,7 @@ use serde_json::{Value, json};
 use crate::http::request;
 use crate::running::{Agent, eager};
 use crate::servers::database::Database;
+use crate::servers::peers::{influxdb, prometheus};
 use crate::servers::process::{Server, free_port, wait_for};
 use crate::support::{Run, SCRATCH, Site, merged};
 
@@ -19,25 +20,6 @@ fn influx_rows(influxdb: &Server, query: &str, count: usize) -> Value {
         Some(serde_json::from_str::<Value>(&influxdb.get(&path)?).ok()?["results"][0]["series"][0]["values"].clone())
     };
     wait_for(query, || rows().filter(|rows| rows.as_array().is_some_and(|rows| rows.len() >= count)))
-}
-
-pub(crate) fn influxdb() -> Server {
-    let mut server = Server::new("influxd");
-    let settings = format!(
-        "reporting-enabled = false\nreporting-disabled = true\nbind-address = \"127.0.0.1:{}\"\n[meta]\ndir = \"meta\"\n[data]\ndir = \"data\"\nwal-dir = \"wal\"\n\
-         [monitor]\nstore-enabled = false\n[http]\nbind-address = \"{}\"\nauth-enabled = true\n",
-        free_port(),
-        server.address()
-    );
-    server.write("influxdb.conf", settings);
-    server.command().args(["-config", "influxdb.conf"]);
-    server.start().wait_for_http("/ping");
-    for query in
-        ["q=CREATE+USER+ada+WITH+PASSWORD+'hunter2'+WITH+ALL+PRIVILEGES", "u=ada&p=hunter2&q=CREATE+DATABASE+cluster"]
-    {
-        assert_eq!(request(server.port, &format!("POST /query?{query}"), &[], "").unwrap().status, 200);
-    }
-    server
 }
 
 fn victoria_metrics() -> Server {
@@ -53,20 +35,6 @@ fn exported(victoria: &Server, name: &str, count: usize) -> Vec<Value> {
     let export = || victoria.get("/internal/force_flush").and(victoria.get(&format!("/api/v1/export?match[]={name}")));
     let lines = wait_for(name, || export().filter(|lines| lines.lines().count() >= count));
     lines.lines().map(|line| serde_json::from_str(line).unwrap()).collect()
-}
-
-pub(crate) fn prometheus(scrapes: &Value) -> Server {
-    let mut server = Server::new("prometheus");
-    server.write("prometheus.yml", json!({"global": {"scrape_interval": "1s"}, "scrape_configs": scrapes}).to_string());
-    let address = format!("--web.listen-address={}", server.address());
-    server.command().args([
-        &address,
-        "--config.file=prometheus.yml",
-        "--storage.tsdb.path=data",
-        "--web.enable-remote-write-receiver",
-    ]);
-    server.start().wait_for_http("/-/ready");
-    server
 }
 
 fn queried(prometheus: &Server, query: &str) -> Value {
@@ -106,7 +74,7 @@ fn a_node_feeds_a_relay_that_feeds_a_database_on_default_settings() {
 }
 
 #[test]
-pub(crate) fn influxdb_gets_every_type_and_a_conflict_costs_only_its_line() {
+fn influxdb_gets_every_type_and_a_conflict_costs_only_its_line() {
     let server = influxdb();
     let sink = json!({"type": "influxdb", "api_version": 1, "host": "127.0.0.1", "port": server.port.to_string(), "database": "cluster",
         "user": "ada", "password": "hunter2", "use_gzip": true, "precision": "us", "meta_as_tags": ["unit"], "http_request_timeout": "60s"});

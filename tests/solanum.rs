@@ -3,8 +3,8 @@
 use ccrt_agent::{Modules, Source};
 use serde_json::{Value, json};
 
-use crate::agent::{ONCE, config, node, without_times};
-use crate::lines::show;
+use crate::lines::{show, without_times};
+use crate::node::{ONCE, config, node};
 use crate::server::{Server, closed_port, reply};
 use crate::servers::process::wait_until;
 use crate::support::{Site, node_of, repository, surroundings};

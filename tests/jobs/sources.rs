@@ -95,7 +95,7 @@ fn the_reference_store() {
 
 #[test]
 fn prometheus() {
-    let (prometheus, (start, lines)) = (crate::sinks::prometheus(&json!([])), recent());
+    let (prometheus, (start, lines)) = (crate::servers::peers::prometheus(&json!([])), recent());
     deliver(json!({"type": "prometheus_remote_write", "url": prometheus.url() + "/api/v1/write"}), &lines);
     assert_like_embedded(json!({"kind": "prometheus", "url": prometheus.url()}), start, lines);
 
@@ -112,7 +112,7 @@ fn prometheus() {
 
 #[test]
 fn influxdb() {
-    let (influxdb, (start, lines)) = (crate::sinks::influxdb(), recent());
+    let (influxdb, (start, lines)) = (crate::servers::peers::influxdb(), recent());
     deliver(
         json!({"type": "http", "url": influxdb.url() + "/write?db=cluster&precision=s", "precision": "s", "username": "ada", "password": "hunter2"}),
         &lines,

@@ -6,8 +6,8 @@ use std::net::TcpListener;
 use serde_json::{Value, json};
 
 use super::{MIB, bomb};
-use crate::agent::{ONCE, config, node};
 use crate::http::request;
+use crate::node::{ONCE, config, node};
 use crate::running::Agent;
 use crate::support::{MEMORY_CAP, RUNTIME, Run, Site, guest};
 

@@ -2,4 +2,5 @@
 
 pub(crate) mod database;
 pub(crate) mod nats;
+pub(crate) mod peers;
 pub(crate) mod process;

@@ -62,7 +62,7 @@ fn event(message: &Message) -> Value {
 
 #[test]
 fn beside_rest_it_publishes_what_was_news_with_each_login() {
-    let (key, (credentials, accounts)) = (nkeys::KeyPair::new_user(), crate::nats::credentials());
+    let (key, (credentials, accounts)) = (nkeys::KeyPair::new_user(), crate::servers::nats::credentials());
     let (seed, options) = (key.seed().unwrap(), async_nats::ConnectOptions::new);
     for (server, login, own) in [
         (

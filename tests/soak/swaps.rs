@@ -6,8 +6,8 @@ use serde_json::{Value, json};
 use super::cluster::{Cluster, SURVIVOR};
 use super::load::NOISE;
 use crate::servers::process::wait_for;
+use crate::stamping::{upload, variant};
 use crate::support::repository;
-use crate::uploads::{upload, variant};
 
 /// The settings of the nodes' module in one round.
 pub(super) fn rules(round: u64) -> Value {

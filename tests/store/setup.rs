@@ -84,7 +84,7 @@ fn it_reads_its_key_as_root_and_then_serves_tls_as_its_user() {
     let mut store = Store::new(
         &json!({"main": {"https-cert-file": "cert.pem", "https-key-file": "key.pem", "user": is_root.then_some("nobody")}}),
     );
-    let certificate = reqwest::Certificate::from_pem(crate::receiving::certify(&store.site).as_bytes()).unwrap();
+    let certificate = reqwest::Certificate::from_pem(crate::http::certify(&store.site).as_bytes()).unwrap();
     for (path, mode) in [("", 0o755), ("key.pem", 0o400)] {
         std::fs::set_permissions(store.site.path(path), PermissionsExt::from_mode(mode)).unwrap();
     }

@@ -6,7 +6,7 @@ use super::harness::{Visitor, add_user, populated};
 use crate::jobs::harness::{Backend, job, now};
 use crate::servers::nats::Nats;
 use crate::servers::process::wait_for;
-use crate::uploads::{push, stamping};
+use crate::stamping::{push, stamping};
 
 #[test]
 fn nobody_sees_anothers_job_on_any_page() {

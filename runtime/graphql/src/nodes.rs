@@ -217,7 +217,7 @@ impl Queries {
         let (mut hosts, parts) = (service.hosts(viewer, &cluster)?, service.clusters.get(&cluster)?);
         hosts.retain(|host| {
             host.contains(&node_filter)
-                && (sub_cluster.is_empty() || parts.sub_cluster_of(host).is_some_and(|part| part.name == sub_cluster))
+                && (sub_cluster.is_empty() || parts.is_in(host, &sub_cluster))
                 && (["", "all"].contains(&&*state_filter)
                     || states.get(host).unwrap_or(&["notindb"; 2]).contains(&&*state_filter))
         });

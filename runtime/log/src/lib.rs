@@ -26,4 +26,4 @@ mod log;
 mod segment;
 
 pub use log::Log;
-pub use segment::{MAX_PAYLOAD_BYTES, Record};
+pub use segment::Record;

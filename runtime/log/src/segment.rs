@@ -7,7 +7,7 @@ use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
 /// The largest payload of one record.
-pub const MAX_PAYLOAD_BYTES: usize = 64 << 20;
+const MAX_PAYLOAD_BYTES: usize = 64 << 20;
 
 const MAGIC: &[u8; 8] = b"CCRTLOG\0";
 const VERSION: u32 = 1;

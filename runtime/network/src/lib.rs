@@ -26,7 +26,7 @@ pub use excerpt::excerpt;
 pub use listener::Listener;
 pub use nats::{NatsServer, StreamOptions, read_subject};
 pub use publisher::NatsPublisher;
-pub use reply::{Content, Response, reply, reply_as};
+pub use reply::{Content, REFUSED_HEADER, Response, reply, reply_as};
 pub use secret::Secret;
 pub use server::{Caller, Handler, Request};
 pub use socket::Place;

@@ -10,6 +10,9 @@ use hyper::body::{Body, Frame, SizeHint};
 use hyper::header::{CONTENT_TYPE, HeaderValue, RETRY_AFTER};
 use tokio::sync::mpsc::Receiver;
 
+/// Tells a sender how many of its lines were refused, where the others were taken.
+pub const REFUSED_HEADER: &str = "ccrt-refused";
+
 /// A reply.
 pub type Response = hyper::Response<Content>;
 

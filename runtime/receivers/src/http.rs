@@ -70,7 +70,7 @@ pub(crate) fn partial_write(receipt: &Receipt) -> Response {
     faults.extend((unnamed > 0).then(|| format!("and {unnamed} more")));
     // By these words InfluxDB's clients know not to send the rest again, and our sink by the header.
     let mut response = invalid(&format!("partial write: unable to parse {}", faults.join("; ")));
-    response.headers_mut().insert("ccrt-refused", receipt.refused.into());
+    response.headers_mut().insert(ccrt_network::REFUSED_HEADER, receipt.refused.into());
     response
 }
 

@@ -29,8 +29,6 @@ pub struct Statistics {
     pub as_messages: u64,
     /// Instances that ended in a fault.
     pub faults: u64,
-    /// Times that it was suspended for failing too much.
-    pub suspensions: u64,
     /// Whether it is suspended now.
     pub is_suspended: bool,
     /// Calls that were refused for want of a grant.
@@ -52,7 +50,6 @@ impl Statistics {
         self.as_numbers += other.as_numbers;
         self.as_messages += other.as_messages;
         self.faults += other.faults;
-        self.suspensions += other.suspensions;
         self.denied += other.denied;
         self.busy += other.busy;
         for (name, count) in &other.counters {

@@ -191,7 +191,6 @@ impl Supervisor {
         }
         self.backoff.charge(began.elapsed());
         if let Some(pause) = self.backoff.suspend_if_spent() {
-            self.statistics.suspensions += 1;
             tracing::error!(
                 "module {}: suspended for {pause:?} after repeated faults; the last: {}",
                 self.settings.name,

@@ -90,7 +90,10 @@ fn judge(status: StatusCode, headers: &HeaderMap, reply: &[u8]) -> Result<Refuse
     match status {
         _ if status.is_success() => Ok(Refused::default()),
         StatusCode::BAD_REQUEST | StatusCode::UNPROCESSABLE_ENTITY => {
-            match header("ccrt-refused").and_then(|count| count.parse().ok()).or_else(|| dropped_by_influxdb(reply)) {
+            match header(ccrt_network::REFUSED_HEADER)
+                .and_then(|count| count.parse().ok())
+                .or_else(|| dropped_by_influxdb(reply))
+            {
                 Some(count) => Ok(Refused { count, reason: reason() }),
                 None => Err(Failure::Malformed(reason())),
             }

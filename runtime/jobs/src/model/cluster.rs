@@ -192,6 +192,11 @@ impl Cluster {
         self.sub_clusters.iter().find(|part| part.name == name)
     }
 
+    /// Whether [`sub_cluster_of`](Self::sub_cluster_of) the host has this name.
+    pub fn is_in(&self, host: &str, sub_cluster: &str) -> bool {
+        self.sub_cluster_of(host).is_some_and(|part| part.name == sub_cluster)
+    }
+
     /// The smallest subcluster that lists the host, or else one that has any host.
     pub fn sub_cluster_of(&self, host: &str) -> Option<&SubCluster> {
         let listing = self.sub_clusters.iter().filter(|part| part.hosts.contains(host));

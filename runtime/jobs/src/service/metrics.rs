@@ -155,7 +155,7 @@ impl Service {
             duration.ok_or_else(|| Error::invalid("from", "expected a time from 1970 on, and before \"to\""))?;
         let (cluster, mut all) = (self.clusters.get(cluster)?, Metrics::default());
         for part in &cluster.sub_clusters {
-            let own = hosts.iter().filter(|host| cluster.sub_cluster_of(host).is_some_and(|own| own.name == part.name));
+            let own = hosts.iter().filter(|host| cluster.is_in(host, &part.name));
             let job = Job {
                 cluster: cluster.name.clone(),
                 start_time: times.start,

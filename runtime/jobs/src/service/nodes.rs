@@ -79,7 +79,7 @@ impl Service {
     fn check_up<'a>(&self, cluster: &Cluster, hosts: impl Iterator<Item = &'a String> + Clone) -> Checkup {
         let mut all = Checkup::new();
         for part in &cluster.sub_clusters {
-            let is_its = |host: &&String| cluster.sub_cluster_of(host).is_some_and(|own| own.name == part.name);
+            let is_its = |host: &&String| cluster.is_in(host, &part.name);
             let hosts: Vec<_> = hosts.clone().filter(is_its).cloned().collect();
             let Some(source) = self.source(&cluster.name, &part.name).ok().filter(|_| !hosts.is_empty()) else {
                 continue;

@@ -60,11 +60,6 @@ impl Processor {
         Self { whole_messages_only: true, ..self }
     }
 
-    /// The settings that it was started with.
-    pub fn settings(&self) -> &Settings {
-        &self.guest.settings
-    }
-
     /// What it has done so far.
     pub fn statistics(&self) -> Statistics {
         self.guest.statistics()

@@ -11,17 +11,10 @@ use super::queue::Queue;
 use super::spool::Spool;
 use super::{Delivery, Policy};
 
-/// How long a sender that waits for safety waits for a working peer, before the disk has a turn.
-const TIME_FOR_THE_PEER: Duration = Duration::from_millis(50);
-
-/// How long messages gather in memory during an outage, and so what a crash then can cost.
-const OUTAGE_DELAY: Duration = Duration::from_secs(1);
-
 /// An attempt that takes longer than this counts as an outage already.
-const SILENCE: Duration = Duration::from_secs(5);
+pub(super) const SILENCE: Duration = Duration::from_secs(5);
 
-/// How often a spool that is full or out of reach is tried again.
-const RETRY: Duration = Duration::from_millis(100);
+/// How often a spool that is out of reach is tried again.
 const LOOK_AGAIN: Duration = Duration::from_secs(5);
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -49,9 +42,9 @@ pub(super) struct State {
     pub(super) predecessor: Option<Arc<Backlog>>,
     pub(super) reader_left: bool,
     /// Where the latest chunk that went to the spool ended.
-    spooled_to: u64,
+    pub(super) spooled_to: u64,
     /// When the spooler wakes by itself.
-    spooler_alarm: Option<Instant>,
+    pub(super) spooler_alarm: Option<Instant>,
 }
 
 impl State {
@@ -68,12 +61,16 @@ pub(super) struct Backlog {
     spool: Mutex<Option<Spool>>,
     state: Mutex<State>,
     for_courier: Condvar,
-    for_spooler: Condvar,
+    pub(super) for_spooler: Condvar,
     /// How many of the messages that have entered are dealt with, or synced.
     pub(super) safe: watch::Sender<u64>,
 }
 
-fn wait<'a>(signal: &Condvar, state: MutexGuard<'a, State>, until: Option<Instant>) -> MutexGuard<'a, State> {
+pub(super) fn wait<'a>(
+    signal: &Condvar,
+    state: MutexGuard<'a, State>,
+    until: Option<Instant>,
+) -> MutexGuard<'a, State> {
     let time = until.map_or(Duration::MAX, |until| until.saturating_duration_since(Instant::now()));
     signal.wait_timeout(state, time).unwrap_or_else(PoisonError::into_inner).0
 }
@@ -101,7 +98,7 @@ impl Backlog {
         lock(&self.state)
     }
 
-    fn spool(&self) -> MutexGuard<'_, Option<Spool>> {
+    pub(super) fn spool(&self) -> MutexGuard<'_, Option<Spool>> {
         lock(&self.spool)
     }
 
@@ -147,21 +144,6 @@ impl Backlog {
         }
         let is_urgent = state.awaited.is_some() || state.stage > Stage::Running;
         queue.open_since.map(|since| if is_urgent { now } else { since + self.policy.flush_delay })
-    }
-
-    /// When the spooler next has something to write or to sync.
-    fn next_spill(&self, state: &State, now: Instant) -> Option<Instant> {
-        let (queue, accounts) = (&state.queue, &state.queue.accounts);
-        let is_failing = state.failure.is_some() || state.is_silent(now);
-        let is_behind = is_failing || accounts.spooled > 0;
-        let is_crowded = accounts.queue_bytes > self.policy.queue_bytes as u64 / 2;
-        let reasons = [
-            state.sending_since.filter(|_| !is_failing).map(|since| since + SILENCE),
-            state.awaited.map(|(_, since)| if is_behind { since } else { since + TIME_FOR_THE_PEER }),
-            Some(now).filter(|_| !queue.sealed.is_empty() && (is_failing || is_crowded)),
-            queue.open_since.filter(|_| is_failing).map(|since| since + OUTAGE_DELAY),
-        ];
-        reasons.into_iter().flatten().min()
     }
 
     /// Waits for the oldest chunks, as many as make one batch. They stay until they are
@@ -227,7 +209,7 @@ impl Backlog {
         }
     }
 
-    fn settle(&self, spool: Option<&mut Spool>, state: &mut State) {
+    pub(super) fn settle(&self, spool: Option<&mut Spool>, state: &mut State) {
         let Some(spool) = spool else { return };
         spool.settle(&mut state.queue.accounts);
         if spool.is_empty() {
@@ -235,7 +217,7 @@ impl Backlog {
         }
     }
 
-    fn declare_safe(&self, end: u64, state: &mut State) {
+    pub(super) fn declare_safe(&self, end: u64, state: &mut State) {
         if self.safe.send_if_modified(|safe| std::mem::replace(safe, end.max(*safe)) < end) {
             // Those who still wait give the peer its time anew, or a busy relay would spool everything.
             state.awaited =
@@ -255,63 +237,6 @@ impl Backlog {
             state = wait(&self.for_courier, state, Some(until));
         }
         state.stage < Stage::Finishing
-    }
-
-    /// The spooler's thread.
-    pub(super) fn run_spooler(&self) {
-        let mut not_before = Instant::now();
-        loop {
-            let (mut state, now) = (self.state(), Instant::now());
-            let due = self.next_spill(&state, now).map(|due| due.max(not_before));
-            if state.stage == Stage::Closed {
-                return;
-            } else if due.is_none_or(|due| due > now) {
-                state.spooler_alarm = due;
-                drop(wait(&self.for_spooler, state, due));
-                continue;
-            }
-            let must_sync = state.awaited.is_some();
-            // Sealing while the spool takes nothing would only make many small chunks.
-            if state.can_spool || state.queue.sealed.is_empty() {
-                state.queue.seal();
-            }
-            drop(state);
-            // A stop must find room for the queue.
-            if !self.spill(self.policy.queue_bytes, must_sync) {
-                not_before = Instant::now() + RETRY;
-            }
-        }
-    }
-
-    /// Moves the sealed chunks to the spool, and returns whether all went well.
-    fn spill(&self, reserve: usize, must_sync: bool) -> bool {
-        let (mut is_well, count) = (true, self.state().queue.sealed.len());
-        for _ in 0..count {
-            let mut guard = self.spool();
-            let oldest = self.state().queue.sealed.front().cloned();
-            let (Some(spool), Some((chunk, end))) = (guard.as_mut(), oldest) else { break };
-            is_well = spool.append(&chunk, reserve);
-            self.change(|state| {
-                if is_well {
-                    state.queue.remove(chunk.id);
-                    state.spooled_to = end;
-                }
-                state.can_spool = is_well;
-                self.settle(Some(spool), state);
-            });
-            if !is_well {
-                break;
-            }
-        }
-        if must_sync && let Some(spool) = self.spool().as_mut() {
-            let is_synced = spool.sync();
-            let mut state = self.state();
-            if is_synced {
-                self.declare_safe(state.spooled_to, &mut state);
-            }
-            is_well &= is_synced;
-        }
-        is_well
     }
 
     /// Ends the threads, spools what is left, and returns what can't be.

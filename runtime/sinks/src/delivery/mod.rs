@@ -17,6 +17,7 @@ mod outlet;
 mod policy;
 mod queue;
 mod spool;
+mod spooler;
 
 pub(crate) use chunk::META_PREFIX;
 pub use encoder::{Encoded, Encoder};

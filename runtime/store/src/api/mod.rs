@@ -143,7 +143,7 @@ impl Api {
         }
         // By these words InfluxDB's clients know not to send the rest again, and our sink by the header.
         let mut response = Response::from(bad_request(format!("partial write: {}", written.explanation)));
-        response.headers_mut().insert("ccrt-refused", written.refused.into());
+        response.headers_mut().insert(ccrt_network::REFUSED_HEADER, written.refused.into());
         Ok(response)
     }
 

@@ -159,7 +159,7 @@ pub fn cluster(visit: &Visit<'_>) -> Result<String> {
         }
         @if having(wanted).is_empty() { (empty("There are no such nodes.")) }
         @for part in &cluster.sub_clusters {
-            @let hosts: Vec<_> = having(wanted).into_iter().filter(|host| cluster.sub_cluster_of(host).is_some_and(|own| own.name == part.name)).cloned().collect();
+            @let hosts: Vec<_> = having(wanted).into_iter().filter(|host| cluster.is_in(host, &part.name)).cloned().collect();
             @if !hosts.is_empty() {
                 h2 { (part.name) " " small { (count(hosts.len(), "node")) " · " (hardware(part)) } }
                 (heat_map(visit, part, &hosts, &states, name))

@@ -108,7 +108,7 @@ fn administration(visit: &Visit<'_>) -> Result<Markup> {
             h2 { "Notice on every page" }
             form.fields method="post" action="/config/announce" {
                 (visit.form_fields())
-                label.wide { "Text" input name="new-content" value=[visit.service.database.setting("", "notice")?]; }
+                label { "Text" input name="new-content" value=[visit.service.database.setting("", "notice")?]; }
                 div.actions { button { "Save" } }
             }
         }

@@ -199,7 +199,7 @@ pub fn cluster(visit: &Visit<'_>) -> Result<Vec<u8>> {
     let sub_cluster =
         cluster.sub_cluster(name).ok_or_else(|| Error::invalid("subCluster", "there is no such subcluster"))?;
     let mut hosts = visit.service.hosts(visit.viewer, &cluster.name)?;
-    hosts.retain(|host| cluster.sub_cluster_of(host).is_some_and(|own| own.name == name));
+    hosts.retain(|host| cluster.is_in(host, name));
     let range = if usual_range(Some(sub_cluster)) == "last15m" { "last15m" } else { "last1h" };
     of_hosts(visit, &hosts, Some(sub_cluster), &[visit.get("metric")], range)
 }
