@@ -79,7 +79,10 @@ fn an_agent_runs_384_ipmi_commands() {
         "client_config": [{"host_list": "n[1-1000]"}],
     });
     let mut agent = Agent::new(json!({"receivers": {"bmcs": bmcs}}));
-    let script = "#!/bin/sh\necho >> started\nflock -s gate true\necho \"1,Fan,Fan,1.00,RPM,'OK'\"\n";
+    let script = "#!/bin/sh\necho >> started\nflock -s gate true\nfor host; do :; done\n\
+        echo \"${host#--hostname=}: 1,Fan,Fan,1.00,RPM,'OK'\"\n";
+    // Each thread's stack counts, though it is hardly touched.
+    agent.site.memory_cap = LARGE_MEMORY_CAP;
     agent.site.write("script", script).write("gate", "");
     Run::of(&mut agent.site.command_of("install", &["script", "sensors"])).clean();
     let gate = std::fs::File::open(agent.site.path("gate")).unwrap();
