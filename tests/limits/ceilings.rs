@@ -14,8 +14,8 @@ use crate::running::Agent;
 use crate::servers::process::{free_port, wait_until};
 use crate::support::Run;
 
-/// For those that need more than the usual cap.
-const LARGE_MEMORY_CAP: usize = 4 << 30;
+/// For those that need more than the usual cap, which counts memory that is reserved and never touched too.
+const LARGE_MEMORY_CAP: usize = 6 << 30;
 
 /// Waits for up to ten minutes.
 #[track_caller]

@@ -28,6 +28,6 @@ pub use host::{Host, Hwthread, path_of};
 pub use names::file_name;
 pub use privileges::{Account, group_id, user_name};
 pub use repeats::{backoff, is_worth_logging};
-pub use resident::release_startup_pages;
+pub use resident::{release_free_memory, release_startup_pages};
 pub use sharing::lock;
 pub use worker::Worker;

@@ -1,6 +1,17 @@
-//! Gives back the memory that only the start has needed.
+//! Gives back memory that is no longer needed.
 
 use std::ffi::{c_int, c_void};
+
+/// Returns freed memory to the system. glibc keeps it for the thread that has used it, which after
+/// the largest job is a gigabyte.
+#[expect(unsafe_code, reason = "calls the allocator")]
+pub fn release_free_memory() {
+    #[cfg(target_env = "gnu")]
+    // SAFETY: it has no preconditions, and takes the allocator's locks.
+    unsafe {
+        libc::malloc_trim(0)
+    };
+}
 
 /// Unmaps the pages of this program's code and constants, which then return from the page cache as
 /// they are needed. The kernel maps many neighbours with each, so reading a configuration and

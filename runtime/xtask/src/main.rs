@@ -18,7 +18,7 @@ use ccrt_devkit::Language;
 const USAGE: &str = "usage: cargo xtask COMMAND
   test [ARGS]  install what the tests need, and run them all; ARGS go to cargo test
   soak [N [S]] run the soak for N rounds (200), with the seed S (the time)
-  ceilings     fill the largest limits, with an optimised build and up to 4 GiB of memory
+  ceilings     fill the largest limits, with an optimised build and up to 6 GiB of memory
   lint         each language's formatter, linter and type checker, and the dependencies' licences
   package      build a .deb, an .rpm and a tarball in target/packages; see package --help
   guests       rebuild the built-in guests' components, and build the examples

@@ -85,7 +85,8 @@ fn list_or_null<'de, D: Deserializer<'de>, T: Deserialize<'de>>(from: D) -> Resu
 }
 
 fn with_gaps<'de, D: Deserializer<'de>>(from: D) -> Result<Vec<f64>, D::Error> {
-    Ok(list_or_null::<_, Option<f64>>(from)?.into_iter().map(|value| value.unwrap_or(f64::NAN)).collect())
+    // `into_iter` would keep the list's allocation, which is two to four times as large.
+    Ok(list_or_null::<_, Option<f64>>(from)?.iter().map(|value| value.unwrap_or(f64::NAN)).collect())
 }
 
 /// To the archive's two decimals. A value below a tenth keeps two digits instead.

@@ -85,7 +85,10 @@ fn load_one(
         }
     }
     let length = found.length();
-    found.series.iter_mut().for_each(|series| series.data.resize(length, f64::NAN));
+    for Series { data, .. } in &mut found.series {
+        data.reserve_exact(length - data.len());
+        data.resize(length, f64::NAN);
+    }
     Ok(found)
 }
 
@@ -99,5 +102,6 @@ fn lay_out(samples: &Samples, job: &Job, step: i64, timestep: i64) -> Vec<f64> {
             totals[index] = (totals[index].0 + value, totals[index].1 + 1.0);
         }
     }
-    totals.into_iter().map(|(sum, count): (f64, f64)| sum / count).collect()
+    // `into_iter` would keep the allocation, which is two to four times as large.
+    totals.iter().map(|&(sum, count): &(f64, f64)| sum / count).collect()
 }

@@ -39,6 +39,9 @@ fn attempt(service: &Service, mut task: Task) -> Result<()> {
             updated => updated.map(|()| true),
         },
     };
+    if task.needs_data && job.num_nodes > MAX_NODES_FOR_CORES {
+        ccrt_system::release_free_memory();
+    }
     let pause = service.config.archive_retry.saturating_mul(1 << task.attempts.min(20)).min(LONGEST_PAUSE);
     let pause = pause.as_secs().max(1);
     if let Err(error) = &outcome {
