@@ -71,7 +71,11 @@ fn description(build: &Build, stage: &Path) -> Result<Value> {
         "scripts": {"postinstall": "postinstall", "preremove": "preremove"},
         "rpm": {"buildhost": "localhost"},
         "overrides": {
-            "deb": {"depends": [format!("libc6 (>= {glibc})"), "libgcc-s1"], "recommends": ["ca-certificates"]},
+            "deb": {
+                "depends": [format!("libc6 (>= {glibc})"), "libgcc-s1"],
+                "recommends": ["ca-certificates"],
+                "replaces": [other],
+            },
             "rpm": {"depends": [format!("glibc >= {glibc}"), "libgcc_s.so.1()(64bit)"]},
         },
         "contents": files(stage)?,
