@@ -261,14 +261,21 @@ fn what_is_not_the_datas_fault_is_retried() {
 }
 
 #[test]
-fn an_outage_of_the_empty_request_blames_no_data() {
-    let database = Database::up();
-    database.judge(|write| (if write.body.is_empty() { 502 } else { 400 }, String::new()));
+fn an_outage_of_the_empty_request_blames_no_data_unless_it_is_the_rule() {
+    let (database, requests) = (Database::up(), std::cell::Cell::new(0));
+    database.judge(move |_| (if requests.replace(requests.get() + 1) == 1 { 502 } else { 400 }, String::new()));
     let agent = Agent::with_sink(database.sink(json!({}))).started();
     agent.write(numbered(0..10));
-    agent.wait_for_log("the server says 502");
+    agent.wait_for_log("the server says 400");
     database.answer(204);
     assert_numbers(&database.numbers_up_to(9), 0..10);
+
+    database.judge(|write| match write.body.contains("=15i") {
+        _ if write.body.is_empty() => (500, String::new()),
+        is_bad => (if is_bad { 400 } else { 204 }, String::new()),
+    });
+    agent.write(numbered(10..20));
+    assert_eq!(database.numbers_up_to(19), Vec::from_iter((0..20).filter(|&number| number != 15)));
 }
 
 #[test]

@@ -15,6 +15,9 @@ const LONGEST_REQUESTED_PAUSE: Duration = Duration::from_secs(600);
 /// The longest pause between attempts once the agent stops.
 const DRAINING_PAUSE: Duration = Duration::from_millis(500);
 
+/// An empty request that meets an outage decides nothing, unless it does so more often than this in a row.
+const MAX_DOUBTS: u32 = 5;
+
 pub(super) struct Courier {
     pub(super) backlog: Arc<Backlog>,
     pub(super) transport: Box<dyn Transport>,
@@ -43,19 +46,20 @@ impl Courier {
 
     /// Returns how many messages were refused, or nothing if the sink has ended first.
     fn deliver(&mut self, whole: Parcel) -> Option<u64> {
-        let (mut pending, mut refused, mut blames_the_data) = (vec![whole], 0, false);
+        let (mut pending, mut refused, mut blames_the_data, mut doubts) = (vec![whole], 0, false, 0);
         while let Some(parcel) = pending.pop() {
             let mut result = self.attempt(&parcel);
             if let Err(Failure::Malformed(_)) = &result
                 && !blames_the_data
             {
                 // A wrong URL can look like bad data, and splitting would then discard all of it.
-                match self.attempt(&Parcel::default()) {
+                let probe = self.attempt(&Parcel::default());
+                doubts = if matches!(probe, Err(Failure::Outage(..))) { doubts + 1 } else { 0 };
+                match probe {
                     Err(Failure::Malformed(reason)) if !is_about_emptiness(&reason) => {
                         result = Err(Failure::outage(reason))
                     }
-                    // That decides nothing.
-                    Err(outage @ Failure::Outage(..)) => result = Err(outage),
+                    Err(outage @ Failure::Outage(..)) if doubts <= MAX_DOUBTS => result = Err(outage),
                     _ => blames_the_data = true,
                 }
             }
