@@ -7,10 +7,9 @@ use std::time::Duration;
 use ccrt_auth::{Claims, PrivateKey, PublicKey};
 use ccrt_config::{Problem, Table};
 use ccrt_jobs::{Error, Result, Role, User, now};
+use ccrt_system::lock;
 use serde::Deserialize;
 use serde_json::Value;
-
-use ccrt_system::lock;
 
 /// Checking a signature takes longer than most requests, and each node may have a token.
 const REMEMBERED_TOKENS: usize = 16_384;

@@ -7,6 +7,7 @@ use std::sync::mpsc::{Receiver, RecvTimeoutError};
 use std::time::{Duration, Instant};
 
 use ccrt_config::ByteSize;
+use ccrt_system::lock;
 
 use crate::disk::{Journal, snapshot};
 use crate::eviction::evict;
@@ -14,7 +15,6 @@ use crate::memory::{ALL_TIME, HostName};
 use crate::reference::{self, Ledger};
 use crate::store::Shared;
 use crate::{FileFormat, RunningJobs, UsedNodes, now};
-use ccrt_system::lock;
 
 /// How often the sizes of memory and of the log are looked at.
 const TICK: Duration = Duration::from_millis(250);

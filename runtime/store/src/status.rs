@@ -3,11 +3,11 @@
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
+use ccrt_system::lock;
 use serde::Serialize;
 
 use crate::memory::Chunk;
 use crate::store::Shared;
-use ccrt_system::lock;
 
 #[derive(Default)]
 pub(crate) struct Counters {

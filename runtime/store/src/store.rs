@@ -9,6 +9,7 @@ use std::sync::{Arc, Mutex};
 use std::task::{Context, Poll};
 use std::thread::{Builder, JoinHandle};
 
+use ccrt_system::lock;
 use tokio::sync::oneshot;
 
 use crate::archive::Archive;
@@ -21,7 +22,6 @@ use crate::{
     FileFormat, HealthRequest, NodeHealth, Options, Reply, Request, Rules, RunningJobs, Status, TooLarge, Write,
     Written, query, reference,
 };
-use ccrt_system::lock;
 
 /// Why the store can't do something now. The same request may work later.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]

@@ -31,7 +31,6 @@ fn section<T>(
     mut read: impl FnMut(&str, &Node) -> Result<(String, T), Problem>,
 ) -> Result<Mocked<T>, Problem> {
     let entry = |(name, node): &(String, Node)| match node.json() {
-        Json::Null if key == "http" => Ok((name.trim_end_matches('/').to_owned(), None)),
         Json::Null => Ok((name.clone(), None)),
         _ => read(name, node).map(|(name, mock)| (name, Some(mock))),
     };
@@ -111,11 +110,11 @@ impl Mocks {
             })?,
             http: section(keys, "http", |url, node| {
                 grants.http.push(Grants::origin(&as_node(url, node))?);
-                Ok((
-                    url.trim_end_matches('/').into(),
-                    text_or(node, |body| Response { status: 200, body, ..Response::default() }, response)?,
-                ))
-            })?,
+                Ok((url.into(), text_or(node, |body| Response { status: 200, body, ..Response::default() }, response)?))
+            })?
+            .into_iter()
+            .map(|(url, mock)| (url.trim_end_matches('/').into(), mock))
+            .collect(),
             tcp: section(keys, "tcp", |name, node| {
                 let (host, port) = Grants::endpoint(&as_node(name, node))?;
                 grants.tcp.push((host.clone(), port));

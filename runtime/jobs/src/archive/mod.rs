@@ -95,8 +95,7 @@ impl Data {
 
     /// A large job's JSON is never in memory whole.
     fn of(data: &JobData) -> Result<Self> {
-        let values = data.values().flat_map(BTreeMap::values).map(|metric| metric.series.len() * metric.length());
-        if values.sum::<usize>() <= MAX_PLAIN_BYTES {
+        if crate::model::count_values(data) <= MAX_PLAIN_BYTES {
             return Self::new(serde_json::to_vec(data)?);
         }
         let mut writer = BufWriter::new(GzEncoder::new(Vec::new(), Compression::default()));

@@ -3,11 +3,11 @@
 use std::path::Path;
 use std::sync::Mutex;
 
+use ccrt_system::lock;
 use rusqlite::{Connection, Params, Row, params};
 
 use super::{Backend, Data, Key};
 use crate::{Error, Result};
-use ccrt_system::lock;
 
 const TABLES: &str = "PRAGMA journal_mode = WAL; BEGIN IMMEDIATE;
     CREATE TABLE IF NOT EXISTS metadata (key TEXT PRIMARY KEY, value TEXT NOT NULL);

@@ -19,6 +19,7 @@ use std::sync::Mutex;
 use std::time::Duration;
 
 use ccrt_system::files::{about, make_folder};
+use ccrt_system::lock;
 use rusqlite::{Connection, TransactionBehavior};
 
 use self::conditions::{Restriction, Sight};
@@ -30,7 +31,6 @@ pub(crate) use self::sql::{Sql, rows};
 pub use self::usage::{Group, Usage, UsageOrder};
 pub use self::users::{Source, User, UserChange};
 use crate::{Clusters, Error, Result, Viewer};
-use ccrt_system::lock;
 
 /// `ccrt` in ASCII.
 const APPLICATION_ID: i64 = 0x6363_7274;

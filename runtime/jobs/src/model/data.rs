@@ -96,6 +96,11 @@ pub fn round(value: f64) -> f64 {
     if value.abs() < 1e13 { (value * scale).round() / scale } else { value }
 }
 
+/// Gaps included.
+pub(crate) fn count_values(data: &JobData) -> usize {
+    data.values().flat_map(BTreeMap::values).flat_map(|metric| &metric.series).map(|series| series.data.len()).sum()
+}
+
 fn present(values: &[f64]) -> impl Iterator<Item = f64> {
     values.iter().copied().filter(|value| !value.is_nan())
 }

@@ -10,6 +10,7 @@ mod unit;
 
 pub use cluster::{Accelerator, Cluster, MetricConfig, MetricOverride, SubCluster, Topology};
 pub use clusters::Clusters;
+pub(crate) use data::count_values;
 pub use data::{JobData, JobMetric, Series, Spread, Statistics, round};
 pub use job::{Job, JobStatistics, Resource, Tag, check_name, monitoring};
 pub(crate) use job::{MAX_TAGS, check_text, check_time};

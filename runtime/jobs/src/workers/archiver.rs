@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use crate::database::Task;
+use crate::model::count_values;
 use crate::sources::{Fault, Loaded};
 use crate::{Error, Job, Result, Scope, Service, Viewer, monitoring, now};
 
@@ -16,6 +17,9 @@ const ATTEMPTS_TO_COMPLETE: u32 = 10;
 
 /// Larger jobs are archived without the scope `core`.
 const MAX_NODES_FOR_CORES: u32 = 8;
+
+/// After a job with so many, the memory is worth giving back.
+const MANY_VALUES: usize = 1 << 20;
 
 pub(super) fn run(service: &Service) {
     while !service.bell.is_stopping() {
@@ -39,9 +43,6 @@ fn attempt(service: &Service, mut task: Task) -> Result<()> {
             updated => updated.map(|()| true),
         },
     };
-    if task.needs_data && job.num_nodes > MAX_NODES_FOR_CORES {
-        ccrt_system::release_free_memory();
-    }
     let pause = service.config.archive_retry.saturating_mul(1 << task.attempts.min(20)).min(LONGEST_PAUSE);
     let pause = pause.as_secs().max(1);
     if let Err(error) = &outcome {
@@ -98,5 +99,9 @@ fn archive(service: &Service, job: &mut Job, task: &mut Task) -> Result<bool> {
         reach.max().or(shortest).is_some_and(|reach| reach < job.duration)
     };
     let may_grow = failure.is_some() || job.resources.iter().any(|resource| is_behind(&resource.hostname));
+    if count_values(&data) >= MANY_VALUES {
+        drop(data);
+        ccrt_system::release_free_memory();
+    }
     Ok(!may_grow || task.attempts >= ATTEMPTS_TO_COMPLETE)
 }

@@ -8,8 +8,9 @@ use std::sync::{Arc, Condvar, Mutex, PoisonError, mpsc};
 use std::thread::Builder;
 use std::time::{Duration, Instant};
 
-use crate::{Result, Service};
 use ccrt_system::lock;
+
+use crate::{Result, Service};
 
 /// Wakes the workers for a job that has stopped, or for their end.
 #[derive(Default)]

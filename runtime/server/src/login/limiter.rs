@@ -5,10 +5,10 @@ use std::net::{IpAddr, Ipv6Addr};
 use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
+use ccrt_system::lock;
 use hyper::StatusCode;
 
 use crate::call::{Outcome, Refusal};
-use ccrt_system::lock;
 
 pub(super) const WINDOW: Duration = Duration::from_secs(15 * 60);
 

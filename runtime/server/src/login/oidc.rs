@@ -10,6 +10,7 @@ use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
 use ccrt_config::{Node, Problem};
 use ccrt_jobs::{Error, Role, User, UserSource};
 use ccrt_network::{HttpClient, excerpt, explain, read_reply, read_url};
+use ccrt_system::lock;
 use hyper::header::{CONTENT_TYPE, LOCATION};
 use jsonwebtoken::jwk::Jwk;
 use jsonwebtoken::{Algorithm, DecodingKey, Validation};
@@ -24,7 +25,6 @@ use crate::app::App;
 use crate::browser::{local_path, redirect};
 use crate::call::{Call, Outcome};
 use crate::variable;
-use ccrt_system::lock;
 
 pub(super) const COOKIE: &str = "ccrt_oidc";
 

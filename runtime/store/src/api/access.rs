@@ -4,11 +4,11 @@ use std::collections::HashMap;
 use std::sync::Mutex;
 
 use ccrt_auth::PublicKey;
+use ccrt_system::lock;
 use hyper::HeaderMap;
 use hyper::header::AUTHORIZATION;
 
 use crate::now;
-use ccrt_system::lock;
 
 /// Checking a signature takes longer than storing a node's samples, and each node may have a token.
 const REMEMBERED_TOKENS: usize = 16_384;

@@ -11,11 +11,12 @@ use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, OnceLock};
 
+use ccrt_system::lock;
+
 use self::read::{Footer, Summary};
 use crate::disk::{about, entries, make_folder, remove_file, replace_file, sync_folder};
 use crate::memory::{ALL_TIME, HostName, Place, Sample, Series};
 use crate::now;
-use ccrt_system::lock;
 
 const ENDING: &str = ".parquet";
 

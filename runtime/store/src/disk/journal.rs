@@ -5,11 +5,11 @@ use std::sync::Mutex;
 use std::sync::mpsc::Receiver;
 
 use ccrt_log::Log;
+use ccrt_system::lock;
 
 use super::{Record, about, record};
 use crate::memory::{Names, Tree};
 use crate::{Options, Unavailable};
-use ccrt_system::lock;
 
 const SEGMENT_BYTES: u64 = 32 << 20;
 

@@ -12,6 +12,7 @@ use bytes::Bytes;
 use ccrt_agent::{Chain, Filter, Modules};
 use ccrt_message::line_protocol::{Precision, Reader};
 use ccrt_message::{Batch, Cell, Row, SeriesId, SeriesTable};
+use ccrt_system::lock;
 
 use self::faults::Faults;
 use self::targets::{Rejection, Targets};
@@ -19,7 +20,6 @@ use crate::Unavailable;
 use crate::disk::{Journal, Record, Waiter};
 use crate::memory::Sample;
 use crate::store::Shared;
-use ccrt_system::lock;
 
 /// The year 2000. An earlier time comes from a clock that isn't set, or from a number of seconds so
 /// large that it passes for milliseconds.

@@ -8,11 +8,11 @@ use std::path::{Path, PathBuf};
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
+use ccrt_system::lock;
 use serde::{Deserialize, Serialize};
 
 use crate::Options;
 use crate::disk::{about, later_format, replace_file, sync_folder};
-use ccrt_system::lock;
 
 const VERSION: u32 = 1;
 
