@@ -275,7 +275,7 @@ fn likwid_measures_in_its_helper_while_the_other_collectors_rest() {
     );
     agent.site.write("note.sh", "echo other >> calls").write("sys/devices/system/cpu/cpu0/topology/core_id", "0");
     let (mock, root) = (
-        repository("runtime/collectors/tests/collectors/mocks/likwid.c"),
+        repository("runtime/node/collectors/tests/collectors/mocks/likwid.c"),
         format!("-DROOT=\"{}/\"", agent.site.path("").display()),
     );
     Run::of(&mut agent.site.command_of("cc", &["-shared", "-fPIC", "-o", "likwid.so", &root, mock.to_str().unwrap()]))

@@ -72,7 +72,7 @@ fn bad_tokens() -> Vec<String> {
 fn every_route_with_every_role_and_with_bad_tokens() {
     let backend = Backend::running(&json!({}));
     let open = ["/login", "/jwt-login", "/oidc-login", "/oidc-callback", "/static/*"];
-    let routes: BTreeSet<_> = ccrt_server::routes().filter(|route| !open.contains(&route.1)).collect();
+    let routes: BTreeSet<_> = ccrt_http::routes().filter(|route| !open.contains(&route.1)).collect();
     assert!(routes.len() > 70);
     for (method, path) in routes {
         let start = format!("{method} {}/", path.replace('*', "9"));

@@ -11,7 +11,7 @@ use crate::stamping::{push, stamping};
 #[test]
 fn nobody_sees_anothers_job_on_any_page() {
     let (backend, _) = populated(&json!({}));
-    let paths: Vec<_> = ccrt_server::routes()
+    let paths: Vec<_> = ccrt_http::routes()
         .filter(|route| route.0 == "GET")
         .flat_map(|(_, path)| ["1", "test"].map(|first| path.replacen('*', first, 1).replace('*', "n01") + "/"))
         .flat_map(|path| {

@@ -13,7 +13,7 @@ pub(crate) const PYTHON_TOOLS: [&str; 2] = ["ruff==0.17.8", "mypy==2.5.0"];
 pub(crate) const NPM_TOOLS: [&str; 5] =
     ["eslint@9.39.5", "@eslint/js@9.39.5", "globals@16.5.0", "typescript@5.9.3", "uplot@1.6.32"];
 
-const PAGES: &str = "runtime/web/static";
+const PAGES: &str = "runtime/server/web/static";
 
 /// With a copy of the settings, which must stand beside the packages that they import.
 pub(crate) fn eslint(settings: &Path) -> Result<Command> {
@@ -30,7 +30,7 @@ pub(crate) fn lint() -> Result<()> {
         let options = ["--quiet", "--no-cache", "--config", "guests/ruff.toml", "benches", "guests", "tests"];
         run(Command::new(&ruff).args(action).args(options).current_dir(root()))?;
     }
-    run(eslint(&root().join("runtime/web/eslint.config.mjs"))?.args([PAGES, "tests/web"]).current_dir(root()))?;
+    run(eslint(&root().join("runtime/server/web/eslint.config.mjs"))?.args([PAGES, "tests/web"]).current_dir(root()))?;
     let programs = ccrt_devkit::npm_tools(&NPM_TOOLS)?;
     let options =
         ["--noEmit", "--strict", "--checkJs", "--allowUmdGlobalAccess", "--target", "es2023", "--module", "es2022"];

@@ -1,6 +1,6 @@
 //! A file of the log that spools and the store share.
 
-use ccrt_log::{Log, Record};
+use ccrt_wal::{Log, Record};
 
 const FIRST_FILE: &str = "00000000000000000000.log";
 const MARKER: &[u8] = b"\xffREC";

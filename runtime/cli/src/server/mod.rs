@@ -10,7 +10,7 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result};
 use ccrt_jobs::{Role, Service, User, Viewer};
-use ccrt_server::Server;
+use ccrt_http::Server;
 
 use self::first_start::EmbeddedAgent;
 use self::site::{Location, Site};

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, ensure};
 use ccrt_auth::{PrivateKey, PublicKey};
 use ccrt_config::Node;
-use ccrt_server::{Config, Keys, variable};
+use ccrt_http::{Config, Keys, variable};
 use ccrt_system::Account;
 
 use crate::dotenv;
