@@ -15,7 +15,8 @@ use crate::support::{Run, guest};
 
 /// An agent with a port for the API, and keys in its `.env`.
 fn with_port(admin: Value) -> (Agent, u16) {
-    let (mut agent, port) = (stamping(json!({"admin": admin})), free_port());
+    let mut agent = stamping(json!({"admin": admin}));
+    let port = free_port();
     agent.site.write(".env", agent.site.run(&["keys"]).clean());
     agent.configure(&json!({"admin": {"port": port}}));
     (agent, port)
@@ -170,7 +171,9 @@ fn a_tap_that_nobody_reads_holds_nothing_up() {
     let agent = Agent::new(json!({})).started();
     let mut tap = agent.site.command(&["tap", "--agent", "admin.sock"]).stdout(Stdio::piped()).spawn().unwrap();
     agent.wait_for_log("taps router");
-    (0..400).for_each(|batch| agent.write(crate::numbered::numbered(batch * 500..batch * 500 + 500)));
+    for batch in 0..400 {
+        agent.write(crate::numbered::numbered(batch * 500..batch * 500 + 500));
+    }
     agent.wait_for_lines(200_000);
     let mut lines = std::io::BufRead::lines(std::io::BufReader::new(tap.stdout.take().unwrap())).map(Result::unwrap);
     Agent::under_load(agent.port, || {

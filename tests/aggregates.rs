@@ -40,7 +40,9 @@ impl Intervals {
     fn next(&mut self, lines: &str) -> Vec<String> {
         let Self(aggregator, table) = self;
         let mut batch = Batch::default();
-        parse(lines).iter().for_each(|message| batch.push_message(message, table));
+        for message in parse(lines).iter() {
+            batch.push_message(message, table);
+        }
         aggregator.observe(batch.rows(), &batch, table);
         let results = aggregator.finish(60_000_000_000, 70_000_000_000);
         assert!(results.iter().all(|message| message.time == 60_000_000_000));
@@ -110,7 +112,8 @@ fn groups() {
 #[test]
 fn a_coarse_level_counts_again_once_the_finer_series_are_retired() {
     let list = json!([{"name": "sum", "if": "*", "function": "sum(values)", "group_by": "node"}]);
-    let (mut intervals, coarse) = (Intervals::builtin(&list), "c,type=node value=7i");
+    let mut intervals = Intervals::builtin(&list);
+    let coarse = "c,type=node value=7i";
     assert_eq!(intervals.next(&format!("c,type=hwthread,type-id=0 value=1i\n{coarse}")), ["sum,type=node 1"]);
     intervals.1.retire_idle();
     assert_eq!(intervals.next(coarse), [""; 0]);
@@ -127,8 +130,8 @@ fn inputs_with_other_prefixes_are_converted_to_the_first_ones() {
 
 #[test]
 fn an_interval_that_a_stop_cuts_short_has_no_result() {
-    let (site, router) =
-        (node(), json!({"interval_aggregates": [{"name": "sum", "if": "*", "function": "sum(values)"}]}));
+    let site = node();
+    let router = json!({"interval_aggregates": [{"name": "sum", "if": "*", "function": "sum(values)"}]});
     site.write(
         "c.json",
         config(&json!({"main": {"interval": "1h"}, "collectors": {"loadavg": {"period": "1m"}}, "router": router})),

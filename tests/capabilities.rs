@@ -12,7 +12,8 @@ use crate::servers::process::wait_until;
 use crate::support::{Run, Site, guest};
 
 fn configure(site: &Site, mut module: Value, calls: &[(&str, &str)], others: Value) {
-    (module["path"], module["config"]) = (guest("prober").into(), json!(calls));
+    module["path"] = guest("prober").into();
+    module["config"] = json!(calls);
     let mut collectors = others;
     collectors["probe"] = json!({"module": "prober"});
     let main = json!({"state_directory": site.path("var"), "interval": "100ms"});
@@ -146,8 +147,9 @@ fn commands_are_fixed_and_limited_and_leave_nothing_behind() {
 fn http_stays_within_the_granted_origins() {
     let ok = |body: &str| reply(200, "X: y", body);
     let to = |url: &str| reply(302, &format!("Location: {url}"), "");
-    let (friend, stranger, (closed, _held)) =
-        (Server::start(vec![("/", ok("friend"))]), Server::start(Vec::new()), closed_port());
+    let friend = Server::start(vec![("/", ok("friend"))]);
+    let stranger = Server::start(Vec::new());
+    let (closed, _held) = closed_port();
     let home = Server::start(vec![
         ("/", ok("home")),
         ("/here", to("/")),

@@ -15,7 +15,8 @@ fn run(settings: &Value, input: &str) -> Run {
 fn check(fault: &str, tiers: &[&str], reason: &str) {
     let healthy =
         |seen: &str| ["plan", "numbers", "messages"].map(|tier| format!("good{seen},tier={tier} value=1 0\n")).concat();
-    let (before, after) = (healthy(""), healthy(",seen=yes"));
+    let before = healthy("");
+    let after = healthy(",seen=yes");
     let limits = json!({"call": if ["loop", "sleep"].contains(&fault) { "400ms" } else { "60s" }});
     for tier in tiers {
         let bad = format!("bad,fault={fault},tier={tier} value=2 0\n");

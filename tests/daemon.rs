@@ -31,10 +31,13 @@ fn every_sites_files_pass_the_check_with_each_of_their_collectors_files() {
     let Some(sites) = compatibility_data("site-configs") else { return };
     let mut checked = 0;
     for folder in sites.read_dir().unwrap().flatten().filter(|entry| entry.path().is_dir()) {
-        let (site, files) = (node(), folder.path().read_dir().unwrap().flatten().collect::<Vec<_>>());
+        let site = node();
+        let files = folder.path().read_dir().unwrap().flatten().collect::<Vec<_>>();
         let name = |file: &std::fs::DirEntry| file.file_name().into_string().unwrap();
         let copy = |file: &std::fs::DirEntry, to: &str| _ = site.write(to, std::fs::read(file.path()).unwrap());
-        files.iter().for_each(|file| copy(file, &name(file)));
+        for file in files.iter() {
+            copy(file, &name(file));
+        }
         // One main file has paths in its author's home, to files that were published under other names.
         let main = site.read("config.json").replace("sinks2.json", "sinks.json");
         site.write(
@@ -58,7 +61,8 @@ fn every_sites_files_pass_the_check_with_each_of_their_collectors_files() {
 #[test]
 fn systemd_hears_of_readiness_status_reloads_and_the_stop() {
     let mut agent = Agent::new(json!({}));
-    let (path, mut buffer) = (agent.site.path("notify"), [0; 1000]);
+    let path = agent.site.path("notify");
+    let mut buffer = [0; 1000];
     let socket = UnixDatagram::bind(&path).unwrap();
     socket.set_read_timeout(Some(PATIENCE)).unwrap();
     let mut hear = |words: &str| {
@@ -80,7 +84,8 @@ fn systemd_hears_of_readiness_status_reloads_and_the_stop() {
 
 #[test]
 fn the_unit_is_valid() {
-    let (site, unit) = (Site::new(), std::fs::read_to_string(repository("configs/ccrt.service")).unwrap());
+    let site = Site::new();
+    let unit = std::fs::read_to_string(repository("configs/ccrt.service")).unwrap();
     site.write("ccrt.service", unit.replace("/usr/local/bin/runtime", RUNTIME));
     let run = Run::of(&mut site.command_of("systemd-analyze", &["verify", "--man=no", "./ccrt.service"]));
     assert!(run.code == Some(0) && !run.stderr.contains("ccrt.service"), "{run:?}");
@@ -213,7 +218,9 @@ fn self_reports_resources_accounts_and_the_health_of_every_part() {
         "num_goroutines,type=node",
         "rusage_minor_pgfaults,type=node",
     ];
-    positive.into_iter().for_each(|start| wait_for(start, || latest(start).filter(|value| *value > 0.0).map(drop)));
+    for start in positive {
+        wait_for(start, || latest(start).filter(|value| *value > 0.0).map(drop));
+    }
 
     // A collector that can't start is reported once, shows as a metric, and starts when it can.
     let up = "ccrt_collector_up,stype=collector,stype-id=schedstat,type=node";
@@ -274,10 +281,8 @@ fn likwid_measures_in_its_helper_while_the_other_collectors_rest() {
         json!({"main": {"interval": "1h", "duration": "500ms"}, "collectors": {"likwid": likwid, "customcmd": other}}),
     );
     agent.site.write("note.sh", "echo other >> calls").write("sys/devices/system/cpu/cpu0/topology/core_id", "0");
-    let (mock, root) = (
-        repository("runtime/node/collectors/tests/collectors/mocks/likwid.c"),
-        format!("-DROOT=\"{}/\"", agent.site.path("").display()),
-    );
+    let mock = repository("runtime/node/collectors/tests/collectors/mocks/likwid.c");
+    let root = format!("-DROOT=\"{}/\"", agent.site.path("").display());
     Run::of(&mut agent.site.command_of("cc", &["-shared", "-fPIC", "-o", "likwid.so", &root, mock.to_str().unwrap()]))
         .clean();
     agent.start();

@@ -15,7 +15,9 @@ use crate::support::{Run, repository};
 
 /// Writes numbered lines, a hundred at a time.
 fn write(agent: &Agent, numbers: std::ops::Range<u64>) {
-    numbers.clone().step_by(100).for_each(|first| agent.write(numbered(first..numbers.end.min(first + 100))));
+    for first in numbers.clone().step_by(100) {
+        agent.write(numbered(first..numbers.end.min(first + 100)));
+    }
 }
 
 /// Writes until the agent says to wait, and returns how many lines it has taken.
@@ -80,7 +82,8 @@ fn what_a_durable_receiver_has_acknowledged_survives_kill_9() {
     let mut database = Database::down();
     let mut agent = Agent::with_sink(database.sink(json!({"flush_delay": "1h"})));
     agent.configure(&json!({"receivers": {"in": {"durable": true}}}));
-    let (mut acknowledged, mut next) = (BTreeSet::new(), 0);
+    let mut acknowledged = BTreeSet::new();
+    let mut next = 0;
     for round in 0..12 {
         // Down, and then up but failing, and then working.
         if round == 4 {
@@ -262,7 +265,8 @@ fn what_is_not_the_datas_fault_is_retried() {
 
 #[test]
 fn an_outage_of_the_empty_request_blames_no_data_unless_it_is_the_rule() {
-    let (database, requests) = (Database::up(), std::cell::Cell::new(0));
+    let database = Database::up();
+    let requests = std::cell::Cell::new(0);
     database.judge(move |_| (if requests.replace(requests.get() + 1) == 1 { 502 } else { 400 }, String::new()));
     let agent = Agent::with_sink(database.sink(json!({}))).started();
     agent.write(numbered(0..10));

@@ -21,7 +21,8 @@ struct Cluster {
 impl Cluster {
     /// Agents `n00`, `n01` and so on, which have all reported.
     fn start(size: usize) -> Self {
-        let (nats, desk) = (Nats::with_jetstream(), Site::new());
+        let nats = Nats::with_jetstream();
+        let desk = Site::new();
         let key = desk.run(&["keys", "--out", "key"]).clean();
         let shared = json!({"fleet": {"host": "127.0.0.1", "port": nats.0.port, "name": "alex", "replicas": 1}, "trusted_keys": [key.trim()]});
         desk.write("fleet.json", shared.to_string());
@@ -212,7 +213,8 @@ fn a_promotion_that_fails_takes_the_version_from_none_that_ran_it() {
     let mut cluster = Cluster::start(2);
     cluster.push(json!({"label": "one"}), &[]).expect(0, &[]);
     let run = std::thread::scope(|scope| {
-        let (mut doomed, cluster) = (cluster.agents.remove(1), &cluster);
+        let mut doomed = cluster.agents.remove(1);
+        let cluster = &cluster;
         let order = move || cluster.reports().get(1).and_then(|report| Some(report.module("m")?.order));
         let before = wait_for("its report", order);
         scope.spawn(move || {
@@ -231,7 +233,9 @@ fn each_node_is_listed_once_while_its_report_is_being_replaced() {
     let fleet = Fleet::read(&node_of(&json!({"host": "127.0.0.1", "port": nats.0.port}))).unwrap();
     let listed = || fleet.reports().unwrap().into_iter().map(|report| report.node).collect::<Vec<_>>();
     assert_eq!(listed(), [""; 0]);
-    let (nodes, address, runtime) = (["a", "b", "c"], nats.0.address(), ccrt_network::runtime().unwrap());
+    let nodes = ["a", "b", "c"];
+    let address = nats.0.address();
+    let runtime = ccrt_network::runtime().unwrap();
     let reporter = runtime.spawn(async move {
         let client = async_nats::connect(address).await.unwrap();
         let store = async_nats::jetstream::new(client).get_key_value("ccrt").await.unwrap();

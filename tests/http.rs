@@ -24,7 +24,9 @@ impl Reply {
 
 /// One request on a connection of its own. `start` is the method and the path.
 pub(crate) fn request(port: u16, start: &str, headers: &[&str], body: impl AsRef<[u8]>) -> Option<Reply> {
-    let (mut stream, body, mut reply) = (TcpStream::connect(("127.0.0.1", port)).ok()?, body.as_ref(), String::new());
+    let mut stream = TcpStream::connect(("127.0.0.1", port)).ok()?;
+    let body = body.as_ref();
+    let mut reply = String::new();
     let headers: String = headers.iter().map(|header| format!("{header}\r\n")).collect();
     let head = format!("{start} HTTP/1.0\r\nHost: localhost\r\n{headers}Content-Length: {}\r\n\r\n", body.len());
     stream.set_read_timeout(Some(PATIENCE)).and_then(|()| stream.write_all(&[head.as_bytes(), body].concat())).ok()?;

@@ -56,12 +56,18 @@ fn agrees_with_the_others_and_lasts(language: Language) {
         Processor::start(module, Settings { limits, ..Settings::new("parity", node_of(&json!({}))) }).unwrap();
     let lines: String =
         (0..500).map(|n| format!("{},n={n} value=1i 0\n", if n % 50 == 0 { "job" } else { "net_in" })).collect();
-    let (mut table, mut input, mut batch) = (SeriesTable::default(), Batch::default(), Batch::default());
-    parse(&lines).iter().for_each(|message| input.push_message(message, &mut table));
+    let mut table = SeriesTable::default();
+    let mut input = Batch::default();
+    let mut batch = Batch::default();
+    for message in parse(&lines).iter() {
+        input.push_message(message, &mut table);
+    }
     let [halfway, finally] = [0..1000, 1000..2000].map(|times| {
         for time in times {
             batch.clear();
-            input.rows().for_each(|row| batch.push(Row { time, ..row }));
+            for row in input.rows() {
+                batch.push(Row { time, ..row });
+            }
             processor.process(&mut batch, &mut table, &mut Vec::new());
         }
         processor.statistics()

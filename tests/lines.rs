@@ -18,7 +18,8 @@ pub(crate) fn show(messages: &[Message]) -> Vec<String> {
 
 /// Parses lines that have their meta as tags with the prefix `meta.`.
 pub(crate) fn parse(lines: &str) -> Vec<Message> {
-    let (mut table, mut batch) = (SeriesTable::default(), Batch::default());
+    let mut table = SeriesTable::default();
+    let mut batch = Batch::default();
     let mut reader = Reader::new(ReadOptions { precision: None, meta_prefix: Some("meta.".into()) });
     assert_eq!(reader.read_all(lines.as_bytes(), 0, &mut table, &mut batch), [], "{lines}");
     batch.messages(&table).collect()
@@ -30,7 +31,8 @@ pub(crate) fn same_messages(a: &str, b: &str) -> bool {
         (ValueRef::Number(Number::Float(a)), ValueRef::Number(Number::Float(b))) => (a - b).abs() <= 1e-9 * f64::abs(b),
         (a, b) => a == b,
     };
-    let (a, b) = (parse(a), parse(b));
+    let a = parse(a);
+    let b = parse(b);
     let same = |(a, b): (&Message, &Message)| {
         (a.series(), a.time) == (b.series(), b.time) && a.values().zip(b.values()).all(close)
     };

@@ -61,7 +61,8 @@ fn the_cache_is_used_only_when_it_is_whole_and_ours() {
     };
     run("state", &[]);
     let file = site.path("state/cache").read_dir().unwrap().next().unwrap().unwrap().path();
-    let (first, mut code) = (file.metadata().unwrap().ino(), fs::read(&file).unwrap());
+    let first = file.metadata().unwrap().ino();
+    let mut code = fs::read(&file).unwrap();
     run("state", &[]);
     assert_eq!(file.metadata().unwrap().ino(), first, "it was compiled again");
 

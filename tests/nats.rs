@@ -94,15 +94,18 @@ fn every_login_works_and_a_wrong_one_is_retried() {
 
 #[test]
 fn a_credentials_file_works_over_tls() {
-    let (site, (file, accounts)) = (crate::support::Site::new(), credentials());
+    let site = crate::support::Site::new();
+    let (file, accounts) = credentials();
     crate::http::certify(&site);
     site.write("user.creds", file);
-    let (certificate, key) = (site.path("cert.pem"), site.path("key.pem"));
+    let certificate = site.path("cert.pem");
+    let key = site.path("key.pem");
     let nats = Nats::start(&format!("{accounts}\ntls {{ cert_file: {certificate:?}, key_file: {key:?} }}"));
     let login = json!({"nkey_file": site.path("user.creds"), "ssl": true, "ca_file": site.path("cert.pem"), "servers": [nats.0.address()]});
     let lone = Agent::with_sink(nats.sink(json!({"cert_file": site.path("cert.pem")})));
     lone.site.run(&["check", "--config", "c.json"]).expect(2, &["give both"]);
-    let (relay, node) = (relay(nats.receiver(login.clone())).started(), Agent::with_sink(nats.sink(login)).started());
+    let relay = relay(nats.receiver(login.clone())).started();
+    let node = Agent::with_sink(nats.sink(login)).started();
     node.write(numbered(0..10));
     assert_numbers(&numbers_in(&relay.wait_for_lines(10)), 0..10);
 }
@@ -119,7 +122,8 @@ fn without_the_need_for_a_subscriber_it_publishes_into_the_void() {
 #[test]
 fn jetstream_loses_nothing_when_the_server_is_killed_under_load() {
     let mut nats = Nats::with_jetstream();
-    let (node, relay) = (Agent::with_sink(nats.sink(stream())).started(), relay(nats.receiver(consumer())).started());
+    let node = Agent::with_sink(nats.sink(stream())).started();
+    let relay = relay(nats.receiver(consumer())).started();
     let sent = Agent::under_load(node.port, || {
         relay.wait_for_lines(1000);
         nats.0.kill();
@@ -145,7 +149,9 @@ fn jetstream_drops_what_a_sink_sends_again() {
     nats.restart();
     // As after a crash, between delivering and noting that.
     for _ in 0..2 {
-        spool.iter().for_each(|(path, bytes)| std::fs::write(path, bytes).unwrap());
+        for (path, bytes) in spool.iter() {
+            std::fs::write(path, bytes).unwrap();
+        }
         node.start();
         node.wait_for_count(Sink, "db", "delivered", 1000);
         node.stop();
@@ -158,13 +164,16 @@ fn jetstream_drops_what_a_sink_sends_again() {
 
 #[test]
 fn when_one_of_two_relays_is_killed_the_other_delivers_what_it_held() {
-    let (nats, database, dead) = (Nats::with_jetstream(), Database::up(), Database::down());
+    let nats = Nats::with_jetstream();
+    let database = Database::up();
+    let dead = Database::down();
     let start_relay = |database: &Database| {
         let mut relay = relay(nats.receiver(consumer()));
         relay.configure(&json!({"sinks": {"out": null, "db": eager(&database.sink(json!({"spool": false})))}}));
         relay.started()
     };
-    let (node, mut doomed) = (Agent::with_sink(nats.sink(stream())).started(), start_relay(&dead));
+    let node = Agent::with_sink(nats.sink(stream())).started();
+    let mut doomed = start_relay(&dead);
     let mut survivor = None;
     let sent = Agent::under_load(node.port, || {
         doomed.wait_for_count(Receiver, "bus", "received", 1);
@@ -182,7 +191,8 @@ fn when_one_of_two_relays_is_killed_the_other_delivers_what_it_held() {
 
 #[test]
 fn what_a_plain_receiver_holds_for_a_full_sink_outlasts_its_reload() {
-    let (nats, mut database) = (Nats::start(""), Database::down());
+    let nats = Nats::start("");
+    let mut database = Database::down();
     let mut relay = relay(nats.receiver(json!({})));
     relay.configure(&json!({"sinks": {"out": null, "db": eager(&database.sink(json!({"spool": false, "queue_size": "8KiB"})))}})).start();
     let node = Agent::with_sink(nats.sink(json!({"batch_size": 100}))).started();
@@ -196,8 +206,8 @@ fn what_a_plain_receiver_holds_for_a_full_sink_outlasts_its_reload() {
 
 #[test]
 fn a_full_work_queue_makes_the_sink_wait() {
-    let (nats, queue) =
-        (Nats::with_jetstream(), json!({"jetstream": {"stream": "Q", "work_queue": true, "max_size": "20KiB"}}));
+    let nats = Nats::with_jetstream();
+    let queue = json!({"jetstream": {"stream": "Q", "work_queue": true, "max_size": "20KiB"}});
     let mut node = Agent::with_sink(nats.sink(queue.clone()));
     node.configure(&json!({"sinks": {"db": {"batch_size": 100}}})).start();
     node.write(numbered(0..1500));

@@ -61,7 +61,8 @@ impl Installation {
         let units: Vec<_> = self.folder.join("lib/systemd/system").read_dir().unwrap().flatten().collect();
         assert_eq!(units.len(), if is_slim { 1 } else { 4 });
         for unit in units {
-            let (name, text) = (unit.file_name().into_string().unwrap(), std::fs::read_to_string(unit.path()).unwrap());
+            let name = unit.file_name().into_string().unwrap();
+            let text = std::fs::read_to_string(unit.path()).unwrap();
             let start = format!("ExecStart={}/bin/runtime ", self.prefix);
             assert!(text.contains(&start), "{text}");
             self.site.write(&name, text.replace(&start, &format!("ExecStart={}/bin/runtime ", self.folder.display())));
@@ -115,9 +116,9 @@ fn one_command_packs_all_three() {
     let mut xtask = std::process::Command::new(env!("CARGO"));
     xtask.current_dir(repository("")).args(["xtask", "package", "--binary", RUNTIME, "--out"]).arg(site.path("out"));
     // What Cargo has set for this test would make it build the chores anew.
-    std::env::vars()
-        .filter(|(name, _)| name.starts_with("CARGO_PKG_"))
-        .for_each(|(name, _)| _ = xtask.env_remove(name));
+    for (name, _) in std::env::vars().filter(|(name, _)| name.starts_with("CARGO_PKG_")) {
+        let _ = xtask.env_remove(name);
+    }
     Run::of(xtask.env_remove("CARGO_MANIFEST_DIR").env_remove("CARGO_MANIFEST_PATH")).expect(0, &[]);
     assert_eq!(check_all(&site.path("out"), |_| {}), 3);
 

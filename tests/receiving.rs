@@ -115,7 +115,8 @@ fn influxdbs_clients_find_their_paths_logins_and_replies() {
 fn a_body_has_a_limit_before_and_after_decompression() {
     let agent = relay(json!({"max_body_size": "100KiB"}));
     let post = |encoding: &str, body: &[u8]| agent.post("/", &[&format!("Content-Encoding: {encoding}")], body).status;
-    let (small, large) = (numbered(0..1000), numbered(0..4000));
+    let small = numbered(0..1000);
+    let large = numbered(0..4000);
     assert_eq!(post("identity", large.as_bytes()), 413);
     assert_eq!(post("gzip", &gzip(large.as_bytes())), 413);
     assert_eq!(post("gzip", &gzip(small.as_bytes())[..500]), 400);
@@ -286,9 +287,9 @@ fn the_example_configurations_are_valid() {
 fn stalled_senders_keep_no_other_out() {
     let agent = relay(json!({"body_timeout": "1h"}));
     let stalled = [(); 4].map(|()| connect(&agent));
-    stalled
-        .iter()
-        .for_each(|mut stream| write!(stream, "POST / HTTP/1.1\r\nContent-Length: {}\r\n\r\na", 32 << 20).unwrap());
+    for mut stream in stalled.iter() {
+        write!(stream, "POST / HTTP/1.1\r\nContent-Length: {}\r\n\r\na", 32 << 20).unwrap();
+    }
     agent.write(numbered(0..50_000));
     assert_numbers(&numbers_in(&agent.wait_for_lines(50_000)), 0..50_000);
 }

@@ -41,7 +41,9 @@ fn reloads_of_every_part_under_load_lose_double_and_reorder_nothing() {
 
 #[test]
 fn a_broken_file_is_refused_and_the_old_configuration_runs_on() {
-    let (mut agent, taken, spare) = (stamping(json!({})).started(), Server::start(Vec::new()), free_port());
+    let mut agent = stamping(json!({})).started();
+    let taken = Server::start(Vec::new());
+    let spare = free_port();
     agent.site.write("c.json", "{");
     assert!(!agent.reload());
     let listeners = json!({"a": {"type": "http", "address": "127.0.0.1", "port": spare}, "b": {"type": "http", "address": "127.0.0.1", "port": taken.port}});
@@ -109,7 +111,8 @@ fn what_is_unchanged_keeps_its_connections_queue_and_state() {
 #[test]
 fn a_sink_whose_address_is_corrected_delivers_its_backlog_in_order() {
     for spool in [true, false] {
-        let (wrong, right) = (Database::down(), Database::up());
+        let wrong = Database::down();
+        let right = Database::up();
         let mut agent = Agent::with_sink(wrong.sink(json!({"spool": spool}))).started();
         agent.write(numbered(0..100));
         agent.wait_for_log("can't deliver");
@@ -124,7 +127,8 @@ fn a_sink_whose_address_is_corrected_delivers_its_backlog_in_order() {
 
 #[test]
 fn what_is_removed_drains_and_ends() {
-    let (database, port) = (Database::up(), free_port());
+    let database = Database::up();
+    let port = free_port();
     let extra = json!({"type": "http", "address": "127.0.0.1", "port": port});
     let mut agent = Agent::new(json!({"collectors": {"loadavg": {}}, "receivers": {"extra": extra}, "sinks": {"db": database.sink(json!({"flush_delay": "1h"}))}})).started();
     agent.wait_for_lines(5);

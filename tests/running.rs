@@ -23,7 +23,8 @@ pub(crate) struct Agent {
 
 impl Agent {
     pub(crate) fn new(more: Value) -> Self {
-        let (site, port) = (crate::node::node(), free_port());
+        let site = crate::node::node();
+        let port = free_port();
         // Compiled modules are the only state that tests share.
         let cache = std::path::Path::new(SCRATCH).join("state/cache");
         std::os::unix::fs::DirBuilderExt::mode(std::fs::DirBuilder::new().recursive(true), 0o700)

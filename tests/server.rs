@@ -23,7 +23,8 @@ impl Request {
         let mut reader = BufReader::new(stream);
         let head = reader.by_ref().lines().map_while(Result::ok).take_while(|line| !line.is_empty());
         let head = head.collect::<Vec<_>>().join("\n");
-        let (path, head) = (head.split(' ').nth(1)?.to_owned(), head.to_lowercase());
+        let path = head.split(' ').nth(1)?.to_owned();
+        let head = head.to_lowercase();
         let length = head.lines().find_map(|line| line.strip_prefix("content-length: ")?.parse().ok());
         let mut body = vec![0; length.unwrap_or(0)];
         reader.read_exact(&mut body).ok()?;

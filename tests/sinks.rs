@@ -64,7 +64,8 @@ fn a_node_feeds_a_relay_that_feeds_a_database_on_default_settings() {
     let sink = json!({"type": "influxasync", "host": "127.0.0.1", "port": victoria.port, "database": "cluster"});
     let relay = Agent::new(json!({"sinks": {"out": null, "db": sink}}));
     relay.site.write("proc/sys/kernel/hostname", "relay\n");
-    let (relay, before) = (relay.started(), now());
+    let relay = relay.started();
+    let before = now();
     let sink = json!({"type": "http", "url": format!("http://127.0.0.1:{}/write", relay.port)});
     let _node = Agent::new(json!({"collectors": {"loadavg": {}}, "sinks": {"out": null, "relay": sink}})).started();
     let stored = exported(&victoria, "load_one", 1).remove(0);
@@ -188,7 +189,9 @@ fn a_series_that_stops_leaves_the_scraped_page() {
 
 #[test]
 fn remote_write_reaches_prometheus_and_victoria_metrics_and_a_stale_sample_costs_no_other() {
-    let (server, victoria, time) = (prometheus(&json!([])), victoria_metrics(), now() - 60);
+    let server = prometheus(&json!([]));
+    let victoria = victoria_metrics();
+    let time = now() - 60;
     let sink = |server: &Server| {
         eager(&json!({"type": "prometheus_remote_write", "url": server.url() + "/api/v1/write", "bearer_token": "t"}))
     };
@@ -302,7 +305,8 @@ fn riemann_gets_solanums_events_again_after_a_broken_connection() {
         .start();
     agent.write("cpu\\ usage,core=3,state=ok,tags=a\\,b,type=node description=\"fine\",value=0.5 1700000000250\nup value=-2i 1700000001");
     let receive = || {
-        let (mut stream, mut length) = (listener.accept().unwrap().0, [0; 4]);
+        let mut stream = listener.accept().unwrap().0;
+        let mut length = [0; 4];
         stream.read_exact(&mut length).unwrap();
         let mut message = vec![0; u32::from_be_bytes(length) as usize];
         stream.read_exact(&mut message).unwrap();
@@ -341,15 +345,16 @@ const QUESTDB_VERSION: &str = "9.3.4";
 fn questdb() -> Server {
     let jar = format!("{SCRATCH}/questdb-{QUESTDB_VERSION}.jar");
     if !std::path::Path::new(&jar).exists() {
-        let (artifact, folder) =
-            (format!("-Dartifact=org.questdb:questdb:{QUESTDB_VERSION}"), format!("-DoutputDirectory={SCRATCH}"));
+        let artifact = format!("-Dartifact=org.questdb:questdb:{QUESTDB_VERSION}");
+        let folder = format!("-DoutputDirectory={SCRATCH}");
         Run::of(
             &mut Site::new().command_of("mvn", &["--batch-mode", "--quiet", "dependency:copy", &artifact, &folder]),
         )
         .expect(0, &[]);
     }
     let mut server = Server::new("java");
-    let (address, folder) = (server.address(), server.path(""));
+    let address = server.address();
+    let folder = server.path("");
     server
         .command()
         .args(["-XX:TieredStopAtLevel=1", "-p", &jar, "-m", "io.questdb/io.questdb.ServerMain", "-d"])

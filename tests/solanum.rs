@@ -65,7 +65,8 @@ fn disk_space() {
             .unwrap()
     };
     wait_until("the usage is that of statvfs", || {
-        let (before, lines) = (usage(), show(&disks.0.collect().messages));
+        let before = usage();
+        let lines = show(&disks.0.collect().messages);
         let start = "disk space usage,device=/dev/a,mount=/proc/my disk,state=full,type=node \"Filesystem /dev/a mounted on /proc/my disk is ";
         assert!(lines.len() == 1 && lines[0].starts_with(start), "{lines:?}");
         lines[0].ends_with(&format!(" remaining\" {before:?}"))
@@ -220,7 +221,8 @@ fn shell() {
 
 #[test]
 fn tcp() {
-    let (open, (closed, _held)) = (Server::start(Vec::new()), closed_port());
+    let open = Server::start(Vec::new());
+    let (closed, _held) = closed_port();
     let port = open.port;
     let expected = format!(r#"tcp socket open,port={port},state=ok "TCP port {port} is open on 127.0.0.1" 1"#);
     assert_eq!(source(json!({"type": "tcp", "host": "127.0.0.1", "port": port})).round(), [expected]);

@@ -78,7 +78,8 @@ pub(crate) fn sandbox() -> Sandbox {
 
 /// For agents in the test's own process, on the node below `root`.
 pub(crate) fn surroundings(root: &Path) -> ccrt_agent::Surroundings {
-    let (host, state_directory) = (ccrt_system::Host::new(root).into(), Some(Path::new(SCRATCH).join("state")));
+    let host = ccrt_system::Host::new(root).into();
+    let state_directory = Some(Path::new(SCRATCH).join("state"));
     ccrt_agent::Surroundings { host, compiler: RUNTIME.into(), state_directory, keeps_state: false }
 }
 

@@ -11,7 +11,8 @@ fn test(site: &Site, module: &str, code: i32, flags: &[&str]) -> String {
 #[test]
 fn the_examples_pass_their_cases() {
     for example in repository("guests/examples").read_dir().unwrap().map(Result::unwrap) {
-        let (name, cases) = (example.file_name().into_string().unwrap(), example.path().join("cases"));
+        let name = example.file_name().into_string().unwrap();
+        let cases = example.path().join("cases");
         let report = Site::new().run(&["test-guest", guest(&name), "--cases", cases.to_str().unwrap()]).clean();
         assert!(report.ends_with(" passed, 0 failed\n"), "{report}");
     }

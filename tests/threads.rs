@@ -21,8 +21,9 @@ fn rules(tag: &str) -> Value {
 
 fn relay(threads: usize) -> Agent {
     let mut second = rules("sink");
-    (second["type"], second["output_file"], second["meta_as_tags"]) =
-        ("stdout".into(), "b.lp".into(), json!(["source"]));
+    second["type"] = "stdout".into();
+    second["output_file"] = "b.lp".into();
+    second["meta_as_tags"] = json!(["source"]);
     let parts = json!({"receivers": {"in": rules("receiver")}, "router": rules("router"), "sinks": {"b": second}});
     let mut agent = Agent::new(parts);
     agent.configure(&json!({"main": {"threads": threads, "max_series": 200}}));
@@ -79,7 +80,8 @@ fn no_senders_lines_are_lost_doubled_or_reordered_across_reloads() {
     assert_eq!(agent.stop(), 0);
     for (file, sender) in ["out.lp", "b.lp"].into_iter().flat_map(|file| (0..SENDERS).map(move |sender| (file, sender)))
     {
-        let (text, name) = (agent.site.read(file), format!("s{sender},"));
+        let text = agent.site.read(file);
+        let name = format!("s{sender},");
         let own: String = text.split_inclusive('\n').filter(|line| line.starts_with(&name)).collect();
         assert_numbers(&numbers_in(&own), 0..REQUESTS * LINES);
     }

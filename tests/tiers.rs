@@ -25,10 +25,14 @@ fn start(rules: &Value) -> Processor {
 
 /// What goes on, and what aggregators would see of the rest.
 fn run(processor: &mut Processor, messages: &[Message], batch_size: usize, max_series: usize) -> [Vec<Message>; 2] {
-    let (mut table, mut results) = (SeriesTable::new(max_series), [Vec::new(), Vec::new()]);
+    let mut table = SeriesTable::new(max_series);
+    let mut results = [Vec::new(), Vec::new()];
     for messages in messages.chunks(batch_size) {
-        let (mut batch, mut dropped) = (Batch::default(), Vec::new());
-        messages.iter().for_each(|message| batch.push_message(message, &mut table));
+        let mut batch = Batch::default();
+        let mut dropped = Vec::new();
+        for message in messages.iter() {
+            batch.push_message(message, &mut table);
+        }
         processor.process(&mut batch, &mut table, &mut dropped);
         results[0].extend(batch.messages(&table));
         results[1].extend(dropped.into_iter().map(|row| batch.message(row, &table)));
@@ -180,17 +184,21 @@ fn plans_and_columns_give_what_evaluating_each_message_gives() {
     let result = TestRunner::new(config).run(
         &(rules(), lines(), 1..40usize, select(&[2, 1000][..])),
         |(rules, lines, batch_size, max_series)| {
-            let (messages, mut tiered, mut plain) =
-                (parse(&lines), start(&rules), start(&rules).with_whole_messages_only());
+            let messages = parse(&lines);
+            let mut tiered = start(&rules);
+            let mut plain = start(&rules).with_whole_messages_only();
             prop_assert_eq!(
                 run(&mut tiered, &messages, batch_size, max_series),
                 run(&mut plain, &messages, usize::MAX, 1000)
             );
-            let (tiered, plain) = (tiered.statistics(), plain.statistics());
+            let tiered = tiered.statistics();
+            let plain = plain.statistics();
             prop_assert_eq!((tiered.faults, plain.faults, plain.as_messages), (0, 0, messages.len() as u64));
             let counts =
                 [tiered.received - tiered.as_numbers - tiered.as_messages, tiered.as_numbers, tiered.as_messages];
-            seen.borrow_mut().iter_mut().zip(counts).for_each(|(seen, count)| *seen += count);
+            for (seen, count) in seen.borrow_mut().iter_mut().zip(counts) {
+                *seen += count;
+            }
             Ok(())
         },
     );
@@ -214,7 +222,9 @@ fn each_series_gets_the_cheapest_tier() {
         (tag_if("event contains 'x'"), "a event=\"x\"", Tier::Messages),
         (field_if("true"), "a value=1", Tier::Messages),
     ] {
-        let (mut processor, mut table, mut batch) = (start(&rules), SeriesTable::default(), Batch::default());
+        let mut processor = start(&rules);
+        let mut table = SeriesTable::default();
+        let mut batch = Batch::default();
         let message = &parse(line)[0];
         batch.push_message(message, &mut table);
         processor.process(&mut batch, &mut table, &mut Vec::new());

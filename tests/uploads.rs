@@ -14,7 +14,8 @@ use crate::support::{guest, repository};
 
 #[test]
 fn a_hundred_swaps_under_load_lose_double_and_reorder_nothing_and_hand_the_state_on() {
-    let (mut agent, codes) = (stamping(json!({})).started(), [variant(0), variant(1)]);
+    let mut agent = stamping(json!({})).started();
+    let codes = [variant(0), variant(1)];
     let sent = Agent::under_load(agent.port, || {
         for swap in 0..100 {
             let code = &codes[swap % 2];
@@ -53,7 +54,8 @@ fn uploads_survive_a_restart_and_can_be_taken_back_and_each_change_is_logged() {
     assert!(agent.ask(&["module", "list"]).clean().contains("m       configured"));
     push(&agent, json!({"label": "one"}), &[]).clean();
     let table = push(&agent, json!({"label": "two"}), &[]).clean();
-    let (digest, user) = (digest_of(&variant(0)), ccrt_system::user_name(rustix::process::geteuid().as_raw()));
+    let digest = digest_of(&variant(0));
+    let user = ccrt_system::user_name(rustix::process::geteuid().as_raw());
     assert_eq!(
         table.lines().nth(1).unwrap().split_whitespace().collect::<Vec<_>>(),
         ["m", "2", &digest[..12], &user, "on", "probation"]
@@ -77,7 +79,8 @@ fn uploads_survive_a_restart_and_can_be_taken_back_and_each_change_is_logged() {
 /// The record is as the first release writes it, and must never change.
 #[test]
 fn a_record_of_format_1_is_read_and_a_later_one_is_left_alone() {
-    let (mut agent, code) = (stamping(json!({})), variant(0));
+    let mut agent = stamping(json!({}));
+    let code = variant(0);
     let record = std::fs::read_to_string(repository("tests/data/module-record-1.json"))
         .unwrap()
         .replace("DIGEST", &digest_of(&code));
@@ -217,8 +220,12 @@ fn collectors_and_aggregators_can_be_uploaded_into_empty_slots() {
 fn bad_uploads_are_refused_with_a_reason_and_change_nothing() {
     let agent = stamping(json!({"modules": {"unused": {"path": guest("stamp")}}})).started();
     push(&agent, json!({"label": "one"}), &["--version", "7"]).clean();
-    let (before, record, code) = (agent.module(), agent.site.read("var/modules/m/record.json"), variant(0));
-    let (cut, huge, good) = (&code[..code.len() / 2], vec![0; (64 << 20) + 1], upload(&code, json!({})));
+    let before = agent.module();
+    let record = agent.site.read("var/modules/m/record.json");
+    let code = variant(0);
+    let cut = &code[..code.len() / 2];
+    let huge = vec![0; (64 << 20) + 1];
+    let good = upload(&code, json!({}));
     let cases: [(&str, Upload, &[u8], &str); 10] = [
         ("m", good.clone(), cut, "cut or damaged"),
         ("m", upload(cut, json!({})), cut, "valid"),
@@ -280,7 +287,8 @@ fn with_trusted_keys_a_signature_must_cover_name_version_code_and_settings() {
 
 #[test]
 fn kill_9_during_an_upload_leaves_the_old_version_or_the_new() {
-    let (mut agent, codes) = (stamping(json!({})).started(), [variant(2 << 20), variant(3 << 20)]);
+    let mut agent = stamping(json!({})).started();
+    let codes = [variant(2 << 20), variant(3 << 20)];
     let send = |client: ccrt_admin::Client, round: usize| {
         let code = &codes[round % 2];
         client.push("m", &upload(code, json!({"label": round.to_string()})), code).is_ok()
@@ -289,7 +297,8 @@ fn kill_9_during_an_upload_leaves_the_old_version_or_the_new() {
     assert!(send(agent.client(), 0) && send(agent.client(), 1));
     let began = std::time::Instant::now();
     assert!(send(agent.client(), 2));
-    let (time, mut old) = (began.elapsed(), "2".to_owned());
+    let time = began.elapsed();
+    let mut old = "2".to_owned();
     for round in 3..23 {
         let client = agent.client();
         let was_confirmed = std::thread::scope(|scope| {

@@ -49,7 +49,9 @@ impl Handler for Database {
     async fn handle(&self, request: &mut Request) -> Response {
         match Bodies::new(1 << 30, Duration::from_secs(60)).read(request, Encoding::Identity).await {
             Ok(body) if !self.is_down.load(Relaxed) => {
-                self.copy().iter_mut().for_each(|copy| copy.extend_from_slice(&body));
+                for copy in self.copy().iter_mut() {
+                    copy.extend_from_slice(&body);
+                }
                 self.lines.fetch_add(memchr::memchr_iter(b'\n', &body).count(), Relaxed);
                 reply(StatusCode::OK, "")
             }
@@ -60,7 +62,8 @@ impl Handler for Database {
 
 /// Serves on the port that it returns, until the stopper is dropped.
 pub(crate) fn serve(handler: Arc<impl Handler>) -> Result<(u16, Stopper)> {
-    let (port, stopper) = (free_port()?, Stopper::default());
+    let port = free_port()?;
+    let stopper = Stopper::default();
     let place = Place::Tcp(Address { host: "127.0.0.1".into(), port });
     let mut listener = Listener::read(&mut node("{}")?.table()?, place)?;
     listener.bind()?;
@@ -122,7 +125,8 @@ impl Relay {
         configure: impl FnOnce(u16, &str) -> String,
     ) -> Result<Self> {
         let database = Arc::<Database>::default();
-        let ((database_port, stopper), port) = (serve(database.clone())?, free_port()?);
+        let (database_port, stopper) = serve(database.clone())?;
+        let port = free_port()?;
 
         let folder = bench.path(&format!("relay-{port}-{database_port}"));
         std::fs::create_dir(&folder)?;
@@ -157,7 +161,8 @@ impl Relay {
 
     /// The CPU time from the start of `cause` until exactly so many more lines have arrived.
     pub(crate) fn expect(&self, lines: usize, cause: impl FnOnce() -> Result<()>) -> Result<f64> {
-        let (cpu, goal) = (self.process.cpu()?, self.database.lines.load(Relaxed) + lines);
+        let cpu = self.process.cpu()?;
+        let goal = self.database.lines.load(Relaxed) + lines;
         cause()?;
         let arrived = wait_for("the lines", || Some(self.database.lines.load(Relaxed)).filter(|&lines| lines >= goal))?;
         ensure!(arrived == goal, "{} lines too many have arrived", arrived - goal);

@@ -43,7 +43,8 @@ impl Database {
     /// `metrics` is that section of the stores' configuration.
     pub(crate) fn start(bench: &Bench, kind: Kind, metrics: &Value) -> Result<Self> {
         let port = free_port()?;
-        let (folder, address) = (bench.path(&format!("database-{port}")), format!("127.0.0.1:{port}"));
+        let folder = bench.path(&format!("database-{port}"));
+        let address = format!("127.0.0.1:{port}");
         let cleanup = json!({"mode": "archive", "directory": "archive"});
         let store = json!({"checkpoints": {"directory": "data"}, "retention-in-memory": "48h", "memory-cap": 100, "cleanup": cleanup});
         std::fs::create_dir_all(folder.join("data"))?;
@@ -72,7 +73,8 @@ impl Database {
     }
 
     fn exchange(&self, start: &str, body: &[u8]) -> Result<Vec<u8>> {
-        let (mut stream, mut reply) = (TcpStream::connect(("127.0.0.1", self.port))?, Vec::new());
+        let mut stream = TcpStream::connect(("127.0.0.1", self.port))?;
+        let mut reply = Vec::new();
         stream.set_read_timeout(Some(Duration::from_secs(300)))?;
         stream.write_all(
             &[format!("{start} HTTP/1.0\r\nContent-Length: {}\r\n\r\n", body.len()).as_bytes(), body].concat(),

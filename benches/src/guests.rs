@@ -47,8 +47,10 @@ pub(crate) fn aggregates(bench: &mut Bench) -> Result<()> {
 
     let line =
         |n: usize| format!("m{},type=hwthread,type-id={} value={}.5 1700000000\n", n / 250, n % 250, n * 37 % 100);
-    let (mut table, mut batch, mut writer, mut text) =
-        (SeriesTable::default(), Batch::default(), Writer::default(), Vec::new());
+    let mut table = SeriesTable::default();
+    let mut batch = Batch::default();
+    let mut writer = Writer::default();
+    let mut text = Vec::new();
     ensure!(
         Reader::default()
             .read_all((0..SERIES).map(line).collect::<String>().as_bytes(), 0, &mut table, &mut batch)
@@ -89,7 +91,8 @@ pub(crate) fn collectors(bench: &mut Bench) -> Result<()> {
 
     // The counts must move, so each round first renames the next file into place. That is measured
     // alone as well, and subtracted.
-    let (next, failed) = (std::cell::Cell::new(0), std::cell::Cell::new(false));
+    let next = std::cell::Cell::new(0);
+    let failed = std::cell::Cell::new(false);
     for round in 0..3 * 5 * TIMES {
         std::fs::write(root.join(format!("proc/{round}")), stat(round))?;
         std::fs::hard_link(root.join(format!("proc/{round}")), root.join(format!("proc/{round}.kept")))?;

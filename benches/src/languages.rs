@@ -44,7 +44,9 @@ fn sender(module: &Module, metric: &str) -> Result<impl FnMut() + use<>> {
     let lines: String = (0..BATCH)
         .map(|n| format!("{metric},cluster=c1,hostname=n{n},type=node,unit=kB value={n}i 1700000000\n"))
         .collect();
-    let (mut table, mut input, mut batch) = (SeriesTable::default(), Batch::default(), Batch::default());
+    let mut table = SeriesTable::default();
+    let mut input = Batch::default();
+    let mut batch = Batch::default();
     ensure!(Reader::default().read_all(lines.as_bytes(), 0, &mut table, &mut input).is_empty());
     let mut send = move || {
         batch.copy_from(&input);

@@ -84,7 +84,9 @@ pub(crate) fn cpu_of_each<const N: usize>(times: usize, mut work: [&mut dyn FnMu
     for _ in 0..ROUNDS {
         for (work, runs) in work.iter_mut().zip(&mut runs) {
             let began = clock();
-            (0..times).for_each(|_| work());
+            for _ in 0..times {
+                work();
+            }
             runs.push((clock() - began) / times as f64);
         }
     }
@@ -108,7 +110,8 @@ pub(crate) fn usage(command: &mut Command) -> Result<Usage> {
     unsafe { command.pre_exec(|| Ok(())) };
     let id = command.stdout(Stdio::null()).spawn().with_context(|| format!("can't run {command:?}"))?.id();
     // SAFETY: all zeros are a valid rusage.
-    let (mut status, mut usage) = (0, unsafe { std::mem::zeroed::<libc::rusage>() });
+    let mut status = 0;
+    let mut usage = unsafe { std::mem::zeroed::<libc::rusage>() };
     // SAFETY: both pointers are to live values, and nobody else waits for this child.
     let waited = unsafe { libc::wait4(id.cast_signed(), &raw mut status, 0, &raw mut usage) };
     ensure!(waited > 0 && status == 0, "{command:?} failed");

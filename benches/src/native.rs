@@ -65,7 +65,8 @@ pub(crate) fn run(bench: &mut Bench) -> Result<()> {
             .iter()
             .map(|name| Ok(Source::read(name, &node("{}")?, &[], &modules)?))
             .collect::<Result<Vec<_>>>()?;
-        let (round, mut counts) = (std::cell::Cell::new(0), Vec::new());
+        let round = std::cell::Cell::new(0);
+        let mut counts = Vec::new();
         // Writing the file is measured alone as well, and subtracted.
         let advance = || std::fs::write(root.join("proc/stat"), stat(threads, round.replace(round.get() + 1))).is_ok();
         let mut collect = || counts = sources.iter_mut().map(|source| source.collect().messages.len()).collect();

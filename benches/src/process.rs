@@ -34,7 +34,8 @@ pub(crate) fn run(bench: &mut Bench) -> Result<()> {
     );
 
     let compiling = usage(&mut on(with_rules(bench), Path::new("/dev/null")))?;
-    let (mut mawk, mut bare) = (Command::new("mawk"), bench.runtime());
+    let mut mawk = Command::new("mawk");
+    let mut bare = bench.runtime();
     mawk.arg("{print $1, $2, $3}");
     bare.arg("process");
     let [mawk, bare, rules] = compare([mawk, bare, with_rules(bench)].map(|command| on(command, &input)))?;
@@ -77,7 +78,9 @@ fn ten_times_the_intervals(bench: &Bench) -> Result<Usage> {
 fn all_new(bench: &Bench, lines: usize) -> Result<PathBuf> {
     let path = bench.path("new.lp");
     let mut file = BufWriter::new(File::create(&path)?);
-    (0..lines).try_for_each(|number| file.write_all(line_of_new_series(number).as_bytes()))?;
+    for number in 0..lines {
+        file.write_all(line_of_new_series(number).as_bytes())?;
+    }
     Ok(file.flush().map(|()| path)?)
 }
 
@@ -87,8 +90,11 @@ fn allocations_per_line(bench: &Bench, input: &Path, with_rules: bool) -> Result
     let rules = with_rules.then(|| Node::parse("rules.json", RULES, &Warnings::default())).transpose()?;
     let chain = Chain::read("rules", rules.as_ref(), &Modules::new(bench.surroundings(Path::new("/"))))?;
     let mut filter = Filter::new(Default::default(), chain, Default::default(), None);
-    let (mut file, mut piece, mut output) = (File::open(input)?, vec![0; Filter::PIECE_BYTES], Vec::new());
-    let (mut lines, mut start) = (0, (0, 0));
+    let mut file = File::open(input)?;
+    let mut piece = vec![0; Filter::PIECE_BYTES];
+    let mut output = Vec::new();
+    let mut lines = 0;
+    let mut start = (0, 0);
     while let length @ 1.. = file.read(&mut piece)? {
         if lines < LINES / 10 * 9 {
             start = (lines, allocations::so_far());

@@ -41,7 +41,8 @@ fn outage(bench: &mut Bench, relay: &Relay, bodies: &[Body]) -> Result<()> {
     let mut fill = |passes: usize| {
         (0..passes).flat_map(|_| bodies).try_for_each(|body| sender.post(body)).and_then(|()| relay.process.peak_mib())
     };
-    let (short, long) = (fill(passes)?, fill(9 * passes)?);
+    let short = fill(passes)?;
+    let long = fill(9 * passes)?;
     let spools =
         bench.path("state/spool").read_dir()?.flatten().flat_map(|spool| spool.path().read_dir()).flatten().flatten();
     let spooled: u64 = spools.filter_map(|file| file.metadata().ok()).map(|file| file.len()).sum();

@@ -22,7 +22,8 @@ impl Running {
     /// That of the whole process, with its threads that have ended.
     #[expect(unsafe_code, reason = "only libc gives another process's clock")]
     pub(crate) fn cpu(&self) -> Result<f64> {
-        let (mut clock, mut time) = (0, libc::timespec { tv_sec: 0, tv_nsec: 0 });
+        let mut clock = 0;
+        let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
         // SAFETY: both pointers are to live values.
         let is_read = unsafe {
             libc::clock_getcpuclockid(self.0.id().cast_signed(), &raw mut clock) == 0

@@ -42,7 +42,8 @@ fn number(number: i64) -> Value {
 
 /// The job's records in `squeue` and in `sacct`. Every second job has ended, and every tenth has four nodes.
 fn records(id: u64, now: i64) -> [Value; 2] {
-    let (start, has_ended) = (now - 200, id.is_multiple_of(2));
+    let start = now - 200;
+    let has_ended = id.is_multiple_of(2);
     let (state, end) = if has_ended { ("COMPLETED", now - 10) } else { ("RUNNING", 0) };
     let hosts = Vec::from_iter((0..if id % 10 == 1 { 4 } else { 1 }).map(|node| format!("n{}", (id + node) % NODES)));
     let sockets = [0, 1].map(|socket| {
@@ -89,30 +90,36 @@ fn write_slurm(folder: &Path) -> Result<u64> {
 }
 
 pub(crate) fn run(bench: &mut Bench) -> Result<()> {
-    let (folder, service) = (bench.path("slurm"), Arc::<JobService>::default());
-    let (bytes, (port, _serving)) = (write_slurm(&folder)?, serve(service.clone())?);
+    let folder = bench.path("slurm");
+    let service = Arc::<JobService>::default();
+    let bytes = write_slurm(&folder)?;
+    let (port, _serving) = serve(service.clone())?;
     let config = json!({
         "ccRestUrl": format!("http://127.0.0.1:{port}"), "ccRestJwt": "token", "gpuPciAddrs": {"": ["g0", "g1"]},
         "pidFilePath": "pid", "lastRunPath": "lastrun", "prepSockListenPath": "socket",
         "slurmPollInterval": 1, "slurmQueryMaxSpan": 3600,
     });
     fs::write(folder.join("config.json"), config.to_string())?;
-    let (mut command, began) = (bench.runtime(), Instant::now());
+    let mut command = bench.runtime();
+    let began = Instant::now();
     command.args(["slurm", "-daemon", "-config", "config.json", "-debug", "2"]).current_dir(&folder);
     command.env("SLURM_ANSWERS", &folder).env("PATH", format!("{}:/usr/bin:/bin", folder.display()));
     let adapter = Running::start(&mut command)?;
 
     let events = || service.0.lock().unwrap_or_else(PoisonError::into_inner);
     wait_for("all jobs", || (events().len() as u64 >= JOBS + JOBS / 2).then_some(()))?;
-    let (time, cpu) = (began.elapsed(), adapter.cpu()?);
+    let time = began.elapsed();
+    let cpu = adapter.cpu()?;
     let after_polls = |count| {
         let polls = || fs::read_to_string(folder.join("calls")).unwrap_or_default().matches("\nsinfo ").count();
         let goal = polls() + count;
         wait_for("a poll", || (polls() >= goal).then_some(())).and_then(|()| adapter.cpu())
     };
-    let (before, after) = (after_polls(1)?, after_polls(3)?);
+    let before = after_polls(1)?;
+    let after = after_polls(3)?;
     let all = events().clone();
-    let (count, distinct) = (all.len(), HashSet::<_>::from_iter(all).len());
+    let count = all.len();
+    let distinct = HashSet::<_>::from_iter(all).len();
     ensure!(count == distinct, "{} events have come twice", count - distinct);
 
     bench.report("JSON in one answer of squeue", bytes as f64 / f64::from(1 << 20), "MiB", None);

@@ -44,12 +44,15 @@ fn filled(bench: &Bench, all: &[(Kind, usize)], minutes: usize, nodes_per_reques
     let metrics = (0..METRICS).map(metric).collect();
     let databases = all.iter().map(|(kind, _)| Database::start(bench, *kind, &metrics)).collect::<Result<Vec<_>>>()?;
     let key = |index: usize| {
-        let (node, core, metric) = (index / METRICS / CORES, index / METRICS % CORES, index % METRICS);
+        let node = index / METRICS / CORES;
+        let core = index / METRICS % CORES;
+        let metric = index % METRICS;
         format!("cpu_metric{metric},cluster=c1,hostname=n{node:04},type=hwthread,type-id={core} value=")
     };
     let keys: Vec<Vec<_>> = all.iter().map(|(_, nodes)| (0..nodes * METRICS * CORES).map(key).collect()).collect();
     let values: Vec<_> = (0..1000).map(|tenths| format!("{:.1}", f64::from(tenths) / 10.0)).collect();
-    let (mut random, start) = (fastrand::Rng::with_seed(1), a_day_ago());
+    let mut random = fastrand::Rng::with_seed(1);
+    let start = a_day_ago();
     for time in (0..minutes).map(|minute| format!(" {}\n", start + 60 * minute)) {
         for (database, keys) in databases.iter().zip(&keys) {
             for keys in keys.chunks(nodes_per_request * METRICS * CORES) {
@@ -121,7 +124,9 @@ fn after_a_kill(bench: &mut Bench) -> Result<()> {
 
 fn growth(bench: &mut Bench) -> Result<()> {
     let both = lives(filled(bench, &[(Kind::Ours, NODES), (Kind::Ours, 10 * NODES)], MINUTES, NODES_PER_REQUEST)?)?;
-    let (small, large, added_series) = (&both[0], &both[1], (9 * NODES * METRICS * CORES) as f64);
+    let small = &both[0];
+    let large = &both[1];
+    let added_series = (9 * NODES * METRICS * CORES) as f64;
     bench.report("100,000 series: lines per CPU-second", 10.0 * LINES / large.cpu / 1e6, "million", None);
     bench.report("ten times the series, CPU", large.cpu / small.cpu, "x", Some(13.0));
     bench.report("ten times the series, peak memory", large.peak_mib / small.peak_mib, "x", Some(11.0));
@@ -159,7 +164,8 @@ fn read_jobs(archive: &Path, start: usize) -> Result<Jobs> {
         for (metric, scopes) in data {
             let step = scopes["node"]["timestep"].as_u64().context("a metric has no timestep")? as usize;
             for series in scopes["node"]["series"].as_array().into_iter().flatten() {
-                let (host, mut body) = (series["hostname"].as_str().unwrap_or_default(), Vec::new());
+                let host = series["hostname"].as_str().unwrap_or_default();
+                let mut body = Vec::new();
                 for (index, value) in series["data"].as_array().into_iter().flatten().enumerate() {
                     jobs.slots += 1.0;
                     if let Some(value) = value.as_f64() {
@@ -182,7 +188,8 @@ fn read_jobs(archive: &Path, start: usize) -> Result<Jobs> {
 
 fn jobs(bench: &mut Bench, archive: &Path) -> Result<()> {
     let start = a_day_ago();
-    let (jobs, end) = (read_jobs(archive, start)?, start + 86_400);
+    let jobs = read_jobs(archive, start)?;
+    let end = start + 86_400;
     let request = json!({"cluster": "job0", "from": start, "to": end, "queries": jobs.queries}).to_string();
     let load = |bench: &Bench, kind| {
         let database = Database::start(bench, kind, &jobs.metrics.clone().into())?;

@@ -29,11 +29,12 @@ pub(crate) fn run(bench: &mut Bench) -> Result<()> {
 /// The standard rules run as an uploaded module, which has to plan every series anew.
 fn pause(bench: &mut Bench) -> Result<()> {
     let path = Path::new(env!("CARGO_MANIFEST_DIR")).join("../guests/builtin/components/rules.wasm");
-    let (code, interval) = (std::fs::read(&path)?, standard(STANDARD_NODES, 1, NODE_LINES)?);
+    let code = std::fs::read(&path)?;
+    let interval = standard(STANDARD_NODES, 1, NODE_LINES)?;
     let relay = Relay::start(bench, bench.runtime(), |config| {
         config["modules"] = json!({"m": {"path": path, "config": config["router"].take()}});
-        (config["router"], config["admin"]) =
-            (json!({"process_messages": {"modules": ["m"]}}), json!({"socket": "admin.sock"}));
+        config["router"] = json!({"process_messages": {"modules": ["m"]}});
+        config["admin"] = json!({"socket": "admin.sock"});
     })?;
     let client = client(&relay)?;
     let mut sender = Sender::connect(relay.port)?;
@@ -47,9 +48,12 @@ fn pause(bench: &mut Bench) -> Result<()> {
     let mut runs: [Vec<f64>; 4] = Default::default();
     for _ in 0..TURNS {
         client.push("m", &Upload { digest: digest_of(&code), ..Upload::default() }, &code)?;
-        let (after, usual) = (waits()?, waits()?);
+        let after = waits()?;
+        let usual = waits()?;
         let figures = [after[0], median(usual.clone()), after.iter().sum(), usual.iter().sum()];
-        runs.iter_mut().zip(figures).for_each(|(runs, figure)| runs.push(figure));
+        for (runs, figure) in runs.iter_mut().zip(figures) {
+            runs.push(figure);
+        }
     }
     let [first, request, planning, interval] = runs.map(median);
     bench.report("the request that meets a swap waits longer by", (first - request) * 1e3, "ms", None);
@@ -60,15 +64,19 @@ fn pause(bench: &mut Bench) -> Result<()> {
 
 fn idle_api(bench: &mut Bench) -> Result<()> {
     let bodies = standard(STANDARD_NODES, 20, REQUEST_LINES)?;
-    let (mut ratios, mut idle) = (Vec::new(), 0.0);
+    let mut ratios = Vec::new();
+    let mut idle = 0.0;
     // Each turn has new processes, since where their memory lies makes more of a difference.
     for turn in 0..TURNS {
         let with_api = |config: &mut Value| config["admin"] = json!({"socket": "admin.sock"});
         let relays = [Relay::start(bench, bench.runtime(), |_| {})?, Relay::start(bench, bench.runtime(), with_api)?];
-        let (client, tap) = (client(&relays[1])?, TapRequest { stage: "router".into(), ..TapRequest::default() });
+        let client = client(&relays[1])?;
+        let tap = TapRequest { stage: "router".into(), ..TapRequest::default() };
         let tapping = std::thread::spawn(move || client.tap(&tap, |_| false));
         for _ in (0..100).take_while(|_| !tapping.is_finished()) {
-            relays.iter().try_for_each(|relay| relay.pass_on(&bodies).map(drop))?;
+            for relay in relays.iter() {
+                relay.pass_on(&bodies).map(drop)?;
+            }
         }
         ensure!(tapping.is_finished() && matches!(tapping.join(), Ok(Ok(_))), "the tap hasn't come and left");
         let mut cpu = [0.0; 2];

@@ -55,9 +55,11 @@ fn admitted(method: &str, path: &str) -> &'static [&'static str] {
 
 /// Those that no route takes.
 fn bad_tokens() -> Vec<String> {
-    let (admin, time) = (Claims::new("root", vec!["admin".into(), "api".into()], None), now() as u64);
+    let admin = Claims::new("root", vec!["admin".into(), "api".into()], None);
+    let time = now() as u64;
     let good = admin.sign(&KEY).unwrap();
-    let ([head, claims, _], other) = (good.split('.').collect::<Vec<_>>().try_into().unwrap(), token("eve", "user"));
+    let [head, claims, _] = good.split('.').collect::<Vec<_>>().try_into().unwrap();
+    let other = token("eve", "user");
     vec![
         Claims { exp: Some(time - 5), ..admin.clone() }.sign(&KEY).unwrap(),
         admin.sign(&PrivateKey::generate().unwrap()).unwrap(),
@@ -96,7 +98,8 @@ fn every_route_with_every_role_and_with_bad_tokens() {
 
 #[test]
 fn users_see_their_own_jobs_and_managers_their_projects() {
-    let (backend, start) = (Backend::running(&json!({})), now() - 3600);
+    let backend = Backend::running(&json!({}));
+    let start = now() - 3600;
     backend.write(samples("n01", start, 0));
     for (id, user, project) in [(1, "alice", "p1"), (2, "bob", "p1"), (3, "bob", "p2"), (4, "mia", "p3")] {
         backend.start_job(&job(id, start, &["n01"], &json!({"user": user, "project": project})));
@@ -144,7 +147,9 @@ fn users_see_their_own_jobs_and_managers_their_projects() {
 
 #[test]
 fn a_restricted_footprint_shows_in_no_filter_nor_once_its_subcluster_is_gone() {
-    let (mut backend, mut own, start) = (Backend::new(&json!({})), super::harness::cluster(), now() - 3600);
+    let mut backend = Backend::new(&json!({}));
+    let mut own = super::harness::cluster();
+    let start = now() - 3600;
     own["metricConfig"][6]["footprint"] = "avg".into();
     backend.site.write("archive/test/cluster.json", own.to_string());
     backend.start();
@@ -196,7 +201,8 @@ fn the_list_of_addresses_guards_the_admin_routes() {
 #[test]
 fn max_age_and_the_database_can_overrule_a_token() {
     let mut backend = Backend::running(&json!({"auth": {"jwts": {"max-age": "1h"}}}));
-    let (mut client, time) = (backend.client.clone(), now() as u64);
+    let mut client = backend.client.clone();
+    let time = now() as u64;
     let old = Claims { iat: Some(time - 3700), ..Claims::new("bot", vec!["api".into()], None) };
     client.token = old.sign(&KEY).unwrap();
     client.refused("GET /api/jobs/", &Value::Null, 401, "expired");

@@ -16,7 +16,8 @@ fn scopes(data: &Value) -> Vec<String> {
 #[test]
 fn a_job_is_archived_anew_once_a_damaged_file_of_the_store_is_restored() {
     let config = json!({"metric-store": {"cleanup": {"mode": "archive", "directory": "cold"}}});
-    let (mut backend, start) = (Backend::running(&config), now() / 60 * 60 - 3600);
+    let mut backend = Backend::running(&config);
+    let start = now() / 60 * 60 - 3600;
     backend.write(samples("n01", start, 0));
     backend.send(&format!("POST /api/free?to={}", start + 300), &json!([[]]));
     let file = backend.stop().files(".parquet").remove(0);
@@ -35,7 +36,8 @@ fn a_job_is_archived_anew_once_a_damaged_file_of_the_store_is_restored() {
 
 #[test]
 fn the_archive_has_the_scopes_statistics_footprint_and_energy() {
-    let (backend, start) = (Backend::running(&json!({})), now() - 3600);
+    let backend = Backend::running(&json!({}));
+    let start = now() - 3600;
     backend.write(samples("n01", start, 0) + &samples("n02", start, 2));
     let started = job(1_234_005, start, &["n01", "n02"], &json!({"numAcc": 4, "metaData": {"jobName": "x"}}));
     let listed = backend.wait_for_status(backend.run_job(&started), 3);
@@ -70,8 +72,9 @@ fn the_archive_has_the_scopes_statistics_footprint_and_energy() {
 
 #[test]
 fn a_large_job_has_no_cores_and_a_missing_metric_costs_no_other() {
-    let (backend, start, hosts) =
-        (Backend::running(&json!({})), now() - 3600, ["n01", "n02", "n03", "n04", "n05", "n06", "n07", "n08", "n09"]);
+    let backend = Backend::running(&json!({}));
+    let start = now() - 3600;
+    let hosts = ["n01", "n02", "n03", "n04", "n05", "n06", "n07", "n08", "n09"];
     let lines = hosts.map(|host| samples(host, start, 0)).concat();
     backend.write(
         lines.split_inclusive('\n').filter(|line| line.starts_with("flops") || line.starts_with("acc")).collect(),
@@ -83,7 +86,8 @@ fn a_large_job_has_no_cores_and_a_missing_metric_costs_no_other() {
 
 #[test]
 fn on_a_shared_node_a_job_sees_only_its_own_parts() {
-    let (backend, start) = (Backend::running(&json!({})), now() - 3600);
+    let backend = Backend::running(&json!({}));
+    let start = now() - 3600;
     backend.write(samples("n01", start, 0));
     let shared = |resource| json!({"shared": "multi_user", "numAcc": 1, "resources": [merged(json!({"hostname": "n01"}), &resource)]});
     let id = backend.start_job(&job(
@@ -104,14 +108,15 @@ fn on_a_shared_node_a_job_sees_only_its_own_parts() {
         ("metric=acc_utilization", &["acc_utilization node n01 - 40"]),
     ];
     assert_eq!(backend.averages(id, "metric=flops_any&scope=hwthread").len(), 3);
-    cases.iter().for_each(|(query, expected)| assert_eq!(backend.averages(id, query), *expected, "{query}"));
+    for (query, expected) in cases.iter() {
+        assert_eq!(backend.averages(id, query), *expected, "{query}");
+    }
     backend.stop_job(id, start + 600);
     backend.wait_for_status(id, 3);
     // The archive has no sockets of a metric that is measured by hwthread.
-    cases
-        .iter()
-        .filter(|case| !case.0.contains("socket"))
-        .for_each(|(query, expected)| assert_eq!(backend.averages(id, query), *expected));
+    for (query, expected) in cases.iter().filter(|case| !case.0.contains("socket")) {
+        assert_eq!(backend.averages(id, query), *expected);
+    }
 
     let unknown_parts = backend.start_job(&job(2, start, &["n01"], &shared(json!({}))));
     assert_eq!(
@@ -122,7 +127,8 @@ fn on_a_shared_node_a_job_sees_only_its_own_parts() {
 
 #[test]
 fn failures_are_retried_and_late_samples_are_added() {
-    let (backend, start) = (Backend::running(&json!({})), now() - 3600);
+    let backend = Backend::running(&json!({}));
+    let start = now() - 3600;
     backend.write(samples("n01", start, 0));
     backend.site.write("archive/test/0", "a file, where a folder should be");
     let started = job(1, start, &["n01", "n02"], &json!({}));
@@ -147,7 +153,8 @@ fn failures_are_retried_and_late_samples_are_added() {
 fn a_stop_doesnt_wait_for_a_source_that_hangs() {
     let silent = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
     let source = json!([{"scope": "*", "url": format!("http://{}", silent.local_addr().unwrap()), "timeout": "1h"}]);
-    let (mut backend, start) = (Backend::running(&json!({"metric-store-external": source})), now() - 3600);
+    let mut backend = Backend::running(&json!({"metric-store-external": source}));
+    let start = now() - 3600;
     backend.write(samples("n01", start, 0));
     let id = backend.run_job(&job(1, start, &["n01"], &json!({})));
     let _held = silent.accept().unwrap();
@@ -160,7 +167,9 @@ fn a_stop_doesnt_wait_for_a_source_that_hangs() {
 fn this_cluster() -> Value {
     let ids: Vec<_> = ccrt_system::Host::default().hwthreads().iter().map(|hwthread| hwthread.id).collect();
     let mut cluster = cluster();
-    cluster["metricConfig"].as_array_mut().unwrap().iter_mut().for_each(|metric| metric["timestep"] = 1.into());
+    for metric in cluster["metricConfig"].as_array_mut().unwrap().iter_mut() {
+        metric["timestep"] = 1.into();
+    }
     cluster["subClusters"][0] = merged(
         cluster["subClusters"][0].take(),
         &json!({"nodes": "*", "topology": {"node": ids, "socket": [ids], "core": [ids]}}),
@@ -173,7 +182,8 @@ fn an_agent_feeds_the_server_and_a_kill_before_archiving_loses_nothing() {
     let mut backend = Backend::new(&json!({"archive": {"delay": "2s"}}));
     backend.site.write("archive/test/cluster.json", this_cluster().to_string());
     backend.start();
-    let (node, host) = (Site::new(), ccrt_system::Host::default().name().to_owned());
+    let node = Site::new();
+    let host = ccrt_system::Host::default().name().to_owned();
     node.write(
         "fixed.lp",
         "flops_any,type=hwthread,type-id=0 value=2.5\nmem_bw,type=socket,type-id=0 value=4\nnet_bw value=1\n",
@@ -235,7 +245,8 @@ fn an_agent_feeds_the_server_and_a_kill_before_archiving_loses_nothing() {
 
 #[test]
 fn a_kill_right_after_the_stop_loses_neither_the_job_nor_its_samples() {
-    let (mut backend, start) = (Backend::running(&json!({"archive": {"delay": "3s"}})), now() - 600);
+    let mut backend = Backend::running(&json!({"archive": {"delay": "3s"}}));
+    let start = now() - 600;
     backend.write(samples("n01", start, 0));
     let id = backend.start_job(&job(1, start, &["n01"], &json!({})));
     backend.stop_job(id, now());

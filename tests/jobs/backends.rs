@@ -40,7 +40,8 @@ fn an_imported_cluster_is_plain_json_however_it_was_written() {
 
 /// Archives a job, reads it back, and finds it again with an empty database.
 fn round_trip(archive: &Value) -> Backend {
-    let (mut backend, start) = (Backend::without_clusters(&json!({"archive": archive})), now() - 3600);
+    let mut backend = Backend::without_clusters(&json!({"archive": archive}));
+    let start = now() - 3600;
     backend
         .site
         .write("c.json", cluster().to_string())

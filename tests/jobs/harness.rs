@@ -44,9 +44,9 @@ pub(crate) fn samples(host: &str, start: i64, base: i64) -> String {
                 start + 60 * minute
             );
         };
-        [("cpu_load", minute), ("mem_used", 100 + minute), ("net_bw", 7), ("node_power", 600)]
-            .into_iter()
-            .for_each(|(metric, value)| add(metric, "node", value));
+        for (metric, value) in [("cpu_load", minute), ("mem_used", 100 + minute), ("net_bw", 7), ("node_power", 600)] {
+            add(metric, "node", value);
+        }
         for id in 0..8 {
             add("flops_any", &format!("hwthread,type-id={id}"), id);
             add("cpu_user", &format!("hwthread,type-id={id}"), 10 * id);
@@ -198,7 +198,8 @@ impl Backend {
 
     /// A job's `meta.json` or `data.json` in the archive, which may be compressed.
     pub(crate) fn archived(&self, job: &Value, name: &str) -> Option<Value> {
-        let (id, mut text) = (job["jobId"].as_i64().unwrap(), String::new());
+        let id = job["jobId"].as_i64().unwrap();
+        let mut text = String::new();
         let path = format!(
             "archive/{}/{}/{:03}/{}/{name}",
             job["cluster"].as_str().unwrap(),

@@ -56,7 +56,9 @@ fn one_bad_job_stops_no_other() {
     let site = Site::new();
     write_old_archive(&site);
     let bad = [(4, "{\"jobId\":"), (5, "[]"), (6, r#"{"startTime": 1, "exclusive": 7}"#)];
-    bad.into_iter().for_each(|(id, text)| drop(site.write(&meta_of(id), text).path("")));
+    for (id, text) in bad {
+        drop(site.write(&meta_of(id), text).path(""));
+    }
     site.run(&["archive", "migrate", "old"])
         .expect(1, &["004/1600000000/meta.json", "exclusive: expected 0, 1 or 2", "4 jobs were migrated", "3 failed"]);
     assert_eq!((site.read("old/version.txt"), site.read(&meta_of(6))), ("2".into(), bad[2].1.into()));

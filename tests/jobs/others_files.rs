@@ -80,7 +80,8 @@ fn examples(manual: &str) -> Vec<String> {
 #[test]
 fn the_manuals_curl_examples_run() {
     let Some(manual) = compatibility_data("../seeds/014_9cd1666b4583eff9.txt") else { return };
-    let (mut backend, start) = (Backend::without_clusters(&json!({})), now() - 3600);
+    let mut backend = Backend::without_clusters(&json!({}));
+    let start = now() - 3600;
     let mut own = merged(cluster(), &json!({"name": "mycluster"}));
     own["subClusters"][0]["nodes"] = "*".into();
     backend.site.write("archive/mycluster/cluster.json", own.to_string());

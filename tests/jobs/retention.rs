@@ -10,13 +10,16 @@ use crate::support::merged;
 
 /// Job 1 is old, 2 old and tagged, 3 old and running, and 4 new.
 fn with_jobs(retention: Value) -> Backend {
-    let (mut backend, old) = (Backend::running(&json!({})), now() - 86_400 - 3600);
+    let mut backend = Backend::running(&json!({}));
+    let old = now() - 86_400 - 3600;
     backend.write(samples("n01", old, 0) + &samples("n01", now() - 3600, 0));
     backend.run_job(&job(1, old, &["n01"], &json!({"shared": "single_user"})));
     backend.run_job(&job(2, old, &["n01"], &json!({"tags": [{"type": "keep", "name": "x"}]})));
     backend.start_job(&job(3, old, &["n01"], &json!({})));
     backend.run_job(&job(4, now() - 3600, &["n01"], &json!({})));
-    [1, 2, 4].into_iter().for_each(|id| drop(backend.wait_for_status(id, 3)));
+    for id in [1, 2, 4] {
+        drop(backend.wait_for_status(id, 3));
+    }
     let retention = merged(json!({"age": 1, "omit-tagged": "user", "interval": "100ms"}), &retention);
     backend.stop().configure(&json!({"archive": {"retention": retention}}));
     backend

@@ -10,10 +10,12 @@ const NONE: &Value = &Value::Null;
 
 #[test]
 fn replies_follow_the_openapi_document() {
-    let (backend, start) = (Backend::running(&json!({})), now() - 3600);
+    let backend = Backend::running(&json!({}));
+    let start = now() - 3600;
     backend.write(samples("n01", start, 1));
     backend.site.run(&["user", "add", "bob"]).expect(0, &[]);
-    let (tag, key) = (json!([{"type": "a", "name": "b", "scope": "global"}]), json!({"jobId": 7, "cluster": "test"}));
+    let tag = json!([{"type": "a", "name": "b", "scope": "global"}]);
+    let key = json!({"jobId": 7, "cluster": "test"});
     let more =
         json!({"numHwthreads": 8, "walltime": 600, "partition": "work", "metaData": {"jobName": "x"}, "tags": tag});
     let calls = [
@@ -51,7 +53,8 @@ fn replies_follow_the_openapi_document() {
 
 #[test]
 fn lists_are_filtered_and_paged_in_both_dialects() {
-    let (backend, start) = (Backend::running(&json!({})), 1_700_000_000);
+    let backend = Backend::running(&json!({}));
+    let start = 1_700_000_000;
     backend.run_job(&job(1, start, &["n01"], &json!({"metaData": {"jobName": "50%_done", "jobScript": "ls"}})));
     backend.run_job(&job(
         2,
@@ -106,7 +109,8 @@ fn the_jobs_of_a_node_or_a_tag_are_in_the_order_of_their_starts() {
 
 #[test]
 fn a_start_is_repeated_unless_it_follows_the_last_run() {
-    let (backend, start) = (Backend::running(&json!({})), 1_700_000_000);
+    let backend = Backend::running(&json!({}));
+    let start = 1_700_000_000;
     let again =
         |offset: i64| backend.call("POST /api/jobs/start_job/", &job(1, start + offset, &["n01"], &json!({}))).status;
     assert_eq!([0, 0, 1, -1, 86_399].map(again), [201, 422, 422, 422, 422]);
@@ -146,8 +150,8 @@ fn the_bodies_of_older_and_of_go_adapters_are_taken() {
 
 #[test]
 fn tags_and_metadata_reach_the_archive() {
-    let (backend, started) =
-        (Backend::running(&json!({})), job(1, 1_700_000_000, &["n01"], &json!({"metaData": {"a": "1"}})));
+    let backend = Backend::running(&json!({}));
+    let started = job(1, 1_700_000_000, &["n01"], &json!({"metaData": {"a": "1"}}));
     backend.wait_for_status(backend.run_job(&started), 3);
     let [good, bad] = ["good", "bad'); DROP TABLE job;--"].map(|name| json!({"type": "review", "name": name}));
     backend.send("PATCH /api/jobs/tag_job/1", &json!([good, bad, good]));
@@ -171,7 +175,8 @@ fn tags_and_metadata_reach_the_archive() {
 
 #[test]
 fn deleting_before_a_time_leaves_what_runs_and_what_is_spared() {
-    let (backend, start) = (Backend::running(&json!({})), 1_700_000_000);
+    let backend = Backend::running(&json!({}));
+    let start = 1_700_000_000;
     let tagged = |kind: &str| json!({"monitoringStatus": 0, "tags": [{"type": kind, "name": "x"}]});
     backend.start_job(&job(1, start, &["n01"], &json!({})));
     backend.run_job(&job(2, start, &["n01"], &tagged("app")));
@@ -242,7 +247,8 @@ fn users_are_managed_by_command_by_flag_and_by_route() {
 #[test]
 fn a_job_beyond_its_walltime_is_stopped_and_running_jobs_get_footprints() {
     let more = json!({"main": {"stop-jobs-exceeding-walltime": 60}, "cron": {"footprint-worker": "100ms"}});
-    let (backend, start) = (Backend::running(&more), now() - 600);
+    let backend = Backend::running(&more);
+    let start = now() - 600;
     backend.write(samples("n01", start, 0));
     let [late, busy] = [(1, 500), (2, 5000)]
         .map(|(id, walltime)| backend.start_job(&job(id, start, &["n01"], &json!({"walltime": walltime}))));

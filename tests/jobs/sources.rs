@@ -61,7 +61,8 @@ fn deliver(sink: Value, lines: &str) {
 
 #[test]
 fn another_store() {
-    let ((start, lines), other) = (recent(), Backend::running(&json!({})));
+    let (start, lines) = recent();
+    let other = Backend::running(&json!({}));
     other.write(lines.clone());
     assert_like_embedded(
         json!({"url": format!("http://127.0.0.1:{}", other.port), "token": other.token}),
@@ -74,7 +75,8 @@ fn another_store() {
 #[test]
 fn the_reference_store() {
     let Some(program) = crate::support::reference("CCRT_REFERENCE_STORE") else { return };
-    let ((start, lines), mut other) = (recent(), Backend::new(&json!({})));
+    let (start, lines) = recent();
+    let mut other = Backend::new(&json!({}));
     let entry = |metric: &Value| {
         (metric["name"].as_str().unwrap().to_owned(), json!({"frequency": 60, "aggregation": metric["aggregation"]}))
     };
@@ -95,7 +97,8 @@ fn the_reference_store() {
 
 #[test]
 fn prometheus() {
-    let (prometheus, (start, lines)) = (crate::servers::peers::prometheus(&json!([])), recent());
+    let prometheus = crate::servers::peers::prometheus(&json!([]));
+    let (start, lines) = recent();
     deliver(json!({"type": "prometheus_remote_write", "url": prometheus.url() + "/api/v1/write"}), &lines);
     assert_like_embedded(json!({"kind": "prometheus", "url": prometheus.url()}), start, lines);
 
@@ -112,7 +115,8 @@ fn prometheus() {
 
 #[test]
 fn influxdb() {
-    let (influxdb, (start, lines)) = (crate::servers::peers::influxdb(), recent());
+    let influxdb = crate::servers::peers::influxdb();
+    let (start, lines) = recent();
     deliver(
         json!({"type": "http", "url": influxdb.url() + "/write?db=cluster&precision=s", "precision": "s", "username": "ada", "password": "hunter2"}),
         &lines,
@@ -126,7 +130,8 @@ fn a_source_that_refuses_us_archives_nothing_and_the_others_go_on() {
     let source = Server::start(vec![("/api/query/", reply(401, "X: y", "bad token"))]);
     let sources =
         json!([{"scope": "*", "url": source.url("")}, {"scope": "test-fat", "kind": "cc-metric-store-internal"}]);
-    let (backend, start) = (Backend::running(&json!({"metric-store-external": sources})), now() - 3600);
+    let backend = Backend::running(&json!({"metric-store-external": sources}));
+    let start = now() - 3600;
     backend.write(samples("n40", start, 0));
     let [refused, embedded] =
         [(1, "n01"), (2, "n40")].map(|(id, host)| backend.run_job(&job(id, start, &[host], &json!({}))));

@@ -118,10 +118,12 @@ fn a_command_or_a_file_without_end_costs_only_its_own_lines() {
 
 #[test]
 fn a_reply_without_end_is_cut_off() {
-    let (listener, site) = (TcpListener::bind("127.0.0.1:0").unwrap(), node());
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let site = node();
     let scraper = json!({"type": "prometheus", "address": "127.0.0.1", "port": listener.local_addr().unwrap().port()});
     let exporter = std::thread::spawn(move || {
-        let (mut stream, lines) = (listener.accept().unwrap().0, "a 1\n".repeat(MIB / 4));
+        let mut stream = listener.accept().unwrap().0;
+        let lines = "a 1\n".repeat(MIB / 4);
         assert!(stream.read(&mut [0; 4096]).unwrap() > 0);
         stream.write_all(b"HTTP/1.0 200 OK\r\n\r\n").unwrap();
         (0..2 * MEMORY_CAP / MIB).take_while(|_| stream.write_all(lines.as_bytes()).is_ok()).count()
@@ -133,7 +135,8 @@ fn a_reply_without_end_is_cut_off() {
 #[test]
 fn bodies_share_their_memory() {
     let agent = Agent::new(json!({})).started();
-    let (comments, bomb) = (format!("#{}\n", "x".repeat(1022)).repeat(32 << 10), bomb());
+    let comments = format!("#{}\n", "x".repeat(1022)).repeat(32 << 10);
+    let bomb = bomb();
     assert_eq!(agent.post("/", &[], &comments).status, 200);
     assert_eq!(agent.post("/", &["Content-Encoding: gzip"], &bomb).status, 413);
     std::thread::scope(|scope| {

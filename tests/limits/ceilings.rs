@@ -59,7 +59,8 @@ fn a_listener_has_16384_connections() {
     setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit }).unwrap();
     let agent = Agent::new(json!({"receivers": {"in": {"idle_timeout": "10m"}}})).started();
     let write = |_| {
-        let (mut stream, mut status) = (TcpStream::connect(("127.0.0.1", agent.port)).unwrap(), [0; 12]);
+        let mut stream = TcpStream::connect(("127.0.0.1", agent.port)).unwrap();
+        let mut status = [0; 12];
         stream.write_all(b"POST / HTTP/1.1\r\nHost: a\r\nContent-Length: 9\r\n\r\na value=1").unwrap();
         stream.read_exact(&mut status).map(|()| (stream, status)).ok().filter(|_| status.ends_with(b"200"))
     };
@@ -127,7 +128,9 @@ fn a_page_has_half_a_million_running_jobs() {
 
 /// Job 1 has had 1,024 nodes for 32,767 seconds. A node has five metrics, each with a sample every second.
 fn with_a_large_job() -> (Backend, i64) {
-    let (mut backend, mut large, start) = (Backend::new(&json!({})), cluster(), now() - 40_000);
+    let mut backend = Backend::new(&json!({}));
+    let mut large = cluster();
+    let start = now() - 40_000;
     let metric = |name| crate::support::merged(large["metricConfig"][0].clone(), &json!({"name": name, "timestep": 1}));
     large["metricConfig"] = ["a", "b", "c", "d", "e"].map(metric).into();
     large["subClusters"].as_array_mut().unwrap().truncate(1);

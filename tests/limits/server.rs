@@ -10,8 +10,10 @@ const START: i64 = 1_700_000_000;
 
 #[test]
 fn a_job_on_ten_thousand_nodes_starts() {
-    let (mut backend, mut large) = (Backend::new(&json!({})), cluster());
-    let (part, hwthreads) = (&mut large["subClusters"][0], Vec::from_iter(0..384));
+    let mut backend = Backend::new(&json!({}));
+    let mut large = cluster();
+    let part = &mut large["subClusters"][0];
+    let hwthreads = Vec::from_iter(0..384);
     part["nodes"] = "h[0-9999]".into();
     part["topology"] =
         json!({"node": hwthreads, "socket": [hwthreads], "memoryDomain": [hwthreads], "core": [hwthreads]});
@@ -69,7 +71,8 @@ fn what_a_job_gathers_is_bounded() {
 
 #[test]
 fn a_query_of_the_store_has_32_million_values() {
-    let (backend, end) = (Backend::running(&json!({})), now());
+    let backend = Backend::running(&json!({}));
+    let end = now();
     backend.write(format!("cpu_load,cluster=test,hostname=n01 value=1 {}", end - 60));
     let query = |series: usize| {
         let queries = vec![json!({"metric": "cpu_load", "host": "n01"}); series];
@@ -78,7 +81,8 @@ fn a_query_of_the_store_has_32_million_values() {
             &json!({"cluster": "test", "from": end - 60 * 1_999_000, "to": end, "queries": queries}),
         )
     };
-    let (within, beyond) = (query(16), query(17));
+    let within = query(16);
+    let beyond = query(17);
     assert_eq!((within.status, beyond.status), (200, 400));
     assert!(within.body.len() > 16 * 1_998_000 * "null,".len());
 }

@@ -67,7 +67,8 @@ impl Database {
     }
 
     pub(crate) fn start(&mut self) {
-        let (options, address) = (node_of(&json!({})), Address { host: "127.0.0.1".into(), port: self.port });
+        let options = node_of(&json!({}));
+        let address = Address { host: "127.0.0.1".into(), port: self.port };
         let mut listener = Listener::read(&mut options.table().unwrap(), Place::Tcp(address)).unwrap();
         listener.bind().unwrap();
         let stop = self.stopper.insert(Stopper::default()).subscribe();

@@ -107,7 +107,8 @@ pub(crate) struct Server {
 impl Server {
     /// A server that doesn't run yet. Its folder is its working directory and its home.
     pub(crate) fn new(program: &str) -> Self {
-        let (folder, mut command) = (TempDir::new().unwrap(), Command::new(program));
+        let folder = TempDir::new().unwrap();
+        let mut command = Command::new(program);
         command.current_dir(&folder).env("HOME", folder.path()).stdin(Stdio::null());
         Self { port: free_port(), command, process: Process::default(), folder }
     }
@@ -164,7 +165,8 @@ impl Server {
 
     /// The body of the reply to a GET of `path`, if that succeeds.
     pub(crate) fn get(&self, path: &str) -> Option<String> {
-        let (mut stream, mut reply) = (TcpStream::connect(self.address()).ok()?, String::new());
+        let mut stream = TcpStream::connect(self.address()).ok()?;
+        let mut reply = String::new();
         stream.set_read_timeout(Some(PATIENCE)).ok()?;
         stream.write_all(format!("GET {path} HTTP/1.0\r\nHost: {}\r\n\r\n", self.address()).as_bytes()).ok()?;
         stream.read_to_string(&mut reply).ok()?;

@@ -29,15 +29,17 @@ impl Cluster {
         let [controller, accounting, database, munge] = ["slurmctld", "slurmdbd", "mariadbd", "munged"].map(server);
         let nodes = ["slurmd"; 2].map(server);
         let mut cluster = Self { controller, accounting, nodes, database, munge, site: Site::new() };
-        let (user, source) =
-            (ccrt_system::user_name(rustix::process::geteuid().as_raw()), "tests/data/slurm/hostname.c");
+        let user = ccrt_system::user_name(rustix::process::geteuid().as_raw());
+        let source = "tests/data/slurm/hostname.c";
         cluster.write_files(&user, hook);
         Run::of(cluster.site.command_of("cc", &["-shared", "-fPIC", "-o", "hostname.so"]).arg(repository(source)))
             .clean();
 
-        let (environment, folder) = (cluster.environment(), cluster.folder());
+        let environment = cluster.environment();
+        let folder = cluster.folder();
         let Self { controller, accounting, nodes: [first, second], database, munge, .. } = &mut cluster;
-        let (data, port) = (database.path(""), database.port);
+        let data = database.path("");
+        let port = database.port;
         munge.command().args(["--foreground", "--force", "--origin=127.0.0.1"]);
         munge.command().args(
             ["key-file", "socket", "pid-file", "seed-file"].map(|file| format!("--{file}={folder}/munge.{file}")),
@@ -69,8 +71,11 @@ impl Cluster {
     }
 
     fn write_files(&self, user: &str, hook: &str) {
-        let (folder, [first, second]) = (self.folder(), self.nodes.each_ref().map(|node| node.port));
-        let (controller, accounting, database) = (self.controller.port, self.accounting.port, self.database.port);
+        let folder = self.folder();
+        let [first, second] = self.nodes.each_ref().map(|node| node.port);
+        let controller = self.controller.port;
+        let accounting = self.accounting.port;
+        let database = self.database.port;
         let common = format!(
             "AuthType=auth/munge\nAuthInfo=socket={folder}/munge.socket\nSlurmUser={user}
             CommunicationParameters=NoCtldInAddrAny,NoInAddrAny"

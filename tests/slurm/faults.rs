@@ -54,7 +54,8 @@ fn jobs_keep_their_resources_while_the_server_is_down_and_slurm_forgets_them() {
 #[ignore = "cargo xtask ceilings"]
 fn a_gibibyte_of_events_waits_and_slurm_keeps_the_rest() {
     let mut service = Service::new(&json!({}));
-    let (mut adapter, jobs) = (Adapter::new(&service.config(json!({}))), Vec::from_iter((1..=800).map(Job::running)));
+    let mut adapter = Adapter::new(&service.config(json!({})));
+    let jobs = Vec::from_iter((1..=800).map(Job::running));
     // In JSON, each of these bytes takes six.
     adapter.site.write("slurm/script", [1; 250 << 10]);
     for Job { id, .. } in &jobs {
@@ -127,7 +128,8 @@ fn killing_the_adapter_at_any_moment_loses_and_doubles_nothing() {
     let jobs = Vec::from_iter((1..=60).map(Job::running));
     for round in 1..=6 {
         let (ended, running) = jobs[..round * 10].split_at(round * 10 - 10);
-        let (known, before) = ([&completed(ended), running].concat(), adapter.calls("scontrol --local").len());
+        let known = [&completed(ended), running].concat();
+        let before = adapter.calls("scontrol --local").len();
         adapter.tell(&known, &known);
         adapter.start();
         let moment = before + fastrand::usize(1..=20);

@@ -12,7 +12,8 @@ use crate::support::{Run, repository};
 /// The frozen sample has a refused start of job 1, and waiting starts of the jobs 2 and 3 with a stop of job 2.
 fn with_sample(service: &StandIn) -> Adapter {
     let adapter = Adapter::new(&service.config(json!({})));
-    let (sample, state) = (repository("tests/data/slurm/format-1"), adapter.site.path("state"));
+    let sample = repository("tests/data/slurm/format-1");
+    let state = adapter.site.path("state");
     assert!(Command::new("cp").arg("-r").args([sample, state]).status().unwrap().success());
     adapter
 }

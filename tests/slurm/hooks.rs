@@ -28,7 +28,8 @@ fn run_hook(adapter: &Adapter, context: &str, job: &str) {
 fn hooks_bring_a_job_without_a_poll_over_either_socket() {
     let tcp = format!("tcp:127.0.0.1:{}", free_port());
     for sockets in [json!({}), json!({"prepSockListenPath": tcp, "prepSockConnectPath": tcp})] {
-        let (service, job) = (StandIn::start(), Job::running(7));
+        let service = StandIn::start();
+        let job = Job::running(7);
         let adapter = idle_adapter(&service, sockets);
         run_hook(&adapter, "prolog_slurmctld", "7");
         wait_until("Slurm is asked in vain", || adapter.calls("squeue").iter().any(|call| call.contains("--jobs=7 ")));

@@ -115,7 +115,8 @@ fn only_jobs_that_have_run_on_a_host_of_interest_count() {
 #[test]
 fn a_requeued_job_has_a_run_each_and_a_resized_job_has_one() {
     let (service, mut adapter) = pair(json!({}));
-    let (first, resized) = (Job::running(1), Job::running(2));
+    let first = Job::running(1);
+    let resized = Job::running(2);
     adapter.tell(&[first.clone(), resized.clone()], &[]);
     adapter.start();
     service.bodies("start_job", 2);

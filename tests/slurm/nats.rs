@@ -25,7 +25,8 @@ struct Subscriber(Arc<Mutex<Vec<Message>>>, tokio::task::JoinHandle<()>);
 
 impl Subscriber {
     fn new(nats: &Nats, login: async_nats::ConnectOptions, subject: &'static str) -> Self {
-        let (runtime, messages) = (ccrt_network::runtime().unwrap(), Arc::<Mutex<Vec<_>>>::default());
+        let runtime = ccrt_network::runtime().unwrap();
+        let messages = Arc::<Mutex<Vec<_>>>::default();
         let mut subscription = runtime.block_on(async {
             let client = login.connect(nats.0.address()).await.unwrap();
             let subscription = client.subscribe(subject).await.unwrap();
@@ -62,8 +63,10 @@ fn event(message: &Message) -> Value {
 
 #[test]
 fn beside_rest_it_publishes_what_was_news_with_each_login() {
-    let (key, (credentials, accounts)) = (nkeys::KeyPair::new_user(), crate::servers::nats::credentials());
-    let (seed, options) = (key.seed().unwrap(), async_nats::ConnectOptions::new);
+    let key = nkeys::KeyPair::new_user();
+    let (credentials, accounts) = crate::servers::nats::credentials();
+    let seed = key.seed().unwrap();
+    let options = async_nats::ConnectOptions::new;
     for (server, login, own) in [
         (
             "authorization { user: ada, password: hunter2 }".to_owned(),
@@ -80,12 +83,14 @@ fn beside_rest_it_publishes_what_was_news_with_each_login() {
         let nats = Nats::start(&server);
         let subscriber = Subscriber::new(&nats, own, "jobs");
         let service = StandIn::answering(|request| Some(if request.body["jobId"] == 2 { 422 } else { 200 }));
-        let (mut adapter, first) = (Adapter::new(&service.config(keys(&nats, login))), Job::running(1).ended("FAILED"));
+        let mut adapter = Adapter::new(&service.config(keys(&nats, login)));
+        let first = Job::running(1).ended("FAILED");
         adapter.site.write("seed", &seed).write("user.creds", &credentials);
         adapter.tell(&[first.clone(), Job::running(2), Job::running(3)], &[]);
         adapter.start();
 
-        let (messages, starts) = (subscriber.messages(3), service.bodies("start_job", 3));
+        let messages = subscriber.messages(3);
+        let starts = service.bodies("start_job", 3);
         let bodies = [&starts[0], &service.bodies("stop_job", 1)[0], &starts[2]].map(Value::clone);
         assert_eq!(Vec::from_iter(messages.iter().map(event)), bodies);
         let host = rustix::system::uname().nodename().to_str().unwrap().to_owned();
@@ -98,7 +103,8 @@ fn beside_rest_it_publishes_what_was_news_with_each_login() {
 
 #[test]
 fn a_dead_nats_delays_no_request() {
-    let (mut nats, service) = (Nats::start("max_payload: 2000"), StandIn::start());
+    let mut nats = Nats::start("max_payload: 2000");
+    let service = StandIn::start();
     nats.0.kill();
     let mut adapter = Adapter::new(&service.config(keys(&nats, json!({}))));
     adapter.tell(&[1, 2].map(Job::running), &[]).site.write("slurm/2.sh", "long ".repeat(100_000));
@@ -119,7 +125,8 @@ fn over_nats_alone_jobs_wait_until_the_server_listens() {
         "main": {"api-subjects": {"subject-job-event": "cluster.jobs"}},
     }));
     let only_nats = keys(&nats, json!({"ccRestSubmitJobs": false, "natsSubject": "cluster.jobs"}));
-    let (mut adapter, jobs) = (Adapter::new(&service.config(only_nats)), [1, 2, 3].map(Job::running));
+    let mut adapter = Adapter::new(&service.config(only_nats));
+    let jobs = [1, 2, 3].map(Job::running);
     adapter.tell(&jobs, &[]);
     adapter.start().wait_for_log("nobody subscribes to the subject");
     service.0.start();

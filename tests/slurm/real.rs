@@ -76,7 +76,9 @@ fn jobs_of_a_real_slurm_are_started_stopped_and_archived() {
 
     slurm.run(&["scontrol", "requeuehold", &requeued.to_string()]);
     slurm.run(&["scancel", &format!("{array}_1")]);
-    [wide, array].into_iter().for_each(|job| slurm.release(job));
+    for job in [wide, array] {
+        slurm.release(job);
+    }
     let ends = [
         (typed, "completed"),
         (wide, "failed"),

@@ -59,7 +59,8 @@ fn check_version(folder: &Path) -> usize {
     let mut adapter = Adapter::new(&service.config(config));
     let mut recordings = Vec::new();
     for file in folder.read_dir().unwrap().map(|file| file.unwrap().path()) {
-        let (name, recording) = (file.file_stem().unwrap().to_str().unwrap().to_owned(), recent(&file));
+        let name = file.file_stem().unwrap().to_str().unwrap().to_owned();
+        let recording = recent(&file);
         let program = if name.starts_with("slurmdb") { "sacct" } else { "squeue" };
         adapter.site.write(&format!("slurm/{name}.{program}"), format!("{recording:#}"));
         recordings.push((name, recording));
@@ -72,9 +73,11 @@ fn check_version(folder: &Path) -> usize {
     };
     wait_until("all clusters are polled", || recordings.iter().all(|(name, _)| has_polled(name)));
 
-    let (mut starts, mut stops) = (0, 0);
+    let mut starts = 0;
+    let mut stops = 0;
     for (name, recording) in &recordings {
-        let (case, job) = (name.split_once("-job-").unwrap().1, &recording["jobs"][0]);
+        let case = name.split_once("-job-").unwrap().1;
+        let job = &recording["jobs"][0];
         let is_queued = !name.starts_with("slurmdb");
         if SKIPS.contains(&case) || is_queued && case.ends_with("archived") {
             let reason = format!("{name}: job {} is skipped, as it hasn't started", job["job_id"]);
@@ -92,13 +95,11 @@ fn check_version(folder: &Path) -> usize {
             let own = || service.bodies(route, 0).into_iter().find(|body| body["cluster"] == **name);
             crate::servers::process::wait_for(name, own)
         };
-        let (start, gpus) = (
-            body("start_job"),
-            GPU_CASES
-                .iter()
-                .find(|known| known.0 == case)
-                .map_or(&[][..], |known| known.1[usize::from(folder.ends_with("24.11"))]),
-        );
+        let start = body("start_job");
+        let gpus = GPU_CASES
+            .iter()
+            .find(|known| known.0 == case)
+            .map_or(&[][..], |known| known.1[usize::from(folder.ends_with("24.11"))]);
         let [user, minutes, hosts, state, end] = match is_queued {
             true => ["/user_name", "/time_limit/number", "/node_count/number", "/job_state/0", "/end_time/number"],
             false => ["/user", "/time/limit/number", "/allocation_nodes", "/state/current/0", "/time/end"],
@@ -121,7 +122,8 @@ fn check_version(folder: &Path) -> usize {
             assert_eq!(start["resources"][index], resource, "{name}");
         }
         if state != "RUNNING" {
-            let (stop, state) = (body("stop_job"), state.as_str().unwrap().to_lowercase());
+            let stop = body("stop_job");
+            let state = state.as_str().unwrap().to_lowercase();
             assert_eq!((&stop["jobState"], &stop["stopTime"]), (&json!(state), end), "{name}");
             stops += 1;
         }

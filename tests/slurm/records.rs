@@ -49,7 +49,8 @@ impl Job {
     /// On the cores 1 and 6 of `a1`, with its third GPU.
     pub(super) fn running(id: u32) -> Self {
         let hosts = vec![("a1", &[1, 6][..], "gpu:a100:1(IDX:2)")];
-        let (in_queue, in_accounting) = (json!({}), json!({}));
+        let in_queue = json!({});
+        let in_accounting = json!({});
         Self { id, state: "RUNNING", submission: ago(1100), start: ago(1000), end: 0, hosts, in_queue, in_accounting }
     }
 

@@ -43,7 +43,8 @@ impl Service {
 
     /// The adapter's keys for it, and `more`.
     pub(super) fn config(&self, more: Value) -> Value {
-        let (url, token) = (format!("http://127.0.0.1:{}", self.0.port), self.0.of("slurm", "api").token);
+        let url = format!("http://127.0.0.1:{}", self.0.port);
+        let token = self.0.of("slurm", "api").token;
         merged(json!({"ccRestUrl": url, "ccRestJwt": token}), &more)
     }
 

@@ -57,7 +57,8 @@ fn mistakes_are_explained() {
 
 #[test]
 fn the_example_and_the_unit_are_valid() {
-    let (site, shipped) = (Site::new(), |name| std::fs::read_to_string(repository("configs").join(name)).unwrap());
+    let site = Site::new();
+    let shipped = |name| std::fs::read_to_string(repository("configs").join(name)).unwrap();
     site.write("etc/config.json", shipped("slurm.json")).write("etc/slurm.jwt", "token\n");
     assert!(site.run(&["slurm", "check", "-config", "etc/config.json"]).clean().contains("00000000:4F:00.0"));
     site.write("ccrt-slurm.service", shipped("ccrt-slurm.service").replace("/usr/local/bin/runtime", RUNTIME));

@@ -31,7 +31,8 @@ fn sum(part: &Part, keys: &[&str]) -> u64 {
 pub(super) fn assert_nothing_is_lost(cluster: &Cluster) {
     for parts in cluster.agents().map(parts) {
         let of = |kind| parts.iter().filter(move |part| part.kind == kind);
-        let (receiver, router) = (of(PartKind::Receiver).next().unwrap(), of(PartKind::Router).next().unwrap());
+        let receiver = of(PartKind::Receiver).next().unwrap();
+        let router = of(PartKind::Router).next().unwrap();
         assert_eq!(sum(receiver, &["refused", "lost", "dropped", "added"]), 0, "{parts:?}");
         assert_eq!(receiver.counts["received"], router.counts["received"], "{parts:?}");
         let offered = sum(router, &["collected", "received", "aggregated", "added"]) - router.counts["dropped"];
@@ -47,16 +48,24 @@ pub(super) fn assert_nothing_is_lost(cluster: &Cluster) {
 /// Waits until both stores have exactly what the nodes have confirmed, and nothing waits anywhere.
 pub(super) fn settle(cluster: &Cluster, load: &Load, jobs: u64) {
     outlast_faulty_versions(cluster);
-    cluster.nodes.iter().for_each(|node| eventually(|| backlog(node)));
+    for node in &cluster.nodes {
+        eventually(|| backlog(node));
+    }
     // A restart can cost nats-server a consumer's position, and then the whole stream comes again.
     let mut left = unacknowledged(cluster);
     while left > 0 {
         left = wait_for("the relays to go on", || Some(unacknowledged(cluster)).filter(|&now| now < left));
     }
-    cluster.relays.iter().for_each(|relay| eventually(|| backlog(relay)));
+    for relay in &cluster.relays {
+        eventually(|| backlog(relay));
+    }
     for server in &cluster.servers {
-        hosts().for_each(|host| assert_samples(server, load, host));
-        (1..=jobs).for_each(|id| _ = server.wait_for_status(id as i64, 3));
+        for host in hosts() {
+            assert_samples(server, load, host);
+        }
+        for id in 1..=jobs {
+            let _ = server.wait_for_status(id as i64, 3);
+        }
     }
     assert_nothing_is_lost(cluster);
 }
@@ -93,7 +102,8 @@ fn unacknowledged(cluster: &Cluster) -> u64 {
 fn assert_samples(server: &Backend, load: &Load, host: u64) {
     let queries: Value =
         METRICS.iter().chain([&NOISE]).map(|metric| json!({"metric": metric, "host": format!("h{host}")})).collect();
-    let (from, to) = (load.start, load.start + load.seconds as i64 + 60);
+    let from = load.start;
+    let to = load.start + load.seconds as i64 + 60;
     let request = json!({"cluster": "test", "from": from, "to": to, "with-padding": false, "queries": queries});
     let reply = server.send("POST /api/query", &request);
     let data = |index: usize| reply["results"][index][0]["data"].as_array().map_or(&[][..], Vec::as_slice);

@@ -77,7 +77,9 @@ fn node(nats: &Nats, fleet: &Value, name: &str) -> Agent {
 
 impl Cluster {
     pub(super) fn start() -> Self {
-        let (nats, desk, servers) = (Nats::with_jetstream(), Site::new(), [server(), server()]);
+        let nats = Nats::with_jetstream();
+        let desk = Site::new();
+        let servers = [server(), server()];
         let key = desk.run(&["keys", "--out", "key"]).clean();
         let fleet = json!({"fleet": {"host": "127.0.0.1", "port": nats.0.port}, "trusted_keys": [key.trim()]});
         desk.write("fleet.json", fleet.to_string());
@@ -96,14 +98,20 @@ impl Cluster {
     }
 
     pub(super) fn survivors(&self) -> [(&'static str, Pid); 3] {
-        let (node, relay, server) = (&self.nodes[SURVIVOR], &self.relays[SURVIVOR], &self.servers[SURVIVOR]);
+        let node = &self.nodes[SURVIVOR];
+        let relay = &self.relays[SURVIVOR];
+        let server = &self.servers[SURVIVOR];
         [("node", node.pid()), ("relay", relay.pid()), ("server", server.pid())]
     }
 
     /// Each must end with success, and no thread may ever have panicked.
     pub(super) fn stop(mut self) {
-        self.nodes.iter_mut().chain(&mut self.relays).for_each(|agent| assert_eq!(agent.stop(), 0));
-        self.servers.iter_mut().for_each(|server| _ = server.stop());
+        for agent in self.nodes.iter_mut().chain(&mut self.relays) {
+            assert_eq!(agent.stop(), 0);
+        }
+        for server in &mut self.servers {
+            let _ = server.stop();
+        }
         for log in self.agents().map(Agent::log).chain(self.servers.iter().map(Backend::log)) {
             // The guest that traps on purpose does so by a panic.
             assert_eq!(log.lines().find(|line| line.contains("panicked at runtime/")), None);

@@ -65,12 +65,14 @@ impl Load {
 
     /// Sends one round's samples while `work` runs, and returns when all are confirmed.
     pub(super) fn during(&mut self, cluster: &mut Cluster, work: impl FnOnce(&mut Cluster, &Progress)) {
-        let (first, end) = (self.seconds, self.seconds + REQUESTS_PER_STEP * STEPS_PER_ROUND);
+        let first = self.seconds;
+        let end = self.seconds + REQUESTS_PER_STEP * STEPS_PER_ROUND;
         let progress =
             Progress { allowed: first.into(), confirmed: [first.into(), first.into()], has_failed: false.into() };
         std::thread::scope(|scope| {
             for (index, port) in cluster.nodes.iter().map(|node| node.port).enumerate() {
-                let (load, progress) = (&*self, &progress);
+                let load = &*self;
+                let progress = &progress;
                 scope.spawn(move || (first..end).for_each(|second| load.send(index, port, second, progress)));
             }
             let outcome = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| {
@@ -86,7 +88,8 @@ impl Load {
 
     /// Repeats the request until the node confirms it, as any sender must.
     fn send(&self, node: usize, port: u16, second: u64, progress: &Progress) {
-        let (time, mut lines) = (self.start + second as i64, String::new());
+        let time = self.start + second as i64;
+        let mut lines = String::new();
         for host in node as u64 * HOSTS..(node as u64 + 1) * HOSTS {
             for (metric, name) in METRICS.iter().enumerate() {
                 lines += &format!("{name},hostname=h{host} value={} {time}\n", value(host, metric, second));

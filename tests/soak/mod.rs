@@ -25,9 +25,13 @@ fn setting(name: &str, default: u64) -> u64 {
 
 #[test]
 fn faults_lose_nothing_and_leak_nothing() {
-    let (rounds, seed) = (setting("CCRT_SOAK_ROUNDS", faults::ROUNDS_PER_DECK), setting("CCRT_SOAK_SEED", 1));
+    let rounds = setting("CCRT_SOAK_ROUNDS", faults::ROUNDS_PER_DECK);
+    let seed = setting("CCRT_SOAK_SEED", 1);
     assert!((1..=load::MAX_ROUNDS - WARM_UP_ROUNDS).contains(&rounds), "CCRT_SOAK_ROUNDS is out of range");
-    let (mut cluster, mut deck, mut load, began) = (Cluster::start(), Deck::new(seed), Load::new(), Instant::now());
+    let mut cluster = Cluster::start();
+    let mut deck = Deck::new(seed);
+    let mut load = Load::new();
+    let began = Instant::now();
     let mut warm = None;
     for round in 1..=WARM_UP_ROUNDS + rounds {
         let faults = deck.deal();

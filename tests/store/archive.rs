@@ -28,8 +28,8 @@ fn pyarrow_reads_it_and_a_query_reads_only_its_own_row_group() {
          load,cluster=alex,hostname=b value=4 1700000120",
     );
     store.free(1_700_000_100, &json!([[]]));
-    let (name, file) =
-        ("archive/alex/1700000100.parquet", python(&store.site, DESCRIBE, &["archive/alex/1700000100.parquet"]));
+    let name = "archive/alex/1700000100.parquet";
+    let file = python(&store.site, DESCRIBE, &["archive/alex/1700000100.parquet"]);
     let columns = "cluster string,hostname string,metric string,scope string,scope_id string,timestamp int64,\
                    frequency int64,value float,type string,subtype string,subtype_id string,value_f64 double";
     assert_eq!((&file["columns"], &file["codecs"]), (&columns.split(',').collect(), &json!(["ZSTD", "ZSTD"])));
@@ -53,7 +53,8 @@ fn pyarrow_reads_it_and_a_query_reads_only_its_own_row_group() {
 
 #[test]
 fn a_flipped_bit_is_reported_or_harmless() {
-    let (mut store, start) = (Store::running(&with_archive()), 1_700_000_000);
+    let mut store = Store::running(&with_archive());
+    let start = 1_700_000_000;
     store.write(minutes(&load_of("a"), start, 0..10));
     store.free(start + 600, &json!([[]]));
     let name = "archive/alex/1700000600.parquet";
@@ -76,7 +77,8 @@ fn a_flipped_bit_is_reported_or_harmless() {
 
 #[test]
 fn the_last_write_to_a_slot_counts_even_if_an_earlier_file_has_the_same_row() {
-    let (store, start) = (Store::running(&with_archive()), 1_700_000_000);
+    let store = Store::running(&with_archive());
+    let start = 1_700_000_000;
     for (time, value) in [(start, 1.0), (start + 5, 2.0), (start, 1.0)] {
         store.write(format!("{} value={value} {time}", load_of("a")));
         store.free(start + 600, &json!([[]]));
@@ -86,7 +88,8 @@ fn the_last_write_to_a_slot_counts_even_if_an_earlier_file_has_the_same_row() {
 
 #[test]
 fn samples_stay_in_memory_until_their_file_is_written() {
-    let (mut store, start) = (Store::new(&with_archive()), now() - 7200);
+    let mut store = Store::new(&with_archive());
+    let start = now() - 7200;
     store.site.write("archive/alex", "a file, where a folder should be");
     store.configure(&json!({"metric-store": {"retention-in-memory": "1h", "cleanup": {"interval": "50ms"}}})).start();
     store.write(minutes(&load_of("a"), start, 0..30));

@@ -10,7 +10,8 @@ use crate::servers::process::{free_port, wait_for};
 
 #[test]
 fn bad_lines_are_named_and_good_ones_are_kept() {
-    let (mut store, start) = (Store::running(&json!({})), now() - 600);
+    let mut store = Store::running(&json!({}));
+    let start = now() - 600;
     let series = load_of("a");
     let bad = [
         ("junk".into(), "there is no field"),
@@ -36,7 +37,9 @@ fn bad_lines_are_named_and_good_ones_are_kept() {
 #[test]
 fn an_unconfigured_metric_is_counted_and_logged_once() {
     let store = Store::running(&json!({}));
-    (0..3).for_each(|host| store.write(format!("odd,cluster=alex,hostname=h{host} value=1\nodd event=\"x\"")));
+    for host in 0..3 {
+        store.write(format!("odd,cluster=alex,hostname=h{host} value=1\nodd event=\"x\""));
+    }
     assert_eq!((store.count("unconfigured"), store.count("series"), store.log().matches("\"odd\"").count()), (6, 0, 1));
 }
 
@@ -68,9 +71,11 @@ fn no_name_becomes_a_path() {
 
 #[test]
 fn an_enormous_query_is_refused() {
-    let (store, start) = (Store::running(&json!({"metric-store": {"max-query-values": 20_000}})), now() - 86_400);
+    let store = Store::running(&json!({"metric-store": {"max-query-values": 20_000}}));
+    let start = now() - 86_400;
     store.write(minutes(&load_of("a"), start, 0..1000));
-    let (one, ids) = (json!({"metric": "load", "host": "a"}), vec!["1"; 1000]);
+    let one = json!({"metric": "load", "host": "a"});
+    let ids = vec!["1"; 1000];
     let product =
         json!({"metric": "load", "host": "a", "type": "x", "type-ids": ids, "subtype": "y", "subtype-ids": ids});
     let status = |from: i64, to: i64, queries: &[_]| {
@@ -87,7 +92,8 @@ fn an_enormous_query_is_refused() {
 
 #[test]
 fn a_small_answer_that_takes_enormous_work_is_refused() {
-    let (store, start) = (Store::running(&json!({"metric-store": {"max-query-values": 20_000}})), now() - 86_400);
+    let store = Store::running(&json!({"metric-store": {"max-query-values": 20_000}}));
+    let start = now() - 86_400;
     let ends = |id| format!("flops,cluster=alex,hostname=a,type=cpu,type-id={id}");
     store.write(
         (0..400).flat_map(|id| [0..1, 999..1000].map(|steps| minutes(&ends(id), start, steps))).collect::<String>(),
@@ -99,7 +105,8 @@ fn a_small_answer_that_takes_enormous_work_is_refused() {
 
 #[test]
 fn milliseconds_free_nothing() {
-    let (store, start) = (Store::running(&json!({})), now() - 3600);
+    let store = Store::running(&json!({}));
+    let start = now() - 3600;
     store.write(minutes(&load_of("a"), start, 0..5));
     assert_eq!(store.call(&format!("POST /api/free?to={}", (start - 60) * 1000), "[[]]").status, 400);
     assert_eq!(store.load("a", start), tenths(0..5));
@@ -108,7 +115,8 @@ fn milliseconds_free_nothing() {
 #[test]
 fn deleted_files_are_written_again() {
     for folder in ["log", "snapshots", ""] {
-        let (mut store, start) = (Store::running(&json!({})), now() - 3600);
+        let mut store = Store::running(&json!({}));
+        let start = now() - 3600;
         store.write(minutes(&load_of("a"), start, 0..5));
         store.stop().start();
         store.write(minutes(&load_of("b"), start, 0..5));
@@ -122,12 +130,16 @@ fn deleted_files_are_written_again() {
 
 #[test]
 fn damage_is_reported_and_the_rest_loads() {
-    let (mut store, start) = (Store::running(&json!({})), now() - 3600);
+    let mut store = Store::running(&json!({}));
+    let start = now() - 3600;
     store.write(minutes(&load_of("a"), start, 0..5) + &minutes(&load_of("b"), start, 0..5));
     store.stop().start();
-    ["c", "d", "e"].into_iter().for_each(|host| store.write(minutes(&load_of(host), start, 0..5)));
+    for host in ["c", "d", "e"] {
+        store.write(minutes(&load_of(host), start, 0..5));
+    }
     store.kill();
-    let (snapshot, log) = (&store.files("a.snap")[0], &store.files(".log")[0]);
+    let snapshot = &store.files("a.snap")[0];
+    let log = &store.files(".log")[0];
     for (path, flipped, cut) in [(snapshot, 30, 0), (log, 60, 3)] {
         let mut bytes = fs::read(path).unwrap();
         bytes[flipped] ^= 1;
@@ -142,7 +154,8 @@ fn damage_is_reported_and_the_rest_loads() {
 
 #[test]
 fn on_a_full_disk_writes_are_refused_and_reads_go_on() {
-    let (mut store, start) = (Store::running(&json!({})), now() - 86_400);
+    let mut store = Store::running(&json!({}));
+    let start = now() - 86_400;
     let limit = |current| prlimit(Some(store.pid()), Resource::Fsize, Rlimit { current, maximum: None }).unwrap();
     let lines = |steps| minutes(&load_of("a"), start, steps);
     store.write(lines(0..100));

@@ -62,7 +62,9 @@ print([len(rows), len(rows) - len(set(rows))])";
 #[test]
 fn every_acknowledged_sample_survives() {
     let seed = std::env::var("CCRT_SEED").map_or(8, |seed| seed.parse().unwrap());
-    let (mut random, start, mut expected) = (fastrand::Rng::with_seed(seed), now() - SPAN, Expected::new());
+    let mut random = fastrand::Rng::with_seed(seed);
+    let start = now() - SPAN;
+    let mut expected = Expected::new();
     let mut store = Store::new(&with_archive());
     let hurried = json!({"retention-in-memory": format!("{}s", SPAN / 2), "checkpoint-interval": "15ms", "cleanup": {"interval": "60ms"}});
     store.configure(&json!({"metric-store": hurried}));

@@ -36,7 +36,8 @@ fn rules_and_modules_run_on_what_is_written() {
 
 #[test]
 fn an_agent_with_the_sink_is_a_store_across_reloads_and_kills() {
-    let (client, start) = (Client(free_port()), now() - 3600);
+    let client = Client(free_port());
+    let start = now() - 3600;
     let sink = json!({"type": "store", "config": config(client.0), "cluster": "alex"});
     let mut agent =
         Agent::new(json!({"receivers": {"in": {"durable": true}}, "sinks": {"out": null, "db": sink}})).started();
@@ -67,7 +68,8 @@ fn subscriber(nats: &Nats, subscription: Value) -> Value {
 
 #[test]
 fn a_subscription_logs_in_and_gives_its_cluster() {
-    let (nats, start) = (Nats::start("authorization { user: ada, password: secret }"), now() - 600);
+    let nats = Nats::start("authorization { user: ada, password: secret }");
+    let start = now() - 600;
     let store = Store::running(&merged(
         subscriber(&nats, json!({})),
         &json!({"nats": {"username": "ada", "password": "secret"}}),
@@ -81,7 +83,8 @@ fn a_subscription_logs_in_and_gives_its_cluster() {
 
 #[test]
 fn replicas_fed_by_jetstream_miss_nothing_though_one_is_killed() {
-    let (nats, start) = (Nats::with_jetstream(), now() - 86_400);
+    let nats = Nats::with_jetstream();
+    let start = now() - 86_400;
     let stream = json!({"jetstream": {"stream": "METRICS", "subjects": ["metrics.>"]}});
     let replica = |name: &str| {
         Store::running(&subscriber(
@@ -89,7 +92,8 @@ fn replicas_fed_by_jetstream_miss_nothing_though_one_is_killed() {
             merged(stream.clone(), &json!({"jetstream": {"consumer": name, "ack_wait": "1s"}})),
         ))
     };
-    let (steady, mut shaky) = (replica("steady"), replica("shaky"));
+    let steady = replica("steady");
+    let mut shaky = replica("shaky");
     let node = Agent::with_sink(nats.sink(merged(stream.clone(), &json!({"batch_size": 5})))).started();
     for round in 0..5 {
         node.write(minutes(&load_of("a"), start, 200 * round..200 * (round + 1)));

@@ -38,7 +38,8 @@ fn a_file_of_a_later_release_stops_the_start_and_stays() {
 
 #[test]
 fn samples_outlast_changes_to_their_metric() {
-    let (mut store, start) = (Store::running(&json!({})), now() - 3600);
+    let mut store = Store::running(&json!({}));
+    let start = now() - 3600;
     store.write(minutes(&load_of("a"), start, 0..2));
     store.kill().configure(&json!({"metrics": {"load": null}})).start();
     store.stop().configure(&json!({"metrics": {"load": {"frequency": 30}}})).start();
@@ -47,7 +48,8 @@ fn samples_outlast_changes_to_their_metric() {
 
 #[test]
 fn a_coarser_frequency_loses_no_sample() {
-    let (mut store, start) = (Store::running(&json!({})), now() - 3600);
+    let mut store = Store::running(&json!({}));
+    let start = now() - 3600;
     store.write(minutes(&load_of("a"), start, 0..10));
     store.stop().start();
     store.write(minutes(&load_of("a"), start, 10..20));
@@ -58,7 +60,8 @@ fn a_coarser_frequency_loses_no_sample() {
 
 #[test]
 fn an_export_takes_nothing_from_the_store() {
-    let (mut store, start) = (Store::new(&json!({})), now() - 3600);
+    let mut store = Store::new(&json!({}));
+    let start = now() - 3600;
     store.site.run(&["store", "export", "--to", "out"]).expect(2, &["there is no store in"]);
     store.start();
     store.write((0..40).map(|host| minutes(&load_of(&format!("h{host}")), start, 0..20)).collect::<String>());

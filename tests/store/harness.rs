@@ -33,7 +33,8 @@ pub(super) fn fixture(name: &str) -> PathBuf {
 
 /// The values of an answer without padding, by their times.
 pub(super) fn by_time(answer: &Value) -> BTreeMap<i64, f64> {
-    let (from, step) = (answer["from"].as_i64().unwrap_or(0), answer["resolution"].as_i64().unwrap_or(0));
+    let from = answer["from"].as_i64().unwrap_or(0);
+    let step = answer["resolution"].as_i64().unwrap_or(0);
     let values = answer["data"].as_array().into_iter().flatten().zip(0..);
     values.filter_map(|(value, index)| Some((from + index * step, value.as_f64()?))).collect()
 }

@@ -12,7 +12,8 @@ use crate::servers::process::wait_for;
 
 #[test]
 fn the_flag_for_a_clean_up_deletes_what_is_beyond_the_retention() {
-    let (mut store, start) = (Store::running(&json!({})), now() - 50 * 3600);
+    let mut store = Store::running(&json!({}));
+    let start = now() - 50 * 3600;
     store.write(minutes(&load_of("a"), start, 0..60) + &minutes(&load_of("a"), start, 180..190));
     store.kill().site.run(&["store", "-cleanup-checkpoints"]).expect(0, &["have left memory"]);
     store.start();
@@ -44,7 +45,8 @@ fn noise(host: &str, start: i64) -> String {
 
 #[test]
 fn over_the_cap_the_oldest_samples_move_to_the_archive_and_new_series_are_refused() {
-    let (mut store, start) = (Store::new(&with_archive()), now() - 86_400);
+    let mut store = Store::new(&with_archive());
+    let start = now() - 86_400;
     store.configure(&json!({"metric-store": {"memory-cap": "64KiB"}})).start();
     for host in 0..8 {
         wait_for("room", || {
@@ -85,7 +87,8 @@ impl RunningJobs for Busy {
 
 #[test]
 fn the_cap_takes_from_idle_nodes_first() {
-    let (folder, start) = (tempfile::tempdir().unwrap(), now() - 86_400);
+    let folder = tempfile::tempdir().unwrap();
+    let start = now() - 86_400;
     let options =
         Options::new(folder.path(), [("load".into(), Metric { frequency: 60, aggregation: Aggregation::None })]);
     let options = Options { memory_cap: 64 << 10, retention: Duration::from_secs(40_000), ..options };

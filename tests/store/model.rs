@@ -127,11 +127,13 @@ fn run(steps: Vec<Step>) {
         Options { archive: Some(folder.path().join("archive")), ..Options::new(&folder.path().join("data"), metrics) };
     // A child that another test is starting holds the lock until it executes.
     let open = || crate::servers::process::wait_for("the lock", || Store::open(options.clone(), Hooks::default()).ok());
-    let (mut store, mut model) = (open(), Model::new());
+    let mut store = open();
+    let mut model = Model::new();
     for step in steps {
         match step {
             Step::Write { metric, place, first, values } => {
-                let (name, tags) = (METRICS[metric].0, PLACES[place].0);
+                let name = METRICS[metric].0;
+                let tags = PLACES[place].0;
                 let line = |(slot, value): (i64, &f64)| {
                     // Only the first sample of a series decides its grid.
                     let jitter = if slot == first { 0 } else { slot % STEP - STEP / 2 };
@@ -161,7 +163,9 @@ fn run(steps: Vec<Step>) {
             }
         }
     }
-    (0..6).for_each(|case| compare(&store, &model, (case / 3, case % 3, false), 0..2 * SLOTS));
+    for case in 0..6 {
+        compare(&store, &model, (case / 3, case % 3, false), 0..2 * SLOTS);
+    }
 }
 
 proptest! {

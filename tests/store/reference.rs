@@ -97,8 +97,8 @@ fn its_snapshots_and_its_archive_are_read() {
 
 #[test]
 fn json_checkpoints_follow_memory() {
-    let (mut store, start) =
-        (Store::running(&json!({"metric-store": {"checkpoints": {"file-format": "json"}}})), now() - 86_400);
+    let mut store = Store::running(&json!({"metric-store": {"checkpoints": {"file-format": "json"}}}));
+    let start = now() - 86_400;
     store.write(minutes(&load_of("a"), start, 0..1440));
     store.stop().start();
     store.free(start + 60_000, &json!([[]]));
@@ -112,12 +112,16 @@ fn json_checkpoints_follow_memory() {
 #[test]
 fn beside_the_reference_the_answers_agree_and_it_opens_our_files() {
     let Some(program) = crate::support::reference("CCRT_REFERENCE_STORE") else { return };
-    let (mut ours, mut theirs, start) = (Store::running(&json!({})), Store::new(&json!({})), now() - 86_400);
+    let mut ours = Store::running(&json!({}));
+    let mut theirs = Store::new(&json!({}));
+    let start = now() - 86_400;
     fs::create_dir(theirs.site.path("data")).unwrap();
     theirs.start_with(&program, &[]);
     let mut random = fastrand::Rng::with_seed(1);
     let line = |index: i64| {
-        let (metric, core, time) = (["flops", "clock"][index as usize % 2], index / 2 % 2, start + index / 4 * 60);
+        let metric = ["flops", "clock"][index as usize % 2];
+        let core = index / 2 % 2;
+        let time = start + index / 4 * 60;
         format!("{metric},cluster=alex,hostname=a,type=core,type-id={core} value={} {time}\n", random.u32(..9999))
     };
     let lines: String = (0..4 * 1440).map(line).collect();
@@ -128,7 +132,8 @@ fn beside_the_reference_the_answers_agree_and_it_opens_our_files() {
             "metric": random.choice(["flops", "clock"]), "host": "a", "type": random.choice([None, Some("core")]),
             "type-ids": ["1", "0"], "aggreg": random.bool(), "resolution": random.choice([0, 60, 120, 600]),
         });
-        let (from, to) = (start + random.i64(0..20_000), start + random.i64(60_000..90_000));
+        let from = start + random.i64(0..20_000);
+        let to = start + random.i64(60_000..90_000);
         let request = json!({"from": from, "to": to, "with-stats": false, "queries": [query]});
         assert!(comparable(&ours.query(&request)) == comparable(&theirs.query(&request)), "{request}");
     }
@@ -143,12 +148,14 @@ fn beside_the_reference_the_answers_agree_and_it_opens_our_files() {
     ours.stop().site.run(&["store", "export", "--to", "back"]).expect(0, &[]);
     // Its log alone has only the end of the day.
     theirs.kill().copy_in(&ours.site.path("back"), "back").copy_in(&ours.site.path("data"), "mirror");
-    theirs
+    for path in theirs
         .copy_in(&ours.site.path("back"), "wal")
         .files(".bin")
         .iter()
         .filter(|path| path.to_str().unwrap().contains("/wal/"))
-        .for_each(|path| fs::remove_file(path).unwrap());
+    {
+        fs::remove_file(path).unwrap();
+    }
     for (folder, first) in [("back", 0), ("mirror", 0), ("wal", 1429)] {
         theirs
             .kill()

@@ -7,8 +7,10 @@ use crate::support::compatibility_data;
 
 #[test]
 fn values_come_back_exactly_in_any_precision_and_order_and_after_restarts() {
-    let (mut store, start) = (Store::running(&json!({})), now() - 86_400);
-    let (series, at) = (load_of("a01"), |step: i64| start + 60 * step);
+    let mut store = Store::running(&json!({}));
+    let start = now() - 86_400;
+    let series = load_of("a01");
+    let at = |step: i64| start + 60 * step;
     store.write(minutes(&series, start, 0..1200));
     let late = [
         (3, "0.30000000000000004", ""),
@@ -53,7 +55,8 @@ fn every_route_works_with_and_without_its_slash_and_only_with_its_methods() {
 
 #[test]
 fn a_sum_keeps_what_exists_and_says_what_is_missing() {
-    let (store, start) = (Store::running(&json!({})), now() - 600);
+    let store = Store::running(&json!({}));
+    let start = now() - 600;
     let line = |id: u8, step: i64| {
         format!("flops,cluster=alex,hostname=a,type=core,type-id={id} value={id} {}\n", start + 60 * step)
     };
@@ -73,7 +76,8 @@ fn a_sum_keeps_what_exists_and_says_what_is_missing() {
 
 #[test]
 fn padding_follows_the_resolution() {
-    let (store, start) = (Store::running(&json!({})), now() - 86_400);
+    let store = Store::running(&json!({}));
+    let start = now() - 86_400;
     store.write(minutes(&load_of("a"), start, 0..1200));
     let query =
         json!({"from": start - 1200, "to": now(), "queries": [{"metric": "load", "host": "a", "resolution": 600}]});
@@ -87,7 +91,8 @@ fn padding_follows_the_resolution() {
 
 #[test]
 fn health_debug_and_free_show_and_change_the_tree() {
-    let (mut store, start) = (Store::running(&json!({})), now() - 3600);
+    let mut store = Store::running(&json!({}));
+    let start = now() - 3600;
     store.write(minutes(&load_of("a"), start, 0..61) + &minutes(&load_of("b"), start, 0..3));
     store.write(minutes("flops,cluster=alex,hostname=a,type=core,type-id=0", start, 0..1));
     let health = |metrics: Value| {
@@ -131,14 +136,16 @@ print(len(cases))
 
 #[test]
 fn replies_follow_our_description_and_the_references() {
-    let (mut store, start) = (Store::new(&json!({})), now() - 600);
+    let mut store = Store::new(&json!({}));
+    let start = now() - 600;
     store.start_with(crate::support::RUNTIME, &["store", "-dev", "-logdate", "-gops=false", "-loglevel", "info"]);
     assert!(store.call("GET /swagger/", "").body.contains("doc.json") && store.log().starts_with("20"));
     store.write(minutes(&load_of("a"), start, 0..3));
     let queries = json!([{"metric": "none", "host": "a"}, {"metric": "load", "host": "none"}]);
     let reply = store.query(&json!({"from": start - 60, "to": now(), "queries": queries, "for-all-nodes": ["load"]}));
     let refusal: Value = serde_json::from_str(&store.call("POST /api/write", "bad").body).unwrap();
-    let (ours, status) = (store.json("GET /swagger/doc.json", ""), store.json("GET /api/status", ""));
+    let ours = store.json("GET /swagger/doc.json", "");
+    let status = store.json("GET /api/status", "");
     let described = &ours["paths"]["/api/status/"]["get"]["responses"]["200"]["content"]["application/json"]["schema"];
     assert!(status.as_object().unwrap().keys().eq(described["properties"].as_object().unwrap().keys()));
 

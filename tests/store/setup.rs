@@ -60,7 +60,8 @@ fn only_a_valid_token_admits() {
     let token = |key: &PrivateKey, lifetime| Claims::new("ada", Vec::new(), lifetime).sign(key).unwrap();
     let status =
         |route: &str, header: &str| request(port, &format!("POST /api/{route}"), &[header], "").unwrap().status;
-    let (valid, foreign) = (token(&key, None), token(&PrivateKey::generate().unwrap(), None));
+    let valid = token(&key, None);
+    let foreign = token(&PrivateKey::generate().unwrap(), None);
     for route in ["write", "query", "free", "debug", "healthcheck", "status"] {
         assert_eq!([status(route, "X: y"), status(route, &format!("Authorization: Bearer {foreign}"))], [401; 2]);
     }

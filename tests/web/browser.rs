@@ -30,7 +30,8 @@ fn staff_see_the_cluster_and_manage_users_and_every_page_fits_a_phone() {
 
 #[test]
 fn names_scripts_and_tags_are_shown_as_text() {
-    let (backend, start) = (Backend::running(&json!({})), now() - 600);
+    let backend = Backend::running(&json!({}));
+    let start = now() - 600;
     let text = r#""'></pre></title><img src=x onerror=alert(1)><script>alert(1)</script>"#;
     add_user(&backend.site, "root", &["--roles", "admin", "--name", text]);
     backend.write(samples("n01", start, 0));
@@ -44,7 +45,9 @@ fn names_scripts_and_tags_are_shown_as_text() {
 #[test]
 fn a_first_start_needs_no_configuration_and_shows_this_machine() {
     let mut backend = Backend::without_clusters(&json!({}));
-    ["config.json", ".env"].into_iter().for_each(|name| std::fs::remove_file(backend.site.path(name)).unwrap());
+    for name in ["config.json", ".env"] {
+        std::fs::remove_file(backend.site.path(name)).unwrap();
+    }
     let address = format!("127.0.0.1:{}", backend.port);
     backend.start_with(RUNTIME, &["server", "--listen", &address]);
     backend.wait_for_log("password: ");
@@ -60,7 +63,8 @@ fn a_first_start_needs_no_configuration_and_shows_this_machine() {
 
 #[test]
 fn a_real_provider_logs_people_in_through_openid_connect() {
-    let (mut provider, mut backend) = (Server::new("node"), Backend::new(&json!({})));
+    let mut provider = Server::new("node");
+    let mut backend = Backend::new(&json!({}));
     let callback = format!("http://127.0.0.1:{}/oidc-callback", backend.port);
     let file = backend.site.path(script(&backend.site, "provider").get_args().next().unwrap().to_str().unwrap());
     let port = provider.port.to_string();

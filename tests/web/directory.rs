@@ -76,7 +76,9 @@ fn a_login_binds_as_its_user_and_adds_them() {
         ("gone", "of-gone"),
         ("root", "of-root"),
     ];
-    refused.iter().for_each(|(name, password)| assert_eq!(visitor.log_in(name, password).status, 401, "{name}"));
+    for (name, password) in refused.iter() {
+        assert_eq!(visitor.log_in(name, password).status, 401, "{name}");
+    }
     visitor.log_in("alice", "of-alice");
     assert_eq!(visitor.identity(), "alice: user");
     assert_eq!(users(&backend), ["alice/ldap/Alice A", "root/local/"]);

@@ -77,10 +77,8 @@ fn every_query(client: &Client, start: i64) -> Vec<(String, String)> {
     };
     let schema = introspect(client)["__schema"].take();
     let query = |field: &Value| {
-        let (name, given) = (
-            field["name"].as_str().unwrap(),
-            Vec::from_iter(field["args"].as_array().unwrap().iter().filter_map(argument)),
-        );
+        let name = field["name"].as_str().unwrap();
+        let given = Vec::from_iter(field["args"].as_array().unwrap().iter().filter_map(argument));
         let arguments = if given.is_empty() { String::new() } else { format!("({})", given.join(" ")) };
         (name.to_owned(), format!("{{ {name}{arguments} {} }}", selection(&schema, field)))
     };
@@ -101,8 +99,9 @@ fn the_schema_is_cc_backends() {
 fn every_query_answers_staff_and_tells_a_user_without_jobs_nothing() {
     let (backend, start) = populated(&json!({}));
     backend.send("POST /api/jobs/tag_job/1", &json!([{"type": "t", "name": "n", "scope": "admin"}]));
-    let (queries, erin, empty) =
-        (every_query(&backend, start), backend.client.of("erin", "user"), Backend::running(&json!({})));
+    let queries = every_query(&backend, start);
+    let erin = backend.client.of("erin", "user");
+    let empty = Backend::running(&json!({}));
     assert_eq!(queries.len(), 22);
     for (name, query) in queries {
         let of_staff = data(&backend, &query);
@@ -198,7 +197,9 @@ fn depth_and_cost_are_limited() {
     let nested =
         |depth| format!("{{ __type(name: \"Job\") {{ {}name{} }} }}", "ofType { ".repeat(depth), " }".repeat(depth));
     data(&backend, &nested(10));
-    [20, 50_000].into_iter().for_each(|depth| assert_refused(&backend, &nested(depth), "too deep"));
+    for depth in [20, 50_000] {
+        assert_refused(&backend, &nested(depth), "too deep");
+    }
     let hidden = format!("{{ job(id: {}) {{ id }} }}", "[\"]\" #]\n".repeat(50_000));
     assert_refused(&backend, &hidden, "too deep");
     data(&backend, &format!("{{ jobs(filter: {{jobName: {{eq: \"\\\"{}\"}}}}) {{ count }} }}", "(".repeat(100)));

@@ -93,10 +93,13 @@ pub(super) fn add_user(site: &Site, name: &str, flags: &[&str]) {
 pub(super) fn populated(more: &Value) -> (Backend, i64) {
     // Nodes look silent minutes after the start, and a first download may take that long.
     LazyLock::force(&PACKAGES);
-    let (backend, start) = (Backend::running(more), now() / 60 * 60 - 600);
+    let backend = Backend::running(more);
+    let start = now() / 60 * 60 - 600;
     add_user(&backend.site, "root", &["--roles", "admin,api"]);
     add_user(&backend.site, "mia", &["--roles", "manager", "--projects", "p1"]);
-    ["alice", "bob"].into_iter().for_each(|name| add_user(&backend.site, name, &[]));
+    for name in ["alice", "bob"] {
+        add_user(&backend.site, name, &[]);
+    }
     backend.write(
         [("n01", 0), ("n02", 10), ("n03", 50), ("n04", 0)].map(|(host, base)| samples(host, start, base)).concat(),
     );

@@ -64,7 +64,9 @@ fn a_token_of_ours_or_of_a_portal_starts_a_session() {
         with_key(&KEY, &json!({"nbf": now() + 600})),
         format!("{}.", unsigned.join(".")),
     ];
-    refused.iter().for_each(|token| assert_eq!(identity_by(&backend, token), "", "{token}"));
+    for token in refused.iter() {
+        assert_eq!(identity_by(&backend, token), "", "{token}");
+    }
     let mut portals = backend.client.clone();
     portals.token = with_secret(secret, &json!({"roles": ["api"]}));
     assert_eq!(portals.call("GET /api/jobs/", &Value::Null).status, 401, "it is only for logins");

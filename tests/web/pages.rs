@@ -71,7 +71,8 @@ fn empty_partial_and_failed_data_are_each_explained() {
 
 #[test]
 fn a_long_job_on_many_nodes_is_thinned_but_keeps_its_extremes() {
-    let (backend, start) = (Backend::running(&json!({})), now() / 60 * 60 - 100_000);
+    let backend = Backend::running(&json!({}));
+    let start = now() / 60 * 60 - 100_000;
     let value = |host, minute| if (host, minute) == (7, 801) { 99 } else { host };
     let lines = (0..1600).flat_map(|minute| {
         (1..=9).map(move |host| {
@@ -95,8 +96,8 @@ fn modules_show_their_versions_health_and_shadows() {
     let nats = Nats::with_jetstream();
     let fleet = json!({"host": "127.0.0.1", "port": nats.0.port, "name": "alex", "replicas": 1});
     let key = ccrt_auth::PrivateKey::generate().unwrap().public().to_string();
-    let (alone, _member) =
-        (stamping(json!({})).started(), stamping(json!({"fleet": fleet, "trusted_keys": [key]})).started());
+    let alone = stamping(json!({})).started();
+    let _member = stamping(json!({"fleet": fleet, "trusted_keys": [key]})).started();
     push(&alone, json!({"label": "one"}), &[]).clean();
     push(&alone, json!({"label": "two", "drops": "c"}), &["--shadow"]).clean();
     alone.write("a value=1 1700000000\nc value=2 1700000000");

@@ -16,7 +16,8 @@ fn start(bench: &Bench) -> Result<Option<[Relay; 2]>> {
 }
 
 fn report(bench: &mut Bench, relays: &[Relay; 2], lines: f64, [ours, theirs]: [f64; 2], target: f64) -> Result<()> {
-    let (own, other) = (&relays[0].process, &relays[1].process);
+    let own = &relays[0].process;
+    let other = &relays[1].process;
     bench.report("ours, lines per CPU-second", lines / ours / 1e6, "million", None);
     bench.report_lead("cc-metric-collector, CPU", theirs / ours, "x ours", Some(target));
     bench.report("ours, peak memory", own.peak_mib()?, "MiB", None);

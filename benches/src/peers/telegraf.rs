@@ -49,7 +49,9 @@ pub(crate) fn run(bench: &mut Bench) -> Result<()> {
         config["modules"] = json!({"racks": {"path": guest}});
         config["router"] = json!({"process_messages": {"modules": ["racks"]}});
     })?;
-    bodies.iter_mut().for_each(|body| body.kept = body.lines);
+    for body in bodies.iter_mut() {
+        body.kept = body.lines;
+    }
     let relays = [ours, telegraf(bench, include_str!("../../peers/telegraf-racks.conf"))?];
     compare(bench, "a rule in Python", relays, &bodies)
 }

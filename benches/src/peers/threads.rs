@@ -19,7 +19,8 @@ pub(crate) fn run(bench: &mut Bench) -> Result<()> {
     if !has_room {
         println!("no target: with fewer than {CORES_NEEDED} cores, the senders and the database take the relay's");
     }
-    let (known, new) = (standard(STANDARD_NODES, 100, LINES)?, new_series(0..ROUNDS * 200_000, LINES));
+    let known = standard(STANDARD_NODES, 100, LINES)?;
+    let new = new_series(0..ROUNDS * 200_000, LINES);
     compare(bench, "the standard workload", vec![&known[..]; ROUNDS], has_room.then_some(1.6))?;
     compare(bench, "every line a new series", new.chunks(new.len() / ROUNDS).collect(), None)
 }
@@ -29,20 +30,20 @@ fn compare(bench: &mut Bench, work: &str, turns: Vec<&[Body]>, target: Option<f6
         Relay::start(bench, bench.runtime(), |config| {
             config["main"]["threads"] = threads.into();
             // The wait for a last, partial batch isn't work.
-            config["sinks"]
-                .as_object_mut()
-                .into_iter()
-                .flatten()
-                .for_each(|(_, sink)| sink["flush_delay"] = "5ms".into());
+            for (_, sink) in config["sinks"].as_object_mut().into_iter().flatten() {
+                sink["flush_delay"] = "5ms".into();
+            }
         })
     };
-    let (relays, mut ratios) = ([start(1)?, start(2)?], [Vec::new(), Vec::new()]);
+    let relays = [start(1)?, start(2)?];
+    let mut ratios = [Vec::new(), Vec::new()];
     for bodies in turns {
         let [one, two] = relays.each_ref().map(|relay| {
             let began = Instant::now();
             relay.pass_on_from(SENDERS, bodies).map(|cpu| (began.elapsed().as_secs_f64(), cpu))
         });
-        let (one, two) = (one?, two?);
+        let one = one?;
+        let two = two?;
         ratios[0].push(one.0 / two.0);
         ratios[1].push(two.1 / one.1);
     }

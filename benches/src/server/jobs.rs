@@ -28,10 +28,15 @@ const REQUESTS: usize = 200;
 fn fill(now: i64) -> String {
     let random = |salt: u32, below: u32| format!("((id * id % 1000003 + id) * {salt} % 999983 % {below})");
     let skewed = |salt: u32, below: u32| format!("({} * {} / {below})", random(salt, below), random(salt + 2, below));
-    let (user, size, fate) = (skewed(7919, USERS), random(104_729, 100), random(15_485, 100));
-    let (place, duration, host, load) =
-        (random(611, CLUSTERS), skewed(1299, 86_400), random(3571, NODES), random(5081, 800));
-    let (tag, name) = (random(17, TAGS), random(8191, 500));
+    let user = skewed(7919, USERS);
+    let size = random(104_729, 100);
+    let fate = random(15_485, 100);
+    let place = random(611, CLUSTERS);
+    let duration = skewed(1299, 86_400);
+    let host = random(3571, NODES);
+    let load = random(5081, 800);
+    let tag = random(17, TAGS);
+    let name = random(8191, 500);
     format!(
         "PRAGMA journal_mode = OFF;
         CREATE TABLE schema_migrations (version, dirty);
@@ -91,7 +96,8 @@ const LISTS: [(&str, Asker, Parameters); 16] = [
 ];
 
 pub(crate) fn run(bench: &mut Bench) -> Result<()> {
-    let (folder, now) = (bench.path("jobs"), ccrt_system::now_in_seconds());
+    let folder = bench.path("jobs");
+    let now = ccrt_system::now_in_seconds();
     std::fs::create_dir(&folder)?;
     rusqlite::Connection::open(folder.join("job.db"))?.execute_batch(&fill(now))?;
     let clusters: Vec<_> =
@@ -106,7 +112,9 @@ pub(crate) fn run(bench: &mut Bench) -> Result<()> {
         add_user(bench, &folder, "lead", &["--roles", "manager,api", "--projects", "project11,project12"])?,
     ];
     let mut clients: Vec<_> = tokens.iter().map(|token| Client::connect(server.port, token)).collect::<Result<_>>()?;
-    let (mut random, mut idle, mut times) = (Rng::with_seed(1), Vec::new(), LISTS.map(|_| Vec::new()));
+    let mut random = Rng::with_seed(1);
+    let mut idle = Vec::new();
+    let mut times = LISTS.map(|_| Vec::new());
     for _ in 0..REQUESTS {
         for ((what, asker, parameters), times) in LISTS.iter().zip(&mut times) {
             let week = now - random.i64(30 * DAY..i64::from(JOBS) * PACE - 30 * DAY);

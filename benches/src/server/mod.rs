@@ -21,7 +21,8 @@ const CLUSTER: &str = include_str!("../../../tests/data/jobs/cluster.json");
 /// The tests' cluster, with this name and these nodes.
 fn cluster(name: &str, nodes: &str) -> Result<Value> {
     let mut cluster: Value = serde_json::from_str(CLUSTER)?;
-    (cluster["name"], cluster["subClusters"][0]["nodes"]) = (name.into(), nodes.into());
+    cluster["name"] = name.into();
+    cluster["subClusters"][0]["nodes"] = nodes.into();
     Ok(cluster)
 }
 
@@ -82,7 +83,8 @@ impl Client {
 
     /// The body of a reply that says success. `start` is the method and the path.
     fn call(&mut self, start: &str, body: &str) -> Result<Vec<u8>> {
-        let (token, length) = (&self.token, body.len());
+        let token = &self.token;
+        let length = body.len();
         let head = format!("Host: localhost\r\nAuthorization: Bearer {token}\r\nContent-Length: {length}");
         self.stream.get_mut().write_all(format!("{start} HTTP/1.1\r\n{head}\r\n\r\n{body}").as_bytes())?;
         let lines = self.stream.by_ref().lines().map_while(Result::ok);

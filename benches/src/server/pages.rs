@@ -31,14 +31,15 @@ struct Job {
 impl Job {
     /// It has had random samples for so many minutes.
     fn start(client: &mut Client, nodes: std::ops::Range<u32>, minutes: i64) -> Result<Self> {
-        let (end, mut random) = (ccrt_system::now_in_seconds() / 60 * 60, fastrand::Rng::with_seed(1));
+        let end = ccrt_system::now_in_seconds() / 60 * 60;
+        let mut random = fastrand::Rng::with_seed(1);
         let hosts: Vec<_> = nodes.clone().map(|node| format!("n{node:04}")).collect();
         for time in (end - 60 * minutes..=end).step_by(60) {
             let mut lines = String::new();
             for (host, (name, kind, parts)) in hosts.iter().flat_map(|host| METRICS.map(|metric| (host, metric))) {
                 for part in 0..parts {
-                    let (id, value) =
-                        (if kind == "node" { String::new() } else { format!(",type-id={part}") }, random.f64());
+                    let id = if kind == "node" { String::new() } else { format!(",type-id={part}") };
+                    let value = random.f64();
                     writeln!(
                         lines,
                         "{name},cluster=c,hostname={host},type={kind}{id} value={:.2} {time}",
@@ -67,7 +68,8 @@ impl Job {
     /// The bytes and the seconds of the page and its plots.
     fn view(&self, client: &mut Client) -> Result<(f64, f64)> {
         let path = format!("/monitoring/job/{}", self.id);
-        let (page, plots) = (client.timed(&path)?, client.timed(&format!("{path}/plots"))?);
+        let page = client.timed(&path)?;
+        let plots = client.timed(&format!("{path}/plots"))?;
         let count = serde_json::from_slice::<Value>(&plots.0)?["plots"].as_array().map_or(0, Vec::len);
         ensure!(count == METRICS.len(), "{path} has {count} plots");
         Ok(((page.0.len() + plots.0.len()) as f64, page.1 + plots.1))
@@ -94,9 +96,11 @@ pub(crate) fn run(bench: &mut Bench) -> Result<()> {
     job.archive(client)?;
     job.report_time(bench, client, "the same, archived")?;
 
-    let (small, large) = (Job::start(client, 100..200, DAY / 6)?, Job::start(client, 1000..2000, DAY / 6)?);
+    let small = Job::start(client, 100..200, DAY / 6)?;
+    let large = Job::start(client, 1000..2000, DAY / 6)?;
     small.archive(client).and_then(|()| large.archive(client))?;
-    let (small, large) = (small.view(client)?, large.view(client)?);
+    let small = small.view(client)?;
+    let large = large.view(client)?;
     bench.report("1,000 nodes for four hours, beside 100: bytes", large.0 / small.0, "x", Some(2.0));
     bench.report("their time", large.1 / small.1, "x", None);
     Ok(())

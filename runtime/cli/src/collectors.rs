@@ -23,8 +23,8 @@ pub(crate) struct GroupOptions {
 }
 
 pub(crate) fn collectors(options: &Options) -> Result<Verdict> {
-    let (host, empty) =
-        (surroundings(options.root.as_deref()).host, Node::parse("defaults", "{}", &Warnings::default())?);
+    let host = surroundings(options.root.as_deref()).host;
+    let empty = Node::parse("defaults", "{}", &Warnings::default())?;
     let row = |name: &str| {
         let collector = empty.table().and_then(|options| ccrt_collectors::configure(name, options, host.clone()));
         let probed = collector

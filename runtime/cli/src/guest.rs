@@ -41,7 +41,8 @@ pub(crate) fn guest(command: &Command) -> Result<Verdict> {
     match command {
         Command::New { dir, lang, kind } => {
             Project::create(dir, *lang, kind)?;
-            let (source, dir) = (dir.join(lang.main_file()), dir.display());
+            let source = dir.join(lang.main_file());
+            let dir = dir.display();
             eprintln!(
                 "Edit {}, and then run\n    runtime guest build {dir}\n    runtime test-guest {dir}/guest.wasm --cases {dir}/cases",
                 source.display()

@@ -101,6 +101,8 @@ pub(crate) fn fatal(options: &Options, error: &anyhow::Error) {
 pub(crate) fn with_warnings<T>(read: impl FnOnce(&Warnings) -> T) -> T {
     let warnings = Warnings::default();
     let result = read(&warnings);
-    warnings.take().iter().for_each(|warning| tracing::warn!("{warning}"));
+    for warning in warnings.take().iter() {
+        tracing::warn!("{warning}");
+    }
     result
 }

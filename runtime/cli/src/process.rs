@@ -87,9 +87,11 @@ pub(crate) fn process(options: &Options) -> Result<Verdict> {
         None => ("stdin".into(), io::stdin().as_fd().try_clone_to_owned().map(File::from)),
     };
     let unreadable = || format!("can't read {name}");
-    let (mut input, mut output) =
-        (input.with_context(unreadable)?, File::from(io::stdout().as_fd().try_clone_to_owned()?));
-    let (mut piece, mut text, mut refused) = (vec![0; Filter::PIECE_BYTES], Vec::new(), 0);
+    let mut input = input.with_context(unreadable)?;
+    let mut output = File::from(io::stdout().as_fd().try_clone_to_owned()?);
+    let mut piece = vec![0; Filter::PIECE_BYTES];
+    let mut text = Vec::new();
+    let mut refused = 0;
     loop {
         let length = match input.read(&mut piece) {
             Err(error) if error.kind() == ErrorKind::Interrupted => continue,

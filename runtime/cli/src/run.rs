@@ -111,7 +111,8 @@ pub(crate) fn run(options: &RunOptions) -> Result<Verdict> {
     let (agent, host, admin, fleet) = with_warnings(|warnings| -> Result<_> {
         let mut setup = Setup::read(&options.config, options.root.as_deref(), true, warnings)?;
         if mode == Mode::Once {
-            (setup.admin, setup.fleet) = (None, None);
+            setup.admin = None;
+            setup.fleet = None;
         }
         setup.settle_in(mode)?;
         Ok((setup.outline.start_guests()?, setup.host, setup.admin, setup.fleet))

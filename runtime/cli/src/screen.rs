@@ -20,7 +20,8 @@ impl Screen {
 
     /// Shows as much of `lines` as fits.
     pub(crate) fn show<'a>(&self, lines: impl Iterator<Item = StyledContent<&'a str>>) -> io::Result<()> {
-        let ((width, height), mut frame) = (terminal::size()?, Vec::new());
+        let (width, height) = terminal::size()?;
+        let mut frame = Vec::new();
         let mut lines = lines.fuse();
         for row in 0..height {
             queue!(frame, MoveTo(0, row), Clear(ClearType::CurrentLine))?;

@@ -60,10 +60,12 @@ pub(crate) fn store(options: &Options) -> Result<Verdict> {
     match &options.command {
         Some(Command::Check) => check(&config)?,
         Some(Command::Export { to, format }) => {
-            let (account, directory) = (account(&config)?, &config.engine.options.directory);
+            let account = account(&config)?;
+            let directory = &config.engine.options.directory;
             ensure!(directory.is_dir(), "there is no store in {}", directory.display());
             // Nothing may leave the store while it is exported.
-            (config.engine.options.memory_cap, config.engine.options.file_format) = (usize::MAX, FileFormat::Wal);
+            config.engine.options.memory_cap = usize::MAX;
+            config.engine.options.file_format = FileFormat::Wal;
             config.engine.options.cleanup_interval = std::time::Duration::from_secs(u32::MAX.into());
             let hosts = open(&config, &account, Some(to), false)?.export(to, *format)?;
             tracing::info!("wrote {hosts} hosts to {}", to.display());

@@ -35,7 +35,8 @@ fn tag(text: &str) -> Result<(String, String)> {
 pub(crate) fn tap(options: &Options) -> Result<Verdict> {
     let Options { stage, before, name, tag, count, remote } = options;
     let request = TapRequest { stage: stage.clone(), before: *before, names: name.clone(), tags: tag.clone() };
-    let (mut left, mut output) = (count.map_or(usize::MAX, usize::from), std::io::stdout().lock());
+    let mut left = count.map_or(usize::MAX, usize::from);
+    let mut output = std::io::stdout().lock();
     remote.client()?.tap(&request, |piece| {
         let ends = piece.iter().zip(1..).filter(|(byte, _)| **byte == b'\n').take(left);
         let (lines, end) = ends.fold((0, 0), |(lines, _), (_, end)| (lines + 1, end));

@@ -71,7 +71,8 @@ pub(crate) fn test_guest(options: &Options) -> Result<Verdict> {
         .transpose()?
         .or_else(|| options.expect.as_ref().map(single))
         .unwrap_or_default();
-    let (time_per_message, memory) = (options.max_time_per_message, options.max_memory.map(|size| size.0));
+    let time_per_message = options.max_time_per_message;
+    let memory = options.max_memory.map(|size| size.0);
     let report = ccrt_testkit::test(
         &module,
         &cases,

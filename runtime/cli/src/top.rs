@@ -45,7 +45,9 @@ pub(crate) fn top(options: &Options) -> Result<Verdict> {
 }
 
 fn watch(screen: &Screen, client: &Client, first: Status) -> Result<()> {
-    let (mut history, mut trouble, mut scroll) = (VecDeque::from([first]), None::<String>, 0u16);
+    let mut history = VecDeque::from([first]);
+    let mut trouble = None::<String>;
+    let mut scroll = 0u16;
     loop {
         let table = history.front().zip(history.back()).map(|(then, now)| table(then, now)).unwrap_or_default();
         let title = trouble.as_deref().map_or("q quits, and the arrow keys scroll".dim(), Stylize::red);

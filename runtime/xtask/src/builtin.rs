@@ -45,7 +45,9 @@ fn stamp() -> PathBuf {
 
 fn digest() -> Result<String> {
     let mut hasher = Sha256::new();
-    WATCHED.iter().try_for_each(|path| add(Path::new(path), &mut hasher))?;
+    for path in WATCHED.iter() {
+        add(Path::new(path), &mut hasher)?;
+    }
     Ok(format!("{:x}\n", hasher.finalize()))
 }
 
@@ -54,7 +56,9 @@ fn add(path: &Path, hasher: &mut Sha256) -> Result<()> {
     if absolute.is_dir() && !absolute.is_symlink() && !path.ends_with("tests") && !path.ends_with("target") {
         let mut names = absolute.read_dir()?.map(|entry| Ok(entry?.file_name())).collect::<Result<Vec<_>>>()?;
         names.sort();
-        names.iter().try_for_each(|name| add(&path.join(name), hasher))?;
+        for name in names.iter() {
+            add(&path.join(name), hasher)?;
+        }
     } else if path
         .extension()
         .is_some_and(|ending| ["rs", "toml", "lock", "wit", "wasm"].iter().any(|known| ending == *known))

@@ -33,7 +33,8 @@ pub(crate) const AS_COMPILER: &str = "CCRT_XTASK_AS_COMPILER";
 /// Arguments that start with a dash go to libFuzzer, and the others name targets.
 pub(crate) fn fuzz(arguments: &[String]) -> Result<()> {
     let (options, mut names): (Vec<_>, Vec<_>) = arguments.iter().cloned().partition(|word| word.starts_with('-'));
-    let (cases, work) = (root().join("tests/fuzz/cases"), target().join("fuzz"));
+    let cases = root().join("tests/fuzz/cases");
+    let work = target().join("fuzz");
     if names.is_empty() {
         names =
             cases.read_dir()?.map(|entry| Ok(entry?.file_name().to_string_lossy().into())).collect::<Result<_>>()?;
@@ -91,7 +92,8 @@ pub(crate) fn compile() -> Result<()> {
 
 fn build_puppet(folder: &Path) -> Result<PathBuf> {
     setup::install(&[Language::Rust])?;
-    let (guests, path) = (root().join("guests"), folder.join("puppet.wasm"));
+    let guests = root().join("guests");
+    let path = folder.join("puppet.wasm");
     fs::write(&path, ccrt_devkit::rust::build(&guests, &["puppet"], &guests.join("target"))?.remove(0).1)?;
     Ok(path)
 }

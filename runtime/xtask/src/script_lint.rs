@@ -18,7 +18,8 @@ const PAGES: &str = "runtime/server/web/static";
 /// With a copy of the settings, which must stand beside the packages that they import.
 pub(crate) fn eslint(settings: &Path) -> Result<Command> {
     let programs = ccrt_devkit::npm_tools(&NPM_TOOLS)?;
-    let (copy, mut eslint) = (programs.join("../../eslint.config.mjs"), Command::new(programs.join("eslint")));
+    let copy = programs.join("../../eslint.config.mjs");
+    let mut eslint = Command::new(programs.join("eslint"));
     std::fs::copy(settings, &copy)?;
     eslint.args(["--max-warnings=0", "--config"]).arg(copy);
     Ok(eslint)

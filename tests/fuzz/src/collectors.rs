@@ -59,7 +59,8 @@ impl Fixture {
     fn rounds(&self, name: &str, texts: &[u8], give: impl Fn(&[u8], &mut dyn FnMut())) -> bool {
         let options = Node::parse("options.json", OPTIONS, &Warnings::default()).unwrap();
         let mut collector = configure(name, options.table().unwrap(), Arc::new(Host::new(self.0.path()))).unwrap();
-        let (mut round, mut has_read) = (Round::now(), false);
+        let mut round = Round::now();
+        let mut has_read = false;
         for text in texts.split(|&byte| byte == b'\x0c').take(3) {
             round = Round { instant: round.instant + Duration::from_secs(10), ..Round::now() };
             give(text, &mut || drop(collector.collect(&mut round)));
@@ -88,7 +89,8 @@ pub(crate) fn node_files(input: &[u8]) -> bool {
     let Some((_, folder, files)) = READING.iter().find(|collector| collector.0 == name) else { return false };
     let node = Fixture::new();
     node.rounds(name, texts, |text, collect| {
-        let (mut parts, mut part) = (text.split(|&byte| byte == b'\x0b'), text);
+        let mut parts = text.split(|&byte| byte == b'\x0b');
+        let mut part = text;
         for file in files.split(' ') {
             part = parts.next().unwrap_or(part);
             node.write([folder, file].iter().collect(), part);

@@ -19,7 +19,8 @@ fn visit(node: &Node) {
 
 /// Whatever is read as JSON or as YAML must reach a guest as JSON that means the same.
 pub(crate) fn files(input: &[u8]) -> bool {
-    let (text, warnings) = (String::from_utf8_lossy(input), Warnings::default());
+    let text = String::from_utf8_lossy(input);
+    let warnings = Warnings::default();
     let roots: Vec<_> = ["a.json", "a.yml"].into_iter().flat_map(|file| Node::parse(file, &text, &warnings)).collect();
     for root in &roots {
         visit(root);

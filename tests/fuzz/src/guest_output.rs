@@ -28,7 +28,8 @@ pub fn use_puppet(module: Module) {
 
 /// What `work` makes of each batch. It is told first which series the table has retired.
 fn for_each_batch(mut work: impl FnMut(&[SeriesId], &mut Batch, &mut SeriesTable) -> Vec<Message>) -> Vec<Message> {
-    let (mut table, mut retired) = (SeriesTable::new(MAX_SERIES), Vec::new());
+    let mut table = SeriesTable::new(MAX_SERIES);
+    let mut retired = Vec::new();
     let results = BATCHES.into_iter().flat_map(|lines| {
         let mut batch = Batch::default();
         assert_eq!(Reader::default().read_all(lines.as_bytes(), 0, &mut table, &mut batch), []);

@@ -19,6 +19,8 @@ pub(crate) fn groups_and_formulas(input: &[u8]) -> bool {
         Err(offset) => assert!(text.is_char_boundary(offset)),
     }
     let event_set = convert_likwid_group("group.txt", &text);
-    event_set.iter().for_each(|json| drop(Node::parse("set.json", json, &Warnings::default()).unwrap()));
+    for json in event_set.iter() {
+        drop(Node::parse("set.json", json, &Warnings::default()).unwrap());
+    }
     formula.is_ok() || event_set.is_ok()
 }

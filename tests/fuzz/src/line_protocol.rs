@@ -9,7 +9,9 @@ const PRECISIONS: [Option<Precision>; 4] =
     [None, Some(Precision::Seconds), Some(Precision::Microseconds), Some(Precision::Nanoseconds)];
 
 fn read(text: &[u8], piece: usize, reader: &mut Reader, table: &mut SeriesTable) -> (Vec<Message>, Vec<BadLine>) {
-    let (mut batch, mut messages, mut bad_lines) = (Batch::default(), Vec::new(), Vec::new());
+    let mut batch = Batch::default();
+    let mut messages = Vec::new();
+    let mut bad_lines = Vec::new();
     for piece in text.chunks(piece).chain([&[][..]]) {
         let read = if piece.is_empty() { Reader::read_all } else { Reader::feed };
         bad_lines.extend(read(reader, piece, 7, table, &mut batch));
@@ -23,9 +25,11 @@ fn read(text: &[u8], piece: usize, reader: &mut Reader, table: &mut SeriesTable)
 /// The full grammar and the path for known series must agree, however the stream is cut.
 pub(crate) fn line_protocol(input: &[u8]) -> bool {
     let Some((&choice, text)) = input.split_first() else { return false };
-    let (precision, piece) = (PRECISIONS[usize::from(choice % 4)], usize::from(choice / 4) + 1);
+    let precision = PRECISIONS[usize::from(choice % 4)];
+    let piece = usize::from(choice / 4) + 1;
     let reader = || Reader::new(ReadOptions { precision, meta_prefix: Some(META_PREFIX.into()) });
-    let (mut knowing, mut table) = (reader(), SeriesTable::default());
+    let mut knowing = reader();
+    let mut table = SeriesTable::default();
     let first = read(text, usize::MAX, &mut knowing, &mut table);
     assert_eq!(read(text, usize::MAX, &mut knowing, &mut table), first, "with known series");
     assert_eq!(read(text, piece, &mut reader(), &mut SeriesTable::new(usize::from(choice % 5))), first, "in pieces");

@@ -21,7 +21,8 @@ fn seal(file: &mut [u8]) {
 }
 
 fn records(log: &mut Log) -> Vec<Record> {
-    let (entries, records) = (log.entries(), Vec::from_iter(std::iter::from_fn(|| log.read().unwrap())));
+    let entries = log.entries();
+    let records = Vec::from_iter(std::iter::from_fn(|| log.read().unwrap()));
     let bounds = records.iter().flat_map(|record| [record.entries.start, record.entries.end]);
     assert!([entries.start].into_iter().chain(bounds).chain([entries.end]).is_sorted(), "{entries:?}: {records:?}");
     records
@@ -39,7 +40,8 @@ fn as_the_last_file(file: &[u8]) -> bool {
     let folder = tempfile::tempdir().unwrap();
     std::fs::write(folder.path().join(FIRST_FILE), file).unwrap();
     let Ok(mut log) = Log::open(folder.path(), 1 << 20) else { return false };
-    let (mut expected, end) = (records(&mut log), log.entries().end);
+    let mut expected = records(&mut log);
+    let end = log.entries().end;
     log.append(2, &[b"new"]).unwrap();
     drop(log);
     expected.push(Record { entries: end..end + 2, payload: b"new".into() });

@@ -11,15 +11,19 @@ pub(crate) fn assert_readable(messages: &[Message]) {
     if messages.iter().any(|message| message.series().tags().any(|(key, _)| key.starts_with(META_PREFIX))) {
         return;
     }
-    let (mut table, mut batch, mut lines) = (SeriesTable::default(), Batch::default(), Vec::new());
-    messages.iter().for_each(|message| batch.push_message(message, &mut table));
+    let mut table = SeriesTable::default();
+    let mut batch = Batch::default();
+    let mut lines = Vec::new();
+    for message in messages.iter() {
+        batch.push_message(message, &mut table);
+    }
     let options = WriteOptions { precision: Precision::Nanoseconds, meta: MetaAsTags::Prefixed(META_PREFIX.into()) };
     assert_eq!(Writer::new(options).write(&batch, &table, &mut lines), 0, "{messages:?}");
 
     batch.clear();
     let options = ReadOptions { precision: Some(Precision::Nanoseconds), meta_prefix: Some(META_PREFIX.into()) };
-    let (bad_lines, text) =
-        (Reader::new(options).read_all(&lines, 0, &mut table, &mut batch), String::from_utf8(lines));
+    let bad_lines = Reader::new(options).read_all(&lines, 0, &mut table, &mut batch);
+    let text = String::from_utf8(lines);
     assert_eq!(bad_lines, [], "{text:?}");
     assert_eq!(batch.messages(&table).collect::<Vec<_>>(), messages, "{text:?}");
 }

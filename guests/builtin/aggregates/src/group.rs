@@ -124,7 +124,9 @@ impl Group {
         }
         let value = seat.scale.map_or(value, |scale| scale.apply(value.to_f64().into()));
         if self.per_series == PerSeries::All || seat.interval != self.interval {
-            (seat.interval, seat.position, seat.samples) = (self.interval, self.current.len() as u32, 1);
+            seat.interval = self.interval;
+            seat.position = self.current.len() as u32;
+            seat.samples = 1;
             return self.current.push((seat.name, value));
         }
         seat.samples += 1;

@@ -39,8 +39,8 @@ impl Grouping {
         if let Some((level, hwthreads)) = &self.level {
             tags.push(("type".into(), Level::NAMES.iter().find(|named| named.1 == *level)?.0.into()));
             if *level != Level::Node {
-                let (own_level, own_id) =
-                    (Level::named(series.tag("type")?)?, series.tag("type-id")?.parse::<u32>().ok()?);
+                let own_level = Level::named(series.tag("type")?)?;
+                let own_id = series.tag("type-id")?.parse::<u32>().ok()?;
                 let mut ids = hwthreads
                     .iter()
                     .filter(|hwthread| own_level.id_of(hwthread) == own_id)

@@ -51,7 +51,8 @@ fn continues_word(character: char) -> bool {
 }
 
 pub(crate) fn tokenize(source: &str) -> Result<Vec<Token<'_>>, SyntaxError> {
-    let (mut tokens, mut rest) = (Vec::new(), source);
+    let mut tokens = Vec::new();
+    let mut rest = source;
     loop {
         rest = skip_blanks(rest);
         let offset = source.len() - rest.len();
@@ -117,7 +118,8 @@ fn number(rest: &str) -> Option<(usize, Option<Value<'static>>)> {
 /// A backslash that starts no escape stays, so that `'\d'` works as a regular expression.
 fn string(rest: &str) -> Option<(usize, Option<Value<'static>>)> {
     let mut characters = rest.chars();
-    let (quote, mut text) = (characters.next()?, String::new());
+    let quote = characters.next()?;
+    let mut text = String::new();
     loop {
         match characters.next()? {
             end if end == quote => return Some((rest.len() - characters.as_str().len(), Some(text.into()))),

@@ -96,7 +96,8 @@ impl Operator {
             (Self::Multiply, Numeric::Int(a), Numeric::Int(b)) => a.checked_mul(b),
             (Self::Remainder, Numeric::Int(a), Numeric::Int(b)) => a.checked_rem(b),
             _ => {
-                let (a, b) = (left.to_f64(), right.to_f64());
+                let a = left.to_f64();
+                let b = right.to_f64();
                 return Ok(Numeric::Float(match self {
                     Self::Add => a + b,
                     Self::Subtract => a - b,

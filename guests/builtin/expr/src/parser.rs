@@ -145,7 +145,8 @@ impl<'a> Parser<'a> {
     fn if_else(&mut self) -> Parsed {
         let offset = self.peek().offset;
         self.expect("if")?;
-        let (condition, yes) = (self.expression()?, self.block()?);
+        let condition = self.expression()?;
+        let yes = self.block()?;
         self.expect("else")?;
         let no = if self.peek().text == "if" { self.expression()? } else { self.block()? };
         Node::apply(Op::Choose, vec![condition, yes, no], offset)
@@ -166,7 +167,8 @@ impl<'a> Parser<'a> {
         if !self.eat("?") {
             return Ok(node);
         }
-        let (offset, yes) = (node.offset, self.expression()?);
+        let offset = node.offset;
+        let yes = self.expression()?;
         self.expect(":")?;
         Node::apply(Op::Choose, vec![node, yes, self.expression()?], offset)
     }

@@ -65,7 +65,8 @@ impl Pattern {
 }
 
 fn with_backslashes(source: &str, percent: Percent) -> String {
-    let (mut regex, mut characters) = (String::new(), source.chars().peekable());
+    let mut regex = String::new();
+    let mut characters = source.chars().peekable();
     while let Some(character) = characters.next() {
         let escapes = |next: &char| percent == Percent::Everywhere || "%dDwWsSbB.+*?()[]{}^-".contains(*next);
         match character {

@@ -94,7 +94,8 @@ impl Unit {
         };
         (0..=2).find_map(|length| {
             let (written, rest) = above.split_at_checked(length)?;
-            let (prefix, (symbol, takes)) = (Prefix::parse(written)?, measure(rest)?);
+            let prefix = Prefix::parse(written)?;
+            let (symbol, takes) = measure(rest)?;
             let prefix = match takes {
                 Takes::None if prefix != NONE => return None,
                 Takes::Small if prefix.decimal > 3 && written.chars().all(char::is_lowercase) => return None,
@@ -112,7 +113,8 @@ impl Unit {
     /// The unit with another prefix, and what that does to a value.
     pub fn with_prefix(self, prefix: Prefix) -> Option<(Self, Scale)> {
         let prefix = self.takes.meaning_of(prefix);
-        let (decimal, binary) = (self.prefix.decimal - prefix.decimal, self.prefix.binary - prefix.binary);
+        let decimal = self.prefix.decimal - prefix.decimal;
+        let binary = self.prefix.binary - prefix.binary;
         let factor = |decimal: i32, binary: i32| 10f64.powi(decimal.max(0)) * 2f64.powi(binary.max(0));
         let scale = Scale { multiply: factor(decimal, binary), divide: factor(-decimal, -binary) };
         (self.takes != Takes::None).then_some((Self { prefix, ..self }, scale))

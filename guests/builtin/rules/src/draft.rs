@@ -53,7 +53,8 @@ fn put<'a, T>(entries: &mut Entries<'a, T>, key: &'a str, value: T) {
 
 impl<'a> Draft<'a> {
     fn new(name: &'a str, tags: &'a [Label], meta: &'a [Label], fields: Entries<'a, Slot<'a>>) -> Self {
-        let (tags, meta) = (borrow_labels(tags), borrow_labels(meta));
+        let tags = borrow_labels(tags);
+        let meta = borrow_labels(meta);
         Self { name: name.into(), renamed: false, scales: Vec::new(), tags, meta, fields, time: None }
     }
 

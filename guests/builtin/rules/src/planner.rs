@@ -91,7 +91,8 @@ impl<'a> Explorer<'a> {
                     self.answers.push(answer);
                     self.answer(draft, rule, asked, answer)
                 };
-                let (yes, no) = (branch(draft.clone(), true)?, branch(draft, false)?);
+                let yes = branch(draft.clone(), true)?;
+                let no = branch(draft, false)?;
                 Some(Node::Ask(Box::new(Question { rule, threshold: expr.threshold(), expr, scales, yes, no })))
             }
             stopped => self.finish(draft, &stopped),

@@ -60,7 +60,9 @@ pub(crate) fn read(root: &Setting<'_>) -> Result<Vec<Rule>, Problem> {
     for object in &objects {
         read_object(object, &mut legacy, &mut rules)?;
     }
-    STAGES.iter().for_each(|stage| legacy.join(stage.0, &mut rules));
+    for stage in STAGES.iter() {
+        legacy.join(stage.0, &mut rules);
+    }
     Ok(rules)
 }
 

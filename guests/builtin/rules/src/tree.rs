@@ -77,7 +77,8 @@ impl SeriesTree {
                 Node::Ask(question) => node = &question.no,
             }
         };
-        let (ending, reached) = (&self.tree.endings[index], &mut self.reached[index]);
+        let ending = &self.tree.endings[index];
+        let reached = &mut self.reached[index];
         match (ending, reached) {
             (Ending::Drop, _) => {}
             (Ending::Emit { scales, .. }, Reached::Target(target)) => {

@@ -22,9 +22,12 @@ pub type Warnings = RefCell<Vec<Problem>>;
 
 /// Hands the whole configuration to `reader`, and its warnings to the host.
 pub fn read<T>(config: &mut Config, reader: impl FnOnce(Setting<'_>) -> Result<T, Problem>) -> Result<T, Problem> {
-    let (json, warnings) = (serde_json::from_str(config.json()).map_err(Problem::new)?, Warnings::default());
+    let json = serde_json::from_str(config.json()).map_err(Problem::new)?;
+    let warnings = Warnings::default();
     let result = reader(Setting::root(&json, &warnings));
-    warnings.take().into_iter().for_each(|warning| config.warn(warning));
+    for warning in warnings.take() {
+        config.warn(warning);
+    }
     result
 }
 
@@ -115,7 +118,8 @@ impl<'a> Setting<'a> {
 
     /// Finds the value among `choices`, which are of the kind `what`.
     pub fn choose<T: Copy>(&self, what: &str, choices: &[(&str, T)]) -> Result<T, Problem> {
-        let (name, names) = (self.text()?, choices.iter().map(|choice| choice.0));
+        let name = self.text()?;
+        let names = choices.iter().map(|choice| choice.0);
         choices.iter().find(|choice| choice.0 == name).map(|choice| choice.1).ok_or_else(|| {
             self.problem(format!("unknown {what} \"{name:.60}\"; {}", advice(name, &names.collect::<Vec<_>>())))
         })

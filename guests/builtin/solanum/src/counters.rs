@@ -87,8 +87,8 @@ pub(crate) fn disks(keys: &mut Keys<'_>) -> Configured {
 }
 
 pub(crate) fn network(keys: &mut Keys<'_>) -> Configured {
-    let (chosen, ignored) =
-        (names(keys, "interfaces")?.unwrap_or_default(), names(keys, "ignore")?.unwrap_or_else(|| vec!["lo".into()]));
+    let chosen = names(keys, "interfaces")?.unwrap_or_default();
+    let ignored = names(keys, "ignore")?.unwrap_or_else(|| vec!["lo".into()]);
     let is_wanted = Box::new(move |name: &str| {
         let is_in = |list: &[String]| list.iter().any(|listed| listed == name);
         (chosen.is_empty() || is_in(&chosen)) && !is_in(&ignored)

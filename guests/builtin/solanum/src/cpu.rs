@@ -29,7 +29,8 @@ struct Core {
 }
 
 pub(crate) fn configure(keys: &mut Keys<'_>) -> Configured {
-    let (per_core, per_state) = (keys.flag("per-core")?, keys.flag("per-state")?);
+    let per_core = keys.flag("per-core")?;
+    let per_state = keys.flag("per-state")?;
     // Solanum's own example has this key, which does nothing there either.
     keys.get("detailed");
     Ok(Box::new(Cpu { per_core, per_state, usage_states: States::read(keys, "usage-states")?, cores: BTreeMap::new() }))
@@ -37,11 +38,13 @@ pub(crate) fn configure(keys: &mut Keys<'_>) -> Configured {
 
 /// The counts that a line has after its name. This is most of the source's work, hence by hand.
 fn ticks(line: &str) -> [u64; STATES.len()] {
-    let (mut ticks, mut rest) = ([0u64; STATES.len()], line.as_bytes());
+    let mut ticks = [0u64; STATES.len()];
+    let mut rest = line.as_bytes();
     for count in &mut ticks {
         rest = rest.trim_ascii_start();
         while let [digit @ b'0'..=b'9', after @ ..] = rest {
-            (*count, rest) = (count.wrapping_mul(10).wrapping_add(u64::from(digit - b'0')), after);
+            *count = count.wrapping_mul(10).wrapping_add(u64::from(digit - b'0'));
+            rest = after;
         }
     }
     ticks
@@ -54,7 +57,8 @@ impl Source for Cpu {
             events.results.mark_baseline();
         }
         for (number, line) in text.lines().map_while(|line| line.strip_prefix("cpu")?.split_once(' ')) {
-            let (number, ticks) = (number.parse().ok(), ticks(line));
+            let number = number.parse().ok();
+            let ticks = ticks(line);
             if number.is_some() && !self.per_core {
                 break;
             }
@@ -68,7 +72,9 @@ impl Source for Cpu {
                 Some(series) => events.results.sample(series, usage),
                 None => events.push(Event::new("cpu usage", usage).state(self.usage_states.over(usage))),
             }
-            core.states.iter().zip(shares).for_each(|(series, share)| events.results.sample(series, share));
+            for (series, share) in core.states.iter().zip(shares) {
+                events.results.sample(series, share);
+            }
         }
         self.cores.retain(|_, core| std::mem::take(&mut core.seen));
         if self.cores.is_empty() { Err("/proc/stat has no line for a CPU".into()) } else { Ok(()) }

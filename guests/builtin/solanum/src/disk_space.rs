@@ -22,7 +22,8 @@ impl Source for DiskSpace {
         let unescape = |word: &str| {
             word.replace("\\040", " ").replace("\\011", "\t").replace("\\012", "\n").replace("\\134", "\\")
         };
-        let (mut reported, mut outcome) = (BTreeSet::new(), Ok(()));
+        let mut reported = BTreeSet::new();
+        let mut outcome = Ok(());
         for words in text.lines().map(|line| line.split(' ').take(3).map(unescape).collect::<Vec<_>>()) {
             let [device, mount, kind] = &words[..] else { continue };
             let is_remote = device.contains(':') || device.starts_with("//");
@@ -32,7 +33,8 @@ impl Source for DiskSpace {
             match files::statfs(mount) {
                 Ok(space) if space.total_bytes > 0 => {
                     let usage = space.total_bytes.saturating_sub(space.free_bytes) as f64 / space.total_bytes as f64;
-                    let (free, total) = (size(space.free_bytes), size(space.total_bytes));
+                    let free = size(space.free_bytes);
+                    let total = size(space.total_bytes);
                     let description = format!(
                         "Filesystem {device} mounted on {mount} is {:.1}% used\n{free} of {total} remaining",
                         100.0 * usage

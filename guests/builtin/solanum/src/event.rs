@@ -88,8 +88,8 @@ pub(crate) struct Events<'a> {
 
 impl Events<'_> {
     pub(crate) fn push(&mut self, event: Event) {
-        let (tags, meta) =
-            ([&self.attributes.tags[..], &event.tags].concat(), [&self.attributes.meta[..], &event.meta].concat());
+        let tags = [&self.attributes.tags[..], &event.tags].concat();
+        let meta = [&self.attributes.meta[..], &event.meta].concat();
         let message = Message { tags, meta, ..Message::metric(event.service, event.metric, self.results.time()) };
         self.results
             .push(event.description.into_iter().fold(message, |message, text| message.with_field("description", text)));
@@ -97,7 +97,8 @@ impl Events<'_> {
 
     /// The series of events like this one, for sources that have many of them.
     pub(crate) fn declare(&self, event: Event) -> Result<Declared, String> {
-        let (tags, meta) = ([&self.attributes.tags[..], &event.tags].concat(), self.attributes.meta.clone());
+        let tags = [&self.attributes.tags[..], &event.tags].concat();
+        let meta = self.attributes.meta.clone();
         Declared::new(&Series { tags, meta, ..Series::metric(event.service, ValueType::Float) })
     }
 }

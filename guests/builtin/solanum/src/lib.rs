@@ -67,9 +67,12 @@ impl Guest for Solanum {
                 mode.warn(mode.problem("this source reports nothing, because its only mode is linux"));
             }
             let layers: Vec<Setting<'_>> = keys.items("defaults")?.into_iter().chain(keys.get("attributes")).collect();
-            let (attributes, source) = (Attributes::read(&layers)?, constructor(&mut keys)?);
+            let attributes = Attributes::read(&layers)?;
+            let source = constructor(&mut keys)?;
             // The host has seen to these.
-            ["period", "jitter", "limits"].into_iter().for_each(|key| drop(keys.get(key)));
+            for key in ["period", "jitter", "limits"] {
+                drop(keys.get(key));
+            }
             keys.finish();
             Ok(Self {
                 kind: kind.text()?.to_owned(),

@@ -45,7 +45,8 @@ impl Source for Memory {
     fn collect(&mut self, events: &mut Events<'_>) -> Outcome {
         let text = files::read_text("/proc/meminfo")?;
         let size = |key| entry(&text, key).unwrap_or(0) as f64;
-        let (total, swap) = (size("MemTotal"), size("SwapTotal"));
+        let total = size("MemTotal");
+        let swap = size("SwapTotal");
         if total == 0.0 {
             return Err("/proc/meminfo lacks MemTotal".into());
         }

@@ -52,7 +52,8 @@ impl Source for Shell {
 
 fn parse(line: &str) -> Option<Event> {
     let mut words = line.split('\t').filter(|word| !word.is_empty());
-    let (service, metric) = (words.next()?.trim(), words.next()?.trim());
+    let service = words.next()?.trim();
+    let metric = words.next()?.trim();
     let float = || metric.parse().ok().filter(|metric: &f64| metric.is_finite()).map(Number::Float);
     let event = Event::new(service, metric.parse().ok().map(Number::Int).or_else(float)?);
     Some(words.fold(event, |event, attribute| match attribute.split_once('=') {

@@ -28,8 +28,8 @@ pub(crate) fn configure(keys: &mut Keys<'_>) -> Configured {
 impl Source for Test {
     fn collect(&mut self, events: &mut Events<'_>) -> Outcome {
         for _ in 0..self.random.u32(self.count.clone()) {
-            let (service, description) =
-                (["test foo", "test bar", "test baz"][self.random.usize(..3)], ["A", "B", "C"][self.random.usize(..3)]);
+            let service = ["test foo", "test bar", "test baz"][self.random.usize(..3)];
+            let description = ["A", "B", "C"][self.random.usize(..3)];
             events.push(Event::new(service, 100.0 * self.random.f64()).describe(description));
         }
         Ok(())

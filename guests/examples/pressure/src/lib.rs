@@ -23,7 +23,8 @@ impl Collector for Pressure {
         if self.previous.is_empty() {
             results.mark_baseline();
         }
-        let (now, mut outcome) = (results.time(), Ok(()));
+        let now = results.time();
+        let mut outcome = Ok(());
         for resource in ["cpu", "memory", "io"] {
             // One missing file doesn't silence the others.
             let text = files::read_text(&format!("/proc/pressure/{resource}")).unwrap_or_else(|error| {
@@ -34,7 +35,8 @@ impl Collector for Pressure {
             for (scope, total) in
                 text.lines().filter_map(|line| Some((line.split_once(' ')?.0, line.split_once("total=")?.1)))
             {
-                let (name, total) = (format!("pressure_{resource}_{scope}"), total.trim().parse::<u64>()?);
+                let name = format!("pressure_{resource}_{scope}");
+                let total = total.trim().parse::<u64>()?;
                 if let Some((then, before)) = self.previous.insert(name.clone(), (now, total))
                     && total >= before
                     && now > then

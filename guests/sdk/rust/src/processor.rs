@@ -184,7 +184,9 @@ impl<G: Numbers> numbers::Guest for Export<G> {
             for (row, (id, time, bits)) in (0..).zip(input.rows()) {
                 let processed = match states.get(id) {
                     Some(&mut (value_type, ref mut state)) => {
-                        (output.row, output.source, output.time) = (row, Target { id, value_type }, time);
+                        output.row = row;
+                        output.source = Target { id, value_type };
+                        output.time = time;
                         guest.sample(state, Sample { time, value: Number::from_bits(value_type, bits) }, &mut output)
                     }
                     None => Err("`Numbers` must be exported together with `Plan`".into()),

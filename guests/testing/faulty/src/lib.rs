@@ -95,7 +95,8 @@ impl numbers::Guest for Faulty {
         let mut output = numbers::Output { rows, origins: Vec::new(), failures: Vec::new() };
         for (row, id) in (0..).zip(input.ids) {
             let (fault, mut target) = KNOWN.with_borrow(|known| known[&id].clone());
-            let (mut bits, mut copies) = (input.values[row as usize], 1);
+            let mut bits = input.values[row as usize];
+            let mut copies = 1;
             let mut fail = |reason| output.failures.push(numbers::Failure { row, reason });
             match &*fault {
                 "id" => target = 4_000_000_000,

@@ -16,7 +16,9 @@ pub(super) fn of_one_agent(modules: Vec<ModuleStatus>) -> Vec<Report> {
 }
 
 pub(super) fn show(mut reports: Vec<Report>, name: Option<&str>, as_json: bool) -> Result<String> {
-    reports.iter_mut().for_each(|report| report.modules.retain(|module| name.is_none_or(|name| module.name == name)));
+    for report in reports.iter_mut() {
+        report.modules.retain(|module| name.is_none_or(|name| module.name == name));
+    }
     if as_json {
         return Ok(serde_json::to_string_pretty(&reports)? + "\n");
     }
@@ -59,8 +61,9 @@ fn shadow(node: &str, Entry { release, .. }: &Entry, report: &ShadowReport) -> S
     lines.extend(report.failure.iter().map(|failure| format!("  doesn't run: {failure}")));
     lines.push(format!("  on {compared} messages it would drop {dropped}, change {changed} and add {added}; it failed on {failed} and missed {missed}"));
     if *compared > 0 {
-        let (own, active, memory) =
-            (report.busy / compared, report.active_busy / compared, ByteSize(report.memory as usize));
+        let own = report.busy / compared;
+        let active = report.active_busy / compared;
+        let memory = ByteSize(report.memory as usize);
         lines.push(format!("  it takes {own} ns a message, where the active version takes {active}, and {memory}"));
     }
     for example in &report.examples {

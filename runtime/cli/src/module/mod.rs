@@ -64,7 +64,8 @@ impl Code {
 }
 
 fn sign(code: &Code, version: u64, key: &Path) -> Result<Verdict> {
-    let (release, path) = (Release { version, ..code.read()?.1 }, code.file.with_added_extension("sig"));
+    let release = Release { version, ..code.read()?.1 };
+    let path = code.file.with_added_extension("sig");
     let signature = serde_json::to_string(&Signed::new(&release, &read_key(key)?)?)?;
     std::fs::write(&path, signature + "\n").with_context(|| format!("can't write {}", path.display()))?;
     tracing::info!("{} is the signature of {} {release}", path.display(), release.name);

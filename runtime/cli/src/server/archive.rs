@@ -80,7 +80,8 @@ fn migrate(subject: &Subject, is_dry_run: bool) -> Result<Verdict> {
             })
         },
     );
-    let (changed, failed) = (outcomes.iter().filter(|&&is_old| is_old).count(), crew.finish());
+    let changed = outcomes.iter().filter(|&&is_old| is_old).count();
+    let failed = crew.finish();
     let verb = if is_dry_run { "would be" } else { "were" };
     tracing::info!("{changed} jobs {verb} migrated, {} are current, and {failed} failed", outcomes.len() - changed);
     if failed == 0 && !is_dry_run {
@@ -130,7 +131,8 @@ fn import(subject: &Subject) -> Result<Verdict> {
 /// Adds the jobs of `source`, or else of the service's own archive, that the database lacks.
 pub(super) fn index(service: &Service, source: Option<&Archive>, workers: u16) -> Result<Verdict> {
     let keys = source.unwrap_or(&service.archive).keys()?;
-    let (crew, mut new) = (Crew::new(workers, keys.len())?, 0);
+    let crew = Crew::new(workers, keys.len())?;
+    let mut new = 0;
     for batch in keys.chunks(JOBS_PER_BATCH) {
         let read = |key: &_| source.map_or_else(|| service.archived_job(key), |source| service.copy_job(source, key));
         new += service.register(&crew.map(batch, ToString::to_string, read))?;

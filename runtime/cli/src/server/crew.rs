@@ -25,7 +25,8 @@ impl Crew {
         name: fn(&T) -> String,
         work: impl Fn(&T) -> Result<R, Error> + Sync,
     ) -> Vec<R> {
-        let (next, (done, results)) = (AtomicUsize::new(0), std::sync::mpsc::channel());
+        let next = AtomicUsize::new(0);
+        let (done, results) = std::sync::mpsc::channel();
         let worker = || {
             for (index, item) in std::iter::repeat_with(|| next.fetch_add(1, Relaxed))
                 .map_while(|index| Some((index, items.get(index)?)))

@@ -25,10 +25,13 @@ const AGENT: &str = include_str!("first_start.json");
 
 /// Writes the cluster `local` anew, since the machine may have changed.
 pub(super) fn describe_this_machine(archive: &Place) -> Result<()> {
-    let (host, hwthreads) = (Host::default(), Host::default().hwthreads());
+    let host = Host::default();
+    let hwthreads = Host::default().hwthreads();
     let parts = |number: fn(&Hwthread) -> u32| {
         let mut parts = std::collections::BTreeMap::<_, Vec<_>>::new();
-        hwthreads.iter().for_each(|hwthread| parts.entry(number(hwthread)).or_default().push(hwthread.id));
+        for hwthread in hwthreads.iter() {
+            parts.entry(number(hwthread)).or_default().push(hwthread.id);
+        }
         parts.into_values().collect::<Vec<_>>()
     };
     let metric = |(name, prefix, base, scope, aggregation)| json!({"name": name, "unit": {"prefix": prefix, "base": base}, "scope": scope, "aggregation": aggregation, "timestep": SECONDS});

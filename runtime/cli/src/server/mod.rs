@@ -9,8 +9,8 @@ pub(crate) mod user;
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
-use ccrt_jobs::{Role, Service, User, Viewer};
 use ccrt_http::Server;
+use ccrt_jobs::{Role, Service, User, Viewer};
 
 use self::first_start::EmbeddedAgent;
 use self::site::{Location, Site};
@@ -105,9 +105,13 @@ impl Errands {
                 password,
             )?;
         }
-        self.del_user.iter().try_for_each(|name| service.database.delete_user(&Viewer::service(), name))?;
+        for name in &self.del_user {
+            service.database.delete_user(&Viewer::service(), name)?;
+        }
         self.sync_ldap.then(|| site.config.sync_directory(&service.database)).transpose()?;
-        self.jwt.iter().try_for_each(|name| user::print_token(site, &service.database, name, None))?;
+        for name in &self.jwt {
+            user::print_token(site, &service.database, name, None)?;
+        }
         let indexed = if self.init_db { archive::index(service, None, archive::WORKERS)? } else { Verdict::Success };
         Ok(Verdict::success_if([indexed, archive::add_jobs(service, &self.import_job)] == [Verdict::Success; 2]))
     }
@@ -136,7 +140,9 @@ pub(crate) fn server(options: &Options) -> Result<Verdict> {
     if service.clusters.0.is_empty() {
         tracing::warn!("{} has no cluster; `runtime archive import FILE` adds a cluster.json", service.config.archive);
     }
-    let (hooks, keys, url) = (site.config.engine.hooks(lasting_surroundings())?, site.keys()?, site.config.url());
+    let hooks = site.config.engine.hooks(lasting_surroundings())?;
+    let keys = site.keys()?;
+    let url = site.config.url();
     let start = || {
         let server = Server::start(site.config, service.clone(), hooks, keys)?;
         let agent = is_first_start.then(|| EmbeddedAgent::start(server.store().clone())).transpose()?;

@@ -91,11 +91,13 @@ impl NewPassword {
 pub(crate) fn user(options: &Options) -> Result<Verdict> {
     let site = Site::read(&options.location, None)?;
     site.become_its_user()?;
-    let (database, viewer) = (Database::open(&site.config.jobs.database)?, Viewer::service());
+    let database = Database::open(&site.config.jobs.database)?;
+    let viewer = Viewer::service();
     match &options.command {
         Command::Add { username, roles, projects, name, email, password } => {
             let [name, email] = [name, email].map(|text| text.clone().unwrap_or_default());
-            let (username, projects) = (username.clone(), projects.clone());
+            let username = username.clone();
+            let projects = projects.clone();
             let user =
                 User { username, name, email, roles: roles.iter().copied().collect(), projects, ..User::default() };
             match **roles {
@@ -119,7 +121,9 @@ pub(crate) fn user(options: &Options) -> Result<Verdict> {
             changes.extend(add_project.iter().cloned().map(UserChange::AddProject));
             changes.extend(remove_project.iter().cloned().map(UserChange::RemoveProject));
             anyhow::ensure!(!changes.is_empty(), "say what to change, such as --add-role api");
-            changes.into_iter().try_for_each(|change| database.change_user(&viewer, username, change))?;
+            for change in changes {
+                database.change_user(&viewer, username, change)?;
+            }
         }
         Command::Password { username, password } => {
             password

@@ -38,7 +38,8 @@ impl Signed {
 
     /// The statement, if one of `keys` has signed it.
     pub fn verify<T: Statement>(&self, keys: &[PublicKey]) -> Result<T, Error> {
-        let (message, signature) = (message::<T>(&self.statement), BASE64_STANDARD.decode(&self.signature));
+        let message = message::<T>(&self.statement);
+        let signature = BASE64_STANDARD.decode(&self.signature);
         match signature {
             _ if self.format > FORMAT => Err(Error::LaterFormat(self.format)),
             Ok(signature) if keys.iter().any(|key| key.has_signed(&message, &signature)) => self.unverified(),

@@ -67,7 +67,9 @@ pub fn bearer_token(header: &str) -> &str {
 pub fn decode<T: DeserializeOwned>(token: &str, key: &PublicKey, required: &[&str]) -> Result<T, Error> {
     let mut validation = Validation::new(Algorithm::EdDSA);
     validation.set_required_spec_claims(required);
-    (validation.leeway, validation.validate_nbf, validation.validate_aud) = (0, true, false);
+    validation.leeway = 0;
+    validation.validate_nbf = true;
+    validation.validate_aud = false;
     let decoded = jsonwebtoken::decode(token, &DecodingKey::from_ed_der(&key.0), &validation);
     decoded.map(|token| token.claims).map_err(|error| match error.kind() {
         ErrorKind::ExpiredSignature => Error::Expired,

@@ -137,7 +137,8 @@ fn read_cpus(node: &Node) -> Result<Vec<usize>, Problem> {
     let Json::Text(text) = node.json() else { return node.one_or_many().iter().map(Node::get).collect() };
     let range = |part: &str| {
         let (first, last) = part.split_once('-').unwrap_or((part, part));
-        let (first, last): (u16, u16) = (first.trim().parse().ok()?, last.trim().parse().ok()?);
+        let first: u16 = first.trim().parse().ok()?;
+        let last: u16 = last.trim().parse().ok()?;
         (first <= last).then_some(usize::from(first)..=last.into())
     };
     let ranges = text.split(',').take(1024).map(range).collect::<Option<Vec<_>>>();

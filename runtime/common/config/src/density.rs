@@ -8,7 +8,9 @@ const VALUES_PER_CONTAINER: usize = 6;
 
 /// Refuses JSON with more than about `most` values, before anything parses it.
 pub fn check_json_values(text: &[u8], most: usize) -> Result<(), String> {
-    let (mut bytes, mut is_in_string, mut count) = (text.iter(), false, 0);
+    let mut bytes = text.iter();
+    let mut is_in_string = false;
+    let mut count = 0;
     while let Some(byte) = bytes.next() {
         match (byte, is_in_string) {
             (b'"', _) => is_in_string = !is_in_string,

@@ -12,7 +12,8 @@ pub fn parse_dotenv(text: &str) -> Result<Vec<(String, String)>, Problem> {
 
 fn parse_line(line: &str) -> Result<(String, String), &'static str> {
     let (name, value) = line.strip_prefix("export ").unwrap_or(line).split_once('=').unwrap_or_default();
-    let (name, value) = (name.trim(), value.trim());
+    let name = name.trim();
+    let value = value.trim();
     if name.is_empty() || !name.chars().all(|c| c.is_ascii_alphanumeric() || c == '_') || value.contains('\0') {
         return Err("expected NAME=VALUE");
     }

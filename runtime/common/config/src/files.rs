@@ -35,7 +35,9 @@ pub fn read_main_files(paths: &[PathBuf], warnings: &Warnings) -> Result<Node, P
         [first, ..] if files.iter().all(|file| is_yaml(file)) => first,
         _ => return Err(Problem::new("only Solanum's YAML files can be merged; give one JSON file")),
     };
-    let (mut defaults, mut sources, mut outputs) = (Vec::new(), Vec::new(), Vec::new());
+    let mut defaults = Vec::new();
+    let mut sources = Vec::new();
+    let mut outputs = Vec::new();
     for root in &roots {
         let mut keys = root.table()?;
         defaults.extend(keys.child("defaults").cloned());

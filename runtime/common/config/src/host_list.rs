@@ -15,7 +15,8 @@ pub fn expand_host_list(list: &str) -> Result<BTreeSet<String>, String> {
         is_in_brackets = c == '[' || is_in_brackets && c != ']';
         !is_in_brackets && (c == ',' || c.is_whitespace())
     };
-    let (mut hosts, mut named) = (BTreeSet::new(), 0);
+    let mut hosts = BTreeSet::new();
+    let mut named = 0;
     for pattern in list.split(is_separator).filter(|pattern| !pattern.is_empty()) {
         let more = expand_pattern(pattern)?;
         // Repeats count, since they cost as much time.
@@ -30,7 +31,8 @@ fn expand_pattern(pattern: &str) -> Result<Vec<String>, String> {
     if pattern.starts_with('-') {
         return Err("a host name can't start with '-'".into());
     }
-    let (mut hosts, mut rest) = (vec![String::new()], pattern);
+    let mut hosts = vec![String::new()];
+    let mut rest = pattern;
     while !rest.is_empty() {
         let endings;
         (endings, rest) = match rest.strip_prefix('[') {

@@ -66,7 +66,8 @@ impl Node {
     }
 
     pub(crate) fn without_repeated_keys(all: Vec<(String, Self)>) -> Vec<(String, Self)> {
-        let (mut entries, mut positions) = (Vec::<(String, Self)>::new(), HashMap::new());
+        let mut entries = Vec::<(String, Self)>::new();
+        let mut positions = HashMap::new();
         for (key, node) in all {
             let position = *positions.entry(key.clone()).or_insert(entries.len());
             match entries.get_mut(position) {
@@ -194,7 +195,8 @@ impl Node {
 
     /// Reads the configuration file that this node names.
     pub fn read_named_file(&self) -> Result<Self, Problem> {
-        let (path, bytes) = (self.input_path()?, self.read_named_bytes()?);
+        let path = self.input_path()?;
+        let bytes = self.read_named_bytes()?;
         Self::parse(&path, &source::decode(&path, &bytes)?, &self.0.1.source.warnings)
     }
 

@@ -62,7 +62,8 @@ pub(crate) fn decode(path: &Path, bytes: &[u8]) -> Result<String, Problem> {
 
 /// Where byte `offset` of a string's value is in its literal, which starts with the quote.
 pub(crate) fn offset_in_literal(literal: &str, offset: usize) -> usize {
-    let (mut raw, mut decoded) = (1, 0);
+    let mut raw = 1;
+    let mut decoded = 0;
     while decoded < offset && raw + 1 < literal.len() {
         let code = || u32::from_str_radix(literal.get(raw + 2..raw + 6)?, 16).ok();
         let (raw_length, decoded_length) = match literal.as_bytes()[raw..] {
@@ -71,7 +72,8 @@ pub(crate) fn offset_in_literal(literal: &str, offset: usize) -> usize {
             [b'\\', ..] => (2, 1),
             _ => (1, 1),
         };
-        (raw, decoded) = (raw + raw_length, decoded + decoded_length);
+        raw = raw + raw_length;
+        decoded = decoded + decoded_length;
     }
     raw
 }

@@ -112,7 +112,8 @@ impl<'a> Reader<'a> {
     }
 
     fn entries(&mut self, path: &str, depth: usize) -> Result<Vec<(String, Node)>, Problem> {
-        let (mut own, mut inherited) = (Vec::new(), Vec::new());
+        let mut own = Vec::new();
+        let mut inherited = Vec::new();
         loop {
             let (key, range) = match self.next()? {
                 (Event::MappingEnd, _) => break,

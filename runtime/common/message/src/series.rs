@@ -269,7 +269,8 @@ impl SeriesBuilder {
         packed.clear();
         packed.push_str(name);
         for entry in entries.iter() {
-            let (key, value) = (&text[entry.key.clone()], &text[entry.value.clone()]);
+            let key = &text[entry.key.clone()];
+            let value = &text[entry.value.clone()];
             check_entry(entry.section, key, value)?;
             packed.push(entry.section.into());
             packed.push_str(key);
@@ -286,7 +287,8 @@ impl SeriesBuilder {
     }
 
     fn set(&mut self, section: u8, key: &str, value: &str) -> &mut Self {
-        let (key, value) = (self.store(key), self.store(value));
+        let key = self.store(key);
+        let value = self.store(value);
         self.entries.push(Entry { section, key, value });
         self
     }

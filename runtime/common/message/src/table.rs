@@ -194,7 +194,9 @@ impl SeriesTable {
     pub fn retire_idle(&mut self) -> Vec<SeriesId> {
         let period = self.tick.wrapping_sub(self.tick_of_idle_check);
         let idle: Vec<_> = self.ages().filter(|&(_, age)| age > period).map(|(id, _)| id).collect();
-        idle.iter().for_each(|&id| self.remove(id));
+        for &id in idle.iter() {
+            self.remove(id);
+        }
         self.tick = self.tick.wrapping_add(1);
         self.tick_of_idle_check = self.tick;
         idle
@@ -274,7 +276,9 @@ mod tests {
     /// Sends the series in batches, and returns how many were retired.
     fn send(table: &mut SeriesTable, numbers: std::ops::Range<usize>) -> usize {
         let batch = |start: usize| {
-            (start..start + 500).for_each(|n| _ = table.intern(&series(n)));
+            for n in start..start + 500 {
+                let _ = table.intern(&series(n));
+            }
             table.trim().len()
         };
         numbers.step_by(500).map(batch).sum()
@@ -304,7 +308,8 @@ mod tests {
     #[test]
     fn a_series_is_idle_after_one_whole_period_without_use() {
         let mut table = SeriesTable::default();
-        let (idle, busy) = (table.intern(&series("idle")), table.intern(&series("busy")));
+        let idle = table.intern(&series("idle"));
+        let busy = table.intern(&series("busy"));
         table.trim();
         assert_eq!(table.retire_idle(), []);
         table.touch(busy);

@@ -11,9 +11,12 @@ const NOW: i64 = 42;
 
 /// Reads `input` in pieces, through a table of `max_series`, and writes it back.
 fn filter_in_pieces(input: &[u8], piece: usize, max_series: usize) -> (String, Vec<String>) {
-    let (mut table, mut batch) = (SeriesTable::new(max_series), Batch::default());
-    let (mut reader, mut writer) = (Reader::default(), Writer::default());
-    let (mut out, mut refused) = (Vec::new(), Vec::new());
+    let mut table = SeriesTable::new(max_series);
+    let mut batch = Batch::default();
+    let mut reader = Reader::default();
+    let mut writer = Writer::default();
+    let mut out = Vec::new();
+    let mut refused = Vec::new();
     for piece in input.chunks(piece).map(Some).chain([None]) {
         refused.extend(match piece {
             Some(piece) => reader.feed(piece, NOW, &mut table, &mut batch),
@@ -63,7 +66,9 @@ fn timestamps() {
     assert_eq!(filter("x value=1 1700000000.25").0, "x value=1 1700000000250000000\n");
     assert_eq!(filter("x value=1 -1.5").0, "x value=1 -1500000000\n");
 
-    let (mut table, mut batch, mut out) = (SeriesTable::default(), Batch::default(), Vec::new());
+    let mut table = SeriesTable::default();
+    let mut batch = Batch::default();
+    let mut out = Vec::new();
     let mut reader = Reader::new(ReadOptions { precision: Some(Precision::Milliseconds), meta_prefix: None });
     let refused = reader.read_all(b"x value=1 2999\nx value=1 1700000000000000000\n", 0, &mut table, &mut batch);
     assert_eq!(refused.iter().map(|bad| bad.line).collect::<Vec<_>>(), [2]);
@@ -121,7 +126,8 @@ fn one_key_with_changing_types_keeps_each_type() {
 
 #[test]
 fn kinds_follow_from_the_fields() {
-    let (mut table, mut batch) = (SeriesTable::default(), Batch::default());
+    let mut table = SeriesTable::default();
+    let mut batch = Batch::default();
     let lines = b"a value=1\nb event=\"x\"\nc log=\"x\"\nd control=\"x\"\ne used=1,free=2";
     Reader::default().read_all(lines, 0, &mut table, &mut batch);
     let kinds: Vec<_> = batch.messages(&table).map(|message| message.series().kind()).collect();
@@ -131,7 +137,9 @@ fn kinds_follow_from_the_fields() {
 
 #[test]
 fn chosen_meta_replaces_tags_and_unwritable_messages_are_counted() {
-    let (mut table, mut batch, mut out) = (SeriesTable::default(), Batch::default(), Vec::new());
+    let mut table = SeriesTable::default();
+    let mut batch = Batch::default();
+    let mut out = Vec::new();
     for value in [f64::NAN, 1.0, f64::INFINITY] {
         let mut series = SeriesBuilder::new("x");
         series.tag("a", "1").tag("unit", "J").tag("z", "2").meta("unit", "W").meta("group", "g");
@@ -178,12 +186,15 @@ proptest! {
     fn writing_then_reading_returns_the_same_messages(messages in vec(message(), 1..4)) {
         // The second round takes the cached paths.
         let messages = [messages.clone(), messages].concat();
-        let (mut table, mut batch, mut text) = (SeriesTable::default(), Batch::default(), Vec::new());
-        messages.iter().for_each(|message| batch.push_message(message, &mut table));
+        let mut table = SeriesTable::default();
+let mut batch = Batch::default();
+let mut text = Vec::new();
+        for message in messages.iter() { batch.push_message(message, &mut table); }
         let options = WriteOptions { meta: MetaAsTags::Prefixed("meta.".into()), ..WriteOptions::default() };
         prop_assert_eq!(Writer::new(options).write(&batch, &table, &mut text), 0);
 
-        let (mut table, mut batch) = (SeriesTable::default(), Batch::default());
+        let mut table = SeriesTable::default();
+let mut batch = Batch::default();
         let options = ReadOptions { precision: Some(Precision::Nanoseconds), meta_prefix: Some("meta.".into()) };
         prop_assert_eq!(Reader::new(options).read_all(&text, 0, &mut table, &mut batch), []);
         let read: Vec<_> = batch.messages(&table).collect();

@@ -23,7 +23,8 @@ impl Address {
     ) -> Result<Self, Problem> {
         let is_given = |node: &&ccrt_config::Node| !matches!(node.json(), Json::Text(text) if text.is_empty());
         let missing = |key| options.node().problem(format!("the key \"{key}\" is missing"));
-        let (no_host, no_port) = (missing(host_key), missing("port"));
+        let no_host = missing(host_key);
+        let no_port = missing("port");
         let (host, joined_port) = match options.child(host_key).filter(is_given) {
             Some(node) => split(node.get::<String>()?.trim())
                 .ok_or_else(|| node.problem("expected a host name or an IP address, without a scheme or a path"))?,

@@ -105,7 +105,8 @@ impl Bodies {
         if encoding == Encoding::Identity || received.bytes.is_empty() {
             return Ok(received);
         }
-        let (mut room, max_bytes) = (reserve(&self.expanded, self.max_bytes).await?, self.max_bytes);
+        let mut room = reserve(&self.expanded, self.max_bytes).await?;
+        let max_bytes = self.max_bytes;
         let expanding = tokio::task::spawn_blocking(move || {
             let bytes = expand(received.as_ref(), encoding, max_bytes)?;
             drop(room.split(max_bytes - bytes.len()));
@@ -119,7 +120,8 @@ impl Bodies {
         if announced > self.max_bytes {
             return Err(too_large(self.max_bytes));
         }
-        let (advance, free) = (announced.min(ADVANCE_BYTES), if announced <= SMALL_BYTES { announced } else { 0 });
+        let advance = announced.min(ADVANCE_BYTES);
+        let free = if announced <= SMALL_BYTES { announced } else { 0 };
         let mut held =
             Held { room: reserve(&self.received, advance - free).await?, bytes: Vec::with_capacity(advance) };
         while let Some(frame) = request.body_mut().frame().await {

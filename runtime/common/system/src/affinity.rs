@@ -8,7 +8,9 @@ use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 /// Returns those of them that this node doesn't offer.
 pub fn pin_to(cpus: &[usize]) -> io::Result<Vec<usize>> {
     let mut wanted = CpuSet::new();
-    cpus.iter().filter(|&&cpu| cpu < CpuSet::MAX_CPU).for_each(|&cpu| wanted.set(cpu));
+    for &cpu in cpus.iter().filter(|&&cpu| cpu < CpuSet::MAX_CPU) {
+        wanted.set(cpu);
+    }
     sched_setaffinity(None, &wanted).map_err(|_| io::Error::other("this node offers none of them"))?;
     let granted = sched_getaffinity(None)?;
     Ok(cpus.iter().copied().filter(|&cpu| cpu >= CpuSet::MAX_CPU || !granted.is_set(cpu)).collect())

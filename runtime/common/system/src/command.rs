@@ -155,7 +155,8 @@ pub(crate) fn wait_briefly(child: &Child) {
 
 /// Passes stdout on and collects stderr until the program ends, even if its children hold them open.
 fn watch(child: &mut Child, limits: CommandLimits, take: &mut dyn FnMut(&[u8])) -> Result<Vec<u8>, CommandError> {
-    let (started, mut printed) = (Instant::now(), 0_usize);
+    let started = Instant::now();
+    let mut printed = 0_usize;
     let mut pipes = [child.stdout.take().map(OwnedFd::from), child.stderr.take().map(OwnedFd::from)]
         .map(|pipe| pipe.map(File::from));
     let mut output = [Vec::new(), Vec::new()];

@@ -74,8 +74,10 @@ mod tests {
 
     #[test]
     fn a_stuck_call_blocks_only_its_own_key_and_only_while_it_lasts() {
-        let (mut guard, (release, held)) = (Guard::default(), mpsc::channel::<()>());
-        let (short, long) = (Duration::from_millis(10), Duration::from_secs(60));
+        let mut guard = Guard::default();
+        let (release, held) = mpsc::channel::<()>();
+        let short = Duration::from_millis(10);
+        let long = Duration::from_secs(60);
         assert_eq!(guard.call("/nfs", short, move || held.recv().is_ok()), Err(Stuck::Now(short)));
         assert_eq!(guard.call("/nfs", long, || 1), Err(Stuck::Earlier));
         assert_eq!(guard.call("/home", long, || 2), Ok(2));

@@ -127,7 +127,9 @@ mod tests {
                 ("topology/physical_package_id", socket),
                 ("topology/die_id", -1),
             ];
-            files.iter().for_each(|(file, number)| fs::write(cpu.join(file), format!("{number}\n")).unwrap());
+            for (file, number) in files.iter() {
+                fs::write(cpu.join(file), format!("{number}\n")).unwrap();
+            }
         }
         let hwthreads = Host::new(root.path()).hwthreads();
         let seen: Vec<_> =

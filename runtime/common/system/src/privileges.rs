@@ -34,7 +34,8 @@ impl Account {
             let found = name.parse().map_or_else(|_| User::from_name(name), |id| User::from_uid(Uid::from_raw(id)))?;
             found.ok_or_else(|| io::Error::other(format!("there is no user {name}")))
         };
-        let (user, group) = (user.map(find_user).transpose()?, group.map(group_id).transpose()?);
+        let user = user.map(find_user).transpose()?;
+        let group = group.map(group_id).transpose()?;
         Ok(Self { group: group.map(Gid::from_raw).or(user.as_ref().map(|user| user.gid)), user })
     }
 
@@ -51,7 +52,9 @@ impl Account {
         let folder = File::open(folder)?;
         let names = names_in(&folder)?;
         let (ours, others): (Vec<_>, Vec<_>) = names.iter().partition(|name| entries.iter().any(|entry| entry == name));
-        ours.into_iter().try_for_each(|name| self.give_tree(&folder, name))?;
+        for name in ours {
+            self.give_tree(&folder, name)?;
+        }
         if others.is_empty() && is_roots_alone(&folder)? { self.give(&folder) } else { Ok(()) }
     }
 
@@ -63,7 +66,9 @@ impl Account {
         if !is_roots_alone(&file)? {
             return Ok(());
         } else if metadata.is_dir() {
-            names_in(&file)?.iter().try_for_each(|name| self.give_tree(&file, name))?;
+            for name in names_in(&file)?.iter() {
+                self.give_tree(&file, name)?;
+            }
         } else if !metadata.is_file() || metadata.nlink() > 1 {
             return Ok(());
         }

@@ -28,7 +28,8 @@ impl Worker {
     pub fn start(mut command: Command) -> Result<Self, CommandError> {
         let line = format!("{command:?}");
         refuse_if_stuck(&line)?;
-        let ((socket, theirs), stderr) = (UnixStream::pair()?, memory_file("stderr")?);
+        let (socket, theirs) = UnixStream::pair()?;
+        let stderr = memory_file("stderr")?;
         socket.set_read_timeout(Some(PATIENCE))?;
         command.stdin(OwnedFd::from(theirs)).stdout(Stdio::null()).stderr(stderr.try_clone()?);
         Ok(Self { line, child: Some(command.process_group(0).spawn()?), socket: BufReader::new(socket), stderr })
@@ -36,7 +37,8 @@ impl Worker {
 
     /// Sends a line, and returns the line that comes back. After an error, drop the worker.
     pub fn ask(&mut self, question: &str, limits: CommandLimits) -> Result<Vec<u8>, CommandError> {
-        let (started, mut answer) = (Instant::now(), Vec::new());
+        let started = Instant::now();
+        let mut answer = Vec::new();
         let ended = |error: io::Error| match error.kind() {
             ErrorKind::BrokenPipe | ErrorKind::ConnectionReset => CommandError::Ended,
             _ => error.into(),

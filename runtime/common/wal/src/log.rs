@@ -153,7 +153,8 @@ impl Log {
                 let is_due = header.entries.start >= self.read;
                 reading.offset = header.payload.end;
                 if is_due && let Some(record) = reading.segment.record(&header)? {
-                    (self.read, self.reading) = (record.entries.end, Some(reading));
+                    self.read = record.entries.end;
+                    self.reading = Some(reading);
                     return Ok(Some(record));
                 }
             }
@@ -213,9 +214,11 @@ impl Log {
 /// The number after the last entry that a segment has, or had before it was torn.
 fn end_of(folder: &Path, first: u64) -> io::Result<u64> {
     let segment = Segment::open(&segment::path_of(folder, first))?;
-    let (mut offset, mut end) = (FIRST_RECORD, first);
+    let mut offset = FIRST_RECORD;
+    let mut end = first;
     while let Some(header) = segment.next_header(first..u64::MAX, offset)? {
-        (offset, end) = (header.payload.end, end.max(header.entries.end));
+        offset = header.payload.end;
+        end = end.max(header.entries.end);
     }
     Ok(end)
 }

@@ -47,7 +47,8 @@ impl Header {
         if !bytes.starts_with(MARKER) || word(24)? != crc32fast::hash(&bytes[..24]) {
             return None;
         }
-        let (length, first) = (word(4)?, u64::from_le_bytes(*bytes[8..].first_chunk()?));
+        let length = word(4)?;
+        let first = u64::from_le_bytes(*bytes[8..].first_chunk()?);
         let start = offset + HEADER_BYTES as u64;
         let entries = first..first.checked_add(word(16)?.into())?;
         let header = Self { entries, payload: start..start + u64::from(length), checksum: word(20)? };
@@ -62,7 +63,9 @@ pub(crate) fn frame(first: u64, entries: u32, parts: &[&[u8]]) -> io::Result<Vec
         return Err(io::Error::new(ErrorKind::InvalidInput, "a record needs an entry, and holds at most 64 MiB"));
     }
     let mut checksum = crc32fast::Hasher::new();
-    parts.iter().for_each(|part| checksum.update(part));
+    for part in parts.iter() {
+        checksum.update(part);
+    }
     let mut bytes = Vec::with_capacity(HEADER_BYTES + length);
     bytes.extend(MARKER);
     bytes.extend((length as u32).to_le_bytes());
@@ -70,7 +73,9 @@ pub(crate) fn frame(first: u64, entries: u32, parts: &[&[u8]]) -> io::Result<Vec
     bytes.extend(entries.to_le_bytes());
     bytes.extend(checksum.finalize().to_le_bytes());
     bytes.extend(crc32fast::hash(&bytes).to_le_bytes());
-    parts.iter().for_each(|part| bytes.extend_from_slice(part));
+    for part in parts.iter() {
+        bytes.extend_from_slice(part);
+    }
     Ok(bytes)
 }
 
@@ -147,7 +152,8 @@ impl Segment {
 
     /// Fewer than `length` at the end of the file.
     fn bytes_at(&self, offset: u64, length: usize) -> io::Result<Vec<u8>> {
-        let (mut bytes, mut filled) = (vec![0; length], 0);
+        let mut bytes = vec![0; length];
+        let mut filled = 0;
         while filled < length {
             match self.0.read_at(&mut bytes[filled..], offset + filled as u64) {
                 Ok(0) => break,

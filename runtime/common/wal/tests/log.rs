@@ -16,7 +16,9 @@ fn segments(folder: &Path) -> Vec<PathBuf> {
 
 /// Record `n` has three entries, and a hundred bytes of value `n`.
 fn fill(log: &mut Log, records: std::ops::Range<u8>) {
-    records.for_each(|number| log.append(3, &[&[number; 40], &[number; 60]]).unwrap());
+    for number in records {
+        log.append(3, &[&[number; 40], &[number; 60]]).unwrap();
+    }
 }
 
 fn read_all(log: &mut Log) -> Vec<u8> {

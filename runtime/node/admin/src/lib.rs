@@ -27,7 +27,8 @@ impl Admin {
     pub fn read(section: &Node) -> Result<Self, Problem> {
         let mut options = section.table()?;
         let group = |node: &Node| ccrt_system::group_id(&node.get::<String>()?).map_err(|error| node.problem(error));
-        let (socket, group) = (options.optional("socket")?, options.child("group").map(group).transpose()?);
+        let socket = options.optional("socket")?;
+        let group = options.child("group").map(group).transpose()?;
         let has_port = options.child("port").or(options.child("address")).is_some();
         let address =
             has_port.then(|| Address::read(&mut options, "address", (Some("127.0.0.1"), None))).transpose()?;
@@ -48,7 +49,8 @@ impl Admin {
 
     /// Serves its open sockets until the result is dropped.
     pub fn start(self, control: Arc<Control>) -> std::io::Result<Stopper> {
-        let (api, stopper) = (Arc::new(routes::Api::new(control, self.access)), Stopper::default());
+        let api = Arc::new(routes::Api::new(control, self.access));
+        let stopper = Stopper::default();
         for listener in self.listeners {
             ccrt_network::runtime()?.spawn(listener.serve(api.clone(), stopper.subscribe()));
         }

@@ -57,7 +57,8 @@ impl Api {
     }
 
     async fn route(&self, request: &mut Request) -> Result<Response, Fault> {
-        let (method, path) = (request.method().clone(), request.uri().path().to_owned());
+        let method = request.method().clone();
+        let path = request.uri().path().to_owned();
         let steps: Vec<_> = path.split('/').skip(1).collect();
         match (method.as_str(), &steps[..]) {
             ("GET", ["health"]) => {
@@ -104,7 +105,8 @@ impl Api {
     async fn tap(&self, request: &mut Request) -> Result<Response, Fault> {
         let by = self.access.check(request, Right::Messages)?;
         let wish: TapRequest = serde_json::from_slice(&self.body(request).await?).map_err(invalid)?;
-        let (stage, (lines, pieces)) = (wish.stage.clone(), tokio::sync::mpsc::channel(TAP_BATCHES));
+        let stage = wish.stage.clone();
+        let (lines, pieces) = tokio::sync::mpsc::channel(TAP_BATCHES);
         self.ask(|control| control.tap(wish, lines)).await?.map_err(invalid)?;
         tracing::info!("admin: {by} taps {stage}");
         Ok(reply(StatusCode::OK, "").map(|_| Content::Stream(pieces)))

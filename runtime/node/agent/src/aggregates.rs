@@ -22,7 +22,8 @@ impl Aggregates {
         let entries: Vec<Node> = router.or_default("interval_aggregates")?;
         let cache = router.child("num_cache_intervals");
         let kept = cache.map(Node::get::<usize>).transpose()?;
-        let (mut aggregators, mut builtin) = (Vec::new(), [Vec::new(), Vec::new()]);
+        let mut aggregators = Vec::new();
+        let mut builtin = [Vec::new(), Vec::new()];
         for entry in &entries {
             let mut keys = entry.table()?;
             let include_received: bool = keys.or_default("include_received")?;
@@ -63,7 +64,9 @@ impl Aggregates {
 
     /// Changes to uploaded versions, which only the beginning of an interval allows.
     pub(crate) fn begin(&mut self) {
-        self.0.iter_mut().for_each(|(seat, _)| seat.follow());
+        for (seat, _) in &mut self.0 {
+            seat.follow();
+        }
     }
 
     /// Shows the aggregators what the rules have kept, and what they have dropped.
@@ -92,6 +95,8 @@ impl Aggregates {
     }
 
     pub(crate) fn retire(&mut self, series: &[SeriesId]) {
-        self.0.iter_mut().filter_map(|(seat, _)| seat.guest()).for_each(|aggregator| aggregator.retire(series));
+        for aggregator in self.0.iter_mut().filter_map(|(seat, _)| seat.guest()) {
+            aggregator.retire(series);
+        }
     }
 }

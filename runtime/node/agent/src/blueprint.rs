@@ -164,7 +164,9 @@ impl Draft {
                 let start = || Source::read(name, entry, &config.defaults, &modules);
                 planned.new = marks.if_changed(format!("collector.{name}"), mark, start)?;
             }
-            planned.new.iter_mut().for_each(|source| source.board = modules.board().clone());
+            for source in &mut planned.new {
+                source.board = modules.board().clone();
+            }
         }
         let router = RouterPlan::read(&config.router, &modules, &mut marks)?;
         read_chains("receiver", &mut peers.receivers, &config.receivers, &modules, &mut marks)?;
@@ -194,7 +196,8 @@ fn read_chains<T>(
     marks: &mut Marks,
 ) -> Result<(), Problem> {
     for (planned, (name, entry)) in parts.iter_mut().zip(section.entries()?) {
-        let (place, rules) = (format!("{kind}.{name}"), entry.table()?.child("process_messages"));
+        let place = format!("{kind}.{name}");
+        let rules = entry.table()?.child("process_messages");
         let mark = rules.map(|rules| modules.mark(rules)).unwrap_or_default();
         planned.new_chain =
             marks.if_changed(format!("rules of {place}"), mark, || Chain::read(&place, rules, modules))?;

@@ -39,7 +39,8 @@ impl Chain {
         mut rules: Vec<(String, Node)>,
         modules: &Modules,
     ) -> Result<Self, Problem> {
-        let (mut names, mut has_rules) = (Vec::new(), false);
+        let mut names = Vec::new();
+        let mut has_rules = false;
         for object in process_messages.map_or(&[][..], Node::one_or_many) {
             let mut table = object.table()?;
             names.extend(table.or_default::<Vec<Node>>("modules")?);
@@ -70,7 +71,9 @@ impl Chain {
 
     /// Counts what the guests of a replica have done as its own.
     pub(crate) fn inherit(&mut self, replica: &Self) {
-        self.seats.iter_mut().zip(&replica.seats).for_each(|(seat, other)| seat.add_counts(&other.statistics()));
+        for (seat, other) in self.seats.iter_mut().zip(&replica.seats) {
+            seat.add_counts(&other.statistics());
+        }
     }
 
     /// Appends those of `modules` that aren't in the chain yet.
@@ -119,8 +122,12 @@ impl Chain {
 
     /// Forgets series that the table has retired.
     pub fn retire(&mut self, series: &[SeriesId]) {
-        self.seats.iter_mut().filter_map(Seat::guest).for_each(|processor| processor.retire(series));
-        self.taps.iter_mut().for_each(|(_, tap)| tap.retire(series));
+        for processor in self.seats.iter_mut().filter_map(Seat::guest) {
+            processor.retire(series);
+        }
+        for (_, tap) in &mut self.taps {
+            tap.retire(series);
+        }
     }
 
     /// The whole chain and each module in it, by name, with the seats that they span.
@@ -153,7 +160,8 @@ impl Chain {
     pub fn sum_up(&self) -> u64 {
         let mut lost = self.lost_earlier;
         for seat in &self.seats {
-            let (settings, statistics) = (seat.settings(), seat.statistics());
+            let settings = seat.settings();
+            let statistics = seat.statistics();
             let Statistics { failed, received, .. } = statistics;
             if failed > 0 {
                 let dropped = settings.on_error == OnError::Drop;
@@ -171,6 +179,8 @@ pub(crate) fn log_counters(name: &str, statistics: &Statistics) {
     if statistics.denied > 0 {
         tracing::warn!("module {name}: {} calls were denied", statistics.denied);
     }
-    statistics.counters.iter().for_each(|(counter, count)| tracing::info!("module {name}: {counter} = {count}"));
+    for (counter, count) in &statistics.counters {
+        tracing::info!("module {name}: {counter} = {count}");
+    }
     tracing::debug!("module {name}: {statistics:?}");
 }

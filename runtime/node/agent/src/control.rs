@@ -86,7 +86,8 @@ impl Control {
     /// running. After an error, everything does.
     pub fn reload(&self, root: &Node) -> Result<(), Problem> {
         let mut settled = self.settled.write().unwrap_or_else(PoisonError::into_inner);
-        let (config, modules) = (AgentConfig::from_root(root)?, settled.modules.successor());
+        let config = AgentConfig::from_root(root)?;
+        let modules = settled.modules.successor();
         let mut draft = Draft::read(config, modules.surroundings(), settled.marks.successor(), &self.inlet)?;
         draft.open_hardware();
         let (mut blueprint, next) = draft.finish(modules)?;

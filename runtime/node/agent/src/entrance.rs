@@ -96,13 +96,16 @@ impl Entrance {
     }
 
     pub(crate) fn retire(&mut self, series: &[SeriesId]) {
-        self.host_chains.iter_mut().for_each(|(_, chain)| chain.retire(series));
+        for (_, chain) in &mut self.host_chains {
+            chain.retire(series);
+        }
         self.reader.retire(series);
         self.chain.retire(series);
     }
 
     pub(crate) fn status(&self) -> Part {
-        let (refused, lost) = (self.bad_lines + self.health.refused.load(Relaxed), self.health.lost.load(Relaxed));
+        let refused = self.bad_lines + self.health.refused.load(Relaxed);
+        let lost = self.health.lost.load(Relaxed);
         let counts = [
             ("received", self.accepted + refused + lost),
             ("refused", refused),

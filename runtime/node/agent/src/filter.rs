@@ -21,7 +21,8 @@ impl Filter {
 
     /// A filter that knows at most `max_series` at a time, or as many as a table does by default.
     pub fn new(read: ReadOptions, chain: Chain, write: WriteOptions, max_series: Option<usize>) -> Self {
-        let (reader, writer) = (Reader::new(read), Writer::new(write));
+        let reader = Reader::new(read);
+        let writer = Writer::new(write);
         let table = max_series.map_or_else(SeriesTable::default, SeriesTable::new);
         Self { reader, chain, writer, table, batch: Batch::default(), unwritable: 0 }
     }

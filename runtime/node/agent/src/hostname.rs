@@ -47,6 +47,8 @@ impl HostnameTag {
     }
 
     pub(crate) fn retire(&mut self, series: &[SeriesId]) {
-        series.iter().for_each(|&id| drop((self.stays.take(id), self.tagged.take(id))));
+        for &id in series.iter() {
+            drop((self.stays.take(id), self.tagged.take(id)));
+        }
     }
 }

@@ -99,7 +99,8 @@ impl Modules {
         let running = self.running.as_mut().map(std::mem::take).unwrap_or_default();
         for (name, entry) in section.entries()? {
             let mut table = entry.table()?;
-            let (path, settings) = (table.child("path"), Settings::read(name, &mut table)?);
+            let path = table.child("path");
+            let settings = Settings::read(name, &mut table)?;
             let probation = table.optional("probation")?.unwrap_or(PROBATION);
             table.finish();
             let load = |path: &Node| self.load(&path.input_path()?).map_err(|message| path.problem(message));
@@ -138,7 +139,8 @@ impl Modules {
 
     /// Makes a module known by the name in its settings.
     pub fn add(&mut self, module: Module, settings: Settings) {
-        let (name, settings) = (settings.name.clone(), Settings { world: self.world(), ..settings });
+        let name = settings.name.clone();
+        let settings = Settings { world: self.world(), ..settings };
         let slot = Slot::open(SlotOptions {
             settings,
             configured: Some(module),
@@ -167,7 +169,9 @@ impl Modules {
 
     /// Writes the guests' state to disk.
     pub fn save_states(&self) {
-        lock(&self.lasting.states).values().for_each(|state| state.lock().save());
+        for state in lock(&self.lasting.states).values() {
+            state.lock().save();
+        }
     }
 
     /// A text that changes with a part of the configuration, and with the modules that it may name.

@@ -88,7 +88,9 @@ impl OwnUse {
                 ("rusage_major_pgfaults", usage.major_page_faults()),
                 ("rusage_minor_pgfaults", usage.minor_page_faults()),
             ];
-            counts.into_iter().for_each(|(name, count)| push(round, name, &[], None, Number::Int(count)));
+            for (name, count) in counts {
+                push(round, name, &[], None, Number::Int(count));
+            }
         }
         let status = std::fs::read_to_string("/proc/self/status")
             .map_err(|error| Failure(format!("/proc/self/status: {error}")))?;

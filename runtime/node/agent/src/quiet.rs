@@ -67,7 +67,9 @@ mod tests {
 
     #[test]
     fn no_round_overlaps_a_measurement() {
-        let (quiet, active, patience) = (Quiet::default(), AtomicUsize::new(0), Duration::from_secs(600));
+        let quiet = Quiet::default();
+        let active = AtomicUsize::new(0);
+        let patience = Duration::from_secs(600);
         let round = |weight: usize| {
             let others = active.fetch_add(weight, SeqCst);
             std::thread::sleep(Duration::from_millis(3));
@@ -76,7 +78,8 @@ mod tests {
         };
         std::thread::scope(|scope| {
             for weight in [1, 1, 1, 100] {
-                let (quiet, round) = (&quiet, &round);
+                let quiet = &quiet;
+                let round = &round;
                 scope.spawn(move || {
                     for _ in 0..20 {
                         if weight == 100 {
@@ -93,7 +96,8 @@ mod tests {
 
     #[test]
     fn a_stuck_round_holds_up_no_other_for_good() {
-        let (quiet, period) = (Quiet::default(), Duration::from_millis(20));
+        let quiet = Quiet::default();
+        let period = Duration::from_millis(20);
         assert_eq!(quiet.collect(|| quiet.measure(period, || quiet.collect(|| 7))), 7);
     }
 }

@@ -156,7 +156,9 @@ impl Routing {
 
     fn set_grid(&mut self, grid: Grid) {
         self.grid = grid;
-        self.sources.iter().for_each(|source| source.set_grid(grid));
+        for source in &self.sources {
+            source.set_grid(grid);
+        }
     }
 
     /// Goes on with the interval that holds `moment`.
@@ -166,7 +168,8 @@ impl Routing {
         if let Some(grid) = self.grid.realigned() {
             self.set_grid(grid);
         }
-        (self.interval, self.rounds) = (Interval::holding(moment, self.grid), Some(0));
+        self.interval = Interval::holding(moment, self.grid);
+        self.rounds = Some(0);
     }
 
     /// Waits until `deadline` for one event, and deals with it.

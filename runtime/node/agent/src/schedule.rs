@@ -18,7 +18,8 @@ impl Grid {
     /// A grid whose first interval holds this moment.
     pub(crate) fn new(period: Duration, is_aligned: bool) -> Self {
         // In this order, so that no round comes before its second.
-        let (time, now) = (ccrt_system::now(), Instant::now());
+        let time = ccrt_system::now();
+        let now = Instant::now();
         let phase = Duration::from_nanos(if is_aligned { time.rem_euclid(period.as_nanos() as i64) as u64 } else { 0 });
         Self { start: now.checked_sub(phase).unwrap_or(now), period, is_aligned }
     }
@@ -58,9 +59,11 @@ pub(crate) struct Interval {
 
 impl Interval {
     pub(crate) fn holding(moment: Instant, grid: Grid) -> Self {
-        let (now, time) = (Instant::now(), ccrt_system::now());
+        let now = Instant::now();
+        let time = ccrt_system::now();
         let index = grid.index(moment);
-        let (time, period) = (time - (now - grid.beginning(index)).as_nanos() as i64, grid.period.as_nanos() as i64);
+        let time = time - (now - grid.beginning(index)).as_nanos() as i64;
+        let period = grid.period.as_nanos() as i64;
         Self { grid, index, time: if grid.is_aligned { (time + period / 2).div_euclid(period) * period } else { time } }
     }
 

@@ -78,8 +78,8 @@ fn grant_for_options(source: &str, options: &mut Table<'_>, grants: &mut Grants)
             grants.commands.push(("shell".into(), command));
         }
         "tcp" => {
-            let (host, port) =
-                (options.child("host").map_or(Ok("localhost".into()), text)?, options.required::<Node>("port")?);
+            let host = options.child("host").map_or(Ok("localhost".into()), text)?;
+            let port = options.required::<Node>("port")?;
             let port = port.get::<usize>()?.try_into().map_err(|_| port.expected("a port up to 65535"))?;
             grants.tcp.push((host.trim_matches(['[', ']']).into(), port));
         }

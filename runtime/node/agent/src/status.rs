@@ -78,7 +78,9 @@ impl Part {
 
     /// Counts what a replica of it has done as its own.
     pub(crate) fn add(&mut self, replica: &Self) {
-        self.counts.iter_mut().for_each(|(key, count)| *count += replica.count(key));
+        for (key, count) in &mut self.counts {
+            *count += replica.count(key);
+        }
         self.failure = self.failure.take().or_else(|| replica.failure.clone());
     }
 

@@ -81,7 +81,9 @@ impl Tap {
     }
 
     pub(crate) fn retire(&mut self, series: &[SeriesId]) {
-        series.iter().for_each(|&id| _ = self.is_wanted.take(id));
+        for &id in series.iter() {
+            let _ = self.is_wanted.take(id);
+        }
         self.writer.retire(series);
     }
 }

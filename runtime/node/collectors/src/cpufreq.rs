@@ -29,7 +29,8 @@ impl Collector for Cpufreq {
     fn collect(&mut self, round: &mut Round) -> Result<(), Failure> {
         if let Some(hwthreads) = self.topology.changed(&self.host) {
             let core = |thread: &Hwthread| {
-                let (id, socket) = (thread.id.to_string(), thread.socket.to_string());
+                let id = thread.id.to_string();
+                let socket = thread.socket.to_string();
                 let tags = [("type", "hwthread"), ("type-id", &id), ("package_id", &socket)];
                 // The kernel counts kHz. Dashboards have that number, with this unit.
                 let series = self.metrics.series("cpufreq", ValueType::Int, &tags, Some("Hz"));

@@ -26,7 +26,8 @@ pub(crate) fn configure(options: &mut Table<'_>, host: Arc<Host>) -> Result<Box<
 
 impl Collector for CpufreqCpuinfo {
     fn collect(&mut self, round: &mut Round) -> Result<(), Failure> {
-        let (text, mut cores) = (read_text(&self.path)?, HashSet::new());
+        let text = read_text(&self.path)?;
+        let mut cores = HashSet::new();
         for section in text.split("\n\n") {
             let entry = |key: &str| {
                 section.lines().find_map(|line| Some(line.strip_prefix(key)?.trim_start().strip_prefix(':')?.trim()))

@@ -51,7 +51,8 @@ impl Collector for Customcmd {
     fn collect(&mut self, round: &mut Round) -> Result<(), Failure> {
         let mut texts = Vec::new();
         for path in &self.files {
-            let (name, path) = (path.display().to_string(), path.clone());
+            let name = path.display().to_string();
+            let path = path.clone();
             let text = self.guard.call(&name, self.timeout, move || read_bytes(&path, MAX_BYTES));
             texts.push((text.unwrap_or_else(|stuck| Err(Failure(format!("{name}: {stuck}")))), name));
         }
@@ -72,8 +73,10 @@ impl Collector for Customcmd {
             });
         }
 
-        let (mut reader, mut table, mut batch, mut failures) =
-            (Reader::default(), SeriesTable::default(), Batch::default(), Vec::new());
+        let mut reader = Reader::default();
+        let mut table = SeriesTable::default();
+        let mut batch = Batch::default();
+        let mut failures = Vec::new();
         for (text, name) in texts {
             match text.map(|text| reader.read_all(&text, round.time, &mut table, &mut batch)).as_deref() {
                 Ok([]) => {}

@@ -33,7 +33,8 @@ pub(crate) fn configure(options: &mut Table<'_>, host: Arc<Host>) -> Result<Box<
 
 impl Collector for Diskstat {
     fn collect(&mut self, round: &mut Round) -> Result<(), Failure> {
-        let (mut fullest, mut result) = (0, Ok(()));
+        let mut fullest = 0;
+        let mut result = Ok(());
         for (device, mount) in mounts(&self.host)? {
             let is_excluded = mount.contains("boot") || self.excluded.iter().any(|part| mount.contains(part));
             if !device.starts_with("/dev") || device.contains("loop") || is_excluded {
@@ -50,7 +51,8 @@ impl Collector for Diskstat {
                 }
             };
             let gigabytes = |blocks: u64| (u128::from(blocks) * u128::from(space.f_frsize) / 1_000_000_000) as u64;
-            let (total, free) = (gigabytes(space.f_blocks), gigabytes(space.f_bfree));
+            let total = gigabytes(space.f_blocks);
+            let free = gigabytes(space.f_bfree);
             fullest = fullest.max(total.saturating_sub(free).saturating_mul(100).checked_div(total).unwrap_or(0));
             let series =
                 |name| self.metrics.series(name, ValueType::Uint, &[NODE, ("device", &device)], Some("GBytes"));

@@ -38,8 +38,8 @@ struct Gpfs {
 
 pub(crate) fn configure(options: &mut Table<'_>, _: Arc<Host>) -> Result<Box<dyn Collector>, Problem> {
     let forms = Forms::read_with_differences(options)?;
-    let (sums, bandwidths): (bool, bool) =
-        (options.or_default("send_total_values")?, options.or_default("send_bandwidths")?);
+    let sums: bool = options.or_default("send_total_values")?;
+    let bandwidths: bool = options.or_default("send_bandwidths")?;
     let measures = QUANTITIES.into_iter().flat_map(|(name, rate, columns, unit)| {
         let is_wanted = sums || columns.len() == 1;
         let has_rate = (is_wanted && forms.rates) || (bandwidths && unit == "bytes");
@@ -64,7 +64,8 @@ impl Collector for Gpfs {
     fn collect(&mut self, round: &mut Round) -> Result<(), Failure> {
         let mut pass = self.meters.begin(round);
         let output = self.mmpmon.run(&["-p", "-s"], "once fs_io_s\n")?;
-        let (text, mut result) = (output.text(), output.status.clone());
+        let text = output.text();
+        let mut result = output.status.clone();
         for line in text.lines().filter_map(|line| line.strip_prefix("_fs_io_s_ ")) {
             let words: Vec<_> = line.split_ascii_whitespace().collect();
             let value = |key: &str| words.chunks_exact(2).find(|pair| pair[0] == key).map(|pair| pair[1]);

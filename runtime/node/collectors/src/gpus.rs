@@ -59,7 +59,8 @@ impl<D: Driver> Gpus<D> {
     /// Starts the driver if need be, and counts the GPUs. A driver that has none is stopped, since
     /// only a new start would find any.
     fn started(&mut self) -> Result<Arc<D>, Failure> {
-        let (running, settings) = (self.driver.take(), self.settings.clone());
+        let running = self.driver.take();
+        let settings = self.settings.clone();
         let start = move || {
             let driver = running.map_or_else(|| D::start(&settings.1).map(Arc::new), Ok)?;
             match driver.count()? {
@@ -82,10 +83,12 @@ impl<D: Driver> Collector for Gpus<D> {
         let driver = self.started()?;
         let wanted = (0..).zip(&mut self.gpus).filter(|(index, _)| !self.settings.0.excluded_indices.contains(index));
         Failure::first(wanted.map(|(index, known)| {
-            let (driver, settings) = (driver.clone(), self.settings.clone());
+            let driver = driver.clone();
+            let settings = self.settings.clone();
             round.contain((&mut self.guard, GPU_PATIENCE), &format!("GPU {index}"), known, move |known, round| {
                 // A GPU that is lost starts afresh.
-                let ((naming, settings), previous) = (&*settings, known.take());
+                let (naming, settings) = &*settings;
+                let previous = known.take();
                 let address = driver.address(index)?;
                 if naming.excluded_addresses.contains(&address) {
                     return Ok(());

@@ -28,7 +28,8 @@ struct Ibstat {
 }
 
 pub(crate) fn configure(options: &mut Table<'_>, host: Arc<Host>) -> Result<Box<dyn Collector>, Problem> {
-    let (forms, sums) = (Forms::read(options)?, options.or_default("send_total_values")?);
+    let forms = Forms::read(options)?;
+    let sums = options.or_default("send_total_values")?;
     let quantities = [
         ("ib_recv", 0..1, WORD, "bytes"),
         ("ib_xmit", 1..2, WORD, "bytes"),
@@ -54,7 +55,8 @@ pub(crate) fn configure(options: &mut Table<'_>, host: Arc<Host>) -> Result<Box<
 
 impl Collector for Ibstat {
     fn collect(&mut self, round: &mut Round) -> Result<(), Failure> {
-        let (mut pass, mut result) = (self.meters.begin(round), Ok(()));
+        let mut pass = self.meters.begin(round);
+        let mut result = Ok(());
         for (device, folder) in entries(&self.folder).into_iter().filter(|device| !self.excluded.contains(&device.0)) {
             for (port, folder) in entries(&folder.join("ports")) {
                 match self.guard.call(&device, PATIENCE, move || read_port(&folder)) {

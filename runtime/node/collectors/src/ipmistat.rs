@@ -38,7 +38,8 @@ struct Sensors {
 }
 
 pub(crate) fn configure(options: &mut Table<'_>, _: Arc<Host>) -> Result<Box<dyn Collector>, Problem> {
-    let (timeout, uses_sudo) = (timeout(options, DEFAULT_TIMEOUT)?, options.or_default("use_sudo")?);
+    let timeout = timeout(options, DEFAULT_TIMEOUT)?;
+    let uses_sudo = options.or_default("use_sudo")?;
     let mut program = |name, key| Program::new(name, timeout).with_sudo(uses_sudo).at(options, key);
     let tools = vec![
         Tool {
@@ -106,14 +107,16 @@ fn metric_name(sensor: &str) -> String {
 fn parse_ipmi_sensors(line: &str) -> Option<[&str; 3]> {
     let (before_event, _) = line.split_once(",'").or_else(|| line.rsplit_once(','))?;
     let mut columns = before_event.split_once(',')?.1.rsplitn(4, ',').map(str::trim);
-    let (unit, reading) = (columns.next()?, columns.next()?);
+    let unit = columns.next()?;
+    let reading = columns.next()?;
     Some([columns.nth(1)?, reading, unit])
 }
 
 /// `NAME | READING | UNIT | STATUS | ...`
 fn parse_ipmitool(line: &str) -> Option<[&str; 3]> {
     let mut columns = line.split('|').map(str::trim);
-    let (sensor, reading) = (columns.next()?, columns.next()?);
+    let sensor = columns.next()?;
+    let reading = columns.next()?;
     let unit = match columns.next()? {
         "degrees C" => "degC",
         "degrees F" => "degF",

@@ -33,7 +33,8 @@ pub(crate) fn configure(options: &mut Table<'_>, host: Arc<Host>) -> Result<Box<
 impl Collector for Loadavg {
     fn collect(&mut self, round: &mut Round) -> Result<(), Failure> {
         let text = read_text(&self.path)?;
-        let (mut words, mut result) = (text.split_ascii_whitespace().flat_map(|word| word.split('/')), Ok(()));
+        let mut words = text.split_ascii_whitespace().flat_map(|word| word.split('/'));
+        let mut result = Ok(());
         for ((name, value_type), series) in COLUMNS.into_iter().zip(&self.series) {
             let value = words.next().and_then(|word| match value_type {
                 ValueType::Int => word.parse().ok().map(Number::Int),

@@ -91,7 +91,8 @@ impl Memstat {
         let mut found: [Option<(u64, Option<&str>)>; ENTRIES.len()] = [None; _];
         for (key, rest) in text.lines().filter_map(|line| line.split_once(':')) {
             // A domain's lines start with `Node 0`.
-            let (key, mut words) = (key.rsplit(' ').next(), rest.split_ascii_whitespace());
+            let key = key.rsplit(' ').next();
+            let mut words = rest.split_ascii_whitespace();
             if let Some(index) = ENTRIES[..USED].iter().position(|entry| Some(entry.0) == key) {
                 found[index] = words.next().and_then(|count| count.parse().ok()).map(|count| (count, words.next()));
             }

@@ -29,8 +29,8 @@ impl Forms {
     /// For a collector that has all three. Totals are the default only if no other is asked for.
     pub(crate) fn read_with_differences(options: &mut Table<'_>) -> Result<Self, Problem> {
         let totals = options.optional("send_abs_values")?;
-        let (differences, rates): (bool, bool) =
-            (options.or_default("send_diff_values")?, options.or_default("send_derived_values")?);
+        let differences: bool = options.or_default("send_diff_values")?;
+        let rates: bool = options.or_default("send_derived_values")?;
         Ok(Self { totals: totals.unwrap_or(!differences && !rates), differences, rates })
     }
 }
@@ -57,7 +57,9 @@ pub(crate) struct Measure {
 
 impl Measure {
     pub(crate) fn total(name: impl Into<String>, columns: Range<usize>) -> Self {
-        let (name, form, value_type) = (name.into(), Form::Total, ValueType::Int);
+        let name = name.into();
+        let form = Form::Total;
+        let value_type = ValueType::Int;
         Self { name, form, value_type, columns, unit: None, factor: 1, seconds: 1.0, is_wanted: true }
     }
 

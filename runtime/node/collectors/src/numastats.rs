@@ -31,12 +31,14 @@ pub(crate) fn configure(options: &mut Table<'_>, host: Arc<Host>) -> Result<Box<
 
 impl Collector for Numastats {
     fn collect(&mut self, round: &mut Round) -> Result<(), Failure> {
-        let (mut pass, domains) = (self.meters.begin(round), self.host.numbered(DOMAINS, "node"));
+        let mut pass = self.meters.begin(round);
+        let domains = self.host.numbered(DOMAINS, "node");
         if domains.is_empty() {
             return Err(Failure::in_file(&self.host.path(DOMAINS), "there is no NUMA domain"));
         }
         let report = |(id, folder): (u32, PathBuf)| {
-            let (id, text) = (id.to_string(), read_text(&folder.join("numastat"))?);
+            let id = id.to_string();
+            let text = read_text(&folder.join("numastat"))?;
             pass.report(&id, &[("type", "memoryDomain"), ("type-id", &id)], &KEYS.map(|key| count_after(&text, key)));
             Ok(())
         };

@@ -66,7 +66,8 @@ impl Round {
         state: &mut S,
         read: impl FnOnce(&mut S, &mut Self) -> Result<(), Failure> + Send + 'static,
     ) -> Result<(), Failure> {
-        let (mut lent, mut part) = (std::mem::take(state), Self { messages: Vec::new(), ..*self });
+        let mut lent = std::mem::take(state);
+        let mut part = Self { messages: Vec::new(), ..*self };
         let answer = guard.call(name, limit, move || (read(&mut lent, &mut part), lent, part));
         let (result, lent, part) = answer.map_err(|stuck| Failure::of(name, stuck))?;
         *state = lent;

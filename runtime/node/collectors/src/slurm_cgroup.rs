@@ -85,7 +85,9 @@ impl SlurmCgroup {
         let usage = self.usage(folder)?;
         for range in ranges {
             for (_, sums) in hwthreads.range_mut(range) {
-                sums.iter_mut().zip(usage).for_each(|(sum, value)| *sum += value / width);
+                for (sum, value) in sums.iter_mut().zip(usage) {
+                    *sum += value / width;
+                }
             }
         }
         Ok(())

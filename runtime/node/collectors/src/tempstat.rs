@@ -61,9 +61,11 @@ pub(crate) fn configure(options: &mut Table<'_>, host: Arc<Host>) -> Result<Box<
 
 impl Collector for Tempstat {
     fn collect(&mut self, round: &mut Round) -> Result<(), Failure> {
-        let (mut result, mut has_sensors) = (Ok(()), false);
+        let mut result = Ok(());
+        let mut has_sensors = false;
         for (id, folder) in entries(&self.folder) {
-            let (settings, chip_id) = (self.settings.clone(), id.clone());
+            let settings = self.settings.clone();
+            let chip_id = id.clone();
             let driver = read_line(&folder.join("name")).unwrap_or_default();
             // Another chip may get the id of one that has gone.
             let key = format!("{id} {driver}");
@@ -111,7 +113,9 @@ impl Chip {
 impl Sensor {
     fn report(&self, input: &Path, round: &mut Round) -> Result<(), Failure> {
         round.push(self.series.as_ref(), Number::Int(read_degrees(input)?));
-        self.limits.iter().for_each(|(series, limit)| round.push(series.as_ref(), *limit));
+        for (series, limit) in &self.limits {
+            round.push(series.as_ref(), *limit);
+        }
         Ok(())
     }
 }

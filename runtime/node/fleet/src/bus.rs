@@ -32,7 +32,8 @@ impl Bus {
     /// Makes the stores if nobody has yet.
     pub(crate) async fn connect(fleet: &Fleet) -> Result<Self, String> {
         let context = jetstream::new(fleet.server.connect(drop).await?);
-        let (bucket, num_replicas) = (fleet.name.clone(), fleet.replicas);
+        let bucket = fleet.name.clone();
+        let num_replicas = fleet.replicas;
         // The client's own way to make a key-value store needs a server from 2.10 on.
         let config = stream::Config {
             name: format!("KV_{bucket}"),

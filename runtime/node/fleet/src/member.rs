@@ -63,7 +63,8 @@ fn pause(failures: u32) -> Duration {
 impl Fleet {
     /// Lets an agent on `host` follow the fleet's orders. NATS needn't be up.
     pub fn join(self, host: &str, control: Arc<Control>) -> std::io::Result<Membership> {
-        let (node, stopper) = (self.node.clone().unwrap_or_else(|| host.into()), Stopper::default());
+        let node = self.node.clone().unwrap_or_else(|| host.into());
+        let stopper = Stopper::default();
         let (orders, problems, report, failure) = Default::default();
         let member = Member { fleet: self, node, control, orders, problems, report, failure };
         let task = ccrt_network::runtime()?.spawn(member.run(stopper.subscribe()));
@@ -115,7 +116,8 @@ impl Member {
             if report != self.report || Instant::now() >= heartbeat {
                 bus.put_report(&report).await?;
                 // Soon after an order, its operator waits for signs of life.
-                (self.report, heartbeat) = (report, Instant::now() + HEARTBEAT.min(latest_order.elapsed() / 4));
+                self.report = report;
+                heartbeat = Instant::now() + HEARTBEAT.min(latest_order.elapsed() / 4);
             }
         }
     }
@@ -133,7 +135,8 @@ impl Member {
             match spawn_blocking(move || task.carry_out(&control)).await.map_err(|error| error.to_string())? {
                 Ok(()) => {
                     // A reload may bring its slot, or its key.
-                    (wish.due, wish.failures) = (Instant::now() + LONGEST_RETRY, 0);
+                    wish.due = Instant::now() + LONGEST_RETRY;
+                    wish.failures = 0;
                     self.problems.remove(name);
                 }
                 Err(problem) => {

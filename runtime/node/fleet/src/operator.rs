@@ -149,7 +149,8 @@ impl Operator {
     /// release goes to those nodes too.
     pub fn promote(&mut self, more: Option<Selection>, pace: &Pace) -> Result<(), RolloutError> {
         let Some(layer) = self.order.layers.last().cloned() else { return refused("there is no release to promote") };
-        let (is_on_trial, selection) = (layer.is_on_trial(), more.unwrap_or(layer.selection));
+        let is_on_trial = layer.is_on_trial();
+        let selection = more.unwrap_or(layer.selection);
         let pace =
             Pace { canaries: if is_on_trial { pace.canaries.clone() } else { Some(Canaries::Count(0)) }, ..*pace };
         block_on(async {
@@ -240,7 +241,8 @@ impl Operator {
         &mut self,
         change: impl FnOnce(&mut Order),
     ) -> Result<(u64, BoxStream<'static, Report>), RolloutError> {
-        let (reports, mut order) = (self.bus.watch_reports().await?.boxed(), self.order.clone());
+        let reports = self.bus.watch_reports().await?.boxed();
+        let mut order = self.order.clone();
         change(&mut order);
         // The clock keeps orders in sequence even if the store was lost and made anew.
         order.sequence = (self.order.sequence + 1).max((ccrt_system::now() / 1_000_000).unsigned_abs());

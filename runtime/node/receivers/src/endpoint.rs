@@ -40,7 +40,8 @@ impl Endpoint {
                 return Err(options.node().key_problem(r#"basic authentication needs both "username" and "password""#));
             }
         };
-        let (token, bodies) = (Secret::read(options, "token")?, Bodies::read_options(options)?);
+        let token = Secret::read(options, "token")?;
+        let bodies = Bodies::read_options(options)?;
         Ok(Self { path: format!("/{}", path.trim_start_matches('/')), user, token, bodies })
     }
 

@@ -59,7 +59,8 @@ impl Consumer {
                 r#"it exists for the subject {filter}; give this receiver another "consumer""#
             )));
         }
-        let (ack_wait, order) = (consumer.cached_info().config.ack_wait, Mutex::new(()));
+        let ack_wait = consumer.cached_info().config.ack_wait;
+        let order = Mutex::new(());
         while !intake.stop.is_requested() {
             intake.report(Ok(()));
             let batch = consumer.batch().max_messages(PULL_MESSAGES).expires(PULL_TIME).messages().await;

@@ -49,7 +49,8 @@ impl<S: Service> Source for Listening<S> {
     }
 
     fn run(self: Box<Self>, intake: Intake) -> BoxFuture<'static, ()> {
-        let (listener, running) = (self.listener, Arc::new(Running(self.service, intake)));
+        let listener = self.listener;
+        let running = Arc::new(Running(self.service, intake));
         Box::pin(async move {
             let Running(service, intake) = &*running;
             let (served, ()) =

@@ -99,11 +99,13 @@ impl Nats {
             None => client.subscribe(self.subject.clone()).await,
         };
         let subscriber = subscribed.map_err(|error| format!("can't subscribe: {error}"))?;
-        let ((buffer, mut waiting), bytes) = (mpsc::unbounded_channel::<Bytes>(), AtomicUsize::new(0));
+        let (buffer, mut waiting) = mpsc::unbounded_channel::<Bytes>();
+        let bytes = AtomicUsize::new(0);
         let lose = |lines: &Bytes| {
             intake.lose(lines.split(|&byte| byte == b'\n').filter(|line| !line.is_empty()).count() as u64)
         };
-        let (held, lose) = (&bytes, &lose);
+        let held = &bytes;
+        let lose = &lose;
         let fill = drain_into(subscriber, intake, move |lines| {
             if held.load(Relaxed) > BUFFER_BYTES {
                 return lose(&lines);

@@ -76,7 +76,8 @@ impl<T: Target> Source for Polling<T> {
             let failures = Arc::new(Failures { targets: targets.len(), current: Mutex::default() });
             let mut tasks = JoinSet::new();
             for (index, (name, fanout, target)) in targets.into_iter().enumerate() {
-                let (intake, failures) = (intake.clone(), failures.clone());
+                let intake = intake.clone();
+                let failures = failures.clone();
                 tasks.spawn(async move {
                     let note = |result| failures.note(index, &name, result, &intake);
                     attend(target, interval, &fanout, &intake, note).await;

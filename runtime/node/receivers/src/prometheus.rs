@@ -21,7 +21,8 @@ const TEXT_FORMAT: &str = "text/plain;version=0.0.4";
 struct Exporter(Upstream);
 
 pub(crate) fn configure(options: &mut Table<'_>) -> Result<Box<dyn Source>, Problem> {
-    let (entry, address) = (options.node(), Address::read(options, "address", (None, None))?);
+    let entry = options.node();
+    let address = Address::read(options, "address", (None, None))?;
     let root = address.url(options.or_default("ssl")?).map_err(|error| entry.key_problem(error))?;
     let path = options.optional::<String>("path")?.unwrap_or_else(|| "metrics".into());
     let url = Url::parse(&format!("{root}{}", path.trim_start_matches('/')));
@@ -34,7 +35,8 @@ pub(crate) fn configure(options: &mut Table<'_>) -> Result<Box<dyn Source>, Prob
 
 impl Target for Exporter {
     async fn poll(&mut self, intake: &Intake) -> Result<(), String> {
-        let (now, source) = (ccrt_system::now(), intake.label.clone());
+        let now = ccrt_system::now();
+        let source = intake.label.clone();
         let page = self.0.ask(Method::GET, |request| request.header(ACCEPT, TEXT_FORMAT)).await;
         let page = page.map_err(|failure| failure.reason)?;
         offload(move || read_page(&page, now, &source)).await?.deliver(intake).await;
@@ -43,7 +45,8 @@ impl Target for Exporter {
 }
 
 pub(crate) fn read_page(page: &[u8], now: i64, source: &str) -> Samples {
-    let (mut samples, mut builder) = (Samples::default(), SeriesBuilder::default());
+    let mut samples = Samples::default();
+    let mut builder = SeriesBuilder::default();
     let lines = page.split(|&byte| byte == b'\n').map(<[u8]>::trim_ascii);
     for line in lines.filter(|line| !line.is_empty() && !line.starts_with(b"#")) {
         match read_line(line, &mut builder) {

@@ -21,7 +21,8 @@ const MAX_REPLY_BYTES: usize = 8 << 20;
 pub(crate) const LINE_PROTOCOL: &[(&str, &str)] = &[("content-type", "text/plain; charset=utf-8")];
 
 pub(crate) fn configure(options: &mut Table<'_>) -> Result<Kind, Problem> {
-    let (url, credentials) = (read_url(&options.required("url")?)?, Credentials::read(options, "jwt")?);
+    let url = read_url(&options.required("url")?)?;
+    let credentials = Credentials::read(options, "jwt")?;
     // A URL for InfluxDB says what the peer expects.
     let in_url = url.query_pairs().find(|pair| pair.0 == "precision").and_then(|pair| pair.1.parse().ok());
     let precision = options.parsed("precision")?.or(in_url).unwrap_or(Precision::Seconds);
@@ -71,7 +72,8 @@ impl Post {
         let request = self.credentials.apply(request);
         block_on(async {
             let response = request.send().await.map_err(|error| Failure::outage(explain(error)))?;
-            let (status, headers) = (response.status(), response.headers().clone());
+            let status = response.status();
+            let headers = response.headers().clone();
             // The status counts, whatever becomes of the rest.
             judge(status, &headers, &read_reply(response, MAX_REPLY_BYTES).await.unwrap_or_default())
         })

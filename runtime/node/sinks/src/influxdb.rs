@@ -22,9 +22,10 @@ pub(crate) fn configure_async(options: &mut Table<'_>) -> Result<Kind, Problem> 
 
 fn read(options: &mut Table<'_>, defaults: Defaults) -> Result<Kind, Problem> {
     let address = Address::read(options, "host", (None, Some(8086)))?;
-    let (database, organization): (String, String) =
-        (options.required("database")?, options.or_default("organization")?);
-    let (user, password) = (options.optional::<String>("user")?, Secret::read(options, "password")?);
+    let database: String = options.required("database")?;
+    let organization: String = options.or_default("organization")?;
+    let user = options.optional::<String>("user")?;
+    let password = Secret::read(options, "password")?;
     let user = user.filter(|user| !user.is_empty());
     let precision = options.parsed("precision")?.unwrap_or(Precision::Seconds);
     let mut url = address.url(options.or_default("ssl")?).map_err(|reason| options.node().key_problem(reason))?;

@@ -39,8 +39,8 @@ pub(crate) fn configure(options: &mut Table<'_>) -> Result<Kind, Problem> {
         joins_chunks: matches!(mode, Mode::Plain { .. }),
         ..Defaults::NETWORK
     };
-    let (server, timeout) =
-        (NatsServer::read(options, "host")?, options.time_limit("timeout", Duration::from_secs(10))?);
+    let server = NatsServer::read(options, "host")?;
+    let timeout = options.time_limit("timeout", Duration::from_secs(10))?;
     let precision = options.parsed("precision")?.unwrap_or(Precision::Seconds);
     Kind::of_lines(Nats { server, subject, mode, timeout, connection: None }, precision, defaults, options)
 }
@@ -57,7 +57,8 @@ fn read_jetstream(node: &Node, subject: &str) -> Result<Option<Mode>, Problem> {
 
 impl Transport for Nats {
     fn send(&mut self, parcel: &Parcel) -> Result<Refused, Failure> {
-        let (limit, too_slow) = (self.timeout, |_| Failure::outage("no answer in time"));
+        let limit = self.timeout;
+        let too_slow = |_| Failure::outage("no answer in time");
         let result = block_on(async { timeout(limit, self.publish(parcel)).await.map_err(too_slow)? });
         self.connection.take_if(|_| matches!(result, Err(Failure::Outage(..))));
         result.map(|()| Refused::default())
@@ -82,7 +83,8 @@ impl Nats {
             Some(connection) => connection,
             None => self.connect().await.map_err(Failure::outage)?,
         };
-        let (connection, subject) = (self.connection.insert(connection), self.subject.clone());
+        let connection = self.connection.insert(connection);
+        let subject = self.subject.clone();
         let limit = connection.client().max_payload();
         if parcel.lines.len() + HEADER_BYTES > limit {
             return Err(Failure::TooLarge(format!("the server takes at most {limit} bytes")));
@@ -97,7 +99,8 @@ impl Nats {
 }
 
 async fn publish_to_stream(client: &Client, subject: String, parcel: &Parcel) -> Result<(), Failure> {
-    let (context, message) = (jetstream::new(client.clone()), PublishMessage::build().message_id(&parcel.id));
+    let context = jetstream::new(client.clone());
+    let message = PublishMessage::build().message_id(&parcel.id);
     let acknowledged = async { context.send_publish(subject, message.payload(parcel.lines.clone())).await?.await };
     acknowledged.await.map(drop).map_err(|error| match format!("JetStream: {error}") {
         reason if reason.contains("message size exceeds") => Failure::TooLarge(reason),

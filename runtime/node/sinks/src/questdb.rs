@@ -51,7 +51,9 @@ fn row(series: &Series, message: &Message) -> Option<Message> {
 
 impl Transport for QuestDb {
     fn send(&mut self, parcel: &Parcel) -> Result<Refused, Failure> {
-        let (mut table, mut batch, mut lines) = (SeriesTable::default(), Batch::default(), Vec::new());
+        let mut table = SeriesTable::default();
+        let mut batch = Batch::default();
+        let mut lines = Vec::new();
         let take = |series: &Series, message: &Message| {
             row(series, message).map(|row| batch.push_message(&row, &mut table)).is_some()
         };

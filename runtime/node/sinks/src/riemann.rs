@@ -63,7 +63,9 @@ impl Event {
     fn of_series(series: &Series) -> Self {
         let ttl = series.meta_value("ttl").and_then(|ttl| ttl.parse().ok());
         let mut event = Self { service: Some(series.name().into()), ttl, ..Self::default() };
-        series.tags().filter(|tag| *tag != ("type", "node")).for_each(|(key, value)| event.set(key, value.into()));
+        for (key, value) in series.tags().filter(|tag| *tag != ("type", "node")) {
+            event.set(key, value.into());
+        }
         event
     }
 
@@ -78,8 +80,8 @@ impl Event {
     }
 
     fn with_values_of(mut self, message: &Message) -> Self {
-        (self.time, self.time_micros) =
-            (Some(message.time.div_euclid(1_000_000_000)), Some(message.time.div_euclid(1000)));
+        self.time = Some(message.time.div_euclid(1_000_000_000));
+        self.time_micros = Some(message.time.div_euclid(1000));
         for field in message.fields() {
             match field {
                 ("value", ValueRef::Number(number)) => match i64::try_from(number.to_i128()) {

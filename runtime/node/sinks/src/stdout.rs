@@ -87,7 +87,8 @@ mod tests {
 
     #[test]
     fn a_failed_write_goes_on_where_it_stopped() {
-        let (mut disk, mut written) = ([0; 8], 0);
+        let mut disk = [0; 8];
+        let mut written = 0;
         let (first, second) = disk.split_at_mut(3);
         assert!(matches!(write_rest(&mut &mut *first, b"a v=1 7\n", &mut written), Err(Failure::Outage(..))));
         assert_eq!(write_rest(&mut &mut *second, b"a v=1 7\n", &mut written), Ok(()));

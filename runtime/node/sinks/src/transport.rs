@@ -146,7 +146,9 @@ impl<T> Decoder<T> {
         batch.clear();
         let retired = table.trim();
         reader.retire(&retired);
-        retired.into_iter().for_each(|id| drop(prepared.take(id)));
+        for id in retired {
+            drop(prepared.take(id));
+        }
         refused
     }
 }

@@ -25,7 +25,8 @@ impl Queries {
 
     /// The metrics whose values the caller may see, and where each exists.
     async fn global_metrics(&self, context: &Context<'_>) -> Result<Vec<GlobalMetricListItem>> {
-        let (Asker { service, viewer, .. }, mut items) = (asker(context)?, BTreeMap::new());
+        let Asker { service, viewer, .. } = asker(context)?;
+        let mut items = BTreeMap::new();
         for (cluster, part) in
             service.clusters.0.iter().flat_map(|cluster| cluster.sub_clusters.iter().map(move |part| (cluster, part)))
         {

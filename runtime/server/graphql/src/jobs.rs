@@ -30,8 +30,9 @@ impl Queries {
         page: Option<PageRequest>,
         order: Option<OrderByInput>,
     ) -> Result<JobResultList> {
-        let (Asker { service, viewer, .. }, filter, Page { offset, limit }) =
-            (asker(context)?, filter_of(filter)?, page_of(page)?);
+        let Asker { service, viewer, .. } = asker(context)?;
+        let filter = filter_of(filter)?;
+        let Page { offset, limit } = page_of(page)?;
         let mut jobs = service.jobs(viewer, &filter, &order_of(order)?, Page { offset, limit: limit + 1 }, false)?;
         let has_next_page = Some(jobs.len() as i64 > limit);
         jobs.truncate(limit as usize);

@@ -61,7 +61,8 @@ pub(crate) fn check_size(query: &str) -> Result<(), ServerError> {
 /// The parser recurses for each. Those in strings and comments don't count.
 fn depth_of_brackets(mut rest: &[u8]) -> Option<usize> {
     const BLOCK: &[u8] = br#"""""#;
-    let (mut depth, mut deepest) = (0_usize, 0);
+    let mut depth = 0_usize;
+    let mut deepest = 0;
     while let [first, after @ ..] = rest {
         rest = match first {
             b'"' if rest.starts_with(BLOCK) => skip_string(&rest[BLOCK.len()..], BLOCK, &[br#"\""""#])?,

@@ -13,13 +13,15 @@ type Change = fn(&Database, &Viewer, i64, &[jobs::Tag]) -> jobs::Result<()>;
 
 /// Returns the job's tags afterwards.
 fn retag(context: &Context<'_>, job: &ID, tags: &[ID], change: Change) -> Result<Vec<Tag>> {
-    let (Asker { service, viewer, .. }, job) = (asker(context)?, parse_id(job)?);
+    let Asker { service, viewer, .. } = asker(context)?;
+    let job = parse_id(job)?;
     change(&service.database, viewer, job, &service.database.tags_by_id(viewer, &parse_ids(tags)?)?)?;
     Ok(all(service.database.job(viewer, job)?.tags))
 }
 
 fn delete(context: &Context<'_>, tags: &[ID]) -> Result<Vec<i64>> {
-    let (Asker { service, viewer, .. }, ids) = (asker(context)?, parse_ids(tags)?);
+    let Asker { service, viewer, .. } = asker(context)?;
+    let ids = parse_ids(tags)?;
     service.database.delete_tags(viewer, &service.database.tags_by_id(viewer, &ids)?)?;
     Ok(ids)
 }

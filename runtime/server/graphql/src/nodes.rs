@@ -33,10 +33,9 @@ impl NodeFilter {
             (self.sub_cluster, |node| &node.sub_cluster),
         ];
         for (input, field) in texts {
-            input
-                .into_iter()
-                .flat_map(StringInput::matches)
-                .for_each(|pattern| nodes.retain(|node| pattern.holds_for(field(node))));
+            for pattern in input.into_iter().flat_map(StringInput::matches) {
+                nodes.retain(|node| pattern.holds_for(field(node)));
+            }
         }
         nodes.retain(|jobs::Node { state, .. }| {
             self.scheduler_state.as_ref().is_none_or(|wanted| wanted.0 == state.scheduler)
@@ -49,7 +48,9 @@ impl NodeFilter {
 fn find(context: &Context<'_>, filters: Option<Vec<NodeFilter>>) -> Result<Vec<jobs::Node>> {
     let Asker { service, viewer, .. } = asker(context)?;
     let mut nodes = service.database.nodes(viewer, None)?;
-    filters.into_iter().flatten().for_each(|filter| filter.narrow(&mut nodes));
+    for filter in filters.into_iter().flatten() {
+        filter.narrow(&mut nodes);
+    }
     Ok(nodes)
 }
 
@@ -146,9 +147,9 @@ impl Queries {
     async fn node_states(&self, context: &Context<'_>, filter: Option<Vec<NodeFilter>>) -> Result<Vec<NodeStates>> {
         let mut counts = BTreeMap::<_, i64>::new();
         for jobs::Node { state, .. } in find(context, filter)? {
-            [state.scheduler.as_str(), state.health.as_str()]
-                .into_iter()
-                .for_each(|state| *counts.entry(state).or_default() += 1);
+            for state in [state.scheduler.as_str(), state.health.as_str()] {
+                *counts.entry(state).or_default() += 1;
+            }
         }
         Ok(counts.into_iter().map(|(state, count)| NodeStates { state: state.into(), count }).collect())
     }
@@ -210,11 +211,13 @@ impl Queries {
         page: Option<PageRequest>,
         resolution: Option<i64>,
     ) -> Result<NodesResultList> {
-        let (Asker { service, viewer, .. }, Page { offset, limit }) = (asker(context)?, page_of(page)?);
+        let Asker { service, viewer, .. } = asker(context)?;
+        let Page { offset, limit } = page_of(page)?;
         let states = service.database.nodes(viewer, Some(&cluster))?.into_iter();
         let states: HashMap<_, _> =
             states.map(|node| (node.hostname, [node.state.scheduler.as_str(), node.state.health.as_str()])).collect();
-        let (mut hosts, parts) = (service.hosts(viewer, &cluster)?, service.clusters.get(&cluster)?);
+        let mut hosts = service.hosts(viewer, &cluster)?;
+        let parts = service.clusters.get(&cluster)?;
         hosts.retain(|host| {
             host.contains(&node_filter)
                 && (sub_cluster.is_empty() || parts.is_in(host, &sub_cluster))

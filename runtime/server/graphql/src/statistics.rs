@@ -97,8 +97,9 @@ impl Queries {
         num_duration_bins: Option<String>,
         num_metric_bins: Option<i64>,
     ) -> Result<Vec<JobsStatistics>> {
-        let (Asker { service, viewer, .. }, filter, metrics) =
-            (asker(context)?, filter_of(filter)?, metrics.unwrap_or_default());
+        let Asker { service, viewer, .. } = asker(context)?;
+        let filter = filter_of(filter)?;
+        let metrics = metrics.unwrap_or_default();
         let durations =
             [("1m", (60, 60)), ("10m", (600, 72)), ("1h", (3600, 48)), ("6h", (21_600, 12)), ("12h", (43_200, 14))];
         let duration_bins = durations
@@ -113,7 +114,8 @@ impl Queries {
         let order = sort_by.map_or(UsageOrder::Jobs, UsageOrder::from);
         let mut groups = service.database.usage(viewer, &filter, (group, order), page, service.config.short_job)?;
         groups.extend((groups.is_empty() && group.is_none()).then(Usage::default));
-        let (filter, metrics) = (Arc::new(filter), Arc::<[String]>::from(metrics));
+        let filter = Arc::new(filter);
+        let metrics = Arc::<[String]>::from(metrics);
         let statistics = |usage: Usage| JobsStatistics {
             total_users: usage.users,
             total_jobs: usage.jobs,
@@ -169,7 +171,8 @@ impl Queries {
         filter: Option<Vec<JobFilter>>,
         metrics: Vec<String>,
     ) -> Result<Option<Footprints>> {
-        let (Asker { service, viewer, values }, jobs) = (asker(context)?, surveyed(context, filter)?);
+        let Asker { service, viewer, values } = asker(context)?;
+        let jobs = surveyed(context, filter)?;
         values.spend(metrics.len() * jobs.len())?;
         let hours = |count: fn(&Job) -> u32| {
             Floats(jobs.iter().map(|job| f64::from(count(job)) * job.duration as f64 / 3600.0).collect())
@@ -206,7 +209,8 @@ impl Queries {
         if !has_area || ![rows, cols].iter().all(|count| (1..=256).contains(count)) {
             return Err("expected 1 to 256 rows and cols, and 0 < min < max".into());
         }
-        let (Asker { service, viewer, .. }, mut cells) = (asker(context)?, vec![vec![0.0; cols]; rows]);
+        let Asker { service, viewer, .. } = asker(context)?;
+        let mut cells = vec![vec![0.0; cols]; rows];
         let place = |value: f64, min: f64, max: f64, count| {
             (min..max).contains(&value).then(|| ((value / min).log(max / min) * count as f64) as usize)
         };
@@ -217,10 +221,9 @@ impl Queries {
             };
             for point in metrics.roofline() {
                 let found = place(point.rate, min_y, max_y, rows).zip(place(point.intensity, min_x, max_x, cols));
-                found
-                    .and_then(|(row, column)| cells.get_mut(row)?.get_mut(column))
-                    .into_iter()
-                    .for_each(|cell| *cell += 1.0);
+                for cell in found.and_then(|(row, column)| cells.get_mut(row)?.get_mut(column)) {
+                    *cell += 1.0;
+                }
             }
         }
         Ok(cells)
@@ -339,7 +342,8 @@ impl JobsStatistics {
                 .filter_map(|metric| Some((metric, metric.footprint_key()?)))
                 .max_by(|a, b| a.0.peak.total_cmp(&b.0.peak));
             let Some((metric, key)) = highest else { continue };
-            let (field, width) = (Number::Footprint(key), metric.peak / self.metric_bins as f64);
+            let field = Number::Footprint(key);
+            let width = metric.peak / self.metric_bins as f64;
             let filter = own.clone().and(Condition::AtMost(field.clone(), metric.peak));
             // The peak itself belongs in the last bin.
             let bins = self.bins(context, &filter, &field, width * (1.0 + 1e-12), self.metric_bins)?;

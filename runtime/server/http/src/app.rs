@@ -49,7 +49,8 @@ pub(crate) struct Entrance(pub(crate) Arc<App>);
 
 impl Handler for Entrance {
     async fn handle(&self, request: &mut Request) -> Response {
-        let (app, mut call) = (&self.0, Call::of(request, &self.0.options.proxies));
+        let app = &self.0;
+        let mut call = Call::of(request, &self.0.options.proxies);
         let route = routes::find(&mut call);
         let is_for_a_browser =
             route.as_ref().map_or(call.header("accept").contains("text/html"), |route| route.0 == Audience::Browsers);
@@ -87,7 +88,9 @@ impl App {
         keys: Keys,
     ) -> Self {
         // The start of a job on 10,000 nodes fits, with its script.
-        let (strangers, members, operators) = (Lane::new(64 << 10, 8), Lane::new(1 << 20, 16), Lane::new(32 << 20, 16));
+        let strangers = Lane::new(64 << 10, 8);
+        let members = Lane::new(1 << 20, 16);
+        let operators = Lane::new(32 << 20, 16);
         let (verifier, graphql) = Default::default();
         Self { service, options, logins, keys, verifier, store, graphql, strangers, members, operators }
     }
@@ -131,7 +134,8 @@ impl App {
         audience: Audience,
         work: impl FnOnce(&Self) -> Outcome<T> + Send + 'static,
     ) -> Outcome<T> {
-        let (app, turn) = (self.clone(), self.lane(audience).threads.clone().acquire_owned().await);
+        let app = self.clone();
+        let turn = self.lane(audience).threads.clone().acquire_owned().await;
         let working = tokio::task::spawn_blocking(move || {
             let _turn = turn;
             work(&app)

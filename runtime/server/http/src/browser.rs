@@ -70,7 +70,8 @@ impl App {
             return redirect(&format!("/login?redirect={back}"));
         }
         let status = if status == StatusCode::UNAUTHORIZED { StatusCode::FORBIDDEN } else { status };
-        let (title, is_known) = (status.canonical_reason().unwrap_or_default(), !call.viewer.name.is_empty());
+        let title = status.canonical_reason().unwrap_or_default();
+        let is_known = !call.viewer.name.is_empty();
         page(status, self.visit(call, |visit| ccrt_web::error_page(is_known.then_some(visit), title, &reason)))
     }
 }

@@ -83,7 +83,8 @@ impl Config {
         let listen = listen.transpose()?.map(|address| ("addr".to_owned(), address));
         let main = main.with_entries(main.renamed(&MAIN_ALIASES)?.into_iter().chain(listen));
         let auth = read_section(&mut top, "auth", "auth-file")?;
-        let (mut main, mut auth) = (main.table()?, auth.table()?);
+        let mut main = main.table()?;
+        let mut auth = auth.table()?;
         let address = Address::read(&mut main, "addr", (Some("127.0.0.1"), Some(DEFAULT_PORT)))?;
         let engine = Engine::read(&mut top, &mut main)?;
         let (logins, tokens) = Logins::read(&mut auth, &mut main)?;

@@ -13,7 +13,8 @@ fn back(call: &Call) -> Outcome {
 }
 
 pub(crate) fn tag(app: &App, call: &Call) -> Outcome {
-    let (database, job) = (&app.service.database, call.number("id")?);
+    let database = &app.service.database;
+    let job = call.number("id")?;
     match call.field("remove").parse() {
         Ok(id) => database.remove_tags(&call.viewer, job, &database.tags_by_id(&call.viewer, &[id])?)?,
         Err(_) => {
@@ -41,13 +42,14 @@ pub(crate) fn announce(app: &App, call: &Call) -> Outcome {
 }
 
 pub(crate) fn token(app: &App, call: &Call) -> Outcome {
-    let (token, lifetime) =
-        (users::issue_token(app, call)?, app.options.tokens.max_age.map(|age| age.as_secs() as i64));
+    let token = users::issue_token(app, call)?;
+    let lifetime = app.options.tokens.max_age.map(|age| age.as_secs() as i64);
     Ok(page(StatusCode::OK, app.visit(call, |visit| ccrt_web::pages::token(visit, &token, lifetime))))
 }
 
 pub(crate) fn change_password(app: &App, call: &Call) -> Outcome {
-    let (database, name) = (&app.service.database, &call.viewer.name);
+    let database = &app.service.database;
+    let name = &call.viewer.name;
     if !call.has_account {
         return Err(Error::Forbidden("only someone who has logged in with a password can change it".into()).into());
     }

@@ -27,7 +27,8 @@ impl Subjects {
             .map(ccrt_store::nats_receiver)
             .transpose()?
             .flatten();
-        let (jobs, nodes) = (keys.given("subject-job-event"), keys.given("subject-node-state"));
+        let jobs = keys.given("subject-job-event");
+        let nodes = keys.given("subject-node-state");
         let nodes = nodes.filter(|nodes| jobs.is_none_or(|jobs| jobs.to_json() != nodes.to_json()));
         let mut receivers = Vec::new();
         for (subject, stream) in [(jobs, keys.child("jetstream")), (nodes, None)] {
@@ -51,9 +52,13 @@ impl Subjects {
     /// Each has a thread, which drops its clone of `running` after the stop.
     pub(crate) fn start(self, service: &Arc<Service>, stopper: &Stopper, running: &mpsc::Sender<()>) -> io::Result<()> {
         for receiver in self.0 {
-            let ((inlet, submissions), service, running) = (mpsc::channel(), service.clone(), running.clone());
+            let (inlet, submissions) = mpsc::channel();
+            let service = service.clone();
+            let running = running.clone();
             std::thread::Builder::new().name("nats-api".into()).spawn(move || {
-                submissions.into_iter().for_each(|submission| take(&service, submission));
+                for submission in submissions {
+                    take(&service, submission);
+                }
                 drop(running);
             })?;
             receiver.start(Arc::new(Inlet(inlet)), stopper.subscribe(), false).map_err(io::Error::other)?;
@@ -92,7 +97,8 @@ fn take(service: &Service, Submission { payload, reply, .. }: Submission) {
     let is_done = if text.trim_ascii_start().starts_with(b"{") {
         is_settled(report_nodes(service, &text))
     } else {
-        let (mut table, mut batch) = (SeriesTable::default(), Batch::default());
+        let mut table = SeriesTable::default();
+        let mut batch = Batch::default();
         let bad_lines = Reader::new(ReadOptions::default()).read_all(&text, 0, &mut table, &mut batch);
         let faults = bad_lines.into_iter().map(|bad| Err(Error::Invalid(bad.to_string())));
         faults.chain(batch.messages(&table).map(|message| apply(service, &message))).all(&mut is_settled)
@@ -106,7 +112,8 @@ fn apply(service: &Service, message: &Message) -> Result<()> {
     let Some((_, ValueRef::Text(event))) = message.fields().find(|field| field.0 == "event") else {
         return Err(Error::invalid("event", "expected this field, with JSON in a string"));
     };
-    let (viewer, event) = (Viewer::service(), event.as_bytes());
+    let viewer = Viewer::service();
+    let event = event.as_bytes();
     match (message.series().name(), message.series().tag("function")) {
         ("job", Some("start_job")) => service.start(&viewer, Job::from_request(json::value_of(event)?)?).map(drop),
         ("job", Some("stop_job")) => service.stop(&viewer, None, json::parse(event)?).map(drop),

@@ -111,7 +111,8 @@ pub fn routes() -> impl Iterator<Item = (&'static str, &'static str)> {
 
 /// The parts of `path` that the pattern leaves open, if it fits.
 fn arguments<'a>(pattern: &str, path: &'a str) -> Option<Vec<&'a str>> {
-    let (mut parts, mut open) = (path.split('/'), Vec::new());
+    let mut parts = path.split('/');
+    let mut open = Vec::new();
     for wanted in pattern.split('/') {
         match parts.next()? {
             part if wanted == "*" && !part.is_empty() => open.push(part),
@@ -124,7 +125,8 @@ fn arguments<'a>(pattern: &str, path: &'a str) -> Option<Vec<&'a str>> {
 
 /// Sets the call's arguments. A slash at the end of a path doesn't matter. The store's routes have no action.
 pub(crate) fn find(call: &mut Call) -> Outcome<(Audience, Option<Action>)> {
-    let (path, method) = (call.path.strip_suffix('/').unwrap_or(&call.path), call.method.as_str());
+    let path = call.path.strip_suffix('/').unwrap_or(&call.path);
+    let method = call.method.as_str();
     let fitting = || all().filter_map(|route| Some((route, arguments(route.1, path)?)));
     let Some(((_, pattern, ..), _)) = fitting().next() else {
         return Err(Error::Missing("there is no such route".into()).into());

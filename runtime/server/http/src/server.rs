@@ -26,13 +26,15 @@ pub struct Server {
 impl Server {
     /// Opens the store, and serves on the port that [`Config::bind`] has opened.
     pub fn start(config: Config, service: Arc<Service>, hooks: Hooks, keys: Keys) -> io::Result<Self> {
-        let (url, mut options) = (config.url(), config.engine.options);
+        let url = config.url();
+        let mut options = config.engine.options;
         options.metrics = service.clusters.stored_metrics().into_iter().chain(options.metrics).collect();
         let store = Store::open(options, Hooks { running_jobs: Some(service.running_jobs()), ..hooks });
         let store = Arc::new(store.map_err(|error| io::Error::other(format!("can't open the store: {error}")))?);
         service.embed(store.clone());
 
-        let (stopper, (running, ended)) = (Stopper::default(), mpsc::channel());
+        let stopper = Stopper::default();
+        let (running, ended) = mpsc::channel();
         for subscription in config.engine.subscriptions {
             subscription.start(store.clone(), stopper.subscribe(), running.clone()).map_err(io::Error::other)?;
         }
@@ -40,7 +42,8 @@ impl Server {
         if let Some((interval, directory)) =
             config.logins.directory.clone().and_then(|one| Some((one.sync_interval?, one)))
         {
-            let (service, stop) = (service.clone(), stopper.subscribe());
+            let service = service.clone();
+            let stop = stopper.subscribe();
             std::thread::Builder::new().name("ldap".into()).spawn(move || {
                 while !stop.is_requested() {
                     directory

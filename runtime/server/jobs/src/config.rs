@@ -78,8 +78,10 @@ fn seconds(count: usize, unit: i64) -> i64 {
 impl Config {
     /// Reads the sections `archive`, `cron`, `metric-store-external` and `clusters`, and its keys of `main`.
     pub fn read(top: &mut Table<'_>, main: &mut Table<'_>) -> Result<Self, Problem> {
-        let (archive, cron) = (read_section(top, "archive", "archive-file")?, read_section(top, "cron", "cron-file")?);
-        let (mut archive, mut cron) = (archive.table()?, cron.table()?);
+        let archive = read_section(top, "archive", "archive-file")?;
+        let cron = read_section(top, "cron", "cron-file")?;
+        let mut archive = archive.table()?;
+        let mut cron = cron.table()?;
         let place = Place::read(&mut archive, Some(Path::new("./var/job-archive")))?;
         let retention = archive.section("retention");
         let config = Self {
@@ -101,9 +103,9 @@ impl Config {
         }
         // Data is compressed, jobs are listed and durations are right at once.
         archive.optional::<usize>("compression")?;
-        ["commit-job-worker", "duration-worker"]
-            .into_iter()
-            .try_for_each(|key| cron.time_limit(key, MINUTE).map(drop))?;
+        for key in ["commit-job-worker", "duration-worker"] {
+            cron.time_limit(key, MINUTE).map(drop)?;
+        }
         [archive, cron].into_iter().for_each(Table::finish);
         Ok(config)
     }

@@ -203,7 +203,10 @@ impl Filter {
 
     /// From a URL's parameters, in either dialect. An empty value sets no condition.
     pub fn from_parameters<'a>(parameters: impl IntoIterator<Item = (&'a str, &'a str)>) -> Result<Self> {
-        let (mut filter, mut states, mut tags, mut ids) = (Self::default(), Vec::new(), Vec::new(), Vec::new());
+        let mut filter = Self::default();
+        let mut states = Vec::new();
+        let mut tags = Vec::new();
+        let mut ids = Vec::new();
         for (key, value) in parameters {
             let invalid = |reason: &dyn std::fmt::Display| Error::invalid(format_args!("{key:.60}"), reason);
             let text = |field| Condition::Text(field, Match::Is(value.into()));

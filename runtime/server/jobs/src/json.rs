@@ -34,7 +34,9 @@ pub(crate) fn remove_absent(value: &mut Value, depth: usize) {
     match value {
         Value::Object(entries) => {
             entries.retain(|_, value| !value.is_null() && (depth == 0 || *value != ""));
-            entries.values_mut().for_each(|value| remove_absent(value, depth.saturating_sub(1)));
+            for value in entries.values_mut() {
+                remove_absent(value, depth.saturating_sub(1));
+            }
         }
         Value::Array(items) => items.iter_mut().for_each(|item| remove_absent(item, depth)),
         _ => {}

@@ -143,7 +143,8 @@ fn pattern(text: &str) -> Result<Regex, String> {
 }
 
 fn read_rest(table: &mut Table<'_>, timeout: Duration) -> Result<Option<Rest>, Problem> {
-    let (client, token) = (HttpClient::read(table, timeout)?, Secret::read(table, "ccRestJwt")?);
+    let client = HttpClient::read(table, timeout)?;
+    let token = Secret::read(table, "ccRestJwt")?;
     let Some(node) = given(table, "ccRestUrl") else { return Ok(None) };
     if token.is_none() {
         node.warn(node.key_problem(r#"without "ccRestJwt", the job service will probably refuse everything"#));

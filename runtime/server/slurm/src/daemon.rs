@@ -46,9 +46,12 @@ fn spawn<T>(name: &str, work: impl FnOnce() -> T + Send + 'static) -> io::Result
 impl Daemon {
     /// Fails if another one runs, or if its files or its socket can't be opened.
     pub fn start(config: Config) -> io::Result<Self> {
-        let (config, stopper, followers) = (Arc::new(config), Stopper::default(), Arc::<Followers>::default());
+        let config = Arc::new(config);
+        let stopper = Stopper::default();
+        let followers = Arc::<Followers>::default();
         let waiter = Waiter { runtime: ccrt_network::runtime()?, stop: stopper.subscribe() };
-        let (pid_file, state) = (PidFile::claim(&config.pid_file)?, State::open(&config.last_run)?);
+        let pid_file = PidFile::claim(&config.pid_file)?;
+        let state = State::open(&config.last_run)?;
         let couriers = couriers(&config, &state, &waiter)?;
         let outbox = couriers.first().ok_or(io::Error::other("jobs have nowhere to go"))?.outbox.clone();
         let listener = waiter.runtime.block_on(HookListener::bind(&config.listen))?;
@@ -57,14 +60,16 @@ impl Daemon {
             couriers.into_iter().map(|courier| spawn("courier", || courier.run())).collect::<io::Result<_>>()?;
         let (errands, to_do) = mpsc::channel(MAX_ERRANDS);
         if let Some(rest) = config.rest.clone() {
-            let (outbox, waiter) = (outbox.clone(), waiter.clone());
+            let outbox = outbox.clone();
+            let waiter = waiter.clone();
             threads.push(spawn("errands", move || run_errands(&rest, &outbox, to_do, &waiter))?);
         }
-        let (stop, serving) = (stopper.subscribe(), listener.serve(followers.clone()));
+        let stop = stopper.subscribe();
+        let serving = listener.serve(followers.clone());
         waiter.runtime.spawn(async move { stop.unless_requested(serving).await });
         let errands = config.rest.is_some().then_some(errands);
-        let (around, all) =
-            (Arc::new(Surroundings { config: config.clone(), state, outbox, errands, waiter }), followers.clone());
+        let around = Arc::new(Surroundings { config: config.clone(), state, outbox, errands, waiter });
+        let all = followers.clone();
         threads.push(spawn("clusters", move || all.find_clusters(&around))?);
         Ok(Self { config, stopper, threads, followers, _pid_file: pid_file })
     }
@@ -73,9 +78,13 @@ impl Daemon {
     pub fn stop(self) {
         ccrt_system::cancel_commands();
         drop(self.stopper);
-        self.threads.into_iter().for_each(|thread| drop(thread.join()));
+        for thread in self.threads {
+            drop(thread.join());
+        }
         let followers = std::mem::take(&mut *self.followers.lock());
-        followers.into_values().for_each(|following| drop(following.thread.join()));
+        for following in followers.into_values() {
+            drop(following.thread.join());
+        }
         if let Endpoint::Unix(socket) = &self.config.listen {
             // The next start replaces a socket that stays.
             let _ = std::fs::remove_file(socket);
@@ -111,8 +120,10 @@ impl Followers {
 
     /// Follows each cluster that Slurm names, until the daemon stops.
     fn find_clusters(&self, around: &Arc<Surroundings>) -> Option<()> {
-        let (slurm, interval) = (Arc::new(Slurm::new(around.config.command_timeout)), around.config.poll_interval);
-        let (mut listing, mut naming) = (Trouble::new("list the clusters"), Trouble::new("name the local cluster"));
+        let slurm = Arc::new(Slurm::new(around.config.command_timeout));
+        let interval = around.config.poll_interval;
+        let mut listing = Trouble::new("list the clusters");
+        let mut naming = Trouble::new("name the local cluster");
         let mut has_checked_rights = false;
         loop {
             let listed = listing.note(slurm.clusters());

@@ -81,7 +81,8 @@ impl Event {
     }
 
     fn new(function: Function, cluster: &str, job: &Job, time: i64, body: &Value) -> Self {
-        let (cluster, partition) = (cluster.to_owned(), job.partition.clone());
+        let cluster = cluster.to_owned();
+        let partition = job.partition.clone();
         Self { function, cluster, job: job.id, partition, time, refused: None, body: body.to_string() }
     }
 

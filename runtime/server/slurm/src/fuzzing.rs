@@ -9,7 +9,9 @@ use crate::scheduler::{Details, Record, Splitter, accounting, nodes, queue};
 /// What the job service is told, after the way through the outbox, of an answer that arrives in
 /// `pieces`. Each record is read as one of `sinfo`, `squeue` and `sacct`.
 pub fn requests_for<'a>(pieces: impl Iterator<Item = &'a [u8]>) -> Vec<Option<String>> {
-    let (mut splitter, mut shapes, mut bodies) = (Splitter::default(), HashMap::new(), Vec::new());
+    let mut splitter = Splitter::default();
+    let mut shapes = HashMap::new();
+    let mut bodies = Vec::new();
     let stored = |event: Event| Some(Event::from_record(&event.to_record().ok()?)?.body);
     let mut take = |_: &[u8], text: &str| {
         for node in nodes::read(text) {
@@ -24,6 +26,8 @@ pub fn requests_for<'a>(pieces: impl Iterator<Item = &'a [u8]>) -> Vec<Option<St
             }
         }
     };
-    pieces.for_each(|piece| splitter.feed(piece, &mut take));
+    for piece in pieces {
+        splitter.feed(piece, &mut take);
+    }
     bodies
 }

@@ -81,7 +81,8 @@ async fn bind_tcp(Address { host, port }: &Address) -> io::Result<TcpListener> {
 }
 
 async fn receive(stream: impl AsyncRead + Unpin, followers: &Followers) -> Result<(), String> {
-    let (mut text, mut stream) = (Vec::new(), stream.take(MAX_MESSAGE_BYTES));
+    let mut text = Vec::new();
+    let mut stream = stream.take(MAX_MESSAGE_BYTES);
     let read = tokio::time::timeout(TIME_TO_SEND, stream.read_to_end(&mut text)).await;
     if read.map_err(|_| "it didn't end in time")?.map_err(|error| error.to_string())? == 0 {
         return Ok(());

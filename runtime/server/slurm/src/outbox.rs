@@ -4,9 +4,9 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::{Mutex, MutexGuard};
 
-use ccrt_wal::Log;
 use ccrt_system::files::about;
 use ccrt_system::lock;
+use ccrt_wal::Log;
 use tokio::sync::Notify;
 
 use crate::event::Event;
@@ -59,13 +59,15 @@ impl Outbox {
     pub(crate) fn next(&self) -> Result<Option<(Event, Ticket)>, String> {
         let mut log = self.log();
         loop {
-            let (waiting, record) = (log.entries(), log.read().map_err(|error| self.explain(error))?);
+            let waiting = log.entries();
+            let record = log.read().map_err(|error| self.explain(error))?;
             let found =
                 record.as_ref().and_then(|record| Some((Event::from_record(&record.payload)?, &record.entries)));
             let unreadable_until = record.as_ref().map_or(waiting.end, |record| record.entries.end);
             let intact_from = found.as_ref().map_or(unreadable_until, |found| found.1.start);
             if intact_from > waiting.start {
-                let (lost, folder) = (intact_from - waiting.start, self.folder.display());
+                let lost = intact_from - waiting.start;
+                let folder = self.folder.display();
                 tracing::error!(
                     "{folder}: {lost} events are lost to damage; backdate the last-run file to repeat them"
                 );

@@ -26,7 +26,8 @@ pub(crate) struct State {
 impl State {
     pub(crate) fn open(last_run: &Path) -> io::Result<Self> {
         let folder = last_run.with_added_extension("d");
-        let (ledgers, format) = (folder.join("clusters"), folder.join("format"));
+        let ledgers = folder.join("clusters");
+        let format = folder.join("format");
         folder.parent().map_or(Ok(()), fs::create_dir_all).map_err(about(&folder))?;
         // Job scripts may hold their users' secrets.
         DirBuilder::new().recursive(true).mode(0o700).create(&ledgers).map_err(about(&ledgers))?;

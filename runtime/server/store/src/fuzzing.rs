@@ -21,7 +21,8 @@ static OPTIONS: LazyLock<Options> = LazyLock::new(|| {
 impl Loaded {
     /// From one host's snapshot, unless it is refused.
     pub fn snapshot(bytes: &[u8]) -> Option<Self> {
-        let (tree, series) = (Tree::default(), snapshot::decode(bytes, &mut Names::default()).ok()??);
+        let tree = Tree::default();
+        let series = snapshot::decode(bytes, &mut Names::default()).ok()??;
         snapshot::restore(&tree.find_or_add(&HostName::new("cluster", "host").ok()?), series, &OPTIONS);
         Some(Self(tree))
     }
@@ -34,7 +35,8 @@ impl Loaded {
 
     /// From one of cc-metric-store's files, whose name tells its format.
     pub fn reference_file(name: &str, bytes: &[u8]) -> Option<Self> {
-        let (tree, host) = (Tree::default(), HostName::new("cluster", "host").ok()?);
+        let tree = Tree::default();
+        let host = HostName::new("cluster", "host").ok()?;
         let mut names = Names::default();
         let mut reading = Reading::new(&host, &mut names, &OPTIONS);
         reading.file(Path::new(name), bytes).ok()?;

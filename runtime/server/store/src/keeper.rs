@@ -50,7 +50,8 @@ impl Keeper {
         ledger: Ledger,
         running_jobs: Option<Box<dyn RunningJobs>>,
     ) -> Self {
-        let (options, began) = (&shared.options, Instant::now());
+        let options = &shared.options;
+        let began = Instant::now();
         let next_checkpoint = if ledger.is_unsaved() { began } else { began + options.checkpoint_interval };
         let next_cleanup = began + options.cleanup_interval.min(LATEST_FIRST_CLEANUP);
         Self { shared, journal, ledger, running_jobs, next_checkpoint, next_cleanup }
@@ -101,7 +102,8 @@ impl Keeper {
     }
 
     pub(crate) fn checkpoint(&mut self) -> io::Result<()> {
-        let (Shared { options, tree, counters, .. }, mark) = (&*self.shared, self.journal.mark()?);
+        let Shared { options, tree, counters, .. } = &*self.shared;
+        let mark = self.journal.mark()?;
         snapshot::save_all(tree, options, |name, series| match options.file_format {
             FileFormat::Json => reference::mirror_as_json(name, series, options, &self.ledger),
             FileFormat::Wal => Ok(()),
@@ -132,7 +134,8 @@ impl Keeper {
 
     fn honour_cap(&mut self) -> io::Result<()> {
         let Shared { options, tree, .. } = &*self.shared;
-        let (cap, mut freed) = (options.memory_cap, 0);
+        let cap = options.memory_cap;
+        let mut freed = 0;
         if tree.bytes() <= cap {
             return Ok(());
         }
@@ -147,7 +150,8 @@ impl Keeper {
                 let fate = if options.archive.is_some() { "archived" } else { "deleted" };
                 let whose =
                     if spares_jobs || self.running_jobs.is_none() { "" } else { ", also those of running jobs" };
-                let (cap, age) = (ByteSize(cap), now() - cutoff);
+                let cap = ByteSize(cap);
+                let age = now() - cutoff;
                 tracing::warn!("\"memory-cap\" of {cap} is reached: samples older than {age}s are {fate}{whose}");
             }
             freed += buffers;

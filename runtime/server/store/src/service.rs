@@ -22,7 +22,9 @@ pub struct Service {
 impl Service {
     /// Serves `store` on the port that [`Config::bind`] has opened.
     pub fn start(config: Config, store: Store) -> io::Result<Self> {
-        let (store, stopper, (running, ended)) = (Arc::new(store), Stopper::default(), mpsc::channel());
+        let store = Arc::new(store);
+        let stopper = Stopper::default();
+        let (running, ended) = mpsc::channel();
         for subscription in config.engine.subscriptions {
             subscription.start(store.clone(), stopper.subscribe(), running.clone()).map_err(io::Error::other)?;
         }

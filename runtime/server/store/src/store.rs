@@ -89,7 +89,8 @@ impl Store {
         {
             return Err(io::Error::other(format!("the frequency of {name} isn't between a second and a year")));
         }
-        let (journal, tree) = (Arc::new(Journal::open(&options)?), Tree::default());
+        let journal = Arc::new(Journal::open(&options)?);
+        let tree = Tree::default();
         snapshot::load_all(&tree, &options)?;
         journal.replay(&tree, &options)?;
         let ledger = reference::import(&tree, &options)?;
@@ -98,8 +99,9 @@ impl Store {
 
         let ingest = Ingest::new(shared.clone(), journal.clone(), hooks.rules);
         let keeper = Keeper::new(shared.clone(), journal.clone(), ledger, hooks.running_jobs);
-        let ((writes, written), (waiters, waiting), (chores, due)) =
-            (mpsc::channel(), mpsc::channel(), mpsc::channel());
+        let (writes, written) = mpsc::channel();
+        let (waiters, waiting) = mpsc::channel();
+        let (chores, due) = mpsc::channel();
         let writers = [
             Builder::new().name("store-ingest".into()).spawn(move || ingest.run(written, &waiters))?,
             Builder::new().name("store-sync".into()).spawn(move || journal.serve(&waiting))?,
@@ -178,7 +180,9 @@ impl Store {
     fn stop(&self, with_checkpoint: bool) -> Result<(), Unavailable> {
         let Some(Running { writes, chores, writers, keeper }) = lock(&self.running).take() else { return Ok(()) };
         drop(writes);
-        writers.into_iter().for_each(|writer| drop(writer.join()));
+        for writer in writers {
+            drop(writer.join());
+        }
         let result = if with_checkpoint { ask(Some(&chores), Keeper::checkpoint).wait() } else { Ok(()) };
         drop(chores);
         keeper.join().map_or_else(|_| Err(stopped()), |()| result)

@@ -64,7 +64,8 @@ impl Visit<'_> {
 
     /// Cuts what [`paged`](Self::paged) has found to the page, and returns the links to its neighbours.
     pub(crate) fn pager<T>(&self, items: &mut Vec<T>, size: i64) -> Markup {
-        let (number, has_next) = (self.get("page").parse().unwrap_or(1_i64).max(1), items.len() as i64 > size);
+        let number = self.get("page").parse().unwrap_or(1_i64).max(1);
+        let has_next = items.len() as i64 > size;
         items.truncate(size as usize);
         html! {
             @if number > 1 || has_next {

@@ -27,7 +27,8 @@ impl Options {
 
 fn read_agent(entry: &Node) -> Result<(String, Client), Problem> {
     let mut keys = entry.table()?;
-    let (address, token) = (keys.required::<String>("address")?, Secret::read(&mut keys, "token")?);
+    let address = keys.required::<String>("address")?;
+    let token = Secret::read(&mut keys, "token")?;
     let authority = keys.child("ca_file").map(Node::read_named_bytes);
     let client = Client::new(&address, token.map(|token| token.reveal()), authority.transpose()?.as_deref());
     keys.finish();

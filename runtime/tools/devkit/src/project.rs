@@ -173,7 +173,8 @@ impl Project {
             Language::JavaScript => javascript::build(self),
         }?;
         // In one step, since an agent may be about to read it.
-        let (unfinished, path) = (self.support().join("guest.wasm"), self.folder.join("guest.wasm"));
+        let unfinished = self.support().join("guest.wasm");
+        let path = self.folder.join("guest.wasm");
         write(&unfinished, &component)?;
         fs::rename(unfinished, &path).with_context(|| format!("can't write {}", path.display()))?;
         Ok(path)

@@ -59,7 +59,8 @@ pub(crate) fn cached(packages: &[&str], install: impl FnOnce(&Path) -> Result<()
         .join("ccrt/tools")
         .join(packages.join("+").replace(|c: char| !c.is_ascii_alphanumeric() && !".+".contains(c), "-"));
     std::fs::create_dir_all(&folder).with_context(|| format!("can't make {}", folder.display()))?;
-    let (lock, complete) = (File::create(folder.join("lock"))?, folder.join("complete"));
+    let lock = File::create(folder.join("lock"))?;
+    let complete = folder.join("complete");
     lock.lock()?;
     if !complete.exists() {
         install(&folder)?;

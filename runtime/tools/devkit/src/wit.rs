@@ -30,7 +30,8 @@ pub(crate) fn world(project: &Project, name: &str) -> Result<(Resolve, WorldId)>
 }
 
 pub(crate) fn generate(project: &Project, mut generator: Box<dyn WorldGenerator>, folder: &Path) -> Result<()> {
-    let ((mut resolve, world), mut files) = (world(project, SDK_WORLD)?, Files::default());
+    let (mut resolve, world) = world(project, SDK_WORLD)?;
+    let mut files = Files::default();
     generator.generate(&mut resolve, world, &mut files)?;
     files.iter().try_for_each(|(name, content)| write(&folder.join(name), content))
 }

@@ -55,7 +55,9 @@ impl Case {
         let script = Script::read(&self.name, &root, self.input.as_deref(), module)?;
         // Starting adds the guest's own warnings.
         let _ = Stage::new(module, &script);
-        warnings.take().iter().for_each(|warning| tracing::warn!("{warning}"));
+        for warning in warnings.take().iter() {
+            tracing::warn!("{warning}");
+        }
         Ok(script)
     }
 

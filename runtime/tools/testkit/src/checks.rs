@@ -51,7 +51,8 @@ pub(crate) fn messages_or_awkward(script: &Script) -> Result<Vec<Message>> {
 
 /// Asks again later, in another order, and after the guest has seen other things.
 fn plan_is_repeatable(module: &Module, script: &Script) -> Result<()> {
-    let (mut stage, mut messages) = (Stage::new(module, script)?, messages_or_awkward(script)?);
+    let mut stage = Stage::new(module, script)?;
+    let mut messages = messages_or_awkward(script)?;
     let series: Vec<Series> = messages.iter().map(|message| message.series().clone()).collect();
     let mut first = Vec::new();
     for attempt in 0..3 {
@@ -64,7 +65,9 @@ fn plan_is_repeatable(module: &Module, script: &Script) -> Result<()> {
         }
         first = plans;
         messages.reverse();
-        (0..2).for_each(|_| stage.retire_idle());
+        for _ in 0..2 {
+            stage.retire_idle();
+        }
     }
     Ok(())
 }
@@ -94,7 +97,8 @@ fn survives_awkward_messages(module: &Module, script: &Script) -> Result<()> {
     let numbers = numbers.chain([Number::Uint(u64::MAX), Number::Uint(0), Number::Bool(true)]);
     let values: Vec<_> =
         numbers.map(Value::Number).chain([String::new(), "x".repeat(50_000)].map(Value::Text)).collect();
-    let (mut messages, mut varied) = (parse(AWKWARD.as_bytes(), script.start)?, Vec::new());
+    let mut messages = parse(AWKWARD.as_bytes(), script.start)?;
+    let mut varied = Vec::new();
     for series in script.messages().map(Message::series) {
         if varied.len() == MAX_VARIED_SERIES || varied.contains(&series) {
             continue;

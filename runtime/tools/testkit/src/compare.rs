@@ -15,7 +15,8 @@ const MAX_SHOWN_LINES: usize = 60;
 
 /// Messages without a timestamp get `time`.
 pub(crate) fn parse(text: &[u8], time: i64) -> Result<Vec<Message>, BadLine> {
-    let (mut table, mut batch) = (SeriesTable::default(), Batch::default());
+    let mut table = SeriesTable::default();
+    let mut batch = Batch::default();
     let mut reader = Reader::new(ReadOptions { precision: None, meta_prefix: Some(META_PREFIX.into()) });
     reader
         .read_all(text, time, &mut table, &mut batch)
@@ -33,8 +34,12 @@ pub(crate) fn read_messages(path: &Path, time: i64) -> Result<Vec<Message>> {
 pub(crate) fn to_lines(messages: &[Message]) -> String {
     let in_seconds = messages.iter().all(|message| message.time % 1_000_000_000 == 0);
     let precision = if in_seconds { Precision::Seconds } else { Precision::Nanoseconds };
-    let (mut table, mut batch, mut text) = (SeriesTable::default(), Batch::default(), Vec::new());
-    messages.iter().for_each(|message| batch.push_message(message, &mut table));
+    let mut table = SeriesTable::default();
+    let mut batch = Batch::default();
+    let mut text = Vec::new();
+    for message in messages.iter() {
+        batch.push_message(message, &mut table);
+    }
     let options = WriteOptions { meta: MetaAsTags::Prefixed(META_PREFIX.into()), precision };
     Writer::new(options).write(&batch, &table, &mut text);
     String::from_utf8_lossy(&text).into_owned()

@@ -34,7 +34,8 @@ pub struct Options {
 
 /// Runs each case and each check on a fresh instance.
 pub fn test(module: &Module, cases: &[Case], options: &Options) -> Report {
-    let (mut report, mut scripts) = (Report::default(), Vec::new());
+    let mut report = Report::default();
+    let mut scripts = Vec::new();
     if cases.is_empty() {
         report.add("cases", || anyhow::bail!("there is no case; a case is NAME.in.lp and NAME.out.lp"));
     }

@@ -75,8 +75,9 @@ fn finished(keys: &mut Table<'_>) -> Result<Finished, Problem> {
 fn space(node: &Node) -> Result<Space, Problem> {
     let mut keys = node.table()?;
     let mut count = |key| keys.or_default::<usize>(key).map(|count| count as u64);
-    let (total_bytes, free_bytes, available_bytes) =
-        (count("total_bytes")?, count("free_bytes")?, count("available_bytes")?);
+    let total_bytes = count("total_bytes")?;
+    let free_bytes = count("free_bytes")?;
+    let available_bytes = count("available_bytes")?;
     let space = Space {
         total_bytes,
         free_bytes,

@@ -61,7 +61,8 @@ impl Report {
             escape(name)
         );
         for Verdict { name, class, result, time } in &self.verdicts {
-            let (name, time) = (escape(name), time.as_secs_f64());
+            let name = escape(name);
+            let time = time.as_secs_f64();
             xml += &format!(r#"    <testcase name="{name}" classname="{class}" time="{time:.3}">"#);
             if let Err(failure) = result {
                 let message = escape(failure.lines().next().unwrap_or_default());
@@ -99,12 +100,16 @@ impl fmt::Display for Report {
         for Verdict { name, class, result, .. } in &self.verdicts {
             writeln!(f, "{} {class}: {name}", if result.is_ok() { "ok  " } else { "FAIL" })?;
             let details = result.as_ref().map_or_else(Some, Option::as_ref);
-            details.iter().flat_map(|details| details.lines()).try_for_each(|line| writeln!(f, "     {line}"))?;
+            for line in details.iter().flat_map(|details| details.lines()) {
+                writeln!(f, "     {line}")?;
+            }
         }
         for tier in self.tiers.iter().map(|entry| entry.1).collect::<BTreeSet<_>>() {
             let series: Vec<_> = self.tiers.iter().filter(|entry| entry.1 == tier).collect();
             writeln!(f, "{tier}: {} series", series.len())?;
-            series.iter().take(SERIES_PER_TIER).try_for_each(|entry| writeln!(f, "     {:.200}", entry.0))?;
+            for entry in series.iter().take(SERIES_PER_TIER) {
+                writeln!(f, "     {:.200}", entry.0)?;
+            }
         }
         if let Some((time, memory)) = self.measured {
             writeln!(f, "{time:.1?} in the guest per message, {} of memory", ByteSize(memory))?;

@@ -69,9 +69,9 @@ impl Script {
             kind,
         };
         if keys.child("grants").is_none() {
-            std::iter::once(&script.mocks)
-                .chain(script.rounds.iter().map(|round| &round.mocks))
-                .for_each(|mocks| mocks.grant(&mut script.settings.grants));
+            for mocks in std::iter::once(&script.mocks).chain(script.rounds.iter().map(|round| &round.mocks)) {
+                mocks.grant(&mut script.settings.grants);
+            }
         }
         keys.finish();
         let by_interval = kind == Kind::Aggregator || interval.is_some() || !script.rounds.is_empty();

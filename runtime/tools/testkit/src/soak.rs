@@ -55,7 +55,8 @@ pub(crate) fn run(module: &Module, script: &Script, options: &Options, report: &
 impl Soak<'_> {
     /// The case's messages over and over, as time goes on. Returns how many the round had.
     fn round(&mut self, with_new_series: bool) -> Result<usize> {
-        let (mut batch, time) = (Vec::new(), self.script.time_of(self.rounds));
+        let mut batch = Vec::new();
+        let time = self.script.time_of(self.rounds);
         for at in 0..MESSAGES_PER_ROUND {
             let mut message = self.messages[(self.rounds * MESSAGES_PER_ROUND + at) % self.messages.len()].clone();
             // Series come and go, as jobs do.
@@ -110,7 +111,8 @@ impl Soak<'_> {
     }
 
     fn time_per_message(&mut self) -> Result<Duration> {
-        let (before, mut messages) = (self.stage.statistics().busy, 0);
+        let before = self.stage.statistics().busy;
+        let mut messages = 0;
         for _ in 0..TIMED_ROUNDS {
             messages += self.round(false)?;
         }

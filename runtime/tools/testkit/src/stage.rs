@@ -33,7 +33,8 @@ pub(crate) struct Stage {
 fn make_node(root: &Path, script: &Script) -> std::io::Result<()> {
     let [sockets, cores, threads] = script.topology;
     for id in 0..sockets * cores * threads {
-        let (cpu, socket) = (root.join(format!("sys/devices/system/cpu/cpu{id}")), id / cores % sockets);
+        let cpu = root.join(format!("sys/devices/system/cpu/cpu{id}"));
+        let socket = id / cores % sockets;
         fs::create_dir_all(cpu.join("topology"))?;
         fs::create_dir_all(cpu.join(format!("node{socket}")))?;
         fs::write(cpu.join("topology/physical_package_id"), socket.to_string())?;
@@ -55,8 +56,9 @@ fn with_log(message: impl ToString, mut log: Vec<String>) -> String {
 
 impl Stage {
     pub(crate) fn new(module: &Module, script: &Script) -> Result<Self> {
-        let (root, rehearsal, mocking) =
-            (tempfile::tempdir()?, Arc::new(Rehearsal::default()), Arc::new(Mocking::default()));
+        let root = tempfile::tempdir()?;
+        let rehearsal = Arc::new(Rehearsal::default());
+        let mocking = Arc::new(Mocking::default());
         make_node(root.path(), script)?;
         mocking.apply(&script.mocks, root.path())?;
         rehearsal.set_time(script.start);
@@ -66,7 +68,8 @@ impl Stage {
             state: None,
             rehearsal: Some(rehearsal.clone()),
         };
-        let (module, settings) = (module.clone(), Settings { world, ..script.settings.clone() });
+        let module = module.clone();
+        let settings = Settings { world, ..script.settings.clone() };
         let guest = match script.kind {
             Kind::Processor => Processor::start(module, settings).map(Guest::Processor),
             Kind::Aggregator => Aggregator::start(module, settings).map(Guest::Aggregator),
@@ -97,10 +100,13 @@ impl Stage {
     ) -> Result<Vec<Message>> {
         self.mocking.apply(&script.rounds[index % script.rounds.len()].mocks, self.root.path())?;
         self.rehearsal.set_time(script.time_of(index));
-        let (table, mut results) = (&mut self.table, Vec::new());
+        let table = &mut self.table;
+        let mut results = Vec::new();
         for messages in messages.chunks(batch_size) {
             let mut batch = Batch::default();
-            messages.iter().for_each(|message| batch.push_message(message, table));
+            for message in messages.iter() {
+                batch.push_message(message, table);
+            }
             match &mut self.guest {
                 Guest::Processor(processor) => {
                     processor.process(&mut batch, table, &mut Vec::new());

@@ -33,7 +33,8 @@ impl Access {
     pub fn new(grants: Grants, outside: Arc<dyn Outside>, root: &Path, all_below_root: bool) -> Self {
         let tree = Tree::new(root, all_below_root);
         let paths = |key, patterns, folders| Arc::new(Paths::new(tree.clone(), key, patterns, folders));
-        let (files, folders) = (paths("files", &grants.files, false), paths("files", &grants.files, true));
+        let files = paths("files", &grants.files, false);
+        let folders = paths("files", &grants.files, true);
         Self {
             files,
             folders,
@@ -73,7 +74,8 @@ impl Access {
     pub fn list_folder(&mut self, path: &str, budget: Budget) -> Result<Vec<String>, Error> {
         let folders = self.folders.clone();
         self.on_path(folders.clone(), path, budget.time, move |plain, pinned| {
-            let (mut names, mut bytes) = (Vec::new(), 0);
+            let mut names = Vec::new();
+            let mut bytes = 0;
             for entry in path_of(pinned).read_dir()? {
                 let Some(name) = entry?.file_name().into_string().ok().filter(|name| folders.allows(&plain.join(name)))
                 else {
@@ -112,7 +114,8 @@ impl Access {
 
     /// Sends a request, and follows redirects among the granted origins.
     pub fn send(&self, mut request: Request, budget: Budget) -> Result<Response, Error> {
-        let (began, mut what) = (Instant::now(), "the request");
+        let began = Instant::now();
+        let mut what = "the request";
         let invalid = |error| Error::new(ErrorKind::Other, format_args!("that isn't an address: {error}"));
         let mut url = Url::parse(&request.url).map_err(invalid)?;
         request.headers.retain(|(name, _)| !OUR_HEADERS.iter().any(|ours| name.eq_ignore_ascii_case(ours)));
@@ -128,13 +131,15 @@ impl Access {
             let Some((_, location)) = location.filter(|_| matches!(response.status, 301..=303 | 307 | 308)) else {
                 return Ok(response);
             };
-            (url, what) = (url.join(location).map_err(invalid)?, "the redirect");
+            url = url.join(location).map_err(invalid)?;
+            what = "the redirect";
             if url.origin().ascii_serialization() != origin {
                 // They may hold credentials for the first server.
                 request.headers.clear();
             }
             if response.status <= 303 && request.method != "HEAD" {
-                (request.method, request.body) = ("GET".into(), Vec::new());
+                request.method = "GET".into();
+                request.body = Vec::new();
             }
         }
         Err(Error::new(ErrorKind::Other, format_args!("there are more than {MAX_REDIRECTS} redirects")))

@@ -33,7 +33,8 @@ impl Board {
 
     /// Collectors start their rounds together, so this waits for one that is due.
     pub(crate) fn latest(&self, collector: &str, patience: Duration) -> Option<Arc<[Message]>> {
-        let (rounds, asked) = (lock(&self.0.0), Instant::now());
+        let rounds = lock(&self.0.0);
+        let asked = Instant::now();
         let is_due = |rounds: &mut HashMap<String, Posted>| {
             rounds.get(collector).and_then(|posted| posted.next_due).is_some_and(|due| due <= asked)
         };

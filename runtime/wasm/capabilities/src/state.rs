@@ -59,8 +59,10 @@ impl SharedState {
     /// Another state with the same values, and no file.
     #[must_use]
     pub fn copy(&self) -> Self {
-        let (original, mut copy) = (self.lock(), State::default());
-        (copy.entries, copy.bytes) = (original.entries.clone(), original.bytes);
+        let original = self.lock();
+        let mut copy = State::default();
+        copy.entries = original.entries.clone();
+        copy.bytes = original.bytes;
         copy.into()
     }
 }
@@ -112,7 +114,8 @@ impl State {
     /// Removes the value under `key`, if there is one.
     pub fn remove(&mut self, key: &str) {
         if let Some(old) = self.entries.remove(key) {
-            (self.bytes, self.changed) = (self.bytes - size(key, &old), true);
+            self.bytes = self.bytes - size(key, &old);
+            self.changed = true;
         }
     }
 
@@ -127,7 +130,8 @@ impl State {
     /// Saves changes.
     pub fn save(&mut self) {
         let Some(file) = self.file.clone().filter(|_| self.changed) else { return };
-        let (bytes, shown) = (encode(&self.entries), file.display().to_string());
+        let bytes = encode(&self.entries);
+        let shown = file.display().to_string();
         let result = self
             .guard
             .call("", PATIENCE, move || replace_private_file(&file, &bytes))
@@ -135,7 +139,9 @@ impl State {
         if let (Err(error), false) = (&result, self.failing) {
             tracing::error!("can't save a guest's state: {shown}: {error}");
         }
-        (self.changed, self.failing, self.saved) = (result.is_err(), result.is_err(), Some(Instant::now()));
+        self.changed = result.is_err();
+        self.failing = result.is_err();
+        self.saved = Some(Instant::now());
     }
 }
 

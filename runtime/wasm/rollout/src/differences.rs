@@ -65,7 +65,9 @@ impl Outcome {
 /// The messages of `these` that `those` doesn't have as often, in order.
 fn surplus<'a>(these: &'a [Message], those: &'a [Message]) -> Vec<&'a Message> {
     let mut unmatched: HashMap<(&Series, i64), Vec<&Message>> = HashMap::new();
-    those.iter().rev().for_each(|message| unmatched.entry((message.series(), message.time)).or_default().push(message));
+    for message in those.iter().rev() {
+        unmatched.entry((message.series(), message.time)).or_default().push(message);
+    }
     let has_match = |message: &'a Message| {
         let candidates = unmatched.get_mut(&(message.series(), message.time))?;
         candidates.iter().rposition(|other| *other == message).map(|index| candidates.remove(index))
@@ -122,7 +124,9 @@ impl ShadowReport {
 }
 
 fn line(message: &Message) -> String {
-    let (mut table, mut batch, mut text) = (SeriesTable::default(), Batch::default(), Vec::new());
+    let mut table = SeriesTable::default();
+    let mut batch = Batch::default();
+    let mut text = Vec::new();
     batch.push_message(message, &mut table);
     let options = WriteOptions { meta: MetaAsTags::Prefixed("meta.".into()), ..WriteOptions::default() };
     Writer::new(options).write(&batch, &table, &mut text);

@@ -55,7 +55,8 @@ impl Record {
         self.highest_version = self.highest_version.max(entry.release.version);
         self.history.push(entry);
         self.history.drain(..self.history.len().saturating_sub(KEPT_RELEASES));
-        (self.probation_until, self.rejected) = (Some(probation_until), None);
+        self.probation_until = Some(probation_until);
+        self.rejected = None;
     }
 
     pub(crate) fn releases(&self) -> impl Iterator<Item = &Release> {

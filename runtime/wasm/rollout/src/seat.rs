@@ -97,7 +97,10 @@ impl<G: Guest> Seat<G> {
         let mut seat = Self { guest: None, settings, past: Statistics::default(), tie: Some(tie.into()) };
         seat.change_over(!is_early)?;
         if let Some(tie) = seat.tie.as_mut().filter(|_| is_early) {
-            (seat.guest, seat.settings.world.state, tie.revision, tie.shadow) = (None, Some(state), None, None);
+            seat.guest = None;
+            seat.settings.world.state = Some(state);
+            tie.revision = None;
+            tie.shadow = None;
         }
         Ok(seat)
     }
@@ -196,7 +199,8 @@ impl<G: Guest> Seat<G> {
             }
             // The old guest goes first, so that the two never hold memory together.
             self.guest.take().inspect(|old| self.past.add_counts(&old.statistics()));
-            (tie.release, tie.strikes) = (release, 0);
+            tie.release = release;
+            tie.strikes = 0;
             let start = |Version { module, config, .. }| G::start(module, Settings { config, ..self.settings.clone() });
             match (version.map(start).transpose(), &tie.release) {
                 (Ok(guest), _) => self.guest = guest,
@@ -235,9 +239,11 @@ impl Seat<Processor> {
     fn process_under_watch(&mut self, batch: &mut Batch, table: &mut SeriesTable, dropped: &mut Vec<Row>) {
         let Some(tie) = &mut self.tie else { return };
         tie.backup.copy_from(batch);
-        let (earlier_drops, before) =
-            (dropped.len(), self.guest.as_ref().map(Processor::statistics).unwrap_or_default());
-        self.guest.iter_mut().for_each(|processor| processor.process(batch, table, dropped));
+        let earlier_drops = dropped.len();
+        let before = self.guest.as_ref().map(Processor::statistics).unwrap_or_default();
+        for processor in &mut self.guest {
+            processor.process(batch, table, dropped);
+        }
         self.review();
         let after = self.guest.as_ref().map(Processor::statistics).unwrap_or_default();
         let must_repeat = after.failed > before.failed && self.is_behind();

@@ -55,7 +55,8 @@ pub(crate) struct Feed {
 impl Feed {
     pub(crate) fn start(shadow: Arc<Shadow>, settings: &Settings) -> Option<Self> {
         let settings = without_effects(Settings { config: shadow.version.config.clone(), ..settings.clone() });
-        let ((batches, offered), waiting) = (mpsc::channel(), Arc::new(AtomicUsize::new(0)));
+        let (batches, offered) = mpsc::channel();
+        let waiting = Arc::new(AtomicUsize::new(0));
         let feed = Self { shadow: shadow.clone(), batches, waiting: waiting.clone() };
         let run = move || match Processor::start(shadow.version.module.clone(), settings) {
             Ok(candidate) => compare(candidate, &offered, &waiting, &shadow),
@@ -85,10 +86,14 @@ fn compare(
     waiting: &AtomicUsize,
     shadow: &Shadow,
 ) {
-    let (mut table, mut batch) = (SeriesTable::default(), Batch::default());
+    let mut table = SeriesTable::default();
+    let mut batch = Batch::default();
     for (input, active) in offered {
-        let (before, mut dropped) = (candidate.statistics(), Vec::new());
-        input.iter().for_each(|message| batch.push_message(message, &mut table));
+        let before = candidate.statistics();
+        let mut dropped = Vec::new();
+        for message in input.iter() {
+            batch.push_message(message, &mut table);
+        }
         candidate.process(&mut batch, &mut table, &mut dropped);
         let after = candidate.statistics();
         let own = Outcome::of(&batch, &dropped, &table, after.busy - before.busy);
@@ -100,7 +105,9 @@ fn compare(
         report.busy += own.busy.as_nanos() as u64;
         report.active_busy += active.busy.as_nanos() as u64;
         report.memory = after.memory as u64;
-        differences.into_iter().for_each(|(active, candidate)| report.count(active, candidate));
+        for (active, candidate) in differences {
+            report.count(active, candidate);
+        }
         drop(report);
         batch.clear();
         candidate.retire(&table.trim());

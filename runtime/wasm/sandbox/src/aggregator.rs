@@ -88,7 +88,9 @@ impl Aggregator {
         }
         for run in unknown.chunks(RUN) {
             if run.len() == 1 || self.select(run).is_err() {
-                run.iter().for_each(|candidate| self.isolate(candidate));
+                for candidate in run.iter() {
+                    self.isolate(candidate);
+                }
             }
         }
         let room = self.guest.settings.limits.memory / BYTES_PER_SAMPLE;
@@ -169,7 +171,8 @@ impl Aggregator {
     }
 
     fn isolate(&mut self, candidate: &(SeriesId, Series)) {
-        let (was_fresh, run) = (self.guest.is_fresh(), std::slice::from_ref(candidate));
+        let was_fresh = self.guest.is_fresh();
+        let run = std::slice::from_ref(candidate);
         let result = self
             .select(run)
             .or_else(|fault| if fault.may_be_a_leak(was_fresh) { self.select(run) } else { Err(fault) });
@@ -227,7 +230,9 @@ fn send(
     let mut strangers: Vec<_> = members.iter_mut().flatten().filter(|member| member.id.1 != generation).collect();
     for run in strangers.chunks_mut(RUN) {
         let ids = offer(guest, run.iter().map(|member| &member.series))?;
-        run.iter_mut().zip(ids).for_each(|(member, id)| member.id = id.map_or(member.id, |id| (id, generation)));
+        for (member, id) in run.iter_mut().zip(ids) {
+            member.id = id.map_or(member.id, |id| (id, generation));
+        }
     }
     let mut columns = wit::Columns::empty();
     for ((&member, &time), &bits) in samples.ids.iter().zip(&samples.times).zip(&samples.values) {

@@ -41,8 +41,8 @@ impl Cache {
         let flags = OFlags::RDONLY | OFlags::CLOEXEC | OFlags::NOFOLLOW | OFlags::NONBLOCK;
         let file = File::from(rustix::fs::openat(&self.0, key, flags, Mode::empty())?);
         check_ours(&file)?;
-        let (mut code, mut hasher) =
-            ((&file).take(file.metadata()?.len().saturating_sub(TRAILER_BYTES)), crc32fast::Hasher::new());
+        let mut code = (&file).take(file.metadata()?.len().saturating_sub(TRAILER_BYTES));
+        let mut hasher = crc32fast::Hasher::new();
         let mut piece = vec![0; 1 << 16];
         while let length @ 1.. = code.read(&mut piece)? {
             hasher.update(&piece[..length]);

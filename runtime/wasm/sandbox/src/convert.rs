@@ -15,7 +15,8 @@ fn labels_to_wit<'a>(labels: impl Iterator<Item = (&'a str, &'a str)>) -> Vec<wi
 pub(crate) fn series_to_wit(series: &Series) -> wit::Series {
     let field =
         |(key, value_type): (&str, ValueType)| wit::FieldType { key: key.into(), value_type: value_type.into() };
-    let (tags, meta) = (labels_to_wit(series.tags()), labels_to_wit(series.meta()));
+    let tags = labels_to_wit(series.tags());
+    let meta = labels_to_wit(series.meta());
     wit::Series { name: series.name().into(), tags, meta, fields: series.fields().map(field).collect() }
 }
 
@@ -34,7 +35,8 @@ pub(crate) fn message_to_wit<'a>(
         };
         wit::Field { key: key.into(), value }
     };
-    let (tags, meta) = (labels_to_wit(series.tags()), labels_to_wit(series.meta()));
+    let tags = labels_to_wit(series.tags());
+    let meta = labels_to_wit(series.meta());
     wit::Message {
         name: series.name().into(),
         tags,
@@ -64,7 +66,8 @@ impl Importer {
     }
 
     pub(crate) fn edited(&mut self, parent: &Series, edits: &[wit::Edit]) -> Result<Made<Series>, String> {
-        let (builder, mut dropped) = (self.0.start_from(parent), false);
+        let builder = self.0.start_from(parent);
+        let mut dropped = false;
         // Each removal scans the series, and the deadline can't interrupt the host.
         if edits.len() > 4 * ccrt_message::MAX_ENTRIES {
             return Err("there are too many edits".into());

@@ -104,7 +104,8 @@ impl Module {
     }
 
     pub(crate) fn new(sandbox: Sandbox, component: &Component, digest: String, size: usize) -> Result<Self, LoadError> {
-        let (shape, engine) = (component.component_type(), &sandbox.0.engine);
+        let shape = component.component_type();
+        let engine = &sandbox.0.engine;
         let exports: Vec<_> = shape.exports(engine).map(|export| export.0).collect();
         let imports: Vec<_> = shape.imports(engine).map(|import| import.0).collect();
         imports.iter().chain(&exports).copied().try_for_each(check_version)?;

@@ -89,7 +89,9 @@ impl Registry {
 
     /// Lets the cache misses for these rows overlap, rather than wait for each in turn.
     pub(crate) fn prefetch(&self, ids: &[u32], table: &SeriesTable) {
-        ids.iter().filter_map(|&id| self.get(id).ok()).for_each(|entry| table.prefetch(&entry.handle));
+        for entry in ids.iter().filter_map(|&id| self.get(id).ok()) {
+            table.prefetch(&entry.handle);
+        }
     }
 
     fn get(&self, id: u32) -> Result<&Entry, &'static str> {
@@ -119,11 +121,13 @@ impl Registry {
 
     fn derive(&mut self, parent: u32, edits: &[wit::Edit]) -> Result<u32, String> {
         let parent = self.get(parent)?;
-        let (root, series) = (parent.root, parent.handle.series().clone());
+        let root = parent.root;
+        let series = parent.handle.series().clone();
         let edited = self.importer.edited(&series, edits)?;
         let id = self.add_made(edited, Origin::Derived)?;
         if let Ok([Some(first), Some(entry)]) = self.entries.get_disjoint_mut([root as usize, id as usize]) {
-            (entry.root, entry.next) = (root, first.next.replace(id));
+            entry.root = root;
+            entry.next = first.next.replace(id);
         }
         Ok(id)
     }

@@ -11,7 +11,8 @@ use crate::supervisor::Supervisor;
 pub(crate) fn import(guest: &mut Supervisor, results: wit::Results) -> Result<Vec<Message>, Fault> {
     let wit::Results { messages, rows } = results;
     let length = rows.length().ok_or_else(|| guest.fail(Fault::Contract("its columns differ in length")))?;
-    let (registry, mut refusals) = (guest.registry(), Vec::new());
+    let registry = guest.registry();
+    let mut refusals = Vec::new();
     let mut imported = Vec::with_capacity(length + messages.len());
     for ((&id, &time), &bits) in rows.ids.iter().zip(&rows.times).zip(&rows.values) {
         match registry.row(id, bits) {

@@ -66,12 +66,14 @@ impl Default for Limits {
 
 impl FromNode for Limits {
     fn from_node(node: &Node) -> Result<Self, Problem> {
-        let (mut table, default) = (node.table()?, Self::default());
+        let mut table = node.table()?;
+        let default = Self::default();
         let mut size = |key| match table.child(key) {
             Some(node) if node.get::<ByteSize>()?.0 < 64 << 10 => Err(node.expected("a size of at least \"64KiB\"")),
             node => Ok(node.map(Node::get::<ByteSize>).transpose()?.map(|size| size.0)),
         };
-        let (memory, output) = (size("memory")?.unwrap_or(default.memory), size("output")?.unwrap_or(default.output));
+        let memory = size("memory")?.unwrap_or(default.memory);
+        let output = size("output")?.unwrap_or(default.output);
         let input = size("input")?.unwrap_or(default.input);
         let call = table.child("call").map(Node::positive_duration).transpose()?;
         let series = table.optional("series")?.unwrap_or(default.series);

@@ -175,7 +175,9 @@ impl Supervisor {
             if let Err(fault) = tell(self, ids) {
                 return self.log(Level::Warn, format_args!("restarting, because in `retire` {fault}"));
             }
-            ids.iter().for_each(|&id| self.registry().remove(id));
+            for &id in ids.iter() {
+                self.registry().remove(id);
+            }
         }
     }
 
@@ -206,7 +208,8 @@ impl Supervisor {
     }
 
     fn instantiate(&mut self) -> Result<Result<Vec<lifecycle::Problem>, lifecycle::Problem>, Fault> {
-        let (module, store) = (&*self.module.0, self.store.as_mut().ok_or(Fault::Suspended)?);
+        let module = &*self.module.0;
+        let store = self.store.as_mut().ok_or(Fault::Suspended)?;
         let start = |store: &mut Store<HostState>| {
             let instance = module.prepared.instantiate(&mut *store)?;
             let exports = Exports {
@@ -243,7 +246,8 @@ fn within_limits<T>(
     call: impl FnOnce(&mut Store<HostState>) -> T,
 ) -> T {
     let shared = &module.0.sandbox.0;
-    let (_awake, _timers) = (shared.watchdog.wake(), shared.runtime.enter());
+    let _awake = shared.watchdog.wake();
+    let _timers = shared.runtime.enter();
     store.data_mut().call = (Instant::now(), deadline);
     store.set_epoch_deadline(1);
     call(store)
@@ -279,7 +283,8 @@ impl Backoff {
 
     fn suspend_if_spent(&mut self) -> Option<Duration> {
         let pause = Some(self.pause).filter(|_| self.spent > self.burst)?;
-        (self.suspended_until, self.pause) = (Some(Instant::now() + pause), (pause * 2).min(LONGEST_PAUSE));
+        self.suspended_until = Some(Instant::now() + pause);
+        self.pause = (pause * 2).min(LONGEST_PAUSE);
         Some(pause)
     }
 }

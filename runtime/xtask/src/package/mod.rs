@@ -34,7 +34,9 @@ impl Build {
 }
 
 pub(crate) fn package(mut arguments: &[String]) -> Result<()> {
-    let (mut is_slim, mut binary, mut out) = (false, None, target().join("packages"));
+    let mut is_slim = false;
+    let mut binary = None;
+    let mut out = target().join("packages");
     while !arguments.is_empty() {
         match arguments {
             [flag, rest @ ..] if flag == "--slim" => (is_slim, arguments) = (true, rest),

@@ -84,14 +84,16 @@ fn description(build: &Build, stage: &Path) -> Result<Value> {
 
 /// Each is named, since a package must not own the folders that it shares with others.
 fn files(stage: &Path) -> Result<Vec<Value>> {
-    let (docs, config) = (format!("/usr/{DOCS}"), root().join("configs/node.json"));
+    let docs = format!("/usr/{DOCS}");
+    let config = root().join("configs/node.json");
     let mut entries = vec![
         json!({"dst": "/etc/ccrt", "type": "dir"}),
         json!({"src": config, "dst": "/etc/ccrt/config.json", "type": "config|noreplace", "file_info": {"mode": 0o644}}),
         json!({"src": format!(".{docs}"), "dst": docs, "type": "tree"}),
     ];
     for file in contents::files_below(&stage.join("usr"))? {
-        let (source, place) = (file.strip_prefix(stage)?, Path::new("/").join(file.strip_prefix(stage)?));
+        let source = file.strip_prefix(stage)?;
+        let place = Path::new("/").join(file.strip_prefix(stage)?);
         if place.starts_with("/usr/share/zsh") {
             // Debian's zsh looks only here.
             entries

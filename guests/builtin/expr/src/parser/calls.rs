@@ -54,7 +54,8 @@ fn unknown<'a>(what: &str, name: &Token<'_>, known: impl Iterator<Item = &'a str
 }
 
 fn check_count(name: &Token<'_>, allowed: &RangeInclusive<usize>, given: usize) -> Result<(), SyntaxError> {
-    let (least, most) = (*allowed.start(), *allowed.end());
+    let least = *allowed.start();
+    let most = *allowed.end();
     let wanted = match most {
         _ if allowed.contains(&given) => return Ok(()),
         _ if least == most => least.to_string(),
@@ -114,7 +115,9 @@ impl<'a> Parser<'a> {
         check_count(&name, &(count..=count), arguments.len())?;
         let operator = match method {
             Method::Get(Input::Time) => {
-                [".", "Unix", "(", ")"].into_iter().try_for_each(|text| self.expect(text))?;
+                for text in [".", "Unix", "(", ")"] {
+                    self.expect(text)?;
+                }
                 return Ok(leaf(Input::Time));
             }
             Method::Get(input) => return Ok(leaf(input)),

@@ -33,7 +33,8 @@ impl Node {
         check_conditions(&op, &operands)?;
         let start = operands.first().map_or(offset, |first| first.offset.min(offset));
         let last_offset = operands.last().map_or(offset, |last| last.offset);
-        let (mut depth, mut exprs) = (0, Vec::new());
+        let mut depth = 0;
+        let mut exprs = Vec::new();
         for operand in operands {
             match operand.expr {
                 // A long chain of `||` isn't deep.

@@ -75,7 +75,8 @@ impl KeyCache {
     fn try_series(&mut self, series: SeriesId, input: &[u8]) -> Option<Hit> {
         let (key, known) = self.keys.get(series).filter(|(key, _)| input.starts_with(key))?;
         let hit = Hit { series, value_type: known.value_type, key_length: key.len() };
-        (self.previous, self.expected) = (series, known.successor);
+        self.previous = series;
+        self.expected = known.successor;
         Some(hit)
     }
 

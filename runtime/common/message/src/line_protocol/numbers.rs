@@ -99,10 +99,12 @@ fn eight_digits(bytes: [u8; 8]) -> Option<u64> {
 /// Reads the digits that `text` starts with as a time in nanoseconds, and gives their length.
 #[inline]
 pub(super) fn leading_timestamp(text: &[u8], precision: Option<Precision>) -> Option<(i64, usize)> {
-    let (mut at, mut value) = (0, 0);
+    let mut at = 0;
+    let mut value = 0;
     for _ in 0..2 {
         let Some(eight) = text[at..].first_chunk().copied().and_then(eight_digits) else { break };
-        (at, value) = (at + 8, value * 100_000_000 + eight);
+        at = at + 8;
+        value = value * 100_000_000 + eight;
     }
     let value = take_digits(text, &mut at, value);
     let value = i64::try_from(value).ok().filter(|_| (1..=MAX_DIGITS).contains(&at))?;
@@ -114,7 +116,8 @@ pub(super) fn parse_timestamp(text: &str, precision: Option<Precision>) -> Optio
     let (whole, decimals) = text.split_once('.').unwrap_or((text, ""));
     let whole: i64 = whole.parse().ok()?;
     let unit = precision.unwrap_or_else(|| Precision::guess(whole)).nanoseconds();
-    let (mut fraction, mut place) = (0, unit);
+    let mut fraction = 0;
+    let mut place = unit;
     for digit in decimals.chars() {
         place /= 10;
         fraction += i64::from(digit.to_digit(10)?) * place;
@@ -145,7 +148,8 @@ fn write_float(value: f64, out: &mut Vec<u8>) {
     let thousandths = (value * 1e3 + 0.5) as i64;
     if (0..1_000_000_000_000_000).contains(&thousandths) && (thousandths as f64 / 1e3).to_bits() == value.to_bits() {
         let thousandths = thousandths.cast_unsigned();
-        let (whole, rest) = (thousandths / 1000, thousandths % 1000);
+        let whole = thousandths / 1000;
+        let rest = thousandths % 1000;
         out.extend_from_slice(itoa::Buffer::new().format(whole).as_bytes());
         let digit = |place: u64| b'0' + (rest / place % 10) as u8;
         let unneeded = usize::from(rest % 10 == 0) + usize::from(rest % 100 == 0) + 2 * usize::from(rest == 0);

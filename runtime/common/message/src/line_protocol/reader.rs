@@ -73,7 +73,9 @@ impl Reader {
 
     /// Forgets series that the table has retired.
     pub fn retire(&mut self, ids: &[SeriesId]) {
-        ids.iter().for_each(|&id| self.lines.keys.remove(id));
+        for &id in ids.iter() {
+            self.lines.keys.remove(id);
+        }
     }
 }
 
@@ -136,7 +138,8 @@ impl Lines {
             self.read_partial(out);
         }
         out.refused.extend(self.open_quote.take().into_iter().flat_map(|open| open.faults));
-        (self.number, self.after_carriage_return) = (0, false);
+        self.number = 0;
+        self.after_carriage_return = false;
     }
 
     /// The fast path: a known series, a number, a plain timestamp and a line end. Returns their
@@ -145,7 +148,8 @@ impl Lines {
     fn read_known_line(&mut self, input: &[u8], out: &mut Output<'_>) -> Option<usize> {
         let hit = self.keys.find(input)?;
         let (number, length) = leading_number(&input[hit.key_length..])?;
-        let (mut end, mut time) = (hit.key_length + length, out.now);
+        let mut end = hit.key_length + length;
+        let mut time = out.now;
         if input.get(end) == Some(&b' ') {
             let length;
             (time, length) = leading_timestamp(&input[end + 1..], self.options.precision)?;
@@ -186,7 +190,8 @@ impl Lines {
 
     fn read_line(&mut self, bytes: &[u8], out: &mut Output<'_>) {
         self.number += 1;
-        let (line, alone) = (self.number, self.parse(bytes));
+        let line = self.number;
+        let alone = self.parse(bytes);
         if let Some(open) = self.open_quote.take() {
             let faults = if alone == Ok(true) { Err(open.faults) } else { self.join(open, bytes, &alone, out) };
             let Err(faults) = faults else { return };

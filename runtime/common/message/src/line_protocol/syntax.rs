@@ -105,7 +105,8 @@ impl Line {
                 self.unescaped.push('=');
                 value.end = self.take_word(rest, true).end;
             }
-            let (key, value) = (&self.unescaped[key], &self.unescaped[value]);
+            let key = &self.unescaped[key];
+            let value = &self.unescaped[value];
             match meta_prefix.and_then(|prefix| key.strip_prefix(prefix)).filter(|key| !key.is_empty()) {
                 Some(key) => self.series.meta(key, value),
                 None => self.series.tag(key, value),

@@ -56,7 +56,9 @@ impl Writer {
     /// finite, a line beyond the limits) and returns their number.
     pub fn write(&mut self, batch: &Batch, table: &SeriesTable, out: &mut Vec<u8>) -> usize {
         // Rules that depend on values scatter the series. In a tight loop, their cache misses overlap.
-        batch.rows().for_each(|row| self.keys.prefetch(row.series));
+        for row in batch.rows() {
+            self.keys.prefetch(row.series);
+        }
         self.write_rows(batch.rows(), batch, table, out)
     }
 
@@ -82,7 +84,9 @@ impl Writer {
 
     /// Forgets series that the table has retired.
     pub fn retire(&mut self, ids: &[SeriesId]) {
-        ids.iter().for_each(|&id| self.keys.remove(id));
+        for &id in ids.iter() {
+            self.keys.remove(id);
+        }
     }
 
     #[inline]
@@ -118,7 +122,8 @@ impl Tail {
         self.text[0] = b' ';
         self.text[1..=digits.len()].copy_from_slice(digits);
         self.text[digits.len() + 1] = b'\n';
-        (self.time, self.length) = (Some(time), digits.len() + 2);
+        self.time = Some(time);
+        self.length = digits.len() + 2;
     }
 }
 

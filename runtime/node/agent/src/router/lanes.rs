@@ -61,14 +61,17 @@ pub(super) struct Lanes<T> {
 
 impl Lane {
     fn start(pipeline: Pipeline<Encoder>, inlet: Inlet) -> Result<Self, Problem> {
-        let ((jobs, queue), (reply, results)) = (mpsc::channel(), mpsc::channel());
+        let (jobs, queue) = mpsc::channel();
+        let (reply, results) = mpsc::channel();
         let lane = Self { pipeline: Arc::new(pipeline.into()), jobs, results };
         let pipeline = lane.pipeline.clone();
         let work = move |Job { entrance, payload, interval_time, spare: mut encoded }| {
             let mut pipeline = lock(&pipeline);
             let receipt = pipeline.take_payload(entrance, &payload, interval_time);
             encoded.resize_with(pipeline.exits.len(), Encoded::default);
-            pipeline.exits.iter_mut().zip(&mut encoded).for_each(|(exit, encoded)| exit.output.swap(encoded));
+            for (exit, encoded) in pipeline.exits.iter_mut().zip(&mut encoded) {
+                exit.output.swap(encoded);
+            }
             Worked { receipt, encoded }
         };
         let serve =
@@ -139,7 +142,9 @@ impl<T> Lanes<T> {
     pub(super) fn dismiss(&mut self, pipeline: &mut Pipeline<Outlet>) {
         for mut lane in self.pipelines() {
             pipeline.take_counts(&mut lane);
-            pipeline.chains().zip(lane.chains()).for_each(|((_, own), (_, replica))| own.inherit(replica));
+            for ((_, own), (_, replica)) in pipeline.chains().zip(lane.chains()) {
+                own.inherit(replica);
+            }
         }
         (self.running, self.spares, self.has_failed) = Default::default();
     }

@@ -94,7 +94,9 @@ impl Router {
     pub(crate) fn take_from_lanes(&mut self, waits: bool) {
         while let Some((admission, Worked { receipt, encoded })) = self.lanes.oldest(waits) {
             self.complete(admission, |pipeline| {
-                pipeline.exits.iter_mut().zip(&encoded).for_each(|(exit, lines)| exit.output.send_encoded(lines));
+                for (exit, lines) in pipeline.exits.iter_mut().zip(&encoded) {
+                    exit.output.send_encoded(lines);
+                }
                 receipt
             });
             self.lanes.recycle(encoded);
@@ -109,10 +111,15 @@ impl Router {
 
     /// Lets `queue` put a payload into the sinks' queues, and answers its sender.
     fn complete(&mut self, admission: Admission, queue: impl FnOnce(&mut Pipeline<Outlet>) -> Receipt) {
-        let (Admission { entrance, has_room, is_durable, reply }, pipeline) = (admission, &mut self.pipeline);
-        pipeline.exits.iter_mut().zip(has_room).for_each(|(exit, has_room)| exit.output.ignore_cap(has_room));
+        let Admission { entrance, has_room, is_durable, reply } = admission;
+        let pipeline = &mut self.pipeline;
+        for (exit, has_room) in pipeline.exits.iter_mut().zip(has_room) {
+            exit.output.ignore_cap(has_room);
+        }
         let mut receipt = queue(pipeline);
-        pipeline.exits.iter_mut().for_each(|exit| exit.output.ignore_cap(false));
+        for exit in &mut pipeline.exits {
+            exit.output.ignore_cap(false);
+        }
         pipeline.entrances[entrance].count_refused(&receipt);
         if is_durable {
             let open = pipeline.exits.iter().filter(|exit| !exit.output.is_closed());
@@ -143,7 +150,9 @@ impl Router {
     pub(crate) fn retire_idle(&mut self) {
         self.settle();
         self.pipeline.retire_idle();
-        self.lanes.pipelines().for_each(|mut lane| lane.retire_idle());
+        for mut lane in self.lanes.pipelines() {
+            lane.retire_idle();
+        }
     }
 }
 

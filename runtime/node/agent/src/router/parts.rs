@@ -17,8 +17,9 @@ impl Router {
     /// Call it between two batches.
     pub(crate) fn apply(&mut self, plan: RouterPlan, peers: Peers, mode: Mode) -> Result<(), Problem> {
         self.dismiss_lanes();
-        (self.pipeline.hostname, self.pipeline.interval_timestamp, self.max_forward) =
-            (plan.hostname, plan.interval_timestamp, plan.max_forward);
+        self.pipeline.hostname = plan.hostname;
+        self.pipeline.interval_timestamp = plan.interval_timestamp;
+        self.max_forward = plan.max_forward;
         self.pipeline.chain.replace(plan.chain);
         // An interval ends with the aggregates that it began with.
         match plan.aggregates {
@@ -38,12 +39,16 @@ impl Router {
             self.pipeline.exits.extend(outlet.map(|output| Exit { name, chain, output }));
         }
         let gone = self.leaving.extract_if(.., |thread| thread.is_finished());
-        gone.filter_map(|thread| thread.join().ok()).for_each(|delivery| self.summary.add(&delivery));
+        for delivery in gone.filter_map(|thread| thread.join().ok()) {
+            self.summary.add(&delivery);
+        }
         self.summary.lost += earlier.iter().map(|exit| exit.chain.sum_up()).sum::<u64>();
         self.leaving.extend(earlier.into_iter().filter_map(|exit| exit.output.close_in_background()));
 
         let is_gone = |entrance: &&mut Entrance| peers.receivers.iter().all(|planned| *planned.name != *entrance.name);
-        self.pipeline.entrances.iter_mut().filter(is_gone).for_each(|entrance| entrance.stopper = None);
+        for entrance in self.pipeline.entrances.iter_mut().filter(is_gone) {
+            entrance.stopper = None;
+        }
         for (Planned { name, new, new_chain }, host_chains) in peers.receivers.into_iter().zip(peers.host_chains) {
             let index =
                 self.pipeline.entrances.iter().position(|entrance| *entrance.name == *name).unwrap_or_else(|| {
@@ -74,16 +79,16 @@ impl Router {
 
     /// They still finish their requests.
     pub(crate) fn stop_receivers(&mut self) {
-        self.pipeline.entrances.iter_mut().for_each(|entrance| entrance.stopper = None);
+        for entrance in &mut self.pipeline.entrances {
+            entrance.stopper = None;
+        }
     }
 
     pub(crate) fn receiver_ended(&mut self, name: &str) {
         self.dismiss_lanes();
-        self.pipeline
-            .entrances
-            .iter_mut()
-            .filter(|entrance| *entrance.name == *name)
-            .for_each(|entrance| entrance.running -= 1);
+        for entrance in self.pipeline.entrances.iter_mut().filter(|entrance| *entrance.name == *name) {
+            entrance.running -= 1;
+        }
         for mut gone in
             self.pipeline.entrances.extract_if(.., |entrance| entrance.running == 0 && entrance.stopper.is_none())
         {
@@ -99,7 +104,9 @@ impl Router {
     /// Delivers what is left, until `deadline` at the latest.
     pub(crate) fn close(mut self, deadline: Instant) -> Summary {
         self.dismiss_lanes();
-        self.pipeline.exits.iter().for_each(|exit| exit.output.drain());
+        for exit in &self.pipeline.exits {
+            exit.output.drain();
+        }
         let mut summary = self.summary;
         summary.lost += self.pipeline.chains().map(|(_, chain)| chain.sum_up()).sum::<u64>();
         let closed = self.pipeline.exits.into_iter().map(|exit| exit.output.close(deadline));

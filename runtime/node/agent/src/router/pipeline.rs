@@ -103,8 +103,12 @@ impl Pipeline<Outlet> {
     /// Counts the messages that a replica has had as its own.
     pub(super) fn take_counts(&mut self, replica: &mut Pipeline<Encoder>) {
         self.entered[Origin::Received as usize] += std::mem::take(&mut replica.entered[Origin::Received as usize]);
-        self.entrances.iter_mut().zip(&mut replica.entrances).for_each(|(own, other)| own.take_count(other));
-        self.chains().zip(replica.chains()).for_each(|((_, own), (_, other))| own.take_counts(other));
+        for (own, other) in self.entrances.iter_mut().zip(&mut replica.entrances) {
+            own.take_count(other);
+        }
+        for ((_, own), (_, other)) in self.chains().zip(replica.chains()) {
+            own.take_counts(other);
+        }
     }
 }
 
@@ -160,7 +164,8 @@ impl<O: Output> Pipeline<O> {
         let mut receipt = Receipt::default();
         match payload {
             Payload::Lines(text, precision) => {
-                let (now, mut pieces) = (ccrt_system::now(), text.chunks(Filter::PIECE_BYTES).peekable());
+                let now = ccrt_system::now();
+                let mut pieces = text.chunks(Filter::PIECE_BYTES).peekable();
                 self.entrances[index].reader.set_precision(*precision);
                 while let Some(piece) = pieces.next() {
                     let Self { entrances, table, batch, .. } = self;
@@ -175,7 +180,9 @@ impl<O: Output> Pipeline<O> {
             }
             Payload::Messages(messages) => {
                 for piece in messages.chunks(PIECE_MESSAGES) {
-                    piece.iter().for_each(|message| self.batch.push_message(message, &mut self.table));
+                    for message in piece.iter() {
+                        self.batch.push_message(message, &mut self.table);
+                    }
                     self.enter(index, interval_time);
                 }
             }
@@ -234,7 +241,9 @@ impl<O: Output> Pipeline<O> {
         if series.is_empty() {
             return;
         }
-        self.entrances.iter_mut().for_each(|entrance| entrance.retire(series));
+        for entrance in &mut self.entrances {
+            entrance.retire(series);
+        }
         self.hostname.retire(series);
         self.aggregates.retire(series);
         self.chain.retire(series);

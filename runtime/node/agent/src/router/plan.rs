@@ -41,7 +41,8 @@ impl RouterPlan {
         let mut entries = |wanted: &[&'static str]| -> Vec<_> {
             wanted.iter().filter_map(|&key| Some((key.to_owned(), keys.child(key)?.clone()))).collect()
         };
-        let (legacy, rules) = (entries(&LEGACY_KEYS), entries(&["process_messages"]));
+        let legacy = entries(&LEGACY_KEYS);
+        let rules = entries(&["process_messages"]);
         let aggregates = section.with_json(Json::Object(entries(&["interval_aggregates", "num_cache_intervals"])));
         let mark = modules.mark(&section.with_json(Json::Object([&legacy[..], &rules].concat())));
         let chain = marks.if_changed("rules of router".into(), mark, || {

@@ -22,12 +22,15 @@ impl Router {
     }
 
     pub(crate) fn status(&mut self) -> Vec<Part> {
-        let (mut guests, mut series) = (self.pipeline.guests(), self.pipeline.table.len());
+        let mut guests = self.pipeline.guests();
+        let mut series = self.pipeline.table.len();
         for mut lane in self.lanes.pipelines() {
             self.pipeline.take_counts(&mut lane);
             series += lane.table.len();
             for replica in lane.guests() {
-                guests.iter_mut().filter(|guest| guest.name == replica.name).for_each(|guest| guest.add(&replica));
+                for guest in guests.iter_mut().filter(|guest| guest.name == replica.name) {
+                    guest.add(&replica);
+                }
             }
         }
         let [collected, received, aggregated] = self.pipeline.entered;

@@ -147,7 +147,8 @@ fn collect_in_guest(seat: &mut Seat<ccrt_sandbox::Collector>, round: &mut Round)
         return Err(Failure("the agent stopped during a round".into()));
     }
     seat.review();
-    (round.messages, round.is_baseline) = (collected.messages, collected.is_baseline);
+    round.messages = collected.messages;
+    round.is_baseline = collected.is_baseline;
     collected.failure.map_or(Ok(()), |failure| Err(Failure(failure)))
 }
 

@@ -87,7 +87,8 @@ struct Worker {
 
 impl Source {
     pub(crate) fn spawn(self, schedule: Schedule, inlet: Inlet, quiet: Arc<Quiet>) -> Result<Running, Problem> {
-        let ((grids, changes), health) = (mpsc::channel(), SharedHealth::default());
+        let (grids, changes) = mpsc::channel();
+        let health = SharedHealth::default();
         let running = Running {
             name: self.name.clone(),
             period: self.period,
@@ -123,7 +124,8 @@ impl Worker {
     }
 
     fn run_once(&mut self, warm_up: Duration, period: Duration) {
-        let (mut round, began) = (self.collect(period), Instant::now());
+        let mut round = self.collect(period);
+        let began = Instant::now();
         if round.is_baseline && matches!(self.wait_until(began + warm_up), Err(RecvTimeoutError::Timeout)) {
             round = self.collect(period);
         }
@@ -163,10 +165,12 @@ impl Worker {
             self.source.collect()
         };
         let round = if is_exclusive { self.quiet.measure(period, collect) } else { self.quiet.collect(collect) };
-        let (mut health, Source { name, reader, failure, .. }) = (self.health.lock(), &self.source);
+        let mut health = self.health.lock();
+        let Source { name, reader, failure, .. } = &self.source;
         health.rounds += 1;
         health.time += round.instant.elapsed();
-        (health.failure, health.overdue) = (failure.as_ref().map(ToString::to_string), None);
+        health.failure = failure.as_ref().map(ToString::to_string);
+        health.overdue = None;
         if let Reader::Guest(seat) = reader {
             health.guest = Some(Part::of_guest(&format!("{}@collector.{name}", seat.settings().name), seat));
         }

@@ -37,8 +37,8 @@ pub(super) struct Access {
 
 impl Access {
     pub(super) fn read(options: &mut Table<'_>) -> Result<Self, Problem> {
-        let (mode, overwrites) =
-            (options.optional("access_mode")?.unwrap_or(Mode::Direct), options.or_default("force_overwrite")?);
+        let mode = options.optional("access_mode")?.unwrap_or(Mode::Direct);
+        let overwrites = options.or_default("force_overwrite")?;
         let lock =
             Lock(options.optional::<String>("lockfile_path")?.as_deref().unwrap_or("/var/run/likwid.lock").into());
         let mut path = |key| Ok(options.optional::<String>(key)?.filter(|path| !path.is_empty()).map(PathBuf::from));

@@ -72,7 +72,8 @@ impl Formula {
                     operation(stack.pop()?, right)
                 }
                 Step::Choose => {
-                    let (otherwise, then) = (stack.pop()?, stack.pop()?);
+                    let otherwise = stack.pop()?;
+                    let then = stack.pop()?;
                     if stack.pop()? == 0.0 { otherwise } else { then }
                 }
             };

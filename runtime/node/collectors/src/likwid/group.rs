@@ -24,7 +24,10 @@ const CORE_ENERGY: &str = "RAPL_CORE_ENERGY";
 /// # Ok::<(), ccrt_config::Problem>(())
 /// ```
 pub fn convert_likwid_group(file: &str, text: &str) -> Result<String, Problem> {
-    let (mut events, mut metrics, mut comments, mut section) = (Vec::new(), Vec::new(), String::new(), "");
+    let mut events = Vec::new();
+    let mut metrics = Vec::new();
+    let mut comments = String::new();
+    let mut section = "";
     let lines = (1..).zip(text.trim_start_matches('\u{feff}').lines().map(str::trim));
     for (number, line) in lines.take_while(|(_, line)| *line != "LONG") {
         match (section, line) {

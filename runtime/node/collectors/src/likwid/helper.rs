@@ -66,7 +66,8 @@ pub fn serve_likwid() -> Result<(), Failure> {
 }
 
 fn serve(setup: &Setup) -> std::io::Result<()> {
-    let (agent, mut perfmon) = (UnixStream::from(std::io::stdin().as_fd().try_clone_to_owned()?), None);
+    let agent = UnixStream::from(std::io::stdin().as_fd().try_clone_to_owned()?);
+    let mut perfmon = None;
     for line in BufReader::new(&agent).lines() {
         let request = serde_json::from_str(&line?)?;
         let reply = match perfmon.take().map_or_else(|| Perfmon::load(&setup.library), Ok) {

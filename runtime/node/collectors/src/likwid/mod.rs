@@ -55,8 +55,8 @@ struct Likwid {
 
 pub(crate) fn configure(options: &mut Table<'_>, host: Arc<Host>) -> Result<Box<dyn Collector>, Problem> {
     let plan = Plan::read(options)?;
-    let (metrics, names) =
-        (Metrics::default().with_meta("group", "PerfCounter"), plan.metrics.iter().map(|metric| &metric.name));
+    let metrics = Metrics::default().with_meta("group", "PerfCounter");
+    let names = plan.metrics.iter().map(|metric| &metric.name);
     Ok(Box::new(Likwid {
         metrics: metrics.excluding(options.or_default("exclude_metrics")?, "", names)?,
         access: Access::read(options)?,
@@ -156,7 +156,9 @@ impl Likwid {
             parts(Scope::Socket),
             parts(Scope::MemoryDomain),
         ];
-        values.iter_mut().zip(constants).for_each(|(variable, constant)| *variable = vec![constant]);
+        for (variable, constant) in values.iter_mut().zip(constants) {
+            *variable = vec![constant];
+        }
         values[event_set.time] = vec![counts.seconds];
         for (variable, counts) in event_set.counters.clone().zip(counts.events) {
             values[variable] =
@@ -179,7 +181,8 @@ fn ask(helper: &mut Worker, request: &Request, duration: Duration) -> Result<(Re
     let mut exchange = || -> Result<_, Box<dyn std::error::Error>> {
         Ok(serde_json::from_slice(&helper.ask(&serde_json::to_string(request)?, limits)?)?)
     };
-    let (reply, printed) = (exchange(), helper.take_stderr());
+    let reply = exchange();
+    let printed = helper.take_stderr();
     let printed = printed.lines().next().unwrap_or_default();
     reply
         .map(|reply| (reply, printed.into()))

@@ -121,8 +121,8 @@ impl Session<'_> {
             check("can't read the counters", (perfmon.read_counters)())?;
             let results =
                 |event| (0..self.threads).map(|thread| Some((perfmon.get_last_result)(group, event, thread))).collect();
-            let (events, seconds) =
-                ((0..count as c_int).map(results).collect(), (perfmon.get_last_time_of_group)(group));
+            let events = (0..count as c_int).map(results).collect();
+            let seconds = (perfmon.get_last_time_of_group)(group);
             (perfmon.timer_init)();
             Ok(Counts { events, seconds, cycle_clock: (perfmon.timer_get_cycle_clock)() as f64 })
         }
@@ -147,8 +147,11 @@ struct Unpinned(Option<CpuSet>);
 
 impl Unpinned {
     fn onto(ids: &[u32]) -> Self {
-        let (before, mut all) = (sched_getaffinity(None).ok(), CpuSet::new());
-        ids.iter().map(|&id| id as usize).filter(|&id| id < CpuSet::MAX_CPU).for_each(|id| all.set(id));
+        let before = sched_getaffinity(None).ok();
+        let mut all = CpuSet::new();
+        for id in ids.iter().map(|&id| id as usize).filter(|&id| id < CpuSet::MAX_CPU) {
+            all.set(id);
+        }
         Self(before.filter(|_| sched_setaffinity(None, &all).is_ok()))
     }
 }

@@ -80,7 +80,9 @@ impl Plan {
         if entries.is_empty() {
             return Err(events.problem("an event set needs an event, such as \"PMC0\": \"RETIRED_INSTRUCTIONS\""));
         }
-        let (mut variables, mut pairs, first) = (Vec::new(), Vec::new(), self.scopes.len());
+        let mut variables = Vec::new();
+        let mut pairs = Vec::new();
+        let first = self.scopes.len();
         for (counter, node) in entries {
             let event: String = node.get()?;
             // Results are matched to counters by position, which a stray comma would shift.
@@ -90,7 +92,8 @@ impl Plan {
             variables.push(self.declare(without_options(counter), Scope::Hwthread));
             pairs.push(format!("{event}:{counter}"));
         }
-        let (counters, time) = (first..self.scopes.len(), self.declare(TIME, Scope::Node));
+        let counters = first..self.scopes.len();
+        let time = self.declare(TIME, Scope::Node);
         let events = CString::new(pairs.join(",")).map_err(|_| events.problem("a name holds a zero byte"))?;
         self.event_sets.push(EventSet { events, counters, time: time.1 });
         variables.push(time);
@@ -104,7 +107,8 @@ impl Plan {
 
     fn read_metric(&mut self, node: &Node, variables: &[Variable]) -> Result<Variable, Problem> {
         let mut keys = node.table()?;
-        let (name, unit): (String, String) = (keys.required("name")?, keys.or_default("unit")?);
+        let name: String = keys.required("name")?;
+        let unit: String = keys.or_default("unit")?;
         SeriesBuilder::new(&name).field("value", ValueType::Float).build().map_err(|invalid| node.problem(invalid))?;
         let calc: Node = keys.required("calc")?;
         let formula = Formula::compile(&calc.get::<String>()?, variables)

@@ -62,7 +62,8 @@ impl Layout {
     pub(super) fn new(hwthreads: &[Hwthread]) -> Self {
         // `identify` gives what the threads of a part share, and the part's id if this is its first.
         let divide = |identify: fn(&Hwthread) -> (u32, u32)| {
-            let (mut division, mut positions) = (Division::default(), HashMap::new());
+            let mut division = Division::default();
+            let mut positions = HashMap::new();
             for (thread, (key, id)) in hwthreads.iter().map(identify).enumerate() {
                 let position = *positions.entry(key).or_insert_with(|| {
                     division.parts.push(Part { id, threads: Vec::new() });

@@ -34,7 +34,8 @@ impl Energy {
         if self.series.iter().all(Option::is_none) {
             return Ok(());
         }
-        let (answer, seconds) = (supported(gpu.total_energy_consumption()), round.seconds_since(&mut self.previous));
+        let answer = supported(gpu.total_energy_consumption());
+        let seconds = round.seconds_since(&mut self.previous);
         let total = answer.clone().unwrap_or_default();
         let increase = self.millijoules.advance(total);
         let rate = increase.zip(seconds).map(|(increase, seconds)| (increase as f64 / seconds) as u64);

@@ -34,7 +34,8 @@ pub(super) struct Links {
 
 impl Links {
     pub(super) fn new(identity: &Identity) -> Self {
-        let (metrics, tags) = (&identity.metrics, identity.tags(&[("stype", "nvlink")]));
+        let metrics = &identity.metrics;
+        let tags = identity.tags(&[("stype", "nvlink")]);
         Self {
             links: Default::default(),
             sums: COUNTERS.map(|[_, sum]| metrics.series(sum, ValueType::Uint, &tags, None)),
@@ -64,7 +65,9 @@ impl Links {
         }));
         // A sum without one of its links would look like a reset.
         result.map_err(|failure| Failure::of("NVLink", failure))?;
-        wanted().for_each(|counter| round.push(self.sums[counter].as_ref(), Number::Uint(sums[counter])));
+        for counter in wanted() {
+            round.push(self.sums[counter].as_ref(), Number::Uint(sums[counter]));
+        }
         Ok(())
     }
 }

@@ -108,7 +108,8 @@ impl Driver for Nvml {
             .with_meta("uuid", &text(settings.adds_uuid, &|| device.uuid()))
             .with_meta("board_number", &text(settings.adds_board_number, &|| device.board_part_number()))
             .with_meta("serial", &text(settings.adds_serial, &|| device.serial()));
-        let (gauges, energy) = (Gauges::of_gpu(&metrics, tags), Energy::new(&metrics, tags));
+        let gauges = Gauges::of_gpu(&metrics, tags);
+        let energy = Energy::new(&metrics, tags);
         let identity =
             Identity { tags: tags.iter().map(|&(key, value)| (key.into(), value.into())).collect(), metrics };
         Ok(Gpu { links: Links::new(&identity), identity, gauges, energy, instances: Devices::default() })
@@ -137,7 +138,8 @@ impl Gpu {
         let slots = if is_divided { supported(gpu.mig_device_count())?.unwrap_or(0) } else { 0 };
         let result = Failure::first((0..slots).map(|slot| {
             let Some(instance) = supported(gpu.mig_device_by_index(slot))? else { return Ok(()) };
-            let (uuid, mut result) = (instance.uuid().unwrap_or_default(), Ok(()));
+            let uuid = instance.uuid().unwrap_or_default();
+            let mut result = Ok(());
             let discover = || {
                 let name = match id {
                     MigId::Index => None,

@@ -151,7 +151,9 @@ fn a_program_that_hangs_is_killed() {
             ("smartmon", "smartctl"),
             ("topprocs", "ps"),
         ] {
-            [program, "ipmitool"].iter().for_each(|name| programs.install(name, "sleep 600"));
+            for name in [program, "ipmitool"].iter() {
+                programs.install(name, "sleep 600");
+            }
             let mut node = Fixture::new(collector, r#"{"timeout": "20ms"}"#);
             let lines = node.write("proc/self/mounts", "beegfs_ondemand /mnt beegfs\n").round();
             assert!(

@@ -21,7 +21,8 @@ fn compat_data(path: &str) -> Option<PathBuf> {
 fn every_collectors_file_of_the_sites_loads() {
     let Some(sites) = compat_data("site-configs") else { return };
     let files = sites.read_dir().unwrap().flat_map(|site| site.unwrap().path().read_dir().into_iter().flatten());
-    let (warnings, mut with_likwid) = (Warnings::default(), 0);
+    let warnings = Warnings::default();
+    let mut with_likwid = 0;
     for file in files.map(Result::unwrap).filter(|file| file.file_name().to_str().unwrap().starts_with("collectors")) {
         for (name, options) in Node::read(&file.path(), &warnings).unwrap().entries().unwrap() {
             if name != "self" {

@@ -18,7 +18,9 @@ const PROGRAMS: [&str; 8] = ["beegfs-ctl", "ipmi-sensors", "ipmitool", "lctl", "
 #[test]
 fn each_says_why_it_cannot_work_on_an_empty_node() {
     in_own_process(|programs| {
-        PROGRAMS.iter().for_each(|name| programs.install(name, "echo unavailable >&2; exit 1"));
+        for name in PROGRAMS.iter() {
+            programs.install(name, "echo unavailable >&2; exit 1");
+        }
         for name in names().filter(|name| *name != "customcmd") {
             assert_eq!(complaints(name, "{}"), "");
             let mut node = Fixture::new(name, options_of(name));
@@ -50,7 +52,9 @@ fn no_input_that_is_cut_short_causes_a_panic_or_a_line_that_cannot_be_written() 
         let mut nodes = Vec::from_iter(names().map(|name| Fixture::new(name, options_of(name))));
         let mut lines = 0;
         for end in ODD_LINES.char_indices().map(|next| next.0).step_by(23).chain([ODD_LINES.len(); 2]) {
-            PROGRAMS.iter().for_each(|name| programs.printing(name, &ODD_LINES[..end], 0));
+            for name in PROGRAMS.iter() {
+                programs.printing(name, &ODD_LINES[..end], 0);
+            }
             for node in &mut nodes {
                 FILES.split(' ').fold(&mut *node, |node, file| node.write(file, &ODD_LINES[..end]));
                 lines += node.round().iter().filter(|line| line.contains(" value=")).count();

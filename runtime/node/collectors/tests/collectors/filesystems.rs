@@ -69,7 +69,8 @@ fn gpfs_bandwidths_and_bad_answers() {
 }
 
 fn lustre_stats(step: u64) -> String {
-    let (reads, bytes) = (step, step * 4096);
+    let reads = step;
+    let bytes = step * 4096;
     format!(
         "llite.work-ffff01.stats=\nsnapshot_time 1700000000.1 secs.nsecs\nread_bytes {reads} samples [bytes] 1 9 {bytes} 77\n\
         write_bytes 2 samples [bytes] 1 9 10\nopencount 99 samples [reqs]\nopen {step} samples [usecs] 0 1 8\n\
@@ -140,7 +141,9 @@ fn nfsstat_follows_operations_that_come_and_go() {
                 "nfs v3 server  read:  {count}\nnfs v4 server  read:  1\n------------- ------------- --------\n\
                 nfs v4 client  total:  {count}\nnfs v4 client  read:  {count}\nnfs v3 server total: 1\n{more}"
             );
-            ["nfsstat", "other"].iter().for_each(|name| programs.printing(name, &text, 0));
+            for name in ["nfsstat", "other"].iter() {
+                programs.printing(name, &text, 0);
+            }
             [v3.round(), v4.round()].concat()
         };
         assert!(rounds(100, "").is_empty());

@@ -72,7 +72,9 @@ fn event_sets_and_global_metrics() {
 #[test]
 fn scopes_sum_their_inputs_and_totals_sum_the_results() {
     let with_totals = |mut metric: Value| {
-        ["core", "socket", "node"].iter().for_each(|scope| metric[format!("send_{scope}_total_values")] = true.into());
+        for scope in ["core", "socket", "node"].iter() {
+            metric[format!("send_{scope}_total_values")] = true.into();
+        }
         metric
     };
     let metrics = [

@@ -22,7 +22,8 @@ pub(crate) struct Fixture {
 impl Fixture {
     /// In `options`, `$ROOT` stands for the node's folder.
     pub(crate) fn new(name: &str, options: &str) -> Self {
-        let (root, warnings) = (tempfile::tempdir().unwrap(), Warnings::default());
+        let root = tempfile::tempdir().unwrap();
+        let warnings = Warnings::default();
         let options =
             Node::parse("c.json", &options.replace("$ROOT", root.path().to_str().unwrap()), &warnings).unwrap();
         let collector = configure(name, options.table().unwrap(), Arc::new(Host::new(root.path()))).unwrap();
@@ -91,8 +92,12 @@ impl Fixture {
     pub(crate) fn round(&mut self) -> Vec<String> {
         self.last = Round { time: 0, instant: self.last.instant + Duration::from_secs(10), ..Round::now() };
         let failure = self.collector.collect(&mut self.last).err();
-        let (mut table, mut batch, mut text) = (SeriesTable::default(), Batch::default(), Vec::new());
-        self.last.messages.iter().for_each(|message| batch.push_message(message, &mut table));
+        let mut table = SeriesTable::default();
+        let mut batch = Batch::default();
+        let mut text = Vec::new();
+        for message in &self.last.messages {
+            batch.push_message(message, &mut table);
+        }
         let options = WriteOptions { meta: MetaAsTags::Keys(vec!["unit".into()]), ..WriteOptions::default() };
         assert_eq!(Writer::new(options).write(&batch, &table, &mut text), 0);
         let lines = str::from_utf8(&text).unwrap().lines().map(|line| line.strip_suffix(" 0").unwrap().to_owned());

@@ -43,7 +43,8 @@ pub(super) fn read_each(
     options: &mut Table<'_>,
     mut add: impl FnMut(Clients, &mut Table<'_>) -> Result<(), Problem>,
 ) -> Result<(), Problem> {
-    let (shared, list) = (Settings::read(options)?, options.required::<Node>("client_config")?);
+    let shared = Settings::read(options)?;
+    let list = options.required::<Node>("client_config")?;
     if list.one_or_many().is_empty() {
         return Err(list.problem(r#"give at least one entry with a "host_list""#));
     }
@@ -52,7 +53,8 @@ pub(super) fn read_each(
         let own = Settings::read(&mut table)?;
         let missing = |key: &str| entry.problem(format!("the key \"{key}\" is missing, here and in the receiver"));
         let endpoint = own.endpoint.or_else(|| shared.endpoint.clone()).ok_or_else(|| missing("endpoint"))?;
-        let (pattern, names) = (endpoint.get::<String>()?, table.required::<Node>("host_list")?);
+        let pattern = endpoint.get::<String>()?;
+        let names = table.required::<Node>("host_list")?;
         let names = ccrt_config::expand_host_list(&names.get::<String>()?).map_err(|fault| names.problem(fault))?;
         let clients = Clients {
             hosts: names.into_iter().map(|name| (name.clone(), pattern.replace("%h", &name))).collect(),

@@ -39,7 +39,8 @@ impl Language for Flux {
     }
 
     fn read(reply: &[u8], steps: Steps, metric: &Metric, source: &str) -> Result<Samples, String> {
-        let (mut samples, mut columns) = (Samples::default(), Columns::default());
+        let mut samples = Samples::default();
+        let mut columns = Columns::default();
         let step = from_milliseconds(steps.last)?;
         for record in csv::ReaderBuilder::new().has_headers(false).flexible(true).from_reader(reply).records() {
             match record {

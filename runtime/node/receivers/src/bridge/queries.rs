@@ -60,7 +60,8 @@ pub(super) fn configure<L: Language>(options: &mut Table<'_>, upstream: Upstream
         backfill: milliseconds(options.or_default("backfill")?),
         max_catch_up: milliseconds(options.optional("max_catch_up")?.unwrap_or(Duration::from_secs(24 * 3600))),
     };
-    let (upstream, fanout) = (Arc::new(upstream), Fanout::new(options.count("fanout", 4)?));
+    let upstream = Arc::new(upstream);
+    let fanout = Fanout::new(options.count("fanout", 4)?);
     let tagging = Tagging::read(options, L::HOSTNAME_LABEL)?;
     let mut polling = Polling::every(interval);
     for (metric, text) in Metric::read_all(&options.required("metrics")?, &tagging)? {
@@ -115,9 +116,11 @@ struct Query<L> {
 
 impl<L: Language> Target for Query<L> {
     async fn poll(&mut self, intake: &Intake) -> Result<(), String> {
-        let (latest, interval) = (self.schedule.latest_step(), self.schedule.interval);
+        let latest = self.schedule.latest_step();
+        let interval = self.schedule.interval;
         let mut first = self.first_step(latest, intake);
-        let (mut stride, probe) = (L::MAX_STEPS, Steps { first: latest, last: latest, interval });
+        let mut stride = L::MAX_STEPS;
+        let probe = Steps { first: latest, last: latest, interval };
         while first <= latest {
             let steps = Steps { first, last: latest.min(first + (stride - 1) * interval), interval };
             match self.evaluate(steps, intake).await {
@@ -160,7 +163,9 @@ impl<L: Language> Query<L> {
 
     async fn evaluate(&mut self, steps: Steps, intake: &Intake) -> Result<(), Failure> {
         let reply = self.ask(steps).await?;
-        let (metric, source, known) = (self.metric.clone(), intake.label.clone(), self.newest.clone());
+        let metric = self.metric.clone();
+        let source = intake.label.clone();
+        let known = self.newest.clone();
         let read = move || L::read(&reply, steps, &metric, &source).map(|samples| without_repeats(samples, &known));
         let (samples, newest) = offload(read).await??;
         samples.deliver(intake).await;
@@ -172,9 +177,11 @@ impl<L: Language> Query<L> {
 /// Drops the samples that the previous reply had, as a query does that looks back further than its
 /// interval. Refuses those that the mapping has made alike.
 fn without_repeats(mut samples: Samples, known: &Newest) -> (Samples, Newest) {
-    let (mut newest, mut seen) = (Newest::new(), HashSet::new());
+    let mut newest = Newest::new();
+    let mut seen = HashSet::new();
     for message in std::mem::take(&mut samples.messages) {
-        let (series, time) = (message.series(), message.time);
+        let series = message.series();
+        let time = message.time;
         let before = known.get(series).copied().unwrap_or(i64::MIN);
         let latest = newest.entry(series.clone()).or_insert(before);
         *latest = time.max(*latest);

@@ -73,7 +73,8 @@ impl Service for RemoteWrite {
             return Ok(reply(StatusCode::PAYLOAD_TOO_LARGE, reason));
         }
         let room = self.room.clone().acquire_many_owned(parts as u32).await;
-        let (selection, source) = (self.selection.clone(), intake.label.clone());
+        let selection = self.selection.clone();
+        let source = intake.label.clone();
         // The room stays with the work, even if the sender leaves.
         let decode = move || (WriteRequest::decode(body).map(|write| selection.apply(&write, &source)), room);
         let (decoded, _room) =

@@ -59,7 +59,9 @@ impl Service for Eecpt {
         let lines = self.endpoint.body(request, Encoding::Identity).await?;
         // First, since a request that finds no room comes again, and must count only once.
         let receipt = hand_over(Payload::Lines(lines.clone(), self.precision), intake).await?;
-        let (metric, precision, phases) = (self.metric.clone(), self.precision, self.phases.clone());
+        let metric = self.metric.clone();
+        let precision = self.precision;
+        let phases = self.phases.clone();
         let record = move || {
             let reports = read_reports(&lines, precision, &metric);
             lock(&phases).record(reports, Instant::now())
@@ -82,7 +84,9 @@ impl Service for Eecpt {
 /// The reports among `lines`. The router counts the bad lines.
 fn read_reports(lines: &[u8], precision: Option<Precision>, metric: &str) -> Vec<Report> {
     let mut reader = Reader::new(ReadOptions { precision, ..ReadOptions::default() });
-    let (mut table, mut batch, mut reports) = (SeriesTable::default(), Batch::default(), Vec::new());
+    let mut table = SeriesTable::default();
+    let mut batch = Batch::default();
+    let mut reports = Vec::new();
     let mut pieces = lines.chunks(PIECE_BYTES).peekable();
     while let Some(piece) = pieces.next() {
         let read = if pieces.peek().is_some() { Reader::feed } else { Reader::read_all };

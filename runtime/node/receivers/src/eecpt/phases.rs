@@ -86,7 +86,9 @@ impl Phases {
             tasks.retain(|_, task| now.duration_since(task.heard_at) <= self.silence);
             if tasks.values().filter_map(Task::deviation).sum::<f64>() > critical_value(tasks.len()) {
                 changed.push(job.clone());
-                tasks.values_mut().for_each(|task| task.values = task.values.pop_back().into_iter().collect());
+                for task in tasks.values_mut() {
+                    task.values = task.values.pop_back().into_iter().collect();
+                }
             }
             !tasks.is_empty()
         });
@@ -126,7 +128,8 @@ mod tests {
 
     #[test]
     fn a_silent_task_is_forgotten() {
-        let (start, minute) = (Instant::now(), Duration::from_secs(60));
+        let start = Instant::now();
+        let minute = Duration::from_secs(60);
         let mut phases = Phases::new(4, minute);
         let report = |job: &str| vec![Report { job: job.into(), task: TaskId::default(), value: 1.0 }];
         phases.record(report("ended"), start).unwrap();

@@ -27,7 +27,8 @@ fn jobs_with_events(messages: &[Message]) -> Vec<&str> {
 fn a_change_of_pace_is_one_event() {
     let port = free_port();
     let run = Run::start(&entry(port));
-    let (steady, faster) = ([0, 10, 20, 30], [0, 10, 20, 35]);
+    let steady = [0, 10, 20, 30];
+    let faster = [0, 10, 20, 35];
     let body = [
         lines("region_metric,jobid=steady,rank=0 ", &steady),
         lines("region_metric,jobid=steady,rank=1 ", &[100, 110, 120, 130]),
@@ -74,7 +75,8 @@ fn the_endpoint() {
         "path": "write", "username": "me", "password": "sesame",
         "keep_alives_enabled": false, "precision": "ms",
     });
-    let (run, login) = (Run::start(&with(&entry(port), options)), [("authorization", BASIC_LOGIN)]);
+    let run = Run::start(&with(&entry(port), options));
+    let login = [("authorization", BASIC_LOGIN)];
     assert_eq!(post(port, "/other", &login, "a value=1").0, 404);
     assert_eq!(post(port, "/write", &[], "a value=1").0, 401);
     let (status, headers) = post(port, "/write", &login, "bad\nregion_metric,pid=x value=\"text\" 5");

@@ -55,7 +55,8 @@ fn the_request() {
     assert!(!Run::once(&with(&entry(&mock), changes)).is_failing());
     let call = &mock.calls()[0];
     assert_eq!((&*call.path, call.header("authorization")), ("/api/v2/query?org=a%26b+c", "Token me:sesame"));
-    let (stop, start) = (now_of(call), now_of(call) - SignedDuration::from_mins(1));
+    let stop = now_of(call);
+    let start = now_of(call) - SignedDuration::from_mins(1);
     let options = format!(
         "option now = () => {stop}\noption v = {{timeRangeStart: {start}, timeRangeStop: {stop}, windowPeriod: 60000ms}}"
     );

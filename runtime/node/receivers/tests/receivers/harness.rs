@@ -43,11 +43,13 @@ impl Router for Keeper {
             self.0.turned_away.fetch_add(1, SeqCst);
             return true;
         }
-        let (mut kept, mut receipt) = (self.0.messages.lock().unwrap(), Receipt::default());
+        let mut kept = self.0.messages.lock().unwrap();
+        let mut receipt = Receipt::default();
         match submission.payload {
             Payload::Messages(messages) => kept.extend_from_slice(&messages),
             Payload::Lines(lines, precision) => {
-                let (mut table, mut batch) = (SeriesTable::default(), Batch::default());
+                let mut table = SeriesTable::default();
+                let mut batch = Batch::default();
                 let mut reader = Reader::new(ReadOptions { precision, ..ReadOptions::default() });
                 receipt.bad_lines = reader.read_all(&lines, 0, &mut table, &mut batch);
                 receipt.refused = receipt.bad_lines.len() as u64;
@@ -90,7 +92,9 @@ impl Run {
         let name = format!("run{}", RUNS.fetch_add(1, SeqCst));
         let (receiver, warnings) = configure(&name, entry);
         assert_eq!(warnings, []);
-        let (mut receiver, stopper, shared) = (receiver.unwrap(), Stopper::default(), Arc::<Shared>::default());
+        let mut receiver = receiver.unwrap();
+        let stopper = Stopper::default();
+        let shared = Arc::<Shared>::default();
         assert!(receiver.polls() || !once);
         receiver.open().unwrap();
         let health = receiver.health.clone();
@@ -118,8 +122,11 @@ impl Run {
     /// The messages as sorted text, without their times and their `source`, which must be of this kind.
     #[track_caller]
     pub(crate) fn lines(&self, kind: &str) -> Vec<String> {
-        let (messages, source) = (self.messages(), format!("{kind}({})", self.name));
-        messages.iter().for_each(|message| assert_eq!(message.series().meta_value("source"), Some(&*source)));
+        let messages = self.messages();
+        let source = format!("{kind}({})", self.name);
+        for message in messages.iter() {
+            assert_eq!(message.series().meta_value("source"), Some(&*source));
+        }
         let mut lines: Vec<_> = messages.iter().map(show).collect();
         lines.sort();
         lines
@@ -140,7 +147,8 @@ impl Run {
 
     /// What the receiver has logged, a line each. Skipped polls are left out, since they depend on the machine's load.
     pub(crate) fn log(&self) -> Vec<String> {
-        let (log, prefix) = (String::from_utf8(LOG.lock().unwrap().clone()).unwrap(), format!(" {}: ", self.name));
+        let log = String::from_utf8(LOG.lock().unwrap().clone()).unwrap();
+        let prefix = format!(" {}: ", self.name);
         let lines = log.lines().filter(|line| !line.ends_with("polls skipped so far"));
         lines.filter_map(|line| Some(line.split_once(&prefix)?.1.to_owned())).collect()
     }
@@ -210,8 +218,8 @@ pub(crate) fn assert_problems(entry: &Value, cases: &[(Value, &str)]) {
 
 /// A receiver of `configs/bridge.json`.
 pub(crate) fn example(name: &str) -> Value {
-    let (path, warnings) =
-        (Path::new(env!("CARGO_MANIFEST_DIR")).join("../../../configs/bridge.json"), Warnings::default());
+    let path = Path::new(env!("CARGO_MANIFEST_DIR")).join("../../../configs/bridge.json");
+    let warnings = Warnings::default();
     let config = AgentConfig::from_root(&Node::read(&path, &warnings).unwrap()).unwrap();
     assert_eq!(warnings.take(), []);
     serde_json::from_str::<Value>(&config.receivers.to_json()).unwrap()[name].take()
@@ -226,5 +234,7 @@ pub(crate) fn brisk(entry: &Value) -> Value {
 #[track_caller]
 pub(crate) fn assert_every_step(messages: &[Message]) {
     assert!(messages.len() > 1 && messages[0].time % 100_000_000 == 0);
-    messages.windows(2).for_each(|pair| assert_eq!(pair[1].time - pair[0].time, 100_000_000));
+    for pair in messages.windows(2) {
+        assert_eq!(pair[1].time - pair[0].time, 100_000_000);
+    }
 }

@@ -27,9 +27,12 @@ const SENSORS: [(&str, u8, u8, u8, u8); 5] = [
 fn add_sensor(number: u8, (name, kind, unit, factor, reading): (&str, u8, u8, u8, u8)) -> String {
     let mut record = [0; 48];
     record[..14].copy_from_slice(&[number, 0, 0x51, 1, 43 + name.len() as u8, 0x20, 0, number, 7, 1, 0x7f, 0, kind, 1]);
-    (record[21], record[24], record[47]) = (unit, factor, 0xc0 + name.len() as u8);
+    record[21] = unit;
+    record[24] = factor;
+    record[47] = 0xc0 + name.len() as u8;
     let bytes: String = record.iter().chain(name.as_bytes()).map(|byte| format!(" {byte:#04x}")).collect();
-    let (sensor, no_events) = (format!("0x20 0 {number}"), " 000000000000000".repeat(4));
+    let sensor = format!("0x20 0 {number}");
+    let no_events = " 000000000000000".repeat(4);
     format!(
         "sensor_add {sensor} {kind} 1\nmain_sdr_add 0x20{bytes}\nsensor_set_value {sensor} {reading} 0\n\
          sensor_set_event_support {sensor} enable scanning none{no_events}\n"
@@ -76,7 +79,8 @@ fn client(host: &str, port: u16, cache: &TempDir, session_timeout: u32) -> Value
 
 #[test]
 fn reads_the_simulator_with_both_drivers_beside_hosts_that_fail() {
-    let (bmc, caches) = (simulator(), [(); 4].map(|()| TempDir::new().unwrap()));
+    let bmc = simulator();
+    let caches = [(); 4].map(|()| TempDir::new().unwrap());
     let silent = UdpSocket::bind(("127.0.0.1", free_port())).unwrap();
     let run = Run::once(&json!({
         "type": "ipmi",
@@ -110,7 +114,8 @@ fn reads_the_simulator_with_both_drivers_beside_hosts_that_fail() {
 /// A receiver that runs `script` in place of `ipmi-sensors`, in the folder, with `$host` set.
 fn scripted(script: &str) -> (TempDir, Value) {
     let folder = TempDir::new().unwrap();
-    let (text, program) = (folder.path().join("text"), folder.path().join("ipmi-sensors"));
+    let text = folder.path().join("text");
+    let program = folder.path().join("ipmi-sensors");
     let start = "#!/bin/sh\ncd \"${0%/*}\"\nfor host; do :; done\nhost=${host#--hostname=}\n";
     std::fs::write(&text, format!("{start}{script}\n")).unwrap();
     // A program that this process had open for writing could be busy, in a child of another test.

@@ -57,7 +57,9 @@ struct Script {
 impl Handler for Script {
     async fn handle(&self, request: &mut Request) -> Response {
         let body = self.bodies.read(request, Encoding::Identity).await.unwrap_or_default();
-        let (method, path, headers) = (request.method().clone(), request.uri().to_string(), request.headers().clone());
+        let method = request.method().clone();
+        let path = request.uri().to_string();
+        let headers = request.headers().clone();
         let call = Call { method, path, headers, body: String::from_utf8_lossy(&body).into() };
         self.most_in_progress.fetch_max(self.in_progress.fetch_add(1, SeqCst) + 1, SeqCst);
         // Lets requests that may overlap do so.
@@ -89,7 +91,9 @@ impl Mock {
 
     /// `options` are a listener's, such as a [`Certificate`]'s files.
     pub(crate) fn start_with(options: &Value, respond: impl Fn(&Call) -> Answer + Send + Sync + 'static) -> Self {
-        let (port, node, stopper) = (free_port(), node(options), Stopper::default());
+        let port = free_port();
+        let node = node(options);
+        let stopper = Stopper::default();
         let mut options = node.table().unwrap();
         let mut listener =
             Listener::read(&mut options, Place::Tcp(Address { host: "127.0.0.1".into(), port })).unwrap();
@@ -127,8 +131,8 @@ pub(crate) struct Certificate {
 
 impl Certificate {
     pub(crate) fn new() -> Self {
-        let (folder, made) =
-            (TempDir::new().unwrap(), rcgen::generate_simple_self_signed(["127.0.0.1".into()]).unwrap());
+        let folder = TempDir::new().unwrap();
+        let made = rcgen::generate_simple_self_signed(["127.0.0.1".into()]).unwrap();
         let [certificate, key] = ["certificate.pem", "key.pem"].map(|name| folder.path().join(name));
         std::fs::write(&certificate, made.cert.pem()).unwrap();
         std::fs::write(&key, made.signing_key.serialize_pem()).unwrap();

@@ -40,7 +40,8 @@ fn a_bad_line_costs_no_other() {
     let page: &[u8] = b"# HELP a A.\n\na 1\r\n  b { x = \"1\" , empty=\"\", } -2 1700000000123\nc{p=\"a\\\\b\"} 3 # {id=\"e\"} 1\n\
         open{x=\"1} 1\nalone\nword one\nnan NaN\ninf +Inf\nlate 1 99999999999999999\nnl{x=\"\\n\"} 1\n\xff 1\n}{ 1\nd 4";
     let mock = Mock::start(move |_| answer(200, page));
-    let (before, run) = (ccrt_system::now(), Run::once(&entry(mock.port)));
+    let before = ccrt_system::now();
+    let run = Run::once(&entry(mock.port));
     assert_eq!(run.lines(KIND), ["a 1", "b,x=1 -2", r"c,p=a\b 3", "d 4"]);
     assert_eq!((run.refused(), run.is_failing(), mock.calls().len()), (9, false, 1));
     assert!(run.messages()[0].time >= before);
@@ -106,7 +107,8 @@ fn verifies_certificates() {
 
 #[test]
 fn shows_its_own_certificate() {
-    let (certificate, mut exporter) = (Certificate::new(), Server::new("prometheus-node-exporter"));
+    let certificate = Certificate::new();
+    let mut exporter = Server::new("prometheus-node-exporter");
     let tls = with(&certificate.files, json!({"client_auth_type": "RequireAnyClientCert"}));
     let listen = format!("--web.listen-address={}", exporter.address());
     exporter.write("web.yml", json!({"tls_server_config": tls}).to_string());

@@ -64,7 +64,9 @@ fn survives_an_outage(mut server: Server, entry: &Value) {
     let count = run.messages().len();
     let messages = run.wait(|messages| messages.len() > count + 10);
     assert_every_step(&messages);
-    messages.iter().for_each(|message| assert_eq!((value_of(message) * 1e3).round() as i64, message.time / 1_000_000));
+    for message in messages.iter() {
+        assert_eq!((value_of(message) * 1e3).round() as i64, message.time / 1_000_000);
+    }
     run.wait_until_failing(false);
 }
 
@@ -143,7 +145,8 @@ fn the_mapping() {
 fn the_step_is_the_latest_multiple_of_the_interval_before_the_delay() {
     let mock = Mock::start(|call| matrix(call, &[json!({})]));
     let step_now = || (ccrt_system::now() / 1_000_000_000 - 3600) / 20 * 20 * 1_000_000_000;
-    let (before, run) = (step_now(), Run::once(&with(&clock(&mock.url()), json!({"interval": "20s", "delay": "1h"}))));
+    let before = step_now();
+    let run = Run::once(&with(&clock(&mock.url()), json!({"interval": "20s", "delay": "1h"})));
     let [message] = &run.messages()[..] else { panic!("one poll gives one step") };
     assert!((before..=step_now()).contains(&message.time) && message.time % 20_000_000_000 == 0);
 }
@@ -167,7 +170,8 @@ fn steps_beyond_the_catch_up_are_skipped_and_counted() {
     switch.store(true, SeqCst);
     wait_for_the_present(&run);
     let run = run.stop();
-    let (first, last) = (steps_of(&mock.calls()[0])[0], run.messages().last().unwrap().time / 1_000_000);
+    let first = steps_of(&mock.calls()[0])[0];
+    let last = run.messages().last().unwrap().time / 1_000_000;
     let steps = (last - first) as u64 / 100 + 1;
     assert!((run.messages().len() as u64) < steps && run.messages().len() as u64 + run.refused() >= steps);
     assert!(run.log()[0].contains("the reply isn't a query's result: <html>"));
@@ -175,7 +179,8 @@ fn steps_beyond_the_catch_up_are_skipped_and_counted() {
 
 #[test]
 fn a_refused_step_is_skipped_only_if_the_server_answers_others() {
-    let (calls, faulty) = (AtomicUsize::new(0), OnceLock::new());
+    let calls = AtomicUsize::new(0);
+    let faulty = OnceLock::new();
     let mock = Mock::start(move |call| {
         let faulty = faulty.get_or_init(|| steps_of(call)[2]);
         // For three polls, each of which asks for all steps, for the first, and for the latest.
@@ -183,7 +188,8 @@ fn a_refused_step_is_skipped_only_if_the_server_answers_others() {
         if is_ill || steps_of(call).contains(faulty) { answer(422, "no") } else { matrix(call, &[json!({})]) }
     });
     let run = Run::start(&with(&brisk(&clock(&mock.url())), json!({"backfill": "1s"})));
-    let (messages, first) = (wait_for_the_present(&run), steps_of(&mock.calls()[0])[0]);
+    let messages = wait_for_the_present(&run);
+    let first = steps_of(&mock.calls()[0])[0];
     assert_eq!(Vec::from_iter(messages[..3].iter().map(|message| message.time / 1_000_000 - first)), [0, 100, 300]);
     assert_every_step(&messages[2..]);
     assert_eq!(run.refused(), 1);

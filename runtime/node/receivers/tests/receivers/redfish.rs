@@ -88,7 +88,8 @@ fn service(options: &Value, resource: impl Fn(&str, &str) -> Answer + Send + Syn
     let tokens = Tokens::default();
     let shared = tokens.clone();
     let mock = Mock::start_with(options, move |call| {
-        let ((host, path), mut tokens) = (split(call), shared.lock().unwrap());
+        let (host, path) = split(call);
+        let mut tokens = shared.lock().unwrap();
         match (&call.method, call.header("x-auth-token")) {
             (&Method::POST, _) if !["Logins", "SessionService/Sessions"].contains(&path) => answer(405, ""),
             (&Method::POST, _) if call.json() == json!({"UserName": "me", "Password": "sesame"}) => {
@@ -132,8 +133,8 @@ fn names_tags_meta_and_types() {
     let (mock, tokens) = fixture_service();
     let run = Run::once(&entry(&mock));
     let control = "[group=Energy] [interval_in_minutes=5] [unit=watts]";
-    let (sled, xeon) =
-        ("chassis_name=Sled,chassis_typ=Blade", "processor_id=0,processor_name=Xeon,processor_typ=CPU,type=socket");
+    let sled = "chassis_name=Sled,chassis_typ=Blade";
+    let xeon = "processor_id=0,processor_name=Xeon,processor_typ=CPU,type=socket";
     let inlet = "temperature_id=t,temperature_member_id=0,temperature_name=Inlet,temperature_physical_context=Intake";
     assert_eq!(
         run.lines(KIND),
@@ -162,7 +163,8 @@ fn the_mockup_of_the_dmtf() {
         return writeln!(std::io::stderr(), "skipped: CCRT_COMPAT_DATA isn't set, so there is no Redfish mockup")
             .unwrap();
     };
-    let (archive, folder) = (Path::new(&data).join("redfish-mockup.tar.gz"), tempfile::tempdir().unwrap());
+    let archive = Path::new(&data).join("redfish-mockup.tar.gz");
+    let folder = tempfile::tempdir().unwrap();
     assert!(std::process::Command::new("tar").arg("xzf").arg(archive).current_dir(&folder).status().unwrap().success());
     let root = folder.path().join("redfish");
     let (mock, _) = service(&json!({}), move |_, path| {
@@ -187,7 +189,8 @@ fn the_mockup_of_the_dmtf() {
 
 #[test]
 fn each_entry_overrides_the_receiver() {
-    let ((mock, _), (other, _)) = (fixture_service(), fixture_service());
+    let (mock, _) = fixture_service();
+    let (other, _) = fixture_service();
     let clients = json!([
         {"host_list": "n[1,2-3]"},
         {"host_list": "all", "disable_power_metrics": false},
@@ -275,7 +278,8 @@ fn a_service_without_sessions_gets_basic_authentication() {
 
 #[test]
 fn certificates_are_verified_on_request() {
-    let (own, other) = (Certificate::new(), Certificate::new());
+    let own = Certificate::new();
+    let other = Certificate::new();
     let (mock, _) = service(&own.files, |_, path| fixture(path));
     let secure = with(&entry(&mock), json!({"endpoint": format!("https://127.0.0.1:{}/%h", mock.port)}));
     for (trust, count) in [

@@ -91,7 +91,8 @@ fn refusals() {
     let port = free_port();
     let options = json!({"path": "/receive", "username": "me", "password": "sesame", "max_body_size": 1000});
     let run = Run::start(&with(&entry(port), options));
-    let (login, good) = (("authorization", BASIC_LOGIN), write(vec![series("a", &[], &[1.0])]));
+    let login = ("authorization", BASIC_LOGIN);
+    let good = write(vec![series("a", &[], &[1.0])]);
     let version_2 = ("content-type", "application/x-protobuf;proto=io.prometheus.write.v2.Request");
     assert_eq!(post(port, "/other", &[login], good.clone()).0, 404);
     assert_eq!(post(port, "/receive", &[], good.clone()).0, 401);

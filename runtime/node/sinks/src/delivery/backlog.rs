@@ -90,7 +90,9 @@ impl Backlog {
             reader_left: false,
             spooled_to: 0,
         };
-        let (for_courier, for_spooler, safe) = (Condvar::new(), Condvar::new(), watch::Sender::new(0));
+        let for_courier = Condvar::new();
+        let for_spooler = Condvar::new();
+        let safe = watch::Sender::new(0);
         Self { name, policy, spool: spool.into(), state: state.into(), for_courier, for_spooler, safe }
     }
 
@@ -110,9 +112,12 @@ impl Backlog {
 
     /// Takes over from the predecessor: what it had in memory, its spool, and its accounts.
     pub(super) fn inherit(&self, chunks: Vec<Chunk>, accounts: &Delivery) {
-        self.spool().iter_mut().for_each(|spool| spool.expect(accounts.spooled));
+        for spool in self.spool().iter_mut() {
+            spool.expect(accounts.spooled);
+        }
         let mut state = self.state();
-        (state.queue.accounts, state.predecessor) = (state.queue.accounts.plus(accounts), None);
+        state.queue.accounts = state.queue.accounts.plus(accounts);
+        state.predecessor = None;
         state.queue.inherit(chunks);
     }
 
@@ -176,9 +181,12 @@ impl Backlog {
 
     fn one_batch(&self, mut chunk_at: impl FnMut(usize) -> Option<Chunk>) -> Vec<Chunk> {
         let Policy { batch_size, batch_bytes, joins_chunks, .. } = self.policy;
-        let (mut chunks, mut messages, mut bytes) = (Vec::new(), 0, 0);
+        let mut chunks = Vec::new();
+        let mut messages = 0;
+        let mut bytes = 0;
         while let Some(chunk) = chunk_at(chunks.len()) {
-            (messages, bytes) = (messages + chunk.messages, bytes + chunk.lines.len());
+            messages = messages + chunk.messages;
+            bytes = bytes + chunk.lines.len();
             let fits = joins_chunks && messages <= batch_size as u64 && bytes <= batch_bytes;
             if !fits && !chunks.is_empty() {
                 break;

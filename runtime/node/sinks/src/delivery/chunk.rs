@@ -62,7 +62,9 @@ impl Chunk {
             return self.lines.clone();
         }
         let meta_prefix = self.form.has_meta.then(|| META_PREFIX.into());
-        let (mut table, mut batch, mut lines) = (SeriesTable::default(), Batch::default(), Vec::new());
+        let mut table = SeriesTable::default();
+        let mut batch = Batch::default();
+        let mut lines = Vec::new();
         let mut reader = Reader::new(ReadOptions { precision: Some(self.form.precision), meta_prefix });
         reader.read_all(&self.lines, 0, &mut table, &mut batch);
         Writer::new(options.clone()).write(&batch, &table, &mut lines);

@@ -46,7 +46,10 @@ impl Courier {
 
     /// Returns how many messages were refused, or nothing if the sink has ended first.
     fn deliver(&mut self, whole: Parcel) -> Option<u64> {
-        let (mut pending, mut refused, mut blames_the_data, mut doubts) = (vec![whole], 0, false, 0);
+        let mut pending = vec![whole];
+        let mut refused = 0;
+        let mut blames_the_data = false;
+        let mut doubts = 0;
         while let Some(parcel) = pending.pop() {
             let mut result = self.attempt(&parcel);
             if let Err(Failure::Malformed(_)) = &result
@@ -137,7 +140,8 @@ fn is_about_emptiness(reason: &str) -> bool {
 
 /// Cuts at a line's end near the middle, unless there is only one line.
 fn halve(parcel: &Parcel) -> Option<[Parcel; 2]> {
-    let (inner, middle) = (parcel.lines.strip_suffix(b"\n")?, parcel.lines.len() / 2);
+    let inner = parcel.lines.strip_suffix(b"\n")?;
+    let middle = parcel.lines.len() / 2;
     let (before, after) = inner.split_at_checked(middle)?;
     let cut = 1 + memchr::memchr(b'\n', after).map(|at| middle + at).or_else(|| memchr::memrchr(b'\n', before))?;
     let part = |suffix, lines| Parcel { id: format!("{}{suffix}", parcel.id), lines };

@@ -46,6 +46,7 @@ impl Encoder {
 impl Encoded {
     pub(super) fn clear(&mut self) {
         self.lines.clear();
-        (self.count, self.refused) = (0, 0);
+        self.count = 0;
+        self.refused = 0;
     }
 }

@@ -57,12 +57,15 @@ impl Outlet {
         std::fs::File::open("/dev/urandom")?.read_exact(&mut first_id)?;
         let queue = Queue::new((&lines).into(), u128::from_le_bytes(first_id));
         let backlog = Arc::new(Backlog::new(name, policy, queue, predecessor.as_ref().map(|old| old.backlog.clone())));
-        let (encoder, (alive, ended)) = (Encoder::new(lines.clone()), mpsc::channel());
+        let encoder = Encoder::new(lines.clone());
+        let (alive, ended) = mpsc::channel();
         let courier = Courier { backlog: backlog.clone(), transport, lines, failures: 0, refused: 0 };
         Builder::new().name("sink".into()).spawn(move || {
             // Until then the spool is the predecessor's, and what it has is older.
             let backlog = courier.backlog.clone();
-            predecessor.into_iter().for_each(|old| old.hand_over(&backlog));
+            for old in predecessor {
+                old.hand_over(&backlog);
+            }
             if backlog.policy.spool.is_some()
                 && Builder::new().name("spool".into()).spawn(move || backlog.run_spooler()).is_err()
             {
@@ -181,14 +184,17 @@ impl Outlet {
     fn hand_over(self, successor: &Backlog) {
         self.backlog.change(|state| state.stage = Stage::Finishing);
         let left = self.finish(Instant::now(), Instant::now() + TIME_TO_LEAVE);
-        let (mut accounts, folder) = (self.accounts(), self.backlog.policy.spool_folder());
+        let mut accounts = self.accounts();
+        let folder = self.backlog.policy.spool_folder();
         if let Some(folder) = folder.filter(|_| accounts.spooled > 0 && folder != successor.policy.spool_folder()) {
-            let (name, stranded) = (&successor.name, std::mem::take(&mut accounts.spooled));
+            let name = &successor.name;
+            let stranded = std::mem::take(&mut accounts.spooled);
             tracing::error!(
                 "sink {name}: {stranded} messages stay in {}, which is its spool no more",
                 folder.display()
             );
-            (accounts.lost, accounts.spool_bytes) = (accounts.lost + stranded, 0);
+            accounts.lost = accounts.lost + stranded;
+            accounts.spool_bytes = 0;
         }
         successor.inherit(left, &accounts);
     }
@@ -201,7 +207,8 @@ impl Outlet {
     /// Delivers until `deadline` at the latest, and spools the rest.
     pub fn close(self, deadline: Instant) -> Delivery {
         let left = self.finish(deadline.checked_sub(TIME_TO_ANSWER).unwrap_or(deadline), deadline);
-        let (name, mut accounts) = (&self.backlog.name, self.accounts());
+        let name = &self.backlog.name;
+        let mut accounts = self.accounts();
         accounts.lost += std::mem::take(&mut accounts.queued) + left.iter().map(|chunk| chunk.messages).sum::<u64>();
         let Delivery { delivered, refused, lost, spooled, .. } = accounts;
         if self.is_closed() {

@@ -107,7 +107,9 @@ fn read_spool(
     by_default: bool,
     defaults: &SpoolDefaults,
 ) -> Result<Option<SpoolOptions>, Problem> {
-    let (mut is_on, mut directory, mut max_bytes) = (by_default, defaults.directory.clone(), SPOOL_BYTES);
+    let mut is_on = by_default;
+    let mut directory = defaults.directory.clone();
+    let mut max_bytes = SPOOL_BYTES;
     for (node, is_own) in [(defaults.options.as_ref(), false), (own, true)] {
         let Some(node) = node else { continue };
         let is_wanted = match node.json() {

@@ -88,8 +88,10 @@ impl Queue {
     /// Appends whole lines, `messages` in all.
     pub(super) fn push(&mut self, mut lines: &[u8], mut messages: usize, policy: &Policy) {
         while messages > 0 {
-            let (room, room_bytes) = (policy.batch_size - self.open_messages, policy.batch_bytes - self.open.len());
-            let (mut count, mut length) = (messages, lines.len());
+            let room = policy.batch_size - self.open_messages;
+            let room_bytes = policy.batch_bytes - self.open.len();
+            let mut count = messages;
+            let mut length = lines.len();
             if count > room || length > room_bytes {
                 // A line beyond the size has a chunk to itself.
                 let fits = |&(count, end): &(usize, usize)| end <= room_bytes || count == 1 && self.open.is_empty();
@@ -105,7 +107,8 @@ impl Queue {
             self.entered += count as u64;
             self.accounts.queued += count as u64;
             self.accounts.queue_bytes += length as u64;
-            (lines, messages) = (&lines[length..], messages - count);
+            lines = &lines[length..];
+            messages = messages - count;
             if messages > 0 || self.open_messages == policy.batch_size || self.open.len() >= policy.batch_bytes {
                 self.seal();
             }
@@ -147,7 +150,8 @@ impl Queue {
 
     pub(super) fn take_all(&mut self) -> Vec<Chunk> {
         self.seal();
-        (self.accounts.queued, self.accounts.queue_bytes) = (0, 0);
+        self.accounts.queued = 0;
+        self.accounts.queue_bytes = 0;
         self.sealed.drain(..).map(|(chunk, _)| chunk).collect()
     }
 

@@ -39,7 +39,8 @@ pub(super) struct Spool {
 
 impl Spool {
     pub(super) fn new(sink: String, options: SpoolOptions) -> Self {
-        let (next_attempt, ahead) = (Instant::now(), VecDeque::new());
+        let next_attempt = Instant::now();
+        let ahead = VecDeque::new();
         Self {
             sink,
             options,
@@ -108,7 +109,8 @@ impl Spool {
     pub(super) fn settle(&mut self, accounts: &mut Delivery) {
         accounts.recovered += std::mem::take(&mut self.recovered);
         accounts.lost += std::mem::take(&mut self.lost);
-        (accounts.spooled, accounts.spool_bytes) = (self.held, self.log.as_ref().map_or(0, Log::bytes));
+        accounts.spooled = self.held;
+        accounts.spool_bytes = self.log.as_ref().map_or(0, Log::bytes);
     }
 
     /// Says that so many of the messages that it will find are in the accounts already.
@@ -137,7 +139,8 @@ impl Spool {
             }
             self.recovered += found.saturating_sub(self.held);
             self.lost += self.held.saturating_sub(found);
-            (self.held, self.log) = (found, Some(log));
+            self.held = found;
+            self.log = Some(log);
         }
         self.log.as_mut()
     }
@@ -177,7 +180,8 @@ impl Spool {
         self.lost += released - intact;
         self.held -= released;
         if self.is_empty() {
-            (self.is_doubtful, self.trouble) = (false, None);
+            self.is_doubtful = false;
+            self.trouble = None;
         }
     }
 

@@ -16,7 +16,8 @@ const RETRY: Duration = Duration::from_millis(100);
 impl Backlog {
     /// When the spooler next has something to write or to sync.
     pub(super) fn next_spill(&self, state: &State, now: Instant) -> Option<Instant> {
-        let (queue, accounts) = (&state.queue, &state.queue.accounts);
+        let queue = &state.queue;
+        let accounts = &state.queue.accounts;
         let is_failing = state.failure.is_some() || state.is_silent(now);
         let is_behind = is_failing || accounts.spooled > 0;
         let is_crowded = accounts.queue_bytes > self.policy.queue_bytes as u64 / 2;
@@ -33,7 +34,8 @@ impl Backlog {
     pub(super) fn run_spooler(&self) {
         let mut not_before = Instant::now();
         loop {
-            let (mut state, now) = (self.state(), Instant::now());
+            let mut state = self.state();
+            let now = Instant::now();
             let due = self.next_spill(&state, now).map(|due| due.max(not_before));
             if state.stage == Stage::Closed {
                 return;
@@ -57,7 +59,8 @@ impl Backlog {
 
     /// Moves the sealed chunks to the spool, and returns whether all went well.
     pub(super) fn spill(&self, reserve: usize, must_sync: bool) -> bool {
-        let (mut is_well, count) = (true, self.state().queue.sealed.len());
+        let mut is_well = true;
+        let count = self.state().queue.sealed.len();
         for _ in 0..count {
             let mut guard = self.spool();
             let oldest = self.state().queue.sealed.front().cloned();

@@ -63,7 +63,10 @@ fn send(library: &Library, config: &str, metrics: &[Metric]) -> Result<(), Box<d
         for metric in metrics {
             let [name, value, value_type, unit] =
                 [&metric.name, &metric.value, &metric.value_type, &metric.unit].map(|text| CString::new(text.as_str()));
-            let (name, value, value_type, unit) = (name?, value?, value_type?, unit?);
+            let name = name?;
+            let value = value?;
+            let value_type = value_type?;
+            let unit = unit?;
             let slope = if metric.is_constant { SLOPE_ZERO } else { SLOPE_BOTH };
             let handle = present(create(pool), "it has no memory")?;
             if set(

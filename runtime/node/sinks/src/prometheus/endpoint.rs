@@ -70,7 +70,8 @@ impl Transport for Endpoint {
     }
 
     fn send(&mut self, parcel: &Parcel) -> Result<Refused, Failure> {
-        let (mut gauges, now) = (self.page.gauges(), Instant::now());
+        let mut gauges = self.page.gauges();
+        let now = Instant::now();
         if now >= self.next_sweep {
             gauges.retain(|_, (_, updated)| now - *updated < self.page.lifetime);
             self.next_sweep = now + self.page.lifetime / 2;
@@ -88,8 +89,10 @@ impl Page {
     }
 
     fn render(&self) -> Result<String, std::fmt::Error> {
-        let (gauges, now) = (self.gauges(), Instant::now());
-        let (mut text, mut previous) = (String::new(), "");
+        let gauges = self.gauges();
+        let now = Instant::now();
+        let mut text = String::new();
+        let mut previous = "";
         for (key, (value, _)) in gauges.iter().filter(|(_, (_, updated))| now - *updated < self.lifetime) {
             let (name, labels) = &**key;
             if std::mem::replace(&mut previous, name) != name {

@@ -28,7 +28,8 @@ struct RemoteWrite {
 }
 
 pub(crate) fn configure(options: &mut Table<'_>) -> Result<Kind, Problem> {
-    let (url, credentials) = (read_url(&options.required("url")?)?, Credentials::read(options, "bearer_token")?);
+    let url = read_url(&options.required("url")?)?;
+    let credentials = Credentials::read(options, "bearer_token")?;
     let post = Post::read(options, url, credentials, HEADERS, Duration::from_secs(30))?;
     let defaults = Defaults { batch_size: 2000, ..Defaults::NETWORK };
     Ok(Kind::of_messages(RemoteWrite { post, samples: Samples::read(options)? }, defaults))
@@ -43,7 +44,9 @@ fn encode_labels(name: String, labels: &Labels) -> Vec<u8> {
 
 impl Transport for RemoteWrite {
     fn send(&mut self, parcel: &Parcel) -> Result<Refused, Failure> {
-        let (mut request, mut series, mut one) = (Vec::new(), Vec::new(), TimeSeries::default());
+        let mut request = Vec::new();
+        let mut series = Vec::new();
+        let mut one = TimeSeries::default();
         let refused = self.samples.decode(parcel, encode_labels, |labels, value, time| {
             one.samples.clear();
             one.samples.push(Sample { value, timestamp: time.div_euclid(1_000_000) });

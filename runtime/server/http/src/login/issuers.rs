@@ -72,7 +72,8 @@ impl Issuers {
             }
             (None, None) => return Ok(None),
         };
-        let (user, database) = (User { source: UserSource::Token, ..statement.user() }, &app.service.database);
+        let user = User { source: UserSource::Token, ..statement.user() };
+        let database = &app.service.database;
         let session = match database.user(&Viewer::service(), &user.username)? {
             _ if user.username.is_empty() => return Err(denied("the token names no user")),
             Some(stored) if app.options.tokens.validates_user => Session::Stored(stored.username),
@@ -106,7 +107,9 @@ impl Issuers {
         };
         let mut validation = Validation::new(algorithm);
         validation.set_required_spec_claims(&["sub"]);
-        (validation.leeway, validation.validate_nbf, validation.validate_aud) = (0, true, false);
+        validation.leeway = 0;
+        validation.validate_nbf = true;
+        validation.validate_aud = false;
         let decoded = jsonwebtoken::decode(token, key, &validation)
             .map_err(|error| denied(format!("the token isn't valid: {error}")))?;
         Ok((decoded.claims, None))

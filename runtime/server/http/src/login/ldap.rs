@@ -48,7 +48,8 @@ impl Directory {
     pub(super) fn read(section: &Node) -> Result<Self, Problem> {
         let section = section.with_aliases(&ALIASES)?;
         let mut keys = section.table()?;
-        let (user_dn, filter) = (keys.required::<Node>("user-bind")?, keys.required::<String>("user-filter")?);
+        let user_dn = keys.required::<Node>("user-bind")?;
+        let filter = keys.required::<String>("user-filter")?;
         let directory = Self {
             url: keys.required("url")?,
             starts_tls: keys.or_default("start-tls")?,
@@ -150,7 +151,9 @@ impl Directory {
         }
         // An empty answer is more likely a wrong filter, or missing rights.
         let gone = stored.values().filter(|user| user.source == UserSource::Ldap && self.deletes_users && count > 0);
-        gone.into_iter().try_for_each(|user| database.delete_user(&Viewer::service(), &user.username))?;
+        for user in gone {
+            database.delete_user(&Viewer::service(), &user.username)?;
+        }
         tracing::info!("the LDAP directory has {count} users");
         Ok(())
     }

@@ -84,7 +84,8 @@ impl Upkeep {
 
     /// For someone whose roles another party vouches for. A user of another source keeps their record.
     fn enter(self, database: &Database, user: User) -> Result<Session> {
-        let (service, username) = (Viewer::service(), user.username.clone());
+        let service = Viewer::service();
+        let username = user.username.clone();
         match database.user(&service, &username)? {
             None if self.adds => database.add_user(&service, &user, "")?,
             Some(stored) if self.updates && stored.source == user.source => {
@@ -103,11 +104,13 @@ fn denied(reason: impl ToString) -> Refusal {
 
 /// Nothing, if the request offers no proof.
 fn identify(app: &App, call: &Call) -> Outcome<Option<Entry>> {
-    let (username, password) = (call.field("username"), call.field("password"));
+    let username = call.field("username");
+    let password = call.field("password");
     if call.method != Method::POST || username.is_empty() {
         return app.logins.issuers.identify(app, call);
     }
-    let (database, username) = (&app.service.database, username.trim());
+    let database = &app.service.database;
+    let username = username.trim();
     let source = database.user(&Viewer::service(), username)?.map(|user| user.source);
     let is_right = match &app.logins.directory {
         Some(directory) if source == Some(UserSource::Ldap) || source.is_none() && directory.adds_users() => {

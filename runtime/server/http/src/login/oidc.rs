@@ -119,7 +119,8 @@ impl Provider {
 
     /// Sends the browser to the provider.
     pub(super) fn begin(&self, app: &App, call: &Call) -> Outcome {
-        let (description, secret) = (self.describe()?, ccrt_auth::random_text(32).map_err(failed)?);
+        let description = self.describe()?;
+        let secret = ccrt_auth::random_text(32).map_err(failed)?;
         let has_roles = texts(&description["scopes_supported"]).any(|scope| scope == "roles");
         let mut url = endpoint(&description["authorization_endpoint"])?;
         url.query_pairs_mut().extend_pairs([
@@ -147,7 +148,8 @@ impl Provider {
             return Err(denied(format!("The provider has refused the login: {}", excerpt(error))));
         }
         let description = self.describe()?;
-        let (code, callback) = (call.field("code"), self.callback(app, call));
+        let code = call.field("code");
+        let callback = self.callback(app, call);
         let fields = [
             ("grant_type", "authorization_code"),
             ("code", &code),
@@ -180,10 +182,8 @@ impl Provider {
 
     fn verify(&self, description: &Value, token: &str) -> Outcome<Value> {
         let invalid = |error| denied(format!("The provider's token isn't valid: {error}"));
-        let (header, keys) = (
-            jsonwebtoken::decode_header(token).map_err(invalid)?,
-            self.ask(Method::GET, &description["jwks_uri"], |request| request)?,
-        );
+        let header = jsonwebtoken::decode_header(token).map_err(invalid)?;
+        let keys = self.ask(Method::GET, &description["jwks_uri"], |request| request)?;
         let mut validation = Validation::new(header.alg);
         validation.set_required_spec_claims(&["exp", "iss", "aud", "sub"]);
         validation.set_issuer(&[description["issuer"].as_str().unwrap_or_default()]);

@@ -89,7 +89,8 @@ pub(crate) fn require_own_page(call: &Call) -> Outcome<()> {
         return Ok(());
     }
     require_same_site(call)?;
-    let (token, is_json) = (csrf_token(call), call.header("content-type").split(';').next() == Some(JSON));
+    let token = csrf_token(call);
+    let is_json = call.header("content-type").split(';').next() == Some(JSON);
     let has_token = [&*call.field("csrf"), call.header("x-csrf-token")]
         .iter()
         .any(|offered| offered.as_bytes().ct_eq(token.as_bytes()).into());

@@ -32,8 +32,8 @@ pub(crate) fn list(app: &App, call: &Call) -> Outcome {
         Some(..1) => Err(Error::invalid(key, "it must be 1 or more").into()),
         given => Outcome::Ok(given),
     };
-    let (page, items) =
-        (count("page")?.unwrap_or(1), count("items-per-page")?.or(count("items_per_page")?).unwrap_or(DEFAULT_PAGE));
+    let page = count("page")?.unwrap_or(1);
+    let items = count("items-per-page")?.or(count("items_per_page")?).unwrap_or(DEFAULT_PAGE);
     let conditions = call.parameters.iter().filter(|(key, _)| !PAGE_KEYS.contains(&&**key));
     let filter = Filter::from_parameters(conditions.map(|(key, value)| (&**key, &**value)))?;
     let most = if filter.0.contains(&Condition::States(vec![JobState::Running])) { MAX_RUNNING_JOBS } else { MAX_JOBS };
@@ -110,14 +110,17 @@ pub(crate) fn metrics(app: &App, call: &Call) -> Outcome {
         faults: &'a BTreeMap<String, String>,
     }
     let scopes = call.all("scope").map(|scope| scope.parse().map_err(|reason| Error::invalid("scope", reason)));
-    let (id, scopes, names) =
-        (call.number("id")?, scopes.collect::<Result<Vec<_>, _>>()?, call.all("metric").collect::<Vec<_>>());
+    let id = call.number("id")?;
+    let scopes = scopes.collect::<Result<Vec<_>, _>>()?;
+    let names = call.all("metric").collect::<Vec<_>>();
     let resolution = call.parameter("resolution")?.unwrap_or(0);
     let mut found = match app.service.metrics(&call.viewer, id, &names, &scopes) {
         Ok(found) => found,
         Err(error) => return json(&json!({"data": null, "error": {"message": error.to_string()}, "metrics": []})),
     };
-    found.data.values_mut().flat_map(BTreeMap::values_mut).for_each(|metric| metric.coarsen(resolution));
+    for metric in found.data.values_mut().flat_map(BTreeMap::values_mut) {
+        metric.coarsen(resolution);
+    }
     let list = listed(&found);
     let metrics = list.iter().map(|&Named { name, scope, metric }| Flat { name, scope, metric }).collect();
     json(&Reply { data: [("jobMetrics", &list[..])].into(), error: (), metrics, faults: &found.faults })

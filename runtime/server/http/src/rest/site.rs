@@ -57,7 +57,8 @@ pub(crate) fn machine_state(app: &App, call: &Call) -> Outcome {
 pub(crate) fn put_machine_state(app: &App, call: &Call) -> Outcome {
     // Two for one host would share their unfinished file.
     static ALONE: Mutex<()> = Mutex::new(());
-    let (path, _alone) = (machine_state_file(app, call)?, ccrt_system::lock(&ALONE));
+    let path = machine_state_file(app, call)?;
+    let _alone = ccrt_system::lock(&ALONE);
     replace_file(&path, |file| file.write_all(&call.body))
         .and_then(|()| path.parent().map_or(Ok(()), sync_folder))
         .map_err(Error::from)?;

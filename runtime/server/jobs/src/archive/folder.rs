@@ -40,7 +40,8 @@ impl Objects for Folder {
     }
 
     fn find(&self, wanted: &str) -> Result<Vec<String>> {
-        let (mut found, mut folders) = (Vec::new(), vec![(String::new(), self.0.clone())]);
+        let mut found = Vec::new();
+        let mut folders = vec![(String::new(), self.0.clone())];
         while let Some((prefix, folder)) = folders.pop() {
             for (name, path) in entries(&folder)? {
                 if name == wanted {

@@ -24,7 +24,8 @@ pub(super) fn visible_jobs(sight: Sight<'_>, filter: &Filter) -> Result<Sql> {
 
 /// The same with `ORDER BY`.
 pub(super) fn sorted_jobs(sight: Sight<'_>, filter: &Filter, order: &Order) -> Result<Sql> {
-    let (direction, is_by_time) = (if order.is_ascending { " ASC" } else { " DESC" }, order.field == Number::StartTime);
+    let direction = if order.is_ascending { " ASC" } else { " DESC" };
+    let is_by_time = order.field == Number::StartTime;
     let mut lists = filter.0.iter().enumerate().filter_map(|(place, one)| Some((place, members(one, sight.viewer)?)));
     if let Some((place, members)) = lists.next().filter(|_| is_by_time && !has_job_key(filter) && !only_runs(filter)) {
         let from = Sql::new(" FROM (").then(members).push(") CROSS JOIN job ON job.id = member");

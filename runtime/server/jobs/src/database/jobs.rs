@@ -122,8 +122,11 @@ fn load(connection: &Connection, viewer: &Viewer, ids: &[i64], with_meta_data: b
     });
     let all = all.push(" FROM json_each(?) AS wanted CROSS JOIN job ON job.id = wanted.value");
     let all = all.push(" CROSS JOIN job_detail ON job_detail.id = job.id").bind(serde_json::to_string(ids)?);
-    let (mut jobs, mut tags) = (all.rows(connection, job_of)?, tags::of_jobs(connection, viewer, ids)?);
-    jobs.iter_mut().for_each(|job| job.tags = tags.remove(&job.id).unwrap_or_default());
+    let mut jobs = all.rows(connection, job_of)?;
+    let mut tags = tags::of_jobs(connection, viewer, ids)?;
+    for job in jobs.iter_mut() {
+        job.tags = tags.remove(&job.id).unwrap_or_default();
+    }
     Ok(jobs)
 }
 
@@ -205,7 +208,9 @@ pub(crate) fn insert_job(connection: &Connection, job: &Job) -> Result<Option<i6
             (id, &resource.hostname, job.start_time),
         )?;
     }
-    job.tags.iter().try_for_each(|tag| tags::attach(connection, id, tag))?;
+    for tag in &job.tags {
+        tags::attach(connection, id, tag)?;
+    }
     Ok(Some(id))
 }
 

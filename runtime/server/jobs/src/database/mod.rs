@@ -113,13 +113,16 @@ pub(crate) fn connect(path: &Path) -> Result<Connection> {
 fn migrate(connection: &mut Connection, theirs: Option<&Path>) -> Result<()> {
     let transaction = connection.transaction_with_behavior(TransactionBehavior::Immediate)?;
     let number = |query| transaction.query_one(query, [], |row| row.get::<_, i64>(0));
-    let (format, current) = (number("PRAGMA user_version")?, MIGRATIONS.len() as i64);
+    let format = number("PRAGMA user_version")?;
+    let current = MIGRATIONS.len() as i64;
     if number("PRAGMA application_id")? != APPLICATION_ID && number("SELECT count(*) FROM sqlite_schema")? > 0 {
         return Err(Error::unavailable("this is another program's database"));
     } else if !(0..=current).contains(&format) {
         return Err(Error::unavailable(format!("it has format {format}, from a later release")));
     } else if format < current {
-        MIGRATIONS[format as usize..].iter().try_for_each(|migration| transaction.execute_batch(migration))?;
+        for migration in MIGRATIONS[format as usize..].iter() {
+            transaction.execute_batch(migration)?;
+        }
         transaction.pragma_update(None, "application_id", APPLICATION_ID)?;
         transaction.pragma_update(None, "user_version", current)?;
     }

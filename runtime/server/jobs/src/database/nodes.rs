@@ -95,8 +95,10 @@ pub(super) fn insert(
     let id: Option<i64> =
         rows(connection, upsert, [cluster, hostname, sub_cluster, &meta_data.to_string()], |row| row.get(0))?.pop();
     let NodeState { time, scheduler, health, health_metrics, .. } = state;
-    let (jobs, cpus, memory, gpus) =
-        (state.jobs_running, state.cpus_allocated, state.memory_allocated, state.gpus_allocated);
+    let jobs = state.jobs_running;
+    let cpus = state.cpus_allocated;
+    let memory = state.memory_allocated;
+    let gpus = state.gpus_allocated;
     let values = (id, time, scheduler, health, health_metrics, jobs, cpus, memory, gpus);
     execute(connection, "INSERT OR REPLACE INTO node_state VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)", values).map(drop)
 }
@@ -113,6 +115,9 @@ pub(super) fn node_of(row: &Row<'_>) -> rusqlite::Result<Node> {
         memory_allocated: row.get(11)?,
         gpus_allocated: row.get(12)?,
     };
-    let (id, cluster, hostname, sub_cluster) = (row.get(0)?, row.get(1)?, row.get(2)?, row.get(3)?);
+    let id = row.get(0)?;
+    let cluster = row.get(1)?;
+    let hostname = row.get(2)?;
+    let sub_cluster = row.get(3)?;
     Ok(Node { id, cluster, hostname, sub_cluster, meta_data: json(row, 4)?, state })
 }

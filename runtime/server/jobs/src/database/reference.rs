@@ -38,7 +38,9 @@ pub(super) fn import(path: &Path, ours: &Connection) -> Result<()> {
     jobs += copy("job_cache", "SELECT * FROM job_cache", &|row| copy_job(ours, job_of(row)?))?;
     let tags = copy("tag", "SELECT * FROM tag", &|row| {
         let scope = first(row, &["tag_scope"]).unwrap_or_else(|| crate::Tag::GLOBAL.to_owned());
-        let (id, kind, name): (i64, String, String) = (row.get("id")?, row.get("tag_type")?, row.get("tag_name")?);
+        let id: i64 = row.get("id")?;
+        let kind: String = row.get("tag_type")?;
+        let name: String = row.get("tag_name")?;
         execute(ours, "INSERT INTO tag VALUES (?, ?, ?, ?)", (id, kind, name, scope)).map(drop)
     })?;
     let tagged =

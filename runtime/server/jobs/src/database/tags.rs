@@ -61,7 +61,9 @@ impl Database {
         check(viewer, tags)?;
         self.write(|connection| {
             jobs::job(connection, viewer, job)?;
-            tags.iter().try_for_each(|tag| change(connection, job, tag))?;
+            for tag in tags.iter() {
+                change(connection, job, tag)?;
+            }
             note_change(connection, job)
         })
     }
@@ -72,7 +74,9 @@ impl Database {
         let delete = |connection: &Connection, tag| {
             let id = find(connection, tag)?;
             let tagged = rows(connection, "SELECT job FROM job_tag WHERE tag = ?", [id], |row| row.get(0))?;
-            tagged.into_iter().try_for_each(|job| note_change(connection, job))?;
+            for job in tagged {
+                note_change(connection, job)?;
+            }
             execute(connection, "DELETE FROM tag WHERE id = ?", [id])
         };
         self.write(|connection| tags.iter().map(|tag| delete(connection, tag)).sum())

@@ -171,6 +171,9 @@ pub(super) fn insert(connection: &Connection, user: &User, hash: &str) -> Result
 }
 
 fn user_of(row: &Row<'_>) -> rusqlite::Result<User> {
-    let (username, source, name, email) = (row.get(0)?, row.get(2)?, row.get(3)?, row.get(4)?);
+    let username = row.get(0)?;
+    let source = row.get(2)?;
+    let name = row.get(3)?;
+    let email = row.get(4)?;
     Ok(User { username, source, name, email, roles: json(row, 5)?, projects: json(row, 6)? })
 }

@@ -19,7 +19,8 @@ impl Clusters {
 
     /// The subcluster that a job names, or else that of its first host.
     pub fn of_job(&self, job: &Job) -> Result<&SubCluster> {
-        let (cluster, name) = (self.get(&job.cluster)?, &job.sub_cluster);
+        let cluster = self.get(&job.cluster)?;
+        let name = &job.sub_cluster;
         if !name.is_empty() {
             let unknown = || Error::invalid("subCluster", format!("{} has none named {name:.60}", cluster.name));
             return cluster.sub_cluster(name).ok_or_else(unknown);

@@ -108,7 +108,8 @@ fn present(values: &[f64]) -> impl Iterator<Item = f64> {
 impl Statistics {
     /// Nothing if there are only gaps.
     pub fn of(values: &[f64]) -> Option<Self> {
-        let (min, max) = (present(values).reduce(f64::min)?, present(values).reduce(f64::max)?);
+        let min = present(values).reduce(f64::min)?;
+        let max = present(values).reduce(f64::max)?;
         Some(Self { avg: present(values).sum::<f64>() / present(values).count() as f64, min, max })
     }
 
@@ -141,12 +142,14 @@ impl JobMetric {
     }
 
     pub fn spread(&self) -> Spread {
-        let (mut spread, mut values) = (Spread::default(), Vec::new());
+        let mut spread = Spread::default();
+        let mut values = Vec::new();
         for step in 0..self.length() {
             values.clear();
             values.extend(self.across(step));
             values.sort_unstable_by(f64::total_cmp);
-            let (count, at) = (values.len(), |index: usize| values.get(index).copied().unwrap_or(f64::NAN));
+            let count = values.len();
+            let at = |index: usize| values.get(index).copied().unwrap_or(f64::NAN);
             let last = count.saturating_sub(1);
             spread.mean.push(round(values.iter().sum::<f64>() / count as f64));
             spread.median.push(round(f64::midpoint(at(last / 2), at(count / 2))));
@@ -164,7 +167,8 @@ impl JobMetric {
             for series in &mut self.series {
                 series.data = series.data.chunks(factor as usize).map(mean).collect();
             }
-            (self.timestep, self.statistics_series) = (self.timestep * factor, None);
+            self.timestep = self.timestep * factor;
+            self.statistics_series = None;
         }
     }
 }

@@ -130,7 +130,9 @@ impl Job {
     pub fn from_request(mut request: Value) -> Result<Self> {
         // What a start says of these doesn't count.
         let ignored = ["id", "jobState", "concurrentJobs", "statistics", "footprint", "energyFootprint", "duration"];
-        request.as_object_mut().into_iter().for_each(|entries| entries.retain(|key, _| !ignored.contains(&&**key)));
+        for entries in request.as_object_mut() {
+            entries.retain(|key, _| !ignored.contains(&&**key));
+        }
         let job = Self::from_json(request)?;
         job.unknown.keys().next().map_or(Ok(()), |key| Err(Error::invalid(format!("{key:.60}"), "unknown field")))?;
         Ok(job)
@@ -141,9 +143,13 @@ impl Job {
         let mut meta = json::value_of(text)?;
         // The schema allows a list of file systems there, which stays in the file.
         let statistics = meta.get_mut("statistics").and_then(Value::as_object_mut);
-        statistics.into_iter().for_each(|all| all.retain(|_, one| !one.is_array()));
+        for all in statistics {
+            all.retain(|_, one| !one.is_array());
+        }
         let details = meta.get_mut("metaData").and_then(Value::as_object_mut).into_iter().flatten();
-        details.filter(|(_, value)| !value.is_string()).for_each(|(_, value)| *value = value.to_string().into());
+        for (_, value) in details.filter(|(_, value)| !value.is_string()) {
+            *value = value.to_string().into();
+        }
         Ok(Self { id: 0, ..Self::from_json(meta)? })
     }
 
@@ -159,7 +165,9 @@ impl Job {
             let shared = exclusive.as_i64().and_then(Shared::from_exclusive);
             job.shared = shared.ok_or_else(|| Error::invalid("exclusive", "expected 0, 1 or 2"))?;
         }
-        job.tags.iter_mut().filter(|tag| tag.scope.is_empty()).for_each(|tag| tag.scope = global());
+        for tag in job.tags.iter_mut().filter(|tag| tag.scope.is_empty()) {
+            tag.scope = global();
+        }
         job.check().map(|()| job)
     }
 
@@ -175,7 +183,8 @@ impl Job {
         require((0..LATEST_TIME).contains(&self.duration), "duration", "expected seconds, 0 or more")?;
         require(self.monitoring_status <= monitoring::ARCHIVED, "monitoringStatus", "expected 0 to 3")?;
         require(!self.resources.is_empty(), "resources", "a job needs at least one")?;
-        let (nodes, listed) = (self.num_nodes as usize, self.resources.len());
+        let nodes = self.num_nodes as usize;
+        let listed = self.resources.len();
         require(nodes == listed, "numNodes", &format!("it is {nodes}, but there are {listed} resources"))?;
         let mut hosts = HashSet::new();
         for (index, Resource { hostname, .. }) in self.resources.iter().enumerate() {

@@ -73,7 +73,9 @@ impl Service {
     /// Records that a job has started. Returns its id in the database.
     pub fn start(&self, viewer: &Viewer, mut job: Job) -> Result<i64> {
         viewer.require_operator()?;
-        job.tags.iter().try_for_each(|tag| viewer.require_tag_scope(&tag.scope))?;
+        for tag in &job.tags {
+            viewer.require_tag_scope(&tag.scope)?;
+        }
         job.sub_cluster.clone_from(&self.clusters.of_job(&job)?.name);
         job.monitoring_status = job.monitoring_status.min(monitoring::RUNNING_OR_ARCHIVING);
         let key = JobKey { job_id: Some(job.job_id), cluster: Some(job.cluster.clone()), start_time: None };
@@ -91,7 +93,8 @@ impl Service {
     pub fn stop(&self, viewer: &Viewer, id: Option<i64>, stop: Stop) -> Result<Job> {
         viewer.require_operator()?;
         let Stop { job_id, cluster, start_time, stop_time, job_state } = stop;
-        let (key, state) = (JobKey { job_id, cluster, start_time }, job_state.unwrap_or(JobState::Completed));
+        let key = JobKey { job_id, cluster, start_time };
+        let state = job_state.unwrap_or(JobState::Completed);
         id.map_or_else(|| key.require_id(), |_| Ok(()))?;
         check_time("stopTime", stop_time)?;
         if state == JobState::Running {
@@ -113,7 +116,8 @@ impl Service {
         } else if time < job.start_time {
             return Err(Error::invalid("stopTime", format!("it is before the startTime {}", job.start_time)));
         }
-        (job.duration, job.state) = (time - job.start_time, state);
+        job.duration = time - job.start_time;
+        job.state = state;
         let due = time.min(crate::now()).saturating_add_unsigned(self.config.archive_delay.as_secs());
         if job.monitoring_status == monitoring::DISABLED { Ok(()) } else { enqueue(connection, job.id, due) }
     }
@@ -127,7 +131,9 @@ impl Service {
     /// Sets entries of a job's metadata, and keeps the others.
     pub fn edit_meta_data(&self, viewer: &Viewer, id: i64, entries: BTreeMap<String, String>) -> Result<Job> {
         viewer.require_operator()?;
-        entries.keys().try_for_each(|key| check_text("key", key, 1))?;
+        for key in entries.keys() {
+            check_text("key", key, 1)?;
+        }
         self.database.change_job(viewer, id, |job, connection| {
             job.meta_data.extend(entries);
             if job.meta_data.iter().map(|(key, value)| key.len() + value.len()).sum::<usize>() > MAX_META_DATA_BYTES {

@@ -49,12 +49,16 @@ impl Metrics {
         let [Some(flops), Some(bytes)] = Self::ROOFLINE.map(|name| self.of_nodes(name)) else { return Vec::new() };
         let giga = |metric: &JobMetric| if metric.unit.base.is_empty() { 1.0 } else { metric.unit.factor() / 1e9 };
         let traffic: BTreeMap<_, _> = bytes.series.iter().map(|series| (&series.hostname, &series.data)).collect();
-        let (length, ratio) = (flops.length() as f64, flops.timestep as f64 / bytes.timestep as f64);
-        let (flops_scale, bytes_scale, mut points) = (giga(flops), giga(bytes), Vec::new());
+        let length = flops.length() as f64;
+        let ratio = flops.timestep as f64 / bytes.timestep as f64;
+        let flops_scale = giga(flops);
+        let bytes_scale = giga(bytes);
+        let mut points = Vec::new();
         for (series, traffic) in flops.series.iter().filter_map(|series| Some((series, traffic.get(&series.hostname)?)))
         {
             points.extend(series.data.iter().enumerate().filter_map(|(step, rate)| {
-                let (rate, bytes) = (rate * flops_scale, traffic.get((step as f64 * ratio) as usize)? * bytes_scale);
+                let rate = rate * flops_scale;
+                let bytes = traffic.get((step as f64 * ratio) as usize)? * bytes_scale;
                 (rate > 0.0 && bytes > 0.0).then(|| Roofline {
                     intensity: rate / bytes,
                     rate,
@@ -103,8 +107,8 @@ impl Service {
         names: &[impl AsRef<str>],
         scopes: &[Scope],
     ) -> Result<Metrics> {
-        let (mut job, scopes) =
-            (self.database.job(viewer, id)?, if scopes.is_empty() { &[Scope::Node] } else { scopes });
+        let mut job = self.database.job(viewer, id)?;
+        let scopes = if scopes.is_empty() { &[Scope::Node] } else { scopes };
         let is_wanted = |name: &str| host.is_none_or(|host| host == name);
         job.resources.retain(|resource| is_wanted(&resource.hostname));
         if host.is_some() && job.resources.is_empty() {
@@ -119,7 +123,9 @@ impl Service {
         for stored in data.values_mut() {
             stored.retain(|_, metric| metric.timestep > 0);
             keep_nearest(stored, scopes);
-            stored.values_mut().for_each(|metric| metric.series.retain(|series| is_wanted(&series.hostname)));
+            for metric in stored.values_mut() {
+                metric.series.retain(|series| is_wanted(&series.hostname));
+            }
         }
         Ok(Metrics { data, ..Metrics::default() })
     }
@@ -153,7 +159,8 @@ impl Service {
         let duration = times.end.checked_sub(times.start).filter(|&duration| duration >= 0 && times.start >= 0);
         let duration =
             duration.ok_or_else(|| Error::invalid("from", "expected a time from 1970 on, and before \"to\""))?;
-        let (cluster, mut all) = (self.clusters.get(cluster)?, Metrics::default());
+        let cluster = self.clusters.get(cluster)?;
+        let mut all = Metrics::default();
         for part in &cluster.sub_clusters {
             let own = hosts.iter().filter(|host| cluster.is_in(host, &part.name));
             let job = Job {

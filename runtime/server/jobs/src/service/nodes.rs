@@ -41,11 +41,11 @@ impl Service {
     /// Records a report.
     pub fn report_nodes(&self, viewer: &Viewer, NodeReport { cluster, nodes }: NodeReport) -> Result<()> {
         viewer.require_operator()?;
-        let (cluster, time) = (self.clusters.get(&cluster)?, crate::now());
-        nodes
-            .iter()
-            .enumerate()
-            .try_for_each(|(index, node)| check_text(&format!("nodes[{index}].hostname"), &node.hostname, 1))?;
+        let cluster = self.clusters.get(&cluster)?;
+        let time = crate::now();
+        for (index, node) in nodes.iter().enumerate() {
+            check_text(&format!("nodes[{index}].hostname"), &node.hostname, 1)?;
+        }
         let checkup = self.check_up(cluster, nodes.iter().map(|node| &node.hostname));
         let recorded = nodes.into_iter().map(|node| {
             let (health, health_metrics) = match node.state() {

@@ -47,11 +47,15 @@ impl InfluxDb {
 
 impl Source for InfluxDb {
     fn fetch(&self, selection: &Selection<'_>) -> Result<Fetched, Fault> {
-        let (step, times) = (selection.metric.timestep, &selection.times);
-        let (measurement, hosts) = (json!(selection.metric.name), selection.host_pattern());
+        let step = selection.metric.timestep;
+        let times = &selection.times;
+        let measurement = json!(selection.metric.name);
+        let hosts = selection.host_pattern();
         // Each group has its slot in the middle.
-        let (shift, slots) = (step / 2, (times.end - times.start + step - 1) / step);
-        let (from, part) = (times.start - shift, selection.part_type().unwrap_or("node|"));
+        let shift = step / 2;
+        let slots = (times.end - times.start + step - 1) / step;
+        let from = times.start - shift;
+        let part = selection.part_type().unwrap_or("node|");
         let query = format!(
             r#"SELECT mean("value") FROM {measurement} WHERE time >= {from}s AND time < {}s AND "hostname" =~ /^({hosts})$/
                 AND "type" =~ /^({part})$/ AND ("cluster" = $cluster OR "cluster" = '')

@@ -34,10 +34,12 @@ pub(crate) fn load(
         .collect();
     work.sort_by_key(|&(scope, metric)| (std::cmp::Reverse(scope), &metric.name));
     work.dedup_by_key(|&mut (scope, metric)| (scope, &metric.name));
-    let (mut loaded, mut budget) = (Loaded::default(), MAX_VALUES);
+    let mut loaded = Loaded::default();
+    let mut budget = MAX_VALUES;
     for (scope, metric) in work {
         let of_node = |resource| wants(job, resource, &sub_cluster.topology, metric.scope, scope);
-        let (wants, mut unreadable) = (job.resources.iter().flat_map(of_node).collect::<Vec<_>>(), Vec::new());
+        let wants = job.resources.iter().flat_map(of_node).collect::<Vec<_>>();
+        let mut unreadable = Vec::new();
         match load_one(source, job, metric, &wants, &mut budget, &mut unreadable) {
             Ok(found) if found.series.is_empty() => {}
             Ok(found) => drop(loaded.data.entry(metric.name.clone()).or_default().insert(scope, found)),

@@ -62,17 +62,16 @@ pub(crate) trait Source: Send + Sync {
     /// Which hosts send their metrics.
     fn health(&self, cluster: &str, sub_cluster: &SubCluster, hosts: &[String]) -> Result<Checkup, Fault> {
         const TOLERATED_PERIODS: i64 = 5;
-        let (now, mut missing) = (crate::now(), vec![Vec::new(); hosts.len()]);
+        let now = crate::now();
+        let mut missing = vec![Vec::new(); hosts.len()];
         for metric in &sub_cluster.metric_config {
             let wants: Vec<_> =
                 hosts.iter().map(|host| Want::whole(host, &sub_cluster.topology, metric.scope)).collect();
             let times = now - TOLERATED_PERIODS * metric.timestep..now;
             let found = self.fetch(&Selection { cluster, metric, times, wants: &wants })?.series;
-            missing
-                .iter_mut()
-                .zip(found)
-                .filter(|(_, found)| found.is_empty())
-                .for_each(|(list, _)| list.push(&metric.name));
+            for (list, _) in missing.iter_mut().zip(found).filter(|(_, found)| found.is_empty()) {
+                list.push(&metric.name);
+            }
         }
         let judge = |missing: Vec<&String>| {
             let health = match missing.len() {
@@ -133,7 +132,8 @@ impl Selection<'_> {
     /// Combines the parts of each want, for a source that can't.
     fn combine(&self, raw: &Raw) -> Fetched {
         let of_want = |want: &Want| {
-            let (whole, mut totals) = ([String::new()], BTreeMap::<i64, (f64, f64)>::new());
+            let whole = [String::new()];
+            let mut totals = BTreeMap::<i64, (f64, f64)>::new();
             let parts = if self.part_type().is_some() { &want.parts[..] } else { &whole };
             for &(time, value) in parts.iter().filter_map(|part| raw.get(&(want.host.clone(), part.clone()))).flatten()
             {

@@ -74,9 +74,11 @@ impl Prometheus {
         if let Some(template) = self.templates.get(&selection.metric.name) {
             return template.replace(HOSTS, hosts.trim_matches('"'));
         }
-        let (metric, label, step) = (name(&selection.metric.name), &self.host_label, selection.metric.timestep);
-        let (cluster, part) =
-            (quoted(&format!(r"\Q{}\E|", selection.cluster)), selection.part_type().unwrap_or("node|"));
+        let metric = name(&selection.metric.name);
+        let label = &self.host_label;
+        let step = selection.metric.timestep;
+        let cluster = quoted(&format!(r"\Q{}\E|", selection.cluster));
+        let part = selection.part_type().unwrap_or("node|");
         // A plain selector would repeat the last value for five minutes.
         format!(
             "avg_over_time({metric}{{{label}=~{hosts},cluster=~{cluster},type=~\"{part}\"}}[{}ms])",
@@ -87,8 +89,10 @@ impl Prometheus {
 
 impl Source for Prometheus {
     fn fetch(&self, selection: &Selection<'_>) -> Result<Fetched, Fault> {
-        let (query, step, times, mut raw) =
-            (self.query(selection), selection.metric.timestep, &selection.times, Raw::new());
+        let query = self.query(selection);
+        let step = selection.metric.timestep;
+        let times = &selection.times;
+        let mut raw = Raw::new();
         // A window ends at its query's time, and should have its slot in the middle.
         let shift = (step - 1) / 2;
         for start in times.clone().step_by((step * STEPS_PER_QUERY) as usize) {

@@ -26,7 +26,8 @@ pub(super) struct Remote {
 impl Remote {
     /// Reads `url`, `timeout` and the options for TLS.
     pub(super) fn read(options: &mut Table<'_>, credentials: Credentials) -> Result<Self, Problem> {
-        let (url, timeout) = (read_url(&options.required::<Node>("url")?)?, options.time_limit("timeout", TIMEOUT)?);
+        let url = read_url(&options.required::<Node>("url")?)?;
+        let timeout = options.time_limit("timeout", TIMEOUT)?;
         Ok(Self { url, credentials, client: HttpClient::read(options, timeout)? })
     }
 

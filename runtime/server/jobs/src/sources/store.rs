@@ -45,14 +45,16 @@ fn gather(
     answers: impl Iterator<Item = Option<Answer>>,
     unreadable: Vec<String>,
 ) -> Result<Fetched, Fault> {
-    let (mut fetched, mut reason) = (Fetched { unreadable, ..Fetched::default() }, None);
+    let mut fetched = Fetched { unreadable, ..Fetched::default() };
+    let mut reason = None;
     for Answer { error, from, resolution, data } in answers.map(Option::unwrap_or_default) {
         let step = if resolution > 0 { resolution } else { selection.metric.timestep };
         let times = std::iter::successors(Some(from), |time| time.checked_add(step));
         fetched
             .series
             .push(times.zip(data.into_iter().flatten()).filter_map(|(time, value)| Some((time, value?))).collect());
-        (fetched.step, reason) = (fetched.step.max(resolution), reason.or(error));
+        fetched.step = fetched.step.max(resolution);
+        reason = reason.or(error);
     }
     match reason.filter(|_| fetched.unreadable.is_empty() && fetched.series.iter().all(Vec::is_empty)) {
         Some(reason) => Err(Fault::Refused(reason)),
@@ -66,7 +68,8 @@ fn metric_names(sub_cluster: &SubCluster) -> Vec<String> {
 
 impl Embedded {
     pub(crate) fn hosts(&self, cluster: &str, sub_cluster: &SubCluster) -> Vec<String> {
-        let (now, for_all_nodes) = (crate::now(), metric_names(sub_cluster).into_iter().take(1).collect());
+        let now = crate::now();
+        let for_all_nodes = metric_names(sub_cluster).into_iter().take(1).collect();
         let reply = self.0.query(&Request {
             for_all_nodes,
             with_data: false,

@@ -50,8 +50,10 @@ fn attempt(service: &Service, mut task: Task) -> Result<()> {
     }
     let record = |current: &mut Job, connection: &_| {
         if task.needs_data && outcome.is_ok() {
-            (current.statistics, current.footprint) = (job.statistics, job.footprint);
-            (current.energy, current.energy_footprint) = (job.energy, job.energy_footprint);
+            current.statistics = job.statistics;
+            current.footprint = job.footprint;
+            current.energy = job.energy;
+            current.energy_footprint = job.energy_footprint;
             current.monitoring_status = monitoring::ARCHIVED;
         } else if current.monitoring_status != monitoring::ARCHIVED {
             current.monitoring_status = monitoring::FAILED;
@@ -77,9 +79,9 @@ fn archive(service: &Service, job: &mut Job, task: &mut Task) -> Result<bool> {
     }
     let samples = data.values().flat_map(|scopes| scopes.values()).map(|metric| metric.samples() as i64).sum();
     if samples > task.samples {
-        faults.iter().for_each(|(metric, fault)| {
+        for (metric, fault) in faults.iter() {
             tracing::warn!("job {} of {} lacks {metric}: {fault}", job.job_id, job.cluster)
-        });
+        }
         job.summarise(&data, sub_cluster);
         job.monitoring_status = monitoring::ARCHIVED;
         service.archive.store(job, &data)?;

@@ -48,7 +48,8 @@ impl Workers {
     pub fn start(service: Arc<Service>) -> std::io::Result<Self> {
         let (running, ended) = mpsc::channel();
         for (name, work) in [("archiver", archiver::run as fn(&Service)), ("chores", do_chores)] {
-            let (service, running) = (service.clone(), running.clone());
+            let service = service.clone();
+            let running = running.clone();
             Builder::new().name(name.into()).spawn(move || {
                 work(&service);
                 drop(running);

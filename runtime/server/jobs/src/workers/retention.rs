@@ -15,7 +15,8 @@ enum Target {
 }
 
 pub(super) fn retire_jobs(service: &Service) -> Result<()> {
-    let (retention, viewer) = (&service.config.retention, Viewer::service());
+    let retention = &service.config.retention;
+    let viewer = Viewer::service();
     let target = match (retention.policy, &retention.target, retention.format) {
         (Policy::None, ..) => return Ok(()),
         (_, None, _) => Target::Nowhere,
@@ -30,7 +31,9 @@ pub(super) fn retire_jobs(service: &Service) -> Result<()> {
     let old = Condition::AtMost(Number::StartTime, now().saturating_sub(retention.age) as f64);
     let mut filter = Filter(vec![old, Condition::Disposable(retention.spared)]);
     filter.0.extend((!removes || !retention.includes_database).then_some(Condition::Awaits(step)));
-    let (order, mut after, mut total) = (Order { field: Number::Id, is_ascending: true }, 0, 0);
+    let order = Order { field: Number::Id, is_ascending: true };
+    let mut after = 0;
+    let mut total = 0;
     while !service.bell.is_stopping() {
         let rest = filter.clone().and(Condition::AtLeast(Number::Id, (after + 1) as f64));
         let mut jobs = service.database.jobs(&viewer, &rest, &order, Page::first(JOBS_PER_BATCH), false)?;
@@ -46,7 +49,9 @@ pub(super) fn retire_jobs(service: &Service) -> Result<()> {
         let safe = service.database.jobs(&viewer, &filter.clone().and(copied), &order, Page::ALL, false)?;
         let ids: Vec<_> = safe.iter().map(|job| job.id).collect();
         if removes {
-            safe.iter().filter_map(|job| Key::of(job).ok()).try_for_each(|key| service.archive.delete(&key))?;
+            for key in safe.iter().filter_map(|job| Key::of(job).ok()) {
+                service.archive.delete(&key)?;
+            }
         }
         total += ids.len();
         match removes && retention.includes_database {
@@ -62,9 +67,11 @@ pub(super) fn retire_jobs(service: &Service) -> Result<()> {
 
 /// Returns the jobs that the target now has, or that have nothing to copy. One that can't be read stays.
 fn copy<'a>(service: &Service, jobs: &'a [Job], target: &Target) -> Result<Vec<&'a Job>> {
-    let (archive, mut safe) = (&service.archive, Vec::new());
+    let archive = &service.archive;
+    let mut safe = Vec::new();
     for of_cluster in jobs.chunk_by(|a, b| a.cluster == b.cluster) {
-        let (mut rows, mut bytes) = (Vec::new(), 0);
+        let mut rows = Vec::new();
+        let mut bytes = 0;
         for job in of_cluster {
             let copied = Key::of(job).and_then(|key| match (target, archive.meta(&key)) {
                 (Target::Nowhere, _) | (_, Err(Error::Missing(_))) => Ok(()),
@@ -99,7 +106,9 @@ pub(super) fn retire_node_states(service: &Service) -> Result<()> {
             break;
         }
         retention.target.iter().try_for_each(|place| write_node_states(&*place.objects()?, &old))?;
-        old.chunks(10_000).try_for_each(|batch| service.database.delete_node_states(batch))?;
+        for batch in old.chunks(10_000) {
+            service.database.delete_node_states(batch)?;
+        }
     }
     Ok(())
 }

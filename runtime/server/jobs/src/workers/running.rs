@@ -28,7 +28,8 @@ pub(super) fn stop_overdue(service: &Service) -> Result<()> {
 }
 
 pub(super) fn update_footprints(service: &Service) -> Result<()> {
-    let (viewer, mut failed) = (Viewer::service(), Vec::new());
+    let viewer = Viewer::service();
+    let mut failed = Vec::new();
     for mut job in running(service)? {
         let Ok(sub_cluster) = service.clusters.of_job(&job) else { continue };
         let names = [&sub_cluster.footprint[..], &sub_cluster.energy_footprint].concat();
@@ -41,8 +42,9 @@ pub(super) fn update_footprints(service: &Service) -> Result<()> {
         }
         unless_gone(service.database.change_job(&viewer, job.id, |current, _| {
             if current.state == JobState::Running {
-                (current.footprint, current.energy, current.energy_footprint) =
-                    (job.footprint, job.energy, job.energy_footprint);
+                current.footprint = job.footprint;
+                current.energy = job.energy;
+                current.energy_footprint = job.energy_footprint;
             }
             Ok(())
         }))?;

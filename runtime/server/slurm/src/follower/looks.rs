@@ -39,12 +39,13 @@ impl Follower {
         question: impl FnOnce(&Cluster, &mut dyn FnMut(Record)) -> Result<(), String>,
         is_wanted: impl Fn(&Job) -> bool,
     ) -> Result<Sighting, String> {
-        let (mut seen, Self { cluster, ledger, unusable, around, .. }) = (Sighting::default(), self);
+        let mut seen = Sighting::default();
+        let Self { cluster, ledger, unusable, around, .. } = self;
         question(cluster, &mut |record| match record {
             Record::Started(job) => {
                 let runs = ledger.runs_of(job.id);
-                let (is_known, is_open) =
-                    (ledger.knows(&job), runs.iter().any(|run| run.is(&job) && run.end.is_none()));
+                let is_known = ledger.knows(&job);
+                let is_open = runs.iter().any(|run| run.is(&job) && run.end.is_none());
                 if job.end.is_none() && job.is_queued {
                     seen.count(&job);
                     // An earlier run of a requeued job may still lack its end.
@@ -94,7 +95,8 @@ impl Follower {
     /// A job service takes a job's runs only in order, and the controller knows only the last.
     fn record_reruns(&mut self, reruns: Vec<Job>) -> Result<(), String> {
         let starts: BTreeMap<_, _> = reruns.iter().map(|job| (job.id, job.start)).collect();
-        let (ids, horizon) = (Vec::from_iter(starts.keys().copied()), self.horizon());
+        let ids = Vec::from_iter(starts.keys().copied());
+        let horizon = self.horizon();
         let is_earlier = |job: &Job| {
             starts.get(&job.id).is_some_and(|&start| job.start < start)
                 && job.end.is_some_and(|end| end.time >= horizon)
@@ -106,7 +108,9 @@ impl Follower {
             }
             Err(reason) => drop(self.note::<()>("read the accounting", Err(reason))),
         }
-        reruns.iter().try_for_each(|job| self.end_earlier_runs(job))?;
+        for job in reruns.iter() {
+            self.end_earlier_runs(job)?;
+        }
         self.record(reruns)
     }
 
@@ -135,7 +139,8 @@ impl Follower {
         let is_after_outage = now - self.ledger.read_until > OVERLAP;
         let lags = is_after_outage && self.lagging_polls < MAX_LAGGING_POLLS && self.cluster.accounting_lags();
         loop {
-            let (horizon, end) = (self.horizon(), now.min(self.ledger.read_until + self.slice));
+            let horizon = self.horizon();
+            let end = now.min(self.ledger.read_until + self.slice);
             let span = horizon.max(self.around.config.span_start()).min(end - 1)..end;
             let is_wanted =
                 |job: &Job| job.end.map(|end| end.time).or(job.continuation).is_none_or(|end| end >= horizon);

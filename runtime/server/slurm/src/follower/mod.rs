@@ -64,7 +64,8 @@ pub(crate) struct Follower {
 
 impl Follower {
     pub(crate) fn new(around: Arc<Surroundings>, cluster: Cluster) -> Self {
-        let (saved, inherited) = (Ledger::load(&around.state.ledger_of(&cluster.name)), around.state.inherited);
+        let saved = Ledger::load(&around.state.ledger_of(&cluster.name));
+        let inherited = around.state.inherited;
         // A backdated last-run file counts, and a time in the future doesn't.
         let known = saved.iter().map(|ledger| ledger.read_until).chain(inherited);
         let read_until = known.min().unwrap_or(0).min(crate::now());
@@ -98,7 +99,9 @@ impl Follower {
 
     /// Returns once the daemon stops.
     pub(crate) fn run(mut self) {
-        let (interval, mut next_poll, mut failed_polls) = (self.around.config.poll_interval, Instant::now(), 0_u32);
+        let interval = self.around.config.poll_interval;
+        let mut next_poll = Instant::now();
+        let mut failed_polls = 0_u32;
         while self.take_news(self.hints.due().map_or(next_poll, |due| due.min(next_poll))).is_some() {
             let began = Instant::now();
             if began >= next_poll {
@@ -161,7 +164,8 @@ impl Follower {
 
     /// The ledger never gets ahead of the outbox.
     fn save(&mut self) {
-        let (Surroundings { state, outbox, .. }, name) = (&*self.around, &self.cluster.name);
+        let Surroundings { state, outbox, .. } = &*self.around;
+        let name = &self.cluster.name;
         let saved = outbox.sync().and_then(|()| {
             let written = self.ledger.save(&state.ledger_of(name));
             written.and_then(|()| state.note_progress(name, self.ledger.read_until)).map_err(|error| error.to_string())

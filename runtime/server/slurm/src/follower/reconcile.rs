@@ -19,7 +19,9 @@ impl Follower {
 
     pub(super) fn reconcile(&mut self, Listing { running, asked }: &Listing) {
         self.reconciled = Some(*asked);
-        let (mut missing, mut unstopped, listed_since) = (0, 0, crate::now() - TIME_TO_BE_LISTED);
+        let mut missing = 0;
+        let mut unstopped = 0;
+        let listed_since = crate::now() - TIME_TO_BE_LISTED;
         let was_delivered = |run: &Run| run.changed.is_none_or(|changed| changed < *asked);
         // What is forgotten here is submitted again, if Slurm still has it.
         self.ledger.retain(|id, run| {

@@ -58,7 +58,8 @@ impl Follower {
         let is_earlier = |run: &&mut Run| run.end.is_none() && !run.submissions.is_empty() && run.start < rerun.start;
         for run in self.ledger.runs_of_mut(rerun.id).iter_mut().filter(is_earlier) {
             self.around.outbox.add(&Event::stop(&self.cluster.name, rerun, run.start, end))?;
-            (run.end, run.changed) = (Some(end.time), Some(Instant::now()));
+            run.end = Some(end.time);
+            run.changed = Some(Instant::now());
         }
         Ok(())
     }
@@ -67,7 +68,8 @@ impl Follower {
         for run in self.ledger.runs_of_mut(job.id).iter_mut().filter(|run| run.end.is_none() && run.is(job)) {
             if let Some(end) = job.end {
                 self.around.outbox.add(&Event::stop(&self.cluster.name, job, run.start, end))?;
-                (run.end, run.changed) = (Some(end.time), Some(Instant::now()));
+                run.end = Some(end.time);
+                run.changed = Some(Instant::now());
             }
             let submissions = [Some(job.submission), job.continuation].into_iter().flatten();
             let unnoted: Vec<_> = submissions.filter(|time| !run.submissions.contains(time)).collect();

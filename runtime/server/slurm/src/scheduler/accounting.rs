@@ -15,7 +15,8 @@ fn interpret(record: &Value) -> Record {
         return Record::Unusable(None, "it has no id".into());
     };
     let time = |key: &str| Number::from(&record["time"][key]).positive::<i64>();
-    let (nodes, state) = (text(&record["nodes"]), Words::from(&record["state"]["current"]));
+    let nodes = text(&record["nodes"]);
+    let state = Words::from(&record["state"]["current"]);
     if names_no_node(&nodes) && !state.has("RUNNING") {
         return Record::NotStarted(id);
     } else if state.has("PENDING") {

@@ -98,8 +98,9 @@ impl Slurm {
     /// Hands over the records of the lists `keys`. After an error, they are not all.
     fn records(&self, mut command: Command, keys: &[&str], take: &mut dyn FnMut(&str)) -> Result<(), String> {
         command.arg("--json");
-        let (program, mut splitter, mut errors) =
-            (command.get_program().display().to_string(), Splitter::default(), String::new());
+        let program = command.get_program().display().to_string();
+        let mut splitter = Splitter::default();
+        let mut errors = String::new();
         let mut sort = |key: &[u8], record: &str| {
             if keys.iter().any(|wanted| wanted.as_bytes() == key) {
                 take(record);
@@ -211,7 +212,8 @@ impl Cluster {
 
     /// Each node once, in however many partitions it is.
     pub(crate) fn nodes(&self) -> Result<BTreeMap<String, NodeState>, String> {
-        let (sinfo, mut all) = (self.ask_controller("sinfo", &["--noheader", "--all", "--Node"]), BTreeMap::new());
+        let sinfo = self.ask_controller("sinfo", &["--noheader", "--all", "--Node"]);
+        let mut all = BTreeMap::new();
         self.slurm.records(sinfo, &["sinfo", "nodes"], &mut |record| {
             all.extend(nodes::read(record).into_iter().map(|node| (node.hostname.clone(), node)));
         })?;

@@ -40,7 +40,9 @@ pub(super) fn gpu_count(list: &str) -> u32 {
 
 /// The CPUs and the GPUs among pairs such as `("gres/gpu:a100", 2)`. Sites track GPUs in sum, by type, or both.
 pub(super) fn tracked_counts<S: AsRef<str>>(tracked: impl Iterator<Item = (S, u32)>) -> (u32, u32) {
-    let (mut cpus, mut in_sum, mut by_type) = (0, 0, 0_u32);
+    let mut cpus = 0;
+    let mut in_sum = 0;
+    let mut by_type = 0_u32;
     for (name, count) in tracked {
         match name.as_ref() {
             "cpu" => cpus = count,

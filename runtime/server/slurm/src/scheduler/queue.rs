@@ -51,7 +51,8 @@ fn without_allocation(record: &str) -> Option<Queued> {
 impl Queued {
     fn interpret(mut self) -> Record {
         let Some(id) = self.job_id.positive() else { return Record::Unusable(None, "it has no id".into()) };
-        let (state, nodes) = (&self.job_state, self.nodes.text());
+        let state = &self.job_state;
+        let nodes = self.nodes.text();
         let is_active = ["RUNNING", "COMPLETING"].iter().any(|active| state.has(active));
         // A waiting job has an expected start, and after a requeue its old allocation.
         if WAITING.iter().any(|waiting| state.has(waiting)) || names_no_node(nodes) && !is_active {

@@ -98,7 +98,8 @@ mod tests {
             b"CLUSTER: a]\n{\"meta\": {\"jobs\": [{}]}, \"jobs\": [ {\"a b\": \"}\\\"\\\\\", \"n\": \"\xff\t\"}, 1,
             {\"steps\": [{\"x\": [\"]\"]}], \"id\": [2]} ], \"errors\": [{}]}\n";
         for size in 1..=text.len() {
-            let (mut splitter, mut found) = (Splitter::default(), Vec::new());
+            let mut splitter = Splitter::default();
+            let mut found = Vec::new();
             for piece in text.chunks(size) {
                 splitter.feed(piece, |key, record| found.push(format!("{} {record}", key.escape_ascii())));
             }

@@ -62,7 +62,9 @@ fn line_of(event: &Event) -> Option<Vec<u8>> {
         series.tag("partition", &event.partition);
     }
     let series = series.field("event", ValueType::Text).build().ok()?;
-    let (mut table, mut batch, mut line) = (SeriesTable::default(), Batch::default(), Vec::new());
+    let mut table = SeriesTable::default();
+    let mut batch = Batch::default();
+    let mut line = Vec::new();
     batch.push_message(&Message::text(series, event.time.saturating_mul(1_000_000_000), &event.body), &mut table);
     (Writer::default().write(&batch, &table, &mut line) == 0).then_some(line)
 }

@@ -91,12 +91,15 @@ impl Rest {
     pub(super) async fn running_jobs(&self, cluster: &str) -> Result<HashSet<(u32, i64)>, String> {
         let mut running = HashSet::new();
         for number in 1_u32.. {
-            let (mut url, size, number) = (self.url("jobs"), JOBS_PER_PAGE.to_string(), number.to_string());
+            let mut url = self.url("jobs");
+            let size = JOBS_PER_PAGE.to_string();
+            let number = number.to_string();
             let query = [("state", "running"), ("cluster", cluster), ("items-per-page", &size), ("page", &number)];
             url.query_pairs_mut().extend_pairs(query);
             let page: Page = serde_json::from_slice(&self.expect_success(url, None).await?)
                 .map_err(|error| format!("the reply is no list of jobs: {error}"))?;
-            let (jobs, before) = (page.jobs.unwrap_or_default(), running.len());
+            let jobs = page.jobs.unwrap_or_default();
+            let before = running.len();
             running.extend(jobs.iter().filter_map(|job| Some((job.job_id.try_into().ok()?, job.start_time))));
             if jobs.len() < JOBS_PER_PAGE || running.len() == before {
                 break;

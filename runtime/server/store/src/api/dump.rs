@@ -11,7 +11,8 @@ const VALUES_PER_CHUNK: usize = 128;
 
 /// All at and below `path`, if there is any.
 pub(super) fn dump(Shared { tree, options, .. }: &Shared, path: &[String]) -> Result<Option<Value>, TooLarge> {
-    let (mut root, mut left) = (Map::new(), options.max_query_values);
+    let mut root = Map::new();
+    let mut left = options.max_query_values;
     for host in tree.hosts() {
         let top = [host.name.cluster(), host.name.host()];
         if path.iter().zip(top).any(|(wanted, name)| wanted != name) {

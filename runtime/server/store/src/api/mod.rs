@@ -160,7 +160,8 @@ impl Api {
         work: impl FnOnce(&Store) -> Result<T, Refusal> + Send + 'static,
     ) -> Result<Response, Refusal> {
         let failed = |error: &dyn std::error::Error| Refusal(StatusCode::INTERNAL_SERVER_ERROR, error.to_string());
-        let (store, turn) = (self.store.clone(), self.readers.clone().acquire_owned().await);
+        let store = self.store.clone();
+        let turn = self.readers.clone().acquire_owned().await;
         let answering = tokio::task::spawn_blocking(move || {
             let _turn = turn;
             let mut text = serde_json::to_vec(&work(&store)?).map_err(|error| failed(&error))?;

@@ -43,8 +43,12 @@ pub(super) fn of_footer(sequence: i64, listed: &str, groups: &[RowGroupMetaData]
             let statistics = column.statistics().filter(|_| SEARCHED.contains(&name));
             let bounds = statistics.into_iter().flat_map(|known| [known.min_bytes_opt(), known.max_bytes_opt()]);
             sum.update(name.as_bytes());
-            places.iter().for_each(|place| sum.update(&place.to_le_bytes()));
-            bounds.flatten().for_each(|bound| sum.update(bound));
+            for place in places.iter() {
+                sum.update(&place.to_le_bytes());
+            }
+            for bound in bounds.flatten() {
+                sum.update(bound);
+            }
         }
     }
     format!("{:08x}", sum.finalize())
@@ -63,7 +67,8 @@ impl Span {
         let mut start = 0;
         let parse = |entry: &str| {
             let (end, checksum) = entry.split_once(':')?;
-            let (end, checksum) = (end.parse().ok()?, u32::from_str_radix(checksum, 16).ok()?);
+            let end = end.parse().ok()?;
+            let checksum = u32::from_str_radix(checksum, 16).ok()?;
             Some(Self { bytes: std::mem::replace(&mut start, end)..end, checksum, is_checked: false.into() })
         };
         listed.split(',').map(parse).collect()

@@ -89,7 +89,8 @@ impl Archive {
         for (_, path) in entries(&folder)?.iter().filter(|(name, _)| name.ends_with(".parquet.tmp")) {
             remove_file(path)?;
         }
-        let (mut sequence, mut groups) = (ccrt_system::now(), hosts.map(|(name, all)| self.group(name, all, cutoff)));
+        let mut sequence = ccrt_system::now();
+        let mut groups = hosts.map(|(name, all)| self.group(name, all, cutoff));
         let Some(first) = groups.find(|group| !group.is_empty()) else { return sync_folder(&folder).map(|()| 0) };
         // The clock may have gone back.
         let known = self.files_of(cluster, i64::MIN);

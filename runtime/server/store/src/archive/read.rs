@@ -174,7 +174,9 @@ impl Group<'_> {
 
     /// Whether each row is of `metric`. In a sorted group it stops once it is past them.
     fn find(&self, metric: &str) -> Result<Vec<bool>> {
-        let (mut reader, mut names, mut marks) = (self.reader::<ByteArrayType>("metric")?, Vec::new(), Vec::new());
+        let mut reader = self.reader::<ByteArrayType>("metric")?;
+        let mut names = Vec::new();
+        let mut marks = Vec::new();
         while reader.read_records(BATCH_ROWS, Some(&mut Vec::new()), None, &mut names)?.0 > 0 {
             marks.extend(names.iter().map(|name| name.data() == metric.as_bytes()));
             if self.is_sorted && names.last().is_some_and(|name| name.data() > metric.as_bytes()) {
@@ -186,7 +188,8 @@ impl Group<'_> {
     }
 
     fn cells<T: DataType>(&self, column: &str, rows: &Range<usize>) -> Result<Vec<T::T>> {
-        let (mut reader, mut cells) = (self.reader::<T>(column)?, Vec::new());
+        let mut reader = self.reader::<T>(column)?;
+        let mut cells = Vec::new();
         reader.skip_records(rows.start)?;
         reader.read_records(rows.len(), Some(&mut Vec::new()), None, &mut cells)?;
         if cells.len() == rows.len() { Ok(cells) } else { Err(ParquetError::General(format!("{column} lacks values"))) }

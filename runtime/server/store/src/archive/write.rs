@@ -51,7 +51,8 @@ struct Labels {
 impl Labels {
     fn of(series: &Series) -> Self {
         let level = |depth: usize| series.key.place.levels().get(depth).map_or(("", ""), Level::type_and_id);
-        let ((type_name, id), (subtype, subtype_id)) = (level(0), level(1));
+        let (type_name, id) = level(0);
+        let (subtype, subtype_id) = level(1);
         let type_name = if type_name.is_empty() { "node" } else { type_name };
         let label = |text: &str| if text.is_empty() { Bytes::from_static(NO_TEXT).into() } else { text.into() };
         Self {
@@ -94,7 +95,8 @@ impl<'a> Group<'a> {
     }
 
     fn write(&self, mut writer: SerializedRowGroupWriter<'_, Summing<&mut File>>) -> Result<()> {
-        let (cluster, host) = (ByteArray::from(self.name.cluster()), ByteArray::from(self.name.host()));
+        let cluster = ByteArray::from(self.name.cluster());
+        let host = ByteArray::from(self.name.host());
         self.column::<ByteArrayType>(&mut writer, |_, _| cluster.clone())?;
         self.column::<ByteArrayType>(&mut writer, |_, _| host.clone())?;
         self.column::<ByteArrayType>(&mut writer, |labels, _| labels.metric.clone())?;
@@ -139,7 +141,8 @@ pub(super) fn write<'a>(file: &mut File, sequence: i64, groups: impl Iterator<It
         .build();
     let file = Summing(file, crc32fast::Hasher::new());
     let mut writer = SerializedFileWriter::new(file, Arc::new(parse_message_type(SCHEMA)?), properties.into())?;
-    let (mut rows, mut spans) = (0, Vec::new());
+    let mut rows = 0;
+    let mut spans = Vec::new();
     for group in groups.filter(|group| !group.is_empty()) {
         group.write(writer.next_row_group()?)?;
         rows += group.rows.len() as u64;

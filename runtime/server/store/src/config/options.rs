@@ -107,8 +107,10 @@ impl Options {
     pub fn read(section: &mut Table<'_>, metrics: BTreeMap<String, Metric>) -> Result<Self, Problem> {
         let defaults = Self::new(Path::new("./var/checkpoints"), metrics);
         let retention = section.time_limit("retention-in-memory", defaults.retention)?;
-        let (checkpoints, cleanup) = (section.section("checkpoints"), section.section("cleanup"));
-        let (mut checkpoints, mut cleanup) = (checkpoints.table()?, cleanup.table()?);
+        let checkpoints = section.section("checkpoints");
+        let cleanup = section.section("cleanup");
+        let mut checkpoints = checkpoints.table()?;
+        let mut cleanup = cleanup.table()?;
         let older_interval = checkpoints.time_limit("interval", defaults.checkpoint_interval)?;
         // All that the snapshots hold is restored.
         checkpoints.time_limit("restore", retention)?;
@@ -167,7 +169,8 @@ fn read_cap(node: &Node) -> Result<usize, Problem> {
 }
 
 fn read_archive(cleanup: &mut Table<'_>) -> Result<Option<PathBuf>, Problem> {
-    let (mode, directory) = (cleanup.given("mode"), cleanup.given("directory"));
+    let mode = cleanup.given("mode");
+    let directory = cleanup.given("directory");
     let Some(mode) = mode else {
         directory.inspect(|node| node.warn(node.key_problem(r#"without "mode": "archive", old samples are deleted"#)));
         return Ok(None);

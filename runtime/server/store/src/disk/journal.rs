@@ -4,8 +4,8 @@ use std::io::{self, ErrorKind};
 use std::sync::Mutex;
 use std::sync::mpsc::Receiver;
 
-use ccrt_wal::Log;
 use ccrt_system::lock;
+use ccrt_wal::Log;
 
 use super::{Record, about, record};
 use crate::memory::{Names, Tree};
@@ -52,8 +52,10 @@ impl Journal {
 
     /// Stores all that is intact, and reports the rest.
     pub(crate) fn replay(&self, tree: &Tree, options: &Options) -> io::Result<()> {
-        let (State { log, bytes, .. }, folder) = (&mut *lock(&self.0), options.own_path("log"));
-        let (mut lost, mut names) = (log.entries().end - log.entries().start, Names::default());
+        let State { log, bytes, .. } = &mut *lock(&self.0);
+        let folder = options.own_path("log");
+        let mut lost = log.entries().end - log.entries().start;
+        let mut names = Names::default();
         while let Some(record) = log.read().map_err(about(&folder))? {
             *bytes += record.payload.len() as u64;
             if record::replay(&record.payload, tree, options, &mut names).map_err(about(&folder))? {
@@ -86,7 +88,9 @@ impl Journal {
         while let Ok(first) = waiters.recv() {
             let group: Vec<_> = [first].into_iter().chain(waiters.try_iter()).collect();
             let result = self.sync();
-            group.into_iter().for_each(|waiter| waiter(result.clone()));
+            for waiter in group {
+                waiter(result.clone());
+            }
         }
     }
 

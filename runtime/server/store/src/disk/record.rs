@@ -33,7 +33,8 @@ impl<T> Numbered<T> {
     fn is_new_in(&mut self, record: u64, count: &mut usize) -> bool {
         let is_new = self.record != record;
         if is_new {
-            (self.record, self.number) = (record, *count);
+            self.record = record;
+            self.number = *count;
             *count += 1;
         }
         is_new
@@ -73,7 +74,8 @@ impl Record {
         place: &mut Numbered<Place>,
         sample: Sample,
     ) {
-        let (payload, (time, value)) = (&mut self.payload, sample);
+        let payload = &mut self.payload;
+        let (time, value) = sample;
         if metric.is_new_in(self.serial, &mut self.metrics) {
             payload.put_count(METRIC);
             payload.put_text(&metric.name.0);
@@ -130,7 +132,8 @@ impl Replay<'_> {
             match self.input.count()? {
                 HOST => break,
                 METRIC => {
-                    let (name, step) = (self.input.text()?, self.input.signed()?);
+                    let name = self.input.text()?;
+                    let step = self.input.signed()?;
                     let logged = (1..=MAX_STEP).contains(&step).then_some(step);
                     let step = self.options.frequency(name).into_iter().chain(logged).min()?;
                     self.metrics.push((self.names.metric(name), step));

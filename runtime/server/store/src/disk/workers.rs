@@ -12,7 +12,8 @@ pub(crate) fn in_parallel<T: Sync, S: Default>(
 ) -> io::Result<()> {
     let next = AtomicUsize::new(0);
     let take_turns = || {
-        let (mut state, mut result) = (S::default(), Ok(()));
+        let mut state = S::default();
+        let mut result = Ok(());
         while let Some(item) = items.get(next.fetch_add(1, Relaxed)) {
             result = result.and(work(&mut state, item));
         }

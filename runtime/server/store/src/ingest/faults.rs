@@ -53,7 +53,9 @@ impl Faults {
     /// Batches have no line numbers, so this reads the lines again, one at a time.
     fn find_lines(&mut self, write: &Write, now: i64) -> Vec<(u64, String)> {
         let mut reader = Reader::new(ReadOptions { precision: write.precision, meta_prefix: None });
-        let (mut table, mut batch, mut found) = (SeriesTable::default(), Batch::default(), Vec::new());
+        let mut table = SeriesTable::default();
+        let mut batch = Batch::default();
+        let mut found = Vec::new();
         for (line, number) in write.lines.split_inclusive(|&byte| byte == b'\n').zip(1..) {
             if self.unstorable.is_empty() {
                 break;

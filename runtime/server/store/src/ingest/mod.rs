@@ -121,7 +121,8 @@ impl Ingest {
         if self.shared.tree.bytes() > cap.saturating_add(cap / 8) {
             return Err(Unavailable("the samples take more than \"memory-cap\"".into()));
         }
-        let (now, mut faults) = (ccrt_system::now(), Faults::default());
+        let now = ccrt_system::now();
+        let mut faults = Faults::default();
         self.reader.set_precision(write.precision);
         self.targets.set_default_cluster(write.cluster.as_deref().unwrap_or_default());
         for piece in write.lines.chunks(Filter::PIECE_BYTES).chain([&[][..]]) {
@@ -149,7 +150,8 @@ impl Ingest {
         if let Some(rules) = rules.as_mut().filter(|_| !batch.is_empty()) {
             shared.counters.dropped.fetch_add(rules.chain.process(batch, table).len() as u64, Relaxed);
         }
-        let (options, mut unconfigured) = (&shared.options, 0);
+        let options = &shared.options;
+        let mut unconfigured = 0;
         let is_tight = shared.tree.bytes() > options.memory_cap / 2;
         let latest = now.saturating_add_unsigned(
             if is_tight { options.max_future.min(CLOCK_SKEW) } else { options.max_future }.as_secs(),
@@ -200,7 +202,9 @@ impl Ingest {
         if !retired.is_empty() {
             self.reader.retire(retired);
             self.targets.retire(retired);
-            self.rules.iter_mut().for_each(|rules| rules.chain.retire(retired));
+            for rules in &mut self.rules {
+                rules.chain.retire(retired);
+            }
         }
     }
 }

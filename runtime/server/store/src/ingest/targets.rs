@@ -123,7 +123,8 @@ impl Targets {
 
     #[cold]
     fn admit_new(&mut self, id: SeriesId, series: &Series) -> Result<(), Rejection> {
-        let (Shared { options, tree, .. }, name) = (&*self.shared, series.name());
+        let Shared { options, tree, .. } = &*self.shared;
+        let name = series.name();
         let Some(step) = options.frequency(name) else {
             if self.unconfigured.len() < NAMED_UNCONFIGURED && self.unconfigured.insert(format!("{name:.100}")) {
                 tracing::warn!("the metric \"{name:.100}\" isn't among the \"metrics\", so it isn't stored");
@@ -180,7 +181,9 @@ impl Targets {
             let run;
             (run, samples) = samples.split_at(length);
             self.hosts.items[host as usize].change(|contents| {
-                run.iter().for_each(|(id, _)| contents.prefetch(self.known.entry(*id).1.hint));
+                for (id, _) in run.iter() {
+                    contents.prefetch(self.known.entry(*id).1.hint);
+                }
                 for &(id, sample) in run {
                     let (_, address) = self.known.entry(id);
                     let (metric, step) = &self.metrics.items[address.metric as usize].name;
@@ -198,7 +201,9 @@ impl Targets {
     }
 
     pub(super) fn retire(&mut self, ids: &[SeriesId]) {
-        ids.iter().for_each(|&id| self.known.entry(id).0 = Standing::Unknown);
+        for &id in ids.iter() {
+            self.known.entry(id).0 = Standing::Unknown;
+        }
         self.has_retired = true;
     }
 

@@ -108,8 +108,10 @@ impl Chunk {
 
     /// Sets any slot of its window, and leaves the chunk open.
     pub(super) fn set(&mut self, slot: i64, value: f64) {
-        let (first, last) = (self.first.min(slot), self.last().max(slot));
-        let (before, length) = ((self.first - first) as usize, (last - first + 1) as usize);
+        let first = self.first.min(slot);
+        let last = self.last().max(slot);
+        let before = (self.first - first) as usize;
+        let length = (last - first + 1) as usize;
         let room = (CHUNK_SLOTS - first.rem_euclid(CHUNK_SLOTS)) as usize;
         let mut values = self.take_values();
         if length > values.capacity() {

@@ -34,7 +34,9 @@ pub(super) fn encode(slots: &[f64]) -> Vec<u8> {
     let mut runs: Vec<_> = slots.first().filter(|first| first.is_nan()).map(|_| 0).into_iter().chain(runs).collect();
     runs.pop();
     bytes.put_count(runs.len());
-    runs.into_iter().for_each(|run| bytes.put_count(run));
+    for run in runs {
+        bytes.put_count(run);
+    }
     bytes.extend(packed);
     bytes
 }
@@ -97,7 +99,8 @@ pub(super) fn decode(bytes: &[u8], length: usize) -> Option<Vec<f64>> {
     } else if count == length {
         return Some(values);
     }
-    let (mut slots, mut values) = (Vec::with_capacity(length), values.into_iter());
+    let mut slots = Vec::with_capacity(length);
+    let mut values = values.into_iter();
     for pair in runs.chunks(2) {
         slots.extend(values.by_ref().take(pair[0]));
         slots.extend(std::iter::repeat_n(f64::NAN, pair.get(1).copied().unwrap_or(0)));

@@ -75,13 +75,16 @@ impl Contents {
 
     pub(crate) fn put_all(&mut self, key: &Key, step: i64, samples: impl IntoIterator<Item = Sample>) {
         let mut hint = NO_HINT;
-        samples.into_iter().for_each(|sample| self.put(&mut hint, &key.metric, &key.place, step, sample));
+        for sample in samples {
+            self.put(&mut hint, &key.metric, &key.place, step, sample);
+        }
     }
 
     /// Stores those of the samples whose slots are empty.
     pub(crate) fn fill(&mut self, key: &Key, step: i64, mut samples: Vec<Sample>) {
         if let (Some(series), Some(first), Some(last)) = (self.get(key), samples.first(), samples.last()) {
-            let (grid, present) = (series.grid, series.samples(&(first.0 - step..last.0 + step)));
+            let grid = series.grid;
+            let present = series.samples(&(first.0 - step..last.0 + step));
             samples
                 .retain(|(time, _)| present.binary_search_by_key(&grid.time(grid.slot(*time)), |one| one.0).is_err());
         }

@@ -105,7 +105,9 @@ impl Series {
             index
         });
         let newest = self.chunks.len() - 1;
-        (0..newest).filter(|&other| other != index).for_each(|other| self.chunks[other].close());
+        for other in (0..newest).filter(|&other| other != index) {
+            self.chunks[other].close();
+        }
         self.chunks[index].set(slot, value);
         self.bytes() as isize - before as isize
     }
@@ -122,7 +124,8 @@ impl Series {
     }
 
     fn chunks_in(&self, times: &Range<i64>) -> &[Chunk] {
-        let (first, end) = (self.grid.slot_from(times.start), self.grid.slot_from(times.end));
+        let first = self.grid.slot_from(times.start);
+        let end = self.grid.slot_from(times.end);
         let chunks = &self.chunks[self.chunks.partition_point(|chunk| chunk.last() < first)..];
         &chunks[..chunks.partition_point(|chunk| chunk.first() < end)]
     }

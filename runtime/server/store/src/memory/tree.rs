@@ -29,7 +29,8 @@ impl Host {
 
     pub(crate) fn change<T>(&self, change: impl FnOnce(&mut Contents) -> T) -> T {
         let mut contents = self.contents.write().unwrap_or_else(PoisonError::into_inner);
-        let (bytes, series) = (contents.bytes(), contents.series().len());
+        let bytes = contents.bytes();
+        let series = contents.series().len();
         let result = change(&mut contents);
         // Adding a difference that has wrapped subtracts.
         self.totals.bytes.fetch_add(contents.bytes().wrapping_sub(bytes), Relaxed);

@@ -26,11 +26,9 @@ pub(super) fn combine(members: &[&Track], metric: Metric, times: &Range<i64>) ->
     let lay_out = |track: &Track| {
         let mut values = vec![f64::NAN; length as usize];
         for &(time, value) in &track.samples {
-            usize::try_from(index_of(time))
-                .ok()
-                .and_then(|index| values.get_mut(index))
-                .into_iter()
-                .for_each(|slot| *slot = value);
+            for slot in usize::try_from(index_of(time)).ok().and_then(|index| values.get_mut(index)) {
+                *slot = value;
+            }
         }
         values
     };
@@ -41,7 +39,8 @@ pub(super) fn combine(members: &[&Track], metric: Metric, times: &Range<i64>) ->
     let mut totals = vec![(0.0, 0); length as usize];
     for track in members.iter().filter(|track| !track.samples.is_empty()) {
         for ((sum, count), value) in totals.iter_mut().zip(lay_out(track)).filter(|(_, value)| !value.is_nan()) {
-            (*sum, *count) = (*sum + value, *count + 1);
+            *sum = *sum + value;
+            *count = *count + 1;
         }
     }
     let incomplete = totals.iter().filter(|(_, count)| (1..members.len()).contains(count)).count();

@@ -76,8 +76,8 @@ pub(crate) fn answer(shared: &Shared, request: &Request) -> Result<Reply, TooLar
 impl Asking<'_> {
     fn check_range(&self) -> Result<(), TooLarge> {
         let Request { from, to, queries, for_all_nodes, .. } = self.request;
-        let (metrics, most) =
-            (queries.iter().map(|query| &query.metric).chain(for_all_nodes), self.budget.limit / ANSWERS_PER_LIMIT);
+        let metrics = queries.iter().map(|query| &query.metric).chain(for_all_nodes);
+        let most = self.budget.limit / ANSWERS_PER_LIMIT;
         let step = metrics.filter_map(|metric| self.shared.options.frequency(metric)).min();
         let is_too_long = step.is_some_and(|step| from < to && to.abs_diff(*from) / step.cast_unsigned() > most as u64);
         if is_too_long { Err(TooLarge(self.budget.limit)) } else { Ok(()) }
@@ -90,7 +90,8 @@ impl Asking<'_> {
     }
 
     fn for_all_nodes(&mut self) -> Result<Vec<Query>, TooLarge> {
-        let (Request { cluster, for_all_nodes: metrics, .. }, times) = (self.request, self.times());
+        let Request { cluster, for_all_nodes: metrics, .. } = self.request;
+        let times = self.times();
         if metrics.is_empty() {
             return Ok(Vec::new());
         }
@@ -155,7 +156,8 @@ impl Asking<'_> {
                 let mut answer = self.answer(query, metric, &members).unwrap_or_else(failed);
                 self.budget.spend(answer.data.len())?;
                 if !query.aggregate {
-                    (answer.type_id, answer.subtype_id) = (group[0].type_id.cloned(), group[0].subtype_id.cloned());
+                    answer.type_id = group[0].type_id.cloned();
+                    answer.subtype_id = group[0].subtype_id.cloned();
                 }
                 answers.push(answer);
             }
@@ -164,17 +166,21 @@ impl Asking<'_> {
     }
 
     fn answer(&self, query: &Query, metric: Metric, members: &[&Track]) -> Result<Answer, String> {
-        let (times, step) = (self.times(), metric.frequency);
+        let times = self.times();
+        let step = metric.frequency;
         let mut answer = combine(members, metric, &times)?;
         resample::resample(&mut answer, query.resolution)?;
         if let Some(factor) = query.scale_by.filter(|&factor| factor != 0.0) {
-            answer.data.iter_mut().for_each(|value| *value *= factor);
+            for value in &mut answer.data {
+                *value *= factor;
+            }
         }
         if self.request.with_stats {
             let values = || answer.data.iter().copied().filter(|value| !value.is_nan());
             let avg = values().sum::<f64>() / values().count() as f64;
-            (answer.avg, answer.min, answer.max) =
-                (avg, values().fold(f64::NAN, f64::min), values().fold(f64::NAN, f64::max));
+            answer.avg = avg;
+            answer.min = values().fold(f64::NAN, f64::min);
+            answer.max = values().fold(f64::NAN, f64::max);
         }
         if !self.request.with_data {
             answer.data = Vec::new();

@@ -14,7 +14,8 @@ pub(super) fn resample(answer: &mut Answer, resolution: i64) -> Result<(), Strin
     }
     let wanted = (answer.data.len() as i64 / (resolution / frequency)) as usize;
     if answer.data.len() >= LEAST_VALUES && wanted > 0 {
-        (answer.data, answer.resolution) = (thin_out(&answer.data, wanted), resolution);
+        answer.data = thin_out(&answer.data, wanted);
+        answer.resolution = resolution;
     }
     Ok(())
 }
@@ -22,13 +23,17 @@ pub(super) fn resample(answer: &mut Answer, resolution: i64) -> Result<(), Strin
 /// Keeps both ends. From each bucket between them it takes the point that makes the largest
 /// triangle with the point taken before, and with the centre of the next bucket.
 fn thin_out(values: &[f64], wanted: usize) -> Vec<f64> {
-    let (last, buckets) = (values.len() - 1, wanted.saturating_sub(2));
+    let last = values.len() - 1;
+    let buckets = wanted.saturating_sub(2);
     let width = (last - 1) as f64 / buckets as f64;
     let edge = |bucket: usize| ((bucket as f64 * width) as usize + 1).min(last - 1);
     let points = |first: usize, end: usize| (first..end).map(|x| (x as f64, values[x])).filter(|(_, y)| !y.is_nan());
-    let (mut kept, mut before) = (vec![values[0]], points(0, last).next().unwrap_or_default());
+    let mut kept = vec![values[0]];
+    let mut before = points(0, last).next().unwrap_or_default();
     for bucket in 0..buckets {
-        let (start, middle, end) = (edge(bucket), edge(bucket + 1), edge(bucket + 2) + 1);
+        let start = edge(bucket);
+        let middle = edge(bucket + 1);
+        let end = edge(bucket + 2) + 1;
         let (count, x, y) =
             points(middle, end).fold((0.0, 0.0, 0.0), |sum, (x, y)| (sum.0 + 1.0, sum.1 + x, sum.2 + y));
         let after = if count > 0.0 { (x / count, y / count) } else { (middle as f64, before.1) };
@@ -49,7 +54,8 @@ mod tests {
     #[test]
     fn a_peak_survives_even_beside_a_gap() {
         let mut values = vec![1.0; 1000];
-        (values[500], values[501]) = (9.0, f64::NAN);
+        values[500] = 9.0;
+        values[501] = f64::NAN;
         values[700..800].fill(f64::NAN);
         let kept = thin_out(&values, 100);
         assert_eq!((kept.len(), kept[50]), (100, 9.0));

@@ -27,8 +27,8 @@ impl Tracks {
         let tops: HashSet<_> = selectors.iter().map(|selector| selector.path.first().map(String::as_str)).collect();
         let is_wanted = |place: &Place| tops.contains(&None) || tops.contains(&place.names().next());
         let asked = asking.times();
-        let (visible, around) =
-            (asked.start + step / 2 - step + 1..asked.end + step / 2, asked.start - step..asked.end + step);
+        let visible = asked.start + step / 2 - step + 1..asked.end + step / 2;
+        let around = asked.start - step..asked.end + step;
 
         // Samples move from memory to the archive, so this order misses none.
         let recent: Vec<_> = asking.shared.tree.find(host).map_or(Vec::new(), |host| {
@@ -39,7 +39,8 @@ impl Tracks {
         let archive = asking.shared.archive.as_ref();
         let archived = archive.map(|archive| archive.read(host, metric, &around, &mut asking.unreadable));
 
-        let (mut tracks, mut budget) = (BTreeMap::new(), Budget::of(asking.budget.limit));
+        let mut tracks = BTreeMap::new();
+        let mut budget = Budget::of(asking.budget.limit);
         for (place, mut samples) in archived.into_iter().flatten().filter(|(place, _)| is_wanted(place)) {
             let extent = samples.iter().fold((i64::MAX, i64::MIN), |all, &(time, _)| join(all, (time, time)));
             samples.retain(|(time, _)| visible.contains(time));

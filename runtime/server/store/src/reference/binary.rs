@@ -30,7 +30,8 @@ fn put_number<const N: usize>(bytes: &mut Vec<u8>, number: usize) {
 
 pub(super) fn read_snapshot(bytes: &[u8]) -> Option<Outline> {
     let mut input = Input(bytes.strip_prefix(&SNAPSHOT_MAGIC)?);
-    let (from, to) = (i64::from_le_bytes(input.array()?), i64::from_le_bytes(input.array()?));
+    let from = i64::from_le_bytes(input.array()?);
+    let to = i64::from_le_bytes(input.array()?);
     Some(Outline { from, to, ..read_level(&mut input, Place::MAX_DEPTH)? })
 }
 
@@ -38,7 +39,8 @@ fn read_level(input: &mut Input<'_>, depth_left: usize) -> Option<Outline> {
     let mut level = Outline::default();
     for _ in 0..number::<4>(input)? {
         let name = text::<2>(input)?;
-        let (frequency, start) = (i64::from_le_bytes(input.array()?), i64::from_le_bytes(input.array()?));
+        let frequency = i64::from_le_bytes(input.array()?);
+        let start = i64::from_le_bytes(input.array()?);
         let length = number::<4>(input)?.checked_mul(size_of::<f32>())?;
         let data = input.take(length)?.as_chunks().0.iter().map(|&bits| Some(widen(f32::from_le_bytes(bits))));
         level.metrics.insert(name.into(), Run { frequency, start, data: data.collect() });
@@ -86,7 +88,9 @@ pub(super) fn write_record(log: &mut Vec<u8>, key: &Key, (time, value): Sample) 
     let mut payload = time.to_le_bytes().to_vec();
     put_text::<2>(&mut payload, &key.metric);
     put_number::<1>(&mut payload, key.place.levels().len());
-    key.place.names().for_each(|name| put_text::<1>(&mut payload, name));
+    for name in key.place.names() {
+        put_text::<1>(&mut payload, name);
+    }
     payload.extend(narrow(value).to_le_bytes());
     log.extend(RECORD_MAGIC);
     put_number::<4>(log, payload.len());

@@ -26,7 +26,8 @@ pub(crate) fn export(tree: &Tree, options: &Options, root: &Path, format: FileFo
     let hosts: Vec<_> = tree.hosts().into_iter().filter(|host| !host.is_empty()).collect();
     crate::disk::make_folder(root)?;
     in_parallel(options.workers, &hosts, |(), host| {
-        let (folder, all) = (host.name.path(root, ""), host.read().series().to_vec());
+        let folder = host.name.path(root, "");
+        let all = host.read().series().to_vec();
         write_snapshots(&folder, &all, options, format)?;
         if format == FileFormat::Wal {
             replace_file(&folder.join(WAL_FILE), |file| file.write_all(&log_of(&all)))?;
@@ -41,7 +42,9 @@ pub(crate) fn export(tree: &Tree, options: &Options, root: &Path, format: FileFo
 pub(crate) fn mirror_as_json(name: &HostName, all: &[Series], options: &Options, ledger: &Ledger) -> io::Result<()> {
     let folder = name.path(&options.directory, "");
     let written = write_snapshots(&folder, all, options, FileFormat::Json)?;
-    written.iter().for_each(|path| ledger.note(path));
+    for path in written.iter() {
+        ledger.note(path);
+    }
     for (file, path) in entries(&folder)? {
         if file.ends_with(".json") && !written.contains(&path) && ledger.has(&path) {
             remove_file(&path)?;

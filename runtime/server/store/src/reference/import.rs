@@ -12,7 +12,8 @@ use crate::memory::{ALL_TIME, Contents, Host, HostName, Key, NO_HINT, Names, Tre
 
 /// Reads the files that the ledger doesn't have. One that can't be read is reported.
 pub(crate) fn import(tree: &Tree, options: &Options) -> io::Result<Ledger> {
-    let (ledger, mut hosts) = (Ledger::load(options)?, Vec::new());
+    let ledger = Ledger::load(options)?;
+    let mut hosts = Vec::new();
     for (cluster, folder) in entries(&options.directory)? {
         for (host, folder) in listed(&folder).into_iter().filter(|_| !cluster.starts_with('.')) {
             let files = new_files(&folder, &ledger);

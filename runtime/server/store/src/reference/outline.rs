@@ -55,7 +55,8 @@ pub(super) type Flat<'a> = (&'a str, Place, i64, Vec<Sample>);
 
 impl Outline {
     pub(super) fn level(&mut self, place: &Place) -> &mut Self {
-        let (from, to) = (self.from, self.to);
+        let from = self.from;
+        let to = self.to;
         place.names().fold(self, |level, name| {
             level.children.entry(name.into()).or_insert_with(|| Self { from, to, ..Self::default() })
         })
@@ -63,7 +64,8 @@ impl Outline {
 
     /// Nothing if it has what no store can have written.
     pub(super) fn flatten(&self) -> Option<Vec<Flat<'_>>> {
-        let (mut all, mut levels) = (Vec::new(), vec![(Place::default(), self)]);
+        let mut all = Vec::new();
+        let mut levels = vec![(Place::default(), self)];
         while let Some((place, level)) = levels.pop() {
             for (metric, run) in &level.metrics {
                 all.push((metric.as_str(), place.clone(), run.frequency, run.samples()?));

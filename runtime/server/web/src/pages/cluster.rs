@@ -77,9 +77,11 @@ fn heat_map(
     states: &HashMap<String, NodeState>,
     name: &str,
 ) -> Markup {
-    let (cluster, metric) = (visit.argument(0), part.metric(name));
+    let cluster = visit.argument(0);
+    let metric = part.metric(name);
     let values = metric.map(|metric| latest_values(visit, hosts, metric)).transpose();
-    let (failure, values) = (values.clone().err(), values.ok().flatten().unwrap_or_default());
+    let failure = values.clone().err();
+    let values = values.ok().flatten().unwrap_or_default();
     let top = metric
         .map(|metric| metric.peak)
         .filter(|&peak| peak > 0.0)
@@ -125,14 +127,16 @@ fn heat_map(
 
 /// One cluster's nodes.
 pub fn cluster(visit: &Visit<'_>) -> Result<String> {
-    let (cluster, Visit { service, viewer, .. }) = (visit.cluster()?, visit);
+    let cluster = visit.cluster()?;
+    let Visit { service, viewer, .. } = visit;
     let states: HashMap<_, _> = service
         .database
         .nodes(viewer, Some(&cluster.name))?
         .into_iter()
         .map(|node| (node.hostname, node.state))
         .collect();
-    let (all, wanted) = (service.hosts(viewer, &cluster.name)?, visit.get("state"));
+    let all = service.hosts(viewer, &cluster.name)?;
+    let wanted = visit.get("state");
     let having = |word: &str| {
         all.iter().filter(|host| word.is_empty() || words(states.get(*host)).contains(&word)).collect::<Vec<_>>()
     };

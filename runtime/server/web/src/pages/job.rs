@@ -51,7 +51,8 @@ fn footprints(visit: &Visit<'_>, job: &Job) -> Markup {
 }
 
 fn tags(visit: &Visit<'_>, job: &Job) -> Markup {
-    let (action, scopes) = (format!("/monitoring/job/{}/tags", job.id), visit.viewer.tag_scopes());
+    let action = format!("/monitoring/job/{}/tags", job.id);
+    let scopes = visit.viewer.tag_scopes();
     let audience = |scope| match scope {
         Tag::GLOBAL => "Everyone",
         Tag::ADMIN => "Staff",

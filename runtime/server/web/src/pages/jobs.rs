@@ -114,10 +114,11 @@ pub(super) fn or_mistake(found: Result<Markup>) -> Result<Markup> {
 }
 
 fn results(visit: &Visit<'_>) -> Result<Markup> {
-    let (Visit { service, viewer, .. }, filter) = (visit, filter_of(visit)?);
+    let Visit { service, viewer, .. } = visit;
+    let filter = filter_of(visit)?;
     let mut jobs = service.jobs(viewer, &filter, &order_of(visit)?, visit.paged(PAGE_SIZE)?, false)?;
-    let (pager, total) =
-        (visit.pager(&mut jobs, PAGE_SIZE), service.database.count_jobs(viewer, &filter, MAX_COUNT + 1)?);
+    let pager = visit.pager(&mut jobs, PAGE_SIZE);
+    let total = service.database.count_jobs(viewer, &filter, MAX_COUNT + 1)?;
     Ok(html! {
         @match total {
             0 if !filter.0.is_empty() => (empty("No job matches these filters.")),

@@ -32,10 +32,11 @@ fn gather(visit: &Visit<'_>) -> (Vec<Report>, Vec<String>) {
         let asking: Vec<_> = visit.options.agents.iter().map(|agent| scope.spawn(move || ask(agent))).collect();
         asking.into_iter().filter_map(|thread| thread.join().ok()).collect::<Vec<_>>()
     });
-    let (mut reports, mut failures) = (Vec::new(), Vec::new());
-    of_fleet
-        .chain(of_agents)
-        .for_each(|outcome| outcome.map_or_else(|why| failures.push(why), |found| reports.extend(found)));
+    let mut reports = Vec::new();
+    let mut failures = Vec::new();
+    for outcome in of_fleet.chain(of_agents) {
+        outcome.map_or_else(|why| failures.push(why), |found| reports.extend(found));
+    }
     (reports, failures)
 }
 
@@ -74,7 +75,8 @@ fn versions(seats: &[Seat<'_>]) -> Markup {
 
 fn shadow(version: u64, reports: &[&ShadowReport]) -> Markup {
     let sum = |count: fn(&ShadowReport) -> u64| reports.iter().map(|report| count(report)).fold(0, u64::saturating_add);
-    let (compared, memory) = (sum(|one| one.compared), reports.iter().map(|one| one.memory).max().unwrap_or(0));
+    let compared = sum(|one| one.compared);
+    let memory = reports.iter().map(|one| one.memory).max().unwrap_or(0);
     let counts = [
         ("Compared", compared),
         ("Would drop", sum(|one| one.dropped)),
@@ -104,16 +106,16 @@ fn shadow(version: u64, reports: &[&ShadowReport]) -> Markup {
 /// Each module's versions, health and shadows.
 pub fn modules(visit: &Visit<'_>) -> Result<String> {
     visit.viewer.require_staff()?;
-    let ((reports, failures), mut seats) = (gather(visit), BTreeMap::<_, Vec<Seat<'_>>>::new());
-    reports.iter().for_each(|report| {
+    let (reports, failures) = gather(visit);
+    let mut seats = BTreeMap::<_, Vec<Seat<'_>>>::new();
+    for report in reports.iter() {
         report.modules.iter().for_each(|module| seats.entry(&module.name).or_default().push((report, module)))
-    });
+    }
     let shadows = |seats: &[Seat<'_>]| {
         let mut by_version = BTreeMap::<_, Vec<_>>::new();
-        seats
-            .iter()
-            .filter_map(|seat| seat.1.shadow.as_ref())
-            .for_each(|(entry, report)| by_version.entry(entry.release.version).or_default().push(report));
+        for (entry, report) in seats.iter().filter_map(|seat| seat.1.shadow.as_ref()) {
+            by_version.entry(entry.release.version).or_default().push(report);
+        }
         html! { @for (version, reports) in by_version { (shadow(version, &reports)) } }
     };
     let content = html! {

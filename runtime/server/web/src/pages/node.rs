@@ -33,7 +33,9 @@ fn report(state: &NodeState) -> Markup {
 
 /// One node, with its plots and its latest jobs.
 pub fn node(visit: &Visit<'_>) -> Result<String> {
-    let (cluster, host, Visit { service, viewer, .. }) = (visit.cluster()?, visit.argument(1), visit);
+    let cluster = visit.cluster()?;
+    let host = visit.argument(1);
+    let Visit { service, viewer, .. } = visit;
     let part = cluster
         .sub_cluster_of(host)
         .ok_or_else(|| Error::Missing(format!("{} doesn't list this node", cluster.name)))?;

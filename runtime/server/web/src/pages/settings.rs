@@ -14,7 +14,8 @@ fn roles() -> impl Iterator<Item = Role> {
 }
 
 fn account(visit: &Visit<'_>) -> Result<Markup> {
-    let (viewer, stored) = (visit.viewer, visit.service.database.user(visit.viewer, &visit.viewer.name)?);
+    let viewer = visit.viewer;
+    let stored = visit.service.database.user(visit.viewer, &visit.viewer.name)?;
     Ok(html! {
         div.cards {
             section.card {
@@ -80,7 +81,8 @@ fn row(visit: &Visit<'_>, user: &User) -> Markup {
 }
 
 fn administration(visit: &Visit<'_>) -> Result<Markup> {
-    let (page, wanted) = (visit.paged(PAGE_SIZE)?, visit.get("find").to_lowercase());
+    let page = visit.paged(PAGE_SIZE)?;
+    let wanted = visit.get("find").to_lowercase();
     let all = visit.service.database.users(visit.viewer)?.into_iter();
     let found =
         all.filter(|user| [&user.username, &user.name].iter().any(|text| text.to_lowercase().contains(&wanted)));

@@ -23,7 +23,8 @@ const COLUMNS: [(UsageOrder, &str, Sum); 6] = [
 ];
 
 fn results(visit: &Visit<'_>, group: Group, heading: &str) -> Result<Markup> {
-    let (Visit { service, viewer, .. }, order) = (visit, visit.parsed("sort")?.unwrap_or(UsageOrder::NodeHours));
+    let Visit { service, viewer, .. } = visit;
+    let order = visit.parsed("sort")?.unwrap_or(UsageOrder::NodeHours);
     let mut groups = service.database.usage(
         viewer,
         &filter_of(visit)?,
@@ -31,10 +32,8 @@ fn results(visit: &Visit<'_>, group: Group, heading: &str) -> Result<Markup> {
         visit.paged(PAGE_SIZE)?,
         service.config.short_job,
     )?;
-    let (pager, (_, measure, measured)) = (
-        visit.pager(&mut groups, PAGE_SIZE),
-        COLUMNS.into_iter().find(|column| column.0 == order).unwrap_or(COLUMNS[0]),
-    );
+    let pager = visit.pager(&mut groups, PAGE_SIZE);
+    let (_, measure, measured) = COLUMNS.into_iter().find(|column| column.0 == order).unwrap_or(COLUMNS[0]);
     let largest = groups.iter().map(measured).fold(f64::MIN_POSITIVE, f64::max);
     let headings = html! {
         th scope="col" { (heading) }

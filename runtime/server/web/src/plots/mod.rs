@@ -80,7 +80,8 @@ impl Subject<'_> {
             .filter(|name| wanted.is_empty() || wanted.contains(&&**name))
             .collect();
         names.extend(metrics.data.keys().filter(|name| !names.contains(name)).cloned().collect::<Vec<_>>());
-        let (mut plots, mut missing) = (Vec::new(), Vec::new());
+        let mut plots = Vec::new();
+        let mut missing = Vec::new();
         for name in names {
             let found = metrics.data.remove(&name).and_then(|mut scopes| scopes.pop_first());
             match found.filter(|(_, metric)| metric.series.iter().any(has_values)) {
@@ -93,7 +94,8 @@ impl Subject<'_> {
 
     fn plot(&self, name: String, scope: Scope, mut metric: JobMetric) -> Plot {
         metric.series.retain(has_values);
-        let (series, stride) = (metric.series.len(), metric.length().div_ceil(MAX_POINTS).max(1));
+        let series = metric.series.len();
+        let stride = metric.length().div_ceil(MAX_POINTS).max(1);
         let is_spread = series > MAX_LINES || (self.nodes > 1 && series > 1 && !self.has_all_lines);
         let thin = |values: &[f64], pick: fn(Statistics) -> f64| {
             values.chunks(stride).map(|chunk| Statistics::of(chunk).map_or(f64::NAN, |all| round(pick(all)))).collect()
@@ -146,11 +148,14 @@ fn refresh(sub_cluster: Option<&SubCluster>) -> Option<i64> {
 
 /// Of a job: all its nodes, or the one that `host` names, at `scope`.
 pub fn job(visit: &Visit<'_>) -> Result<Vec<u8>> {
-    let (job, host, scope) = (visit.service.job(visit.viewer, visit.job_id()?)?, visit.get("host"), visit.get("scope"));
+    let job = visit.service.job(visit.viewer, visit.job_id()?)?;
+    let host = visit.get("host");
+    let scope = visit.get("scope");
     let asked = if scope == "nodes" { Scope::Node } else { visit.parsed("scope")?.unwrap_or_default() };
     let hosts = Some(host).filter(|host| !host.is_empty());
     let metrics = visit.service.metrics_on(visit.viewer, job.id, hosts, &[""; 0], &[asked])?;
-    let (sub_cluster, page) = (visit.service.clusters.of_job(&job).ok(), format!("/monitoring/job/{}", job.id));
+    let sub_cluster = visit.service.clusters.of_job(&job).ok();
+    let page = format!("/monitoring/job/{}", job.id);
     let roofline = sub_cluster.filter(|_| asked == Scope::Node).and_then(|part| Roofline::of(&metrics, part));
     let node_link = |host: &str| visit.link_to(&page, &[("host", host), ("scope", "")]) + "#metrics";
     let nodes = if hosts.is_some() { 1 } else { job.resources.len() };
@@ -168,7 +173,9 @@ fn of_hosts(
     names: &[&str],
     range: &str,
 ) -> Result<Vec<u8>> {
-    let (cluster, end, scope) = (visit.argument(0), now() + 1, visit.parsed("scope")?.unwrap_or_default());
+    let cluster = visit.argument(0);
+    let end = now() + 1;
+    let scope = visit.parsed("scope")?.unwrap_or_default();
     let start = end - span_named(Some(visit.get("range")).filter(|given| !given.is_empty()).unwrap_or(range))?;
     let metrics = visit.service.node_metrics(visit.viewer, (cluster, hosts), names, &[scope], start..end)?;
     let subject = Subject {
@@ -195,7 +202,8 @@ pub fn node(visit: &Visit<'_>) -> Result<Vec<u8>> {
 
 /// One `metric` across the nodes of a `subCluster`.
 pub fn cluster(visit: &Visit<'_>) -> Result<Vec<u8>> {
-    let (cluster, name) = (visit.cluster()?, visit.get("subCluster"));
+    let cluster = visit.cluster()?;
+    let name = visit.get("subCluster");
     let sub_cluster =
         cluster.sub_cluster(name).ok_or_else(|| Error::invalid("subCluster", "there is no such subcluster"))?;
     let mut hosts = visit.service.hosts(visit.viewer, &cluster.name)?;

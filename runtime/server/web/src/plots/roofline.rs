@@ -27,7 +27,9 @@ impl Roofline {
         for point in metrics.roofline() {
             let cell = [point.intensity, point.rate].map(|value| (value.log10() * CELLS_PER_DECADE).round() as i32);
             let sums = cells.entry(cell).or_default().iter_mut();
-            sums.zip([point.intensity, point.rate, point.progress, 1.0]).for_each(|(sum, value)| *sum += value);
+            for (sum, value) in sums.zip([point.intensity, point.rate, point.progress, 1.0]) {
+                *sum += value;
+            }
         }
         let centre =
             |[x, y, progress, count]: [f64; 4]| [round(x / count), round(y / count), round(progress / count), count];

@@ -98,7 +98,9 @@ impl Slot {
                 (record.history, record.probation_until, record.rejected) = Default::default();
             }
         })?;
-        removed.releases().for_each(|release| tracing::info!("module {}: {by} removed {release}", self.name()));
+        for release in removed.releases() {
+            tracing::info!("module {}: {by} removed {release}", self.name());
+        }
         Ok(())
     }
 
@@ -116,7 +118,8 @@ impl Slot {
         if order <= record.order {
             return Ok(());
         }
-        let (mut modules, mut rejection) = (Vec::new(), None);
+        let mut modules = Vec::new();
+        let mut rejection = None;
         let mut is_fit = |release: &Option<Release>, is_shadow| {
             let Some(release) = release else { return Ok(true) };
             if let Some(known) = record.rejected.as_ref().filter(|known| known.release == *release) {
@@ -139,7 +142,8 @@ impl Slot {
             }
             Ok(true)
         };
-        let (takes_active, takes_shadow) = (is_fit(&active, false)?, is_fit(&shadow, true)?);
+        let takes_active = is_fit(&active, false)?;
+        let takes_shadow = is_fit(&shadow, true)?;
         let entry = |release| Entry { release, by: by.into(), time: now_in_seconds() };
         self.commit(modules, |record| {
             let known = record.history.iter().position(|known| Some(&known.release) == active.as_ref());
@@ -191,7 +195,8 @@ impl Slot {
         for Need(kind, state) in needs.iter().map(AsRef::as_ref) {
             let mut settings = Settings { config: config.clone(), ..self.settings().clone() };
             settings.world.state = Some(state.copy());
-            let (module, settings) = (module.clone(), if is_shadow { without_effects(settings) } else { settings });
+            let module = module.clone();
+            let settings = if is_shadow { without_effects(settings) } else { settings };
             let started = match kind {
                 Kind::Processor => Processor::start(module, settings).map(drop),
                 Kind::Aggregator => Aggregator::start(module, settings).map(drop),

@@ -106,7 +106,8 @@ pub(crate) struct Assignment {
 impl Slot {
     /// Opens the slot with the uploads of earlier runs. One that no longer loads is rolled back.
     pub fn open(options: SlotOptions) -> Self {
-        let (store, name) = (Store(options.folder.clone()), &options.settings.name);
+        let store = Store(options.folder.clone());
+        let name = &options.settings.name;
         let contents = match store.read_record() {
             Ok(record) => Contents { record, ..Contents::default() },
             Err(error) => {
@@ -213,7 +214,8 @@ impl Slot {
     fn roll_back_by_itself(&self, contents: &mut Contents, reason: String) {
         let Some(Entry { release, .. }) = contents.record.history.pop() else { return };
         tracing::error!("module {}: rolled back {release} by itself, because {reason}", self.name());
-        (contents.record.rejected, contents.record.probation_until) = (Some(Rejection { release, reason }), None);
+        contents.record.rejected = Some(Rejection { release, reason });
+        contents.record.probation_until = None;
         self.pass_over_what_is_missing(contents);
         if let Err(error) = self.store.write_record(&contents.record) {
             tracing::error!("module {}: a restart will bring it back: {error}", self.name());
@@ -251,7 +253,8 @@ impl Slot {
     }
 
     fn version(&self, release: &Release, contents: &Contents) -> Option<Version> {
-        let (module, config) = (contents.loaded.get(&release.digest)?.clone(), self.config_of(release).ok()?);
+        let module = contents.loaded.get(&release.digest)?.clone();
+        let config = self.config_of(release).ok()?;
         Some(Version { module, config, release: Some(release.clone()) })
     }
 

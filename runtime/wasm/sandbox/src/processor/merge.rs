@@ -67,7 +67,8 @@ impl<'a> Merger<'a> {
 
     #[inline]
     fn numbers(&mut self, row: Row, output: &mut Output<'_>) -> Result<(), String> {
-        let (origin, first) = (self.origin, self.position);
+        let origin = self.origin;
+        let first = self.position;
         while self.origins.get(self.position) == Some(&origin) {
             self.position += 1;
         }
@@ -75,14 +76,16 @@ impl<'a> Merger<'a> {
         if let Some(failure) = self.failures.next_if(|failure| failure.row == origin) {
             return Err(failure.reason);
         }
-        let (rows, columns) = (first..self.position, &self.columns);
+        let rows = first..self.position;
+        let columns = &self.columns;
         match rows.len() {
             0 => return output.emit(row, true),
             1 => {}
             // All of a message's results count, or none.
             count => {
-                rows.clone()
-                    .try_for_each(|at| self.guest.registry().row(columns.ids[at], columns.values[at]).map(drop))?;
+                for at in rows.clone() {
+                    self.guest.registry().row(columns.ids[at], columns.values[at]).map(drop)?;
+                }
                 output.spend(count * size_of::<Row>(), self.guest)?;
             }
         }

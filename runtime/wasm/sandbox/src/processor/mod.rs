@@ -97,7 +97,9 @@ impl Processor {
         let mut output = Output { table, batch, dropped, allowance: self.guest.settings.limits.output };
         for run in input.chunks(RUN) {
             if run.len() == 1 || self.attempt(run, &mut output).is_err() {
-                run.iter().for_each(|&row| self.isolate(row, &mut output));
+                for &row in run.iter() {
+                    self.isolate(row, &mut output);
+                }
             }
         }
         self.input = input;
@@ -134,7 +136,8 @@ impl Processor {
             self.plan(run, output.table)?;
             self.gather(run, output, &mut whole);
         }
-        let (numbers, outcomes) = (self.send_numbers()?, self.send_messages(&whole)?);
+        let numbers = self.send_numbers()?;
+        let outcomes = self.send_messages(&whole)?;
         self.guest.statistics.as_numbers += self.columns.ids.len() as u64;
         self.guest.statistics.as_messages += whole.len() as u64;
         Merger::new(&mut self.guest, numbers, outcomes).merge(run, &mut self.plans, output);
@@ -164,7 +167,8 @@ impl Processor {
     }
 
     fn send_numbers(&mut self) -> Result<numbers::Output, Fault> {
-        let (columns, count) = (&self.columns, self.columns.ids.len() as u32);
+        let columns = &self.columns;
+        let count = self.columns.ids.len() as u32;
         if count == 0 {
             return Ok(numbers::Output { rows: wit::Columns::empty(), origins: Vec::new(), failures: Vec::new() });
         }

@@ -48,7 +48,9 @@ impl Processor {
                 unknown.push(row.series);
             }
         }
-        unknown.iter().for_each(|&series| *self.plans.entry(series) = Plan::Unknown);
+        for &series in unknown.iter() {
+            *self.plans.entry(series) = Plan::Unknown;
+        }
         self.guest.ready()?;
         let ids: Vec<u32> =
             unknown.iter().map(|&series| self.guest.registry().add_input(table.handle(series))).collect();

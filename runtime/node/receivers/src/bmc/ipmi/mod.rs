@@ -83,7 +83,8 @@ fn address_of(endpoint: &str) -> Option<&str> {
 
 impl Target for Bmc {
     async fn poll(&mut self, intake: &Intake) -> Result<(), String> {
-        let (Self { hostname, address, group }, source) = (self.clone(), intake.label.clone());
+        let Self { hostname, address, group } = self.clone();
+        let source = intake.label.clone();
         let read = move || {
             let (output, outcome) = group.invocation.run(&address);
             (sensors::read(&output, &hostname, &source, &group.excluded_metrics), outcome)

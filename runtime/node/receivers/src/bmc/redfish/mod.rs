@@ -40,7 +40,8 @@ struct Bmc {
 pub(crate) fn configure(options: &mut Table<'_>) -> Result<Box<dyn Source>, Problem> {
     let mut polling = Polling::every(options.time_limit("interval", DEFAULT_INTERVAL)?);
     let fanout = Fanout::new(options.count("fanout", DEFAULT_FANOUT)?);
-    let (client, disabled) = (read_client(options)?, Disabled::default().overridden_by(options)?);
+    let client = read_client(options)?;
+    let disabled = Disabled::default().overridden_by(options)?;
     let mut hostnames = HashSet::new();
     clients::read_each(options, |clients, own| {
         let disabled = disabled.overridden_by(own)?;
@@ -82,7 +83,8 @@ fn read_client(options: &mut Table<'_>) -> Result<HttpClient, Problem> {
 impl Target for Bmc {
     async fn poll(&mut self, intake: &Intake) -> Result<(), String> {
         if self.discovered_at.elapsed() >= REDISCOVERY {
-            (self.barren, self.discovered_at) = (HashSet::new(), Instant::now());
+            self.barren = HashSet::new();
+            self.discovered_at = Instant::now();
         }
         let mut readings = Readings::new(&self.hostname, &intake.label, &self.excluded_metrics);
         let outcome = Walk::new(&mut self.session, &mut self.barren).run(self.disabled, &mut readings).await;

@@ -43,7 +43,8 @@ impl<'a> Readings<'a> {
 
     pub(super) fn add_power(&mut self, chassis: &Value, power: &Value) {
         for control in enabled(&power["PowerControl"]) {
-            let (mut tags, window) = (member_tags(chassis, "power_control", control), &control["PowerMetrics"]);
+            let mut tags = member_tags(chassis, "power_control", control);
+            let window = &control["PowerMetrics"];
             if let Some(minutes) = number(&window["IntervalInMin"]) {
                 tags.meta("interval_in_minutes", &minutes.round().to_string());
             }

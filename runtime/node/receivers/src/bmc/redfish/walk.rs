@@ -107,7 +107,8 @@ impl<'a> Walk<'a> {
 
     /// The links in all pages of a collection.
     async fn members(&mut self, collection: &Value) -> Vec<String> {
-        let (mut members, mut next) = (Vec::new(), link_of(collection).map(String::from));
+        let mut members = Vec::new();
+        let mut next = link_of(collection).map(String::from);
         while let Some(page) = self.get(next.as_deref()).await {
             let links = page["Members"].as_array().into_iter().flatten().filter_map(link_of);
             members.extend(links.map(String::from).take(MAX_REQUESTS - members.len()));
