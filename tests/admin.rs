@@ -3,7 +3,7 @@
 use std::os::unix::fs::PermissionsExt;
 use std::process::Stdio;
 
-use ccrt_auth::{Claims, PrivateKey};
+use ccrt_auth::{PrivateKey, TokenClaims};
 use serde_json::{Value, json};
 
 use crate::http::request;
@@ -31,11 +31,11 @@ fn tokens_that_are_missing_expired_forged_or_of_the_wrong_role_change_nothing() 
     let (mut agent, port) = with_port(json!({}));
     agent.start();
     let key: PrivateKey = agent.site.read(".env").split('"').nth(3).unwrap().parse().unwrap();
-    let claims = Claims::new("ada", vec!["admin".into()], None);
+    let claims = TokenClaims::new("ada", vec!["admin".into()], None);
     let good = claims.sign(&key).unwrap();
     let cases = [
         (None, "this needs a token"),
-        (Some(Claims { exp: Some(1_700_000_000), ..claims.clone() }.sign(&key).unwrap()), "the token has expired"),
+        (Some(TokenClaims { exp: Some(1_700_000_000), ..claims.clone() }.sign(&key).unwrap()), "the token has expired"),
         (Some(claims.sign(&PrivateKey::generate().unwrap()).unwrap()), "wasn't signed with the configured key"),
         // Its header says that it needs no signature.
         (Some(format!("eyJhbGciOiJub25lIn0.{}.", good.split('.').nth(1).unwrap())), "isn't an EdDSA JWT"),

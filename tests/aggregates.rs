@@ -1,8 +1,8 @@
 //! `interval_aggregates`, and the containment of aggregators.
 
-use ccrt_agent::Modules;
+use ccrt_agent::ModuleRegistry;
 use ccrt_message::{Batch, SeriesTable};
-use ccrt_sandbox::{Aggregator, Limits, Settings, World};
+use ccrt_sandbox::{GuestAggregator, GuestLimits, GuestSettings, HostContext};
 use serde_json::{Value, json};
 
 use crate::lines::{parse, show, without_times};
@@ -11,20 +11,22 @@ use crate::running::Agent;
 use crate::servers::process::wait_until;
 use crate::support::{Site, guest, node_of, repository, surroundings};
 
-struct Intervals(Aggregator, SeriesTable);
+struct Intervals(GuestAggregator, SeriesTable);
 
 impl Intervals {
     /// On two sockets, each with one core of two threads.
-    fn start(module: &std::path::Path, settings: Settings) -> (Self, Site) {
+    fn start(module: &std::path::Path, settings: GuestSettings) -> (Self, Site) {
         let site = Site::new();
         for (cpu, socket) in [(0, "0"), (1, "1"), (2, "0"), (3, "1")] {
             site.write(&format!("sys/devices/system/cpu/cpu{cpu}/topology/physical_package_id"), socket);
             site.write(&format!("sys/devices/system/cpu/cpu{cpu}/topology/core_id"), "0");
         }
         let surroundings = surroundings(&site.path(""));
-        let world = World { host: surroundings.host.clone(), ..World::default() };
-        let aggregator =
-            Aggregator::start(Modules::new(surroundings).load(module).unwrap(), Settings { world, ..settings });
+        let world = HostContext { host: surroundings.host.clone(), ..HostContext::default() };
+        let aggregator = GuestAggregator::start(
+            ModuleRegistry::new(surroundings).load(module).unwrap(),
+            GuestSettings { world, ..settings },
+        );
         // The table forgets every series at once, which an aggregator must not notice.
         (Self(aggregator.unwrap(), SeriesTable::new(0)), site)
     }
@@ -32,7 +34,7 @@ impl Intervals {
     fn builtin(list: &Value) -> Self {
         Self::start(
             &repository("guests/builtin/components/aggregates.wasm"),
-            Settings::new("aggregates", node_of(list)),
+            GuestSettings::new("aggregates", node_of(list)),
         )
         .0
     }
@@ -154,9 +156,12 @@ fn several_samples_of_a_series_and_several_intervals() {
 
 #[test]
 fn a_faulty_aggregator_is_contained() {
-    let limits = Limits { memory: 8 << 20, call: Some(std::time::Duration::from_secs(60)), ..Limits::default() };
-    let (mut counts, _site) =
-        Intervals::start(guest("prober").as_ref(), Settings { limits, ..Settings::new("prober", node_of(&json!([]))) });
+    let limits =
+        GuestLimits { memory: 8 << 20, call: Some(std::time::Duration::from_secs(60)), ..GuestLimits::default() };
+    let (mut counts, _site) = Intervals::start(
+        guest("prober").as_ref(),
+        GuestSettings { limits, ..GuestSettings::new("prober", node_of(&json!([]))) },
+    );
     assert_eq!(counts.next("a value=1\nb,fault=select value=1\nc value=1"), ["samples 2"]);
     assert_eq!(counts.next("a value=1\nb,fault=observe value=1"), [""; 0]);
     for _ in 0..20 {

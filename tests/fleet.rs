@@ -1,7 +1,7 @@
 //! Rollouts through a real NATS server.
 
 use ccrt_auth::{PrivateKey, Signed};
-use ccrt_fleet::{Fleet, Layer, Order, Report, Selection};
+use ccrt_fleet::{FleetConfig, FleetOrder, FleetReport, NodeSelection, OrderLayer};
 use ccrt_rollout::{Release, digest_of};
 use serde_json::{Value, json};
 
@@ -41,7 +41,7 @@ impl Cluster {
         cluster
     }
 
-    fn reports(&self) -> Vec<Report> {
+    fn reports(&self) -> Vec<FleetReport> {
         serde_json::from_str(&self.desk.run(&["module", "list", "--fleet", "fleet.json", "--json"]).stdout)
             .unwrap_or_default()
     }
@@ -121,7 +121,7 @@ fn twenty_agents_get_a_canary_a_halted_faulty_version_and_a_late_return() {
     assert_eq!(cluster.labels(0..20), ["one"; 20]);
 
     cluster.push(json!({"label": "four"}), &["--percent", "40"]).expect(0, &[]);
-    let share = Selection { hosts: None, percent: Some(40.0) };
+    let share = NodeSelection { hosts: None, percent: Some(40.0) };
     let expected: Vec<_> =
         (0..20).map(|number| if share.contains(&format!("n{number:02}")) { "four" } else { "one" }).collect();
     assert!(cluster.labels(0..20) == expected && expected.contains(&"four") && expected.contains(&"one"));
@@ -169,8 +169,10 @@ fn no_order_can_be_forged_replayed_or_moved() {
             digest: digest_of(&variant(0)),
             settings: Some(r#"{"label": "forged"}"#.into()),
         };
-        let layers = vec![Layer { release, selection: Selection::default(), canaries: None, is_shadow: false }];
-        let order = Order { fleet: fleet.into(), name: name.into(), sequence: u64::MAX, layers, ..Order::default() };
+        let layers =
+            vec![OrderLayer { release, selection: NodeSelection::default(), canaries: None, is_shadow: false }];
+        let order =
+            FleetOrder { fleet: fleet.into(), name: name.into(), sequence: u64::MAX, layers, ..FleetOrder::default() };
         serde_json::to_vec(&Signed::new(&order, key).unwrap()).unwrap()
     };
     let cases = [
@@ -230,7 +232,7 @@ fn a_promotion_that_fails_takes_the_version_from_none_that_ran_it() {
 #[test]
 fn each_node_is_listed_once_while_its_report_is_being_replaced() {
     let nats = Nats::with_jetstream();
-    let fleet = Fleet::read(&node_of(&json!({"host": "127.0.0.1", "port": nats.0.port}))).unwrap();
+    let fleet = FleetConfig::read(&node_of(&json!({"host": "127.0.0.1", "port": nats.0.port}))).unwrap();
     let listed = || fleet.reports().unwrap().into_iter().map(|report| report.node).collect::<Vec<_>>();
     assert_eq!(listed(), [""; 0]);
     let nodes = ["a", "b", "c"];

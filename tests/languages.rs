@@ -2,19 +2,19 @@
 
 use std::sync::{Mutex, PoisonError};
 
-use ccrt_devkit::{KINDS, Language};
+use ccrt_devkit::{GuestLanguage, KINDS};
 use ccrt_message::{Batch, Row, SeriesTable};
-use ccrt_sandbox::{Limits, Processor, Settings};
+use ccrt_sandbox::{GuestLimits, GuestProcessor, GuestSettings};
 use serde_json::json;
 
 use crate::lines::parse;
 use crate::support::{RUNTIME, Run, Site, node_of, repository, sandbox};
 
 /// Makes and builds the project `guest`, with `source` for its main file if there is one.
-fn build(language: Language, kind: &str, source: Option<Vec<u8>>) -> Site {
+fn build(language: GuestLanguage, kind: &str, source: Option<Vec<u8>>) -> Site {
     // All Rust projects have one name, and here one target directory.
     static ONE_AT_A_TIME: Mutex<()> = Mutex::new(());
-    let _turn = (language == Language::Rust).then(|| ONE_AT_A_TIME.lock().unwrap_or_else(PoisonError::into_inner));
+    let _turn = (language == GuestLanguage::Rust).then(|| ONE_AT_A_TIME.lock().unwrap_or_else(PoisonError::into_inner));
     let site = Site::new();
     site.run(&["guest", "new", "guest", "--lang", language.name(), "--kind", kind])
         .expect(0, &["runtime guest build guest"]);
@@ -23,7 +23,7 @@ fn build(language: Language, kind: &str, source: Option<Vec<u8>>) -> Site {
     site
 }
 
-fn templates_pass_their_cases(language: Language) {
+fn templates_pass_their_cases(language: GuestLanguage) {
     for kind in KINDS {
         let site = build(language, kind, None);
         let report = site.run(&["test-guest", "guest/guest.wasm", "--cases", "guest/cases"]).clean();
@@ -36,7 +36,7 @@ fn templates_pass_their_cases(language: Language) {
     }
 }
 
-fn agrees_with_the_others_and_lasts(language: Language) {
+fn agrees_with_the_others_and_lasts(language: GuestLanguage) {
     let source = repository("guests/parity").join(language.name()).join(language.main_file());
     let site = build(language, "processor", Some(std::fs::read(source).unwrap()));
     let cases = repository("guests/parity/cases");
@@ -51,9 +51,10 @@ fn agrees_with_the_others_and_lasts(language: Language) {
         .expect(2, &["m.json:1:21: config.site: the site is empty"]);
 
     let module = sandbox().load(&std::fs::read(site.path("guest/guest.wasm")).unwrap()).unwrap();
-    let limits = Limits { call: Some(std::time::Duration::from_secs(60)), ..Limits::default() };
+    let limits = GuestLimits { call: Some(std::time::Duration::from_secs(60)), ..GuestLimits::default() };
     let mut processor =
-        Processor::start(module, Settings { limits, ..Settings::new("parity", node_of(&json!({}))) }).unwrap();
+        GuestProcessor::start(module, GuestSettings { limits, ..GuestSettings::new("parity", node_of(&json!({}))) })
+            .unwrap();
     let lines: String =
         (0..500).map(|n| format!("{},n={n} value=1i 0\n", if n % 50 == 0 { "job" } else { "net_in" })).collect();
     let mut table = SeriesTable::default();
@@ -84,12 +85,12 @@ macro_rules! languages {
         mod $module {
             #[test]
             fn templates_pass_their_cases() {
-                super::templates_pass_their_cases(super::Language::$language);
+                super::templates_pass_their_cases(super::GuestLanguage::$language);
             }
 
             #[test]
             fn agrees_with_the_others_and_lasts() {
-                super::agrees_with_the_others_and_lasts(super::Language::$language);
+                super::agrees_with_the_others_and_lasts(super::GuestLanguage::$language);
             }
         }
     )*};
@@ -100,7 +101,7 @@ languages!(rust: Rust, c: C, go: Go, python: Python, js: JavaScript);
 #[test]
 fn javascript_makes_every_host_call_with_flat_memory() {
     let folder = repository("tests/data/javascript");
-    let site = build(Language::JavaScript, "collector", Some(std::fs::read(folder.join("guest.js")).unwrap()));
+    let site = build(GuestLanguage::JavaScript, "collector", Some(std::fs::read(folder.join("guest.js")).unwrap()));
     let cases = folder.join("cases");
     site.run(&["test-guest", "guest/guest.wasm", "--max-memory", "4MiB", "--cases", cases.to_str().unwrap()]).clean();
 }

@@ -1,6 +1,6 @@
 //! Compares and shows line protocol by its meaning.
 
-use ccrt_message::line_protocol::{ReadOptions, Reader};
+use ccrt_message::line_protocol::{LineReader, ReadOptions};
 use ccrt_message::{Batch, Message, Number, SeriesTable, ValueRef};
 
 /// Each message as `NAME,TAG=VALUE... VALUE...`, unescaped and without its time or meta.
@@ -20,7 +20,7 @@ pub(crate) fn show(messages: &[Message]) -> Vec<String> {
 pub(crate) fn parse(lines: &str) -> Vec<Message> {
     let mut table = SeriesTable::default();
     let mut batch = Batch::default();
-    let mut reader = Reader::new(ReadOptions { precision: None, meta_prefix: Some("meta.".into()) });
+    let mut reader = LineReader::new(ReadOptions { precision: None, meta_prefix: Some("meta.".into()) });
     assert_eq!(reader.read_all(lines.as_bytes(), 0, &mut table, &mut batch), [], "{lines}");
     batch.messages(&table).collect()
 }

@@ -55,7 +55,7 @@ fn the_configuration_runs_with_its_upload_and_its_state() {
 fn a_signature_is_accepted_and_earlier_uploads_can_come_back() {
     let mut agent = Agent::new(json!({}));
     agent.site.copy_in(&repository("tests/data/release-1"), ".");
-    let config = ccrt_config::Node::read(&agent.site.path("config.json"), &Default::default()).unwrap().to_json();
+    let config = ccrt_config::ConfigNode::read(&agent.site.path("config.json"), &Default::default()).unwrap().to_json();
     let config: Value = serde_json::from_str(&config).unwrap();
     let router = json!({"process_messages": {"modules": ["uploaded"]}});
     agent

@@ -2,7 +2,7 @@
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use ccrt_admin::Client;
+use ccrt_admin::AdminClient;
 use ccrt_agent::PartKind;
 use ccrt_rollout::ModuleStatus;
 use rustix::process::{Pid, Signal, kill_process};
@@ -140,8 +140,8 @@ impl Agent {
         })
     }
 
-    pub(crate) fn client(&self) -> Client {
-        Client::new(self.site.path("admin.sock").to_str().unwrap(), None, None).unwrap()
+    pub(crate) fn client(&self) -> AdminClient {
+        AdminClient::new(self.site.path("admin.sock").to_str().unwrap(), None, None).unwrap()
     }
 
     /// Runs a command that talks to it.

@@ -1,6 +1,6 @@
 //! Solanum's sources and files. Fields show in the order description, value.
 
-use ccrt_agent::{Modules, Source};
+use ccrt_agent::{ModuleRegistry, ScheduledCollector};
 use serde_json::{Value, json};
 
 use crate::lines::{show, without_times};
@@ -9,11 +9,15 @@ use crate::server::{Server, closed_port, reply};
 use crate::servers::process::wait_until;
 use crate::support::{Site, node_of, repository, surroundings};
 
-struct Fixture(Source, Site);
+struct Fixture(ScheduledCollector, Site);
 
 fn source(options: Value) -> Fixture {
     let site = Site::new();
-    Fixture(Source::read("test", &node_of(&options), &[], &Modules::new(surroundings(&site.path("")))).unwrap(), site)
+    Fixture(
+        ScheduledCollector::read("test", &node_of(&options), &[], &ModuleRegistry::new(surroundings(&site.path(""))))
+            .unwrap(),
+        site,
+    )
 }
 
 impl Fixture {

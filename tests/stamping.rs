@@ -1,6 +1,6 @@
 //! Agents with the guest `stamp`, whose label shows which version runs.
 
-use ccrt_rollout::{Upload, digest_of};
+use ccrt_rollout::{UploadMetadata, digest_of};
 use serde_json::{Value, json};
 
 use crate::lines::parse;
@@ -24,8 +24,8 @@ pub(crate) fn variant(padding: usize) -> Vec<u8> {
     code
 }
 
-pub(crate) fn upload(code: &[u8], settings: Value) -> Upload {
-    Upload { digest: digest_of(code), settings: Some(settings.to_string()), ..Upload::default() }
+pub(crate) fn upload(code: &[u8], settings: Value) -> UploadMetadata {
+    UploadMetadata { digest: digest_of(code), settings: Some(settings.to_string()), ..UploadMetadata::default() }
 }
 
 /// Pushes the guest `stamp` with the command line.

@@ -77,14 +77,14 @@ pub(crate) fn sandbox() -> Sandbox {
 }
 
 /// For agents in the test's own process, on the node below `root`.
-pub(crate) fn surroundings(root: &Path) -> ccrt_agent::Surroundings {
+pub(crate) fn surroundings(root: &Path) -> ccrt_agent::ProcessContext {
     let host = ccrt_system::Host::new(root).into();
     let state_directory = Some(Path::new(SCRATCH).join("state"));
-    ccrt_agent::Surroundings { host, compiler: RUNTIME.into(), state_directory, keeps_state: false }
+    ccrt_agent::ProcessContext { host, compiler: RUNTIME.into(), state_directory, keeps_state: false }
 }
 
-pub(crate) fn node_of(json: &Value) -> ccrt_config::Node {
-    ccrt_config::Node::parse("c.json", &json.to_string(), &Default::default()).unwrap()
+pub(crate) fn node_of(json: &Value) -> ccrt_config::ConfigNode {
+    ccrt_config::ConfigNode::parse("c.json", &json.to_string(), &Default::default()).unwrap()
 }
 
 /// Lays the objects of `more` over those of `base`. A null removes.

@@ -2,9 +2,9 @@
 
 use std::sync::LazyLock;
 
-use ccrt_config::{Node, Warnings};
+use ccrt_config::{ConfigNode, ConfigWarnings};
 use ccrt_message::{Batch, Message, SeriesTable};
-use ccrt_sandbox::{Module, Processor, Settings, Tier};
+use ccrt_sandbox::{GuestProcessor, GuestSettings, Module, Tier};
 use proptest::collection::vec;
 use proptest::prelude::*;
 use proptest::sample::select;
@@ -14,17 +14,23 @@ use serde_json::{Map, Value, json};
 use crate::lines::parse;
 use crate::support::{repository, sandbox};
 
-fn start(rules: &Value) -> Processor {
+fn start(rules: &Value) -> GuestProcessor {
     static RULES: LazyLock<Module> = LazyLock::new(|| {
         sandbox().load(&std::fs::read(repository("guests/builtin/components/rules.wasm")).unwrap()).unwrap()
     });
     let config =
-        Node::parse("rules.json", &json!({"process_messages": rules}).to_string(), &Warnings::default()).unwrap();
-    Processor::start(RULES.clone(), Settings::new("rules", config)).unwrap()
+        ConfigNode::parse("rules.json", &json!({"process_messages": rules}).to_string(), &ConfigWarnings::default())
+            .unwrap();
+    GuestProcessor::start(RULES.clone(), GuestSettings::new("rules", config)).unwrap()
 }
 
 /// What goes on, and what aggregators would see of the rest.
-fn run(processor: &mut Processor, messages: &[Message], batch_size: usize, max_series: usize) -> [Vec<Message>; 2] {
+fn run(
+    processor: &mut GuestProcessor,
+    messages: &[Message],
+    batch_size: usize,
+    max_series: usize,
+) -> [Vec<Message>; 2] {
     let mut table = SeriesTable::new(max_series);
     let mut results = [Vec::new(), Vec::new()];
     for messages in messages.chunks(batch_size) {

@@ -1,8 +1,8 @@
 //! Modules that are uploaded to one running agent.
 
-use ccrt_admin::ClientError;
+use ccrt_admin::AdminClientError;
 use ccrt_agent::PartKind::Guest;
-use ccrt_rollout::{Upload, digest_of};
+use ccrt_rollout::{UploadMetadata, digest_of};
 use serde_json::json;
 
 use crate::lines::{parse, without_times};
@@ -226,14 +226,14 @@ fn bad_uploads_are_refused_with_a_reason_and_change_nothing() {
     let cut = &code[..code.len() / 2];
     let huge = vec![0; (64 << 20) + 1];
     let good = upload(&code, json!({}));
-    let cases: [(&str, Upload, &[u8], &str); 10] = [
+    let cases: [(&str, UploadMetadata, &[u8], &str); 10] = [
         ("m", good.clone(), cut, "cut or damaged"),
         ("m", upload(cut, json!({})), cut, "valid"),
         ("m", upload(b"#!/bin/sh", json!({})), b"#!/bin/sh", "WebAssembly"),
         ("m", good.clone(), &huge, "larger than 64 MiB"),
         ("m", upload(&code, json!({"label": 5})), &code, "expected a string"),
-        ("m", Upload { settings: Some("{".into()), ..good.clone() }, &code, "settings:1:"),
-        ("m", Upload { version: Some(7), ..good.clone() }, &code, "version 7 isn't later than version 7"),
+        ("m", UploadMetadata { settings: Some("{".into()), ..good.clone() }, &code, "settings:1:"),
+        ("m", UploadMetadata { version: Some(7), ..good.clone() }, &code, "version 7 isn't later than version 7"),
         ("n", good.clone(), &code, "unknown module \"n\""),
         ("unused", good.clone(), &code, "no place in the pipeline"),
         ("../m", good, &code, "is no module's name"),
@@ -241,7 +241,7 @@ fn bad_uploads_are_refused_with_a_reason_and_change_nothing() {
     for (name, upload, code, words) in cases {
         let refusal = agent.client().push(name, &upload, code);
         assert!(
-            matches!(&refusal, Err(ClientError::Refused(reason)) if reason.contains(words)),
+            matches!(&refusal, Err(AdminClientError::Refused(reason)) if reason.contains(words)),
             "{words}: {refusal:?}"
         );
     }
@@ -289,7 +289,7 @@ fn with_trusted_keys_a_signature_must_cover_name_version_code_and_settings() {
 fn kill_9_during_an_upload_leaves_the_old_version_or_the_new() {
     let mut agent = stamping(json!({})).started();
     let codes = [variant(2 << 20), variant(3 << 20)];
-    let send = |client: ccrt_admin::Client, round: usize| {
+    let send = |client: ccrt_admin::AdminClient, round: usize| {
         let code = &codes[round % 2];
         client.push("m", &upload(code, json!({"label": round.to_string()})), code).is_ok()
     };

@@ -9,7 +9,10 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
-use ccrt_network::{Address, Bodies, Encoding, Handler, Listener, Place, Request, Response, Stopper, reply};
+use ccrt_network::{
+    BodyBudget, ContentEncoding, Handler, HostPort, HttpListener, ListenAddress, Request, Response, ShutdownTrigger,
+    reply,
+};
 use hyper::StatusCode;
 use serde_json::{Value, json};
 
@@ -47,7 +50,7 @@ impl Database {
 
 impl Handler for Database {
     async fn handle(&self, request: &mut Request) -> Response {
-        match Bodies::new(1 << 30, Duration::from_secs(60)).read(request, Encoding::Identity).await {
+        match BodyBudget::new(1 << 30, Duration::from_secs(60)).read(request, ContentEncoding::Identity).await {
             Ok(body) if !self.is_down.load(Relaxed) => {
                 for copy in self.copy().iter_mut() {
                     copy.extend_from_slice(&body);
@@ -61,11 +64,11 @@ impl Handler for Database {
 }
 
 /// Serves on the port that it returns, until the stopper is dropped.
-pub(crate) fn serve(handler: Arc<impl Handler>) -> Result<(u16, Stopper)> {
+pub(crate) fn serve(handler: Arc<impl Handler>) -> Result<(u16, ShutdownTrigger)> {
     let port = free_port()?;
-    let stopper = Stopper::default();
-    let place = Place::Tcp(Address { host: "127.0.0.1".into(), port });
-    let mut listener = Listener::read(&mut node("{}")?.table()?, place)?;
+    let stopper = ShutdownTrigger::default();
+    let place = ListenAddress::Tcp(HostPort { host: "127.0.0.1".into(), port });
+    let mut listener = HttpListener::read(&mut node("{}")?.table()?, place)?;
     listener.bind()?;
     ccrt_network::runtime()?.spawn(listener.serve(handler, stopper.subscribe()));
     Ok((port, stopper))
@@ -97,7 +100,7 @@ pub(crate) struct Relay {
     pub(crate) port: u16,
     pub(crate) folder: PathBuf,
     pub(crate) database: Arc<Database>,
-    _serving: Stopper,
+    _serving: ShutdownTrigger,
 }
 
 impl Relay {

@@ -4,11 +4,11 @@ use std::fmt::Write;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Result, ensure};
-use ccrt_agent::{Modules, Source};
-use ccrt_config::{Node, Warnings};
-use ccrt_message::line_protocol::{Reader, Writer};
+use ccrt_agent::{ModuleRegistry, ScheduledCollector};
+use ccrt_config::{ConfigNode, ConfigWarnings};
+use ccrt_message::line_protocol::{LineReader, LineWriter};
 use ccrt_message::{Batch, SeriesTable};
-use ccrt_sandbox::{Aggregator, Settings, World};
+use ccrt_sandbox::{GuestAggregator, GuestSettings, HostContext};
 
 use crate::measure::{Bench, cpu_of_each};
 
@@ -33,26 +33,26 @@ fn fixture(bench: &Bench) -> Result<PathBuf> {
     Ok(root)
 }
 
-pub(crate) fn node(json: &str) -> Result<Node> {
-    Ok(Node::parse("bench.json", json, &Warnings::default())?)
+pub(crate) fn node(json: &str) -> Result<ConfigNode> {
+    Ok(ConfigNode::parse("bench.json", json, &ConfigWarnings::default())?)
 }
 
 pub(crate) fn aggregates(bench: &mut Bench) -> Result<()> {
     let surroundings = bench.surroundings(&fixture(bench)?);
-    let world = World { host: surroundings.host.clone(), ..World::default() };
+    let world = HostContext { host: surroundings.host.clone(), ..HostContext::default() };
     let component = Path::new(env!("CARGO_MANIFEST_DIR")).join("../guests/builtin/components/aggregates.wasm");
-    let module = Modules::new(surroundings).load(&component).map_err(anyhow::Error::msg)?;
+    let module = ModuleRegistry::new(surroundings).load(&component).map_err(anyhow::Error::msg)?;
     let mut aggregator =
-        Aggregator::start(module, Settings { world, ..Settings::new("aggregates", node(AGGREGATES)?) })?;
+        GuestAggregator::start(module, GuestSettings { world, ..GuestSettings::new("aggregates", node(AGGREGATES)?) })?;
 
     let line =
         |n: usize| format!("m{},type=hwthread,type-id={} value={}.5 1700000000\n", n / 250, n % 250, n * 37 % 100);
     let mut table = SeriesTable::default();
     let mut batch = Batch::default();
-    let mut writer = Writer::default();
+    let mut writer = LineWriter::default();
     let mut text = Vec::new();
     ensure!(
-        Reader::default()
+        LineReader::default()
             .read_all((0..SERIES).map(line).collect::<String>().as_bytes(), 0, &mut table, &mut batch)
             .is_empty()
     );
@@ -85,9 +85,9 @@ fn stat(round: usize) -> String {
 pub(crate) fn collectors(bench: &mut Bench) -> Result<()> {
     const TIMES: usize = 300;
     let root = fixture(bench)?;
-    let modules = Modules::new(bench.surroundings(&root));
-    let mut native = Source::read("cpustat", &node("{}")?, &[], &modules)?;
-    let mut guest = Source::read("cpu", &node(r#"{"per-core": true, "per-state": true}"#)?, &[], &modules)?;
+    let modules = ModuleRegistry::new(bench.surroundings(&root));
+    let mut native = ScheduledCollector::read("cpustat", &node("{}")?, &[], &modules)?;
+    let mut guest = ScheduledCollector::read("cpu", &node(r#"{"per-core": true, "per-state": true}"#)?, &[], &modules)?;
 
     // The counts must move, so each round first renames the next file into place. That is measured
     // alone as well, and subtracted.
@@ -106,7 +106,7 @@ pub(crate) fn collectors(bench: &mut Bench) -> Result<()> {
     };
     let mut counts = [0, 0];
     let [native_count, guest_count] = &mut counts;
-    let round_of = |source: &mut Source| {
+    let round_of = |source: &mut ScheduledCollector| {
         advance();
         source.collect().messages.len()
     };

@@ -4,11 +4,11 @@ use std::path::{Path, PathBuf};
 use std::process::Stdio;
 
 use anyhow::{Result, ensure};
-use ccrt_agent::Modules;
-use ccrt_config::{Node, Warnings};
-use ccrt_message::line_protocol::Reader;
+use ccrt_agent::ModuleRegistry;
+use ccrt_config::{ConfigNode, ConfigWarnings};
+use ccrt_message::line_protocol::LineReader;
 use ccrt_message::{Batch, SeriesTable};
-use ccrt_sandbox::{Module, Processor, Settings};
+use ccrt_sandbox::{GuestProcessor, GuestSettings, Module};
 
 use crate::measure::{Bench, cpu_of_each};
 
@@ -32,22 +32,24 @@ pub(crate) fn build_guest(bench: &Bench, (language, file): (&str, &str), source:
     Ok(folder.join("guest.wasm"))
 }
 
-fn build(bench: &Bench, modules: &Modules, (language, file): (&str, &str)) -> Result<Module> {
+fn build(bench: &Bench, modules: &ModuleRegistry, (language, file): (&str, &str)) -> Result<Module> {
     let source = Path::new("../guests/parity").join(language).join(file);
     modules.load(&build_guest(bench, (language, file), &source)?).map_err(anyhow::Error::msg)
 }
 
 /// Sends one batch of known series each time.
 fn sender(module: &Module, metric: &str) -> Result<impl FnMut() + use<>> {
-    let mut processor =
-        Processor::start(module.clone(), Settings::new(metric, Node::parse("config", "{}", &Warnings::default())?))?;
+    let mut processor = GuestProcessor::start(
+        module.clone(),
+        GuestSettings::new(metric, ConfigNode::parse("config", "{}", &ConfigWarnings::default())?),
+    )?;
     let lines: String = (0..BATCH)
         .map(|n| format!("{metric},cluster=c1,hostname=n{n},type=node,unit=kB value={n}i 1700000000\n"))
         .collect();
     let mut table = SeriesTable::default();
     let mut input = Batch::default();
     let mut batch = Batch::default();
-    ensure!(Reader::default().read_all(lines.as_bytes(), 0, &mut table, &mut input).is_empty());
+    ensure!(LineReader::default().read_all(lines.as_bytes(), 0, &mut table, &mut input).is_empty());
     let mut send = move || {
         batch.copy_from(&input);
         processor.process(&mut batch, &mut table, &mut Vec::new());
@@ -58,7 +60,7 @@ fn sender(module: &Module, metric: &str) -> Result<impl FnMut() + use<>> {
 }
 
 pub(crate) fn run(bench: &mut Bench) -> Result<()> {
-    let modules = Modules::new(bench.surroundings(Path::new("/")));
+    let modules = ModuleRegistry::new(bench.surroundings(Path::new("/")));
     let guests = LANGUAGES.into_iter().map(|language| build(bench, &modules, language)).collect::<Result<Vec<_>>>()?;
     for (tier, metric, times) in TIERS {
         let mut senders = guests.iter().map(|module| sender(module, metric)).collect::<Result<Vec<_>>>()?;

@@ -6,7 +6,7 @@ use std::process::{Command, Stdio};
 use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
-use ccrt_agent::Surroundings;
+use ccrt_agent::ProcessContext;
 
 pub(crate) const ROUNDS: usize = 5;
 
@@ -41,9 +41,9 @@ impl Bench {
         command
     }
 
-    pub(crate) fn surroundings(&self, root: &Path) -> Surroundings {
+    pub(crate) fn surroundings(&self, root: &Path) -> ProcessContext {
         let host = Arc::new(ccrt_system::Host::new(root));
-        Surroundings {
+        ProcessContext {
             host,
             compiler: self.runtime.clone(),
             state_directory: Some(self.path("state")),

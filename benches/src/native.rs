@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use anyhow::{Result, ensure};
-use ccrt_agent::{Modules, Source};
+use ccrt_agent::{ModuleRegistry, ScheduledCollector};
 
 use crate::guests::node;
 use crate::measure::{Bench, cpu_of_each};
@@ -60,10 +60,10 @@ pub(crate) fn run(bench: &mut Bench) -> Result<()> {
     for threads in SIZES {
         let root = bench.path(&format!("node-{threads}"));
         write_node(&root, threads)?;
-        let modules = Modules::new(bench.surroundings(&root));
+        let modules = ModuleRegistry::new(bench.surroundings(&root));
         let mut sources = COLLECTORS
             .iter()
-            .map(|name| Ok(Source::read(name, &node("{}")?, &[], &modules)?))
+            .map(|name| Ok(ScheduledCollector::read(name, &node("{}")?, &[], &modules)?))
             .collect::<Result<Vec<_>>>()?;
         let round = std::cell::Cell::new(0);
         let mut counts = Vec::new();

@@ -6,8 +6,8 @@ use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result, ensure};
-use ccrt_agent::{Chain, Filter, Modules};
-use ccrt_config::{Node, Warnings};
+use ccrt_agent::{LineProtocolFilter, ModuleRegistry, ProcessorChain};
+use ccrt_config::{ConfigNode, ConfigWarnings};
 
 use crate::allocations;
 use crate::measure::{Bench, Usage, compare, usage};
@@ -87,11 +87,12 @@ fn all_new(bench: &Bench, lines: usize) -> Result<PathBuf> {
 /// Over the last tenth of the file, in the filter that `runtime process` runs. By then nearly
 /// every series has also had each of the outcomes that its values lead to.
 fn allocations_per_line(bench: &Bench, input: &Path, with_rules: bool) -> Result<f64> {
-    let rules = with_rules.then(|| Node::parse("rules.json", RULES, &Warnings::default())).transpose()?;
-    let chain = Chain::read("rules", rules.as_ref(), &Modules::new(bench.surroundings(Path::new("/"))))?;
-    let mut filter = Filter::new(Default::default(), chain, Default::default(), None);
+    let rules = with_rules.then(|| ConfigNode::parse("rules.json", RULES, &ConfigWarnings::default())).transpose()?;
+    let chain =
+        ProcessorChain::read("rules", rules.as_ref(), &ModuleRegistry::new(bench.surroundings(Path::new("/"))))?;
+    let mut filter = LineProtocolFilter::new(Default::default(), chain, Default::default(), None);
     let mut file = File::open(input)?;
-    let mut piece = vec![0; Filter::PIECE_BYTES];
+    let mut piece = vec![0; LineProtocolFilter::PIECE_BYTES];
     let mut output = Vec::new();
     let mut lines = 0;
     let mut start = (0, 0);

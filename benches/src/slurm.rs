@@ -8,7 +8,7 @@ use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
-use ccrt_network::{Bodies, Encoding, Handler, Request, Response, reply};
+use ccrt_network::{BodyBudget, ContentEncoding, Handler, Request, Response, reply};
 use hyper::StatusCode;
 use serde_json::{Value, json};
 
@@ -26,7 +26,7 @@ struct JobService(Mutex<Vec<(u64, bool)>>);
 
 impl Handler for JobService {
     async fn handle(&self, request: &mut Request) -> Response {
-        let body = Bodies::new(1 << 30, Duration::from_secs(60)).read(request, Encoding::Identity).await;
+        let body = BodyBudget::new(1 << 30, Duration::from_secs(60)).read(request, ContentEncoding::Identity).await;
         let body: Value = body.ok().and_then(|body| serde_json::from_slice(&body).ok()).unwrap_or_default();
         let has_resources = ["hwthreads", "accelerators"].iter().all(|key| body["resources"][0][key].is_array());
         let is_stop = body["stopTime"].is_i64();

@@ -4,9 +4,9 @@ use std::path::Path;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
-use ccrt_admin::Client;
+use ccrt_admin::AdminClient;
 use ccrt_agent::TapRequest;
-use ccrt_rollout::{Upload, digest_of};
+use ccrt_rollout::{UploadMetadata, digest_of};
 use serde_json::{Value, json};
 
 use crate::daemon::{Relay, Sender, wait_for};
@@ -16,8 +16,8 @@ use crate::workload::{NODE_LINES, REQUEST_LINES, STANDARD_NODES, standard};
 const TURNS: usize = 21;
 const IDLE: Duration = Duration::from_secs(5);
 
-fn client(relay: &Relay) -> Result<Client> {
-    let client = Client::new(&relay.folder.join("admin.sock").to_string_lossy(), None, None)?;
+fn client(relay: &Relay) -> Result<AdminClient> {
+    let client = AdminClient::new(&relay.folder.join("admin.sock").to_string_lossy(), None, None)?;
     wait_for("the admin API", || client.status().ok()).map(|_| client)
 }
 
@@ -47,7 +47,7 @@ fn pause(bench: &mut Bench) -> Result<()> {
     };
     let mut runs: [Vec<f64>; 4] = Default::default();
     for _ in 0..TURNS {
-        client.push("m", &Upload { digest: digest_of(&code), ..Upload::default() }, &code)?;
+        client.push("m", &UploadMetadata { digest: digest_of(&code), ..UploadMetadata::default() }, &code)?;
         let after = waits()?;
         let usual = waits()?;
         let figures = [after[0], median(usual.clone()), after.iter().sum(), usual.iter().sum()];

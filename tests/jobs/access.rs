@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
-use ccrt_auth::{Claims, PrivateKey};
+use ccrt_auth::{PrivateKey, TokenClaims};
 use serde_json::{Value, json};
 
 use super::harness::{Backend, KEY, job, now, samples, token};
@@ -55,13 +55,13 @@ fn admitted(method: &str, path: &str) -> &'static [&'static str] {
 
 /// Those that no route takes.
 fn bad_tokens() -> Vec<String> {
-    let admin = Claims::new("root", vec!["admin".into(), "api".into()], None);
+    let admin = TokenClaims::new("root", vec!["admin".into(), "api".into()], None);
     let time = now() as u64;
     let good = admin.sign(&KEY).unwrap();
     let [head, claims, _] = good.split('.').collect::<Vec<_>>().try_into().unwrap();
     let other = token("eve", "user");
     vec![
-        Claims { exp: Some(time - 5), ..admin.clone() }.sign(&KEY).unwrap(),
+        TokenClaims { exp: Some(time - 5), ..admin.clone() }.sign(&KEY).unwrap(),
         admin.sign(&PrivateKey::generate().unwrap()).unwrap(),
         format!("{head}.{claims}.{}", other.rsplit('.').next().unwrap()),
         format!("{}.{claims}.", BASE64_URL_SAFE_NO_PAD.encode(r#"{"alg":"none"}"#)),
@@ -203,11 +203,11 @@ fn max_age_and_the_database_can_overrule_a_token() {
     let mut backend = Backend::running(&json!({"auth": {"jwts": {"max-age": "1h"}}}));
     let mut client = backend.client.clone();
     let time = now() as u64;
-    let old = Claims { iat: Some(time - 3700), ..Claims::new("bot", vec!["api".into()], None) };
+    let old = TokenClaims { iat: Some(time - 3700), ..TokenClaims::new("bot", vec!["api".into()], None) };
     client.token = old.sign(&KEY).unwrap();
     client.refused("GET /api/jobs/", &Value::Null, 401, "expired");
     client.write(samples("n01", now() - 600, 0));
-    client.token = Claims { exp: Some(time + 600), ..old }.sign(&KEY).unwrap();
+    client.token = TokenClaims { exp: Some(time + 600), ..old }.sign(&KEY).unwrap();
     client.get("/api/jobs/");
 
     backend.stop().configure(&json!({"auth": {"jwts": {"validate-user": true}}})).start();

@@ -3,7 +3,7 @@
 use std::io::Read;
 use std::sync::LazyLock;
 
-use ccrt_auth::{Claims, PrivateKey};
+use ccrt_auth::{PrivateKey, TokenClaims};
 pub(crate) use ccrt_system::now_in_seconds as now;
 use serde_json::{Value, json};
 
@@ -18,7 +18,7 @@ pub(crate) const GPUS: [&str; 2] = ["0000:01:00.0", "0000:02:00.0"];
 
 /// `roles` are separated by commas.
 pub(crate) fn token(user: &str, roles: &str) -> String {
-    Claims::new(user, roles.split(',').map(String::from).collect(), None).sign(&KEY).unwrap()
+    TokenClaims::new(user, roles.split(',').map(String::from).collect(), None).sign(&KEY).unwrap()
 }
 
 pub(crate) fn cluster() -> Value {

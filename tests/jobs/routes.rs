@@ -229,7 +229,7 @@ fn users_are_managed_by_command_by_flag_and_by_route() {
         request(backend.port, "GET /api/jobs/", &[&format!("X-Auth-Token: {}", token.trim())], "").unwrap().status,
         200
     );
-    let claims = ccrt_auth::Claims::verify(token.trim(), &super::harness::KEY.public()).unwrap();
+    let claims = ccrt_auth::TokenClaims::verify(token.trim(), &super::harness::KEY.public()).unwrap();
     assert_eq!(claims.exp.unwrap() - claims.iat.unwrap(), 3600);
 
     backend.send("POST /config/users/", &json!("username=bob&password=secret&role=user&name=Bob"));

@@ -3,7 +3,10 @@
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
-use ccrt_network::{Address, Bodies, Encoding, Handler, Listener, Place, Request, Response, Stopper, reply};
+use ccrt_network::{
+    BodyBudget, ContentEncoding, Handler, HostPort, HttpListener, ListenAddress, Request, Response, ShutdownTrigger,
+    reply,
+};
 use reqwest::StatusCode;
 use serde_json::json;
 
@@ -31,12 +34,12 @@ struct Service {
 pub(crate) struct Database {
     pub(crate) port: u16,
     service: Arc<Service>,
-    stopper: Option<Stopper>,
+    stopper: Option<ShutdownTrigger>,
 }
 
 impl Handler for Service {
     async fn handle(&self, request: &mut Request) -> Response {
-        let body = Bodies::new(64 << 20, Duration::from_secs(120)).read(request, Encoding::Identity).await;
+        let body = BodyBudget::new(64 << 20, Duration::from_secs(120)).read(request, ContentEncoding::Identity).await;
         let headers = request.headers().iter().map(|(name, value)| format!("\n{name}: {}", value.to_str().unwrap()));
         let head = request.uri().to_string() + &headers.collect::<String>();
         let Ok(body) = body else { return reply(StatusCode::REQUEST_TIMEOUT, "") };
@@ -68,10 +71,10 @@ impl Database {
 
     pub(crate) fn start(&mut self) {
         let options = node_of(&json!({}));
-        let address = Address { host: "127.0.0.1".into(), port: self.port };
-        let mut listener = Listener::read(&mut options.table().unwrap(), Place::Tcp(address)).unwrap();
+        let address = HostPort { host: "127.0.0.1".into(), port: self.port };
+        let mut listener = HttpListener::read(&mut options.table().unwrap(), ListenAddress::Tcp(address)).unwrap();
         listener.bind().unwrap();
-        let stop = self.stopper.insert(Stopper::default()).subscribe();
+        let stop = self.stopper.insert(ShutdownTrigger::default()).subscribe();
         ccrt_network::runtime().unwrap().spawn(listener.serve(self.service.clone(), stop));
     }
 

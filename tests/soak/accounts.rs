@@ -1,6 +1,6 @@
 //! Where every sample has gone.
 
-use ccrt_agent::{Part, PartKind};
+use ccrt_agent::{PartKind, PartStatus};
 use serde_json::{Value, json};
 
 use super::cluster::{Cluster, STREAM, SURVIVOR};
@@ -19,11 +19,11 @@ pub(super) fn eventually(mut fault: impl FnMut() -> Option<String>) {
     }
 }
 
-fn parts(agent: &Agent) -> Vec<Part> {
+fn parts(agent: &Agent) -> Vec<PartStatus> {
     agent.client().status().unwrap().parts
 }
 
-fn sum(part: &Part, keys: &[&str]) -> u64 {
+fn sum(part: &PartStatus, keys: &[&str]) -> u64 {
     keys.iter().map(|key| part.counts[*key]).sum()
 }
 
@@ -86,7 +86,7 @@ fn outlast_faulty_versions(cluster: &Cluster) {
 }
 
 fn backlog(agent: &Agent) -> Option<String> {
-    let is_behind = |part: &Part| part.kind == PartKind::Sink && sum(part, &["queued", "spooled"]) > 0;
+    let is_behind = |part: &PartStatus| part.kind == PartKind::Sink && sum(part, &["queued", "spooled"]) > 0;
     parts(agent).iter().find(|part| part.failure.is_some() || is_behind(part)).map(|part| format!("{part:?}"))
 }
 

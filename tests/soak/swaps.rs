@@ -1,6 +1,6 @@
 //! The modules that change while the samples flow.
 
-use ccrt_admin::{Client, ClientError};
+use ccrt_admin::{AdminClient, AdminClientError};
 use serde_json::{Value, json};
 
 use super::cluster::{Cluster, SURVIVOR};
@@ -27,9 +27,13 @@ pub(super) fn swap_the_nodes_module(cluster: &Cluster, round: u64) {
 }
 
 /// A shadow that is promoted, a version that traps, and one that is taken back.
-fn swap(relay: &Client, round: u64) -> Result<(), ClientError> {
+fn swap(relay: &AdminClient, round: u64) -> Result<(), AdminClientError> {
     let code = variant(round as usize % 2);
-    relay.push("m", &ccrt_rollout::Upload { shadow: true, ..upload(&code, json!({"label": "shadow"})) }, &code)?;
+    relay.push(
+        "m",
+        &ccrt_rollout::UploadMetadata { shadow: true, ..upload(&code, json!({"label": "shadow"})) },
+        &code,
+    )?;
     relay.promote("m")?;
     relay.push("m", &upload(&code, json!({"label": "taken back"})), &code)?;
     relay.roll_back("m")?;
@@ -42,7 +46,7 @@ pub(super) fn while_the_relays_swap(cluster: &mut Cluster, round: u64, work: imp
         for (index, relay) in cluster.relays.iter().map(|relay| relay.client()).enumerate() {
             scope.spawn(move || match swap(&relay, round) {
                 Err(error) if index == SURVIVOR => panic!("{error}"),
-                Err(ClientError::Refused(reason)) => assert!(reason.contains("the agent is stopping"), "{reason}"),
+                Err(AdminClientError::Refused(reason)) => assert!(reason.contains("the agent is stopping"), "{reason}"),
                 _ => {}
             });
         }

@@ -3,7 +3,9 @@
 use std::collections::HashSet;
 use std::time::Duration;
 
-use ccrt_store::{Aggregation, Hooks, Metric, Options, Query, Request, RunningJobs, UsedNodes, Write};
+use ccrt_store::{
+    Aggregation, MetricQuery, QueryRequest, RunningJobs, StoreHooks, StoreOptions, StoredMetric, UsedNodes, WriteBatch,
+};
 use serde_json::json;
 
 use super::harness::{Store, load_of, minutes, now, tenths, with_archive};
@@ -89,13 +91,20 @@ impl RunningJobs for Busy {
 fn the_cap_takes_from_idle_nodes_first() {
     let folder = tempfile::tempdir().unwrap();
     let start = now() - 86_400;
-    let options =
-        Options::new(folder.path(), [("load".into(), Metric { frequency: 60, aggregation: Aggregation::None })]);
-    let options = Options { memory_cap: 64 << 10, retention: Duration::from_secs(40_000), ..options };
-    let store = ccrt_store::Store::open(options, Hooks { running_jobs: Some(Box::new(Busy)), rules: None }).unwrap();
-    store.write(Write::of(["busy", "a", "b", "c", "d", "e"].map(|host| noise(host, start)).concat())).wait().unwrap();
+    let options = StoreOptions::new(
+        folder.path(),
+        [("load".into(), StoredMetric { frequency: 60, aggregation: Aggregation::None })],
+    );
+    let options = StoreOptions { memory_cap: 64 << 10, retention: Duration::from_secs(40_000), ..options };
+    let store =
+        ccrt_store::MetricStore::open(options, StoreHooks { running_jobs: Some(Box::new(Busy)), rules: None }).unwrap();
+    store
+        .write(WriteBatch::of(["busy", "a", "b", "c", "d", "e"].map(|host| noise(host, start)).concat()))
+        .wait()
+        .unwrap();
     wait_for("memory to shrink", || (store.status().checkpoints > 0).then_some(()));
-    let queries = ["busy", "a"].map(|host| Query { metric: "load".into(), host: host.into(), ..Query::default() });
-    let reply = store.query(&Request::new("alex", start..now(), queries.into())).unwrap();
+    let queries =
+        ["busy", "a"].map(|host| MetricQuery { metric: "load".into(), host: host.into(), ..MetricQuery::default() });
+    let reply = store.query(&QueryRequest::new("alex", start..now(), queries.into())).unwrap();
     assert!(reply.results[0][0].from == start && reply.results[1][0].from > start);
 }

@@ -2,7 +2,9 @@
 
 use std::collections::BTreeMap;
 
-use ccrt_store::{Aggregation, Hooks, Metric, Options, Query, Request, Store, Write};
+use ccrt_store::{
+    Aggregation, MetricQuery, MetricStore, QueryRequest, StoreHooks, StoreOptions, StoredMetric, WriteBatch,
+};
 use proptest::collection::vec;
 use proptest::prelude::*;
 
@@ -82,12 +84,12 @@ fn expected(model: &Model, metric: usize, paths: &[&[&str]], slots: std::ops::Ra
 }
 
 fn compare(
-    store: &Store,
+    store: &MetricStore,
     model: &Model,
     (metric, depth, aggregate): (usize, usize, bool),
     slots: std::ops::Range<i64>,
 ) {
-    let query = Query {
+    let query = MetricQuery {
         metric: METRICS[metric].0.into(),
         host: "h".into(),
         type_name: (depth > 0).then(|| "cpu".into()),
@@ -95,14 +97,14 @@ fn compare(
         subtype: (depth > 1).then(|| "x".into()),
         subtype_ids: vec!["a".into(), "b".into()],
         aggregate,
-        ..Query::default()
+        ..MetricQuery::default()
     };
     let paths: Vec<_> = PLACES.iter().map(|place| place.1).filter(|path| path.len() == depth).collect();
     let groups = paths.chunks(if aggregate { paths.len() } else { 1 });
     let wanted: Vec<_> =
         groups.map(|paths| expected(model, metric, paths, slots.clone())).filter(|values| !values.is_empty()).collect();
     let reply = store
-        .query(&Request::new("c", START + slots.start * STEP..START + slots.end * STEP - STEP / 2, vec![query]))
+        .query(&QueryRequest::new("c", START + slots.start * STEP..START + slots.end * STEP - STEP / 2, vec![query]))
         .unwrap();
     let answers: Vec<_> = reply.results[0].iter().filter(|answer| !answer.avg.is_nan()).collect();
     assert_eq!(answers.len(), wanted.len());
@@ -122,11 +124,15 @@ fn compare(
 
 fn run(steps: Vec<Step>) {
     let folder = tempfile::tempdir().unwrap();
-    let metrics = METRICS.map(|(name, aggregation)| (name.into(), Metric { frequency: STEP, aggregation }));
-    let options =
-        Options { archive: Some(folder.path().join("archive")), ..Options::new(&folder.path().join("data"), metrics) };
+    let metrics = METRICS.map(|(name, aggregation)| (name.into(), StoredMetric { frequency: STEP, aggregation }));
+    let options = StoreOptions {
+        archive: Some(folder.path().join("archive")),
+        ..StoreOptions::new(&folder.path().join("data"), metrics)
+    };
     // A child that another test is starting holds the lock until it executes.
-    let open = || crate::servers::process::wait_for("the lock", || Store::open(options.clone(), Hooks::default()).ok());
+    let open = || {
+        crate::servers::process::wait_for("the lock", || MetricStore::open(options.clone(), StoreHooks::default()).ok())
+    };
     let mut store = open();
     let mut model = Model::new();
     for step in steps {
@@ -141,7 +147,7 @@ fn run(steps: Vec<Step>) {
                 };
                 assert_eq!(
                     store
-                        .write(Write::of((first..).zip(&values).map(line).collect::<String>()))
+                        .write(WriteBatch::of((first..).zip(&values).map(line).collect::<String>()))
                         .wait()
                         .unwrap()
                         .refused,

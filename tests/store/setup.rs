@@ -3,7 +3,7 @@
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::time::Duration;
 
-use ccrt_auth::{Claims, PrivateKey};
+use ccrt_auth::{PrivateKey, TokenClaims};
 use serde_json::json;
 
 use super::harness::{Store, load_of};
@@ -57,7 +57,7 @@ fn only_a_valid_token_admits() {
     let key = PrivateKey::generate().unwrap();
     let mut store = Store::running(&json!({"main": {"jwt-public-key": key.public().to_string()}}));
     let port = store.client.0;
-    let token = |key: &PrivateKey, lifetime| Claims::new("ada", Vec::new(), lifetime).sign(key).unwrap();
+    let token = |key: &PrivateKey, lifetime| TokenClaims::new("ada", Vec::new(), lifetime).sign(key).unwrap();
     let status =
         |route: &str, header: &str| request(port, &format!("POST /api/{route}"), &[header], "").unwrap().status;
     let valid = token(&key, None);

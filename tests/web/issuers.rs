@@ -1,7 +1,7 @@
 //! Logins with a JWT.
 
 use base64::prelude::{BASE64_STANDARD, BASE64_URL_SAFE_NO_PAD, Engine};
-use ccrt_auth::{Claims, PrivateKey};
+use ccrt_auth::{PrivateKey, TokenClaims};
 use jsonwebtoken::{Algorithm, EncodingKey, Header};
 use serde_json::{Value, json};
 
@@ -71,7 +71,8 @@ fn a_token_of_ours_or_of_a_portal_starts_a_session() {
     portals.token = with_secret(secret, &json!({"roles": ["api"]}));
     assert_eq!(portals.call("GET /api/jobs/", &Value::Null).status, 401, "it is only for logins");
 
-    let brief = Claims::new("sam", vec!["user".into()], Some(std::time::Duration::from_secs(600))).sign(&KEY).unwrap();
+    let brief =
+        TokenClaims::new("sam", vec!["user".into()], Some(std::time::Duration::from_secs(600))).sign(&KEY).unwrap();
     let mut visitor = Visitor::of(&backend);
     let reply = visitor.enter(&format!("GET /login?login-token={brief}"), &[], "");
     let age: u32 = reply.head.split("max-age=").nth(1).unwrap().split(';').next().unwrap().parse().unwrap();

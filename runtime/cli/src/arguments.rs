@@ -4,7 +4,7 @@ use std::ffi::OsString;
 use std::path::Path;
 use std::time::Duration;
 
-use ccrt_config::{Node, Warnings};
+use ccrt_config::{ConfigNode, ConfigWarnings};
 use clap::{Parser, Subcommand};
 
 use crate::{collectors, guest, keys, logging, manual, module, process, run, tap, test_guest, top};
@@ -117,7 +117,7 @@ pub(crate) enum Command {
 
 /// A duration in the configuration's form.
 pub(crate) fn duration(text: &str) -> Result<Duration, &'static str> {
-    let node = Node::parse("", &serde_json::Value::from(text).to_string(), &Warnings::default());
+    let node = ConfigNode::parse("", &serde_json::Value::from(text).to_string(), &ConfigWarnings::default());
     node.and_then(|node| node.get()).map_err(|_| "expected a duration such as 30s, 5m or 720h")
 }
 

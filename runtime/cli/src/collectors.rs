@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use anyhow::Result;
-use ccrt_config::{Node, Warnings};
+use ccrt_config::{ConfigNode, ConfigWarnings};
 
 use crate::columns::align;
 use crate::surroundings::surroundings;
@@ -24,7 +24,7 @@ pub(crate) struct GroupOptions {
 
 pub(crate) fn collectors(options: &Options) -> Result<Verdict> {
     let host = surroundings(options.root.as_deref()).host;
-    let empty = Node::parse("defaults", "{}", &Warnings::default())?;
+    let empty = ConfigNode::parse("defaults", "{}", &ConfigWarnings::default())?;
     let row = |name: &str| {
         let collector = empty.table().and_then(|options| ccrt_collectors::configure(name, options, host.clone()));
         let probed = collector

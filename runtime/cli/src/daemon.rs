@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::thread::Builder;
 use std::time::Duration;
 
-use ccrt_agent::{Control, Mode, PartKind, Status};
+use ccrt_agent::{AgentHandle, AgentStatus, PartKind, RunMode};
 use sd_notify::NotifyState;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGXFSZ};
 
@@ -26,15 +26,15 @@ pub(crate) struct Signals(Option<(signal_hook::iterator::Signals, Vec<PathBuf>)>
 
 impl Signals {
     /// Call it first, so that a reload during the start ends nothing.
-    pub(crate) fn catch_hangups(files: Vec<PathBuf>, mode: Mode) -> io::Result<Self> {
+    pub(crate) fn catch_hangups(files: Vec<PathBuf>, mode: RunMode) -> io::Result<Self> {
         outlast_full_files()?;
-        let reloads = mode == Mode::Forever && !files.is_empty();
+        let reloads = mode == RunMode::Forever && !files.is_empty();
         Ok(Self(
             reloads.then(|| signal_hook::iterator::Signals::new([SIGHUP])).transpose()?.map(|hangups| (hangups, files)),
         ))
     }
 
-    pub(crate) fn serve(self, control: Arc<Control>) -> io::Result<()> {
+    pub(crate) fn serve(self, control: Arc<AgentHandle>) -> io::Result<()> {
         let mut stops = signal_hook::iterator::Signals::new([SIGINT, SIGTERM])?;
         match self.0 {
             None => stops.add_signal(SIGHUP)?,
@@ -60,7 +60,7 @@ impl Signals {
     }
 }
 
-fn reload(files: &[PathBuf], control: &Control) {
+fn reload(files: &[PathBuf], control: &AgentHandle) {
     notify(&[NotifyState::Reloading].into_iter().chain(NotifyState::monotonic_usec_now()).collect::<Vec<_>>());
     match with_warnings(|warnings| control.reload(&read_configuration(files, warnings)?)) {
         Ok(()) => tracing::info!("the configuration is reloaded"),
@@ -83,7 +83,7 @@ pub(crate) fn notify(states: &[NotifyState<'_>]) {
 }
 
 /// Says when the agent is ready, and feeds the watchdog for as long as its router answers.
-pub(crate) fn tell_systemd(control: Arc<Control>) -> io::Result<()> {
+pub(crate) fn tell_systemd(control: Arc<AgentHandle>) -> io::Result<()> {
     if std::env::var_os("NOTIFY_SOCKET").is_none() {
         return Ok(());
     }
@@ -104,7 +104,7 @@ pub(crate) fn tell_systemd(control: Arc<Control>) -> io::Result<()> {
     Builder::new().name("systemd".into()).spawn(report).map(drop)
 }
 
-fn status_line(status: &Status) -> String {
+fn status_line(status: &AgentStatus) -> String {
     let sum =
         |key| status.parts.iter().filter(|part| part.kind == PartKind::Sink).map(|part| part.count(key)).sum::<u64>();
     let failing = status.parts.iter().filter(|part| part.failure.is_some());

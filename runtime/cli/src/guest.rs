@@ -3,10 +3,10 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::{Result, anyhow};
-use ccrt_agent::Modules;
+use ccrt_agent::ModuleRegistry;
 use ccrt_config::ByteSize;
-use ccrt_devkit::{KINDS, Language, Project};
-use ccrt_sandbox::{Description, Module};
+use ccrt_devkit::{GuestLanguage, GuestProject, KINDS};
+use ccrt_sandbox::{Module, ModuleDescription};
 
 use crate::Verdict;
 use crate::surroundings::surroundings;
@@ -19,7 +19,7 @@ pub(crate) enum Command {
         dir: PathBuf,
         /// rust, c, go, python or js
         #[arg(long)]
-        lang: Language,
+        lang: GuestLanguage,
         /// What the guest is for
         #[arg(long, default_value = KINDS[0], value_parser = KINDS)]
         kind: String,
@@ -40,7 +40,7 @@ pub(crate) enum Command {
 pub(crate) fn guest(command: &Command) -> Result<Verdict> {
     match command {
         Command::New { dir, lang, kind } => {
-            Project::create(dir, *lang, kind)?;
+            GuestProject::create(dir, *lang, kind)?;
             let source = dir.join(lang.main_file());
             let dir = dir.display();
             eprintln!(
@@ -49,7 +49,7 @@ pub(crate) fn guest(command: &Command) -> Result<Verdict> {
             );
         }
         Command::Build { dir } => {
-            let project = Project::open(dir)?;
+            let project = GuestProject::open(dir)?;
             project.language().check_toolchain()?;
             match project.build() {
                 Ok(path) => eprintln!(
@@ -69,10 +69,10 @@ pub(crate) fn guest(command: &Command) -> Result<Verdict> {
 }
 
 pub(crate) fn load(path: &Path) -> Result<Module> {
-    Modules::new(surroundings(None)).load(path).map_err(|message| anyhow!(message))
+    ModuleRegistry::new(surroundings(None)).load(path).map_err(|message| anyhow!(message))
 }
 
-fn describe(Description { kinds, tiers, imports, version, size, digest }: &Description) -> String {
+fn describe(ModuleDescription { kinds, tiers, imports, version, size, digest }: &ModuleDescription) -> String {
     let lines = [
         ("kind", kinds.iter().map(ToString::to_string).collect::<Vec<_>>().join(", ")),
         ("tiers", if tiers.is_empty() { "none".into() } else { tiers.join(", ") }),

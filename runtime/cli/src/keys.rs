@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use ccrt_auth::{Claims, PrivateKey, ROLES};
+use ccrt_auth::{PrivateKey, ROLES, TokenClaims};
 
 use crate::arguments::duration;
 use crate::{Verdict, dotenv, print};
@@ -72,7 +72,8 @@ pub(crate) fn token(options: &TokenOptions) -> Result<Verdict> {
                 .context(VARIABLE)?
         }
     };
-    let claims = Claims::new(&options.user, options.roles.clone(), Some(options.max_age).filter(|age| !age.is_zero()));
+    let claims =
+        TokenClaims::new(&options.user, options.roles.clone(), Some(options.max_age).filter(|age| !age.is_zero()));
     print(&(claims.sign(&key)? + "\n")).map(|()| Verdict::Success)
 }
 

@@ -5,7 +5,7 @@ use std::io::Write;
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
-use ccrt_config::Warnings;
+use ccrt_config::ConfigWarnings;
 use tracing::{Event, Level, Subscriber};
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::fmt::format::Writer;
@@ -98,8 +98,8 @@ pub(crate) fn fatal(options: &Options, error: &anyhow::Error) {
 }
 
 /// Calls `read`, and logs the warnings that it has collected even if it fails.
-pub(crate) fn with_warnings<T>(read: impl FnOnce(&Warnings) -> T) -> T {
-    let warnings = Warnings::default();
+pub(crate) fn with_warnings<T>(read: impl FnOnce(&ConfigWarnings) -> T) -> T {
+    let warnings = ConfigWarnings::default();
     let result = read(&warnings);
     for warning in warnings.take().iter() {
         tracing::warn!("{warning}");

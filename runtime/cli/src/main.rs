@@ -32,7 +32,7 @@ use std::process::ExitCode;
 
 use anyhow::{Context, anyhow};
 use arguments::Command;
-use ccrt_admin::ClientError;
+use ccrt_admin::AdminClientError;
 use ccrt_fleet::RolloutError;
 
 /// How a command that could start has ended.
@@ -91,7 +91,7 @@ fn main() -> ExitCode {
         Ok(Verdict::Flawed) => ExitCode::from(1),
         Err(error) => {
             logging::fatal(&arguments.logging, &error);
-            let is_refusal = matches!(error.downcast_ref(), Some(ClientError::Refused(_)))
+            let is_refusal = matches!(error.downcast_ref(), Some(AdminClientError::Refused(_)))
                 || matches!(error.downcast_ref(), Some(RolloutError::Refused(_)));
             ExitCode::from(if is_refusal { 1 } else { 2 })
         }

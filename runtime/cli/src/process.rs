@@ -6,11 +6,11 @@ use std::os::fd::AsFd;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, anyhow, ensure};
-use ccrt_agent::{Chain, Filter, Modules};
-use ccrt_config::{Node, Warnings};
+use ccrt_agent::{LineProtocolFilter, ModuleRegistry, ProcessorChain};
+use ccrt_config::{ConfigNode, ConfigWarnings};
 use ccrt_message::line_protocol::{MetaAsTags, Precision, ReadOptions, WriteOptions};
 use ccrt_message::{SeriesBuilder, ValueType};
-use ccrt_sandbox::Settings;
+use ccrt_sandbox::GuestSettings;
 
 use crate::Verdict;
 use crate::logging::with_warnings;
@@ -48,27 +48,27 @@ fn meta_prefix(prefix: &str) -> Result<String, String> {
     probe.map(|_| prefix.to_owned()).map_err(|invalid| invalid.to_string())
 }
 
-fn chain(options: &Options, warnings: &Warnings) -> Result<Chain> {
+fn chain(options: &Options, warnings: &ConfigWarnings) -> Result<ProcessorChain> {
     ensure!(options.module_settings.len() <= options.module.len(), "there are more --module-settings than --module");
-    let mut modules = Modules::new(surroundings(options.root.as_deref()));
+    let mut modules = ModuleRegistry::new(surroundings(options.root.as_deref()));
     for (index, path) in options.module.iter().enumerate() {
         let entry = options
             .module_settings
             .get(index)
-            .map_or_else(|| Node::parse(path, "{}", warnings), |file| Node::read(file, warnings))?;
+            .map_or_else(|| ConfigNode::parse(path, "{}", warnings), |file| ConfigNode::read(file, warnings))?;
         let mut table = entry.table()?;
         // Every project's file is called guest.wasm.
         let earlier = options.module[..index].iter().filter(|other| other.file_stem() == path.file_stem()).count();
         let stem = path.file_stem().unwrap_or_default().display();
-        let settings = Settings::read(
+        let settings = GuestSettings::read(
             &if earlier == 0 { stem.to_string() } else { format!("{stem}#{}", earlier + 1) },
             &mut table,
         )?;
         table.finish();
         modules.add(modules.load(path).map_err(|message| anyhow!(message))?, settings);
     }
-    let rules = options.rules.as_deref().map(|path| Node::read(path, warnings)).transpose()?;
-    let mut chain = Chain::read("built-in", rules.as_ref(), &modules)?;
+    let rules = options.rules.as_deref().map(|path| ConfigNode::read(path, warnings)).transpose()?;
+    let mut chain = ProcessorChain::read("built-in", rules.as_ref(), &modules)?;
     chain.append_the_rest(&modules)?;
     Ok(chain)
 }
@@ -80,7 +80,7 @@ pub(crate) fn process(options: &Options) -> Result<Verdict> {
         meta: options.meta_prefix.clone().map(MetaAsTags::Prefixed).unwrap_or_default(),
         ..WriteOptions::default()
     };
-    let mut filter = Filter::new(read, chain, write, options.max_series);
+    let mut filter = LineProtocolFilter::new(read, chain, write, options.max_series);
 
     let (name, input) = match options.file.as_ref().filter(|path| *path != "-") {
         Some(path) => (path.display().to_string(), File::open(path)),
@@ -89,7 +89,7 @@ pub(crate) fn process(options: &Options) -> Result<Verdict> {
     let unreadable = || format!("can't read {name}");
     let mut input = input.with_context(unreadable)?;
     let mut output = File::from(io::stdout().as_fd().try_clone_to_owned()?);
-    let mut piece = vec![0; Filter::PIECE_BYTES];
+    let mut piece = vec![0; LineProtocolFilter::PIECE_BYTES];
     let mut text = Vec::new();
     let mut refused = 0;
     loop {

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use anyhow::Result;
-use ccrt_admin::Client;
+use ccrt_admin::AdminClient;
 
 #[derive(clap::Args)]
 #[group(id = "remote")]
@@ -20,10 +20,14 @@ pub(crate) struct Options {
 }
 
 impl Options {
-    pub(crate) fn client(&self) -> Result<Client> {
+    pub(crate) fn client(&self) -> Result<AdminClient> {
         let token =
             self.token_file.as_deref().map(crate::read_text).transpose()?.or_else(|| std::env::var("CCRT_TOKEN").ok());
         let authority = self.ca_file.as_deref().map(crate::read_text).transpose()?;
-        Ok(Client::new(&self.agent, token.map(|token| token.trim().into()), authority.as_ref().map(String::as_bytes))?)
+        Ok(AdminClient::new(
+            &self.agent,
+            token.map(|token| token.trim().into()),
+            authority.as_ref().map(String::as_bytes),
+        )?)
     }
 }

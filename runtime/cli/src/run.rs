@@ -3,11 +3,11 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
-use ccrt_admin::Admin;
-use ccrt_agent::{Mode, Outline, Surroundings};
-use ccrt_config::{AgentConfig, Node, Problem, Warnings, read_main_files};
-use ccrt_fleet::Fleet;
-use ccrt_system::Account;
+use ccrt_admin::AdminServer;
+use ccrt_agent::{PreparedAgent, ProcessContext, RunMode};
+use ccrt_config::{AgentConfig, ConfigError, ConfigNode, ConfigWarnings, read_main_files};
+use ccrt_fleet::FleetConfig;
+use ccrt_system::UnixAccount;
 
 use crate::daemon::Signals;
 use crate::logging::with_warnings;
@@ -39,9 +39,9 @@ pub(crate) struct CheckOptions {
     root: Option<PathBuf>,
 }
 
-pub(crate) fn read_configuration(files: &[PathBuf], warnings: &Warnings) -> Result<Node, Problem> {
+pub(crate) fn read_configuration(files: &[PathBuf], warnings: &ConfigWarnings) -> Result<ConfigNode, ConfigError> {
     if files.is_empty() {
-        Node::parse("default.json", DEFAULT_CONFIG, warnings)
+        ConfigNode::parse("default.json", DEFAULT_CONFIG, warnings)
     } else {
         read_main_files(files, warnings)
     }
@@ -49,20 +49,20 @@ pub(crate) fn read_configuration(files: &[PathBuf], warnings: &Warnings) -> Resu
 
 /// A configuration, as far as it can be read without a guest.
 struct Setup {
-    outline: Outline,
+    outline: PreparedAgent,
     host: String,
-    admin: Option<Admin>,
-    fleet: Option<Fleet>,
+    admin: Option<AdminServer>,
+    fleet: Option<FleetConfig>,
 }
 
 impl Setup {
-    fn read(files: &[PathBuf], root: Option<&Path>, keeps_state: bool, warnings: &Warnings) -> Result<Self> {
+    fn read(files: &[PathBuf], root: Option<&Path>, keeps_state: bool, warnings: &ConfigWarnings) -> Result<Self> {
         if let Some(root) = root {
             ensure!(root.is_dir(), "--root {} isn't a folder", root.display());
         }
         dotenv::load()?;
         let config = AgentConfig::from_root(&read_configuration(files, warnings)?)?;
-        let mut surroundings = Surroundings { keeps_state, ..surroundings(root) };
+        let mut surroundings = ProcessContext { keeps_state, ..surroundings(root) };
         if config.main.user.is_some() && keeps_state && rustix::process::geteuid().is_root() {
             surroundings.state_directory = Some(service_state_directory());
         }
@@ -71,19 +71,19 @@ impl Setup {
         }
         Ok(Self {
             host: surroundings.host.name().into(),
-            admin: config.admin.as_ref().map(Admin::read).transpose()?,
-            fleet: config.fleet.as_ref().map(Fleet::read).transpose()?,
-            outline: Outline::new(config, surroundings)?,
+            admin: config.admin.as_ref().map(AdminServer::read).transpose()?,
+            fleet: config.fleet.as_ref().map(FleetConfig::read).transpose()?,
+            outline: PreparedAgent::new(config, surroundings)?,
         })
     }
 
-    fn account(&self) -> std::io::Result<Account> {
+    fn account(&self) -> std::io::Result<UnixAccount> {
         let main = &self.outline.config().main;
-        Account::find(main.user.as_deref(), main.group.as_deref())
+        UnixAccount::find(main.user.as_deref(), main.group.as_deref())
     }
 
     /// Opens what needs root, and then gives that up. No guest has run yet.
-    fn settle_in(&mut self, mode: Mode) -> Result<()> {
+    fn settle_in(&mut self, mode: RunMode) -> Result<()> {
         if let Some(cpus) = &self.outline.config().main.cpus {
             let missing = ccrt_system::pin_to(cpus).context("can't run on the \"cpus\"")?;
             if !missing.is_empty() {
@@ -96,7 +96,7 @@ impl Setup {
             account.give_folder(folder, &["cache", "modules", "spool", "state"]).unwrap_or_else(warn);
         }
         self.outline.open_hardware();
-        self.admin.iter_mut().try_for_each(Admin::open)?;
+        self.admin.iter_mut().try_for_each(AdminServer::open)?;
         if account.differs() {
             self.outline.open_peers(mode)?;
             account.assume().context("can't become the configured \"user\" and \"group\"")?;
@@ -106,11 +106,11 @@ impl Setup {
 }
 
 pub(crate) fn run(options: &RunOptions) -> Result<Verdict> {
-    let mode = if options.once { Mode::Once } else { Mode::Forever };
+    let mode = if options.once { RunMode::Once } else { RunMode::Forever };
     let signals = Signals::catch_hangups(options.config.clone(), mode)?;
     let (agent, host, admin, fleet) = with_warnings(|warnings| -> Result<_> {
         let mut setup = Setup::read(&options.config, options.root.as_deref(), true, warnings)?;
-        if mode == Mode::Once {
+        if mode == RunMode::Once {
             setup.admin = None;
             setup.fleet = None;
         }

@@ -3,9 +3,9 @@
 use std::path::Path;
 
 use anyhow::{Context, Result};
-use ccrt_agent::Surroundings;
-use ccrt_store::Unavailable;
-use ccrt_system::Account;
+use ccrt_agent::ProcessContext;
+use ccrt_store::StoreUnavailable;
+use ccrt_system::UnixAccount;
 use sd_notify::NotifyState;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
@@ -14,11 +14,11 @@ use crate::Verdict;
 use crate::daemon::notify;
 use crate::surroundings::surroundings;
 
-pub(crate) fn lasting_surroundings() -> Surroundings {
-    Surroundings { keeps_state: true, ..surroundings(None) }
+pub(crate) fn lasting_surroundings() -> ProcessContext {
+    ProcessContext { keeps_state: true, ..surroundings(None) }
 }
 
-pub(crate) fn give_folders<'a>(account: &Account, mut folders: impl Iterator<Item = &'a Path>) -> Result<()> {
+pub(crate) fn give_folders<'a>(account: &UnixAccount, mut folders: impl Iterator<Item = &'a Path>) -> Result<()> {
     folders.try_for_each(|folder| {
         let given = account.give_folder(folder, &[".ccrt", "cache", "modules", "state"]);
         given.with_context(|| format!("can't make {}", folder.display()))
@@ -28,7 +28,7 @@ pub(crate) fn give_folders<'a>(account: &Account, mut folders: impl Iterator<Ite
 /// Runs what has a store in it, from its start until a signal.
 pub(crate) fn serve_until_stopped<T>(
     start: impl FnOnce() -> Result<T>,
-    stop: impl FnOnce(T) -> Result<(), Unavailable>,
+    stop: impl FnOnce(T) -> Result<(), StoreUnavailable>,
 ) -> Result<Verdict> {
     let mut signals = Signals::new([SIGINT, SIGTERM, SIGHUP])?;
     let service = start()?;

@@ -4,8 +4,8 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
-use ccrt_config::{Node, Warnings};
-use ccrt_slurm::{Config, DEFAULT_CONFIG_PATH, Daemon, Endpoint, HookMessage, notify_daemon};
+use ccrt_config::{ConfigNode, ConfigWarnings};
+use ccrt_slurm::{AdapterConfig, DEFAULT_CONFIG_PATH, HookEndpoint, HookMessage, SlurmAdapter, notify_daemon};
 use sd_notify::NotifyState;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGXFSZ};
 use signal_hook::iterator::Signals;
@@ -54,7 +54,7 @@ pub(crate) fn with_debug_level(mut arguments: Arguments) -> Arguments {
 
 pub(crate) fn slurm(options: &Options) -> Result<Verdict> {
     let path = options.config.as_deref().unwrap_or(Path::new(DEFAULT_CONFIG_PATH));
-    let config = || with_warnings(|warnings| Config::read(&Node::read(path, warnings)?));
+    let config = || with_warnings(|warnings| AdapterConfig::read(&ConfigNode::read(path, warnings)?));
     match options.command {
         Some(Command::Check) => {
             print(&config()?.summary().iter().map(|(key, value)| format!("{key:<20} {value}\n")).collect::<String>())?;
@@ -72,9 +72,9 @@ pub(crate) fn slurm(options: &Options) -> Result<Verdict> {
     Ok(Verdict::Success)
 }
 
-fn serve(config: Config) -> Result<()> {
+fn serve(config: AdapterConfig) -> Result<()> {
     let mut signals = Signals::new([SIGINT, SIGTERM, SIGHUP, SIGXFSZ])?;
-    let daemon = Daemon::start(config)?;
+    let daemon = SlurmAdapter::start(config)?;
     notify(&[NotifyState::Ready]);
     for signal in signals.forever().take_while(|signal| ![SIGINT, SIGTERM].contains(signal)) {
         if signal == SIGHUP {
@@ -95,9 +95,9 @@ fn hook(config: Option<PathBuf>, message: HookMessage) -> Result<()> {
 }
 
 /// The default file holds secrets, so Slurm's user may be unable to read it.
-fn daemon_endpoint(config: Option<&Path>) -> Result<Endpoint> {
-    match Node::read(config.unwrap_or(Path::new(DEFAULT_CONFIG_PATH)), &Warnings::default()) {
-        Err(_) if config.is_none() => Ok(Endpoint::default()),
-        root => Ok(Endpoint::of_daemon(&mut root?.table()?)?),
+fn daemon_endpoint(config: Option<&Path>) -> Result<HookEndpoint> {
+    match ConfigNode::read(config.unwrap_or(Path::new(DEFAULT_CONFIG_PATH)), &ConfigWarnings::default()) {
+        Err(_) if config.is_none() => Ok(HookEndpoint::default()),
+        root => Ok(HookEndpoint::of_daemon(&mut root?.table()?)?),
     }
 }

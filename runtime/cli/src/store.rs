@@ -3,9 +3,9 @@
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, ensure};
-use ccrt_config::{ByteSize, Node};
-use ccrt_store::{Config, FileFormat, Hooks, Service, Store};
-use ccrt_system::Account;
+use ccrt_config::{ByteSize, ConfigNode};
+use ccrt_store::{CheckpointFormat, MetricStore, StoreConfig, StoreHooks, StoreService};
+use ccrt_system::UnixAccount;
 
 use crate::logging::with_warnings;
 use crate::serving::{give_folders, lasting_surroundings, serve_until_stopped};
@@ -42,7 +42,7 @@ enum Command {
         to: PathBuf,
         /// wal, for binary snapshots and a log, or json
         #[arg(long, default_value = "wal")]
-        format: FileFormat,
+        format: CheckpointFormat,
     },
 }
 
@@ -53,7 +53,7 @@ pub(crate) fn register_sink() {
 pub(crate) fn store(options: &Options) -> Result<Verdict> {
     crate::daemon::outlast_full_files()?;
     dotenv::load()?;
-    let mut config = with_warnings(|warnings| Config::read(&Node::read(&options.config, warnings)?))?;
+    let mut config = with_warnings(|warnings| StoreConfig::read(&ConfigNode::read(&options.config, warnings)?))?;
     if options.gops {
         tracing::warn!("-gops has no effect; /api/status and /api/debug show the store's state");
     }
@@ -65,7 +65,7 @@ pub(crate) fn store(options: &Options) -> Result<Verdict> {
             ensure!(directory.is_dir(), "there is no store in {}", directory.display());
             // Nothing may leave the store while it is exported.
             config.engine.options.memory_cap = usize::MAX;
-            config.engine.options.file_format = FileFormat::Wal;
+            config.engine.options.file_format = CheckpointFormat::Wal;
             config.engine.options.cleanup_interval = std::time::Duration::from_secs(u32::MAX.into());
             let hosts = open(&config, &account, Some(to), false)?.export(to, *format)?;
             tracing::info!("wrote {hosts} hosts to {}", to.display());
@@ -80,29 +80,34 @@ pub(crate) fn store(options: &Options) -> Result<Verdict> {
     Ok(Verdict::Success)
 }
 
-fn account(config: &Config) -> Result<Account> {
-    Ok(Account::find(config.user.as_deref(), config.group.as_deref())?)
+fn account(config: &StoreConfig) -> Result<UnixAccount> {
+    Ok(UnixAccount::find(config.user.as_deref(), config.group.as_deref())?)
 }
 
 /// Gives up root first, so that all files are the account's and no guest runs as root.
-fn open(config: &Config, account: &Account, output: Option<&PathBuf>, with_hooks: bool) -> Result<Store> {
+fn open(
+    config: &StoreConfig,
+    account: &UnixAccount,
+    output: Option<&PathBuf>,
+    with_hooks: bool,
+) -> Result<MetricStore> {
     if account.differs() {
         give_folders(account, config.engine.folders().chain(output.map(PathBuf::as_path)))?;
         account.assume().context("can't become the configured \"user\" and \"group\"")?;
     }
-    let hooks = if with_hooks { config.hooks(lasting_surroundings())? } else { Hooks::default() };
-    Store::open(config.engine.options.clone(), hooks).context("can't open the store")
+    let hooks = if with_hooks { config.hooks(lasting_surroundings())? } else { StoreHooks::default() };
+    MetricStore::open(config.engine.options.clone(), hooks).context("can't open the store")
 }
 
-fn serve(mut config: Config, has_manual: bool) -> Result<Verdict> {
+fn serve(mut config: StoreConfig, has_manual: bool) -> Result<Verdict> {
     let account = account(&config)?;
     config.has_manual = has_manual;
     config.bind()?;
     let store = open(&config, &account, None, true)?;
-    serve_until_stopped(|| Ok(Service::start(config, store)?), Service::stop)
+    serve_until_stopped(|| Ok(StoreService::start(config, store)?), StoreService::stop)
 }
 
-fn check(config: &Config) -> Result<()> {
+fn check(config: &StoreConfig) -> Result<()> {
     let hooks = config.hooks(surroundings(None))?;
     account(config).err().inspect(|error| tracing::warn!("{error}"));
     let options = &config.engine.options;

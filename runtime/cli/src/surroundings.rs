@@ -3,14 +3,14 @@
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use ccrt_agent::Surroundings;
+use ccrt_agent::ProcessContext;
 use ccrt_system::Host;
 
 /// `root` holds `/proc` and `/sys`.
-pub(crate) fn surroundings(root: Option<&Path>) -> Surroundings {
+pub(crate) fn surroundings(root: Option<&Path>) -> ProcessContext {
     // This stays the running program even after an upgrade has replaced its file.
     let compiler = "/proc/self/exe".into();
-    Surroundings {
+    ProcessContext {
         host: Arc::new(root.map_or_else(Host::default, Host::new)),
         compiler,
         state_directory: state_directory(),

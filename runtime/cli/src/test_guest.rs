@@ -4,8 +4,8 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use ccrt_config::{ByteSize, FromNode, Json, Node, Warnings};
-use ccrt_testkit::Case;
+use ccrt_config::{ByteSize, ConfigNode, ConfigValue, ConfigWarnings, FromNode};
+use ccrt_testkit::TestCase;
 
 use crate::Verdict;
 
@@ -46,8 +46,8 @@ pub(crate) struct Options {
 }
 
 fn as_in_files<T: FromNode>(text: &str) -> Result<T, String> {
-    let read =
-        Node::parse("", "0", &Warnings::default()).and_then(|place| place.with_json(Json::Text(text.into())).get());
+    let read = ConfigNode::parse("", "0", &ConfigWarnings::default())
+        .and_then(|place| place.with_json(ConfigValue::Text(text.into())).get());
     read.map_err(|problem| {
         problem.to_string().lines().next().unwrap_or_default().trim_start_matches([':', '1', ' ']).to_owned()
     })
@@ -57,7 +57,7 @@ pub(crate) fn test_guest(options: &Options) -> Result<Verdict> {
     let module = crate::guest::load(&options.module)?;
     let single = |expected: &PathBuf| {
         let name = options.input.as_ref().unwrap_or(expected).display().to_string();
-        vec![Case {
+        vec![TestCase {
             name,
             input: options.input.clone(),
             expected: expected.clone(),
@@ -67,7 +67,7 @@ pub(crate) fn test_guest(options: &Options) -> Result<Verdict> {
     let cases = options
         .cases
         .as_deref()
-        .map(Case::find)
+        .map(TestCase::find)
         .transpose()?
         .or_else(|| options.expect.as_ref().map(single))
         .unwrap_or_default();
@@ -76,7 +76,7 @@ pub(crate) fn test_guest(options: &Options) -> Result<Verdict> {
     let report = ccrt_testkit::test(
         &module,
         &cases,
-        &ccrt_testkit::Options { tolerance: options.tolerance, update: options.update, time_per_message, memory },
+        &ccrt_testkit::TestOptions { tolerance: options.tolerance, update: options.update, time_per_message, memory },
     );
     crate::print(&report.to_string())?;
     for (path, text) in

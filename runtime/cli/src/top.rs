@@ -5,8 +5,8 @@ use std::io::IsTerminal;
 use std::time::Duration;
 
 use anyhow::Result;
-use ccrt_admin::Client;
-use ccrt_agent::{Part, PartKind, Status};
+use ccrt_admin::AdminClient;
+use ccrt_agent::{AgentStatus, PartKind, PartStatus};
 use ccrt_config::ByteSize;
 use crossterm::event::{self, Event, KeyCode, KeyModifiers};
 use crossterm::style::Stylize;
@@ -44,7 +44,7 @@ pub(crate) fn top(options: &Options) -> Result<Verdict> {
     Ok(Verdict::Success)
 }
 
-fn watch(screen: &Screen, client: &Client, first: Status) -> Result<()> {
+fn watch(screen: &Screen, client: &AdminClient, first: AgentStatus) -> Result<()> {
     let mut history = VecDeque::from([first]);
     let mut trouble = None::<String>;
     let mut scroll = 0u16;
@@ -70,7 +70,7 @@ fn watch(screen: &Screen, client: &Client, first: Status) -> Result<()> {
     }
 }
 
-fn messages(part: &Part) -> u64 {
+fn messages(part: &PartStatus) -> u64 {
     match part.kind {
         PartKind::Collector => part.count("messages"),
         PartKind::Router => part.count("collected") + part.count("received") + part.count("aggregated"),
@@ -79,14 +79,15 @@ fn messages(part: &Part) -> u64 {
     }
 }
 
-fn table(then: &Status, now: &Status) -> String {
+fn table(then: &AgentStatus, now: &AgentStatus) -> String {
     let nanoseconds = (now.time - then.time).max(1) as f64;
     let mut parts: Vec<_> = now.parts.iter().collect();
     parts.sort_by_key(|part| part.kind);
-    let row = |part: &Part| {
+    let row = |part: &PartStatus| {
         let earlier = then.parts.iter().find(|other| (other.kind, &other.name) == (part.kind, &part.name));
-        let rate =
-            |count: &dyn Fn(&Part) -> u64| count(part).saturating_sub(earlier.map_or(0, count)) as f64 / nanoseconds;
+        let rate = |count: &dyn Fn(&PartStatus) -> u64| {
+            count(part).saturating_sub(earlier.map_or(0, count)) as f64 / nanoseconds
+        };
         let shown =
             |key: &str, show: &dyn Fn(u64) -> String| part.counts.get(key).map_or("-".into(), |&count| show(count));
         let size = |bytes| ByteSize(bytes as usize).to_string();

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
-use ccrt_devkit::Language;
+use ccrt_devkit::GuestLanguage;
 
 use crate::{cargo, root, run, setup, target};
 
@@ -91,7 +91,7 @@ pub(crate) fn compile() -> Result<()> {
 }
 
 fn build_puppet(folder: &Path) -> Result<PathBuf> {
-    setup::install(&[Language::Rust])?;
+    setup::install(&[GuestLanguage::Rust])?;
     let guests = root().join("guests");
     let path = folder.join("puppet.wasm");
     fs::write(&path, ccrt_devkit::rust::build(&guests, &["puppet"], &guests.join("target"))?.remove(0).1)?;

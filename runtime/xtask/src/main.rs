@@ -13,7 +13,7 @@ use std::path::{Path, PathBuf};
 use std::process::{Command, ExitCode};
 
 use anyhow::{Context, Result, bail, ensure};
-use ccrt_devkit::Language;
+use ccrt_devkit::GuestLanguage;
 
 const USAGE: &str = "usage: cargo xtask COMMAND
   test [ARGS]  install what the tests need, and run them all; ARGS go to cargo test
@@ -41,7 +41,7 @@ fn chore() -> Result<()> {
         Some(("ceilings", [])) => ceilings(),
         Some(("lint", [])) => lint(),
         Some(("package", rest)) => package::package(rest),
-        Some(("guests", [])) => setup::install(&[Language::Rust]).and_then(|()| builtin::rebuild()),
+        Some(("guests", [])) => setup::install(&[GuestLanguage::Rust]).and_then(|()| builtin::rebuild()),
         Some(("bench", names)) => bench(names),
         Some(("fuzz", arguments)) => fuzz::fuzz(arguments),
         _ => bail!(USAGE),
@@ -49,7 +49,7 @@ fn chore() -> Result<()> {
 }
 
 fn test(arguments: &[String]) -> Result<()> {
-    setup::install(&Language::ALL)?;
+    setup::install(&GuestLanguage::ALL)?;
     setup::install_servers()?;
     builtin::check_up_to_date()?;
     for workspace in workspaces() {
@@ -67,7 +67,7 @@ fn bench(names: &[String]) -> Result<()> {
 }
 
 fn soak(arguments: &[String]) -> Result<()> {
-    setup::install(&[Language::Rust])?;
+    setup::install(&[GuestLanguage::Rust])?;
     setup::install_servers()?;
     let now = std::time::UNIX_EPOCH.elapsed()?.as_secs().to_string();
     let mut test = cargo(&root());
@@ -102,9 +102,9 @@ fn lint() -> Result<()> {
     }
     // Alone, the slim build gets fewer of its dependencies' features.
     run(cargo(&root()).args(["clippy", "--locked", "--no-default-features", "--", "--deny", "warnings"]))?;
-    setup::install(&Language::ALL)?;
+    setup::install(&GuestLanguage::ALL)?;
     script_lint::lint()?;
-    Language::ALL.into_iter().try_for_each(sdk_lint::lint)
+    GuestLanguage::ALL.into_iter().try_for_each(sdk_lint::lint)
 }
 
 /// Cargo says where it is at run time, so a cached binary works for any checkout.

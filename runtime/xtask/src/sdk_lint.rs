@@ -5,28 +5,28 @@ use std::path::Path;
 use std::process::Command;
 
 use anyhow::{Result, ensure};
-use ccrt_devkit::{KINDS, Language, Project};
+use ccrt_devkit::{GuestLanguage, GuestProject, KINDS};
 
 use crate::script_lint::{NPM_TOOLS, PYTHON_TOOLS, eslint};
 use crate::{root, run, target};
 
-pub(crate) fn lint(language: Language) -> Result<()> {
+pub(crate) fn lint(language: GuestLanguage) -> Result<()> {
     let parity = root().join("guests/parity").join(language.name()).join(language.main_file());
     for (kind, source) in KINDS.map(|kind| (kind, None)).into_iter().chain([(KINDS[0], Some(parity))]) {
         let folder = target().join("lint-project");
         let _ = fs::remove_dir_all(&folder);
-        let project = Project::create(&folder, language, kind)?;
+        let project = GuestProject::create(&folder, language, kind)?;
         source.map(|source| fs::copy(source, folder.join(language.main_file()))).transpose()?;
         lint_project(language, &project, &folder)?;
     }
     Ok(())
 }
 
-fn lint_project(language: Language, project: &Project, folder: &Path) -> Result<()> {
+fn lint_project(language: GuestLanguage, project: &GuestProject, folder: &Path) -> Result<()> {
     let tool = |program: &Path, arguments: &[&str]| run(Command::new(program).args(arguments).current_dir(folder));
     let guests = root().join("guests");
     match language {
-        Language::Rust => {
+        GuestLanguage::Rust => {
             run(Command::new("rustfmt")
                 .args(["--check", "--edition=2024", "--config-path"])
                 .arg(root())
@@ -35,7 +35,7 @@ fn lint_project(language: Language, project: &Project, folder: &Path) -> Result<
                 .args(["clippy", "--quiet", "--", "--deny", "warnings"])
                 .env("CARGO_TARGET_DIR", target().join("lint")))
         }
-        Language::C => {
+        GuestLanguage::C => {
             let sdk = project.support().join("sdk").read_dir()?.flatten().map(|entry| entry.path());
             let mut clang = ccrt_devkit::c_compiler()?;
             clang.args([
@@ -53,7 +53,7 @@ fn lint_project(language: Language, project: &Project, folder: &Path) -> Result<
                 .args(sdk.filter(|path| path.extension().is_some_and(|ending| ending == "c")))
                 .current_dir(folder))
         }
-        Language::Go => {
+        GuestLanguage::Go => {
             let unformatted = Command::new("gofmt")
                 .args(["-l", "sdk/go", "templates/go", "parity/go"])
                 .current_dir(guests)
@@ -69,12 +69,12 @@ fn lint_project(language: Language, project: &Project, folder: &Path) -> Result<
                 .env("GOARCH", "wasm")
                 .current_dir(folder))
         }
-        Language::Python => {
+        GuestLanguage::Python => {
             let programs = ccrt_devkit::python_tools(&PYTHON_TOOLS)?;
             ccrt_devkit::generate_type_hints(project)?;
             tool(&programs.join("mypy"), &["--strict", "--follow-imports=silent", "guest.py", ".ccrt/sdk"])
         }
-        Language::JavaScript => {
+        GuestLanguage::JavaScript => {
             let programs = ccrt_devkit::npm_tools(&NPM_TOOLS)?;
             run(eslint(&guests.join("eslint.config.mjs"))?.args(["guest.js", ".ccrt/sdk"]).current_dir(folder))?;
             tool(&programs.join("tsc"), &["--project", "jsconfig.json", "--skipLibCheck", "false"])

@@ -4,7 +4,7 @@ use std::ffi::OsString;
 use std::process::Command;
 
 use anyhow::{Result, ensure};
-use ccrt_devkit::Language;
+use ccrt_devkit::GuestLanguage;
 
 /// The programs that tests start, and Debian's package of each.
 const SERVERS: &[(&str, &str)] = &[
@@ -64,7 +64,7 @@ fn install_packages(packages: &[&str]) {
 }
 
 /// Installs Debian's packages where something is missing. Elsewhere, says what is.
-pub(crate) fn install(languages: &[Language]) -> Result<()> {
+pub(crate) fn install(languages: &[GuestLanguage]) -> Result<()> {
     let missing = || languages.iter().filter_map(|language| Some((language, language.check_toolchain().err()?)));
     let packages: Vec<_> = missing().flat_map(|(language, _)| language.debian_packages()).copied().collect();
     install_packages(&packages);

@@ -5,8 +5,8 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use ccrt_collectors::{Round, configure, with_program_output};
-use ccrt_config::{Node, Warnings};
+use ccrt_collectors::{CollectorRound, configure, with_program_output};
+use ccrt_config::{ConfigNode, ConfigWarnings};
 use ccrt_system::Host;
 
 use crate::readable::assert_readable;
@@ -57,12 +57,12 @@ impl Fixture {
 
     /// `give` makes a round's text what the collector finds, while it calls the collector.
     fn rounds(&self, name: &str, texts: &[u8], give: impl Fn(&[u8], &mut dyn FnMut())) -> bool {
-        let options = Node::parse("options.json", OPTIONS, &Warnings::default()).unwrap();
+        let options = ConfigNode::parse("options.json", OPTIONS, &ConfigWarnings::default()).unwrap();
         let mut collector = configure(name, options.table().unwrap(), Arc::new(Host::new(self.0.path()))).unwrap();
-        let mut round = Round::now();
+        let mut round = CollectorRound::now();
         let mut has_read = false;
         for text in texts.split(|&byte| byte == b'\x0c').take(3) {
-            round = Round { instant: round.instant + Duration::from_secs(10), ..Round::now() };
+            round = CollectorRound { instant: round.instant + Duration::from_secs(10), ..CollectorRound::now() };
             give(text, &mut || drop(collector.collect(&mut round)));
             assert_readable(&round.messages);
             has_read |= !round.messages.is_empty();

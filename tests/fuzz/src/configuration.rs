@@ -2,17 +2,17 @@
 
 use std::time::Duration;
 
-use ccrt_config::{ByteSize, Json, Node, Warnings, expand_host_list, parse_dotenv};
+use ccrt_config::{ByteSize, ConfigNode, ConfigValue, ConfigWarnings, expand_host_list, parse_dotenv};
 
 /// Reads each value as each type, and has a problem point at it.
-fn visit(node: &Node) {
+fn visit(node: &ConfigNode) {
     let _ = (node.get::<Duration>(), node.get::<ByteSize>(), node.get::<usize>());
     for (at_key, offset) in [(false, None), (true, Some(1)), (false, Some(3))] {
         assert!(node.problem_inside(at_key, offset, "the reason").to_string().contains("the reason"));
     }
     match node.json() {
-        Json::List(items) => items.iter().take(20).for_each(visit),
-        Json::Object(entries) => entries.iter().take(20).for_each(|(_, value)| visit(value)),
+        ConfigValue::List(items) => items.iter().take(20).for_each(visit),
+        ConfigValue::Object(entries) => entries.iter().take(20).for_each(|(_, value)| visit(value)),
         _ => {}
     }
 }
@@ -20,12 +20,13 @@ fn visit(node: &Node) {
 /// Whatever is read as JSON or as YAML must reach a guest as JSON that means the same.
 pub(crate) fn files(input: &[u8]) -> bool {
     let text = String::from_utf8_lossy(input);
-    let warnings = Warnings::default();
-    let roots: Vec<_> = ["a.json", "a.yml"].into_iter().flat_map(|file| Node::parse(file, &text, &warnings)).collect();
+    let warnings = ConfigWarnings::default();
+    let roots: Vec<_> =
+        ["a.json", "a.yml"].into_iter().flat_map(|file| ConfigNode::parse(file, &text, &warnings)).collect();
     for root in &roots {
         visit(root);
         let json = root.to_json();
-        assert_eq!(Node::parse("b.json", &json, &warnings).unwrap().to_json(), json);
+        assert_eq!(ConfigNode::parse("b.json", &json, &warnings).unwrap().to_json(), json);
     }
     !roots.is_empty()
 }

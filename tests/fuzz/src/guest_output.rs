@@ -3,10 +3,10 @@
 use std::fmt::Write;
 use std::sync::OnceLock;
 
-use ccrt_config::{Node, Warnings};
-use ccrt_message::line_protocol::Reader;
+use ccrt_config::{ConfigNode, ConfigWarnings};
+use ccrt_message::line_protocol::LineReader;
 use ccrt_message::{Batch, Message, SeriesId, SeriesTable};
-use ccrt_sandbox::{Aggregator, Collector, Limits, Module, Processor, Settings};
+use ccrt_sandbox::{GuestAggregator, GuestCollector, GuestLimits, GuestProcessor, GuestSettings, Module};
 
 use crate::readable::assert_readable;
 
@@ -32,7 +32,7 @@ fn for_each_batch(mut work: impl FnMut(&[SeriesId], &mut Batch, &mut SeriesTable
     let mut retired = Vec::new();
     let results = BATCHES.into_iter().flat_map(|lines| {
         let mut batch = Batch::default();
-        assert_eq!(Reader::default().read_all(lines.as_bytes(), 0, &mut table, &mut batch), []);
+        assert_eq!(LineReader::default().read_all(lines.as_bytes(), 0, &mut table, &mut batch), []);
         let results = work(&retired, &mut batch, &mut table);
         retired = table.trim();
         results
@@ -44,10 +44,13 @@ fn for_each_batch(mut work: impl FnMut(&[SeriesId], &mut Batch, &mut SeriesTable
 pub(crate) fn guest_output(input: &[u8]) -> bool {
     let (Some((kind, script)), puppet) = (input.split_first(), PUPPET.get().unwrap().clone()) else { return false };
     let hex = script.iter().fold(String::new(), |mut hex, byte| write!(hex, "{byte:02x}").map(|()| hex).unwrap());
-    let config = Node::parse("script.json", &format!("\"{hex}\""), &Warnings::default()).unwrap();
-    let settings = Settings { limits: Limits { series: 4, ..Limits::default() }, ..Settings::new("puppet", config) };
+    let config = ConfigNode::parse("script.json", &format!("\"{hex}\""), &ConfigWarnings::default()).unwrap();
+    let settings = GuestSettings {
+        limits: GuestLimits { series: 4, ..GuestLimits::default() },
+        ..GuestSettings::new("puppet", config)
+    };
     let results = match kind % 3 {
-        0 => Processor::start(puppet, settings).map(|mut guest| {
+        0 => GuestProcessor::start(puppet, settings).map(|mut guest| {
             for_each_batch(|retired, batch, table| {
                 let mut dropped = Vec::new();
                 guest.retire(retired);
@@ -55,14 +58,14 @@ pub(crate) fn guest_output(input: &[u8]) -> bool {
                 batch.rows().chain(dropped).map(|row| batch.message(row, table)).collect()
             })
         }),
-        1 => Aggregator::start(puppet, settings).map(|mut guest| {
+        1 => GuestAggregator::start(puppet, settings).map(|mut guest| {
             for_each_batch(|retired, batch, table| {
                 guest.retire(retired);
                 guest.observe(batch.rows(), batch, table);
                 guest.finish(0, 10)
             })
         }),
-        _ => Collector::start(puppet, settings)
+        _ => GuestCollector::start(puppet, settings)
             .map(|mut guest| (0..3).flat_map(|time| guest.collect(time).messages).collect()),
     };
     results.inspect(|messages| assert_readable(messages)).is_ok_and(|messages| !messages.is_empty())

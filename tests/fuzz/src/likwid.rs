@@ -1,7 +1,7 @@
 //! LIKWID's performance groups, and the formulas in them.
 
 use ccrt_collectors::{convert_likwid_group, evaluate_likwid_formula};
-use ccrt_config::{Node, Warnings};
+use ccrt_config::{ConfigNode, ConfigWarnings};
 
 const VARIABLES: [(&str, f64); 3] = [("PMC0", 3.0), ("FIXC1", 0.0), ("time", 0.5)];
 
@@ -20,7 +20,7 @@ pub(crate) fn groups_and_formulas(input: &[u8]) -> bool {
     }
     let event_set = convert_likwid_group("group.txt", &text);
     for json in event_set.iter() {
-        drop(Node::parse("set.json", json, &Warnings::default()).unwrap());
+        drop(ConfigNode::parse("set.json", json, &ConfigWarnings::default()).unwrap());
     }
     formula.is_ok() || event_set.is_ok()
 }

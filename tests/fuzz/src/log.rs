@@ -1,6 +1,6 @@
 //! A file of the log that spools and the store share.
 
-use ccrt_wal::{Log, Record};
+use ccrt_wal::{LogRecord, WriteAheadLog};
 
 const FIRST_FILE: &str = "00000000000000000000.log";
 const MARKER: &[u8] = b"\xffREC";
@@ -20,7 +20,7 @@ fn seal(file: &mut [u8]) {
     }
 }
 
-fn records(log: &mut Log) -> Vec<Record> {
+fn records(log: &mut WriteAheadLog) -> Vec<LogRecord> {
     let entries = log.entries();
     let records = Vec::from_iter(std::iter::from_fn(|| log.read().unwrap()));
     let bounds = records.iter().flat_map(|record| [record.entries.start, record.entries.end]);
@@ -39,13 +39,13 @@ pub(crate) fn segment(input: &[u8]) -> bool {
 fn as_the_last_file(file: &[u8]) -> bool {
     let folder = tempfile::tempdir().unwrap();
     std::fs::write(folder.path().join(FIRST_FILE), file).unwrap();
-    let Ok(mut log) = Log::open(folder.path(), 1 << 20) else { return false };
+    let Ok(mut log) = WriteAheadLog::open(folder.path(), 1 << 20) else { return false };
     let mut expected = records(&mut log);
     let end = log.entries().end;
     log.append(2, &[b"new"]).unwrap();
     drop(log);
-    expected.push(Record { entries: end..end + 2, payload: b"new".into() });
-    assert_eq!(records(&mut Log::open(folder.path(), 1 << 20).unwrap()), expected);
+    expected.push(LogRecord { entries: end..end + 2, payload: b"new".into() });
+    assert_eq!(records(&mut WriteAheadLog::open(folder.path(), 1 << 20).unwrap()), expected);
     expected.len() > 1
 }
 
@@ -53,10 +53,10 @@ fn as_the_last_file(file: &[u8]) -> bool {
 fn before_another_file(file: &[u8]) {
     let folder = tempfile::tempdir().unwrap();
     for _ in 0..2 {
-        Log::open(folder.path(), 1 << 20).unwrap().append(4, &[b"intact"]).unwrap();
+        WriteAheadLog::open(folder.path(), 1 << 20).unwrap().append(4, &[b"intact"]).unwrap();
     }
     std::fs::write(folder.path().join(FIRST_FILE), file).unwrap();
-    if let Ok(mut log) = Log::open(folder.path(), 1 << 20) {
-        assert_eq!(records(&mut log).pop(), Some(Record { entries: 4..8, payload: b"intact".into() }));
+    if let Ok(mut log) = WriteAheadLog::open(folder.path(), 1 << 20) {
+        assert_eq!(records(&mut log).pop(), Some(LogRecord { entries: 4..8, payload: b"intact".into() }));
     }
 }

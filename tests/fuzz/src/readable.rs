@@ -1,6 +1,6 @@
 //! What holds for every message, whatever has made it.
 
-use ccrt_message::line_protocol::{MetaAsTags, Precision, ReadOptions, Reader, WriteOptions, Writer};
+use ccrt_message::line_protocol::{LineReader, LineWriter, MetaAsTags, Precision, ReadOptions, WriteOptions};
 use ccrt_message::{Batch, Message, SeriesTable};
 
 pub(crate) const META_PREFIX: &str = "__fuzz_meta.";
@@ -18,11 +18,11 @@ pub(crate) fn assert_readable(messages: &[Message]) {
         batch.push_message(message, &mut table);
     }
     let options = WriteOptions { precision: Precision::Nanoseconds, meta: MetaAsTags::Prefixed(META_PREFIX.into()) };
-    assert_eq!(Writer::new(options).write(&batch, &table, &mut lines), 0, "{messages:?}");
+    assert_eq!(LineWriter::new(options).write(&batch, &table, &mut lines), 0, "{messages:?}");
 
     batch.clear();
     let options = ReadOptions { precision: Some(Precision::Nanoseconds), meta_prefix: Some(META_PREFIX.into()) };
-    let bad_lines = Reader::new(options).read_all(&lines, 0, &mut table, &mut batch);
+    let bad_lines = LineReader::new(options).read_all(&lines, 0, &mut table, &mut batch);
     let text = String::from_utf8(lines);
     assert_eq!(bad_lines, [], "{text:?}");
     assert_eq!(batch.messages(&table).collect::<Vec<_>>(), messages, "{text:?}");

@@ -1,18 +1,18 @@
 //! The store's own files, and cc-metric-store's.
 
-use ccrt_store::fuzzing::Loaded;
+use ccrt_store::fuzzing::LoadedFile;
 
 use crate::split_heading;
 
 /// Whatever was loaded must be in order and finite, and must outlast the next snapshot.
-fn check(loaded: Option<Loaded>) -> bool {
+fn check(loaded: Option<LoadedFile>) -> bool {
     let hosts = loaded.map(|loaded| loaded.hosts()).unwrap_or_default();
     for (snapshot, series) in &hosts {
         for samples in series {
             assert!(samples.is_sorted_by(|a, b| a.0 < b.0), "{samples:?}");
             assert!(samples.iter().all(|sample| sample.1.is_finite()), "{samples:?}");
         }
-        let restored = Loaded::snapshot(snapshot).map(|restored| restored.hosts().remove(0).1);
+        let restored = LoadedFile::snapshot(snapshot).map(|restored| restored.hosts().remove(0).1);
         assert_eq!(restored.as_ref(), Some(series));
     }
     hosts.iter().any(|(_, series)| !series.is_empty())
@@ -20,12 +20,12 @@ fn check(loaded: Option<Loaded>) -> bool {
 
 /// A snapshot without its checksum.
 pub(crate) fn snapshot(input: &[u8]) -> bool {
-    check(Loaded::snapshot(&[input, &crc32fast::hash(input).to_le_bytes()].concat()))
+    check(LoadedFile::snapshot(&[input, &crc32fast::hash(input).to_le_bytes()].concat()))
 }
 
 /// The payload of a record of the write-ahead log.
 pub(crate) fn record(input: &[u8]) -> bool {
-    check(Loaded::record(input))
+    check(LoadedFile::record(input))
 }
 
 /// The first line has the file's name.
@@ -34,7 +34,7 @@ pub(crate) fn reference_files(input: &[u8]) -> bool {
     if name == "current.wal" {
         seal_records(file.get_mut(4..).unwrap_or_default());
     }
-    check(Loaded::reference_file(name, &file))
+    check(LoadedFile::reference_file(name, &file))
 }
 
 /// Gives each record of the reference's log its checksum, which follows a marker, a length and the payload.

@@ -2,8 +2,8 @@
 
 use anyhow::Result;
 use ccrt_config::ByteSize;
-use ccrt_fleet::Report;
-use ccrt_rollout::{Entry, ModuleStatus, ShadowReport};
+use ccrt_fleet::FleetReport;
+use ccrt_rollout::{ModuleStatus, ReleaseRecord, ShadowReport};
 
 use crate::columns::{align, printable};
 
@@ -11,11 +11,11 @@ use crate::columns::{align, printable};
 const SHOWN_SHADOWS: usize = 3;
 
 /// As the report of a node without a name.
-pub(super) fn of_one_agent(modules: Vec<ModuleStatus>) -> Vec<Report> {
-    vec![Report::new(String::new(), modules)]
+pub(super) fn of_one_agent(modules: Vec<ModuleStatus>) -> Vec<FleetReport> {
+    vec![FleetReport::new(String::new(), modules)]
 }
 
-pub(super) fn show(mut reports: Vec<Report>, name: Option<&str>, as_json: bool) -> Result<String> {
+pub(super) fn show(mut reports: Vec<FleetReport>, name: Option<&str>, as_json: bool) -> Result<String> {
     for report in reports.iter_mut() {
         report.modules.retain(|module| name.is_none_or(|name| module.name == name));
     }
@@ -34,9 +34,11 @@ pub(super) fn show(mut reports: Vec<Report>, name: Option<&str>, as_json: bool) 
     Ok(shadows.take(SHOWN_SHADOWS).fold(table, |text, (node, (entry, report))| text + &shadow(node, entry, report)))
 }
 
-fn row(report: &Report, module: &ModuleStatus) -> [String; 6] {
+fn row(report: &FleetReport, module: &ModuleStatus) -> [String; 6] {
     let (version, digest, by) = match (&module.active, &module.configured) {
-        (Some(Entry { release, by, .. }), _) => (release.version.to_string(), release.digest.as_str(), by.as_str()),
+        (Some(ReleaseRecord { release, by, .. }), _) => {
+            (release.version.to_string(), release.digest.as_str(), by.as_str())
+        }
         (None, Some(digest)) => ("configured".into(), digest.as_str(), "-"),
         (None, None) => ("none".into(), "-", "-"),
     };
@@ -54,7 +56,7 @@ fn row(report: &Report, module: &ModuleStatus) -> [String; 6] {
     [report.node.clone(), module.name.clone(), version, format!("{digest:.12}"), by.into(), state]
 }
 
-fn shadow(node: &str, Entry { release, .. }: &Entry, report: &ShadowReport) -> String {
+fn shadow(node: &str, ReleaseRecord { release, .. }: &ReleaseRecord, report: &ShadowReport) -> String {
     let ShadowReport { compared, missed, dropped, changed, added, failed, .. } = report;
     let place = if node.is_empty() { String::new() } else { format!(" on {node}") };
     let mut lines = vec![format!("The shadow of {}{place}, version {}:", release.name, release.version)];

@@ -7,8 +7,8 @@ use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 use ccrt_auth::Signed;
-use ccrt_config::{ByteSize, Node};
-use ccrt_rollout::{MAX_MODULE_BYTES, ModuleStatus, Release, Upload, check_name, digest_of};
+use ccrt_config::{ByteSize, ConfigNode};
+use ccrt_rollout::{MAX_MODULE_BYTES, ModuleStatus, Release, UploadMetadata, check_name, digest_of};
 
 use crate::keys::read_key;
 use crate::logging::with_warnings;
@@ -55,9 +55,12 @@ impl Code {
         let is_small = self.file.metadata().with_context(unreadable)?.len() <= MAX_MODULE_BYTES as u64;
         ensure!(is_small, "{} is larger than {}", self.file.display(), ByteSize(MAX_MODULE_BYTES));
         let code = std::fs::read(&self.file).with_context(unreadable)?;
-        let settings =
-            self.settings.as_deref().map(|file| with_warnings(|warnings| Node::read(file, warnings))).transpose()?;
-        let settings = settings.as_ref().map(Node::to_json);
+        let settings = self
+            .settings
+            .as_deref()
+            .map(|file| with_warnings(|warnings| ConfigNode::read(file, warnings)))
+            .transpose()?;
+        let settings = settings.as_ref().map(ConfigNode::to_json);
         let release = Release { name: self.name.clone(), version: 0, digest: digest_of(&code), settings };
         Ok((code, release))
     }
@@ -92,7 +95,7 @@ fn push(Push { code, version, shadow, target, nodes }: &Push) -> Result<Option<M
     };
     let signed_version =
         signature.as_ref().and_then(|signature| signature.unverified::<Release>().ok()).map(|signed| signed.version);
-    let upload = Upload {
+    let upload = UploadMetadata {
         digest: release.digest,
         version: version.or(signed_version),
         settings: release.settings,

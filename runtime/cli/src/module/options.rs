@@ -7,7 +7,7 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use ccrt_auth::PublicKey;
 use ccrt_config::{AgentConfig, expand_host_list};
-use ccrt_fleet::{Canaries, Fleet, Operator, Pace, Selection};
+use ccrt_fleet::{Canaries, FleetConfig, NodeSelection, RolloutClient, RolloutOptions};
 
 use crate::arguments::duration;
 use crate::keys::read_key;
@@ -138,35 +138,35 @@ fn canaries(text: &str) -> Result<Canaries, String> {
 }
 
 /// The fleet of a configuration, and the keys that its agents trust.
-pub(super) fn read_fleet(file: &Path) -> Result<(Fleet, Vec<PublicKey>)> {
+pub(super) fn read_fleet(file: &Path) -> Result<(FleetConfig, Vec<PublicKey>)> {
     dotenv::load()?;
     with_warnings(|warnings| {
         let config = AgentConfig::from_root(&read_configuration(&[file.into()], warnings)?)?;
         let fleet = config.fleet.as_ref().with_context(|| format!("{} has no \"fleet\"", file.display()))?;
-        Ok((Fleet::read(fleet)?, config.trusted_keys.iter().map(|key| key.parsed()).collect::<Result<_, _>>()?))
+        Ok((FleetConfig::read(fleet)?, config.trusted_keys.iter().map(|key| key.parsed()).collect::<Result<_, _>>()?))
     })
 }
 
 impl Target {
     /// Nothing if the target is one agent.
-    pub(super) fn operator(&self, name: &str, starts_over: bool) -> Result<Option<Operator>> {
+    pub(super) fn operator(&self, name: &str, starts_over: bool) -> Result<Option<RolloutClient>> {
         let (Some(config), Some(key)) = (&self.fleet, &self.key) else { return Ok(None) };
         let (fleet, trusted_keys) = read_fleet(config)?;
         let by =
             std::env::var("SUDO_USER").unwrap_or_else(|_| ccrt_system::user_name(rustix::process::getuid().as_raw()));
-        Ok(Some(Operator::new(&fleet, name, read_key(key)?, &trusted_keys, &by, starts_over)?))
+        Ok(Some(RolloutClient::new(&fleet, name, read_key(key)?, &trusted_keys, &by, starts_over)?))
     }
 
-    pub(super) fn pace(&self, nodes: Option<&Nodes>) -> Pace {
+    pub(super) fn pace(&self, nodes: Option<&Nodes>) -> RolloutOptions {
         let (canaries, soak) = nodes.map(|nodes| (nodes.canaries.clone(), nodes.soak)).unwrap_or_default();
-        Pace { canaries, soak, patience: self.timeout }
+        RolloutOptions { canaries, soak, patience: self.timeout }
     }
 }
 
 impl Nodes {
-    pub(super) fn selection(&self) -> Option<Selection> {
+    pub(super) fn selection(&self) -> Option<NodeSelection> {
         let selection =
-            Selection { hosts: self.hosts.clone(), percent: self.percent.filter(|&percent| percent < 100.0) };
+            NodeSelection { hosts: self.hosts.clone(), percent: self.percent.filter(|&percent| percent < 100.0) };
         (self.hosts.is_some() || self.percent.is_some()).then_some(selection)
     }
 }

@@ -3,8 +3,8 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
-use ccrt_jobs::archive::{Migration, Place, VERSION, migrate_file};
-use ccrt_jobs::{Archive, Job, Service};
+use ccrt_jobs::archive::{ArchiveLocation, ArchiveMigration, VERSION, migrate_file};
+use ccrt_jobs::{Job, JobArchive, JobService};
 
 use super::crew::Crew;
 use super::site::{Location, Site};
@@ -51,9 +51,11 @@ impl Subject {
         self.path.as_deref().or(self.archive.as_deref())
     }
 
-    fn place(&self) -> Result<Place> {
-        self.given()
-            .map_or_else(|| Ok(Site::read(&self.location, None)?.config.jobs.archive), |path| Ok(Place::at(path)))
+    fn place(&self) -> Result<ArchiveLocation> {
+        self.given().map_or_else(
+            || Ok(Site::read(&self.location, None)?.config.jobs.archive),
+            |path| Ok(ArchiveLocation::at(path)),
+        )
     }
 }
 
@@ -67,7 +69,7 @@ pub(crate) fn archive(command: &Command) -> Result<Verdict> {
 
 fn migrate(subject: &Subject, is_dry_run: bool) -> Result<Verdict> {
     let place = subject.place()?;
-    let migration = Migration::plan(place.path().context("only an archive in a folder can be migrated")?)?;
+    let migration = ArchiveMigration::plan(place.path().context("only an archive in a folder can be migrated")?)?;
     let crew = Crew::new(subject.workers, migration.files.len())?;
     let outcomes = crew.map(
         &migration.files,
@@ -92,7 +94,7 @@ fn migrate(subject: &Subject, is_dry_run: bool) -> Result<Verdict> {
 
 fn validate(subject: &Subject) -> Result<Verdict> {
     let place = subject.place()?;
-    let archive = Archive::inspect(&place)?;
+    let archive = JobArchive::inspect(&place)?;
     let is_current = archive.version()? == Some(VERSION);
     if !is_current {
         tracing::error!("{place} doesn't say that it has format {VERSION}; `runtime archive migrate` brings it there");
@@ -115,21 +117,21 @@ fn import(subject: &Subject) -> Result<Verdict> {
     if let Some(file) =
         subject.given().filter(|path| path.extension().is_some_and(|ending| ending.eq_ignore_ascii_case("json")))
     {
-        let name = Archive::open(&config.archive)?.put_cluster(file, crate::read_text(file)?.as_bytes())?;
+        let name = JobArchive::open(&config.archive)?.put_cluster(file, crate::read_text(file)?.as_bytes())?;
         tracing::info!("{} has the cluster {name}; a running server needs a restart for it", config.archive);
         return Ok(Verdict::Success);
     }
-    let source = subject.given().map(Place::at).filter(|place| !place.is(&config.archive));
-    let source = source.as_ref().map(Archive::inspect).transpose()?;
+    let source = subject.given().map(ArchiveLocation::at).filter(|place| !place.is(&config.archive));
+    let source = source.as_ref().map(JobArchive::inspect).transpose()?;
     if let Some(source) = &source {
         anyhow::ensure!(source.version()?.is_some() || !source.clusters()?.0.is_empty(), "that is no job archive");
-        source.copy_clusters(&Archive::open(&config.archive)?)?;
+        source.copy_clusters(&JobArchive::open(&config.archive)?)?;
     }
-    index(&Service::open(config)?, source.as_ref(), subject.workers)
+    index(&JobService::open(config)?, source.as_ref(), subject.workers)
 }
 
 /// Adds the jobs of `source`, or else of the service's own archive, that the database lacks.
-pub(super) fn index(service: &Service, source: Option<&Archive>, workers: u16) -> Result<Verdict> {
+pub(super) fn index(service: &JobService, source: Option<&JobArchive>, workers: u16) -> Result<Verdict> {
     let keys = source.unwrap_or(&service.archive).keys()?;
     let crew = Crew::new(workers, keys.len())?;
     let mut new = 0;
@@ -143,7 +145,7 @@ pub(super) fn index(service: &Service, source: Option<&Archive>, workers: u16) -
 }
 
 /// Each is the paths of a `meta.json` and its data, with a colon between them.
-pub(super) fn add_jobs(service: &Service, pairs: &[String]) -> Verdict {
+pub(super) fn add_jobs(service: &JobService, pairs: &[String]) -> Verdict {
     let add = |pair: &String| -> Result<usize> {
         let (meta, data) = pair.split_once(':').context("expected META:DATA")?;
         let job: Job = service.add_job(&std::fs::read(meta)?, std::fs::read(data)?)?;

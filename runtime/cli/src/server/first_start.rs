@@ -5,11 +5,11 @@ use std::sync::Arc;
 use std::thread::JoinHandle;
 
 use anyhow::Result;
-use ccrt_agent::{Agent, Control, Mode};
-use ccrt_config::Node;
-use ccrt_jobs::archive::Place;
-use ccrt_jobs::{Archive, Database, Role, User, Viewer};
-use ccrt_store::Store;
+use ccrt_agent::{Agent, AgentHandle, RunMode};
+use ccrt_config::ConfigNode;
+use ccrt_jobs::archive::ArchiveLocation;
+use ccrt_jobs::{JobArchive, JobDatabase, Principal, Role, User};
+use ccrt_store::MetricStore;
 use ccrt_system::{Host, Hwthread};
 use serde_json::{Value, json};
 
@@ -24,7 +24,7 @@ const SECONDS: u32 = 5;
 const AGENT: &str = include_str!("first_start.json");
 
 /// Writes the cluster `local` anew, since the machine may have changed.
-pub(super) fn describe_this_machine(archive: &Place) -> Result<()> {
+pub(super) fn describe_this_machine(archive: &ArchiveLocation) -> Result<()> {
     let host = Host::default();
     let hwthreads = Host::default().hwthreads();
     let parts = |number: fn(&Hwthread) -> u32| {
@@ -47,15 +47,15 @@ pub(super) fn describe_this_machine(archive: &Place) -> Result<()> {
     let topology = json!({"node": all, "socket": parts(|one| one.socket), "memoryDomain": parts(|one| one.numa_domain), "core": parts(|one| one.core)});
     let part = json!({"name": "this machine", "nodes": host.name(), "topology": topology});
     let cluster = json!({"name": CLUSTER, "metricConfig": metrics.into_iter().map(metric).collect::<Value>(), "subClusters": [part]});
-    Ok(Archive::open(archive)?
+    Ok(JobArchive::open(archive)?
         .put_cluster(Path::new("this machine's cluster"), &serde_json::to_vec_pretty(&cluster)?)
         .map(drop)?)
 }
 
 /// Unless there is one. Only its password's hash is kept.
-pub(super) fn appoint_administrator(database: &Database, url: &str) -> Result<()> {
+pub(super) fn appoint_administrator(database: &JobDatabase, url: &str) -> Result<()> {
     if database
-        .users(&Viewer::service())?
+        .users(&Principal::service())?
         .iter()
         .any(|user| user.roles.contains(&Role::Admin) || user.username == ADMINISTRATOR)
     {
@@ -63,26 +63,26 @@ pub(super) fn appoint_administrator(database: &Database, url: &str) -> Result<()
     }
     let user = User { username: ADMINISTRATOR.into(), roles: [Role::Admin, Role::Api].into(), ..User::default() };
     let password = ccrt_auth::random_text(15)?;
-    database.add_user(&Viewer::service(), &user, &password)?;
+    database.add_user(&Principal::service(), &user, &password)?;
     print(&format!(
         "Open {url} and log in. This is the only time that the password is shown.\nuser:     {ADMINISTRATOR}\npassword: {password}\n"
     ))
 }
 
 /// An agent in the server's process. Dropping it stops it.
-pub(super) struct EmbeddedAgent(Arc<Control>, Option<JoinHandle<()>>);
+pub(super) struct EmbeddedAgent(Arc<AgentHandle>, Option<JoinHandle<()>>);
 
 impl EmbeddedAgent {
-    pub(super) fn start(store: Arc<Store>) -> Result<Self> {
+    pub(super) fn start(store: Arc<MetricStore>) -> Result<Self> {
         ccrt_store::register_open_store("server", store, CLUSTER.into());
         let text = AGENT.replace("INTERVAL", &format!("{SECONDS}s"));
         let surroundings = surroundings(None);
         let agent = with_warnings(|warnings| {
-            Agent::configure(&Node::parse("first_start.json", &text, warnings)?, surroundings)
+            Agent::configure(&ConfigNode::parse("first_start.json", &text, warnings)?, surroundings)
         })?;
         let control = agent.control();
         let run = move || {
-            agent.run(Mode::Forever).map_or_else(|problem| tracing::error!("the embedded agent: {problem}"), drop)
+            agent.run(RunMode::Forever).map_or_else(|problem| tracing::error!("the embedded agent: {problem}"), drop)
         };
         Ok(Self(control, Some(std::thread::Builder::new().name("agent".into()).spawn(run)?)))
     }

@@ -9,8 +9,8 @@ pub(crate) mod user;
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
-use ccrt_http::Server;
-use ccrt_jobs::{Role, Service, User, Viewer};
+use ccrt_http::JobServer;
+use ccrt_jobs::{JobService, Principal, Role, User};
 
 use self::first_start::EmbeddedAgent;
 use self::site::{Location, Site};
@@ -89,7 +89,7 @@ impl Errands {
                 && self.import_job.is_empty()
     }
 
-    fn run(&self, site: &Site, service: &Service) -> Result<Verdict> {
+    fn run(&self, site: &Site, service: &JobService) -> Result<Verdict> {
         if let Some(text) = &self.add_user {
             let [name, roles, password] = text
                 .splitn(3, ':')
@@ -100,16 +100,16 @@ impl Errands {
             let roles =
                 roles.split(',').map(str::parse::<Role>).collect::<Result<_, _>>().map_err(anyhow::Error::msg)?;
             service.database.add_user(
-                &Viewer::service(),
+                &Principal::service(),
                 &User { username: name.into(), roles, ..User::default() },
                 password,
             )?;
         }
-        for name in &self.del_user {
-            service.database.delete_user(&Viewer::service(), name)?;
+        if let Some(name) = &self.del_user {
+            service.database.delete_user(&Principal::service(), name)?;
         }
         self.sync_ldap.then(|| site.config.sync_directory(&service.database)).transpose()?;
-        for name in &self.jwt {
+        if let Some(name) = &self.jwt {
             user::print_token(site, &service.database, name, None)?;
         }
         let indexed = if self.init_db { archive::index(service, None, archive::WORKERS)? } else { Verdict::Success };
@@ -132,7 +132,7 @@ pub(crate) fn server(options: &Options) -> Result<Verdict> {
     if is_first_start {
         first_start::describe_this_machine(&site.config.jobs.archive)?;
     }
-    let service = Arc::new(Service::open(site.config.jobs.clone())?);
+    let service = Arc::new(JobService::open(site.config.jobs.clone())?);
     let verdict = options.errands.run(&site, &service)?;
     if !serves {
         return Ok(verdict);
@@ -144,7 +144,7 @@ pub(crate) fn server(options: &Options) -> Result<Verdict> {
     let keys = site.keys()?;
     let url = site.config.url();
     let start = || {
-        let server = Server::start(site.config, service.clone(), hooks, keys)?;
+        let server = JobServer::start(site.config, service.clone(), hooks, keys)?;
         let agent = is_first_start.then(|| EmbeddedAgent::start(server.store().clone())).transpose()?;
         is_first_start.then(|| first_start::appoint_administrator(&service.database, &url)).transpose()?;
         Ok((agent, server))
@@ -159,7 +159,9 @@ fn check(Site { config, .. }: &Site) -> Result<Verdict> {
     config.engine.hooks(surroundings(None))?;
     let place = &config.jobs.archive;
     let clusters = match place.path().filter(|path| path.exists()) {
-        Some(_) => ccrt_jobs::Archive::inspect(place)?.clusters()?.0.into_iter().map(|cluster| cluster.name).collect(),
+        Some(_) => {
+            ccrt_jobs::JobArchive::inspect(place)?.clusters()?.0.into_iter().map(|cluster| cluster.name).collect()
+        }
         None => vec!["not read".to_owned()],
     };
     let rows = [

@@ -4,9 +4,9 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use ccrt_auth::{PrivateKey, PublicKey};
-use ccrt_config::Node;
-use ccrt_http::{Config, Keys, variable};
-use ccrt_system::Account;
+use ccrt_config::ConfigNode;
+use ccrt_http::{ServerConfig, ServerKeys, variable};
+use ccrt_system::UnixAccount;
 
 use crate::dotenv;
 use crate::keys::{read_key, write_key};
@@ -26,7 +26,7 @@ pub(crate) struct Location {
 }
 
 pub(super) struct Site {
-    pub(super) config: Config,
+    pub(super) config: ServerConfig,
     pub(super) has_file: bool,
 }
 
@@ -35,19 +35,22 @@ impl Site {
         dotenv::load()?;
         let file = location.config.as_deref().or(Some(Path::new(DEFAULT_FILE)).filter(|path| path.exists()));
         let config = with_warnings(|warnings| {
-            let root =
-                file.map_or_else(|| Node::parse("the defaults", "{}", warnings), |file| Node::read(file, warnings));
-            Config::read(&root?, listen)
+            let root = file.map_or_else(
+                || ConfigNode::parse("the defaults", "{}", warnings),
+                |file| ConfigNode::read(file, warnings),
+            );
+            ServerConfig::read(&root?, listen)
         })?;
         Ok(Self { config, has_file: file.is_some() })
     }
 
     /// Gives up root, so that all files are the account's.
     pub(super) fn become_its_user(&self) -> Result<()> {
-        let account = Account::find(self.config.user.as_deref(), self.config.group.as_deref())?;
+        let account = UnixAccount::find(self.config.user.as_deref(), self.config.group.as_deref())?;
         if account.differs() {
             let jobs = &self.config.jobs;
-            let archive = jobs.archive.path().filter(|_| matches!(jobs.archive, ccrt_jobs::archive::Place::Folder(_)));
+            let archive =
+                jobs.archive.path().filter(|_| matches!(jobs.archive, ccrt_jobs::archive::ArchiveLocation::Folder(_)));
             let own = jobs.database.parent().filter(|folder| !folder.as_os_str().is_empty()).into_iter().chain(archive);
             give_folders(&account, own.chain(self.config.engine.folders()))?;
             account.assume().context("can't become the configured \"user\" and \"group\"")?;
@@ -56,12 +59,12 @@ impl Site {
     }
 
     /// Those of the environment, or else those of a file that is made if need be.
-    pub(super) fn keys(&self) -> Result<Keys> {
+    pub(super) fn keys(&self) -> Result<ServerKeys> {
         let public: Option<PublicKey> =
             variable("JWT_PUBLIC_KEY").map(|key| key.parse()).transpose().context("JWT_PUBLIC_KEY")?;
         let private = match (variable("JWT_PRIVATE_KEY"), public) {
             (Some(key), _) => key.parse().context("JWT_PRIVATE_KEY")?,
-            (None, Some(public)) => return Ok(Keys { public, private: None }),
+            (None, Some(public)) => return Ok(ServerKeys { public, private: None }),
             (None, None) => {
                 let path = self.config.jobs.database.with_file_name(KEY_FILE);
                 if !path.exists() {
@@ -75,6 +78,6 @@ impl Site {
             public.is_none_or(|public| public == private.public()),
             "JWT_PUBLIC_KEY doesn't belong to JWT_PRIVATE_KEY"
         );
-        Ok(Keys { public: private.public(), private: Some(private) })
+        Ok(ServerKeys { public: private.public(), private: Some(private) })
     }
 }

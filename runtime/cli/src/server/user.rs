@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use ccrt_jobs::{Database, Role, User, UserChange, Viewer};
+use ccrt_jobs::{JobDatabase, Principal, Role, User, UserChange};
 
 use super::site::{Location, Site};
 use crate::arguments::duration;
@@ -91,8 +91,8 @@ impl NewPassword {
 pub(crate) fn user(options: &Options) -> Result<Verdict> {
     let site = Site::read(&options.location, None)?;
     site.become_its_user()?;
-    let database = Database::open(&site.config.jobs.database)?;
-    let viewer = Viewer::service();
+    let database = JobDatabase::open(&site.config.jobs.database)?;
+    let viewer = Principal::service();
     match &options.command {
         Command::Add { username, roles, projects, name, email, password } => {
             let [name, email] = [name, email].map(|text| text.clone().unwrap_or_default());
@@ -135,8 +135,14 @@ pub(crate) fn user(options: &Options) -> Result<Verdict> {
     Ok(Verdict::Success)
 }
 
-pub(super) fn print_token(site: &Site, database: &Database, username: &str, max_age: Option<Duration>) -> Result<()> {
-    let user = database.user(&Viewer::service(), username)?.with_context(|| format!("there is no user {username}"))?;
+pub(super) fn print_token(
+    site: &Site,
+    database: &JobDatabase,
+    username: &str,
+    max_age: Option<Duration>,
+) -> Result<()> {
+    let user =
+        database.user(&Principal::service(), username)?.with_context(|| format!("there is no user {username}"))?;
     let lifetime = max_age.or(site.config.token_lifetime()).filter(|age| !age.is_zero());
     print(&(site.keys()?.issue(&user, lifetime)? + "\n"))
 }

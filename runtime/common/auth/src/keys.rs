@@ -6,7 +6,7 @@ use std::str::FromStr;
 use aws_lc_rs::signature::{ED25519, Ed25519KeyPair, KeyPair, UnparsedPublicKey};
 use base64::prelude::{BASE64_STANDARD, BASE64_URL_SAFE_NO_PAD, Engine};
 
-use crate::Error;
+use crate::AuthError;
 
 /// Checks tokens and signatures.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -26,15 +26,15 @@ impl PublicKey {
 }
 
 impl FromStr for PublicKey {
-    type Err = Error;
+    type Err = AuthError;
 
-    fn from_str(text: &str) -> Result<Self, Error> {
+    fn from_str(text: &str) -> Result<Self, AuthError> {
         BASE64_STANDARD
             .decode(text.trim())
             .ok()
             .and_then(|bytes| bytes.try_into().ok())
             .map(Self)
-            .ok_or(Error::PublicKey)
+            .ok_or(AuthError::PublicKey)
     }
 }
 
@@ -46,9 +46,9 @@ impl fmt::Display for PublicKey {
 
 impl PrivateKey {
     /// A new key.
-    pub fn generate() -> Result<Self, Error> {
+    pub fn generate() -> Result<Self, AuthError> {
         let mut seed = [0; 32];
-        aws_lc_rs::rand::fill(&mut seed).ok().and_then(|()| Self::from_seed(seed)).ok_or(Error::Library)
+        aws_lc_rs::rand::fill(&mut seed).ok().and_then(|()| Self::from_seed(seed)).ok_or(AuthError::Library)
     }
 
     fn from_seed(seed: [u8; 32]) -> Option<Self> {
@@ -68,19 +68,19 @@ impl PrivateKey {
 }
 
 impl FromStr for PrivateKey {
-    type Err = Error;
+    type Err = AuthError;
 
-    fn from_str(text: &str) -> Result<Self, Error> {
-        let bytes = BASE64_STANDARD.decode(text.trim()).map_err(|_| Error::PrivateKey)?;
-        let (seed, public) = bytes.split_first_chunk().ok_or(Error::PrivateKey)?;
-        Self::from_seed(*seed).filter(|key| key.public.0 == public).ok_or(Error::PrivateKey)
+    fn from_str(text: &str) -> Result<Self, AuthError> {
+        let bytes = BASE64_STANDARD.decode(text.trim()).map_err(|_| AuthError::PrivateKey)?;
+        let (seed, public) = bytes.split_first_chunk().ok_or(AuthError::PrivateKey)?;
+        Self::from_seed(*seed).filter(|key| key.public.0 == public).ok_or(AuthError::PrivateKey)
     }
 }
 
 /// So many random bytes, as text that is safe in a URL or a cookie.
-pub fn random_text(bytes: usize) -> Result<String, Error> {
+pub fn random_text(bytes: usize) -> Result<String, AuthError> {
     let mut random = vec![0; bytes];
-    aws_lc_rs::rand::fill(&mut random).map_err(|_| Error::Library)?;
+    aws_lc_rs::rand::fill(&mut random).map_err(|_| AuthError::Library)?;
     Ok(BASE64_URL_SAFE_NO_PAD.encode(random))
 }
 
@@ -97,7 +97,7 @@ mod tests {
             (key.reveal(), key.public().to_string()),
             (text.into(), "11qYAYKxCrfVS/7TyWQHOg7hcvPapiMlrwIaaPcHURo=".into())
         );
-        assert_eq!(text.replace("nWGx", "nWGy").parse::<PrivateKey>().err(), Some(Error::PrivateKey));
-        assert_eq!(text.parse::<PublicKey>(), Err(Error::PublicKey));
+        assert_eq!(text.replace("nWGx", "nWGy").parse::<PrivateKey>().err(), Some(AuthError::PrivateKey));
+        assert_eq!(text.parse::<PublicKey>(), Err(AuthError::PublicKey));
     }
 }

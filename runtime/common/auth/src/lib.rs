@@ -3,12 +3,12 @@
 //! Keys and tokens have ClusterCockpit's formats, so that its own work here, and ours there.
 //!
 //! ```
-//! use ccrt_auth::{Claims, PrivateKey};
+//! use ccrt_auth::{TokenClaims, PrivateKey};
 //!
 //! let key = PrivateKey::generate()?;
-//! let token = Claims::new("ada", vec!["admin".into()], None).sign(&key)?;
-//! assert_eq!(Claims::verify(&token, &key.public())?.sub, "ada");
-//! # Ok::<(), ccrt_auth::Error>(())
+//! let token = TokenClaims::new("ada", vec!["admin".into()], None).sign(&key)?;
+//! assert_eq!(TokenClaims::verify(&token, &key.public())?.sub, "ada");
+//! # Ok::<(), ccrt_auth::AuthError>(())
 //! ```
 
 mod keys;
@@ -16,13 +16,13 @@ mod signed;
 mod token;
 
 pub use keys::{PrivateKey, PublicKey, random_text};
-pub use signed::{Signed, Statement};
-pub use token::{Claims, ROLES, bearer_token, decode, verify_any_token};
+pub use signed::{Signable, Signed};
+pub use token::{ROLES, TokenClaims, bearer_token, decode, verify_any_token};
 
 /// Why a key, a token or a signature can't be used. It never holds any part of one.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[expect(missing_docs, reason = "each variant has its message")]
-pub enum Error {
+pub enum AuthError {
     #[error("expected a public key: 32 bytes in base64")]
     PublicKey,
     #[error("expected a private key: 64 bytes in base64")]

@@ -4,12 +4,12 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use crate::{Error, PrivateKey, PublicKey};
+use crate::{AuthError, PrivateKey, PublicKey};
 
 const FORMAT: u32 = 1;
 
 /// Something that can be signed.
-pub trait Statement: Serialize + DeserializeOwned {
+pub trait Signable: Serialize + DeserializeOwned {
     /// Is signed with it, so that a signature for one kind of statement holds for no other.
     const PURPOSE: &str;
 }
@@ -23,32 +23,32 @@ pub struct Signed {
     signature: String,
 }
 
-fn message<T: Statement>(statement: &str) -> Vec<u8> {
+fn message<T: Signable>(statement: &str) -> Vec<u8> {
     format!("ccrt {} {FORMAT}\n{statement}", T::PURPOSE).into_bytes()
 }
 
 impl Signed {
     /// Signs `statement`.
-    pub fn new<T: Statement>(statement: &T, key: &PrivateKey) -> Result<Self, Error> {
+    pub fn new<T: Signable>(statement: &T, key: &PrivateKey) -> Result<Self, AuthError> {
         let statement =
-            serde_json::to_string(statement).map_err(|error| Error::MalformedStatement(error.to_string()))?;
-        let signature = key.pair.try_sign(&message::<T>(&statement)).map_err(|_| Error::Library)?;
+            serde_json::to_string(statement).map_err(|error| AuthError::MalformedStatement(error.to_string()))?;
+        let signature = key.pair.try_sign(&message::<T>(&statement)).map_err(|_| AuthError::Library)?;
         Ok(Self { format: FORMAT, statement, signature: BASE64_STANDARD.encode(signature) })
     }
 
     /// The statement, if one of `keys` has signed it.
-    pub fn verify<T: Statement>(&self, keys: &[PublicKey]) -> Result<T, Error> {
+    pub fn verify<T: Signable>(&self, keys: &[PublicKey]) -> Result<T, AuthError> {
         let message = message::<T>(&self.statement);
         let signature = BASE64_STANDARD.decode(&self.signature);
         match signature {
-            _ if self.format > FORMAT => Err(Error::LaterFormat(self.format)),
+            _ if self.format > FORMAT => Err(AuthError::LaterFormat(self.format)),
             Ok(signature) if keys.iter().any(|key| key.has_signed(&message, &signature)) => self.unverified(),
-            _ => Err(Error::Untrusted),
+            _ => Err(AuthError::Untrusted),
         }
     }
 
     /// The statement, whoever has made it.
-    pub fn unverified<T: Statement>(&self) -> Result<T, Error> {
-        serde_json::from_str(&self.statement).map_err(|error| Error::MalformedStatement(error.to_string()))
+    pub fn unverified<T: Signable>(&self) -> Result<T, AuthError> {
+        serde_json::from_str(&self.statement).map_err(|error| AuthError::MalformedStatement(error.to_string()))
     }
 }

@@ -7,14 +7,14 @@ use jsonwebtoken::{Algorithm, DecodingKey, EncodingKey, Header, Validation, get_
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use crate::{Error, PrivateKey, PublicKey};
+use crate::{AuthError, PrivateKey, PublicKey};
 
 /// ClusterCockpit's roles.
 pub const ROLES: [&str; 6] = ["anonymous", "api", "user", "manager", "support", "admin"];
 
 /// What a token says.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Claims {
+pub struct TokenClaims {
     /// Whose it is.
     pub sub: String,
     /// Some of [`ROLES`].
@@ -27,7 +27,7 @@ pub struct Claims {
     pub exp: Option<u64>,
 }
 
-impl Claims {
+impl TokenClaims {
     /// Claims that hold from now on.
     pub fn new(user: &str, roles: Vec<String>, lifetime: Option<Duration>) -> Self {
         let now = get_current_timestamp();
@@ -35,19 +35,19 @@ impl Claims {
     }
 
     /// The token.
-    pub fn sign(&self, key: &PrivateKey) -> Result<String, Error> {
-        let key = EncodingKey::from_ed_der(key.pair.to_pkcs8v1().map_err(|_| Error::Library)?.as_ref());
-        jsonwebtoken::encode(&Header::new(Algorithm::EdDSA), self, &key).map_err(|_| Error::Library)
+    pub fn sign(&self, key: &PrivateKey) -> Result<String, AuthError> {
+        let key = EncodingKey::from_ed_der(key.pair.to_pkcs8v1().map_err(|_| AuthError::Library)?.as_ref());
+        jsonwebtoken::encode(&Header::new(Algorithm::EdDSA), self, &key).map_err(|_| AuthError::Library)
     }
 
     /// The claims of a token that `key` has signed, and that holds now.
-    pub fn verify(token: &str, key: &PublicKey) -> Result<Self, Error> {
+    pub fn verify(token: &str, key: &PublicKey) -> Result<Self, AuthError> {
         decode(token, key, &["sub"])
     }
 }
 
 /// Checks a token whatever its claims, as cc-metric-store does. Returns when it expires, if ever.
-pub fn verify_any_token(token: &str, key: &PublicKey) -> Result<Option<u64>, Error> {
+pub fn verify_any_token(token: &str, key: &PublicKey) -> Result<Option<u64>, AuthError> {
     #[derive(Deserialize)]
     struct Expiry {
         exp: Option<f64>,
@@ -64,7 +64,7 @@ pub fn bearer_token(header: &str) -> &str {
 }
 
 /// Whatever claims a token has that `key` has signed, and that holds now. It must have those in `required`.
-pub fn decode<T: DeserializeOwned>(token: &str, key: &PublicKey, required: &[&str]) -> Result<T, Error> {
+pub fn decode<T: DeserializeOwned>(token: &str, key: &PublicKey, required: &[&str]) -> Result<T, AuthError> {
     let mut validation = Validation::new(Algorithm::EdDSA);
     validation.set_required_spec_claims(required);
     validation.leeway = 0;
@@ -72,10 +72,10 @@ pub fn decode<T: DeserializeOwned>(token: &str, key: &PublicKey, required: &[&st
     validation.validate_aud = false;
     let decoded = jsonwebtoken::decode(token, &DecodingKey::from_ed_der(&key.0), &validation);
     decoded.map(|token| token.claims).map_err(|error| match error.kind() {
-        ErrorKind::ExpiredSignature => Error::Expired,
-        ErrorKind::ImmatureSignature => Error::Early,
-        ErrorKind::InvalidSignature => Error::WrongTokenKey,
-        _ => Error::MalformedToken,
+        ErrorKind::ExpiredSignature => AuthError::Expired,
+        ErrorKind::ImmatureSignature => AuthError::Early,
+        ErrorKind::InvalidSignature => AuthError::WrongTokenKey,
+        _ => AuthError::MalformedToken,
     })
 }
 
@@ -90,6 +90,6 @@ mod tests {
         let claims = std::collections::HashMap::from([("user", "admin")]);
         let token = jsonwebtoken::encode(&Header::new(Algorithm::EdDSA), &claims, &secret).unwrap();
         assert_eq!(verify_any_token(&token, &key.public()), Ok(None));
-        assert_eq!(Claims::verify(&token, &key.public()), Err(Error::MalformedToken));
+        assert_eq!(TokenClaims::verify(&token, &key.public()), Err(AuthError::MalformedToken));
     }
 }

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use crate::{Json, Node, Problem, Table};
+use crate::{ConfigError, ConfigNode, ConfigValue, ObjectReader};
 
 /// One thread serves all sockets, and can feed no more than this.
 const MAX_THREADS: usize = 16;
@@ -36,22 +36,22 @@ pub struct MainConfig {
 #[expect(missing_docs, reason = "each field is the section of the same name")]
 pub struct AgentConfig {
     pub main: MainConfig,
-    pub modules: Node,
-    pub collectors: Node,
-    pub receivers: Node,
-    pub router: Node,
-    pub sinks: Node,
-    pub spool: Option<Node>,
-    pub admin: Option<Node>,
-    pub fleet: Option<Node>,
-    pub trusted_keys: Vec<Node>,
+    pub modules: ConfigNode,
+    pub collectors: ConfigNode,
+    pub receivers: ConfigNode,
+    pub router: ConfigNode,
+    pub sinks: ConfigNode,
+    pub spool: Option<ConfigNode>,
+    pub admin: Option<ConfigNode>,
+    pub fleet: Option<ConfigNode>,
+    pub trusted_keys: Vec<ConfigNode>,
     /// The attributes for every event of Solanum's sources, one object per file.
-    pub defaults: Vec<Node>,
+    pub defaults: Vec<ConfigNode>,
 }
 
 impl AgentConfig {
     /// Reads the main file's content, and the files that it names. A missing section is empty.
-    pub fn from_root(root: &Node) -> Result<Self, Problem> {
+    pub fn from_root(root: &ConfigNode) -> Result<Self, ConfigError> {
         let mut top = root.table()?;
         let main = read_section(&mut top, "main", "main-file")?;
         let mut main = main.table()?;
@@ -66,7 +66,7 @@ impl AgentConfig {
             receivers: read_section(&mut top, "receivers", "receivers-file")?,
             router: read_section(&mut top, "router", "router-file")?,
             sinks: with_list(&read_section(&mut top, "sinks", "sinks-file")?, top.child("outputs"))?,
-            defaults: top.child("defaults").map_or(&[][..], Node::one_or_many).to_vec(),
+            defaults: top.child("defaults").map_or(&[][..], ConfigNode::one_or_many).to_vec(),
         };
         top.finish();
         Ok(config)
@@ -74,38 +74,42 @@ impl AgentConfig {
 }
 
 /// A section is inline, or in the file that either of its keys names.
-pub fn read_section(top: &mut Table<'_>, key: &'static str, file_key: &'static str) -> Result<Node, Problem> {
+pub fn read_section(
+    top: &mut ObjectReader<'_>,
+    key: &'static str,
+    file_key: &'static str,
+) -> Result<ConfigNode, ConfigError> {
     match (top.child(key), top.child(file_key)) {
         (Some(_), Some(file)) => Err(file.key_problem(format!("give either \"{key}\" or \"{file_key}\", not both"))),
         (Some(node), None) | (None, Some(node)) => match node.json() {
-            Json::Text(name) if name.is_empty() => Ok(node.with_json(Json::Null)),
-            Json::Text(_) => node.read_named_file(),
-            Json::Object(_) => Ok(node.clone()),
+            ConfigValue::Text(name) if name.is_empty() => Ok(node.with_json(ConfigValue::Null)),
+            ConfigValue::Text(_) => node.read_named_file(),
+            ConfigValue::Object(_) => Ok(node.clone()),
             _ => Err(node.expected("an object or the name of a file")),
         },
-        (None, None) => Ok(top.node().with_json(Json::Null)),
+        (None, None) => Ok(top.node().with_json(ConfigValue::Null)),
     }
 }
 
 /// Adds the items of one of Solanum's lists to a section, each named after its type.
-fn with_list(section: &Node, list: Option<&Node>) -> Result<Node, Problem> {
+fn with_list(section: &ConfigNode, list: Option<&ConfigNode>) -> Result<ConfigNode, ConfigError> {
     let mut entries = section.entries()?.to_vec();
-    for item in list.map(Node::get::<Vec<Node>>).transpose()?.unwrap_or_default() {
+    for item in list.map(ConfigNode::get::<Vec<ConfigNode>>).transpose()?.unwrap_or_default() {
         let kind: String = item.table()?.required("type")?;
         let is_free = |name: &String| entries.iter().all(|entry| entry.0 != *name);
         let name = Some(kind.clone()).filter(is_free).unwrap_or_else(|| format!("{kind} #{}", entries.len() + 1));
         entries.push((name, item));
     }
-    Ok(section.with_json(Json::Object(entries)))
+    Ok(section.with_json(ConfigValue::Object(entries)))
 }
 
 /// Each key may stand in `main` or at the top.
-fn read_main<'a>(mut main: Table<'a>, top: &mut Table<'a>) -> Result<MainConfig, Problem> {
+fn read_main<'a>(mut main: ObjectReader<'a>, top: &mut ObjectReader<'a>) -> Result<MainConfig, ConfigError> {
     let [interval, duration, state_directory, max_series, threads, align, cpus, user, group] =
         ["interval", "duration", "state_directory", "max_series", "threads", "align", "cpus", "user", "group"]
             .map(|key| main.child(key).or(top.child(key)));
     main.finish();
-    let interval = interval.map(Node::positive_duration).transpose()?.unwrap_or(Duration::from_secs(10));
+    let interval = interval.map(ConfigNode::positive_duration).transpose()?.unwrap_or(Duration::from_secs(10));
     let duration = match duration {
         Some(node) if node.positive_duration()? > interval => {
             return Err(node.problem("must not be longer than the interval"));
@@ -113,28 +117,30 @@ fn read_main<'a>(mut main: Table<'a>, top: &mut Table<'a>) -> Result<MainConfig,
         Some(node) => node.positive_duration()?,
         None => interval.min(Duration::from_secs(1)),
     };
-    let name = |node: Option<&Node>| Ok(node.map(Node::get::<String>).transpose()?.filter(|name| !name.is_empty()));
+    let name = |node: Option<&ConfigNode>| {
+        Ok(node.map(ConfigNode::get::<String>).transpose()?.filter(|name| !name.is_empty()))
+    };
     Ok(MainConfig {
         interval,
         duration,
-        state_directory: state_directory.map(Node::get).transpose()?,
-        max_series: max_series.map(Node::get).transpose()?,
+        state_directory: state_directory.map(ConfigNode::get).transpose()?,
+        max_series: max_series.map(ConfigNode::get).transpose()?,
         threads: threads.map_or(Ok(1), read_threads)?,
-        is_aligned: align.map_or(Ok(false), Node::get)?,
+        is_aligned: align.map_or(Ok(false), ConfigNode::get)?,
         cpus: cpus.map(read_cpus).transpose()?,
         user: name(user)?,
         group: name(group)?,
     })
 }
 
-fn read_threads(node: &Node) -> Result<usize, Problem> {
+fn read_threads(node: &ConfigNode) -> Result<usize, ConfigError> {
     let threads = Some(node.get()?).filter(|threads| (1..=MAX_THREADS).contains(threads));
     threads.ok_or_else(|| node.expected(format_args!("a number from 1 to {MAX_THREADS}")))
 }
 
 /// A list of numbers, or the kernel's form.
-fn read_cpus(node: &Node) -> Result<Vec<usize>, Problem> {
-    let Json::Text(text) = node.json() else { return node.one_or_many().iter().map(Node::get).collect() };
+fn read_cpus(node: &ConfigNode) -> Result<Vec<usize>, ConfigError> {
+    let ConfigValue::Text(text) = node.json() else { return node.one_or_many().iter().map(ConfigNode::get).collect() };
     let range = |part: &str| {
         let (first, last) = part.split_once('-').unwrap_or((part, part));
         let first: u16 = first.trim().parse().ok()?;

@@ -3,45 +3,45 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use crate::{Json, Node, Problem};
+use crate::{ConfigError, ConfigNode, ConfigValue};
 
 /// The longest duration. Anything longer is a slip, and could overflow a clock.
 const MAX_DURATION: Duration = Duration::from_secs(10 * 365 * 24 * 3600);
 
-/// A type that can be read from a [`Node`].
+/// A type that can be read from a [`ConfigNode`].
 pub trait FromNode: Sized {
     /// Reads the value, or says what form was expected.
-    fn from_node(node: &Node) -> Result<Self, Problem>;
+    fn from_node(node: &ConfigNode) -> Result<Self, ConfigError>;
 }
 
-impl FromNode for Node {
-    fn from_node(node: &Node) -> Result<Self, Problem> {
+impl FromNode for ConfigNode {
+    fn from_node(node: &ConfigNode) -> Result<Self, ConfigError> {
         Ok(node.clone())
     }
 }
 
 impl FromNode for bool {
-    fn from_node(node: &Node) -> Result<Self, Problem> {
+    fn from_node(node: &ConfigNode) -> Result<Self, ConfigError> {
         match node.json() {
-            Json::Bool(value) => Ok(*value),
+            ConfigValue::Bool(value) => Ok(*value),
             _ => Err(node.expected("true or false")),
         }
     }
 }
 
 impl FromNode for String {
-    fn from_node(node: &Node) -> Result<Self, Problem> {
+    fn from_node(node: &ConfigNode) -> Result<Self, ConfigError> {
         match node.json() {
-            Json::Text(text) => Ok(text.clone()),
+            ConfigValue::Text(text) => Ok(text.clone()),
             _ => Err(node.expected("a string")),
         }
     }
 }
 
 impl FromNode for PathBuf {
-    fn from_node(node: &Node) -> Result<Self, Problem> {
+    fn from_node(node: &ConfigNode) -> Result<Self, ConfigError> {
         match node.json() {
-            Json::Text(text) if !text.is_empty() => Ok(text.into()),
+            ConfigValue::Text(text) if !text.is_empty() => Ok(text.into()),
             _ => Err(node.expected("a path")),
         }
     }
@@ -49,14 +49,14 @@ impl FromNode for PathBuf {
 
 /// Also from a string of digits, as the reference's manual writes ports.
 impl FromNode for usize {
-    fn from_node(node: &Node) -> Result<Self, Problem> {
+    fn from_node(node: &ConfigNode) -> Result<Self, ConfigError> {
         let whole = |digits: &str| {
             let float =
                 || digits.parse().ok().filter(|value: &f64| value.fract() == 0.0 && (0.0..9e15).contains(value));
             digits.parse().ok().or_else(|| float().map(|value| value as Self))
         };
         match node.json() {
-            Json::Number(digits) | Json::Text(digits) => whole(digits),
+            ConfigValue::Number(digits) | ConfigValue::Text(digits) => whole(digits),
             _ => None,
         }
         .ok_or_else(|| node.expected("a whole number, 0 or more"))
@@ -65,10 +65,10 @@ impl FromNode for usize {
 
 /// From Go's form, such as `1m30s`.
 impl FromNode for Duration {
-    fn from_node(node: &Node) -> Result<Self, Problem> {
+    fn from_node(node: &ConfigNode) -> Result<Self, ConfigError> {
         match node.json() {
-            Json::Text(text) if text == "0" => Some(Self::ZERO),
-            Json::Text(text) => {
+            ConfigValue::Text(text) if text == "0" => Some(Self::ZERO),
+            ConfigValue::Text(text) => {
                 text.trim().parse::<jiff::SignedDuration>().ok().and_then(|signed| signed.try_into().ok())
             }
             _ => None,
@@ -78,12 +78,12 @@ impl FromNode for Duration {
     }
 }
 
-impl Node {
+impl ConfigNode {
     /// The content as a duration of at least a millisecond. A bare number counts seconds, as in
     /// the reference's older files.
-    pub fn positive_duration(&self) -> Result<Duration, Problem> {
+    pub fn positive_duration(&self) -> Result<Duration, ConfigError> {
         let duration = match self.json() {
-            Json::Number(seconds) => self.with_json(Json::Text(format!("{seconds}s"))).get()?,
+            ConfigValue::Number(seconds) => self.with_json(ConfigValue::Text(format!("{seconds}s"))).get()?,
             _ => self.get()?,
         };
         if duration < Duration::from_millis(1) { Err(self.problem("must be at least 1ms")) } else { Ok(duration) }
@@ -95,9 +95,9 @@ impl Node {
 pub struct ByteSize(pub usize);
 
 impl FromNode for ByteSize {
-    fn from_node(node: &Node) -> Result<Self, Problem> {
+    fn from_node(node: &ConfigNode) -> Result<Self, ConfigError> {
         match node.json() {
-            Json::Number(text) | Json::Text(text) => text.trim().parse::<bytesize::ByteSize>().ok(),
+            ConfigValue::Number(text) | ConfigValue::Text(text) => text.trim().parse::<bytesize::ByteSize>().ok(),
             _ => None,
         }
         .and_then(|size| size.as_u64().try_into().ok())
@@ -113,9 +113,9 @@ impl std::fmt::Display for ByteSize {
 }
 
 impl<T: FromNode> FromNode for Vec<T> {
-    fn from_node(node: &Node) -> Result<Self, Problem> {
+    fn from_node(node: &ConfigNode) -> Result<Self, ConfigError> {
         match node.json() {
-            Json::List(items) => items.iter().map(T::from_node).collect(),
+            ConfigValue::List(items) => items.iter().map(T::from_node).collect(),
             _ => Err(node.expected("a list")),
         }
     }

@@ -1,12 +1,12 @@
 //! The file `.env`, in ClusterCockpit's form. That expands no `$`, which passwords may hold.
 
-use crate::Problem;
+use crate::ConfigError;
 
 /// Each variable and its value. No error shows a value.
-pub fn parse_dotenv(text: &str) -> Result<Vec<(String, String)>, Problem> {
+pub fn parse_dotenv(text: &str) -> Result<Vec<(String, String)>, ConfigError> {
     let lines = (1..).zip(text.lines().map(str::trim)).filter(|(_, line)| !line.is_empty() && !line.starts_with('#'));
     lines
-        .map(|(number, line)| parse_line(line).map_err(|fault| Problem::new(format!("line {number}: {fault}"))))
+        .map(|(number, line)| parse_line(line).map_err(|fault| ConfigError::new(format!("line {number}: {fault}"))))
         .collect()
 }
 

@@ -7,8 +7,8 @@ use jsonc_parser::common::Ranged;
 use jsonc_parser::{CollectOptions, ParseOptions, ast};
 
 use crate::node::key_path_of;
-use crate::source::Source;
-use crate::{Json, Node, Problem};
+use crate::source::SourceFile;
+use crate::{ConfigError, ConfigNode, ConfigValue};
 
 /// JSON, with comments and trailing commas.
 const DIALECT: ParseOptions = ParseOptions {
@@ -26,7 +26,7 @@ const DIALECT: ParseOptions = ParseOptions {
 
 const MAX_VALUES: usize = 1 << 19;
 
-pub(crate) fn parse(source: &Arc<Source>) -> Result<Node, Problem> {
+pub(crate) fn parse(source: &Arc<SourceFile>) -> Result<ConfigNode, ConfigError> {
     crate::check_json_values(source.text.as_bytes(), MAX_VALUES).map_err(|reason| source.problem(0, "", reason))?;
     let parsed = jsonc_parser::parse_to_ast(&source.text, &CollectOptions::default(), &DIALECT)
         .map_err(|error| source.problem(error.range().start, "", format!("not valid JSON: {}", error.kind())))?;
@@ -34,15 +34,15 @@ pub(crate) fn parse(source: &Arc<Source>) -> Result<Node, Problem> {
     Ok(convert(&value, source, String::new(), None))
 }
 
-fn convert(value: &ast::Value<'_>, source: &Arc<Source>, path: String, key: Option<Range<usize>>) -> Node {
+fn convert(value: &ast::Value<'_>, source: &Arc<SourceFile>, path: String, key: Option<Range<usize>>) -> ConfigNode {
     let json = match value {
-        ast::Value::NullKeyword(_) => Json::Null,
-        ast::Value::BooleanLit(literal) => Json::Bool(literal.value),
-        ast::Value::NumberLit(literal) => Json::Number(literal.value.to_owned()),
-        ast::Value::StringLit(literal) => Json::Text(literal.value.to_string()),
+        ast::Value::NullKeyword(_) => ConfigValue::Null,
+        ast::Value::BooleanLit(literal) => ConfigValue::Bool(literal.value),
+        ast::Value::NumberLit(literal) => ConfigValue::Number(literal.value.to_owned()),
+        ast::Value::StringLit(literal) => ConfigValue::Text(literal.value.to_string()),
         ast::Value::Array(list) => {
             let item = |(index, item)| convert(item, source, format!("{path}[{index}]"), None);
-            Json::List(list.elements.iter().enumerate().map(item).collect())
+            ConfigValue::List(list.elements.iter().enumerate().map(item).collect())
         }
         ast::Value::Object(object) => {
             let entry = |ast::ObjectProp { name, value, .. }: &ast::ObjectProp<'_>| {
@@ -51,8 +51,8 @@ fn convert(value: &ast::Value<'_>, source: &Arc<Source>, path: String, key: Opti
                     convert(value, source, key_path_of(&path, name.as_str()), Some(name.start()..name.end())),
                 )
             };
-            Json::Object(Node::without_repeated_keys(object.properties.iter().map(entry).collect()))
+            ConfigValue::Object(ConfigNode::without_repeated_keys(object.properties.iter().map(entry).collect()))
         }
     };
-    Node::at(json, source, path, key, value.start()..value.end())
+    ConfigNode::at(json, source, path, key, value.start()..value.end())
 }

@@ -1,22 +1,22 @@
 //! Configuration files as people write them, with errors that say where.
 //!
-//! A file becomes a tree of [`Node`]s, each of which knows its place. Whoever owns a part of the
-//! configuration reads it through a [`Table`], which warns about the keys that nobody asked for.
-//! What can't be used is a [`Problem`]. [`AgentConfig`] finds the agent's sections, whatever
+//! A file becomes a tree of [`ConfigNode`]s, each of which knows its place. Whoever owns a part of the
+//! configuration reads it through a [`ObjectReader`], which warns about the keys that nobody asked for.
+//! What can't be used is a [`ConfigError`]. [`AgentConfig`] finds the agent's sections, whatever
 //! the shape of its main file.
 //!
 //! ```
 //! use std::time::Duration;
-//! use ccrt_config::{Node, Warnings};
+//! use ccrt_config::{ConfigNode, ConfigWarnings};
 //!
-//! let warnings = Warnings::default();
-//! let root = Node::parse("a.json", r#"{ "interval": "1m30s", "duraton": "1s", }"#, &warnings)?;
+//! let warnings = ConfigWarnings::default();
+//! let root = ConfigNode::parse("a.json", r#"{ "interval": "1m30s", "duraton": "1s", }"#, &warnings)?;
 //! let mut table = root.table()?;
 //! assert_eq!(table.optional("interval")?, Some(Duration::from_secs(90)));
 //! assert_eq!(table.optional::<Duration>("duration")?, None);
 //! table.finish();
 //! assert!(warnings.take()[0].to_string().starts_with("a.json:1:24: duraton: unknown key; did you mean \"duration\"?"));
-//! # Ok::<(), ccrt_config::Problem>(())
+//! # Ok::<(), ccrt_config::ConfigError>(())
 //! ```
 
 mod agent;
@@ -38,7 +38,7 @@ pub use density::{MAX_REQUEST_VALUES, check_json_values};
 pub use dotenv::parse_dotenv;
 pub use files::read_main_files;
 pub use host_list::expand_host_list;
-pub use node::{Json, Node};
-pub use problem::{Problem, Warnings};
+pub use node::{ConfigNode, ConfigValue};
+pub use problem::{ConfigError, ConfigWarnings};
 pub use source::read_text;
-pub use table::{Table, choose};
+pub use table::{ObjectReader, choose};

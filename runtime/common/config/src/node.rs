@@ -7,29 +7,29 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use crate::problem::may_hold_a_secret;
-use crate::source::{self, Source};
-use crate::{FromNode, Problem, Table, Warnings, files, json, yaml};
+use crate::source::{self, SourceFile};
+use crate::{ConfigError, ConfigWarnings, FromNode, ObjectReader, files, json, yaml};
 
 /// Every value keeps its path, so deep nesting would multiply a file's size.
 const MAX_KEY_PATH_BYTES: usize = 200;
 
-/// The content of a [`Node`].
+/// The content of a [`ConfigNode`].
 #[derive(Clone, Debug)]
 #[expect(missing_docs, reason = "the variants are JSON's types")]
-pub enum Json {
+pub enum ConfigValue {
     Null,
     Bool(bool),
     /// As written, so that no digit is lost.
     Number(String),
     Text(String),
-    List(Vec<Node>),
+    List(Vec<ConfigNode>),
     /// In the order of the file, with each key once.
-    Object(Vec<(String, Node)>),
+    Object(Vec<(String, ConfigNode)>),
 }
 
 #[derive(Clone, Debug)]
-struct Place {
-    source: Arc<Source>,
+struct SourceSpan {
+    source: Arc<SourceFile>,
     /// Such as `router.process_messages.add_tags_if[1].if`.
     key_path: String,
     key: Option<Range<usize>>,
@@ -38,31 +38,31 @@ struct Place {
 
 /// A JSON value and its place in a file. Cheap to clone.
 #[derive(Clone, Debug)]
-pub struct Node(Arc<(Json, Place)>);
+pub struct ConfigNode(Arc<(ConfigValue, SourceSpan)>);
 
-impl Node {
+impl ConfigNode {
     /// Reads a file.
-    pub fn read(path: &Path, warnings: &Warnings) -> Result<Self, Problem> {
+    pub fn read(path: &Path, warnings: &ConfigWarnings) -> Result<Self, ConfigError> {
         let bytes = source::read_bytes(path);
-        let bytes = bytes.map_err(|error| Problem::new(format!("can't read {}: {error}", path.display())))?;
+        let bytes = bytes.map_err(|error| ConfigError::new(format!("can't read {}: {error}", path.display())))?;
         Self::parse(path, &source::decode(path, &bytes)?, warnings)
     }
 
     /// Parses `text` as the content of the file `path`, whose ending tells YAML from JSON.
-    pub fn parse(path: impl Into<PathBuf>, text: &str, warnings: &Warnings) -> Result<Self, Problem> {
-        let source = Arc::new(Source { path: path.into(), text: text.to_owned(), warnings: warnings.clone() });
+    pub fn parse(path: impl Into<PathBuf>, text: &str, warnings: &ConfigWarnings) -> Result<Self, ConfigError> {
+        let source = Arc::new(SourceFile { path: path.into(), text: text.to_owned(), warnings: warnings.clone() });
         if files::is_yaml(&source.path) { yaml::parse(&source) } else { json::parse(&source) }
     }
 
     pub(crate) fn at(
-        json: Json,
-        source: &Arc<Source>,
+        json: ConfigValue,
+        source: &Arc<SourceFile>,
         key_path: String,
         key: Option<Range<usize>>,
         value: Range<usize>,
     ) -> Self {
         let key_path = if key_path.len() > MAX_KEY_PATH_BYTES { shortened(&key_path) } else { key_path };
-        Self(Arc::new((json, Place { source: source.clone(), key_path, key, value })))
+        Self(Arc::new((json, SourceSpan { source: source.clone(), key_path, key, value })))
     }
 
     pub(crate) fn without_repeated_keys(all: Vec<(String, Self)>) -> Vec<(String, Self)> {
@@ -83,26 +83,26 @@ impl Node {
 
     /// The items of a list, or else this node alone.
     pub fn one_or_many(&self) -> &[Self] {
-        if let Json::List(items) = self.json() { items } else { std::slice::from_ref(self) }
+        if let ConfigValue::List(items) = self.json() { items } else { std::slice::from_ref(self) }
     }
 
     /// A node with other content, which problems attribute to this one's place.
-    pub fn with_json(&self, json: Json) -> Self {
+    pub fn with_json(&self, json: ConfigValue) -> Self {
         Self(Arc::new((json, self.0.1.clone())))
     }
 
     /// `{}`, at this node's place.
     pub fn empty_object(&self) -> Self {
-        self.with_json(Json::Object(Vec::new()))
+        self.with_json(ConfigValue::Object(Vec::new()))
     }
 
     /// An object that problems attribute to this node's place.
     pub fn with_entries(&self, entries: impl IntoIterator<Item = (String, Self)>) -> Self {
-        self.with_json(Json::Object(entries.into_iter().collect()))
+        self.with_json(ConfigValue::Object(entries.into_iter().collect()))
     }
 
     /// An object's entries without empty strings, and with each first key of `changes` replaced by its second.
-    pub fn renamed(&self, changes: &[(&str, &str)]) -> Result<Vec<(String, Self)>, Problem> {
+    pub fn renamed(&self, changes: &[(&str, &str)]) -> Result<Vec<(String, Self)>, ConfigError> {
         let new_name = |key: &str| {
             changes.iter().find(|change| change.0.eq_ignore_ascii_case(key)).map_or(key, |change| change.1).to_owned()
         };
@@ -111,26 +111,26 @@ impl Node {
     }
 
     /// The object with such entries.
-    pub fn with_aliases(&self, changes: &[(&str, &str)]) -> Result<Self, Problem> {
+    pub fn with_aliases(&self, changes: &[(&str, &str)]) -> Result<Self, ConfigError> {
         Ok(self.with_entries(self.renamed(changes)?))
     }
 
     pub(crate) fn is_empty_text(&self) -> bool {
-        matches!(self.json(), Json::Text(text) if text.is_empty())
+        matches!(self.json(), ConfigValue::Text(text) if text.is_empty())
     }
 
     /// The content.
-    pub fn json(&self) -> &Json {
+    pub fn json(&self) -> &ConfigValue {
         &self.0.0
     }
 
     /// The content as a `T`.
-    pub fn get<T: FromNode>(&self) -> Result<T, Problem> {
+    pub fn get<T: FromNode>(&self) -> Result<T, ConfigError> {
         T::from_node(self)
     }
 
     /// The content as a string, parsed.
-    pub fn parsed<T: std::str::FromStr<Err: Display>>(&self) -> Result<T, Problem> {
+    pub fn parsed<T: std::str::FromStr<Err: Display>>(&self) -> Result<T, ConfigError> {
         self.get::<String>()?.parse().map_err(|expected| self.problem(expected))
     }
 
@@ -140,24 +140,24 @@ impl Node {
     }
 
     /// The entries of an object whose keys are the user's to choose.
-    pub fn entries(&self) -> Result<&[(String, Self)], Problem> {
+    pub fn entries(&self) -> Result<&[(String, Self)], ConfigError> {
         match self.json() {
-            Json::Object(entries) => Ok(entries),
-            Json::Null => Ok(&[]),
+            ConfigValue::Object(entries) => Ok(entries),
+            ConfigValue::Null => Ok(&[]),
             _ => Err(self.expected("an object")),
         }
     }
 
     /// An object whose keys are ours.
-    pub fn table(&self) -> Result<Table<'_>, Problem> {
-        Ok(Table::new(self, self.entries()?))
+    pub fn table(&self) -> Result<ObjectReader<'_>, ConfigError> {
+        Ok(ObjectReader::new(self, self.entries()?))
     }
 
     /// The node that keys and list indices lead to, or the last one on the way that exists.
     pub fn descend(&self, path: &[String]) -> &Self {
         let child = path.first().and_then(|step| match self.json() {
-            Json::Object(entries) => entries.iter().find(|entry| entry.0 == *step).map(|entry| &entry.1),
-            Json::List(items) => items.get(step.parse::<usize>().ok()?),
+            ConfigValue::Object(entries) => entries.iter().find(|entry| entry.0 == *step).map(|entry| &entry.1),
+            ConfigValue::List(items) => items.get(step.parse::<usize>().ok()?),
             _ => None,
         });
         child.map_or(self, |child| child.descend(&path[1..]))
@@ -167,12 +167,12 @@ impl Node {
     pub fn to_json(&self) -> String {
         let quote = |text: &str| serde_json::Value::from(text).to_string();
         match self.json() {
-            Json::Null => "null".into(),
-            Json::Bool(value) => value.to_string(),
-            Json::Number(digits) => digits.clone(),
-            Json::Text(text) => quote(text),
-            Json::List(items) => format!("[{}]", items.iter().map(Self::to_json).collect::<Vec<_>>().join(",")),
-            Json::Object(entries) => {
+            ConfigValue::Null => "null".into(),
+            ConfigValue::Bool(value) => value.to_string(),
+            ConfigValue::Number(digits) => digits.clone(),
+            ConfigValue::Text(text) => quote(text),
+            ConfigValue::List(items) => format!("[{}]", items.iter().map(Self::to_json).collect::<Vec<_>>().join(",")),
+            ConfigValue::Object(entries) => {
                 let entries = entries.iter().map(|(key, value)| format!("{}:{}", quote(key), value.to_json()));
                 format!("{{{}}}", entries.collect::<Vec<_>>().join(","))
             }
@@ -181,38 +181,38 @@ impl Node {
 
     /// The content as the path of something to read: relative to the working directory if it
     /// exists there, and otherwise to the folder of this node's file.
-    pub fn input_path(&self) -> Result<PathBuf, Problem> {
+    pub fn input_path(&self) -> Result<PathBuf, ConfigError> {
         let path: PathBuf = self.get()?;
         let beside = self.0.1.source.path.parent().map(|folder| folder.join(&path));
         Ok(beside.filter(|beside| !path.exists() && beside.exists()).unwrap_or(path))
     }
 
     /// The content of the file that this node names, such as a certificate.
-    pub fn read_named_bytes(&self) -> Result<Vec<u8>, Problem> {
+    pub fn read_named_bytes(&self) -> Result<Vec<u8>, ConfigError> {
         let path = self.input_path()?;
         source::read_bytes(&path).map_err(|error| self.problem(format!("can't read {}: {error}", path.display())))
     }
 
     /// Reads the configuration file that this node names.
-    pub fn read_named_file(&self) -> Result<Self, Problem> {
+    pub fn read_named_file(&self) -> Result<Self, ConfigError> {
         let path = self.input_path()?;
         let bytes = self.read_named_bytes()?;
         Self::parse(&path, &source::decode(&path, &bytes)?, &self.0.1.source.warnings)
     }
 
     /// A problem with the value.
-    pub fn problem(&self, message: impl Display) -> Problem {
+    pub fn problem(&self, message: impl Display) -> ConfigError {
         self.problem_inside(false, None, message)
     }
 
     /// A problem with the key that the value stands under.
-    pub fn key_problem(&self, message: impl Display) -> Problem {
+    pub fn key_problem(&self, message: impl Display) -> ConfigError {
         self.problem_inside(true, None, message)
     }
 
     /// A problem at a byte offset inside the key or the string value.
-    pub fn problem_inside(&self, at_key: bool, offset: Option<usize>, message: impl Display) -> Problem {
-        let Place { source, key_path, key, value } = &self.0.1;
+    pub fn problem_inside(&self, at_key: bool, offset: Option<usize>, message: impl Display) -> ConfigError {
+        let SourceSpan { source, key_path, key, value } = &self.0.1;
         let range = key.as_ref().filter(|_| at_key).unwrap_or(value);
         let literal = &source.text[range.clone()];
         let inside =
@@ -221,22 +221,22 @@ impl Node {
     }
 
     /// The problem that the value isn't `what`.
-    pub fn expected(&self, what: impl Display) -> Problem {
+    pub fn expected(&self, what: impl Display) -> ConfigError {
         let found = match self.json() {
-            Json::Null => "null".into(),
-            Json::Bool(value) => value.to_string(),
-            Json::Number(_) if may_hold_a_secret(self.key_path()) => "a number".into(),
-            Json::Text(text) if may_hold_a_secret(self.key_path()) || text.contains("://") => "a string".into(),
-            Json::Number(digits) => format!("the number {digits:.40}"),
-            Json::Text(text) => format!("the string \"{text:.40}\""),
-            Json::List(_) => "a list".into(),
-            Json::Object(_) => "an object".into(),
+            ConfigValue::Null => "null".into(),
+            ConfigValue::Bool(value) => value.to_string(),
+            ConfigValue::Number(_) if may_hold_a_secret(self.key_path()) => "a number".into(),
+            ConfigValue::Text(text) if may_hold_a_secret(self.key_path()) || text.contains("://") => "a string".into(),
+            ConfigValue::Number(digits) => format!("the number {digits:.40}"),
+            ConfigValue::Text(text) => format!("the string \"{text:.40}\""),
+            ConfigValue::List(_) => "a list".into(),
+            ConfigValue::Object(_) => "an object".into(),
         };
         self.problem(format!("expected {what}, found {found}"))
     }
 
     /// Reports a problem that doesn't prevent a start.
-    pub fn warn(&self, warning: Problem) {
+    pub fn warn(&self, warning: ConfigError) {
         self.0.1.source.warnings.push(warning);
     }
 }

@@ -8,9 +8,9 @@ const CONTEXT: usize = 60;
 
 /// Something wrong in a configuration, with its place if it has one.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Problem(String);
+pub struct ConfigError(String);
 
-impl Problem {
+impl ConfigError {
     /// A problem that no place in a file stands for.
     pub fn new(message: impl fmt::Display) -> Self {
         Self(message.to_string())
@@ -46,21 +46,21 @@ pub(crate) fn may_hold_a_secret(text: &str) -> bool {
         .any(|word| text.contains(word))
 }
 
-impl fmt::Display for Problem {
+impl fmt::Display for ConfigError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&self.0)
     }
 }
 
-impl std::error::Error for Problem {}
+impl std::error::Error for ConfigError {}
 
 /// Collects the problems that don't prevent a start. Clones share one list.
 #[derive(Clone, Debug, Default)]
-pub struct Warnings(Arc<Mutex<Vec<Problem>>>);
+pub struct ConfigWarnings(Arc<Mutex<Vec<ConfigError>>>);
 
-impl Warnings {
+impl ConfigWarnings {
     /// Adds a warning, unless it is there already.
-    pub fn push(&self, warning: Problem) {
+    pub fn push(&self, warning: ConfigError) {
         let mut warnings = self.0.lock().unwrap_or_else(PoisonError::into_inner);
         if !warnings.iter().rev().take(100).any(|earlier| *earlier == warning) {
             warnings.push(warning);
@@ -68,7 +68,7 @@ impl Warnings {
     }
 
     /// Removes and returns the warnings so far.
-    pub fn take(&self) -> Vec<Problem> {
+    pub fn take(&self) -> Vec<ConfigError> {
         std::mem::take(&mut self.0.lock().unwrap_or_else(PoisonError::into_inner))
     }
 }

@@ -6,28 +6,28 @@ use std::path::{Path, PathBuf};
 
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
 
-use crate::{Problem, Warnings};
+use crate::{ConfigError, ConfigWarnings};
 
 const MAX_FILE_BYTES: u64 = 16 << 20;
 
 #[derive(Debug)]
-pub(crate) struct Source {
+pub(crate) struct SourceFile {
     pub(crate) path: PathBuf,
     pub(crate) text: String,
-    pub(crate) warnings: Warnings,
+    pub(crate) warnings: ConfigWarnings,
 }
 
-impl Source {
-    pub(crate) fn problem(&self, offset: usize, key_path: &str, message: impl std::fmt::Display) -> Problem {
-        Problem::at(&self.path.to_string_lossy(), &self.text, offset, key_path, message)
+impl SourceFile {
+    pub(crate) fn problem(&self, offset: usize, key_path: &str, message: impl std::fmt::Display) -> ConfigError {
+        ConfigError::at(&self.path.to_string_lossy(), &self.text, offset, key_path, message)
     }
 }
 
 /// The text of a file that a person has written, in whichever encoding and with whichever line ends.
 /// An error shows none of it, since it may be a key.
-pub fn read_text(path: &Path, file: impl Read) -> Result<String, Problem> {
-    let bytes = read_all(file).map_err(|error| Problem::new(format!("can't read {}: {error}", path.display())))?;
-    decode(path, &bytes).map_err(|problem| Problem::new(problem.to_string().lines().next().unwrap_or_default()))
+pub fn read_text(path: &Path, file: impl Read) -> Result<String, ConfigError> {
+    let bytes = read_all(file).map_err(|error| ConfigError::new(format!("can't read {}: {error}", path.display())))?;
+    decode(path, &bytes).map_err(|problem| ConfigError::new(problem.to_string().lines().next().unwrap_or_default()))
 }
 
 pub(crate) fn read_bytes(path: &Path) -> std::io::Result<Vec<u8>> {
@@ -44,7 +44,7 @@ fn read_all(file: impl Read) -> std::io::Result<Vec<u8>> {
 }
 
 /// Decodes UTF-8 or UTF-16, with or without a byte-order mark, and makes every line end `\n`.
-pub(crate) fn decode(path: &Path, bytes: &[u8]) -> Result<String, Problem> {
+pub(crate) fn decode(path: &Path, bytes: &[u8]) -> Result<String, ConfigError> {
     let (encoding, mark_length) = Encoding::for_bom(bytes).unwrap_or(match bytes {
         [1..=255, 0, ..] => (UTF_16LE, 0),
         [0, 1..=255, ..] => (UTF_16BE, 0),
@@ -55,7 +55,7 @@ pub(crate) fn decode(path: &Path, bytes: &[u8]) -> Result<String, Problem> {
     if damaged {
         let offset = text.find(char::REPLACEMENT_CHARACTER).unwrap_or_default();
         let message = format!("this isn't valid {}; save the file as UTF-8", encoding.name());
-        return Err(Problem::at(&path.to_string_lossy(), &text, offset, "", message));
+        return Err(ConfigError::at(&path.to_string_lossy(), &text, offset, "", message));
     }
     Ok(text)
 }

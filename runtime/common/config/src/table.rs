@@ -4,84 +4,89 @@ use std::fmt::Display;
 use std::str::FromStr;
 use std::time::Duration;
 
-use crate::{FromNode, Json, Node, Problem};
+use crate::{ConfigError, ConfigNode, ConfigValue, FromNode};
 
 /// An object whose keys are ours. Ask for each key that you know, then call
 /// [`finish`](Self::finish). A `null` counts as absent.
 #[must_use = "call `finish` to report unknown keys"]
-pub struct Table<'a> {
-    node: &'a Node,
-    entries: &'a [(String, Node)],
+pub struct ObjectReader<'a> {
+    node: &'a ConfigNode,
+    entries: &'a [(String, ConfigNode)],
     known: Vec<&'static str>,
 }
 
-impl<'a> Table<'a> {
-    pub(crate) fn new(node: &'a Node, entries: &'a [(String, Node)]) -> Self {
+impl<'a> ObjectReader<'a> {
+    pub(crate) fn new(node: &'a ConfigNode, entries: &'a [(String, ConfigNode)]) -> Self {
         Self { node, entries, known: Vec::new() }
     }
 
     /// The object itself.
-    pub fn node(&self) -> &'a Node {
+    pub fn node(&self) -> &'a ConfigNode {
         self.node
     }
 
     /// The value under `key`. As in Go's decoder, the case of a key doesn't matter.
-    pub fn child(&mut self, key: &'static str) -> Option<&'a Node> {
+    pub fn child(&mut self, key: &'static str) -> Option<&'a ConfigNode> {
         self.known.push(key);
         let entry = self.entries.iter().rfind(|entry| entry.0.eq_ignore_ascii_case(key))?;
-        Some(&entry.1).filter(|node| !matches!(node.json(), Json::Null))
+        Some(&entry.1).filter(|node| !matches!(node.json(), ConfigValue::Null))
     }
 
     /// The value under `key`. As in Go's programs, an empty string counts as absent.
-    pub fn given(&mut self, key: &'static str) -> Option<&'a Node> {
+    pub fn given(&mut self, key: &'static str) -> Option<&'a ConfigNode> {
         self.child(key).filter(|node| !node.is_empty_text())
     }
 
     /// The string under `key`, unless it is empty.
-    pub fn text(&mut self, key: &'static str) -> Result<Option<String>, Problem> {
-        self.given(key).map(Node::get).transpose()
+    pub fn text(&mut self, key: &'static str) -> Result<Option<String>, ConfigError> {
+        self.given(key).map(ConfigNode::get).transpose()
     }
 
     /// The object under `key`, which is empty if it is missing.
-    pub fn section(&mut self, key: &'static str) -> Node {
+    pub fn section(&mut self, key: &'static str) -> ConfigNode {
         self.child(key).cloned().unwrap_or_else(|| self.node.empty_object())
     }
 
     /// The entries of the object under `key`, whose keys are the user's to choose.
-    pub fn entries(&mut self, key: &'static str) -> Result<&'a [(String, Node)], Problem> {
-        self.child(key).map_or(Ok(&[]), Node::entries)
+    pub fn entries(&mut self, key: &'static str) -> Result<&'a [(String, ConfigNode)], ConfigError> {
+        self.child(key).map_or(Ok(&[]), ConfigNode::entries)
     }
 
     /// Accepts keys of another program's, and says why they have no effect here.
     pub fn ignore(&mut self, keys: &[&'static str], reason: &str) {
         let given = keys.iter().filter_map(|key| self.given(key));
-        for node in given.filter(|node| !matches!(node.json(), Json::Bool(false))) {
+        for node in given.filter(|node| !matches!(node.json(), ConfigValue::Bool(false))) {
             node.warn(node.key_problem(format!("this has no effect; {reason}")));
         }
     }
 
     /// The value under `key`, if there is one.
-    pub fn optional<T: FromNode>(&mut self, key: &'static str) -> Result<Option<T>, Problem> {
-        self.child(key).map(Node::get).transpose()
+    pub fn optional<T: FromNode>(&mut self, key: &'static str) -> Result<Option<T>, ConfigError> {
+        self.child(key).map(ConfigNode::get).transpose()
     }
 
     /// The value under `key`, or else `T`'s default.
-    pub fn or_default<T: FromNode + Default>(&mut self, key: &'static str) -> Result<T, Problem> {
+    pub fn or_default<T: FromNode + Default>(&mut self, key: &'static str) -> Result<T, ConfigError> {
         Ok(self.optional(key)?.unwrap_or_default())
     }
 
     /// The value under `key`.
-    pub fn required<T: FromNode>(&mut self, key: &'static str) -> Result<T, Problem> {
+    pub fn required<T: FromNode>(&mut self, key: &'static str) -> Result<T, ConfigError> {
         self.optional(key)?.ok_or_else(|| self.node.problem(format!("the key \"{key}\" is missing")))
     }
 
     /// The string under `key`, parsed. An empty one counts as absent.
-    pub fn parsed<T: FromStr<Err: Display>>(&mut self, key: &'static str) -> Result<Option<T>, Problem> {
-        self.given(key).map(Node::parsed).transpose()
+    pub fn parsed<T: FromStr<Err: Display>>(&mut self, key: &'static str) -> Result<Option<T>, ConfigError> {
+        self.given(key).map(ConfigNode::parsed).transpose()
     }
 
     /// The choice that the string under `key` names. `what` is their kind, such as `sink type`.
-    pub fn choice<'c, T>(&mut self, key: &'static str, what: &str, choices: &'c [(&str, T)]) -> Result<&'c T, Problem> {
+    pub fn choice<'c, T>(
+        &mut self,
+        key: &'static str,
+        what: &str,
+        choices: &'c [(&str, T)],
+    ) -> Result<&'c T, ConfigError> {
         let Some(node) = self.child(key) else {
             let names: Vec<_> = choices.iter().map(|choice| choice.0).collect();
             return Err(self.node.problem(format!("the key \"{key}\" is missing; choose from {}", names.join(", "))));
@@ -90,12 +95,12 @@ impl<'a> Table<'a> {
     }
 
     /// The count under `key`. As in Go's programs, zero stands for the default.
-    pub fn count(&mut self, key: &'static str, default: usize) -> Result<usize, Problem> {
+    pub fn count(&mut self, key: &'static str, default: usize) -> Result<usize, ConfigError> {
         Ok(self.optional(key)?.filter(|&count| count > 0).unwrap_or(default))
     }
 
     /// The duration under `key`. As in Go's programs, zero or an empty string stands for the default.
-    pub fn time_limit(&mut self, key: &'static str, default: Duration) -> Result<Duration, Problem> {
+    pub fn time_limit(&mut self, key: &'static str, default: Duration) -> Result<Duration, ConfigError> {
         match self.given(key) {
             Some(node) if node.get() != Ok(Duration::ZERO) => node.positive_duration(),
             _ => Ok(default),
@@ -103,7 +108,7 @@ impl<'a> Table<'a> {
     }
 
     /// The entries that nobody has asked for, for someone else to read.
-    pub fn into_rest(self) -> Vec<(String, Node)> {
+    pub fn into_rest(self) -> Vec<(String, ConfigNode)> {
         self.unknown().cloned().collect()
     }
 
@@ -118,7 +123,7 @@ impl<'a> Table<'a> {
         }
     }
 
-    fn unknown(&self) -> impl Iterator<Item = &'a (String, Node)> {
+    fn unknown(&self) -> impl Iterator<Item = &'a (String, ConfigNode)> {
         self.entries.iter().filter(|entry| !self.known.iter().any(|known| entry.0.eq_ignore_ascii_case(known)))
     }
 }

@@ -3,13 +3,13 @@
 
 use std::time::Duration;
 
-use ccrt_config::{AgentConfig, ByteSize, Node, Problem, Warnings};
+use ccrt_config::{AgentConfig, ByteSize, ConfigError, ConfigNode, ConfigWarnings};
 
-fn parse(text: &str) -> Result<Node, Problem> {
-    Node::parse("c.json", text, &Warnings::default())
+fn parse(text: &str) -> Result<ConfigNode, ConfigError> {
+    ConfigNode::parse("c.json", text, &ConfigWarnings::default())
 }
 
-fn first_line(problem: &Problem) -> String {
+fn first_line(problem: &ConfigError) -> String {
     problem.to_string().lines().next().unwrap().to_owned()
 }
 
@@ -22,7 +22,10 @@ fn encodings_comments_and_trailing_commas() {
     for bytes in [text.into(), marked.clone().into(), utf16(&marked, u16::to_be_bytes), utf16(text, u16::to_le_bytes)] {
         let path = folder.path().join("c.json");
         std::fs::write(&path, bytes).unwrap();
-        assert_eq!(Node::read(&path, &Warnings::default()).unwrap().to_json(), r#"{"unit":"°C","list":[1.50,2]}"#);
+        assert_eq!(
+            ConfigNode::read(&path, &ConfigWarnings::default()).unwrap().to_json(),
+            r#"{"unit":"°C","list":[1.50,2]}"#
+        );
     }
 }
 
@@ -37,9 +40,9 @@ fn both_shapes_give_the_same_sections() {
         r#"{"main": {"duration": "1.5s"}, "interval": "1m", "sinks": "s.json"}"#,
         r#"{"main": {"Interval": "0h1m", "duration": "1s500ms"}, "sinks": {"out": {}}}"#,
     ] {
-        let warnings = Warnings::default();
+        let warnings = ConfigWarnings::default();
         let config =
-            AgentConfig::from_root(&Node::parse(folder.path().join("c.json"), text, &warnings).unwrap()).unwrap();
+            AgentConfig::from_root(&ConfigNode::parse(folder.path().join("c.json"), text, &warnings).unwrap()).unwrap();
         assert_eq!(
             (config.main.interval, config.main.duration),
             (Duration::from_secs(60), Duration::from_millis(1500))
@@ -99,7 +102,7 @@ fn sizes_and_counts() {
 
 #[test]
 fn yaml_becomes_the_same_nodes() {
-    let yaml = |text: &str| Node::parse("c.yml", text, &Warnings::default());
+    let yaml = |text: &str| ConfigNode::parse("c.yml", text, &ConfigWarnings::default());
     let text = "é: &base {n: 1_000, f: .5, on: Yes, text: '1', none: ~}\nb:\n  <<: *base\n  n: [x y, 1.2.3]\n---\n";
     let rest = r#""f":0.5,"on":true,"text":"1","none":null"#;
     assert_eq!(

@@ -5,7 +5,7 @@ use crate::{Message, Number, SeriesId, SeriesTable, ValueRef};
 
 /// The values of one row.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Cell {
+pub enum RowValues {
     /// The value of a numeric series.
     Number(Number),
     /// The general case, with text or several fields: see [`Batch::values`].
@@ -25,7 +25,7 @@ pub struct Row {
     /// Nanoseconds since 1970.
     pub time: i64,
     /// The values.
-    pub cell: Cell,
+    pub cell: RowValues,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -41,7 +41,7 @@ enum Stored {
 pub struct Batch {
     series: Vec<SeriesId>,
     times: Vec<i64>,
-    cells: Vec<Cell>,
+    cells: Vec<RowValues>,
     fields: Vec<Stored>,
     text: String,
 }
@@ -95,7 +95,7 @@ impl Batch {
     }
 
     /// Makes the cell for `values`, which are in the order of their series' fields.
-    pub fn store<'a>(&mut self, values: impl IntoIterator<Item = ValueRef<'a>>) -> Cell {
+    pub fn store<'a>(&mut self, values: impl IntoIterator<Item = ValueRef<'a>>) -> RowValues {
         let first = self.fields.len();
         for value in values {
             self.fields.push(match value {
@@ -109,15 +109,15 @@ impl Batch {
         }
         if let [Stored::Number(number)] = self.fields[first..] {
             self.fields.pop();
-            return Cell::Number(number);
+            return RowValues::Number(number);
         }
-        Cell::Fields { start: first as u32, count: (self.fields.len() - first) as u32 }
+        RowValues::Fields { start: first as u32, count: (self.fields.len() - first) as u32 }
     }
 
     /// Makes the row for `message`, without appending it.
     pub fn row_for(&mut self, message: &Message, table: &mut SeriesTable) -> Row {
         let cell = match message.values {
-            Values::Number(number) => Cell::Number(number),
+            Values::Number(number) => RowValues::Number(number),
             Values::Fields(_) => self.store(message.values()),
         };
         Row { series: table.intern(&message.series), time: message.time, cell }
@@ -151,10 +151,10 @@ impl Batch {
     }
 
     /// The values behind a cell, in the order of their series' fields.
-    pub fn values(&self, cell: Cell) -> impl Iterator<Item = ValueRef<'_>> {
+    pub fn values(&self, cell: RowValues) -> impl Iterator<Item = ValueRef<'_>> {
         let (number, stored) = match cell {
-            Cell::Number(number) => (Some(ValueRef::Number(number)), &[][..]),
-            Cell::Fields { start, count } => (None, &self.fields[start as usize..][..count as usize]),
+            RowValues::Number(number) => (Some(ValueRef::Number(number)), &[][..]),
+            RowValues::Fields { start, count } => (None, &self.fields[start as usize..][..count as usize]),
         };
         number.into_iter().chain(stored.iter().map(|stored| match *stored {
             Stored::Number(number) => ValueRef::Number(number),
@@ -165,7 +165,7 @@ impl Batch {
     /// Copies one row out of the batch.
     pub fn message(&self, row: Row, table: &SeriesTable) -> Message {
         let values = match row.cell {
-            Cell::Number(number) => Values::Number(number),
+            RowValues::Number(number) => Values::Number(number),
             cell => Values::Fields(self.values(cell).map(ValueRef::to_value).collect()),
         };
         Message { series: table.get(row.series).clone(), time: row.time, values }

@@ -7,7 +7,7 @@ const SAMPLE: u32 = 64;
 
 /// Watches a sample of the forgotten series, by their hashes.
 #[derive(Debug)]
-pub(crate) struct Comebacks {
+pub(crate) struct GhostList {
     /// The newer and the older half.
     forgotten: [HashSet<u32>; 2],
     half: usize,
@@ -15,7 +15,7 @@ pub(crate) struct Comebacks {
     returned: usize,
 }
 
-impl Comebacks {
+impl GhostList {
     /// Notices a series that returns before `horizon` others are forgotten.
     pub(crate) fn within(horizon: usize) -> Self {
         Self { forgotten: Default::default(), half: horizon / SAMPLE as usize, entered: 0, returned: 0 }

@@ -6,7 +6,7 @@ use std::ops::RangeInclusive;
 use foldhash::fast::RandomState;
 use hashbrown::HashTable;
 
-use crate::comebacks::Comebacks;
+use crate::comebacks::GhostList;
 use crate::{InvalidSeries, Series, SeriesBuilder};
 
 /// The bound of a table that isn't given one: at first, and once it has grown as far as it may.
@@ -29,13 +29,13 @@ impl SeriesId {
 
 /// A series that remembers its id, for those who refer to it across retirements.
 #[derive(Clone, Debug)]
-pub struct Handle {
+pub struct SeriesHandle {
     series: Series,
     id: SeriesId,
     generation: u32,
 }
 
-impl Handle {
+impl SeriesHandle {
     /// A handle that no table has seen.
     pub fn new(series: Series) -> Self {
         Self { series, id: SeriesId(u32::MAX), generation: 0 }
@@ -70,7 +70,7 @@ pub struct SeriesTable {
     /// The present bound, and how far it may grow.
     max_series: usize,
     ceiling: usize,
-    comebacks: Comebacks,
+    comebacks: GhostList,
     /// Counts batches. Only differences matter, so it may wrap.
     tick: u32,
     tick_of_idle_check: u32,
@@ -106,7 +106,7 @@ impl SeriesTable {
             bytes: 0,
             max_series,
             ceiling,
-            comebacks: Comebacks::within(if ceiling > max_series { ceiling } else { 0 }),
+            comebacks: GhostList::within(if ceiling > max_series { ceiling } else { 0 }),
             tick: 0,
             tick_of_idle_check: 0,
         }
@@ -147,13 +147,13 @@ impl SeriesTable {
     }
 
     /// A handle for the series behind `id`.
-    pub fn handle(&self, id: SeriesId) -> Handle {
-        Handle { series: self.get(id).clone(), id, generation: self.usage[id.index()].generation }
+    pub fn handle(&self, id: SeriesId) -> SeriesHandle {
+        SeriesHandle { series: self.get(id).clone(), id, generation: self.usage[id.index()].generation }
     }
 
     /// The id of a handle's series: without a look-up, unless it was retired meanwhile.
     #[inline]
-    pub fn resolve(&mut self, handle: &mut Handle) -> SeriesId {
+    pub fn resolve(&mut self, handle: &mut SeriesHandle) -> SeriesId {
         match self.usage.get_mut(handle.id.index()) {
             Some(usage) if usage.generation == handle.generation => usage.last_tick = self.tick,
             _ => self.refresh(handle),
@@ -164,7 +164,7 @@ impl SeriesTable {
     /// Brings what [`resolve`](Self::resolve) reads into the processor's cache. In a tight loop the
     /// misses of many handles overlap.
     #[inline]
-    pub fn prefetch(&self, handle: &Handle) {
+    pub fn prefetch(&self, handle: &SeriesHandle) {
         std::hint::black_box(self.usage.get(handle.id.index()).map(|usage| usage.generation));
     }
 
@@ -211,7 +211,7 @@ impl SeriesTable {
     }
 
     #[cold]
-    fn refresh(&mut self, handle: &mut Handle) {
+    fn refresh(&mut self, handle: &mut SeriesHandle) {
         handle.id = self.intern(&handle.series);
         handle.generation = self.usage[handle.id.index()].generation;
     }
@@ -321,7 +321,7 @@ mod tests {
     #[test]
     fn a_handle_survives_the_reuse_of_its_id() {
         let mut table = SeriesTable::new(0);
-        let mut handle = Handle::new(series("a"));
+        let mut handle = SeriesHandle::new(series("a"));
         let first = table.resolve(&mut handle);
         assert_eq!(table.trim(), [first]);
         assert_eq!(table.intern(&series("b")), first);

@@ -1,7 +1,9 @@
 //! Line protocol through the public interface: cases, then seeded properties.
 #![cfg(test)]
 
-use ccrt_message::line_protocol::{MAX_LINE_BYTES, MetaAsTags, Precision, ReadOptions, Reader, WriteOptions, Writer};
+use ccrt_message::line_protocol::{
+    LineReader, LineWriter, MAX_LINE_BYTES, MetaAsTags, Precision, ReadOptions, WriteOptions,
+};
 use ccrt_message::{Batch, Message, MessageKind, Number, SeriesBuilder, SeriesTable, Value};
 use proptest::collection::vec;
 use proptest::prelude::*;
@@ -13,8 +15,8 @@ const NOW: i64 = 42;
 fn filter_in_pieces(input: &[u8], piece: usize, max_series: usize) -> (String, Vec<String>) {
     let mut table = SeriesTable::new(max_series);
     let mut batch = Batch::default();
-    let mut reader = Reader::default();
-    let mut writer = Writer::default();
+    let mut reader = LineReader::default();
+    let mut writer = LineWriter::default();
     let mut out = Vec::new();
     let mut refused = Vec::new();
     for piece in input.chunks(piece).map(Some).chain([None]) {
@@ -69,10 +71,10 @@ fn timestamps() {
     let mut table = SeriesTable::default();
     let mut batch = Batch::default();
     let mut out = Vec::new();
-    let mut reader = Reader::new(ReadOptions { precision: Some(Precision::Milliseconds), meta_prefix: None });
+    let mut reader = LineReader::new(ReadOptions { precision: Some(Precision::Milliseconds), meta_prefix: None });
     let refused = reader.read_all(b"x value=1 2999\nx value=1 1700000000000000000\n", 0, &mut table, &mut batch);
     assert_eq!(refused.iter().map(|bad| bad.line).collect::<Vec<_>>(), [2]);
-    Writer::new(WriteOptions { precision: Precision::Seconds, ..WriteOptions::default() })
+    LineWriter::new(WriteOptions { precision: Precision::Seconds, ..WriteOptions::default() })
         .write(&batch, &table, &mut out);
     assert_eq!(out, b"x value=1 2\n");
 }
@@ -129,7 +131,7 @@ fn kinds_follow_from_the_fields() {
     let mut table = SeriesTable::default();
     let mut batch = Batch::default();
     let lines = b"a value=1\nb event=\"x\"\nc log=\"x\"\nd control=\"x\"\ne used=1,free=2";
-    Reader::default().read_all(lines, 0, &mut table, &mut batch);
+    LineReader::default().read_all(lines, 0, &mut table, &mut batch);
     let kinds: Vec<_> = batch.messages(&table).map(|message| message.series().kind()).collect();
     use MessageKind::*;
     assert_eq!(kinds, [Metric, Event, Log, Control, Other]);
@@ -147,7 +149,7 @@ fn chosen_meta_replaces_tags_and_unwritable_messages_are_counted() {
         batch.push_message(&Message::with_fields(&mut series, fields, 1).unwrap(), &mut table);
     }
     let options = WriteOptions { meta: MetaAsTags::Keys(vec!["unit".into()]), ..WriteOptions::default() };
-    assert_eq!(Writer::new(options).write(&batch, &table, &mut out), 2);
+    assert_eq!(LineWriter::new(options).write(&batch, &table, &mut out), 2);
     assert_eq!(out, b"x,a=1,unit=W,z=2 value=1 1\n");
 }
 
@@ -191,12 +193,12 @@ let mut batch = Batch::default();
 let mut text = Vec::new();
         for message in messages.iter() { batch.push_message(message, &mut table); }
         let options = WriteOptions { meta: MetaAsTags::Prefixed("meta.".into()), ..WriteOptions::default() };
-        prop_assert_eq!(Writer::new(options).write(&batch, &table, &mut text), 0);
+        prop_assert_eq!(LineWriter::new(options).write(&batch, &table, &mut text), 0);
 
         let mut table = SeriesTable::default();
 let mut batch = Batch::default();
         let options = ReadOptions { precision: Some(Precision::Nanoseconds), meta_prefix: Some("meta.".into()) };
-        prop_assert_eq!(Reader::new(options).read_all(&text, 0, &mut table, &mut batch), []);
+        prop_assert_eq!(LineReader::new(options).read_all(&text, 0, &mut table, &mut batch), []);
         let read: Vec<_> = batch.messages(&table).collect();
         prop_assert_eq!(&read, &messages);
         // Unlike `==`, this tells -0.0 from 0.0.

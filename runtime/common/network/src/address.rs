@@ -2,26 +2,27 @@
 
 use std::fmt;
 
-use ccrt_config::{Json, Problem, Table};
+use ccrt_config::{ConfigError, ConfigValue, ObjectReader};
 
 /// A host and a port, shown as they stand in a URL.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Address {
+pub struct HostPort {
     /// A name or an IP address, without brackets. Empty for all of this node's addresses.
     pub host: String,
     /// The port.
     pub port: u16,
 }
 
-impl Address {
+impl HostPort {
     /// Reads the host from `host_key`, and the port from `port` or from the end of the host.
     /// Each is required unless it has a default.
     pub fn read(
-        options: &mut Table<'_>,
+        options: &mut ObjectReader<'_>,
         host_key: &'static str,
         (default_host, default_port): (Option<&str>, Option<u16>),
-    ) -> Result<Self, Problem> {
-        let is_given = |node: &&ccrt_config::Node| !matches!(node.json(), Json::Text(text) if text.is_empty());
+    ) -> Result<Self, ConfigError> {
+        let is_given =
+            |node: &&ccrt_config::ConfigNode| !matches!(node.json(), ConfigValue::Text(text) if text.is_empty());
         let missing = |key| options.node().problem(format!("the key \"{key}\" is missing"));
         let no_host = missing(host_key);
         let no_port = missing("port");
@@ -60,7 +61,7 @@ fn split(text: &str) -> Option<(String, Option<u16>)> {
     (is_name || is_ipv6(host)).then(|| (host.to_owned(), port))
 }
 
-impl fmt::Display for Address {
+impl fmt::Display for HostPort {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Self { host, port } = self;
         if host.contains(':') { write!(f, "[{host}]:{port}") } else { write!(f, "{host}:{port}") }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use ccrt_config::{ByteSize, Problem, Table};
+use ccrt_config::{ByteSize, ConfigError, ObjectReader};
 use http_body_util::BodyExt;
 use hyper::StatusCode;
 use hyper::body::Body;
@@ -30,7 +30,7 @@ const PATIENCE: Duration = Duration::from_secs(3);
 
 /// How a body is compressed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Encoding {
+pub enum ContentEncoding {
     /// It isn't.
     Identity,
     /// With gzip, in any number of members.
@@ -40,7 +40,7 @@ pub enum Encoding {
 }
 
 /// The memory that the bodies of one server's requests share.
-pub struct Bodies {
+pub struct BodyBudget {
     max_bytes: usize,
     timeout: Duration,
     /// Apart, so that compressed bodies can't take the room that they need to be expanded.
@@ -63,9 +63,9 @@ impl AsRef<[u8]> for Held {
 /// A status and its reason.
 type Refusal = (StatusCode, String);
 
-impl Bodies {
+impl BodyBudget {
     /// Reads `max_body_size` and `body_timeout`.
-    pub fn read_options(options: &mut Table<'_>) -> Result<Self, Problem> {
+    pub fn read_options(options: &mut ObjectReader<'_>) -> Result<Self, ConfigError> {
         let max_bytes = match options.child("max_body_size") {
             Some(node) => Some(node.get::<ByteSize>()?.0)
                 .filter(|bytes| (1..=LARGEST_MAX_BYTES).contains(bytes))
@@ -81,28 +81,28 @@ impl Bodies {
         Self { max_bytes, timeout, received, expanded }
     }
 
-    /// The body, expanded as `Content-Encoding` or else `default` says. The error is the reply.
-    pub async fn read(&self, request: &mut Request, default: Encoding) -> Result<Bytes, Box<Response>> {
+    /// The body, expanded as `Content-ContentEncoding` or else `default` says. The error is the reply.
+    pub async fn read(&self, request: &mut Request, default: ContentEncoding) -> Result<Bytes, Box<Response>> {
         self.read_or_refuse(request, default).await.map_err(|(status, reason)| Box::new(reply(status, reason + "\n")))
     }
 
     /// Like [`read`](Self::read), with the status and the reason for a reply of the caller's own.
-    pub async fn read_or_refuse(&self, request: &mut Request, default: Encoding) -> Result<Bytes, Refusal> {
+    pub async fn read_or_refuse(&self, request: &mut Request, default: ContentEncoding) -> Result<Bytes, Refusal> {
         self.read_and_expand(request, default).await.map(Bytes::from_owner)
     }
 
-    async fn read_and_expand(&self, request: &mut Request, default: Encoding) -> Result<Held, Refusal> {
+    async fn read_and_expand(&self, request: &mut Request, default: ContentEncoding) -> Result<Held, Refusal> {
         let named = request.headers().get(CONTENT_ENCODING).map(|name| name.as_bytes().to_ascii_lowercase());
         let encoding = match named.as_deref() {
             None | Some(b"") => default,
-            Some(b"identity") => Encoding::Identity,
-            Some(b"gzip" | b"x-gzip") => Encoding::Gzip,
-            Some(b"snappy") => Encoding::Snappy,
+            Some(b"identity") => ContentEncoding::Identity,
+            Some(b"gzip" | b"x-gzip") => ContentEncoding::Gzip,
+            Some(b"snappy") => ContentEncoding::Snappy,
             Some(_) => return Err((StatusCode::UNSUPPORTED_MEDIA_TYPE, "use gzip, snappy or no encoding".into())),
         };
         let too_slow = |_| (StatusCode::REQUEST_TIMEOUT, format!("the body didn't come within {:?}", self.timeout));
         let received = timeout(self.timeout, self.receive(request)).await.map_err(too_slow)??;
-        if encoding == Encoding::Identity || received.bytes.is_empty() {
+        if encoding == ContentEncoding::Identity || received.bytes.is_empty() {
             return Ok(received);
         }
         let mut room = reserve(&self.expanded, self.max_bytes).await?;
@@ -149,9 +149,9 @@ fn too_large(max_bytes: usize) -> Refusal {
     (StatusCode::PAYLOAD_TOO_LARGE, format!("the body is larger than {}", ByteSize(max_bytes)))
 }
 
-fn expand(compressed: &[u8], encoding: Encoding, max_bytes: usize) -> Result<Vec<u8>, Refusal> {
+fn expand(compressed: &[u8], encoding: ContentEncoding, max_bytes: usize) -> Result<Vec<u8>, Refusal> {
     let damaged = |error: std::io::Error| (StatusCode::BAD_REQUEST, format!("can't decompress the body: {error}"));
-    if encoding == Encoding::Snappy {
+    if encoding == ContentEncoding::Snappy {
         if snap::raw::decompress_len(compressed).is_ok_and(|length| length > max_bytes) {
             return Err(too_large(max_bytes));
         }

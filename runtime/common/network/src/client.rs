@@ -4,7 +4,7 @@ use std::error::Error;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use ccrt_config::{Node, Problem, Table};
+use ccrt_config::{ConfigError, ConfigNode, ObjectReader};
 use reqwest::header::{AUTHORIZATION, HeaderValue};
 use reqwest::{Certificate, Client, Identity, Method, RequestBuilder, Response};
 use url::Url;
@@ -28,7 +28,7 @@ pub enum Credentials {
 
 impl Credentials {
     /// Reads `username` and `password`, or else a bearer token from `token_key`.
-    pub fn read(options: &mut Table<'_>, token_key: &'static str) -> Result<Self, Problem> {
+    pub fn read(options: &mut ObjectReader<'_>, token_key: &'static str) -> Result<Self, ConfigError> {
         let user = options.optional::<String>("username")?.filter(|user| !user.is_empty());
         match (user, Secret::read(options, "password")?, Secret::read(options, token_key)?) {
             (Some(user), Some(password), _) => Ok(Self::Basic(user, password)),
@@ -77,7 +77,7 @@ pub struct HttpClient {
 
 impl HttpClient {
     /// Reads `ca_file`, `cert_file`, `key_file` and `insecure_skip_verify`.
-    pub fn read(options: &mut Table<'_>, timeout: Duration) -> Result<Self, Problem> {
+    pub fn read(options: &mut ObjectReader<'_>, timeout: Duration) -> Result<Self, ConfigError> {
         let authorities = match options.child("ca_file") {
             Some(path) => Certificate::from_pem_bundle(&path.read_named_bytes()?)
                 .ok()
@@ -123,7 +123,7 @@ impl HttpClient {
 }
 
 /// An `http` or `https` URL. It may hold a password, so no message should show it.
-pub fn read_url(node: &Node) -> Result<Url, Problem> {
+pub fn read_url(node: &ConfigNode) -> Result<Url, ConfigError> {
     let url = Url::parse(node.get::<String>()?.trim()).ok().filter(|url| ["http", "https"].contains(&url.scheme()));
     url.ok_or_else(|| node.problem("expected a URL that starts with http:// or https://"))
 }

@@ -4,7 +4,7 @@ use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
-use ccrt_config::{Node, Problem, Table};
+use ccrt_config::{ConfigError, ConfigNode, ObjectReader};
 use tokio_rustls::TlsAcceptor;
 use tokio_rustls::rustls::ServerConfig;
 use tokio_rustls::rustls::crypto::aws_lc_rs;
@@ -12,11 +12,11 @@ use tokio_rustls::rustls::pki_types::pem::PemObject;
 use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer};
 
 use crate::key_pair::read_key_pair;
-use crate::socket::{Place, Socket};
+use crate::socket::{ListenAddress, Socket};
 
 /// An HTTP server's address and limits. [`bind`](Self::bind) it, and then [`serve`](Self::serve).
-pub struct Listener {
-    place: Place,
+pub struct HttpListener {
+    place: ListenAddress,
     /// The path of its options in the configuration.
     owner: String,
     pub(crate) socket: Option<Socket>,
@@ -32,12 +32,12 @@ pub(crate) struct ConnectionOptions {
     pub(crate) idle_timeout: Duration,
 }
 
-impl Listener {
+impl HttpListener {
     /// Reads `cert_file`, `key_file`, `keep_alives_enabled`, `idle_timeout`, `header_timeout` and
     /// `max_connections`.
-    pub fn read(options: &mut Table<'_>, place: Place) -> Result<Self, Problem> {
+    pub fn read(options: &mut ObjectReader<'_>, place: ListenAddress) -> Result<Self, ConfigError> {
         let tls = match read_key_pair(options)? {
-            Some((certificate, key)) if matches!(place, Place::Tcp(_)) => Some(acceptor(certificate, key)?),
+            Some((certificate, key)) if matches!(place, ListenAddress::Tcp(_)) => Some(acceptor(certificate, key)?),
             _ => None,
         };
         let connection = ConnectionOptions {
@@ -62,7 +62,7 @@ impl Listener {
     }
 }
 
-fn acceptor(certificate: &Node, key: &Node) -> Result<TlsAcceptor, Problem> {
+fn acceptor(certificate: &ConfigNode, key: &ConfigNode) -> Result<TlsAcceptor, ConfigError> {
     let chain: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(&certificate.read_named_bytes()?).collect();
     let chain = chain.ok().filter(|chain| !chain.is_empty());
     let chain = chain.ok_or_else(|| certificate.problem("this file holds no certificate in PEM form"))?;

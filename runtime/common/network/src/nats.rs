@@ -5,10 +5,10 @@ use std::time::Duration;
 
 use async_nats::jetstream::{self, stream};
 use async_nats::{Client, ConnectOptions, Event, ServerAddr};
-use ccrt_config::{ByteSize, Node, Problem, Table};
+use ccrt_config::{ByteSize, ConfigError, ConfigNode, ObjectReader};
 
 use crate::key_pair::read_key_pair;
-use crate::{Address, Secret};
+use crate::{HostPort, Secret};
 
 const MAX_AGE: Duration = Duration::from_secs(24 * 3600);
 const MAX_RECONNECT_DELAY_MS: u64 = 2000;
@@ -35,10 +35,11 @@ pub struct NatsServer {
 impl NatsServer {
     /// Reads the host from `host_key`, and `port`, `servers`, `user`, `password`, `token`,
     /// `nkey_file`, `ssl`, `ca_file`, `cert_file` and `key_file`.
-    pub fn read(options: &mut Table<'_>, host_key: &'static str) -> Result<Self, Problem> {
-        let one = Address::read(options, host_key, (Some("localhost"), Some(4222)))?;
-        let parse = |text: String, node: &Node| text.parse().map_err(|_| node.problem("expected HOST or HOST:PORT"));
-        let addresses = match &options.or_default::<Vec<Node>>("servers")?[..] {
+    pub fn read(options: &mut ObjectReader<'_>, host_key: &'static str) -> Result<Self, ConfigError> {
+        let one = HostPort::read(options, host_key, (Some("localhost"), Some(4222)))?;
+        let parse =
+            |text: String, node: &ConfigNode| text.parse().map_err(|_| node.problem("expected HOST or HOST:PORT"));
+        let addresses = match &options.or_default::<Vec<ConfigNode>>("servers")?[..] {
             [] => vec![parse(one.to_string(), options.node())?],
             servers => servers.iter().map(|node| parse(node.get()?, node)).collect::<Result<_, _>>()?,
         };
@@ -54,7 +55,7 @@ impl NatsServer {
             (None, None, None, token) => token.map_or(Login::None, Login::Token),
             _ => return Err(options.node().key_problem(r#"give both "user" and "password""#)),
         };
-        let readable = |path: &Node| path.read_named_bytes().and_then(|_| path.input_path());
+        let readable = |path: &ConfigNode| path.read_named_bytes().and_then(|_| path.input_path());
         let authority = options.child("ca_file").map(readable).transpose()?;
         let identity = match read_key_pair(options)? {
             Some((certificate, key)) => Some((readable(certificate)?, readable(key)?)),
@@ -103,7 +104,7 @@ fn with_file(options: ConnectOptions, file: &Secret) -> Result<ConnectOptions, &
 }
 
 /// A subject. Only one to subscribe to may have wildcards.
-pub fn read_subject(node: &Node, allows_wildcards: bool) -> Result<String, Problem> {
+pub fn read_subject(node: &ConfigNode, allows_wildcards: bool) -> Result<String, ConfigError> {
     let subject: String = node.get()?;
     let is_valid = |word: &str| {
         let is_printable = !word.is_empty() && !word.contains(|c: char| c.is_whitespace() || c.is_control());
@@ -122,8 +123,8 @@ pub struct StreamOptions(stream::Config);
 
 impl StreamOptions {
     /// Reads `stream`, `subjects`, `work_queue`, `max_age`, `max_size` and `replicas`. There is none without `stream`.
-    pub fn read(options: &mut Table<'_>, subject: &str) -> Result<Option<Self>, Problem> {
-        let subjects = match options.optional::<Vec<Node>>("subjects")? {
+    pub fn read(options: &mut ObjectReader<'_>, subject: &str) -> Result<Option<Self>, ConfigError> {
+        let subjects = match options.optional::<Vec<ConfigNode>>("subjects")? {
             Some(subjects) => subjects.iter().map(|node| read_subject(node, true)).collect::<Result<_, _>>()?,
             None => vec![subject.to_owned()],
         };
@@ -141,7 +142,7 @@ impl StreamOptions {
     }
 
     /// The name of a stream or a consumer.
-    pub fn read_name(options: &mut Table<'_>, key: &'static str) -> Result<Option<String>, Problem> {
+    pub fn read_name(options: &mut ObjectReader<'_>, key: &'static str) -> Result<Option<String>, ConfigError> {
         let Some(node) = options.child(key) else { return Ok(None) };
         let name: String = node.get()?;
         let is_valid = !name.is_empty() && name.chars().all(|c| c.is_ascii_alphanumeric() || "-_".contains(c));

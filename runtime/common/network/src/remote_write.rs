@@ -34,13 +34,13 @@ pub struct WriteRequest {
 pub struct TimeSeries {
     /// Sorted by name.
     #[prost(message, repeated, tag = "1")]
-    pub labels: Vec<Label>,
+    pub labels: Vec<RemoteWriteLabel>,
     #[prost(message, repeated, tag = "2")]
-    pub samples: Vec<Sample>,
+    pub samples: Vec<RemoteWriteSample>,
 }
 
 #[derive(Clone, PartialEq, prost::Message)]
-pub struct Label {
+pub struct RemoteWriteLabel {
     #[prost(string, tag = "1")]
     pub name: String,
     #[prost(string, tag = "2")]
@@ -48,7 +48,7 @@ pub struct Label {
 }
 
 #[derive(Clone, Copy, PartialEq, prost::Message)]
-pub struct Sample {
+pub struct RemoteWriteSample {
     #[prost(double, tag = "1")]
     pub value: f64,
     /// Milliseconds since 1970.

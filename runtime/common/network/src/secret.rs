@@ -3,7 +3,7 @@
 use std::fmt;
 use std::path::{Path, PathBuf};
 
-use ccrt_config::{FromNode, Json, Node, Problem, Table};
+use ccrt_config::{ConfigError, ConfigNode, ConfigValue, FromNode, ObjectReader};
 use subtle::ConstantTimeEq;
 
 const FORMS: &str = r#"expected a string, {"file": PATH} or {"env": NAME}"#;
@@ -17,12 +17,12 @@ pub struct Secret {
 
 impl Secret {
     /// The secret under `key`. An empty one counts as absent, as it does for the reference.
-    pub fn read(options: &mut Table<'_>, key: &'static str) -> Result<Option<Self>, Problem> {
+    pub fn read(options: &mut ObjectReader<'_>, key: &'static str) -> Result<Option<Self>, ConfigError> {
         Ok(options.optional::<Self>(key)?.filter(|secret| !secret.value.is_empty()))
     }
 
     /// The content of the file that `path` names.
-    pub fn from_file(path: &Node) -> Result<Self, Problem> {
+    pub fn from_file(path: &ConfigNode) -> Result<Self, ConfigError> {
         let file = path.input_path()?;
         match read_file(&file) {
             Ok(value) if value.is_empty() => Err(path.problem(format!("{} is empty", file.display()))),
@@ -59,10 +59,10 @@ impl From<String> for Secret {
 }
 
 impl FromNode for Secret {
-    fn from_node(node: &Node) -> Result<Self, Problem> {
+    fn from_node(node: &ConfigNode) -> Result<Self, ConfigError> {
         match node.json() {
-            Json::Text(value) | Json::Number(value) => Ok(value.clone().into()),
-            Json::Object(entries) => match &entries[..] {
+            ConfigValue::Text(value) | ConfigValue::Number(value) => Ok(value.clone().into()),
+            ConfigValue::Object(entries) => match &entries[..] {
                 [(key, path)] if key == "file" => Self::from_file(path),
                 [(key, name)] if key == "env" => {
                     let name: String = name.get()?;

@@ -22,7 +22,7 @@ use tokio::time::{sleep, timeout};
 
 use crate::listener::ConnectionOptions;
 use crate::socket::Socket;
-use crate::{Content, Listener, Response, Stop};
+use crate::{Content, HttpListener, Response, ShutdownSignal};
 
 const TOO_MANY: &[u8] =
     b"HTTP/1.1 503 Service Unavailable\r\nRetry-After: 1\r\nConnection: close\r\nContent-Length: 21\r\n\r\ntoo many connections\n";
@@ -38,7 +38,7 @@ pub type Request = hyper::Request<Incoming>;
 
 /// Who has sent a request. It is among the request's extensions.
 #[derive(Clone, Copy, Debug)]
-pub enum Caller {
+pub enum PeerInfo {
     /// The user with this id, through a Unix socket.
     Local(u32),
     /// Someone at this address.
@@ -51,15 +51,15 @@ pub trait Handler: Send + Sync + 'static {
     fn handle(&self, request: &mut Request) -> impl Future<Output = Response> + Send;
 }
 
-impl Listener {
+impl HttpListener {
     /// Serves the bound socket until `stop`, and then finishes the requests in progress.
-    pub async fn serve(mut self, handler: Arc<impl Handler>, stop: Stop) -> io::Result<()> {
+    pub async fn serve(mut self, handler: Arc<impl Handler>, stop: ShutdownSignal) -> io::Result<()> {
         let mut connections = match self.socket.take().ok_or(io::ErrorKind::NotConnected)? {
             Socket::Tcp(shared) => {
                 let socket = TcpListener::from_std(shared.try_clone()?)?;
                 let accept = || async {
                     let (stream, address) = socket.accept().await?;
-                    stream.set_nodelay(true).map(|()| (stream, Caller::Remote(address.ip().to_canonical())))
+                    stream.set_nodelay(true).map(|()| (stream, PeerInfo::Remote(address.ip().to_canonical())))
                 };
                 self.accept_all(accept, handler, stop).await
             }
@@ -67,7 +67,7 @@ impl Listener {
                 let socket = UnixListener::from_std(socket)?;
                 let accept = || async {
                     let (stream, _) = socket.accept().await?;
-                    stream.peer_cred().map(|peer| (stream, Caller::Local(peer.uid())))
+                    stream.peer_cred().map(|peer| (stream, PeerInfo::Local(peer.uid())))
                 };
                 self.accept_all(accept, handler, stop).await
             }
@@ -76,10 +76,15 @@ impl Listener {
         Ok(())
     }
 
-    async fn accept_all<S, F>(&self, accept: impl Fn() -> F, handler: Arc<impl Handler>, stop: Stop) -> JoinSet<()>
+    async fn accept_all<S, F>(
+        &self,
+        accept: impl Fn() -> F,
+        handler: Arc<impl Handler>,
+        stop: ShutdownSignal,
+    ) -> JoinSet<()>
     where
         S: AsyncRead + AsyncWrite + AsFd + Unpin + Send + 'static,
-        F: Future<Output = io::Result<(S, Caller)>>,
+        F: Future<Output = io::Result<(S, PeerInfo)>>,
     {
         let mut connections = JoinSet::new();
         while let Some(accepted) = stop.unless_requested(accept()).await {
@@ -108,10 +113,10 @@ enum Phase {
 
 async fn connect(
     stream: impl AsyncRead + AsyncWrite + Unpin,
-    caller: Caller,
+    caller: PeerInfo,
     options: ConnectionOptions,
     handler: Arc<impl Handler>,
-    stop: Stop,
+    stop: ShutdownSignal,
 ) {
     match &options.tls {
         None => converse(stream, caller, &options, &*handler, &stop).await,
@@ -126,10 +131,10 @@ async fn connect(
 
 async fn converse(
     stream: impl AsyncRead + AsyncWrite + Unpin,
-    caller: Caller,
+    caller: PeerInfo,
     options: &ConnectionOptions,
     handler: &impl Handler,
-    stop: &Stop,
+    stop: &ShutdownSignal,
 ) {
     let (phase, mut phases) = watch::channel(Phase::Head);
     let service = hyper::service::service_fn(|mut request: Request| {

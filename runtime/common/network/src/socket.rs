@@ -8,19 +8,19 @@ use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, PoisonError, Weak};
 
-use crate::Address;
+use crate::HostPort;
 
 /// Every node of a cluster may connect in the same instant.
 const BACKLOG: i32 = 4096;
 
 /// With their owners and addresses.
-static OPEN: Mutex<Vec<(String, Address, Weak<TcpListener>)>> = Mutex::new(Vec::new());
+static OPEN: Mutex<Vec<(String, HostPort, Weak<TcpListener>)>> = Mutex::new(Vec::new());
 
 /// Where to listen.
 #[derive(Clone, Debug)]
-pub enum Place {
+pub enum ListenAddress {
     /// A TCP port.
-    Tcp(Address),
+    Tcp(HostPort),
     /// A Unix socket, for its owner and the members of this group.
     Unix(PathBuf, Option<u32>),
 }
@@ -30,7 +30,7 @@ pub(crate) enum Socket {
     Unix(UnixListener),
 }
 
-impl Place {
+impl ListenAddress {
     /// An `owner` that already listens here shares that socket, so that it refuses no connection
     /// and needs no privilege.
     pub(crate) fn bind(&self, owner: &str) -> io::Result<Socket> {
@@ -58,7 +58,7 @@ impl Place {
     }
 }
 
-fn bind_tcp(Address { host, port }: &Address) -> io::Result<TcpListener> {
+fn bind_tcp(HostPort { host, port }: &HostPort) -> io::Result<TcpListener> {
     let socket = match host.as_str() {
         "" => TcpListener::bind(("::", *port)).or_else(|_| TcpListener::bind(("0.0.0.0", *port))),
         host => TcpListener::bind((host, *port)),

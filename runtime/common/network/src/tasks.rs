@@ -14,26 +14,26 @@ pub fn runtime() -> io::Result<&'static Runtime> {
 }
 
 /// Asks tasks to finish when it is dropped.
-pub struct Stopper(watch::Sender<()>);
+pub struct ShutdownTrigger(watch::Sender<()>);
 
 /// Tells a task that it should finish.
 #[derive(Clone)]
-pub struct Stop(watch::Receiver<()>);
+pub struct ShutdownSignal(watch::Receiver<()>);
 
-impl Default for Stopper {
+impl Default for ShutdownTrigger {
     fn default() -> Self {
         Self(watch::channel(()).0)
     }
 }
 
-impl Stopper {
+impl ShutdownTrigger {
     /// The other end, for a task.
-    pub fn subscribe(&self) -> Stop {
-        Stop(self.0.subscribe())
+    pub fn subscribe(&self) -> ShutdownSignal {
+        ShutdownSignal(self.0.subscribe())
     }
 }
 
-impl Stop {
+impl ShutdownSignal {
     /// Waits until the task should finish.
     pub async fn requested(&self) {
         // No value is ever sent, so only the end of the sender ends this.

@@ -41,7 +41,7 @@ pub struct CommandLimits {
 
 /// A program that ended by itself.
 #[derive(Debug)]
-pub struct Finished {
+pub struct CommandOutput {
     /// How it ended.
     pub status: ExitStatus,
     /// All that it printed.
@@ -90,10 +90,10 @@ pub fn commands_are_cancelled() -> bool {
 
 /// Runs `command` with `input` on its stdin, in a process group of its own. When this returns,
 /// nothing of that group is left.
-pub fn run_command(command: Command, input: &[u8], limits: CommandLimits) -> Result<Finished, CommandError> {
+pub fn run_command(command: Command, input: &[u8], limits: CommandLimits) -> Result<CommandOutput, CommandError> {
     let mut stdout = Vec::new();
     let finished = stream_command(command, input, limits, &mut |piece| stdout.extend_from_slice(piece))?;
-    Ok(Finished { stdout, ..finished })
+    Ok(CommandOutput { stdout, ..finished })
 }
 
 /// Like [`run_command`], but hands stdout to `take` piece by piece, and keeps none of it.
@@ -102,7 +102,7 @@ pub fn stream_command(
     input: &[u8],
     limits: CommandLimits,
     take: &mut dyn FnMut(&[u8]),
-) -> Result<Finished, CommandError> {
+) -> Result<CommandOutput, CommandError> {
     let line = format!("{command:?} {:?}", input.get(..256).unwrap_or(input));
     refuse_if_stuck(&line)?;
 
@@ -115,7 +115,7 @@ pub fn stream_command(
     let Some(status) = kill(child, line)? else {
         return Err(output.err().unwrap_or(CommandError::StillStuck));
     };
-    output.map(|stderr| Finished {
+    output.map(|stderr| CommandOutput {
         status,
         stdout: Vec::new(),
         stderr: String::from_utf8_lossy(&stderr).trim().to_owned(),
@@ -212,7 +212,7 @@ pub(crate) fn has_ended(child: &Child) -> bool {
 mod tests {
     use super::*;
 
-    fn shell(script: &str, time: Duration) -> Result<Finished, CommandError> {
+    fn shell(script: &str, time: Duration) -> Result<CommandOutput, CommandError> {
         run_command(Command::new("sh"), script.as_bytes(), CommandLimits { time, output: 100_000 })
     }
 

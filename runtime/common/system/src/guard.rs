@@ -11,7 +11,7 @@ type Job = Box<dyn FnOnce() + Send>;
 
 /// Why a call has no result.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
-pub enum Stuck {
+pub enum BlockedCallError {
     /// This call ran out of time.
     #[error("no answer within {0:?}")]
     Now(Duration),
@@ -28,22 +28,22 @@ pub enum Stuck {
 /// The kernel gives no way to end such a call. So there is at most one stuck thread per key, and
 /// it ends when its call does.
 #[derive(Debug, Default)]
-pub struct Guard {
+pub struct TimeoutGuard {
     helper: Option<(Sender<Job>, JoinHandle<()>)>,
     stuck: Vec<(String, JoinHandle<()>)>,
 }
 
-impl Guard {
+impl TimeoutGuard {
     /// Makes `call`, which is about the thing named `key`.
     pub fn call<T: Send + 'static>(
         &mut self,
         key: &str,
         limit: Duration,
         call: impl FnOnce() -> T + Send + 'static,
-    ) -> Result<T, Stuck> {
+    ) -> Result<T, BlockedCallError> {
         self.stuck.retain(|(_, thread)| !thread.is_finished());
         if self.stuck.len() >= MAX_STUCK || self.stuck.iter().any(|stuck| stuck.0 == key) {
-            return Err(Stuck::Earlier);
+            return Err(BlockedCallError::Earlier);
         }
         let (jobs, thread) = self.helper.take().map_or_else(start_helper, Ok)?;
         let (reply, result) = mpsc::sync_channel(1);
@@ -56,16 +56,16 @@ impl Guard {
             }
             Err(_) => {
                 self.stuck.push((key.to_owned(), thread));
-                Err(Stuck::Now(limit))
+                Err(BlockedCallError::Now(limit))
             }
         }
     }
 }
 
-fn start_helper() -> Result<(Sender<Job>, JoinHandle<()>), Stuck> {
+fn start_helper() -> Result<(Sender<Job>, JoinHandle<()>), BlockedCallError> {
     let (jobs, queue) = mpsc::channel::<Job>();
     let thread = std::thread::Builder::new().name("guard".into()).spawn(|| queue.into_iter().for_each(|job| job()));
-    Ok((jobs, thread.map_err(|_| Stuck::NoThread)?))
+    Ok((jobs, thread.map_err(|_| BlockedCallError::NoThread)?))
 }
 
 #[cfg(test)]
@@ -74,12 +74,12 @@ mod tests {
 
     #[test]
     fn a_stuck_call_blocks_only_its_own_key_and_only_while_it_lasts() {
-        let mut guard = Guard::default();
+        let mut guard = TimeoutGuard::default();
         let (release, held) = mpsc::channel::<()>();
         let short = Duration::from_millis(10);
         let long = Duration::from_secs(60);
-        assert_eq!(guard.call("/nfs", short, move || held.recv().is_ok()), Err(Stuck::Now(short)));
-        assert_eq!(guard.call("/nfs", long, || 1), Err(Stuck::Earlier));
+        assert_eq!(guard.call("/nfs", short, move || held.recv().is_ok()), Err(BlockedCallError::Now(short)));
+        assert_eq!(guard.call("/nfs", long, || 1), Err(BlockedCallError::Earlier));
         assert_eq!(guard.call("/home", long, || 2), Ok(2));
         drop(release);
         let retried = (0..6000).find_map(|_| {

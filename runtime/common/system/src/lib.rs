@@ -1,7 +1,7 @@
 //! What collectors and guests share of the node.
 //!
 //! A [`Host`] says where `/proc` and `/sys` are, and reads the topology. [`run_command`] runs a
-//! program within limits, a [`Worker`] keeps one running, and a [`Guard`] makes calls that may never
+//! program within limits, a [`HelperProcess`] keeps one running, and a [`TimeoutGuard`] makes calls that may never
 //! return. Each of those lives here once, so that each kind of fault is handled once.
 
 mod affinity;
@@ -20,14 +20,14 @@ mod worker;
 pub use affinity::pin_to;
 pub use clock::{now, now_in_seconds};
 pub use command::{
-    CommandError, CommandLimits, Finished, cancel_commands, commands_are_cancelled, end_commands, run_command,
+    CommandError, CommandLimits, CommandOutput, cancel_commands, commands_are_cancelled, end_commands, run_command,
     stream_command,
 };
-pub use guard::{Guard, Stuck};
+pub use guard::{BlockedCallError, TimeoutGuard};
 pub use host::{Host, Hwthread, path_of};
 pub use names::file_name;
-pub use privileges::{Account, group_id, user_name};
+pub use privileges::{UnixAccount, group_id, user_name};
 pub use repeats::{backoff, is_worth_logging};
 pub use resident::{release_free_memory, release_startup_pages};
 pub use sharing::lock;
-pub use worker::Worker;
+pub use worker::HelperProcess;

@@ -11,7 +11,7 @@ use rustix::fs::{Mode, OFlags};
 
 /// A user and a group to become.
 #[derive(Debug)]
-pub struct Account {
+pub struct UnixAccount {
     user: Option<User>,
     group: Option<Gid>,
 }
@@ -27,7 +27,7 @@ pub fn user_name(id: u32) -> String {
     User::from_uid(Uid::from_raw(id)).ok().flatten().map_or_else(|| format!("user {id}"), |user| user.name)
 }
 
-impl Account {
+impl UnixAccount {
     /// Looks up names or numbers. Without a group, the user's own counts.
     pub fn find(user: Option<&str>, group: Option<&str>) -> io::Result<Self> {
         let find_user = |name: &str| {

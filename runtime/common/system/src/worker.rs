@@ -15,7 +15,7 @@ use crate::{CommandError, CommandLimits, commands_are_cancelled};
 /// A program whose stdin is a socket, on which it answers each line with a line. It must end when
 /// that closes. Dropping this gives it a moment to do so, and then kills it.
 #[derive(Debug)]
-pub struct Worker {
+pub struct HelperProcess {
     line: String,
     /// Until it is dropped.
     child: Option<Child>,
@@ -23,7 +23,7 @@ pub struct Worker {
     stderr: File,
 }
 
-impl Worker {
+impl HelperProcess {
     /// Starts `command` in a process group of its own, unless an earlier one is still stuck.
     pub fn start(mut command: Command) -> Result<Self, CommandError> {
         let line = format!("{command:?}");
@@ -71,7 +71,7 @@ impl Worker {
     }
 }
 
-impl Drop for Worker {
+impl Drop for HelperProcess {
     fn drop(&mut self) {
         let _ = self.socket.get_ref().shutdown(std::net::Shutdown::Both);
         if let Some(child) = self.child.take() {
@@ -89,10 +89,10 @@ mod tests {
 
     const LIMITS: CommandLimits = CommandLimits { time: Duration::from_secs(300), output: 100 };
 
-    fn shell(script: &str) -> Worker {
+    fn shell(script: &str) -> HelperProcess {
         let mut command = Command::new("sh");
         command.args(["-c", script]);
-        Worker::start(command).unwrap()
+        HelperProcess::start(command).unwrap()
     }
 
     #[test]

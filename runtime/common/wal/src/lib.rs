@@ -1,17 +1,17 @@
 //! A checksummed append-only log, in a folder of its own.
 //!
-//! A [`Record`] is a payload that stands for a number of *entries*, such as messages. Entries are
+//! A [`LogRecord`] is a payload that stands for a number of *entries*, such as messages. Entries are
 //! numbered without gaps, so damage costs only the records that it touches, and its extent is known
 //! exactly. Records are read in order, and then [released](Log::release), which frees their space.
 //!
 //! ```
 //! let folder = tempfile::tempdir()?;
-//! let mut log = ccrt_wal::Log::open(folder.path(), 1 << 20)?;
+//! let mut log = ccrt_wal::WriteAheadLog::open(folder.path(), 1 << 20)?;
 //! log.append(2, &[b"a\nb\n"])?;
 //! log.sync()?;
 //! drop(log);
 //!
-//! let mut log = ccrt_wal::Log::open(folder.path(), 1 << 20)?;
+//! let mut log = ccrt_wal::WriteAheadLog::open(folder.path(), 1 << 20)?;
 //! let record = log.read()?.expect("the record is kept");
 //! assert_eq!((record.entries.clone(), &record.payload[..]), (0..2, &b"a\nb\n"[..]));
 //! log.release(record.entries.end);
@@ -25,5 +25,5 @@ mod cursor;
 mod log;
 mod segment;
 
-pub use log::Log;
-pub use segment::Record;
+pub use log::WriteAheadLog;
+pub use segment::LogRecord;

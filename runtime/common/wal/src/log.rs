@@ -6,7 +6,7 @@ use std::io::{self, ErrorKind};
 use std::os::unix::fs::{DirBuilderExt, FileExt};
 use std::path::{Path, PathBuf};
 
-use crate::Record;
+use crate::LogRecord;
 use crate::cursor::Cursor;
 use crate::segment::{self, FIRST_RECORD, Segment};
 
@@ -17,7 +17,7 @@ struct Extent {
     bytes: u64,
 }
 
-/// Where [`Log::read`] goes on.
+/// Where [`WriteAheadLog::read`] goes on.
 struct Reading {
     first: u64,
     segment: Segment,
@@ -25,7 +25,7 @@ struct Reading {
 }
 
 /// An open log. One process at a time can have it.
-pub struct Log {
+pub struct WriteAheadLog {
     folder: PathBuf,
     segment_bytes: u64,
     cursor: Cursor,
@@ -41,7 +41,7 @@ pub struct Log {
     end: u64,
 }
 
-impl Log {
+impl WriteAheadLog {
     /// Opens the log in `folder`, or starts one. Space is freed in files of about `segment_bytes`.
     pub fn open(folder: &Path, segment_bytes: u64) -> io::Result<Self> {
         let folder = std::path::absolute(folder)?;
@@ -142,7 +142,7 @@ impl Log {
     }
 
     /// The next intact record. Entries between two records, or after the last, are lost to damage.
-    pub fn read(&mut self) -> io::Result<Option<Record>> {
+    pub fn read(&mut self) -> io::Result<Option<LogRecord>> {
         while self.read < self.end {
             let Some(mut reading) = self.reading.take().map_or_else(|| self.open_for_reading(), |at| Ok(Some(at)))?
             else {

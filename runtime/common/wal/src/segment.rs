@@ -27,7 +27,7 @@ const SEARCH_BYTES: usize = 1 << 16;
 
 /// What was appended in one step.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Record {
+pub struct LogRecord {
     /// The numbers of its entries.
     pub entries: Range<u64>,
     /// Its bytes.
@@ -143,11 +143,11 @@ impl Segment {
     }
 
     /// The record behind a header, if it is whole.
-    pub(crate) fn record(&self, header: &Header) -> io::Result<Option<Record>> {
+    pub(crate) fn record(&self, header: &Header) -> io::Result<Option<LogRecord>> {
         let length = (header.payload.end - header.payload.start) as usize;
         let payload = self.bytes_at(header.payload.start, length)?;
         let is_whole = payload.len() == length && crc32fast::hash(&payload) == header.checksum;
-        Ok(is_whole.then(|| Record { entries: header.entries.clone(), payload }))
+        Ok(is_whole.then(|| LogRecord { entries: header.entries.clone(), payload }))
     }
 
     /// Fewer than `length` at the end of the file.

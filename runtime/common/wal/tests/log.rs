@@ -4,7 +4,7 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use ccrt_wal::Log;
+use ccrt_wal::WriteAheadLog;
 use proptest::prelude::*;
 
 fn segments(folder: &Path) -> Vec<PathBuf> {
@@ -15,13 +15,13 @@ fn segments(folder: &Path) -> Vec<PathBuf> {
 }
 
 /// Record `n` has three entries, and a hundred bytes of value `n`.
-fn fill(log: &mut Log, records: std::ops::Range<u8>) {
+fn fill(log: &mut WriteAheadLog, records: std::ops::Range<u8>) {
     for number in records {
         log.append(3, &[&[number; 40], &[number; 60]]).unwrap();
     }
 }
 
-fn read_all(log: &mut Log) -> Vec<u8> {
+fn read_all(log: &mut WriteAheadLog) -> Vec<u8> {
     let records = std::iter::from_fn(|| log.read().unwrap());
     records
         .inspect(|record| assert_eq!(record.payload, [record.payload[0]; 100]))
@@ -32,14 +32,14 @@ fn read_all(log: &mut Log) -> Vec<u8> {
 #[test]
 fn what_is_released_frees_its_files_and_stays_released() {
     let folder = tempfile::tempdir().unwrap();
-    let mut log = Log::open(folder.path(), 300).unwrap();
+    let mut log = WriteAheadLog::open(folder.path(), 300).unwrap();
     fill(&mut log, 0..9);
     assert_eq!(read_all(&mut log), [0, 1, 2, 3, 4, 5, 6, 7, 8]);
     log.release(12);
     assert_eq!((segments(folder.path()).len(), log.bytes()), (2, 800));
     drop(log);
 
-    let mut log = Log::open(folder.path(), 300).unwrap();
+    let mut log = WriteAheadLog::open(folder.path(), 300).unwrap();
     fill(&mut log, 9..10);
     assert_eq!((log.entries(), read_all(&mut log)), (12..30, vec![4, 5, 6, 7, 8, 9]));
     log.release(30);
@@ -51,8 +51,8 @@ fn what_is_released_frees_its_files_and_stays_released() {
 #[test]
 fn a_second_opener_is_refused() {
     let folder = tempfile::tempdir().unwrap();
-    let _first = Log::open(folder.path(), 300).unwrap();
-    assert_eq!(Log::open(folder.path(), 300).err().unwrap().to_string(), "another process is using it");
+    let _first = WriteAheadLog::open(folder.path(), 300).unwrap();
+    assert_eq!(WriteAheadLog::open(folder.path(), 300).err().unwrap().to_string(), "another process is using it");
 }
 
 #[test]
@@ -61,21 +61,21 @@ fn a_later_format_is_left_alone() {
     let mut bytes = b"CCRTLOG\0\x02\0\0\0".to_vec();
     bytes.extend(crc32fast::hash(&bytes).to_le_bytes());
     fs::write(folder.path().join("00000000000000000000.log"), &bytes).unwrap();
-    assert!(Log::open(folder.path(), 300).err().unwrap().to_string().contains("has format 2"));
+    assert!(WriteAheadLog::open(folder.path(), 300).err().unwrap().to_string().contains("has format 2"));
     assert_eq!(fs::read(&segments(folder.path())[0]).unwrap(), bytes);
 }
 
 #[test]
 fn a_deleted_file_or_cursor_costs_nothing_else() {
     let folder = tempfile::tempdir().unwrap();
-    let mut log = Log::open(folder.path(), 300).unwrap();
+    let mut log = WriteAheadLog::open(folder.path(), 300).unwrap();
     fill(&mut log, 0..9);
     fs::remove_file(&segments(folder.path())[1]).unwrap();
     assert_eq!(read_all(&mut log), [0, 1, 2, 6, 7, 8]);
     log.release(3);
     drop(log);
     fs::write(folder.path().join("cursor"), "nonsense that is long enough").unwrap();
-    assert_eq!(read_all(&mut Log::open(folder.path(), 300).unwrap()), [0, 1, 2, 6, 7, 8]);
+    assert_eq!(read_all(&mut WriteAheadLog::open(folder.path(), 300).unwrap()), [0, 1, 2, 6, 7, 8]);
 }
 
 #[test]
@@ -83,7 +83,7 @@ fn a_record_that_claims_no_entry_or_those_of_another_file_costs_only_itself() {
     // The second file is for the entries 9..18.
     for (first, count) in [(9u64, 0u32), (15, 0), (8, 3), (17, 2), (18, 3), (u64::MAX, 1)] {
         let folder = tempfile::tempdir().unwrap();
-        fill(&mut Log::open(folder.path(), 300).unwrap(), 0..9);
+        fill(&mut WriteAheadLog::open(folder.path(), 300).unwrap(), 0..9);
         let path = &segments(folder.path())[1];
         let mut bytes = fs::read(path).unwrap();
         let header = &mut bytes[16..44];
@@ -92,7 +92,11 @@ fn a_record_that_claims_no_entry_or_those_of_another_file_costs_only_itself() {
         let checksum = crc32fast::hash(&header[..24]);
         header[24..].copy_from_slice(&checksum.to_le_bytes());
         fs::write(path, bytes).unwrap();
-        assert_eq!(read_all(&mut Log::open(folder.path(), 300).unwrap()), [0, 1, 2, 4, 5, 6, 7, 8], "{first}, {count}");
+        assert_eq!(
+            read_all(&mut WriteAheadLog::open(folder.path(), 300).unwrap()),
+            [0, 1, 2, 4, 5, 6, 7, 8],
+            "{first}, {count}"
+        );
     }
 }
 
@@ -100,13 +104,13 @@ proptest! {
     #[test]
     fn a_flipped_bit_costs_only_its_record(file in 0..2usize, offset in 0..400usize, bit in 0..8u8) {
         let folder = tempfile::tempdir().unwrap();
-        fill(&mut Log::open(folder.path(), 300).unwrap(), 0..6);
+        fill(&mut WriteAheadLog::open(folder.path(), 300).unwrap(), 0..6);
         let path = &segments(folder.path())[file];
         let mut bytes = fs::read(path).unwrap();
         bytes[offset] ^= 1 << bit;
         fs::write(path, bytes).unwrap();
 
-        let mut log = Log::open(folder.path(), 300).unwrap();
+        let mut log = WriteAheadLog::open(folder.path(), 300).unwrap();
         fill(&mut log, 6..7);
         let hit = offset.checked_sub(16).map(|offset| (3 * file + offset / 128) as u8);
         prop_assert_eq!(read_all(&mut log), (0..7).filter(|&number| Some(number) != hit).collect::<Vec<_>>());
@@ -115,11 +119,11 @@ proptest! {
     #[test]
     fn a_torn_end_keeps_what_is_whole(length in 0..400u64) {
         let folder = tempfile::tempdir().unwrap();
-        fill(&mut Log::open(folder.path(), 300).unwrap(), 0..6);
+        fill(&mut WriteAheadLog::open(folder.path(), 300).unwrap(), 0..6);
         fs::File::options().write(true).open(&segments(folder.path())[1]).unwrap().set_len(length).unwrap();
 
-        fill(&mut Log::open(folder.path(), 300).unwrap(), 6..7);
+        fill(&mut WriteAheadLog::open(folder.path(), 300).unwrap(), 6..7);
         let whole = 3 + (length.saturating_sub(16) / 128) as u8;
-        prop_assert_eq!(read_all(&mut Log::open(folder.path(), 300).unwrap()), (0..whole).chain([6]).collect::<Vec<_>>());
+        prop_assert_eq!(read_all(&mut WriteAheadLog::open(folder.path(), 300).unwrap()), (0..whole).chain([6]).collect::<Vec<_>>());
     }
 }

@@ -1,8 +1,8 @@
 //! Who may do what.
 
-use ccrt_auth::{Claims, PublicKey, bearer_token};
-use ccrt_config::{Problem, Table};
-use ccrt_network::{Caller, Request};
+use ccrt_auth::{PublicKey, TokenClaims, bearer_token};
+use ccrt_config::{ConfigError, ObjectReader};
+use ccrt_network::{PeerInfo, Request};
 use hyper::StatusCode;
 use hyper::header::AUTHORIZATION;
 
@@ -31,10 +31,10 @@ pub(crate) struct Access {
 }
 
 impl Access {
-    pub(crate) fn read(options: &mut Table<'_>, needs_key: bool) -> Result<Self, Problem> {
+    pub(crate) fn read(options: &mut ObjectReader<'_>, needs_key: bool) -> Result<Self, ConfigError> {
         let key = match (options.parsed("jwt_public_key")?, std::env::var("JWT_PUBLIC_KEY")) {
             (None, Ok(text)) if needs_key => {
-                Some(text.parse().map_err(|error| Problem::new(format!("JWT_PUBLIC_KEY: {error}")))?)
+                Some(text.parse().map_err(|error| ConfigError::new(format!("JWT_PUBLIC_KEY: {error}")))?)
             }
             (None, Err(_)) if needs_key => {
                 return Err(options.node().problem(r#"a port needs "jwt_public_key"; `runtime keys` makes one"#));
@@ -47,9 +47,9 @@ impl Access {
     /// Who has made the request, for the log. The Unix socket's permissions have admitted its user.
     pub(crate) fn check(&self, request: &Request, right: Right) -> Result<String, (StatusCode, String)> {
         let address = match request.extensions().get() {
-            Some(Caller::Local(user)) => return Ok(ccrt_system::user_name(*user)),
+            Some(PeerInfo::Local(user)) => return Ok(ccrt_system::user_name(*user)),
             _ if right == Right::Metrics && self.has_public_metrics => return Ok("anyone".into()),
-            Some(Caller::Remote(address)) => address.to_string(),
+            Some(PeerInfo::Remote(address)) => address.to_string(),
             None => String::new(),
         };
         let header = request.headers().get("x-auth-token").or(request.headers().get(AUTHORIZATION));
@@ -57,7 +57,7 @@ impl Access {
         let (Some(token), Some(key)) = (token, &self.key) else {
             return Err((StatusCode::UNAUTHORIZED, "this needs a token; `runtime token` makes one".into()));
         };
-        let claims = Claims::verify(token, key).map_err(|error| (StatusCode::UNAUTHORIZED, error.to_string()))?;
+        let claims = TokenClaims::verify(token, key).map_err(|error| (StatusCode::UNAUTHORIZED, error.to_string()))?;
         if claims.roles.iter().any(|role| right.roles().contains(&role.as_str())) {
             return Ok(format!("{} at {address}", ccrt_network::excerpt(claims.sub.as_bytes())));
         }

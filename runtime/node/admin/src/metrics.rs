@@ -2,9 +2,9 @@
 
 use std::collections::BTreeMap;
 
-use ccrt_agent::{PartKind, Status};
+use ccrt_agent::{AgentStatus, PartKind};
 
-pub(crate) fn exposition(status: &Status) -> String {
+pub(crate) fn exposition(status: &AgentStatus) -> String {
     let mut families = BTreeMap::<String, String>::new();
     for part in &status.parts {
         let escaped = part.name.replace('\\', r"\\").replace('"', "\\\"").replace('\n', r"\n");

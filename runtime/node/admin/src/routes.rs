@@ -4,10 +4,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use ccrt_agent::{Control, Status, TapRequest};
+use ccrt_agent::{AgentHandle, AgentStatus, TapRequest};
 use ccrt_auth::PublicKey;
-use ccrt_network::{Bodies, Content, Encoding, Handler, Request, Response, reply, reply_as};
-use ccrt_rollout::{MAX_MODULE_BYTES, Refusal, Slot, Upload, check_name};
+use ccrt_network::{BodyBudget, Content, ContentEncoding, Handler, Request, Response, reply, reply_as};
+use ccrt_rollout::{Deployment, DeploymentError, MAX_MODULE_BYTES, UploadMetadata, check_name};
 use hyper::StatusCode;
 use serde::Serialize;
 use serde_json::json;
@@ -28,9 +28,9 @@ const TAP_BATCHES: usize = 64;
 type Fault = (StatusCode, String);
 
 pub(crate) struct Api {
-    control: Arc<Control>,
+    control: Arc<AgentHandle>,
     access: Access,
-    bodies: Bodies,
+    bodies: BodyBudget,
 }
 
 fn json(status: StatusCode, content: &impl Serialize) -> Response {
@@ -48,11 +48,11 @@ impl Handler for Api {
 }
 
 impl Api {
-    pub(crate) fn new(control: Arc<Control>, access: Access) -> Self {
+    pub(crate) fn new(control: Arc<AgentHandle>, access: Access) -> Self {
         Self {
             control,
             access,
-            bodies: Bodies::new(MAX_MODULE_BYTES + MAX_DESCRIPTION_BYTES, Duration::from_secs(300)),
+            bodies: BodyBudget::new(MAX_MODULE_BYTES + MAX_DESCRIPTION_BYTES, Duration::from_secs(300)),
         }
     }
 
@@ -78,7 +78,7 @@ impl Api {
             }
             ("GET", ["v1", "modules"]) => {
                 self.access.check(request, Right::Status)?;
-                Ok(json(StatusCode::OK, &self.ask(Control::modules).await?))
+                Ok(json(StatusCode::OK, &self.ask(AgentHandle::modules).await?))
             }
             ("POST", ["v1", "tap"]) => self.tap(request).await,
             (method, ["v1", "modules", name, action @ ..]) => self.change(request, method, name, action).await,
@@ -87,19 +87,19 @@ impl Api {
     }
 
     /// The agent's calls wait, and this thread serves every socket.
-    async fn ask<T: Send + 'static>(&self, call: impl FnOnce(&Control) -> T + Send + 'static) -> Result<T, Fault> {
+    async fn ask<T: Send + 'static>(&self, call: impl FnOnce(&AgentHandle) -> T + Send + 'static) -> Result<T, Fault> {
         let control = self.control.clone();
         let answer = tokio::task::spawn_blocking(move || call(&control)).await;
         answer.map_err(|error| (StatusCode::INTERNAL_SERVER_ERROR, error.to_string()))
     }
 
-    async fn status(&self) -> Result<Status, Fault> {
-        let status = tokio::time::timeout(PATIENCE, self.ask(Control::status)).await.unwrap_or(Ok(None))?;
+    async fn status(&self) -> Result<AgentStatus, Fault> {
+        let status = tokio::time::timeout(PATIENCE, self.ask(AgentHandle::status)).await.unwrap_or(Ok(None))?;
         status.ok_or((StatusCode::SERVICE_UNAVAILABLE, "the router doesn't answer".into()))
     }
 
     async fn body(&self, request: &mut Request) -> Result<Bytes, Fault> {
-        self.bodies.read_or_refuse(request, Encoding::Identity).await
+        self.bodies.read_or_refuse(request, ContentEncoding::Identity).await
     }
 
     async fn tap(&self, request: &mut Request) -> Result<Response, Fault> {
@@ -121,7 +121,7 @@ impl Api {
     ) -> Result<Response, Fault> {
         let by = self.access.check(request, Right::Change)?;
         check_name(name).map_err(invalid)?;
-        type Change = Box<dyn FnOnce(&Slot, &[PublicKey], &str) -> Result<(), Refusal> + Send>;
+        type Change = Box<dyn FnOnce(&Deployment, &[PublicKey], &str) -> Result<(), DeploymentError> + Send>;
         let change: Change = match (method, action) {
             ("PUT", []) => {
                 let (upload, code) = split_upload(self.body(request).await?)?;
@@ -136,23 +136,24 @@ impl Api {
         let name = name.to_owned();
         let changed = self.ask(move |control| {
             control.with_module(&name, |slot, keys| {
-                let warn = |refusal: &Refusal| tracing::warn!("module {name}: refused a change by {by}: {refusal}");
+                let warn =
+                    |refusal: &DeploymentError| tracing::warn!("module {name}: refused a change by {by}: {refusal}");
                 change(slot, keys, &by).inspect_err(warn).map(|()| slot.status())
             })
         });
         let status =
             changed.await?.map_err(|unknown| (StatusCode::NOT_FOUND, unknown))?.map_err(|refusal| match refusal {
-                Refusal::Invalid(reason) => (StatusCode::UNPROCESSABLE_ENTITY, reason),
-                Refusal::Untrusted(reason) => (StatusCode::FORBIDDEN, reason),
-                Refusal::Conflict(reason) => (StatusCode::CONFLICT, reason),
-                Refusal::Unavailable(reason) => (StatusCode::INTERNAL_SERVER_ERROR, reason),
+                DeploymentError::Invalid(reason) => (StatusCode::UNPROCESSABLE_ENTITY, reason),
+                DeploymentError::Untrusted(reason) => (StatusCode::FORBIDDEN, reason),
+                DeploymentError::Conflict(reason) => (StatusCode::CONFLICT, reason),
+                DeploymentError::Unavailable(reason) => (StatusCode::INTERNAL_SERVER_ERROR, reason),
             })?;
         Ok(json(StatusCode::OK, &status))
     }
 }
 
 /// An upload is one line of JSON, and then the code.
-fn split_upload(body: Bytes) -> Result<(Upload, Bytes), Fault> {
+fn split_upload(body: Bytes) -> Result<(UploadMetadata, Bytes), Fault> {
     let end = body.iter().take(MAX_DESCRIPTION_BYTES).position(|&byte| byte == b'\n');
     let end = end.ok_or_else(|| invalid("expected a line of JSON, of at most 1 MiB, and then the module"))?;
     let upload =

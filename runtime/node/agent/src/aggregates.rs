@@ -1,27 +1,27 @@
 //! The router's `interval_aggregates`.
 
-use ccrt_config::{Json, Node, Problem, Table};
+use ccrt_config::{ConfigError, ConfigNode, ConfigValue, ObjectReader};
 use ccrt_message::{Batch, Message, Row, SeriesId, SeriesTable};
-use ccrt_rollout::Seat;
-use ccrt_sandbox::Aggregator;
+use ccrt_rollout::ModuleInstance;
+use ccrt_sandbox::GuestAggregator;
 
-use crate::modules::Builtin;
+use crate::modules::BuiltinGuest;
 use crate::router::Origin;
-use crate::{Modules, Part};
+use crate::{ModuleRegistry, PartStatus};
 
 /// The aggregators, each with whether it sees received messages too.
 #[derive(Default)]
-pub(crate) struct Aggregates(Vec<(Seat<Aggregator>, bool)>);
+pub(crate) struct Aggregates(Vec<(ModuleInstance<GuestAggregator>, bool)>);
 
 fn place(include_received: bool) -> &'static str {
     if include_received { "aggregates.received" } else { "aggregates" }
 }
 
 impl Aggregates {
-    pub(crate) fn read(router: &mut Table<'_>, modules: &Modules) -> Result<Self, Problem> {
-        let entries: Vec<Node> = router.or_default("interval_aggregates")?;
+    pub(crate) fn read(router: &mut ObjectReader<'_>, modules: &ModuleRegistry) -> Result<Self, ConfigError> {
+        let entries: Vec<ConfigNode> = router.or_default("interval_aggregates")?;
         let cache = router.child("num_cache_intervals");
-        let kept = cache.map(Node::get::<usize>).transpose()?;
+        let kept = cache.map(ConfigNode::get::<usize>).transpose()?;
         let mut aggregators = Vec::new();
         let mut builtin = [Vec::new(), Vec::new()];
         for entry in &entries {
@@ -41,11 +41,11 @@ impl Aggregates {
         }
         for (list, include_received) in builtin.into_iter().zip([false, true]).filter(|(list, _)| !list.is_empty()) {
             let (module, settings) = modules.builtin(
-                Builtin::Aggregates,
+                BuiltinGuest::Aggregates,
                 "interval_aggregates",
-                router.node().with_json(Json::List(list)),
+                router.node().with_json(ConfigValue::List(list)),
             )?;
-            aggregators.push((Seat::fixed(module, settings)?, include_received));
+            aggregators.push((ModuleInstance::fixed(module, settings)?, include_received));
         }
         if let Some(cache) = cache.filter(|_| kept == Some(0) && !entries.is_empty()) {
             cache.warn(cache.problem("interval_aggregates don't run while this is 0"));
@@ -80,7 +80,7 @@ impl Aggregates {
     }
 
     pub(crate) fn finish(&mut self, start: i64, end: i64) -> Vec<Message> {
-        let finish = |(seat, _): &mut (Seat<Aggregator>, bool)| {
+        let finish = |(seat, _): &mut (ModuleInstance<GuestAggregator>, bool)| {
             let results = seat.guest().map(|aggregator| aggregator.finish(start, end));
             seat.review();
             results
@@ -88,10 +88,10 @@ impl Aggregates {
         self.0.iter_mut().filter_map(finish).flatten().collect()
     }
 
-    pub(crate) fn status(&self) -> impl Iterator<Item = Part> {
-        self.0
-            .iter()
-            .map(|(seat, received)| Part::of_guest(&format!("{}@{}", seat.settings().name, place(*received)), seat))
+    pub(crate) fn status(&self) -> impl Iterator<Item = PartStatus> {
+        self.0.iter().map(|(seat, received)| {
+            PartStatus::of_guest(&format!("{}@{}", seat.settings().name, place(*received)), seat)
+        })
     }
 
     pub(crate) fn retire(&mut self, series: &[SeriesId]) {

@@ -2,19 +2,19 @@
 
 use std::ops::Range;
 
-use ccrt_config::{Json, Node, Problem};
+use ccrt_config::{ConfigError, ConfigNode, ConfigValue};
 use ccrt_message::{Batch, Row, SeriesId, SeriesTable};
-use ccrt_rollout::Seat;
-use ccrt_sandbox::{Module, OnError, Processor, Statistics};
+use ccrt_rollout::ModuleInstance;
+use ccrt_sandbox::{GuestProcessor, GuestStatistics, Module, OnError};
 
-use crate::modules::Builtin;
+use crate::modules::BuiltinGuest;
 use crate::tap::Tap;
-use crate::{Modules, Part};
+use crate::{ModuleRegistry, PartStatus};
 
 /// Processors that run one after the other.
 #[derive(Default)]
-pub struct Chain {
-    seats: Vec<Seat<Processor>>,
+pub struct ProcessorChain {
+    seats: Vec<ModuleInstance<GuestProcessor>>,
     /// The built-in rules, if the first seat has them.
     rules: Option<Module>,
     /// Each with the number of seats before it.
@@ -27,32 +27,36 @@ pub struct Chain {
     lost_earlier: u64,
 }
 
-impl Chain {
+impl ProcessorChain {
     /// Starts the guests for `process_messages`. `place` says whose they are, such as `sink.out`.
-    pub fn read(place: &str, process_messages: Option<&Node>, modules: &Modules) -> Result<Self, Problem> {
+    pub fn read(
+        place: &str,
+        process_messages: Option<&ConfigNode>,
+        modules: &ModuleRegistry,
+    ) -> Result<Self, ConfigError> {
         Self::read_with_legacy_keys(place, process_messages, Vec::new(), modules)
     }
 
     pub(crate) fn read_with_legacy_keys(
         place: &str,
-        process_messages: Option<&Node>,
-        mut rules: Vec<(String, Node)>,
-        modules: &Modules,
-    ) -> Result<Self, Problem> {
+        process_messages: Option<&ConfigNode>,
+        mut rules: Vec<(String, ConfigNode)>,
+        modules: &ModuleRegistry,
+    ) -> Result<Self, ConfigError> {
         let mut names = Vec::new();
         let mut has_rules = false;
-        for object in process_messages.map_or(&[][..], Node::one_or_many) {
+        for object in process_messages.map_or(&[][..], ConfigNode::one_or_many) {
             let mut table = object.table()?;
-            names.extend(table.or_default::<Vec<Node>>("modules")?);
+            names.extend(table.or_default::<Vec<ConfigNode>>("modules")?);
             has_rules |= !table.into_rest().is_empty();
         }
         rules.extend(process_messages.filter(|_| has_rules).map(|node| ("process_messages".into(), node.clone())));
 
-        let config = rules.last().map(|entry| entry.1.clone()).map(|last| last.with_json(Json::Object(rules)));
+        let config = rules.last().map(|entry| entry.1.clone()).map(|last| last.with_json(ConfigValue::Object(rules)));
         let builtin =
-            config.map(|config| modules.builtin(Builtin::Rules, &format!("{place} rules"), config)).transpose()?;
+            config.map(|config| modules.builtin(BuiltinGuest::Rules, &format!("{place} rules"), config)).transpose()?;
         let rules = builtin.as_ref().map(|(module, _)| module.clone());
-        let builtin = builtin.map(|(module, settings)| Seat::fixed(module, settings));
+        let builtin = builtin.map(|(module, settings)| ModuleInstance::fixed(module, settings));
         let seats = builtin.into_iter().chain(names.iter().map(|name| modules.named(name, place)));
         Ok(Self { seats: seats.collect::<Result<_, _>>()?, rules, ..Self::default() })
     }
@@ -63,8 +67,10 @@ impl Chain {
     }
 
     /// Its built-in rules, for another table.
-    pub(crate) fn replica(&self) -> Result<Self, Problem> {
-        let start = |(module, seat): (&Module, &Seat<_>)| Seat::fixed(module.clone(), seat.settings().clone());
+    pub(crate) fn replica(&self) -> Result<Self, ConfigError> {
+        let start = |(module, seat): (&Module, &ModuleInstance<_>)| {
+            ModuleInstance::fixed(module.clone(), seat.settings().clone())
+        };
         let seats = self.rules.iter().zip(&self.seats).map(start).collect::<Result<_, _>>()?;
         Ok(Self { seats, rules: self.rules.clone(), ..Self::default() })
     }
@@ -77,7 +83,7 @@ impl Chain {
     }
 
     /// Appends those of `modules` that aren't in the chain yet.
-    pub fn append_the_rest(&mut self, modules: &Modules) -> Result<(), Problem> {
+    pub fn append_the_rest(&mut self, modules: &ModuleRegistry) -> Result<(), ConfigError> {
         let present: Vec<_> = self.seats.iter().map(|seat| seat.settings().name.clone()).collect();
         for slot in modules.slots().filter(|slot| present.iter().all(|name| name != slot.name())) {
             self.seats.push(modules.seat(slot, "")?);
@@ -122,7 +128,7 @@ impl Chain {
 
     /// Forgets series that the table has retired.
     pub fn retire(&mut self, series: &[SeriesId]) {
-        for processor in self.seats.iter_mut().filter_map(Seat::guest) {
+        for processor in self.seats.iter_mut().filter_map(ModuleInstance::guest) {
             processor.retire(series);
         }
         for (_, tap) in &mut self.taps {
@@ -145,14 +151,14 @@ impl Chain {
         [("dropped", self.total_dropped), ("added", self.total_added)]
     }
 
-    pub(crate) fn status(&self, place: &str) -> Vec<Part> {
-        let name = |index, seat: &Seat<_>| {
+    pub(crate) fn status(&self, place: &str) -> Vec<PartStatus> {
+        let name = |index, seat: &ModuleInstance<_>| {
             if index == 0 && self.rules.is_some() { "rules".into() } else { seat.settings().name.clone() }
         };
         self.seats
             .iter()
             .enumerate()
-            .map(|(index, seat)| Part::of_guest(&format!("{}@{place}", name(index, seat)), seat))
+            .map(|(index, seat)| PartStatus::of_guest(&format!("{}@{place}", name(index, seat)), seat))
             .collect()
     }
 
@@ -162,7 +168,7 @@ impl Chain {
         for seat in &self.seats {
             let settings = seat.settings();
             let statistics = seat.statistics();
-            let Statistics { failed, received, .. } = statistics;
+            let GuestStatistics { failed, received, .. } = statistics;
             if failed > 0 {
                 let dropped = settings.on_error == OnError::Drop;
                 let fate = if dropped { "were dropped" } else { "passed unchanged" };
@@ -175,7 +181,7 @@ impl Chain {
     }
 }
 
-pub(crate) fn log_counters(name: &str, statistics: &Statistics) {
+pub(crate) fn log_counters(name: &str, statistics: &GuestStatistics) {
     if statistics.denied > 0 {
         tracing::warn!("module {name}: {} calls were denied", statistics.denied);
     }

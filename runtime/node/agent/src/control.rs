@@ -5,26 +5,26 @@ use std::sync::{PoisonError, RwLock, RwLockReadGuard};
 
 use bytes::Bytes;
 use ccrt_auth::PublicKey;
-use ccrt_config::{AgentConfig, MainConfig, Node, Problem, choose};
-use ccrt_rollout::{ModuleStatus, Slot};
+use ccrt_config::{AgentConfig, ConfigError, ConfigNode, MainConfig, choose};
+use ccrt_rollout::{Deployment, ModuleStatus};
 
 use crate::blueprint::Draft;
 use crate::inlet::{Event, Inlet};
 use crate::marks::{Marks, mark_of_peer};
-use crate::{Mode, Modules, Status, TapRequest};
+use crate::{AgentStatus, ModuleRegistry, RunMode, TapRequest};
 
 const STOPPED: &str = "the agent has stopped";
 
 /// The configuration that runs.
 pub(crate) struct Settled {
     pub(crate) config: AgentConfig,
-    pub(crate) modules: Modules,
+    pub(crate) modules: ModuleRegistry,
     pub(crate) marks: Marks,
     pub(crate) trusted_keys: Vec<PublicKey>,
 }
 
 /// Reaches a running agent.
-pub struct Control {
+pub struct AgentHandle {
     pub(crate) inlet: Inlet,
     /// A reload waits for changes to modules, and they for it.
     settled: RwLock<Settled>,
@@ -42,11 +42,11 @@ fn fixed_keys(config: &AgentConfig) -> [(&'static str, String); 8] {
         ("group", format!("{group:?}")),
         ("cpus", format!("{cpus:?}")),
         ("admin", config.admin.as_ref().map(mark_of_peer).unwrap_or_default()),
-        ("fleet", config.fleet.as_ref().map(Node::to_json).unwrap_or_default()),
+        ("fleet", config.fleet.as_ref().map(ConfigNode::to_json).unwrap_or_default()),
     ]
 }
 
-impl Control {
+impl AgentHandle {
     pub(crate) fn new(inlet: Inlet, settled: Settled) -> Self {
         Self { inlet, fixed: fixed_keys(&settled.config), settled: settled.into() }
     }
@@ -61,7 +61,7 @@ impl Control {
     }
 
     /// Its counters. This returns once the agent runs, and gives nothing after it has stopped.
-    pub fn status(&self) -> Option<Status> {
+    pub fn status(&self) -> Option<AgentStatus> {
         self.inlet.status()
     }
 
@@ -71,7 +71,7 @@ impl Control {
     }
 
     /// Calls `change` with the slot of a module, and the keys that the configuration trusts.
-    pub fn with_module<T>(&self, name: &str, change: impl FnOnce(&Slot, &[PublicKey]) -> T) -> Result<T, String> {
+    pub fn with_module<T>(&self, name: &str, change: impl FnOnce(&Deployment, &[PublicKey]) -> T) -> Result<T, String> {
         let settled = self.settled();
         let slots: Vec<_> = settled.modules.slots().map(|slot| (slot.name(), slot)).collect();
         Ok(change(choose("module", name, &slots)?, &settled.trusted_keys))
@@ -84,19 +84,19 @@ impl Control {
 
     /// Changes over to another configuration, between two batches. What it doesn't change keeps
     /// running. After an error, everything does.
-    pub fn reload(&self, root: &Node) -> Result<(), Problem> {
+    pub fn reload(&self, root: &ConfigNode) -> Result<(), ConfigError> {
         let mut settled = self.settled.write().unwrap_or_else(PoisonError::into_inner);
         let config = AgentConfig::from_root(root)?;
         let modules = settled.modules.successor();
         let mut draft = Draft::read(config, modules.surroundings(), settled.marks.successor(), &self.inlet)?;
         draft.open_hardware();
         let (mut blueprint, next) = draft.finish(modules)?;
-        blueprint.peers.open(Mode::Forever)?;
+        blueprint.peers.open(RunMode::Forever)?;
         for ((key, _), _) in self.fixed.iter().zip(fixed_keys(&next.config)).filter(|(old, new)| *old != new) {
             tracing::warn!("the change to \"{key}\" takes effect at the next start");
         }
         *settled = next;
-        self.inlet.ask(|routing| routing.apply(blueprint)).ok_or_else(|| Problem::new(STOPPED))?
+        self.inlet.ask(|routing| routing.apply(blueprint)).ok_or_else(|| ConfigError::new(STOPPED))?
     }
 
     pub(crate) fn save_states(&self) {

@@ -4,24 +4,24 @@ use std::collections::HashSet;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use ccrt_config::Problem;
-use ccrt_message::line_protocol::Reader;
+use ccrt_config::ConfigError;
+use ccrt_message::line_protocol::LineReader;
 use ccrt_message::{Batch, SeriesId, SeriesTable};
-use ccrt_network::Stopper;
-use ccrt_receivers::{Health, Receipt, Receiver};
+use ccrt_network::ShutdownTrigger;
+use ccrt_receivers::{Receipt, Receiver, ReceiverHealth};
 
 use crate::inlet::Door;
-use crate::{Chain, Mode, Part, PartKind};
+use crate::{PartKind, PartStatus, ProcessorChain, RunMode};
 
-pub(crate) type HostChains = Vec<(HashSet<String>, Chain)>;
+pub(crate) type HostChains = Vec<(HashSet<String>, ProcessorChain)>;
 
 #[derive(Default)]
 pub(crate) struct Entrance {
     pub(crate) name: Arc<str>,
     /// The meta `source` of its lines.
     label: String,
-    pub(crate) reader: Reader,
-    pub(crate) chain: Chain,
+    pub(crate) reader: LineReader,
+    pub(crate) chain: ProcessorChain,
     /// The rules for some of its hosts, which come first.
     pub(crate) host_chains: HostChains,
     /// Messages that were read.
@@ -29,8 +29,8 @@ pub(crate) struct Entrance {
     bad_lines: u64,
     /// Times that the sender had to wait for the sinks.
     pub(crate) waits: u64,
-    pub(crate) health: Arc<Health>,
-    pub(crate) stopper: Option<Stopper>,
+    pub(crate) health: Arc<ReceiverHealth>,
+    pub(crate) stopper: Option<ShutdownTrigger>,
     /// The receiver, and those before it that still finish their requests.
     pub(crate) running: usize,
 }
@@ -41,12 +41,12 @@ impl Entrance {
     }
 
     /// Its reader and its rules, for another table.
-    pub(crate) fn replica(&self) -> Result<Self, Problem> {
+    pub(crate) fn replica(&self) -> Result<Self, ConfigError> {
         let host_chains = self.host_chains.iter().map(|(hosts, chain)| Ok((hosts.clone(), chain.replica()?)));
         Ok(Self {
-            reader: Reader::default().with_source(self.label.clone()),
+            reader: LineReader::default().with_source(self.label.clone()),
             chain: self.chain.replica()?,
-            host_chains: host_chains.collect::<Result<_, Problem>>()?,
+            host_chains: host_chains.collect::<Result<_, ConfigError>>()?,
             ..Self::named(&self.name)
         })
     }
@@ -57,12 +57,12 @@ impl Entrance {
     }
 
     /// Starts a receiver, in the place of the one that runs.
-    pub(crate) fn start(&mut self, mut receiver: Receiver, door: Door, mode: Mode) -> Result<(), Problem> {
+    pub(crate) fn start(&mut self, mut receiver: Receiver, door: Door, mode: RunMode) -> Result<(), ConfigError> {
         (self.label, receiver.health) = (receiver.label.clone(), self.health.clone());
-        self.reader = Reader::default().with_source(self.label.clone());
-        let stop = self.stopper.insert(Stopper::default()).subscribe();
+        self.reader = LineReader::default().with_source(self.label.clone());
+        let stop = self.stopper.insert(ShutdownTrigger::default()).subscribe();
         self.running += 1;
-        receiver.start(Arc::new(door), stop, mode == Mode::Once)
+        receiver.start(Arc::new(door), stop, mode == RunMode::Once)
     }
 
     /// Counts a payload's bad lines. The log gets one for each power of ten.
@@ -88,7 +88,7 @@ impl Entrance {
     }
 
     /// Each chain with its place, in the order that messages take.
-    pub(crate) fn chains(&mut self) -> impl Iterator<Item = (String, &mut Chain)> {
+    pub(crate) fn chains(&mut self) -> impl Iterator<Item = (String, &mut ProcessorChain)> {
         let place = format!("receiver.{}", self.name);
         let own = (place.clone(), &mut self.chain);
         let of_hosts = self.host_chains.iter_mut().enumerate();
@@ -103,7 +103,7 @@ impl Entrance {
         self.chain.retire(series);
     }
 
-    pub(crate) fn status(&self) -> Part {
+    pub(crate) fn status(&self) -> PartStatus {
         let refused = self.bad_lines + self.health.refused.load(Relaxed);
         let lost = self.health.lost.load(Relaxed);
         let counts = [
@@ -113,6 +113,11 @@ impl Entrance {
             ("skipped", self.health.skipped.load(Relaxed)),
             ("waits", self.waits),
         ];
-        Part::new(PartKind::Receiver, &self.name, self.health.failure(), counts.into_iter().chain(self.chain.counts()))
+        PartStatus::new(
+            PartKind::Receiver,
+            &self.name,
+            self.health.failure(),
+            counts.into_iter().chain(self.chain.counts()),
+        )
     }
 }

@@ -1,6 +1,6 @@
 //! Gives the node's name to messages that have none.
 
-use ccrt_message::{Batch, Handle, InvalidSeries, SeriesBuilder, SeriesId, SeriesMap, SeriesTable, ValueType};
+use ccrt_message::{Batch, InvalidSeries, SeriesBuilder, SeriesHandle, SeriesId, SeriesMap, SeriesTable, ValueType};
 
 #[derive(Default)]
 pub(crate) struct HostnameTag {
@@ -8,7 +8,7 @@ pub(crate) struct HostnameTag {
     name: String,
     /// The series that stay as they are. On a relay those are all, so they take one byte each.
     stays: SeriesMap<bool>,
-    tagged: SeriesMap<Option<Handle>>,
+    tagged: SeriesMap<Option<SeriesHandle>>,
     builder: SeriesBuilder,
 }
 
@@ -36,7 +36,7 @@ impl HostnameTag {
         if self.tagged.get(id).is_none_or(Option::is_none) {
             let untagged = Some(table.get(id)).filter(|series| series.tag(&self.key).is_none());
             match untagged.and_then(|series| self.builder.start_from(series).tag(&self.key, &self.name).build().ok()) {
-                Some(tagged) => *self.tagged.entry(id) = Some(Handle::new(tagged)),
+                Some(tagged) => *self.tagged.entry(id) = Some(SeriesHandle::new(tagged)),
                 None => {
                     *self.stays.entry(id) = true;
                     return id;

@@ -3,14 +3,14 @@
 use std::sync::Arc;
 use std::sync::mpsc::{self, SyncSender, TrySendError};
 
-use ccrt_collectors::Round;
+use ccrt_collectors::CollectorRound;
 use ccrt_receivers::Submission;
 
-use crate::Status;
+use crate::AgentStatus;
 use crate::routing::Routing;
 
 pub(crate) enum Event {
-    Round(Round),
+    Round(CollectorRound),
     SourceEnded,
     /// From the receiver of this name.
     Received(Arc<str>, Submission),
@@ -43,7 +43,7 @@ impl Inlet {
         answer.recv().ok()
     }
 
-    pub(crate) fn status(&self) -> Option<Status> {
+    pub(crate) fn status(&self) -> Option<AgentStatus> {
         self.ask(|routing| routing.status())
     }
 }
@@ -55,7 +55,7 @@ pub(crate) struct Door {
     pub(crate) threads: usize,
 }
 
-impl ccrt_receivers::Router for Door {
+impl ccrt_receivers::RouterHandle for Door {
     fn submit(&self, submission: Submission) -> bool {
         let sent = self.inlet.0.try_send(Event::Received(self.name.clone(), submission));
         !matches!(sent, Err(TrySendError::Disconnected(_)))

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::os::unix::fs::MetadataExt;
 
-use ccrt_config::{Json, Node, Problem};
+use ccrt_config::{ConfigError, ConfigNode, ConfigValue};
 
 /// The keys that name a certificate or a secret, whose renewal counts as a change.
 const FILE_KEYS: [&str; 5] = ["ca_file", "cert_file", "file", "key_file", "nkey_file"];
@@ -26,8 +26,8 @@ impl Marks {
         &mut self,
         part: String,
         mark: String,
-        build: impl FnOnce() -> Result<T, Problem>,
-    ) -> Result<Option<T>, Problem> {
+        build: impl FnOnce() -> Result<T, ConfigError>,
+    ) -> Result<Option<T>, ConfigError> {
         let is_same = self.earlier.get(&part) == Some(&mark);
         self.present.insert(part, mark);
         (!is_same).then(build).transpose()
@@ -35,8 +35,8 @@ impl Marks {
 }
 
 /// The mark of a sink or receiver, whose rules have one of their own.
-pub(crate) fn mark_of_peer(entry: &Node) -> String {
-    let Json::Object(entries) = entry.json() else { return entry.to_json() };
+pub(crate) fn mark_of_peer(entry: &ConfigNode) -> String {
+    let ConfigValue::Object(entries) = entry.json() else { return entry.to_json() };
     let entries = entries.iter().filter(|(key, _)| !key.eq_ignore_ascii_case("process_messages"));
     let marks = entries.map(|(key, value)| {
         let file = FILE_KEYS.contains(&key.as_str()).then(|| value.input_path().ok()?.metadata().ok()).flatten();

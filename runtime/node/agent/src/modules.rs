@@ -6,10 +6,10 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, OnceLock};
 use std::time::Duration;
 
-use ccrt_capabilities::{Board, Real, SharedState, State};
-use ccrt_config::{Node, Problem, choose};
-use ccrt_rollout::{Guest, Seat, Slot, SlotOptions};
-use ccrt_sandbox::{Limits, Module, Sandbox, SandboxOptions, Settings, World};
+use ccrt_capabilities::{GuestState, LatestRounds, SharedGuestState, SystemBackend};
+use ccrt_config::{ConfigError, ConfigNode, choose};
+use ccrt_rollout::{Deployment, DeploymentOptions, ModuleInstance, RunningGuest};
+use ccrt_sandbox::{GuestLimits, GuestSettings, HostContext, Module, Sandbox, SandboxOptions};
 use ccrt_system::lock;
 use ccrt_system::{Host, file_name};
 
@@ -22,7 +22,7 @@ const BUILTIN_MEMORY_BYTES: usize = 2 << 30;
 
 /// A guest that is part of the binary.
 #[derive(Clone, Copy)]
-pub(crate) enum Builtin {
+pub(crate) enum BuiltinGuest {
     Rules,
     Aggregates,
     Solanum,
@@ -39,7 +39,7 @@ const BUILTIN_DEADLINE: Duration = Duration::from_secs(10);
 
 /// What the agent needs to know of the process and the node.
 #[derive(Clone, Debug)]
-pub struct Surroundings {
+pub struct ProcessContext {
     /// The node.
     pub host: Arc<Host>,
     /// The program that compiles modules.
@@ -52,19 +52,19 @@ pub struct Surroundings {
 
 /// What outlasts a reload.
 struct Lasting {
-    surroundings: Surroundings,
-    outside: Arc<Real>,
+    surroundings: ProcessContext,
+    outside: Arc<SystemBackend>,
     sandbox: OnceLock<Sandbox>,
     builtin: [OnceLock<Module>; BUILTIN.len()],
     /// By the names of their files.
-    states: Mutex<HashMap<String, SharedState>>,
+    states: Mutex<HashMap<String, SharedGuestState>>,
 }
 
 /// A slot, and a text that is the same for as long as its entry and its file are.
-type Named = (String, (Arc<Slot>, String));
+type Named = (String, (Arc<Deployment>, String));
 
 /// Loads modules by name. The sandbox starts when the first one needs it.
-pub struct Modules {
+pub struct ModuleRegistry {
     lasting: Arc<Lasting>,
     named: Vec<Named>,
     /// Those of the configuration that is running, during a reload.
@@ -78,9 +78,9 @@ fn get_or_try<T>(cell: &OnceLock<T>, make: impl FnOnce() -> Result<T, String>) -
     }
 }
 
-impl Modules {
+impl ModuleRegistry {
     /// No modules yet.
-    pub fn new(surroundings: Surroundings) -> Self {
+    pub fn new(surroundings: ProcessContext) -> Self {
         let (outside, sandbox, builtin, states) = Default::default();
         Self {
             lasting: Arc::new(Lasting { surroundings, outside, sandbox, builtin, states }),
@@ -95,22 +95,22 @@ impl Modules {
     }
 
     /// Loads each module of the section `modules`, with what was uploaded over it.
-    pub fn read(&mut self, section: &Node) -> Result<(), Problem> {
+    pub fn read(&mut self, section: &ConfigNode) -> Result<(), ConfigError> {
         let running = self.running.as_mut().map(std::mem::take).unwrap_or_default();
         for (name, entry) in section.entries()? {
             let mut table = entry.table()?;
             let path = table.child("path");
-            let settings = Settings::read(name, &mut table)?;
+            let settings = GuestSettings::read(name, &mut table)?;
             let probation = table.optional("probation")?.unwrap_or(PROBATION);
             table.finish();
-            let load = |path: &Node| self.load(&path.input_path()?).map_err(|message| path.problem(message));
+            let load = |path: &ConfigNode| self.load(&path.input_path()?).map_err(|message| path.problem(message));
             let configured = path.map(load).transpose()?;
             let mark =
                 format!("{}{:?}", entry.to_json(), configured.as_ref().map(|module| &module.description().digest));
             let slot = match running.iter().find(|(other, (_, old_mark))| other == name && *old_mark == mark) {
                 Some((_, (slot, _))) => slot.clone(),
-                None => Arc::new(Slot::open(SlotOptions {
-                    settings: Settings { world: self.world(), ..settings },
+                None => Arc::new(Deployment::open(DeploymentOptions {
+                    settings: GuestSettings { world: self.world(), ..settings },
                     folder: self.folder("modules").map(|folder| folder.join(file_name(name))),
                     sandbox: Some(self.sandbox().map_err(|message| entry.key_problem(message))?.clone()),
                     configured,
@@ -138,10 +138,10 @@ impl Modules {
     }
 
     /// Makes a module known by the name in its settings.
-    pub fn add(&mut self, module: Module, settings: Settings) {
+    pub fn add(&mut self, module: Module, settings: GuestSettings) {
         let name = settings.name.clone();
-        let settings = Settings { world: self.world(), ..settings };
-        let slot = Slot::open(SlotOptions {
+        let settings = GuestSettings { world: self.world(), ..settings };
+        let slot = Deployment::open(DeploymentOptions {
             settings,
             configured: Some(module),
             probation: PROBATION,
@@ -152,19 +152,27 @@ impl Modules {
     }
 
     /// Starts the module that a node of the configuration names, with the state that it has at `place`.
-    pub(crate) fn named<G: Guest>(&self, name: &Node, place: &str) -> Result<Seat<G>, Problem> {
+    pub(crate) fn named<G: RunningGuest>(
+        &self,
+        name: &ConfigNode,
+        place: &str,
+    ) -> Result<ModuleInstance<G>, ConfigError> {
         let (slot, _) =
             choose("module", &name.get::<String>()?, &self.named).map_err(|message| name.problem(message))?;
         self.seat(slot, place)
     }
 
-    pub(crate) fn seat<G: Guest>(&self, slot: &Arc<Slot>, place: &str) -> Result<Seat<G>, Problem> {
+    pub(crate) fn seat<G: RunningGuest>(
+        &self,
+        slot: &Arc<Deployment>,
+        place: &str,
+    ) -> Result<ModuleInstance<G>, ConfigError> {
         let file = format!("{}@{}.state", file_name(slot.name()), file_name(place));
         let open = |file: &String| {
-            self.folder("state").map(|folder| State::open(&folder.join(file))).unwrap_or_default().into()
+            self.folder("state").map(|folder| GuestState::open(&folder.join(file))).unwrap_or_default().into()
         };
         let state = lock(&self.lasting.states).entry(file).or_insert_with_key(open).clone();
-        Seat::take(slot.clone(), state, self.running.is_some())
+        ModuleInstance::take(slot.clone(), state, self.running.is_some())
     }
 
     /// Writes the guests' state to disk.
@@ -175,35 +183,41 @@ impl Modules {
     }
 
     /// A text that changes with a part of the configuration, and with the modules that it may name.
-    pub(crate) fn mark(&self, part: &Node) -> String {
+    pub(crate) fn mark(&self, part: &ConfigNode) -> String {
         let json = part.to_json();
-        let quoted = |name: &str| part.with_json(ccrt_config::Json::Text(name.into())).to_json();
+        let quoted = |name: &str| part.with_json(ccrt_config::ConfigValue::Text(name.into())).to_json();
         let named = self.named.iter().filter(|(name, _)| json.contains(&quoted(name)));
         named.fold(json.clone(), |all, (_, (_, mark))| all + mark)
     }
 
-    pub(crate) fn board(&self) -> &Board {
+    pub(crate) fn board(&self) -> &LatestRounds {
         &self.lasting.outside.board
     }
 
-    pub(crate) fn slots(&self) -> impl Iterator<Item = &Arc<Slot>> {
+    pub(crate) fn slots(&self) -> impl Iterator<Item = &Arc<Deployment>> {
         self.named.iter().map(|(_, (slot, _))| slot)
     }
 
-    pub(crate) fn builtin(&self, which: Builtin, name: &str, config: Node) -> Result<(Module, Settings), Problem> {
+    pub(crate) fn builtin(
+        &self,
+        which: BuiltinGuest,
+        name: &str,
+        config: ConfigNode,
+    ) -> Result<(Module, GuestSettings), ConfigError> {
         let module = get_or_try(&self.lasting.builtin[which as usize], || self.compile(BUILTIN[which as usize]));
         let module =
-            module.map_err(|reason| Problem::new(format!("can't load the built-in module {name}: {reason}")))?;
-        let limits = Limits { memory: BUILTIN_MEMORY_BYTES, call: Some(BUILTIN_DEADLINE), ..Limits::default() };
-        Ok((module.clone(), Settings { limits, world: self.world(), ..Settings::new(name, config) }))
+            module.map_err(|reason| ConfigError::new(format!("can't load the built-in module {name}: {reason}")))?;
+        let limits =
+            GuestLimits { memory: BUILTIN_MEMORY_BYTES, call: Some(BUILTIN_DEADLINE), ..GuestLimits::default() };
+        Ok((module.clone(), GuestSettings { limits, world: self.world(), ..GuestSettings::new(name, config) }))
     }
 
-    pub(crate) fn surroundings(&self) -> &Surroundings {
+    pub(crate) fn surroundings(&self) -> &ProcessContext {
         &self.lasting.surroundings
     }
 
-    fn world(&self) -> World {
-        World {
+    fn world(&self) -> HostContext {
+        HostContext {
             host: self.surroundings().host.clone(),
             outside: self.lasting.outside.clone(),
             state: None,
@@ -212,12 +226,12 @@ impl Modules {
     }
 
     fn folder(&self, name: &str) -> Option<PathBuf> {
-        let Surroundings { state_directory, keeps_state, .. } = self.surroundings();
+        let ProcessContext { state_directory, keeps_state, .. } = self.surroundings();
         state_directory.as_ref().filter(|_| *keeps_state).map(|folder| folder.join(name))
     }
 
     fn sandbox(&self) -> Result<&Sandbox, String> {
-        let Surroundings { compiler, state_directory, .. } = self.surroundings().clone();
+        let ProcessContext { compiler, state_directory, .. } = self.surroundings().clone();
         let options = SandboxOptions { compiler, cache: state_directory.map(|folder| folder.join("cache")) };
         get_or_try(&self.lasting.sandbox, || Sandbox::new(options).map_err(|error| error.to_string()))
     }

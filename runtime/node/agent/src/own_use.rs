@@ -1,7 +1,7 @@
 //! The collector `self`: what the agent uses, and what becomes of its messages.
 
-use ccrt_collectors::{Collector, Failure, Round};
-use ccrt_config::{Problem, Table};
+use ccrt_collectors::{CollectError, Collector, CollectorRound};
+use ccrt_config::{ConfigError, ObjectReader};
 use ccrt_message::{Message, Number, SeriesBuilder};
 use nix::sys::resource::{UsageWho, getrusage};
 use nix::sys::time::{TimeVal, TimeValLike};
@@ -19,7 +19,10 @@ struct OwnUse {
     inlet: Option<Inlet>,
 }
 
-pub(crate) fn configure(mut options: Table<'_>, inlet: Option<&Inlet>) -> Result<Box<dyn Collector>, Problem> {
+pub(crate) fn configure(
+    mut options: ObjectReader<'_>,
+    inlet: Option<&Inlet>,
+) -> Result<Box<dyn Collector>, ConfigError> {
     // A count of Go's calls into C has no counterpart here.
     options.optional::<bool>("read_cgo_calls")?;
     let collector = OwnUse {
@@ -33,7 +36,7 @@ pub(crate) fn configure(mut options: Table<'_>, inlet: Option<&Inlet>) -> Result
     Ok(Box::new(collector))
 }
 
-fn push(round: &mut Round, name: &str, tags: &[(&str, &str)], unit: Option<&str>, value: Number) {
+fn push(round: &mut CollectorRound, name: &str, tags: &[(&str, &str)], unit: Option<&str>, value: Number) {
     let mut builder = SeriesBuilder::new(name);
     builder
         .tag("type", "node")
@@ -50,7 +53,7 @@ fn signed(count: u64) -> Number {
 }
 
 impl Collector for OwnUse {
-    fn collect(&mut self, round: &mut Round) -> Result<(), Failure> {
+    fn collect(&mut self, round: &mut CollectorRound) -> Result<(), CollectError> {
         if let Some(status) = self.inlet.as_ref().filter(|_| self.reads_agent).and_then(Inlet::status) {
             for part in &status.parts {
                 let kind = part.kind.to_string();
@@ -69,14 +72,14 @@ impl Collector for OwnUse {
     }
 
     /// The router isn't running yet.
-    fn probe(&mut self) -> Result<(), Failure> {
-        self.read_resources(&mut Round::now())
+    fn probe(&mut self) -> Result<(), CollectError> {
+        self.read_resources(&mut CollectorRound::now())
     }
 }
 
 impl OwnUse {
-    fn read_resources(&self, round: &mut Round) -> Result<(), Failure> {
-        let usage = getrusage(UsageWho::RUSAGE_SELF).map_err(|error| Failure(format!("getrusage: {error}")))?;
+    fn read_resources(&self, round: &mut CollectorRound) -> Result<(), CollectError> {
+        let usage = getrusage(UsageWho::RUSAGE_SELF).map_err(|error| CollectError(format!("getrusage: {error}")))?;
         let seconds = |time: TimeVal| Number::Float(time.num_microseconds() as f64 / 1e6);
         if self.reads_rusage {
             push(round, "rusage_user_time", &[], Some("seconds"), seconds(usage.user_time()));
@@ -93,7 +96,7 @@ impl OwnUse {
             }
         }
         let status = std::fs::read_to_string("/proc/self/status")
-            .map_err(|error| Failure(format!("/proc/self/status: {error}")))?;
+            .map_err(|error| CollectError(format!("/proc/self/status: {error}")))?;
         let entry = |key| {
             let words = status.lines().find_map(|line| line.strip_prefix(key));
             words.and_then(|words| words.split_whitespace().next()?.parse::<u64>().ok()).unwrap_or(0)

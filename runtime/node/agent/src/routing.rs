@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::mpsc::Receiver;
 use std::time::{Duration, Instant};
 
-use ccrt_config::Problem;
+use ccrt_config::ConfigError;
 
 use crate::blueprint::{Blueprint, Planned};
 use crate::inlet::{Event, Inlet};
@@ -12,7 +12,7 @@ use crate::quiet::Quiet;
 use crate::router::{Origin, Router};
 use crate::schedule::{Grid, Interval};
 use crate::sources::{Running, Schedule};
-use crate::{Mode, Source, Status, Summary};
+use crate::{AgentStatus, DeliverySummary, RunMode, ScheduledCollector};
 
 /// The time over which a single round measures rates, at most.
 const WARM_UP: Duration = Duration::from_millis(500);
@@ -28,7 +28,7 @@ pub(crate) struct Routing {
     pub(crate) router: Router,
     inlet: Inlet,
     events: Receiver<Event>,
-    mode: Mode,
+    mode: RunMode,
     grid: Grid,
     interval: Interval,
     sources: Vec<Running>,
@@ -43,12 +43,12 @@ pub(crate) struct Routing {
 impl Routing {
     pub(crate) fn start(
         blueprint: Blueprint,
-        mode: Mode,
+        mode: RunMode,
         inlet: Inlet,
         events: Receiver<Event>,
-    ) -> Result<Self, Problem> {
+    ) -> Result<Self, ConfigError> {
         let main = &blueprint.main;
-        let grid = Grid::new(main.interval, main.is_aligned && mode == Mode::Forever);
+        let grid = Grid::new(main.interval, main.is_aligned && mode == RunMode::Forever);
         let mut routing = Self {
             router: Router::new(main, inlet.clone()),
             inlet,
@@ -66,20 +66,21 @@ impl Routing {
     }
 
     /// Starts the new parts, and stops those that are gone. Only a lack of threads makes it fail.
-    pub(crate) fn apply(&mut self, Blueprint { main, sources, peers, router }: Blueprint) -> Result<(), Problem> {
+    pub(crate) fn apply(&mut self, Blueprint { main, sources, peers, router }: Blueprint) -> Result<(), ConfigError> {
         if self.is_stopping {
-            return Err(Problem::new("the agent is stopping"));
+            return Err(ConfigError::new("the agent is stopping"));
         }
         self.router.apply(router, peers, self.mode)?;
-        if self.mode == Mode::Forever && (main.interval, main.is_aligned) != (self.grid.period, self.grid.is_aligned) {
+        if self.mode == RunMode::Forever && (main.interval, main.is_aligned) != (self.grid.period, self.grid.is_aligned)
+        {
             self.set_grid(Grid::new(main.interval, main.is_aligned));
             self.interval = Interval::holding(Instant::now(), self.grid);
         }
         let schedule = match self.mode {
-            Mode::Once => {
+            RunMode::Once => {
                 Schedule::Once { warm_up: WARM_UP.min(main.duration).min(main.interval / 2), grid: self.grid }
             }
-            Mode::Forever => Schedule::Forever(self.grid),
+            RunMode::Forever => Schedule::Forever(self.grid),
         };
         let mut earlier = std::mem::take(&mut self.sources);
         let mut new = Vec::new();
@@ -90,21 +91,21 @@ impl Routing {
             }
         }
         drop(earlier);
-        new.into_iter().try_for_each(|source: Source| {
+        new.into_iter().try_for_each(|source: ScheduledCollector| {
             self.sources.push(source.spawn(schedule, self.inlet.clone(), self.quiet.clone())?);
             self.threads += 1;
             Ok(())
         })
     }
 
-    pub(crate) fn run(mut self) -> Summary {
+    pub(crate) fn run(mut self) -> DeliverySummary {
         self.until_stopped();
         let in_step = self.sources.iter().all(|source| source.keeps_step(self.grid.period));
         let full_interval = in_step.then_some(self.sources.len());
         self.finish_work();
         // The aggregates of an interval that was cut short would show a dip that never was.
         let is_complete = full_interval.is_some() && self.rounds == full_interval;
-        if (self.mode == Mode::Once || is_complete) && !ccrt_system::commands_are_cancelled() {
+        if (self.mode == RunMode::Once || is_complete) && !ccrt_system::commands_are_cancelled() {
             self.end_interval(Instant::now());
         }
         drop(self.events);
@@ -113,10 +114,10 @@ impl Routing {
         self.router.close(Instant::now() + TIME_TO_DRAIN)
     }
 
-    pub(crate) fn status(&mut self) -> Status {
+    pub(crate) fn status(&mut self) -> AgentStatus {
         let mut parts: Vec<_> = self.sources.iter().flat_map(Running::status).collect();
         parts.extend(self.router.status());
-        Status { time: ccrt_system::now(), parts }
+        AgentStatus { time: ccrt_system::now(), parts }
     }
 
     fn is_busy(&self) -> bool {
@@ -125,8 +126,11 @@ impl Routing {
 
     fn until_stopped(&mut self) {
         let mut idle_check = Instant::now() + self.idle();
-        while !(self.is_stopping || self.router.has_lost_every_reader() || self.mode == Mode::Once && !self.is_busy()) {
-            self.step(if self.mode == Mode::Once { idle_check } else { self.interval.end() });
+        while !(self.is_stopping
+            || self.router.has_lost_every_reader()
+            || self.mode == RunMode::Once && !self.is_busy())
+        {
+            self.step(if self.mode == RunMode::Once { idle_check } else { self.interval.end() });
             if Instant::now() >= idle_check {
                 self.router.retire_idle();
                 idle_check = Instant::now() + self.idle();
@@ -180,7 +184,7 @@ impl Routing {
         });
         // A round that waited in the queue still counts for the interval in which it began.
         let moment = if let Some(Event::Round(round)) = &event { round.instant } else { Instant::now() };
-        if self.mode == Mode::Forever && moment >= self.interval.end() {
+        if self.mode == RunMode::Forever && moment >= self.interval.end() {
             self.end_interval(moment);
         }
         match event {

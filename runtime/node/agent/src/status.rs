@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use ccrt_rollout::{Guest, Seat};
+use ccrt_rollout::{ModuleInstance, RunningGuest};
 use serde::{Deserialize, Serialize};
 
 /// The counts that can fall. All others only grow.
@@ -10,11 +10,11 @@ const GAUGES: [&str; 7] = ["memory_bytes", "queue_bytes", "queued", "series", "s
 
 /// An agent at one moment.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub struct Status {
+pub struct AgentStatus {
     /// In nanoseconds since 1970.
     pub time: i64,
     /// Its parts.
-    pub parts: Vec<Part>,
+    pub parts: Vec<PartStatus>,
 }
 
 /// The kinds of part, in the order that messages take.
@@ -31,7 +31,7 @@ pub enum PartKind {
 
 /// One part of an agent.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Part {
+pub struct PartStatus {
     /// What it is.
     pub kind: PartKind,
     /// Its key in the configuration. For a guest, `MODULE@PLACE`.
@@ -48,7 +48,7 @@ impl std::fmt::Display for PartKind {
     }
 }
 
-impl Part {
+impl PartStatus {
     pub(crate) fn new(
         kind: PartKind,
         name: &str,
@@ -59,7 +59,7 @@ impl Part {
         Self { kind, name: name.to_owned(), failure, counts }
     }
 
-    pub(crate) fn of_guest(name: &str, seat: &Seat<impl Guest>) -> Self {
+    pub(crate) fn of_guest(name: &str, seat: &ModuleInstance<impl RunningGuest>) -> Self {
         let statistics = seat.statistics();
         let counts = [
             ("received", statistics.received),

@@ -1,7 +1,7 @@
 //! Shows an operator the messages at one stage. A reader that is behind misses some.
 
 use bytes::Bytes;
-use ccrt_message::line_protocol::{MetaAsTags, WriteOptions, Writer};
+use ccrt_message::line_protocol::{LineWriter, MetaAsTags, WriteOptions};
 use ccrt_message::{Batch, Series, SeriesId, SeriesMap, SeriesTable};
 use globset::{Glob, GlobMatcher};
 use serde::{Deserialize, Serialize};
@@ -26,7 +26,7 @@ pub(crate) struct Tap {
     names: Vec<GlobMatcher>,
     tags: Vec<(String, GlobMatcher)>,
     is_wanted: SeriesMap<Option<bool>>,
-    writer: Writer,
+    writer: LineWriter,
     lines: Sender<Bytes>,
     missed: usize,
 }
@@ -43,7 +43,10 @@ impl TapRequest {
                 .map(|(key, value)| Ok((key.clone(), glob(value)?)))
                 .collect::<Result<_, String>>()?,
             is_wanted: SeriesMap::default(),
-            writer: Writer::new(WriteOptions { meta: MetaAsTags::Prefixed("meta.".into()), ..WriteOptions::default() }),
+            writer: LineWriter::new(WriteOptions {
+                meta: MetaAsTags::Prefixed("meta.".into()),
+                ..WriteOptions::default()
+            }),
             lines,
             missed: 0,
         })

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use ccrt_config::{Problem, Table};
+use ccrt_config::{ConfigError, ObjectReader};
 use ccrt_message::{Number, Series, ValueType};
 use ccrt_system::Host;
 
@@ -10,7 +10,7 @@ use crate::devices::Devices;
 use crate::metrics::{Metrics, NODE, Origin, canonical_name};
 use crate::mounts::{excluded_filesystems, mounts};
 use crate::program::Program;
-use crate::{Collector, Failure, Round};
+use crate::{CollectError, Collector, CollectorRound};
 
 struct Service {
     origin: Origin,
@@ -48,15 +48,25 @@ struct Beegfs {
     series: Devices<Vec<Option<Series>>>,
 }
 
-pub(crate) fn configure_meta(options: &mut Table<'_>, host: Arc<Host>) -> Result<Box<dyn Collector>, Problem> {
+pub(crate) fn configure_meta(
+    options: &mut ObjectReader<'_>,
+    host: Arc<Host>,
+) -> Result<Box<dyn Collector>, ConfigError> {
     configure(options, host, META)
 }
 
-pub(crate) fn configure_storage(options: &mut Table<'_>, host: Arc<Host>) -> Result<Box<dyn Collector>, Problem> {
+pub(crate) fn configure_storage(
+    options: &mut ObjectReader<'_>,
+    host: Arc<Host>,
+) -> Result<Box<dyn Collector>, ConfigError> {
     configure(options, host, STORAGE)
 }
 
-fn configure(options: &mut Table<'_>, host: Arc<Host>, service: Service) -> Result<Box<dyn Collector>, Problem> {
+fn configure(
+    options: &mut ObjectReader<'_>,
+    host: Arc<Host>,
+    service: Service,
+) -> Result<Box<dyn Collector>, ConfigError> {
     let operations = service.operations.split(' ').chain(["other"]);
     let mut names: Vec<_> = operations.map(|operation| format!("{}{operation}", service.prefix)).collect();
     let metrics = Metrics::read_prefixed(options, service.origin, service.prefix, &names)?;
@@ -70,27 +80,27 @@ fn configure(options: &mut Table<'_>, host: Arc<Host>, service: Service) -> Resu
 
 impl Collector for Beegfs {
     /// Having no mount is usual, since they belong to jobs.
-    fn collect(&mut self, round: &mut Round) -> Result<(), Failure> {
-        let result = Failure::first(self.mounts()?.iter().map(|mount| self.report(mount, round)));
+    fn collect(&mut self, round: &mut CollectorRound) -> Result<(), CollectError> {
+        let result = CollectError::first(self.mounts()?.iter().map(|mount| self.report(mount, round)));
         self.series.end_round();
         result
     }
 
-    fn probe(&mut self) -> Result<(), Failure> {
+    fn probe(&mut self) -> Result<(), CollectError> {
         if self.mounts()?.is_empty() {
-            return Err(Failure("no BeeGFS On Demand file system is mounted".into()));
+            return Err(CollectError("no BeeGFS On Demand file system is mounted".into()));
         }
-        self.collect(&mut Round::now())
+        self.collect(&mut CollectorRound::now())
     }
 }
 
 impl Beegfs {
-    fn mounts(&self) -> Result<Vec<String>, Failure> {
+    fn mounts(&self) -> Result<Vec<String>, CollectError> {
         let on_demand = mounts(&self.host)?.into_iter().filter(|(device, _)| device.contains("beegfs_ondemand"));
         Ok(on_demand.map(|(_, path)| path).filter(|path| !self.excluded.contains(path)).collect())
     }
 
-    fn report(&mut self, mount: &str, round: &mut Round) -> Result<(), Failure> {
+    fn report(&mut self, mount: &str, round: &mut CollectorRound) -> Result<(), CollectError> {
         let arguments = ["--clientstats", self.service.node_type, &format!("--mount={mount}"), "--allstats"];
         // The program repeats its table until it reads a line.
         let output = self.program.run(&arguments, "\n")?.complete()?;

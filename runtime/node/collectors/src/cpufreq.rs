@@ -4,14 +4,14 @@ use std::collections::HashSet;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use ccrt_config::{Problem, Table};
+use ccrt_config::{ConfigError, ObjectReader};
 use ccrt_message::{Number, Series, ValueType};
 use ccrt_system::{Host, Hwthread};
 
 use crate::files::read_number;
 use crate::metrics::Metrics;
 use crate::topology::Topology;
-use crate::{Collector, Failure, Round};
+use crate::{CollectError, Collector, CollectorRound};
 
 struct Cpufreq {
     host: Arc<Host>,
@@ -20,13 +20,13 @@ struct Cpufreq {
     cores: Vec<(PathBuf, Option<Series>)>,
 }
 
-pub(crate) fn configure(options: &mut Table<'_>, host: Arc<Host>) -> Result<Box<dyn Collector>, Problem> {
+pub(crate) fn configure(options: &mut ObjectReader<'_>, host: Arc<Host>) -> Result<Box<dyn Collector>, ConfigError> {
     let metrics = Metrics::read(options, ("CPUFreqCollector", "CPU"), ["cpufreq"])?;
     Ok(Box::new(Cpufreq { host, metrics, topology: Topology::default(), cores: Vec::new() }))
 }
 
 impl Collector for Cpufreq {
-    fn collect(&mut self, round: &mut Round) -> Result<(), Failure> {
+    fn collect(&mut self, round: &mut CollectorRound) -> Result<(), CollectError> {
         if let Some(hwthreads) = self.topology.changed(&self.host) {
             let core = |thread: &Hwthread| {
                 let id = thread.id.to_string();
@@ -40,10 +40,10 @@ impl Collector for Cpufreq {
             self.cores = hwthreads.iter().filter(|thread| seen.insert(thread.core)).map(core).collect();
         }
         if self.cores.is_empty() {
-            return Err(Failure::in_file(&self.host.path("/sys/devices/system/cpu"), "there is no CPU"));
+            return Err(CollectError::in_file(&self.host.path("/sys/devices/system/cpu"), "there is no CPU"));
         }
         // One after the other, since each read may interrupt its core.
-        Failure::first(self.cores.iter().map(|(path, series)| {
+        CollectError::first(self.cores.iter().map(|(path, series)| {
             read_number(path).map(|frequency| round.push(series.as_ref(), Number::Int(frequency)))
         }))
     }

@@ -4,14 +4,14 @@ use std::collections::HashSet;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use ccrt_config::{Problem, Table};
+use ccrt_config::{ConfigError, ObjectReader};
 use ccrt_message::{Number, Series, ValueType};
 use ccrt_system::Host;
 
 use crate::devices::Devices;
 use crate::files::read_text;
 use crate::metrics::Metrics;
-use crate::{Collector, Failure, Round};
+use crate::{CollectError, Collector, CollectorRound};
 
 struct CpufreqCpuinfo {
     path: PathBuf,
@@ -19,13 +19,13 @@ struct CpufreqCpuinfo {
     series: Devices<Option<Series>>,
 }
 
-pub(crate) fn configure(options: &mut Table<'_>, host: Arc<Host>) -> Result<Box<dyn Collector>, Problem> {
+pub(crate) fn configure(options: &mut ObjectReader<'_>, host: Arc<Host>) -> Result<Box<dyn Collector>, ConfigError> {
     let metrics = Metrics::read(options, ("CPUFreqCpuInfoCollector", "CPU"), ["cpufreq"])?;
     Ok(Box::new(CpufreqCpuinfo { path: host.path("/proc/cpuinfo"), metrics, series: Devices::default() }))
 }
 
 impl Collector for CpufreqCpuinfo {
-    fn collect(&mut self, round: &mut Round) -> Result<(), Failure> {
+    fn collect(&mut self, round: &mut CollectorRound) -> Result<(), CollectError> {
         let text = read_text(&self.path)?;
         let mut cores = HashSet::new();
         for section in text.split("\n\n") {
@@ -48,6 +48,6 @@ impl Collector for CpufreqCpuinfo {
             }
         }
         self.series.end_round();
-        if cores.is_empty() { Err(Failure::in_file(&self.path, "it has no clock frequencies")) } else { Ok(()) }
+        if cores.is_empty() { Err(CollectError::in_file(&self.path, "it has no clock frequencies")) } else { Ok(()) }
     }
 }

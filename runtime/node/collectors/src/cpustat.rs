@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Instant;
 
-use ccrt_config::{Problem, Table};
+use ccrt_config::{ConfigError, ObjectReader};
 use ccrt_message::{Number, Series, ValueType};
 use ccrt_system::Host;
 
@@ -12,7 +12,7 @@ use crate::counter::{Counter, counts, signed};
 use crate::devices::Devices;
 use crate::files::read_text;
 use crate::metrics::{Metrics, NODE};
-use crate::{Collector, Failure, Round};
+use crate::{CollectError, Collector, CollectorRound};
 
 const STATES: [&str; 10] = [
     "cpu_user",
@@ -46,7 +46,7 @@ struct Cpu {
     used: Option<Series>,
 }
 
-pub(crate) fn configure(options: &mut Table<'_>, host: Arc<Host>) -> Result<Box<dyn Collector>, Problem> {
+pub(crate) fn configure(options: &mut ObjectReader<'_>, host: Arc<Host>) -> Result<Box<dyn Collector>, ConfigError> {
     let metrics =
         Metrics::read(options, ("CpustatCollector", "CPU"), STATES.into_iter().chain(["cpu_used", "num_cpus"]))?;
     let count = metrics.series("num_cpus", ValueType::Int, &[NODE], None);
@@ -54,11 +54,11 @@ pub(crate) fn configure(options: &mut Table<'_>, host: Arc<Host>) -> Result<Box<
 }
 
 impl Collector for Cpustat {
-    fn collect(&mut self, round: &mut Round) -> Result<(), Failure> {
+    fn collect(&mut self, round: &mut CollectorRound) -> Result<(), CollectError> {
         let text = read_text(&self.path)?;
         let lines: Vec<_> = text.lines().filter_map(|line| line.strip_prefix("cpu")?.split_once(' ')).collect();
         if lines.is_empty() {
-            return Err(Failure::in_file(&self.path, "there is no line for a CPU"));
+            return Err(CollectError::in_file(&self.path, "there is no line for a CPU"));
         }
         let hwthreads = lines.iter().filter(|(id, _)| !id.is_empty()).count();
         let elapsed = round
@@ -83,7 +83,7 @@ impl Cpu {
     }
 
     /// `elapsed` is in ticks, and the line sums over `width` hardware threads.
-    fn advance(&mut self, line: &str, elapsed: Option<f64>, width: usize, round: &mut Round) {
+    fn advance(&mut self, line: &str, elapsed: Option<f64>, width: usize, round: &mut CollectorRound) {
         let readings = counts::<{ STATES.len() }>(line.split_ascii_whitespace());
         let spent: [_; STATES.len()] =
             std::array::from_fn(|state| self.ticks[state].advance(readings[state]).map(|ticks| ticks as f64));

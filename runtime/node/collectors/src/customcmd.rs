@@ -4,14 +4,14 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use ccrt_config::{Json, Node, Problem, Table};
-use ccrt_message::line_protocol::Reader;
+use ccrt_config::{ConfigError, ConfigNode, ConfigValue, ObjectReader};
+use ccrt_message::line_protocol::LineReader;
 use ccrt_message::{Batch, SeriesTable};
-use ccrt_system::{Guard, Host};
+use ccrt_system::{Host, TimeoutGuard};
 
 use crate::files::read_bytes;
 use crate::program::{DEFAULT_TIMEOUT, MAX_BYTES, Program, timeout};
-use crate::{Collector, Failure, Round};
+use crate::{CollectError, Collector, CollectorRound};
 
 /// How many commands run at once.
 const FAN_OUT: usize = 8;
@@ -22,12 +22,12 @@ struct Customcmd {
     commands: Vec<Vec<String>>,
     excluded: Vec<String>,
     timeout: Duration,
-    guard: Guard,
+    guard: TimeoutGuard,
 }
 
-pub(crate) fn configure(options: &mut Table<'_>, _: Arc<Host>) -> Result<Box<dyn Collector>, Problem> {
-    let words = |node: &Node| {
-        let words = if let Json::Text(line) = node.json() {
+pub(crate) fn configure(options: &mut ObjectReader<'_>, _: Arc<Host>) -> Result<Box<dyn Collector>, ConfigError> {
+    let words = |node: &ConfigNode| {
+        let words = if let ConfigValue::Text(line) = node.json() {
             line.split_whitespace().map(String::from).collect()
         } else {
             node.get::<Vec<String>>()?
@@ -35,26 +35,30 @@ pub(crate) fn configure(options: &mut Table<'_>, _: Arc<Host>) -> Result<Box<dyn
         if words.is_empty() { Err(node.expected("a program and its arguments")) } else { Ok(words) }
     };
     Ok(Box::new(Customcmd {
-        files: options.or_default::<Vec<Node>>("files")?.iter().map(Node::input_path).collect::<Result<_, _>>()?,
-        commands: options.or_default::<Vec<Node>>("commands")?.iter().map(words).collect::<Result<_, _>>()?,
+        files: options
+            .or_default::<Vec<ConfigNode>>("files")?
+            .iter()
+            .map(ConfigNode::input_path)
+            .collect::<Result<_, _>>()?,
+        commands: options.or_default::<Vec<ConfigNode>>("commands")?.iter().map(words).collect::<Result<_, _>>()?,
         excluded: options.or_default("exclude_metrics")?,
         timeout: timeout(options, DEFAULT_TIMEOUT)?,
-        guard: Guard::default(),
+        guard: TimeoutGuard::default(),
     }))
 }
 
-fn output_of(words: &[String], timeout: Duration) -> Result<Vec<u8>, Failure> {
+fn output_of(words: &[String], timeout: Duration) -> Result<Vec<u8>, CollectError> {
     Program::new(&words[0], timeout).run(&words[1..], "")?.complete().map(|output| output.bytes)
 }
 
 impl Collector for Customcmd {
-    fn collect(&mut self, round: &mut Round) -> Result<(), Failure> {
+    fn collect(&mut self, round: &mut CollectorRound) -> Result<(), CollectError> {
         let mut texts = Vec::new();
         for path in &self.files {
             let name = path.display().to_string();
             let path = path.clone();
             let text = self.guard.call(&name, self.timeout, move || read_bytes(&path, MAX_BYTES));
-            texts.push((text.unwrap_or_else(|stuck| Err(Failure(format!("{name}: {stuck}")))), name));
+            texts.push((text.unwrap_or_else(|stuck| Err(CollectError(format!("{name}: {stuck}")))), name));
         }
         for commands in self.commands.chunks(FAN_OUT) {
             std::thread::scope(|scope| {
@@ -66,14 +70,14 @@ impl Collector for Customcmd {
                 for (running, words) in started.into_iter().zip(commands) {
                     let output = running.ok().and_then(|thread| thread.join().ok());
                     texts.push((
-                        output.unwrap_or_else(|| Err(Failure("can't start a thread".into()))),
+                        output.unwrap_or_else(|| Err(CollectError("can't start a thread".into()))),
                         words[0].clone(),
                     ));
                 }
             });
         }
 
-        let mut reader = Reader::default();
+        let mut reader = LineReader::default();
         let mut table = SeriesTable::default();
         let mut batch = Batch::default();
         let mut failures = Vec::new();
@@ -88,11 +92,13 @@ impl Collector for Customcmd {
         round.messages.extend(
             batch.messages(&table).filter(|message| self.excluded.iter().all(|name| name != message.series().name())),
         );
-        if failures.is_empty() { Ok(()) } else { Err(Failure(failures.join("; "))) }
+        if failures.is_empty() { Ok(()) } else { Err(CollectError(failures.join("; "))) }
     }
 
     /// Runs no command.
-    fn probe(&mut self) -> Result<(), Failure> {
-        self.files.iter().try_for_each(|path| path.metadata().map(drop).map_err(|error| Failure::in_file(path, error)))
+    fn probe(&mut self) -> Result<(), CollectError> {
+        self.files
+            .iter()
+            .try_for_each(|path| path.metadata().map(drop).map_err(|error| CollectError::in_file(path, error)))
     }
 }

@@ -3,15 +3,15 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use ccrt_config::{Problem, Table};
+use ccrt_config::{ConfigError, ObjectReader};
 use ccrt_message::{Number, Series, ValueType};
-use ccrt_system::{Guard, Host};
+use ccrt_system::{Host, TimeoutGuard};
 
 use crate::counter::signed;
 use crate::devices::Devices;
 use crate::metrics::{Metrics, NODE};
 use crate::mounts::mounts;
-use crate::{Collector, Failure, Round};
+use crate::{CollectError, Collector, CollectorRound};
 
 const PATIENCE: Duration = Duration::from_secs(2);
 
@@ -21,18 +21,25 @@ struct Diskstat {
     excluded: Vec<String>,
     fullest: Option<Series>,
     devices: Devices<[Option<Series>; 2]>,
-    guard: Guard,
+    guard: TimeoutGuard,
 }
 
-pub(crate) fn configure(options: &mut Table<'_>, host: Arc<Host>) -> Result<Box<dyn Collector>, Problem> {
+pub(crate) fn configure(options: &mut ObjectReader<'_>, host: Arc<Host>) -> Result<Box<dyn Collector>, ConfigError> {
     let metrics = Metrics::read(options, ("DiskstatCollector", "Disk"), ["disk_total", "disk_free", "part_max_used"])?;
     let fullest = metrics.series("part_max_used", ValueType::Int, &[NODE], Some("percent"));
     let excluded = options.or_default("exclude_mounts")?;
-    Ok(Box::new(Diskstat { host, metrics, excluded, fullest, devices: Devices::default(), guard: Guard::default() }))
+    Ok(Box::new(Diskstat {
+        host,
+        metrics,
+        excluded,
+        fullest,
+        devices: Devices::default(),
+        guard: TimeoutGuard::default(),
+    }))
 }
 
 impl Collector for Diskstat {
-    fn collect(&mut self, round: &mut Round) -> Result<(), Failure> {
+    fn collect(&mut self, round: &mut CollectorRound) -> Result<(), CollectError> {
         let mut fullest = 0;
         let mut result = Ok(());
         for (device, mount) in mounts(&self.host)? {
@@ -46,7 +53,7 @@ impl Collector for Diskstat {
                 // Mounts that are hidden, or closed to this user, are usual.
                 Ok(_) => continue,
                 Err(stuck) => {
-                    result = result.and(Err(Failure(format!("statfs on {mount}: {stuck}"))));
+                    result = result.and(Err(CollectError(format!("statfs on {mount}: {stuck}"))));
                     continue;
                 }
             };

@@ -5,40 +5,40 @@ use std::io::Read;
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
 
-use crate::Failure;
+use crate::CollectError;
 
 /// More than any file in `/proc` that we read.
 const MAX_FILE_BYTES: usize = 64 << 20;
 
-pub(crate) fn read_bytes(path: &Path, limit: usize) -> Result<Vec<u8>, Failure> {
+pub(crate) fn read_bytes(path: &Path, limit: usize) -> Result<Vec<u8>, CollectError> {
     let mut bytes = Vec::with_capacity(8192);
     match File::open(path).and_then(|file| file.take(limit as u64 + 1).read_to_end(&mut bytes)) {
         Ok(length) if length <= limit => Ok(bytes),
-        Ok(_) => Err(Failure::in_file(path, format_args!("it is larger than {}", ccrt_config::ByteSize(limit)))),
-        Err(error) => Err(Failure::in_file(path, error)),
+        Ok(_) => Err(CollectError::in_file(path, format_args!("it is larger than {}", ccrt_config::ByteSize(limit)))),
+        Err(error) => Err(CollectError::in_file(path, error)),
     }
 }
 
 /// A file's text. Names of devices and mounts needn't be UTF-8.
-pub(crate) fn read_text(path: &Path) -> Result<String, Failure> {
+pub(crate) fn read_text(path: &Path) -> Result<String, CollectError> {
     let bytes = read_bytes(path, MAX_FILE_BYTES)?;
     Ok(String::from_utf8(bytes).unwrap_or_else(|error| String::from_utf8_lossy(error.as_bytes()).into_owned()))
 }
 
 /// The one line of a file in `/sys`.
-pub(crate) fn read_line(path: &Path) -> Result<String, Failure> {
+pub(crate) fn read_line(path: &Path) -> Result<String, CollectError> {
     Ok(read_text(path)?.trim().to_owned())
 }
 
 /// The one number of a file in `/sys`.
-pub(crate) fn read_number<T: FromStr>(path: &Path) -> Result<T, Failure> {
+pub(crate) fn read_number<T: FromStr>(path: &Path) -> Result<T, CollectError> {
     parse_number(&read_text(path)?, path)
 }
 
 /// The number in `text`, which comes from `path`.
-pub(crate) fn parse_number<T: FromStr>(text: &str, path: &Path) -> Result<T, Failure> {
+pub(crate) fn parse_number<T: FromStr>(text: &str, path: &Path) -> Result<T, CollectError> {
     let text = text.trim();
-    text.parse().map_err(|_| Failure::in_file(path, format_args!("expected a number, found \"{text:.40}\"")))
+    text.parse().map_err(|_| CollectError::in_file(path, format_args!("expected a number, found \"{text:.40}\"")))
 }
 
 /// A folder's entries, sorted by name. One that can't be read has none.

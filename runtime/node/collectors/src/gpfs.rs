@@ -3,14 +3,14 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use ccrt_config::{Problem, Table};
+use ccrt_config::{ConfigError, ObjectReader};
 use ccrt_system::Host;
 
 use crate::meters::{Forms, Measure, Meters};
 use crate::metrics::NODE;
 use crate::mounts::excluded_filesystems;
 use crate::program::Program;
-use crate::{Collector, Failure, Round};
+use crate::{CollectError, Collector, CollectorRound};
 
 /// The counters of `fs_io_s`, with those that are summed side by side.
 const KEYS: [&str; 8] = ["_br_", "_bw_", "_rdc_", "_wc_", "_oc_", "_cc_", "_dir_", "_iu_"];
@@ -36,7 +36,7 @@ struct Gpfs {
     excluded: Vec<String>,
 }
 
-pub(crate) fn configure(options: &mut Table<'_>, _: Arc<Host>) -> Result<Box<dyn Collector>, Problem> {
+pub(crate) fn configure(options: &mut ObjectReader<'_>, _: Arc<Host>) -> Result<Box<dyn Collector>, ConfigError> {
     let forms = Forms::read_with_differences(options)?;
     let sums: bool = options.or_default("send_total_values")?;
     let bandwidths: bool = options.or_default("send_bandwidths")?;
@@ -61,7 +61,7 @@ pub(crate) fn configure(options: &mut Table<'_>, _: Arc<Host>) -> Result<Box<dyn
 }
 
 impl Collector for Gpfs {
-    fn collect(&mut self, round: &mut Round) -> Result<(), Failure> {
+    fn collect(&mut self, round: &mut CollectorRound) -> Result<(), CollectError> {
         let mut pass = self.meters.begin(round);
         let output = self.mmpmon.run(&["-p", "-s"], "once fs_io_s\n")?;
         let text = output.text();

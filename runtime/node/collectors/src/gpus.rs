@@ -4,10 +4,10 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
-use ccrt_config::{Node, Problem, Table};
-use ccrt_system::Guard;
+use ccrt_config::{ConfigError, ConfigNode, ObjectReader};
+use ccrt_system::TimeoutGuard;
 
-use crate::{Collector, Failure, Round};
+use crate::{CollectError, Collector, CollectorRound};
 
 /// A driver that isn't kept loaded takes seconds to wake each GPU.
 const START_PATIENCE: Duration = Duration::from_secs(60);
@@ -24,22 +24,23 @@ pub(crate) trait Driver: Sized + Send + Sync + 'static {
     /// What is remembered about a GPU.
     type Gpu: Send;
 
-    fn start(settings: &Self::Settings) -> Result<Self, Failure>;
+    fn start(settings: &Self::Settings) -> Result<Self, CollectError>;
 
-    fn count(&self) -> Result<u32, Failure>;
+    fn count(&self) -> Result<u32, CollectError>;
 
-    fn address(&self, index: u32) -> Result<PciAddress, Failure>;
+    fn address(&self, index: u32) -> Result<PciAddress, CollectError>;
 
     /// Makes the series of a GPU that is new.
-    fn discover(&self, index: u32, tags: &[(&str, &str)], settings: &Self::Settings) -> Result<Self::Gpu, Failure>;
+    fn discover(&self, index: u32, tags: &[(&str, &str)], settings: &Self::Settings)
+    -> Result<Self::Gpu, CollectError>;
 
     fn read(
         &self,
         index: u32,
         gpu: &mut Self::Gpu,
         settings: &Self::Settings,
-        round: &mut Round,
-    ) -> Result<(), Failure>;
+        round: &mut CollectorRound,
+    ) -> Result<(), CollectError>;
 }
 
 pub(crate) struct Gpus<D: Driver> {
@@ -47,31 +48,34 @@ pub(crate) struct Gpus<D: Driver> {
     driver: Option<Arc<D>>,
     /// By index, with the address that the index had.
     gpus: Vec<Option<(PciAddress, D::Gpu)>>,
-    guard: Guard,
+    guard: TimeoutGuard,
 }
 
 impl<D: Driver> Gpus<D> {
-    pub(crate) fn configure(options: &mut Table<'_>, settings: D::Settings) -> Result<Box<dyn Collector>, Problem> {
+    pub(crate) fn configure(
+        options: &mut ObjectReader<'_>,
+        settings: D::Settings,
+    ) -> Result<Box<dyn Collector>, ConfigError> {
         let settings = Arc::new((Naming::read(options)?, settings));
-        Ok(Box::new(Self { settings, driver: None, gpus: Vec::new(), guard: Guard::default() }))
+        Ok(Box::new(Self { settings, driver: None, gpus: Vec::new(), guard: TimeoutGuard::default() }))
     }
 
     /// Starts the driver if need be, and counts the GPUs. A driver that has none is stopped, since
     /// only a new start would find any.
-    fn started(&mut self) -> Result<Arc<D>, Failure> {
+    fn started(&mut self) -> Result<Arc<D>, CollectError> {
         let running = self.driver.take();
         let settings = self.settings.clone();
         let start = move || {
             let driver = running.map_or_else(|| D::start(&settings.1).map(Arc::new), Ok)?;
             match driver.count()? {
-                0 => Err(Failure("it finds no GPU".into())),
+                0 => Err(CollectError("it finds no GPU".into())),
                 count => Ok((driver, count.min(MAX_GPUS))),
             }
         };
-        let answer = self.guard.call(D::NAME, START_PATIENCE, start).map_err(|stuck| Failure(stuck.to_string()));
+        let answer = self.guard.call(D::NAME, START_PATIENCE, start).map_err(|stuck| CollectError(stuck.to_string()));
         let (driver, count) = answer.flatten().map_err(|failure| {
             self.gpus.clear();
-            Failure::of(D::NAME, failure)
+            CollectError::of(D::NAME, failure)
         })?;
         self.gpus.resize_with(count as usize, || None);
         Ok(self.driver.insert(driver).clone())
@@ -79,10 +83,10 @@ impl<D: Driver> Gpus<D> {
 }
 
 impl<D: Driver> Collector for Gpus<D> {
-    fn collect(&mut self, round: &mut Round) -> Result<(), Failure> {
+    fn collect(&mut self, round: &mut CollectorRound) -> Result<(), CollectError> {
         let driver = self.started()?;
         let wanted = (0..).zip(&mut self.gpus).filter(|(index, _)| !self.settings.0.excluded_indices.contains(index));
-        Failure::first(wanted.map(|(index, known)| {
+        CollectError::first(wanted.map(|(index, known)| {
             let driver = driver.clone();
             let settings = self.settings.clone();
             round.contain((&mut self.guard, GPU_PATIENCE), &format!("GPU {index}"), known, move |known, round| {
@@ -118,13 +122,13 @@ struct Naming {
 }
 
 impl Naming {
-    fn read(options: &mut Table<'_>) -> Result<Self, Problem> {
+    fn read(options: &mut ObjectReader<'_>) -> Result<Self, ConfigError> {
         let mut naming = Self {
             address_is_id: options.or_default("use_pci_info_as_type_id")?,
             address_is_tag: options.or_default("add_pci_info_tag")?,
             ..Self::default()
         };
-        for node in options.or_default::<Vec<Node>>("exclude_devices")? {
+        for node in options.or_default::<Vec<ConfigNode>>("exclude_devices")? {
             if let Some(index) = node.get::<usize>().ok().and_then(|index| index.try_into().ok()) {
                 naming.excluded_indices.push(index);
             } else if let Some(address) = PciAddress::parse(&node.get::<String>()?) {

@@ -4,13 +4,13 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use ccrt_config::{Problem, Table};
-use ccrt_system::{Guard, Host};
+use ccrt_config::{ConfigError, ObjectReader};
+use ccrt_system::{Host, TimeoutGuard};
 
 use crate::files::{entries, read_line, read_number};
 use crate::meters::{Forms, Measure, Meters};
 use crate::metrics::NODE;
-use crate::{Collector, Failure, Round};
+use crate::{CollectError, Collector, CollectorRound};
 
 /// The kernel asks the adapter's firmware for each counter.
 const PATIENCE: Duration = Duration::from_secs(2);
@@ -24,10 +24,10 @@ struct Ibstat {
     folder: PathBuf,
     meters: Meters,
     excluded: Vec<String>,
-    guard: Guard,
+    guard: TimeoutGuard,
 }
 
-pub(crate) fn configure(options: &mut Table<'_>, host: Arc<Host>) -> Result<Box<dyn Collector>, Problem> {
+pub(crate) fn configure(options: &mut ObjectReader<'_>, host: Arc<Host>) -> Result<Box<dyn Collector>, ConfigError> {
     let forms = Forms::read(options)?;
     let sums = options.or_default("send_total_values")?;
     let quantities = [
@@ -49,12 +49,12 @@ pub(crate) fn configure(options: &mut Table<'_>, host: Arc<Host>) -> Result<Box<
         folder: host.path("/sys/class/infiniband"),
         meters: Meters::read(options, ("InfinibandCollector", "Network"), "", measures)?,
         excluded: options.or_default("exclude_devices")?,
-        guard: Guard::default(),
+        guard: TimeoutGuard::default(),
     }))
 }
 
 impl Collector for Ibstat {
-    fn collect(&mut self, round: &mut Round) -> Result<(), Failure> {
+    fn collect(&mut self, round: &mut CollectorRound) -> Result<(), CollectError> {
         let mut pass = self.meters.begin(round);
         let mut result = Ok(());
         for (device, folder) in entries(&self.folder).into_iter().filter(|device| !self.excluded.contains(&device.0)) {
@@ -64,22 +64,22 @@ impl Collector for Ibstat {
                         let tags = [NODE, ("device", &device), ("port", &port), ("lid", &lid)];
                         let readings = counts.each_ref().map(|count| count.as_ref().ok().copied());
                         pass.report(&format!("{device}/{port}/{lid}"), &tags, &readings);
-                        result = result.and(Failure::first(counts.map(|count| count.map(drop))));
+                        result = result.and(CollectError::first(counts.map(|count| count.map(drop))));
                     }
                     Ok(None) => {}
-                    Err(stuck) => result = result.and(Err(Failure::of(&device, stuck))),
+                    Err(stuck) => result = result.and(Err(CollectError::of(&device, stuck))),
                 }
             }
         }
         if result.is_ok() && pass.is_empty() {
-            return Err(Failure::in_file(&self.folder, "there is no InfiniBand port with an address"));
+            return Err(CollectError::in_file(&self.folder, "there is no InfiniBand port with an address"));
         }
         result
     }
 }
 
 /// The local identifier and the counters, unless the port is down or runs Ethernet.
-fn read_port(folder: &Path) -> Option<(String, [Result<u64, Failure>; FILES.len()])> {
+fn read_port(folder: &Path) -> Option<(String, [Result<u64, CollectError>; FILES.len()])> {
     let lid = read_line(&folder.join("lid")).ok().filter(|lid| lid != "0x0")?;
     Some((lid, FILES.map(|file| read_number(&folder.join("counters").join(file)))))
 }

@@ -3,14 +3,14 @@
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use ccrt_config::{Problem, Table};
+use ccrt_config::{ConfigError, ObjectReader};
 use ccrt_system::Host;
 
 use crate::counter::counts;
 use crate::files::read_text;
 use crate::meters::{Measure, Meters};
 use crate::metrics::NODE;
-use crate::{Collector, Failure, Round};
+use crate::{CollectError, Collector, CollectorRound};
 
 /// Older kernels have only the first eleven or fifteen.
 const COLUMNS: [&str; 17] = [
@@ -42,7 +42,7 @@ struct Iostat {
     excluded: Vec<String>,
 }
 
-pub(crate) fn configure(options: &mut Table<'_>, host: Arc<Host>) -> Result<Box<dyn Collector>, Problem> {
+pub(crate) fn configure(options: &mut ObjectReader<'_>, host: Arc<Host>) -> Result<Box<dyn Collector>, ConfigError> {
     let measures = COLUMNS.into_iter().enumerate().map(|(column, name)| {
         let form = if column == IN_FLIGHT { Measure::total } else { Measure::difference };
         form(name, column..column + 1)
@@ -55,7 +55,7 @@ pub(crate) fn configure(options: &mut Table<'_>, host: Arc<Host>) -> Result<Box<
 }
 
 impl Collector for Iostat {
-    fn collect(&mut self, round: &mut Round) -> Result<(), Failure> {
+    fn collect(&mut self, round: &mut CollectorRound) -> Result<(), CollectError> {
         let mut pass = self.meters.begin(round);
         let is_wanted = |name: &&str| !name.contains("loop") && !self.excluded.iter().any(|excluded| excluded == name);
         for mut words in read_text(&self.path)?.lines().map(str::split_ascii_whitespace) {

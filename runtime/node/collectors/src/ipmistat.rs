@@ -3,14 +3,14 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use ccrt_config::{Problem, Table};
+use ccrt_config::{ConfigError, ObjectReader};
 use ccrt_message::{Number, Series, ValueType};
 use ccrt_system::Host;
 
 use crate::devices::Devices;
 use crate::metrics::{ANY_NAME, Metrics, NODE};
 use crate::program::{Program, timeout};
-use crate::{Collector, Failure, Round};
+use crate::{CollectError, Collector, CollectorRound};
 
 /// Controllers take seconds to list their sensors.
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(30);
@@ -37,7 +37,7 @@ struct Sensors {
     series: Devices<Option<Series>>,
 }
 
-pub(crate) fn configure(options: &mut Table<'_>, _: Arc<Host>) -> Result<Box<dyn Collector>, Problem> {
+pub(crate) fn configure(options: &mut ObjectReader<'_>, _: Arc<Host>) -> Result<Box<dyn Collector>, ConfigError> {
     let timeout = timeout(options, DEFAULT_TIMEOUT)?;
     let uses_sudo = options.or_default("use_sudo")?;
     let mut program = |name, key| Program::new(name, timeout).with_sudo(uses_sudo).at(options, key);
@@ -59,7 +59,7 @@ pub(crate) fn configure(options: &mut Table<'_>, _: Arc<Host>) -> Result<Box<dyn
 }
 
 impl Collector for Ipmistat {
-    fn collect(&mut self, round: &mut Round) -> Result<(), Failure> {
+    fn collect(&mut self, round: &mut CollectorRound) -> Result<(), CollectError> {
         let mut failures = Vec::new();
         for tool in &self.tools {
             let failure = match tool.program.run(tool.arguments, "") {
@@ -72,13 +72,13 @@ impl Collector for Ipmistat {
             };
             failures.push(failure.0);
         }
-        Err(Failure(failures.join("; ")))
+        Err(CollectError(failures.join("; ")))
     }
 }
 
 impl Sensors {
     /// Returns whether any sensor had a number. Discrete and absent ones have none.
-    fn report<'a>(&mut self, sensors: impl Iterator<Item = [&'a str; 3]>, round: &mut Round) -> bool {
+    fn report<'a>(&mut self, sensors: impl Iterator<Item = [&'a str; 3]>, round: &mut CollectorRound) -> bool {
         let mut has_readings = false;
         for (position, [sensor, reading, unit]) in sensors.enumerate() {
             let Some(value) = reading.parse().ok().map(Number::Float).filter(|value| value.is_finite()) else {

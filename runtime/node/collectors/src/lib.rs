@@ -1,16 +1,16 @@
 //! The native collectors: one file or folder for each, and one registry.
 //!
 //! [`configure`] makes a [`Collector`] from its options, without touching the node. Each call of
-//! it then fills a [`Round`]. Devices are discovered anew in every round, so a collector that
+//! it then fills a [`CollectorRound`]. Devices are discovered anew in every round, so a collector that
 //! can't work says why in each round, until it can.
 //!
 //! ```
-//! use ccrt_collectors::{Round, configure};
+//! use ccrt_collectors::{CollectorRound, configure};
 //! use ccrt_config::{Node, Warnings};
 //!
 //! let options = Node::parse("collectors.json", r#"{"exclude_metrics": ["load_one"]}"#, &Warnings::default())?;
 //! let mut loadavg = configure("loadavg", options.table()?, Default::default())?;
-//! let mut round = Round::now();
+//! let mut round = CollectorRound::now();
 //! loadavg.collect(&mut round)?;
 //! assert_eq!(round.messages[0].series().name(), "load_five");
 //! # Ok::<(), Box<dyn std::error::Error>>(())
@@ -60,21 +60,21 @@ mod topprocs;
 use std::sync::Arc;
 use std::time::Duration;
 
-use ccrt_config::{Problem, Table, choose};
+use ccrt_config::{ConfigError, ObjectReader, choose};
 use ccrt_system::Host;
 
 pub use likwid::{LIKWID_HELPER, convert_likwid_group, evaluate_likwid_formula, serve_likwid};
 pub use program::with_program_output;
-pub use round::{Failure, Round};
+pub use round::{CollectError, CollectorRound};
 
 /// A source of messages that is asked periodically.
 pub trait Collector: Send {
     /// Adds what it reads now to `round`. What was added before a failure counts.
-    fn collect(&mut self, round: &mut Round) -> Result<(), Failure>;
+    fn collect(&mut self, round: &mut CollectorRound) -> Result<(), CollectError>;
 
     /// Finds out whether this node can serve the collector, with no effect on it.
-    fn probe(&mut self) -> Result<(), Failure> {
-        self.collect(&mut Round::now())
+    fn probe(&mut self) -> Result<(), CollectError> {
+        self.collect(&mut CollectorRound::now())
     }
 
     /// Opens and keeps what needs root, before privileges are dropped. What fails here is tried
@@ -90,7 +90,7 @@ pub trait Collector: Send {
     fn set_duration(&mut self, _duration: Duration) {}
 }
 
-type Constructor = fn(&mut Table<'_>, Arc<Host>) -> Result<Box<dyn Collector>, Problem>;
+type Constructor = fn(&mut ObjectReader<'_>, Arc<Host>) -> Result<Box<dyn Collector>, ConfigError>;
 
 const REGISTRY: [(&str, Constructor); 28] = [
     ("beegfs_meta", beegfs::configure_meta),
@@ -129,7 +129,11 @@ pub fn names() -> impl Iterator<Item = &'static str> {
 }
 
 /// Makes the collector called `name`, from the options that its caller hasn't taken.
-pub fn configure(name: &str, mut options: Table<'_>, host: Arc<Host>) -> Result<Box<dyn Collector>, Problem> {
+pub fn configure(
+    name: &str,
+    mut options: ObjectReader<'_>,
+    host: Arc<Host>,
+) -> Result<Box<dyn Collector>, ConfigError> {
     let name = if name == "numastat" { "numastats" } else { name };
     let constructor = choose("collector", name, &REGISTRY).map_err(|message| options.node().key_problem(message))?;
     let collector = constructor(&mut options, host)?;

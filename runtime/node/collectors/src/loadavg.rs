@@ -3,13 +3,13 @@
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use ccrt_config::{Problem, Table};
+use ccrt_config::{ConfigError, ObjectReader};
 use ccrt_message::{Number, Series, ValueType};
 use ccrt_system::Host;
 
 use crate::files::read_text;
 use crate::metrics::{Metrics, NODE};
-use crate::{Collector, Failure, Round};
+use crate::{CollectError, Collector, CollectorRound};
 
 const COLUMNS: [(&str, ValueType); 5] = [
     ("load_one", ValueType::Float),
@@ -24,14 +24,14 @@ struct Loadavg {
     series: [Option<Series>; COLUMNS.len()],
 }
 
-pub(crate) fn configure(options: &mut Table<'_>, host: Arc<Host>) -> Result<Box<dyn Collector>, Problem> {
+pub(crate) fn configure(options: &mut ObjectReader<'_>, host: Arc<Host>) -> Result<Box<dyn Collector>, ConfigError> {
     let metrics = Metrics::read(options, ("LoadavgCollector", "LOAD"), COLUMNS.map(|column| column.0))?;
     let series = COLUMNS.map(|(name, value_type)| metrics.series(name, value_type, &[NODE], None));
     Ok(Box::new(Loadavg { path: host.path("/proc/loadavg"), series }))
 }
 
 impl Collector for Loadavg {
-    fn collect(&mut self, round: &mut Round) -> Result<(), Failure> {
+    fn collect(&mut self, round: &mut CollectorRound) -> Result<(), CollectError> {
         let text = read_text(&self.path)?;
         let mut words = text.split_ascii_whitespace().flat_map(|word| word.split('/'));
         let mut result = Ok(());
@@ -43,8 +43,8 @@ impl Collector for Loadavg {
             match value.filter(|value| value.is_finite()) {
                 Some(value) => round.push(series.as_ref(), value),
                 None => {
-                    result =
-                        result.and(Err(Failure::in_file(&self.path, format_args!("there is no number for {name}"))))
+                    result = result
+                        .and(Err(CollectError::in_file(&self.path, format_args!("there is no number for {name}"))))
                 }
             }
         }

@@ -2,14 +2,14 @@
 
 use std::sync::Arc;
 
-use ccrt_config::{Problem, Table};
+use ccrt_config::{ConfigError, ObjectReader};
 use ccrt_system::Host;
 
 use crate::files::words_after;
 use crate::meters::{Forms, Measure, Meters};
 use crate::metrics::NODE;
 use crate::program::Program;
-use crate::{Collector, Failure, Round};
+use crate::{CollectError, Collector, CollectorRound};
 
 /// A line reads `NAME SAMPLES samples [UNIT] MIN MAX SUM`. These count from after the name.
 const SAMPLES: usize = 0;
@@ -34,7 +34,7 @@ struct Lustrestat {
     meters: Meters,
 }
 
-pub(crate) fn configure(options: &mut Table<'_>, _: Arc<Host>) -> Result<Box<dyn Collector>, Problem> {
+pub(crate) fn configure(options: &mut ObjectReader<'_>, _: Arc<Host>) -> Result<Box<dyn Collector>, ConfigError> {
     let forms = Forms::read_with_differences(options)?;
     let measures = COUNTS.into_iter().enumerate().flat_map(|(column, (.., name, rate, unit))| {
         let columns = || column..column + 1;
@@ -50,7 +50,7 @@ pub(crate) fn configure(options: &mut Table<'_>, _: Arc<Host>) -> Result<Box<dyn
 }
 
 impl Collector for Lustrestat {
-    fn collect(&mut self, round: &mut Round) -> Result<(), Failure> {
+    fn collect(&mut self, round: &mut CollectorRound) -> Result<(), CollectError> {
         let mut pass = self.meters.begin(round);
         let output = self.lctl.run(&["get_param", "llite.*.stats"], "")?;
         for (device, lines) in output.text().split("llite.").filter_map(|section| section.split_once(".stats=")) {

@@ -3,14 +3,14 @@
 use std::path::Path;
 use std::sync::Arc;
 
-use ccrt_config::{Problem, Table};
+use ccrt_config::{ConfigError, ObjectReader};
 use ccrt_message::{Number, Series, ValueType};
 use ccrt_system::Host;
 
 use crate::devices::Devices;
 use crate::files::read_text;
 use crate::metrics::{Metrics, NODE};
-use crate::{Collector, Failure, Round};
+use crate::{CollectError, Collector, CollectorRound};
 
 /// The first five make up `mem_used`, which is last and in no file.
 const ENTRIES: [(&str, &str); 33] = [
@@ -58,7 +58,7 @@ struct Memstat {
     series: Devices<Vec<Option<Series>>>,
 }
 
-pub(crate) fn configure(options: &mut Table<'_>, host: Arc<Host>) -> Result<Box<dyn Collector>, Problem> {
+pub(crate) fn configure(options: &mut ObjectReader<'_>, host: Arc<Host>) -> Result<Box<dyn Collector>, ConfigError> {
     Ok(Box::new(Memstat {
         metrics: Metrics::read(options, ("MemstatCollector", "Memory"), ENTRIES.map(|entry| entry.1))?,
         node_stats: options.optional("node_stats")?.unwrap_or(true),
@@ -69,7 +69,7 @@ pub(crate) fn configure(options: &mut Table<'_>, host: Arc<Host>) -> Result<Box<
 }
 
 impl Collector for Memstat {
-    fn collect(&mut self, round: &mut Round) -> Result<(), Failure> {
+    fn collect(&mut self, round: &mut CollectorRound) -> Result<(), CollectError> {
         let mut result = Ok(());
         if self.node_stats {
             result = self.read(&self.host.path("/proc/meminfo"), "", round);
@@ -86,7 +86,7 @@ impl Collector for Memstat {
 
 impl Memstat {
     /// `domain` is empty for the whole node.
-    fn read(&mut self, path: &Path, domain: &str, round: &mut Round) -> Result<(), Failure> {
+    fn read(&mut self, path: &Path, domain: &str, round: &mut CollectorRound) -> Result<(), CollectError> {
         let text = read_text(path)?;
         let mut found: [Option<(u64, Option<&str>)>; ENTRIES.len()] = [None; _];
         for (key, rest) in text.lines().filter_map(|line| line.split_once(':')) {
@@ -98,7 +98,7 @@ impl Memstat {
             }
         }
         let (Some((total, unit)), Some(_)) = (found[0], found[1]) else {
-            return Err(Failure::in_file(path, "MemTotal or MemFree is missing"));
+            return Err(CollectError::in_file(path, "MemTotal or MemFree is missing"));
         };
         let unused = found[1..5].iter().map_while(|entry| entry.map(|entry| entry.0));
         found[USED] = Some((unused.fold(total, u64::saturating_sub), unit));

@@ -3,10 +3,10 @@
 use std::ops::Range;
 use std::time::Instant;
 
-use ccrt_config::{Problem, Table};
+use ccrt_config::{ConfigError, ObjectReader};
 use ccrt_message::{Number, Series, ValueType};
 
-use crate::Round;
+use crate::CollectorRound;
 use crate::counter::{Counter, signed};
 use crate::devices::Devices;
 use crate::metrics::{Metrics, Origin};
@@ -21,13 +21,13 @@ pub(crate) struct Forms {
 
 impl Forms {
     /// For a collector that has no differences.
-    pub(crate) fn read(options: &mut Table<'_>) -> Result<Self, Problem> {
+    pub(crate) fn read(options: &mut ObjectReader<'_>) -> Result<Self, ConfigError> {
         let totals = options.optional("send_abs_values")?.unwrap_or(true);
         Ok(Self { totals, differences: false, rates: options.or_default("send_derived_values")? })
     }
 
     /// For a collector that has all three. Totals are the default only if no other is asked for.
-    pub(crate) fn read_with_differences(options: &mut Table<'_>) -> Result<Self, Problem> {
+    pub(crate) fn read_with_differences(options: &mut ObjectReader<'_>) -> Result<Self, ConfigError> {
         let totals = options.optional("send_abs_values")?;
         let differences: bool = options.or_default("send_diff_values")?;
         let rates: bool = options.or_default("send_derived_values")?;
@@ -118,11 +118,11 @@ pub(crate) struct Meters {
 impl Meters {
     /// Reads `exclude_metrics`, whose names may lack `prefix`.
     pub(crate) fn read(
-        options: &mut Table<'_>,
+        options: &mut ObjectReader<'_>,
         origin: Origin,
         prefix: &str,
         measures: impl IntoIterator<Item = Measure>,
-    ) -> Result<Self, Problem> {
+    ) -> Result<Self, ConfigError> {
         let mut measures = Vec::from_iter(measures);
         let metrics = Metrics::read_prefixed(options, origin, prefix, measures.iter().map(|measure| &measure.name))?;
         measures.retain(|measure| measure.is_wanted && !metrics.is_excluded(&measure.name));
@@ -130,7 +130,7 @@ impl Meters {
     }
 
     /// Call this before anything can fail, so that a lost round doesn't double the next difference.
-    pub(crate) fn begin<'a>(&'a mut self, round: &'a mut Round) -> Pass<'a> {
+    pub(crate) fn begin<'a>(&'a mut self, round: &'a mut CollectorRound) -> Pass<'a> {
         let needs_baseline = self.measures.iter().any(|measure| measure.form != Form::Total);
         let seconds = if needs_baseline { round.seconds_since(&mut self.previous) } else { None };
         Pass { meters: self, round, seconds, increases: Vec::new(), is_empty: true }
@@ -140,7 +140,7 @@ impl Meters {
 /// One round of readings. The devices that it didn't have are forgotten when it is dropped.
 pub(crate) struct Pass<'a> {
     meters: &'a mut Meters,
-    round: &'a mut Round,
+    round: &'a mut CollectorRound,
     seconds: Option<f64>,
     increases: Vec<Option<u64>>,
     is_empty: bool,

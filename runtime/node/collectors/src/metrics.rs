@@ -1,6 +1,6 @@
 //! Makes a collector's series, and honours `exclude_metrics`.
 
-use ccrt_config::{Node, Problem, Table};
+use ccrt_config::{ConfigError, ConfigNode, ObjectReader};
 use ccrt_message::{Series, SeriesBuilder, ValueType};
 
 pub(crate) const NODE: (&str, &str) = ("type", "node");
@@ -28,20 +28,20 @@ pub(crate) struct Metrics {
 impl Metrics {
     /// Reads `exclude_metrics`, and warns about what isn't among `names`.
     pub(crate) fn read(
-        options: &mut Table<'_>,
+        options: &mut ObjectReader<'_>,
         origin: Origin,
         names: impl IntoIterator<Item: AsRef<str>>,
-    ) -> Result<Self, Problem> {
+    ) -> Result<Self, ConfigError> {
         Self::read_prefixed(options, origin, "", names)
     }
 
     /// The same, where a name may lack `prefix`, and then stands for its rate and difference too.
     pub(crate) fn read_prefixed(
-        options: &mut Table<'_>,
+        options: &mut ObjectReader<'_>,
         (source, group): Origin,
         prefix: &str,
         names: impl IntoIterator<Item: AsRef<str>>,
-    ) -> Result<Self, Problem> {
+    ) -> Result<Self, ConfigError> {
         let metrics = Self::default().with_meta("source", source).with_meta("group", group);
         metrics.excluding(options.or_default("exclude_metrics")?, prefix, names)
     }
@@ -49,10 +49,10 @@ impl Metrics {
     /// Also leaves out the metrics in `list`.
     pub(crate) fn excluding(
         mut self,
-        list: Vec<Node>,
+        list: Vec<ConfigNode>,
         prefix: &str,
         names: impl IntoIterator<Item: AsRef<str>>,
-    ) -> Result<Self, Problem> {
+    ) -> Result<Self, ConfigError> {
         let names: Vec<_> = names.into_iter().map(|name| (name, ())).collect();
         for node in list {
             let given: String = node.get()?;

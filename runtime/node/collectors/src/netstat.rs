@@ -3,14 +3,14 @@
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use ccrt_config::{Problem, Table};
+use ccrt_config::{ConfigError, ObjectReader};
 use ccrt_system::Host;
 
 use crate::counter::counts;
 use crate::files::read_text;
 use crate::meters::{Forms, Measure, Meters};
 use crate::metrics::NODE;
-use crate::{Collector, Failure, Round};
+use crate::{CollectError, Collector, CollectorRound};
 
 /// Each count's column, name and unit.
 const COLUMNS: [(usize, &str, &str); 4] = [
@@ -27,7 +27,7 @@ struct Netstat {
     included: Vec<String>,
 }
 
-pub(crate) fn configure(options: &mut Table<'_>, host: Arc<Host>) -> Result<Box<dyn Collector>, Problem> {
+pub(crate) fn configure(options: &mut ObjectReader<'_>, host: Arc<Host>) -> Result<Box<dyn Collector>, ConfigError> {
     let mut included: Vec<String> = options.or_default("include_devices")?;
     for (name, aliases) in options.entries("interface_aliases")? {
         let aliases: Vec<String> = aliases.get()?;
@@ -47,7 +47,7 @@ pub(crate) fn configure(options: &mut Table<'_>, host: Arc<Host>) -> Result<Box<
 }
 
 impl Collector for Netstat {
-    fn collect(&mut self, round: &mut Round) -> Result<(), Failure> {
+    fn collect(&mut self, round: &mut CollectorRound) -> Result<(), CollectError> {
         let mut pass = self.meters.begin(round);
         for (name, line) in read_text(&self.path)?.lines().filter_map(|line| line.trim_start().rsplit_once(':')) {
             if self.included.is_empty() || self.included.iter().any(|included| included == name) {
@@ -56,7 +56,7 @@ impl Collector for Netstat {
             }
         }
         if pass.is_empty() {
-            return Err(Failure::in_file(&self.path, "it has none of the interfaces in include_devices"));
+            return Err(CollectError::in_file(&self.path, "it has none of the interfaces in include_devices"));
         }
         Ok(())
     }

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use ccrt_config::{Problem, Table};
+use ccrt_config::{ConfigError, ObjectReader};
 use ccrt_system::Host;
 
 use crate::counter::counts;
@@ -11,7 +11,7 @@ use crate::files::{read_text, words_after};
 use crate::meters::{Forms, Measure, Meters};
 use crate::metrics::NODE;
 use crate::mounts::excluded_filesystems;
-use crate::{Collector, Failure, Round};
+use crate::{CollectError, Collector, CollectorRound};
 
 /// The counts on a mount's line `bytes:`.
 const COLUMNS: [&str; 8] = ["nread", "nwrite", "dread", "dwrite", "nfsread", "nfswrite", "pageread", "pagewrite"];
@@ -29,7 +29,7 @@ struct Mount<'a> {
     readings: [Option<u64>; COLUMNS.len()],
 }
 
-pub(crate) fn configure(options: &mut Table<'_>, host: Arc<Host>) -> Result<Box<dyn Collector>, Problem> {
+pub(crate) fn configure(options: &mut ObjectReader<'_>, host: Arc<Host>) -> Result<Box<dyn Collector>, ConfigError> {
     let forms = Forms::read(options)?;
     let measures = COLUMNS.into_iter().enumerate().flat_map(|(column, name)| {
         let rate_unit = if name.starts_with("page") { "4K_pages/s" } else { "bytes/sec" };
@@ -48,7 +48,7 @@ pub(crate) fn configure(options: &mut Table<'_>, host: Arc<Host>) -> Result<Box<
 
 impl Collector for Nfsiostat {
     /// Having no mount is usual with an automounter.
-    fn collect(&mut self, round: &mut Round) -> Result<(), Failure> {
+    fn collect(&mut self, round: &mut CollectorRound) -> Result<(), CollectError> {
         let mut pass = self.meters.begin(round);
         for Mount { server, path, readings } in nfs_mounts(&read_text(&self.path)?) {
             if !self.excluded.iter().any(|excluded| excluded == path || excluded == server) {
@@ -59,9 +59,9 @@ impl Collector for Nfsiostat {
         Ok(())
     }
 
-    fn probe(&mut self) -> Result<(), Failure> {
+    fn probe(&mut self) -> Result<(), CollectError> {
         let text = read_text(&self.path)?;
-        nfs_mounts(&text).next().map(drop).ok_or_else(|| Failure("no NFS file system is mounted".into()))
+        nfs_mounts(&text).next().map(drop).ok_or_else(|| CollectError("no NFS file system is mounted".into()))
     }
 }
 

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Instant;
 
-use ccrt_config::{Problem, Table};
+use ccrt_config::{ConfigError, ObjectReader};
 use ccrt_message::{Series, ValueType};
 use ccrt_system::Host;
 
@@ -11,7 +11,7 @@ use crate::counter::{Counter, signed};
 use crate::devices::Devices;
 use crate::metrics::{ANY_NAME, Metrics, NODE};
 use crate::program::Program;
-use crate::{Collector, Failure, Round};
+use crate::{CollectError, Collector, CollectorRound};
 
 struct Nfsstat {
     program: Program,
@@ -22,27 +22,27 @@ struct Nfsstat {
     previous: Option<Instant>,
 }
 
-pub(crate) fn configure_v3(options: &mut Table<'_>, _: Arc<Host>) -> Result<Box<dyn Collector>, Problem> {
+pub(crate) fn configure_v3(options: &mut ObjectReader<'_>, _: Arc<Host>) -> Result<Box<dyn Collector>, ConfigError> {
     configure(options, "Nfs3Collector", "v3", "nfs3_")
 }
 
-pub(crate) fn configure_v4(options: &mut Table<'_>, _: Arc<Host>) -> Result<Box<dyn Collector>, Problem> {
+pub(crate) fn configure_v4(options: &mut ObjectReader<'_>, _: Arc<Host>) -> Result<Box<dyn Collector>, ConfigError> {
     configure(options, "Nfs4Collector", "v4", "nfs4_")
 }
 
 fn configure(
-    options: &mut Table<'_>,
+    options: &mut ObjectReader<'_>,
     source: &'static str,
     version: &'static str,
     prefix: &'static str,
-) -> Result<Box<dyn Collector>, Problem> {
+) -> Result<Box<dyn Collector>, ConfigError> {
     let metrics = Metrics::read_prefixed(options, (source, "NFS"), prefix, ANY_NAME)?.with_meta("version", version);
     let program = Program::read(options, "nfsstat")?.at(options, "nfsstat")?;
     Ok(Box::new(Nfsstat { program, version, prefix, metrics, operations: Devices::default(), previous: None }))
 }
 
 impl Collector for Nfsstat {
-    fn collect(&mut self, round: &mut Round) -> Result<(), Failure> {
+    fn collect(&mut self, round: &mut CollectorRound) -> Result<(), CollectError> {
         round.seconds_since(&mut self.previous);
         let result = self.report(round);
         self.operations.end_round();
@@ -51,7 +51,7 @@ impl Collector for Nfsstat {
 }
 
 impl Nfsstat {
-    fn report(&mut self, round: &mut Round) -> Result<(), Failure> {
+    fn report(&mut self, round: &mut CollectorRound) -> Result<(), CollectError> {
         let output = self.program.run(&["-l", "--all"], "")?.complete()?;
         let text = output.text();
         let calls = |side| Vec::from_iter(text.lines().filter_map(|line| parse(line, self.version, side)));

@@ -3,12 +3,12 @@
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use ccrt_config::{Problem, Table};
+use ccrt_config::{ConfigError, ObjectReader};
 use ccrt_system::Host;
 
 use crate::files::{count_after, read_text};
 use crate::meters::{Forms, Measure, Meters};
-use crate::{Collector, Failure, Round};
+use crate::{CollectError, Collector, CollectorRound};
 
 const DOMAINS: &str = "/sys/devices/system/node";
 const KEYS: [&str; 6] = ["numa_hit", "numa_miss", "numa_foreign", "interleave_hit", "local_node", "other_node"];
@@ -18,7 +18,7 @@ struct Numastats {
     meters: Meters,
 }
 
-pub(crate) fn configure(options: &mut Table<'_>, host: Arc<Host>) -> Result<Box<dyn Collector>, Problem> {
+pub(crate) fn configure(options: &mut ObjectReader<'_>, host: Arc<Host>) -> Result<Box<dyn Collector>, ConfigError> {
     let forms = Forms::read(options)?;
     let measures = KEYS.into_iter().enumerate().flat_map(|(column, key)| {
         [
@@ -30,11 +30,11 @@ pub(crate) fn configure(options: &mut Table<'_>, host: Arc<Host>) -> Result<Box<
 }
 
 impl Collector for Numastats {
-    fn collect(&mut self, round: &mut Round) -> Result<(), Failure> {
+    fn collect(&mut self, round: &mut CollectorRound) -> Result<(), CollectError> {
         let mut pass = self.meters.begin(round);
         let domains = self.host.numbered(DOMAINS, "node");
         if domains.is_empty() {
-            return Err(Failure::in_file(&self.host.path(DOMAINS), "there is no NUMA domain"));
+            return Err(CollectError::in_file(&self.host.path(DOMAINS), "there is no NUMA domain"));
         }
         let report = |(id, folder): (u32, PathBuf)| {
             let id = id.to_string();
@@ -42,6 +42,6 @@ impl Collector for Numastats {
             pass.report(&id, &[("type", "memoryDomain"), ("type-id", &id)], &KEYS.map(|key| count_after(&text, key)));
             Ok(())
         };
-        Failure::first(domains.into_iter().map(report))
+        CollectError::first(domains.into_iter().map(report))
     }
 }

@@ -7,10 +7,10 @@ use std::io::ErrorKind;
 use std::process::Command;
 use std::time::Duration;
 
-use ccrt_config::{Node, Problem, Table};
+use ccrt_config::{ConfigError, ConfigNode, ObjectReader};
 use ccrt_system::{CommandError, CommandLimits, run_command};
 
-use crate::Failure;
+use crate::CollectError;
 
 pub(crate) const DEFAULT_TIMEOUT: Duration = Duration::from_secs(10);
 pub(crate) const MAX_BYTES: usize = 16 << 20;
@@ -29,8 +29,8 @@ pub fn with_program_output<T>(output: &[u8], work: impl FnOnce() -> T) -> T {
 }
 
 /// Reads `timeout`.
-pub(crate) fn timeout(options: &mut Table<'_>, default: Duration) -> Result<Duration, Problem> {
-    options.child("timeout").map_or(Ok(default), Node::positive_duration)
+pub(crate) fn timeout(options: &mut ObjectReader<'_>, default: Duration) -> Result<Duration, ConfigError> {
+    options.child("timeout").map_or(Ok(default), ConfigNode::positive_duration)
 }
 
 #[derive(Clone)]
@@ -45,7 +45,7 @@ pub(crate) struct Output {
     pub(crate) bytes: Vec<u8>,
     pub(crate) code: Option<i32>,
     /// The failure, if the code isn't 0.
-    pub(crate) status: Result<(), Failure>,
+    pub(crate) status: Result<(), CollectError>,
 }
 
 impl Program {
@@ -54,12 +54,12 @@ impl Program {
     }
 
     /// Reads `timeout`.
-    pub(crate) fn read(options: &mut Table<'_>, name: &str) -> Result<Self, Problem> {
+    pub(crate) fn read(options: &mut ObjectReader<'_>, name: &str) -> Result<Self, ConfigError> {
         Ok(Self::new(name, timeout(options, DEFAULT_TIMEOUT)?))
     }
 
     /// Reads the path under `key`, if there is one.
-    pub(crate) fn at(self, options: &mut Table<'_>, key: &'static str) -> Result<Self, Problem> {
+    pub(crate) fn at(self, options: &mut ObjectReader<'_>, key: &'static str) -> Result<Self, ConfigError> {
         let path = options.optional::<String>(key)?.filter(|path| !path.is_empty());
         Ok(Self { path: path.unwrap_or(self.path), ..self })
     }
@@ -69,7 +69,7 @@ impl Program {
     }
 
     /// Arguments may hold secrets, so failures name the program alone.
-    pub(crate) fn run(&self, arguments: &[impl AsRef<OsStr>], input: &str) -> Result<Output, Failure> {
+    pub(crate) fn run(&self, arguments: &[impl AsRef<OsStr>], input: &str) -> Result<Output, CollectError> {
         if let Some(bytes) = STAND_IN.with_borrow(Clone::clone) {
             return Ok(Output { bytes, code: Some(0), status: Ok(()) });
         }
@@ -86,20 +86,20 @@ impl Program {
                 Ok(Output { bytes: finished.stdout, code: finished.status.code(), status })
             }
             Err(CommandError::Io(error)) if error.kind() == ErrorKind::NotFound => {
-                Err(Failure::of(first, "there is no such program"))
+                Err(CollectError::of(first, "there is no such program"))
             }
             Err(error) => Err(self.failure(error)),
         }
     }
 
-    pub(crate) fn failure(&self, what: impl std::fmt::Display) -> Failure {
-        Failure::of(&self.path, what)
+    pub(crate) fn failure(&self, what: impl std::fmt::Display) -> CollectError {
+        CollectError::of(&self.path, what)
     }
 }
 
 impl Output {
     /// The output, unless the program failed.
-    pub(crate) fn complete(self) -> Result<Self, Failure> {
+    pub(crate) fn complete(self) -> Result<Self, CollectError> {
         self.status.clone().map(|()| self)
     }
 

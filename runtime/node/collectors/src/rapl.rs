@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Instant;
 
-use ccrt_config::{Problem, Table};
+use ccrt_config::{ConfigError, ObjectReader};
 use ccrt_message::{Number, Series, ValueType};
 use ccrt_system::Host;
 
@@ -14,7 +14,7 @@ use crate::counter::Counter;
 use crate::devices::Devices;
 use crate::files::{entries, parse_number, read_line, read_number};
 use crate::metrics::Metrics;
-use crate::{Collector, Failure, Round};
+use crate::{CollectError, Collector, CollectorRound};
 
 const NAME: &str = "rapl_average_power";
 
@@ -44,7 +44,7 @@ struct Zone {
     series: Option<Series>,
 }
 
-pub(crate) fn configure(options: &mut Table<'_>, host: Arc<Host>) -> Result<Box<dyn Collector>, Problem> {
+pub(crate) fn configure(options: &mut ObjectReader<'_>, host: Arc<Host>) -> Result<Box<dyn Collector>, ConfigError> {
     let settings = Settings {
         folder: host.path("/sys/class/powercap"),
         metrics: Metrics::read(options, ("RAPLCollector", "energy"), [NAME])?,
@@ -55,7 +55,7 @@ pub(crate) fn configure(options: &mut Table<'_>, host: Arc<Host>) -> Result<Box<
 }
 
 impl Collector for Rapl {
-    fn collect(&mut self, round: &mut Round) -> Result<(), Failure> {
+    fn collect(&mut self, round: &mut CollectorRound) -> Result<(), CollectError> {
         let seconds = round.seconds_since(&mut self.previous);
         self.for_each_zone(|zone| {
             let reading = zone.read();
@@ -75,7 +75,10 @@ impl Collector for Rapl {
 
 impl Rapl {
     /// Opens the zones that are new.
-    fn for_each_zone(&mut self, mut visit: impl FnMut(&mut Zone) -> Result<(), Failure>) -> Result<(), Failure> {
+    fn for_each_zone(
+        &mut self,
+        mut visit: impl FnMut(&mut Zone) -> Result<(), CollectError>,
+    ) -> Result<(), CollectError> {
         let mut results = Vec::new();
         for (entry, folder) in entries(&self.settings.folder) {
             let Some(id) = entry.strip_prefix(ZONE_PREFIX) else { continue };
@@ -89,15 +92,15 @@ impl Rapl {
         }
         self.zones.end_round();
         if results.is_empty() {
-            return Err(Failure::in_file(&self.settings.folder, "there is no RAPL zone"));
+            return Err(CollectError::in_file(&self.settings.folder, "there is no RAPL zone"));
         }
-        Failure::first(results)
+        CollectError::first(results)
     }
 }
 
 impl Settings {
     /// Nothing if the zone is excluded. A zone within another has an id such as `0:1`.
-    fn open(&self, id: &str, folder: &Path) -> Result<Option<Zone>, Failure> {
+    fn open(&self, id: &str, folder: &Path) -> Result<Option<Zone>, CollectError> {
         let name = read_line(&folder.join("name"))?;
         if self.excluded_ids.iter().any(|excluded| excluded == id) || self.excluded_names.contains(&name) {
             return Ok(None);
@@ -110,7 +113,7 @@ impl Settings {
         };
         let path = folder.join("energy_uj");
         Ok(Some(Zone {
-            file: File::open(&path).map_err(|error| Failure::in_file(&path, error))?,
+            file: File::open(&path).map_err(|error| CollectError::in_file(&path, error))?,
             range: read_number(&folder.join("max_energy_range_uj"))?,
             energy: Counter::default(),
             series: self.metrics.series(NAME, ValueType::Float, tags, Some("Watt")),
@@ -120,9 +123,9 @@ impl Settings {
 }
 
 impl Zone {
-    fn read(&self) -> Result<u64, Failure> {
+    fn read(&self) -> Result<u64, CollectError> {
         let mut digits = [0; 32];
-        let length = self.file.read_at(&mut digits, 0).map_err(|error| Failure::in_file(&self.path, error))?;
+        let length = self.file.read_at(&mut digits, 0).map_err(|error| CollectError::in_file(&self.path, error))?;
         parse_number(&String::from_utf8_lossy(&digits[..length]), &self.path)
     }
 }

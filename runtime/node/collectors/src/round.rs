@@ -5,14 +5,14 @@ use std::path::Path;
 use std::time::{Duration, Instant};
 
 use ccrt_message::{Message, Number, Series};
-use ccrt_system::Guard;
+use ccrt_system::TimeoutGuard;
 
 /// Why a round is empty or incomplete.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{0}")]
-pub struct Failure(pub String);
+pub struct CollectError(pub String);
 
-impl Failure {
+impl CollectError {
     pub(crate) fn of(subject: impl Display, what: impl Display) -> Self {
         Self(format!("{subject}: {what}"))
     }
@@ -29,7 +29,7 @@ impl Failure {
 
 /// What a collector reads at one time.
 #[derive(Debug)]
-pub struct Round {
+pub struct CollectorRound {
     /// The time of its messages, in nanoseconds since 1970.
     pub time: i64,
     /// The same moment on the clock that rates are measured with.
@@ -40,7 +40,7 @@ pub struct Round {
     pub is_baseline: bool,
 }
 
-impl Round {
+impl CollectorRound {
     /// An empty round at this moment.
     pub fn now() -> Self {
         Self { time: ccrt_system::now(), instant: Instant::now(), messages: Vec::new(), is_baseline: false }
@@ -61,19 +61,19 @@ impl Round {
     /// gets stuck keeps `state`, and a fresh one takes its place. Failures start with `name`.
     pub(crate) fn contain<S: Default + Send + 'static>(
         &mut self,
-        (guard, limit): (&mut Guard, Duration),
+        (guard, limit): (&mut TimeoutGuard, Duration),
         name: &str,
         state: &mut S,
-        read: impl FnOnce(&mut S, &mut Self) -> Result<(), Failure> + Send + 'static,
-    ) -> Result<(), Failure> {
+        read: impl FnOnce(&mut S, &mut Self) -> Result<(), CollectError> + Send + 'static,
+    ) -> Result<(), CollectError> {
         let mut lent = std::mem::take(state);
         let mut part = Self { messages: Vec::new(), ..*self };
         let answer = guard.call(name, limit, move || (read(&mut lent, &mut part), lent, part));
-        let (result, lent, part) = answer.map_err(|stuck| Failure::of(name, stuck))?;
+        let (result, lent, part) = answer.map_err(|stuck| CollectError::of(name, stuck))?;
         *state = lent;
         self.messages.extend(part.messages);
         self.is_baseline |= part.is_baseline;
-        result.map_err(|failure| Failure::of(name, failure))
+        result.map_err(|failure| CollectError::of(name, failure))
     }
 
     /// The seconds since the round that `previous` remembers, which now remembers this one.

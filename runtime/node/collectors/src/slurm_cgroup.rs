@@ -5,7 +5,7 @@ use std::ops::RangeInclusive;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use ccrt_config::{Problem, Table};
+use ccrt_config::{ConfigError, ObjectReader};
 use ccrt_message::{Number, Series, ValueType};
 use ccrt_system::Host;
 
@@ -13,7 +13,7 @@ use crate::devices::Devices;
 use crate::files::{count_after, entries, read_text};
 use crate::metrics::Metrics;
 use crate::program::Program;
-use crate::{Collector, Failure, Round};
+use crate::{CollectError, Collector, CollectorRound};
 
 const DEFAULT_BASE: &str = "/sys/fs/cgroup/system.slice/slurmstepd.scope";
 
@@ -39,7 +39,7 @@ struct SlurmCgroup {
     series: Devices<[Option<Series>; METRICS.len()]>,
 }
 
-pub(crate) fn configure(options: &mut Table<'_>, host: Arc<Host>) -> Result<Box<dyn Collector>, Problem> {
+pub(crate) fn configure(options: &mut ObjectReader<'_>, host: Arc<Host>) -> Result<Box<dyn Collector>, ConfigError> {
     let base = options.optional::<String>("cgroup_base")?.filter(|base| !base.is_empty());
     let cat = Program::read(options, "cat")?.with_sudo(true);
     Ok(Box::new(SlurmCgroup {
@@ -52,14 +52,14 @@ pub(crate) fn configure(options: &mut Table<'_>, host: Arc<Host>) -> Result<Box<
 }
 
 impl Collector for SlurmCgroup {
-    fn collect(&mut self, round: &mut Round) -> Result<(), Failure> {
+    fn collect(&mut self, round: &mut CollectorRound) -> Result<(), CollectError> {
         if let Err(error) = self.base.read_dir() {
-            return Err(Failure::in_file(&self.base, format_args!("can't list Slurm's control groups: {error}")));
+            return Err(CollectError::in_file(&self.base, format_args!("can't list Slurm's control groups: {error}")));
         }
         let online = parse_ids(&read_text(&self.online)?, &self.online)?;
         let mut hwthreads: BTreeMap<_, _> = online.into_iter().flatten().map(|id| (id, Usage::default())).collect();
         let jobs = entries(&self.base).into_iter().filter(|(name, _)| is_job(name));
-        let result = Failure::first(jobs.map(|(_, folder)| self.add_job(&folder, &mut hwthreads)));
+        let result = CollectError::first(jobs.map(|(_, folder)| self.add_job(&folder, &mut hwthreads)));
         for (id, usage) in hwthreads {
             let id = id.to_string();
             let tags = [("type", "hwthread"), ("type-id", &id)];
@@ -78,7 +78,7 @@ impl Collector for SlurmCgroup {
 
 impl SlurmCgroup {
     /// Gives each of the job's hardware threads an equal share of its usage.
-    fn add_job(&self, folder: &Path, hwthreads: &mut BTreeMap<u32, Usage>) -> Result<(), Failure> {
+    fn add_job(&self, folder: &Path, hwthreads: &mut BTreeMap<u32, Usage>) -> Result<(), CollectError> {
         let cpuset = folder.join("cpuset.cpus");
         let ranges = parse_ids(&self.read(&cpuset)?, &cpuset)?;
         let width = ranges.iter().cloned().flatten().count() as f64;
@@ -94,7 +94,7 @@ impl SlurmCgroup {
     }
 
     /// No limit counts as 0. The percentages divide up the CPU time since the job began.
-    fn usage(&self, folder: &Path) -> Result<Usage, Failure> {
+    fn usage(&self, folder: &Path) -> Result<Usage, CollectError> {
         let bytes = |file| self.read(&folder.join(file)).map(|text| text.trim().parse().unwrap_or(0_u64) as f64);
         let times = self.read(&folder.join("cpu.stat"))?;
         let time = |key| count_after(&times, key).unwrap_or(0) as f64;
@@ -109,7 +109,7 @@ impl SlurmCgroup {
     }
 
     /// A file that isn't there is empty: its job has just ended, or the kernel is too old for it.
-    fn read(&self, path: &Path) -> Result<String, Failure> {
+    fn read(&self, path: &Path) -> Result<String, CollectError> {
         let text = match &self.cat {
             Some(cat) => cat.run(&[path], "").and_then(|output| Ok(output.complete()?.text().into_owned())),
             None => read_text(path),
@@ -128,11 +128,11 @@ fn is_job(name: &str) -> bool {
 }
 
 /// A list such as `0-3,8`, which comes from `path`.
-fn parse_ids(list: &str, path: &Path) -> Result<Vec<RangeInclusive<u32>>, Failure> {
+fn parse_ids(list: &str, path: &Path) -> Result<Vec<RangeInclusive<u32>>, CollectError> {
     let range = |text: &str| {
         let (first, last) = text.split_once('-').unwrap_or((text, text));
         Some(first.parse().ok()?..=last.parse().ok()?).filter(|range| !range.is_empty() && *range.end() < MAX_ID)
     };
     let ranges = list.trim().split_terminator(',').map(range).collect::<Option<_>>();
-    ranges.ok_or_else(|| Failure::in_file(path, "expected a list of CPUs, such as 0-3,8"))
+    ranges.ok_or_else(|| CollectError::in_file(path, "expected a list of CPUs, such as 0-3,8"))
 }

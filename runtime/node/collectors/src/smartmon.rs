@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use ccrt_config::{FromNode, Node, Problem, Table};
+use ccrt_config::{ConfigError, ConfigNode, FromNode, ObjectReader};
 use ccrt_message::{Number, Series, ValueType};
 use ccrt_system::Host;
 use serde_json::Value;
@@ -10,7 +10,7 @@ use serde_json::Value;
 use crate::devices::Devices;
 use crate::metrics::{Metrics, NODE};
 use crate::program::Program;
-use crate::{Collector, Failure, Round};
+use crate::{CollectError, Collector, CollectorRound};
 
 /// Each metric's name, key in the log, factor and unit.
 const ENTRIES: [(&str, &str, i64, Option<&str>); 14] = [
@@ -49,7 +49,7 @@ struct Drive {
 }
 
 impl FromNode for Drive {
-    fn from_node(node: &Node) -> Result<Self, Problem> {
+    fn from_node(node: &ConfigNode) -> Result<Self, ConfigError> {
         let mut keys = node.table()?;
         let drive =
             Self { name: keys.required("name")?, kind: keys.optional("type")?.unwrap_or_else(|| "auto".into()) };
@@ -58,7 +58,7 @@ impl FromNode for Drive {
     }
 }
 
-pub(crate) fn configure(options: &mut Table<'_>, _: Arc<Host>) -> Result<Box<dyn Collector>, Problem> {
+pub(crate) fn configure(options: &mut ObjectReader<'_>, _: Arc<Host>) -> Result<Box<dyn Collector>, ConfigError> {
     let names = ENTRIES.map(|entry| entry.0);
     let metrics = Metrics::read(options, ("SmartMonCollector", "Disk"), names)?;
     Ok(Box::new(Smartmon {
@@ -71,7 +71,7 @@ pub(crate) fn configure(options: &mut Table<'_>, _: Arc<Host>) -> Result<Box<dyn
 }
 
 impl Collector for Smartmon {
-    fn collect(&mut self, round: &mut Round) -> Result<(), Failure> {
+    fn collect(&mut self, round: &mut CollectorRound) -> Result<(), CollectError> {
         let mut drives = if self.drives.is_empty() { self.scan()? } else { self.drives.clone() };
         drives.retain(|drive| !self.excluded.contains(&drive.name));
         let logs: Vec<_> = drives.iter().map(|drive| self.report(drive, round)).collect();
@@ -79,21 +79,21 @@ impl Collector for Smartmon {
         if logs.iter().all(|has_log| *has_log == Ok(false)) {
             return Err(self.smartctl.failure("it finds no NVMe drive"));
         }
-        Failure::first(logs.into_iter().map(|has_log| has_log.map(drop)))
+        CollectError::first(logs.into_iter().map(|has_log| has_log.map(drop)))
     }
 }
 
 impl Smartmon {
-    fn scan(&self) -> Result<Vec<Drive>, Failure> {
+    fn scan(&self) -> Result<Vec<Drive>, CollectError> {
         let drive =
             |entry: &Value| Some(Drive { name: entry["name"].as_str()?.into(), kind: entry["type"].as_str()?.into() });
         Ok(self.ask(&["--scan", "--json=c"])?["devices"].as_array().into_iter().flatten().filter_map(drive).collect())
     }
 
     /// Returns whether the drive has a health log.
-    fn report(&mut self, Drive { name, kind }: &Drive, round: &mut Round) -> Result<bool, Failure> {
+    fn report(&mut self, Drive { name, kind }: &Drive, round: &mut CollectorRound) -> Result<bool, CollectError> {
         let answer = self.ask(&["--json=c", &format!("--device={kind}"), "--all", name]);
-        let answer = answer.map_err(|failure| Failure::of(name, failure))?;
+        let answer = answer.map_err(|failure| CollectError::of(name, failure))?;
         let Some(log) = answer.get("nvme_smart_health_information_log") else { return Ok(false) };
         let tags = [NODE, ("stype", "disk"), ("stype-id", name)];
         self.series.visit(
@@ -110,7 +110,7 @@ impl Smartmon {
         Ok(true)
     }
 
-    fn ask(&self, arguments: &[&str]) -> Result<Value, Failure> {
+    fn ask(&self, arguments: &[&str]) -> Result<Value, CollectError> {
         let output = self.smartctl.run(arguments, "")?;
         let answer = serde_json::from_slice::<Value>(&output.bytes);
         if output.code.is_none_or(|code| code & NOT_READ != 0) {

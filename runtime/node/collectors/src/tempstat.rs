@@ -4,14 +4,14 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use ccrt_config::{Problem, Table};
+use ccrt_config::{ConfigError, ObjectReader};
 use ccrt_message::{Number, Series, ValueType};
-use ccrt_system::{Guard, Host};
+use ccrt_system::{Host, TimeoutGuard};
 
 use crate::devices::Devices;
 use crate::files::{entries, read_line, read_number};
 use crate::metrics::{ANY_NAME, Metrics, NODE};
-use crate::{Collector, Failure, Round};
+use crate::{CollectError, Collector, CollectorRound};
 
 const CHIPS: &str = "/sys/class/hwmon";
 
@@ -22,7 +22,7 @@ struct Tempstat {
     folder: PathBuf,
     settings: Arc<Settings>,
     chips: Devices<Chip>,
-    guard: Guard,
+    guard: TimeoutGuard,
 }
 
 struct Settings {
@@ -44,11 +44,11 @@ struct Sensor {
     limits: Vec<(Option<Series>, Number)>,
 }
 
-pub(crate) fn configure(options: &mut Table<'_>, host: Arc<Host>) -> Result<Box<dyn Collector>, Problem> {
+pub(crate) fn configure(options: &mut ObjectReader<'_>, host: Arc<Host>) -> Result<Box<dyn Collector>, ConfigError> {
     let mut overrides = Vec::new();
     for (part, tags) in options.entries("tag_override")? {
         let tags = tags.entries()?.iter().map(|(key, value)| Ok((key.clone(), value.get()?)));
-        overrides.push((part.clone(), tags.collect::<Result<_, Problem>>()?));
+        overrides.push((part.clone(), tags.collect::<Result<_, ConfigError>>()?));
     }
     let mut limits = Vec::new();
     for (key, limit) in [("report_max_temperature", "max"), ("report_critical_temperature", "crit")] {
@@ -56,11 +56,16 @@ pub(crate) fn configure(options: &mut Table<'_>, host: Arc<Host>) -> Result<Box<
     }
     let metrics = Metrics::read(options, ("TempCollector", "IPMI"), ANY_NAME)?;
     let settings = Arc::new(Settings { metrics, overrides, limits });
-    Ok(Box::new(Tempstat { folder: host.path(CHIPS), settings, chips: Devices::default(), guard: Guard::default() }))
+    Ok(Box::new(Tempstat {
+        folder: host.path(CHIPS),
+        settings,
+        chips: Devices::default(),
+        guard: TimeoutGuard::default(),
+    }))
 }
 
 impl Collector for Tempstat {
-    fn collect(&mut self, round: &mut Round) -> Result<(), Failure> {
+    fn collect(&mut self, round: &mut CollectorRound) -> Result<(), CollectError> {
         let mut result = Ok(());
         let mut has_sensors = false;
         for (id, folder) in entries(&self.folder) {
@@ -69,8 +74,9 @@ impl Collector for Tempstat {
             let driver = read_line(&folder.join("name")).unwrap_or_default();
             // Another chip may get the id of one that has gone.
             let key = format!("{id} {driver}");
-            let read =
-                move |chip: &mut Chip, round: &mut Round| chip.read(&settings, &chip_id, &driver, &folder, round);
+            let read = move |chip: &mut Chip, round: &mut CollectorRound| {
+                chip.read(&settings, &chip_id, &driver, &folder, round)
+            };
             self.chips.visit(&key, Chip::default, |chip| {
                 let outcome = round.contain((&mut self.guard, PATIENCE), &id, chip, read);
                 result = result.clone().and(outcome);
@@ -79,7 +85,7 @@ impl Collector for Tempstat {
         }
         self.chips.end_round();
         result?;
-        if has_sensors { Ok(()) } else { Err(Failure::in_file(&self.folder, "there is no temperature sensor")) }
+        if has_sensors { Ok(()) } else { Err(CollectError::in_file(&self.folder, "there is no temperature sensor")) }
     }
 }
 
@@ -90,8 +96,8 @@ impl Chip {
         id: &str,
         driver: &str,
         folder: &Path,
-        round: &mut Round,
-    ) -> Result<(), Failure> {
+        round: &mut CollectorRound,
+    ) -> Result<(), CollectError> {
         let mut results = Vec::new();
         for (file, path) in entries(folder) {
             let Some(stem) = file.strip_suffix("_input").filter(|stem| stem.starts_with("temp")) else { continue };
@@ -106,12 +112,12 @@ impl Chip {
         }
         self.sensors.end_round();
         self.has_sensors = !results.is_empty();
-        Failure::first(results)
+        CollectError::first(results)
     }
 }
 
 impl Sensor {
-    fn report(&self, input: &Path, round: &mut Round) -> Result<(), Failure> {
+    fn report(&self, input: &Path, round: &mut CollectorRound) -> Result<(), CollectError> {
         round.push(self.series.as_ref(), Number::Int(read_degrees(input)?));
         for (series, limit) in &self.limits {
             round.push(series.as_ref(), *limit);
@@ -139,7 +145,7 @@ impl Settings {
     }
 }
 
-fn read_degrees(path: &Path) -> Result<i64, Failure> {
+fn read_degrees(path: &Path) -> Result<i64, CollectError> {
     read_number(path).map(|millidegrees: i64| millidegrees / 1000)
 }
 

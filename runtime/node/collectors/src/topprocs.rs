@@ -2,13 +2,13 @@
 
 use std::sync::Arc;
 
-use ccrt_config::{Problem, Table};
+use ccrt_config::{ConfigError, ObjectReader};
 use ccrt_message::{Series, ValueType};
 use ccrt_system::Host;
 
 use crate::metrics::{Metrics, NODE};
 use crate::program::Program;
-use crate::{Collector, Failure, Round};
+use crate::{CollectError, Collector, CollectorRound};
 
 const DEFAULT_COUNT: usize = 2;
 const MAX_COUNT: usize = 10;
@@ -18,7 +18,7 @@ struct Topprocs {
     ranks: Vec<Option<Series>>,
 }
 
-pub(crate) fn configure(options: &mut Table<'_>, _: Arc<Host>) -> Result<Box<dyn Collector>, Problem> {
+pub(crate) fn configure(options: &mut ObjectReader<'_>, _: Arc<Host>) -> Result<Box<dyn Collector>, ConfigError> {
     let count = match options.child("num_procs") {
         Some(node) => (node.get().ok().filter(|count| (1..=MAX_COUNT).contains(count)))
             .ok_or_else(|| node.expected(format_args!("a number from 1 to {MAX_COUNT}")))?,
@@ -31,7 +31,7 @@ pub(crate) fn configure(options: &mut Table<'_>, _: Arc<Host>) -> Result<Box<dyn
 }
 
 impl Collector for Topprocs {
-    fn collect(&mut self, round: &mut Round) -> Result<(), Failure> {
+    fn collect(&mut self, round: &mut CollectorRound) -> Result<(), CollectError> {
         let output = self.ps.run(&["-Ao", "comm", "--sort=-pcpu"], "")?.complete()?;
         // The first line is a heading.
         for (series, name) in self.ranks.iter().zip(output.text().lines().skip(1)) {

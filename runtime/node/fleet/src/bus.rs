@@ -9,7 +9,7 @@ use ccrt_rollout::MAX_MODULE_BYTES;
 use futures_util::{Stream, StreamExt, TryStreamExt};
 use tokio::io::AsyncReadExt;
 
-use crate::{Fleet, Report};
+use crate::{FleetConfig, FleetReport};
 
 const TIME_TO_FETCH: Duration = Duration::from_secs(120);
 const READS_AT_ONCE: usize = 64;
@@ -24,13 +24,13 @@ fn failed(error: impl Display) -> String {
     format!("JetStream: {error}")
 }
 
-fn report_of(entry: &kv::Entry) -> Option<Report> {
-    Some(Report { time: entry.created.unix_timestamp(), ..serde_json::from_slice(&entry.value).ok()? })
+fn report_of(entry: &kv::Entry) -> Option<FleetReport> {
+    Some(FleetReport { time: entry.created.unix_timestamp(), ..serde_json::from_slice(&entry.value).ok()? })
 }
 
 impl Bus {
     /// Makes the stores if nobody has yet.
-    pub(crate) async fn connect(fleet: &Fleet) -> Result<Self, String> {
+    pub(crate) async fn connect(fleet: &FleetConfig) -> Result<Self, String> {
         let context = jetstream::new(fleet.server.connect(drop).await?);
         let bucket = fleet.name.clone();
         let num_replicas = fleet.replicas;
@@ -105,14 +105,14 @@ impl Bus {
             .map_err(failed))
     }
 
-    pub(crate) async fn put_report(&self, report: &Report) -> Result<(), String> {
+    pub(crate) async fn put_report(&self, report: &FleetReport) -> Result<(), String> {
         let key = format!("node.{}", report.node.replace(|c: char| !c.is_ascii_alphanumeric() && c != '-', "_"));
         self.entries.put(key, serde_json::to_vec(report).map_err(failed)?.into()).await.map(drop).map_err(failed)
     }
 
     /// The store's own list of keys follows the changes made meanwhile, so in a busy fleet it
     /// repeats keys and may never end. The stream's list of subjects is of one moment.
-    pub(crate) async fn reports(&self) -> Result<Vec<Report>, String> {
+    pub(crate) async fn reports(&self) -> Result<Vec<FleetReport>, String> {
         let prefix = &self.entries.prefix;
         let subjects = self.entries.stream.info_with_subjects(format!("{prefix}node.*")).await.map_err(failed)?;
         let keys = subjects.map_ok(|(subject, _)| subject.trim_start_matches(prefix).to_owned()).map_err(failed);
@@ -122,7 +122,7 @@ impl Bus {
     }
 
     /// The reports from now on.
-    pub(crate) async fn watch_reports(&self) -> Result<impl Stream<Item = Report> + use<>, String> {
+    pub(crate) async fn watch_reports(&self) -> Result<impl Stream<Item = FleetReport> + use<>, String> {
         let watch = self.entries.watch("node.*").await.map_err(failed)?;
         Ok(watch.filter_map(|entry| std::future::ready(entry.ok().as_ref().and_then(report_of))))
     }

@@ -1,8 +1,8 @@
 //! Rolls modules out to many agents, through NATS JetStream.
 //!
-//! The object store holds code by its digest. The key-value store holds one signed [`Order`] for
-//! each module, which says what every node should run, and one [`Report`] from each node. An
-//! [`Operator`] writes orders and watches reports. Each agent [joins](Fleet::join), and makes its
+//! The object store holds code by its digest. The key-value store holds one signed [`FleetOrder`] for
+//! each module, which says what every node should run, and one [`FleetReport`] from each node. An
+//! [`RolloutClient`] writes orders and watches reports. Each agent [joins](Fleet::join), and makes its
 //! slots match the orders, however many it has missed. Nobody has to trust NATS: it can withhold an
 //! order, but neither make one nor bring an old one back.
 
@@ -13,17 +13,17 @@ mod order;
 mod report;
 mod watch;
 
-use ccrt_config::{Node, Problem};
+use ccrt_config::{ConfigError, ConfigNode};
 use ccrt_network::{NatsServer, StreamOptions};
 
-pub use member::Membership;
-pub use operator::{Canaries, Operator, Pace, RolloutError};
-pub use order::{Layer, Order, Selection};
-pub use report::Report;
+pub use member::FleetMembership;
+pub use operator::{Canaries, RolloutClient, RolloutError, RolloutOptions};
+pub use order::{FleetOrder, NodeSelection, OrderLayer};
+pub use report::FleetReport;
 
 /// Where a fleet's orders and reports are.
 #[derive(Clone)]
-pub struct Fleet {
+pub struct FleetConfig {
     server: NatsServer,
     name: String,
     replicas: usize,
@@ -31,9 +31,9 @@ pub struct Fleet {
     node: Option<String>,
 }
 
-impl Fleet {
+impl FleetConfig {
     /// Reads the section `fleet`. Opens nothing.
-    pub fn read(section: &Node) -> Result<Self, Problem> {
+    pub fn read(section: &ConfigNode) -> Result<Self, ConfigError> {
         let mut options = section.table()?;
         let fleet = Self {
             server: NatsServer::read(&mut options, "host")?,

@@ -4,9 +4,9 @@ use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 use std::time::Duration;
 
-use ccrt_agent::Control;
+use ccrt_agent::AgentHandle;
 use ccrt_auth::Signed;
-use ccrt_network::{Stop, Stopper};
+use ccrt_network::{ShutdownSignal, ShutdownTrigger};
 use futures_util::StreamExt;
 use tokio::runtime::Handle;
 use tokio::task::{JoinHandle, spawn_blocking};
@@ -14,7 +14,7 @@ use tokio::time::{Instant, sleep, sleep_until, timeout};
 
 use crate::bus::Bus;
 use crate::report::HEARTBEAT;
-use crate::{Fleet, Order, Report};
+use crate::{FleetConfig, FleetOrder, FleetReport};
 
 /// How often the slots are looked at.
 const TICK: Duration = Duration::from_secs(1);
@@ -24,9 +24,9 @@ const RETRY: Duration = Duration::from_secs(2);
 const LONGEST_RETRY: Duration = Duration::from_secs(60);
 
 /// An agent's membership, which ends when this is dropped.
-pub struct Membership(Option<(Stopper, JoinHandle<()>)>);
+pub struct FleetMembership(Option<(ShutdownTrigger, JoinHandle<()>)>);
 
-impl Drop for Membership {
+impl Drop for FleetMembership {
     fn drop(&mut self) {
         if let (Some((stopper, task)), Ok(runtime)) = (self.0.take(), ccrt_network::runtime()) {
             drop(stopper);
@@ -37,14 +37,14 @@ impl Drop for Membership {
 }
 
 struct Member {
-    fleet: Fleet,
+    fleet: FleetConfig,
     node: String,
-    control: Arc<Control>,
+    control: Arc<AgentHandle>,
     /// By module, as they are stored.
     orders: HashMap<String, Wish>,
     problems: BTreeMap<String, String>,
     /// The latest that was sent.
-    report: Report,
+    report: FleetReport,
     /// Why NATS is out of reach, as far as the operator has been told.
     failure: Option<String>,
 }
@@ -60,20 +60,20 @@ fn pause(failures: u32) -> Duration {
     ccrt_system::backoff(failures.saturating_add(1), RETRY, 2, LONGEST_RETRY)
 }
 
-impl Fleet {
+impl FleetConfig {
     /// Lets an agent on `host` follow the fleet's orders. NATS needn't be up.
-    pub fn join(self, host: &str, control: Arc<Control>) -> std::io::Result<Membership> {
+    pub fn join(self, host: &str, control: Arc<AgentHandle>) -> std::io::Result<FleetMembership> {
         let node = self.node.clone().unwrap_or_else(|| host.into());
-        let stopper = Stopper::default();
+        let stopper = ShutdownTrigger::default();
         let (orders, problems, report, failure) = Default::default();
         let member = Member { fleet: self, node, control, orders, problems, report, failure };
         let task = ccrt_network::runtime()?.spawn(member.run(stopper.subscribe()));
-        Ok(Membership(Some((stopper, task))))
+        Ok(FleetMembership(Some((stopper, task))))
     }
 }
 
 impl Member {
-    async fn run(mut self, stop: Stop) {
+    async fn run(mut self, stop: ShutdownSignal) {
         let mut failures = 0;
         while let Err(failure) = self.attend(&stop).await {
             failures = if self.failure.is_some() { failures + 1 } else { 0 };
@@ -85,11 +85,11 @@ impl Member {
     }
 
     /// Works with one connection, until the stop or a failure.
-    async fn attend(&mut self, stop: &Stop) -> Result<(), String> {
+    async fn attend(&mut self, stop: &ShutdownSignal) -> Result<(), String> {
         let Some(bus) = stop.unless_requested(Bus::connect(&self.fleet)).await.transpose()? else { return Ok(()) };
         match stop.unless_requested(self.follow(&bus)).await {
             Some(failure) => failure,
-            None => bus.put_report(&Report { has_stopped: true, ..self.report.clone() }).await.or(Ok(())),
+            None => bus.put_report(&FleetReport { has_stopped: true, ..self.report.clone() }).await.or(Ok(())),
         }
     }
 
@@ -112,7 +112,11 @@ impl Member {
             let control = self.control.clone();
             let modules = spawn_blocking(move || control.modules()).await.map_err(|error| error.to_string())?;
             // NATS supplies the time.
-            let report = Report { problems: self.problems.clone(), time: 0, ..Report::new(self.node.clone(), modules) };
+            let report = FleetReport {
+                problems: self.problems.clone(),
+                time: 0,
+                ..FleetReport::new(self.node.clone(), modules)
+            };
             if report != self.report || Instant::now() >= heartbeat {
                 bus.put_report(&report).await?;
                 // Soon after an order, its operator waits for signs of life.
@@ -161,10 +165,10 @@ struct Task {
 
 impl Task {
     /// An order for a module that this node hasn't is none of its business.
-    fn carry_out(&self, control: &Control) -> Result<(), String> {
+    fn carry_out(&self, control: &AgentHandle) -> Result<(), String> {
         let outcome = control.with_module(&self.name, |slot, keys| {
             let signed: Signed = serde_json::from_slice(&self.text).map_err(|_| "it isn't signed")?;
-            let order: Order = signed.verify(keys).map_err(|error| error.to_string())?;
+            let order: FleetOrder = signed.verify(keys).map_err(|error| error.to_string())?;
             if (&order.fleet, &order.name) != (&self.fleet, &self.name) {
                 return Err(format!("it was signed for the module {} of the fleet {}", order.name, order.fleet));
             } else if order.sequence < slot.status().order {

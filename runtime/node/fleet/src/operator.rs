@@ -13,7 +13,7 @@ use futures_util::stream::BoxStream;
 use crate::bus::Bus;
 use crate::order::rank;
 use crate::watch::{Watch, some_of};
-use crate::{Fleet, Layer, Order, Report, Selection};
+use crate::{FleetConfig, FleetOrder, FleetReport, NodeSelection, OrderLayer};
 
 /// Unless told otherwise, one node in this many goes first.
 const NODES_PER_CANARY: usize = 20;
@@ -46,7 +46,7 @@ pub enum Canaries {
 
 /// How carefully to roll out.
 #[derive(Clone, Debug)]
-pub struct Pace {
+pub struct RolloutOptions {
     /// By default, one node in twenty.
     pub canaries: Option<Canaries>,
     /// How long each stage must go without a failure.
@@ -56,11 +56,11 @@ pub struct Pace {
 }
 
 /// Gives the orders for one module. Its calls block.
-pub struct Operator {
+pub struct RolloutClient {
     bus: Bus,
     key: PrivateKey,
     /// The present order, and its revision in the store.
-    order: Order,
+    order: FleetOrder,
     revision: u64,
 }
 
@@ -72,20 +72,20 @@ fn refused<T>(reason: impl Into<String>) -> Result<T, RolloutError> {
     Err(RolloutError::Refused(reason.into()))
 }
 
-impl Fleet {
+impl FleetConfig {
     /// The latest report of each node, by name.
-    pub fn reports(&self) -> Result<Vec<Report>, RolloutError> {
+    pub fn reports(&self) -> Result<Vec<FleetReport>, RolloutError> {
         let mut reports = block_on(async { Ok(Bus::connect(self).await?.reports().await?) })?;
         reports.sort_by(|a, b| a.node.cmp(&b.node));
         Ok(reports)
     }
 }
 
-impl Operator {
+impl RolloutClient {
     /// Reads the module's present order. It builds on none that the agents wouldn't trust, and
     /// with `starts_over` puts an empty one in the place of such an order.
     pub fn new(
-        fleet: &Fleet,
+        fleet: &FleetConfig,
         name: &str,
         key: PrivateKey,
         trusted_keys: &[PublicKey],
@@ -101,7 +101,7 @@ impl Operator {
             Ok((bus.clone(), bus.get_order(name).await?))
         })?;
         let verify = |text: Vec<u8>| {
-            let order: Order = serde_json::from_slice::<Signed>(&text).ok()?.verify(trusted_keys).ok()?;
+            let order: FleetOrder = serde_json::from_slice::<Signed>(&text).ok()?.verify(trusted_keys).ok()?;
             (order.name == name && order.fleet == fleet.name).then_some(order)
         };
         let order = match stored.map(verify) {
@@ -113,7 +113,7 @@ impl Operator {
         Ok(Self {
             bus,
             key,
-            order: Order { fleet: fleet.name.clone(), name: name.into(), by: by.into(), ..order },
+            order: FleetOrder { fleet: fleet.name.clone(), name: name.into(), by: by.into(), ..order },
             revision,
         })
     }
@@ -128,9 +128,9 @@ impl Operator {
         &mut self,
         release: Release,
         code: &[u8],
-        selection: Selection,
+        selection: NodeSelection,
         is_shadow: bool,
-        pace: &Pace,
+        pace: &RolloutOptions,
     ) -> Result<(), RolloutError> {
         if release.version <= self.order.highest_version {
             return refused(format!(
@@ -141,27 +141,29 @@ impl Operator {
         block_on(async {
             let canaries = self.choose_canaries(&selection, pace).await?;
             self.bus.put_code(&release.name, &release.digest, code).await?;
-            self.roll_out(Layer { release, selection, canaries, is_shadow }, pace).await
+            self.roll_out(OrderLayer { release, selection, canaries, is_shadow }, pace).await
         })
     }
 
     /// Finishes the latest rollout, or turns the shadow into the active version. With `more`, the
     /// release goes to those nodes too.
-    pub fn promote(&mut self, more: Option<Selection>, pace: &Pace) -> Result<(), RolloutError> {
+    pub fn promote(&mut self, more: Option<NodeSelection>, pace: &RolloutOptions) -> Result<(), RolloutError> {
         let Some(layer) = self.order.layers.last().cloned() else { return refused("there is no release to promote") };
         let is_on_trial = layer.is_on_trial();
         let selection = more.unwrap_or(layer.selection);
-        let pace =
-            Pace { canaries: if is_on_trial { pace.canaries.clone() } else { Some(Canaries::Count(0)) }, ..*pace };
+        let pace = RolloutOptions {
+            canaries: if is_on_trial { pace.canaries.clone() } else { Some(Canaries::Count(0)) },
+            ..*pace
+        };
         block_on(async {
             let canaries = self.choose_canaries(&selection, &pace).await?;
-            self.roll_out(Layer { release: layer.release, selection, canaries, is_shadow: false }, &pace).await
+            self.roll_out(OrderLayer { release: layer.release, selection, canaries, is_shadow: false }, &pace).await
         })
     }
 
     /// Takes back the latest active release.
-    pub fn roll_back(&mut self, pace: &Pace) -> Result<(), RolloutError> {
-        let Some(Layer { release, .. }) = self.order.layers.iter().rfind(|layer| !layer.is_shadow).cloned() else {
+    pub fn roll_back(&mut self, pace: &RolloutOptions) -> Result<(), RolloutError> {
+        let Some(OrderLayer { release, .. }) = self.order.layers.iter().rfind(|layer| !layer.is_shadow).cloned() else {
             return refused("there is no release to roll back");
         };
         tracing::info!("rolling back {release}");
@@ -169,7 +171,7 @@ impl Operator {
     }
 
     /// Takes back the shadow, and unless `only_shadow` every release.
-    pub fn remove(&mut self, only_shadow: bool, pace: &Pace) -> Result<(), RolloutError> {
+    pub fn remove(&mut self, only_shadow: bool, pace: &RolloutOptions) -> Result<(), RolloutError> {
         block_on(self.withdraw(|layers| layers.retain(|layer| only_shadow && !layer.is_shadow), pace))
     }
 
@@ -184,8 +186,8 @@ impl Operator {
 
     async fn choose_canaries(
         &self,
-        selection: &Selection,
-        pace: &Pace,
+        selection: &NodeSelection,
+        pace: &RolloutOptions,
     ) -> Result<Option<BTreeSet<String>>, RolloutError> {
         let mut nodes: Vec<_> = self.live_nodes().await?.into_iter().filter(|node| selection.contains(node)).collect();
         let absent: BTreeSet<_> =
@@ -207,9 +209,9 @@ impl Operator {
         }
     }
 
-    async fn roll_out(&mut self, layer: Layer, pace: &Pace) -> Result<(), RolloutError> {
+    async fn roll_out(&mut self, layer: OrderLayer, pace: &RolloutOptions) -> Result<(), RolloutError> {
         let on_trial = layer.canaries.is_some().then(|| layer.clone());
-        for stage in on_trial.into_iter().chain([Layer { canaries: None, ..layer }]) {
+        for stage in on_trial.into_iter().chain([OrderLayer { canaries: None, ..layer }]) {
             let nodes = match &stage.canaries {
                 Some(canaries) => canaries.clone(),
                 None => self.live_nodes().await?.into_iter().filter(|node| stage.is_for(node)).collect(),
@@ -230,7 +232,11 @@ impl Operator {
         Ok(())
     }
 
-    async fn withdraw(&mut self, change: impl FnOnce(&mut Vec<Layer>), pace: &Pace) -> Result<(), RolloutError> {
+    async fn withdraw(
+        &mut self,
+        change: impl FnOnce(&mut Vec<OrderLayer>),
+        pace: &RolloutOptions,
+    ) -> Result<(), RolloutError> {
         let nodes = self.live_nodes().await?;
         let (sequence, reports) = self.give(|order| change(&mut order.layers)).await?;
         Ok(Watch { module: &self.order.name, sequence, layer: None, pace }.follow(reports, nodes).await?)
@@ -239,8 +245,8 @@ impl Operator {
     /// Publishes a changed order. Returns its number, and the reports from just before it on.
     async fn give(
         &mut self,
-        change: impl FnOnce(&mut Order),
-    ) -> Result<(u64, BoxStream<'static, Report>), RolloutError> {
+        change: impl FnOnce(&mut FleetOrder),
+    ) -> Result<(u64, BoxStream<'static, FleetReport>), RolloutError> {
         let reports = self.bus.watch_reports().await?.boxed();
         let mut order = self.order.clone();
         change(&mut order);

@@ -13,7 +13,7 @@ pub(crate) const HEARTBEAT: Duration = Duration::from_secs(60);
 /// One node's modules.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
-pub struct Report {
+pub struct FleetReport {
     /// The version of this format.
     pub format: u32,
     /// The node's name.
@@ -28,7 +28,7 @@ pub struct Report {
     pub time: i64,
 }
 
-impl Report {
+impl FleetReport {
     /// The report of a node that runs, as of now.
     pub fn new(node: String, modules: Vec<ModuleStatus>) -> Self {
         Self { format: 1, node, modules, time: now_in_seconds(), ..Self::default() }

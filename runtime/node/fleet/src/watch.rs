@@ -7,7 +7,7 @@ use futures_util::StreamExt;
 use futures_util::stream::BoxStream;
 use tokio::time::{Instant, timeout_at};
 
-use crate::{Layer, Pace, Report};
+use crate::{FleetReport, OrderLayer, RolloutOptions};
 
 /// After the canaries, one node in this many may fall silent, for reasons of its own.
 const NODES_PER_SILENT_ONE: usize = 10;
@@ -22,12 +22,12 @@ pub(crate) struct Watch<'a> {
     /// Of the order.
     pub(crate) sequence: u64,
     /// What the order adds, unless it only takes back.
-    pub(crate) layer: Option<&'a Layer>,
-    pub(crate) pace: &'a Pace,
+    pub(crate) layer: Option<&'a OrderLayer>,
+    pub(crate) pace: &'a RolloutOptions,
 }
 
 struct Progress {
-    reports: BoxStream<'static, Report>,
+    reports: BoxStream<'static, FleetReport>,
     /// The nodes that are expected to report.
     nodes: BTreeSet<String>,
     problems: BTreeMap<String, String>,
@@ -38,7 +38,7 @@ impl Watch<'_> {
     /// there. The error is why the order should be taken back.
     pub(crate) async fn follow(
         &self,
-        reports: BoxStream<'static, Report>,
+        reports: BoxStream<'static, FleetReport>,
         nodes: BTreeSet<String>,
     ) -> Result<(), String> {
         let mut progress = Progress { reports, nodes, problems: BTreeMap::new() };

@@ -5,13 +5,13 @@ use std::time::Duration;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use bytes::Bytes;
-use ccrt_config::{Problem, Table};
-use ccrt_network::{Bodies, Encoding, Request, Response, Secret, reply};
+use ccrt_config::{ConfigError, ObjectReader};
+use ccrt_network::{BodyBudget, ContentEncoding, Request, Response, Secret, reply};
 use hyper::header::{ALLOW, AUTHORIZATION, HeaderValue, WWW_AUTHENTICATE};
 use hyper::{Method, StatusCode};
 use tokio::time::Instant;
 
-use crate::intake::Intake;
+use crate::intake::ReceiverContext;
 use crate::{Payload, Receipt};
 
 /// How long a request waits for room in the sinks. Senders commonly give up after five seconds.
@@ -25,12 +25,12 @@ pub(crate) struct Endpoint {
     path: String,
     user: Option<(String, Secret)>,
     token: Option<Secret>,
-    bodies: Bodies,
+    bodies: BodyBudget,
 }
 
 impl Endpoint {
     /// Reads `path`, `username`, `password`, `token`, and the limits on bodies.
-    pub(crate) fn read(options: &mut Table<'_>, default_path: &str) -> Result<Self, Problem> {
+    pub(crate) fn read(options: &mut ObjectReader<'_>, default_path: &str) -> Result<Self, ConfigError> {
         let path = options.optional::<String>("path")?.unwrap_or_else(|| default_path.into());
         let user = options.optional::<String>("username")?.filter(|user| !user.is_empty());
         let user = match (user, Secret::read(options, "password")?) {
@@ -41,7 +41,7 @@ impl Endpoint {
             }
         };
         let token = Secret::read(options, "token")?;
-        let bodies = Bodies::read_options(options)?;
+        let bodies = BodyBudget::read_options(options)?;
         Ok(Self { path: format!("/{}", path.trim_start_matches('/')), user, token, bodies })
     }
 
@@ -56,7 +56,7 @@ impl Endpoint {
     }
 
     /// The body of a POST request from someone who may write.
-    pub(crate) async fn body(&self, request: &mut Request, encoding: Encoding) -> Result<Bytes, Box<Response>> {
+    pub(crate) async fn body(&self, request: &mut Request, encoding: ContentEncoding) -> Result<Bytes, Box<Response>> {
         if request.method() != Method::POST {
             let mut refusal = reply(StatusCode::METHOD_NOT_ALLOWED, "use POST\n");
             refusal.headers_mut().insert(ALLOW, HeaderValue::from_static("POST"));
@@ -100,7 +100,7 @@ pub(crate) fn query(request: &Request) -> HashMap<String, String> {
 }
 
 /// Hands a request's payload over, and waits as long as the receiver promises. The error is a 503.
-pub(crate) async fn hand_over(payload: Payload, intake: &Intake) -> Result<Receipt, Box<Response>> {
+pub(crate) async fn hand_over(payload: Payload, intake: &ReceiverContext) -> Result<Receipt, Box<Response>> {
     let unavailable = |reason: &'static str| Box::new(reply(StatusCode::SERVICE_UNAVAILABLE, reason));
     let receipt = intake.submit(payload, Some(Instant::now() + PATIENCE)).await;
     let mut receipt = receipt.ok_or_else(|| unavailable("the sinks have no room; nothing was taken\n"))?;

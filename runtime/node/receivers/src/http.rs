@@ -1,14 +1,14 @@
 //! The receiver `http`: line protocol, on its own path and on InfluxDB's.
 
-use ccrt_config::{Problem, Table};
+use ccrt_config::{ConfigError, ObjectReader};
 use ccrt_message::line_protocol::Precision;
-use ccrt_network::{Encoding, Request, Response, reply, reply_as};
+use ccrt_network::{ContentEncoding, Request, Response, reply, reply_as};
 use hyper::StatusCode;
 use hyper::header::HeaderValue;
 use serde_json::json;
 
 use crate::endpoint::{Endpoint, hand_over, query};
-use crate::intake::Intake;
+use crate::intake::ReceiverContext;
 use crate::listening::{Listening, Service};
 use crate::{Payload, Receipt, Source};
 
@@ -20,13 +20,13 @@ struct Http {
     precision: Option<Precision>,
 }
 
-pub(crate) fn configure(options: &mut Table<'_>) -> Result<Box<dyn Source>, Problem> {
+pub(crate) fn configure(options: &mut ObjectReader<'_>) -> Result<Box<dyn Source>, ConfigError> {
     let service = Http { endpoint: Endpoint::read(options, "/")?, precision: options.parsed("precision")? };
     Listening::configure(options, ("", 8080), service)
 }
 
 impl Service for Http {
-    async fn answer(&self, request: &mut Request, intake: &Intake) -> Result<Response, Box<Response>> {
+    async fn answer(&self, request: &mut Request, intake: &ReceiverContext) -> Result<Response, Box<Response>> {
         let query = query(request);
         let is_influxdb = match request.uri().path() {
             "/api/v2/write" => query.contains_key("bucket") || !self.endpoint.has_path_of(request),
@@ -39,7 +39,7 @@ impl Service for Http {
             _ if self.endpoint.has_path_of(request) => false,
             _ => return Err(self.endpoint.not_found()),
         };
-        let lines = self.endpoint.body(request, Encoding::Identity).await?;
+        let lines = self.endpoint.body(request, ContentEncoding::Identity).await?;
         let precision = query.get("precision").filter(|unit| !unit.is_empty()).map(|unit| unit.parse()).transpose();
         let precision = precision.map_err(|expected| invalid(&format!("precision: {expected}")))?;
         let receipt = hand_over(Payload::Lines(lines, precision.or(self.precision)), intake).await?;
@@ -54,7 +54,7 @@ impl Service for Http {
 impl Http {
     /// Telegraf asks for this when it starts. There is nothing to create, and nothing to query.
     async fn create_database(&self, request: &mut Request, query: Option<&String>) -> Result<Response, Box<Response>> {
-        let form = self.endpoint.body(request, Encoding::Identity).await?;
+        let form = self.endpoint.body(request, ContentEncoding::Identity).await?;
         let posted = url::form_urlencoded::parse(&form).into_owned().find(|pair| pair.0 == "q").map(|pair| pair.1);
         if query.or(posted.as_ref()).is_some_and(|query| query.to_uppercase().starts_with("CREATE DATABASE")) {
             return Ok(json_reply(StatusCode::OK, &json!({"results": [{"statement_id": 0}]})));

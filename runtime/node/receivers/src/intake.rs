@@ -7,7 +7,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use ccrt_message::Message;
 use ccrt_message::line_protocol::{BadLine, Precision};
-use ccrt_network::{Stop, Stopper};
+use ccrt_network::{ShutdownSignal, ShutdownTrigger};
 use ccrt_system::lock;
 use futures_util::future::BoxFuture;
 use tokio::sync::{Semaphore, oneshot};
@@ -61,7 +61,7 @@ impl Receipt {
 }
 
 /// Where submissions go.
-pub trait Router: Send + Sync {
+pub trait RouterHandle: Send + Sync {
     /// Queues a submission or drops it, and never waits. Returns false if the router has ended.
     fn submit(&self, submission: Submission) -> bool;
 
@@ -73,7 +73,7 @@ pub trait Router: Send + Sync {
 
 /// What a receiver says of itself.
 #[derive(Debug, Default)]
-pub struct Health {
+pub struct ReceiverHealth {
     /// Messages that it couldn't read or use, apart from bad lines, which the router counts.
     pub refused: AtomicU64,
     /// Messages that found no room, from a sender that can't be told to wait.
@@ -83,7 +83,7 @@ pub struct Health {
     failure: Mutex<Option<String>>,
 }
 
-impl Health {
+impl ReceiverHealth {
     /// What went wrong in its latest attempt.
     pub fn failure(&self) -> Option<String> {
         lock(&self.failure).clone()
@@ -92,28 +92,28 @@ impl Health {
 
 /// All that a running receiver has of the agent.
 #[derive(Clone)]
-pub(crate) struct Intake {
+pub(crate) struct ReceiverContext {
     pub(crate) name: Arc<str>,
     /// The meta `source` for messages that the receiver makes itself.
     pub(crate) label: Arc<str>,
     pub(crate) is_durable: bool,
     /// Whether a receiver that polls should do so only once.
     pub(crate) once: bool,
-    pub(crate) stop: Stop,
-    router: Arc<dyn Router>,
-    health: Arc<Health>,
+    pub(crate) stop: ShutdownSignal,
+    router: Arc<dyn RouterHandle>,
+    health: Arc<ReceiverHealth>,
     turns: Arc<Semaphore>,
 }
 
-impl Intake {
+impl ReceiverContext {
     pub(crate) fn new(
         name: String,
         label: String,
         is_durable: bool,
         once: bool,
-        router: Arc<dyn Router>,
-        health: Arc<Health>,
-        stop: Stop,
+        router: Arc<dyn RouterHandle>,
+        health: Arc<ReceiverHealth>,
+        stop: ShutdownSignal,
     ) -> Self {
         let turns = Arc::new(Semaphore::new(IN_FLIGHT * router.threads()));
         // That was of the receiver that this one replaces.
@@ -143,7 +143,7 @@ impl Intake {
     /// Like [`submit`](Self::submit), for a payload that its sender won't send again. It gives up
     /// only once the router has ended, and then returns false.
     pub(crate) async fn insist(&self, payload: Payload) -> bool {
-        let patience = Stopper::default();
+        let patience = ShutdownTrigger::default();
         Self { stop: patience.subscribe(), ..self.clone() }.submit(payload, None).await.is_some()
     }
 

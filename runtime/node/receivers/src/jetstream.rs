@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use async_nats::jetstream::consumer::pull;
 use async_nats::jetstream::{self, AckKind, Message};
-use ccrt_config::{Node, Problem};
+use ccrt_config::{ConfigError, ConfigNode};
 use ccrt_message::line_protocol::Precision;
 use ccrt_network::StreamOptions;
 use futures_util::TryStreamExt;
@@ -12,7 +12,7 @@ use tokio::sync::Mutex;
 use tokio::time::{sleep, timeout};
 
 use crate::Payload;
-use crate::intake::Intake;
+use crate::intake::ReceiverContext;
 
 /// One request for messages. A stop waits for it to end, so that no message is left in between.
 const PULL_MESSAGES: usize = 32;
@@ -25,7 +25,7 @@ pub(crate) struct Consumer {
 }
 
 impl Consumer {
-    pub(crate) fn read(node: &Node, subject: &str) -> Result<Self, Problem> {
+    pub(crate) fn read(node: &ConfigNode, subject: &str) -> Result<Self, ConfigError> {
         let mut options = node.table()?;
         let stream = StreamOptions::read(&mut options, subject)?;
         let stream = stream.ok_or_else(|| node.problem(r#"the key "stream" is missing"#))?;
@@ -45,7 +45,7 @@ impl Consumer {
         &self,
         client: async_nats::Client,
         precision: Option<Precision>,
-        intake: &Intake,
+        intake: &ReceiverContext,
     ) -> Result<(), String> {
         let failed = |error: &dyn std::fmt::Display| format!("consumer {}: {error}", self.name);
         let find = async {
@@ -82,7 +82,7 @@ impl Consumer {
     }
 }
 
-async fn relay(message: &Message, precision: Option<Precision>, order: &Mutex<()>, intake: &Intake) {
+async fn relay(message: &Message, precision: Option<Precision>, order: &Mutex<()>, intake: &ReceiverContext) {
     let turn = order.lock().await;
     let receipt = intake.submit(Payload::Lines(message.payload.clone(), precision), None).await;
     drop(turn);

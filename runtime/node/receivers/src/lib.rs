@@ -24,12 +24,12 @@ mod upstream;
 use std::io;
 use std::sync::Arc;
 
-use ccrt_config::{Node, Problem, Table};
-use ccrt_network::Stop;
+use ccrt_config::{ConfigError, ConfigNode, ObjectReader};
+use ccrt_network::ShutdownSignal;
 use futures_util::future::BoxFuture;
 
-use intake::Intake;
-pub use intake::{Health, Payload, Receipt, Router, Submission};
+use intake::ReceiverContext;
+pub use intake::{Payload, Receipt, ReceiverHealth, RouterHandle, Submission};
 
 /// What one kind of receiver does.
 trait Source: Send {
@@ -49,7 +49,7 @@ trait Source: Send {
     }
 
     /// Receives until the intake says to stop.
-    fn run(self: Box<Self>, intake: Intake) -> BoxFuture<'static, ()>;
+    fn run(self: Box<Self>, intake: ReceiverContext) -> BoxFuture<'static, ()>;
 }
 
 /// A `process_messages` for some of a receiver's hosts, which the router runs before the receiver's own.
@@ -59,10 +59,10 @@ pub struct HostRules {
     /// The values of the tag `hostname` that the rules are for.
     pub hostnames: Vec<String>,
     /// The rules.
-    pub process_messages: Node,
+    pub process_messages: ConfigNode,
 }
 
-type Constructor = fn(&mut Table<'_>) -> Result<Box<dyn Source>, Problem>;
+type Constructor = fn(&mut ObjectReader<'_>) -> Result<Box<dyn Source>, ConfigError>;
 
 /// Each type, what the meta `source` of its messages starts with, and how to make it.
 const REGISTRY: &[(&str, (&str, Constructor))] = &[
@@ -80,17 +80,17 @@ const REGISTRY: &[(&str, (&str, Constructor))] = &[
 /// A receiver that isn't running yet.
 pub struct Receiver {
     name: String,
-    entry: Node,
+    entry: ConfigNode,
     source: Box<dyn Source>,
     is_durable: bool,
     /// The meta `source` of its messages, such as `HttpReceiver(NAME)`.
     pub label: String,
     /// What it says of itself once it runs.
-    pub health: Arc<Health>,
+    pub health: Arc<ReceiverHealth>,
 }
 
 /// Reads one entry of `receivers`.
-pub fn configure(name: &str, entry: &Node) -> Result<Receiver, Problem> {
+pub fn configure(name: &str, entry: &ConfigNode) -> Result<Receiver, ConfigError> {
     let mut options = entry.table()?;
     let (label, constructor) = options.choice("type", "receiver type", REGISTRY)?;
     let receiver = Receiver {
@@ -119,14 +119,14 @@ impl Receiver {
     }
 
     /// Opens its listener, if it has one. Starts no thread.
-    pub fn open(&mut self) -> Result<(), Problem> {
+    pub fn open(&mut self) -> Result<(), ConfigError> {
         self.source.open().map_err(|error| self.entry.key_problem(error))
     }
 
     /// Runs until `stop`, or for one poll if `once`. Then it drops `router`.
-    pub fn start(self, router: Arc<dyn Router>, stop: Stop, once: bool) -> Result<(), Problem> {
-        let runtime = ccrt_network::runtime().map_err(Problem::new)?;
-        let intake = Intake::new(self.name, self.label, self.is_durable, once, router, self.health, stop);
+    pub fn start(self, router: Arc<dyn RouterHandle>, stop: ShutdownSignal, once: bool) -> Result<(), ConfigError> {
+        let runtime = ccrt_network::runtime().map_err(ConfigError::new)?;
+        let intake = ReceiverContext::new(self.name, self.label, self.is_durable, once, router, self.health, stop);
         runtime.spawn(self.source.run(intake));
         Ok(())
     }

@@ -3,16 +3,16 @@
 use std::io;
 use std::sync::Arc;
 
-use ccrt_config::{Problem, Table};
-use ccrt_network::{Address, Handler, Listener, Place, Request, Response};
+use ccrt_config::{ConfigError, ObjectReader};
+use ccrt_network::{Handler, HostPort, HttpListener, ListenAddress, Request, Response};
 use futures_util::future::BoxFuture;
 
 use crate::Source;
-use crate::intake::Intake;
+use crate::intake::ReceiverContext;
 
 /// A receiver that listens, and answers requests with a [`Service`].
 pub(crate) struct Listening<S> {
-    listener: Listener,
+    listener: HttpListener,
     service: S,
 }
 
@@ -22,11 +22,11 @@ pub(crate) trait Service: Send + Sync + 'static {
     fn answer(
         &self,
         request: &mut Request,
-        intake: &Intake,
+        intake: &ReceiverContext,
     ) -> impl Future<Output = Result<Response, Box<Response>>> + Send;
 
     /// Work beside the requests, until the intake says to stop.
-    fn background(&self, _intake: &Intake) -> impl Future<Output = ()> + Send {
+    fn background(&self, _intake: &ReceiverContext) -> impl Future<Output = ()> + Send {
         async {}
     }
 }
@@ -34,12 +34,12 @@ pub(crate) trait Service: Send + Sync + 'static {
 impl<S: Service> Listening<S> {
     /// Reads `address`, `port` and the listener's options. An empty host stands for all addresses.
     pub(crate) fn configure(
-        options: &mut Table<'_>,
+        options: &mut ObjectReader<'_>,
         (host, port): (&str, u16),
         service: S,
-    ) -> Result<Box<dyn Source>, Problem> {
-        let address = Address::read(options, "address", (Some(host), Some(port)))?;
-        Ok(Box::new(Self { listener: Listener::read(options, Place::Tcp(address))?, service }))
+    ) -> Result<Box<dyn Source>, ConfigError> {
+        let address = HostPort::read(options, "address", (Some(host), Some(port)))?;
+        Ok(Box::new(Self { listener: HttpListener::read(options, ListenAddress::Tcp(address))?, service }))
     }
 }
 
@@ -48,7 +48,7 @@ impl<S: Service> Source for Listening<S> {
         self.listener.bind()
     }
 
-    fn run(self: Box<Self>, intake: Intake) -> BoxFuture<'static, ()> {
+    fn run(self: Box<Self>, intake: ReceiverContext) -> BoxFuture<'static, ()> {
         let listener = self.listener;
         let running = Arc::new(Running(self.service, intake));
         Box::pin(async move {
@@ -60,7 +60,7 @@ impl<S: Service> Source for Listening<S> {
     }
 }
 
-struct Running<S>(S, Intake);
+struct Running<S>(S, ReceiverContext);
 
 impl<S: Service> Handler for Running<S> {
     async fn handle(&self, request: &mut Request) -> Response {

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use async_nats::{Client, Event, Subscriber};
 use bytes::Bytes;
-use ccrt_config::{Problem, Table};
+use ccrt_config::{ConfigError, ObjectReader};
 use ccrt_message::line_protocol::Precision;
 use ccrt_network::{NatsServer, read_subject};
 use futures_util::StreamExt;
@@ -13,7 +13,7 @@ use futures_util::future::BoxFuture;
 use tokio::sync::mpsc;
 use tokio::time::{sleep, timeout};
 
-use crate::intake::Intake;
+use crate::intake::ReceiverContext;
 use crate::jetstream::Consumer;
 use crate::{Payload, Source};
 
@@ -31,7 +31,7 @@ struct Nats {
     consumer: Option<Consumer>,
 }
 
-pub(crate) fn configure(options: &mut Table<'_>) -> Result<Box<dyn Source>, Problem> {
+pub(crate) fn configure(options: &mut ObjectReader<'_>) -> Result<Box<dyn Source>, ConfigError> {
     let subject = options.child("subject").or(options.child("database"));
     let subject = read_subject(&subject.cloned().map_or_else(|| options.required("subject"), Ok)?, true)?;
     let consumer = options.child("jetstream").map(|node| Consumer::read(node, &subject)).transpose()?;
@@ -51,7 +51,7 @@ pub(crate) fn configure(options: &mut Table<'_>) -> Result<Box<dyn Source>, Prob
 }
 
 impl Source for Nats {
-    fn run(self: Box<Self>, mut intake: Intake) -> BoxFuture<'static, ()> {
+    fn run(self: Box<Self>, mut intake: ReceiverContext) -> BoxFuture<'static, ()> {
         intake.is_durable |= self.consumer.is_some();
         Box::pin(async move {
             while !intake.stop.is_requested() {
@@ -66,7 +66,7 @@ impl Source for Nats {
 
 impl Nats {
     /// Works with one client, until the stop or a failure that it doesn't mend by itself.
-    async fn receive(&self, intake: &Intake) -> Result<(), String> {
+    async fn receive(&self, intake: &ReceiverContext) -> Result<(), String> {
         let (events, mut happened) = mpsc::unbounded_channel();
         let connecting = self.server.connect(move |event| drop(events.send(event)));
         let Some(client) = intake.stop.unless_requested(connecting).await.transpose()? else { return Ok(()) };
@@ -93,7 +93,7 @@ impl Nats {
         }
     }
 
-    async fn subscribe(&self, client: Client, intake: &Intake) -> Result<(), String> {
+    async fn subscribe(&self, client: Client, intake: &ReceiverContext) -> Result<(), String> {
         let subscribed = match self.queue_group.clone() {
             Some(group) => client.queue_subscribe(self.subject.clone(), group).await,
             None => client.subscribe(self.subject.clone()).await,
@@ -127,7 +127,7 @@ impl Nats {
 }
 
 /// Passes each payload on, until the stop, and then those that the server had already sent.
-async fn drain_into(mut subscriber: Subscriber, intake: &Intake, take: impl Fn(Bytes)) {
+async fn drain_into(mut subscriber: Subscriber, intake: &ReceiverContext, take: impl Fn(Bytes)) {
     while let Some(Some(message)) = intake.stop.unless_requested(subscriber.next()).await {
         take(message.payload);
     }

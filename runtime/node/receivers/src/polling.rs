@@ -10,7 +10,7 @@ use tokio::sync::Semaphore;
 use tokio::task::JoinSet;
 use tokio::time::{MissedTickBehavior, interval, sleep};
 
-use crate::intake::Intake;
+use crate::intake::ReceiverContext;
 use crate::{HostRules, Source};
 
 /// How long a target may take to close when the agent stops.
@@ -19,7 +19,7 @@ const FAREWELL: Duration = Duration::from_secs(1);
 /// One thing to poll, such as a host or a query.
 pub(crate) trait Target: Send + 'static {
     /// Delivers what it can get. The error says what it couldn't, in the same words each time.
-    fn poll(&mut self, intake: &Intake) -> impl Future<Output = Result<(), String>> + Send;
+    fn poll(&mut self, intake: &ReceiverContext) -> impl Future<Output = Result<(), String>> + Send;
 
     /// Gives back what it holds at its peer, after the last poll.
     fn close(&mut self) -> impl Future<Output = ()> + Send {
@@ -70,7 +70,7 @@ impl<T: Target> Source for Polling<T> {
         &self.host_rules
     }
 
-    fn run(self: Box<Self>, intake: Intake) -> BoxFuture<'static, ()> {
+    fn run(self: Box<Self>, intake: ReceiverContext) -> BoxFuture<'static, ()> {
         let Self { interval, targets, .. } = *self;
         Box::pin(async move {
             let failures = Arc::new(Failures { targets: targets.len(), current: Mutex::default() });
@@ -92,7 +92,7 @@ async fn attend(
     mut target: impl Target,
     period: Duration,
     fanout: &Fanout,
-    intake: &Intake,
+    intake: &ReceiverContext,
     note: impl Fn(Result<(), String>),
 ) {
     if intake.once {
@@ -124,7 +124,7 @@ struct Failures {
 
 impl Failures {
     /// Reports a target's result if it differs from its last one.
-    fn note(&self, index: usize, name: &str, result: Result<(), String>, intake: &Intake) {
+    fn note(&self, index: usize, name: &str, result: Result<(), String>, intake: &ReceiverContext) {
         let mut current = lock(&self.current);
         let news = match result {
             Err(failure) if current.insert(index, failure.clone()).as_ref() != Some(&failure) => failure,

@@ -2,16 +2,16 @@
 
 use std::time::Duration;
 
-use ccrt_config::{Problem, Table};
+use ccrt_config::{ConfigError, ObjectReader};
 use ccrt_message::{Number, SeriesBuilder};
-use ccrt_network::{Address, excerpt};
+use ccrt_network::{HostPort, excerpt};
 use reqwest::Method;
 use reqwest::header::ACCEPT;
 use url::Url;
 
 use crate::Source;
 use crate::exposition::split_series;
-use crate::intake::Intake;
+use crate::intake::ReceiverContext;
 use crate::polling::{Fanout, Polling, Target};
 use crate::samples::{Samples, from_milliseconds, offload};
 use crate::upstream::Upstream;
@@ -20,9 +20,9 @@ const TEXT_FORMAT: &str = "text/plain;version=0.0.4";
 
 struct Exporter(Upstream);
 
-pub(crate) fn configure(options: &mut Table<'_>) -> Result<Box<dyn Source>, Problem> {
+pub(crate) fn configure(options: &mut ObjectReader<'_>) -> Result<Box<dyn Source>, ConfigError> {
     let entry = options.node();
-    let address = Address::read(options, "address", (None, None))?;
+    let address = HostPort::read(options, "address", (None, None))?;
     let root = address.url(options.or_default("ssl")?).map_err(|error| entry.key_problem(error))?;
     let path = options.optional::<String>("path")?.unwrap_or_else(|| "metrics".into());
     let url = Url::parse(&format!("{root}{}", path.trim_start_matches('/')));
@@ -34,7 +34,7 @@ pub(crate) fn configure(options: &mut Table<'_>) -> Result<Box<dyn Source>, Prob
 }
 
 impl Target for Exporter {
-    async fn poll(&mut self, intake: &Intake) -> Result<(), String> {
+    async fn poll(&mut self, intake: &ReceiverContext) -> Result<(), String> {
         let now = ccrt_system::now();
         let source = intake.label.clone();
         let page = self.0.ask(Method::GET, |request| request.header(ACCEPT, TEXT_FORMAT)).await;

@@ -5,7 +5,7 @@ use std::fmt::Display;
 use ccrt_message::{Message, Number, Series, SeriesBuilder};
 
 use crate::Payload;
-use crate::intake::Intake;
+use crate::intake::ReceiverContext;
 
 /// The most messages in one submission, so that a large reply needs no large room in the sinks.
 const MAX_SUBMISSION: usize = 8192;
@@ -45,14 +45,14 @@ impl Samples {
     }
 
     /// Tells the intake of the samples that couldn't be used.
-    pub(crate) fn report_refusals(&self, intake: &Intake) {
+    pub(crate) fn report_refusals(&self, intake: &ReceiverContext) {
         if let Some(reason) = &self.first_reason {
             intake.refuse(self.refused, reason);
         }
     }
 
     /// Hands the messages over, and waits while the sinks are full.
-    pub(crate) async fn deliver(self, intake: &Intake) {
+    pub(crate) async fn deliver(self, intake: &ReceiverContext) {
         self.report_refusals(intake);
         for piece in self.messages.chunks(MAX_SUBMISSION) {
             if intake.submit(Payload::Messages(piece.into()), None).await.is_none() {

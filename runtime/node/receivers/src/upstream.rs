@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use ccrt_config::{ByteSize, Problem, Table};
+use ccrt_config::{ByteSize, ConfigError, ObjectReader};
 use ccrt_network::{Credentials, HttpClient, excerpt, explain, read_reply};
 use reqwest::{Method, RequestBuilder, StatusCode};
 use url::Url;
@@ -33,7 +33,11 @@ pub(crate) struct Upstream {
 
 impl Upstream {
     /// Reads `timeout`, `max_body_size`, the credentials and the options of TLS.
-    pub(crate) fn read(options: &mut Table<'_>, url: Url, default_timeout: Duration) -> Result<Self, Problem> {
+    pub(crate) fn read(
+        options: &mut ObjectReader<'_>,
+        url: Url,
+        default_timeout: Duration,
+    ) -> Result<Self, ConfigError> {
         let timeout = options.time_limit("timeout", default_timeout)?;
         let max_bytes = options.optional::<ByteSize>("max_body_size")?.map(|size| size.0).filter(|&bytes| bytes > 0);
         Ok(Self {

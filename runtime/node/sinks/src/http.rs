@@ -4,7 +4,7 @@ use std::io::Write;
 use std::time::Duration;
 
 use bytes::Bytes;
-use ccrt_config::{Node, Problem, Table};
+use ccrt_config::{ConfigError, ConfigNode, ObjectReader};
 use ccrt_message::line_protocol::Precision;
 use ccrt_network::{Credentials, HttpClient, excerpt, explain, read_reply, read_url};
 use flate2::Compression;
@@ -14,20 +14,22 @@ use reqwest::{Method, StatusCode};
 use url::Url;
 
 use crate::delivery::Defaults;
-use crate::transport::{Failure, Kind, Parcel, Refused, Transport, block_on};
+use crate::transport::{Failure, Kind, Parcel, RefusedMessages, Transport, block_on};
 
 const MAX_REPLY_BYTES: usize = 8 << 20;
 
 pub(crate) const LINE_PROTOCOL: &[(&str, &str)] = &[("content-type", "text/plain; charset=utf-8")];
 
-pub(crate) fn configure(options: &mut Table<'_>) -> Result<Kind, Problem> {
+pub(crate) fn configure(options: &mut ObjectReader<'_>) -> Result<Kind, ConfigError> {
     let url = read_url(&options.required("url")?)?;
     let credentials = Credentials::read(options, "jwt")?;
     // A URL for InfluxDB says what the peer expects.
     let in_url = url.query_pairs().find(|pair| pair.0 == "precision").and_then(|pair| pair.1.parse().ok());
     let precision = options.parsed("precision")?.or(in_url).unwrap_or(Precision::Seconds);
     if in_url.is_some_and(|in_url| in_url != precision) {
-        return Err(options.required::<Node>("precision")?.problem("this isn't the precision that the URL names"));
+        return Err(options
+            .required::<ConfigNode>("precision")?
+            .problem("this isn't the precision that the URL names"));
     }
     let mut post = Post::read(options, url, credentials, LINE_PROTOCOL, Duration::from_secs(5))?;
     post.compresses = options.or_default("use_gzip")?;
@@ -46,19 +48,19 @@ pub(crate) struct Post {
 impl Post {
     /// Reads `timeout`, `idle_connection_timeout` and the options for TLS.
     pub(crate) fn read(
-        options: &mut Table<'_>,
+        options: &mut ObjectReader<'_>,
         url: Url,
         credentials: Credentials,
         headers: &'static [(&str, &str)],
         timeout: Duration,
-    ) -> Result<Self, Problem> {
+    ) -> Result<Self, ConfigError> {
         let timeout = options.time_limit("timeout", timeout)?;
         let mut client = HttpClient::read(options, timeout)?;
         client.idle_timeout = options.time_limit("idle_connection_timeout", client.idle_timeout)?;
         Ok(Self { client, url, credentials, headers, compresses: false })
     }
 
-    pub(crate) fn post(&self, body: Bytes) -> Result<Refused, Failure> {
+    pub(crate) fn post(&self, body: Bytes) -> Result<RefusedMessages, Failure> {
         let request = self.client.request(Method::POST, self.url.clone()).map_err(Failure::outage)?;
         let request = self.headers.iter().fold(request, |request, &(name, value)| request.header(name, value));
         let request = if self.compresses {
@@ -81,22 +83,22 @@ impl Post {
 }
 
 impl Transport for Post {
-    fn send(&mut self, parcel: &Parcel) -> Result<Refused, Failure> {
+    fn send(&mut self, parcel: &Parcel) -> Result<RefusedMessages, Failure> {
         self.post(parcel.lines.clone())
     }
 }
 
-fn judge(status: StatusCode, headers: &HeaderMap, reply: &[u8]) -> Result<Refused, Failure> {
+fn judge(status: StatusCode, headers: &HeaderMap, reply: &[u8]) -> Result<RefusedMessages, Failure> {
     let header = |name: &str| headers.get(name).and_then(|value| value.to_str().ok());
     let reason = || format!("the server says {status}: {}", excerpt(reply)).trim_end_matches([':', ' ']).to_owned();
     match status {
-        _ if status.is_success() => Ok(Refused::default()),
+        _ if status.is_success() => Ok(RefusedMessages::default()),
         StatusCode::BAD_REQUEST | StatusCode::UNPROCESSABLE_ENTITY => {
             match header(ccrt_network::REFUSED_HEADER)
                 .and_then(|count| count.parse().ok())
                 .or_else(|| dropped_by_influxdb(reply))
             {
-                Some(count) => Ok(Refused { count, reason: reason() }),
+                Some(count) => Ok(RefusedMessages { count, reason: reason() }),
                 None => Err(Failure::Malformed(reason())),
             }
         }
@@ -136,7 +138,7 @@ mod tests {
         for status in [301, 401, 403, 404, 405, 408, 429, 500, 503] {
             assert!(matches!(judge(status), Err(Failure::Outage(..))), "{status}");
         }
-        assert_eq!([judge(200), judge(204)], [Ok(Refused::default()), Ok(Refused::default())]);
+        assert_eq!([judge(200), judge(204)], [Ok(RefusedMessages::default()), Ok(RefusedMessages::default())]);
         assert_eq!(judge(400), Err(Failure::Malformed("the server says 400 Bad Request".into())));
     }
 }

@@ -2,26 +2,26 @@
 
 use std::time::Duration;
 
-use ccrt_config::{Problem, Table};
+use ccrt_config::{ConfigError, ObjectReader};
 use ccrt_message::line_protocol::Precision;
-use ccrt_network::{Address, Credentials, Secret};
+use ccrt_network::{Credentials, HostPort, Secret};
 
 use crate::delivery::Defaults;
 use crate::http::{LINE_PROTOCOL, Post};
 use crate::transport::Kind;
 
-pub(crate) fn configure(options: &mut Table<'_>) -> Result<Kind, Problem> {
+pub(crate) fn configure(options: &mut ObjectReader<'_>) -> Result<Kind, ConfigError> {
     read(options, Defaults { batch_size: 1000, ..Defaults::NETWORK })
 }
 
-pub(crate) fn configure_async(options: &mut Table<'_>) -> Result<Kind, Problem> {
+pub(crate) fn configure_async(options: &mut ObjectReader<'_>) -> Result<Kind, ConfigError> {
     let interval = Duration::from_millis(options.count("flush_interval", 1000)?.min(u32::MAX as usize) as u64);
     let flush_delay = interval.min(options.time_limit("custom_flush_interval", interval)?);
     read(options, Defaults { batch_size: 5000, flush_delay, ..Defaults::NETWORK })
 }
 
-fn read(options: &mut Table<'_>, defaults: Defaults) -> Result<Kind, Problem> {
-    let address = Address::read(options, "host", (None, Some(8086)))?;
+fn read(options: &mut ObjectReader<'_>, defaults: Defaults) -> Result<Kind, ConfigError> {
+    let address = HostPort::read(options, "host", (None, Some(8086)))?;
     let database: String = options.required("database")?;
     let organization: String = options.or_default("organization")?;
     let user = options.optional::<String>("user")?;

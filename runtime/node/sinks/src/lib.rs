@@ -1,6 +1,6 @@
 //! Sinks, and the queue and spool in front of each.
 //!
-//! [`configure`] checks a sink's options and opens nothing. [`Sink::start`] makes an [`Outlet`],
+//! [`configure`] checks a sink's options and opens nothing. [`SinkConfig::start`] makes an [`SinkHandle`],
 //! which writes batches as line protocol on the caller's thread, and delivers them on its own, so
 //! that a dead sink delays no other. Queues and spools hold line protocol whatever the sink; one
 //! that speaks something else converts it as it sends.
@@ -20,16 +20,16 @@ mod transport;
 
 use std::path::{Path, PathBuf};
 
-use ccrt_config::{Node, Problem, Table};
+use ccrt_config::{ConfigError, ConfigNode, ObjectReader};
 
 use delivery::Policy;
-pub use delivery::{Delivery, Encoded, Encoder, Outlet, Room};
+pub use delivery::{DeliveryCounts, EncodedLines, SinkCapacity, SinkEncoder, SinkHandle};
 pub use ganglia::{GANGLIA_COMMAND, serve_ganglia};
-pub use registered::{Configure, Destination, register};
+pub use registered::{Configure, LocalSink, register};
 use transport::Kind;
-pub use transport::Refused;
+pub use transport::RefusedMessages;
 
-type Constructor = fn(&mut Table<'_>) -> Result<Kind, Problem>;
+type Constructor = fn(&mut ObjectReader<'_>) -> Result<Kind, ConfigError>;
 
 const REGISTRY: [(&str, Constructor); 12] = [
     ("ganglia", ganglia::configure_gmetric),
@@ -52,19 +52,19 @@ pub struct SpoolDefaults {
     /// The folder that holds one folder for each sink. Without one, there are no spools.
     pub directory: Option<PathBuf>,
     /// The key `spool` of the main file.
-    pub options: Option<Node>,
+    pub options: Option<ConfigNode>,
 }
 
 /// A sink that isn't running yet.
-pub struct Sink {
+pub struct SinkConfig {
     name: String,
-    entry: Node,
+    entry: ConfigNode,
     kind: Kind,
     policy: Policy,
 }
 
 /// Reads one entry of `sinks`.
-pub fn configure(name: &str, entry: &Node, spool: &SpoolDefaults) -> Result<Sink, Problem> {
+pub fn configure(name: &str, entry: &ConfigNode, spool: &SpoolDefaults) -> Result<SinkConfig, ConfigError> {
     let mut options = entry.table()?;
     let added = registered::all().into_iter().map(|(name, _)| (name, registered::configure as Constructor));
     let kind =
@@ -73,23 +73,23 @@ pub fn configure(name: &str, entry: &Node, spool: &SpoolDefaults) -> Result<Sink
     // The router reads and runs those.
     options.child("process_messages");
     options.finish();
-    Ok(Sink { name: name.to_owned(), entry: entry.clone(), kind, policy })
+    Ok(SinkConfig { name: name.to_owned(), entry: entry.clone(), kind, policy })
 }
 
-impl Sink {
+impl SinkConfig {
     /// Whether `folder` is its spool.
     pub fn spools_to(&self, folder: &Path) -> bool {
         self.policy.spool_folder() == Some(folder)
     }
 
     /// Opens its file or listener, which may need root. It contacts no peer.
-    pub fn open(&mut self) -> Result<(), Problem> {
+    pub fn open(&mut self) -> Result<(), ConfigError> {
         self.kind.transport.open().map_err(|error| self.entry.key_problem(format!("can't open this sink: {error}")))
     }
 
     /// Starts to deliver, beginning with what an earlier run or `predecessor` has left.
-    pub fn start(self, predecessor: Option<Outlet>) -> Result<Outlet, Problem> {
-        let outlet = Outlet::start(self.name, self.kind, self.policy, predecessor);
+    pub fn start(self, predecessor: Option<SinkHandle>) -> Result<SinkHandle, ConfigError> {
+        let outlet = SinkHandle::start(self.name, self.kind, self.policy, predecessor);
         outlet.map_err(|error| self.entry.key_problem(format!("can't start this sink: {error}")))
     }
 }

@@ -4,13 +4,13 @@ use std::time::Duration;
 
 use async_nats::Client;
 use async_nats::jetstream::{self, message::PublishMessage};
-use ccrt_config::{Json, Node, Problem, Table};
+use ccrt_config::{ConfigError, ConfigNode, ConfigValue, ObjectReader};
 use ccrt_message::line_protocol::Precision;
 use ccrt_network::{NatsPublisher, NatsServer, StreamOptions, read_subject};
 use tokio::time::timeout;
 
 use crate::delivery::Defaults;
-use crate::transport::{Failure, Kind, Parcel, Refused, Transport, block_on};
+use crate::transport::{Failure, Kind, Parcel, RefusedMessages, Transport, block_on};
 
 /// For the header that has the id.
 const HEADER_BYTES: usize = 256;
@@ -28,7 +28,7 @@ struct Nats {
     connection: Option<NatsPublisher>,
 }
 
-pub(crate) fn configure(options: &mut Table<'_>) -> Result<Kind, Problem> {
+pub(crate) fn configure(options: &mut ObjectReader<'_>) -> Result<Kind, ConfigError> {
     let subject = options.child("subject").or(options.child("database"));
     let subject = read_subject(&subject.cloned().map_or_else(|| options.required("subject"), Ok)?, false)?;
     let plain = Mode::Plain { requires_subscriber: options.optional("require_subscriber")?.unwrap_or(true) };
@@ -45,8 +45,8 @@ pub(crate) fn configure(options: &mut Table<'_>) -> Result<Kind, Problem> {
     Kind::of_lines(Nats { server, subject, mode, timeout, connection: None }, precision, defaults, options)
 }
 
-fn read_jetstream(node: &Node, subject: &str) -> Result<Option<Mode>, Problem> {
-    if let Json::Bool(is_wanted) = node.json() {
+fn read_jetstream(node: &ConfigNode, subject: &str) -> Result<Option<Mode>, ConfigError> {
+    if let ConfigValue::Bool(is_wanted) = node.json() {
         return Ok(is_wanted.then_some(Mode::JetStream(None)));
     }
     let mut options = node.table()?;
@@ -56,12 +56,12 @@ fn read_jetstream(node: &Node, subject: &str) -> Result<Option<Mode>, Problem> {
 }
 
 impl Transport for Nats {
-    fn send(&mut self, parcel: &Parcel) -> Result<Refused, Failure> {
+    fn send(&mut self, parcel: &Parcel) -> Result<RefusedMessages, Failure> {
         let limit = self.timeout;
         let too_slow = |_| Failure::outage("no answer in time");
         let result = block_on(async { timeout(limit, self.publish(parcel)).await.map_err(too_slow)? });
         self.connection.take_if(|_| matches!(result, Err(Failure::Outage(..))));
-        result.map(|()| Refused::default())
+        result.map(|()| RefusedMessages::default())
     }
 }
 

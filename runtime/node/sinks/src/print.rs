@@ -1,18 +1,18 @@
 //! Solanum's output `print`: service, metric, state, and the whole event in EDN.
 
-use ccrt_config::{Problem, Table};
+use ccrt_config::{ConfigError, ObjectReader};
 use ccrt_message::{Message, Number, Series, ValueRef};
 
 use crate::delivery::Defaults;
 use crate::stdout::Output;
-use crate::transport::{Decoder, Failure, Kind, Parcel, Refused, Transport};
+use crate::transport::{Decoder, Failure, Kind, Parcel, RefusedMessages, Transport};
 
 struct Print {
     output: Output,
     decoder: Decoder<Series>,
 }
 
-pub(crate) fn configure(options: &mut Table<'_>) -> Result<Kind, Problem> {
+pub(crate) fn configure(options: &mut ObjectReader<'_>) -> Result<Kind, ConfigError> {
     Ok(Kind::of_messages(Print { output: Output::read(options)?, decoder: Decoder::read(options)? }, Defaults::LOCAL))
 }
 
@@ -21,14 +21,14 @@ impl Transport for Print {
         self.output.open()
     }
 
-    fn send(&mut self, parcel: &Parcel) -> Result<Refused, Failure> {
+    fn send(&mut self, parcel: &Parcel) -> Result<RefusedMessages, Failure> {
         let mut text = String::new();
         let unreadable = self.decoder.decode(parcel, Series::clone, |series, message| {
             text += &line(series, message);
             true
         });
         self.output.send(&Parcel { lines: text.into(), ..Parcel::default() })?;
-        Ok(Refused::because(unreadable, "their lines don't read back"))
+        Ok(RefusedMessages::because(unreadable, "their lines don't read back"))
     }
 }
 

@@ -2,22 +2,22 @@
 
 use std::time::Duration;
 
-use ccrt_config::{Problem, Table};
-use ccrt_message::line_protocol::Writer;
+use ccrt_config::{ConfigError, ObjectReader};
+use ccrt_message::line_protocol::LineWriter;
 use ccrt_message::{Batch, Message, Number, Series, SeriesBuilder, SeriesTable, Value, ValueRef};
-use ccrt_network::{Address, Credentials};
+use ccrt_network::{Credentials, HostPort};
 
 use crate::delivery::Defaults;
 use crate::http::{LINE_PROTOCOL, Post};
-use crate::transport::{Decoder, Failure, Kind, Parcel, Refused, Transport};
+use crate::transport::{Decoder, Failure, Kind, Parcel, RefusedMessages, Transport};
 
 struct QuestDb {
     post: Post,
     decoder: Decoder<Series>,
 }
 
-pub(crate) fn configure(options: &mut Table<'_>) -> Result<Kind, Problem> {
-    let address = Address::read(options, "address", (Some("localhost"), Some(9000)))?;
+pub(crate) fn configure(options: &mut ObjectReader<'_>) -> Result<Kind, ConfigError> {
+    let address = HostPort::read(options, "address", (Some("localhost"), Some(9000)))?;
     let mut url = address.url(options.or_default("use_tls")?).map_err(|reason| options.node().key_problem(reason))?;
     url.set_path("write");
     url.set_query(Some("precision=n"));
@@ -50,7 +50,7 @@ fn row(series: &Series, message: &Message) -> Option<Message> {
 }
 
 impl Transport for QuestDb {
-    fn send(&mut self, parcel: &Parcel) -> Result<Refused, Failure> {
+    fn send(&mut self, parcel: &Parcel) -> Result<RefusedMessages, Failure> {
         let mut table = SeriesTable::default();
         let mut batch = Batch::default();
         let mut lines = Vec::new();
@@ -58,7 +58,7 @@ impl Transport for QuestDb {
             row(series, message).map(|row| batch.push_message(&row, &mut table)).is_some()
         };
         let left_out = self.decoder.decode(parcel, Series::clone, take);
-        let left_out = left_out + Writer::default().write(&batch, &table, &mut lines) as u64;
-        Ok(self.post.post(lines.into())?.and(Refused::because(left_out, "QuestDB has no integers beyond 2^63")))
+        let left_out = left_out + LineWriter::default().write(&batch, &table, &mut lines) as u64;
+        Ok(self.post.post(lines.into())?.and(RefusedMessages::because(left_out, "QuestDB has no integers beyond 2^63")))
     }
 }

@@ -4,15 +4,15 @@ use std::io;
 use std::sync::Mutex;
 
 use bytes::Bytes;
-use ccrt_config::{Problem, Table};
+use ccrt_config::{ConfigError, ObjectReader};
 use ccrt_message::line_protocol::Precision;
 use ccrt_system::lock;
 
 use crate::delivery::Defaults;
-use crate::transport::{Failure, Kind, Parcel, Refused, Transport};
+use crate::transport::{Failure, Kind, Parcel, RefusedMessages, Transport};
 
 /// Takes line protocol with nanoseconds, in this process. After an error the call is repeated.
-pub trait Destination: Send {
+pub trait LocalSink: Send {
     /// Opens what may need root.
     fn open(&mut self) -> io::Result<()> {
         Ok(())
@@ -24,11 +24,11 @@ pub trait Destination: Send {
     }
 
     /// Returns once the lines are safe.
-    fn write(&mut self, lines: Bytes) -> Result<Refused, String>;
+    fn write(&mut self, lines: Bytes) -> Result<RefusedMessages, String>;
 }
 
 /// Reads a sink's own options.
-pub type Configure = Box<dyn Fn(&mut Table<'_>) -> Result<Box<dyn Destination>, Problem> + Send + Sync>;
+pub type Configure = Box<dyn Fn(&mut ObjectReader<'_>) -> Result<Box<dyn LocalSink>, ConfigError> + Send + Sync>;
 
 static REGISTERED: Mutex<Vec<(&str, &Configure)>> = Mutex::new(Vec::new());
 
@@ -41,12 +41,12 @@ pub(crate) fn all() -> Vec<(&'static str, &'static Configure)> {
     lock(&REGISTERED).clone()
 }
 
-pub(crate) fn configure(options: &mut Table<'_>) -> Result<Kind, Problem> {
+pub(crate) fn configure(options: &mut ObjectReader<'_>) -> Result<Kind, ConfigError> {
     let destination = options.choice("type", "sink type", &all())?(options)?;
     Kind::of_lines(destination, Precision::Nanoseconds, Defaults::LOCAL, options)
 }
 
-impl Transport for Box<dyn Destination> {
+impl Transport for Box<dyn LocalSink> {
     fn open(&mut self) -> io::Result<()> {
         (**self).open()
     }
@@ -55,7 +55,7 @@ impl Transport for Box<dyn Destination> {
         (**self).start()
     }
 
-    fn send(&mut self, parcel: &Parcel) -> Result<Refused, Failure> {
+    fn send(&mut self, parcel: &Parcel) -> Result<RefusedMessages, Failure> {
         (**self).start().and_then(|()| self.write(parcel.lines.clone())).map_err(Failure::outage)
     }
 }

@@ -4,13 +4,13 @@ use std::io::{self, Read, Write};
 use std::net::{TcpStream, ToSocketAddrs};
 use std::time::Duration;
 
-use ccrt_config::{Problem, Table};
+use ccrt_config::{ConfigError, ObjectReader};
 use ccrt_message::{Message, Number, Series, ValueRef};
-use ccrt_network::{Address, excerpt};
+use ccrt_network::{HostPort, excerpt};
 use prost::Message as _;
 
 use crate::delivery::Defaults;
-use crate::transport::{Decoder, Failure, Kind, Parcel, Refused, Transport};
+use crate::transport::{Decoder, Failure, Kind, Parcel, RefusedMessages, Transport};
 
 const MAX_REPLY_BYTES: u32 = 1 << 20;
 
@@ -97,15 +97,15 @@ impl Event {
 }
 
 struct Riemann {
-    address: Address,
+    address: HostPort,
     timeout: Duration,
     stream: Option<TcpStream>,
     decoder: Decoder<Event>,
 }
 
-pub(crate) fn configure(options: &mut Table<'_>) -> Result<Kind, Problem> {
+pub(crate) fn configure(options: &mut ObjectReader<'_>) -> Result<Kind, ConfigError> {
     let riemann = Riemann {
-        address: Address::read(options, "host", (Some("localhost"), Some(5555)))?,
+        address: HostPort::read(options, "host", (Some("localhost"), Some(5555)))?,
         timeout: options.time_limit("timeout", Duration::from_secs(10))?,
         stream: None,
         decoder: Decoder::read(options)?,
@@ -114,14 +114,14 @@ pub(crate) fn configure(options: &mut Table<'_>) -> Result<Kind, Problem> {
 }
 
 impl Transport for Riemann {
-    fn send(&mut self, parcel: &Parcel) -> Result<Refused, Failure> {
+    fn send(&mut self, parcel: &Parcel) -> Result<RefusedMessages, Failure> {
         let mut request = Envelope::default();
         let unreadable = self.decoder.decode(parcel, Event::of_series, |event, message| {
             request.events.push(event.clone().with_values_of(message));
             true
         });
         match self.exchange(&request).map_err(Failure::outage)? {
-            Envelope { ok: Some(true), .. } => Ok(Refused::because(unreadable, "their lines don't read back")),
+            Envelope { ok: Some(true), .. } => Ok(RefusedMessages::because(unreadable, "their lines don't read back")),
             Envelope { error, .. } => {
                 Err(Failure::Malformed(format!("the server says: {}", excerpt(error.unwrap_or_default().as_bytes()))))
             }

@@ -5,12 +5,12 @@ use std::io::{self, ErrorKind, Write};
 use std::os::fd::AsFd;
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
 
-use ccrt_config::{Problem, Table};
+use ccrt_config::{ConfigError, ObjectReader};
 
 use crate::delivery::Defaults;
-use crate::transport::{Failure, Kind, Parcel, Refused, Transport};
+use crate::transport::{Failure, Kind, Parcel, RefusedMessages, Transport};
 
-pub(crate) fn configure(options: &mut Table<'_>) -> Result<Kind, Problem> {
+pub(crate) fn configure(options: &mut ObjectReader<'_>) -> Result<Kind, ConfigError> {
     Kind::of_lines(Output::read(options)?, options.parsed("precision")?.unwrap_or_default(), Defaults::LOCAL, options)
 }
 
@@ -24,7 +24,7 @@ pub(crate) struct Output {
 
 impl Output {
     /// Reads `output_file`.
-    pub(crate) fn read(options: &mut Table<'_>) -> Result<Self, Problem> {
+    pub(crate) fn read(options: &mut ObjectReader<'_>) -> Result<Self, ConfigError> {
         Ok(Self { path: options.or_default("output_file")?, file: None, written: 0 })
     }
 
@@ -55,14 +55,14 @@ impl Transport for Output {
         Ok(())
     }
 
-    fn send(&mut self, parcel: &Parcel) -> Result<Refused, Failure> {
+    fn send(&mut self, parcel: &Parcel) -> Result<RefusedMessages, Failure> {
         if self.written == 0 && self.is_rotated() {
             // Without the right to open it, the old file is better than none.
             self.file = self.open_file().ok().or(self.file.take());
         }
         let file = self.file.take().map_or_else(|| self.open_file(), Ok).map_err(Failure::outage)?;
         write_rest(self.file.insert(file), &parcel.lines, &mut self.written)?;
-        Ok(Refused::default())
+        Ok(RefusedMessages::default())
     }
 }
 

@@ -4,8 +4,8 @@ use std::io;
 use std::time::Duration;
 
 use bytes::Bytes;
-use ccrt_config::{Problem, Table};
-use ccrt_message::line_protocol::{MetaAsTags, Precision, ReadOptions, Reader, WriteOptions};
+use ccrt_config::{ConfigError, ObjectReader};
+use ccrt_message::line_protocol::{LineReader, MetaAsTags, Precision, ReadOptions, WriteOptions};
 use ccrt_message::{Batch, Message, Series, SeriesBuilder, SeriesMap, SeriesTable};
 
 use crate::delivery::{Defaults, META_PREFIX};
@@ -24,8 +24,8 @@ impl Kind {
         transport: impl Transport + 'static,
         precision: Precision,
         defaults: Defaults,
-        options: &mut Table<'_>,
-    ) -> Result<Self, Problem> {
+        options: &mut ObjectReader<'_>,
+    ) -> Result<Self, ConfigError> {
         let meta = MetaAsTags::Keys(options.or_default("meta_as_tags")?);
         Ok(Self { transport: Box::new(transport), lines: WriteOptions { precision, meta }, defaults })
     }
@@ -47,14 +47,14 @@ pub(crate) struct Parcel {
 
 /// The messages of a parcel that went through, but that the peer or its format didn't take.
 #[derive(Debug, Default, PartialEq, Eq)]
-pub struct Refused {
+pub struct RefusedMessages {
     /// How many.
     pub count: u64,
     /// Why.
     pub reason: String,
 }
 
-impl Refused {
+impl RefusedMessages {
     pub(crate) fn because(count: u64, reason: &str) -> Self {
         Self { count, reason: if count > 0 { reason.into() } else { String::new() } }
     }
@@ -97,7 +97,7 @@ pub(crate) trait Transport: Send {
     }
 
     /// After an [outage](Failure::Outage), the next call has the same parcel.
-    fn send(&mut self, parcel: &Parcel) -> Result<Refused, Failure>;
+    fn send(&mut self, parcel: &Parcel) -> Result<RefusedMessages, Failure>;
 }
 
 /// Runs a transport's asynchronous work.
@@ -107,7 +107,7 @@ pub(crate) fn block_on<T>(work: impl Future<Output = Result<T, Failure>>) -> Res
 
 /// Reads parcels back into messages, and keeps a `T` for each series.
 pub(crate) struct Decoder<T> {
-    reader: Reader,
+    reader: LineReader,
     table: SeriesTable,
     batch: Batch,
     prepared: SeriesMap<Option<T>>,
@@ -116,10 +116,10 @@ pub(crate) struct Decoder<T> {
 
 impl<T> Decoder<T> {
     /// Reads `meta_as_tags`.
-    pub(crate) fn read(options: &mut Table<'_>) -> Result<Self, Problem> {
+    pub(crate) fn read(options: &mut ObjectReader<'_>) -> Result<Self, ConfigError> {
         let read = ReadOptions { precision: Some(Precision::Nanoseconds), meta_prefix: Some(META_PREFIX.into()) };
         Ok(Self {
-            reader: Reader::new(read),
+            reader: LineReader::new(read),
             table: SeriesTable::default(),
             batch: Batch::default(),
             prepared: SeriesMap::default(),

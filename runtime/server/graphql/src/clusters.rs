@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use async_graphql::{ComplexObject, Context, Object, Result, SimpleObject};
-use ccrt_jobs::{self as jobs, Filter, Text};
+use ccrt_jobs::{self as jobs, JobFilter, TextField};
 
 use crate::limits::SCAN;
 use crate::scalars::MetricScope;
@@ -64,7 +64,7 @@ impl Cluster {
     #[graphql(complexity = "SCAN")]
     async fn partitions(&self, context: &Context<'_>) -> Result<Vec<String>> {
         let Asker { service, viewer, .. } = asker(context)?;
-        Ok(service.database.partitions(viewer, &Filter::default().with(Text::Cluster, &self.name))?)
+        Ok(service.database.partitions(viewer, &JobFilter::default().with(TextField::Cluster, &self.name))?)
     }
 }
 
@@ -87,7 +87,7 @@ struct SubCluster {
 
 impl From<(&jobs::Cluster, &jobs::SubCluster)> for SubCluster {
     fn from((cluster, part): (&jobs::Cluster, &jobs::SubCluster)) -> Self {
-        let rate = |rate: &jobs::Quantity| MetricValue { name: None, unit: (&rate.unit).into(), value: rate.value };
+        let rate = |rate: &jobs::PeakRate| MetricValue { name: None, unit: (&rate.unit).into(), value: rate.value };
         let metric = |metric: &jobs::MetricConfig| {
             let general = cluster.metric_config.iter().filter(|general| general.name == metric.name);
             MetricConfig::new(metric, all(general.flat_map(|general| &general.sub_clusters)))
@@ -123,8 +123,8 @@ pub(crate) struct Unit {
     prefix: Option<String>,
 }
 
-impl From<&jobs::Unit> for Unit {
-    fn from(unit: &jobs::Unit) -> Self {
+impl From<&jobs::MetricUnit> for Unit {
+    fn from(unit: &jobs::MetricUnit) -> Self {
         Self { base: unit.base.clone(), prefix: Some(unit.prefix.clone()) }
     }
 }
@@ -139,8 +139,8 @@ struct Topology {
     accelerators: Option<Vec<Accelerator>>,
 }
 
-impl From<jobs::Topology> for Topology {
-    fn from(jobs::Topology { node, socket, memory_domain, die, core, accelerators }: jobs::Topology) -> Self {
+impl From<jobs::NodeTopology> for Topology {
+    fn from(jobs::NodeTopology { node, socket, memory_domain, die, core, accelerators }: jobs::NodeTopology) -> Self {
         let accelerators =
             accelerators.into_iter().map(|jobs::Accelerator { id, kind, model }| Accelerator { id, kind, model });
         let [socket, memory_domain, die, core] = [socket, memory_domain, die, core].map(Some);

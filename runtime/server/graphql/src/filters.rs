@@ -1,7 +1,9 @@
 //! The inputs that choose, sort and page jobs.
 
 use async_graphql::{Enum, ID, InputObject};
-use ccrt_jobs::{Condition, Error, Filter, Match, Number, Order, Page, Result, Text, now};
+use ccrt_jobs::{
+    JobCondition, JobError, JobFilter, JobOrder, NumberField, Pagination, Result, TextField, TextMatch, now,
+};
 
 use crate::parse_ids;
 use crate::scalars::{JobState, Time};
@@ -10,7 +12,8 @@ const DEFAULT_PAGE: i64 = 50;
 const MAX_PAGE: i64 = 10_000;
 
 #[derive(InputObject)]
-pub(crate) struct JobFilter {
+#[graphql(name = "JobFilter")]
+pub(crate) struct JobFilterInput {
     tags: Option<Vec<ID>>,
     db_id: Option<Vec<ID>>,
     job_id: Option<StringInput>,
@@ -100,11 +103,14 @@ pub(crate) struct PageRequest {
 }
 
 impl StringInput {
-    pub(crate) fn matches(self) -> impl Iterator<Item = Match> {
+    pub(crate) fn matches(self) -> impl Iterator<Item = TextMatch> {
         let Self { eq, neq, contains, starts_with, ends_with, among } = self;
-        let exact = [eq.map(Match::Is), neq.map(Match::IsNot), among.map(Match::Among)];
-        let partial =
-            [contains.map(Match::Contains), starts_with.map(Match::StartsWith), ends_with.map(Match::EndsWith)];
+        let exact = [eq.map(TextMatch::Is), neq.map(TextMatch::IsNot), among.map(TextMatch::Among)];
+        let partial = [
+            contains.map(TextMatch::Contains),
+            starts_with.map(TextMatch::StartsWith),
+            ends_with.map(TextMatch::EndsWith),
+        ];
         exact.into_iter().chain(partial).flatten()
     }
 }
@@ -125,47 +131,52 @@ impl TimeRange {
     }
 }
 
-impl JobFilter {
-    fn conditions(self) -> Result<Vec<Condition>> {
+impl JobFilterInput {
+    fn conditions(self) -> Result<Vec<JobCondition>> {
         let texts = [
-            (Text::JobId, self.job_id),
-            (Text::User, self.user),
-            (Text::Project, self.project),
-            (Text::Name, self.job_name),
-            (Text::Cluster, self.cluster),
-            (Text::SubCluster, self.sub_cluster),
-            (Text::Partition, self.partition),
-            (Text::Host, self.node),
+            (TextField::JobId, self.job_id),
+            (TextField::User, self.user),
+            (TextField::Project, self.project),
+            (TextField::Name, self.job_name),
+            (TextField::Cluster, self.cluster),
+            (TextField::SubCluster, self.sub_cluster),
+            (TextField::Partition, self.partition),
+            (TextField::Host, self.node),
         ];
         let ranges = [
-            (Number::Duration, self.duration.map(IntRange::floats)),
-            (Number::Nodes, self.num_nodes.map(IntRange::floats)),
-            (Number::Accelerators, self.num_accelerators.map(IntRange::floats)),
-            (Number::Hwthreads, self.num_hwthreads.map(IntRange::floats)),
-            (Number::ArrayJobId, self.array_job_id.map(|id| IntRange { from: id, to: id }.floats())),
-            (Number::StartTime, self.start_time.map(TimeRange::floats).transpose()?),
-            (Number::Energy, self.energy),
+            (NumberField::Duration, self.duration.map(IntRange::floats)),
+            (NumberField::Nodes, self.num_nodes.map(IntRange::floats)),
+            (NumberField::Accelerators, self.num_accelerators.map(IntRange::floats)),
+            (NumberField::Hwthreads, self.num_hwthreads.map(IntRange::floats)),
+            (NumberField::ArrayJobId, self.array_job_id.map(|id| IntRange { from: id, to: id }.floats())),
+            (NumberField::StartTime, self.start_time.map(TimeRange::floats).transpose()?),
+            (NumberField::Energy, self.energy),
         ];
-        let footprints =
-            self.metric_stats.into_iter().flatten().map(|item| (Number::Footprint(item.metric_name), Some(item.range)));
+        let footprints = self
+            .metric_stats
+            .into_iter()
+            .flatten()
+            .map(|item| (NumberField::Footprint(item.metric_name), Some(item.range)));
         let mut all = Vec::new();
         for (field, input) in texts {
-            all.extend(input.into_iter().flat_map(StringInput::matches).map(|pattern| Condition::Text(field, pattern)));
+            all.extend(
+                input.into_iter().flat_map(StringInput::matches).map(|pattern| JobCondition::Text(field, pattern)),
+            );
         }
         for (field, FloatRange { from, to }) in
             ranges.into_iter().chain(footprints).filter_map(|(field, range)| Some((field, range?)))
         {
-            all.extend((from != 0.0).then(|| Condition::AtLeast(field.clone(), from)));
-            all.extend((to != 0.0).then_some(Condition::AtMost(field, to)));
+            all.extend((from != 0.0).then(|| JobCondition::AtLeast(field.clone(), from)));
+            all.extend((to != 0.0).then_some(JobCondition::AtMost(field, to)));
         }
-        all.extend(self.tags.as_deref().map(parse_ids).transpose()?.map(Condition::Tags));
-        all.extend(self.db_id.as_deref().map(parse_ids).transpose()?.map(Condition::Ids));
-        all.extend(self.state.map(|states| Condition::States(states.iter().map(|state| state.0).collect())));
-        all.extend(self.shared.map(|shared| Condition::Text(Text::Shared, Match::Is(shared))));
+        all.extend(self.tags.as_deref().map(parse_ids).transpose()?.map(JobCondition::Tags));
+        all.extend(self.db_id.as_deref().map(parse_ids).transpose()?.map(JobCondition::Ids));
+        all.extend(self.state.map(|states| JobCondition::States(states.iter().map(|state| state.0).collect())));
+        all.extend(self.shared.map(|shared| JobCondition::Text(TextField::Shared, TextMatch::Is(shared))));
         all.extend(match self.schedule.as_deref() {
-            Some("interactive") => Some(Condition::Text(Text::Name, Match::Is("interactive".into()))),
-            Some("batch") => Some(Condition::Text(Text::Name, Match::IsNot("interactive".into()))),
-            Some(_) => return Err(Error::invalid("schedule", "expected interactive or batch")),
+            Some("interactive") => Some(JobCondition::Text(TextField::Name, TextMatch::Is("interactive".into()))),
+            Some("batch") => Some(JobCondition::Text(TextField::Name, TextMatch::IsNot("interactive".into()))),
+            Some(_) => return Err(JobError::invalid("schedule", "expected interactive or batch")),
             None => None,
         });
         Ok(all)
@@ -173,25 +184,25 @@ impl JobFilter {
 }
 
 /// All must hold.
-pub(crate) fn filter_of(filters: Option<Vec<JobFilter>>) -> Result<Filter> {
-    let lists: Result<Vec<_>> = filters.into_iter().flatten().map(JobFilter::conditions).collect();
-    lists.map(|lists| Filter(lists.concat()))
+pub(crate) fn filter_of(filters: Option<Vec<JobFilterInput>>) -> Result<JobFilter> {
+    let lists: Result<Vec<_>> = filters.into_iter().flatten().map(JobFilterInput::conditions).collect();
+    lists.map(|lists| JobFilter(lists.concat()))
 }
 
-pub(crate) fn order_of(order: Option<OrderByInput>) -> Result<Order> {
-    let Some(OrderByInput { field, kind, order }) = order else { return Ok(Order::default()) };
-    let field = if kind == "col" { Number::named(&field) } else { Some(Number::Footprint(field)) };
-    Ok(Order {
-        field: field.ok_or_else(|| Error::invalid("order.field", "expected a job's number, such as startTime"))?,
+pub(crate) fn order_of(order: Option<OrderByInput>) -> Result<JobOrder> {
+    let Some(OrderByInput { field, kind, order }) = order else { return Ok(JobOrder::default()) };
+    let field = if kind == "col" { NumberField::named(&field) } else { Some(NumberField::Footprint(field)) };
+    Ok(JobOrder {
+        field: field.ok_or_else(|| JobError::invalid("order.field", "expected a job's number, such as startTime"))?,
         is_ascending: order == SortDirectionEnum::Asc,
     })
 }
 
-pub(crate) fn page_of(page: Option<PageRequest>) -> Result<Page> {
+pub(crate) fn page_of(page: Option<PageRequest>) -> Result<Pagination> {
     match page.map_or((DEFAULT_PAGE, 1), |page| (page.items_per_page, page.page)) {
-        (-1, _) => Ok(Page::first(MAX_PAGE)),
-        (size @ 1..=MAX_PAGE, number @ 1..) => Ok(Page::numbered(number, size)),
-        _ => Err(Error::invalid("page", format!("expected a page from 1, of 1 to {MAX_PAGE} items"))),
+        (-1, _) => Ok(Pagination::first(MAX_PAGE)),
+        (size @ 1..=MAX_PAGE, number @ 1..) => Ok(Pagination::numbered(number, size)),
+        _ => Err(JobError::invalid("page", format!("expected a page from 1, of 1 to {MAX_PAGE} items"))),
     }
 }
 

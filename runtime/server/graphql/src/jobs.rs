@@ -1,9 +1,9 @@
 //! Jobs, their tags and their users.
 
 use async_graphql::{ComplexObject, Context, ID, Object, Result, SimpleObject};
-use ccrt_jobs::{self as jobs, Error, Filter, Page, Text};
+use ccrt_jobs::{self as jobs, JobError, JobFilter, Pagination, TextField};
 
-use crate::filters::{JobFilter, OrderByInput, PageRequest, filter_of, order_of, page_cost, page_of};
+use crate::filters::{JobFilterInput, OrderByInput, PageRequest, filter_of, order_of, page_cost, page_of};
 use crate::limits::{LOOKUP, SCAN};
 use crate::scalars::{Any, JobState, Time};
 use crate::{Asker, all, asker, parse_id};
@@ -17,7 +17,7 @@ impl Queries {
     async fn job(&self, context: &Context<'_>, id: ID) -> Result<Option<Job>> {
         let Asker { service, viewer, .. } = asker(context)?;
         match service.job(viewer, parse_id(&id)?) {
-            Err(Error::Missing(_)) => Ok(None),
+            Err(JobError::Missing(_)) => Ok(None),
             found => Ok(Some(found?.into())),
         }
     }
@@ -26,14 +26,15 @@ impl Queries {
     async fn jobs(
         &self,
         context: &Context<'_>,
-        filter: Option<Vec<JobFilter>>,
+        filter: Option<Vec<JobFilterInput>>,
         page: Option<PageRequest>,
         order: Option<OrderByInput>,
     ) -> Result<JobResultList> {
         let Asker { service, viewer, .. } = asker(context)?;
         let filter = filter_of(filter)?;
-        let Page { offset, limit } = page_of(page)?;
-        let mut jobs = service.jobs(viewer, &filter, &order_of(order)?, Page { offset, limit: limit + 1 }, false)?;
+        let Pagination { offset, limit } = page_of(page)?;
+        let mut jobs =
+            service.jobs(viewer, &filter, &order_of(order)?, Pagination { offset, limit: limit + 1 }, false)?;
         let has_next_page = Some(jobs.len() as i64 > limit);
         jobs.truncate(limit as usize);
         let is_counted = context.look_ahead().field("count").exists();
@@ -58,7 +59,8 @@ impl Queries {
     async fn allocated_nodes(&self, context: &Context<'_>, cluster: String) -> Result<Vec<Count>> {
         let Asker { service, viewer, .. } = asker(context)?;
         let count = |part: &jobs::SubCluster| {
-            let running = Filter::running().with(Text::Cluster, &cluster).with(Text::SubCluster, &part.name);
+            let running =
+                JobFilter::running().with(TextField::Cluster, &cluster).with(TextField::SubCluster, &part.name);
             Ok(Count { name: part.name.clone(), count: service.database.jobs_by_host(viewer, &running)?.len() })
         };
         service.clusters.get(&cluster)?.sub_clusters.iter().map(count).collect()
@@ -212,8 +214,8 @@ struct Resource {
     configuration: Option<String>,
 }
 
-impl From<jobs::Resource> for Resource {
-    fn from(jobs::Resource { hostname, hwthreads, accelerators, configuration }: jobs::Resource) -> Self {
+impl From<jobs::JobResource> for Resource {
+    fn from(jobs::JobResource { hostname, hwthreads, accelerators, configuration }: jobs::JobResource) -> Self {
         Self {
             hostname,
             hwthreads: Some(hwthreads),
@@ -232,8 +234,8 @@ pub(crate) struct Tag {
     scope: String,
 }
 
-impl From<jobs::Tag> for Tag {
-    fn from(jobs::Tag { id, kind, name, scope }: jobs::Tag) -> Self {
+impl From<jobs::JobTag> for Tag {
+    fn from(jobs::JobTag { id, kind, name, scope }: jobs::JobTag) -> Self {
         Self { id: id.into(), kind, name, scope }
     }
 }

@@ -1,10 +1,10 @@
 //! The GraphQL API, with cc-backend's types and fields.
 //!
-//! Every resolver asks the job service as the caller's [`Viewer`], so the rule of who sees what is
+//! Every resolver asks the job service as the caller's [`Principal`], so the rule of who sees what is
 //! the one that the REST API has.
 //!
 //! ```
-//! assert!(ccrt_graphql::Api::default().definition().contains("jobsStatistics"));
+//! assert!(ccrt_graphql::GraphQlApi::default().definition().contains("jobsStatistics"));
 //! ```
 
 mod clusters;
@@ -20,34 +20,34 @@ mod statistics;
 use std::sync::Arc;
 
 use async_graphql::{Context, EmptySubscription, MergedObject, Request, Schema};
-use ccrt_jobs::{Error, Service, Viewer};
+use ccrt_jobs::{JobError, JobService, Principal};
 
 #[derive(MergedObject, Default)]
 struct Query(clusters::Queries, jobs::Queries, metrics::Queries, nodes::Queries, statistics::Queries);
 
 /// The schema, and its limits.
-pub struct Api(Schema<Query, mutations::Mutation, EmptySubscription>);
+pub struct GraphQlApi(Schema<Query, mutations::Mutation, EmptySubscription>);
 
-impl Default for Api {
+impl Default for GraphQlApi {
     fn default() -> Self {
         let builder = Schema::build(Query::default(), mutations::Mutation, EmptySubscription);
         Self(builder.limit_depth(limits::MAX_DEPTH).limit_complexity(limits::MAX_COST).limit_directives(8).finish())
     }
 }
 
-impl Api {
+impl GraphQlApi {
     /// Answers a request's JSON. It blocks.
     pub fn execute(
         &self,
-        service: Arc<Service>,
-        viewer: Viewer,
+        service: Arc<JobService>,
+        viewer: Principal,
         request: &[u8],
-    ) -> Result<impl serde::Serialize + use<>, Error> {
+    ) -> Result<impl serde::Serialize + use<>, JobError> {
         if request.len() > limits::MAX_REQUEST_BYTES {
-            return Err(Error::invalid("query", "a request may have 1 MiB"));
+            return Err(JobError::invalid("query", "a request may have 1 MiB"));
         }
         let request: Request =
-            serde_json::from_slice(request).map_err(|error| Error::invalid("expected JSON with a query", error))?;
+            serde_json::from_slice(request).map_err(|error| JobError::invalid("expected JSON with a query", error))?;
         Ok(match limits::check_size(&request.query) {
             Ok(()) => futures_executor::block_on(self.0.execute(request.data(Asker {
                 service,
@@ -66,8 +66,8 @@ impl Api {
 
 /// Who asks, and whom.
 struct Asker {
-    service: Arc<Service>,
-    viewer: Viewer,
+    service: Arc<JobService>,
+    viewer: Principal,
     values: limits::Values,
 }
 
@@ -75,11 +75,11 @@ fn asker<'a>(context: &Context<'a>) -> async_graphql::Result<&'a Asker> {
     context.data()
 }
 
-fn parse_id(id: &async_graphql::ID) -> Result<i64, Error> {
-    id.parse().map_err(|_| Error::invalid("id", "expected a whole number"))
+fn parse_id(id: &async_graphql::ID) -> Result<i64, JobError> {
+    id.parse().map_err(|_| JobError::invalid("id", "expected a whole number"))
 }
 
-fn parse_ids(ids: &[async_graphql::ID]) -> Result<Vec<i64>, Error> {
+fn parse_ids(ids: &[async_graphql::ID]) -> Result<Vec<i64>, JobError> {
     ids.iter().map(parse_id).collect()
 }
 

@@ -1,7 +1,7 @@
 //! The series and statistics of one job.
 
 use async_graphql::{ComplexObject, Context, ID, Object, Result, SimpleObject};
-use ccrt_jobs::{self as jobs, Error, Metrics, Scope};
+use ccrt_jobs::{self as jobs, JobError, LoadedMetrics, Scope};
 
 use crate::clusters::Unit;
 use crate::limits::SCAN;
@@ -20,7 +20,7 @@ fn load(
     id: &ID,
     names: Option<Vec<String>>,
     scopes: Option<Vec<MetricScope>>,
-) -> Result<Metrics> {
+) -> Result<LoadedMetrics> {
     let Asker { service, viewer, .. } = asker(context)?;
     Ok(unless_all_failed(service.metrics(viewer, parse_id(id)?, &names.unwrap_or_default(), &scopes_of(scopes))?)?)
 }
@@ -57,7 +57,7 @@ impl Queries {
         scopes: Option<Vec<MetricScope>>,
     ) -> Result<Vec<NamedStatsWithScope>> {
         let of_series =
-            |jobs::Series { hostname, id, statistics, .. }| ScopedStats { hostname, id, data: statistics.into() };
+            |jobs::JobSeries { hostname, id, statistics, .. }| ScopedStats { hostname, id, data: statistics.into() };
         let of_metric = |(name, scope, metric): (_, _, jobs::JobMetric)| NamedStatsWithScope {
             name,
             scope: MetricScope(scope),
@@ -103,7 +103,7 @@ impl JobMetric {
 
     #[graphql(complexity = "100 + child_complexity")]
     async fn statistics_series(&self) -> Option<StatsSeries> {
-        let jobs::Spread { mean, median, min, max } = self.metric.spread();
+        let jobs::StatisticsSeries { mean, median, min, max } = self.metric.spread();
         Some(StatsSeries { mean: Floats(mean), median: Floats(median), min: Floats(min), max: Floats(max) })
     }
 }
@@ -116,8 +116,8 @@ struct Series {
     data: Floats,
 }
 
-impl From<jobs::Series> for Series {
-    fn from(jobs::Series { hostname, id, statistics, data }: jobs::Series) -> Self {
+impl From<jobs::JobSeries> for Series {
+    fn from(jobs::JobSeries { hostname, id, statistics, data }: jobs::JobSeries) -> Self {
         Self { hostname, id, statistics: Some(statistics.into()), data: Floats(data) }
     }
 }
@@ -137,8 +137,8 @@ struct MetricStatistics {
     max: f64,
 }
 
-impl From<jobs::Statistics> for MetricStatistics {
-    fn from(jobs::Statistics { avg, min, max }: jobs::Statistics) -> Self {
+impl From<jobs::SeriesStatistics> for MetricStatistics {
+    fn from(jobs::SeriesStatistics { avg, min, max }: jobs::SeriesStatistics) -> Self {
         Self { avg, min, max }
     }
 }
@@ -175,9 +175,9 @@ struct ScopedStats {
 }
 
 /// Where nothing is found, a fault says why.
-pub(crate) fn unless_all_failed(metrics: Metrics) -> Result<Metrics, Error> {
+pub(crate) fn unless_all_failed(metrics: LoadedMetrics) -> Result<LoadedMetrics, JobError> {
     match metrics.faults.first_key_value().filter(|_| metrics.data.is_empty()) {
-        Some((metric, fault)) => Err(Error::unavailable(fault).about(metric)),
+        Some((metric, fault)) => Err(JobError::unavailable(fault).about(metric)),
         None => Ok(metrics),
     }
 }

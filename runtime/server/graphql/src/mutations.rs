@@ -1,7 +1,7 @@
 //! Changes to tags and settings.
 
 use async_graphql::{Context, ID, Object, Result};
-use ccrt_jobs::{self as jobs, Database, Viewer};
+use ccrt_jobs::{self as jobs, JobDatabase, Principal};
 
 use crate::jobs::Tag;
 use crate::limits::SCAN;
@@ -9,7 +9,7 @@ use crate::{Asker, all, asker, parse_id, parse_ids};
 
 pub(crate) struct Mutation;
 
-type Change = fn(&Database, &Viewer, i64, &[jobs::Tag]) -> jobs::Result<()>;
+type Change = fn(&JobDatabase, &Principal, i64, &[jobs::JobTag]) -> jobs::Result<()>;
 
 /// Returns the job's tags afterwards.
 fn retag(context: &Context<'_>, job: &ID, tags: &[ID], change: Change) -> Result<Vec<Tag>> {
@@ -37,7 +37,7 @@ impl Mutation {
         scope: String,
     ) -> Result<Tag> {
         let Asker { service, viewer, .. } = asker(context)?;
-        Ok(service.database.create_tag(viewer, jobs::Tag { id: 0, kind, name, scope })?.into())
+        Ok(service.database.create_tag(viewer, jobs::JobTag { id: 0, kind, name, scope })?.into())
     }
 
     #[graphql(complexity = "SCAN")]
@@ -47,12 +47,12 @@ impl Mutation {
 
     #[graphql(complexity = "SCAN")]
     async fn add_tags_to_job(&self, context: &Context<'_>, job: ID, tag_ids: Vec<ID>) -> Result<Vec<Tag>> {
-        retag(context, &job, &tag_ids, Database::add_tags)
+        retag(context, &job, &tag_ids, JobDatabase::add_tags)
     }
 
     #[graphql(complexity = "SCAN")]
     async fn remove_tags_from_job(&self, context: &Context<'_>, job: ID, tag_ids: Vec<ID>) -> Result<Vec<Tag>> {
-        retag(context, &job, &tag_ids, Database::remove_tags)
+        retag(context, &job, &tag_ids, JobDatabase::remove_tags)
     }
 
     #[graphql(complexity = "SCAN")]

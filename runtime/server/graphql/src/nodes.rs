@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, HashMap};
 use std::ops::Range;
 
 use async_graphql::{Context, ID, InputObject, Object, Result, SimpleObject};
-use ccrt_jobs::{self as jobs, Error, Page, now};
+use ccrt_jobs::{self as jobs, JobError, Pagination, now};
 
 use crate::clusters::Unit;
 use crate::filters::{OrderByInput, PageRequest, SortDirectionEnum, StringInput, page_of};
@@ -25,8 +25,8 @@ struct NodeFilter {
 }
 
 impl NodeFilter {
-    fn narrow(self, nodes: &mut Vec<jobs::Node>) {
-        type Field = fn(&jobs::Node) -> &str;
+    fn narrow(self, nodes: &mut Vec<jobs::NodeRecord>) {
+        type Field = fn(&jobs::NodeRecord) -> &str;
         let texts: [(_, Field); 3] = [
             (self.hostname, |node| &node.hostname),
             (self.cluster, |node| &node.cluster),
@@ -37,7 +37,7 @@ impl NodeFilter {
                 nodes.retain(|node| pattern.holds_for(field(node)));
             }
         }
-        nodes.retain(|jobs::Node { state, .. }| {
+        nodes.retain(|jobs::NodeRecord { state, .. }| {
             self.scheduler_state.as_ref().is_none_or(|wanted| wanted.0 == state.scheduler)
                 && self.health_state.as_ref().is_none_or(|wanted| wanted.0 == state.health)
                 && self.time_start.is_none_or(|start| start <= state.time)
@@ -45,7 +45,7 @@ impl NodeFilter {
     }
 }
 
-fn find(context: &Context<'_>, filters: Option<Vec<NodeFilter>>) -> Result<Vec<jobs::Node>> {
+fn find(context: &Context<'_>, filters: Option<Vec<NodeFilter>>) -> Result<Vec<jobs::NodeRecord>> {
     let Asker { service, viewer, .. } = asker(context)?;
     let mut nodes = service.database.nodes(viewer, None)?;
     for filter in filters.into_iter().flatten() {
@@ -54,14 +54,14 @@ fn find(context: &Context<'_>, filters: Option<Vec<NodeFilter>>) -> Result<Vec<j
     Ok(nodes)
 }
 
-fn list(mut nodes: Vec<jobs::Node>, order: Option<OrderByInput>) -> Result<NodeStateResultList> {
-    let number: fn(&jobs::NodeState) -> i64 = match order.as_ref().map_or("hostname", |order| &order.field) {
+fn list(mut nodes: Vec<jobs::NodeRecord>, order: Option<OrderByInput>) -> Result<NodeStateResultList> {
+    let number: fn(&jobs::NodeStateRecord) -> i64 = match order.as_ref().map_or("hostname", |order| &order.field) {
         "hostname" | "startTime" => |_| 0,
         "jobsRunning" => |state| state.jobs_running,
         "cpusAllocated" => |state| state.cpus_allocated,
         "memoryAllocated" => |state| state.memory_allocated,
         "gpusAllocated" => |state| state.gpus_allocated,
-        _ => return Err(Error::invalid("order.field", "expected hostname, or a number such as jobsRunning").into()),
+        _ => return Err(JobError::invalid("order.field", "expected hostname, or a number such as jobsRunning").into()),
     };
     nodes.sort_by(|a, b| (number(&a.state), &a.hostname).cmp(&(number(&b.state), &b.hostname)));
     if order.is_some_and(|order| order.order == SortDirectionEnum::Desc) {
@@ -146,7 +146,7 @@ impl Queries {
     #[graphql(complexity = "SCAN")]
     async fn node_states(&self, context: &Context<'_>, filter: Option<Vec<NodeFilter>>) -> Result<Vec<NodeStates>> {
         let mut counts = BTreeMap::<_, i64>::new();
-        for jobs::Node { state, .. } in find(context, filter)? {
+        for jobs::NodeRecord { state, .. } in find(context, filter)? {
             for state in [state.scheduler.as_str(), state.health.as_str()] {
                 *counts.entry(state).or_default() += 1;
             }
@@ -163,7 +163,7 @@ impl Queries {
         #[graphql(name = "type")] kind: String,
     ) -> Result<Vec<NodeStatesTimed>> {
         if !["node", "health"].contains(&&*kind) {
-            return Err(Error::invalid("type", "expected node or health").into());
+            return Err(JobError::invalid("type", "expected node or health").into());
         }
         let Asker { service, viewer, .. } = asker(context)?;
         let start = filter.iter().flatten().filter_map(|filter| filter.time_start).max().unwrap_or(now() - 86_400);
@@ -212,7 +212,7 @@ impl Queries {
         resolution: Option<i64>,
     ) -> Result<NodesResultList> {
         let Asker { service, viewer, .. } = asker(context)?;
-        let Page { offset, limit } = page_of(page)?;
+        let Pagination { offset, limit } = page_of(page)?;
         let states = service.database.nodes(viewer, Some(&cluster))?.into_iter();
         let states: HashMap<_, _> =
             states.map(|node| (node.hostname, [node.state.scheduler.as_str(), node.state.health.as_str()])).collect();
@@ -285,8 +285,8 @@ struct Node {
     health_data: Option<Any>,
 }
 
-impl From<jobs::Node> for Node {
-    fn from(jobs::Node { id, cluster, hostname, sub_cluster, meta_data, state }: jobs::Node) -> Self {
+impl From<jobs::NodeRecord> for Node {
+    fn from(jobs::NodeRecord { id, cluster, hostname, sub_cluster, meta_data, state }: jobs::NodeRecord) -> Self {
         Self {
             id: id.into(),
             hostname,

@@ -3,9 +3,12 @@
 use std::sync::Arc;
 
 use async_graphql::{ComplexObject, Context, Enum, ID, Object, Result, SimpleObject};
-use ccrt_jobs::{Condition, Error, Filter, Group, Job, Metrics, Number, Order, Page, Text, Usage, UsageOrder};
+use ccrt_jobs::{
+    Group, Job, JobCondition, JobError, JobFilter, JobOrder, LoadedMetrics, NumberField, Pagination, TextField,
+    UsageOrder, UsageSums,
+};
 
-use crate::filters::{JobFilter, PageRequest, filter_of, page_cost, page_of};
+use crate::filters::{JobFilterInput, PageRequest, filter_of, page_cost, page_of};
 use crate::jobs::User;
 use crate::limits::{LOOKUP, MAX_SURVEYED_JOBS, SCAN, SURVEY};
 use crate::metrics::NamedStats;
@@ -39,12 +42,12 @@ enum SortByAggregate {
 }
 
 impl Aggregate {
-    fn fields(self) -> (Group, Text) {
+    fn fields(self) -> (Group, TextField) {
         match self {
-            Self::User => (Group::User, Text::User),
-            Self::Project => (Group::Project, Text::Project),
-            Self::Cluster => (Group::Cluster, Text::Cluster),
-            Self::Subcluster => (Group::SubCluster, Text::SubCluster),
+            Self::User => (Group::User, TextField::User),
+            Self::Project => (Group::Project, TextField::Project),
+            Self::Cluster => (Group::Cluster, TextField::Cluster),
+            Self::Subcluster => (Group::SubCluster, TextField::SubCluster),
         }
     }
 }
@@ -69,12 +72,17 @@ impl From<SortByAggregate> for UsageOrder {
 pub(crate) struct Queries;
 
 /// The jobs whose series a field reads.
-fn surveyed(context: &Context<'_>, filter: Option<Vec<JobFilter>>) -> Result<Vec<Job>> {
+fn surveyed(context: &Context<'_>, filter: Option<Vec<JobFilterInput>>) -> Result<Vec<Job>> {
     let Asker { service, viewer, .. } = asker(context)?;
-    let jobs =
-        service.jobs(viewer, &filter_of(filter)?, &Order::default(), Page::first(MAX_SURVEYED_JOBS + 1), false)?;
+    let jobs = service.jobs(
+        viewer,
+        &filter_of(filter)?,
+        &JobOrder::default(),
+        Pagination::first(MAX_SURVEYED_JOBS + 1),
+        false,
+    )?;
     if jobs.len() as i64 > MAX_SURVEYED_JOBS {
-        return Err(Error::invalid("filter", format!("it may find {MAX_SURVEYED_JOBS} jobs")).into());
+        return Err(JobError::invalid("filter", format!("it may find {MAX_SURVEYED_JOBS} jobs")).into());
     }
     Ok(jobs)
 }
@@ -89,7 +97,7 @@ impl Queries {
     async fn jobs_statistics(
         &self,
         context: &Context<'_>,
-        filter: Option<Vec<JobFilter>>,
+        filter: Option<Vec<JobFilterInput>>,
         metrics: Option<Vec<String>>,
         page: Option<PageRequest>,
         sort_by: Option<SortByAggregate>,
@@ -107,16 +115,16 @@ impl Queries {
             .find(|bins| Some(bins.0) == num_duration_bins.as_deref())
             .map_or((3600, 24), |bins| bins.1);
         if metrics.len() > MAX_METRICS {
-            return Err(Error::invalid("metrics", format!("it may name {MAX_METRICS}")).into());
+            return Err(JobError::invalid("metrics", format!("it may name {MAX_METRICS}")).into());
         }
         let (group, text) = group_by.map(Aggregate::fields).unzip();
-        let page = if page.is_some() { page_of(page)? } else { Page::first(10_000) };
+        let page = if page.is_some() { page_of(page)? } else { Pagination::first(10_000) };
         let order = sort_by.map_or(UsageOrder::Jobs, UsageOrder::from);
         let mut groups = service.database.usage(viewer, &filter, (group, order), page, service.config.short_job)?;
-        groups.extend((groups.is_empty() && group.is_none()).then(Usage::default));
+        groups.extend((groups.is_empty() && group.is_none()).then(UsageSums::default));
         let filter = Arc::new(filter);
         let metrics = Arc::<[String]>::from(metrics);
-        let statistics = |usage: Usage| JobsStatistics {
+        let statistics = |usage: UsageSums| JobsStatistics {
             total_users: usage.users,
             total_jobs: usage.jobs,
             running_jobs: usage.running_jobs,
@@ -142,7 +150,7 @@ impl Queries {
     async fn jobs_metric_stats(
         &self,
         context: &Context<'_>,
-        filter: Option<Vec<JobFilter>>,
+        filter: Option<Vec<JobFilterInput>>,
         metrics: Option<Vec<String>>,
     ) -> Result<Vec<JobStats>> {
         let names = metrics.unwrap_or_default();
@@ -168,7 +176,7 @@ impl Queries {
     async fn jobs_footprints(
         &self,
         context: &Context<'_>,
-        filter: Option<Vec<JobFilter>>,
+        filter: Option<Vec<JobFilterInput>>,
         metrics: Vec<String>,
     ) -> Result<Option<Footprints>> {
         let Asker { service, viewer, values } = asker(context)?;
@@ -197,7 +205,7 @@ impl Queries {
     async fn roofline_heatmap(
         &self,
         context: &Context<'_>,
-        filter: Vec<JobFilter>,
+        filter: Vec<JobFilterInput>,
         rows: usize,
         cols: usize,
         min_x: f64,
@@ -215,13 +223,13 @@ impl Queries {
             (min..max).contains(&value).then(|| ((value / min).log(max / min) * count as f64) as usize)
         };
         for job in surveyed(context, Some(filter))? {
-            let metrics = match service.metrics(viewer, job.id, &Metrics::ROOFLINE, &[]) {
-                Err(Error::Missing(_)) => continue,
+            let metrics = match service.metrics(viewer, job.id, &LoadedMetrics::ROOFLINE, &[]) {
+                Err(JobError::Missing(_)) => continue,
                 found => found?,
             };
             for point in metrics.roofline() {
                 let found = place(point.rate, min_y, max_y, rows).zip(place(point.intensity, min_x, max_x, cols));
-                for cell in found.and_then(|(row, column)| cells.get_mut(row)?.get_mut(column)) {
+                if let Some(cell) = found.and_then(|(row, column)| cells.get_mut(row)?.get_mut(column)) {
                     *cell += 1.0;
                 }
             }
@@ -246,9 +254,9 @@ struct JobsStatistics {
     total_accs: i64,
     total_acc_hours: i64,
     #[graphql(skip)]
-    of_all_groups: Arc<Filter>,
+    of_all_groups: Arc<JobFilter>,
     #[graphql(skip)]
-    grouped_by: Option<Text>,
+    grouped_by: Option<TextField>,
     #[graphql(skip)]
     metrics: Arc<[String]>,
     /// Their width in seconds, and their number.
@@ -260,16 +268,16 @@ struct JobsStatistics {
 
 impl JobsStatistics {
     /// The group's jobs.
-    fn filter(&self) -> Filter {
-        self.grouped_by.into_iter().fold(Filter::clone(&self.of_all_groups), |all, text| all.with(text, &self.id.0))
+    fn filter(&self) -> JobFilter {
+        self.grouped_by.into_iter().fold(JobFilter::clone(&self.of_all_groups), |all, text| all.with(text, &self.id.0))
     }
 
     /// Every bin from the first on, with its count.
     fn bins(
         &self,
         context: &Context<'_>,
-        filter: &Filter,
-        field: &Number,
+        filter: &JobFilter,
+        field: &NumberField,
         width: f64,
         count: i64,
     ) -> Result<Vec<(i64, i64)>> {
@@ -279,7 +287,7 @@ impl JobsStatistics {
         Ok((0..count).map(|bin| (bin, found.iter().find(|one| one.0 == bin).map_or(0, |one| one.1))).collect())
     }
 
-    fn by_value(&self, context: &Context<'_>, field: &Number) -> Result<Vec<HistoPoint>> {
+    fn by_value(&self, context: &Context<'_>, field: &NumberField) -> Result<Vec<HistoPoint>> {
         let Asker { service, viewer, values } = asker(context)?;
         values.spend(HISTOGRAM_VALUES)?;
         Ok(service
@@ -299,7 +307,7 @@ impl JobsStatistics {
     /// A user's full name.
     #[graphql(complexity = "LOOKUP")]
     async fn name(&self, context: &Context<'_>) -> Result<String> {
-        Ok(if self.grouped_by == Some(Text::User) {
+        Ok(if self.grouped_by == Some(TextField::User) {
             User::find(context, &self.id)?.map(|user| user.name).unwrap_or_default()
         } else {
             String::new()
@@ -309,27 +317,27 @@ impl JobsStatistics {
     /// Each value is its bin's end, in seconds.
     async fn hist_duration(&self, context: &Context<'_>) -> Result<Vec<HistoPoint>> {
         let (width, count) = self.duration_bins;
-        let bins = self.bins(context, &self.filter(), &Number::Duration, width as f64, count)?;
+        let bins = self.bins(context, &self.filter(), &NumberField::Duration, width as f64, count)?;
         Ok(bins.into_iter().map(|(bin, count)| HistoPoint { count, value: (bin + 1) * width }).collect())
     }
 
     async fn hist_num_nodes(&self, context: &Context<'_>) -> Result<Vec<HistoPoint>> {
-        self.by_value(context, &Number::Nodes)
+        self.by_value(context, &NumberField::Nodes)
     }
 
     async fn hist_num_cores(&self, context: &Context<'_>) -> Result<Vec<HistoPoint>> {
-        self.by_value(context, &Number::Hwthreads)
+        self.by_value(context, &NumberField::Hwthreads)
     }
 
     async fn hist_num_accs(&self, context: &Context<'_>) -> Result<Vec<HistoPoint>> {
-        self.by_value(context, &Number::Accelerators)
+        self.by_value(context, &NumberField::Accelerators)
     }
 
     /// Of the footprints of the query's metrics, from 0 to their highest peak.
     async fn hist_metrics(&self, context: &Context<'_>) -> Result<Vec<MetricHistoPoints>> {
         let Asker { service, viewer, .. } = asker(context)?;
         let own = self.filter();
-        let chosen = own.fixed(Text::Cluster);
+        let chosen = own.fixed(TextField::Cluster);
         let clusters = service.clusters.0.iter().filter(|cluster| chosen.is_none_or(|name| name == cluster.name));
         let parts = clusters.flat_map(|cluster| &cluster.sub_clusters);
         let mut histograms = Vec::new();
@@ -342,9 +350,9 @@ impl JobsStatistics {
                 .filter_map(|metric| Some((metric, metric.footprint_key()?)))
                 .max_by(|a, b| a.0.peak.total_cmp(&b.0.peak));
             let Some((metric, key)) = highest else { continue };
-            let field = Number::Footprint(key);
+            let field = NumberField::Footprint(key);
             let width = metric.peak / self.metric_bins as f64;
-            let filter = own.clone().and(Condition::AtMost(field.clone(), metric.peak));
+            let filter = own.clone().and(JobCondition::AtMost(field.clone(), metric.peak));
             // The peak itself belongs in the last bin.
             let bins = self.bins(context, &filter, &field, width * (1.0 + 1e-12), self.metric_bins)?;
             let edge = |bin: i64| Some((bin as f64 * width).round() as i64);

@@ -3,8 +3,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use ccrt_jobs::Service;
-use ccrt_network::{Bodies, Encoding, Handler, Request, Response, reply_as};
+use ccrt_jobs::JobService;
+use ccrt_network::{BodyBudget, ContentEncoding, Handler, Request, Response, reply_as};
 use hyper::StatusCode;
 use tokio::sync::Semaphore;
 
@@ -13,18 +13,18 @@ use crate::config::Options;
 use crate::login::{Logins, session};
 use crate::routes::{self, Action};
 use crate::tokens::Verifier;
-use crate::{Audience, Keys, browser};
+use crate::{RoutePolicy, ServerKeys, browser};
 
 const TIME_FOR_BODY: Duration = Duration::from_secs(30);
 
 pub(crate) struct App {
-    pub(crate) service: Arc<Service>,
+    pub(crate) service: Arc<JobService>,
     pub(crate) options: Options,
     pub(crate) logins: Logins,
-    pub(crate) keys: Keys,
+    pub(crate) keys: ServerKeys,
     pub(crate) verifier: Verifier,
-    store: ccrt_store::Api,
-    graphql: ccrt_graphql::Api,
+    store: ccrt_store::StoreApi,
+    graphql: ccrt_graphql::GraphQlApi,
     /// Neither a flood of logins nor slow pages can hold up the start of a job.
     strangers: Lane,
     members: Lane,
@@ -33,14 +33,14 @@ pub(crate) struct App {
 
 /// The limits of one kind of caller.
 struct Lane {
-    bodies: Bodies,
+    bodies: BodyBudget,
     /// Handlers block, and so many run at a time.
     threads: Arc<Semaphore>,
 }
 
 impl Lane {
     fn new(max_body_bytes: usize, threads: usize) -> Self {
-        Self { bodies: Bodies::new(max_body_bytes, TIME_FOR_BODY), threads: Semaphore::new(threads).into() }
+        Self { bodies: BodyBudget::new(max_body_bytes, TIME_FOR_BODY), threads: Semaphore::new(threads).into() }
     }
 }
 
@@ -52,8 +52,9 @@ impl Handler for Entrance {
         let app = &self.0;
         let mut call = Call::of(request, &self.0.options.proxies);
         let route = routes::find(&mut call);
-        let is_for_a_browser =
-            route.as_ref().map_or(call.header("accept").contains("text/html"), |route| route.0 == Audience::Browsers);
+        let is_for_a_browser = route
+            .as_ref()
+            .map_or(call.header("accept").contains("text/html"), |route| route.0 == RoutePolicy::Browsers);
         let outcome = match route {
             Ok((audience, None)) => match app.admit(&mut call, audience).await {
                 Ok(()) => return app.store.handle(request).await,
@@ -69,7 +70,7 @@ impl Handler for Entrance {
         }
         let outcome = match outcome {
             Err(refusal) if is_for_a_browser => {
-                app.blocking(Audience::Browsers, move |app| Ok(app.explain(&call, refusal))).await
+                app.blocking(RoutePolicy::Browsers, move |app| Ok(app.explain(&call, refusal))).await
             }
             outcome => outcome,
         };
@@ -81,11 +82,11 @@ impl Handler for Entrance {
 
 impl App {
     pub(crate) fn new(
-        service: Arc<Service>,
-        store: ccrt_store::Api,
+        service: Arc<JobService>,
+        store: ccrt_store::StoreApi,
         options: Options,
         logins: Logins,
-        keys: Keys,
+        keys: ServerKeys,
     ) -> Self {
         // The start of a job on 10,000 nodes fits, with its script.
         let strangers = Lane::new(64 << 10, 8);
@@ -95,11 +96,11 @@ impl App {
         Self { service, options, logins, keys, verifier, store, graphql, strangers, members, operators }
     }
 
-    fn lane(&self, audience: Audience) -> &Lane {
+    fn lane(&self, audience: RoutePolicy) -> &Lane {
         match audience {
-            Audience::Anyone => &self.strangers,
-            Audience::Scripts | Audience::Members | Audience::Browsers => &self.members,
-            Audience::Operators | Audience::Reporters | Audience::Writers => &self.operators,
+            RoutePolicy::Anyone => &self.strangers,
+            RoutePolicy::Scripts | RoutePolicy::Members | RoutePolicy::Browsers => &self.members,
+            RoutePolicy::Operators | RoutePolicy::Reporters | RoutePolicy::Writers => &self.operators,
         }
     }
 
@@ -107,11 +108,11 @@ impl App {
         self: &Arc<Self>,
         request: &mut Request,
         call: &mut Call,
-        audience: Audience,
+        audience: RoutePolicy,
         action: Action,
     ) -> Outcome {
         self.admit(call, audience).await?;
-        let body = self.lane(audience).bodies.read_or_refuse(request, Encoding::Identity).await;
+        let body = self.lane(audience).bodies.read_or_refuse(request, ContentEncoding::Identity).await;
         let call = Call { body: body.map_err(|(status, why)| Refusal(status, why))?, ..call.clone() };
         if call.has_session {
             session::require_own_page(&call)?;
@@ -131,7 +132,7 @@ impl App {
 
     pub(crate) async fn blocking<T: Send + 'static>(
         self: &Arc<Self>,
-        audience: Audience,
+        audience: RoutePolicy,
         work: impl FnOnce(&Self) -> Outcome<T> + Send + 'static,
     ) -> Outcome<T> {
         let app = self.clone();

@@ -2,9 +2,9 @@
 
 use std::sync::LazyLock;
 
-use ccrt_jobs::{Error, Result, now};
+use ccrt_jobs::{JobError, Result, now};
 use ccrt_network::{Response, reply, reply_as};
-use ccrt_web::Visit;
+use ccrt_web::PageContext;
 use hyper::header::{self, HeaderValue};
 use hyper::{Method, StatusCode};
 
@@ -48,9 +48,9 @@ pub(crate) fn redirect(target: &str) -> Response {
 }
 
 impl App {
-    pub(crate) fn visit<T>(&self, call: &Call, render: impl FnOnce(&Visit<'_>) -> T) -> T {
+    pub(crate) fn visit<T>(&self, call: &Call, render: impl FnOnce(&PageContext<'_>) -> T) -> T {
         let Call { viewer, path, arguments, parameters, .. } = call;
-        render(&Visit {
+        render(&PageContext {
             service: &self.service,
             options: &self.options.pages,
             viewer,
@@ -84,7 +84,7 @@ pub(crate) fn start(app: &App, call: &Call) -> Outcome {
 pub(crate) fn asset(_: &App, call: &Call) -> Outcome {
     static VERSION: LazyLock<String> = LazyLock::new(|| format!("W/\"{}\"", now()));
     let found: Result<_> =
-        ccrt_web::asset(call.argument(0)).ok_or_else(|| Error::Missing("there is no such file".into()));
+        ccrt_web::asset(call.argument(0)).ok_or_else(|| JobError::Missing("there is no such file".into()));
     let (content_type, content) = found?;
     let is_cached = call.header("if-none-match") == *VERSION;
     let mut response = if is_cached {

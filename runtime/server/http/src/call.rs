@@ -5,8 +5,8 @@ use std::net::IpAddr;
 use std::str::FromStr;
 
 use bytes::Bytes;
-use ccrt_jobs::{Error, Viewer};
-use ccrt_network::{Caller, Content, Request, Response, reply, reply_as};
+use ccrt_jobs::{JobError, Principal};
+use ccrt_network::{Content, PeerInfo, Request, Response, reply, reply_as};
 use flate2::Compression;
 use flate2::write::GzEncoder;
 use hyper::header::{CONTENT_ENCODING, CONTENT_TYPE, HeaderValue, VARY, WWW_AUTHENTICATE};
@@ -26,14 +26,14 @@ pub(crate) struct Refusal(pub(crate) StatusCode, pub(crate) String);
 
 pub(crate) type Outcome<T = Response> = Result<T, Refusal>;
 
-impl From<Error> for Refusal {
-    fn from(error: Error) -> Self {
+impl From<JobError> for Refusal {
+    fn from(error: JobError) -> Self {
         let status = match error {
-            Error::Invalid(_) => StatusCode::BAD_REQUEST,
-            Error::Missing(_) => StatusCode::NOT_FOUND,
-            Error::Forbidden(_) => StatusCode::FORBIDDEN,
-            Error::Conflict(_) => StatusCode::UNPROCESSABLE_ENTITY,
-            Error::Unavailable(_) => StatusCode::SERVICE_UNAVAILABLE,
+            JobError::Invalid(_) => StatusCode::BAD_REQUEST,
+            JobError::Missing(_) => StatusCode::NOT_FOUND,
+            JobError::Forbidden(_) => StatusCode::FORBIDDEN,
+            JobError::Conflict(_) => StatusCode::UNPROCESSABLE_ENTITY,
+            JobError::Unavailable(_) => StatusCode::SERVICE_UNAVAILABLE,
         };
         Self(status, error.to_string())
     }
@@ -51,7 +51,7 @@ impl From<Refusal> for Response {
 }
 
 pub(crate) fn json(value: &impl Serialize) -> Outcome {
-    let mut text = serde_json::to_vec(value).map_err(Error::from)?;
+    let mut text = serde_json::to_vec(value).map_err(JobError::from)?;
     text.push(b'\n');
     Ok(reply_as(JSON, StatusCode::OK, text))
 }
@@ -75,7 +75,7 @@ pub(crate) struct Call {
     pub(crate) address: Option<IpAddr>,
     pub(crate) body: Bytes,
     /// Nobody, until the gate has admitted someone.
-    pub(crate) viewer: Viewer,
+    pub(crate) viewer: Principal,
     /// Whether a cookie has admitted them, and not a token.
     pub(crate) has_session: bool,
     /// Whether that session is the one of a user in the database.
@@ -88,7 +88,7 @@ fn pairs(encoded: &[u8]) -> Vec<(String, String)> {
 
 /// The last address on the request's way that isn't one of `proxies`. What stands before it, anyone can claim.
 fn client_address(request: &Request, proxies: &[IpNet]) -> Option<IpAddr> {
-    let Some(&Caller::Remote(mut address)) = request.extensions().get() else { return None };
+    let Some(&PeerInfo::Remote(mut address)) = request.extensions().get() else { return None };
     let headers = request.headers().get_all("x-forwarded-for").iter();
     let mut earlier = headers.flat_map(|header| header.to_str().unwrap_or_default().split(',')).rev();
     while proxies.iter().any(|network| network.contains(&address))
@@ -110,7 +110,7 @@ impl Call {
             headers: request.headers().clone(),
             address: client_address(request, proxies),
             body: Bytes::new(),
-            viewer: Viewer::default(),
+            viewer: Principal::default(),
             has_session: false,
             has_account: false,
         }
@@ -126,7 +126,7 @@ impl Call {
     }
 
     pub(crate) fn parameter<T: FromStr<Err: std::fmt::Display>>(&self, key: &str) -> Outcome<Option<T>> {
-        Ok(self.all(key).next().map(str::parse).transpose().map_err(|reason| Error::invalid(key, reason))?)
+        Ok(self.all(key).next().map(str::parse).transpose().map_err(|reason| JobError::invalid(key, reason))?)
     }
 
     /// A field of a form, from the body or else from the URL. Empty if it is missing.
@@ -138,7 +138,7 @@ impl Call {
 
     /// The number in the path.
     pub(crate) fn number(&self, name: &str) -> Outcome<i64> {
-        Ok(self.argument(0).parse().map_err(|_| Error::invalid(name, "expected a whole number in the path"))?)
+        Ok(self.argument(0).parse().map_err(|_| JobError::invalid(name, "expected a whole number in the path"))?)
     }
 
     pub(crate) fn argument(&self, index: usize) -> &str {

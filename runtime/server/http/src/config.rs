@@ -4,9 +4,9 @@ use std::net::IpAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use ccrt_config::{Json, Node, Problem, Table, read_section};
-use ccrt_network::{Address, Bodies, Listener, Place};
-use ccrt_store::Engine;
+use ccrt_config::{ConfigError, ConfigNode, ConfigValue, ObjectReader, read_section};
+use ccrt_network::{BodyBudget, HostPort, HttpListener, ListenAddress};
+use ccrt_store::StoreEngineConfig;
 use ipnet::IpNet;
 
 use crate::login::Logins;
@@ -42,19 +42,19 @@ const MAIN_ALIASES: [(&str, &str); 7] = [
 ];
 
 /// A whole configuration. Reading it opens nothing.
-pub struct Config {
+pub struct ServerConfig {
     /// For the job service.
-    pub jobs: ccrt_jobs::Config,
+    pub jobs: ccrt_jobs::JobServiceConfig,
     /// For the embedded store, whose metrics the clusters add to.
-    pub engine: Engine,
+    pub engine: StoreEngineConfig,
     /// Where it listens.
-    pub address: Address,
+    pub address: HostPort,
     /// Who to become once the port is open.
     pub user: Option<String>,
     /// Likewise.
     pub group: Option<String>,
-    pub(crate) listener: Listener,
-    pub(crate) bodies: Bodies,
+    pub(crate) listener: HttpListener,
+    pub(crate) bodies: BodyBudget,
     pub(crate) subjects: Subjects,
     pub(crate) logins: Logins,
     pub(crate) options: Options,
@@ -69,46 +69,46 @@ pub(crate) struct Options {
     pub(crate) proxies: Vec<IpNet>,
     pub(crate) machine_states: Option<PathBuf>,
     pub(crate) tokens: TokenOptions,
-    pub(crate) pages: ccrt_web::Options,
+    pub(crate) pages: ccrt_web::WebOptions,
 }
 
-impl Config {
+impl ServerConfig {
     /// Reads a file's content, in the current shape or the older one. `listen` takes the place of `main.addr`.
-    pub fn read(root: &Node, listen: Option<&str>) -> Result<Self, Problem> {
+    pub fn read(root: &ConfigNode, listen: Option<&str>) -> Result<Self, ConfigError> {
         let root = modernise(root)?;
         let mut top = root.table()?;
         let main = read_section(&mut top, "main", "main-file")?;
-        let listen =
-            listen.map(|address| Node::parse("--listen", &serde_json::json!(address).to_string(), &Default::default()));
+        let listen = listen
+            .map(|address| ConfigNode::parse("--listen", &serde_json::json!(address).to_string(), &Default::default()));
         let listen = listen.transpose()?.map(|address| ("addr".to_owned(), address));
         let main = main.with_entries(main.renamed(&MAIN_ALIASES)?.into_iter().chain(listen));
         let auth = read_section(&mut top, "auth", "auth-file")?;
         let mut main = main.table()?;
         let mut auth = auth.table()?;
-        let address = Address::read(&mut main, "addr", (Some("127.0.0.1"), Some(DEFAULT_PORT)))?;
-        let engine = Engine::read(&mut top, &mut main)?;
+        let address = HostPort::read(&mut main, "addr", (Some("127.0.0.1"), Some(DEFAULT_PORT)))?;
+        let engine = StoreEngineConfig::read(&mut top, &mut main)?;
         let (logins, tokens) = Logins::read(&mut auth, &mut main)?;
         let config = Self {
             logins,
-            jobs: ccrt_jobs::Config::read(&mut top, &mut main)?,
+            jobs: ccrt_jobs::JobServiceConfig::read(&mut top, &mut main)?,
             user: main.optional("user")?,
             group: main.optional("group")?,
-            listener: Listener::read(&mut main, Place::Tcp(address.clone()))?,
+            listener: HttpListener::read(&mut main, ListenAddress::Tcp(address.clone()))?,
             address,
-            bodies: Bodies::read_options(&mut main)?,
+            bodies: BodyBudget::read_options(&mut main)?,
             subjects: Subjects::read(&main.section("api-subjects"), engine.nats.as_ref())?,
             engine,
             options: Options {
                 is_secure: main.child("cert_file").is_some(),
-                allowed_addresses: read_addresses(&main.or_default::<Vec<Node>>("api-allowed-ips")?)?,
+                allowed_addresses: read_addresses(&main.or_default::<Vec<ConfigNode>>("api-allowed-ips")?)?,
                 proxies: main
-                    .or_default::<Vec<Node>>("trusted-proxies")?
+                    .or_default::<Vec<ConfigNode>>("trusted-proxies")?
                     .iter()
                     .map(read_network)
                     .collect::<Result<_, _>>()?,
                 machine_states: main.optional("machine-state-dir")?,
                 tokens,
-                pages: ccrt_web::Options::read(&mut top, &mut main)?,
+                pages: ccrt_web::WebOptions::read(&mut top, &mut main)?,
             },
         };
         main.ignore(&["disable-authentication"], "everyone needs a login or a token");
@@ -119,7 +119,7 @@ impl Config {
         main.ignore(&["db-config", "disable-archive"], "see docs/server.md");
         // They ask for what is always so.
         let _ = ["embed-static-files", "validate", "db-driver"].map(|key| main.child(key));
-        [top, main, auth].into_iter().for_each(Table::finish);
+        [top, main, auth].into_iter().for_each(ObjectReader::finish);
         Ok(config)
     }
 
@@ -134,9 +134,9 @@ impl Config {
     }
 
     /// Adds the users of its LDAP directory to the database.
-    pub fn sync_directory(&self, database: &ccrt_jobs::Database) -> ccrt_jobs::Result<()> {
+    pub fn sync_directory(&self, database: &ccrt_jobs::JobDatabase) -> ccrt_jobs::Result<()> {
         let directory = self.logins.directory.as_ref();
-        directory.ok_or_else(|| ccrt_jobs::Error::invalid("auth.ldap", "there is no such section"))?.sync(database)
+        directory.ok_or_else(|| ccrt_jobs::JobError::invalid("auth.ldap", "there is no such section"))?.sync(database)
     }
 
     /// Where a browser finds it.
@@ -146,7 +146,7 @@ impl Config {
 }
 
 /// The file in the current shape. Every value keeps its place, for errors.
-fn modernise(root: &Node) -> Result<Node, Problem> {
+fn modernise(root: &ConfigNode) -> Result<ConfigNode, ConfigError> {
     let mut top = root.table()?;
     if top.child("main").or(top.child("main-file")).is_some()
         || ["addr", "db", "jwts"].iter().all(|key| top.child(key).is_none())
@@ -160,14 +160,16 @@ fn modernise(root: &Node) -> Result<Node, Problem> {
     Ok(root.with_entries(made.map(|(name, entries)| (name.to_owned(), root.with_entries(entries))).chain(sections)))
 }
 
-fn read_addresses(listed: &[Node]) -> Result<Option<Vec<IpNet>>, Problem> {
-    if listed.is_empty() || listed.iter().any(|node| matches!(node.json(), Json::Text(text) if text.trim() == "*")) {
+fn read_addresses(listed: &[ConfigNode]) -> Result<Option<Vec<IpNet>>, ConfigError> {
+    if listed.is_empty()
+        || listed.iter().any(|node| matches!(node.json(), ConfigValue::Text(text) if text.trim() == "*"))
+    {
         return Ok(None);
     }
     listed.iter().map(read_network).collect::<Result<_, _>>().map(Some)
 }
 
-fn read_network(node: &Node) -> Result<IpNet, Problem> {
+fn read_network(node: &ConfigNode) -> Result<IpNet, ConfigError> {
     let text = node.get::<String>()?;
     let alone = || text.trim().parse().map(|address: IpAddr| address.to_canonical().into()).ok();
     text.trim()

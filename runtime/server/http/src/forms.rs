@@ -1,6 +1,6 @@
 //! What the pages' forms do. Most then lead back to their page.
 
-use ccrt_jobs::{Error, Tag, UserChange};
+use ccrt_jobs::{JobError, JobTag, UserChange};
 use hyper::StatusCode;
 
 use crate::app::App;
@@ -19,7 +19,7 @@ pub(crate) fn tag(app: &App, call: &Call) -> Outcome {
         Ok(id) => database.remove_tags(&call.viewer, job, &database.tags_by_id(&call.viewer, &[id])?)?,
         Err(_) => {
             let [kind, name, scope] = ["type", "name", "scope"].map(|key| call.field(key).trim().to_owned());
-            database.add_tags(&call.viewer, job, &[Tag { id: 0, kind, name, scope }])?;
+            database.add_tags(&call.viewer, job, &[JobTag { id: 0, kind, name, scope }])?;
         }
     }
     back(call)
@@ -51,7 +51,7 @@ pub(crate) fn change_password(app: &App, call: &Call) -> Outcome {
     let database = &app.service.database;
     let name = &call.viewer.name;
     if !call.has_account {
-        return Err(Error::Forbidden("only someone who has logged in with a password can change it".into()).into());
+        return Err(JobError::Forbidden("only someone who has logged in with a password can change it".into()).into());
     }
     app.logins.confirm_password(database, call)?;
     database.change_user(&call.viewer, name, UserChange::Password(call.field("password")))?;

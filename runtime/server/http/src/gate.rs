@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use ccrt_jobs::{Role, Viewer};
+use ccrt_jobs::{Principal, Role};
 use hyper::StatusCode;
 
 use crate::app::App;
@@ -11,7 +11,7 @@ use crate::login::session;
 
 /// Who may use a route.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Audience {
+pub enum RoutePolicy {
     /// A token with `api` alone or with `admin`, from an allowed address.
     Operators,
     /// The same from any address, since nodes report on themselves.
@@ -28,8 +28,8 @@ pub enum Audience {
     Anyone,
 }
 
-impl Audience {
-    fn admits(self, viewer: &Viewer) -> Result<(), &'static str> {
+impl RoutePolicy {
+    fn admits(self, viewer: &Principal) -> Result<(), &'static str> {
         use Role::{Admin, Api, Manager, Support, User};
         let has_api_with = |roles| viewer.is_machine() || viewer.has_any(&[Api]) && viewer.has_any(roles);
         let (holds, need) = match self {
@@ -51,8 +51,8 @@ fn unauthorized(reason: impl ToString) -> Refusal {
 
 impl App {
     /// Sets the call's viewer.
-    pub(crate) async fn admit(self: &Arc<Self>, call: &mut Call, audience: Audience) -> Outcome<()> {
-        let allowed = self.options.allowed_addresses.as_ref().filter(|_| audience == Audience::Operators);
+    pub(crate) async fn admit(self: &Arc<Self>, call: &mut Call, audience: RoutePolicy) -> Outcome<()> {
+        let allowed = self.options.allowed_addresses.as_ref().filter(|_| audience == RoutePolicy::Operators);
         if allowed.is_some_and(|networks| {
             !networks.iter().any(|network| call.address.is_some_and(|own| network.contains(&own)))
         }) {
@@ -62,9 +62,9 @@ impl App {
         let header = [call.header("x-auth-token"), call.header("authorization")]
             .into_iter()
             .find(|header| !header.is_empty() && !header.starts_with("Basic "));
-        let takes_sessions = [Audience::Members, Audience::Browsers].contains(&audience);
+        let takes_sessions = [RoutePolicy::Members, RoutePolicy::Browsers].contains(&audience);
         match (header, takes_sessions.then(|| session::digest(call)).flatten()) {
-            _ if audience == Audience::Anyone => {}
+            _ if audience == RoutePolicy::Anyone => {}
             (Some(header), _) => call.viewer = self.bearer(ccrt_auth::bearer_token(header), audience).await?,
             (None, Some(digest)) => {
                 let found = self.blocking(audience, move |app| Ok(app.service.database.session(&digest)?)).await?;
@@ -77,17 +77,17 @@ impl App {
         audience.admits(&call.viewer).map_err(|need| unauthorized(format!("this needs {need}")))
     }
 
-    async fn bearer(self: &Arc<Self>, token: &str, audience: Audience) -> Outcome<Viewer> {
+    async fn bearer(self: &Arc<Self>, token: &str, audience: RoutePolicy) -> Outcome<Principal> {
         let options = &self.options.tokens;
-        let max_age = options.max_age.filter(|_| audience != Audience::Writers);
+        let max_age = options.max_age.filter(|_| audience != RoutePolicy::Writers);
         let mut viewer =
-            Viewer::from(self.verifier.verify(token, &self.keys.public, max_age).map_err(unauthorized)?.user());
+            Principal::from(self.verifier.verify(token, &self.keys.public, max_age).map_err(unauthorized)?.user());
         if !options.validates_user && !viewer.has_any(&[Role::Manager]) {
             return Ok(viewer);
         }
         self.blocking(audience, move |app| match app.service.database.user(&viewer, &viewer.name)? {
             stored if app.options.tokens.validates_user => {
-                stored.map(Viewer::from).ok_or_else(|| unauthorized("the token's user is unknown"))
+                stored.map(Principal::from).ok_or_else(|| unauthorized("the token's user is unknown"))
             }
             stored => {
                 viewer.projects.extend(stored.into_iter().flat_map(|user| user.projects));

@@ -1,7 +1,7 @@
 //! `runtime server`: the job service and a metric store, behind one listener.
 //!
-//! A [`Config`] is cc-backend's file. A [`Server`] serves the REST and NATS APIs, GraphQL and the
-//! web pages. Each route stands in one table with the [`Audience`] that may use it, and no handler
+//! A [`ServerConfig`] is cc-backend's file. A [`JobServer`] serves the REST and NATS APIs, GraphQL and the
+//! web pages. Each route stands in one table with the [`RoutePolicy`] that may use it, and no handler
 //! runs before the gate has admitted the caller. What that caller then sees is up to `ccrt_jobs`.
 //!
 //! `docs/server.md` lists the keys and the routes.
@@ -19,11 +19,11 @@ mod routes;
 mod server;
 mod tokens;
 
-pub use config::Config;
-pub use gate::Audience;
+pub use config::ServerConfig;
+pub use gate::RoutePolicy;
 pub use routes::routes;
-pub use server::Server;
-pub use tokens::Keys;
+pub use server::JobServer;
+pub use tokens::ServerKeys;
 
 /// A variable of the environment, unless it is empty.
 pub fn variable(name: &str) -> Option<String> {

@@ -3,12 +3,12 @@
 use std::io;
 use std::sync::{Arc, mpsc};
 
-use ccrt_config::{Node, Problem};
-use ccrt_jobs::{Error, Job, Result, Service, Viewer, json};
-use ccrt_message::line_protocol::{ReadOptions, Reader};
+use ccrt_config::{ConfigError, ConfigNode};
+use ccrt_jobs::{Job, JobError, JobService, Principal, Result, json};
+use ccrt_message::line_protocol::{LineReader, ReadOptions};
 use ccrt_message::{Batch, Message, SeriesTable, ValueRef};
-use ccrt_network::Stopper;
-use ccrt_receivers::{Payload, Receipt, Receiver, Router, Submission};
+use ccrt_network::ShutdownTrigger;
+use ccrt_receivers::{Payload, Receipt, Receiver, RouterHandle, Submission};
 use futures_util::FutureExt;
 
 const ALIASES: [(&str, &str); 2] =
@@ -19,7 +19,7 @@ pub(crate) struct Subjects(Vec<Receiver>);
 
 impl Subjects {
     /// Reads `api-subjects`. `servers` is the section `nats`.
-    pub(crate) fn read(section: &Node, servers: Option<&Node>) -> Result<Self, Problem> {
+    pub(crate) fn read(section: &ConfigNode, servers: Option<&ConfigNode>) -> Result<Self, ConfigError> {
         let section = section.with_aliases(&ALIASES)?;
         let mut keys = section.table()?;
         let server = servers
@@ -50,7 +50,12 @@ impl Subjects {
     }
 
     /// Each has a thread, which drops its clone of `running` after the stop.
-    pub(crate) fn start(self, service: &Arc<Service>, stopper: &Stopper, running: &mpsc::Sender<()>) -> io::Result<()> {
+    pub(crate) fn start(
+        self,
+        service: &Arc<JobService>,
+        stopper: &ShutdownTrigger,
+        running: &mpsc::Sender<()>,
+    ) -> io::Result<()> {
         for receiver in self.0 {
             let (inlet, submissions) = mpsc::channel();
             let service = service.clone();
@@ -69,21 +74,21 @@ impl Subjects {
 
 struct Inlet(mpsc::Sender<Submission>);
 
-impl Router for Inlet {
+impl RouterHandle for Inlet {
     fn submit(&self, submission: Submission) -> bool {
         self.0.send(submission).is_ok()
     }
 }
 
 /// Without a receipt, the message comes again.
-fn take(service: &Service, Submission { payload, reply, .. }: Submission) {
+fn take(service: &JobService, Submission { payload, reply, .. }: Submission) {
     let Payload::Lines(text, _) = payload else { return };
     let mut refused = 0;
     let mut is_settled = |outcome: Result<()>| {
         match outcome {
             Ok(()) => {}
-            Err(Error::Conflict(reason)) => tracing::info!("an event from NATS is repeated: {reason}"),
-            Err(Error::Unavailable(reason)) => {
+            Err(JobError::Conflict(reason)) => tracing::info!("an event from NATS is repeated: {reason}"),
+            Err(JobError::Unavailable(reason)) => {
                 tracing::error!("an event from NATS has to wait: {reason}");
                 return false;
             }
@@ -99,8 +104,8 @@ fn take(service: &Service, Submission { payload, reply, .. }: Submission) {
     } else {
         let mut table = SeriesTable::default();
         let mut batch = Batch::default();
-        let bad_lines = Reader::new(ReadOptions::default()).read_all(&text, 0, &mut table, &mut batch);
-        let faults = bad_lines.into_iter().map(|bad| Err(Error::Invalid(bad.to_string())));
+        let bad_lines = LineReader::new(ReadOptions::default()).read_all(&text, 0, &mut table, &mut batch);
+        let faults = bad_lines.into_iter().map(|bad| Err(JobError::Invalid(bad.to_string())));
         faults.chain(batch.messages(&table).map(|message| apply(service, &message))).all(&mut is_settled)
     };
     if is_done {
@@ -108,21 +113,21 @@ fn take(service: &Service, Submission { payload, reply, .. }: Submission) {
     }
 }
 
-fn apply(service: &Service, message: &Message) -> Result<()> {
+fn apply(service: &JobService, message: &Message) -> Result<()> {
     let Some((_, ValueRef::Text(event))) = message.fields().find(|field| field.0 == "event") else {
-        return Err(Error::invalid("event", "expected this field, with JSON in a string"));
+        return Err(JobError::invalid("event", "expected this field, with JSON in a string"));
     };
-    let viewer = Viewer::service();
+    let viewer = Principal::service();
     let event = event.as_bytes();
     match (message.series().name(), message.series().tag("function")) {
         ("job", Some("start_job")) => service.start(&viewer, Job::from_request(json::value_of(event)?)?).map(drop),
         ("job", Some("stop_job")) => service.stop(&viewer, None, json::parse(event)?).map(drop),
-        ("job", _) => Err(Error::invalid("function", "expected start_job or stop_job")),
+        ("job", _) => Err(JobError::invalid("function", "expected start_job or stop_job")),
         ("nodestate", _) => report_nodes(service, event),
-        _ => Err(Error::Invalid("expected the measurement job or nodestate".into())),
+        _ => Err(JobError::Invalid("expected the measurement job or nodestate".into())),
     }
 }
 
-fn report_nodes(service: &Service, report: &[u8]) -> Result<()> {
-    service.report_nodes(&Viewer::service(), json::parse(report)?)
+fn report_nodes(service: &JobService, report: &[u8]) -> Result<()> {
+    service.report_nodes(&Principal::service(), json::parse(report)?)
 }

@@ -1,12 +1,12 @@
 //! Every route, and who may use it.
 
-use ccrt_jobs::Error;
-use ccrt_web::{Visit, pages, plots};
+use ccrt_jobs::JobError;
+use ccrt_web::{PageContext, pages, plots};
 use hyper::StatusCode;
 use percent_encoding::percent_decode_str;
 
 use self::Action::{GraphQl, Page, Plots, Run};
-use crate::Audience::{self, Anyone, Browsers, Members, Operators, Reporters, Scripts, Writers};
+use crate::RoutePolicy::{self, Anyone, Browsers, Members, Operators, Reporters, Scripts, Writers};
 use crate::app::App;
 use crate::call::{Call, Outcome, Refusal};
 use crate::login::{self, session};
@@ -17,13 +17,13 @@ use crate::{browser, forms};
 #[derive(Clone, Copy)]
 pub(crate) enum Action {
     Run(fn(&App, &Call) -> Outcome),
-    Page(fn(&Visit<'_>) -> ccrt_jobs::Result<String>),
-    Plots(fn(&Visit<'_>) -> ccrt_jobs::Result<Vec<u8>>),
+    Page(fn(&PageContext<'_>) -> ccrt_jobs::Result<String>),
+    Plots(fn(&PageContext<'_>) -> ccrt_jobs::Result<Vec<u8>>),
     GraphQl,
 }
 
 /// Those that the embedded store answers.
-const STORE_ROUTES: &[(&str, &str, Audience)] = &[
+const STORE_ROUTES: &[(&str, &str, RoutePolicy)] = &[
     ("POST", "/api/write", Writers),
     ("GET POST", "/api/query", Operators),
     ("POST", "/api/free", Operators),
@@ -33,7 +33,7 @@ const STORE_ROUTES: &[(&str, &str, Audience)] = &[
 ];
 
 /// Methods, path, audience and action. `*` is any one part, and the first route that fits counts.
-const ROUTES: &[(&str, &str, Audience, Action)] = &[
+const ROUTES: &[(&str, &str, RoutePolicy, Action)] = &[
     ("POST", "/api/healthcheck", Reporters, Run(site::report_nodes)),
     ("POST PUT", "/api/nodestate", Operators, Run(site::report_nodes)),
     ("GET", "/api/nodestate", Operators, Run(site::nodes)),
@@ -99,7 +99,7 @@ const ROUTES: &[(&str, &str, Audience, Action)] = &[
     ("POST", "/config/password", Browsers, Run(forms::change_password)),
 ];
 
-fn all() -> impl Iterator<Item = (&'static str, &'static str, Audience, Option<Action>)> {
+fn all() -> impl Iterator<Item = (&'static str, &'static str, RoutePolicy, Option<Action>)> {
     let of_store = STORE_ROUTES.iter().map(|&(methods, path, audience)| (methods, path, audience, None));
     of_store.chain(ROUTES.iter().map(|&(methods, path, audience, action)| (methods, path, audience, Some(action))))
 }
@@ -124,12 +124,12 @@ fn arguments<'a>(pattern: &str, path: &'a str) -> Option<Vec<&'a str>> {
 }
 
 /// Sets the call's arguments. A slash at the end of a path doesn't matter. The store's routes have no action.
-pub(crate) fn find(call: &mut Call) -> Outcome<(Audience, Option<Action>)> {
+pub(crate) fn find(call: &mut Call) -> Outcome<(RoutePolicy, Option<Action>)> {
     let path = call.path.strip_suffix('/').unwrap_or(&call.path);
     let method = call.method.as_str();
     let fitting = || all().filter_map(|route| Some((route, arguments(route.1, path)?)));
     let Some(((_, pattern, ..), _)) = fitting().next() else {
-        return Err(Error::Missing("there is no such route".into()).into());
+        return Err(JobError::Missing("there is no such route".into()).into());
     };
     let same = || fitting().filter(|(route, _)| route.1 == pattern);
     let Some(((.., audience, action), open)) = same().find(|(route, _)| route.0.split(' ').any(|one| one == method))

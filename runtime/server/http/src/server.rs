@@ -4,36 +4,41 @@ use std::io;
 use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
-use ccrt_jobs::{Service, Workers};
-use ccrt_network::Stopper;
-use ccrt_store::{Access, Api, Hooks, Store, Unavailable};
+use ccrt_jobs::{JobService, JobWorkers};
+use ccrt_network::ShutdownTrigger;
+use ccrt_store::{MetricStore, StoreAccess, StoreApi, StoreHooks, StoreUnavailable};
 
 use crate::app::{App, Entrance};
-use crate::{Config, Keys};
+use crate::{ServerConfig, ServerKeys};
 
 /// How long a stop waits for the requests in progress, and then for the archiver.
 const PATIENCE: Duration = Duration::from_secs(5);
 
 /// A server that runs.
-pub struct Server {
-    store: Arc<Store>,
-    workers: Workers,
-    stopper: Stopper,
+pub struct JobServer {
+    store: Arc<MetricStore>,
+    workers: JobWorkers,
+    stopper: ShutdownTrigger,
     /// Disconnects when the listener and all subscriptions have ended.
     ended: mpsc::Receiver<()>,
 }
 
-impl Server {
-    /// Opens the store, and serves on the port that [`Config::bind`] has opened.
-    pub fn start(config: Config, service: Arc<Service>, hooks: Hooks, keys: Keys) -> io::Result<Self> {
+impl JobServer {
+    /// Opens the store, and serves on the port that [`ServerConfig::bind`] has opened.
+    pub fn start(
+        config: ServerConfig,
+        service: Arc<JobService>,
+        hooks: StoreHooks,
+        keys: ServerKeys,
+    ) -> io::Result<Self> {
         let url = config.url();
         let mut options = config.engine.options;
         options.metrics = service.clusters.stored_metrics().into_iter().chain(options.metrics).collect();
-        let store = Store::open(options, Hooks { running_jobs: Some(service.running_jobs()), ..hooks });
+        let store = MetricStore::open(options, StoreHooks { running_jobs: Some(service.running_jobs()), ..hooks });
         let store = Arc::new(store.map_err(|error| io::Error::other(format!("can't open the store: {error}")))?);
         service.embed(store.clone());
 
-        let stopper = Stopper::default();
+        let stopper = ShutdownTrigger::default();
         let (running, ended) = mpsc::channel();
         for subscription in config.engine.subscriptions {
             subscription.start(store.clone(), stopper.subscribe(), running.clone()).map_err(io::Error::other)?;
@@ -54,7 +59,7 @@ impl Server {
             })?;
         }
         // The gate stands before it.
-        let api = Api::new(store.clone(), Access::Open, config.bodies, false);
+        let api = StoreApi::new(store.clone(), StoreAccess::Open, config.bodies, false);
         let app = Arc::new(App::new(service.clone(), api, config.options, config.logins, keys));
         let serving = config.listener.serve(Arc::new(Entrance(app)), stopper.subscribe());
         ccrt_network::runtime()?.spawn(async move {
@@ -62,16 +67,16 @@ impl Server {
             drop(running);
         });
         tracing::info!("the server listens on {url}; clusters: {}", service.clusters.0.len());
-        Ok(Self { store, workers: Workers::start(service)?, stopper, ended })
+        Ok(Self { store, workers: JobWorkers::start(service)?, stopper, ended })
     }
 
     /// The embedded store.
-    pub fn store(&self) -> &Arc<Store> {
+    pub fn store(&self) -> &Arc<MetricStore> {
         &self.store
     }
 
     /// Finishes what is in progress, within a bounded time, and closes the store.
-    pub fn stop(self) -> Result<(), Unavailable> {
+    pub fn stop(self) -> Result<(), StoreUnavailable> {
         drop(self.stopper);
         let _ = self.ended.recv_timeout(PATIENCE);
         self.workers.stop(PATIENCE);

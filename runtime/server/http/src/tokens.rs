@@ -4,9 +4,9 @@ use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use ccrt_auth::{Claims, PrivateKey, PublicKey};
-use ccrt_config::{Problem, Table};
-use ccrt_jobs::{Error, Result, Role, User, now};
+use ccrt_auth::{PrivateKey, PublicKey, TokenClaims};
+use ccrt_config::{ConfigError, ObjectReader};
+use ccrt_jobs::{JobError, Result, Role, User, now};
 use ccrt_system::lock;
 use serde::Deserialize;
 use serde_json::Value;
@@ -23,19 +23,19 @@ pub(crate) const ALIASES: [(&str, &str); 5] = [
 ];
 
 /// The server's own keys.
-pub struct Keys {
+pub struct ServerKeys {
     /// Checks tokens.
     pub public: PublicKey,
     /// Makes them.
     pub private: Option<PrivateKey>,
 }
 
-impl Keys {
+impl ServerKeys {
     /// A token with a user's roles.
     pub fn issue(&self, user: &User, lifetime: Option<Duration>) -> Result<String> {
-        let key = self.private.as_ref().ok_or_else(|| Error::unavailable("JWT_PRIVATE_KEY isn't set"))?;
+        let key = self.private.as_ref().ok_or_else(|| JobError::unavailable("JWT_PRIVATE_KEY isn't set"))?;
         let roles = user.roles.iter().map(Role::to_string).collect();
-        Claims::new(&user.username, roles, lifetime).sign(key).map_err(Error::unavailable)
+        TokenClaims::new(&user.username, roles, lifetime).sign(key).map_err(JobError::unavailable)
     }
 }
 
@@ -47,7 +47,7 @@ pub(crate) struct TokenOptions {
 }
 
 impl TokenOptions {
-    pub(crate) fn read(keys: &mut Table<'_>) -> Result<Self, Problem> {
+    pub(crate) fn read(keys: &mut ObjectReader<'_>) -> Result<Self, ConfigError> {
         Ok(Self {
             max_age: Some(keys.time_limit("max-age", Duration::ZERO)?).filter(|age| !age.is_zero()),
             validates_user: keys.or_default("validate-user")?,
@@ -102,7 +102,7 @@ impl Verifier {
         token: &str,
         key: &PublicKey,
         max_age: Option<Duration>,
-    ) -> Result<Arc<Statement>, ccrt_auth::Error> {
+    ) -> Result<Arc<Statement>, ccrt_auth::AuthError> {
         let known = lock(&self.0).get(token).cloned();
         let statement = match known {
             Some(statement) => statement,
@@ -116,8 +116,8 @@ impl Verifier {
             }
         };
         match statement {
-            _ if statement.sub.is_empty() => Err(ccrt_auth::Error::MalformedToken),
-            _ if statement.has_expired(max_age) => Err(ccrt_auth::Error::Expired),
+            _ if statement.sub.is_empty() => Err(ccrt_auth::AuthError::MalformedToken),
+            _ if statement.has_expired(max_age) => Err(ccrt_auth::AuthError::Expired),
             _ => Ok(statement),
         }
     }

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use crate::database::Sql;
 use crate::model::keywords;
-use crate::{Error, MetricConfig, Result, Tag};
+use crate::{JobError, JobTag, MetricConfig, Result};
 
 keywords! {
     /// ClusterCockpit's roles.
@@ -23,7 +23,7 @@ impl Role {
 
 /// Whoever asks.
 #[derive(Clone, Debug, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
-pub struct Viewer {
+pub struct Principal {
     /// The user's name.
     pub name: String,
     /// Their roles.
@@ -32,7 +32,7 @@ pub struct Viewer {
     pub projects: Vec<String>,
 }
 
-impl Viewer {
+impl Principal {
     /// The service itself, which has no name.
     pub fn service() -> Self {
         Self { roles: [Role::Admin].into(), ..Self::default() }
@@ -97,14 +97,14 @@ impl Viewer {
 
     /// The condition on the table `tag` that holds for the tags that they see.
     pub(crate) fn tags(&self) -> Sql {
-        let scopes = [Some(Tag::GLOBAL), self.is_staff().then_some(Tag::ADMIN), self.private_scope()];
+        let scopes = [Some(JobTag::GLOBAL), self.is_staff().then_some(JobTag::ADMIN), self.private_scope()];
         let listed: Vec<_> = scopes.into_iter().flatten().collect();
         if *self == Self::service() { Sql::new("1") } else { Sql::among("tag.scope", &listed) }
     }
 
     /// The scopes of the tags that they may make, give, take and delete.
     pub fn tag_scopes(&self) -> Vec<&str> {
-        let shared = [self.is_staff().then_some(Tag::GLOBAL), self.is_operator().then_some(Tag::ADMIN)];
+        let shared = [self.is_staff().then_some(JobTag::GLOBAL), self.is_operator().then_some(JobTag::ADMIN)];
         shared.into_iter().chain([self.private_scope()]).flatten().collect()
     }
 
@@ -115,10 +115,10 @@ impl Viewer {
 
     /// A user who is named like a shared scope gains nothing by that.
     fn private_scope(&self) -> Option<&str> {
-        Some(&*self.name).filter(|name| ![Tag::GLOBAL, Tag::ADMIN].contains(name))
+        Some(&*self.name).filter(|name| ![JobTag::GLOBAL, JobTag::ADMIN].contains(name))
     }
 }
 
 fn require(holds: bool, reason: &str) -> Result<()> {
-    holds.then_some(()).ok_or_else(|| Error::Forbidden(reason.into()))
+    holds.then_some(()).ok_or_else(|| JobError::Forbidden(reason.into()))
 }

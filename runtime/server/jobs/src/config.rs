@@ -3,10 +3,10 @@
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use ccrt_config::{Node, Problem, Table, read_section};
+use ccrt_config::{ConfigError, ConfigNode, ObjectReader, read_section};
 
 use crate::Spared;
-use crate::archive::Place;
+use crate::archive::ArchiveLocation;
 use crate::model::keywords;
 use crate::sources::Sources;
 
@@ -37,13 +37,13 @@ keywords! {
     pub(crate) Format { Json = "json", Parquet = "parquet" }
 }
 
-/// The options of a [`Service`](crate::Service). Reading them opens nothing.
+/// The options of a [`JobService`](crate::JobService). Reading them opens nothing.
 #[derive(Clone)]
-pub struct Config {
+pub struct JobServiceConfig {
     /// The database's file.
     pub database: PathBuf,
     /// The job archive.
-    pub archive: Place,
+    pub archive: ArchiveLocation,
     /// A job is short if it lasts less than so many seconds.
     pub short_job: i64,
     /// How long after a job's end its last samples may come.
@@ -64,7 +64,7 @@ pub(crate) struct Retention {
     /// In seconds.
     pub(crate) age: i64,
     pub(crate) interval: Duration,
-    pub(crate) target: Option<Place>,
+    pub(crate) target: Option<ArchiveLocation>,
     pub(crate) format: Format,
     pub(crate) max_file_bytes: usize,
     pub(crate) includes_database: bool,
@@ -75,14 +75,14 @@ fn seconds(count: usize, unit: i64) -> i64 {
     i64::try_from(count).unwrap_or(i64::MAX).saturating_mul(unit)
 }
 
-impl Config {
+impl JobServiceConfig {
     /// Reads the sections `archive`, `cron`, `metric-store-external` and `clusters`, and its keys of `main`.
-    pub fn read(top: &mut Table<'_>, main: &mut Table<'_>) -> Result<Self, Problem> {
+    pub fn read(top: &mut ObjectReader<'_>, main: &mut ObjectReader<'_>) -> Result<Self, ConfigError> {
         let archive = read_section(top, "archive", "archive-file")?;
         let cron = read_section(top, "cron", "cron-file")?;
         let mut archive = archive.table()?;
         let mut cron = cron.table()?;
-        let place = Place::read(&mut archive, Some(Path::new("./var/job-archive")))?;
+        let place = ArchiveLocation::read(&mut archive, Some(Path::new("./var/job-archive")))?;
         let retention = archive.section("retention");
         let config = Self {
             database: main.optional("db")?.unwrap_or("./var/job.db".into()),
@@ -106,19 +106,19 @@ impl Config {
         for key in ["commit-job-worker", "duration-worker"] {
             cron.time_limit(key, MINUTE).map(drop)?;
         }
-        [archive, cron].into_iter().for_each(Table::finish);
+        [archive, cron].into_iter().for_each(ObjectReader::finish);
         Ok(config)
     }
 }
 
-fn read_sources(top: &mut Table<'_>) -> Result<Sources, Problem> {
+fn read_sources(top: &mut ObjectReader<'_>) -> Result<Sources, ConfigError> {
     let mut sources = Sources::default();
     let in_file = top.child("metric-store-external-file").map(|path| path.read_named_file()?.get()).transpose()?;
-    for entry in &top.optional::<Vec<Node>>("metric-store-external")?.or(in_file).unwrap_or_default() {
+    for entry in &top.optional::<Vec<ConfigNode>>("metric-store-external")?.or(in_file).unwrap_or_default() {
         let mut options = entry.table()?;
         sources.add(&options.required("scope")?, options)?;
     }
-    for entry in &top.or_default::<Vec<Node>>("clusters")? {
+    for entry in &top.or_default::<Vec<ConfigNode>>("clusters")? {
         let mut cluster = entry.table()?;
         if let Some(source) = cluster.child("metricDataRepository") {
             sources.add(&cluster.required("name")?, source.table()?)?;
@@ -129,7 +129,7 @@ fn read_sources(top: &mut Table<'_>) -> Result<Sources, Problem> {
 
 impl Retention {
     /// `age` is its default, and its unit in seconds.
-    fn read(section: &Node, policy: Policy, age: (Option<usize>, i64)) -> Result<Self, Problem> {
+    fn read(section: &ConfigNode, policy: Policy, age: (Option<usize>, i64)) -> Result<Self, ConfigError> {
         let section = section.with_aliases(&TARGET_KEYS)?;
         let mut options = section.table()?;
         let policy = options.parsed("policy")?.unwrap_or(policy);
@@ -144,12 +144,12 @@ impl Retention {
             interval: options.time_limit("interval", Duration::from_secs(age.1.unsigned_abs()))?,
             target: [Policy::Copy, Policy::Move]
                 .contains(&policy)
-                .then(|| Place::read(&mut options, None))
+                .then(|| ArchiveLocation::read(&mut options, None))
                 .transpose()?,
             format: options.parsed("format")?.unwrap_or(Format::Json),
             max_file_bytes: options.count("max-file-size-mb", 128)?.min(1024) << 20,
             includes_database: options.optional("include-db")?.unwrap_or(true),
-            spared: match options.child("omit-tagged").map(Node::get) {
+            spared: match options.child("omit-tagged").map(ConfigNode::get) {
                 Some(Ok(true)) => Spared::All,
                 Some(Ok(false)) => Spared::None,
                 _ => options.parsed("omit-tagged")?.unwrap_or_default(),

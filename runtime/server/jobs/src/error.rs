@@ -4,7 +4,7 @@ use std::fmt::Display;
 
 /// Why a call has no result. The kinds are those that a client acts on.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum Error {
+pub enum JobError {
     /// The input is malformed. The message names the field.
     #[error("{0}")]
     Invalid(String),
@@ -23,9 +23,9 @@ pub enum Error {
 }
 
 /// The result of a call.
-pub type Result<T, E = Error> = std::result::Result<T, E>;
+pub type Result<T, E = JobError> = std::result::Result<T, E>;
 
-impl Error {
+impl JobError {
     /// The input has a `field` that can't be used.
     pub fn invalid(field: impl Display, reason: impl Display) -> Self {
         Self::Invalid(format!("{field}: {reason}"))
@@ -48,19 +48,19 @@ impl Error {
     }
 }
 
-impl From<rusqlite::Error> for Error {
+impl From<rusqlite::Error> for JobError {
     fn from(error: rusqlite::Error) -> Self {
         Self::unavailable(format_args!("the database: {error}"))
     }
 }
 
-impl From<std::io::Error> for Error {
+impl From<std::io::Error> for JobError {
     fn from(error: std::io::Error) -> Self {
         Self::unavailable(error)
     }
 }
 
-impl From<serde_json::Error> for Error {
+impl From<serde_json::Error> for JobError {
     fn from(error: serde_json::Error) -> Self {
         Self::unavailable(error)
     }

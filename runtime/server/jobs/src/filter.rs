@@ -1,12 +1,12 @@
 //! Which jobs, in which order, and which page of them.
 
 use crate::model::keywords;
-use crate::{Error, JobState, Result};
+use crate::{JobError, JobState, Result};
 
 /// A job's fields that are text.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[expect(missing_docs, reason = "they are a job's fields")]
-pub enum Text {
+pub enum TextField {
     JobId,
     User,
     Project,
@@ -22,7 +22,7 @@ pub enum Text {
 /// A job's fields that are numbers.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[expect(missing_docs, reason = "they are a job's fields")]
-pub enum Number {
+pub enum NumberField {
     Id,
     JobId,
     ArrayJobId,
@@ -42,7 +42,7 @@ pub enum Number {
 /// What a text must be like. Only `Is`, `IsNot` and `Among` mind the case.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[expect(missing_docs, reason = "the names say it")]
-pub enum Match {
+pub enum TextMatch {
     Is(String),
     IsNot(String),
     Contains(String),
@@ -59,13 +59,13 @@ keywords! {
 
 /// One thing that must hold for a job.
 #[derive(Clone, Debug, PartialEq)]
-pub enum Condition {
+pub enum JobCondition {
     /// A text matches.
-    Text(Text, Match),
+    Text(TextField, TextMatch),
     /// A number is at least this.
-    AtLeast(Number, f64),
+    AtLeast(NumberField, f64),
     /// A number is at most this.
-    AtMost(Number, f64),
+    AtMost(NumberField, f64),
     /// Its state is one of these.
     States(Vec<JobState>),
     /// Its id in the database is one of these.
@@ -75,12 +75,12 @@ pub enum Condition {
     /// It doesn't run, doesn't wait for the archiver, and has no tag that spares it.
     Disposable(Spared),
     /// The retention hasn't come this far with it.
-    Awaits(Retirement),
+    Awaits(RetentionAction),
 }
 
 /// What the retention does with a job's archive. The database keeps these numbers.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Retirement {
+pub enum RetentionAction {
     /// It is copied to the target.
     Copy = 1,
     /// It is removed.
@@ -89,27 +89,27 @@ pub enum Retirement {
 
 /// Conditions that must all hold.
 #[derive(Clone, Debug, Default, PartialEq)]
-pub struct Filter(pub Vec<Condition>);
+pub struct JobFilter(pub Vec<JobCondition>);
 
 /// The order of a list. By default the newest job is first.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Order {
+pub struct JobOrder {
     /// By what.
-    pub field: Number,
+    pub field: NumberField,
     /// Whether the smallest is first.
     pub is_ascending: bool,
 }
 
 /// A part of a list.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Page {
+pub struct Pagination {
     /// How many come before it.
     pub offset: i64,
     /// How many it has at most.
     pub limit: i64,
 }
 
-impl Page {
+impl Pagination {
     /// The whole list.
     pub const ALL: Self = Self::first(i64::MAX);
 
@@ -136,10 +136,10 @@ pub const SPANS: [(&str, i64); 6] = [
 
 /// One of the [`SPANS`].
 pub fn span_named(name: &str) -> Result<i64> {
-    ccrt_config::choose("range", name, &SPANS).copied().map_err(|reason| Error::invalid("range", reason))
+    ccrt_config::choose("range", name, &SPANS).copied().map_err(|reason| JobError::invalid("range", reason))
 }
 
-impl Match {
+impl TextMatch {
     /// As the database would have it.
     pub fn holds_for(&self, text: &str) -> bool {
         let lower = str::to_ascii_lowercase;
@@ -154,7 +154,7 @@ impl Match {
     }
 }
 
-impl Number {
+impl NumberField {
     /// The field of that name in JSON.
     pub fn named(name: &str) -> Option<Self> {
         Some(match name {
@@ -174,31 +174,31 @@ impl Number {
     }
 }
 
-impl Filter {
+impl JobFilter {
     /// With one more condition.
     #[must_use]
-    pub fn and(mut self, condition: Condition) -> Self {
+    pub fn and(mut self, condition: JobCondition) -> Self {
         self.0.push(condition);
         self
     }
 
     /// With a text that must be exactly this.
     #[must_use]
-    pub fn with(self, field: Text, value: &str) -> Self {
-        self.and(Condition::Text(field, Match::Is(value.into())))
+    pub fn with(self, field: TextField, value: &str) -> Self {
+        self.and(JobCondition::Text(field, TextMatch::Is(value.into())))
     }
 
     /// What a text must be exactly, if anything.
-    pub fn fixed(&self, field: Text) -> Option<&str> {
+    pub fn fixed(&self, field: TextField) -> Option<&str> {
         self.0.iter().find_map(|one| match one {
-            Condition::Text(text, Match::Is(value)) if *text == field => Some(&**value),
+            JobCondition::Text(text, TextMatch::Is(value)) if *text == field => Some(&**value),
             _ => None,
         })
     }
 
     /// The jobs that run.
     pub fn running() -> Self {
-        Self(vec![Condition::States(vec![JobState::Running])])
+        Self(vec![JobCondition::States(vec![JobState::Running])])
     }
 
     /// From a URL's parameters, in either dialect. An empty value sets no condition.
@@ -208,47 +208,47 @@ impl Filter {
         let mut tags = Vec::new();
         let mut ids = Vec::new();
         for (key, value) in parameters {
-            let invalid = |reason: &dyn std::fmt::Display| Error::invalid(format_args!("{key:.60}"), reason);
-            let text = |field| Condition::Text(field, Match::Is(value.into()));
+            let invalid = |reason: &dyn std::fmt::Display| JobError::invalid(format_args!("{key:.60}"), reason);
+            let text = |field| JobCondition::Text(field, TextMatch::Is(value.into()));
             match key {
                 _ if value.is_empty() => {}
                 "state" => states.push(value.parse().map_err(|reason| invalid(&reason))?),
                 "tag" => tags.push(value.parse().map_err(|_| invalid(&"expected a tag's id"))?),
                 "dbId" => ids.push(value.parse().map_err(|_| invalid(&"expected a job's id"))?),
-                "range" => {
-                    filter.0.push(Condition::AtLeast(Number::StartTime, (crate::now() - span_named(value)?) as f64))
-                }
-                "cluster" => filter.0.push(text(Text::Cluster)),
-                "subCluster" => filter.0.push(text(Text::SubCluster)),
-                "partition" => filter.0.push(text(Text::Partition)),
-                "user" => filter.0.push(text(Text::User)),
-                "project" => filter.0.push(text(Text::Project)),
-                "shared" => filter.0.push(text(Text::Shared)),
-                "node" => filter.0.push(text(Text::Host)),
-                "jobName" => filter.0.push(Condition::Text(Text::Name, Match::Contains(value.into()))),
+                "range" => filter
+                    .0
+                    .push(JobCondition::AtLeast(NumberField::StartTime, (crate::now() - span_named(value)?) as f64)),
+                "cluster" => filter.0.push(text(TextField::Cluster)),
+                "subCluster" => filter.0.push(text(TextField::SubCluster)),
+                "partition" => filter.0.push(text(TextField::Partition)),
+                "user" => filter.0.push(text(TextField::User)),
+                "project" => filter.0.push(text(TextField::Project)),
+                "shared" => filter.0.push(text(TextField::Shared)),
+                "node" => filter.0.push(text(TextField::Host)),
+                "jobName" => filter.0.push(JobCondition::Text(TextField::Name, TextMatch::Contains(value.into()))),
                 _ => filter.0.extend(bounds(key, value).map_err(|reason| invalid(&reason))?),
             }
         }
-        filter.0.extend((!states.is_empty()).then_some(Condition::States(states)));
-        filter.0.extend((!ids.is_empty()).then_some(Condition::Ids(ids)));
-        filter.0.extend((!tags.is_empty()).then_some(Condition::Tags(tags)));
+        filter.0.extend((!states.is_empty()).then_some(JobCondition::States(states)));
+        filter.0.extend((!ids.is_empty()).then_some(JobCondition::Ids(ids)));
+        filter.0.extend((!tags.is_empty()).then_some(JobCondition::Tags(tags)));
         Ok(filter)
     }
 }
 
 /// From `FIELD=N`, `FIELD=FROM-TO`, `FIELD[from]=N` or `FIELD[to]=N`.
-fn bounds(key: &str, value: &str) -> Result<Vec<Condition>, &'static str> {
+fn bounds(key: &str, value: &str) -> Result<Vec<JobCondition>, &'static str> {
     let (name, (from, to)) = match (key.strip_suffix("[from]"), key.strip_suffix("[to]")) {
         (Some(name), _) => (name, (value, "")),
         (_, Some(name)) => (name, ("", value)),
         _ => (key, value.split_once('-').unwrap_or((value, value))),
     };
-    let field = Number::named(name).ok_or("unknown parameter")?;
+    let field = NumberField::named(name).ok_or("unknown parameter")?;
     let number = |text: &str| {
         let parse =
             || text.parse().ok().filter(|number: &f64| number.is_finite()).ok_or("expected a number, or FROM-TO");
         (!text.is_empty()).then(parse).transpose()
     };
-    let least = number(from)?.map(|least| Condition::AtLeast(field.clone(), least));
-    Ok(least.into_iter().chain(number(to)?.map(|most| Condition::AtMost(field, most))).collect())
+    let least = number(from)?.map(|least| JobCondition::AtLeast(field.clone(), least));
+    Ok(least.into_iter().chain(number(to)?.map(|most| JobCondition::AtMost(field, most))).collect())
 }

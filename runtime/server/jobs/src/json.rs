@@ -3,7 +3,7 @@
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
-use crate::{Error, Result};
+use crate::{JobError, Result};
 
 /// Reads JSON. A key whose value is `null` counts as absent, and at the top so does an empty string.
 pub fn parse<T: DeserializeOwned>(text: &[u8]) -> Result<T> {
@@ -12,8 +12,8 @@ pub fn parse<T: DeserializeOwned>(text: &[u8]) -> Result<T> {
 
 /// Reads JSON as it is, after any byte order mark.
 pub fn value_of(text: &[u8]) -> Result<Value> {
-    ccrt_config::check_json_values(text, ccrt_config::MAX_REQUEST_VALUES).map_err(Error::Invalid)?;
-    serde_json::from_slice(without_mark(text)).map_err(|error| Error::invalid("this isn't JSON", error))
+    ccrt_config::check_json_values(text, ccrt_config::MAX_REQUEST_VALUES).map_err(JobError::Invalid)?;
+    serde_json::from_slice(without_mark(text)).map_err(|error| JobError::invalid("this isn't JSON", error))
 }
 
 pub(crate) fn without_mark(text: &[u8]) -> &[u8] {
@@ -24,8 +24,8 @@ pub(crate) fn without_mark(text: &[u8]) -> &[u8] {
 pub fn convert<T: DeserializeOwned>(mut value: Value) -> Result<T> {
     remove_absent(&mut value, 1);
     serde_path_to_error::deserialize(value).map_err(|error| match error.path().iter().len() {
-        0 => Error::Invalid(format!("{:.300}", error.inner().to_string())),
-        _ => Error::Invalid(format!("{:.300}", error.to_string())),
+        0 => JobError::Invalid(format!("{:.300}", error.inner().to_string())),
+        _ => JobError::Invalid(format!("{:.300}", error.to_string())),
     })
 }
 

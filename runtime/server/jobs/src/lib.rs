@@ -1,16 +1,16 @@
 //! The job service: jobs, tags, users and node states in SQLite, and their metrics and archive.
 //!
-//! A [`Service`] joins the [`Database`], the job [`Archive`], the [`Clusters`] and the sources of
-//! metrics. Whatever reads a job takes a [`Viewer`], which alone decides who sees what. [`Workers`]
+//! A [`JobService`] joins the [`JobDatabase`], the job [`JobArchive`], the [`Clusters`] and the sources of
+//! metrics. Whatever reads a job takes a [`Principal`], which alone decides who sees what. [`JobWorkers`]
 //! archive stopped jobs and apply the retention. Nothing here serves HTTP, and every call blocks.
 //!
 //! ```
-//! use ccrt_jobs::{Database, Filter, Order, Page, Viewer};
+//! use ccrt_jobs::{JobDatabase, JobFilter, JobOrder, Pagination, Principal};
 //!
 //! let folder = tempfile::tempdir()?;
-//! let database = Database::open(&folder.path().join("job.db"))?;
-//! let filter = Filter::from_parameters([("state", "running"), ("numNodes[from]", "4")])?;
-//! assert!(database.jobs(&Viewer::service(), &filter, &Order::default(), Page::first(25), false)?.is_empty());
+//! let database = JobDatabase::open(&folder.path().join("job.db"))?;
+//! let filter = JobFilter::from_parameters([("state", "running"), ("numNodes[from]", "4")])?;
+//! assert!(database.jobs(&Principal::service(), &filter, &JobOrder::default(), Pagination::first(25), false)?.is_empty());
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 //!
@@ -28,16 +28,20 @@ mod service;
 mod sources;
 mod workers;
 
-pub use access::{Role, Viewer};
-pub use archive::Archive;
-pub use config::Config;
+pub use access::{Principal, Role};
+pub use archive::JobArchive;
+pub use config::JobServiceConfig;
 pub use database::{
-    Database, Group, Node, NodeState, Session, Source as UserSource, StateCount, Usage, UsageOrder, User, UserChange,
+    Group, JobDatabase, LoginSession, NodeRecord, NodeStateRecord, Source as UserSource, StateCount, UsageOrder,
+    UsageSums, User, UserChange,
 };
-pub use error::{Error, Result};
-pub use filter::{Condition, Filter, Match, Number, Order, Page, Retirement, SPANS, Spared, Text, span_named};
+pub use error::{JobError, Result};
+pub use filter::{
+    JobCondition, JobFilter, JobOrder, NumberField, Pagination, RetentionAction, SPANS, Spared, TextField, TextMatch,
+    span_named,
+};
 pub use model::*;
-pub use service::{JobKey, Metrics, NodeReport, Roofline, Service, Stop};
-pub use workers::Workers;
+pub use service::{JobKey, JobService, LoadedMetrics, NodeStateReport, RooflinePoint, StopJobRequest};
+pub use workers::JobWorkers;
 
 pub use ccrt_system::now_in_seconds as now;

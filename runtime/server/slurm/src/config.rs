@@ -3,11 +3,11 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use ccrt_config::{Json, Node, Problem, Table};
+use ccrt_config::{ConfigError, ConfigNode, ConfigValue, ObjectReader};
 use ccrt_network::{HttpClient, NatsServer, Secret, read_subject, read_url};
 use regex::Regex;
 
-use crate::Endpoint;
+use crate::HookEndpoint;
 use crate::service::{NatsTarget, Rest};
 
 /// Where the configuration is without `-config`.
@@ -17,11 +17,11 @@ pub const DEFAULT_CONFIG_PATH: &str = "/etc/cc-slurm-adapter/config.json";
 const MAX_SECONDS: i64 = 100 * 365 * 24 * 3600;
 
 /// What the daemon is to do.
-pub struct Config {
+pub struct AdapterConfig {
     pub(crate) pid_file: PathBuf,
     pub(crate) last_run: PathBuf,
-    pub(crate) listen: Endpoint,
-    connect: Endpoint,
+    pub(crate) listen: HookEndpoint,
+    connect: HookEndpoint,
     pub(crate) poll_interval: Duration,
     pub(crate) query_delay: Duration,
     pub(crate) max_span: Duration,
@@ -37,9 +37,9 @@ pub struct Config {
     ignored_hosts: Option<Regex>,
 }
 
-impl Config {
+impl AdapterConfig {
     /// Reads and checks the whole file.
-    pub fn read(root: &Node) -> Result<Self, Problem> {
+    pub fn read(root: &ConfigNode) -> Result<Self, ConfigError> {
         let mut table = root.table()?;
         let config = Self::read_keys(&mut table)?;
         if let Some(removed) = table.child("ipcSockPath") {
@@ -53,7 +53,7 @@ impl Config {
         }
     }
 
-    fn read_keys(table: &mut Table<'_>) -> Result<Self, Problem> {
+    fn read_keys(table: &mut ObjectReader<'_>) -> Result<Self, ConfigError> {
         let request_timeout = seconds(table, "ccRequestTimeout", 30)?;
         let manuals_retries = table.optional("slurmQueryMaxRetries")?;
         let gpus = table.entries("gpuPciAddrs")?.iter();
@@ -64,7 +64,7 @@ impl Config {
             pid_file: table.optional("pidFilePath")?.unwrap_or("/run/cc-slurm-adapter/daemon.pid".into()),
             last_run: table.optional("lastRunPath")?.unwrap_or("/var/lib/cc-slurm-adapter/lastrun".into()),
             listen: table.parsed("prepSockListenPath")?.unwrap_or_default(),
-            connect: Endpoint::of_daemon(table)?,
+            connect: HookEndpoint::of_daemon(table)?,
             poll_interval: seconds(table, "slurmPollInterval", 60)?,
             query_delay: seconds(table, "slurmQueryDelay", 1)?,
             max_span: seconds(table, "slurmQueryMaxSpan", 7 * 24 * 3600)?,
@@ -75,7 +75,7 @@ impl Config {
             rest: read_rest(table, request_timeout)?,
             submits_by_rest: table.optional("ccRestSubmitJobs")?.unwrap_or(true),
             nats: read_nats(table)?,
-            gpus: gpus.collect::<Result<_, Problem>>()?,
+            gpus: gpus.collect::<Result<_, ConfigError>>()?,
             ignored_hosts: ignored_hosts.transpose()?,
         })
     }
@@ -115,14 +115,14 @@ impl Config {
 }
 
 /// An empty string counts as absent.
-fn given<'a>(table: &mut Table<'a>, key: &'static str) -> Option<&'a Node> {
-    table.child(key).filter(|node| !matches!(node.json(), Json::Text(text) if text.is_empty()))
+fn given<'a>(table: &mut ObjectReader<'a>, key: &'static str) -> Option<&'a ConfigNode> {
+    table.child(key).filter(|node| !matches!(node.json(), ConfigValue::Text(text) if text.is_empty()))
 }
 
-fn seconds(table: &mut Table<'_>, key: &'static str, default: u64) -> Result<Duration, Problem> {
+fn seconds(table: &mut ObjectReader<'_>, key: &'static str, default: u64) -> Result<Duration, ConfigError> {
     let Some(node) = table.child(key) else { return Ok(Duration::from_secs(default)) };
     let whole = match node.json() {
-        Json::Number(digits) if digits.starts_with('-') => Some(0),
+        ConfigValue::Number(digits) if digits.starts_with('-') => Some(0),
         _ => node.get::<usize>().ok().and_then(|seconds| i64::try_from(seconds).ok()),
     };
     match whole.filter(|&seconds| seconds <= MAX_SECONDS).ok_or_else(|| node.expected("a whole number of seconds"))? {
@@ -142,7 +142,7 @@ fn pattern(text: &str) -> Result<Regex, String> {
     })
 }
 
-fn read_rest(table: &mut Table<'_>, timeout: Duration) -> Result<Option<Rest>, Problem> {
+fn read_rest(table: &mut ObjectReader<'_>, timeout: Duration) -> Result<Option<Rest>, ConfigError> {
     let client = HttpClient::read(table, timeout)?;
     let token = Secret::read(table, "ccRestJwt")?;
     let Some(node) = given(table, "ccRestUrl") else { return Ok(None) };
@@ -153,7 +153,7 @@ fn read_rest(table: &mut Table<'_>, timeout: Duration) -> Result<Option<Rest>, P
 }
 
 /// Hands the keys to the common reader, under the names that it knows.
-fn read_nats(table: &mut Table<'_>) -> Result<Option<NatsTarget>, Problem> {
+fn read_nats(table: &mut ObjectReader<'_>) -> Result<Option<NatsTarget>, ConfigError> {
     let names = [
         ("natsServer", "host"),
         ("natsPort", "port"),
@@ -171,6 +171,6 @@ fn read_nats(table: &mut Table<'_>) -> Result<Option<NatsTarget>, Problem> {
     } else if has("user") != has("password") && !has("nkey_file") {
         return Err(table.node().problem(r#"give both "natsUser" and "natsPassword""#));
     }
-    let renamed = table.node().with_json(Json::Object(entries));
+    let renamed = table.node().with_json(ConfigValue::Object(entries));
     Ok(Some(NatsTarget { server: NatsServer::read(&mut renamed.table()?, "host")?, subject }))
 }

@@ -5,7 +5,7 @@ use std::io;
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::thread::JoinHandle;
 
-use ccrt_network::Stopper;
+use ccrt_network::ShutdownTrigger;
 use ccrt_system::lock;
 use tokio::sync::mpsc::{self, Sender};
 
@@ -17,14 +17,14 @@ use crate::pid_file::PidFile;
 use crate::scheduler::{Cluster, Slurm, is_cluster_name};
 use crate::service::{Courier, Nats, Route, run_errands};
 use crate::state::State;
-use crate::{Config, Endpoint};
+use crate::{AdapterConfig, HookEndpoint};
 
 const MAX_ERRANDS: usize = 64;
 
 /// A running adapter. It starts whether or not Slurm and the job service answer.
-pub struct Daemon {
-    config: Arc<Config>,
-    stopper: Stopper,
+pub struct SlurmAdapter {
+    config: Arc<AdapterConfig>,
+    stopper: ShutdownTrigger,
     threads: Vec<JoinHandle<()>>,
     followers: Arc<Followers>,
     _pid_file: PidFile,
@@ -43,11 +43,11 @@ fn spawn<T>(name: &str, work: impl FnOnce() -> T + Send + 'static) -> io::Result
     std::thread::Builder::new().name(name.into()).spawn(|| drop(work()))
 }
 
-impl Daemon {
+impl SlurmAdapter {
     /// Fails if another one runs, or if its files or its socket can't be opened.
-    pub fn start(config: Config) -> io::Result<Self> {
+    pub fn start(config: AdapterConfig) -> io::Result<Self> {
         let config = Arc::new(config);
-        let stopper = Stopper::default();
+        let stopper = ShutdownTrigger::default();
         let followers = Arc::<Followers>::default();
         let waiter = Waiter { runtime: ccrt_network::runtime()?, stop: stopper.subscribe() };
         let pid_file = PidFile::claim(&config.pid_file)?;
@@ -85,7 +85,7 @@ impl Daemon {
         for following in followers.into_values() {
             drop(following.thread.join());
         }
-        if let Endpoint::Unix(socket) = &self.config.listen {
+        if let HookEndpoint::Unix(socket) = &self.config.listen {
             // The next start replaces a socket that stays.
             let _ = std::fs::remove_file(socket);
         }
@@ -93,7 +93,7 @@ impl Daemon {
 }
 
 /// The first takes what the followers find. With both REST and NATS, it passes that on to a second.
-fn couriers(config: &Arc<Config>, state: &State, waiter: &Waiter) -> io::Result<Vec<Courier>> {
+fn couriers(config: &Arc<AdapterConfig>, state: &State, waiter: &Waiter) -> io::Result<Vec<Courier>> {
     let rest = config.rest.clone().filter(|_| config.submits_by_rest);
     let nats = config.nats.clone().map(|target| Nats::new(target, rest.is_none(), config.request_timeout));
     let routes = rest.map(Route::Rest).into_iter().chain(nats.map(Route::Nats));

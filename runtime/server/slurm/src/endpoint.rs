@@ -4,34 +4,34 @@ use std::fmt;
 use std::path::PathBuf;
 use std::str::FromStr;
 
-use ccrt_config::{Problem, Table};
-use ccrt_network::Address;
+use ccrt_config::{ConfigError, ObjectReader};
+use ccrt_network::HostPort;
 
 const FORMS: &str = "expected PATH, unix:PATH or tcp:HOST:PORT";
 
 /// Where the daemon listens, or where a hook connects.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Endpoint {
+pub enum HookEndpoint {
     /// A Unix socket.
     Unix(PathBuf),
     /// A TCP port.
-    Tcp(Address),
+    Tcp(HostPort),
 }
 
-impl Endpoint {
+impl HookEndpoint {
     /// Reads the one key that a hook needs.
-    pub fn of_daemon(config: &mut Table<'_>) -> Result<Self, Problem> {
+    pub fn of_daemon(config: &mut ObjectReader<'_>) -> Result<Self, ConfigError> {
         Ok(config.parsed("prepSockConnectPath")?.unwrap_or_default())
     }
 }
 
-impl Default for Endpoint {
+impl Default for HookEndpoint {
     fn default() -> Self {
         Self::Unix("/run/cc-slurm-adapter/daemon.sock".into())
     }
 }
 
-impl FromStr for Endpoint {
+impl FromStr for HookEndpoint {
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
@@ -41,14 +41,14 @@ impl FromStr for Endpoint {
             "tcp" | "tcp4" | "tcp6" => {
                 let (host, port) = rest.rsplit_once(':').ok_or(FORMS)?;
                 let port = port.parse().ok().filter(|&port| port > 0).ok_or("expected a port from 1 to 65535")?;
-                Ok(Self::Tcp(Address { host: host.trim_matches(['[', ']']).into(), port }))
+                Ok(Self::Tcp(HostPort { host: host.trim_matches(['[', ']']).into(), port }))
             }
             _ => Err(FORMS),
         }
     }
 }
 
-impl fmt::Display for Endpoint {
+impl fmt::Display for HookEndpoint {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Unix(path) => write!(f, "unix:{}", path.display()),
@@ -59,16 +59,16 @@ impl fmt::Display for Endpoint {
 
 #[cfg(test)]
 mod tests {
-    use super::Endpoint;
+    use super::HookEndpoint;
 
     #[test]
     fn forms() {
         for text in ["unix:/a/b", "tcp:127.0.0.1:1", "tcp:[::1]:1", "tcp:[::]:1", "tcp::1", "tcp:head:1"] {
-            assert_eq!(text.parse::<Endpoint>().unwrap().to_string(), text);
+            assert_eq!(text.parse::<HookEndpoint>().unwrap().to_string(), text);
         }
-        assert_eq!("/a:b".parse(), Ok(Endpoint::Unix("/a:b".into())));
+        assert_eq!("/a:b".parse(), Ok(HookEndpoint::Unix("/a:b".into())));
         for text in ["unix:", "udp:a:1", "tcp:1", "tcp:a:0", "tcp:a:65536"] {
-            assert!(text.parse::<Endpoint>().is_err(), "{text}");
+            assert!(text.parse::<HookEndpoint>().is_err(), "{text}");
         }
     }
 }

@@ -6,7 +6,7 @@ use std::os::unix::net::UnixStream;
 
 use serde::{Deserialize, Serialize};
 
-use crate::Endpoint;
+use crate::HookEndpoint;
 
 /// The variables that count, of those that slurmctld gives its scripts. cc-slurm-adapter's hook
 /// sends the same object with more keys, so either hook works with either daemon.
@@ -34,11 +34,11 @@ impl HookMessage {
 }
 
 /// Sends the message, and waits for no answer. Connecting may take any time.
-pub fn notify_daemon(daemon: &Endpoint, message: &HookMessage) -> io::Result<()> {
+pub fn notify_daemon(daemon: &HookEndpoint, message: &HookMessage) -> io::Result<()> {
     let text = serde_json::to_vec(message)?;
     let sent = match daemon {
-        Endpoint::Unix(path) => UnixStream::connect(path).and_then(|mut stream| stream.write_all(&text)),
-        Endpoint::Tcp(address) => {
+        HookEndpoint::Unix(path) => UnixStream::connect(path).and_then(|mut stream| stream.write_all(&text)),
+        HookEndpoint::Tcp(address) => {
             let host = if address.host.is_empty() { "localhost" } else { &address.host };
             TcpStream::connect((host, address.port)).and_then(|mut stream| stream.write_all(&text))
         }

@@ -7,14 +7,14 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use ccrt_network::{Address, excerpt};
+use ccrt_network::{HostPort, excerpt};
 use tokio::io::{AsyncRead, AsyncReadExt};
 use tokio::net::{TcpListener, UnixListener};
 use tokio::sync::Semaphore;
 
 use crate::daemon::Followers;
 use crate::follower::{Hint, News};
-use crate::{Endpoint, HookMessage};
+use crate::{HookEndpoint, HookMessage};
 
 const MAX_MESSAGE_BYTES: u64 = 64 << 10;
 const MAX_CONNECTIONS: usize = 128;
@@ -26,10 +26,10 @@ pub(crate) enum HookListener {
 }
 
 impl HookListener {
-    pub(crate) async fn bind(endpoint: &Endpoint) -> io::Result<Self> {
+    pub(crate) async fn bind(endpoint: &HookEndpoint) -> io::Result<Self> {
         let bound = match endpoint {
-            Endpoint::Unix(path) => bind_unix(path).await.map(Self::Unix),
-            Endpoint::Tcp(address) => bind_tcp(address).await.map(Self::Tcp),
+            HookEndpoint::Unix(path) => bind_unix(path).await.map(Self::Unix),
+            HookEndpoint::Tcp(address) => bind_tcp(address).await.map(Self::Tcp),
         };
         bound.map_err(|error| io::Error::other(format!("can't listen on {endpoint}: {error}")))
     }
@@ -73,7 +73,7 @@ async fn bind_unix(path: &Path) -> io::Result<UnixListener> {
     Ok(listener)
 }
 
-async fn bind_tcp(Address { host, port }: &Address) -> io::Result<TcpListener> {
+async fn bind_tcp(HostPort { host, port }: &HostPort) -> io::Result<TcpListener> {
     match TcpListener::bind((if host.is_empty() { "::" } else { host }, *port)).await {
         Err(_) if host.is_empty() => TcpListener::bind(("0.0.0.0", *port)).await,
         bound => bound,

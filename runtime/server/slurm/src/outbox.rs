@@ -6,7 +6,7 @@ use std::sync::{Mutex, MutexGuard};
 
 use ccrt_system::files::about;
 use ccrt_system::lock;
-use ccrt_wal::Log;
+use ccrt_wal::WriteAheadLog;
 use tokio::sync::Notify;
 
 use crate::event::Event;
@@ -17,7 +17,7 @@ const MAX_BYTES: u64 = 1 << 30;
 /// Any thread adds to it, and one takes from it.
 pub(crate) struct Outbox {
     folder: PathBuf,
-    log: Mutex<Log>,
+    log: Mutex<WriteAheadLog>,
     pub(crate) arrival: Notify,
 }
 
@@ -26,11 +26,11 @@ pub(crate) struct Ticket(u64);
 
 impl Outbox {
     pub(crate) fn open(folder: &Path) -> io::Result<Self> {
-        let log = Mutex::new(Log::open(folder, SEGMENT_BYTES).map_err(about(folder))?);
+        let log = Mutex::new(WriteAheadLog::open(folder, SEGMENT_BYTES).map_err(about(folder))?);
         Ok(Self { folder: folder.into(), log, arrival: Notify::new() })
     }
 
-    fn log(&self) -> MutexGuard<'_, Log> {
+    fn log(&self) -> MutexGuard<'_, WriteAheadLog> {
         lock(&self.log)
     }
 

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use ccrt_network::Stop;
+use ccrt_network::ShutdownSignal;
 use tokio::runtime::Runtime;
 
 const FIRST_DELAY: Duration = Duration::from_millis(500);
@@ -11,7 +11,7 @@ const FIRST_DELAY: Duration = Duration::from_millis(500);
 #[derive(Clone)]
 pub(crate) struct Waiter {
     pub(crate) runtime: &'static Runtime,
-    pub(crate) stop: Stop,
+    pub(crate) stop: ShutdownSignal,
 }
 
 impl Waiter {

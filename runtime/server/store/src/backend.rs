@@ -3,7 +3,7 @@
 use std::collections::{HashMap, HashSet};
 use std::time::Duration;
 
-use ccrt_config::{Problem, Table};
+use ccrt_config::{ConfigError, ObjectReader};
 use ccrt_network::{Credentials, HttpClient, Secret, excerpt, explain, read_reply, read_url};
 use hyper::Method;
 use serde::Deserialize;
@@ -42,7 +42,7 @@ enum UsedNodesReply {
 
 impl Backend {
     /// Reads `backend-url`, `backend-token` and `backend-tls`.
-    pub(crate) fn read(main: &mut Table<'_>) -> Result<Option<Self>, Problem> {
+    pub(crate) fn read(main: &mut ObjectReader<'_>) -> Result<Option<Self>, ConfigError> {
         let credentials = Secret::read(main, "backend-token")?.map_or(Credentials::None, Credentials::Bearer);
         let tls = main.child("backend-tls").cloned().unwrap_or_else(|| main.node().empty_object());
         let mut tls = tls.table()?;

@@ -6,19 +6,19 @@ use std::sync::LazyLock;
 use crate::disk::{replay, snapshot};
 use crate::memory::{ALL_TIME, HostName, Names, Series, Tree};
 use crate::reference::Reading;
-use crate::{Aggregation, Metric, Options};
+use crate::{Aggregation, StoreOptions, StoredMetric};
 
 /// What a file has put into memory. The metric `load` is configured, with a period of a minute.
-pub struct Loaded(Tree);
+pub struct LoadedFile(Tree);
 
 /// Times in seconds, and values.
-pub type Samples = Vec<(i64, f64)>;
+pub type LoadedSamples = Vec<(i64, f64)>;
 
-static OPTIONS: LazyLock<Options> = LazyLock::new(|| {
-    Options::new(Path::new(""), [("load".into(), Metric { frequency: 60, aggregation: Aggregation::None })])
+static OPTIONS: LazyLock<StoreOptions> = LazyLock::new(|| {
+    StoreOptions::new(Path::new(""), [("load".into(), StoredMetric { frequency: 60, aggregation: Aggregation::None })])
 });
 
-impl Loaded {
+impl LoadedFile {
     /// From one host's snapshot, unless it is refused.
     pub fn snapshot(bytes: &[u8]) -> Option<Self> {
         let tree = Tree::default();
@@ -45,7 +45,7 @@ impl Loaded {
     }
 
     /// For each host, its snapshot and the samples of each of its series.
-    pub fn hosts(&self) -> Vec<(Vec<u8>, Vec<Samples>)> {
+    pub fn hosts(&self) -> Vec<(Vec<u8>, Vec<LoadedSamples>)> {
         let hosts = self.0.hosts();
         let contents = hosts.iter().map(|host| host.read());
         let all =

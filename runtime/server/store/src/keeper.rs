@@ -14,7 +14,7 @@ use crate::eviction::evict;
 use crate::memory::{ALL_TIME, HostName};
 use crate::reference::{self, Ledger};
 use crate::store::Shared;
-use crate::{FileFormat, RunningJobs, UsedNodes, now};
+use crate::{CheckpointFormat, RunningJobs, UsedNodes, now};
 
 /// How often the sizes of memory and of the log are looked at.
 const TICK: Duration = Duration::from_millis(250);
@@ -105,8 +105,8 @@ impl Keeper {
         let Shared { options, tree, counters, .. } = &*self.shared;
         let mark = self.journal.mark()?;
         snapshot::save_all(tree, options, |name, series| match options.file_format {
-            FileFormat::Json => reference::mirror_as_json(name, series, options, &self.ledger),
-            FileFormat::Wal => Ok(()),
+            CheckpointFormat::Json => reference::mirror_as_json(name, series, options, &self.ledger),
+            CheckpointFormat::Wal => Ok(()),
         })?;
         self.journal.release(mark);
         self.ledger.save()?;

@@ -1,20 +1,20 @@
 //! The metric store: cc-metric-store's interface, on an engine that keeps what it acknowledges.
 //!
-//! A [`Store`] holds recent samples in compressed chunks, makes them last with a log and snapshots,
-//! and moves older ones to a Parquet archive, which queries read too. An [`Api`] answers HTTP
-//! requests for it. A [`Service`] is both, with its listener and subscriptions, as a [`Config`]
+//! A [`MetricStore`] holds recent samples in compressed chunks, makes them last with a log and snapshots,
+//! and moves older ones to a Parquet archive, which queries read too. An [`StoreApi`] answers HTTP
+//! requests for it. A [`StoreService`] is both, with its listener and subscriptions, as a [`StoreConfig`]
 //! describes them.
 //!
 //! ```
-//! use ccrt_store::{Aggregation, Hooks, Metric, Options, Query, Request, Store, Write};
+//! use ccrt_store::{Aggregation, StoreHooks, StoredMetric, StoreOptions, MetricQuery, QueryRequest, MetricStore, WriteBatch};
 //!
 //! let folder = tempfile::tempdir()?;
-//! let metrics = [("load".into(), Metric { frequency: 60, aggregation: Aggregation::None })];
-//! let store = Store::open(Options::new(folder.path(), metrics), Hooks::default())?;
-//! store.write(Write::of("load,cluster=alex,hostname=a01 value=1.5 1700000000")).wait()?;
+//! let metrics = [("load".into(), StoredMetric { frequency: 60, aggregation: Aggregation::None })];
+//! let store = MetricStore::open(StoreOptions::new(folder.path(), metrics), StoreHooks::default())?;
+//! store.write(WriteBatch::of("load,cluster=alex,hostname=a01 value=1.5 1700000000")).wait()?;
 //!
-//! let query = Query { metric: "load".into(), host: "a01".into(), ..Query::default() };
-//! let reply = store.query(&Request::new("alex", 1_700_000_000..1_700_000_600, vec![query]))?;
+//! let query = MetricQuery { metric: "load".into(), host: "a01".into(), ..MetricQuery::default() };
+//! let reply = store.query(&QueryRequest::new("alex", 1_700_000_000..1_700_000_600, vec![query]))?;
 //! assert_eq!(reply.results[0][0].data, [1.5]);
 //! store.close()?;
 //! # Ok::<(), Box<dyn std::error::Error>>(())
@@ -40,14 +40,19 @@ mod sink;
 mod status;
 mod store;
 
-pub use api::{Access, Api};
+pub use api::{StoreAccess, StoreApi};
 pub use backend::{RunningJobs, UsedNodes};
-pub use config::{Aggregation, Config, Engine, FileFormat, Metric, Options, Subscription, nats_receiver};
-pub use ingest::{Rules, Write, Written};
-pub use query::{Answer, HealthRequest, HealthState, NodeHealth, Query, Reply, Request, TooLarge};
-pub use service::Service;
+pub use config::{
+    Aggregation, CheckpointFormat, StoreConfig, StoreEngineConfig, StoreOptions, StoredMetric, Subscription,
+    nats_receiver,
+};
+pub use ingest::{IngestRules, WriteBatch, WriteOutcome};
+pub use query::{
+    HealthRequest, HealthState, MetricQuery, NodeHealth, QueryReply, QueryRequest, QueryResult, QueryTooLarge,
+};
+pub use service::StoreService;
 pub use sink::{register_open_store, register_sink};
-pub use status::Status;
-pub use store::{Hooks, Pending, Store, Unavailable};
+pub use status::StoreStatus;
+pub use store::{MetricStore, PendingResult, StoreHooks, StoreUnavailable};
 
 use ccrt_system::now_in_seconds as now;

@@ -4,31 +4,31 @@ use std::io;
 use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
-use ccrt_network::Stopper;
+use ccrt_network::ShutdownTrigger;
 
-use crate::{Api, Config, Store, Unavailable};
+use crate::{MetricStore, StoreApi, StoreConfig, StoreUnavailable};
 
 /// How long a stop waits for the requests in progress.
 const PATIENCE: Duration = Duration::from_secs(10);
 
 /// A store that answers requests.
-pub struct Service {
-    store: Arc<Store>,
-    stopper: Stopper,
+pub struct StoreService {
+    store: Arc<MetricStore>,
+    stopper: ShutdownTrigger,
     /// Disconnects when the listener and all subscriptions have ended.
     ended: mpsc::Receiver<()>,
 }
 
-impl Service {
-    /// Serves `store` on the port that [`Config::bind`] has opened.
-    pub fn start(config: Config, store: Store) -> io::Result<Self> {
+impl StoreService {
+    /// Serves `store` on the port that [`StoreConfig::bind`] has opened.
+    pub fn start(config: StoreConfig, store: MetricStore) -> io::Result<Self> {
         let store = Arc::new(store);
-        let stopper = Stopper::default();
+        let stopper = ShutdownTrigger::default();
         let (running, ended) = mpsc::channel();
         for subscription in config.engine.subscriptions {
             subscription.start(store.clone(), stopper.subscribe(), running.clone()).map_err(io::Error::other)?;
         }
-        let api = Api::new(store.clone(), config.access, config.bodies, config.has_manual);
+        let api = StoreApi::new(store.clone(), config.access, config.bodies, config.has_manual);
         let serving = config.listener.serve(Arc::new(api), stopper.subscribe());
         ccrt_network::runtime()?.spawn(async move {
             serving.await.unwrap_or_else(|error| tracing::error!("can't serve the API: {error}"));
@@ -39,12 +39,12 @@ impl Service {
     }
 
     /// The store.
-    pub fn store(&self) -> &Arc<Store> {
+    pub fn store(&self) -> &Arc<MetricStore> {
         &self.store
     }
 
     /// Finishes what is in progress, and closes the store.
-    pub fn stop(self) -> Result<(), Unavailable> {
+    pub fn stop(self) -> Result<(), StoreUnavailable> {
         drop(self.stopper);
         let _ = self.ended.recv_timeout(PATIENCE);
         self.store.close()

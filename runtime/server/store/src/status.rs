@@ -24,7 +24,7 @@ pub(crate) struct Counters {
 /// Counts since the start, and what memory holds now.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "kebab-case")]
-pub struct Status {
+pub struct StoreStatus {
     /// Samples that were written.
     pub stored: u64,
     /// Bad lines.
@@ -51,7 +51,7 @@ pub struct Status {
     pub failures: Vec<String>,
 }
 
-impl Status {
+impl StoreStatus {
     pub(crate) fn of(Shared { tree, counters, .. }: &Shared) -> Self {
         let failures = [&counters.write_failure, &counters.upkeep_failure];
         let mut status = Self {

@@ -19,34 +19,34 @@ use crate::keeper::{Chore, Keeper};
 use crate::memory::{MAX_STEP, Tree};
 use crate::status::Counters;
 use crate::{
-    FileFormat, HealthRequest, NodeHealth, Options, Reply, Request, Rules, RunningJobs, Status, TooLarge, Write,
-    Written, query, reference,
+    CheckpointFormat, HealthRequest, IngestRules, NodeHealth, QueryReply, QueryRequest, QueryTooLarge, RunningJobs,
+    StoreOptions, StoreStatus, WriteBatch, WriteOutcome, query, reference,
 };
 
 /// Why the store can't do something now. The same request may work later.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{0}")]
-pub struct Unavailable(pub(crate) String);
+pub struct StoreUnavailable(pub(crate) String);
 
 /// What a store's owner adds to it.
 #[derive(Default)]
-pub struct Hooks {
+pub struct StoreHooks {
     /// For what is written.
-    pub rules: Option<Rules>,
+    pub rules: Option<IngestRules>,
     /// Says which hosts keep their samples beyond the retention.
     pub running_jobs: Option<Box<dyn RunningJobs>>,
 }
 
 /// What all threads read.
 pub(crate) struct Shared {
-    pub(crate) options: Options,
+    pub(crate) options: StoreOptions,
     pub(crate) tree: Tree,
     pub(crate) archive: Option<Archive>,
     pub(crate) counters: Counters,
 }
 
 struct Running {
-    writes: Sender<(Write, Respond)>,
+    writes: Sender<(WriteBatch, Respond)>,
     chores: Sender<Chore>,
     /// Ingest and sync.
     writers: [JoinHandle<()>; 2],
@@ -54,37 +54,37 @@ struct Running {
 }
 
 /// An open store, to be shared between threads. Dropping it loses nothing that was acknowledged.
-pub struct Store {
+pub struct MetricStore {
     pub(crate) shared: Arc<Shared>,
     running: Mutex<Option<Running>>,
 }
 
 /// A result that is on its way. Await it, or [`wait`](Self::wait) for it.
 #[must_use = "only the result says whether it has happened"]
-pub struct Pending<T>(oneshot::Receiver<Result<T, Unavailable>>);
+pub struct PendingResult<T>(oneshot::Receiver<Result<T, StoreUnavailable>>);
 
-fn stopped() -> Unavailable {
-    Unavailable("the store has stopped".into())
+fn stopped() -> StoreUnavailable {
+    StoreUnavailable("the store has stopped".into())
 }
 
-impl<T> Pending<T> {
+impl<T> PendingResult<T> {
     /// Blocks, and so isn't for a task.
-    pub fn wait(self) -> Result<T, Unavailable> {
+    pub fn wait(self) -> Result<T, StoreUnavailable> {
         self.0.blocking_recv().unwrap_or_else(|_| Err(stopped()))
     }
 }
 
-impl<T> Future for Pending<T> {
-    type Output = Result<T, Unavailable>;
+impl<T> Future for PendingResult<T> {
+    type Output = Result<T, StoreUnavailable>;
 
     fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Self::Output> {
         Pin::new(&mut self.0).poll(context).map(|result| result.unwrap_or_else(|_| Err(stopped())))
     }
 }
 
-impl Store {
+impl MetricStore {
     /// Takes the data directory, and loads our files and then any of the reference's that are new.
-    pub fn open(options: Options, hooks: Hooks) -> io::Result<Self> {
+    pub fn open(options: StoreOptions, hooks: StoreHooks) -> io::Result<Self> {
         if let Some((name, _)) = options.metrics.iter().find(|(_, metric)| !(1..=MAX_STEP).contains(&metric.frequency))
         {
             return Err(io::Error::other(format!("the frequency of {name} isn't between a second and a year")));
@@ -112,7 +112,7 @@ impl Store {
 
     /// Stores lines. The result comes once they are synced. After an error some may be stored, and
     /// writing them again does no harm.
-    pub fn write(&self, write: Write) -> Pending<Written> {
+    pub fn write(&self, write: WriteBatch) -> PendingResult<WriteOutcome> {
         let (answer, pending) = oneshot::channel();
         self.submit(
             write,
@@ -126,16 +126,16 @@ impl Store {
                 }
             }),
         );
-        Pending(pending)
+        PendingResult(pending)
     }
 
     /// Returns false if the store has stopped.
-    pub(crate) fn submit(&self, write: Write, respond: Respond) -> bool {
+    pub(crate) fn submit(&self, write: WriteBatch, respond: Respond) -> bool {
         lock(&self.running).as_ref().is_some_and(|running| running.writes.send((write, respond)).is_ok())
     }
 
     /// Reads memory and the archive, on the caller's thread.
-    pub fn query(&self, request: &Request) -> Result<Reply, TooLarge> {
+    pub fn query(&self, request: &QueryRequest) -> Result<QueryReply, QueryTooLarge> {
         query::answer(&self.shared, request)
     }
 
@@ -145,39 +145,39 @@ impl Store {
     }
 
     /// Looks at every chunk, and so takes a moment.
-    pub fn status(&self) -> Status {
-        Status::of(&self.shared)
+    pub fn status(&self) -> StoreStatus {
+        StoreStatus::of(&self.shared)
     }
 
     /// Takes the samples before `time` out of memory, and into the archive if there is one. Each path
     /// is a cluster, a host and levels, or the start of that. The result counts buffers of 512 slots.
-    pub fn free(&self, paths: Vec<Vec<String>>, time: i64) -> Pending<usize> {
+    pub fn free(&self, paths: Vec<Vec<String>>, time: i64) -> PendingResult<usize> {
         self.ask(move |keeper| keeper.free(&paths, time))
     }
 
     /// Applies the retention now.
-    pub fn clean_up(&self) -> Pending<usize> {
+    pub fn clean_up(&self) -> PendingResult<usize> {
         self.ask(Keeper::clean_up)
     }
 
     /// Writes the snapshots now, and empties the log.
-    pub fn checkpoint(&self) -> Pending<()> {
+    pub fn checkpoint(&self) -> PendingResult<()> {
         self.ask(Keeper::checkpoint)
     }
 
     /// Writes what memory holds as the reference's files, in a folder that is new or empty. Returns
     /// the number of hosts.
-    pub fn export(&self, folder: &Path, format: FileFormat) -> io::Result<usize> {
+    pub fn export(&self, folder: &Path, format: CheckpointFormat) -> io::Result<usize> {
         reference::export(&self.shared.tree, &self.shared.options, folder, format)
     }
 
     /// Finishes the writes in progress and makes a checkpoint, so that the next start is quick.
     /// Afterwards the data directory is free, and only reads work.
-    pub fn close(&self) -> Result<(), Unavailable> {
+    pub fn close(&self) -> Result<(), StoreUnavailable> {
         self.stop(true)
     }
 
-    fn stop(&self, with_checkpoint: bool) -> Result<(), Unavailable> {
+    fn stop(&self, with_checkpoint: bool) -> Result<(), StoreUnavailable> {
         let Some(Running { writes, chores, writers, keeper }) = lock(&self.running).take() else { return Ok(()) };
         drop(writes);
         for writer in writers {
@@ -188,7 +188,10 @@ impl Store {
         keeper.join().map_or_else(|_| Err(stopped()), |()| result)
     }
 
-    fn ask<T: Send + 'static>(&self, work: impl FnOnce(&mut Keeper) -> io::Result<T> + Send + 'static) -> Pending<T> {
+    fn ask<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&mut Keeper) -> io::Result<T> + Send + 'static,
+    ) -> PendingResult<T> {
         ask(lock(&self.running).as_ref().map(|running| &running.chores), work)
     }
 }
@@ -196,15 +199,16 @@ impl Store {
 fn ask<T: Send + 'static>(
     chores: Option<&Sender<Chore>>,
     work: impl FnOnce(&mut Keeper) -> io::Result<T> + Send + 'static,
-) -> Pending<T> {
+) -> PendingResult<T> {
     let (answer, pending) = oneshot::channel();
-    let chore = |keeper: &mut Keeper| drop(answer.send(work(keeper).map_err(|error| Unavailable(error.to_string()))));
+    let chore =
+        |keeper: &mut Keeper| drop(answer.send(work(keeper).map_err(|error| StoreUnavailable(error.to_string()))));
     // A chore that is dropped says that the store has stopped.
     let _ = chores.map(|chores| chores.send(Box::new(chore)));
-    Pending(pending)
+    PendingResult(pending)
 }
 
-impl Drop for Store {
+impl Drop for MetricStore {
     fn drop(&mut self) {
         let _ = self.stop(false);
     }

@@ -1,9 +1,9 @@
 //! What surrounds every page, and the parts that several have.
 
-use ccrt_jobs::{Page, Result};
+use ccrt_jobs::{Pagination, Result};
 use maud::{DOCTYPE, Markup, html};
 
-use crate::Visit;
+use crate::PageContext;
 use crate::visit::cluster_path;
 
 pub(crate) fn document(title: &str, header: &Markup, content: &Markup) -> String {
@@ -30,7 +30,7 @@ pub(crate) fn document(title: &str, header: &Markup, content: &Markup) -> String
     page.into_string()
 }
 
-impl Visit<'_> {
+impl PageContext<'_> {
     pub(crate) fn page(&self, title: &str, content: &Markup) -> String {
         let mut places = vec![
             ("/monitoring/jobs/".to_owned(), "Jobs"),
@@ -58,8 +58,8 @@ impl Visit<'_> {
     }
 
     /// The page that `page` names, with one more item, which tells whether another follows.
-    pub(crate) fn paged(&self, size: i64) -> Result<Page> {
-        Ok(Page { limit: size + 1, ..Page::numbered(self.parsed("page")?.unwrap_or(1), size) })
+    pub(crate) fn paged(&self, size: i64) -> Result<Pagination> {
+        Ok(Pagination { limit: size + 1, ..Pagination::numbered(self.parsed("page")?.unwrap_or(1), size) })
     }
 
     /// Cuts what [`paged`](Self::paged) has found to the page, and returns the links to its neighbours.
@@ -80,7 +80,7 @@ impl Visit<'_> {
 }
 
 /// A page that says what has gone wrong.
-pub fn error_page(visit: Option<&Visit<'_>>, title: &str, reason: &str) -> String {
+pub fn error_page(visit: Option<&PageContext<'_>>, title: &str, reason: &str) -> String {
     let content = html! { h1 { (title) } p.note.bad role="alert" { (reason) } p { a href="/" { "To the start" } } };
     visit.map_or_else(|| document(title, &html! {}, &content), |visit| visit.page(title, &content))
 }

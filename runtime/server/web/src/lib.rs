@@ -1,6 +1,6 @@
 //! The web pages. They are rendered here, and a script draws their plots from JSON.
 //!
-//! Each page is a function of a [`Visit`], and asks the job service as that visit's viewer. The
+//! Each page is a function of a [`PageContext`], and asks the job service as that visit's viewer. The
 //! templates escape all text. This crate serves no HTTP and changes nothing: forms go to the server.
 //!
 //! ```
@@ -18,5 +18,5 @@ mod visit;
 
 pub use assets::asset;
 pub use layout::error_page;
-pub use options::Options;
-pub use visit::Visit;
+pub use options::WebOptions;
+pub use visit::PageContext;

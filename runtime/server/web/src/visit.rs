@@ -1,21 +1,21 @@
 //! A request for a page, and links that keep its parameters.
 
-use ccrt_jobs::{Cluster, Error, Result, Service, Viewer};
+use ccrt_jobs::{Cluster, JobError, JobService, Principal, Result};
 use maud::{Markup, html};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
-use crate::Options;
+use crate::WebOptions;
 
 const UNSAFE_IN_PATH: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.');
 
 /// Someone's request for a page.
-pub struct Visit<'a> {
+pub struct PageContext<'a> {
     /// What it asks.
-    pub service: &'a Service,
+    pub service: &'a JobService,
     /// The configuration.
-    pub options: &'a Options,
+    pub options: &'a WebOptions,
     /// Who asks.
-    pub viewer: &'a Viewer,
+    pub viewer: &'a Principal,
     /// What each form must send back.
     pub csrf: &'a str,
     /// As it was asked for.
@@ -47,7 +47,7 @@ pub(crate) fn node_path(cluster: &str, host: &str) -> String {
     )
 }
 
-impl Visit<'_> {
+impl PageContext<'_> {
     /// Empty if it is missing.
     pub(crate) fn get(&self, key: &str) -> &str {
         self.pairs().find(|pair| pair.0 == key).map_or("", |pair| pair.1)
@@ -58,7 +58,7 @@ impl Visit<'_> {
             .filter(|text| !text.is_empty())
             .map(str::parse)
             .transpose()
-            .map_err(|why| Error::invalid(key, why))
+            .map_err(|why| JobError::invalid(key, why))
     }
 
     /// The parameters that aren't empty.
@@ -73,11 +73,11 @@ impl Visit<'_> {
     /// The one that the path names. Only staff see a cluster's nodes.
     pub(crate) fn cluster(&self) -> Result<&Cluster> {
         self.viewer.require_staff()?;
-        self.service.clusters.get(self.argument(0)).map_err(|_| Error::Missing("there is no such cluster".into()))
+        self.service.clusters.get(self.argument(0)).map_err(|_| JobError::Missing("there is no such cluster".into()))
     }
 
     pub(crate) fn job_id(&self) -> Result<i64> {
-        self.argument(0).parse().map_err(|_| Error::Missing("there is no such job".into()))
+        self.argument(0).parse().map_err(|_| JobError::Missing("there is no such job".into()))
     }
 
     /// `path` with this visit's parameters, apart from those that are changed. An empty value removes one.

@@ -5,7 +5,7 @@ use std::process::Command;
 
 use anyhow::{Result, bail};
 
-use crate::{Project, component, tools, wit};
+use crate::{GuestProject, component, tools, wit};
 
 pub(crate) const DEBIAN_PACKAGES: [&str; 4] = ["clang-22", "lld-22", "wasi-libc", "libclang-rt-22-dev-wasm32"];
 
@@ -35,12 +35,12 @@ pub fn compiler() -> Result<Command> {
     }
 }
 
-pub(crate) fn generate_bindings(project: &Project) -> Result<()> {
+pub(crate) fn generate_bindings(project: &GuestProject) -> Result<()> {
     let options = wit_bindgen_c::Opts { no_object_file: true, rename_world: Some("wit".into()), ..Default::default() };
     wit::generate(project, options.build(), &project.support().join("bindings"))
 }
 
-pub(crate) fn build(project: &Project) -> Result<Vec<u8>> {
+pub(crate) fn build(project: &GuestProject) -> Result<Vec<u8>> {
     let mut clang = compiler()?;
     clang.args([
         "-std=gnu17",

@@ -21,7 +21,7 @@ pub(crate) fn wrap(wasm: Vec<u8>) -> Result<Vec<u8>> {
 }
 
 /// Wraps a core module that has every export, as a component with those of the project's kind.
-pub(crate) fn wrap_as_kind(project: &crate::Project, mut wasm: Vec<u8>) -> Result<Vec<u8>> {
+pub(crate) fn wrap_as_kind(project: &crate::GuestProject, mut wasm: Vec<u8>) -> Result<Vec<u8>> {
     let (resolve, world) = crate::wit::world(project, project.kind)?;
     wit_component::embed_component_metadata(&mut wasm, &resolve, world, wit_component::StringEncoding::UTF8)?;
     wrap(wasm)

@@ -4,7 +4,7 @@ use std::process::Command;
 
 use anyhow::{Result, ensure};
 
-use crate::{Project, component, tools, wit};
+use crate::{GuestProject, component, tools, wit};
 
 const LEAST_MINOR_VERSION: u32 = 25;
 
@@ -22,7 +22,7 @@ pub(crate) fn check_toolchain() -> Result<()> {
     Ok(())
 }
 
-pub(crate) fn generate_bindings(project: &Project) -> Result<()> {
+pub(crate) fn generate_bindings(project: &GuestProject) -> Result<()> {
     let options = wit_bindgen_go::Opts {
         pkg_name: Some("ccrt/bindings".into()),
         format: wit_bindgen_go::Format::False,
@@ -31,7 +31,7 @@ pub(crate) fn generate_bindings(project: &Project) -> Result<()> {
     wit::generate(project, options.build(), &project.support().join("sdk/bindings"))
 }
 
-pub(crate) fn build(project: &Project) -> Result<Vec<u8>> {
+pub(crate) fn build(project: &GuestProject) -> Result<Vec<u8>> {
     let mut go = Command::new("go");
     go.args([
         "build",

@@ -5,7 +5,7 @@ use std::process::Command;
 
 use anyhow::{Result, ensure};
 
-use crate::{Project, tools};
+use crate::{GuestProject, tools};
 
 pub(crate) const DEBIAN_PACKAGES: [&str; 2] = ["nodejs", "npm"];
 
@@ -30,7 +30,7 @@ pub fn tools(packages: &[&str]) -> Result<PathBuf> {
     Ok(folder.join("node_modules/.bin"))
 }
 
-pub(crate) fn build(project: &Project) -> Result<Vec<u8>> {
+pub(crate) fn build(project: &GuestProject) -> Result<Vec<u8>> {
     let programs = tools(&COMPONENTIZE)?;
     let command = |program: &str| {
         let mut command = Command::new(programs.join(program));

@@ -1,6 +1,6 @@
 //! Makes guest projects and builds them. It runs compilers, and knows nothing of the sandbox.
 //!
-//! A [`Project`] is a folder with a manifest, the author's sources and cases. The binary carries
+//! A [`GuestProject`] is a folder with a manifest, the author's sources and cases. The binary carries
 //! the WIT and the SDKs, and lays them out in the project's `.ccrt` folder before each build.
 
 mod c;
@@ -15,5 +15,5 @@ mod wit;
 
 pub use c::compiler as c_compiler;
 pub use javascript::tools as npm_tools;
-pub use project::{KINDS, Language, Project};
+pub use project::{GuestLanguage, GuestProject, KINDS};
 pub use python::{generate_type_hints, tools as python_tools};

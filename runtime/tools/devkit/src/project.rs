@@ -21,7 +21,7 @@ pub const KINDS: [&str; 3] = ["processor", "aggregator", "collector"];
 /// The languages that have an SDK.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[expect(missing_docs, reason = "the variants explain themselves")]
-pub enum Language {
+pub enum GuestLanguage {
     Rust,
     C,
     Go,
@@ -29,7 +29,7 @@ pub enum Language {
     JavaScript,
 }
 
-impl Language {
+impl GuestLanguage {
     /// Every language.
     pub const ALL: [Self; 5] = [Self::Rust, Self::C, Self::Go, Self::Python, Self::JavaScript];
 
@@ -78,7 +78,7 @@ impl Language {
     }
 }
 
-impl FromStr for Language {
+impl FromStr for GuestLanguage {
     type Err = String;
 
     fn from_str(name: &str) -> Result<Self, String> {
@@ -89,9 +89,9 @@ impl FromStr for Language {
 
 /// A guest's folder.
 #[derive(Debug)]
-pub struct Project {
+pub struct GuestProject {
     pub(crate) folder: PathBuf,
-    pub(crate) language: Language,
+    pub(crate) language: GuestLanguage,
     pub(crate) kind: &'static str,
 }
 
@@ -102,9 +102,9 @@ fn kind_named(name: &str) -> Result<&'static str> {
         .with_context(|| format!("the kind must be one of {}", KINDS.join(", ")))
 }
 
-impl Project {
+impl GuestProject {
     /// Makes a working guest, with cases, in a folder that is new or empty.
-    pub fn create(folder: &Path, language: Language, kind: &str) -> Result<Self> {
+    pub fn create(folder: &Path, language: GuestLanguage, kind: &str) -> Result<Self> {
         let project = Self { folder: std::path::absolute(folder)?, language, kind: kind_named(kind)? };
         ensure!(
             folder.read_dir().map_or(true, |mut entries| entries.next().is_none()),
@@ -142,7 +142,7 @@ impl Project {
     }
 
     /// The language that it is written in.
-    pub fn language(&self) -> Language {
+    pub fn language(&self) -> GuestLanguage {
         self.language
     }
 
@@ -156,9 +156,9 @@ impl Project {
         unpack(&SDKS, self.language.name(), &self.support().join("sdk"))?;
         wit::write_package(&self.support().join("wit"))?;
         match self.language {
-            Language::C => c::generate_bindings(self),
-            Language::Go => go::generate_bindings(self),
-            Language::Rust | Language::Python | Language::JavaScript => Ok(()),
+            GuestLanguage::C => c::generate_bindings(self),
+            GuestLanguage::Go => go::generate_bindings(self),
+            GuestLanguage::Rust | GuestLanguage::Python | GuestLanguage::JavaScript => Ok(()),
         }
     }
 
@@ -166,11 +166,11 @@ impl Project {
     pub fn build(&self) -> Result<PathBuf> {
         self.lay_out_sdk()?;
         let component = match self.language {
-            Language::Rust => rust::build_project(self),
-            Language::C => c::build(self),
-            Language::Go => go::build(self),
-            Language::Python => python::build(self),
-            Language::JavaScript => javascript::build(self),
+            GuestLanguage::Rust => rust::build_project(self),
+            GuestLanguage::C => c::build(self),
+            GuestLanguage::Go => go::build(self),
+            GuestLanguage::Python => python::build(self),
+            GuestLanguage::JavaScript => javascript::build(self),
         }?;
         // In one step, since an agent may be about to read it.
         let unfinished = self.support().join("guest.wasm");

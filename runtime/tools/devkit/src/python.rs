@@ -5,7 +5,7 @@ use std::process::Command;
 
 use anyhow::{Result, ensure};
 
-use crate::{Project, tools};
+use crate::{GuestProject, tools};
 
 pub(crate) const DEBIAN_PACKAGES: [&str; 2] = ["python3", "python3-venv"];
 
@@ -28,14 +28,14 @@ pub fn tools(packages: &[&str]) -> Result<PathBuf> {
     Ok(folder.join("bin"))
 }
 
-fn componentize(project: &Project, world: &str) -> Result<Command> {
+fn componentize(project: &GuestProject, world: &str) -> Result<Command> {
     let mut command = Command::new(tools(&[COMPONENTIZE])?.join("componentize-py"));
     command.args(["--quiet", "-d", ".ccrt/wit", "-w", world]).current_dir(&project.folder);
     Ok(command)
 }
 
 /// Writes a Python project's `.ccrt/bindings`, which only editors and type checkers read.
-pub fn generate_type_hints(project: &Project) -> Result<()> {
+pub fn generate_type_hints(project: &GuestProject) -> Result<()> {
     let _ = std::fs::remove_dir_all(project.support().join("bindings"));
     tools::run(
         "Generating type hints",
@@ -43,7 +43,7 @@ pub fn generate_type_hints(project: &Project) -> Result<()> {
     )
 }
 
-pub(crate) fn build(project: &Project) -> Result<Vec<u8>> {
+pub(crate) fn build(project: &GuestProject) -> Result<Vec<u8>> {
     generate_type_hints(project)?;
     let entry = format!("ccrt_{}", project.kind);
     tools::run(

@@ -6,7 +6,7 @@ use std::process::{Command, Stdio};
 use anyhow::{Context, Result, bail, ensure};
 
 use crate::tools::{self, WASI_LIBC};
-use crate::{Project, component};
+use crate::{GuestProject, component};
 
 /// Debian's packages that build guests without rustup.
 pub(crate) const DEBIAN_PACKAGES: [&str; 5] = ["rustc-web", "cargo-web", "rust-web-src", "lld-22", "wasi-libc"];
@@ -65,7 +65,7 @@ pub(crate) fn check_toolchain() -> Result<()> {
     Toolchain::find().map(drop)
 }
 
-pub(crate) fn build_project(project: &Project) -> Result<Vec<u8>> {
+pub(crate) fn build_project(project: &GuestProject) -> Result<Vec<u8>> {
     let target = std::env::var_os("CARGO_TARGET_DIR").map_or_else(|| project.folder.join("target"), PathBuf::from);
     let mut components = build(&project.folder, &[], &target)?;
     ensure!(components.len() == 1, "the project has more than one library with crate-type = [\"cdylib\"]");

@@ -7,7 +7,7 @@ use include_dir::{Dir, include_dir};
 use wit_bindgen_core::wit_parser::{Resolve, WorldId};
 use wit_bindgen_core::{Files, WorldGenerator};
 
-use crate::Project;
+use crate::GuestProject;
 use crate::project::{unpack, write};
 
 static PACKAGE: Dir<'_> = include_dir!("$CARGO_MANIFEST_DIR/../../../wit");
@@ -22,14 +22,14 @@ pub(crate) fn write_package(folder: &Path) -> Result<()> {
     write(&folder.join("sdk.wit"), world.as_bytes())
 }
 
-pub(crate) fn world(project: &Project, name: &str) -> Result<(Resolve, WorldId)> {
+pub(crate) fn world(project: &GuestProject, name: &str) -> Result<(Resolve, WorldId)> {
     let mut resolve = Resolve::default();
     let (package, _) = resolve.push_dir(project.support().join("wit"))?;
     let world = resolve.select_world(&[package], Some(name))?;
     Ok((resolve, world))
 }
 
-pub(crate) fn generate(project: &Project, mut generator: Box<dyn WorldGenerator>, folder: &Path) -> Result<()> {
+pub(crate) fn generate(project: &GuestProject, mut generator: Box<dyn WorldGenerator>, folder: &Path) -> Result<()> {
     let (mut resolve, world) = world(project, SDK_WORLD)?;
     let mut files = Files::default();
     generator.generate(&mut resolve, world, &mut files)?;

@@ -3,17 +3,17 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
-use ccrt_config::{Node, Warnings};
+use ccrt_config::{ConfigNode, ConfigWarnings};
 use ccrt_sandbox::Module;
 
-use crate::Options;
+use crate::TestOptions;
 use crate::compare::{difference, read_messages, to_lines};
 use crate::script::Script;
 use crate::stage::Stage;
 
 /// The files of one case. A collector's has no input.
 #[derive(Clone, Debug, Default)]
-pub struct Case {
+pub struct TestCase {
     /// For the report.
     pub name: String,
     /// Line protocol to send.
@@ -24,7 +24,7 @@ pub struct Case {
     pub settings: Option<PathBuf>,
 }
 
-impl Case {
+impl TestCase {
     /// The cases in `folder`, sorted by name: `NAME.in.lp`, `NAME.out.lp` and `NAME.json`.
     pub fn find(folder: &Path) -> Result<Vec<Self>> {
         let mut names = std::collections::BTreeSet::new();
@@ -47,11 +47,11 @@ impl Case {
     }
 
     pub(crate) fn script(&self, module: &Module) -> Result<Script> {
-        let warnings = Warnings::default();
+        let warnings = ConfigWarnings::default();
         let root = self
             .settings
             .as_ref()
-            .map_or_else(|| Node::parse("config", "{}", &warnings), |path| Node::read(path, &warnings))?;
+            .map_or_else(|| ConfigNode::parse("config", "{}", &warnings), |path| ConfigNode::read(path, &warnings))?;
         let script = Script::read(&self.name, &root, self.input.as_deref(), module)?;
         // Starting adds the guest's own warnings.
         let _ = Stage::new(module, &script);
@@ -66,7 +66,7 @@ impl Case {
         &self,
         module: &Module,
         script: &Script,
-        options: &Options,
+        options: &TestOptions,
         tiers: &mut Vec<(String, &'static str)>,
     ) -> Result<Option<String>> {
         let mut stage = Stage::new(module, script)?;

@@ -2,9 +2,9 @@
 
 use anyhow::{Result, bail, ensure};
 use ccrt_message::{Message, Number, Series, SeriesBuilder, Value};
-use ccrt_sandbox::{Kind, Module};
+use ccrt_sandbox::{GuestKind, Module};
 
-use crate::Report;
+use crate::TestReport;
 use crate::compare::{difference, parse};
 use crate::script::Script;
 use crate::stage::Stage;
@@ -24,12 +24,12 @@ cpu_user,type=hwthread,type-id=4294967296 value=1
 old value=1 -1
 "#;
 
-pub(crate) fn run(module: &Module, scripts: &[Script], report: &mut Report) {
+pub(crate) fn run(module: &Module, scripts: &[Script], report: &mut TestReport) {
     type Check = fn(&Module, &Script) -> Result<()>;
-    let checks: [(&str, Check, &[Kind]); 3] = [
-        ("the plan is repeatable", plan_is_repeatable, &[Kind::Processor, Kind::Aggregator]),
-        ("the result doesn't depend on batch size", batch_size_is_irrelevant, &[Kind::Processor]),
-        ("awkward messages don't trap", survives_awkward_messages, &[Kind::Processor, Kind::Aggregator]),
+    let checks: [(&str, Check, &[GuestKind]); 3] = [
+        ("the plan is repeatable", plan_is_repeatable, &[GuestKind::Processor, GuestKind::Aggregator]),
+        ("the result doesn't depend on batch size", batch_size_is_irrelevant, &[GuestKind::Processor]),
+        ("awkward messages don't trap", survives_awkward_messages, &[GuestKind::Processor, GuestKind::Aggregator]),
     ];
     for (name, check, kinds) in checks {
         let mut scripts = scripts.iter().filter(|script| kinds.contains(&script.kind)).peekable();

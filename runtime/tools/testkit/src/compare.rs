@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use anyhow::{Context, Result};
-use ccrt_message::line_protocol::{BadLine, MetaAsTags, Precision, ReadOptions, Reader, WriteOptions, Writer};
+use ccrt_message::line_protocol::{BadLine, LineReader, LineWriter, MetaAsTags, Precision, ReadOptions, WriteOptions};
 use ccrt_message::{Batch, Message, Number, SeriesTable, ValueRef};
 use similar::{Algorithm, ChangeTag};
 
@@ -17,7 +17,7 @@ const MAX_SHOWN_LINES: usize = 60;
 pub(crate) fn parse(text: &[u8], time: i64) -> Result<Vec<Message>, BadLine> {
     let mut table = SeriesTable::default();
     let mut batch = Batch::default();
-    let mut reader = Reader::new(ReadOptions { precision: None, meta_prefix: Some(META_PREFIX.into()) });
+    let mut reader = LineReader::new(ReadOptions { precision: None, meta_prefix: Some(META_PREFIX.into()) });
     reader
         .read_all(text, time, &mut table, &mut batch)
         .into_iter()
@@ -41,7 +41,7 @@ pub(crate) fn to_lines(messages: &[Message]) -> String {
         batch.push_message(message, &mut table);
     }
     let options = WriteOptions { meta: MetaAsTags::Prefixed(META_PREFIX.into()), precision };
-    Writer::new(options).write(&batch, &table, &mut text);
+    LineWriter::new(options).write(&batch, &table, &mut text);
     String::from_utf8_lossy(&text).into_owned()
 }
 

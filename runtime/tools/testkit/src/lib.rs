@@ -1,7 +1,7 @@
 //! Tests a guest on the host code that the agent runs.
 //!
-//! A [`Case`] is input, expected output and mocks, in files. [`test`] runs the cases, and then the
-//! checks that hold for any guest. The [`Report`] is for people, or in JUnit XML or JSON for CI.
+//! A [`TestCase`] is input, expected output and mocks, in files. [`test`] runs the cases, and then the
+//! checks that hold for any guest. The [`TestReport`] is for people, or in JUnit XML or JSON for CI.
 
 mod case;
 mod checks;
@@ -16,12 +16,12 @@ use std::time::Duration;
 
 use ccrt_sandbox::Module;
 
-pub use case::Case;
-pub use report::Report;
+pub use case::TestCase;
+pub use report::TestReport;
 
 /// How to test.
 #[derive(Clone, Debug)]
-pub struct Options {
+pub struct TestOptions {
     /// How far floats may differ, relative to their size, unless a case says otherwise.
     pub tolerance: f64,
     /// Write each case's actual output as its expected one.
@@ -33,8 +33,8 @@ pub struct Options {
 }
 
 /// Runs each case and each check on a fresh instance.
-pub fn test(module: &Module, cases: &[Case], options: &Options) -> Report {
-    let mut report = Report::default();
+pub fn test(module: &Module, cases: &[TestCase], options: &TestOptions) -> TestReport {
+    let mut report = TestReport::default();
     let mut scripts = Vec::new();
     if cases.is_empty() {
         report.add("cases", || anyhow::bail!("there is no case; a case is NAME.in.lp and NAME.out.lp"));
@@ -49,7 +49,7 @@ pub fn test(module: &Module, cases: &[Case], options: &Options) -> Report {
         report.tiers.extend(tiers);
     }
     if cases.is_empty() {
-        scripts.extend(Case::empty().script(module));
+        scripts.extend(TestCase::empty().script(module));
     }
     // A guest that refuses a configuration has failed already.
     scripts.retain(|script| stage::Stage::new(module, script).is_ok());

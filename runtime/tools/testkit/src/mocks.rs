@@ -5,8 +5,11 @@ use std::path::{Component, Path};
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
 
-use ccrt_capabilities::{Budget, Command, Error, ErrorKind, Finished, Grants, Outside, Request, Response, Space};
-use ccrt_config::{Json, Node, Problem, Table};
+use ccrt_capabilities::{
+    CallLimits, CapabilityBackend, CapabilityError, CapabilityErrorKind, FileSystemSpace, GrantedCommand, Grants,
+    GuestHttpRequest, GuestHttpResponse, ProgramOutput,
+};
+use ccrt_config::{ConfigError, ConfigNode, ConfigValue, ObjectReader};
 use ccrt_message::Message;
 use ccrt_system::lock;
 
@@ -16,9 +19,9 @@ type Mocked<T> = BTreeMap<String, Option<T>>;
 #[derive(Clone, Default)]
 pub(crate) struct Mocks {
     files: Mocked<String>,
-    statfs: Mocked<Space>,
-    commands: Mocked<Finished>,
-    http: Mocked<Response>,
+    statfs: Mocked<FileSystemSpace>,
+    commands: Mocked<ProgramOutput>,
+    http: Mocked<GuestHttpResponse>,
     tcp: Mocked<bool>,
     collectors: Mocked<Arc<[Message]>>,
     /// The grants that reach all of these.
@@ -26,59 +29,59 @@ pub(crate) struct Mocks {
 }
 
 fn section<T>(
-    keys: &mut Table<'_>,
+    keys: &mut ObjectReader<'_>,
     key: &'static str,
-    mut read: impl FnMut(&str, &Node) -> Result<(String, T), Problem>,
-) -> Result<Mocked<T>, Problem> {
-    let entry = |(name, node): &(String, Node)| match node.json() {
-        Json::Null => Ok((name.clone(), None)),
+    mut read: impl FnMut(&str, &ConfigNode) -> Result<(String, T), ConfigError>,
+) -> Result<Mocked<T>, ConfigError> {
+    let entry = |(name, node): &(String, ConfigNode)| match node.json() {
+        ConfigValue::Null => Ok((name.clone(), None)),
         _ => read(name, node).map(|(name, mock)| (name, Some(mock))),
     };
     keys.entries(key)?.iter().map(entry).collect()
 }
 
 /// Text as it is, and any other JSON as its text.
-fn content(node: &Node) -> String {
+fn content(node: &ConfigNode) -> String {
     node.get().unwrap_or_else(|_| node.to_json())
 }
 
 /// A mock that is either its main text, or an object with `keys`.
 fn text_or<T>(
-    node: &Node,
+    node: &ConfigNode,
     plain: impl FnOnce(Vec<u8>) -> T,
-    detailed: impl FnOnce(&mut Table<'_>) -> Result<T, Problem>,
-) -> Result<T, Problem> {
-    let Json::Object(_) = node.json() else { return Ok(plain(content(node).into())) };
+    detailed: impl FnOnce(&mut ObjectReader<'_>) -> Result<T, ConfigError>,
+) -> Result<T, ConfigError> {
+    let ConfigValue::Object(_) = node.json() else { return Ok(plain(content(node).into())) };
     let mut keys = node.table()?;
     detailed(&mut keys).inspect(|_| keys.finish())
 }
 
-fn response(keys: &mut Table<'_>) -> Result<Response, Problem> {
+fn response(keys: &mut ObjectReader<'_>) -> Result<GuestHttpResponse, ConfigError> {
     let headers = keys.entries("headers")?.iter().map(|(name, value)| (name.to_lowercase(), content(value)));
     let status = keys.optional::<usize>("status")?.map_or(200, |status| status.min(999) as u16);
-    Ok(Response {
+    Ok(GuestHttpResponse {
         status,
         headers: headers.collect(),
         body: keys.child("body").map(content).unwrap_or_default().into(),
     })
 }
 
-fn finished(keys: &mut Table<'_>) -> Result<Finished, Problem> {
+fn finished(keys: &mut ObjectReader<'_>) -> Result<ProgramOutput, ConfigError> {
     let exit_code = keys.or_default::<usize>("exit_code")?.min(255) as i32;
-    Ok(Finished {
+    Ok(ProgramOutput {
         exit_code,
         output: keys.child("output").map(content).unwrap_or_default().into(),
         errors: keys.or_default("errors")?,
     })
 }
 
-fn space(node: &Node) -> Result<Space, Problem> {
+fn space(node: &ConfigNode) -> Result<FileSystemSpace, ConfigError> {
     let mut keys = node.table()?;
     let mut count = |key| keys.or_default::<usize>(key).map(|count| count as u64);
     let total_bytes = count("total_bytes")?;
     let free_bytes = count("free_bytes")?;
     let available_bytes = count("available_bytes")?;
-    let space = Space {
+    let space = FileSystemSpace {
         total_bytes,
         free_bytes,
         available_bytes,
@@ -90,10 +93,10 @@ fn space(node: &Node) -> Result<Space, Problem> {
 }
 
 impl Mocks {
-    pub(crate) fn read(keys: &mut Table<'_>) -> Result<Self, Problem> {
+    pub(crate) fn read(keys: &mut ObjectReader<'_>) -> Result<Self, ConfigError> {
         let mut grants = Grants::default();
-        let as_node = |name: &str, node: &Node| node.with_json(Json::Text(name.into()));
-        let path = |name: &str, node: &Node, granted: &mut Vec<String>| {
+        let as_node = |name: &str, node: &ConfigNode| node.with_json(ConfigValue::Text(name.into()));
+        let path = |name: &str, node: &ConfigNode, granted: &mut Vec<String>| {
             if !name.starts_with('/') || Path::new(name).components().any(|part| part == Component::ParentDir) {
                 return Err(node.key_problem("expected an absolute path without \"..\""));
             }
@@ -104,14 +107,25 @@ impl Mocks {
             files: section(keys, "files", |name, node| Ok((path(name, node, &mut grants.files)?, content(node))))?,
             statfs: section(keys, "statfs", |name, node| Ok((path(name, node, &mut grants.statfs)?, space(node)?)))?,
             commands: section(keys, "commands", |name, node| {
-                grants
-                    .commands
-                    .push((name.into(), Command { program: name.into(), arguments: Vec::new(), input: String::new() }));
-                Ok((name.into(), text_or(node, |output| Finished { output, ..Finished::default() }, finished)?))
+                grants.commands.push((
+                    name.into(),
+                    GrantedCommand { program: name.into(), arguments: Vec::new(), input: String::new() },
+                ));
+                Ok((
+                    name.into(),
+                    text_or(node, |output| ProgramOutput { output, ..ProgramOutput::default() }, finished)?,
+                ))
             })?,
             http: section(keys, "http", |url, node| {
                 grants.http.push(Grants::origin(&as_node(url, node))?);
-                Ok((url.into(), text_or(node, |body| Response { status: 200, body, ..Response::default() }, response)?))
+                Ok((
+                    url.into(),
+                    text_or(
+                        node,
+                        |body| GuestHttpResponse { status: 200, body, ..GuestHttpResponse::default() },
+                        response,
+                    )?,
+                ))
             })?
             .into_iter()
             .map(|(url, mock)| (url.trim_end_matches('/').into(), mock))
@@ -186,34 +200,32 @@ impl Mocking {
     }
 }
 
-fn find<T: Clone>(mocked: &Mocked<T>, name: &str) -> Result<T, Error> {
-    mocked
-        .get(name)
-        .cloned()
-        .flatten()
-        .ok_or_else(|| Error::new(ErrorKind::NotFound, format_args!("the case has no mock for {name}")))
+fn find<T: Clone>(mocked: &Mocked<T>, name: &str) -> Result<T, CapabilityError> {
+    mocked.get(name).cloned().flatten().ok_or_else(|| {
+        CapabilityError::new(CapabilityErrorKind::NotFound, format_args!("the case has no mock for {name}"))
+    })
 }
 
-impl Outside for Mocking {
-    fn statfs(&self, path: &str, _: &Path) -> Result<Space, Error> {
+impl CapabilityBackend for Mocking {
+    fn statfs(&self, path: &str, _: &Path) -> Result<FileSystemSpace, CapabilityError> {
         find(&self.current().statfs, path)
     }
 
-    fn run(&self, name: &str, _: &Command, _: Budget) -> Result<Finished, Error> {
+    fn run(&self, name: &str, _: &GrantedCommand, _: CallLimits) -> Result<ProgramOutput, CapabilityError> {
         find(&self.current().commands, name)
     }
 
-    fn fetch(&self, request: &Request, _: Budget) -> Result<Response, Error> {
+    fn fetch(&self, request: &GuestHttpRequest, _: CallLimits) -> Result<GuestHttpResponse, CapabilityError> {
         find(&self.current().http, request.url.trim_end_matches('/'))
     }
 
-    fn connect(&self, host: &str, port: u16, _: Duration) -> Result<(), Error> {
+    fn connect(&self, host: &str, port: u16, _: Duration) -> Result<(), CapabilityError> {
         find(&self.current().tcp, &format!("{host}:{port}"))?
             .then_some(())
-            .ok_or_else(|| Error::new(ErrorKind::Other, "Connection refused"))
+            .ok_or_else(|| CapabilityError::new(CapabilityErrorKind::Other, "Connection refused"))
     }
 
-    fn readings(&self, collector: &str, _: Duration) -> Result<Arc<[Message]>, Error> {
+    fn readings(&self, collector: &str, _: Duration) -> Result<Arc<[Message]>, CapabilityError> {
         find(&self.current().collectors, collector)
     }
 }

@@ -24,14 +24,14 @@ struct Verdict {
 
 /// What became of each case and check.
 #[derive(Default)]
-pub struct Report {
+pub struct TestReport {
     verdicts: Vec<Verdict>,
     pub(crate) tiers: BTreeSet<(String, &'static str)>,
     /// Time per message, and bytes of memory.
     pub(crate) measured: Option<(Duration, usize)>,
 }
 
-impl Report {
+impl TestReport {
     pub(crate) fn add(&mut self, name: &str, case: impl FnOnce() -> Result<Option<String>>) {
         self.record("case", name, case);
     }
@@ -95,7 +95,7 @@ fn escape(text: &str) -> String {
     text.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;").replace('"', "&quot;")
 }
 
-impl fmt::Display for Report {
+impl fmt::Display for TestReport {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         for Verdict { name, class, result, .. } in &self.verdicts {
             writeln!(f, "{} {class}: {name}", if result.is_ok() { "ok  " } else { "FAIL" })?;

@@ -4,9 +4,9 @@ use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
-use ccrt_config::{Json, Node, Problem, Table, choose};
+use ccrt_config::{ConfigError, ConfigNode, ConfigValue, ObjectReader, choose};
 use ccrt_message::Message;
-use ccrt_sandbox::{Kind, Module, Settings};
+use ccrt_sandbox::{GuestKind, GuestSettings, Module};
 
 use crate::compare::read_messages;
 use crate::mocks::Mocks;
@@ -26,8 +26,8 @@ pub(crate) struct Round {
 
 #[derive(Clone)]
 pub(crate) struct Script {
-    pub(crate) kind: Kind,
-    pub(crate) settings: Settings,
+    pub(crate) kind: GuestKind,
+    pub(crate) settings: GuestSettings,
     pub(crate) hostname: String,
     /// Sockets, cores in each, and threads in each of those.
     pub(crate) topology: [usize; 3],
@@ -43,27 +43,27 @@ pub(crate) struct Script {
 }
 
 impl Script {
-    pub(crate) fn read(name: &str, root: &Node, input: Option<&Path>, module: &Module) -> Result<Self> {
+    pub(crate) fn read(name: &str, root: &ConfigNode, input: Option<&Path>, module: &Module) -> Result<Self> {
         let mut keys = root.table()?;
         let kinds: Vec<_> = module.description().kinds.iter().map(|&kind| (kind.to_string(), kind)).collect();
         let kind = match keys.child("kind") {
             Some(node) => *choose("kind", &node.get::<String>()?, &kinds).map_err(|message| node.problem(message))?,
             None => kinds[0].1,
         };
-        let interval = keys.child("interval").map(Node::positive_duration).transpose()?;
+        let interval = keys.child("interval").map(ConfigNode::positive_duration).transpose()?;
         let start = keys.child("start").map(start_time).transpose()?;
-        let round = |node: &Node| {
+        let round = |node: &ConfigNode| {
             let mut keys = node.table()?;
             Mocks::read(&mut keys).map(|mocks| Round { messages: Vec::new(), mocks }).inspect(|_| keys.finish())
         };
         let mut script = Self {
-            settings: Settings::read(name, &mut keys)?,
+            settings: GuestSettings::read(name, &mut keys)?,
             hostname: keys.optional("hostname")?.unwrap_or_else(|| "n01".into()),
             topology: keys.child("topology").map_or(Ok([1, 2, 1]), topology)?,
             start: start.unwrap_or(DEFAULT_START),
             interval: interval.unwrap_or(Duration::from_secs(10)).as_nanos() as i64,
             mocks: Mocks::read(&mut keys)?,
-            rounds: keys.or_default::<Vec<Node>>("rounds")?.iter().map(round).collect::<Result<_, _>>()?,
+            rounds: keys.or_default::<Vec<ConfigNode>>("rounds")?.iter().map(round).collect::<Result<_, _>>()?,
             tolerance: keys.child("tolerance").map(tolerance).transpose()?,
             failures: keys.or_default::<usize>("failures")? as u64,
             kind,
@@ -74,7 +74,7 @@ impl Script {
             }
         }
         keys.finish();
-        let by_interval = kind == Kind::Aggregator || interval.is_some() || !script.rounds.is_empty();
+        let by_interval = kind == GuestKind::Aggregator || interval.is_some() || !script.rounds.is_empty();
         let messages = input.map(|path| read_messages(path, script.start)).transpose()?.unwrap_or_default();
         if let Some(first) =
             messages.iter().map(|message| message.time).min().filter(|_| by_interval && start.is_none())
@@ -106,18 +106,18 @@ impl Script {
     }
 }
 
-fn start_time(node: &Node) -> Result<i64, Problem> {
+fn start_time(node: &ConfigNode) -> Result<i64, ConfigError> {
     let nanoseconds = i64::try_from(node.get::<usize>()?).ok().and_then(|seconds| seconds.checked_mul(SECOND));
     nanoseconds.ok_or_else(|| node.expected("seconds since 1970"))
 }
 
-fn tolerance(node: &Node) -> Result<f64, Problem> {
-    let number = if let Json::Number(digits) = node.json() { digits.parse().ok() } else { None };
+fn tolerance(node: &ConfigNode) -> Result<f64, ConfigError> {
+    let number = if let ConfigValue::Number(digits) = node.json() { digits.parse().ok() } else { None };
     number.filter(|number| *number >= 0.0).ok_or_else(|| node.expected("a number, 0 or more"))
 }
 
-fn topology(node: &Node) -> Result<[usize; 3], Problem> {
-    let mut keys: Table<'_> = node.table()?;
+fn topology(node: &ConfigNode) -> Result<[usize; 3], ConfigError> {
+    let mut keys: ObjectReader<'_> = node.table()?;
     let mut count = |key| Ok(keys.optional(key)?.unwrap_or(1));
     let counts = [count("sockets")?, count("cores")?, count("threads")?];
     keys.finish();

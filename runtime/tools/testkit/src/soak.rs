@@ -5,12 +5,12 @@ use std::time::Duration;
 use anyhow::{Result, anyhow, ensure};
 use ccrt_config::ByteSize;
 use ccrt_message::{Message, SeriesBuilder, ValueRef};
-use ccrt_sandbox::{Kind, Module};
+use ccrt_sandbox::{GuestKind, Module};
 
 use crate::checks::messages_or_awkward;
 use crate::script::Script;
 use crate::stage::Stage;
-use crate::{Options, Report};
+use crate::{TestOptions, TestReport};
 
 const MESSAGES_PER_ROUND: usize = 64;
 
@@ -30,7 +30,7 @@ struct Soak<'a> {
     rounds: usize,
 }
 
-pub(crate) fn run(module: &Module, script: &Script, options: &Options, report: &mut Report) {
+pub(crate) fn run(module: &Module, script: &Script, options: &TestOptions, report: &mut TestReport) {
     let mut measured = None;
     report.add_check("memory doesn't keep growing", || {
         let mut soak =
@@ -76,7 +76,7 @@ impl Soak<'_> {
         }
         let results = self.stage.round(self.script, self.rounds, &batch, usize::MAX)?;
         self.rounds += 1;
-        Ok(if self.script.kind == Kind::Collector { results.len() } else { batch.len() })
+        Ok(if self.script.kind == GuestKind::Collector { results.len() } else { batch.len() })
     }
 
     fn watch_memory(&mut self) -> Result<()> {

@@ -6,7 +6,10 @@ use std::sync::Arc;
 
 use anyhow::{Result, anyhow};
 use ccrt_message::{Batch, Message, Series, SeriesTable};
-use ccrt_sandbox::{Aggregator, Collector, Kind, Module, Processor, Rehearsal, Settings, Statistics, Tier, World};
+use ccrt_sandbox::{
+    GuestAggregator, GuestCollector, GuestKind, GuestProcessor, GuestSettings, GuestStatistics, HostContext, Module,
+    TestEnvironment, Tier,
+};
 use ccrt_system::Host;
 
 use crate::mocks::Mocking;
@@ -15,16 +18,16 @@ use crate::script::Script;
 const MAX_LOG_LINES: usize = 60;
 
 enum Guest {
-    Processor(Processor),
-    Aggregator(Aggregator),
+    Processor(GuestProcessor),
+    Aggregator(GuestAggregator),
     /// With the failure of each round that had one.
-    Collector(Collector, Vec<String>),
+    Collector(GuestCollector, Vec<String>),
 }
 
 pub(crate) struct Stage {
     guest: Guest,
     table: SeriesTable,
-    rehearsal: Arc<Rehearsal>,
+    rehearsal: Arc<TestEnvironment>,
     mocking: Arc<Mocking>,
     root: tempfile::TempDir,
 }
@@ -57,24 +60,24 @@ fn with_log(message: impl ToString, mut log: Vec<String>) -> String {
 impl Stage {
     pub(crate) fn new(module: &Module, script: &Script) -> Result<Self> {
         let root = tempfile::tempdir()?;
-        let rehearsal = Arc::new(Rehearsal::default());
+        let rehearsal = Arc::new(TestEnvironment::default());
         let mocking = Arc::new(Mocking::default());
         make_node(root.path(), script)?;
         mocking.apply(&script.mocks, root.path())?;
         rehearsal.set_time(script.start);
-        let world = World {
+        let world = HostContext {
             host: Host::new(root.path()).into(),
             outside: mocking.clone(),
             state: None,
             rehearsal: Some(rehearsal.clone()),
         };
         let module = module.clone();
-        let settings = Settings { world, ..script.settings.clone() };
+        let settings = GuestSettings { world, ..script.settings.clone() };
         let guest = match script.kind {
-            Kind::Processor => Processor::start(module, settings).map(Guest::Processor),
-            Kind::Aggregator => Aggregator::start(module, settings).map(Guest::Aggregator),
-            Kind::Collector => {
-                Collector::start(module, settings).map(|collector| Guest::Collector(collector, Vec::new()))
+            GuestKind::Processor => GuestProcessor::start(module, settings).map(Guest::Processor),
+            GuestKind::Aggregator => GuestAggregator::start(module, settings).map(Guest::Aggregator),
+            GuestKind::Collector => {
+                GuestCollector::start(module, settings).map(|collector| Guest::Collector(collector, Vec::new()))
             }
         };
         let guest = guest.map_err(|problem| anyhow!(with_log(problem, rehearsal.take_log())))?;
@@ -159,7 +162,7 @@ impl Stage {
         }
     }
 
-    pub(crate) fn statistics(&self) -> Statistics {
+    pub(crate) fn statistics(&self) -> GuestStatistics {
         match &self.guest {
             Guest::Processor(processor) => processor.statistics(),
             Guest::Aggregator(aggregator) => aggregator.statistics(),

@@ -7,11 +7,14 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use ccrt_message::Message;
-use ccrt_system::{Guard, path_of};
+use ccrt_system::{TimeoutGuard, path_of};
 use reqwest::Url;
 
 use crate::paths::{Paths, Tree};
-use crate::{Budget, Error, ErrorKind, Finished, Grants, Outside, Request, Response, Space};
+use crate::{
+    CallLimits, CapabilityBackend, CapabilityError, CapabilityErrorKind, FileSystemSpace, Grants, GuestHttpRequest,
+    GuestHttpResponse, ProgramOutput,
+};
 
 const MAX_REDIRECTS: usize = 5;
 
@@ -19,18 +22,18 @@ const MAX_REDIRECTS: usize = 5;
 const OUR_HEADERS: [&str; 5] = ["host", "content-length", "transfer-encoding", "connection", "upgrade"];
 
 /// One guest's way out. It outlasts the guest's instances, and so do its stuck calls.
-pub struct Access {
+pub struct GuestCapabilities {
     grants: Grants,
     files: Arc<Paths>,
     folders: Arc<Paths>,
     statfs: Arc<Paths>,
-    outside: Arc<dyn Outside>,
-    guard: Guard,
+    outside: Arc<dyn CapabilityBackend>,
+    guard: TimeoutGuard,
 }
 
-impl Access {
+impl GuestCapabilities {
     /// `/proc` and `/sys` are below `root`, and with `all_below_root` so is every other path.
-    pub fn new(grants: Grants, outside: Arc<dyn Outside>, root: &Path, all_below_root: bool) -> Self {
+    pub fn new(grants: Grants, outside: Arc<dyn CapabilityBackend>, root: &Path, all_below_root: bool) -> Self {
         let tree = Tree::new(root, all_below_root);
         let paths = |key, patterns, folders| Arc::new(Paths::new(tree.clone(), key, patterns, folders));
         let files = paths("files", &grants.files, false);
@@ -41,7 +44,7 @@ impl Access {
             statfs: paths("statfs", &grants.statfs, false),
             grants,
             outside,
-            guard: Guard::default(),
+            guard: TimeoutGuard::default(),
         }
     }
 
@@ -51,27 +54,27 @@ impl Access {
         paths: Arc<Paths>,
         path: &str,
         time: Duration,
-        call: impl FnOnce(&Path, &File) -> Result<T, Error> + Send + 'static,
-    ) -> Result<T, Error> {
+        call: impl FnOnce(&Path, &File) -> Result<T, CapabilityError> + Send + 'static,
+    ) -> Result<T, CapabilityError> {
         let plain = paths.admit(path)?;
         let result = self.guard.call(path, time, move || call(&plain, &paths.pin(&plain)?));
         result.unwrap_or_else(|stuck| Err(stuck.into())).map_err(|error| error.about(path))
     }
 
     /// All of a regular file.
-    pub fn read(&mut self, path: &str, budget: Budget) -> Result<Vec<u8>, Error> {
+    pub fn read(&mut self, path: &str, budget: CallLimits) -> Result<Vec<u8>, CapabilityError> {
         self.on_path(self.files.clone(), path, budget.time, move |_, pinned| {
             if !pinned.metadata()?.is_file() {
-                return Err(Error::new(ErrorKind::Other, "it isn't a regular file"));
+                return Err(CapabilityError::new(CapabilityErrorKind::Other, "it isn't a regular file"));
             }
             let mut content = Vec::with_capacity(8192);
             File::open(path_of(pinned))?.take((budget.bytes as u64).saturating_add(1)).read_to_end(&mut content)?;
-            if content.len() > budget.bytes { Err(Error::too_large(budget.bytes)) } else { Ok(content) }
+            if content.len() > budget.bytes { Err(CapabilityError::too_large(budget.bytes)) } else { Ok(content) }
         })
     }
 
     /// The names in a folder that lead to granted files, sorted.
-    pub fn list_folder(&mut self, path: &str, budget: Budget) -> Result<Vec<String>, Error> {
+    pub fn list_folder(&mut self, path: &str, budget: CallLimits) -> Result<Vec<String>, CapabilityError> {
         let folders = self.folders.clone();
         self.on_path(folders.clone(), path, budget.time, move |plain, pinned| {
             let mut names = Vec::new();
@@ -83,7 +86,7 @@ impl Access {
                 };
                 bytes += name.len() + size_of::<String>();
                 if bytes > budget.bytes {
-                    return Err(Error::too_large(budget.bytes));
+                    return Err(CapabilityError::too_large(budget.bytes));
                 }
                 names.push(name);
             }
@@ -93,7 +96,7 @@ impl Access {
     }
 
     /// The size of the file system that holds `path`.
-    pub fn statfs(&mut self, path: &str, time: Duration) -> Result<Space, Error> {
+    pub fn statfs(&mut self, path: &str, time: Duration) -> Result<FileSystemSpace, CapabilityError> {
         let outside = self.outside.clone();
         self.on_path(self.statfs.clone(), path, time, move |plain, pinned| {
             outside.statfs(&plain.to_string_lossy(), &path_of(pinned))
@@ -101,31 +104,36 @@ impl Access {
     }
 
     /// Runs the granted command called `name`.
-    pub fn run(&self, name: &str, budget: Budget) -> Result<Finished, Error> {
+    pub fn run(&self, name: &str, budget: CallLimits) -> Result<ProgramOutput, CapabilityError> {
         let what = format_args!("the command {name:.200}");
         let (_, command) = self
             .grants
             .commands
             .iter()
             .find(|granted| granted.0 == name)
-            .ok_or_else(|| Error::denied(what, "commands", name))?;
+            .ok_or_else(|| CapabilityError::denied(what, "commands", name))?;
         self.outside.run(name, command, budget).map_err(|error| error.about(what))
     }
 
     /// Sends a request, and follows redirects among the granted origins.
-    pub fn send(&self, mut request: Request, budget: Budget) -> Result<Response, Error> {
+    pub fn send(
+        &self,
+        mut request: GuestHttpRequest,
+        budget: CallLimits,
+    ) -> Result<GuestHttpResponse, CapabilityError> {
         let began = Instant::now();
         let mut what = "the request";
-        let invalid = |error| Error::new(ErrorKind::Other, format_args!("that isn't an address: {error}"));
+        let invalid =
+            |error| CapabilityError::new(CapabilityErrorKind::Other, format_args!("that isn't an address: {error}"));
         let mut url = Url::parse(&request.url).map_err(invalid)?;
         request.headers.retain(|(name, _)| !OUR_HEADERS.iter().any(|ours| name.eq_ignore_ascii_case(ours)));
         for _ in 0..=MAX_REDIRECTS {
             let origin = url.origin().ascii_serialization();
             if !self.grants.http.contains(&origin) || !url.scheme().starts_with("http") {
-                return Err(Error::denied(what, "http", origin));
+                return Err(CapabilityError::denied(what, "http", origin));
             }
             request.url = url.to_string();
-            let left = Budget { time: budget.time.saturating_sub(began.elapsed()), ..budget };
+            let left = CallLimits { time: budget.time.saturating_sub(began.elapsed()), ..budget };
             let response = self.outside.fetch(&request, left).map_err(|error| error.about(&origin))?;
             let location = response.headers.iter().find(|header| header.0 == "location");
             let Some((_, location)) = location.filter(|_| matches!(response.status, 301..=303 | 307 | 308)) else {
@@ -142,23 +150,26 @@ impl Access {
                 request.body = Vec::new();
             }
         }
-        Err(Error::new(ErrorKind::Other, format_args!("there are more than {MAX_REDIRECTS} redirects")))
+        Err(CapabilityError::new(
+            CapabilityErrorKind::Other,
+            format_args!("there are more than {MAX_REDIRECTS} redirects"),
+        ))
     }
 
     /// Connects to a granted port, and hangs up.
-    pub fn probe(&self, host: &str, port: u16, time: Duration) -> Result<(), Error> {
+    pub fn probe(&self, host: &str, port: u16, time: Duration) -> Result<(), CapabilityError> {
         let host = host.trim_matches(['[', ']']);
         if !self.grants.tcp.iter().any(|granted| granted.0.eq_ignore_ascii_case(host) && granted.1 == port) {
-            return Err(Error::denied("the probe", "tcp", format_args!("{host:.200}:{port}")));
+            return Err(CapabilityError::denied("the probe", "tcp", format_args!("{host:.200}:{port}")));
         }
         self.outside.connect(host, port, time)
     }
 
     /// The newest round of a granted collector.
-    pub fn readings(&self, collector: &str, time: Duration) -> Result<Arc<[Message]>, Error> {
+    pub fn readings(&self, collector: &str, time: Duration) -> Result<Arc<[Message]>, CapabilityError> {
         let what = format_args!("the collector {collector:.200}");
         if !self.grants.collectors.iter().any(|granted| granted.0 == collector) {
-            return Err(Error::denied(what, "collectors", collector));
+            return Err(CapabilityError::denied(what, "collectors", collector));
         }
         self.outside.readings(collector, time).map_err(|error| error.about(what))
     }

@@ -14,9 +14,9 @@ struct Posted {
 
 /// Each collector's newest round. Clones share one board.
 #[derive(Clone, Default)]
-pub struct Board(Arc<(Mutex<HashMap<String, Posted>>, Condvar)>);
+pub struct LatestRounds(Arc<(Mutex<HashMap<String, Posted>>, Condvar)>);
 
-impl Board {
+impl LatestRounds {
     /// Asks for a collector's rounds, of which the first is due now.
     pub fn subscribe(&self, collector: &str) {
         let posted = Posted { round: None, next_due: Some(Instant::now()) };

@@ -5,7 +5,7 @@ use std::fmt::Display;
 /// The kinds of error that a guest can tell apart.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[expect(missing_docs, reason = "the variants explain themselves")]
-pub enum ErrorKind {
+pub enum CapabilityErrorKind {
     Denied,
     NotFound,
     TimedOut,
@@ -17,47 +17,51 @@ pub enum ErrorKind {
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{message}")]
 #[expect(missing_docs, reason = "the fields explain themselves")]
-pub struct Error {
-    pub kind: ErrorKind,
+pub struct CapabilityError {
+    pub kind: CapabilityErrorKind,
     pub message: String,
 }
 
-impl Error {
+impl CapabilityError {
     /// An error of this kind.
-    pub fn new(kind: ErrorKind, message: impl Display) -> Self {
+    pub fn new(kind: CapabilityErrorKind, message: impl Display) -> Self {
         Self { kind, message: message.to_string() }
     }
 
     /// The refusal of `what`, for which `grants.KEY` would need `entry`.
     pub(crate) fn denied(what: impl Display, key: &str, entry: impl Display) -> Self {
-        Self::new(ErrorKind::Denied, format_args!("{what} is denied: grants.{key} lacks \"{entry}\""))
+        Self::new(CapabilityErrorKind::Denied, format_args!("{what} is denied: grants.{key} lacks \"{entry}\""))
     }
 
     pub(crate) fn too_large(limit: usize) -> Self {
         Self::new(
-            ErrorKind::TooLarge,
+            CapabilityErrorKind::TooLarge,
             format_args!("it is larger than {} (limits.input)", ccrt_config::ByteSize(limit)),
         )
     }
 
     /// Says what the error is about, unless it does already.
     pub(crate) fn about(self, subject: impl Display) -> Self {
-        if self.kind == ErrorKind::Denied { self } else { Self::new(self.kind, format_args!("{subject}: {self}")) }
-    }
-}
-
-impl From<std::io::Error> for Error {
-    fn from(error: std::io::Error) -> Self {
-        match error.kind() {
-            std::io::ErrorKind::NotFound => Self::new(ErrorKind::NotFound, error),
-            std::io::ErrorKind::TimedOut => Self::new(ErrorKind::TimedOut, error),
-            _ => Self::new(ErrorKind::Other, error),
+        if self.kind == CapabilityErrorKind::Denied {
+            self
+        } else {
+            Self::new(self.kind, format_args!("{subject}: {self}"))
         }
     }
 }
 
-impl From<ccrt_system::Stuck> for Error {
-    fn from(stuck: ccrt_system::Stuck) -> Self {
-        Self::new(ErrorKind::TimedOut, stuck)
+impl From<std::io::Error> for CapabilityError {
+    fn from(error: std::io::Error) -> Self {
+        match error.kind() {
+            std::io::ErrorKind::NotFound => Self::new(CapabilityErrorKind::NotFound, error),
+            std::io::ErrorKind::TimedOut => Self::new(CapabilityErrorKind::TimedOut, error),
+            _ => Self::new(CapabilityErrorKind::Other, error),
+        }
+    }
+}
+
+impl From<ccrt_system::BlockedCallError> for CapabilityError {
+    fn from(stuck: ccrt_system::BlockedCallError) -> Self {
+        Self::new(CapabilityErrorKind::TimedOut, stuck)
     }
 }

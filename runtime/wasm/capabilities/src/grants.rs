@@ -1,6 +1,6 @@
 //! What the operator allows one guest.
 
-use ccrt_config::{FromNode, Json, Node, Problem};
+use ccrt_config::{ConfigError, ConfigNode, ConfigValue, FromNode};
 use reqwest::Url;
 
 /// Nothing is allowed by default.
@@ -11,19 +11,19 @@ pub struct Grants {
     /// Globs of paths to call `statfs` on.
     pub statfs: Vec<String>,
     /// Commands by name.
-    pub commands: Vec<(String, Command)>,
+    pub commands: Vec<(String, GrantedCommand)>,
     /// Origins, as [`Grants::origin`] writes them.
     pub http: Vec<String>,
     /// Hosts and ports to probe.
     pub tcp: Vec<(String, u16)>,
     /// Native collectors whose readings it may see, as the configuration names them.
-    pub collectors: Vec<(String, Node)>,
+    pub collectors: Vec<(String, ConfigNode)>,
 }
 
 /// A program with fixed arguments and input. No shell is involved.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[expect(missing_docs, reason = "the fields explain themselves")]
-pub struct Command {
+pub struct GrantedCommand {
     pub program: String,
     pub arguments: Vec<String>,
     pub input: String,
@@ -36,7 +36,7 @@ impl Grants {
     }
 
     /// The host and the port in `HOST:PORT`.
-    pub fn endpoint(node: &Node) -> Result<(String, u16), Problem> {
+    pub fn endpoint(node: &ConfigNode) -> Result<(String, u16), ConfigError> {
         let text: String = node.get()?;
         let parts = text
             .rsplit_once(':')
@@ -47,7 +47,7 @@ impl Grants {
     }
 
     /// The origin of an HTTP or HTTPS address.
-    pub fn origin(url: &Node) -> Result<String, Problem> {
+    pub fn origin(url: &ConfigNode) -> Result<String, ConfigError> {
         let parsed =
             Url::parse(url.get::<String>()?.trim()).ok().filter(|parsed| ["http", "https"].contains(&parsed.scheme()));
         parsed
@@ -57,10 +57,10 @@ impl Grants {
 }
 
 impl FromNode for Grants {
-    fn from_node(node: &Node) -> Result<Self, Problem> {
+    fn from_node(node: &ConfigNode) -> Result<Self, ConfigError> {
         let mut keys = node.table()?;
         let commands = keys.entries("commands")?;
-        let mut list = |key| keys.or_default::<Vec<Node>>(key);
+        let mut list = |key| keys.or_default::<Vec<ConfigNode>>(key);
         let grants = Self {
             files: list("files")?.iter().map(glob).collect::<Result<_, _>>()?,
             statfs: list("statfs")?.iter().map(glob).collect::<Result<_, _>>()?,
@@ -69,21 +69,21 @@ impl FromNode for Grants {
             collectors: list("collectors")?
                 .into_iter()
                 .map(|name| Ok((name.get()?, name)))
-                .collect::<Result<_, Problem>>()?,
+                .collect::<Result<_, ConfigError>>()?,
             commands: commands
                 .iter()
                 .map(|(name, command)| Ok((name.clone(), command.get()?)))
-                .collect::<Result<_, Problem>>()?,
+                .collect::<Result<_, ConfigError>>()?,
         };
         keys.finish();
         Ok(grants)
     }
 }
 
-impl FromNode for Command {
-    fn from_node(node: &Node) -> Result<Self, Problem> {
+impl FromNode for GrantedCommand {
+    fn from_node(node: &ConfigNode) -> Result<Self, ConfigError> {
         let (words, input) = match node.json() {
-            Json::Object(_) => {
+            ConfigValue::Object(_) => {
                 let mut keys = node.table()?;
                 let parts = (keys.required("run")?, keys.or_default("input")?);
                 keys.finish();
@@ -98,7 +98,7 @@ impl FromNode for Command {
     }
 }
 
-fn glob(node: &Node) -> Result<String, Problem> {
+fn glob(node: &ConfigNode) -> Result<String, ConfigError> {
     let pattern: String = node.get()?;
     if !pattern.starts_with('/') || pattern.split('/').any(|part| part == "..") {
         return Err(node.expected("an absolute path without \"..\", such as \"/sys/class/hwmon/**\""));
@@ -108,7 +108,7 @@ fn glob(node: &Node) -> Result<String, Problem> {
 }
 
 /// An operator who writes a path would think that the grant ends there.
-fn whole_origin(node: &Node) -> Result<String, Problem> {
+fn whole_origin(node: &ConfigNode) -> Result<String, ConfigError> {
     let origin = Grants::origin(node)?;
     match Url::parse(node.get::<String>()?.trim()) {
         Ok(url) if url.as_str() == format!("{origin}/") => Ok(origin),

@@ -7,7 +7,7 @@ use ccrt_system::path_of;
 use globset::{Glob, GlobBuilder, GlobSet};
 use rustix::fs::{Mode, OFlags};
 
-use crate::{Error, ErrorKind};
+use crate::{CapabilityError, CapabilityErrorKind};
 
 const WILDCARDS: [char; 5] = ['*', '?', '[', '{', '\\'];
 
@@ -74,10 +74,10 @@ impl Paths {
     }
 
     /// `path` without `.` and `..`, if that is granted. Touches no file, so a refusal tells nothing.
-    pub(crate) fn admit(&self, path: &str) -> Result<PathBuf, Error> {
+    pub(crate) fn admit(&self, path: &str) -> Result<PathBuf, CapabilityError> {
         if !path.starts_with('/') || path.len() > 4096 {
-            return Err(Error::new(
-                ErrorKind::Denied,
+            return Err(CapabilityError::new(
+                CapabilityErrorKind::Denied,
                 format_args!("{path:.200} is denied: grants.{} are for absolute paths", self.key),
             ));
         }
@@ -88,12 +88,12 @@ impl Paths {
                 _ => plain.push(part),
             }
         }
-        if self.allows(&plain) { Ok(plain) } else { Err(Error::denied(path, self.key, plain.display())) }
+        if self.allows(&plain) { Ok(plain) } else { Err(CapabilityError::denied(path, self.key, plain.display())) }
     }
 
     /// Pins an admitted path if what it leads to is granted too. The check is on the pinned file,
     /// so swapping a link afterwards changes nothing.
-    pub(crate) fn pin(&self, path: &Path) -> Result<File, Error> {
+    pub(crate) fn pin(&self, path: &Path) -> Result<File, CapabilityError> {
         match self.tree.pin(path)? {
             (pinned, Some(resolved)) if self.allows(&resolved) || self.is_in_granted_device(path, &resolved) => {
                 Ok(pinned)
@@ -101,7 +101,7 @@ impl Paths {
             (_, resolved) => {
                 let target =
                     resolved.map_or("what lies outside the root".into(), |target| target.display().to_string());
-                Err(Error::denied(format_args!("{}, which is a link,", path.display()), self.key, target))
+                Err(CapabilityError::denied(format_args!("{}, which is a link,", path.display()), self.key, target))
             }
         }
     }

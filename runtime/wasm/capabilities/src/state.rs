@@ -11,7 +11,7 @@ use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::{Duration, Instant};
 
 use ccrt_system::files::replace_private_file;
-use ccrt_system::{Guard, lock};
+use ccrt_system::{TimeoutGuard, lock};
 
 const MAGIC: &[u8; 8] = b"ccrtstat";
 const VERSION: u32 = 1;
@@ -29,30 +29,30 @@ type Entries = BTreeMap<String, Vec<u8>>;
 
 /// Values by key.
 #[derive(Default)]
-pub struct State {
+pub struct GuestState {
     entries: Entries,
     bytes: usize,
     file: Option<PathBuf>,
     changed: bool,
     saved: Option<Instant>,
     failing: bool,
-    guard: Guard,
+    guard: TimeoutGuard,
 }
 
 /// A state that the versions of a guest hand on to each other. Clones share it.
 #[derive(Clone, Default)]
-pub struct SharedState(Arc<Mutex<State>>);
+pub struct SharedGuestState(Arc<Mutex<GuestState>>);
 
-impl From<State> for SharedState {
-    fn from(state: State) -> Self {
+impl From<GuestState> for SharedGuestState {
+    fn from(state: GuestState) -> Self {
         Self(Arc::new(state.into()))
     }
 }
 
-impl SharedState {
+impl SharedGuestState {
     /// The state.
     #[inline]
-    pub fn lock(&self) -> MutexGuard<'_, State> {
+    pub fn lock(&self) -> MutexGuard<'_, GuestState> {
         lock(&self.0)
     }
 
@@ -60,14 +60,14 @@ impl SharedState {
     #[must_use]
     pub fn copy(&self) -> Self {
         let original = self.lock();
-        let mut copy = State::default();
+        let mut copy = GuestState::default();
         copy.entries = original.entries.clone();
         copy.bytes = original.bytes;
         copy.into()
     }
 }
 
-impl State {
+impl GuestState {
     /// The state in `file`. One that can't be read is never overwritten: a damaged file is set
     /// aside, and otherwise the state stays in memory.
     pub fn open(file: &Path) -> Self {
@@ -145,7 +145,7 @@ impl State {
     }
 }
 
-impl Drop for State {
+impl Drop for GuestState {
     fn drop(&mut self) {
         self.save();
     }
@@ -202,9 +202,9 @@ mod tests {
     fn version_1_is_written_and_read() {
         let folder = tempfile::tempdir().unwrap();
         let file = folder.path().join("state/a");
-        State::open(&file).set("k".into(), b"v\xff".into()).unwrap();
+        GuestState::open(&file).set("k".into(), b"v\xff".into()).unwrap();
         assert_eq!(fs::read(&file).unwrap(), VERSION_1);
-        assert_eq!(State::open(&file).get("k"), Some(&b"v\xff"[..]));
+        assert_eq!(GuestState::open(&file).get("k"), Some(&b"v\xff"[..]));
     }
 
     #[test]
@@ -213,14 +213,14 @@ mod tests {
         let file = folder.path().join("a");
         for (content, kept_as) in [(&VERSION_1[..20], "a.damaged"), (&b"ccrtstat\x02\0\0\0 whatever"[..], "a")] {
             fs::write(&file, content).unwrap();
-            State::open(&file).set("new".into(), Vec::new()).unwrap();
+            GuestState::open(&file).set("new".into(), Vec::new()).unwrap();
             assert_eq!(fs::read(folder.path().join(kept_as)).unwrap(), content);
         }
     }
 
     #[test]
     fn the_size_is_limited() {
-        let mut state = State::default();
+        let mut state = GuestState::default();
         assert_eq!(
             [state.set("a".into(), vec![0; 600_000]), state.set("a".into(), vec![1; 600_000])],
             [Ok(()), Ok(())]

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::time::Duration;
 
-use ccrt_message::line_protocol::{MetaAsTags, WriteOptions, Writer};
+use ccrt_message::line_protocol::{LineWriter, MetaAsTags, WriteOptions};
 use ccrt_message::{Batch, Message, Row, Series, SeriesTable};
 use serde::{Deserialize, Serialize};
 
@@ -36,12 +36,12 @@ pub struct ShadowReport {
     /// Why it doesn't run.
     pub failure: Option<String>,
     /// Some of the differences.
-    pub examples: Vec<Example>,
+    pub examples: Vec<ShadowDifference>,
 }
 
 /// One difference, in line protocol with meta as tags.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Example {
+pub struct ShadowDifference {
     /// The active version's result, unless the candidate adds one.
     pub active: Option<String>,
     /// The candidate's, unless it drops this one.
@@ -113,12 +113,12 @@ impl ShadowReport {
         let name = active.or(candidate).map_or("", |message| message.series().name());
         let alike =
             self.examples.iter().filter(|example| (example.active.is_some(), example.candidate.is_some()) == kind);
-        let has_name = |example: &Example| {
+        let has_name = |example: &ShadowDifference| {
             let line = example.active.as_ref().or(example.candidate.as_ref());
             line.and_then(|line| line.strip_prefix(name)).is_some_and(|rest| rest.starts_with([',', ' ']))
         };
         if alike.clone().count() < EXAMPLES && !alike.into_iter().any(has_name) {
-            self.examples.push(Example { active: active.map(line), candidate: candidate.map(line) });
+            self.examples.push(ShadowDifference { active: active.map(line), candidate: candidate.map(line) });
         }
     }
 }
@@ -129,7 +129,7 @@ fn line(message: &Message) -> String {
     let mut text = Vec::new();
     batch.push_message(message, &mut table);
     let options = WriteOptions { meta: MetaAsTags::Prefixed("meta.".into()), ..WriteOptions::default() };
-    Writer::new(options).write(&batch, &table, &mut text);
+    LineWriter::new(options).write(&batch, &table, &mut text);
     text.truncate(MAX_EXAMPLE_BYTES);
     String::from_utf8_lossy(&text).trim_end().to_owned()
 }

@@ -11,7 +11,7 @@ const KEPT_RELEASES: usize = 5;
 
 /// A release, and who brought it when.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Entry {
+pub struct ReleaseRecord {
     /// The release.
     pub release: Release,
     /// Who uploaded it.
@@ -22,7 +22,7 @@ pub struct Entry {
 
 /// A release that this node has given up.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Rejection {
+pub struct RejectedRelease {
     /// The release.
     pub release: Release,
     /// What went wrong.
@@ -34,11 +34,11 @@ pub struct Rejection {
 pub(crate) struct Record {
     pub(crate) format: u32,
     /// The last is active. Without any, the configured module is.
-    pub(crate) history: Vec<Entry>,
-    pub(crate) shadow: Option<Entry>,
+    pub(crate) history: Vec<ReleaseRecord>,
+    pub(crate) shadow: Option<ReleaseRecord>,
     /// Until when the active release is rolled back if it keeps failing, in seconds since 1970.
     pub(crate) probation_until: Option<i64>,
-    pub(crate) rejected: Option<Rejection>,
+    pub(crate) rejected: Option<RejectedRelease>,
     /// Of all that were ever accepted, so that none can be replayed.
     pub(crate) highest_version: u64,
     /// The latest of the fleet's orders that this node has carried out.
@@ -50,7 +50,7 @@ impl Record {
         self.history.last().map(|entry| &entry.release)
     }
 
-    pub(crate) fn activate(&mut self, entry: Entry, probation_until: i64) {
+    pub(crate) fn activate(&mut self, entry: ReleaseRecord, probation_until: i64) {
         self.shadow.take_if(|shadow| shadow.release == entry.release);
         self.highest_version = self.highest_version.max(entry.release.version);
         self.history.push(entry);

@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use ccrt_auth::Statement;
+use ccrt_auth::Signable;
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
@@ -24,7 +24,7 @@ pub struct Release {
     pub settings: Option<String>,
 }
 
-impl Statement for Release {
+impl Signable for Release {
     const PURPOSE: &str = "module";
 }
 

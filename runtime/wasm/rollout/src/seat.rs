@@ -3,60 +3,62 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use ccrt_capabilities::SharedState;
-use ccrt_config::Problem;
+use ccrt_capabilities::SharedGuestState;
+use ccrt_config::ConfigError;
 use ccrt_message::{Batch, Row, SeriesTable};
-use ccrt_sandbox::{Aggregator, Collector, Kind, Module, OnError, Processor, Settings, Statistics};
+use ccrt_sandbox::{
+    GuestAggregator, GuestCollector, GuestKind, GuestProcessor, GuestSettings, GuestStatistics, Module, OnError,
+};
 use ccrt_system::now_in_seconds;
 
 use crate::shadow::Feed;
-use crate::slot::{Assignment, Need};
-use crate::{Release, Slot, Version};
+use crate::slot::{Assignment, Requirement};
+use crate::{Deployment, ModuleVersion, Release};
 
 /// How long a seat stays empty after its guest couldn't start.
 const RETRY: Duration = Duration::from_secs(5);
 
 /// A running guest of any kind.
-pub trait Guest: Sized {
+pub trait RunningGuest: Sized {
     /// Which.
-    const KIND: Kind;
+    const KIND: GuestKind;
 
     /// Starts `module`.
-    fn start(module: Module, settings: Settings) -> Result<Self, Problem>;
+    fn start(module: Module, settings: GuestSettings) -> Result<Self, ConfigError>;
 
     /// What it has done so far.
-    fn statistics(&self) -> Statistics;
+    fn statistics(&self) -> GuestStatistics;
 }
 
 macro_rules! guests {
-    ($($kind:ident),*) => {$(
-        impl Guest for $kind {
-            const KIND: Kind = Kind::$kind;
+    ($($kind:ident: $guest:ty),*) => {$(
+        impl RunningGuest for $guest {
+            const KIND: GuestKind = GuestKind::$kind;
 
-            fn start(module: Module, settings: Settings) -> Result<Self, Problem> {
+            fn start(module: Module, settings: GuestSettings) -> Result<Self, ConfigError> {
                 Self::start(module, settings)
             }
 
-            fn statistics(&self) -> Statistics {
+            fn statistics(&self) -> GuestStatistics {
                 self.statistics()
             }
         }
     )*};
 }
-guests!(Processor, Aggregator, Collector);
+guests!(Processor: GuestProcessor, Aggregator: GuestAggregator, Collector: GuestCollector);
 
 /// A guest, and the slot that may replace it.
-pub struct Seat<G> {
+pub struct ModuleInstance<G> {
     guest: Option<G>,
-    settings: Settings,
+    settings: GuestSettings,
     /// Of the guests that were here before.
-    past: Statistics,
-    tie: Option<Box<Tie>>,
+    past: GuestStatistics,
+    tie: Option<Box<DeploymentBinding>>,
 }
 
-struct Tie {
-    slot: Arc<Slot>,
-    _need: Arc<Need>,
+struct DeploymentBinding {
+    slot: Arc<Deployment>,
+    _need: Arc<Requirement>,
     /// Of the slot, when the seat last looked.
     revision: Option<u64>,
     release: Option<Release>,
@@ -70,20 +72,25 @@ struct Tie {
     backup: Batch,
 }
 
-impl<G: Guest> Seat<G> {
+impl<G: RunningGuest> ModuleInstance<G> {
     /// A seat whose guest never changes.
-    pub fn fixed(module: Module, settings: Settings) -> Result<Self, Problem> {
-        Ok(Self { guest: Some(G::start(module, settings.clone())?), settings, past: Statistics::default(), tie: None })
+    pub fn fixed(module: Module, settings: GuestSettings) -> Result<Self, ConfigError> {
+        Ok(Self {
+            guest: Some(G::start(module, settings.clone())?),
+            settings,
+            past: GuestStatistics::default(),
+            tie: None,
+        })
     }
 
     /// Starts the slot's version. With `is_early`, another seat still works with `state`:
     /// the version is only tried, on a copy, and starts for real when it is first needed.
-    pub fn take(slot: Arc<Slot>, state: SharedState, is_early: bool) -> Result<Self, Problem> {
-        let need = Arc::new(Need(G::KIND, state.clone()));
+    pub fn take(slot: Arc<Deployment>, state: SharedGuestState, is_early: bool) -> Result<Self, ConfigError> {
+        let need = Arc::new(Requirement(G::KIND, state.clone()));
         slot.add_need(&need);
         let mut settings = slot.settings().clone();
         settings.world.state = Some(if is_early { state.copy() } else { state.clone() });
-        let tie = Tie {
+        let tie = DeploymentBinding {
             slot,
             _need: need,
             revision: None,
@@ -94,7 +101,7 @@ impl<G: Guest> Seat<G> {
             outage: None,
             backup: Batch::default(),
         };
-        let mut seat = Self { guest: None, settings, past: Statistics::default(), tie: Some(tie.into()) };
+        let mut seat = Self { guest: None, settings, past: GuestStatistics::default(), tie: Some(tie.into()) };
         seat.change_over(!is_early)?;
         if let Some(tie) = seat.tie.as_mut().filter(|_| is_early) {
             seat.guest = None;
@@ -106,7 +113,7 @@ impl<G: Guest> Seat<G> {
     }
 
     /// Its name, limits and grants.
-    pub fn settings(&self) -> &Settings {
+    pub fn settings(&self) -> &GuestSettings {
         &self.settings
     }
 
@@ -116,14 +123,14 @@ impl<G: Guest> Seat<G> {
     }
 
     /// What all guests here have done so far.
-    pub fn statistics(&self) -> Statistics {
+    pub fn statistics(&self) -> GuestStatistics {
         let mut statistics = self.guest.as_ref().map(G::statistics).unwrap_or_default();
         statistics.add_counts(&self.past);
         statistics
     }
 
     /// Counts what a guest has done elsewhere as done here.
-    pub fn add_counts(&mut self, statistics: &Statistics) {
+    pub fn add_counts(&mut self, statistics: &GuestStatistics) {
         self.past.add_counts(statistics);
     }
 
@@ -138,7 +145,7 @@ impl<G: Guest> Seat<G> {
     /// Changes to the slot's present version. Call it where no work is half done.
     #[inline]
     pub fn follow(&mut self) {
-        let is_due = |tie: &Tie| tie.outage.as_ref().is_some_and(|(_, retry)| Instant::now() >= *retry);
+        let is_due = |tie: &DeploymentBinding| tie.outage.as_ref().is_some_and(|(_, retry)| Instant::now() >= *retry);
         if self.is_behind() || self.tie.as_deref().is_some_and(is_due) {
             self.catch_up();
         }
@@ -167,7 +174,7 @@ impl<G: Guest> Seat<G> {
         let (Some(tie), Some(guest)) = (&mut self.tie, &self.guest) else { return };
         tie.probation_until.take_if(|until| now_in_seconds() >= *until);
         if let Some(release) = tie.release.as_ref().filter(|_| tie.probation_until.is_some()) {
-            let Statistics { faults, failed, .. } = guest.statistics();
+            let GuestStatistics { faults, failed, .. } = guest.statistics();
             let earlier = std::mem::replace(&mut tie.strikes, faults + failed);
             if tie.strikes > earlier {
                 tie.slot.strike(release, tie.strikes - earlier);
@@ -182,7 +189,7 @@ impl<G: Guest> Seat<G> {
 
     /// With `may_reject`, an upload that can't start gives way to the version before it.
     #[cold]
-    fn change_over(&mut self, may_reject: bool) -> Result<(), Problem> {
+    fn change_over(&mut self, may_reject: bool) -> Result<(), ConfigError> {
         let began = Instant::now();
         while self.is_behind()
             && let Some(tie) = &mut self.tie
@@ -191,7 +198,7 @@ impl<G: Guest> Seat<G> {
             let release = version.as_ref().and_then(|version| version.release.clone());
             let is_same = tie.revision.replace(revision).is_some() && release == tie.release;
             tie.probation_until = probation_until;
-            tie.shadow = shadow.filter(|_| G::KIND == Kind::Processor).and_then(|shadow| {
+            tie.shadow = shadow.filter(|_| G::KIND == GuestKind::Processor).and_then(|shadow| {
                 tie.shadow.take().filter(|feed| feed.is_for(&shadow)).or_else(|| Feed::start(shadow, &self.settings))
             });
             if is_same {
@@ -201,7 +208,9 @@ impl<G: Guest> Seat<G> {
             self.guest.take().inspect(|old| self.past.add_counts(&old.statistics()));
             tie.release = release;
             tie.strikes = 0;
-            let start = |Version { module, config, .. }| G::start(module, Settings { config, ..self.settings.clone() });
+            let start = |ModuleVersion { module, config, .. }| {
+                G::start(module, GuestSettings { config, ..self.settings.clone() })
+            };
             match (version.map(start).transpose(), &tie.release) {
                 (Ok(guest), _) => self.guest = guest,
                 (Err(problem), Some(release)) if may_reject => {
@@ -215,8 +224,8 @@ impl<G: Guest> Seat<G> {
     }
 }
 
-impl Seat<Processor> {
-    /// As [`Processor::process`], with the slot's present version. If this batch gets that rolled
+impl ModuleInstance<GuestProcessor> {
+    /// As [`GuestProcessor::process`], with the slot's present version. If this batch gets that rolled
     /// back, it is processed again by the version before.
     pub fn process(&mut self, batch: &mut Batch, table: &mut SeriesTable, dropped: &mut Vec<Row>) {
         self.follow();
@@ -240,19 +249,19 @@ impl Seat<Processor> {
         let Some(tie) = &mut self.tie else { return };
         tie.backup.copy_from(batch);
         let earlier_drops = dropped.len();
-        let before = self.guest.as_ref().map(Processor::statistics).unwrap_or_default();
-        for processor in &mut self.guest {
+        let before = self.guest.as_ref().map(GuestProcessor::statistics).unwrap_or_default();
+        if let Some(processor) = &mut self.guest {
             processor.process(batch, table, dropped);
         }
         self.review();
-        let after = self.guest.as_ref().map(Processor::statistics).unwrap_or_default();
+        let after = self.guest.as_ref().map(GuestProcessor::statistics).unwrap_or_default();
         let must_repeat = after.failed > before.failed && self.is_behind();
         let Some(tie) = &mut self.tie else { return };
         if must_repeat {
             batch.copy_from(&tie.backup);
             dropped.truncate(earlier_drops);
             // This attempt counts for no message.
-            self.past.add_counts(&Statistics { faults: after.faults, busy: after.busy, ..before });
+            self.past.add_counts(&GuestStatistics { faults: after.faults, busy: after.busy, ..before });
             self.guest = None;
             tie.revision = None;
             self.process(batch, table, dropped);

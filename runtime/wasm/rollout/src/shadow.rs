@@ -8,24 +8,24 @@ use std::sync::mpsc::{self, Receiver, Sender};
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
 
-use ccrt_capabilities::SharedState;
+use ccrt_capabilities::SharedGuestState;
 use ccrt_message::{Batch, Message, Row, SeriesTable};
-use ccrt_sandbox::{Processor, Settings};
+use ccrt_sandbox::{GuestProcessor, GuestSettings};
 use ccrt_system::lock;
 
-use crate::Version;
+use crate::ModuleVersion;
 use crate::differences::{Outcome, ShadowReport, differences};
 
 const MAX_WAITING_MESSAGES: usize = 100_000;
 
 /// A candidate, and what it has done in all seats.
 pub(crate) struct Shadow {
-    pub(crate) version: Version,
+    pub(crate) version: ModuleVersion,
     report: Mutex<ShadowReport>,
 }
 
 impl Shadow {
-    pub(crate) fn new(version: Version) -> Self {
+    pub(crate) fn new(version: ModuleVersion) -> Self {
         Self { version, report: Mutex::default() }
     }
 
@@ -38,9 +38,9 @@ impl Shadow {
     }
 }
 
-pub(crate) fn without_effects(mut settings: Settings) -> Settings {
+pub(crate) fn without_effects(mut settings: GuestSettings) -> GuestSettings {
     (settings.grants.commands, settings.grants.http, settings.grants.tcp) = Default::default();
-    settings.world.state = settings.world.state.as_ref().map(SharedState::copy);
+    settings.world.state = settings.world.state.as_ref().map(SharedGuestState::copy);
     settings.name += " (shadow)";
     settings
 }
@@ -53,12 +53,12 @@ pub(crate) struct Feed {
 }
 
 impl Feed {
-    pub(crate) fn start(shadow: Arc<Shadow>, settings: &Settings) -> Option<Self> {
-        let settings = without_effects(Settings { config: shadow.version.config.clone(), ..settings.clone() });
+    pub(crate) fn start(shadow: Arc<Shadow>, settings: &GuestSettings) -> Option<Self> {
+        let settings = without_effects(GuestSettings { config: shadow.version.config.clone(), ..settings.clone() });
         let (batches, offered) = mpsc::channel();
         let waiting = Arc::new(AtomicUsize::new(0));
         let feed = Self { shadow: shadow.clone(), batches, waiting: waiting.clone() };
-        let run = move || match Processor::start(shadow.version.module.clone(), settings) {
+        let run = move || match GuestProcessor::start(shadow.version.module.clone(), settings) {
             Ok(candidate) => compare(candidate, &offered, &waiting, &shadow),
             Err(problem) => shadow.edit().failure = Some(problem.to_string()),
         };
@@ -81,7 +81,7 @@ impl Feed {
 }
 
 fn compare(
-    mut candidate: Processor,
+    mut candidate: GuestProcessor,
     offered: &Receiver<(Vec<Message>, Outcome)>,
     waiting: &AtomicUsize,
     shadow: &Shadow,

@@ -5,9 +5,10 @@
 
 use std::time::Duration;
 
-use ccrt_config::Problem;
+use ccrt_config::ConfigError;
 use ccrt_message::{
-    Batch, Cell, Handle, Message, Row, Series, SeriesBuilder, SeriesId, SeriesMap, SeriesTable, ValueRef, ValueType,
+    Batch, Message, Row, RowValues, Series, SeriesBuilder, SeriesHandle, SeriesId, SeriesMap, SeriesTable, ValueRef,
+    ValueType,
 };
 
 use crate::bindings::log::Level;
@@ -15,7 +16,7 @@ use crate::bindings::{aggregate, types as wit};
 use crate::convert::series_to_wit;
 use crate::fault::Fault;
 use crate::supervisor::{RUN, Supervisor};
-use crate::{Kind, Module, Settings, Statistics, results};
+use crate::{GuestKind, GuestSettings, GuestStatistics, Module, results};
 
 const DEFAULT_DEADLINE: Duration = Duration::from_secs(2);
 
@@ -40,7 +41,7 @@ struct Member {
 }
 
 /// A guest that derives messages from each interval's samples. It belongs to one [`SeriesTable`].
-pub struct Aggregator {
+pub struct GuestAggregator {
     guest: Supervisor,
     choices: SeriesMap<Choice>,
     members: Vec<Option<Member>>,
@@ -51,10 +52,10 @@ pub struct Aggregator {
     spoiled: Option<String>,
 }
 
-impl Aggregator {
+impl GuestAggregator {
     /// Starts `module`. Its warnings go to those of its configuration.
-    pub fn start(module: Module, settings: Settings) -> Result<Self, Problem> {
-        let guest = Supervisor::start(module, Kind::Aggregator, settings, DEFAULT_DEADLINE)?;
+    pub fn start(module: Module, settings: GuestSettings) -> Result<Self, ConfigError> {
+        let guest = Supervisor::start(module, GuestKind::Aggregator, settings, DEFAULT_DEADLINE)?;
         let (members, vacant, leaving) = Default::default();
         Ok(Self {
             guest,
@@ -68,7 +69,7 @@ impl Aggregator {
     }
 
     /// What it has done so far.
-    pub fn statistics(&self) -> Statistics {
+    pub fn statistics(&self) -> GuestStatistics {
         self.guest.statistics()
     }
 
@@ -97,7 +98,7 @@ impl Aggregator {
         for row in rows {
             let Some(&Choice::Selected(member)) = self.choices.get(row.series) else { continue };
             let value = match row.cell {
-                Cell::Number(number) => Some(ValueRef::Number(number)),
+                RowValues::Number(number) => Some(ValueRef::Number(number)),
                 cell => table
                     .get(row.series)
                     .fields()
@@ -200,7 +201,7 @@ fn numeric_form(series: &Series) -> Option<Series> {
 fn offer<'a>(guest: &mut Supervisor, series: impl Iterator<Item = &'a Series>) -> Result<Vec<Option<u32>>, Fault> {
     guest.ready()?;
     let candidate = |series: &Series| wit::Candidate {
-        id: guest.registry().add_input(Handle::new(series.clone())),
+        id: guest.registry().add_input(SeriesHandle::new(series.clone())),
         series: series_to_wit(series),
     };
     let candidates: Vec<_> = series.map(candidate).collect();

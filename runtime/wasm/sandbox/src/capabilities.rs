@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use ccrt_capabilities::{Access, Budget, Error, ErrorKind, Request};
+use ccrt_capabilities::{CallLimits, CapabilityError, CapabilityErrorKind, GuestCapabilities, GuestHttpRequest};
 
 use crate::bindings::log::Level;
 use crate::bindings::{capability, commands, files, http, readings, tcp, types};
@@ -16,25 +16,25 @@ impl HostState {
     fn reach<T>(
         &mut self,
         timeout_ms: Option<u32>,
-        call: impl FnOnce(&mut Access, Budget) -> Result<T, Error>,
+        call: impl FnOnce(&mut GuestCapabilities, CallLimits) -> Result<T, CapabilityError>,
     ) -> Answer<T> {
         let left = self.time_left().saturating_sub(self.call.1 / 10);
         let time = timeout_ms.map_or(left, |timeout| left.min(Duration::from_millis(timeout.into())));
         let result = match time.is_zero() {
-            true => Err(Error::new(ErrorKind::TimedOut, "there is no time left (limits.call)")),
-            false => call(&mut self.lasting.access, Budget { time, bytes: self.input_limit }),
+            true => Err(CapabilityError::new(CapabilityErrorKind::TimedOut, "there is no time left (limits.call)")),
+            false => call(&mut self.lasting.access, CallLimits { time, bytes: self.input_limit }),
         };
-        result.map_err(|Error { kind, message }| {
+        result.map_err(|CapabilityError { kind, message }| {
             let kind = match kind {
-                ErrorKind::Denied => {
+                CapabilityErrorKind::Denied => {
                     self.lasting.denied += 1;
                     self.lasting.log.host_says(Level::Warn, format_args!("{message}"));
                     capability::ErrorKind::Denied
                 }
-                ErrorKind::NotFound => capability::ErrorKind::NotFound,
-                ErrorKind::TimedOut => capability::ErrorKind::TimedOut,
-                ErrorKind::TooLarge => capability::ErrorKind::TooLarge,
-                ErrorKind::Other => capability::ErrorKind::Other,
+                CapabilityErrorKind::NotFound => capability::ErrorKind::NotFound,
+                CapabilityErrorKind::TimedOut => capability::ErrorKind::TimedOut,
+                CapabilityErrorKind::TooLarge => capability::ErrorKind::TooLarge,
+                CapabilityErrorKind::Other => capability::ErrorKind::Other,
             };
             capability::Error { kind, message }
         })
@@ -54,7 +54,7 @@ impl files::Host for HostState {
 
     fn statfs(&mut self, path: String) -> Answer<files::Space> {
         // One dead mount must leave time for the others.
-        let ccrt_capabilities::Space { total_bytes, free_bytes, available_bytes, total_files, free_files } =
+        let ccrt_capabilities::FileSystemSpace { total_bytes, free_bytes, available_bytes, total_files, free_files } =
             self.reach(None, |access, budget| access.statfs(&path, budget.time / 4))?;
         Ok(files::Space { total_bytes, free_bytes, available_bytes, total_files, free_files })
     }
@@ -62,7 +62,7 @@ impl files::Host for HostState {
 
 impl commands::Host for HostState {
     fn run(&mut self, name: String) -> Answer<commands::Finished> {
-        let ccrt_capabilities::Finished { exit_code, output, errors } =
+        let ccrt_capabilities::ProgramOutput { exit_code, output, errors } =
             self.reach(None, |access, budget| access.run(&name, budget))?;
         Ok(commands::Finished { exit_code, output, errors })
     }
@@ -73,7 +73,7 @@ impl http::Host for HostState {
         &mut self,
         http::Request { method, url, headers, body, timeout_ms }: http::Request,
     ) -> Answer<http::Response> {
-        let request = Request {
+        let request = GuestHttpRequest {
             method,
             url,
             headers: headers.into_iter().map(|header| (header.name, header.value)).collect(),

@@ -2,22 +2,22 @@
 
 use std::time::Duration;
 
-use ccrt_config::Problem;
+use ccrt_config::ConfigError;
 use ccrt_message::Message;
 
 use crate::fault::Fault;
 use crate::log::printable;
 use crate::supervisor::Supervisor;
-use crate::{Kind, Module, Settings, Statistics, results};
+use crate::{GuestKind, GuestSettings, GuestStatistics, Module, results};
 
 const DEFAULT_DEADLINE: Duration = Duration::from_secs(10);
 
 /// A guest that reads a source.
-pub struct Collector(Supervisor);
+pub struct GuestCollector(Supervisor);
 
-/// One round of a [`Collector`].
+/// One round of a [`GuestCollector`].
 #[derive(Debug, Default)]
-pub struct Collected {
+pub struct GuestRound {
     /// What it read.
     pub messages: Vec<Message>,
     /// Why something is missing, whether the guest said so or had a fault.
@@ -26,26 +26,27 @@ pub struct Collected {
     pub is_baseline: bool,
 }
 
-impl Collector {
+impl GuestCollector {
     /// Starts `module`. Its warnings go to those of its configuration.
-    pub fn start(module: Module, settings: Settings) -> Result<Self, Problem> {
-        Supervisor::start(module, Kind::Collector, settings, DEFAULT_DEADLINE).map(Self)
+    pub fn start(module: Module, settings: GuestSettings) -> Result<Self, ConfigError> {
+        Supervisor::start(module, GuestKind::Collector, settings, DEFAULT_DEADLINE).map(Self)
     }
 
     /// What it has done so far.
-    pub fn statistics(&self) -> Statistics {
+    pub fn statistics(&self) -> GuestStatistics {
         self.0.statistics()
     }
 
     /// One round, at `time` in nanoseconds since 1970.
-    pub fn collect(&mut self, time: i64) -> Collected {
+    pub fn collect(&mut self, time: i64) -> GuestRound {
         let round = |guest: &mut Supervisor| {
             guest.ready()?;
             let round = guest.call(|exports| &exports.collect, |collect, store| collect.call_collect(store, time))?;
             let failure = round.failure.as_deref().map(printable);
-            Ok(Collected { messages: results::import(guest, round.results)?, failure, is_baseline: round.baseline })
+            Ok(GuestRound { messages: results::import(guest, round.results)?, failure, is_baseline: round.baseline })
         };
-        let failed = |fault: Fault| Collected { failure: Some(printable(&fault.to_string())), ..Collected::default() };
+        let failed =
+            |fault: Fault| GuestRound { failure: Some(printable(&fault.to_string())), ..GuestRound::default() };
         self.0.despite_leaks(round).unwrap_or_else(failed)
     }
 }

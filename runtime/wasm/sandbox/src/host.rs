@@ -3,14 +3,14 @@
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
-use ccrt_capabilities::{Access, SharedState};
+use ccrt_capabilities::{GuestCapabilities, SharedGuestState};
 
 use crate::bindings::{log, node, state, types};
 use crate::log::GuestLog;
 use crate::memory::MemoryCap;
 use crate::registry::Registry;
 use crate::wasi::Wasi;
-use crate::{Settings, World};
+use crate::{GuestSettings, HostContext};
 
 const MAX_COUNTERS: usize = 64;
 const MAX_COUNTER_NAME_BYTES: usize = 64;
@@ -19,18 +19,23 @@ const MAX_COUNTER_NAME_BYTES: usize = 64;
 pub(crate) struct Lasting {
     pub(crate) log: GuestLog,
     pub(crate) counters: BTreeMap<String, u64>,
-    pub(crate) world: World,
-    pub(crate) access: Access,
+    pub(crate) world: HostContext,
+    pub(crate) access: GuestCapabilities,
     pub(crate) denied: u64,
-    pub(crate) state: SharedState,
+    pub(crate) state: SharedGuestState,
 }
 
 impl Lasting {
-    pub(crate) fn new(Settings { name, grants, world, .. }: &Settings) -> Self {
+    pub(crate) fn new(GuestSettings { name, grants, world, .. }: &GuestSettings) -> Self {
         Self {
             log: GuestLog::new(name, world.rehearsal.clone()),
             counters: BTreeMap::new(),
-            access: Access::new(grants.clone(), world.outside.clone(), world.host.root(), world.rehearsal.is_some()),
+            access: GuestCapabilities::new(
+                grants.clone(),
+                world.outside.clone(),
+                world.host.root(),
+                world.rehearsal.is_some(),
+            ),
             denied: 0,
             state: world.state.clone().unwrap_or_default(),
             world: world.clone(),
@@ -49,7 +54,7 @@ pub(crate) struct HostState {
 }
 
 impl HostState {
-    pub(crate) fn new(lasting: Lasting, settings: &Settings) -> Self {
+    pub(crate) fn new(lasting: Lasting, settings: &GuestSettings) -> Self {
         Self {
             wasi: Wasi::new(&lasting.log, lasting.world.rehearsal.as_ref()),
             input_limit: settings.limits.input,

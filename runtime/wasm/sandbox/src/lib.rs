@@ -1,8 +1,8 @@
 //! The WebAssembly host, and the only crate that knows wasmtime.
 //!
-//! A [`Sandbox`] loads a component as a [`Module`]. Together with its [`Settings`], a module
-//! starts as a [`Processor`], an [`Aggregator`] or a [`Collector`]. Whatever the guest does then,
-//! each call returns: faults are contained, logged and counted in [`Statistics`].
+//! A [`Sandbox`] loads a component as a [`Module`]. Together with its [`GuestSettings`], a module
+//! starts as a [`GuestProcessor`], an [`GuestAggregator`] or a [`GuestCollector`]. Whatever the guest does then,
+//! each call returns: faults are contained, logged and counted in [`GuestStatistics`].
 
 mod aggregator;
 mod bindings;
@@ -27,12 +27,12 @@ mod wasi;
 mod watchdog;
 mod world;
 
-pub use aggregator::Aggregator;
-pub use collector::{Collected, Collector};
+pub use aggregator::GuestAggregator;
+pub use collector::{GuestCollector, GuestRound};
 pub use compile::{COMPILE_COMMAND, serve_compilation};
-pub use module::{Description, Kind, LoadError, Module};
-pub use processor::Processor;
+pub use module::{GuestKind, LoadError, Module, ModuleDescription};
+pub use processor::GuestProcessor;
 pub use sandbox::{Sandbox, SandboxOptions};
-pub use settings::{Limits, OnError, Settings};
-pub use statistics::{Statistics, Tier};
-pub use world::{Rehearsal, World};
+pub use settings::{GuestLimits, GuestSettings, OnError};
+pub use statistics::{GuestStatistics, Tier};
+pub use world::{HostContext, TestEnvironment};

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use ccrt_system::lock;
 
-use crate::Rehearsal;
+use crate::TestEnvironment;
 use crate::bindings::log::Level;
 
 const MAX_LINE_CHARS: usize = 2000;
@@ -42,7 +42,7 @@ impl Allowance {
 
 struct Shared {
     name: String,
-    rehearsal: Option<Arc<Rehearsal>>,
+    rehearsal: Option<Arc<TestEnvironment>>,
     /// Apart, so that a chatty guest can't hide its faults.
     own: Allowance,
     faults: Allowance,
@@ -53,7 +53,7 @@ struct Shared {
 pub(crate) struct GuestLog(Arc<Mutex<Shared>>);
 
 impl GuestLog {
-    pub(crate) fn new(name: &str, rehearsal: Option<Arc<Rehearsal>>) -> Self {
+    pub(crate) fn new(name: &str, rehearsal: Option<Arc<TestEnvironment>>) -> Self {
         Self(Arc::new(Mutex::new(Shared {
             name: name.to_owned(),
             rehearsal,

@@ -15,24 +15,24 @@ const PACKAGE: &str = "ccrt:guest/";
 const VERSION: (u32, u32) = (1, 0);
 
 /// The interfaces that make a guest one of a kind.
-const ROLES: [(&str, Kind); 5] = [
-    ("plan", Kind::Processor),
-    ("numbers", Kind::Processor),
-    ("messages", Kind::Processor),
-    ("aggregate", Kind::Aggregator),
-    ("collect", Kind::Collector),
+const ROLES: [(&str, GuestKind); 5] = [
+    ("plan", GuestKind::Processor),
+    ("numbers", GuestKind::Processor),
+    ("messages", GuestKind::Processor),
+    ("aggregate", GuestKind::Aggregator),
+    ("collect", GuestKind::Collector),
 ];
 
 /// The kinds of guest.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[expect(missing_docs, reason = "each has the type of the same name")]
-pub enum Kind {
+pub enum GuestKind {
     Processor,
     Aggregator,
     Collector,
 }
 
-impl std::fmt::Display for Kind {
+impl std::fmt::Display for GuestKind {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         f.write_str(&format!("{self:?}").to_lowercase())
     }
@@ -40,9 +40,9 @@ impl std::fmt::Display for Kind {
 
 /// What a module is, as far as its file tells.
 #[derive(Clone, Debug)]
-pub struct Description {
+pub struct ModuleDescription {
     /// There is at least one.
-    pub kinds: Vec<Kind>,
+    pub kinds: Vec<GuestKind>,
     /// The tiers that it has as a processor.
     pub tiers: Vec<&'static str>,
     /// The interfaces that it imports.
@@ -94,12 +94,12 @@ pub(crate) struct Loaded {
     pub(crate) messages: Option<messages::GuestIndices>,
     pub(crate) aggregate: Option<aggregate::GuestIndices>,
     pub(crate) collect: Option<collect::GuestIndices>,
-    description: Description,
+    description: ModuleDescription,
 }
 
 impl Module {
     /// What the module is.
-    pub fn description(&self) -> &Description {
+    pub fn description(&self) -> &ModuleDescription {
         &self.0.description
     }
 
@@ -125,9 +125,9 @@ impl Module {
             );
             return Err(LoadError::Interface(format!("{wanted}; this exports {found}")));
         };
-        let tiers = roles().filter(|role| role.1 == Kind::Processor).map(|role| role.0).collect();
+        let tiers = roles().filter(|role| role.1 == GuestKind::Processor).map(|role| role.0).collect();
         let imports = imports.into_iter().map(printable).collect();
-        let description = Description { kinds, tiers, imports, version: version.to_owned(), size, digest };
+        let description = ModuleDescription { kinds, tiers, imports, version: version.to_owned(), size, digest };
         let link = || -> wasmtime::Result<Loaded> {
             let prepared = sandbox.0.linker.instantiate_pre(component)?;
             Ok(Loaded {

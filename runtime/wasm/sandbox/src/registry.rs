@@ -1,6 +1,6 @@
 //! The series ids that one instance holds.
 
-use ccrt_message::{Handle, Number, Series, SeriesTable, ValueType};
+use ccrt_message::{Number, Series, SeriesHandle, SeriesTable, ValueType};
 
 use crate::bindings::{registry, types as wit};
 use crate::convert::{Importer, Made, series_to_wit};
@@ -22,7 +22,7 @@ enum Origin {
 }
 
 pub(crate) struct Entry {
-    pub(crate) handle: Handle,
+    pub(crate) handle: SeriesHandle,
     pub(crate) dropped: bool,
     /// Text stands for any series that isn't numeric.
     value_type: ValueType,
@@ -54,7 +54,7 @@ impl Registry {
     }
 
     /// An id for a series that the host sends.
-    pub(crate) fn add_input(&mut self, handle: Handle) -> u32 {
+    pub(crate) fn add_input(&mut self, handle: SeriesHandle) -> u32 {
         self.inputs += 1;
         self.insert(handle, Origin::Input, false)
     }
@@ -98,7 +98,7 @@ impl Registry {
         self.entries.get(id as usize).and_then(Option::as_ref).ok_or(NO_SUCH_ID)
     }
 
-    fn insert(&mut self, handle: Handle, origin: Origin, dropped: bool) -> u32 {
+    fn insert(&mut self, handle: SeriesHandle, origin: Origin, dropped: bool) -> u32 {
         let id = self.free.pop().unwrap_or_else(|| {
             self.entries.push(None);
             self.entries.len() as u32 - 1
@@ -116,7 +116,7 @@ impl Registry {
             return Err(format!("the guest has more than {} series of its own (limits.series)", self.limit));
         }
         self.made += weight(&made);
-        Ok(self.insert(Handle::new(made), origin, dropped))
+        Ok(self.insert(SeriesHandle::new(made), origin, dropped))
     }
 
     fn derive(&mut self, parent: u32, edits: &[wit::Edit]) -> Result<u32, String> {

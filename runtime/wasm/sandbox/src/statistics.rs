@@ -15,7 +15,7 @@ pub enum Tier {
 
 /// Counts over all of a guest's instances.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Statistics {
+pub struct GuestStatistics {
     /// Messages that came in.
     pub received: u64,
     /// Of those, the ones that the guest dropped.
@@ -41,7 +41,7 @@ pub struct Statistics {
     pub counters: BTreeMap<String, u64>,
 }
 
-impl Statistics {
+impl GuestStatistics {
     /// Adds the counts of `other`.
     pub fn add_counts(&mut self, other: &Self) {
         self.received += other.received;

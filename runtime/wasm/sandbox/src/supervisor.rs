@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use ccrt_config::Problem;
+use ccrt_config::ConfigError;
 use wasmtime::{Store, UpdateDeadline};
 
 use crate::bindings::log::Level;
@@ -11,7 +11,7 @@ use crate::fault::Fault;
 use crate::host::{HostState, Lasting};
 use crate::log::printable;
 use crate::registry::Registry;
-use crate::{Kind, Module, Settings, Statistics};
+use crate::{GuestKind, GuestSettings, GuestStatistics, Module};
 
 /// The most rows or series in one call.
 pub(crate) const RUN: usize = 2048;
@@ -39,8 +39,8 @@ pub(crate) struct Exports {
 
 pub(crate) struct Supervisor {
     pub(crate) module: Module,
-    pub(crate) settings: Settings,
-    pub(crate) statistics: Statistics,
+    pub(crate) settings: GuestSettings,
+    pub(crate) statistics: GuestStatistics,
     deadline: Duration,
     config: String,
     /// Between instances, a store with no instance holds what lasts.
@@ -55,11 +55,16 @@ pub(crate) struct Supervisor {
 
 impl Supervisor {
     /// Starts the first instance. `deadline` is for settings that name none.
-    pub(crate) fn start(module: Module, kind: Kind, settings: Settings, deadline: Duration) -> Result<Self, Problem> {
+    pub(crate) fn start(
+        module: Module,
+        kind: GuestKind,
+        settings: GuestSettings,
+        deadline: Duration,
+    ) -> Result<Self, ConfigError> {
         let kinds = &module.description().kinds;
         if !kinds.contains(&kind) {
             let name = &settings.name;
-            return Err(Problem::new(format!(
+            return Err(ConfigError::new(format!(
                 "module {name} has the wrong interface: its kind is {}, and {kind} is needed here",
                 kinds[0]
             )));
@@ -73,13 +78,13 @@ impl Supervisor {
             exports: None,
             generation: 0,
             used: false,
-            statistics: Statistics::default(),
+            statistics: GuestStatistics::default(),
             deadline,
             module,
             settings,
         };
         let started = supervisor.instantiate();
-        let Settings { name, config, .. } = &supervisor.settings;
+        let GuestSettings { name, config, .. } = &supervisor.settings;
         let locate = |problem: lifecycle::Problem| {
             let offset = problem.offset.map(|offset| offset as usize);
             config.descend(&problem.path).problem_inside(problem.at_key, offset, printable(&problem.message))
@@ -88,7 +93,7 @@ impl Supervisor {
             Ok(Ok(warnings)) => warnings.into_iter().take(100).for_each(|warning| config.warn(locate(warning))),
             Ok(Err(refusal)) => return Err(locate(refusal)),
             Err(fault) => {
-                let problem = Problem::new(format!("module {name} can't start: {}", printable(&fault.to_string())));
+                let problem = ConfigError::new(format!("module {name} can't start: {}", printable(&fault.to_string())));
                 supervisor.fail(fault);
                 return Err(problem);
             }
@@ -118,11 +123,11 @@ impl Supervisor {
         self.used = self.exports.is_some();
     }
 
-    pub(crate) fn statistics(&self) -> Statistics {
+    pub(crate) fn statistics(&self) -> GuestStatistics {
         let Some(HostState { lasting, memory, .. }) = self.store.as_ref().map(Store::data) else {
             return self.statistics.clone();
         };
-        Statistics {
+        GuestStatistics {
             counters: lasting.counters.clone(),
             denied: lasting.denied,
             memory: memory.used,
@@ -228,7 +233,7 @@ impl Supervisor {
     }
 }
 
-fn new_store(module: &Module, settings: &Settings, lasting: Lasting) -> Store<HostState> {
+fn new_store(module: &Module, settings: &GuestSettings, lasting: Lasting) -> Store<HostState> {
     let mut store = Store::new(&module.0.sandbox.0.engine, HostState::new(lasting, settings));
     store.limiter(|state| &mut state.memory);
     store.set_hostcall_fuel(settings.limits.output);

@@ -15,7 +15,7 @@ use wasmtime_wasi::p2::bindings::clocks::monotonic_clock;
 use wasmtime_wasi::p2::{DynPollable, OutputStream, Pollable, StreamResult};
 use wasmtime_wasi::{Deterministic, HostWallClock, WasiCtx, WasiCtxView, WasiView};
 
-use crate::Rehearsal;
+use crate::TestEnvironment;
 use crate::bindings::log::Level;
 use crate::host::HostState;
 use crate::log::GuestLog;
@@ -31,7 +31,7 @@ pub(crate) struct Wasi {
 }
 
 impl Wasi {
-    pub(crate) fn new(log: &GuestLog, rehearsal: Option<&Arc<Rehearsal>>) -> Self {
+    pub(crate) fn new(log: &GuestLog, rehearsal: Option<&Arc<TestEnvironment>>) -> Self {
         let stream = |level| LogStream(Arc::new(Mutex::new(Lines { log: log.clone(), level, unfinished: Vec::new() })));
         let mut builder = WasiCtx::builder();
         builder.stdout(stream(Level::Info)).stderr(stream(Level::Warn)).max_random_size(MAX_RANDOM_BYTES);
@@ -83,7 +83,7 @@ impl monotonic_clock::Host for HostState {
     }
 }
 
-struct StillClock(Arc<Rehearsal>);
+struct StillClock(Arc<TestEnvironment>);
 
 impl HostWallClock for StillClock {
     fn resolution(&self) -> Duration {

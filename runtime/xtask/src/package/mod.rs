@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use anyhow::{Result, bail};
-use ccrt_devkit::Language;
+use ccrt_devkit::GuestLanguage;
 
 use crate::{cargo, licences, root, run, setup, target};
 
@@ -45,7 +45,7 @@ pub(crate) fn package(mut arguments: &[String]) -> Result<()> {
             _ => bail!(USAGE),
         }
     }
-    setup::install(&[Language::Python])?;
+    setup::install(&[GuestLanguage::Python])?;
     licences::audit()?;
     let features: &[&str] = if is_slim { &["--no-default-features"] } else { &[] };
     let binary = binary.map_or_else(|| compile(features), Ok)?;

@@ -13,9 +13,9 @@ mod text_cache;
 mod writer;
 
 pub use precision::Precision;
-pub use reader::{BadLine, ReadOptions, Reader};
-pub use syntax::Cause;
-pub use writer::{MetaAsTags, WriteOptions, Writer};
+pub use reader::{BadLine, LineReader, ReadOptions};
+pub use syntax::BadLineCause;
+pub use writer::{LineWriter, MetaAsTags, WriteOptions};
 
 /// The longest line that is read or written, without its line end.
 pub const MAX_LINE_BYTES: usize = 1 << 20;

@@ -3,9 +3,9 @@
 use super::encoding::Transcoder;
 use super::key_cache::KeyCache;
 use super::numbers::{leading_number, leading_timestamp};
-use super::syntax::{Cause, Line};
+use super::syntax::{BadLineCause, Line};
 use super::{MAX_LINE_BYTES, Precision};
-use crate::{Batch, Cell, Row, SeriesId, SeriesTable};
+use crate::{Batch, Row, RowValues, SeriesId, SeriesTable};
 
 /// The most lines that one quoted text may span.
 const MAX_JOINED_LINES: usize = 1000;
@@ -26,19 +26,19 @@ pub struct BadLine {
     /// Counts from 1.
     pub line: u64,
     /// What is wrong.
-    pub cause: Cause,
+    pub cause: BadLineCause,
 }
 
 /// Reads streams of line protocol, one after the other, in pieces of any size.
 ///
 /// It takes UTF-8 and UTF-16, any line ends, comments and loose spacing.
 #[derive(Default)]
-pub struct Reader {
+pub struct LineReader {
     transcoder: Transcoder,
     lines: Lines,
 }
 
-impl Reader {
+impl LineReader {
     /// A reader that knows no series yet.
     pub fn new(options: ReadOptions) -> Self {
         Self { lines: Lines { options, ..Lines::default() }, ..Self::default() }
@@ -165,7 +165,7 @@ impl Lines {
         }
         self.number += 1;
         out.table.touch(hit.series);
-        out.batch.push(Row { series: hit.series, time, cell: Cell::Number(number) });
+        out.batch.push(Row { series: hit.series, time, cell: RowValues::Number(number) });
         Some(end + line_end)
     }
 
@@ -181,9 +181,9 @@ impl Lines {
         self.partial = line;
     }
 
-    fn parse(&mut self, bytes: &[u8]) -> Result<bool, Cause> {
+    fn parse(&mut self, bytes: &[u8]) -> Result<bool, BadLineCause> {
         if bytes.len() > MAX_LINE_BYTES {
-            return Err(Cause::TooLong);
+            return Err(BadLineCause::TooLong);
         }
         self.line.parse(bytes, &self.options)
     }
@@ -200,7 +200,7 @@ impl Lines {
         match alone {
             Ok(true) => self.accept(bytes, line, out),
             Ok(false) => {}
-            Err(cause @ Cause::UnclosedQuote(_)) => {
+            Err(cause @ BadLineCause::UnclosedQuote(_)) => {
                 self.open_quote =
                     Some(OpenQuote { text: bytes.to_vec(), faults: vec![BadLine { line, cause }], lines: 1 });
             }
@@ -213,7 +213,7 @@ impl Lines {
         &mut self,
         mut open: OpenQuote,
         bytes: &[u8],
-        alone: &Result<bool, Cause>,
+        alone: &Result<bool, BadLineCause>,
         out: &mut Output<'_>,
     ) -> Result<(), Vec<BadLine>> {
         if open.lines == MAX_JOINED_LINES || open.text.len() + bytes.len() >= MAX_LINE_BYTES {
@@ -223,7 +223,7 @@ impl Lines {
         open.text.extend_from_slice(bytes);
         match bytes.contains(&b'"').then(|| self.parse(&open.text)) {
             Some(Ok(_)) => self.accept(&open.text, self.number - open.lines as u64, out),
-            None | Some(Err(Cause::UnclosedQuote(_))) => {
+            None | Some(Err(BadLineCause::UnclosedQuote(_))) => {
                 open.faults.extend(alone.clone().err().map(|cause| BadLine { line: self.number, cause }));
                 open.lines += 1;
                 self.open_quote = Some(open);
@@ -245,7 +245,7 @@ impl Lines {
         let cell = out.batch.store(self.line.values());
         out.batch.push(Row { series, time: self.line.time.unwrap_or(out.now), cell });
         // A key that is mostly padding would escape the table's bound on memory.
-        if let Cell::Number(number) = cell
+        if let RowValues::Number(number) = cell
             && self.line.key_length <= 2 * out.table.get(series).size()
         {
             self.keys.insert(&bytes[..self.line.key_length], series, number.value_type());

@@ -9,7 +9,7 @@ use crate::{InvalidSeries, MAX_ENTRIES, Number, SeriesBuilder, ValueRef};
 /// Why a line was refused.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[expect(missing_docs, reason = "each variant has its message")]
-pub enum Cause {
+pub enum BadLineCause {
     #[error("the line is longer than {MAX_LINE_BYTES} bytes")]
     TooLong,
     #[error("byte {0} isn't valid UTF-8; convert the input to UTF-8")]
@@ -61,11 +61,11 @@ pub(super) struct Line {
 
 impl Line {
     /// Parses `bytes`, and returns false if they are blank or a comment.
-    pub(super) fn parse(&mut self, bytes: &[u8], options: &ReadOptions) -> Result<bool, Cause> {
+    pub(super) fn parse(&mut self, bytes: &[u8], options: &ReadOptions) -> Result<bool, BadLineCause> {
         let text = match str::from_utf8(bytes) {
             Ok(text) => text,
             Err(_) if bytes.trim_ascii_start().starts_with(b"#") => return Ok(false),
-            Err(error) => return Err(Cause::NotUtf8(error.valid_up_to() + 1)),
+            Err(error) => return Err(BadLineCause::NotUtf8(error.valid_up_to() + 1)),
         };
         // Joined files have a byte-order mark in the middle, and DOS ends a file with Ctrl-Z.
         let mut rest = text.trim_start_matches([' ', '\t', '\u{feff}', '\u{1a}']);
@@ -87,7 +87,7 @@ impl Line {
         })
     }
 
-    fn parse_name_and_tags(&mut self, rest: &mut &str, meta_prefix: Option<&str>) -> Result<(), Cause> {
+    fn parse_name_and_tags(&mut self, rest: &mut &str, meta_prefix: Option<&str>) -> Result<(), BadLineCause> {
         let name = self.take_word(rest, false);
         self.series.start(&self.unescaped[name]);
         let mut count = 0;
@@ -115,10 +115,10 @@ impl Line {
         Ok(())
     }
 
-    fn parse_fields(&mut self, rest: &mut &str, line_length: usize) -> Result<(), Cause> {
+    fn parse_fields(&mut self, rest: &mut &str, line_length: usize) -> Result<(), BadLineCause> {
         *rest = rest.trim_start_matches(BLANK);
         if !rest.contains('=') {
-            return Err(Cause::NoField);
+            return Err(BadLineCause::NoField);
         }
         self.fields.clear();
         loop {
@@ -134,7 +134,7 @@ impl Line {
             match rest.strip_prefix(',') {
                 Some(after_comma) => *rest = after_comma,
                 None if rest.is_empty() || rest.starts_with(BLANK) => break,
-                None => return Err(Cause::Unexpected(excerpt(rest), "a closing quote")),
+                None => return Err(BadLineCause::Unexpected(excerpt(rest), "a closing quote")),
             }
         }
         // Of two fields with one key the later counts, as in InfluxDB.
@@ -151,9 +151,11 @@ impl Line {
         Ok(())
     }
 
-    fn take_key(&mut self, rest: &mut &str, what: &'static str) -> Result<Range<usize>, Cause> {
+    fn take_key(&mut self, rest: &mut &str, what: &'static str) -> Result<Range<usize>, BadLineCause> {
         let key = self.take_word(rest, true);
-        *rest = rest.strip_prefix('=').ok_or_else(|| Cause::NoEquals(what, excerpt(&self.unescaped[key.clone()])))?;
+        *rest = rest
+            .strip_prefix('=')
+            .ok_or_else(|| BadLineCause::NoEquals(what, excerpt(&self.unescaped[key.clone()])))?;
         Ok(key)
     }
 
@@ -180,15 +182,17 @@ impl Line {
         }
     }
 
-    fn take_value(&mut self, rest: &mut &str, key: Range<usize>) -> Result<FieldValue, Cause> {
+    fn take_value(&mut self, rest: &mut &str, key: Range<usize>) -> Result<FieldValue, BadLineCause> {
         if let Some(quoted) = rest.strip_prefix('"') {
             *rest = quoted;
             let text = self.take_quoted(rest);
-            return text.map(FieldValue::Text).ok_or_else(|| Cause::UnclosedQuote(excerpt(&self.unescaped[key])));
+            return text
+                .map(FieldValue::Text)
+                .ok_or_else(|| BadLineCause::UnclosedQuote(excerpt(&self.unescaped[key])));
         }
         let value;
         (value, *rest) = rest.split_at(rest.find([' ', '\t', ',']).unwrap_or(rest.len()));
-        let refuse = |fault| Cause::Value { key: excerpt(&self.unescaped[key]), value: excerpt(value), fault };
+        let refuse = |fault| BadLineCause::Value { key: excerpt(&self.unescaped[key]), value: excerpt(value), fault };
         parse_number(value).map(FieldValue::Number).map_err(refuse)
     }
 
@@ -216,12 +220,12 @@ impl Line {
 }
 
 /// Reads what follows the fields: a timestamp and a comment, both optional.
-fn parse_tail(tail: &str, precision: Option<Precision>) -> Result<Option<i64>, Cause> {
+fn parse_tail(tail: &str, precision: Option<Precision>) -> Result<Option<i64>, BadLineCause> {
     let mut words = tail.split_whitespace().take_while(|word| !word.starts_with('#'));
     let Some(word) = words.next() else { return Ok(None) };
-    let time = parse_timestamp(word, precision).ok_or_else(|| Cause::Timestamp(excerpt(word)))?;
+    let time = parse_timestamp(word, precision).ok_or_else(|| BadLineCause::Timestamp(excerpt(word)))?;
     match words.next() {
-        Some(extra) => Err(Cause::Unexpected(excerpt(extra), "the timestamp")),
+        Some(extra) => Err(BadLineCause::Unexpected(excerpt(extra), "the timestamp")),
         None => Ok(Some(time)),
     }
 }

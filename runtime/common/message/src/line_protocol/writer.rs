@@ -3,7 +3,7 @@
 use super::numbers::write_number;
 use super::text_cache::TextCache;
 use super::{MAX_LINE_BYTES, Precision};
-use crate::{Batch, Cell, MAX_ENTRIES, Row, Series, SeriesId, SeriesTable, ValueRef};
+use crate::{Batch, MAX_ENTRIES, Row, RowValues, Series, SeriesId, SeriesTable, ValueRef};
 
 /// Which meta entries are written as tags. They replace tags with the same key.
 #[derive(Clone, Debug)]
@@ -31,7 +31,7 @@ pub struct WriteOptions {
 
 /// Writes line protocol, with tags and fields sorted by key.
 #[derive(Debug, Default)]
-pub struct Writer {
+pub struct LineWriter {
     options: WriteOptions,
     /// Each series' line up to its first value.
     keys: TextCache<()>,
@@ -46,7 +46,7 @@ struct Tail {
     length: usize,
 }
 
-impl Writer {
+impl LineWriter {
     /// A writer that knows no series yet.
     pub fn new(options: WriteOptions) -> Self {
         Self { options, ..Self::default() }
@@ -101,7 +101,7 @@ impl Writer {
             self.keys.insert(row.series, &out[start..], ());
         }
         match row.cell {
-            Cell::Number(number) if number.is_finite() => write_number(number, out),
+            RowValues::Number(number) if number.is_finite() => write_number(number, out),
             cell if write_values(table.get(row.series), batch.values(cell), out) => {}
             _ => return false,
         }

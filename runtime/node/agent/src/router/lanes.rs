@@ -8,9 +8,9 @@ use std::hash::{BuildHasher, RandomState};
 use std::sync::mpsc::{self, Receiver, Sender, TryRecvError};
 use std::sync::{Arc, Mutex, MutexGuard};
 
-use ccrt_config::Problem;
+use ccrt_config::ConfigError;
 use ccrt_receivers::{Payload, Receipt};
-use ccrt_sinks::{Encoded, Encoder, Outlet};
+use ccrt_sinks::{EncodedLines, SinkEncoder, SinkHandle};
 use ccrt_system::lock;
 
 use super::pipeline::Pipeline;
@@ -27,19 +27,19 @@ struct Job {
     payload: Payload,
     interval_time: i64,
     /// Memory to use again.
-    spare: Vec<Encoded>,
+    spare: Vec<EncodedLines>,
 }
 
 /// What has become of a payload.
 pub(super) struct Worked {
     pub(super) receipt: Receipt,
     /// For each sink.
-    pub(super) encoded: Vec<Encoded>,
+    pub(super) encoded: Vec<EncodedLines>,
 }
 
 /// Its thread ends when this is dropped.
 struct Lane {
-    pipeline: Arc<Mutex<Pipeline<Encoder>>>,
+    pipeline: Arc<Mutex<Pipeline<SinkEncoder>>>,
     jobs: Sender<Job>,
     results: Receiver<Worked>,
 }
@@ -53,14 +53,14 @@ pub(super) struct Lanes<T> {
     has_failed: bool,
     /// Each with its lane.
     pending: VecDeque<(usize, T)>,
-    spares: Vec<Vec<Encoded>>,
+    spares: Vec<Vec<EncodedLines>>,
     hasher: RandomState,
     /// The lane of each group of senders. They are given out in turn.
     lane_of: HashMap<u64, usize>,
 }
 
 impl Lane {
-    fn start(pipeline: Pipeline<Encoder>, inlet: Inlet) -> Result<Self, Problem> {
+    fn start(pipeline: Pipeline<SinkEncoder>, inlet: Inlet) -> Result<Self, ConfigError> {
         let (jobs, queue) = mpsc::channel();
         let (reply, results) = mpsc::channel();
         let lane = Self { pipeline: Arc::new(pipeline.into()), jobs, results };
@@ -68,7 +68,7 @@ impl Lane {
         let work = move |Job { entrance, payload, interval_time, spare: mut encoded }| {
             let mut pipeline = lock(&pipeline);
             let receipt = pipeline.take_payload(entrance, &payload, interval_time);
-            encoded.resize_with(pipeline.exits.len(), Encoded::default);
+            encoded.resize_with(pipeline.exits.len(), EncodedLines::default);
             for (exit, encoded) in pipeline.exits.iter_mut().zip(&mut encoded) {
                 exit.output.swap(encoded);
             }
@@ -77,7 +77,7 @@ impl Lane {
         let serve =
             move || queue.into_iter().map(work).try_for_each(|done| reply.send(done).map(|()| inlet.wake()).ok());
         let started = std::thread::Builder::new().name("lane".into()).spawn(serve);
-        started.map(|_| lane).map_err(|error| Problem::new(format!("can't start a thread: {error}")))
+        started.map(|_| lane).map_err(|error| ConfigError::new(format!("can't start a thread: {error}")))
     }
 }
 
@@ -88,7 +88,7 @@ impl<T> Lanes<T> {
     }
 
     /// Whether the lanes can take a payload from this entrance. That starts them if need be.
-    pub(super) fn can_stand_in_for(&mut self, pipeline: &Pipeline<Outlet>, entrance: usize) -> bool {
+    pub(super) fn can_stand_in_for(&mut self, pipeline: &Pipeline<SinkHandle>, entrance: usize) -> bool {
         if self.threads == 1 || self.has_failed || pipeline.must_see_all_from(entrance) {
             return false;
         }
@@ -127,19 +127,19 @@ impl<T> Lanes<T> {
         }
     }
 
-    pub(super) fn recycle(&mut self, encoded: Vec<Encoded>) {
+    pub(super) fn recycle(&mut self, encoded: Vec<EncodedLines>) {
         if self.spares.len() < self.threads {
             self.spares.push(encoded);
         }
     }
 
     /// This waits for each lane's payload in hand.
-    pub(super) fn pipelines(&self) -> impl Iterator<Item = MutexGuard<'_, Pipeline<Encoder>>> {
+    pub(super) fn pipelines(&self) -> impl Iterator<Item = MutexGuard<'_, Pipeline<SinkEncoder>>> {
         self.running.iter().map(|lane| lock(&lane.pipeline))
     }
 
     /// Ends the lanes, which must have no payload. `pipeline` gets their counts, and may then change.
-    pub(super) fn dismiss(&mut self, pipeline: &mut Pipeline<Outlet>) {
+    pub(super) fn dismiss(&mut self, pipeline: &mut Pipeline<SinkHandle>) {
         for mut lane in self.pipelines() {
             pipeline.take_counts(&mut lane);
             for ((_, own), (_, replica)) in pipeline.chains().zip(lane.chains()) {

@@ -11,10 +11,10 @@ use std::thread::JoinHandle;
 use ccrt_config::MainConfig;
 use ccrt_message::Message;
 use ccrt_receivers::{Receipt, Submission};
-use ccrt_sinks::{Delivery, Outlet, Room};
+use ccrt_sinks::{DeliveryCounts, SinkCapacity, SinkHandle};
 use tokio::sync::oneshot;
 
-use crate::Summary;
+use crate::DeliverySummary;
 use crate::aggregates::Aggregates;
 use crate::inlet::Inlet;
 use lanes::{Lanes, Worked};
@@ -23,15 +23,15 @@ use pipeline::Pipeline;
 pub(crate) use plan::RouterPlan;
 
 pub(crate) struct Router {
-    pipeline: Pipeline<Outlet>,
+    pipeline: Pipeline<SinkHandle>,
     lanes: Lanes<Admission>,
     inlet: Inlet,
     next_aggregates: Option<Aggregates>,
     /// Sinks that a reload has removed, as they drain.
-    leaving: Vec<JoinHandle<Delivery>>,
+    leaving: Vec<JoinHandle<DeliveryCounts>>,
     max_forward: usize,
     /// Of the parts that have ended.
-    summary: Summary,
+    summary: DeliverySummary,
 }
 
 /// A payload that has found room, and whose sender waits for a receipt.
@@ -52,7 +52,7 @@ impl Router {
             next_aggregates: None,
             leaving: Vec::new(),
             max_forward: 0,
-            summary: Summary { delivered: 0, lost: 0 },
+            summary: DeliverySummary { delivered: 0, lost: 0 },
         }
     }
 
@@ -110,7 +110,7 @@ impl Router {
     }
 
     /// Lets `queue` put a payload into the sinks' queues, and answers its sender.
-    fn complete(&mut self, admission: Admission, queue: impl FnOnce(&mut Pipeline<Outlet>) -> Receipt) {
+    fn complete(&mut self, admission: Admission, queue: impl FnOnce(&mut Pipeline<SinkHandle>) -> Receipt) {
         let Admission { entrance, has_room, is_durable, reply } = admission;
         let pipeline = &mut self.pipeline;
         for (exit, has_room) in pipeline.exits.iter_mut().zip(has_room) {
@@ -158,7 +158,7 @@ impl Router {
 
 /// A sender waits for a sink that is only slow, but not for a dead one while another has room. A
 /// durable one waits for every sink.
-fn admits<'a>(mut rooms: impl Iterator<Item = &'a Room> + Clone, is_durable: bool) -> bool {
+fn admits<'a>(mut rooms: impl Iterator<Item = &'a SinkCapacity> + Clone, is_durable: bool) -> bool {
     if is_durable {
         return rooms.all(|room| !room.is_full && room.can_make_safe);
     }

@@ -3,19 +3,19 @@
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
-use ccrt_config::Problem;
-use ccrt_sinks::Delivery;
+use ccrt_config::ConfigError;
+use ccrt_sinks::DeliveryCounts;
 
 use super::pipeline::Exit;
 use super::{Router, RouterPlan};
 use crate::blueprint::{Peers, Planned};
 use crate::entrance::Entrance;
 use crate::inlet::Door;
-use crate::{Mode, Summary};
+use crate::{DeliverySummary, RunMode};
 
 impl Router {
     /// Call it between two batches.
-    pub(crate) fn apply(&mut self, plan: RouterPlan, peers: Peers, mode: Mode) -> Result<(), Problem> {
+    pub(crate) fn apply(&mut self, plan: RouterPlan, peers: Peers, mode: RunMode) -> Result<(), ConfigError> {
         self.dismiss_lanes();
         self.pipeline.hostname = plan.hostname;
         self.pipeline.interval_timestamp = plan.interval_timestamp;
@@ -102,7 +102,7 @@ impl Router {
     }
 
     /// Delivers what is left, until `deadline` at the latest.
-    pub(crate) fn close(mut self, deadline: Instant) -> Summary {
+    pub(crate) fn close(mut self, deadline: Instant) -> DeliverySummary {
         self.dismiss_lanes();
         for exit in &self.pipeline.exits {
             exit.output.drain();
@@ -119,8 +119,8 @@ impl Router {
     }
 }
 
-impl Summary {
-    fn add(&mut self, delivery: &Delivery) {
+impl DeliverySummary {
+    fn add(&mut self, delivery: &DeliveryCounts) {
         self.delivered += delivery.delivered;
         self.lost += delivery.refused + delivery.lost;
     }

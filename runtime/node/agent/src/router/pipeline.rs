@@ -1,14 +1,14 @@
 //! The way of a batch through the rules, and all that belongs to one series table.
 
-use ccrt_config::Problem;
+use ccrt_config::ConfigError;
 use ccrt_message::{Batch, Message, SeriesId, SeriesTable};
 use ccrt_receivers::{Payload, Receipt};
-use ccrt_sinks::{Encoder, Outlet};
+use ccrt_sinks::{SinkEncoder, SinkHandle};
 
 use crate::aggregates::Aggregates;
 use crate::entrance::Entrance;
 use crate::hostname::HostnameTag;
-use crate::{Chain, Filter, Part};
+use crate::{LineProtocolFilter, PartStatus, ProcessorChain};
 
 /// Received messages go through in pieces of this many.
 const PIECE_MESSAGES: usize = 1024;
@@ -30,7 +30,7 @@ pub(super) trait Output {
     fn retire(&mut self, series: &[SeriesId]);
 }
 
-impl Output for Outlet {
+impl Output for SinkHandle {
     fn send(&mut self, batch: &Batch, table: &SeriesTable) {
         self.send(batch, table);
     }
@@ -40,7 +40,7 @@ impl Output for Outlet {
     }
 }
 
-impl Output for Encoder {
+impl Output for SinkEncoder {
     fn send(&mut self, batch: &Batch, table: &SeriesTable) {
         self.write(batch, table);
     }
@@ -53,7 +53,7 @@ impl Output for Encoder {
 /// A sink and its rules.
 pub(super) struct Exit<O> {
     pub(super) name: String,
-    pub(super) chain: Chain,
+    pub(super) chain: ProcessorChain,
     pub(super) output: O,
 }
 
@@ -67,7 +67,7 @@ pub(super) struct Pipeline<O> {
     copy: Batch,
     pub(super) entrances: Vec<Entrance>,
     pub(super) hostname: HostnameTag,
-    pub(super) chain: Chain,
+    pub(super) chain: ProcessorChain,
     pub(super) aggregates: Aggregates,
     pub(super) exits: Vec<Exit<O>>,
     pub(super) interval_timestamp: bool,
@@ -76,32 +76,32 @@ pub(super) struct Pipeline<O> {
     pub(super) entered: [u64; 3],
 }
 
-impl Pipeline<Outlet> {
+impl Pipeline<SinkHandle> {
     /// Whether something on the way from this entrance has to see every message.
     pub(super) fn must_see_all_from(&self, entrance: usize) -> bool {
         let Entrance { chain, host_chains, .. } = &self.entrances[entrance];
         let chains = [chain, &self.chain].into_iter().chain(host_chains.iter().map(|(_, chain)| chain));
         self.aggregates.includes_received()
-            || chains.chain(self.exits.iter().map(|exit| &exit.chain)).any(Chain::must_see_all)
+            || chains.chain(self.exits.iter().map(|exit| &exit.chain)).any(ProcessorChain::must_see_all)
     }
 
     /// A pipeline with the same built-in rules, which writes lines for the sinks and queues none.
-    pub(super) fn replica(&self) -> Result<Pipeline<Encoder>, Problem> {
-        let exit = |exit: &Exit<Outlet>| {
+    pub(super) fn replica(&self) -> Result<Pipeline<SinkEncoder>, ConfigError> {
+        let exit = |exit: &Exit<SinkHandle>| {
             Ok(Exit { name: exit.name.clone(), chain: exit.chain.replica()?, output: exit.output.encoder() })
         };
         Ok(Pipeline {
             entrances: self.entrances.iter().map(Entrance::replica).collect::<Result<_, _>>()?,
             hostname: self.hostname.replica(),
             chain: self.chain.replica()?,
-            exits: self.exits.iter().map(exit).collect::<Result<_, Problem>>()?,
+            exits: self.exits.iter().map(exit).collect::<Result<_, ConfigError>>()?,
             interval_timestamp: self.interval_timestamp,
             ..Pipeline::new(self.max_series)
         })
     }
 
     /// Counts the messages that a replica has had as its own.
-    pub(super) fn take_counts(&mut self, replica: &mut Pipeline<Encoder>) {
+    pub(super) fn take_counts(&mut self, replica: &mut Pipeline<SinkEncoder>) {
         self.entered[Origin::Received as usize] += std::mem::take(&mut replica.entered[Origin::Received as usize]);
         for (own, other) in self.entrances.iter_mut().zip(&mut replica.entrances) {
             own.take_count(other);
@@ -122,7 +122,7 @@ impl<O: Output> Pipeline<O> {
             copy: Batch::default(),
             entrances: Vec::new(),
             hostname: HostnameTag::default(),
-            chain: Chain::default(),
+            chain: ProcessorChain::default(),
             aggregates: Aggregates::default(),
             exits: Vec::new(),
             interval_timestamp: false,
@@ -132,14 +132,14 @@ impl<O: Output> Pipeline<O> {
     }
 
     /// Each chain with its place, in the order that messages take.
-    pub(super) fn chains(&mut self) -> impl Iterator<Item = (String, &mut Chain)> {
+    pub(super) fn chains(&mut self) -> impl Iterator<Item = (String, &mut ProcessorChain)> {
         let receivers = self.entrances.iter_mut().flat_map(Entrance::chains);
         let sinks = self.exits.iter_mut().map(|exit| (format!("sink.{}", exit.name), &mut exit.chain));
         receivers.chain([("router".into(), &mut self.chain)]).chain(sinks)
     }
 
     /// The status of the guests in its chains.
-    pub(super) fn guests(&mut self) -> Vec<Part> {
+    pub(super) fn guests(&mut self) -> Vec<PartStatus> {
         self.chains().flat_map(|(place, chain)| chain.status(&place)).collect()
     }
 
@@ -165,7 +165,7 @@ impl<O: Output> Pipeline<O> {
         match payload {
             Payload::Lines(text, precision) => {
                 let now = ccrt_system::now();
-                let mut pieces = text.chunks(Filter::PIECE_BYTES).peekable();
+                let mut pieces = text.chunks(LineProtocolFilter::PIECE_BYTES).peekable();
                 self.entrances[index].reader.set_precision(*precision);
                 while let Some(piece) = pieces.next() {
                     let Self { entrances, table, batch, .. } = self;

@@ -1,11 +1,11 @@
 //! Reads the section `router`.
 
-use ccrt_config::{Json, Node, Problem};
+use ccrt_config::{ConfigError, ConfigNode, ConfigValue};
 
 use crate::aggregates::Aggregates;
 use crate::hostname::HostnameTag;
 use crate::marks::Marks;
-use crate::{Chain, Modules};
+use crate::{ModuleRegistry, ProcessorChain};
 
 /// The router's keys that are rules. The rules guest reads them.
 const LEGACY_KEYS: [&str; 8] = [
@@ -24,15 +24,15 @@ pub(crate) struct RouterPlan {
     pub(super) hostname: HostnameTag,
     pub(super) interval_timestamp: bool,
     pub(super) max_forward: usize,
-    pub(super) chain: Option<Chain>,
+    pub(super) chain: Option<ProcessorChain>,
     pub(super) aggregates: Option<Aggregates>,
 }
 
 impl RouterPlan {
-    pub(crate) fn read(section: &Node, modules: &Modules, marks: &mut Marks) -> Result<Self, Problem> {
+    pub(crate) fn read(section: &ConfigNode, modules: &ModuleRegistry, marks: &mut Marks) -> Result<Self, ConfigError> {
         let mut keys = section.table()?;
         let tag_node = keys.child("hostname_tag");
-        let tag = tag_node.map(Node::get::<String>).transpose()?;
+        let tag = tag_node.map(ConfigNode::get::<String>).transpose()?;
         let hostname = HostnameTag::new(tag.as_deref().unwrap_or("hostname"), modules.surroundings().host.name());
         let hostname = hostname.map_err(|invalid| tag_node.unwrap_or(section).problem(invalid))?;
         let interval_timestamp = keys.or_default("interval_timestamp")?;
@@ -43,10 +43,11 @@ impl RouterPlan {
         };
         let legacy = entries(&LEGACY_KEYS);
         let rules = entries(&["process_messages"]);
-        let aggregates = section.with_json(Json::Object(entries(&["interval_aggregates", "num_cache_intervals"])));
-        let mark = modules.mark(&section.with_json(Json::Object([&legacy[..], &rules].concat())));
+        let aggregates =
+            section.with_json(ConfigValue::Object(entries(&["interval_aggregates", "num_cache_intervals"])));
+        let mark = modules.mark(&section.with_json(ConfigValue::Object([&legacy[..], &rules].concat())));
         let chain = marks.if_changed("rules of router".into(), mark, || {
-            Chain::read_with_legacy_keys("router", rules.first().map(|entry| &entry.1), legacy, modules)
+            ProcessorChain::read_with_legacy_keys("router", rules.first().map(|entry| &entry.1), legacy, modules)
         })?;
         let read_aggregates = || Aggregates::read(&mut aggregates.table()?, modules);
         let aggregates = marks.if_changed("aggregates".into(), modules.mark(&aggregates), read_aggregates)?;

@@ -2,12 +2,12 @@
 
 use bytes::Bytes;
 use ccrt_config::choose;
-use ccrt_sinks::{Delivery, Outlet};
+use ccrt_sinks::{DeliveryCounts, SinkHandle};
 
 use super::Router;
 use super::pipeline::Exit;
 use crate::entrance::Entrance;
-use crate::{Part, PartKind, TapRequest};
+use crate::{PartKind, PartStatus, TapRequest};
 
 impl Router {
     pub(crate) fn tap(&mut self, request: &TapRequest, lines: &tokio::sync::mpsc::Sender<Bytes>) -> Result<(), String> {
@@ -21,7 +21,7 @@ impl Router {
         Ok(())
     }
 
-    pub(crate) fn status(&mut self) -> Vec<Part> {
+    pub(crate) fn status(&mut self) -> Vec<PartStatus> {
         let mut guests = self.pipeline.guests();
         let mut series = self.pipeline.table.len();
         for mut lane in self.lanes.pipelines() {
@@ -37,7 +37,12 @@ impl Router {
         let counts =
             [("collected", collected), ("received", received), ("aggregated", aggregated), ("series", series as u64)];
         let mut parts: Vec<_> = self.pipeline.entrances.iter().map(Entrance::status).collect();
-        parts.push(Part::new(PartKind::Router, "router", None, counts.into_iter().chain(self.pipeline.chain.counts())));
+        parts.push(PartStatus::new(
+            PartKind::Router,
+            "router",
+            None,
+            counts.into_iter().chain(self.pipeline.chain.counts()),
+        ));
         parts.extend(guests);
         parts.extend(self.pipeline.aggregates.status());
         parts.extend(self.pipeline.exits.iter().map(Exit::status));
@@ -45,9 +50,9 @@ impl Router {
     }
 }
 
-impl Exit<Outlet> {
-    fn status(&self) -> Part {
-        let delivery: Delivery = self.output.accounts();
+impl Exit<SinkHandle> {
+    fn status(&self) -> PartStatus {
+        let delivery: DeliveryCounts = self.output.accounts();
         let counts = [
             ("received", delivery.received),
             ("recovered", delivery.recovered),
@@ -61,6 +66,11 @@ impl Exit<Outlet> {
             ("retries", delivery.retries),
             ("time", delivery.sending_time),
         ];
-        Part::new(PartKind::Sink, &self.name, self.output.failure(), counts.into_iter().chain(self.chain.counts()))
+        PartStatus::new(
+            PartKind::Sink,
+            &self.name,
+            self.output.failure(),
+            counts.into_iter().chain(self.chain.counts()),
+        )
     }
 }

@@ -5,23 +5,23 @@ mod thread;
 use std::sync::Arc;
 use std::time::Duration;
 
-use ccrt_capabilities::Board;
-use ccrt_collectors::{Collector, Failure, Round};
-use ccrt_config::{Json, Node, Problem, Table};
-use ccrt_rollout::Seat;
+use ccrt_capabilities::LatestRounds;
+use ccrt_collectors::{CollectError, Collector, CollectorRound};
+use ccrt_config::{ConfigError, ConfigNode, ConfigValue, ObjectReader};
+use ccrt_rollout::ModuleInstance;
 use ccrt_system::Host;
 
 use crate::inlet::Inlet;
-use crate::{Modules, own_use, solanum};
+use crate::{ModuleRegistry, own_use, solanum};
 pub(crate) use thread::{Running, Schedule};
 
 enum Reader {
     Native(Box<dyn Collector>),
-    Guest(Box<Seat<ccrt_sandbox::Collector>>),
+    Guest(Box<ModuleInstance<ccrt_sandbox::GuestCollector>>),
 }
 
 /// A collector, its schedule, and what the operator has been told about it.
-pub struct Source {
+pub struct ScheduledCollector {
     name: String,
     reader: Reader,
     /// Without one, the agent's interval.
@@ -29,8 +29,8 @@ pub struct Source {
     /// Each period is longer by up to this share, at random.
     jitter: f64,
     /// Where it posts its rounds, if a guest may read them.
-    pub(crate) board: Board,
-    failure: Option<Failure>,
+    pub(crate) board: LatestRounds,
+    failure: Option<CollectError>,
 }
 
 fn is_of_solanum(name: &str) -> bool {
@@ -38,20 +38,28 @@ fn is_of_solanum(name: &str) -> bool {
 }
 
 /// `period` and `jitter`.
-fn read_schedule(keys: &mut Table<'_>) -> Result<(Option<Duration>, Option<f64>), Problem> {
-    Ok((keys.child("period").map(Node::positive_duration).transpose()?, keys.child("jitter").map(share).transpose()?))
+fn read_schedule(keys: &mut ObjectReader<'_>) -> Result<(Option<Duration>, Option<f64>), ConfigError> {
+    Ok((
+        keys.child("period").map(ConfigNode::positive_duration).transpose()?,
+        keys.child("jitter").map(share).transpose()?,
+    ))
 }
 
-fn share(node: &Node) -> Result<f64, Problem> {
-    let number = if let Json::Number(digits) = node.json() { digits.parse().ok() } else { None };
+fn share(node: &ConfigNode) -> Result<f64, ConfigError> {
+    let number = if let ConfigValue::Number(digits) = node.json() { digits.parse().ok() } else { None };
     number
         .filter(|share| (0.0..=1.0).contains(share))
         .ok_or_else(|| node.expected("a share of the period, from 0 to 1"))
 }
 
-impl Source {
+impl ScheduledCollector {
     /// Reads an entry of `collectors`: a module's, one of Solanum's sources, or a native one's.
-    pub fn read(name: &str, entry: &Node, defaults: &[Node], modules: &Modules) -> Result<Self, Problem> {
+    pub fn read(
+        name: &str,
+        entry: &ConfigNode,
+        defaults: &[ConfigNode],
+        modules: &ModuleRegistry,
+    ) -> Result<Self, ConfigError> {
         if Self::is_native(name, entry)? {
             return Self::native(name, entry, modules.surroundings().host.clone(), Duration::from_secs(1), None);
         }
@@ -62,13 +70,13 @@ impl Source {
             let seat = modules.named(module, &format!("collector.{name}"))?;
             return Ok(Self::new(name, Reader::Guest(seat.into()), (period, jitter)));
         }
-        let kind = keys.child("type").cloned().unwrap_or_else(|| entry.with_json(Json::Text(name.into())));
+        let kind = keys.child("type").cloned().unwrap_or_else(|| entry.with_json(ConfigValue::Text(name.into())));
         let (module, settings) = solanum::guest(name, &kind, entry, defaults, modules)?;
         let schedule = (period.or(Some(solanum::PERIOD)), jitter.or(Some(solanum::JITTER)));
-        Ok(Self::new(name, Reader::Guest(Seat::fixed(module, settings)?.into()), schedule))
+        Ok(Self::new(name, Reader::Guest(ModuleInstance::fixed(module, settings)?.into()), schedule))
     }
 
-    pub(crate) fn is_native(name: &str, entry: &Node) -> Result<bool, Problem> {
+    pub(crate) fn is_native(name: &str, entry: &ConfigNode) -> Result<bool, ConfigError> {
         let mut keys = entry.table()?;
         Ok(keys.child("module").is_none() && keys.child("type").is_none() && !is_of_solanum(name))
     }
@@ -76,11 +84,11 @@ impl Source {
     /// `duration` is the length of a measurement.
     pub(crate) fn native(
         name: &str,
-        entry: &Node,
+        entry: &ConfigNode,
         host: Arc<Host>,
         duration: Duration,
         inlet: Option<&Inlet>,
-    ) -> Result<Self, Problem> {
+    ) -> Result<Self, ConfigError> {
         let mut keys = entry.table()?;
         let schedule = read_schedule(&mut keys)?;
         let mut collector = if name == "self" {
@@ -98,14 +106,14 @@ impl Source {
             reader,
             period,
             jitter: jitter.unwrap_or(0.0),
-            board: Board::default(),
+            board: LatestRounds::default(),
             failure: None,
         }
     }
 
     /// One round. A failure is logged when it begins or changes, and when it ends.
-    pub fn collect(&mut self) -> Round {
-        let mut round = Round::now();
+    pub fn collect(&mut self) -> CollectorRound {
+        let mut round = CollectorRound::now();
         let result = match &mut self.reader {
             Reader::Native(collector) => collector.collect(&mut round),
             Reader::Guest(seat) => collect_in_guest(seat, &mut round),
@@ -128,7 +136,7 @@ impl Source {
         }
     }
 
-    fn note(&mut self, result: Result<(), Failure>) {
+    fn note(&mut self, result: Result<(), CollectError>) {
         let failure = result.err();
         match (&failure, failure != self.failure) {
             (Some(failure), true) => tracing::warn!("collector {}: {failure}", self.name),
@@ -139,17 +147,20 @@ impl Source {
     }
 }
 
-fn collect_in_guest(seat: &mut Seat<ccrt_sandbox::Collector>, round: &mut Round) -> Result<(), Failure> {
+fn collect_in_guest(
+    seat: &mut ModuleInstance<ccrt_sandbox::GuestCollector>,
+    round: &mut CollectorRound,
+) -> Result<(), CollectError> {
     seat.follow();
     let collected = seat.guest().map(|guest| guest.collect(round.time)).unwrap_or_default();
     // That the stop killed its command says nothing about the node, and must raise no alert.
     if collected.failure.is_some() && ccrt_system::commands_are_cancelled() {
-        return Err(Failure("the agent stopped during a round".into()));
+        return Err(CollectError("the agent stopped during a round".into()));
     }
     seat.review();
     round.messages = collected.messages;
     round.is_baseline = collected.is_baseline;
-    collected.failure.map_or(Ok(()), |failure| Err(Failure(failure)))
+    collected.failure.map_or(Ok(()), |failure| Err(CollectError(failure)))
 }
 
 impl Drop for Reader {

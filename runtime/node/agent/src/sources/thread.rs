@@ -4,15 +4,15 @@ use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::{Duration, Instant};
 
-use ccrt_collectors::Round;
-use ccrt_config::Problem;
+use ccrt_collectors::CollectorRound;
+use ccrt_config::ConfigError;
 use ccrt_system::lock;
 
-use super::{Reader, Source};
+use super::{Reader, ScheduledCollector};
 use crate::inlet::{Event, Inlet};
 use crate::quiet::Quiet;
 use crate::schedule::Grid;
-use crate::{Part, PartKind};
+use crate::{PartKind, PartStatus};
 
 /// When a source collects. The grid is the agent's.
 #[derive(Clone, Copy)]
@@ -34,7 +34,7 @@ struct Health {
     failure: Option<String>,
     /// When the round in progress is overdue.
     overdue: Option<Instant>,
-    guest: Option<Part>,
+    guest: Option<PartStatus>,
 }
 
 #[derive(Clone, Default)]
@@ -66,27 +66,29 @@ impl Running {
         let _ = self.grids.send(grid);
     }
 
-    pub(crate) fn status(&self) -> impl Iterator<Item = Part> + use<> {
+    pub(crate) fn status(&self) -> impl Iterator<Item = PartStatus> + use<> {
         let Health { rounds, skipped, messages, time, failure, overdue, guest } = &*self.health.lock();
         let stuck = overdue
             .filter(|overdue| Instant::now() > *overdue)
             .map(|_| "its round takes longer than its period".into());
         let counts =
             [("rounds", *rounds), ("skipped", *skipped), ("messages", *messages), ("time", time.as_nanos() as u64)];
-        [Part::new(PartKind::Collector, &self.name, stuck.or(failure.clone()), counts)].into_iter().chain(guest.clone())
+        [PartStatus::new(PartKind::Collector, &self.name, stuck.or(failure.clone()), counts)]
+            .into_iter()
+            .chain(guest.clone())
     }
 }
 
 struct Worker {
-    source: Source,
+    source: ScheduledCollector,
     inlet: Inlet,
     grids: Receiver<Grid>,
     quiet: Arc<Quiet>,
     health: SharedHealth,
 }
 
-impl Source {
-    pub(crate) fn spawn(self, schedule: Schedule, inlet: Inlet, quiet: Arc<Quiet>) -> Result<Running, Problem> {
+impl ScheduledCollector {
+    pub(crate) fn spawn(self, schedule: Schedule, inlet: Inlet, quiet: Arc<Quiet>) -> Result<Running, ConfigError> {
         let (grids, changes) = mpsc::channel();
         let health = SharedHealth::default();
         let running = Running {
@@ -105,7 +107,7 @@ impl Source {
             }
             drop(worker);
         });
-        started.map(|_| running).map_err(|error| Problem::new(format!("can't start a thread: {error}")))
+        started.map(|_| running).map_err(|error| ConfigError::new(format!("can't start a thread: {error}")))
     }
 }
 
@@ -158,7 +160,7 @@ impl Worker {
         }
     }
 
-    fn collect(&mut self, period: Duration) -> Round {
+    fn collect(&mut self, period: Duration) -> CollectorRound {
         let is_exclusive = matches!(&self.source.reader, Reader::Native(collector) if collector.is_exclusive());
         let collect = || {
             self.health.lock().overdue = Some(Instant::now() + period);
@@ -166,18 +168,18 @@ impl Worker {
         };
         let round = if is_exclusive { self.quiet.measure(period, collect) } else { self.quiet.collect(collect) };
         let mut health = self.health.lock();
-        let Source { name, reader, failure, .. } = &self.source;
+        let ScheduledCollector { name, reader, failure, .. } = &self.source;
         health.rounds += 1;
         health.time += round.instant.elapsed();
         health.failure = failure.as_ref().map(ToString::to_string);
         health.overdue = None;
         if let Reader::Guest(seat) = reader {
-            health.guest = Some(Part::of_guest(&format!("{}@collector.{name}", seat.settings().name), seat));
+            health.guest = Some(PartStatus::of_guest(&format!("{}@collector.{name}", seat.settings().name), seat));
         }
         round
     }
 
-    fn send(&self, round: Round, next_due: Option<Instant>) {
+    fn send(&self, round: CollectorRound, next_due: Option<Instant>) {
         self.source.board.post(&self.source.name, &round.messages, next_due);
         self.health.lock().messages += round.messages.len() as u64;
         self.inlet.send(Event::Round(round));

@@ -6,12 +6,12 @@ use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
 use std::process::Command;
 
-use ccrt_config::{FromNode, Node, Problem, Table, choose};
-use ccrt_system::{Host, Worker};
+use ccrt_config::{ConfigError, ConfigNode, FromNode, ObjectReader, choose};
+use ccrt_system::{HelperProcess, Host};
 
 use super::helper::{LIKWID_HELPER, SETUP, Setup};
 use super::lock::Lock;
-use crate::Failure;
+use crate::CollectError;
 use crate::files::entries;
 
 #[derive(Clone, Copy, PartialEq)]
@@ -22,7 +22,7 @@ enum Mode {
 }
 
 impl FromNode for Mode {
-    fn from_node(node: &Node) -> Result<Self, Problem> {
+    fn from_node(node: &ConfigNode) -> Result<Self, ConfigError> {
         let modes = [("direct", Self::Direct), ("accessdaemon", Self::Daemon), ("perf_event", Self::PerfEvent)];
         choose("access mode", &node.get::<String>()?, &modes).copied().map_err(|message| node.problem(message))
     }
@@ -36,7 +36,7 @@ pub(super) struct Access {
 }
 
 impl Access {
-    pub(super) fn read(options: &mut Table<'_>) -> Result<Self, Problem> {
+    pub(super) fn read(options: &mut ObjectReader<'_>) -> Result<Self, ConfigError> {
         let mode = options.optional("access_mode")?.unwrap_or(Mode::Direct);
         let overwrites = options.or_default("force_overwrite")?;
         let lock =
@@ -59,7 +59,7 @@ impl Access {
         self.mode == Mode::Direct
     }
 
-    pub(super) fn start_helper(&self) -> Result<Worker, Failure> {
+    pub(super) fn start_helper(&self) -> Result<HelperProcess, CollectError> {
         let start = || -> Result<_, Box<dyn std::error::Error>> {
             // This is the running program even after an upgrade has replaced its file.
             let mut command = Command::new("/proc/self/exe");
@@ -71,22 +71,22 @@ impl Access {
                 let others = env::var_os("PATH").unwrap_or_else(|| "/usr/bin:/bin".into());
                 command.env("PATH", env::join_paths([folder.clone()].into_iter().chain(env::split_paths(&others)))?);
             }
-            Ok(Worker::start(command)?)
+            Ok(HelperProcess::start(command)?)
         };
-        start().map_err(|error| Failure::of("LIKWID's process", error))
+        start().map_err(|error| CollectError::of("LIKWID's process", error))
     }
 
     /// Checks that the kernel offers the counters in the way that the mode needs.
-    pub(super) fn check_kernel(&self, host: &Host) -> Result<(), Failure> {
+    pub(super) fn check_kernel(&self, host: &Host) -> Result<(), CollectError> {
         let open = |name| File::options().read(true).write(true).open(host.path("/dev/cpu/0").join(name));
         // A processor's unit is `cpu`, `cpu_core` or the like on x86, and named after the design on Arm.
         let is_processor = |(name, _): &(String, _)| name.starts_with("cpu") || name.starts_with("armv");
         match self.mode {
             Mode::Direct => open("msr").or_else(|error| open("msr_safe").or(Err(error))).map(drop).map_err(|error| {
-                Failure::of("access_mode \"direct\" needs root and the msr module: /dev/cpu/0/msr", error)
+                CollectError::of("access_mode \"direct\" needs root and the msr module: /dev/cpu/0/msr", error)
             }),
             Mode::PerfEvent if !entries(&host.path("/sys/bus/event_source/devices")).iter().any(is_processor) => {
-                Err(Failure("the kernel offers no hardware counters through perf_event".into()))
+                Err(CollectError("the kernel offers no hardware counters through perf_event".into()))
             }
             Mode::Daemon | Mode::PerfEvent => Ok(()),
         }

@@ -1,6 +1,6 @@
 //! From one of LIKWID's performance groups to an entry of `eventsets`.
 
-use ccrt_config::Problem;
+use ccrt_config::ConfigError;
 use serde_json::{Map, Value, json};
 
 use super::formula::{Formula, Variable};
@@ -21,9 +21,9 @@ const CORE_ENERGY: &str = "RAPL_CORE_ENERGY";
 /// let group = "EVENTSET\nPWR0 PWR_PKG_ENERGY\n\nMETRICS\nPower [W] PWR0/time\n";
 /// let event_set = ccrt_collectors::convert_likwid_group("ENERGY.txt", group)?;
 /// assert!(event_set.contains(r#""type": "socket""#));
-/// # Ok::<(), ccrt_config::Problem>(())
+/// # Ok::<(), ccrt_config::ConfigError>(())
 /// ```
-pub fn convert_likwid_group(file: &str, text: &str) -> Result<String, Problem> {
+pub fn convert_likwid_group(file: &str, text: &str) -> Result<String, ConfigError> {
     let mut events = Vec::new();
     let mut metrics = Vec::new();
     let mut comments = String::new();
@@ -35,7 +35,7 @@ pub fn convert_likwid_group(file: &str, text: &str) -> Result<String, Problem> {
             _ if line.is_empty() || line.starts_with('#') => {}
             ("EVENTSET", _) => match *Vec::from_iter(line.split_whitespace()) {
                 [counter, event, ..] => events.push((counter, event)),
-                _ => return Err(Problem::new(format!("{file}:{number}: expected a counter and an event"))),
+                _ => return Err(ConfigError::new(format!("{file}:{number}: expected a counter and an event"))),
             },
             ("METRICS", _) => match metric(line, &events) {
                 Ok(metric) => metrics.push(metric),
@@ -45,7 +45,9 @@ pub fn convert_likwid_group(file: &str, text: &str) -> Result<String, Problem> {
         }
     }
     if events.is_empty() {
-        return Err(Problem::new(format!("{file}: expected a performance group, with events after a line EVENTSET")));
+        return Err(ConfigError::new(format!(
+            "{file}: expected a performance group, with events after a line EVENTSET"
+        )));
     }
     let events: Map<_, _> = events.into_iter().map(|(counter, event)| (counter.into(), event.into())).collect();
     Ok(format!("{comments}{:#}\n", json!({ "events": events, "metrics": metrics })))

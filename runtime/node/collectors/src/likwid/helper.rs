@@ -13,7 +13,7 @@ use serde::{Deserialize, Serialize};
 
 use super::lock::Lock;
 use super::perfmon::{Counts, Perfmon};
-use crate::Failure;
+use crate::CollectError;
 
 /// The one argument with which the running program starts itself as likwid's helper. It must then
 /// call [`serve_likwid`].
@@ -59,10 +59,10 @@ pub(super) enum Reply {
 }
 
 /// Answers the collector `likwid` on stdin, until that closes.
-pub fn serve_likwid() -> Result<(), Failure> {
+pub fn serve_likwid() -> Result<(), CollectError> {
     let setup = std::env::var(SETUP).ok().and_then(|setup| serde_json::from_str(&setup).ok());
-    let setup = setup.ok_or_else(|| Failure("only the collector likwid can start its helper".into()))?;
-    serve(&setup).map_err(|error| Failure::of("can't talk to the agent", error))
+    let setup = setup.ok_or_else(|| CollectError("only the collector likwid can start its helper".into()))?;
+    serve(&setup).map_err(|error| CollectError::of("can't talk to the agent", error))
 }
 
 fn serve(setup: &Setup) -> std::io::Result<()> {
@@ -80,7 +80,7 @@ fn serve(setup: &Setup) -> std::io::Result<()> {
 }
 
 fn answer(request: Request, perfmon: &mut Perfmon, setup: &Setup, agent: &UnixStream) -> Reply {
-    let unavailable = |failure: Failure| Reply::Unavailable(failure.0);
+    let unavailable = |failure: CollectError| Reply::Unavailable(failure.0);
     let reply = match request {
         Request::Check => perfmon.known_hwthreads().map_or_else(unavailable, |_| Reply::Ready),
         Request::Measure { events, count, hwthreads, duration } => {
@@ -97,13 +97,13 @@ fn answer(request: Request, perfmon: &mut Perfmon, setup: &Setup, agent: &UnixSt
 }
 
 /// Waits for `duration`, unless the counters change hands or the agent hangs up.
-fn wait(duration: Duration, lock: &Lock, agent: &UnixStream) -> Result<(), Failure> {
+fn wait(duration: Duration, lock: &Lock, agent: &UnixStream) -> Result<(), CollectError> {
     let began = Instant::now();
     while let Some(left) = duration.checked_sub(began.elapsed()) {
         lock.check()?;
         let pause = Timespec::try_from(left).map_or(WATCH_PERIOD, |left| left.min(WATCH_PERIOD));
         if poll(&mut [PollFd::new(agent, PollFlags::IN)], Some(&pause)) == Ok(1) {
-            return Err(Failure("the agent is stopping".into()));
+            return Err(CollectError("the agent is stopping".into()));
         }
     }
     Ok(())

@@ -7,7 +7,7 @@ use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
 
-use crate::Failure;
+use crate::CollectError;
 
 /// With an empty path, there is no lock.
 #[derive(Serialize, Deserialize)]
@@ -20,12 +20,14 @@ impl Lock {
     }
 
     /// Fails while the counters are someone else's.
-    pub(super) fn check(&self) -> Result<(), Failure> {
+    pub(super) fn check(&self) -> Result<(), CollectError> {
         match self.0.metadata().map(|file| file.uid()) {
             Ok(owner) if owner == rustix::process::getuid().as_raw() => Ok(()),
-            Ok(owner) => Err(Failure::in_file(&self.0, format_args!("user {owner} owns it, and so has the counters"))),
+            Ok(owner) => {
+                Err(CollectError::in_file(&self.0, format_args!("user {owner} owns it, and so has the counters")))
+            }
             Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
-            Err(error) => Err(Failure::in_file(&self.0, error)),
+            Err(error) => Err(CollectError::in_file(&self.0, error)),
         }
     }
 }

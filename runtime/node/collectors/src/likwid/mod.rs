@@ -16,8 +16,8 @@ mod sheet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use ccrt_config::{Problem, Table};
-use ccrt_system::{CommandLimits, Host, Worker};
+use ccrt_config::{ConfigError, ObjectReader};
+use ccrt_system::{CommandLimits, HelperProcess, Host};
 
 use self::access::Access;
 pub use self::formula::evaluate_likwid_formula;
@@ -32,7 +32,7 @@ use crate::files::read_number;
 use crate::metrics::Metrics;
 use crate::program::MAX_BYTES;
 use crate::topology::Topology;
-use crate::{Collector, Failure, Round};
+use crate::{CollectError, Collector, CollectorRound};
 
 const DEFAULT_DURATION: Duration = Duration::from_secs(1);
 
@@ -46,14 +46,14 @@ struct Likwid {
     access: Access,
     invalid_to_zero: bool,
     duration: Duration,
-    helper: Option<Worker>,
+    helper: Option<HelperProcess>,
     /// The last warning that the library printed for each event set.
     warnings: Vec<String>,
     topology: Topology,
     sheet: Sheet,
 }
 
-pub(crate) fn configure(options: &mut Table<'_>, host: Arc<Host>) -> Result<Box<dyn Collector>, Problem> {
+pub(crate) fn configure(options: &mut ObjectReader<'_>, host: Arc<Host>) -> Result<Box<dyn Collector>, ConfigError> {
     let plan = Plan::read(options)?;
     let metrics = Metrics::default().with_meta("group", "PerfCounter");
     let names = plan.metrics.iter().map(|metric| &metric.name);
@@ -72,9 +72,9 @@ pub(crate) fn configure(options: &mut Table<'_>, host: Arc<Host>) -> Result<Box<
 }
 
 impl Collector for Likwid {
-    fn collect(&mut self, round: &mut Round) -> Result<(), Failure> {
+    fn collect(&mut self, round: &mut CollectorRound) -> Result<(), CollectError> {
         if self.plan.event_sets.is_empty() {
-            return self.probe().and(Err(Failure("there is nothing to measure; add eventsets".into())));
+            return self.probe().and(Err(CollectError("there is nothing to measure; add eventsets".into())));
         }
         if let Some(hwthreads) = self.topology.changed(&self.host) {
             self.sheet = Sheet::new(&self.plan, &self.metrics, hwthreads);
@@ -86,9 +86,9 @@ impl Collector for Likwid {
     }
 
     /// Leaves the counters and the lock file alone.
-    fn probe(&mut self) -> Result<(), Failure> {
+    fn probe(&mut self) -> Result<(), CollectError> {
         match ask(&mut self.access.start_helper()?, &Request::Check, Duration::ZERO)? {
-            (Reply::Locked(cause) | Reply::Unavailable(cause), _) => Err(Failure(cause)),
+            (Reply::Locked(cause) | Reply::Unavailable(cause), _) => Err(CollectError(cause)),
             _ => self.access.check_kernel(&self.host),
         }
     }
@@ -111,7 +111,7 @@ impl Collector for Likwid {
 
 impl Likwid {
     /// Sets the variables of each event set that can be measured.
-    fn measure(&mut self, values: &mut [Vec<f64>]) -> Result<(), Failure> {
+    fn measure(&mut self, values: &mut [Vec<f64>]) -> Result<(), CollectError> {
         let mut result = Ok(());
         for (index, event_set) in self.plan.event_sets.iter().enumerate() {
             let request = Request::Measure {
@@ -133,14 +133,14 @@ impl Likwid {
                     }
                 }
                 Reply::Refused(cause) => {
-                    result =
-                        result.and(Err(Failure::of(format_args!("eventsets[{index}]"), explained(cause, &printed))));
+                    result = result
+                        .and(Err(CollectError::of(format_args!("eventsets[{index}]"), explained(cause, &printed))));
                 }
                 Reply::Unavailable(cause) => {
-                    let lack = self.access.check_kernel(&self.host).err().unwrap_or(Failure(String::new()));
+                    let lack = self.access.check_kernel(&self.host).err().unwrap_or(CollectError(String::new()));
                     return Err(explained(explained(cause, &printed), &lack.0));
                 }
-                Reply::Locked(cause) => return Err(Failure(cause)),
+                Reply::Locked(cause) => return Err(CollectError(cause)),
                 Reply::Ready => {}
             }
         }
@@ -176,7 +176,7 @@ impl Likwid {
 }
 
 /// The reply, and the first line that the library printed meanwhile.
-fn ask(helper: &mut Worker, request: &Request, duration: Duration) -> Result<(Reply, String), Failure> {
+fn ask(helper: &mut HelperProcess, request: &Request, duration: Duration) -> Result<(Reply, String), CollectError> {
     let limits = CommandLimits { time: duration.saturating_add(PATIENCE), output: MAX_BYTES };
     let mut exchange = || -> Result<_, Box<dyn std::error::Error>> {
         Ok(serde_json::from_slice(&helper.ask(&serde_json::to_string(request)?, limits)?)?)
@@ -186,9 +186,9 @@ fn ask(helper: &mut Worker, request: &Request, duration: Duration) -> Result<(Re
     let printed = printed.lines().next().unwrap_or_default();
     reply
         .map(|reply| (reply, printed.into()))
-        .map_err(|error| explained(Failure::of("LIKWID's process", error), printed))
+        .map_err(|error| explained(CollectError::of("LIKWID's process", error), printed))
 }
 
-fn explained(what: impl std::fmt::Display, why: &str) -> Failure {
-    if why.is_empty() { Failure(what.to_string()) } else { Failure::of(what, why) }
+fn explained(what: impl std::fmt::Display, why: &str) -> CollectError {
+    if why.is_empty() { CollectError(what.to_string()) } else { CollectError::of(what, why) }
 }

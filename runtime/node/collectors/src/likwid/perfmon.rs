@@ -8,7 +8,7 @@ use std::path::Path;
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 use serde::{Deserialize, Serialize};
 
-use crate::Failure;
+use crate::CollectError;
 use crate::library::Library;
 
 /// The library's state is global and has no locks, so the helper has one of these, on one thread.
@@ -49,7 +49,7 @@ pub(super) struct Session<'a> {
 
 impl Perfmon {
     /// Calls nothing in the library.
-    pub(super) fn load(path: &Path) -> Result<Self, Failure> {
+    pub(super) fn load(path: &Path) -> Result<Self, CollectError> {
         let library = Library::load(path)?;
         // SAFETY: The fields' types are those of the header.
         unsafe {
@@ -73,7 +73,7 @@ impl Perfmon {
     }
 
     /// How many hardware threads the library's tables have room for.
-    pub(super) fn known_hwthreads(&mut self) -> Result<u32, Failure> {
+    pub(super) fn known_hwthreads(&mut self) -> Result<u32, CollectError> {
         // SAFETY: Neither call has preconditions. The topology is static, and set up by the first.
         unsafe {
             check("can't read the topology", (self.topology_init)())?;
@@ -82,11 +82,11 @@ impl Perfmon {
     }
 
     /// Takes the counters of the hardware threads `ids`.
-    pub(super) fn begin(&mut self, mode: Option<c_int>, ids: &[u32]) -> Result<Session<'_>, Failure> {
+    pub(super) fn begin(&mut self, mode: Option<c_int>, ids: &[u32]) -> Result<Session<'_>, CollectError> {
         let _unpinned = Unpinned::onto(ids);
         let known = self.known_hwthreads()?;
         if let Some(id) = ids.iter().find(|id| **id >= known) {
-            return Err(Failure(format!("LIKWID doesn't know hardware thread {id}")));
+            return Err(CollectError(format!("LIKWID doesn't know hardware thread {id}")));
         }
         let ids: Vec<_> = ids.iter().map(|id| id.cast_signed()).collect();
         let threads = ids.len() as c_int;
@@ -105,8 +105,8 @@ impl Session<'_> {
         mut self,
         events: &CStr,
         count: usize,
-        wait: impl FnOnce() -> Result<(), Failure>,
-    ) -> Result<Counts, Failure> {
+        wait: impl FnOnce() -> Result<(), CollectError>,
+    ) -> Result<Counts, CollectError> {
         let perfmon = self.perfmon;
         // SAFETY: The library is initialised and ours alone, and the calls come in the order that its
         // manual asks for. It checks the numbers of the group, the event and the thread.
@@ -164,6 +164,6 @@ impl Drop for Unpinned {
 }
 
 /// A negative result is minus an `errno`, or minus the number of a thread.
-fn check(action: &str, result: c_int) -> Result<c_int, Failure> {
-    if result < 0 { Err(Failure(format!("LIKWID {action} (error {result})"))) } else { Ok(result) }
+fn check(action: &str, result: c_int) -> Result<c_int, CollectError> {
+    if result < 0 { Err(CollectError(format!("LIKWID {action} (error {result})"))) } else { Ok(result) }
 }

@@ -3,7 +3,7 @@
 use std::ffi::CString;
 use std::ops::Range;
 
-use ccrt_config::{Node, Problem, Table};
+use ccrt_config::{ConfigError, ConfigNode, ObjectReader};
 use ccrt_message::{SeriesBuilder, ValueType};
 
 use super::formula::{Formula, Variable};
@@ -51,16 +51,16 @@ pub(super) struct Metric {
 }
 
 impl Plan {
-    pub(super) fn read(options: &mut Table<'_>) -> Result<Self, Problem> {
+    pub(super) fn read(options: &mut ObjectReader<'_>) -> Result<Self, ConfigError> {
         let mut plan = Self::default();
         let constants = CONSTANTS.map(|name| plan.declare(name, Scope::Node));
-        for node in options.or_default::<Vec<Node>>("eventsets")? {
+        for node in options.or_default::<Vec<ConfigNode>>("eventsets")? {
             plan.read_event_set(&node, &constants)?;
         }
         let mut variables = Vec::from(constants);
         variables.extend(plan.metrics.iter().map(|metric| (metric.name.clone(), metric.variable)));
         for key in ["globalmetrics", "global_metrics"] {
-            for node in options.or_default::<Vec<Node>>(key)? {
+            for node in options.or_default::<Vec<ConfigNode>>(key)? {
                 variables.push(plan.read_metric(&node, &variables)?);
             }
         }
@@ -72,9 +72,9 @@ impl Plan {
         (name.to_owned(), self.scopes.len() - 1)
     }
 
-    fn read_event_set(&mut self, node: &Node, constants: &[Variable]) -> Result<(), Problem> {
+    fn read_event_set(&mut self, node: &ConfigNode, constants: &[Variable]) -> Result<(), ConfigError> {
         let mut keys = node.table()?;
-        let events: Node = keys.required("events")?;
+        let events: ConfigNode = keys.required("events")?;
         let mut entries = Vec::from_iter(events.entries()?);
         entries.sort_by_key(|entry| &entry.0);
         if entries.is_empty() {
@@ -98,19 +98,19 @@ impl Plan {
         self.event_sets.push(EventSet { events, counters, time: time.1 });
         variables.push(time);
         variables.extend_from_slice(constants);
-        for node in keys.or_default::<Vec<Node>>("metrics")? {
+        for node in keys.or_default::<Vec<ConfigNode>>("metrics")? {
             self.read_metric(&node, &variables)?;
         }
         keys.finish();
         Ok(())
     }
 
-    fn read_metric(&mut self, node: &Node, variables: &[Variable]) -> Result<Variable, Problem> {
+    fn read_metric(&mut self, node: &ConfigNode, variables: &[Variable]) -> Result<Variable, ConfigError> {
         let mut keys = node.table()?;
         let name: String = keys.required("name")?;
         let unit: String = keys.or_default("unit")?;
         SeriesBuilder::new(&name).field("value", ValueType::Float).build().map_err(|invalid| node.problem(invalid))?;
-        let calc: Node = keys.required("calc")?;
+        let calc: ConfigNode = keys.required("calc")?;
         let formula = Formula::compile(&calc.get::<String>()?, variables)
             .map_err(|mistake| calc.problem_inside(false, Some(mistake.offset), mistake.message))?;
         let scope = match keys.optional("scope")? {

@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use ccrt_config::{FromNode, Node, Problem, choose};
+use ccrt_config::{ConfigError, ConfigNode, FromNode, choose};
 use ccrt_system::Hwthread;
 
 /// From the finest to the coarsest.
@@ -33,7 +33,7 @@ impl Scope {
 }
 
 impl FromNode for Scope {
-    fn from_node(node: &Node) -> Result<Self, Problem> {
+    fn from_node(node: &ConfigNode) -> Result<Self, ConfigError> {
         choose("type", &node.get::<String>()?, &NAMES).copied().map_err(|message| node.problem(message))
     }
 }

@@ -5,7 +5,7 @@ use ccrt_system::Hwthread;
 
 use super::plan::{Metric, Plan};
 use super::scope::{Layout, Part, Scope};
-use crate::Round;
+use crate::CollectorRound;
 use crate::metrics::Metrics;
 
 /// For each variable, a value for each part of the node at its scope. A variable is empty if what
@@ -37,7 +37,7 @@ impl Sheet {
     }
 
     /// Calculates the metrics from the counters and constants in `values`, and sends them.
-    pub(super) fn report(&self, plan: &Plan, mut values: Values, invalid_to_zero: bool, round: &mut Round) {
+    pub(super) fn report(&self, plan: &Plan, mut values: Values, invalid_to_zero: bool, round: &mut CollectorRound) {
         let mut stack = Vec::new();
         for (metric, series) in plan.metrics.iter().zip(&self.series) {
             let calculate = |part| {

@@ -8,7 +8,7 @@ use nvml_wrapper::Device;
 use super::supported;
 use crate::counter::Counter;
 use crate::metrics::Metrics;
-use crate::{Failure, Round};
+use crate::{CollectError, CollectorRound};
 
 /// The total, the difference and the rate, with their units.
 const METRICS: [(&str, &str); 3] =
@@ -30,7 +30,7 @@ impl Energy {
         Self { series, millijoules: Counter::default(), previous: None }
     }
 
-    pub(super) fn read(&mut self, gpu: &Device<'_>, round: &mut Round) -> Result<(), Failure> {
+    pub(super) fn read(&mut self, gpu: &Device<'_>, round: &mut CollectorRound) -> Result<(), CollectError> {
         if self.series.iter().all(Option::is_none) {
             return Ok(());
         }

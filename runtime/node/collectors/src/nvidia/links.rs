@@ -4,7 +4,7 @@ use ccrt_message::{Number, Series, ValueType};
 use nvml_wrapper::Device;
 
 use super::{Identity, supported, unwrapped};
-use crate::{Failure, Round};
+use crate::{CollectError, CollectorRound};
 
 /// `NVML_NVLINK_MAX_LINKS`
 const MAX_LINKS: usize = 18;
@@ -43,10 +43,15 @@ impl Links {
         }
     }
 
-    pub(super) fn read(&mut self, gpu: &Device<'_>, identity: &Identity, round: &mut Round) -> Result<(), Failure> {
+    pub(super) fn read(
+        &mut self,
+        gpu: &Device<'_>,
+        identity: &Identity,
+        round: &mut CollectorRound,
+    ) -> Result<(), CollectError> {
         let wanted = || (0..COUNTERS.len()).filter(|&counter| self.is_wanted[counter]);
         let mut sums = [0_u64; COUNTERS.len()];
-        let result = Failure::first((0..).zip(&mut self.links).map(|(link, series)| {
+        let result = CollectError::first((0..).zip(&mut self.links).map(|(link, series)| {
             if wanted().next().is_none() || supported(gpu.link_wrapper_for(link).is_active())? != Some(true) {
                 return Ok(());
             }
@@ -55,7 +60,7 @@ impl Links {
                 let tags = identity.tags(&[("stype", "nvlink"), ("stype-id", &id)]);
                 COUNTERS.map(|[name, _]| identity.metrics.series(name, ValueType::Uint, &tags, None))
             });
-            Failure::first(wanted().map(|counter| {
+            CollectError::first(wanted().map(|counter| {
                 if let Some(count) = supported(unwrapped::link_errors(gpu, link, counter as u32))? {
                     round.push(series[counter].as_ref(), Number::Uint(count));
                     sums[counter] = sums[counter].saturating_add(count);
@@ -64,7 +69,7 @@ impl Links {
             }))
         }));
         // A sum without one of its links would look like a reset.
-        result.map_err(|failure| Failure::of("NVLink", failure))?;
+        result.map_err(|failure| CollectError::of("NVLink", failure))?;
         for counter in wanted() {
             round.push(self.sums[counter].as_ref(), Number::Uint(sums[counter]));
         }

@@ -8,7 +8,7 @@ mod unwrapped;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use ccrt_config::{Problem, Table};
+use ccrt_config::{ConfigError, ObjectReader};
 use ccrt_system::Host;
 use nvml_wrapper::error::NvmlError;
 use nvml_wrapper::{Device, Nvml};
@@ -20,7 +20,7 @@ use crate::devices::Devices;
 use crate::gpus::{Driver, Gpus, PciAddress};
 use crate::library::not_loaded;
 use crate::metrics::Metrics;
-use crate::{Collector, Failure, Round};
+use crate::{CollectError, Collector, CollectorRound};
 
 const LIBRARY: &str = "libnvidia-ml.so.1";
 
@@ -62,7 +62,7 @@ impl Identity {
     }
 }
 
-pub(crate) fn configure(options: &mut Table<'_>, _: Arc<Host>) -> Result<Box<dyn Collector>, Problem> {
+pub(crate) fn configure(options: &mut ObjectReader<'_>, _: Arc<Host>) -> Result<Box<dyn Collector>, ConfigError> {
     let mig_id = match (options.or_default("use_uuid_for_mig_device")?, options.or_default("use_slice_for_mig_device")?)
     {
         (true, _) => MigId::Uuid,
@@ -86,20 +86,20 @@ impl Driver for Nvml {
     type Settings = Settings;
     type Gpu = Gpu;
 
-    fn start(settings: &Settings) -> Result<Self, Failure> {
+    fn start(settings: &Settings) -> Result<Self, CollectError> {
         Self::builder().lib_path(settings.library.as_ref()).init().map_err(failure)
     }
 
-    fn count(&self) -> Result<u32, Failure> {
+    fn count(&self) -> Result<u32, CollectError> {
         self.device_count().map_err(failure)
     }
 
-    fn address(&self, index: u32) -> Result<PciAddress, Failure> {
+    fn address(&self, index: u32) -> Result<PciAddress, CollectError> {
         let pci = self.device_by_index(index).and_then(|device| device.pci_info()).map_err(failure)?;
         Ok(PciAddress { domain: pci.domain, bus: pci.bus, device: pci.device, function: 0 })
     }
 
-    fn discover(&self, index: u32, tags: &[(&str, &str)], settings: &Settings) -> Result<Gpu, Failure> {
+    fn discover(&self, index: u32, tags: &[(&str, &str)], settings: &Settings) -> Result<Gpu, CollectError> {
         let device = self.device_by_index(index).map_err(failure)?;
         let text = |is_wanted: bool, query: &dyn Fn() -> Result<String, NvmlError>| {
             is_wanted.then(query).and_then(Result::ok).unwrap_or_default()
@@ -115,9 +115,15 @@ impl Driver for Nvml {
         Ok(Gpu { links: Links::new(&identity), identity, gauges, energy, instances: Devices::default() })
     }
 
-    fn read(&self, index: u32, gpu: &mut Gpu, settings: &Settings, round: &mut Round) -> Result<(), Failure> {
+    fn read(
+        &self,
+        index: u32,
+        gpu: &mut Gpu,
+        settings: &Settings,
+        round: &mut CollectorRound,
+    ) -> Result<(), CollectError> {
         let device = self.device_by_index(index).map_err(failure)?;
-        Failure::first([
+        CollectError::first([
             gpu.gauges.read(&device, round),
             gpu.energy.read(&device, round),
             gpu.links.read(&device, &gpu.identity, round),
@@ -132,11 +138,11 @@ impl Gpu {
         gpu: &Device<'_>,
         id: MigId,
         adds_uuid: bool,
-        round: &mut Round,
-    ) -> Result<(), Failure> {
+        round: &mut CollectorRound,
+    ) -> Result<(), CollectError> {
         let is_divided = supported(gpu.mig_mode())?.is_some_and(|mode| mode.current != 0);
         let slots = if is_divided { supported(gpu.mig_device_count())?.unwrap_or(0) } else { 0 };
-        let result = Failure::first((0..slots).map(|slot| {
+        let result = CollectError::first((0..slots).map(|slot| {
             let Some(instance) = supported(gpu.mig_device_by_index(slot))? else { return Ok(()) };
             let uuid = instance.uuid().unwrap_or_default();
             let mut result = Ok(());
@@ -165,7 +171,7 @@ impl Gpu {
 }
 
 /// Nothing where the device, the driver or this user lacks the feature, which is usual.
-fn supported<T>(answer: Result<T, NvmlError>) -> Result<Option<T>, Failure> {
+fn supported<T>(answer: Result<T, NvmlError>) -> Result<Option<T>, CollectError> {
     use NvmlError::{FailedToLoadSymbol, FunctionNotFound, InvalidArg, NoPermission, NotFound, NotSupported};
     match answer {
         Ok(value) => Ok(Some(value)),
@@ -174,9 +180,9 @@ fn supported<T>(answer: Result<T, NvmlError>) -> Result<Option<T>, Failure> {
     }
 }
 
-fn failure(error: NvmlError) -> Failure {
+fn failure(error: NvmlError) -> CollectError {
     match error {
         NvmlError::LibloadingError(error) => not_loaded(&error),
-        error => Failure(error.to_string()),
+        error => CollectError(error.to_string()),
     }
 }

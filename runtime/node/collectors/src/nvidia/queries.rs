@@ -10,7 +10,7 @@ use nvml_wrapper::error::NvmlError;
 
 use super::{supported, unwrapped};
 use crate::metrics::Metrics;
-use crate::{Failure, Round};
+use crate::{CollectError, CollectorRound};
 
 const MEBIBYTE: f64 = 1024.0 * 1024.0;
 
@@ -106,9 +106,10 @@ impl Gauges {
         Self(with_series.filter(|(_, series)| series.iter().any(Option::is_some)).collect())
     }
 
-    pub(super) fn read(&self, device: &Device<'_>, round: &mut Round) -> Result<(), Failure> {
-        Failure::first(self.0.iter().map(|(query, series)| {
-            let values = supported((query.ask)(device)).map_err(|failure| Failure::of(query.metrics[0].0, failure))?;
+    pub(super) fn read(&self, device: &Device<'_>, round: &mut CollectorRound) -> Result<(), CollectError> {
+        CollectError::first(self.0.iter().map(|(query, series)| {
+            let values =
+                supported((query.ask)(device)).map_err(|failure| CollectError::of(query.metrics[0].0, failure))?;
             for (series, value) in series.iter().zip(values.into_iter().flatten()) {
                 match value {
                     Value::Number(number) => round.push(series.as_ref(), number),

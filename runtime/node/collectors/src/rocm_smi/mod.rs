@@ -5,7 +5,7 @@ mod rsmi;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use ccrt_config::{Problem, Table};
+use ccrt_config::{ConfigError, ObjectReader};
 use ccrt_message::{Number, Series, ValueType};
 use ccrt_system::Host;
 
@@ -13,7 +13,7 @@ use self::rsmi::{GpuMetrics, HBM_STACKS, Rsmi};
 use crate::gpus::{Driver, Gpus, PciAddress};
 use crate::library::Library;
 use crate::metrics::Metrics;
-use crate::{Collector, Failure, Round};
+use crate::{CollectError, Collector, CollectorRound};
 
 const LIBRARY: &str = "librocm_smi64.so";
 
@@ -59,7 +59,7 @@ pub(crate) struct Settings {
     adds_serial: bool,
 }
 
-pub(crate) fn configure(options: &mut Table<'_>, host: Arc<Host>) -> Result<Box<dyn Collector>, Problem> {
+pub(crate) fn configure(options: &mut ObjectReader<'_>, host: Arc<Host>) -> Result<Box<dyn Collector>, ConfigError> {
     let settings = Settings {
         library: options.optional("library_path")?,
         kernel_module: host.path("/sys/module/amdgpu"),
@@ -75,10 +75,10 @@ impl Driver for Rsmi {
     /// A series for each field, and then for each stack of memory.
     type Gpu = Vec<Option<Series>>;
 
-    fn start(settings: &Settings) -> Result<Self, Failure> {
+    fn start(settings: &Settings) -> Result<Self, CollectError> {
         // The library would say the same on stderr, in every round.
         if !settings.kernel_module.exists() {
-            return Err(Failure("the amdgpu driver isn't loaded".into()));
+            return Err(CollectError("the amdgpu driver isn't loaded".into()));
         }
         let elsewhere =
             |failure| OTHER_LIBRARIES.iter().find_map(|path| Library::load(path.as_ref()).ok()).ok_or(failure);
@@ -88,17 +88,17 @@ impl Driver for Rsmi {
         })
     }
 
-    fn count(&self) -> Result<u32, Failure> {
+    fn count(&self) -> Result<u32, CollectError> {
         self.device_count()
     }
 
-    fn address(&self, index: u32) -> Result<PciAddress, Failure> {
+    fn address(&self, index: u32) -> Result<PciAddress, CollectError> {
         let id = self.pci_id(index)?;
         let bits = |shift: u32, mask: u32| (id >> shift) as u32 & mask;
         Ok(PciAddress { domain: bits(32, u32::MAX), bus: bits(8, 0xff), device: bits(3, 0x1f), function: bits(0, 0x7) })
     }
 
-    fn discover(&self, index: u32, tags: &[(&str, &str)], settings: &Settings) -> Result<Self::Gpu, Failure> {
+    fn discover(&self, index: u32, tags: &[(&str, &str)], settings: &Settings) -> Result<Self::Gpu, CollectError> {
         let serial = settings.adds_serial.then(|| self.serial_number(index).ok()).flatten();
         let metrics = settings.metrics.clone().with_meta("serial", &serial.unwrap_or_default());
         let stack = |stack: usize| {
@@ -109,7 +109,13 @@ impl Driver for Rsmi {
         Ok(fields.chain((0..HBM_STACKS).map(stack)).collect())
     }
 
-    fn read(&self, index: u32, gpu: &mut Self::Gpu, _: &Settings, round: &mut Round) -> Result<(), Failure> {
+    fn read(
+        &self,
+        index: u32,
+        gpu: &mut Self::Gpu,
+        _: &Settings,
+        round: &mut CollectorRound,
+    ) -> Result<(), CollectError> {
         let table = self.gpu_metrics(index)?;
         let values = FIELDS.iter().map(|field| field.1(&table)).chain(table.temperature_hbm);
         for (series, value) in gpu.iter().zip(values).filter(|(_, value)| *value != ABSENT) {

@@ -4,7 +4,7 @@
 use std::ffi::{CStr, c_char, c_uint};
 use std::mem::ManuallyDrop;
 
-use crate::Failure;
+use crate::CollectError;
 use crate::library::Library;
 
 pub(super) const HBM_STACKS: usize = 4;
@@ -53,7 +53,7 @@ pub(crate) struct Rsmi {
 }
 
 impl Rsmi {
-    pub(super) fn init(library: &Library) -> Result<Self, Failure> {
+    pub(super) fn init(library: &Library) -> Result<Self, CollectError> {
         // SAFETY: The types are those of the header, and `rsmi_init` takes any flags.
         unsafe {
             let init: unsafe extern "C" fn(u64) -> Status = library.function("rsmi_init")?;
@@ -71,21 +71,21 @@ impl Rsmi {
         }
     }
 
-    pub(super) fn device_count(&self) -> Result<u32, Failure> {
+    pub(super) fn device_count(&self) -> Result<u32, CollectError> {
         let mut count = 0;
         // SAFETY: The pointer is valid for the call.
         self.check("can't count the GPUs", unsafe { (self.num_monitor_devices)(&mut count) })?;
         Ok(count)
     }
 
-    pub(super) fn pci_id(&self, index: u32) -> Result<u64, Failure> {
+    pub(super) fn pci_id(&self, index: u32) -> Result<u64, CollectError> {
         let mut id = 0;
         // SAFETY: The pointer is valid for the call, and the library checks the index.
         self.check("can't read its address", unsafe { (self.dev_pci_id_get)(index, &mut id) })?;
         Ok(id)
     }
 
-    pub(super) fn serial_number(&self, index: u32) -> Result<String, Failure> {
+    pub(super) fn serial_number(&self, index: u32) -> Result<String, CollectError> {
         let mut text = [0_u8; 256];
         // SAFETY: The buffer is longer than the library is told, so it keeps a final zero.
         let status = unsafe { (self.dev_serial_number_get)(index, text.as_mut_ptr().cast(), text.len() as u32 - 1) };
@@ -93,7 +93,7 @@ impl Rsmi {
         Ok(CStr::from_bytes_until_nul(&text).unwrap_or_default().to_string_lossy().trim().to_owned())
     }
 
-    pub(super) fn gpu_metrics(&self, index: u32) -> Result<GpuMetrics, Failure> {
+    pub(super) fn gpu_metrics(&self, index: u32) -> Result<GpuMetrics, CollectError> {
         // SAFETY: The structure holds only integers, and has room for what the library writes.
         unsafe {
             let mut metrics = std::mem::zeroed();
@@ -102,7 +102,7 @@ impl Rsmi {
         }
     }
 
-    fn check(&self, action: &str, status: Status) -> Result<(), Failure> {
+    fn check(&self, action: &str, status: Status) -> Result<(), CollectError> {
         if status == SUCCESS {
             return Ok(());
         }
@@ -111,7 +111,7 @@ impl Rsmi {
         let text = unsafe {
             ((self.status_string)(status, &mut text) == SUCCESS && !text.is_null()).then(|| CStr::from_ptr(text))
         };
-        Err(Failure::of(action, text.map_or_else(|| format!("status {status}").into(), CStr::to_string_lossy)))
+        Err(CollectError::of(action, text.map_or_else(|| format!("status {status}").into(), CStr::to_string_lossy)))
     }
 }
 

@@ -6,7 +6,7 @@ use std::process::Command;
 use std::sync::Arc;
 
 use ccrt_collectors::configure;
-use ccrt_config::{Node, Warnings};
+use ccrt_config::{ConfigNode, ConfigWarnings};
 
 use crate::support::{Fixture, assert_among};
 
@@ -21,10 +21,10 @@ fn compat_data(path: &str) -> Option<PathBuf> {
 fn every_collectors_file_of_the_sites_loads() {
     let Some(sites) = compat_data("site-configs") else { return };
     let files = sites.read_dir().unwrap().flat_map(|site| site.unwrap().path().read_dir().into_iter().flatten());
-    let warnings = Warnings::default();
+    let warnings = ConfigWarnings::default();
     let mut with_likwid = 0;
     for file in files.map(Result::unwrap).filter(|file| file.file_name().to_str().unwrap().starts_with("collectors")) {
-        for (name, options) in Node::read(&file.path(), &warnings).unwrap().entries().unwrap() {
+        for (name, options) in ConfigNode::read(&file.path(), &warnings).unwrap().entries().unwrap() {
             if name != "self" {
                 configure(name, options.table().unwrap(), Arc::default()).unwrap_or_else(|error| panic!("{error}"));
             }

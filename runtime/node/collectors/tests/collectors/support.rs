@@ -7,15 +7,15 @@ use std::process::Command;
 use std::sync::Arc;
 use std::time::Duration;
 
-use ccrt_collectors::{Collector, Round, configure};
-use ccrt_config::{Node, Warnings};
-use ccrt_message::line_protocol::{MetaAsTags, WriteOptions, Writer};
+use ccrt_collectors::{Collector, CollectorRound, configure};
+use ccrt_config::{ConfigNode, ConfigWarnings};
+use ccrt_message::line_protocol::{LineWriter, MetaAsTags, WriteOptions};
 use ccrt_message::{Batch, SeriesTable};
 use ccrt_system::Host;
 
 pub(crate) struct Fixture {
     pub(crate) collector: Box<dyn Collector>,
-    pub(crate) last: Round,
+    pub(crate) last: CollectorRound,
     root: tempfile::TempDir,
 }
 
@@ -23,12 +23,12 @@ impl Fixture {
     /// In `options`, `$ROOT` stands for the node's folder.
     pub(crate) fn new(name: &str, options: &str) -> Self {
         let root = tempfile::tempdir().unwrap();
-        let warnings = Warnings::default();
+        let warnings = ConfigWarnings::default();
         let options =
-            Node::parse("c.json", &options.replace("$ROOT", root.path().to_str().unwrap()), &warnings).unwrap();
+            ConfigNode::parse("c.json", &options.replace("$ROOT", root.path().to_str().unwrap()), &warnings).unwrap();
         let collector = configure(name, options.table().unwrap(), Arc::new(Host::new(root.path()))).unwrap();
         assert_eq!(warnings.take(), []);
-        Self { collector, last: Round { time: 0, ..Round::now() }, root }
+        Self { collector, last: CollectorRound { time: 0, ..CollectorRound::now() }, root }
     }
 
     pub(crate) fn path(&self, path: &str) -> PathBuf {
@@ -90,7 +90,8 @@ impl Fixture {
 
     /// The lines of a round ten seconds after the last, with the unit as a tag, and any failure.
     pub(crate) fn round(&mut self) -> Vec<String> {
-        self.last = Round { time: 0, instant: self.last.instant + Duration::from_secs(10), ..Round::now() };
+        self.last =
+            CollectorRound { time: 0, instant: self.last.instant + Duration::from_secs(10), ..CollectorRound::now() };
         let failure = self.collector.collect(&mut self.last).err();
         let mut table = SeriesTable::default();
         let mut batch = Batch::default();
@@ -99,7 +100,7 @@ impl Fixture {
             batch.push_message(message, &mut table);
         }
         let options = WriteOptions { meta: MetaAsTags::Keys(vec!["unit".into()]), ..WriteOptions::default() };
-        assert_eq!(Writer::new(options).write(&batch, &table, &mut text), 0);
+        assert_eq!(LineWriter::new(options).write(&batch, &table, &mut text), 0);
         let lines = str::from_utf8(&text).unwrap().lines().map(|line| line.strip_suffix(" 0").unwrap().to_owned());
         lines.chain(failure.map(|failure| self.relative(&failure.0))).collect()
     }
@@ -161,8 +162,8 @@ pub(crate) fn in_own_process(test: impl FnOnce(&Programs)) {
 
 /// The error, or else the warnings, that `options` give.
 pub(crate) fn complaints(name: &str, options: &str) -> String {
-    let warnings = Warnings::default();
-    let options = Node::parse("c.json", options, &warnings).unwrap();
+    let warnings = ConfigWarnings::default();
+    let options = ConfigNode::parse("c.json", options, &warnings).unwrap();
     let error = configure(name, options.table().unwrap(), Arc::default()).err();
     Vec::from_iter(error.map_or_else(|| warnings.take(), |error| vec![error]).iter().map(ToString::to_string))
         .join("\n")

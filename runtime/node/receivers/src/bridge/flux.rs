@@ -1,6 +1,6 @@
 //! The receiver `flux`: periodic queries to InfluxDB, which answers in annotated CSV.
 
-use ccrt_config::{Problem, Table};
+use ccrt_config::{ConfigError, ObjectReader};
 use ccrt_network::{Credentials, excerpt};
 use csv::StringRecord;
 use jiff::Timestamp;
@@ -15,7 +15,7 @@ use crate::samples::{Samples, from_milliseconds};
 
 pub(super) struct Flux;
 
-pub(crate) fn configure(options: &mut Table<'_>) -> Result<Box<dyn Source>, Problem> {
+pub(crate) fn configure(options: &mut ObjectReader<'_>) -> Result<Box<dyn Source>, ConfigError> {
     let mut upstream = queries::read_upstream(options, "api/v2/query")?;
     if let Some(organization) = options.optional::<String>("organization")? {
         upstream.url.query_pairs_mut().append_pair("org", &organization);

@@ -1,6 +1,6 @@
 //! The bridges' parsers without the network around them, for the fuzz targets.
 
-use ccrt_config::{Node, Warnings};
+use ccrt_config::{ConfigNode, ConfigWarnings};
 use ccrt_message::Message;
 use ccrt_network::remote_write::WriteRequest;
 use prost::Message as _;
@@ -16,7 +16,7 @@ const OPTIONS: &str = r#"{"strip_domain": true, "labels": {"cpu": "type-id"},
 
 /// The messages in what the receiver of this type gets from its database, unless it refuses all of it.
 pub fn read_bridged(receiver: &str, body: &[u8]) -> Option<Vec<Message>> {
-    let options = Node::parse("options.json", OPTIONS, &Warnings::default()).ok()?;
+    let options = ConfigNode::parse("options.json", OPTIONS, &ConfigWarnings::default()).ok()?;
     let mut options = options.table().ok()?;
     let tagging = Tagging::read(&mut options, "instance").ok()?;
     let (metric, _) = Metric::read_all(options.child("metrics")?, &tagging).ok()?.pop()?;

@@ -2,7 +2,7 @@
 
 use std::net::Ipv6Addr;
 
-use ccrt_config::{Json, Node, Problem, Table};
+use ccrt_config::{ConfigError, ConfigNode, ConfigValue, ObjectReader};
 use ccrt_message::{Number, Series, SeriesBuilder, ValueType};
 
 /// How a series gets its tags. A metric's own settings go on top of its receiver's.
@@ -18,12 +18,12 @@ pub(super) struct Tagging {
 
 impl Tagging {
     /// Reads a receiver's `hostname_label`, `strip_domain`, `tags` and `labels`.
-    pub(super) fn read(options: &mut Table<'_>, hostname_label: &str) -> Result<Self, Problem> {
+    pub(super) fn read(options: &mut ObjectReader<'_>, hostname_label: &str) -> Result<Self, ConfigError> {
         Self { hostname_label: hostname_label.into(), strips_domain: false, tags: Vec::new(), labels: Vec::new() }
             .overridden_by(options)
     }
 
-    fn overridden_by(&self, options: &mut Table<'_>) -> Result<Self, Problem> {
+    fn overridden_by(&self, options: &mut ObjectReader<'_>) -> Result<Self, ConfigError> {
         Ok(Self {
             hostname_label: options.optional("hostname_label")?.unwrap_or_else(|| self.hostname_label.clone()),
             strips_domain: options.optional("strip_domain")?.unwrap_or(self.strips_domain),
@@ -53,8 +53,8 @@ impl Tagging {
     }
 }
 
-fn read_pairs(options: &mut Table<'_>, key: &'static str) -> Result<Vec<(String, String)>, Problem> {
-    let read_pair = |(key, node): &(String, Node)| {
+fn read_pairs(options: &mut ObjectReader<'_>, key: &'static str) -> Result<Vec<(String, String)>, ConfigError> {
+    let read_pair = |(key, node): &(String, ConfigNode)| {
         let value: String = node.get()?;
         check(SeriesBuilder::new("any").tag(key, &value), node)?;
         Ok((key.clone(), value))
@@ -63,7 +63,7 @@ fn read_pairs(options: &mut Table<'_>, key: &'static str) -> Result<Vec<(String,
 }
 
 /// The series, or else a problem at the node that its text came from.
-fn check(builder: &mut SeriesBuilder, node: &Node) -> Result<Series, Problem> {
+fn check(builder: &mut SeriesBuilder, node: &ConfigNode) -> Result<Series, ConfigError> {
     builder.field("value", ValueType::Float).build().map_err(|invalid| node.key_problem(invalid))
 }
 
@@ -88,16 +88,18 @@ pub(super) struct Metric {
 
 impl Metric {
     /// Reads the entries of `metrics`, each with the node of its query.
-    pub(super) fn read_all(metrics: &Node, tagging: &Tagging) -> Result<Vec<(Self, Node)>, Problem> {
+    pub(super) fn read_all(metrics: &ConfigNode, tagging: &Tagging) -> Result<Vec<(Self, ConfigNode)>, ConfigError> {
         match metrics.entries()? {
             [] => Err(metrics.problem("name at least one metric")),
             entries => entries.iter().map(|(name, entry)| Self::read(name, entry, tagging)).collect(),
         }
     }
 
-    fn read(name: &str, entry: &Node, tagging: &Tagging) -> Result<(Self, Node), Problem> {
+    fn read(name: &str, entry: &ConfigNode, tagging: &Tagging) -> Result<(Self, ConfigNode), ConfigError> {
         let entry = match entry.json() {
-            Json::Text(_) | Json::List(_) => entry.with_json(Json::Object(vec![("query".into(), entry.clone())])),
+            ConfigValue::Text(_) | ConfigValue::List(_) => {
+                entry.with_json(ConfigValue::Object(vec![("query".into(), entry.clone())]))
+            }
             _ => entry.clone(),
         };
         let mut options = entry.table()?;
@@ -134,14 +136,14 @@ impl Metric {
     }
 }
 
-fn read_factor(node: &Node) -> Result<f64, Problem> {
-    let factor = if let Json::Number(digits) = node.json() { digits.parse::<f64>().ok() } else { None };
+fn read_factor(node: &ConfigNode) -> Result<f64, ConfigError> {
+    let factor = if let ConfigValue::Number(digits) = node.json() { digits.parse::<f64>().ok() } else { None };
     factor.filter(|factor| factor.is_finite()).ok_or_else(|| node.expected("a number"))
 }
 
 /// The text of a query, from a string or a list of lines.
-pub(super) fn read_query(node: &Node) -> Result<String, Problem> {
-    let query = node.one_or_many().iter().map(Node::get).collect::<Result<Vec<String>, _>>()?.join("\n");
+pub(super) fn read_query(node: &ConfigNode) -> Result<String, ConfigError> {
+    let query = node.one_or_many().iter().map(ConfigNode::get).collect::<Result<Vec<String>, _>>()?.join("\n");
     if query.trim().is_empty() { Err(node.problem("the query is empty")) } else { Ok(query) }
 }
 

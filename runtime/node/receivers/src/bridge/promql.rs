@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use ccrt_config::{Problem, Table};
+use ccrt_config::{ConfigError, ObjectReader};
 use ccrt_network::excerpt;
 use reqwest::RequestBuilder;
 use reqwest::header::CONTENT_TYPE;
@@ -36,7 +36,7 @@ struct Row {
     histograms: Vec<IgnoredAny>,
 }
 
-pub(crate) fn configure(options: &mut Table<'_>) -> Result<Box<dyn Source>, Problem> {
+pub(crate) fn configure(options: &mut ObjectReader<'_>) -> Result<Box<dyn Source>, ConfigError> {
     let upstream = queries::read_upstream(options, "api/v1/query_range")?;
     queries::configure::<PromQl>(options, upstream)
 }

@@ -8,14 +8,14 @@ use std::marker::PhantomData;
 use std::sync::Arc;
 use std::time::Duration;
 
-use ccrt_config::{Problem, Table};
+use ccrt_config::{ConfigError, ObjectReader};
 use ccrt_message::Series;
 use ccrt_network::read_url;
 use reqwest::{Method, RequestBuilder};
 
 use super::mapping::{Metric, Tagging, read_query};
 use crate::Source;
-use crate::intake::Intake;
+use crate::intake::ReceiverContext;
 use crate::polling::{Fanout, Polling, Target};
 use crate::samples::{Samples, offload};
 use crate::upstream::{Failure, Upstream};
@@ -44,14 +44,17 @@ pub(super) trait Language: 'static {
 }
 
 /// Reads `url` and the options of requests. `api` is the path below that URL.
-pub(super) fn read_upstream(options: &mut Table<'_>, api: &str) -> Result<Upstream, Problem> {
+pub(super) fn read_upstream(options: &mut ObjectReader<'_>, api: &str) -> Result<Upstream, ConfigError> {
     let mut url = read_url(&options.required("url")?)?;
     url.set_path(&format!("{}/{api}", url.path().trim_end_matches('/')));
     Upstream::read(options, url, Duration::from_secs(30))
 }
 
 /// Reads the schedule and the metrics of a receiver that queries `upstream`.
-pub(super) fn configure<L: Language>(options: &mut Table<'_>, upstream: Upstream) -> Result<Box<dyn Source>, Problem> {
+pub(super) fn configure<L: Language>(
+    options: &mut ObjectReader<'_>,
+    upstream: Upstream,
+) -> Result<Box<dyn Source>, ConfigError> {
     let milliseconds = |duration: Duration| i64::try_from(duration.as_millis()).unwrap_or(i64::MAX);
     let interval = options.time_limit("interval", Duration::from_secs(60))?;
     let schedule = Schedule {
@@ -115,7 +118,7 @@ struct Query<L> {
 }
 
 impl<L: Language> Target for Query<L> {
-    async fn poll(&mut self, intake: &Intake) -> Result<(), String> {
+    async fn poll(&mut self, intake: &ReceiverContext) -> Result<(), String> {
         let latest = self.schedule.latest_step();
         let interval = self.schedule.interval;
         let mut first = self.first_step(latest, intake);
@@ -145,7 +148,7 @@ impl<L: Language> Target for Query<L> {
 
 impl<L: Language> Query<L> {
     /// The first step that still needs an answer, and isn't too old to ask for.
-    fn first_step(&mut self, latest: i64, intake: &Intake) -> i64 {
+    fn first_step(&mut self, latest: i64, intake: &ReceiverContext) -> i64 {
         let schedule = self.schedule;
         let oldest = schedule.step_before(latest, schedule.max_catch_up.max(schedule.backfill).max(schedule.interval));
         let wanted = self.next_step.unwrap_or_else(|| schedule.step_before(latest, schedule.backfill));
@@ -161,7 +164,7 @@ impl<L: Language> Query<L> {
         self.upstream.ask(Method::POST, |request| L::ask(request, &self.text, steps)).await
     }
 
-    async fn evaluate(&mut self, steps: Steps, intake: &Intake) -> Result<(), Failure> {
+    async fn evaluate(&mut self, steps: Steps, intake: &ReceiverContext) -> Result<(), Failure> {
         let reply = self.ask(steps).await?;
         let metric = self.metric.clone();
         let source = intake.label.clone();

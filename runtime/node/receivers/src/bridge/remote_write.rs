@@ -2,10 +2,10 @@
 
 use std::sync::Arc;
 
-use ccrt_config::{Node, Problem, Table};
+use ccrt_config::{ConfigError, ConfigNode, ObjectReader};
 use ccrt_message::{Number, Series, SeriesBuilder};
 use ccrt_network::remote_write::{NAME_LABEL, TimeSeries, WriteRequest, count_parts};
-use ccrt_network::{Encoding, Request, Response, reply};
+use ccrt_network::{ContentEncoding, Request, Response, reply};
 use hyper::StatusCode;
 use hyper::header::CONTENT_TYPE;
 use prost::Message;
@@ -14,7 +14,7 @@ use tokio::sync::Semaphore;
 use super::mapping::{Metric, Tagging, read_query};
 use crate::endpoint::{Endpoint, hand_over};
 use crate::exposition::{Label, split_series};
-use crate::intake::Intake;
+use crate::intake::ReceiverContext;
 use crate::listening::{Listening, Service};
 use crate::samples::{Samples, from_milliseconds, offload};
 use crate::{Payload, Source};
@@ -41,14 +41,14 @@ pub(super) enum Selection {
 /// `name{label="value",other!="value"}`, as conditions on labels.
 pub(super) struct Selector(Vec<Label>);
 
-pub(crate) fn configure(options: &mut Table<'_>) -> Result<Box<dyn Source>, Problem> {
+pub(crate) fn configure(options: &mut ObjectReader<'_>) -> Result<Box<dyn Source>, ConfigError> {
     let tagging = Tagging::read(options, "instance")?;
     let selection = match options.child("metrics") {
         None => Selection::All(tagging),
         Some(metrics) => {
             let metrics = Metric::read_all(metrics, &tagging)?.into_iter();
             let selected = metrics.map(|(metric, query)| Ok((Selector::read(&query)?, metric)));
-            Selection::Metrics(selected.collect::<Result<_, Problem>>()?)
+            Selection::Metrics(selected.collect::<Result<_, ConfigError>>()?)
         }
     };
     let room = Arc::new(Semaphore::new(MAX_PARTS));
@@ -57,11 +57,11 @@ pub(crate) fn configure(options: &mut Table<'_>) -> Result<Box<dyn Source>, Prob
 }
 
 impl Service for RemoteWrite {
-    async fn answer(&self, request: &mut Request, intake: &Intake) -> Result<Response, Box<Response>> {
+    async fn answer(&self, request: &mut Request, intake: &ReceiverContext) -> Result<Response, Box<Response>> {
         if !self.endpoint.has_path_of(request) {
             return Err(self.endpoint.not_found());
         }
-        let body = self.endpoint.body(request, Encoding::Snappy).await?;
+        let body = self.endpoint.body(request, ContentEncoding::Snappy).await?;
         // Version 2 would decode as an empty request of version 1.
         let content_type = request.headers().get(CONTENT_TYPE).and_then(|value| value.to_str().ok());
         if content_type.is_some_and(|named| named.contains("proto=") && !named.contains("prometheus.WriteRequest")) {
@@ -132,7 +132,7 @@ fn add(samples: &mut Samples, sent: &TimeSeries, series: &Result<Series, String>
 }
 
 impl Selector {
-    fn read(query: &Node) -> Result<Self, Problem> {
+    fn read(query: &ConfigNode) -> Result<Self, ConfigError> {
         match split_series(read_query(query)?.trim()) {
             Ok((name, mut conditions, "")) => {
                 conditions.insert(0, Label { name: NAME_LABEL.into(), value: name.into(), is_negated: false });

@@ -5,17 +5,17 @@ mod phases;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
-use ccrt_config::{Problem, Table};
-use ccrt_message::line_protocol::{Precision, ReadOptions, Reader};
+use ccrt_config::{ConfigError, ObjectReader};
+use ccrt_message::line_protocol::{LineReader, Precision, ReadOptions};
 use ccrt_message::{Batch, Message, SeriesBuilder, SeriesTable, Value, ValueRef};
-use ccrt_network::{Encoding, Request, Response, reply};
+use ccrt_network::{ContentEncoding, Request, Response, reply};
 use ccrt_system::lock;
 use hyper::StatusCode;
 use tokio::time::{MissedTickBehavior, interval_at};
 
 use crate::endpoint::{Endpoint, hand_over};
 use crate::http::partial_write;
-use crate::intake::Intake;
+use crate::intake::ReceiverContext;
 use crate::listening::{Listening, Service};
 use crate::samples::{Samples, offload};
 use crate::{Payload, Source};
@@ -35,7 +35,7 @@ struct Eecpt {
     phases: Arc<Mutex<Phases>>,
 }
 
-pub(crate) fn configure(options: &mut Table<'_>) -> Result<Box<dyn Source>, Problem> {
+pub(crate) fn configure(options: &mut ObjectReader<'_>) -> Result<Box<dyn Source>, ConfigError> {
     let history = options.count("analysis_buffer_size", 4)?;
     if let Some(node) = options.child("analysis_buffer_size").filter(|_| history < MIN_HISTORY) {
         node.warn(node.problem(format!("the analysis needs {MIN_HISTORY} values, so that many are kept")));
@@ -52,11 +52,11 @@ pub(crate) fn configure(options: &mut Table<'_>) -> Result<Box<dyn Source>, Prob
 }
 
 impl Service for Eecpt {
-    async fn answer(&self, request: &mut Request, intake: &Intake) -> Result<Response, Box<Response>> {
+    async fn answer(&self, request: &mut Request, intake: &ReceiverContext) -> Result<Response, Box<Response>> {
         if !self.endpoint.has_path_of(request) {
             return Err(self.endpoint.not_found());
         }
-        let lines = self.endpoint.body(request, Encoding::Identity).await?;
+        let lines = self.endpoint.body(request, ContentEncoding::Identity).await?;
         // First, since a request that finds no room comes again, and must count only once.
         let receipt = hand_over(Payload::Lines(lines.clone(), self.precision), intake).await?;
         let metric = self.metric.clone();
@@ -70,7 +70,7 @@ impl Service for Eecpt {
         Ok(if receipt.refused > 0 { partial_write(&receipt) } else { reply(StatusCode::OK, "") })
     }
 
-    async fn background(&self, intake: &Intake) {
+    async fn background(&self, intake: &ReceiverContext) {
         let mut ticks = interval_at(tokio::time::Instant::now() + self.interval, self.interval);
         ticks.set_missed_tick_behavior(MissedTickBehavior::Skip);
         while intake.stop.unless_requested(ticks.tick()).await.is_some() {
@@ -83,13 +83,13 @@ impl Service for Eecpt {
 
 /// The reports among `lines`. The router counts the bad lines.
 fn read_reports(lines: &[u8], precision: Option<Precision>, metric: &str) -> Vec<Report> {
-    let mut reader = Reader::new(ReadOptions { precision, ..ReadOptions::default() });
+    let mut reader = LineReader::new(ReadOptions { precision, ..ReadOptions::default() });
     let mut table = SeriesTable::default();
     let mut batch = Batch::default();
     let mut reports = Vec::new();
     let mut pieces = lines.chunks(PIECE_BYTES).peekable();
     while let Some(piece) = pieces.next() {
-        let read = if pieces.peek().is_some() { Reader::feed } else { Reader::read_all };
+        let read = if pieces.peek().is_some() { LineReader::feed } else { LineReader::read_all };
         read(&mut reader, piece, 0, &mut table, &mut batch);
         let rows = batch.rows().filter(|row| table.get(row.series).name() == metric);
         reports.extend(rows.filter_map(|row| report_of(&batch.message(row, &table))));

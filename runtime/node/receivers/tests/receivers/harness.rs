@@ -4,11 +4,11 @@ use std::path::Path;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, Mutex, Once};
 
-use ccrt_config::{AgentConfig, Node, Problem, Warnings};
-use ccrt_message::line_protocol::{ReadOptions, Reader};
+use ccrt_config::{AgentConfig, ConfigError, ConfigNode, ConfigWarnings};
+use ccrt_message::line_protocol::{LineReader, ReadOptions};
 use ccrt_message::{Batch, Message, Number, SeriesTable, ValueRef};
-use ccrt_network::Stopper;
-use ccrt_receivers::{Health, Payload, Receipt, Receiver, Router, Submission};
+use ccrt_network::ShutdownTrigger;
+use ccrt_receivers::{Payload, Receipt, Receiver, ReceiverHealth, RouterHandle, Submission};
 use serde_json::{Value, json};
 
 use crate::process::wait_for;
@@ -37,7 +37,7 @@ struct Shared {
 /// The receiver holds the only one, so its end is the receiver's.
 struct Keeper(Arc<Shared>);
 
-impl Router for Keeper {
+impl RouterHandle for Keeper {
     fn submit(&self, submission: Submission) -> bool {
         if self.0.is_full.load(SeqCst) {
             self.0.turned_away.fetch_add(1, SeqCst);
@@ -50,7 +50,7 @@ impl Router for Keeper {
             Payload::Lines(lines, precision) => {
                 let mut table = SeriesTable::default();
                 let mut batch = Batch::default();
-                let mut reader = Reader::new(ReadOptions { precision, ..ReadOptions::default() });
+                let mut reader = LineReader::new(ReadOptions { precision, ..ReadOptions::default() });
                 receipt.bad_lines = reader.read_all(&lines, 0, &mut table, &mut batch);
                 receipt.refused = receipt.bad_lines.len() as u64;
                 kept.extend(batch.messages(&table));
@@ -65,13 +65,13 @@ impl Router for Keeper {
 pub(crate) struct Run {
     name: String,
     shared: Arc<Shared>,
-    health: Arc<Health>,
-    stopper: Option<Stopper>,
+    health: Arc<ReceiverHealth>,
+    stopper: Option<ShutdownTrigger>,
 }
 
-pub(crate) fn configure(name: &str, entry: &Value) -> (Result<Receiver, Problem>, Vec<Problem>) {
-    let warnings = Warnings::default();
-    let node = Node::parse("receivers.json", &format!("{entry:#}"), &warnings).unwrap();
+pub(crate) fn configure(name: &str, entry: &Value) -> (Result<Receiver, ConfigError>, Vec<ConfigError>) {
+    let warnings = ConfigWarnings::default();
+    let node = ConfigNode::parse("receivers.json", &format!("{entry:#}"), &warnings).unwrap();
     (ccrt_receivers::configure(name, &node), warnings.take())
 }
 
@@ -93,7 +93,7 @@ impl Run {
         let (receiver, warnings) = configure(&name, entry);
         assert_eq!(warnings, []);
         let mut receiver = receiver.unwrap();
-        let stopper = Stopper::default();
+        let stopper = ShutdownTrigger::default();
         let shared = Arc::<Shared>::default();
         assert!(receiver.polls() || !once);
         receiver.open().unwrap();
@@ -219,8 +219,8 @@ pub(crate) fn assert_problems(entry: &Value, cases: &[(Value, &str)]) {
 /// A receiver of `configs/bridge.json`.
 pub(crate) fn example(name: &str) -> Value {
     let path = Path::new(env!("CARGO_MANIFEST_DIR")).join("../../../configs/bridge.json");
-    let warnings = Warnings::default();
-    let config = AgentConfig::from_root(&Node::read(&path, &warnings).unwrap()).unwrap();
+    let warnings = ConfigWarnings::default();
+    let config = AgentConfig::from_root(&ConfigNode::read(&path, &warnings).unwrap()).unwrap();
     assert_eq!(warnings.take(), []);
     serde_json::from_str::<Value>(&config.receivers.to_json()).unwrap()[name].take()
 }

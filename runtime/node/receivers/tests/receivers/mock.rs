@@ -5,9 +5,10 @@ use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use ccrt_config::{Node, Warnings};
+use ccrt_config::{ConfigNode, ConfigWarnings};
 use ccrt_network::{
-    Address, Bodies, Encoding, Handler, HttpClient, Listener, Place, Request, Response, Stopper, runtime,
+    BodyBudget, ContentEncoding, Handler, HostPort, HttpClient, HttpListener, ListenAddress, Request, Response,
+    ShutdownTrigger, runtime,
 };
 use hyper::{HeaderMap, Method, StatusCode};
 use serde_json::{Value, json};
@@ -48,7 +49,7 @@ pub(crate) fn answer(status: u16, body: impl Into<bytes::Bytes>) -> Answer {
 
 struct Script {
     respond: Box<dyn Fn(&Call) -> Answer + Send + Sync>,
-    bodies: Bodies,
+    bodies: BodyBudget,
     calls: Mutex<Vec<Call>>,
     in_progress: AtomicUsize,
     most_in_progress: AtomicUsize,
@@ -56,7 +57,7 @@ struct Script {
 
 impl Handler for Script {
     async fn handle(&self, request: &mut Request) -> Response {
-        let body = self.bodies.read(request, Encoding::Identity).await.unwrap_or_default();
+        let body = self.bodies.read(request, ContentEncoding::Identity).await.unwrap_or_default();
         let method = request.method().clone();
         let path = request.uri().to_string();
         let headers = request.headers().clone();
@@ -77,11 +78,11 @@ impl Handler for Script {
 pub(crate) struct Mock {
     pub(crate) port: u16,
     script: Arc<Script>,
-    _stopper: Stopper,
+    _stopper: ShutdownTrigger,
 }
 
-fn node(options: &Value) -> Node {
-    Node::parse("mock.json", &options.to_string(), &Warnings::default()).unwrap()
+fn node(options: &Value) -> ConfigNode {
+    ConfigNode::parse("mock.json", &options.to_string(), &ConfigWarnings::default()).unwrap()
 }
 
 impl Mock {
@@ -93,14 +94,14 @@ impl Mock {
     pub(crate) fn start_with(options: &Value, respond: impl Fn(&Call) -> Answer + Send + Sync + 'static) -> Self {
         let port = free_port();
         let node = node(options);
-        let stopper = Stopper::default();
+        let stopper = ShutdownTrigger::default();
         let mut options = node.table().unwrap();
         let mut listener =
-            Listener::read(&mut options, Place::Tcp(Address { host: "127.0.0.1".into(), port })).unwrap();
+            HttpListener::read(&mut options, ListenAddress::Tcp(HostPort { host: "127.0.0.1".into(), port })).unwrap();
         listener.bind().unwrap();
         let script = Arc::new(Script {
             respond: Box::new(respond),
-            bodies: Bodies::read_options(&mut options).unwrap(),
+            bodies: BodyBudget::read_options(&mut options).unwrap(),
             calls: Mutex::default(),
             in_progress: AtomicUsize::new(0),
             most_in_progress: AtomicUsize::new(0),

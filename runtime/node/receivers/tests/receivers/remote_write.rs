@@ -1,6 +1,6 @@
 //! The receiver `prometheus_remote_write`.
 
-use ccrt_network::remote_write::{Label, Sample, TimeSeries, WriteRequest};
+use ccrt_network::remote_write::{RemoteWriteLabel, RemoteWriteSample, TimeSeries, WriteRequest};
 use prost::Message;
 use serde_json::{Value, json};
 
@@ -18,9 +18,9 @@ fn entry(port: u16) -> Value {
 fn series(name: &str, labels: &[(&str, &str)], values: &[f64]) -> TimeSeries {
     let labels = std::iter::once(&("__name__", name))
         .chain(labels)
-        .map(|&(name, value)| Label { name: name.into(), value: value.into() })
+        .map(|&(name, value)| RemoteWriteLabel { name: name.into(), value: value.into() })
         .collect();
-    let samples = values.iter().map(|&value| Sample { value, timestamp: 1_700_000_000_123 }).collect();
+    let samples = values.iter().map(|&value| RemoteWriteSample { value, timestamp: 1_700_000_000_123 }).collect();
     TimeSeries { labels, samples }
 }
 

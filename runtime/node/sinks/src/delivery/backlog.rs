@@ -9,7 +9,7 @@ use tokio::sync::watch;
 use super::chunk::Chunk;
 use super::queue::Queue;
 use super::spool::Spool;
-use super::{Delivery, Policy};
+use super::{DeliveryCounts, Policy};
 
 /// An attempt that takes longer than this counts as an outage already.
 pub(super) const SILENCE: Duration = Duration::from_secs(5);
@@ -105,13 +105,13 @@ impl Backlog {
     }
 
     /// With those of the sinks that it has replaced.
-    pub(super) fn accounts(&self) -> Delivery {
+    pub(super) fn accounts(&self) -> DeliveryCounts {
         let state = self.state();
         state.predecessor.iter().fold(state.queue.accounts, |own, predecessor| own.plus(&predecessor.accounts()))
     }
 
     /// Takes over from the predecessor: what it had in memory, its spool, and its accounts.
-    pub(super) fn inherit(&self, chunks: Vec<Chunk>, accounts: &Delivery) {
+    pub(super) fn inherit(&self, chunks: Vec<Chunk>, accounts: &DeliveryCounts) {
         for spool in self.spool().iter_mut() {
             spool.expect(accounts.spooled);
         }

@@ -1,7 +1,7 @@
 //! The unit of queues and spools, and its form on disk.
 
 use bytes::Bytes;
-use ccrt_message::line_protocol::{MetaAsTags, Precision, ReadOptions, Reader, WriteOptions, Writer};
+use ccrt_message::line_protocol::{LineReader, LineWriter, MetaAsTags, Precision, ReadOptions, WriteOptions};
 use ccrt_message::{Batch, SeriesTable};
 
 /// Marks the tags that stand for meta, in the lines of a sink that needs whole messages.
@@ -45,7 +45,7 @@ impl Chunk {
     }
 
     /// Nothing for a record of a later version.
-    pub(super) fn decode(record: &ccrt_wal::Record) -> Option<Self> {
+    pub(super) fn decode(record: &ccrt_wal::LogRecord) -> Option<Self> {
         let [VERSION, precision, has_meta @ (0 | 1), ref rest @ ..] = record.payload[..] else { return None };
         let (id, compressed) = rest.split_first_chunk()?;
         Some(Self {
@@ -65,9 +65,9 @@ impl Chunk {
         let mut table = SeriesTable::default();
         let mut batch = Batch::default();
         let mut lines = Vec::new();
-        let mut reader = Reader::new(ReadOptions { precision: Some(self.form.precision), meta_prefix });
+        let mut reader = LineReader::new(ReadOptions { precision: Some(self.form.precision), meta_prefix });
         reader.read_all(&self.lines, 0, &mut table, &mut batch);
-        Writer::new(options.clone()).write(&batch, &table, &mut lines);
+        LineWriter::new(options.clone()).write(&batch, &table, &mut lines);
         lines.into()
     }
 }

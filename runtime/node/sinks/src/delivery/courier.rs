@@ -7,7 +7,7 @@ use ccrt_message::line_protocol::WriteOptions;
 
 use super::backlog::{Backlog, Stage};
 use super::chunk::Chunk;
-use crate::transport::{Failure, Parcel, Refused, Transport};
+use crate::transport::{Failure, Parcel, RefusedMessages, Transport};
 
 /// The most that a peer can ask for with `Retry-After`.
 const LONGEST_REQUESTED_PAUSE: Duration = Duration::from_secs(600);
@@ -70,7 +70,7 @@ impl Courier {
                 Ok(left_out) => refused += self.note_answer(left_out),
                 Err(Failure::Malformed(reason) | Failure::TooLarge(reason)) => match halve(&parcel) {
                     Some([first, second]) => pending.extend([second, first]),
-                    None => refused += self.note_answer(Refused { count: 1, reason }),
+                    None => refused += self.note_answer(RefusedMessages { count: 1, reason }),
                 },
                 Err(Failure::Outage(reason, requested)) => {
                     self.sit_out(reason, requested)?;
@@ -90,7 +90,7 @@ impl Courier {
         Some(refused)
     }
 
-    fn attempt(&mut self, parcel: &Parcel) -> Result<Refused, Failure> {
+    fn attempt(&mut self, parcel: &Parcel) -> Result<RefusedMessages, Failure> {
         let began = Instant::now();
         self.backlog.change(|state| state.sending_since = Some(began));
         let result = self.transport.send(parcel);
@@ -101,7 +101,7 @@ impl Courier {
     }
 
     /// The peer works. Returns the count of the refusals, which are logged at each power of ten.
-    fn note_answer(&mut self, Refused { count, reason }: Refused) -> u64 {
+    fn note_answer(&mut self, RefusedMessages { count, reason }: RefusedMessages) -> u64 {
         if std::mem::take(&mut self.failures) > 0 {
             tracing::info!("sink {}: works again", self.backlog.name);
             self.backlog.change(|state| state.failure = None);

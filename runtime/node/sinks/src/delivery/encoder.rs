@@ -1,11 +1,11 @@
 //! Writes batches in the form that one sink queues.
 
-use ccrt_message::line_protocol::{WriteOptions, Writer};
+use ccrt_message::line_protocol::{LineWriter, WriteOptions};
 use ccrt_message::{Batch, SeriesId, SeriesTable};
 
 /// Messages that are ready for a sink's queue.
 #[derive(Default)]
-pub struct Encoded {
+pub struct EncodedLines {
     pub(super) lines: Vec<u8>,
     pub(super) count: usize,
     /// The messages that line protocol can't carry.
@@ -13,15 +13,15 @@ pub struct Encoded {
 }
 
 /// Gathers batches for a sink, on any thread. It belongs to one [`SeriesTable`].
-pub struct Encoder {
+pub struct SinkEncoder {
     pub(super) options: WriteOptions,
-    writer: Writer,
-    pub(super) encoded: Encoded,
+    writer: LineWriter,
+    pub(super) encoded: EncodedLines,
 }
 
-impl Encoder {
+impl SinkEncoder {
     pub(super) fn new(options: WriteOptions) -> Self {
-        Self { writer: Writer::new(options.clone()), options, encoded: Encoded::default() }
+        Self { writer: LineWriter::new(options.clone()), options, encoded: EncodedLines::default() }
     }
 
     /// Appends a batch.
@@ -32,7 +32,7 @@ impl Encoder {
     }
 
     /// Puts what it has gathered into `encoded`, and starts anew in the memory of that.
-    pub fn swap(&mut self, encoded: &mut Encoded) {
+    pub fn swap(&mut self, encoded: &mut EncodedLines) {
         encoded.clear();
         std::mem::swap(&mut self.encoded, encoded);
     }
@@ -43,7 +43,7 @@ impl Encoder {
     }
 }
 
-impl Encoded {
+impl EncodedLines {
     pub(super) fn clear(&mut self) {
         self.lines.clear();
         self.count = 0;

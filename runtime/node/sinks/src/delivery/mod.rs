@@ -20,7 +20,7 @@ mod spool;
 mod spooler;
 
 pub(crate) use chunk::META_PREFIX;
-pub use encoder::{Encoded, Encoder};
-pub use outlet::{Outlet, Room};
+pub use encoder::{EncodedLines, SinkEncoder};
+pub use outlet::{SinkCapacity, SinkHandle};
 pub(crate) use policy::{Defaults, Policy};
-pub use queue::Delivery;
+pub use queue::DeliveryCounts;

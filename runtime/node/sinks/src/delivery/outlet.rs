@@ -12,7 +12,7 @@ use super::backlog::{Backlog, Stage};
 use super::chunk::Chunk;
 use super::courier::Courier;
 use super::queue::Queue;
-use super::{Delivery, Encoded, Encoder, Policy};
+use super::{DeliveryCounts, EncodedLines, Policy, SinkEncoder};
 use crate::transport::Kind;
 
 /// How long before its deadline a sink that closes begins its last batch.
@@ -26,7 +26,7 @@ const COMPLAINT_PERIOD: Duration = Duration::from_secs(60);
 
 /// Whether a sink can take more.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Room {
+pub struct SinkCapacity {
     /// Its queue is at its cap.
     pub is_full: bool,
     /// Its peer takes what it is sent, so waiting for room is worth it.
@@ -36,9 +36,9 @@ pub struct Room {
 }
 
 /// A running sink. It belongs to one [`SeriesTable`].
-pub struct Outlet {
+pub struct SinkHandle {
     backlog: Arc<Backlog>,
-    encoder: Encoder,
+    encoder: SinkEncoder,
     /// Disconnects when the courier ends.
     ended: Receiver<()>,
     ignores_cap: bool,
@@ -46,7 +46,7 @@ pub struct Outlet {
     complained: Option<Instant>,
 }
 
-impl Outlet {
+impl SinkHandle {
     pub(crate) fn start(
         name: String,
         Kind { transport, lines, .. }: Kind,
@@ -57,13 +57,13 @@ impl Outlet {
         std::fs::File::open("/dev/urandom")?.read_exact(&mut first_id)?;
         let queue = Queue::new((&lines).into(), u128::from_le_bytes(first_id));
         let backlog = Arc::new(Backlog::new(name, policy, queue, predecessor.as_ref().map(|old| old.backlog.clone())));
-        let encoder = Encoder::new(lines.clone());
+        let encoder = SinkEncoder::new(lines.clone());
         let (alive, ended) = mpsc::channel();
         let courier = Courier { backlog: backlog.clone(), transport, lines, failures: 0, refused: 0 };
         Builder::new().name("sink".into()).spawn(move || {
             // Until then the spool is the predecessor's, and what it has is older.
             let backlog = courier.backlog.clone();
-            for old in predecessor {
+            if let Some(old) = predecessor {
                 old.hand_over(&backlog);
             }
             if backlog.policy.spool.is_some()
@@ -87,12 +87,12 @@ impl Outlet {
     }
 
     /// An encoder for this sink, with which another thread can do most of the work of sending.
-    pub fn encoder(&self) -> Encoder {
-        Encoder::new(self.encoder.options.clone())
+    pub fn encoder(&self) -> SinkEncoder {
+        SinkEncoder::new(self.encoder.options.clone())
     }
 
     /// Like [`send`](Self::send), for what its [`encoder`](Self::encoder) has written.
-    pub fn send_encoded(&mut self, &Encoded { ref lines, count, refused }: &Encoded) {
+    pub fn send_encoded(&mut self, &EncodedLines { ref lines, count, refused }: &EncodedLines) {
         let backlog = &self.backlog;
         if refused > 0 && !std::mem::replace(&mut self.has_refused, true) {
             tracing::error!("sink {}: leaving out messages that line protocol can't carry", backlog.name);
@@ -119,13 +119,13 @@ impl Outlet {
     }
 
     /// Whether it can take more. Nothing if it is [closed](Self::is_closed).
-    pub fn room(&self) -> Option<Room> {
+    pub fn room(&self) -> Option<SinkCapacity> {
         let state = self.backlog.state();
         let accounts = &state.queue.accounts;
         let is_working = state.failure.is_none() && !state.is_silent(Instant::now());
         let is_full = accounts.queue_bytes >= self.backlog.policy.queue_bytes as u64;
         let can_make_safe = state.predecessor.is_none() && (is_working || state.can_spool);
-        Some(Room { is_full, is_working, can_make_safe }).filter(|_| !state.reader_left)
+        Some(SinkCapacity { is_full, is_working, can_make_safe }).filter(|_| !state.reader_left)
     }
 
     /// Lets the batches of a payload that found room pass the cap, so that it is taken whole.
@@ -157,7 +157,7 @@ impl Outlet {
     }
 
     /// What has become of its messages so far.
-    pub fn accounts(&self) -> Delivery {
+    pub fn accounts(&self) -> DeliveryCounts {
         self.backlog.accounts()
     }
 
@@ -200,19 +200,19 @@ impl Outlet {
     }
 
     /// Closes it on a thread of its own, if one can be had.
-    pub fn close_in_background(self) -> Option<JoinHandle<Delivery>> {
+    pub fn close_in_background(self) -> Option<JoinHandle<DeliveryCounts>> {
         Builder::new().name("sink".into()).spawn(move || self.close(Instant::now() + TIME_TO_LEAVE)).ok()
     }
 
     /// Delivers until `deadline` at the latest, and spools the rest.
-    pub fn close(self, deadline: Instant) -> Delivery {
+    pub fn close(self, deadline: Instant) -> DeliveryCounts {
         let left = self.finish(deadline.checked_sub(TIME_TO_ANSWER).unwrap_or(deadline), deadline);
         let name = &self.backlog.name;
         let mut accounts = self.accounts();
         accounts.lost += std::mem::take(&mut accounts.queued) + left.iter().map(|chunk| chunk.messages).sum::<u64>();
-        let Delivery { delivered, refused, lost, spooled, .. } = accounts;
+        let DeliveryCounts { delivered, refused, lost, spooled, .. } = accounts;
         if self.is_closed() {
-            return Delivery { lost: 0, ..accounts };
+            return DeliveryCounts { lost: 0, ..accounts };
         } else if lost + refused > 0 {
             tracing::error!("sink {name}: {delivered} messages delivered, {refused} refused, {lost} lost");
         }

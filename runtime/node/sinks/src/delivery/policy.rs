@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use ccrt_config::{ByteSize, Json, Node, Problem, Table};
+use ccrt_config::{ByteSize, ConfigError, ConfigNode, ConfigValue, ObjectReader};
 
 use crate::SpoolDefaults;
 
@@ -59,10 +59,10 @@ pub(super) struct SpoolOptions {
 impl Policy {
     pub(crate) fn read(
         name: &str,
-        options: &mut Table<'_>,
+        options: &mut ObjectReader<'_>,
         defaults: Defaults,
         spool: &SpoolDefaults,
-    ) -> Result<Self, Problem> {
+    ) -> Result<Self, ConfigError> {
         let queue_bytes = read_size(options, "queue_size")?.unwrap_or(QUEUE_BYTES);
         let spool = read_spool(name, options.child("spool"), defaults.spools, spool)?;
         let smallest_store = spool.as_ref().map_or(queue_bytes, |spool| spool.max_bytes.min(queue_bytes));
@@ -94,7 +94,7 @@ impl Policy {
     }
 }
 
-fn read_size(options: &mut Table<'_>, key: &'static str) -> Result<Option<usize>, Problem> {
+fn read_size(options: &mut ObjectReader<'_>, key: &'static str) -> Result<Option<usize>, ConfigError> {
     let Some(node) = options.child(key) else { return Ok(None) };
     let ByteSize(bytes) = node.get()?;
     if bytes < LEAST_BYTES { Err(node.expected("a size of at least \"4KiB\"")) } else { Ok(Some(bytes)) }
@@ -103,18 +103,18 @@ fn read_size(options: &mut Table<'_>, key: &'static str) -> Result<Option<usize>
 /// The sink's own `spool` overrides the main file's, key by key.
 fn read_spool(
     name: &str,
-    own: Option<&Node>,
+    own: Option<&ConfigNode>,
     by_default: bool,
     defaults: &SpoolDefaults,
-) -> Result<Option<SpoolOptions>, Problem> {
+) -> Result<Option<SpoolOptions>, ConfigError> {
     let mut is_on = by_default;
     let mut directory = defaults.directory.clone();
     let mut max_bytes = SPOOL_BYTES;
     for (node, is_own) in [(defaults.options.as_ref(), false), (own, true)] {
         let Some(node) = node else { continue };
         let is_wanted = match node.json() {
-            Json::Bool(is_wanted) => *is_wanted,
-            Json::Object(_) => {
+            ConfigValue::Bool(is_wanted) => *is_wanted,
+            ConfigValue::Object(_) => {
                 let mut options = node.table()?;
                 directory = options.optional("directory")?.or(directory);
                 max_bytes = read_size(&mut options, "max_size")?.unwrap_or(max_bytes);

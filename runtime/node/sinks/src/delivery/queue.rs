@@ -11,7 +11,7 @@ use super::chunk::{Chunk, Form};
 /// What became of the messages that a sink was given. At any time,
 /// `received + recovered = delivered + refused + lost + queued + spooled`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Delivery {
+pub struct DeliveryCounts {
     /// From the router, after the sink's rules.
     pub received: u64,
     /// Found in the spool, from an earlier run.
@@ -36,7 +36,7 @@ pub struct Delivery {
     pub sending_time: u64,
 }
 
-impl Delivery {
+impl DeliveryCounts {
     pub(super) fn plus(self, other: &Self) -> Self {
         Self {
             received: self.received + other.received,
@@ -65,7 +65,7 @@ pub(super) struct Queue {
     pub(super) open_since: Option<Instant>,
     /// How many messages have ever entered.
     pub(super) entered: u64,
-    pub(super) accounts: Delivery,
+    pub(super) accounts: DeliveryCounts,
     form: Form,
     next_id: u128,
 }
@@ -79,7 +79,7 @@ impl Queue {
             spare: Bytes::new(),
             open_since: None,
             entered: 0,
-            accounts: Delivery::default(),
+            accounts: DeliveryCounts::default(),
             form,
             next_id: first_id,
         }

@@ -4,9 +4,9 @@ use std::collections::VecDeque;
 use std::io;
 use std::time::{Duration, Instant};
 
-use ccrt_wal::Log;
+use ccrt_wal::WriteAheadLog;
 
-use super::Delivery;
+use super::DeliveryCounts;
 use super::chunk::Chunk;
 use super::policy::SpoolOptions;
 
@@ -22,7 +22,7 @@ const REOPEN: Duration = Duration::from_secs(1);
 pub(super) struct Spool {
     sink: String,
     options: SpoolOptions,
-    log: Option<Log>,
+    log: Option<WriteAheadLog>,
     next_attempt: Instant,
     /// The oldest chunks, once they have been read, each with the number of its first entry.
     ahead: VecDeque<(Chunk, u64)>,
@@ -80,7 +80,7 @@ impl Spool {
 
     /// Whether all that it holds would now survive a power cut.
     pub(super) fn sync(&mut self) -> bool {
-        let synced = self.log.as_mut().map_or(Ok(()), Log::sync);
+        let synced = self.log.as_mut().map_or(Ok(()), WriteAheadLog::sync);
         self.is_doubtful |= self.succeeds(synced).is_none();
         self.is_empty() || self.log.is_some() && !self.is_doubtful
     }
@@ -106,11 +106,11 @@ impl Spool {
     }
 
     /// Brings the accounts up to date.
-    pub(super) fn settle(&mut self, accounts: &mut Delivery) {
+    pub(super) fn settle(&mut self, accounts: &mut DeliveryCounts) {
         accounts.recovered += std::mem::take(&mut self.recovered);
         accounts.lost += std::mem::take(&mut self.lost);
         accounts.spooled = self.held;
-        accounts.spool_bytes = self.log.as_ref().map_or(0, Log::bytes);
+        accounts.spool_bytes = self.log.as_ref().map_or(0, WriteAheadLog::bytes);
     }
 
     /// Says that so many of the messages that it will find are in the accounts already.
@@ -123,7 +123,7 @@ impl Spool {
         self.next_attempt = Instant::now();
     }
 
-    fn log(&mut self) -> Option<&mut Log> {
+    fn log(&mut self) -> Option<&mut WriteAheadLog> {
         if self.log.take_if(|log| log.is_deleted()).is_some() {
             tracing::error!("sink {}: its spool was deleted, with {} messages", self.sink, self.held);
             self.ahead.clear();
@@ -132,7 +132,7 @@ impl Spool {
         if self.log.is_none() && Instant::now() >= self.next_attempt {
             self.next_attempt = Instant::now() + REOPEN;
             let segment_bytes = LARGEST_SEGMENT_BYTES.min(self.options.max_bytes / 16);
-            let log = self.succeeds(Log::open(&self.options.folder, segment_bytes as u64))?;
+            let log = self.succeeds(WriteAheadLog::open(&self.options.folder, segment_bytes as u64))?;
             let found = log.entries().end - log.entries().start;
             if found > self.held {
                 tracing::info!("sink {}: its spool holds {found} messages from an earlier run", self.sink);

@@ -1,6 +1,6 @@
 //! What Ganglia is told about a message.
 
-use ccrt_config::{Problem, Table};
+use ccrt_config::{ConfigError, ObjectReader};
 use ccrt_message::{Message, Number, Series, ValueRef, ValueType};
 use serde::{Deserialize, Serialize};
 
@@ -76,7 +76,7 @@ fn harmless(text: &str) -> String {
 }
 
 impl Naming {
-    pub(super) fn read(options: &mut Table<'_>, has_unit: bool) -> Result<Self, Problem> {
+    pub(super) fn read(options: &mut ObjectReader<'_>, has_unit: bool) -> Result<Self, ConfigError> {
         Ok(Self {
             cluster: options.or_default("cluster_name")?,
             has_group: options.or_default("add_ganglia_group")?,

@@ -6,12 +6,12 @@ mod metric;
 use std::process::Command;
 use std::time::Duration;
 
-use ccrt_config::{Problem, Table};
+use ccrt_config::{ConfigError, ObjectReader};
 use ccrt_network::excerpt;
-use ccrt_system::{CommandLimits, Finished, run_command};
+use ccrt_system::{CommandLimits, CommandOutput, run_command};
 
 use crate::delivery::Defaults;
-use crate::transport::{Decoder, Failure, Kind, Parcel, Refused, Transport};
+use crate::transport::{Decoder, Failure, Kind, Parcel, RefusedMessages, Transport};
 pub use library::{GANGLIA_COMMAND, serve_ganglia};
 use metric::{Metric, Naming};
 
@@ -33,17 +33,17 @@ struct Ganglia {
     sent: usize,
 }
 
-pub(crate) fn configure_gmetric(options: &mut Table<'_>) -> Result<Kind, Problem> {
+pub(crate) fn configure_gmetric(options: &mut ObjectReader<'_>) -> Result<Kind, ConfigError> {
     let path = options.optional("gmetric_path")?.filter(|path: &String| !path.is_empty());
     configure(options, Sender::Program(path.unwrap_or_else(|| "gmetric".into())))
 }
 
-pub(crate) fn configure_library(options: &mut Table<'_>) -> Result<Kind, Problem> {
+pub(crate) fn configure_library(options: &mut ObjectReader<'_>) -> Result<Kind, ConfigError> {
     let path = options.or_default("libganglia_path")?;
     configure(options, Sender::Library(path))
 }
 
-fn configure(options: &mut Table<'_>, sender: Sender) -> Result<Kind, Problem> {
+fn configure(options: &mut ObjectReader<'_>, sender: Sender) -> Result<Kind, ConfigError> {
     let config = options.optional::<String>("gmetric_config")?.or(options.optional("gmond_config")?);
     let ganglia = Ganglia {
         config: config.filter(|path| !path.is_empty()),
@@ -57,7 +57,7 @@ fn configure(options: &mut Table<'_>, sender: Sender) -> Result<Kind, Problem> {
 }
 
 impl Transport for Ganglia {
-    fn send(&mut self, parcel: &Parcel) -> Result<Refused, Failure> {
+    fn send(&mut self, parcel: &Parcel) -> Result<RefusedMessages, Failure> {
         let mut metrics = Vec::new();
         let left_out = self.decoder.decode(
             parcel,
@@ -81,14 +81,17 @@ impl Transport for Ganglia {
                 run("libganglia", helper, &serde_json::to_vec(&request).map_err(Failure::outage)?)?;
             }
         }
-        Ok(Refused::because(left_out, "Ganglia takes only the field \"value\", of messages that fit a datagram"))
+        Ok(RefusedMessages::because(
+            left_out,
+            "Ganglia takes only the field \"value\", of messages that fit a datagram",
+        ))
     }
 }
 
 fn run(name: &str, command: Command, input: &[u8]) -> Result<(), Failure> {
     match run_command(command, input, LIMITS) {
-        Ok(Finished { status, .. }) if status.success() => Ok(()),
-        Ok(Finished { status, stdout, stderr }) => {
+        Ok(CommandOutput { status, .. }) if status.success() => Ok(()),
+        Ok(CommandOutput { status, stdout, stderr }) => {
             Err(Failure::outage(format!("{name}: {status}: {}", excerpt(&[stderr.as_bytes(), &stdout].join(&b'\n')))))
         }
         Err(error) => Err(Failure::outage(format!("{name}: {error}"))),

@@ -6,14 +6,16 @@ use std::io;
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::{Duration, Instant};
 
-use ccrt_config::{Problem, Table};
-use ccrt_network::{Address, Handler, Listener, Place, Request, Response, Stopper, reply, reply_as};
+use ccrt_config::{ConfigError, ObjectReader};
+use ccrt_network::{
+    Handler, HostPort, HttpListener, ListenAddress, Request, Response, ShutdownTrigger, reply, reply_as,
+};
 use ccrt_system::lock;
 use hyper::StatusCode;
 
 use super::{Labels, Samples};
 use crate::delivery::Defaults;
-use crate::transport::{Failure, Kind, Parcel, Refused, Transport};
+use crate::transport::{Failure, Kind, Parcel, RefusedMessages, Transport};
 
 const MAX_SERIES: usize = 2_000_000;
 
@@ -30,23 +32,23 @@ struct Page {
 }
 
 struct Endpoint {
-    listener: Option<Listener>,
-    stopper: Stopper,
+    listener: Option<HttpListener>,
+    stopper: ShutdownTrigger,
     page: Arc<Page>,
     samples: Samples<Key>,
     next_sweep: Instant,
 }
 
-pub(crate) fn configure(options: &mut Table<'_>) -> Result<Kind, Problem> {
-    let address = Address::read(options, "host", (Some(""), None))?;
+pub(crate) fn configure(options: &mut ObjectReader<'_>) -> Result<Kind, ConfigError> {
+    let address = HostPort::read(options, "host", (Some(""), None))?;
     let page = Page {
         path: format!("/{}", options.or_default::<String>("path")?.trim_start_matches('/')),
         lifetime: options.time_limit("expire_after", Duration::from_secs(600))?,
         gauges: Mutex::default(),
     };
     let endpoint = Endpoint {
-        listener: Some(Listener::read(options, Place::Tcp(address))?),
-        stopper: Stopper::default(),
+        listener: Some(HttpListener::read(options, ListenAddress::Tcp(address))?),
+        stopper: ShutdownTrigger::default(),
         page: page.into(),
         samples: Samples::read(options)?,
         next_sweep: Instant::now(),
@@ -69,7 +71,7 @@ impl Transport for Endpoint {
         Ok(())
     }
 
-    fn send(&mut self, parcel: &Parcel) -> Result<Refused, Failure> {
+    fn send(&mut self, parcel: &Parcel) -> Result<RefusedMessages, Failure> {
         let mut gauges = self.page.gauges();
         let now = Instant::now();
         if now >= self.next_sweep {

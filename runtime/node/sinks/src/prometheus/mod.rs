@@ -5,10 +5,10 @@ mod remote_write;
 
 use std::collections::BTreeMap;
 
-use ccrt_config::{Problem, Table};
+use ccrt_config::{ConfigError, ObjectReader};
 use ccrt_message::{Message, Series, ValueRef};
 
-use crate::transport::{Decoder, Parcel, Refused};
+use crate::transport::{Decoder, Parcel, RefusedMessages};
 pub(crate) use endpoint::configure as configure_endpoint;
 pub(crate) use remote_write::configure as configure_remote_write;
 
@@ -22,7 +22,7 @@ struct Samples<T> {
 }
 
 impl<T> Samples<T> {
-    fn read(options: &mut Table<'_>) -> Result<Self, Problem> {
+    fn read(options: &mut ObjectReader<'_>) -> Result<Self, ConfigError> {
         Ok(Self { decoder: Decoder::read(options)?, group_as_namespace: options.or_default("group_as_namespace")? })
     }
 
@@ -32,7 +32,7 @@ impl<T> Samples<T> {
         parcel: &Parcel,
         prepare: impl Fn(String, &Labels) -> T,
         mut take: impl FnMut(&T, f64, i64) -> bool,
-    ) -> Refused {
+    ) -> RefusedMessages {
         let prepare = |series: &Series| {
             let group = series.meta_value("group").filter(|_| self.group_as_namespace).map(str::to_lowercase);
             let name = |field| {
@@ -49,7 +49,10 @@ impl<T> Samples<T> {
             });
             taken.count() > 0
         };
-        Refused::because(self.decoder.decode(parcel, prepare, take), "Prometheus takes only numbers, of so many series")
+        RefusedMessages::because(
+            self.decoder.decode(parcel, prepare, take),
+            "Prometheus takes only numbers, of so many series",
+        )
     }
 }
 

@@ -2,15 +2,15 @@
 
 use std::time::Duration;
 
-use ccrt_config::{Problem, Table};
-use ccrt_network::remote_write::{Label, NAME_LABEL, Sample, TimeSeries};
+use ccrt_config::{ConfigError, ObjectReader};
+use ccrt_network::remote_write::{NAME_LABEL, RemoteWriteLabel, RemoteWriteSample, TimeSeries};
 use ccrt_network::{Credentials, read_url};
 use prost::Message;
 
 use super::{Labels, Samples};
 use crate::delivery::Defaults;
 use crate::http::Post;
-use crate::transport::{Failure, Kind, Parcel, Refused, Transport};
+use crate::transport::{Failure, Kind, Parcel, RefusedMessages, Transport};
 
 const HEADERS: &[(&str, &str)] = &[
     ("content-type", "application/x-protobuf"),
@@ -27,7 +27,7 @@ struct RemoteWrite {
     samples: Samples<Vec<u8>>,
 }
 
-pub(crate) fn configure(options: &mut Table<'_>) -> Result<Kind, Problem> {
+pub(crate) fn configure(options: &mut ObjectReader<'_>) -> Result<Kind, ConfigError> {
     let url = read_url(&options.required("url")?)?;
     let credentials = Credentials::read(options, "bearer_token")?;
     let post = Post::read(options, url, credentials, HEADERS, Duration::from_secs(30))?;
@@ -38,18 +38,18 @@ pub(crate) fn configure(options: &mut Table<'_>) -> Result<Kind, Problem> {
 fn encode_labels(name: String, labels: &Labels) -> Vec<u8> {
     let mut labels = labels.clone();
     labels.insert(NAME_LABEL.into(), name);
-    let labels = labels.into_iter().map(|(name, value)| Label { name, value }).collect();
+    let labels = labels.into_iter().map(|(name, value)| RemoteWriteLabel { name, value }).collect();
     TimeSeries { labels, samples: Vec::new() }.encode_to_vec()
 }
 
 impl Transport for RemoteWrite {
-    fn send(&mut self, parcel: &Parcel) -> Result<Refused, Failure> {
+    fn send(&mut self, parcel: &Parcel) -> Result<RefusedMessages, Failure> {
         let mut request = Vec::new();
         let mut series = Vec::new();
         let mut one = TimeSeries::default();
         let refused = self.samples.decode(parcel, encode_labels, |labels, value, time| {
             one.samples.clear();
-            one.samples.push(Sample { value, timestamp: time.div_euclid(1_000_000) });
+            one.samples.push(RemoteWriteSample { value, timestamp: time.div_euclid(1_000_000) });
             series.clone_from(labels);
             one.encode_raw(&mut series);
             prost::encoding::bytes::encode(TIMESERIES_FIELD, &series, &mut request);

@@ -2,8 +2,8 @@
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use ccrt_auth::{PublicKey, bearer_token};
-use ccrt_config::{Problem, Table};
-use ccrt_jobs::{Session, User, UserSource, Viewer};
+use ccrt_config::{ConfigError, ObjectReader};
+use ccrt_jobs::{LoginSession, Principal, User, UserSource};
 use ccrt_network::Response;
 use hyper::header::SET_COOKIE;
 use jsonwebtoken::{Algorithm, DecodingKey, Validation};
@@ -31,12 +31,12 @@ struct Trusted {
 }
 
 impl Issuers {
-    pub(super) fn read(options: &mut Table<'_>) -> Result<Self, Problem> {
+    pub(super) fn read(options: &mut ObjectReader<'_>) -> Result<Self, ConfigError> {
         let shared = variable(SHARED_KEY).map(|key| BASE64_STANDARD.decode(key)).transpose();
         let key = variable(ISSUERS_KEY)
             .map(|key| key.parse())
             .transpose()
-            .map_err(|error| Problem::new(format!("{ISSUERS_KEY}: {error}")))?;
+            .map_err(|error| ConfigError::new(format!("{ISSUERS_KEY}: {error}")))?;
         let trusted = match (options.text("cookie-name")?, options.text("trusted-issuer")?, key) {
             (Some(cookie), Some(issuer), Some(key)) => Some(Trusted { cookie, issuer, key }),
             (None, None, _) => None,
@@ -46,7 +46,7 @@ impl Issuers {
                 None
             }
         };
-        let shared = shared.map_err(|_| Problem::new(format!("{SHARED_KEY} isn't base64")))?;
+        let shared = shared.map_err(|_| ConfigError::new(format!("{SHARED_KEY} isn't base64")))?;
         Ok(Self {
             shared_key: shared.as_deref().map(DecodingKey::from_secret),
             trusted,
@@ -74,17 +74,17 @@ impl Issuers {
         };
         let user = User { source: UserSource::Token, ..statement.user() };
         let database = &app.service.database;
-        let session = match database.user(&Viewer::service(), &user.username)? {
+        let session = match database.user(&Principal::service(), &user.username)? {
             _ if user.username.is_empty() => return Err(denied("the token names no user")),
-            Some(stored) if app.options.tokens.validates_user => Session::Stored(stored.username),
+            Some(stored) if app.options.tokens.validates_user => LoginSession::Stored(stored.username),
             None if app.options.tokens.validates_user => return Err(denied("the token's user is unknown")),
             _ => self.upkeep.enter(database, user)?,
         };
         // An account's session could make a token that outlasts this one.
         let session = match (session, ends) {
-            (Session::Stored(name), Some(_)) => {
-                let stored = database.user(&Viewer::service(), &name)?;
-                Session::Vouched(stored.ok_or_else(|| denied("the token's user is unknown"))?.into())
+            (LoginSession::Stored(name), Some(_)) => {
+                let stored = database.user(&Principal::service(), &name)?;
+                LoginSession::Vouched(stored.ok_or_else(|| denied("the token's user is unknown"))?.into())
             }
             (session, _) => session,
         };
@@ -100,7 +100,7 @@ impl Issuers {
             let max_age = app.options.tokens.max_age;
             let end = statement.end(max_age);
             return if statement.has_expired(max_age) {
-                Err(denied(ccrt_auth::Error::Expired))
+                Err(denied(ccrt_auth::AuthError::Expired))
             } else {
                 Ok((statement, end))
             };

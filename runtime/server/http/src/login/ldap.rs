@@ -3,8 +3,8 @@
 use std::collections::HashMap;
 use std::time::Duration;
 
-use ccrt_config::{Node, Problem};
-use ccrt_jobs::{Database, Error, Result, Role, User, UserChange, UserSource, Viewer};
+use ccrt_config::{ConfigError, ConfigNode};
+use ccrt_jobs::{JobDatabase, JobError, Principal, Result, Role, User, UserChange, UserSource};
 use ldap3::adapters::{Adapter, EntriesOnly, PagedResults};
 use ldap3::{Ldap, LdapConnAsync, LdapConnSettings, Scope, SearchEntry, dn_escape, ldap_escape};
 
@@ -45,10 +45,10 @@ pub(crate) struct Directory {
 }
 
 impl Directory {
-    pub(super) fn read(section: &Node) -> Result<Self, Problem> {
+    pub(super) fn read(section: &ConfigNode) -> Result<Self, ConfigError> {
         let section = section.with_aliases(&ALIASES)?;
         let mut keys = section.table()?;
-        let user_dn = keys.required::<Node>("user-bind")?;
+        let user_dn = keys.required::<ConfigNode>("user-bind")?;
         let filter = keys.required::<String>("user-filter")?;
         let directory = Self {
             url: keys.required("url")?,
@@ -89,7 +89,7 @@ impl Directory {
         let outcome = outcome
             .map_err(|_| "no answer in time".to_owned())
             .and_then(|outcome| outcome.map_err(|error| error.to_string()));
-        outcome.map_err(|reason| Error::Unavailable(reason).about("The LDAP directory"))
+        outcome.map_err(|reason| JobError::Unavailable(reason).about("The LDAP directory"))
     }
 
     /// Full names, by user name.
@@ -114,12 +114,12 @@ impl Directory {
     }
 
     /// Whether the password is right. A directory ignores the case of a name, but jobs don't, so it must be exact.
-    pub(super) fn log_in(&self, database: &Database, username: &str, password: &str) -> Result<bool> {
+    pub(super) fn log_in(&self, database: &JobDatabase, username: &str, password: &str) -> Result<bool> {
         // A bind without a password is anonymous, and succeeds.
         if password.is_empty() {
             return Ok(false);
         }
-        let stored = database.user(&Viewer::service(), username)?;
+        let stored = database.user(&Principal::service(), username)?;
         let (is_right, name) = self.converse(TIME_TO_LOG_IN, async |ldap| {
             let filter = format!("(&{}({}={}))", self.filter, self.attributes[0], ldap_escape(username));
             let name = if stored.is_none() || self.upkeep.updates {
@@ -136,14 +136,14 @@ impl Directory {
     }
 
     /// Adds the directory's users, and follows their names.
-    pub(crate) fn sync(&self, database: &Database) -> Result<()> {
+    pub(crate) fn sync(&self, database: &JobDatabase) -> Result<()> {
         let listed = self.converse(TIME_TO_LIST, async |ldap| self.search(ldap, &self.filter).await)?;
         let mut stored: HashMap<_, _> =
-            database.users(&Viewer::service())?.into_iter().map(|user| (user.username.clone(), user)).collect();
+            database.users(&Principal::service())?.into_iter().map(|user| (user.username.clone(), user)).collect();
         let count = listed.len();
         for (username, name) in listed {
             match record(database, stored.remove(&username), &username, name) {
-                Err(Error::Invalid(reason) | Error::Conflict(reason)) => {
+                Err(JobError::Invalid(reason) | JobError::Conflict(reason)) => {
                     tracing::warn!("leaving out {username:?} of LDAP: {reason}")
                 }
                 recorded => recorded?,
@@ -152,7 +152,7 @@ impl Directory {
         // An empty answer is more likely a wrong filter, or missing rights.
         let gone = stored.values().filter(|user| user.source == UserSource::Ldap && self.deletes_users && count > 0);
         for user in gone {
-            database.delete_user(&Viewer::service(), &user.username)?;
+            database.delete_user(&Principal::service(), &user.username)?;
         }
         tracing::info!("the LDAP directory has {count} users");
         Ok(())
@@ -160,10 +160,10 @@ impl Directory {
 }
 
 /// Roles and projects are the database's own, and stay.
-fn record(database: &Database, stored: Option<User>, username: &str, name: String) -> Result<()> {
+fn record(database: &JobDatabase, stored: Option<User>, username: &str, name: String) -> Result<()> {
     match stored {
         Some(user) if user.source != UserSource::Ldap || user.name == name => Ok(()),
-        Some(user) => database.change_user(&Viewer::service(), username, UserChange::Profile(User { name, ..user })),
+        Some(user) => database.change_user(&Principal::service(), username, UserChange::Profile(User { name, ..user })),
         None => {
             let user = User {
                 username: username.into(),
@@ -172,7 +172,7 @@ fn record(database: &Database, stored: Option<User>, username: &str, name: Strin
                 source: UserSource::Ldap,
                 ..User::default()
             };
-            database.add_user(&Viewer::service(), &user, "")
+            database.add_user(&Principal::service(), &user, "")
         }
     }
 }

@@ -8,8 +8,8 @@ pub(crate) mod session;
 
 use std::time::Duration;
 
-use ccrt_config::{Problem, Table};
-use ccrt_jobs::{Database, Result, Session, User, UserChange, UserSource, Viewer};
+use ccrt_config::{ConfigError, ObjectReader};
+use ccrt_jobs::{JobDatabase, LoginSession, Principal, Result, User, UserChange, UserSource};
 use hyper::header::{HeaderValue, RETRY_AFTER};
 use hyper::{Method, StatusCode};
 
@@ -41,14 +41,17 @@ struct Upkeep {
 
 /// Someone whom a login has identified.
 struct Entry {
-    session: Session,
+    session: LoginSession,
     /// When their proof ends, if the session mustn't outlast it.
     ends: Option<i64>,
 }
 
 impl Logins {
     /// Reads the sections `jwts`, `ldap` and `oidc` of `auth`, and `main.session-max-age`.
-    pub(crate) fn read(auth: &mut Table<'_>, main: &mut Table<'_>) -> Result<(Self, TokenOptions), Problem> {
+    pub(crate) fn read(
+        auth: &mut ObjectReader<'_>,
+        main: &mut ObjectReader<'_>,
+    ) -> Result<(Self, TokenOptions), ConfigError> {
         let jwts = auth.section("jwts").with_aliases(&crate::tokens::ALIASES)?;
         let mut jwts = jwts.table()?;
         let logins = Self {
@@ -64,7 +67,7 @@ impl Logins {
     }
 
     /// Checks the field `current` of someone who is logged in, as often as a login may be tried.
-    pub(crate) fn confirm_password(&self, database: &Database, call: &Call) -> Outcome<()> {
+    pub(crate) fn confirm_password(&self, database: &JobDatabase, call: &Call) -> Outcome<()> {
         self.limiter.attempt(call.address, &call.viewer.name, || {
             let is_right = database.has_password(&call.viewer.name, &call.field("current"))?;
             is_right.then_some(()).ok_or_else(|| denied("The current password is wrong."))
@@ -73,9 +76,9 @@ impl Logins {
 }
 
 impl Upkeep {
-    fn read(options: &mut Table<'_>) -> Result<Self, Problem> {
+    fn read(options: &mut ObjectReader<'_>) -> Result<Self, ConfigError> {
         let mut flag =
-            |key, older| Ok::<_, Problem>(options.or_default::<bool>(key)? | options.or_default::<bool>(older)?);
+            |key, older| Ok::<_, ConfigError>(options.or_default::<bool>(key)? | options.or_default::<bool>(older)?);
         Ok(Self {
             adds: flag("sync-user-on-login", "syncUserOnLogin")?,
             updates: flag("update-user-on-login", "updateUserOnLogin")?,
@@ -83,8 +86,8 @@ impl Upkeep {
     }
 
     /// For someone whose roles another party vouches for. A user of another source keeps their record.
-    fn enter(self, database: &Database, user: User) -> Result<Session> {
-        let service = Viewer::service();
+    fn enter(self, database: &JobDatabase, user: User) -> Result<LoginSession> {
+        let service = Principal::service();
         let username = user.username.clone();
         match database.user(&service, &username)? {
             None if self.adds => database.add_user(&service, &user, "")?,
@@ -94,7 +97,7 @@ impl Upkeep {
             _ => {}
         }
         let is_current = self.updates && database.user(&service, &username)?.is_some_and(|stored| stored == user);
-        Ok(if is_current { Session::Stored(username) } else { Session::Vouched(user.into()) })
+        Ok(if is_current { LoginSession::Stored(username) } else { LoginSession::Vouched(user.into()) })
     }
 }
 
@@ -111,14 +114,14 @@ fn identify(app: &App, call: &Call) -> Outcome<Option<Entry>> {
     }
     let database = &app.service.database;
     let username = username.trim();
-    let source = database.user(&Viewer::service(), username)?.map(|user| user.source);
+    let source = database.user(&Principal::service(), username)?.map(|user| user.source);
     let is_right = match &app.logins.directory {
         Some(directory) if source == Some(UserSource::Ldap) || source.is_none() && directory.adds_users() => {
             directory.log_in(database, username, &password)?
         }
         _ => database.has_password(username, &password)?,
     };
-    let entry = Entry { session: Session::Stored(username.into()), ends: None };
+    let entry = Entry { session: LoginSession::Stored(username.into()), ends: None };
     is_right.then_some(Some(entry)).ok_or_else(|| denied("The user name or the password is wrong."))
 }
 

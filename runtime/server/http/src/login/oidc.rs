@@ -7,8 +7,8 @@ use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
 use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
-use ccrt_config::{Node, Problem};
-use ccrt_jobs::{Error, Role, User, UserSource};
+use ccrt_config::{ConfigError, ConfigNode};
+use ccrt_jobs::{JobError, Role, User, UserSource};
 use ccrt_network::{HttpClient, excerpt, explain, read_reply, read_url};
 use ccrt_system::lock;
 use hyper::header::{CONTENT_TYPE, LOCATION};
@@ -44,8 +44,8 @@ pub(super) struct Provider {
     description: Mutex<Option<(Instant, Value)>>,
 }
 
-fn failed(reason: impl std::fmt::Display) -> Error {
-    Error::unavailable(reason).about("The provider of logins")
+fn failed(reason: impl std::fmt::Display) -> JobError {
+    JobError::unavailable(reason).about("The provider of logins")
 }
 
 fn texts(list: &Value) -> impl Iterator<Item = &str> {
@@ -63,10 +63,10 @@ pub(super) fn target(call: &Call) -> String {
 }
 
 impl Provider {
-    pub(super) fn read(section: &Node) -> Result<Self, Problem> {
+    pub(super) fn read(section: &ConfigNode) -> Result<Self, ConfigError> {
         let mut keys = section.table()?;
         let provider = Self {
-            issuer: read_url(&keys.required::<Node>("provider")?)?,
+            issuer: read_url(&keys.required::<ConfigNode>("provider")?)?,
             client_id: variable("OID_CLIENT_ID")
                 .ok_or_else(|| section.key_problem("this needs the variable OID_CLIENT_ID"))?,
             client_secret: variable("OID_CLIENT_SECRET"),
@@ -88,7 +88,7 @@ impl Provider {
         let request = complete(self.http.request(method, endpoint(url)?).map_err(failed)?);
         let (status, body) = ccrt_network::runtime().map_err(failed)?.block_on(async {
             let response = request.send().await.map_err(|error| failed(explain(error)))?;
-            Ok::<_, Error>((response.status(), read_reply(response, MAX_REPLY_BYTES).await.map_err(failed)?))
+            Ok::<_, JobError>((response.status(), read_reply(response, MAX_REPLY_BYTES).await.map_err(failed)?))
         })?;
         let reason = format!("it says {status}: {}", excerpt(&body));
         match serde_json::from_slice(&body).ok().filter(|_| status.is_success()) {
@@ -231,6 +231,6 @@ impl Provider {
     }
 }
 
-fn endpoint(url: &Value) -> Result<Url, Error> {
+fn endpoint(url: &Value) -> Result<Url, JobError> {
     url.as_str().and_then(|url| Url::parse(url).ok()).ok_or_else(|| failed("its description lacks a URL"))
 }

@@ -2,7 +2,9 @@
 
 use std::collections::BTreeMap;
 
-use ccrt_jobs::{Condition, Error, Filter, Job, JobMetric, JobState, Metrics, Order, Page, Scope};
+use ccrt_jobs::{
+    Job, JobCondition, JobError, JobFilter, JobMetric, JobOrder, JobState, LoadedMetrics, Pagination, Scope,
+};
 use hyper::Method;
 use serde::Serialize;
 use serde_json::json;
@@ -29,24 +31,25 @@ pub(crate) fn list(app: &App, call: &Call) -> Outcome {
         page: i64,
     }
     let count = |key| match call.parameter::<i64>(key)? {
-        Some(..1) => Err(Error::invalid(key, "it must be 1 or more").into()),
+        Some(..1) => Err(JobError::invalid(key, "it must be 1 or more").into()),
         given => Outcome::Ok(given),
     };
     let page = count("page")?.unwrap_or(1);
     let items = count("items-per-page")?.or(count("items_per_page")?).unwrap_or(DEFAULT_PAGE);
     let conditions = call.parameters.iter().filter(|(key, _)| !PAGE_KEYS.contains(&&**key));
-    let filter = Filter::from_parameters(conditions.map(|(key, value)| (&**key, &**value)))?;
-    let most = if filter.0.contains(&Condition::States(vec![JobState::Running])) { MAX_RUNNING_JOBS } else { MAX_JOBS };
-    let wanted = Page::numbered(page, items);
+    let filter = JobFilter::from_parameters(conditions.map(|(key, value)| (&**key, &**value)))?;
+    let most =
+        if filter.0.contains(&JobCondition::States(vec![JobState::Running])) { MAX_RUNNING_JOBS } else { MAX_JOBS };
+    let wanted = Pagination::numbered(page, items);
     let end = wanted.offset.saturating_add(most + 1);
     if items > most && app.service.database.count_jobs(&call.viewer, &filter, end)? == end {
         return Err(
-            Error::invalid("items-per-page", format!("a page may have {most} jobs, and this one has more")).into()
+            JobError::invalid("items-per-page", format!("a page may have {most} jobs, and this one has more")).into()
         );
     }
     let with_meta_data = call.parameters.iter().any(|(key, value)| key == "with-metadata" && value != "false");
     json(&List {
-        jobs: app.service.jobs(&call.viewer, &filter, &Order::default(), wanted, with_meta_data)?,
+        jobs: app.service.jobs(&call.viewer, &filter, &JobOrder::default(), wanted, with_meta_data)?,
         items,
         page,
     })
@@ -59,7 +62,7 @@ struct Named<'a> {
     metric: &'a JobMetric,
 }
 
-fn listed(metrics: &Metrics) -> Vec<Named<'_>> {
+fn listed(metrics: &LoadedMetrics) -> Vec<Named<'_>> {
     let all = metrics
         .data
         .iter()
@@ -109,7 +112,7 @@ pub(crate) fn metrics(app: &App, call: &Call) -> Outcome {
         #[serde(skip_serializing_if = "BTreeMap::is_empty")]
         faults: &'a BTreeMap<String, String>,
     }
-    let scopes = call.all("scope").map(|scope| scope.parse().map_err(|reason| Error::invalid("scope", reason)));
+    let scopes = call.all("scope").map(|scope| scope.parse().map_err(|reason| JobError::invalid("scope", reason)));
     let id = call.number("id")?;
     let scopes = scopes.collect::<Result<Vec<_>, _>>()?;
     let names = call.all("metric").collect::<Vec<_>>();
@@ -127,6 +130,6 @@ pub(crate) fn metrics(app: &App, call: &Call) -> Outcome {
 }
 
 pub(crate) fn used_nodes(app: &App, call: &Call) -> Outcome {
-    let time = call.parameter("ts")?.ok_or_else(|| Error::invalid("ts", "this parameter is required"))?;
+    let time = call.parameter("ts")?.ok_or_else(|| JobError::invalid("ts", "this parameter is required"))?;
     json(&json!({"usedNodes": app.service.database.used_nodes(&call.viewer, time)?}))
 }

@@ -2,7 +2,9 @@
 
 use std::collections::BTreeMap;
 
-use ccrt_jobs::{Condition, Error, Filter, Job, JobKey, Number, Result, Spared, json::convert, json::value_of};
+use ccrt_jobs::{
+    Job, JobCondition, JobError, JobFilter, JobKey, NumberField, Result, Spared, json::convert, json::value_of,
+};
 use hyper::StatusCode;
 use serde_json::{Value, json};
 
@@ -27,10 +29,10 @@ pub(crate) fn stop(app: &App, call: &Call) -> Outcome {
 
 /// From `{"key": K, "value": V}`, or from any other object of strings.
 fn entries(body: Value) -> Result<BTreeMap<String, String>> {
-    let Value::Object(given) = body else { return Err(Error::Invalid("expected an object of strings".into())) };
+    let Value::Object(given) = body else { return Err(JobError::Invalid("expected an object of strings".into())) };
     let text = |(key, value)| match value {
         Value::String(text) => Ok((key, text)),
-        _ => Err(Error::invalid(format_args!("{key:.60}"), "expected a string")),
+        _ => Err(JobError::invalid(format_args!("{key:.60}"), "expected a string")),
     };
     let mut entries: BTreeMap<_, _> = given.into_iter().map(text).collect::<Result<_>>()?;
     if entries.keys().all(|key| ["key", "value"].contains(&&**key)) {
@@ -58,7 +60,7 @@ pub(crate) fn delete(app: &App, call: &Call) -> Outcome {
         None => app.service.find(&call.viewer, &call.json()?),
     };
     let id = id.map_err(unprocessable)?;
-    app.service.database.delete_jobs(&call.viewer, &Filter(vec![Condition::Ids(vec![id])]))?;
+    app.service.database.delete_jobs(&call.viewer, &JobFilter(vec![JobCondition::Ids(vec![id])]))?;
     message(format!("Successfully deleted job {id}"))
 }
 
@@ -66,7 +68,7 @@ pub(crate) fn delete_before(app: &App, call: &Call) -> Outcome {
     let time = call.number("ts")?;
     // A time in milliseconds would delete everything.
     if !(0..100_000_000_000).contains(&time) {
-        return Err(Error::invalid("ts", "expected seconds since 1970").into());
+        return Err(JobError::invalid("ts", "expected seconds since 1970").into());
     }
     let spared = match call.parameter("omit-tagged") {
         Ok(Some(true)) => Spared::All,
@@ -74,10 +76,10 @@ pub(crate) fn delete_before(app: &App, call: &Call) -> Outcome {
         Err(_) => call.parameter("omit-tagged")?.unwrap_or_default(),
     };
     let field = match call.all("by").next() {
-        Some("start") => Number::StartTime,
-        Some("stop") | None => Number::EndTime,
-        Some(_) => return Err(Error::invalid("by", "expected start or stop").into()),
+        Some("start") => NumberField::StartTime,
+        Some("stop") | None => NumberField::EndTime,
+        Some(_) => return Err(JobError::invalid("by", "expected start or stop").into()),
     };
-    let filter = Filter(vec![Condition::AtMost(field, (time - 1) as f64), Condition::Disposable(spared)]);
+    let filter = JobFilter(vec![JobCondition::AtMost(field, (time - 1) as f64), JobCondition::Disposable(spared)]);
     message(format!("Successfully deleted {} jobs", app.service.database.delete_jobs(&call.viewer, &filter)?))
 }

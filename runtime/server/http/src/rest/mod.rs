@@ -6,9 +6,9 @@ pub(crate) mod site;
 pub(crate) mod tags;
 pub(crate) mod users;
 
-use ccrt_jobs::Error;
+use ccrt_jobs::JobError;
 
 /// Some of cc-backend's routes say 422 where they find nothing.
-fn unprocessable(error: Error) -> Error {
-    if let Error::Missing(reason) = error { Error::Conflict(reason) } else { error }
+fn unprocessable(error: JobError) -> JobError {
+    if let JobError::Missing(reason) = error { JobError::Conflict(reason) } else { error }
 }

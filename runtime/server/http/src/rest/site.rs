@@ -4,7 +4,7 @@ use std::io::{ErrorKind, Write};
 use std::path::PathBuf;
 use std::sync::Mutex;
 
-use ccrt_jobs::{Error, Node, Result, check_name};
+use ccrt_jobs::{JobError, NodeRecord, Result, check_name};
 use ccrt_network::{reply, reply_as};
 use ccrt_system::files::{replace_file, sync_folder};
 use hyper::StatusCode;
@@ -25,7 +25,7 @@ pub(crate) fn report_nodes(app: &App, call: &Call) -> Outcome {
 }
 
 pub(crate) fn nodes(app: &App, call: &Call) -> Outcome {
-    let shown = |Node { cluster, hostname, sub_cluster, state, .. }| {
+    let shown = |NodeRecord { cluster, hostname, sub_cluster, state, .. }| {
         json!({
             "cluster": cluster, "subCluster": sub_cluster, "hostname": hostname, "time": state.time,
             "state": state.scheduler, "health": state.health, "jobsRunning": state.jobs_running,
@@ -38,8 +38,11 @@ pub(crate) fn nodes(app: &App, call: &Call) -> Outcome {
 }
 
 fn machine_state_file(app: &App, call: &Call) -> Result<PathBuf> {
-    let folder =
-        app.options.machine_states.as_ref().ok_or_else(|| Error::Missing("\"machine-state-dir\" isn't set".into()))?;
+    let folder = app
+        .options
+        .machine_states
+        .as_ref()
+        .ok_or_else(|| JobError::Missing("\"machine-state-dir\" isn't set".into()))?;
     check_name("cluster", call.argument(0))?;
     check_name("host", call.argument(1))?;
     Ok(folder.join(call.argument(0)).join(format!("{}.json", call.argument(1))))
@@ -48,9 +51,9 @@ fn machine_state_file(app: &App, call: &Call) -> Result<PathBuf> {
 pub(crate) fn machine_state(app: &App, call: &Call) -> Outcome {
     match std::fs::read(machine_state_file(app, call)?) {
         Err(error) if error.kind() == ErrorKind::NotFound => {
-            Err(Error::Missing("this host has sent no state".into()).into())
+            Err(JobError::Missing("this host has sent no state".into()).into())
         }
-        content => Ok(reply_as(JSON, StatusCode::OK, content.map_err(Error::from)?)),
+        content => Ok(reply_as(JSON, StatusCode::OK, content.map_err(JobError::from)?)),
     }
 }
 
@@ -61,7 +64,7 @@ pub(crate) fn put_machine_state(app: &App, call: &Call) -> Outcome {
     let _alone = ccrt_system::lock(&ALONE);
     replace_file(&path, |file| file.write_all(&call.body))
         .and_then(|()| path.parent().map_or(Ok(()), sync_folder))
-        .map_err(Error::from)?;
+        .map_err(JobError::from)?;
     Ok(reply(StatusCode::CREATED, ""))
 }
 

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use ccrt_jobs::{Error, Result, Role, User, UserChange};
+use ccrt_jobs::{JobError, Result, Role, User, UserChange};
 
 use super::unprocessable;
 use crate::app::App;
@@ -22,7 +22,7 @@ pub(crate) fn roles(_: &App, call: &Call) -> Outcome {
 }
 
 fn role(field: &str, word: &str) -> Result<Role> {
-    word.parse().map_err(|reason| Error::invalid(field, reason))
+    word.parse().map_err(|reason| JobError::invalid(field, reason))
 }
 
 /// From a form.
@@ -32,9 +32,9 @@ fn create(app: &App, call: &Call) -> Result<String> {
         ["username", "password", "name", "email", "project"].map(|key| call.field(key));
     let roles = [role("role", &call.field("role"))?];
     if password.is_empty() && roles != [Role::Api] {
-        return Err(Error::invalid("password", "only the role api can do without"));
+        return Err(JobError::invalid("password", "only the role api can do without"));
     } else if project.is_empty() == (roles == [Role::Manager]) {
-        return Err(Error::invalid("project", "a manager needs one, and nobody else"));
+        return Err(JobError::invalid("project", "a manager needs one, and nobody else"));
     }
     let projects = Some(project).into_iter().filter(|project| !project.is_empty()).collect();
     let user = User { username, name, email, roles: roles.into(), projects, ..User::default() };
@@ -63,12 +63,12 @@ pub(crate) fn apply(app: &App, call: &Call, username: &str) -> Outcome<()> {
         "remove-role" => role(&key, &value).map(UserChange::RemoveRole),
         "add-project" => Ok(UserChange::AddProject(value)),
         "remove-project" => Ok(UserChange::RemoveProject(value)),
-        _ => Err(Error::invalid(format_args!("{key:.60}"), "unknown field")),
+        _ => Err(JobError::invalid(format_args!("{key:.60}"), "unknown field")),
     };
     let changes: Vec<_> =
         fields.into_iter().filter(|(_, value)| !value.is_empty()).map(change).collect::<Result<_>>()?;
     if changes.is_empty() {
-        return Err(Error::Invalid(format!("give one of {}", KEYS.join(", "))).into());
+        return Err(JobError::Invalid(format!("give one of {}", KEYS.join(", "))).into());
     }
     let applied =
         changes.into_iter().try_for_each(|change| app.service.database.change_user(&call.viewer, username, change));
@@ -87,7 +87,7 @@ pub(crate) fn issue_token(app: &App, call: &Call) -> Result<String> {
     if !call.has_account || username != call.viewer.name {
         call.viewer.require_admin()?;
     }
-    let user = user.ok_or_else(|| Error::Missing(format!("username: there is no user {username:.100}")))?;
+    let user = user.ok_or_else(|| JobError::Missing(format!("username: there is no user {username:.100}")))?;
     app.keys.issue(&user, app.options.tokens.max_age)
 }
 

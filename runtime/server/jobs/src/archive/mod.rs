@@ -18,10 +18,10 @@ use flate2::read::MultiGzDecoder;
 use flate2::write::GzEncoder;
 use serde_json::value::RawValue;
 
-pub use self::migrate::{Migration, migrate_file};
-pub use self::place::Place;
+pub use self::migrate::{ArchiveMigration, migrate_file};
+pub use self::place::ArchiveLocation;
 pub(crate) use self::tree::Objects;
-use crate::{Cluster, Clusters, Error, Job, JobData, Result, check_name, json};
+use crate::{Cluster, Clusters, Job, JobData, JobError, Result, check_name, json};
 
 /// The format that is written.
 pub const VERSION: u32 = 3;
@@ -33,7 +33,7 @@ const MAX_DATA_BYTES: u64 = 2 << 30;
 
 /// What tells one archived job from another.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Key {
+pub struct ArchiveKey {
     cluster: String,
     job_id: i64,
     start_time: i64,
@@ -52,21 +52,21 @@ trait Backend: Send + Sync {
     /// Each name, with its `cluster.json`.
     fn clusters(&self) -> Result<Vec<(String, Vec<u8>)>>;
     fn put_cluster(&self, name: &str, text: &[u8]) -> Result<()>;
-    fn keys(&self) -> Result<Vec<Key>>;
-    fn meta(&self, key: &Key) -> Result<Option<Vec<u8>>>;
-    fn data(&self, key: &Key) -> Result<Option<Data>>;
+    fn keys(&self) -> Result<Vec<ArchiveKey>>;
+    fn meta(&self, key: &ArchiveKey) -> Result<Option<Vec<u8>>>;
+    fn data(&self, key: &ArchiveKey) -> Result<Option<Data>>;
     /// After a crash the job is whole or absent. Without `data`, it keeps what it has.
-    fn put(&self, key: &Key, meta: &[u8], data: Option<&Data>) -> Result<()>;
-    fn delete(&self, key: &Key) -> Result<()>;
+    fn put(&self, key: &ArchiveKey, meta: &[u8], data: Option<&Data>) -> Result<()>;
+    fn delete(&self, key: &ArchiveKey) -> Result<()>;
 }
 
 /// An open archive.
-pub struct Archive {
+pub struct JobArchive {
     backend: Box<dyn Backend>,
     name: String,
 }
 
-impl Key {
+impl ArchiveKey {
     /// A job's key, provided that its cluster can be a folder.
     pub fn of(job: &Job) -> Result<Self> {
         check_name("cluster", &job.cluster)?;
@@ -80,7 +80,7 @@ impl Key {
 }
 
 /// Its folder.
-impl std::fmt::Display for Key {
+impl std::fmt::Display for ArchiveKey {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         write!(f, "{}/{}/{:03}/{}", self.cluster, self.job_id / 1000, self.job_id % 1000, self.start_time)
     }
@@ -124,39 +124,39 @@ impl Data {
         let metrics = all.into_iter().filter(|(name, text)| is_wanted(name) && !text.get().starts_with('['));
         let parse = |(name, text): (String, &RawValue)| match serde_json::from_str(text.get()) {
             Ok(scopes) => Ok((name, scopes)),
-            Err(error) => Err(Error::from(error).about(name)),
+            Err(error) => Err(JobError::from(error).about(name)),
         };
         metrics.map(parse).collect()
     }
 }
 
-impl Archive {
+impl JobArchive {
     /// Opens an archive to write to, and makes it if there is none.
-    pub fn open(place: &Place) -> Result<Self> {
+    pub fn open(place: &ArchiveLocation) -> Result<Self> {
         let archive = Self::connect(place)?;
         match archive.version()? {
             Some(VERSION) => {}
             None if archive.backend.keys()?.is_empty() => archive.backend.set_version(&VERSION.to_string())?,
             _ => {
                 let advice = "its format is older than 3; `runtime archive migrate` brings it up to date";
-                return Err(Error::unavailable(advice).about(place));
+                return Err(JobError::unavailable(advice).about(place));
             }
         }
         Ok(archive)
     }
 
     /// Opens an archive to read, which may have an older format.
-    pub fn inspect(place: &Place) -> Result<Self> {
+    pub fn inspect(place: &ArchiveLocation) -> Result<Self> {
         if place.path().is_some_and(|path| !path.exists()) {
-            return Err(Error::Missing(format!("there is no archive at {place}")));
+            return Err(JobError::Missing(format!("there is no archive at {place}")));
         }
         let archive = Self::connect(place)?;
         archive.version().map(|_| archive)
     }
 
-    fn connect(place: &Place) -> Result<Self> {
+    fn connect(place: &ArchiveLocation) -> Result<Self> {
         let backend: Box<dyn Backend> = match place {
-            Place::Sqlite(path) => Box::new(sqlite::Sqlite::open(path).map_err(|error| error.about(place))?),
+            ArchiveLocation::Sqlite(path) => Box::new(sqlite::Sqlite::open(path).map_err(|error| error.about(place))?),
             _ => Box::new(tree::Tree(place.objects()?)),
         };
         Ok(Self { backend, name: place.to_string() })
@@ -166,8 +166,8 @@ impl Archive {
     pub fn version(&self) -> Result<Option<u32>> {
         let parse = |text: String| match text.trim_matches(|c: char| c.is_whitespace() || c == '\u{feff}').parse() {
             Ok(version @ ..=VERSION) => Ok(version),
-            Ok(version) => Err(Error::unavailable(format!("it has format {version}, from a later release"))),
-            Err(_) => Err(Error::unavailable("version.txt holds no number")),
+            Ok(version) => Err(JobError::unavailable(format!("it has format {version}, from a later release"))),
+            Err(_) => Err(JobError::unavailable("version.txt holds no number")),
         };
         self.backend.version().and_then(|text| text.map(parse).transpose()).map_err(|error| error.about(&self.name))
     }
@@ -180,16 +180,16 @@ impl Archive {
 
     fn parse_cluster(&self, name: &str, text: &[u8]) -> Result<Cluster> {
         let path = Path::new(&self.name).join(name).join("cluster.json");
-        let cluster = Cluster::parse(&path, text).map_err(|problem| Error::Invalid(problem.to_string()))?;
+        let cluster = Cluster::parse(&path, text).map_err(|problem| JobError::Invalid(problem.to_string()))?;
         if cluster.name != name {
-            return Err(Error::invalid(path.display(), format!("its \"name\" must be that of its folder, {name}")));
+            return Err(JobError::invalid(path.display(), format!("its \"name\" must be that of its folder, {name}")));
         }
         Ok(cluster)
     }
 
     /// Adds or replaces a `cluster.json`, which came from `origin`. Returns the cluster's name.
     pub fn put_cluster(&self, origin: &Path, text: &[u8]) -> Result<String> {
-        let invalid = |problem: ccrt_config::Problem| Error::Invalid(problem.to_string());
+        let invalid = |problem: ccrt_config::ConfigError| JobError::Invalid(problem.to_string());
         let name = Cluster::parse(origin, text).map_err(invalid)?.name;
         // The archive's other readers take no comments.
         let strict = match serde_json::from_slice::<serde::de::IgnoredAny>(text) {
@@ -210,49 +210,49 @@ impl Archive {
     }
 
     /// All its jobs, in order.
-    pub fn keys(&self) -> Result<Vec<Key>> {
+    pub fn keys(&self) -> Result<Vec<ArchiveKey>> {
         let mut keys = self.backend.keys()?;
         keys.sort_unstable();
         Ok(keys)
     }
 
-    pub(crate) fn meta(&self, key: &Key) -> Result<Vec<u8>> {
-        self.backend.meta(key)?.ok_or_else(|| Error::Missing(format!("the archive has no job {key}")))
+    pub(crate) fn meta(&self, key: &ArchiveKey) -> Result<Vec<u8>> {
+        self.backend.meta(key)?.ok_or_else(|| JobError::Missing(format!("the archive has no job {key}")))
     }
 
-    pub(crate) fn data(&self, key: &Key) -> Result<Data> {
-        self.backend.data(key)?.ok_or_else(|| Error::Missing(format!("the archive has no data for {key}")))
+    pub(crate) fn data(&self, key: &ArchiveKey) -> Result<Data> {
+        self.backend.data(key)?.ok_or_else(|| JobError::Missing(format!("the archive has no data for {key}")))
     }
 
     /// A job, as it was archived.
-    pub fn job(&self, key: &Key) -> Result<Job> {
+    pub fn job(&self, key: &ArchiveKey) -> Result<Job> {
         let job = Job::from_archive(&self.meta(key)?).map_err(|error| error.about("meta.json"))?;
-        match Key::of(&job)? {
+        match ArchiveKey::of(&job)? {
             own if own == *key => Ok(job),
-            own => Err(Error::invalid("meta.json", format!("this job belongs in {own}"))),
+            own => Err(JobError::invalid("meta.json", format!("this job belongs in {own}"))),
         }
     }
 
     /// Writes a job, in the current format.
-    pub(crate) fn put(&self, key: &Key, meta: &[u8], data: Option<&Data>) -> Result<()> {
+    pub(crate) fn put(&self, key: &ArchiveKey, meta: &[u8], data: Option<&Data>) -> Result<()> {
         self.backend.put(key, migrate::migrate(meta)?.as_deref().unwrap_or(meta), data)
     }
 
     pub(crate) fn store(&self, job: &Job, data: &JobData) -> Result<()> {
         let meta = serde_json::to_vec(&Job { id: 0, ..job.clone() })?;
-        self.backend.put(&Key::of(job)?, &meta, Some(&Data::of(data)?))
+        self.backend.put(&ArchiveKey::of(job)?, &meta, Some(&Data::of(data)?))
     }
 
     /// Brings a job's tags and metadata up to date, and keeps all else that its `meta.json` has.
     pub(crate) fn update(&self, job: &Job) -> Result<()> {
-        let key = Key::of(job)?;
+        let key = ArchiveKey::of(job)?;
         let mut meta = migrate::fields(&self.meta(&key)?)?;
         meta.insert("tags".into(), serde_json::value::to_raw_value(&job.tags)?);
         meta.insert("metaData".into(), serde_json::value::to_raw_value(&job.meta_data)?);
         self.backend.put(&key, &serde_json::to_vec(&meta)?, None)
     }
 
-    pub(crate) fn delete(&self, key: &Key) -> Result<()> {
+    pub(crate) fn delete(&self, key: &ArchiveKey) -> Result<()> {
         self.backend.delete(key)
     }
 }

@@ -7,8 +7,8 @@ use parquet::file::writer::SerializedFileWriter;
 use parquet::schema::parser::parse_message_type;
 use serde::Serialize;
 
-use super::{Archive, Key, Objects};
-use crate::{Error, Job, Node, Result, Shared};
+use super::{ArchiveKey, JobArchive, Objects};
+use crate::{Job, JobError, NodeRecord, Result, Shared};
 
 /// How to get a column's value from a row.
 enum Column<T> {
@@ -31,7 +31,7 @@ pub(crate) struct JobRow {
 }
 
 impl JobRow {
-    pub(crate) fn read(archive: &Archive, key: &Key) -> Result<Self> {
+    pub(crate) fn read(archive: &JobArchive, key: &ArchiveKey) -> Result<Self> {
         Ok(Self { job: archive.job(key)?, meta: archive.meta(key)?, data: archive.data(key)?.compressed()?.bytes })
     }
 
@@ -45,7 +45,7 @@ fn json(value: &impl Serialize) -> Vec<u8> {
 }
 
 /// Writes jobs of one cluster, with its `cluster.json` beside them.
-pub(crate) fn write_jobs(source: &Archive, target: &dyn Objects, rows: &[JobRow]) -> Result<()> {
+pub(crate) fn write_jobs(source: &JobArchive, target: &dyn Objects, rows: &[JobRow]) -> Result<()> {
     let Some(JobRow { job: Job { cluster, .. }, .. }) = rows.first() else { return Ok(()) };
     let exclusive =
         |row: &JobRow| (0..3).find(|&number| Shared::from_exclusive(number) == Some(row.job.shared)).unwrap_or(1);
@@ -81,8 +81,8 @@ pub(crate) fn write_jobs(source: &Archive, target: &dyn Objects, rows: &[JobRow]
     write(target, &format!("{cluster}/cc-archive"), columns, rows)
 }
 
-pub(crate) fn write_node_states(target: &dyn Objects, rows: &[Node]) -> Result<()> {
-    let columns: &[(&str, Column<Node>)] = &[
+pub(crate) fn write_node_states(target: &dyn Objects, rows: &[NodeRecord]) -> Result<()> {
+    let columns: &[(&str, Column<NodeRecord>)] = &[
         ("time_stamp", Long(|node| node.state.time)),
         ("node_state", Text(|node| node.state.scheduler.as_str())),
         ("health_state", Text(|node| node.state.health.as_str())),
@@ -101,7 +101,7 @@ pub(crate) fn write_node_states(target: &dyn Objects, rows: &[Node]) -> Result<(
 /// The name has the time to the nanosecond, so that no file replaces another.
 fn write<T>(target: &dyn Objects, prefix: &str, columns: &[(&str, Column<T>)], rows: &[T]) -> Result<()> {
     let name = format!("{prefix}-{}.parquet", jiff::Timestamp::now().strftime("%Y-%m-%d-%H%M%S%N"));
-    target.put(&name, &encode(columns, rows).map_err(Error::unavailable)?)
+    target.put(&name, &encode(columns, rows).map_err(JobError::unavailable)?)
 }
 
 fn encode<T>(columns: &[(&str, Column<T>)], rows: &[T]) -> parquet::errors::Result<Vec<u8>> {

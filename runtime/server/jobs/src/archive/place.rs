@@ -2,16 +2,16 @@
 
 use std::path::{Path, PathBuf};
 
-use ccrt_config::{Problem, Table, choose};
+use ccrt_config::{ConfigError, ObjectReader, choose};
 
 use super::bucket::{Bucket, BucketOptions};
 use super::folder::Folder;
 use super::tree::Objects;
-use crate::{Error, Result};
+use crate::{JobError, Result};
 
 /// Where an archive is.
 #[derive(Clone, Debug)]
-pub enum Place {
+pub enum ArchiveLocation {
     /// In a folder.
     Folder(PathBuf),
     /// In a bucket of S3.
@@ -20,10 +20,10 @@ pub enum Place {
     Sqlite(PathBuf),
 }
 
-impl Place {
+impl ArchiveLocation {
     /// Reads `kind`, and the keys of that kind. A folder needs a `path` unless there is a default.
-    pub(crate) fn read(options: &mut Table<'_>, default: Option<&Path>) -> Result<Self, Problem> {
-        type Reader = fn(&mut Table<'_>) -> Result<Place, Problem>;
+    pub(crate) fn read(options: &mut ObjectReader<'_>, default: Option<&Path>) -> Result<Self, ConfigError> {
+        type Reader = fn(&mut ObjectReader<'_>) -> Result<ArchiveLocation, ConfigError>;
         let kinds: [(_, Option<Reader>); 3] = [
             ("file", None),
             ("s3", Some(|options| BucketOptions::read(options).map(Box::new).map(Self::Bucket))),
@@ -63,12 +63,12 @@ impl Place {
         match self {
             Self::Folder(path) => Ok(Box::new(Folder(path.clone()))),
             Self::Bucket(options) => Ok(Box::new(Bucket::connect(options)?)),
-            Self::Sqlite(_) => Err(Error::invalid(self, "files can go only to a folder or a bucket")),
+            Self::Sqlite(_) => Err(JobError::invalid(self, "files can go only to a folder or a bucket")),
         }
     }
 }
 
-impl std::fmt::Display for Place {
+impl std::fmt::Display for ArchiveLocation {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         match self {
             Self::Folder(path) | Self::Sqlite(path) => path.display().fmt(f),

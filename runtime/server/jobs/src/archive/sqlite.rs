@@ -6,8 +6,8 @@ use std::sync::Mutex;
 use ccrt_system::lock;
 use rusqlite::{Connection, Params, Row, params};
 
-use super::{Backend, Data, Key};
-use crate::{Error, Result};
+use super::{ArchiveKey, Backend, Data};
+use crate::{JobError, Result};
 
 const TABLES: &str = "PRAGMA journal_mode = WAL; BEGIN IMMEDIATE;
     CREATE TABLE IF NOT EXISTS metadata (key TEXT PRIMARY KEY, value TEXT NOT NULL);
@@ -29,7 +29,7 @@ impl Sqlite {
         if connection.query_one("SELECT count(*) = 0 FROM sqlite_schema", [], |row| row.get(0))? {
             connection.execute_batch(TABLES)?;
         } else if !connection.table_exists(None, "jobs")? {
-            return Err(Error::unavailable("this database isn't a job archive"));
+            return Err(JobError::unavailable("this database isn't a job archive"));
         }
         Ok(Self(connection.into()))
     }
@@ -48,7 +48,7 @@ impl Sqlite {
     }
 }
 
-impl Key {
+impl ArchiveKey {
     fn columns(&self) -> (&str, i64, i64) {
         (&self.cluster, self.job_id, self.start_time)
     }
@@ -71,23 +71,23 @@ impl Backend for Sqlite {
         self.execute("INSERT OR REPLACE INTO clusters VALUES (?, ?, unixepoch())", (name, text))
     }
 
-    fn keys(&self) -> Result<Vec<Key>> {
-        let key = |row: &Row<'_>| Ok(Key { cluster: row.get(0)?, job_id: row.get(1)?, start_time: row.get(2)? });
+    fn keys(&self) -> Result<Vec<ArchiveKey>> {
+        let key = |row: &Row<'_>| Ok(ArchiveKey { cluster: row.get(0)?, job_id: row.get(1)?, start_time: row.get(2)? });
         self.query("SELECT cluster, job_id, start_time FROM jobs", [], key)
     }
 
-    fn meta(&self, key: &Key) -> Result<Option<Vec<u8>>> {
+    fn meta(&self, key: &ArchiveKey) -> Result<Option<Vec<u8>>> {
         Ok(self
             .query(&format!("SELECT CAST(meta_json AS BLOB) FROM jobs {OF_KEY}"), key.columns(), |row| row.get(0))?
             .pop())
     }
 
-    fn data(&self, key: &Key) -> Result<Option<Data>> {
+    fn data(&self, key: &ArchiveKey) -> Result<Option<Data>> {
         let query = format!("SELECT CAST(data_json AS BLOB), data_compressed FROM jobs {OF_KEY} AND data_json NOTNULL");
         Ok(self.query(&query, key.columns(), |row| Ok(Data { bytes: row.get(0)?, is_compressed: row.get(1)? }))?.pop())
     }
 
-    fn put(&self, key: &Key, meta: &[u8], data: Option<&Data>) -> Result<()> {
+    fn put(&self, key: &ArchiveKey, meta: &[u8], data: Option<&Data>) -> Result<()> {
         let upsert = "INSERT INTO jobs (cluster, job_id, start_time, meta_json, data_json, data_compressed, created_at, updated_at)
             VALUES (?1, ?2, ?3, ?4, ?5, ?6, unixepoch(), unixepoch())
             ON CONFLICT DO UPDATE SET meta_json = ?4, data_json = coalesce(?5, data_json),
@@ -96,7 +96,7 @@ impl Backend for Sqlite {
         self.execute(upsert, params![key.cluster, key.job_id, key.start_time, meta, bytes, is_compressed])
     }
 
-    fn delete(&self, key: &Key) -> Result<()> {
+    fn delete(&self, key: &ArchiveKey) -> Result<()> {
         self.execute(&format!("DELETE FROM jobs {OF_KEY}"), key.columns())
     }
 }

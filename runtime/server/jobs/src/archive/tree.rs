@@ -1,6 +1,6 @@
 //! The archive's layout as files, which folders and buckets share.
 
-use super::{Backend, Data, Key};
+use super::{ArchiveKey, Backend, Data};
 use crate::{Result, check_name};
 
 pub(super) const META: &str = "meta.json";
@@ -23,11 +23,11 @@ pub(crate) trait Objects: Send + Sync {
 
 pub(super) struct Tree(pub(super) Box<dyn Objects>);
 
-fn key_of(path: &str) -> Option<Key> {
+fn key_of(path: &str) -> Option<ArchiveKey> {
     let [cluster, thousands, rest, start, META] = path.split('/').collect::<Vec<_>>()[..] else { return None };
     let job_id = thousands.parse::<i64>().ok()?.checked_mul(1000)?.checked_add(rest.parse().ok()?)?;
     check_name("cluster", cluster).ok()?;
-    Some(Key { cluster: cluster.into(), job_id, start_time: start.parse().ok()? })
+    Some(ArchiveKey { cluster: cluster.into(), job_id, start_time: start.parse().ok()? })
 }
 
 impl Backend for Tree {
@@ -51,7 +51,7 @@ impl Backend for Tree {
         self.0.put(&format!("{name}/cluster.json"), text)
     }
 
-    fn keys(&self) -> Result<Vec<Key>> {
+    fn keys(&self) -> Result<Vec<ArchiveKey>> {
         let parse = |path: &String| {
             key_of(path).or_else(|| {
                 tracing::warn!("{path} isn't where a job would be");
@@ -61,11 +61,11 @@ impl Backend for Tree {
         Ok(self.0.find(META)?.iter().filter_map(parse).collect())
     }
 
-    fn meta(&self, key: &Key) -> Result<Option<Vec<u8>>> {
+    fn meta(&self, key: &ArchiveKey) -> Result<Option<Vec<u8>>> {
         self.0.get(&format!("{key}/{META}"))
     }
 
-    fn data(&self, key: &Key) -> Result<Option<Data>> {
+    fn data(&self, key: &ArchiveKey) -> Result<Option<Data>> {
         let read = |name| {
             self.0
                 .get(&format!("{key}/{name}"))
@@ -76,7 +76,7 @@ impl Backend for Tree {
     }
 
     /// A job exists once it has its `meta.json`, so that comes last.
-    fn put(&self, key: &Key, meta: &[u8], data: Option<&Data>) -> Result<()> {
+    fn put(&self, key: &ArchiveKey, meta: &[u8], data: Option<&Data>) -> Result<()> {
         if let Some(data) = data {
             let (name, other) = if data.is_compressed { (COMPRESSED, PLAIN) } else { (PLAIN, COMPRESSED) };
             self.0.put(&format!("{key}/{name}"), &data.bytes)?;
@@ -85,7 +85,7 @@ impl Backend for Tree {
         self.0.put(&format!("{key}/{META}"), meta)
     }
 
-    fn delete(&self, key: &Key) -> Result<()> {
+    fn delete(&self, key: &ArchiveKey) -> Result<()> {
         [META, PLAIN, COMPRESSED].into_iter().try_for_each(|name| self.0.delete(&format!("{key}/{name}")))
     }
 }

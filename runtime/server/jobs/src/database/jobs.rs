@@ -6,20 +6,22 @@ use rusqlite::{Connection, Row, params};
 
 use super::conditions::{DURATION, Sight, sorted_jobs, visible_jobs};
 use super::sql::{Json, execute, json};
-use super::{Database, Sql, tags};
-use crate::{Condition, Error, Filter, Job, JobState, Order, Page, Result, Retirement, Viewer};
+use super::{JobDatabase, Sql, tags};
+use crate::{
+    Job, JobCondition, JobError, JobFilter, JobOrder, JobState, Pagination, Principal, Result, RetentionAction,
+};
 
 /// Others can write between two such batches.
 const DELETIONS_PER_BATCH: i64 = 2000;
 
-impl Database {
+impl JobDatabase {
     /// A page of jobs. Without `with_meta_data`, they have only the job's name in there.
     pub fn jobs(
         &self,
-        viewer: &Viewer,
-        filter: &Filter,
-        order: &Order,
-        page: Page,
+        viewer: &Principal,
+        filter: &JobFilter,
+        order: &JobOrder,
+        page: Pagination,
         with_meta_data: bool,
     ) -> Result<Vec<Job>> {
         self.read(|connection| {
@@ -28,24 +30,24 @@ impl Database {
     }
 
     /// The job with this id.
-    pub fn job(&self, viewer: &Viewer, id: i64) -> Result<Job> {
+    pub fn job(&self, viewer: &Principal, id: i64) -> Result<Job> {
         self.read(|connection| job(connection, viewer, id))
     }
 
     /// How many jobs there are, up to `limit`.
-    pub fn count_jobs(&self, viewer: &Viewer, filter: &Filter, limit: i64) -> Result<i64> {
+    pub fn count_jobs(&self, viewer: &Principal, filter: &JobFilter, limit: i64) -> Result<i64> {
         let jobs = Sql::new("SELECT count(*) FROM (SELECT 1").then(visible_jobs(self.sight(viewer), filter)?);
-        self.read(|connection| Ok(jobs.page(Page::first(limit)).push(")").column(connection)?.pop().unwrap_or(0)))
+        self.read(|connection| Ok(jobs.page(Pagination::first(limit)).push(")").column(connection)?.pop().unwrap_or(0)))
     }
 
     /// The partitions that jobs have used.
-    pub fn partitions(&self, viewer: &Viewer, filter: &Filter) -> Result<Vec<String>> {
+    pub fn partitions(&self, viewer: &Principal, filter: &JobFilter) -> Result<Vec<String>> {
         let all = Sql::new("SELECT DISTINCT partition").then(visible_jobs(self.sight(viewer), filter)?);
         self.read(|connection| all.push(" AND partition != '' ORDER BY 1").column(connection))
     }
 
     /// By cluster, the hosts of the jobs that began before `time` and that run or wait for their archive.
-    pub fn used_nodes(&self, viewer: &Viewer, time: i64) -> Result<BTreeMap<String, BTreeSet<String>>> {
+    pub fn used_nodes(&self, viewer: &Principal, time: i64) -> Result<BTreeMap<String, BTreeSet<String>>> {
         viewer.require_staff()?;
         let hosts = Sql::new(
             "SELECT cluster, host FROM job JOIN job_host ON job_host.job = job.id WHERE +start_time < ? AND job.id IN
@@ -59,10 +61,10 @@ impl Database {
     }
 
     /// Deletes jobs from the database, and not from the archive. Returns how many.
-    pub fn delete_jobs(&self, viewer: &Viewer, filter: &Filter) -> Result<usize> {
+    pub fn delete_jobs(&self, viewer: &Principal, filter: &JobFilter) -> Result<usize> {
         viewer.require_operator()?;
         let doomed =
-            self.read(|connection| ids(connection, self.sight(viewer), filter, &Order::default(), Page::ALL))?;
+            self.read(|connection| ids(connection, self.sight(viewer), filter, &JobOrder::default(), Pagination::ALL))?;
         let delete = |batch: &[i64]| {
             let sql = "DELETE FROM job WHERE id IN (SELECT value FROM json_each(?))";
             self.write(|connection| execute(connection, sql, [Json(batch)]))
@@ -70,7 +72,7 @@ impl Database {
         doomed.chunks(DELETIONS_PER_BATCH as usize).map(delete).sum()
     }
 
-    pub(crate) fn mark_retired(&self, ids: &[i64], step: Retirement) -> Result<()> {
+    pub(crate) fn mark_retired(&self, ids: &[i64], step: RetentionAction) -> Result<()> {
         let sql = "UPDATE job SET is_retired = ? WHERE id IN (SELECT value FROM json_each(?))";
         self.write(|connection| execute(connection, sql, (step as i64, Json(ids))).map(drop))
     }
@@ -78,7 +80,7 @@ impl Database {
     /// Changes a job as it is now, and returns the result. `change` can add to the transaction.
     pub(crate) fn change_job(
         &self,
-        viewer: &Viewer,
+        viewer: &Principal,
         id: i64,
         change: impl FnOnce(&mut Job, &Connection) -> Result<()>,
     ) -> Result<Job> {
@@ -90,26 +92,32 @@ impl Database {
     }
 }
 
-pub(super) fn job(connection: &Connection, viewer: &Viewer, id: i64) -> Result<Job> {
-    let found = find_jobs(connection, viewer, &Filter(vec![Condition::Ids(vec![id])]))?.pop();
-    found.ok_or_else(|| Error::Missing(format!("there is no job with the database id {id}")))
+pub(super) fn job(connection: &Connection, viewer: &Principal, id: i64) -> Result<Job> {
+    let found = find_jobs(connection, viewer, &JobFilter(vec![JobCondition::Ids(vec![id])]))?.pop();
+    found.ok_or_else(|| JobError::Missing(format!("there is no job with the database id {id}")))
 }
 
 /// The newest first. The filter is the service's own, and names no footprint.
-pub(crate) fn find_jobs(connection: &Connection, viewer: &Viewer, filter: &Filter) -> Result<Vec<Job>> {
+pub(crate) fn find_jobs(connection: &Connection, viewer: &Principal, filter: &JobFilter) -> Result<Vec<Job>> {
     load(
         connection,
         viewer,
-        &ids(connection, Sight { viewer, hidden: &[] }, filter, &Order::default(), Page::ALL)?,
+        &ids(connection, Sight { viewer, hidden: &[] }, filter, &JobOrder::default(), Pagination::ALL)?,
         true,
     )
 }
 
-fn ids(connection: &Connection, sight: Sight<'_>, filter: &Filter, order: &Order, page: Page) -> Result<Vec<i64>> {
+fn ids(
+    connection: &Connection,
+    sight: Sight<'_>,
+    filter: &JobFilter,
+    order: &JobOrder,
+    page: Pagination,
+) -> Result<Vec<i64>> {
     Sql::new("SELECT job.id").then(sorted_jobs(sight, filter, order)?).page(page).column(connection)
 }
 
-fn load(connection: &Connection, viewer: &Viewer, ids: &[i64], with_meta_data: bool) -> Result<Vec<Job>> {
+fn load(connection: &Connection, viewer: &Principal, ids: &[i64], with_meta_data: bool) -> Result<Vec<Job>> {
     let all = Sql::new(
         "SELECT job.id, job_id, cluster, sub_cluster, partition, project, user, state, shared, array_job_id,
             submit_time, start_time, walltime, num_nodes, num_hwthreads, num_acc, smt, requested_memory,

@@ -24,13 +24,13 @@ use rusqlite::{Connection, TransactionBehavior};
 
 use self::conditions::{Restriction, Sight};
 pub(crate) use self::jobs::{find_jobs, insert_job, update_job};
-pub use self::nodes::{Node, NodeState, StateCount};
+pub use self::nodes::{NodeRecord, NodeStateRecord, StateCount};
 pub(crate) use self::queue::{Task, enqueue, note_change};
-pub use self::sessions::Session;
+pub use self::sessions::LoginSession;
 pub(crate) use self::sql::{Sql, rows};
-pub use self::usage::{Group, Usage, UsageOrder};
+pub use self::usage::{Group, UsageOrder, UsageSums};
 pub use self::users::{Source, User, UserChange};
-use crate::{Clusters, Error, Result, Viewer};
+use crate::{Clusters, JobError, Principal, Result};
 
 /// `ccrt` in ASCII.
 const APPLICATION_ID: i64 = 0x6363_7274;
@@ -42,14 +42,14 @@ const MIGRATIONS: &[&str] = &[include_str!("1.sql")];
 const PATIENCE: Duration = Duration::from_secs(30);
 
 /// Jobs, tags, users and node states.
-pub struct Database {
+pub struct JobDatabase {
     path: PathBuf,
     writer: Mutex<Connection>,
     readers: Mutex<Vec<Connection>>,
     restrictions: Vec<Restriction>,
 }
 
-impl Database {
+impl JobDatabase {
     /// Opens or makes the file, and brings it to the current format.
     ///
     /// If it is cc-backend's, it stays as it is. Ours is then beside it, and starts as its copy.
@@ -80,7 +80,7 @@ impl Database {
         Self { restrictions, ..self }
     }
 
-    fn sight<'a>(&'a self, viewer: &'a Viewer) -> Sight<'a> {
+    fn sight<'a>(&'a self, viewer: &'a Principal) -> Sight<'a> {
         Sight { viewer, hidden: if viewer.is_staff() { &[] } else { &self.restrictions } }
     }
 
@@ -116,9 +116,9 @@ fn migrate(connection: &mut Connection, theirs: Option<&Path>) -> Result<()> {
     let format = number("PRAGMA user_version")?;
     let current = MIGRATIONS.len() as i64;
     if number("PRAGMA application_id")? != APPLICATION_ID && number("SELECT count(*) FROM sqlite_schema")? > 0 {
-        return Err(Error::unavailable("this is another program's database"));
+        return Err(JobError::unavailable("this is another program's database"));
     } else if !(0..=current).contains(&format) {
-        return Err(Error::unavailable(format!("it has format {format}, from a later release")));
+        return Err(JobError::unavailable(format!("it has format {format}, from a later release")));
     } else if format < current {
         for migration in MIGRATIONS[format as usize..].iter() {
             transaction.execute_batch(migration)?;

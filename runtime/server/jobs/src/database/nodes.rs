@@ -4,8 +4,8 @@ use rusqlite::{Connection, Row};
 
 use super::conditions::matches;
 use super::sql::{execute, json, rows};
-use super::{Database, Sql};
-use crate::{Health, Match, Result, SchedulerState, Viewer};
+use super::{JobDatabase, Sql};
+use crate::{Health, Principal, Result, SchedulerState, TextMatch};
 
 const STATES: &str = "SELECT id, cluster, hostname, sub_cluster, meta_data, time, state, health, health_metrics,
     jobs_running, cpus_allocated, memory_allocated, gpus_allocated FROM node CROSS JOIN node_state ON node = id";
@@ -15,20 +15,20 @@ const LATEST: &str = "(SELECT max(time) FROM node_state AS other WHERE other.nod
 /// A node at one time.
 #[derive(Clone, Debug, PartialEq)]
 #[expect(missing_docs, reason = "the names say it")]
-pub struct Node {
+pub struct NodeRecord {
     pub id: i64,
     pub cluster: String,
     pub hostname: String,
     /// Empty if no subcluster has it.
     pub sub_cluster: String,
     pub meta_data: serde_json::Value,
-    pub state: NodeState,
+    pub state: NodeStateRecord,
 }
 
 /// One report on a node.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[expect(missing_docs, reason = "the names say it")]
-pub struct NodeState {
+pub struct NodeStateRecord {
     pub time: i64,
     pub scheduler: SchedulerState,
     pub health: Health,
@@ -49,17 +49,23 @@ pub struct StateCount {
     pub nodes: i64,
 }
 
-impl Database {
+impl JobDatabase {
     /// Each node with its latest state, by cluster and name.
-    pub fn nodes(&self, viewer: &Viewer, cluster: Option<&str>) -> Result<Vec<Node>> {
+    pub fn nodes(&self, viewer: &Principal, cluster: Option<&str>) -> Result<Vec<NodeRecord>> {
         viewer.require_staff()?;
-        let place = cluster.map_or(Sql::new("1"), |name| matches("cluster", &Match::Is(name.into())));
+        let place = cluster.map_or(Sql::new("1"), |name| matches("cluster", &TextMatch::Is(name.into())));
         let latest = Sql::new(STATES).push(" AND time = ").push(LATEST).push(" WHERE ").then(place);
         self.read(|connection| latest.push(" ORDER BY cluster, hostname").rows(connection, node_of))
     }
 
     /// For the nodes with these ids, the scheduler's states or else their health, since `time`.
-    pub fn count_states(&self, viewer: &Viewer, nodes: &[i64], of_health: bool, time: i64) -> Result<Vec<StateCount>> {
+    pub fn count_states(
+        &self,
+        viewer: &Principal,
+        nodes: &[i64],
+        of_health: bool,
+        time: i64,
+    ) -> Result<Vec<StateCount>> {
         viewer.require_staff()?;
         let counts = Sql::new("SELECT ").push(if of_health { "health" } else { "state" });
         let counts = counts.push(", time, count(*) FROM node_state WHERE time >= ? AND ").bind(time);
@@ -68,17 +74,17 @@ impl Database {
         self.read(|connection| counts.rows(connection, count))
     }
 
-    pub(crate) fn add_node_states(&self, nodes: &[Node]) -> Result<()> {
+    pub(crate) fn add_node_states(&self, nodes: &[NodeRecord]) -> Result<()> {
         self.write(|connection| nodes.iter().try_for_each(|node| insert(connection, node)))
     }
 
     /// Some of the states before `time`, apart from each node's latest.
-    pub(crate) fn old_node_states(&self, time: i64, limit: i64) -> Result<Vec<Node>> {
+    pub(crate) fn old_node_states(&self, time: i64, limit: i64) -> Result<Vec<NodeRecord>> {
         let old = Sql::new(STATES).push(" AND time < min(?, ").push(LATEST).push(") LIMIT ?").bind(time).bind(limit);
         self.read(|connection| old.rows(connection, node_of))
     }
 
-    pub(crate) fn delete_node_states(&self, nodes: &[Node]) -> Result<()> {
+    pub(crate) fn delete_node_states(&self, nodes: &[NodeRecord]) -> Result<()> {
         let delete = "DELETE FROM node_state WHERE node = ? AND time = ?";
         self.write(|writer| {
             nodes.iter().try_for_each(|node| execute(writer, delete, [node.id, node.state.time]).map(drop))
@@ -88,13 +94,13 @@ impl Database {
 
 pub(super) fn insert(
     connection: &Connection,
-    Node { cluster, hostname, sub_cluster, meta_data, state, .. }: &Node,
+    NodeRecord { cluster, hostname, sub_cluster, meta_data, state, .. }: &NodeRecord,
 ) -> Result<()> {
     let upsert = "INSERT INTO node VALUES (NULL, ?, ?, ?, ?)
         ON CONFLICT DO UPDATE SET sub_cluster = excluded.sub_cluster RETURNING id";
     let id: Option<i64> =
         rows(connection, upsert, [cluster, hostname, sub_cluster, &meta_data.to_string()], |row| row.get(0))?.pop();
-    let NodeState { time, scheduler, health, health_metrics, .. } = state;
+    let NodeStateRecord { time, scheduler, health, health_metrics, .. } = state;
     let jobs = state.jobs_running;
     let cpus = state.cpus_allocated;
     let memory = state.memory_allocated;
@@ -104,8 +110,8 @@ pub(super) fn insert(
 }
 
 /// From a row with the columns of [`STATES`].
-pub(super) fn node_of(row: &Row<'_>) -> rusqlite::Result<Node> {
-    let state = NodeState {
+pub(super) fn node_of(row: &Row<'_>) -> rusqlite::Result<NodeRecord> {
+    let state = NodeStateRecord {
         time: row.get(5)?,
         scheduler: row.get(6)?,
         health: row.get(7)?,
@@ -119,5 +125,5 @@ pub(super) fn node_of(row: &Row<'_>) -> rusqlite::Result<Node> {
     let cluster = row.get(1)?;
     let hostname = row.get(2)?;
     let sub_cluster = row.get(3)?;
-    Ok(Node { id, cluster, hostname, sub_cluster, meta_data: json(row, 4)?, state })
+    Ok(NodeRecord { id, cluster, hostname, sub_cluster, meta_data: json(row, 4)?, state })
 }

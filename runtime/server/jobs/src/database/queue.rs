@@ -2,7 +2,7 @@
 
 use rusqlite::Connection;
 
-use super::Database;
+use super::JobDatabase;
 use super::sql::{execute, rows};
 use crate::Result;
 
@@ -32,7 +32,7 @@ pub(crate) fn note_change(connection: &Connection, job: i64) -> Result<()> {
     execute(connection, insert, [job]).map(drop)
 }
 
-impl Database {
+impl JobDatabase {
     /// The one that is due first.
     pub(crate) fn next_task(&self) -> Result<Option<Task>> {
         let first = "SELECT job, due, needs_data, attempts, samples, revision FROM archive_queue ORDER BY due LIMIT 1";

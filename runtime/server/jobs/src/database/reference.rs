@@ -32,12 +32,12 @@ pub(super) fn import(path: &Path, ours: &Connection) -> Result<()> {
                 count += 1;
             }
         }
-        Ok::<u64, crate::Error>(count)
+        Ok::<u64, crate::JobError>(count)
     };
     let mut jobs = copy("job", "SELECT * FROM job", &|row| copy_job(ours, Job { id: row.get("id")?, ..job_of(row)? }))?;
     jobs += copy("job_cache", "SELECT * FROM job_cache", &|row| copy_job(ours, job_of(row)?))?;
     let tags = copy("tag", "SELECT * FROM tag", &|row| {
-        let scope = first(row, &["tag_scope"]).unwrap_or_else(|| crate::Tag::GLOBAL.to_owned());
+        let scope = first(row, &["tag_scope"]).unwrap_or_else(|| crate::JobTag::GLOBAL.to_owned());
         let id: i64 = row.get("id")?;
         let kind: String = row.get("tag_type")?;
         let name: String = row.get("tag_name")?;

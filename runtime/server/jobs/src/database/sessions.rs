@@ -1,24 +1,24 @@
 //! Browsers' sessions. Only a digest of each cookie is kept.
 
 use super::sql::{Json, execute, rows};
-use super::{Database, users};
-use crate::{Result, Viewer};
+use super::{JobDatabase, users};
+use crate::{Principal, Result};
 
 /// Whose a session is.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Session {
+pub enum LoginSession {
     /// A user in the database, whose roles are looked up for each request.
     Stored(String),
     /// Someone whose roles came with the login.
-    Vouched(Viewer),
+    Vouched(Principal),
 }
 
-impl Database {
+impl JobDatabase {
     /// Starts a session, and forgets those that have expired.
-    pub fn open_session(&self, digest: &[u8], session: &Session, expires: i64) -> Result<()> {
+    pub fn open_session(&self, digest: &[u8], session: &LoginSession, expires: i64) -> Result<()> {
         let (username, viewer) = match session {
-            Session::Stored(username) => (username, None),
-            Session::Vouched(viewer) => (&viewer.name, Some(Json(viewer))),
+            LoginSession::Stored(username) => (username, None),
+            LoginSession::Vouched(viewer) => (&viewer.name, Some(Json(viewer))),
         };
         self.write(|connection| {
             execute(connection, "DELETE FROM session WHERE expires <= unixepoch()", [])?;
@@ -28,7 +28,7 @@ impl Database {
     }
 
     /// Who has this session, unless it has ended, and whether their roles are the database's.
-    pub fn session(&self, digest: &[u8]) -> Result<Option<(Viewer, bool)>> {
+    pub fn session(&self, digest: &[u8]) -> Result<Option<(Principal, bool)>> {
         self.read(|connection| {
             let query = "SELECT username, viewer FROM session WHERE digest = ? AND expires > unixepoch()";
             match rows(connection, query, [digest], |row| <(String, _)>::try_from(row))?.pop() {

@@ -5,7 +5,7 @@ use rusqlite::{Connection, Params, Row, ToSql, params_from_iter};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use crate::{Page, Result};
+use crate::{Pagination, Result};
 
 /// It takes only static text, so no input can become a part of a statement.
 #[derive(Clone, Debug, Default)]
@@ -46,7 +46,7 @@ impl Sql {
     }
 
     /// The signs keep SQLite from planning the statement anew for each value.
-    pub(super) fn page(self, page: Page) -> Self {
+    pub(super) fn page(self, page: Pagination) -> Self {
         self.push(" LIMIT +? OFFSET +?").bind(page.limit).bind(page.offset)
     }
 

@@ -5,46 +5,46 @@ use std::collections::HashMap;
 use rusqlite::{Connection, Row};
 
 use super::sql::{execute, rows};
-use super::{Database, Sql, jobs, note_change};
+use super::{JobDatabase, Sql, jobs, note_change};
 use crate::model::MAX_TAGS;
-use crate::{Error, Result, Tag, Viewer};
+use crate::{JobError, JobTag, Principal, Result};
 
-impl Database {
+impl JobDatabase {
     /// The tags that the viewer sees.
-    pub fn tags(&self, viewer: &Viewer) -> Result<Vec<Tag>> {
+    pub fn tags(&self, viewer: &Principal) -> Result<Vec<JobTag>> {
         let all = Sql::new("SELECT id, type, name, scope FROM tag WHERE ").then(viewer.tags());
         self.read(|connection| all.push(" ORDER BY type, name, scope").rows(connection, tag_of))
     }
 
     /// The tags with these ids.
-    pub fn tags_by_id(&self, viewer: &Viewer, ids: &[i64]) -> Result<Vec<Tag>> {
+    pub fn tags_by_id(&self, viewer: &Principal, ids: &[i64]) -> Result<Vec<JobTag>> {
         let all = self.tags(viewer)?;
         let find = |id: &i64| all.iter().find(|tag| tag.id == *id).cloned();
         ids.iter()
-            .map(|id| find(id).ok_or_else(|| Error::Missing(format!("there is no tag with the id {id}"))))
+            .map(|id| find(id).ok_or_else(|| JobError::Missing(format!("there is no tag with the id {id}"))))
             .collect()
     }
 
     /// Makes a tag, unless it exists.
-    pub fn create_tag(&self, viewer: &Viewer, tag: Tag) -> Result<Tag> {
+    pub fn create_tag(&self, viewer: &Principal, tag: JobTag) -> Result<JobTag> {
         check(viewer, std::slice::from_ref(&tag))?;
-        self.write(|connection| Ok(Tag { id: create(connection, &tag)?, ..tag }))
+        self.write(|connection| Ok(JobTag { id: create(connection, &tag)?, ..tag }))
     }
 
     /// Gives a job these tags, and makes those that are new.
-    pub fn add_tags(&self, viewer: &Viewer, job: i64, tags: &[Tag]) -> Result<()> {
+    pub fn add_tags(&self, viewer: &Principal, job: i64, tags: &[JobTag]) -> Result<()> {
         self.change_tags(viewer, job, tags, |connection, job, tag| {
             attach(connection, job, tag)?;
             let count: i64 =
                 connection.query_one("SELECT count(*) FROM job_tag WHERE job = ?", [job], |row| row.get(0))?;
             (count <= MAX_TAGS as i64)
                 .then_some(())
-                .ok_or_else(|| Error::invalid("tags", format!("a job may have {MAX_TAGS}")))
+                .ok_or_else(|| JobError::invalid("tags", format!("a job may have {MAX_TAGS}")))
         })
     }
 
     /// Takes tags from a job. They stay for others.
-    pub fn remove_tags(&self, viewer: &Viewer, job: i64, tags: &[Tag]) -> Result<()> {
+    pub fn remove_tags(&self, viewer: &Principal, job: i64, tags: &[JobTag]) -> Result<()> {
         self.change_tags(viewer, job, tags, |connection, job, tag| {
             execute(connection, "DELETE FROM job_tag WHERE job = ? AND tag = ?", (job, find(connection, tag)?))
                 .map(drop)
@@ -53,10 +53,10 @@ impl Database {
 
     fn change_tags(
         &self,
-        viewer: &Viewer,
+        viewer: &Principal,
         job: i64,
-        tags: &[Tag],
-        change: fn(&Connection, i64, &Tag) -> Result<()>,
+        tags: &[JobTag],
+        change: fn(&Connection, i64, &JobTag) -> Result<()>,
     ) -> Result<()> {
         check(viewer, tags)?;
         self.write(|connection| {
@@ -69,7 +69,7 @@ impl Database {
     }
 
     /// Deletes tags, from every job. Returns how many there were.
-    pub fn delete_tags(&self, viewer: &Viewer, tags: &[Tag]) -> Result<usize> {
+    pub fn delete_tags(&self, viewer: &Principal, tags: &[JobTag]) -> Result<usize> {
         check(viewer, tags)?;
         let delete = |connection: &Connection, tag| {
             let id = find(connection, tag)?;
@@ -83,15 +83,15 @@ impl Database {
     }
 }
 
-fn check(viewer: &Viewer, tags: &[Tag]) -> Result<()> {
+fn check(viewer: &Principal, tags: &[JobTag]) -> Result<()> {
     tags.iter().try_for_each(|tag| tag.check().and_then(|()| viewer.require_tag_scope(&tag.scope)))
 }
 
-fn tag_of(row: &Row<'_>) -> rusqlite::Result<Tag> {
-    Ok(Tag { id: row.get(0)?, kind: row.get(1)?, name: row.get(2)?, scope: row.get(3)? })
+fn tag_of(row: &Row<'_>) -> rusqlite::Result<JobTag> {
+    Ok(JobTag { id: row.get(0)?, kind: row.get(1)?, name: row.get(2)?, scope: row.get(3)? })
 }
 
-pub(super) fn of_jobs(connection: &Connection, viewer: &Viewer, jobs: &[i64]) -> Result<HashMap<i64, Vec<Tag>>> {
+pub(super) fn of_jobs(connection: &Connection, viewer: &Principal, jobs: &[i64]) -> Result<HashMap<i64, Vec<JobTag>>> {
     let all = Sql::new("SELECT id, type, name, scope, job FROM job_tag CROSS JOIN tag ON tag.id = job_tag.tag WHERE ");
     let all = all.then(Sql::among("job", jobs)).push(" AND ").then(viewer.tags());
     let mut by_job = HashMap::<_, Vec<_>>::new();
@@ -101,12 +101,12 @@ pub(super) fn of_jobs(connection: &Connection, viewer: &Viewer, jobs: &[i64]) ->
     Ok(by_job)
 }
 
-fn find(connection: &Connection, tag: &Tag) -> Result<Option<i64>> {
+fn find(connection: &Connection, tag: &JobTag) -> Result<Option<i64>> {
     let query = "SELECT id FROM tag WHERE type = ? AND name = ? AND scope = ?";
     Ok(rows(connection, query, [&tag.kind, &tag.name, &tag.scope], |row| row.get(0))?.pop())
 }
 
-fn create(connection: &Connection, tag: &Tag) -> Result<i64> {
+fn create(connection: &Connection, tag: &JobTag) -> Result<i64> {
     if let Some(id) = find(connection, tag)? {
         return Ok(id);
     }
@@ -114,7 +114,7 @@ fn create(connection: &Connection, tag: &Tag) -> Result<i64> {
     Ok(connection.last_insert_rowid())
 }
 
-pub(super) fn attach(connection: &Connection, job: i64, tag: &Tag) -> Result<()> {
+pub(super) fn attach(connection: &Connection, job: i64, tag: &JobTag) -> Result<()> {
     attach_by_id(connection, job, create(connection, tag)?)
 }
 

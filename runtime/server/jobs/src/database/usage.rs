@@ -3,9 +3,9 @@
 use rusqlite::Row;
 
 use super::conditions::{DURATION, number, visible_jobs};
-use super::{Database, Sql};
+use super::{JobDatabase, Sql};
 use crate::model::keywords;
-use crate::{Filter, Number, Page, Result, Viewer};
+use crate::{JobFilter, NumberField, Pagination, Principal, Result};
 
 keywords! {
     /// What usage is summed by.
@@ -24,7 +24,7 @@ keywords! {
 /// Sums over the jobs of one group.
 #[derive(Clone, Debug, Default, PartialEq)]
 #[expect(missing_docs, reason = "each is the sum that it names")]
-pub struct Usage {
+pub struct UsageSums {
     /// The group's name.
     pub key: String,
     pub jobs: i64,
@@ -41,16 +41,16 @@ pub struct Usage {
     pub energy: f64,
 }
 
-impl Database {
+impl JobDatabase {
     /// Usage by group, or without one in total. A short job lasts less than `short` seconds.
     pub fn usage(
         &self,
-        viewer: &Viewer,
-        filter: &Filter,
+        viewer: &Principal,
+        filter: &JobFilter,
         (group, order): (Option<Group>, UsageOrder),
-        page: Page,
+        page: Pagination,
         short: i64,
-    ) -> Result<Vec<Usage>> {
+    ) -> Result<Vec<UsageSums>> {
         let sums = Sql::new(
             "SELECT key, count(*) AS jobs, count(*) FILTER (WHERE state = 'running'),
                 count(*) FILTER (WHERE seconds < ?), count(DISTINCT user) AS users, total(seconds) / 3600 AS hours,
@@ -74,7 +74,13 @@ impl Database {
     }
 
     /// How many jobs are in each bin of this width. Bin 0 starts at zero, and empty bins are left out.
-    pub fn histogram(&self, viewer: &Viewer, filter: &Filter, field: &Number, width: f64) -> Result<Vec<(i64, i64)>> {
+    pub fn histogram(
+        &self,
+        viewer: &Principal,
+        filter: &JobFilter,
+        field: &NumberField,
+        width: f64,
+    ) -> Result<Vec<(i64, i64)>> {
         let bins = Sql::new("SELECT CAST((")
             .then(number(field, self.sight(viewer))?)
             .push(") / ? AS INTEGER) AS bin, count(*)")
@@ -85,7 +91,7 @@ impl Database {
     }
 
     /// By host, how many of the viewer's jobs there are.
-    pub fn jobs_by_host(&self, viewer: &Viewer, filter: &Filter) -> Result<Vec<(String, i64)>> {
+    pub fn jobs_by_host(&self, viewer: &Principal, filter: &JobFilter) -> Result<Vec<(String, i64)>> {
         let counts = Sql::new("SELECT host, count(*) FROM job_host WHERE job IN (SELECT job.id")
             .then(visible_jobs(self.sight(viewer), filter)?)
             .push(") GROUP BY +host ORDER BY host");
@@ -93,8 +99,8 @@ impl Database {
     }
 }
 
-fn usage_of(row: &Row<'_>) -> rusqlite::Result<Usage> {
-    Ok(Usage {
+fn usage_of(row: &Row<'_>) -> rusqlite::Result<UsageSums> {
+    Ok(UsageSums {
         key: row.get(0)?,
         jobs: row.get(1)?,
         running_jobs: row.get(2)?,

@@ -5,10 +5,10 @@ use std::sync::LazyLock;
 
 use rusqlite::{Connection, Row};
 
-use super::Database;
+use super::JobDatabase;
 use super::sql::{Json, execute, json, rows};
 use crate::model::{check_text, keywords};
-use crate::{Error, Result, Role, Viewer};
+use crate::{JobError, Principal, Result, Role};
 
 /// As cc-backend has it.
 const BCRYPT_COST: u32 = 10;
@@ -53,38 +53,38 @@ pub enum UserChange {
     Profile(User),
 }
 
-impl From<User> for Viewer {
+impl From<User> for Principal {
     fn from(User { username, roles, projects, .. }: User) -> Self {
         Self { name: username, roles, projects }
     }
 }
 
-impl Database {
+impl JobDatabase {
     /// All users, by name.
-    pub fn users(&self, viewer: &Viewer) -> Result<Vec<User>> {
+    pub fn users(&self, viewer: &Principal) -> Result<Vec<User>> {
         viewer.require_admin()?;
         self.read(|connection| rows(connection, "SELECT * FROM user ORDER BY username", [], user_of))
     }
 
     /// One user. Only staff and they themselves learn of them.
-    pub fn user(&self, viewer: &Viewer, username: &str) -> Result<Option<User>> {
+    pub fn user(&self, viewer: &Principal, username: &str) -> Result<Option<User>> {
         let is_allowed = viewer.is_staff() || viewer.name == username;
         if is_allowed { self.read(|connection| find(connection, username)) } else { Ok(None) }
     }
 
     /// Adds a user. With an empty password they have none to log in with.
-    pub fn add_user(&self, viewer: &Viewer, user: &User, password: &str) -> Result<()> {
+    pub fn add_user(&self, viewer: &Principal, user: &User, password: &str) -> Result<()> {
         viewer.require_admin()?;
         check(user)?;
         let hash = if password.is_empty() { String::new() } else { hash(password)? };
         match self.write(|connection| insert(connection, user, &hash))? {
             true => Ok(()),
-            false => Err(Error::Conflict(format!("username: {} exists already", user.username))),
+            false => Err(JobError::Conflict(format!("username: {} exists already", user.username))),
         }
     }
 
     /// Changes a user. Anyone may change their own password.
-    pub fn change_user(&self, viewer: &Viewer, username: &str, change: UserChange) -> Result<()> {
+    pub fn change_user(&self, viewer: &Principal, username: &str, change: UserChange) -> Result<()> {
         let new_hash = match &change {
             UserChange::Password(password) if viewer.name == username => Some(hash(password)?),
             UserChange::Password(password) => viewer.require_admin().and_then(|()| hash(password)).map(Some)?,
@@ -95,14 +95,14 @@ impl Database {
             match change {
                 UserChange::AddRole(role) => user.roles.extend([role]),
                 UserChange::RemoveRole(Role::Admin) if viewer.name == username => {
-                    return Err(Error::Conflict("you can't take the role admin from yourself".into()));
+                    return Err(JobError::Conflict("you can't take the role admin from yourself".into()));
                 }
                 UserChange::RemoveRole(role) => user.roles.retain(|&other| other != role),
                 UserChange::AddProject(project) if user.projects.contains(&project) => {}
                 UserChange::AddProject(project) => user.projects.push(project),
                 UserChange::RemoveProject(project) => user.projects.retain(|other| *other != project),
                 UserChange::Password(_) if user.source != Source::Local => {
-                    return Err(Error::Conflict(format!("{username} logs in through {}", user.source)));
+                    return Err(JobError::Conflict(format!("{username} logs in through {}", user.source)));
                 }
                 UserChange::Password(_) => {
                     execute(connection, "DELETE FROM session WHERE username = ?", [username])?;
@@ -119,10 +119,10 @@ impl Database {
     }
 
     /// Deletes a user with their sessions and settings. Their jobs stay.
-    pub fn delete_user(&self, viewer: &Viewer, username: &str) -> Result<()> {
+    pub fn delete_user(&self, viewer: &Principal, username: &str) -> Result<()> {
         viewer.require_admin()?;
         if viewer.name == username {
-            return Err(Error::Conflict("you can't delete yourself".into()));
+            return Err(JobError::Conflict("you can't delete yourself".into()));
         }
         self.write(|connection| {
             find(connection, username)?.ok_or_else(|| unknown(username))?;
@@ -142,8 +142,8 @@ impl Database {
     }
 }
 
-fn unknown(username: &str) -> Error {
-    Error::Missing(format!("username: there is no user {username:.100}"))
+fn unknown(username: &str) -> JobError {
+    JobError::Missing(format!("username: there is no user {username:.100}"))
 }
 
 fn check(user: &User) -> Result<()> {
@@ -155,9 +155,9 @@ fn check(user: &User) -> Result<()> {
 
 fn hash(password: &str) -> Result<String> {
     if !(1..=MAX_PASSWORD_BYTES).contains(&password.len()) {
-        return Err(Error::invalid("password", format!("it must have 1 to {MAX_PASSWORD_BYTES} bytes")));
+        return Err(JobError::invalid("password", format!("it must have 1 to {MAX_PASSWORD_BYTES} bytes")));
     }
-    bcrypt::hash(password, BCRYPT_COST).map_err(Error::unavailable)
+    bcrypt::hash(password, BCRYPT_COST).map_err(JobError::unavailable)
 }
 
 pub(super) fn find(connection: &Connection, username: &str) -> Result<Option<User>> {

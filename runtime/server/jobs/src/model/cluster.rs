@@ -4,12 +4,12 @@
 use std::collections::BTreeSet;
 use std::path::Path;
 
-use ccrt_config::{Node, Problem, Warnings, expand_host_list};
+use ccrt_config::{ConfigError, ConfigNode, ConfigWarnings, expand_host_list};
 use serde::{Deserialize, Serialize};
 use serde_path_to_error::Segment;
 
 use crate::json::remove_absent;
-use crate::{Aggregation, EnergyKind, Quantity, Scope, Statistic, Unit, check_name};
+use crate::{Aggregation, EnergyKind, MetricUnit, PeakRate, Scope, Statistic, check_name};
 
 const MAX_TIMESTEP: i64 = 86_400;
 
@@ -33,7 +33,7 @@ pub struct Cluster {
 #[serde(default, rename_all = "camelCase")]
 pub struct MetricConfig {
     pub name: String,
-    pub unit: Unit,
+    pub unit: MetricUnit,
     /// The scope at which it is measured.
     pub scope: Scope,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -88,10 +88,10 @@ pub struct SubCluster {
     pub sockets_per_node: u32,
     pub cores_per_socket: u32,
     pub threads_per_core: u32,
-    pub flop_rate_scalar: Quantity,
-    pub flop_rate_simd: Quantity,
-    pub memory_bandwidth: Quantity,
-    pub topology: Topology,
+    pub flop_rate_scalar: PeakRate,
+    pub flop_rate_simd: PeakRate,
+    pub memory_bandwidth: PeakRate,
+    pub topology: NodeTopology,
     /// The cluster's metrics, as they are here.
     #[serde(skip_deserializing)]
     pub metric_config: Vec<MetricConfig>,
@@ -109,7 +109,7 @@ pub struct SubCluster {
 /// The hwthreads of each part of a node.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default, rename_all = "camelCase")]
-pub struct Topology {
+pub struct NodeTopology {
     pub node: Vec<u32>,
     pub socket: Vec<Vec<u32>>,
     pub memory_domain: Vec<Vec<u32>>,
@@ -131,7 +131,7 @@ pub struct Accelerator {
 
 impl Cluster {
     /// Reads a `cluster.json`. `path` is for errors.
-    pub fn parse(path: &Path, text: &[u8]) -> Result<Self, Problem> {
+    pub fn parse(path: &Path, text: &[u8]) -> Result<Self, ConfigError> {
         let root = Self::document(path, text)?;
         let mut value = serde_json::from_str(&root.to_json()).map_err(|error| root.problem(error))?;
         remove_absent(&mut value, usize::MAX);
@@ -143,8 +143,8 @@ impl Cluster {
         cluster.complete().map_err(|(path, reason)| place(path).problem(reason)).map(|()| cluster)
     }
 
-    pub(crate) fn document(path: &Path, text: &[u8]) -> Result<Node, Problem> {
-        Node::parse(path, &ccrt_config::read_text(path, text)?, &Warnings::default())
+    pub(crate) fn document(path: &Path, text: &[u8]) -> Result<ConfigNode, ConfigError> {
+        ConfigNode::parse(path, &ccrt_config::read_text(path, text)?, &ConfigWarnings::default())
     }
 
     /// Checks it, and works out each subcluster's part. An error has a path and a reason.

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use crate::{Aggregation, Cluster, Error, Job, Result, SubCluster};
+use crate::{Aggregation, Cluster, Job, JobError, Result, SubCluster};
 
 /// All clusters, in the order of their names.
 #[derive(Clone, Debug, Default)]
@@ -13,7 +13,7 @@ impl Clusters {
     pub fn get(&self, name: &str) -> Result<&Cluster> {
         self.0.iter().find(|cluster| cluster.name == name).ok_or_else(|| {
             let known: Vec<_> = self.0.iter().map(|cluster| (&cluster.name, ())).collect();
-            Error::invalid("cluster", ccrt_config::choose("cluster", name, &known).err().unwrap_or_default())
+            JobError::invalid("cluster", ccrt_config::choose("cluster", name, &known).err().unwrap_or_default())
         })
     }
 
@@ -22,19 +22,21 @@ impl Clusters {
         let cluster = self.get(&job.cluster)?;
         let name = &job.sub_cluster;
         if !name.is_empty() {
-            let unknown = || Error::invalid("subCluster", format!("{} has none named {name:.60}", cluster.name));
+            let unknown = || JobError::invalid("subCluster", format!("{} has none named {name:.60}", cluster.name));
             return cluster.sub_cluster(name).ok_or_else(unknown);
         }
         let host = job.resources.first().map_or("", |first| &first.hostname);
-        let unknown = || Error::invalid("resources", format!("no subcluster of {} has the host {host}", cluster.name));
+        let unknown =
+            || JobError::invalid("resources", format!("no subcluster of {} has the host {host}", cluster.name));
         cluster.sub_cluster_of(host).ok_or_else(unknown)
     }
 
     /// What a store must keep for them. Of several timesteps the shortest counts, which loses no sample.
-    pub fn stored_metrics(&self) -> BTreeMap<String, ccrt_store::Metric> {
+    pub fn stored_metrics(&self) -> BTreeMap<String, ccrt_store::StoredMetric> {
         let mut all = BTreeMap::new();
         for metric in self.0.iter().flat_map(|cluster| &cluster.metric_config) {
-            let new = ccrt_store::Metric { frequency: metric.timestep, aggregation: ccrt_store::Aggregation::None };
+            let new =
+                ccrt_store::StoredMetric { frequency: metric.timestep, aggregation: ccrt_store::Aggregation::None };
             let stored = all.entry(metric.name.clone()).or_insert(new);
             stored.frequency = stored.frequency.min(metric.timestep);
             stored.aggregation = match metric.aggregation {

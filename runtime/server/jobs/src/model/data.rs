@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Deserializer, Serialize};
 
-use crate::{Scope, Statistic, Unit};
+use crate::{MetricUnit, Scope, Statistic};
 
 /// By metric, and then by scope.
 pub type JobData = BTreeMap<String, BTreeMap<Scope, JobMetric>>;
@@ -14,23 +14,23 @@ pub type JobData = BTreeMap<String, BTreeMap<Scope, JobMetric>>;
 #[serde(rename_all = "camelCase")]
 pub struct JobMetric {
     #[serde(default)]
-    pub unit: Unit,
+    pub unit: MetricUnit,
     /// Seconds between values. The first is at the job's start.
     pub timestep: i64,
     #[serde(deserialize_with = "list_or_null")]
-    pub series: Vec<Series>,
+    pub series: Vec<JobSeries>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub statistics_series: Option<Spread>,
+    pub statistics_series: Option<StatisticsSeries>,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(from = "StoredSeries")]
-pub struct Series {
+pub struct JobSeries {
     pub hostname: String,
     /// Which part of the node, below the scope `node`.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub id: Option<String>,
-    pub statistics: Statistics,
+    pub statistics: SeriesStatistics,
     pub data: Vec<f64>,
 }
 
@@ -39,21 +39,21 @@ pub struct Series {
 struct StoredSeries {
     hostname: String,
     id: Option<serde_json::Value>,
-    statistics: Option<Statistics>,
+    statistics: Option<SeriesStatistics>,
     #[serde(deserialize_with = "with_gaps")]
     data: Vec<f64>,
 }
 
-impl From<StoredSeries> for Series {
+impl From<StoredSeries> for JobSeries {
     fn from(StoredSeries { hostname, id, statistics, data }: StoredSeries) -> Self {
         let id = id.map(|id| id.as_str().map_or_else(|| id.to_string(), String::from));
-        Self { hostname, id, statistics: statistics.or_else(|| Statistics::of(&data)).unwrap_or_default(), data }
+        Self { hostname, id, statistics: statistics.or_else(|| SeriesStatistics::of(&data)).unwrap_or_default(), data }
     }
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
-pub struct Statistics {
+pub struct SeriesStatistics {
     #[serde(deserialize_with = "or_zero")]
     pub avg: f64,
     #[serde(deserialize_with = "or_zero")]
@@ -65,7 +65,7 @@ pub struct Statistics {
 /// Statistics across the series, at each time.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
-pub struct Spread {
+pub struct StatisticsSeries {
     #[serde(deserialize_with = "with_gaps", skip_serializing_if = "Vec::is_empty")]
     pub mean: Vec<f64>,
     #[serde(deserialize_with = "with_gaps", skip_serializing_if = "Vec::is_empty")]
@@ -105,7 +105,7 @@ fn present(values: &[f64]) -> impl Iterator<Item = f64> {
     values.iter().copied().filter(|value| !value.is_nan())
 }
 
-impl Statistics {
+impl SeriesStatistics {
     /// Nothing if there are only gaps.
     pub fn of(values: &[f64]) -> Option<Self> {
         let min = present(values).reduce(f64::min)?;
@@ -141,8 +141,8 @@ impl JobMetric {
         self.series.iter().filter_map(move |series| series.data.get(step).copied()).filter(|value| !value.is_nan())
     }
 
-    pub fn spread(&self) -> Spread {
-        let mut spread = Spread::default();
+    pub fn spread(&self) -> StatisticsSeries {
+        let mut spread = StatisticsSeries::default();
         let mut values = Vec::new();
         for step in 0..self.length() {
             values.clear();
@@ -163,7 +163,8 @@ impl JobMetric {
     pub fn coarsen(&mut self, resolution: i64) {
         let factor = (resolution / self.timestep.max(1)).min(self.length() as i64);
         if factor > 1 {
-            let mean = |values: &[f64]| Statistics::of(values).map_or(f64::NAN, |statistics| round(statistics.avg));
+            let mean =
+                |values: &[f64]| SeriesStatistics::of(values).map_or(f64::NAN, |statistics| round(statistics.avg));
             for series in &mut self.series {
                 series.data = series.data.chunks(factor as usize).map(mean).collect();
             }
@@ -187,7 +188,7 @@ mod tests {
     fn a_spread_passes_over_gaps_and_short_series() {
         let gap = f64::NAN;
         let series = [vec![1.0, gap, gap, 4.0], vec![9.0, 2.0, gap], vec![2.0, 3.0, gap]];
-        let series = series.map(|data| Series { data, ..Series::default() }).into();
+        let series = series.map(|data| JobSeries { data, ..JobSeries::default() }).into();
         let spread = serde_json::to_string(&JobMetric { series, ..JobMetric::default() }.spread()).unwrap();
         let expected = r#"{"mean":[4.0,2.5,null,4.0],"median":[2.0,2.5,null,4.0],"min":[1.0,2.0,null,4.0],"max":[9.0,3.0,null,4.0]}"#;
         assert_eq!(spread, expected);

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use crate::json::{self, is_default};
-use crate::{Error, JobState, Result, Shared, Statistics, Unit};
+use crate::{JobError, JobState, MetricUnit, Result, SeriesStatistics, Shared};
 
 /// The values of `monitoringStatus`.
 pub mod monitoring {
@@ -63,8 +63,8 @@ pub struct Job {
     pub monitoring_status: u8,
     /// In kWh.
     pub energy: f64,
-    pub resources: Vec<Resource>,
-    pub tags: Vec<Tag>,
+    pub resources: Vec<JobResource>,
+    pub tags: Vec<JobTag>,
     pub meta_data: BTreeMap<String, String>,
     pub footprint: BTreeMap<String, f64>,
     pub energy_footprint: BTreeMap<String, f64>,
@@ -80,7 +80,7 @@ fn monitored() -> u8 {
 
 /// A job's part of one node.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Resource {
+pub struct JobResource {
     pub hostname: String,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub hwthreads: Vec<u32>,
@@ -91,7 +91,7 @@ pub struct Resource {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Tag {
+pub struct JobTag {
     #[serde(default)]
     pub id: i64,
     #[serde(rename = "type")]
@@ -103,19 +103,19 @@ pub struct Tag {
 }
 
 fn global() -> String {
-    Tag::GLOBAL.into()
+    JobTag::GLOBAL.into()
 }
 
 /// A metric over all of a job's nodes and its whole time.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct JobStatistics {
     #[serde(default)]
-    pub unit: Unit,
+    pub unit: MetricUnit,
     #[serde(flatten)]
-    pub values: Statistics,
+    pub values: SeriesStatistics,
 }
 
-impl Tag {
+impl JobTag {
     pub const GLOBAL: &str = "global";
     pub const ADMIN: &str = "admin";
 
@@ -130,11 +130,14 @@ impl Job {
     pub fn from_request(mut request: Value) -> Result<Self> {
         // What a start says of these doesn't count.
         let ignored = ["id", "jobState", "concurrentJobs", "statistics", "footprint", "energyFootprint", "duration"];
-        for entries in request.as_object_mut() {
+        if let Some(entries) = request.as_object_mut() {
             entries.retain(|key, _| !ignored.contains(&&**key));
         }
         let job = Self::from_json(request)?;
-        job.unknown.keys().next().map_or(Ok(()), |key| Err(Error::invalid(format!("{key:.60}"), "unknown field")))?;
+        job.unknown
+            .keys()
+            .next()
+            .map_or(Ok(()), |key| Err(JobError::invalid(format!("{key:.60}"), "unknown field")))?;
         Ok(job)
     }
 
@@ -143,7 +146,7 @@ impl Job {
         let mut meta = json::value_of(text)?;
         // The schema allows a list of file systems there, which stays in the file.
         let statistics = meta.get_mut("statistics").and_then(Value::as_object_mut);
-        for all in statistics {
+        if let Some(all) = statistics {
             all.retain(|_, one| !one.is_array());
         }
         let details = meta.get_mut("metaData").and_then(Value::as_object_mut).into_iter().flatten();
@@ -155,15 +158,15 @@ impl Job {
 
     fn from_json(value: Value) -> Result<Self> {
         if !value.is_object() {
-            return Err(Error::Invalid("expected a job, as a JSON object".into()));
+            return Err(JobError::Invalid("expected a job, as a JSON object".into()));
         } else if let Some(field) = ["jobId", "startTime"].into_iter().find(|field| value[field].is_null()) {
-            return Err(Error::invalid(field, "this field is required"));
+            return Err(JobError::invalid(field, "this field is required"));
         }
         let says_shared = value["shared"].as_str().is_some_and(|shared| !shared.is_empty());
         let mut job: Self = json::convert(value)?;
         if let Some(exclusive) = job.unknown.remove("exclusive").filter(|_| !says_shared) {
             let shared = exclusive.as_i64().and_then(Shared::from_exclusive);
-            job.shared = shared.ok_or_else(|| Error::invalid("exclusive", "expected 0, 1 or 2"))?;
+            job.shared = shared.ok_or_else(|| JobError::invalid("exclusive", "expected 0, 1 or 2"))?;
         }
         for tag in job.tags.iter_mut().filter(|tag| tag.scope.is_empty()) {
             tag.scope = global();
@@ -173,7 +176,7 @@ impl Job {
 
     fn check(&self) -> Result<()> {
         let require =
-            |holds: bool, field, reason: &str| if holds { Ok(()) } else { Err(Error::invalid(field, reason)) };
+            |holds: bool, field, reason: &str| if holds { Ok(()) } else { Err(JobError::invalid(field, reason)) };
         require(self.job_id >= 0, "jobId", "it can't be negative")?;
         check_name("cluster", &self.cluster)?;
         check_text("user", &self.user, 1)?;
@@ -187,13 +190,13 @@ impl Job {
         let listed = self.resources.len();
         require(nodes == listed, "numNodes", &format!("it is {nodes}, but there are {listed} resources"))?;
         let mut hosts = HashSet::new();
-        for (index, Resource { hostname, .. }) in self.resources.iter().enumerate() {
+        for (index, JobResource { hostname, .. }) in self.resources.iter().enumerate() {
             let field = format!("resources[{index}].hostname");
             check_text(&field, hostname, 1)?;
-            hosts.insert(hostname).then_some(()).ok_or_else(|| Error::invalid(field, "this host is there twice"))?;
+            hosts.insert(hostname).then_some(()).ok_or_else(|| JobError::invalid(field, "this host is there twice"))?;
         }
         require(self.tags.len() <= MAX_TAGS, "tags", &format!("a job may come with {MAX_TAGS}"))?;
-        self.tags.iter().try_for_each(Tag::check).map_err(|error| error.about("tags"))
+        self.tags.iter().try_for_each(JobTag::check).map_err(|error| error.about("tags"))
     }
 
     /// When it has stopped, or now.
@@ -208,14 +211,19 @@ impl Job {
 }
 
 pub(crate) fn check_time(field: &str, time: i64) -> Result<()> {
-    (1..LATEST_TIME).contains(&time).then_some(()).ok_or_else(|| Error::invalid(field, "expected seconds since 1970"))
+    (1..LATEST_TIME)
+        .contains(&time)
+        .then_some(())
+        .ok_or_else(|| JobError::invalid(field, "expected seconds since 1970"))
 }
 
 pub(crate) fn check_text(field: &str, text: &str, least: usize) -> Result<()> {
     match text.len() {
-        length if length < least => Err(Error::invalid(field, "this field is required")),
-        length if length > MAX_NAME_BYTES => Err(Error::invalid(field, format!("it may have {MAX_NAME_BYTES} bytes"))),
-        _ if text.contains(char::is_control) => Err(Error::invalid(field, "it can't hold control characters")),
+        length if length < least => Err(JobError::invalid(field, "this field is required")),
+        length if length > MAX_NAME_BYTES => {
+            Err(JobError::invalid(field, format!("it may have {MAX_NAME_BYTES} bytes")))
+        }
+        _ if text.contains(char::is_control) => Err(JobError::invalid(field, "it can't hold control characters")),
         _ => Ok(()),
     }
 }
@@ -224,7 +232,7 @@ pub(crate) fn check_text(field: &str, text: &str, least: usize) -> Result<()> {
 pub fn check_name(field: &str, name: &str) -> Result<()> {
     check_text(field, name, 1)?;
     if name.starts_with('.') || name.contains(['/', '\\']) {
-        return Err(Error::invalid(field, "it can't start with a dot, or hold a slash"));
+        return Err(JobError::invalid(field, "it can't start with a dot, or hold a slash"));
     }
     Ok(())
 }

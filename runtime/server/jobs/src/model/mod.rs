@@ -8,12 +8,12 @@ mod keywords;
 mod summary;
 mod unit;
 
-pub use cluster::{Accelerator, Cluster, MetricConfig, MetricOverride, SubCluster, Topology};
+pub use cluster::{Accelerator, Cluster, MetricConfig, MetricOverride, NodeTopology, SubCluster};
 pub use clusters::Clusters;
 pub(crate) use data::count_values;
-pub use data::{JobData, JobMetric, Series, Spread, Statistics, round};
-pub use job::{Job, JobStatistics, Resource, Tag, check_name, monitoring};
+pub use data::{JobData, JobMetric, JobSeries, SeriesStatistics, StatisticsSeries, round};
+pub use job::{Job, JobResource, JobStatistics, JobTag, check_name, monitoring};
 pub(crate) use job::{MAX_TAGS, check_text, check_time};
 pub(crate) use keywords::keywords;
 pub use keywords::{Aggregation, EnergyKind, Health, JobState, SchedulerState, Scope, Shared, Statistic};
-pub use unit::{Quantity, Unit};
+pub use unit::{MetricUnit, PeakRate};

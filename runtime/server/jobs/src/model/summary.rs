@@ -1,6 +1,6 @@
 //! From a job's series to its statistics, footprint and energy.
 
-use crate::{EnergyKind, Job, JobData, JobStatistics, Scope, Statistics, SubCluster, round};
+use crate::{EnergyKind, Job, JobData, JobStatistics, Scope, SeriesStatistics, SubCluster, round};
 
 impl Job {
     /// Sets its statistics from the scope `node`, and what follows from them.
@@ -8,11 +8,14 @@ impl Job {
         let nodes = f64::from(self.num_nodes.max(1));
         let of_metric = |metric: &crate::JobMetric| {
             let all = metric.series.iter().map(|series| series.statistics);
-            let total =
-                all.reduce(|a, b| Statistics { avg: a.avg + b.avg, min: a.min.min(b.min), max: a.max.max(b.max) })?;
+            let total = all.reduce(|a, b| SeriesStatistics {
+                avg: a.avg + b.avg,
+                min: a.min.min(b.min),
+                max: a.max.max(b.max),
+            })?;
             Some(JobStatistics {
                 unit: metric.unit.clone(),
-                values: Statistics { avg: round(total.avg / nodes), ..total },
+                values: SeriesStatistics { avg: round(total.avg / nodes), ..total },
             })
         };
         self.statistics = data

@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 /// Such as `G` and `B/s`.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(from = "UnitForm")]
-pub struct Unit {
+pub struct MetricUnit {
     /// Empty for a plain number.
     pub base: String,
     /// It may be empty.
@@ -25,7 +25,7 @@ enum UnitForm {
     },
 }
 
-impl From<UnitForm> for Unit {
+impl From<UnitForm> for MetricUnit {
     fn from(form: UnitForm) -> Self {
         match form {
             UnitForm::Parts { base, prefix } => Self { base, prefix: prefix.unwrap_or_default() },
@@ -37,7 +37,7 @@ impl From<UnitForm> for Unit {
     }
 }
 
-impl Unit {
+impl MetricUnit {
     /// A unit.
     pub fn new(prefix: &str, base: &str) -> Self {
         Self { base: base.into(), prefix: prefix.into() }
@@ -53,7 +53,7 @@ impl Unit {
     }
 }
 
-impl std::fmt::Display for Unit {
+impl std::fmt::Display for MetricUnit {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         write!(f, "{}{}", self.prefix, self.base)
     }
@@ -62,9 +62,9 @@ impl std::fmt::Display for Unit {
 /// A peak rate of a node. Older files have a bare number, which counts billions.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(from = "QuantityForm")]
-pub struct Quantity {
+pub struct PeakRate {
     /// Its unit.
-    pub unit: Unit,
+    pub unit: MetricUnit,
     /// How many of that.
     pub value: f64,
 }
@@ -73,19 +73,19 @@ pub struct Quantity {
 #[serde(untagged, expecting = r#"expected a rate such as {"unit": {"base": "F/s", "prefix": "G"}, "value": 432}"#)]
 enum QuantityForm {
     Number(f64),
-    Parts { unit: Unit, value: f64 },
+    Parts { unit: MetricUnit, value: f64 },
 }
 
-impl From<QuantityForm> for Quantity {
+impl From<QuantityForm> for PeakRate {
     fn from(form: QuantityForm) -> Self {
         match form {
-            QuantityForm::Number(value) => Self { unit: Unit::new("G", ""), value },
+            QuantityForm::Number(value) => Self { unit: MetricUnit::new("G", ""), value },
             QuantityForm::Parts { unit, value } => Self { unit, value },
         }
     }
 }
 
-impl Quantity {
+impl PeakRate {
     /// In billions.
     pub fn giga(&self) -> f64 {
         self.value * self.unit.factor() / 1e9

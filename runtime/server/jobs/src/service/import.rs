@@ -1,20 +1,20 @@
 //! Brings archived jobs into the database, and into our archive.
 
-use super::Service;
-use crate::archive::{Data, Key};
+use super::JobService;
+use crate::archive::{ArchiveKey, Data};
 use crate::database::insert_job;
-use crate::{Archive, Error, Job, JobState, Result, Scope, monitoring};
+use crate::{Job, JobArchive, JobError, JobState, Result, Scope, monitoring};
 
-impl Service {
+impl JobService {
     /// Reads a job of our own archive, for [`register`](Self::register).
-    pub fn archived_job(&self, key: &Key) -> Result<Job> {
+    pub fn archived_job(&self, key: &ArchiveKey) -> Result<Job> {
         self.archive.job(key).and_then(|job| self.complete(job))
     }
 
     /// Copies a job from another archive, unless ours has it.
-    pub fn copy_job(&self, source: &Archive, key: &Key) -> Result<Job> {
+    pub fn copy_job(&self, source: &JobArchive, key: &ArchiveKey) -> Result<Job> {
         match self.archived_job(key) {
-            Err(Error::Missing(_)) => self.adopt(source.job(key)?, &source.meta(key)?, &source.data(key)?),
+            Err(JobError::Missing(_)) => self.adopt(source.job(key)?, &source.meta(key)?, &source.data(key)?),
             present => present,
         }
     }
@@ -22,8 +22,8 @@ impl Service {
     /// Likewise, from the content of its `meta.json` and its `data.json`.
     pub fn add_job(&self, meta: &[u8], data: Vec<u8>) -> Result<Job> {
         let job = Job::from_archive(meta)?;
-        match self.archived_job(&Key::of(&job)?) {
-            Err(Error::Missing(_)) => self.adopt(job, meta, &Data::new(data)?),
+        match self.archived_job(&ArchiveKey::of(&job)?) {
+            Err(JobError::Missing(_)) => self.adopt(job, meta, &Data::new(data)?),
             present => present,
         }
     }
@@ -36,14 +36,14 @@ impl Service {
             job.summarise(&series, self.clusters.of_job(&job)?);
         }
         let job = self.complete(job)?;
-        self.archive.put(&Key::of(&job)?, meta, Some(data)).map(|()| job)
+        self.archive.put(&ArchiveKey::of(&job)?, meta, Some(data)).map(|()| job)
     }
 
     /// A subcluster that is gone is no reason to leave its jobs out.
     fn complete(&self, mut job: Job) -> Result<Job> {
         self.clusters.get(&job.cluster)?;
         if job.state == JobState::Running {
-            return Err(Error::invalid("jobState", "an archived job can't be running"));
+            return Err(JobError::invalid("jobState", "an archived job can't be running"));
         } else if let Ok(sub_cluster) = self.clusters.of_job(&job) {
             job.sub_cluster.clone_from(&sub_cluster.name);
             job.derive_footprint(sub_cluster);

@@ -5,10 +5,13 @@ use std::collections::BTreeMap;
 use rusqlite::Connection;
 use serde::Deserialize;
 
-use super::Service;
+use super::JobService;
 use crate::database::{enqueue, find_jobs, insert_job, note_change, update_job};
 use crate::model::{check_text, check_time};
-use crate::{Condition, Error, Filter, Job, JobState, Number, Order, Page, Result, Text, Viewer, monitoring};
+use crate::{
+    Job, JobCondition, JobError, JobFilter, JobOrder, JobState, NumberField, Pagination, Principal, Result, TextField,
+    monitoring,
+};
 
 /// A scheduler doesn't give an id to another job sooner than this.
 const DAY: i64 = 86_400;
@@ -28,7 +31,7 @@ pub struct JobKey {
 /// The body of a stop.
 #[derive(Clone, Debug, Deserialize)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
-pub struct Stop {
+pub struct StopJobRequest {
     job_id: Option<i64>,
     cluster: Option<String>,
     start_time: Option<i64>,
@@ -37,14 +40,14 @@ pub struct Stop {
 }
 
 impl JobKey {
-    fn filter(&self) -> Filter {
-        let exactly = |field: Number, value: i64| {
-            [Condition::AtLeast(field.clone(), value as f64), Condition::AtMost(field, value as f64)]
+    fn filter(&self) -> JobFilter {
+        let exactly = |field: NumberField, value: i64| {
+            [JobCondition::AtLeast(field.clone(), value as f64), JobCondition::AtMost(field, value as f64)]
         };
         let mut filter =
-            Filter(self.start_time.into_iter().flat_map(|time| exactly(Number::StartTime, time)).collect());
-        filter = self.job_id.iter().fold(filter, |filter, id| filter.with(Text::JobId, &id.to_string()));
-        self.cluster.iter().fold(filter, |filter, cluster| filter.with(Text::Cluster, cluster))
+            JobFilter(self.start_time.into_iter().flat_map(|time| exactly(NumberField::StartTime, time)).collect());
+        filter = self.job_id.iter().fold(filter, |filter, id| filter.with(TextField::JobId, &id.to_string()));
+        self.cluster.iter().fold(filter, |filter, cluster| filter.with(TextField::Cluster, cluster))
     }
 
     /// Of several runs, the one that still runs, or else the latest.
@@ -53,13 +56,13 @@ impl JobKey {
             jobs.retain(|job| job.state == JobState::Running);
         }
         if jobs.iter().any(|job| job.cluster != jobs[0].cluster) {
-            return Err(Error::invalid("cluster", "several clusters have a job with this jobId"));
+            return Err(JobError::invalid("cluster", "several clusters have a job with this jobId"));
         }
-        jobs.into_iter().next().ok_or_else(|| Error::Missing("there is no such job".into()))
+        jobs.into_iter().next().ok_or_else(|| JobError::Missing("there is no such job".into()))
     }
 
     fn require_id(&self) -> Result<()> {
-        self.job_id.map(drop).ok_or_else(|| Error::invalid("jobId", "this field is required"))
+        self.job_id.map(drop).ok_or_else(|| JobError::invalid("jobId", "this field is required"))
     }
 }
 
@@ -69,9 +72,9 @@ fn repeats(new: &Job, old: &Job) -> bool {
     (new.start_time - old.start_time).abs() < DAY && !follows
 }
 
-impl Service {
+impl JobService {
     /// Records that a job has started. Returns its id in the database.
-    pub fn start(&self, viewer: &Viewer, mut job: Job) -> Result<i64> {
+    pub fn start(&self, viewer: &Principal, mut job: Job) -> Result<i64> {
         viewer.require_operator()?;
         for tag in &job.tags {
             viewer.require_tag_scope(&tag.scope)?;
@@ -84,23 +87,25 @@ impl Service {
             let inserted = if earlier.is_none() { insert_job(connection, &job)? } else { None };
             inserted.ok_or_else(|| {
                 let id = earlier.map_or(0, |old| old.id);
-                Error::Conflict(format!("a job with this jobId and cluster already exists, with the database id {id}"))
+                JobError::Conflict(format!(
+                    "a job with this jobId and cluster already exists, with the database id {id}"
+                ))
             })
         })
     }
 
     /// Records that a job has stopped, and queues it for the archive. `id` is that of the database.
-    pub fn stop(&self, viewer: &Viewer, id: Option<i64>, stop: Stop) -> Result<Job> {
+    pub fn stop(&self, viewer: &Principal, id: Option<i64>, stop: StopJobRequest) -> Result<Job> {
         viewer.require_operator()?;
-        let Stop { job_id, cluster, start_time, stop_time, job_state } = stop;
+        let StopJobRequest { job_id, cluster, start_time, stop_time, job_state } = stop;
         let key = JobKey { job_id, cluster, start_time };
         let state = job_state.unwrap_or(JobState::Completed);
         id.map_or_else(|| key.require_id(), |_| Ok(()))?;
         check_time("stopTime", stop_time)?;
         if state == JobState::Running {
-            return Err(Error::invalid("jobState", "a job that stops can't be running"));
+            return Err(JobError::invalid("jobState", "a job that stops can't be running"));
         }
-        let filter = id.into_iter().fold(key.filter(), |filter, id| filter.and(Condition::Ids(vec![id])));
+        let filter = id.into_iter().fold(key.filter(), |filter, id| filter.and(JobCondition::Ids(vec![id])));
         let job = self.database.write(|connection| {
             let mut job = key.choose(find_jobs(connection, viewer, &filter)?)?;
             self.end(connection, &mut job, stop_time, state)?;
@@ -112,9 +117,9 @@ impl Service {
 
     pub(crate) fn end(&self, connection: &Connection, job: &mut Job, time: i64, state: JobState) -> Result<()> {
         if job.state != JobState::Running {
-            return Err(Error::Conflict(format!("job {} has already been stopped, as {}", job.job_id, job.state)));
+            return Err(JobError::Conflict(format!("job {} has already been stopped, as {}", job.job_id, job.state)));
         } else if time < job.start_time {
-            return Err(Error::invalid("stopTime", format!("it is before the startTime {}", job.start_time)));
+            return Err(JobError::invalid("stopTime", format!("it is before the startTime {}", job.start_time)));
         }
         job.duration = time - job.start_time;
         job.state = state;
@@ -123,13 +128,13 @@ impl Service {
     }
 
     /// The database's id of the job that a scheduler would mean.
-    pub fn find(&self, viewer: &Viewer, key: &JobKey) -> Result<i64> {
+    pub fn find(&self, viewer: &Principal, key: &JobKey) -> Result<i64> {
         key.require_id()?;
-        Ok(key.choose(self.database.jobs(viewer, &key.filter(), &Order::default(), Page::ALL, false)?)?.id)
+        Ok(key.choose(self.database.jobs(viewer, &key.filter(), &JobOrder::default(), Pagination::ALL, false)?)?.id)
     }
 
     /// Sets entries of a job's metadata, and keeps the others.
-    pub fn edit_meta_data(&self, viewer: &Viewer, id: i64, entries: BTreeMap<String, String>) -> Result<Job> {
+    pub fn edit_meta_data(&self, viewer: &Principal, id: i64, entries: BTreeMap<String, String>) -> Result<Job> {
         viewer.require_operator()?;
         for key in entries.keys() {
             check_text("key", key, 1)?;
@@ -137,7 +142,7 @@ impl Service {
         self.database.change_job(viewer, id, |job, connection| {
             job.meta_data.extend(entries);
             if job.meta_data.iter().map(|(key, value)| key.len() + value.len()).sum::<usize>() > MAX_META_DATA_BYTES {
-                return Err(Error::invalid("value", "a job's metadata may have 16 MiB"));
+                return Err(JobError::invalid("value", "a job's metadata may have 16 MiB"));
             }
             note_change(connection, id)
         })

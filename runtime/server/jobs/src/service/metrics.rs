@@ -3,14 +3,16 @@
 use std::collections::BTreeMap;
 use std::ops::Range;
 
-use super::Service;
-use crate::archive::Key;
+use super::JobService;
+use crate::archive::ArchiveKey;
 use crate::sources::{Loaded, load};
-use crate::{Error, Job, JobData, JobMetric, JobStatistics, Resource, Result, Scope, SubCluster, Viewer, monitoring};
+use crate::{
+    Job, JobData, JobError, JobMetric, JobResource, JobStatistics, Principal, Result, Scope, SubCluster, monitoring,
+};
 
 /// The series that were found, and by metric why others weren't.
 #[derive(Clone, Debug, Default)]
-pub struct Metrics {
+pub struct LoadedMetrics {
     /// The series.
     pub data: JobData,
     /// A metric without samples has no fault.
@@ -19,7 +21,7 @@ pub struct Metrics {
 
 /// One node of a job at one time.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Roofline {
+pub struct RooflinePoint {
     /// Flops per byte.
     pub intensity: f64,
     /// Billions of flops per second.
@@ -28,7 +30,7 @@ pub struct Roofline {
     pub progress: f64,
 }
 
-impl Metrics {
+impl LoadedMetrics {
     /// The metrics that a roofline needs.
     pub const ROOFLINE: [&str; 2] = ["flops_any", "mem_bw"];
 
@@ -45,7 +47,7 @@ impl Metrics {
     }
 
     /// Every point at which both rates are above zero.
-    pub fn roofline(&self) -> Vec<Roofline> {
+    pub fn roofline(&self) -> Vec<RooflinePoint> {
         let [Some(flops), Some(bytes)] = Self::ROOFLINE.map(|name| self.of_nodes(name)) else { return Vec::new() };
         let giga = |metric: &JobMetric| if metric.unit.base.is_empty() { 1.0 } else { metric.unit.factor() / 1e9 };
         let traffic: BTreeMap<_, _> = bytes.series.iter().map(|series| (&series.hostname, &series.data)).collect();
@@ -59,7 +61,7 @@ impl Metrics {
             points.extend(series.data.iter().enumerate().filter_map(|(step, rate)| {
                 let rate = rate * flops_scale;
                 let bytes = traffic.get((step as f64 * ratio) as usize)? * bytes_scale;
-                (rate > 0.0 && bytes > 0.0).then(|| Roofline {
+                (rate > 0.0 && bytes > 0.0).then(|| RooflinePoint {
                     intensity: rate / bytes,
                     rate,
                     progress: step as f64 / length,
@@ -70,7 +72,7 @@ impl Metrics {
     }
 }
 
-impl From<Loaded> for Metrics {
+impl From<Loaded> for LoadedMetrics {
     fn from(Loaded { data, faults }: Loaded) -> Self {
         Self { data, faults: faults.into_iter().map(|(metric, fault)| (metric, fault.to_string())).collect() }
     }
@@ -92,34 +94,42 @@ fn is_among(names: &[impl AsRef<str>], name: &str) -> bool {
     names.is_empty() || names.iter().any(|one| one.as_ref() == name)
 }
 
-impl Service {
+impl JobService {
     /// A job's metrics with these names, or all, at the scopes that are nearest to those asked for.
-    pub fn metrics(&self, viewer: &Viewer, id: i64, names: &[impl AsRef<str>], scopes: &[Scope]) -> Result<Metrics> {
+    pub fn metrics(
+        &self,
+        viewer: &Principal,
+        id: i64,
+        names: &[impl AsRef<str>],
+        scopes: &[Scope],
+    ) -> Result<LoadedMetrics> {
         self.metrics_on(viewer, id, None, names, scopes)
     }
 
     /// The same, on one of its nodes if `host` names one.
     pub fn metrics_on(
         &self,
-        viewer: &Viewer,
+        viewer: &Principal,
         id: i64,
         host: Option<&str>,
         names: &[impl AsRef<str>],
         scopes: &[Scope],
-    ) -> Result<Metrics> {
+    ) -> Result<LoadedMetrics> {
         let mut job = self.database.job(viewer, id)?;
         let scopes = if scopes.is_empty() { &[Scope::Node] } else { scopes };
         let is_wanted = |name: &str| host.is_none_or(|host| host == name);
         job.resources.retain(|resource| is_wanted(&resource.hostname));
         if host.is_some() && job.resources.is_empty() {
-            return Err(Error::invalid("host", "the job didn't run on this node"));
+            return Err(JobError::invalid("host", "the job didn't run on this node"));
         }
         if job.monitoring_status != monitoring::ARCHIVED {
-            return self.load(viewer, &job, self.clusters.of_job(&job)?, names, scopes).map(Metrics::from);
+            return self.load(viewer, &job, self.clusters.of_job(&job)?, names, scopes).map(LoadedMetrics::from);
         }
         let hidden = self.hidden_metrics(viewer, &job);
-        let mut data =
-            self.archive.data(&Key::of(&job)?)?.parse(|name| is_among(names, name) && !hidden.contains(&name))?;
+        let mut data = self
+            .archive
+            .data(&ArchiveKey::of(&job)?)?
+            .parse(|name| is_among(names, name) && !hidden.contains(&name))?;
         for stored in data.values_mut() {
             stored.retain(|_, metric| metric.timestep > 0);
             keep_nearest(stored, scopes);
@@ -127,13 +137,13 @@ impl Service {
                 metric.series.retain(|series| is_wanted(&series.hostname));
             }
         }
-        Ok(Metrics { data, ..Metrics::default() })
+        Ok(LoadedMetrics { data, ..LoadedMetrics::default() })
     }
 
     /// Of a job that the viewer has got from here: the archive's, or else those of its series so far.
     pub fn statistics(
         &self,
-        viewer: &Viewer,
+        viewer: &Principal,
         mut job: Job,
         names: &[impl AsRef<str>],
     ) -> Result<BTreeMap<String, JobStatistics>> {
@@ -149,18 +159,18 @@ impl Service {
     /// The metrics of whole nodes, which only staff may see.
     pub fn node_metrics(
         &self,
-        viewer: &Viewer,
+        viewer: &Principal,
         (cluster, hosts): (&str, &[String]),
         names: &[impl AsRef<str>],
         scopes: &[Scope],
         times: Range<i64>,
-    ) -> Result<Metrics> {
+    ) -> Result<LoadedMetrics> {
         viewer.require_staff()?;
         let duration = times.end.checked_sub(times.start).filter(|&duration| duration >= 0 && times.start >= 0);
         let duration =
-            duration.ok_or_else(|| Error::invalid("from", "expected a time from 1970 on, and before \"to\""))?;
+            duration.ok_or_else(|| JobError::invalid("from", "expected a time from 1970 on, and before \"to\""))?;
         let cluster = self.clusters.get(cluster)?;
-        let mut all = Metrics::default();
+        let mut all = LoadedMetrics::default();
         for part in &cluster.sub_clusters {
             let own = hosts.iter().filter(|host| cluster.is_in(host, &part.name));
             let job = Job {
@@ -168,10 +178,10 @@ impl Service {
                 start_time: times.start,
                 duration,
                 num_acc: part.topology.accelerators.len() as u32,
-                resources: own.map(|host| Resource { hostname: host.clone(), ..Resource::default() }).collect(),
+                resources: own.map(|host| JobResource { hostname: host.clone(), ..JobResource::default() }).collect(),
                 ..Job::default()
             };
-            let mut found = Metrics::from(self.load(
+            let mut found = LoadedMetrics::from(self.load(
                 viewer,
                 &job,
                 part,
@@ -189,7 +199,7 @@ impl Service {
 
     pub(crate) fn load(
         &self,
-        viewer: &Viewer,
+        viewer: &Principal,
         job: &Job,
         sub_cluster: &SubCluster,
         names: &[impl AsRef<str>],

@@ -4,15 +4,15 @@ use std::collections::BTreeSet;
 
 use serde::Deserialize;
 
-use super::Service;
+use super::JobService;
 use crate::model::check_text;
 use crate::sources::Checkup;
-use crate::{Cluster, Health, Node, NodeState, Result, SchedulerState, Viewer};
+use crate::{Cluster, Health, NodeRecord, NodeStateRecord, Principal, Result, SchedulerState};
 
 /// The states of some of a cluster's nodes.
 #[derive(Clone, Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
-pub struct NodeReport {
+pub struct NodeStateReport {
     cluster: String,
     #[serde(default)]
     nodes: Vec<Reported>,
@@ -37,9 +37,9 @@ impl Reported {
     }
 }
 
-impl Service {
+impl JobService {
     /// Records a report.
-    pub fn report_nodes(&self, viewer: &Viewer, NodeReport { cluster, nodes }: NodeReport) -> Result<()> {
+    pub fn report_nodes(&self, viewer: &Principal, NodeStateReport { cluster, nodes }: NodeStateReport) -> Result<()> {
         viewer.require_operator()?;
         let cluster = self.clusters.get(&cluster)?;
         let time = crate::now();
@@ -55,13 +55,13 @@ impl Service {
             };
             let Reported { cpus_allocated, memory_allocated, gpus_allocated, jobs_running, .. } = node;
             let scheduler = node.state();
-            Node {
+            NodeRecord {
                 id: 0,
                 cluster: cluster.name.clone(),
                 sub_cluster: cluster.sub_cluster_of(&node.hostname).map(|part| part.name.clone()).unwrap_or_default(),
                 hostname: node.hostname,
                 meta_data: serde_json::json!({}),
-                state: NodeState {
+                state: NodeStateRecord {
                     time,
                     scheduler,
                     health,
@@ -93,7 +93,7 @@ impl Service {
     }
 
     /// The hosts that a cluster lists, and those that were reported. If it has any host, those that the store has too.
-    pub fn hosts(&self, viewer: &Viewer, cluster: &str) -> Result<Vec<String>> {
+    pub fn hosts(&self, viewer: &Principal, cluster: &str) -> Result<Vec<String>> {
         let listed = self.clusters.get(cluster)?.sub_clusters.iter().flat_map(|part| match self.embedded.get() {
             Some(store) if part.hosts.is_empty() => store.hosts(cluster, part),
             _ => part.hosts.iter().cloned().collect(),

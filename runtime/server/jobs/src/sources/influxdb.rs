@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use ccrt_config::{Problem, Table};
+use ccrt_config::{ConfigError, ObjectReader};
 use ccrt_network::Credentials;
 use serde::Deserialize;
 use serde_json::json;
@@ -35,7 +35,7 @@ struct Series {
 }
 
 impl InfluxDb {
-    pub(super) fn read(options: &mut Table<'_>) -> Result<Self, Problem> {
+    pub(super) fn read(options: &mut ObjectReader<'_>) -> Result<Self, ConfigError> {
         let credentials = match Credentials::read(options, "token")? {
             Credentials::Bearer(token) => Credentials::Token(None, token),
             other => other,

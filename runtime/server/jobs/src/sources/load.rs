@@ -2,7 +2,9 @@
 
 use super::parts::{Want, nearest_scope, wants};
 use super::{Fault, Samples, Selection, Source};
-use crate::{Error, Job, JobData, JobMetric, MetricConfig, Result, Scope, Series, Statistics, SubCluster, round};
+use crate::{
+    Job, JobData, JobError, JobMetric, JobSeries, MetricConfig, Result, Scope, SeriesStatistics, SubCluster, round,
+};
 
 /// For all metrics of one request.
 const MAX_VALUES: usize = 128 << 20;
@@ -43,7 +45,7 @@ pub(crate) fn load(
         match load_one(source, job, metric, &wants, &mut budget, &mut unreadable) {
             Ok(found) if found.series.is_empty() => {}
             Ok(found) => drop(loaded.data.entry(metric.name.clone()).or_default().insert(scope, found)),
-            Err(Fault::Down(reason)) => return Err(Error::Unavailable(reason).about("the source of metrics")),
+            Err(Fault::Down(reason)) => return Err(JobError::Unavailable(reason).about("the source of metrics")),
             Err(fault) => loaded.faults.push((metric.name.clone(), fault)),
         }
         let gap = |file| (metric.name.clone(), Fault::Failed(format!("the store can't read {file}")));
@@ -78,7 +80,7 @@ fn load_one(
         }
         for (want, samples) in wants.iter().zip(&fetched.series) {
             let data = lay_out(samples, job, fetched.step, found.timestep);
-            found.series.extend(Statistics::of(&data).map(|statistics| Series {
+            found.series.extend(SeriesStatistics::of(&data).map(|statistics| JobSeries {
                 hostname: want.host.clone(),
                 id: want.id.clone(),
                 statistics: statistics.rounded(),
@@ -87,7 +89,7 @@ fn load_one(
         }
     }
     let length = found.length();
-    for Series { data, .. } in &mut found.series {
+    for JobSeries { data, .. } in &mut found.series {
         data.reserve_exact(length - data.len());
         data.resize(length, f64::NAN);
     }

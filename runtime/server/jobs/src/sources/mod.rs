@@ -11,7 +11,7 @@ use std::collections::{BTreeMap, HashMap};
 use std::ops::Range;
 use std::sync::Arc;
 
-use ccrt_config::{Node, Problem, Table};
+use ccrt_config::{ConfigError, ConfigNode, ObjectReader};
 
 pub(crate) use self::load::{Loaded, load};
 use self::parts::Want;
@@ -91,8 +91,8 @@ pub(crate) trait Source: Send + Sync {
 pub(crate) struct Sources(HashMap<String, Option<Arc<dyn Source>>>);
 
 impl Sources {
-    pub(crate) fn add(&mut self, scope: &Node, mut options: Table<'_>) -> Result<(), Problem> {
-        type Reader = fn(&mut Table<'_>) -> Result<Option<Arc<dyn Source>>, Problem>;
+    pub(crate) fn add(&mut self, scope: &ConfigNode, mut options: ObjectReader<'_>) -> Result<(), ConfigError> {
+        type Reader = fn(&mut ObjectReader<'_>) -> Result<Option<Arc<dyn Source>>, ConfigError>;
         let kinds: [(_, Reader); 4] = [
             ("cc-metric-store", |options| Ok(Some(Arc::new(store::External::read(options)?)))),
             ("cc-metric-store-internal", |_| Ok(None)),

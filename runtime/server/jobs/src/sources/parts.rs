@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use crate::{Job, Resource, Scope, Shared, Topology};
+use crate::{Job, JobResource, NodeTopology, Scope, Shared};
 
 /// One series of an answer, and the measured parts that are combined into it.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -15,7 +15,7 @@ pub(crate) struct Want {
 }
 
 impl Want {
-    pub(super) fn whole(host: &str, topology: &Topology, measured: Scope) -> Self {
+    pub(super) fn whole(host: &str, topology: &NodeTopology, measured: Scope) -> Self {
         let parts = match measured {
             Scope::Accelerator => topology.accelerators.iter().map(|accelerator| accelerator.id.clone()).collect(),
             _ => units(topology, measured, &topology.node.iter().copied().collect())
@@ -38,7 +38,7 @@ pub(super) fn nearest_scope(measured: Scope, asked: Scope) -> Scope {
 }
 
 /// The parts at a scope that have any of `hwthreads`, each with those that it has.
-fn units(topology: &Topology, scope: Scope, hwthreads: &BTreeSet<u32>) -> Vec<(u32, BTreeSet<u32>)> {
+fn units(topology: &NodeTopology, scope: Scope, hwthreads: &BTreeSet<u32>) -> Vec<(u32, BTreeSet<u32>)> {
     let lists = match scope {
         Scope::Hwthread => return hwthreads.iter().map(|&id| (id, [id].into())).collect(),
         Scope::Core => &topology.core,
@@ -51,7 +51,13 @@ fn units(topology: &Topology, scope: Scope, hwthreads: &BTreeSet<u32>) -> Vec<(u
 }
 
 /// A job's series on one node. What it doesn't list is its own only if no other user's job can be there.
-pub(super) fn wants(job: &Job, resource: &Resource, topology: &Topology, measured: Scope, scope: Scope) -> Vec<Want> {
+pub(super) fn wants(
+    job: &Job,
+    resource: &JobResource,
+    topology: &NodeTopology,
+    measured: Scope,
+    scope: Scope,
+) -> Vec<Want> {
     let want = |id, parts| Want { host: resource.hostname.clone(), id, parts };
     let has_whole_node = job.shared != Shared::MultiUser;
     let listed = if resource.hwthreads.is_empty() && has_whole_node { &topology.node } else { &resource.hwthreads };

@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use ccrt_config::{Node, Problem, Table};
+use ccrt_config::{ConfigError, ConfigNode, ObjectReader};
 use ccrt_network::Credentials;
 use serde::Deserialize;
 
@@ -51,8 +51,8 @@ fn quoted(text: &str) -> String {
 }
 
 impl Prometheus {
-    pub(super) fn read(options: &mut Table<'_>) -> Result<Self, Problem> {
-        let template = |(metric, query): &(String, Node)| Ok((metric.clone(), query.get()?));
+    pub(super) fn read(options: &mut ObjectReader<'_>) -> Result<Self, ConfigError> {
+        let template = |(metric, query): &(String, ConfigNode)| Ok((metric.clone(), query.get()?));
         let credentials = Credentials::read(options, "token")?;
         Ok(Self {
             remote: Remote::read(options, credentials)?,
@@ -63,7 +63,7 @@ impl Prometheus {
                 .entries()?
                 .iter()
                 .map(template)
-                .collect::<Result<_, Problem>>()?,
+                .collect::<Result<_, ConfigError>>()?,
         })
     }
 

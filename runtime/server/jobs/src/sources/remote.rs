@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use ccrt_config::{Node, Problem, Table};
+use ccrt_config::{ConfigError, ConfigNode, ObjectReader};
 use ccrt_network::{Credentials, HttpClient, excerpt, explain, read_reply, read_url};
 use reqwest::Method;
 use reqwest::header::CONTENT_TYPE;
@@ -25,8 +25,8 @@ pub(super) struct Remote {
 
 impl Remote {
     /// Reads `url`, `timeout` and the options for TLS.
-    pub(super) fn read(options: &mut Table<'_>, credentials: Credentials) -> Result<Self, Problem> {
-        let url = read_url(&options.required::<Node>("url")?)?;
+    pub(super) fn read(options: &mut ObjectReader<'_>, credentials: Credentials) -> Result<Self, ConfigError> {
+        let url = read_url(&options.required::<ConfigNode>("url")?)?;
         let timeout = options.time_limit("timeout", TIMEOUT)?;
         Ok(Self { url, credentials, client: HttpClient::read(options, timeout)? })
     }

@@ -3,9 +3,9 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use ccrt_config::{Problem, Table};
+use ccrt_config::{ConfigError, ObjectReader};
 use ccrt_network::Credentials;
-use ccrt_store::{HealthRequest, HealthState, Query, Reply, Request, Store};
+use ccrt_store::{HealthRequest, HealthState, MetricQuery, MetricStore, QueryReply, QueryRequest};
 use reqwest::Method;
 use serde::Deserialize;
 use serde_json::json;
@@ -14,7 +14,7 @@ use super::remote::Remote;
 use super::{Checkup, Fault, Fetched, Selection, Source};
 use crate::{Health, SubCluster};
 
-pub(crate) struct Embedded(pub(crate) Arc<Store>);
+pub(crate) struct Embedded(pub(crate) Arc<MetricStore>);
 
 pub(super) struct External(Remote);
 
@@ -28,14 +28,14 @@ struct Answer {
 }
 
 /// Each want is one query with one answer, so an unknown id can't shift the others.
-fn queries(selection: &Selection<'_>) -> Vec<Query> {
-    let query = |want: &super::Want| Query {
+fn queries(selection: &Selection<'_>) -> Vec<MetricQuery> {
+    let query = |want: &super::Want| MetricQuery {
         metric: selection.metric.name.clone(),
         host: want.host.clone(),
         type_name: selection.part_type().map(String::from),
         type_ids: want.parts.clone(),
         aggregate: true,
-        ..Query::default()
+        ..MetricQuery::default()
     };
     selection.wants.iter().map(query).collect()
 }
@@ -70,10 +70,10 @@ impl Embedded {
     pub(crate) fn hosts(&self, cluster: &str, sub_cluster: &SubCluster) -> Vec<String> {
         let now = crate::now();
         let for_all_nodes = metric_names(sub_cluster).into_iter().take(1).collect();
-        let reply = self.0.query(&Request {
+        let reply = self.0.query(&QueryRequest {
             for_all_nodes,
             with_data: false,
-            ..Request::new(cluster, now - 1..now, Vec::new())
+            ..QueryRequest::new(cluster, now - 1..now, Vec::new())
         });
         reply.unwrap_or_default().queries.into_iter().map(|query| query.host).collect()
     }
@@ -81,11 +81,11 @@ impl Embedded {
 
 impl Source for Embedded {
     fn fetch(&self, selection: &Selection<'_>) -> Result<Fetched, Fault> {
-        let request = Request::new(selection.cluster, selection.times.clone(), queries(selection));
-        let reply = self.0.query(&Request { with_stats: false, with_padding: false, ..request });
-        let Reply { results, unreadable, .. } = reply.map_err(|excess| Fault::Refused(excess.to_string()))?;
+        let request = QueryRequest::new(selection.cluster, selection.times.clone(), queries(selection));
+        let reply = self.0.query(&QueryRequest { with_stats: false, with_padding: false, ..request });
+        let QueryReply { results, unreadable, .. } = reply.map_err(|excess| Fault::Refused(excess.to_string()))?;
         let answers = results.into_iter().map(|mut answers| {
-            let ccrt_store::Answer { error, from, resolution, data, .. } = answers.pop()?;
+            let ccrt_store::QueryResult { error, from, resolution, data, .. } = answers.pop()?;
             let data = Some(data.into_iter().map(|value| Some(value).filter(|value| !value.is_nan())).collect());
             Some(Answer { error, from, resolution, data })
         });
@@ -108,7 +108,7 @@ impl Source for Embedded {
 }
 
 impl External {
-    pub(super) fn read(options: &mut Table<'_>) -> Result<Self, Problem> {
+    pub(super) fn read(options: &mut ObjectReader<'_>) -> Result<Self, ConfigError> {
         let credentials = Credentials::read(options, "token")?;
         Remote::read(options, credentials).map(Self)
     }

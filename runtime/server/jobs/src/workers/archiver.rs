@@ -5,7 +5,7 @@ use std::time::Duration;
 use crate::database::Task;
 use crate::model::count_values;
 use crate::sources::{Fault, Loaded};
-use crate::{Error, Job, Result, Scope, Service, Viewer, monitoring, now};
+use crate::{Job, JobError, JobService, Principal, Result, Scope, monitoring, now};
 
 /// Other processes change jobs too, so the queue is looked at this often.
 const POLL: Duration = Duration::from_secs(1);
@@ -21,7 +21,7 @@ const MAX_NODES_FOR_CORES: u32 = 8;
 /// After a job with so many, the memory is worth giving back.
 const MANY_VALUES: usize = 1 << 20;
 
-pub(super) fn run(service: &Service) {
+pub(super) fn run(service: &JobService) {
     while !service.bell.is_stopping() {
         let step = service
             .database
@@ -33,13 +33,13 @@ pub(super) fn run(service: &Service) {
     }
 }
 
-fn attempt(service: &Service, mut task: Task) -> Result<()> {
-    let viewer = Viewer::service();
+fn attempt(service: &JobService, mut task: Task) -> Result<()> {
+    let viewer = Principal::service();
     let mut job = service.database.job(&viewer, task.job)?;
     let outcome = match task.needs_data {
         true => archive(service, &mut job, &mut task),
         false => match service.archive.update(&job) {
-            Err(Error::Missing(_)) => Ok(true),
+            Err(JobError::Missing(_)) => Ok(true),
             updated => updated.map(|()| true),
         },
     };
@@ -61,21 +61,21 @@ fn attempt(service: &Service, mut task: Task) -> Result<()> {
         if outcome == Ok(true) { task.finish(connection) } else { task.postpone(connection, now() + pause as i64) }
     };
     match service.database.change_job(&viewer, task.job, record) {
-        Err(Error::Missing(_)) => Ok(()),
+        Err(JobError::Missing(_)) => Ok(()),
         recorded => recorded.map(drop),
     }
 }
 
 /// Writes what there is. Returns false if a later attempt may find more.
-fn archive(service: &Service, job: &mut Job, task: &mut Task) -> Result<bool> {
+fn archive(service: &JobService, job: &mut Job, task: &mut Task) -> Result<bool> {
     let sub_cluster = service.clusters.of_job(job)?;
     let finer = [(job.num_nodes <= MAX_NODES_FOR_CORES, Scope::Core), (job.num_acc > 0, Scope::Accelerator)];
     let scopes: Vec<_> =
         finer.into_iter().filter_map(|(is_kept, scope)| is_kept.then_some(scope)).chain([Scope::Node]).collect();
-    let Loaded { data, faults } = service.load(&Viewer::service(), job, sub_cluster, &[""; 0], &scopes)?;
+    let Loaded { data, faults } = service.load(&Principal::service(), job, sub_cluster, &[""; 0], &scopes)?;
     let failure = faults.iter().find(|(_, fault)| matches!(fault, Fault::Failed(_)));
     if let Some((metric, fault)) = failure.filter(|_| data.is_empty()) {
-        return Err(Error::unavailable(fault).about(metric));
+        return Err(JobError::unavailable(fault).about(metric));
     }
     let samples = data.values().flat_map(|scopes| scopes.values()).map(|metric| metric.samples() as i64).sum();
     if samples > task.samples {

@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 
 use ccrt_system::lock;
 
-use crate::{Result, Service};
+use crate::{JobService, Result};
 
 /// Wakes the workers for a job that has stopped, or for their end.
 #[derive(Default)]
@@ -37,17 +37,17 @@ impl Bell {
 }
 
 /// The service's threads.
-pub struct Workers {
-    service: Arc<Service>,
+pub struct JobWorkers {
+    service: Arc<JobService>,
     /// Disconnects when both have ended.
     ended: mpsc::Receiver<()>,
 }
 
-impl Workers {
+impl JobWorkers {
     /// Starts them.
-    pub fn start(service: Arc<Service>) -> std::io::Result<Self> {
+    pub fn start(service: Arc<JobService>) -> std::io::Result<Self> {
         let (running, ended) = mpsc::channel();
-        for (name, work) in [("archiver", archiver::run as fn(&Service)), ("chores", do_chores)] {
+        for (name, work) in [("archiver", archiver::run as fn(&JobService)), ("chores", do_chores)] {
             let service = service.clone();
             let running = running.clone();
             Builder::new().name(name.into()).spawn(move || {
@@ -68,8 +68,8 @@ impl Workers {
     }
 }
 
-fn do_chores(service: &Service) {
-    type Chore = fn(&Service) -> Result<()>;
+fn do_chores(service: &JobService) {
+    type Chore = fn(&JobService) -> Result<()>;
     let config = &service.config;
     let chores: [(&str, Duration, Chore); 4] = [
         ("stop jobs beyond their walltime", config.footprint_interval, running::stop_overdue),

@@ -1,61 +1,64 @@
 //! Deletes, copies or moves what is old. Nothing is removed before its copy is safe.
 
 use crate::archive::parquet::{JobRow, write_jobs, write_node_states};
-use crate::archive::{Key, Objects};
+use crate::archive::{ArchiveKey, Objects};
 use crate::config::{Format, Policy};
-use crate::{Archive, Condition, Error, Filter, Job, Number, Order, Page, Result, Retirement, Service, Viewer, now};
+use crate::{
+    Job, JobArchive, JobCondition, JobError, JobFilter, JobOrder, JobService, NumberField, Pagination, Principal,
+    Result, RetentionAction, now,
+};
 
 const JOBS_PER_BATCH: i64 = 5000;
 const STATES_PER_FILE: i64 = 500_000;
 
 enum Target {
     Nowhere,
-    Archive(Archive),
+    Archive(JobArchive),
     Parquet(Box<dyn Objects>),
 }
 
-pub(super) fn retire_jobs(service: &Service) -> Result<()> {
+pub(super) fn retire_jobs(service: &JobService) -> Result<()> {
     let retention = &service.config.retention;
-    let viewer = Viewer::service();
+    let viewer = Principal::service();
     let target = match (retention.policy, &retention.target, retention.format) {
         (Policy::None, ..) => return Ok(()),
         (_, None, _) => Target::Nowhere,
         (_, Some(place), Format::Parquet) => Target::Parquet(place.objects()?),
-        (_, Some(place), Format::Json) => Target::Archive(Archive::open(place)?),
+        (_, Some(place), Format::Json) => Target::Archive(JobArchive::open(place)?),
     };
     if let Target::Archive(target) = &target {
         service.archive.copy_clusters(target)?;
     }
     let removes = retention.policy != Policy::Copy;
-    let step = if removes { Retirement::Removal } else { Retirement::Copy };
-    let old = Condition::AtMost(Number::StartTime, now().saturating_sub(retention.age) as f64);
-    let mut filter = Filter(vec![old, Condition::Disposable(retention.spared)]);
-    filter.0.extend((!removes || !retention.includes_database).then_some(Condition::Awaits(step)));
-    let order = Order { field: Number::Id, is_ascending: true };
+    let step = if removes { RetentionAction::Removal } else { RetentionAction::Copy };
+    let old = JobCondition::AtMost(NumberField::StartTime, now().saturating_sub(retention.age) as f64);
+    let mut filter = JobFilter(vec![old, JobCondition::Disposable(retention.spared)]);
+    filter.0.extend((!removes || !retention.includes_database).then_some(JobCondition::Awaits(step)));
+    let order = JobOrder { field: NumberField::Id, is_ascending: true };
     let mut after = 0;
     let mut total = 0;
     while !service.bell.is_stopping() {
-        let rest = filter.clone().and(Condition::AtLeast(Number::Id, (after + 1) as f64));
-        let mut jobs = service.database.jobs(&viewer, &rest, &order, Page::first(JOBS_PER_BATCH), false)?;
+        let rest = filter.clone().and(JobCondition::AtLeast(NumberField::Id, (after + 1) as f64));
+        let mut jobs = service.database.jobs(&viewer, &rest, &order, Pagination::first(JOBS_PER_BATCH), false)?;
         let Some(last) = jobs.last() else { break };
         after = last.id;
         jobs.sort_by(|a, b| a.cluster.cmp(&b.cluster));
-        let copied = Condition::Ids(copy(service, &jobs, &target)?.iter().map(|job| job.id).collect());
+        let copied = JobCondition::Ids(copy(service, &jobs, &target)?.iter().map(|job| job.id).collect());
         // On a file system that isn't mounted, every job would seem to have nothing to copy.
         if service.archive.version()?.is_none() {
-            return Err(Error::unavailable("the archive is gone, so nothing is retired"));
+            return Err(JobError::unavailable("the archive is gone, so nothing is retired"));
         }
         // One may have been tagged meanwhile.
-        let safe = service.database.jobs(&viewer, &filter.clone().and(copied), &order, Page::ALL, false)?;
+        let safe = service.database.jobs(&viewer, &filter.clone().and(copied), &order, Pagination::ALL, false)?;
         let ids: Vec<_> = safe.iter().map(|job| job.id).collect();
         if removes {
-            for key in safe.iter().filter_map(|job| Key::of(job).ok()) {
+            for key in safe.iter().filter_map(|job| ArchiveKey::of(job).ok()) {
                 service.archive.delete(&key)?;
             }
         }
         total += ids.len();
         match removes && retention.includes_database {
-            true => drop(service.database.delete_jobs(&viewer, &Filter(vec![Condition::Ids(ids)]))?),
+            true => drop(service.database.delete_jobs(&viewer, &JobFilter(vec![JobCondition::Ids(ids)]))?),
             false => service.database.mark_retired(&ids, step)?,
         }
     }
@@ -66,15 +69,15 @@ pub(super) fn retire_jobs(service: &Service) -> Result<()> {
 }
 
 /// Returns the jobs that the target now has, or that have nothing to copy. One that can't be read stays.
-fn copy<'a>(service: &Service, jobs: &'a [Job], target: &Target) -> Result<Vec<&'a Job>> {
+fn copy<'a>(service: &JobService, jobs: &'a [Job], target: &Target) -> Result<Vec<&'a Job>> {
     let archive = &service.archive;
     let mut safe = Vec::new();
     for of_cluster in jobs.chunk_by(|a, b| a.cluster == b.cluster) {
         let mut rows = Vec::new();
         let mut bytes = 0;
         for job in of_cluster {
-            let copied = Key::of(job).and_then(|key| match (target, archive.meta(&key)) {
-                (Target::Nowhere, _) | (_, Err(Error::Missing(_))) => Ok(()),
+            let copied = ArchiveKey::of(job).and_then(|key| match (target, archive.meta(&key)) {
+                (Target::Nowhere, _) | (_, Err(JobError::Missing(_))) => Ok(()),
                 (Target::Archive(target), meta) => target.put(&key, &meta?, Some(&archive.data(&key)?)),
                 (Target::Parquet(_), _) => JobRow::read(archive, &key).map(|row| {
                     bytes += row.size();
@@ -97,7 +100,7 @@ fn copy<'a>(service: &Service, jobs: &'a [Job], target: &Target) -> Result<Vec<&
     Ok(safe)
 }
 
-pub(super) fn retire_node_states(service: &Service) -> Result<()> {
+pub(super) fn retire_node_states(service: &JobService) -> Result<()> {
     let retention = &service.config.node_retention;
     let before = now().saturating_sub(retention.age);
     while [Policy::Delete, Policy::Move].contains(&retention.policy) && !service.bell.is_stopping() {

@@ -1,34 +1,40 @@
 //! Chores for the jobs that run.
 
-use crate::{Error, Filter, Job, JobState, Order, Page, Result, Scope, Service, Viewer};
+use crate::{Job, JobError, JobFilter, JobOrder, JobService, JobState, Pagination, Principal, Result, Scope};
 
-fn running(service: &Service) -> Result<impl Iterator<Item = Job>> {
-    let jobs = service.database.jobs(&Viewer::service(), &Filter::running(), &Order::default(), Page::ALL, false)?;
+fn running(service: &JobService) -> Result<impl Iterator<Item = Job>> {
+    let jobs = service.database.jobs(
+        &Principal::service(),
+        &JobFilter::running(),
+        &JobOrder::default(),
+        Pagination::ALL,
+        false,
+    )?;
     Ok(jobs.into_iter().take_while(|_| !service.bell.is_stopping()))
 }
 
 /// A job may have stopped, or been deleted, since it was listed.
 fn unless_gone<T>(result: Result<T>) -> Result<()> {
     match result {
-        Err(Error::Missing(_) | Error::Conflict(_)) => Ok(()),
+        Err(JobError::Missing(_) | JobError::Conflict(_)) => Ok(()),
         result => result.map(drop),
     }
 }
 
 /// Ends the jobs whose stop has got lost, at the end of their walltime.
-pub(super) fn stop_overdue(service: &Service) -> Result<()> {
+pub(super) fn stop_overdue(service: &JobService) -> Result<()> {
     let Some(margin) = service.config.overrun else { return Ok(()) };
     for job in running(service)?.filter(|job| job.walltime > 0 && job.duration > job.walltime.saturating_add(margin)) {
         tracing::warn!("job {} of {} is beyond its walltime, and counts as failed", job.job_id, job.cluster);
-        unless_gone(service.database.change_job(&Viewer::service(), job.id, |job, connection| {
+        unless_gone(service.database.change_job(&Principal::service(), job.id, |job, connection| {
             service.end(connection, job, job.start_time + job.walltime, JobState::Failed)
         }))?;
     }
     Ok(())
 }
 
-pub(super) fn update_footprints(service: &Service) -> Result<()> {
-    let viewer = Viewer::service();
+pub(super) fn update_footprints(service: &JobService) -> Result<()> {
+    let viewer = Principal::service();
     let mut failed = Vec::new();
     for mut job in running(service)? {
         let Ok(sub_cluster) = service.clusters.of_job(&job) else { continue };

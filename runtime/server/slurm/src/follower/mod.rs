@@ -14,7 +14,7 @@ use tokio::sync::mpsc::{self, Receiver, Sender};
 
 pub(crate) use self::hints::Hint;
 use self::hints::Hints;
-use crate::Config;
+use crate::AdapterConfig;
 use crate::ledger::Ledger;
 use crate::outbox::Outbox;
 use crate::patience::{Trouble, Waiter, backoff};
@@ -37,7 +37,7 @@ pub(crate) enum News {
 
 /// What all followers share.
 pub(crate) struct Surroundings {
-    pub(crate) config: Arc<Config>,
+    pub(crate) config: Arc<AdapterConfig>,
     pub(crate) state: State,
     pub(crate) outbox: Arc<Outbox>,
     pub(crate) errands: Option<Sender<Errand>>,

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use super::{Answer, Nats, Rest};
-use crate::Config;
+use crate::AdapterConfig;
 use crate::event::{Event, Function};
 use crate::outbox::Outbox;
 use crate::patience::{Trouble, Waiter, backoff};
@@ -20,7 +20,7 @@ pub(crate) enum Route {
 }
 
 pub(crate) struct Courier {
-    pub(crate) config: Arc<Config>,
+    pub(crate) config: Arc<AdapterConfig>,
     pub(crate) waiter: Waiter,
     pub(crate) route: Route,
     pub(crate) outbox: Arc<Outbox>,

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use ccrt_message::line_protocol::Writer;
+use ccrt_message::line_protocol::LineWriter;
 use ccrt_message::{Batch, Message, SeriesBuilder, SeriesTable, ValueType};
 use ccrt_network::{NatsPublisher, NatsServer};
 
@@ -66,5 +66,5 @@ fn line_of(event: &Event) -> Option<Vec<u8>> {
     let mut batch = Batch::default();
     let mut line = Vec::new();
     batch.push_message(&Message::text(series, event.time.saturating_mul(1_000_000_000), &event.body), &mut table);
-    (Writer::default().write(&batch, &table, &mut line) == 0).then_some(line)
+    (LineWriter::default().write(&batch, &table, &mut line) == 0).then_some(line)
 }

@@ -15,7 +15,7 @@ const REMEMBERED_TOKENS: usize = 16_384;
 
 /// Who may use the API.
 #[derive(Clone, Copy, Debug)]
-pub enum Access {
+pub enum StoreAccess {
     /// Anyone.
     Open,
     /// Whoever has a token that this key has signed, whatever its roles.
@@ -25,21 +25,21 @@ pub enum Access {
 }
 
 pub(super) struct Gate {
-    access: Access,
+    access: StoreAccess,
     /// With the second in which each expires.
     verified: Mutex<HashMap<String, Option<u64>>>,
 }
 
 impl Gate {
-    pub(super) fn new(access: Access) -> Self {
+    pub(super) fn new(access: StoreAccess) -> Self {
         Self { access, verified: Mutex::default() }
     }
 
     pub(super) fn admit(&self, headers: &HeaderMap) -> Result<(), String> {
         let key = match &self.access {
-            Access::Open => return Ok(()),
-            Access::Closed => return Err("the store's \"jwt-public-key\" isn't a key".into()),
-            Access::Signed(key) => key,
+            StoreAccess::Open => return Ok(()),
+            StoreAccess::Closed => return Err("the store's \"jwt-public-key\" isn't a key".into()),
+            StoreAccess::Signed(key) => key,
         };
         let header = headers.get(AUTHORIZATION).or(headers.get("x-auth-token")).and_then(|value| value.to_str().ok());
         let token = ccrt_auth::bearer_token(header.ok_or("send a JWT as \"Authorization: Bearer TOKEN\"")?);

@@ -2,7 +2,7 @@
 
 use serde_json::{Map, Value, json};
 
-use crate::TooLarge;
+use crate::QueryTooLarge;
 use crate::memory::Series;
 use crate::store::Shared;
 
@@ -10,7 +10,7 @@ use crate::store::Shared;
 const VALUES_PER_CHUNK: usize = 128;
 
 /// All at and below `path`, if there is any.
-pub(super) fn dump(Shared { tree, options, .. }: &Shared, path: &[String]) -> Result<Option<Value>, TooLarge> {
+pub(super) fn dump(Shared { tree, options, .. }: &Shared, path: &[String]) -> Result<Option<Value>, QueryTooLarge> {
     let mut root = Map::new();
     let mut left = options.max_query_values;
     for host in tree.hosts() {
@@ -22,8 +22,9 @@ pub(super) fn dump(Shared { tree, options, .. }: &Shared, path: &[String]) -> Re
         for series in
             contents.series().iter().filter(|series| series.key.place.is_within(path.get(2..).unwrap_or_default()))
         {
-            left =
-                left.checked_sub(series.chunks().len() * VALUES_PER_CHUNK).ok_or(TooLarge(options.max_query_values))?;
+            left = left
+                .checked_sub(series.chunks().len() * VALUES_PER_CHUNK)
+                .ok_or(QueryTooLarge(options.max_query_values))?;
             let mut below = top.into_iter().chain(series.key.place.names()).skip(path.len());
             let level = below.try_fold(&mut root, |level, name| level.entry(name).or_insert(json!({})).as_object_mut());
             // A metric that has the name of a level gives way to it.

@@ -7,7 +7,7 @@ use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 
 use bytes::Bytes;
-use ccrt_network::{Bodies, Encoding, Handler, Request, Response, reply, reply_as};
+use ccrt_network::{BodyBudget, ContentEncoding, Handler, Request, Response, reply, reply_as};
 use hyper::header::{ALLOW, HeaderValue, WWW_AUTHENTICATE};
 use hyper::{Method, StatusCode};
 use serde::Serialize;
@@ -15,10 +15,10 @@ use serde::de::DeserializeOwned;
 use serde_json::json;
 use tokio::sync::Semaphore;
 
-pub use self::access::Access;
 use self::access::Gate;
+pub use self::access::StoreAccess;
 use crate::memory::HostName;
-use crate::{HealthRequest, NodeHealth, Store, TooLarge, Unavailable, Write};
+use crate::{HealthRequest, MetricStore, NodeHealth, QueryTooLarge, StoreUnavailable, WriteBatch};
 
 const JSON: &str = "application/json";
 
@@ -42,14 +42,14 @@ fn bad_request(reason: impl ToString) -> Refusal {
     Refusal(StatusCode::BAD_REQUEST, reason.to_string())
 }
 
-impl From<Unavailable> for Refusal {
-    fn from(failure: Unavailable) -> Self {
+impl From<StoreUnavailable> for Refusal {
+    fn from(failure: StoreUnavailable) -> Self {
         Self(StatusCode::SERVICE_UNAVAILABLE, failure.to_string())
     }
 }
 
-impl From<TooLarge> for Refusal {
-    fn from(excess: TooLarge) -> Self {
+impl From<QueryTooLarge> for Refusal {
+    fn from(excess: QueryTooLarge) -> Self {
         bad_request(excess)
     }
 }
@@ -66,24 +66,24 @@ impl From<Refusal> for Response {
 }
 
 /// Answers the requests for one store.
-pub struct Api {
-    store: Arc<Store>,
+pub struct StoreApi {
+    store: Arc<MetricStore>,
     gate: Gate,
-    bodies: Bodies,
+    bodies: BodyBudget,
     has_manual: bool,
     /// Reads run on threads of their own, and so many at a time.
     readers: Arc<Semaphore>,
 }
 
-impl Handler for Api {
+impl Handler for StoreApi {
     async fn handle(&self, request: &mut Request) -> Response {
         self.route(request).await.unwrap_or_else(Response::from)
     }
 }
 
-impl Api {
+impl StoreApi {
     /// With `has_manual`, it serves its OpenAPI document and a page for it below `/swagger/`.
-    pub fn new(store: Arc<Store>, access: Access, bodies: Bodies, has_manual: bool) -> Self {
+    pub fn new(store: Arc<MetricStore>, access: StoreAccess, bodies: BodyBudget, has_manual: bool) -> Self {
         let readers = Semaphore::new(std::thread::available_parallelism().map_or(2, usize::from).clamp(2, 16)).into();
         Self { store, gate: Gate::new(access), bodies, has_manual, readers }
     }
@@ -116,7 +116,7 @@ impl Api {
         let parameters = Parameters::of(request);
         let body = self
             .bodies
-            .read_or_refuse(request, Encoding::Identity)
+            .read_or_refuse(request, ContentEncoding::Identity)
             .await
             .map_err(|(status, why)| Refusal(status, why))?;
         match route {
@@ -136,8 +136,10 @@ impl Api {
     async fn write(&self, parameters: &Parameters, lines: Bytes) -> Result<Response, Refusal> {
         let precision = parameters.get("precision").map(str::parse).transpose();
         let precision = precision.map_err(|expected| bad_request(format!("precision: {expected}")))?;
-        let written =
-            self.store.write(Write { lines, precision, cluster: parameters.get("cluster").map(Arc::from) }).await?;
+        let written = self
+            .store
+            .write(WriteBatch { lines, precision, cluster: parameters.get("cluster").map(Arc::from) })
+            .await?;
         if written.refused == 0 {
             return Ok(reply_as(JSON, StatusCode::OK, ""));
         }
@@ -157,7 +159,7 @@ impl Api {
 
     async fn read<T: Serialize>(
         &self,
-        work: impl FnOnce(&Store) -> Result<T, Refusal> + Send + 'static,
+        work: impl FnOnce(&MetricStore) -> Result<T, Refusal> + Send + 'static,
     ) -> Result<Response, Refusal> {
         let failed = |error: &dyn std::error::Error| Refusal(StatusCode::INTERNAL_SERVER_ERROR, error.to_string());
         let store = self.store.clone();
@@ -198,7 +200,11 @@ fn parse<T: DeserializeOwned>(body: &[u8]) -> Result<T, Refusal> {
 }
 
 /// Without a body, `?selector=CLUSTER:HOST` asks about all the metrics that this host has.
-fn health(store: &Store, parameters: &Parameters, body: &[u8]) -> Result<BTreeMap<String, serde_json::Value>, Refusal> {
+fn health(
+    store: &MetricStore,
+    parameters: &Parameters,
+    body: &[u8],
+) -> Result<BTreeMap<String, serde_json::Value>, Refusal> {
     let request = match &parameters.selector()[..] {
         [cluster, node] if body.is_empty() => {
             let host = HostName::new(cluster, node).ok().and_then(|name| store.shared.tree.find(&name));

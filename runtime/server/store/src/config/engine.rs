@@ -2,35 +2,39 @@
 
 use std::path::{Path, PathBuf};
 
-use ccrt_agent::{Chain, Modules, Surroundings};
-use ccrt_config::{Node, Problem, Table, read_section};
+use ccrt_agent::{ModuleRegistry, ProcessContext, ProcessorChain};
+use ccrt_config::{ConfigError, ConfigNode, ObjectReader, read_section};
 
-use super::{Options, Subscription, options};
-use crate::{Hooks, Rules};
+use super::{StoreOptions, Subscription, options};
+use crate::{IngestRules, StoreHooks};
 
 /// A store without its listener.
-pub struct Engine {
+pub struct StoreEngineConfig {
     /// For the store itself.
-    pub options: Options,
+    pub options: StoreOptions,
     /// What it subscribes to.
     pub subscriptions: Vec<Subscription>,
     /// The section `nats`.
-    pub nats: Option<Node>,
+    pub nats: Option<ConfigNode>,
     state_directory: Option<PathBuf>,
-    modules: Node,
-    process_messages: Option<Node>,
+    modules: ConfigNode,
+    process_messages: Option<ConfigNode>,
 }
 
-impl Engine {
+impl StoreEngineConfig {
     /// Reads the sections `metrics`, `metric-store`, `nats` and `modules`, and `main.state_directory`.
-    pub fn read(top: &mut Table<'_>, main: &mut Table<'_>) -> Result<Self, Problem> {
+    pub fn read(top: &mut ObjectReader<'_>, main: &mut ObjectReader<'_>) -> Result<Self, ConfigError> {
         let store = read_section(top, "metric-store", "metric-store-file")?;
         let metrics = options::read_metrics(&read_section(top, "metrics", "metrics-file")?)?;
-        let nats =
-            top.child("nats").cloned().map(Ok).or(top.child("nats-file").map(Node::read_named_file)).transpose()?;
+        let nats = top
+            .child("nats")
+            .cloned()
+            .map(Ok)
+            .or(top.child("nats-file").map(ConfigNode::read_named_file))
+            .transpose()?;
         let mut store = store.table()?;
         let engine = Self {
-            options: Options::read(&mut store, metrics)?,
+            options: StoreOptions::read(&mut store, metrics)?,
             subscriptions: Subscription::read_all(nats.as_ref(), store.or_default("nats-subscriptions")?)?,
             nats,
             state_directory: main.optional("state_directory")?,
@@ -49,14 +53,17 @@ impl Engine {
 
     /// Starts the guests. With `keeps_state`, their cache and state are in the data directory
     /// unless the configuration names another.
-    pub fn hooks(&self, mut surroundings: Surroundings) -> Result<Hooks, Problem> {
+    pub fn hooks(&self, mut surroundings: ProcessContext) -> Result<StoreHooks, ConfigError> {
         if surroundings.keeps_state {
             surroundings.state_directory = self.state_directory.clone().or(Some(self.options.own_path("guests")));
         }
-        let mut modules = Modules::new(surroundings);
+        let mut modules = ModuleRegistry::new(surroundings);
         modules.read(&self.modules)?;
-        let chain =
-            self.process_messages.as_ref().map(|rules| Chain::read("store", Some(rules), &modules)).transpose()?;
-        Ok(Hooks { rules: chain.map(|chain| Rules { chain, modules }), running_jobs: None })
+        let chain = self
+            .process_messages
+            .as_ref()
+            .map(|rules| ProcessorChain::read("store", Some(rules), &modules))
+            .transpose()?;
+        Ok(StoreHooks { rules: chain.map(|chain| IngestRules { chain, modules }), running_jobs: None })
     }
 }

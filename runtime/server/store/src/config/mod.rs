@@ -5,63 +5,63 @@ mod older;
 mod options;
 mod subscriptions;
 
-use ccrt_agent::Surroundings;
-use ccrt_config::{Node, Problem, Table, read_section};
-use ccrt_network::{Address, Bodies, Listener, Place};
+use ccrt_agent::ProcessContext;
+use ccrt_config::{ConfigError, ConfigNode, ObjectReader, read_section};
+use ccrt_network::{BodyBudget, HostPort, HttpListener, ListenAddress};
 
-pub use self::engine::Engine;
-pub use self::options::{Aggregation, FileFormat, Metric, Options};
+pub use self::engine::StoreEngineConfig;
+pub use self::options::{Aggregation, CheckpointFormat, StoreOptions, StoredMetric};
 pub use self::subscriptions::{Subscription, nats_receiver};
 use crate::backend::Backend;
-use crate::{Access, Hooks, RunningJobs};
+use crate::{RunningJobs, StoreAccess, StoreHooks};
 
 const DEFAULT_PORT: u16 = 8082;
 
 /// A whole configuration. Reading it opens nothing.
-pub struct Config {
+pub struct StoreConfig {
     /// The store itself.
-    pub engine: Engine,
+    pub engine: StoreEngineConfig,
     /// Where it listens.
-    pub address: Address,
+    pub address: HostPort,
     /// Who to become once the port is open.
     pub user: Option<String>,
     /// Likewise.
     pub group: Option<String>,
     /// Whether the API serves its own description.
     pub has_manual: bool,
-    pub(crate) listener: Listener,
-    pub(crate) bodies: Bodies,
-    pub(crate) access: Access,
+    pub(crate) listener: HttpListener,
+    pub(crate) bodies: BodyBudget,
+    pub(crate) access: StoreAccess,
     backend: Option<Backend>,
 }
 
-impl Config {
+impl StoreConfig {
     /// Reads a file's content, in the current shape or the older one.
-    pub fn read(root: &Node) -> Result<Self, Problem> {
+    pub fn read(root: &ConfigNode) -> Result<Self, ConfigError> {
         let root = older::modernise(root)?;
         let mut top = root.table()?;
         let main = read_section(&mut top, "main", "main-file")?;
         let main = main.with_aliases(&[("https-cert-file", "cert_file"), ("https-key-file", "key_file")])?;
         let mut main = main.table()?;
-        let engine = Engine::read(&mut top, &mut main)?;
+        let engine = StoreEngineConfig::read(&mut top, &mut main)?;
         if engine.options.metrics.is_empty() {
             let advice = r#"there are no "metrics"; for a start, use {"cpu_load": {"frequency": 60}}"#;
             return Err(top.section("metrics").problem(advice));
         }
-        let address = Address::read(&mut main, "addr", (Some("0.0.0.0"), Some(DEFAULT_PORT)))?;
+        let address = HostPort::read(&mut main, "addr", (Some("0.0.0.0"), Some(DEFAULT_PORT)))?;
         let config = Self {
             engine,
             user: main.optional("user")?,
             group: main.optional("group")?,
             has_manual: false,
-            listener: Listener::read(&mut main, Place::Tcp(address.clone()))?,
+            listener: HttpListener::read(&mut main, ListenAddress::Tcp(address.clone()))?,
             address,
-            bodies: Bodies::read_options(&mut main)?,
-            access: main.child("jwt-public-key").map_or(Ok(Access::Open), read_access)?,
+            bodies: BodyBudget::read_options(&mut main)?,
+            access: main.child("jwt-public-key").map_or(Ok(StoreAccess::Open), read_access)?,
             backend: Backend::read(&mut main)?,
         };
         ignore_debugging(&mut main);
-        [top, main].into_iter().for_each(Table::finish);
+        [top, main].into_iter().for_each(ObjectReader::finish);
         Ok(config)
     }
 
@@ -71,24 +71,24 @@ impl Config {
     }
 
     /// Those of the [engine](Engine::hooks), and the backend.
-    pub fn hooks(&self, surroundings: Surroundings) -> Result<Hooks, Problem> {
+    pub fn hooks(&self, surroundings: ProcessContext) -> Result<StoreHooks, ConfigError> {
         let running_jobs = self.backend.clone().map(|backend| Box::new(backend) as Box<dyn RunningJobs>);
-        Ok(Hooks { running_jobs, ..self.engine.hooks(surroundings)? })
+        Ok(StoreHooks { running_jobs, ..self.engine.hooks(surroundings)? })
     }
 }
 
 /// The reference starts with a key that is none, and then admits nobody.
-fn read_access(key: &Node) -> Result<Access, Problem> {
+fn read_access(key: &ConfigNode) -> Result<StoreAccess, ConfigError> {
     Ok(key.get::<String>()?.parse().map_or_else(
         |error| {
             key.warn(key.problem(format!("{error}; until then every request is refused")));
-            Access::Closed
+            StoreAccess::Closed
         },
-        Access::Signed,
+        StoreAccess::Signed,
     ))
 }
 
 /// `debug` is about Go's runtime.
-fn ignore_debugging(table: &mut Table<'_>) {
+fn ignore_debugging(table: &mut ObjectReader<'_>) {
     table.ignore(&["debug"], "/api/status and /api/debug show the store's state");
 }

@@ -1,12 +1,12 @@
 //! The configuration's older shape, which has everything at the top.
 
-use ccrt_config::{Json, Node, Problem};
+use ccrt_config::{ConfigError, ConfigNode, ConfigValue};
 
 /// The keys that only the older shape has at the top.
 const MARKS: [&str; 4] = ["http-api", "checkpoints", "archive", "retention-in-memory"];
 
 /// The file in the current shape. Every value keeps its place, for errors.
-pub(super) fn modernise(root: &Node) -> Result<Node, Problem> {
+pub(super) fn modernise(root: &ConfigNode) -> Result<ConfigNode, ConfigError> {
     let mut top = root.table()?;
     if top.child("metric-store").is_some() || MARKS.iter().all(|key| top.child(key).is_none()) {
         return Ok(root.clone());
@@ -22,10 +22,10 @@ pub(super) fn modernise(root: &Node) -> Result<Node, Problem> {
 }
 
 /// `archive.interval` was an age. Here the retention is that, and clean-ups follow it.
-fn cleanup(archive: &Node) -> Result<(String, Node), Problem> {
+fn cleanup(archive: &ConfigNode) -> Result<(String, ConfigNode), ConfigError> {
     let mut keys = archive.table()?;
     keys.child("interval");
     let mode = if keys.or_default("delete-instead")? { "delete" } else { "archive" };
-    let mode = ("mode".to_owned(), archive.with_json(Json::Text(mode.into())));
+    let mode = ("mode".to_owned(), archive.with_json(ConfigValue::Text(mode.into())));
     Ok(("cleanup".into(), archive.with_entries(keys.into_rest().into_iter().chain([mode]))))
 }

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::str::FromStr;
 use std::time::Duration;
 
-use ccrt_config::{ByteSize, Json, Node, Problem, Table, choose};
+use ccrt_config::{ByteSize, ConfigError, ConfigNode, ConfigValue, ObjectReader, choose};
 
 use super::ignore_debugging;
 use crate::memory::MAX_STEP;
@@ -30,7 +30,7 @@ pub enum Aggregation {
 
 /// A metric that is stored.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Metric {
+pub struct StoredMetric {
     /// Seconds between its samples, from one to a year's.
     pub frequency: i64,
     /// How its series are combined.
@@ -39,14 +39,14 @@ pub struct Metric {
 
 /// The forms of the reference's checkpoints.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum FileFormat {
+pub enum CheckpointFormat {
     /// Binary snapshots and a log.
     Wal,
     /// JSON.
     Json,
 }
 
-impl FromStr for FileFormat {
+impl FromStr for CheckpointFormat {
     type Err = String;
 
     fn from_str(name: &str) -> Result<Self, String> {
@@ -54,15 +54,15 @@ impl FromStr for FileFormat {
     }
 }
 
-/// What a [`Store`](crate::Store) keeps, where, and for how long.
+/// What a [`MetricStore`](crate::MetricStore) keeps, where, and for how long.
 #[derive(Clone, Debug)]
-pub struct Options {
+pub struct StoreOptions {
     /// By name. Others aren't stored.
-    pub metrics: BTreeMap<String, Metric>,
+    pub metrics: BTreeMap<String, StoredMetric>,
     /// The data directory.
     pub directory: PathBuf,
     /// With JSON, each checkpoint writes the reference's JSON files too.
-    pub file_format: FileFormat,
+    pub file_format: CheckpointFormat,
     /// The longest time between checkpoints.
     pub checkpoint_interval: Duration,
     /// A log that is larger than this for each host brings the next checkpoint forward.
@@ -83,14 +83,14 @@ pub struct Options {
     pub max_query_values: usize,
 }
 
-impl Options {
+impl StoreOptions {
     /// The defaults: two days in memory, no cap and no archive.
-    pub fn new(directory: &Path, metrics: impl IntoIterator<Item = (String, Metric)>) -> Self {
+    pub fn new(directory: &Path, metrics: impl IntoIterator<Item = (String, StoredMetric)>) -> Self {
         let retention = 48 * HOUR;
         Self {
             metrics: metrics.into_iter().collect(),
             directory: directory.into(),
-            file_format: FileFormat::Wal,
+            file_format: CheckpointFormat::Wal,
             checkpoint_interval: 12 * HOUR,
             max_log_bytes_per_host: None,
             retention,
@@ -104,7 +104,7 @@ impl Options {
     }
 
     /// Reads the section `metric-store`, apart from its subscriptions and rules.
-    pub fn read(section: &mut Table<'_>, metrics: BTreeMap<String, Metric>) -> Result<Self, Problem> {
+    pub fn read(section: &mut ObjectReader<'_>, metrics: BTreeMap<String, StoredMetric>) -> Result<Self, ConfigError> {
         let defaults = Self::new(Path::new("./var/checkpoints"), metrics);
         let retention = section.time_limit("retention-in-memory", defaults.retention)?;
         let checkpoints = section.section("checkpoints");
@@ -115,7 +115,7 @@ impl Options {
         // All that the snapshots hold is restored.
         checkpoints.time_limit("restore", retention)?;
         let options = Self {
-            directory: checkpoints.given("directory").map_or(Ok(defaults.directory), Node::get)?,
+            directory: checkpoints.given("directory").map_or(Ok(defaults.directory), ConfigNode::get)?,
             file_format: checkpoints.parsed("file-format")?.unwrap_or(defaults.file_format),
             checkpoint_interval: section.time_limit("checkpoint-interval", older_interval)?,
             max_log_bytes_per_host: checkpoints
@@ -154,9 +154,9 @@ impl Options {
 }
 
 /// A number counts gigabytes, and zero stands for no cap.
-fn read_cap(node: &Node) -> Result<usize, Problem> {
+fn read_cap(node: &ConfigNode) -> Result<usize, ConfigError> {
     let bytes = match node.json() {
-        Json::Number(text) | Json::Text(text) if let Ok(gigabytes) = text.trim().parse::<f64>() => {
+        ConfigValue::Number(text) | ConfigValue::Text(text) if let Ok(gigabytes) = text.trim().parse::<f64>() => {
             (gigabytes >= 0.0).then_some((gigabytes * 1e9) as usize)
         }
         _ => node.get().ok().map(|ByteSize(bytes)| bytes),
@@ -168,7 +168,7 @@ fn read_cap(node: &Node) -> Result<usize, Problem> {
     }
 }
 
-fn read_archive(cleanup: &mut Table<'_>) -> Result<Option<PathBuf>, Problem> {
+fn read_archive(cleanup: &mut ObjectReader<'_>) -> Result<Option<PathBuf>, ConfigError> {
     let mode = cleanup.given("mode");
     let directory = cleanup.given("directory");
     let Some(mode) = mode else {
@@ -183,13 +183,13 @@ fn read_archive(cleanup: &mut Table<'_>) -> Result<Option<PathBuf>, Problem> {
     }
 }
 
-pub(super) fn read_metrics(section: &Node) -> Result<BTreeMap<String, Metric>, Problem> {
-    let read = |(name, entry): &(String, Node)| {
+pub(super) fn read_metrics(section: &ConfigNode) -> Result<BTreeMap<String, StoredMetric>, ConfigError> {
+    let read = |(name, entry): &(String, ConfigNode)| {
         if !(1..=255).contains(&name.len()) {
             return Err(entry.key_problem("a metric's name has 1 to 255 bytes"));
         }
         let mut keys = entry.table()?;
-        let frequency: Node = keys.required("frequency")?;
+        let frequency: ConfigNode = keys.required("frequency")?;
         let seconds = frequency.get::<usize>().ok().and_then(|seconds| seconds.try_into().ok());
         let seconds = seconds.filter(|seconds| (1..=MAX_STEP).contains(seconds));
         let choices = [("sum", Aggregation::Sum), ("avg", Aggregation::Average), ("nil", Aggregation::None)];
@@ -200,7 +200,7 @@ pub(super) fn read_metrics(section: &Node) -> Result<BTreeMap<String, Metric>, P
         keys.finish();
         Ok((
             name.clone(),
-            Metric { frequency: seconds.ok_or_else(|| frequency.expected("seconds, 1 or more"))?, aggregation },
+            StoredMetric { frequency: seconds.ok_or_else(|| frequency.expected("seconds, 1 or more"))?, aggregation },
         ))
     };
     section.entries()?.iter().map(read).collect()

@@ -5,31 +5,31 @@ use std::sync::Mutex;
 use std::sync::mpsc::Receiver;
 
 use ccrt_system::lock;
-use ccrt_wal::Log;
+use ccrt_wal::WriteAheadLog;
 
 use super::{Record, about, record};
 use crate::memory::{Names, Tree};
-use crate::{Options, Unavailable};
+use crate::{StoreOptions, StoreUnavailable};
 
 const SEGMENT_BYTES: u64 = 32 << 20;
 
 /// Is told whether all that was appended before it is synced.
-pub(crate) type Waiter = Box<dyn FnOnce(Result<(), Unavailable>) + Send>;
+pub(crate) type Waiter = Box<dyn FnOnce(Result<(), StoreUnavailable>) + Send>;
 
 struct State {
-    log: Log,
+    log: WriteAheadLog,
     /// Appended since the last checkpoint began.
     bytes: u64,
     /// After a failed sync the kernel may have dropped pages, and a later sync wouldn't say so.
     /// Only a checkpoint makes the log trustworthy again.
-    damage: Option<Unavailable>,
+    damage: Option<StoreUnavailable>,
 }
 
 impl State {
     fn notice_deletion(&mut self) {
         if self.damage.is_none() && self.log.is_deleted() {
             tracing::error!("the log was deleted; writes are refused until a checkpoint has replaced it");
-            self.damage = Some(Unavailable("the log was deleted".into()));
+            self.damage = Some(StoreUnavailable("the log was deleted".into()));
         }
     }
 }
@@ -45,13 +45,13 @@ pub(crate) struct Mark {
 }
 
 impl Journal {
-    pub(crate) fn open(options: &Options) -> io::Result<Self> {
-        let log = Log::open(&options.own_path("log"), SEGMENT_BYTES).map_err(about(&options.directory))?;
+    pub(crate) fn open(options: &StoreOptions) -> io::Result<Self> {
+        let log = WriteAheadLog::open(&options.own_path("log"), SEGMENT_BYTES).map_err(about(&options.directory))?;
         Ok(Self(Mutex::new(State { log, bytes: 0, damage: None })))
     }
 
     /// Stores all that is intact, and reports the rest.
-    pub(crate) fn replay(&self, tree: &Tree, options: &Options) -> io::Result<()> {
+    pub(crate) fn replay(&self, tree: &Tree, options: &StoreOptions) -> io::Result<()> {
         let State { log, bytes, .. } = &mut *lock(&self.0);
         let folder = options.own_path("log");
         let mut lost = log.entries().end - log.entries().start;
@@ -69,12 +69,12 @@ impl Journal {
     }
 
     /// Appends a record, and then lets `store` put its samples in memory, with no mark in between.
-    pub(crate) fn append(&self, record: &Record, store: impl FnOnce()) -> Result<(), Unavailable> {
+    pub(crate) fn append(&self, record: &Record, store: impl FnOnce()) -> Result<(), StoreUnavailable> {
         let mut state = lock(&self.0);
         state.damage.clone().map_or(Ok(()), Err)?;
         if let Err(error) = state.log.append(record.samples, &[&record.payload]) {
             let is_full = [ErrorKind::StorageFull, ErrorKind::QuotaExceeded, ErrorKind::FileTooLarge];
-            let failure = Unavailable(format!("can't write the log: {error}"));
+            let failure = StoreUnavailable(format!("can't write the log: {error}"));
             state.damage = (!is_full.contains(&error.kind())).then(|| failure.clone());
             return Err(failure);
         }
@@ -94,13 +94,13 @@ impl Journal {
         }
     }
 
-    fn sync(&self) -> Result<(), Unavailable> {
+    fn sync(&self) -> Result<(), StoreUnavailable> {
         let begun = lock(&self.0).log.begin_sync();
         let result = begun.and_then(|finish| finish());
         let mut state = lock(&self.0);
         if let Err(error) = result {
             tracing::error!("can't sync the log: {error}");
-            state.damage = Some(Unavailable(format!("can't sync the log: {error}")));
+            state.damage = Some(StoreUnavailable(format!("can't sync the log: {error}")));
         }
         state.notice_deletion();
         state.damage.clone().map_or(Ok(()), Err)

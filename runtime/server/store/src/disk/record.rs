@@ -4,7 +4,7 @@ use std::io;
 use std::sync::Arc;
 
 use super::{Input, Output, later_format};
-use crate::Options;
+use crate::StoreOptions;
 use crate::memory::{ALL_TIME, Contents, HostName, MAX_STEP, Names, Place, Sample, Tree};
 
 const VERSION: u8 = 1;
@@ -97,7 +97,7 @@ impl Record {
 }
 
 /// Stores a record's samples. Returns whether all of it could be read.
-pub(crate) fn replay(payload: &[u8], tree: &Tree, options: &Options, names: &mut Names) -> io::Result<bool> {
+pub(crate) fn replay(payload: &[u8], tree: &Tree, options: &StoreOptions, names: &mut Names) -> io::Result<bool> {
     let input = match payload {
         [VERSION, rest @ ..] => Input(rest),
         [version, ..] if *version > VERSION => return Err(later_format((*version).into())),
@@ -108,7 +108,7 @@ pub(crate) fn replay(payload: &[u8], tree: &Tree, options: &Options, names: &mut
 
 struct Replay<'a> {
     input: Input<'a>,
-    options: &'a Options,
+    options: &'a StoreOptions,
     names: &'a mut Names,
     metrics: Vec<(Arc<str>, i64)>,
     places: Vec<Place>,

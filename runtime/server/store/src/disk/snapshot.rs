@@ -5,7 +5,7 @@ use std::io::{self, Write};
 use std::path::Path;
 
 use super::{Input, Output, about, entries, in_parallel, later_format, remove_file, replace_file, sync_folder};
-use crate::Options;
+use crate::StoreOptions;
 use crate::memory::{ALL_TIME, Chunk, Grid, Host, HostName, Key, Names, Series, Tree};
 
 const FOLDER: &str = "snapshots";
@@ -16,7 +16,7 @@ const VERSION: u32 = 1;
 /// Brings the snapshots up to date. `also` gets each host that has changed, with its series.
 pub(crate) fn save_all(
     tree: &Tree,
-    options: &Options,
+    options: &StoreOptions,
     also: impl Fn(&HostName, &[Series]) -> io::Result<()> + Sync,
 ) -> io::Result<()> {
     let root = options.own_path(FOLDER);
@@ -37,7 +37,7 @@ pub(crate) fn save_all(
 }
 
 /// Loads every snapshot. One that is damaged is reported and set aside.
-pub(crate) fn load_all(tree: &Tree, options: &Options) -> io::Result<()> {
+pub(crate) fn load_all(tree: &Tree, options: &StoreOptions) -> io::Result<()> {
     let mut files = Vec::new();
     for (cluster, folder) in entries(&options.own_path(FOLDER))? {
         let name_of = |file: &str| HostName::new(&cluster, file.strip_suffix(ENDING)?).ok();
@@ -53,7 +53,7 @@ pub(crate) fn load_all(tree: &Tree, options: &Options) -> io::Result<()> {
 }
 
 /// A series moves only to a finer grid than its own, since a coarser one would lose samples.
-pub(crate) fn restore(host: &Host, all: Vec<Series>, options: &Options) {
+pub(crate) fn restore(host: &Host, all: Vec<Series>, options: &StoreOptions) {
     host.change(|contents| {
         for series in all {
             match options.frequency(&series.key.metric).filter(|&step| step < series.grid.step) {

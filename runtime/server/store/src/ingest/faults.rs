@@ -2,10 +2,10 @@
 
 use std::borrow::Cow;
 
-use ccrt_message::line_protocol::{BadLine, ReadOptions, Reader};
+use ccrt_message::line_protocol::{BadLine, LineReader, ReadOptions};
 use ccrt_message::{Batch, Series, SeriesTable};
 
-use super::{Write, Written};
+use super::{WriteBatch, WriteOutcome};
 
 /// How many are named.
 const NAMED: usize = 10;
@@ -38,7 +38,7 @@ impl Faults {
     }
 
     /// `now` is the time that lines without one were given.
-    pub(super) fn explain(mut self, write: &Write, now: i64) -> Written {
+    pub(super) fn explain(mut self, write: &WriteBatch, now: i64) -> WriteOutcome {
         let mut named = self.find_lines(write, now);
         named.extend(self.unreadable.iter().map(|bad| (bad.line, bad.to_string())));
         named.sort();
@@ -47,12 +47,12 @@ impl Faults {
         let mut named: Vec<_> = named.into_iter().map(|(_, text)| text).chain(changed).take(NAMED).collect();
         let unnamed = self.count - named.len() as u64;
         named.extend((unnamed > 0).then(|| format!("and {unnamed} more")));
-        Written { refused: self.count, explanation: named.join("; ") }
+        WriteOutcome { refused: self.count, explanation: named.join("; ") }
     }
 
     /// Batches have no line numbers, so this reads the lines again, one at a time.
-    fn find_lines(&mut self, write: &Write, now: i64) -> Vec<(u64, String)> {
-        let mut reader = Reader::new(ReadOptions { precision: write.precision, meta_prefix: None });
+    fn find_lines(&mut self, write: &WriteBatch, now: i64) -> Vec<(u64, String)> {
+        let mut reader = LineReader::new(ReadOptions { precision: write.precision, meta_prefix: None });
         let mut table = SeriesTable::default();
         let mut batch = Batch::default();
         let mut found = Vec::new();

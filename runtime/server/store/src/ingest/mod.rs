@@ -9,14 +9,14 @@ use std::sync::mpsc::{Receiver, Sender};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use ccrt_agent::{Chain, Filter, Modules};
-use ccrt_message::line_protocol::{Precision, Reader};
-use ccrt_message::{Batch, Cell, Row, SeriesId, SeriesTable};
+use ccrt_agent::{LineProtocolFilter, ModuleRegistry, ProcessorChain};
+use ccrt_message::line_protocol::{LineReader, Precision};
+use ccrt_message::{Batch, Row, RowValues, SeriesId, SeriesTable};
 use ccrt_system::lock;
 
 use self::faults::Faults;
 use self::targets::{Rejection, Targets};
-use crate::Unavailable;
+use crate::StoreUnavailable;
 use crate::disk::{Journal, Record, Waiter};
 use crate::memory::Sample;
 use crate::store::Shared;
@@ -34,7 +34,7 @@ const IDLE_PERIOD: Duration = Duration::from_secs(3600);
 
 /// Lines to store.
 #[derive(Clone, Debug, Default)]
-pub struct Write {
+pub struct WriteBatch {
     /// Line protocol.
     pub lines: Bytes,
     /// The unit of its timestamps. Without one, each timestamp's magnitude tells.
@@ -43,16 +43,16 @@ pub struct Write {
     pub cluster: Option<Arc<str>>,
 }
 
-impl Write {
+impl WriteBatch {
     /// Lines that need nothing said about them.
     pub fn of(lines: impl Into<Bytes>) -> Self {
         Self { lines: lines.into(), ..Self::default() }
     }
 }
 
-/// What became of a [`Write`]'s lines. Those that weren't refused are safe.
+/// What became of a [`WriteBatch`]'s lines. Those that weren't refused are safe.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Written {
+pub struct WriteOutcome {
     /// How many were refused.
     pub refused: u64,
     /// Names the first few of them, with the reasons.
@@ -60,21 +60,21 @@ pub struct Written {
 }
 
 /// A `process_messages` whose guests have started.
-pub struct Rules {
+pub struct IngestRules {
     /// Runs on every message that is written.
-    pub chain: Chain,
+    pub chain: ProcessorChain,
     /// Holds its guests' state.
-    pub modules: Modules,
+    pub modules: ModuleRegistry,
 }
 
 /// Is told what a write has stored, and returns whom to tell when that is synced.
-pub(crate) type Respond = Box<dyn FnOnce(Result<Written, Unavailable>) -> Option<Waiter> + Send>;
+pub(crate) type Respond = Box<dyn FnOnce(Result<WriteOutcome, StoreUnavailable>) -> Option<Waiter> + Send>;
 
 pub(crate) struct Ingest {
     shared: Arc<Shared>,
     journal: Arc<Journal>,
-    rules: Option<Rules>,
-    reader: Reader,
+    rules: Option<IngestRules>,
+    reader: LineReader,
     table: SeriesTable,
     batch: Batch,
     targets: Targets,
@@ -84,11 +84,11 @@ pub(crate) struct Ingest {
 }
 
 impl Ingest {
-    pub(crate) fn new(shared: Arc<Shared>, journal: Arc<Journal>, rules: Option<Rules>) -> Self {
+    pub(crate) fn new(shared: Arc<Shared>, journal: Arc<Journal>, rules: Option<IngestRules>) -> Self {
         Self {
             table: SeriesTable::new(shared.options.max_series().clamp(1 << 14, 1 << 26)),
             targets: Targets::new(shared.clone()),
-            reader: Reader::default(),
+            reader: LineReader::default(),
             batch: Batch::default(),
             record: Record::default(),
             accepted: Vec::new(),
@@ -100,7 +100,7 @@ impl Ingest {
     }
 
     /// Works until the senders of `writes` are gone.
-    pub(crate) fn run(mut self, writes: Receiver<(Write, Respond)>, waiters: &Sender<Waiter>) {
+    pub(crate) fn run(mut self, writes: Receiver<(WriteBatch, Respond)>, waiters: &Sender<Waiter>) {
         for (write, respond) in writes {
             let result = self.write(&write);
             self.note(result.as_ref().err());
@@ -110,23 +110,23 @@ impl Ingest {
             }
             self.tidy_up();
         }
-        if let Some(Rules { chain, modules }) = &self.rules {
+        if let Some(IngestRules { chain, modules }) = &self.rules {
             chain.sum_up();
             modules.save_states();
         }
     }
 
-    fn write(&mut self, write: &Write) -> Result<Written, Unavailable> {
+    fn write(&mut self, write: &WriteBatch) -> Result<WriteOutcome, StoreUnavailable> {
         let cap = self.shared.options.memory_cap;
         if self.shared.tree.bytes() > cap.saturating_add(cap / 8) {
-            return Err(Unavailable("the samples take more than \"memory-cap\"".into()));
+            return Err(StoreUnavailable("the samples take more than \"memory-cap\"".into()));
         }
         let now = ccrt_system::now();
         let mut faults = Faults::default();
         self.reader.set_precision(write.precision);
         self.targets.set_default_cluster(write.cluster.as_deref().unwrap_or_default());
-        for piece in write.lines.chunks(Filter::PIECE_BYTES).chain([&[][..]]) {
-            let read = if piece.is_empty() { Reader::read_all } else { Reader::feed };
+        for piece in write.lines.chunks(LineProtocolFilter::PIECE_BYTES).chain([&[][..]]) {
+            let read = if piece.is_empty() { LineReader::read_all } else { LineReader::feed };
             self.batch.clear();
             faults.add_unreadable(read(&mut self.reader, piece, now, &mut self.table, &mut self.batch));
             if let Err(failure) = self.store_batch(now / 1_000_000_000, &mut faults) {
@@ -145,7 +145,7 @@ impl Ingest {
         Ok(written)
     }
 
-    fn store_batch(&mut self, now: i64, faults: &mut Faults) -> Result<(), Unavailable> {
+    fn store_batch(&mut self, now: i64, faults: &mut Faults) -> Result<(), StoreUnavailable> {
         let Self { shared, journal, rules, table, batch, targets, record, accepted, .. } = self;
         if let Some(rules) = rules.as_mut().filter(|_| !batch.is_empty()) {
             shared.counters.dropped.fetch_add(rules.chain.process(batch, table).len() as u64, Relaxed);
@@ -179,7 +179,7 @@ impl Ingest {
     }
 
     /// Logs when writes begin to fail, and when they work again.
-    fn note(&self, failure: Option<&Unavailable>) {
+    fn note(&self, failure: Option<&StoreUnavailable>) {
         let mut known = lock(&self.shared.counters.write_failure);
         match (failure, &*known) {
             (Some(failure), None) => tracing::error!("writes are refused: {failure}"),
@@ -202,7 +202,7 @@ impl Ingest {
         if !retired.is_empty() {
             self.reader.retire(retired);
             self.targets.retire(retired);
-            for rules in &mut self.rules {
+            if let Some(rules) = &mut self.rules {
                 rules.chain.retire(retired);
             }
         }
@@ -221,7 +221,7 @@ fn time_of(row: Row, latest: i64) -> Result<i64, Rejection> {
 #[inline]
 fn value_of(row: Row) -> Result<f64, Rejection> {
     match row.cell {
-        Cell::Number(number) if number.is_finite() => Ok(number.to_f64()),
+        RowValues::Number(number) if number.is_finite() => Ok(number.to_f64()),
         _ => Err("the value isn't a finite number".into()),
     }
 }

@@ -2,10 +2,10 @@
 
 use std::ops::Range;
 
-use super::Answer;
+use super::QueryResult;
 use super::tracks::{Track, join};
 use crate::memory::Grid;
-use crate::{Aggregation, Metric};
+use crate::{Aggregation, StoredMetric};
 
 /// About how many values combining `members` lays out for each of them.
 pub(super) fn span(members: &[&Track], times: &Range<i64>, step: i64) -> usize {
@@ -15,7 +15,7 @@ pub(super) fn span(members: &[&Track], times: &Range<i64>, step: i64) -> usize {
 
 /// The grid begins at the start of `times`, or at the first sample if that is later. It ends with
 /// `times`, or with the last sample. Each of its values is the sample that is nearest.
-pub(super) fn combine(members: &[&Track], metric: Metric, times: &Range<i64>) -> Result<Answer, String> {
+pub(super) fn combine(members: &[&Track], metric: StoredMetric, times: &Range<i64>) -> Result<QueryResult, String> {
     if metric.aggregation == Aggregation::None && members.iter().filter(|track| !track.samples.is_empty()).count() > 1 {
         return Err("invalid aggregation: this selects several series of a metric that has none".into());
     }
@@ -26,15 +26,16 @@ pub(super) fn combine(members: &[&Track], metric: Metric, times: &Range<i64>) ->
     let lay_out = |track: &Track| {
         let mut values = vec![f64::NAN; length as usize];
         for &(time, value) in &track.samples {
-            for slot in usize::try_from(index_of(time)).ok().and_then(|index| values.get_mut(index)) {
+            if let Some(slot) = usize::try_from(index_of(time)).ok().and_then(|index| values.get_mut(index)) {
                 *slot = value;
             }
         }
         values
     };
-    let mut answer = Answer { from: grid.origin, to: grid.time(length), resolution: grid.step, ..Answer::default() };
+    let mut answer =
+        QueryResult { from: grid.origin, to: grid.time(length), resolution: grid.step, ..QueryResult::default() };
     if let [only] = members {
-        return Ok(Answer { data: lay_out(only), ..answer });
+        return Ok(QueryResult { data: lay_out(only), ..answer });
     }
     let mut totals = vec![(0.0, 0); length as usize];
     for track in members.iter().filter(|track| !track.samples.is_empty()) {

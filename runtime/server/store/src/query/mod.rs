@@ -11,11 +11,11 @@ use std::collections::BTreeSet;
 pub(crate) use health::health;
 pub use health::{HealthRequest, HealthState, NodeHealth};
 pub(crate) use request::or_default;
-pub use request::{Answer, Query, Reply, Request, TooLarge};
+pub use request::{MetricQuery, QueryReply, QueryRequest, QueryResult, QueryTooLarge};
 
 use self::combine::combine;
 use self::tracks::{Track, Tracks};
-use crate::Metric;
+use crate::StoredMetric;
 use crate::archive::Unreadable;
 use crate::memory::{ALL_TIME, HostName};
 use crate::store::Shared;
@@ -41,8 +41,8 @@ impl Budget {
         Self { left: limit, limit }
     }
 
-    fn spend(&mut self, values: usize) -> Result<(), TooLarge> {
-        self.left = self.left.checked_sub(values).ok_or(TooLarge(self.limit))?;
+    fn spend(&mut self, values: usize) -> Result<(), QueryTooLarge> {
+        self.left = self.left.checked_sub(values).ok_or(QueryTooLarge(self.limit))?;
         Ok(())
     }
 }
@@ -56,13 +56,13 @@ struct Selector<'a> {
 
 struct Asking<'a> {
     shared: &'a Shared,
-    request: &'a Request,
+    request: &'a QueryRequest,
     budget: Budget,
     work: Budget,
     unreadable: Unreadable,
 }
 
-pub(crate) fn answer(shared: &Shared, request: &Request) -> Result<Reply, TooLarge> {
+pub(crate) fn answer(shared: &Shared, request: &QueryRequest) -> Result<QueryReply, QueryTooLarge> {
     let budget = Budget::of(shared.options.max_query_values);
     let work = Budget { left: budget.limit.saturating_mul(WORK_PER_LIMIT), ..budget };
     let mut asking = Asking { shared, request, budget, work, unreadable: Unreadable::new() };
@@ -70,17 +70,17 @@ pub(crate) fn answer(shared: &Shared, request: &Request) -> Result<Reply, TooLar
     let queries = asking.for_all_nodes()?;
     let results =
         request.queries.iter().chain(&queries).map(|query| asking.answers(query)).collect::<Result<_, _>>()?;
-    Ok(Reply { queries, results, unreadable: asking.unreadable.into_iter().collect() })
+    Ok(QueryReply { queries, results, unreadable: asking.unreadable.into_iter().collect() })
 }
 
 impl Asking<'_> {
-    fn check_range(&self) -> Result<(), TooLarge> {
-        let Request { from, to, queries, for_all_nodes, .. } = self.request;
+    fn check_range(&self) -> Result<(), QueryTooLarge> {
+        let QueryRequest { from, to, queries, for_all_nodes, .. } = self.request;
         let metrics = queries.iter().map(|query| &query.metric).chain(for_all_nodes);
         let most = self.budget.limit / ANSWERS_PER_LIMIT;
         let step = metrics.filter_map(|metric| self.shared.options.frequency(metric)).min();
         let is_too_long = step.is_some_and(|step| from < to && to.abs_diff(*from) / step.cast_unsigned() > most as u64);
-        if is_too_long { Err(TooLarge(self.budget.limit)) } else { Ok(()) }
+        if is_too_long { Err(QueryTooLarge(self.budget.limit)) } else { Ok(()) }
     }
 
     /// Nothing can be outside of these, and no arithmetic within them overflows.
@@ -89,8 +89,8 @@ impl Asking<'_> {
         from..to
     }
 
-    fn for_all_nodes(&mut self) -> Result<Vec<Query>, TooLarge> {
-        let Request { cluster, for_all_nodes: metrics, .. } = self.request;
+    fn for_all_nodes(&mut self) -> Result<Vec<MetricQuery>, QueryTooLarge> {
+        let QueryRequest { cluster, for_all_nodes: metrics, .. } = self.request;
         let times = self.times();
         if metrics.is_empty() {
             return Ok(Vec::new());
@@ -102,12 +102,15 @@ impl Asking<'_> {
         hosts.extend(present.map(|host| host.name.host().to_owned()));
         let for_each_host: usize = metrics.iter().map(|metric| OVERHEAD_VALUES + metric.len()).sum();
         self.budget.spend(for_each_host.saturating_mul(hosts.len()))?;
-        let query =
-            |host: &String, metric: &String| Query { metric: metric.clone(), host: host.clone(), ..Query::default() };
+        let query = |host: &String, metric: &String| MetricQuery {
+            metric: metric.clone(),
+            host: host.clone(),
+            ..MetricQuery::default()
+        };
         Ok(hosts.iter().flat_map(|host| metrics.iter().map(move |metric| query(host, metric))).collect())
     }
 
-    fn selectors<'q>(&mut self, query: &'q Query) -> Result<Vec<Selector<'q>>, TooLarge> {
+    fn selectors<'q>(&mut self, query: &'q MetricQuery) -> Result<Vec<Selector<'q>>, QueryTooLarge> {
         let Some(type_name) = &query.type_name else {
             return Ok(vec![Selector { path: Vec::new(), type_id: None, subtype_id: None }]);
         };
@@ -130,7 +133,7 @@ impl Asking<'_> {
         Ok(query.type_ids.iter().flat_map(|id| below.iter().map(move |&below| selector(id, below))).collect())
     }
 
-    fn answers(&mut self, query: &Query) -> Result<Vec<Answer>, TooLarge> {
+    fn answers(&mut self, query: &MetricQuery) -> Result<Vec<QueryResult>, QueryTooLarge> {
         self.budget.spend(OVERHEAD_VALUES)?;
         let selectors = self.selectors(query)?;
         let groups = selectors.chunks(if query.aggregate { selectors.len().max(1) } else { 1 });
@@ -165,7 +168,7 @@ impl Asking<'_> {
         Ok(answers)
     }
 
-    fn answer(&self, query: &Query, metric: Metric, members: &[&Track]) -> Result<Answer, String> {
+    fn answer(&self, query: &MetricQuery, metric: StoredMetric, members: &[&Track]) -> Result<QueryResult, String> {
         let times = self.times();
         let step = metric.frequency;
         let mut answer = combine(members, metric, &times)?;
@@ -192,6 +195,6 @@ impl Asking<'_> {
     }
 }
 
-fn failed(reason: String) -> Answer {
-    Answer { error: Some(reason), ..Answer::default() }
+fn failed(reason: String) -> QueryResult {
+    QueryResult { error: Some(reason), ..QueryResult::default() }
 }

@@ -21,7 +21,7 @@ fn ids<'de, D: Deserializer<'de>>(from: D) -> Result<Vec<String>, D::Error> {
 /// Queries about one cluster and one span of time.
 #[derive(Clone, Debug, Deserialize)]
 #[serde(default, rename_all = "kebab-case")]
-pub struct Request {
+pub struct QueryRequest {
     /// The cluster.
     pub cluster: String,
     /// Seconds since 1970.
@@ -30,7 +30,7 @@ pub struct Request {
     pub to: i64,
     /// Each has a list in the reply.
     #[serde(deserialize_with = "or_default")]
-    pub queries: Vec<Query>,
+    pub queries: Vec<MetricQuery>,
     /// Metrics, each of which adds a query for every host.
     #[serde(deserialize_with = "or_default")]
     pub for_all_nodes: Vec<String>,
@@ -42,9 +42,9 @@ pub struct Request {
     pub with_padding: bool,
 }
 
-impl Request {
+impl QueryRequest {
     /// With statistics, data and padding.
-    pub fn new(cluster: &str, times: Range<i64>, queries: Vec<Query>) -> Self {
+    pub fn new(cluster: &str, times: Range<i64>, queries: Vec<MetricQuery>) -> Self {
         Self {
             cluster: cluster.into(),
             from: times.start,
@@ -58,7 +58,7 @@ impl Request {
     }
 }
 
-impl Default for Request {
+impl Default for QueryRequest {
     fn default() -> Self {
         Self::new("", 0..0, Vec::new())
     }
@@ -67,7 +67,7 @@ impl Default for Request {
 /// One metric of a host, or of parts of it.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default, rename_all = "kebab-case")]
-pub struct Query {
+pub struct MetricQuery {
     /// The metric.
     pub metric: String,
     /// The host.
@@ -96,14 +96,14 @@ pub struct Query {
     pub aggregate: bool,
 }
 
-/// What a [`Request`] gets.
+/// What a [`QueryRequest`] gets.
 #[derive(Clone, Debug, Default, Serialize)]
-pub struct Reply {
+pub struct QueryReply {
     /// Those that `for-all-nodes` has added.
     #[serde(skip_serializing_if = "Vec::is_empty")]
-    pub queries: Vec<Query>,
+    pub queries: Vec<MetricQuery>,
     /// For each query. A host or id that is unknown has no answer.
-    pub results: Vec<Vec<Answer>>,
+    pub results: Vec<Vec<QueryResult>>,
     /// Files of the archive whose samples are missing, because they can't be read.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub unreadable: Vec<String>,
@@ -112,7 +112,7 @@ pub struct Reply {
 /// The values of one series, or of several combined. NaN stands for none, and is `null` in JSON.
 #[derive(Clone, Debug, Default, Serialize)]
 #[serde(rename_all = "kebab-case")]
-pub struct Answer {
+pub struct QueryResult {
     /// Why there are no values.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub error: Option<String>,
@@ -145,4 +145,4 @@ pub struct Answer {
 /// A request that would take too much memory.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("this needs more than {0} values, which is the limit \"max-query-values\"; ask for less at a time")]
-pub struct TooLarge(pub(crate) usize);
+pub struct QueryTooLarge(pub(crate) usize);

@@ -1,11 +1,11 @@
 //! Thins a long answer out and keeps its shape: Steinarsson's Largest-Triangle-Three-Buckets.
 
-use super::Answer;
+use super::QueryResult;
 
 /// Shorter answers keep all their values.
 const LEAST_VALUES: usize = 1000;
 
-pub(super) fn resample(answer: &mut Answer, resolution: i64) -> Result<(), String> {
+pub(super) fn resample(answer: &mut QueryResult, resolution: i64) -> Result<(), String> {
     let frequency = answer.resolution;
     if resolution <= frequency {
         return Ok(());

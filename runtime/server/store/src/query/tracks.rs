@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, HashSet};
 
-use super::{Asking, Budget, Selector, TooLarge};
+use super::{Asking, Budget, QueryTooLarge, Selector};
 use crate::memory::{HostName, Place, Sample};
 
 /// What there is of one series.
@@ -23,7 +23,7 @@ impl Tracks {
         host: &HostName,
         (metric, step): (&str, i64),
         selectors: &[Selector<'_>],
-    ) -> Result<Self, TooLarge> {
+    ) -> Result<Self, QueryTooLarge> {
         let tops: HashSet<_> = selectors.iter().map(|selector| selector.path.first().map(String::as_str)).collect();
         let is_wanted = |place: &Place| tops.contains(&None) || tops.contains(&place.names().next());
         let asked = asking.times();

@@ -9,7 +9,7 @@ use super::outline::{Outline, Run};
 use super::{Ledger, WAL_FILE};
 use crate::disk::{entries, in_parallel, remove_file, replace_file, sync_folder};
 use crate::memory::{ALL_TIME, HostName, Series, Tree};
-use crate::{FileFormat, Options};
+use crate::{CheckpointFormat, StoreOptions};
 
 /// The reference passes over a last file that began before its retention, so none may be long.
 const FILES_PER_RETENTION: u64 = 4;
@@ -19,7 +19,7 @@ const FILES_PER_RETENTION: u64 = 4;
 const LOG_SECONDS: i64 = 600;
 
 /// Writes every host into `root`. Returns how many there are.
-pub(crate) fn export(tree: &Tree, options: &Options, root: &Path, format: FileFormat) -> io::Result<usize> {
+pub(crate) fn export(tree: &Tree, options: &StoreOptions, root: &Path, format: CheckpointFormat) -> io::Result<usize> {
     if !entries(root)?.is_empty() {
         return Err(io::Error::other(format!("{} isn't empty", root.display())));
     }
@@ -29,7 +29,7 @@ pub(crate) fn export(tree: &Tree, options: &Options, root: &Path, format: FileFo
         let folder = host.name.path(root, "");
         let all = host.read().series().to_vec();
         write_snapshots(&folder, &all, options, format)?;
-        if format == FileFormat::Wal {
+        if format == CheckpointFormat::Wal {
             replace_file(&folder.join(WAL_FILE), |file| file.write_all(&log_of(&all)))?;
         }
         sync_folder(&folder)
@@ -39,9 +39,14 @@ pub(crate) fn export(tree: &Tree, options: &Options, root: &Path, format: FileFo
 
 /// Makes a host's JSON files in the data directory say what memory holds. That replaces those that
 /// were read at start.
-pub(crate) fn mirror_as_json(name: &HostName, all: &[Series], options: &Options, ledger: &Ledger) -> io::Result<()> {
+pub(crate) fn mirror_as_json(
+    name: &HostName,
+    all: &[Series],
+    options: &StoreOptions,
+    ledger: &Ledger,
+) -> io::Result<()> {
     let folder = name.path(&options.directory, "");
-    let written = write_snapshots(&folder, all, options, FileFormat::Json)?;
+    let written = write_snapshots(&folder, all, options, CheckpointFormat::Json)?;
     for path in written.iter() {
         ledger.note(path);
     }
@@ -54,7 +59,12 @@ pub(crate) fn mirror_as_json(name: &HostName, all: &[Series], options: &Options,
     Ok(())
 }
 
-fn write_snapshots(folder: &Path, all: &[Series], options: &Options, format: FileFormat) -> io::Result<Vec<PathBuf>> {
+fn write_snapshots(
+    folder: &Path,
+    all: &[Series],
+    options: &StoreOptions,
+    format: CheckpointFormat,
+) -> io::Result<Vec<PathBuf>> {
     let span = (options.retention.as_secs() / FILES_PER_RETENTION).clamp(60, 86_400) as i64;
     let mut outlines = BTreeMap::new();
     for series in all {
@@ -68,8 +78,8 @@ fn write_snapshots(folder: &Path, all: &[Series], options: &Options, format: Fil
     }
     let write = |(from, outline): (i64, Outline)| {
         let (ending, bytes) = match format {
-            FileFormat::Wal => ("bin", write_snapshot(&outline)),
-            FileFormat::Json => ("json", serde_json::to_vec(&outline)?),
+            CheckpointFormat::Wal => ("bin", write_snapshot(&outline)),
+            CheckpointFormat::Json => ("json", serde_json::to_vec(&outline)?),
         };
         let path = folder.join(format!("{from}.{ending}"));
         replace_file(&path, |file| file.write_all(&bytes)).map(|()| path)

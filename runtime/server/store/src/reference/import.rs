@@ -6,12 +6,12 @@ use std::path::{Path, PathBuf};
 use super::binary::{WAL_MAGIC, read_record, read_snapshot};
 use super::outline::Outline;
 use super::{Ledger, WAL_FILE};
-use crate::Options;
+use crate::StoreOptions;
 use crate::disk::{Input, entries, in_parallel};
 use crate::memory::{ALL_TIME, Contents, Host, HostName, Key, NO_HINT, Names, Tree};
 
 /// Reads the files that the ledger doesn't have. One that can't be read is reported.
-pub(crate) fn import(tree: &Tree, options: &Options) -> io::Result<Ledger> {
+pub(crate) fn import(tree: &Tree, options: &StoreOptions) -> io::Result<Ledger> {
     let ledger = Ledger::load(options)?;
     let mut hosts = Vec::new();
     for (cluster, folder) in entries(&options.directory)? {
@@ -62,11 +62,11 @@ fn new_files(folder: &Path, ledger: &Ledger) -> Vec<PathBuf> {
 pub(crate) struct Reading<'a> {
     found: Contents,
     names: &'a mut Names,
-    options: &'a Options,
+    options: &'a StoreOptions,
 }
 
 impl<'a> Reading<'a> {
-    pub(crate) fn new(host: &HostName, names: &'a mut Names, options: &'a Options) -> Self {
+    pub(crate) fn new(host: &HostName, names: &'a mut Names, options: &'a StoreOptions) -> Self {
         Self { found: Contents::new(host), names, options }
     }
 

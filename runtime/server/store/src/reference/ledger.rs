@@ -11,7 +11,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use ccrt_system::lock;
 use serde::{Deserialize, Serialize};
 
-use crate::Options;
+use crate::StoreOptions;
 use crate::disk::{about, later_format, replace_file, sync_folder};
 
 const VERSION: u32 = 1;
@@ -36,7 +36,7 @@ pub(crate) struct Ledger {
 
 impl Ledger {
     /// Without an intact ledger, all files are read again.
-    pub(super) fn load(options: &Options) -> io::Result<Self> {
+    pub(super) fn load(options: &StoreOptions) -> io::Result<Self> {
         let path = options.own_path("reference/imported");
         let saved = std::fs::read(&path).ok().and_then(|bytes| serde_json::from_slice::<Saved>(&bytes).ok());
         let Saved { version, mut files } = saved.unwrap_or_default();

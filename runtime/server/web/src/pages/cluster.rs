@@ -2,11 +2,13 @@
 
 use std::collections::HashMap;
 
-use ccrt_jobs::{Error, Filter, Health, MetricConfig, NodeState, Result, SchedulerState, SubCluster, Text, now};
+use ccrt_jobs::{
+    Health, JobError, JobFilter, MetricConfig, NodeStateRecord, Result, SchedulerState, SubCluster, TextField, now,
+};
 use maud::{Markup, html};
 
 use super::jobs::PATH;
-use crate::Visit;
+use crate::PageContext;
 use crate::format::{badge, count, number};
 use crate::layout::{empty, plots};
 use crate::visit::{cluster_path, link, node_path};
@@ -29,16 +31,19 @@ pub(super) fn hardware(part: &SubCluster) -> String {
         .join(", ")
 }
 
-fn running_jobs(visit: &Visit<'_>, cluster: &str) -> Result<Markup> {
-    let jobs =
-        visit.service.database.count_jobs(visit.viewer, &Filter::running().with(Text::Cluster, cluster), i64::MAX)?;
+fn running_jobs(visit: &PageContext<'_>, cluster: &str) -> Result<Markup> {
+    let jobs = visit.service.database.count_jobs(
+        visit.viewer,
+        &JobFilter::running().with(TextField::Cluster, cluster),
+        i64::MAX,
+    )?;
     Ok(
         html! { a href=(link(PATH, [("cluster", cluster), ("state", "running")])) { (count(jobs as usize, "running job")) } },
     )
 }
 
 /// All clusters.
-pub fn clusters(visit: &Visit<'_>) -> Result<String> {
+pub fn clusters(visit: &PageContext<'_>) -> Result<String> {
     visit.viewer.require_staff()?;
     let content = html! {
         h1 { "Clusters" }
@@ -57,24 +62,24 @@ pub fn clusters(visit: &Visit<'_>) -> Result<String> {
 }
 
 /// The scheduler's state of a node, and its health.
-fn words(state: Option<&NodeState>) -> [&'static str; 2] {
+fn words(state: Option<&NodeStateRecord>) -> [&'static str; 2] {
     state.map_or(["unknown", ""], |state| [state.scheduler.as_str(), state.health.as_str()])
 }
 
-fn latest_values(visit: &Visit<'_>, hosts: &[String], metric: &MetricConfig) -> Result<HashMap<String, f64>> {
+fn latest_values(visit: &PageContext<'_>, hosts: &[String], metric: &MetricConfig) -> Result<HashMap<String, f64>> {
     let times = now() - RECENT_STEPS * metric.timestep..now() + 1;
     let mut found =
         visit.service.node_metrics(visit.viewer, (visit.argument(0), hosts), &[&metric.name], &[], times)?;
-    found.faults.pop_first().map_or(Ok(()), |(_, fault)| Err(Error::unavailable(fault)))?;
+    found.faults.pop_first().map_or(Ok(()), |(_, fault)| Err(JobError::unavailable(fault)))?;
     let series = found.into_list().flat_map(|(.., metric)| metric.series);
     Ok(series.filter_map(|one| Some((one.hostname, one.data.into_iter().rfind(|value| !value.is_nan())?))).collect())
 }
 
 fn heat_map(
-    visit: &Visit<'_>,
+    visit: &PageContext<'_>,
     part: &SubCluster,
     hosts: &[String],
-    states: &HashMap<String, NodeState>,
+    states: &HashMap<String, NodeStateRecord>,
     name: &str,
 ) -> Markup {
     let cluster = visit.argument(0);
@@ -126,9 +131,9 @@ fn heat_map(
 }
 
 /// One cluster's nodes.
-pub fn cluster(visit: &Visit<'_>) -> Result<String> {
+pub fn cluster(visit: &PageContext<'_>) -> Result<String> {
     let cluster = visit.cluster()?;
-    let Visit { service, viewer, .. } = visit;
+    let PageContext { service, viewer, .. } = visit;
     let states: HashMap<_, _> = service
         .database
         .nodes(viewer, Some(&cluster.name))?

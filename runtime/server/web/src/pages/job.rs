@@ -1,11 +1,11 @@
 //! One job.
 
-use ccrt_jobs::{Job, JobState, Result, Tag, monitoring};
+use ccrt_jobs::{Job, JobState, JobTag, Result, monitoring};
 use maud::{Markup, html};
 
 use super::job_table::{self, footprint, tag_text};
 use super::jobs::PATH;
-use crate::Visit;
+use crate::PageContext;
 use crate::format::{badge, count, duration, number, time};
 use crate::layout::{plots, table};
 use crate::visit::{link, node_path};
@@ -13,7 +13,7 @@ use crate::visit::{link, node_path};
 /// More nodes are found by their name, so that the page doesn't grow with them.
 const MAX_LISTED_NODES: usize = 256;
 
-fn facts(visit: &Visit<'_>, job: &Job) -> Markup {
+fn facts(visit: &PageContext<'_>, job: &Job) -> Markup {
     let others = |key, value: &str| html! { a href=(link(PATH, [(key, value)])) { (value) } };
     let parts = [(job.num_nodes, "node"), (job.num_hwthreads, "hwthread"), (job.num_acc, "accelerator")];
     let parts: Vec<_> =
@@ -33,7 +33,7 @@ fn facts(visit: &Visit<'_>, job: &Job) -> Markup {
     }
 }
 
-fn footprints(visit: &Visit<'_>, job: &Job) -> Markup {
+fn footprints(visit: &PageContext<'_>, job: &Job) -> Markup {
     let metrics = visit.service.clusters.of_job(job).into_iter().flat_map(|part| &part.metric_config);
     let found: Vec<_> = metrics
         .filter_map(|metric| Some((metric, metric.footprint?, *job.footprint.get(&metric.footprint_key()?)?)))
@@ -50,12 +50,12 @@ fn footprints(visit: &Visit<'_>, job: &Job) -> Markup {
     }
 }
 
-fn tags(visit: &Visit<'_>, job: &Job) -> Markup {
+fn tags(visit: &PageContext<'_>, job: &Job) -> Markup {
     let action = format!("/monitoring/job/{}/tags", job.id);
     let scopes = visit.viewer.tag_scopes();
     let audience = |scope| match scope {
-        Tag::GLOBAL => "Everyone",
-        Tag::ADMIN => "Staff",
+        JobTag::GLOBAL => "Everyone",
+        JobTag::ADMIN => "Staff",
         _ => "Only me",
     };
     html! {
@@ -80,7 +80,7 @@ fn tags(visit: &Visit<'_>, job: &Job) -> Markup {
     }
 }
 
-fn drill_down(visit: &Visit<'_>, job: &Job) -> Markup {
+fn drill_down(visit: &PageContext<'_>, job: &Job) -> Markup {
     let hosts = job.resources.iter().map(|resource| (&*resource.hostname, &*resource.hostname));
     let scopes = [
         Some(("", "Nodes")),
@@ -108,7 +108,7 @@ fn drill_down(visit: &Visit<'_>, job: &Job) -> Markup {
     }
 }
 
-fn details(visit: &Visit<'_>, job: &Job) -> Markup {
+fn details(visit: &PageContext<'_>, job: &Job) -> Markup {
     let statistics = html! {
         @for (name, found) in &job.statistics {
             tr { th scope="row" { (name) } @for value in [found.values.min, found.values.avg, found.values.max] { td.number { (number(value)) } } td { (found.unit) } }
@@ -137,7 +137,7 @@ fn details(visit: &Visit<'_>, job: &Job) -> Markup {
 }
 
 /// One job, with its plots.
-pub fn job(visit: &Visit<'_>) -> Result<String> {
+pub fn job(visit: &PageContext<'_>) -> Result<String> {
     let job = visit.service.job(visit.viewer, visit.job_id()?)?;
     let concurrent = visit.service.concurrent_jobs(visit.viewer, &job)?;
     let content = html! {

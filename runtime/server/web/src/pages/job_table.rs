@@ -1,10 +1,10 @@
 //! Jobs as the rows of a table, with their footprints.
 
-use ccrt_jobs::{Job, MetricConfig, Scope, Tag};
+use ccrt_jobs::{Job, JobTag, MetricConfig, Scope};
 use maud::{Markup, html};
 
 use super::jobs::PATH;
-use crate::Visit;
+use crate::PageContext;
 use crate::format::{badge, duration, number, time};
 use crate::layout::table;
 use crate::thresholds::Thresholds;
@@ -13,7 +13,12 @@ use crate::visit::link;
 const MAX_FOOTPRINTS: usize = 6;
 
 /// A heading that sorts by `key`, and turns the order round if that is the order already.
-pub(super) fn sorting(visit: &Visit<'_>, (key, is_default): (&str, bool), can_ascend: bool, text: &Markup) -> Markup {
+pub(super) fn sorting(
+    visit: &PageContext<'_>,
+    (key, is_default): (&str, bool),
+    can_ascend: bool,
+    text: &Markup,
+) -> Markup {
     let is_current = visit.get("sort") == key || (is_default && visit.get("sort").is_empty());
     let is_ascending = can_ascend && visit.get("order") == "asc";
     let order = if is_current && can_ascend && !is_ascending { "asc" } else { "" };
@@ -25,7 +30,7 @@ pub(super) fn sorting(visit: &Visit<'_>, (key, is_default): (&str, bool), can_as
 }
 
 /// A footprint's value, marked if it is beyond a threshold.
-pub(super) fn footprint(visit: &Visit<'_>, job: &Job, name: &str, value: f64) -> Markup {
+pub(super) fn footprint(visit: &PageContext<'_>, job: &Job, name: &str, value: f64) -> Markup {
     let configured = visit.service.clusters.of_job(job).ok().and_then(|part| Some((part.metric(name)?, part)));
     let thresholds = configured.and_then(|(metric, part)| Thresholds::of(metric, part, Scope::Node, Some(job)));
     match thresholds.and_then(|thresholds| thresholds.judge(value)) {
@@ -36,15 +41,15 @@ pub(super) fn footprint(visit: &Visit<'_>, job: &Job, name: &str, value: f64) ->
     }
 }
 
-pub(super) fn tag_text(tag: &Tag) -> Markup {
+pub(super) fn tag_text(tag: &JobTag) -> Markup {
     html! {
         (tag.kind) ": " (tag.name)
-        @if tag.scope != Tag::GLOBAL { " " small { "(" (if tag.scope == Tag::ADMIN { "staff" } else { "private" }) ")" } }
+        @if tag.scope != JobTag::GLOBAL { " " small { "(" (if tag.scope == JobTag::ADMIN { "staff" } else { "private" }) ")" } }
     }
 }
 
 /// In the list itself, headings sort and links keep its filters.
-pub(super) fn of(visit: &Visit<'_>, jobs: &[Job], is_the_list: bool) -> Markup {
+pub(super) fn of(visit: &PageContext<'_>, jobs: &[Job], is_the_list: bool) -> Markup {
     let mut footprints: Vec<(String, &MetricConfig)> = Vec::new();
     for metric in
         jobs.iter().filter_map(|job| visit.service.clusters.of_job(job).ok()).flat_map(|part| &part.metric_config)

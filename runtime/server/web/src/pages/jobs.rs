@@ -1,10 +1,10 @@
 //! The list of jobs, and its filters.
 
-use ccrt_jobs::{Condition, Error, Filter, JobState, Number, Order, Result};
+use ccrt_jobs::{JobCondition, JobError, JobFilter, JobOrder, JobState, NumberField, Result};
 use maud::{Markup, html};
 
 use super::job_table;
-use crate::Visit;
+use crate::PageContext;
 use crate::format::count;
 use crate::layout::empty;
 use crate::visit::node_path;
@@ -29,11 +29,11 @@ pub(super) const RANGES: [(&str, &str); 6] = [
 ];
 
 /// Where someone starts: with the jobs, or on a site of one node and no jobs with that node.
-pub fn start(visit: &Visit<'_>) -> Result<String> {
+pub fn start(visit: &PageContext<'_>) -> Result<String> {
     let clusters = visit.service.clusters.0.iter().filter(|_| visit.viewer.is_staff());
     let mut hosts = clusters
         .flat_map(|cluster| cluster.sub_clusters.iter().flat_map(|part| &part.hosts).map(|host| (&cluster.name, host)));
-    let has_jobs = visit.service.database.count_jobs(visit.viewer, &Filter::default(), 1)? > 0;
+    let has_jobs = visit.service.database.count_jobs(visit.viewer, &JobFilter::default(), 1)? > 0;
     Ok(match (hosts.next(), hosts.next()) {
         (Some((cluster, host)), None) if !has_jobs => node_path(cluster, host),
         _ => PATH.into(),
@@ -41,29 +41,31 @@ pub fn start(visit: &Visit<'_>) -> Result<String> {
 }
 
 /// The REST API's parameters, and the days `from` and `to` in UTC.
-pub(super) fn filter_of(visit: &Visit<'_>) -> Result<Filter> {
+pub(super) fn filter_of(visit: &PageContext<'_>) -> Result<JobFilter> {
     let conditions = visit.pairs().filter(|(key, _)| !VIEW_KEYS.contains(key) && !["from", "to"].contains(key));
-    let mut filter = Filter::from_parameters(conditions.map(|(key, value)| (key, value.trim())))?;
+    let mut filter = JobFilter::from_parameters(conditions.map(|(key, value)| (key, value.trim())))?;
     let midnight = |key| {
         let day = visit.parsed::<jiff::civil::Date>(key)?.map(|day| day.to_zoned(jiff::tz::TimeZone::UTC));
         day.transpose()
             .map(|day| day.map(|day| day.timestamp().as_second() as f64))
-            .map_err(|why| Error::invalid(key, why))
+            .map_err(|why| JobError::invalid(key, why))
     };
-    filter.0.extend(midnight("from")?.map(|time| Condition::AtLeast(Number::StartTime, time)));
-    filter.0.extend(midnight("to")?.map(|time| Condition::AtMost(Number::StartTime, time + 86_399.0)));
+    filter.0.extend(midnight("from")?.map(|time| JobCondition::AtLeast(NumberField::StartTime, time)));
+    filter.0.extend(midnight("to")?.map(|time| JobCondition::AtMost(NumberField::StartTime, time + 86_399.0)));
     Ok(filter)
 }
 
-fn order_of(visit: &Visit<'_>) -> Result<Order> {
-    let field = Some(visit.get("sort")).filter(|name| !name.is_empty()).map_or(Some(Number::StartTime), Number::named);
-    Ok(Order {
-        field: field.ok_or_else(|| Error::invalid("sort", "unknown column"))?,
+fn order_of(visit: &PageContext<'_>) -> Result<JobOrder> {
+    let field = Some(visit.get("sort"))
+        .filter(|name| !name.is_empty())
+        .map_or(Some(NumberField::StartTime), NumberField::named);
+    Ok(JobOrder {
+        field: field.ok_or_else(|| JobError::invalid("sort", "unknown column"))?,
         is_ascending: visit.get("order") == "asc",
     })
 }
 
-pub(super) fn filter_form(visit: &Visit<'_>) -> Result<Markup> {
+pub(super) fn filter_form(visit: &PageContext<'_>) -> Result<Markup> {
     const MORE: [&str; 9] = ["jobId", "jobName", "node", "partition", "numNodes", "numAcc", "tag", "from", "to"];
     let any = |text: &str| [(String::new(), text.to_owned())].into_iter();
     let clusters = visit.service.clusters.0.iter().map(|cluster| (cluster.name.clone(), cluster.name.clone()));
@@ -108,13 +110,13 @@ pub(super) fn filter_form(visit: &Visit<'_>) -> Result<Markup> {
 /// A mistake in a filter leaves the form in place.
 pub(super) fn or_mistake(found: Result<Markup>) -> Result<Markup> {
     match found {
-        Err(Error::Invalid(reason)) => Ok(html! { p.note.bad role="alert" { (reason) } }),
+        Err(JobError::Invalid(reason)) => Ok(html! { p.note.bad role="alert" { (reason) } }),
         found => found,
     }
 }
 
-fn results(visit: &Visit<'_>) -> Result<Markup> {
-    let Visit { service, viewer, .. } = visit;
+fn results(visit: &PageContext<'_>) -> Result<Markup> {
+    let PageContext { service, viewer, .. } = visit;
     let filter = filter_of(visit)?;
     let mut jobs = service.jobs(viewer, &filter, &order_of(visit)?, visit.paged(PAGE_SIZE)?, false)?;
     let pager = visit.pager(&mut jobs, PAGE_SIZE);
@@ -134,6 +136,6 @@ fn results(visit: &Visit<'_>) -> Result<Markup> {
 }
 
 /// The list of jobs.
-pub fn jobs(visit: &Visit<'_>) -> Result<String> {
+pub fn jobs(visit: &PageContext<'_>) -> Result<String> {
     Ok(visit.page("Jobs", &html! { h1 { "Jobs" } (filter_form(visit)?) (or_mistake(results(visit))?) }))
 }

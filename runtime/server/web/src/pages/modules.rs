@@ -3,31 +3,31 @@
 use std::collections::BTreeMap;
 
 use ccrt_config::ByteSize;
-use ccrt_fleet::Report;
+use ccrt_fleet::FleetReport;
 use ccrt_jobs::{Result, now};
 use ccrt_rollout::{ModuleStatus, ShadowReport};
 use maud::{Markup, html};
 
-use crate::Visit;
+use crate::PageContext;
 use crate::format::{badge, count, whole};
 use crate::layout::{empty, table};
 
 /// Of the nodes in one row, and of a shadow's examples.
 const SHOWN: usize = 8;
 
-type Seat<'a> = (&'a Report, &'a ModuleStatus);
+type Seat<'a> = (&'a FleetReport, &'a ModuleStatus);
 
 /// The reports that there are, and why others are missing.
-fn gather(visit: &Visit<'_>) -> (Vec<Report>, Vec<String>) {
+fn gather(visit: &PageContext<'_>) -> (Vec<FleetReport>, Vec<String>) {
     let of_fleet = visit
         .options
         .fleet
         .iter()
         .map(|fleet| fleet.reports().map_err(|error| format!("The fleet can't be reached: {error}")));
     let of_agents = std::thread::scope(|scope| {
-        let ask = |(address, client): &(String, ccrt_admin::Client)| {
+        let ask = |(address, client): &(String, ccrt_admin::AdminClient)| {
             let modules = client.modules().map_err(|error| error.to_string())?;
-            Ok(vec![Report { node: address.clone(), modules, time: now(), ..Report::default() }])
+            Ok(vec![FleetReport { node: address.clone(), modules, time: now(), ..FleetReport::default() }])
         };
         let asking: Vec<_> = visit.options.agents.iter().map(|agent| scope.spawn(move || ask(agent))).collect();
         asking.into_iter().filter_map(|thread| thread.join().ok()).collect::<Vec<_>>()
@@ -104,7 +104,7 @@ fn shadow(version: u64, reports: &[&ShadowReport]) -> Markup {
 }
 
 /// Each module's versions, health and shadows.
-pub fn modules(visit: &Visit<'_>) -> Result<String> {
+pub fn modules(visit: &PageContext<'_>) -> Result<String> {
     visit.viewer.require_staff()?;
     let (reports, failures) = gather(visit);
     let mut seats = BTreeMap::<_, Vec<Seat<'_>>>::new();

@@ -1,12 +1,12 @@
 //! One node.
 
-use ccrt_jobs::{Error, Filter, NodeState, Order, Page, Result, Text};
+use ccrt_jobs::{JobError, JobFilter, JobOrder, NodeStateRecord, Pagination, Result, TextField};
 use maud::{Markup, html};
 
 use super::cluster::hardware;
 use super::job_table;
 use super::jobs::{PATH, RANGES};
-use crate::Visit;
+use crate::PageContext;
 use crate::format::{badge, count, time};
 use crate::layout::{empty, plots};
 use crate::plots::usual_range;
@@ -14,7 +14,7 @@ use crate::visit::{cluster_path, link, node_path};
 
 const LISTED_JOBS: i64 = 10;
 
-fn report(state: &NodeState) -> Markup {
+fn report(state: &NodeStateRecord) -> Markup {
     let lists: serde_json::Value = serde_json::from_str(&state.health_metrics).unwrap_or_default();
     let names = |key: &str| {
         lists[key].as_array().into_iter().flatten().filter_map(|name| name.as_str()).collect::<Vec<_>>().join(", ")
@@ -32,16 +32,16 @@ fn report(state: &NodeState) -> Markup {
 }
 
 /// One node, with its plots and its latest jobs.
-pub fn node(visit: &Visit<'_>) -> Result<String> {
+pub fn node(visit: &PageContext<'_>) -> Result<String> {
     let cluster = visit.cluster()?;
     let host = visit.argument(1);
-    let Visit { service, viewer, .. } = visit;
+    let PageContext { service, viewer, .. } = visit;
     let part = cluster
         .sub_cluster_of(host)
-        .ok_or_else(|| Error::Missing(format!("{} doesn't list this node", cluster.name)))?;
+        .ok_or_else(|| JobError::Missing(format!("{} doesn't list this node", cluster.name)))?;
     let state = service.database.nodes(viewer, Some(&cluster.name))?.into_iter().find(|node| node.hostname == host);
-    let its_jobs = Filter::default().with(Text::Cluster, &cluster.name).with(Text::Host, host);
-    let jobs = service.jobs(viewer, &its_jobs, &Order::default(), Page::first(LISTED_JOBS), false)?;
+    let its_jobs = JobFilter::default().with(TextField::Cluster, &cluster.name).with(TextField::Host, host);
+    let jobs = service.jobs(viewer, &its_jobs, &JobOrder::default(), Pagination::first(LISTED_JOBS), false)?;
     let ranges = RANGES.map(|(name, text)| (if name == usual_range(Some(part)) { "" } else { name }, text));
     let scopes = [
         ("", "The node"),

@@ -3,7 +3,7 @@
 use ccrt_jobs::{Result, Role, User, UserSource};
 use maud::{Markup, html};
 
-use crate::Visit;
+use crate::PageContext;
 use crate::format::duration;
 use crate::layout::{empty, table};
 
@@ -13,7 +13,7 @@ fn roles() -> impl Iterator<Item = Role> {
     [Role::User, Role::Manager, Role::Support, Role::Admin, Role::Api].into_iter()
 }
 
-fn account(visit: &Visit<'_>) -> Result<Markup> {
+fn account(visit: &PageContext<'_>) -> Result<Markup> {
     let viewer = visit.viewer;
     let stored = visit.service.database.user(visit.viewer, &visit.viewer.name)?;
     Ok(html! {
@@ -46,7 +46,7 @@ fn account(visit: &Visit<'_>) -> Result<Markup> {
     })
 }
 
-fn row(visit: &Visit<'_>, user: &User) -> Markup {
+fn row(visit: &PageContext<'_>, user: &User) -> Markup {
     let form = |action: &str, content: Markup| {
         html! {
             form.row method="post" action=(action) { (visit.form_fields()) input type="hidden" name="username" value=(user.username); (content) }
@@ -80,7 +80,7 @@ fn row(visit: &Visit<'_>, user: &User) -> Markup {
     }
 }
 
-fn administration(visit: &Visit<'_>) -> Result<Markup> {
+fn administration(visit: &PageContext<'_>) -> Result<Markup> {
     let page = visit.paged(PAGE_SIZE)?;
     let wanted = visit.get("find").to_lowercase();
     let all = visit.service.database.users(visit.viewer)?.into_iter();
@@ -118,13 +118,13 @@ fn administration(visit: &Visit<'_>) -> Result<Markup> {
 }
 
 /// The settings.
-pub fn settings(visit: &Visit<'_>) -> Result<String> {
+pub fn settings(visit: &PageContext<'_>) -> Result<String> {
     let content = html! { h1 { "Settings" } (account(visit)?) @if visit.viewer.require_admin().is_ok() { (administration(visit)?) } };
     Ok(visit.page("Settings", &content))
 }
 
 /// Shows a new token, which lasts so many seconds or for ever.
-pub fn token(visit: &Visit<'_>, token: &str, lifetime: Option<i64>) -> String {
+pub fn token(visit: &PageContext<'_>, token: &str, lifetime: Option<i64>) -> String {
     let content = html! {
         p.back { a href="/config" { "← Settings" } }
         h1 { "New token" }

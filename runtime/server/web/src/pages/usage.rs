@@ -1,17 +1,17 @@
 //! Usage by user and by project.
 
-use ccrt_jobs::{Group, Result, Usage, UsageOrder};
+use ccrt_jobs::{Group, Result, UsageOrder, UsageSums};
 use maud::{Markup, html};
 
 use super::job_table::sorting;
 use super::jobs::{PATH, filter_form, filter_of, or_mistake};
-use crate::Visit;
+use crate::PageContext;
 use crate::format::number;
 use crate::layout::{empty, table};
 
 const PAGE_SIZE: i64 = 100;
 
-type Sum = fn(&Usage) -> f64;
+type Sum = fn(&UsageSums) -> f64;
 
 const COLUMNS: [(UsageOrder, &str, Sum); 6] = [
     (UsageOrder::Jobs, "Jobs", |usage| usage.jobs as f64),
@@ -22,8 +22,8 @@ const COLUMNS: [(UsageOrder, &str, Sum); 6] = [
     (UsageOrder::Energy, "kWh", |usage| usage.energy),
 ];
 
-fn results(visit: &Visit<'_>, group: Group, heading: &str) -> Result<Markup> {
-    let Visit { service, viewer, .. } = visit;
+fn results(visit: &PageContext<'_>, group: Group, heading: &str) -> Result<Markup> {
+    let PageContext { service, viewer, .. } = visit;
     let order = visit.parsed("sort")?.unwrap_or(UsageOrder::NodeHours);
     let mut groups = service.database.usage(
         viewer,
@@ -57,18 +57,18 @@ fn results(visit: &Visit<'_>, group: Group, heading: &str) -> Result<Markup> {
     )
 }
 
-fn page(visit: &Visit<'_>, group: Group, heading: &str) -> Result<String> {
+fn page(visit: &PageContext<'_>, group: Group, heading: &str) -> Result<String> {
     let title = format!("Usage by {group}");
     Ok(visit
         .page(&title, &html! { h1 { (title) } (filter_form(visit)?) (or_mistake(results(visit, group, heading))?) }))
 }
 
 /// Usage by user.
-pub fn users(visit: &Visit<'_>) -> Result<String> {
+pub fn users(visit: &PageContext<'_>) -> Result<String> {
     page(visit, Group::User, "User")
 }
 
 /// Usage by project.
-pub fn projects(visit: &Visit<'_>) -> Result<String> {
+pub fn projects(visit: &PageContext<'_>) -> Result<String> {
     page(visit, Group::Project, "Project")
 }

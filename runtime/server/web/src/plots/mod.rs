@@ -3,12 +3,13 @@
 mod roofline;
 
 use ccrt_jobs::{
-    Error, Job, JobMetric, JobState, Metrics, Result, Scope, Series, Statistics, SubCluster, now, round, span_named,
+    Job, JobError, JobMetric, JobSeries, JobState, LoadedMetrics, Result, Scope, SeriesStatistics, SubCluster, now,
+    round, span_named,
 };
 use serde::Serialize;
 
 use self::roofline::Roofline;
-use crate::Visit;
+use crate::PageContext;
 use crate::format::count;
 use crate::thresholds::Thresholds;
 use crate::visit::node_path;
@@ -69,7 +70,12 @@ fn noun(scope: Scope) -> &'static str {
 }
 
 impl Subject<'_> {
-    fn plots(&self, visit: &Visit<'_>, mut metrics: Metrics, wanted: &[&str]) -> (Vec<Plot>, Vec<(String, String)>) {
+    fn plots(
+        &self,
+        visit: &PageContext<'_>,
+        mut metrics: LoadedMetrics,
+        wanted: &[&str],
+    ) -> (Vec<Plot>, Vec<(String, String)>) {
         let configured = self
             .sub_cluster
             .into_iter()
@@ -97,10 +103,13 @@ impl Subject<'_> {
         let series = metric.series.len();
         let stride = metric.length().div_ceil(MAX_POINTS).max(1);
         let is_spread = series > MAX_LINES || (self.nodes > 1 && series > 1 && !self.has_all_lines);
-        let thin = |values: &[f64], pick: fn(Statistics) -> f64| {
-            values.chunks(stride).map(|chunk| Statistics::of(chunk).map_or(f64::NAN, |all| round(pick(all)))).collect()
+        let thin = |values: &[f64], pick: fn(SeriesStatistics) -> f64| {
+            values
+                .chunks(stride)
+                .map(|chunk| SeriesStatistics::of(chunk).map_or(f64::NAN, |all| round(pick(all))))
+                .collect()
         };
-        let label = |one: &Series| match &one.id {
+        let label = |one: &JobSeries| match &one.id {
             Some(id) if self.nodes > 1 => format!("{} {id}", one.hostname),
             Some(id) => format!("{} {id}", noun(scope)),
             None => one.hostname.clone(),
@@ -116,7 +125,7 @@ impl Subject<'_> {
         } else {
             metric.series.iter().map(|one| (label(one), thin(&one.data, |all| all.avg))).collect()
         };
-        let by_average = |a: &&Series, b: &&Series| a.statistics.avg.total_cmp(&b.statistics.avg);
+        let by_average = |a: &&JobSeries, b: &&JobSeries| a.statistics.avg.total_cmp(&b.statistics.avg);
         let extremes =
             [("lowest", metric.series.iter().min_by(by_average)), ("highest", metric.series.iter().max_by(by_average))];
         let extremes = extremes
@@ -138,7 +147,7 @@ impl Subject<'_> {
     }
 }
 
-fn has_values(series: &Series) -> bool {
+fn has_values(series: &JobSeries) -> bool {
     series.data.iter().any(|value| !value.is_nan())
 }
 
@@ -147,7 +156,7 @@ fn refresh(sub_cluster: Option<&SubCluster>) -> Option<i64> {
 }
 
 /// Of a job: all its nodes, or the one that `host` names, at `scope`.
-pub fn job(visit: &Visit<'_>) -> Result<Vec<u8>> {
+pub fn job(visit: &PageContext<'_>) -> Result<Vec<u8>> {
     let job = visit.service.job(visit.viewer, visit.job_id()?)?;
     let host = visit.get("host");
     let scope = visit.get("scope");
@@ -167,7 +176,7 @@ pub fn job(visit: &Visit<'_>) -> Result<Vec<u8>> {
 }
 
 fn of_hosts(
-    visit: &Visit<'_>,
+    visit: &PageContext<'_>,
     hosts: &[String],
     sub_cluster: Option<&SubCluster>,
     names: &[&str],
@@ -195,17 +204,17 @@ pub(crate) fn usual_range(sub_cluster: Option<&SubCluster>) -> &'static str {
 }
 
 /// Of a node, over the `range` until now.
-pub fn node(visit: &Visit<'_>) -> Result<Vec<u8>> {
+pub fn node(visit: &PageContext<'_>) -> Result<Vec<u8>> {
     let sub_cluster = visit.cluster()?.sub_cluster_of(visit.argument(1));
     of_hosts(visit, &[visit.argument(1).into()], sub_cluster, &[], usual_range(sub_cluster))
 }
 
 /// One `metric` across the nodes of a `subCluster`.
-pub fn cluster(visit: &Visit<'_>) -> Result<Vec<u8>> {
+pub fn cluster(visit: &PageContext<'_>) -> Result<Vec<u8>> {
     let cluster = visit.cluster()?;
     let name = visit.get("subCluster");
     let sub_cluster =
-        cluster.sub_cluster(name).ok_or_else(|| Error::invalid("subCluster", "there is no such subcluster"))?;
+        cluster.sub_cluster(name).ok_or_else(|| JobError::invalid("subCluster", "there is no such subcluster"))?;
     let mut hosts = visit.service.hosts(visit.viewer, &cluster.name)?;
     hosts.retain(|host| cluster.is_in(host, name));
     let range = if usual_range(Some(sub_cluster)) == "last15m" { "last15m" } else { "last1h" };

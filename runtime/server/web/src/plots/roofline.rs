@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use ccrt_jobs::{Metrics, SubCluster, round};
+use ccrt_jobs::{LoadedMetrics, SubCluster, round};
 use serde::Serialize;
 
 /// Samples that are closer than this share a point. It is about two pixels.
@@ -22,7 +22,7 @@ pub(super) struct Roofline {
 }
 
 impl Roofline {
-    pub(super) fn of(metrics: &Metrics, sub_cluster: &SubCluster) -> Option<Self> {
+    pub(super) fn of(metrics: &LoadedMetrics, sub_cluster: &SubCluster) -> Option<Self> {
         let mut cells = BTreeMap::<_, [f64; 4]>::new();
         for point in metrics.roofline() {
             let cell = [point.intensity, point.rate].map(|value| (value.log10() * CELLS_PER_DECADE).round() as i32);

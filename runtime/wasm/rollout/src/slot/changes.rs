@@ -4,19 +4,19 @@ use std::sync::atomic::Ordering;
 use std::sync::{MutexGuard, Weak};
 
 use ccrt_auth::{PublicKey, Signed};
-use ccrt_sandbox::{Aggregator, Collector, Kind, Module, Processor, Settings};
+use ccrt_sandbox::{GuestAggregator, GuestCollector, GuestKind, GuestProcessor, GuestSettings, Module};
 use ccrt_system::{lock, now_in_seconds};
 use serde::{Deserialize, Serialize};
 
-use super::{Need, Slot};
+use super::{Deployment, Requirement};
 use crate::record::Record;
 use crate::shadow::without_effects;
-use crate::{Entry, MAX_MODULE_BYTES, Refusal, Rejection, Release, digest_of};
+use crate::{DeploymentError, MAX_MODULE_BYTES, RejectedRelease, Release, ReleaseRecord, digest_of};
 
 /// What comes with a module's code.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
-pub struct Upload {
+pub struct UploadMetadata {
     /// The SHA-256 of the code, in hexadecimal.
     pub digest: String,
     /// Without one, the next.
@@ -29,11 +29,17 @@ pub struct Upload {
     pub shadow: bool,
 }
 
-impl Slot {
+impl Deployment {
     /// Checks an upload, and makes it the active version or the shadow.
-    pub fn push(&self, upload: Upload, code: &[u8], trusted_keys: &[PublicKey], by: &str) -> Result<(), Refusal> {
+    pub fn push(
+        &self,
+        upload: UploadMetadata,
+        code: &[u8],
+        trusted_keys: &[PublicKey],
+        by: &str,
+    ) -> Result<(), DeploymentError> {
         let (_alone, record) = self.begin()?;
-        let Upload { digest, version, settings, signature, shadow } = upload;
+        let UploadMetadata { digest, version, settings, signature, shadow } = upload;
         let version = version.unwrap_or(record.highest_version.saturating_add(1));
         let release = Release { name: self.name().into(), version, digest, settings };
         check_code(&release, code)?;
@@ -45,10 +51,10 @@ impl Slot {
             return Ok(());
         } else if version <= record.highest_version && !is_shadow {
             let highest = record.highest_version;
-            return Err(Refusal::Conflict(format!("version {version} isn't later than version {highest}")));
+            return Err(DeploymentError::Conflict(format!("version {version} isn't later than version {highest}")));
         }
         let module = self.admit(&release, code, shadow)?;
-        let entry = Entry { release: release.clone(), by: by.into(), time: now_in_seconds() };
+        let entry = ReleaseRecord { release: release.clone(), by: by.into(), time: now_in_seconds() };
         self.commit(vec![(release.digest.clone(), module)], |record| {
             if shadow {
                 (record.shadow, record.highest_version) = (Some(entry), version.max(record.highest_version));
@@ -61,19 +67,20 @@ impl Slot {
     }
 
     /// Makes the shadow the active version.
-    pub fn promote(&self, by: &str) -> Result<(), Refusal> {
+    pub fn promote(&self, by: &str) -> Result<(), DeploymentError> {
         let (_alone, record) = self.begin()?;
         let entry = record.shadow.filter(|_| self.contents().shadow.is_some());
-        let entry = entry.ok_or_else(|| Refusal::Conflict("there is no shadow to promote".into()))?;
+        let entry = entry.ok_or_else(|| DeploymentError::Conflict("there is no shadow to promote".into()))?;
         self.commit(Vec::new(), |record| record.activate(entry.clone(), self.probation_end()))?;
         tracing::info!("module {}: {by} promoted {}", self.name(), entry.release);
         Ok(())
     }
 
     /// Returns to the version before the active one.
-    pub fn roll_back(&self, by: &str) -> Result<(), Refusal> {
+    pub fn roll_back(&self, by: &str) -> Result<(), DeploymentError> {
         let (_alone, record) = self.begin()?;
-        let release = record.active().ok_or_else(|| Refusal::Conflict("there is no upload to roll back".into()))?;
+        let release =
+            record.active().ok_or_else(|| DeploymentError::Conflict("there is no upload to roll back".into()))?;
         self.commit(Vec::new(), |record| {
             record.history.pop_if(|last| last.release == *release);
             record.probation_until = None;
@@ -83,11 +90,11 @@ impl Slot {
     }
 
     /// Forgets the shadow, and unless `only_shadow` all other uploads too.
-    pub fn remove(&self, only_shadow: bool, by: &str) -> Result<(), Refusal> {
+    pub fn remove(&self, only_shadow: bool, by: &str) -> Result<(), DeploymentError> {
         let (_alone, mut removed) = self.begin()?;
         removed.history.retain(|_| !only_shadow);
         if removed.releases().next().is_none() {
-            return Err(Refusal::Conflict(format!(
+            return Err(DeploymentError::Conflict(format!(
                 "there is no {} to remove",
                 if only_shadow { "shadow" } else { "upload" }
             )));
@@ -113,7 +120,7 @@ impl Slot {
         [active, shadow]: [Option<Release>; 2],
         fetch: impl Fn(&Release) -> Result<Vec<u8>, String>,
         by: &str,
-    ) -> Result<(), Refusal> {
+    ) -> Result<(), DeploymentError> {
         let (_alone, record) = self.begin()?;
         if order <= record.order {
             return Ok(());
@@ -130,12 +137,12 @@ impl Slot {
             {
                 return Ok(true);
             }
-            let code = fetch(release).map_err(Refusal::Unavailable)?;
+            let code = fetch(release).map_err(DeploymentError::Unavailable)?;
             match check_code(release, &code).and_then(|()| self.admit(release, &code, is_shadow)) {
                 Ok(module) => modules.push((release.digest.clone(), module)),
-                Err(Refusal::Invalid(reason)) => {
+                Err(DeploymentError::Invalid(reason)) => {
                     tracing::error!("module {}: refused {release} of {by}: {reason}", self.name());
-                    rejection = Some(Rejection { release: release.clone(), reason });
+                    rejection = Some(RejectedRelease { release: release.clone(), reason });
                     return Ok(false);
                 }
                 Err(other) => return Err(other),
@@ -144,7 +151,7 @@ impl Slot {
         };
         let takes_active = is_fit(&active, false)?;
         let takes_shadow = is_fit(&shadow, true)?;
-        let entry = |release| Entry { release, by: by.into(), time: now_in_seconds() };
+        let entry = |release| ReleaseRecord { release, by: by.into(), time: now_in_seconds() };
         self.commit(modules, |record| {
             let known = record.history.iter().position(|known| Some(&known.release) == active.as_ref());
             match (active.clone(), known) {
@@ -169,13 +176,13 @@ impl Slot {
         Ok(())
     }
 
-    fn begin(&self) -> Result<(MutexGuard<'_, ()>, Record), Refusal> {
+    fn begin(&self) -> Result<(MutexGuard<'_, ()>, Record), DeploymentError> {
         let alone = lock(&self.changing);
         let contents = self.contents();
         contents
             .unreadable
             .clone()
-            .map_or(Ok((alone, contents.record.clone())), |reason| Err(Refusal::Unavailable(reason)))
+            .map_or(Ok((alone, contents.record.clone())), |reason| Err(DeploymentError::Unavailable(reason)))
     }
 
     fn probation_end(&self) -> i64 {
@@ -183,32 +190,34 @@ impl Slot {
     }
 
     /// Compiles the code, starts it as each seat would but on a copy of its state, and stores it.
-    fn admit(&self, release: &Release, code: &[u8], is_shadow: bool) -> Result<Module, Refusal> {
+    fn admit(&self, release: &Release, code: &[u8], is_shadow: bool) -> Result<Module, DeploymentError> {
         let needs: Vec<_> = self.contents().needs.iter().filter_map(Weak::upgrade).collect();
         if needs.is_empty() {
-            return Err(Refusal::Invalid("the configuration gives this module no place in the pipeline".into()));
-        } else if is_shadow && needs.iter().all(|need| need.0 != Kind::Processor) {
-            return Err(Refusal::Invalid("only a processor can run as a shadow".into()));
+            return Err(DeploymentError::Invalid(
+                "the configuration gives this module no place in the pipeline".into(),
+            ));
+        } else if is_shadow && needs.iter().all(|need| need.0 != GuestKind::Processor) {
+            return Err(DeploymentError::Invalid("only a processor can run as a shadow".into()));
         }
-        let config = self.config_of(release).map_err(Refusal::Invalid)?;
-        let module = self.compile(code).map_err(Refusal::Invalid)?;
-        for Need(kind, state) in needs.iter().map(AsRef::as_ref) {
-            let mut settings = Settings { config: config.clone(), ..self.settings().clone() };
+        let config = self.config_of(release).map_err(DeploymentError::Invalid)?;
+        let module = self.compile(code).map_err(DeploymentError::Invalid)?;
+        for Requirement(kind, state) in needs.iter().map(AsRef::as_ref) {
+            let mut settings = GuestSettings { config: config.clone(), ..self.settings().clone() };
             settings.world.state = Some(state.copy());
             let module = module.clone();
             let settings = if is_shadow { without_effects(settings) } else { settings };
             let started = match kind {
-                Kind::Processor => Processor::start(module, settings).map(drop),
-                Kind::Aggregator => Aggregator::start(module, settings).map(drop),
-                Kind::Collector => Collector::start(module, settings).map(drop),
+                GuestKind::Processor => GuestProcessor::start(module, settings).map(drop),
+                GuestKind::Aggregator => GuestAggregator::start(module, settings).map(drop),
+                GuestKind::Collector => GuestCollector::start(module, settings).map(drop),
             };
-            started.map_err(|problem| Refusal::Invalid(problem.to_string()))?;
+            started.map_err(|problem| DeploymentError::Invalid(problem.to_string()))?;
         }
         self.store.write_code(&release.digest, code).map_err(unstorable)?;
         Ok(module)
     }
 
-    fn commit(&self, modules: Vec<(String, Module)>, change: impl FnOnce(&mut Record)) -> Result<(), Refusal> {
+    fn commit(&self, modules: Vec<(String, Module)>, change: impl FnOnce(&mut Record)) -> Result<(), DeploymentError> {
         let mut contents = self.contents();
         let mut record = contents.record.clone();
         change(&mut record);
@@ -227,28 +236,28 @@ impl Slot {
     }
 }
 
-fn unstorable(error: std::io::Error) -> Refusal {
-    Refusal::Unavailable(format!("can't store it: {error}"))
+fn unstorable(error: std::io::Error) -> DeploymentError {
+    DeploymentError::Unavailable(format!("can't store it: {error}"))
 }
 
-fn check_code(release: &Release, code: &[u8]) -> Result<(), Refusal> {
+fn check_code(release: &Release, code: &[u8]) -> Result<(), DeploymentError> {
     if code.len() > MAX_MODULE_BYTES {
-        return Err(Refusal::Invalid(format!("it is larger than {}", ccrt_config::ByteSize(MAX_MODULE_BYTES))));
+        return Err(DeploymentError::Invalid(format!("it is larger than {}", ccrt_config::ByteSize(MAX_MODULE_BYTES))));
     } else if digest_of(code) != release.digest {
-        return Err(Refusal::Invalid(
+        return Err(DeploymentError::Invalid(
             "its code doesn't have the digest that came with it, so it is cut or damaged".into(),
         ));
     }
     Ok(())
 }
 
-fn check_signature(release: &Release, signature: Option<&Signed>, keys: &[PublicKey]) -> Result<(), Refusal> {
-    let unsigned = || Refusal::Untrusted("it isn't signed, and this agent has trusted keys".into());
+fn check_signature(release: &Release, signature: Option<&Signed>, keys: &[PublicKey]) -> Result<(), DeploymentError> {
+    let unsigned = || DeploymentError::Untrusted("it isn't signed, and this agent has trusted keys".into());
     let signed: Release =
-        signature.ok_or_else(unsigned)?.verify(keys).map_err(|error| Refusal::Untrusted(error.to_string()))?;
+        signature.ok_or_else(unsigned)?.verify(keys).map_err(|error| DeploymentError::Untrusted(error.to_string()))?;
     if signed == *release {
         return Ok(());
     }
     let settings = if signed.settings == release.settings { "" } else { ", with other settings" };
-    Err(Refusal::Untrusted(format!("the signature is for {} {signed}{settings}", signed.name)))
+    Err(DeploymentError::Untrusted(format!("the signature is for {} {signed}{settings}", signed.name)))
 }

@@ -8,34 +8,34 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, Weak};
 use std::time::Duration;
 
-use ccrt_capabilities::SharedState;
-use ccrt_config::{Node, Warnings};
-use ccrt_sandbox::{Kind, Module, Sandbox, Settings};
+use ccrt_capabilities::SharedGuestState;
+use ccrt_config::{ConfigNode, ConfigWarnings};
+use ccrt_sandbox::{GuestKind, GuestSettings, Module, Sandbox};
 use ccrt_system::{lock, now_in_seconds};
 use serde::{Deserialize, Serialize};
 
 use crate::record::Record;
 use crate::shadow::Shadow;
 use crate::store::Store;
-use crate::{Entry, Rejection, Release, ShadowReport};
-pub use changes::Upload;
+use crate::{RejectedRelease, Release, ReleaseRecord, ShadowReport};
+pub use changes::UploadMetadata;
 
 /// A release on probation is rolled back at this many faults and failed messages.
 const STRIKES: u64 = 5;
 
 /// Code, and the configuration to start it with.
 #[derive(Clone)]
-pub struct Version {
+pub struct ModuleVersion {
     pub(crate) module: Module,
-    pub(crate) config: Node,
+    pub(crate) config: ConfigNode,
     /// Nothing for the configured module.
     pub(crate) release: Option<Release>,
 }
 
 /// What the configuration says about a slot.
-pub struct SlotOptions {
+pub struct DeploymentOptions {
     /// Its name, limits and grants, which hold for every version.
-    pub settings: Settings,
+    pub settings: GuestSettings,
     /// The module of its `path`. Without one, the slot is empty until the first upload.
     pub configured: Option<Module>,
     /// How long a new release is watched.
@@ -55,15 +55,15 @@ pub struct ModuleStatus {
     /// The digest of the module of its `path`.
     pub configured: Option<String>,
     /// The upload that runs in its stead.
-    pub active: Option<Entry>,
+    pub active: Option<ReleaseRecord>,
     /// Those that rollbacks lead to, the oldest first.
-    pub earlier: Vec<Entry>,
+    pub earlier: Vec<ReleaseRecord>,
     /// Whether the active one would be rolled back if it kept failing.
     pub is_on_probation: bool,
     /// The latest release, if this node has given it up.
-    pub rejected: Option<Rejection>,
+    pub rejected: Option<RejectedRelease>,
     /// The upload that runs on a copy of the traffic, and what it has done.
-    pub shadow: Option<(Entry, ShadowReport)>,
+    pub shadow: Option<(ReleaseRecord, ShadowReport)>,
     /// The latest of the fleet's orders that this node has carried out.
     pub order: u64,
 }
@@ -78,12 +78,12 @@ struct Contents {
     shadow: Option<Arc<Shadow>>,
     strikes: u64,
     /// Of the seats that exist.
-    needs: Vec<Weak<Need>>,
+    needs: Vec<Weak<Requirement>>,
 }
 
 /// One name in `modules`.
-pub struct Slot {
-    options: SlotOptions,
+pub struct Deployment {
+    options: DeploymentOptions,
     store: Store,
     /// Changes whenever seats should look again.
     revision: AtomicU64,
@@ -93,19 +93,19 @@ pub struct Slot {
 }
 
 /// The kind of guest that a seat needs, and its state. Uploads are tried with these.
-pub(crate) struct Need(pub(crate) Kind, pub(crate) SharedState);
+pub(crate) struct Requirement(pub(crate) GuestKind, pub(crate) SharedGuestState);
 
 /// What a seat should run.
 pub(crate) struct Assignment {
     pub(crate) revision: u64,
-    pub(crate) version: Option<Version>,
+    pub(crate) version: Option<ModuleVersion>,
     pub(crate) shadow: Option<Arc<Shadow>>,
     pub(crate) probation_until: Option<i64>,
 }
 
-impl Slot {
+impl Deployment {
     /// Opens the slot with the uploads of earlier runs. One that no longer loads is rolled back.
-    pub fn open(options: SlotOptions) -> Self {
+    pub fn open(options: DeploymentOptions) -> Self {
         let store = Store(options.folder.clone());
         let name = &options.settings.name;
         let contents = match store.read_record() {
@@ -128,7 +128,7 @@ impl Slot {
         }
         slot.pass_over_what_is_missing(&mut contents);
         slot.update_shadow(&mut contents);
-        if let Some(Entry { release, by, .. }) = contents.record.history.last() {
+        if let Some(ReleaseRecord { release, by, .. }) = contents.record.history.last() {
             tracing::info!("module {}: runs {release}, uploaded by {by}", slot.name());
         }
         drop(contents);
@@ -141,7 +141,7 @@ impl Slot {
     }
 
     /// Its limits and grants.
-    pub fn settings(&self) -> &Settings {
+    pub fn settings(&self) -> &GuestSettings {
         &self.options.settings
     }
 
@@ -172,7 +172,7 @@ impl Slot {
     }
 
     /// The need counts for as long as its seat holds it.
-    pub(crate) fn add_need(&self, need: &Arc<Need>) {
+    pub(crate) fn add_need(&self, need: &Arc<Requirement>) {
         let needs = &mut self.contents().needs;
         needs.retain(|need| need.strong_count() > 0);
         needs.push(Arc::downgrade(need));
@@ -182,7 +182,7 @@ impl Slot {
         let contents = self.contents();
         let configured = || {
             let config = self.options.settings.config.clone();
-            Some(Version { module: self.options.configured.clone()?, config, release: None })
+            Some(ModuleVersion { module: self.options.configured.clone()?, config, release: None })
         };
         Assignment {
             revision: self.revision(),
@@ -212,9 +212,9 @@ impl Slot {
     }
 
     fn roll_back_by_itself(&self, contents: &mut Contents, reason: String) {
-        let Some(Entry { release, .. }) = contents.record.history.pop() else { return };
+        let Some(ReleaseRecord { release, .. }) = contents.record.history.pop() else { return };
         tracing::error!("module {}: rolled back {release} by itself, because {reason}", self.name());
-        contents.record.rejected = Some(Rejection { release, reason });
+        contents.record.rejected = Some(RejectedRelease { release, reason });
         contents.record.probation_until = None;
         self.pass_over_what_is_missing(contents);
         if let Err(error) = self.store.write_record(&contents.record) {
@@ -229,9 +229,10 @@ impl Slot {
     /// Only in memory, since what failed to load now may load at the next start.
     fn pass_over_what_is_missing(&self, contents: &mut Contents) {
         let Contents { record, loaded, .. } = contents;
-        while let Some(Entry { release, .. }) = record.history.pop_if(|last| !loaded.contains_key(&last.release.digest))
+        while let Some(ReleaseRecord { release, .. }) =
+            record.history.pop_if(|last| !loaded.contains_key(&last.release.digest))
         {
-            record.rejected.get_or_insert(Rejection { release, reason: "its code doesn't load".into() });
+            record.rejected.get_or_insert(RejectedRelease { release, reason: "its code doesn't load".into() });
             record.probation_until = None;
         }
     }
@@ -252,14 +253,16 @@ impl Slot {
         sandbox.load(code).map_err(|error| error.to_string())
     }
 
-    fn version(&self, release: &Release, contents: &Contents) -> Option<Version> {
+    fn version(&self, release: &Release, contents: &Contents) -> Option<ModuleVersion> {
         let module = contents.loaded.get(&release.digest)?.clone();
         let config = self.config_of(release).ok()?;
-        Some(Version { module, config, release: Some(release.clone()) })
+        Some(ModuleVersion { module, config, release: Some(release.clone()) })
     }
 
-    fn config_of(&self, release: &Release) -> Result<Node, String> {
-        let parse = |text| Node::parse("settings", text, &Warnings::default()).map_err(|problem| problem.to_string());
+    fn config_of(&self, release: &Release) -> Result<ConfigNode, String> {
+        let parse = |text| {
+            ConfigNode::parse("settings", text, &ConfigWarnings::default()).map_err(|problem| problem.to_string())
+        };
         release.settings.as_deref().map_or_else(|| Ok(self.options.settings.config.clone()), parse)
     }
 }

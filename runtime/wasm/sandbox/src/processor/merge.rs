@@ -4,7 +4,7 @@ use std::iter::Peekable;
 use std::vec::IntoIter;
 
 use ccrt_config::ByteSize;
-use ccrt_message::{Cell, Row, SeriesMap};
+use ccrt_message::{Row, RowValues, SeriesMap};
 
 use super::plans::Plan;
 use super::rewrite::Rewrite;
@@ -92,7 +92,7 @@ impl<'a> Merger<'a> {
         for at in rows {
             let (entry, number) = self.guest.registry().row(columns.ids[at], columns.values[at])?;
             let series = output.table.resolve(&mut entry.handle);
-            output.emit(Row { series, time: columns.times[at], cell: Cell::Number(number) }, entry.dropped)?;
+            output.emit(Row { series, time: columns.times[at], cell: RowValues::Number(number) }, entry.dropped)?;
         }
         Ok(())
     }

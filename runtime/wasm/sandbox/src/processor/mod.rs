@@ -10,8 +10,8 @@ mod rewrite;
 
 use std::time::Duration;
 
-use ccrt_config::Problem;
-use ccrt_message::{Batch, Cell, Row, SeriesId, SeriesMap, SeriesTable};
+use ccrt_config::ConfigError;
+use ccrt_message::{Batch, Row, RowValues, SeriesId, SeriesMap, SeriesTable};
 
 use self::merge::Merger;
 use self::plans::Plan;
@@ -19,12 +19,12 @@ use crate::bindings::{messages, numbers, types as wit};
 use crate::convert::message_to_wit;
 use crate::fault::Fault;
 use crate::supervisor::{RUN, Supervisor};
-use crate::{Kind, Module, OnError, Settings, Statistics, Tier};
+use crate::{GuestKind, GuestSettings, GuestStatistics, Module, OnError, Tier};
 
 const DEFAULT_DEADLINE: Duration = Duration::from_secs(1);
 
 /// A guest that keeps, drops, changes and adds messages. It belongs to one [`SeriesTable`].
-pub struct Processor {
+pub struct GuestProcessor {
     guest: Supervisor,
     plans: SeriesMap<Plan>,
     whole_messages_only: bool,
@@ -41,10 +41,10 @@ struct Output<'a> {
     allowance: usize,
 }
 
-impl Processor {
+impl GuestProcessor {
     /// Starts `module`. Its warnings go to those of its configuration.
-    pub fn start(module: Module, settings: Settings) -> Result<Self, Problem> {
-        let guest = Supervisor::start(module, Kind::Processor, settings, DEFAULT_DEADLINE)?;
+    pub fn start(module: Module, settings: GuestSettings) -> Result<Self, ConfigError> {
+        let guest = Supervisor::start(module, GuestKind::Processor, settings, DEFAULT_DEADLINE)?;
         Ok(Self {
             guest,
             plans: SeriesMap::default(),
@@ -61,7 +61,7 @@ impl Processor {
     }
 
     /// What it has done so far.
-    pub fn statistics(&self) -> Statistics {
+    pub fn statistics(&self) -> GuestStatistics {
         self.guest.statistics()
     }
 
@@ -153,7 +153,7 @@ impl Processor {
         let current = self.guest.generation();
         for row in run {
             match (self.plans.get(row.series), row.cell) {
-                (Some(&Plan::Numbers { id, generation }), Cell::Number(value)) if generation == current => {
+                (Some(&Plan::Numbers { id, generation }), RowValues::Number(value)) if generation == current => {
                     self.columns.push(id, row.time, value)
                 }
                 (None | Some(Plan::Unknown | Plan::Asked | Plan::Numbers { .. }), _) => return false,

@@ -3,7 +3,7 @@
 use ccrt_message::{Row, Series, SeriesId, SeriesTable};
 
 use super::rewrite::Rewrite;
-use super::{Processor, report};
+use super::{GuestProcessor, report};
 use crate::bindings::plan::Decision;
 use crate::bindings::types::Candidate;
 use crate::convert::series_to_wit;
@@ -37,7 +37,7 @@ impl Plan {
     }
 }
 
-impl Processor {
+impl GuestProcessor {
     /// Plans the series in `run` that have no plan.
     pub(super) fn plan(&mut self, run: &[Row], table: &SeriesTable) -> Result<(), Fault> {
         let mut unknown = Vec::new();

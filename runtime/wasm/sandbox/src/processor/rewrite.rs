@@ -1,6 +1,6 @@
 //! The changes that the host applies by itself.
 
-use ccrt_message::{Batch, Cell, Handle, Number, Series, Value, ValueRef, ValueType};
+use ccrt_message::{Batch, Number, RowValues, Series, SeriesHandle, Value, ValueRef, ValueType};
 
 use crate::bindings::plan::{self, Scale};
 use crate::convert::{Importer, Made};
@@ -9,7 +9,7 @@ use crate::convert::{Importer, Made};
 const MAX_GROWTH_BYTES: usize = 4096;
 
 pub(super) struct Rewrite {
-    pub(super) target: Handle,
+    pub(super) target: SeriesHandle,
     pub(super) dropped: bool,
     pub(super) conversion: Option<Box<Conversion>>,
 }
@@ -41,7 +41,7 @@ impl Rewrite {
         let changes = scale.is_some() || target.number_type() != series.number_type();
         let conversion =
             field.filter(|_| changes).map(|(field, value_type)| Box::new(Conversion { field, value_type, scale }));
-        Ok(Self { target: Handle::new(target), dropped, conversion })
+        Ok(Self { target: SeriesHandle::new(target), dropped, conversion })
     }
 }
 
@@ -61,9 +61,9 @@ impl std::fmt::Display for Rewrite {
 
 impl Conversion {
     /// Returns nothing if a float overflows.
-    pub(super) fn apply(&self, cell: Cell, batch: &mut Batch) -> Option<Cell> {
-        if let Cell::Number(number) = cell {
-            return self.convert(number).map(Cell::Number);
+    pub(super) fn apply(&self, cell: RowValues, batch: &mut Batch) -> Option<RowValues> {
+        if let RowValues::Number(number) = cell {
+            return self.convert(number).map(RowValues::Number);
         }
         let mut values: Vec<Value> = batch.values(cell).map(ValueRef::to_value).collect();
         if let Some(Value::Number(number)) = values.get_mut(self.field) {

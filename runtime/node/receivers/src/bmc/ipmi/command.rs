@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::time::Duration;
 
-use ccrt_config::{Node, Problem, Table};
+use ccrt_config::{ConfigError, ConfigNode, ObjectReader};
 use ccrt_network::{Secret, excerpt};
 use ccrt_system::{CommandLimits, run_command};
 
@@ -60,15 +60,15 @@ pub(super) struct ExtraOptions {
 }
 
 impl ExtraOptions {
-    pub(super) fn read(options: &mut Table<'_>) -> Result<Self, Problem> {
+    pub(super) fn read(options: &mut ObjectReader<'_>) -> Result<Self, ConfigError> {
         let mut extra = Self::default();
-        let mut nodes = options.or_default::<Vec<Node>>("cli_options")?.into_iter();
+        let mut nodes = options.or_default::<Vec<ConfigNode>>("cli_options")?.into_iter();
         while let Some(node) = nodes.next() {
             let argument: String = node.get()?;
             if let Some(reason) = objection_to(&argument) {
                 // Without the excerpt of the file, which may show a password.
                 let problem = node.problem(format!("this option can't be used here; {reason}")).to_string();
-                return Err(Problem::new(problem.lines().next().unwrap_or_default()));
+                return Err(ConfigError::new(problem.lines().next().unwrap_or_default()));
             } else if let Some(file) = argument.strip_prefix("--config-file=") {
                 extra.site_file = Some(file.into());
             } else if argument == "--config-file" {

@@ -6,12 +6,12 @@ pub(crate) mod sensors;
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
-use ccrt_config::{Problem, Table, choose};
+use ccrt_config::{ConfigError, ObjectReader, choose};
 use ccrt_network::Secret;
 
 use super::clients::{self, DEFAULT_FANOUT, DEFAULT_INTERVAL};
 use crate::Source;
-use crate::intake::Intake;
+use crate::intake::ReceiverContext;
 use crate::polling::{Fanout, Polling, Target};
 use crate::samples::offload;
 use command::{ExtraOptions, Invocation};
@@ -31,7 +31,7 @@ struct Bmc {
     group: Arc<Group>,
 }
 
-pub(crate) fn configure(options: &mut Table<'_>) -> Result<Box<dyn Source>, Problem> {
+pub(crate) fn configure(options: &mut ObjectReader<'_>) -> Result<Box<dyn Source>, ConfigError> {
     let mut polling = Polling::every(options.time_limit("interval", DEFAULT_INTERVAL)?);
     let shared_fanout = Fanout::new(options.count("fanout", DEFAULT_FANOUT)?);
     let shared_driver = read_driver(options)?.unwrap_or("LAN_2_0");
@@ -63,7 +63,7 @@ pub(crate) fn configure(options: &mut Table<'_>) -> Result<Box<dyn Source>, Prob
     Ok(Box::new(polling))
 }
 
-fn read_driver(options: &mut Table<'_>) -> Result<Option<&'static str>, Problem> {
+fn read_driver(options: &mut ObjectReader<'_>) -> Result<Option<&'static str>, ConfigError> {
     let drivers = ["LAN", "LAN_2_0"].map(|name| (name, name));
     let Some(node) = options.child("driver_type") else { return Ok(None) };
     let name = Some(node.get::<String>()?).filter(|name| !name.is_empty());
@@ -82,7 +82,7 @@ fn address_of(endpoint: &str) -> Option<&str> {
 }
 
 impl Target for Bmc {
-    async fn poll(&mut self, intake: &Intake) -> Result<(), String> {
+    async fn poll(&mut self, intake: &ReceiverContext) -> Result<(), String> {
         let Self { hostname, address, group } = self.clone();
         let source = intake.label.clone();
         let read = move || {

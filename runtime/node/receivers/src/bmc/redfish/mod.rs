@@ -8,12 +8,12 @@ use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use ccrt_config::{Problem, Table};
+use ccrt_config::{ConfigError, ObjectReader};
 use ccrt_network::HttpClient;
 use tokio::time::Instant;
 
 use super::clients::{self, DEFAULT_FANOUT, DEFAULT_INTERVAL};
-use crate::intake::Intake;
+use crate::intake::ReceiverContext;
 use crate::polling::{Fanout, Polling, Target};
 use crate::{HostRules, Source};
 use readings::Readings;
@@ -37,7 +37,7 @@ struct Bmc {
     discovered_at: Instant,
 }
 
-pub(crate) fn configure(options: &mut Table<'_>) -> Result<Box<dyn Source>, Problem> {
+pub(crate) fn configure(options: &mut ObjectReader<'_>) -> Result<Box<dyn Source>, ConfigError> {
     let mut polling = Polling::every(options.time_limit("interval", DEFAULT_INTERVAL)?);
     let fanout = Fanout::new(options.count("fanout", DEFAULT_FANOUT)?);
     let client = read_client(options)?;
@@ -71,7 +71,7 @@ pub(crate) fn configure(options: &mut Table<'_>) -> Result<Box<dyn Source>, Prob
 }
 
 /// BMCs sign their own certificates, so any will do unless the options say otherwise.
-fn read_client(options: &mut Table<'_>) -> Result<HttpClient, Problem> {
+fn read_client(options: &mut ObjectReader<'_>) -> Result<HttpClient, ConfigError> {
     let timeout = options.time_limit("http_timeout", Duration::from_secs(10))?;
     let mut client = HttpClient::read(options, timeout)?;
     let is_insecure = options.optional("http_insecure")?.or(options.optional("insecure_skip_verify")?);
@@ -81,7 +81,7 @@ fn read_client(options: &mut Table<'_>) -> Result<HttpClient, Problem> {
 }
 
 impl Target for Bmc {
-    async fn poll(&mut self, intake: &Intake) -> Result<(), String> {
+    async fn poll(&mut self, intake: &ReceiverContext) -> Result<(), String> {
         if self.discovered_at.elapsed() >= REDISCOVERY {
             self.barren = HashSet::new();
             self.discovered_at = Instant::now();

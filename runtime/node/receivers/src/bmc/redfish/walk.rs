@@ -2,7 +2,7 @@
 
 use std::collections::HashSet;
 
-use ccrt_config::{Problem, Table};
+use ccrt_config::{ConfigError, ObjectReader};
 use ccrt_network::excerpt;
 use reqwest::StatusCode;
 use serde_json::Value;
@@ -24,7 +24,7 @@ pub(super) struct Disabled {
 }
 
 impl Disabled {
-    pub(super) fn overridden_by(self, options: &mut Table<'_>) -> Result<Self, Problem> {
+    pub(super) fn overridden_by(self, options: &mut ObjectReader<'_>) -> Result<Self, ConfigError> {
         let sensors = options.optional("disable_sensors")?.or(options.optional("disable_sensor_metrics")?);
         Ok(Self {
             power: options.optional("disable_power_metrics")?.unwrap_or(self.power),
