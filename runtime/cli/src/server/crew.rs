@@ -3,7 +3,7 @@
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use anyhow::Result;
-use ccrt_jobs::JobError;
+use ccrt_jobs::ServiceError;
 use indicatif::{ProgressBar, ProgressStyle};
 
 pub(super) struct Crew {
@@ -23,7 +23,7 @@ impl Crew {
         &self,
         items: &[T],
         name: fn(&T) -> String,
-        work: impl Fn(&T) -> Result<R, JobError> + Sync,
+        work: impl Fn(&T) -> Result<R, ServiceError> + Sync,
     ) -> Vec<R> {
         let next = AtomicUsize::new(0);
         let (done, results) = std::sync::mpsc::channel();

@@ -5,10 +5,11 @@ use std::sync::Arc;
 use std::thread::JoinHandle;
 
 use anyhow::Result;
+use ccrt_accounts::{Accounts, Principal, Role, User};
 use ccrt_agent::{Agent, AgentHandle, RunMode};
 use ccrt_config::ConfigNode;
+use ccrt_jobs::JobArchive;
 use ccrt_jobs::archive::ArchiveLocation;
-use ccrt_jobs::{JobArchive, JobDatabase, Principal, Role, User};
 use ccrt_store::MetricStore;
 use ccrt_system::{Host, Hwthread};
 use serde_json::{Value, json};
@@ -53,8 +54,8 @@ pub(super) fn describe_this_machine(archive: &ArchiveLocation) -> Result<()> {
 }
 
 /// Unless there is one. Only its password's hash is kept.
-pub(super) fn appoint_administrator(database: &JobDatabase, url: &str) -> Result<()> {
-    if database
+pub(super) fn appoint_administrator(accounts: &Accounts, url: &str) -> Result<()> {
+    if accounts
         .users(&Principal::service())?
         .iter()
         .any(|user| user.roles.contains(&Role::Admin) || user.username == ADMINISTRATOR)
@@ -63,7 +64,7 @@ pub(super) fn appoint_administrator(database: &JobDatabase, url: &str) -> Result
     }
     let user = User { username: ADMINISTRATOR.into(), roles: [Role::Admin, Role::Api].into(), ..User::default() };
     let password = ccrt_auth::random_text(15)?;
-    database.add_user(&Principal::service(), &user, &password)?;
+    accounts.add_user(&Principal::service(), &user, &password)?;
     print(&format!(
         "Open {url} and log in. This is the only time that the password is shown.\nuser:     {ADMINISTRATOR}\npassword: {password}\n"
     ))

@@ -9,8 +9,9 @@ pub(crate) mod user;
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
+use ccrt_accounts::{Accounts, Principal, Role, User};
 use ccrt_http::JobServer;
-use ccrt_jobs::{JobService, Principal, Role, User};
+use ccrt_jobs::JobService;
 
 use self::first_start::EmbeddedAgent;
 use self::site::{Location, Site};
@@ -89,7 +90,7 @@ impl Errands {
                 && self.import_job.is_empty()
     }
 
-    fn run(&self, site: &Site, service: &JobService) -> Result<Verdict> {
+    fn run(&self, site: &Site, service: &JobService, accounts: &Accounts) -> Result<Verdict> {
         if let Some(text) = &self.add_user {
             let [name, roles, password] = text
                 .splitn(3, ':')
@@ -99,18 +100,18 @@ impl Errands {
                 .context("-add-user takes NAME:ROLES:PASSWORD")?;
             let roles =
                 roles.split(',').map(str::parse::<Role>).collect::<Result<_, _>>().map_err(anyhow::Error::msg)?;
-            service.database.add_user(
+            accounts.add_user(
                 &Principal::service(),
                 &User { username: name.into(), roles, ..User::default() },
                 password,
             )?;
         }
         if let Some(name) = &self.del_user {
-            service.database.delete_user(&Principal::service(), name)?;
+            accounts.delete_user(&Principal::service(), name)?;
         }
-        self.sync_ldap.then(|| site.config.sync_directory(&service.database)).transpose()?;
+        self.sync_ldap.then(|| site.config.sync_directory(accounts)).transpose()?;
         if let Some(name) = &self.jwt {
-            user::print_token(site, &service.database, name, None)?;
+            user::print_token(site, accounts, name, None)?;
         }
         let indexed = if self.init_db { archive::index(service, None, archive::WORKERS)? } else { Verdict::Success };
         Ok(Verdict::success_if([indexed, archive::add_jobs(service, &self.import_job)] == [Verdict::Success; 2]))
@@ -133,7 +134,8 @@ pub(crate) fn server(options: &Options) -> Result<Verdict> {
         first_start::describe_this_machine(&site.config.jobs.archive)?;
     }
     let service = Arc::new(JobService::open(site.config.jobs.clone())?);
-    let verdict = options.errands.run(&site, &service)?;
+    let accounts = Accounts::new(service.database.sqlite());
+    let verdict = options.errands.run(&site, &service, &accounts)?;
     if !serves {
         return Ok(verdict);
     }
@@ -144,9 +146,9 @@ pub(crate) fn server(options: &Options) -> Result<Verdict> {
     let keys = site.keys()?;
     let url = site.config.url();
     let start = || {
-        let server = JobServer::start(site.config, service.clone(), hooks, keys)?;
+        let server = JobServer::start(site.config, service.clone(), accounts.clone(), hooks, keys)?;
         let agent = is_first_start.then(|| EmbeddedAgent::start(server.store().clone())).transpose()?;
-        is_first_start.then(|| first_start::appoint_administrator(&service.database, &url)).transpose()?;
+        is_first_start.then(|| first_start::appoint_administrator(&accounts, &url)).transpose()?;
         Ok((agent, server))
     };
     serve_until_stopped(start, |(agent, server)| {

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use ccrt_jobs::{JobDatabase, Principal, Role, User, UserChange};
+use ccrt_accounts::{Accounts, Principal, Role, User, UserChange};
 
 use super::site::{Location, Site};
 use crate::arguments::duration;
@@ -91,7 +91,7 @@ impl NewPassword {
 pub(crate) fn user(options: &Options) -> Result<Verdict> {
     let site = Site::read(&options.location, None)?;
     site.become_its_user()?;
-    let database = JobDatabase::open(&site.config.jobs.database)?;
+    let accounts = Accounts::new(ccrt_jobs::JobDatabase::open(&site.config.jobs.database)?.sqlite());
     let viewer = Principal::service();
     match &options.command {
         Command::Add { username, roles, projects, name, email, password } => {
@@ -101,8 +101,8 @@ pub(crate) fn user(options: &Options) -> Result<Verdict> {
             let user =
                 User { username, name, email, roles: roles.iter().copied().collect(), projects, ..User::default() };
             match **roles {
-                [Role::Api] if !password.password_stdin => database.add_user(&viewer, &user, "")?,
-                _ => password.give_to(|password| database.add_user(&viewer, &user, password))?,
+                [Role::Api] if !password.password_stdin => accounts.add_user(&viewer, &user, "")?,
+                _ => password.give_to(|password| accounts.add_user(&viewer, &user, password))?,
             }
         }
         Command::List => {
@@ -112,7 +112,7 @@ pub(crate) fn user(options: &Options) -> Result<Verdict> {
             };
             let headings = ["USER", "ROLES", "PROJECTS", "LOGIN", "NAME"].map(String::from);
             print(&align(
-                &[headings].into_iter().chain(database.users(&viewer)?.into_iter().map(row)).collect::<Vec<_>>(),
+                &[headings].into_iter().chain(accounts.users(&viewer)?.into_iter().map(row)).collect::<Vec<_>>(),
             ))?;
         }
         Command::Edit { username, add_role, remove_role, add_project, remove_project } => {
@@ -122,27 +122,22 @@ pub(crate) fn user(options: &Options) -> Result<Verdict> {
             changes.extend(remove_project.iter().cloned().map(UserChange::RemoveProject));
             anyhow::ensure!(!changes.is_empty(), "say what to change, such as --add-role api");
             for change in changes {
-                database.change_user(&viewer, username, change)?;
+                accounts.change_user(&viewer, username, change)?;
             }
         }
         Command::Password { username, password } => {
             password
-                .give_to(|password| database.change_user(&viewer, username, UserChange::Password(password.into())))?;
+                .give_to(|password| accounts.change_user(&viewer, username, UserChange::Password(password.into())))?;
         }
-        Command::Token { username, max_age } => print_token(&site, &database, username, *max_age)?,
-        Command::Remove { username } => database.delete_user(&viewer, username)?,
+        Command::Token { username, max_age } => print_token(&site, &accounts, username, *max_age)?,
+        Command::Remove { username } => accounts.delete_user(&viewer, username)?,
     }
     Ok(Verdict::Success)
 }
 
-pub(super) fn print_token(
-    site: &Site,
-    database: &JobDatabase,
-    username: &str,
-    max_age: Option<Duration>,
-) -> Result<()> {
+pub(super) fn print_token(site: &Site, accounts: &Accounts, username: &str, max_age: Option<Duration>) -> Result<()> {
     let user =
-        database.user(&Principal::service(), username)?.with_context(|| format!("there is no user {username}"))?;
+        accounts.user(&Principal::service(), username)?.with_context(|| format!("there is no user {username}"))?;
     let lifetime = max_age.or(site.config.token_lifetime()).filter(|age| !age.is_zero());
     print(&(site.keys()?.issue(&user, lifetime)? + "\n"))
 }

@@ -30,7 +30,7 @@ impl Queries {
         for (cluster, part) in
             service.clusters.0.iter().flat_map(|cluster| cluster.sub_clusters.iter().map(move |part| (cluster, part)))
         {
-            for metric in part.metric_config.iter().filter(|metric| viewer.sees_metric(metric)) {
+            for metric in part.metric_config.iter().filter(|metric| metric.is_visible_to(viewer)) {
                 let item = items.entry(&metric.name).or_insert_with(|| GlobalMetricListItem {
                     name: metric.name.clone(),
                     unit: (&metric.unit).into(),

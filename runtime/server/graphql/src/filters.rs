@@ -2,7 +2,7 @@
 
 use async_graphql::{Enum, ID, InputObject};
 use ccrt_jobs::{
-    JobCondition, JobError, JobFilter, JobOrder, NumberField, Pagination, Result, TextField, TextMatch, now,
+    JobCondition, JobFilter, JobOrder, NumberField, Pagination, Result, ServiceError, TextField, TextMatch, now,
 };
 
 use crate::parse_ids;
@@ -176,7 +176,7 @@ impl JobFilterInput {
         all.extend(match self.schedule.as_deref() {
             Some("interactive") => Some(JobCondition::Text(TextField::Name, TextMatch::Is("interactive".into()))),
             Some("batch") => Some(JobCondition::Text(TextField::Name, TextMatch::IsNot("interactive".into()))),
-            Some(_) => return Err(JobError::invalid("schedule", "expected interactive or batch")),
+            Some(_) => return Err(ServiceError::invalid("schedule", "expected interactive or batch")),
             None => None,
         });
         Ok(all)
@@ -193,7 +193,8 @@ pub(crate) fn order_of(order: Option<OrderByInput>) -> Result<JobOrder> {
     let Some(OrderByInput { field, kind, order }) = order else { return Ok(JobOrder::default()) };
     let field = if kind == "col" { NumberField::named(&field) } else { Some(NumberField::Footprint(field)) };
     Ok(JobOrder {
-        field: field.ok_or_else(|| JobError::invalid("order.field", "expected a job's number, such as startTime"))?,
+        field: field
+            .ok_or_else(|| ServiceError::invalid("order.field", "expected a job's number, such as startTime"))?,
         is_ascending: order == SortDirectionEnum::Asc,
     })
 }
@@ -202,7 +203,7 @@ pub(crate) fn page_of(page: Option<PageRequest>) -> Result<Pagination> {
     match page.map_or((DEFAULT_PAGE, 1), |page| (page.items_per_page, page.page)) {
         (-1, _) => Ok(Pagination::first(MAX_PAGE)),
         (size @ 1..=MAX_PAGE, number @ 1..) => Ok(Pagination::numbered(number, size)),
-        _ => Err(JobError::invalid("page", format!("expected a page from 1, of 1 to {MAX_PAGE} items"))),
+        _ => Err(ServiceError::invalid("page", format!("expected a page from 1, of 1 to {MAX_PAGE} items"))),
     }
 }
 

@@ -1,7 +1,7 @@
 //! Jobs, their tags and their users.
 
 use async_graphql::{ComplexObject, Context, ID, Object, Result, SimpleObject};
-use ccrt_jobs::{self as jobs, JobError, JobFilter, Pagination, TextField};
+use ccrt_jobs::{self as jobs, JobFilter, Pagination, ServiceError, TextField};
 
 use crate::filters::{JobFilterInput, OrderByInput, PageRequest, filter_of, order_of, page_cost, page_of};
 use crate::limits::{LOOKUP, SCAN};
@@ -17,7 +17,7 @@ impl Queries {
     async fn job(&self, context: &Context<'_>, id: ID) -> Result<Option<Job>> {
         let Asker { service, viewer, .. } = asker(context)?;
         match service.job(viewer, parse_id(&id)?) {
-            Err(JobError::Missing(_)) => Ok(None),
+            Err(ServiceError::Missing(_)) => Ok(None),
             found => Ok(Some(found?.into())),
         }
     }
@@ -159,7 +159,7 @@ impl Job {
 
     #[graphql(complexity = "LOOKUP")]
     async fn meta_data(&self, context: &Context<'_>) -> Result<Option<Any>> {
-        let Asker { service, viewer, values } = asker(context)?;
+        let Asker { service, viewer, values, .. } = asker(context)?;
         let meta_data = service.database.job(viewer, parse_id(&self.id)?)?.meta_data;
         values.spend(meta_data.values().map(|text| text.len() / size_of::<f64>()).sum())?;
         Ok(Some(Any(serde_json::to_value(meta_data)?)))
@@ -249,8 +249,8 @@ pub(crate) struct User {
 
 impl User {
     pub(crate) fn find(context: &Context<'_>, username: &str) -> Result<Option<Self>> {
-        let Asker { service, viewer, .. } = asker(context)?;
-        Ok(service.database.user(viewer, username)?.map(|jobs::User { username, name, email, .. }| Self {
+        let Asker { accounts, viewer, .. } = asker(context)?;
+        Ok(accounts.user(viewer, username)?.map(|ccrt_accounts::User { username, name, email, .. }| Self {
             username,
             name,
             email,

@@ -20,7 +20,8 @@ mod statistics;
 use std::sync::Arc;
 
 use async_graphql::{Context, EmptySubscription, MergedObject, Request, Schema};
-use ccrt_jobs::{JobError, JobService, Principal};
+use ccrt_accounts::{Accounts, Principal};
+use ccrt_jobs::{JobService, ServiceError};
 
 #[derive(MergedObject, Default)]
 struct Query(clusters::Queries, jobs::Queries, metrics::Queries, nodes::Queries, statistics::Queries);
@@ -40,17 +41,19 @@ impl GraphQlApi {
     pub fn execute(
         &self,
         service: Arc<JobService>,
+        accounts: Accounts,
         viewer: Principal,
         request: &[u8],
-    ) -> Result<impl serde::Serialize + use<>, JobError> {
+    ) -> Result<impl serde::Serialize + use<>, ServiceError> {
         if request.len() > limits::MAX_REQUEST_BYTES {
-            return Err(JobError::invalid("query", "a request may have 1 MiB"));
+            return Err(ServiceError::invalid("query", "a request may have 1 MiB"));
         }
-        let request: Request =
-            serde_json::from_slice(request).map_err(|error| JobError::invalid("expected JSON with a query", error))?;
+        let request: Request = serde_json::from_slice(request)
+            .map_err(|error| ServiceError::invalid("expected JSON with a query", error))?;
         Ok(match limits::check_size(&request.query) {
             Ok(()) => futures_executor::block_on(self.0.execute(request.data(Asker {
                 service,
+                accounts,
                 viewer,
                 values: Default::default(),
             }))),
@@ -67,6 +70,7 @@ impl GraphQlApi {
 /// Who asks, and whom.
 struct Asker {
     service: Arc<JobService>,
+    accounts: Accounts,
     viewer: Principal,
     values: limits::Values,
 }
@@ -75,11 +79,11 @@ fn asker<'a>(context: &Context<'a>) -> async_graphql::Result<&'a Asker> {
     context.data()
 }
 
-fn parse_id(id: &async_graphql::ID) -> Result<i64, JobError> {
-    id.parse().map_err(|_| JobError::invalid("id", "expected a whole number"))
+fn parse_id(id: &async_graphql::ID) -> Result<i64, ServiceError> {
+    id.parse().map_err(|_| ServiceError::invalid("id", "expected a whole number"))
 }
 
-fn parse_ids(ids: &[async_graphql::ID]) -> Result<Vec<i64>, JobError> {
+fn parse_ids(ids: &[async_graphql::ID]) -> Result<Vec<i64>, ServiceError> {
     ids.iter().map(parse_id).collect()
 }
 

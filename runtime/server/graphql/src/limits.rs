@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use async_graphql::ServerError;
 use async_graphql::parser::parse_query;
 use async_graphql::parser::types::{Selection, SelectionSet};
-use ccrt_jobs::JobError;
+use ccrt_jobs::ServiceError;
 
 pub(crate) const MAX_REQUEST_BYTES: usize = 1 << 20;
 
@@ -92,10 +92,10 @@ fn skip_string<'a>(mut rest: &'a [u8], end: &[u8], escapes: &[&[u8]]) -> Option<
 pub(crate) struct Values(AtomicUsize);
 
 impl Values {
-    pub(crate) fn spend(&self, count: usize) -> Result<(), JobError> {
+    pub(crate) fn spend(&self, count: usize) -> Result<(), ServiceError> {
         let total = self.0.fetch_add(count, Relaxed).saturating_add(count);
         let advice = || {
-            JobError::Invalid(format!(
+            ServiceError::Invalid(format!(
                 "a reply may have {MAX_VALUES} values; ask for less, or for a coarser resolution"
             ))
         };

@@ -1,7 +1,7 @@
 //! The series and statistics of one job.
 
 use async_graphql::{ComplexObject, Context, ID, Object, Result, SimpleObject};
-use ccrt_jobs::{self as jobs, JobError, LoadedMetrics, Scope};
+use ccrt_jobs::{self as jobs, LoadedMetrics, Scope, ServiceError};
 
 use crate::clusters::Unit;
 use crate::limits::SCAN;
@@ -175,9 +175,9 @@ struct ScopedStats {
 }
 
 /// Where nothing is found, a fault says why.
-pub(crate) fn unless_all_failed(metrics: LoadedMetrics) -> Result<LoadedMetrics, JobError> {
+pub(crate) fn unless_all_failed(metrics: LoadedMetrics) -> Result<LoadedMetrics, ServiceError> {
     match metrics.faults.first_key_value().filter(|_| metrics.data.is_empty()) {
-        Some((metric, fault)) => Err(JobError::unavailable(fault).about(metric)),
+        Some((metric, fault)) => Err(ServiceError::unavailable(fault).about(metric)),
         None => Ok(metrics),
     }
 }

@@ -1,7 +1,8 @@
 //! Changes to tags and settings.
 
 use async_graphql::{Context, ID, Object, Result};
-use ccrt_jobs::{self as jobs, JobDatabase, Principal};
+use ccrt_accounts::Principal;
+use ccrt_jobs::{self as jobs, JobDatabase};
 
 use crate::jobs::Tag;
 use crate::limits::SCAN;
@@ -62,7 +63,7 @@ impl Mutation {
 
     #[graphql(complexity = "SCAN")]
     async fn update_configuration(&self, context: &Context<'_>, name: String, value: String) -> Result<Option<String>> {
-        let Asker { service, viewer, .. } = asker(context)?;
-        Ok(service.database.set(&viewer.name, &name, &value).map(|()| None)?)
+        let Asker { accounts, viewer, .. } = asker(context)?;
+        Ok(accounts.set_setting(&viewer.name, &name, &value).map(|()| None)?)
     }
 }

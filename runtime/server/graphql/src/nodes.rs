@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, HashMap};
 use std::ops::Range;
 
 use async_graphql::{Context, ID, InputObject, Object, Result, SimpleObject};
-use ccrt_jobs::{self as jobs, JobError, Pagination, now};
+use ccrt_jobs::{self as jobs, Pagination, ServiceError, now};
 
 use crate::clusters::Unit;
 use crate::filters::{OrderByInput, PageRequest, SortDirectionEnum, StringInput, page_of};
@@ -61,7 +61,11 @@ fn list(mut nodes: Vec<jobs::NodeRecord>, order: Option<OrderByInput>) -> Result
         "cpusAllocated" => |state| state.cpus_allocated,
         "memoryAllocated" => |state| state.memory_allocated,
         "gpusAllocated" => |state| state.gpus_allocated,
-        _ => return Err(JobError::invalid("order.field", "expected hostname, or a number such as jobsRunning").into()),
+        _ => {
+            return Err(
+                ServiceError::invalid("order.field", "expected hostname, or a number such as jobsRunning").into()
+            );
+        }
     };
     nodes.sort_by(|a, b| (number(&a.state), &a.hostname).cmp(&(number(&b.state), &b.hostname)));
     if order.is_some_and(|order| order.order == SortDirectionEnum::Desc) {
@@ -163,7 +167,7 @@ impl Queries {
         #[graphql(name = "type")] kind: String,
     ) -> Result<Vec<NodeStatesTimed>> {
         if !["node", "health"].contains(&&*kind) {
-            return Err(JobError::invalid("type", "expected node or health").into());
+            return Err(ServiceError::invalid("type", "expected node or health").into());
         }
         let Asker { service, viewer, .. } = asker(context)?;
         let start = filter.iter().flatten().filter_map(|filter| filter.time_start).max().unwrap_or(now() - 86_400);

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use async_graphql::{ComplexObject, Context, Enum, ID, Object, Result, SimpleObject};
 use ccrt_jobs::{
-    Group, Job, JobCondition, JobError, JobFilter, JobOrder, LoadedMetrics, NumberField, Pagination, TextField,
+    Group, Job, JobCondition, JobFilter, JobOrder, LoadedMetrics, NumberField, Pagination, ServiceError, TextField,
     UsageOrder, UsageSums,
 };
 
@@ -82,7 +82,7 @@ fn surveyed(context: &Context<'_>, filter: Option<Vec<JobFilterInput>>) -> Resul
         false,
     )?;
     if jobs.len() as i64 > MAX_SURVEYED_JOBS {
-        return Err(JobError::invalid("filter", format!("it may find {MAX_SURVEYED_JOBS} jobs")).into());
+        return Err(ServiceError::invalid("filter", format!("it may find {MAX_SURVEYED_JOBS} jobs")).into());
     }
     Ok(jobs)
 }
@@ -115,7 +115,7 @@ impl Queries {
             .find(|bins| Some(bins.0) == num_duration_bins.as_deref())
             .map_or((3600, 24), |bins| bins.1);
         if metrics.len() > MAX_METRICS {
-            return Err(JobError::invalid("metrics", format!("it may name {MAX_METRICS}")).into());
+            return Err(ServiceError::invalid("metrics", format!("it may name {MAX_METRICS}")).into());
         }
         let (group, text) = group_by.map(Aggregate::fields).unzip();
         let page = if page.is_some() { page_of(page)? } else { Pagination::first(10_000) };
@@ -179,7 +179,7 @@ impl Queries {
         filter: Option<Vec<JobFilterInput>>,
         metrics: Vec<String>,
     ) -> Result<Option<Footprints>> {
-        let Asker { service, viewer, values } = asker(context)?;
+        let Asker { service, viewer, values, .. } = asker(context)?;
         let jobs = surveyed(context, filter)?;
         values.spend(metrics.len() * jobs.len())?;
         let hours = |count: fn(&Job) -> u32| {
@@ -224,7 +224,7 @@ impl Queries {
         };
         for job in surveyed(context, Some(filter))? {
             let metrics = match service.metrics(viewer, job.id, &LoadedMetrics::ROOFLINE, &[]) {
-                Err(JobError::Missing(_)) => continue,
+                Err(ServiceError::Missing(_)) => continue,
                 found => found?,
             };
             for point in metrics.roofline() {
@@ -281,14 +281,14 @@ impl JobsStatistics {
         width: f64,
         count: i64,
     ) -> Result<Vec<(i64, i64)>> {
-        let Asker { service, viewer, values } = asker(context)?;
+        let Asker { service, viewer, values, .. } = asker(context)?;
         values.spend(HISTOGRAM_VALUES)?;
         let found = service.database.histogram(viewer, filter, field, width)?;
         Ok((0..count).map(|bin| (bin, found.iter().find(|one| one.0 == bin).map_or(0, |one| one.1))).collect())
     }
 
     fn by_value(&self, context: &Context<'_>, field: &NumberField) -> Result<Vec<HistoPoint>> {
-        let Asker { service, viewer, values } = asker(context)?;
+        let Asker { service, viewer, values, .. } = asker(context)?;
         values.spend(HISTOGRAM_VALUES)?;
         Ok(service
             .database
@@ -345,7 +345,7 @@ impl JobsStatistics {
             let configured = parts
                 .clone()
                 .filter_map(|part| part.metric(name))
-                .filter(|metric| viewer.sees_metric(metric) && metric.peak > 0.0);
+                .filter(|metric| metric.is_visible_to(viewer) && metric.peak > 0.0);
             let highest = configured
                 .filter_map(|metric| Some((metric, metric.footprint_key()?)))
                 .max_by(|a, b| a.0.peak.total_cmp(&b.0.peak));

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use ccrt_accounts::Accounts;
 use ccrt_jobs::JobService;
 use ccrt_network::{BodyBudget, ContentEncoding, Handler, Request, Response, reply_as};
 use hyper::StatusCode;
@@ -19,6 +20,7 @@ const TIME_FOR_BODY: Duration = Duration::from_secs(30);
 
 pub(crate) struct App {
     pub(crate) service: Arc<JobService>,
+    pub(crate) accounts: Accounts,
     pub(crate) options: Options,
     pub(crate) logins: Logins,
     pub(crate) keys: ServerKeys,
@@ -83,6 +85,7 @@ impl Handler for Entrance {
 impl App {
     pub(crate) fn new(
         service: Arc<JobService>,
+        accounts: Accounts,
         store: ccrt_store::StoreApi,
         options: Options,
         logins: Logins,
@@ -93,7 +96,7 @@ impl App {
         let members = Lane::new(1 << 20, 16);
         let operators = Lane::new(32 << 20, 16);
         let (verifier, graphql) = Default::default();
-        Self { service, options, logins, keys, verifier, store, graphql, strangers, members, operators }
+        Self { service, accounts, options, logins, keys, verifier, store, graphql, strangers, members, operators }
     }
 
     fn lane(&self, audience: RoutePolicy) -> &Lane {
@@ -122,7 +125,12 @@ impl App {
                 Action::Run(handler) => handler(app, &call)?,
                 Action::Page(render) => browser::page(StatusCode::OK, app.visit(&call, render)?),
                 Action::Plots(render) => reply_as(JSON, StatusCode::OK, app.visit(&call, render)?),
-                Action::GraphQl => json(&app.graphql.execute(app.service.clone(), call.viewer.clone(), &call.body)?)?,
+                Action::GraphQl => json(&app.graphql.execute(
+                    app.service.clone(),
+                    app.accounts.clone(),
+                    call.viewer.clone(),
+                    &call.body,
+                )?)?,
             };
             call.compress(&mut response);
             Ok(response)

@@ -2,7 +2,7 @@
 
 use std::sync::LazyLock;
 
-use ccrt_jobs::{JobError, Result, now};
+use ccrt_jobs::{Result, ServiceError, now};
 use ccrt_network::{Response, reply, reply_as};
 use ccrt_web::PageContext;
 use hyper::header::{self, HeaderValue};
@@ -51,6 +51,7 @@ impl App {
     pub(crate) fn visit<T>(&self, call: &Call, render: impl FnOnce(&PageContext<'_>) -> T) -> T {
         let Call { viewer, path, arguments, parameters, .. } = call;
         render(&PageContext {
+            accounts: &self.accounts,
             service: &self.service,
             options: &self.options.pages,
             viewer,
@@ -84,7 +85,7 @@ pub(crate) fn start(app: &App, call: &Call) -> Outcome {
 pub(crate) fn asset(_: &App, call: &Call) -> Outcome {
     static VERSION: LazyLock<String> = LazyLock::new(|| format!("W/\"{}\"", now()));
     let found: Result<_> =
-        ccrt_web::asset(call.argument(0)).ok_or_else(|| JobError::Missing("there is no such file".into()));
+        ccrt_web::asset(call.argument(0)).ok_or_else(|| ServiceError::Missing("there is no such file".into()));
     let (content_type, content) = found?;
     let is_cached = call.header("if-none-match") == *VERSION;
     let mut response = if is_cached {

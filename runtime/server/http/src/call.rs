@@ -5,7 +5,8 @@ use std::net::IpAddr;
 use std::str::FromStr;
 
 use bytes::Bytes;
-use ccrt_jobs::{JobError, Principal};
+use ccrt_accounts::Principal;
+use ccrt_jobs::ServiceError;
 use ccrt_network::{Content, PeerInfo, Request, Response, reply, reply_as};
 use flate2::Compression;
 use flate2::write::GzEncoder;
@@ -26,14 +27,14 @@ pub(crate) struct Refusal(pub(crate) StatusCode, pub(crate) String);
 
 pub(crate) type Outcome<T = Response> = Result<T, Refusal>;
 
-impl From<JobError> for Refusal {
-    fn from(error: JobError) -> Self {
+impl From<ServiceError> for Refusal {
+    fn from(error: ServiceError) -> Self {
         let status = match error {
-            JobError::Invalid(_) => StatusCode::BAD_REQUEST,
-            JobError::Missing(_) => StatusCode::NOT_FOUND,
-            JobError::Forbidden(_) => StatusCode::FORBIDDEN,
-            JobError::Conflict(_) => StatusCode::UNPROCESSABLE_ENTITY,
-            JobError::Unavailable(_) => StatusCode::SERVICE_UNAVAILABLE,
+            ServiceError::Invalid(_) => StatusCode::BAD_REQUEST,
+            ServiceError::Missing(_) => StatusCode::NOT_FOUND,
+            ServiceError::Forbidden(_) => StatusCode::FORBIDDEN,
+            ServiceError::Conflict(_) => StatusCode::UNPROCESSABLE_ENTITY,
+            ServiceError::Unavailable(_) => StatusCode::SERVICE_UNAVAILABLE,
         };
         Self(status, error.to_string())
     }
@@ -51,7 +52,7 @@ impl From<Refusal> for Response {
 }
 
 pub(crate) fn json(value: &impl Serialize) -> Outcome {
-    let mut text = serde_json::to_vec(value).map_err(JobError::from)?;
+    let mut text = serde_json::to_vec(value).map_err(ServiceError::from)?;
     text.push(b'\n');
     Ok(reply_as(JSON, StatusCode::OK, text))
 }
@@ -126,7 +127,7 @@ impl Call {
     }
 
     pub(crate) fn parameter<T: FromStr<Err: std::fmt::Display>>(&self, key: &str) -> Outcome<Option<T>> {
-        Ok(self.all(key).next().map(str::parse).transpose().map_err(|reason| JobError::invalid(key, reason))?)
+        Ok(self.all(key).next().map(str::parse).transpose().map_err(|reason| ServiceError::invalid(key, reason))?)
     }
 
     /// A field of a form, from the body or else from the URL. Empty if it is missing.
@@ -138,7 +139,7 @@ impl Call {
 
     /// The number in the path.
     pub(crate) fn number(&self, name: &str) -> Outcome<i64> {
-        Ok(self.argument(0).parse().map_err(|_| JobError::invalid(name, "expected a whole number in the path"))?)
+        Ok(self.argument(0).parse().map_err(|_| ServiceError::invalid(name, "expected a whole number in the path"))?)
     }
 
     pub(crate) fn argument(&self, index: usize) -> &str {

@@ -134,9 +134,11 @@ impl ServerConfig {
     }
 
     /// Adds the users of its LDAP directory to the database.
-    pub fn sync_directory(&self, database: &ccrt_jobs::JobDatabase) -> ccrt_jobs::Result<()> {
+    pub fn sync_directory(&self, accounts: &ccrt_accounts::Accounts) -> ccrt_jobs::Result<()> {
         let directory = self.logins.directory.as_ref();
-        directory.ok_or_else(|| ccrt_jobs::JobError::invalid("auth.ldap", "there is no such section"))?.sync(database)
+        directory
+            .ok_or_else(|| ccrt_jobs::ServiceError::invalid("auth.ldap", "there is no such section"))?
+            .sync(accounts)
     }
 
     /// Where a browser finds it.

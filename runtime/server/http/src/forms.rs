@@ -1,6 +1,7 @@
 //! What the pages' forms do. Most then lead back to their page.
 
-use ccrt_jobs::{JobError, JobTag, UserChange};
+use ccrt_accounts::UserChange;
+use ccrt_jobs::{JobTag, ServiceError};
 use hyper::StatusCode;
 
 use crate::app::App;
@@ -48,12 +49,13 @@ pub(crate) fn token(app: &App, call: &Call) -> Outcome {
 }
 
 pub(crate) fn change_password(app: &App, call: &Call) -> Outcome {
-    let database = &app.service.database;
     let name = &call.viewer.name;
     if !call.has_account {
-        return Err(JobError::Forbidden("only someone who has logged in with a password can change it".into()).into());
+        return Err(
+            ServiceError::Forbidden("only someone who has logged in with a password can change it".into()).into()
+        );
     }
-    app.logins.confirm_password(database, call)?;
-    database.change_user(&call.viewer, name, UserChange::Password(call.field("password")))?;
+    app.logins.confirm_password(&app.accounts, call)?;
+    app.accounts.change_user(&call.viewer, name, UserChange::Password(call.field("password")))?;
     Ok(redirect("/login"))
 }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use ccrt_jobs::{Principal, Role};
+use ccrt_accounts::{Principal, Role};
 use hyper::StatusCode;
 
 use crate::app::App;
@@ -67,7 +67,8 @@ impl App {
             _ if audience == RoutePolicy::Anyone => {}
             (Some(header), _) => call.viewer = self.bearer(ccrt_auth::bearer_token(header), audience).await?,
             (None, Some(digest)) => {
-                let found = self.blocking(audience, move |app| Ok(app.service.database.session(&digest)?)).await?;
+                let found = self.blocking(audience, move |app| Ok(app.accounts.session(&digest)?)).await?;
+                let found = found.map(|owner| (owner.principal, owner.has_account));
                 (call.viewer, call.has_account) =
                     found.ok_or_else(|| unauthorized("the session has ended; log in anew"))?;
                 call.has_session = true;
@@ -85,7 +86,7 @@ impl App {
         if !options.validates_user && !viewer.has_any(&[Role::Manager]) {
             return Ok(viewer);
         }
-        self.blocking(audience, move |app| match app.service.database.user(&viewer, &viewer.name)? {
+        self.blocking(audience, move |app| match app.accounts.user(&viewer, &viewer.name)? {
             stored if app.options.tokens.validates_user => {
                 stored.map(Principal::from).ok_or_else(|| unauthorized("the token's user is unknown"))
             }

@@ -3,8 +3,9 @@
 use std::io;
 use std::sync::{Arc, mpsc};
 
+use ccrt_accounts::Principal;
 use ccrt_config::{ConfigError, ConfigNode};
-use ccrt_jobs::{Job, JobError, JobService, Principal, Result, json};
+use ccrt_jobs::{Job, JobService, Result, ServiceError, json};
 use ccrt_message::line_protocol::{LineReader, ReadOptions};
 use ccrt_message::{Batch, Message, SeriesTable, ValueRef};
 use ccrt_network::ShutdownTrigger;
@@ -87,8 +88,8 @@ fn take(service: &JobService, Submission { payload, reply, .. }: Submission) {
     let mut is_settled = |outcome: Result<()>| {
         match outcome {
             Ok(()) => {}
-            Err(JobError::Conflict(reason)) => tracing::info!("an event from NATS is repeated: {reason}"),
-            Err(JobError::Unavailable(reason)) => {
+            Err(ServiceError::Conflict(reason)) => tracing::info!("an event from NATS is repeated: {reason}"),
+            Err(ServiceError::Unavailable(reason)) => {
                 tracing::error!("an event from NATS has to wait: {reason}");
                 return false;
             }
@@ -105,7 +106,7 @@ fn take(service: &JobService, Submission { payload, reply, .. }: Submission) {
         let mut table = SeriesTable::default();
         let mut batch = Batch::default();
         let bad_lines = LineReader::new(ReadOptions::default()).read_all(&text, 0, &mut table, &mut batch);
-        let faults = bad_lines.into_iter().map(|bad| Err(JobError::Invalid(bad.to_string())));
+        let faults = bad_lines.into_iter().map(|bad| Err(ServiceError::Invalid(bad.to_string())));
         faults.chain(batch.messages(&table).map(|message| apply(service, &message))).all(&mut is_settled)
     };
     if is_done {
@@ -115,16 +116,16 @@ fn take(service: &JobService, Submission { payload, reply, .. }: Submission) {
 
 fn apply(service: &JobService, message: &Message) -> Result<()> {
     let Some((_, ValueRef::Text(event))) = message.fields().find(|field| field.0 == "event") else {
-        return Err(JobError::invalid("event", "expected this field, with JSON in a string"));
+        return Err(ServiceError::invalid("event", "expected this field, with JSON in a string"));
     };
     let viewer = Principal::service();
     let event = event.as_bytes();
     match (message.series().name(), message.series().tag("function")) {
-        ("job", Some("start_job")) => service.start(&viewer, Job::from_request(json::value_of(event)?)?).map(drop),
+        ("job", Some("start_job")) => service.start(&viewer, Job::from_request(json::parse_value(event)?)?).map(drop),
         ("job", Some("stop_job")) => service.stop(&viewer, None, json::parse(event)?).map(drop),
-        ("job", _) => Err(JobError::invalid("function", "expected start_job or stop_job")),
+        ("job", _) => Err(ServiceError::invalid("function", "expected start_job or stop_job")),
         ("nodestate", _) => report_nodes(service, event),
-        _ => Err(JobError::Invalid("expected the measurement job or nodestate".into())),
+        _ => Err(ServiceError::Invalid("expected the measurement job or nodestate".into())),
     }
 }
 

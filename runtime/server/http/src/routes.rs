@@ -1,6 +1,6 @@
 //! Every route, and who may use it.
 
-use ccrt_jobs::JobError;
+use ccrt_jobs::ServiceError;
 use ccrt_web::{PageContext, pages, plots};
 use hyper::StatusCode;
 use percent_encoding::percent_decode_str;
@@ -129,7 +129,7 @@ pub(crate) fn find(call: &mut Call) -> Outcome<(RoutePolicy, Option<Action>)> {
     let method = call.method.as_str();
     let fitting = || all().filter_map(|route| Some((route, arguments(route.1, path)?)));
     let Some(((_, pattern, ..), _)) = fitting().next() else {
-        return Err(JobError::Missing("there is no such route".into()).into());
+        return Err(ServiceError::Missing("there is no such route".into()).into());
     };
     let same = || fitting().filter(|(route, _)| route.1 == pattern);
     let Some(((.., audience, action), open)) = same().find(|(route, _)| route.0.split(' ').any(|one| one == method))

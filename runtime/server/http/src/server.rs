@@ -4,6 +4,7 @@ use std::io;
 use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
+use ccrt_accounts::Accounts;
 use ccrt_jobs::{JobService, JobWorkers};
 use ccrt_network::ShutdownTrigger;
 use ccrt_store::{MetricStore, StoreAccess, StoreApi, StoreHooks, StoreUnavailable};
@@ -28,6 +29,7 @@ impl JobServer {
     pub fn start(
         config: ServerConfig,
         service: Arc<JobService>,
+        accounts: Accounts,
         hooks: StoreHooks,
         keys: ServerKeys,
     ) -> io::Result<Self> {
@@ -47,20 +49,18 @@ impl JobServer {
         if let Some((interval, directory)) =
             config.logins.directory.clone().and_then(|one| Some((one.sync_interval?, one)))
         {
-            let service = service.clone();
+            let accounts = accounts.clone();
             let stop = stopper.subscribe();
             std::thread::Builder::new().name("ldap".into()).spawn(move || {
                 while !stop.is_requested() {
-                    directory
-                        .sync(&service.database)
-                        .unwrap_or_else(|error| tracing::error!("can't sync the users: {error}"));
+                    directory.sync(&accounts).unwrap_or_else(|error| tracing::error!("can't sync the users: {error}"));
                     std::thread::sleep(interval);
                 }
             })?;
         }
         // The gate stands before it.
         let api = StoreApi::new(store.clone(), StoreAccess::Open, config.bodies, false);
-        let app = Arc::new(App::new(service.clone(), api, config.options, config.logins, keys));
+        let app = Arc::new(App::new(service.clone(), accounts, api, config.options, config.logins, keys));
         let serving = config.listener.serve(Arc::new(Entrance(app)), stopper.subscribe());
         ccrt_network::runtime()?.spawn(async move {
             serving.await.unwrap_or_else(|error| tracing::error!("can't serve: {error}"));

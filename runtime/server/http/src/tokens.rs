@@ -4,9 +4,10 @@ use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
+use ccrt_accounts::{Role, User};
 use ccrt_auth::{PrivateKey, PublicKey, TokenClaims};
 use ccrt_config::{ConfigError, ObjectReader};
-use ccrt_jobs::{JobError, Result, Role, User, now};
+use ccrt_jobs::{Result, ServiceError, now};
 use ccrt_system::lock;
 use serde::Deserialize;
 use serde_json::Value;
@@ -33,9 +34,9 @@ pub struct ServerKeys {
 impl ServerKeys {
     /// A token with a user's roles.
     pub fn issue(&self, user: &User, lifetime: Option<Duration>) -> Result<String> {
-        let key = self.private.as_ref().ok_or_else(|| JobError::unavailable("JWT_PRIVATE_KEY isn't set"))?;
+        let key = self.private.as_ref().ok_or_else(|| ServiceError::unavailable("JWT_PRIVATE_KEY isn't set"))?;
         let roles = user.roles.iter().map(Role::to_string).collect();
-        TokenClaims::new(&user.username, roles, lifetime).sign(key).map_err(JobError::unavailable)
+        TokenClaims::new(&user.username, roles, lifetime).sign(key).map_err(ServiceError::unavailable)
     }
 }
 

@@ -1,124 +1,80 @@
-//! Who may see and do what. Every query for jobs or tags takes its condition from here.
+//! The rules for which jobs, tags and metrics a principal sees. Every query for jobs or tags takes its condition here.
 
-use std::collections::BTreeSet;
+use ccrt_accounts::{Principal, Role};
+use ccrt_database::{Result, ServiceError, SqlBuilder};
 
-use crate::database::Sql;
-use crate::model::keywords;
-use crate::{JobError, JobTag, MetricConfig, Result};
+use crate::model::{JobTag, MetricConfig};
 
-keywords! {
-    /// ClusterCockpit's roles.
-    pub Role {
-        Anonymous = "anonymous", Api = "api", User = "user", Manager = "manager", Support = "support",
-        Admin = "admin",
+impl MetricConfig {
+    /// Returns whether the principal may see this metric's values.
+    pub fn is_visible_to(&self, principal: &Principal) -> bool {
+        !self.restrict || principal.is_staff()
     }
 }
 
-impl Role {
-    /// Those of `words` that name a role.
-    pub fn known(words: impl IntoIterator<Item = impl AsRef<str>>) -> BTreeSet<Self> {
-        words.into_iter().filter_map(|word| word.as_ref().parse().ok()).collect()
+/// Returns the condition on the table `job` that holds for the jobs that the principal sees.
+pub(crate) fn visible_job_condition(principal: &Principal) -> SqlBuilder {
+    if principal.is_staff() {
+        return SqlBuilder::new("1");
+    }
+    let is_own_job = SqlBuilder::new("job.user = ?").bind(principal.name.clone());
+    if sees_only_own_jobs(principal) {
+        is_own_job
+    } else if principal.has_any(&[Role::Manager]) {
+        let is_in_managed_project = SqlBuilder::is_in("job.project", &principal.projects);
+        SqlBuilder::new("(").append(is_own_job).push(" OR ").append(is_in_managed_project).push(")")
+    } else {
+        SqlBuilder::new("0")
     }
 }
 
-/// Whoever asks.
-#[derive(Clone, Debug, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
-pub struct Principal {
-    /// The user's name.
-    pub name: String,
-    /// Their roles.
-    pub roles: BTreeSet<Role>,
-    /// The projects that they manage.
-    pub projects: Vec<String>,
+/// Returns whether the principal sees their own jobs and no others, as a user or a manager without projects does.
+pub(crate) fn sees_only_own_jobs(principal: &Principal) -> bool {
+    let manages_projects = principal.has_any(&[Role::Manager]) && !principal.projects.is_empty();
+    !principal.is_staff() && !manages_projects && principal.has_any(&[Role::User, Role::Manager])
 }
 
-impl Principal {
-    /// The service itself, which has no name.
-    pub fn service() -> Self {
-        Self { roles: [Role::Admin].into(), ..Self::default() }
+/// Returns the condition on the table `tag` that holds for the tags that the principal sees.
+pub(crate) fn visible_tag_condition(principal: &Principal) -> SqlBuilder {
+    if *principal == Principal::service() {
+        return SqlBuilder::new("1");
     }
-
-    /// Whether they have any of these roles.
-    pub fn has_any(&self, roles: &[Role]) -> bool {
-        roles.iter().any(|role| self.roles.contains(role))
+    let mut scopes = vec![JobTag::GLOBAL];
+    if principal.is_staff() {
+        scopes.push(JobTag::ADMIN);
     }
-
-    /// Whether this is a program's account, whose only role is `api`.
-    pub fn is_machine(&self) -> bool {
-        self.roles.iter().eq(&[Role::Api])
-    }
-
-    /// Whether they see every job, and so the metrics of whole nodes too.
-    pub fn is_staff(&self) -> bool {
-        self.is_machine() || self.has_any(&[Role::Admin, Role::Support])
-    }
-
-    /// Whether they may start, stop, change and delete jobs, and report on nodes.
-    fn is_operator(&self) -> bool {
-        self.is_machine() || self.has_any(&[Role::Admin])
-    }
-
-    /// Refuses all but staff.
-    pub fn require_staff(&self) -> Result<()> {
-        require(self.is_staff(), "this needs the role admin or support")
-    }
-
-    /// Refuses all but administrators.
-    pub fn require_admin(&self) -> Result<()> {
-        require(self.has_any(&[Role::Admin]), "this needs the role admin")
-    }
-
-    pub(crate) fn require_operator(&self) -> Result<()> {
-        require(self.is_operator(), "this needs the role admin, or api alone")
-    }
-
-    /// Whether they see a metric's values.
-    pub fn sees_metric(&self, metric: &MetricConfig) -> bool {
-        !metric.restrict || self.is_staff()
-    }
-
-    /// The condition on the table `job` that holds for the jobs that they see.
-    pub(crate) fn jobs(&self) -> Sql {
-        let own = Sql::new("job.user = ?").bind(self.name.clone());
-        match self.sees_only_own_jobs() {
-            _ if self.is_staff() => Sql::new("1"),
-            true => own,
-            false if self.has_any(&[Role::Manager]) => {
-                Sql::new("(").then(own).push(" OR ").then(Sql::among("job.project", &self.projects)).push(")")
-            }
-            false => Sql::new("0"),
-        }
-    }
-
-    pub(crate) fn sees_only_own_jobs(&self) -> bool {
-        let manages = self.has_any(&[Role::Manager]) && !self.projects.is_empty();
-        !self.is_staff() && !manages && self.has_any(&[Role::User, Role::Manager])
-    }
-
-    /// The condition on the table `tag` that holds for the tags that they see.
-    pub(crate) fn tags(&self) -> Sql {
-        let scopes = [Some(JobTag::GLOBAL), self.is_staff().then_some(JobTag::ADMIN), self.private_scope()];
-        let listed: Vec<_> = scopes.into_iter().flatten().collect();
-        if *self == Self::service() { Sql::new("1") } else { Sql::among("tag.scope", &listed) }
-    }
-
-    /// The scopes of the tags that they may make, give, take and delete.
-    pub fn tag_scopes(&self) -> Vec<&str> {
-        let shared = [self.is_staff().then_some(JobTag::GLOBAL), self.is_operator().then_some(JobTag::ADMIN)];
-        shared.into_iter().chain([self.private_scope()]).flatten().collect()
-    }
-
-    pub(crate) fn require_tag_scope(&self, scope: &str) -> Result<()> {
-        let is_allowed = *self == Self::service() || self.tag_scopes().contains(&scope);
-        require(is_allowed, &format!("scope: you can change only tags of {}", self.tag_scopes().join(", ")))
-    }
-
-    /// A user who is named like a shared scope gains nothing by that.
-    fn private_scope(&self) -> Option<&str> {
-        Some(&*self.name).filter(|name| ![JobTag::GLOBAL, JobTag::ADMIN].contains(name))
-    }
+    scopes.extend(private_tag_scope(principal));
+    SqlBuilder::is_in("tag.scope", &scopes)
 }
 
-fn require(holds: bool, reason: &str) -> Result<()> {
-    holds.then_some(()).ok_or_else(|| JobError::Forbidden(reason.into()))
+/// Returns the scopes of the tags that the principal may create, attach, detach and delete.
+pub fn writable_tag_scopes(principal: &Principal) -> Vec<&str> {
+    let mut scopes = Vec::new();
+    if principal.is_staff() {
+        scopes.push(JobTag::GLOBAL);
+    }
+    if principal.is_operator() {
+        scopes.push(JobTag::ADMIN);
+    }
+    scopes.extend(private_tag_scope(principal));
+    scopes
+}
+
+/// Refuses a principal who may not change the tags of `scope`.
+pub(crate) fn require_writable_tag_scope(principal: &Principal, scope: &str) -> Result<()> {
+    let scopes = writable_tag_scopes(principal);
+    if *principal == Principal::service() || scopes.contains(&scope) {
+        return Ok(());
+    }
+    Err(ServiceError::Forbidden(format!("scope: you can change only tags of {}", scopes.join(", "))))
+}
+
+/// Returns the scope of the principal's private tags, which is their username.
+///
+/// A user who is named like a shared scope has none, so that the name grants nothing.
+fn private_tag_scope(principal: &Principal) -> Option<&str> {
+    match principal.name.as_str() {
+        JobTag::GLOBAL | JobTag::ADMIN => None,
+        name => Some(name),
+    }
 }

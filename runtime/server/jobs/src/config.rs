@@ -7,8 +7,8 @@ use ccrt_config::{ConfigError, ConfigNode, ObjectReader, read_section};
 
 use crate::Spared;
 use crate::archive::ArchiveLocation;
-use crate::model::keywords;
 use crate::sources::Sources;
+use ccrt_database::keywords;
 
 const MINUTE: Duration = Duration::from_secs(60);
 

@@ -1,7 +1,7 @@
 //! Which jobs, in which order, and which page of them.
 
-use crate::model::keywords;
-use crate::{JobError, JobState, Result};
+use crate::{JobState, Result, ServiceError};
+use ccrt_database::keywords;
 
 /// A job's fields that are text.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -136,7 +136,7 @@ pub const SPANS: [(&str, i64); 6] = [
 
 /// One of the [`SPANS`].
 pub fn span_named(name: &str) -> Result<i64> {
-    ccrt_config::choose("range", name, &SPANS).copied().map_err(|reason| JobError::invalid("range", reason))
+    ccrt_config::choose("range", name, &SPANS).copied().map_err(|reason| ServiceError::invalid("range", reason))
 }
 
 impl TextMatch {
@@ -208,7 +208,7 @@ impl JobFilter {
         let mut tags = Vec::new();
         let mut ids = Vec::new();
         for (key, value) in parameters {
-            let invalid = |reason: &dyn std::fmt::Display| JobError::invalid(format_args!("{key:.60}"), reason);
+            let invalid = |reason: &dyn std::fmt::Display| ServiceError::invalid(format_args!("{key:.60}"), reason);
             let text = |field| JobCondition::Text(field, TextMatch::Is(value.into()));
             match key {
                 _ if value.is_empty() => {}

@@ -1,11 +1,12 @@
-//! The job service: jobs, tags, users and node states in SQLite, and their metrics and archive.
+//! The job service: jobs, tags and node states in SQLite, and their metrics and archive.
 //!
 //! A [`JobService`] joins the [`JobDatabase`], the job [`JobArchive`], the [`Clusters`] and the sources of
-//! metrics. Whatever reads a job takes a [`Principal`], which alone decides who sees what. [`JobWorkers`]
+//! metrics. Whatever reads a job takes a [`Principal`](ccrt_accounts::Principal), which alone decides who sees what. [`JobWorkers`]
 //! archive stopped jobs and apply the retention. Nothing here serves HTTP, and every call blocks.
 //!
 //! ```
-//! use ccrt_jobs::{JobDatabase, JobFilter, JobOrder, Pagination, Principal};
+//! use ccrt_accounts::Principal;
+//! use ccrt_jobs::{JobDatabase, JobFilter, JobOrder, Pagination};
 //!
 //! let folder = tempfile::tempdir()?;
 //! let database = JobDatabase::open(&folder.path().join("job.db"))?;
@@ -20,22 +21,17 @@ mod access;
 pub mod archive;
 mod config;
 mod database;
-mod error;
 mod filter;
-pub mod json;
 mod model;
 mod service;
 mod sources;
 mod workers;
 
-pub use access::{Principal, Role};
+pub use access::writable_tag_scopes;
 pub use archive::JobArchive;
+pub use ccrt_database::{Result, ServiceError, json};
 pub use config::JobServiceConfig;
-pub use database::{
-    Group, JobDatabase, LoginSession, NodeRecord, NodeStateRecord, Source as UserSource, StateCount, UsageOrder,
-    UsageSums, User, UserChange,
-};
-pub use error::{JobError, Result};
+pub use database::{Group, JobDatabase, NodeRecord, NodeStateRecord, StateCount, UsageOrder, UsageSums};
 pub use filter::{
     JobCondition, JobFilter, JobOrder, NumberField, Pagination, RetentionAction, SPANS, Spared, TextField, TextMatch,
     span_named,

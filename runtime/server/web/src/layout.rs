@@ -53,7 +53,7 @@ impl PageContext<'_> {
             }
             form.account method="post" action="/logout" { (self.form_fields()) span { (self.viewer.name) } button.quiet { "Log out" } }
         };
-        let notice = self.service.database.setting("", "notice").ok().flatten().filter(|text| !text.is_empty());
+        let notice = self.accounts.setting("", "notice").ok().flatten().filter(|text| !text.is_empty());
         document(title, &header, &html! { @if let Some(text) = notice { p.note { (text) } } (content) })
     }
 

@@ -1,6 +1,7 @@
 //! A request for a page, and links that keep its parameters.
 
-use ccrt_jobs::{Cluster, JobError, JobService, Principal, Result};
+use ccrt_accounts::{Accounts, Principal};
+use ccrt_jobs::{Cluster, JobService, Result, ServiceError};
 use maud::{Markup, html};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
@@ -12,6 +13,8 @@ const UNSAFE_IN_PATH: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').re
 pub struct PageContext<'a> {
     /// What it asks.
     pub service: &'a JobService,
+    /// The users and their settings.
+    pub accounts: &'a Accounts,
     /// The configuration.
     pub options: &'a WebOptions,
     /// Who asks.
@@ -58,7 +61,7 @@ impl PageContext<'_> {
             .filter(|text| !text.is_empty())
             .map(str::parse)
             .transpose()
-            .map_err(|why| JobError::invalid(key, why))
+            .map_err(|why| ServiceError::invalid(key, why))
     }
 
     /// The parameters that aren't empty.
@@ -73,11 +76,14 @@ impl PageContext<'_> {
     /// The one that the path names. Only staff see a cluster's nodes.
     pub(crate) fn cluster(&self) -> Result<&Cluster> {
         self.viewer.require_staff()?;
-        self.service.clusters.get(self.argument(0)).map_err(|_| JobError::Missing("there is no such cluster".into()))
+        self.service
+            .clusters
+            .get(self.argument(0))
+            .map_err(|_| ServiceError::Missing("there is no such cluster".into()))
     }
 
     pub(crate) fn job_id(&self) -> Result<i64> {
-        self.argument(0).parse().map_err(|_| JobError::Missing("there is no such job".into()))
+        self.argument(0).parse().map_err(|_| ServiceError::Missing("there is no such job".into()))
     }
 
     /// `path` with this visit's parameters, apart from those that are changed. An empty value removes one.

@@ -1,9 +1,9 @@
 //! Logins with a JWT: in a header or a link, or in the cookie of a trusted issuer.
 
 use base64::prelude::{BASE64_STANDARD, Engine};
+use ccrt_accounts::{LoginSession, Principal, User, UserSource};
 use ccrt_auth::{PublicKey, bearer_token};
 use ccrt_config::{ConfigError, ObjectReader};
-use ccrt_jobs::{LoginSession, Principal, User, UserSource};
 use ccrt_network::Response;
 use hyper::header::SET_COOKIE;
 use jsonwebtoken::{Algorithm, DecodingKey, Validation};
@@ -73,17 +73,17 @@ impl Issuers {
             (None, None) => return Ok(None),
         };
         let user = User { source: UserSource::Token, ..statement.user() };
-        let database = &app.service.database;
-        let session = match database.user(&Principal::service(), &user.username)? {
+        let accounts = &app.accounts;
+        let session = match accounts.user(&Principal::service(), &user.username)? {
             _ if user.username.is_empty() => return Err(denied("the token names no user")),
             Some(stored) if app.options.tokens.validates_user => LoginSession::Stored(stored.username),
             None if app.options.tokens.validates_user => return Err(denied("the token's user is unknown")),
-            _ => self.upkeep.enter(database, user)?,
+            _ => self.upkeep.enter(accounts, user)?,
         };
         // An account's session could make a token that outlasts this one.
         let session = match (session, ends) {
             (LoginSession::Stored(name), Some(_)) => {
-                let stored = database.user(&Principal::service(), &name)?;
+                let stored = accounts.user(&Principal::service(), &name)?;
                 LoginSession::Vouched(stored.ok_or_else(|| denied("the token's user is unknown"))?.into())
             }
             (session, _) => session,

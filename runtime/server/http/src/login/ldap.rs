@@ -3,8 +3,9 @@
 use std::collections::HashMap;
 use std::time::Duration;
 
+use ccrt_accounts::{Accounts, Principal, Role, User, UserChange, UserSource};
 use ccrt_config::{ConfigError, ConfigNode};
-use ccrt_jobs::{JobDatabase, JobError, Principal, Result, Role, User, UserChange, UserSource};
+use ccrt_jobs::{Result, ServiceError};
 use ldap3::adapters::{Adapter, EntriesOnly, PagedResults};
 use ldap3::{Ldap, LdapConnAsync, LdapConnSettings, Scope, SearchEntry, dn_escape, ldap_escape};
 
@@ -89,7 +90,7 @@ impl Directory {
         let outcome = outcome
             .map_err(|_| "no answer in time".to_owned())
             .and_then(|outcome| outcome.map_err(|error| error.to_string()));
-        outcome.map_err(|reason| JobError::Unavailable(reason).about("The LDAP directory"))
+        outcome.map_err(|reason| ServiceError::Unavailable(reason).about("The LDAP directory"))
     }
 
     /// Full names, by user name.
@@ -114,12 +115,12 @@ impl Directory {
     }
 
     /// Whether the password is right. A directory ignores the case of a name, but jobs don't, so it must be exact.
-    pub(super) fn log_in(&self, database: &JobDatabase, username: &str, password: &str) -> Result<bool> {
+    pub(super) fn log_in(&self, accounts: &Accounts, username: &str, password: &str) -> Result<bool> {
         // A bind without a password is anonymous, and succeeds.
         if password.is_empty() {
             return Ok(false);
         }
-        let stored = database.user(&Principal::service(), username)?;
+        let stored = accounts.user(&Principal::service(), username)?;
         let (is_right, name) = self.converse(TIME_TO_LOG_IN, async |ldap| {
             let filter = format!("(&{}({}={}))", self.filter, self.attributes[0], ldap_escape(username));
             let name = if stored.is_none() || self.upkeep.updates {
@@ -131,19 +132,19 @@ impl Directory {
             let is_right = bound.rc != INVALID_CREDENTIALS && name != Some(None) && bound.success().map(|_| true)?;
             Ok((is_right, name.flatten()))
         })?;
-        name.filter(|_| is_right).map(|name| record(database, stored, username, name)).transpose()?;
+        name.filter(|_| is_right).map(|name| record(accounts, stored, username, name)).transpose()?;
         Ok(is_right)
     }
 
     /// Adds the directory's users, and follows their names.
-    pub(crate) fn sync(&self, database: &JobDatabase) -> Result<()> {
+    pub(crate) fn sync(&self, accounts: &Accounts) -> Result<()> {
         let listed = self.converse(TIME_TO_LIST, async |ldap| self.search(ldap, &self.filter).await)?;
         let mut stored: HashMap<_, _> =
-            database.users(&Principal::service())?.into_iter().map(|user| (user.username.clone(), user)).collect();
+            accounts.users(&Principal::service())?.into_iter().map(|user| (user.username.clone(), user)).collect();
         let count = listed.len();
         for (username, name) in listed {
-            match record(database, stored.remove(&username), &username, name) {
-                Err(JobError::Invalid(reason) | JobError::Conflict(reason)) => {
+            match record(accounts, stored.remove(&username), &username, name) {
+                Err(ServiceError::Invalid(reason) | ServiceError::Conflict(reason)) => {
                     tracing::warn!("leaving out {username:?} of LDAP: {reason}")
                 }
                 recorded => recorded?,
@@ -152,7 +153,7 @@ impl Directory {
         // An empty answer is more likely a wrong filter, or missing rights.
         let gone = stored.values().filter(|user| user.source == UserSource::Ldap && self.deletes_users && count > 0);
         for user in gone {
-            database.delete_user(&Principal::service(), &user.username)?;
+            accounts.delete_user(&Principal::service(), &user.username)?;
         }
         tracing::info!("the LDAP directory has {count} users");
         Ok(())
@@ -160,10 +161,10 @@ impl Directory {
 }
 
 /// Roles and projects are the database's own, and stay.
-fn record(database: &JobDatabase, stored: Option<User>, username: &str, name: String) -> Result<()> {
+fn record(accounts: &Accounts, stored: Option<User>, username: &str, name: String) -> Result<()> {
     match stored {
         Some(user) if user.source != UserSource::Ldap || user.name == name => Ok(()),
-        Some(user) => database.change_user(&Principal::service(), username, UserChange::Profile(User { name, ..user })),
+        Some(user) => accounts.change_user(&Principal::service(), username, UserChange::Profile(User { name, ..user })),
         None => {
             let user = User {
                 username: username.into(),
@@ -172,7 +173,7 @@ fn record(database: &JobDatabase, stored: Option<User>, username: &str, name: St
                 source: UserSource::Ldap,
                 ..User::default()
             };
-            database.add_user(&Principal::service(), &user, "")
+            accounts.add_user(&Principal::service(), &user, "")
         }
     }
 }

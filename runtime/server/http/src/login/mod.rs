@@ -8,8 +8,9 @@ pub(crate) mod session;
 
 use std::time::Duration;
 
+use ccrt_accounts::{Accounts, LoginSession, Principal, User, UserChange, UserSource};
 use ccrt_config::{ConfigError, ObjectReader};
-use ccrt_jobs::{JobDatabase, LoginSession, Principal, Result, User, UserChange, UserSource};
+use ccrt_jobs::Result;
 use hyper::header::{HeaderValue, RETRY_AFTER};
 use hyper::{Method, StatusCode};
 
@@ -67,9 +68,9 @@ impl Logins {
     }
 
     /// Checks the field `current` of someone who is logged in, as often as a login may be tried.
-    pub(crate) fn confirm_password(&self, database: &JobDatabase, call: &Call) -> Outcome<()> {
+    pub(crate) fn confirm_password(&self, accounts: &Accounts, call: &Call) -> Outcome<()> {
         self.limiter.attempt(call.address, &call.viewer.name, || {
-            let is_right = database.has_password(&call.viewer.name, &call.field("current"))?;
+            let is_right = accounts.verify_password(&call.viewer.name, &call.field("current"))?;
             is_right.then_some(()).ok_or_else(|| denied("The current password is wrong."))
         })
     }
@@ -86,17 +87,17 @@ impl Upkeep {
     }
 
     /// For someone whose roles another party vouches for. A user of another source keeps their record.
-    fn enter(self, database: &JobDatabase, user: User) -> Result<LoginSession> {
+    fn enter(self, accounts: &Accounts, user: User) -> Result<LoginSession> {
         let service = Principal::service();
         let username = user.username.clone();
-        match database.user(&service, &username)? {
-            None if self.adds => database.add_user(&service, &user, "")?,
+        match accounts.user(&service, &username)? {
+            None if self.adds => accounts.add_user(&service, &user, "")?,
             Some(stored) if self.updates && stored.source == user.source => {
-                database.change_user(&service, &username, UserChange::Profile(user.clone()))?;
+                accounts.change_user(&service, &username, UserChange::Profile(user.clone()))?;
             }
             _ => {}
         }
-        let is_current = self.updates && database.user(&service, &username)?.is_some_and(|stored| stored == user);
+        let is_current = self.updates && accounts.user(&service, &username)?.is_some_and(|stored| stored == user);
         Ok(if is_current { LoginSession::Stored(username) } else { LoginSession::Vouched(user.into()) })
     }
 }
@@ -112,14 +113,14 @@ fn identify(app: &App, call: &Call) -> Outcome<Option<Entry>> {
     if call.method != Method::POST || username.is_empty() {
         return app.logins.issuers.identify(app, call);
     }
-    let database = &app.service.database;
+    let accounts = &app.accounts;
     let username = username.trim();
-    let source = database.user(&Principal::service(), username)?.map(|user| user.source);
+    let source = accounts.user(&Principal::service(), username)?.map(|user| user.source);
     let is_right = match &app.logins.directory {
         Some(directory) if source == Some(UserSource::Ldap) || source.is_none() && directory.adds_users() => {
-            directory.log_in(database, username, &password)?
+            directory.log_in(accounts, username, &password)?
         }
-        _ => database.has_password(username, &password)?,
+        _ => accounts.verify_password(username, &password)?,
     };
     let entry = Entry { session: LoginSession::Stored(username.into()), ends: None };
     is_right.then_some(Some(entry)).ok_or_else(|| denied("The user name or the password is wrong."))

@@ -7,8 +7,9 @@ use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
 use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
+use ccrt_accounts::{Role, User, UserSource};
 use ccrt_config::{ConfigError, ConfigNode};
-use ccrt_jobs::{JobError, Role, User, UserSource};
+use ccrt_jobs::ServiceError;
 use ccrt_network::{HttpClient, excerpt, explain, read_reply, read_url};
 use ccrt_system::lock;
 use hyper::header::{CONTENT_TYPE, LOCATION};
@@ -44,8 +45,8 @@ pub(super) struct Provider {
     description: Mutex<Option<(Instant, Value)>>,
 }
 
-fn failed(reason: impl std::fmt::Display) -> JobError {
-    JobError::unavailable(reason).about("The provider of logins")
+fn failed(reason: impl std::fmt::Display) -> ServiceError {
+    ServiceError::unavailable(reason).about("The provider of logins")
 }
 
 fn texts(list: &Value) -> impl Iterator<Item = &str> {
@@ -88,7 +89,7 @@ impl Provider {
         let request = complete(self.http.request(method, endpoint(url)?).map_err(failed)?);
         let (status, body) = ccrt_network::runtime().map_err(failed)?.block_on(async {
             let response = request.send().await.map_err(|error| failed(explain(error)))?;
-            Ok::<_, JobError>((response.status(), read_reply(response, MAX_REPLY_BYTES).await.map_err(failed)?))
+            Ok::<_, ServiceError>((response.status(), read_reply(response, MAX_REPLY_BYTES).await.map_err(failed)?))
         })?;
         let reason = format!("it says {status}: {}", excerpt(&body));
         match serde_json::from_slice(&body).ok().filter(|_| status.is_success()) {
@@ -177,7 +178,7 @@ impl Provider {
         let more =
             access.map(|(token, url)| self.ask(Method::GET, url, |request| request.bearer_auth(token))).transpose()?;
         let user = self.user_of(&[more.filter(|more| more["sub"] == claims["sub"]).unwrap_or_default(), claims])?;
-        Ok(Entry { session: self.upkeep.enter(&app.service.database, user)?, ends: None })
+        Ok(Entry { session: self.upkeep.enter(&app.accounts, user)?, ends: None })
     }
 
     fn verify(&self, description: &Value, token: &str) -> Outcome<Value> {
@@ -231,6 +232,6 @@ impl Provider {
     }
 }
 
-fn endpoint(url: &Value) -> Result<Url, JobError> {
+fn endpoint(url: &Value) -> Result<Url, ServiceError> {
     url.as_str().and_then(|url| Url::parse(url).ok()).ok_or_else(|| failed("its description lacks a URL"))
 }

@@ -1,7 +1,8 @@
 //! The cookie of a session, and the proof that a request comes from our own pages.
 
 use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
-use ccrt_jobs::{JobError, LoginSession, now};
+use ccrt_accounts::LoginSession;
+use ccrt_jobs::{ServiceError, now};
 use ccrt_network::Response;
 use hyper::header::{COOKIE as COOKIES, SET_COOKIE};
 use hyper::{Method, StatusCode};
@@ -52,20 +53,20 @@ pub(crate) fn csrf_token(call: &Call) -> String {
 }
 
 pub(super) fn open(app: &App, call: &Call, entry: &Entry, mut response: Response) -> Outcome {
-    let secret = ccrt_auth::random_text(32).map_err(JobError::unavailable)?;
+    let secret = ccrt_auth::random_text(32).map_err(ServiceError::unavailable)?;
     let age =
         Some(app.logins.max_age.as_secs_f64().ceil() as i64).filter(|&age| age > 0).unwrap_or(LONGEST).min(LONGEST);
     let expires = entry.ends.unwrap_or(i64::MAX).min(now() + age);
-    digest(call).map(|earlier| app.service.database.close_session(&earlier)).transpose()?;
-    app.service.database.open_session(&Sha256::digest(&secret), &entry.session, expires)?;
-    let (LoginSession::Stored(name) | LoginSession::Vouched(ccrt_jobs::Principal { name, .. })) = &entry.session;
+    digest(call).map(|earlier| app.accounts.close_session(&earlier)).transpose()?;
+    app.accounts.open_session(&Sha256::digest(&secret), &entry.session, expires)?;
+    let (LoginSession::Stored(name) | LoginSession::Vouched(ccrt_accounts::Principal { name, .. })) = &entry.session;
     tracing::info!("{name:?} has logged in");
     set_cookie(app, call, &mut response, COOKIE, &secret, expires - now());
     Ok(response)
 }
 
 pub(crate) fn log_out(app: &App, call: &Call) -> Outcome {
-    digest(call).map(|digest| app.service.database.close_session(&digest)).transpose()?;
+    digest(call).map(|digest| app.accounts.close_session(&digest)).transpose()?;
     let mut response = redirect("/login");
     set_cookie(app, call, &mut response, COOKIE, "", 0);
     Ok(response)

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use ccrt_jobs::{
-    Job, JobCondition, JobError, JobFilter, JobMetric, JobOrder, JobState, LoadedMetrics, Pagination, Scope,
+    Job, JobCondition, JobFilter, JobMetric, JobOrder, JobState, LoadedMetrics, Pagination, Scope, ServiceError,
 };
 use hyper::Method;
 use serde::Serialize;
@@ -31,7 +31,7 @@ pub(crate) fn list(app: &App, call: &Call) -> Outcome {
         page: i64,
     }
     let count = |key| match call.parameter::<i64>(key)? {
-        Some(..1) => Err(JobError::invalid(key, "it must be 1 or more").into()),
+        Some(..1) => Err(ServiceError::invalid(key, "it must be 1 or more").into()),
         given => Outcome::Ok(given),
     };
     let page = count("page")?.unwrap_or(1);
@@ -43,9 +43,11 @@ pub(crate) fn list(app: &App, call: &Call) -> Outcome {
     let wanted = Pagination::numbered(page, items);
     let end = wanted.offset.saturating_add(most + 1);
     if items > most && app.service.database.count_jobs(&call.viewer, &filter, end)? == end {
-        return Err(
-            JobError::invalid("items-per-page", format!("a page may have {most} jobs, and this one has more")).into()
-        );
+        return Err(ServiceError::invalid(
+            "items-per-page",
+            format!("a page may have {most} jobs, and this one has more"),
+        )
+        .into());
     }
     let with_meta_data = call.parameters.iter().any(|(key, value)| key == "with-metadata" && value != "false");
     json(&List {
@@ -112,7 +114,7 @@ pub(crate) fn metrics(app: &App, call: &Call) -> Outcome {
         #[serde(skip_serializing_if = "BTreeMap::is_empty")]
         faults: &'a BTreeMap<String, String>,
     }
-    let scopes = call.all("scope").map(|scope| scope.parse().map_err(|reason| JobError::invalid("scope", reason)));
+    let scopes = call.all("scope").map(|scope| scope.parse().map_err(|reason| ServiceError::invalid("scope", reason)));
     let id = call.number("id")?;
     let scopes = scopes.collect::<Result<Vec<_>, _>>()?;
     let names = call.all("metric").collect::<Vec<_>>();
@@ -130,6 +132,6 @@ pub(crate) fn metrics(app: &App, call: &Call) -> Outcome {
 }
 
 pub(crate) fn used_nodes(app: &App, call: &Call) -> Outcome {
-    let time = call.parameter("ts")?.ok_or_else(|| JobError::invalid("ts", "this parameter is required"))?;
+    let time = call.parameter("ts")?.ok_or_else(|| ServiceError::invalid("ts", "this parameter is required"))?;
     json(&json!({"usedNodes": app.service.database.used_nodes(&call.viewer, time)?}))
 }

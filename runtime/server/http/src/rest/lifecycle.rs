@@ -3,7 +3,8 @@
 use std::collections::BTreeMap;
 
 use ccrt_jobs::{
-    Job, JobCondition, JobError, JobFilter, JobKey, NumberField, Result, Spared, json::convert, json::value_of,
+    Job, JobCondition, JobFilter, JobKey, NumberField, Result, ServiceError, Spared, json::from_value,
+    json::parse_value,
 };
 use hyper::StatusCode;
 use serde_json::{Value, json};
@@ -13,7 +14,7 @@ use crate::app::App;
 use crate::call::{Call, Outcome, json, message};
 
 pub(crate) fn start(app: &App, call: &Call) -> Outcome {
-    let id = app.service.start(&call.viewer, Job::from_request(value_of(&call.body)?)?)?;
+    let id = app.service.start(&call.viewer, Job::from_request(parse_value(&call.body)?)?)?;
     let mut response = json(&json!({"msg": "success", "id": id}))?;
     *response.status_mut() = StatusCode::CREATED;
     Ok(response)
@@ -29,10 +30,10 @@ pub(crate) fn stop(app: &App, call: &Call) -> Outcome {
 
 /// From `{"key": K, "value": V}`, or from any other object of strings.
 fn entries(body: Value) -> Result<BTreeMap<String, String>> {
-    let Value::Object(given) = body else { return Err(JobError::Invalid("expected an object of strings".into())) };
+    let Value::Object(given) = body else { return Err(ServiceError::Invalid("expected an object of strings".into())) };
     let text = |(key, value)| match value {
         Value::String(text) => Ok((key, text)),
-        _ => Err(JobError::invalid(format_args!("{key:.60}"), "expected a string")),
+        _ => Err(ServiceError::invalid(format_args!("{key:.60}"), "expected a string")),
     };
     let mut entries: BTreeMap<_, _> = given.into_iter().map(text).collect::<Result<_>>()?;
     if entries.keys().all(|key| ["key", "value"].contains(&&**key)) {
@@ -43,14 +44,14 @@ fn entries(body: Value) -> Result<BTreeMap<String, String>> {
 }
 
 pub(crate) fn edit(app: &App, call: &Call) -> Outcome {
-    json(&app.service.edit_meta_data(&call.viewer, call.number("id")?, entries(value_of(&call.body)?)?)?)
+    json(&app.service.edit_meta_data(&call.viewer, call.number("id")?, entries(parse_value(&call.body)?)?)?)
 }
 
 pub(crate) fn edit_by_key(app: &App, call: &Call) -> Outcome {
-    let mut body = value_of(&call.body)?;
+    let mut body = parse_value(&call.body)?;
     let payload = body.as_object_mut().and_then(|fields| fields.remove("payload")).unwrap_or_default();
     let payload = entries(payload).map_err(|error| error.about("payload"))?;
-    let id = app.service.find(&call.viewer, &convert::<JobKey>(body)?).map_err(unprocessable)?;
+    let id = app.service.find(&call.viewer, &from_value::<JobKey>(body)?).map_err(unprocessable)?;
     json(&app.service.edit_meta_data(&call.viewer, id, payload)?)
 }
 
@@ -68,7 +69,7 @@ pub(crate) fn delete_before(app: &App, call: &Call) -> Outcome {
     let time = call.number("ts")?;
     // A time in milliseconds would delete everything.
     if !(0..100_000_000_000).contains(&time) {
-        return Err(JobError::invalid("ts", "expected seconds since 1970").into());
+        return Err(ServiceError::invalid("ts", "expected seconds since 1970").into());
     }
     let spared = match call.parameter("omit-tagged") {
         Ok(Some(true)) => Spared::All,
@@ -78,7 +79,7 @@ pub(crate) fn delete_before(app: &App, call: &Call) -> Outcome {
     let field = match call.all("by").next() {
         Some("start") => NumberField::StartTime,
         Some("stop") | None => NumberField::EndTime,
-        Some(_) => return Err(JobError::invalid("by", "expected start or stop").into()),
+        Some(_) => return Err(ServiceError::invalid("by", "expected start or stop").into()),
     };
     let filter = JobFilter(vec![JobCondition::AtMost(field, (time - 1) as f64), JobCondition::Disposable(spared)]);
     message(format!("Successfully deleted {} jobs", app.service.database.delete_jobs(&call.viewer, &filter)?))

@@ -6,9 +6,9 @@ pub(crate) mod site;
 pub(crate) mod tags;
 pub(crate) mod users;
 
-use ccrt_jobs::JobError;
+use ccrt_jobs::ServiceError;
 
 /// Some of cc-backend's routes say 422 where they find nothing.
-fn unprocessable(error: JobError) -> JobError {
-    if let JobError::Missing(reason) = error { JobError::Conflict(reason) } else { error }
+fn unprocessable(error: ServiceError) -> ServiceError {
+    if let ServiceError::Missing(reason) = error { ServiceError::Conflict(reason) } else { error }
 }

@@ -4,7 +4,7 @@ use std::io::{ErrorKind, Write};
 use std::path::PathBuf;
 use std::sync::Mutex;
 
-use ccrt_jobs::{JobError, NodeRecord, Result, check_name};
+use ccrt_jobs::{NodeRecord, Result, ServiceError, check_name};
 use ccrt_network::{reply, reply_as};
 use ccrt_system::files::{replace_file, sync_folder};
 use hyper::StatusCode;
@@ -42,7 +42,7 @@ fn machine_state_file(app: &App, call: &Call) -> Result<PathBuf> {
         .options
         .machine_states
         .as_ref()
-        .ok_or_else(|| JobError::Missing("\"machine-state-dir\" isn't set".into()))?;
+        .ok_or_else(|| ServiceError::Missing("\"machine-state-dir\" isn't set".into()))?;
     check_name("cluster", call.argument(0))?;
     check_name("host", call.argument(1))?;
     Ok(folder.join(call.argument(0)).join(format!("{}.json", call.argument(1))))
@@ -51,9 +51,9 @@ fn machine_state_file(app: &App, call: &Call) -> Result<PathBuf> {
 pub(crate) fn machine_state(app: &App, call: &Call) -> Outcome {
     match std::fs::read(machine_state_file(app, call)?) {
         Err(error) if error.kind() == ErrorKind::NotFound => {
-            Err(JobError::Missing("this host has sent no state".into()).into())
+            Err(ServiceError::Missing("this host has sent no state".into()).into())
         }
-        content => Ok(reply_as(JSON, StatusCode::OK, content.map_err(JobError::from)?)),
+        content => Ok(reply_as(JSON, StatusCode::OK, content.map_err(ServiceError::from)?)),
     }
 }
 
@@ -64,12 +64,12 @@ pub(crate) fn put_machine_state(app: &App, call: &Call) -> Outcome {
     let _alone = ccrt_system::lock(&ALONE);
     replace_file(&path, |file| file.write_all(&call.body))
         .and_then(|()| path.parent().map_or(Ok(()), sync_folder))
-        .map_err(JobError::from)?;
+        .map_err(ServiceError::from)?;
     Ok(reply(StatusCode::CREATED, ""))
 }
 
 pub(crate) fn set_notice(app: &App, call: &Call) -> Outcome {
     call.viewer.require_admin()?;
-    app.service.database.set("", "notice", &call.field("new-content"))?;
+    app.accounts.set_setting("", "notice", &call.field("new-content"))?;
     text("success")
 }

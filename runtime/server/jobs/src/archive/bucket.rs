@@ -11,7 +11,7 @@ use object_store::{ClientOptions, ObjectStore, ObjectStoreExt, RetryConfig};
 use url::Url;
 
 use super::tree::Objects;
-use crate::{JobError, Result};
+use crate::{Result, ServiceError};
 
 const TIMEOUT: Duration = Duration::from_secs(120);
 
@@ -68,7 +68,7 @@ impl Bucket {
         let is_virtual = !options.uses_path_style && options.endpoint.as_ref().is_none_or(|url| url.domain().is_some());
         if let Some(mut url) = options.endpoint.clone() {
             if let Some(host) = url.domain().filter(|_| is_virtual).map(|host| format!("{}.{host}", options.bucket)) {
-                url.set_host(Some(&host)).map_err(|error| JobError::invalid("bucket", error))?;
+                url.set_host(Some(&host)).map_err(|error| ServiceError::invalid("bucket", error))?;
             }
             builder = builder.with_endpoint(url.as_str().trim_end_matches('/'));
         }
@@ -77,7 +77,7 @@ impl Bucket {
             .with_virtual_hosted_style_request(is_virtual)
             .with_client_options(ClientOptions::new().with_allow_http(true).with_timeout(TIMEOUT))
             .with_retry(RetryConfig { max_retries: RETRIES, ..RetryConfig::default() });
-        builder.build().map(Self).map_err(JobError::unavailable)
+        builder.build().map(Self).map_err(ServiceError::unavailable)
     }
 }
 
@@ -85,14 +85,14 @@ impl Bucket {
 fn wait<T>(work: impl Future<Output = object_store::Result<T>>) -> Result<Option<T>> {
     match ccrt_network::runtime()?.block_on(work) {
         Err(error @ object_store::Error::NotFound { .. }) if !error.to_string().contains("NoSuchBucket") => Ok(None),
-        result => {
-            result.map(Some).map_err(|error| JobError::unavailable(ccrt_network::excerpt(error.to_string().as_bytes())))
-        }
+        result => result
+            .map(Some)
+            .map_err(|error| ServiceError::unavailable(ccrt_network::excerpt(error.to_string().as_bytes()))),
     }
 }
 
 fn name_of(path: &str) -> Result<Path> {
-    Path::parse(path).map_err(|error| JobError::invalid("cluster", error))
+    Path::parse(path).map_err(|error| ServiceError::invalid("cluster", error))
 }
 
 impl Objects for Bucket {
@@ -103,7 +103,7 @@ impl Objects for Bucket {
 
     fn put(&self, path: &str, content: &[u8]) -> Result<()> {
         let written = wait(self.0.put(&name_of(path)?, content.to_vec().into()))?;
-        written.map(drop).ok_or_else(|| JobError::unavailable("there is no such bucket"))
+        written.map(drop).ok_or_else(|| ServiceError::unavailable("there is no such bucket"))
     }
 
     fn delete(&self, path: &str) -> Result<()> {

@@ -8,7 +8,7 @@ use serde_json::value::{RawValue, to_raw_value};
 use super::folder::{Folder, overwrite};
 use super::tree::{META, Objects};
 use super::{ArchiveLocation, JobArchive, VERSION};
-use crate::{JobError, Result, Shared, json};
+use crate::{Result, ServiceError, Shared, json};
 
 /// The footprint has taken their place.
 const RETIRED: [&str; 8] = [
@@ -33,12 +33,12 @@ impl ArchiveMigration {
     /// Finds the jobs, and changes nothing.
     pub fn plan(folder: &Path) -> Result<Self> {
         if !folder.is_dir() {
-            return Err(JobError::Missing(format!("{} isn't a folder", folder.display())));
+            return Err(ServiceError::Missing(format!("{} isn't a folder", folder.display())));
         }
         let archive = JobArchive::inspect(&ArchiveLocation::Folder(folder.into()))?;
         let files: Vec<_> = Folder(folder.into()).find(META)?.iter().map(|path| folder.join(path)).collect();
         if files.is_empty() && archive.version()?.is_none() {
-            return Err(JobError::Missing(format!("{} has neither jobs nor a version.txt", folder.display())));
+            return Err(ServiceError::Missing(format!("{} has neither jobs nor a version.txt", folder.display())));
         }
         Ok(Self { archive, files })
     }
@@ -63,8 +63,8 @@ pub fn migrate_file(path: &Path, is_dry_run: bool) -> Result<bool> {
 
 /// The values stay text, so that they are written back exactly.
 pub(super) fn fields(meta: &[u8]) -> Result<BTreeMap<String, Box<RawValue>>> {
-    serde_json::from_slice(json::without_mark(meta))
-        .map_err(|error| JobError::invalid("this isn't a JSON object", error))
+    serde_json::from_slice(json::strip_byte_order_mark(meta))
+        .map_err(|error| ServiceError::invalid("this isn't a JSON object", error))
 }
 
 /// Nothing, if it is current.
@@ -72,7 +72,7 @@ pub(super) fn migrate(meta: &[u8]) -> Result<Option<Vec<u8>>> {
     let mut fields = fields(meta)?;
     let before: Vec<_> = fields.keys().cloned().collect();
     let start = fields.get("startTime").filter(|time| time.get().parse::<i64>().is_ok()).cloned();
-    let start = start.ok_or_else(|| JobError::invalid("startTime", "expected seconds since 1970"))?;
+    let start = start.ok_or_else(|| ServiceError::invalid("startTime", "expected seconds since 1970"))?;
     let shared = match fields.remove("exclusive").filter(|_| !fields.contains_key("shared")) {
         Some(number) => serde_json::from_str::<f64>(number.get())
             .ok()
@@ -80,7 +80,7 @@ pub(super) fn migrate(meta: &[u8]) -> Result<Option<Vec<u8>>> {
             .and_then(|number| Shared::from_exclusive(number as i64)),
         None => Some(Shared::None),
     };
-    let shared = shared.ok_or_else(|| JobError::invalid("exclusive", "expected 0, 1 or 2"))?;
+    let shared = shared.ok_or_else(|| ServiceError::invalid("exclusive", "expected 0, 1 or 2"))?;
     let defaults = [
         ("shared", to_raw_value(&shared)?),
         ("submitTime", start),

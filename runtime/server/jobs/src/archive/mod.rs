@@ -21,7 +21,7 @@ use serde_json::value::RawValue;
 pub use self::migrate::{ArchiveMigration, migrate_file};
 pub use self::place::ArchiveLocation;
 pub(crate) use self::tree::Objects;
-use crate::{Cluster, Clusters, Job, JobData, JobError, Result, check_name, json};
+use crate::{Cluster, Clusters, Job, JobData, Result, ServiceError, check_name, json};
 
 /// The format that is written.
 pub const VERSION: u32 = 3;
@@ -118,13 +118,13 @@ impl Data {
         if self.is_compressed {
             MultiGzDecoder::new(&self.bytes[..]).take(MAX_DATA_BYTES).read_to_end(&mut expanded)?;
         }
-        let text = json::without_mark(if self.is_compressed { &expanded } else { &self.bytes });
+        let text = json::strip_byte_order_mark(if self.is_compressed { &expanded } else { &self.bytes });
         let all: BTreeMap<String, &RawValue> = serde_json::from_slice(text)?;
         // The schema allows a list of file systems, which stays in the file.
         let metrics = all.into_iter().filter(|(name, text)| is_wanted(name) && !text.get().starts_with('['));
         let parse = |(name, text): (String, &RawValue)| match serde_json::from_str(text.get()) {
             Ok(scopes) => Ok((name, scopes)),
-            Err(error) => Err(JobError::from(error).about(name)),
+            Err(error) => Err(ServiceError::from(error).about(name)),
         };
         metrics.map(parse).collect()
     }
@@ -139,7 +139,7 @@ impl JobArchive {
             None if archive.backend.keys()?.is_empty() => archive.backend.set_version(&VERSION.to_string())?,
             _ => {
                 let advice = "its format is older than 3; `runtime archive migrate` brings it up to date";
-                return Err(JobError::unavailable(advice).about(place));
+                return Err(ServiceError::unavailable(advice).about(place));
             }
         }
         Ok(archive)
@@ -148,7 +148,7 @@ impl JobArchive {
     /// Opens an archive to read, which may have an older format.
     pub fn inspect(place: &ArchiveLocation) -> Result<Self> {
         if place.path().is_some_and(|path| !path.exists()) {
-            return Err(JobError::Missing(format!("there is no archive at {place}")));
+            return Err(ServiceError::Missing(format!("there is no archive at {place}")));
         }
         let archive = Self::connect(place)?;
         archive.version().map(|_| archive)
@@ -166,8 +166,8 @@ impl JobArchive {
     pub fn version(&self) -> Result<Option<u32>> {
         let parse = |text: String| match text.trim_matches(|c: char| c.is_whitespace() || c == '\u{feff}').parse() {
             Ok(version @ ..=VERSION) => Ok(version),
-            Ok(version) => Err(JobError::unavailable(format!("it has format {version}, from a later release"))),
-            Err(_) => Err(JobError::unavailable("version.txt holds no number")),
+            Ok(version) => Err(ServiceError::unavailable(format!("it has format {version}, from a later release"))),
+            Err(_) => Err(ServiceError::unavailable("version.txt holds no number")),
         };
         self.backend.version().and_then(|text| text.map(parse).transpose()).map_err(|error| error.about(&self.name))
     }
@@ -180,16 +180,19 @@ impl JobArchive {
 
     fn parse_cluster(&self, name: &str, text: &[u8]) -> Result<Cluster> {
         let path = Path::new(&self.name).join(name).join("cluster.json");
-        let cluster = Cluster::parse(&path, text).map_err(|problem| JobError::Invalid(problem.to_string()))?;
+        let cluster = Cluster::parse(&path, text).map_err(|problem| ServiceError::Invalid(problem.to_string()))?;
         if cluster.name != name {
-            return Err(JobError::invalid(path.display(), format!("its \"name\" must be that of its folder, {name}")));
+            return Err(ServiceError::invalid(
+                path.display(),
+                format!("its \"name\" must be that of its folder, {name}"),
+            ));
         }
         Ok(cluster)
     }
 
     /// Adds or replaces a `cluster.json`, which came from `origin`. Returns the cluster's name.
     pub fn put_cluster(&self, origin: &Path, text: &[u8]) -> Result<String> {
-        let invalid = |problem: ccrt_config::ConfigError| JobError::Invalid(problem.to_string());
+        let invalid = |problem: ccrt_config::ConfigError| ServiceError::Invalid(problem.to_string());
         let name = Cluster::parse(origin, text).map_err(invalid)?.name;
         // The archive's other readers take no comments.
         let strict = match serde_json::from_slice::<serde::de::IgnoredAny>(text) {
@@ -217,11 +220,11 @@ impl JobArchive {
     }
 
     pub(crate) fn meta(&self, key: &ArchiveKey) -> Result<Vec<u8>> {
-        self.backend.meta(key)?.ok_or_else(|| JobError::Missing(format!("the archive has no job {key}")))
+        self.backend.meta(key)?.ok_or_else(|| ServiceError::Missing(format!("the archive has no job {key}")))
     }
 
     pub(crate) fn data(&self, key: &ArchiveKey) -> Result<Data> {
-        self.backend.data(key)?.ok_or_else(|| JobError::Missing(format!("the archive has no data for {key}")))
+        self.backend.data(key)?.ok_or_else(|| ServiceError::Missing(format!("the archive has no data for {key}")))
     }
 
     /// A job, as it was archived.
@@ -229,7 +232,7 @@ impl JobArchive {
         let job = Job::from_archive(&self.meta(key)?).map_err(|error| error.about("meta.json"))?;
         match ArchiveKey::of(&job)? {
             own if own == *key => Ok(job),
-            own => Err(JobError::invalid("meta.json", format!("this job belongs in {own}"))),
+            own => Err(ServiceError::invalid("meta.json", format!("this job belongs in {own}"))),
         }
     }
 

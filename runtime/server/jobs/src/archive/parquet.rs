@@ -8,7 +8,7 @@ use parquet::schema::parser::parse_message_type;
 use serde::Serialize;
 
 use super::{ArchiveKey, JobArchive, Objects};
-use crate::{Job, JobError, NodeRecord, Result, Shared};
+use crate::{Job, NodeRecord, Result, ServiceError, Shared};
 
 /// How to get a column's value from a row.
 enum Column<T> {
@@ -101,7 +101,7 @@ pub(crate) fn write_node_states(target: &dyn Objects, rows: &[NodeRecord]) -> Re
 /// The name has the time to the nanosecond, so that no file replaces another.
 fn write<T>(target: &dyn Objects, prefix: &str, columns: &[(&str, Column<T>)], rows: &[T]) -> Result<()> {
     let name = format!("{prefix}-{}.parquet", jiff::Timestamp::now().strftime("%Y-%m-%d-%H%M%S%N"));
-    target.put(&name, &encode(columns, rows).map_err(JobError::unavailable)?)
+    target.put(&name, &encode(columns, rows).map_err(ServiceError::unavailable)?)
 }
 
 fn encode<T>(columns: &[(&str, Column<T>)], rows: &[T]) -> parquet::errors::Result<Vec<u8>> {

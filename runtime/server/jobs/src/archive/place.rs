@@ -7,7 +7,7 @@ use ccrt_config::{ConfigError, ObjectReader, choose};
 use super::bucket::{Bucket, BucketOptions};
 use super::folder::Folder;
 use super::tree::Objects;
-use crate::{JobError, Result};
+use crate::{Result, ServiceError};
 
 /// Where an archive is.
 #[derive(Clone, Debug)]
@@ -63,7 +63,7 @@ impl ArchiveLocation {
         match self {
             Self::Folder(path) => Ok(Box::new(Folder(path.clone()))),
             Self::Bucket(options) => Ok(Box::new(Bucket::connect(options)?)),
-            Self::Sqlite(_) => Err(JobError::invalid(self, "files can go only to a folder or a bucket")),
+            Self::Sqlite(_) => Err(ServiceError::invalid(self, "files can go only to a folder or a bucket")),
         }
     }
 }

@@ -7,7 +7,7 @@ use ccrt_system::lock;
 use rusqlite::{Connection, Params, Row, params};
 
 use super::{ArchiveKey, Backend, Data};
-use crate::{JobError, Result};
+use crate::{Result, ServiceError};
 
 const TABLES: &str = "PRAGMA journal_mode = WAL; BEGIN IMMEDIATE;
     CREATE TABLE IF NOT EXISTS metadata (key TEXT PRIMARY KEY, value TEXT NOT NULL);
@@ -25,11 +25,11 @@ pub(super) struct Sqlite(Mutex<Connection>);
 impl Sqlite {
     pub(super) fn open(path: &Path) -> Result<Self> {
         path.parent().map_or(Ok(()), ccrt_system::files::make_folder)?;
-        let connection = crate::database::connect(path)?;
+        let connection = ccrt_database::connect(path)?;
         if connection.query_one("SELECT count(*) = 0 FROM sqlite_schema", [], |row| row.get(0))? {
             connection.execute_batch(TABLES)?;
         } else if !connection.table_exists(None, "jobs")? {
-            return Err(JobError::unavailable("this database isn't a job archive"));
+            return Err(ServiceError::unavailable("this database isn't a job archive"));
         }
         Ok(Self(connection.into()))
     }
@@ -40,7 +40,7 @@ impl Sqlite {
         values: impl Params,
         read: impl Fn(&Row<'_>) -> rusqlite::Result<T>,
     ) -> Result<Vec<T>> {
-        crate::database::rows(&lock(&self.0), text, values, read)
+        ccrt_database::query_rows(&lock(&self.0), text, values, read)
     }
 
     fn execute(&self, text: &str, values: impl Params) -> Result<()> {

@@ -1,7 +1,7 @@
 //! Checks that an archived job is whole.
 
 use super::{ArchiveKey, Data, JobArchive};
-use crate::{Clusters, Job, JobError, JobState, Result};
+use crate::{Clusters, Job, JobState, Result, ServiceError};
 
 impl JobArchive {
     /// Reads all of a job, and checks it against its cluster.
@@ -15,11 +15,12 @@ impl JobArchive {
 impl Data {
     pub(crate) fn check(&self, job: &Job) -> Result<()> {
         if job.state == JobState::Running {
-            return Err(JobError::invalid("meta.json: jobState", "an archived job can't be running"));
+            return Err(ServiceError::invalid("meta.json: jobState", "an archived job can't be running"));
         }
         for (name, scopes) in self.parse(|_| true).map_err(|error| error.about("data.json"))? {
             for (scope, metric) in scopes {
-                let fault = |reason: String| Err(JobError::invalid(format_args!("data.json: {name}.{scope}"), reason));
+                let fault =
+                    |reason: String| Err(ServiceError::invalid(format_args!("data.json: {name}.{scope}"), reason));
                 let is_the_jobs = |host: &&String| job.resources.iter().any(|resource| resource.hostname == **host);
                 if metric.timestep < 1 {
                     return fault("expected a timestep of 1 or more".into());

@@ -5,11 +5,11 @@ use std::collections::{BTreeMap, BTreeSet};
 use rusqlite::{Connection, Row, params};
 
 use super::conditions::{DURATION, Sight, sorted_jobs, visible_jobs};
-use super::sql::{Json, execute, json};
-use super::{JobDatabase, Sql, tags};
-use crate::{
-    Job, JobCondition, JobError, JobFilter, JobOrder, JobState, Pagination, Principal, Result, RetentionAction,
-};
+use super::{JobDatabase, tags};
+use crate::{Job, JobCondition, JobFilter, JobOrder, JobState, Pagination, Result, RetentionAction, ServiceError};
+use ccrt_accounts::Principal;
+use ccrt_database::SqlBuilder;
+use ccrt_database::{JsonColumn, execute, json_column};
 
 /// Others can write between two such batches.
 const DELETIONS_PER_BATCH: i64 = 2000;
@@ -36,25 +36,27 @@ impl JobDatabase {
 
     /// How many jobs there are, up to `limit`.
     pub fn count_jobs(&self, viewer: &Principal, filter: &JobFilter, limit: i64) -> Result<i64> {
-        let jobs = Sql::new("SELECT count(*) FROM (SELECT 1").then(visible_jobs(self.sight(viewer), filter)?);
-        self.read(|connection| Ok(jobs.page(Pagination::first(limit)).push(")").column(connection)?.pop().unwrap_or(0)))
+        let jobs = SqlBuilder::new("SELECT count(*) FROM (SELECT 1").append(visible_jobs(self.sight(viewer), filter)?);
+        self.read(|connection| {
+            Ok(jobs.limit(Pagination::first(limit).limit, 0).push(")").query_column(connection)?.pop().unwrap_or(0))
+        })
     }
 
     /// The partitions that jobs have used.
     pub fn partitions(&self, viewer: &Principal, filter: &JobFilter) -> Result<Vec<String>> {
-        let all = Sql::new("SELECT DISTINCT partition").then(visible_jobs(self.sight(viewer), filter)?);
-        self.read(|connection| all.push(" AND partition != '' ORDER BY 1").column(connection))
+        let all = SqlBuilder::new("SELECT DISTINCT partition").append(visible_jobs(self.sight(viewer), filter)?);
+        self.read(|connection| all.push(" AND partition != '' ORDER BY 1").query_column(connection))
     }
 
     /// By cluster, the hosts of the jobs that began before `time` and that run or wait for their archive.
     pub fn used_nodes(&self, viewer: &Principal, time: i64) -> Result<BTreeMap<String, BTreeSet<String>>> {
         viewer.require_staff()?;
-        let hosts = Sql::new(
+        let hosts = SqlBuilder::new(
             "SELECT cluster, host FROM job JOIN job_host ON job_host.job = job.id WHERE +start_time < ? AND job.id IN
                 (SELECT id FROM job WHERE state = 'running' UNION SELECT job FROM archive_queue WHERE needs_data)",
         );
         let mut used = BTreeMap::<_, BTreeSet<_>>::new();
-        for (cluster, host) in self.read(|reader| hosts.bind(time).rows(reader, |row| <(_, _)>::try_from(row)))? {
+        for (cluster, host) in self.read(|reader| hosts.bind(time).query_rows(reader, |row| <(_, _)>::try_from(row)))? {
             used.entry(cluster).or_default().insert(host);
         }
         Ok(used)
@@ -67,14 +69,14 @@ impl JobDatabase {
             self.read(|connection| ids(connection, self.sight(viewer), filter, &JobOrder::default(), Pagination::ALL))?;
         let delete = |batch: &[i64]| {
             let sql = "DELETE FROM job WHERE id IN (SELECT value FROM json_each(?))";
-            self.write(|connection| execute(connection, sql, [Json(batch)]))
+            self.write(|connection| execute(connection, sql, [JsonColumn(batch)]))
         };
         doomed.chunks(DELETIONS_PER_BATCH as usize).map(delete).sum()
     }
 
     pub(crate) fn mark_retired(&self, ids: &[i64], step: RetentionAction) -> Result<()> {
         let sql = "UPDATE job SET is_retired = ? WHERE id IN (SELECT value FROM json_each(?))";
-        self.write(|connection| execute(connection, sql, (step as i64, Json(ids))).map(drop))
+        self.write(|connection| execute(connection, sql, (step as i64, JsonColumn(ids))).map(drop))
     }
 
     /// Changes a job as it is now, and returns the result. `change` can add to the transaction.
@@ -94,7 +96,7 @@ impl JobDatabase {
 
 pub(super) fn job(connection: &Connection, viewer: &Principal, id: i64) -> Result<Job> {
     let found = find_jobs(connection, viewer, &JobFilter(vec![JobCondition::Ids(vec![id])]))?.pop();
-    found.ok_or_else(|| JobError::Missing(format!("there is no job with the database id {id}")))
+    found.ok_or_else(|| ServiceError::Missing(format!("there is no job with the database id {id}")))
 }
 
 /// The newest first. The filter is the service's own, and names no footprint.
@@ -114,11 +116,14 @@ fn ids(
     order: &JobOrder,
     page: Pagination,
 ) -> Result<Vec<i64>> {
-    Sql::new("SELECT job.id").then(sorted_jobs(sight, filter, order)?).page(page).column(connection)
+    SqlBuilder::new("SELECT job.id")
+        .append(sorted_jobs(sight, filter, order)?)
+        .limit(page.limit, page.offset)
+        .query_column(connection)
 }
 
 fn load(connection: &Connection, viewer: &Principal, ids: &[i64], with_meta_data: bool) -> Result<Vec<Job>> {
-    let all = Sql::new(
+    let all = SqlBuilder::new(
         "SELECT job.id, job_id, cluster, sub_cluster, partition, project, user, state, shared, array_job_id,
             submit_time, start_time, walltime, num_nodes, num_hwthreads, num_acc, smt, requested_memory,
             monitoring_status, energy, footprint, resources, statistics, energy_footprint, ",
@@ -130,7 +135,7 @@ fn load(connection: &Connection, viewer: &Principal, ids: &[i64], with_meta_data
     });
     let all = all.push(" FROM json_each(?) AS wanted CROSS JOIN job ON job.id = wanted.value");
     let all = all.push(" CROSS JOIN job_detail ON job_detail.id = job.id").bind(serde_json::to_string(ids)?);
-    let mut jobs = all.rows(connection, job_of)?;
+    let mut jobs = all.query_rows(connection, job_of)?;
     let mut tags = tags::of_jobs(connection, viewer, ids)?;
     for job in jobs.iter_mut() {
         job.tags = tags.remove(&job.id).unwrap_or_default();
@@ -160,12 +165,12 @@ fn job_of(row: &Row<'_>) -> rusqlite::Result<Job> {
         requested_memory: row.get(17)?,
         monitoring_status: row.get(18)?,
         energy: row.get(19)?,
-        footprint: json(row, 20)?,
-        resources: json(row, 21)?,
-        statistics: json(row, 22)?,
-        energy_footprint: json(row, 23)?,
+        footprint: json_column(row, 20)?,
+        resources: json_column(row, 21)?,
+        statistics: json_column(row, 22)?,
+        energy_footprint: json_column(row, 23)?,
         duration: row.get(24)?,
-        meta_data: json(row, 25)?,
+        meta_data: json_column(row, 25)?,
         ..Job::default()
     })
 }
@@ -199,7 +204,7 @@ pub(crate) fn insert_job(connection: &Connection, job: &Job) -> Result<Option<i6
         job.requested_memory,
         job.monitoring_status,
         job.energy,
-        Json(&job.footprint),
+        JsonColumn(&job.footprint),
     ];
     let insert = "INSERT INTO job VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, 0)
         ON CONFLICT (job_id, cluster, start_time) DO NOTHING";
@@ -207,7 +212,13 @@ pub(crate) fn insert_job(connection: &Connection, job: &Job) -> Result<Option<i6
         return Ok(None);
     }
     let id = connection.last_insert_rowid();
-    let details = (id, Json(&job.resources), Json(&job.statistics), Json(&job.energy_footprint), Json(&job.meta_data));
+    let details = (
+        id,
+        JsonColumn(&job.resources),
+        JsonColumn(&job.statistics),
+        JsonColumn(&job.energy_footprint),
+        JsonColumn(&job.meta_data),
+    );
     execute(connection, "INSERT INTO job_detail VALUES (?, ?, ?, ?, ?)", details)?;
     for resource in &job.resources {
         execute(
@@ -227,9 +238,17 @@ pub(crate) fn update_job(connection: &Connection, job: &Job) -> Result<()> {
     execute(
         connection,
         "UPDATE job SET name = ?, state = ?, duration = ?, monitoring_status = ?, energy = ?, footprint = ? WHERE id = ?",
-        (job.name(), job.state, stored_duration(job), job.monitoring_status, job.energy, Json(&job.footprint), job.id),
+        (
+            job.name(),
+            job.state,
+            stored_duration(job),
+            job.monitoring_status,
+            job.energy,
+            JsonColumn(&job.footprint),
+            job.id,
+        ),
     )?;
-    let details = (Json(&job.statistics), Json(&job.energy_footprint), Json(&job.meta_data), job.id);
+    let details = (JsonColumn(&job.statistics), JsonColumn(&job.energy_footprint), JsonColumn(&job.meta_data), job.id);
     let update = "UPDATE job_detail SET statistics = ?, energy_footprint = ?, meta_data = ? WHERE id = ?";
     execute(connection, update, details).map(drop)
 }

@@ -2,10 +2,12 @@
 
 use rusqlite::{Connection, Row};
 
+use super::JobDatabase;
 use super::conditions::matches;
-use super::sql::{execute, json, rows};
-use super::{JobDatabase, Sql};
-use crate::{Health, Principal, Result, SchedulerState, TextMatch};
+use crate::{Health, Result, SchedulerState, TextMatch};
+use ccrt_accounts::Principal;
+use ccrt_database::SqlBuilder;
+use ccrt_database::{execute, json_column, query_rows};
 
 const STATES: &str = "SELECT id, cluster, hostname, sub_cluster, meta_data, time, state, health, health_metrics,
     jobs_running, cpus_allocated, memory_allocated, gpus_allocated FROM node CROSS JOIN node_state ON node = id";
@@ -53,9 +55,9 @@ impl JobDatabase {
     /// Each node with its latest state, by cluster and name.
     pub fn nodes(&self, viewer: &Principal, cluster: Option<&str>) -> Result<Vec<NodeRecord>> {
         viewer.require_staff()?;
-        let place = cluster.map_or(Sql::new("1"), |name| matches("cluster", &TextMatch::Is(name.into())));
-        let latest = Sql::new(STATES).push(" AND time = ").push(LATEST).push(" WHERE ").then(place);
-        self.read(|connection| latest.push(" ORDER BY cluster, hostname").rows(connection, node_of))
+        let place = cluster.map_or(SqlBuilder::new("1"), |name| matches("cluster", &TextMatch::Is(name.into())));
+        let latest = SqlBuilder::new(STATES).push(" AND time = ").push(LATEST).push(" WHERE ").append(place);
+        self.read(|connection| latest.push(" ORDER BY cluster, hostname").query_rows(connection, node_of))
     }
 
     /// For the nodes with these ids, the scheduler's states or else their health, since `time`.
@@ -67,11 +69,11 @@ impl JobDatabase {
         time: i64,
     ) -> Result<Vec<StateCount>> {
         viewer.require_staff()?;
-        let counts = Sql::new("SELECT ").push(if of_health { "health" } else { "state" });
+        let counts = SqlBuilder::new("SELECT ").push(if of_health { "health" } else { "state" });
         let counts = counts.push(", time, count(*) FROM node_state WHERE time >= ? AND ").bind(time);
-        let counts = counts.then(Sql::among("node", nodes)).push(" GROUP BY 1, 2 ORDER BY 1, 2");
+        let counts = counts.append(SqlBuilder::is_in("node", nodes)).push(" GROUP BY 1, 2 ORDER BY 1, 2");
         let count = |row: &Row<'_>| Ok(StateCount { state: row.get(0)?, time: row.get(1)?, nodes: row.get(2)? });
-        self.read(|connection| counts.rows(connection, count))
+        self.read(|connection| counts.query_rows(connection, count))
     }
 
     pub(crate) fn add_node_states(&self, nodes: &[NodeRecord]) -> Result<()> {
@@ -80,8 +82,9 @@ impl JobDatabase {
 
     /// Some of the states before `time`, apart from each node's latest.
     pub(crate) fn old_node_states(&self, time: i64, limit: i64) -> Result<Vec<NodeRecord>> {
-        let old = Sql::new(STATES).push(" AND time < min(?, ").push(LATEST).push(") LIMIT ?").bind(time).bind(limit);
-        self.read(|connection| old.rows(connection, node_of))
+        let old =
+            SqlBuilder::new(STATES).push(" AND time < min(?, ").push(LATEST).push(") LIMIT ?").bind(time).bind(limit);
+        self.read(|connection| old.query_rows(connection, node_of))
     }
 
     pub(crate) fn delete_node_states(&self, nodes: &[NodeRecord]) -> Result<()> {
@@ -99,7 +102,8 @@ pub(super) fn insert(
     let upsert = "INSERT INTO node VALUES (NULL, ?, ?, ?, ?)
         ON CONFLICT DO UPDATE SET sub_cluster = excluded.sub_cluster RETURNING id";
     let id: Option<i64> =
-        rows(connection, upsert, [cluster, hostname, sub_cluster, &meta_data.to_string()], |row| row.get(0))?.pop();
+        query_rows(connection, upsert, [cluster, hostname, sub_cluster, &meta_data.to_string()], |row| row.get(0))?
+            .pop();
     let NodeStateRecord { time, scheduler, health, health_metrics, .. } = state;
     let jobs = state.jobs_running;
     let cpus = state.cpus_allocated;
@@ -125,5 +129,5 @@ pub(super) fn node_of(row: &Row<'_>) -> rusqlite::Result<NodeRecord> {
     let cluster = row.get(1)?;
     let hostname = row.get(2)?;
     let sub_cluster = row.get(3)?;
-    Ok(NodeRecord { id, cluster, hostname, sub_cluster, meta_data: json(row, 4)?, state })
+    Ok(NodeRecord { id, cluster, hostname, sub_cluster, meta_data: json_column(row, 4)?, state })
 }

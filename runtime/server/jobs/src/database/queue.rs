@@ -3,8 +3,8 @@
 use rusqlite::Connection;
 
 use super::JobDatabase;
-use super::sql::{execute, rows};
 use crate::Result;
+use ccrt_database::{execute, query_rows};
 
 /// A job whose archive is missing or out of date.
 #[derive(Clone, Copy, Debug)]
@@ -37,7 +37,7 @@ impl JobDatabase {
     pub(crate) fn next_task(&self) -> Result<Option<Task>> {
         let first = "SELECT job, due, needs_data, attempts, samples, revision FROM archive_queue ORDER BY due LIMIT 1";
         let found =
-            self.read(|connection| rows(connection, first, [], |row| <(_, _, _, _, _, _)>::try_from(row)))?.pop();
+            self.read(|connection| query_rows(connection, first, [], |row| <(_, _, _, _, _, _)>::try_from(row)))?.pop();
         Ok(found.map(|(job, due, needs_data, attempts, samples, revision)| Task {
             job,
             due,

@@ -4,16 +4,19 @@ use std::collections::HashMap;
 
 use rusqlite::{Connection, Row};
 
-use super::sql::{execute, rows};
-use super::{JobDatabase, Sql, jobs, note_change};
+use super::{JobDatabase, jobs, note_change};
 use crate::model::MAX_TAGS;
-use crate::{JobError, JobTag, Principal, Result};
+use crate::{JobTag, Result, ServiceError};
+use ccrt_accounts::Principal;
+use ccrt_database::SqlBuilder;
+use ccrt_database::{execute, query_rows};
 
 impl JobDatabase {
     /// The tags that the viewer sees.
     pub fn tags(&self, viewer: &Principal) -> Result<Vec<JobTag>> {
-        let all = Sql::new("SELECT id, type, name, scope FROM tag WHERE ").then(viewer.tags());
-        self.read(|connection| all.push(" ORDER BY type, name, scope").rows(connection, tag_of))
+        let all = SqlBuilder::new("SELECT id, type, name, scope FROM tag WHERE ")
+            .append(crate::access::visible_tag_condition(viewer));
+        self.read(|connection| all.push(" ORDER BY type, name, scope").query_rows(connection, tag_of))
     }
 
     /// The tags with these ids.
@@ -21,7 +24,7 @@ impl JobDatabase {
         let all = self.tags(viewer)?;
         let find = |id: &i64| all.iter().find(|tag| tag.id == *id).cloned();
         ids.iter()
-            .map(|id| find(id).ok_or_else(|| JobError::Missing(format!("there is no tag with the id {id}"))))
+            .map(|id| find(id).ok_or_else(|| ServiceError::Missing(format!("there is no tag with the id {id}"))))
             .collect()
     }
 
@@ -39,7 +42,7 @@ impl JobDatabase {
                 connection.query_one("SELECT count(*) FROM job_tag WHERE job = ?", [job], |row| row.get(0))?;
             (count <= MAX_TAGS as i64)
                 .then_some(())
-                .ok_or_else(|| JobError::invalid("tags", format!("a job may have {MAX_TAGS}")))
+                .ok_or_else(|| ServiceError::invalid("tags", format!("a job may have {MAX_TAGS}")))
         })
     }
 
@@ -73,7 +76,7 @@ impl JobDatabase {
         check(viewer, tags)?;
         let delete = |connection: &Connection, tag| {
             let id = find(connection, tag)?;
-            let tagged = rows(connection, "SELECT job FROM job_tag WHERE tag = ?", [id], |row| row.get(0))?;
+            let tagged = query_rows(connection, "SELECT job FROM job_tag WHERE tag = ?", [id], |row| row.get(0))?;
             for job in tagged {
                 note_change(connection, job)?;
             }
@@ -84,7 +87,8 @@ impl JobDatabase {
 }
 
 fn check(viewer: &Principal, tags: &[JobTag]) -> Result<()> {
-    tags.iter().try_for_each(|tag| tag.check().and_then(|()| viewer.require_tag_scope(&tag.scope)))
+    tags.iter()
+        .try_for_each(|tag| tag.check().and_then(|()| crate::access::require_writable_tag_scope(viewer, &tag.scope)))
 }
 
 fn tag_of(row: &Row<'_>) -> rusqlite::Result<JobTag> {
@@ -92,10 +96,12 @@ fn tag_of(row: &Row<'_>) -> rusqlite::Result<JobTag> {
 }
 
 pub(super) fn of_jobs(connection: &Connection, viewer: &Principal, jobs: &[i64]) -> Result<HashMap<i64, Vec<JobTag>>> {
-    let all = Sql::new("SELECT id, type, name, scope, job FROM job_tag CROSS JOIN tag ON tag.id = job_tag.tag WHERE ");
-    let all = all.then(Sql::among("job", jobs)).push(" AND ").then(viewer.tags());
+    let all =
+        SqlBuilder::new("SELECT id, type, name, scope, job FROM job_tag CROSS JOIN tag ON tag.id = job_tag.tag WHERE ");
+    let all =
+        all.append(SqlBuilder::is_in("job", jobs)).push(" AND ").append(crate::access::visible_tag_condition(viewer));
     let mut by_job = HashMap::<_, Vec<_>>::new();
-    for (tag, job) in all.rows(connection, |row| Ok((tag_of(row)?, row.get(4)?)))? {
+    for (tag, job) in all.query_rows(connection, |row| Ok((tag_of(row)?, row.get(4)?)))? {
         by_job.entry(job).or_default().push(tag);
     }
     Ok(by_job)
@@ -103,7 +109,7 @@ pub(super) fn of_jobs(connection: &Connection, viewer: &Principal, jobs: &[i64])
 
 fn find(connection: &Connection, tag: &JobTag) -> Result<Option<i64>> {
     let query = "SELECT id FROM tag WHERE type = ? AND name = ? AND scope = ?";
-    Ok(rows(connection, query, [&tag.kind, &tag.name, &tag.scope], |row| row.get(0))?.pop())
+    Ok(query_rows(connection, query, [&tag.kind, &tag.name, &tag.scope], |row| row.get(0))?.pop())
 }
 
 fn create(connection: &Connection, tag: &JobTag) -> Result<i64> {

@@ -2,10 +2,12 @@
 
 use rusqlite::Row;
 
+use super::JobDatabase;
 use super::conditions::{DURATION, number, visible_jobs};
-use super::{JobDatabase, Sql};
-use crate::model::keywords;
-use crate::{JobFilter, NumberField, Pagination, Principal, Result};
+use crate::{JobFilter, NumberField, Pagination, Result};
+use ccrt_accounts::Principal;
+use ccrt_database::SqlBuilder;
+use ccrt_database::keywords;
 
 keywords! {
     /// What usage is summed by.
@@ -51,7 +53,7 @@ impl JobDatabase {
         page: Pagination,
         short: i64,
     ) -> Result<Vec<UsageSums>> {
-        let sums = Sql::new(
+        let sums = SqlBuilder::new(
             "SELECT key, count(*) AS jobs, count(*) FILTER (WHERE state = 'running'),
                 count(*) FILTER (WHERE seconds < ?), count(DISTINCT user) AS users, total(seconds) / 3600 AS hours,
                 sum(num_nodes) AS nodes, total(seconds * num_nodes) / 3600 AS nodeHours,
@@ -68,9 +70,9 @@ impl JobDatabase {
             None => "''",
         };
         let jobs = sums.bind(short).push(DURATION).push(" AS seconds, ").push(key).push(" AS key");
-        let grouped = jobs.then(visible_jobs(self.sight(viewer), filter)?).push(") GROUP BY +key ORDER BY ");
-        let sorted = grouped.push(order.as_str()).push(" DESC, key").page(page);
-        self.read(|connection| sorted.rows(connection, usage_of))
+        let grouped = jobs.append(visible_jobs(self.sight(viewer), filter)?).push(") GROUP BY +key ORDER BY ");
+        let sorted = grouped.push(order.as_str()).push(" DESC, key").limit(page.limit, page.offset);
+        self.read(|connection| sorted.query_rows(connection, usage_of))
     }
 
     /// How many jobs are in each bin of this width. Bin 0 starts at zero, and empty bins are left out.
@@ -81,21 +83,22 @@ impl JobDatabase {
         field: &NumberField,
         width: f64,
     ) -> Result<Vec<(i64, i64)>> {
-        let bins = Sql::new("SELECT CAST((")
-            .then(number(field, self.sight(viewer))?)
+        let bins = SqlBuilder::new("SELECT CAST((")
+            .append(number(field, self.sight(viewer))?)
             .push(") / ? AS INTEGER) AS bin, count(*)")
             .bind(width);
-        let counts =
-            bins.then(visible_jobs(self.sight(viewer), filter)?).push(" GROUP BY bin HAVING bin NOTNULL ORDER BY bin");
-        self.read(|connection| counts.rows(connection, |row| row.try_into()))
+        let counts = bins
+            .append(visible_jobs(self.sight(viewer), filter)?)
+            .push(" GROUP BY bin HAVING bin NOTNULL ORDER BY bin");
+        self.read(|connection| counts.query_rows(connection, |row| row.try_into()))
     }
 
     /// By host, how many of the viewer's jobs there are.
     pub fn jobs_by_host(&self, viewer: &Principal, filter: &JobFilter) -> Result<Vec<(String, i64)>> {
-        let counts = Sql::new("SELECT host, count(*) FROM job_host WHERE job IN (SELECT job.id")
-            .then(visible_jobs(self.sight(viewer), filter)?)
+        let counts = SqlBuilder::new("SELECT host, count(*) FROM job_host WHERE job IN (SELECT job.id")
+            .append(visible_jobs(self.sight(viewer), filter)?)
             .push(") GROUP BY +host ORDER BY host");
-        self.read(|connection| counts.rows(connection, |row| row.try_into()))
+        self.read(|connection| counts.query_rows(connection, |row| row.try_into()))
     }
 }
 

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use crate::{Aggregation, Cluster, Job, JobError, Result, SubCluster};
+use crate::{Aggregation, Cluster, Job, Result, ServiceError, SubCluster};
 
 /// All clusters, in the order of their names.
 #[derive(Clone, Debug, Default)]
@@ -13,7 +13,7 @@ impl Clusters {
     pub fn get(&self, name: &str) -> Result<&Cluster> {
         self.0.iter().find(|cluster| cluster.name == name).ok_or_else(|| {
             let known: Vec<_> = self.0.iter().map(|cluster| (&cluster.name, ())).collect();
-            JobError::invalid("cluster", ccrt_config::choose("cluster", name, &known).err().unwrap_or_default())
+            ServiceError::invalid("cluster", ccrt_config::choose("cluster", name, &known).err().unwrap_or_default())
         })
     }
 
@@ -22,12 +22,12 @@ impl Clusters {
         let cluster = self.get(&job.cluster)?;
         let name = &job.sub_cluster;
         if !name.is_empty() {
-            let unknown = || JobError::invalid("subCluster", format!("{} has none named {name:.60}", cluster.name));
+            let unknown = || ServiceError::invalid("subCluster", format!("{} has none named {name:.60}", cluster.name));
             return cluster.sub_cluster(name).ok_or_else(unknown);
         }
         let host = job.resources.first().map_or("", |first| &first.hostname);
         let unknown =
-            || JobError::invalid("resources", format!("no subcluster of {} has the host {host}", cluster.name));
+            || ServiceError::invalid("resources", format!("no subcluster of {} has the host {host}", cluster.name));
         cluster.sub_cluster_of(host).ok_or_else(unknown)
     }
 

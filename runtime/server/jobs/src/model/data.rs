@@ -168,7 +168,7 @@ impl JobMetric {
             for series in &mut self.series {
                 series.data = series.data.chunks(factor as usize).map(mean).collect();
             }
-            self.timestep = self.timestep * factor;
+            self.timestep *= factor;
             self.statistics_series = None;
         }
     }

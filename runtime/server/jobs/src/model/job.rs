@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use crate::json::{self, is_default};
-use crate::{JobError, JobState, MetricUnit, Result, SeriesStatistics, Shared};
+use crate::{JobState, MetricUnit, Result, SeriesStatistics, ServiceError, Shared};
 
 /// The values of `monitoringStatus`.
 pub mod monitoring {
@@ -17,7 +17,6 @@ pub mod monitoring {
     pub const ARCHIVED: u8 = 3;
 }
 
-const MAX_NAME_BYTES: usize = 255;
 pub(crate) const MAX_TAGS: usize = 1000;
 
 /// In the year 5138. A later time is in milliseconds.
@@ -121,7 +120,7 @@ impl JobTag {
 
     pub(crate) fn check(&self) -> Result<()> {
         let fields = [("type", &self.kind), ("name", &self.name), ("scope", &self.scope)];
-        fields.into_iter().try_for_each(|(field, text)| check_text(field, text, 1))
+        fields.into_iter().try_for_each(|(field, text)| ccrt_database::check_required_text(field, text))
     }
 }
 
@@ -137,13 +136,13 @@ impl Job {
         job.unknown
             .keys()
             .next()
-            .map_or(Ok(()), |key| Err(JobError::invalid(format!("{key:.60}"), "unknown field")))?;
+            .map_or(Ok(()), |key| Err(ServiceError::invalid(format!("{key:.60}"), "unknown field")))?;
         Ok(job)
     }
 
     /// Reads `meta.json`, of this format or an older one.
     pub fn from_archive(text: &[u8]) -> Result<Self> {
-        let mut meta = json::value_of(text)?;
+        let mut meta = json::parse_value(text)?;
         // The schema allows a list of file systems there, which stays in the file.
         let statistics = meta.get_mut("statistics").and_then(Value::as_object_mut);
         if let Some(all) = statistics {
@@ -158,15 +157,15 @@ impl Job {
 
     fn from_json(value: Value) -> Result<Self> {
         if !value.is_object() {
-            return Err(JobError::Invalid("expected a job, as a JSON object".into()));
+            return Err(ServiceError::Invalid("expected a job, as a JSON object".into()));
         } else if let Some(field) = ["jobId", "startTime"].into_iter().find(|field| value[field].is_null()) {
-            return Err(JobError::invalid(field, "this field is required"));
+            return Err(ServiceError::invalid(field, "this field is required"));
         }
         let says_shared = value["shared"].as_str().is_some_and(|shared| !shared.is_empty());
-        let mut job: Self = json::convert(value)?;
+        let mut job: Self = json::from_value(value)?;
         if let Some(exclusive) = job.unknown.remove("exclusive").filter(|_| !says_shared) {
             let shared = exclusive.as_i64().and_then(Shared::from_exclusive);
-            job.shared = shared.ok_or_else(|| JobError::invalid("exclusive", "expected 0, 1 or 2"))?;
+            job.shared = shared.ok_or_else(|| ServiceError::invalid("exclusive", "expected 0, 1 or 2"))?;
         }
         for tag in job.tags.iter_mut().filter(|tag| tag.scope.is_empty()) {
             tag.scope = global();
@@ -176,12 +175,12 @@ impl Job {
 
     fn check(&self) -> Result<()> {
         let require =
-            |holds: bool, field, reason: &str| if holds { Ok(()) } else { Err(JobError::invalid(field, reason)) };
+            |holds: bool, field, reason: &str| if holds { Ok(()) } else { Err(ServiceError::invalid(field, reason)) };
         require(self.job_id >= 0, "jobId", "it can't be negative")?;
         check_name("cluster", &self.cluster)?;
-        check_text("user", &self.user, 1)?;
-        check_text("project", &self.project, 0)?;
-        check_text("partition", &self.partition, 0)?;
+        ccrt_database::check_required_text("user", &self.user)?;
+        ccrt_database::check_optional_text("project", &self.project)?;
+        ccrt_database::check_optional_text("partition", &self.partition)?;
         check_time("startTime", self.start_time)?;
         require((0..LATEST_TIME).contains(&self.duration), "duration", "expected seconds, 0 or more")?;
         require(self.monitoring_status <= monitoring::ARCHIVED, "monitoringStatus", "expected 0 to 3")?;
@@ -192,8 +191,11 @@ impl Job {
         let mut hosts = HashSet::new();
         for (index, JobResource { hostname, .. }) in self.resources.iter().enumerate() {
             let field = format!("resources[{index}].hostname");
-            check_text(&field, hostname, 1)?;
-            hosts.insert(hostname).then_some(()).ok_or_else(|| JobError::invalid(field, "this host is there twice"))?;
+            ccrt_database::check_required_text(&field, hostname)?;
+            hosts
+                .insert(hostname)
+                .then_some(())
+                .ok_or_else(|| ServiceError::invalid(field, "this host is there twice"))?;
         }
         require(self.tags.len() <= MAX_TAGS, "tags", &format!("a job may come with {MAX_TAGS}"))?;
         self.tags.iter().try_for_each(JobTag::check).map_err(|error| error.about("tags"))
@@ -214,25 +216,14 @@ pub(crate) fn check_time(field: &str, time: i64) -> Result<()> {
     (1..LATEST_TIME)
         .contains(&time)
         .then_some(())
-        .ok_or_else(|| JobError::invalid(field, "expected seconds since 1970"))
-}
-
-pub(crate) fn check_text(field: &str, text: &str, least: usize) -> Result<()> {
-    match text.len() {
-        length if length < least => Err(JobError::invalid(field, "this field is required")),
-        length if length > MAX_NAME_BYTES => {
-            Err(JobError::invalid(field, format!("it may have {MAX_NAME_BYTES} bytes")))
-        }
-        _ if text.contains(char::is_control) => Err(JobError::invalid(field, "it can't hold control characters")),
-        _ => Ok(()),
-    }
+        .ok_or_else(|| ServiceError::invalid(field, "expected seconds since 1970"))
 }
 
 /// Checks a name that becomes the name of a file or a folder.
 pub fn check_name(field: &str, name: &str) -> Result<()> {
-    check_text(field, name, 1)?;
+    ccrt_database::check_required_text(field, name)?;
     if name.starts_with('.') || name.contains(['/', '\\']) {
-        return Err(JobError::invalid(field, "it can't start with a dot, or hold a slash"));
+        return Err(ServiceError::invalid(field, "it can't start with a dot, or hold a slash"));
     }
     Ok(())
 }

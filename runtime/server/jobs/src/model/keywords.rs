@@ -1,53 +1,6 @@
 //! Values that are one of a few words, the same in JSON, URLs and the database.
 
-macro_rules! keywords {
-    ($(#[$about:meta])* $vis:vis $name:ident { $($(#[$mark:meta])* $variant:ident = $word:literal),+ $(,)? }) => {
-        $(#[$about])*
-        #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, serde::Serialize, serde::Deserialize)]
-        $vis enum $name {
-            $(#[doc = concat!("`", $word, "`")] #[serde(rename = $word)] $(#[$mark])* $variant),+
-        }
-
-        impl $name {
-            /// In their order.
-            #[allow(dead_code, reason = "not every kind is listed")]
-            $vis const ALL: &[Self] = &[$(Self::$variant),+];
-
-            /// Its word.
-            $vis fn as_str(self) -> &'static str {
-                match self { $(Self::$variant => $word),+ }
-            }
-        }
-
-        impl std::str::FromStr for $name {
-            type Err = String;
-
-            fn from_str(word: &str) -> Result<Self, String> {
-                ccrt_config::choose("value", word, &[$(($word, Self::$variant)),+]).copied()
-            }
-        }
-
-        impl std::fmt::Display for $name {
-            fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-                f.pad(self.as_str())
-            }
-        }
-
-        impl rusqlite::ToSql for $name {
-            fn to_sql(&self, place: rusqlite::types::Assign) -> rusqlite::Result<()> {
-                rusqlite::ToSql::to_sql(self.as_str(), place)
-            }
-        }
-
-        impl rusqlite::types::FromSql for $name {
-            fn column_result(value: rusqlite::types::ValueRef<'_>) -> rusqlite::types::FromSqlResult<Self> {
-                value.as_str()?.parse().map_err(|reason: String| rusqlite::types::FromSqlError::Other(reason.into()))
-            }
-        }
-    };
-}
-
-pub(crate) use keywords;
+use ccrt_database::keywords;
 
 keywords! {
     /// How a job is doing, or how it has ended.

@@ -13,7 +13,6 @@ pub use clusters::Clusters;
 pub(crate) use data::count_values;
 pub use data::{JobData, JobMetric, JobSeries, SeriesStatistics, StatisticsSeries, round};
 pub use job::{Job, JobResource, JobStatistics, JobTag, check_name, monitoring};
-pub(crate) use job::{MAX_TAGS, check_text, check_time};
-pub(crate) use keywords::keywords;
+pub(crate) use job::{MAX_TAGS, check_time};
 pub use keywords::{Aggregation, EnergyKind, Health, JobState, SchedulerState, Scope, Shared, Statistic};
 pub use unit::{MetricUnit, PeakRate};

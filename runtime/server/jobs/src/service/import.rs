@@ -3,7 +3,7 @@
 use super::JobService;
 use crate::archive::{ArchiveKey, Data};
 use crate::database::insert_job;
-use crate::{Job, JobArchive, JobError, JobState, Result, Scope, monitoring};
+use crate::{Job, JobArchive, JobState, Result, Scope, ServiceError, monitoring};
 
 impl JobService {
     /// Reads a job of our own archive, for [`register`](Self::register).
@@ -14,7 +14,7 @@ impl JobService {
     /// Copies a job from another archive, unless ours has it.
     pub fn copy_job(&self, source: &JobArchive, key: &ArchiveKey) -> Result<Job> {
         match self.archived_job(key) {
-            Err(JobError::Missing(_)) => self.adopt(source.job(key)?, &source.meta(key)?, &source.data(key)?),
+            Err(ServiceError::Missing(_)) => self.adopt(source.job(key)?, &source.meta(key)?, &source.data(key)?),
             present => present,
         }
     }
@@ -23,7 +23,7 @@ impl JobService {
     pub fn add_job(&self, meta: &[u8], data: Vec<u8>) -> Result<Job> {
         let job = Job::from_archive(meta)?;
         match self.archived_job(&ArchiveKey::of(&job)?) {
-            Err(JobError::Missing(_)) => self.adopt(job, meta, &Data::new(data)?),
+            Err(ServiceError::Missing(_)) => self.adopt(job, meta, &Data::new(data)?),
             present => present,
         }
     }
@@ -43,7 +43,7 @@ impl JobService {
     fn complete(&self, mut job: Job) -> Result<Job> {
         self.clusters.get(&job.cluster)?;
         if job.state == JobState::Running {
-            return Err(JobError::invalid("jobState", "an archived job can't be running"));
+            return Err(ServiceError::invalid("jobState", "an archived job can't be running"));
         } else if let Ok(sub_cluster) = self.clusters.of_job(&job) {
             job.sub_cluster.clone_from(&sub_cluster.name);
             job.derive_footprint(sub_cluster);

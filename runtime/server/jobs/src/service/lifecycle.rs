@@ -7,11 +7,12 @@ use serde::Deserialize;
 
 use super::JobService;
 use crate::database::{enqueue, find_jobs, insert_job, note_change, update_job};
-use crate::model::{check_text, check_time};
+use crate::model::check_time;
 use crate::{
-    Job, JobCondition, JobError, JobFilter, JobOrder, JobState, NumberField, Pagination, Principal, Result, TextField,
+    Job, JobCondition, JobFilter, JobOrder, JobState, NumberField, Pagination, Result, ServiceError, TextField,
     monitoring,
 };
+use ccrt_accounts::Principal;
 
 /// A scheduler doesn't give an id to another job sooner than this.
 const DAY: i64 = 86_400;
@@ -56,13 +57,13 @@ impl JobKey {
             jobs.retain(|job| job.state == JobState::Running);
         }
         if jobs.iter().any(|job| job.cluster != jobs[0].cluster) {
-            return Err(JobError::invalid("cluster", "several clusters have a job with this jobId"));
+            return Err(ServiceError::invalid("cluster", "several clusters have a job with this jobId"));
         }
-        jobs.into_iter().next().ok_or_else(|| JobError::Missing("there is no such job".into()))
+        jobs.into_iter().next().ok_or_else(|| ServiceError::Missing("there is no such job".into()))
     }
 
     fn require_id(&self) -> Result<()> {
-        self.job_id.map(drop).ok_or_else(|| JobError::invalid("jobId", "this field is required"))
+        self.job_id.map(drop).ok_or_else(|| ServiceError::invalid("jobId", "this field is required"))
     }
 }
 
@@ -77,7 +78,7 @@ impl JobService {
     pub fn start(&self, viewer: &Principal, mut job: Job) -> Result<i64> {
         viewer.require_operator()?;
         for tag in &job.tags {
-            viewer.require_tag_scope(&tag.scope)?;
+            crate::access::require_writable_tag_scope(viewer, &tag.scope)?;
         }
         job.sub_cluster.clone_from(&self.clusters.of_job(&job)?.name);
         job.monitoring_status = job.monitoring_status.min(monitoring::RUNNING_OR_ARCHIVING);
@@ -87,7 +88,7 @@ impl JobService {
             let inserted = if earlier.is_none() { insert_job(connection, &job)? } else { None };
             inserted.ok_or_else(|| {
                 let id = earlier.map_or(0, |old| old.id);
-                JobError::Conflict(format!(
+                ServiceError::Conflict(format!(
                     "a job with this jobId and cluster already exists, with the database id {id}"
                 ))
             })
@@ -103,7 +104,7 @@ impl JobService {
         id.map_or_else(|| key.require_id(), |_| Ok(()))?;
         check_time("stopTime", stop_time)?;
         if state == JobState::Running {
-            return Err(JobError::invalid("jobState", "a job that stops can't be running"));
+            return Err(ServiceError::invalid("jobState", "a job that stops can't be running"));
         }
         let filter = id.into_iter().fold(key.filter(), |filter, id| filter.and(JobCondition::Ids(vec![id])));
         let job = self.database.write(|connection| {
@@ -117,9 +118,12 @@ impl JobService {
 
     pub(crate) fn end(&self, connection: &Connection, job: &mut Job, time: i64, state: JobState) -> Result<()> {
         if job.state != JobState::Running {
-            return Err(JobError::Conflict(format!("job {} has already been stopped, as {}", job.job_id, job.state)));
+            return Err(ServiceError::Conflict(format!(
+                "job {} has already been stopped, as {}",
+                job.job_id, job.state
+            )));
         } else if time < job.start_time {
-            return Err(JobError::invalid("stopTime", format!("it is before the startTime {}", job.start_time)));
+            return Err(ServiceError::invalid("stopTime", format!("it is before the startTime {}", job.start_time)));
         }
         job.duration = time - job.start_time;
         job.state = state;
@@ -137,12 +141,12 @@ impl JobService {
     pub fn edit_meta_data(&self, viewer: &Principal, id: i64, entries: BTreeMap<String, String>) -> Result<Job> {
         viewer.require_operator()?;
         for key in entries.keys() {
-            check_text("key", key, 1)?;
+            ccrt_database::check_required_text("key", key)?;
         }
         self.database.change_job(viewer, id, |job, connection| {
             job.meta_data.extend(entries);
             if job.meta_data.iter().map(|(key, value)| key.len() + value.len()).sum::<usize>() > MAX_META_DATA_BYTES {
-                return Err(JobError::invalid("value", "a job's metadata may have 16 MiB"));
+                return Err(ServiceError::invalid("value", "a job's metadata may have 16 MiB"));
             }
             note_change(connection, id)
         })

@@ -6,9 +6,8 @@ use std::ops::Range;
 use super::JobService;
 use crate::archive::ArchiveKey;
 use crate::sources::{Loaded, load};
-use crate::{
-    Job, JobData, JobError, JobMetric, JobResource, JobStatistics, Principal, Result, Scope, SubCluster, monitoring,
-};
+use crate::{Job, JobData, JobMetric, JobResource, JobStatistics, Result, Scope, ServiceError, SubCluster, monitoring};
+use ccrt_accounts::Principal;
 
 /// The series that were found, and by metric why others weren't.
 #[derive(Clone, Debug, Default)]
@@ -120,7 +119,7 @@ impl JobService {
         let is_wanted = |name: &str| host.is_none_or(|host| host == name);
         job.resources.retain(|resource| is_wanted(&resource.hostname));
         if host.is_some() && job.resources.is_empty() {
-            return Err(JobError::invalid("host", "the job didn't run on this node"));
+            return Err(ServiceError::invalid("host", "the job didn't run on this node"));
         }
         if job.monitoring_status != monitoring::ARCHIVED {
             return self.load(viewer, &job, self.clusters.of_job(&job)?, names, scopes).map(LoadedMetrics::from);
@@ -168,7 +167,7 @@ impl JobService {
         viewer.require_staff()?;
         let duration = times.end.checked_sub(times.start).filter(|&duration| duration >= 0 && times.start >= 0);
         let duration =
-            duration.ok_or_else(|| JobError::invalid("from", "expected a time from 1970 on, and before \"to\""))?;
+            duration.ok_or_else(|| ServiceError::invalid("from", "expected a time from 1970 on, and before \"to\""))?;
         let cluster = self.clusters.get(cluster)?;
         let mut all = LoadedMetrics::default();
         for part in &cluster.sub_clusters {
@@ -207,7 +206,7 @@ impl JobService {
     ) -> Result<Loaded> {
         let all = sub_cluster.metric_config.iter();
         let metrics: Vec<_> =
-            all.filter(|metric| is_among(names, &metric.name) && viewer.sees_metric(metric)).collect();
+            all.filter(|metric| is_among(names, &metric.name) && metric.is_visible_to(viewer)).collect();
         load(self.source(&job.cluster, &sub_cluster.name)?, job, sub_cluster, &metrics, scopes)
     }
 }

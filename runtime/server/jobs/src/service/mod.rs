@@ -16,9 +16,10 @@ use crate::archive::ArchiveKey;
 use crate::sources::{Embedded, Source};
 use crate::workers::Bell;
 use crate::{
-    Clusters, Job, JobArchive, JobCondition, JobDatabase, JobError, JobFilter, JobOrder, JobServiceConfig, NumberField,
-    Pagination, Principal, Result, Shared, TextField, TextMatch, monitoring,
+    Clusters, Job, JobArchive, JobCondition, JobDatabase, JobFilter, JobOrder, JobServiceConfig, NumberField,
+    Pagination, Result, ServiceError, Shared, TextField, TextMatch, monitoring,
 };
+use ccrt_accounts::Principal;
 
 const MAX_CONCURRENT_JOBS: i64 = 100;
 
@@ -70,7 +71,7 @@ impl JobService {
             .sources
             .of(cluster, sub_cluster)
             .or_else(embedded)
-            .ok_or_else(|| JobError::unavailable("the store isn't open"))
+            .ok_or_else(|| ServiceError::unavailable("the store isn't open"))
     }
 
     /// A page of jobs. Without `with_meta_data`, they have only the job's name in there.
@@ -118,7 +119,7 @@ impl JobService {
             _ => &[],
         };
         let metrics = parts.iter().flat_map(|part| &part.metric_config);
-        metrics.filter(|metric| !viewer.sees_metric(metric)).map(|metric| &*metric.name).collect()
+        metrics.filter(|metric| !metric.is_visible_to(viewer)).map(|metric| &*metric.name).collect()
     }
 
     /// Of the viewer's jobs, those that have shared a node with this one.

@@ -5,9 +5,9 @@ use std::collections::BTreeSet;
 use serde::Deserialize;
 
 use super::JobService;
-use crate::model::check_text;
 use crate::sources::Checkup;
-use crate::{Cluster, Health, NodeRecord, NodeStateRecord, Principal, Result, SchedulerState};
+use crate::{Cluster, Health, NodeRecord, NodeStateRecord, Result, SchedulerState};
+use ccrt_accounts::Principal;
 
 /// The states of some of a cluster's nodes.
 #[derive(Clone, Debug, Deserialize)]
@@ -44,7 +44,7 @@ impl JobService {
         let cluster = self.clusters.get(&cluster)?;
         let time = crate::now();
         for (index, node) in nodes.iter().enumerate() {
-            check_text(&format!("nodes[{index}].hostname"), &node.hostname, 1)?;
+            ccrt_database::check_required_text(&format!("nodes[{index}].hostname"), &node.hostname)?;
         }
         let checkup = self.check_up(cluster, nodes.iter().map(|node| &node.hostname));
         let recorded = nodes.into_iter().map(|node| {

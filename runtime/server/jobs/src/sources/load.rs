@@ -3,7 +3,7 @@
 use super::parts::{Want, nearest_scope, wants};
 use super::{Fault, Samples, Selection, Source};
 use crate::{
-    Job, JobData, JobError, JobMetric, JobSeries, MetricConfig, Result, Scope, SeriesStatistics, SubCluster, round,
+    Job, JobData, JobMetric, JobSeries, MetricConfig, Result, Scope, SeriesStatistics, ServiceError, SubCluster, round,
 };
 
 /// For all metrics of one request.
@@ -45,7 +45,7 @@ pub(crate) fn load(
         match load_one(source, job, metric, &wants, &mut budget, &mut unreadable) {
             Ok(found) if found.series.is_empty() => {}
             Ok(found) => drop(loaded.data.entry(metric.name.clone()).or_default().insert(scope, found)),
-            Err(Fault::Down(reason)) => return Err(JobError::Unavailable(reason).about("the source of metrics")),
+            Err(Fault::Down(reason)) => return Err(ServiceError::Unavailable(reason).about("the source of metrics")),
             Err(fault) => loaded.faults.push((metric.name.clone(), fault)),
         }
         let gap = |file| (metric.name.clone(), Fault::Failed(format!("the store can't read {file}")));

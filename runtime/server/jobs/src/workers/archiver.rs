@@ -5,7 +5,8 @@ use std::time::Duration;
 use crate::database::Task;
 use crate::model::count_values;
 use crate::sources::{Fault, Loaded};
-use crate::{Job, JobError, JobService, Principal, Result, Scope, monitoring, now};
+use crate::{Job, JobService, Result, Scope, ServiceError, monitoring, now};
+use ccrt_accounts::Principal;
 
 /// Other processes change jobs too, so the queue is looked at this often.
 const POLL: Duration = Duration::from_secs(1);
@@ -39,7 +40,7 @@ fn attempt(service: &JobService, mut task: Task) -> Result<()> {
     let outcome = match task.needs_data {
         true => archive(service, &mut job, &mut task),
         false => match service.archive.update(&job) {
-            Err(JobError::Missing(_)) => Ok(true),
+            Err(ServiceError::Missing(_)) => Ok(true),
             updated => updated.map(|()| true),
         },
     };
@@ -61,7 +62,7 @@ fn attempt(service: &JobService, mut task: Task) -> Result<()> {
         if outcome == Ok(true) { task.finish(connection) } else { task.postpone(connection, now() + pause as i64) }
     };
     match service.database.change_job(&viewer, task.job, record) {
-        Err(JobError::Missing(_)) => Ok(()),
+        Err(ServiceError::Missing(_)) => Ok(()),
         recorded => recorded.map(drop),
     }
 }
@@ -75,7 +76,7 @@ fn archive(service: &JobService, job: &mut Job, task: &mut Task) -> Result<bool>
     let Loaded { data, faults } = service.load(&Principal::service(), job, sub_cluster, &[""; 0], &scopes)?;
     let failure = faults.iter().find(|(_, fault)| matches!(fault, Fault::Failed(_)));
     if let Some((metric, fault)) = failure.filter(|_| data.is_empty()) {
-        return Err(JobError::unavailable(fault).about(metric));
+        return Err(ServiceError::unavailable(fault).about(metric));
     }
     let samples = data.values().flat_map(|scopes| scopes.values()).map(|metric| metric.samples() as i64).sum();
     if samples > task.samples {

@@ -4,9 +4,10 @@ use crate::archive::parquet::{JobRow, write_jobs, write_node_states};
 use crate::archive::{ArchiveKey, Objects};
 use crate::config::{Format, Policy};
 use crate::{
-    Job, JobArchive, JobCondition, JobError, JobFilter, JobOrder, JobService, NumberField, Pagination, Principal,
-    Result, RetentionAction, now,
+    Job, JobArchive, JobCondition, JobFilter, JobOrder, JobService, NumberField, Pagination, Result, RetentionAction,
+    ServiceError, now,
 };
+use ccrt_accounts::Principal;
 
 const JOBS_PER_BATCH: i64 = 5000;
 const STATES_PER_FILE: i64 = 500_000;
@@ -46,7 +47,7 @@ pub(super) fn retire_jobs(service: &JobService) -> Result<()> {
         let copied = JobCondition::Ids(copy(service, &jobs, &target)?.iter().map(|job| job.id).collect());
         // On a file system that isn't mounted, every job would seem to have nothing to copy.
         if service.archive.version()?.is_none() {
-            return Err(JobError::unavailable("the archive is gone, so nothing is retired"));
+            return Err(ServiceError::unavailable("the archive is gone, so nothing is retired"));
         }
         // One may have been tagged meanwhile.
         let safe = service.database.jobs(&viewer, &filter.clone().and(copied), &order, Pagination::ALL, false)?;
@@ -77,7 +78,7 @@ fn copy<'a>(service: &JobService, jobs: &'a [Job], target: &Target) -> Result<Ve
         let mut bytes = 0;
         for job in of_cluster {
             let copied = ArchiveKey::of(job).and_then(|key| match (target, archive.meta(&key)) {
-                (Target::Nowhere, _) | (_, Err(JobError::Missing(_))) => Ok(()),
+                (Target::Nowhere, _) | (_, Err(ServiceError::Missing(_))) => Ok(()),
                 (Target::Archive(target), meta) => target.put(&key, &meta?, Some(&archive.data(&key)?)),
                 (Target::Parquet(_), _) => JobRow::read(archive, &key).map(|row| {
                     bytes += row.size();

@@ -1,6 +1,7 @@
 //! Chores for the jobs that run.
 
-use crate::{Job, JobError, JobFilter, JobOrder, JobService, JobState, Pagination, Principal, Result, Scope};
+use crate::{Job, JobFilter, JobOrder, JobService, JobState, Pagination, Result, Scope, ServiceError};
+use ccrt_accounts::Principal;
 
 fn running(service: &JobService) -> Result<impl Iterator<Item = Job>> {
     let jobs = service.database.jobs(
@@ -16,7 +17,7 @@ fn running(service: &JobService) -> Result<impl Iterator<Item = Job>> {
 /// A job may have stopped, or been deleted, since it was listed.
 fn unless_gone<T>(result: Result<T>) -> Result<()> {
     match result {
-        Err(JobError::Missing(_) | JobError::Conflict(_)) => Ok(()),
+        Err(ServiceError::Missing(_) | ServiceError::Conflict(_)) => Ok(()),
         result => result.map(drop),
     }
 }

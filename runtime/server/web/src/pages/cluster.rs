@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 
 use ccrt_jobs::{
-    Health, JobError, JobFilter, MetricConfig, NodeStateRecord, Result, SchedulerState, SubCluster, TextField, now,
+    Health, JobFilter, MetricConfig, NodeStateRecord, Result, SchedulerState, ServiceError, SubCluster, TextField, now,
 };
 use maud::{Markup, html};
 
@@ -70,7 +70,7 @@ fn latest_values(visit: &PageContext<'_>, hosts: &[String], metric: &MetricConfi
     let times = now() - RECENT_STEPS * metric.timestep..now() + 1;
     let mut found =
         visit.service.node_metrics(visit.viewer, (visit.argument(0), hosts), &[&metric.name], &[], times)?;
-    found.faults.pop_first().map_or(Ok(()), |(_, fault)| Err(JobError::unavailable(fault)))?;
+    found.faults.pop_first().map_or(Ok(()), |(_, fault)| Err(ServiceError::unavailable(fault)))?;
     let series = found.into_list().flat_map(|(.., metric)| metric.series);
     Ok(series.filter_map(|one| Some((one.hostname, one.data.into_iter().rfind(|value| !value.is_nan())?))).collect())
 }

@@ -52,7 +52,7 @@ fn footprints(visit: &PageContext<'_>, job: &Job) -> Markup {
 
 fn tags(visit: &PageContext<'_>, job: &Job) -> Markup {
     let action = format!("/monitoring/job/{}/tags", job.id);
-    let scopes = visit.viewer.tag_scopes();
+    let scopes = ccrt_jobs::writable_tag_scopes(visit.viewer);
     let audience = |scope| match scope {
         JobTag::GLOBAL => "Everyone",
         JobTag::ADMIN => "Staff",

@@ -56,7 +56,7 @@ pub(super) fn of(visit: &PageContext<'_>, jobs: &[Job], is_the_list: bool) -> Ma
     {
         let key = metric
             .footprint_key()
-            .filter(|key| visit.viewer.sees_metric(metric) && footprints.iter().all(|known| known.0 != *key));
+            .filter(|key| metric.is_visible_to(visit.viewer) && footprints.iter().all(|known| known.0 != *key));
         footprints.extend(key.filter(|_| footprints.len() < MAX_FOOTPRINTS).map(|key| (key, metric)));
     }
     let heading = |key: &str, text: Markup| match is_the_list {

@@ -1,6 +1,6 @@
 //! The list of jobs, and its filters.
 
-use ccrt_jobs::{JobCondition, JobError, JobFilter, JobOrder, JobState, NumberField, Result};
+use ccrt_jobs::{JobCondition, JobFilter, JobOrder, JobState, NumberField, Result, ServiceError};
 use maud::{Markup, html};
 
 use super::job_table;
@@ -48,7 +48,7 @@ pub(super) fn filter_of(visit: &PageContext<'_>) -> Result<JobFilter> {
         let day = visit.parsed::<jiff::civil::Date>(key)?.map(|day| day.to_zoned(jiff::tz::TimeZone::UTC));
         day.transpose()
             .map(|day| day.map(|day| day.timestamp().as_second() as f64))
-            .map_err(|why| JobError::invalid(key, why))
+            .map_err(|why| ServiceError::invalid(key, why))
     };
     filter.0.extend(midnight("from")?.map(|time| JobCondition::AtLeast(NumberField::StartTime, time)));
     filter.0.extend(midnight("to")?.map(|time| JobCondition::AtMost(NumberField::StartTime, time + 86_399.0)));
@@ -60,7 +60,7 @@ fn order_of(visit: &PageContext<'_>) -> Result<JobOrder> {
         .filter(|name| !name.is_empty())
         .map_or(Some(NumberField::StartTime), NumberField::named);
     Ok(JobOrder {
-        field: field.ok_or_else(|| JobError::invalid("sort", "unknown column"))?,
+        field: field.ok_or_else(|| ServiceError::invalid("sort", "unknown column"))?,
         is_ascending: visit.get("order") == "asc",
     })
 }
@@ -110,7 +110,7 @@ pub(super) fn filter_form(visit: &PageContext<'_>) -> Result<Markup> {
 /// A mistake in a filter leaves the form in place.
 pub(super) fn or_mistake(found: Result<Markup>) -> Result<Markup> {
     match found {
-        Err(JobError::Invalid(reason)) => Ok(html! { p.note.bad role="alert" { (reason) } }),
+        Err(ServiceError::Invalid(reason)) => Ok(html! { p.note.bad role="alert" { (reason) } }),
         found => found,
     }
 }

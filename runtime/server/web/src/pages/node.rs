@@ -1,6 +1,6 @@
 //! One node.
 
-use ccrt_jobs::{JobError, JobFilter, JobOrder, NodeStateRecord, Pagination, Result, TextField};
+use ccrt_jobs::{JobFilter, JobOrder, NodeStateRecord, Pagination, Result, ServiceError, TextField};
 use maud::{Markup, html};
 
 use super::cluster::hardware;
@@ -38,7 +38,7 @@ pub fn node(visit: &PageContext<'_>) -> Result<String> {
     let PageContext { service, viewer, .. } = visit;
     let part = cluster
         .sub_cluster_of(host)
-        .ok_or_else(|| JobError::Missing(format!("{} doesn't list this node", cluster.name)))?;
+        .ok_or_else(|| ServiceError::Missing(format!("{} doesn't list this node", cluster.name)))?;
     let state = service.database.nodes(viewer, Some(&cluster.name))?.into_iter().find(|node| node.hostname == host);
     let its_jobs = JobFilter::default().with(TextField::Cluster, &cluster.name).with(TextField::Host, host);
     let jobs = service.jobs(viewer, &its_jobs, &JobOrder::default(), Pagination::first(LISTED_JOBS), false)?;

@@ -1,6 +1,7 @@
 //! One's own account, and for administrators all users and their tokens.
 
-use ccrt_jobs::{Result, Role, User, UserSource};
+use ccrt_accounts::{Role, User, UserSource};
+use ccrt_jobs::Result;
 use maud::{Markup, html};
 
 use crate::PageContext;
@@ -15,7 +16,7 @@ fn roles() -> impl Iterator<Item = Role> {
 
 fn account(visit: &PageContext<'_>) -> Result<Markup> {
     let viewer = visit.viewer;
-    let stored = visit.service.database.user(visit.viewer, &visit.viewer.name)?;
+    let stored = visit.accounts.user(visit.viewer, &visit.viewer.name)?;
     Ok(html! {
         div.cards {
             section.card {
@@ -83,7 +84,7 @@ fn row(visit: &PageContext<'_>, user: &User) -> Markup {
 fn administration(visit: &PageContext<'_>) -> Result<Markup> {
     let page = visit.paged(PAGE_SIZE)?;
     let wanted = visit.get("find").to_lowercase();
-    let all = visit.service.database.users(visit.viewer)?.into_iter();
+    let all = visit.accounts.users(visit.viewer)?.into_iter();
     let found =
         all.filter(|user| [&user.username, &user.name].iter().any(|text| text.to_lowercase().contains(&wanted)));
     let mut users: Vec<_> = found.skip(page.offset as usize).take(page.limit as usize).collect();
@@ -110,7 +111,7 @@ fn administration(visit: &PageContext<'_>) -> Result<Markup> {
             h2 { "Notice on every page" }
             form.fields method="post" action="/config/announce" {
                 (visit.form_fields())
-                label { "Text" input name="new-content" value=[visit.service.database.setting("", "notice")?]; }
+                label { "Text" input name="new-content" value=[visit.accounts.setting("", "notice")?]; }
                 div.actions { button { "Save" } }
             }
         }

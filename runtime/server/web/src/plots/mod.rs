@@ -3,7 +3,7 @@
 mod roofline;
 
 use ccrt_jobs::{
-    Job, JobError, JobMetric, JobSeries, JobState, LoadedMetrics, Result, Scope, SeriesStatistics, SubCluster, now,
+    Job, JobMetric, JobSeries, JobState, LoadedMetrics, Result, Scope, SeriesStatistics, ServiceError, SubCluster, now,
     round, span_named,
 };
 use serde::Serialize;
@@ -80,7 +80,7 @@ impl Subject<'_> {
             .sub_cluster
             .into_iter()
             .flat_map(|part| &part.metric_config)
-            .filter(|metric| visit.viewer.sees_metric(metric));
+            .filter(|metric| metric.is_visible_to(visit.viewer));
         let mut names: Vec<_> = configured
             .map(|metric| metric.name.clone())
             .filter(|name| wanted.is_empty() || wanted.contains(&&**name))
@@ -214,7 +214,7 @@ pub fn cluster(visit: &PageContext<'_>) -> Result<Vec<u8>> {
     let cluster = visit.cluster()?;
     let name = visit.get("subCluster");
     let sub_cluster =
-        cluster.sub_cluster(name).ok_or_else(|| JobError::invalid("subCluster", "there is no such subcluster"))?;
+        cluster.sub_cluster(name).ok_or_else(|| ServiceError::invalid("subCluster", "there is no such subcluster"))?;
     let mut hosts = visit.service.hosts(visit.viewer, &cluster.name)?;
     hosts.retain(|host| cluster.is_in(host, name));
     let range = if usual_range(Some(sub_cluster)) == "last15m" { "last15m" } else { "last1h" };
