@@ -109,8 +109,8 @@ pub(crate) fn usage(command: &mut Command) -> Result<Usage> {
     // would start from this process's.
     unsafe { command.pre_exec(|| Ok(())) };
     let id = command.stdout(Stdio::null()).spawn().with_context(|| format!("can't run {command:?}"))?.id();
-    // SAFETY: all zeros are a valid rusage.
     let mut status = 0;
+    // SAFETY: all zeros are a valid rusage.
     let mut usage = unsafe { std::mem::zeroed::<libc::rusage>() };
     // SAFETY: both pointers are to live values, and nobody else waits for this child.
     let waited = unsafe { libc::wait4(id.cast_signed(), &raw mut status, 0, &raw mut usage) };

@@ -1,152 +1,303 @@
-//! The agent's main file: in the manual's flat shape, in the current one with `main`, or Solanum's.
+//! Finds the sections of the agent's main file.
+//!
+//! The file has one of three shapes: cc-metric-collector's current one with `main`, the flat one of
+//! its manual, or Solanum's with `sources` and `outputs`.
 
 use std::path::PathBuf;
 use std::time::Duration;
 
-use crate::{ConfigError, ConfigNode, ConfigValue, ObjectReader};
+use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
+use serde::Deserialize;
 
-/// One thread serves all sockets, and can feed no more than this.
+use crate::error::ConfigError;
+use crate::fields::{FilePath, Located, OneOrMany, PositiveDuration};
+use crate::node::{ConfigNode, ConfigValue, FromNode};
+use crate::ranges::parse_range;
+use crate::schema;
+use crate::section::resolve_section;
+
+const DEFAULT_INTERVAL: Duration = Duration::from_secs(10);
+const DEFAULT_DURATION: Duration = Duration::from_secs(1);
+
+/// The largest value of `threads`. One thread serves all sockets, and can't keep more workers busy.
 const MAX_THREADS: usize = 16;
 
-/// The settings under `main`, or at the top of a flat file.
+/// The number of ranges that are read from `cpus`, which bounds the list's memory.
+const MAX_CPU_RANGES: usize = 1024;
+
+/// The settings of the whole agent, with their defaults applied.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct MainConfig {
     /// The time from one round of collectors to the next.
     pub interval: Duration,
-    /// How long a collector that measures over time takes.
+    /// The time that a collector takes if it measures over time.
     pub duration: Duration,
-    /// Where compiled modules and guests' state are kept.
+    /// The folder for compiled modules, guests' state and spools. With `None`, the environment decides.
     pub state_directory: Option<PathBuf>,
-    /// The bound of the series table.
+    /// The bound of the series table. With `None`, the table grows when its series keep returning.
     pub max_series: Option<usize>,
-    /// How many threads share the work on received messages.
+    /// The number of threads that share the work on received messages.
     pub threads: usize,
-    /// Whether rounds begin when the wall clock is a multiple of their period.
+    /// True if rounds begin when the wall clock is a multiple of their period.
     pub is_aligned: bool,
-    /// The hardware threads to run on.
+    /// The hardware threads to run on. `None` means all.
     pub cpus: Option<Vec<usize>>,
-    /// Who to become once everything that needs root is open.
+    /// The user to become once everything that needs root is open. `None` keeps the current one.
     pub user: Option<String>,
-    /// Likewise.
+    /// The group to change to at the same time. `None` means the user's own.
     pub group: Option<String>,
 }
 
-/// The sections of the agent's configuration. Their owners read them further.
+/// The sections of the agent's configuration. The crate that owns a section reads it further.
 #[derive(Clone, Debug)]
-#[expect(missing_docs, reason = "each field is the section of the same name")]
 pub struct AgentConfig {
+    /// The settings of the whole agent.
     pub main: MainConfig,
+    /// The WebAssembly modules, by name.
     pub modules: ConfigNode,
+    /// The collectors by name, including Solanum's `sources`.
     pub collectors: ConfigNode,
+    /// The receivers, by name.
     pub receivers: ConfigNode,
+    /// The router's rules and aggregates.
     pub router: ConfigNode,
+    /// The sinks by name, including Solanum's `outputs`.
     pub sinks: ConfigNode,
+    /// The defaults for every sink's spool, if the file gives any.
     pub spool: Option<ConfigNode>,
+    /// The options of the admin API. `None` means that the agent serves none.
     pub admin: Option<ConfigNode>,
+    /// The options of the fleet. `None` means that the agent joins none.
     pub fleet: Option<ConfigNode>,
+    /// The public keys whose signatures an uploaded module must have one of. If empty, it needs none.
     pub trusted_keys: Vec<ConfigNode>,
-    /// The attributes for every event of Solanum's sources, one object per file.
+    /// The attributes for every event of Solanum's sources, with one object for each file.
     pub defaults: Vec<ConfigNode>,
 }
+
+/// The schemas of the agent's sections, which the crates that own the sections provide.
+pub struct AgentSectionSchemas {
+    /// The schema of `modules`.
+    pub modules: Schema,
+    /// The schema of `collectors`.
+    pub collectors: Schema,
+    /// The schema of `receivers`.
+    pub receivers: Schema,
+    /// The schema of `router`.
+    pub router: Schema,
+    /// The schema of `sinks`.
+    pub sinks: Schema,
+    /// The schema of `spool`.
+    pub spool: Schema,
+    /// The schema of `admin`.
+    pub admin: Schema,
+    /// The schema of `fleet`.
+    pub fleet: Schema,
+}
+
+/// The agent's main file.
+#[derive(Deserialize, JsonSchema)]
+#[serde(rename_all = "kebab-case")]
+struct AgentFile {
+    /// The settings of the whole agent, or the name of a file with them. Each may also stand at the top.
+    main: Option<ConfigNode>,
+    /// The file that holds `main`.
+    main_file: Option<ConfigNode>,
+    #[serde(rename = "..main")]
+    #[schemars(flatten)]
+    flat_main: MainKeys,
+    /// Serves the admin API, for uploads, `tap`, `top` and `/metrics`.
+    admin: Option<ConfigNode>,
+    /// Joins a fleet, which gets its modules through NATS.
+    fleet: Option<ConfigNode>,
+    /// Public keys. If there are any, an uploaded module needs the signature of one.
+    #[serde(default, rename = "trusted_keys")]
+    #[schemars(with = "Vec<String>")]
+    trusted_keys: Vec<ConfigNode>,
+    /// The WebAssembly modules by name, or the name of a file with them.
+    modules: Option<ConfigNode>,
+    /// The file that holds `modules`.
+    modules_file: Option<ConfigNode>,
+    /// The collectors by name, or the name of a file with them.
+    collectors: Option<ConfigNode>,
+    /// The file that holds `collectors`.
+    collectors_file: Option<ConfigNode>,
+    /// Solanum's sources, each with a `type`.
+    #[serde(default)]
+    sources: Vec<ConfigNode>,
+    /// The receivers by name, or the name of a file with them.
+    receivers: Option<ConfigNode>,
+    /// The file that holds `receivers`.
+    receivers_file: Option<ConfigNode>,
+    /// The rules and aggregates for all messages, or the name of a file with them.
+    router: Option<ConfigNode>,
+    /// The file that holds `router`.
+    router_file: Option<ConfigNode>,
+    /// The sinks by name, or the name of a file with them.
+    sinks: Option<ConfigNode>,
+    /// The file that holds `sinks`.
+    sinks_file: Option<ConfigNode>,
+    /// Solanum's outputs, each with a `type`.
+    #[serde(default)]
+    outputs: Vec<ConfigNode>,
+    /// Attributes for every event of Solanum's sources.
+    #[serde(default)]
+    defaults: OneOrMany<ConfigNode>,
+}
+
+/// The settings of the whole agent.
+#[derive(Deserialize, JsonSchema)]
+struct MainKeys {
+    /// The defaults for every sink's spool, in which messages wait on disk during an outage.
+    spool: Option<ConfigNode>,
+    /// The time from one round of collectors to the next. The default is 10s.
+    interval: Option<PositiveDuration>,
+    /// The time that a collector takes if it measures over time. The default is 1s, and the most is the interval.
+    duration: Option<Located<PositiveDuration>>,
+    /// The folder for compiled modules, guests' state, uploads and spools.
+    state_directory: Option<FilePath>,
+    /// The most series that the agent remembers. By default the bound grows when forgotten series keep returning.
+    max_series: Option<usize>,
+    /// The number of threads that work on received messages, from 1 to 16. The default is 1.
+    threads: Option<Located<usize>>,
+    /// If true, rounds begin when the wall clock is a multiple of their period. The default is false.
+    align: Option<bool>,
+    /// The hardware threads to run on, as a list of numbers or such as "0-1,64". The default is all.
+    cpus: Option<CpuList>,
+    /// The user to become once everything that needs root is open.
+    user: Option<String>,
+    /// The group to change to together with `user`.
+    group: Option<String>,
+}
+
+/// The key that names the kind of one of Solanum's sources or outputs.
+#[derive(Deserialize)]
+struct SolanumItemType {
+    #[serde(rename = "type")]
+    name: String,
+}
+
+/// Ids of hardware threads, written as a list of numbers or in the kernel's form.
+struct CpuList(Vec<usize>);
+
+impl FromNode for CpuList {
+    fn from_node(node: &ConfigNode) -> Result<Self, ConfigError> {
+        let ConfigValue::Text(text) = node.json() else {
+            return Ok(Self(node.deserialize::<OneOrMany<usize>>()?.0));
+        };
+        let mut cpus = Vec::new();
+        for part in text.split(',').take(MAX_CPU_RANGES) {
+            let Some(range) = parse_range::<u16>(part) else {
+                return Err(node.expected("hardware threads, such as \"0-1,64\""));
+            };
+            cpus.extend(range.map(usize::from));
+        }
+        Ok(Self(cpus))
+    }
+}
+
+crate::config_field!(CpuList, |_| json_schema!({"type": ["string", "integer", "array"]}));
 
 impl AgentConfig {
     /// Reads the main file's content, and the files that it names. A missing section is empty.
     pub fn from_root(root: &ConfigNode) -> Result<Self, ConfigError> {
-        let mut top = root.table()?;
-        let main = read_section(&mut top, "main", "main-file")?;
-        let mut main = main.table()?;
-        let config = Self {
-            spool: main.child("spool").or(top.child("spool")).cloned(),
-            main: read_main(main, &mut top)?,
-            admin: top.child("admin").cloned(),
-            fleet: top.child("fleet").cloned(),
-            trusted_keys: top.or_default("trusted_keys")?,
-            modules: read_section(&mut top, "modules", "modules-file")?,
-            collectors: with_list(&read_section(&mut top, "collectors", "collectors-file")?, top.child("sources"))?,
-            receivers: read_section(&mut top, "receivers", "receivers-file")?,
-            router: read_section(&mut top, "router", "router-file")?,
-            sinks: with_list(&read_section(&mut top, "sinks", "sinks-file")?, top.child("outputs"))?,
-            defaults: top.child("defaults").map_or(&[][..], ConfigNode::one_or_many).to_vec(),
+        let file: AgentFile = root.deserialize()?;
+        let section = |key, inline: Option<ConfigNode>, file: Option<ConfigNode>| {
+            resolve_section(root, key, inline.as_ref(), file.as_ref())
         };
-        top.finish();
-        Ok(config)
+        let main: MainKeys = section("main", file.main, file.main_file)?.deserialize()?;
+        let main = main.or(file.flat_main);
+        Ok(Self {
+            spool: main.spool.clone(),
+            main: main.into_config()?,
+            admin: file.admin,
+            fleet: file.fleet,
+            trusted_keys: file.trusted_keys,
+            modules: section("modules", file.modules, file.modules_file)?,
+            collectors: add_solanum_items(
+                &section("collectors", file.collectors, file.collectors_file)?,
+                file.sources,
+            )?,
+            receivers: section("receivers", file.receivers, file.receivers_file)?,
+            router: section("router", file.router, file.router_file)?,
+            sinks: add_solanum_items(&section("sinks", file.sinks, file.sinks_file)?, file.outputs)?,
+            defaults: file.defaults.0,
+        })
+    }
+
+    /// Returns the schema of the main file.
+    pub fn schema(generator: &mut SchemaGenerator, sections: AgentSectionSchemas) -> Schema {
+        let spool = schema::object_with([("spool", sections.spool)]);
+        let main = schema::all_of([schema::of::<MainKeys>(generator), spool.clone()]);
+        let typed_sections = schema::object_with([
+            ("main", schema::inline_or_file(main)),
+            ("modules", schema::inline_or_file(sections.modules)),
+            ("collectors", schema::inline_or_file(sections.collectors)),
+            ("receivers", schema::inline_or_file(sections.receivers)),
+            ("router", schema::inline_or_file(sections.router)),
+            ("sinks", schema::inline_or_file(sections.sinks)),
+            ("admin", sections.admin),
+            ("fleet", sections.fleet),
+        ]);
+        schema::all_of([schema::of::<AgentFile>(generator), spool, typed_sections])
     }
 }
 
-/// A section is inline, or in the file that either of its keys names.
-pub fn read_section(
-    top: &mut ObjectReader<'_>,
-    key: &'static str,
-    file_key: &'static str,
-) -> Result<ConfigNode, ConfigError> {
-    match (top.child(key), top.child(file_key)) {
-        (Some(_), Some(file)) => Err(file.key_problem(format!("give either \"{key}\" or \"{file_key}\", not both"))),
-        (Some(node), None) | (None, Some(node)) => match node.json() {
-            ConfigValue::Text(name) if name.is_empty() => Ok(node.with_json(ConfigValue::Null)),
-            ConfigValue::Text(_) => node.read_named_file(),
-            ConfigValue::Object(_) => Ok(node.clone()),
-            _ => Err(node.expected("an object or the name of a file")),
-        },
-        (None, None) => Ok(top.node().with_json(ConfigValue::Null)),
+impl MainKeys {
+    /// Takes each key that is missing here from `fallback`.
+    fn or(self, fallback: Self) -> Self {
+        Self {
+            spool: self.spool.or(fallback.spool),
+            interval: self.interval.or(fallback.interval),
+            duration: self.duration.or(fallback.duration),
+            state_directory: self.state_directory.or(fallback.state_directory),
+            max_series: self.max_series.or(fallback.max_series),
+            threads: self.threads.or(fallback.threads),
+            align: self.align.or(fallback.align),
+            cpus: self.cpus.or(fallback.cpus),
+            user: self.user.or(fallback.user),
+            group: self.group.or(fallback.group),
+        }
+    }
+
+    /// Checks the values against their limits and each other, and applies the defaults.
+    fn into_config(self) -> Result<MainConfig, ConfigError> {
+        let interval = self.interval.map_or(DEFAULT_INTERVAL, |interval| interval.0);
+        let duration = match self.duration {
+            Some(duration) if duration.value.0 > interval => {
+                return Err(duration.node.problem("must not be longer than the interval"));
+            }
+            Some(duration) => duration.value.0,
+            None => interval.min(DEFAULT_DURATION),
+        };
+        let threads = match self.threads {
+            Some(threads) if (1..=MAX_THREADS).contains(&threads.value) => threads.value,
+            Some(threads) => return Err(threads.node.expected(format_args!("a number from 1 to {MAX_THREADS}"))),
+            None => 1,
+        };
+        Ok(MainConfig {
+            interval,
+            duration,
+            state_directory: self.state_directory.map(|path| path.0),
+            max_series: self.max_series,
+            threads,
+            is_aligned: self.align.unwrap_or(false),
+            cpus: self.cpus.map(|cpus| cpus.0),
+            user: self.user.filter(|name| !name.is_empty()),
+            group: self.group.filter(|name| !name.is_empty()),
+        })
     }
 }
 
-/// Adds the items of one of Solanum's lists to a section, each named after its type.
-fn with_list(section: &ConfigNode, list: Option<&ConfigNode>) -> Result<ConfigNode, ConfigError> {
+/// Adds Solanum's sources or outputs to a section. Each is named after its type, and numbered if that name is taken.
+fn add_solanum_items(section: &ConfigNode, items: Vec<ConfigNode>) -> Result<ConfigNode, ConfigError> {
     let mut entries = section.entries()?.to_vec();
-    for item in list.map(ConfigNode::get::<Vec<ConfigNode>>).transpose()?.unwrap_or_default() {
-        let kind: String = item.table()?.required("type")?;
-        let is_free = |name: &String| entries.iter().all(|entry| entry.0 != *name);
-        let name = Some(kind.clone()).filter(is_free).unwrap_or_else(|| format!("{kind} #{}", entries.len() + 1));
+    for item in items {
+        let SolanumItemType { mut name } = item.table()?.read()?;
+        if entries.iter().any(|(taken, _)| *taken == name) {
+            name = format!("{name} #{}", entries.len() + 1);
+        }
         entries.push((name, item));
     }
-    Ok(section.with_json(ConfigValue::Object(entries)))
-}
-
-/// Each key may stand in `main` or at the top.
-fn read_main<'a>(mut main: ObjectReader<'a>, top: &mut ObjectReader<'a>) -> Result<MainConfig, ConfigError> {
-    let [interval, duration, state_directory, max_series, threads, align, cpus, user, group] =
-        ["interval", "duration", "state_directory", "max_series", "threads", "align", "cpus", "user", "group"]
-            .map(|key| main.child(key).or(top.child(key)));
-    main.finish();
-    let interval = interval.map(ConfigNode::positive_duration).transpose()?.unwrap_or(Duration::from_secs(10));
-    let duration = match duration {
-        Some(node) if node.positive_duration()? > interval => {
-            return Err(node.problem("must not be longer than the interval"));
-        }
-        Some(node) => node.positive_duration()?,
-        None => interval.min(Duration::from_secs(1)),
-    };
-    let name = |node: Option<&ConfigNode>| {
-        Ok(node.map(ConfigNode::get::<String>).transpose()?.filter(|name| !name.is_empty()))
-    };
-    Ok(MainConfig {
-        interval,
-        duration,
-        state_directory: state_directory.map(ConfigNode::get).transpose()?,
-        max_series: max_series.map(ConfigNode::get).transpose()?,
-        threads: threads.map_or(Ok(1), read_threads)?,
-        is_aligned: align.map_or(Ok(false), ConfigNode::get)?,
-        cpus: cpus.map(read_cpus).transpose()?,
-        user: name(user)?,
-        group: name(group)?,
-    })
-}
-
-fn read_threads(node: &ConfigNode) -> Result<usize, ConfigError> {
-    let threads = Some(node.get()?).filter(|threads| (1..=MAX_THREADS).contains(threads));
-    threads.ok_or_else(|| node.expected(format_args!("a number from 1 to {MAX_THREADS}")))
-}
-
-/// A list of numbers, or the kernel's form.
-fn read_cpus(node: &ConfigNode) -> Result<Vec<usize>, ConfigError> {
-    let ConfigValue::Text(text) = node.json() else { return node.one_or_many().iter().map(ConfigNode::get).collect() };
-    let range = |part: &str| {
-        let (first, last) = part.split_once('-').unwrap_or((part, part));
-        let first: u16 = first.trim().parse().ok()?;
-        let last: u16 = last.trim().parse().ok()?;
-        (first <= last).then_some(usize::from(first)..=last.into())
-    };
-    let ranges = text.split(',').take(1024).map(range).collect::<Option<Vec<_>>>();
-    Ok(ranges.ok_or_else(|| node.expected("hardware threads, such as \"0-1,64\""))?.into_iter().flatten().collect())
+    Ok(section.with_entries(entries))
 }

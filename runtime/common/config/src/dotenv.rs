@@ -1,17 +1,25 @@
-//! The file `.env`, in ClusterCockpit's form. That expands no `$`, which passwords may hold.
+//! Parses the file `.env` as ClusterCockpit does. A `$` isn't expanded, because passwords may hold one.
 
-use crate::ConfigError;
+use crate::error::ConfigError;
 
-/// Each variable and its value. No error shows a value.
+/// Returns each variable's name and value. No error shows a value.
 pub fn parse_dotenv(text: &str) -> Result<Vec<(String, String)>, ConfigError> {
-    let lines = (1..).zip(text.lines().map(str::trim)).filter(|(_, line)| !line.is_empty() && !line.starts_with('#'));
-    lines
-        .map(|(number, line)| parse_line(line).map_err(|fault| ConfigError::new(format!("line {number}: {fault}"))))
-        .collect()
+    let mut variables = Vec::new();
+    for (index, line) in text.lines().enumerate() {
+        let line = line.trim();
+        if line.is_empty() || line.starts_with('#') {
+            continue;
+        }
+        let variable = parse_line(line).map_err(|reason| ConfigError::new(format!("line {}: {reason}", index + 1)))?;
+        variables.push(variable);
+    }
+    Ok(variables)
 }
 
+/// Parses `[export] NAME=VALUE`. The value may be in quotes, and only double quotes have escapes.
 fn parse_line(line: &str) -> Result<(String, String), &'static str> {
-    let (name, value) = line.strip_prefix("export ").unwrap_or(line).split_once('=').unwrap_or_default();
+    let assignment = line.strip_prefix("export ").unwrap_or(line);
+    let (name, value) = assignment.split_once('=').unwrap_or_default();
     let name = name.trim();
     let value = value.trim();
     if name.is_empty() || !name.chars().all(|c| c.is_ascii_alphanumeric() || c == '_') || value.contains('\0') {
@@ -28,7 +36,10 @@ fn parse_line(line: &str) -> Result<(String, String), &'static str> {
                 Some('r') => text.push('\r'),
                 Some('t') => text.push('\t'),
                 Some(same @ ('"' | '\\')) => text.push(same),
-                other => text.extend(['\\'].into_iter().chain(other)),
+                other => {
+                    text.push('\\');
+                    text.extend(other);
+                }
             },
             character => text.push(character),
         }

@@ -1,32 +1,46 @@
-//! Lists of hosts, such as `n[1,2-4],gpu[01-16]-ib`.
+//! Expands lists of hosts, such as `n[1,2-4],gpu[01-16]-ib`.
 
 use std::collections::BTreeSet;
 
-/// More than this is a slip of the keyboard.
+use crate::ranges::parse_range;
+
+/// The largest number of hosts in a list. More than this is a typing error.
 const MAX_HOSTS: usize = 100_000;
 
-/// As in DNS. With the count, this bounds a list's memory.
+/// The longest host name that DNS allows. Together with [`MAX_HOSTS`], this bounds a list's memory.
 const MAX_NAME_BYTES: usize = 253;
 
-/// The hosts of a list, sorted, and each once. Their names are safe in a URL and as an argument.
+/// The most digits to which a number is padded, which is the longest label that DNS allows.
+const MAX_NUMBER_WIDTH: usize = 63;
+
+/// Returns the hosts of a list, sorted and each once. The names are safe in a URL and as a program's argument.
 pub fn expand_host_list(list: &str) -> Result<BTreeSet<String>, String> {
     let mut is_in_brackets = false;
-    let is_separator = |c: char| {
-        is_in_brackets = c == '[' || is_in_brackets && c != ']';
-        !is_in_brackets && (c == ',' || c.is_whitespace())
+    let is_separator = |character: char| {
+        match character {
+            '[' => is_in_brackets = true,
+            ']' => is_in_brackets = false,
+            _ => {}
+        }
+        !is_in_brackets && (character == ',' || character.is_whitespace())
     };
+
     let mut hosts = BTreeSet::new();
-    let mut named = 0;
+    // Repeated hosts count too, since they cost as much time.
+    let mut count = 0;
     for pattern in list.split(is_separator).filter(|pattern| !pattern.is_empty()) {
-        let more = expand_pattern(pattern)?;
-        // Repeats count, since they cost as much time.
-        named += more.len();
-        check_count(named)?;
-        hosts.extend(more);
+        let expanded = expand_pattern(pattern)?;
+        count += expanded.len();
+        check_count(count)?;
+        hosts.extend(expanded);
     }
-    if hosts.is_empty() { Err("the list names no host".into()) } else { Ok(hosts) }
+    if hosts.is_empty() {
+        return Err("the list names no host".into());
+    }
+    Ok(hosts)
 }
 
+/// Expands one item of a list, such as `r[1-2]n[1-2]`, into every combination of its brackets.
 fn expand_pattern(pattern: &str) -> Result<Vec<String>, String> {
     if pattern.starts_with('-') {
         return Err("a host name can't start with '-'".into());
@@ -34,22 +48,8 @@ fn expand_pattern(pattern: &str) -> Result<Vec<String>, String> {
     let mut hosts = vec![String::new()];
     let mut rest = pattern;
     while !rest.is_empty() {
-        let endings;
-        (endings, rest) = match rest.strip_prefix('[') {
-            Some(opened) => {
-                let (ranges, after) = opened.split_once(']').ok_or("a bracket isn't closed")?;
-                (expand_ranges(ranges)?, after)
-            }
-            None => {
-                let (text, after) = rest.split_at(rest.find('[').unwrap_or(rest.len()));
-                if let Some(odd) = text.chars().find(|&c| !c.is_ascii_alphanumeric() && !"-_.".contains(c)) {
-                    return Err(format!("a host name can't hold {odd:?}"));
-                }
-                (vec![text.to_owned()], after)
-            }
-        };
+        let endings = take_segment(&mut rest)?;
         check_count(hosts.len().saturating_mul(endings.len()))?;
-        let longest = |names: &[String]| names.iter().map(String::len).max().unwrap_or(0);
         if longest(&hosts) + longest(&endings) > MAX_NAME_BYTES {
             return Err(format!("a host name is longer than {MAX_NAME_BYTES} characters"));
         }
@@ -58,19 +58,39 @@ fn expand_pattern(pattern: &str) -> Result<Vec<String>, String> {
     Ok(hosts)
 }
 
-/// The numbers of `1,02-04`. A range's start gives the width.
+/// Removes a bracket or the text before the next one from `rest`, and returns the texts that it stands for.
+fn take_segment(rest: &mut &str) -> Result<Vec<String>, String> {
+    if let Some(opened) = rest.strip_prefix('[') {
+        let (ranges, after) = opened.split_once(']').ok_or("a bracket isn't closed")?;
+        *rest = after;
+        return expand_ranges(ranges);
+    }
+    let (text, after) = rest.split_at(rest.find('[').unwrap_or(rest.len()));
+    if let Some(invalid) = text.chars().find(|&c| !c.is_ascii_alphanumeric() && !"-_.".contains(c)) {
+        return Err(format!("a host name can't hold {invalid:?}"));
+    }
+    *rest = after;
+    Ok(vec![text.to_owned()])
+}
+
+/// Returns the numbers of a bracket such as `1,02-04`. A range's first number gives the width of all.
 fn expand_ranges(ranges: &str) -> Result<Vec<String>, String> {
     let mut numbers = Vec::new();
-    for range in ranges.split(',').map(str::trim) {
-        let (start, end) = range.split_once('-').unwrap_or((range, range));
-        let number = |digits: &str| digits.parse::<usize>().ok().filter(|_| !digits.starts_with('+'));
-        let bounds = number(start).zip(number(end)).filter(|(first, last)| first <= last);
-        let (first, last) =
-            bounds.ok_or_else(|| format!("expected a number or a rising range, found \"{range:.40}\""))?;
-        check_count((last - first).saturating_add(numbers.len() + 1))?;
-        numbers.extend((first..=last).map(|number| format!("{number:0width$}", width = start.len().min(63))));
+    for text in ranges.split(',').map(str::trim) {
+        let has_only_digits = text.bytes().all(|byte| byte.is_ascii_digit() || byte == b'-');
+        let range = match parse_range::<usize>(text) {
+            Some(range) if has_only_digits => range,
+            _ => return Err(format!("expected a number or a rising range, found \"{text:.40}\"")),
+        };
+        check_count((range.end() - range.start()).saturating_add(numbers.len() + 1))?;
+        let width = text.find('-').unwrap_or(text.len()).min(MAX_NUMBER_WIDTH);
+        numbers.extend(range.map(|number| format!("{number:0width$}")));
     }
     Ok(numbers)
+}
+
+fn longest(names: &[String]) -> usize {
+    names.iter().map(String::len).max().unwrap_or(0)
 }
 
 fn check_count(hosts: usize) -> Result<(), String> {

@@ -1,4 +1,4 @@
-//! The text of one file.
+//! Reads and decodes the text of one configuration file.
 
 use std::fs::File;
 use std::io::Read;
@@ -6,30 +6,35 @@ use std::path::{Path, PathBuf};
 
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
 
-use crate::{ConfigError, ConfigWarnings};
+use crate::error::{ConfigError, ConfigWarnings};
 
 const MAX_FILE_BYTES: u64 = 16 << 20;
 
+/// A file that has been read. Its nodes keep it, so that their errors can show the line.
 #[derive(Debug)]
 pub(crate) struct SourceFile {
     pub(crate) path: PathBuf,
     pub(crate) text: String,
+    /// The list to which the nodes of this file add their warnings.
     pub(crate) warnings: ConfigWarnings,
 }
 
 impl SourceFile {
-    pub(crate) fn problem(&self, offset: usize, key_path: &str, message: impl std::fmt::Display) -> ConfigError {
+    /// Makes an error that points to byte `offset` of the text.
+    pub(crate) fn error_at(&self, offset: usize, key_path: &str, message: impl std::fmt::Display) -> ConfigError {
         ConfigError::at(&self.path.to_string_lossy(), &self.text, offset, key_path, message)
     }
 }
 
-/// The text of a file that a person has written, in whichever encoding and with whichever line ends.
-/// An error shows none of it, since it may be a key.
+/// Reads a file that a person has written, in UTF-8 or UTF-16 and with any line ends.
+///
+/// An error shows none of the text, since the file may hold a private key.
 pub fn read_text(path: &Path, file: impl Read) -> Result<String, ConfigError> {
     let bytes = read_all(file).map_err(|error| ConfigError::new(format!("can't read {}: {error}", path.display())))?;
-    decode(path, &bytes).map_err(|problem| ConfigError::new(problem.to_string().lines().next().unwrap_or_default()))
+    decode(path, &bytes).map_err(|error| ConfigError::new(error.to_string().lines().next().unwrap_or_default()))
 }
 
+/// Reads a whole file of at most 16 MiB.
 pub(crate) fn read_bytes(path: &Path) -> std::io::Result<Vec<u8>> {
     read_all(File::open(path)?)
 }
@@ -50,9 +55,9 @@ pub(crate) fn decode(path: &Path, bytes: &[u8]) -> Result<String, ConfigError> {
         [0, 1..=255, ..] => (UTF_16BE, 0),
         _ => (UTF_8, 0),
     });
-    let (text, damaged) = encoding.decode_without_bom_handling(&bytes[mark_length..]);
+    let (text, is_damaged) = encoding.decode_without_bom_handling(&bytes[mark_length..]);
     let text = text.trim_start_matches('\u{feff}').trim_end_matches('\u{1a}').replace("\r\n", "\n").replace('\r', "\n");
-    if damaged {
+    if is_damaged {
         let offset = text.find(char::REPLACEMENT_CHARACTER).unwrap_or_default();
         let message = format!("this isn't valid {}; save the file as UTF-8", encoding.name());
         return Err(ConfigError::at(&path.to_string_lossy(), &text, offset, "", message));
@@ -60,7 +65,7 @@ pub(crate) fn decode(path: &Path, bytes: &[u8]) -> Result<String, ConfigError> {
     Ok(text)
 }
 
-/// Where byte `offset` of a string's value is in its literal, which starts with the quote.
+/// Converts a byte offset in a decoded string to the offset in its JSON literal, which starts with the quote.
 pub(crate) fn offset_in_literal(literal: &str, offset: usize) -> usize {
     let mut raw = 1;
     let mut decoded = 0;
@@ -72,8 +77,8 @@ pub(crate) fn offset_in_literal(literal: &str, offset: usize) -> usize {
             [b'\\', ..] => (2, 1),
             _ => (1, 1),
         };
-        raw = raw + raw_length;
-        decoded = decoded + decoded_length;
+        raw += raw_length;
+        decoded += decoded_length;
     }
     raw
 }

@@ -11,6 +11,7 @@ mod excerpt;
 mod key_pair;
 mod listener;
 mod nats;
+pub mod prometheus_text;
 mod publisher;
 pub mod remote_write;
 mod reply;

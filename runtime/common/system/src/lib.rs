@@ -7,6 +7,7 @@
 mod affinity;
 mod clock;
 mod command;
+mod failure_log;
 pub mod files;
 mod guard;
 mod host;
@@ -15,6 +16,7 @@ mod privileges;
 mod repeats;
 mod resident;
 mod sharing;
+mod thread_pool;
 mod worker;
 
 pub use affinity::pin_to;
@@ -23,6 +25,7 @@ pub use command::{
     CommandError, CommandLimits, CommandOutput, cancel_commands, commands_are_cancelled, end_commands, run_command,
     stream_command,
 };
+pub use failure_log::{FailureChange, FailureLog};
 pub use guard::{BlockedCallError, TimeoutGuard};
 pub use host::{Host, Hwthread, path_of};
 pub use names::file_name;
@@ -30,4 +33,5 @@ pub use privileges::{UnixAccount, group_id, user_name};
 pub use repeats::{backoff, is_worth_logging};
 pub use resident::{release_free_memory, release_startup_pages};
 pub use sharing::lock;
+pub use thread_pool::{parallel_map, parallel_map_with_scratch};
 pub use worker::HelperProcess;

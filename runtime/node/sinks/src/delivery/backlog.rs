@@ -185,8 +185,8 @@ impl Backlog {
         let mut messages = 0;
         let mut bytes = 0;
         while let Some(chunk) = chunk_at(chunks.len()) {
-            messages = messages + chunk.messages;
-            bytes = bytes + chunk.lines.len();
+            messages += chunk.messages;
+            bytes += chunk.lines.len();
             let fits = joins_chunks && messages <= batch_size as u64 && bytes <= batch_bytes;
             if !fits && !chunks.is_empty() {
                 break;

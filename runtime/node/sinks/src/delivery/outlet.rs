@@ -193,7 +193,7 @@ impl SinkHandle {
                 "sink {name}: {stranded} messages stay in {}, which is its spool no more",
                 folder.display()
             );
-            accounts.lost = accounts.lost + stranded;
+            accounts.lost += stranded;
             accounts.spool_bytes = 0;
         }
         successor.inherit(left, &accounts);

@@ -108,7 +108,7 @@ impl Queue {
             self.accounts.queued += count as u64;
             self.accounts.queue_bytes += length as u64;
             lines = &lines[length..];
-            messages = messages - count;
+            messages -= count;
             if messages > 0 || self.open_messages == policy.batch_size || self.open.len() >= policy.batch_bytes {
                 self.seal();
             }

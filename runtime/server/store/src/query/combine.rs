@@ -40,8 +40,8 @@ pub(super) fn combine(members: &[&Track], metric: StoredMetric, times: &Range<i6
     let mut totals = vec![(0.0, 0); length as usize];
     for track in members.iter().filter(|track| !track.samples.is_empty()) {
         for ((sum, count), value) in totals.iter_mut().zip(lay_out(track)).filter(|(_, value)| !value.is_nan()) {
-            *sum = *sum + value;
-            *count = *count + 1;
+            *sum += value;
+            *count += 1;
         }
     }
     let incomplete = totals.iter().filter(|(_, count)| (1..members.len()).contains(count)).count();

@@ -1,37 +1,93 @@
-//! Reading an object by key, and noticing the keys that are left.
+//! Reads one object in several steps, and notices the keys that no step has read.
 
 use std::fmt::Display;
 use std::str::FromStr;
 use std::time::Duration;
 
-use crate::{ConfigError, ConfigNode, ConfigValue, FromNode};
+use super::{ConfigNode, ConfigValue, FromNode};
+use crate::error::ConfigError;
+use crate::suggestions::{choose, nearest};
 
-/// An object whose keys are ours. Ask for each key that you know, then call
-/// [`finish`](Self::finish). A `null` counts as absent.
+/// Reads an object whose keys belong to several structs, such as a sink's own and those of all sinks.
+///
+/// [`read`](Self::read) each struct, and then call [`finish`](Self::finish).
 #[must_use = "call `finish` to report unknown keys"]
 pub struct ObjectReader<'a> {
     node: &'a ConfigNode,
     entries: &'a [(String, ConfigNode)],
-    known: Vec<&'static str>,
+    /// The keys that have been asked for, whether or not the object has them.
+    known_keys: Vec<&'static str>,
+    /// True once the remaining entries have gone to another reader, which then reports unknown keys.
+    has_passed_on_other_keys: bool,
 }
 
 impl<'a> ObjectReader<'a> {
-    pub(crate) fn new(node: &'a ConfigNode, entries: &'a [(String, ConfigNode)]) -> Self {
-        Self { node, entries, known: Vec::new() }
+    pub(super) fn new(node: &'a ConfigNode, entries: &'a [(String, ConfigNode)]) -> Self {
+        Self { node, entries, known_keys: Vec::new(), has_passed_on_other_keys: false }
     }
 
-    /// The object itself.
+    /// Returns the object itself.
     pub fn node(&self) -> &'a ConfigNode {
         self.node
     }
 
-    /// The value under `key`. As in Go's decoder, the case of a key doesn't matter.
+    /// Returns the value under `key`, or `None` if that is missing or `null`.
+    ///
+    /// As in Go's decoder, the case of a key doesn't matter, and the last of several spellings counts.
     pub fn child(&mut self, key: &'static str) -> Option<&'a ConfigNode> {
-        self.known.push(key);
-        let entry = self.entries.iter().rfind(|entry| entry.0.eq_ignore_ascii_case(key))?;
-        Some(&entry.1).filter(|node| !matches!(node.json(), ConfigValue::Null))
+        if !self.known_keys.contains(&key) {
+            self.known_keys.push(key);
+        }
+        let (_, value) = self.entries.iter().rfind(|(candidate, _)| candidate.eq_ignore_ascii_case(key))?;
+        match value.json() {
+            ConfigValue::Null => None,
+            _ => Some(value),
+        }
     }
 
+    /// Returns the entry of a registry that the string under `key` names.
+    ///
+    /// `kind` says in the error what is being chosen, such as `sink type`.
+    pub fn choice<'c, T>(
+        &mut self,
+        key: &'static str,
+        kind: &str,
+        choices: &'c [(&str, T)],
+    ) -> Result<&'c T, ConfigError> {
+        let Some(node) = self.child(key) else {
+            let names: Vec<_> = choices.iter().map(|(name, _)| *name).collect();
+            return Err(self.node.problem(format!("the key \"{key}\" is missing; choose from {}", names.join(", "))));
+        };
+        choose(kind, &node.get::<String>()?, choices).map_err(|message| node.problem(message))
+    }
+
+    /// Returns an object with the entries that nothing has read, which then cause no warning here.
+    pub fn take_other_keys(&mut self) -> ConfigNode {
+        self.has_passed_on_other_keys = true;
+        self.node.with_entries(self.unknown().cloned())
+    }
+
+    /// Warns about each key that nothing has read, and suggests the nearest known key.
+    pub fn finish(self) {
+        if self.has_passed_on_other_keys {
+            return;
+        }
+        for (key, node) in self.unknown() {
+            let advice = match nearest(key, self.known_keys.iter().copied()) {
+                Some(known) => format!("did you mean \"{known}\"?"),
+                None => format!("known keys are {}", self.known_keys.join(", ")),
+            };
+            node.warn(node.key_problem(format!("unknown key; {advice}")));
+        }
+    }
+
+    fn unknown(&self) -> impl Iterator<Item = &'a (String, ConfigNode)> {
+        self.entries.iter().filter(|(key, _)| !self.known_keys.iter().any(|known| key.eq_ignore_ascii_case(known)))
+    }
+}
+
+// BY KEY, TO BE REMOVED.
+impl<'a> ObjectReader<'a> {
     /// The value under `key`. As in Go's programs, an empty string counts as absent.
     pub fn given(&mut self, key: &'static str) -> Option<&'a ConfigNode> {
         self.child(key).filter(|node| !node.is_empty_text())
@@ -80,20 +136,6 @@ impl<'a> ObjectReader<'a> {
         self.given(key).map(ConfigNode::parsed).transpose()
     }
 
-    /// The choice that the string under `key` names. `what` is their kind, such as `sink type`.
-    pub fn choice<'c, T>(
-        &mut self,
-        key: &'static str,
-        what: &str,
-        choices: &'c [(&str, T)],
-    ) -> Result<&'c T, ConfigError> {
-        let Some(node) = self.child(key) else {
-            let names: Vec<_> = choices.iter().map(|choice| choice.0).collect();
-            return Err(self.node.problem(format!("the key \"{key}\" is missing; choose from {}", names.join(", "))));
-        };
-        choose(what, &node.get::<String>()?, choices).map_err(|message| node.problem(message))
-    }
-
     /// The count under `key`. As in Go's programs, zero stands for the default.
     pub fn count(&mut self, key: &'static str, default: usize) -> Result<usize, ConfigError> {
         Ok(self.optional(key)?.filter(|&count| count > 0).unwrap_or(default))
@@ -111,38 +153,4 @@ impl<'a> ObjectReader<'a> {
     pub fn into_rest(self) -> Vec<(String, ConfigNode)> {
         self.unknown().cloned().collect()
     }
-
-    /// Warns about each key that nobody has asked for.
-    pub fn finish(self) {
-        for (key, node) in self.unknown() {
-            let advice = match nearest(key, self.known.iter().copied()) {
-                Some(known) => format!("did you mean \"{known}\"?"),
-                None => format!("known keys are {}", self.known.join(", ")),
-            };
-            node.warn(node.key_problem(format!("unknown key; {advice}")));
-        }
-    }
-
-    fn unknown(&self) -> impl Iterator<Item = &'a (String, ConfigNode)> {
-        self.entries.iter().filter(|entry| !self.known.iter().any(|known| entry.0.eq_ignore_ascii_case(known)))
-    }
-}
-
-fn nearest<'a>(word: &str, choices: impl Iterator<Item = &'a str>) -> Option<&'a str> {
-    let scored =
-        choices.map(|choice| (strsim::normalized_damerau_levenshtein(&format!("{word:.100}"), choice), choice));
-    scored.filter(|(score, _)| *score >= 0.5).max_by(|a, b| a.0.total_cmp(&b.0)).map(|(_, choice)| choice)
-}
-
-/// Finds `name` among `choices`. The error names the nearest choice and lists them all; `what` is
-/// their kind, such as `collector`.
-pub fn choose<'a, T>(what: &str, name: &str, choices: &'a [(impl AsRef<str>, T)]) -> Result<&'a T, String> {
-    let names = || choices.iter().map(|choice| choice.0.as_ref());
-    choices.iter().find(|choice| choice.0.as_ref() == name).map(|choice| &choice.1).ok_or_else(|| {
-        let hint = nearest(name, names()).map(|near| format!(" (did you mean \"{near}\"?)")).unwrap_or_default();
-        match names().collect::<Vec<_>>().join(", ") {
-            all if all.is_empty() => format!("unknown {what} \"{name:.60}\"; there is none to choose from"),
-            all => format!("unknown {what} \"{name:.60}\"{hint}; choose from {all}"),
-        }
-    })
 }

@@ -1,0 +1,37 @@
+//! Sections of a main file, which stand either inline or in a file of their own.
+
+use crate::error::ConfigError;
+use crate::node::{ConfigNode, ConfigValue, ObjectReader};
+
+/// Returns the section `key` of the object `parent`. A missing section is `null`, which reads as empty.
+///
+/// `inline` is the value of `KEY`, and `file` that of `KEY-file`. Either may be an object or a file's name.
+pub fn resolve_section(
+    parent: &ConfigNode,
+    key: &str,
+    inline: Option<&ConfigNode>,
+    file: Option<&ConfigNode>,
+) -> Result<ConfigNode, ConfigError> {
+    let section = match (inline, file) {
+        (Some(_), Some(file)) => {
+            return Err(file.key_problem(format!("give either \"{key}\" or \"{key}-file\", not both")));
+        }
+        (Some(section), None) | (None, Some(section)) => section,
+        (None, None) => return Ok(parent.with_json(ConfigValue::Null)),
+    };
+    match section.json() {
+        ConfigValue::Text(name) if name.is_empty() => Ok(section.with_json(ConfigValue::Null)),
+        ConfigValue::Text(_) => section.read_named_file(),
+        ConfigValue::Object(_) => Ok(section.clone()),
+        _ => Err(section.expected("an object or the name of a file")),
+    }
+}
+
+/// BY KEY, TO BE REMOVED.
+pub fn read_section(
+    top: &mut ObjectReader<'_>,
+    key: &'static str,
+    file_key: &'static str,
+) -> Result<ConfigNode, ConfigError> {
+    resolve_section(top.node(), key, top.child(key), top.child(file_key))
+}
