@@ -1,4 +1,6 @@
-//! The built-in guests' components, which are committed so that the binary needs only Rust.
+//! Builds the components of the built-in guests, and checks that the committed ones match their sources.
+//!
+//! The components are committed so that building the binary needs no WebAssembly toolchain.
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -6,62 +8,78 @@ use std::path::{Path, PathBuf};
 use anyhow::{Result, ensure};
 use sha2::{Digest, Sha256};
 
-use crate::root;
+use crate::paths::repository_root;
 
-const BUILTIN: [&str; 3] = ["rules", "aggregates", "solanum"];
-const EXAMPLES: [&str; 4] = ["rate", "moving-average", "imbalance", "pressure"];
-const COMPONENTS: &str = "guests/builtin/components";
+const BUILTIN_GUESTS: [&str; 3] = ["rules", "aggregates", "solanum"];
+const EXAMPLE_GUESTS: [&str; 4] = ["rate", "moving-average", "imbalance", "pressure"];
+const COMPONENTS_FOLDER: &str = "guests/builtin/components";
 
-/// What the components are made from, and the components themselves.
-const WATCHED: [&str; 5] = ["wit", "guests/Cargo.toml", "guests/Cargo.lock", "guests/sdk/rust", "guests/builtin"];
+/// The files and folders that the digest covers: the components' sources, and the components themselves.
+const HASHED_PATHS: [&str; 5] = ["wit", "guests/Cargo.toml", "guests/Cargo.lock", "guests/sdk/rust", "guests/builtin"];
+const HASHED_EXTENSIONS: [&str; 5] = ["rs", "toml", "lock", "wit", "wasm"];
 
+/// Builds the built-in guests and the examples, and records the digest of their sources.
 pub(crate) fn rebuild() -> Result<()> {
-    let guests = root().join("guests");
-    // Apart, so that the examples' dependencies have no say in the built-in guests' features.
-    for packages in [&BUILTIN[..], &EXAMPLES[..]] {
+    let root = repository_root();
+    let guests = root.join("guests");
+
+    // The two groups are built separately, so that the examples can't enable features of the built-in
+    // guests' dependencies.
+    for packages in [&BUILTIN_GUESTS[..], &EXAMPLE_GUESTS[..]] {
         for (name, component) in ccrt_devkit::rust::build(&guests, packages, &guests.join("target"))? {
-            let path = match BUILTIN.contains(&name.as_str()) {
-                true => root().join(COMPONENTS).join(format!("{name}.wasm")),
-                false => guests.join("examples").join(name).join("guest.wasm"),
+            let path = if BUILTIN_GUESTS.contains(&name.as_str()) {
+                root.join(COMPONENTS_FOLDER).join(format!("{name}.wasm"))
+            } else {
+                guests.join("examples").join(name).join("guest.wasm")
             };
             fs::write(&path, &component)?;
-            println!("{} ({} KiB)", path.strip_prefix(root())?.display(), component.len() / 1024);
+            println!("{} ({} KiB)", path.strip_prefix(&root)?.display(), component.len() / 1024);
         }
     }
-    Ok(fs::write(stamp(), digest()?)?)
+
+    fs::write(digest_file(), current_digest()?)?;
+    Ok(())
 }
 
+/// Fails if a source or a component has changed since the last [`rebuild`].
 pub(crate) fn check_up_to_date() -> Result<()> {
     ensure!(
-        fs::read_to_string(stamp())? == digest()?,
-        "{COMPONENTS} is older than its sources; run `cargo xtask guests`"
+        fs::read_to_string(digest_file())? == current_digest()?,
+        "{COMPONENTS_FOLDER} is older than its sources; run `cargo xtask guests`"
     );
     Ok(())
 }
 
-fn stamp() -> PathBuf {
-    root().join(COMPONENTS).join("sources.sha256")
+fn digest_file() -> PathBuf {
+    repository_root().join(COMPONENTS_FOLDER).join("sources.sha256")
 }
 
-fn digest() -> Result<String> {
+/// Returns the digest of [`HASHED_PATHS`], as a line of hexadecimal digits.
+fn current_digest() -> Result<String> {
     let mut hasher = Sha256::new();
-    for path in WATCHED.iter() {
-        add(Path::new(path), &mut hasher)?;
+    for path in HASHED_PATHS {
+        hash_tree(Path::new(path), &mut hasher)?;
     }
     Ok(format!("{:x}\n", hasher.finalize()))
 }
 
-fn add(path: &Path, hasher: &mut Sha256) -> Result<()> {
-    let absolute = root().join(path);
-    if absolute.is_dir() && !absolute.is_symlink() && !path.ends_with("tests") && !path.ends_with("target") {
-        let mut names = absolute.read_dir()?.map(|entry| Ok(entry?.file_name())).collect::<Result<Vec<_>>>()?;
-        names.sort();
-        for name in names.iter() {
-            add(&path.join(name), hasher)?;
+/// Hashes the names and contents of the files at or below `path`, which is relative to the repository.
+/// Folders with tests or build results are skipped, and so are links to folders.
+fn hash_tree(path: &Path, hasher: &mut Sha256) -> Result<()> {
+    let absolute = repository_root().join(path);
+    let is_skipped = absolute.is_symlink() || path.ends_with("tests") || path.ends_with("target");
+
+    if absolute.is_dir() && !is_skipped {
+        let mut names = Vec::new();
+        for entry in absolute.read_dir()? {
+            names.push(entry?.file_name());
         }
-    } else if path
-        .extension()
-        .is_some_and(|ending| ["rs", "toml", "lock", "wit", "wasm"].iter().any(|known| ending == *known))
+        names.sort();
+        for name in names {
+            hash_tree(&path.join(name), hasher)?;
+        }
+    } else if let Some(extension) = path.extension()
+        && HASHED_EXTENSIONS.iter().any(|hashed| extension == *hashed)
     {
         hasher.update(path.as_os_str().as_encoded_bytes());
         hasher.update(Sha256::digest(fs::read(absolute)?));

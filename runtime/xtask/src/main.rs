@@ -1,144 +1,136 @@
-//! Repository chores: `cargo xtask` lists them.
+//! Runs the repository's development tasks. `cargo xtask` without arguments lists them.
 
 mod builtin;
-mod failures;
+mod commands;
 mod fuzz;
+mod layers;
 mod licences;
+mod metadata;
 mod package;
+mod paths;
 mod script_lint;
 mod sdk_lint;
 mod setup;
+mod test_failures;
 
-use std::path::{Path, PathBuf};
 use std::process::{Command, ExitCode};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Result, bail};
 use ccrt_devkit::GuestLanguage;
+
+use crate::commands::{cargo, run};
+use crate::paths::{repository_root, target_directory, workspaces};
 
 const USAGE: &str = "usage: cargo xtask COMMAND
   test [ARGS]  install what the tests need, and run them all; ARGS go to cargo test
   soak [N [S]] run the soak for N rounds (200), with the seed S (the time)
   ceilings     fill the largest limits, with an optimised build and up to 6 GiB of memory
-  lint         each language's formatter, linter and type checker, and the dependencies' licences
+  lint         the direction of crate dependencies, their licences, and each language's formatter, linter and type checker
   package      build a .deb, an .rpm and a tarball in target/packages; see package --help
   guests       rebuild the built-in guests' components, and build the examples
   bench [NAME] run the benchmarks, or some
   fuzz [NAME]  run the fuzz targets, or some; options such as -max_total_time=60 go to libFuzzer";
 
 fn main() -> ExitCode {
-    // Without a backtrace, which would push a failed step's own output out of sight.
-    chore().inspect_err(|error| eprintln!("error: {error:#}")).map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS)
+    match run_task() {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            // A backtrace would push the failed step's own output off the screen, so none is printed.
+            eprintln!("error: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
 }
 
-fn chore() -> Result<()> {
-    if std::env::var_os(fuzz::AS_COMPILER).is_some() {
-        return fuzz::compile();
+/// Runs the task that the command line names.
+fn run_task() -> Result<()> {
+    if std::env::var_os(fuzz::RUSTC_WRAPPER_MARKER).is_some() {
+        return fuzz::run_as_rustc_wrapper();
     }
-    let arguments: Vec<String> = std::env::args().skip(1).collect();
-    match arguments.split_first().map(|(command, rest)| (command.as_str(), rest)) {
-        Some(("test", rest)) => test(rest),
-        Some(("soak", rest @ ([] | [_] | [_, _]))) => soak(rest),
-        Some(("ceilings", [])) => ceilings(),
-        Some(("lint", [])) => lint(),
-        Some(("package", rest)) => package::package(rest),
-        Some(("guests", [])) => setup::install(&[GuestLanguage::Rust]).and_then(|()| builtin::rebuild()),
-        Some(("bench", names)) => bench(names),
-        Some(("fuzz", arguments)) => fuzz::fuzz(arguments),
+
+    let words: Vec<String> = std::env::args().skip(1).collect();
+    let Some((task, arguments)) = words.split_first() else { bail!(USAGE) };
+    match task.as_str() {
+        "test" => test(arguments),
+        "soak" if arguments.len() <= 2 => soak(arguments),
+        "ceilings" if arguments.is_empty() => ceilings(),
+        "lint" if arguments.is_empty() => lint(),
+        "package" => package::package(arguments),
+        "guests" if arguments.is_empty() => guests(),
+        "bench" => bench(arguments),
+        "fuzz" => fuzz::fuzz(arguments),
         _ => bail!(USAGE),
     }
 }
 
+/// Installs what the tests need, and runs the tests of both workspaces.
 fn test(arguments: &[String]) -> Result<()> {
-    setup::install(&GuestLanguage::ALL)?;
-    setup::install_servers()?;
+    setup::install_toolchains(&GuestLanguage::ALL)?;
+    setup::install_test_programs()?;
     builtin::check_up_to_date()?;
+
     for workspace in workspaces() {
-        failures::run_tests(
-            cargo(&workspace).args(["test", "--workspace", "--locked", "--no-fail-fast"]).args(arguments),
-        )?;
+        let mut command = cargo(&workspace);
+        command.args(["test", "--workspace", "--locked", "--no-fail-fast"]).args(arguments);
+        test_failures::run_tests(&mut command)?;
     }
     Ok(())
 }
 
-fn bench(names: &[String]) -> Result<()> {
-    run(cargo(&root()).args(["build", "--release", "--workspace"]))?;
-    let mut benchmarks = Command::new(target().join("release/ccrt-benches"));
-    run(benchmarks.args(names).env("CARGO_TARGET_DIR", root().join("guests/target")))
-}
-
+/// Runs the soak test. The optional arguments are the number of rounds and the seed.
 fn soak(arguments: &[String]) -> Result<()> {
-    setup::install(&[GuestLanguage::Rust])?;
-    setup::install_servers()?;
+    setup::install_toolchains(&[GuestLanguage::Rust])?;
+    setup::install_test_programs()?;
+
     let now = std::time::UNIX_EPOCH.elapsed()?.as_secs().to_string();
-    let mut test = cargo(&root());
-    test.env("CCRT_SOAK_ROUNDS", arguments.first().map_or("200", String::as_str));
-    test.env("CCRT_SOAK_SEED", arguments.get(1).unwrap_or(&now));
-    run(test.args(["test", "--workspace", "--locked", "--test", "end_to_end", "--", "soak::", "--nocapture"]))
+    let rounds = arguments.first().map_or("200", String::as_str);
+    let seed = arguments.get(1).unwrap_or(&now);
+
+    let mut command = cargo(&repository_root());
+    command.env("CCRT_SOAK_ROUNDS", rounds).env("CCRT_SOAK_SEED", seed);
+    run(command.args(["test", "--workspace", "--locked", "--test", "end_to_end", "--", "soak::", "--nocapture"]))
 }
 
+/// Runs the ignored end-to-end tests that fill the largest limits, one at a time.
 fn ceilings() -> Result<()> {
-    let build = ["test", "--release", "--workspace", "--locked", "--test", "end_to_end"];
-    run(cargo(&root()).args(build).args(["--", "--ignored", "--skip=packages::", "--nocapture", "--test-threads=1"]))
+    let mut command = cargo(&repository_root());
+    command.args(["test", "--release", "--workspace", "--locked", "--test", "end_to_end"]);
+    run(command.args(["--", "--ignored", "--skip=packages::", "--nocapture", "--test-threads=1"]))
 }
 
-fn target() -> PathBuf {
-    std::env::var_os("CARGO_TARGET_DIR").map_or(root().join("target"), |folder| root().join(folder))
-}
-
+/// Runs every static check, and stops at the first that fails.
 fn lint() -> Result<()> {
+    layers::check()?;
     licences::audit()?;
+
     for workspace in workspaces() {
         run(cargo(&workspace).args(["fmt", "--all", "--check"]))?;
-        run(cargo(&workspace).args([
-            "clippy",
-            "--workspace",
-            "--locked",
-            "--all-targets",
-            "--all-features",
-            "--",
-            "--deny",
-            "warnings",
-        ]))?;
+
+        let mut clippy = cargo(&workspace);
+        clippy.args(["clippy", "--workspace", "--locked", "--all-targets", "--all-features"]);
+        run(clippy.args(["--", "--deny", "warnings"]))?;
     }
-    // Alone, the slim build gets fewer of its dependencies' features.
-    run(cargo(&root()).args(["clippy", "--locked", "--no-default-features", "--", "--deny", "warnings"]))?;
-    setup::install(&GuestLanguage::ALL)?;
+    // The slim build is checked by itself, because it then gets fewer of its dependencies' features.
+    run(cargo(&repository_root()).args(["clippy", "--locked", "--no-default-features", "--", "--deny", "warnings"]))?;
+
+    setup::install_toolchains(&GuestLanguage::ALL)?;
     script_lint::lint()?;
-    GuestLanguage::ALL.into_iter().try_for_each(sdk_lint::lint)
-}
-
-/// Cargo says where it is at run time, so a cached binary works for any checkout.
-fn root() -> PathBuf {
-    let package = std::env::var_os("CARGO_MANIFEST_DIR").map_or(env!("CARGO_MANIFEST_DIR").into(), PathBuf::from);
-    package.ancestors().nth(2).unwrap_or(&package).to_owned()
-}
-
-fn workspaces() -> [PathBuf; 2] {
-    [root(), root().join("guests")]
-}
-
-fn cargo(folder: &Path) -> Command {
-    let mut cargo = Command::new(std::env::var_os("CARGO").unwrap_or_else(|| "cargo".into()));
-    cargo.current_dir(folder).env("PATH", setup::search_path());
-    // Build scripts watch what `cargo run` set for this program, and would run again.
-    let is_ours = |name: &str| name.starts_with("CARGO_PKG_") || name.starts_with("CARGO_MANIFEST_");
-    for (name, _) in std::env::vars_os().filter(|(name, _)| name.to_str().is_some_and(is_ours)) {
-        cargo.env_remove(name);
+    for language in GuestLanguage::ALL {
+        sdk_lint::lint(language)?;
     }
-    cargo
-}
-
-fn run(command: &mut Command) -> Result<()> {
-    let words = std::iter::once(command.get_program()).chain(command.get_args());
-    let shown = words.map(|word| word.to_string_lossy()).collect::<Vec<_>>().join(" ");
-    ensure!(command.status().with_context(|| format!("can't run {shown}"))?.success(), "failed: {shown}");
     Ok(())
 }
 
-/// What a command prints, which must succeed.
-fn output(command: &mut Command) -> Result<String> {
-    let output = command.stderr(std::process::Stdio::inherit()).output();
-    let output = output.with_context(|| format!("can't run {command:?}"))?;
-    ensure!(output.status.success(), "failed: {command:?}");
-    Ok(String::from_utf8(output.stdout)?)
+/// Rebuilds the built-in guests and the examples.
+fn guests() -> Result<()> {
+    setup::install_toolchains(&[GuestLanguage::Rust])?;
+    builtin::rebuild()
+}
+
+/// Runs the named benchmarks with an optimised build, or all benchmarks if `names` is empty.
+fn bench(names: &[String]) -> Result<()> {
+    run(cargo(&repository_root()).args(["build", "--release", "--workspace"]))?;
+
+    let mut benchmarks = Command::new(target_directory().join("release/ccrt-benches"));
+    run(benchmarks.args(names).env("CARGO_TARGET_DIR", repository_root().join("guests/target")))
 }

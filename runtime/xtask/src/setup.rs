@@ -1,13 +1,16 @@
-//! Installs what the tests need.
+//! Installs the toolchains and programs that the tests need, from Debian's packages.
 
-use std::ffi::OsString;
+use std::path::Path;
 use std::process::Command;
 
 use anyhow::{Result, ensure};
 use ccrt_devkit::GuestLanguage;
 
-/// The programs that tests start, and Debian's package of each.
-const SERVERS: &[(&str, &str)] = &[
+use crate::commands::run;
+use crate::paths::search_path;
+
+/// The programs that tests start, each with the Debian package that provides it.
+const TEST_PROGRAMS: &[(&str, &str)] = &[
     ("bc", "bc"),
     ("chromium", "chromium"),
     ("column", "bsdextrautils"),
@@ -37,47 +40,67 @@ const SERVERS: &[(&str, &str)] = &[
     ("victoria-metrics", "victoria-metrics"),
 ];
 
-/// `PATH`, with the folders where Debian puts servers.
-pub(crate) fn search_path() -> OsString {
-    let mut path = std::env::var_os("PATH").unwrap_or_default();
-    path.push(":/usr/sbin:/sbin");
-    path
-}
+/// Installs the missing [`TEST_PROGRAMS`] on Debian. Fails with the names of any that are still missing.
+pub(crate) fn install_test_programs() -> Result<()> {
+    let mut packages = Vec::new();
+    for &(program, package) in TEST_PROGRAMS {
+        if !is_installed(program) {
+            packages.push(package);
+        }
+    }
+    try_to_install_packages(&packages);
 
-/// Installs the servers that are missing. Elsewhere than on Debian, says which they are.
-pub(crate) fn install_servers() -> Result<()> {
-    let is_present = |program: &str| std::env::split_paths(&search_path()).any(|folder| folder.join(program).is_file());
-    let missing = || SERVERS.iter().copied().filter(|(program, _)| !is_present(program));
-    install_packages(&missing().map(|(_, package)| package).collect::<Vec<_>>());
-    let programs: Vec<_> = missing().map(|(program, _)| program).collect();
-    ensure!(programs.is_empty(), "the tests need these programs: {}", programs.join(", "));
+    let programs = TEST_PROGRAMS.iter().map(|&(program, _)| program);
+    let still_missing: Vec<_> = programs.filter(|program| !is_installed(program)).collect();
+    ensure!(still_missing.is_empty(), "the tests need these programs: {}", still_missing.join(", "));
     Ok(())
 }
 
-fn install_packages(packages: &[&str]) {
-    if !packages.is_empty() && std::path::Path::new("/etc/debian_version").exists() {
-        let install = [&["install", "--yes", "--no-install-recommends"], packages].concat();
-        if let Err(error) = apt_get(&["update"]).and_then(|()| apt_get(&install)) {
-            eprintln!("{error:#}");
-        }
-    }
+fn is_installed(program: &str) -> bool {
+    std::env::split_paths(&search_path()).any(|folder| folder.join(program).is_file())
 }
 
-/// Installs Debian's packages where something is missing. Elsewhere, says what is.
-pub(crate) fn install(languages: &[GuestLanguage]) -> Result<()> {
-    let missing = || languages.iter().filter_map(|language| Some((language, language.check_toolchain().err()?)));
-    let packages: Vec<_> = missing().flat_map(|(language, _)| language.debian_packages()).copied().collect();
-    install_packages(&packages);
-    let advice: Vec<_> = missing().map(|(_, advice)| advice.to_string()).collect();
+/// Installs the missing toolchains of these languages on Debian. Fails with installation advice for any
+/// that are still missing.
+pub(crate) fn install_toolchains(languages: &[GuestLanguage]) -> Result<()> {
+    let mut packages = Vec::new();
+    for language in languages {
+        if language.check_toolchain().is_err() {
+            packages.extend_from_slice(language.debian_packages());
+        }
+    }
+    try_to_install_packages(&packages);
+
+    let mut advice = Vec::new();
+    for language in languages {
+        if let Err(error) = language.check_toolchain() {
+            advice.push(error.to_string());
+        }
+    }
     ensure!(advice.is_empty(), "{}", advice.join("\n"));
     Ok(())
 }
 
-/// Starts no service that comes with a package.
-fn apt_get(arguments: &[&str]) -> Result<()> {
+/// Installs Debian packages, and does nothing on other systems. A failure is only printed, because the
+/// caller goes on to report what is missing.
+fn try_to_install_packages(packages: &[&str]) {
+    if packages.is_empty() || !Path::new("/etc/debian_version").exists() {
+        return;
+    }
+    if let Err(error) = install_packages(packages) {
+        eprintln!("{error:#}");
+    }
+}
+
+fn install_packages(packages: &[&str]) -> Result<()> {
+    run(apt_get().arg("update"))?;
+    run(apt_get().args(["install", "--yes", "--no-install-recommends"]).args(packages))
+}
+
+/// Returns an `apt-get` command that runs as root, and that doesn't start the services it installs.
+fn apt_get() -> Command {
     let is_root = Command::new("id").arg("-u").output().is_ok_and(|output| output.stdout == b"0\n");
     let mut command = Command::new(if is_root { "env" } else { "sudo" });
-    crate::run(
-        command.args(["DEBIAN_FRONTEND=noninteractive", "SYSTEMD_OFFLINE=1", "apt-get", "--quiet"]).args(arguments),
-    )
+    command.args(["DEBIAN_FRONTEND=noninteractive", "SYSTEMD_OFFLINE=1", "apt-get", "--quiet"]);
+    command
 }

@@ -1,71 +1,86 @@
-//! Guests in C.
+//! Builds guests that are written in C.
 
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use anyhow::{Result, bail};
 
-use crate::{GuestProject, component, tools, wit};
+use crate::commands::{WASI_LIBC, capture_output, find_llvm_tool, run_step};
+use crate::layout::ProjectLayout;
+use crate::{component, wit};
 
 pub(crate) const DEBIAN_PACKAGES: [&str; 4] = ["clang-22", "lld-22", "wasi-libc", "libclang-rt-22-dev-wasm32"];
 
-/// Clang, set up for WASI: the WASI SDK's if `WASI_SDK_PATH` names one, or else the system's.
-pub fn compiler() -> Result<Command> {
+/// Returns a Clang command that targets WASI. The compiler is the WASI SDK's if `WASI_SDK_PATH` is
+/// set, and otherwise the system's.
+pub fn c_compiler() -> Result<Command> {
     if let Some(sdk) = std::env::var_os("WASI_SDK_PATH") {
         let mut clang = Command::new(Path::new(&sdk).join("bin/clang"));
         clang.arg("--target=wasm32-wasip1");
         return Ok(clang);
     }
-    let clang = |program: &PathBuf| {
-        let mut clang = Command::new(program);
-        clang.args(["--target=wasm32-wasi", "--sysroot=/usr", "-Wno-deprecated"]);
-        clang
-    };
-    let has_builtins = |program: &PathBuf| {
-        tools::ask(clang(program).arg("-print-libgcc-file-name")).is_some_and(|file| Path::new(&file).exists())
-    };
-    match tools::find_llvm_tool("clang").filter(has_builtins) {
-        Some(program) if Path::new(tools::WASI_LIBC).is_dir() && tools::find_llvm_tool("wasm-ld").is_some() => {
-            Ok(clang(&program))
-        }
-        _ => bail!(
-            "there is no Clang for WebAssembly. On Debian 12, run\n    apt-get install {}\nElsewhere, unpack the WASI SDK and set WASI_SDK_PATH",
-            DEBIAN_PACKAGES.join(" ")
-        ),
+
+    if let Some(program) = find_llvm_tool("clang")
+        && has_wasm_builtins(&program)
+        && Path::new(WASI_LIBC).is_dir()
+        && find_llvm_tool("wasm-ld").is_some()
+    {
+        return Ok(system_clang(&program));
     }
+
+    bail!(
+        "there is no Clang for WebAssembly. On Debian 12, run\n    apt-get install {}\n\
+         Elsewhere, unpack the WASI SDK and set WASI_SDK_PATH",
+        DEBIAN_PACKAGES.join(" ")
+    )
 }
 
-pub(crate) fn generate_bindings(project: &GuestProject) -> Result<()> {
+/// Returns a command for the system's Clang that uses the system's C library for WASI.
+fn system_clang(program: &Path) -> Command {
+    let mut clang = Command::new(program);
+    clang.args(["--target=wasm32-wasi", "--sysroot=/usr", "-Wno-deprecated"]);
+    clang
+}
+
+/// Returns whether this Clang's runtime library for WebAssembly is installed.
+fn has_wasm_builtins(program: &Path) -> bool {
+    let library = capture_output(system_clang(program).arg("-print-libgcc-file-name"));
+    library.is_some_and(|file| Path::new(&file).exists())
+}
+
+/// Writes the C bindings of the WIT to `.ccrt/bindings`.
+pub(crate) fn generate_bindings(project: &ProjectLayout) -> Result<()> {
     let options = wit_bindgen_c::Opts { no_object_file: true, rename_world: Some("wit".into()), ..Default::default() };
-    wit::generate(project, options.build(), &project.support().join("bindings"))
+    wit::generate_bindings(project, options.build(), &project.generated_folder().join("bindings"))
 }
 
-pub(crate) fn build(project: &GuestProject) -> Result<Vec<u8>> {
-    let mut clang = compiler()?;
-    clang.args([
-        "-std=gnu17",
-        "-O2",
-        "-Wall",
-        "-Wextra",
-        "-Wno-unused-parameter",
-        "-mexec-model=reactor",
-        "-Wl,--strip-debug",
-    ]);
-    // With the stack first, overflowing it traps rather than overwrites data.
-    clang.args([
-        "-Wl,--stack-first,-z,stack-size=1048576",
-        "-I.ccrt/sdk",
-        "-isystem.ccrt/bindings",
-        "-o",
-        ".ccrt/core.wasm",
-    ]);
-    for folder in [".", ".ccrt/sdk", ".ccrt/bindings"] {
-        let names =
-            project.folder.join(folder).read_dir()?.flatten().map(|entry| Path::new(folder).join(entry.file_name()));
-        let mut sources: Vec<_> = names.filter(|path| path.extension().is_some_and(|ending| ending == "c")).collect();
-        sources.sort();
-        clang.args(sources);
+/// Compiles the author's sources with the SDK and the bindings, and returns the component.
+pub(crate) fn build(project: &ProjectLayout) -> Result<Vec<u8>> {
+    let mut clang = c_compiler()?;
+    clang.current_dir(&project.folder);
+    clang.args(["-std=gnu17", "-O2", "-Wall", "-Wextra", "-Wno-unused-parameter"]);
+    clang.args(["-mexec-model=reactor", "-Wl,--strip-debug"]);
+    // With the stack first in memory, a stack overflow traps instead of overwriting data.
+    clang.arg("-Wl,--stack-first,-z,stack-size=1048576");
+    clang.args(["-I.ccrt/sdk", "-isystem.ccrt/bindings", "-o", ".ccrt/core.wasm"]);
+    for subfolder in [".", ".ccrt/sdk", ".ccrt/bindings"] {
+        clang.args(source_files(project, subfolder)?);
     }
-    tools::run("Compiling", clang.current_dir(&project.folder))?;
-    component::wrap_as_kind(project, std::fs::read(project.support().join("core.wasm"))?)
+    run_step("Compiling", &mut clang)?;
+
+    let core_module = std::fs::read(project.generated_folder().join("core.wasm"))?;
+    component::wrap_for_project(project, core_module)
+}
+
+/// Returns the `.c` files in a folder of the project, sorted and relative to the project.
+fn source_files(project: &ProjectLayout, subfolder: &str) -> Result<Vec<PathBuf>> {
+    let mut sources = Vec::new();
+    for entry in project.folder.join(subfolder).read_dir()?.flatten() {
+        let path = Path::new(subfolder).join(entry.file_name());
+        if path.extension().is_some_and(|extension| extension == "c") {
+            sources.push(path);
+        }
+    }
+    sources.sort();
+    Ok(sources)
 }

@@ -1,52 +1,56 @@
-//! Guests in Go.
+//! Builds guests that are written in Go.
 
 use std::process::Command;
 
 use anyhow::{Result, ensure};
 
-use crate::{GuestProject, component, tools, wit};
+use crate::commands::{capture_output, run_step};
+use crate::layout::ProjectLayout;
+use crate::{component, wit};
 
-const LEAST_MINOR_VERSION: u32 = 25;
+/// The oldest Go 1.x that compiles a guest.
+const REQUIRED_MINOR_VERSION: u32 = 25;
 
+/// The oldest Go 1.x that fetches the toolchain that `go.mod` asks for, and is therefore good enough.
+const SELF_UPDATING_MINOR_VERSION: u32 = 21;
+
+/// Fails with installation advice unless a suitable Go is installed.
 pub(crate) fn check_toolchain() -> Result<()> {
-    let version = tools::ask(Command::new("go").args(["env", "GOVERSION"]));
-    let minor = version.as_deref().and_then(|version| {
-        version.strip_prefix("go1.")?.split(|c: char| !c.is_ascii_digit()).next()?.parse::<u32>().ok()
-    });
-    // From 1.21 on, Go fetches the toolchain that go.mod asks for.
     ensure!(
-        minor >= Some(21),
-        "there is no Go 1.{LEAST_MINOR_VERSION} or later. Install it with\n    \
-         curl -L https://go.dev/dl/go1.{LEAST_MINOR_VERSION}.0.linux-amd64.tar.gz | tar -xzC /usr/local && export PATH=/usr/local/go/bin:$PATH"
+        installed_minor_version().is_some_and(|minor| minor >= SELF_UPDATING_MINOR_VERSION),
+        "there is no Go 1.{REQUIRED_MINOR_VERSION} or later. Install it with\n    \
+         curl -L https://go.dev/dl/go1.{REQUIRED_MINOR_VERSION}.0.linux-amd64.tar.gz | tar -xzC /usr/local \
+         && export PATH=/usr/local/go/bin:$PATH"
     );
     Ok(())
 }
 
-pub(crate) fn generate_bindings(project: &GuestProject) -> Result<()> {
+/// Returns 25 for `go1.25.3`, or `None` if no Go is installed.
+fn installed_minor_version() -> Option<u32> {
+    let version = capture_output(Command::new("go").args(["env", "GOVERSION"]))?;
+    let digits = version.strip_prefix("go1.")?.split(|c: char| !c.is_ascii_digit()).next()?;
+    digits.parse().ok()
+}
+
+/// Writes the Go bindings of the WIT to `.ccrt/sdk/bindings`.
+pub(crate) fn generate_bindings(project: &ProjectLayout) -> Result<()> {
     let options = wit_bindgen_go::Opts {
         pkg_name: Some("ccrt/bindings".into()),
         format: wit_bindgen_go::Format::False,
         ..Default::default()
     };
-    wit::generate(project, options.build(), &project.support().join("sdk/bindings"))
+    wit::generate_bindings(project, options.build(), &project.generated_folder().join("sdk/bindings"))
 }
 
-pub(crate) fn build(project: &GuestProject) -> Result<Vec<u8>> {
+/// Compiles the project, and returns the component.
+pub(crate) fn build(project: &ProjectLayout) -> Result<Vec<u8>> {
     let mut go = Command::new("go");
-    go.args([
-        "build",
-        "-mod=mod",
-        "-buildmode=c-shared",
-        "-buildvcs=false",
-        "-trimpath",
-        "-ldflags=-checklinkname=0",
-        "-o",
-        ".ccrt/core.wasm",
-        ".",
-    ]);
-    tools::run(
-        "Compiling",
-        go.env("GOOS", "wasip1").env("GOARCH", "wasm").env("GOWORK", "off").current_dir(&project.folder),
-    )?;
-    component::wrap_as_kind(project, std::fs::read(project.support().join("core.wasm"))?)
+    go.current_dir(&project.folder);
+    go.env("GOOS", "wasip1").env("GOARCH", "wasm").env("GOWORK", "off");
+    go.args(["build", "-mod=mod", "-buildmode=c-shared", "-buildvcs=false", "-trimpath"]);
+    go.args(["-ldflags=-checklinkname=0", "-o", ".ccrt/core.wasm", "."]);
+    run_step("Compiling", &mut go)?;
+
+    let core_module = std::fs::read(project.generated_folder().join("core.wasm"))?;
+    component::wrap_for_project(project, core_module)
 }

@@ -1,47 +1,58 @@
-//! Guests in JavaScript.
+//! Builds guests that are written in JavaScript.
 
 use std::path::PathBuf;
 use std::process::Command;
 
 use anyhow::{Result, ensure};
 
-use crate::{GuestProject, tools};
+use crate::commands::{find_program, run_step};
+use crate::layout::ProjectLayout;
+use crate::tool_cache;
 
 pub(crate) const DEBIAN_PACKAGES: [&str; 2] = ["nodejs", "npm"];
 
-/// QuickJS, because the bindings of componentize-js never free what crosses the component's boundary.
-const COMPONENTIZE: [&str; 2] = ["componentize-qjs@0.5.0", "esbuild@0.25.12"];
+/// The npm packages that build a guest. The engine is QuickJS, because the bindings of componentize-js
+/// never free the values that cross the component's boundary.
+const BUILD_TOOLS: [&str; 2] = ["componentize-qjs@0.5.0", "esbuild@0.25.12"];
 
+/// Fails with installation advice unless Node.js and npm are installed.
 pub(crate) fn check_toolchain() -> Result<()> {
-    let works = ["node", "npm"].into_iter().all(|program| tools::find(program).is_some());
-    ensure!(works, "there is no Node.js with npm. On Debian, run\n    apt-get install {}", DEBIAN_PACKAGES.join(" "));
+    ensure!(
+        find_program("node").is_some() && find_program("npm").is_some(),
+        "there is no Node.js with npm. On Debian, run\n    apt-get install {}",
+        DEBIAN_PACKAGES.join(" ")
+    );
     Ok(())
 }
 
-/// The folder with the programs of these packages, which are installed in the user's cache once.
-pub fn tools(packages: &[&str]) -> Result<PathBuf> {
-    let folder = tools::cached(packages, |folder| {
+/// Returns the folder with the programs of these npm packages. The first call installs the packages
+/// in the user's cache.
+pub fn npm_tools(packages: &[&str]) -> Result<PathBuf> {
+    let folder = tool_cache::install_once(packages, |folder| {
         let mut npm = Command::new("npm");
-        npm.args(["install", "--save-exact", "--no-audit", "--no-fund", "--loglevel=error", "--prefix"])
-            .arg(folder)
-            .args(packages);
-        tools::run(&format!("Installing {}", packages.join(" ")), &mut npm)
+        npm.args(["install", "--save-exact", "--no-audit", "--no-fund", "--loglevel=error"]);
+        npm.arg("--prefix").arg(folder).args(packages);
+        run_step(&format!("Installing {}", packages.join(" ")), &mut npm)
     })?;
     Ok(folder.join("node_modules/.bin"))
 }
 
-pub(crate) fn build(project: &GuestProject) -> Result<Vec<u8>> {
-    let programs = tools(&COMPONENTIZE)?;
-    let command = |program: &str| {
-        let mut command = Command::new(programs.join(program));
-        command.current_dir(&project.folder);
-        command
-    };
-    let bundle =
-        ["--bundle", "--format=esm", "--log-level=warning", "--external:ccrt:guest/*", "--outfile=.ccrt/bundle.js"];
-    let aliases = ["--alias:ccrt=./.ccrt/sdk/ccrt.js", "--alias:ccrt-author=./guest.js"];
-    tools::run("Bundling", command("esbuild").arg(".ccrt/sdk/exports.js").args(bundle).args(aliases))?;
-    let arguments = ["--sync", "--js=.ccrt/bundle.js", "--wit=.ccrt/wit", "--output=.ccrt/component.wasm"];
-    tools::run("Compiling", command("componentize-qjs").args(arguments).args(["--world", project.kind]))?;
-    Ok(std::fs::read(project.support().join("component.wasm"))?)
+/// Bundles the author's sources with the SDK, and returns a component of that bundle and the engine.
+pub(crate) fn build(project: &ProjectLayout) -> Result<Vec<u8>> {
+    let programs = npm_tools(&BUILD_TOOLS)?;
+
+    let mut esbuild = Command::new(programs.join("esbuild"));
+    esbuild.current_dir(&project.folder);
+    esbuild.args([".ccrt/sdk/exports.js", "--bundle", "--format=esm", "--log-level=warning"]);
+    esbuild.args(["--external:ccrt:guest/*", "--outfile=.ccrt/bundle.js"]);
+    esbuild.args(["--alias:ccrt=./.ccrt/sdk/ccrt.js", "--alias:ccrt-author=./guest.js"]);
+    run_step("Bundling", &mut esbuild)?;
+
+    let mut componentize = Command::new(programs.join("componentize-qjs"));
+    componentize.current_dir(&project.folder);
+    componentize.args(["--sync", "--js=.ccrt/bundle.js", "--wit=.ccrt/wit", "--output=.ccrt/component.wasm"]);
+    componentize.args(["--world", project.kind]);
+    run_step("Compiling", &mut componentize)?;
+
+    Ok(std::fs::read(project.generated_folder().join("component.wasm"))?)
 }

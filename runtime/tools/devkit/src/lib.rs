@@ -1,19 +1,25 @@
-//! Makes guest projects and builds them. It runs compilers, and knows nothing of the sandbox.
+//! Creates guest projects and builds them. This crate runs compilers, and knows nothing of the sandbox.
 //!
-//! A [`GuestProject`] is a folder with a manifest, the author's sources and cases. The binary carries
-//! the WIT and the SDKs, and lays them out in the project's `.ccrt` folder before each build.
+//! A [`GuestProject`] is a folder with a manifest, the author's sources and test cases. It is written
+//! in one [`GuestLanguage`]. The binary embeds the WIT and the SDKs, and writes them to the project's
+//! `.ccrt` folder before each build.
 
 mod c;
+mod commands;
 mod component;
+mod files;
 mod go;
 mod javascript;
+mod language;
+mod layout;
 mod project;
 mod python;
 pub mod rust;
-mod tools;
+mod tool_cache;
 mod wit;
 
-pub use c::compiler as c_compiler;
-pub use javascript::tools as npm_tools;
-pub use project::{GuestLanguage, GuestProject, KINDS};
-pub use python::{generate_type_hints, tools as python_tools};
+pub use c::c_compiler;
+pub use javascript::npm_tools;
+pub use language::GuestLanguage;
+pub use project::{GuestProject, KINDS};
+pub use python::python_tools;

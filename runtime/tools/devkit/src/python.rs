@@ -1,63 +1,67 @@
-//! Guests in Python.
+//! Builds guests that are written in Python.
 
 use std::path::PathBuf;
 use std::process::Command;
 
 use anyhow::{Result, ensure};
 
-use crate::{GuestProject, tools};
+use crate::commands::{capture_output, run_step};
+use crate::layout::ProjectLayout;
+use crate::{tool_cache, wit};
 
 pub(crate) const DEBIAN_PACKAGES: [&str; 2] = ["python3", "python3-venv"];
 
-const COMPONENTIZE: &str = "componentize-py==0.25.1";
+const COMPONENTIZE_PACKAGE: &str = "componentize-py==0.25.1";
 
+/// Fails with installation advice unless Python is installed and can create virtual environments.
 pub(crate) fn check_toolchain() -> Result<()> {
-    let works = tools::ask(Command::new("python3").args(["-c", "import ensurepip, venv"])).is_some();
-    ensure!(works, "there is no python3 with venv. On Debian, run\n    apt-get install {}", DEBIAN_PACKAGES.join(" "));
+    let has_venv = capture_output(Command::new("python3").args(["-c", "import ensurepip, venv"])).is_some();
+    ensure!(
+        has_venv,
+        "there is no python3 with venv. On Debian, run\n    apt-get install {}",
+        DEBIAN_PACKAGES.join(" ")
+    );
     Ok(())
 }
 
-/// The folder with the programs of these packages, which are installed in the user's cache once.
-pub fn tools(packages: &[&str]) -> Result<PathBuf> {
-    let folder = tools::cached(packages, |folder| {
-        tools::run("Making a Python environment", Command::new("python3").args(["-m", "venv"]).arg(folder))?;
+/// Returns the folder with the programs of these PyPI packages. The first call installs the packages
+/// in a virtual environment in the user's cache.
+pub fn python_tools(packages: &[&str]) -> Result<PathBuf> {
+    let folder = tool_cache::install_once(packages, |folder| {
+        run_step("Making a Python environment", Command::new("python3").args(["-m", "venv"]).arg(folder))?;
+
         let mut pip = Command::new(folder.join("bin/python"));
         pip.args(["-m", "pip", "install", "--quiet", "--disable-pip-version-check"]).args(packages);
-        tools::run(&format!("Installing {}", packages.join(" ")), &mut pip)
+        run_step(&format!("Installing {}", packages.join(" ")), &mut pip)
     })?;
     Ok(folder.join("bin"))
 }
 
-fn componentize(project: &GuestProject, world: &str) -> Result<Command> {
-    let mut command = Command::new(tools(&[COMPONENTIZE])?.join("componentize-py"));
+/// Returns a componentize-py command for one world of the project's WIT. The caller adds the subcommand.
+fn componentize_command(project: &ProjectLayout, world: &str) -> Result<Command> {
+    let programs = python_tools(&[COMPONENTIZE_PACKAGE])?;
+    let mut command = Command::new(programs.join("componentize-py"));
     command.args(["--quiet", "-d", ".ccrt/wit", "-w", world]).current_dir(&project.folder);
     Ok(command)
 }
 
-/// Writes a Python project's `.ccrt/bindings`, which only editors and type checkers read.
-pub fn generate_type_hints(project: &GuestProject) -> Result<()> {
-    let _ = std::fs::remove_dir_all(project.support().join("bindings"));
-    tools::run(
-        "Generating type hints",
-        componentize(project, crate::wit::SDK_WORLD)?.args(["bindings", ".ccrt/bindings"]),
-    )
+/// Replaces `.ccrt/bindings`, which only editors and type checkers read.
+pub(crate) fn generate_type_hints(project: &ProjectLayout) -> Result<()> {
+    let _ = std::fs::remove_dir_all(project.generated_folder().join("bindings"));
+
+    let mut command = componentize_command(project, wit::SDK_WORLD)?;
+    command.args(["bindings", ".ccrt/bindings"]);
+    run_step("Generating type hints", &mut command)
 }
 
-pub(crate) fn build(project: &GuestProject) -> Result<Vec<u8>> {
+/// Returns a component of the author's sources, the SDK and the interpreter.
+pub(crate) fn build(project: &ProjectLayout) -> Result<Vec<u8>> {
     generate_type_hints(project)?;
-    let entry = format!("ccrt_{}", project.kind);
-    tools::run(
-        "Compiling",
-        componentize(project, project.kind)?.args([
-            "componentize",
-            &entry,
-            "-p",
-            ".",
-            "-p",
-            ".ccrt/sdk",
-            "-o",
-            ".ccrt/component.wasm",
-        ]),
-    )?;
-    Ok(std::fs::read(project.support().join("component.wasm"))?)
+
+    let entry_module = format!("ccrt_{}", project.kind);
+    let mut command = componentize_command(project, project.kind)?;
+    command.args(["componentize", &entry_module, "-p", ".", "-p", ".ccrt/sdk", "-o", ".ccrt/component.wasm"]);
+    run_step("Compiling", &mut command)?;
+
+    Ok(std::fs::read(project.generated_folder().join("component.wasm"))?)
 }

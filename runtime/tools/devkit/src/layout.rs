@@ -1,0 +1,19 @@
+//! Describes a guest project to the build steps of each language.
+
+use std::path::PathBuf;
+
+/// The location and kind of a guest project, which is all that a build step needs to know of it.
+#[derive(Debug)]
+pub(crate) struct ProjectLayout {
+    /// The absolute path of the project's folder.
+    pub(crate) folder: PathBuf,
+    /// The kind of guest, which is also the name of its world in the WIT.
+    pub(crate) kind: &'static str,
+}
+
+impl ProjectLayout {
+    /// Returns the folder for the SDK, the WIT, the bindings and intermediate build results.
+    pub(crate) fn generated_folder(&self) -> PathBuf {
+        self.folder.join(".ccrt")
+    }
+}
