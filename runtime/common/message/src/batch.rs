@@ -1,18 +1,18 @@
-//! Messages in order, as columns.
+//! A sequence of messages stored as columns, which is how messages move through the pipeline.
 
-use crate::message::Values;
+use crate::message::MessageValues;
 use crate::{Message, Number, SeriesId, SeriesTable, ValueRef};
 
-/// The values of one row.
+/// The field values of one [`Row`]. [`Batch::values`] reads both variants.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum RowValues {
-    /// The value of a numeric series.
+    /// The only value of a numeric series.
     Number(Number),
-    /// The general case, with text or several fields: see [`Batch::values`].
+    /// A reference to text or to several values, which is valid only in the batch that has stored them.
     Fields {
-        /// Where the values start in the batch that made this cell.
+        /// The index of the first value among the batch's stored values.
         start: u32,
-        /// How many there are.
+        /// The number of values.
         count: u32,
     },
 }
@@ -20,40 +20,50 @@ pub enum RowValues {
 /// One message of a [`Batch`].
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Row {
-    /// The series, in the table that the batch belongs to.
+    /// The id of the message's series, in the table that the batch belongs to.
     pub series: SeriesId,
-    /// Nanoseconds since 1970.
+    /// The timestamp, in nanoseconds since 1970.
     pub time: i64,
-    /// The values.
+    /// The values of the message's fields.
+    #[deprecated = "values"]
     pub cell: RowValues,
 }
 
+/// One of the values that a [`RowValues::Fields`] refers to.
 #[derive(Clone, Copy, Debug)]
-enum Stored {
+enum BatchFieldValue {
     Number(Number),
-    Text { start: usize, end: usize },
+    /// A range of bytes in `Batch::text`.
+    Text {
+        start: usize,
+        end: usize,
+    },
 }
 
-/// Messages in order, as columns of series id, time and value.
+/// A sequence of messages, stored as columns of series id, time and values.
 ///
-/// A batch that is reused doesn't allocate. Its ids hold until its table next retires series.
+/// A batch that is reused doesn't allocate. The series ids in a batch are valid until their [`SeriesTable`] next
+/// retires series.
 #[derive(Debug, Default)]
 pub struct Batch {
+    // These three columns have one element for each message.
     series: Vec<SeriesId>,
     times: Vec<i64>,
-    cells: Vec<RowValues>,
-    fields: Vec<Stored>,
+    row_values: Vec<RowValues>,
+    /// The values of the messages that have text or several fields.
+    field_values: Vec<BatchFieldValue>,
+    /// All text values, one after the other.
     text: String,
 }
 
 impl Batch {
-    /// The number of messages.
+    /// Returns the number of messages.
     #[inline]
     pub fn len(&self) -> usize {
         self.series.len()
     }
 
-    /// Whether there is no message.
+    /// Returns `true` if the batch has no message.
     pub fn is_empty(&self) -> bool {
         self.series.is_empty()
     }
@@ -62,116 +72,119 @@ impl Batch {
     pub fn clear(&mut self) {
         self.series.clear();
         self.times.clear();
-        self.cells.clear();
-        self.fields.clear();
+        self.row_values.clear();
+        self.field_values.clear();
         self.text.clear();
     }
 
-    /// Becomes a copy of `other`.
+    /// Replaces the batch's content by a copy of `other`, reusing the batch's memory.
     pub fn copy_from(&mut self, other: &Self) {
         self.series.clone_from(&other.series);
         self.times.clone_from(&other.times);
-        self.cells.clone_from(&other.cells);
-        self.fields.clone_from(&other.fields);
+        self.row_values.clone_from(&other.row_values);
+        self.field_values.clone_from(&other.field_values);
         self.text.clone_from(&other.text);
     }
 
-    /// Moves the rows to `rows`, while text and further fields stay here. A stage uses this to
-    /// push the rows back, changed, without copying what their cells point to.
+    /// Moves the rows into `rows`, replacing its content, while the stored values stay in the batch.
+    ///
+    /// A stage can then push the rows back, changed, without copying the text and fields that they refer to.
     pub fn take_rows(&mut self, rows: &mut Vec<Row>) {
         rows.clear();
         rows.extend(self.rows());
         self.series.clear();
         self.times.clear();
-        self.cells.clear();
+        self.row_values.clear();
     }
 
-    /// Appends a row, whose cell is a number or was made by this batch.
+    /// Appends a row. Unless the row holds a single number, this batch must have stored its values.
     #[inline]
     pub fn push(&mut self, row: Row) {
         self.series.push(row.series);
         self.times.push(row.time);
-        self.cells.push(row.cell);
+        self.row_values.push(row.cell);
     }
 
-    /// Makes the cell for `values`, which are in the order of their series' fields.
+    /// Stores `values`, which are in the order of their series' fields, and returns them in the form for a [`Row`].
     pub fn store<'a>(&mut self, values: impl IntoIterator<Item = ValueRef<'a>>) -> RowValues {
-        let first = self.fields.len();
+        let first = self.field_values.len();
         for value in values {
-            self.fields.push(match value {
-                ValueRef::Number(number) => Stored::Number(number),
+            let stored = match value {
+                ValueRef::Number(number) => BatchFieldValue::Number(number),
                 ValueRef::Text(text) => {
                     let start = self.text.len();
                     self.text.push_str(text);
-                    Stored::Text { start, end: self.text.len() }
+                    BatchFieldValue::Text { start, end: self.text.len() }
                 }
-            });
+            };
+            self.field_values.push(stored);
         }
-        if let [Stored::Number(number)] = self.fields[first..] {
-            self.fields.pop();
+
+        // A single number lives in the row itself.
+        if let [BatchFieldValue::Number(number)] = self.field_values[first..] {
+            self.field_values.pop();
             return RowValues::Number(number);
         }
-        RowValues::Fields { start: first as u32, count: (self.fields.len() - first) as u32 }
+        RowValues::Fields { start: first as u32, count: (self.field_values.len() - first) as u32 }
     }
 
-    /// Makes the row for `message`, without appending it.
+    /// Stores the values of `message`, interns its series and returns its row, without appending the row.
     pub fn row_for(&mut self, message: &Message, table: &mut SeriesTable) -> Row {
-        let cell = match message.values {
-            Values::Number(number) => RowValues::Number(number),
-            Values::Fields(_) => self.store(message.values()),
+        let row_values = match message.values {
+            MessageValues::Number(number) => RowValues::Number(number),
+            MessageValues::Fields(_) => self.store(message.values()),
         };
-        Row { series: table.intern(&message.series), time: message.time, cell }
+        Row { series: table.intern(&message.series), time: message.time, cell: row_values }
     }
 
-    /// Appends `message`.
+    /// Appends `message`, and interns its series in `table`.
     pub fn push_message(&mut self, message: &Message, table: &mut SeriesTable) {
         let row = self.row_for(message, table);
         self.push(row);
     }
 
-    /// The rows, in order.
+    /// Returns the rows, in order.
     #[inline]
     pub fn rows(&self) -> impl Iterator<Item = Row> + Clone {
-        (self.series.iter().zip(&self.times).zip(&self.cells)).map(|((&series, &time), &cell)| Row {
-            series,
-            time,
-            cell,
-        })
+        let columns = self.series.iter().zip(&self.times).zip(&self.row_values);
+        columns.map(|((&series, &time), &row_values)| Row { series, time, cell: row_values })
     }
 
-    /// The column of series ids, for a change that leaves each series' fields as they are.
+    /// Returns the column of series ids. An id may be replaced only by that of a series with the same fields.
     #[inline]
     pub fn series_mut(&mut self) -> &mut [SeriesId] {
         &mut self.series
     }
 
-    /// Gives every message the same time.
+    /// Sets the timestamp of every message to `time`, in nanoseconds since 1970.
     pub fn set_times(&mut self, time: i64) {
         self.times.fill(time);
     }
 
-    /// The values behind a cell, in the order of their series' fields.
-    pub fn values(&self, cell: RowValues) -> impl Iterator<Item = ValueRef<'_>> {
-        let (number, stored) = match cell {
+    /// Returns the values of one of this batch's rows, in the order of their series' fields.
+    pub fn values(&self, row_values: RowValues) -> impl Iterator<Item = ValueRef<'_>> {
+        // One of the two parts is empty. Chaining them gives both variants the same type of iterator.
+        let (single, stored) = match row_values {
             RowValues::Number(number) => (Some(ValueRef::Number(number)), &[][..]),
-            RowValues::Fields { start, count } => (None, &self.fields[start as usize..][..count as usize]),
+            RowValues::Fields { start, count } => (None, &self.field_values[start as usize..][..count as usize]),
         };
-        number.into_iter().chain(stored.iter().map(|stored| match *stored {
-            Stored::Number(number) => ValueRef::Number(number),
-            Stored::Text { start, end } => ValueRef::Text(&self.text[start..end]),
-        }))
+        let stored = stored.iter().map(|value| match *value {
+            BatchFieldValue::Number(number) => ValueRef::Number(number),
+            BatchFieldValue::Text { start, end } => ValueRef::Text(&self.text[start..end]),
+        });
+        single.into_iter().chain(stored)
     }
 
-    /// Copies one row out of the batch.
+    /// Copies one of this batch's rows into a message that owns its data.
     pub fn message(&self, row: Row, table: &SeriesTable) -> Message {
         let values = match row.cell {
-            RowValues::Number(number) => Values::Number(number),
-            cell => Values::Fields(self.values(cell).map(ValueRef::to_value).collect()),
+            RowValues::Number(number) => MessageValues::Number(number),
+            fields => MessageValues::Fields(self.values(fields).map(ValueRef::to_value).collect()),
         };
         Message { series: table.get(row.series).clone(), time: row.time, values }
     }
 
-    /// Copies the messages out of the batch.
+    /// Copies all rows into messages that own their data.
     pub fn messages(&self, table: &SeriesTable) -> impl Iterator<Item = Message> {
         self.rows().map(|row| self.message(row, table))
     }

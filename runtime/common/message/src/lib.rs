@@ -1,14 +1,21 @@
-//! The data model, and line protocol. This crate does no I/O and reads no clock.
+//! The data model of telemetry, and InfluxDB line protocol. This crate does no I/O and reads no clock.
 //!
-//! A [`Message`] is a [`Series`] (name, tags, meta, field names and types) with a time and values.
-//! Series repeat, so a [`SeriesTable`] gives each a small [`SeriesId`], and messages move as the
-//! rows of a [`Batch`]. Whatever a stage works out about a series, it keeps in a [`SeriesMap`].
+//! A [`Message`] is a [`Series`] (name, tags, meta, field names and field types) with a time and values. *Meta*
+//! entries are key-value pairs that travel with a message like tags, but that sinks leave out unless told otherwise.
+//! A series is *numeric* when it has exactly one field and that field isn't text.
+//!
+//! Series repeat, so a [`SeriesTable`] gives each series a small [`SeriesId`], and messages move through the pipeline
+//! as the rows of a [`Batch`]. A stage of the pipeline keeps its state for each series in a [`SeriesMap`]. The table
+//! is bounded: it *retires* series that aren't in use, and reuses their ids.
+//!
+//! The module [`line_protocol`] converts between batches and text.
 //!
 //! ```
-//! use ccrt_message::line_protocol::{ReadOptions, LineReader, WriteOptions, LineWriter};
+//! use ccrt_message::line_protocol::{LineReader, LineWriter, ReadOptions, WriteOptions};
 //! use ccrt_message::{Batch, SeriesTable};
 //!
-//! let (mut table, mut batch) = (SeriesTable::default(), Batch::default());
+//! let mut table = SeriesTable::default();
+//! let mut batch = Batch::default();
 //! let mut reader = LineReader::new(ReadOptions::default());
 //! let refused = reader.read_all(b"load,host=a value=1.5 1700000000\nbad", 0, &mut table, &mut batch);
 //! assert_eq!(refused[0].line, 2);
@@ -19,7 +26,8 @@
 //! ```
 
 mod batch;
-mod comebacks;
+mod ghost_list;
+mod kind;
 pub mod line_protocol;
 mod message;
 mod series;
@@ -28,7 +36,8 @@ mod table;
 mod value;
 
 pub use batch::{Batch, Row, RowValues};
-pub use message::{Message, MessageKind};
+pub use kind::MessageKind;
+pub use message::Message;
 pub use series::{InvalidSeries, MAX_ENTRIES, Series, SeriesBuilder};
 pub use series_map::SeriesMap;
 pub use table::{SeriesHandle, SeriesId, SeriesTable};

@@ -1,47 +1,52 @@
-//! What one stage knows about each series.
+//! The state that one stage of the pipeline keeps for each series.
 
 use crate::SeriesId;
 
-/// An array indexed by [`SeriesId`], in which a series starts out with `T::default()`.
+/// An array indexed by [`SeriesId`], in which every series starts out with `T::default()`.
 ///
-/// Its owner must [`take`](Self::take) every id that the table retires, because ids are reused.
+/// The map's owner must [`take`](Self::take) every id that the table retires, because the table reuses ids.
 #[derive(Debug)]
-pub struct SeriesMap<T>(Vec<T>);
+pub struct SeriesMap<T> {
+    entries: Vec<T>,
+}
 
 impl<T> Default for SeriesMap<T> {
     fn default() -> Self {
-        Self(Vec::new())
+        Self { entries: Vec::new() }
     }
 }
 
 impl<T: Default> SeriesMap<T> {
-    /// The entry for `id`, unless the map has never reached that far.
+    /// Returns the entry for `id`. `None` means that the map hasn't grown that far, so it stands for the default.
     #[inline]
     pub fn get(&self, id: SeriesId) -> Option<&T> {
-        self.0.get(id.index())
+        self.entries.get(id.index())
     }
 
-    /// The entry for `id`.
+    /// Returns the entry for `id`, and grows the map if necessary.
     #[inline]
     pub fn entry(&mut self, id: SeriesId) -> &mut T {
-        if id.index() >= self.0.len() {
-            self.grow(id);
+        if id.index() >= self.entries.len() {
+            self.grow_to_hold(id);
         }
-        &mut self.0[id.index()]
+        &mut self.entries[id.index()]
     }
 
-    /// Resets the entry for `id` and returns what it held.
+    /// Resets the entry for `id` to the default, and returns its previous value.
     pub fn take(&mut self, id: SeriesId) -> T {
-        self.0.get_mut(id.index()).map(std::mem::take).unwrap_or_default()
+        match self.entries.get_mut(id.index()) {
+            Some(entry) => std::mem::take(entry),
+            None => T::default(),
+        }
     }
 
-    /// All entries, used or not.
+    /// Returns all entries, including the default ones of ids that aren't in use.
     pub fn values_mut(&mut self) -> impl Iterator<Item = &mut T> {
-        self.0.iter_mut()
+        self.entries.iter_mut()
     }
 
     #[cold]
-    fn grow(&mut self, id: SeriesId) {
-        self.0.resize_with(id.index() + 1, T::default);
+    fn grow_to_hold(&mut self, id: SeriesId) {
+        self.entries.resize_with(id.index() + 1, T::default);
     }
 }

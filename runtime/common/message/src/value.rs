@@ -11,7 +11,7 @@ pub enum ValueType {
     Text,
 }
 
-/// A value that fits a column.
+/// A field's value that isn't text, and so fits in 64 bits. A boolean counts as a number.
 #[derive(Clone, Copy, Debug, PartialEq)]
 #[expect(missing_docs, reason = "the variants are line protocol's types")]
 pub enum Number {
@@ -22,7 +22,7 @@ pub enum Number {
 }
 
 impl Number {
-    /// Reads a column's bits as `value_type`. Text has no such form.
+    /// Reads the result of [`to_bits`](Self::to_bits) as a number of `value_type`. Returns `None` for the type text.
     #[inline]
     pub fn from_bits(value_type: ValueType, bits: u64) -> Option<Self> {
         match value_type {
@@ -34,7 +34,7 @@ impl Number {
         }
     }
 
-    /// The form in which columns hold the number.
+    /// Returns the number's 64 bits without its type, which is how the columns that guests exchange hold it.
     #[inline]
     pub fn to_bits(self) -> u64 {
         match self {
@@ -45,7 +45,7 @@ impl Number {
         }
     }
 
-    /// The number's type.
+    /// Returns the number's type.
     #[inline]
     pub fn value_type(self) -> ValueType {
         match self {
@@ -56,7 +56,7 @@ impl Number {
         }
     }
 
-    /// The nearest float.
+    /// Returns the nearest float. A boolean becomes 0 or 1.
     pub fn to_f64(self) -> f64 {
         match self {
             Self::Float(value) => value,
@@ -66,7 +66,7 @@ impl Number {
         }
     }
 
-    /// The whole part, held within the range.
+    /// Returns the whole part of the number. A float beyond the range of `i128` saturates.
     pub fn to_i128(self) -> i128 {
         match self {
             Self::Float(value) => value as i128,
@@ -76,10 +76,13 @@ impl Number {
         }
     }
 
-    /// False for NaN and the infinities, which line protocol can't express.
+    /// Returns `false` for NaN and the infinities, which line protocol can't express.
     #[inline]
     pub fn is_finite(self) -> bool {
-        !matches!(self, Self::Float(value) if !value.is_finite())
+        match self {
+            Self::Float(value) => value.is_finite(),
+            Self::Int(_) | Self::Uint(_) | Self::Bool(_) => true,
+        }
     }
 }
 
@@ -110,7 +113,7 @@ impl Value {
 }
 
 impl ValueRef<'_> {
-    /// The value's type.
+    /// Returns the value's type.
     pub fn value_type(self) -> ValueType {
         match self {
             Self::Number(number) => number.value_type(),
@@ -118,7 +121,7 @@ impl ValueRef<'_> {
         }
     }
 
-    /// Copies the value.
+    /// Copies the value into one that owns its text.
     pub fn to_value(self) -> Value {
         match self {
             Self::Number(number) => Value::Number(number),

@@ -1,4 +1,4 @@
-//! Line protocol through the public interface: cases, then seeded properties.
+//! Tests line protocol through the public interface, first with examples and then with seeded property tests.
 #![cfg(test)]
 
 use ccrt_message::line_protocol::{
@@ -9,17 +9,20 @@ use proptest::collection::vec;
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
+/// The time that lines without a timestamp get.
 const NOW: i64 = 42;
 
-/// Reads `input` in pieces, through a table of `max_series`, and writes it back.
-fn filter_in_pieces(input: &[u8], piece: usize, max_series: usize) -> (String, Vec<String>) {
+/// Reads `input` in pieces of `piece_length` bytes, through a table of `max_series`, and writes it back. Returns the
+/// written text and the errors of the refused lines.
+fn round_trip_in_pieces(input: &[u8], piece_length: usize, max_series: usize) -> (String, Vec<String>) {
     let mut table = SeriesTable::new(max_series);
     let mut batch = Batch::default();
     let mut reader = LineReader::default();
     let mut writer = LineWriter::default();
     let mut out = Vec::new();
     let mut refused = Vec::new();
-    for piece in input.chunks(piece).map(Some).chain([None]) {
+    // `None` stands for the end of the stream.
+    for piece in input.chunks(piece_length).map(Some).chain([None]) {
         refused.extend(match piece {
             Some(piece) => reader.feed(piece, NOW, &mut table, &mut batch),
             None => reader.read_all(&[], NOW, &mut table, &mut batch),
@@ -33,8 +36,9 @@ fn filter_in_pieces(input: &[u8], piece: usize, max_series: usize) -> (String, V
     (String::from_utf8(out).unwrap(), refused.iter().map(ToString::to_string).collect())
 }
 
-fn filter(input: impl AsRef<[u8]>) -> (String, Vec<String>) {
-    filter_in_pieces(input.as_ref(), usize::MAX, 1000)
+/// Reads `input` in one piece and writes it back. Returns the written text and the errors of the refused lines.
+fn round_trip(input: impl AsRef<[u8]>) -> (String, Vec<String>) {
+    round_trip_in_pieces(input.as_ref(), usize::MAX, 1000)
 }
 
 #[test]
@@ -47,7 +51,7 @@ fn loose_lines_read_like_clean_ones() {
         "\u{feff}# title\n\n \t cpu,a=1,b=2 \t value=1.5   1700000000.000 # why\n\u{1a}",
         "cpu,a=0,a=1,b=2 value=7i,value=1.5\t1700000000 \n",
     ] {
-        assert_eq!(filter(loose), (clean.into(), vec![]), "{loose:?}");
+        assert_eq!(round_trip(loose), (clean.into(), vec![]), "{loose:?}");
     }
 }
 
@@ -57,16 +61,16 @@ fn utf16_reads_like_utf8() {
     for mark in ["", "\u{feff}"] {
         for to_bytes in [u16::to_le_bytes, u16::to_be_bytes] {
             let bytes: Vec<_> = format!("{mark}{text}").encode_utf16().flat_map(to_bytes).collect();
-            assert_eq!(filter_in_pieces(&bytes, 1, 10), filter(text));
+            assert_eq!(round_trip_in_pieces(&bytes, 1, 10), round_trip(text));
         }
     }
 }
 
 #[test]
-fn timestamps() {
-    assert_eq!(filter("x value=1\nx value=1\n").0, "x value=1 42\nx value=1 42\n");
-    assert_eq!(filter("x value=1 1700000000.25").0, "x value=1 1700000000250000000\n");
-    assert_eq!(filter("x value=1 -1.5").0, "x value=1 -1500000000\n");
+fn timestamps_may_be_missing_or_have_decimals_and_follow_the_precision() {
+    assert_eq!(round_trip("x value=1\nx value=1\n").0, "x value=1 42\nx value=1 42\n");
+    assert_eq!(round_trip("x value=1 1700000000.25").0, "x value=1 1700000000250000000\n");
+    assert_eq!(round_trip("x value=1 -1.5").0, "x value=1 -1500000000\n");
 
     let mut table = SeriesTable::default();
     let mut batch = Batch::default();
@@ -106,7 +110,7 @@ fn a_bad_line_has_a_number_and_a_cause_and_costs_only_itself() {
     ] {
         let input = [b"x value=1\n", bad, b"\nx event=\"fine\"\n"].concat();
         for piece in [7, usize::MAX] {
-            let (out, refused) = filter_in_pieces(&input, piece, 10);
+            let (out, refused) = round_trip_in_pieces(&input, piece, 10);
             assert_eq!(out, "x value=1 42\nx event=\"fine\" 42\n");
             assert!(matches!(&refused[..], [only] if only.starts_with(&format!("line 2: {cause}"))), "{refused:?}");
         }
@@ -115,7 +119,7 @@ fn a_bad_line_has_a_number_and_a_cause_and_costs_only_itself() {
 
 #[test]
 fn quoted_text_may_span_lines() {
-    let (out, refused) = filter("a log=\"never closed\nb log=\"one\n\n# two\nthree\"\nbad\n");
+    let (out, refused) = round_trip("a log=\"never closed\nb log=\"one\n\n# two\nthree\"\nbad\n");
     assert_eq!(out, "b log=\"one\\n\\n# two\\nthree\" 42\n");
     assert_eq!(refused.iter().map(|text| &text[..7]).collect::<Vec<_>>(), ["line 1:", "line 6:"]);
 }
@@ -123,7 +127,7 @@ fn quoted_text_may_span_lines() {
 #[test]
 fn one_key_with_changing_types_keeps_each_type() {
     let lines = "x value=1 42\nx value=1i 42\nx value=1u 42\nx value=true 42\nx value=\"1\" 42\n".repeat(2);
-    assert_eq!(filter(lines.replace(" 42", "")).0, lines);
+    assert_eq!(round_trip(lines.replace(" 42", "")).0, lines);
 }
 
 #[test]
@@ -153,6 +157,7 @@ fn chosen_meta_replaces_tags_and_unwritable_messages_are_counted() {
     assert_eq!(out, b"x,a=1,unit=W,z=2 value=1 1\n");
 }
 
+/// Generates values of all types. The floats cover both the short and the general way of writing them.
 fn value() -> impl Strategy<Value = Value> {
     let float = prop_oneof![
         any::<u64>().prop_map(f64::from_bits).prop_filter("finite", |value| value.is_finite()),
@@ -169,59 +174,80 @@ fn value() -> impl Strategy<Value = Value> {
     ]
 }
 
+/// Generates valid messages whose text is full of characters that need escaping.
 fn message() -> impl Strategy<Value = Message> {
     let word = || "[ab\\\\ ,=\"'#é€\u{a0}]{1,4}";
     let labels = || vec((word(), word()), 0..3);
     let fields = prop_oneof![vec((word(), value()), 1), vec((word(), value()), 1..4)];
     (word(), labels(), labels(), fields, any::<i64>()).prop_filter_map("valid", |(name, tags, meta, fields, time)| {
         let mut series = SeriesBuilder::new(&name);
-        tags.iter().fold(&mut series, |series, (key, value)| series.tag(key, value));
-        meta.iter().fold(&mut series, |series, (key, value)| series.meta(key, value));
+        for (key, value) in &tags {
+            series.tag(key, value);
+        }
+        for (key, value) in &meta {
+            series.meta(key, value);
+        }
         Message::with_fields(&mut series, fields, time).ok()
     })
 }
 
+/// Formats the values of all messages. Unlike `==` on floats, comparing this text tells -0.0 from 0.0.
+fn values_as_text(messages: &[Message]) -> String {
+    format!("{:?}", messages.iter().flat_map(Message::values).collect::<Vec<_>>())
+}
+
+/// Generates bytes of which most have a meaning in line protocol.
+fn noise() -> impl Strategy<Value = Vec<u8>> {
+    let meaningful = proptest::sample::select(&b"ax1 =,\\\"\n#.i\t"[..]);
+    vec(prop_oneof![9 => meaningful, 1 => any::<u8>()], 0..60)
+}
+
 proptest! {
-    #![proptest_config(ProptestConfig { cases: 2000, rng_seed: RngSeed::Fixed(2), failure_persistence: None, ..ProptestConfig::default() })]
+    #![proptest_config(ProptestConfig {
+        cases: 2000,
+        rng_seed: RngSeed::Fixed(2),
+        failure_persistence: None,
+        ..ProptestConfig::default()
+    })]
 
     #[test]
     fn writing_then_reading_returns_the_same_messages(messages in vec(message(), 1..4)) {
         // The second round takes the cached paths.
         let messages = [messages.clone(), messages].concat();
         let mut table = SeriesTable::default();
-let mut batch = Batch::default();
-let mut text = Vec::new();
-        for message in messages.iter() { batch.push_message(message, &mut table); }
+        let mut batch = Batch::default();
+        let mut text = Vec::new();
+        for message in &messages {
+            batch.push_message(message, &mut table);
+        }
         let options = WriteOptions { meta: MetaAsTags::Prefixed("meta.".into()), ..WriteOptions::default() };
         prop_assert_eq!(LineWriter::new(options).write(&batch, &table, &mut text), 0);
 
         let mut table = SeriesTable::default();
-let mut batch = Batch::default();
+        let mut batch = Batch::default();
         let options = ReadOptions { precision: Some(Precision::Nanoseconds), meta_prefix: Some("meta.".into()) };
         prop_assert_eq!(LineReader::new(options).read_all(&text, 0, &mut table, &mut batch), []);
         let read: Vec<_> = batch.messages(&table).collect();
         prop_assert_eq!(&read, &messages);
-        // Unlike `==`, this tells -0.0 from 0.0.
-        let values = |messages: &[Message]| format!("{:?}", messages.iter().flat_map(Message::values).collect::<Vec<_>>());
-        prop_assert_eq!(values(&read), values(&messages));
+        prop_assert_eq!(values_as_text(&read), values_as_text(&messages));
     }
 
-    /// Byte by byte and without a table, no line takes the fast path.
+    /// The expected result is read byte by byte through a table that keeps no series, so no line takes the fast path.
     #[test]
     fn caches_and_piece_size_change_nothing(
         lines in vec("(x|x,a=1|y\\\\ z) (value|v)=([0-9]{0,21}(\\.[0-9]{0,9})?[iu]?|-1e3|t|\"a|a\")(,w=1)?( [0-9]{0,20}| -5|  7 )?(\n|\r\n|\r|\n\n)", 0..20),
         piece in 1..200usize,
     ) {
         let input = lines.concat();
-        let slow = filter_in_pieces(input.as_bytes(), 1, 0);
-        prop_assert_eq!(&filter(&input), &slow);
-        prop_assert_eq!(&filter_in_pieces(input.as_bytes(), piece, 4), &slow);
+        let slow = round_trip_in_pieces(input.as_bytes(), 1, 0);
+        prop_assert_eq!(&round_trip(&input), &slow);
+        prop_assert_eq!(&round_trip_in_pieces(input.as_bytes(), piece, 4), &slow);
     }
 
     #[test]
-    fn whatever_is_read_from_noise_reads_back(noise in vec(prop_oneof![9 => proptest::sample::select(&b"ax1 =,\\\"\n#.i\t"[..]), 1 => any::<u8>()], 0..60)) {
-        let (once, _) = filter([b"x v=1\nx v", &noise[..]].concat());
-        let (twice, refused) = filter(&once);
+    fn whatever_is_read_from_noise_reads_back(noise in noise()) {
+        let (once, _) = round_trip([b"x v=1\nx v", &noise[..]].concat());
+        let (twice, refused) = round_trip(&once);
         prop_assert_eq!(refused, Vec::<String>::new());
         prop_assert_eq!(twice.lines().count(), once.lines().count());
     }

@@ -1,8 +1,9 @@
-//! A checksummed append-only log, in a folder of its own.
+//! A checksummed append-only log, which lives in a folder of its own.
 //!
-//! A [`LogRecord`] is a payload that stands for a number of *entries*, such as messages. Entries are
-//! numbered without gaps, so damage costs only the records that it touches, and its extent is known
-//! exactly. Records are read in order, and then [released](Log::release), which frees their space.
+//! A [`WriteAheadLog`] holds [`LogRecord`]s. A record is a payload that stands for a number of *entries*, such as
+//! messages. Entries are numbered without gaps, so damage costs only the records that it touches, and the number of
+//! lost entries is known exactly. Records are read in order, and then [released](WriteAheadLog::release), which frees
+//! their space.
 //!
 //! ```
 //! let folder = tempfile::tempdir()?;
@@ -19,11 +20,13 @@
 //! # Ok::<(), std::io::Error>(())
 //! ```
 //!
+//! The records are spread over files called *segments*, and a *cursor* file says how far they have been released.
 //! `docs/delivery.md` gives the format of the files.
 
 mod cursor;
 mod log;
+mod record;
 mod segment;
 
 pub use log::WriteAheadLog;
-pub use segment::LogRecord;
+pub use record::LogRecord;

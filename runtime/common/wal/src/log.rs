@@ -1,136 +1,205 @@
-//! The segments of one folder, as one sequence.
+//! Presents the segments of one folder as one sequence of records.
 
 use std::collections::VecDeque;
 use std::fs::{self, DirBuilder, File};
 use std::io::{self, ErrorKind};
+use std::ops::Range;
 use std::os::unix::fs::{DirBuilderExt, FileExt};
 use std::path::{Path, PathBuf};
 
-use crate::LogRecord;
-use crate::cursor::Cursor;
-use crate::segment::{self, FIRST_RECORD, Segment};
+use crate::cursor::CursorFile;
+use crate::record::{self, LogRecord};
+use crate::segment::{self, FIRST_RECORD_OFFSET, LogSegment};
 
-/// A segment's first entry, which names its file, and the file's size.
+/// The facts that the log keeps about each of its segments, whether the segment is open or not.
 #[derive(Clone, Copy)]
-struct Extent {
-    first: u64,
+struct LogSegmentSummary {
+    /// The number of the segment's first entry, which is also the name of its file.
+    first_entry: u64,
+    /// The size of the file.
     bytes: u64,
 }
 
-/// Where [`WriteAheadLog::read`] goes on.
-struct Reading {
-    first: u64,
-    segment: Segment,
+/// The place where [`WriteAheadLog::read`] continues.
+struct LogReadPosition {
+    segment: LogSegment,
+    /// The number of the first entry of `segment`.
+    first_entry: u64,
+    /// The offset in the file at which the next record should start.
     offset: u64,
 }
 
-/// An open log. One process at a time can have it.
+/// An open log. Only one process at a time can have a log open.
 pub struct WriteAheadLog {
     folder: PathBuf,
+    /// The size from which a segment is full, so that the next record starts a new one.
     segment_bytes: u64,
-    cursor: Cursor,
-    extents: VecDeque<Extent>,
-    /// The last of `extents`. A file from an earlier run is never appended to, as it may be torn.
-    writing: Option<Segment>,
-    reading: Option<Reading>,
-    /// Folders with an entry that isn't synced.
+    cursor: CursorFile,
+    /// All segments, from the oldest to the newest.
+    segments: VecDeque<LogSegmentSummary>,
+    /// The newest segment, if it is open for appending. `None` means that the next record starts a new segment. A
+    /// segment from an earlier run is never appended to, because it may end in a torn record.
+    active_segment: Option<LogSegment>,
+    /// The open segment that holds the next record to read. `None` means that the next read has to find it.
+    read_position: Option<LogReadPosition>,
+    /// The folders in which a file or folder was created since they were last synced.
     unsynced_folders: Vec<PathBuf>,
-    /// Numbers of entries: `released <= read <= end`.
-    released: u64,
-    read: u64,
-    end: u64,
+
+    // These entry numbers keep the order `first_unreleased <= first_unread <= next_entry`.
+    first_unreleased: u64,
+    first_unread: u64,
+    /// The number that the next appended entry gets.
+    next_entry: u64,
 }
 
 impl WriteAheadLog {
-    /// Opens the log in `folder`, or starts one. Space is freed in files of about `segment_bytes`.
+    /// Opens the log in `folder`, or creates it. The log frees its space in files of about `segment_bytes`.
     pub fn open(folder: &Path, segment_bytes: u64) -> io::Result<Self> {
         let folder = std::path::absolute(folder)?;
-        let missing = folder.ancestors().take_while(|folder| !folder.exists());
-        let unsynced_folders = missing.filter_map(Path::parent).map(Path::to_owned).collect();
+        // A new folder survives a power cut only once its parent is synced.
+        let missing_folders = folder.ancestors().take_while(|ancestor| !ancestor.exists());
+        let unsynced_folders = missing_folders.filter_map(Path::parent).map(Path::to_owned).collect();
         DirBuilder::new().recursive(true).mode(0o700).create(&folder)?;
-        let cursor = Cursor::lock(&folder)?;
+        let cursor = CursorFile::open_and_lock(&folder)?;
 
-        let mut extents = Vec::new();
-        for entry in fs::read_dir(&folder)? {
-            let entry = entry?;
-            if let Some(first) = entry.file_name().to_str().and_then(segment::first_entry_of) {
-                extents.push(Extent { first, bytes: Segment::open(&entry.path())?.0.metadata()?.len() });
-            }
+        let mut segments = list_segments(&folder)?;
+        let oldest_entry = segments.first().map_or(0, |oldest| oldest.first_entry);
+        let first_unreleased = cursor.read().unwrap_or(0).max(oldest_entry);
+        let next_entry = match segments.last() {
+            Some(newest) => scan_for_end(&folder, newest.first_entry)?.max(first_unreleased),
+            None => first_unreleased,
+        };
+        // A newest segment without a record has the name that the next segment needs.
+        if let Some(empty) = segments.pop_if(|newest| newest.first_entry == next_entry) {
+            fs::remove_file(segment::path(&folder, empty.first_entry))?;
         }
-        extents.sort_unstable_by_key(|extent| extent.first);
-        let released = cursor.read().max(extents.first().map(|extent| extent.first)).unwrap_or(0);
-        let end = extents.last().map_or(Ok(0), |last| end_of(&folder, last.first))?.max(released);
-        // A last file without a record would have the name of the next one.
-        if let Some(empty) = extents.pop_if(|last| last.first == end) {
-            fs::remove_file(segment::path_of(&folder, empty.first))?;
-        }
+
         let mut log = Self {
             folder,
             segment_bytes,
             cursor,
-            extents: extents.into(),
-            writing: None,
-            reading: None,
+            segments: segments.into(),
+            active_segment: None,
+            read_position: None,
             unsynced_folders,
-            released,
-            read: released,
-            end,
+            first_unreleased,
+            first_unread: first_unreleased,
+            next_entry,
         };
-        log.release(released);
+        // This deletes the released segments that an earlier run has left.
+        log.release(first_unreleased);
         Ok(log)
     }
 
-    /// The numbers of the entries that aren't released.
-    pub fn entries(&self) -> std::ops::Range<u64> {
-        self.released..self.end
+    /// Returns the numbers of the entries that aren't released.
+    pub fn entries(&self) -> Range<u64> {
+        self.first_unreleased..self.next_entry
     }
 
-    /// Whether someone has deleted its folder, or the file that it appends to.
+    /// Returns `true` if someone has deleted the log's folder, or the segment that the log appends to.
     pub fn is_deleted(&self) -> bool {
-        self.cursor.is_deleted() || self.writing.as_ref().is_some_and(|segment| segment::is_deleted(&segment.0))
+        self.cursor.is_deleted() || self.active_segment.as_ref().is_some_and(|active| segment::is_deleted(&active.file))
     }
 
-    /// Goes on in new files after it [was deleted](Self::is_deleted). Its entries may be numbered anew.
+    /// Continues in new files after the log [was deleted](Self::is_deleted). The entries may be numbered anew.
     pub fn renew(&mut self) -> io::Result<()> {
         if self.cursor.is_deleted() {
             *self = Self::open(&self.folder, self.segment_bytes)?;
         }
-        self.writing = None;
+        self.active_segment = None;
         Ok(())
     }
 
-    /// The size of its files.
+    /// Returns the total size of the log's segments.
     pub fn bytes(&self) -> u64 {
-        self.extents.iter().map(|extent| extent.bytes).sum()
+        self.segments.iter().map(|summary| summary.bytes).sum()
     }
 
-    /// Appends a record whose payload is `parts`, joined. After an error it holds nothing of it.
-    pub fn append(&mut self, entries: u32, parts: &[&[u8]]) -> io::Result<()> {
-        let frame = segment::frame(self.end, entries, parts)?;
-        if self.writing.is_none() || self.extents.back().is_some_and(|last| last.bytes >= self.segment_bytes) {
+    /// Appends a record that stands for `entry_count` entries, and whose payload is `parts`, joined. After an error
+    /// the log holds nothing of the record.
+    pub fn append(&mut self, entry_count: u32, parts: &[&[u8]]) -> io::Result<()> {
+        let encoded = record::encode(self.next_entry, entry_count, parts)?;
+        let is_full = self.segments.back().is_some_and(|newest| newest.bytes >= self.segment_bytes);
+        if self.active_segment.is_none() || is_full {
             self.start_segment()?;
         }
-        let (Some(Segment(file)), Some(extent)) = (&self.writing, self.extents.back_mut()) else {
+        let (Some(active), Some(summary)) = (&self.active_segment, self.segments.back_mut()) else {
             return Err(ErrorKind::NotFound.into());
         };
-        // If this cut fails too, the next record overwrites the remains.
-        file.write_all_at(&frame, extent.bytes).inspect_err(|_| drop(file.set_len(extent.bytes)))?;
-        extent.bytes += frame.len() as u64;
-        self.end += u64::from(entries);
+
+        if let Err(error) = active.file.write_all_at(&encoded, summary.bytes) {
+            // If cutting off the partial record fails too, the next record overwrites it.
+            let _ = active.file.set_len(summary.bytes);
+            return Err(error);
+        }
+        summary.bytes += encoded.len() as u64;
+        self.next_entry += u64::from(entry_count);
         Ok(())
     }
 
-    /// Makes all that was appended survive a power cut.
+    /// Makes all appended records survive a power cut.
     pub fn sync(&mut self) -> io::Result<()> {
-        self.writing.as_ref().map_or(Ok(()), |segment| segment.0.sync_data())?;
+        if let Some(active) = &self.active_segment {
+            active.file.sync_data()?;
+        }
         self.sync_folders()
     }
 
-    /// Like [`sync`](Self::sync), but returns the slow part, during which more can be appended.
+    /// Starts a [`sync`](Self::sync), and returns a function that does the slow part. That function doesn't borrow the
+    /// log, so more records can be appended while it runs.
     pub fn begin_sync(&mut self) -> io::Result<impl FnOnce() -> io::Result<()> + use<>> {
         self.sync_folders()?;
-        let file = self.writing.as_ref().map(|segment| segment.0.try_clone()).transpose()?;
-        Ok(|| file.map_or(Ok(()), |file| file.sync_data()))
+        let file = match &self.active_segment {
+            Some(active) => Some(active.file.try_clone()?),
+            None => None,
+        };
+        Ok(move || match file {
+            Some(file) => file.sync_data(),
+            None => Ok(()),
+        })
+    }
+
+    /// Returns the next intact record, or `None` if all have been read.
+    ///
+    /// A gap in the entry numbers, between two records or after the last, means that those entries are lost to damage.
+    pub fn read(&mut self) -> io::Result<Option<LogRecord>> {
+        while self.first_unread < self.next_entry {
+            let Some(mut position) = self.take_read_position()? else { break };
+            let segment_end = self.end_of_segment(position.first_entry);
+
+            while let Some(header) = position.segment.next_header(position.first_entry..segment_end, position.offset)? {
+                position.offset = header.payload.end;
+                let is_unread = header.entries.start >= self.first_unread;
+                if is_unread && let Some(record) = position.segment.read_record(&header)? {
+                    self.first_unread = record.entries.end;
+                    self.read_position = Some(position);
+                    return Ok(Some(record));
+                }
+            }
+            self.first_unread = self.first_unread.max(segment_end);
+        }
+        Ok(None)
+    }
+
+    /// Marks the entries before `end` as no longer needed, and deletes the segments that hold no other entries.
+    pub fn release(&mut self, end: u64) {
+        self.first_unreleased = self.first_unreleased.max(end.min(self.next_entry));
+        self.first_unread = self.first_unread.max(self.first_unreleased);
+        self.cursor.write(self.first_unreleased);
+
+        while let Some(&LogSegmentSummary { first_entry, .. }) = self.segments.front()
+            && self.end_of_segment(first_entry) <= self.first_unreleased
+        {
+            // A file that can't be deleted is behind the cursor, and the next start tries again.
+            let _ = fs::remove_file(segment::path(&self.folder, first_entry));
+            if self.read_position.as_ref().is_some_and(|position| position.first_entry == first_entry) {
+                self.read_position = None;
+            }
+            self.segments.pop_front();
+        }
+        if self.segments.is_empty() {
+            self.active_segment = None;
+        }
     }
 
     fn sync_folders(&mut self) -> io::Result<()> {
@@ -141,69 +210,44 @@ impl WriteAheadLog {
         Ok(())
     }
 
-    /// The next intact record. Entries between two records, or after the last, are lost to damage.
-    pub fn read(&mut self) -> io::Result<Option<LogRecord>> {
-        while self.read < self.end {
-            let Some(mut reading) = self.reading.take().map_or_else(|| self.open_for_reading(), |at| Ok(Some(at)))?
-            else {
-                break;
-            };
-            let end = self.end_of_segment(reading.first);
-            while let Some(header) = reading.segment.next_header(reading.first..end, reading.offset)? {
-                let is_due = header.entries.start >= self.read;
-                reading.offset = header.payload.end;
-                if is_due && let Some(record) = reading.segment.record(&header)? {
-                    self.read = record.entries.end;
-                    self.reading = Some(reading);
-                    return Ok(Some(record));
-                }
-            }
-            self.read = self.read.max(end);
-        }
-        Ok(None)
-    }
-
-    /// Gives up the entries before `end`, and deletes the files that hold no others.
-    pub fn release(&mut self, end: u64) {
-        self.released = self.released.max(end.min(self.end));
-        self.read = self.read.max(self.released);
-        self.cursor.write(self.released);
-        while let Some(&Extent { first, .. }) = self.extents.front()
-            && self.end_of_segment(first) <= self.released
-        {
-            // A file that stays is behind the cursor, and the next start tries again.
-            let _ = fs::remove_file(segment::path_of(&self.folder, first));
-            self.reading.take_if(|reading| reading.first == first);
-            self.extents.pop_front();
-        }
-        self.writing.take_if(|_| self.extents.is_empty());
-    }
-
+    /// Syncs the active segment, and replaces it by a new one.
     fn start_segment(&mut self) -> io::Result<()> {
-        if self.writing.is_some() {
-            // Whatever its cause, this isn't the harmless failure of a write to a full disk.
+        if self.active_segment.is_some() {
+            // Wrapping hides the error's kind: a failed sync must not pass for the harmless write to a full disk.
             self.sync().map_err(io::Error::other)?;
         }
-        self.writing = Some(Segment::create(&segment::path_of(&self.folder, self.end))?);
-        self.extents.push_back(Extent { first: self.end, bytes: FIRST_RECORD });
+        self.active_segment = Some(LogSegment::create(&segment::path(&self.folder, self.next_entry))?);
+        self.segments.push_back(LogSegmentSummary { first_entry: self.next_entry, bytes: FIRST_RECORD_OFFSET });
         if !self.unsynced_folders.contains(&self.folder) {
             self.unsynced_folders.push(self.folder.clone());
         }
         Ok(())
     }
 
-    fn end_of_segment(&self, first: u64) -> u64 {
-        self.extents.iter().map(|extent| extent.first).find(|&later| later > first).unwrap_or(self.end)
+    /// Returns the number after the last entry of the segment that starts with `first_entry`.
+    fn end_of_segment(&self, first_entry: u64) -> u64 {
+        match self.segments.iter().find(|later| later.first_entry > first_entry) {
+            Some(next) => next.first_entry,
+            None => self.next_entry,
+        }
     }
 
-    /// The segment with the next entry to read. Passes over files that someone has deleted.
-    fn open_for_reading(&mut self) -> io::Result<Option<Reading>> {
-        while self.read < self.end
-            && let Some(&Extent { first, .. }) = self.extents.iter().rfind(|extent| extent.first <= self.read)
-        {
-            match Segment::open(&segment::path_of(&self.folder, first)) {
-                Ok(segment) => return Ok(Some(Reading { first, segment, offset: FIRST_RECORD })),
-                Err(error) if error.kind() == ErrorKind::NotFound => self.read = self.end_of_segment(first),
+    /// Takes the position of the previous read, or else opens the segment that holds the first unread entry. Skips
+    /// segments that someone has deleted, and returns `None` if no segment is left.
+    fn take_read_position(&mut self) -> io::Result<Option<LogReadPosition>> {
+        if let Some(position) = self.read_position.take() {
+            return Ok(Some(position));
+        }
+        while self.first_unread < self.next_entry {
+            let Some(summary) = self.segments.iter().rfind(|summary| summary.first_entry <= self.first_unread) else {
+                break;
+            };
+            let first_entry = summary.first_entry;
+            match LogSegment::open(&segment::path(&self.folder, first_entry)) {
+                Ok(segment) => return Ok(Some(LogReadPosition { segment, first_entry, offset: FIRST_RECORD_OFFSET })),
+                Err(error) if error.kind() == ErrorKind::NotFound => {
+                    self.first_unread = self.end_of_segment(first_entry);
+                }
                 Err(error) => return Err(error),
             }
         }
@@ -211,12 +255,27 @@ impl WriteAheadLog {
     }
 }
 
-/// The number after the last entry that a segment has, or had before it was torn.
-fn end_of(folder: &Path, first: u64) -> io::Result<u64> {
-    let segment = Segment::open(&segment::path_of(folder, first))?;
-    let mut offset = FIRST_RECORD;
-    let mut end = first;
-    while let Some(header) = segment.next_header(first..u64::MAX, offset)? {
+/// Returns the segments in `folder`, from the oldest to the newest. Fails if one has a later format.
+fn list_segments(folder: &Path) -> io::Result<Vec<LogSegmentSummary>> {
+    let mut segments = Vec::new();
+    for entry in fs::read_dir(folder)? {
+        let entry = entry?;
+        if let Some(first_entry) = entry.file_name().to_str().and_then(segment::parse_file_name) {
+            let bytes = LogSegment::open(&entry.path())?.file.metadata()?.len();
+            segments.push(LogSegmentSummary { first_entry, bytes });
+        }
+    }
+    segments.sort_unstable_by_key(|summary| summary.first_entry);
+    Ok(segments)
+}
+
+/// Reads a segment's record headers, and returns the number after the last entry that they claim. The entries of a
+/// record whose payload is torn count too.
+fn scan_for_end(folder: &Path, first_entry: u64) -> io::Result<u64> {
+    let segment = LogSegment::open(&segment::path(folder, first_entry))?;
+    let mut offset = FIRST_RECORD_OFFSET;
+    let mut end = first_entry;
+    while let Some(header) = segment.next_header(first_entry..u64::MAX, offset)? {
         offset = header.payload.end;
         end = end.max(header.entries.end);
     }

@@ -1,94 +1,41 @@
-//! One file of the log, and the framing of its records.
+//! One file of the log. A segment is named after its first entry, and holds a file header and then records.
 
-use std::fs::File;
+use std::fs::{self, File};
 use std::io::{self, ErrorKind};
 use std::ops::Range;
 use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
-/// The largest payload of one record.
-const MAX_PAYLOAD_BYTES: usize = 64 << 20;
+use crate::record::{HEADER_BYTES, LogRecord, LogRecordHeader, u32_at};
 
 const MAGIC: &[u8; 8] = b"CCRTLOG\0";
-const VERSION: u32 = 1;
-pub(crate) const FIRST_RECORD: u64 = 16;
+const FORMAT_VERSION: u32 = 1;
 
-/// No UTF-8 text holds these bytes.
-const MARKER: &[u8; 4] = b"\xffREC";
-const HEADER_BYTES: usize = 28;
+/// The length of the file header: the magic bytes, the format's version, and the CRC-32 of both.
+pub(crate) const FIRST_RECORD_OFFSET: u64 = 16;
 
-/// No file has had this many entries. A record that says otherwise would use up the numbers.
-const MAX_ENTRIES_PER_FILE: u64 = 1 << 56;
+/// No real segment has this many entries. Believing a record that claims more would use up the entry numbers.
+const MAX_ENTRIES_PER_SEGMENT: u64 = 1 << 56;
 
-/// The highest number that a file's name or the cursor may have.
-pub(crate) const LAST_START: u64 = 1 << 62;
+/// The highest entry number that a segment's name or the cursor may have.
+pub(crate) const MAX_FIRST_ENTRY: u64 = 1 << 62;
 
+/// The number of bytes that are read at once in the search for the next record after damage.
 const SEARCH_BYTES: usize = 1 << 16;
 
-/// What was appended in one step.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct LogRecord {
-    /// The numbers of its entries.
-    pub entries: Range<u64>,
-    /// Its bytes.
-    pub payload: Vec<u8>,
+/// Returns the path of the segment that starts with the entry `first_entry`.
+pub(crate) fn path(folder: &Path, first_entry: u64) -> PathBuf {
+    folder.join(format!("{first_entry:020}.log"))
 }
 
-/// A record's place, from a header that is intact.
-pub(crate) struct Header {
-    pub(crate) entries: Range<u64>,
-    pub(crate) payload: Range<u64>,
-    checksum: u32,
+/// Returns the number of the first entry in the file called `name`, or `None` if that isn't a segment's name.
+pub(crate) fn parse_file_name(name: &str) -> Option<u64> {
+    let digits = name.strip_suffix(".log")?;
+    let first_entry = digits.parse().ok()?;
+    if digits.len() == 20 && first_entry <= MAX_FIRST_ENTRY { Some(first_entry) } else { None }
 }
 
-impl Header {
-    fn decode(bytes: &[u8], offset: u64) -> Option<Self> {
-        let word = |at: usize| bytes.get(at..)?.first_chunk().copied().map(u32::from_le_bytes);
-        if !bytes.starts_with(MARKER) || word(24)? != crc32fast::hash(&bytes[..24]) {
-            return None;
-        }
-        let length = word(4)?;
-        let first = u64::from_le_bytes(*bytes[8..].first_chunk()?);
-        let start = offset + HEADER_BYTES as u64;
-        let entries = first..first.checked_add(word(16)?.into())?;
-        let header = Self { entries, payload: start..start + u64::from(length), checksum: word(20)? };
-        (length as usize <= MAX_PAYLOAD_BYTES).then_some(header)
-    }
-}
-
-/// A record as it is written.
-pub(crate) fn frame(first: u64, entries: u32, parts: &[&[u8]]) -> io::Result<Vec<u8>> {
-    let length: usize = parts.iter().map(|part| part.len()).sum();
-    if length > MAX_PAYLOAD_BYTES || entries == 0 {
-        return Err(io::Error::new(ErrorKind::InvalidInput, "a record needs an entry, and holds at most 64 MiB"));
-    }
-    let mut checksum = crc32fast::Hasher::new();
-    for part in parts.iter() {
-        checksum.update(part);
-    }
-    let mut bytes = Vec::with_capacity(HEADER_BYTES + length);
-    bytes.extend(MARKER);
-    bytes.extend((length as u32).to_le_bytes());
-    bytes.extend(first.to_le_bytes());
-    bytes.extend(entries.to_le_bytes());
-    bytes.extend(checksum.finalize().to_le_bytes());
-    bytes.extend(crc32fast::hash(&bytes).to_le_bytes());
-    for part in parts.iter() {
-        bytes.extend_from_slice(part);
-    }
-    Ok(bytes)
-}
-
-pub(crate) fn path_of(folder: &Path, first: u64) -> PathBuf {
-    folder.join(format!("{first:020}.log"))
-}
-
-/// The number of the first entry in the file called `name`, if that is a segment.
-pub(crate) fn first_entry_of(name: &str) -> Option<u64> {
-    let digits = name.strip_suffix(".log").filter(|digits| digits.len() == 20)?;
-    digits.parse().ok().filter(|&first| first <= LAST_START)
-}
-
+/// Returns `true` if the open `file` has no name any more.
 pub(crate) fn is_deleted(file: &File) -> bool {
     file.metadata().is_ok_and(|metadata| metadata.nlink() == 0)
 }
@@ -99,63 +46,85 @@ fn file_header(version: u32) -> Vec<u8> {
     bytes
 }
 
-/// An open file of the log.
-pub(crate) struct Segment(pub(crate) File);
+/// A segment that is open, either for appending or for reading.
+pub(crate) struct LogSegment {
+    pub(crate) file: File,
+}
 
-impl Segment {
+impl LogSegment {
+    /// Creates a segment without records, and opens it for appending.
     pub(crate) fn create(path: &Path) -> io::Result<Self> {
         let file = File::options().write(true).create(true).truncate(true).mode(0o600).open(path)?;
-        file.write_all_at(&file_header(VERSION), 0).inspect_err(|_| drop(std::fs::remove_file(path)))?;
-        Ok(Self(file))
+        if let Err(error) = file.write_all_at(&file_header(FORMAT_VERSION), 0) {
+            let _ = fs::remove_file(path);
+            return Err(error);
+        }
+        Ok(Self { file })
     }
 
-    /// Refuses the file of a later version. A damaged start is no reason to give up its records.
+    /// Opens a segment for reading, and refuses one that has a later format.
+    ///
+    /// A damaged file header is accepted, because the records after it may be intact.
     pub(crate) fn open(path: &Path) -> io::Result<Self> {
-        let segment = Self(File::open(path)?);
-        let start = segment.bytes_at(0, FIRST_RECORD as usize)?;
-        match start.get(8..).and_then(|rest| rest.first_chunk()).copied().map(u32::from_le_bytes) {
-            Some(version) if version > VERSION && start == file_header(version) => Err(io::Error::other(format!(
-                "{} has format {version}, and this release reads up to {VERSION}",
-                path.display()
-            ))),
-            _ => Ok(segment),
+        let segment = Self { file: File::open(path)? };
+        let header = segment.read_bytes(0, FIRST_RECORD_OFFSET as usize)?;
+        if let Some(version) = u32_at(&header, MAGIC.len())
+            && version > FORMAT_VERSION
+            && header == file_header(version)
+        {
+            let path = path.display();
+            let message = format!("{path} has format {version}, and this release reads up to {FORMAT_VERSION}");
+            return Err(io::Error::other(message));
         }
+        Ok(segment)
     }
 
-    /// The first intact header from `offset` on, in the file for the entries `own`. One that claims no
-    /// entry, or another file's, wasn't written here, and counts as damage.
-    pub(crate) fn next_header(&self, own: Range<u64>, mut offset: u64) -> io::Result<Option<Header>> {
-        let last_end = own.end.min(own.start + MAX_ENTRIES_PER_FILE);
-        let is_possible = |Header { entries, .. }: &Header| {
-            !entries.is_empty() && own.start <= entries.start && entries.end <= last_end
-        };
-        let mut wanted = HEADER_BYTES;
+    /// Returns the first intact record header at or after `offset`, or `None` if the file has no more.
+    ///
+    /// `own_entries` are the entries that this segment is for. A header that claims no entry, or the entries of
+    /// another segment, wasn't written here and counts as damage.
+    pub(crate) fn next_header(&self, own_entries: Range<u64>, mut offset: u64) -> io::Result<Option<LogRecordHeader>> {
+        let max_end = own_entries.end.min(own_entries.start + MAX_ENTRIES_PER_SEGMENT);
+
+        // Without damage the header is right at `offset`, so the first read is no longer than a header.
+        let mut read_length = HEADER_BYTES;
         loop {
-            let bytes = self.bytes_at(offset, wanted)?;
-            let mut candidates = bytes.windows(HEADER_BYTES).zip(offset..);
-            let header = candidates.find_map(|(window, at)| Header::decode(window, at).filter(is_possible));
-            if header.is_some() || bytes.len() < wanted {
-                return Ok(header);
+            let bytes = self.read_bytes(offset, read_length)?;
+            for (window, window_offset) in bytes.windows(HEADER_BYTES).zip(offset..) {
+                if let Some(header) = LogRecordHeader::decode(window, window_offset)
+                    && !header.entries.is_empty()
+                    && own_entries.start <= header.entries.start
+                    && header.entries.end <= max_end
+                {
+                    return Ok(Some(header));
+                }
             }
-            offset += (wanted - HEADER_BYTES + 1) as u64;
-            wanted = SEARCH_BYTES;
+            if bytes.len() < read_length {
+                return Ok(None);
+            }
+
+            // The reads overlap, so that a header can't fall between two of them.
+            offset += (read_length - HEADER_BYTES + 1) as u64;
+            read_length = SEARCH_BYTES;
         }
     }
 
-    /// The record behind a header, if it is whole.
-    pub(crate) fn record(&self, header: &Header) -> io::Result<Option<LogRecord>> {
+    /// Returns the record that `header` starts, or `None` if its payload is cut short or damaged.
+    pub(crate) fn read_record(&self, header: &LogRecordHeader) -> io::Result<Option<LogRecord>> {
         let length = (header.payload.end - header.payload.start) as usize;
-        let payload = self.bytes_at(header.payload.start, length)?;
-        let is_whole = payload.len() == length && crc32fast::hash(&payload) == header.checksum;
-        Ok(is_whole.then(|| LogRecord { entries: header.entries.clone(), payload }))
+        let payload = self.read_bytes(header.payload.start, length)?;
+        if payload.len() != length || crc32fast::hash(&payload) != header.payload_checksum {
+            return Ok(None);
+        }
+        Ok(Some(LogRecord { entries: header.entries.clone(), payload }))
     }
 
-    /// Fewer than `length` at the end of the file.
-    fn bytes_at(&self, offset: u64, length: usize) -> io::Result<Vec<u8>> {
+    /// Returns the `length` bytes at `offset`, or fewer if the file ends before them.
+    fn read_bytes(&self, offset: u64, length: usize) -> io::Result<Vec<u8>> {
         let mut bytes = vec![0; length];
         let mut filled = 0;
         while filled < length {
-            match self.0.read_at(&mut bytes[filled..], offset + filled as u64) {
+            match self.file.read_at(&mut bytes[filled..], offset + filled as u64) {
                 Ok(0) => break,
                 Ok(count) => filled += count,
                 Err(error) if error.kind() == ErrorKind::Interrupted => {}

@@ -1,4 +1,7 @@
-//! The log, across restarts and damage.
+//! Tests the log across restarts and damage.
+//!
+//! A segment has a file header of 16 bytes, and each record here takes 128 bytes. With segments of 300 bytes, a file
+//! therefore holds three records and is 400 bytes long.
 #![cfg(test)]
 
 use std::fs;
@@ -7,6 +10,7 @@ use std::path::{Path, PathBuf};
 use ccrt_wal::WriteAheadLog;
 use proptest::prelude::*;
 
+/// Returns the paths of the segment files, from the oldest to the newest.
 fn segments(folder: &Path) -> Vec<PathBuf> {
     let paths = fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path());
     let mut paths: Vec<_> = paths.filter(|path| path.extension().is_some()).collect();
@@ -14,19 +18,21 @@ fn segments(folder: &Path) -> Vec<PathBuf> {
     paths
 }
 
-/// Record `n` has three entries, and a hundred bytes of value `n`.
+/// Appends a record for each number `n` in `records`, with three entries and a hundred bytes of the value `n`.
 fn fill(log: &mut WriteAheadLog, records: std::ops::Range<u8>) {
     for number in records {
         log.append(3, &[&[number; 40], &[number; 60]]).unwrap();
     }
 }
 
+/// Reads all records, checks their payloads, and returns the numbers that [`fill`] gave them.
 fn read_all(log: &mut WriteAheadLog) -> Vec<u8> {
-    let records = std::iter::from_fn(|| log.read().unwrap());
-    records
-        .inspect(|record| assert_eq!(record.payload, [record.payload[0]; 100]))
-        .map(|record| record.payload[0])
-        .collect()
+    let mut numbers = Vec::new();
+    while let Some(record) = log.read().unwrap() {
+        assert_eq!(record.payload, [record.payload[0]; 100]);
+        numbers.push(record.payload[0]);
+    }
+    numbers
 }
 
 #[test]
@@ -86,6 +92,8 @@ fn a_record_that_claims_no_entry_or_those_of_another_file_costs_only_itself() {
         fill(&mut WriteAheadLog::open(folder.path(), 300).unwrap(), 0..9);
         let path = &segments(folder.path())[1];
         let mut bytes = fs::read(path).unwrap();
+
+        // The first record's header gets other entry numbers, and a checksum that fits them.
         let header = &mut bytes[16..44];
         header[8..16].copy_from_slice(&first.to_le_bytes());
         header[16..20].copy_from_slice(&count.to_le_bytes());
@@ -112,8 +120,9 @@ proptest! {
 
         let mut log = WriteAheadLog::open(folder.path(), 300).unwrap();
         fill(&mut log, 6..7);
-        let hit = offset.checked_sub(16).map(|offset| (3 * file + offset / 128) as u8);
-        prop_assert_eq!(read_all(&mut log), (0..7).filter(|&number| Some(number) != hit).collect::<Vec<_>>());
+        // A flipped bit in the file header costs no record.
+        let damaged = offset.checked_sub(16).map(|offset| (3 * file + offset / 128) as u8);
+        prop_assert_eq!(read_all(&mut log), (0..7).filter(|&number| Some(number) != damaged).collect::<Vec<_>>());
     }
 
     #[test]
@@ -123,7 +132,8 @@ proptest! {
         fs::File::options().write(true).open(&segments(folder.path())[1]).unwrap().set_len(length).unwrap();
 
         fill(&mut WriteAheadLog::open(folder.path(), 300).unwrap(), 6..7);
-        let whole = 3 + (length.saturating_sub(16) / 128) as u8;
-        prop_assert_eq!(read_all(&mut WriteAheadLog::open(folder.path(), 300).unwrap()), (0..whole).chain([6]).collect::<Vec<_>>());
+        let whole_records = 3 + (length.saturating_sub(16) / 128) as u8;
+        let mut log = WriteAheadLog::open(folder.path(), 300).unwrap();
+        prop_assert_eq!(read_all(&mut log), (0..whole_records).chain([6]).collect::<Vec<_>>());
     }
 }

@@ -1,98 +1,125 @@
-//! Recognises a known numeric series by the raw bytes that its line starts with.
+//! Recognises a known numeric series by the raw bytes that its line starts with, so that the line needs no parsing.
+//!
+//! Senders write their series in the same order in every round. So the cache remembers which series followed which,
+//! and first compares a line with the key of the series that it expects. Only if that fails does it hash the key.
 
 use std::hash::BuildHasher;
 
 use foldhash::fast::RandomState;
 use hashbrown::HashTable;
 
-use super::text_cache::TextCache;
-use crate::table::widen;
+use super::text_cache::SeriesTextCache;
+use crate::table::{HashedSeriesId, widen_hash};
 use crate::{SeriesId, ValueType};
 
+/// The data that the cache keeps beside a series' key.
 #[derive(Debug)]
-struct Known {
+struct LineKeyDetails {
+    /// The type of the series' only field. The key doesn't tell it, because the type shows in the value.
     value_type: ValueType,
-    /// The series that followed this one last time. Only a hint.
+    /// The series that followed this one last time. This is only a hint, so the id may be stale.
     successor: SeriesId,
 }
 
-impl Default for Known {
+impl Default for LineKeyDetails {
     fn default() -> Self {
         Self { value_type: ValueType::Text, successor: SeriesId::default() }
     }
 }
 
-/// A recognised line.
-pub(super) struct Hit {
+/// A key that the cache has recognised at the start of a line.
+pub(super) struct LineKeyMatch {
     pub(super) series: SeriesId,
+    /// The type that the line's value must have for the line to belong to `series`.
     pub(super) value_type: ValueType,
+    /// The length of the key in bytes, which is where the line's value starts.
     pub(super) key_length: usize,
 }
 
-/// Maps keys to series. A key is a line up to and including the `=` of its only field.
+/// Maps the keys of lines to numeric series. A key is a line up to and including the `=` of its only field.
+///
+/// The cache holds at most one key for each series, and one series for each key.
 #[derive(Debug, Default)]
-pub(super) struct KeyCache {
-    keys: TextCache<Known>,
-    index: HashTable<(u32, SeriesId)>,
+pub(super) struct LineKeyCache {
+    keys: SeriesTextCache<LineKeyDetails>,
+    /// The series, found by the hash of their keys.
+    index: HashTable<HashedSeriesId>,
     hasher: RandomState,
+    /// The series that was found or inserted last.
     previous: SeriesId,
+    /// The successor of `previous`, which the next line probably belongs to.
     expected: SeriesId,
 }
 
-impl KeyCache {
-    /// The series whose key `input` starts with. Tries the previous series' successor first.
+impl LineKeyCache {
+    /// Returns the series whose key `input` starts with, or `None` if the key isn't in the cache.
     #[inline]
-    pub(super) fn find(&mut self, input: &[u8]) -> Option<Hit> {
-        self.try_series(self.expected, input).or_else(|| self.look_up(input))
+    pub(super) fn find(&mut self, input: &[u8]) -> Option<LineKeyMatch> {
+        self.try_series(self.expected, input).or_else(|| self.find_by_hash(input))
     }
 
-    /// Remembers that `key` means `series`.
+    /// Remembers that `key` stands for `series`, and that this series followed the previous one.
     pub(super) fn insert(&mut self, key: &[u8], series: SeriesId, value_type: ValueType) {
-        if self.keys.get(series).is_none_or(|(known, _)| known != key) {
+        if !self.is_key_of(series, key) {
             self.remove(series);
             // The key may have stood for a series with another type of value.
             if let Some(other) = self.series_of(key) {
                 self.remove(other);
             }
             let hash = self.hash(key);
-            self.index.insert_unique(widen(hash), (hash, series), |entry| widen(entry.0));
-            self.keys.insert(series, key, Known { value_type, successor: series });
+            let entry = HashedSeriesId { hash, id: series };
+            self.index.insert_unique(widen_hash(hash), entry, |entry| widen_hash(entry.hash));
+            self.keys.insert(series, key, LineKeyDetails { value_type, successor: series });
         }
-        self.keys.extra_mut(self.previous).successor = series;
+
+        self.keys.details_mut(self.previous).successor = series;
         self.previous = series;
-        self.expected = self.keys.extra_mut(series).successor;
+        self.expected = self.keys.details_mut(series).successor;
     }
 
+    /// Forgets the key of `series`, if the cache has one.
     pub(super) fn remove(&mut self, series: SeriesId) {
         let Some((key, _)) = self.keys.get(series) else { return };
-        if let Ok(entry) = self.index.find_entry(widen(self.hash(key)), |entry| entry.1 == series) {
+        let hash = self.hash(key);
+        if let Ok(entry) = self.index.find_entry(widen_hash(hash), |entry| entry.id == series) {
             entry.remove();
         }
         self.keys.remove(series);
     }
 
+    /// Returns a match if `input` starts with the key of `series`, and then expects that series' successor next.
     #[inline]
-    fn try_series(&mut self, series: SeriesId, input: &[u8]) -> Option<Hit> {
-        let (key, known) = self.keys.get(series).filter(|(key, _)| input.starts_with(key))?;
-        let hit = Hit { series, value_type: known.value_type, key_length: key.len() };
+    fn try_series(&mut self, series: SeriesId, input: &[u8]) -> Option<LineKeyMatch> {
+        let (key, details) = self.keys.get(series)?;
+        if !input.starts_with(key) {
+            return None;
+        }
+        let found = LineKeyMatch { series, value_type: details.value_type, key_length: key.len() };
         self.previous = series;
-        self.expected = known.successor;
-        Some(hit)
+        self.expected = details.successor;
+        Some(found)
     }
 
-    fn look_up(&mut self, input: &[u8]) -> Option<Hit> {
+    /// Looks up the start of `input`, up to the first `=` after the first space, and records the series that it finds
+    /// as the successor of the previous one.
+    fn find_by_hash(&mut self, input: &[u8]) -> Option<LineKeyMatch> {
+        // Both searches stop at the end of the line too. The bytes up to there match no key.
         let space = memchr::memchr3(b' ', b'\n', b'\r', input)?;
         let equals = space + memchr::memchr3(b'=', b'\n', b'\r', &input[space..])?;
         let series = self.series_of(&input[..=equals])?;
-        self.keys.extra_mut(self.previous).successor = series;
+        self.keys.details_mut(self.previous).successor = series;
         self.try_series(series, input)
     }
 
     fn series_of(&self, key: &[u8]) -> Option<SeriesId> {
         let hash = self.hash(key);
-        let same =
-            |&(other, id): &(u32, SeriesId)| other == hash && self.keys.get(id).is_some_and(|known| known.0 == key);
-        self.index.find(widen(hash), same).map(|entry| entry.1)
+        let entry = self.index.find(widen_hash(hash), |entry| entry.hash == hash && self.is_key_of(entry.id, key))?;
+        Some(entry.id)
+    }
+
+    #[inline]
+    fn is_key_of(&self, series: SeriesId, key: &[u8]) -> bool {
+        self.keys.get(series).is_some_and(|(cached, _)| cached == key)
     }
 
     fn hash(&self, key: &[u8]) -> u32 {

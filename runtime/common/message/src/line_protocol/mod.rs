@@ -1,21 +1,26 @@
-//! InfluxDB line protocol, as ClusterCockpit writes it.
+//! Reads and writes InfluxDB line protocol, as ClusterCockpit uses it.
 //!
-//! Both directions cache each series' text, so a known series costs no allocation and little more
-//! than converting its value.
+//! A line is `NAME[,TAG=VALUE...] FIELD=VALUE[,FIELD=VALUE...] [TIME]`. This module calls the start of a line, up to
+//! and including the `=` of its first field, the line's *key*. The key is the same for all lines of a series.
+//! [`LineReader`] and [`LineWriter`] both cache each series' key, so a line of a known series costs no allocation and
+//! little more than converting its value.
 
 mod encoding;
+mod error;
 mod key_cache;
 mod numbers;
+mod options;
+mod parser;
 mod precision;
 mod reader;
-mod syntax;
 mod text_cache;
 mod writer;
 
+pub use error::{BadLine, BadLineCause};
+pub use options::{MetaAsTags, ReadOptions, WriteOptions};
 pub use precision::Precision;
-pub use reader::{BadLine, LineReader, ReadOptions};
-pub use syntax::BadLineCause;
-pub use writer::{LineWriter, MetaAsTags, WriteOptions};
+pub use reader::LineReader;
+pub use writer::LineWriter;
 
-/// The longest line that is read or written, without its line end.
+/// The length in bytes of the longest line that is read or written, without its line end.
 pub const MAX_LINE_BYTES: usize = 1 << 20;

@@ -1,25 +1,39 @@
-//! Values and timestamps, from text and to text.
+//! Converts values and timestamps from and to text.
+//!
+//! The `leading_` functions serve the reader's fast path: they read from the start of raw bytes, and return `None` for
+//! anything that they can't read, which leaves the line to the full parser. The `parse_` functions serve that parser.
+
+use std::num::{IntErrorKind, ParseIntError};
 
 use super::Precision;
 use crate::Number;
 
+/// The powers of ten up to [`MAX_DIGITS`], all of which an `f64` holds exactly.
 const POWERS_OF_TEN: [f64; 20] =
     [1e0, 1e1, 1e2, 1e3, 1e4, 1e5, 1e6, 1e7, 1e8, 1e9, 1e10, 1e11, 1e12, 1e13, 1e14, 1e15, 1e16, 1e17, 1e18, 1e19];
 
-/// The most digits that always fit a `u64`.
+/// The most decimal digits that always fit a `u64`.
 const MAX_DIGITS: usize = 19;
 
-/// Appends the digits at `*at` to `value`, and moves `*at` past them. May wrap.
+/// An `f64` holds every integer below this one exactly.
+const EXACT_FLOAT_LIMIT: u64 = 1 << 53;
+
+/// The fault of a value that has none of line protocol's types.
+const NOT_A_VALUE: &str = "isn't a number, a boolean or quoted text";
+
+/// Returns `value` with the digits at `*position` appended, and moves `*position` past them.
+///
+/// The result wraps on overflow, so the caller must check the number of digits.
 #[inline]
-fn take_digits(text: &[u8], at: &mut usize, mut value: u64) -> u64 {
-    while let Some(digit @ 0..=9) = text.get(*at).map(|byte| byte.wrapping_sub(b'0')) {
+fn append_digits(text: &[u8], position: &mut usize, mut value: u64) -> u64 {
+    while let Some(digit @ 0..=9) = text.get(*position).map(|byte| byte.wrapping_sub(b'0')) {
         value = value.wrapping_mul(10).wrapping_add(digit.into());
-        *at += 1;
+        *position += 1;
     }
     value
 }
 
-/// Reads the number that `text` starts with, up to a space or a line end, and gives its length.
+/// Reads the number that `text` starts with, which a space or a line end must follow. Returns it with its length.
 #[inline]
 pub(super) fn leading_number(text: &[u8]) -> Option<(Number, usize)> {
     let is_end = |byte: &u8| matches!(byte, b' ' | b'\n' | b'\r');
@@ -28,47 +42,51 @@ pub(super) fn leading_number(text: &[u8]) -> Option<(Number, usize)> {
     {
         return Some((number, length));
     }
+
     let length = text.iter().position(is_end)?;
-    Some((parse_number(str::from_utf8(&text[..length]).ok()?).ok()?, length))
+    let word = str::from_utf8(&text[..length]).ok()?;
+    let number = parse_number(word).ok()?;
+    Some((number, length))
 }
 
-/// The usual case, in one pass: no sign, no exponent, and few enough digits to be exact.
+/// Reads the usual kind of number in one pass: no sign, no exponent, and few enough digits to be exact. Returns the
+/// number with its length.
 #[inline]
 fn leading_plain_number(text: &[u8]) -> Option<(Number, usize)> {
-    let mut at = 0;
-    let mut mantissa = take_digits(text, &mut at, 0);
-    let whole_digits = at;
+    let mut position = 0;
+    let mut mantissa = append_digits(text, &mut position, 0);
+    let whole_digits = position;
     if !(1..=MAX_DIGITS).contains(&whole_digits) {
         return None;
     }
+
     let mut decimals = 0;
-    match text.get(at)? {
-        b'i' => return Some((Number::Int(mantissa.try_into().ok()?), at + 1)),
-        b'u' => return Some((Number::Uint(mantissa), at + 1)),
+    match text.get(position)? {
+        b'i' => return Some((Number::Int(mantissa.try_into().ok()?), position + 1)),
+        b'u' => return Some((Number::Uint(mantissa), position + 1)),
         b'.' => {
-            at += 1;
-            mantissa = take_digits(text, &mut at, mantissa);
-            decimals = at - whole_digits - 1;
+            position += 1;
+            mantissa = append_digits(text, &mut position, mantissa);
+            decimals = position - whole_digits - 1;
         }
         _ => {}
     }
+    if whole_digits + decimals > MAX_DIGITS || mantissa >= EXACT_FLOAT_LIMIT {
+        return None;
+    }
+
     // Both operands are exact, so the quotient is correctly rounded.
-    let exact = whole_digits + decimals <= MAX_DIGITS && mantissa < 1 << 53;
-    exact.then(|| (Number::Float(mantissa.cast_signed() as f64 / POWERS_OF_TEN[decimals]), at))
+    let value = mantissa.cast_signed() as f64 / POWERS_OF_TEN[decimals];
+    Some((Number::Float(value), position))
 }
 
-/// Reads any value but text. The error completes "the value ...".
+/// Reads any value but quoted text. The error is the end of a sentence that starts with "the value".
 pub(super) fn parse_number(text: &str) -> Result<Number, &'static str> {
-    const UNKNOWN: &str = "isn't a number, a boolean or quoted text";
-    let integer_fault = |error: std::num::ParseIntError| match error.kind() {
-        std::num::IntErrorKind::PosOverflow | std::num::IntErrorKind::NegOverflow => "doesn't fit 64 bits",
-        _ => UNKNOWN,
-    };
     if let Some(digits) = text.strip_suffix('i') {
-        return digits.parse().map(Number::Int).map_err(integer_fault);
+        return digits.parse().map(Number::Int).map_err(describe_integer_error);
     }
     if let Some(digits) = text.strip_suffix('u') {
-        return digits.parse().map(Number::Uint).map_err(integer_fault);
+        return digits.parse().map(Number::Uint).map_err(describe_integer_error);
     }
     match text {
         "" => Err("is missing"),
@@ -77,52 +95,77 @@ pub(super) fn parse_number(text: &str) -> Result<Number, &'static str> {
         _ => match text.parse::<f64>() {
             Ok(value) if value.is_finite() => Ok(Number::Float(value)),
             Ok(_) => Err("isn't finite"),
-            Err(_) => Err(UNKNOWN),
+            Err(_) => Err(NOT_A_VALUE),
         },
     }
 }
 
-/// The value of eight ASCII digits, if that is what they are.
+fn describe_integer_error(error: ParseIntError) -> &'static str {
+    match error.kind() {
+        IntErrorKind::PosOverflow | IntErrorKind::NegOverflow => "doesn't fit 64 bits",
+        _ => NOT_A_VALUE,
+    }
+}
+
+/// Returns the value of eight ASCII digits, or `None` if any byte isn't a digit.
+///
+/// The eight bytes are handled at once, as the parts of one `u64` whose lowest byte is the first digit.
 #[inline]
 fn eight_digits(bytes: [u8; 8]) -> Option<u64> {
-    const EACH: u64 = 0x0101_0101_0101_0101;
+    const EACH_BYTE: u64 = 0x0101_0101_0101_0101;
     let word = u64::from_le_bytes(bytes);
-    let digits = word.wrapping_sub(EACH * 0x30);
-    if (digits | word.wrapping_add(EACH * 0x46)) & (EACH * 0x80) != 0 {
+
+    // Subtracting '0' sets the top bit of a byte below '0', and adding 0x46 sets that of a byte above '9'.
+    let digits = word.wrapping_sub(EACH_BYTE * 0x30);
+    if (digits | word.wrapping_add(EACH_BYTE * 0x46)) & (EACH_BYTE * 0x80) != 0 {
         return None;
     }
+
+    // Each step joins neighbours: into four numbers of two digits, two of four digits, and one of eight.
     let pairs = (digits * 10 + (digits >> 8)) & 0x00ff_00ff_00ff_00ff;
     let fours = (pairs * 100 + (pairs >> 16)) & 0x0000_ffff_0000_ffff;
     Some((fours * 10_000 + (fours >> 32)) & 0xffff_ffff)
 }
 
-/// Reads the digits that `text` starts with as a time in nanoseconds, and gives their length.
+/// Reads the digits that `text` starts with as a timestamp. Returns it in nanoseconds, with the number of digits.
 #[inline]
 pub(super) fn leading_timestamp(text: &[u8], precision: Option<Precision>) -> Option<(i64, usize)> {
-    let mut at = 0;
+    let mut position = 0;
     let mut value = 0;
+    // A timestamp has at most 19 digits, so up to two groups of eight come before the single digits.
     for _ in 0..2 {
-        let Some(eight) = text[at..].first_chunk().copied().and_then(eight_digits) else { break };
-        at = at + 8;
+        let Some(eight) = text[position..].first_chunk().copied().and_then(eight_digits) else { break };
+        position += 8;
         value = value * 100_000_000 + eight;
     }
-    let value = take_digits(text, &mut at, value);
-    let value = i64::try_from(value).ok().filter(|_| (1..=MAX_DIGITS).contains(&at))?;
-    Some((value.checked_mul(precision.unwrap_or_else(|| Precision::guess(value)).nanoseconds())?, at))
+    let value = append_digits(text, &mut position, value);
+    let value = i64::try_from(value).ok()?;
+    if !(1..=MAX_DIGITS).contains(&position) {
+        return None;
+    }
+
+    let unit = precision.unwrap_or_else(|| Precision::guess(value));
+    let nanoseconds = value.checked_mul(unit.nanoseconds())?;
+    Some((nanoseconds, position))
 }
 
-/// Reads a timestamp as nanoseconds. It may have decimals, as `date +%s.%N` writes them.
+/// Reads a timestamp, which may have decimals as `date +%s.%N` writes them, and returns it in nanoseconds.
+/// Returns `None` if `text` isn't a timestamp, or if the nanoseconds overflow.
 pub(super) fn parse_timestamp(text: &str, precision: Option<Precision>) -> Option<i64> {
     let (whole, decimals) = text.split_once('.').unwrap_or((text, ""));
     let whole: i64 = whole.parse().ok()?;
     let unit = precision.unwrap_or_else(|| Precision::guess(whole)).nanoseconds();
+
     let mut fraction = 0;
-    let mut place = unit;
+    let mut place_value = unit;
     for digit in decimals.chars() {
-        place /= 10;
-        fraction += i64::from(digit.to_digit(10)?) * place;
+        place_value /= 10;
+        fraction += i64::from(digit.to_digit(10)?) * place_value;
     }
-    whole.checked_mul(unit)?.checked_add(if text.starts_with('-') { -fraction } else { fraction })
+    if text.starts_with('-') {
+        fraction = -fraction;
+    }
+    whole.checked_mul(unit)?.checked_add(fraction)
 }
 
 /// Writes a finite number with the fewest digits that read back as the same bits.
@@ -144,15 +187,20 @@ pub(super) fn write_number(number: Number, out: &mut Vec<u8>) {
 
 #[inline]
 fn write_float(value: f64, out: &mut Vec<u8>) {
-    // Most readings have at most three decimals, and integer arithmetic prints those faster.
+    // Most readings have at most three decimals, and integer arithmetic prints those faster. That is right whenever
+    // the rounded thousandths give the same bits back, which also rules out -0.0.
     let thousandths = (value * 1e3 + 0.5) as i64;
     if (0..1_000_000_000_000_000).contains(&thousandths) && (thousandths as f64 / 1e3).to_bits() == value.to_bits() {
         let thousandths = thousandths.cast_unsigned();
         let whole = thousandths / 1000;
-        let rest = thousandths % 1000;
+        let fraction = thousandths % 1000;
         out.extend_from_slice(itoa::Buffer::new().format(whole).as_bytes());
-        let digit = |place: u64| b'0' + (rest / place % 10) as u8;
-        let unneeded = usize::from(rest % 10 == 0) + usize::from(rest % 100 == 0) + 2 * usize::from(rest == 0);
+
+        // To avoid branches, all three decimals are written. Then trailing zeros are cut, and a bare point too.
+        let digit = |place_value: u64| b'0' + (fraction / place_value % 10) as u8;
+        let unneeded = usize::from(fraction.is_multiple_of(10))
+            + usize::from(fraction.is_multiple_of(100))
+            + 2 * usize::from(fraction == 0);
         out.extend_from_slice(&[b'.', digit(100), digit(10), digit(1)]);
         out.truncate(out.len() - unneeded);
     } else {

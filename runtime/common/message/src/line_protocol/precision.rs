@@ -1,4 +1,4 @@
-//! The unit of timestamps.
+//! The units in which line protocol gives timestamps.
 
 use std::str::FromStr;
 
@@ -14,7 +14,7 @@ pub enum Precision {
 }
 
 impl Precision {
-    /// The unit's symbol, such as `ms`.
+    /// Returns the unit's symbol, such as `ms`.
     pub fn symbol(self) -> &'static str {
         match self {
             Self::Seconds => "s",
@@ -24,6 +24,7 @@ impl Precision {
         }
     }
 
+    /// Returns the number of nanoseconds in one unit.
     pub(super) fn nanoseconds(self) -> i64 {
         match self {
             Self::Seconds => 1_000_000_000,
@@ -33,8 +34,8 @@ impl Precision {
         }
     }
 
-    /// The coarsest unit in which `timestamp` is a time before the year 2262, where nanoseconds
-    /// overflow. That is right for every time from May 1970 on.
+    /// Returns the coarsest unit in which `timestamp` is a time before the year 2262, where nanoseconds
+    /// overflow. The guess is right for every time from May 1970 on.
     pub(super) fn guess(timestamp: i64) -> Self {
         [Self::Seconds, Self::Milliseconds, Self::Microseconds]
             .into_iter()

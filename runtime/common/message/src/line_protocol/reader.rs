@@ -1,71 +1,57 @@
-//! Splits a stream into lines and turns them into rows.
+//! Splits a stream into lines, and turns the lines into the rows of a batch.
+//!
+//! A line takes one of two paths. The fast path reads a line whose key is in the [`LineKeyCache`] straight from the
+//! input. Every other line goes through the [`LineParser`], and a numeric series' key then enters the cache.
 
-use super::encoding::Transcoder;
-use super::key_cache::KeyCache;
+use super::encoding::Utf8Transcoder;
+use super::key_cache::LineKeyCache;
 use super::numbers::{leading_number, leading_timestamp};
-use super::syntax::{BadLineCause, Line};
-use super::{MAX_LINE_BYTES, Precision};
+use super::parser::{LineContent, LineParser};
+use super::{BadLine, BadLineCause, MAX_LINE_BYTES, Precision, ReadOptions};
 use crate::{Batch, Row, RowValues, SeriesId, SeriesTable};
 
 /// The most lines that one quoted text may span.
 const MAX_JOINED_LINES: usize = 1000;
 
-/// How to read line protocol.
-#[derive(Clone, Debug, Default)]
-pub struct ReadOptions {
-    /// The unit of timestamps. Without one, each timestamp's magnitude tells.
-    pub precision: Option<Precision>,
-    /// Tags whose key starts with this are meta.
-    pub meta_prefix: Option<String>,
-}
-
-/// A line that was refused. It costs no other line.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("line {line}: {cause}")]
-pub struct BadLine {
-    /// Counts from 1.
-    pub line: u64,
-    /// What is wrong.
-    pub cause: BadLineCause,
-}
-
 /// Reads streams of line protocol, one after the other, in pieces of any size.
 ///
-/// It takes UTF-8 and UTF-16, any line ends, comments and loose spacing.
+/// The reader accepts UTF-8 and UTF-16, any line ends, comments and loose spacing. It caches series ids, so it must
+/// always be used with the same [`SeriesTable`], and be told which ids that table [retires](Self::retire).
 #[derive(Default)]
 pub struct LineReader {
-    transcoder: Transcoder,
-    lines: Lines,
+    transcoder: Utf8Transcoder,
+    lines: Utf8LineReader,
 }
 
 impl LineReader {
-    /// A reader that knows no series yet.
+    /// Returns a reader that knows no series yet.
     pub fn new(options: ReadOptions) -> Self {
-        Self { lines: Lines { options, ..Lines::default() }, ..Self::default() }
+        Self { lines: Utf8LineReader { options, ..Utf8LineReader::default() }, ..Self::default() }
     }
 
-    /// Gives every message the meta `source`.
+    /// Makes the reader set the meta entry `source` of every message.
     pub fn with_source(mut self, source: String) -> Self {
         self.lines.source = Some(source);
         self
     }
 
-    /// Changes the unit of timestamps, between two streams.
+    /// Changes [`ReadOptions::precision`], between two streams.
     pub fn set_precision(&mut self, precision: Option<Precision>) {
         self.lines.options.precision = precision;
     }
 
-    /// Appends the messages of the lines that `input` completes. Those without a timestamp get
-    /// `now`.
+    /// Appends to `batch` the messages of the lines that `input` completes, and returns the lines that it refuses.
+    ///
+    /// A message without a timestamp gets `now`, in nanoseconds since 1970.
     pub fn feed(&mut self, input: &[u8], now: i64, table: &mut SeriesTable, batch: &mut Batch) -> Vec<BadLine> {
-        let mut out = Output { now, table, batch, refused: Vec::new() };
+        let mut out = LineReaderOutput { now, table, batch, refused: Vec::new() };
         self.transcoder.feed(input, false, |text| self.lines.feed(text, &mut out));
         out.refused
     }
 
-    /// Like [`feed`](Self::feed), for a whole stream or its last piece.
+    /// Reads a whole stream or its last piece like [`feed`](Self::feed). The last line needs no line end.
     pub fn read_all(&mut self, input: &[u8], now: i64, table: &mut SeriesTable, batch: &mut Batch) -> Vec<BadLine> {
-        let mut out = Output { now, table, batch, refused: Vec::new() };
+        let mut out = LineReaderOutput { now, table, batch, refused: Vec::new() };
         self.transcoder.feed(input, true, |text| self.lines.feed(text, &mut out));
         self.lines.finish(&mut out);
         out.refused
@@ -73,182 +59,234 @@ impl LineReader {
 
     /// Forgets series that the table has retired.
     pub fn retire(&mut self, ids: &[SeriesId]) {
-        for &id in ids.iter() {
+        for &id in ids {
             self.lines.keys.remove(id);
         }
     }
 }
 
-struct Output<'a> {
+/// The destination of the messages and the refused lines during one call of a [`LineReader`].
+struct LineReaderOutput<'a> {
+    /// The time for messages without a timestamp, in nanoseconds since 1970.
     now: i64,
     table: &'a mut SeriesTable,
     batch: &'a mut Batch,
     refused: Vec<BadLine>,
 }
 
-/// Lines that may be one message, with line breaks in its quoted text. Some writers don't escape
-/// them. If a line that is a message by itself comes first, the quote was simply never closed.
-#[derive(Default)]
-struct OpenQuote {
+/// Consecutive lines that may be one message, because the first opens a quote and doesn't close it.
+///
+/// Some writers don't escape the line breaks in quoted text. If a line that is a message by itself comes before the
+/// closing quote, the reader concludes that the quote was simply never closed.
+struct OpenQuoteLines {
+    /// The lines so far, joined by `\n`.
     text: Vec<u8>,
-    /// What is wrong with each line, should they not join.
-    faults: Vec<BadLine>,
-    lines: usize,
+    /// The errors of the single lines, which are reported if the lines turn out not to be one message.
+    errors: Vec<BadLine>,
+    line_count: usize,
 }
 
+/// The result of offering the next line to an open quote.
+enum QuoteJoinOutcome {
+    /// The line is part of the quoted text, and may have completed the message.
+    Joined,
+    /// The lines aren't one message. The earlier lines have these errors, and the new line stands alone.
+    Abandoned(Vec<BadLine>),
+}
+
+/// The part of a [`LineReader`] that works on the stream after its conversion to UTF-8.
 #[derive(Default)]
-struct Lines {
+struct Utf8LineReader {
     options: ReadOptions,
+    /// The value of the meta entry `source` for every message. `None` adds no entry.
     source: Option<String>,
-    keys: KeyCache,
-    line: Line,
-    /// Of the line that was read last.
-    number: u64,
-    /// The start of a line whose end hasn't come, cut one byte past the limit.
-    partial: Vec<u8>,
+    keys: LineKeyCache,
+    parser: LineParser,
+    /// The number of the line that was read last, counted from 1 in each stream.
+    line_number: u64,
+    /// The start of a line whose end hasn't arrived. It is cut one byte past the limit, so a long line stays too long.
+    partial_line: Vec<u8>,
+    /// Whether the previous piece ended in `\r`, in which case a `\n` that follows belongs to the same line end.
     after_carriage_return: bool,
-    open_quote: Option<OpenQuote>,
+    open_quote: Option<OpenQuoteLines>,
 }
 
-impl Lines {
-    fn feed(&mut self, mut input: &[u8], out: &mut Output<'_>) {
+impl Utf8LineReader {
+    /// Reads the lines that `input` completes, and keeps the rest for the next call.
+    fn feed(&mut self, mut input: &[u8], out: &mut LineReaderOutput<'_>) {
         if !input.is_empty() && std::mem::take(&mut self.after_carriage_return) {
             input = input.strip_prefix(b"\n").unwrap_or(input);
         }
         while !input.is_empty() {
-            if self.partial.is_empty() && self.open_quote.is_none() {
+            if self.partial_line.is_empty() && self.open_quote.is_none() {
                 while let Some(length) = self.read_known_line(input, out) {
                     input = &input[length..];
                 }
             }
-            let Some(end) = memchr::memchr2(b'\n', b'\r', input) else { return self.extend_partial(input) };
-            if self.partial.is_empty() {
+
+            let Some(end) = memchr::memchr2(b'\n', b'\r', input) else {
+                self.extend_partial_line(input);
+                return;
+            };
+            if self.partial_line.is_empty() {
                 self.read_line(&input[..end], out);
             } else {
-                self.extend_partial(&input[..end]);
-                self.read_partial(out);
+                self.extend_partial_line(&input[..end]);
+                self.read_partial_line(out);
             }
+
             self.after_carriage_return = input[end..] == *b"\r";
-            input = &input[end + if input[end..].starts_with(b"\r\n") { 2 } else { 1 }..];
+            let line_end_length = if input[end..].starts_with(b"\r\n") { 2 } else { 1 };
+            input = &input[end + line_end_length..];
         }
     }
 
-    fn finish(&mut self, out: &mut Output<'_>) {
-        if !self.partial.is_empty() {
-            self.read_partial(out);
+    /// Reads what is left at the end of a stream, and prepares for the next stream.
+    fn finish(&mut self, out: &mut LineReaderOutput<'_>) {
+        if !self.partial_line.is_empty() {
+            self.read_partial_line(out);
         }
-        out.refused.extend(self.open_quote.take().into_iter().flat_map(|open| open.faults));
-        self.number = 0;
+        if let Some(open) = self.open_quote.take() {
+            out.refused.extend(open.errors);
+        }
+        self.line_number = 0;
         self.after_carriage_return = false;
     }
 
-    /// The fast path: a known series, a number, a plain timestamp and a line end. Returns their
-    /// length, or leaves the line to [`Self::read_line`].
+    /// Reads the first line of `input` on the fast path, and returns its length including the line end.
+    ///
+    /// The line must consist of a cached key, a number, optionally a plain timestamp, and a line end. `None` leaves
+    /// the line to [`Self::read_line`].
     #[inline]
-    fn read_known_line(&mut self, input: &[u8], out: &mut Output<'_>) -> Option<usize> {
-        let hit = self.keys.find(input)?;
-        let (number, length) = leading_number(&input[hit.key_length..])?;
-        let mut end = hit.key_length + length;
+    fn read_known_line(&mut self, input: &[u8], out: &mut LineReaderOutput<'_>) -> Option<usize> {
+        let known = self.keys.find(input)?;
+        let (number, number_length) = leading_number(&input[known.key_length..])?;
+        let mut end = known.key_length + number_length;
+
         let mut time = out.now;
         if input.get(end) == Some(&b' ') {
-            let length;
-            (time, length) = leading_timestamp(&input[end + 1..], self.options.precision)?;
-            end += 1 + length;
+            let (timestamp, timestamp_length) = leading_timestamp(&input[end + 1..], self.options.precision)?;
+            time = timestamp;
+            end += 1 + timestamp_length;
         }
-        let line_end = match input[end..] {
+
+        let line_end_length = match input[end..] {
             [b'\n', ..] => 1,
             [b'\r', b'\n', ..] => 2,
             _ => return None,
         };
-        if number.value_type() != hit.value_type || end > MAX_LINE_BYTES {
+        if number.value_type() != known.value_type || end > MAX_LINE_BYTES {
             return None;
         }
-        self.number += 1;
-        out.table.touch(hit.series);
-        out.batch.push(Row { series: hit.series, time, cell: RowValues::Number(number) });
-        Some(end + line_end)
+
+        self.line_number += 1;
+        out.table.touch(known.series);
+        out.batch.push(Row { series: known.series, time, cell: RowValues::Number(number) });
+        Some(end + line_end_length)
     }
 
-    fn extend_partial(&mut self, input: &[u8]) {
-        let room = MAX_LINE_BYTES + 1 - self.partial.len();
-        self.partial.extend_from_slice(&input[..input.len().min(room)]);
+    fn extend_partial_line(&mut self, input: &[u8]) {
+        let capacity_left = MAX_LINE_BYTES + 1 - self.partial_line.len();
+        self.partial_line.extend_from_slice(&input[..input.len().min(capacity_left)]);
     }
 
-    fn read_partial(&mut self, out: &mut Output<'_>) {
-        let mut line = std::mem::take(&mut self.partial);
+    /// Reads `partial_line` as a whole line, and empties it while keeping its memory.
+    fn read_partial_line(&mut self, out: &mut LineReaderOutput<'_>) {
+        let mut line = std::mem::take(&mut self.partial_line);
         self.read_line(&line, out);
         line.clear();
-        self.partial = line;
+        self.partial_line = line;
     }
 
-    fn parse(&mut self, bytes: &[u8]) -> Result<bool, BadLineCause> {
+    fn parse(&mut self, bytes: &[u8]) -> Result<LineContent, BadLineCause> {
         if bytes.len() > MAX_LINE_BYTES {
             return Err(BadLineCause::TooLong);
         }
-        self.line.parse(bytes, &self.options)
+        self.parser.parse(bytes, &self.options)
     }
 
-    fn read_line(&mut self, bytes: &[u8], out: &mut Output<'_>) {
-        self.number += 1;
-        let line = self.number;
-        let alone = self.parse(bytes);
+    /// Reads one line, without its line end, on the slow path.
+    fn read_line(&mut self, bytes: &[u8], out: &mut LineReaderOutput<'_>) {
+        self.line_number += 1;
+        let line = self.line_number;
+        let parsed_alone = self.parse(bytes);
+
         if let Some(open) = self.open_quote.take() {
-            let faults = if alone == Ok(true) { Err(open.faults) } else { self.join(open, bytes, &alone, out) };
-            let Err(faults) = faults else { return };
-            out.refused.extend(faults);
+            match self.join_open_quote(open, bytes, &parsed_alone, out) {
+                QuoteJoinOutcome::Joined => return,
+                QuoteJoinOutcome::Abandoned(errors) => out.refused.extend(errors),
+            }
         }
-        match alone {
-            Ok(true) => self.accept(bytes, line, out),
-            Ok(false) => {}
-            Err(cause @ BadLineCause::UnclosedQuote(_)) => {
-                self.open_quote =
-                    Some(OpenQuote { text: bytes.to_vec(), faults: vec![BadLine { line, cause }], lines: 1 });
+
+        match parsed_alone {
+            Ok(LineContent::Message) => self.append_parsed_message(bytes, line, out),
+            Ok(LineContent::BlankOrComment) => {}
+            Err(cause @ BadLineCause::UnclosedQuote { .. }) => {
+                let errors = vec![BadLine { line, cause }];
+                self.open_quote = Some(OpenQuoteLines { text: bytes.to_vec(), errors, line_count: 1 });
             }
             Err(cause) => out.refused.push(BadLine { line, cause }),
         }
     }
 
-    /// Continues an open quote with `bytes`, or gives up and returns the earlier lines' faults.
-    fn join(
+    /// Tries to continue an open quote with the line `bytes`. `parsed_alone` is the result for that line by itself.
+    fn join_open_quote(
         &mut self,
-        mut open: OpenQuote,
+        mut open: OpenQuoteLines,
         bytes: &[u8],
-        alone: &Result<bool, BadLineCause>,
-        out: &mut Output<'_>,
-    ) -> Result<(), Vec<BadLine>> {
-        if open.lines == MAX_JOINED_LINES || open.text.len() + bytes.len() >= MAX_LINE_BYTES {
-            return Err(open.faults);
+        parsed_alone: &Result<LineContent, BadLineCause>,
+        out: &mut LineReaderOutput<'_>,
+    ) -> QuoteJoinOutcome {
+        let is_message = matches!(parsed_alone, Ok(LineContent::Message));
+        let is_too_long = open.line_count == MAX_JOINED_LINES || open.text.len() + bytes.len() >= MAX_LINE_BYTES;
+        if is_message || is_too_long {
+            return QuoteJoinOutcome::Abandoned(open.errors);
         }
         open.text.push(b'\n');
         open.text.extend_from_slice(bytes);
-        match bytes.contains(&b'"').then(|| self.parse(&open.text)) {
-            Some(Ok(_)) => self.accept(&open.text, self.number - open.lines as u64, out),
-            None | Some(Err(BadLineCause::UnclosedQuote(_))) => {
-                open.faults.extend(alone.clone().err().map(|cause| BadLine { line: self.number, cause }));
-                open.lines += 1;
-                self.open_quote = Some(open);
+
+        // Only a line with a quote can complete the message.
+        if bytes.contains(&b'"') {
+            match self.parse(&open.text) {
+                Ok(_) => {
+                    let first_line = self.line_number - open.line_count as u64;
+                    self.append_parsed_message(&open.text, first_line, out);
+                    return QuoteJoinOutcome::Joined;
+                }
+                Err(BadLineCause::UnclosedQuote { .. }) => {}
+                Err(_) => return QuoteJoinOutcome::Abandoned(open.errors),
             }
-            Some(Err(_)) => return Err(open.faults),
         }
-        Ok(())
+
+        if let Err(cause) = parsed_alone {
+            open.errors.push(BadLine { line: self.line_number, cause: cause.clone() });
+        }
+        open.line_count += 1;
+        self.open_quote = Some(open);
+        QuoteJoinOutcome::Joined
     }
 
-    /// Appends the message that was just parsed from `bytes`.
-    fn accept(&mut self, bytes: &[u8], line: u64, out: &mut Output<'_>) {
+    /// Appends the message that the parser has just read from `bytes`, and caches its key if its series is numeric.
+    /// If the series is invalid, refuses the line with the number `line` instead.
+    fn append_parsed_message(&mut self, bytes: &[u8], line: u64, out: &mut LineReaderOutput<'_>) {
         if let Some(source) = &self.source {
-            self.line.series.meta("source", source);
+            self.parser.series.meta("source", source);
         }
-        let series = match out.table.intern_built(&mut self.line.series) {
+        let series = match out.table.intern_built(&mut self.parser.series) {
             Ok(series) => series,
-            Err(invalid) => return out.refused.push(BadLine { line, cause: invalid.into() }),
+            Err(invalid) => {
+                out.refused.push(BadLine { line, cause: invalid.into() });
+                return;
+            }
         };
-        let cell = out.batch.store(self.line.values());
-        out.batch.push(Row { series, time: self.line.time.unwrap_or(out.now), cell });
-        // A key that is mostly padding would escape the table's bound on memory.
-        if let RowValues::Number(number) = cell
-            && self.line.key_length <= 2 * out.table.get(series).size()
+        let row_values = out.batch.store(self.parser.values());
+        out.batch.push(Row { series, time: self.parser.time.unwrap_or(out.now), cell: row_values });
+
+        // A key that is mostly padding isn't cached, because it would escape the table's bound on memory.
+        if let RowValues::Number(number) = row_values
+            && self.parser.key_length <= 2 * out.table.get(series).size()
         {
-            self.keys.insert(&bytes[..self.line.key_length], series, number.value_type());
+            self.keys.insert(&bytes[..self.parser.key_length], series, number.value_type());
         }
     }
 }

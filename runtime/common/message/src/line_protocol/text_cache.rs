@@ -1,32 +1,43 @@
-//! A piece of text for each series, packed together in the order of first use.
+//! Keeps a piece of text for each series, packed into one buffer in the order of first use.
 
 use crate::{SeriesId, SeriesMap};
 
+/// The buffer is compacted when its unused bytes exceed half of its length by this many.
+const COMPACTION_SLACK_BYTES: usize = 1 << 16;
+
+/// The position of one series' text in a [`SeriesTextCache`], with the caller's details.
 #[derive(Debug, Default)]
-struct Entry<T> {
+struct SeriesTextEntry<T> {
     start: usize,
-    /// Zero when there is no text.
+    /// The length of the text in bytes. Zero means that the series has no text.
     length: u32,
-    extra: T,
+    details: T,
 }
 
-/// Text and a `T` for each series. Series tend to come in the same order every time, so one
-/// buffer is read front to back, which the processor's prefetcher follows.
+/// A piece of text and details of type `T` for each series.
+///
+/// Series tend to come in the same order every time. The one buffer is therefore read from front to back, which the
+/// CPU's prefetcher follows.
 #[derive(Debug, Default)]
-pub(super) struct TextCache<T> {
-    entries: SeriesMap<Entry<T>>,
+pub(super) struct SeriesTextCache<T> {
+    entries: SeriesMap<SeriesTextEntry<T>>,
     text: Vec<u8>,
-    garbage: usize,
+    /// The number of bytes in `text` that belonged to removed entries.
+    unused_bytes: usize,
 }
 
-impl<T: Default> TextCache<T> {
+impl<T: Default> SeriesTextCache<T> {
+    /// Returns the text and the details of a series, or `None` if the series has no text.
     #[inline]
     pub(super) fn get(&self, id: SeriesId) -> Option<(&[u8], &T)> {
-        let entry = self.entries.get(id).filter(|entry| entry.length > 0)?;
-        Some((&self.text[entry.start..][..entry.length as usize], &entry.extra))
+        let entry = self.entries.get(id)?;
+        if entry.length == 0 {
+            return None;
+        }
+        Some((&self.text[entry.start..][..entry.length as usize], &entry.details))
     }
 
-    /// Brings both ends of a series' text into the processor's cache.
+    /// Loads both ends of a series' text into the CPU's cache.
     #[inline]
     pub(super) fn prefetch(&self, id: SeriesId) {
         if let Some(([first, .., last], _)) = self.get(id) {
@@ -34,26 +45,31 @@ impl<T: Default> TextCache<T> {
         }
     }
 
-    pub(super) fn extra_mut(&mut self, id: SeriesId) -> &mut T {
-        &mut self.entries.entry(id).extra
+    /// Returns the details of a series, even if the series has no text.
+    pub(super) fn details_mut(&mut self, id: SeriesId) -> &mut T {
+        &mut self.entries.entry(id).details
     }
 
-    pub(super) fn insert(&mut self, id: SeriesId, text: &[u8], extra: T) {
+    /// Sets the text and the details of a series.
+    pub(super) fn insert(&mut self, id: SeriesId, text: &[u8], details: T) {
         self.remove(id);
-        if self.garbage > self.text.len() / 2 + (1 << 16) {
+        if self.unused_bytes > self.text.len() / 2 + COMPACTION_SLACK_BYTES {
             self.compact();
         }
-        *self.entries.entry(id) = Entry { start: self.text.len(), length: text.len() as u32, extra };
+        *self.entries.entry(id) = SeriesTextEntry { start: self.text.len(), length: text.len() as u32, details };
         self.text.extend_from_slice(text);
     }
 
+    /// Forgets a series. Its text stays in the buffer until the next compaction.
     pub(super) fn remove(&mut self, id: SeriesId) {
-        self.garbage += self.entries.take(id).length as usize;
+        self.unused_bytes += self.entries.take(id).length as usize;
     }
 
+    /// Closes the gaps that removed entries have left in the buffer, and keeps the order of the others.
     fn compact(&mut self) {
         let mut live: Vec<_> = self.entries.values_mut().filter(|entry| entry.length > 0).collect();
         live.sort_unstable_by_key(|entry| entry.start);
+
         let mut end = 0;
         for entry in live {
             self.text.copy_within(entry.start..entry.start + entry.length as usize, end);
@@ -61,6 +77,6 @@ impl<T: Default> TextCache<T> {
             end += entry.length as usize;
         }
         self.text.truncate(end);
-        self.garbage = 0;
+        self.unused_bytes = 0;
     }
 }

@@ -1,68 +1,52 @@
-//! Turns rows into lines.
+//! Turns the rows of a batch into lines.
 
 use super::numbers::write_number;
-use super::text_cache::TextCache;
-use super::{MAX_LINE_BYTES, Precision};
+use super::text_cache::SeriesTextCache;
+use super::{MAX_LINE_BYTES, MetaAsTags, Precision, WriteOptions};
 use crate::{Batch, MAX_ENTRIES, Row, RowValues, Series, SeriesId, SeriesTable, ValueRef};
 
-/// Which meta entries are written as tags. They replace tags with the same key.
-#[derive(Clone, Debug)]
-pub enum MetaAsTags {
-    /// Those with these keys.
-    Keys(Vec<String>),
-    /// All, with this before their keys.
-    Prefixed(String),
-}
-
-impl Default for MetaAsTags {
-    fn default() -> Self {
-        Self::Keys(Vec::new())
-    }
-}
-
-/// How to write line protocol.
-#[derive(Clone, Debug, Default)]
-pub struct WriteOptions {
-    /// The unit of timestamps. Finer digits are cut off.
-    pub precision: Precision,
-    /// What becomes of meta.
-    pub meta: MetaAsTags,
-}
-
 /// Writes line protocol, with tags and fields sorted by key.
+///
+/// The writer caches text by series id, so it must always be used with the same [`SeriesTable`], and be told which ids
+/// that table [retires](Self::retire).
 #[derive(Debug, Default)]
 pub struct LineWriter {
     options: WriteOptions,
-    /// Each series' line up to its first value.
-    keys: TextCache<()>,
-    /// The end of the previous line, which the next one usually shares.
-    tail: Tail,
+    /// The key of each series, which is its line up to the first value.
+    keys: SeriesTextCache<()>,
+    /// The end of the previous line. The next line usually has the same time, and reuses it.
+    suffix: TimestampSuffix,
 }
 
+/// The end of a line as text: a space, the timestamp and a line feed.
 #[derive(Debug, Default)]
-struct Tail {
+struct TimestampSuffix {
+    /// The time that `text` stands for, in nanoseconds since 1970. `None` means that no line has been written.
     time: Option<i64>,
     text: [u8; 24],
+    /// The number of bytes of `text` that are in use.
     length: usize,
 }
 
 impl LineWriter {
-    /// A writer that knows no series yet.
+    /// Returns a writer that knows no series yet.
     pub fn new(options: WriteOptions) -> Self {
         Self { options, ..Self::default() }
     }
 
-    /// Appends one line per message. Leaves out those that wouldn't read back (a float that isn't
-    /// finite, a line beyond the limits) and returns their number.
+    /// Appends one line for each message to `out`, and returns the number of messages that it leaves out.
+    ///
+    /// A message is left out if it wouldn't read back: a float isn't finite, or the line is beyond the limits.
     pub fn write(&mut self, batch: &Batch, table: &SeriesTable, out: &mut Vec<u8>) -> usize {
-        // Rules that depend on values scatter the series. In a tight loop, their cache misses overlap.
+        // Rules that depend on values upset the order of the series, so the keys aren't read from front to back.
+        // Loading them in a tight loop first lets their cache misses overlap.
         for row in batch.rows() {
             self.keys.prefetch(row.series);
         }
         self.write_rows(batch.rows(), batch, table, out)
     }
 
-    /// Like [`write`](Self::write), for some of the batch's rows.
+    /// Writes `rows`, which belong to `batch`, like [`write`](Self::write).
     #[inline]
     pub fn write_rows(
         &mut self,
@@ -71,24 +55,26 @@ impl LineWriter {
         table: &SeriesTable,
         out: &mut Vec<u8>,
     ) -> usize {
-        let mut refused = 0;
+        let mut left_out = 0;
         for row in rows {
             let start = out.len();
-            if !self.write_row(row, batch, table, out) || out.len() - start > MAX_LINE_BYTES + 1 {
+            let is_written = self.write_row(row, batch, table, out);
+            if !is_written || out.len() - start > MAX_LINE_BYTES + 1 {
                 out.truncate(start);
-                refused += 1;
+                left_out += 1;
             }
         }
-        refused
+        left_out
     }
 
     /// Forgets series that the table has retired.
     pub fn retire(&mut self, ids: &[SeriesId]) {
-        for &id in ids.iter() {
+        for &id in ids {
             self.keys.remove(id);
         }
     }
 
+    /// Appends the line of one row. Returns `false` if the row can't be written, and then leaves part of a line.
     #[inline]
     fn write_row(&mut self, row: Row, batch: &Batch, table: &SeriesTable, out: &mut Vec<u8>) -> bool {
         if let Some((key, ())) = self.keys.get(row.series) {
@@ -100,22 +86,27 @@ impl LineWriter {
             }
             self.keys.insert(row.series, &out[start..], ());
         }
+
         match row.cell {
             RowValues::Number(number) if number.is_finite() => write_number(number, out),
-            cell if write_values(table.get(row.series), batch.values(cell), out) => {}
-            _ => return false,
+            other => {
+                if !write_values(table.get(row.series), batch.values(other), out) {
+                    return false;
+                }
+            }
         }
-        if self.tail.time != Some(row.time) {
-            self.tail.set(row.time, self.options.precision);
+
+        if self.suffix.time != Some(row.time) {
+            self.suffix.set(row.time, self.options.precision);
         }
-        // A copy of fixed size needs no call.
-        out.extend_from_slice(&self.tail.text);
-        out.truncate(out.len() - (self.tail.text.len() - self.tail.length));
+        // A copy of a fixed size needs no call of `memcpy`, so the whole array is copied and the excess is cut.
+        out.extend_from_slice(&self.suffix.text);
+        out.truncate(out.len() - (self.suffix.text.len() - self.suffix.length));
         true
     }
 }
 
-impl Tail {
+impl TimestampSuffix {
     fn set(&mut self, time: i64, precision: Precision) {
         let mut buffer = itoa::Buffer::new();
         let digits = buffer.format(time.div_euclid(precision.nanoseconds())).as_bytes();
@@ -127,38 +118,56 @@ impl Tail {
     }
 }
 
-/// Writes a line up to its first value. Returns false if it has too many tags.
-fn write_key(series: &Series, meta: &MetaAsTags, out: &mut Vec<u8>) -> bool {
+/// Writes a line up to its first value. Returns `false` if the line would have too many tags to be read back.
+fn write_key(series: &Series, meta_as_tags: &MetaAsTags, out: &mut Vec<u8>) -> bool {
     write_escaped(series.name(), false, out);
-    let promoted = series.meta().filter_map(|(key, value)| match meta {
-        MetaAsTags::Keys(keys) => keys.iter().any(|wanted| wanted == key).then(|| (key.to_owned(), value)),
-        MetaAsTags::Prefixed(prefix) => Some((format!("{prefix}{key}"), value)),
-    });
+
+    // The tags and the meta entries are both sorted by key, so merging them keeps the line sorted.
     let mut tags = series.tags().peekable();
-    let mut count = 0;
-    let mut write_tag = |(key, value): (&str, &str)| {
-        count += 1;
-        out.push(b',');
-        write_escaped(key, true, out);
-        out.push(b'=');
-        write_escaped(value, true, out);
-    };
-    for (key, value) in promoted {
-        while let Some(tag) = tags.next_if(|tag| tag.0 <= key.as_str()) {
-            if tag.0 != key {
-                write_tag(tag);
+    let mut tag_count = 0;
+    for (meta_key, meta_value) in series.meta() {
+        let Some(promoted_key) = tag_key_for_meta(meta_as_tags, meta_key) else { continue };
+        while let Some((key, value)) = tags.next_if(|&(key, _)| key <= promoted_key.as_str()) {
+            if key != promoted_key {
+                write_tag(key, value, out);
+                tag_count += 1;
             }
         }
-        write_tag((&key, value));
+        write_tag(&promoted_key, meta_value, out);
+        tag_count += 1;
     }
-    tags.for_each(write_tag);
+    for (key, value) in tags {
+        write_tag(key, value, out);
+        tag_count += 1;
+    }
+
+    let first_field_key = series.fields().next().map_or("", |(key, _)| key);
     out.push(b' ');
-    write_escaped(series.fields().next().map_or("", |field| field.0), true, out);
+    write_escaped(first_field_key, true, out);
     out.push(b'=');
-    count <= MAX_ENTRIES || matches!(meta, MetaAsTags::Prefixed(_))
+
+    // Prefixed tags are read back as meta, which has a limit of its own.
+    tag_count <= MAX_ENTRIES || matches!(meta_as_tags, MetaAsTags::Prefixed(_))
 }
 
-/// Writes the first value and the further fields. Returns false if a float isn't finite.
+/// Returns the key of the tag that the meta entry `key` is written as, or `None` if the entry is left out.
+fn tag_key_for_meta(meta_as_tags: &MetaAsTags, key: &str) -> Option<String> {
+    match meta_as_tags {
+        MetaAsTags::Keys(keys) => keys.iter().find(|wanted| *wanted == key).cloned(),
+        MetaAsTags::Prefixed(prefix) => Some(format!("{prefix}{key}")),
+    }
+}
+
+fn write_tag(key: &str, value: &str, out: &mut Vec<u8>) {
+    out.push(b',');
+    write_escaped(key, true, out);
+    out.push(b'=');
+    write_escaped(value, true, out);
+}
+
+/// Writes the first field's value, and the further fields with their keys. Returns `false` if a float isn't finite.
+///
+/// This isn't inlined, so that the loop over numeric rows stays small.
 #[inline(never)]
 fn write_values<'a>(series: &Series, values: impl Iterator<Item = ValueRef<'a>>, out: &mut Vec<u8>) -> bool {
     for (index, ((key, _), value)) in series.fields().zip(values).enumerate() {
@@ -176,16 +185,19 @@ fn write_values<'a>(series: &Series, values: impl Iterator<Item = ValueRef<'a>>,
     true
 }
 
+/// Writes `text` with a backslash before each space and comma, and with `escape_equals` before each `=` too.
 fn write_escaped(text: &str, escape_equals: bool, out: &mut Vec<u8>) {
+    let needs_escape = |&byte: &u8| matches!(byte, b' ' | b',') || (escape_equals && byte == b'=');
     let mut rest = text.as_bytes();
-    while let Some(at) = rest.iter().position(|&byte| matches!(byte, b' ' | b',') || (escape_equals && byte == b'=')) {
-        out.extend_from_slice(&rest[..at]);
-        out.extend_from_slice(&[b'\\', rest[at]]);
-        rest = &rest[at + 1..];
+    while let Some(position) = rest.iter().position(needs_escape) {
+        out.extend_from_slice(&rest[..position]);
+        out.extend_from_slice(&[b'\\', rest[position]]);
+        rest = &rest[position + 1..];
     }
     out.extend_from_slice(rest);
 }
 
+/// Writes a field's text in quotes, escaped so that it stays on one line.
 fn write_quoted(text: &str, out: &mut Vec<u8>) {
     out.push(b'"');
     for byte in text.bytes() {
