@@ -1,109 +1,97 @@
-//! Requests to HTTP servers.
+//! Sends requests to HTTP servers, and describes their failures.
 
 use std::error::Error;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use ccrt_config::{ConfigError, ConfigNode, ObjectReader};
-use reqwest::header::{AUTHORIZATION, HeaderValue};
+use ccrt_config::{ByteSize, ConfigError, ConfigNode, FilePath, FromNode, ObjectReader};
 use reqwest::{Certificate, Client, Identity, Method, RequestBuilder, Response};
+use schemars::{JsonSchema, json_schema};
+use serde::Deserialize;
 use url::Url;
 
-use crate::Secret;
-use crate::key_pair::read_key_pair;
+use crate::key_pair::{KeyPairFiles, KeyPairKeys};
 
-/// How a client proves who it is.
-#[derive(Clone, Debug, Default)]
-pub enum Credentials {
-    /// It doesn't.
-    #[default]
-    None,
-    /// A user name and a password.
-    Basic(String, Secret),
-    /// `Bearer TOKEN`.
-    Bearer(Secret),
-    /// InfluxDB's `Token TOKEN`, or with a user name `Token USER:PASSWORD`.
-    Token(Option<String>, Secret),
+const DEFAULT_IDLE_TIMEOUT: Duration = Duration::from_secs(120);
+
+/// The TLS settings of an HTTP client.
+#[derive(Clone, Debug, Default, Deserialize, JsonSchema)]
+pub struct TlsClientKeys {
+    /// A PEM file with the certificate authorities to trust instead of the system's.
+    #[schemars(with = "Option<FilePath>")]
+    ca_file: Option<ConfigNode>,
+    #[serde(rename = "..key_pair")]
+    #[schemars(flatten)]
+    key_pair: KeyPairKeys,
+    /// If true, any certificate of the server is accepted. The default is false.
+    #[serde(default)]
+    insecure_skip_verify: bool,
 }
 
-impl Credentials {
-    /// Reads `username` and `password`, or else a bearer token from `token_key`.
-    pub fn read(options: &mut ObjectReader<'_>, token_key: &'static str) -> Result<Self, ConfigError> {
-        let user = options.optional::<String>("username")?.filter(|user| !user.is_empty());
-        match (user, Secret::read(options, "password")?, Secret::read(options, token_key)?) {
-            (Some(user), Some(password), _) => Ok(Self::Basic(user, password)),
-            (None, None, token) => Ok(token.map_or(Self::None, Self::Bearer)),
-            _ => Err(options.node().key_problem(r#"basic authentication needs both "username" and "password""#)),
-        }
-    }
-
-    /// Adds them to a request.
-    pub fn apply(&self, request: RequestBuilder) -> RequestBuilder {
-        match self {
-            Self::None => request,
-            Self::Basic(user, password) => request.basic_auth(user, Some(password.reveal())),
-            Self::Bearer(token) => request.bearer_auth(token.reveal()),
-            Self::Token(user, token) => {
-                let user = user.as_ref().map(|user| format!("{user}:")).unwrap_or_default();
-                let text = format!("Token {user}{}", token.reveal());
-                match HeaderValue::from_bytes(text.as_bytes()) {
-                    Ok(mut value) => {
-                        value.set_sensitive(true);
-                        request.header(AUTHORIZATION, value)
-                    }
-                    // The request then fails, with an error that doesn't show the text.
-                    Err(_) => request.header(AUTHORIZATION, text),
-                }
-            }
-        }
-    }
-}
-
-/// Makes requests, over kept connections. It uses no proxy, and follows no redirect, which could
-/// turn a write into a read. Clones share the connections.
+/// An HTTP client that keeps its connections open. Clones share the connections.
+///
+/// The client uses no proxy. It follows no redirect, because that could turn a write into a read.
 #[derive(Clone)]
 pub struct HttpClient {
-    /// For one whole request.
+    /// The time limit for one whole request.
     pub timeout: Duration,
-    /// How long an unused connection is kept.
+    /// The time for which an unused connection is kept.
     pub idle_timeout: Duration,
-    /// Whether any certificate will do.
+    /// True if any certificate of the server is accepted.
     pub skips_verification: bool,
+    /// The certificate authorities to trust. If there are none, the system's are used.
     authorities: Vec<Certificate>,
+    /// The client's own certificate and key, if it has any.
     identity: Option<Identity>,
-    /// Without and with TLS, which alone needs the system's certificates.
-    built: Arc<[OnceLock<Client>; 2]>,
+    pools: Arc<HttpConnectionPools>,
+}
+
+/// The reqwest clients of an [`HttpClient`], each built on first use.
+///
+/// There is one for each scheme, so that plain HTTP works without the system's certificates.
+#[derive(Default)]
+struct HttpConnectionPools {
+    http: OnceLock<Client>,
+    https: OnceLock<Client>,
 }
 
 impl HttpClient {
-    /// Reads `ca_file`, `cert_file`, `key_file` and `insecure_skip_verify`.
-    pub fn read(options: &mut ObjectReader<'_>, timeout: Duration) -> Result<Self, ConfigError> {
-        let authorities = match options.child("ca_file") {
-            Some(path) => Certificate::from_pem_bundle(&path.read_named_bytes()?)
-                .ok()
-                .filter(|all| !all.is_empty())
-                .ok_or_else(|| path.problem("this file holds no certificate in PEM form"))?,
+    /// Reads the files that `keys` name. `timeout` limits each request. No connection is opened yet.
+    pub fn new(keys: &TlsClientKeys, timeout: Duration) -> Result<Self, ConfigError> {
+        let authorities = match &keys.ca_file {
+            Some(path) => read_authorities(path)?,
             None => Vec::new(),
         };
-        let identity = match read_key_pair(options)? {
-            Some((certificate, key)) => {
-                let pem = [certificate.read_named_bytes()?, key.read_named_bytes()?].join(&b'\n');
-                Some(Identity::from_pem(&pem).map_err(|error| certificate.problem(explain(error)))?)
-            }
+        let identity = match keys.key_pair.files()? {
+            Some(files) => Some(read_identity(&files)?),
             None => None,
         };
-        let skips_verification = options.or_default("insecure_skip_verify")?;
-        let idle_timeout = Duration::from_secs(120);
-        Ok(Self { timeout, idle_timeout, skips_verification, authorities, identity, built: Arc::default() })
+        Ok(Self {
+            timeout,
+            idle_timeout: DEFAULT_IDLE_TIMEOUT,
+            skips_verification: keys.insecure_skip_verify,
+            authorities,
+            identity,
+            pools: Arc::default(),
+        })
     }
 
-    /// Begins a request. Its future needs the [`runtime`](crate::runtime).
+    // BY KEY, TO BE REMOVED.
+    /// Reads [`TlsClientKeys`].
+    pub fn read(options: &mut ObjectReader<'_>, timeout: Duration) -> Result<Self, ConfigError> {
+        Self::new(&options.read()?, timeout)
+    }
+
+    /// Begins a request, which must be sent on the network's [`runtime`](crate::runtime).
     pub fn request(&self, method: Method, url: Url) -> Result<RequestBuilder, String> {
         let is_secure = url.scheme() == "https";
-        let built = &self.built[usize::from(is_secure)];
-        let client = match built.get() {
+        let pool = if is_secure { &self.pools.https } else { &self.pools.http };
+        let client = match pool.get() {
             Some(client) => client,
-            None => self.build(is_secure).map(|client| built.get_or_init(|| client)).map_err(explain)?,
+            None => {
+                let client = self.build(is_secure).map_err(explain)?;
+                pool.get_or_init(|| client)
+            }
         };
         Ok(client.request(method, url).timeout(self.timeout))
     }
@@ -118,42 +106,76 @@ impl HttpClient {
         if !is_secure || !self.authorities.is_empty() {
             builder = builder.tls_certs_only(self.authorities.clone());
         }
-        self.identity.clone().into_iter().fold(builder, reqwest::ClientBuilder::identity).build()
+        if let Some(identity) = &self.identity {
+            builder = builder.identity(identity.clone());
+        }
+        builder.build()
     }
 }
 
-/// An `http` or `https` URL. It may hold a password, so no message should show it.
-pub fn read_url(node: &ConfigNode) -> Result<Url, ConfigError> {
-    let url = Url::parse(node.get::<String>()?.trim()).ok().filter(|url| ["http", "https"].contains(&url.scheme()));
-    url.ok_or_else(|| node.problem("expected a URL that starts with http:// or https://"))
+fn read_authorities(path: &ConfigNode) -> Result<Vec<Certificate>, ConfigError> {
+    match Certificate::from_pem_bundle(&path.read_named_bytes()?) {
+        Ok(certificates) if !certificates.is_empty() => Ok(certificates),
+        _ => Err(path.problem("this file holds no certificate in PEM form")),
+    }
 }
 
-/// Why a request failed, without its URL.
+fn read_identity(files: &KeyPairFiles<'_>) -> Result<Identity, ConfigError> {
+    let pem = [files.certificate.read_named_bytes()?, files.private_key.read_named_bytes()?].join(&b'\n');
+    Identity::from_pem(&pem).map_err(|error| files.certificate.problem(explain(error)))
+}
+
+/// An `http` or `https` URL in the configuration. The URL may hold a password, so no message should show it.
+#[derive(Clone)]
+pub struct HttpUrl(pub Url);
+
+impl FromNode for HttpUrl {
+    fn from_node(node: &ConfigNode) -> Result<Self, ConfigError> {
+        read_url(node).map(Self)
+    }
+}
+
+ccrt_config::config_field!(HttpUrl, |_| json_schema!({"type": "string", "examples": ["https://example.org:8080"]}));
+
+/// Reads a value as an [`HttpUrl`].
+pub fn read_url(node: &ConfigNode) -> Result<Url, ConfigError> {
+    match Url::parse(node.get::<String>()?.trim()) {
+        Ok(url) if matches!(url.scheme(), "http" | "https") => Ok(url),
+        _ => Err(node.problem("expected a URL that starts with http:// or https://")),
+    }
+}
+
+/// Returns why a request has failed, without the URL, which may hold a password.
+#[deprecated = "describe_request_error"]
 pub fn explain(error: reqwest::Error) -> String {
     explain_with(error, r#"name its authority in "ca_file", or set "insecure_skip_verify""#)
 }
 
-/// The same, with the caller's advice on a certificate that isn't trusted.
+/// Returns why a request has failed, without the URL. `advice` is added if the server's certificate isn't trusted.
+#[deprecated = "describe_request_error_with_advice"]
 pub fn explain_with(error: reqwest::Error, advice: &str) -> String {
     if error.is_timeout() {
         return "no answer in time".into();
     }
+
     let error = error.without_url();
-    let causes = std::iter::successors(Some(&error as &dyn Error), |&cause| cause.source());
-    match causes.last().unwrap_or(&error).to_string() {
-        cause if cause.contains("peer certificate") => format!("{cause}; {advice}"),
-        cause => cause,
+    let mut root_cause: &dyn Error = &error;
+    while let Some(cause) = root_cause.source() {
+        root_cause = cause;
     }
+
+    let description = root_cause.to_string();
+    if description.contains("peer certificate") { format!("{description}; {advice}") } else { description }
 }
 
-/// The body of a reply, unless it is longer than `limit`.
+/// Reads the body of a reply. A body of more than `limit` bytes is an error.
 pub async fn read_reply(mut response: Response, limit: usize) -> Result<Vec<u8>, String> {
     let mut body = Vec::new();
-    while let Some(piece) = response.chunk().await.map_err(explain)? {
-        if body.len() + piece.len() > limit {
-            return Err(format!("the reply is larger than {}", ccrt_config::ByteSize(limit)));
+    while let Some(chunk) = response.chunk().await.map_err(explain)? {
+        if body.len() + chunk.len() > limit {
+            return Err(format!("the reply is larger than {}", ByteSize(limit)));
         }
-        body.extend_from_slice(&piece);
+        body.extend_from_slice(&chunk);
     }
     Ok(body)
 }

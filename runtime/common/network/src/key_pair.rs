@@ -1,13 +1,35 @@
-//! The options that name a certificate and its key.
+//! The keys that name a certificate and its private key, which clients and servers have in common.
 
-use ccrt_config::{ConfigError, ConfigNode, ObjectReader};
+use ccrt_config::{ConfigError, ConfigNode, FilePath};
+use schemars::JsonSchema;
+use serde::Deserialize;
 
-/// Reads `cert_file` and `key_file`, which come together or not at all.
-pub(crate) fn read_key_pair<'a>(
-    options: &mut ObjectReader<'a>,
-) -> Result<Option<(&'a ConfigNode, &'a ConfigNode)>, ConfigError> {
-    match (options.child("cert_file"), options.child("key_file")) {
-        (Some(alone), None) | (None, Some(alone)) => Err(alone.key_problem(r#"give both "cert_file" and "key_file""#)),
-        (certificate, key) => Ok(certificate.zip(key)),
+/// The certificate and private key with which ccrt identifies itself over TLS.
+#[derive(Clone, Debug, Default, Deserialize, JsonSchema)]
+pub(crate) struct KeyPairKeys {
+    /// A PEM file with the certificate chain that ccrt presents over TLS. It needs `key_file`.
+    #[schemars(with = "Option<FilePath>")]
+    cert_file: Option<ConfigNode>,
+    /// A PEM file with the private key of `cert_file`.
+    #[schemars(with = "Option<FilePath>")]
+    key_file: Option<ConfigNode>,
+}
+
+/// The configuration values that name the two files of a key pair.
+pub(crate) struct KeyPairFiles<'a> {
+    pub(crate) certificate: &'a ConfigNode,
+    pub(crate) private_key: &'a ConfigNode,
+}
+
+impl KeyPairKeys {
+    /// Returns both files, or `None` if neither is given. One without the other is an error.
+    pub(crate) fn files(&self) -> Result<Option<KeyPairFiles<'_>>, ConfigError> {
+        match (&self.cert_file, &self.key_file) {
+            (Some(certificate), Some(private_key)) => Ok(Some(KeyPairFiles { certificate, private_key })),
+            (Some(alone), None) | (None, Some(alone)) => {
+                Err(alone.key_problem(r#"give both "cert_file" and "key_file""#))
+            }
+            (None, None) => Ok(None),
+        }
     }
 }

@@ -7,12 +7,12 @@
 mod address;
 mod body;
 mod client;
+mod credentials;
 mod excerpt;
 mod key_pair;
 mod listener;
 mod nats;
 pub mod prometheus_text;
-mod publisher;
 pub mod remote_write;
 mod reply;
 mod secret;
@@ -20,13 +20,16 @@ mod server;
 mod socket;
 mod tasks;
 
-pub use address::HostPort;
+pub use address::{ConfiguredHost, HostPort, HostPortDefaults, PortKeys};
 pub use body::{BodyBudget, ContentEncoding};
-pub use client::{Credentials, HttpClient, explain, explain_with, read_reply, read_url};
+pub use client::{HttpClient, HttpUrl, TlsClientKeys, explain, explain_with, read_reply, read_url};
+pub use credentials::{BasicAuthKeys, Credentials};
 pub use excerpt::excerpt;
-pub use listener::HttpListener;
-pub use nats::{NatsServer, StreamOptions, read_subject};
-pub use publisher::NatsPublisher;
+pub use listener::{HttpListener, HttpListenerKeys};
+pub use nats::{
+    NatsName, NatsPayloadHandler, NatsPublisher, NatsSectionServer, NatsServer, NatsServerKeys, NatsSubject,
+    NatsSubjectKeys, NatsSubscriber, NatsSubscriptionLog, OfferOutcome, StreamKeys, StreamOptions, read_subject,
+};
 pub use reply::{Content, REFUSED_HEADER, Response, reply, reply_as};
 pub use secret::Secret;
 pub use server::{Handler, PeerInfo, Request};

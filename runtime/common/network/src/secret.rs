@@ -1,53 +1,71 @@
-//! Passwords and tokens.
+//! Reads passwords and tokens, and keeps them out of logs.
 
 use std::fmt;
+use std::fs::File;
+use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 
-use ccrt_config::{ConfigError, ConfigNode, ConfigValue, FromNode, ObjectReader};
+use ccrt_config::{ConfigError, ConfigNode, ConfigValue, FromNode, NonEmpty, ObjectReader};
+use schemars::json_schema;
 use subtle::ConstantTimeEq;
 
-const FORMS: &str = r#"expected a string, {"file": PATH} or {"env": NAME}"#;
+const EXPECTED_FORMS: &str = r#"expected a string, {"file": PATH} or {"env": NAME}"#;
+const MAX_FILE_BYTES: u64 = 1 << 20;
 
-/// A password or token, from a string, `{"file": PATH}` or `{"env": NAME}`. It can't be printed.
+/// A password or token, from a string, `{"file": PATH}` or `{"env": NAME}`. A secret can't be printed.
+///
+/// Declare an optional one as `#[serde(default)] NonEmpty<Secret>`. An empty string then counts as
+/// absent, as it does in cc-metric-collector.
 #[derive(Clone)]
 pub struct Secret {
+    /// The secret as it was when the configuration was read.
     value: String,
+    /// The file that `value` came from, if any.
     file: Option<PathBuf>,
 }
 
 impl Secret {
-    /// The secret under `key`. An empty one counts as absent, as it does for the reference.
+    // BY KEY, TO BE REMOVED.
+    /// Reads the secret under `key`. An empty one counts as absent.
     pub fn read(options: &mut ObjectReader<'_>, key: &'static str) -> Result<Option<Self>, ConfigError> {
-        Ok(options.optional::<Self>(key)?.filter(|secret| !secret.value.is_empty()))
+        Ok(options.or_default::<NonEmpty<Self>>(key)?.0)
     }
 
-    /// The content of the file that `path` names.
+    /// Reads the secret from the file that `path` names.
     pub fn from_file(path: &ConfigNode) -> Result<Self, ConfigError> {
         let file = path.input_path()?;
-        match read_file(&file) {
+        match read_secret_file(&file) {
             Ok(value) if value.is_empty() => Err(path.problem(format!("{} is empty", file.display()))),
             Ok(value) => Ok(Self { value, file: Some(file) }),
             Err(error) => Err(path.problem(format!("can't read {}: {error}", file.display()))),
         }
     }
 
-    /// The secret. A file is read anew, so that a renewed token needs no restart.
+    /// Returns the secret's text.
+    ///
+    /// A file is read anew, so that a renewed token needs no restart. If the file has become empty or
+    /// unreadable, its first content is returned.
     pub fn reveal(&self) -> String {
-        let renewed = self.file.as_deref().and_then(|file| read_file(file).ok());
-        renewed.filter(|value| !value.is_empty()).unwrap_or_else(|| self.value.clone())
+        if let Some(file) = &self.file
+            && let Ok(renewed) = read_secret_file(file)
+            && !renewed.is_empty()
+        {
+            return renewed;
+        }
+        self.value.clone()
     }
 
-    /// Compares with the secret as it was at start, in a time that says nothing of its content.
+    /// Returns true if `offered` equals the secret as it was first read. The time taken says nothing of its content.
     pub fn matches(&self, offered: &[u8]) -> bool {
         self.value.as_bytes().ct_eq(offered).into()
     }
 }
 
-fn read_file(path: &Path) -> std::io::Result<String> {
-    const MAX_BYTES: u64 = 1 << 20;
-    let text = std::io::read_to_string(std::io::Read::take(std::fs::File::open(path)?, MAX_BYTES + 1))?;
-    if text.len() as u64 > MAX_BYTES {
-        return Err(std::io::Error::other("it is larger than 1 MiB"));
+/// Returns a file's text without a byte order mark and without the line breaks at its end.
+fn read_secret_file(path: &Path) -> io::Result<String> {
+    let text = io::read_to_string(File::open(path)?.take(MAX_FILE_BYTES + 1))?;
+    if text.len() as u64 > MAX_FILE_BYTES {
+        return Err(io::Error::other("it is larger than 1 MiB"));
     }
     Ok(text.trim_start_matches('\u{feff}').trim_end_matches(['\n', '\r']).to_owned())
 }
@@ -66,18 +84,28 @@ impl FromNode for Secret {
                 [(key, path)] if key == "file" => Self::from_file(path),
                 [(key, name)] if key == "env" => {
                     let name: String = name.get()?;
-                    let value = std::env::var(&name).ok().filter(|value| !value.is_empty());
-                    value.map(Self::from).ok_or_else(|| node.problem(format!("the variable {name} isn't set")))
+                    match std::env::var(&name) {
+                        Ok(value) if !value.is_empty() => Ok(value.into()),
+                        _ => Err(node.problem(format!("the variable {name} isn't set"))),
+                    }
                 }
-                _ => Err(node.problem(FORMS)),
+                _ => Err(node.problem(EXPECTED_FORMS)),
             },
-            _ => Err(node.problem(FORMS)),
+            _ => Err(node.problem(EXPECTED_FORMS)),
         }
     }
 }
 
+ccrt_config::config_field!(Secret, |_| json_schema!({
+    "type": ["string", "number", "object"],
+    "properties": {
+        "file": {"type": "string", "description": "The file that holds the secret."},
+        "env": {"type": "string", "description": "The environment variable that holds the secret."},
+    },
+}));
+
 impl fmt::Debug for Secret {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("(secret)")
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str("(secret)")
     }
 }

@@ -7,7 +7,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use ccrt_message::Message;
 use ccrt_message::line_protocol::{BadLine, Precision};
-use ccrt_network::{ShutdownSignal, ShutdownTrigger};
+use ccrt_network::ShutdownSignal;
 use ccrt_system::lock;
 use futures_util::future::BoxFuture;
 use tokio::sync::{Semaphore, oneshot};
@@ -121,30 +121,25 @@ impl ReceiverContext {
         Self { name: name.into(), label: label.into(), is_durable, once, stop, router, health, turns }
     }
 
+    /// Queues a payload once. Returns `None` if the router has ended.
+    pub(crate) fn offer(&self, payload: Payload) -> Option<oneshot::Receiver<Receipt>> {
+        let (reply, receipt) = oneshot::channel();
+        self.router.submit(Submission { payload, is_durable: self.is_durable, reply }).then_some(receipt)
+    }
+
     /// Hands a payload over, and waits while the sinks are full. Without a receipt nothing was
     /// taken: `deadline` has passed, or the agent stops.
     pub(crate) async fn submit(&self, payload: Payload, deadline: Option<Instant>) -> Option<Receipt> {
         let _turn = self.turns.acquire().await.ok()?;
         let mut pause = RETRY;
         loop {
-            let (reply, receipt) = oneshot::channel();
-            if !self.router.submit(Submission { payload: payload.clone(), is_durable: self.is_durable, reply }) {
-                return None;
-            }
-            match receipt.await {
+            match self.offer(payload.clone())?.await {
                 Ok(receipt) => return Some(receipt),
                 Err(_) if deadline.is_some_and(|deadline| Instant::now() >= deadline) => return None,
                 Err(_) => self.stop.unless_requested(sleep(pause)).await?,
             }
             pause = LONGEST_RETRY.min(2 * pause);
         }
-    }
-
-    /// Like [`submit`](Self::submit), for a payload that its sender won't send again. It gives up
-    /// only once the router has ended, and then returns false.
-    pub(crate) async fn insist(&self, payload: Payload) -> bool {
-        let patience = ShutdownTrigger::default();
-        Self { stop: patience.subscribe(), ..self.clone() }.submit(payload, None).await.is_some()
     }
 
     /// Logs a failure when it begins or changes, and when it ends.

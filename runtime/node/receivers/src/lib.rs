@@ -13,7 +13,6 @@ mod exposition;
 pub mod fuzzing;
 mod http;
 mod intake;
-mod jetstream;
 mod listening;
 mod nats;
 mod polling;

@@ -1,117 +1,190 @@
-//! The NATS API: starts and stops of jobs, and node states.
+//! The NATS API, through which jobs are started and stopped and node states are reported.
 
 use std::io;
 use std::sync::{Arc, mpsc};
 
+use bytes::Bytes;
 use ccrt_accounts::Principal;
-use ccrt_config::{ConfigError, ConfigNode};
+use ccrt_config::{ConfigError, ConfigNode, NoEffect, NonEmpty, Parsed};
 use ccrt_jobs::{Job, JobService, Result, ServiceError, json};
-use ccrt_message::line_protocol::{LineReader, ReadOptions};
+use ccrt_message::line_protocol::{LineReader, Precision, ReadOptions};
 use ccrt_message::{Batch, Message, SeriesTable, ValueRef};
-use ccrt_network::ShutdownTrigger;
-use ccrt_receivers::{Payload, Receipt, Receiver, RouterHandle, Submission};
-use futures_util::FutureExt;
+use ccrt_network::{
+    NatsPayloadHandler, NatsSectionServer, NatsSubscriber, NatsSubscriptionLog, OfferOutcome, ShutdownTrigger,
+};
+use schemars::JsonSchema;
+use serde::Deserialize;
+use tokio::sync::oneshot;
 
+/// Other spellings of the keys of `api-subjects`, each with the usual one.
 const ALIASES: [(&str, &str); 2] =
     [("subjectJobEvent", "subject-job-event"), ("subjectNodeState", "subject-node-state")];
 
-/// A receiver for each subject. Either takes both kinds of message.
-pub(crate) struct Subjects(Vec<Receiver>);
+/// The NATS subjects on which the server takes events. It subscribes on the first server of `nats`.
+#[derive(Deserialize, JsonSchema)]
+#[serde(rename_all = "kebab-case")]
+pub(crate) struct ApiSubjectsKeys {
+    /// The subject for the starts and stops of jobs.
+    #[serde(default)]
+    #[schemars(with = "Option<String>")]
+    subject_job_event: NonEmpty<ConfigNode>,
+    /// The subject for the states of nodes.
+    #[serde(default)]
+    #[schemars(with = "Option<String>")]
+    subject_node_state: NonEmpty<ConfigNode>,
+    /// Takes the events of jobs through a durable JetStream consumer.
+    #[serde(default)]
+    #[schemars(schema_with = "NatsSubscriber::jetstream_schema")]
+    jetstream: Option<ConfigNode>,
+    /// This key of cc-backend has no effect, because events are taken in order.
+    #[serde(default)]
+    job_concurrency: NoEffect,
+    /// This key of cc-backend has no effect, because events are taken in order.
+    #[serde(default)]
+    node_concurrency: NoEffect,
+}
+
+/// The key that the section `nats` may have for the store's subscriptions.
+#[derive(Deserialize)]
+struct UnusedPrecisionKey {
+    #[serde(default)]
+    #[expect(dead_code, reason = "the key is only checked, and kept from being reported as unknown")]
+    precision: NonEmpty<Parsed<Precision>>,
+}
+
+/// The subscribers of the NATS API, one for each subject. Each takes both kinds of event.
+pub(crate) struct Subjects(Vec<NatsSubscriber>);
 
 impl Subjects {
     /// Reads `api-subjects`. `servers` is the section `nats`.
     pub(crate) fn read(section: &ConfigNode, servers: Option<&ConfigNode>) -> Result<Self, ConfigError> {
         let section = section.with_aliases(&ALIASES)?;
-        let mut keys = section.table()?;
-        let server = servers
-            .and_then(|servers| servers.one_or_many().first())
-            .map(ccrt_store::nats_receiver)
-            .transpose()?
-            .flatten();
-        let jobs = keys.given("subject-job-event");
-        let nodes = keys.given("subject-node-state");
-        let nodes = nodes.filter(|nodes| jobs.is_none_or(|jobs| jobs.to_json() != nodes.to_json()));
-        let mut receivers = Vec::new();
-        for (subject, stream) in [(jobs, keys.child("jetstream")), (nodes, None)] {
-            match (subject, &server) {
-                (Some(subject), Some(server)) => {
-                    let own = [("subject", Some(subject)), ("jetstream", stream)];
-                    let own = own.into_iter().filter_map(|(key, node)| Some((key.to_owned(), node?.clone())));
-                    let entry = section.with_entries(server.iter().cloned().chain(own));
-                    receivers.push(ccrt_receivers::configure(&subject.get::<String>()?, &entry)?);
-                }
-                (Some(subject), None) => subject
-                    .warn(subject.problem("there is no \"nats\" with an \"address\", so nothing is subscribed to")),
-                (None, _) => {}
-            }
+        let mut reader = section.table()?;
+        let server = match servers.and_then(|servers| servers.one_or_many().first()) {
+            Some(server) => NatsSectionServer::from_config(server)?,
+            None => None,
+        };
+        let keys: ApiSubjectsKeys = reader.read()?;
+
+        let job_subject = keys.subject_job_event.0;
+        let mut node_subject = keys.subject_node_state.0;
+        if node_subject.as_ref().map(ConfigNode::to_json) == job_subject.as_ref().map(ConfigNode::to_json) {
+            node_subject = None;
         }
-        keys.ignore(&["job-concurrency", "node-concurrency"], "events are taken in order");
-        keys.finish();
-        Ok(Self(receivers))
+
+        let mut subscribers = Vec::new();
+        for (subject, jetstream) in [(job_subject, keys.jetstream), (node_subject, None)] {
+            let Some(subject) = subject else { continue };
+            let Some(server) = &server else {
+                subject.warn(subject.problem("there is no \"nats\" with an \"address\", so nothing is subscribed to"));
+                continue;
+            };
+            let mut entries = vec![("subject".to_owned(), subject)];
+            if let Some(jetstream) = jetstream {
+                entries.push(("jetstream".to_owned(), jetstream));
+            }
+            let (subscriber, _) = server.subscriber::<UnusedPrecisionKey>(&section, entries)?;
+            subscribers.push(subscriber);
+        }
+
+        keys.job_concurrency.warn("events are taken in order");
+        keys.node_concurrency.warn("events are taken in order");
+        reader.finish();
+        Ok(Self(subscribers))
     }
 
-    /// Each has a thread, which drops its clone of `running` after the stop.
+    /// Starts each subscriber with a thread of its own, which drops its clone of `running` after the shutdown.
     pub(crate) fn start(
         self,
         service: &Arc<JobService>,
-        stopper: &ShutdownTrigger,
+        shutdown: &ShutdownTrigger,
         running: &mpsc::Sender<()>,
     ) -> io::Result<()> {
-        for receiver in self.0 {
-            let (inlet, submissions) = mpsc::channel();
+        for subscriber in self.0 {
+            let (queue, payloads) = mpsc::channel::<QueuedEventPayload>();
             let service = service.clone();
             let running = running.clone();
             std::thread::Builder::new().name("nats-api".into()).spawn(move || {
-                for submission in submissions {
-                    take(&service, submission);
+                for payload in payloads {
+                    if apply_payload(&service, &payload.text) {
+                        let _ = payload.done.send(());
+                    }
                 }
                 drop(running);
             })?;
-            receiver.start(Arc::new(Inlet(inlet)), stopper.subscribe(), false).map_err(io::Error::other)?;
+
+            let handler = EventPayloadHandler { queue, log: NatsSubscriptionLog::new(subscriber.subject()) };
+            ccrt_network::runtime()?.spawn(subscriber.run(handler, shutdown.subscribe()));
         }
         Ok(())
     }
 }
 
-struct Inlet(mpsc::Sender<Submission>);
+/// A NATS message on its way to the thread that applies its events.
+struct QueuedEventPayload {
+    text: Bytes,
+    /// Confirms that the events are applied or refused. If this is dropped instead, the payload comes again.
+    done: oneshot::Sender<()>,
+}
 
-impl RouterHandle for Inlet {
-    fn submit(&self, submission: Submission) -> bool {
-        self.0.send(submission).is_ok()
+/// Passes the payloads of one subject to the thread that applies them, since the job service blocks.
+struct EventPayloadHandler {
+    queue: mpsc::Sender<QueuedEventPayload>,
+    log: NatsSubscriptionLog,
+}
+
+impl NatsPayloadHandler for EventPayloadHandler {
+    async fn offer(&self, payload: Bytes) -> OfferOutcome {
+        let (done, confirmation) = oneshot::channel();
+        if self.queue.send(QueuedEventPayload { text: payload, done }).is_err() {
+            return OfferOutcome::Closed;
+        }
+        match confirmation.await {
+            Ok(()) => OfferOutcome::Accepted { durability: None },
+            Err(_) => OfferOutcome::Busy,
+        }
+    }
+
+    fn report_failure(&self, failure: Option<String>) {
+        self.log.report_failure(failure);
+    }
+
+    fn report_lost(&self, count: u64) {
+        self.log.report_lost(count);
     }
 }
 
-/// Without a receipt, the message comes again.
-fn take(service: &JobService, Submission { payload, reply, .. }: Submission) {
-    let Payload::Lines(text, _) = payload else { return };
-    let mut refused = 0;
-    let mut is_settled = |outcome: Result<()>| {
-        match outcome {
-            Ok(()) => {}
-            Err(ServiceError::Conflict(reason)) => tracing::info!("an event from NATS is repeated: {reason}"),
-            Err(ServiceError::Unavailable(reason)) => {
-                tracing::error!("an event from NATS has to wait: {reason}");
-                return false;
-            }
-            Err(reason) => {
-                tracing::warn!("an event from NATS is refused: {reason}");
-                refused += 1;
-            }
-        }
-        true
-    };
-    let is_done = if text.trim_ascii_start().starts_with(b"{") {
-        is_settled(report_nodes(service, &text))
-    } else {
-        let mut table = SeriesTable::default();
-        let mut batch = Batch::default();
-        let bad_lines = LineReader::new(ReadOptions::default()).read_all(&text, 0, &mut table, &mut batch);
-        let faults = bad_lines.into_iter().map(|bad| Err(ServiceError::Invalid(bad.to_string())));
-        faults.chain(batch.messages(&table).map(|message| apply(service, &message))).all(&mut is_settled)
-    };
-    if is_done {
-        let _ = reply.send(Receipt { refused, bad_lines: Vec::new(), safe: Some(std::future::ready(true).boxed()) });
+/// Applies the events of a payload, which is JSON or line protocol. Returns false if the payload must come again.
+fn apply_payload(service: &JobService, text: &Bytes) -> bool {
+    if text.trim_ascii_start().starts_with(b"{") {
+        return log_outcome(report_nodes(service, text));
     }
+
+    let mut table = SeriesTable::default();
+    let mut batch = Batch::default();
+    for bad_line in LineReader::new(ReadOptions::default()).read_all(text, 0, &mut table, &mut batch) {
+        log_outcome(Err(ServiceError::Invalid(bad_line.to_string())));
+    }
+    for message in batch.messages(&table) {
+        if !log_outcome(apply(service, &message)) {
+            return false;
+        }
+    }
+    true
+}
+
+/// Logs why an event wasn't applied. Returns false if the event must be tried again later.
+fn log_outcome(outcome: Result<()>) -> bool {
+    match outcome {
+        Ok(()) => {}
+        Err(ServiceError::Conflict(reason)) => tracing::info!("an event from NATS is repeated: {reason}"),
+        Err(ServiceError::Unavailable(reason)) => {
+            tracing::error!("an event from NATS has to wait: {reason}");
+            return false;
+        }
+        Err(reason) => tracing::warn!("an event from NATS is refused: {reason}"),
+    }
+    true
 }
 
 fn apply(service: &JobService, message: &Message) -> Result<()> {

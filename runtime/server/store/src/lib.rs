@@ -44,7 +44,6 @@ pub use api::{StoreAccess, StoreApi};
 pub use backend::{RunningJobs, UsedNodes};
 pub use config::{
     Aggregation, CheckpointFormat, StoreConfig, StoreEngineConfig, StoreOptions, StoredMetric, Subscription,
-    nats_receiver,
 };
 pub use ingest::{IngestRules, WriteBatch, WriteOutcome};
 pub use query::{

@@ -11,7 +11,7 @@ use ccrt_network::{BodyBudget, HostPort, HttpListener, ListenAddress};
 
 pub use self::engine::StoreEngineConfig;
 pub use self::options::{Aggregation, CheckpointFormat, StoreOptions, StoredMetric};
-pub use self::subscriptions::{Subscription, nats_receiver};
+pub use self::subscriptions::Subscription;
 use crate::backend::Backend;
 use crate::{RunningJobs, StoreAccess, StoreHooks};
 

@@ -1,107 +1,172 @@
-//! Subscriptions to NATS, each of which is a receiver of the type `nats`.
+//! Reads the store's subscriptions to NATS, and writes their messages to the store.
 
 use std::sync::Arc;
 
-use ccrt_config::{ConfigError, ConfigNode, ConfigValue};
-use ccrt_network::ShutdownSignal;
-use ccrt_receivers::{Payload, Receipt, Receiver, RouterHandle, Submission};
+use bytes::Bytes;
+use ccrt_config::{ConfigError, ConfigNode, Located, NonEmpty, OtherKeys, Parsed, schema};
+use ccrt_message::line_protocol::Precision;
+use ccrt_network::{
+    NatsPayloadHandler, NatsSectionServer, NatsSubscriber, NatsSubscriptionLog, OfferOutcome, ShutdownSignal,
+};
 use futures_util::FutureExt;
+use schemars::{JsonSchema, Schema, SchemaGenerator};
+use serde::Deserialize;
 use tokio::sync::oneshot;
 
 use crate::disk::Waiter;
 use crate::memory::check_name;
 use crate::{MetricStore, WriteBatch, WriteOutcome};
 
-/// The options of a receiver for one server of the section `nats`, if that has an address.
-pub fn nats_receiver(server: &ConfigNode) -> Result<Option<Vec<(String, ConfigNode)>>, ConfigError> {
-    let mut keys = server.table()?;
-    keys.child("subscriptions");
-    let Some(address) = keys.given("address") else { return Ok(None) };
-    let addresses = address
-        .get::<String>()?
-        .split(',')
-        .map(|one| address.with_json(ConfigValue::Text(one.trim().into())))
-        .collect();
-    let rest = server.with_entries(keys.into_rest());
-    let mut entry = rest.renamed(&[("username", "user"), ("creds-file-path", "nkey_file")])?;
-    entry.push(("servers".into(), address.with_json(ConfigValue::List(addresses))));
-    entry.push(("type".into(), server.with_json(ConfigValue::Text("nats".into()))));
-    Ok(Some(entry))
+/// A NATS subject whose messages are stored. It may have the options of the agent's `nats` receiver too.
+#[derive(Deserialize, JsonSchema)]
+#[serde(rename_all = "kebab-case")]
+struct StoreSubscriptionKeys {
+    /// The subject, which may have wildcards.
+    subscribe_to: Located<String>,
+    /// The cluster of the lines that have no tag `cluster`.
+    #[serde(default)]
+    cluster_tag: NonEmpty<Located<String>>,
+    #[serde(rename = "..other")]
+    #[schemars(skip)]
+    other: OtherKeys,
 }
 
-/// A subject whose messages are stored.
+/// The format of the lines on a subscribed subject.
+#[derive(Deserialize, JsonSchema)]
+struct SubscribedLinesKeys {
+    /// The unit of the timestamps: s, ms, us or ns. By default it is inferred from their size.
+    #[serde(default)]
+    precision: NonEmpty<Parsed<Precision>>,
+}
+
+/// The key of `jetstream` that the store requires, although the agent has a default for it.
+#[derive(Deserialize)]
+struct ConsumerNameKey {
+    consumer: Option<ConfigNode>,
+}
+
+/// A NATS subject whose messages are stored.
 pub struct Subscription {
-    receiver: Receiver,
+    subscriber: NatsSubscriber,
+    /// The unit of the timestamps. `None` means that it is inferred.
+    precision: Option<Precision>,
+    /// The cluster of the lines that name none.
     cluster: Option<Arc<str>>,
 }
 
 impl Subscription {
-    /// Reads the section `nats`, which is one server or a list, and `nats-subscriptions`, which are
-    /// for the first. A server may have `subscriptions` of its own.
+    /// Reads the section `nats`, which is one server or a list, and the entries of `nats-subscriptions`.
+    ///
+    /// The `listed` entries are for the first server with an address. A server may have `subscriptions` of its own.
     pub fn read_all(servers: Option<&ConfigNode>, mut listed: Vec<ConfigNode>) -> Result<Vec<Self>, ConfigError> {
-        let mut all = Vec::new();
-        for server in servers.map_or(&[][..], ConfigNode::one_or_many) {
-            let own: Vec<ConfigNode> = server.table()?.or_default("subscriptions")?;
-            let Some(entry) = nats_receiver(server)? else { continue };
-            for subscription in std::mem::take(&mut listed).iter().chain(&own) {
-                all.push(Self::read(subscription, &entry)?);
+        let mut subscriptions = Vec::new();
+        for server in servers.map(ConfigNode::one_or_many).unwrap_or_default() {
+            let Some(server) = NatsSectionServer::from_config(server)? else { continue };
+            for entry in std::mem::take(&mut listed).iter().chain(&server.subscriptions) {
+                subscriptions.push(Self::read(entry, &server)?);
             }
         }
-        if let Some(orphan) = listed.first() {
-            orphan.warn(orphan.problem("there is no \"nats\" with an \"address\", so nothing is subscribed to"));
+        if let Some(entry) = listed.first() {
+            entry.warn(entry.problem("there is no \"nats\" with an \"address\", so nothing is subscribed to"));
         }
-        Ok(all)
+        Ok(subscriptions)
     }
 
-    fn read(subscription: &ConfigNode, server: &[(String, ConfigNode)]) -> Result<Self, ConfigError> {
-        let mut keys = subscription.table()?;
-        let subject: ConfigNode = keys.required("subscribe-to")?;
-        let cluster = keys.given("cluster-tag").map(|node| {
-            let name: String = node.get()?;
-            check_name("cluster", &name).map(|()| name.into()).map_err(|reason| node.problem(reason))
-        });
-        let rest = keys.into_rest();
-        for (key, node) in &rest {
-            if key == "process_messages" {
-                return Err(node.key_problem("the rules belong in \"metric-store\", for all that is written"));
-            } else if key == "jetstream" && node.table()?.child("consumer").is_none() {
-                return Err(
-                    node.problem("name a \"consumer\" for this store alone; stores that share one each get a part")
-                );
-            }
-        }
-        let entry = server.iter().cloned().chain(rest).chain([("subject".into(), subject.clone())]);
-        let receiver = ccrt_receivers::configure(&subject.get::<String>()?, &subscription.with_entries(entry))?;
-        Ok(Self { receiver, cluster: cluster.transpose()? })
+    /// Returns the schema of one entry of `nats-subscriptions`.
+    pub fn schema(generator: &mut SchemaGenerator) -> Schema {
+        schema::all_of([
+            schema::of::<StoreSubscriptionKeys>(generator),
+            schema::of::<SubscribedLinesKeys>(generator),
+            NatsSubscriber::schema(generator),
+        ])
     }
 
-    /// Receives until `stop`. Then it drops `running`.
+    /// Returns the schema of the section `nats`.
+    pub fn nats_section_schema(generator: &mut SchemaGenerator) -> Schema {
+        let subscription = Self::schema(generator);
+        NatsSectionServer::section_schema(generator, subscription)
+    }
+
+    fn read(entry: &ConfigNode, server: &NatsSectionServer) -> Result<Self, ConfigError> {
+        let keys: StoreSubscriptionKeys = entry.deserialize()?;
+        let mut subscriber_entries = keys.other.0.entries()?.to_vec();
+        check_subscriber_entries(&subscriber_entries)?;
+        subscriber_entries.push(("subject".into(), keys.subscribe_to.node));
+        let (subscriber, lines) = server.subscriber::<SubscribedLinesKeys>(entry, subscriber_entries)?;
+
+        let mut cluster = None;
+        if let Some(tag) = keys.cluster_tag.0 {
+            check_name("cluster", &tag.value).map_err(|reason| tag.node.problem(reason))?;
+            cluster = Some(tag.value.into());
+        }
+        Ok(Self { subscriber, precision: lines.precision.0.map(|parsed| parsed.0), cluster })
+    }
+
+    /// Starts to receive. `running` is dropped when the subscription has ended after the shutdown.
     pub fn start(
         self,
         store: Arc<MetricStore>,
-        stop: ShutdownSignal,
+        shutdown: ShutdownSignal,
         running: impl Send + Sync + 'static,
     ) -> Result<(), ConfigError> {
-        self.receiver.start(Arc::new(Inlet { store, cluster: self.cluster, _running: running }), stop, false)
+        let log = NatsSubscriptionLog::new(self.subscriber.subject());
+        let handler =
+            StorePayloadHandler { store, precision: self.precision, cluster: self.cluster, log, _running: running };
+        ccrt_network::runtime().map_err(ConfigError::new)?.spawn(self.subscriber.run(handler, shutdown));
+        Ok(())
     }
 }
 
-struct Inlet<T> {
+/// Refuses the options of the agent's `nats` receiver that would mislead in a store.
+fn check_subscriber_entries(entries: &[(String, ConfigNode)]) -> Result<(), ConfigError> {
+    for (key, node) in entries {
+        if key == "process_messages" {
+            return Err(node.key_problem("the rules belong in \"metric-store\", for all that is written"));
+        }
+        if key == "jetstream" && node.table()?.read::<ConsumerNameKey>()?.consumer.is_none() {
+            return Err(node.problem("name a \"consumer\" for this store alone; stores that share one each get a part"));
+        }
+    }
+    Ok(())
+}
+
+/// Writes the payloads of one subscription to the store.
+struct StorePayloadHandler<T> {
     store: Arc<MetricStore>,
+    precision: Option<Precision>,
     cluster: Option<Arc<str>>,
+    log: NatsSubscriptionLog,
+    /// Tells the owner of the subscription, by being dropped, that the subscription has ended.
     _running: T,
 }
 
-impl<T: Send + Sync> RouterHandle for Inlet<T> {
-    /// The receipt comes before the sync, so that the next message can share it.
-    fn submit(&self, Submission { payload, reply, .. }: Submission) -> bool {
-        let Payload::Lines(lines, precision) = payload else { return false };
-        let respond = |result: Result<WriteOutcome, _>| {
-            let (synced, safe) = oneshot::channel();
-            let safe = Some(safe.map(|answer| answer == Ok(true)).boxed());
-            let _ = reply.send(Receipt { refused: result.ok()?.refused, bad_lines: Vec::new(), safe });
-            Some(Box::new(|result: Result<(), _>| synced.send(result.is_ok()).unwrap_or_default()) as Waiter)
+impl<T: Send + Sync + 'static> NatsPayloadHandler for StorePayloadHandler<T> {
+    /// Accepts a payload before the journal is synced, so that the next payload can share that sync.
+    async fn offer(&self, payload: Bytes) -> OfferOutcome {
+        let (written_sender, written) = oneshot::channel();
+        let on_written = move |result: Result<WriteOutcome, _>| {
+            result.ok()?;
+            let (synced_sender, synced) = oneshot::channel();
+            let _ = written_sender.send(synced.map(|is_synced| is_synced == Ok(true)).boxed());
+            let on_synced: Waiter = Box::new(|result| synced_sender.send(result.is_ok()).unwrap_or_default());
+            Some(on_synced)
         };
-        self.store.submit(WriteBatch { lines, precision, cluster: self.cluster.clone() }, Box::new(respond))
+
+        let batch = WriteBatch { lines: payload, precision: self.precision, cluster: self.cluster.clone() };
+        if !self.store.submit(batch, Box::new(on_written)) {
+            return OfferOutcome::Closed;
+        }
+        match written.await {
+            Ok(synced) => OfferOutcome::Accepted { durability: Some(synced) },
+            Err(_) => OfferOutcome::Busy,
+        }
+    }
+
+    fn report_failure(&self, failure: Option<String>) {
+        self.log.report_failure(failure);
+    }
+
+    fn report_lost(&self, count: u64) {
+        self.log.report_lost(count);
     }
 }

@@ -10,7 +10,7 @@ use futures_util::StreamExt;
 use tokio::sync::mpsc::{self, UnboundedReceiver};
 use tokio::time::sleep;
 
-use crate::NatsServer;
+use super::server::NatsServer;
 
 /// How long a user who may not have an inbox listens for the server to object.
 const TIME_TO_OBJECT: Duration = Duration::from_millis(50);

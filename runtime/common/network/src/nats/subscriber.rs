@@ -1,0 +1,161 @@
+//! Reads the options of a subscription to NATS, and keeps the subscription running through failures.
+
+use std::time::Duration;
+
+use async_nats::{Client, Event};
+use ccrt_config::{ConfigError, Located, NonEmpty, ObjectReader, schema};
+use schemars::{JsonSchema, Schema, SchemaGenerator};
+use serde::Deserialize;
+use tokio::sync::mpsc::{self, UnboundedReceiver};
+use tokio::time::sleep;
+
+use super::consumer::{JetStreamConsumer, JetStreamConsumerKeys};
+use super::handler::NatsPayloadHandler;
+use super::names::{NatsSubject, NatsSubjectKeys};
+use super::plain::relay_subscription;
+use super::server::{NatsServer, NatsServerKeys};
+use crate::address::ConfiguredHost;
+use crate::tasks::ShutdownSignal;
+
+/// The shortest pause after a failure. The pause is random, and up to twice as long.
+const MIN_RECONNECT_DELAY: Duration = Duration::from_millis(500);
+
+/// The messages that a NATS subscriber asks for.
+#[derive(Deserialize, JsonSchema)]
+struct NatsSourceKeys {
+    #[serde(rename = "..subject")]
+    #[schemars(flatten)]
+    subject: NatsSubjectKeys,
+    /// Receives through a durable JetStream consumer, which acknowledges only what is delivered or on disk.
+    jetstream: Option<JetStreamConsumerKeys>,
+}
+
+/// The key that a subscriber without `jetstream` must not set to true.
+#[derive(Deserialize)]
+struct PlainNatsKeys {
+    durable: Option<Located<bool>>,
+}
+
+/// The server that a NATS subscriber connects to.
+#[derive(Deserialize, JsonSchema)]
+struct NatsConnectionKeys {
+    /// The server's host, which may end in :PORT. The default is localhost.
+    #[serde(default)]
+    address: NonEmpty<ConfiguredHost>,
+    #[serde(rename = "..server")]
+    #[schemars(flatten)]
+    server: NatsServerKeys,
+    /// Subscribers with the same queue group share the messages. It has no effect with `jetstream`.
+    queue_group: Option<NatsSubject>,
+}
+
+/// A subscription to one subject, through plain NATS or JetStream, which hasn't started yet.
+pub struct NatsSubscriber {
+    server: NatsServer,
+    subject: String,
+    queue_group: Option<String>,
+    /// The JetStream consumer to receive through. `None` means plain NATS.
+    consumer: Option<JetStreamConsumer>,
+}
+
+impl NatsSubscriber {
+    /// Reads the subscriber's keys from an object in which the caller may have keys of its own.
+    pub fn from_config(options: &mut ObjectReader<'_>) -> Result<Self, ConfigError> {
+        let source: NatsSourceKeys = options.read()?;
+        let subject = source.subject.subject(true)?;
+        let consumer = match source.jetstream {
+            Some(keys) => Some(JetStreamConsumer::new(keys, &subject)?),
+            None => None,
+        };
+
+        if consumer.is_none()
+            && let Some(durable) = options.read::<PlainNatsKeys>()?.durable
+            && durable.value
+        {
+            return Err(durable.node.key_problem(r#"plain NATS has no acknowledgements; add "jetstream""#));
+        }
+
+        let connection: NatsConnectionKeys = options.read()?;
+        let server = NatsServer::new(connection.address.0, &connection.server)?;
+        let queue_group = connection.queue_group.map(|group| group.0);
+        Ok(Self { server, subject, queue_group, consumer })
+    }
+
+    /// Returns the schema of the keys that [`from_config`](Self::from_config) reads.
+    pub fn schema(generator: &mut SchemaGenerator) -> Schema {
+        schema::all_of([schema::of::<NatsSourceKeys>(generator), schema::of::<NatsConnectionKeys>(generator)])
+    }
+
+    /// Returns the schema of the key `jetstream`.
+    pub fn jetstream_schema(generator: &mut SchemaGenerator) -> Schema {
+        schema::of::<Option<JetStreamConsumerKeys>>(generator)
+    }
+
+    /// Returns the subject, which may have wildcards.
+    pub fn subject(&self) -> &str {
+        &self.subject
+    }
+
+    /// Returns true if the subscriber acknowledges messages, and so waits for each payload to be durable.
+    pub fn uses_jetstream(&self) -> bool {
+        self.consumer.is_some()
+    }
+
+    /// Receives until the shutdown, and connects anew after any failure. Then it drops `handler`.
+    pub async fn run(self, handler: impl NatsPayloadHandler, shutdown: ShutdownSignal) {
+        while !shutdown.is_requested() {
+            if let Err(failure) = self.run_one_client(&handler, &shutdown).await {
+                handler.report_failure(Some(failure));
+                let delay = MIN_RECONNECT_DELAY.mul_f64(1.0 + fastrand::f64());
+                shutdown.unless_requested(sleep(delay)).await;
+            }
+        }
+    }
+
+    /// Connects and receives, until the shutdown or a failure from which the client doesn't recover by itself.
+    async fn run_one_client(&self, handler: &impl NatsPayloadHandler, shutdown: &ShutdownSignal) -> Result<(), String> {
+        let (event_sender, events) = mpsc::unbounded_channel();
+        let connecting = self.server.connect(move |event| drop(event_sender.send(event)));
+        let Some(client) = shutdown.unless_requested(connecting).await else { return Ok(()) };
+        let client = client?;
+
+        tokio::select! {
+            result = self.receive(client, handler, shutdown) => result,
+            () = self.report_events(events, handler) => Err("the connection is closed".into()),
+        }
+    }
+
+    /// Subscribes or consumes, until the shutdown or a failure.
+    async fn receive(
+        &self,
+        client: Client,
+        handler: &impl NatsPayloadHandler,
+        shutdown: &ShutdownSignal,
+    ) -> Result<(), String> {
+        if let Some(consumer) = &self.consumer {
+            return consumer.consume(client, handler, shutdown).await;
+        }
+
+        let subscription = match self.queue_group.clone() {
+            Some(group) => client.queue_subscribe(self.subject.clone(), group).await,
+            None => client.subscribe(self.subject.clone()).await,
+        };
+        let subscription = subscription.map_err(|error| format!("can't subscribe: {error}"))?;
+        relay_subscription(subscription, handler, shutdown).await;
+        if shutdown.is_requested() { Ok(()) } else { Err("the server has ended the subscription".into()) }
+    }
+
+    /// Reports the client's events to `handler`, until the client has ended.
+    async fn report_events(&self, mut events: UnboundedReceiver<Event>, handler: &impl NatsPayloadHandler) {
+        while let Some(event) = events.recv().await {
+            match event {
+                Event::Disconnected => handler.report_failure(Some("the connection is lost".into())),
+                // A JetStream consumer reports success itself, before each pull request.
+                Event::Connected if !self.uses_jetstream() => handler.report_failure(None),
+                Event::ServerError(error) => handler.report_failure(Some(error.to_string())),
+                Event::SlowConsumer(_) => handler.report_lost(1),
+                _ => {}
+            }
+        }
+    }
+}
