@@ -1,99 +1,124 @@
-//! Finding and running cases.
+//! Finds the test cases in a folder, and runs one case against its expected output.
 
+use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
 use ccrt_config::{ConfigNode, ConfigWarnings};
+use ccrt_message::Message;
 use ccrt_sandbox::Module;
 
-use crate::TestOptions;
-use crate::compare::{difference, read_messages, to_lines};
-use crate::script::Script;
-use crate::stage::Stage;
+use crate::compare::diff_messages;
+use crate::harness::{GuestHarness, WHOLE_ROUND};
+use crate::lines::{format_messages, read_messages};
+use crate::options::TestOptions;
+use crate::report::SeriesTier;
+use crate::scenario::TestScenario;
 
-/// The files of one case. A collector's has no input.
+/// The files of one test case.
 #[derive(Clone, Debug, Default)]
 pub struct TestCase {
-    /// For the report.
+    /// The name that the report shows.
     pub name: String,
-    /// Line protocol to send.
+    /// The file with the line protocol to send to the guest. `None` means no input, as for a collector.
     pub input: Option<PathBuf>,
-    /// The line protocol that must come out.
+    /// The file with the line protocol that the guest must produce.
     pub expected: PathBuf,
-    /// JSON with the configuration and the mocks.
+    /// The JSON file with the guest's configuration and the mocks. `None` means the defaults.
     pub settings: Option<PathBuf>,
 }
 
 impl TestCase {
-    /// The cases in `folder`, sorted by name: `NAME.in.lp`, `NAME.out.lp` and `NAME.json`.
+    /// Returns the cases in `folder`, sorted by name. A case's files are `NAME.in.lp`, `NAME.out.lp` and `NAME.json`.
     pub fn find(folder: &Path) -> Result<Vec<Self>> {
-        let mut names = std::collections::BTreeSet::new();
+        let mut names = BTreeSet::new();
         for entry in folder.read_dir().with_context(|| format!("can't read {}", folder.display()))? {
-            let file = entry?.file_name().to_string_lossy().into_owned();
-            names.extend(
-                [".in.lp", ".out.lp", ".json"].iter().find_map(|ending| file.strip_suffix(ending)).map(str::to_owned),
-            );
+            let file_name = entry?.file_name().to_string_lossy().into_owned();
+            for suffix in [".in.lp", ".out.lp", ".json"] {
+                if let Some(name) = file_name.strip_suffix(suffix) {
+                    names.insert(name.to_owned());
+                }
+            }
         }
-        let case = |name: String| {
-            let file = |ending: &str| folder.join(format!("{name}.{ending}"));
-            let existing = |ending| Some(file(ending)).filter(|path| path.exists());
-            Self { input: existing("in.lp"), expected: file("out.lp"), settings: existing("json"), name }
-        };
-        Ok(names.into_iter().map(case).collect())
+        Ok(names.into_iter().map(|name| Self::in_folder(folder, name)).collect())
     }
 
-    pub(crate) fn empty() -> Self {
+    fn in_folder(folder: &Path, name: String) -> Self {
+        Self {
+            input: if_exists(folder.join(format!("{name}.in.lp"))),
+            expected: folder.join(format!("{name}.out.lp")),
+            settings: if_exists(folder.join(format!("{name}.json"))),
+            name,
+        }
+    }
+
+    /// Returns a case without any files.
+    pub(crate) fn with_default_settings() -> Self {
         Self { name: "defaults".into(), ..Self::default() }
     }
 
-    pub(crate) fn script(&self, module: &Module) -> Result<Script> {
+    /// Reads the case's settings and input, and logs the warnings about its settings.
+    pub(crate) fn load_scenario(&self, module: &Module) -> Result<TestScenario> {
         let warnings = ConfigWarnings::default();
-        let root = self
-            .settings
-            .as_ref()
-            .map_or_else(|| ConfigNode::parse("config", "{}", &warnings), |path| ConfigNode::read(path, &warnings))?;
-        let script = Script::read(&self.name, &root, self.input.as_deref(), module)?;
-        // Starting adds the guest's own warnings.
-        let _ = Stage::new(module, &script);
-        for warning in warnings.take().iter() {
+        let root = match &self.settings {
+            Some(path) => ConfigNode::read(path, &warnings)?,
+            None => ConfigNode::parse("config", "{}", &warnings)?,
+        };
+        let scenario = TestScenario::load(&self.name, &root, self.input.as_deref(), module)?;
+
+        // Starting the guest once adds its own warnings about its configuration.
+        let _ = GuestHarness::start(module, &scenario);
+        for warning in warnings.take() {
             tracing::warn!("{warning}");
         }
-        Ok(script)
+        Ok(scenario)
     }
 
-    /// Adds each series and where it was dealt with to `tiers`.
+    /// Runs the case, and adds the tier of each input series to `tiers`, even if the case fails.
+    /// A case that passes may return a note for the report.
     pub(crate) fn run(
         &self,
         module: &Module,
-        script: &Script,
+        scenario: &TestScenario,
         options: &TestOptions,
-        tiers: &mut Vec<(String, &'static str)>,
+        tiers: &mut Vec<SeriesTier>,
     ) -> Result<Option<String>> {
-        let mut stage = Stage::new(module, script)?;
-        let actual = stage.play(script, usize::MAX)?;
-        tiers.extend(
-            script.messages().filter_map(|message| Some((message.series().to_string(), stage.tier(message.series())?))),
-        );
-        let failures = stage.failures();
-        if failures != script.failures {
-            bail!(
-                stage
-                    .with_log(format!("the guest had {failures} failure(s), and the case expects {}", script.failures))
-            );
-        }
-        let expected = read_messages(&self.expected, script.start);
-        let difference =
-            expected.map(|expected| difference(&expected, &actual, script.tolerance.unwrap_or(options.tolerance)));
-        match difference {
-            Ok(None) => Ok(None),
-            _ if options.update => {
-                std::fs::write(&self.expected, to_lines(&actual))
-                    .with_context(|| format!("can't write {}", self.expected.display()))?;
-                Ok(Some(format!("updated {}", self.expected.display())))
+        let mut harness = GuestHarness::start(module, scenario)?;
+        let actual = harness.run_all_rounds(scenario, WHOLE_ROUND)?;
+        for series in scenario.messages().map(Message::series) {
+            if let Some(tier) = harness.tier_name(series) {
+                tiers.push(SeriesTier { series: series.to_string(), tier });
             }
-            Ok(Some(difference)) => bail!(stage.with_log(difference)),
-            Err(error) if !self.expected.exists() => Err(error.context("--update would write the expected output")),
-            Err(error) => Err(error),
+        }
+
+        let failures = harness.failure_count();
+        let expected_failures = scenario.expected_failures;
+        if failures != expected_failures {
+            let message = format!("the guest had {failures} failure(s), and the case expects {expected_failures}");
+            bail!(harness.append_guest_log(&message));
+        }
+
+        let expected = match read_messages(&self.expected, scenario.start) {
+            Ok(expected) => expected,
+            Err(_) if options.update => return self.update_expected_output(&actual).map(Some),
+            Err(error) if self.expected.exists() => return Err(error),
+            Err(error) => return Err(error.context("--update would write the expected output")),
+        };
+        match diff_messages(&expected, &actual, scenario.tolerance.unwrap_or(options.tolerance)) {
+            None => Ok(None),
+            Some(_) if options.update => self.update_expected_output(&actual).map(Some),
+            Some(diff) => bail!(harness.append_guest_log(&diff)),
         }
     }
+
+    /// Writes `actual` to the file of expected output, and returns a note that says so.
+    fn update_expected_output(&self, actual: &[Message]) -> Result<String> {
+        let path = self.expected.display();
+        std::fs::write(&self.expected, format_messages(actual)).with_context(|| format!("can't write {path}"))?;
+        Ok(format!("updated {path}"))
+    }
+}
+
+fn if_exists(path: PathBuf) -> Option<PathBuf> {
+    if path.exists() { Some(path) } else { None }
 }

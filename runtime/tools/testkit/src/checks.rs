@@ -1,18 +1,26 @@
-//! What must hold for any processor or aggregator, whatever its cases expect.
+//! Checks the properties that any processor or aggregator must have, whatever its cases expect.
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use ccrt_message::{Message, Number, Series, SeriesBuilder, Value};
 use ccrt_sandbox::{GuestKind, Module};
 
-use crate::TestReport;
-use crate::compare::{difference, parse};
-use crate::script::Script;
-use crate::stage::Stage;
+use crate::compare::diff_messages;
+use crate::harness::{GuestHarness, WHOLE_ROUND};
+use crate::lines::parse_messages;
+use crate::report::TestReport;
+use crate::scenario::TestScenario;
 
-/// How many of a case's series get awkward values.
+/// The number of a case's own series that are also sent with awkward values.
 const MAX_VARIED_SERIES: usize = 20;
 
-const AWKWARD: &str = r#"
+/// The offsets from the start at which each awkward value is sent, in nanoseconds. Time stands still, goes
+/// back, and leaps ahead.
+const AWKWARD_TIME_OFFSETS: [i64; 4] = [0, 0, -1, 1 << 60];
+
+const AWKWARD_BATCH_SIZE: usize = 16;
+
+/// Valid messages that a guest's author is unlikely to have thought of.
+const AWKWARD_LINES: &str = r#"
 bare value=1
 reboot,type=node event=""
 kernel,type=node log="line one\nline \"two\" \\"
@@ -24,108 +32,170 @@ cpu_user,type=hwthread,type-id=4294967296 value=1
 old value=1 -1
 "#;
 
-pub(crate) fn run(module: &Module, scripts: &[Script], report: &mut TestReport) {
-    type Check = fn(&Module, &Script) -> Result<()>;
-    let checks: [(&str, Check, &[GuestKind]); 3] = [
-        ("the plan is repeatable", plan_is_repeatable, &[GuestKind::Processor, GuestKind::Aggregator]),
-        ("the result doesn't depend on batch size", batch_size_is_irrelevant, &[GuestKind::Processor]),
-        ("awkward messages don't trap", survives_awkward_messages, &[GuestKind::Processor, GuestKind::Aggregator]),
-    ];
-    for (name, check, kinds) in checks {
-        let mut scripts = scripts.iter().filter(|script| kinds.contains(&script.kind)).peekable();
-        if scripts.peek().is_some() {
-            let on_case = |script: &Script| {
-                check(module, script)
-                    .map_err(|error| error.context(format!("with the settings of {}", script.settings.name)))
-            };
-            report.add_check(name, || scripts.try_for_each(on_case));
-        }
-    }
+/// A property that is checked with the scenario of each case.
+struct GeneralCheck {
+    name: &'static str,
+    /// The kinds of guest that must have the property.
+    kinds: &'static [GuestKind],
+    check: fn(&Module, &TestScenario) -> Result<()>,
 }
 
-/// The script's messages, or for want of any, ours.
-pub(crate) fn messages_or_awkward(script: &Script) -> Result<Vec<Message>> {
-    let messages: Vec<_> = script.messages().cloned().collect();
-    if messages.is_empty() { Ok(parse(AWKWARD.as_bytes(), script.start)?) } else { Ok(messages) }
-}
+const GENERAL_CHECKS: [GeneralCheck; 3] = [
+    GeneralCheck {
+        name: "the plan is repeatable",
+        kinds: &[GuestKind::Processor, GuestKind::Aggregator],
+        check: plan_is_repeatable,
+    },
+    GeneralCheck {
+        name: "the result doesn't depend on batch size",
+        kinds: &[GuestKind::Processor],
+        check: batch_size_is_irrelevant,
+    },
+    GeneralCheck {
+        name: "awkward messages don't trap",
+        kinds: &[GuestKind::Processor, GuestKind::Aggregator],
+        check: survives_awkward_messages,
+    },
+];
 
-/// Asks again later, in another order, and after the guest has seen other things.
-fn plan_is_repeatable(module: &Module, script: &Script) -> Result<()> {
-    let mut stage = Stage::new(module, script)?;
-    let mut messages = messages_or_awkward(script)?;
-    let series: Vec<Series> = messages.iter().map(|message| message.series().clone()).collect();
-    let mut first = Vec::new();
-    for attempt in 0..3 {
-        stage.round(script, attempt * script.rounds.len() * 1000, &messages, usize::MAX)?;
-        let plans: Vec<_> = series.iter().map(|series| stage.plan(series)).collect();
-        for ((series, first), now) in series.iter().zip(&first).zip(&plans) {
-            if let (Some(first), Some(now)) = (first, now) {
-                ensure!(first == now, "{series} first got the plan: {first}\nand later: {now}");
-            }
-        }
-        first = plans;
-        messages.reverse();
-        for _ in 0..2 {
-            stage.retire_idle();
-        }
-    }
-    Ok(())
-}
-
-fn batch_size_is_irrelevant(module: &Module, script: &Script) -> Result<()> {
-    let mut script = script.clone();
-    if script.messages().next().is_none() {
-        script.rounds[0].messages = messages_or_awkward(&script)?;
-    }
-    let mut whole = Stage::new(module, &script)?;
-    let expected = whole.play(&script, usize::MAX)?;
-    // After a fault the guest has lost its state, at a point that does depend on the batch.
-    for size in [1, 3].into_iter().filter(|_| whole.statistics().faults == 0) {
-        if let Some(difference) = difference(&expected, &Stage::new(module, &script)?.play(&script, size)?, 0.0) {
-            bail!("batches of {size} give another result than one batch does\n{difference}");
-        }
-    }
-    Ok(())
-}
-
-/// The case's own series too, with extreme values, other types, and without their tags.
-fn survives_awkward_messages(module: &Module, script: &Script) -> Result<()> {
-    let numbers = [0.0, -1.0, f64::MAX, f64::MIN_POSITIVE]
-        .map(Number::Float)
-        .into_iter()
-        .chain([i64::MAX, i64::MIN, 0].map(Number::Int));
-    let numbers = numbers.chain([Number::Uint(u64::MAX), Number::Uint(0), Number::Bool(true)]);
-    let values: Vec<_> =
-        numbers.map(Value::Number).chain([String::new(), "x".repeat(50_000)].map(Value::Text)).collect();
-    let mut messages = parse(AWKWARD.as_bytes(), script.start)?;
-    let mut varied = Vec::new();
-    for series in script.messages().map(Message::series) {
-        if varied.len() == MAX_VARIED_SERIES || varied.contains(&series) {
+/// Runs each check that applies to at least one of the scenarios, and adds its result to the report.
+pub(crate) fn run(module: &Module, scenarios: &[TestScenario], report: &mut TestReport) {
+    for GeneralCheck { name, kinds, check } in GENERAL_CHECKS {
+        let applicable: Vec<_> = scenarios.iter().filter(|scenario| kinds.contains(&scenario.kind)).collect();
+        if applicable.is_empty() {
             continue;
         }
-        varied.push(series);
-        let key = series.fields().next().map_or("value", |field| field.0);
-        let mut builder = SeriesBuilder::default();
-        // Time stands still, goes back, and leaps.
-        for (value, offset) in values.iter().flat_map(|value| [0, 0, -1, 1 << 60].map(|offset| (value, offset))) {
-            messages.push(Message::with_fields(
-                builder.start_from(series),
-                vec![(key.into(), value.clone())],
-                script.start.saturating_add(offset),
-            )?);
-        }
-        messages.push(Message::with_fields(
-            builder.start(series.name()),
-            vec![(key.into(), values[0].clone())],
-            script.start,
-        )?);
+
+        report.run_check(name, || {
+            for scenario in applicable {
+                check(module, scenario).with_context(|| format!("with the settings of {}", scenario.settings.name))?;
+            }
+            Ok(())
+        });
     }
-    let mut stage = Stage::new(module, script)?;
-    stage.round(script, 0, &messages, 16)?;
-    stage.round(script, 1, &[], 16)?;
-    // The SDKs of languages with exceptions catch them, and count them under this name.
-    let statistics = stage.statistics();
-    let crashes = statistics.faults + statistics.counters.get("uncaught_exceptions").unwrap_or(&0);
-    ensure!(crashes == 0, stage.with_log(format!("the guest trapped or raised an exception {crashes} time(s)")));
+}
+
+/// Returns the scenario's input, or the awkward messages if it has no input.
+pub(crate) fn input_or_awkward_messages(scenario: &TestScenario) -> Result<Vec<Message>> {
+    let messages: Vec<_> = scenario.messages().cloned().collect();
+    if messages.is_empty() { awkward_messages(scenario) } else { Ok(messages) }
+}
+
+fn awkward_messages(scenario: &TestScenario) -> Result<Vec<Message>> {
+    Ok(parse_messages(AWKWARD_LINES.as_bytes(), scenario.start)?)
+}
+
+/// Checks that the guest decides the same about a series when it is asked again: much later, in another
+/// order, and after it has seen other series.
+fn plan_is_repeatable(module: &Module, scenario: &TestScenario) -> Result<()> {
+    let mut harness = GuestHarness::start(module, scenario)?;
+    let mut messages = input_or_awkward_messages(scenario)?;
+    let all_series: Vec<Series> = messages.iter().map(|message| message.series().clone()).collect();
+
+    let mut previous_plans = Vec::new();
+    for attempt in 0..3 {
+        // A multiple of the number of rounds has the mocks of the first round.
+        let round_index = attempt * scenario.rounds.len() * 1000;
+        harness.run_round(scenario, round_index, &messages, WHOLE_ROUND)?;
+
+        let plans: Vec<_> = all_series.iter().map(|series| harness.describe_plan(series)).collect();
+        for ((series, previous), current) in all_series.iter().zip(&previous_plans).zip(&plans) {
+            if let Some(previous) = previous
+                && let Some(current) = current
+            {
+                ensure!(previous == current, "{series} first got the plan: {previous}\nand later: {current}");
+            }
+        }
+        previous_plans = plans;
+
+        messages.reverse();
+        // The second call finds every series idle, so the next attempt must plan each of them anew.
+        harness.retire_idle_series();
+        harness.retire_idle_series();
+    }
     Ok(())
+}
+
+/// Checks that a processor's output is the same however its input is cut into batches.
+fn batch_size_is_irrelevant(module: &Module, scenario: &TestScenario) -> Result<()> {
+    let mut scenario = scenario.clone();
+    if scenario.messages().next().is_none() {
+        scenario.rounds[0].messages = awkward_messages(&scenario)?;
+    }
+
+    let mut baseline = GuestHarness::start(module, &scenario)?;
+    let expected = baseline.run_all_rounds(&scenario, WHOLE_ROUND)?;
+    // A fault makes the guest lose its state, at a point that does depend on the size of the batch.
+    if baseline.statistics().faults > 0 {
+        return Ok(());
+    }
+
+    for batch_size in [1, 3] {
+        let actual = GuestHarness::start(module, &scenario)?.run_all_rounds(&scenario, batch_size)?;
+        if let Some(diff) = diff_messages(&expected, &actual, 0.0) {
+            bail!("batches of {batch_size} give another result than one batch does\n{diff}");
+        }
+    }
+    Ok(())
+}
+
+/// Checks that the guest neither traps nor raises an exception on the awkward messages, or on awkward
+/// variants of the case's own series.
+fn survives_awkward_messages(module: &Module, scenario: &TestScenario) -> Result<()> {
+    let mut messages = awkward_messages(scenario)?;
+    for series in first_distinct_series(scenario) {
+        messages.extend(awkward_variants(series, scenario.start)?);
+    }
+
+    let mut harness = GuestHarness::start(module, scenario)?;
+    harness.run_round(scenario, 0, &messages, AWKWARD_BATCH_SIZE)?;
+    harness.run_round(scenario, 1, &[], AWKWARD_BATCH_SIZE)?;
+
+    let statistics = harness.statistics();
+    // The SDKs of languages with exceptions catch them, and count them under this name.
+    let exceptions = statistics.counters.get("uncaught_exceptions").unwrap_or(&0);
+    let crashes = statistics.faults + exceptions;
+    if crashes > 0 {
+        bail!(harness.append_guest_log(&format!("the guest trapped or raised an exception {crashes} time(s)")));
+    }
+    Ok(())
+}
+
+/// Returns the first [`MAX_VARIED_SERIES`] different series of the scenario's input.
+fn first_distinct_series(scenario: &TestScenario) -> Vec<&Series> {
+    let mut distinct = Vec::new();
+    for series in scenario.messages().map(Message::series) {
+        if distinct.len() < MAX_VARIED_SERIES && !distinct.contains(&series) {
+            distinct.push(series);
+        }
+    }
+    distinct
+}
+
+/// Returns messages of `series` with extreme values of every type at awkward times, and one without any tags.
+fn awkward_variants(series: &Series, start: i64) -> Result<Vec<Message>> {
+    let field_key = series.fields().next().map_or("value", |(key, _)| key);
+    let mut builder = SeriesBuilder::default();
+    let mut messages = Vec::new();
+
+    for value in awkward_values() {
+        for offset in AWKWARD_TIME_OFFSETS {
+            let fields = vec![(field_key.into(), value.clone())];
+            messages.push(Message::with_fields(builder.start_from(series), fields, start.saturating_add(offset))?);
+        }
+    }
+
+    let fields = vec![(field_key.into(), Value::Number(Number::Float(0.0)))];
+    messages.push(Message::with_fields(builder.start(series.name()), fields, start)?);
+    Ok(messages)
+}
+
+fn awkward_values() -> Vec<Value> {
+    let mut numbers = Vec::new();
+    numbers.extend([0.0, -1.0, f64::MAX, f64::MIN_POSITIVE].map(Number::Float));
+    numbers.extend([i64::MAX, i64::MIN, 0].map(Number::Int));
+    numbers.extend([Number::Uint(u64::MAX), Number::Uint(0), Number::Bool(true)]);
+
+    let texts = [String::new(), "x".repeat(50_000)];
+    numbers.into_iter().map(Value::Number).chain(texts.map(Value::Text)).collect()
 }

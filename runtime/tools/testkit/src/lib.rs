@@ -1,61 +1,56 @@
-//! Tests a guest on the host code that the agent runs.
+//! Tests a guest on the same host code that the agent runs.
 //!
-//! A [`TestCase`] is input, expected output and mocks, in files. [`test`] runs the cases, and then the
-//! checks that hold for any guest. The [`TestReport`] is for people, or in JUnit XML or JSON for CI.
+//! A [`TestCase`] names the files with a guest's input, its expected output, and its settings and mocks.
+//! [`test`] runs the cases, and then the checks that must hold for any guest. The resulting [`TestReport`]
+//! displays as text for people, and converts to JUnit XML or JSON for CI.
 
 mod case;
+mod case_file;
 mod checks;
 mod compare;
+mod harness;
+mod lines;
 mod mocks;
+mod options;
 mod report;
-mod script;
+mod scenario;
 mod soak;
-mod stage;
-
-use std::time::Duration;
 
 use ccrt_sandbox::Module;
 
 pub use case::TestCase;
+pub use options::TestOptions;
 pub use report::TestReport;
 
-/// How to test.
-#[derive(Clone, Debug)]
-pub struct TestOptions {
-    /// How far floats may differ, relative to their size, unless a case says otherwise.
-    pub tolerance: f64,
-    /// Write each case's actual output as its expected one.
-    pub update: bool,
-    /// The budget for the guest's time, once its series are known.
-    pub time_per_message: Option<Duration>,
-    /// The budget for its memory, in bytes.
-    pub memory: Option<usize>,
-}
+use crate::harness::GuestHarness;
 
-/// Runs each case and each check on a fresh instance.
+/// Runs each case and each general check, every one on a fresh instance of the module.
 pub fn test(module: &Module, cases: &[TestCase], options: &TestOptions) -> TestReport {
     let mut report = TestReport::default();
-    let mut scripts = Vec::new();
-    if cases.is_empty() {
-        report.add("cases", || anyhow::bail!("there is no case; a case is NAME.in.lp and NAME.out.lp"));
-    }
+    let mut scenarios = Vec::new();
+
     for case in cases {
         let mut tiers = Vec::new();
-        report.add(&case.name, || {
-            let script = case.script(module)?;
-            scripts.push(script.clone());
-            case.run(module, &script, options, &mut tiers)
+        report.run_case(&case.name, || {
+            let scenario = case.load_scenario(module)?;
+            scenarios.push(scenario.clone());
+            case.run(module, &scenario, options, &mut tiers)
         });
-        report.tiers.extend(tiers);
+        report.series_tiers.extend(tiers);
     }
     if cases.is_empty() {
-        scripts.extend(TestCase::empty().script(module));
+        report.run_case("cases", || anyhow::bail!("there is no case; a case is NAME.in.lp and NAME.out.lp"));
+        // The general checks still run, with the default settings.
+        if let Ok(scenario) = TestCase::with_default_settings().load_scenario(module) {
+            scenarios.push(scenario);
+        }
     }
-    // A guest that refuses a configuration has failed already.
-    scripts.retain(|script| stage::Stage::new(module, script).is_ok());
-    checks::run(module, &scripts, &mut report);
-    if let Some(script) = scripts.iter().max_by_key(|script| script.messages().count()) {
-        soak::run(module, script, options, &mut report);
+
+    // If the guest refuses a scenario's configuration, that case has failed already.
+    scenarios.retain(|scenario| GuestHarness::start(module, scenario).is_ok());
+    checks::run(module, &scenarios, &mut report);
+    if let Some(largest) = scenarios.iter().max_by_key(|scenario| scenario.messages().count()) {
+        soak::run(module, largest, options, &mut report);
     }
     report
 }

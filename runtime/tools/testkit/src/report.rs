@@ -1,120 +1,199 @@
-//! The results of a run, for people and for CI.
+//! Collects the results of a test run, and formats them as text, JUnit XML or JSON.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use ccrt_config::ByteSize;
-use serde_json::json;
+use serde_json::{Value, json};
 
+/// The version of the JSON report's format.
 const JSON_VERSION: u32 = 1;
 
-/// How many series the text lists for each tier. The JSON has them all.
-const SERIES_PER_TIER: usize = 5;
+/// The number of series that the text lists for each tier. The JSON report has them all.
+const MAX_LISTED_SERIES: usize = 5;
 
-struct Verdict {
+/// The result of one case or one general check.
+struct GuestTestResult {
     name: String,
-    /// `case` or `check`.
+    /// The word `case` or `check`.
     class: &'static str,
-    /// A note, or why it failed.
-    result: Result<Option<String>, String>,
-    time: Duration,
+    outcome: GuestTestOutcome,
+    duration: Duration,
 }
 
-/// What became of each case and check.
+/// The way in which a case or a check has ended.
+enum GuestTestOutcome {
+    /// The test has passed. A note says what else it did, such as updating a file.
+    Passed { note: Option<String> },
+    /// The test has failed, for a reason that may have several lines.
+    Failed { reason: String },
+}
+
+impl GuestTestResult {
+    /// Returns the reason for the failure, or `None` if the test has passed.
+    fn failure(&self) -> Option<&str> {
+        match &self.outcome {
+            GuestTestOutcome::Passed { .. } => None,
+            GuestTestOutcome::Failed { reason } => Some(reason),
+        }
+    }
+
+    fn to_json(&self) -> Value {
+        let failure = self.failure();
+        json!({"name": self.name, "class": self.class, "passed": failure.is_none(), "failure": failure})
+    }
+
+    /// Returns the line with the test's `testcase` element.
+    fn to_junit(&self) -> String {
+        let name = escape_xml(&self.name);
+        let seconds = self.duration.as_secs_f64();
+        let mut xml = format!(r#"    <testcase name="{name}" classname="{}" time="{seconds:.3}">"#, self.class);
+        if let Some(reason) = self.failure() {
+            let first_line = escape_xml(reason.lines().next().unwrap_or_default());
+            xml += &format!(r#"<failure message="{first_line}">{}</failure>"#, escape_xml(reason));
+        }
+        xml + "</testcase>\n"
+    }
+}
+
+/// An input series, with the way in which its messages were handled.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct SeriesTier {
+    /// The series as line protocol writes it.
+    pub(crate) series: String,
+    /// A processor's `plan`, `numbers` or `messages`, or an aggregator's `selected` or `ignored`.
+    pub(crate) tier: &'static str,
+}
+
+/// The time and memory that a guest needed at the end of its soak.
+#[derive(Clone, Copy)]
+pub(crate) struct MeasuredUsage {
+    pub(crate) time_per_message: Duration,
+    /// The guest's memory in bytes.
+    pub(crate) memory: usize,
+}
+
+/// The results of all cases and checks of one guest. `Display` formats them for people.
 #[derive(Default)]
 pub struct TestReport {
-    verdicts: Vec<Verdict>,
-    pub(crate) tiers: BTreeSet<(String, &'static str)>,
-    /// Time per message, and bytes of memory.
-    pub(crate) measured: Option<(Duration, usize)>,
+    results: Vec<GuestTestResult>,
+    pub(crate) series_tiers: BTreeSet<SeriesTier>,
+    /// The measurements of the soak, or `None` if the soak didn't get that far.
+    pub(crate) usage: Option<MeasuredUsage>,
 }
 
 impl TestReport {
-    pub(crate) fn add(&mut self, name: &str, case: impl FnOnce() -> Result<Option<String>>) {
-        self.record("case", name, case);
+    /// Runs a case and adds its result. A case that passes may return a note.
+    pub(crate) fn run_case(&mut self, name: &str, case: impl FnOnce() -> Result<Option<String>>) {
+        self.run_test("case", name, case);
     }
 
-    pub(crate) fn add_check(&mut self, name: &str, check: impl FnOnce() -> Result<()>) {
-        self.record("check", name, || check().map(|()| None));
+    /// Runs a general check and adds its result.
+    pub(crate) fn run_check(&mut self, name: &str, check: impl FnOnce() -> Result<()>) {
+        self.run_test("check", name, || check().map(|()| None));
     }
 
-    fn record(&mut self, class: &'static str, name: &str, run: impl FnOnce() -> Result<Option<String>>) {
-        let began = Instant::now();
-        let result = run().map_err(|error| format!("{error:#}"));
-        self.verdicts.push(Verdict { name: name.to_owned(), class, result, time: began.elapsed() });
+    fn run_test(&mut self, class: &'static str, name: &str, test: impl FnOnce() -> Result<Option<String>>) {
+        let started_at = Instant::now();
+        let outcome = match test() {
+            Ok(note) => GuestTestOutcome::Passed { note },
+            Err(error) => GuestTestOutcome::Failed { reason: format!("{error:#}") },
+        };
+        self.results.push(GuestTestResult { name: name.to_owned(), class, outcome, duration: started_at.elapsed() });
     }
 
-    /// Whether nothing failed.
+    /// Returns true if no case and no check has failed.
     pub fn passed(&self) -> bool {
-        self.verdicts.iter().all(|verdict| verdict.result.is_ok())
+        self.failure_count() == 0
     }
 
-    /// The report as JUnit XML, with one suite called `name`.
-    pub fn to_junit(&self, name: &str) -> String {
-        let failures = self.verdicts.iter().filter(|verdict| verdict.result.is_err()).count();
-        let counts = format!(r#"tests="{}" failures="{failures}" errors="0""#, self.verdicts.len());
-        let mut xml = format!(
-            "<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n<testsuites name=\"test-guest\" {counts}>\n  \
-             <testsuite name=\"{}\" {counts}>\n",
-            escape(name)
-        );
-        for Verdict { name, class, result, time } in &self.verdicts {
-            let name = escape(name);
-            let time = time.as_secs_f64();
-            xml += &format!(r#"    <testcase name="{name}" classname="{class}" time="{time:.3}">"#);
-            if let Err(failure) = result {
-                let message = escape(failure.lines().next().unwrap_or_default());
-                xml += &format!(r#"<failure message="{message}">{}</failure>"#, escape(failure));
-            }
-            xml += "</testcase>\n";
+    fn failure_count(&self) -> usize {
+        self.results.iter().filter_map(GuestTestResult::failure).count()
+    }
+
+    /// Returns the report as JUnit XML, with a single suite.
+    pub fn to_junit(&self, suite_name: &str) -> String {
+        let counts = format!(r#"tests="{}" failures="{}" errors="0""#, self.results.len(), self.failure_count());
+
+        let mut xml = String::from("<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n");
+        xml += &format!("<testsuites name=\"test-guest\" {counts}>\n");
+        xml += &format!("  <testsuite name=\"{}\" {counts}>\n", escape_xml(suite_name));
+        for result in &self.results {
+            xml += &result.to_junit();
         }
         xml + "  </testsuite>\n</testsuites>\n"
     }
 
-    /// The report as JSON.
+    /// Returns the report as indented JSON.
     pub fn to_json(&self) -> String {
-        let verdict = |Verdict { name, class, result, .. }: &Verdict| json!({"name": name, "class": class, "passed": result.is_ok(), "failure": result.as_ref().err()});
+        let results: Vec<_> = self.results.iter().map(GuestTestResult::to_json).collect();
+        let series: Vec<_> =
+            self.series_tiers.iter().map(|entry| json!({"series": entry.series, "tier": entry.tier})).collect();
         let report = json!({
             "version": JSON_VERSION,
             "passed": self.passed(),
-            "results": self.verdicts.iter().map(verdict).collect::<Vec<_>>(),
-            "series": self.tiers.iter().map(|(series, tier)| json!({"series": series, "tier": tier})).collect::<Vec<_>>(),
-            "nanoseconds_per_message": self.measured.map(|measured| measured.0.as_nanos() as u64),
-            "memory_bytes": self.measured.map(|measured| measured.1),
+            "results": results,
+            "series": series,
+            "nanoseconds_per_message": self.usage.map(|usage| usage.time_per_message.as_nanos() as u64),
+            "memory_bytes": self.usage.map(|usage| usage.memory),
         });
         format!("{report:#}\n")
     }
-}
 
-/// For XML, without the characters that it can't hold.
-fn escape(text: &str) -> String {
-    let is_allowed = |c| matches!(c, '\t' | '\n' | ' '..='\u{fffd}' | '\u{10000}'..);
-    let text = text.replace(|c| !is_allowed(c), "");
-    text.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;").replace('"', "&quot;")
+    /// Writes the number of series in each tier, and the first few of them.
+    fn write_tiers(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut series_by_tier = BTreeMap::<&str, Vec<&str>>::new();
+        for entry in &self.series_tiers {
+            series_by_tier.entry(entry.tier).or_default().push(&entry.series);
+        }
+
+        for (tier, all_series) in series_by_tier {
+            writeln!(f, "{tier}: {} series", all_series.len())?;
+            for series in all_series.iter().take(MAX_LISTED_SERIES) {
+                writeln!(f, "     {series:.200}")?;
+            }
+        }
+        Ok(())
+    }
 }
 
 impl fmt::Display for TestReport {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        for Verdict { name, class, result, .. } in &self.verdicts {
-            writeln!(f, "{} {class}: {name}", if result.is_ok() { "ok  " } else { "FAIL" })?;
-            let details = result.as_ref().map_or_else(Some, Option::as_ref);
-            for line in details.iter().flat_map(|details| details.lines()) {
+        for result in &self.results {
+            let (status, details) = match &result.outcome {
+                GuestTestOutcome::Passed { note } => ("ok  ", note.as_deref().unwrap_or_default()),
+                GuestTestOutcome::Failed { reason } => ("FAIL", reason.as_str()),
+            };
+            writeln!(f, "{status} {}: {}", result.class, result.name)?;
+            for line in details.lines() {
                 writeln!(f, "     {line}")?;
             }
         }
-        for tier in self.tiers.iter().map(|entry| entry.1).collect::<BTreeSet<_>>() {
-            let series: Vec<_> = self.tiers.iter().filter(|entry| entry.1 == tier).collect();
-            writeln!(f, "{tier}: {} series", series.len())?;
-            for entry in series.iter().take(SERIES_PER_TIER) {
-                writeln!(f, "     {:.200}", entry.0)?;
-            }
+
+        self.write_tiers(f)?;
+        if let Some(MeasuredUsage { time_per_message, memory }) = self.usage {
+            writeln!(f, "{time_per_message:.1?} in the guest per message, {} of memory", ByteSize(memory))?;
         }
-        if let Some((time, memory)) = self.measured {
-            writeln!(f, "{time:.1?} in the guest per message, {} of memory", ByteSize(memory))?;
-        }
-        let failed = self.verdicts.iter().filter(|verdict| verdict.result.is_err()).count();
-        writeln!(f, "{} passed, {failed} failed", self.verdicts.len() - failed)
+
+        let failed = self.failure_count();
+        writeln!(f, "{} passed, {failed} failed", self.results.len() - failed)
     }
+}
+
+/// Escapes text for an XML element or attribute, and removes the characters that XML can't hold.
+fn escape_xml(text: &str) -> String {
+    let mut escaped = String::with_capacity(text.len());
+    for character in text.chars() {
+        match character {
+            '&' => escaped.push_str("&amp;"),
+            '<' => escaped.push_str("&lt;"),
+            '>' => escaped.push_str("&gt;"),
+            '"' => escaped.push_str("&quot;"),
+            '\t' | '\n' | ' '..='\u{fffd}' | '\u{10000}'.. => escaped.push(character),
+            _ => {}
+        }
+    }
+    escaped
 }

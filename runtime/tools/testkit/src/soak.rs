@@ -1,129 +1,170 @@
-//! A long run, which shows a guest's memory and its time per message.
+//! Runs a guest for many rounds, to see whether its memory keeps growing and how long a message takes.
 
-use std::time::Duration;
-
-use anyhow::{Result, anyhow, ensure};
+use anyhow::{Result, bail, ensure};
 use ccrt_config::ByteSize;
-use ccrt_message::{Message, SeriesBuilder, ValueRef};
+use ccrt_message::{Message, SeriesBuilder};
 use ccrt_sandbox::{GuestKind, Module};
 
-use crate::checks::messages_or_awkward;
-use crate::script::Script;
-use crate::stage::Stage;
-use crate::{TestOptions, TestReport};
+use crate::checks::input_or_awkward_messages;
+use crate::harness::{GuestHarness, WHOLE_ROUND};
+use crate::options::TestOptions;
+use crate::report::{MeasuredUsage, TestReport};
+use crate::scenario::TestScenario;
 
 const MESSAGES_PER_ROUND: usize = 64;
 
-/// The run doubles in length from one look at the memory to the next, so that a list which
-/// doubles its capacity shows each time. It goes on to the last only while memory grows.
-const FIRST_LOOK: usize = 64;
-const LEAST_ROUNDS: usize = 512;
-const MOST_ROUNDS: usize = 8192;
+/// The number of rounds before memory is first sampled. The run doubles in length from one sample to the
+/// next, so that a leaking list that doubles its capacity grows between any two samples.
+const ROUNDS_BEFORE_FIRST_SAMPLE: usize = 64;
 
-/// Rounds over which time is measured, with no new series.
+/// The number of rounds that every guest runs. The run goes on only while memory grows.
+const MIN_ROUNDS: usize = 512;
+const MAX_ROUNDS: usize = 8192;
+
+/// The number of rounds, without new series, over which the time per message is measured.
 const TIMED_ROUNDS: usize = 32;
 
-struct Soak<'a> {
-    stage: Stage,
-    script: &'a Script,
-    messages: Vec<Message>,
-    rounds: usize,
-}
-
-pub(crate) fn run(module: &Module, script: &Script, options: &TestOptions, report: &mut TestReport) {
-    let mut measured = None;
-    report.add_check("memory doesn't keep growing", || {
-        let mut soak =
-            Soak { stage: Stage::new(module, script)?, script, messages: messages_or_awkward(script)?, rounds: 0 };
-        let verdict = soak.watch_memory();
-        measured = Some((soak.time_per_message()?, soak.stage.statistics().memory));
-        verdict
+/// Runs the soak, and adds the memory check, the measurements and the checks of any budgets to the report.
+pub(crate) fn run(module: &Module, scenario: &TestScenario, options: &TestOptions, report: &mut TestReport) {
+    let mut usage = None;
+    report.run_check("memory doesn't keep growing", || {
+        let mut soak = GuestSoak::start(module, scenario)?;
+        let memory_result = soak.check_memory_levels_off();
+        // A guest that leaks is measured too.
+        usage = Some(soak.measure_usage()?);
+        memory_result
     });
-    let Some((time, memory)) = measured else { return };
-    report.measured = measured;
+
+    report.usage = usage;
+    let Some(MeasuredUsage { time_per_message, memory }) = usage else { return };
+
     if let Some(budget) = options.time_per_message {
-        report.add_check("time per message is within its budget", || {
-            (time <= budget).then_some(()).ok_or_else(|| anyhow!("it takes {time:?}, and may take {budget:?}"))
+        report.run_check("time per message is within its budget", || {
+            ensure!(time_per_message <= budget, "it takes {time_per_message:?}, and may take {budget:?}");
+            Ok(())
         });
     }
     if let Some(budget) = options.memory {
-        let excess = || anyhow!("it needs {}, and may have {}", ByteSize(memory), ByteSize(budget));
-        report.add_check("memory is within its budget", || (memory <= budget).then_some(()).ok_or_else(excess));
+        report.run_check("memory is within its budget", || {
+            ensure!(memory <= budget, "it needs {}, and may have {}", ByteSize(memory), ByteSize(budget));
+            Ok(())
+        });
     }
 }
 
-impl Soak<'_> {
-    /// The case's messages over and over, as time goes on. Returns how many the round had.
-    fn round(&mut self, with_new_series: bool) -> Result<usize> {
-        let mut batch = Vec::new();
-        let time = self.script.time_of(self.rounds);
-        for at in 0..MESSAGES_PER_ROUND {
-            let mut message = self.messages[(self.rounds * MESSAGES_PER_ROUND + at) % self.messages.len()].clone();
-            // Series come and go, as jobs do.
-            if with_new_series && at == self.rounds % MESSAGES_PER_ROUND {
-                let fields = message
-                    .fields()
-                    .map(|(key, value): (&str, ValueRef<'_>)| (key.to_owned(), value.to_value()))
-                    .collect();
-                message = Message::with_fields(
-                    SeriesBuilder::default().start_from(message.series()).tag("soak", &self.rounds.to_string()),
-                    fields,
-                    0,
-                )?;
-            }
-            message.time = time.saturating_add(self.script.interval / MESSAGES_PER_ROUND as i64 * at as i64);
-            batch.push(message);
-        }
-        let results = self.stage.round(self.script, self.rounds, &batch, usize::MAX)?;
-        self.rounds += 1;
-        Ok(if self.script.kind == GuestKind::Collector { results.len() } else { batch.len() })
+/// A guest that is sent a scenario's messages over and over, while time goes on.
+struct GuestSoak<'a> {
+    harness: GuestHarness,
+    scenario: &'a TestScenario,
+    /// The messages that are sent in a cycle. There is at least one.
+    messages: Vec<Message>,
+    completed_rounds: usize,
+}
+
+impl<'a> GuestSoak<'a> {
+    fn start(module: &Module, scenario: &'a TestScenario) -> Result<Self> {
+        let harness = GuestHarness::start(module, scenario)?;
+        Ok(Self { harness, scenario, messages: input_or_awkward_messages(scenario)?, completed_rounds: 0 })
     }
 
-    fn watch_memory(&mut self) -> Result<()> {
-        let retire_every = self.messages.len().div_ceil(MESSAGES_PER_ROUND).max(8);
+    /// Runs rounds in which series come and go, as jobs do. Fails if the guest faults or its memory keeps growing.
+    fn check_memory_levels_off(&mut self) -> Result<()> {
         let mut sizes = Vec::new();
         loop {
-            while self.rounds < FIRST_LOOK << sizes.len() {
-                self.round(true)?;
-                if self.rounds.is_multiple_of(retire_every) {
-                    self.stage.retire_idle();
-                }
-                let faults = self.stage.statistics().faults;
-                ensure!(
-                    faults == 0,
-                    self.stage.with_log(format!("the guest had to be restarted in round {}", self.rounds))
-                );
-            }
-            sizes.push(self.stage.statistics().memory);
-            if self.rounds >= LEAST_ROUNDS && matches!(sizes[..], [.., before, now] if now <= before) {
+            self.run_with_new_series_until(ROUNDS_BEFORE_FIRST_SAMPLE << sizes.len())?;
+            sizes.push(self.harness.statistics().memory);
+
+            let has_stopped_growing = matches!(sizes[..], [.., previous, latest] if latest <= previous);
+            if self.completed_rounds >= MIN_ROUNDS && has_stopped_growing {
                 return Ok(());
             }
-            if self.rounds >= MOST_ROUNDS && has_levelled_off(&sizes) {
-                return Ok(());
+            if self.completed_rounds >= MAX_ROUNDS {
+                break;
             }
-            let shown = || sizes.iter().map(|&size| ByteSize(size).to_string()).collect::<Vec<_>>().join(", ");
-            ensure!(
-                self.rounds < MOST_ROUNDS,
-                "it grew each time that the run doubled, up to {MOST_ROUNDS} rounds: {}",
-                shown()
-            );
         }
+
+        if !has_levelled_off(&sizes) {
+            let shown: Vec<_> = sizes.iter().map(|&size| ByteSize(size).to_string()).collect();
+            bail!("it grew each time that the run doubled, up to {MAX_ROUNDS} rounds: {}", shown.join(", "));
+        }
+        Ok(())
     }
 
-    fn time_per_message(&mut self) -> Result<Duration> {
-        let before = self.stage.statistics().busy;
-        let mut messages = 0;
-        for _ in 0..TIMED_ROUNDS {
-            messages += self.round(false)?;
+    /// Runs rounds that each have one new series, until `total_rounds` are complete. Fails if the guest faults.
+    fn run_with_new_series_until(&mut self, total_rounds: usize) -> Result<()> {
+        // Idle series are retired at most once per cycle of the messages, so that the case's own series stay.
+        let rounds_between_retirements = self.messages.len().div_ceil(MESSAGES_PER_ROUND).max(8);
+
+        while self.completed_rounds < total_rounds {
+            let mut batch = self.next_batch();
+            let replaced = &mut batch[self.completed_rounds % MESSAGES_PER_ROUND];
+            *replaced = with_soak_tag(replaced, self.completed_rounds)?;
+            self.run_round(&batch)?;
+
+            if self.completed_rounds.is_multiple_of(rounds_between_retirements) {
+                self.harness.retire_idle_series();
+            }
+            if self.harness.statistics().faults > 0 {
+                let message = format!("the guest had to be restarted in round {}", self.completed_rounds);
+                bail!(self.harness.append_guest_log(&message));
+            }
         }
-        Ok((self.stage.statistics().busy - before) / messages.clamp(1, u32::MAX as usize) as u32)
+        Ok(())
+    }
+
+    /// Runs [`TIMED_ROUNDS`] more rounds, and returns the guest's time per message and its memory afterwards.
+    fn measure_usage(&mut self) -> Result<MeasuredUsage> {
+        let busy_before = self.harness.statistics().busy;
+        let mut message_count = 0;
+        for _ in 0..TIMED_ROUNDS {
+            let batch = self.next_batch();
+            let output = self.run_round(&batch)?;
+            message_count += if self.scenario.kind == GuestKind::Collector { output.len() } else { batch.len() };
+        }
+
+        let statistics = self.harness.statistics();
+        let divisor = message_count.clamp(1, u32::MAX as usize) as u32;
+        Ok(MeasuredUsage { time_per_message: (statistics.busy - busy_before) / divisor, memory: statistics.memory })
+    }
+
+    /// Returns the next messages of the cycle, with timestamps that are spread over the next round.
+    fn next_batch(&self) -> Vec<Message> {
+        let round_start = self.scenario.round_start(self.completed_rounds);
+        let spacing = self.scenario.interval / MESSAGES_PER_ROUND as i64;
+        let already_sent = self.completed_rounds * MESSAGES_PER_ROUND;
+
+        let mut batch = Vec::with_capacity(MESSAGES_PER_ROUND);
+        for position in 0..MESSAGES_PER_ROUND {
+            let mut message = self.messages[(already_sent + position) % self.messages.len()].clone();
+            message.time = round_start.saturating_add(spacing * position as i64);
+            batch.push(message);
+        }
+        batch
+    }
+
+    /// Runs the next round, and returns the guest's output.
+    fn run_round(&mut self, batch: &[Message]) -> Result<Vec<Message>> {
+        let output = self.harness.run_round(self.scenario, self.completed_rounds, batch, WHOLE_ROUND)?;
+        self.completed_rounds += 1;
+        Ok(output)
     }
 }
 
-/// A leak's steps double with the run. A collected heap rises to its goal, and then only creeps.
+/// Returns a copy of `message` with the tag `soak=ROUND`, which makes it the first message of a new series.
+fn with_soak_tag(message: &Message, round: usize) -> Result<Message> {
+    let fields = message.fields().map(|(key, value)| (key.to_owned(), value.to_value())).collect();
+    let mut builder = SeriesBuilder::default();
+    builder.start_from(message.series()).tag("soak", &round.to_string());
+    Ok(Message::with_fields(&mut builder, fields, message.time)?)
+}
+
+/// Returns whether the last growth of memory was less than half of the largest growth before it.
+///
+/// A leak's growth doubles as the run doubles. A garbage-collected heap rises to its goal, and then only creeps.
 fn has_levelled_off(sizes: &[usize]) -> bool {
-    let mut steps = sizes.windows(2).map(|pair| pair[1].saturating_sub(pair[0]));
-    steps.next_back().zip(steps.max()).is_some_and(|(last, largest)| last < largest / 2)
+    let mut growths = sizes.windows(2).map(|pair| pair[1].saturating_sub(pair[0]));
+    let Some(last_growth) = growths.next_back() else { return false };
+    growths.max().is_some_and(|largest_growth| last_growth < largest_growth / 2)
 }
 
 #[cfg(test)]

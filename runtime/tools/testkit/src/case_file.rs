@@ -1,0 +1,106 @@
+//! Mirrors the keys of a test case's JSON file.
+//!
+//! The file is one object with three groups of keys: [`CaseTimingKeys`], the keys that a module has in the
+//! agent's configuration, and [`CaseEnvironmentKeys`].
+
+use ccrt_config::{ConfigError, ConfigNode, ConfigValue, FromNode, Located, PositiveDuration, config_field};
+use schemars::{JsonSchema, json_schema};
+use serde::Deserialize;
+
+use crate::mocks::MockKeys;
+
+pub(crate) const NANOSECONDS_PER_SECOND: i64 = 1_000_000_000;
+
+/// The keys that say as which kind the guest runs, and when its rounds take place.
+#[derive(Deserialize, JsonSchema)]
+pub(crate) struct CaseTimingKeys {
+    /// The kind to test, for a module that implements several. The default is the module's first kind.
+    pub(crate) kind: Option<Located<String>>,
+    /// The length of a round. The default is 10 seconds.
+    pub(crate) interval: Option<PositiveDuration>,
+    /// The start of the first round, in seconds since 1970. If the input is divided into rounds, the default is
+    /// the start of the interval with its earliest message. Otherwise it is 1700000000.
+    pub(crate) start: Option<CaseStartTime>,
+}
+
+/// The keys that describe the node that the guest runs on, and that say what counts as passing.
+#[derive(Deserialize, JsonSchema)]
+pub(crate) struct CaseEnvironmentKeys {
+    /// The node's host name. The default is `n01`.
+    pub(crate) hostname: Option<String>,
+    /// The node's CPUs. The default is one socket with two cores of one thread each.
+    pub(crate) topology: Option<Located<MockTopology>>,
+    /// The mocks that are in place before the guest starts.
+    #[serde(rename = "..mocks")]
+    #[schemars(flatten)]
+    pub(crate) mocks: MockKeys,
+    /// The mocks that change at the beginning of each round.
+    #[serde(default)]
+    pub(crate) rounds: Vec<MockKeys>,
+    /// The largest accepted difference between two floats, relative to their size. It overrides `--tolerance`.
+    pub(crate) tolerance: Option<FloatTolerance>,
+    /// The number of messages, results and rounds that the guest is expected to fail on. The default is 0.
+    #[serde(default)]
+    pub(crate) failures: u64,
+    /// The guest's grants, as in the agent's configuration. Without this key, everything that has a mock is granted.
+    pub(crate) grants: Option<ConfigNode>,
+}
+
+/// The CPUs of the node that a test makes up. A number that is left out is 1.
+#[derive(Clone, Copy, Deserialize, JsonSchema)]
+#[serde(default)]
+pub(crate) struct MockTopology {
+    /// The number of sockets.
+    pub(crate) sockets: usize,
+    /// The number of cores in each socket.
+    pub(crate) cores: usize,
+    /// The number of hardware threads in each core.
+    pub(crate) threads: usize,
+}
+
+impl Default for MockTopology {
+    fn default() -> Self {
+        Self { sockets: 1, cores: 1, threads: 1 }
+    }
+}
+
+impl MockTopology {
+    pub(crate) fn hwthread_count(self) -> usize {
+        self.sockets.saturating_mul(self.cores).saturating_mul(self.threads)
+    }
+}
+
+/// A point in time that is written in seconds since 1970.
+pub(crate) struct CaseStartTime {
+    pub(crate) nanoseconds: i64,
+}
+
+impl FromNode for CaseStartTime {
+    fn from_node(node: &ConfigNode) -> Result<Self, ConfigError> {
+        if let Ok(seconds) = i64::try_from(node.get::<usize>()?)
+            && let Some(nanoseconds) = seconds.checked_mul(NANOSECONDS_PER_SECOND)
+        {
+            return Ok(Self { nanoseconds });
+        }
+        Err(node.expected("seconds since 1970"))
+    }
+}
+
+config_field!(CaseStartTime, |generator| generator.subschema_for::<u64>());
+
+/// A relative tolerance for comparing floats. It is never negative.
+pub(crate) struct FloatTolerance(pub(crate) f64);
+
+impl FromNode for FloatTolerance {
+    fn from_node(node: &ConfigNode) -> Result<Self, ConfigError> {
+        if let ConfigValue::Number(digits) = node.json()
+            && let Ok(tolerance) = digits.parse::<f64>()
+            && tolerance >= 0.0
+        {
+            return Ok(Self(tolerance));
+        }
+        Err(node.expected("a number, 0 or more"))
+    }
+}
+
+config_field!(FloatTolerance, |_| json_schema!({"type": "number", "minimum": 0}));

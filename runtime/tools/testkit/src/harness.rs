@@ -1,0 +1,217 @@
+//! Runs a guest of any kind on a made-up node, whose files lie in a temporary folder.
+
+use std::fs;
+use std::path::Path;
+use std::sync::Arc;
+
+use anyhow::{Result, anyhow};
+use ccrt_message::{Batch, Message, Series, SeriesTable};
+use ccrt_sandbox::{
+    GuestAggregator, GuestCollector, GuestKind, GuestProcessor, GuestSettings, GuestStatistics, HostContext, Module,
+    TestEnvironment, Tier,
+};
+use ccrt_system::Host;
+use tempfile::TempDir;
+
+use crate::mocks::MockBackend;
+use crate::scenario::TestScenario;
+
+/// The batch size with which all messages of a round go to the guest at once.
+pub(crate) const WHOLE_ROUND: usize = usize::MAX;
+
+/// The number of lines of the guest's log that a failure shows.
+const MAX_LOG_LINES: usize = 60;
+
+/// A running instance of the guest, as the kind that the scenario asks for.
+enum GuestUnderTest {
+    Processor(GuestProcessor),
+    Aggregator(GuestAggregator),
+    Collector(GuestCollector),
+}
+
+/// A running guest, with the mocks and the clock that a test controls.
+pub(crate) struct GuestHarness {
+    guest: GuestUnderTest,
+    table: SeriesTable,
+    /// The guest's clock and its captured log.
+    environment: Arc<TestEnvironment>,
+    mocks: Arc<MockBackend>,
+    /// The folder that the guest sees as the node's `/`.
+    node_root: TempDir,
+    /// A line for each round in which a collector has failed. It stays empty for the other kinds.
+    failed_rounds: Vec<String>,
+}
+
+impl GuestHarness {
+    /// Makes up the scenario's node, and starts a fresh instance of the module on it.
+    pub(crate) fn start(module: &Module, scenario: &TestScenario) -> Result<Self> {
+        let node_root = tempfile::tempdir()?;
+        write_node_files(node_root.path(), scenario)?;
+        let mocks = Arc::new(MockBackend::default());
+        mocks.apply(&scenario.initial_mocks, node_root.path())?;
+        let environment = Arc::new(TestEnvironment::default());
+        environment.set_time(scenario.start);
+
+        let host_context = HostContext {
+            host: Host::new(node_root.path()).into(),
+            outside: mocks.clone(),
+            state: None,
+            rehearsal: Some(environment.clone()),
+        };
+        let settings = GuestSettings { world: host_context, ..scenario.settings.clone() };
+        let module = module.clone();
+        let started = match scenario.kind {
+            GuestKind::Processor => GuestProcessor::start(module, settings).map(GuestUnderTest::Processor),
+            GuestKind::Aggregator => GuestAggregator::start(module, settings).map(GuestUnderTest::Aggregator),
+            GuestKind::Collector => GuestCollector::start(module, settings).map(GuestUnderTest::Collector),
+        };
+        let guest = started.map_err(|error| anyhow!(append_log(&error.to_string(), environment.take_log())))?;
+
+        Ok(Self { guest, table: SeriesTable::default(), environment, mocks, node_root, failed_rounds: Vec::new() })
+    }
+
+    /// Runs every round of the scenario with its own messages, and returns the guest's output.
+    pub(crate) fn run_all_rounds(&mut self, scenario: &TestScenario, batch_size: usize) -> Result<Vec<Message>> {
+        let mut output = Vec::new();
+        for (index, round) in scenario.rounds.iter().enumerate() {
+            output.extend(self.run_round(scenario, index, &round.messages, batch_size)?);
+        }
+        Ok(output)
+    }
+
+    /// Runs one round with these messages, and returns the guest's output. A collector ignores the messages.
+    ///
+    /// `index` may lie beyond the scenario's last round. The mocks then start over, while time goes on.
+    pub(crate) fn run_round(
+        &mut self,
+        scenario: &TestScenario,
+        index: usize,
+        messages: &[Message],
+        batch_size: usize,
+    ) -> Result<Vec<Message>> {
+        let round = &scenario.rounds[index % scenario.rounds.len()];
+        self.mocks.apply(&round.mock_changes, self.node_root.path())?;
+        let round_start = scenario.round_start(index);
+        self.environment.set_time(round_start);
+
+        let table = &mut self.table;
+        match &mut self.guest {
+            GuestUnderTest::Processor(processor) => {
+                let mut output = Vec::new();
+                for chunk in messages.chunks(batch_size) {
+                    let mut batch = to_batch(chunk, table);
+                    processor.process(&mut batch, table, &mut Vec::new());
+                    output.extend(batch.messages(table));
+                }
+                Ok(output)
+            }
+            GuestUnderTest::Aggregator(aggregator) => {
+                for chunk in messages.chunks(batch_size) {
+                    let batch = to_batch(chunk, table);
+                    aggregator.observe(batch.rows(), &batch, table);
+                }
+                Ok(aggregator.finish(round_start, scenario.round_start(index + 1)))
+            }
+            GuestUnderTest::Collector(collector) => {
+                let collected = collector.collect(round_start);
+                if let Some(failure) = collected.failure {
+                    self.failed_rounds.push(format!("round {}: {failure}", index + 1));
+                }
+                Ok(collected.messages)
+            }
+        }
+    }
+
+    /// Retires the series that have had no message since the previous call.
+    pub(crate) fn retire_idle_series(&mut self) {
+        let retired = self.table.retire_idle();
+        match &mut self.guest {
+            GuestUnderTest::Processor(processor) => processor.retire(&retired),
+            GuestUnderTest::Aggregator(aggregator) => aggregator.retire(&retired),
+            GuestUnderTest::Collector(_) => {}
+        }
+    }
+
+    /// Returns the report's word for how the messages of a series were handled. Returns `None` for a collector,
+    /// and for a series that a processor has no plan for.
+    pub(crate) fn tier_name(&mut self, series: &Series) -> Option<&'static str> {
+        let id = self.table.intern(series);
+        match &self.guest {
+            GuestUnderTest::Processor(processor) => match processor.tier(id)? {
+                Tier::Plan => Some("plan"),
+                Tier::Numbers => Some("numbers"),
+                Tier::Messages => Some("messages"),
+            },
+            GuestUnderTest::Aggregator(aggregator) if aggregator.has_selected(id) => Some("selected"),
+            GuestUnderTest::Aggregator(_) => Some("ignored"),
+            GuestUnderTest::Collector(_) => None,
+        }
+    }
+
+    /// Describes everything that the guest has decided about a series, or returns `None` if it has decided nothing.
+    pub(crate) fn describe_plan(&mut self, series: &Series) -> Option<String> {
+        match &self.guest {
+            GuestUnderTest::Processor(processor) => processor.describe_plan(self.table.intern(series)),
+            _ => self.tier_name(series).map(String::from),
+        }
+    }
+
+    pub(crate) fn statistics(&self) -> GuestStatistics {
+        match &self.guest {
+            GuestUnderTest::Processor(processor) => processor.statistics(),
+            GuestUnderTest::Aggregator(aggregator) => aggregator.statistics(),
+            GuestUnderTest::Collector(collector) => collector.statistics(),
+        }
+    }
+
+    /// Returns the number of messages, results and rounds that the guest has failed on.
+    pub(crate) fn failure_count(&self) -> u64 {
+        self.statistics().failed + self.failed_rounds.len() as u64
+    }
+
+    /// Returns `message`, followed by the guest's log and its failed rounds. This empties the log.
+    pub(crate) fn append_guest_log(&self, message: &str) -> String {
+        let mut log = self.environment.take_log();
+        log.extend_from_slice(&self.failed_rounds);
+        append_log(message, log)
+    }
+}
+
+/// Writes the files from which the host learns the node's name and CPU topology. CPUs are numbered as in
+/// Linux: the first thread of every core, and then the next thread of every core.
+fn write_node_files(root: &Path, scenario: &TestScenario) -> std::io::Result<()> {
+    let topology = scenario.topology;
+    for cpu_id in 0..topology.hwthread_count() {
+        let socket = cpu_id / topology.cores % topology.sockets;
+        let core = cpu_id % topology.cores;
+
+        let cpu_folder = root.join(format!("sys/devices/system/cpu/cpu{cpu_id}"));
+        fs::create_dir_all(cpu_folder.join("topology"))?;
+        fs::create_dir_all(cpu_folder.join(format!("node{socket}")))?;
+        fs::write(cpu_folder.join("topology/physical_package_id"), socket.to_string())?;
+        fs::write(cpu_folder.join("topology/core_id"), core.to_string())?;
+    }
+
+    fs::create_dir_all(root.join("proc/sys/kernel"))?;
+    fs::write(root.join("proc/sys/kernel/hostname"), &scenario.hostname)
+}
+
+fn to_batch(messages: &[Message], table: &mut SeriesTable) -> Batch {
+    let mut batch = Batch::default();
+    for message in messages {
+        batch.push_message(message, table);
+    }
+    batch
+}
+
+/// Returns `message`, followed by the first lines of a guest's log, indented.
+fn append_log(message: &str, mut log: Vec<String>) -> String {
+    let message = message.trim_end();
+    if log.is_empty() {
+        return message.to_owned();
+    }
+
+    log.truncate(MAX_LOG_LINES);
+    let indented = log.join("\n").replace('\n', "\n  ");
+    format!("{message}\nthe guest's log:\n  {indented}")
+}

@@ -1,0 +1,133 @@
+//! Mirrors the keys of a case's JSON file that describe mocks.
+
+use ccrt_capabilities::{FileSystemSpace, GuestHttpResponse, ProgramOutput};
+use ccrt_config::{ConfigError, ConfigNode, ConfigValue, Entries, FromNode, Located, config_field};
+use schemars::{JsonSchema, json_schema};
+use serde::Deserialize;
+
+/// The mocks of one kind, by their name. `null` in place of a mock removes the mock of an earlier round.
+pub(super) type MockEntries<T> = Entries<Located<Option<T>>>;
+
+/// The mocks of a case, or the changes to them at the beginning of a round.
+#[derive(Default, Deserialize, JsonSchema)]
+#[serde(default)]
+pub(crate) struct MockKeys {
+    /// The content of each file, by its absolute path.
+    pub(super) files: MockEntries<MockText>,
+    /// The size and usage of each file system, by an absolute path in it.
+    pub(super) statfs: MockEntries<StatfsMockKeys>,
+    /// The result of each command, by the command's name in the grants.
+    pub(super) commands: MockEntries<CommandMock>,
+    /// The response to each URL.
+    pub(super) http: MockEntries<HttpResponseMock>,
+    /// Whether a connection to each `HOST:PORT` succeeds.
+    pub(super) tcp: MockEntries<bool>,
+    /// The readings of each native collector, as line protocol.
+    pub(super) collectors: MockEntries<String>,
+}
+
+/// The text of a mocked file, output or body. A string stands for itself, and any other JSON for its text.
+#[derive(Default)]
+pub(super) struct MockText(pub(super) String);
+
+impl FromNode for MockText {
+    fn from_node(node: &ConfigNode) -> Result<Self, ConfigError> {
+        match node.json() {
+            ConfigValue::Text(text) => Ok(Self(text.clone())),
+            _ => Ok(Self(node.to_json())),
+        }
+    }
+}
+
+config_field!(MockText, |_| json_schema!({}));
+
+impl MockText {
+    fn into_bytes(self) -> Vec<u8> {
+        self.0.into_bytes()
+    }
+}
+
+/// The figures of a mocked file system. A figure that is left out is 0.
+#[derive(Default, Deserialize, JsonSchema)]
+#[serde(default)]
+pub(super) struct StatfsMockKeys {
+    /// The size of the file system in bytes.
+    total_bytes: u64,
+    /// The number of free bytes.
+    free_bytes: u64,
+    /// The number of free bytes that an ordinary user may use.
+    available_bytes: u64,
+    /// The number of inodes.
+    total_files: u64,
+    /// The number of free inodes.
+    free_files: u64,
+}
+
+impl From<StatfsMockKeys> for FileSystemSpace {
+    fn from(keys: StatfsMockKeys) -> Self {
+        let StatfsMockKeys { total_bytes, free_bytes, available_bytes, total_files, free_files } = keys;
+        Self { total_bytes, free_bytes, available_bytes, total_files, free_files }
+    }
+}
+
+/// The result of a mocked command. It is written as [`CommandMockKeys`], or as the command's output alone.
+pub(super) struct CommandMock(pub(super) ProgramOutput);
+
+/// The result of a mocked command, in full.
+#[derive(Default, Deserialize, JsonSchema)]
+#[serde(default)]
+struct CommandMockKeys {
+    /// The exit code, up to 255. The default is 0.
+    exit_code: usize,
+    /// The text that the command prints on stdout.
+    output: MockText,
+    /// The text that the command prints on stderr.
+    errors: String,
+}
+
+impl FromNode for CommandMock {
+    fn from_node(node: &ConfigNode) -> Result<Self, ConfigError> {
+        let keys = match node.json() {
+            ConfigValue::Object(_) => node.deserialize()?,
+            _ => CommandMockKeys { output: node.get()?, ..CommandMockKeys::default() },
+        };
+        let exit_code = keys.exit_code.min(255) as i32;
+        Ok(Self(ProgramOutput { exit_code, output: keys.output.into_bytes(), errors: keys.errors }))
+    }
+}
+
+config_field!(CommandMock, |generator| {
+    json_schema!({"if": {"type": "object"}, "then": generator.subschema_for::<CommandMockKeys>()})
+});
+
+/// A mocked HTTP response. It is written as [`HttpResponseMockKeys`], or as the body alone.
+pub(super) struct HttpResponseMock(pub(super) GuestHttpResponse);
+
+/// A mocked HTTP response, in full.
+#[derive(Default, Deserialize, JsonSchema)]
+#[serde(default)]
+struct HttpResponseMockKeys {
+    /// The value of each header, by its name.
+    headers: Entries<MockText>,
+    /// The status code, up to 999. The default is 200.
+    status: Option<usize>,
+    /// The body of the response.
+    body: MockText,
+}
+
+impl FromNode for HttpResponseMock {
+    fn from_node(node: &ConfigNode) -> Result<Self, ConfigError> {
+        let keys = match node.json() {
+            ConfigValue::Object(_) => node.deserialize()?,
+            _ => HttpResponseMockKeys { body: node.get()?, ..HttpResponseMockKeys::default() },
+        };
+        let status = keys.status.unwrap_or(200).min(999) as u16;
+        let Entries(headers) = keys.headers;
+        let headers = headers.into_iter().map(|(name, MockText(value))| (name.to_lowercase(), value)).collect();
+        Ok(Self(GuestHttpResponse { status, headers, body: keys.body.into_bytes() }))
+    }
+}
+
+config_field!(HttpResponseMock, |generator| {
+    json_schema!({"if": {"type": "object"}, "then": generator.subschema_for::<HttpResponseMockKeys>()})
+});

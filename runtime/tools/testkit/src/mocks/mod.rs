@@ -1,0 +1,144 @@
+//! Provides the mocks that stand in for files, programs, servers and native collectors.
+//!
+//! A guest needs a grant to reach a mock, just as it does to reach the real thing.
+
+mod backend;
+mod keys;
+
+use std::collections::BTreeMap;
+use std::path::{Component, Path};
+use std::sync::Arc;
+
+use ccrt_capabilities::{FileSystemSpace, GrantedCommand, Grants, GuestHttpResponse, ProgramOutput};
+use ccrt_config::{ConfigError, ConfigNode, ConfigValue, Entries, Located};
+use ccrt_message::Message;
+
+pub(crate) use self::backend::MockBackend;
+pub(crate) use self::keys::MockKeys;
+use self::keys::{CommandMock, HttpResponseMock, MockEntries, MockText, StatfsMockKeys};
+use crate::lines::parse_messages;
+
+/// The mocks of one kind, by their name. `None` removes the mock that an earlier round has set.
+type MocksByName<T> = BTreeMap<String, Option<T>>;
+
+/// A set of mocks: those that a case starts with, the changes of one round, or those in force.
+#[derive(Clone, Default)]
+pub(crate) struct MockSet {
+    /// The content of each file, by its absolute path.
+    files: MocksByName<String>,
+    statfs: MocksByName<FileSystemSpace>,
+    commands: MocksByName<ProgramOutput>,
+    /// The response to each URL. The URLs have no trailing slash.
+    http: MocksByName<GuestHttpResponse>,
+    /// Whether a connection to each `HOST:PORT` succeeds.
+    tcp: MocksByName<bool>,
+    collectors: MocksByName<Arc<[Message]>>,
+    /// The grants that a guest needs to reach all of these mocks.
+    grants: Grants,
+}
+
+impl MockSet {
+    /// Checks the mocks of a case's file, and works out the grants for them.
+    pub(crate) fn from_keys(keys: MockKeys) -> Result<Self, ConfigError> {
+        let mut mocks = Self::default();
+        mocks.add_files(keys.files)?;
+        mocks.add_file_systems(keys.statfs)?;
+        mocks.add_commands(keys.commands);
+        mocks.add_http_responses(keys.http)?;
+        mocks.add_tcp_endpoints(keys.tcp)?;
+        mocks.add_collectors(keys.collectors)?;
+        Ok(mocks)
+    }
+
+    /// Extends `grants` so that they reach every mock of this set.
+    pub(crate) fn add_grants_to(&self, grants: &mut Grants) {
+        let Grants { files, statfs, commands, http, tcp, collectors } = self.grants.clone();
+        grants.files.extend(files);
+        grants.statfs.extend(statfs);
+        grants.commands.extend(commands);
+        grants.http.extend(http);
+        grants.tcp.extend(tcp);
+        grants.collectors.extend(collectors);
+    }
+
+    fn add_files(&mut self, Entries(entries): MockEntries<MockText>) -> Result<(), ConfigError> {
+        for (path, Located { value: content, node }) in entries {
+            if content.is_some() {
+                check_mock_path(&path, &node)?;
+                self.grants.files.push(Grants::exactly(&path));
+            }
+            self.files.insert(path, content.map(|MockText(text)| text));
+        }
+        Ok(())
+    }
+
+    fn add_file_systems(&mut self, Entries(entries): MockEntries<StatfsMockKeys>) -> Result<(), ConfigError> {
+        for (path, Located { value: space, node }) in entries {
+            if space.is_some() {
+                check_mock_path(&path, &node)?;
+                self.grants.statfs.push(Grants::exactly(&path));
+            }
+            self.statfs.insert(path, space.map(FileSystemSpace::from));
+        }
+        Ok(())
+    }
+
+    fn add_commands(&mut self, Entries(entries): MockEntries<CommandMock>) {
+        for (name, Located { value: result, .. }) in entries {
+            if result.is_some() {
+                let command =
+                    GrantedCommand { program: name.as_str().into(), arguments: Vec::new(), input: String::new() };
+                self.grants.commands.push((name.clone(), command));
+            }
+            self.commands.insert(name, result.map(|CommandMock(output)| output));
+        }
+    }
+
+    fn add_http_responses(&mut self, Entries(entries): MockEntries<HttpResponseMock>) -> Result<(), ConfigError> {
+        for (url, Located { value: response, node }) in entries {
+            if response.is_some() {
+                self.grants.http.push(Grants::origin(&key_as_node(&url, &node))?);
+            }
+            self.http.insert(url.trim_end_matches('/').into(), response.map(|HttpResponseMock(response)| response));
+        }
+        Ok(())
+    }
+
+    fn add_tcp_endpoints(&mut self, Entries(entries): MockEntries<bool>) -> Result<(), ConfigError> {
+        for (mut address, Located { value: accepts_connections, node }) in entries {
+            if accepts_connections.is_some() {
+                let (host, port) = Grants::endpoint(&key_as_node(&address, &node))?;
+                address = format!("{host}:{port}");
+                self.grants.tcp.push((host, port));
+            }
+            self.tcp.insert(address, accepts_connections);
+        }
+        Ok(())
+    }
+
+    fn add_collectors(&mut self, Entries(entries): MockEntries<String>) -> Result<(), ConfigError> {
+        for (name, Located { value: lines, node }) in entries {
+            let Some(lines) = lines else {
+                self.collectors.insert(name, None);
+                continue;
+            };
+            let readings = parse_messages(lines.as_bytes(), 0).map_err(|bad_line| node.problem(bad_line))?;
+            self.grants.collectors.push((name.clone(), node));
+            self.collectors.insert(name, Some(readings.into()));
+        }
+        Ok(())
+    }
+}
+
+/// Fails unless `path`, which is the key of `node`, is absolute and has no `..`.
+fn check_mock_path(path: &str, node: &ConfigNode) -> Result<(), ConfigError> {
+    if !path.starts_with('/') || Path::new(path).components().any(|part| part == Component::ParentDir) {
+        return Err(node.key_problem("expected an absolute path without \"..\""));
+    }
+    Ok(())
+}
+
+/// Returns an entry's key as a string node at the entry's place, for the functions that parse grants.
+fn key_as_node(key: &str, entry: &ConfigNode) -> ConfigNode {
+    entry.with_json(ConfigValue::Text(key.into()))
+}

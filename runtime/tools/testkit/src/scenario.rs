@@ -1,0 +1,163 @@
+//! Loads a test case's settings and input, and divides the input into rounds.
+
+use std::path::Path;
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+use ccrt_config::{ConfigError, ConfigNode, Located, PositiveDuration, choose};
+use ccrt_message::Message;
+use ccrt_sandbox::{GuestKind, GuestSettings, Module};
+
+use crate::case_file::{CaseEnvironmentKeys, CaseTimingKeys, FloatTolerance, MockTopology, NANOSECONDS_PER_SECOND};
+use crate::lines::read_messages;
+use crate::mocks::MockSet;
+
+const DEFAULT_START: i64 = 1_700_000_000 * NANOSECONDS_PER_SECOND;
+const DEFAULT_INTERVAL: Duration = Duration::from_secs(10);
+const DEFAULT_TOPOLOGY: MockTopology = MockTopology { sockets: 1, cores: 2, threads: 1 };
+const MAX_ROUNDS: usize = 100_000;
+const MAX_HWTHREADS: usize = 4096;
+
+/// One step of a scenario: an interval of a processor or an aggregator, or one call of a collector.
+#[derive(Clone, Default)]
+pub(crate) struct ScenarioRound {
+    /// The messages that the guest is sent in this round.
+    pub(crate) messages: Vec<Message>,
+    /// The mocks that change at the beginning of this round.
+    pub(crate) mock_changes: MockSet,
+}
+
+/// Everything that a guest is given during one test case: its settings, its node, and its input.
+#[derive(Clone)]
+pub(crate) struct TestScenario {
+    pub(crate) kind: GuestKind,
+    pub(crate) settings: GuestSettings,
+    pub(crate) hostname: String,
+    pub(crate) topology: MockTopology,
+    /// The start of the first round, in nanoseconds since 1970.
+    pub(crate) start: i64,
+    /// The length of a round, in nanoseconds.
+    pub(crate) interval: i64,
+    /// The mocks that are in place before the guest starts.
+    pub(crate) initial_mocks: MockSet,
+    /// The rounds in their order. There is at least one.
+    pub(crate) rounds: Vec<ScenarioRound>,
+    /// The case's own tolerance for floats. `None` means that the run's tolerance applies.
+    pub(crate) tolerance: Option<f64>,
+    /// The number of failures that the guest must have for the case to pass.
+    pub(crate) expected_failures: u64,
+}
+
+impl TestScenario {
+    /// Loads the scenario of the case `name`, from the root of its JSON file and from its input file, if any.
+    pub(crate) fn load(name: &str, root: &ConfigNode, input: Option<&Path>, module: &Module) -> Result<Self> {
+        let mut reader = root.table()?;
+        let timing: CaseTimingKeys = reader.read()?;
+        let kind = choose_kind(timing.kind.as_ref(), module)?;
+        let settings = GuestSettings::read(name, &mut reader)?;
+        let environment: CaseEnvironmentKeys = reader.read()?;
+        reader.finish();
+
+        let mut scenario = Self::without_input(kind, settings, &timing, environment)?;
+        let messages = match input {
+            Some(path) => read_messages(path, scenario.start)?,
+            None => Vec::new(),
+        };
+
+        let has_intervals = kind == GuestKind::Aggregator || timing.interval.is_some() || !scenario.rounds.is_empty();
+        scenario.ensure_round_exists(0);
+        if !has_intervals {
+            scenario.rounds[0].messages = messages;
+            return Ok(scenario);
+        }
+
+        if timing.start.is_none()
+            && let Some(earliest) = messages.iter().map(|message| message.time).min()
+        {
+            scenario.start = earliest.saturating_sub(earliest.rem_euclid(scenario.interval));
+        }
+        scenario.distribute_by_time(messages)?;
+        Ok(scenario)
+    }
+
+    /// Returns a scenario that has only the rounds that the file lists, and no messages in them.
+    fn without_input(
+        kind: GuestKind,
+        mut settings: GuestSettings,
+        timing: &CaseTimingKeys,
+        environment: CaseEnvironmentKeys,
+    ) -> Result<Self, ConfigError> {
+        let topology = checked_topology(environment.topology)?;
+        let initial_mocks = MockSet::from_keys(environment.mocks)?;
+        let mut rounds = Vec::new();
+        for keys in environment.rounds {
+            rounds.push(ScenarioRound { messages: Vec::new(), mock_changes: MockSet::from_keys(keys)? });
+        }
+
+        if environment.grants.is_none() {
+            initial_mocks.add_grants_to(&mut settings.grants);
+            for round in &rounds {
+                round.mock_changes.add_grants_to(&mut settings.grants);
+            }
+        }
+
+        let interval = timing.interval.map_or(DEFAULT_INTERVAL, |PositiveDuration(interval)| interval);
+        Ok(Self {
+            kind,
+            settings,
+            hostname: environment.hostname.unwrap_or_else(|| "n01".into()),
+            topology,
+            start: timing.start.as_ref().map_or(DEFAULT_START, |start| start.nanoseconds),
+            interval: interval.as_nanos() as i64,
+            initial_mocks,
+            rounds,
+            tolerance: environment.tolerance.map(|FloatTolerance(tolerance)| tolerance),
+            expected_failures: environment.failures,
+        })
+    }
+
+    /// Puts each message into the round that its timestamp falls in. Messages before the start go to the first.
+    fn distribute_by_time(&mut self, messages: Vec<Message>) -> Result<()> {
+        for message in messages {
+            let index = (message.time.saturating_sub(self.start) / self.interval).max(0) as usize;
+            ensure!(index < MAX_ROUNDS, "the input spans more than {MAX_ROUNDS} intervals");
+            self.ensure_round_exists(index);
+            self.rounds[index].messages.push(message);
+        }
+        Ok(())
+    }
+
+    fn ensure_round_exists(&mut self, index: usize) {
+        if self.rounds.len() <= index {
+            self.rounds.resize_with(index + 1, ScenarioRound::default);
+        }
+    }
+
+    /// Returns the input messages of all rounds.
+    pub(crate) fn messages(&self) -> impl Iterator<Item = &Message> {
+        self.rounds.iter().flat_map(|round| &round.messages)
+    }
+
+    /// Returns the time at which the round with this index begins, in nanoseconds since 1970.
+    pub(crate) fn round_start(&self, index: usize) -> i64 {
+        self.start.saturating_add(self.interval.saturating_mul(index as i64))
+    }
+}
+
+/// Returns the kind of the module that `name` selects, or the module's first kind if there is no name.
+fn choose_kind(name: Option<&Located<String>>, module: &Module) -> Result<GuestKind, ConfigError> {
+    let kinds = &module.description().kinds;
+    let Some(name) = name else { return Ok(kinds[0]) };
+
+    let choices: Vec<_> = kinds.iter().map(|&kind| (kind.to_string(), kind)).collect();
+    choose("kind", &name.value, &choices).copied().map_err(|message| name.node.problem(message))
+}
+
+/// Returns the configured topology unless it is too large, or the default one if none is configured.
+fn checked_topology(configured: Option<Located<MockTopology>>) -> Result<MockTopology, ConfigError> {
+    let Some(topology) = configured else { return Ok(DEFAULT_TOPOLOGY) };
+    if topology.value.hwthread_count() > MAX_HWTHREADS {
+        return Err(topology.node.problem(format!("this is more than {MAX_HWTHREADS} hardware threads")));
+    }
+    Ok(topology.value)
+}
