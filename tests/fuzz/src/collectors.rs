@@ -1,27 +1,34 @@
-//! What collectors read. The first line names one, and form feeds divide the rest into its rounds.
+//! Fuzzes the files and the output of programs that collectors parse.
+//!
+//! An input's first line names the collector. Form feeds divide the rest into the texts of its rounds.
 
 use std::fs;
-use std::path::PathBuf;
+use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use ccrt_collectors::{CollectorRound, configure, with_program_output};
+use ccrt_collectors::{CollectError, Collector, CollectorRound, configure, with_program_output};
 use ccrt_config::{ConfigNode, ConfigWarnings};
 use ccrt_system::Host;
 
 use crate::readable::assert_readable;
 use crate::{receivers, split_heading};
 
-/// A collector takes those that it knows.
+const ROUND_SEPARATOR: u8 = b'\x0c';
+const FILE_SEPARATOR: u8 = b'\x0b';
+const MAX_ROUNDS: usize = 3;
+
+/// The options for every collector. A collector only warns about the keys that it doesn't know.
 const OPTIONS: &str = r#"{"send_abs_values": true, "send_diff_values": true, "send_derived_values": true,
     "send_total_values": true, "send_bandwidths": true, "numa_stats": true, "include_devices": ["eth0"]}"#;
 
 /// The collectors that parse a program's output.
-const RUNNING: [&str; 9] =
-    ["beegfs_meta", "beegfs_storage", "gpfs", "ipmistat", "lustrestat", "nfs3stat", "nfs4stat", "smartmon", "topprocs"];
+const PROGRAM_COLLECTORS: [&str; 8] =
+    ["beegfs_meta", "beegfs_storage", "gpfs", "ipmistat", "lustrestat", "nfs3stat", "nfs4stat", "smartmon"];
 
-/// The collectors that parse files, each with a folder and the files in it.
-const READING: [(&str, &str, &str); 14] = [
+/// The collectors that parse files. Each row has a collector's name, a folder, and the collector's files in
+/// that folder.
+const FILE_COLLECTORS: [(&str, &str, &str); 15] = [
     ("cpufreq_cpuinfo", "proc", "cpuinfo"),
     ("cpustat", "proc", "stat"),
     ("diskstat", "proc/self", "mounts"),
@@ -40,61 +47,88 @@ const READING: [(&str, &str, &str); 14] = [
         "cpuset.cpus cpu.stat memory.current memory.peak memory.max ../../../../../devices/system/cpu/online",
     ),
     ("tempstat", "sys/class/hwmon/hwmon0", "name temp1_input temp1_label"),
+    ("topprocs", "proc", "uptime 1/stat 2/stat"),
 ];
 
-/// A node in a temporary folder.
-struct Fixture(tempfile::TempDir);
+/// A temporary folder that a collector takes for the root of its node.
+struct FuzzedNodeRoot {
+    folder: tempfile::TempDir,
+}
 
-impl Fixture {
+impl FuzzedNodeRoot {
     fn new() -> Self {
-        Self(tempfile::tempdir().unwrap())
+        Self { folder: tempfile::tempdir().unwrap() }
     }
 
-    fn write(&self, file: PathBuf, content: &[u8]) {
-        let path = self.0.path().join(file);
-        fs::create_dir_all(path.parent().unwrap()).and_then(|()| fs::write(path, content)).unwrap();
+    fn write(&self, file: impl AsRef<Path>, content: &[u8]) {
+        let path = self.folder.path().join(file);
+        fs::create_dir_all(path.parent().unwrap()).unwrap();
+        fs::write(path, content).unwrap();
     }
 
-    /// `give` makes a round's text what the collector finds, while it calls the collector.
-    fn rounds(&self, name: &str, texts: &[u8], give: impl Fn(&[u8], &mut dyn FnMut())) -> bool {
+    /// Runs a round of the collector `name` for each text in `texts`, and returns whether any round had a message.
+    ///
+    /// `collect` must put a round's text where the collector finds it, and then call the collector.
+    fn run_rounds(
+        &self,
+        name: &str,
+        texts: &[u8],
+        collect: impl Fn(&[u8], &mut dyn Collector, &mut CollectorRound) -> Result<(), CollectError>,
+    ) -> bool {
         let options = ConfigNode::parse("options.json", OPTIONS, &ConfigWarnings::default()).unwrap();
-        let mut collector = configure(name, options.table().unwrap(), Arc::new(Host::new(self.0.path()))).unwrap();
+        let host = Arc::new(Host::new(self.folder.path()));
+        let mut collector = configure(name, options.table().unwrap(), host).unwrap();
+
         let mut round = CollectorRound::now();
-        let mut has_read = false;
-        for text in texts.split(|&byte| byte == b'\x0c').take(3) {
+        let mut has_messages = false;
+        for text in texts.split(|&byte| byte == ROUND_SEPARATOR).take(MAX_ROUNDS) {
             round = CollectorRound { instant: round.instant + Duration::from_secs(10), ..CollectorRound::now() };
-            give(text, &mut || drop(collector.collect(&mut round)));
+            // An error is a correct answer to bad input.
+            let _ = collect(text, collector.as_mut(), &mut round);
             assert_readable(&round.messages);
-            has_read |= !round.messages.is_empty();
+            has_messages |= !round.messages.is_empty();
         }
-        has_read
+        has_messages
     }
 }
 
+/// Gives each round's text to a collector as the output of its program. Returns whether any message came of it.
+///
+/// The heading `ipmi` selects the receiver of that name instead.
 pub(crate) fn command_output(input: &[u8]) -> bool {
     match split_heading(input) {
         Some(("ipmi", output)) => receivers::ipmi_sensors(output),
-        Some((name, outputs)) if RUNNING.contains(&name) => {
-            let node = Fixture::new();
-            node.write("proc/self/mounts".into(), b"beegfs_ondemand /mnt/beeond beegfs rw 0 0\n");
-            node.rounds(name, outputs, |output, collect| with_program_output(output, collect))
+        Some((name, outputs)) if PROGRAM_COLLECTORS.contains(&name) => {
+            let root = FuzzedNodeRoot::new();
+            // The BeeGFS collectors run their program only if there is a mount.
+            root.write("proc/self/mounts", b"beegfs_ondemand /mnt/beeond beegfs rw 0 0\n");
+            root.run_rounds(name, outputs, |output, collector, round| {
+                with_program_output(output, || collector.collect(round))
+            })
         }
         _ => false,
     }
 }
 
-/// Vertical tabs divide a round among the collector's files. The last part stands for the rest.
+/// Gives each round's text to a collector as the contents of its files. Returns whether any message came of it.
+///
+/// Vertical tabs divide a round's text among the files. If there are more files than parts, the last part repeats.
 pub(crate) fn node_files(input: &[u8]) -> bool {
-    let Some((name, texts)) = split_heading(input) else { return false };
-    let Some((_, folder, files)) = READING.iter().find(|collector| collector.0 == name) else { return false };
-    let node = Fixture::new();
-    node.rounds(name, texts, |text, collect| {
-        let mut parts = text.split(|&byte| byte == b'\x0b');
-        let mut part = text;
+    let Some((name, texts)) = split_heading(input) else {
+        return false;
+    };
+    let Some((_, folder, files)) = FILE_COLLECTORS.into_iter().find(|&(collector, ..)| collector == name) else {
+        return false;
+    };
+
+    let root = FuzzedNodeRoot::new();
+    root.run_rounds(name, texts, |text, collector, round| {
+        let mut parts = text.split(|&byte| byte == FILE_SEPARATOR);
+        let mut content = text;
         for file in files.split(' ') {
-            part = parts.next().unwrap_or(part);
-            node.write([folder, file].iter().collect(), part);
+            content = parts.next().unwrap_or(content);
+            root.write(Path::new(folder).join(file), content);
         }
-        collect();
+        collector.collect(round)
     })
 }

@@ -1,26 +1,41 @@
-//! LIKWID's performance groups, and the formulas in them.
+//! Fuzzes the parsers of LIKWID's performance groups and of the formulas in them.
 
 use ccrt_collectors::{convert_likwid_group, evaluate_likwid_formula};
 use ccrt_config::{ConfigNode, ConfigWarnings};
 
+/// The names that a formula may use, with their values.
 const VARIABLES: [(&str, f64); 3] = [("PMC0", 3.0), ("FIXC1", 0.0), ("time", 0.5)];
 
-/// A formula that compiles must have a value, the same in parentheses. A group must become JSON.
+/// Reads the input both as a formula and as a performance group, and returns whether it is valid as either.
 pub(crate) fn groups_and_formulas(input: &[u8]) -> bool {
     let text = String::from_utf8_lossy(input);
-    let formula = evaluate_likwid_formula(&text, &VARIABLES);
-    match formula {
-        Ok(value) => {
-            let enclosed = evaluate_likwid_formula(&format!("({text})"), &VARIABLES).ok().flatten();
-            let bits = value.unwrap().to_bits();
-            // One more level may be one too many.
-            assert!(enclosed.map_or(text.len() > 60, |enclosed| enclosed.to_bits() == bits));
+    let is_formula = check_formula(&text);
+    let is_group = check_group(&text);
+    is_formula || is_group
+}
+
+/// Returns whether `text` compiles. A formula that does must have a value, and the same value in parentheses.
+fn check_formula(text: &str) -> bool {
+    let value = match evaluate_likwid_formula(text, &VARIABLES) {
+        Ok(value) => value.unwrap(),
+        Err(offset) => {
+            assert!(text.is_char_boundary(offset));
+            return false;
         }
-        Err(offset) => assert!(text.is_char_boundary(offset)),
+    };
+    match evaluate_likwid_formula(&format!("({text})"), &VARIABLES) {
+        Ok(Some(enclosed)) => assert!(enclosed.to_bits() == value.to_bits()),
+        // The parentheses may take a long formula past the limit on nesting.
+        Ok(None) | Err(_) => assert!(text.len() > 60),
     }
-    let event_set = convert_likwid_group("group.txt", &text);
-    for json in event_set.iter() {
-        drop(ConfigNode::parse("set.json", json, &ConfigWarnings::default()).unwrap());
-    }
-    formula.is_ok() || event_set.is_ok()
+    true
+}
+
+/// Returns whether `text` is a performance group. A group must convert to JSON that a configuration can hold.
+fn check_group(text: &str) -> bool {
+    let Ok(json) = convert_likwid_group("group.txt", text) else {
+        return false;
+    };
+    ConfigNode::parse("set.json", &json, &ConfigWarnings::default()).unwrap();
+    true
 }

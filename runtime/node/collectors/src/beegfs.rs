@@ -1,136 +1,197 @@
-//! `beegfs-ctl --clientstats`: the operations on the metadata or storage servers of BeeGFS On Demand.
+//! The collectors `beegfs_meta` and `beegfs_storage`, which report the operations on the servers of BeeGFS On Demand.
 
 use std::sync::Arc;
 
-use ccrt_config::{ConfigError, ObjectReader};
+use ccrt_config::{ConfigError, Located, NonEmpty, PositiveDuration};
 use ccrt_message::{Number, Series, ValueType};
 use ccrt_system::Host;
+use schemars::JsonSchema;
+use serde::Deserialize;
 
-use crate::devices::Devices;
-use crate::metrics::{Metrics, NODE, Origin, canonical_name};
-use crate::mounts::{excluded_filesystems, mounts};
-use crate::program::Program;
-use crate::{CollectError, Collector, CollectorRound};
+use crate::collector::{Collector, NativeCollectorConfig};
+use crate::devices::DeviceMap;
+use crate::error::{CollectError, FirstFailure};
+use crate::files::parse_finite;
+use crate::mounts::{ExcludedFilesystemKeys, read_mounts};
+use crate::program::{ExternalProgram, timeout_or_default};
+use crate::round::CollectorRound;
+use crate::series::{NODE_TAG, SeriesFactory, canonical_name};
 
-struct Service {
-    origin: Origin,
-    node_type: &'static str,
-    prefix: &'static str,
-    /// Separated by blanks.
+/// A kind of BeeGFS server, with all that differs between the two collectors.
+struct BeegfsServerKind {
+    /// The value of the meta entry `source`.
+    source: &'static str,
+    /// The value of the meta entry `group`.
+    group: &'static str,
+    /// The argument of `beegfs-ctl` that selects these servers.
+    node_type_argument: &'static str,
+    metric_prefix: &'static str,
+    /// The names of the servers' operations, separated by blanks.
     operations: &'static str,
 }
 
-const META: Service = Service {
-    origin: ("BeegfsMetaCollector", "BeegfsMeta"),
-    node_type: "--nodetype=meta",
-    prefix: "beegfs_cmeta_",
+const METADATA_SERVERS: BeegfsServerKind = BeegfsServerKind {
+    source: "BeegfsMetaCollector",
+    group: "BeegfsMeta",
+    node_type_argument: "--nodetype=meta",
+    metric_prefix: "beegfs_cmeta_",
     operations: "sum ack close entInf fndOwn mkdir create rddir refrEn mdsInf rmdir rmLnk mvDirIns mvFiIns open ren \
         sChDrct sAttr sDirPat stat statfs trunc symlnk unlnk lookLI statLI revalLI openLI createLI hardlnk flckAp \
         flckEn flckRg dirparent listXA getXA rmXA setXA mirror",
 };
 
-const STORAGE: Service = Service {
-    origin: ("BeegfsStorageCollector", "BeegfsStorage"),
-    node_type: "--nodetype=storage",
-    prefix: "beegfs_cstorage_",
+const STORAGE_SERVERS: BeegfsServerKind = BeegfsServerKind {
+    source: "BeegfsStorageCollector",
+    group: "BeegfsStorage",
+    node_type_argument: "--nodetype=storage",
+    metric_prefix: "beegfs_cstorage_",
     operations: "sum ack sChDrct getFSize sAttr statfs trunc close fsync ops-rd MiB-rd/s ops-wr MiB-wr/s gendbg \
         hrtbeat remNode storInf unlnk",
 };
 
-struct Beegfs {
-    host: Arc<Host>,
-    service: Service,
-    program: Program,
-    metrics: Metrics,
-    /// One for each operation, and last the sum of the excluded ones, if there are any.
-    names: Vec<String>,
-    excluded: Vec<String>,
-    series: Devices<Vec<Option<Series>>>,
+/// Reports the operations on the metadata servers of each BeeGFS On Demand mount, summed over its clients.
+#[derive(Deserialize, JsonSchema)]
+pub(crate) struct BeegfsMetaConfig(BeegfsKeys);
+
+/// Reports the operations on the storage servers of each BeeGFS On Demand mount, summed over its clients.
+#[derive(Deserialize, JsonSchema)]
+pub(crate) struct BeegfsStorageConfig(BeegfsKeys);
+
+/// The options of `beegfs_meta` and `beegfs_storage`.
+#[derive(Default, Deserialize, JsonSchema)]
+#[serde(default)]
+struct BeegfsKeys {
+    /// The names of the metrics to leave out, with or without their prefix. The metric `other` reports their sum.
+    exclude_metrics: Vec<Located<String>>,
+    /// The time after which a run of `beegfs-ctl` is killed, as a duration or in seconds. The default is `10s`.
+    timeout: Option<PositiveDuration>,
+    /// The path of the program `beegfs-ctl`. By default it is looked up in `PATH`.
+    beegfs_path: NonEmpty<String>,
+    #[serde(rename = "..excluded_filesystems")]
+    #[schemars(flatten)]
+    excluded_filesystems: ExcludedFilesystemKeys,
 }
 
-pub(crate) fn configure_meta(
-    options: &mut ObjectReader<'_>,
-    host: Arc<Host>,
-) -> Result<Box<dyn Collector>, ConfigError> {
-    configure(options, host, META)
-}
-
-pub(crate) fn configure_storage(
-    options: &mut ObjectReader<'_>,
-    host: Arc<Host>,
-) -> Result<Box<dyn Collector>, ConfigError> {
-    configure(options, host, STORAGE)
-}
-
-fn configure(
-    options: &mut ObjectReader<'_>,
-    host: Arc<Host>,
-    service: Service,
-) -> Result<Box<dyn Collector>, ConfigError> {
-    let operations = service.operations.split(' ').chain(["other"]);
-    let mut names: Vec<_> = operations.map(|operation| format!("{}{operation}", service.prefix)).collect();
-    let metrics = Metrics::read_prefixed(options, service.origin, service.prefix, &names)?;
-    if !names.iter().any(|name| metrics.is_excluded(name)) {
-        names.pop();
+impl NativeCollectorConfig for BeegfsMetaConfig {
+    fn build(self, host: Arc<Host>) -> Result<Box<dyn Collector>, ConfigError> {
+        Ok(Box::new(BeegfsCollector::new(self.0, METADATA_SERVERS, host)))
     }
-    let program = Program::read(options, "beegfs-ctl")?.at(options, "beegfs_path")?;
-    let excluded = excluded_filesystems(options)?;
-    Ok(Box::new(Beegfs { host, service, program, metrics, names, excluded, series: Devices::default() }))
 }
 
-impl Collector for Beegfs {
-    /// Having no mount is usual, since they belong to jobs.
+impl NativeCollectorConfig for BeegfsStorageConfig {
+    fn build(self, host: Arc<Host>) -> Result<Box<dyn Collector>, ConfigError> {
+        Ok(Box::new(BeegfsCollector::new(self.0, STORAGE_SERVERS, host)))
+    }
+}
+
+/// The collector that runs `beegfs-ctl --clientstats`, for one kind of server.
+struct BeegfsCollector {
+    host: Arc<Host>,
+    servers: BeegfsServerKind,
+    beegfs_ctl: ExternalProgram,
+    factory: SeriesFactory,
+    /// A metric for each operation. If any is excluded, the metric `other` follows, for the sum of the excluded ones.
+    metric_names: Vec<String>,
+    excluded_mount_points: Vec<String>,
+    /// Each mount's series, in the order of `metric_names`.
+    series: DeviceMap<Vec<Option<Series>>>,
+}
+
+impl Collector for BeegfsCollector {
+    /// A round without mounts is no error, since these file systems exist only for the length of a job.
     fn collect(&mut self, round: &mut CollectorRound) -> Result<(), CollectError> {
-        let result = CollectError::first(self.mounts()?.iter().map(|mount| self.report(mount, round)));
+        let mut failure = FirstFailure::default();
+        for mount_point in self.mount_points()? {
+            failure.check(self.report_mount(&mount_point, round));
+        }
         self.series.end_round();
-        result
+        failure.into_result()
     }
 
     fn probe(&mut self) -> Result<(), CollectError> {
-        if self.mounts()?.is_empty() {
-            return Err(CollectError("no BeeGFS On Demand file system is mounted".into()));
+        if self.mount_points()?.is_empty() {
+            return Err(CollectError::new("no BeeGFS On Demand file system is mounted"));
         }
         self.collect(&mut CollectorRound::now())
     }
 }
 
-impl Beegfs {
-    fn mounts(&self) -> Result<Vec<String>, CollectError> {
-        let on_demand = mounts(&self.host)?.into_iter().filter(|(device, _)| device.contains("beegfs_ondemand"));
-        Ok(on_demand.map(|(_, path)| path).filter(|path| !self.excluded.contains(path)).collect())
+impl BeegfsCollector {
+    fn new(keys: BeegfsKeys, servers: BeegfsServerKind, host: Arc<Host>) -> Self {
+        let prefix = servers.metric_prefix;
+        let operations = servers.operations.split(' ').chain(["other"]);
+        let mut metric_names: Vec<_> = operations.map(|operation| format!("{prefix}{operation}")).collect();
+
+        let factory = SeriesFactory::new(servers.source, servers.group);
+        let factory = factory.excluding_with_prefix(&keys.exclude_metrics, prefix, &metric_names);
+        let needs_other = metric_names.iter().any(|name| factory.is_excluded(name));
+        if !needs_other {
+            metric_names.pop();
+        }
+
+        let beegfs_ctl = ExternalProgram::new("beegfs-ctl", timeout_or_default(keys.timeout));
+        Self {
+            host,
+            servers,
+            beegfs_ctl: beegfs_ctl.with_configured_path(keys.beegfs_path),
+            factory,
+            metric_names,
+            excluded_mount_points: keys.excluded_filesystems.into_list(),
+            series: DeviceMap::default(),
+        }
     }
 
-    fn report(&mut self, mount: &str, round: &mut CollectorRound) -> Result<(), CollectError> {
-        let arguments = ["--clientstats", self.service.node_type, &format!("--mount={mount}"), "--allstats"];
+    /// Returns the mount points of BeeGFS On Demand that aren't excluded.
+    fn mount_points(&self) -> Result<Vec<String>, CollectError> {
+        let mounts = read_mounts(&self.host, |device| device.contains("beegfs_ondemand"))?;
+        let mount_points = mounts.into_iter().map(|mount| mount.mount_point);
+        Ok(mount_points.filter(|mount_point| !self.excluded_mount_points.contains(mount_point)).collect())
+    }
+
+    fn report_mount(&mut self, mount_point: &str, round: &mut CollectorRound) -> Result<(), CollectError> {
+        let mount_argument = format!("--mount={mount_point}");
+        let arguments = ["--clientstats", self.servers.node_type_argument, &mount_argument, "--allstats"];
         // The program repeats its table until it reads a line.
-        let output = self.program.run(&arguments, "\n")?.complete()?;
+        let output = self.beegfs_ctl.run_checked(&arguments, "\n")?;
         let text = output.text();
-        let Some(sums) = text.lines().rev().find_map(|line| line.strip_prefix("Sum:")) else { return Ok(()) };
-        let values = self.values(sums);
-        let series = |name: &String| self.metrics.series(name, ValueType::Float, &[NODE, ("filesystem", mount)], None);
-        self.series.visit(
-            mount,
-            || self.names.iter().map(series).collect(),
-            |all| all.iter().zip(values).for_each(|(series, value)| round.push(series.as_ref(), Number::Float(value))),
-        );
+        let Some(last_sums) = text.lines().rev().find_map(|line| line.strip_prefix("Sum:")) else {
+            return Ok(());
+        };
+        let values = self.parse_sums(last_sums);
+
+        let tags = [NODE_TAG, ("filesystem", mount_point)];
+        let mount_series = self.series.mark_present(mount_point, || {
+            self.metric_names.iter().map(|name| self.factory.series(name, ValueType::Float, &tags, None)).collect()
+        });
+        if let Some(mount_series) = mount_series {
+            for (series, value) in mount_series.iter().zip(values) {
+                round.push(series.as_ref(), Number::Float(value));
+            }
+        }
         Ok(())
     }
 
-    /// A value for each name, from a line such as `12 [sum] 5 [ack]`.
-    fn values(&self, line: &str) -> Vec<f64> {
-        let mut values = vec![0.0; self.names.len()];
-        for (value, operation) in line.split(']').filter_map(|pair| pair.split_once('[')) {
-            let name = format!("{}{operation}", self.service.prefix);
-            let name = canonical_name(&name);
-            let index = if self.metrics.is_excluded(name) {
-                Some(values.len() - 1)
-            } else {
-                self.names.iter().position(|known| known == name)
-            };
-            if let Some((index, value)) = index.zip(value.trim().parse().ok().filter(|value: &f64| value.is_finite())) {
-                values[index] += value;
+    /// Parses a line such as `12 [sum] 5 [ack]` into a value for each metric. An operation that the line lacks is 0.
+    fn parse_sums(&self, line: &str) -> Vec<f64> {
+        let mut values = vec![0.0; self.metric_names.len()];
+        for entry in line.split(']') {
+            if let Some((count, operation)) = entry.split_once('[')
+                && let Some(count) = parse_finite(count.trim())
+                && let Some(index) = self.metric_index(operation)
+            {
+                values[index] += count;
             }
         }
         values
+    }
+
+    /// Returns the position in `metric_names` of the metric that counts `operation`, or `None` for an unknown one.
+    fn metric_index(&self, operation: &str) -> Option<usize> {
+        let name = format!("{}{operation}", self.servers.metric_prefix);
+        let name = canonical_name(&name);
+        if self.factory.is_excluded(name) {
+            return Some(self.metric_names.len() - 1);
+        }
+        self.metric_names.iter().position(|known| known == name)
     }
 }

@@ -1,32 +1,38 @@
-//! The one place for counter arithmetic.
+//! Turns successive readings of a counter into increases, allowing for resets and wraps.
 
-/// A count that only grows, until it is reset or wraps.
+use ccrt_message::Number;
+
+/// The latest reading of a count that only grows, until it is reset or wraps around.
 #[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct Counter(Option<u64>);
+pub(crate) struct MonotonicCounter {
+    /// The latest reading, or `None` if the count hasn't been read yet or was missing at the latest attempt.
+    latest: Option<u64>,
+}
 
-impl Counter {
-    /// The increase since the previous reading. There is none without both readings, or when the
-    /// count went down.
+impl MonotonicCounter {
+    /// Stores `reading`, and returns the increase since the previous reading.
+    ///
+    /// Returns `None` if either reading is missing, or if the count went down.
     pub(crate) fn advance(&mut self, reading: Option<u64>) -> Option<u64> {
-        let previous = std::mem::replace(&mut self.0, reading);
+        let previous = std::mem::replace(&mut self.latest, reading);
         reading?.checked_sub(previous?)
     }
 
-    /// The same for a count that starts again after `range`. A drop counts as such a wrap if that
-    /// makes the increase less than half of the range, and otherwise as a reset.
-    pub(crate) fn advance_within(&mut self, reading: Option<u64>, range: u64) -> Option<u64> {
-        let previous = self.0;
-        let wrapped = || range.checked_sub(previous?)?.checked_add(reading?).filter(|increase| *increase < range / 2);
-        self.advance(reading).or_else(wrapped)
+    /// Works like [`Self::advance`], for a count that wraps around to 0 at `range`.
+    ///
+    /// A drop counts as a wrap if the increase is then less than half of the range, and otherwise as a reset.
+    pub(crate) fn advance_wrapping(&mut self, reading: Option<u64>, range: u64) -> Option<u64> {
+        let previous = self.latest;
+        if let Some(increase) = self.advance(reading) {
+            return Some(increase);
+        }
+        let until_wrap = range.checked_sub(previous?)?;
+        let increase = until_wrap.checked_add(reading?)?;
+        (increase < range / 2).then_some(increase)
     }
 }
 
-/// The first `N` words as counts. One that is missing or isn't a count spoils no other.
-pub(crate) fn counts<'a, const N: usize>(mut words: impl Iterator<Item = &'a str>) -> [Option<u64>; N] {
-    std::array::from_fn(|_| words.next()?.parse().ok())
-}
-
-/// A count as line protocol's signed integer, which is the type that dashboards have for it.
-pub(crate) fn signed(count: u64) -> ccrt_message::Number {
-    ccrt_message::Number::Int(count.try_into().unwrap_or(i64::MAX))
+/// Converts a count to line protocol's signed integer, the type that dashboards expect. A huge count saturates.
+pub(crate) fn signed_count(count: u64) -> Number {
+    Number::Int(count.try_into().unwrap_or(i64::MAX))
 }

@@ -1,50 +1,90 @@
-//! `scaling_cur_freq`: the clock of each core, under the id of its first hardware thread.
+//! The collector `cpufreq`, which reports each core's clock frequency from the kernel's frequency driver.
 
 use std::collections::HashSet;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use ccrt_config::{ConfigError, ObjectReader};
+use ccrt_config::{ConfigError, Located};
 use ccrt_message::{Number, Series, ValueType};
 use ccrt_system::{Host, Hwthread};
+use schemars::JsonSchema;
+use serde::Deserialize;
 
+use crate::collector::{Collector, NativeCollectorConfig};
+use crate::error::{CollectError, FirstFailure};
 use crate::files::read_number;
-use crate::metrics::Metrics;
-use crate::topology::Topology;
-use crate::{CollectError, Collector, CollectorRound};
+use crate::round::CollectorRound;
+use crate::series::SeriesFactory;
+use crate::topology::TopologyWatcher;
 
-struct Cpufreq {
+const METRIC: &str = "cpufreq";
+const CPU_FOLDER: &str = "/sys/devices/system/cpu";
+
+/// Reports each core's clock frequency in kHz from `scaling_cur_freq`, under the id of the core's first
+/// hardware thread.
+#[derive(Default, Deserialize, JsonSchema)]
+#[serde(default)]
+pub(crate) struct CpufreqConfig {
+    /// The names of the metrics to leave out.
+    exclude_metrics: Vec<Located<String>>,
+}
+
+impl NativeCollectorConfig for CpufreqConfig {
+    fn build(self, host: Arc<Host>) -> Result<Box<dyn Collector>, ConfigError> {
+        let factory = SeriesFactory::new("CPUFreqCollector", "CPU").excluding(&self.exclude_metrics, [METRIC]);
+        Ok(Box::new(CpufreqCollector { host, factory, topology: TopologyWatcher::default(), cores: Vec::new() }))
+    }
+}
+
+/// The collector that reads each core's `scaling_cur_freq`.
+struct CpufreqCollector {
     host: Arc<Host>,
-    metrics: Metrics,
-    topology: Topology,
-    cores: Vec<(PathBuf, Option<Series>)>,
+    factory: SeriesFactory,
+    topology: TopologyWatcher,
+    cores: Vec<CoreFrequencyFile>,
 }
 
-pub(crate) fn configure(options: &mut ObjectReader<'_>, host: Arc<Host>) -> Result<Box<dyn Collector>, ConfigError> {
-    let metrics = Metrics::read(options, ("CPUFreqCollector", "CPU"), ["cpufreq"])?;
-    Ok(Box::new(Cpufreq { host, metrics, topology: Topology::default(), cores: Vec::new() }))
+/// The file that holds one core's frequency, and the series for it.
+struct CoreFrequencyFile {
+    path: PathBuf,
+    series: Option<Series>,
 }
 
-impl Collector for Cpufreq {
+impl CoreFrequencyFile {
+    fn new(first_hwthread: &Hwthread, host: &Host, factory: &SeriesFactory) -> Self {
+        let id = first_hwthread.id.to_string();
+        let socket = first_hwthread.socket.to_string();
+        let tags = [("type", "hwthread"), ("type-id", &id), ("package_id", &socket)];
+        Self {
+            path: host.path(format!("{CPU_FOLDER}/cpu{id}/cpufreq/scaling_cur_freq")),
+            // The kernel counts kHz. cc-metric-collector sends that number with the unit Hz, so dashboards expect it.
+            series: factory.series(METRIC, ValueType::Int, &tags, Some("Hz")),
+        }
+    }
+}
+
+impl Collector for CpufreqCollector {
     fn collect(&mut self, round: &mut CollectorRound) -> Result<(), CollectError> {
-        if let Some(hwthreads) = self.topology.changed(&self.host) {
-            let core = |thread: &Hwthread| {
-                let id = thread.id.to_string();
-                let socket = thread.socket.to_string();
-                let tags = [("type", "hwthread"), ("type-id", &id), ("package_id", &socket)];
-                // The kernel counts kHz. Dashboards have that number, with this unit.
-                let series = self.metrics.series("cpufreq", ValueType::Int, &tags, Some("Hz"));
-                (self.host.path(format!("/sys/devices/system/cpu/cpu{id}/cpufreq/scaling_cur_freq")), series)
-            };
-            let mut seen = HashSet::new();
-            self.cores = hwthreads.iter().filter(|thread| seen.insert(thread.core)).map(core).collect();
+        if let Some(hwthreads) = self.topology.poll_change(&self.host) {
+            self.cores.clear();
+            let mut seen_cores = HashSet::new();
+            for hwthread in hwthreads {
+                if seen_cores.insert(hwthread.core) {
+                    self.cores.push(CoreFrequencyFile::new(hwthread, &self.host, &self.factory));
+                }
+            }
         }
         if self.cores.is_empty() {
-            return Err(CollectError::in_file(&self.host.path("/sys/devices/system/cpu"), "there is no CPU"));
+            return Err(CollectError::in_file(&self.host.path(CPU_FOLDER), "there is no CPU"));
         }
-        // One after the other, since each read may interrupt its core.
-        CollectError::first(self.cores.iter().map(|(path, series)| {
-            read_number(path).map(|frequency| round.push(series.as_ref(), Number::Int(frequency)))
-        }))
+
+        // The files are read one after the other, since each read may interrupt its core.
+        let mut failure = FirstFailure::default();
+        for core in &self.cores {
+            if let Some(kilohertz) = failure.check(read_number(&core.path)) {
+                round.push(core.series.as_ref(), Number::Int(kilohertz));
+            }
+        }
+        failure.into_result()
     }
 }

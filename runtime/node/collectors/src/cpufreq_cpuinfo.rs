@@ -1,53 +1,90 @@
-//! `/proc/cpuinfo`: the clock of each core, under the id of its first hardware thread.
+//! The collector `cpufreq_cpuinfo`, which reports each core's clock frequency from `/proc/cpuinfo`.
 
 use std::collections::HashSet;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use ccrt_config::{ConfigError, ObjectReader};
+use ccrt_config::{ConfigError, Located};
 use ccrt_message::{Number, Series, ValueType};
 use ccrt_system::Host;
+use schemars::JsonSchema;
+use serde::Deserialize;
 
-use crate::devices::Devices;
-use crate::files::read_text;
-use crate::metrics::Metrics;
-use crate::{CollectError, Collector, CollectorRound};
+use crate::collector::{Collector, NativeCollectorConfig};
+use crate::devices::DeviceMap;
+use crate::error::CollectError;
+use crate::files::{parse_finite, read_text};
+use crate::round::CollectorRound;
+use crate::series::SeriesFactory;
 
-struct CpufreqCpuinfo {
+const METRIC: &str = "cpufreq";
+
+/// Reports each core's clock frequency in MHz from `/proc/cpuinfo`, under the id of the core's first hardware thread.
+#[derive(Default, Deserialize, JsonSchema)]
+#[serde(default)]
+pub(crate) struct CpufreqCpuinfoConfig {
+    /// The names of the metrics to leave out.
+    exclude_metrics: Vec<Located<String>>,
+}
+
+impl NativeCollectorConfig for CpufreqCpuinfoConfig {
+    fn build(self, host: Arc<Host>) -> Result<Box<dyn Collector>, ConfigError> {
+        let factory = SeriesFactory::new("CPUFreqCpuInfoCollector", "CPU").excluding(&self.exclude_metrics, [METRIC]);
+        Ok(Box::new(CpufreqCpuinfoCollector {
+            path: host.path("/proc/cpuinfo"),
+            factory,
+            series: DeviceMap::default(),
+        }))
+    }
+}
+
+/// The collector that reads `/proc/cpuinfo`.
+struct CpufreqCpuinfoCollector {
     path: PathBuf,
-    metrics: Metrics,
-    series: Devices<Option<Series>>,
+    factory: SeriesFactory,
+    /// Each core's series, by the id of the core's first hardware thread.
+    series: DeviceMap<Option<Series>>,
 }
 
-pub(crate) fn configure(options: &mut ObjectReader<'_>, host: Arc<Host>) -> Result<Box<dyn Collector>, ConfigError> {
-    let metrics = Metrics::read(options, ("CPUFreqCpuInfoCollector", "CPU"), ["cpufreq"])?;
-    Ok(Box::new(CpufreqCpuinfo { path: host.path("/proc/cpuinfo"), metrics, series: Devices::default() }))
-}
-
-impl Collector for CpufreqCpuinfo {
+impl Collector for CpufreqCpuinfoCollector {
     fn collect(&mut self, round: &mut CollectorRound) -> Result<(), CollectError> {
         let text = read_text(&self.path)?;
-        let mut cores = HashSet::new();
+        let mut seen_cores = HashSet::new();
         for section in text.split("\n\n") {
-            let entry = |key: &str| {
-                section.lines().find_map(|line| Some(line.strip_prefix(key)?.trim_start().strip_prefix(':')?.trim()))
-            };
-            let megahertz = entry("cpu MHz").and_then(|text| text.parse().ok()).map(Number::Float);
-            let Some((id, megahertz)) = entry("processor").zip(megahertz.filter(|value| value.is_finite())) else {
-                continue;
-            };
+            let Some(id) = section_value(section, "processor") else { continue };
+            let Some(megahertz) = section_value(section, "cpu MHz").and_then(parse_finite) else { continue };
+
             // Some hypervisors show neither sockets nor cores.
-            let socket = entry("physical id").unwrap_or("0");
-            if cores.insert((socket, entry("core id").unwrap_or(id))) {
-                let tags = [("type", "hwthread"), ("type-id", id), ("package_id", socket)];
-                self.series.visit(
-                    id,
-                    || self.metrics.series("cpufreq", ValueType::Float, &tags, Some("MHz")),
-                    |series| round.push(series.as_ref(), megahertz),
-                );
+            let socket = section_value(section, "physical id").unwrap_or("0");
+            let core = section_value(section, "core id").unwrap_or(id);
+            if !seen_cores.insert((socket, core)) {
+                continue;
+            }
+
+            let tags = [("type", "hwthread"), ("type-id", id), ("package_id", socket)];
+            let series =
+                self.series.mark_present(id, || self.factory.series(METRIC, ValueType::Float, &tags, Some("MHz")));
+            if let Some(series) = series {
+                round.push(series.as_ref(), Number::Float(megahertz));
             }
         }
         self.series.end_round();
-        if cores.is_empty() { Err(CollectError::in_file(&self.path, "it has no clock frequencies")) } else { Ok(()) }
+
+        if seen_cores.is_empty() {
+            return Err(CollectError::in_file(&self.path, "it has no clock frequencies"));
+        }
+        Ok(())
     }
+}
+
+/// Returns the value of the line `KEY : VALUE` in the section about one hardware thread.
+fn section_value<'a>(section: &'a str, key: &str) -> Option<&'a str> {
+    for line in section.lines() {
+        if let Some(after_key) = line.strip_prefix(key)
+            && let Some(value) = after_key.trim_start().strip_prefix(':')
+        {
+            return Some(value.trim());
+        }
+    }
+    None
 }

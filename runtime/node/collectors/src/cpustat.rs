@@ -1,20 +1,25 @@
-//! `/proc/stat`: the share of time in each state, for the node and for each hardware thread.
+//! The collector `cpustat`, which reports the share of time in each CPU state, for the node and each hardware thread.
 
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Instant;
 
-use ccrt_config::{ConfigError, ObjectReader};
+use ccrt_config::{ConfigError, Located};
 use ccrt_message::{Number, Series, ValueType};
 use ccrt_system::Host;
+use schemars::JsonSchema;
+use serde::Deserialize;
 
-use crate::counter::{Counter, counts, signed};
-use crate::devices::Devices;
-use crate::files::read_text;
-use crate::metrics::{Metrics, NODE};
-use crate::{CollectError, Collector, CollectorRound};
+use crate::collector::{Collector, NativeCollectorConfig};
+use crate::counter::{MonotonicCounter, signed_count};
+use crate::devices::DeviceMap;
+use crate::error::CollectError;
+use crate::files::{parse_counts, read_text};
+use crate::round::CollectorRound;
+use crate::series::{NODE_TAG, SeriesFactory};
 
-const STATES: [&str; 10] = [
+/// The metric of each state, in the order of the columns of `/proc/stat`.
+const STATE_METRICS: [&str; 10] = [
     "cpu_user",
     "cpu_nice",
     "cpu_system",
@@ -26,79 +31,151 @@ const STATES: [&str; 10] = [
     "cpu_guest",
     "cpu_guest_nice",
 ];
-const IDLE: usize = 3;
-const IOWAIT: usize = 4;
+const USER_COLUMN: usize = 0;
+const IDLE_COLUMN: usize = 3;
+const IOWAIT_COLUMN: usize = 4;
 
-/// The states from here on are counted in `user` and `nice` as well.
-const GUEST: usize = 8;
+/// The first of the two columns about guests. The kernel counts their time in `user` and `nice` as well.
+const GUEST_COLUMN: usize = 8;
 
-struct Cpustat {
+/// The metric for the sum of all states but `idle`.
+const USED_METRIC: &str = "cpu_used";
+const CPU_COUNT_METRIC: &str = "num_cpus";
+
+/// Reports the percentage of time in each CPU state, for each hardware thread and summed for the node.
+#[derive(Default, Deserialize, JsonSchema)]
+#[serde(default)]
+pub(crate) struct CpustatConfig {
+    /// The names of the metrics to leave out.
+    exclude_metrics: Vec<Located<String>>,
+}
+
+impl NativeCollectorConfig for CpustatConfig {
+    fn build(self, host: Arc<Host>) -> Result<Box<dyn Collector>, ConfigError> {
+        let names = STATE_METRICS.into_iter().chain([USED_METRIC, CPU_COUNT_METRIC]);
+        let factory = SeriesFactory::new("CpustatCollector", "CPU").excluding(&self.exclude_metrics, names);
+        Ok(Box::new(CpustatCollector {
+            path: host.path("/proc/stat"),
+            cpu_count_series: factory.series(CPU_COUNT_METRIC, ValueType::Int, &[NODE_TAG], None),
+            factory,
+            cpus: DeviceMap::default(),
+            previous_round: None,
+        }))
+    }
+}
+
+/// The collector that reads `/proc/stat`.
+struct CpustatCollector {
     path: PathBuf,
-    metrics: Metrics,
-    count: Option<Series>,
-    cpus: Devices<Cpu>,
-    previous: Option<Instant>,
+    factory: SeriesFactory,
+    cpu_count_series: Option<Series>,
+    /// The counters of each hardware thread by its id, and those of the whole node under the empty id.
+    cpus: DeviceMap<CpuTimeCounters>,
+    previous_round: Option<Instant>,
 }
 
-struct Cpu {
-    ticks: [Counter; STATES.len()],
-    states: [Option<Series>; STATES.len()],
-    used: Option<Series>,
-}
-
-pub(crate) fn configure(options: &mut ObjectReader<'_>, host: Arc<Host>) -> Result<Box<dyn Collector>, ConfigError> {
-    let metrics =
-        Metrics::read(options, ("CpustatCollector", "CPU"), STATES.into_iter().chain(["cpu_used", "num_cpus"]))?;
-    let count = metrics.series("num_cpus", ValueType::Int, &[NODE], None);
-    Ok(Box::new(Cpustat { path: host.path("/proc/stat"), metrics, count, cpus: Devices::default(), previous: None }))
-}
-
-impl Collector for Cpustat {
+impl Collector for CpustatCollector {
     fn collect(&mut self, round: &mut CollectorRound) -> Result<(), CollectError> {
         let text = read_text(&self.path)?;
-        let lines: Vec<_> = text.lines().filter_map(|line| line.strip_prefix("cpu")?.split_once(' ')).collect();
+        let lines: Vec<_> = text.lines().filter_map(CpuStatLine::parse).collect();
         if lines.is_empty() {
             return Err(CollectError::in_file(&self.path, "there is no line for a CPU"));
         }
-        let hwthreads = lines.iter().filter(|(id, _)| !id.is_empty()).count();
-        let elapsed = round
-            .seconds_since(&mut self.previous)
-            .map(|seconds| seconds * rustix::param::clock_ticks_per_second() as f64);
-        for (id, ticks) in lines {
-            let width = if id.is_empty() { hwthreads.max(1) } else { 1 };
-            self.cpus.visit(id, || Cpu::new(id, &self.metrics), |cpu| cpu.advance(ticks, elapsed, width, round));
+
+        let online_hwthreads = lines.iter().filter(|line| !line.id.is_empty()).count();
+        let ticks_per_second = rustix::param::clock_ticks_per_second() as f64;
+        let elapsed_ticks = round.seconds_since(&mut self.previous_round).map(|seconds| seconds * ticks_per_second);
+
+        for line in lines {
+            let Some(cpu) = self.cpus.mark_present(line.id, || CpuTimeCounters::new(line.id, &self.factory)) else {
+                continue;
+            };
+            if let Some(spent_ticks) = cpu.advance(parse_counts(line.columns.split_ascii_whitespace()))
+                && let Some(elapsed_ticks) = elapsed_ticks
+            {
+                let hwthread_count = if line.id.is_empty() { online_hwthreads.max(1) } else { 1 };
+                cpu.report(spent_ticks, elapsed_ticks, hwthread_count as f64, round);
+            }
         }
         self.cpus.end_round();
-        round.push(self.count.as_ref(), signed(hwthreads as u64));
+
+        round.push(self.cpu_count_series.as_ref(), signed_count(online_hwthreads as u64));
         Ok(())
     }
 }
 
-impl Cpu {
-    fn new(id: &str, metrics: &Metrics) -> Self {
-        let unit = ("unit", "Percent");
-        let tags = if id.is_empty() { vec![NODE, unit] } else { vec![("type", "hwthread"), ("type-id", id), unit] };
-        let series = |name| metrics.series(name, ValueType::Float, &tags, None);
-        Self { ticks: Default::default(), states: STATES.map(series), used: series("cpu_used") }
+/// A line of `/proc/stat` about a hardware thread, such as `cpu4 50 0 0 50`, or about the whole node.
+///
+/// procfs isn't used for this file, because it drops the ids, which have gaps while hardware threads are offline.
+struct CpuStatLine<'a> {
+    /// The hardware thread's id, which is empty for the whole node.
+    id: &'a str,
+    /// The clock ticks that were spent in each state since boot, separated by blanks.
+    columns: &'a str,
+}
+
+impl<'a> CpuStatLine<'a> {
+    fn parse(line: &'a str) -> Option<Self> {
+        let (id, columns) = line.strip_prefix("cpu")?.split_once(' ')?;
+        Some(Self { id, columns })
+    }
+}
+
+/// A number of clock ticks for each state, or `None` where it is unknown.
+type TicksByState = [Option<u64>; STATE_METRICS.len()];
+
+/// The counters and series of one hardware thread, or of the whole node.
+struct CpuTimeCounters {
+    counters: [MonotonicCounter; STATE_METRICS.len()],
+    state_series: [Option<Series>; STATE_METRICS.len()],
+    used_series: Option<Series>,
+}
+
+impl CpuTimeCounters {
+    fn new(id: &str, factory: &SeriesFactory) -> Self {
+        let mut tags = if id.is_empty() { vec![NODE_TAG] } else { vec![("type", "hwthread"), ("type-id", id)] };
+        // These series have their unit as a tag, and not as a meta entry.
+        tags.push(("unit", "Percent"));
+        Self {
+            counters: Default::default(),
+            state_series: STATE_METRICS.map(|name| factory.series(name, ValueType::Float, &tags, None)),
+            used_series: factory.series(USED_METRIC, ValueType::Float, &tags, None),
+        }
     }
 
-    /// `elapsed` is in ticks, and the line sums over `width` hardware threads.
-    fn advance(&mut self, line: &str, elapsed: Option<f64>, width: usize, round: &mut CollectorRound) {
-        let readings = counts::<{ STATES.len() }>(line.split_ascii_whitespace());
-        let spent: [_; STATES.len()] =
-            std::array::from_fn(|state| self.ticks[state].advance(readings[state]).map(|ticks| ticks as f64));
-        // The kernel moves time between idle and iowait. Any other count that goes down was reset.
-        let is_unknown =
-            |state: usize| state != IDLE && state != IOWAIT && readings[state].is_some() && spent[state].is_none();
-        let Some(elapsed) = elapsed.filter(|_| spent[0].is_some() && !(0..STATES.len()).any(is_unknown)) else {
-            return;
-        };
-        // Ticks are coarse, and an interval can hold more of them than it is long.
-        let whole = elapsed.max(spent[..GUEST].iter().flatten().sum::<f64>() / width as f64);
-        let percent = |ticks: f64| Number::Float((100.0 * ticks / whole).min(100.0 * width as f64));
-        for (series, ticks) in self.states.iter().zip(spent) {
-            ticks.inspect(|&ticks| round.push(series.as_ref(), percent(ticks)));
+    /// Stores `readings`, and returns the ticks spent in each state since the previous round.
+    ///
+    /// Returns `None` at the first reading, and after a reset.
+    fn advance(&mut self, readings: TicksByState) -> Option<TicksByState> {
+        let mut spent_ticks = TicksByState::default();
+        let mut was_reset = false;
+        for (column, reading) in readings.into_iter().enumerate() {
+            spent_ticks[column] = self.counters[column].advance(reading);
+            // The kernel moves time between idle and iowait. Any other count that goes down was reset.
+            let may_go_down = column == IDLE_COLUMN || column == IOWAIT_COLUMN;
+            was_reset |= reading.is_some() && spent_ticks[column].is_none() && !may_go_down;
         }
-        round.push(self.used.as_ref(), percent(spent[..IDLE].iter().chain(&spent[IDLE + 1..]).flatten().sum()));
+        if was_reset || spent_ticks[USER_COLUMN].is_none() {
+            return None;
+        }
+        Some(spent_ticks)
+    }
+
+    /// Adds the states' percentages to `round`. Each of the `hwthread_count` hardware threads adds up to 100 of them.
+    fn report(&self, spent_ticks: TicksByState, elapsed_ticks: f64, hwthread_count: f64, round: &mut CollectorRound) {
+        // Ticks are coarse, so an interval can hold more of them than it is long.
+        let counted_ticks: f64 = spent_ticks[..GUEST_COLUMN].iter().flatten().map(|&ticks| ticks as f64).sum();
+        let interval_ticks = elapsed_ticks.max(counted_ticks / hwthread_count);
+        let percent = |ticks: f64| Number::Float((100.0 * ticks / interval_ticks).min(100.0 * hwthread_count));
+
+        let mut used_ticks = 0.0;
+        for (column, ticks) in spent_ticks.into_iter().enumerate() {
+            let Some(ticks) = ticks else { continue };
+            round.push(self.state_series[column].as_ref(), percent(ticks as f64));
+            if column != IDLE_COLUMN {
+                used_ticks += ticks as f64;
+            }
+        }
+        round.push(self.used_series.as_ref(), percent(used_ticks));
     }
 }

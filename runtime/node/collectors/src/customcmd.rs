@@ -1,104 +1,155 @@
-//! Line protocol from files, and from the output of commands.
+//! The collector `customcmd`, which passes on the line protocol in files and in the output of commands.
 
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use ccrt_config::{ConfigError, ConfigNode, ConfigValue, ObjectReader};
+use ccrt_config::{ConfigError, ConfigNode, ConfigValue, FilePath, FromNode, Located, PositiveDuration, config_field};
 use ccrt_message::line_protocol::LineReader;
 use ccrt_message::{Batch, SeriesTable};
-use ccrt_system::{Host, TimeoutGuard};
+use ccrt_system::{Host, TimeoutGuard, parallel_map};
+use schemars::{JsonSchema, json_schema};
+use serde::Deserialize;
 
+use crate::collector::{Collector, NativeCollectorConfig};
+use crate::error::CollectError;
 use crate::files::read_bytes;
-use crate::program::{DEFAULT_TIMEOUT, MAX_BYTES, Program, timeout};
-use crate::{CollectError, Collector, CollectorRound};
+use crate::program::{ExternalProgram, MAX_OUTPUT_BYTES, timeout_or_default};
+use crate::round::CollectorRound;
 
-/// How many commands run at once.
-const FAN_OUT: usize = 8;
+const MAX_CONCURRENT_COMMANDS: usize = 8;
 
-struct Customcmd {
+/// Passes on the line protocol in files and in the output of commands, up to 16 MiB from each.
+#[derive(Default, Deserialize, JsonSchema)]
+#[serde(default)]
+pub(crate) struct CustomcmdConfig {
+    /// The files to read in each round.
+    files: Vec<Located<FilePath>>,
+    /// The commands to run in each round, without a shell. Each is a list of words, or a string that is split
+    /// at blanks. The output of a command that fails is ignored.
+    commands: Vec<CustomCommandLine>,
+    /// The names of the metrics to leave out.
+    exclude_metrics: Vec<String>,
+    /// The longest time for each command and each file, as a duration or in seconds. The default is `10s`.
+    timeout: Option<PositiveDuration>,
+}
+
+/// An entry of the option `commands`.
+struct CustomCommandLine {
+    program: String,
+    arguments: Vec<String>,
+}
+
+impl FromNode for CustomCommandLine {
+    fn from_node(node: &ConfigNode) -> Result<Self, ConfigError> {
+        let words: Vec<String> = match node.json() {
+            ConfigValue::Text(line) => line.split_whitespace().map(String::from).collect(),
+            _ => node.get()?,
+        };
+        match words.split_first() {
+            Some((program, arguments)) => Ok(Self { program: program.clone(), arguments: arguments.to_vec() }),
+            None => Err(node.expected("a program and its arguments")),
+        }
+    }
+}
+
+config_field!(CustomCommandLine, |_| json_schema!({"type": ["string", "array"], "items": {"type": "string"}}));
+
+impl NativeCollectorConfig for CustomcmdConfig {
+    fn build(self, _host: Arc<Host>) -> Result<Box<dyn Collector>, ConfigError> {
+        let mut files = Vec::new();
+        for file in &self.files {
+            files.push(file.node.input_path()?);
+        }
+        Ok(Box::new(CustomcmdCollector {
+            files,
+            commands: self.commands,
+            excluded_metrics: self.exclude_metrics,
+            timeout: timeout_or_default(self.timeout),
+            guard: TimeoutGuard::default(),
+        }))
+    }
+}
+
+/// The collector that reads the operator's files and runs the operator's commands.
+struct CustomcmdCollector {
     files: Vec<PathBuf>,
-    /// Each has at least its program.
-    commands: Vec<Vec<String>>,
-    excluded: Vec<String>,
+    commands: Vec<CustomCommandLine>,
+    excluded_metrics: Vec<String>,
     timeout: Duration,
     guard: TimeoutGuard,
 }
 
-pub(crate) fn configure(options: &mut ObjectReader<'_>, _: Arc<Host>) -> Result<Box<dyn Collector>, ConfigError> {
-    let words = |node: &ConfigNode| {
-        let words = if let ConfigValue::Text(line) = node.json() {
-            line.split_whitespace().map(String::from).collect()
-        } else {
-            node.get::<Vec<String>>()?
-        };
-        if words.is_empty() { Err(node.expected("a program and its arguments")) } else { Ok(words) }
-    };
-    Ok(Box::new(Customcmd {
-        files: options
-            .or_default::<Vec<ConfigNode>>("files")?
-            .iter()
-            .map(ConfigNode::input_path)
-            .collect::<Result<_, _>>()?,
-        commands: options.or_default::<Vec<ConfigNode>>("commands")?.iter().map(words).collect::<Result<_, _>>()?,
-        excluded: options.or_default("exclude_metrics")?,
-        timeout: timeout(options, DEFAULT_TIMEOUT)?,
-        guard: TimeoutGuard::default(),
-    }))
+/// The line protocol that one file or command has given in a round.
+struct CustomcmdText {
+    /// The file's path or the command's program, for errors.
+    origin: String,
+    bytes: Result<Vec<u8>, CollectError>,
 }
 
-fn output_of(words: &[String], timeout: Duration) -> Result<Vec<u8>, CollectError> {
-    Program::new(&words[0], timeout).run(&words[1..], "")?.complete().map(|output| output.bytes)
-}
-
-impl Collector for Customcmd {
+impl Collector for CustomcmdCollector {
     fn collect(&mut self, round: &mut CollectorRound) -> Result<(), CollectError> {
-        let mut texts = Vec::new();
-        for path in &self.files {
-            let name = path.display().to_string();
-            let path = path.clone();
-            let text = self.guard.call(&name, self.timeout, move || read_bytes(&path, MAX_BYTES));
-            texts.push((text.unwrap_or_else(|stuck| Err(CollectError(format!("{name}: {stuck}")))), name));
-        }
-        for commands in self.commands.chunks(FAN_OUT) {
-            std::thread::scope(|scope| {
-                let thread = std::thread::Builder::new;
-                let started: Vec<_> = commands
-                    .iter()
-                    .map(|words| thread().spawn_scoped(scope, || output_of(words, self.timeout)))
-                    .collect();
-                for (running, words) in started.into_iter().zip(commands) {
-                    let output = running.ok().and_then(|thread| thread.join().ok());
-                    texts.push((
-                        output.unwrap_or_else(|| Err(CollectError("can't start a thread".into()))),
-                        words[0].clone(),
-                    ));
-                }
-            });
-        }
+        let mut texts = self.read_files();
+        texts.extend(self.run_commands());
 
         let mut reader = LineReader::default();
         let mut table = SeriesTable::default();
         let mut batch = Batch::default();
-        let mut failures = Vec::new();
-        for (text, name) in texts {
-            match text.map(|text| reader.read_all(&text, round.time, &mut table, &mut batch)).as_deref() {
-                Ok([]) => {}
-                Ok([only]) => failures.push(format!("{name}: {only}")),
-                Ok([first, more @ ..]) => failures.push(format!("{name}: {first}, and {} more bad lines", more.len())),
-                Err(failure) => failures.push(failure.to_string()),
+        let mut errors = Vec::new();
+        for CustomcmdText { origin, bytes } in texts {
+            let bytes = match bytes {
+                Ok(bytes) => bytes,
+                Err(error) => {
+                    errors.push(error.0);
+                    continue;
+                }
+            };
+            let bad_lines = reader.read_all(&bytes, round.time, &mut table, &mut batch);
+            match bad_lines.as_slice() {
+                [] => {}
+                [only] => errors.push(format!("{origin}: {only}")),
+                [first, others @ ..] => errors.push(format!("{origin}: {first}, and {} more bad lines", others.len())),
             }
         }
-        round.messages.extend(
-            batch.messages(&table).filter(|message| self.excluded.iter().all(|name| name != message.series().name())),
-        );
-        if failures.is_empty() { Ok(()) } else { Err(CollectError(failures.join("; "))) }
+
+        for message in batch.messages(&table) {
+            if !self.excluded_metrics.iter().any(|name| name == message.series().name()) {
+                round.messages.push(message);
+            }
+        }
+        if errors.is_empty() { Ok(()) } else { Err(CollectError(errors.join("; "))) }
     }
 
-    /// Runs no command.
+    /// Checks only that the files exist, since a command might change the node.
     fn probe(&mut self) -> Result<(), CollectError> {
-        self.files
-            .iter()
-            .try_for_each(|path| path.metadata().map(drop).map_err(|error| CollectError::in_file(path, error)))
+        for path in &self.files {
+            path.metadata().map_err(|error| CollectError::in_file(path, error))?;
+        }
+        Ok(())
+    }
+}
+
+impl CustomcmdCollector {
+    fn read_files(&mut self) -> Vec<CustomcmdText> {
+        let mut texts = Vec::new();
+        for path in &self.files {
+            let origin = path.display().to_string();
+            let path = path.clone();
+            let bytes = match self.guard.call(&origin, self.timeout, move || read_bytes(&path, MAX_OUTPUT_BYTES)) {
+                Ok(result) => result,
+                Err(blocked) => Err(CollectError::about(&origin, blocked)),
+            };
+            texts.push(CustomcmdText { origin, bytes });
+        }
+        texts
+    }
+
+    /// Runs the commands side by side, and returns their output in the order of the options.
+    fn run_commands(&self) -> Vec<CustomcmdText> {
+        let timeout = self.timeout;
+        parallel_map("customcmd", MAX_CONCURRENT_COMMANDS, &self.commands, |command| {
+            let output = ExternalProgram::new(&command.program, timeout).run_checked(&command.arguments, "");
+            CustomcmdText { origin: command.program.clone(), bytes: output.map(|output| output.stdout) }
+        })
     }
 }

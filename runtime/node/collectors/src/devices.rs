@@ -1,30 +1,45 @@
-//! What a collector remembers about things that come and go.
+//! Keeps a collector's state for each device, while devices come and go.
 
 use std::collections::HashMap;
 
-/// State by name. A device that misses a round starts afresh, so that its return causes no spike.
-pub(crate) struct Devices<T>(HashMap<String, (T, bool)>);
+/// A collector's state for each disk, interface, sensor or the like, by a key that the collector chooses.
+///
+/// A device that misses a round is forgotten. Its counters then start afresh, so that its return causes no spike.
+pub(crate) struct DeviceMap<T> {
+    devices: HashMap<String, TrackedDevice<T>>,
+}
 
-impl<T> Default for Devices<T> {
+/// An entry of a [`DeviceMap`].
+struct TrackedDevice<T> {
+    state: T,
+    /// This is `true` once the current round has marked the device as present.
+    is_present: bool,
+}
+
+impl<T> Default for DeviceMap<T> {
     fn default() -> Self {
-        Self(HashMap::new())
+        Self { devices: HashMap::new() }
     }
 }
 
-impl<T> Devices<T> {
-    /// Calls `visit` with the device's state, unless this round has had the device already.
-    pub(crate) fn visit(&mut self, name: &str, make: impl FnOnce() -> T, visit: impl FnOnce(&mut T)) {
-        let (state, seen) = match self.0.get_mut(name) {
-            Some(known) => known,
-            None => self.0.entry(name.to_owned()).or_insert((make(), false)),
-        };
-        if !std::mem::replace(seen, true) {
-            visit(state);
+impl<T> DeviceMap<T> {
+    /// Marks a device as present in this round, and returns its state. `new_state` makes the state of a new device.
+    ///
+    /// Returns `None` if this round has marked the device already, so that no device is reported twice.
+    pub(crate) fn mark_present(&mut self, key: &str, new_state: impl FnOnce() -> T) -> Option<&mut T> {
+        if !self.devices.contains_key(key) {
+            self.devices.insert(key.to_owned(), TrackedDevice { state: new_state(), is_present: false });
         }
+        let device = self.devices.get_mut(key)?;
+        if device.is_present {
+            return None;
+        }
+        device.is_present = true;
+        Some(&mut device.state)
     }
 
-    /// Forgets the devices that this round didn't visit.
+    /// Forgets the devices that this round didn't mark as present, and clears the marks of the others.
     pub(crate) fn end_round(&mut self) {
-        self.0.retain(|_, (_, seen)| std::mem::take(seen));
+        self.devices.retain(|_, device| std::mem::take(&mut device.is_present));
     }
 }

@@ -1,79 +1,129 @@
-//! `/proc/self/mounts` and `statfs`: the size and free space of local file systems.
+//! The collector `diskstat`, which reports the size and the free space of local file systems.
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use ccrt_config::{ConfigError, ObjectReader};
+use ccrt_config::{ConfigError, Located};
 use ccrt_message::{Number, Series, ValueType};
 use ccrt_system::{Host, TimeoutGuard};
+use rustix::fs::StatVfs;
+use schemars::JsonSchema;
+use serde::Deserialize;
 
-use crate::counter::signed;
-use crate::devices::Devices;
-use crate::metrics::{Metrics, NODE};
-use crate::mounts::mounts;
-use crate::{CollectError, Collector, CollectorRound};
+use crate::collector::{Collector, NativeCollectorConfig};
+use crate::counter::signed_count;
+use crate::devices::DeviceMap;
+use crate::error::{CollectError, FirstFailure};
+use crate::mounts::read_mounts;
+use crate::round::CollectorRound;
+use crate::series::{NODE_TAG, SeriesFactory};
 
-const PATIENCE: Duration = Duration::from_secs(2);
+/// The longest wait for one file system's answer.
+const STATFS_TIMEOUT: Duration = Duration::from_secs(2);
 
-struct Diskstat {
+const TOTAL_METRIC: &str = "disk_total";
+const FREE_METRIC: &str = "disk_free";
+const MAX_USED_METRIC: &str = "part_max_used";
+
+/// Reports the size and free space of each mounted device in `/dev`, apart from loop devices and boot partitions.
+#[derive(Default, Deserialize, JsonSchema)]
+#[serde(default)]
+pub(crate) struct DiskstatConfig {
+    /// The names of the metrics to leave out.
+    exclude_metrics: Vec<Located<String>>,
+    /// Leaves out each mount whose path contains one of these strings. A path that contains `boot` is always left out.
+    exclude_mounts: Vec<String>,
+}
+
+impl NativeCollectorConfig for DiskstatConfig {
+    fn build(self, host: Arc<Host>) -> Result<Box<dyn Collector>, ConfigError> {
+        let names = [TOTAL_METRIC, FREE_METRIC, MAX_USED_METRIC];
+        let factory = SeriesFactory::new("DiskstatCollector", "Disk").excluding(&self.exclude_metrics, names);
+        Ok(Box::new(DiskstatCollector {
+            host,
+            max_used_series: factory.series(MAX_USED_METRIC, ValueType::Int, &[NODE_TAG], Some("percent")),
+            factory,
+            excluded_path_parts: self.exclude_mounts,
+            devices: DeviceMap::default(),
+            guard: TimeoutGuard::default(),
+        }))
+    }
+}
+
+/// The collector that calls `statfs` on the mounts of block devices.
+struct DiskstatCollector {
     host: Arc<Host>,
-    metrics: Metrics,
-    excluded: Vec<String>,
-    fullest: Option<Series>,
-    devices: Devices<[Option<Series>; 2]>,
+    factory: SeriesFactory,
+    excluded_path_parts: Vec<String>,
+    /// The series for how full the fullest file system is.
+    max_used_series: Option<Series>,
+    devices: DeviceMap<DiskSpaceSeries>,
     guard: TimeoutGuard,
 }
 
-pub(crate) fn configure(options: &mut ObjectReader<'_>, host: Arc<Host>) -> Result<Box<dyn Collector>, ConfigError> {
-    let metrics = Metrics::read(options, ("DiskstatCollector", "Disk"), ["disk_total", "disk_free", "part_max_used"])?;
-    let fullest = metrics.series("part_max_used", ValueType::Int, &[NODE], Some("percent"));
-    let excluded = options.or_default("exclude_mounts")?;
-    Ok(Box::new(Diskstat {
-        host,
-        metrics,
-        excluded,
-        fullest,
-        devices: Devices::default(),
-        guard: TimeoutGuard::default(),
-    }))
+/// The series of one device.
+struct DiskSpaceSeries {
+    total: Option<Series>,
+    free: Option<Series>,
 }
 
-impl Collector for Diskstat {
+impl DiskSpaceSeries {
+    fn new(factory: &SeriesFactory, device: &str) -> Self {
+        let tags = [NODE_TAG, ("device", device)];
+        Self {
+            total: factory.series(TOTAL_METRIC, ValueType::Uint, &tags, Some("GBytes")),
+            free: factory.series(FREE_METRIC, ValueType::Uint, &tags, Some("GBytes")),
+        }
+    }
+}
+
+impl Collector for DiskstatCollector {
     fn collect(&mut self, round: &mut CollectorRound) -> Result<(), CollectError> {
-        let mut fullest = 0;
-        let mut result = Ok(());
-        for (device, mount) in mounts(&self.host)? {
-            let is_excluded = mount.contains("boot") || self.excluded.iter().any(|part| mount.contains(part));
-            if !device.starts_with("/dev") || device.contains("loop") || is_excluded {
+        let mounts = read_mounts(&self.host, |device| device.starts_with("/dev") && !device.contains("loop"))?;
+
+        let mut max_used_percent = 0;
+        let mut failure = FirstFailure::default();
+        for mount in mounts {
+            if self.is_excluded(&mount.mount_point) {
                 continue;
             }
-            let path = self.host.path(&mount);
-            let space = match self.guard.call(&device, PATIENCE, move || rustix::fs::statvfs(&path)) {
+            let path = self.host.path(&mount.mount_point);
+            let space = match self.guard.call(&mount.device, STATFS_TIMEOUT, move || rustix::fs::statvfs(&path)) {
                 Ok(Ok(space)) if space.f_blocks > 0 => space,
-                // Mounts that are hidden, or closed to this user, are usual.
+                // It is usual for a mount to be hidden, or closed to this user.
                 Ok(_) => continue,
-                Err(stuck) => {
-                    result = result.and(Err(CollectError(format!("statfs on {mount}: {stuck}"))));
+                Err(blocked) => {
+                    failure.record(CollectError(format!("statfs on {}: {blocked}", mount.mount_point)));
                     continue;
                 }
             };
-            let gigabytes = |blocks: u64| (u128::from(blocks) * u128::from(space.f_frsize) / 1_000_000_000) as u64;
-            let total = gigabytes(space.f_blocks);
-            let free = gigabytes(space.f_bfree);
-            fullest = fullest.max(total.saturating_sub(free).saturating_mul(100).checked_div(total).unwrap_or(0));
+
+            let total = whole_gigabytes(space.f_blocks, &space);
+            let free = whole_gigabytes(space.f_bfree, &space);
+            let used_percent = total.saturating_sub(free).saturating_mul(100).checked_div(total).unwrap_or(0);
+            max_used_percent = max_used_percent.max(used_percent);
+
             let series =
-                |name| self.metrics.series(name, ValueType::Uint, &[NODE, ("device", &device)], Some("GBytes"));
-            self.devices.visit(
-                &device,
-                || ["disk_total", "disk_free"].map(series),
-                |series| {
-                    round.push(series[0].as_ref(), Number::Uint(total));
-                    round.push(series[1].as_ref(), Number::Uint(free));
-                },
-            );
+                self.devices.mark_present(&mount.device, || DiskSpaceSeries::new(&self.factory, &mount.device));
+            if let Some(series) = series {
+                round.push(series.total.as_ref(), Number::Uint(total));
+                round.push(series.free.as_ref(), Number::Uint(free));
+            }
         }
         self.devices.end_round();
-        round.push(self.fullest.as_ref(), signed(fullest));
-        result
+
+        round.push(self.max_used_series.as_ref(), signed_count(max_used_percent));
+        failure.into_result()
     }
+}
+
+impl DiskstatCollector {
+    fn is_excluded(&self, mount_point: &str) -> bool {
+        mount_point.contains("boot") || self.excluded_path_parts.iter().any(|part| mount_point.contains(part))
+    }
+}
+
+/// Converts a number of a file system's blocks to units of 10⁹ bytes, rounding down.
+fn whole_gigabytes(blocks: u64, filesystem: &StatVfs) -> u64 {
+    (u128::from(blocks) * u128::from(filesystem.f_frsize) / 1_000_000_000) as u64
 }

@@ -1,88 +1,144 @@
-//! `mmpmon`: bytes and operations for each GPFS (Storage Scale) file system.
+//! The collector `gpfs`, which reports the bytes and operations of each GPFS (Storage Scale) file system.
 
 use std::ops::Range;
 use std::sync::Arc;
 
-use ccrt_config::{ConfigError, ObjectReader};
+use ccrt_config::{ConfigError, Located, NonEmpty, PositiveDuration};
 use ccrt_system::Host;
+use schemars::JsonSchema;
+use serde::Deserialize;
 
-use crate::meters::{Forms, Measure, Meters};
-use crate::metrics::NODE;
-use crate::mounts::excluded_filesystems;
-use crate::program::Program;
-use crate::{CollectError, Collector, CollectorRound};
+use crate::collector::{Collector, NativeCollectorConfig};
+use crate::counter_metrics::{CounterMetric, CounterReporter, TotalDifferenceAndRateKeys};
+use crate::error::{CollectError, FirstFailure};
+use crate::mounts::ExcludedFilesystemKeys;
+use crate::program::{ExternalProgram, timeout_or_default};
+use crate::round::CollectorRound;
+use crate::series::{NODE_TAG, SeriesFactory};
 
-/// The counters of `fs_io_s`, with those that are summed side by side.
-const KEYS: [&str; 8] = ["_br_", "_bw_", "_rdc_", "_wc_", "_oc_", "_cc_", "_dir_", "_iu_"];
+/// The keys of the counters in an answer to the request `fs_io_s`. Counters that are summed stand side by side.
+const COUNTER_KEYS: [&str; 8] = ["_br_", "_bw_", "_rdc_", "_wc_", "_oc_", "_cc_", "_dir_", "_iu_"];
 
-/// Each quantity's name, name as a rate, counters and unit.
-const QUANTITIES: [(&str, &str, Range<usize>, &str); 11] = [
-    ("gpfs_bytes_read", "gpfs_bw_read", 0..1, "bytes"),
-    ("gpfs_bytes_written", "gpfs_bw_write", 1..2, "bytes"),
-    ("gpfs_num_reads", "gpfs_reads_rate", 2..3, "requests"),
-    ("gpfs_num_writes", "gpfs_writes_rate", 3..4, "requests"),
-    ("gpfs_num_opens", "gpfs_opens_rate", 4..5, "requests"),
-    ("gpfs_num_closes", "gpfs_closes_rate", 5..6, "requests"),
-    ("gpfs_num_readdirs", "gpfs_readdirs_rate", 6..7, "requests"),
-    ("gpfs_num_inode_updates", "gpfs_inode_updates_rate", 7..8, "requests"),
-    ("gpfs_bytes_total", "gpfs_bw_total", 0..2, "bytes"),
-    ("gpfs_iops", "gpfs_iops_rate", 2..4, "requests"),
-    ("gpfs_metaops", "gpfs_metaops_rate", 4..8, "requests"),
+/// A quantity that is reported as a total, a difference and a rate.
+struct GpfsQuantity {
+    /// The name of the total. The name of the difference adds `_diff`.
+    name: &'static str,
+    rate_name: &'static str,
+    /// The positions in [`COUNTER_KEYS`] of the counters to sum.
+    columns: Range<usize>,
+    unit: &'static str,
+}
+
+const QUANTITIES: [GpfsQuantity; 11] = [
+    GpfsQuantity { name: "gpfs_bytes_read", rate_name: "gpfs_bw_read", columns: 0..1, unit: "bytes" },
+    GpfsQuantity { name: "gpfs_bytes_written", rate_name: "gpfs_bw_write", columns: 1..2, unit: "bytes" },
+    GpfsQuantity { name: "gpfs_num_reads", rate_name: "gpfs_reads_rate", columns: 2..3, unit: "requests" },
+    GpfsQuantity { name: "gpfs_num_writes", rate_name: "gpfs_writes_rate", columns: 3..4, unit: "requests" },
+    GpfsQuantity { name: "gpfs_num_opens", rate_name: "gpfs_opens_rate", columns: 4..5, unit: "requests" },
+    GpfsQuantity { name: "gpfs_num_closes", rate_name: "gpfs_closes_rate", columns: 5..6, unit: "requests" },
+    GpfsQuantity { name: "gpfs_num_readdirs", rate_name: "gpfs_readdirs_rate", columns: 6..7, unit: "requests" },
+    GpfsQuantity {
+        name: "gpfs_num_inode_updates",
+        rate_name: "gpfs_inode_updates_rate",
+        columns: 7..8,
+        unit: "requests",
+    },
+    GpfsQuantity { name: "gpfs_bytes_total", rate_name: "gpfs_bw_total", columns: 0..2, unit: "bytes" },
+    GpfsQuantity { name: "gpfs_iops", rate_name: "gpfs_iops_rate", columns: 2..4, unit: "requests" },
+    GpfsQuantity { name: "gpfs_metaops", rate_name: "gpfs_metaops_rate", columns: 4..8, unit: "requests" },
 ];
 
-struct Gpfs {
-    mmpmon: Program,
-    meters: Meters,
-    excluded: Vec<String>,
+/// Reports the bytes and operations of each GPFS file system, from `mmpmon`, which needs root.
+#[derive(Default, Deserialize, JsonSchema)]
+#[serde(default)]
+pub(crate) struct GpfsConfig {
+    #[serde(rename = "..forms")]
+    #[schemars(flatten)]
+    forms: TotalDifferenceAndRateKeys,
+    /// Also sends the sums `gpfs_bytes_total`, `gpfs_iops` and `gpfs_metaops`. The default is `false`.
+    send_total_values: bool,
+    /// Sends the rates of bytes, `gpfs_bw_*`, even if other rates are turned off. The default is `false`.
+    send_bandwidths: bool,
+    /// The time after which a run of `mmpmon` is killed, as a duration or in seconds. The default is `10s`.
+    timeout: Option<PositiveDuration>,
+    /// The path of the program `mmpmon`. By default it is looked up in `PATH`.
+    mmpmon_path: NonEmpty<String>,
+    /// Runs `mmpmon` through `sudo -n`. The default is `false`.
+    use_sudo: bool,
+    /// The names of the metrics to leave out.
+    exclude_metrics: Vec<Located<String>>,
+    #[serde(rename = "..excluded_filesystems")]
+    #[schemars(flatten)]
+    excluded_filesystems: ExcludedFilesystemKeys,
 }
 
-pub(crate) fn configure(options: &mut ObjectReader<'_>, _: Arc<Host>) -> Result<Box<dyn Collector>, ConfigError> {
-    let forms = Forms::read_with_differences(options)?;
-    let sums: bool = options.or_default("send_total_values")?;
-    let bandwidths: bool = options.or_default("send_bandwidths")?;
-    let measures = QUANTITIES.into_iter().flat_map(|(name, rate, columns, unit)| {
-        let is_wanted = sums || columns.len() == 1;
-        let has_rate = (is_wanted && forms.rates) || (bandwidths && unit == "bytes");
-        [
-            Measure::total(name, columns.clone()).unit(unit).when(is_wanted && forms.totals),
-            Measure::difference(format!("{name}_diff"), columns.clone())
-                .unit(unit)
-                .when(is_wanted && forms.differences),
-            Measure::rate(rate, columns).unit(format!("{unit}/sec")).when(has_rate),
-        ]
-    });
-    Ok(Box::new(Gpfs {
-        mmpmon: Program::read(options, "mmpmon")?
-            .at(options, "mmpmon_path")?
-            .with_sudo(options.or_default("use_sudo")?),
-        meters: Meters::read(options, ("GpfsCollector", "GPFS"), "", measures)?,
-        excluded: excluded_filesystems(options)?,
-    }))
-}
+impl NativeCollectorConfig for GpfsConfig {
+    fn build(self, _host: Arc<Host>) -> Result<Box<dyn Collector>, ConfigError> {
+        let mut metrics = Vec::new();
+        for GpfsQuantity { name, rate_name, columns, unit } in QUANTITIES {
+            let is_sum = columns.len() > 1;
+            let is_wanted = self.send_total_values || !is_sum;
+            let is_wanted_bandwidth = self.send_bandwidths && unit == "bytes";
 
-impl Collector for Gpfs {
-    fn collect(&mut self, round: &mut CollectorRound) -> Result<(), CollectError> {
-        let mut pass = self.meters.begin(round);
-        let output = self.mmpmon.run(&["-p", "-s"], "once fs_io_s\n")?;
-        let text = output.text();
-        let mut result = output.status.clone();
-        for line in text.lines().filter_map(|line| line.strip_prefix("_fs_io_s_ ")) {
-            let words: Vec<_> = line.split_ascii_whitespace().collect();
-            let value = |key: &str| words.chunks_exact(2).find(|pair| pair[0] == key).map(|pair| pair[1]);
-            // Without a mounted file system, the name is a dash.
-            let Some(name) = value("_fs_").filter(|name| *name != "-") else { continue };
-            match value("_rc_") {
-                _ if self.excluded.iter().any(|excluded| excluded == name) => {}
-                Some("0") => {
-                    pass.report(name, &[NODE, ("filesystem", name)], &KEYS.map(|key| value(key)?.parse().ok()));
-                }
-                code => {
-                    let what = format_args!("the status of {name} is {}", code.unwrap_or("missing"));
-                    result = result.and(Err(self.mmpmon.failure(what)));
-                }
-            }
+            let total = CounterMetric::total(name, columns.clone()).with_unit(unit);
+            let difference = CounterMetric::difference(format!("{name}_diff"), columns.clone()).with_unit(unit);
+            let rate = CounterMetric::rate(rate_name, columns).with_unit(format!("{unit}/sec"));
+            metrics.push(total.enabled_if(is_wanted && self.forms.sends_totals()));
+            metrics.push(difference.enabled_if(is_wanted && self.forms.sends_differences()));
+            metrics.push(rate.enabled_if((is_wanted && self.forms.sends_rates()) || is_wanted_bandwidth));
         }
-        result?;
-        if pass.is_empty() { Err(self.mmpmon.failure("it reports no file system")) } else { Ok(()) }
+
+        let factory = SeriesFactory::new("GpfsCollector", "GPFS");
+        let counters = CounterReporter::new(factory, metrics, &self.exclude_metrics, "");
+        let mmpmon = ExternalProgram::new("mmpmon", timeout_or_default(self.timeout))
+            .with_configured_path(self.mmpmon_path)
+            .with_sudo(self.use_sudo);
+        Ok(Box::new(GpfsCollector { mmpmon, counters, excluded_filesystems: self.excluded_filesystems.into_list() }))
     }
+}
+
+/// The collector that runs `mmpmon`.
+struct GpfsCollector {
+    mmpmon: ExternalProgram,
+    counters: CounterReporter,
+    excluded_filesystems: Vec<String>,
+}
+
+impl Collector for GpfsCollector {
+    fn collect(&mut self, round: &mut CollectorRound) -> Result<(), CollectError> {
+        let mut report = self.counters.begin(round);
+        let output = self.mmpmon.run(&["-p", "-s"], "once fs_io_s\n")?;
+
+        let mut failure = FirstFailure::default();
+        for line in output.text().lines() {
+            let Some(pairs) = line.strip_prefix("_fs_io_s_ ") else { continue };
+            let words: Vec<_> = pairs.split_ascii_whitespace().collect();
+            let Some(name) = value_of(&words, "_fs_") else { continue };
+            // The name is a dash if no file system is mounted.
+            if name == "-" || self.excluded_filesystems.iter().any(|excluded| excluded == name) {
+                continue;
+            }
+
+            let status = value_of(&words, "_rc_").unwrap_or("missing");
+            if status != "0" {
+                failure.record(self.mmpmon.error(format_args!("the status of {name} is {status}")));
+                continue;
+            }
+            let readings = COUNTER_KEYS.map(|key| value_of(&words, key)?.parse().ok());
+            report.add_device(name, &[NODE_TAG, ("filesystem", name)], &readings);
+        }
+
+        // The exit code is checked last, so that the file systems which the program could read are reported.
+        output.status?;
+        failure.into_result()?;
+        if report.is_empty() {
+            return Err(self.mmpmon.error("it reports no file system"));
+        }
+        Ok(())
+    }
+}
+
+/// Returns the value of `key` among `words`, in which keys and values alternate.
+fn value_of<'a>(words: &[&'a str], key: &str) -> Option<&'a str> {
+    words.chunks_exact(2).find(|pair| pair[0] == key).map(|pair| pair[1])
 }

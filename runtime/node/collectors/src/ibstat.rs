@@ -1,85 +1,143 @@
-//! `/sys/class/infiniband`: bytes and packets for each port that has an address.
+//! The collector `ibstat`, which reports the bytes and packets of each InfiniBand port.
 
+use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use ccrt_config::{ConfigError, ObjectReader};
+use ccrt_config::{ConfigError, Located};
 use ccrt_system::{Host, TimeoutGuard};
+use schemars::JsonSchema;
+use serde::Deserialize;
 
-use crate::files::{entries, read_line, read_number};
-use crate::meters::{Forms, Measure, Meters};
-use crate::metrics::NODE;
-use crate::{CollectError, Collector, CollectorRound};
+use crate::collector::{Collector, NativeCollectorConfig};
+use crate::counter_metrics::{CounterMetric, CounterReporter, TotalAndRateKeys};
+use crate::error::{CollectError, FirstFailure};
+use crate::files::{list_folder, read_line, read_number};
+use crate::round::CollectorRound;
+use crate::series::{NODE_TAG, SeriesFactory};
 
-/// The kernel asks the adapter's firmware for each counter.
-const PATIENCE: Duration = Duration::from_secs(2);
+/// The longest wait for one port's counters. The kernel asks the adapter's firmware for each of them.
+const PORT_TIMEOUT: Duration = Duration::from_secs(2);
 
-const FILES: [&str; 4] = ["port_rcv_data", "port_xmit_data", "port_rcv_packets", "port_xmit_packets"];
+/// The files in a port's folder `counters`, in the order of the columns that [`QUANTITIES`] refers to.
+const COUNTER_FILES: [&str; 4] = ["port_rcv_data", "port_xmit_data", "port_rcv_packets", "port_xmit_packets"];
 
-/// Data is counted in words of this many bytes.
-const WORD: u64 = 4;
+/// The size of the words in which a port counts data.
+const BYTES_PER_WORD: u64 = 4;
 
-struct Ibstat {
-    folder: PathBuf,
-    meters: Meters,
-    excluded: Vec<String>,
-    guard: TimeoutGuard,
+/// A quantity that is reported as a total, and as a rate whose name ends in `_bw`.
+struct InfinibandQuantity {
+    name: &'static str,
+    /// The positions in [`COUNTER_FILES`] of the counters to sum.
+    columns: Range<usize>,
+    /// The number that converts the counters to `unit`.
+    factor: u64,
+    unit: &'static str,
 }
 
-pub(crate) fn configure(options: &mut ObjectReader<'_>, host: Arc<Host>) -> Result<Box<dyn Collector>, ConfigError> {
-    let forms = Forms::read(options)?;
-    let sums = options.or_default("send_total_values")?;
-    let quantities = [
-        ("ib_recv", 0..1, WORD, "bytes"),
-        ("ib_xmit", 1..2, WORD, "bytes"),
-        ("ib_recv_pkts", 2..3, 1, "packets"),
-        ("ib_xmit_pkts", 3..4, 1, "packets"),
-        ("ib_total", 0..2, WORD, "bytes"),
-        ("ib_total_pkts", 2..4, 1, "packets"),
-    ];
-    let measures = quantities.into_iter().flat_map(|(name, columns, factor, unit)| {
-        let (totals, rates) = if columns.len() > 1 { (sums, sums && forms.rates) } else { (forms.totals, forms.rates) };
-        [
-            Measure::total(name, columns.clone()).unsigned().times(factor).unit(unit).when(totals),
-            Measure::rate(format!("{name}_bw"), columns).times(factor).unit(format!("{unit}/sec")).when(rates),
-        ]
-    });
-    Ok(Box::new(Ibstat {
-        folder: host.path("/sys/class/infiniband"),
-        meters: Meters::read(options, ("InfinibandCollector", "Network"), "", measures)?,
-        excluded: options.or_default("exclude_devices")?,
-        guard: TimeoutGuard::default(),
-    }))
+const QUANTITIES: [InfinibandQuantity; 6] = [
+    InfinibandQuantity { name: "ib_recv", columns: 0..1, factor: BYTES_PER_WORD, unit: "bytes" },
+    InfinibandQuantity { name: "ib_xmit", columns: 1..2, factor: BYTES_PER_WORD, unit: "bytes" },
+    InfinibandQuantity { name: "ib_recv_pkts", columns: 2..3, factor: 1, unit: "packets" },
+    InfinibandQuantity { name: "ib_xmit_pkts", columns: 3..4, factor: 1, unit: "packets" },
+    InfinibandQuantity { name: "ib_total", columns: 0..2, factor: BYTES_PER_WORD, unit: "bytes" },
+    InfinibandQuantity { name: "ib_total_pkts", columns: 2..4, factor: 1, unit: "packets" },
+];
+
+/// Reports the bytes and packets of each InfiniBand port that has an address.
+#[derive(Default, Deserialize, JsonSchema)]
+#[serde(default)]
+pub(crate) struct IbstatConfig {
+    #[serde(rename = "..forms")]
+    #[schemars(flatten)]
+    forms: TotalAndRateKeys,
+    /// Also sends the sums of both directions, `ib_total` and `ib_total_pkts`. The default is `false`.
+    send_total_values: bool,
+    /// The names of the metrics to leave out.
+    exclude_metrics: Vec<Located<String>>,
+    /// The adapters to leave out, such as `mlx5_0`.
+    exclude_devices: Vec<String>,
 }
 
-impl Collector for Ibstat {
-    fn collect(&mut self, round: &mut CollectorRound) -> Result<(), CollectError> {
-        let mut pass = self.meters.begin(round);
-        let mut result = Ok(());
-        for (device, folder) in entries(&self.folder).into_iter().filter(|device| !self.excluded.contains(&device.0)) {
-            for (port, folder) in entries(&folder.join("ports")) {
-                match self.guard.call(&device, PATIENCE, move || read_port(&folder)) {
-                    Ok(Some((lid, counts))) => {
-                        let tags = [NODE, ("device", &device), ("port", &port), ("lid", &lid)];
-                        let readings = counts.each_ref().map(|count| count.as_ref().ok().copied());
-                        pass.report(&format!("{device}/{port}/{lid}"), &tags, &readings);
-                        result = result.and(CollectError::first(counts.map(|count| count.map(drop))));
-                    }
-                    Ok(None) => {}
-                    Err(stuck) => result = result.and(Err(CollectError::of(&device, stuck))),
-                }
-            }
+impl NativeCollectorConfig for IbstatConfig {
+    fn build(self, host: Arc<Host>) -> Result<Box<dyn Collector>, ConfigError> {
+        let mut metrics = Vec::new();
+        for InfinibandQuantity { name, columns, factor, unit } in QUANTITIES {
+            let is_sum = columns.len() > 1;
+            let sends_total = if is_sum { self.send_total_values } else { self.forms.sends_totals() };
+            let sends_rate = self.forms.sends_rates() && (self.send_total_values || !is_sum);
+
+            let total = CounterMetric::total(name, columns.clone()).unsigned().with_unit(unit);
+            let rate = CounterMetric::rate(format!("{name}_bw"), columns).with_unit(format!("{unit}/sec"));
+            metrics.push(total.multiplied_by(factor).enabled_if(sends_total));
+            metrics.push(rate.multiplied_by(factor).enabled_if(sends_rate));
         }
-        if result.is_ok() && pass.is_empty() {
-            return Err(CollectError::in_file(&self.folder, "there is no InfiniBand port with an address"));
-        }
-        result
+
+        let factory = SeriesFactory::new("InfinibandCollector", "Network");
+        Ok(Box::new(IbstatCollector {
+            folder: host.path("/sys/class/infiniband"),
+            counters: CounterReporter::new(factory, metrics, &self.exclude_metrics, ""),
+            excluded_devices: self.exclude_devices,
+            guard: TimeoutGuard::default(),
+        }))
     }
 }
 
-/// The local identifier and the counters, unless the port is down or runs Ethernet.
-fn read_port(folder: &Path) -> Option<(String, [Result<u64, CollectError>; FILES.len()])> {
-    let lid = read_line(&folder.join("lid")).ok().filter(|lid| lid != "0x0")?;
-    Some((lid, FILES.map(|file| read_number(&folder.join("counters").join(file)))))
+/// The collector that reads `/sys/class/infiniband`.
+struct IbstatCollector {
+    folder: PathBuf,
+    counters: CounterReporter,
+    excluded_devices: Vec<String>,
+    guard: TimeoutGuard,
+}
+
+impl Collector for IbstatCollector {
+    fn collect(&mut self, round: &mut CollectorRound) -> Result<(), CollectError> {
+        let mut report = self.counters.begin(round);
+        let mut failure = FirstFailure::default();
+        for device in list_folder(&self.folder) {
+            if self.excluded_devices.contains(&device.name) {
+                continue;
+            }
+            for port in list_folder(&device.path.join("ports")) {
+                let reading = match self.guard.call(&device.name, PORT_TIMEOUT, move || read_port(&port.path)) {
+                    Ok(Some(reading)) => reading,
+                    Ok(None) => continue,
+                    Err(blocked) => {
+                        failure.record(CollectError::about(&device.name, blocked));
+                        continue;
+                    }
+                };
+                let counts = reading.counts.map(|count| failure.check(count));
+                let key = format!("{}/{}/{}", device.name, port.name, reading.lid);
+                let tags = [NODE_TAG, ("device", &device.name), ("port", &port.name), ("lid", &reading.lid)];
+                report.add_device(&key, &tags, &counts);
+            }
+        }
+
+        failure.into_result()?;
+        if report.is_empty() {
+            return Err(CollectError::in_file(&self.folder, "there is no InfiniBand port with an address"));
+        }
+        Ok(())
+    }
+}
+
+/// The address and the counters of one port.
+struct InfinibandPortReading {
+    /// The port's local identifier, which is its address in the fabric.
+    lid: String,
+    /// The result of reading each of [`COUNTER_FILES`].
+    counts: [Result<u64, CollectError>; COUNTER_FILES.len()],
+}
+
+/// Reads a port's folder. Returns `None` if the port has no address, because it is down or runs Ethernet.
+fn read_port(folder: &Path) -> Option<InfinibandPortReading> {
+    let lid = read_line(&folder.join("lid")).ok()?;
+    if lid == "0x0" {
+        return None;
+    }
+    let counts = COUNTER_FILES.map(|file| read_number(&folder.join("counters").join(file)));
+    Some(InfinibandPortReading { lid, counts })
 }

@@ -1,19 +1,23 @@
-//! `/proc/diskstats`: what each block device has done since the previous round.
+//! The collector `iostat`, which reports what each block device has done since the previous round.
 
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use ccrt_config::{ConfigError, ObjectReader};
+use ccrt_config::{ConfigError, Located};
 use ccrt_system::Host;
+use procfs::DiskStat;
+use schemars::JsonSchema;
+use serde::Deserialize;
 
-use crate::counter::counts;
-use crate::files::read_text;
-use crate::meters::{Measure, Meters};
-use crate::metrics::NODE;
-use crate::{CollectError, Collector, CollectorRound};
+use crate::collector::{Collector, NativeCollectorConfig};
+use crate::counter_metrics::{CounterMetric, CounterReporter};
+use crate::error::CollectError;
+use crate::files::{parse_counts, read_text};
+use crate::round::CollectorRound;
+use crate::series::{NODE_TAG, SeriesFactory};
 
-/// Older kernels have only the first eleven or fifteen.
-const COLUMNS: [&str; 17] = [
+/// The metric of each count in a line of `/proc/diskstats`. Older kernels have only the first eleven or fifteen.
+const COLUMN_METRICS: [&str; 17] = [
     "io_reads",
     "io_reads_merged",
     "io_read_sectors",
@@ -33,36 +37,86 @@ const COLUMNS: [&str; 17] = [
     "io_flushes_ms",
 ];
 
-/// The requests in flight: the one column that isn't a counter.
-const IN_FLIGHT: usize = 8;
+/// The column of the requests in flight, which is the only one that isn't a counter.
+const IN_FLIGHT_COLUMN: usize = 8;
 
-struct Iostat {
-    path: PathBuf,
-    meters: Meters,
-    excluded: Vec<String>,
+/// The position of the device's name among a line's words. The major and minor numbers precede it.
+const NAME_WORD: usize = 2;
+
+/// Reports the columns of `/proc/diskstats` as differences, for each block device but loop devices.
+#[derive(Default, Deserialize, JsonSchema)]
+#[serde(default)]
+pub(crate) struct IostatConfig {
+    /// The names of the metrics to leave out. A name may lack the prefix `io_`.
+    exclude_metrics: Vec<Located<String>>,
+    /// The block devices to leave out, such as `sda`.
+    exclude_devices: Vec<String>,
 }
 
-pub(crate) fn configure(options: &mut ObjectReader<'_>, host: Arc<Host>) -> Result<Box<dyn Collector>, ConfigError> {
-    let measures = COLUMNS.into_iter().enumerate().map(|(column, name)| {
-        let form = if column == IN_FLIGHT { Measure::total } else { Measure::difference };
-        form(name, column..column + 1)
-    });
-    Ok(Box::new(Iostat {
-        path: host.path("/proc/diskstats"),
-        meters: Meters::read(options, ("IOstatCollector", "Disk"), "io_", measures)?,
-        excluded: options.or_default("exclude_devices")?,
-    }))
-}
-
-impl Collector for Iostat {
-    fn collect(&mut self, round: &mut CollectorRound) -> Result<(), CollectError> {
-        let mut pass = self.meters.begin(round);
-        let is_wanted = |name: &&str| !name.contains("loop") && !self.excluded.iter().any(|excluded| excluded == name);
-        for mut words in read_text(&self.path)?.lines().map(str::split_ascii_whitespace) {
-            if let Some(device) = words.nth(2).filter(is_wanted) {
-                pass.report(device, &[NODE, ("device", device)], &counts::<{ COLUMNS.len() }>(words));
+impl NativeCollectorConfig for IostatConfig {
+    fn build(self, host: Arc<Host>) -> Result<Box<dyn Collector>, ConfigError> {
+        let mut metrics = Vec::new();
+        for (column, name) in COLUMN_METRICS.into_iter().enumerate() {
+            if column == IN_FLIGHT_COLUMN {
+                metrics.push(CounterMetric::total(name, column..column + 1));
+            } else {
+                metrics.push(CounterMetric::difference(name, column..column + 1));
             }
+        }
+        let factory = SeriesFactory::new("IOstatCollector", "Disk");
+        Ok(Box::new(IostatCollector {
+            path: host.path("/proc/diskstats"),
+            counters: CounterReporter::new(factory, metrics, &self.exclude_metrics, "io_"),
+            excluded_devices: self.exclude_devices,
+        }))
+    }
+}
+
+/// The collector that reads `/proc/diskstats`.
+struct IostatCollector {
+    path: PathBuf,
+    counters: CounterReporter,
+    excluded_devices: Vec<String>,
+}
+
+impl Collector for IostatCollector {
+    fn collect(&mut self, round: &mut CollectorRound) -> Result<(), CollectError> {
+        let mut report = self.counters.begin(round);
+        for line in read_text(&self.path)?.lines() {
+            let Some(device) = line.split_ascii_whitespace().nth(NAME_WORD) else { continue };
+            if device.contains("loop") || self.excluded_devices.iter().any(|excluded| excluded == device) {
+                continue;
+            }
+            report.add_device(device, &[NODE_TAG, ("device", device)], &parse_readings(line));
         }
         Ok(())
     }
+}
+
+/// Returns a line's counts in the order of [`COLUMN_METRICS`], with `None` for each that the line lacks.
+fn parse_readings(line: &str) -> [Option<u64>; COLUMN_METRICS.len()] {
+    let Ok(disk) = DiskStat::from_line(line) else {
+        // procfs refuses the whole line if one of its first fourteen words is missing or malformed.
+        // The other counts are still reported.
+        return parse_counts(line.split_ascii_whitespace().skip(NAME_WORD + 1));
+    };
+    [
+        Some(disk.reads),
+        Some(disk.merged),
+        Some(disk.sectors_read),
+        Some(disk.time_reading),
+        Some(disk.writes),
+        Some(disk.writes_merged),
+        Some(disk.sectors_written),
+        Some(disk.time_writing),
+        Some(disk.in_progress),
+        Some(disk.time_in_progress),
+        Some(disk.weighted_time_in_progress),
+        disk.discards,
+        disk.discards_merged,
+        disk.sectors_discarded,
+        disk.time_discarding,
+        disk.flushes,
+        disk.time_flushing,
+    ]
 }

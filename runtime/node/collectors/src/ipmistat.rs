@@ -1,126 +1,179 @@
-//! `ipmi-sensors` or `ipmitool`: the sensors of the board's management controller.
+//! The collector `ipmistat`, which reports the sensors of the node's own baseboard management controller.
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use ccrt_config::{ConfigError, ObjectReader};
+use ccrt_config::{ConfigError, Located, NonEmpty, PositiveDuration};
 use ccrt_message::{Number, Series, ValueType};
 use ccrt_system::Host;
+use schemars::JsonSchema;
+use serde::Deserialize;
 
-use crate::devices::Devices;
-use crate::metrics::{ANY_NAME, Metrics, NODE};
-use crate::program::{Program, timeout};
-use crate::{CollectError, Collector, CollectorRound};
+use crate::collector::{Collector, NativeCollectorConfig};
+use crate::devices::DeviceMap;
+use crate::error::CollectError;
+use crate::files::parse_finite;
+use crate::program::ExternalProgram;
+use crate::round::CollectorRound;
+use crate::series::{ANY_METRIC_NAME, NODE_TAG, SeriesFactory};
 
-/// Controllers take seconds to list their sensors.
+/// The default of the option `timeout`. Controllers take seconds to list their sensors.
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(30);
 
-struct Ipmistat {
-    /// In the order in which they are tried. They spell units differently, so the first that
-    /// works is kept alone.
-    tools: Vec<Tool>,
-    sensors: Sensors,
+/// Reports each numeric sensor of the node's management controller, from `ipmi-sensors` or else `ipmitool`.
+#[derive(Default, Deserialize, JsonSchema)]
+#[serde(default)]
+pub(crate) struct IpmistatConfig {
+    /// The time after which a run of either program is killed, as a duration or in seconds. The default is `30s`.
+    timeout: Option<PositiveDuration>,
+    /// Runs either program through `sudo -n`. The default is `false`.
+    use_sudo: bool,
+    /// The path of the program `ipmi-sensors`. By default it is looked up in `PATH`.
+    ipmisensors_path: NonEmpty<String>,
+    /// The path of the program `ipmitool`. By default it is looked up in `PATH`.
+    ipmitool_path: NonEmpty<String>,
+    /// The sensors to report, by their own names or by those of their metrics. The default is all.
+    include_metrics: Vec<String>,
+    /// The names of the metrics to leave out.
+    exclude_metrics: Vec<Located<String>>,
 }
 
-#[derive(Clone)]
-struct Tool {
-    program: Program,
-    arguments: &'static [&'static str],
-    /// A line's sensor, reading and unit.
-    parse: fn(&str) -> Option<[&str; 3]>,
-}
-
-struct Sensors {
-    metrics: Metrics,
-    /// Empty for all.
-    included: Vec<String>,
-    series: Devices<Option<Series>>,
-}
-
-pub(crate) fn configure(options: &mut ObjectReader<'_>, _: Arc<Host>) -> Result<Box<dyn Collector>, ConfigError> {
-    let timeout = timeout(options, DEFAULT_TIMEOUT)?;
-    let uses_sudo = options.or_default("use_sudo")?;
-    let mut program = |name, key| Program::new(name, timeout).with_sudo(uses_sudo).at(options, key);
-    let tools = vec![
-        Tool {
-            program: program("ipmi-sensors", "ipmisensors_path")?,
+impl NativeCollectorConfig for IpmistatConfig {
+    fn build(self, _host: Arc<Host>) -> Result<Box<dyn Collector>, ConfigError> {
+        let timeout = self.timeout.map_or(DEFAULT_TIMEOUT, |timeout| timeout.0);
+        let ipmi_sensors = IpmiSensorProgram {
+            program: ExternalProgram::new("ipmi-sensors", timeout)
+                .with_configured_path(self.ipmisensors_path)
+                .with_sudo(self.use_sudo),
             arguments: &["--comma-separated-output", "--sdr-cache-recreate"],
-            parse: parse_ipmi_sensors,
-        },
-        Tool { program: program("ipmitool", "ipmitool_path")?, arguments: &["sensor"], parse: parse_ipmitool },
-    ];
-    let included: Vec<String> = options.or_default("include_metrics")?;
-    let sensors = Sensors {
-        metrics: Metrics::read(options, ("IpmiCollector", "IPMI"), ANY_NAME)?,
-        included: included.iter().map(|name| metric_name(name)).filter(|name| !name.is_empty()).collect(),
-        series: Devices::default(),
-    };
-    Ok(Box::new(Ipmistat { tools, sensors }))
-}
+            parse_line: parse_ipmi_sensors_line,
+        };
+        let ipmitool = IpmiSensorProgram {
+            program: ExternalProgram::new("ipmitool", timeout)
+                .with_configured_path(self.ipmitool_path)
+                .with_sudo(self.use_sudo),
+            arguments: &["sensor"],
+            parse_line: parse_ipmitool_line,
+        };
 
-impl Collector for Ipmistat {
-    fn collect(&mut self, round: &mut CollectorRound) -> Result<(), CollectError> {
-        let mut failures = Vec::new();
-        for tool in &self.tools {
-            let failure = match tool.program.run(tool.arguments, "") {
-                Ok(output) if self.sensors.report(output.text().lines().filter_map(tool.parse), round) => {
-                    self.tools = vec![tool.clone()];
-                    return output.status;
-                }
-                Ok(output) => output.status.err().unwrap_or_else(|| tool.program.failure("it reports no reading")),
-                Err(failure) => failure,
-            };
-            failures.push(failure.0);
-        }
-        Err(CollectError(failures.join("; ")))
+        let included_metrics = self.include_metrics.iter().map(|sensor| metric_name(sensor));
+        let reporter = IpmiSensorReporter {
+            factory: SeriesFactory::new("IpmiCollector", "IPMI").excluding(&self.exclude_metrics, ANY_METRIC_NAME),
+            included_metrics: included_metrics.filter(|name| !name.is_empty()).collect(),
+            series: DeviceMap::default(),
+        };
+        Ok(Box::new(IpmistatCollector { candidates: vec![ipmi_sensors, ipmitool], reporter }))
     }
 }
 
-impl Sensors {
-    /// Returns whether any sensor had a number. Discrete and absent ones have none.
-    fn report<'a>(&mut self, sensors: impl Iterator<Item = [&'a str; 3]>, round: &mut CollectorRound) -> bool {
+/// The collector that runs `ipmi-sensors` or `ipmitool`.
+struct IpmistatCollector {
+    /// The programs to try, in order. They spell units differently, so the first that works becomes the only one.
+    candidates: Vec<IpmiSensorProgram>,
+    reporter: IpmiSensorReporter,
+}
+
+/// A program that lists the sensors, with the way to call it and to parse its output.
+#[derive(Clone)]
+struct IpmiSensorProgram {
+    program: ExternalProgram,
+    arguments: &'static [&'static str],
+    parse_line: fn(&str) -> Option<IpmiSensorLine<'_>>,
+}
+
+/// The columns of a program's line about one sensor.
+struct IpmiSensorLine<'a> {
+    name: &'a str,
+    /// The sensor's value, which is no number for a sensor that is discrete or absent.
+    reading: &'a str,
+    unit: &'a str,
+}
+
+impl Collector for IpmistatCollector {
+    fn collect(&mut self, round: &mut CollectorRound) -> Result<(), CollectError> {
+        let mut errors = Vec::new();
+        for candidate in &self.candidates {
+            let output = match candidate.program.run(candidate.arguments, "") {
+                Ok(output) => output,
+                Err(error) => {
+                    errors.push(error.0);
+                    continue;
+                }
+            };
+
+            let has_readings = self.reporter.report(output.text().lines().filter_map(candidate.parse_line), round);
+            if has_readings {
+                self.candidates = vec![candidate.clone()];
+                return output.status;
+            }
+            match output.status {
+                Ok(()) => errors.push(candidate.program.error("it reports no reading").0),
+                Err(error) => errors.push(error.0),
+            }
+        }
+        Err(CollectError(errors.join("; ")))
+    }
+}
+
+/// Turns the lines about sensors into messages, and keeps each sensor's series.
+struct IpmiSensorReporter {
+    factory: SeriesFactory,
+    /// The metrics to report. An empty list means all.
+    included_metrics: Vec<String>,
+    series: DeviceMap<Option<Series>>,
+}
+
+impl IpmiSensorReporter {
+    /// Adds the sensors' values to `round`. Returns `true` if any sensor had a number, even an excluded one.
+    fn report<'a>(&mut self, sensors: impl Iterator<Item = IpmiSensorLine<'a>>, round: &mut CollectorRound) -> bool {
         let mut has_readings = false;
-        for (position, [sensor, reading, unit]) in sensors.enumerate() {
-            let Some(value) = reading.parse().ok().map(Number::Float).filter(|value| value.is_finite()) else {
-                continue;
-            };
+        for (position, IpmiSensorLine { name, reading, unit }) in sensors.enumerate() {
+            let Some(value) = parse_finite(reading) else { continue };
             has_readings = true;
-            let series = || {
-                let name = metric_name(sensor);
-                let is_included = self.included.is_empty() || self.included.contains(&name);
-                is_included.then(|| self.metrics.series(&name, ValueType::Float, &[NODE], Some(unit)))?
-            };
-            // Some boards give several sensors one name.
-            self.series
-                .visit(&format!("{position} {sensor} {unit}"), series, |series| round.push(series.as_ref(), value));
+
+            // The key has the position, because some boards give several sensors the same name.
+            let series = self.series.mark_present(&format!("{position} {name} {unit}"), || {
+                let metric = metric_name(name);
+                if !self.included_metrics.is_empty() && !self.included_metrics.contains(&metric) {
+                    return None;
+                }
+                self.factory.series(&metric, ValueType::Float, &[NODE_TAG], Some(unit))
+            });
+            if let Some(series) = series {
+                round.push(series.as_ref(), Number::Float(value));
+            }
         }
         self.series.end_round();
         has_readings
     }
 }
 
-fn metric_name(sensor: &str) -> String {
-    sensor.trim().to_lowercase().replace(' ', "_")
+fn metric_name(sensor_name: &str) -> String {
+    sensor_name.trim().to_lowercase().replace(' ', "_")
 }
 
-/// `ID,NAME,TYPE,READING,UNIT,EVENT`. The name may hold commas, and so may the event, in its quotes.
-fn parse_ipmi_sensors(line: &str) -> Option<[&str; 3]> {
-    let (before_event, _) = line.split_once(",'").or_else(|| line.rsplit_once(','))?;
-    let mut columns = before_event.split_once(',')?.1.rsplitn(4, ',').map(str::trim);
-    let unit = columns.next()?;
-    let reading = columns.next()?;
-    Some([columns.nth(1)?, reading, unit])
+/// Parses `ID,NAME,TYPE,READING,UNIT,EVENT`. The name may hold commas, and so may the event, within its quotes.
+fn parse_ipmi_sensors_line(line: &str) -> Option<IpmiSensorLine<'_>> {
+    let (before_event, _event) = line.split_once(",'").or_else(|| line.rsplit_once(','))?;
+    let (_id, columns) = before_event.split_once(',')?;
+
+    let mut from_the_end = columns.rsplitn(4, ',').map(str::trim);
+    let unit = from_the_end.next()?;
+    let reading = from_the_end.next()?;
+    let _sensor_type = from_the_end.next()?;
+    let name = from_the_end.next()?;
+    Some(IpmiSensorLine { name, reading, unit })
 }
 
-/// `NAME | READING | UNIT | STATUS | ...`
-fn parse_ipmitool(line: &str) -> Option<[&str; 3]> {
+/// Parses `NAME | READING | UNIT | STATUS | ...`.
+fn parse_ipmitool_line(line: &str) -> Option<IpmiSensorLine<'_>> {
     let mut columns = line.split('|').map(str::trim);
-    let sensor = columns.next()?;
+    let name = columns.next()?;
     let reading = columns.next()?;
     let unit = match columns.next()? {
         "degrees C" => "degC",
         "degrees F" => "degF",
         unit => unit,
     };
-    Some([sensor, reading, unit])
+    Some(IpmiSensorLine { name, reading, unit })
 }

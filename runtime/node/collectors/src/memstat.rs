@@ -1,19 +1,23 @@
-//! `/proc/meminfo`, and the same for each NUMA domain.
+//! The collector `memstat`, which reports the memory of the node and of each NUMA domain.
 
 use std::path::Path;
 use std::sync::Arc;
 
-use ccrt_config::{ConfigError, ObjectReader};
+use ccrt_config::{ConfigError, Located};
 use ccrt_message::{Number, Series, ValueType};
 use ccrt_system::Host;
+use schemars::JsonSchema;
+use serde::Deserialize;
 
-use crate::devices::Devices;
+use crate::collector::{Collector, NativeCollectorConfig};
+use crate::devices::DeviceMap;
+use crate::error::{CollectError, FirstFailure};
 use crate::files::read_text;
-use crate::metrics::{Metrics, NODE};
-use crate::{CollectError, Collector, CollectorRound};
+use crate::round::CollectorRound;
+use crate::series::{NODE_TAG, SeriesFactory};
 
-/// The first five make up `mem_used`, which is last and in no file.
-const ENTRIES: [(&str, &str); 33] = [
+/// The key in `meminfo` and the name of each metric. `mem_used` is calculated from the first five.
+const MEMINFO_METRICS: [(&str, &str); 32] = [
     ("MemTotal", "mem_total"),
     ("MemFree", "mem_free"),
     ("Buffers", "mem_buffers"),
@@ -46,77 +50,149 @@ const ENTRIES: [(&str, &str); 33] = [
     ("DirectMap2M", "mem_direct_mapped_2m"),
     ("DirectMap4M", "mem_direct_mapped_4m"),
     ("DirectMap1G", "mem_direct_mapped_1g"),
-    ("", "mem_used"),
 ];
-const USED: usize = ENTRIES.len() - 1;
 
-struct Memstat {
-    host: Arc<Host>,
-    metrics: Metrics,
-    node_stats: bool,
+const USED_METRIC: &str = "mem_used";
+
+/// Reports the entries of `/proc/meminfo`, and the same for each NUMA domain. An entry that the kernel lacks is 0.
+#[derive(Default, Deserialize, JsonSchema)]
+#[serde(default)]
+pub(crate) struct MemstatConfig {
+    /// The names of the metrics to leave out.
+    exclude_metrics: Vec<Located<String>>,
+    /// Reports the memory of the whole node. The default is `true`.
+    node_stats: Option<bool>,
+    /// Reports the memory of each NUMA domain. The default is `false`.
     numa_stats: bool,
-    series: Devices<Vec<Option<Series>>>,
 }
 
-pub(crate) fn configure(options: &mut ObjectReader<'_>, host: Arc<Host>) -> Result<Box<dyn Collector>, ConfigError> {
-    Ok(Box::new(Memstat {
-        metrics: Metrics::read(options, ("MemstatCollector", "Memory"), ENTRIES.map(|entry| entry.1))?,
-        node_stats: options.optional("node_stats")?.unwrap_or(true),
-        numa_stats: options.or_default("numa_stats")?,
-        series: Devices::default(),
-        host,
-    }))
+impl NativeCollectorConfig for MemstatConfig {
+    fn build(self, host: Arc<Host>) -> Result<Box<dyn Collector>, ConfigError> {
+        let names = MEMINFO_METRICS.into_iter().map(|(_, name)| name).chain([USED_METRIC]);
+        Ok(Box::new(MemstatCollector {
+            host,
+            factory: SeriesFactory::new("MemstatCollector", "Memory").excluding(&self.exclude_metrics, names),
+            reports_node: self.node_stats.unwrap_or(true),
+            reports_domains: self.numa_stats,
+            series: DeviceMap::default(),
+        }))
+    }
 }
 
-impl Collector for Memstat {
+/// The collector that reads `/proc/meminfo` and each NUMA domain's `meminfo`.
+struct MemstatCollector {
+    host: Arc<Host>,
+    factory: SeriesFactory,
+    reports_node: bool,
+    reports_domains: bool,
+    /// The series of each domain by its id, and those of the whole node under the empty id.
+    series: DeviceMap<MeminfoSeries>,
+}
+
+/// The series for one `meminfo` file.
+struct MeminfoSeries {
+    /// A series for each of [`MEMINFO_METRICS`].
+    entries: Vec<Option<Series>>,
+    used: Option<Series>,
+}
+
+/// The value on a line of `meminfo`.
+#[derive(Clone, Copy)]
+struct MeminfoValue<'a> {
+    amount: u64,
+    /// The word after the amount, which is `kB` for a size and `None` for a number of pages.
+    unit: Option<&'a str>,
+}
+
+/// The value of each of [`MEMINFO_METRICS`] in one file, or `None` where the file lacks it.
+type MeminfoValues<'a> = [Option<MeminfoValue<'a>>; MEMINFO_METRICS.len()];
+
+impl Collector for MemstatCollector {
     fn collect(&mut self, round: &mut CollectorRound) -> Result<(), CollectError> {
-        let mut result = Ok(());
-        if self.node_stats {
-            result = self.read(&self.host.path("/proc/meminfo"), "", round);
+        let mut failure = FirstFailure::default();
+        if self.reports_node {
+            failure.check(self.report_file(&self.host.path("/proc/meminfo"), None, round));
         }
-        if self.numa_stats {
+        if self.reports_domains {
             for (id, folder) in self.host.numbered("/sys/devices/system/node", "node") {
-                result = result.and(self.read(&folder.join("meminfo"), &id.to_string(), round));
+                failure.check(self.report_file(&folder.join("meminfo"), Some(&id.to_string()), round));
             }
         }
         self.series.end_round();
-        result
+        failure.into_result()
     }
 }
 
-impl Memstat {
-    /// `domain` is empty for the whole node.
-    fn read(&mut self, path: &Path, domain: &str, round: &mut CollectorRound) -> Result<(), CollectError> {
+impl MemstatCollector {
+    /// Reports the `meminfo` file of a NUMA domain, or that of the whole node if `domain_id` is `None`.
+    fn report_file(
+        &mut self,
+        path: &Path,
+        domain_id: Option<&str>,
+        round: &mut CollectorRound,
+    ) -> Result<(), CollectError> {
         let text = read_text(path)?;
-        let mut found: [Option<(u64, Option<&str>)>; ENTRIES.len()] = [None; _];
-        for (key, rest) in text.lines().filter_map(|line| line.split_once(':')) {
-            // A domain's lines start with `Node 0`.
-            let key = key.rsplit(' ').next();
-            let mut words = rest.split_ascii_whitespace();
-            if let Some(index) = ENTRIES[..USED].iter().position(|entry| Some(entry.0) == key) {
-                found[index] = words.next().and_then(|count| count.parse().ok()).map(|count| (count, words.next()));
-            }
-        }
-        let (Some((total, unit)), Some(_)) = (found[0], found[1]) else {
+        let values = parse_meminfo(&text);
+        let Some(used) = used_memory(&values) else {
             return Err(CollectError::in_file(path, "MemTotal or MemFree is missing"));
         };
-        let unused = found[1..5].iter().map_while(|entry| entry.map(|entry| entry.0));
-        found[USED] = Some((unused.fold(total, u64::saturating_sub), unit));
 
-        let tags: &[_] = if domain.is_empty() { &[NODE] } else { &[("type", "memoryDomain"), ("type-id", domain)] };
-        let series = |(entry, found): (&(_, &str), Option<(_, Option<&str>)>)| {
-            self.metrics.series(entry.1, ValueType::Float, tags, found.and_then(|found| found.1))
-        };
-        self.series.visit(
-            domain,
-            || ENTRIES.iter().zip(found).map(series).collect(),
-            |all| {
-                // The reference reports what the kernel lacks as 0, and dashboards have those series.
-                for (series, found) in all.iter().zip(found) {
-                    round.push(series.as_ref(), Number::Float(found.map_or(0.0, |found| found.0 as f64)));
-                }
-            },
-        );
+        let file_series = self.series.mark_present(domain_id.unwrap_or_default(), || {
+            let tags: &[_] = match domain_id {
+                Some(id) => &[("type", "memoryDomain"), ("type-id", id)],
+                None => &[NODE_TAG],
+            };
+            let mut entries = Vec::new();
+            for ((_, name), value) in MEMINFO_METRICS.into_iter().zip(values) {
+                entries.push(self.factory.series(name, ValueType::Float, tags, value.and_then(|value| value.unit)));
+            }
+            MeminfoSeries { entries, used: self.factory.series(USED_METRIC, ValueType::Float, tags, used.unit) }
+        });
+        let Some(file_series) = file_series else { return Ok(()) };
+
+        for (series, value) in file_series.entries.iter().zip(values) {
+            // cc-metric-collector reports an entry that the kernel lacks as 0, and dashboards have those series.
+            let amount = value.map_or(0, |value| value.amount);
+            round.push(series.as_ref(), Number::Float(amount as f64));
+        }
+        round.push(file_series.used.as_ref(), Number::Float(used.amount as f64));
         Ok(())
     }
+}
+
+/// Parses lines such as `MemFree: 400 kB`. In a domain's file they start with two more words, such as `Node 0`.
+///
+/// procfs isn't used, because it can't read a domain's file, and drops the units that the series carry.
+fn parse_meminfo(text: &str) -> MeminfoValues<'_> {
+    let mut values = [None; MEMINFO_METRICS.len()];
+    for line in text.lines() {
+        if let Some((label, value)) = line.split_once(':')
+            && let Some(key) = label.rsplit(' ').next()
+            && let Some(index) = MEMINFO_METRICS.iter().position(|&(known_key, _)| known_key == key)
+        {
+            values[index] = parse_value(value);
+        }
+    }
+    values
+}
+
+fn parse_value(text: &str) -> Option<MeminfoValue<'_>> {
+    let mut words = text.split_ascii_whitespace();
+    let amount = words.next()?.parse().ok()?;
+    Some(MeminfoValue { amount, unit: words.next() })
+}
+
+/// Returns the total memory less the free, the buffers, the cached and the shared. Returns `None` without the
+/// first two.
+///
+/// The subtraction stops at the first entry that is missing. A domain's file has no buffers, so only the free counts.
+fn used_memory<'a>(values: &MeminfoValues<'a>) -> Option<MeminfoValue<'a>> {
+    let [total, free, buffers, cached, shared, ..] = *values;
+    let mut used = total?;
+    used.amount = used.amount.saturating_sub(free?.amount);
+    for unused in [buffers, cached, shared] {
+        let Some(unused) = unused else { break };
+        used.amount = used.amount.saturating_sub(unused.amount);
+    }
+    Some(used)
 }

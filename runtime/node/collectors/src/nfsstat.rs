@@ -1,81 +1,132 @@
-//! `nfsstat`: the calls of each NFS operation since the previous round, for version 3 or 4.
+//! The collectors `nfs3stat` and `nfs4stat`, which report the calls of each NFS operation since the previous round.
 
 use std::sync::Arc;
 use std::time::Instant;
 
-use ccrt_config::{ConfigError, ObjectReader};
+use ccrt_config::{ConfigError, Located, NonEmpty, PositiveDuration};
 use ccrt_message::{Series, ValueType};
 use ccrt_system::Host;
+use schemars::JsonSchema;
+use serde::Deserialize;
 
-use crate::counter::{Counter, signed};
-use crate::devices::Devices;
-use crate::metrics::{ANY_NAME, Metrics, NODE};
-use crate::program::Program;
-use crate::{CollectError, Collector, CollectorRound};
+use crate::collector::{Collector, NativeCollectorConfig};
+use crate::counter::{MonotonicCounter, signed_count};
+use crate::devices::DeviceMap;
+use crate::error::CollectError;
+use crate::program::{ExternalProgram, timeout_or_default};
+use crate::round::CollectorRound;
+use crate::series::{ANY_METRIC_NAME, NODE_TAG, SeriesFactory};
 
-struct Nfsstat {
-    program: Program,
-    version: &'static str,
-    prefix: &'static str,
-    metrics: Metrics,
-    operations: Devices<(Counter, Option<Series>)>,
-    previous: Option<Instant>,
+/// Reports the calls of each operation of NFS version 3 since the previous round.
+#[derive(Deserialize, JsonSchema)]
+pub(crate) struct Nfs3statConfig(NfsstatKeys);
+
+/// Reports the calls of each operation of NFS version 4 since the previous round.
+#[derive(Deserialize, JsonSchema)]
+pub(crate) struct Nfs4statConfig(NfsstatKeys);
+
+/// The options of `nfs3stat` and `nfs4stat`.
+#[derive(Default, Deserialize, JsonSchema)]
+#[serde(default)]
+struct NfsstatKeys {
+    /// The names of the metrics to leave out. A name may lack the prefix `nfs3_` or `nfs4_`.
+    exclude_metrics: Vec<Located<String>>,
+    /// The time after which a run of `nfsstat` is killed, as a duration or in seconds. The default is `10s`.
+    timeout: Option<PositiveDuration>,
+    /// The path of the program `nfsstat`. By default it is looked up in `PATH`.
+    nfsstat: NonEmpty<String>,
 }
 
-pub(crate) fn configure_v3(options: &mut ObjectReader<'_>, _: Arc<Host>) -> Result<Box<dyn Collector>, ConfigError> {
-    configure(options, "Nfs3Collector", "v3", "nfs3_")
+impl NativeCollectorConfig for Nfs3statConfig {
+    fn build(self, _host: Arc<Host>) -> Result<Box<dyn Collector>, ConfigError> {
+        Ok(Box::new(NfsstatCollector::new(self.0, 3)))
+    }
 }
 
-pub(crate) fn configure_v4(options: &mut ObjectReader<'_>, _: Arc<Host>) -> Result<Box<dyn Collector>, ConfigError> {
-    configure(options, "Nfs4Collector", "v4", "nfs4_")
+impl NativeCollectorConfig for Nfs4statConfig {
+    fn build(self, _host: Arc<Host>) -> Result<Box<dyn Collector>, ConfigError> {
+        Ok(Box::new(NfsstatCollector::new(self.0, 4)))
+    }
 }
 
-fn configure(
-    options: &mut ObjectReader<'_>,
-    source: &'static str,
-    version: &'static str,
-    prefix: &'static str,
-) -> Result<Box<dyn Collector>, ConfigError> {
-    let metrics = Metrics::read_prefixed(options, (source, "NFS"), prefix, ANY_NAME)?.with_meta("version", version);
-    let program = Program::read(options, "nfsstat")?.at(options, "nfsstat")?;
-    Ok(Box::new(Nfsstat { program, version, prefix, metrics, operations: Devices::default(), previous: None }))
+/// The collector that runs `nfsstat`, for one version of the protocol.
+struct NfsstatCollector {
+    nfsstat: ExternalProgram,
+    /// The version as the program writes it: `v3` or `v4`.
+    version: String,
+    metric_prefix: String,
+    factory: SeriesFactory,
+    operations: DeviceMap<NfsOperationCounter>,
+    previous_round: Option<Instant>,
 }
 
-impl Collector for Nfsstat {
+/// The count of the calls of one operation, and the series for its increase.
+struct NfsOperationCounter {
+    calls: MonotonicCounter,
+    series: Option<Series>,
+}
+
+impl Collector for NfsstatCollector {
     fn collect(&mut self, round: &mut CollectorRound) -> Result<(), CollectError> {
-        round.seconds_since(&mut self.previous);
-        let result = self.report(round);
+        // Differences don't need the time, but the call marks the first round as a baseline.
+        round.seconds_since(&mut self.previous_round);
+        let result = self.report_operations(round);
         self.operations.end_round();
         result
     }
 }
 
-impl Nfsstat {
-    fn report(&mut self, round: &mut CollectorRound) -> Result<(), CollectError> {
-        let output = self.program.run(&["-l", "--all"], "")?.complete()?;
+impl NfsstatCollector {
+    fn new(keys: NfsstatKeys, version_number: u32) -> Self {
+        let version = format!("v{version_number}");
+        let metric_prefix = format!("nfs{version_number}_");
+        let factory = SeriesFactory::new(&format!("Nfs{version_number}Collector"), "NFS")
+            .with_meta("version", &version)
+            .excluding_with_prefix(&keys.exclude_metrics, &metric_prefix, ANY_METRIC_NAME);
+        let nfsstat =
+            ExternalProgram::new("nfsstat", timeout_or_default(keys.timeout)).with_configured_path(keys.nfsstat);
+        Self { nfsstat, version, metric_prefix, factory, operations: DeviceMap::default(), previous_round: None }
+    }
+
+    fn report_operations(&mut self, round: &mut CollectorRound) -> Result<(), CollectError> {
+        let output = self.nfsstat.run_checked(&["-l", "--all"], "")?;
         let text = output.text();
-        let calls = |side| Vec::from_iter(text.lines().filter_map(|line| parse(line, self.version, side)));
-        // A node that is both reports what it asks of others.
-        let found = ["client", "server"].into_iter().map(|side| (side, calls(side))).find(|found| !found.1.is_empty());
-        let (side, calls) =
-            found.ok_or_else(|| self.program.failure(format_args!("it reports no NFS {} calls", self.version)))?;
-        for (operation, count) in calls {
-            let series = || self.metrics.series(&format!("{}{operation}", self.prefix), ValueType::Int, &[NODE], None);
-            self.operations.visit(
-                &format!("{side} {operation}"),
-                || (Counter::default(), series()),
-                |(counter, series)| {
-                    counter.advance(Some(count)).inspect(|&calls| round.push(series.as_ref(), signed(calls)));
-                },
-            );
+
+        // A node that is both a client and a server reports its calls as a client.
+        for side in ["client", "server"] {
+            let counts: Vec<_> = text.lines().filter_map(|line| parse_line(line, &self.version, side)).collect();
+            if counts.is_empty() {
+                continue;
+            }
+            for (operation, count) in counts {
+                self.report_operation(side, operation, count, round);
+            }
+            return Ok(());
         }
-        Ok(())
+        Err(self.nfsstat.error(format_args!("it reports no NFS {} calls", self.version)))
+    }
+
+    fn report_operation(&mut self, side: &str, operation: &str, count: u64, round: &mut CollectorRound) {
+        let counter = self.operations.mark_present(&format!("{side} {operation}"), || {
+            let name = format!("{}{operation}", self.metric_prefix);
+            let series = self.factory.series(&name, ValueType::Int, &[NODE_TAG], None);
+            NfsOperationCounter { calls: MonotonicCounter::default(), series }
+        });
+        if let Some(counter) = counter
+            && let Some(new_calls) = counter.calls.advance(Some(count))
+        {
+            round.push(counter.series.as_ref(), signed_count(new_calls));
+        }
     }
 }
 
-/// The operation and count of a line such as `nfs v3 client getattr: 7`.
-fn parse<'a>(line: &'a str, version: &str, side: &str) -> Option<(&'a str, u64)> {
+/// Returns the operation and count of a line such as `nfs v3 client getattr: 7`, if it is about `version` and `side`.
+fn parse_line<'a>(line: &'a str, version: &str, side: &str) -> Option<(&'a str, u64)> {
     let (label, count) = line.split_once(':')?;
     let mut words = label.split_ascii_whitespace();
-    words.by_ref().take(3).eq(["nfs", version, side]).then_some((words.next()?, count.trim().parse().ok()?))
+    if words.next()? != "nfs" || words.next()? != version || words.next()? != side {
+        return None;
+    }
+    let operation = words.next()?;
+    Some((operation, count.trim().parse().ok()?))
 }

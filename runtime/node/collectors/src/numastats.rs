@@ -1,47 +1,72 @@
-//! Each NUMA domain's `numastat`: where memory was wanted, and where it was found.
+//! The collector `numastats`, which reports where pages of memory were wanted and where they were allocated.
 
-use std::path::PathBuf;
 use std::sync::Arc;
 
-use ccrt_config::{ConfigError, ObjectReader};
+use ccrt_config::{ConfigError, Located};
 use ccrt_system::Host;
+use schemars::JsonSchema;
+use serde::Deserialize;
 
+use crate::collector::{Collector, NativeCollectorConfig};
+use crate::counter_metrics::{CounterMetric, CounterReporter, TotalAndRateKeys};
+use crate::error::{CollectError, FirstFailure};
 use crate::files::{count_after, read_text};
-use crate::meters::{Forms, Measure, Meters};
-use crate::{CollectError, Collector, CollectorRound};
+use crate::round::CollectorRound;
+use crate::series::SeriesFactory;
 
-const DOMAINS: &str = "/sys/devices/system/node";
-const KEYS: [&str; 6] = ["numa_hit", "numa_miss", "numa_foreign", "interleave_hit", "local_node", "other_node"];
+const DOMAINS_FOLDER: &str = "/sys/devices/system/node";
 
-struct Numastats {
-    host: Arc<Host>,
-    meters: Meters,
+/// The counters in a domain's file `numastat`.
+const COUNTER_KEYS: [&str; 6] = ["numa_hit", "numa_miss", "numa_foreign", "interleave_hit", "local_node", "other_node"];
+
+/// Reports the kernel's counts of page allocations for each NUMA domain.
+#[derive(Default, Deserialize, JsonSchema)]
+#[serde(default)]
+pub(crate) struct NumastatsConfig {
+    #[serde(rename = "..forms")]
+    #[schemars(flatten)]
+    forms: TotalAndRateKeys,
+    /// The names of the metrics to leave out.
+    exclude_metrics: Vec<Located<String>>,
 }
 
-pub(crate) fn configure(options: &mut ObjectReader<'_>, host: Arc<Host>) -> Result<Box<dyn Collector>, ConfigError> {
-    let forms = Forms::read(options)?;
-    let measures = KEYS.into_iter().enumerate().flat_map(|(column, key)| {
-        [
-            Measure::total(format!("numastats_{key}"), column..column + 1).when(forms.totals),
-            Measure::rate(format!("numastats_{key}_rate"), column..column + 1).when(forms.rates),
-        ]
-    });
-    Ok(Box::new(Numastats { meters: Meters::read(options, ("NUMAStatsCollector", "NUMA"), "", measures)?, host }))
-}
-
-impl Collector for Numastats {
-    fn collect(&mut self, round: &mut CollectorRound) -> Result<(), CollectError> {
-        let mut pass = self.meters.begin(round);
-        let domains = self.host.numbered(DOMAINS, "node");
-        if domains.is_empty() {
-            return Err(CollectError::in_file(&self.host.path(DOMAINS), "there is no NUMA domain"));
+impl NativeCollectorConfig for NumastatsConfig {
+    fn build(self, host: Arc<Host>) -> Result<Box<dyn Collector>, ConfigError> {
+        let mut metrics = Vec::new();
+        for (column, key) in COUNTER_KEYS.into_iter().enumerate() {
+            let total = CounterMetric::total(format!("numastats_{key}"), column..column + 1);
+            let rate = CounterMetric::rate(format!("numastats_{key}_rate"), column..column + 1);
+            metrics.push(total.enabled_if(self.forms.sends_totals()));
+            metrics.push(rate.enabled_if(self.forms.sends_rates()));
         }
-        let report = |(id, folder): (u32, PathBuf)| {
+
+        let factory = SeriesFactory::new("NUMAStatsCollector", "NUMA");
+        let counters = CounterReporter::new(factory, metrics, &self.exclude_metrics, "");
+        Ok(Box::new(NumastatsCollector { host, counters }))
+    }
+}
+
+/// The collector that reads each NUMA domain's `numastat`.
+struct NumastatsCollector {
+    host: Arc<Host>,
+    counters: CounterReporter,
+}
+
+impl Collector for NumastatsCollector {
+    fn collect(&mut self, round: &mut CollectorRound) -> Result<(), CollectError> {
+        let mut report = self.counters.begin(round);
+        let domains = self.host.numbered(DOMAINS_FOLDER, "node");
+        if domains.is_empty() {
+            return Err(CollectError::in_file(&self.host.path(DOMAINS_FOLDER), "there is no NUMA domain"));
+        }
+
+        let mut failure = FirstFailure::default();
+        for (id, folder) in domains {
+            let Some(text) = failure.check(read_text(&folder.join("numastat"))) else { continue };
             let id = id.to_string();
-            let text = read_text(&folder.join("numastat"))?;
-            pass.report(&id, &[("type", "memoryDomain"), ("type-id", &id)], &KEYS.map(|key| count_after(&text, key)));
-            Ok(())
-        };
-        CollectError::first(domains.into_iter().map(report))
+            let readings = COUNTER_KEYS.map(|key| count_after(&text, key));
+            report.add_device(&id, &[("type", "memoryDomain"), ("type-id", &id)], &readings);
+        }
+        failure.into_result()
     }
 }

@@ -1,84 +1,85 @@
-//! One call of a collector.
+//! The messages that one call of a collector produces.
 
-use std::fmt::Display;
-use std::path::Path;
 use std::time::{Duration, Instant};
 
 use ccrt_message::{Message, Number, Series};
 use ccrt_system::TimeoutGuard;
 
-/// Why a round is empty or incomplete.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("{0}")]
-pub struct CollectError(pub String);
+use crate::error::CollectError;
 
-impl CollectError {
-    pub(crate) fn of(subject: impl Display, what: impl Display) -> Self {
-        Self(format!("{subject}: {what}"))
-    }
-
-    pub(crate) fn in_file(path: &Path, what: impl Display) -> Self {
-        Self::of(path.display(), what)
-    }
-
-    /// Goes through all of `results`, so that one failure silences nothing else, and returns the first.
-    pub(crate) fn first(results: impl IntoIterator<Item = Result<(), Self>>) -> Result<(), Self> {
-        results.into_iter().reduce(Result::and).unwrap_or(Ok(()))
-    }
-}
-
-/// What a collector reads at one time.
+/// The messages of one call of a collector, and the time that they share.
 #[derive(Debug)]
 pub struct CollectorRound {
-    /// The time of its messages, in nanoseconds since 1970.
+    /// The timestamp of the round's messages, in nanoseconds since 1970.
     pub time: i64,
-    /// The same moment on the clock that rates are measured with.
+    /// The same moment as `time` on the monotonic clock, which rates are measured with.
     pub instant: Instant,
-    /// What was read.
+    /// The messages that the collector has added so far.
     pub messages: Vec<Message>,
-    /// Whether rates are missing because this is the first round.
+    /// This is `true` if rates and differences are missing because the counters were read for the first time.
     pub is_baseline: bool,
 }
 
 impl CollectorRound {
-    /// An empty round at this moment.
+    /// Returns an empty round with the current time.
     pub fn now() -> Self {
         Self { time: ccrt_system::now(), instant: Instant::now(), messages: Vec::new(), is_baseline: false }
     }
 
-    /// Adds a sample, unless its metric is excluded or line protocol has no such number.
+    /// Adds a sample, unless `series` is `None`, which stands for an excluded metric.
+    ///
+    /// NaN and the infinities are left out too, since line protocol can't express them.
     pub(crate) fn push(&mut self, series: Option<&Series>, value: Number) {
-        let series = series.filter(|_| value.is_finite());
-        self.messages.extend(series.map(|series| Message::number(series.clone(), self.time, value)));
+        if let Some(series) = series
+            && value.is_finite()
+        {
+            self.messages.push(Message::number(series.clone(), self.time, value));
+        }
     }
 
-    /// Adds a text, unless its metric is excluded.
+    /// Adds a text value, unless `series` is `None`, which stands for an excluded metric.
     pub(crate) fn push_text(&mut self, series: Option<&Series>, text: &str) {
-        self.messages.extend(series.map(|series| Message::text(series.clone(), self.time, text)));
+        if let Some(series) = series {
+            self.messages.push(Message::text(series.clone(), self.time, text));
+        }
     }
 
-    /// Lets `read`, which may never return, add to this round from `guard`'s thread. A call that
-    /// gets stuck keeps `state`, and a fresh one takes its place. Failures start with `name`.
-    pub(crate) fn contain<S: Default + Send + 'static>(
+    /// Runs `read`, which may never return, on the thread of `guard`, and adds its messages to this round.
+    ///
+    /// `state` moves to that thread for the call. A call that exceeds `timeout` keeps the state, and leaves a
+    /// default one in its place. Errors start with `device_name`.
+    pub(crate) fn read_with_timeout<S: Default + Send + 'static>(
         &mut self,
-        (guard, limit): (&mut TimeoutGuard, Duration),
-        name: &str,
+        guard: &mut TimeoutGuard,
+        timeout: Duration,
+        device_name: &str,
         state: &mut S,
         read: impl FnOnce(&mut S, &mut Self) -> Result<(), CollectError> + Send + 'static,
     ) -> Result<(), CollectError> {
-        let mut lent = std::mem::take(state);
-        let mut part = Self { messages: Vec::new(), ..*self };
-        let answer = guard.call(name, limit, move || (read(&mut lent, &mut part), lent, part));
-        let (result, lent, part) = answer.map_err(|stuck| CollectError::of(name, stuck))?;
-        *state = lent;
-        self.messages.extend(part.messages);
-        self.is_baseline |= part.is_baseline;
-        result.map_err(|failure| CollectError::of(name, failure))
+        let mut moved_state = std::mem::take(state);
+        let mut device_round = Self { messages: Vec::new(), ..*self };
+        let outcome = guard.call(device_name, timeout, move || {
+            let result = read(&mut moved_state, &mut device_round);
+            (result, moved_state, device_round)
+        });
+        let (result, moved_state, device_round) =
+            outcome.map_err(|blocked| CollectError::about(device_name, blocked))?;
+
+        *state = moved_state;
+        self.messages.extend(device_round.messages);
+        self.is_baseline |= device_round.is_baseline;
+        result.map_err(|error| CollectError::about(device_name, error))
     }
 
-    /// The seconds since the round that `previous` remembers, which now remembers this one.
-    pub(crate) fn seconds_since(&mut self, previous: &mut Option<Instant>) -> Option<f64> {
-        self.is_baseline |= previous.is_none();
-        previous.replace(self.instant).map(|then| (self.instant - then).as_secs_f64()).filter(|seconds| *seconds > 0.0)
+    /// Returns the seconds from `previous_round` to this round, and stores this round's moment there.
+    ///
+    /// Returns `None` if no time has passed, or if there was no previous round. The latter makes this round a baseline.
+    pub(crate) fn seconds_since(&mut self, previous_round: &mut Option<Instant>) -> Option<f64> {
+        let Some(previous) = previous_round.replace(self.instant) else {
+            self.is_baseline = true;
+            return None;
+        };
+        let seconds = (self.instant - previous).as_secs_f64();
+        (seconds > 0.0).then_some(seconds)
     }
 }

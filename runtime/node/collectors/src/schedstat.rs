@@ -1,37 +1,61 @@
-//! `/proc/schedstat`: how many tasks ran on, or waited for, each hardware thread.
+//! The collector `schedstat`, which reports how many tasks ran on, or waited for, each hardware thread.
 
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use ccrt_config::{ConfigError, ObjectReader};
+use ccrt_config::{ConfigError, Located};
 use ccrt_system::Host;
+use schemars::JsonSchema;
+use serde::Deserialize;
 
-use crate::counter::counts;
-use crate::files::read_text;
-use crate::meters::{Measure, Meters};
-use crate::{CollectError, Collector, CollectorRound};
+use crate::collector::{Collector, NativeCollectorConfig};
+use crate::counter_metrics::{CounterMetric, CounterReporter};
+use crate::error::CollectError;
+use crate::files::{parse_counts, read_text};
+use crate::round::CollectorRound;
+use crate::series::SeriesFactory;
 
-/// The column of the nanoseconds spent running. Those spent waiting follow.
-const RUNNING: usize = 6;
+/// The position of the nanoseconds spent running among a CPU's counts. The nanoseconds spent waiting come next.
+const RUNNING_COLUMN: usize = 6;
 
-struct Schedstat {
+/// Reports the average number of tasks that ran on, or waited for, each hardware thread.
+#[derive(Default, Deserialize, JsonSchema)]
+#[serde(default)]
+pub(crate) struct SchedstatConfig {
+    /// The names of the metrics to leave out.
+    exclude_metrics: Vec<Located<String>>,
+}
+
+impl NativeCollectorConfig for SchedstatConfig {
+    fn build(self, host: Arc<Host>) -> Result<Box<dyn Collector>, ConfigError> {
+        let factory = SeriesFactory::new("SchedstatCollector", "SCHEDSTAT");
+        // The time that tasks spent running and waiting, divided by the time that passed, is their average number.
+        let load = CounterMetric::rate("cpu_load_core", 0..2).per_nanosecond();
+        let counters = CounterReporter::new(factory, vec![load], &self.exclude_metrics, "");
+        Ok(Box::new(SchedstatCollector { path: host.path("/proc/schedstat"), counters }))
+    }
+}
+
+/// The collector that reads `/proc/schedstat`.
+struct SchedstatCollector {
     path: PathBuf,
-    meters: Meters,
+    counters: CounterReporter,
 }
 
-pub(crate) fn configure(options: &mut ObjectReader<'_>, host: Arc<Host>) -> Result<Box<dyn Collector>, ConfigError> {
-    let load = Measure::rate("cpu_load_core", 0..2).per_nanosecond();
-    let meters = Meters::read(options, ("SchedstatCollector", "SCHEDSTAT"), "", [load])?;
-    Ok(Box::new(Schedstat { path: host.path("/proc/schedstat"), meters }))
-}
-
-impl Collector for Schedstat {
+impl Collector for SchedstatCollector {
     fn collect(&mut self, round: &mut CollectorRound) -> Result<(), CollectError> {
-        let mut pass = self.meters.begin(round);
-        for (id, line) in read_text(&self.path)?.lines().filter_map(|line| line.strip_prefix("cpu")?.split_once(' ')) {
-            let times = counts::<2>(line.split_ascii_whitespace().skip(RUNNING));
-            pass.report(id, &[("type", "hwthread"), ("type-id", id)], &times);
+        let mut report = self.counters.begin(round);
+        for line in read_text(&self.path)?.lines() {
+            if let Some(after_prefix) = line.strip_prefix("cpu")
+                && let Some((id, columns)) = after_prefix.split_once(' ')
+            {
+                let nanoseconds = parse_counts::<2>(columns.split_ascii_whitespace().skip(RUNNING_COLUMN));
+                report.add_device(id, &[("type", "hwthread"), ("type-id", id)], &nanoseconds);
+            }
         }
-        if pass.is_empty() { Err(CollectError::in_file(&self.path, "there is no line for a CPU")) } else { Ok(()) }
+        if report.is_empty() {
+            return Err(CollectError::in_file(&self.path, "there is no line for a CPU"));
+        }
+        Ok(())
     }
 }

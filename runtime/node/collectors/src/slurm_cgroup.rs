@@ -1,25 +1,30 @@
-//! Slurm's control groups (version 2): each job's memory and CPU time, spread over its hardware threads.
+//! The collector `slurm_cgroup`, which spreads each job's memory and CPU time over the job's hardware threads.
 
 use std::collections::BTreeMap;
 use std::ops::RangeInclusive;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use ccrt_config::{ConfigError, ObjectReader};
+use ccrt_config::{ConfigError, Located, NonEmpty, PositiveDuration, parse_range};
 use ccrt_message::{Number, Series, ValueType};
 use ccrt_system::Host;
+use schemars::JsonSchema;
+use serde::Deserialize;
 
-use crate::devices::Devices;
-use crate::files::{count_after, entries, read_text};
-use crate::metrics::Metrics;
-use crate::program::Program;
-use crate::{CollectError, Collector, CollectorRound};
+use crate::collector::{Collector, NativeCollectorConfig};
+use crate::devices::DeviceMap;
+use crate::error::{CollectError, FirstFailure};
+use crate::files::{count_after, list_folder, read_text};
+use crate::program::{ExternalProgram, timeout_or_default};
+use crate::round::CollectorRound;
+use crate::series::SeriesFactory;
 
-const DEFAULT_BASE: &str = "/sys/fs/cgroup/system.slice/slurmstepd.scope";
+const DEFAULT_CGROUP_BASE: &str = "/sys/fs/cgroup/system.slice/slurmstepd.scope";
 
-/// Linux can be built for no more hardware threads.
-const MAX_ID: u32 = 8192;
+/// The largest number of hardware threads that Linux can be built for.
+const MAX_HWTHREADS: u32 = 8192;
 
+/// The name and unit of each metric.
 const METRICS: [(&str, &str); 5] = [
     ("job_mem_used", "Bytes"),
     ("job_max_mem_used", "Bytes"),
@@ -28,111 +33,166 @@ const METRICS: [(&str, &str); 5] = [
     ("job_sys_cpu", "%"),
 ];
 
-type Usage = [f64; METRICS.len()];
+/// A value for each entry of [`METRICS`], for a job or for a hardware thread.
+type CgroupUsage = [f64; METRICS.len()];
 
-struct SlurmCgroup {
-    base: PathBuf,
-    online: PathBuf,
-    /// Reads the jobs' files, if they need `sudo`.
-    cat: Option<Program>,
-    metrics: Metrics,
-    series: Devices<[Option<Series>; METRICS.len()]>,
+/// Reports the memory and CPU time of each Slurm job, shared equally among the job's hardware threads.
+#[derive(Default, Deserialize, JsonSchema)]
+#[serde(default)]
+pub(crate) struct SlurmCgroupConfig {
+    /// The folder of the jobs' control groups, which must be of version 2.
+    /// The default is `/sys/fs/cgroup/system.slice/slurmstepd.scope`.
+    cgroup_base: NonEmpty<String>,
+    /// The time after which a run of `cat` is killed, as a duration or in seconds. The default is `10s`.
+    timeout: Option<PositiveDuration>,
+    /// Reads the jobs' files with `sudo -n cat`. The default is `false`.
+    use_sudo: bool,
+    /// The names of the metrics to leave out.
+    exclude_metrics: Vec<Located<String>>,
 }
 
-pub(crate) fn configure(options: &mut ObjectReader<'_>, host: Arc<Host>) -> Result<Box<dyn Collector>, ConfigError> {
-    let base = options.optional::<String>("cgroup_base")?.filter(|base| !base.is_empty());
-    let cat = Program::read(options, "cat")?.with_sudo(true);
-    Ok(Box::new(SlurmCgroup {
-        base: host.path(base.as_deref().unwrap_or(DEFAULT_BASE)),
-        online: host.path("/sys/devices/system/cpu/online"),
-        cat: options.or_default::<bool>("use_sudo")?.then_some(cat),
-        metrics: Metrics::read(options, ("SlurmCgroupCollector", "SLURM"), METRICS.map(|metric| metric.0))?,
-        series: Devices::default(),
-    }))
-}
-
-impl Collector for SlurmCgroup {
-    fn collect(&mut self, round: &mut CollectorRound) -> Result<(), CollectError> {
-        if let Err(error) = self.base.read_dir() {
-            return Err(CollectError::in_file(&self.base, format_args!("can't list Slurm's control groups: {error}")));
-        }
-        let online = parse_ids(&read_text(&self.online)?, &self.online)?;
-        let mut hwthreads: BTreeMap<_, _> = online.into_iter().flatten().map(|id| (id, Usage::default())).collect();
-        let jobs = entries(&self.base).into_iter().filter(|(name, _)| is_job(name));
-        let result = CollectError::first(jobs.map(|(_, folder)| self.add_job(&folder, &mut hwthreads)));
-        for (id, usage) in hwthreads {
-            let id = id.to_string();
-            let tags = [("type", "hwthread"), ("type-id", &id)];
-            self.series.visit(
-                &id,
-                || METRICS.map(|(name, unit)| self.metrics.series(name, ValueType::Float, &tags, Some(unit))),
-                |all| {
-                    all.iter().zip(usage).for_each(|(series, value)| round.push(series.as_ref(), Number::Float(value)))
-                },
-            );
-        }
-        self.series.end_round();
-        result
+impl NativeCollectorConfig for SlurmCgroupConfig {
+    fn build(self, host: Arc<Host>) -> Result<Box<dyn Collector>, ConfigError> {
+        let cat = ExternalProgram::new("cat", timeout_or_default(self.timeout)).with_sudo(true);
+        let names = METRICS.map(|(name, _)| name);
+        Ok(Box::new(SlurmCgroupCollector {
+            cgroup_base: host.path(self.cgroup_base.as_deref().unwrap_or(DEFAULT_CGROUP_BASE)),
+            online_cpus_path: host.path("/sys/devices/system/cpu/online"),
+            sudo_cat: self.use_sudo.then_some(cat),
+            factory: SeriesFactory::new("SlurmCgroupCollector", "SLURM").excluding(&self.exclude_metrics, names),
+            series: DeviceMap::default(),
+        }))
     }
 }
 
-impl SlurmCgroup {
-    /// Gives each of the job's hardware threads an equal share of its usage.
-    fn add_job(&self, folder: &Path, hwthreads: &mut BTreeMap<u32, Usage>) -> Result<(), CollectError> {
-        let cpuset = folder.join("cpuset.cpus");
-        let ranges = parse_ids(&self.read(&cpuset)?, &cpuset)?;
-        let width = ranges.iter().cloned().flatten().count() as f64;
-        let usage = self.usage(folder)?;
+/// The collector that reads the control groups of Slurm's jobs.
+struct SlurmCgroupCollector {
+    cgroup_base: PathBuf,
+    online_cpus_path: PathBuf,
+    /// The program that reads the jobs' files, or `None` to read them directly.
+    sudo_cat: Option<ExternalProgram>,
+    factory: SeriesFactory,
+    /// Each hardware thread's series, in the order of [`METRICS`].
+    series: DeviceMap<[Option<Series>; METRICS.len()]>,
+}
+
+impl Collector for SlurmCgroupCollector {
+    fn collect(&mut self, round: &mut CollectorRound) -> Result<(), CollectError> {
+        if let Err(error) = self.cgroup_base.read_dir() {
+            let cause = format!("can't list Slurm's control groups: {error}");
+            return Err(CollectError::in_file(&self.cgroup_base, cause));
+        }
+
+        // A hardware thread that has no job reports zeros.
+        let online = parse_cpu_list(&read_text(&self.online_cpus_path)?, &self.online_cpus_path)?;
+        let mut usage_by_hwthread: BTreeMap<u32, CgroupUsage> =
+            online.into_iter().flatten().map(|id| (id, CgroupUsage::default())).collect();
+
+        let mut failure = FirstFailure::default();
+        for entry in list_folder(&self.cgroup_base) {
+            if is_job_folder(&entry.name) {
+                failure.check(self.add_job(&entry.path, &mut usage_by_hwthread));
+            }
+        }
+
+        for (id, usage) in usage_by_hwthread {
+            self.report_hwthread(&id.to_string(), usage, round);
+        }
+        self.series.end_round();
+        failure.into_result()
+    }
+}
+
+impl SlurmCgroupCollector {
+    /// Adds an equal share of a job's usage to each of the job's hardware threads.
+    fn add_job(&self, folder: &Path, usage_by_hwthread: &mut BTreeMap<u32, CgroupUsage>) -> Result<(), CollectError> {
+        let cpuset_path = folder.join("cpuset.cpus");
+        let ranges = parse_cpu_list(&self.read_job_file(&cpuset_path)?, &cpuset_path)?;
+        let hwthread_count = ranges.iter().cloned().flatten().count() as f64;
+        let job_usage = self.read_job_usage(folder)?;
+
         for range in ranges {
-            for (_, sums) in hwthreads.range_mut(range) {
-                for (sum, value) in sums.iter_mut().zip(usage) {
-                    *sum += value / width;
+            for (_, hwthread_usage) in usage_by_hwthread.range_mut(range) {
+                for (sum, job_value) in hwthread_usage.iter_mut().zip(job_usage) {
+                    *sum += job_value / hwthread_count;
                 }
             }
         }
         Ok(())
     }
 
-    /// No limit counts as 0. The percentages divide up the CPU time since the job began.
-    fn usage(&self, folder: &Path) -> Result<Usage, CollectError> {
-        let bytes = |file| self.read(&folder.join(file)).map(|text| text.trim().parse().unwrap_or(0_u64) as f64);
-        let times = self.read(&folder.join("cpu.stat"))?;
-        let time = |key| count_after(&times, key).unwrap_or(0) as f64;
-        let percent = |key| if time("usage_usec") > 0.0 { 100.0 * time(key) / time("usage_usec") } else { 0.0 };
+    fn read_job_usage(&self, folder: &Path) -> Result<CgroupUsage, CollectError> {
+        let cpu_stat = self.read_job_file(&folder.join("cpu.stat"))?;
         Ok([
-            bytes("memory.current")?,
-            bytes("memory.peak")?,
-            bytes("memory.max")?,
-            percent("user_usec"),
-            percent("system_usec"),
+            self.read_memory_bytes(&folder.join("memory.current"))?,
+            self.read_memory_bytes(&folder.join("memory.peak"))?,
+            self.read_memory_bytes(&folder.join("memory.max"))?,
+            percent_of_cpu_time(&cpu_stat, "user_usec"),
+            percent_of_cpu_time(&cpu_stat, "system_usec"),
         ])
     }
 
-    /// A file that isn't there is empty: its job has just ended, or the kernel is too old for it.
-    fn read(&self, path: &Path) -> Result<String, CollectError> {
-        let text = match &self.cat {
-            Some(cat) => cat.run(&[path], "").and_then(|output| Ok(output.complete()?.text().into_owned())),
+    /// Reads a file that holds a number of bytes. Any other content, such as the `max` for no limit, counts as 0.
+    fn read_memory_bytes(&self, path: &Path) -> Result<f64, CollectError> {
+        let bytes: u64 = self.read_job_file(path)?.trim().parse().unwrap_or(0);
+        Ok(bytes as f64)
+    }
+
+    /// Reads one of a job's files. A missing file counts as empty: its job has just ended, or the kernel is too old.
+    fn read_job_file(&self, path: &Path) -> Result<String, CollectError> {
+        let result = match &self.sudo_cat {
+            Some(cat) => cat.run_checked(&[path], "").map(|output| output.text().into_owned()),
             None => read_text(path),
         };
-        text.or_else(
-            |failure| if path.try_exists().is_ok_and(|exists| !exists) { Ok(String::new()) } else { Err(failure) },
-        )
+        if result.is_err() && matches!(path.try_exists(), Ok(false)) {
+            return Ok(String::new());
+        }
+        result
+    }
+
+    fn report_hwthread(&mut self, id: &str, usage: CgroupUsage, round: &mut CollectorRound) {
+        let tags = [("type", "hwthread"), ("type-id", id)];
+        let hwthread_series = self.series.mark_present(id, || {
+            METRICS.map(|(name, unit)| self.factory.series(name, ValueType::Float, &tags, Some(unit)))
+        });
+        let Some(hwthread_series) = hwthread_series else { return };
+
+        for (series, value) in hwthread_series.iter().zip(usage) {
+            round.push(series.as_ref(), Number::Float(value));
+        }
     }
 }
 
-/// `job_` and a number, or Slurm's newer unique id: `s` and 13 digits of Crockford's base 32.
-fn is_job(name: &str) -> bool {
-    let is_base32 = |c: char| c.is_ascii_alphanumeric() && !"ILOU".contains(c.to_ascii_uppercase());
-    name.strip_prefix("job_").is_some_and(|id| id.parse::<u64>().is_ok())
-        || name.strip_prefix(['s', 'S']).is_some_and(|id| id.len() == 13 && id.chars().all(is_base32))
+/// Returns the percentage that the time under `key` in a job's `cpu.stat` makes up of all its CPU time so far.
+fn percent_of_cpu_time(cpu_stat: &str, key: &str) -> f64 {
+    let total = count_after(cpu_stat, "usage_usec").unwrap_or(0) as f64;
+    let part = count_after(cpu_stat, key).unwrap_or(0) as f64;
+    if total > 0.0 { 100.0 * part / total } else { 0.0 }
 }
 
-/// A list such as `0-3,8`, which comes from `path`.
-fn parse_ids(list: &str, path: &Path) -> Result<Vec<RangeInclusive<u32>>, CollectError> {
-    let range = |text: &str| {
-        let (first, last) = text.split_once('-').unwrap_or((text, text));
-        Some(first.parse().ok()?..=last.parse().ok()?).filter(|range| !range.is_empty() && *range.end() < MAX_ID)
-    };
-    let ranges = list.trim().split_terminator(',').map(range).collect::<Option<_>>();
-    ranges.ok_or_else(|| CollectError::in_file(path, "expected a list of CPUs, such as 0-3,8"))
+/// Returns `true` for `job_` and a number, and for Slurm's newer unique ids: `s` and 13 digits of Crockford's base 32.
+fn is_job_folder(name: &str) -> bool {
+    if let Some(job_id) = name.strip_prefix("job_") {
+        return job_id.parse::<u64>().is_ok();
+    }
+    match name.strip_prefix(['s', 'S']) {
+        Some(unique_id) => unique_id.len() == 13 && unique_id.chars().all(is_crockford_digit),
+        None => false,
+    }
+}
+
+fn is_crockford_digit(character: char) -> bool {
+    character.is_ascii_alphanumeric() && !"ILOU".contains(character.to_ascii_uppercase())
+}
+
+/// Parses a list of hardware threads such as `0-3,8`. `path` is the file that the list came from, for the error.
+fn parse_cpu_list(list: &str, path: &Path) -> Result<Vec<RangeInclusive<u32>>, CollectError> {
+    let mut ranges = Vec::new();
+    for item in list.trim().split_terminator(',') {
+        match parse_range::<u32>(item) {
+            Some(range) if *range.end() < MAX_HWTHREADS => ranges.push(range),
+            _ => return Err(CollectError::in_file(path, "expected a list of CPUs, such as 0-3,8")),
+        }
+    }
+    Ok(ranges)
 }

@@ -1,165 +1,235 @@
-//! `/sys/class/hwmon`: each temperature sensor, and its limits.
+//! The collector `tempstat`, which reports each temperature sensor of the kernel's hardware monitoring, and its limits.
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use ccrt_config::{ConfigError, ObjectReader};
+use ccrt_config::{ConfigError, Entries, Located};
 use ccrt_message::{Number, Series, ValueType};
 use ccrt_system::{Host, TimeoutGuard};
+use schemars::JsonSchema;
+use serde::Deserialize;
 
-use crate::devices::Devices;
-use crate::files::{entries, read_line, read_number};
-use crate::metrics::{ANY_NAME, Metrics, NODE};
-use crate::{CollectError, Collector, CollectorRound};
+use crate::collector::{Collector, NativeCollectorConfig};
+use crate::devices::DeviceMap;
+use crate::error::{CollectError, FirstFailure};
+use crate::files::{list_folder, read_line, read_number};
+use crate::round::CollectorRound;
+use crate::series::{ANY_METRIC_NAME, NODE_TAG, SeriesFactory};
 
-const CHIPS: &str = "/sys/class/hwmon";
+const HWMON_FOLDER: &str = "/sys/class/hwmon";
 
-/// Some sensors are behind a bus or a drive's controller.
-const PATIENCE: Duration = Duration::from_secs(2);
+/// The longest wait for one chip's sensors. Some are behind a bus or a drive's controller.
+const CHIP_TIMEOUT: Duration = Duration::from_secs(2);
 
-struct Tempstat {
+/// Reports each temperature in `/sys/class/hwmon` in whole degrees Celsius, named after its driver and label.
+#[derive(Default, Deserialize, JsonSchema)]
+#[serde(default)]
+pub(crate) struct TempstatConfig {
+    /// Maps a part of a sensor's path, such as `hwmon1`, to all the tags of that sensor. The first match counts.
+    /// Other sensors have the tag `type=node`.
+    tag_override: Entries<Entries<String>>,
+    /// Also sends each sensor's upper limit, as in `max_temp_core_0`. The default is `false`.
+    report_max_temperature: bool,
+    /// Also sends each sensor's critical limit, as in `crit_temp_core_0`. The default is `false`.
+    report_critical_temperature: bool,
+    /// The names of the metrics to leave out.
+    exclude_metrics: Vec<Located<String>>,
+}
+
+impl NativeCollectorConfig for TempstatConfig {
+    fn build(self, host: Arc<Host>) -> Result<Box<dyn Collector>, ConfigError> {
+        let mut limit_kinds = Vec::new();
+        if self.report_max_temperature {
+            limit_kinds.push("max");
+        }
+        if self.report_critical_temperature {
+            limit_kinds.push("crit");
+        }
+
+        let factory = SeriesFactory::new("TempCollector", "IPMI").excluding(&self.exclude_metrics, ANY_METRIC_NAME);
+        Ok(Box::new(TempstatCollector {
+            folder: host.path(HWMON_FOLDER),
+            settings: Arc::new(TempstatSettings { factory, tag_overrides: self.tag_override, limit_kinds }),
+            chips: DeviceMap::default(),
+            guard: TimeoutGuard::default(),
+        }))
+    }
+}
+
+/// The collector that reads `/sys/class/hwmon`, which has a folder for each chip.
+struct TempstatCollector {
     folder: PathBuf,
-    settings: Arc<Settings>,
-    chips: Devices<Chip>,
+    settings: Arc<TempstatSettings>,
+    chips: DeviceMap<HwmonChipSensors>,
     guard: TimeoutGuard,
 }
 
-struct Settings {
-    metrics: Metrics,
-    /// A part of a sensor's path, and all the tags that such a sensor gets.
-    overrides: Vec<(String, Vec<(String, String)>)>,
-    /// Of `max` and `crit`, those to report.
-    limits: Vec<&'static str>,
+/// The settings from which the series of a new sensor are made. The guard's thread shares them.
+struct TempstatSettings {
+    factory: SeriesFactory,
+    /// The tags for the sensors whose path contains the key.
+    tag_overrides: Entries<Entries<String>>,
+    /// The limits to report, as the suffixes of their files: `max`, `crit`, both or neither.
+    limit_kinds: Vec<&'static str>,
 }
 
+/// A chip's folder in `/sys/class/hwmon`.
+struct HwmonChip {
+    /// The folder's name, such as `hwmon1`.
+    id: String,
+    /// The name of the chip's driver, such as `coretemp`. It is empty if it can't be read.
+    driver: String,
+    folder: PathBuf,
+}
+
+/// The temperature sensors that one chip had in its latest round.
 #[derive(Default)]
-struct Chip {
-    sensors: Devices<Sensor>,
+struct HwmonChipSensors {
+    /// The sensors, by the stem of their files' names, such as `temp1`.
+    sensors: DeviceMap<HwmonSensor>,
     has_sensors: bool,
 }
 
-struct Sensor {
+/// The series of one temperature sensor.
+#[derive(Default)]
+struct HwmonSensor {
     series: Option<Series>,
-    limits: Vec<(Option<Series>, Number)>,
+    limits: Vec<TemperatureLimit>,
 }
 
-pub(crate) fn configure(options: &mut ObjectReader<'_>, host: Arc<Host>) -> Result<Box<dyn Collector>, ConfigError> {
-    let mut overrides = Vec::new();
-    for (part, tags) in options.entries("tag_override")? {
-        let tags = tags.entries()?.iter().map(|(key, value)| Ok((key.clone(), value.get()?)));
-        overrides.push((part.clone(), tags.collect::<Result<_, ConfigError>>()?));
-    }
-    let mut limits = Vec::new();
-    for (key, limit) in [("report_max_temperature", "max"), ("report_critical_temperature", "crit")] {
-        limits.extend(options.or_default::<bool>(key)?.then_some(limit));
-    }
-    let metrics = Metrics::read(options, ("TempCollector", "IPMI"), ANY_NAME)?;
-    let settings = Arc::new(Settings { metrics, overrides, limits });
-    Ok(Box::new(Tempstat {
-        folder: host.path(CHIPS),
-        settings,
-        chips: Devices::default(),
-        guard: TimeoutGuard::default(),
-    }))
+/// A sensor's limit, which is read once and sent in every round.
+struct TemperatureLimit {
+    series: Option<Series>,
+    degrees: i64,
 }
 
-impl Collector for Tempstat {
+impl Collector for TempstatCollector {
     fn collect(&mut self, round: &mut CollectorRound) -> Result<(), CollectError> {
-        let mut result = Ok(());
         let mut has_sensors = false;
-        for (id, folder) in entries(&self.folder) {
-            let settings = self.settings.clone();
-            let chip_id = id.clone();
-            let driver = read_line(&folder.join("name")).unwrap_or_default();
-            // Another chip may get the id of one that has gone.
-            let key = format!("{id} {driver}");
-            let read = move |chip: &mut Chip, round: &mut CollectorRound| {
-                chip.read(&settings, &chip_id, &driver, &folder, round)
-            };
-            self.chips.visit(&key, Chip::default, |chip| {
-                let outcome = round.contain((&mut self.guard, PATIENCE), &id, chip, read);
-                result = result.clone().and(outcome);
-                has_sensors |= chip.has_sensors;
-            });
+        let mut failure = FirstFailure::default();
+        for entry in list_folder(&self.folder) {
+            let driver = read_line(&entry.path.join("name")).unwrap_or_default();
+            let chip = HwmonChip { id: entry.name.clone(), driver, folder: entry.path };
+
+            // The key has the driver, because another chip may get the id of one that has gone.
+            let key = format!("{} {}", chip.id, chip.driver);
+            let Some(sensors) = self.chips.mark_present(&key, HwmonChipSensors::default) else { continue };
+
+            let settings = Arc::clone(&self.settings);
+            let result =
+                round.read_with_timeout(&mut self.guard, CHIP_TIMEOUT, &entry.name, sensors, move |sensors, round| {
+                    sensors.report(&chip, &settings, round)
+                });
+            failure.check(result);
+            has_sensors |= sensors.has_sensors;
         }
         self.chips.end_round();
-        result?;
-        if has_sensors { Ok(()) } else { Err(CollectError::in_file(&self.folder, "there is no temperature sensor")) }
-    }
-}
 
-impl Chip {
-    fn read(
-        &mut self,
-        settings: &Settings,
-        id: &str,
-        driver: &str,
-        folder: &Path,
-        round: &mut CollectorRound,
-    ) -> Result<(), CollectError> {
-        let mut results = Vec::new();
-        for (file, path) in entries(folder) {
-            let Some(stem) = file.strip_suffix("_input").filter(|stem| stem.starts_with("temp")) else { continue };
-            self.sensors.visit(
-                stem,
-                || {
-                    settings
-                        .sensor(&format!("{CHIPS}/{id}/{file}"), driver, |kind| folder.join(format!("{stem}_{kind}")))
-                },
-                |sensor| results.push(sensor.report(&path, round)),
-            );
-        }
-        self.sensors.end_round();
-        self.has_sensors = !results.is_empty();
-        CollectError::first(results)
-    }
-}
-
-impl Sensor {
-    fn report(&self, input: &Path, round: &mut CollectorRound) -> Result<(), CollectError> {
-        round.push(self.series.as_ref(), Number::Int(read_degrees(input)?));
-        for (series, limit) in &self.limits {
-            round.push(series.as_ref(), *limit);
+        failure.into_result()?;
+        if !has_sensors {
+            return Err(CollectError::in_file(&self.folder, "there is no temperature sensor"));
         }
         Ok(())
     }
 }
 
-impl Settings {
-    /// `file` gives the sensor's file of a kind, such as `label`.
-    fn sensor(&self, path: &str, driver: &str, file: impl Fn(&str) -> PathBuf) -> Sensor {
-        let Some(name) = metric_name(driver, &read_line(&file("label")).unwrap_or_default()) else {
-            return Sensor { series: None, limits: Vec::new() };
-        };
-        let tags = match self.overrides.iter().find(|(part, _)| holds(path, part)) {
-            Some((_, tags)) => tags.iter().map(|(key, value)| (&**key, &**value)).collect(),
-            None => vec![NODE],
-        };
-        let series = |name: &str| self.metrics.series(name, ValueType::Int, &tags, Some("degC"));
-        let limit = |kind: &&str| {
-            let degrees = read_degrees(&file(kind)).ok().filter(|degrees| *degrees != 0)?;
-            Some((series(&name.replacen("temp", &format!("{kind}_temp"), 1)), Number::Int(degrees)))
-        };
-        Sensor { series: series(&name), limits: self.limits.iter().filter_map(limit).collect() }
+impl HwmonChipSensors {
+    /// Reads each file `temp*_input` of the chip, and adds the temperature and its limits to `round`.
+    fn report(
+        &mut self,
+        chip: &HwmonChip,
+        settings: &TempstatSettings,
+        round: &mut CollectorRound,
+    ) -> Result<(), CollectError> {
+        self.has_sensors = false;
+        let mut failure = FirstFailure::default();
+        for file in list_folder(&chip.folder) {
+            let Some(stem) = file.name.strip_suffix("_input") else { continue };
+            if !stem.starts_with("temp") {
+                continue;
+            }
+            let Some(sensor) = self.sensors.mark_present(stem, || HwmonSensor::new(chip, stem, settings)) else {
+                continue;
+            };
+            self.has_sensors = true;
+
+            if let Some(degrees) = failure.check(read_degrees(&file.path)) {
+                round.push(sensor.series.as_ref(), Number::Int(degrees));
+                for limit in &sensor.limits {
+                    round.push(limit.series.as_ref(), Number::Int(limit.degrees));
+                }
+            }
+        }
+        self.sensors.end_round();
+        failure.into_result()
     }
 }
 
+impl HwmonSensor {
+    /// Reads the label and the limits of the sensor whose files start with `stem`, and makes its series.
+    fn new(chip: &HwmonChip, stem: &str, settings: &TempstatSettings) -> Self {
+        let label = read_line(&chip.folder.join(format!("{stem}_label"))).unwrap_or_default();
+        let Some(name) = metric_name(&chip.driver, &label) else {
+            return Self::default();
+        };
+        let tags = settings.tags_for(&format!("{HWMON_FOLDER}/{}/{stem}_input", chip.id));
+        let series = settings.factory.series(&name, ValueType::Int, &tags, Some("degC"));
+
+        let mut limits = Vec::new();
+        for kind in &settings.limit_kinds {
+            if let Ok(degrees) = read_degrees(&chip.folder.join(format!("{stem}_{kind}")))
+                && degrees != 0
+            {
+                let limit_name = name.replacen("temp", &format!("{kind}_temp"), 1);
+                let series = settings.factory.series(&limit_name, ValueType::Int, &tags, Some("degC"));
+                limits.push(TemperatureLimit { series, degrees });
+            }
+        }
+        Self { series, limits }
+    }
+}
+
+impl TempstatSettings {
+    /// Returns the tags of the sensor whose temperature is in the file `path`.
+    fn tags_for(&self, path: &str) -> Vec<(&str, &str)> {
+        for (path_part, Entries(tags)) in &self.tag_overrides.0 {
+            if contains_whole_numbers(path, path_part) {
+                return tags.iter().map(|(key, value)| (key.as_str(), value.as_str())).collect();
+            }
+        }
+        vec![NODE_TAG]
+    }
+}
+
+/// Reads a file of millidegrees, and returns whole degrees.
 fn read_degrees(path: &Path) -> Result<i64, CollectError> {
-    read_number(path).map(|millidegrees: i64| millidegrees / 1000)
+    let millidegrees: i64 = read_number(path)?;
+    Ok(millidegrees / 1000)
 }
 
-/// Whether `part` is in `path` without splitting a number, so that `hwmon1` isn't in `hwmon10`.
-fn holds(path: &str, part: &str) -> bool {
-    let is_digit = |c: char| c.is_ascii_digit();
-    path.match_indices(part)
-        .any(|(start, _)| !(part.ends_with(is_digit) && path[start + part.len()..].starts_with(is_digit)))
+/// Returns `true` if `part` occurs in `path` without ending inside a number, so that `hwmon1` isn't in `hwmon10`.
+fn contains_whole_numbers(path: &str, part: &str) -> bool {
+    let ends_in_digit = part.ends_with(|c: char| c.is_ascii_digit());
+    for (start, _) in path.match_indices(part) {
+        let is_followed_by_digit = path[start + part.len()..].starts_with(|c: char| c.is_ascii_digit());
+        if !(ends_in_digit && is_followed_by_digit) {
+            return true;
+        }
+    }
+    false
 }
 
-/// A name that holds `temp`, unless there is nothing to make it from.
+/// Returns a sensor's metric name, which always contains `temp`. Returns `None` if driver and label are both empty.
 fn metric_name(driver: &str, label: &str) -> Option<String> {
-    let is_cpu = driver == "coretemp" && (label.starts_with("Core ") || label.starts_with("Package id "));
-    let words = format!("{} {label}", if is_cpu { "temp" } else { driver });
-    let name = words.trim().to_lowercase().replace(' ', "_");
-    (!name.is_empty()).then(|| if name.contains("temp") { name } else { format!("temp_{name}") })
+    let is_intel_cpu = driver == "coretemp" && (label.starts_with("Core ") || label.starts_with("Package id "));
+    let prefix = if is_intel_cpu { "temp" } else { driver };
+    let name = format!("{prefix} {label}").trim().to_lowercase().replace(' ', "_");
+    if name.is_empty() {
+        None
+    } else if name.contains("temp") {
+        Some(name)
+    } else {
+        Some(format!("temp_{name}"))
+    }
 }

@@ -1,24 +1,31 @@
-//! Notices when hardware threads come and go, at the cost of one file per round.
+//! Notices when hardware threads go online or offline.
 
 use ccrt_system::{Host, Hwthread};
 
 use crate::files::read_text;
 
+/// A cache of the node's online hardware threads, which reads only one file in a round where they haven't changed.
 #[derive(Default)]
-pub(crate) struct Topology {
-    online: Option<String>,
+pub(crate) struct TopologyWatcher {
+    /// The kernel's list of online CPUs at the previous poll, or `None` if it couldn't be read.
+    online_list: Option<String>,
     hwthreads: Vec<Hwthread>,
 }
 
-impl Topology {
-    /// The online hardware threads, if they aren't those of the previous call.
-    pub(crate) fn changed(&mut self, host: &Host) -> Option<&[Hwthread]> {
-        let online = read_text(&host.path("/sys/devices/system/cpu/online")).ok();
-        if online.is_some() && online == self.online {
+impl TopologyWatcher {
+    /// Returns the online hardware threads if they have changed since the previous call, and otherwise `None`.
+    pub(crate) fn poll_change(&mut self, host: &Host) -> Option<&[Hwthread]> {
+        let online_list = read_text(&host.path("/sys/devices/system/cpu/online")).ok();
+        if online_list.is_some() && online_list == self.online_list {
             return None;
         }
-        self.online = online;
-        let previous = std::mem::replace(&mut self.hwthreads, host.hwthreads());
-        (previous != self.hwthreads).then_some(&self.hwthreads)
+        self.online_list = online_list;
+
+        let hwthreads = host.hwthreads();
+        if hwthreads == self.hwthreads {
+            return None;
+        }
+        self.hwthreads = hwthreads;
+        Some(&self.hwthreads)
     }
 }

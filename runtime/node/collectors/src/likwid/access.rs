@@ -1,94 +1,113 @@
-//! How LIKWID reaches the counters, and what that needs of the node and of the helper's environment.
+//! Starts the helper process for the configured access mode, and checks what that mode needs of the kernel.
 
 use std::env;
+use std::error::Error;
+use std::fmt::Display;
 use std::fs::File;
 use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
 use std::process::Command;
 
-use ccrt_config::{ConfigError, ConfigNode, FromNode, ObjectReader, choose};
 use ccrt_system::{HelperProcess, Host};
 
-use super::helper::{LIKWID_HELPER, SETUP, Setup};
-use super::lock::Lock;
-use crate::CollectError;
-use crate::files::entries;
+use super::config::{LikwidAccessMode, LikwidConfig};
+use super::lock::LikwidLockFile;
+use super::protocol::{LIKWID_HELPER, LikwidHelperSetup, SETUP_VARIABLE};
+use crate::error::CollectError;
+use crate::files::list_folder;
 
-#[derive(Clone, Copy, PartialEq)]
-enum Mode {
-    Direct,
-    Daemon,
-    PerfEvent,
-}
+const DEFAULT_LIBRARY: &str = "liblikwid.so";
+const DEFAULT_LOCK_FILE: &str = "/var/run/likwid.lock";
 
-impl FromNode for Mode {
-    fn from_node(node: &ConfigNode) -> Result<Self, ConfigError> {
-        let modes = [("direct", Self::Direct), ("accessdaemon", Self::Daemon), ("perf_event", Self::PerfEvent)];
-        choose("access mode", &node.get::<String>()?, &modes).copied().map_err(|message| node.problem(message))
-    }
-}
-
-pub(super) struct Access {
-    mode: Mode,
-    setup: Setup,
+/// The settings that decide how the helper process reaches the hardware counters.
+pub(super) struct LikwidAccess {
+    mode: LikwidAccessMode,
+    helper_setup: LikwidHelperSetup,
+    /// The folder of `likwid-accessD`, which goes to the front of the helper's `PATH`.
     daemon_folder: Option<PathBuf>,
-    overwrites: bool,
+    /// This is `true` if LIKWID may take counters that another program is using.
+    force_overwrite: bool,
 }
 
-impl Access {
-    pub(super) fn read(options: &mut ObjectReader<'_>) -> Result<Self, ConfigError> {
-        let mode = options.optional("access_mode")?.unwrap_or(Mode::Direct);
-        let overwrites = options.or_default("force_overwrite")?;
-        let lock =
-            Lock(options.optional::<String>("lockfile_path")?.as_deref().unwrap_or("/var/run/likwid.lock").into());
-        let mut path = |key| Ok(options.optional::<String>(key)?.filter(|path| !path.is_empty()).map(PathBuf::from));
-        let setup = Setup {
-            library: path("liblikwid_path")?.unwrap_or_else(|| "liblikwid.so".into()),
-            mode: match mode {
-                Mode::Direct => Some(0),
-                Mode::Daemon => Some(1),
-                // That is decided when the library is built.
-                Mode::PerfEvent => None,
+impl LikwidAccess {
+    pub(super) fn new(config: &LikwidConfig) -> Self {
+        let helper_setup = LikwidHelperSetup {
+            library_path: config.liblikwid_path.as_deref().unwrap_or(DEFAULT_LIBRARY).into(),
+            access_mode: match config.access_mode {
+                LikwidAccessMode::Direct => Some(0),
+                LikwidAccessMode::AccessDaemon => Some(1),
+                // This mode is chosen when the library is built.
+                LikwidAccessMode::PerfEvent => None,
             },
-            lock,
+            lock_file: LikwidLockFile { path: config.lockfile_path.as_deref().unwrap_or(DEFAULT_LOCK_FILE).into() },
         };
-        Ok(Self { mode, setup, daemon_folder: path("accessdaemon_path")?, overwrites })
+        Self {
+            mode: config.access_mode,
+            helper_setup,
+            daemon_folder: config.accessdaemon_path.as_deref().map(PathBuf::from),
+            force_overwrite: config.force_overwrite,
+        }
     }
 
     pub(super) fn needs_root(&self) -> bool {
-        self.mode == Mode::Direct
+        self.mode == LikwidAccessMode::Direct
     }
 
     pub(super) fn start_helper(&self) -> Result<HelperProcess, CollectError> {
-        let start = || -> Result<_, Box<dyn std::error::Error>> {
-            // This is the running program even after an upgrade has replaced its file.
-            let mut command = Command::new("/proc/self/exe");
-            command.arg0(env::args_os().next().unwrap_or_default()).arg(LIKWID_HELPER);
-            command
-                .env(SETUP, serde_json::to_string(&self.setup)?)
-                .envs(self.overwrites.then_some(("LIKWID_FORCE", "1")));
-            if let Some(folder) = &self.daemon_folder {
-                let others = env::var_os("PATH").unwrap_or_else(|| "/usr/bin:/bin".into());
-                command.env("PATH", env::join_paths([folder.clone()].into_iter().chain(env::split_paths(&others)))?);
-            }
-            Ok(HelperProcess::start(command)?)
-        };
-        start().map_err(|error| CollectError::of("LIKWID's process", error))
+        let command = self.helper_command().map_err(helper_error)?;
+        HelperProcess::start(command).map_err(helper_error)
     }
 
-    /// Checks that the kernel offers the counters in the way that the mode needs.
+    fn helper_command(&self) -> Result<Command, Box<dyn Error>> {
+        // This path leads to the running program even after an upgrade has replaced its file.
+        let mut command = Command::new("/proc/self/exe");
+        command.arg0(env::args_os().next().unwrap_or_default()).arg(LIKWID_HELPER);
+        command.env(SETUP_VARIABLE, serde_json::to_string(&self.helper_setup)?);
+        if self.force_overwrite {
+            command.env("LIKWID_FORCE", "1");
+        }
+        if let Some(daemon_folder) = &self.daemon_folder {
+            let inherited = env::var_os("PATH").unwrap_or_else(|| "/usr/bin:/bin".into());
+            let mut folders = vec![daemon_folder.clone()];
+            folders.extend(env::split_paths(&inherited));
+            command.env("PATH", env::join_paths(folders)?);
+        }
+        Ok(command)
+    }
+
+    /// Checks that the kernel offers the counters in the way that the access mode needs.
     pub(super) fn check_kernel(&self, host: &Host) -> Result<(), CollectError> {
-        let open = |name| File::options().read(true).write(true).open(host.path("/dev/cpu/0").join(name));
-        // A processor's unit is `cpu`, `cpu_core` or the like on x86, and named after the design on Arm.
-        let is_processor = |(name, _): &(String, _)| name.starts_with("cpu") || name.starts_with("armv");
         match self.mode {
-            Mode::Direct => open("msr").or_else(|error| open("msr_safe").or(Err(error))).map(drop).map_err(|error| {
-                CollectError::of("access_mode \"direct\" needs root and the msr module: /dev/cpu/0/msr", error)
-            }),
-            Mode::PerfEvent if !entries(&host.path("/sys/bus/event_source/devices")).iter().any(is_processor) => {
-                Err(CollectError("the kernel offers no hardware counters through perf_event".into()))
-            }
-            Mode::Daemon | Mode::PerfEvent => Ok(()),
+            LikwidAccessMode::Direct => check_msr_device(host),
+            LikwidAccessMode::AccessDaemon => Ok(()),
+            LikwidAccessMode::PerfEvent => check_perf_event(host),
         }
     }
+}
+
+/// Returns the error for a failure to start the helper process, or to talk to it.
+pub(super) fn helper_error(cause: impl Display) -> CollectError {
+    CollectError::about("LIKWID's process", cause)
+}
+
+/// Checks that this user may open the device for the model-specific registers, `msr`, or else `msr_safe`.
+fn check_msr_device(host: &Host) -> Result<(), CollectError> {
+    let mut read_write = File::options();
+    read_write.read(true).write(true);
+    if let Err(error) = read_write.open(host.path("/dev/cpu/0/msr"))
+        && read_write.open(host.path("/dev/cpu/0/msr_safe")).is_err()
+    {
+        return Err(CollectError::about("access_mode \"direct\" needs root and the msr module: /dev/cpu/0/msr", error));
+    }
+    Ok(())
+}
+
+/// Checks that perf_event knows the processor's monitoring unit.
+fn check_perf_event(host: &Host) -> Result<(), CollectError> {
+    let units = list_folder(&host.path("/sys/bus/event_source/devices"));
+    // The unit is called `cpu`, `cpu_core` or the like on x86, and is named after the design on Arm.
+    if !units.iter().any(|unit| unit.name.starts_with("cpu") || unit.name.starts_with("armv")) {
+        return Err(CollectError::new("the kernel offers no hardware counters through perf_event"));
+    }
+    Ok(())
 }

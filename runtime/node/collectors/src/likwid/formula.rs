@@ -1,80 +1,120 @@
-//! Arithmetic on counters and metrics, compiled to a program for a stack.
+//! Compiles and evaluates the formulas with which metrics are calculated from counters and from other metrics.
 
 use ccrt_config::choose;
 
-/// How deep parentheses and signs may nest.
+/// The deepest nesting of parentheses, signs and operators, which bounds the parser's recursion.
 const MAX_DEPTH: usize = 64;
 
-type Operation = fn(f64, f64) -> f64;
+/// The calculation behind an operator or a function. Comparisons give 1 for true and 0 for false.
+type BinaryFunction = fn(f64, f64) -> f64;
 
-/// Each operator's spelling, how tightly it binds, and what it does. No spelling begins a later one.
-const OPERATORS: [(&str, u8, Operation); 14] = [
-    ("**", POWER, f64::powf),
-    ("*", 5, |a, b| a * b),
-    ("/", 5, |a, b| a / b),
-    ("%", 5, |a, b| a % b),
-    ("+", 4, |a, b| a + b),
-    ("-", 4, |a, b| a - b),
-    ("<=", 3, |a, b| f64::from(a <= b)),
-    (">=", 3, |a, b| f64::from(a >= b)),
-    ("<", 3, |a, b| f64::from(a < b)),
-    (">", 3, |a, b| f64::from(a > b)),
-    ("==", 3, |a, b| f64::from(a == b)),
-    ("!=", 3, |a, b| f64::from(a != b)),
-    ("&&", 2, |a, b| f64::from(a != 0.0 && b != 0.0)),
-    ("||", 1, |a, b| f64::from(a != 0.0 || b != 0.0)),
-];
-const POWER: u8 = 6;
-
-const FUNCTIONS: [(&str, Operation); 2] = [("min", f64::min), ("max", f64::max)];
-
-#[derive(Clone, Copy)]
-enum Step {
-    Constant(f64),
-    Variable(usize),
-    Apply(Operation),
-    /// `CONDITION ? A : B`
-    Choose,
+/// An operator that stands between two operands.
+struct InfixOperator {
+    symbol: &'static str,
+    /// An operator with a higher precedence binds more tightly.
+    precedence: u8,
+    function: BinaryFunction,
 }
 
-pub(super) struct Formula(Vec<Step>);
+const POWER_PRECEDENCE: u8 = 6;
 
-/// What is wrong with a formula, and at which byte.
-pub(super) struct Mistake {
+/// All operators. The parser takes the first that matches, so no symbol may be the beginning of a later one.
+const OPERATORS: &[InfixOperator] = &[
+    InfixOperator { symbol: "**", precedence: POWER_PRECEDENCE, function: f64::powf },
+    InfixOperator { symbol: "*", precedence: 5, function: |a, b| a * b },
+    InfixOperator { symbol: "/", precedence: 5, function: |a, b| a / b },
+    InfixOperator { symbol: "%", precedence: 5, function: |a, b| a % b },
+    InfixOperator { symbol: "+", precedence: 4, function: |a, b| a + b },
+    InfixOperator { symbol: "-", precedence: 4, function: |a, b| a - b },
+    InfixOperator { symbol: "<=", precedence: 3, function: |a, b| f64::from(a <= b) },
+    InfixOperator { symbol: ">=", precedence: 3, function: |a, b| f64::from(a >= b) },
+    InfixOperator { symbol: "<", precedence: 3, function: |a, b| f64::from(a < b) },
+    InfixOperator { symbol: ">", precedence: 3, function: |a, b| f64::from(a > b) },
+    InfixOperator { symbol: "==", precedence: 3, function: |a, b| f64::from(a == b) },
+    InfixOperator { symbol: "!=", precedence: 3, function: |a, b| f64::from(a != b) },
+    InfixOperator { symbol: "&&", precedence: 2, function: |a, b| f64::from(a != 0.0 && b != 0.0) },
+    InfixOperator { symbol: "||", precedence: 1, function: |a, b| f64::from(a != 0.0 || b != 0.0) },
+];
+
+/// The functions by name. Each takes one or more arguments, and combines them two at a time.
+const FUNCTIONS: [(&str, BinaryFunction); 2] = [("min", f64::min), ("max", f64::max)];
+
+/// One instruction of a compiled formula, which works on a stack of numbers.
+#[derive(Clone, Copy)]
+enum FormulaStep {
+    /// Pushes a number.
+    Constant(f64),
+    /// Pushes the value of the variable with this index.
+    Variable(usize),
+    /// Replaces the top two numbers by the function's result.
+    Apply(BinaryFunction),
+    /// Replaces the three operands of `CONDITION ? A : B` by `A` or `B`.
+    Select,
+}
+
+/// A metric's formula, compiled to instructions in postfix order.
+pub(super) struct LikwidFormula {
+    steps: Vec<FormulaStep>,
+}
+
+/// A mistake in a formula's text.
+pub(super) struct FormulaError {
+    /// The position of the mistake, in bytes from the start of the formula.
     pub(super) offset: usize,
     pub(super) message: String,
 }
 
-/// A name that formulas may use, and the number that stands for it from then on.
-pub(super) type Variable = (String, usize);
+/// A name that formulas may use.
+#[derive(Clone)]
+pub(super) struct FormulaVariable {
+    pub(super) name: String,
+    /// The number by which a compiled formula asks for the variable's value.
+    pub(super) index: usize,
+}
 
-impl Formula {
-    /// Of two variables with one name, the later one counts.
-    pub(super) fn compile(text: &str, variables: &[Variable]) -> Result<Self, Mistake> {
-        let mut parser = Parser { text, rest: text.trim_start(), variables, steps: Vec::new() };
-        parser.choice(0)?;
-        if parser.rest.is_empty() { Ok(Self(parser.steps)) } else { Err(parser.expected("an operator")) }
+/// Returns a variable for each name, with the name's position as its index.
+pub(super) fn numbered_variables<'a>(names: impl Iterator<Item = &'a str>) -> Vec<FormulaVariable> {
+    names.enumerate().map(|(index, name)| FormulaVariable { name: name.to_owned(), index }).collect()
+}
+
+impl LikwidFormula {
+    /// Compiles `text`, which may use `variables`. Of two variables with the same name, the later one counts.
+    pub(super) fn compile(text: &str, variables: &[FormulaVariable]) -> Result<Self, FormulaError> {
+        let mut parser = FormulaParser { text, rest: text.trim_start(), variables, steps: Vec::new() };
+        parser.parse_conditional(0)?;
+        if !parser.rest.is_empty() {
+            return Err(parser.expected("an operator"));
+        }
+        Ok(Self { steps: parser.steps })
     }
 
-    pub(super) fn variables(&self) -> impl Iterator<Item = usize> {
-        self.0.iter().filter_map(|step| if let Step::Variable(variable) = step { Some(*variable) } else { None })
+    /// Returns the index of each variable that the formula uses, once for each use.
+    pub(super) fn used_variables(&self) -> impl Iterator<Item = usize> {
+        self.steps.iter().filter_map(|step| match step {
+            FormulaStep::Variable(index) => Some(*index),
+            _ => None,
+        })
     }
 
-    /// Nothing if a variable has no value. `stack` is only there to be reused.
+    /// Returns the formula's value, or `None` if `value_of` has no value for one of its variables.
+    ///
+    /// `stack` is scratch space, which the caller passes in to reuse its allocation.
     pub(super) fn evaluate(&self, stack: &mut Vec<f64>, value_of: impl Fn(usize) -> Option<f64>) -> Option<f64> {
         stack.clear();
-        for step in &self.0 {
+        for step in &self.steps {
             let value = match *step {
-                Step::Constant(value) => value,
-                Step::Variable(variable) => value_of(variable)?,
-                Step::Apply(operation) => {
+                FormulaStep::Constant(value) => value,
+                FormulaStep::Variable(index) => value_of(index)?,
+                FormulaStep::Apply(function) => {
                     let right = stack.pop()?;
-                    operation(stack.pop()?, right)
+                    let left = stack.pop()?;
+                    function(left, right)
                 }
-                Step::Choose => {
-                    let otherwise = stack.pop()?;
-                    let then = stack.pop()?;
-                    if stack.pop()? == 0.0 { otherwise } else { then }
+                FormulaStep::Select => {
+                    let if_false = stack.pop()?;
+                    let if_true = stack.pop()?;
+                    let condition = stack.pop()?;
+                    if condition == 0.0 { if_false } else { if_true }
                 }
             };
             stack.push(value);
@@ -83,130 +123,165 @@ impl Formula {
     }
 }
 
-struct Parser<'a> {
+/// A recursive-descent parser, which emits a formula's steps as it reads the text.
+///
+/// The argument `depth` of its methods counts the levels of nesting, for [`MAX_DEPTH`].
+struct FormulaParser<'a> {
     text: &'a str,
-    /// Never starts with a blank.
+    /// The end of `text` that hasn't been read yet. It never starts with white space.
     rest: &'a str,
-    variables: &'a [Variable],
-    steps: Vec<Step>,
+    variables: &'a [FormulaVariable],
+    steps: Vec<FormulaStep>,
 }
 
-impl<'a> Parser<'a> {
-    fn choice(&mut self, depth: usize) -> Result<(), Mistake> {
-        self.operations(0, depth)?;
+impl<'a> FormulaParser<'a> {
+    /// Parses a whole expression, which may have the form `CONDITION ? A : B`.
+    fn parse_conditional(&mut self, depth: usize) -> Result<(), FormulaError> {
+        self.parse_operations(0, depth)?;
         if self.accept("?") {
-            self.choice(depth + 1)?;
+            self.parse_conditional(depth + 1)?;
             self.require(":")?;
-            self.choice(depth + 1)?;
-            self.steps.push(Step::Choose);
+            self.parse_conditional(depth + 1)?;
+            self.steps.push(FormulaStep::Select);
         }
         Ok(())
     }
 
-    /// An operand, and the operators after it that bind at least as tightly as `weakest`.
-    fn operations(&mut self, weakest: u8, depth: usize) -> Result<(), Mistake> {
-        self.operand(depth)?;
-        while let Some(&(spelling, binding, operation)) =
-            OPERATORS.iter().find(|operator| self.rest.starts_with(operator.0)).filter(|operator| operator.1 >= weakest)
+    /// Parses an operand, and then operators with their operands for as long as they have at least `min_precedence`.
+    fn parse_operations(&mut self, min_precedence: u8, depth: usize) -> Result<(), FormulaError> {
+        self.parse_operand(depth)?;
+        while let Some(operator) = OPERATORS.iter().find(|operator| self.rest.starts_with(operator.symbol))
+            && operator.precedence >= min_precedence
         {
-            self.take(spelling.len());
-            // Only powers group from the right.
-            self.operations(if binding == POWER { binding } else { binding + 1 }, depth + 1)?;
-            self.steps.push(Step::Apply(operation));
+            self.take(operator.symbol.len());
+            let groups_from_right = operator.precedence == POWER_PRECEDENCE;
+            let right_precedence = if groups_from_right { operator.precedence } else { operator.precedence + 1 };
+            self.parse_operations(right_precedence, depth + 1)?;
+            self.steps.push(FormulaStep::Apply(operator.function));
         }
         Ok(())
     }
 
-    fn operand(&mut self, depth: usize) -> Result<(), Mistake> {
+    /// Parses an expression in parentheses, a negation, a number, a variable or a function call.
+    fn parse_operand(&mut self, depth: usize) -> Result<(), FormulaError> {
         if depth > MAX_DEPTH {
-            Err(self.mistake("the formula is nested too deeply"))
-        } else if self.accept("(") {
-            self.choice(depth + 1)?;
+            return Err(self.error_here("the formula is nested too deeply"));
+        }
+        if self.accept("(") {
+            self.parse_conditional(depth + 1)?;
             self.require(")")
         } else if self.accept("-") {
-            self.steps.push(Step::Constant(0.0));
-            self.operations(POWER, depth + 1)?;
-            self.steps.push(Step::Apply(|a, b| a - b));
+            // `-x` is compiled as `0 - x`. Only a power binds more tightly than the sign.
+            self.steps.push(FormulaStep::Constant(0.0));
+            self.parse_operations(POWER_PRECEDENCE, depth + 1)?;
+            self.steps.push(FormulaStep::Apply(|a, b| a - b));
             Ok(())
         } else if self.rest.starts_with(|c: char| c.is_ascii_digit() || c == '.') {
-            self.number()
-        } else if self.rest.starts_with(is_word) {
-            self.name(depth)
+            self.parse_number()
+        } else if self.rest.starts_with(is_name_character) {
+            self.parse_variable_or_call(depth)
         } else {
             Err(self.expected("a number, a name or \"(\""))
         }
     }
 
-    /// Such as `64`, `0.5` or `1.E-06`.
-    fn number(&mut self) -> Result<(), Mistake> {
-        let is_part = |&(at, c): &(usize, char)| {
-            is_word(c) || c == '.' || (matches!(c, '+' | '-') && self.rest[..at].ends_with(['e', 'E']))
-        };
-        let length = self.rest.char_indices().find(|next| !is_part(next)).map_or(self.rest.len(), |end| end.0);
+    /// Parses a number such as `64`, `0.5` or `1.E-06`.
+    fn parse_number(&mut self) -> Result<(), FormulaError> {
+        let length = number_length(self.rest);
         let value = self.rest[..length].parse().map_err(|_| self.expected("a number such as 64 or 1.0E-06"))?;
         self.take(length);
-        self.steps.push(Step::Constant(value));
+        self.steps.push(FormulaStep::Constant(value));
         Ok(())
     }
 
-    /// A variable, or a function of one or more arguments.
-    fn name(&mut self, depth: usize) -> Result<(), Mistake> {
+    fn parse_variable_or_call(&mut self, depth: usize) -> Result<(), FormulaError> {
         let offset = self.offset();
-        let name = self.take(self.rest.find(|c| !is_word(c)).unwrap_or(self.rest.len()));
-        let unknown = |message| Mistake { offset, message };
+        let length = self.rest.find(|c| !is_name_character(c)).unwrap_or(self.rest.len());
+        let name = self.take(length);
+
         if !self.accept("(") {
-            let latest = self.variables.iter().rfind(|variable| variable.0 == name).map(|variable| &variable.1);
-            let variable = latest.map_or_else(|| choose("variable", name, self.variables), Ok).map_err(unknown)?;
-            self.steps.push(Step::Variable(*variable));
+            let index = self.find_variable(name).map_err(|message| FormulaError { offset, message })?;
+            self.steps.push(FormulaStep::Variable(index));
             return Ok(());
         }
-        let function = *choose("function", name, &FUNCTIONS).map_err(unknown)?;
-        self.choice(depth + 1)?;
+
+        let function = *choose("function", name, &FUNCTIONS).map_err(|message| FormulaError { offset, message })?;
+        self.parse_conditional(depth + 1)?;
         while self.accept(",") {
-            self.choice(depth + 1)?;
-            self.steps.push(Step::Apply(function));
+            self.parse_conditional(depth + 1)?;
+            self.steps.push(FormulaStep::Apply(function));
         }
         self.require(")")
     }
 
+    /// Returns the index of the last variable called `name`, or else a message that lists the choices.
+    fn find_variable(&self, name: &str) -> Result<usize, String> {
+        if let Some(variable) = self.variables.iter().rfind(|variable| variable.name == name) {
+            return Ok(variable.index);
+        }
+        let choices: Vec<_> = self.variables.iter().map(|variable| (variable.name.as_str(), variable.index)).collect();
+        choose("variable", name, &choices).copied()
+    }
+
+    /// Consumes and returns the next `length` bytes, and skips the white space after them.
     fn take(&mut self, length: usize) -> &'a str {
         let (taken, rest) = self.rest.split_at(length);
         self.rest = rest.trim_start();
         taken
     }
 
+    /// Consumes `symbol` if it comes next, and returns whether it did.
     fn accept(&mut self, symbol: &str) -> bool {
-        self.rest.starts_with(symbol).then(|| self.take(symbol.len())).is_some()
+        let is_next = self.rest.starts_with(symbol);
+        if is_next {
+            self.take(symbol.len());
+        }
+        is_next
     }
 
-    fn require(&mut self, symbol: &str) -> Result<(), Mistake> {
+    /// Consumes `symbol`, and fails if something else comes next.
+    fn require(&mut self, symbol: &str) -> Result<(), FormulaError> {
         if self.accept(symbol) { Ok(()) } else { Err(self.expected(&format!("\"{symbol}\""))) }
     }
 
+    /// Returns the number of bytes that have been consumed.
     fn offset(&self) -> usize {
         self.text.len() - self.rest.len()
     }
 
-    fn expected(&self, what: &str) -> Mistake {
+    fn expected(&self, description: &str) -> FormulaError {
         match self.rest {
-            "" => self.mistake(format!("expected {what}, but the formula ends")),
-            rest => self.mistake(format!("expected {what}, found \"{rest:.20}\"")),
+            "" => self.error_here(format!("expected {description}, but the formula ends")),
+            rest => self.error_here(format!("expected {description}, found \"{rest:.20}\"")),
         }
     }
 
-    fn mistake(&self, message: impl Into<String>) -> Mistake {
-        Mistake { offset: self.offset(), message: message.into() }
+    fn error_here(&self, message: impl Into<String>) -> FormulaError {
+        FormulaError { offset: self.offset(), message: message.into() }
     }
 }
 
-fn is_word(c: char) -> bool {
-    c.is_alphanumeric() || c == '_'
+fn is_name_character(character: char) -> bool {
+    character.is_alphanumeric() || character == '_'
 }
 
-/// For fuzzing: the formula's value, if it has one, or the byte at which it is wrong.
+/// Returns the length in bytes of the number that `text` starts with. Letters count too, so `2x` is one bad number.
+fn number_length(text: &str) -> usize {
+    for (offset, character) in text.char_indices() {
+        let is_exponent_sign = matches!(character, '+' | '-') && text[..offset].ends_with(['e', 'E']);
+        if !(is_name_character(character) || character == '.' || is_exponent_sign) {
+            return offset;
+        }
+    }
+    text.len()
+}
+
+/// Compiles a formula and evaluates it with the named `values`, for the fuzz tests.
+///
+/// Returns the formula's value, if it has one. The error is the offset in bytes of a mistake in `text`.
 #[doc(hidden)]
 pub fn evaluate_likwid_formula(text: &str, values: &[(&str, f64)]) -> Result<Option<f64>, usize> {
-    let variables: Vec<Variable> = values.iter().map(|(name, _)| (*name).into()).zip(0..).collect();
-    let formula = Formula::compile(text, &variables).map_err(|mistake| mistake.offset)?;
-    Ok(formula.evaluate(&mut Vec::new(), |variable| Some(values.get(variable)?.1)))
+    let variables = numbered_variables(values.iter().map(|&(name, _)| name));
+    let formula = LikwidFormula::compile(text, &variables).map_err(|error| error.offset)?;
+    Ok(formula.evaluate(&mut Vec::new(), |index| values.get(index).map(|&(_, value)| value)))
 }

@@ -1,19 +1,46 @@
-//! From one of LIKWID's performance groups to an entry of `eventsets`.
+//! Converts one of LIKWID's performance groups to an entry of the option `eventsets`.
+
+use std::cmp::Reverse;
 
 use ccrt_config::ConfigError;
 use serde_json::{Map, Value, json};
 
-use super::formula::{Formula, Variable};
-use super::plan::{CONSTANTS, TIME, without_options};
-use super::scope::Scope;
+use super::formula::{LikwidFormula, numbered_variables};
+use super::plan::{CONSTANT_NAMES, TIME_VARIABLE, counter_without_options};
+use super::scope::LikwidScope;
 
-/// How the counters start that each hardware thread has. The others are a socket's.
-const THREAD_COUNTERS: [&str; 9] = ["FIXC", "PMC", "TMA", "TMP", "VTG", "APERF", "MPERF", "PPERF", "SPERF"];
+/// The prefixes of the counters that each hardware thread has. All other counters belong to a socket.
+const HWTHREAD_COUNTER_PREFIXES: [&str; 9] = ["FIXC", "PMC", "TMA", "TMP", "VTG", "APERF", "MPERF", "PPERF", "SPERF"];
 
-/// The one energy counter that is a core's.
-const CORE_ENERGY: &str = "RAPL_CORE_ENERGY";
+/// The only energy event that is counted for each core, and not for the socket.
+const CORE_ENERGY_EVENT: &str = "RAPL_CORE_ENERGY";
+
+/// The part of a performance group's file that a line is in.
+#[derive(Clone, Copy)]
+enum GroupSection {
+    /// The lines before the first heading, which are ignored.
+    Preamble,
+    EventSet,
+    Metrics,
+}
+
+/// A line of a group's section `EVENTSET`, which assigns an event to a counter.
+struct CounterAssignment<'a> {
+    /// The counter with its options, such as `PMC0:EDGEDETECT`.
+    counter: &'a str,
+    event: &'a str,
+}
+
+impl CounterAssignment<'_> {
+    /// Returns `true` if each hardware thread has its own count, and `false` if a socket has one.
+    fn is_per_hwthread(&self) -> bool {
+        self.event == CORE_ENERGY_EVENT
+            || HWTHREAD_COUNTER_PREFIXES.iter().any(|prefix| self.counter.starts_with(prefix))
+    }
+}
 
 /// Turns the `text` of a performance group into the JSON of one entry of likwid's `eventsets`.
+///
 /// A metric whose formula is wrong, as a few of LIKWID's own are, becomes a comment that says why.
 /// `file` names the text in errors and comments.
 ///
@@ -24,56 +51,84 @@ const CORE_ENERGY: &str = "RAPL_CORE_ENERGY";
 /// # Ok::<(), ccrt_config::ConfigError>(())
 /// ```
 pub fn convert_likwid_group(file: &str, text: &str) -> Result<String, ConfigError> {
-    let mut events = Vec::new();
+    let mut assignments = Vec::new();
     let mut metrics = Vec::new();
     let mut comments = String::new();
-    let mut section = "";
-    let lines = (1..).zip(text.trim_start_matches('\u{feff}').lines().map(str::trim));
-    for (number, line) in lines.take_while(|(_, line)| *line != "LONG") {
-        match (section, line) {
-            (_, "EVENTSET" | "METRICS") => section = line,
-            _ if line.is_empty() || line.starts_with('#') => {}
-            ("EVENTSET", _) => match *Vec::from_iter(line.split_whitespace()) {
-                [counter, event, ..] => events.push((counter, event)),
-                _ => return Err(ConfigError::new(format!("{file}:{number}: expected a counter and an event"))),
+    let mut section = GroupSection::Preamble;
+
+    let text = text.trim_start_matches('\u{feff}');
+    for (line_number, line) in (1..).zip(text.lines().map(str::trim)) {
+        if line.is_empty() || line.starts_with('#') {
+            continue;
+        }
+        match (line, section) {
+            // The rest of the file is prose.
+            ("LONG", _) => break,
+            ("EVENTSET", _) => section = GroupSection::EventSet,
+            ("METRICS", _) => section = GroupSection::Metrics,
+            (_, GroupSection::Preamble) => {}
+            (_, GroupSection::EventSet) => match parse_assignment(line) {
+                Some(assignment) => assignments.push(assignment),
+                None => return Err(ConfigError::new(format!("{file}:{line_number}: expected a counter and an event"))),
             },
-            ("METRICS", _) => match metric(line, &events) {
+            (_, GroupSection::Metrics) => match convert_metric(line, &assignments) {
                 Ok(metric) => metrics.push(metric),
-                Err(reason) => comments += &format!("// {file}:{number}: left out: {reason}\n"),
+                Err(reason) => comments += &format!("// {file}:{line_number}: left out: {reason}\n"),
             },
-            _ => {}
         }
     }
-    if events.is_empty() {
-        return Err(ConfigError::new(format!(
-            "{file}: expected a performance group, with events after a line EVENTSET"
-        )));
+    if assignments.is_empty() {
+        let message = format!("{file}: expected a performance group, with events after a line EVENTSET");
+        return Err(ConfigError::new(message));
     }
-    let events: Map<_, _> = events.into_iter().map(|(counter, event)| (counter.into(), event.into())).collect();
-    Ok(format!("{comments}{:#}\n", json!({ "events": events, "metrics": metrics })))
+
+    let mut events = Map::new();
+    for assignment in assignments {
+        events.insert(assignment.counter.into(), assignment.event.into());
+    }
+    let event_set = json!({ "events": events, "metrics": metrics });
+    Ok(format!("{comments}{event_set:#}\n"))
 }
 
-/// From a line such as `Clock [MHz] 1.E-06*FIXC1/time`.
-fn metric(line: &str, events: &[(&str, &str)]) -> Result<Value, String> {
+/// Parses a line such as `PWR0 PWR_PKG_ENERGY`. Further words are ignored.
+fn parse_assignment(line: &str) -> Option<CounterAssignment<'_>> {
+    let mut words = line.split_whitespace();
+    Some(CounterAssignment { counter: words.next()?, event: words.next()? })
+}
+
+/// Converts a line such as `Clock [MHz] 1.E-06*FIXC1/time` to an entry of `metrics`, or says why that is impossible.
+fn convert_metric(line: &str, assignments: &[CounterAssignment<'_>]) -> Result<Value, String> {
     let (name, calc) = line.rsplit_once(char::is_whitespace).ok_or("expected a name and a formula")?;
-    // The longest first, since one counter's options may begin another's.
-    let mut counters: Vec<_> = events.iter().map(|event| event.0).collect();
-    counters.sort_by_key(|counter| std::cmp::Reverse(counter.len()));
-    let calc = counters.iter().fold(calc.to_owned(), |calc, counter| calc.replace(counter, without_options(counter)));
-
-    let names = events.iter().map(|event| without_options(event.0)).chain([TIME]).chain(CONSTANTS);
-    let variables: Vec<Variable> = names.map(String::from).zip(0..).collect();
-    let formula = Formula::compile(&calc, &variables).map_err(|mistake| mistake.message)?;
-    let is_per_thread = |&(counter, event): &(&str, &str)| {
-        event == CORE_ENERGY || THREAD_COUNTERS.iter().any(|start| counter.starts_with(start))
-    };
-    let is_per_thread = formula.variables().filter_map(|variable| events.get(variable)).all(is_per_thread);
-    let scope = if is_per_thread { Scope::Hwthread } else { Scope::Socket };
-
     let name = name.trim_end();
+    let calc = remove_counter_options(calc, assignments);
+
+    // The counters come first, so that a counter's variable has the index of its assignment.
+    let counter_names = assignments.iter().map(|assignment| counter_without_options(assignment.counter));
+    let variables = numbered_variables(counter_names.chain([TIME_VARIABLE]).chain(CONSTANT_NAMES));
+    let formula = LikwidFormula::compile(&calc, &variables).map_err(|error| error.message)?;
+
+    let mut used_assignments = formula.used_variables().filter_map(|variable| assignments.get(variable));
+    let is_per_hwthread = used_assignments.all(CounterAssignment::is_per_hwthread);
+    let scope = if is_per_hwthread { LikwidScope::Hwthread } else { LikwidScope::Socket };
+
     let mut metric = json!({ "name": name, "calc": calc, "type": scope.name(), "publish": true });
-    if let Some((_, unit)) = name.strip_suffix(']').and_then(|name| name.rsplit_once('[')) {
+    if let Some(before_bracket) = name.strip_suffix(']')
+        && let Some((_, unit)) = before_bracket.rsplit_once('[')
+    {
         metric["unit"] = unit.into();
     }
     Ok(metric)
+}
+
+/// Replaces each counter in a group's formula, such as `PMC0:EDGEDETECT`, by the counter's bare name.
+fn remove_counter_options(formula: &str, assignments: &[CounterAssignment<'_>]) -> String {
+    // The longest go first, since one counter's options may be the beginning of another's.
+    let mut counters: Vec<_> = assignments.iter().map(|assignment| assignment.counter).collect();
+    counters.sort_by_key(|counter| Reverse(counter.len()));
+
+    let mut formula = formula.to_owned();
+    for counter in counters {
+        formula = formula.replace(counter, counter_without_options(counter));
+    }
+    formula
 }

@@ -1,109 +1,111 @@
-//! The process that calls LIKWID. The library exits on errors such as an unknown processor, prints
-//! what it likes, and takes options from the environment, so the agent's own process never loads it.
+//! The helper process, which calls LIKWID for the collector.
+//!
+//! The library exits on errors such as an unknown processor, prints messages of its own, and takes options from the
+//! environment. So the agent's own process never loads it.
 
-use std::ffi::{CString, c_int};
 use std::io::{BufRead, BufReader, Write};
 use std::os::fd::AsFd;
 use std::os::unix::net::UnixStream;
-use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
-use serde::{Deserialize, Serialize};
 
-use super::lock::Lock;
-use super::perfmon::{Counts, Perfmon};
-use crate::CollectError;
+use super::lock::LikwidLockFile;
+use super::perfmon::PerfmonLibrary;
+use super::protocol::{LikwidHelperSetup, LikwidReply, LikwidRequest, MeasurementRequest, SETUP_VARIABLE};
+use crate::error::CollectError;
 
-/// The one argument with which the running program starts itself as likwid's helper. It must then
-/// call [`serve_likwid`].
-pub const LIKWID_HELPER: &str = "likwid_helper";
+/// The time between two checks of the lock file's owner during a measurement.
+const LOCK_CHECK_PERIOD: Timespec = Timespec { tv_sec: 0, tv_nsec: 50_000_000 };
 
-/// The environment variable that holds the [`Setup`].
-pub(super) const SETUP: &str = "CCRT_LIKWID_SETUP";
-
-/// How soon a measurement notices that the lock file has a new owner.
-const WATCH_PERIOD: Timespec = Timespec { tv_sec: 0, tv_nsec: 50_000_000 };
-
-/// What is fixed when the helper starts, and so can't be changed by an agent that has given up root.
-#[derive(Serialize, Deserialize)]
-pub(super) struct Setup {
-    pub(super) library: PathBuf,
-    /// LIKWID's `AccessMode`.
-    pub(super) mode: Option<c_int>,
-    pub(super) lock: Lock,
-}
-
-#[derive(Serialize, Deserialize)]
-pub(super) enum Request {
-    /// Loads the library, and leaves the counters and the lock file alone.
-    Check,
-    Measure {
-        events: CString,
-        count: usize,
-        hwthreads: Vec<u32>,
-        duration: Duration,
-    },
-}
-
-#[derive(Serialize, Deserialize)]
-pub(super) enum Reply {
-    Ready,
-    Counts(Counts),
-    /// This event set failed, and another may not.
-    Refused(String),
-    /// The lock file is someone else's.
-    Locked(String),
-    /// There is no library, or it can't reach the counters.
-    Unavailable(String),
-}
-
-/// Answers the collector `likwid` on stdin, until that closes.
+/// Runs the helper process of the collector `likwid`: answers requests on the socket that is stdin, until it closes.
 pub fn serve_likwid() -> Result<(), CollectError> {
-    let setup = std::env::var(SETUP).ok().and_then(|setup| serde_json::from_str(&setup).ok());
-    let setup = setup.ok_or_else(|| CollectError("only the collector likwid can start its helper".into()))?;
-    serve(&setup).map_err(|error| CollectError::of("can't talk to the agent", error))
+    let Some(setup) = setup_from_environment() else {
+        return Err(CollectError::new("only the collector likwid can start its helper"));
+    };
+    serve(&setup).map_err(|error| CollectError::about("can't talk to the agent", error))
 }
 
-fn serve(setup: &Setup) -> std::io::Result<()> {
+fn setup_from_environment() -> Option<LikwidHelperSetup> {
+    let json = std::env::var(SETUP_VARIABLE).ok()?;
+    serde_json::from_str(&json).ok()
+}
+
+fn serve(setup: &LikwidHelperSetup) -> std::io::Result<()> {
     let agent = UnixStream::from(std::io::stdin().as_fd().try_clone_to_owned()?);
-    let mut perfmon = None;
+    let mut loaded_library = None;
     for line in BufReader::new(&agent).lines() {
         let request = serde_json::from_str(&line?)?;
-        let reply = match perfmon.take().map_or_else(|| Perfmon::load(&setup.library), Ok) {
-            Ok(loaded) => answer(request, perfmon.insert(loaded), setup, &agent),
-            Err(failure) => Reply::Unavailable(failure.0),
+
+        // Each request tries to load the library, until one succeeds.
+        let library = match loaded_library.take() {
+            Some(library) => Ok(library),
+            None => PerfmonLibrary::load(&setup.library_path),
         };
-        (&agent).write_all(format!("{}\n", serde_json::to_string(&reply)?).as_bytes())?;
+        let reply = match library {
+            Ok(library) => answer(request, loaded_library.insert(library), setup, &agent),
+            Err(error) => LikwidReply::Unavailable(error.0),
+        };
+
+        let reply_line = format!("{}\n", serde_json::to_string(&reply)?);
+        (&agent).write_all(reply_line.as_bytes())?;
     }
     Ok(())
 }
 
-fn answer(request: Request, perfmon: &mut Perfmon, setup: &Setup, agent: &UnixStream) -> Reply {
-    let unavailable = |failure: CollectError| Reply::Unavailable(failure.0);
+fn answer(
+    request: LikwidRequest,
+    library: &mut PerfmonLibrary,
+    setup: &LikwidHelperSetup,
+    agent: &UnixStream,
+) -> LikwidReply {
     let reply = match request {
-        Request::Check => perfmon.known_hwthreads().map_or_else(unavailable, |_| Reply::Ready),
-        Request::Measure { events, count, hwthreads, duration } => {
-            setup.lock.create();
-            let session = setup.lock.check().and_then(|()| perfmon.begin(setup.mode, &hwthreads));
-            session.map_or_else(unavailable, |session| {
-                let counts = session.measure(&events, count, || wait(duration, &setup.lock, agent));
-                counts.map_or_else(|failure| Reply::Refused(failure.0), Reply::Counts)
-            })
-        }
+        LikwidRequest::Check => match library.known_hwthread_count() {
+            Ok(_) => LikwidReply::Ready,
+            Err(error) => LikwidReply::Unavailable(error.0),
+        },
+        LikwidRequest::Measure(measurement) => measure(&measurement, library, setup, agent),
     };
-    // A new owner explains any failure, and spoils any result.
-    setup.lock.check().map_or_else(|failure| Reply::Locked(failure.0), |()| reply)
+
+    // A new owner of the lock file explains any failure, and spoils any result.
+    match setup.lock_file.check_owner() {
+        Ok(()) => reply,
+        Err(error) => LikwidReply::Locked(error.0),
+    }
 }
 
-/// Waits for `duration`, unless the counters change hands or the agent hangs up.
-fn wait(duration: Duration, lock: &Lock, agent: &UnixStream) -> Result<(), CollectError> {
+/// Takes the counters, measures one event set, and gives the counters back.
+fn measure(
+    request: &MeasurementRequest,
+    library: &mut PerfmonLibrary,
+    setup: &LikwidHelperSetup,
+    agent: &UnixStream,
+) -> LikwidReply {
+    setup.lock_file.create_if_missing();
+    if let Err(error) = setup.lock_file.check_owner() {
+        return LikwidReply::Unavailable(error.0);
+    }
+    let session = match library.begin_session(setup.access_mode, &request.hwthread_ids) {
+        Ok(session) => session,
+        Err(error) => return LikwidReply::Unavailable(error.0),
+    };
+    match session.measure(&request.events, request.event_count, || wait(request.duration, &setup.lock_file, agent)) {
+        Ok(counts) => LikwidReply::Counts(counts),
+        Err(error) => LikwidReply::Refused(error.0),
+    }
+}
+
+/// Waits for `duration`. Fails early if another user takes the lock file, or if the agent hangs up.
+fn wait(duration: Duration, lock_file: &LikwidLockFile, agent: &UnixStream) -> Result<(), CollectError> {
     let began = Instant::now();
-    while let Some(left) = duration.checked_sub(began.elapsed()) {
-        lock.check()?;
-        let pause = Timespec::try_from(left).map_or(WATCH_PERIOD, |left| left.min(WATCH_PERIOD));
-        if poll(&mut [PollFd::new(agent, PollFlags::IN)], Some(&pause)) == Ok(1) {
-            return Err(CollectError("the agent is stopping".into()));
+    while let Some(remaining) = duration.checked_sub(began.elapsed()) {
+        lock_file.check_owner()?;
+
+        let pause = Timespec::try_from(remaining).unwrap_or(LOCK_CHECK_PERIOD).min(LOCK_CHECK_PERIOD);
+        // The agent sends nothing while it waits for a reply, so a readable socket is a closed one.
+        let has_hung_up = poll(&mut [PollFd::new(agent, PollFlags::IN)], Some(&pause)) == Ok(1);
+        if has_hung_up {
+            return Err(CollectError::new("the agent is stopping"));
         }
     }
     Ok(())

@@ -1,4 +1,4 @@
-//! LIKWID's lock file, whose owner may use the counters.
+//! LIKWID's lock file, which says who may use the hardware counters.
 
 use std::fs::File;
 use std::io::ErrorKind;
@@ -7,27 +7,32 @@ use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
 
-use crate::CollectError;
+use crate::error::CollectError;
 
-/// With an empty path, there is no lock.
+/// The file whose owner may use the counters. A job's prolog takes the counters by changing the file's owner.
 #[derive(Serialize, Deserialize)]
-pub(super) struct Lock(pub(super) PathBuf);
+pub(super) struct LikwidLockFile {
+    /// The file's path. An empty path turns locking off.
+    pub(super) path: PathBuf,
+}
 
-impl Lock {
-    /// Makes the file if there is none. Where this user can't, LIKWID lets everyone measure.
-    pub(super) fn create(&self) {
-        let _ = File::create_new(&self.0);
+impl LikwidLockFile {
+    /// Creates the file if it is missing. A failure is ignored, since without the file LIKWID lets everyone measure.
+    pub(super) fn create_if_missing(&self) {
+        let _ = File::create_new(&self.path);
     }
 
-    /// Fails while the counters are someone else's.
-    pub(super) fn check(&self) -> Result<(), CollectError> {
-        match self.0.metadata().map(|file| file.uid()) {
-            Ok(owner) if owner == rustix::process::getuid().as_raw() => Ok(()),
-            Ok(owner) => {
-                Err(CollectError::in_file(&self.0, format_args!("user {owner} owns it, and so has the counters")))
-            }
-            Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
-            Err(error) => Err(CollectError::in_file(&self.0, error)),
+    /// Fails while another user owns the file, and so the counters.
+    pub(super) fn check_owner(&self) -> Result<(), CollectError> {
+        let owner = match self.path.metadata() {
+            Ok(metadata) => metadata.uid(),
+            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(()),
+            Err(error) => return Err(CollectError::in_file(&self.path, error)),
+        };
+        if owner != rustix::process::getuid().as_raw() {
+            let cause = format!("user {owner} owns it, and so has the counters");
+            return Err(CollectError::in_file(&self.path, cause));
         }
+        Ok(())
     }
 }

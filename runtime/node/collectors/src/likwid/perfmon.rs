@@ -1,20 +1,23 @@
-//! The part of `likwid.h` that we call. It is the same from 5.2 to 5.5, and depends on no structure
-//! beyond the first field of `CpuTopology`.
+//! Bindings to the part of `likwid.h` that the helper process calls.
+//!
+//! That part is the same from LIKWID 5.2 to 5.5, and depends on no structure beyond the first field of `CpuTopology`.
 #![expect(unsafe_code, reason = "calls the vendor's C interface")]
 
 use std::ffi::{CStr, c_char, c_int};
 use std::path::Path;
 
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
-use serde::{Deserialize, Serialize};
 
-use crate::CollectError;
-use crate::library::Library;
+use super::protocol::EventSetCounts;
+use crate::error::CollectError;
+use crate::library::VendorLibrary;
 
-/// The library's state is global and has no locks, so the helper has one of these, on one thread.
-pub(super) struct Perfmon {
+/// The functions of a loaded `liblikwid.so`.
+///
+/// The library's state is global and has no locks, so the helper process has one such value, on one thread.
+pub(super) struct PerfmonLibrary {
     topology_init: unsafe extern "C" fn() -> c_int,
-    /// Points to `numHWThreads`.
+    /// The result points to `numHWThreads`, the first field of `CpuTopology`.
     get_cpu_topology: unsafe extern "C" fn() -> *const u32,
     hpm_mode: unsafe extern "C" fn(c_int),
     timer_init: unsafe extern "C" fn(),
@@ -30,27 +33,10 @@ pub(super) struct Perfmon {
     finalize: unsafe extern "C" fn(),
 }
 
-/// What an event set counted.
-#[derive(Serialize, Deserialize)]
-pub(super) struct Counts {
-    /// For each event, a count for each hardware thread. JSON turns one that is invalid into none.
-    pub(super) events: Vec<Vec<Option<f64>>>,
-    pub(super) seconds: f64,
-    /// The frequency of the time-stamp counter, in Hz.
-    pub(super) cycle_clock: f64,
-}
-
-/// The counters, from `perfmon_init` until they are given back.
-pub(super) struct Session<'a> {
-    perfmon: &'a Perfmon,
-    threads: c_int,
-    is_counting: bool,
-}
-
-impl Perfmon {
-    /// Calls nothing in the library.
+impl PerfmonLibrary {
+    /// Loads the library and looks up its functions, without calling any.
     pub(super) fn load(path: &Path) -> Result<Self, CollectError> {
-        let library = Library::load(path)?;
+        let library = VendorLibrary::load(path)?;
         // SAFETY: The fields' types are those of the header.
         unsafe {
             Ok(Self {
@@ -72,98 +58,138 @@ impl Perfmon {
         }
     }
 
-    /// How many hardware threads the library's tables have room for.
-    pub(super) fn known_hwthreads(&mut self) -> Result<u32, CollectError> {
-        // SAFETY: Neither call has preconditions. The topology is static, and set up by the first.
+    /// Returns the number of hardware threads that the library's tables have room for.
+    pub(super) fn known_hwthread_count(&mut self) -> Result<u32, CollectError> {
+        // SAFETY: Neither call has preconditions. The topology is static, and the first call sets it up.
         unsafe {
-            check("can't read the topology", (self.topology_init)())?;
-            Ok((self.get_cpu_topology)().as_ref().map_or(0, |count| *count))
+            check_result("can't read the topology", (self.topology_init)())?;
+            Ok((self.get_cpu_topology)().as_ref().copied().unwrap_or(0))
         }
     }
 
-    /// Takes the counters of the hardware threads `ids`.
-    pub(super) fn begin(&mut self, mode: Option<c_int>, ids: &[u32]) -> Result<Session<'_>, CollectError> {
-        let _unpinned = Unpinned::onto(ids);
-        let known = self.known_hwthreads()?;
-        if let Some(id) = ids.iter().find(|id| **id >= known) {
+    /// Takes the counters of the given hardware threads. An `access_mode` of `None` keeps the library's own mode.
+    pub(super) fn begin_session(
+        &mut self,
+        access_mode: Option<c_int>,
+        hwthread_ids: &[u32],
+    ) -> Result<PerfmonSession<'_>, CollectError> {
+        // LIKWID leaves out the hardware threads that its caller may not run on. So the helper of a pinned agent is
+        // allowed onto all of them while the library starts.
+        let _affinity = AffinityOverride::new(hwthread_ids);
+
+        let known_count = self.known_hwthread_count()?;
+        if let Some(id) = hwthread_ids.iter().find(|&&id| id >= known_count) {
             return Err(CollectError(format!("LIKWID doesn't know hardware thread {id}")));
         }
-        let ids: Vec<_> = ids.iter().map(|id| id.cast_signed()).collect();
-        let threads = ids.len() as c_int;
-        // SAFETY: The list has `threads` ids, each within the library's tables, and is only read.
+
+        let ids: Vec<c_int> = hwthread_ids.iter().map(|id| id.cast_signed()).collect();
+        let hwthread_count = ids.len() as c_int;
+        // SAFETY: The list has `hwthread_count` ids, each within the library's tables, and the library only reads it.
         unsafe {
-            mode.inspect(|&mode| (self.hpm_mode)(mode));
-            check("can't reach the counters", (self.init)(threads, ids.as_ptr()))?;
+            if let Some(access_mode) = access_mode {
+                (self.hpm_mode)(access_mode);
+            }
+            check_result("can't reach the counters", (self.init)(hwthread_count, ids.as_ptr()))?;
         }
-        Ok(Session { perfmon: self, threads, is_counting: false })
+        Ok(PerfmonSession { library: self, hwthread_count, is_counting: false })
     }
 }
 
-impl Session<'_> {
-    /// Counts `events`, of which there are `count`, while `wait` runs.
+/// The use of the hardware counters, which begins with `perfmon_init`. Dropping the session gives the counters back.
+pub(super) struct PerfmonSession<'a> {
+    library: &'a PerfmonLibrary,
+    hwthread_count: c_int,
+    /// This is `true` once the counters have been started, so that they need stopping.
+    is_counting: bool,
+}
+
+impl PerfmonSession<'_> {
+    /// Counts `events`, a list with `event_count` entries, for as long as `wait` runs.
     pub(super) fn measure(
         mut self,
         events: &CStr,
-        count: usize,
+        event_count: usize,
         wait: impl FnOnce() -> Result<(), CollectError>,
-    ) -> Result<Counts, CollectError> {
-        let perfmon = self.perfmon;
-        // SAFETY: The library is initialised and ours alone, and the calls come in the order that its
-        // manual asks for. It checks the numbers of the group, the event and the thread.
+    ) -> Result<EventSetCounts, CollectError> {
+        let library = self.library;
+        // SAFETY: The library is initialised, this session alone uses it, and the calls come in the order that its
+        // manual asks for. The library checks the numbers of the group, the event and the thread.
         unsafe {
-            let group = check("can't use these events on this processor", (perfmon.add_event_set)(events.as_ptr()))?;
-            check("can't set up the counters", (perfmon.setup_counters)(group))?;
-            check("can't start the counters", (perfmon.start_counters)())?;
+            let group =
+                check_result("can't use these events on this processor", (library.add_event_set)(events.as_ptr()))?;
+            check_result("can't set up the counters", (library.setup_counters)(group))?;
+            check_result("can't start the counters", (library.start_counters)())?;
             self.is_counting = true;
-            // The results are those between two reads, which leaves out the cost of starting.
-            check("can't read the counters", (perfmon.read_counters)())?;
+
+            // The results are the counts between two reads, which leaves out the cost of starting.
+            check_result("can't read the counters", (library.read_counters)())?;
             wait()?;
-            check("can't read the counters", (perfmon.read_counters)())?;
-            let results =
-                |event| (0..self.threads).map(|thread| Some((perfmon.get_last_result)(group, event, thread))).collect();
-            let events = (0..count as c_int).map(results).collect();
-            let seconds = (perfmon.get_last_time_of_group)(group);
-            (perfmon.timer_init)();
-            Ok(Counts { events, seconds, cycle_clock: (perfmon.timer_get_cycle_clock)() as f64 })
+            check_result("can't read the counters", (library.read_counters)())?;
+
+            let mut counts = Vec::with_capacity(event_count);
+            for event in 0..event_count as c_int {
+                let threads = 0..self.hwthread_count;
+                counts.push(threads.map(|thread| Some((library.get_last_result)(group, event, thread))).collect());
+            }
+            let seconds = (library.get_last_time_of_group)(group);
+            (library.timer_init)();
+            let cycle_clock_hertz = (library.timer_get_cycle_clock)() as f64;
+            Ok(EventSetCounts { events: counts, seconds, cycle_clock_hertz })
         }
     }
 }
 
-impl Drop for Session<'_> {
+impl Drop for PerfmonSession<'_> {
     fn drop(&mut self) {
-        // SAFETY: The library is initialised and ours alone.
+        // SAFETY: The library is initialised, and this session alone uses it.
         unsafe {
             if self.is_counting {
-                (self.perfmon.stop_counters)();
+                (self.library.stop_counters)();
             }
-            (self.perfmon.finalize)();
+            (self.library.finalize)();
         }
     }
 }
 
-/// LIKWID leaves out the hardware threads that its caller may not run on, so a pinned agent's
-/// helper may run on all of them while the library starts.
-struct Unpinned(Option<CpuSet>);
+/// A change of the calling thread's CPU affinity, which is undone when this value is dropped.
+struct AffinityOverride {
+    /// The affinity to restore, or `None` if it couldn't be read or changed.
+    original: Option<CpuSet>,
+}
 
-impl Unpinned {
-    fn onto(ids: &[u32]) -> Self {
-        let before = sched_getaffinity(None).ok();
-        let mut all = CpuSet::new();
-        for id in ids.iter().map(|&id| id as usize).filter(|&id| id < CpuSet::MAX_CPU) {
-            all.set(id);
+impl AffinityOverride {
+    /// Lets the calling thread run on the given hardware threads.
+    fn new(hwthread_ids: &[u32]) -> Self {
+        let Ok(original) = sched_getaffinity(None) else {
+            return Self { original: None };
+        };
+        let mut allowed = CpuSet::new();
+        for &id in hwthread_ids {
+            if (id as usize) < CpuSet::MAX_CPU {
+                allowed.set(id as usize);
+            }
         }
-        Self(before.filter(|_| sched_setaffinity(None, &all).is_ok()))
+        match sched_setaffinity(None, &allowed) {
+            Ok(()) => Self { original: Some(original) },
+            Err(_) => Self { original: None },
+        }
     }
 }
 
-impl Drop for Unpinned {
+impl Drop for AffinityOverride {
     fn drop(&mut self) {
-        // If those threads have gone offline, any will do.
-        let _ = self.0.map(|before| sched_setaffinity(None, &before));
+        if let Some(original) = &self.original {
+            // This fails if the original hardware threads have gone offline, and then any others will do.
+            let _ = sched_setaffinity(None, original);
+        }
     }
 }
 
-/// A negative result is minus an `errno`, or minus the number of a thread.
-fn check(action: &str, result: c_int) -> Result<c_int, CollectError> {
-    if result < 0 { Err(CollectError(format!("LIKWID {action} (error {result})"))) } else { Ok(result) }
+/// Turns a negative result, which is minus an `errno` or minus the number of a thread, into an error that says
+/// `failure`.
+fn check_result(failure: &str, result: c_int) -> Result<c_int, CollectError> {
+    if result < 0 {
+        return Err(CollectError(format!("LIKWID {failure} (error {result})")));
+    }
+    Ok(result)
 }

@@ -1,137 +1,174 @@
-//! What to measure and what to calculate: `eventsets` and `globalmetrics`, compiled.
+//! Checks the options `eventsets` and `globalmetrics`, and compiles them to a plan of what to measure and calculate.
 
 use std::ffi::CString;
 use std::ops::Range;
 
-use ccrt_config::{ConfigError, ConfigNode, ObjectReader};
+use ccrt_config::{ConfigError, Entries, Located};
 use ccrt_message::{SeriesBuilder, ValueType};
 
-use super::formula::{Formula, Variable};
-use super::scope::Scope;
+use super::config::{LikwidConfig, LikwidEventSetKeys, LikwidMetricKeys};
+use super::formula::{FormulaVariable, LikwidFormula};
+use super::scope::LikwidScope;
 
-/// The variables that every formula has. They are the first ones, in this order.
-pub(super) const CONSTANTS: [&str; 4] = ["inverseClock", "gotime", "num_sockets", "num_numadomains"];
+/// The variables that every formula may use. They are a plan's first variables, in this order.
+pub(super) const CONSTANT_NAMES: [&str; 4] = ["inverseClock", "gotime", "num_sockets", "num_numadomains"];
 
-/// The variable for how long an event set was measured.
-pub(super) const TIME: &str = "time";
+/// The variable for the seconds during which an event set was measured.
+pub(super) const TIME_VARIABLE: &str = "time";
 
-const TOTALS: [(&str, Scope); 3] = [
-    ("send_core_total_values", Scope::Core),
-    ("send_socket_total_values", Scope::Socket),
-    ("send_node_total_values", Scope::Node),
-];
-
+/// The event sets that a round measures, and the metrics that it calculates from them.
+///
+/// Each constant, counter, measured time and metric is a variable. Variables are numbered across the whole plan.
 #[derive(Default)]
-pub(super) struct Plan {
-    pub(super) event_sets: Vec<EventSet>,
-    /// Those of the event sets, and then the global ones. Each uses only earlier variables.
-    pub(super) metrics: Vec<Metric>,
-    /// The scope of each variable.
-    pub(super) scopes: Vec<Scope>,
+pub(super) struct MeasurementPlan {
+    pub(super) event_sets: Vec<LikwidEventSet>,
+    /// The metrics of the event sets, followed by the global ones. Each uses only variables that precede its own.
+    pub(super) metrics: Vec<DerivedMetric>,
+    /// The scope of each variable, by the variable's index.
+    pub(super) variable_scopes: Vec<LikwidScope>,
 }
 
-pub(super) struct EventSet {
-    /// In LIKWID's form: `EVENT:COUNTER,...`.
+/// Events that are counted at the same time.
+pub(super) struct LikwidEventSet {
+    /// The events in LIKWID's syntax, `EVENT:COUNTER,...`.
     pub(super) events: CString,
-    /// The variables for the counters, in the order of `events`.
-    pub(super) counters: Range<usize>,
-    /// The variable for [`TIME`].
-    pub(super) time: usize,
+    /// The indices of the counters' variables, in the order of `events`.
+    pub(super) counter_variables: Range<usize>,
+    /// The index of this set's [`TIME_VARIABLE`].
+    pub(super) time_variable: usize,
 }
 
-pub(super) struct Metric {
+/// A metric that a formula calculates for each unit of one scope, such as each socket.
+pub(super) struct DerivedMetric {
     pub(super) name: String,
+    /// The unit of measurement, which is empty if there is none.
     pub(super) unit: String,
-    pub(super) formula: Formula,
-    pub(super) scope: Scope,
-    /// The variable that holds the results.
+    pub(super) formula: LikwidFormula,
+    pub(super) scope: LikwidScope,
+    /// The index of the variable that holds the metric's results.
     pub(super) variable: usize,
-    /// The scopes at which it is sent: its own, and coarser ones for sums.
-    pub(super) published: Vec<Scope>,
+    /// The scopes at which the metric is sent: its own, and coarser ones for sums. It is empty for an
+    /// unpublished metric.
+    pub(super) published_scopes: Vec<LikwidScope>,
 }
 
-impl Plan {
-    pub(super) fn read(options: &mut ObjectReader<'_>) -> Result<Self, ConfigError> {
+impl MeasurementPlan {
+    pub(super) fn compile(config: &LikwidConfig) -> Result<Self, ConfigError> {
         let mut plan = Self::default();
-        let constants = CONSTANTS.map(|name| plan.declare(name, Scope::Node));
-        for node in options.or_default::<Vec<ConfigNode>>("eventsets")? {
-            plan.read_event_set(&node, &constants)?;
+        let constants = CONSTANT_NAMES.map(|name| plan.declare_variable(name, LikwidScope::Node));
+        for event_set in &config.eventsets {
+            plan.add_event_set(event_set, &constants)?;
         }
+
+        // A global metric may use the constants and all earlier metrics, but no counter.
         let mut variables = Vec::from(constants);
-        variables.extend(plan.metrics.iter().map(|metric| (metric.name.clone(), metric.variable)));
-        for key in ["globalmetrics", "global_metrics"] {
-            for node in options.or_default::<Vec<ConfigNode>>(key)? {
-                variables.push(plan.read_metric(&node, &variables)?);
-            }
+        for metric in &plan.metrics {
+            variables.push(FormulaVariable { name: metric.name.clone(), index: metric.variable });
+        }
+        for metric in config.globalmetrics.iter().chain(&config.global_metrics) {
+            let variable = plan.add_metric(metric, &variables)?;
+            variables.push(variable);
         }
         Ok(plan)
     }
 
-    fn declare(&mut self, name: &str, scope: Scope) -> Variable {
-        self.scopes.push(scope);
-        (name.to_owned(), self.scopes.len() - 1)
+    /// Gives a new variable the next index.
+    fn declare_variable(&mut self, name: &str, scope: LikwidScope) -> FormulaVariable {
+        let index = self.variable_scopes.len();
+        self.variable_scopes.push(scope);
+        FormulaVariable { name: name.to_owned(), index }
     }
 
-    fn read_event_set(&mut self, node: &ConfigNode, constants: &[Variable]) -> Result<(), ConfigError> {
-        let mut keys = node.table()?;
-        let events: ConfigNode = keys.required("events")?;
-        let mut entries = Vec::from_iter(events.entries()?);
-        entries.sort_by_key(|entry| &entry.0);
-        if entries.is_empty() {
-            return Err(events.problem("an event set needs an event, such as \"PMC0\": \"RETIRED_INSTRUCTIONS\""));
+    fn add_event_set(&mut self, keys: &LikwidEventSetKeys, constants: &[FormulaVariable]) -> Result<(), ConfigError> {
+        let Located { value: Entries(events), node: events_node } = &keys.events;
+        if events.is_empty() {
+            return Err(events_node.problem("an event set needs an event, such as \"PMC0\": \"RETIRED_INSTRUCTIONS\""));
         }
+        let mut sorted_events: Vec<_> = events.iter().collect();
+        sorted_events.sort_by_key(|&(counter, _)| counter);
+
+        let first_counter_variable = self.variable_scopes.len();
         let mut variables = Vec::new();
-        let mut pairs = Vec::new();
-        let first = self.scopes.len();
-        for (counter, node) in entries {
-            let event: String = node.get()?;
-            // Results are matched to counters by position, which a stray comma would shift.
-            if ![counter, &event].iter().all(|word| !word.is_empty() && !word.contains(',')) {
-                return Err(node.problem("expected one counter and one event, without commas"));
+        let mut assignments = Vec::new();
+        for (counter, event) in sorted_events {
+            if !is_single_name(counter) || !is_single_name(&event.value) {
+                return Err(event.node.problem("expected one counter and one event, without commas"));
             }
-            variables.push(self.declare(without_options(counter), Scope::Hwthread));
-            pairs.push(format!("{event}:{counter}"));
+            variables.push(self.declare_variable(counter_without_options(counter), LikwidScope::Hwthread));
+            assignments.push(format!("{}:{counter}", event.value));
         }
-        let counters = first..self.scopes.len();
-        let time = self.declare(TIME, Scope::Node);
-        let events = CString::new(pairs.join(",")).map_err(|_| events.problem("a name holds a zero byte"))?;
-        self.event_sets.push(EventSet { events, counters, time: time.1 });
+        let counter_variables = first_counter_variable..self.variable_scopes.len();
+        let time = self.declare_variable(TIME_VARIABLE, LikwidScope::Node);
+
+        let events =
+            CString::new(assignments.join(",")).map_err(|_| events_node.problem("a name holds a zero byte"))?;
+        self.event_sets.push(LikwidEventSet { events, counter_variables, time_variable: time.index });
+
         variables.push(time);
         variables.extend_from_slice(constants);
-        for node in keys.or_default::<Vec<ConfigNode>>("metrics")? {
-            self.read_metric(&node, &variables)?;
+        for metric in &keys.metrics {
+            self.add_metric(metric, &variables)?;
         }
-        keys.finish();
         Ok(())
     }
 
-    fn read_metric(&mut self, node: &ConfigNode, variables: &[Variable]) -> Result<Variable, ConfigError> {
-        let mut keys = node.table()?;
-        let name: String = keys.required("name")?;
-        let unit: String = keys.or_default("unit")?;
-        SeriesBuilder::new(&name).field("value", ValueType::Float).build().map_err(|invalid| node.problem(invalid))?;
-        let calc: ConfigNode = keys.required("calc")?;
-        let formula = Formula::compile(&calc.get::<String>()?, variables)
-            .map_err(|mistake| calc.problem_inside(false, Some(mistake.offset), mistake.message))?;
-        let scope = match keys.optional("scope")? {
-            Some(scope) => keys.optional("type")?.unwrap_or(scope),
-            None => keys.required("type")?,
+    /// Compiles a metric whose formula may use `variables`, and returns the variable that stands for the metric.
+    fn add_metric(
+        &mut self,
+        keys: &LikwidMetricKeys,
+        variables: &[FormulaVariable],
+    ) -> Result<FormulaVariable, ConfigError> {
+        if let Err(invalid) = SeriesBuilder::new(&keys.name).field("value", ValueType::Float).build() {
+            return Err(keys.node.problem(invalid));
+        }
+        let formula = LikwidFormula::compile(&keys.calc.value, variables)
+            .map_err(|error| keys.calc.node.problem_inside(false, Some(error.offset), error.message))?;
+        let Some(scope) = keys.scope_type.or(keys.scope) else {
+            return Err(keys.node.problem("the key \"type\" is missing"));
         };
-        let mut published = vec![scope];
-        for (key, total) in TOTALS {
-            published.extend((keys.or_default(key)? && total > scope).then_some(total));
-        }
-        if !keys.or_default::<bool>("publish")? {
-            published.clear();
-        }
-        keys.finish();
-        let variable = self.declare(&name, scope);
-        self.metrics.push(Metric { name, unit, formula, scope, variable: variable.1, published });
+
+        let variable = self.declare_variable(&keys.name, scope);
+        self.metrics.push(DerivedMetric {
+            name: keys.name.clone(),
+            unit: keys.unit.clone(),
+            formula,
+            scope,
+            variable: variable.index,
+            published_scopes: published_scopes(keys, scope),
+        });
         Ok(variable)
     }
 }
 
-/// What formulas call a counter such as `PMC0:EDGEDETECT`.
-pub(super) fn without_options(counter: &str) -> &str {
-    counter.split_once(':').map_or(counter, |(name, _)| name)
+/// Returns the scopes at which a metric is sent. Sums are sent only at scopes that are coarser than the metric's own.
+fn published_scopes(keys: &LikwidMetricKeys, own_scope: LikwidScope) -> Vec<LikwidScope> {
+    if !keys.publish {
+        return Vec::new();
+    }
+    let sums = [
+        (keys.send_core_total_values, LikwidScope::Core),
+        (keys.send_socket_total_values, LikwidScope::Socket),
+        (keys.send_node_total_values, LikwidScope::Node),
+    ];
+    let mut scopes = vec![own_scope];
+    for (is_wanted, scope) in sums {
+        if is_wanted && scope > own_scope {
+            scopes.push(scope);
+        }
+    }
+    scopes
+}
+
+/// Returns `true` if `name` is neither empty nor a list. Results are matched to counters by position, which a stray
+/// comma would shift.
+fn is_single_name(name: &str) -> bool {
+    !name.is_empty() && !name.contains(',')
+}
+
+/// Returns the name by which formulas refer to a counter, such as `PMC0` for `PMC0:EDGEDETECT`.
+pub(super) fn counter_without_options(counter: &str) -> &str {
+    match counter.split_once(':') {
+        Some((name, _options)) => name,
+        None => counter,
+    }
 }

@@ -1,47 +1,64 @@
-//! A GPU's energy counter.
+//! Reports a GPU's energy counter as a total, a difference and an average power.
 
 use std::time::Instant;
 
 use ccrt_message::{Number, Series, ValueType};
 use nvml_wrapper::Device;
 
-use super::supported;
-use crate::counter::Counter;
-use crate::metrics::Metrics;
-use crate::{CollectError, CollectorRound};
+use super::error::if_supported;
+use crate::counter::MonotonicCounter;
+use crate::error::{CollectError, FirstFailure};
+use crate::round::CollectorRound;
+use crate::series::SeriesFactory;
 
-/// The total, the difference and the rate, with their units.
-const METRICS: [(&str, &str); 3] =
-    [("nv_energy_abs", "Joules"), ("nv_energy", "Joules"), ("nv_average_power", "watts")];
+const TOTAL_METRIC: &str = "nv_energy_abs";
+const DIFFERENCE_METRIC: &str = "nv_energy";
+const POWER_METRIC: &str = "nv_average_power";
 
-pub(super) fn names() -> impl Iterator<Item = &'static str> {
-    METRICS.into_iter().map(|metric| metric.0)
+pub(super) const METRIC_NAMES: [&str; 3] = [TOTAL_METRIC, DIFFERENCE_METRIC, POWER_METRIC];
+
+/// One GPU's energy counter, and the series that are made from it.
+pub(super) struct GpuEnergyCounter {
+    total_series: Option<Series>,
+    difference_series: Option<Series>,
+    power_series: Option<Series>,
+    millijoules: MonotonicCounter,
+    previous_round: Option<Instant>,
 }
 
-pub(super) struct Energy {
-    series: [Option<Series>; METRICS.len()],
-    millijoules: Counter,
-    previous: Option<Instant>,
-}
-
-impl Energy {
-    pub(super) fn new(metrics: &Metrics, tags: &[(&str, &str)]) -> Self {
-        let series = METRICS.map(|(name, unit)| metrics.series(name, ValueType::Uint, tags, Some(unit)));
-        Self { series, millijoules: Counter::default(), previous: None }
+impl GpuEnergyCounter {
+    pub(super) fn new(factory: &SeriesFactory, tags: &[(&str, &str)]) -> Self {
+        Self {
+            total_series: factory.series(TOTAL_METRIC, ValueType::Uint, tags, Some("Joules")),
+            difference_series: factory.series(DIFFERENCE_METRIC, ValueType::Uint, tags, Some("Joules")),
+            power_series: factory.series(POWER_METRIC, ValueType::Uint, tags, Some("watts")),
+            millijoules: MonotonicCounter::default(),
+            previous_round: None,
+        }
     }
 
-    pub(super) fn read(&mut self, gpu: &Device<'_>, round: &mut CollectorRound) -> Result<(), CollectError> {
-        if self.series.iter().all(Option::is_none) {
+    /// Reads the counter and adds its metrics to `round`. NVML isn't asked if all three metrics are excluded.
+    pub(super) fn report(&mut self, gpu: &Device<'_>, round: &mut CollectorRound) -> Result<(), CollectError> {
+        if self.total_series.is_none() && self.difference_series.is_none() && self.power_series.is_none() {
             return Ok(());
         }
-        let answer = supported(gpu.total_energy_consumption());
-        let seconds = round.seconds_since(&mut self.previous);
-        let total = answer.clone().unwrap_or_default();
+
+        // A failed reading advances the counter too, so that the next difference doesn't span two rounds.
+        let mut failure = FirstFailure::default();
+        let total = failure.check(if_supported(gpu.total_energy_consumption())).flatten();
+        let seconds = round.seconds_since(&mut self.previous_round);
         let increase = self.millijoules.advance(total);
-        let rate = increase.zip(seconds).map(|(increase, seconds)| (increase as f64 / seconds) as u64);
-        for (series, thousandths) in self.series.iter().zip([total, increase, rate]) {
-            thousandths.inspect(|thousandths| round.push(series.as_ref(), Number::Uint(thousandths / 1000)));
+
+        if let Some(millijoules) = total {
+            round.push(self.total_series.as_ref(), Number::Uint(millijoules / 1000));
         }
-        answer.map(drop)
+        if let Some(millijoules) = increase {
+            round.push(self.difference_series.as_ref(), Number::Uint(millijoules / 1000));
+            if let Some(seconds) = seconds {
+                let milliwatts = (millijoules as f64 / seconds) as u64;
+                round.push(self.power_series.as_ref(), Number::Uint(milliwatts / 1000));
+            }
+        }
+        failure.into_result()
     }
 }

@@ -1,188 +1,164 @@
-//! NVML: NVIDIA's GPUs, their MIG instances and their NVLinks.
+//! The collector `nvidia`, which reports NVIDIA's GPUs, their MIG instances and their NVLinks through NVML.
 
 mod energy;
+mod error;
+mod gauges;
+mod labels;
 mod links;
-mod queries;
-mod unwrapped;
+mod mig;
+mod raw_calls;
 
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use ccrt_config::{ConfigError, ObjectReader};
+use ccrt_config::{ConfigError, FilePath, Located};
 use ccrt_system::Host;
-use nvml_wrapper::error::NvmlError;
-use nvml_wrapper::{Device, Nvml};
+use nvml_wrapper::Nvml;
+use schemars::JsonSchema;
+use serde::Deserialize;
 
-use self::energy::Energy;
-use self::links::Links;
-use self::queries::Gauges;
-use crate::devices::Devices;
-use crate::gpus::{Driver, Gpus, PciAddress};
-use crate::library::not_loaded;
-use crate::metrics::Metrics;
-use crate::{CollectError, Collector, CollectorRound};
+use self::energy::GpuEnergyCounter;
+use self::error::nvml_error;
+use self::gauges::NvmlGauges;
+use self::labels::NvidiaGpuLabels;
+use self::links::NvLinkErrorCounters;
+use self::mig::{MigIdSource, MigInstances};
+use crate::collector::{Collector, NativeCollectorConfig};
+use crate::error::{CollectError, FirstFailure};
+use crate::gpus::{GpuCollector, GpuDriver, GpuSelectionKeys, PciAddress};
+use crate::round::CollectorRound;
+use crate::series::SeriesFactory;
 
-const LIBRARY: &str = "libnvidia-ml.so.1";
+const DEFAULT_LIBRARY: &str = "libnvidia-ml.so.1";
 
-pub(crate) struct Settings {
-    library: PathBuf,
-    metrics: Metrics,
+/// Reports NVIDIA's GPUs through NVML, from driver 510 on. A metric that a GPU doesn't support is left out.
+#[derive(Default, Deserialize, JsonSchema)]
+#[serde(default)]
+pub(crate) struct NvidiaConfig {
+    /// Puts a MIG instance's UUID in the tag `stype-id`, in place of its index. The default is `false`.
+    use_uuid_for_mig_device: bool,
+    /// Puts a MIG instance's slice, such as `1g.5gb`, in the tag `stype-id`, unless the UUID goes there.
+    /// The default is `false`.
+    use_slice_for_mig_device: bool,
+    /// The path of NVML. The default is `libnvidia-ml.so.1`, in the system's folders for libraries.
+    library_path: Option<FilePath>,
+    /// The names of the metrics to leave out.
+    exclude_metrics: Vec<Located<String>>,
+    /// Adds the meta entry `uuid`. The default is `false`.
+    add_uuid_meta: bool,
+    /// Adds the meta entry `board_number`, with the board's part number. The default is `false`.
+    add_board_number_meta: bool,
+    /// Adds the meta entry `serial`, with the board's serial number. The default is `false`.
+    add_serial_meta: bool,
+    /// Also reports each instance of a GPU that is in MIG (Multi-Instance GPU) mode. The default is `false`.
+    process_mig_devices: bool,
+    #[serde(rename = "..selection")]
+    #[schemars(flatten)]
+    selection: GpuSelectionKeys,
+}
+
+impl NativeCollectorConfig for NvidiaConfig {
+    fn build(self, _host: Arc<Host>) -> Result<Box<dyn Collector>, ConfigError> {
+        let mig_id_source = if self.use_uuid_for_mig_device {
+            MigIdSource::Uuid
+        } else if self.use_slice_for_mig_device {
+            MigIdSource::Slice
+        } else {
+            MigIdSource::Index
+        };
+        let names = gauges::metric_names().chain(energy::METRIC_NAMES).chain(links::metric_names());
+        let settings = NvidiaSettings {
+            library_path: self.library_path.map_or(DEFAULT_LIBRARY.into(), |path| path.0),
+            factory: SeriesFactory::new("NvidiaCollector", "Nvidia").excluding(&self.exclude_metrics, names),
+            adds_uuid: self.add_uuid_meta,
+            adds_board_number: self.add_board_number_meta,
+            adds_serial: self.add_serial_meta,
+            mig_id_source: self.process_mig_devices.then_some(mig_id_source),
+        };
+        Ok(Box::new(GpuCollector::<Nvml>::new(self.selection, settings)))
+    }
+}
+
+/// The settings with which NVML is started, and with which the series of a new GPU are made.
+pub(crate) struct NvidiaSettings {
+    library_path: PathBuf,
+    factory: SeriesFactory,
     adds_uuid: bool,
     adds_board_number: bool,
     adds_serial: bool,
-    /// What names a MIG instance, if they are reported.
-    mig_id: Option<MigId>,
+    /// The property that identifies a MIG instance, or `None` if instances aren't reported.
+    mig_id_source: Option<MigIdSource>,
 }
 
-#[derive(Clone, Copy)]
-enum MigId {
-    Index,
-    Uuid,
-    Slice,
+/// The series and counters of one NVIDIA GPU.
+pub(crate) struct NvidiaGpuState {
+    labels: NvidiaGpuLabels,
+    gauges: NvmlGauges,
+    energy: GpuEnergyCounter,
+    links: NvLinkErrorCounters,
+    /// The GPU's MIG instances, or `None` if instances aren't reported.
+    mig_instances: Option<MigInstances>,
 }
 
-pub(crate) struct Gpu {
-    identity: Identity,
-    gauges: Gauges,
-    energy: Energy,
-    links: Links,
-    instances: Devices<Gauges>,
-}
-
-/// The tags and meta of a GPU's series.
-struct Identity {
-    tags: Vec<(String, String)>,
-    metrics: Metrics,
-}
-
-impl Identity {
-    /// The GPU's tags, and `more`.
-    fn tags<'a>(&'a self, more: &[(&'a str, &'a str)]) -> Vec<(&'a str, &'a str)> {
-        self.tags.iter().map(|(key, value)| (&**key, &**value)).chain(more.iter().copied()).collect()
-    }
-}
-
-pub(crate) fn configure(options: &mut ObjectReader<'_>, _: Arc<Host>) -> Result<Box<dyn Collector>, ConfigError> {
-    let mig_id = match (options.or_default("use_uuid_for_mig_device")?, options.or_default("use_slice_for_mig_device")?)
-    {
-        (true, _) => MigId::Uuid,
-        (false, true) => MigId::Slice,
-        (false, false) => MigId::Index,
-    };
-    let names = queries::names().chain(energy::names()).chain(links::names());
-    let settings = Settings {
-        library: options.optional("library_path")?.unwrap_or_else(|| LIBRARY.into()),
-        metrics: Metrics::read(options, ("NvidiaCollector", "Nvidia"), names)?,
-        adds_uuid: options.or_default("add_uuid_meta")?,
-        adds_board_number: options.or_default("add_board_number_meta")?,
-        adds_serial: options.or_default("add_serial_meta")?,
-        mig_id: options.or_default::<bool>("process_mig_devices")?.then_some(mig_id),
-    };
-    Gpus::<Nvml>::configure(options, settings)
-}
-
-impl Driver for Nvml {
+impl GpuDriver for Nvml {
     const NAME: &str = "NVML";
-    type Settings = Settings;
-    type Gpu = Gpu;
+    type Settings = NvidiaSettings;
+    type GpuState = NvidiaGpuState;
 
-    fn start(settings: &Settings) -> Result<Self, CollectError> {
-        Self::builder().lib_path(settings.library.as_ref()).init().map_err(failure)
+    fn start(settings: &NvidiaSettings) -> Result<Self, CollectError> {
+        Self::builder().lib_path(settings.library_path.as_ref()).init().map_err(nvml_error)
     }
 
-    fn count(&self) -> Result<u32, CollectError> {
-        self.device_count().map_err(failure)
+    fn gpu_count(&self) -> Result<u32, CollectError> {
+        self.device_count().map_err(nvml_error)
     }
 
-    fn address(&self, index: u32) -> Result<PciAddress, CollectError> {
-        let pci = self.device_by_index(index).and_then(|device| device.pci_info()).map_err(failure)?;
+    fn pci_address(&self, index: u32) -> Result<PciAddress, CollectError> {
+        let device = self.device_by_index(index).map_err(nvml_error)?;
+        let pci = device.pci_info().map_err(nvml_error)?;
         Ok(PciAddress { domain: pci.domain, bus: pci.bus, device: pci.device, function: 0 })
     }
 
-    fn discover(&self, index: u32, tags: &[(&str, &str)], settings: &Settings) -> Result<Gpu, CollectError> {
-        let device = self.device_by_index(index).map_err(failure)?;
-        let text = |is_wanted: bool, query: &dyn Fn() -> Result<String, NvmlError>| {
-            is_wanted.then(query).and_then(Result::ok).unwrap_or_default()
-        };
-        let metrics = (settings.metrics.clone())
-            .with_meta("uuid", &text(settings.adds_uuid, &|| device.uuid()))
-            .with_meta("board_number", &text(settings.adds_board_number, &|| device.board_part_number()))
-            .with_meta("serial", &text(settings.adds_serial, &|| device.serial()));
-        let gauges = Gauges::of_gpu(&metrics, tags);
-        let energy = Energy::new(&metrics, tags);
-        let identity =
-            Identity { tags: tags.iter().map(|&(key, value)| (key.into(), value.into())).collect(), metrics };
-        Ok(Gpu { links: Links::new(&identity), identity, gauges, energy, instances: Devices::default() })
-    }
-
-    fn read(
+    fn discover(
         &self,
         index: u32,
-        gpu: &mut Gpu,
-        settings: &Settings,
-        round: &mut CollectorRound,
-    ) -> Result<(), CollectError> {
-        let device = self.device_by_index(index).map_err(failure)?;
-        CollectError::first([
-            gpu.gauges.read(&device, round),
-            gpu.energy.read(&device, round),
-            gpu.links.read(&device, &gpu.identity, round),
-            settings.mig_id.map_or(Ok(()), |id| gpu.read_instances(&device, id, settings.adds_uuid, round)),
-        ])
-    }
-}
+        tags: &[(&str, &str)],
+        settings: &NvidiaSettings,
+    ) -> Result<NvidiaGpuState, CollectError> {
+        let device = self.device_by_index(index).map_err(nvml_error)?;
 
-impl Gpu {
-    fn read_instances(
-        &mut self,
-        gpu: &Device<'_>,
-        id: MigId,
-        adds_uuid: bool,
-        round: &mut CollectorRound,
-    ) -> Result<(), CollectError> {
-        let is_divided = supported(gpu.mig_mode())?.is_some_and(|mode| mode.current != 0);
-        let slots = if is_divided { supported(gpu.mig_device_count())?.unwrap_or(0) } else { 0 };
-        let result = CollectError::first((0..slots).map(|slot| {
-            let Some(instance) = supported(gpu.mig_device_by_index(slot))? else { return Ok(()) };
-            let uuid = instance.uuid().unwrap_or_default();
-            let mut result = Ok(());
-            let discover = || {
-                let name = match id {
-                    MigId::Index => None,
-                    MigId::Uuid => Some(uuid.clone()),
-                    // Such as `NVIDIA A100-SXM4-40GB MIG 1g.5gb`.
-                    MigId::Slice => {
-                        instance.name().ok().and_then(|name| Some(name.rsplit_once("MIG")?.1.trim().into()))
-                    }
-                };
-                let name = name.filter(|name| !name.is_empty()).unwrap_or_else(|| slot.to_string());
-                // Where the tag has the instance's UUID, the meta entry keeps the GPU's.
-                let own_uuid = if adds_uuid && !matches!(id, MigId::Uuid) { &uuid } else { "" };
-                let metrics = self.identity.metrics.clone().with_meta("uuid", own_uuid);
-                Gauges::of_instance(&metrics, &self.identity.tags(&[("stype", "mig"), ("stype-id", &name)]))
-            };
-            // A slot has another UUID once the GPU is divided anew.
-            self.instances.visit(&format!("{slot} {uuid}"), discover, |gauges| result = gauges.read(&instance, round));
-            result
-        }));
-        self.instances.end_round();
-        result
-    }
-}
+        // A value that the GPU can't tell is empty, and gives no meta entry.
+        let mut factory = settings.factory.clone();
+        if settings.adds_uuid {
+            factory = factory.with_meta("uuid", &device.uuid().unwrap_or_default());
+        }
+        if settings.adds_board_number {
+            factory = factory.with_meta("board_number", &device.board_part_number().unwrap_or_default());
+        }
+        if settings.adds_serial {
+            factory = factory.with_meta("serial", &device.serial().unwrap_or_default());
+        }
 
-/// Nothing where the device, the driver or this user lacks the feature, which is usual.
-fn supported<T>(answer: Result<T, NvmlError>) -> Result<Option<T>, CollectError> {
-    use NvmlError::{FailedToLoadSymbol, FunctionNotFound, InvalidArg, NoPermission, NotFound, NotSupported};
-    match answer {
-        Ok(value) => Ok(Some(value)),
-        Err(NotSupported | NotFound | InvalidArg | NoPermission | FunctionNotFound | FailedToLoadSymbol(_)) => Ok(None),
-        Err(error) => Err(failure(error)),
+        let labels = NvidiaGpuLabels::new(tags, factory);
+        Ok(NvidiaGpuState {
+            gauges: NvmlGauges::for_gpu(&labels.factory, tags),
+            energy: GpuEnergyCounter::new(&labels.factory, tags),
+            links: NvLinkErrorCounters::new(&labels),
+            mig_instances: settings.mig_id_source.map(|source| MigInstances::new(source, settings.adds_uuid)),
+            labels,
+        })
     }
-}
 
-fn failure(error: NvmlError) -> CollectError {
-    match error {
-        NvmlError::LibloadingError(error) => not_loaded(&error),
-        error => CollectError(error.to_string()),
+    fn report(&self, index: u32, state: &mut NvidiaGpuState, round: &mut CollectorRound) -> Result<(), CollectError> {
+        let device = self.device_by_index(index).map_err(nvml_error)?;
+
+        let mut failure = FirstFailure::default();
+        failure.check(state.gauges.report(&device, round));
+        failure.check(state.energy.report(&device, round));
+        failure.check(state.links.report(&device, &state.labels, round));
+        if let Some(instances) = &mut state.mig_instances {
+            failure.check(instances.report(&device, &state.labels, round));
+        }
+        failure.into_result()
     }
 }

@@ -1,20 +1,22 @@
-//! The part of `rocm_smi.h` that we call. It is the same in ROCm 5.2 and 6.
+//! Bindings to the part of `rocm_smi.h` that the collector calls. That part is the same in ROCm 5.2 and 6.
 #![expect(unsafe_code, reason = "calls the vendor's C interface")]
 
 use std::ffi::{CStr, c_char, c_uint};
 use std::mem::ManuallyDrop;
 
-use crate::CollectError;
-use crate::library::Library;
+use crate::error::CollectError;
+use crate::library::VendorLibrary;
 
+/// The number of stacks of high-bandwidth memory whose temperatures the library reports.
 pub(super) const HBM_STACKS: usize = 4;
 
-type Status = c_uint;
-const SUCCESS: Status = 0;
+/// The C type `rsmi_status_t`, which each of the library's functions returns.
+type RsmiStatus = c_uint;
+const SUCCESS: RsmiStatus = 0;
 
-/// `rsmi_gpu_metrics_t`, as far as all versions agree on it.
+/// The C structure `rsmi_gpu_metrics_t`, as far as all versions agree on it. The fields have the header's names.
 #[repr(C)]
-pub(super) struct GpuMetrics {
+pub(super) struct RsmiGpuMetrics {
     _header: [u16; 2],
     pub(super) temperature_edge: u16,
     pub(super) temperature_hotspot: u16,
@@ -36,27 +38,28 @@ pub(super) struct GpuMetrics {
     pub(super) average_dclk1_frequency: u16,
     _current_state: [u16; 17],
     pub(super) temperature_hbm: [u16; HBM_STACKS],
-    /// Each release appends fields, and the library writes them all. Those of ROCm 6 take 2 KiB.
+    /// Room for the fields that later releases append, since the library writes them all. ROCm 6 needs 2 KiB.
     _later_fields: [u64; 4096],
 }
 
-const _: () = assert!(std::mem::offset_of!(GpuMetrics, temperature_hbm) == 88);
+const _: () = assert!(std::mem::offset_of!(RsmiGpuMetrics, temperature_hbm) == 88);
 
-/// The library, between `rsmi_init` and `rsmi_shut_down`.
-pub(crate) struct Rsmi {
-    shut_down: unsafe extern "C" fn() -> Status,
-    status_string: unsafe extern "C" fn(Status, *mut *const c_char) -> Status,
-    num_monitor_devices: unsafe extern "C" fn(*mut u32) -> Status,
-    dev_pci_id_get: unsafe extern "C" fn(u32, *mut u64) -> Status,
-    dev_serial_number_get: unsafe extern "C" fn(u32, *mut c_char, u32) -> Status,
-    dev_gpu_metrics_info_get: unsafe extern "C" fn(u32, *mut GpuMetrics) -> Status,
+/// The functions of the ROCm SMI library, after `rsmi_init` has succeeded. Dropping the value shuts the library down.
+pub(super) struct RsmiLibrary {
+    shut_down: unsafe extern "C" fn() -> RsmiStatus,
+    status_string: unsafe extern "C" fn(RsmiStatus, *mut *const c_char) -> RsmiStatus,
+    num_monitor_devices: unsafe extern "C" fn(*mut u32) -> RsmiStatus,
+    dev_pci_id_get: unsafe extern "C" fn(u32, *mut u64) -> RsmiStatus,
+    dev_serial_number_get: unsafe extern "C" fn(u32, *mut c_char, u32) -> RsmiStatus,
+    dev_gpu_metrics_info_get: unsafe extern "C" fn(u32, *mut RsmiGpuMetrics) -> RsmiStatus,
 }
 
-impl Rsmi {
-    pub(super) fn init(library: &Library) -> Result<Self, CollectError> {
+impl RsmiLibrary {
+    /// Looks up the functions in `library`, and starts the library.
+    pub(super) fn init(library: &VendorLibrary) -> Result<Self, CollectError> {
         // SAFETY: The types are those of the header, and `rsmi_init` takes any flags.
         unsafe {
-            let init: unsafe extern "C" fn(u64) -> Status = library.function("rsmi_init")?;
+            let init: unsafe extern "C" fn(u64) -> RsmiStatus = library.function("rsmi_init")?;
             // Nothing may shut the library down unless it has started.
             let rsmi = ManuallyDrop::new(Self {
                 shut_down: library.function("rsmi_shut_down")?,
@@ -78,6 +81,7 @@ impl Rsmi {
         Ok(count)
     }
 
+    /// Returns a GPU's PCI address, with its parts packed into the bits of one number.
     pub(super) fn pci_id(&self, index: u32) -> Result<u64, CollectError> {
         let mut id = 0;
         // SAFETY: The pointer is valid for the call, and the library checks the index.
@@ -93,7 +97,7 @@ impl Rsmi {
         Ok(CStr::from_bytes_until_nul(&text).unwrap_or_default().to_string_lossy().trim().to_owned())
     }
 
-    pub(super) fn gpu_metrics(&self, index: u32) -> Result<GpuMetrics, CollectError> {
+    pub(super) fn gpu_metrics(&self, index: u32) -> Result<RsmiGpuMetrics, CollectError> {
         // SAFETY: The structure holds only integers, and has room for what the library writes.
         unsafe {
             let mut metrics = std::mem::zeroed();
@@ -102,22 +106,29 @@ impl Rsmi {
         }
     }
 
-    fn check(&self, action: &str, status: Status) -> Result<(), CollectError> {
+    /// Turns any status but success into an error, which starts with `failure` and goes on in the library's words.
+    fn check(&self, failure: &str, status: RsmiStatus) -> Result<(), CollectError> {
         if status == SUCCESS {
             return Ok(());
         }
+        Err(CollectError::about(failure, self.describe_status(status)))
+    }
+
+    fn describe_status(&self, status: RsmiStatus) -> String {
         let mut text = std::ptr::null();
+        // SAFETY: The pointer is valid for the call.
+        let lookup_status = unsafe { (self.status_string)(status, &mut text) };
+        if lookup_status != SUCCESS || text.is_null() {
+            return format!("status {status}");
+        }
         // SAFETY: On success, the library has pointed `text` to a static C string.
-        let text = unsafe {
-            ((self.status_string)(status, &mut text) == SUCCESS && !text.is_null()).then(|| CStr::from_ptr(text))
-        };
-        Err(CollectError::of(action, text.map_or_else(|| format!("status {status}").into(), CStr::to_string_lossy)))
+        unsafe { CStr::from_ptr(text) }.to_string_lossy().into_owned()
     }
 }
 
-impl Drop for Rsmi {
+impl Drop for RsmiLibrary {
     fn drop(&mut self) {
-        // SAFETY: It follows a successful `rsmi_init`, and no call is under way.
+        // SAFETY: This call follows a successful `rsmi_init`, and no call is under way.
         unsafe { (self.shut_down)() };
     }
 }

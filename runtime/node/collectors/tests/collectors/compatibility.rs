@@ -1,6 +1,5 @@
-//! Other people's node and configurations, from `CCRT_COMPAT_DATA`.
+//! Tests the collectors on real sites' configurations and on a recorded node, from the folder `CCRT_COMPAT_DATA`.
 
-use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::Arc;
@@ -8,23 +7,37 @@ use std::sync::Arc;
 use ccrt_collectors::configure;
 use ccrt_config::{ConfigNode, ConfigWarnings};
 
-use crate::support::{Fixture, assert_among};
+use crate::support::{CollectorFixture, assert_contains_lines};
 
-fn compat_data(path: &str) -> Option<PathBuf> {
-    let folder = std::env::var_os("CCRT_COMPAT_DATA");
-    // Unlike `eprintln!`, this isn't hidden when the test passes.
-    let skip = || writeln!(std::io::stderr(), "skipped: CCRT_COMPAT_DATA isn't set, so there is no {path}").unwrap();
-    folder.map(|folder| Path::new(&folder).join(path)).ok_or_else(skip).ok()
+/// Resolves a path within the folder `CCRT_COMPAT_DATA`.
+fn compat_data(path: &str) -> PathBuf {
+    let folder = std::env::var_os("CCRT_COMPAT_DATA").expect("CCRT_COMPAT_DATA isn't set");
+    Path::new(&folder).join(path)
+}
+
+/// Returns each site's files whose names start with `collectors`.
+fn collectors_files_of_the_sites() -> Vec<PathBuf> {
+    let mut paths = Vec::new();
+    for site in compat_data("site-configs").read_dir().unwrap() {
+        // An entry that isn't a folder is no site.
+        let Ok(files) = site.unwrap().path().read_dir() else { continue };
+        for file in files {
+            let file = file.unwrap();
+            if file.file_name().to_str().unwrap().starts_with("collectors") {
+                paths.push(file.path());
+            }
+        }
+    }
+    paths
 }
 
 #[test]
+#[cfg_attr(not(has_compat_data), ignore = "CCRT_COMPAT_DATA isn't set")]
 fn every_collectors_file_of_the_sites_loads() {
-    let Some(sites) = compat_data("site-configs") else { return };
-    let files = sites.read_dir().unwrap().flat_map(|site| site.unwrap().path().read_dir().into_iter().flatten());
     let warnings = ConfigWarnings::default();
     let mut with_likwid = 0;
-    for file in files.map(Result::unwrap).filter(|file| file.file_name().to_str().unwrap().starts_with("collectors")) {
-        for (name, options) in ConfigNode::read(&file.path(), &warnings).unwrap().entries().unwrap() {
+    for path in collectors_files_of_the_sites() {
+        for (name, options) in ConfigNode::read(&path, &warnings).unwrap().entries().unwrap() {
             if name != "self" {
                 configure(name, options.table().unwrap(), Arc::default()).unwrap_or_else(|error| panic!("{error}"));
             }
@@ -32,16 +45,18 @@ fn every_collectors_file_of_the_sites_loads() {
         }
     }
     assert!(with_likwid >= 10);
-    // These options have no effect in the reference either.
-    let idle = ["lustrestat.send_all_metrics", "ipmistat.send_abs_values", "ipmistat.send_derived_values"];
+
+    // These options have no effect in cc-metric-collector either.
+    let ineffective_keys = ["lustrestat.send_all_metrics", "ipmistat.send_abs_values", "ipmistat.send_derived_values"];
     for warning in warnings.take().iter().map(ToString::to_string) {
-        assert!(idle.iter().any(|key| warning.contains(&format!("{key}: unknown key"))), "{warning}");
+        assert!(ineffective_keys.iter().any(|key| warning.contains(&format!("{key}: unknown key"))), "{warning}");
     }
 }
 
-/// Each collector's options, how many lines its second round has, and one of those. The recording has
-/// nothing for diskstat, netstat and slurm_cgroup.
-const ON_THE_NODE: [(&str, &str, usize, &str); 12] = [
+/// Each row has a collector, its options, the number of lines in its second round, and one of those lines.
+///
+/// The recording has no files for diskstat, netstat and slurm_cgroup.
+const RECORDED_NODE_CASES: [(&str, &str, usize, &str); 12] = [
     ("cpufreq", "{}", 4, "cpufreq,package_id=1,type=hwthread,type-id=3,unit=Hz value=8000i"),
     ("cpufreq_cpuinfo", "{}", 4, "cpufreq,package_id=0,type=hwthread,type-id=1,unit=MHz value=800.037"),
     ("cpustat", "{}", 100, "num_cpus,type=node value=8i"),
@@ -62,21 +77,23 @@ const ON_THE_NODE: [(&str, &str, usize, &str); 12] = [
 ];
 
 #[test]
+#[cfg_attr(not(has_compat_data), ignore = "CCRT_COMPAT_DATA isn't set")]
 fn the_collectors_of_files_on_a_recorded_node() {
-    let Some(archive) = compat_data("node-root.tar.gz") else { return };
+    let archive = compat_data("node-root.tar.gz");
     let recorded = tempfile::tempdir().unwrap();
     assert!(Command::new("tar").arg("-xzf").arg(archive).arg("-C").arg(recorded.path()).status().unwrap().success());
     let recorded = recorded.path().join("node-root");
     // The recording has no addresses for its ports.
     std::fs::write(recorded.join("sys/class/infiniband/mlx4_0/ports/1/lid"), "0x1\n").unwrap();
-    for (name, options, count, line) in ON_THE_NODE {
-        let mut node = Fixture::new(name, options);
+
+    for (name, options, count, line) in RECORDED_NODE_CASES {
+        let mut node = CollectorFixture::new(name, options);
         for folder in ["proc", "sys"] {
             std::os::unix::fs::symlink(recorded.join(folder), node.path(folder)).unwrap();
         }
         assert_eq!(node.probe(), "works", "{name}");
         let lines = node.round();
-        assert_among(&lines, [line]);
+        assert_contains_lines(&lines, [line]);
         assert_eq!(lines.len(), count, "{name}");
     }
 }

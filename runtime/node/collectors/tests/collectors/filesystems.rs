@@ -1,27 +1,31 @@
-//! The collectors that ask a file system's own program.
+//! Tests the collectors that run a file system's own tool: gpfs, lustrestat, nfsstat and beegfs.
 
-use crate::support::{Fixture, Programs, assert_lines, holding, in_own_process, without};
+use crate::support::{CollectorFixture, MockPrograms, assert_lines, lines_containing, strip_tags, with_mock_programs};
 
-/// Each counter of `work` is a different multiple of `step`.
-fn mmpmon(programs: &Programs, name: &str, step: u64) {
+/// Installs a mock `mmpmon` as `name`, which reports the file systems `work` and `home`.
+///
+/// The first counter is `step`, the second twice that, and so on.
+fn install_mmpmon(programs: &MockPrograms, name: &str, step: u64) {
     let keys = ["_br_", "_bw_", "_oc_", "_cc_", "_rdc_", "_wc_", "_dir_", "_iu_"];
-    let counters = String::from_iter((1..).zip(keys).map(|(factor, key)| format!(" {key} {}", factor * step)));
-    let line = |name| {
-        format!("_fs_io_s_ _n_ 10.0.0.1 _nn_ n1 _rc_ 0 _t_ 1700000000 _tu_ 5 _cl_ c _fs_ {name} _d_ 2{counters}")
+    let counters: String = (1..).zip(keys).map(|(factor, key)| format!(" {key} {}", factor * step)).collect();
+    let line = |filesystem| {
+        format!("_fs_io_s_ _n_ 10.0.0.1 _nn_ n1 _rc_ 0 _t_ 1700000000 _tu_ 5 _cl_ c _fs_ {filesystem} _d_ 2{counters}")
     };
     programs.install(name, &format!("[ \"$(cat)\" = 'once fs_io_s' ] && echo '{}\n\n{}'", line("work"), line("home")));
 }
 
 #[test]
 fn gpfs_in_every_form() {
-    in_own_process(|programs| {
+    with_mock_programs(|programs| {
         let options = r#"{"mmpmon_path": "other", "use_sudo": true, "exclude_filesystem": ["home"], "send_abs_values": true,
             "send_diff_values": true, "send_derived_values": true, "send_total_values": true}"#;
-        let mut node = Fixture::new("gpfs", options);
-        mmpmon(programs, "other", 100);
+        let mut node = CollectorFixture::new("gpfs", options);
+        install_mmpmon(programs, "other", 100);
         assert_eq!(node.round().len(), 11);
-        assert_eq!(programs.calls(), ["sudo -n other -p -s", "other -p -s"]);
-        mmpmon(programs, "other", 110);
+        assert_eq!(programs.take_calls(), ["sudo -n other -p -s", "other -p -s"]);
+
+        install_mmpmon(programs, "other", 110);
+        // Each row has a metric's name, the name of its rate, its unit, and its value as a multiple of the step.
         let quantities = [
             ("bytes_read", "bw_read", "bytes", 1),
             ("bytes_written", "bw_write", "bytes", 2),
@@ -42,32 +46,35 @@ fn gpfs_in_every_form() {
                 format!("gpfs_{rate},unit={unit}/sec value={factor}"),
             ]
         });
-        assert_eq!(without(",filesystem=work,type=node", node.round()), expected.concat());
-        assert_eq!(node.meta(), "group=GPFS source=GpfsCollector");
+        assert_eq!(strip_tags(",filesystem=work,type=node", node.round()), expected.concat());
+        assert_eq!(node.last_meta(), "group=GPFS source=GpfsCollector");
     });
 }
 
 #[test]
 fn gpfs_bandwidths_and_bad_answers() {
-    in_own_process(|programs| {
-        let mut node = Fixture::new("gpfs", r#"{"send_bandwidths": true, "exclude_filesystems": ["home"]}"#);
-        mmpmon(programs, "mmpmon", 10);
+    with_mock_programs(|programs| {
+        let mut node = CollectorFixture::new("gpfs", r#"{"send_bandwidths": true, "exclude_filesystems": ["home"]}"#);
+        install_mmpmon(programs, "mmpmon", 10);
         assert_eq!(node.round().len(), 8);
-        mmpmon(programs, "mmpmon", 20);
+        install_mmpmon(programs, "mmpmon", 20);
         assert_lines(
-            without(",filesystem=work,type=node,unit=bytes/sec", holding("/sec", &node.round())),
+            strip_tags(",filesystem=work,type=node,unit=bytes/sec", lines_containing("/sec", &node.round())),
             "gpfs_bw_read value=1\ngpfs_bw_write value=2\ngpfs_bw_total value=3",
         );
-        programs.printing("mmpmon", "_fs_io_s_ _rc_ 5 _fs_ old\n_fs_io_s_ _rc_ 0 _fs_ work _br_ 3 _bw_", 0);
+
+        programs.install_printing("mmpmon", "_fs_io_s_ _rc_ 5 _fs_ old\n_fs_io_s_ _rc_ 0 _fs_ work _br_ 3 _bw_", 0);
         assert_eq!(
             node.round(),
             ["gpfs_bytes_read,filesystem=work,type=node,unit=bytes value=3i", "mmpmon: the status of old is 5"]
         );
-        programs.printing("mmpmon", "_fs_io_s_ _rc_ 1 _cl_ - _fs_ - _d_ 0", 0);
+
+        programs.install_printing("mmpmon", "_fs_io_s_ _rc_ 1 _cl_ - _fs_ - _d_ 0", 0);
         assert_eq!(node.round(), ["mmpmon: it reports no file system"]);
     });
 }
 
+/// Returns the output of `lctl` for one file system, which has had `step` reads and `step` opens.
 fn lustre_stats(step: u64) -> String {
     let reads = step;
     let bytes = step * 4096;
@@ -80,11 +87,11 @@ fn lustre_stats(step: u64) -> String {
 
 #[test]
 fn lustrestat_totals_by_default() {
-    in_own_process(|programs| {
-        let mut node = Fixture::new("lustrestat", "{}");
-        programs.printing("lctl", &lustre_stats(10), 0);
+    with_mock_programs(|programs| {
+        let mut node = CollectorFixture::new("lustrestat", "{}");
+        programs.install_printing("lctl", &lustre_stats(10), 0);
         assert_lines(
-            without(",device=work-ffff01,type=node", node.round()),
+            strip_tags(",device=work-ffff01,type=node", node.round()),
             "lustre_read_requests,unit=requests value=10i
             lustre_write_requests,unit=requests value=2i
             lustre_read_bytes,unit=bytes value=40960i
@@ -96,25 +103,27 @@ fn lustrestat_totals_by_default() {
             lustre_statfs value=6i
             lustre_inode_permission value=7i",
         );
-        assert_eq!(node.meta(), "group=Lustre source=LustreCollector");
-        programs.printing("lctl", &format!("{}\nllite.home-ffff02.stats=", lustre_stats(10)), 2);
+        assert_eq!(node.last_meta(), "group=Lustre source=LustreCollector");
+
+        programs.install_printing("lctl", &format!("{}\nllite.home-ffff02.stats=", lustre_stats(10)), 2);
         let lines = node.round();
-        assert_eq!((holding("home-ffff02", &lines).len(), &*lines[20]), (10, "lctl: exit status: 2: \"\""));
+        assert_eq!((lines_containing("home-ffff02", &lines).len(), &*lines[20]), (10, "lctl: exit status: 2: \"\""));
     });
 }
 
 #[test]
 fn lustrestat_differences_and_rates() {
-    in_own_process(|programs| {
+    with_mock_programs(|programs| {
         let options = r#"{"lctl_command": "other", "use_sudo": true, "send_abs_values": false, "send_diff_values": true,
             "send_derived_values": true, "exclude_metrics": ["setattr", "getattr", "statfs", "lustre_close_diff"]}"#;
-        let mut node = Fixture::new("lustrestat", options);
-        programs.printing("other", &lustre_stats(10), 0);
+        let mut node = CollectorFixture::new("lustrestat", options);
+        programs.install_printing("other", &lustre_stats(10), 0);
         assert!(node.round().is_empty());
-        assert_eq!(programs.calls()[0], "sudo -n other get_param llite.*.stats");
-        programs.printing("other", &lustre_stats(15), 0);
+        assert_eq!(programs.take_calls()[0], "sudo -n other get_param llite.*.stats");
+
+        programs.install_printing("other", &lustre_stats(15), 0);
         assert_lines(
-            without(",device=work-ffff01,type=node", node.round()),
+            strip_tags(",device=work-ffff01,type=node", node.round()),
             "lustre_read_requests_diff,unit=requests value=5i
             lustre_read_requests_rate,unit=requests/sec value=0.5
             lustre_write_requests_diff,unit=requests value=0i
@@ -126,74 +135,84 @@ fn lustrestat_differences_and_rates() {
             lustre_open_diff value=5i
             lustre_inode_permission_diff value=0i",
         );
-        programs.printing("other", &lustre_stats(1), 0);
-        assert!(holding("read", &node.round()).is_empty(), "the statistics were cleared");
+
+        programs.install_printing("other", &lustre_stats(1), 0);
+        assert!(lines_containing("read", &node.round()).is_empty(), "the statistics were cleared");
     });
 }
 
 #[test]
 fn nfsstat_follows_operations_that_come_and_go() {
-    in_own_process(|programs| {
-        let mut v3 = Fixture::new("nfs3stat", r#"{"exclude_metrics": ["nfs3_total"], "nfsstat": "other"}"#);
-        let mut v4 = Fixture::new("nfs4stat", r#"{"exclude_metrics": ["total"]}"#);
-        let mut rounds = |count: u64, more: &str| {
+    with_mock_programs(|programs| {
+        let mut v3 = CollectorFixture::new("nfs3stat", r#"{"exclude_metrics": ["nfs3_total"], "nfsstat": "other"}"#);
+        let mut v4 = CollectorFixture::new("nfs4stat", r#"{"exclude_metrics": ["total"]}"#);
+        // Runs a round of both collectors, where the counts that grow are at `count`.
+        let mut rounds = |count: u64, extra_line: &str| {
             let text = format!(
                 "nfs v3 server  read:  {count}\nnfs v4 server  read:  1\n------------- ------------- --------\n\
-                nfs v4 client  total:  {count}\nnfs v4 client  read:  {count}\nnfs v3 server total: 1\n{more}"
+                nfs v4 client  total:  {count}\nnfs v4 client  read:  {count}\nnfs v3 server total: 1\n{extra_line}"
             );
-            for name in ["nfsstat", "other"].iter() {
-                programs.printing(name, &text, 0);
+            for name in ["nfsstat", "other"] {
+                programs.install_printing(name, &text, 0);
             }
             [v3.round(), v4.round()].concat()
         };
+
         assert!(rounds(100, "").is_empty());
-        assert_eq!(programs.calls(), ["other -l --all", "nfsstat -l --all"]);
+        assert_eq!(programs.take_calls(), ["other -l --all", "nfsstat -l --all"]);
         assert_eq!(
             rounds(107, "nfs v4 client open_noat: 5000"),
             ["nfs3_read,type=node value=7i", "nfs4_read,type=node value=7i"]
         );
         assert_eq!(rounds(3, "nfs v4 client open_noat: 5002"), ["nfs4_open_noat,type=node value=2i"]);
-        assert_eq!(v4.meta(), "group=NFS source=Nfs4Collector version=v4");
-        programs.printing("nfsstat", "", 0);
+        assert_eq!(v4.last_meta(), "group=NFS source=Nfs4Collector version=v4");
+
+        programs.install_printing("nfsstat", "", 0);
         assert_eq!(v4.round(), ["nfsstat: it reports no NFS v4 calls"]);
     });
 }
 
+/// Two mounts of BeeGFS On Demand and an ordinary BeeGFS mount, as lines of `/proc/self/mounts`.
 const BEEGFS_MOUNTS: &str = "beegfs_ondemand /mnt/a beegfs\nbeegfs_ondemand /mnt/b beegfs\nbeegfs_nodev /work beegfs\n";
 
-/// How many lines there are, and those whose value isn't 0.
-fn busy(lines: Vec<String>) -> (usize, String) {
-    let lines = without(",filesystem=/mnt/a,type=node", lines);
-    (lines.len(), Vec::from_iter(lines.into_iter().filter(|line| !line.ends_with("=0"))).join(", "))
+/// Returns the number of lines about `/mnt/a`, and a list of the lines whose value isn't 0.
+fn count_and_nonzero(lines: Vec<String>) -> (usize, String) {
+    let lines = strip_tags(",filesystem=/mnt/a,type=node", lines);
+    let count = lines.len();
+    let nonzero: Vec<_> = lines.into_iter().filter(|line| !line.ends_with("=0")).collect();
+    (count, nonzero.join(", "))
 }
 
 #[test]
 fn beegfs_meta_sums_what_is_excluded() {
-    in_own_process(|programs| {
+    with_mock_programs(|programs| {
         let options = r#"{"exclude_filesystem": ["/mnt/b"], "exclude_metrics": ["ack", "beegfs_cmeta_entInf"]}"#;
-        let mut node = Fixture::new("beegfs_meta", options);
+        let mut node = CollectorFixture::new("beegfs_meta", options);
         assert!(node.write("proc/self/mounts", "").round().is_empty());
         assert_eq!(node.probe(), "no BeeGFS On Demand file system is mounted");
-        programs.printing(
+
+        programs.install_printing(
             "beegfs-ctl",
             "====== 0 s ======\nSum:  20 [sum]  2 [ack]  3 [entInf]  15 [refrEnt]\nn1 9 [sum]",
             0,
         );
         assert_eq!(
-            busy(node.write("proc/self/mounts", BEEGFS_MOUNTS).round()),
+            count_and_nonzero(node.write("proc/self/mounts", BEEGFS_MOUNTS).round()),
             (38, "beegfs_cmeta_sum value=20, beegfs_cmeta_refrEn value=15, beegfs_cmeta_other value=5".into())
         );
-        assert_eq!(programs.calls(), ["beegfs-ctl --clientstats --nodetype=meta --mount=/mnt/a --allstats"]);
-        programs.printing("beegfs-ctl", "Sum: 1 [open] inf [stat] 4 [new] [", 0);
-        assert_eq!(busy(node.round()), (38, "beegfs_cmeta_open value=1".into()));
-        assert_eq!(node.meta(), "group=BeegfsMeta source=BeegfsMetaCollector");
+        assert_eq!(programs.take_calls(), ["beegfs-ctl --clientstats --nodetype=meta --mount=/mnt/a --allstats"]);
+
+        programs.install_printing("beegfs-ctl", "Sum: 1 [open] inf [stat] 4 [new] [", 0);
+        assert_eq!(count_and_nonzero(node.round()), (38, "beegfs_cmeta_open value=1".into()));
+        assert_eq!(node.last_meta(), "group=BeegfsMeta source=BeegfsMetaCollector");
     });
 }
 
 #[test]
 fn beegfs_storage_outlives_a_failing_mount() {
-    in_own_process(|programs| {
-        let mut node = Fixture::new("beegfs_storage", r#"{"beegfs_path": "other", "exclude_filesystems": ["/none"]}"#);
+    with_mock_programs(|programs| {
+        let mut node =
+            CollectorFixture::new("beegfs_storage", r#"{"beegfs_path": "other", "exclude_filesystems": ["/none"]}"#);
         node.write("proc/self/mounts", BEEGFS_MOUNTS);
         for rate in [1.5, 2.25] {
             let script =
@@ -201,8 +220,8 @@ fn beegfs_storage_outlives_a_failing_mount() {
             programs.install("other", &script);
             let mut lines = node.round();
             assert_eq!(lines.pop().unwrap(), "other: exit status: 1: \"\"");
-            assert_eq!(busy(lines), (18, format!("beegfs_cstorage_MiB-wr/s value={rate}")));
+            assert_eq!(count_and_nonzero(lines), (18, format!("beegfs_cstorage_MiB-wr/s value={rate}")));
         }
-        assert_eq!(node.meta(), "group=BeegfsStorage source=BeegfsStorageCollector");
+        assert_eq!(node.last_meta(), "group=BeegfsStorage source=BeegfsStorageCollector");
     });
 }

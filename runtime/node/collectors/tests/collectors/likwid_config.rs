@@ -1,10 +1,10 @@
-//! likwid's formulas, and performance groups as its configuration.
+//! Tests the formulas of the collector `likwid`, the errors in its options, and the conversion of performance groups.
 
 use ccrt_collectors::convert_likwid_group;
 use serde_json::{Value, json};
 
-use crate::likwid::{metric, node};
-use crate::support::complaints;
+use crate::likwid::{likwid_node, metric};
+use crate::support::config_messages;
 
 #[test]
 fn formulas() {
@@ -23,7 +23,7 @@ fn formulas() {
         (&long_sum, "50000"),
     ];
     let metrics = cases.map(|(calc, _)| metric("x", calc, "node"));
-    let lines = node(json!({"eventsets": [{"events": {"PMC0": "N1"}, "metrics": metrics}]})).round();
+    let lines = likwid_node(json!({"eventsets": [{"events": {"PMC0": "N1"}, "metrics": metrics}]})).round();
     assert_eq!(lines, cases.map(|(_, value)| format!("x,type=node value={value}")));
 }
 
@@ -45,7 +45,7 @@ fn a_mistake_in_a_formula_has_its_position() {
         let set = format!(
             "{{\"events\": {{\"PMC0\": \"E\"}}, \"metrics\": [{{\"name\": \"x\", \"type\": \"node\", \"calc\":\n\"{calc}\"}}]}}"
         );
-        let error = complaints("likwid", &format!("{{\"eventsets\": [{set}]}}"));
+        let error = config_messages("likwid", &format!("{{\"eventsets\": [{set}]}}"));
         let expected = format!("c.json:2:{}: eventsets[0].metrics[0].calc: {message}", offset + 2);
         assert!(error.starts_with(&expected), "{error}\nisn't\n{expected}");
     }
@@ -53,21 +53,22 @@ fn a_mistake_in_a_formula_has_its_position() {
 
 #[test]
 fn other_mistakes_name_the_entry_and_the_choices() {
-    let with = |metric: Value| json!({"eventsets": [{"events": {"PMC0": "E"}, "metrics": [metric]}]});
+    let with_metric = |metric: Value| json!({"eventsets": [{"events": {"PMC0": "E"}, "metrics": [metric]}]});
     for (options, message) in [
         (json!({"access_mode": "daemon"}), "choose from direct, accessdaemon, perf_event"),
         (json!({"eventsets": [{"events": {}}]}), "eventsets[0].events: an event set needs an event"),
         (json!({"eventsets": [{"events": {"PMC0": "A,B"}}]}), "events.PMC0: expected one counter and one event"),
         (json!({"globalmetrics": [metric("x", "time", "node")]}), "globalmetrics[0].calc: unknown variable \"time\""),
-        (with(metric("x", "1", "die")), "choose from hwthread, core, memoryDomain, socket, node"),
-        (with(metric("", "1", "node")), "metrics[0]: the name is empty"),
-        (with(json!({"name": "x", "calc": "1"})), "the key \"type\" is missing"),
+        (with_metric(metric("x", "1", "die")), "choose from hwthread, core, memoryDomain, socket, node"),
+        (with_metric(metric("", "1", "node")), "metrics[0]: the name is empty"),
+        (with_metric(json!({"name": "x", "calc": "1"})), "the key \"type\" is missing"),
     ] {
-        let error = complaints("likwid", &options.to_string());
+        let error = config_messages("likwid", &options.to_string());
         assert!(error.contains(message), "{error}");
     }
 }
 
+/// A performance group with a byte order mark, CRLF line ends, and counters whose names begin one another.
 const GROUP: &str = "\u{feff}SHORT An example\r\nREQUIRE_NOHT\r\n\r\nEVENTSET\r\nPMC1 N2\r\nPMC10:EDGEDETECT  N3\r\n\
     CBOX0C0:STATE=0x1 N4\r\nCBOX1C0:STATE=0x1F N4\r\n\r\nMETRICS\r\nRuntime (RDTSC) [s] time\r\nRatio  PMC10:EDGEDETECT/PMC1\r\n\
     Lookups [1/s] 1.E+00*(CBOX0C0:STATE=0x1+CBOX1C0:STATE=0x1F)/time\r\n\r\nLONG\r\nMETRICS\r\nprose\r\n";
@@ -84,7 +85,8 @@ fn a_performance_group_becomes_an_event_set_that_runs() {
         ],
     });
     assert_eq!(event_set, expected);
-    let lines = node(json!({"eventsets": [event_set]})).round();
+
+    let lines = likwid_node(json!({"eventsets": [event_set]})).round();
     assert_eq!((lines.len(), &*lines[9]), (10, r"Lookups\ [1/s],type=socket,type-id=1,unit=1/s value=8"));
 }
 
@@ -101,5 +103,5 @@ fn a_bad_metric_of_a_group_becomes_a_comment() {
     let comments =
         "// G.txt:4: left out: expected a name and a formula\n// G.txt:5: left out: unknown variable \"PMC7\"";
     assert!(text.starts_with(comments) && text.contains("\"Good\""), "{text}");
-    assert_eq!(complaints("likwid", &format!("{{\"eventsets\": [{text}]}}")), "");
+    assert_eq!(config_messages("likwid", &format!("{{\"eventsets\": [{text}]}}")), "");
 }

@@ -1,20 +1,24 @@
-//! The collector `nvidia`, on a library with NVML's interface.
+//! Tests the collector `nvidia` against `mocks/nvml.c`, a library with NVML's interface.
 
-use crate::support::{Fixture, assert_lines, complaints, holding, without};
+use crate::support::{CollectorFixture, assert_lines, config_messages, lines_containing, strip_tags};
 
-fn node(options: &str) -> Fixture {
-    let mut node = Fixture::new("nvidia", &format!(r#"{{"library_path": "$ROOT/nvml.so", {options}}}"#));
-    node.library("nvml");
+/// Returns a node with the mock library. `options` are further members of the collector's JSON object.
+fn nvidia_node(options: &str) -> CollectorFixture {
+    let mut node = CollectorFixture::new("nvidia", &format!(r#"{{"library_path": "$ROOT/nvml.so", {options}}}"#));
+    node.build_mock_library("nvml");
     node
 }
 
 #[test]
 fn every_metric_of_a_gpu() {
-    let mut node = node(r#""exclude_devices": ["1"]"#);
-    assert_eq!(holding("energy", &node.round()), ["nv_energy_abs,type=accelerator,type-id=0,unit=Joules value=5u"]);
-    assert!(node.last.is_baseline);
+    let mut node = nvidia_node(r#""exclude_devices": ["1"]"#);
+    assert_eq!(
+        lines_containing("energy", &node.round()),
+        ["nv_energy_abs,type=accelerator,type-id=0,unit=Joules value=5u"]
+    );
+    assert!(node.last_round.is_baseline);
     assert_lines(
-        without(",type=accelerator,type-id=0", node.write("energy", "2505000").round()),
+        strip_tags(",type=accelerator,type-id=0", node.write("energy", "2505000").round()),
         r#"nv_util,unit=% value=90
         nv_mem_util,unit=% value=40
         nv_encoder_util,unit=% value=5
@@ -72,8 +76,8 @@ fn every_metric_of_a_gpu() {
         nv_nvlink_crc_errors_sum,stype=nvlink value=46u
         nv_nvlink_ecc_errors_sum,stype=nvlink value=48u"#,
     );
-    assert_eq!(node.meta(), "group=Nvidia source=NvidiaCollector");
-    assert_eq!(holding("energy", &node.write("energy", "1000").round()).len(), 1, "the driver was reloaded");
+    assert_eq!(node.last_meta(), "group=Nvidia source=NvidiaCollector");
+    assert_eq!(lines_containing("energy", &node.write("energy", "1000").round()).len(), 1, "the driver was reloaded");
 }
 
 #[test]
@@ -81,26 +85,29 @@ fn addresses_meta_and_exclusions() {
     let options = r#""exclude_devices": ["0000000:3b:00.0"], "use_pci_info_as_type_id": true, "add_pci_info_tag": true,
         "add_uuid_meta": true, "add_board_number_meta": true, "add_serial_meta": true,
         "exclude_metrics": ["nv_mem_util", "nv_nvlink_crc_errors"]"#;
-    let mut second = node(options);
-    let lines = without(",type=accelerator,type-id=00000000:3C:00.0", second.round());
+    let mut second = nvidia_node(options);
+    let lines = strip_tags(",type=accelerator,type-id=00000000:3C:00.0", second.round());
     assert_eq!(lines[..2], ["nv_util,unit=% value=90", "nv_encoder_util,unit=% value=5"]);
-    assert_eq!(holding("nv_ecc", &lines), ["nv_ecc_mode value=\"N/A\""]);
-    assert!(["nv_fan", "crc_errors", "mig"].iter().all(|part| holding(part, &lines).is_empty()));
-    assert_eq!(second.meta(), "board_number=B1 group=Nvidia serial=S1 source=NvidiaCollector uuid=GPU-1");
+    assert_eq!(lines_containing("nv_ecc", &lines), ["nv_ecc_mode value=\"N/A\""]);
+    assert!(["nv_fan", "crc_errors", "mig"].iter().all(|part| lines_containing(part, &lines).is_empty()));
+    assert_eq!(second.last_meta(), "board_number=B1 group=Nvidia serial=S1 source=NvidiaCollector uuid=GPU-1");
 
-    let tagged = node(r#""add_pci_info_tag": true"#).round();
+    let tagged = nvidia_node(r#""add_pci_info_tag": true"#).round();
     assert_eq!(tagged[0], "nv_util,pci_identifier=00000000:3B:00.0,type=accelerator,type-id=0,unit=% value=90");
-    assert!(complaints("nvidia", r#"{"exclude_devices": ["gpu0"]}"#).contains("expected an index, or a PCI address"));
+    assert!(
+        config_messages("nvidia", r#"{"exclude_devices": ["gpu0"]}"#).contains("expected an index, or a PCI address")
+    );
 }
 
 #[test]
 fn mig_instances_by_index_uuid_and_slice() {
+    // Each row has an option, the ids of the two instances, and the last series' meta entry `uuid`.
     for (option, ids, uuid) in [
         ("", ["0", "2"], "MIG-1-2"),
         (r#""use_uuid_for_mig_device": true"#, ["MIG-1-0", "MIG-1-2"], "GPU-1"),
         (r#""use_slice_for_mig_device": true"#, ["1g.5gb", "3g.5gb"], "MIG-1-2"),
     ] {
-        let mut node = node(&format!(r#""process_mig_devices": true, "add_uuid_meta": true, {option}"#));
+        let mut node = nvidia_node(&format!(r#""process_mig_devices": true, "add_uuid_meta": true, {option}"#));
         let expected = ids.map(|id| {
             let tags = format!("stype=mig,stype-id={id},type=accelerator,type-id=1");
             [
@@ -110,27 +117,27 @@ fn mig_instances_by_index_uuid_and_slice() {
                 format!("nv_compute_processes,{tags} value=2i"),
             ]
         });
-        assert_eq!(holding("stype=mig", &node.round()), expected.concat());
-        assert!(node.meta().ends_with(&format!("uuid={uuid}")));
-        assert!(holding("stype=mig", &node.write("mig", "0").round()).is_empty());
+        assert_eq!(lines_containing("stype=mig", &node.round()), expected.concat());
+        assert!(node.last_meta().ends_with(&format!("uuid={uuid}")));
+        assert!(lines_containing("stype=mig", &node.write("mig", "0").round()).is_empty());
     }
 }
 
 #[test]
 fn a_lost_gpu_or_a_failing_query_silences_nothing_else() {
-    let mut node = node("");
+    let mut node = nvidia_node("");
     node.round();
     let lines = node.write("lost", "0").round();
-    assert_eq!(holding("nv_temp", &lines), ["nv_temp,type=accelerator,type-id=1,unit=degC value=61"]);
+    assert_eq!(lines_containing("nv_temp", &lines), ["nv_temp,type=accelerator,type-id=1,unit=degC value=61"]);
     assert!(lines.last().unwrap().starts_with("GPU 0: device fell off the bus"), "{lines:?}");
 
     let lines = node.remove("lost").write("power_status", "999").round();
-    assert_eq!(holding("nv_temp", &lines).len(), 2);
-    assert_eq!(holding("nv_energy,", &lines), ["nv_energy,type=accelerator,type-id=1,unit=Joules value=0u"]);
+    assert_eq!(lines_containing("nv_temp", &lines).len(), 2);
+    assert_eq!(lines_containing("nv_energy,", &lines), ["nv_energy,type=accelerator,type-id=1,unit=Joules value=0u"]);
     assert!(lines.last().unwrap().starts_with("GPU 0: nv_power_usage: "), "{lines:?}");
 
     assert_eq!(
-        holding("nv_nvlink_replay", &node.write("lost_link", "1").round()),
+        lines_containing("nv_nvlink_replay", &node.write("lost_link", "1").round()),
         [
             "nv_nvlink_replay_errors,stype=nvlink,stype-id=3,type=accelerator,type-id=0 value=30u",
             "nv_nvlink_replay_errors_sum,stype=nvlink,type=accelerator,type-id=1 value=0u",
@@ -140,10 +147,10 @@ fn a_lost_gpu_or_a_failing_query_silences_nothing_else() {
 
 #[test]
 fn it_starts_once_the_library_and_the_driver_are_there() {
-    let mut node = Fixture::new("nvidia", r#"{"library_path": "$ROOT/nvml.so"}"#);
+    let mut node = CollectorFixture::new("nvidia", r#"{"library_path": "$ROOT/nvml.so"}"#);
     node.collector.open();
     assert!(node.probe().starts_with("NVML: can't load the library: /nvml.so: "));
-    assert_eq!(node.library("nvml").write("no_driver", "1").round(), ["NVML: NVIDIA driver is not loaded"]);
+    assert_eq!(node.build_mock_library("nvml").write("no_driver", "1").round(), ["NVML: NVIDIA driver is not loaded"]);
     assert_eq!(node.remove("no_driver").write("gpus", "0").round(), ["NVML: it finds no GPU"]);
     assert_eq!(node.remove("gpus").probe(), "works");
 }

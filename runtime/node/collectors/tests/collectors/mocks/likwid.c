@@ -1,5 +1,5 @@
-/* LIKWID's interface. A measurement takes 2 s. Event `N<number>` counts that number, times the
- * setting `factor`, times 1 + the hardware thread's id. Others count NaN, and `BAD` is refused. */
+/* A mock of liblikwid. It says that each measurement took 2 s. The event `N<number>` counts that number, times the
+ * setting `factor`, times 1 + the hardware thread's id. Other events count NaN, and the event `BAD` is refused. */
 #include <math.h>
 
 #include "mock.h"

@@ -1,11 +1,11 @@
-/* What the stand-ins for vendors' libraries share. A test steers them with files in ROOT. */
+/* Functions that the mocks of vendors' libraries share. A test controls a mock through files in the folder ROOT. */
 #include <stdarg.h>
 #include <stdint.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 
-/* The number in the file `name`, or else `fallback`. */
+/* Returns the number in the file `name`, or `fallback` if there is no such file or number. */
 static inline long long setting(const char *name, long long fallback) {
     char path[4096];
     snprintf(path, sizeof path, "%s%s", ROOT, name);
@@ -17,7 +17,7 @@ static inline long long setting(const char *name, long long fallback) {
     return found == 1 ? value : fallback;
 }
 
-/* Adds a line to the file `calls`. */
+/* Records a call for the test, as a line in the file `calls`. */
 static inline void note(const char *format, ...) {
     FILE *file = fopen(ROOT "calls", "a");
     if (!file) return;

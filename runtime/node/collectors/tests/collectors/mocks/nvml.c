@@ -1,5 +1,5 @@
-/* NVML's interface. GPU 0 has everything and two links; GPU 1 has no fan, ECC or links, and MIG
- * instances in slots 0 and 2. A handle is 1 + 16 * GPU, plus 1 + slot for an instance. */
+/* A mock of NVML with two GPUs. GPU 0 answers every query and has two NVLinks. GPU 1 has no fan, ECC or links, and
+ * has MIG instances at the indices 0 and 2. A handle is 1 + 16 * GPU, plus 1 + the index for an instance. */
 #include "mock.h"
 
 enum { SUCCESS = 0, NOT_SUPPORTED = 3, NOT_FOUND = 6, INSUFFICIENT_SIZE = 7, DRIVER_NOT_LOADED = 9, GPU_IS_LOST = 15 };
@@ -12,10 +12,11 @@ typedef struct { uint version; ullong total, reserved, free, used; } memory;
 
 #define MIB (1ULL << 20)
 #define GPU(handle) ((uint)((handle) - 1) / 16)
-#define SLOT(handle) ((int)((handle) - 1) % 16 - 1)
+/* The index of the MIG instance that a handle stands for, or -1 for a whole GPU. */
+#define MIG_INDEX(handle) ((int)((handle) - 1) % 16 - 1)
 
-/* A query that only whole GPUs answer, and only where `condition` holds. */
-#define ANSWER(condition, ...) { if (SLOT(d) >= 0 || !(condition)) return NOT_SUPPORTED; __VA_ARGS__; return SUCCESS; }
+/* The body of a query that only whole GPUs answer, and only where `condition` holds. The handle must be called `d`. */
+#define ANSWER(condition, ...) { if (MIG_INDEX(d) >= 0 || !(condition)) return NOT_SUPPORTED; __VA_ARGS__; return SUCCESS; }
 
 int nvmlInit_v2(void) { return setting("no_driver", 0) ? DRIVER_NOT_LOADED : SUCCESS; }
 int nvmlShutdown(void) { return SUCCESS; }
@@ -31,17 +32,17 @@ int nvmlDeviceGetSerial(device d, char *text, uint size) ANSWER(1, snprintf(text
 int nvmlDeviceGetBoardPartNumber(device d, char *text, uint size) ANSWER(1, snprintf(text, size, "B%u", GPU(d)))
 
 int nvmlDeviceGetUUID(device d, char *text, uint size) {
-    snprintf(text, size, SLOT(d) < 0 ? "GPU-%u" : "MIG-%u-%d", GPU(d), SLOT(d));
+    snprintf(text, size, MIG_INDEX(d) < 0 ? "GPU-%u" : "MIG-%u-%d", GPU(d), MIG_INDEX(d));
     return SUCCESS;
 }
 
 int nvmlDeviceGetName(device d, char *text, uint size) {
-    snprintf(text, size, SLOT(d) < 0 ? "Card" : "Card MIG %dg.5gb", SLOT(d) + 1);
+    snprintf(text, size, MIG_INDEX(d) < 0 ? "Card" : "Card MIG %dg.5gb", MIG_INDEX(d) + 1);
     return SUCCESS;
 }
 
 int nvmlDeviceGetMemoryInfo_v2(device d, memory *m) {
-    m->total = (SLOT(d) < 0 ? 4096 : 512) * MIB, m->reserved = MIB / 2, m->used = 100 * MIB;
+    m->total = (MIG_INDEX(d) < 0 ? 4096 : 512) * MIB, m->reserved = MIB / 2, m->used = 100 * MIB;
     m->free = m->total - m->reserved - m->used;
     return SUCCESS;
 }
@@ -63,7 +64,7 @@ int nvmlDeviceGetTotalEnergyConsumption(device d, ullong *millijoules) ANSWER(1,
 
 int nvmlDeviceGetPowerUsage(device d, uint *milliwatts) {
     *milliwatts = 250500;
-    return SLOT(d) < 0 ? setting("power_status", SUCCESS) : NOT_SUPPORTED;
+    return MIG_INDEX(d) < 0 ? setting("power_status", SUCCESS) : NOT_SUPPORTED;
 }
 
 int nvmlDeviceGetRemappedRows(device d, uint *corrected, uint *uncorrected, uint *pending, uint *failed)
@@ -86,7 +87,7 @@ int nvmlDeviceGetNvLinkErrorCounter(device d, uint link, int counter, ullong *n)
 int nvmlDeviceGetMigMode(device d, uint *now, uint *pending) ANSWER(GPU(d) == 1, *now = *pending = setting("mig", 1))
 int nvmlDeviceGetMaxMigDeviceCount(device d, uint *count) ANSWER(1, *count = 7)
 
-int nvmlDeviceGetMigDeviceHandleByIndex(device d, uint slot, device *instance) {
-    *instance = d + 1 + slot;
-    return slot == 0 || slot == 2 ? SUCCESS : NOT_FOUND;
+int nvmlDeviceGetMigDeviceHandleByIndex(device d, uint index, device *instance) {
+    *instance = d + 1 + index;
+    return index == 0 || index == 2 ? SUCCESS : NOT_FOUND;
 }

@@ -1,9 +1,9 @@
-/* ROCm SMI's interface, with two GPUs. */
+/* A mock of ROCm SMI with two GPUs. */
 #include "mock.h"
 
 enum { SUCCESS = 0, FILE_ERROR = 3, INIT_ERROR = 8 };
 
-/* `rsmi_gpu_metrics_t` in words of 16 bits: its length in ROCm 6, and where two of its fields are. */
+/* The length of `rsmi_gpu_metrics_t` in ROCm 6 and the offsets of two of its fields, in words of 16 bits. */
 enum { WORDS = 1000, MM_ACTIVITY = 10, HBM = 44 };
 
 int rsmi_init(uint64_t flags) { note("init"); return setting("no_driver", 0) ? INIT_ERROR : SUCCESS; }
@@ -17,7 +17,7 @@ int rsmi_dev_pci_id_get(uint32_t gpu, uint64_t *id) {
     return SUCCESS;
 }
 
-/* Each word holds its own position, plus the setting `base`. */
+/* Sets each word to its own position plus the setting `base`. GPU 1 lacks two of the fields. */
 int rsmi_dev_gpu_metrics_info_get(uint32_t gpu, uint16_t *words) {
     long long base = setting("base", 0);
     for (int word = 0; word < WORDS; word++) words[word] = base + word;

@@ -1,0 +1,24 @@
+//! The tags and meta entries that the series of one GPU share.
+
+use crate::series::SeriesFactory;
+
+/// A GPU's tags and meta entries, kept for the series of NVLinks and MIG instances that appear in later rounds.
+pub(super) struct NvidiaGpuLabels {
+    tags: Vec<(String, String)>,
+    /// A factory that adds the GPU's meta entries, such as its UUID.
+    pub(super) factory: SeriesFactory,
+}
+
+impl NvidiaGpuLabels {
+    pub(super) fn new(tags: &[(&str, &str)], factory: SeriesFactory) -> Self {
+        let tags = tags.iter().map(|&(key, value)| (key.to_owned(), value.to_owned())).collect();
+        Self { tags, factory }
+    }
+
+    /// Returns the GPU's tags, followed by `extra_tags`.
+    pub(super) fn tags_with<'a>(&'a self, extra_tags: &[(&'a str, &'a str)]) -> Vec<(&'a str, &'a str)> {
+        let mut tags: Vec<_> = self.tags.iter().map(|(key, value)| (key.as_str(), value.as_str())).collect();
+        tags.extend_from_slice(extra_tags);
+        tags
+    }
+}
