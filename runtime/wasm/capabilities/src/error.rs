@@ -1,67 +1,79 @@
-//! Why a call has no result.
+//! The error that a guest gets when one of its calls to the host fails.
 
 use std::fmt::Display;
+use std::io;
+
+use ccrt_config::ByteSize;
+use ccrt_system::BlockedCallError;
 
 /// The kinds of error that a guest can tell apart.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[expect(missing_docs, reason = "the variants explain themselves")]
 pub enum CapabilityErrorKind {
+    /// The guest has no grant for the call.
     Denied,
+    /// The file or program doesn't exist, or the collector has no readings.
     NotFound,
+    /// The call didn't end within its time.
     TimedOut,
+    /// The result is larger than the guest's `limits.input`.
     TooLarge,
+    /// The call failed for any other reason.
     Other,
 }
 
-/// An error for a guest.
+/// The failure of a call that needs a grant. It is returned to the guest, which keeps running.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{message}")]
-#[expect(missing_docs, reason = "the fields explain themselves")]
 pub struct CapabilityError {
+    /// The kind of error, for the guest to branch on.
     pub kind: CapabilityErrorKind,
+    /// The explanation for people. For a denied call it names the missing grant.
     pub message: String,
 }
 
 impl CapabilityError {
-    /// An error of this kind.
+    /// Returns an error with this kind and message.
     pub fn new(kind: CapabilityErrorKind, message: impl Display) -> Self {
         Self { kind, message: message.to_string() }
     }
 
-    /// The refusal of `what`, for which `grants.KEY` would need `entry`.
-    pub(crate) fn denied(what: impl Display, key: &str, entry: impl Display) -> Self {
-        Self::new(CapabilityErrorKind::Denied, format_args!("{what} is denied: grants.{key} lacks \"{entry}\""))
+    pub(crate) fn other(message: impl Display) -> Self {
+        Self::new(CapabilityErrorKind::Other, message)
     }
 
-    pub(crate) fn too_large(limit: usize) -> Self {
-        Self::new(
-            CapabilityErrorKind::TooLarge,
-            format_args!("it is larger than {} (limits.input)", ccrt_config::ByteSize(limit)),
-        )
+    /// Returns the refusal of `subject`, which would need `entry` under `grants_key` in the guest's `grants`.
+    pub(crate) fn denied(subject: impl Display, grants_key: &str, entry: impl Display) -> Self {
+        let message = format!("{subject} is denied: grants.{grants_key} lacks \"{entry}\"");
+        Self { kind: CapabilityErrorKind::Denied, message }
     }
 
-    /// Says what the error is about, unless it does already.
-    pub(crate) fn about(self, subject: impl Display) -> Self {
+    pub(crate) fn too_large(max_bytes: usize) -> Self {
+        let message = format!("it is larger than {} (limits.input)", ByteSize(max_bytes));
+        Self { kind: CapabilityErrorKind::TooLarge, message }
+    }
+
+    /// Puts `subject` before the message. A refusal stays as it is, because it names its subject already.
+    pub(crate) fn with_subject(self, subject: impl Display) -> Self {
         if self.kind == CapabilityErrorKind::Denied {
-            self
-        } else {
-            Self::new(self.kind, format_args!("{subject}: {self}"))
+            return self;
         }
+        Self::new(self.kind, format_args!("{subject}: {self}"))
     }
 }
 
-impl From<std::io::Error> for CapabilityError {
-    fn from(error: std::io::Error) -> Self {
-        match error.kind() {
-            std::io::ErrorKind::NotFound => Self::new(CapabilityErrorKind::NotFound, error),
-            std::io::ErrorKind::TimedOut => Self::new(CapabilityErrorKind::TimedOut, error),
-            _ => Self::new(CapabilityErrorKind::Other, error),
-        }
+impl From<io::Error> for CapabilityError {
+    fn from(error: io::Error) -> Self {
+        let kind = match error.kind() {
+            io::ErrorKind::NotFound => CapabilityErrorKind::NotFound,
+            io::ErrorKind::TimedOut => CapabilityErrorKind::TimedOut,
+            _ => CapabilityErrorKind::Other,
+        };
+        Self::new(kind, error)
     }
 }
 
-impl From<ccrt_system::BlockedCallError> for CapabilityError {
-    fn from(stuck: ccrt_system::BlockedCallError) -> Self {
-        Self::new(CapabilityErrorKind::TimedOut, stuck)
+impl From<BlockedCallError> for CapabilityError {
+    fn from(blocked: BlockedCallError) -> Self {
+        Self::new(CapabilityErrorKind::TimedOut, blocked)
     }
 }

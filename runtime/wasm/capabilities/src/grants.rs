@@ -1,117 +1,198 @@
-//! What the operator allows one guest.
+//! The operator's list of what one guest may reach, and how that is read from a module's `grants`.
 
-use ccrt_config::{ConfigError, ConfigNode, ConfigValue, FromNode};
+use ccrt_config::{ConfigError, ConfigNode, ConfigValue, Entries, FromNode, Located, config_field};
 use reqwest::Url;
+use schemars::{JsonSchema, json_schema};
+use serde::Deserialize;
 
-/// Nothing is allowed by default.
+use crate::paths::compile_glob;
+
+/// Everything that one guest may reach outside the sandbox. The default allows nothing.
+///
+/// As a field of a configuration struct, this reads a module's `grants`.
 #[derive(Clone, Debug, Default)]
 pub struct Grants {
-    /// Globs of files to read.
+    /// The globs of the files that the guest may read.
     pub files: Vec<String>,
-    /// Globs of paths to call `statfs` on.
+    /// The globs of the paths whose file system the guest may measure.
     pub statfs: Vec<String>,
-    /// Commands by name.
+    /// The commands that the guest may run, each with the name by which the guest asks for it.
     pub commands: Vec<(String, GrantedCommand)>,
-    /// Origins, as [`Grants::origin`] writes them.
+    /// The origins that the guest may send HTTP requests to, such as `http://localhost:9100`. Each is in the canonical
+    /// form of a URL's origin: in lower case, and without a path or a default port.
     pub http: Vec<String>,
-    /// Hosts and ports to probe.
+    /// The hosts and ports that the guest may probe. An IPv6 address has no brackets.
     pub tcp: Vec<(String, u16)>,
-    /// Native collectors whose readings it may see, as the configuration names them.
+    /// The names of the native collectors whose readings the guest may see. Each comes with its place in the
+    /// configuration, for the error if no such collector exists.
     pub collectors: Vec<(String, ConfigNode)>,
 }
 
-/// A program with fixed arguments and input. No shell is involved.
+/// A program that a guest may run, with fixed arguments and input. No shell is involved.
 #[derive(Clone, Debug, PartialEq, Eq)]
-#[expect(missing_docs, reason = "the fields explain themselves")]
 pub struct GrantedCommand {
+    /// The program's path, or its name in `PATH`.
     pub program: String,
+    /// The arguments, to which the guest can add nothing.
     pub arguments: Vec<String>,
+    /// The text for the program's standard input.
     pub input: String,
 }
 
 impl Grants {
-    /// The glob that matches this path alone.
+    /// Returns the glob that matches `path` and nothing else.
+    #[deprecated = "glob_for_path"]
     pub fn exactly(path: &str) -> String {
         globset::escape(path)
     }
 
-    /// The host and the port in `HOST:PORT`.
+    /// Reads `HOST:PORT`, and returns the host and the port as [`tcp`](Self::tcp) holds them.
+    #[deprecated = "read_endpoint"]
     pub fn endpoint(node: &ConfigNode) -> Result<(String, u16), ConfigError> {
-        let text: String = node.get()?;
-        let parts = text
-            .rsplit_once(':')
-            .and_then(|(host, port)| Some((host.trim_matches(['[', ']']).to_owned(), port.parse().ok()?)));
-        parts
-            .filter(|(host, _)| !host.is_empty())
-            .ok_or_else(|| node.expected("a host and a port, such as \"localhost:5432\""))
+        let GrantedEndpoint { host, port } = GrantedEndpoint::from_node(node)?;
+        Ok((host, port))
     }
 
-    /// The origin of an HTTP or HTTPS address.
-    pub fn origin(url: &ConfigNode) -> Result<String, ConfigError> {
-        let parsed =
-            Url::parse(url.get::<String>()?.trim()).ok().filter(|parsed| ["http", "https"].contains(&parsed.scheme()));
-        parsed
-            .map(|parsed| parsed.origin().ascii_serialization())
-            .ok_or_else(|| url.problem("expected an address such as \"http://localhost:8080\""))
+    /// Reads an HTTP or HTTPS address, and returns its origin as [`http`](Self::http) holds it.
+    #[deprecated = "read_origin"]
+    pub fn origin(node: &ConfigNode) -> Result<String, ConfigError> {
+        Ok(read_http_url(node)?.origin().ascii_serialization())
     }
+}
+
+/// The things that the guest may reach outside the sandbox. A call without its grant is refused.
+#[derive(Deserialize, JsonSchema)]
+struct GrantsKeys {
+    /// The commands that the guest may run, by name. The guest supplies no argument, input or variable.
+    #[serde(default)]
+    commands: Entries<GrantedCommand>,
+    /// The globs of the regular files that the guest may read. It may also list the names that lead to them. `*` stays
+    /// within a folder, and `**` doesn't.
+    #[serde(default)]
+    files: Vec<GrantedGlob>,
+    /// The globs of the paths for which the guest may ask the size of the file system.
+    #[serde(default)]
+    statfs: Vec<GrantedGlob>,
+    /// The origins to which the guest may send any HTTP request, such as `http://localhost:9100`.
+    #[serde(default)]
+    http: Vec<GrantedOrigin>,
+    /// The addresses to which the guest may connect and then hang up, such as `localhost:5432`.
+    #[serde(default)]
+    tcp: Vec<GrantedEndpoint>,
+    /// The native collectors whose newest round the guest may read, by name.
+    #[serde(default)]
+    collectors: Vec<Located<String>>,
 }
 
 impl FromNode for Grants {
     fn from_node(node: &ConfigNode) -> Result<Self, ConfigError> {
-        let mut keys = node.table()?;
-        let commands = keys.entries("commands")?;
-        let mut list = |key| keys.or_default::<Vec<ConfigNode>>(key);
-        let grants = Self {
-            files: list("files")?.iter().map(glob).collect::<Result<_, _>>()?,
-            statfs: list("statfs")?.iter().map(glob).collect::<Result<_, _>>()?,
-            http: list("http")?.iter().map(whole_origin).collect::<Result<_, _>>()?,
-            tcp: list("tcp")?.iter().map(Self::endpoint).collect::<Result<_, _>>()?,
-            collectors: list("collectors")?
-                .into_iter()
-                .map(|name| Ok((name.get()?, name)))
-                .collect::<Result<_, ConfigError>>()?,
-            commands: commands
-                .iter()
-                .map(|(name, command)| Ok((name.clone(), command.get()?)))
-                .collect::<Result<_, ConfigError>>()?,
-        };
-        keys.finish();
-        Ok(grants)
+        let keys: GrantsKeys = node.deserialize()?;
+        Ok(Self {
+            files: keys.files.into_iter().map(|glob| glob.0).collect(),
+            statfs: keys.statfs.into_iter().map(|glob| glob.0).collect(),
+            commands: keys.commands.0,
+            http: keys.http.into_iter().map(|origin| origin.0).collect(),
+            tcp: keys.tcp.into_iter().map(|endpoint| (endpoint.host, endpoint.port)).collect(),
+            collectors: keys.collectors.into_iter().map(|name| (name.value, name.node)).collect(),
+        })
     }
 }
 
+config_field!(Grants, |generator| generator.subschema_for::<GrantsKeys>());
+
+/// A command that gets text on its standard input.
+#[derive(Deserialize, JsonSchema)]
+struct GrantedCommandKeys {
+    /// The program and its arguments, such as `["ipmitool", "sensor"]`. No shell is involved.
+    #[schemars(with = "Vec<String>")]
+    run: ConfigNode,
+    /// The text for the program's standard input. The default is none.
+    #[serde(default)]
+    input: String,
+}
+
+/// Reads either a list of the program and its arguments, or an object that has such a list under `run`.
 impl FromNode for GrantedCommand {
     fn from_node(node: &ConfigNode) -> Result<Self, ConfigError> {
-        let (words, input) = match node.json() {
-            ConfigValue::Object(_) => {
-                let mut keys = node.table()?;
-                let parts = (keys.required("run")?, keys.or_default("input")?);
-                keys.finish();
-                parts
-            }
-            _ => (node.clone(), String::new()),
+        let keys: GrantedCommandKeys = match node.json() {
+            ConfigValue::Object(_) => node.deserialize()?,
+            _ => GrantedCommandKeys { run: node.clone(), input: String::new() },
         };
-        match words.get::<Vec<String>>().unwrap_or_default().split_first() {
-            Some((program, arguments)) => Ok(Self { program: program.clone(), arguments: arguments.to_vec(), input }),
-            None => Err(words.expected("a program and its arguments, such as [\"ipmitool\", \"sensor\"]")),
+
+        // Anything but a list of strings gets the same error as an empty list.
+        let words: Vec<String> = keys.run.deserialize().unwrap_or_default();
+        let Some((program, arguments)) = words.split_first() else {
+            return Err(keys.run.expected("a program and its arguments, such as [\"ipmitool\", \"sensor\"]"));
+        };
+        Ok(Self { program: program.clone(), arguments: arguments.to_vec(), input: keys.input })
+    }
+}
+
+config_field!(GrantedCommand, |generator| json_schema!({
+    "anyOf": [generator.subschema_for::<Vec<String>>(), generator.subschema_for::<GrantedCommandKeys>()]
+}));
+
+/// A valid glob of absolute paths, without `..`.
+struct GrantedGlob(String);
+
+impl FromNode for GrantedGlob {
+    fn from_node(node: &ConfigNode) -> Result<Self, ConfigError> {
+        let pattern: String = node.get()?;
+        if !pattern.starts_with('/') || pattern.split('/').any(|part| part == "..") {
+            return Err(node.expected("an absolute path without \"..\", such as \"/sys/class/hwmon/**\""));
         }
+        compile_glob(&pattern).map_err(|error| node.problem(error))?;
+        Ok(Self(pattern))
     }
 }
 
-fn glob(node: &ConfigNode) -> Result<String, ConfigError> {
-    let pattern: String = node.get()?;
-    if !pattern.starts_with('/') || pattern.split('/').any(|part| part == "..") {
-        return Err(node.expected("an absolute path without \"..\", such as \"/sys/class/hwmon/**\""));
+config_field!(GrantedGlob, |_| json_schema!({"type": "string", "examples": ["/sys/class/hwmon/**"]}));
+
+/// An HTTP or HTTPS origin in its canonical form.
+struct GrantedOrigin(String);
+
+impl FromNode for GrantedOrigin {
+    fn from_node(node: &ConfigNode) -> Result<Self, ConfigError> {
+        let url = read_http_url(node)?;
+        let origin = url.origin().ascii_serialization();
+        // An operator who writes a path would think that the grant ends there.
+        if url.as_str() != format!("{origin}/") {
+            return Err(node.problem(format!("a grant is for a whole origin; write \"{origin}\"")));
+        }
+        Ok(Self(origin))
     }
-    crate::paths::compile(&pattern).map_err(|error| node.problem(error))?;
-    Ok(pattern)
 }
 
-/// An operator who writes a path would think that the grant ends there.
-fn whole_origin(node: &ConfigNode) -> Result<String, ConfigError> {
-    let origin = Grants::origin(node)?;
-    match Url::parse(node.get::<String>()?.trim()) {
-        Ok(url) if url.as_str() == format!("{origin}/") => Ok(origin),
-        _ => Err(node.problem(format!("a grant is for a whole origin; write \"{origin}\""))),
+config_field!(GrantedOrigin, |_| json_schema!({"type": "string", "examples": ["http://localhost:9100"]}));
+
+/// A TCP address, which is written as `HOST:PORT`.
+struct GrantedEndpoint {
+    /// The host's name or address, without the brackets of IPv6.
+    host: String,
+    port: u16,
+}
+
+impl FromNode for GrantedEndpoint {
+    fn from_node(node: &ConfigNode) -> Result<Self, ConfigError> {
+        let text: String = node.get()?;
+        if let Some((host, port)) = text.rsplit_once(':')
+            && let Ok(port) = port.parse()
+        {
+            let host = host.trim_matches(['[', ']']);
+            if !host.is_empty() {
+                return Ok(Self { host: host.to_owned(), port });
+            }
+        }
+        Err(node.expected("a host and a port, such as \"localhost:5432\""))
+    }
+}
+
+config_field!(GrantedEndpoint, |_| json_schema!({"type": "string", "examples": ["localhost:5432"]}));
+
+fn read_http_url(node: &ConfigNode) -> Result<Url, ConfigError> {
+    let text: String = node.get()?;
+    match Url::parse(text.trim()) {
+        Ok(url) if matches!(url.scheme(), "http" | "https") => Ok(url),
+        _ => Err(node.problem("expected an address such as \"http://localhost:8080\"")),
     }
 }

@@ -1,22 +1,26 @@
-//! What guests may do outside the sandbox. This crate knows nothing of WebAssembly.
+//! The things that a guest may do outside the sandbox. This crate knows nothing of WebAssembly.
 //!
-//! The operator's [`Grants`] say what one guest may reach. Every call goes through its [`GuestCapabilities`],
-//! which checks the grant and only then turns to the [`CapabilityBackend`]: the [`SystemBackend`] one, or a test's.
-//! [`GuestState`] is the little that a guest keeps from one start to the next.
+//! The operator's [`Grants`] say which files, commands, servers and collectors one guest may reach. Every such call
+//! goes through the guest's [`GuestCapabilities`], which checks the grant and only then turns to a
+//! [`CapabilityBackend`]. In production that is the [`SystemBackend`], and tests of guests supply their own. A call that
+//! fails returns a [`CapabilityError`] to the guest.
+//!
+//! [`GuestState`] is the small key-value store that a guest keeps from one start to the next. [`LatestRounds`] holds
+//! the readings of native collectors for the guests that are granted them.
 
-mod access;
-mod board;
+mod backend;
 mod error;
 mod grants;
-mod outside;
+mod guest_capabilities;
+mod latest_rounds;
 mod paths;
-mod real;
 mod state;
+mod system_backend;
 
-pub use access::GuestCapabilities;
-pub use board::LatestRounds;
+pub use backend::{CallLimits, CapabilityBackend, FileSystemSpace, GuestHttpRequest, GuestHttpResponse, ProgramOutput};
 pub use error::{CapabilityError, CapabilityErrorKind};
 pub use grants::{GrantedCommand, Grants};
-pub use outside::{CallLimits, CapabilityBackend, FileSystemSpace, GuestHttpRequest, GuestHttpResponse, ProgramOutput};
-pub use real::SystemBackend;
+pub use guest_capabilities::GuestCapabilities;
+pub use latest_rounds::LatestRounds;
 pub use state::{GuestState, SharedGuestState};
+pub use system_backend::SystemBackend;

@@ -1,6 +1,10 @@
-//! Opens a path only if it is granted, both as it is given and as it resolves.
+//! Opens a path only if it is granted, both as the guest gives it and after its symbolic links are resolved.
+//!
+//! To *pin* a file is to open it with `O_PATH`. That fixes which file is meant, without opening a device or a pipe. The
+//! second check is made on the pinned file, so swapping a link afterwards changes nothing.
 
 use std::fs::File;
+use std::io;
 use std::path::{Component, Path, PathBuf};
 
 use ccrt_system::path_of;
@@ -9,122 +13,178 @@ use rustix::fs::{Mode, OFlags};
 
 use crate::{CapabilityError, CapabilityErrorKind};
 
+/// The characters that end the literal start of a glob.
 const WILDCARDS: [char; 5] = ['*', '?', '[', '{', '\\'];
 
-pub(crate) fn compile(pattern: &str) -> Result<Glob, globset::Error> {
+const MAX_PATH_BYTES: usize = 4096;
+
+/// The folders in which the kernel lists devices as links. Each comes with the number of components, counting the
+/// root, in the path of such a link: `/sys/block/sda`, `/sys/class/hwmon/hwmon0`, `/sys/bus/pci/devices/0000:00:00.0`.
+const DEVICE_LISTINGS: [(&str, usize); 3] = [("/sys/block", 4), ("/sys/class", 5), ("/sys/bus", 6)];
+
+/// Compiles a glob in which `*` stays within a folder, and only `**` crosses folders.
+pub(crate) fn compile_glob(pattern: &str) -> Result<Glob, globset::Error> {
     GlobBuilder::new(pattern).literal_separator(true).build()
 }
 
-/// The files as a guest sees them.
+/// Maps the paths that a guest uses to the host's files.
 #[derive(Clone)]
-pub(crate) struct Tree {
+pub(crate) struct GuestFileTree {
+    /// The folder that holds the guest's `/proc` and `/sys`.
     root: PathBuf,
-    /// Whether every path is below the root, rather than only `/proc` and `/sys`.
-    whole: bool,
+    /// Whether every other path is below `root` too.
+    all_below_root: bool,
 }
 
-impl Tree {
-    pub(crate) fn new(root: &Path, whole: bool) -> Self {
-        Self { root: root.canonicalize().unwrap_or_else(|_| root.to_owned()), whole }
+/// A file that is open with `O_PATH`.
+struct PinnedFile {
+    file: File,
+    /// The file's path without symbolic links, as the guest would write it. `None` means that the links lead out of
+    /// the tree's root.
+    resolved: Option<PathBuf>,
+}
+
+impl GuestFileTree {
+    pub(crate) fn new(root: &Path, all_below_root: bool) -> Self {
+        let root = root.canonicalize().unwrap_or_else(|_| root.to_owned());
+        Self { root, all_below_root }
     }
 
+    /// Returns the host's folder that stands for `/` in `path`.
     fn root_of(&self, path: &Path) -> &Path {
-        if self.whole || path.starts_with("/proc") || path.starts_with("/sys") { &self.root } else { Path::new("/") }
-    }
-
-    /// Pins what `path` leads to, without opening a device or a pipe, and says what that is.
-    fn pin(&self, path: &Path) -> std::io::Result<(File, Option<PathBuf>)> {
-        let root = self.root_of(path);
-        let relative = path.strip_prefix("/").unwrap_or(path);
-        let pinned = File::from(rustix::fs::open(root.join(relative), OFlags::PATH | OFlags::CLOEXEC, Mode::empty())?);
-        let resolved = path_of(&pinned).read_link()?.strip_prefix(root).ok().map(|inside| Path::new("/").join(inside));
-        Ok((pinned, resolved))
-    }
-
-    fn resolve(&self, path: &Path) -> Option<PathBuf> {
-        self.pin(path).ok()?.1
-    }
-}
-
-/// One list of globs.
-pub(crate) struct Paths {
-    tree: Tree,
-    /// In `grants`.
-    key: &'static str,
-    matches: GlobSet,
-}
-
-impl Paths {
-    /// With `folders`, the folders on the way to a match count as well.
-    pub(crate) fn new(tree: Tree, key: &'static str, patterns: &[String], folders: bool) -> Self {
-        let resolved = patterns.iter().filter_map(|pattern| with_folder_resolved(&tree, pattern));
-        let mut all: Vec<String> = patterns.iter().cloned().chain(resolved).collect();
-        if folders {
-            let on_the_way = all
-                .iter()
-                .flat_map(|pattern| Path::new(pattern).ancestors().filter_map(Path::to_str).map(String::from));
-            all = on_the_way.collect();
+        if self.all_below_root || path.starts_with("/proc") || path.starts_with("/sys") {
+            &self.root
+        } else {
+            Path::new("/")
         }
-        let matches = GlobSet::new(all.iter().filter_map(|pattern| compile(pattern).ok())).unwrap_or_default();
-        Self { tree, key, matches }
+    }
+
+    /// Pins the file that `path` leads to.
+    fn pin(&self, path: &Path) -> io::Result<PinnedFile> {
+        let root = self.root_of(path);
+        let host_path = root.join(path.strip_prefix("/").unwrap_or(path));
+        let file = File::from(rustix::fs::open(host_path, OFlags::PATH | OFlags::CLOEXEC, Mode::empty())?);
+
+        let host_target = path_of(&file).read_link()?;
+        let resolved = host_target.strip_prefix(root).ok().map(|below_root| Path::new("/").join(below_root));
+        Ok(PinnedFile { file, resolved })
+    }
+
+    /// Returns `path` without symbolic links, or `None` if it can't be opened or leads out of the root.
+    fn resolve(&self, path: &Path) -> Option<PathBuf> {
+        self.pin(path).ok()?.resolved
+    }
+
+    /// Returns `patterns`, and for each whose literal folder is reached by a link, the same pattern in the real folder.
+    ///
+    /// `/proc/net` and `/var/run` are such folders. Their links are followed only here, when the guest starts.
+    fn with_resolved_folders(&self, patterns: &[String]) -> Vec<String> {
+        let mut all = patterns.to_vec();
+        all.extend(patterns.iter().filter_map(|pattern| self.resolve_literal_folder(pattern)));
+        all
+    }
+
+    /// Returns `pattern` with the folder before its first wildcard resolved, or `None` if that changes nothing.
+    fn resolve_literal_folder(&self, pattern: &str) -> Option<String> {
+        let literal_length = pattern.find(WILDCARDS).unwrap_or(pattern.len());
+        let last_slash = pattern[..literal_length].rfind('/')?;
+        let (folder, rest) = pattern.split_at(last_slash);
+        if folder.is_empty() {
+            return None;
+        }
+
+        let resolved = self.resolve(Path::new(folder))?;
+        if resolved == Path::new(folder) {
+            return None;
+        }
+        let escaped = globset::escape(resolved.to_str()?.trim_end_matches('/'));
+        Some(format!("{escaped}{rest}"))
+    }
+}
+
+/// The paths that one list of globs in a guest's grants allows.
+pub(crate) struct GrantedPaths {
+    tree: GuestFileTree,
+    /// The list's key in `grants`, which a refusal names.
+    grants_key: &'static str,
+    globs: GlobSet,
+}
+
+impl GrantedPaths {
+    /// Allows the paths that match `patterns`.
+    pub(crate) fn new(tree: GuestFileTree, grants_key: &'static str, patterns: &[String]) -> Self {
+        let globs = compile_globs(&tree.with_resolved_folders(patterns));
+        Self { tree, grants_key, globs }
+    }
+
+    /// Allows the paths that match `patterns`, and the folders on the way to them.
+    pub(crate) fn with_ancestors(tree: GuestFileTree, grants_key: &'static str, patterns: &[String]) -> Self {
+        let mut ancestors = Vec::new();
+        for pattern in tree.with_resolved_folders(patterns) {
+            ancestors.extend(Path::new(&pattern).ancestors().filter_map(Path::to_str).map(String::from));
+        }
+        Self { tree, grants_key, globs: compile_globs(&ancestors) }
     }
 
     pub(crate) fn allows(&self, path: &Path) -> bool {
-        self.matches.is_match(path)
+        self.globs.is_match(path)
     }
 
-    /// `path` without `.` and `..`, if that is granted. Touches no file, so a refusal tells nothing.
-    pub(crate) fn admit(&self, path: &str) -> Result<PathBuf, CapabilityError> {
-        if !path.starts_with('/') || path.len() > 4096 {
-            return Err(CapabilityError::new(
-                CapabilityErrorKind::Denied,
-                format_args!("{path:.200} is denied: grants.{} are for absolute paths", self.key),
-            ));
+    /// Makes the first check: returns `path` without `.` and `..`, if that is granted.
+    ///
+    /// This touches no file, so a refusal tells the guest nothing about which files exist.
+    pub(crate) fn normalize_and_check(&self, path: &str) -> Result<PathBuf, CapabilityError> {
+        if !path.starts_with('/') || path.len() > MAX_PATH_BYTES {
+            let message = format!("{path:.200} is denied: grants.{} are for absolute paths", self.grants_key);
+            return Err(CapabilityError::new(CapabilityErrorKind::Denied, message));
         }
-        let mut plain = PathBuf::new();
-        for part in Path::new(path).components() {
-            match part {
-                Component::ParentDir => _ = plain.pop(),
-                _ => plain.push(part),
+
+        let mut normalized = PathBuf::new();
+        for component in Path::new(path).components() {
+            if component == Component::ParentDir {
+                normalized.pop();
+            } else {
+                normalized.push(component);
             }
         }
-        if self.allows(&plain) { Ok(plain) } else { Err(CapabilityError::denied(path, self.key, plain.display())) }
+        if !self.allows(&normalized) {
+            return Err(CapabilityError::denied(path, self.grants_key, normalized.display()));
+        }
+        Ok(normalized)
     }
 
-    /// Pins an admitted path if what it leads to is granted too. The check is on the pinned file,
-    /// so swapping a link afterwards changes nothing.
-    pub(crate) fn pin(&self, path: &Path) -> Result<File, CapabilityError> {
-        match self.tree.pin(path)? {
-            (pinned, Some(resolved)) if self.allows(&resolved) || self.is_in_granted_device(path, &resolved) => {
-                Ok(pinned)
-            }
-            (_, resolved) => {
-                let target =
-                    resolved.map_or("what lies outside the root".into(), |target| target.display().to_string());
-                Err(CapabilityError::denied(format_args!("{}, which is a link,", path.display()), self.key, target))
-            }
-        }
+    /// Makes the second check: pins a path that has passed the first, if the file that it leads to is granted too.
+    pub(crate) fn pin_and_check(&self, path: &Path) -> Result<File, CapabilityError> {
+        let PinnedFile { file, resolved } = self.tree.pin(path)?;
+        let target = match resolved {
+            Some(resolved) if self.allows(&resolved) || self.is_in_granted_device(path, &resolved) => return Ok(file),
+            Some(resolved) => resolved.display().to_string(),
+            None => "what lies outside the root".to_owned(),
+        };
+        Err(CapabilityError::denied(format_args!("{}, which is a link,", path.display()), self.grants_key, target))
     }
 
-    /// The kernel lists devices, as in `/sys/class/hwmon`, by links into `/sys/devices`. A grant
-    /// for such an entry covers that device's own folder.
+    /// Returns `true` if `path` goes through a device's link, and `resolved` is a granted file in that device's folder.
+    ///
+    /// The kernel lists devices, as in `/sys/class/hwmon`, by links into `/sys/devices`. A grant for such a link covers
+    /// that device's own folder.
     fn is_in_granted_device(&self, path: &Path, resolved: &Path) -> bool {
-        let depth = [("/sys/block", 4), ("/sys/class", 5), ("/sys/bus", 6)]
-            .into_iter()
-            .find(|listing| path.starts_with(listing.0));
-        let Some(entry) = depth.map(|listing| path.components().take(listing.1).collect::<PathBuf>()) else {
+        let Some((_, depth)) = DEVICE_LISTINGS.into_iter().find(|(listing, _)| path.starts_with(listing)) else {
             return false;
         };
-        let device = self.tree.resolve(&entry).filter(|device| device.starts_with("/sys/devices"));
-        let inside = device.and_then(|device| resolved.strip_prefix(device).ok());
-        inside.is_some_and(|inside| self.allows(&entry.components().chain(inside.components()).collect::<PathBuf>()))
+        let device_link: PathBuf = path.components().take(depth).collect();
+        let Some(device_folder) = self.tree.resolve(&device_link) else { return false };
+        if !device_folder.starts_with("/sys/devices") {
+            return false;
+        }
+
+        let Ok(inside_device) = resolved.strip_prefix(device_folder) else { return false };
+        let through_link: PathBuf = device_link.components().chain(inside_device.components()).collect();
+        self.allows(&through_link)
     }
 }
 
-/// The folder that the operator spelled out may itself be reached by a link, as `/proc/net` and
-/// `/var/run` are. That link is followed once, at start.
-fn with_folder_resolved(tree: &Tree, pattern: &str) -> Option<String> {
-    let (folder, rest) = pattern.split_at(pattern[..pattern.find(WILDCARDS).unwrap_or(pattern.len())].rfind('/')?);
-    let resolved = tree.resolve(Path::new(folder)).filter(|resolved| !folder.is_empty() && resolved != folder)?;
-    Some(format!("{}{rest}", globset::escape(resolved.to_str()?.trim_end_matches('/'))))
+/// Compiles `patterns` into one set. A pattern that isn't a valid glob matches nothing.
+fn compile_globs(patterns: &[String]) -> GlobSet {
+    GlobSet::new(patterns.iter().filter_map(|pattern| compile_glob(pattern).ok())).unwrap_or_default()
 }

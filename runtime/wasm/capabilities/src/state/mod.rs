@@ -1,0 +1,233 @@
+//! A guest's small key-value store, which survives restarts and upgrades.
+
+mod file;
+
+use std::fs;
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, Mutex, MutexGuard};
+use std::time::{Duration, Instant};
+
+use ccrt_system::files::replace_private_file;
+use ccrt_system::{FailureChange, FailureLog, TimeoutGuard, lock};
+
+use self::file::{GuestStateEntries, GuestStateFileError};
+
+/// The largest size of a state, as [`entry_size`] counts it.
+const MAX_STATE_BYTES: usize = 1 << 20;
+
+/// The bytes that each entry counts for in addition to its key and value.
+const ENTRY_OVERHEAD_BYTES: usize = 64;
+
+/// Changes reach the disk at most this often, and when the state is dropped.
+const SAVE_INTERVAL: Duration = Duration::from_secs(60);
+
+/// The longest time that a guest's thread waits for the file to be written.
+const SAVE_TIMEOUT: Duration = Duration::from_secs(2);
+
+/// The values that a guest keeps by key. The default state is empty, and lives in memory only.
+#[derive(Default)]
+pub struct GuestState {
+    entries: GuestStateEntries,
+    /// The sum of [`entry_size`] over all entries.
+    bytes: usize,
+    /// The file to save to. `None` means that the state lives in memory only.
+    path: Option<PathBuf>,
+    has_unsaved_changes: bool,
+    /// The time of the last attempt to save, whether it worked or not.
+    last_save: Option<Instant>,
+    /// Remembers that saving fails, so that only the first of several failures in a row is logged.
+    save_failures: FailureLog<()>,
+    /// Writes the file on another thread, because the file system may hang.
+    timeout_guard: TimeoutGuard,
+}
+
+/// A [`GuestState`] that the instances and versions of a guest hand on to each other. Clones share the same state.
+#[derive(Clone, Default)]
+pub struct SharedGuestState(Arc<Mutex<GuestState>>);
+
+impl From<GuestState> for SharedGuestState {
+    fn from(state: GuestState) -> Self {
+        Self(Arc::new(Mutex::new(state)))
+    }
+}
+
+impl SharedGuestState {
+    /// Locks the state and returns it.
+    #[inline]
+    pub fn lock(&self) -> MutexGuard<'_, GuestState> {
+        lock(&self.0)
+    }
+
+    /// Returns a separate state with the same values, which lives in memory only.
+    #[must_use]
+    #[deprecated = "copy_in_memory"]
+    pub fn copy(&self) -> Self {
+        let original = self.lock();
+        let mut copy = GuestState::default();
+        copy.entries = original.entries.clone();
+        copy.bytes = original.bytes;
+        copy.into()
+    }
+}
+
+impl GuestState {
+    /// Loads the state from the file at `path`, which need not exist yet.
+    ///
+    /// A file that can't be read is never overwritten. A damaged file is renamed, and the state starts empty. After any
+    /// other error, the state starts empty and lives in memory only.
+    pub fn open(path: &Path) -> Self {
+        let mut state = Self::default();
+        match load_entries(path) {
+            Ok(entries) => {
+                state.bytes = entries.iter().map(|(key, value)| entry_size(key, value)).sum();
+                state.entries = entries;
+                state.path = Some(path.to_owned());
+            }
+            Err(error) => tracing::error!("keeping a guest's state in memory only: {}: {error}", path.display()),
+        }
+        state
+    }
+
+    /// Returns the value under `key`, or `None` if there is none.
+    pub fn get(&self, key: &str) -> Option<&[u8]> {
+        self.entries.get(key).map(Vec::as_slice)
+    }
+
+    /// Returns the keys, sorted.
+    pub fn keys(&self) -> impl Iterator<Item = &String> {
+        self.entries.keys()
+    }
+
+    /// Sets the value under `key`. If the state would then be too large, it stays as it is, and the error says so.
+    pub fn set(&mut self, key: String, value: Vec<u8>) -> Result<(), String> {
+        let old_value = self.get(&key);
+        let old_size = old_value.map_or(0, |old_value| entry_size(&key, old_value));
+        let bytes = self.bytes - old_size + entry_size(&key, &value);
+        if bytes > MAX_STATE_BYTES {
+            return Err("the state would be larger than 1 MiB".into());
+        }
+
+        if old_value != Some(value.as_slice()) {
+            self.has_unsaved_changes = true;
+        }
+        self.bytes = bytes;
+        self.entries.insert(key, value);
+        Ok(())
+    }
+
+    /// Removes the value under `key`, if there is one.
+    pub fn remove(&mut self, key: &str) {
+        if let Some(old_value) = self.entries.remove(key) {
+            self.bytes -= entry_size(key, &old_value);
+            self.has_unsaved_changes = true;
+        }
+    }
+
+    /// Saves changes, unless the last attempt was less than a minute ago.
+    #[inline]
+    pub fn save_if_due(&mut self) {
+        if self.has_unsaved_changes && self.last_save.is_none_or(|last| last.elapsed() >= SAVE_INTERVAL) {
+            self.save();
+        }
+    }
+
+    /// Writes the state to its file, if it has a file and unsaved changes. After a failure they stay unsaved.
+    pub fn save(&mut self) {
+        let Some(path) = &self.path else { return };
+        if !self.has_unsaved_changes {
+            return;
+        }
+
+        let target = path.clone();
+        let bytes = file::encode(&self.entries);
+        let result = match self.timeout_guard.call("", SAVE_TIMEOUT, move || replace_private_file(&target, &bytes)) {
+            Ok(result) => result,
+            Err(blocked) => Err(io::Error::other(blocked)),
+        };
+
+        match &result {
+            Ok(()) => {
+                self.save_failures.record(None);
+                self.has_unsaved_changes = false;
+            }
+            Err(error) => {
+                if let Some(FailureChange::Began(())) = self.save_failures.record(Some(())) {
+                    tracing::error!("can't save a guest's state: {}: {error}", path.display());
+                }
+            }
+        }
+        self.last_save = Some(Instant::now());
+    }
+}
+
+impl Drop for GuestState {
+    fn drop(&mut self) {
+        self.save();
+    }
+}
+
+/// Returns the bytes that one entry counts for against [`MAX_STATE_BYTES`].
+fn entry_size(key: &str, value: &[u8]) -> usize {
+    ENTRY_OVERHEAD_BYTES + key.len() + value.len()
+}
+
+/// Reads the entries of a state file, and renames the file if it is damaged. An error means that the file may hold
+/// something of value, and must not be overwritten.
+fn load_entries(path: &Path) -> io::Result<GuestStateEntries> {
+    let bytes = match fs::read(path) {
+        Ok(bytes) => bytes,
+        Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(GuestStateEntries::new()),
+        Err(error) => return Err(error),
+    };
+    match file::decode(&bytes) {
+        Ok(entries) => Ok(entries),
+        Err(GuestStateFileError::Damaged) => {
+            let kept_as = path.with_added_extension("damaged");
+            tracing::error!("{} is damaged, and is kept as {}", path.display(), kept_as.display());
+            fs::rename(path, kept_as)?;
+            Ok(GuestStateEntries::new())
+        }
+        Err(error @ GuestStateFileError::LaterVersion(_)) => Err(io::Error::other(error)),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// A file in version 1 of the format, which every later release must read.
+    const VERSION_1: &[u8] = b"ccrtstat\x01\0\0\0\x01\0\0\0k\x02\0\0\0v\xff\x8f\x54\xc2\x3b";
+
+    #[test]
+    fn version_1_is_written_and_read() {
+        let folder = tempfile::tempdir().unwrap();
+        let file = folder.path().join("state/a");
+        GuestState::open(&file).set("k".into(), b"v\xff".into()).unwrap();
+        assert_eq!(fs::read(&file).unwrap(), VERSION_1);
+        assert_eq!(GuestState::open(&file).get("k"), Some(&b"v\xff"[..]));
+    }
+
+    #[test]
+    fn a_file_that_cannot_be_read_is_never_lost() {
+        let folder = tempfile::tempdir().unwrap();
+        let file = folder.path().join("a");
+        for (content, kept_as) in [(&VERSION_1[..20], "a.damaged"), (&b"ccrtstat\x02\0\0\0 whatever"[..], "a")] {
+            fs::write(&file, content).unwrap();
+            GuestState::open(&file).set("new".into(), Vec::new()).unwrap();
+            assert_eq!(fs::read(folder.path().join(kept_as)).unwrap(), content);
+        }
+    }
+
+    #[test]
+    fn the_size_is_limited() {
+        let mut state = GuestState::default();
+        assert_eq!(
+            [state.set("a".into(), vec![0; 600_000]), state.set("a".into(), vec![1; 600_000])],
+            [Ok(()), Ok(())]
+        );
+        assert!(state.set("b".into(), vec![0; 600_000]).is_err());
+        state.remove("a");
+        assert_eq!(state.set("b".into(), vec![0; 600_000]), Ok(()));
+    }
+}
