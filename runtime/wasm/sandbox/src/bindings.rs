@@ -1,6 +1,7 @@
-//! The WIT package, as wasmtime generates it.
+//! The Rust types and traits that wasmtime generates from the guest interface in `wit/`.
 #![allow(unsafe_code, unreachable_pub, clippy::all, clippy::undocumented_unsafe_blocks, reason = "generated code")]
 
+// No real guest has all these exports. The world exists so that bindings are generated for each of them.
 wasmtime::component::bindgen!({
     path: "../../../wit",
     inline: "
@@ -12,7 +13,15 @@ wasmtime::component::bindgen!({
         }",
 });
 
+// The host implements these interfaces.
 pub(crate) use self::ccrt::guest::{
     capability, commands, files, http, log, node, readings, registry, state, tcp, types,
 };
+// Guests implement these interfaces.
 pub(crate) use self::exports::ccrt::guest::{aggregate, collect, lifecycle, messages, numbers, plan};
+
+/// The major version of the package `ccrt:guest` in `wit/`.
+pub(crate) const MAJOR_VERSION: u32 = 1;
+
+/// The minor version of the package `ccrt:guest` in `wit/`.
+pub(crate) const MINOR_VERSION: u32 = 0;

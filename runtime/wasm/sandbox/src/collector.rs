@@ -1,52 +1,61 @@
-//! Runs a collector.
+//! Runs a collector, which is a guest that reads a source once in each round.
 
 use std::time::Duration;
 
 use ccrt_config::ConfigError;
 use ccrt_message::Message;
 
-use crate::fault::Fault;
+use crate::fault::GuestFault;
 use crate::log::printable;
-use crate::supervisor::Supervisor;
-use crate::{GuestKind, GuestSettings, GuestStatistics, Module, results};
+use crate::results::import_results;
+use crate::supervisor::GuestSupervisor;
+use crate::{GuestKind, GuestSettings, GuestStatistics, Module};
 
 const DEFAULT_DEADLINE: Duration = Duration::from_secs(10);
 
-/// A guest that reads a source.
-pub struct GuestCollector(Supervisor);
+/// A running guest that reads a source through the capabilities that it is granted.
+pub struct GuestCollector {
+    guest: GuestSupervisor,
+}
 
-/// One round of a [`GuestCollector`].
+/// The result of one call of [`GuestCollector::collect`].
 #[derive(Debug, Default)]
 pub struct GuestRound {
-    /// What it read.
+    /// The messages that the guest has read. They count even if there is a failure.
     pub messages: Vec<Message>,
-    /// Why something is missing, whether the guest said so or had a fault.
+    /// The reason why messages are missing, which is the guest's own report or its fault. `None` means success.
     pub failure: Option<String>,
-    /// Whether rates are missing because there was no earlier round.
+    /// `true` if rates are missing because the guest has no earlier round to compare with.
     pub is_baseline: bool,
 }
 
 impl GuestCollector {
-    /// Starts `module`. Its warnings go to those of its configuration.
+    /// Starts `module` as a collector. The guest's warnings are added to those of its configuration.
     pub fn start(module: Module, settings: GuestSettings) -> Result<Self, ConfigError> {
-        Supervisor::start(module, GuestKind::Collector, settings, DEFAULT_DEADLINE).map(Self)
+        let guest = GuestSupervisor::start(module, GuestKind::Collector, settings, DEFAULT_DEADLINE)?;
+        Ok(Self { guest })
     }
 
-    /// What it has done so far.
+    /// Returns the counts of what the guest has done since the start.
     pub fn statistics(&self) -> GuestStatistics {
-        self.0.statistics()
+        self.guest.statistics()
     }
 
-    /// One round, at `time` in nanoseconds since 1970.
+    /// Runs one round for the timestamp `time`, in nanoseconds since 1970.
     pub fn collect(&mut self, time: i64) -> GuestRound {
-        let round = |guest: &mut Supervisor| {
-            guest.ready()?;
-            let round = guest.call(|exports| &exports.collect, |collect, store| collect.call_collect(store, time))?;
-            let failure = round.failure.as_deref().map(printable);
-            Ok(GuestRound { messages: results::import(guest, round.results)?, failure, is_baseline: round.baseline })
-        };
-        let failed =
-            |fault: Fault| GuestRound { failure: Some(printable(&fault.to_string())), ..GuestRound::default() };
-        self.0.despite_leaks(round).unwrap_or_else(failed)
+        match self.guest.retry_after_leak(|guest| run_round(guest, time)) {
+            Ok(round) => round,
+            Err(fault) => GuestRound { failure: Some(printable(&fault.to_string())), ..GuestRound::default() },
+        }
     }
+}
+
+fn run_round(guest: &mut GuestSupervisor, time: i64) -> Result<GuestRound, GuestFault> {
+    guest.ensure_instance()?;
+    let round = guest.call(|exports| &exports.collect, |collect, store| collect.call_collect(store, time))?;
+    Ok(GuestRound {
+        messages: import_results(guest, round.results)?,
+        failure: round.failure.as_deref().map(printable),
+        is_baseline: round.baseline,
+    })
 }

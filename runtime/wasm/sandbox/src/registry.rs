@@ -1,159 +1,197 @@
-//! The series ids that one instance holds.
+//! The ids by which one instance of a guest refers to series, so that rows of numbers can cross the sandbox without text.
+//!
+//! These ids are the instance's own, and differ from those of the host's series table. An id comes about in one of
+//! three ways: the host sends the guest an *input* series, the guest *declares* a series, or the guest *derives* one by
+//! editing another. An input or declared series is a *root*, and the series derived from it end together with it.
 
 use ccrt_message::{Number, Series, SeriesHandle, SeriesTable, ValueType};
 
-use crate::bindings::{registry, types as wit};
-use crate::convert::{Importer, Made, series_to_wit};
-use crate::host::HostState;
+use crate::bindings::types as wit;
+use crate::convert::{GuestOutputImporter, ImportedSeries};
 
-/// How many series a guest may derive for each one that it is sent, beyond its limit.
-const PER_INPUT: usize = 8;
+/// The number of series that a guest may make, beyond `limits.series`, for each input series that it holds.
+const OWN_SERIES_PER_INPUT: usize = 8;
 
-/// A long series counts once more for each of these.
+/// A long series counts against the limit once more for each this many bytes.
 const BYTES_PER_SERIES: usize = 512;
 
 const NO_SUCH_ID: &str = "the guest holds no such series id";
 
+/// The way in which a series got its id.
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Origin {
+enum GuestSeriesOrigin {
     Input,
     Declared,
+    /// The series was declared, and the guest has released it during the current call.
+    Released,
     Derived,
 }
 
-pub(crate) struct Entry {
+/// A series that an instance holds an id for.
+pub(crate) struct GuestSeriesEntry {
     pub(crate) handle: SeriesHandle,
-    pub(crate) dropped: bool,
-    /// Text stands for any series that isn't numeric.
+    /// Whether the guest has marked the series as dropped, so that its rows go to aggregators but not to sinks.
+    pub(crate) is_dropped: bool,
+    /// The type of the series' only field. `Text` stands for any series that isn't numeric.
     value_type: ValueType,
-    origin: Origin,
-    /// The input or declared series that this one ends with.
+    origin: GuestSeriesOrigin,
+    /// The id of the root that this series ends with. A root has its own id here.
     root: u32,
-    /// Chains all that end with one root.
+    /// The next id in the linked list that starts at `root` and holds all series derived from it.
     next: Option<u32>,
 }
 
-pub(crate) struct Registry {
-    entries: Vec<Option<Entry>>,
-    free: Vec<u32>,
-    released: Vec<u32>,
-    inputs: usize,
-    made: usize,
-    limit: usize,
-    pub(crate) importer: Importer,
+/// The series that one instance holds ids for. The registry ends with its instance.
+pub(crate) struct GuestSeriesRegistry {
+    /// The series, indexed by id. `None` means that the id is in `free_ids`.
+    entries: Vec<Option<GuestSeriesEntry>>,
+    free_ids: Vec<u32>,
+    /// The ids that the guest has released during the current call, whose results may still name them.
+    released_ids: Vec<u32>,
+    input_count: usize,
+    /// The total [`weight`] of the series that the guest has declared or derived.
+    own_weight: usize,
+    /// The guest's `limits.series`.
+    series_limit: usize,
+    pub(crate) importer: GuestOutputImporter,
 }
 
-fn weight(series: &Series) -> usize {
-    1 + series.size() / BYTES_PER_SERIES
-}
-
-impl Registry {
-    pub(crate) fn new(limit: usize) -> Self {
-        let importer = Importer::default();
-        Self { entries: Vec::new(), free: Vec::new(), released: Vec::new(), inputs: 0, made: 0, limit, importer }
-    }
-
-    /// An id for a series that the host sends.
-    pub(crate) fn add_input(&mut self, handle: SeriesHandle) -> u32 {
-        self.inputs += 1;
-        self.insert(handle, Origin::Input, false)
-    }
-
-    /// Ends an input or declared id, and those derived from it.
-    pub(crate) fn remove(&mut self, root: u32) {
-        let mut next = Some(root);
-        while let Some((id, entry)) = next.and_then(|id| Some((id, self.entries.get_mut(id as usize)?.take()?))) {
-            match entry.origin {
-                Origin::Input => self.inputs -= 1,
-                _ => self.made -= weight(entry.handle.series()),
-            }
-            self.free.push(id);
-            next = entry.next;
+impl GuestSeriesRegistry {
+    pub(crate) fn new(series_limit: usize) -> Self {
+        Self {
+            entries: Vec::new(),
+            free_ids: Vec::new(),
+            released_ids: Vec::new(),
+            input_count: 0,
+            own_weight: 0,
+            series_limit,
+            importer: GuestOutputImporter::default(),
         }
     }
 
-    /// Ends the ids that the guest has released. Until now, its results could still name them.
-    pub(crate) fn settle(&mut self) {
-        while let Some(id) = self.released.pop() {
+    /// Returns a new id for a series that the host is about to send to the guest.
+    pub(crate) fn add_input(&mut self, handle: SeriesHandle) -> u32 {
+        self.input_count += 1;
+        self.insert(handle, GuestSeriesOrigin::Input, false)
+    }
+
+    /// Returns a new id for a series that the guest declares. The id lasts until the guest releases it.
+    pub(crate) fn declare(&mut self, series: &wit::Series) -> Result<u32, String> {
+        let imported = self.importer.import_series(series)?;
+        self.add_own(imported, GuestSeriesOrigin::Declared)
+    }
+
+    /// Returns a new id for the series `parent_id` with `edits` applied. The id ends together with the parent's root.
+    pub(crate) fn derive(&mut self, parent_id: u32, edits: &[wit::Edit]) -> Result<u32, String> {
+        let parent = self.get(parent_id)?;
+        let root_id = parent.root;
+        let parent_series = parent.handle.series().clone();
+        let imported = self.importer.apply_edits(&parent_series, edits)?;
+        let id = self.add_own(imported, GuestSeriesOrigin::Derived)?;
+
+        // The new entry goes into the root's list, right after the root.
+        if let Ok([Some(root), Some(derived)]) = self.entries.get_disjoint_mut([root_id as usize, id as usize]) {
+            derived.root = root_id;
+            derived.next = root.next.replace(id);
+        }
+        Ok(id)
+    }
+
+    /// Marks a declared id to be ended by [`remove_released`](Self::remove_released).
+    pub(crate) fn release(&mut self, id: u32) -> Result<(), String> {
+        let entry = self.get_mut(id)?;
+        if entry.origin != GuestSeriesOrigin::Declared {
+            return Err("only an id from `declare` can be released, and only once".into());
+        }
+        entry.origin = GuestSeriesOrigin::Released;
+        self.released_ids.push(id);
+        Ok(())
+    }
+
+    /// Ends the ids that the guest has released. The host calls this once it has read the results of a call.
+    pub(crate) fn remove_released(&mut self) {
+        while let Some(id) = self.released_ids.pop() {
             self.remove(id);
         }
     }
 
-    /// Checks one row that the guest returned.
-    #[inline]
-    pub(crate) fn row(&mut self, id: u32, bits: u64) -> Result<(&mut Entry, Number), &'static str> {
-        let entry = self.entries.get_mut(id as usize).and_then(Option::as_mut).ok_or(NO_SUCH_ID)?;
-        let number = Number::from_bits(entry.value_type, bits).ok_or("the series isn't numeric")?;
-        if number.is_finite() { Ok((entry, number)) } else { Err("a value isn't finite") }
-    }
-
-    /// Lets the cache misses for these rows overlap, rather than wait for each in turn.
-    pub(crate) fn prefetch(&self, ids: &[u32], table: &SeriesTable) {
-        for entry in ids.iter().filter_map(|&id| self.get(id).ok()) {
-            table.prefetch(&entry.handle);
+    /// Ends the id of a root, and the ids of all series derived from it.
+    pub(crate) fn remove(&mut self, root_id: u32) {
+        let mut next = Some(root_id);
+        while let Some(id) = next {
+            let Some(entry) = self.entries.get_mut(id as usize).and_then(Option::take) else { break };
+            if entry.origin == GuestSeriesOrigin::Input {
+                self.input_count -= 1;
+            } else {
+                self.own_weight -= weight(entry.handle.series());
+            }
+            self.free_ids.push(id);
+            next = entry.next;
         }
     }
 
-    fn get(&self, id: u32) -> Result<&Entry, &'static str> {
+    /// Validates one row that the guest has returned. Returns the row's series, and its `bits` read as that series' type.
+    #[inline]
+    pub(crate) fn check_row(&mut self, id: u32, bits: u64) -> Result<(&mut GuestSeriesEntry, Number), &'static str> {
+        let entry = self.get_mut(id)?;
+        let number = Number::from_bits(entry.value_type, bits).ok_or("the series isn't numeric")?;
+        if !number.is_finite() {
+            return Err("a value isn't finite");
+        }
+        Ok((entry, number))
+    }
+
+    /// Loads the memory that rows with these ids will need into the CPU's cache. In this tight loop the cache misses
+    /// overlap, whereas handling the rows would wait for each in turn.
+    pub(crate) fn prefetch(&self, ids: &[u32], table: &SeriesTable) {
+        for &id in ids {
+            if let Ok(entry) = self.get(id) {
+                table.prefetch(&entry.handle);
+            }
+        }
+    }
+
+    pub(crate) fn get(&self, id: u32) -> Result<&GuestSeriesEntry, &'static str> {
         self.entries.get(id as usize).and_then(Option::as_ref).ok_or(NO_SUCH_ID)
     }
 
-    fn insert(&mut self, handle: SeriesHandle, origin: Origin, dropped: bool) -> u32 {
-        let id = self.free.pop().unwrap_or_else(|| {
-            self.entries.push(None);
-            self.entries.len() as u32 - 1
-        });
-        let value_type = handle.series().number_type().unwrap_or(ValueType::Text);
-        self.entries[id as usize] = Some(Entry { handle, dropped, value_type, origin, root: id, next: None });
-        id
+    #[inline]
+    fn get_mut(&mut self, id: u32) -> Result<&mut GuestSeriesEntry, &'static str> {
+        self.entries.get_mut(id as usize).and_then(Option::as_mut).ok_or(NO_SUCH_ID)
     }
 
-    fn add_made(&mut self, Made { made, dropped }: Made<Series>, origin: Origin) -> Result<u32, String> {
-        if made.number_type().is_none() {
+    /// Adds a series that the guest has made, if it is numeric and within the guest's limit.
+    fn add_own(&mut self, imported: ImportedSeries, origin: GuestSeriesOrigin) -> Result<u32, String> {
+        let ImportedSeries { series, is_dropped } = imported;
+        if series.number_type().is_none() {
             return Err("only a series with one field that isn't text has an id".into());
         }
-        if self.made + weight(&made) > self.limit.saturating_add(PER_INPUT * self.inputs) {
-            return Err(format!("the guest has more than {} series of its own (limits.series)", self.limit));
+
+        let own_weight = self.own_weight + weight(&series);
+        if own_weight > self.series_limit.saturating_add(OWN_SERIES_PER_INPUT * self.input_count) {
+            return Err(format!("the guest has more than {} series of its own (limits.series)", self.series_limit));
         }
-        self.made += weight(&made);
-        Ok(self.insert(SeriesHandle::new(made), origin, dropped))
+        self.own_weight = own_weight;
+        Ok(self.insert(SeriesHandle::new(series), origin, is_dropped))
     }
 
-    fn derive(&mut self, parent: u32, edits: &[wit::Edit]) -> Result<u32, String> {
-        let parent = self.get(parent)?;
-        let root = parent.root;
-        let series = parent.handle.series().clone();
-        let edited = self.importer.edited(&series, edits)?;
-        let id = self.add_made(edited, Origin::Derived)?;
-        if let Ok([Some(first), Some(entry)]) = self.entries.get_disjoint_mut([root as usize, id as usize]) {
-            entry.root = root;
-            entry.next = first.next.replace(id);
-        }
-        Ok(id)
+    /// Adds an entry that is its own root, and returns its id.
+    fn insert(&mut self, handle: SeriesHandle, origin: GuestSeriesOrigin, is_dropped: bool) -> u32 {
+        let id = match self.free_ids.pop() {
+            Some(id) => id,
+            None => {
+                self.entries.push(None);
+                self.entries.len() as u32 - 1
+            }
+        };
+        let value_type = handle.series().number_type().unwrap_or(ValueType::Text);
+        let entry = GuestSeriesEntry { handle, is_dropped, value_type, origin, root: id, next: None };
+        self.entries[id as usize] = Some(entry);
+        id
     }
 }
 
-impl registry::Host for HostState {
-    fn declare(&mut self, series: wit::Series) -> Result<u32, String> {
-        let series = self.registry.importer.series(&series)?;
-        self.registry.add_made(series, Origin::Declared)
-    }
-
-    fn derive(&mut self, parent: u32, edits: Vec<wit::Edit>) -> Result<u32, String> {
-        self.registry.derive(parent, &edits)
-    }
-
-    fn release(&mut self, id: u32) -> Result<(), String> {
-        let entry = self.registry.entries.get_mut(id as usize).and_then(Option::as_mut).ok_or(NO_SUCH_ID)?;
-        if entry.origin != Origin::Declared {
-            return Err("only an id from `declare` can be released, and only once".into());
-        }
-        entry.origin = Origin::Derived;
-        self.registry.released.push(id);
-        Ok(())
-    }
-
-    fn describe(&mut self, id: u32) -> Result<wit::Series, String> {
-        Ok(series_to_wit(self.registry.get(id)?.handle.series()))
-    }
+/// Returns the number of series that `series` counts for against `limits.series`.
+fn weight(series: &Series) -> usize {
+    1 + series.size() / BYTES_PER_SERIES
 }

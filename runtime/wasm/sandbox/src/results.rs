@@ -1,37 +1,44 @@
-//! What aggregators and collectors return.
+//! Validates the results of an aggregator or a collector, and converts them to messages.
 
 use ccrt_message::Message;
 
 use crate::bindings::log::Level;
 use crate::bindings::types as wit;
-use crate::fault::Fault;
-use crate::supervisor::Supervisor;
+use crate::fault::GuestFault;
+use crate::supervisor::GuestSupervisor;
 
-/// The valid messages and rows. One that isn't valid costs only itself.
-pub(crate) fn import(guest: &mut Supervisor, results: wit::Results) -> Result<Vec<Message>, Fault> {
+/// Returns the valid rows and then the valid messages in `results`, and ends the guest's call.
+///
+/// An invalid row or message is counted and left out, and the first of them is logged. Columns of different lengths
+/// are a fault.
+pub(crate) fn import_results(guest: &mut GuestSupervisor, results: wit::Results) -> Result<Vec<Message>, GuestFault> {
     let wit::Results { messages, rows } = results;
-    let length = rows.length().ok_or_else(|| guest.fail(Fault::Contract("its columns differ in length")))?;
+    let Some(row_count) = rows.row_count() else {
+        return Err(guest.fail(GuestFault::Contract("its columns differ in length")));
+    };
+
     let registry = guest.registry();
+    let mut valid = Vec::with_capacity(row_count + messages.len());
     let mut refusals = Vec::new();
-    let mut imported = Vec::with_capacity(length + messages.len());
     for ((&id, &time), &bits) in rows.ids.iter().zip(&rows.times).zip(&rows.values) {
-        match registry.row(id, bits) {
-            Ok((entry, number)) => imported.push(Message::number(entry.handle.series().clone(), time, number)),
+        match registry.check_row(id, bits) {
+            Ok((entry, number)) => valid.push(Message::number(entry.handle.series().clone(), time, number)),
             Err(reason) => refusals.push(reason.to_owned()),
         }
     }
     for message in messages {
         let name = format!("{:.60}", message.name);
-        match registry.importer.message(message) {
-            Ok(message) => imported.push(message.made),
+        match registry.importer.import_message(message) {
+            Ok(imported) => valid.push(imported.message),
             Err(reason) => refusals.push(format!("in {name}, {reason}")),
         }
     }
-    registry.settle();
+    registry.remove_released();
     guest.mark_used();
+
     guest.statistics.failed += refusals.len() as u64;
     if let Some(first) = refusals.first() {
         guest.log(Level::Error, format_args!("refusing {} of its results: {first}", refusals.len()));
     }
-    Ok(imported)
+    Ok(valid)
 }

@@ -1,105 +1,129 @@
-//! What all guests share.
+//! Turns the bytes of a component into a module, by compiling them or finding their code in the cache.
 
+use std::fs::File;
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::io::ErrorKind;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use ccrt_system::path_of;
 use sha2::{Digest, Sha256};
-use wasmtime::Engine;
-use wasmtime::component::{Component, HasSelf, Linker};
+use wasmtime::component::Component;
 
-use crate::cache::Cache;
-use crate::host::HostState;
-use crate::watchdog::Watchdog;
-use crate::{LoadError, Module, bindings, compile, module, wasi};
+use crate::cache::CompiledModuleCache;
+use crate::compile::compile_in_child;
+use crate::engine::SandboxEngine;
+use crate::{LoadError, Module};
 
-/// How to set up a [`Sandbox`].
+/// The options for creating a [`Sandbox`].
 #[derive(Clone, Debug)]
 pub struct SandboxOptions {
-    /// A program that answers [`COMPILE_COMMAND`](crate::COMPILE_COMMAND), from the same build.
+    /// A program from the same build that compiles a module when it is given [`COMPILE_COMMAND`](crate::COMPILE_COMMAND).
     pub compiler: PathBuf,
-    /// Where to keep compiled modules. Without a usable folder, each start compiles them anew.
+    /// The folder for compiled modules. With `None` or an unusable folder, every load compiles the module anew.
     pub cache: Option<PathBuf>,
 }
 
-/// Loads modules. Clones share one engine.
+/// Loads modules. Clones of a sandbox and all their modules share one wasmtime engine.
 #[derive(Clone)]
-pub struct Sandbox(pub(crate) Arc<Shared>);
-
-pub(crate) struct Shared {
-    pub(crate) engine: Engine,
-    pub(crate) linker: Linker<HostState>,
-    pub(crate) watchdog: Watchdog,
-    /// Runs timers and sockets. Left to itself, WASI would start a thread for each core.
-    pub(crate) runtime: tokio::runtime::Runtime,
+pub struct Sandbox {
+    engine: Arc<SandboxEngine>,
     compiler: PathBuf,
-    cache: Option<Cache>,
+    cache: Option<Arc<CompiledModuleCache>>,
 }
 
 impl Sandbox {
-    /// Starts the engine.
+    /// Starts the engine and its threads. A cache that can't be used only causes a warning.
     pub fn new(options: SandboxOptions) -> Result<Self, LoadError> {
-        let SandboxOptions { compiler, cache } = options;
-        let cache = cache.and_then(|folder| {
-            let warn = |error: &_| tracing::warn!("compiling modules without a cache: {}: {error}", folder.display());
-            Cache::open(&folder).inspect_err(warn).ok()
-        });
-        let start = || -> wasmtime::Result<Shared> {
-            let engine = compile::engine()?;
-            let mut linker = Linker::new(&engine);
-            wasi::add_to_linker(&mut linker)?;
-            bindings::Everything::add_to_linker::<_, HasSelf<_>>(&mut linker, |state| state)?;
-            let runtime = tokio::runtime::Builder::new_multi_thread()
-                .worker_threads(1)
-                .thread_name("sandbox-io")
-                .enable_all()
-                .build()?;
-            Ok(Shared { watchdog: Watchdog::start(engine.clone())?, engine, linker, runtime, compiler, cache })
-        };
-        start().map(|shared| Self(Arc::new(shared))).map_err(|error| LoadError::Compiler(format!("{error:#}")))
+        let cache = options.cache.as_deref().and_then(open_cache);
+        let engine = SandboxEngine::start().map_err(compiler_error)?;
+        Ok(Self { engine: Arc::new(engine), compiler: options.compiler, cache })
     }
 
-    /// Compiles a component, or finds it in the cache, and checks its interface.
+    /// Compiles the component `wasm`, or finds its code in the cache, and checks its interface.
     pub fn load(&self, wasm: &[u8]) -> Result<Module, LoadError> {
-        module::check_header(wasm)?;
+        check_header(wasm)?;
         let digest = format!("{:x}", Sha256::digest(wasm));
-        Module::new(self.clone(), &self.component(wasm, &digest)?, digest, wasm.len())
+        let component = self.find_or_compile(wasm, &digest)?;
+        Module::new(self.engine.clone(), &component, digest, wasm.len())
     }
 
-    fn component(&self, wasm: &[u8], digest: &str) -> Result<Component, LoadError> {
-        let Shared { engine, compiler, cache, .. } = &*self.0;
-        // Nodes with different processors may share a home directory.
-        let mut settings = DefaultHasher::new();
-        engine.precompile_compatibility_hash().hash(&mut settings);
-        let key = format!("{digest}-{:016x}.cwasm", settings.finish());
-
-        #[expect(unsafe_code, reason = "loads native code")]
-        // SAFETY: the cache gives out only files that nobody else can have written, whose
-        // checksum holds or that it has just written, and it never changes a file in place.
-        let map = |file: std::fs::File| unsafe { Component::deserialize_file(engine, path_of(&file)) }.ok();
-        match cache.as_ref().map(|cache| cache.get(&key)) {
-            Some(Ok(file)) => {
-                if let Some(component) = map(file) {
-                    return Ok(component);
-                }
-            }
-            Some(Err(error)) if error.kind() != ErrorKind::NotFound => {
-                tracing::warn!("ignoring {key} in the cache: {error}")
-            }
-            _ => {}
+    fn find_or_compile(&self, wasm: &[u8], digest: &str) -> Result<Component, LoadError> {
+        let key = self.cache_key(digest);
+        if let Some(component) = self.find_in_cache(&key) {
+            return Ok(component);
         }
-        let code = compile::compile(compiler, wasm)?;
-        let warn = |error: &_| tracing::warn!("can't cache a compiled module: {error}");
-        // Mapping fails where the cache is mounted `noexec`.
-        if let Some(component) =
-            cache.as_ref().and_then(|cache| cache.put(&key, &code).inspect_err(warn).ok()).and_then(map)
-        {
+
+        let code = compile_in_child(&self.compiler, wasm)?;
+        if let Some(component) = self.put_in_cache(&key, &code) {
             return Ok(component);
         }
         #[expect(unsafe_code, reason = "loads native code")]
         // SAFETY: our own compiler has just produced these bytes.
-        unsafe { Component::deserialize(engine, code) }.map_err(|error| LoadError::Compiler(format!("{error:#}")))
+        unsafe { Component::deserialize(&self.engine.wasmtime, code) }.map_err(compiler_error)
     }
+
+    /// Returns the name of a module's file in the cache. It depends on the engine's settings too, because nodes with
+    /// different processors may share a home directory.
+    fn cache_key(&self, digest: &str) -> String {
+        let mut hasher = DefaultHasher::new();
+        self.engine.wasmtime.precompile_compatibility_hash().hash(&mut hasher);
+        format!("{digest}-{:016x}.cwasm", hasher.finish())
+    }
+
+    /// Returns the component under `key` in the cache, or `None` if the cache has no usable file for it.
+    fn find_in_cache(&self, key: &str) -> Option<Component> {
+        match self.cache.as_ref()?.get(key) {
+            Ok(file) => self.map_cached_file(&file),
+            Err(error) => {
+                if error.kind() != ErrorKind::NotFound {
+                    tracing::warn!("ignoring {key} in the cache: {error}");
+                }
+                None
+            }
+        }
+    }
+
+    /// Stores `code` in the cache, and returns the component mapped from there. Returns `None` if either step fails.
+    fn put_in_cache(&self, key: &str, code: &[u8]) -> Option<Component> {
+        match self.cache.as_ref()?.put(key, code) {
+            Ok(file) => self.map_cached_file(&file),
+            Err(error) => {
+                tracing::warn!("can't cache a compiled module: {error}");
+                None
+            }
+        }
+    }
+
+    /// Maps `file`, which must come from the cache, into memory. That fails where the cache is mounted `noexec`.
+    fn map_cached_file(&self, file: &File) -> Option<Component> {
+        #[expect(unsafe_code, reason = "loads native code")]
+        // SAFETY: the cache gives out only files that nobody else can have written, whose
+        // checksum holds or that it has just written, and it never changes a file in place.
+        unsafe { Component::deserialize_file(&self.engine.wasmtime, path_of(file)) }.ok()
+    }
+}
+
+fn open_cache(folder: &Path) -> Option<Arc<CompiledModuleCache>> {
+    match CompiledModuleCache::open(folder) {
+        Ok(cache) => Some(Arc::new(cache)),
+        Err(error) => {
+            tracing::warn!("compiling modules without a cache: {}: {error}", folder.display());
+            None
+        }
+    }
+}
+
+/// Refuses a file whose first bytes show that it isn't a component, with a clearer error than the compiler's.
+fn check_header(wasm: &[u8]) -> Result<(), LoadError> {
+    match wasm.strip_prefix(b"\0asm") {
+        None => Err(LoadError::NotWasm),
+        // Two bytes of version are followed by two for the "layer", which is 0 in a core module.
+        Some([_, _, 0, 0, ..]) => Err(LoadError::CoreModule),
+        Some(_) => Ok(()),
+    }
+}
+
+fn compiler_error(error: wasmtime::Error) -> LoadError {
+    LoadError::Compiler(format!("{error:#}"))
 }

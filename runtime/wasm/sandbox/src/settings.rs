@@ -1,60 +1,99 @@
-//! What the operator says about one guest.
+//! The operator's settings for one guest, and how they are read from an entry of `modules`.
 
 use std::time::Duration;
 
 use ccrt_capabilities::Grants;
-use ccrt_config::{ByteSize, ConfigError, ConfigNode, FromNode, ObjectReader, choose};
+use ccrt_config::{ByteSize, ConfigError, ConfigNode, FromNode, ObjectReader, PositiveDuration, config_field};
+use schemars::JsonSchema;
+use serde::Deserialize;
 
 use crate::HostContext;
 
-/// How to run a module.
+/// The smallest size that the operator may give as a limit.
+const MIN_LIMIT_BYTES: usize = 64 << 10;
+
+/// Everything but the code that is needed to start a guest.
 #[derive(Clone)]
 pub struct GuestSettings {
-    /// For the log.
+    /// The module's name in the log and in errors.
     pub name: String,
-    /// What the guest gets at start, and where its complaints point to.
+    /// The configuration that each instance gets at its start. The guest's errors and warnings point into it.
     pub config: ConfigNode,
-    /// What it may use.
+    /// The memory, time and other resources that the guest may use.
     pub limits: GuestLimits,
-    /// What becomes of a message that it fails on.
+    /// The fate of a message that a processor fails on.
     pub on_error: OnError,
-    /// What it may reach.
+    /// The files, commands, servers and collectors that the guest may reach.
     pub grants: Grants,
-    /// What is there to be reached.
+    /// The node that the guest sees, its state, and the backend that carries out its granted calls.
+    #[deprecated = "context"]
     pub world: HostContext,
 }
 
 impl GuestSettings {
-    /// The default settings, with this configuration.
+    /// Returns the default settings for a guest with this name and configuration.
     pub fn new(name: &str, config: ConfigNode) -> Self {
-        let (limits, on_error, grants, world) = Default::default();
-        Self { name: name.to_owned(), config, limits, on_error, grants, world }
+        Self {
+            name: name.to_owned(),
+            config,
+            limits: GuestLimits::default(),
+            on_error: OnError::default(),
+            grants: Grants::default(),
+            world: HostContext::default(),
+        }
     }
 
-    /// Reads `config`, `limits`, `on_error` and `grants` of a module's entry.
+    /// Reads the [`GuestSettingsKeys`] of a module's entry, and leaves the entry's other keys to the caller.
     pub fn read(name: &str, entry: &mut ObjectReader<'_>) -> Result<Self, ConfigError> {
-        let config = entry.child("config").cloned().unwrap_or_else(|| entry.node().empty_object());
-        Ok(Self {
-            limits: entry.or_default("limits")?,
-            on_error: entry.or_default("on_error")?,
-            grants: entry.or_default("grants")?,
-            ..Self::new(name, config)
-        })
+        Ok(entry.read::<GuestSettingsKeys>()?.into_settings(name))
     }
 }
 
-/// What a guest may use.
+/// The keys of a module's entry that say how its guest runs.
+#[derive(Clone, Debug, Deserialize, JsonSchema)]
+pub struct GuestSettingsKeys {
+    /// The guest's own configuration, which it gets as JSON when it starts. The default is `{}`.
+    config: Option<ConfigNode>,
+    /// The memory, time and other resources that the guest may use.
+    #[serde(default)]
+    limits: GuestLimits,
+    /// The fate of a message that a processor fails on: `pass` (the default) or `drop`.
+    #[serde(default)]
+    on_error: OnError,
+    /// The files, commands, servers and collectors that the guest may reach. The default allows nothing.
+    #[serde(default)]
+    grants: Grants,
+    /// The whole entry, to which the guest's errors point if `config` is absent.
+    #[serde(rename = "..")]
+    #[schemars(skip)]
+    entry: ConfigNode,
+}
+
+impl GuestSettingsKeys {
+    /// Returns the settings for the module called `name`, with the default [`HostContext`].
+    pub fn into_settings(self, name: &str) -> GuestSettings {
+        let config = self.config.unwrap_or_else(|| self.entry.empty_object());
+        GuestSettings {
+            limits: self.limits,
+            on_error: self.on_error,
+            grants: self.grants,
+            ..GuestSettings::new(name, config)
+        }
+    }
+}
+
+/// The resources that a guest may use. As a field of a configuration struct, this reads a module's `limits`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct GuestLimits {
-    /// Bytes in all its memories and tables.
+    /// The most bytes in all memories and tables of an instance together.
     pub memory: usize,
-    /// Wall time per call, host calls included. Without one, the kind of guest sets it.
+    /// The longest wall time of one call, including its calls to the host. `None` means the default of the guest's kind.
     pub call: Option<Duration>,
-    /// Bytes that one call may return, and that it may add to one batch.
+    /// The most bytes that one call may return, and that a processor may add to one batch.
     pub output: usize,
-    /// Bytes in one file, reply or command's output.
+    /// The most bytes in one file, listing, HTTP response or command's output.
     pub input: usize,
-    /// Series that it may declare or derive, beyond a few for each series that it is sent.
+    /// The most series that the guest may declare or derive, beyond eight for each series that it is sent.
     pub series: usize,
 }
 
@@ -64,37 +103,66 @@ impl Default for GuestLimits {
     }
 }
 
+/// The resources that the guest may use. Each size must be at least 64KiB.
+#[derive(Deserialize, JsonSchema)]
+struct GuestLimitsKeys {
+    /// The size of all the guest's memories and tables together. An aggregator's interval may have one sample for each
+    /// 128 bytes of it. The default is 128MiB.
+    memory: Option<GuestSizeLimit>,
+    /// The size of what one call returns, and of what a processor adds to a batch beyond 4KiB a message. The default
+    /// is 16MiB.
+    output: Option<GuestSizeLimit>,
+    /// The size of one file, listing, HTTP response or command's output. The default is 8MiB.
+    input: Option<GuestSizeLimit>,
+    /// The wall time of one call, including sleeps and calls to the host. The default is 1s for a processor, 2s for an
+    /// aggregator and 10s for a collector. Starting gets at least 5s.
+    call: Option<PositiveDuration>,
+    /// The number of series that the guest may declare or derive, beyond eight for each series that it is sent. The
+    /// default is 100000.
+    series: Option<usize>,
+}
+
 impl FromNode for GuestLimits {
     fn from_node(node: &ConfigNode) -> Result<Self, ConfigError> {
-        let mut table = node.table()?;
+        let keys: GuestLimitsKeys = node.deserialize()?;
         let default = Self::default();
-        let mut size = |key| match table.child(key) {
-            Some(node) if node.get::<ByteSize>()?.0 < 64 << 10 => Err(node.expected("a size of at least \"64KiB\"")),
-            node => Ok(node.map(ConfigNode::get::<ByteSize>).transpose()?.map(|size| size.0)),
-        };
-        let memory = size("memory")?.unwrap_or(default.memory);
-        let output = size("output")?.unwrap_or(default.output);
-        let input = size("input")?.unwrap_or(default.input);
-        let call = table.child("call").map(ConfigNode::positive_duration).transpose()?;
-        let series = table.optional("series")?.unwrap_or(default.series);
-        table.finish();
-        Ok(Self { memory, call, output, input, series })
+        Ok(Self {
+            memory: keys.memory.map_or(default.memory, |limit| limit.bytes),
+            call: keys.call.map(|duration| duration.0),
+            output: keys.output.map_or(default.output, |limit| limit.bytes),
+            input: keys.input.map_or(default.input, |limit| limit.bytes),
+            series: keys.series.unwrap_or(default.series),
+        })
     }
 }
 
-/// What becomes of a message that a guest fails on.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+config_field!(GuestLimits, |generator| generator.subschema_for::<GuestLimitsKeys>());
+
+/// A size of at least [`MIN_LIMIT_BYTES`].
+struct GuestSizeLimit {
+    bytes: usize,
+}
+
+impl FromNode for GuestSizeLimit {
+    fn from_node(node: &ConfigNode) -> Result<Self, ConfigError> {
+        let ByteSize(bytes) = node.get()?;
+        if bytes < MIN_LIMIT_BYTES {
+            return Err(node.expected("a size of at least \"64KiB\""));
+        }
+        Ok(Self { bytes })
+    }
+}
+
+config_field!(GuestSizeLimit, |generator| generator.subschema_for::<ByteSize>());
+
+/// The fate of a message that a processor fails on.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, JsonSchema)]
+#[serde(rename = "policy", rename_all = "lowercase")]
+#[schemars(rename = "OnError")]
 pub enum OnError {
-    /// It goes on unchanged.
+    /// The message goes on unchanged.
     #[default]
     Pass,
-    /// It is dropped.
+    /// The message is dropped.
     Drop,
-}
-
-impl FromNode for OnError {
-    fn from_node(node: &ConfigNode) -> Result<Self, ConfigError> {
-        let choices = [("pass", Self::Pass), ("drop", Self::Drop)];
-        choose("policy", &node.get::<String>()?, &choices).copied().map_err(|message| node.problem(message))
-    }
 }

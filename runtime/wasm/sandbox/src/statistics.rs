@@ -1,48 +1,49 @@
-//! What a guest has done.
+//! The counts of what a guest has done, for the operator's status and metrics.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
-/// Where a message was dealt with.
+/// The way in which a processor handles the messages of a series. The tiers are listed from the fastest to the slowest.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Tier {
-    /// In the host, by its series' plan.
+    /// The host applies the guest's plan for the series, and the guest never sees the messages.
     Plan,
-    /// In the guest, as a row of columns.
+    /// The guest gets each message as a row of id, time and value.
     Numbers,
-    /// In the guest, whole.
+    /// The guest gets each message whole, with all its text.
     Messages,
 }
 
-/// Counts over all of a guest's instances.
+/// The counts over all instances of one guest, and the state of its current instance.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct GuestStatistics {
-    /// Messages that came in.
+    /// The number of messages that came in.
     pub received: u64,
-    /// Of those, the ones that the guest dropped.
+    /// The number of received messages that the guest dropped.
     pub dropped: u64,
-    /// Those that it failed on, so that `on_error` applied. For the other kinds of guest, results
-    /// that were refused, series that were left out and intervals without results.
+    /// For a processor, the number of messages that it failed on, so that `on_error` applied. For the other kinds of
+    /// guest, the number of refused results, of series that were left out, and of intervals without results.
     pub failed: u64,
-    /// Messages that went to the tier `numbers`.
+    /// The number of messages that went to the guest as rows of numbers.
     pub as_numbers: u64,
-    /// Messages that went to the tier `messages`.
+    /// The number of messages that went to the guest whole.
     pub as_messages: u64,
-    /// Instances that ended in a fault.
+    /// The number of instances that ended in a fault.
     pub faults: u64,
-    /// Whether it is suspended now.
+    /// `true` if the guest is suspended at present, after repeated faults.
     pub is_suspended: bool,
-    /// Calls that were refused for want of a grant.
+    /// The number of the guest's calls to the host that were refused for lack of a grant.
     pub denied: u64,
-    /// Bytes in the memories and tables of the current instance.
+    /// The bytes in the memories and tables of the current instance.
     pub memory: usize,
-    /// Wall time in calls, apart from starting.
-    pub busy: std::time::Duration,
-    /// The counters that the guest keeps through `log.count`.
+    /// The wall time spent in calls of the guest, apart from starting its instances.
+    pub busy: Duration,
+    /// The counters that the guest keeps through `log.count`, by name.
     pub counters: BTreeMap<String, u64>,
 }
 
 impl GuestStatistics {
-    /// Adds the counts of `other`.
+    /// Adds the counts of `other`. `is_suspended` and `memory` aren't counts, and stay as they are.
     pub fn add_counts(&mut self, other: &Self) {
         self.received += other.received;
         self.dropped += other.dropped;

@@ -1,149 +1,168 @@
-//! Writes the results of one run, in the order of its input.
+//! Writes the results of one chunk, in the order of its input.
+//!
+//! A chunk's rows were spread over the host's plans and the guest's two tiers. Each tier returns its results in the
+//! order of its own input, so one walk over the chunk can take each row's results from the front of the right tier's.
+//!
+//! The `write_` functions handle one input row each. They write all of its results, or none and return the reason.
 
 use std::iter::Peekable;
 use std::vec::IntoIter;
 
-use ccrt_config::ByteSize;
 use ccrt_message::{Row, RowValues, SeriesMap};
 
-use super::plans::Plan;
-use super::rewrite::Rewrite;
-use super::{Output, give_up};
+use super::output::{FREE_GROWTH_BYTES, ProcessorOutput};
+use super::plans::SeriesPlan;
+use super::rewrite::SeriesRewrite;
 use crate::bindings::messages::Outcome;
 use crate::bindings::{numbers, types as wit};
-use crate::convert::Made;
-use crate::supervisor::Supervisor;
+use crate::supervisor::GuestSupervisor;
 
-/// What any message may grow by without touching the batch's allowance, so that one message's
-/// flood doesn't cost the others their results.
-const FREE_BYTES: usize = 4096;
-
-pub(super) struct Merger<'a> {
-    guest: &'a mut Supervisor,
-    columns: wit::Columns,
-    origins: Vec<u32>,
-    failures: Peekable<IntoIter<numbers::Failure>>,
-    outcomes: IntoIter<Outcome>,
-    /// The next input row of the numbers tier, and its first output row.
-    origin: u32,
-    position: usize,
+/// The results that the guest's tiers have returned for one chunk, and how far they have been written.
+pub(super) struct TierResultMerger<'a> {
+    guest: &'a mut GuestSupervisor,
+    /// The output rows of the tier `numbers`.
+    number_rows: wit::Columns,
+    /// For each of `number_rows`, the index of the row in that tier's input that it comes from. These never decrease.
+    number_origins: Vec<u32>,
+    /// The remaining input rows that the tier `numbers` has failed on, in order.
+    number_failures: Peekable<IntoIter<numbers::Failure>>,
+    /// The remaining outcomes of the tier `messages`, one for each of its input messages.
+    message_outcomes: IntoIter<Outcome>,
+    /// The index of the next row in the input of the tier `numbers`.
+    next_number_input: u32,
+    /// The index of the first of `number_rows` that hasn't been handled.
+    next_number_output: usize,
 }
 
-impl<'a> Merger<'a> {
-    pub(super) fn new(guest: &'a mut Supervisor, numbers: numbers::Output, outcomes: Vec<Outcome>) -> Self {
-        let numbers::Output { rows: columns, origins, failures } = numbers;
+impl<'a> TierResultMerger<'a> {
+    pub(super) fn new(guest: &'a mut GuestSupervisor, numbers: numbers::Output, outcomes: Vec<Outcome>) -> Self {
         Self {
             guest,
-            columns,
-            origins,
-            failures: failures.into_iter().peekable(),
-            outcomes: outcomes.into_iter(),
-            origin: 0,
-            position: 0,
+            number_rows: numbers.rows,
+            number_origins: numbers.origins,
+            number_failures: numbers.failures.into_iter().peekable(),
+            message_outcomes: outcomes.into_iter(),
+            next_number_input: 0,
+            next_number_output: 0,
         }
     }
 
-    pub(super) fn merge(mut self, run: &[Row], plans: &mut SeriesMap<Plan>, output: &mut Output<'_>) {
-        self.guest.registry().prefetch(&self.columns.ids, output.table);
-        for &row in run {
-            let before = output.batch.len();
+    /// Writes the results of each row in `chunk`, and applies `on_error` to the rows that have failed.
+    pub(super) fn merge(mut self, chunk: &[Row], plans: &mut SeriesMap<SeriesPlan>, output: &mut ProcessorOutput<'_>) {
+        self.guest.registry().prefetch(&self.number_rows.ids, output.table);
+        for &row in chunk {
+            let length_before = output.batch.len();
             let result = match plans.entry(row.series) {
-                Plan::Keep => output.emit(row, false),
-                Plan::Drop => output.emit(row, true),
-                Plan::Rewrite(rewrite) => rewritten(row, rewrite, output),
-                Plan::Numbers { .. } => self.numbers(row, output),
-                Plan::Messages => self.messages(row, output),
-                Plan::Failed | Plan::Unknown | Plan::Asked => {
-                    give_up(self.guest, row, None::<&String>, output);
+                SeriesPlan::Keep => {
+                    output.emit(row, false);
+                    Ok(())
+                }
+                SeriesPlan::Drop => {
+                    output.emit(row, true);
+                    Ok(())
+                }
+                SeriesPlan::Rewrite(rewrite) => write_rewritten(row, rewrite, output),
+                SeriesPlan::Numbers { .. } => self.write_numbers_results(row, output),
+                SeriesPlan::Messages => self.write_messages_results(row, output),
+                SeriesPlan::Failed | SeriesPlan::Unknown | SeriesPlan::Listed => {
+                    // The reason was logged when the plan failed.
+                    output.fail_row_silently(self.guest, row);
                     continue;
                 }
             };
             match result {
-                Ok(()) => self.guest.statistics.dropped += u64::from(output.batch.len() == before),
-                Err(reason) => give_up(self.guest, row, Some(&reason), output),
+                // A message counts as dropped if it has added nothing to the batch.
+                Ok(()) => self.guest.statistics.dropped += u64::from(output.batch.len() == length_before),
+                Err(reason) => output.fail_row(self.guest, row, &reason),
             }
         }
     }
 
+    /// Writes the output rows that the tier `numbers` has made from `row`. Without any, `row` is dropped.
     #[inline]
-    fn numbers(&mut self, row: Row, output: &mut Output<'_>) -> Result<(), String> {
-        let origin = self.origin;
-        let first = self.position;
-        while self.origins.get(self.position) == Some(&origin) {
-            self.position += 1;
+    fn write_numbers_results(&mut self, row: Row, output: &mut ProcessorOutput<'_>) -> Result<(), String> {
+        let input_index = self.next_number_input;
+        let first_output = self.next_number_output;
+        while self.number_origins.get(self.next_number_output) == Some(&input_index) {
+            self.next_number_output += 1;
         }
-        self.origin += 1;
-        if let Some(failure) = self.failures.next_if(|failure| failure.row == origin) {
+        self.next_number_input += 1;
+        if let Some(failure) = self.number_failures.next_if(|failure| failure.row == input_index) {
             return Err(failure.reason);
         }
-        let rows = first..self.position;
-        let columns = &self.columns;
-        match rows.len() {
-            0 => return output.emit(row, true),
+
+        let output_indices = first_output..self.next_number_output;
+        let columns = &self.number_rows;
+        match output_indices.len() {
+            0 => {
+                output.emit(row, true);
+                return Ok(());
+            }
+            // The usual single result is checked as it is written.
             1 => {}
-            // All of a message's results count, or none.
+            // Several results are all checked before the first is written.
             count => {
-                for at in rows.clone() {
-                    self.guest.registry().row(columns.ids[at], columns.values[at]).map(drop)?;
+                for index in output_indices.clone() {
+                    self.guest.registry().check_row(columns.ids[index], columns.values[index])?;
                 }
-                output.spend(count * size_of::<Row>(), self.guest)?;
+                output.count_growth(count * size_of::<Row>(), self.guest)?;
             }
         }
-        for at in rows {
-            let (entry, number) = self.guest.registry().row(columns.ids[at], columns.values[at])?;
+
+        for index in output_indices {
+            let (entry, number) = self.guest.registry().check_row(columns.ids[index], columns.values[index])?;
             let series = output.table.resolve(&mut entry.handle);
-            output.emit(Row { series, time: columns.times[at], cell: RowValues::Number(number) }, entry.dropped)?;
+            output.emit(Row { series, time: columns.times[index], cell: RowValues::Number(number) }, entry.is_dropped);
         }
         Ok(())
     }
 
-    fn messages(&mut self, row: Row, output: &mut Output<'_>) -> Result<(), String> {
-        let messages = match self.outcomes.next() {
-            Some(Outcome::Keep) | None => return output.emit(row, false),
+    /// Carries out the outcome that the tier `messages` has returned for `row`.
+    fn write_messages_results(&mut self, row: Row, output: &mut ProcessorOutput<'_>) -> Result<(), String> {
+        match self.message_outcomes.next() {
+            Some(Outcome::Keep) | None => output.emit(row, false),
+            Some(Outcome::Drop) => output.emit(row, true),
+            Some(Outcome::Replace(replacements)) if replacements.is_empty() => output.emit(row, true),
+            Some(Outcome::Replace(replacements)) => self.write_replacements(row, replacements, output)?,
             Some(Outcome::Failed(reason)) => return Err(reason),
-            Some(Outcome::Replace(messages)) if !messages.is_empty() => messages,
-            Some(Outcome::Drop | Outcome::Replace(_)) => return output.emit(row, true),
-        };
-        let importer = &mut self.guest.registry().importer;
-        let messages = messages.into_iter().map(|message| importer.message(message)).collect::<Result<Vec<_>, _>>()?;
-        let size: usize = messages.iter().map(|message| message.made.size()).sum();
-        if size > FREE_BYTES {
-            output.spend(size.saturating_sub(output.batch.message(row, output.table).size()), self.guest)?;
         }
-        messages.iter().try_for_each(|Made { made, dropped }| {
-            let row = output.batch.row_for(made, output.table);
-            output.emit(row, *dropped)
-        })
+        Ok(())
+    }
+
+    /// Validates and writes the messages that take the place of `row`.
+    fn write_replacements(
+        &mut self,
+        row: Row,
+        replacements: Vec<wit::Message>,
+        output: &mut ProcessorOutput<'_>,
+    ) -> Result<(), String> {
+        let importer = &mut self.guest.registry().importer;
+        let replacements: Vec<_> =
+            replacements.into_iter().map(|message| importer.import_message(message)).collect::<Result<_, _>>()?;
+
+        // Measuring the original copies it, which small results can do without.
+        let new_size: usize = replacements.iter().map(|imported| imported.message.size()).sum();
+        if new_size > FREE_GROWTH_BYTES {
+            let old_size = output.batch.message(row, output.table).size();
+            output.count_growth(new_size.saturating_sub(old_size), self.guest)?;
+        }
+
+        for imported in &replacements {
+            let new_row = output.batch.row_for(&imported.message, output.table);
+            output.emit(new_row, imported.is_dropped);
+        }
+        Ok(())
     }
 }
 
+/// Writes `row` with the series and the value that `rewrite` gives it.
 #[inline]
-fn rewritten(row: Row, rewrite: &mut Rewrite, output: &mut Output<'_>) -> Result<(), String> {
-    let cell = match &rewrite.conversion {
+fn write_rewritten(row: Row, rewrite: &mut SeriesRewrite, output: &mut ProcessorOutput<'_>) -> Result<(), String> {
+    let row_values = match &rewrite.conversion {
         Some(conversion) => conversion.apply(row.cell, output.batch).ok_or("the scaled value isn't finite")?,
         None => row.cell,
     };
     let series = output.table.resolve(&mut rewrite.target);
-    output.emit(Row { series, cell, ..row }, rewrite.dropped)
-}
-
-impl Output<'_> {
-    /// Never fails. It returns a result so that it can end each tier's routine.
-    #[inline]
-    fn emit(&mut self, row: Row, dropped: bool) -> Result<(), String> {
-        if dropped {
-            self.dropped.push(row)
-        } else {
-            self.batch.push(row)
-        }
-        Ok(())
-    }
-
-    fn spend(&mut self, bytes: usize, guest: &Supervisor) -> Result<(), String> {
-        let left = self.allowance.checked_sub(bytes.saturating_sub(FREE_BYTES));
-        self.allowance = left.ok_or_else(|| {
-            format!("it adds more than {} to one batch (limits.output)", ByteSize(guest.settings.limits.output))
-        })?;
-        Ok(())
-    }
+    output.emit(Row { series, time: row.time, cell: row_values }, rewrite.is_dropped);
+    Ok(())
 }

@@ -1,10 +1,19 @@
-//! Runs a processor on batches.
+//! Runs a processor, which is a guest that keeps, drops, changes and adds messages.
 //!
-//! Rows go in runs. For each run the host gets the plans that it lacks, sends the guest what those
-//! plans ask for, and only then writes the results, in the order of the input. So after a fault
-//! nothing of the run is written, and it can be tried again row by row.
+//! The guest is asked once for each series what should become of its messages. The answer is the series' *plan*. The
+//! host carries out most plans by itself. The others send the messages to one of the guest's two slower tiers:
+//! `numbers`, which gets columns of id, time and value, or `messages`, which gets whole messages.
+//!
+//! A batch is processed in *chunks* of rows. For each chunk the host
+//!
+//! 1. asks for the plans that it lacks ([`plans`]),
+//! 2. sends the guest the rows that the plans ask for, in one call for each tier, and only then
+//! 3. writes the results, in the order of the input ([`merge`]).
+//!
+//! After a fault nothing of the chunk has been written, so it can be tried again row by row.
 
 mod merge;
+mod output;
 mod plans;
 mod rewrite;
 
@@ -13,212 +22,234 @@ use std::time::Duration;
 use ccrt_config::ConfigError;
 use ccrt_message::{Batch, Row, RowValues, SeriesId, SeriesMap, SeriesTable};
 
-use self::merge::Merger;
-use self::plans::Plan;
+use self::merge::TierResultMerger;
+use self::output::ProcessorOutput;
+use self::plans::SeriesPlan;
 use crate::bindings::{messages, numbers, types as wit};
 use crate::convert::message_to_wit;
-use crate::fault::Fault;
-use crate::supervisor::{RUN, Supervisor};
-use crate::{GuestKind, GuestSettings, GuestStatistics, Module, OnError, Tier};
+use crate::fault::GuestFault;
+use crate::supervisor::{GuestSupervisor, MAX_ITEMS_PER_CALL};
+use crate::{GuestKind, GuestSettings, GuestStatistics, Module, Tier};
 
 const DEFAULT_DEADLINE: Duration = Duration::from_secs(1);
 
-/// A guest that keeps, drops, changes and adds messages. It belongs to one [`SeriesTable`].
+/// A running guest that keeps, drops, changes and adds messages.
+///
+/// A processor keeps state by series id, so it must always be used with the same [`SeriesTable`].
 pub struct GuestProcessor {
-    guest: Supervisor,
-    plans: SeriesMap<Plan>,
+    guest: GuestSupervisor,
+    plans: SeriesMap<SeriesPlan>,
+    /// Whether the guest's tiers `plan` and `numbers` are bypassed.
     whole_messages_only: bool,
-    input: Vec<Row>,
-    columns: wit::Columns,
-}
-
-/// Where the results of a batch go.
-struct Output<'a> {
-    table: &'a mut SeriesTable,
-    batch: &'a mut Batch,
-    dropped: &'a mut Vec<Row>,
-    /// The bytes that the guest may still add to the batch.
-    allowance: usize,
+    /// The buffer for the input rows of a batch, which is kept for its memory.
+    input_rows: Vec<Row>,
+    /// The current chunk's input for the tier `numbers`.
+    numbers_input: wit::Columns,
 }
 
 impl GuestProcessor {
-    /// Starts `module`. Its warnings go to those of its configuration.
+    /// Starts `module` as a processor. The guest's warnings are added to those of its configuration.
     pub fn start(module: Module, settings: GuestSettings) -> Result<Self, ConfigError> {
-        let guest = Supervisor::start(module, GuestKind::Processor, settings, DEFAULT_DEADLINE)?;
         Ok(Self {
-            guest,
+            guest: GuestSupervisor::start(module, GuestKind::Processor, settings, DEFAULT_DEADLINE)?,
             plans: SeriesMap::default(),
             whole_messages_only: false,
-            input: Vec::new(),
-            columns: wit::Columns::empty(),
+            input_rows: Vec::new(),
+            numbers_input: wit::Columns::empty(),
         })
     }
 
-    /// Skips planning and sends every message whole, to compare a guest's tiers with each other.
+    /// Makes the processor skip planning and send every message whole, so that tests can compare a guest's tiers.
     #[must_use]
     pub fn with_whole_messages_only(self) -> Self {
         Self { whole_messages_only: true, ..self }
     }
 
-    /// What it has done so far.
+    /// Returns the counts of what the guest has done since the start.
     pub fn statistics(&self) -> GuestStatistics {
         self.guest.statistics()
     }
 
-    /// Where the messages of a series are dealt with, if it has a plan.
+    /// Returns the tier that handles the messages of `series`, or `None` if the series has no plan yet.
     pub fn tier(&self, series: SeriesId) -> Option<Tier> {
         match self.plans.get(series)? {
-            Plan::Unknown | Plan::Asked => None,
-            Plan::Numbers { .. } => Some(Tier::Numbers),
-            Plan::Messages => Some(Tier::Messages),
-            _ => Some(Tier::Plan),
+            SeriesPlan::Unknown | SeriesPlan::Listed => None,
+            SeriesPlan::Keep | SeriesPlan::Drop | SeriesPlan::Rewrite(_) | SeriesPlan::Failed => Some(Tier::Plan),
+            SeriesPlan::Numbers { .. } => Some(Tier::Numbers),
+            SeriesPlan::Messages => Some(Tier::Messages),
         }
     }
 
-    /// The plan of a series in words, if it has one. Equal plans have equal words.
+    /// Returns the plan of `series` in words, or `None` if the series has no plan yet. Equal plans have equal words.
     pub fn describe_plan(&self, series: SeriesId) -> Option<String> {
-        Some(match self.plans.get(series)? {
-            Plan::Unknown | Plan::Asked => return None,
-            Plan::Keep => "keep".into(),
-            Plan::Drop => "drop".into(),
-            Plan::Rewrite(rewrite) => rewrite.to_string(),
-            Plan::Numbers { .. } => "numbers".into(),
-            Plan::Messages => "messages".into(),
-            Plan::Failed => "failed".into(),
-        })
+        let description = match self.plans.get(series)? {
+            SeriesPlan::Unknown | SeriesPlan::Listed => return None,
+            SeriesPlan::Keep => "keep".into(),
+            SeriesPlan::Drop => "drop".into(),
+            SeriesPlan::Rewrite(rewrite) => rewrite.to_string(),
+            SeriesPlan::Numbers { .. } => "numbers".into(),
+            SeriesPlan::Messages => "messages".into(),
+            SeriesPlan::Failed => "failed".into(),
+        };
+        Some(description)
     }
 
-    /// Replaces the messages of `batch` by their results. Those that the guest drops are appended
-    /// to `dropped`, with cells that hold as long as the batch does.
+    /// Replaces the messages of `batch` by the guest's results for them.
+    ///
+    /// The messages that the guest drops are appended to `dropped`. Their values stay valid until `batch` is cleared.
     pub fn process(&mut self, batch: &mut Batch, table: &mut SeriesTable, dropped: &mut Vec<Row>) {
-        let mut input = std::mem::take(&mut self.input);
+        let mut input = std::mem::take(&mut self.input_rows);
         batch.take_rows(&mut input);
         self.guest.statistics.received += input.len() as u64;
-        let mut output = Output { table, batch, dropped, allowance: self.guest.settings.limits.output };
-        for run in input.chunks(RUN) {
-            if run.len() == 1 || self.attempt(run, &mut output).is_err() {
-                for &row in run.iter() {
-                    self.isolate(row, &mut output);
-                }
+
+        let mut output = ProcessorOutput::new(table, batch, dropped, self.guest.settings.limits.output);
+        for chunk in input.chunks(MAX_ITEMS_PER_CALL) {
+            if chunk.len() > 1 && self.process_chunk(chunk, &mut output).is_ok() {
+                continue;
+            }
+            // Row by row, a guest that loops on one row costs one more deadline. Halving the chunk would cost ten.
+            for &row in chunk {
+                self.process_alone(row, &mut output);
             }
         }
-        self.input = input;
+        self.input_rows = input;
     }
 
-    /// Forgets series that the table has retired, and tells the guest.
+    /// Forgets series that the table has retired, and tells the guest about those that it has ids for.
     pub fn retire(&mut self, series: &[SeriesId]) {
         let generation = self.guest.generation();
-        let ids: Vec<u32> = series.iter().filter_map(|&series| self.plans.take(series).id_in(generation)).collect();
-        self.guest.retire(&ids, |guest, ids| {
+        let mut guest_ids = Vec::new();
+        for &table_id in series {
+            if let Some(guest_id) = self.plans.take(table_id).guest_id_in(generation) {
+                guest_ids.push(guest_id);
+            }
+        }
+        self.guest.retire(&guest_ids, |guest, ids| {
             guest.call(|exports| &exports.numbers, |numbers, store| numbers.call_retire(store, ids))
         });
     }
 
-    /// One at a time, a fault costs one more deadline; halving the run would cost ten.
-    fn isolate(&mut self, row: Row, output: &mut Output<'_>) {
+    /// Processes one row by itself, so that a fault can be blamed on that row, to which `on_error` then applies.
+    fn process_alone(&mut self, row: Row, output: &mut ProcessorOutput<'_>) {
         let was_fresh = self.guest.is_fresh();
-        let result = match self.attempt(&[row], output) {
-            Err(fault) if fault.may_be_a_leak(was_fresh) => self.attempt(&[row], output),
+        let result = match self.process_chunk(&[row], output) {
+            Err(fault) if fault.may_be_a_leak(was_fresh) => self.process_chunk(&[row], output),
             result => result,
         };
-        if let Err(fault) = result {
-            let plan = self.plans.entry(row.series);
-            if matches!(plan, Plan::Unknown) && fault.is_repeatable() {
-                *plan = Plan::Failed;
-            }
-            give_up(&mut self.guest, row, (fault != Fault::Suspended).then_some(&fault), output);
+        let Err(fault) = result else { return };
+
+        // If the fault came while planning and would come again, the guest isn't asked about this series any more.
+        let plan = self.plans.entry(row.series);
+        if matches!(plan, SeriesPlan::Unknown) && fault.is_repeatable() {
+            *plan = SeriesPlan::Failed;
+        }
+
+        if fault == GuestFault::Suspended {
+            // The suspension was logged when it began.
+            output.fail_row_silently(&mut self.guest, row);
+        } else {
+            output.fail_row(&mut self.guest, row, &fault);
         }
     }
 
-    fn attempt(&mut self, run: &[Row], output: &mut Output<'_>) -> Result<(), Fault> {
-        let mut whole = Vec::new();
-        if !self.gather(run, output, &mut whole) {
-            self.plan(run, output.table)?;
-            self.gather(run, output, &mut whole);
+    /// Processes `chunk` and writes its results. After a fault, nothing has been written.
+    fn process_chunk(&mut self, chunk: &[Row], output: &mut ProcessorOutput<'_>) -> Result<(), GuestFault> {
+        // Usually every series has its plan, and then one pass over the chunk is enough.
+        let mut messages_input = Vec::new();
+        let has_all_plans = self.gather_tier_inputs(chunk, output, &mut messages_input);
+        if !has_all_plans {
+            self.plan_new_series(chunk, output.table)?;
+            self.gather_tier_inputs(chunk, output, &mut messages_input);
         }
-        let numbers = self.send_numbers()?;
-        let outcomes = self.send_messages(&whole)?;
-        self.guest.statistics.as_numbers += self.columns.ids.len() as u64;
-        self.guest.statistics.as_messages += whole.len() as u64;
-        Merger::new(&mut self.guest, numbers, outcomes).merge(run, &mut self.plans, output);
-        self.guest.registry().settle();
+
+        let numbers_output = self.call_numbers_tier()?;
+        let message_outcomes = self.call_messages_tier(&messages_input)?;
+        self.guest.statistics.as_numbers += self.numbers_input.ids.len() as u64;
+        self.guest.statistics.as_messages += messages_input.len() as u64;
+
+        TierResultMerger::new(&mut self.guest, numbers_output, message_outcomes).merge(chunk, &mut self.plans, output);
+        self.guest.registry().remove_released();
         self.guest.mark_used();
         Ok(())
     }
 
-    /// Collects what goes to the guest. Returns false if a plan is missing.
-    fn gather(&mut self, run: &[Row], output: &Output<'_>, whole: &mut Vec<wit::Message>) -> bool {
-        self.columns.clear();
-        whole.clear();
-        let current = self.guest.generation();
-        for row in run {
+    /// Fills `numbers_input` and `messages_input` with the rows that go to the guest. Stops and returns `false` at the
+    /// first row whose series has no plan that is valid for the current instance.
+    fn gather_tier_inputs(
+        &mut self,
+        chunk: &[Row],
+        output: &ProcessorOutput<'_>,
+        messages_input: &mut Vec<wit::Message>,
+    ) -> bool {
+        self.numbers_input.clear();
+        messages_input.clear();
+        let current_generation = self.guest.generation();
+        for row in chunk {
             match (self.plans.get(row.series), row.cell) {
-                (Some(&Plan::Numbers { id, generation }), RowValues::Number(value)) if generation == current => {
-                    self.columns.push(id, row.time, value)
+                (Some(&SeriesPlan::Numbers { guest_id, generation }), RowValues::Number(value))
+                    if generation == current_generation =>
+                {
+                    self.numbers_input.push(guest_id, row.time, value);
                 }
-                (None | Some(Plan::Unknown | Plan::Asked | Plan::Numbers { .. }), _) => return false,
-                (Some(Plan::Messages), cell) => {
-                    whole.push(message_to_wit(output.table.get(row.series), output.batch.values(cell), row.time))
+                (None | Some(SeriesPlan::Unknown | SeriesPlan::Listed | SeriesPlan::Numbers { .. }), _) => {
+                    return false;
                 }
-                _ => {}
+                (Some(SeriesPlan::Messages), row_values) => {
+                    let series = output.table.get(row.series);
+                    messages_input.push(message_to_wit(series, output.batch.values(row_values), row.time));
+                }
+                (Some(SeriesPlan::Keep | SeriesPlan::Drop | SeriesPlan::Rewrite(_) | SeriesPlan::Failed), _) => {}
             }
         }
         true
     }
 
-    fn send_numbers(&mut self) -> Result<numbers::Output, Fault> {
-        let columns = &self.columns;
-        let count = self.columns.ids.len() as u32;
-        if count == 0 {
+    /// Sends `numbers_input` to the guest. Returns well-formed output whose failures are sorted by row, one for each.
+    fn call_numbers_tier(&mut self) -> Result<numbers::Output, GuestFault> {
+        let input = &self.numbers_input;
+        let input_count = input.ids.len() as u32;
+        if input_count == 0 {
             return Ok(numbers::Output { rows: wit::Columns::empty(), origins: Vec::new(), failures: Vec::new() });
         }
-        let mut result =
-            self.guest.call(|exports| &exports.numbers, |numbers, store| numbers.call_process(store, columns))?;
-        result.failures.sort_by_key(|failure| failure.row);
-        result.failures.dedup_by_key(|failure| failure.row);
-        let broken = if result.rows.length() != Some(result.origins.len()) {
-            "its columns and origins differ in length"
-        } else if !result.origins.is_sorted() {
-            "its origins decrease"
-        } else if result.origins.last().max(result.failures.last().map(|failure| &failure.row)) >= Some(&count) {
-            "it names an input row that doesn't exist"
-        } else {
-            return Ok(result);
-        };
-        Err(self.guest.fail(Fault::Contract(broken)))
+
+        // The rows have ids of the current generation, so an instance is running.
+        let mut output =
+            self.guest.call(|exports| &exports.numbers, |numbers, store| numbers.call_process(store, input))?;
+        output.failures.sort_by_key(|failure| failure.row);
+        output.failures.dedup_by_key(|failure| failure.row);
+        if let Err(broken_rule) = check_numbers_output(&output, input_count) {
+            return Err(self.guest.fail(GuestFault::Contract(broken_rule)));
+        }
+        Ok(output)
     }
 
-    fn send_messages(&mut self, whole: &[wit::Message]) -> Result<Vec<messages::Outcome>, Fault> {
-        if whole.is_empty() {
+    /// Sends `input` to the guest, and returns one outcome for each message.
+    fn call_messages_tier(&mut self, input: &[wit::Message]) -> Result<Vec<messages::Outcome>, GuestFault> {
+        if input.is_empty() {
             return Ok(Vec::new());
         }
-        self.guest.ready()?;
+        self.guest.ensure_instance()?;
         let outcomes =
-            self.guest.call(|exports| &exports.messages, |messages, store| messages.call_process(store, whole))?;
-        if outcomes.len() == whole.len() {
-            Ok(outcomes)
-        } else {
-            Err(self.guest.fail(Fault::Contract("it must return one outcome per message")))
+            self.guest.call(|exports| &exports.messages, |messages, store| messages.call_process(store, input))?;
+        if outcomes.len() != input.len() {
+            return Err(self.guest.fail(GuestFault::Contract("it must return one outcome per message")));
         }
+        Ok(outcomes)
     }
 }
 
-/// Applies `on_error` to one message. Without a reason, the log has had it already.
-#[cold]
-fn give_up(guest: &mut Supervisor, row: Row, reason: Option<&impl std::fmt::Display>, output: &mut Output<'_>) {
-    guest.statistics.failed += 1;
-    if let Some(reason) = reason {
-        report(guest, "a message", output.table.get(row.series), reason);
+/// Checks the rules of the interface that merging relies on. The failures in `output` must be sorted already.
+fn check_numbers_output(output: &numbers::Output, input_count: u32) -> Result<(), &'static str> {
+    if output.rows.row_count() != Some(output.origins.len()) {
+        return Err("its columns and origins differ in length");
     }
-    if guest.settings.on_error == OnError::Pass {
-        output.batch.push(row);
+    if !output.origins.is_sorted() {
+        return Err("its origins decrease");
     }
-}
-
-fn report(guest: &mut Supervisor, what: &str, series: &ccrt_message::Series, reason: &dyn std::fmt::Display) {
-    use crate::bindings::log::Level;
-    match guest.settings.on_error {
-        OnError::Pass => guest.log(Level::Warn, format_args!("passing {what} of {series} unchanged: {reason}")),
-        OnError::Drop => guest.log(Level::Error, format_args!("dropping {what} of {series}: {reason}")),
+    if output.origins.last().is_some_and(|&origin| origin >= input_count)
+        || output.failures.last().is_some_and(|failure| failure.row >= input_count)
+    {
+        return Err("it names an input row that doesn't exist");
     }
+    Ok(())
 }

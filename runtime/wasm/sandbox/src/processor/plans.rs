@@ -1,112 +1,156 @@
-//! Gets a plan for each new series.
+//! Asks a processor once for each series what should become of its messages, and validates the answer.
 
 use ccrt_message::{Row, Series, SeriesId, SeriesTable};
 
-use super::rewrite::Rewrite;
-use super::{GuestProcessor, report};
+use super::GuestProcessor;
+use super::output::log_failure;
+use super::rewrite::SeriesRewrite;
 use crate::bindings::plan::Decision;
 use crate::bindings::types::Candidate;
 use crate::convert::series_to_wit;
-use crate::fault::Fault;
+use crate::fault::GuestFault;
 
-/// What becomes of a series. Only `Numbers` ends with the instance that said so.
+/// The way in which a processor treats the messages of one series. Every plan but `Numbers` survives a restart.
 #[derive(Default)]
-pub(super) enum Plan {
+pub(super) enum SeriesPlan {
+    /// The guest hasn't been asked yet, or had a fault when it was asked.
     #[default]
     Unknown,
-    /// It is among the candidates of the call in progress.
-    Asked,
+    /// The series is on the list of those to ask about. This mark lasts only while that list is being made.
+    Listed,
     Keep,
     Drop,
-    Rewrite(Rewrite),
+    /// The host changes the series or scales the value by itself.
+    Rewrite(SeriesRewrite),
+    /// The samples go to the tier `numbers`, under an id that only the instance of `generation` knows.
     Numbers {
-        id: u32,
+        guest_id: u32,
         generation: u32,
     },
+    /// The whole messages go to the tier `messages`.
     Messages,
+    /// The guest has given no valid plan, so `on_error` applies to every message.
     Failed,
 }
 
-impl Plan {
-    /// The series' id in the instance of that generation, if it has one.
-    pub(super) fn id_in(&self, current: u32) -> Option<u32> {
+impl SeriesPlan {
+    /// Returns the series' id in the instance of `current_generation`, or `None` if that instance has no id for it.
+    pub(super) fn guest_id_in(&self, current_generation: u32) -> Option<u32> {
         match *self {
-            Self::Numbers { id, generation } if generation == current => Some(id),
+            Self::Numbers { guest_id, generation } if generation == current_generation => Some(guest_id),
             _ => None,
+        }
+    }
+
+    /// Returns `true` if the instance of `current_generation` has to be asked about the series.
+    fn needs_decision(&self, current_generation: u32) -> bool {
+        match *self {
+            Self::Unknown => true,
+            Self::Numbers { generation, .. } => generation != current_generation,
+            _ => false,
         }
     }
 }
 
 impl GuestProcessor {
-    /// Plans the series in `run` that have no plan.
-    pub(super) fn plan(&mut self, run: &[Row], table: &SeriesTable) -> Result<(), Fault> {
-        let mut unknown = Vec::new();
-        for row in run {
-            let plan = self.plans.entry(row.series);
-            if matches!(plan, Plan::Unknown | Plan::Numbers { .. }) && plan.id_in(self.guest.generation()).is_none() {
-                *plan = Plan::Asked;
-                unknown.push(row.series);
+    /// Gets a plan for each series in `chunk` that has none for the current instance.
+    pub(super) fn plan_new_series(&mut self, chunk: &[Row], table: &SeriesTable) -> Result<(), GuestFault> {
+        let table_ids = self.list_unplanned_series(chunk);
+        self.guest.ensure_instance()?;
+        let registry = self.guest.registry();
+        let guest_ids: Vec<u32> =
+            table_ids.iter().map(|&table_id| registry.add_input(table.handle(table_id))).collect();
+        let decisions = self.decide(&table_ids, &guest_ids, table)?;
+
+        for ((table_id, guest_id), decision) in table_ids.into_iter().zip(guest_ids).zip(decisions) {
+            let series = table.get(table_id);
+            let plan = match self.plan_from_decision(decision, guest_id, series) {
+                Ok(plan) => plan,
+                Err(reason) => {
+                    log_failure(&mut self.guest, "all messages", series, &format_args!("its plan failed: {reason}"));
+                    SeriesPlan::Failed
+                }
+            };
+            // Only the tier `numbers` refers to a series by its id again.
+            if !matches!(plan, SeriesPlan::Numbers { .. }) {
+                self.guest.registry().remove(guest_id);
             }
-        }
-        for &series in unknown.iter() {
-            *self.plans.entry(series) = Plan::Unknown;
-        }
-        self.guest.ready()?;
-        let ids: Vec<u32> =
-            unknown.iter().map(|&series| self.guest.registry().add_input(table.handle(series))).collect();
-        let decisions = self.decide(&unknown, &ids, table)?;
-        for ((series, id), decision) in unknown.into_iter().zip(ids).zip(decisions) {
-            let plan = self.accept(decision, id, table.get(series)).unwrap_or_else(|reason| {
-                report(&mut self.guest, "all messages", table.get(series), &format_args!("its plan failed: {reason}"));
-                Plan::Failed
-            });
-            if !matches!(plan, Plan::Numbers { .. }) {
-                self.guest.registry().remove(id);
-            }
-            *self.plans.entry(series) = plan;
+            *self.plans.entry(table_id) = plan;
         }
         Ok(())
     }
 
-    fn decide(&mut self, unknown: &[SeriesId], ids: &[u32], table: &SeriesTable) -> Result<Vec<Decision>, Fault> {
-        let module = &*self.guest.module.0;
-        if self.whole_messages_only || module.plan.is_none() {
-            let by_default = |&series: &SeriesId| match table.get(series).number_type() {
-                Some(_) if module.numbers.is_some() && !self.whole_messages_only => Decision::Numbers,
-                _ if module.messages.is_some() => Decision::Messages,
-                _ => Decision::Keep,
-            };
-            return Ok(unknown.iter().map(by_default).collect());
+    /// Returns each series in `chunk` that needs a decision, once, and leaves its plan `Unknown`.
+    fn list_unplanned_series(&mut self, chunk: &[Row]) -> Vec<SeriesId> {
+        let generation = self.guest.generation();
+        let mut unplanned = Vec::new();
+        for row in chunk {
+            let plan = self.plans.entry(row.series);
+            if plan.needs_decision(generation) {
+                *plan = SeriesPlan::Listed;
+                unplanned.push(row.series);
+            }
         }
-        let candidate = |(&series, &id)| Candidate { id, series: series_to_wit(table.get(series)) };
-        let candidates: Vec<_> = unknown.iter().zip(ids).map(candidate).collect();
+        for &table_id in &unplanned {
+            *self.plans.entry(table_id) = SeriesPlan::Unknown;
+        }
+        unplanned
+    }
+
+    /// Returns one decision for each series. `table_ids` and `guest_ids` name the same series, in the same order.
+    fn decide(
+        &mut self,
+        table_ids: &[SeriesId],
+        guest_ids: &[u32],
+        table: &SeriesTable,
+    ) -> Result<Vec<Decision>, GuestFault> {
+        if self.whole_messages_only || !self.guest.module.has_plan_tier() {
+            return Ok(table_ids.iter().map(|&table_id| self.default_decision(table.get(table_id))).collect());
+        }
+
+        let mut candidates = Vec::with_capacity(table_ids.len());
+        for (&table_id, &guest_id) in table_ids.iter().zip(guest_ids) {
+            candidates.push(Candidate { id: guest_id, series: series_to_wit(table.get(table_id)) });
+        }
         let decisions = self.guest.call(|exports| &exports.plan, |plan, store| plan.call_decide(store, &candidates))?;
-        if decisions.len() == ids.len() {
-            Ok(decisions)
+        if decisions.len() != candidates.len() {
+            return Err(self.guest.fail(GuestFault::Contract("it must return one decision per candidate")));
+        }
+        Ok(decisions)
+    }
+
+    /// Returns the decision when the guest isn't asked: the fastest of its tiers that can take the series, if any can.
+    fn default_decision(&self, series: &Series) -> Decision {
+        let module = &self.guest.module;
+        if series.number_type().is_some() && module.has_numbers_tier() && !self.whole_messages_only {
+            Decision::Numbers
+        } else if module.has_messages_tier() {
+            Decision::Messages
         } else {
-            Err(self.guest.fail(Fault::Contract("it must return one decision per candidate")))
+            Decision::Keep
         }
     }
 
-    fn accept(&mut self, decision: Decision, id: u32, series: &Series) -> Result<Plan, String> {
-        let module = &*self.guest.module.0;
+    /// Validates the guest's decision about `series`. The error is the reason why the series has no plan.
+    fn plan_from_decision(&mut self, decision: Decision, guest_id: u32, series: &Series) -> Result<SeriesPlan, String> {
         match decision {
-            Decision::Keep => Ok(Plan::Keep),
-            Decision::Drop => Ok(Plan::Drop),
+            Decision::Keep => Ok(SeriesPlan::Keep),
+            Decision::Drop => Ok(SeriesPlan::Drop),
             Decision::Rewrite(rewrite) => {
-                Rewrite::new(series, &rewrite, &mut self.guest.registry().importer).map(Plan::Rewrite)
+                let importer = &mut self.guest.registry().importer;
+                Ok(SeriesPlan::Rewrite(SeriesRewrite::new(series, &rewrite, importer)?))
             }
-            Decision::Numbers if module.numbers.is_none() => {
+            Decision::Numbers if !self.guest.module.has_numbers_tier() => {
                 Err("it asks for numbers, but doesn't export that tier".into())
             }
             Decision::Numbers if series.number_type().is_none() => {
                 Err("it asks for numbers, but the series isn't numeric".into())
             }
-            Decision::Numbers => Ok(Plan::Numbers { id, generation: self.guest.generation() }),
-            Decision::Messages if module.messages.is_none() => {
+            Decision::Numbers => Ok(SeriesPlan::Numbers { guest_id, generation: self.guest.generation() }),
+            Decision::Messages if !self.guest.module.has_messages_tier() => {
                 Err("it asks for messages, but doesn't export that tier".into())
             }
-            Decision::Messages => Ok(Plan::Messages),
+            Decision::Messages => Ok(SeriesPlan::Messages),
             Decision::Failed(reason) => Err(reason),
         }
     }

@@ -1,96 +1,129 @@
-//! The changes that the host applies by itself.
+//! The plans in which the host changes messages by itself: it gives them another series, and may convert their value.
+
+use std::fmt;
 
 use ccrt_message::{Batch, Number, RowValues, Series, SeriesHandle, Value, ValueRef, ValueType};
 
 use crate::bindings::plan::{self, Scale};
-use crate::convert::{Importer, Made};
+use crate::convert::{GuestOutputImporter, ImportedSeries};
 
-/// A plan may make a series this much longer. Plans are kept, outside the guest's memory cap.
+/// The most bytes by which a plan may lengthen a series. The host keeps the plans, outside the guest's memory limit.
 const MAX_GROWTH_BYTES: usize = 4096;
 
-pub(super) struct Rewrite {
+/// A validated change to every message of one series.
+pub(super) struct SeriesRewrite {
+    /// The series that the messages get.
     pub(super) target: SeriesHandle,
-    pub(super) dropped: bool,
-    pub(super) conversion: Option<Box<Conversion>>,
+    /// Whether the changed messages are dropped, so that only aggregators see them.
+    pub(super) is_dropped: bool,
+    /// The change to the value. `None` means that the values stay. The box keeps the array of plans small.
+    pub(super) conversion: Option<Box<FieldConversion>>,
 }
 
-/// A change to the value of one field.
-pub(super) struct Conversion {
-    field: usize,
+/// A change to the type or the scale of one field's value.
+pub(super) struct FieldConversion {
+    /// The position of the field among the series' fields.
+    field_index: usize,
+    /// The type that the value is converted to, before it is scaled.
     value_type: ValueType,
+    /// The factor for the value. `None` means that only the type changes.
     scale: Option<Scale>,
 }
 
-impl Rewrite {
-    pub(super) fn new(series: &Series, rewrite: &plan::Rewrite, importer: &mut Importer) -> Result<Self, String> {
-        let Made { made: target, dropped } = importer.edited(series, &rewrite.edits)?;
-        let scale = rewrite.scale;
+impl SeriesRewrite {
+    /// Validates a guest's `rewrite` of `series`. The error is the reason why the series has no plan.
+    pub(super) fn new(
+        series: &Series,
+        rewrite: &plan::Rewrite,
+        importer: &mut GuestOutputImporter,
+    ) -> Result<Self, String> {
+        let ImportedSeries { series: target, is_dropped } = importer.apply_edits(series, &rewrite.edits)?;
         if target.size() > series.size() + MAX_GROWTH_BYTES {
             return Err(format!("its edits add more than {MAX_GROWTH_BYTES} bytes"));
         }
-        if scale.is_some_and(|scale| !scale.multiply.is_finite() || !scale.divide.is_finite() || scale.divide == 0.0) {
+        if let Some(Scale { multiply, divide }) = rewrite.scale
+            && (!multiply.is_finite() || !divide.is_finite() || divide == 0.0)
+        {
             return Err("its scale isn't finite".into());
         }
-        let field = match target.number_type() {
-            Some(value_type) => Some((0, value_type)),
-            None => target
-                .fields()
-                .enumerate()
-                .find_map(|(index, (key, value_type))| (key == "value").then_some((index, value_type))),
-        };
-        let changes = scale.is_some() || target.number_type() != series.number_type();
-        let conversion =
-            field.filter(|_| changes).map(|(field, value_type)| Box::new(Conversion { field, value_type, scale }));
-        Ok(Self { target: SeriesHandle::new(target), dropped, conversion })
+
+        let changes_value = rewrite.scale.is_some() || target.number_type() != series.number_type();
+        let conversion = if changes_value { FieldConversion::new(&target, rewrite.scale).map(Box::new) } else { None };
+        Ok(Self { target: SeriesHandle::new(target), is_dropped, conversion })
     }
 }
 
-impl std::fmt::Display for Rewrite {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+impl fmt::Display for SeriesRewrite {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let verb = if self.is_dropped { "drop as" } else { "rewrite to" };
         let series = self.target.series();
-        write!(
-            f,
-            "{} {series:?}, meta {:?}",
-            if self.dropped { "drop as" } else { "rewrite to" },
-            series.meta().collect::<Vec<_>>()
-        )?;
-        let scale = self.conversion.as_ref().and_then(|conversion| conversion.scale);
-        scale.map_or(Ok(()), |Scale { multiply, divide }| write!(f, ", scaled by {multiply} / {divide}"))
+        let meta: Vec<_> = series.meta().collect();
+        write!(f, "{verb} {series:?}, meta {meta:?}")?;
+
+        if let Some(conversion) = &self.conversion
+            && let Some(Scale { multiply, divide }) = conversion.scale
+        {
+            write!(f, ", scaled by {multiply} / {divide}")?;
+        }
+        Ok(())
     }
 }
 
-impl Conversion {
-    /// Returns nothing if a float overflows.
-    pub(super) fn apply(&self, cell: RowValues, batch: &mut Batch) -> Option<RowValues> {
-        if let RowValues::Number(number) = cell {
+impl FieldConversion {
+    /// Returns the conversion for the only field of a numeric `target`, or else for its field `value`. Returns `None` if
+    /// `target` has neither.
+    fn new(target: &Series, scale: Option<Scale>) -> Option<Self> {
+        if let Some(value_type) = target.number_type() {
+            return Some(Self { field_index: 0, value_type, scale });
+        }
+        let (field_index, (_, value_type)) = target.fields().enumerate().find(|(_, (key, _))| *key == "value")?;
+        Some(Self { field_index, value_type, scale })
+    }
+
+    /// Returns the converted values of one of `batch`'s rows, or `None` if a float overflows. Text stays as it is.
+    pub(super) fn apply(&self, row_values: RowValues, batch: &mut Batch) -> Option<RowValues> {
+        if let RowValues::Number(number) = row_values {
             return self.convert(number).map(RowValues::Number);
         }
-        let mut values: Vec<Value> = batch.values(cell).map(ValueRef::to_value).collect();
-        if let Some(Value::Number(number)) = values.get_mut(self.field) {
+        let mut values: Vec<Value> = batch.values(row_values).map(ValueRef::to_value).collect();
+        if let Some(Value::Number(number)) = values.get_mut(self.field_index) {
             *number = self.convert(*number)?;
         }
         Some(batch.store(values.iter().map(Value::as_ref)))
     }
 
+    /// Converts and scales one number, and returns `None` if a float overflows. A boolean isn't scaled.
     fn convert(&self, number: Number) -> Option<Number> {
-        let Scale { multiply, divide } = self.scale.unwrap_or(Scale { multiply: 1.0, divide: 1.0 });
-        let whole = |factor: f64| (factor.fract() == 0.0 && factor.abs() < 2f64.powi(63)).then_some(factor as i128);
-        let integer = |least: i128, most: i128| {
-            let value = number.to_i128().clamp(least, most);
-            match whole(multiply).zip(whole(divide)) {
-                Some((multiply, divide)) => value * multiply / divide,
-                None => (value as f64 * multiply / divide) as i128,
-            }
-            .clamp(least, most)
-        };
-        Some(match self.value_type {
-            ValueType::Float | ValueType::Text => Number::Float(number.to_f64() * multiply / divide),
-            ValueType::Int => Number::Int(integer(i64::MIN.into(), i64::MAX.into()) as i64),
-            ValueType::Uint => Number::Uint(integer(0, u64::MAX.into()) as u64),
+        let scale = self.scale.unwrap_or(Scale { multiply: 1.0, divide: 1.0 });
+        let converted = match self.value_type {
+            ValueType::Float | ValueType::Text => Number::Float(number.to_f64() * scale.multiply / scale.divide),
+            ValueType::Int => Number::Int(scale_integer(number, scale, i64::MIN.into(), i64::MAX.into()) as i64),
+            ValueType::Uint => Number::Uint(scale_integer(number, scale, 0, u64::MAX.into()) as u64),
             ValueType::Bool => Number::Bool(number.to_f64() != 0.0),
-        })
-        .filter(|number| number.is_finite())
+        };
+        if converted.is_finite() { Some(converted) } else { None }
     }
+}
+
+/// Scales the whole part of `number`, cuts the result towards zero, and holds it within `min..=max`.
+///
+/// The result is exact if both parts of `scale` are whole numbers below 2^63. Their product with a value of 64 bits
+/// then fits an `i128`.
+#[inline]
+fn scale_integer(number: Number, scale: Scale, min: i128, max: i128) -> i128 {
+    let value = number.to_i128().clamp(min, max);
+    let scaled = if is_small_integer(scale.multiply) && is_small_integer(scale.divide) {
+        value * scale.multiply as i128 / scale.divide as i128
+    } else {
+        (value as f64 * scale.multiply / scale.divide) as i128
+    };
+    scaled.clamp(min, max)
+}
+
+/// Returns `true` if `factor` is a whole number whose magnitude is below 2^63.
+#[inline]
+fn is_small_integer(factor: f64) -> bool {
+    factor.fract() == 0.0 && factor.abs() < 2f64.powi(63)
 }
 
 #[cfg(test)]
@@ -108,7 +141,7 @@ mod tests {
             (ValueType::Float, Number::Float(1e308), 10.0, 1.0, None),
         ] {
             assert_eq!(
-                Conversion { field: 0, value_type, scale: Some(Scale { multiply, divide }) }.convert(number),
+                FieldConversion { field_index: 0, value_type, scale: Some(Scale { multiply, divide }) }.convert(number),
                 expected
             );
         }
