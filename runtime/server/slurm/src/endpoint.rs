@@ -1,27 +1,52 @@
-//! The address of the socket between hooks and the daemon.
+//! Parses and shows the address of the socket between the hooks and the daemon.
 
 use std::fmt;
 use std::path::PathBuf;
 use std::str::FromStr;
 
-use ccrt_config::{ConfigError, ObjectReader};
+use ccrt_config::{ConfigError, NonEmpty, ObjectReader, Parsed};
 use ccrt_network::HostPort;
+use schemars::JsonSchema;
+use serde::Deserialize;
 
-const FORMS: &str = "expected PATH, unix:PATH or tcp:HOST:PORT";
+const EXPECTED_FORMS: &str = "expected PATH, unix:PATH or tcp:HOST:PORT";
 
-/// Where the daemon listens, or where a hook connects.
+/// The address where the daemon listens, or where a hook connects.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum HookEndpoint {
     /// A Unix socket.
     Unix(PathBuf),
-    /// A TCP port.
+    /// A TCP port. An empty host means every address to the daemon, and `localhost` to a hook.
     Tcp(HostPort),
 }
 
+/// The only key of the configuration file that a hook reads.
+#[derive(Deserialize, JsonSchema)]
+pub(crate) struct HookKeys {
+    /// The socket where hooks reach the daemon: `PATH`, `unix:PATH` or `tcp:HOST:PORT`. The default is
+    /// `/run/cc-slurm-adapter/daemon.sock`.
+    #[serde(rename = "prepSockConnectPath", default)]
+    connect_endpoint: NonEmpty<Parsed<HookEndpoint>>,
+}
+
+impl HookKeys {
+    pub(crate) fn into_endpoint(self) -> HookEndpoint {
+        HookEndpoint::or_default(self.connect_endpoint)
+    }
+}
+
 impl HookEndpoint {
-    /// Reads the one key that a hook needs.
+    /// Reads the daemon's address from the configuration file, and looks at no other key.
     pub fn of_daemon(config: &mut ObjectReader<'_>) -> Result<Self, ConfigError> {
-        Ok(config.parsed("prepSockConnectPath")?.unwrap_or_default())
+        Ok(config.read::<HookKeys>()?.into_endpoint())
+    }
+
+    /// Returns the configured endpoint, or the default one if the key is absent or empty.
+    pub(crate) fn or_default(configured: NonEmpty<Parsed<Self>>) -> Self {
+        match configured {
+            NonEmpty(Some(Parsed(endpoint))) => endpoint,
+            NonEmpty(None) => Self::default(),
+        }
     }
 }
 
@@ -35,17 +60,24 @@ impl FromStr for HookEndpoint {
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let (kind, rest) = text.split_once(':').filter(|_| !text.starts_with('/')).unwrap_or(("unix", text));
-        match kind.to_ascii_lowercase().as_str() {
-            "unix" if !rest.is_empty() => Ok(Self::Unix(rest.into())),
-            "tcp" | "tcp4" | "tcp6" => {
-                let (host, port) = rest.rsplit_once(':').ok_or(FORMS)?;
-                let port = port.parse().ok().filter(|&port| port > 0).ok_or("expected a port from 1 to 65535")?;
-                Ok(Self::Tcp(HostPort { host: host.trim_matches(['[', ']']).into(), port }))
-            }
-            _ => Err(FORMS),
+        // A colon in an absolute path belongs to the path.
+        let (scheme, address) = match text.split_once(':') {
+            Some(parts) if !text.starts_with('/') => parts,
+            _ => ("unix", text),
+        };
+        match scheme.to_ascii_lowercase().as_str() {
+            "unix" if !address.is_empty() => Ok(Self::Unix(address.into())),
+            "tcp" | "tcp4" | "tcp6" => parse_tcp_address(address).map(Self::Tcp),
+            _ => Err(EXPECTED_FORMS),
         }
     }
+}
+
+/// Parses `HOST:PORT`, where the host may be empty or stand in brackets.
+fn parse_tcp_address(address: &str) -> Result<HostPort, &'static str> {
+    let (host, port) = address.rsplit_once(':').ok_or(EXPECTED_FORMS)?;
+    let Ok(port @ 1..) = port.parse::<u16>() else { return Err("expected a port from 1 to 65535") };
+    Ok(HostPort { host: host.trim_matches(['[', ']']).into(), port })
 }
 
 impl fmt::Display for HookEndpoint {
@@ -62,7 +94,7 @@ mod tests {
     use super::HookEndpoint;
 
     #[test]
-    fn forms() {
+    fn each_form_of_an_endpoint_is_parsed_and_shown() {
         for text in ["unix:/a/b", "tcp:127.0.0.1:1", "tcp:[::1]:1", "tcp:[::]:1", "tcp::1", "tcp:head:1"] {
             assert_eq!(text.parse::<HookEndpoint>().unwrap().to_string(), text);
         }

@@ -1,37 +1,24 @@
-//! The start or the stop of a job, as the job service is told.
+//! Builds the requests that tell the job service about the start or the stop of a job.
 
 use std::fmt;
 
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value, json};
 
-use crate::resources::Resource;
-use crate::scheduler::{Details, End, Job};
+use crate::resources::NodeResources;
+use crate::scheduler::{JobEnd, ScontrolDetails, SlurmJob};
 
+/// The kind of a [`JobEvent`], named as the function of cc-backend's API that receives it.
 #[derive(Clone, Copy, PartialEq, Eq, Deserialize, Serialize)]
 #[serde(rename_all = "snake_case")]
-pub(crate) enum Function {
+pub(crate) enum JobEventKind {
     StartJob,
     StopJob,
 }
 
-/// Stored as a line of JSON, followed by its body.
-#[derive(Deserialize, Serialize)]
-pub(crate) struct Event {
-    pub(crate) function: Function,
-    cluster: String,
-    job: u32,
-    pub(crate) partition: String,
-    /// Of the start or the stop.
-    pub(crate) time: i64,
-    /// When the job service first refused it.
-    pub(crate) refused: Option<i64>,
-    #[serde(skip)]
-    pub(crate) body: String,
-}
-
-impl Function {
-    pub(crate) fn name(self) -> &'static str {
+impl JobEventKind {
+    /// Returns the name that the REST route and the NATS tag `function` use.
+    pub(crate) fn api_name(self) -> &'static str {
         match self {
             Self::StartJob => "start_job",
             Self::StopJob => "stop_job",
@@ -39,14 +26,42 @@ impl Function {
     }
 }
 
-impl Event {
-    pub(crate) fn start(cluster: &str, job: &Job, resources: &[Resource<'_>], details: Details) -> Self {
-        let mut meta = json!({"jobName": job.name, "submitTime": job.submission.to_string()});
-        for (key, text) in [("slurmInfo", details.info), ("jobScript", details.script)] {
+/// The start or the stop of one run of a job, ready to be sent.
+///
+/// In the outbox, an event is one line of JSON with every field but `body`, followed by the body.
+#[derive(Deserialize, Serialize)]
+pub(crate) struct JobEvent {
+    #[serde(rename = "function")]
+    pub(crate) kind: JobEventKind,
+    cluster: String,
+    #[serde(rename = "job")]
+    job_id: u32,
+    pub(crate) partition: String,
+    /// The time of the start or the stop, in seconds since 1970.
+    pub(crate) time: i64,
+    /// The time of the job service's first refusal, in seconds since 1970. `None` means never refused.
+    #[serde(rename = "refused")]
+    pub(crate) first_refused_at: Option<i64>,
+    /// The JSON that the job service gets.
+    #[serde(skip)]
+    pub(crate) body: String,
+}
+
+impl JobEvent {
+    /// Returns the event for the start of a job. Empty texts and counts of zero are left out of the body.
+    pub(crate) fn start(
+        cluster: &str,
+        job: &SlurmJob,
+        resources: &[NodeResources<'_>],
+        details: ScontrolDetails,
+    ) -> Self {
+        let mut metadata = json!({"jobName": job.name, "submitTime": job.submit_time.to_string()});
+        for (key, text) in [("slurmInfo", details.description), ("jobScript", details.script)] {
             if !text.is_empty() {
-                meta[key] = text.into();
+                metadata[key] = text.into();
             }
         }
+
         let mut body = json!({
             "jobId": job.id,
             "cluster": cluster,
@@ -57,57 +72,83 @@ impl Event {
             "shared": job.sharing,
             "numNodes": resources.len(),
             "resources": resources,
-            "metaData": meta,
+            "metaData": metadata,
         });
-        let counts = [
-            ("numHwthreads", job.cpus.into()),
-            ("numAcc", job.gpus.into()),
-            ("arrayJobId", job.array.map_or(0, |array| array.id.into())),
+        let optional_numbers = [
+            ("numHwthreads", i64::from(job.cpus)),
+            ("numAcc", i64::from(job.gpus)),
+            ("arrayJobId", job.array_task.map_or(0, |task| i64::from(task.array_id))),
             ("walltime", job.time_limit),
-            ("submitTime", job.submission),
+            ("submitTime", job.submit_time),
         ];
-        for (key, count) in counts.into_iter().filter(|count| count.1 > 0) {
-            body[key] = count.into();
+        for (key, number) in optional_numbers {
+            if number > 0 {
+                body[key] = number.into();
+            }
         }
-        Self::new(Function::StartJob, cluster, job, job.start, &body)
+
+        Self::new(JobEventKind::StartJob, cluster, job, job.start, &body)
     }
 
-    /// `start` names the run, as the job service knows it.
-    pub(crate) fn stop(cluster: &str, job: &Job, start: i64, end: End) -> Self {
-        let time = end.time.max(start);
-        let body =
-            json!({"jobId": job.id, "cluster": cluster, "startTime": start, "stopTime": time, "jobState": end.state});
-        Self::new(Function::StopJob, cluster, job, time, &body)
+    /// Returns the event for the end of a run. `start` is the start time that the job service was told,
+    /// by which the service finds the run.
+    pub(crate) fn stop(cluster: &str, job: &SlurmJob, start: i64, end: JobEnd) -> Self {
+        let stop_time = end.time.max(start);
+        let body = json!({
+            "jobId": job.id,
+            "cluster": cluster,
+            "startTime": start,
+            "stopTime": stop_time,
+            "jobState": end.state,
+        });
+        Self::new(JobEventKind::StopJob, cluster, job, stop_time, &body)
     }
 
-    fn new(function: Function, cluster: &str, job: &Job, time: i64, body: &Value) -> Self {
-        let cluster = cluster.to_owned();
-        let partition = job.partition.clone();
-        Self { function, cluster, job: job.id, partition, time, refused: None, body: body.to_string() }
+    fn new(kind: JobEventKind, cluster: &str, job: &SlurmJob, time: i64, body: &Value) -> Self {
+        Self {
+            kind,
+            cluster: cluster.to_owned(),
+            job_id: job.id,
+            partition: job.partition.clone(),
+            time,
+            first_refused_at: None,
+            body: body.to_string(),
+        }
     }
 
-    /// Leaves out the script and Slurm's description. Returns whether it had any.
-    pub(crate) fn shorten(&mut self) -> bool {
+    /// Removes the job script and Slurm's description from the body. Returns false if it had neither.
+    pub(crate) fn remove_script_and_description(&mut self) -> bool {
         let mut body: Map<String, Value> = serde_json::from_str(&self.body).unwrap_or_default();
-        let Some(Value::Object(meta)) = body.get_mut("metaData") else { return false };
-        let removed = ["jobScript", "slurmInfo"].map(|key| meta.remove(key));
+        let Some(Value::Object(metadata)) = body.get_mut("metaData") else { return false };
+
+        let had_script = metadata.remove("jobScript").is_some();
+        let had_description = metadata.remove("slurmInfo").is_some();
         self.body = Value::Object(body).to_string();
-        removed.iter().any(Option::is_some)
+        had_script || had_description
     }
 
-    pub(crate) fn to_record(&self) -> serde_json::Result<Vec<u8>> {
-        Ok(format!("{}\n{}", serde_json::to_string(self)?, self.body).into_bytes())
+    /// Encodes the event for the outbox.
+    pub(crate) fn encode(&self) -> serde_json::Result<Vec<u8>> {
+        let header = serde_json::to_string(self)?;
+        Ok(format!("{header}\n{}", self.body).into_bytes())
     }
 
-    pub(crate) fn from_record(record: &[u8]) -> Option<Self> {
-        let (head, body) = str::from_utf8(record).ok()?.split_once('\n')?;
-        Some(Self { body: body.into(), ..serde_json::from_str(head).ok()? })
+    /// Decodes an event from the outbox. Returns `None` if the bytes are damaged.
+    pub(crate) fn decode(bytes: &[u8]) -> Option<Self> {
+        let (header, body) = str::from_utf8(bytes).ok()?.split_once('\n')?;
+        let mut event: Self = serde_json::from_str(header).ok()?;
+        event.body = body.into();
+        Some(event)
     }
 }
 
-impl fmt::Display for Event {
+/// Shows the event as the subject of a log line, such as `fritz: job 7: its start`.
+impl fmt::Display for JobEvent {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let what = if self.function == Function::StartJob { "start" } else { "stop" };
-        write!(f, "{}: job {}: its {what}", self.cluster, self.job)
+        let kind = match self.kind {
+            JobEventKind::StartJob => "start",
+            JobEventKind::StopJob => "stop",
+        };
+        write!(f, "{}: job {}: its {kind}", self.cluster, self.job_id)
     }
 }

@@ -1,33 +1,46 @@
-//! The parsers without Slurm around them, for the fuzz targets.
+//! Runs the adapter's parsers without Slurm, for the fuzz targets.
 
 use std::collections::HashMap;
 
-use crate::event::Event;
-use crate::resources::resources_of;
-use crate::scheduler::{Details, Record, Splitter, accounting, nodes, queue};
+use crate::event::JobEvent;
+use crate::resources::map_resources;
+use crate::scheduler::{JobRecord, JsonRecordSplitter, ScontrolDetails, sacct, sinfo, squeue};
 
-/// What the job service is told, after the way through the outbox, of an answer that arrives in
-/// `pieces`. Each record is read as one of `sinfo`, `squeue` and `sacct`.
+/// Returns the request bodies that the job service would get for a command's output, which arrives in `pieces`.
+///
+/// Each record of the output is parsed as one of `sinfo`, of `squeue` and of `sacct`. `None` stands for
+/// a body that couldn't be serialized, or didn't survive the outbox's encoding.
 pub fn requests_for<'a>(pieces: impl Iterator<Item = &'a [u8]>) -> Vec<Option<String>> {
-    let mut splitter = Splitter::default();
-    let mut shapes = HashMap::new();
+    let mut splitter = JsonRecordSplitter::default();
+    let mut layouts = HashMap::new();
     let mut bodies = Vec::new();
-    let stored = |event: Event| Some(Event::from_record(&event.to_record().ok()?)?.body);
-    let mut take = |_: &[u8], text: &str| {
-        for node in nodes::read(text) {
+
+    let mut on_record = |_list_key: &[u8], text: &str| {
+        for node in sinfo::parse_record(text) {
             bodies.push(serde_json::to_string(&node).ok());
-            shapes.extend(node.shape.map(|shape| (node.hostname, shape)));
+            if let Some(layout) = node.layout {
+                layouts.insert(node.hostname, layout);
+            }
         }
-        for record in [queue::read(text), accounting::read(text)] {
-            if let Record::Started(job) = record {
-                let resources = resources_of(&job, &shapes, &[]).0;
-                bodies.push(stored(Event::start("cluster", &job, &resources, Details::default())));
-                bodies.extend(job.end.map(|end| stored(Event::stop("cluster", &job, job.start, end))));
+
+        for record in [squeue::parse_record(text), sacct::parse_record(text)] {
+            let JobRecord::Started(job) = record else { continue };
+            let resources = map_resources(&job, &layouts, &[]);
+            let start = JobEvent::start("cluster", &job, &resources.nodes, ScontrolDetails::default());
+            bodies.push(body_after_round_trip(&start));
+            if let Some(end) = job.end {
+                bodies.push(body_after_round_trip(&JobEvent::stop("cluster", &job, job.start, end)));
             }
         }
     };
     for piece in pieces {
-        splitter.feed(piece, &mut take);
+        splitter.feed(piece, &mut on_record);
     }
     bodies
+}
+
+/// Encodes an event as the outbox does, decodes it again, and returns its body.
+fn body_after_round_trip(event: &JobEvent) -> Option<String> {
+    let encoded = event.encode().ok()?;
+    Some(JobEvent::decode(&encoded)?.body)
 }

@@ -1,4 +1,6 @@
-//! The runs of one cluster that have been put into the outbox. Losing it costs repeated requests, and no job.
+//! Remembers which starts and stops of a cluster's jobs have been put into the outbox.
+//!
+//! Losing the ledger's file causes repeated requests, but loses no job. All times are seconds since 1970.
 
 use std::collections::BTreeMap;
 use std::io::{self, ErrorKind, Write};
@@ -8,78 +10,100 @@ use std::time::Instant;
 use ccrt_system::files::replace_file;
 use serde::{Deserialize, Serialize};
 
-use crate::scheduler::Job;
+use crate::scheduler::SlurmJob;
 
-/// One execution of a job. A requeued job has several.
+/// One execution of a job whose start has been reported. A requeued job has several runs.
 #[derive(Deserialize, Serialize)]
-pub(crate) struct Run {
-    /// As the job service was told.
+pub(crate) struct ReportedRun {
+    /// The start time that the job service was told.
     pub(crate) start: i64,
-    /// Slurm tells runs apart by this time. A resized run has several, and one that only the job
-    /// service has named has none.
-    pub(crate) submissions: Vec<i64>,
+    /// The submit times of the run's records, by which Slurm tells runs apart. A resized run has several.
+    /// A run that is known only from the job service's list has none.
+    #[serde(rename = "submissions")]
+    pub(crate) submit_times: Vec<i64>,
+    /// The end time. `None` means that the run is open: no stop has been reported.
     pub(crate) end: Option<i64>,
-    /// When it last had an event.
+    /// The moment when the run's latest event went into the outbox, or `None` if this process has added none.
     #[serde(skip)]
-    pub(crate) changed: Option<Instant>,
+    pub(crate) last_event_at: Option<Instant>,
 }
 
-#[derive(Default, Deserialize, Serialize)]
-pub(crate) struct Ledger {
-    /// Up to when the accounting has been read.
-    pub(crate) read_until: i64,
-    /// By job id.
-    runs: BTreeMap<u32, Vec<Run>>,
-}
+impl ReportedRun {
+    /// Returns whether `job`, a record of the same job id, describes this run.
+    pub(crate) fn matches(&self, job: &SlurmJob) -> bool {
+        if self.start == job.start || self.submit_times.contains(&job.submit_time) {
+            return true;
+        }
 
-impl Run {
-    pub(crate) fn is(&self, job: &Job) -> bool {
-        // Slurm moves a start when nodes had to boot.
-        let spans_start = job.submission <= self.start && job.end.is_none_or(|end| self.start <= end.time);
-        self.start == job.start
-            || self.submissions.contains(&job.submission)
-            || self.submissions.is_empty() && spans_start
+        // Slurm moves a start when nodes had to boot. So a run without a submit time matches the record
+        // during whose lifetime it started.
+        let started_during_job = job.submit_time <= self.start && job.end.is_none_or(|end| self.start <= end.time);
+        self.submit_times.is_empty() && started_during_job
+    }
+
+    pub(crate) fn is_open(&self) -> bool {
+        self.end.is_none()
     }
 }
 
-impl Ledger {
-    /// Nothing if there is none, or if it is damaged.
+/// The open and the recently ended runs of one cluster, and how far its accounting has been read.
+#[derive(Default, Deserialize, Serialize)]
+pub(crate) struct RunLedger {
+    /// The time up to which the accounting has been read.
+    pub(crate) read_until: i64,
+    #[serde(rename = "runs")]
+    runs_by_job_id: BTreeMap<u32, Vec<ReportedRun>>,
+}
+
+impl RunLedger {
+    /// Loads a saved ledger. Returns `None` if the file is missing or unreadable, and logs the latter.
     pub(crate) fn load(path: &Path) -> Option<Self> {
-        let loaded = std::fs::read(path).and_then(|text| Ok(serde_json::from_slice(&text)?));
-        if let Some(error) = loaded.as_ref().err().filter(|error| error.kind() != ErrorKind::NotFound) {
-            tracing::warn!("can't read {}, so jobs are offered again: {error}", path.display());
+        match Self::read(path) {
+            Ok(ledger) => Some(ledger),
+            Err(error) if error.kind() == ErrorKind::NotFound => None,
+            Err(error) => {
+                tracing::warn!("can't read {}, so jobs are offered again: {error}", path.display());
+                None
+            }
         }
-        loaded.ok()
+    }
+
+    fn read(path: &Path) -> io::Result<Self> {
+        let json = std::fs::read(path)?;
+        Ok(serde_json::from_slice(&json)?)
     }
 
     pub(crate) fn save(&self, path: &Path) -> io::Result<()> {
         replace_file(path, |file| file.write_all(&serde_json::to_vec(self)?))
     }
 
-    pub(crate) fn runs_of(&self, id: u32) -> &[Run] {
-        self.runs.get(&id).map_or(&[], Vec::as_slice)
+    pub(crate) fn runs_of(&self, job_id: u32) -> &[ReportedRun] {
+        self.runs_by_job_id.get(&job_id).map_or(&[], Vec::as_slice)
     }
 
-    pub(crate) fn runs_of_mut(&mut self, id: u32) -> &mut [Run] {
-        self.runs.get_mut(&id).map_or(&mut [], Vec::as_mut_slice)
+    pub(crate) fn runs_of_mut(&mut self, job_id: u32) -> &mut [ReportedRun] {
+        self.runs_by_job_id.get_mut(&job_id).map_or(&mut [], Vec::as_mut_slice)
     }
 
-    pub(crate) fn knows(&self, job: &Job) -> bool {
-        self.runs_of(job.id).iter().any(|run| run.is(job))
+    /// Returns whether the start of the run that `job` describes has been reported.
+    pub(crate) fn contains(&self, job: &SlurmJob) -> bool {
+        self.runs_of(job.id).iter().any(|run| run.matches(job))
     }
 
-    pub(crate) fn add(&mut self, id: u32, run: Run) {
-        self.runs.entry(id).or_insert_with(|| Vec::with_capacity(1)).push(run);
+    pub(crate) fn add(&mut self, job_id: u32, run: ReportedRun) {
+        // Nearly every job has only one run.
+        self.runs_by_job_id.entry(job_id).or_insert_with(|| Vec::with_capacity(1)).push(run);
     }
 
-    /// The runs without an end.
-    pub(crate) fn open(&self) -> impl Iterator<Item = (u32, &Run)> {
-        self.runs.iter().flat_map(|(&id, runs)| runs.iter().filter(|run| run.end.is_none()).map(move |run| (id, run)))
+    /// Returns the ids of the jobs that have an open run, in ascending order.
+    pub(crate) fn jobs_with_open_runs(&self) -> impl Iterator<Item = u32> {
+        self.runs_by_job_id.iter().filter(|(_, runs)| runs.iter().any(ReportedRun::is_open)).map(|(&id, _)| id)
     }
 
-    pub(crate) fn retain(&mut self, mut keeps: impl FnMut(u32, &Run) -> bool) {
-        self.runs.retain(|&id, runs| {
-            runs.retain(|run| keeps(id, run));
+    /// Forgets each run for which `keep`, called with the job id and the run, returns false.
+    pub(crate) fn retain(&mut self, mut keep: impl FnMut(u32, &ReportedRun) -> bool) {
+        self.runs_by_job_id.retain(|&job_id, runs| {
+            runs.retain(|run| keep(job_id, run));
             !runs.is_empty()
         });
     }

@@ -1,19 +1,23 @@
-//! The Slurm adapter: brings every job from Slurm's commands to a job service.
+//! The Slurm adapter, which reports every job that Slurm's commands show to a job service.
 //!
-//! A [`SlurmAdapter`] follows each cluster on a thread of its own. What it finds goes to an outbox on
-//! disk, from which another thread delivers it, so neither side waits for the other. From a prolog
-//! or an epilog, [`notify_daemon`] makes it look at a job at once. Both read cc-slurm-adapter's
-//! [`AdapterConfig`].
+//! A [`SlurmAdapter`] is the daemon. It follows each cluster on a thread of its own, which writes the
+//! starts and stops of jobs to an outbox on disk. Another thread sends them from there, so Slurm and
+//! the job service never wait for each other. A prolog or an epilog calls [`notify_daemon`] to have a
+//! job looked up before the next poll. The daemon and the hook read cc-slurm-adapter's configuration
+//! file; see [`AdapterConfig`].
 //!
 //! ```
 //! let text = r#"{"ccRestUrl": "http://localhost:8080", "ccRestJwt": "x", "slurmPollInterval": 30}"#;
-//! let config = ccrt_slurm::AdapterConfig::read(&ccrt_config::Node::parse("a.json", text, &Default::default())?)?;
+//! let root = ccrt_config::ConfigNode::parse("a.json", text, &Default::default())?;
+//! let config = ccrt_slurm::AdapterConfig::read(&root)?;
 //! assert!(config.summary().contains(&("slurmPollInterval", "30s".into())));
-//! # Ok::<(), ccrt_config::Problem>(())
+//! # Ok::<(), ccrt_config::ConfigError>(())
 //! ```
 
+mod best_effort;
 mod config;
 mod daemon;
+mod discovery;
 mod endpoint;
 mod event;
 mod follower;
@@ -21,17 +25,19 @@ mod follower;
 pub mod fuzzing;
 mod hook;
 mod hook_listener;
+mod inbox;
 mod ledger;
 mod outbox;
-mod patience;
 mod pid_file;
 mod resources;
+mod retry;
 mod scheduler;
+mod sender;
 mod service;
+mod shutdown;
 mod state;
 
-use ccrt_system::now_in_seconds as now;
-pub use config::{AdapterConfig, DEFAULT_CONFIG_PATH};
+pub use config::{AdapterConfig, DEFAULT_CONFIG_PATH, config_schema};
 pub use daemon::SlurmAdapter;
 pub use endpoint::HookEndpoint;
 pub use hook::{HookMessage, notify_daemon};

@@ -1,94 +1,112 @@
-//! Events that wait on disk, in order.
+//! Keeps job events on disk, in order, until they have been sent.
 
 use std::io;
 use std::path::{Path, PathBuf};
-use std::sync::{Mutex, MutexGuard};
+use std::sync::Mutex;
 
 use ccrt_system::files::about;
 use ccrt_system::lock;
 use ccrt_wal::WriteAheadLog;
 use tokio::sync::Notify;
 
-use crate::event::Event;
+use crate::event::JobEvent;
 
 const SEGMENT_BYTES: u64 = 4 << 20;
+
+/// The size at which an outbox takes no more events.
 const MAX_BYTES: u64 = 1 << 30;
 
-/// Any thread adds to it, and one takes from it.
+/// A durable queue of job events. Any thread may add events, but only one thread may take them.
 pub(crate) struct Outbox {
     folder: PathBuf,
+    /// The events. Each is one record, and counts as one of the log's numbered entries.
     log: Mutex<WriteAheadLog>,
-    pub(crate) arrival: Notify,
+    /// The notifier that wakes the taking thread when an event is added.
+    pub(crate) event_added: Notify,
 }
 
-/// Gives an event up, once it is dealt with.
-pub(crate) struct Ticket(u64);
+/// The position of an event in an outbox. Passing it to [`Outbox::release`] removes the event.
+pub(crate) struct OutboxTicket {
+    /// The number of the first log entry after the event.
+    next_entry: u64,
+}
 
 impl Outbox {
     pub(crate) fn open(folder: &Path) -> io::Result<Self> {
-        let log = Mutex::new(WriteAheadLog::open(folder, SEGMENT_BYTES).map_err(about(folder))?);
-        Ok(Self { folder: folder.into(), log, arrival: Notify::new() })
+        let log = WriteAheadLog::open(folder, SEGMENT_BYTES).map_err(about(folder))?;
+        Ok(Self { folder: folder.into(), log: Mutex::new(log), event_added: Notify::new() })
     }
 
-    fn log(&self) -> MutexGuard<'_, WriteAheadLog> {
-        lock(&self.log)
-    }
-
-    fn explain(&self, error: io::Error) -> String {
-        about(&self.folder)(error).to_string()
-    }
-
-    /// From now on the event outlasts this process.
-    pub(crate) fn add(&self, event: &Event) -> Result<(), String> {
-        let record = event.to_record().map_err(|error| self.explain(error.into()))?;
+    /// Appends an event. When this returns, the event survives a crash of the process.
+    pub(crate) fn add(&self, event: &JobEvent) -> Result<(), String> {
+        let record = event.encode().map_err(|error| self.describe(error.into()))?;
         if self.is_full() {
-            return Err(self.explain(io::Error::other("1 GiB of events is waiting")));
+            return Err(self.describe(io::Error::other("1 GiB of events is waiting")));
         }
-        self.log().append(1, &[&record]).map_err(|error| self.explain(error))?;
-        self.arrival.notify_one();
+
+        lock(&self.log).append(1, &[&record]).map_err(|error| self.describe(error))?;
+        self.event_added.notify_one();
         Ok(())
     }
 
-    /// From now on the events outlast a power cut.
+    /// Flushes the outbox to disk. When this returns, the events added so far survive a power cut.
     pub(crate) fn sync(&self) -> Result<(), String> {
-        let finish = self.log().begin_sync();
-        finish.and_then(|finish| finish()).map_err(|error| self.explain(error))
+        let finish_sync = lock(&self.log).begin_sync().map_err(|error| self.describe(error))?;
+        // The slow part runs without the lock.
+        finish_sync().map_err(|error| self.describe(error))
     }
 
-    /// The event after the last one that was released. Release it before asking again.
-    pub(crate) fn next(&self) -> Result<Option<(Event, Ticket)>, String> {
-        let mut log = self.log();
+    /// Returns the oldest event, or `None` if the outbox is empty. Release the event before calling this again.
+    ///
+    /// Damaged events are logged, released and skipped.
+    pub(crate) fn next(&self) -> Result<Option<(JobEvent, OutboxTicket)>, String> {
+        let mut log = lock(&self.log);
         loop {
             let waiting = log.entries();
-            let record = log.read().map_err(|error| self.explain(error))?;
-            let found =
-                record.as_ref().and_then(|record| Some((Event::from_record(&record.payload)?, &record.entries)));
-            let unreadable_until = record.as_ref().map_or(waiting.end, |record| record.entries.end);
-            let intact_from = found.as_ref().map_or(unreadable_until, |found| found.1.start);
-            if intact_from > waiting.start {
-                let lost = intact_from - waiting.start;
-                let folder = self.folder.display();
-                tracing::error!(
-                    "{folder}: {lost} events are lost to damage; backdate the last-run file to repeat them"
-                );
-                log.release(intact_from);
-            }
-            if found.is_some() || record.is_none() {
-                return Ok(found.map(|(event, entries)| (event, Ticket(entries.end))));
+            let Some(record) = log.read().map_err(|error| self.describe(error))? else {
+                self.release_damaged(&mut log, waiting.start, waiting.end);
+                return Ok(None);
+            };
+
+            let first_entry = record.entries.start;
+            let next_entry = record.entries.end;
+            match JobEvent::decode(&record.payload) {
+                Some(event) => {
+                    self.release_damaged(&mut log, waiting.start, first_entry);
+                    return Ok(Some((event, OutboxTicket { next_entry })));
+                }
+                None => self.release_damaged(&mut log, waiting.start, next_entry),
             }
         }
     }
 
-    pub(crate) fn release(&self, ticket: Ticket) {
-        self.log().release(ticket.0);
+    /// Logs and releases the unreadable entries from `start` up to `end`, if there are any.
+    fn release_damaged(&self, log: &mut WriteAheadLog, start: u64, end: u64) {
+        if end > start {
+            let lost = end - start;
+            let folder = self.folder.display();
+            tracing::error!("{folder}: {lost} events are lost to damage; backdate the last-run file to repeat them");
+            log.release(end);
+        }
+    }
+
+    /// Removes an event that has been dealt with.
+    pub(crate) fn release(&self, ticket: OutboxTicket) {
+        lock(&self.log).release(ticket.next_entry);
     }
 
     pub(crate) fn is_full(&self) -> bool {
-        self.log().bytes() >= MAX_BYTES
+        lock(&self.log).bytes() >= MAX_BYTES
     }
 
+    /// Returns the number of events that haven't been released.
     pub(crate) fn len(&self) -> u64 {
-        let entries = self.log().entries();
+        let entries = lock(&self.log).entries();
         entries.end - entries.start
+    }
+
+    /// Returns the text of an error, with the outbox's folder in front.
+    fn describe(&self, error: io::Error) -> String {
+        about(&self.folder)(error).to_string()
     }
 }

@@ -1,45 +1,63 @@
-//! The PID file, whose lock keeps a second daemon out.
+//! Writes and locks the PID file, which keeps a second daemon from starting.
 
 use std::fs::{self, File, TryLockError};
-use std::io::{self, Write};
+use std::io::{self, Read, Write};
 use std::path::{Path, PathBuf};
 
 use ccrt_system::files::about;
 
-/// As the kernel shortens it. That daemon takes no lock.
-const REFERENCE: &str = "cc-slurm-adapte";
+/// The process name of cc-slurm-adapter, which the kernel cuts to 15 bytes. That daemon writes the same
+/// PID file but doesn't lock it, so it is recognised by this name.
+const CC_SLURM_ADAPTER_PROCESS_NAME: &str = "cc-slurm-adapte";
 
-/// Removes the file when it is dropped.
+/// A locked file with this process's id. Dropping the value removes the file.
 pub(crate) struct PidFile {
     path: PathBuf,
-    _locked: File,
+    _locked_file: File,
 }
 
 impl PidFile {
+    /// Locks the file and writes this process's id to it. Fails if another adapter is running.
     pub(crate) fn claim(path: &Path) -> io::Result<Self> {
-        Self::lock_and_write(path).map(|file| Self { path: path.into(), _locked: file }).map_err(about(path))
-    }
-
-    fn lock_and_write(path: &Path) -> io::Result<File> {
-        path.parent().map_or(Ok(()), fs::create_dir_all)?;
-        let mut file = File::options().read(true).append(true).create(true).open(path)?;
-        let is_locked = match file.try_lock() {
-            Err(TryLockError::Error(error)) => return Err(error),
-            locked => locked.is_err(),
-        };
-        let owner = io::read_to_string(io::Read::take(&file, 20)).unwrap_or_default().trim().parse().unwrap_or(0_u32);
-        if is_locked || fs::read_to_string(format!("/proc/{owner}/comm")).is_ok_and(|name| name.trim() == REFERENCE) {
-            return Err(io::Error::other(format!("an adapter is running already, as process {owner}")));
-        }
-        file.set_len(0)?;
-        writeln!(file, "{}", std::process::id())?;
-        Ok(file)
+        let file = lock_and_write(path).map_err(about(path))?;
+        Ok(Self { path: path.into(), _locked_file: file })
     }
 }
 
 impl Drop for PidFile {
     fn drop(&mut self) {
-        // Without its lock, a file that stays keeps nobody out.
+        // If this fails, the file stays without a lock, and so keeps no daemon out.
         let _ = fs::remove_file(&self.path);
     }
+}
+
+fn lock_and_write(path: &Path) -> io::Result<File> {
+    if let Some(folder) = path.parent() {
+        fs::create_dir_all(folder)?;
+    }
+    let mut file = File::options().read(true).append(true).create(true).open(path)?;
+
+    let is_locked_by_another = match file.try_lock() {
+        Ok(()) => false,
+        Err(TryLockError::WouldBlock) => true,
+        Err(TryLockError::Error(error)) => return Err(error),
+    };
+    let owner = read_pid(&file);
+    if is_locked_by_another || is_cc_slurm_adapter(owner) {
+        return Err(io::Error::other(format!("an adapter is running already, as process {owner}")));
+    }
+
+    file.set_len(0)?;
+    writeln!(file, "{}", std::process::id())?;
+    Ok(file)
+}
+
+/// Returns the process id in the file, or 0 if it holds none.
+fn read_pid(file: &File) -> u32 {
+    let text = io::read_to_string(file.take(20)).unwrap_or_default();
+    text.trim().parse().unwrap_or(0)
+}
+
+fn is_cc_slurm_adapter(pid: u32) -> bool {
+    fs::read_to_string(format!("/proc/{pid}/comm")).is_ok_and(|name| name.trim() == CC_SLURM_ADAPTER_PROCESS_NAME)
 }

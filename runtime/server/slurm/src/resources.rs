@@ -1,15 +1,22 @@
-//! From Slurm's cores and GPU indices to the ids that metrics have.
+//! Translates a job's cores and GPU indices from Slurm's numbering to the ids that metrics have.
 
 use std::collections::HashMap;
 
 use regex::Regex;
 use serde::Serialize;
 
-use crate::scheduler::{Job, Shape, Share};
+use crate::scheduler::{CpuLayout, NodeAllocation, SlurmJob};
 
-/// What a job has of one node.
+/// The GPU ids of a group of hosts, from one entry of `gpuPciAddrs`.
+pub(crate) struct HostGpuIds {
+    pub(crate) hosts: Regex,
+    /// The id of each GPU, in the order of Slurm's indices.
+    pub(crate) ids: Vec<String>,
+}
+
+/// A job's part of one node, in the form that the job service takes.
 #[derive(Serialize)]
-pub(crate) struct Resource<'a> {
+pub(crate) struct NodeResources<'a> {
     hostname: &'a str,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     hwthreads: Vec<u32>,
@@ -17,55 +24,91 @@ pub(crate) struct Resource<'a> {
     accelerators: Vec<&'a str>,
 }
 
-/// Also says what is missing from them.
-pub(crate) fn resources_of<'a>(
-    job: &'a Job,
-    shapes: &HashMap<String, Shape>,
-    gpus: &'a [(Regex, Vec<String>)],
-) -> (Vec<Resource<'a>>, Option<String>) {
-    let mut gap = None;
-    let resource = |share: &'a Share| {
-        let host = &share.host;
-        let ids = gpus.iter().find(|(hosts, _)| hosts.is_match(host)).map_or(&[][..], |(_, ids)| ids);
-        let mut accelerators: Vec<_> =
-            share.gpus.iter().filter_map(|&gpu| Some(&**ids.get(usize::from(gpu))?)).collect();
-        if accelerators.len() < share.gpus.len() {
-            gap = Some(format!("gpuPciAddrs has {} GPUs for {host}, and the job has {:?}", ids.len(), share.gpus));
-        } else if share.gpus.is_empty() && job.shares.iter().all(|share| share.gpus.is_empty()) {
-            accelerators = ids_in_comment(&job.comment, ids);
+/// The resources of a job on all of its nodes, as far as they could be determined.
+pub(crate) struct MappedResources<'a> {
+    pub(crate) nodes: Vec<NodeResources<'a>>,
+    /// The reason for the last gap in `nodes`, for the log. `None` means that nothing is missing.
+    pub(crate) missing: Option<String>,
+}
+
+/// Returns a job's resources. `layouts` are by host name. Of `gpu_ids`, the first entry that matches a host counts.
+pub(crate) fn map_resources<'a>(
+    job: &'a SlurmJob,
+    layouts: &HashMap<String, CpuLayout>,
+    gpu_ids: &'a [HostGpuIds],
+) -> MappedResources<'a> {
+    let slurm_names_gpus = job.nodes.iter().any(|node| !node.gpu_indices.is_empty());
+    let mut nodes = Vec::with_capacity(job.nodes.len());
+    let mut missing = None;
+
+    for node in &job.nodes {
+        let host = &node.host;
+        let configured_ids = configured_gpu_ids(gpu_ids, host);
+        let accelerators = if slurm_names_gpus {
+            gpu_ids_by_index(&node.gpu_indices, configured_ids)
+        } else {
+            gpu_ids_in_comment(&job.comment, configured_ids)
+        };
+        if accelerators.len() < node.gpu_indices.len() {
+            let count = configured_ids.len();
+            missing = Some(format!("gpuPciAddrs has {count} GPUs for {host}, and the job has {:?}", node.gpu_indices));
         }
-        let hwthreads = hwthreads(share, shapes.get(host));
+
+        let hwthreads = match layouts.get(host).copied().or(node.layout) {
+            Some(layout) => hwthread_ids(node, layout),
+            None => Vec::new(),
+        };
         if hwthreads.is_empty() {
-            let why = if share.cores.is_empty() { "no longer tells its cores" } else { "doesn't tell the layout" };
-            gap = Some(format!("Slurm {why} on {host}"));
+            let reason = if node.cores.is_empty() { "no longer tells its cores" } else { "doesn't tell the layout" };
+            missing = Some(format!("Slurm {reason} on {host}"));
         }
-        Resource { hostname: host, hwthreads, accelerators }
-    };
-    let resources = job.shares.iter().map(resource).collect();
-    (resources, gap)
+
+        nodes.push(NodeResources { hostname: host, hwthreads, accelerators });
+    }
+    MappedResources { nodes, missing }
 }
 
-/// As Linux numbers them on x86: the first thread of every core, then the second of every core.
-fn hwthreads(share: &Share, node: Option<&Shape>) -> Vec<u32> {
-    let Some(shape) = node.copied().or(share.shape) else { return Vec::new() };
-    let [sockets, cores, threads] = [shape.sockets, shape.cores, shape.threads].map(u32::from);
-    let firsts = share.cores.iter().map(|&(socket, core)| u32::from(socket) * cores + u32::from(core));
-    let siblings =
-        |first: u32| (0..threads).map(move |thread| first.saturating_add((sockets * cores).saturating_mul(thread)));
-    let mut all: Vec<_> = firsts.flat_map(siblings).collect();
-    all.sort_unstable();
-    all
+/// Returns the ids of all hardware threads of the allocated cores, in ascending order.
+///
+/// The numbering is Linux's on x86: the first thread of every core, then the second thread of every core.
+fn hwthread_ids(node: &NodeAllocation, layout: CpuLayout) -> Vec<u32> {
+    let cores_per_socket = u32::from(layout.cores_per_socket);
+    let cores_per_node = u32::from(layout.sockets) * cores_per_socket;
+
+    let mut ids = Vec::new();
+    for core in &node.cores {
+        let first_thread = u32::from(core.socket) * cores_per_socket + u32::from(core.index_in_socket);
+        for thread in 0..u32::from(layout.threads_per_core) {
+            ids.push(first_thread.saturating_add(cores_per_node.saturating_mul(thread)));
+        }
+    }
+    ids.sort_unstable();
+    ids
 }
 
-/// Some sites' prologs write a job's GPUs into its comment. Users write other things there.
-fn ids_in_comment<'a>(comment: &'a str, configured: &[String]) -> Vec<&'a str> {
-    let is_id = |word: &&str| {
-        let is_pci_address = word.split(':').count() == 3
-            && word.contains('.')
-            && word.chars().all(|c| c.is_ascii_hexdigit() || ":.".contains(c));
-        let is_uuid = word.starts_with("GPU-") || word.starts_with("MIG-");
-        is_pci_address || is_uuid && !word.contains(' ') || configured.iter().any(|id| id == word)
-    };
+fn configured_gpu_ids<'a>(gpu_ids: &'a [HostGpuIds], host: &str) -> &'a [String] {
+    match gpu_ids.iter().find(|entry| entry.hosts.is_match(host)) {
+        Some(entry) => &entry.ids,
+        None => &[],
+    }
+}
+
+/// Returns the id of each of Slurm's GPU indices. An index without a configured id is left out.
+fn gpu_ids_by_index<'a>(indices: &[u8], configured_ids: &'a [String]) -> Vec<&'a str> {
+    indices.iter().filter_map(|&index| configured_ids.get(usize::from(index))).map(String::as_str).collect()
+}
+
+/// Returns the GPU ids in a job's comment, where some sites' prologs write them. Users write other things
+/// there, so the result is empty unless the whole comment is a list of ids.
+fn gpu_ids_in_comment<'a>(comment: &'a str, configured_ids: &[String]) -> Vec<&'a str> {
     let words: Vec<_> = comment.split(',').map(str::trim).collect();
-    if words.iter().all(is_id) { words } else { Vec::new() }
+    if words.iter().all(|word| is_gpu_id(word, configured_ids)) { words } else { Vec::new() }
+}
+
+fn is_gpu_id(word: &str, configured_ids: &[String]) -> bool {
+    let is_pci_address = word.split(':').count() == 3
+        && word.contains('.')
+        && word.chars().all(|c| c.is_ascii_hexdigit() || ":.".contains(c));
+    let is_uuid = (word.starts_with("GPU-") || word.starts_with("MIG-")) && !word.contains(' ');
+    is_pci_address || is_uuid || configured_ids.iter().any(|id| id == word)
 }

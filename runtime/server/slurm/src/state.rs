@@ -1,4 +1,6 @@
-//! The last-run file, and the folder beside it.
+//! Manages the adapter's files: cc-slurm-adapter's last-run file, and the state folder beside it.
+//!
+//! The last-run file has no content. Its modification time says how far the accounting has been read.
 
 use std::collections::HashMap;
 use std::fs::{self, DirBuilder, File};
@@ -11,57 +13,89 @@ use std::time::{Duration, SystemTime};
 use ccrt_system::files::{about, replace_file};
 use ccrt_system::lock;
 
-/// Of everything in the folder.
-const FORMAT: u32 = 1;
+/// The version of the format of all files in the state folder.
+const FORMAT_VERSION: u32 = 1;
 
-pub(crate) struct State {
+/// The folder with the outboxes and the ledgers, together with the last-run file.
+pub(crate) struct StateFolder {
+    /// The folder's path, which is that of the last-run file with `.d` appended.
     pub(crate) folder: PathBuf,
-    last_run: PathBuf,
-    /// What the last-run file said at the start.
-    pub(crate) inherited: Option<i64>,
-    /// Up to when each cluster's accounting has been read.
-    progress: Mutex<HashMap<String, i64>>,
+    last_run_file: PathBuf,
+    /// The last-run file's time when the adapter started, in seconds since 1970. `None` means that there
+    /// was no such file.
+    pub(crate) last_run_at_start: Option<i64>,
+    /// The time up to which each cluster's accounting has been read, in seconds since 1970.
+    read_until_by_cluster: Mutex<HashMap<String, i64>>,
 }
 
-impl State {
-    pub(crate) fn open(last_run: &Path) -> io::Result<Self> {
-        let folder = last_run.with_added_extension("d");
-        let ledgers = folder.join("clusters");
-        let format = folder.join("format");
-        folder.parent().map_or(Ok(()), fs::create_dir_all).map_err(about(&folder))?;
-        // Job scripts may hold their users' secrets.
-        DirBuilder::new().recursive(true).mode(0o700).create(&ledgers).map_err(about(&ledgers))?;
-        match fs::read_to_string(&format) {
-            Ok(found) if found.trim().parse() == Ok(FORMAT) => {}
-            Ok(found) => {
-                let found = found.trim();
-                let reason = format!("this is format {found:.20}, and this version of ccrt reads only {FORMAT}");
-                return Err(about(&format)(io::Error::other(reason)));
-            }
-            Err(error) if error.kind() == ErrorKind::NotFound => {
-                replace_file(&format, |file| writeln!(file, "{FORMAT}"))?;
-            }
-            Err(error) => return Err(about(&format)(error)),
+impl StateFolder {
+    /// Opens or creates the folder beside `last_run_file`. Fails if the folder has another format version.
+    pub(crate) fn open(last_run_file: &Path) -> io::Result<Self> {
+        let folder = last_run_file.with_added_extension("d");
+        if let Some(parent) = folder.parent() {
+            fs::create_dir_all(parent).map_err(about(&folder))?;
         }
-        let inherited = match fs::metadata(last_run).and_then(|file| file.modified()) {
-            Ok(time) => time.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default().as_secs().try_into().ok(),
-            Err(error) if error.kind() == ErrorKind::NotFound => None,
-            Err(error) => return Err(about(last_run)(error)),
-        };
-        Ok(Self { folder, last_run: last_run.into(), inherited, progress: Mutex::default() })
+
+        // The state folder is private, because the job scripts in the outbox may hold their users' secrets.
+        let ledger_folder = folder.join("clusters");
+        DirBuilder::new().recursive(true).mode(0o700).create(&ledger_folder).map_err(about(&ledger_folder))?;
+        check_format_version(&folder.join("format"))?;
+
+        Ok(Self {
+            folder,
+            last_run_file: last_run_file.into(),
+            last_run_at_start: modification_time(last_run_file)?,
+            read_until_by_cluster: Mutex::default(),
+        })
     }
 
-    pub(crate) fn ledger_of(&self, cluster: &str) -> PathBuf {
+    pub(crate) fn ledger_path(&self, cluster: &str) -> PathBuf {
         self.folder.join("clusters").join(format!("{cluster}.json"))
     }
 
-    /// Sets the last-run file's time to that of the cluster which is furthest behind.
-    pub(crate) fn note_progress(&self, cluster: &str, read_until: i64) -> io::Result<()> {
-        let mut progress = lock(&self.progress);
-        progress.insert(cluster.into(), read_until);
-        let seconds = progress.values().copied().fold(read_until, i64::min).try_into().unwrap_or(0);
-        let file = File::options().append(true).create(true).open(&self.last_run);
-        file.and_then(|file| file.set_modified(SystemTime::UNIX_EPOCH + Duration::from_secs(seconds)))
-            .map_err(about(&self.last_run))
+    /// Records how far a cluster's accounting has been read. The last-run file gets the time of the cluster
+    /// that is furthest behind.
+    pub(crate) fn record_progress(&self, cluster: &str, read_until: i64) -> io::Result<()> {
+        let mut read_until_by_cluster = lock(&self.read_until_by_cluster);
+        read_until_by_cluster.insert(cluster.into(), read_until);
+
+        let earliest = read_until_by_cluster.values().copied().min().unwrap_or(read_until);
+        let time = SystemTime::UNIX_EPOCH + Duration::from_secs(earliest.try_into().unwrap_or(0));
+        set_modification_time(&self.last_run_file, time).map_err(about(&self.last_run_file))
     }
+}
+
+/// Fails unless the file at `path` holds [`FORMAT_VERSION`]. A missing file is created.
+fn check_format_version(path: &Path) -> io::Result<()> {
+    let text = match fs::read_to_string(path) {
+        Ok(text) => text,
+        Err(error) if error.kind() == ErrorKind::NotFound => {
+            return replace_file(path, |file| writeln!(file, "{FORMAT_VERSION}"));
+        }
+        Err(error) => return Err(about(path)(error)),
+    };
+
+    let found = text.trim();
+    if found.parse() != Ok(FORMAT_VERSION) {
+        let reason = format!("this is format {found:.20}, and this version of ccrt reads only {FORMAT_VERSION}");
+        return Err(about(path)(io::Error::other(reason)));
+    }
+    Ok(())
+}
+
+/// Returns a file's modification time in seconds since 1970, or `None` if the file doesn't exist.
+fn modification_time(path: &Path) -> io::Result<Option<i64>> {
+    match fs::metadata(path).and_then(|metadata| metadata.modified()) {
+        Ok(time) => {
+            let seconds = time.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default().as_secs();
+            Ok(seconds.try_into().ok())
+        }
+        Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
+        Err(error) => Err(about(path)(error)),
+    }
+}
+
+/// Sets a file's modification time, and creates the file if it is missing.
+fn set_modification_time(path: &Path, time: SystemTime) -> io::Result<()> {
+    File::options().append(true).create(true).open(path)?.set_modified(time)
 }

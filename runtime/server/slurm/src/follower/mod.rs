@@ -1,196 +1,230 @@
-//! Follows one cluster: polls it, and looks at the jobs that hooks name.
+//! Follows one cluster: polls Slurm, looks up the jobs that hooks name, and puts events into the outbox.
+//!
+//! This file has the follower's state and its main loop. The submodules add its other methods. Times of
+//! type `i64` are seconds since 1970.
 
 mod hints;
-mod looks;
+mod nodes;
+mod queries;
+mod query_result;
 mod reconcile;
 mod recording;
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Instant;
 
-use serde_json::json;
+use ccrt_system::now_in_seconds;
 use tokio::sync::mpsc::{self, Receiver, Sender};
 
-pub(crate) use self::hints::Hint;
-use self::hints::Hints;
-use crate::AdapterConfig;
-use crate::ledger::Ledger;
+use self::hints::PendingHints;
+use self::query_result::UnusableRecordLog;
+use crate::best_effort::BestEffortRequest;
+use crate::config::AdapterConfig;
+use crate::inbox::FollowerMessage;
+use crate::ledger::RunLedger;
 use crate::outbox::Outbox;
-use crate::patience::{Trouble, Waiter, backoff};
-use crate::scheduler::{Cluster, NodeState, Shape};
-use crate::service::{Errand, Listing};
-use crate::state::State;
+use crate::retry::{RetryLogs, retry_delay};
+use crate::scheduler::{ClusterCommands, CpuLayout};
+use crate::shutdown::{AdapterStopping, InterruptibleWaiter};
+use crate::state::StateFolder;
 
-const MAX_NEWS: usize = 4096;
+const INBOX_CAPACITY: usize = 4096;
 
-/// How far each look at the accounting reaches back before the last, for records that came late.
-const OVERLAP: i64 = 600;
+/// The number of seconds by which each read of the accounting overlaps the previous one, to catch records
+/// that arrived late.
+const ACCOUNTING_OVERLAP: i64 = 600;
 
-/// The most that one `sacct` is asked for.
-const MAX_SLICE: i64 = 6 * 3600;
+/// The longest span, in seconds, that one `sacct` command is asked for.
+const MAX_ACCOUNTING_SLICE: i64 = 6 * 3600;
 
-pub(crate) enum News {
-    Hint(Hint),
-    Listing(Listing),
-}
-
-/// What all followers share.
-pub(crate) struct Surroundings {
+/// The configuration and the handles that the followers of all clusters share.
+pub(crate) struct FollowerContext {
     pub(crate) config: Arc<AdapterConfig>,
-    pub(crate) state: State,
+    pub(crate) state: StateFolder,
     pub(crate) outbox: Arc<Outbox>,
-    pub(crate) errands: Option<Sender<Errand>>,
-    pub(crate) waiter: Waiter,
+    /// The queue for node states and for requests to list running jobs. `None` means that no REST API is configured.
+    pub(crate) best_effort_requests: Option<Sender<BestEffortRequest>>,
+    pub(crate) waiter: InterruptibleWaiter,
 }
 
-pub(crate) struct Follower {
-    around: Arc<Surroundings>,
-    cluster: Cluster,
-    ledger: Ledger,
-    shapes: HashMap<String, Shape>,
-    news: Receiver<News>,
-    pub(crate) address: Sender<News>,
-    hints: Hints,
-    reconciled: Option<Instant>,
-    /// Shrinks while `sacct` fails, in case it has too much to tell.
-    slice: i64,
-    /// For how many polls the accounting has been known to lag.
+/// The state of the thread that follows one cluster.
+pub(crate) struct ClusterFollower {
+    context: Arc<FollowerContext>,
+    cluster: ClusterCommands,
+    ledger: RunLedger,
+    /// The CPU layout of each node by its host name, from the latest `sinfo`.
+    cpu_layouts: HashMap<String, CpuLayout>,
+    inbox: Receiver<FollowerMessage>,
+    inbox_sender: Sender<FollowerMessage>,
+    hints: PendingHints,
+    /// The request time of the latest list of running jobs from the job service. `None` means that no list
+    /// has arrived yet.
+    last_reconciled_at: Option<Instant>,
+    /// The span, in seconds, that the next `sacct` command is asked for. It shrinks while `sacct` fails,
+    /// in case the cause is too much output.
+    accounting_slice: i64,
+    /// The number of consecutive polls during which slurmdbd has been behind the controller.
     lagging_polls: u32,
-    /// The jobs whose records have been complained about.
-    unusable: HashSet<Option<u32>>,
-    troubles: HashMap<&'static str, Trouble>,
+    unusable_records: UnusableRecordLog,
+    retry_logs: RetryLogs,
 }
 
-impl Follower {
-    pub(crate) fn new(around: Arc<Surroundings>, cluster: Cluster) -> Self {
-        let saved = Ledger::load(&around.state.ledger_of(&cluster.name));
-        let inherited = around.state.inherited;
-        // A backdated last-run file counts, and a time in the future doesn't.
-        let known = saved.iter().map(|ledger| ledger.read_until).chain(inherited);
-        let read_until = known.min().unwrap_or(0).min(crate::now());
-        let mut ledger = saved.unwrap_or_default();
-        if read_until < ledger.read_until.saturating_sub(OVERLAP) {
-            ledger.retain(|_, run| run.end.is_none());
-        }
-        let earliest = around.config.span_start().saturating_add(OVERLAP).min(crate::now());
-        if (1..around.config.span_start()).contains(&read_until) {
-            tracing::warn!("{}: jobs that ended longer ago than slurmQueryMaxSpan are left out", cluster.name);
-        }
-        ledger.read_until = read_until.max(earliest);
-        let (address, news) = mpsc::channel(MAX_NEWS);
+impl ClusterFollower {
+    /// Loads the cluster's ledger, and records at once how far the cluster's accounting has been read.
+    pub(crate) fn new(context: Arc<FollowerContext>, cluster: ClusterCommands) -> Self {
+        let (inbox_sender, inbox) = mpsc::channel(INBOX_CAPACITY);
         let mut follower = Self {
-            hints: Hints::new(around.config.query_delay, around.config.max_retries),
-            around,
+            ledger: restore_ledger(&context, &cluster.name),
+            hints: PendingHints::new(context.config.query_delay, context.config.max_retries),
+            context,
             cluster,
-            ledger,
-            shapes: HashMap::new(),
-            news,
-            address,
-            reconciled: None,
-            slice: MAX_SLICE,
+            cpu_layouts: HashMap::new(),
+            inbox,
+            inbox_sender,
+            last_reconciled_at: None,
+            accounting_slice: MAX_ACCOUNTING_SLICE,
             lagging_polls: 0,
-            unusable: HashSet::new(),
-            troubles: HashMap::new(),
+            unusable_records: UnusableRecordLog::default(),
+            retry_logs: RetryLogs::default(),
         };
-        follower.save();
+        follower.save_progress();
         follower
     }
 
-    /// Returns once the daemon stops.
+    /// Returns a handle with which other threads send messages to this follower.
+    pub(crate) fn inbox_sender(&self) -> Sender<FollowerMessage> {
+        self.inbox_sender.clone()
+    }
+
+    /// Polls Slurm and handles messages until the adapter stops.
     pub(crate) fn run(mut self) {
-        let interval = self.around.config.poll_interval;
+        let poll_interval = self.context.config.poll_interval;
         let mut next_poll = Instant::now();
         let mut failed_polls = 0_u32;
-        while self.take_news(self.hints.due().map_or(next_poll, |due| due.min(next_poll))).is_some() {
-            let began = Instant::now();
-            if began >= next_poll {
-                failed_polls = if self.poll() { 0 } else { failed_polls.saturating_add(1) };
-                // However slow Slurm is, it gets a rest.
-                next_poll = match failed_polls {
-                    0 => (began + interval).max(Instant::now() + interval / 4),
-                    _ => Instant::now() + backoff(failed_polls, interval),
-                };
+
+        loop {
+            let deadline = self.hints.next_due().map_or(next_poll, |due| due.min(next_poll));
+            if self.handle_messages(deadline).is_err() {
+                break;
             }
-            let ids = self.hints.due_jobs();
-            if !ids.is_empty() {
-                let passed_over = self.look_at(&ids);
-                self.hints.settle(&ids, &self.ledger, &passed_over);
+
+            let woke_at = Instant::now();
+            if woke_at >= next_poll {
+                let is_complete = self.poll();
+                if is_complete {
+                    failed_polls = 0;
+                    // However long the poll took, Slurm gets a pause of a quarter of the interval.
+                    next_poll = (woke_at + poll_interval).max(Instant::now() + poll_interval / 4);
+                } else {
+                    failed_polls = failed_polls.saturating_add(1);
+                    next_poll = Instant::now() + retry_delay(failed_polls, poll_interval);
+                }
+            }
+
+            let hinted_jobs = self.hints.due_jobs();
+            if !hinted_jobs.is_empty() {
+                let skipped_jobs = self.look_up_hinted_jobs(&hinted_jobs);
+                self.hints.finish_lookup(&hinted_jobs, &self.ledger, &skipped_jobs);
             }
         }
-        self.save();
+        self.save_progress();
     }
 
-    /// Takes what has come, and waits for more until `deadline`. Nothing once the daemon stops.
-    fn take_news(&mut self, deadline: Instant) -> Option<()> {
-        let next = async { tokio::time::timeout_at(deadline.into(), self.news.recv()).await };
-        let first = self.around.waiter.wait(next)?.ok().flatten();
-        let more = std::iter::from_fn(|| self.news.try_recv().ok()).take(MAX_NEWS);
-        for news in first.into_iter().chain(more).collect::<Vec<_>>() {
-            match news {
-                News::Hint(hint) => self.hints.add(hint),
-                News::Listing(listing) => self.reconcile(&listing),
+    /// Waits for a message or for `deadline`, and then handles the messages that are in the inbox.
+    fn handle_messages(&mut self, deadline: Instant) -> Result<(), AdapterStopping> {
+        let mut messages = Vec::new();
+        let first_message = async { tokio::time::timeout_at(deadline.into(), self.inbox.recv()).await };
+        if let Ok(Some(message)) = self.context.waiter.block_on(first_message)? {
+            messages.push(message);
+        }
+        // The limit keeps a flood of hooks from delaying the next poll.
+        for _ in 0..INBOX_CAPACITY {
+            let Ok(message) = self.inbox.try_recv() else { break };
+            messages.push(message);
+        }
+
+        for message in messages {
+            match message {
+                FollowerMessage::Hint(hint) => self.hints.add(hint),
+                FollowerMessage::RunningJobs(listing) => self.reconcile(&listing),
             }
         }
-        Some(())
+        Ok(())
     }
 
-    /// Returns whether Slurm has told all about its jobs.
+    /// Reads the queue, the accounting and the nodes. Returns true if both the queue and the accounting
+    /// could be read.
     fn poll(&mut self) -> bool {
-        self.ask_for_listing();
-        let queue = self.look_at_queue(None);
-        let queue = self.note("read the queue", queue);
-        let accounts = self.read_accounts().and_then(|()| match &queue {
-            Some(queue) => self.look_for_ends(|id| !queue.going.contains(&id)),
-            None => Ok(()),
-        });
-        let has_accounts = self.note("read the accounting", accounts).is_some();
-        self.save();
-        if let Some(queue) = &queue {
-            self.report_nodes(&queue.jobs_by_host);
+        self.request_running_jobs_if_due();
+
+        let queue = self.read_queue(None);
+        let queue = self.log_outcome("read the queue", queue);
+
+        let mut accounting = self.read_accounting();
+        if accounting.is_ok()
+            && let Some(queue) = &queue
+        {
+            accounting = self.look_up_ends(|job_id| !queue.running_jobs.contains(&job_id));
         }
-        queue.is_some() && has_accounts
+        let has_read_accounting = self.log_outcome("read the accounting", accounting).is_some();
+        self.save_progress();
+
+        let Some(queue) = queue else { return false };
+        self.report_nodes(&queue.job_count_by_host);
+        has_read_accounting
     }
 
-    /// Every run that ended before this has been dealt with.
+    /// Returns the time before which every run that ended has been dealt with.
     fn horizon(&self) -> i64 {
-        self.ledger.read_until.saturating_sub(OVERLAP)
+        self.ledger.read_until.saturating_sub(ACCOUNTING_OVERLAP)
     }
 
-    fn note<T>(&mut self, what: &'static str, result: Result<T, String>) -> Option<T> {
+    /// Logs a new failure or the recovery of `operation`, which is a phrase such as "read the queue".
+    /// Returns the value of a successful result.
+    fn log_outcome<T>(&mut self, operation: &str, result: Result<T, String>) -> Option<T> {
+        self.retry_logs.observe(format!("{operation} of {}", self.cluster.name), result)
+    }
+
+    /// Saves the ledger and updates the last-run file. A failure is logged.
+    fn save_progress(&mut self) {
+        let result = self.try_to_save_progress();
+        self.log_outcome("save the progress", result);
+    }
+
+    fn try_to_save_progress(&self) -> Result<(), String> {
+        // The outbox is flushed first, so that the saved ledger never lists an event that a power cut can lose.
+        self.context.outbox.sync()?;
+
+        let state = &self.context.state;
         let name = &self.cluster.name;
-        self.troubles.entry(what).or_insert_with(|| Trouble::new(format!("{what} of {name}"))).note(result)
+        self.ledger.save(&state.ledger_path(name)).map_err(|error| error.to_string())?;
+        state.record_progress(name, self.ledger.read_until).map_err(|error| error.to_string())
+    }
+}
+
+/// Loads a cluster's ledger, or starts an empty one, and decides where reading the accounting resumes.
+fn restore_ledger(context: &FollowerContext, cluster_name: &str) -> RunLedger {
+    let saved = RunLedger::load(&context.state.ledger_path(cluster_name));
+    let now = now_in_seconds();
+
+    // The earlier of the two times counts, so that an operator can backdate the last-run file.
+    // A time in the future doesn't count.
+    let known_times = [saved.as_ref().map(|ledger| ledger.read_until), context.state.last_run_at_start];
+    let resume_at = known_times.into_iter().flatten().min().unwrap_or(0).min(now);
+
+    let mut ledger = saved.unwrap_or_default();
+    let is_backdated = resume_at < ledger.read_until.saturating_sub(ACCOUNTING_OVERLAP);
+    if is_backdated {
+        // Forgetting the runs that have ended makes the follower report them again.
+        ledger.retain(|_, run| run.is_open());
     }
 
-    /// The ledger never gets ahead of the outbox.
-    fn save(&mut self) {
-        let Surroundings { state, outbox, .. } = &*self.around;
-        let name = &self.cluster.name;
-        let saved = outbox.sync().and_then(|()| {
-            let written = self.ledger.save(&state.ledger_of(name));
-            written.and_then(|()| state.note_progress(name, self.ledger.read_until)).map_err(|error| error.to_string())
-        });
-        self.note("save the progress", saved);
+    let earliest_of_interest = context.config.earliest_time_of_interest();
+    if (1..earliest_of_interest).contains(&resume_at) {
+        tracing::warn!("{cluster_name}: jobs that ended longer ago than slurmQueryMaxSpan are left out");
     }
-
-    /// Asks `sinfo`, and remembers the nodes' shapes.
-    fn read_nodes(&mut self) -> Option<Vec<NodeState>> {
-        let nodes = self.cluster.nodes();
-        let nodes = self.note("read the nodes", nodes)?;
-        self.shapes = nodes.iter().filter_map(|(host, node)| Some((host.clone(), node.shape?))).collect();
-        Some(nodes.into_values().collect())
-    }
-
-    fn report_nodes(&mut self, jobs_by_host: &HashMap<String, u32>) {
-        let (Some(mut nodes), Some(errands)) = (self.read_nodes(), &self.around.errands) else { return };
-        nodes.retain(|node| !self.around.config.ignores(&node.hostname));
-        for node in &mut nodes {
-            node.jobs_running = jobs_by_host.get(&node.hostname).copied().unwrap_or(0);
-        }
-        let cluster = self.cluster.name.clone();
-        let body = json!({"cluster": cluster, "nodes": nodes}).to_string();
-        if !nodes.is_empty() && errands.try_send(Errand::ReportNodes { cluster, body }).is_err() {
-            tracing::debug!("{}: node states are left out, as the job service is slow", self.cluster.name);
-        }
-    }
+    let earliest_resume_at = earliest_of_interest.saturating_add(ACCOUNTING_OVERLAP).min(now);
+    ledger.read_until = resume_at.max(earliest_resume_at);
+    ledger
 }

@@ -1,4 +1,6 @@
-//! A job's `job_resources`, in the shape up to Slurm 23.11 and in the one since.
+//! Parses a job's cores from `job_resources` in a record of `squeue`.
+//!
+//! The field has a legacy form, up to Slurm 23.11, and a current form. The structs follow the JSON of each.
 
 use std::collections::BTreeMap;
 use std::fmt;
@@ -7,126 +9,153 @@ use serde::de::value::MapAccessDeserializer;
 use serde::de::{MapAccess, Visitor};
 use serde::{Deserialize, Deserializer};
 
-use super::job::Share;
-use super::nodes::Shape;
-use super::values::{Number, Words};
+use super::job::{AllocatedCore, NodeAllocation};
+use super::sinfo::CpuLayout;
+use super::values::{SlurmNumber, SlurmStrings};
 
+/// The object `job_resources`, in either form.
 #[derive(Default, Deserialize)]
 #[serde(default)]
-pub(super) struct Allocation {
-    #[serde(deserialize_with = "unless_host_list")]
-    nodes: Nodes,
-    allocated_nodes: Vec<OlderNode>,
+pub(super) struct JobResourcesJson {
+    /// The nodes in the current form. In the legacy form this key holds a host list, which is ignored.
+    #[serde(deserialize_with = "node_list_or_host_list")]
+    nodes: NodeListJson,
+    /// The nodes in the legacy form.
+    allocated_nodes: Vec<LegacyNodeJson>,
 }
 
+/// The object `job_resources.nodes` in the current form.
 #[derive(Default, Deserialize)]
 #[serde(default)]
-struct Nodes {
-    allocation: Vec<Node>,
+struct NodeListJson {
+    allocation: Vec<AllocatedNodeJson>,
 }
 
-/// Lists all of the node's cores.
+/// A node in the current form, which lists all of the node's cores and marks those of the job.
 #[derive(Deserialize)]
-struct Node {
+struct AllocatedNodeJson {
     name: String,
     #[serde(default)]
-    cpus: Cpus,
+    cpus: NodeCpusJson,
     #[serde(default)]
-    sockets: Vec<Socket>,
+    sockets: Vec<CpuSocketJson>,
 }
 
+/// The job's CPUs on a node, in the current form.
 #[derive(Default, Deserialize)]
 #[serde(default)]
-struct Cpus {
-    count: Number,
+struct NodeCpusJson {
+    count: SlurmNumber,
 }
 
+/// A socket in the current form.
 #[derive(Deserialize)]
-struct Socket {
+struct CpuSocketJson {
     index: u16,
-    cores: Vec<Core>,
+    cores: Vec<CpuCoreJson>,
 }
 
+/// A core in the current form.
 #[derive(Deserialize)]
-struct Core {
+struct CpuCoreJson {
+    /// The core's index within its socket.
     index: u16,
-    status: Status,
+    status: CoreStatus,
 }
 
+/// A node in the legacy form, which lists only the job's cores.
 #[derive(Deserialize)]
-#[serde(from = "Words")]
-struct Status {
+struct LegacyNodeJson {
+    nodename: String,
+    /// The sockets by their index.
+    #[serde(default)]
+    sockets: BTreeMap<u16, LegacySocketJson>,
+}
+
+/// A socket in the legacy form.
+#[derive(Deserialize)]
+struct LegacySocketJson {
+    /// The cores by their index within the socket.
+    cores: BTreeMap<u16, CoreStatus>,
+}
+
+/// The status of a core in either form, reduced to whether the job has the core.
+#[derive(Deserialize)]
+#[serde(from = "SlurmStrings")]
+struct CoreStatus {
     is_allocated: bool,
 }
 
-/// Lists only the job's cores.
-#[derive(Deserialize)]
-struct OlderNode {
-    nodename: String,
-    #[serde(default)]
-    sockets: BTreeMap<u16, OlderSocket>,
-}
-
-#[derive(Deserialize)]
-struct OlderSocket {
-    cores: BTreeMap<u16, Status>,
-}
-
-impl From<Words> for Status {
-    fn from(status: Words) -> Self {
-        Self { is_allocated: status.has("allocated") || status.has("allocated_and_in_use") }
+impl From<SlurmStrings> for CoreStatus {
+    fn from(status: SlurmStrings) -> Self {
+        Self { is_allocated: status.contains("allocated") || status.contains("allocated_and_in_use") }
     }
 }
 
-/// An untagged enum would first copy a large job's million cores.
-fn unless_host_list<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Nodes, D::Error> {
-    struct Either;
-    impl<'de> Visitor<'de> for Either {
-        type Value = Nodes;
+/// A serde visitor that reads a [`NodeListJson`] from an object, and an empty one from a string.
+struct NodeListVisitor;
 
-        fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-            f.write_str("a host list or an object")
-        }
+impl<'de> Visitor<'de> for NodeListVisitor {
+    type Value = NodeListJson;
 
-        fn visit_str<E>(self, _: &str) -> Result<Nodes, E> {
-            Ok(Nodes::default())
-        }
-
-        fn visit_map<A: MapAccess<'de>>(self, map: A) -> Result<Nodes, A::Error> {
-            Nodes::deserialize(MapAccessDeserializer::new(map))
-        }
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("a host list or an object")
     }
-    deserializer.deserialize_any(Either)
-}
 
-impl Allocation {
-    /// In the order of `gres_detail`.
-    pub(super) fn into_shares(self) -> Vec<Share> {
-        let newer = self.nodes.allocation.into_iter().map(Node::into_share);
-        newer.chain(self.allocated_nodes.into_iter().map(OlderNode::into_share)).collect()
+    fn visit_str<E>(self, _host_list: &str) -> Result<NodeListJson, E> {
+        Ok(NodeListJson::default())
+    }
+
+    fn visit_map<A: MapAccess<'de>>(self, map: A) -> Result<NodeListJson, A::Error> {
+        NodeListJson::deserialize(MapAccessDeserializer::new(map))
     }
 }
 
-impl Node {
-    fn into_share(self) -> Share {
+/// Reads the key `nodes` of either form. An untagged enum would first copy a large job's million cores.
+fn node_list_or_host_list<'de, D: Deserializer<'de>>(deserializer: D) -> Result<NodeListJson, D::Error> {
+    deserializer.deserialize_any(NodeListVisitor)
+}
+
+impl JobResourcesJson {
+    /// Returns the job's cores on each node, without GPUs. The nodes have the same order as in `gres_detail`.
+    pub(super) fn into_node_allocations(self) -> Vec<NodeAllocation> {
+        let current = self.nodes.allocation.into_iter().map(AllocatedNodeJson::into_allocation);
+        let legacy = self.allocated_nodes.into_iter().map(LegacyNodeJson::into_allocation);
+        current.chain(legacy).collect()
+    }
+}
+
+impl AllocatedNodeJson {
+    fn into_allocation(self) -> NodeAllocation {
         let mut cores = Vec::new();
         for socket in &self.sockets {
-            cores.extend(
-                socket.cores.iter().filter(|core| core.status.is_allocated).map(|core| (socket.index, core.index)),
-            );
+            for core in &socket.cores {
+                if core.status.is_allocated {
+                    cores.push(AllocatedCore { socket: socket.index, index_in_socket: core.index });
+                }
+            }
         }
-        let per_socket = self.sockets.iter().map(|socket| socket.cores.len()).max();
-        let threads = self.cpus.count.get::<usize>().and_then(|cpus| cpus.checked_div(cores.len()));
-        let shape = Shape::new(Some(self.sockets.len()), per_socket, Some(threads.unwrap_or(1).max(1)));
-        Share { host: self.name, cores, shape, gpus: Vec::new() }
+
+        // The record doesn't state the threads per core, so they are taken to be the job's CPUs per core.
+        let cpus: usize = self.cpus.count.get().unwrap_or(0);
+        let threads_per_core = cpus.checked_div(cores.len()).unwrap_or(1).max(1);
+        let cores_per_socket = self.sockets.iter().map(|socket| socket.cores.len()).max().unwrap_or(0);
+        let layout = CpuLayout::new(self.sockets.len(), cores_per_socket, threads_per_core);
+
+        NodeAllocation { host: self.name, cores, layout, gpu_indices: Vec::new() }
     }
 }
 
-impl OlderNode {
-    fn into_share(self) -> Share {
-        let cores = self.sockets.iter().flat_map(|(&socket, OlderSocket { cores })| {
-            cores.iter().filter(|(_, status)| status.is_allocated).map(move |(&core, _)| (socket, core))
-        });
-        Share { cores: cores.collect(), host: self.nodename, ..Share::default() }
+impl LegacyNodeJson {
+    fn into_allocation(self) -> NodeAllocation {
+        let mut cores = Vec::new();
+        for (&socket_index, socket) in &self.sockets {
+            for (&core_index, status) in &socket.cores {
+                if status.is_allocated {
+                    cores.push(AllocatedCore { socket: socket_index, index_in_socket: core_index });
+                }
+            }
+        }
+        NodeAllocation { host: self.nodename, cores, layout: None, gpu_indices: Vec::new() }
     }
 }

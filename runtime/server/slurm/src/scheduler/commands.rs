@@ -1,232 +1,180 @@
-//! Running Slurm's commands. Only numbers and checked names become their arguments.
+//! Runs Slurm's commands, and asks the questions that concern no single cluster.
 
-use std::collections::BTreeMap;
-use std::ops::Range;
 use std::process::Command;
-use std::sync::{Arc, OnceLock};
+use std::sync::OnceLock;
 use std::time::Duration;
 
 use ccrt_network::excerpt;
 use ccrt_system::{CommandLimits, stream_command};
 use serde_json::Value;
 
-use super::job::{Job, Record};
-use super::nodes::NodeState;
-use super::splitter::Splitter;
-use super::values::text;
-use super::{accounting, nodes, queue};
+use super::splitter::JsonRecordSplitter;
+use super::values::text_of;
 
-/// Of a script or a description. Both together fit into a NATS message.
+/// The number of bytes that are kept of a command's text output. A job's script and its description
+/// together then fit into one NATS message.
 const MAX_TEXT_BYTES: usize = 256 << 10;
-const IDS_PER_COMMAND: usize = 1000;
 
-/// Variables that would filter or reformat the commands' output.
-const PREFERENCES: [&str; 7] =
+/// The beginnings of the names of environment variables that would filter or reformat the commands' output.
+const OUTPUT_VARIABLE_PREFIXES: [&str; 7] =
     ["SQUEUE_", "SACCT_", "SINFO_", "SCONTROL_", "SLURM_CLUSTERS", "SLURM_JSON", "SLURM_TIME_FORMAT"];
 
-/// Errors by which Slurm says that there is no such job.
-const EMPTY_ANSWERS: [&str; 2] = ["Nothing found with query", "Invalid job id specified"];
+/// The error messages by which Slurm says that there is no such job.
+const NO_SUCH_JOB_MESSAGES: [&str; 2] = ["Nothing found with query", "Invalid job id specified"];
 
-pub(crate) struct Slurm {
-    time_limit: Duration,
-    /// The cluster of `slurm.conf`, which unlike the others can be asked while slurmdbd is down.
-    local: OnceLock<String>,
+/// A runner of Slurm's commands, which all clusters share.
+pub(crate) struct SlurmCommands {
+    /// The time limit for each command.
+    timeout: Duration,
+    /// The name of the cluster in `slurm.conf`, once it is known. Only this cluster can be asked while
+    /// slurmdbd is down.
+    local_cluster: OnceLock<String>,
 }
 
-pub(crate) struct Cluster {
-    slurm: Arc<Slurm>,
-    pub(crate) name: String,
+/// The two ways in which a command can end without an error.
+#[derive(PartialEq, Eq)]
+enum SlurmCommandOutcome {
+    Succeeded,
+    /// The command has failed only because the job that it was asked about doesn't exist.
+    NoSuchJob,
 }
 
-/// What only `scontrol` tells of a job. Either may be empty.
-#[derive(Default)]
-pub(crate) struct Details {
-    pub(crate) info: String,
-    pub(crate) script: String,
+impl SlurmCommands {
+    pub(crate) fn new(timeout: Duration) -> Self {
+        Self { timeout, local_cluster: OnceLock::new() }
+    }
+
+    /// Returns the names of all clusters that slurmdbd knows. An empty list is an error.
+    pub(crate) fn cluster_names(&self) -> Result<Vec<String>, String> {
+        let output = self.sacctmgr_list(&["clusters", "format=cluster"])?;
+        let names: Vec<_> =
+            output.lines().map(str::trim).filter(|name| is_valid_cluster_name(name)).map(String::from).collect();
+        if names.is_empty() { Err("sacctmgr names none".into()) } else { Ok(names) }
+    }
+
+    /// Returns the name of the cluster in `slurm.conf`. Slurm is asked only until it has answered once.
+    pub(crate) fn local_cluster_name(&self) -> Result<&str, String> {
+        if let Some(name) = self.local_cluster.get() {
+            return Ok(name);
+        }
+
+        let mut scontrol = slurm_command("scontrol");
+        scontrol.args(["show", "config"]);
+        let output = self.read_text(scontrol)?;
+        let name = find_setting(&output, "ClusterName", '=').ok_or("scontrol shows no ClusterName")?;
+        Ok(self.local_cluster.get_or_init(|| name.to_lowercase()))
+    }
+
+    /// Returns whether `name` is known to be the cluster in `slurm.conf`.
+    pub(super) fn is_local_cluster(&self, name: &str) -> bool {
+        self.local_cluster.get().is_some_and(|local| local == name)
+    }
+
+    /// Returns whether the user may see all jobs, even where jobs are private.
+    pub(crate) fn is_operator(&self, user: &str) -> Result<bool, String> {
+        let admin_level = self.sacctmgr_list(&["users", &format!("names={user}"), "format=adminlevel"])?;
+        Ok(admin_level.contains("Operator") || admin_level.contains("Admin"))
+    }
+
+    /// Returns the output of `sacctmgr list`. It is text, because the sacctmgr of Slurm 22.05 has no JSON.
+    fn sacctmgr_list(&self, arguments: &[&str]) -> Result<String, String> {
+        let mut sacctmgr = slurm_command("sacctmgr");
+        sacctmgr.args(["--noheader", "--parsable2", "list"]).args(arguments);
+        self.read_text(sacctmgr)
+    }
+
+    /// Runs a command, and returns the first [`MAX_TEXT_BYTES`] of its output.
+    pub(super) fn read_text(&self, command: Command) -> Result<String, String> {
+        let mut output = Vec::new();
+        self.run(command, &mut |piece| {
+            let room = MAX_TEXT_BYTES - output.len();
+            output.extend(piece.iter().take(room));
+        })?;
+        Ok(String::from_utf8_lossy(&output).into_owned())
+    }
+
+    /// Runs a command with `--json`, and calls `on_record` with the text of each record in the top-level
+    /// lists named by `list_keys`. After an error, `on_record` may have got only some of the records.
+    pub(super) fn read_records(
+        &self,
+        mut command: Command,
+        list_keys: &[&str],
+        on_record: &mut dyn FnMut(&str),
+    ) -> Result<(), String> {
+        command.arg("--json");
+        let program = command.get_program().display().to_string();
+
+        let mut splitter = JsonRecordSplitter::default();
+        let mut first_error = None;
+        let mut on_any_record = |list_key: &[u8], record: &str| {
+            if list_keys.iter().any(|wanted| wanted.as_bytes() == list_key) {
+                on_record(record);
+            } else if list_key == b"errors" && first_error.is_none() && !means_no_such_job(record) {
+                first_error = Some(describe_error_record(record));
+            }
+        };
+        let outcome = self.run(command, &mut |piece| splitter.feed(piece, &mut on_any_record))?;
+
+        // Without its controller, Slurm 22.05 prints no job, lists an error, and exits with 0.
+        if let Some(error) = first_error {
+            return Err(format!("{program} says: {}", excerpt(error.as_bytes())));
+        }
+        let is_complete = list_keys.iter().any(|key| splitter.has_complete_list(key));
+        if outcome == SlurmCommandOutcome::Succeeded && !is_complete {
+            return Err(format!("{program} has printed no complete JSON with \"{}\"", list_keys.join("\" or \"")));
+        }
+        Ok(())
+    }
+
+    /// Runs a command, and calls `on_output` with each piece of its stdout as the piece arrives.
+    fn run(&self, command: Command, on_output: &mut dyn FnMut(&[u8])) -> Result<SlurmCommandOutcome, String> {
+        tracing::debug!("running {command:?}");
+        let program = command.get_program().display().to_string();
+        let limits = CommandLimits { time: self.timeout, output: usize::MAX };
+        let finished =
+            stream_command(command, &[], limits, on_output).map_err(|error| format!("{program}: {error}"))?;
+
+        if finished.status.success() {
+            Ok(SlurmCommandOutcome::Succeeded)
+        } else if means_no_such_job(&finished.stderr) {
+            Ok(SlurmCommandOutcome::NoSuchJob)
+        } else {
+            Err(format!("{program} ended with {}: {}", finished.status, excerpt(finished.stderr.as_bytes())))
+        }
+    }
 }
 
-/// Whether it is safe as an argument and in a file's name.
-pub(crate) fn is_cluster_name(name: &str) -> bool {
+/// Returns whether a cluster's name is safe to use as a command's argument and in a file name.
+pub(crate) fn is_valid_cluster_name(name: &str) -> bool {
     name.starts_with(|c: char| c.is_ascii_alphanumeric() || c == '_')
         && name.chars().all(|c| c.is_ascii_alphanumeric() || "_-.".contains(c))
 }
 
-fn command(program: &str) -> Command {
+/// Returns a command whose environment lacks the variables that would change its output.
+pub(super) fn slurm_command(program: &str) -> Command {
     let mut command = Command::new(program);
     for (name, _) in std::env::vars_os() {
-        if PREFERENCES.iter().any(|start| name.as_encoded_bytes().starts_with(start.as_bytes())) {
+        if OUTPUT_VARIABLE_PREFIXES.iter().any(|prefix| name.as_encoded_bytes().starts_with(prefix.as_bytes())) {
             command.env_remove(name);
         }
     }
     command
 }
 
-fn comma_separated(ids: &[u32]) -> String {
-    ids.iter().map(u32::to_string).collect::<Vec<_>>().join(",")
+/// Returns the value in the first line of the form `NAME SEPARATOR VALUE`.
+pub(super) fn find_setting<'a>(text: &'a str, name: &str, separator: char) -> Option<&'a str> {
+    text.lines().find_map(|line| {
+        let after_name = line.strip_prefix(name)?.trim_start();
+        Some(after_name.strip_prefix(separator)?.trim())
+    })
 }
 
-fn is_empty_answer(error: &str) -> bool {
-    EMPTY_ANSWERS.iter().any(|answer| error.contains(answer))
+fn means_no_such_job(error: &str) -> bool {
+    NO_SUCH_JOB_MESSAGES.iter().any(|message| error.contains(message))
 }
 
-impl Slurm {
-    pub(crate) fn new(time_limit: Duration) -> Self {
-        Self { time_limit, local: OnceLock::new() }
-    }
-
-    /// Returns false if it has failed for want of such a job.
-    fn run(&self, command: Command, take: &mut dyn FnMut(&[u8])) -> Result<bool, String> {
-        tracing::debug!("running {command:?}");
-        let program = command.get_program().display().to_string();
-        let limits = CommandLimits { time: self.time_limit, output: usize::MAX };
-        match stream_command(command, &[], limits, take).map_err(|error| format!("{program}: {error}"))? {
-            finished if finished.status.success() => Ok(true),
-            finished if is_empty_answer(&finished.stderr) => Ok(false),
-            finished => {
-                Err(format!("{program} ended with {}: {}", finished.status, excerpt(finished.stderr.as_bytes())))
-            }
-        }
-    }
-
-    /// The start of what it prints.
-    fn text(&self, command: Command) -> Result<String, String> {
-        let mut text = Vec::new();
-        self.run(command, &mut |piece| text.extend(piece.iter().take(MAX_TEXT_BYTES - text.len())))?;
-        Ok(String::from_utf8_lossy(&text).into_owned())
-    }
-
-    /// Hands over the records of the lists `keys`. After an error, they are not all.
-    fn records(&self, mut command: Command, keys: &[&str], take: &mut dyn FnMut(&str)) -> Result<(), String> {
-        command.arg("--json");
-        let program = command.get_program().display().to_string();
-        let mut splitter = Splitter::default();
-        let mut errors = String::new();
-        let mut sort = |key: &[u8], record: &str| {
-            if keys.iter().any(|wanted| wanted.as_bytes() == key) {
-                take(record);
-            } else if key == b"errors" && errors.is_empty() && !is_empty_answer(record) {
-                let error: Value = serde_json::from_str(record).unwrap_or_default();
-                errors = format!("{} ({})", text(&error["description"]), text(&error["error"]));
-            }
-        };
-        let has_answered = self.run(command, &mut |piece| splitter.feed(piece, &mut sort))?;
-        // Without its controller, Slurm 22.05 prints no job, names an error, and exits with 0.
-        if !errors.is_empty() {
-            Err(format!("{program} says: {}", excerpt(errors.as_bytes())))
-        } else if has_answered && !keys.iter().any(|key| splitter.has_read(key)) {
-            Err(format!("{program} has printed no complete JSON with \"{}\"", keys.join("\" or \"")))
-        } else {
-            Ok(())
-        }
-    }
-
-    /// As text, since the sacctmgr of 22.05 has no JSON.
-    fn manage(&self, question: &[&str]) -> Result<String, String> {
-        let mut sacctmgr = command("sacctmgr");
-        sacctmgr.args(["--noheader", "--parsable2", "list"]).args(question);
-        self.text(sacctmgr)
-    }
-
-    pub(crate) fn clusters(&self) -> Result<Vec<String>, String> {
-        let names = self.manage(&["clusters", "format=cluster"])?;
-        let names: Vec<_> = names.lines().map(str::trim).filter(|name| is_cluster_name(name)).map(Into::into).collect();
-        if names.is_empty() { Err("sacctmgr names none".into()) } else { Ok(names) }
-    }
-
-    pub(crate) fn local_cluster(&self) -> Result<&str, String> {
-        if let Some(name) = self.local.get() {
-            return Ok(name);
-        }
-        let mut scontrol = command("scontrol");
-        scontrol.args(["show", "config"]);
-        let name = setting(&self.text(scontrol)?, "ClusterName", '=').map(str::to_lowercase);
-        name.map(|name| &**self.local.get_or_init(|| name)).ok_or("scontrol shows no ClusterName".into())
-    }
-
-    /// Whether the user sees all jobs, even where they are private.
-    pub(crate) fn is_operator(&self, user: &str) -> Result<bool, String> {
-        let level = self.manage(&["users", &format!("names={user}"), "format=adminlevel"])?;
-        Ok(level.contains("Operator") || level.contains("Admin"))
-    }
-}
-
-fn setting<'a>(text: &'a str, name: &str, separator: char) -> Option<&'a str> {
-    text.lines().find_map(|line| Some(line.strip_prefix(name)?.trim_start().strip_prefix(separator)?.trim()))
-}
-
-impl Cluster {
-    pub(crate) fn new(slurm: Arc<Slurm>, name: String) -> Self {
-        Self { slurm, name }
-    }
-
-    fn is_local(&self) -> bool {
-        self.slurm.local.get() == Some(&self.name)
-    }
-
-    /// A command that asks this cluster's controller, and no other of its federation.
-    fn ask_controller(&self, program: &str, arguments: &[&str]) -> Command {
-        let mut command = command(program);
-        command.arg(if self.is_local() { "--local".into() } else { format!("--clusters={}", self.name) });
-        command.args(arguments);
-        command
-    }
-
-    /// The jobs that the controller remembers, or at least those with `ids`.
-    pub(crate) fn queue(&self, ids: Option<&[u32]>, take: &mut dyn FnMut(Record)) -> Result<(), String> {
-        let mut squeue = self.ask_controller("squeue", &["--noheader", "--all", "--states=all"]);
-        squeue
-            .args(ids.filter(|ids| ids.len() <= IDS_PER_COMMAND).map(|ids| format!("--jobs={}", comma_separated(ids))));
-        self.slurm.records(squeue, &["jobs"], &mut |record| take(queue::read(record)))
-    }
-
-    fn account(&self, selection: &[String], take: &mut dyn FnMut(Record)) -> Result<(), String> {
-        let mut sacct = command("sacct");
-        // Local time would be ambiguous for an hour each autumn.
-        sacct.env("TZ", "UTC").arg(format!("--clusters={}", self.name));
-        sacct.args(["--allusers", "--duplicates", "--allocations"]).args(selection);
-        self.slurm.records(sacct, &["jobs"], &mut |record| take(accounting::read(record)))
-    }
-
-    /// The runs that went on at some time in `span`.
-    pub(crate) fn accounts_during(&self, span: Range<i64>, take: &mut dyn FnMut(Record)) -> Result<(), String> {
-        let written = |time| jiff::Timestamp::from_second(time).unwrap_or_default().strftime("%Y-%m-%dT%H:%M:%S");
-        self.account(
-            &[format!("--starttime={}", written(span.start)), format!("--endtime={}", written(span.end))],
-            take,
-        )
-    }
-
-    /// All runs of these jobs, and of the other tasks of their arrays.
-    pub(crate) fn accounts_of(&self, ids: &[u32], take: &mut dyn FnMut(Record)) -> Result<(), String> {
-        ids.chunks(IDS_PER_COMMAND)
-            .try_for_each(|ids| self.account(&[format!("--jobs={}", comma_separated(ids))], take))
-    }
-
-    /// Whether the controller is known to hold records that slurmdbd hasn't got yet.
-    pub(crate) fn accounting_lags(&self) -> bool {
-        let mut sdiag = command("sdiag");
-        sdiag.args((!self.is_local()).then(|| format!("--cluster={}", self.name)));
-        let statistics = self.slurm.text(sdiag).unwrap_or_default();
-        setting(&statistics, "DBD Agent queue size", ':').is_some_and(|size| size != "0")
-    }
-
-    /// Each node once, in however many partitions it is.
-    pub(crate) fn nodes(&self) -> Result<BTreeMap<String, NodeState>, String> {
-        let sinfo = self.ask_controller("sinfo", &["--noheader", "--all", "--Node"]);
-        let mut all = BTreeMap::new();
-        self.slurm.records(sinfo, &["sinfo", "nodes"], &mut |record| {
-            all.extend(nodes::read(record).into_iter().map(|node| (node.hostname.clone(), node)));
-        })?;
-        Ok(all)
-    }
-
-    pub(crate) fn details(&self, job: &Job) -> Result<Details, String> {
-        let id = job.id.to_string();
-        // The id of an array's last task would stand for all of its tasks.
-        let task = job.array.and_then(|array| Some(format!("{}_{}", array.id, array.index?)));
-        let info = self.slurm.text(self.ask_controller("scontrol", &["show", "job", task.as_ref().unwrap_or(&id)]))?;
-        // Other users' scripts are for operators only.
-        let script = self.slurm.text(self.ask_controller("scontrol", &["write", "batch_script", &id, "-"]));
-        Ok(Details { info: info.trim().into(), script: script.unwrap_or_default() })
-    }
+/// Returns the message in a record of the JSON list `errors`.
+fn describe_error_record(record: &str) -> String {
+    let error: Value = serde_json::from_str(record).unwrap_or_default();
+    format!("{} ({})", text_of(&error["description"]), text_of(&error["error"]))
 }

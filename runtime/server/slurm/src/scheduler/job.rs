@@ -1,139 +1,171 @@
-//! A run of a job, whichever command has told of it.
+//! Describes one run of a job in the same way, whether `squeue` or `sacct` has printed it.
 
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 
-use super::nodes::Shape;
-use super::values::{Number, Words};
+use super::sinfo::CpuLayout;
+use super::values::{SlurmNumber, SlurmStrings};
 
-/// What a record of `squeue` or `sacct` comes to.
-pub(crate) enum Record {
-    Started(Box<Job>),
-    /// It has nodes, but they are still being prepared, or the record isn't complete yet.
-    Provisional(u32),
-    /// It waits, or was cancelled while it did.
-    NotStarted(u32),
-    /// With the job's id, as far as that can be told, and the reason.
-    Unusable(Option<u32>, String),
+/// The states in which a job has ended. Apart from case, Slurm and the job service spell them alike.
+const FINAL_STATES: [&str; 9] =
+    ["completed", "failed", "cancelled", "timeout", "preempted", "out_of_memory", "node_fail", "boot_fail", "deadline"];
+
+/// The result of parsing one record of `squeue` or `sacct`.
+pub(crate) enum JobRecord {
+    /// The job has started on its nodes, and may have ended since.
+    Started(Box<SlurmJob>),
+    /// The job has nodes, but they are still being prepared, or the record isn't complete yet.
+    Provisional { job_id: u32 },
+    /// The job is waiting, or was cancelled while it waited.
+    NotStarted { job_id: u32 },
+    /// The record is malformed, or lacks something essential. `job_id` is `None` if even the id is unreadable.
+    Unusable { job_id: Option<u32>, reason: String },
 }
 
+/// One run of a job that has started, as one record describes it. Points in time are seconds since 1970.
 #[derive(Default)]
-pub(crate) struct Job {
+pub(crate) struct SlurmJob {
     pub(crate) id: u32,
-    pub(crate) submission: i64,
+    /// The time of submission. Slurm renews it when it requeues or resizes the job.
+    pub(crate) submit_time: i64,
     pub(crate) start: i64,
-    pub(crate) end: Option<End>,
-    /// The submission time of the record that continues this one, after a change of size.
-    pub(crate) continuation: Option<i64>,
+    /// The end of the run. `None` means that the run goes on, possibly in another record.
+    pub(crate) end: Option<JobEnd>,
+    /// The submit time of the record that continues this one. It is `None` unless the job was resized.
+    pub(crate) continued_at: Option<i64>,
     pub(crate) user: String,
     pub(crate) account: String,
     pub(crate) partition: String,
     pub(crate) name: String,
     pub(crate) comment: String,
-    pub(crate) array: Option<ArrayTask>,
-    /// In seconds, or 0.
+    /// The job's place in a job array. `None` means that the job belongs to no array.
+    pub(crate) array_task: Option<ArrayTask>,
+    /// The time limit in seconds, or 0 if there is none.
     pub(crate) time_limit: i64,
+    /// The number of CPUs on all nodes together, or 0 if it is unknown.
     pub(crate) cpus: u32,
+    /// The number of GPUs on all nodes together.
     pub(crate) gpus: u32,
-    pub(crate) sharing: Sharing,
-    pub(crate) shares: Vec<Share>,
-    /// Whether slurmctld has told of it, rather than the accounting.
-    pub(crate) is_queued: bool,
-    /// Whether slurmctld says that it has been requeued.
-    pub(crate) is_rerun: bool,
+    pub(crate) sharing: NodeSharing,
+    pub(crate) nodes: Vec<NodeAllocation>,
+    /// True if the record comes from slurmctld's queue, and false if it comes from the accounting.
+    pub(crate) is_from_controller: bool,
+    /// True if slurmctld says that the job was requeued before this run.
+    pub(crate) was_requeued: bool,
 }
 
+/// The time and the outcome of the end of a run.
 #[derive(Clone, Copy)]
-pub(crate) struct End {
+pub(crate) struct JobEnd {
+    /// The time of the end, in seconds since 1970.
     pub(crate) time: i64,
-    /// In the job service's words.
+    /// The final state, as the job service spells it.
     pub(crate) state: &'static str,
 }
 
+/// A job's place in a job array.
 #[derive(Clone, Copy)]
 pub(crate) struct ArrayTask {
-    pub(crate) id: u32,
+    /// The job id of the whole array.
+    pub(crate) array_id: u32,
+    /// The task's index in the array, or `None` if the record has none.
     pub(crate) index: Option<u32>,
 }
 
+/// The other jobs that may run on a job's nodes, as the job service spells it.
 #[derive(Clone, Copy, Default, Serialize)]
 #[serde(rename_all = "snake_case")]
-pub(crate) enum Sharing {
+pub(crate) enum NodeSharing {
+    /// The job has its nodes to itself.
     None,
+    /// Only jobs of the same user may share the nodes.
     SingleUser,
+    /// Any job may share the nodes.
     #[default]
     MultiUser,
 }
 
-/// What a job has of one node, in Slurm's numbering.
+/// A job's part of one node, in Slurm's numbering.
 #[derive(Default)]
-pub(crate) struct Share {
+pub(crate) struct NodeAllocation {
     pub(crate) host: String,
-    /// Sockets, and cores within them.
-    pub(crate) cores: Vec<(u16, u16)>,
-    /// As far as the job's record shows it.
-    pub(crate) shape: Option<Shape>,
-    pub(crate) gpus: Vec<u8>,
+    /// The job's cores. The list is empty if the record doesn't name them.
+    pub(crate) cores: Vec<AllocatedCore>,
+    /// The node's CPU layout as far as the job's record shows it, or `None` if the record doesn't.
+    pub(crate) layout: Option<CpuLayout>,
+    /// Slurm's indices of the job's GPUs on this node, in ascending order.
+    pub(crate) gpu_indices: Vec<u8>,
 }
 
-impl Record {
-    /// For text that can't be parsed.
+/// The position of one of a job's cores in its node.
+pub(crate) struct AllocatedCore {
+    pub(crate) socket: u16,
+    pub(crate) index_in_socket: u16,
+}
+
+/// The id of a job, read from a record whose other fields are malformed.
+#[derive(Deserialize)]
+struct JobIdOnly {
+    job_id: SlurmNumber,
+}
+
+impl JobRecord {
+    /// Returns the result for a record whose `text` has failed to parse with `error`.
     pub(super) fn unreadable(text: &str, error: &serde_json::Error) -> Self {
-        #[derive(serde::Deserialize)]
-        struct Id {
-            job_id: Number,
-        }
-        let id = serde_json::from_str::<Id>(text).ok().and_then(|record| record.job_id.positive());
-        Self::Unusable(id, format!("its record can't be read: {:.200}", error.to_string()))
+        let job_id = serde_json::from_str::<JobIdOnly>(text).ok().and_then(|record| record.job_id.positive());
+        Self::Unusable { job_id, reason: format!("its record can't be read: {:.200}", error.to_string()) }
     }
 
-    /// Takes the hosts from `nodes` unless the job has its shares.
-    pub(super) fn checked(mut job: Job, nodes: &str) -> Self {
-        if job.shares.is_empty() {
-            match ccrt_config::expand_host_list(nodes) {
-                Ok(hosts) => job.shares = hosts.into_iter().map(|host| Share { host, ..Share::default() }).collect(),
-                Err(reason) => return Self::Unusable(Some(job.id), format!("its nodes can't be read: {reason}")),
-            }
+    /// Returns the result for a record without a job id.
+    pub(super) fn without_id() -> Self {
+        Self::Unusable { job_id: None, reason: "it has no id".into() }
+    }
+
+    /// Returns `job` as started, or as unusable if it lacks something essential. A job without nodes gets
+    /// those of `host_list`, which is in Slurm's notation, such as `n[01-04]`.
+    pub(super) fn validated(mut job: SlurmJob, host_list: &str) -> Self {
+        let job_id = Some(job.id);
+        if job.nodes.is_empty() {
+            let hosts = match ccrt_config::expand_host_list(host_list) {
+                Ok(hosts) => hosts,
+                Err(reason) => return Self::Unusable { job_id, reason: format!("its nodes can't be read: {reason}") },
+            };
+            job.nodes = hosts.into_iter().map(|host| NodeAllocation { host, ..NodeAllocation::default() }).collect();
         }
-        job.shares.shrink_to_fit();
-        match (job.start, job.user.is_empty()) {
-            (0, _) => Self::Unusable(Some(job.id), "it has no start time".into()),
-            (_, true) => Self::Unusable(Some(job.id), "it has no user".into()),
-            _ => Self::Started(Box::new(job)),
+        job.nodes.shrink_to_fit();
+
+        if job.start == 0 {
+            Self::Unusable { job_id, reason: "it has no start time".into() }
+        } else if job.user.is_empty() {
+            Self::Unusable { job_id, reason: "it has no user".into() }
+        } else {
+            Self::Started(Box::new(job))
         }
     }
 }
 
-impl End {
-    /// The job service has no word of its own for that.
-    pub(crate) const REQUEUED: &str = "preempted";
+impl JobEnd {
+    /// The state that is reported for a run that was requeued. The job service has no state of that name.
+    pub(crate) const REQUEUED_STATE: &str = "preempted";
 }
 
 impl ArrayTask {
-    pub(super) fn new(id: Number, index: Number) -> Option<Self> {
-        Some(Self { id: id.positive()?, index: index.get() })
+    /// Returns `None` if `array_id` is absent or zero, as it is for a job outside any array.
+    pub(super) fn new(array_id: SlurmNumber, index: SlurmNumber) -> Option<Self> {
+        Some(Self { array_id: array_id.positive()?, index: index.get() })
     }
 }
 
-pub(super) fn names_no_node(nodes: &str) -> bool {
-    ["", "None assigned", "(null)"].contains(&nodes)
+/// Returns whether a host list is one of Slurm's ways to say that a job has no nodes.
+pub(super) fn is_empty_host_list(host_list: &str) -> bool {
+    ["", "None assigned", "(null)"].contains(&host_list)
 }
 
-pub(super) fn seconds_of(minutes: Number) -> i64 {
+/// Converts a time limit to seconds. An absent or infinite limit becomes 0.
+pub(super) fn minutes_to_seconds(minutes: SlurmNumber) -> i64 {
     minutes.get::<i64>().unwrap_or(0) * 60
 }
 
-/// The job service's word for a state in which a job has ended.
-pub(super) fn final_state(state: &Words) -> Option<&'static str> {
-    const SAME: [&str; 9] = [
-        "completed",
-        "failed",
-        "cancelled",
-        "timeout",
-        "preempted",
-        "out_of_memory",
-        "node_fail",
-        "boot_fail",
-        "deadline",
-    ];
-    SAME.into_iter().find(|name| state.has(name))
+/// Returns the final state among a job's states, as the job service spells it, or `None` if there is none.
+pub(super) fn final_state(states: &SlurmStrings) -> Option<&'static str> {
+    FINAL_STATES.into_iter().find(|name| states.contains(name))
 }

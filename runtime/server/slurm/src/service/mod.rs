@@ -1,25 +1,23 @@
-//! The job service, as cc-backend's REST and NATS APIs define it.
+//! Talks to the job service, over the REST and NATS APIs that cc-backend defines.
 
-mod courier;
-mod errands;
 mod nats;
 mod rest;
 
-pub(crate) use courier::{Courier, Route};
-pub(crate) use errands::{Errand, Listing, run_errands};
-pub(crate) use nats::{Nats, NatsTarget};
-pub(crate) use rest::Rest;
+pub(crate) use nats::{NatsEventPublisher, NatsEventTarget};
+pub(crate) use rest::{JobServiceClient, RunningJobKey};
 
-/// What has become of an event that was sent.
-pub(crate) enum Answer {
-    Taken,
-    /// The service has had it before.
-    Known,
+/// The outcome of one attempt to send an event. A variant's text is the reason, for the log.
+pub(crate) enum SubmitOutcome {
+    Accepted,
+    /// The service has had this event before.
+    AlreadyKnown,
     TooLarge,
     /// Something is wrong with this event, or with what the service knows.
     Refused(String),
-    /// The service has failed, maybe on this event alone.
-    Failed(String),
-    /// No event would get through. This one may have, without an answer.
+    /// The event is a stop, and the service has no such job.
+    UnknownJob(String),
+    /// The service has had an internal error, possibly on this event alone.
+    ServerError(String),
+    /// No event would get through at present. This one may have arrived without an answer.
     Unreachable(String),
 }

@@ -1,4 +1,4 @@
-//! Events as line protocol, on a NATS subject.
+//! Publishes job events on a NATS subject, as line protocol.
 
 use std::time::Duration;
 
@@ -6,65 +6,88 @@ use ccrt_message::line_protocol::LineWriter;
 use ccrt_message::{Batch, Message, SeriesBuilder, SeriesTable, ValueType};
 use ccrt_network::{NatsPublisher, NatsServer};
 
-use super::Answer;
-use crate::event::{Event, Function};
+use super::SubmitOutcome;
+use crate::event::{JobEvent, JobEventKind};
 
+const NANOSECONDS_PER_SECOND: i64 = 1_000_000_000;
+
+/// The NATS server and subject that job events go to.
 #[derive(Clone)]
-pub(crate) struct NatsTarget {
+pub(crate) struct NatsEventTarget {
     pub(crate) server: NatsServer,
     pub(crate) subject: String,
 }
 
-pub(crate) struct Nats {
-    target: NatsTarget,
-    /// Whether an event waits until somebody listens.
+/// A publisher of job events that connects to its NATS server on demand.
+pub(crate) struct NatsEventPublisher {
+    target: NatsEventTarget,
+    /// True if publishing fails while the subject has no subscriber, so that the event stays in the outbox.
     requires_subscriber: bool,
+    /// The time limit for one event, including any time to connect.
     timeout: Duration,
+    /// The open connection. It is `None` before the first event and after a failure.
     connection: Option<NatsPublisher>,
 }
 
-impl Nats {
-    pub(crate) fn new(target: NatsTarget, requires_subscriber: bool, timeout: Duration) -> Self {
+impl NatsEventPublisher {
+    pub(crate) fn new(target: NatsEventTarget, requires_subscriber: bool, timeout: Duration) -> Self {
         Self { target, requires_subscriber, timeout, connection: None }
     }
 
-    pub(super) async fn submit(&mut self, event: &Event) -> Answer {
-        let Some(line) = line_of(event) else { return Answer::TooLarge };
-        let answer = tokio::time::timeout(self.timeout, self.publish(line)).await;
-        answer.unwrap_or(Err("no answer in time".into())).unwrap_or_else(Answer::Unreachable)
+    /// Makes one attempt to publish an event.
+    pub(crate) async fn submit(&mut self, event: &JobEvent) -> SubmitOutcome {
+        let Some(line) = to_line_protocol(event) else { return SubmitOutcome::TooLarge };
+        match tokio::time::timeout(self.timeout, self.publish(line)).await {
+            Ok(Ok(outcome)) => outcome,
+            Ok(Err(reason)) => SubmitOutcome::Unreachable(reason),
+            Err(_) => SubmitOutcome::Unreachable("no answer in time".into()),
+        }
     }
 
-    /// The connection is kept only if this ends well.
-    async fn publish(&mut self, line: Vec<u8>) -> Result<Answer, String> {
+    /// Publishes one line. The connection is taken out of `self` meanwhile, so that an error or a timeout
+    /// closes it.
+    async fn publish(&mut self, line: Vec<u8>) -> Result<SubmitOutcome, String> {
         let mut connection = match self.connection.take().filter(NatsPublisher::is_connected) {
             Some(connection) => connection,
-            None => {
-                let mut connection = NatsPublisher::connect(&self.target.server).await?;
-                connection.open_inbox().await.map(|()| connection)?
-            }
+            None => connect(&self.target.server).await?,
         };
-        let fits = line.len() <= connection.client().max_payload();
-        if fits {
-            let published = connection.publish(self.target.subject.clone(), line.into(), self.requires_subscriber);
-            published.await.map_err(|error| error.to_string())?;
-        }
+
+        let outcome = if line.len() <= connection.client().max_payload() {
+            let subject = self.target.subject.clone();
+            let published = connection.publish(subject, line.into(), self.requires_subscriber).await;
+            published.map_err(|error| error.to_string())?;
+            SubmitOutcome::Accepted
+        } else {
+            SubmitOutcome::TooLarge
+        };
+
         self.connection = Some(connection);
-        Ok(if fits { Answer::Taken } else { Answer::TooLarge })
+        Ok(outcome)
     }
 }
 
-/// Nothing if it is too long for a line.
-fn line_of(event: &Event) -> Option<Vec<u8>> {
-    let mut series = SeriesBuilder::new("job");
-    series.tag("hostname", &rustix::system::uname().nodename().to_string_lossy());
-    series.tag("type", "node").tag("type-id", "0").tag("function", event.function.name());
-    if event.function == Function::StopJob && !event.partition.is_empty() {
-        series.tag("partition", &event.partition);
+async fn connect(server: &NatsServer) -> Result<NatsPublisher, String> {
+    let mut connection = NatsPublisher::connect(server).await?;
+    connection.open_inbox().await?;
+    Ok(connection)
+}
+
+/// Returns the event as one line of line protocol, or `None` if the event is too long for a line.
+fn to_line_protocol(event: &JobEvent) -> Option<Vec<u8>> {
+    let mut builder = SeriesBuilder::new("job");
+    builder.tag("hostname", &rustix::system::uname().nodename().to_string_lossy());
+    builder.tag("type", "node").tag("type-id", "0").tag("function", event.kind.api_name());
+    if event.kind == JobEventKind::StopJob && !event.partition.is_empty() {
+        builder.tag("partition", &event.partition);
     }
-    let series = series.field("event", ValueType::Text).build().ok()?;
+    let series = builder.field("event", ValueType::Text).build().ok()?;
+    let message = Message::text(series, event.time.saturating_mul(NANOSECONDS_PER_SECOND), &event.body);
+
     let mut table = SeriesTable::default();
     let mut batch = Batch::default();
+    batch.push_message(&message, &mut table);
+
     let mut line = Vec::new();
-    batch.push_message(&Message::text(series, event.time.saturating_mul(1_000_000_000), &event.body), &mut table);
-    (LineWriter::default().write(&batch, &table, &mut line) == 0).then_some(line)
+    let skipped_messages = LineWriter::default().write(&batch, &table, &mut line);
+    if skipped_messages == 0 { Some(line) } else { None }
 }
