@@ -2,8 +2,8 @@
 //!
 //! The operator's [`Grants`] say which files, commands, servers and collectors one guest may reach. Every such call
 //! goes through the guest's [`GuestCapabilities`], which checks the grant and only then turns to a
-//! [`CapabilityBackend`]. In production that is the [`SystemBackend`], and tests of guests supply their own. A call that
-//! fails returns a [`CapabilityError`] to the guest.
+//! [`CapabilityBackend`]. In production that is the [`SystemBackend`], and tests of guests supply their own. A call
+//! that fails returns a [`CapabilityError`] to the guest.
 //!
 //! [`GuestState`] is the small key-value store that a guest keeps from one start to the next. [`LatestRounds`] holds
 //! the readings of native collectors for the guests that are granted them.

@@ -32,7 +32,7 @@ pub(crate) fn compile_glob(pattern: &str) -> Result<Glob, globset::Error> {
 pub(crate) struct GuestFileTree {
     /// The folder that holds the guest's `/proc` and `/sys`.
     root: PathBuf,
-    /// Whether every other path is below `root` too.
+    /// `true` if every other path is below `root` too.
     all_below_root: bool,
 }
 

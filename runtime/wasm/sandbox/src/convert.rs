@@ -58,18 +58,19 @@ fn value_to_wit(value: ValueRef<'_>) -> wit::Value {
 /// A valid series that a guest has made.
 pub(crate) struct ImportedSeries {
     pub(crate) series: Series,
-    /// Whether the guest gave the series the key [`DROPPED_META_KEY`], which `series` doesn't keep.
+    /// `true` if the guest gave the series the key [`DROPPED_META_KEY`], which `series` doesn't keep.
     pub(crate) is_dropped: bool,
 }
 
 /// A valid message that a guest has made.
 pub(crate) struct ImportedMessage {
     pub(crate) message: Message,
-    /// Whether the guest gave the message the key [`DROPPED_META_KEY`], which `message` doesn't keep.
+    /// `true` if the guest gave the message the key [`DROPPED_META_KEY`], which `message` doesn't keep.
     pub(crate) is_dropped: bool,
 }
 
-/// Validates and converts the series and messages that a guest returns. Each error is a reason for the log or the guest.
+/// Validates and converts the series and messages that a guest returns. Each error is a reason for the log or the
+/// guest.
 #[derive(Default)]
 pub(crate) struct GuestOutputImporter {
     /// The builder is reused, which saves allocations.

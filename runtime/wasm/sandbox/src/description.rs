@@ -1,4 +1,4 @@
-//! Works out from the names of a component's imports and exports what kind of guest it is, and whether its version fits.
+//! Tells from the names of a component's imports and exports its kind of guest, and whether its version fits.
 
 use std::fmt;
 

@@ -12,7 +12,11 @@ pub enum LoadError {
     CoreModule,
     #[error("it isn't a valid component: {0}")]
     Invalid(String),
-    #[error("it was built for version {0} of the interface ccrt:guest, and this runtime has {major}.{minor}", major = MAJOR_VERSION, minor = MINOR_VERSION)]
+    #[error(
+        "it was built for version {0} of the interface ccrt:guest, and this runtime has {major}.{minor}",
+        major = MAJOR_VERSION,
+        minor = MINOR_VERSION
+    )]
     Version(String),
     #[error("it has the wrong interface: {0}")]
     Interface(String),

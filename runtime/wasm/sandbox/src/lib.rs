@@ -8,8 +8,8 @@
 //! - a [`GuestCollector`] reads a source.
 //!
 //! Each of them runs one *instance* of the module at a time. Whatever the guest does, every call returns. A *fault*,
-//! such as a trap or a missed deadline, ends the instance and is logged and counted in [`GuestStatistics`], and the next
-//! call gets a fresh instance. A guest whose faults cost too much time is suspended for a while.
+//! such as a trap or a missed deadline, ends the instance and is logged and counted in [`GuestStatistics`], and the
+//! next call gets a fresh instance. A guest whose faults cost too much time is suspended for a while.
 //!
 //! Start reading at `processor` for the path of a message, and at `supervisor` for the life of an instance. `host` has
 //! the functions that guests can call.

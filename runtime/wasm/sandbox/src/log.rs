@@ -45,7 +45,8 @@ impl LogRateLimiter {
     }
 }
 
-/// The author of a line in a guest's log. Each has a rate limit of its own, so that a chatty guest can't hide its faults.
+/// The author of a line in a guest's log. Each has a rate limit of its own, so that a chatty guest can't hide its
+/// faults.
 #[derive(Clone, Copy)]
 enum GuestLogAuthor {
     Guest,

@@ -1,4 +1,4 @@
-//! The ids by which one instance of a guest refers to series, so that rows of numbers can cross the sandbox without text.
+//! The ids by which one instance of a guest refers to series, so that numbers can cross the sandbox without text.
 //!
 //! These ids are the instance's own, and differ from those of the host's series table. An id comes about in one of
 //! three ways: the host sends the guest an *input* series, the guest *declares* a series, or the guest *derives* one by
@@ -30,7 +30,7 @@ enum GuestSeriesOrigin {
 /// A series that an instance holds an id for.
 pub(crate) struct GuestSeriesEntry {
     pub(crate) handle: SeriesHandle,
-    /// Whether the guest has marked the series as dropped, so that its rows go to aggregators but not to sinks.
+    /// `true` if the guest has marked the series as dropped, so that its rows go to aggregators but not to sinks.
     pub(crate) is_dropped: bool,
     /// The type of the series' only field. `Text` stands for any series that isn't numeric.
     value_type: ValueType,
@@ -130,7 +130,8 @@ impl GuestSeriesRegistry {
         }
     }
 
-    /// Validates one row that the guest has returned. Returns the row's series, and its `bits` read as that series' type.
+    /// Validates one row that the guest has returned. Returns the row's series, and its `bits` read as that series'
+    /// type.
     #[inline]
     pub(crate) fn check_row(&mut self, id: u32, bits: u64) -> Result<(&mut GuestSeriesEntry, Number), &'static str> {
         let entry = self.get_mut(id)?;

@@ -18,7 +18,8 @@ use crate::{LoadError, Module};
 /// The options for creating a [`Sandbox`].
 #[derive(Clone, Debug)]
 pub struct SandboxOptions {
-    /// A program from the same build that compiles a module when it is given [`COMPILE_COMMAND`](crate::COMPILE_COMMAND).
+    /// A program from the same build that compiles a module when it is given
+    /// [`COMPILE_COMMAND`](crate::COMPILE_COMMAND).
     pub compiler: PathBuf,
     /// The folder for compiled modules. With `None` or an unusable folder, every load compiles the module anew.
     pub cache: Option<PathBuf>,

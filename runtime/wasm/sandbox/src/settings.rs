@@ -87,7 +87,8 @@ impl GuestSettingsKeys {
 pub struct GuestLimits {
     /// The most bytes in all memories and tables of an instance together.
     pub memory: usize,
-    /// The longest wall time of one call, including its calls to the host. `None` means the default of the guest's kind.
+    /// The longest wall time of one call, including its calls to the host. `None` means the default of the guest's
+    /// kind.
     pub call: Option<Duration>,
     /// The most bytes that one call may return, and that a processor may add to one batch.
     pub output: usize,

@@ -106,7 +106,7 @@ struct Utf8LineReader {
     line_number: u64,
     /// The start of a line whose end hasn't arrived. It is cut one byte past the limit, so a long line stays too long.
     partial_line: Vec<u8>,
-    /// Whether the previous piece ended in `\r`, in which case a `\n` that follows belongs to the same line end.
+    /// `true` if the previous piece ended in `\r`, in which case a `\n` that follows belongs to the same line end.
     after_carriage_return: bool,
     open_quote: Option<OpenQuoteLines>,
 }

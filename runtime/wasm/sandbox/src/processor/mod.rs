@@ -39,7 +39,7 @@ const DEFAULT_DEADLINE: Duration = Duration::from_secs(1);
 pub struct GuestProcessor {
     guest: GuestSupervisor,
     plans: SeriesMap<SeriesPlan>,
-    /// Whether the guest's tiers `plan` and `numbers` are bypassed.
+    /// `true` if the guest's tiers `plan` and `numbers` are bypassed.
     whole_messages_only: bool,
     /// The buffer for the input rows of a batch, which is kept for its memory.
     input_rows: Vec<Row>,

@@ -14,7 +14,7 @@ const MAX_GROWTH_BYTES: usize = 4096;
 pub(super) struct SeriesRewrite {
     /// The series that the messages get.
     pub(super) target: SeriesHandle,
-    /// Whether the changed messages are dropped, so that only aggregators see them.
+    /// `true` if the changed messages are dropped, so that only aggregators see them.
     pub(super) is_dropped: bool,
     /// The change to the value. `None` means that the values stay. The box keeps the array of plans small.
     pub(super) conversion: Option<Box<FieldConversion>>,
@@ -70,8 +70,8 @@ impl fmt::Display for SeriesRewrite {
 }
 
 impl FieldConversion {
-    /// Returns the conversion for the only field of a numeric `target`, or else for its field `value`. Returns `None` if
-    /// `target` has neither.
+    /// Returns the conversion for the only field of a numeric `target`, or else for its field `value`. Returns `None`
+    /// if `target` has neither.
     fn new(target: &Series, scale: Option<Scale>) -> Option<Self> {
         if let Some(value_type) = target.number_type() {
             return Some(Self { field_index: 0, value_type, scale });

@@ -157,7 +157,8 @@ impl GuestSupervisor {
         }
     }
 
-    /// Makes `call` on the interface that `select_interface` picks, within the guest's limits. A fault ends the instance.
+    /// Makes `call` on the interface that `select_interface` picks, within the guest's limits. A fault ends the
+    /// instance.
     ///
     /// An instance [must be running](Self::ensure_instance) and have that interface. If not, this returns `Suspended`.
     pub(crate) fn call<I, T>(
@@ -165,7 +166,8 @@ impl GuestSupervisor {
         select_interface: impl FnOnce(&GuestExports) -> &Option<I>,
         call: impl FnOnce(&I, &mut Store<GuestHostState>) -> wasmtime::Result<T>,
     ) -> Result<T, GuestFault> {
-        let (Some(exports), Some(store)) = (&self.exports, &mut self.store) else { return Err(GuestFault::Suspended) };
+        let Some(store) = &mut self.store else { return Err(GuestFault::Suspended) };
+        let Some(exports) = &self.exports else { return Err(GuestFault::Suspended) };
         let Some(interface) = select_interface(exports) else { return Err(GuestFault::Suspended) };
 
         let result = call_with_deadline(&self.module, store, self.deadline, |store| call(interface, store));

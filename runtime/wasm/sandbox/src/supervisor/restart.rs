@@ -4,8 +4,10 @@
 //!            start             work
 //! Stopped ─────────→ Fresh ─────────→ Used
 //!    ↑                 │                │
-//!    └───── fault ─────┴────────────────┘     A fault may also suspend the guest, which delays the next start.
+//!    └───── fault ─────┴────────────────┘
 //! ```
+//!
+//! A fault may also *suspend* the guest, which delays the next start.
 //!
 //! Suspension depends on the time that faults and restarts cost, and not on their number. A cheap trap on a few series
 //! must not cost the other series their rules, whereas a guest that loops must not cost everyone their time.
