@@ -1,79 +1,102 @@
-//! One entry of `interval_aggregates`.
+//! Reads one entry of `interval_aggregates`.
 
-use ccrt_expr::{Environment, Expr, Input};
-use ccrt_guest::{Problem, node};
-use ccrt_settings::Setting;
+use ccrt_expr::{Expr, ExprEnvironment, ExprInput};
+use ccrt_guest::{Label, Problem, node};
+use ccrt_settings::JsonSetting;
 
-use crate::grouping::Grouping;
+use crate::grouping::SeriesGrouping;
 
-/// As the value of a tag or of meta: take it from the inputs.
-pub(crate) const COPY: &str = "<copy>";
+/// The value of a tag or a meta entry that tells the aggregate to copy the value from its inputs.
+pub(crate) const COPY_FROM_INPUT: &str = "<copy>";
 
+/// The highest value of the key `intervals`.
 const MAX_INTERVALS: f64 = 10_000.0;
 
-/// What counts of a series that has several samples in one interval.
+/// The choice of what counts when a series has several samples in one interval.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum PerSeries {
+pub(crate) enum PerSeriesMode {
+    /// Every sample counts.
     All,
+    /// Only the last sample counts.
     Last,
+    /// The mean of the samples counts as one sample.
     Mean,
 }
 
-pub(crate) struct Definition {
+/// The configuration of one aggregate.
+pub(crate) struct AggregateDefinition {
+    /// The result's name, in which `{name}` stands for the name of the input metric.
     pub(crate) name: String,
+    /// The condition that selects the input samples, from the key `if`.
     pub(crate) condition: Expr,
+    /// The expression that computes a group's result.
     pub(crate) function: Expr,
-    /// Whether the function names metrics, rather than only `values`.
-    pub(crate) by_name: bool,
-    pub(crate) tags: Vec<(String, String)>,
-    pub(crate) meta: Vec<(String, String)>,
-    pub(crate) grouping: Grouping,
-    pub(crate) per_series: PerSeries,
-    /// How many intervals the function sees.
+    /// Whether the function reads metrics by name, rather than all samples together as `values`.
+    pub(crate) reads_metrics_by_name: bool,
+    /// The result's tags, whose values may be [`COPY_FROM_INPUT`].
+    pub(crate) tags: Vec<Label>,
+    /// The result's meta, whose values may be [`COPY_FROM_INPUT`].
+    pub(crate) meta: Vec<Label>,
+    pub(crate) grouping: SeriesGrouping,
+    pub(crate) per_series: PerSeriesMode,
+    /// The number of intervals whose samples the function sees, including the current one.
     pub(crate) intervals: usize,
 }
 
-impl Definition {
-    pub(crate) fn read(entry: &Setting<'_>) -> Result<Self, Problem> {
+impl AggregateDefinition {
+    pub(crate) fn read(entry: &JsonSetting<'_>) -> Result<Self, Problem> {
         let mut keys = entry.keys()?;
-        let mut environment = Environment::new(node::hwthreads);
-        environment.free_names = true;
+        let mut environment = ExprEnvironment::new(node::hwthreads);
+        environment.allows_free_names = true;
+
         let source = keys.required("if")?;
         let condition =
-            environment.compile_condition(source.text()?).map_err(|error| error.within(source.problem("")))?;
+            environment.compile_condition(source.text()?).map_err(|error| error.into_problem(source.problem("")))?;
         ccrt_expr::warn_about_free_names(&condition, &source);
 
-        environment.message = false;
+        // The function sees a group's samples instead of one message.
+        environment.has_message = false;
         environment.define("hostname", node::hostname().into());
         let source = keys.required("function")?;
-        let function = environment.compile(source.text()?).map_err(|error| error.within(source.problem("")))?;
-        let mut by_name = false;
-        function.for_each_input(&mut |input| {
-            by_name |=
-                !matches!(input, Input::Free(name) if ["values", "starttime", "endtime"].contains(&name.as_str()));
-        });
+        let function = environment.compile(source.text()?).map_err(|error| error.into_problem(source.problem("")))?;
 
-        let choices = [("all", PerSeries::All), ("last", PerSeries::Last), ("mean", PerSeries::Mean)];
-        let count = |setting: &Setting<'_>| match setting.number()? {
-            count if (1.0..=MAX_INTERVALS).contains(&count) && count.fract() == 0.0 => Ok(count as usize),
-            _ => Err(setting.expected("a whole number from 1 to 10000")),
-        };
         let definition = Self {
-            name: keys.required("name")?.name()?,
-            tags: keys.optional("tags", Setting::labels)?.unwrap_or_default(),
-            meta: keys.optional("meta", Setting::labels)?.unwrap_or_default(),
-            grouping: keys.optional("group_by", Grouping::read)?.unwrap_or_default(),
-            per_series: keys
-                .optional("per_series", |setting| setting.choose("choice", &choices))?
-                .unwrap_or(PerSeries::All),
-            intervals: keys.optional("intervals", count)?.unwrap_or(1),
+            name: keys.required("name")?.message_name()?,
+            tags: keys.optional("tags", JsonSetting::labels)?.unwrap_or_default(),
+            meta: keys.optional("meta", JsonSetting::labels)?.unwrap_or_default(),
+            grouping: keys.optional("group_by", SeriesGrouping::read)?.unwrap_or_default(),
+            per_series: keys.optional("per_series", read_per_series)?.unwrap_or(PerSeriesMode::All),
+            intervals: keys.optional("intervals", read_interval_count)?.unwrap_or(1),
+            reads_metrics_by_name: reads_metrics_by_name(&function),
             condition,
             function,
-            by_name,
         };
-        // The host has seen to this one.
-        keys.get("include_received");
-        keys.finish();
+        // The host acts on this key.
+        keys.ignore("include_received");
+        keys.warn_about_unknown();
         Ok(definition)
     }
+}
+
+/// Returns whether `function` reads anything besides `values`, `starttime` and `endtime`.
+fn reads_metrics_by_name(function: &Expr) -> bool {
+    let mut found = false;
+    function.visit_inputs(&mut |input| match input {
+        ExprInput::Free(name) if ["values", "starttime", "endtime"].contains(&name.as_str()) => {}
+        _ => found = true,
+    });
+    found
+}
+
+fn read_per_series(setting: &JsonSetting<'_>) -> Result<PerSeriesMode, Problem> {
+    let choices = [("all", PerSeriesMode::All), ("last", PerSeriesMode::Last), ("mean", PerSeriesMode::Mean)];
+    setting.choose("choice", &choices)
+}
+
+fn read_interval_count(setting: &JsonSetting<'_>) -> Result<usize, Problem> {
+    let count = setting.number()?;
+    if !(1.0..=MAX_INTERVALS).contains(&count) || count.fract() != 0.0 {
+        return Err(setting.expected("a whole number from 1 to 10000"));
+    }
+    Ok(count as usize)
 }

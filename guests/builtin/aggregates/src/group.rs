@@ -1,236 +1,310 @@
-//! The samples that make one result.
+//! Gathers the samples that make one result of an aggregate, and computes that result.
 
-use std::cell::Cell;
 use std::collections::{BTreeMap, VecDeque};
-use std::rc::Rc;
 
-use ccrt_expr::{Input, Level, Scope, Stop, Unit, Value};
+use ccrt_expr::{EvalError, Expr, ExprInput, ExprScope, ExprValue, PrefixedUnit};
 use ccrt_guest::{Declared, Interval, Label, Number, Results, Scale, Series, ValueType};
 
-use crate::definition::{COPY, Definition, PerSeries};
+use crate::definition::{AggregateDefinition, COPY_FROM_INPUT, PerSeriesMode};
+use crate::finest_level::{MetricLevels, SeriesLevel};
 
-/// A sample, and the index of its metric's name.
-type Entry = (u32, Number);
-
-pub(crate) struct Group {
-    result: Series,
+/// The series that share one result of an aggregate, with their recent samples.
+pub(crate) struct AggregateGroup {
+    /// The name, tags, meta and type of the result.
+    result_series: Series,
+    /// The host's handle for `result_series`, or `None` if the series has yet to be declared.
     declared: Option<Declared>,
-    per_series: PerSeries,
-    names: Vec<String>,
-    /// The first input's, to which those with another prefix are converted.
-    unit: Option<Unit>,
-    /// By metric and host. A node's total must not count beside the threads that make it up.
-    finest: BTreeMap<(String, String), Levels>,
-    has_floats: bool,
-    /// Counts intervals, from 1.
-    interval: u32,
-    current: Vec<Entry>,
-    earlier: VecDeque<Vec<Entry>>,
+    per_series: PerSeriesMode,
+    /// The names of the input metrics. If the function doesn't read metrics by name, the first
+    /// name stands for all.
+    metric_names: Vec<String>,
+    /// The first known unit among the inputs. Inputs with another prefix are converted to this unit.
+    unit: Option<PrefixedUnit>,
+    /// The levels at which each input comes, if the aggregate groups by topology.
+    levels: BTreeMap<HostMetricKey, MetricLevels>,
+    /// Whether an input or a result has ever been a float. All samples and numeric results are
+    /// floats from then on, because a database refuses a series whose type changes.
+    uses_floats: bool,
+    /// The number of the current interval. It is never 0, which marks a member without a sample.
+    interval_number: u32,
+    /// The samples of the current interval.
+    current_samples: Vec<GroupSample>,
+    /// The samples of each earlier interval that the function still sees, oldest first.
+    earlier_samples: VecDeque<Vec<GroupSample>>,
 }
 
-/// Where a series has its sample in the interval in progress.
-pub(crate) struct Seat {
-    name: u32,
-    interval: u32,
-    position: u32,
-    samples: u32,
+/// The identity of one metric of one host.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct HostMetricKey {
+    metric: String,
+    /// The tag `hostname`, or empty text if the series has none.
+    hostname: String,
+}
+
+/// One input of a group's function.
+struct GroupSample {
+    /// The index of the sample's metric in the group's `metric_names`.
+    metric_index: u32,
+    value: Number,
+}
+
+/// The state of one series in a group.
+pub(crate) struct GroupMember {
+    /// The index of the series' metric in the group's `metric_names`.
+    metric_index: u32,
+    /// The number of the last interval in which the series had a sample, or 0.
+    last_interval: u32,
+    /// The index of the series' sample among the group's samples of `last_interval`.
+    sample_index: u32,
+    /// The number of samples that have been merged into the one at `sample_index`.
+    sample_count: u32,
+    /// The factor that converts to the group's unit, or `None` if the values stay as they are.
     scale: Option<Scale>,
-    /// The series' level, and the finest that its metric has in the group.
-    levels: Option<(Rc<Level>, Rc<Cell<Level>>)>,
+    /// The series' level, or `None` if it has none or the aggregate doesn't group by topology.
+    level: Option<SeriesLevel>,
 }
 
-/// Those at which a metric comes, each shared with its seats.
-struct Levels {
-    present: Vec<Rc<Level>>,
-    finest: Rc<Cell<Level>>,
-}
-
-impl Levels {
-    fn join(&mut self, level: Level) -> (Rc<Level>, Rc<Cell<Level>>) {
-        self.finest.set(self.finest.get().min(level));
-        let known = self.present.iter().find(|known| ***known == level).cloned();
-        (known.unwrap_or_else(|| self.present.push_mut(level.into()).clone()), self.finest.clone())
-    }
-
-    /// Forgets the levels whose series are all retired. Returns whether one is left.
-    fn prune(&mut self) -> bool {
-        self.present.retain(|level| Rc::strong_count(level) > 1);
-        self.present.iter().min().map(|finest| self.finest.set(**finest)).is_some()
-    }
-}
-
-impl Group {
-    pub(crate) fn new(definition: &Definition, name: &str, own_tags: Vec<Label>) -> Self {
-        let given = |labels: &[(String, String)]| {
-            labels.iter().filter(|label| label.1 != COPY).map(|(key, value)| Label::new(key, value)).collect()
-        };
-        let mut result = Series {
-            tags: given(&definition.tags),
-            meta: given(&definition.meta),
-            ..Series::metric(name, ValueType::Float)
-        };
-        result.tags.extend(own_tags);
-        let (names, unit, finest, current, earlier) = Default::default();
-        let has_floats = definition.per_series == PerSeries::Mean;
+impl AggregateGroup {
+    /// Creates an empty group, whose result has `name`, the definition's labels and `group_tags`.
+    pub(crate) fn new(definition: &AggregateDefinition, name: &str, group_tags: Vec<Label>) -> Self {
+        let mut result_series = Series::metric(name, ValueType::Float);
+        result_series.tags = fixed_labels(&definition.tags);
+        result_series.tags.extend(group_tags);
+        result_series.meta = fixed_labels(&definition.meta);
         Self {
-            result,
+            result_series,
             declared: None,
             per_series: definition.per_series,
-            names,
-            unit,
-            finest,
-            has_floats,
-            interval: 1,
-            current,
-            earlier,
+            metric_names: Vec::new(),
+            unit: None,
+            levels: BTreeMap::new(),
+            uses_floats: definition.per_series == PerSeriesMode::Mean,
+            interval_number: 1,
+            current_samples: Vec::new(),
+            earlier_samples: VecDeque::new(),
         }
     }
 
-    pub(crate) fn join(&mut self, definition: &Definition, series: &Series) -> Seat {
-        for (wanted, labels, source) in [
-            (&definition.tags, &mut self.result.tags, &series.tags),
-            (&definition.meta, &mut self.result.meta, &series.meta),
-        ] {
-            for (key, _) in wanted.iter().filter(|label| label.1 == COPY) {
-                if let Some(found) = source
-                    .iter()
-                    .find(|label| label.key == *key)
-                    .filter(|_| labels.iter().all(|label| label.key != *key))
-                {
-                    labels.push(found.clone());
-                    self.declared = None;
-                }
-            }
+    /// Makes `series` an input of the group.
+    pub(crate) fn add_series(&mut self, definition: &AggregateDefinition, series: &Series) -> GroupMember {
+        let gained_tags = copy_labels(&definition.tags, &series.tags, &mut self.result_series.tags);
+        let gained_meta = copy_labels(&definition.meta, &series.meta, &mut self.result_series.meta);
+        if gained_tags || gained_meta {
+            self.declared = None;
         }
-        let unit = series.meta("unit").or(series.tag("unit")).and_then(Unit::parse);
-        let scale = unit.and_then(|unit| unit.conversion_to(*self.unit.get_or_insert(unit)));
-        self.has_floats |= scale.is_some() || series.number_type() == Some(ValueType::Float);
-        let levels = definition.grouping.level_of(series).map(|level| {
-            let key = (series.name.clone(), series.tag("hostname").unwrap_or_default().to_owned());
-            let new = || Levels { present: Vec::new(), finest: Rc::new(level.into()) };
-            self.finest.entry(key).or_insert_with(new).join(level)
-        });
-        let name =
-            self.names.iter().position(|name| *name == series.name || !definition.by_name).unwrap_or_else(|| {
-                self.names.push(series.name.clone());
-                self.names.len() - 1
-            });
-        Seat { name: name as u32, interval: 0, position: 0, samples: 0, scale, levels }
+
+        let scale = self.unit_conversion(series);
+        if scale.is_some() || series.number_type() == Some(ValueType::Float) {
+            self.uses_floats = true;
+        }
+
+        GroupMember {
+            level: self.record_level(definition, series),
+            metric_index: self.metric_index(definition, &series.name) as u32,
+            last_interval: 0,
+            sample_index: 0,
+            sample_count: 0,
+            scale,
+        }
     }
 
-    pub(crate) fn add(&mut self, seat: &mut Seat, value: Number) {
-        if seat.levels.as_ref().is_some_and(|(own, finest)| **own > finest.get()) {
+    /// Returns the factor that converts the values of `series` to the group's unit, if the two
+    /// units differ in their prefix alone. A group without a unit adopts that of the series.
+    fn unit_conversion(&mut self, series: &Series) -> Option<Scale> {
+        let unit = PrefixedUnit::parse(series.meta("unit").or(series.tag("unit"))?)?;
+        let group_unit = *self.unit.get_or_insert(unit);
+        unit.conversion_to(group_unit)
+    }
+
+    /// Records the level of `series`, if it has one and the aggregate groups by topology.
+    fn record_level(&mut self, definition: &AggregateDefinition, series: &Series) -> Option<SeriesLevel> {
+        let level = definition.grouping.level_of(series)?;
+        let key = HostMetricKey {
+            metric: series.name.clone(),
+            hostname: series.tag("hostname").unwrap_or_default().to_owned(),
+        };
+        let levels = self.levels.entry(key).or_insert_with(|| MetricLevels::new(level));
+        Some(levels.add_series(level))
+    }
+
+    /// Returns the index for the metric `name` in `metric_names`, and adds the name if necessary.
+    fn metric_index(&mut self, definition: &AggregateDefinition, name: &str) -> usize {
+        if !definition.reads_metrics_by_name && !self.metric_names.is_empty() {
+            return 0;
+        }
+        if let Some(index) = self.metric_names.iter().position(|known| known == name) {
+            return index;
+        }
+        self.metric_names.push(name.to_owned());
+        self.metric_names.len() - 1
+    }
+
+    /// Adds a sample of `member` to the current interval, or merges it with the member's previous one.
+    pub(crate) fn add_sample(&mut self, member: &mut GroupMember, mut value: Number) {
+        if member.level.as_ref().is_some_and(SeriesLevel::is_superseded) {
             return;
         }
-        let value = seat.scale.map_or(value, |scale| scale.apply(value.to_f64().into()));
-        if self.per_series == PerSeries::All || seat.interval != self.interval {
-            seat.interval = self.interval;
-            seat.position = self.current.len() as u32;
-            seat.samples = 1;
-            return self.current.push((seat.name, value));
+        if let Some(scale) = member.scale {
+            value = scale.apply(Number::Float(value.to_f64()));
         }
-        seat.samples += 1;
-        let held = &mut self.current[seat.position as usize].1;
-        *held = match self.per_series {
-            PerSeries::Mean => {
-                Number::Float(held.to_f64() + (value.to_f64() - held.to_f64()) / f64::from(seat.samples))
-            }
-            _ => value,
-        };
+
+        if self.per_series == PerSeriesMode::All || member.last_interval != self.interval_number {
+            member.last_interval = self.interval_number;
+            member.sample_index = self.current_samples.len() as u32;
+            member.sample_count = 1;
+            self.current_samples.push(GroupSample { metric_index: member.metric_index, value });
+            return;
+        }
+
+        member.sample_count += 1;
+        let merged = &mut self.current_samples[member.sample_index as usize];
+        if self.per_series == PerSeriesMode::Mean {
+            let mean = merged.value.to_f64();
+            merged.value = Number::Float(mean + (value.to_f64() - mean) / f64::from(member.sample_count));
+        } else {
+            merged.value = value;
+        }
     }
 
-    /// A group without a sample in this interval has no result.
-    pub(crate) fn finish(
+    /// Adds the group's result to `results`, and starts the next interval even after an error. A
+    /// group without a sample in this interval has no result.
+    pub(crate) fn finish_interval(
         &mut self,
-        definition: &Definition,
+        definition: &AggregateDefinition,
         interval: Interval,
         results: &mut Results,
     ) -> Result<(), String> {
-        let result = if self.current.is_empty() {
+        let outcome = if self.current_samples.is_empty() {
             Ok(())
         } else {
-            self.evaluate(definition, interval).and_then(|value| self.emit(value, results))
+            self.evaluate(&definition.function, interval).and_then(|value| self.emit(value, results))
         };
-        self.interval = self.interval.wrapping_add(1).max(1);
-        let mut next = if self.earlier.len() + 1 >= definition.intervals {
-            self.earlier.pop_front().unwrap_or_default()
-        } else {
-            Vec::new()
-        };
-        if definition.intervals > 1 {
-            std::mem::swap(&mut next, &mut self.current);
-            self.earlier.push_back(next);
-        }
-        self.current.clear();
-        self.finest.retain(|_, levels| levels.prune());
-        result
+        self.start_next_interval(definition.intervals);
+        outcome
     }
 
-    fn evaluate(&self, definition: &Definition, interval: Interval) -> Result<Number, String> {
-        let inputs = Inputs { group: self, interval };
-        match definition.function.evaluate(&inputs) {
-            Ok(value) => {
-                value.to_number().ok_or_else(|| format!("{:.60} isn't a finite number of 64 bits", value.to_string()))
-            }
-            Err(stop) => {
-                let mut reason =
-                    if let Stop::Failed(reason) = stop { reason } else { "it can't be evaluated" }.to_owned();
-                definition.function.for_each_input(&mut |input| {
-                    if let (Input::Free(name), Ok(Value::Nil)) = (input, inputs.get(input)) {
-                        reason = format!("there is no sample of {name}");
-                    }
-                });
-                Err(reason)
-            }
+    /// Starts an interval without samples. The function sees `visible_intervals`, including the new one.
+    fn start_next_interval(&mut self, visible_intervals: usize) {
+        self.interval_number = self.interval_number.wrapping_add(1).max(1);
+
+        if visible_intervals > 1 {
+            // The vector of the interval that drops out of sight is reused.
+            let is_full = self.earlier_samples.len() + 1 >= visible_intervals;
+            let reused = if is_full { self.earlier_samples.pop_front().unwrap_or_default() } else { Vec::new() };
+            let finished = std::mem::replace(&mut self.current_samples, reused);
+            self.earlier_samples.push_back(finished);
+        }
+        self.current_samples.clear();
+
+        self.levels.retain(|_, levels| levels.prune());
+    }
+
+    /// Evaluates `function` on the group's samples. The error is a reason for the log.
+    fn evaluate(&self, function: &Expr, interval: Interval) -> Result<Number, String> {
+        let scope = GroupScope { group: self, interval };
+        match function.evaluate(&scope) {
+            Ok(value) => value
+                .to_field_value()
+                .ok_or_else(|| format!("{:.60} isn't a finite number of 64 bits", value.to_string())),
+            Err(error) => Err(scope.explain_failure(function, error)),
         }
     }
 
-    /// A database refuses a series whose type changes. So with a float among its inputs, or once
-    /// it has had a float for a result, a group gives floats.
+    /// Adds `value` to `results`, and first declares the result's series if it is new or has changed.
     fn emit(&mut self, value: Number, results: &mut Results) -> Result<(), String> {
-        self.has_floats |= matches!(value, Number::Float(_));
-        let value_type =
-            if self.has_floats && !matches!(value, Number::Boolean(_)) { ValueType::Float } else { value.value_type() };
-        let same_type = std::mem::replace(&mut self.result.fields[0].value_type, value_type) == value_type;
-        let declared = self.declared.take().filter(|_| same_type).map_or_else(|| Declared::new(&self.result), Ok)?;
-        results.sample(self.declared.insert(declared), value);
+        if matches!(value, Number::Float(_)) {
+            self.uses_floats = true;
+        }
+        let is_boolean = matches!(value, Number::Boolean(_));
+        let value_type = if self.uses_floats && !is_boolean { ValueType::Float } else { value.value_type() };
+
+        let field = &mut self.result_series.fields[0];
+        if field.value_type != value_type {
+            field.value_type = value_type;
+            self.declared = None;
+        }
+        if self.declared.is_none() {
+            self.declared = Some(Declared::new(&self.result_series)?);
+        }
+        if let Some(declared) = &self.declared {
+            results.sample(declared, value);
+        }
         Ok(())
     }
 
-    /// The samples of one metric, or of all.
-    fn values(&self, name: Option<usize>) -> Value<'_> {
-        let entries = self
-            .earlier
-            .iter()
-            .chain([&self.current])
-            .flatten()
-            .filter(|entry| name.is_none_or(|name| entry.0 as usize == name));
-        let value = |entry: &Entry| if self.has_floats { Value::Float(entry.1.to_f64()) } else { entry.1.into() };
-        Some(entries.map(value).collect::<Vec<_>>())
-            .filter(|values| !values.is_empty())
-            .map_or(Value::Nil, |values| Value::List(values.into()))
+    /// Lists the visible samples of the metric with this index, or of all metrics for `None`.
+    /// Returns nil instead of an empty list.
+    fn sample_list(&self, metric_index: Option<usize>) -> ExprValue<'_> {
+        let samples = self.earlier_samples.iter().chain([&self.current_samples]).flatten();
+        let values: Vec<_> = samples
+            .filter(|sample| metric_index.is_none_or(|index| sample.metric_index as usize == index))
+            .map(|sample| if self.uses_floats { ExprValue::Float(sample.value.to_f64()) } else { sample.value.into() })
+            .collect();
+        if values.is_empty() { ExprValue::Nil } else { ExprValue::List(values.into()) }
     }
 }
 
-/// What a function sees.
-struct Inputs<'a> {
-    group: &'a Group,
+/// Returns the configured labels whose values aren't to be copied from the inputs.
+fn fixed_labels(configured: &[Label]) -> Vec<Label> {
+    configured.iter().filter(|label| label.value != COPY_FROM_INPUT).cloned().collect()
+}
+
+/// Copies each label that `configured` marks for copying from `input` to `result`, unless `result`
+/// has that key already. Returns whether `result` has gained a label.
+fn copy_labels(configured: &[Label], input: &[Label], result: &mut Vec<Label>) -> bool {
+    let old_length = result.len();
+    for wanted in configured {
+        if wanted.value == COPY_FROM_INPUT
+            && result.iter().all(|label| label.key != wanted.key)
+            && let Some(found) = input.iter().find(|label| label.key == wanted.key)
+        {
+            result.push(found.clone());
+        }
+    }
+    result.len() > old_length
+}
+
+/// The scope in which an aggregate's function reads the samples of one group.
+struct GroupScope<'a> {
+    group: &'a AggregateGroup,
     interval: Interval,
 }
 
-impl Scope for Inputs<'_> {
-    fn get(&self, input: &Input) -> Result<Value<'_>, Stop> {
-        let (Input::Free(name), group) = (input, self.group) else { return Err(Stop::Unknown) };
-        Ok(match name.as_str() {
-            "values" => group.values(None),
-            "metrics" => Value::map(
-                group.names.iter().enumerate().map(|(index, name)| (name.as_str(), group.values(Some(index)))),
-            ),
-            "starttime" => Value::seconds(self.interval.start),
-            "endtime" => Value::seconds(self.interval.end),
-            _ => {
-                group.names.iter().position(|known| known == name).map_or(Value::Nil, |index| group.values(Some(index)))
+impl GroupScope<'_> {
+    /// Returns the reason why `function` failed with `error`. If the function names metrics that
+    /// have no sample, the last of those is given as the reason.
+    fn explain_failure(&self, function: &Expr, error: EvalError) -> String {
+        let mut reason = match error {
+            EvalError::Failed(reason) => reason.to_owned(),
+            EvalError::Unknown => "it can't be evaluated".to_owned(),
+        };
+        function.visit_inputs(&mut |input| {
+            if let ExprInput::Free(name) = input
+                && self.get(input) == Ok(ExprValue::Nil)
+            {
+                reason = format!("there is no sample of {name}");
             }
+        });
+        reason
+    }
+}
+
+impl ExprScope for GroupScope<'_> {
+    fn get(&self, input: &ExprInput) -> Result<ExprValue<'_>, EvalError> {
+        let ExprInput::Free(name) = input else { return Err(EvalError::Unknown) };
+        let group = self.group;
+        Ok(match name.as_str() {
+            "values" => group.sample_list(None),
+            "metrics" => {
+                let names = group.metric_names.iter().enumerate();
+                ExprValue::map(names.map(|(index, name)| (name.as_str(), group.sample_list(Some(index)))))
+            }
+            "starttime" => ExprValue::seconds(self.interval.start),
+            "endtime" => ExprValue::seconds(self.interval.end),
+            _ => match group.metric_names.iter().position(|known| known == name) {
+                Some(index) => group.sample_list(Some(index)),
+                None => ExprValue::Nil,
+            },
         })
     }
 }

@@ -1,9 +1,11 @@
-//! The router's `interval_aggregates`, as an ordinary guest. Its configuration is that list.
+//! The router's `interval_aggregates`, as an ordinary guest whose configuration is that list.
 //!
-//! Selecting a series puts it into one group of each aggregate that wants it. A group gathers its
-//! members' samples, and gives one result per interval.
+//! Each entry of the list is an `AggregateDefinition`. Selecting a series puts it into one
+//! `AggregateGroup` of each aggregate whose condition it may meet. A group gathers its members'
+//! samples, and gives one result per interval.
 
 mod definition;
+mod finest_level;
 mod group;
 mod grouping;
 mod scope;
@@ -12,96 +14,123 @@ use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::rc::Rc;
 
-use ccrt_expr::{Expr, SampleScope, Value};
+use ccrt_expr::{Expr, ExprValue, SampleScope};
 use ccrt_guest::{Aggregator, Config, Guest, Interval, Label, Problem, Results, Sample, Series, log};
 
-use crate::definition::Definition;
-use crate::group::{Group, Seat};
+use crate::definition::AggregateDefinition;
+use crate::group::{AggregateGroup, GroupMember};
 use crate::scope::SeriesScope;
 
-/// The guest.
-pub struct Aggregates(Vec<Aggregate>);
-
-/// The name and the tags that set a group apart.
-type GroupKey = (String, Vec<(String, String)>);
-
-struct Aggregate {
-    definition: Definition,
-    groups: BTreeMap<GroupKey, Rc<RefCell<Group>>>,
-    reported: bool,
+/// The aggregator that computes all entries of `interval_aggregates`.
+pub struct AggregatesGuest {
+    aggregates: Vec<IntervalAggregate>,
 }
 
-/// A series' place in one aggregate.
-pub struct Membership {
-    group: Rc<RefCell<Group>>,
-    seat: Seat,
-    /// What is left of the condition, if it depends on the sample.
-    filter: Option<Expr>,
+/// One entry of `interval_aggregates`, with the groups that it currently has.
+struct IntervalAggregate {
+    definition: AggregateDefinition,
+    /// The groups, each of which is shared with the [`GroupMembership`]s of its series.
+    groups: BTreeMap<AggregateGroupKey, Rc<RefCell<AggregateGroup>>>,
+    has_logged_failure: bool,
 }
 
-impl Guest for Aggregates {
+/// The name and the tags that set a group's result apart from the aggregate's other results.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct AggregateGroupKey {
+    name: String,
+    /// The keys and values of the tags that `group_by` gives the result.
+    tags: Vec<(String, String)>,
+}
+
+/// The link from a series to its group in one aggregate.
+pub struct GroupMembership {
+    group: Rc<RefCell<AggregateGroup>>,
+    member: GroupMember,
+    /// The part of the aggregate's condition that depends on the sample, or `None` if all count.
+    sample_filter: Option<Expr>,
+}
+
+impl Guest for AggregatesGuest {
     fn start(config: &mut Config) -> Result<Self, Problem> {
-        let aggregate = |definition| Aggregate { definition, groups: BTreeMap::new(), reported: false };
-        let definitions: Vec<_> =
-            ccrt_settings::read(config, |list| list.items()?.iter().map(Definition::read).collect())?;
-        Ok(Self(definitions.into_iter().map(aggregate).collect()))
+        ccrt_settings::read(config, |list| {
+            let mut aggregates = Vec::new();
+            for entry in list.items()? {
+                let definition = AggregateDefinition::read(&entry)?;
+                aggregates.push(IntervalAggregate { definition, groups: BTreeMap::new(), has_logged_failure: false });
+            }
+            Ok(Self { aggregates })
+        })
     }
 }
 
-impl Aggregator for Aggregates {
-    type State = Box<[Membership]>;
+impl Aggregator for AggregatesGuest {
+    type State = Box<[GroupMembership]>;
 
     fn select(&mut self, series: &Series) -> Option<Self::State> {
-        // As in the rules, a metric is what has the field `value`.
-        series.fields.first().filter(|field| field.key == "value")?;
-        Some(self.0.iter_mut().filter_map(|aggregate| aggregate.admit(series)).collect::<Box<_>>())
-            .filter(|all| !all.is_empty())
+        // As in the rules, a metric is a message that has the field `value`.
+        if series.fields.first()?.key != "value" {
+            return None;
+        }
+        let memberships: Self::State =
+            self.aggregates.iter_mut().filter_map(|aggregate| aggregate.add_series(series)).collect();
+        if memberships.is_empty() { None } else { Some(memberships) }
     }
 
     fn observe(&mut self, memberships: &mut Self::State, sample: Sample) {
-        for Membership { group, seat, filter } in memberships {
-            if filter.as_ref().is_none_or(|filter| filter.holds(&SampleScope(sample)) == Ok(true)) {
-                group.borrow_mut().add(seat, sample.value);
+        for GroupMembership { group, member, sample_filter } in memberships {
+            if sample_filter.as_ref().is_none_or(|filter| filter.holds(&SampleScope(sample)) == Ok(true)) {
+                group.borrow_mut().add_sample(member, sample.value);
             }
         }
     }
 
     fn finish(&mut self, interval: Interval, results: &mut Results) {
-        for Aggregate { definition, groups, reported } in &mut self.0 {
-            for group in groups.values() {
-                if let Err(reason) = group.borrow_mut().finish(definition, interval, results) {
-                    log::count("failed_aggregates", 1);
-                    if !std::mem::replace(reported, true) {
-                        log::warn(&format!("{} has no result: {reason}", definition.name));
-                    }
-                }
-            }
-            groups.retain(|_, group| Rc::strong_count(group) > 1);
+        for aggregate in &mut self.aggregates {
+            aggregate.finish_interval(interval, results);
         }
     }
 }
 
-impl Aggregate {
-    fn admit(&mut self, series: &Series) -> Option<Membership> {
-        let filter = match self.definition.condition.specialize(&SeriesScope(series)) {
-            Expr::Const(Value::Bool(true)) => None,
-            never if never.never_holds() => {
-                if matches!(never, Expr::Fail(_)) {
-                    log::count("failed_conditions", 1);
-                }
+impl IntervalAggregate {
+    /// Adds `series` to its group, which is created if necessary. Returns `None` if no sample of
+    /// the series can meet the condition, or if the series fits no group.
+    fn add_series(&mut self, series: &Series) -> Option<GroupMembership> {
+        let sample_filter = match self.definition.condition.specialize(&SeriesScope(series)) {
+            Expr::Const(ExprValue::Bool(true)) => None,
+            Expr::Fail(_) => {
+                log::count("failed_conditions", 1);
                 return None;
             }
-            question => Some(question),
+            remaining if remaining.never_holds() => return None,
+            remaining => Some(remaining),
         };
-        let key = (self.definition.name.replace("{name}", &series.name), self.definition.grouping.tags_of(series)?);
-        let tags = |tags: &[(String, String)]| tags.iter().map(|(key, value)| Label::new(key, value)).collect();
-        let group = self
-            .groups
-            .entry(key)
-            .or_insert_with_key(|key| Rc::new(Group::new(&self.definition, &key.0, tags(&key.1)).into()));
-        let seat = group.borrow_mut().join(&self.definition, series);
-        Some(Membership { group: group.clone(), seat, filter })
+
+        let key = AggregateGroupKey {
+            name: self.definition.name.replace("{name}", &series.name),
+            tags: self.definition.grouping.group_tags(series)?,
+        };
+        let group = self.groups.entry(key).or_insert_with_key(|key| {
+            let tags = key.tags.iter().map(|(key, value)| Label::new(key, value)).collect();
+            Rc::new(RefCell::new(AggregateGroup::new(&self.definition, &key.name, tags)))
+        });
+        let member = group.borrow_mut().add_series(&self.definition, series);
+        Some(GroupMembership { group: group.clone(), member, sample_filter })
+    }
+
+    /// Adds each group's result to `results`. Every failure is counted, and the first is logged.
+    fn finish_interval(&mut self, interval: Interval, results: &mut Results) {
+        for group in self.groups.values() {
+            if let Err(reason) = group.borrow_mut().finish_interval(&self.definition, interval, results) {
+                log::count("failed_aggregates", 1);
+                if !self.has_logged_failure {
+                    self.has_logged_failure = true;
+                    log::warn(&format!("{} has no result: {reason}", self.definition.name));
+                }
+            }
+        }
+        // Only this map still refers to a group whose series the host has all retired.
+        self.groups.retain(|_, group| Rc::strong_count(group) > 1);
     }
 }
 
-ccrt_guest::export!(Aggregates: Aggregator);
+ccrt_guest::export!(AggregatesGuest: Aggregator);

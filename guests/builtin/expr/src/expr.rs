@@ -1,169 +1,128 @@
-//! Compiled expressions, and what they read.
+//! The tree of a compiled expression.
 
 use std::rc::Rc;
 
 use ccrt_guest::node::Hwthread;
 
-use crate::Value;
-use crate::functions::Function;
-use crate::operators::Operator;
-use crate::pattern::Pattern;
-use crate::topology::Query;
-
-/// A part of a message that has keys.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[expect(missing_docs, reason = "the variants explain themselves")]
-pub enum Section {
-    Tags,
-    Meta,
-    Fields,
-}
-
-/// Something that an expression reads from its [`Scope`].
-#[derive(Clone, Debug, PartialEq)]
-pub enum Input {
-    /// The message's name.
-    Name,
-    /// Its time, in seconds.
-    Time,
-    /// `metric`, `event`, `log`, `control` or `unknown`.
-    Kind,
-    /// Whether it has the field `value`, and that isn't text.
-    IsMetric,
-    /// One entry, or nil.
-    Entry(Section, String),
-    /// Whether there is such an entry.
-    Has(Section, String),
-    /// A whole section, as a map.
-    All(Section),
-    /// A name that the language doesn't define.
-    Free(String),
-    /// A field's value, which specializing left open. It is never nil or text.
-    Sample {
-        /// Whether it is a boolean rather than a number.
-        boolean: bool,
-    },
-}
-
-/// Why an expression has no value.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Stop {
-    /// The scope lacks the sample that it needs.
-    Unknown,
-    /// It can't be evaluated, for this reason.
-    Failed(&'static str),
-}
-
-/// What expressions are evaluated against.
-pub trait Scope {
-    /// The value of an input.
-    fn get(&self, input: &Input) -> Result<Value<'_>, Stop>;
-
-    /// What takes the place of an input that [`get`](Self::get) calls unknown.
-    fn stand_in(&self, input: &Input) -> Expr {
-        Expr::Input(input.clone())
-    }
-}
-
-/// A scope in which every input is unknown.
-pub struct Nothing;
-
-impl Scope for Nothing {
-    fn get(&self, _: &Input) -> Result<Value<'_>, Stop> {
-        Err(Stop::Unknown)
-    }
-}
-
-/// The scope for what specializing has left open.
-pub struct SampleScope(pub ccrt_guest::Sample);
-
-impl Scope for SampleScope {
-    fn get(&self, input: &Input) -> Result<Value<'_>, Stop> {
-        Ok(if matches!(input, Input::Time) { Value::seconds(self.0.time) } else { self.0.value.into() })
-    }
-}
+use crate::functions::BuiltinFunction;
+use crate::operators::BinaryOperator;
+use crate::pattern::CachedRegex;
+use crate::topology::TopologyFunction;
+use crate::{ExprInput, ExprValue, MessageSection};
 
 /// A compiled expression.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Expr {
     /// A value that is known already.
-    Const(Value<'static>),
-    /// Reads from the scope.
-    Input(Input),
-    /// The variable of `let`, or the `#`, that has this many others around it.
+    Const(ExprValue<'static>),
+    /// A value to read from the scope.
+    Input(ExprInput),
+    /// A variable of `let`, or the item `#`. A local is numbered by how many other locals are
+    /// bound around its own binding.
     Local(usize),
-    /// Is known to fail.
+    /// An expression that is known to fail, with the reason.
     Fail(&'static str),
     /// An operation and its operands.
-    Apply(Op, Vec<Expr>),
+    Apply(ExprOperation, Vec<Expr>),
 }
 
-/// An operation.
+/// What an inner node of an expression does with its operands.
 #[derive(Clone, Debug, PartialEq)]
-pub enum Op {
-    /// Of any number of operands, from left to right.
+pub enum ExprOperation {
+    /// Evaluates any number of operands from left to right, until one is false.
     And,
+    /// Evaluates any number of operands from left to right, until one is true.
     Or,
+    /// `a ?? b` gives `a`, or `b` if `a` is nil.
     Coalesce,
-    Choose,
-    /// Binds the first operand to this local, for the second.
+    /// `condition ? a : b`, which may also be written with `if` and `else`.
+    Conditional,
+    /// Binds the first operand to the local with this number, and evaluates the second operand.
     Let(usize),
-    /// Binds each item of the first operand to this local, for the second.
-    Each(Each, usize),
+    /// Binds each item of the first operand to the local with this number, and evaluates the
+    /// second operand for each.
+    ForEach(ListFunction, usize),
+    /// Makes a list of the operands.
     List,
-    /// Of keys and values in turn.
+    /// Makes a map of the operands, which are keys and values in turn.
     Map,
-    Binary(Operator),
-    Call(Function),
-    /// With a regular expression that is known already.
-    Matches(Rc<Pattern>),
-    Topology(Query, Rc<[Hwthread]>),
+    /// Applies an operator to two operands.
+    Binary(BinaryOperator),
+    /// Calls a function with the operands as its arguments.
+    Call(BuiltinFunction),
+    /// Tests the only operand against a regular expression that was compiled with the expression.
+    Matches(Rc<CachedRegex>),
+    /// Calls a function on the node's hardware threads.
+    Topology(TopologyFunction, Rc<[Hwthread]>),
 }
 
-/// What is made of the results for a list's items.
+/// A function that evaluates a body for each item of a list, as in `any(list, # > 1)`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Each {
+pub enum ListFunction {
+    /// Tells whether the body holds for every item.
     All,
+    /// Tells whether the body holds for at least one item.
     Any,
+    /// Tells whether the body holds for no item.
     None,
+    /// Tells whether the body holds for exactly one item.
     One,
+    /// Counts the items for which the body holds.
     Count,
+    /// Lists the items for which the body holds.
     Filter,
+    /// Gives the first item for which the body holds, or nil.
     Find,
+    /// Lists the body's value for each item.
     Map,
 }
 
 impl Expr {
-    /// The condition that the message has this name.
+    /// Returns the condition that the message has this name.
     pub fn name_is(name: &str) -> Self {
-        Self::Apply(Op::Binary(Operator::Equal), vec![Self::Input(Input::Name), Self::Const(name.to_owned().into())])
+        let operands = vec![Self::Input(ExprInput::Name), Self::Const(name.to_owned().into())];
+        Self::Apply(ExprOperation::Binary(BinaryOperator::Equal), operands)
     }
 
-    /// A map of these entries.
+    /// Returns the expression that makes a map of these entries.
     pub fn map<'a>(entries: impl IntoIterator<Item = (&'a str, Self)>) -> Self {
-        let pair = |(key, value): (&str, _)| [Self::Const(key.to_owned().into()), value];
-        Self::Apply(Op::Map, entries.into_iter().flat_map(pair).collect())
+        let operands = entries.into_iter().flat_map(|(key, value)| [Self::Const(key.to_owned().into()), value]);
+        Self::Apply(ExprOperation::Map, operands.collect())
     }
 
-    /// Calls `visit` for each input that the expression may read.
-    pub fn for_each_input(&self, visit: &mut impl FnMut(&Input)) {
+    /// Calls `visit` for each input that the expression may read, from left to right.
+    pub fn visit_inputs(&self, visit: &mut impl FnMut(&ExprInput)) {
         match self {
             Self::Input(input) => visit(input),
-            Self::Apply(_, operands) => operands.iter().for_each(|operand| operand.for_each_input(visit)),
-            _ => {}
+            Self::Apply(_, operands) => {
+                for operand in operands {
+                    operand.visit_inputs(visit);
+                }
+            }
+            Self::Const(_) | Self::Local(_) | Self::Fail(_) => {}
         }
     }
 
-    /// False if the result is certain not to be a boolean.
+    /// Returns false if the result is certain not to be a boolean.
     pub(crate) fn may_be_boolean(&self) -> bool {
         match self {
-            Self::Const(value) => matches!(value, Value::Bool(_)),
-            Self::Input(Input::Name | Input::Time | Input::Kind | Input::All(_)) => false,
-            Self::Input(Input::Entry(section, _)) => *section == Section::Fields,
-            Self::Apply(Op::List | Op::Map | Op::Topology(..), _) => false,
-            Self::Apply(Op::Each(Each::Count | Each::Filter | Each::Map, _), _) => false,
-            Self::Apply(Op::Binary(operator), _) => operator.may_be_boolean(),
-            Self::Apply(Op::Call(function), _) => function.may_be_boolean(),
+            Self::Const(value) => matches!(value, ExprValue::Bool(_)),
+            Self::Input(ExprInput::Name | ExprInput::Time | ExprInput::Kind | ExprInput::All(_)) => false,
+            Self::Input(ExprInput::Entry(section, _)) => *section == MessageSection::Fields,
+            Self::Apply(operation, _) => operation.may_be_boolean(),
+            _ => true,
+        }
+    }
+}
+
+impl ExprOperation {
+    /// Returns false if the result is certain not to be a boolean.
+    fn may_be_boolean(&self) -> bool {
+        match self {
+            Self::List | Self::Map | Self::Topology(..) => false,
+            Self::ForEach(ListFunction::Count | ListFunction::Filter | ListFunction::Map, _) => false,
+            Self::Binary(operator) => operator.may_be_boolean(),
+            Self::Call(function) => function.may_be_boolean(),
             _ => true,
         }
     }

@@ -1,30 +1,36 @@
 //! The functions on numbers, text and lists.
 
-use std::cmp::Ordering;
-use std::ops::RangeInclusive;
+use std::ops::{Range, RangeInclusive};
 
-use crate::evaluate::{Outcome, truth};
-use crate::operators::{Operator, compare, index, number};
-use crate::value::Numeric;
-use crate::{Stop, Value};
+use crate::operators::{BinaryOperator, index};
+use crate::value::{EvalResult, ExprNumber};
+use crate::{EvalError, ExprValue, statistics};
 
-const ANY: usize = usize::MAX;
+/// The upper bound for a function that takes any number of arguments.
+pub(crate) const UNLIMITED: usize = usize::MAX;
 
-/// Declares the functions, each with its names and how many arguments it takes.
+const WRONG_ARGUMENTS: EvalError = EvalError::Failed("a function got the wrong kind of argument");
+
+/// Declares [`BuiltinFunction`] and [`FUNCTIONS`] from one table. Each line has a variant, its
+/// names in the language, and how many arguments it takes.
 macro_rules! functions {
     ($($variant:ident [$($name:literal),*] $arguments:expr;)*) => {
+        /// A function whose result depends only on the values of its arguments.
         #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-        pub enum Function { $($variant),* }
+        pub enum BuiltinFunction { $($variant),* }
 
-        pub(crate) const FUNCTIONS: &[(&str, Function, RangeInclusive<usize>)] =
-            &[$($(($name, Function::$variant, $arguments),)*)*];
+        /// Each name that can be called, with its function and the allowed numbers of arguments.
+        pub(crate) const FUNCTIONS: &[(&str, BuiltinFunction, RangeInclusive<usize>)] =
+            &[$($(($name, BuiltinFunction::$variant, $arguments),)*)*];
     };
 }
 
 functions! {
+    // These three have no name, since they are written as `!a`, `-a` and `a[from:to]`.
     Not [] 1..=1;
     Negate [] 1..=1;
     Slice [] 3..=3;
+
     Int ["int"] 1..=1;
     Float ["float"] 1..=1;
     String ["string"] 1..=1;
@@ -35,12 +41,12 @@ functions! {
     Floor ["floor"] 1..=1;
     Round ["round"] 1..=1;
     Sqrt ["sqrt"] 1..=1;
-    Sum ["sum"] 1..=ANY;
-    Mean ["avg", "mean"] 1..=ANY;
-    Min ["min"] 1..=ANY;
-    Max ["max"] 1..=ANY;
-    Median ["median"] 1..=ANY;
-    Deviation ["stddev"] 1..=ANY;
+    Sum ["sum"] 1..=UNLIMITED;
+    Mean ["avg", "mean"] 1..=UNLIMITED;
+    Min ["min"] 1..=UNLIMITED;
+    Max ["max"] 1..=UNLIMITED;
+    Median ["median"] 1..=UNLIMITED;
+    StandardDeviation ["stddev"] 1..=UNLIMITED;
     Percentile ["percentile"] 2..=2;
     Lower ["lower"] 1..=1;
     Upper ["upper"] 1..=1;
@@ -59,168 +65,204 @@ functions! {
     Get ["get"] 2..=2;
     Keys ["keys"] 1..=1;
     Values ["values"] 1..=1;
-    Concat ["concat"] 1..=ANY;
+    Concat ["concat"] 1..=UNLIMITED;
     BitAnd ["bitand"] 2..=2;
     BitOr ["bitor"] 2..=2;
     BitXor ["bitxor"] 2..=2;
 }
 
-const WRONG_ARGUMENTS: Stop = Stop::Failed("a function got the wrong kind of argument");
-
-impl Function {
+impl BuiltinFunction {
+    /// Returns false if the result is certain not to be a boolean.
     pub(crate) fn may_be_boolean(self) -> bool {
         matches!(self, Self::Not | Self::HasPrefix | Self::HasSuffix | Self::First | Self::Last | Self::Get)
     }
 
-    pub(crate) fn apply<'a>(self, arguments: &[Value<'a>]) -> Outcome<'a> {
-        let float = |value, function: fn(f64) -> f64| Ok(Value::Float(function(number(value)?.to_f64())));
-        let bits = |a: &Value<'_>, b: &Value<'_>, function: fn(i128, i128) -> i128| {
-            a.whole().zip(b.whole()).map(|(a, b)| Value::Int(function(a, b))).ok_or(WRONG_ARGUMENTS)
-        };
+    /// Calls the function. The parser has already checked the number of arguments.
+    pub(crate) fn apply<'a>(self, arguments: &[ExprValue<'a>]) -> EvalResult<'a> {
         match (self, arguments) {
-            (Self::Not, [value]) => Ok(Value::Bool(!truth(value)?)),
-            (Self::Negate, [value]) => Operator::Multiply.calculate(number(value)?, Numeric::Int(-1)).map(Into::into),
-            (Self::Slice, [whole, from, to]) => slice(whole, from, to),
-            (Self::Int, [Value::Bool(value)]) => Ok(Value::Int((*value).into())),
-            (Self::Int, [value]) => Ok(Value::Int(value.whole().unwrap_or(number(value)?.to_f64() as i128))),
-            (Self::Float, [value]) => float(value, |value| value),
+            // Operators.
+            (Self::Not, [value]) => Ok(ExprValue::Bool(!value.require_bool()?)),
+            (Self::Negate, [value]) => {
+                Ok(BinaryOperator::Multiply.calculate(value.require_number()?, ExprNumber::Int(-1))?.into())
+            }
+            (Self::Slice, [sequence, from, to]) => slice(sequence, from, to),
+
+            // Types and conversions.
+            (Self::Int, [ExprValue::Bool(value)]) => Ok(ExprValue::Int((*value).into())),
+            (Self::Int, [value]) => match value.require_number()? {
+                ExprNumber::Int(integer) => Ok(ExprValue::Int(integer)),
+                ExprNumber::Float(float) => Ok(ExprValue::Int(float as i128)),
+            },
+            (Self::Float, [value]) => apply_to_float(value, |float| float),
             (Self::String, [value]) => Ok(value.to_string().into()),
-            (Self::Type, [value]) => Ok(Value::text(type_name(value))),
-            (Self::Len, [Value::Text(text)]) => Ok(Value::Int(text.chars().count() as i128)),
-            (Self::Len, [Value::List(items)]) => Ok(Value::Int(items.len() as i128)),
-            (Self::Len, [Value::Map(entries)]) => Ok(Value::Int(entries.len() as i128)),
-            (Self::Abs, [Value::Int(value)]) => Ok(Value::Int(value.saturating_abs())),
-            (Self::Abs, [value]) => float(value, f64::abs),
-            (Self::Ceil, [value]) => float(value, f64::ceil),
-            (Self::Floor, [value]) => float(value, f64::floor),
-            (Self::Round, [value]) => float(value, f64::round),
-            (Self::Sqrt, [value]) => float(value, f64::sqrt),
-            (Self::BitAnd, [a, b]) => bits(a, b, |a, b| a & b),
-            (Self::BitOr, [a, b]) => bits(a, b, |a, b| a | b),
-            (Self::BitXor, [a, b]) => bits(a, b, |a, b| a ^ b),
-            (Self::Sum | Self::Mean | Self::Min | Self::Max | Self::Median | Self::Deviation, _) => {
-                self.summarize(&numbers(arguments)?)
+            (Self::Type, [value]) => Ok(ExprValue::text(type_name(value))),
+
+            // Single numbers.
+            (Self::Abs, [ExprValue::Int(value)]) => Ok(ExprValue::Int(value.saturating_abs())),
+            (Self::Abs, [value]) => apply_to_float(value, f64::abs),
+            (Self::Ceil, [value]) => apply_to_float(value, f64::ceil),
+            (Self::Floor, [value]) => apply_to_float(value, f64::floor),
+            (Self::Round, [value]) => apply_to_float(value, f64::round),
+            (Self::Sqrt, [value]) => apply_to_float(value, f64::sqrt),
+            (Self::BitAnd, [a, b]) => apply_to_integers(a, b, |a, b| a & b),
+            (Self::BitOr, [a, b]) => apply_to_integers(a, b, |a, b| a | b),
+            (Self::BitXor, [a, b]) => apply_to_integers(a, b, |a, b| a ^ b),
+
+            // Summaries of many numbers.
+            (Self::Sum, _) => statistics::sum(&to_numbers(arguments)?).map(ExprValue::from),
+            (Self::Mean, _) => statistics::mean(&to_numbers(arguments)?).map(ExprValue::Float),
+            (Self::Min, _) => statistics::min(&to_numbers(arguments)?).map(ExprValue::from),
+            (Self::Max, _) => statistics::max(&to_numbers(arguments)?).map(ExprValue::from),
+            (Self::Median, _) => statistics::percentile(&to_numbers(arguments)?, 50.0),
+            (Self::StandardDeviation, _) => {
+                statistics::standard_deviation(&to_numbers(arguments)?).map(ExprValue::Float)
             }
-            (Self::Percentile, [_, rank]) => percentile(&numbers(&arguments[..1])?, number(rank)?.to_f64()),
-            (Self::First, [Value::List(items)]) => Ok(items.first().cloned().unwrap_or(Value::Nil)),
-            (Self::Last, [Value::List(items)]) => Ok(items.last().cloned().unwrap_or(Value::Nil)),
-            (Self::Get, [container, key]) => Ok(index(container, key).unwrap_or(Value::Nil)),
-            (Self::Keys, [Value::Map(entries)]) => {
-                Ok(Value::list(entries.iter().map(|entry| Value::Text(entry.0.clone()))))
+            (Self::Percentile, [list, rank]) => {
+                let numbers = to_numbers(std::slice::from_ref(list))?;
+                statistics::percentile(&numbers, rank.require_number()?.to_f64())
             }
-            (Self::Values, [Value::Map(entries)]) => Ok(Value::list(entries.iter().map(|entry| entry.1.clone()))),
-            (Self::Concat, _) => Ok(Value::list(flatten(arguments).cloned())),
-            (Self::Join, [Value::List(items), separator @ ..]) => {
-                let separator = separator.first().map(Value::to_string).unwrap_or_default();
-                Ok(items.iter().map(Value::to_string).collect::<Vec<_>>().join(&separator).into())
+
+            // Lists and maps.
+            (Self::Len, [ExprValue::List(items)]) => Ok(ExprValue::Int(items.len() as i128)),
+            (Self::Len, [ExprValue::Map(entries)]) => Ok(ExprValue::Int(entries.len() as i128)),
+            (Self::First, [ExprValue::List(items)]) => Ok(items.first().cloned().unwrap_or(ExprValue::Nil)),
+            (Self::Last, [ExprValue::List(items)]) => Ok(items.last().cloned().unwrap_or(ExprValue::Nil)),
+            (Self::Get, [container, key]) => Ok(index(container, key).unwrap_or(ExprValue::Nil)),
+            (Self::Keys, [ExprValue::Map(entries)]) => {
+                Ok(ExprValue::list(entries.iter().map(|(key, _)| ExprValue::Text(key.clone()))))
             }
-            (_, [Value::Text(text), further @ ..]) => self.on_text(text, further),
+            (Self::Values, [ExprValue::Map(entries)]) => {
+                Ok(ExprValue::list(entries.iter().map(|(_, value)| value.clone())))
+            }
+            (Self::Concat, _) => Ok(ExprValue::list(flatten(arguments).cloned())),
+            (Self::Join, [ExprValue::List(items), separator @ ..]) => {
+                let separator = separator.first().map(ExprValue::to_string).unwrap_or_default();
+                let texts: Vec<String> = items.iter().map(ExprValue::to_string).collect();
+                Ok(texts.join(&separator).into())
+            }
+
+            (_, [ExprValue::Text(text), further @ ..]) => self.apply_to_text(text, further),
             _ => Err(WRONG_ARGUMENTS),
         }
     }
 
-    fn on_text(self, text: &str, further: &[Value<'_>]) -> Outcome<'static> {
-        let owned = |text: &str| Value::from(text.to_owned());
-        let position = |at: Option<usize>| Value::Int(at.map_or(-1, |at| at as i128));
+    /// Calls a function whose first argument is `text`. `further` has the other arguments.
+    fn apply_to_text(self, text: &str, further: &[ExprValue<'_>]) -> EvalResult<'static> {
         Ok(match (self, further) {
+            (Self::Len, []) => ExprValue::Int(text.chars().count() as i128),
             (Self::Lower, []) => text.to_lowercase().into(),
             (Self::Upper, []) => text.to_uppercase().into(),
-            (Self::Trim, []) => owned(text.trim()),
-            (Self::Trim, [Value::Text(set)]) => owned(text.trim_matches(|character| set.contains(character))),
-            (Self::TrimPrefix, [Value::Text(part)]) => owned(text.strip_prefix(&**part).unwrap_or(text)),
-            (Self::TrimSuffix, [Value::Text(part)]) => owned(text.strip_suffix(&**part).unwrap_or(text)),
-            (Self::HasPrefix, [Value::Text(part)]) => Value::Bool(text.starts_with(&**part)),
-            (Self::HasSuffix, [Value::Text(part)]) => Value::Bool(text.ends_with(&**part)),
-            (Self::IndexOf, [Value::Text(part)]) => position(text.find(&**part)),
-            (Self::LastIndexOf, [Value::Text(part)]) => position(text.rfind(&**part)),
-            (Self::Replace, [Value::Text(old), Value::Text(new)]) => text.replace(&**old, new).into(),
-            (Self::Split, [Value::Text(separator), ..]) if separator.is_empty() => {
-                Value::list(text.chars().map(|character| character.to_string().into()))
+            (Self::Trim, []) => owned_text(text.trim()),
+            (Self::Trim, [ExprValue::Text(unwanted)]) => {
+                owned_text(text.trim_matches(|character| unwanted.contains(character)))
             }
-            (Self::Split, [Value::Text(separator), most @ ..]) => {
-                let most = most.first().and_then(Value::whole).and_then(|most| most.try_into().ok()).unwrap_or(ANY);
-                Value::list(text.splitn(most, &**separator).map(owned))
-            }
+            (Self::TrimPrefix, [ExprValue::Text(prefix)]) => owned_text(text.strip_prefix(&**prefix).unwrap_or(text)),
+            (Self::TrimSuffix, [ExprValue::Text(suffix)]) => owned_text(text.strip_suffix(&**suffix).unwrap_or(text)),
+            (Self::HasPrefix, [ExprValue::Text(prefix)]) => ExprValue::Bool(text.starts_with(&**prefix)),
+            (Self::HasSuffix, [ExprValue::Text(suffix)]) => ExprValue::Bool(text.ends_with(&**suffix)),
+            (Self::IndexOf, [ExprValue::Text(part)]) => position_or_minus_one(text.find(&**part)),
+            (Self::LastIndexOf, [ExprValue::Text(part)]) => position_or_minus_one(text.rfind(&**part)),
+            (Self::Replace, [ExprValue::Text(old), ExprValue::Text(new)]) => text.replace(&**old, new).into(),
+            (Self::Split, [ExprValue::Text(separator), limit @ ..]) => split(text, separator, limit.first()),
             _ => return Err(WRONG_ARGUMENTS),
         })
     }
-
-    fn summarize(self, numbers: &[Numeric]) -> Outcome<'static> {
-        let sum = || numbers.iter().try_fold(Numeric::Int(0), |sum, &next| Operator::Add.calculate(sum, next));
-        let mean = || Ok(sum()?.to_f64() / numbers.len() as f64);
-        let order =
-            |a: &Numeric, b: &Numeric| compare(&(*a).into(), &(*b).into()).ok().flatten().unwrap_or(Ordering::Equal);
-        match self {
-            Self::Sum => sum().map(Into::into),
-            _ if numbers.is_empty() => Err(NO_NUMBERS),
-            Self::Min => numbers.iter().copied().min_by(order).map(Into::into).ok_or(NO_NUMBERS),
-            Self::Max => numbers.iter().copied().max_by(order).map(Into::into).ok_or(NO_NUMBERS),
-            Self::Median => percentile(numbers, 50.0),
-            Self::Deviation => {
-                let mean: f64 = mean()?;
-                let squares: f64 = numbers.iter().map(|number| (number.to_f64() - mean).powi(2)).sum();
-                Ok(Value::Float((squares / numbers.len() as f64).sqrt()))
-            }
-            _ => mean().map(Value::Float),
-        }
-    }
 }
 
-const NO_NUMBERS: Stop = Stop::Failed("there is no number to summarize");
-
-fn flatten<'a, 'b>(arguments: &'b [Value<'a>]) -> impl Iterator<Item = &'b Value<'a>> {
-    arguments.iter().flat_map(|argument| match argument {
-        Value::List(items) => &items[..],
-        single => std::slice::from_ref(single),
-    })
+fn apply_to_float(value: &ExprValue<'_>, function: fn(f64) -> f64) -> EvalResult<'static> {
+    Ok(ExprValue::Float(function(value.require_number()?.to_f64())))
 }
 
-/// In a summary, booleans count as 0 and 1.
-fn numbers(arguments: &[Value<'_>]) -> Result<Vec<Numeric>, Stop> {
-    let convert = |value: &Value<'_>| match value {
-        Value::Bool(value) => Ok(Numeric::Int((*value).into())),
-        other => number(other),
-    };
-    flatten(arguments).map(convert).collect()
-}
-
-/// Interpolates between the two nearest ranks, as NumPy does by default.
-fn percentile(numbers: &[Numeric], rank: f64) -> Outcome<'static> {
-    if !(0.0..=100.0).contains(&rank) {
-        return Err(Stop::Failed("a percentile is from 0 to 100"));
-    }
-    let mut floats: Vec<f64> = numbers.iter().map(|number| number.to_f64()).collect();
-    let place = floats.len().checked_sub(1).ok_or(NO_NUMBERS)? as f64 * rank / 100.0;
-    let (_, &mut lower, above) = floats.select_nth_unstable_by(place as usize, f64::total_cmp);
-    let upper = above.iter().copied().min_by(f64::total_cmp).unwrap_or(lower);
-    Ok(Value::Float(lower + (upper - lower) * place.fract()))
-}
-
-fn slice<'a>(whole: &Value<'a>, from: &Value<'_>, to: &Value<'_>) -> Outcome<'a> {
-    let range = |length: usize| {
-        let place = |bound: &Value<'_>, default: usize| match (bound, bound.whole()) {
-            (Value::Nil, _) => Ok(default),
-            (_, Some(at)) => Ok(if at < 0 { at + length as i128 } else { at }.clamp(0, length as i128) as usize),
-            _ => Err(WRONG_ARGUMENTS),
-        };
-        let end = place(to, length)?;
-        Ok(place(from, 0)?.min(end)..end)
-    };
-    match whole {
-        Value::List(items) => Ok(Value::list(items[range(items.len())?].iter().cloned())),
-        Value::Text(text) => text.get(range(text.len())?).map(|part| part.to_owned().into()).ok_or(WRONG_ARGUMENTS),
+fn apply_to_integers(a: &ExprValue<'_>, b: &ExprValue<'_>, function: fn(i128, i128) -> i128) -> EvalResult<'static> {
+    match (a.to_integer(), b.to_integer()) {
+        (Some(a), Some(b)) => Ok(ExprValue::Int(function(a, b))),
         _ => Err(WRONG_ARGUMENTS),
     }
 }
 
-fn type_name(value: &Value<'_>) -> &'static str {
+fn owned_text(text: &str) -> ExprValue<'static> {
+    text.to_owned().into()
+}
+
+fn position_or_minus_one(position: Option<usize>) -> ExprValue<'static> {
+    ExprValue::Int(position.map_or(-1, |position| position as i128))
+}
+
+/// Splits `text` into at most `limit` parts. A limit that isn't a whole number from 0 up is
+/// ignored. An empty separator splits the text into all its characters.
+fn split(text: &str, separator: &str, limit: Option<&ExprValue<'_>>) -> ExprValue<'static> {
+    if separator.is_empty() {
+        return ExprValue::list(text.chars().map(|character| character.to_string().into()));
+    }
+    let max_parts = match limit.and_then(ExprValue::to_integer) {
+        Some(limit) => usize::try_from(limit).unwrap_or(UNLIMITED),
+        None => UNLIMITED,
+    };
+    ExprValue::list(text.splitn(max_parts, separator).map(owned_text))
+}
+
+/// Iterates over the arguments, with each list replaced by its items.
+fn flatten<'a, 'b>(arguments: &'b [ExprValue<'a>]) -> impl Iterator<Item = &'b ExprValue<'a>> {
+    arguments.iter().flat_map(|argument| match argument {
+        ExprValue::List(items) => &items[..],
+        single => std::slice::from_ref(single),
+    })
+}
+
+/// Collects the numbers to summarize from lists and single values. Booleans count as 0 and 1.
+fn to_numbers(arguments: &[ExprValue<'_>]) -> Result<Vec<ExprNumber>, EvalError> {
+    flatten(arguments)
+        .map(|value| match value {
+            ExprValue::Bool(value) => Ok(ExprNumber::Int((*value).into())),
+            other => other.require_number(),
+        })
+        .collect()
+}
+
+/// Evaluates `sequence[from:to]`, for a list or for the bytes of a text.
+fn slice<'a>(sequence: &ExprValue<'a>, from: &ExprValue<'_>, to: &ExprValue<'_>) -> EvalResult<'a> {
+    match sequence {
+        ExprValue::List(items) => {
+            let range = slice_range(from, to, items.len())?;
+            Ok(ExprValue::list(items[range].iter().cloned()))
+        }
+        ExprValue::Text(text) => {
+            let range = slice_range(from, to, text.len())?;
+            let part = text.get(range).ok_or(WRONG_ARGUMENTS)?;
+            Ok(owned_text(part))
+        }
+        _ => Err(WRONG_ARGUMENTS),
+    }
+}
+
+/// Returns the range that a slice covers in a sequence of `length`. It is empty if `from` is past `to`.
+fn slice_range(from: &ExprValue<'_>, to: &ExprValue<'_>, length: usize) -> Result<Range<usize>, EvalError> {
+    let end = slice_bound(to, length)?.unwrap_or(length);
+    let start = slice_bound(from, length)?.unwrap_or(0);
+    Ok(start.min(end)..end)
+}
+
+/// Converts a slice's bound to a position from 0 to `length`, or to `None` if the bound is nil.
+/// A negative bound counts from the end.
+fn slice_bound(bound: &ExprValue<'_>, length: usize) -> Result<Option<usize>, EvalError> {
+    if matches!(bound, ExprValue::Nil) {
+        return Ok(None);
+    }
+    let length = length as i128;
+    let position = bound.to_integer().ok_or(WRONG_ARGUMENTS)?;
+    let from_start = if position < 0 { position + length } else { position };
+    Ok(Some(from_start.clamp(0, length) as usize))
+}
+
+/// Returns expr-lang's name for the type of `value`.
+fn type_name(value: &ExprValue<'_>) -> &'static str {
     match value {
-        Value::Nil => "nil",
-        Value::Bool(_) => "bool",
-        Value::Int(_) => "int",
-        Value::Float(_) => "float",
-        Value::Text(_) => "string",
-        Value::List(_) => "array",
-        Value::Map(_) => "map",
+        ExprValue::Nil => "nil",
+        ExprValue::Bool(_) => "bool",
+        ExprValue::Int(_) => "int",
+        ExprValue::Float(_) => "float",
+        ExprValue::Text(_) => "string",
+        ExprValue::List(_) => "array",
+        ExprValue::Map(_) => "map",
     }
 }

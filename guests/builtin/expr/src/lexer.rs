@@ -1,46 +1,76 @@
-//! From text to tokens.
+//! Splits the text of an expression into tokens.
 
-use crate::Value;
+use crate::{ExprSyntaxError, ExprValue};
 
-/// Why an expression doesn't compile.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct SyntaxError {
-    /// The place, in bytes from the start of the expression.
-    pub offset: usize,
-    /// What is wrong there.
-    pub message: String,
-}
+/// The operators and punctuation. The longer ones come first, since the first match counts.
+const SYMBOLS: [&str; 35] = [
+    "==", "!=", "<=", ">=", "&&", "||", "??", "?.", "**", "..", "=~", "!~", "<", ">", "!", "+", "-", "*", "/", "%",
+    "^", "(", ")", "[", "]", "{", "}", ",", ".", "?", ":", ";", "#", "|", "=",
+];
 
-impl SyntaxError {
-    pub(crate) fn new(offset: usize, message: impl Into<String>) -> Self {
-        Self { offset, message: message.into() }
-    }
-
-    /// The error as a problem inside the key or the value that `place` is about.
-    pub fn within(self, place: ccrt_guest::Problem) -> ccrt_guest::Problem {
-        ccrt_guest::Problem { message: self.message, offset: u32::try_from(self.offset).ok(), ..place }
-    }
-}
-
+/// A word, a literal or a symbol of an expression.
 #[derive(Clone, Debug, PartialEq)]
-pub(crate) struct Token<'a> {
+pub(crate) struct ExprToken<'a> {
+    /// The token's position, in bytes from the start of the expression.
     pub(crate) offset: usize,
-    /// As written. Empty at the end.
+    /// The token as it is written. Only the token that marks the end of the expression is empty.
     pub(crate) text: &'a str,
-    /// The value of a number or a string.
-    pub(crate) literal: Option<Value<'static>>,
+    /// The value of a number or a string, and `None` for any other token.
+    pub(crate) literal: Option<ExprValue<'static>>,
 }
 
-impl Token<'_> {
+impl ExprToken<'_> {
+    /// Returns whether the token is a name or a keyword.
     pub(crate) fn is_word(&self) -> bool {
         self.text.starts_with(starts_word)
     }
 }
 
-const SYMBOLS: [&str; 35] = [
-    "==", "!=", "<=", ">=", "&&", "||", "??", "?.", "**", "..", "=~", "!~", "<", ">", "!", "+", "-", "*", "/", "%",
-    "^", "(", ")", "[", "]", "{", "}", ",", ".", "?", ":", ";", "#", "|", "=",
-];
+/// A number or a string that was read from the start of a text.
+struct ScannedLiteral {
+    /// The number of bytes that the literal takes up in the text.
+    length: usize,
+    value: ExprValue<'static>,
+}
+
+/// Returns the tokens of `source`, followed by an empty token that marks the end.
+pub(crate) fn tokenize(source: &str) -> Result<Vec<ExprToken<'_>>, ExprSyntaxError> {
+    let mut tokens = Vec::new();
+    let mut rest = source;
+    loop {
+        rest = skip_blanks_and_comments(rest);
+        let token = scan_token(rest, source.len() - rest.len())?;
+        let length = token.text.len();
+        tokens.push(token);
+        if length == 0 {
+            return Ok(tokens);
+        }
+        rest = &rest[length..];
+    }
+}
+
+/// Reads the token at the start of `rest`, which begins at `offset` in the expression.
+fn scan_token(rest: &str, offset: usize) -> Result<ExprToken<'_>, ExprSyntaxError> {
+    let Some(first) = rest.chars().next() else { return Ok(ExprToken { offset, text: "", literal: None }) };
+
+    let literal = match first {
+        _ if starts_word(first) => return Ok(ExprToken { offset, text: &rest[..word_length(rest)], literal: None }),
+        '\'' | '"' | '`' => scan_string(rest).ok_or_else(|| ExprSyntaxError::new(offset, "this quote isn't closed"))?,
+        '‘' | '’' | '“' | '”' => {
+            return Err(ExprSyntaxError::new(offset, "this is a typographic quote; use ' instead"));
+        }
+        _ if starts_number(rest) => {
+            scan_number(rest).ok_or_else(|| ExprSyntaxError::new(offset, "this isn't a number"))?
+        }
+        _ => {
+            return match SYMBOLS.into_iter().find(|symbol| rest.starts_with(symbol)) {
+                Some(text) => Ok(ExprToken { offset, text, literal: None }),
+                None => Err(ExprSyntaxError::new(offset, format!("unexpected character {first:?}"))),
+            };
+        }
+    };
+    Ok(ExprToken { offset, text: &rest[..literal.length], literal: Some(literal.value) })
+}
 
 fn starts_word(character: char) -> bool {
     character.is_alphabetic() || character == '_'
@@ -50,93 +80,96 @@ fn continues_word(character: char) -> bool {
     character.is_alphanumeric() || character == '_'
 }
 
-pub(crate) fn tokenize(source: &str) -> Result<Vec<Token<'_>>, SyntaxError> {
-    let mut tokens = Vec::new();
-    let mut rest = source;
+/// Returns whether `rest` starts with a digit, or with a point and a digit.
+fn starts_number(rest: &str) -> bool {
+    let after_point = rest.strip_prefix('.').unwrap_or(rest);
+    after_point.starts_with(|first: char| first.is_ascii_digit())
+}
+
+/// Skips white space and comments. A `/*` that is never closed isn't a comment.
+fn skip_blanks_and_comments(mut rest: &str) -> &str {
     loop {
-        rest = skip_blanks(rest);
-        let offset = source.len() - rest.len();
-        let refuse = |message: &str| SyntaxError::new(offset, message);
-        let (length, literal) = match rest.chars().next() {
-            None => (0, None),
-            Some(first) if starts_word(first) => (word_length(rest), None),
-            Some('\'' | '"' | '`') => string(rest).ok_or_else(|| refuse("this quote isn't closed"))?,
-            Some('‘' | '’' | '“' | '”') => return Err(refuse("this is a typographic quote; use ' instead")),
-            Some(_) if rest.strip_prefix('.').unwrap_or(rest).starts_with(|first: char| first.is_ascii_digit()) => {
-                number(rest).ok_or_else(|| refuse("this isn't a number"))?
-            }
-            Some(first) => match SYMBOLS.iter().find(|symbol| rest.starts_with(**symbol)) {
-                Some(symbol) => (symbol.len(), None),
-                None => return Err(refuse(&format!("unexpected character {first:?}"))),
-            },
-        };
-        let text;
-        (text, rest) = rest.split_at(length);
-        tokens.push(Token { offset, text, literal });
-        if length == 0 {
-            return Ok(tokens);
+        rest = rest.trim_start();
+        if let Some(comment) = rest.strip_prefix("//") {
+            rest = comment.split_once('\n').map_or("", |(_, next_lines)| next_lines);
+        } else if let Some(comment) = rest.strip_prefix("/*")
+            && let Some((_, after)) = comment.split_once("*/")
+        {
+            rest = after;
+        } else {
+            return rest;
         }
     }
 }
 
-fn skip_blanks(mut rest: &str) -> &str {
-    loop {
-        rest = rest.trim_start();
-        rest = match (rest.strip_prefix("//"), rest.strip_prefix("/*").and_then(|inside| inside.split_once("*/"))) {
-            (Some(comment), _) => comment.split_once('\n').map_or("", |lines| lines.1),
-            (_, Some((_, after))) => after,
-            _ => return rest,
-        };
-    }
-}
-
-/// `type-id`, `stype-id` and `tag_type-id` are single words.
+/// Returns the length in bytes of the word at the start of `rest`. `type-id`, `stype-id` and
+/// `tag_type-id` are single words, not subtractions.
 fn word_length(rest: &str) -> usize {
-    let (word, after) = rest.split_at(rest.find(|character| !continues_word(character)).unwrap_or(rest.len()));
-    let joined =
-        word.ends_with("type") && after.strip_prefix("-id").is_some_and(|after| !after.starts_with(continues_word));
-    word.len() + if joined { "-id".len() } else { 0 }
+    let length = rest.find(|character| !continues_word(character)).unwrap_or(rest.len());
+    let (word, after) = rest.split_at(length);
+    let id_follows = after.strip_prefix("-id").is_some_and(|after_id| !after_id.starts_with(continues_word));
+    if word.ends_with("type") && id_follows { length + "-id".len() } else { length }
 }
 
-fn number(rest: &str) -> Option<(usize, Option<Value<'static>>)> {
+/// Reads the number at the start of `rest`. Returns `None` if the number is malformed.
+fn scan_number(rest: &str) -> Option<ScannedLiteral> {
     let bytes = rest.as_bytes();
     let radix = [("0x", 16), ("0o", 8), ("0b", 2)].into_iter().find(|(prefix, _)| rest.starts_with(prefix));
-    let continues = |at: &usize| match bytes[*at] {
-        b'.' => bytes.get(at + 1) != Some(&b'.'),
-        b'+' | b'-' => radix.is_none() && bytes[at - 1].eq_ignore_ascii_case(&b'e'),
-        byte => byte.is_ascii_alphanumeric() || byte == b'_',
-    };
-    let length = (1..bytes.len()).find(|at| !continues(at)).unwrap_or(bytes.len());
+
+    let mut length = 1;
+    while let Some(&byte) = bytes.get(length) {
+        let is_part_of_number = match byte {
+            // `1..5` is a range.
+            b'.' => bytes.get(length + 1) != Some(&b'.'),
+            // A sign belongs to the number only in an exponent.
+            b'+' | b'-' => radix.is_none() && bytes[length - 1].eq_ignore_ascii_case(&b'e'),
+            _ => byte.is_ascii_alphanumeric() || byte == b'_',
+        };
+        if !is_part_of_number {
+            break;
+        }
+        length += 1;
+    }
+
     let digits = rest[..length].replace('_', "");
-    let value = match radix {
-        Some((prefix, radix)) => Value::Int(i128::from_str_radix(&digits[prefix.len()..], radix).ok()?),
-        None => digits.parse().map(Value::Int).or_else(|_| digits.parse().map(Value::Float)).ok()?,
+    let value = if let Some((prefix, radix)) = radix {
+        ExprValue::Int(i128::from_str_radix(&digits[prefix.len()..], radix).ok()?)
+    } else if let Ok(integer) = digits.parse() {
+        ExprValue::Int(integer)
+    } else {
+        ExprValue::Float(digits.parse().ok()?)
     };
-    Some((length, Some(value)))
+    Some(ScannedLiteral { length, value })
 }
 
-/// A backslash that starts no escape stays, so that `'\d'` works as a regular expression.
-fn string(rest: &str) -> Option<(usize, Option<Value<'static>>)> {
+/// Reads the string at the start of `rest`. Returns `None` if its quote isn't closed.
+///
+/// A backslash that starts no escape stays, so that `'\d'` works as a regular expression. A string
+/// in backticks has no escapes.
+fn scan_string(rest: &str) -> Option<ScannedLiteral> {
     let mut characters = rest.chars();
     let quote = characters.next()?;
     let mut text = String::new();
     loop {
         match characters.next()? {
-            end if end == quote => return Some((rest.len() - characters.as_str().len(), Some(text.into()))),
+            character if character == quote => {
+                let length = rest.len() - characters.as_str().len();
+                return Some(ScannedLiteral { length, value: text.into() });
+            }
             '\\' if quote != '`' => match characters.next()? {
                 'n' => text.push('\n'),
                 'r' => text.push('\r'),
                 't' => text.push('\t'),
-                same @ ('\\' | '\'' | '"') => text.push(same),
+                escaped @ ('\\' | '\'' | '"') => text.push(escaped),
                 'u' if let Some((digits, after)) = characters.as_str().split_at_checked(4)
-                    && let Some(coded) = u32::from_str_radix(digits, 16).ok().and_then(char::from_u32) =>
+                    && let Some(decoded) = u32::from_str_radix(digits, 16).ok().and_then(char::from_u32) =>
                 {
-                    text.push(coded);
+                    text.push(decoded);
                     characters = after.chars();
                 }
                 other => text.extend(['\\', other]),
             },
-            plain => text.push(plain),
+            character => text.push(character),
         }
     }
 }

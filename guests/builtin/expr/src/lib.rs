@@ -1,38 +1,48 @@
 //! The language of conditions and aggregate functions: expr-lang as cc-lib runs it, together with
 //! the forms in cc-metric-collector's manual.
 //!
-//! [`Environment::compile`] turns text into an [`Expr`], which is evaluated against a [`Scope`].
-//! A scope may lack the sample. [`Expr::specialize`] then settles all that the rest decides, and
-//! leaves the smaller expression that has to run for each sample.
+//! [`ExprEnvironment::compile`] turns text into an [`Expr`]. Evaluating an expression gives an
+//! [`ExprValue`] or an [`EvalError`], and reads the message through an [`ExprScope`].
+//!
+//! A scope may know a series but lack the sample. [`Expr::specialize`] then evaluates all that
+//! depends on the series alone, and leaves a smaller expression to run for each sample.
+//!
+//! The crate also has [`PrefixedUnit`], with which the rules and the aggregates convert values.
 //!
 //! ```
-//! use ccrt_expr::{Environment, Nothing, Value};
+//! use ccrt_expr::{EmptyScope, ExprEnvironment, ExprValue};
 //!
-//! let expr = Environment::new(Vec::new).compile("2 ** 3 in [7, 8]")?;
-//! assert_eq!(expr.evaluate(&Nothing), Ok(Value::Bool(true)));
-//! # Ok::<(), ccrt_expr::SyntaxError>(())
+//! let expr = ExprEnvironment::new(Vec::new).compile("2 ** 3 in [7, 8]")?;
+//! assert_eq!(expr.evaluate(&EmptyScope), Ok(ExprValue::Bool(true)));
+//! # Ok::<(), ccrt_expr::ExprSyntaxError>(())
 //! ```
 
 mod environment;
+mod error;
 mod evaluate;
 mod expr;
 mod functions;
+mod input;
 mod lexer;
 mod names;
 mod operators;
 mod parser;
 mod pattern;
+mod scope;
 mod specialize;
+mod statistics;
 mod threshold;
 mod topology;
 mod units;
 mod value;
 
-pub use environment::Environment;
-pub use expr::{Expr, Input, Nothing, SampleScope, Scope, Section, Stop};
-pub use lexer::SyntaxError;
-pub use names::{look_up, warn_about_free_names};
-pub use threshold::Threshold;
-pub use topology::Level;
-pub use units::{Prefix, Unit};
-pub use value::Value;
+pub use environment::ExprEnvironment;
+pub use error::{EvalError, ExprSyntaxError};
+pub use expr::Expr;
+pub use input::{ExprInput, MessageSection};
+pub use names::{look_up_label, warn_about_free_names};
+pub use scope::{EmptyScope, ExprScope, SampleScope};
+pub use threshold::SampleThreshold;
+pub use topology::HardwareLevel;
+pub use units::{PrefixedUnit, UnitPrefix};
+pub use value::ExprValue;

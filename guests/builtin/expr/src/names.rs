@@ -1,14 +1,15 @@
-//! Names of tags, meta and fields.
+//! Conventions for the names of tags and meta entries, which the rules and the aggregates share.
 
-use ccrt_settings::Setting;
+use ccrt_settings::JsonSetting;
 
-use crate::{Expr, Input};
+use crate::{Expr, ExprInput};
 
 /// Tags and meta that the collectors set, which a bare name is likely to mean.
 const USUAL_LABELS: [&str; 8] = ["source", "group", "unit", "oldname", "hostname", "cluster", "device", "filesystem"];
 
-/// Finds a tag or a meta entry. In cc-lib `typeid` and `stypeid` stand for the keys with a hyphen.
-pub fn look_up<T>(key: &str, find: impl Fn(&str) -> Option<T>) -> Option<T> {
+/// Looks up a tag or a meta entry with `find`. As in cc-lib, `typeid` and `stypeid` fall back to
+/// `type-id` and `stype-id`.
+pub fn look_up_label<T>(key: &str, find: impl Fn(&str) -> Option<T>) -> Option<T> {
     find(key).or_else(|| match key {
         "typeid" => find("type-id"),
         "stypeid" => find("stype-id"),
@@ -16,17 +17,15 @@ pub fn look_up<T>(key: &str, find: impl Fn(&str) -> Option<T>) -> Option<T> {
     })
 }
 
-/// A bare name in a condition may be any tag, so a misspelled one can't be an error.
-pub fn warn_about_free_names(condition: &Expr, setting: &Setting<'_>) {
-    condition.for_each_input(&mut |input| {
-        if let Input::Free(name) = input
+/// Warns about each unusual bare name in `condition`, which was read from `setting`. A bare name
+/// may be any tag, so a misspelled one can't be an error.
+pub fn warn_about_free_names(condition: &Expr, setting: &JsonSetting<'_>) {
+    condition.visit_inputs(&mut |input| {
+        if let ExprInput::Free(name) = input
             && !USUAL_LABELS.contains(&name.as_str())
         {
-            setting.warn(
-                setting.problem(format!(
-                    "{name} is taken for a field, meta or a tag; if so, write tag.{name} or the like"
-                )),
-            );
+            let message = format!("{name} is taken for a field, meta or a tag; if so, write tag.{name} or the like");
+            setting.warn(setting.problem(message));
         }
     });
 }

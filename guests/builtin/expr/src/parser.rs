@@ -1,290 +1,324 @@
-//! From tokens to an expression, by precedence climbing.
+//! Compiles the text of an expression, by recursive descent with precedence climbing.
 
 mod calls;
-mod node;
+mod infix;
+mod parsed_expr;
+mod tokens;
 
-use self::node::Node;
-use crate::expr::Op;
-use crate::functions::Function;
-use crate::lexer::{Token, tokenize};
-use crate::operators::Operator;
-use crate::pattern::Percent;
-use crate::{Environment, Expr, SyntaxError, Value};
+use self::infix::InfixOperator;
+use self::parsed_expr::{MAX_DEPTH, ParseResult, ParsedExpr, too_deep};
+use self::tokens::TokenCursor;
+use crate::expr::ExprOperation;
+use crate::functions::BuiltinFunction;
+use crate::lexer::ExprToken;
+use crate::operators::BinaryOperator;
+use crate::{Expr, ExprEnvironment, ExprSyntaxError, ExprValue};
 
 const MAX_SOURCE_BYTES: usize = 64 << 10;
 
-/// Bounds the recursion of the parser, and of all that walks the result.
-const MAX_DEPTH: usize = 100;
-
-const COMPARISON: u16 = 20;
-const NOT: u16 = 50;
-const SIGN: u16 = 90;
-const POWER: u16 = 100;
-
-type Parsed = Result<Node, SyntaxError>;
-
-pub(crate) fn parse(source: &str, environment: &Environment) -> Result<Expr, SyntaxError> {
-    if source.len() > MAX_SOURCE_BYTES {
-        return Err(SyntaxError::new(0, "the expression is longer than 64 KiB"));
+impl ExprEnvironment {
+    /// Compiles an expression.
+    pub fn compile(&self, source: &str) -> Result<Expr, ExprSyntaxError> {
+        if source.len() > MAX_SOURCE_BYTES {
+            return Err(ExprSyntaxError::new(0, "the expression is longer than 64 KiB"));
+        }
+        let mut parser =
+            ExprParser { tokens: TokenCursor::new(source)?, environment: self, locals: Vec::new(), nesting: 0 };
+        let parsed = parser.expression()?;
+        if !parser.tokens.next_is("") {
+            return Err(parser.tokens.expected("an operator"));
+        }
+        Ok(parsed.expr)
     }
-    let mut parser = Parser { tokens: tokenize(source)?, next: 0, environment, locals: Vec::new(), nesting: 0 };
-    let node = parser.expression()?;
-    if parser.peek().text.is_empty() { Ok(node.expr) } else { Err(parser.expected("an operator")) }
+
+    /// Compiles an expression that must be true or false. `*` means true.
+    pub fn compile_condition(&self, source: &str) -> Result<Expr, ExprSyntaxError> {
+        if source.trim() == "*" {
+            return Ok(Expr::Const(ExprValue::Bool(true)));
+        }
+        let condition = self.compile(source)?;
+        if !condition.may_be_boolean() {
+            return Err(ExprSyntaxError::new(0, "a condition must be true or false, such as name == 'cpu_user'"));
+        }
+        Ok(condition)
+    }
 }
 
-fn too_deep(offset: usize) -> SyntaxError {
-    SyntaxError::new(offset, format!("the expression is nested more than {MAX_DEPTH} deep"))
-}
-
-/// An infix operator's precedence and operation, and whether the result is negated.
-fn infix(text: &str) -> Option<(u16, Op, bool)> {
-    let (precedence, operator) = match text {
-        "||" | "or" => return Some((10, Op::Or, false)),
-        "&&" | "and" => return Some((15, Op::And, false)),
-        "??" => return Some((500, Op::Coalesce, false)),
-        "==" | "!=" => (COMPARISON, Operator::Equal),
-        "<" => (COMPARISON, Operator::Less),
-        "<=" => (COMPARISON, Operator::LessOrEqual),
-        ">" => (COMPARISON, Operator::Greater),
-        ">=" => (COMPARISON, Operator::GreaterOrEqual),
-        "in" => (COMPARISON, Operator::In),
-        "contains" => (COMPARISON, Operator::Contains),
-        "startsWith" => (COMPARISON, Operator::StartsWith),
-        "endsWith" => (COMPARISON, Operator::EndsWith),
-        "matches" | "=~" | "!~" => (COMPARISON, Operator::Matches(Percent::BeforeClasses)),
-        ".." => (25, Operator::Range),
-        "+" => (30, Operator::Add),
-        "-" => (30, Operator::Subtract),
-        "*" => (60, Operator::Multiply),
-        "/" => (60, Operator::Divide),
-        "%" => (60, Operator::Remainder),
-        "**" | "^" => (POWER, Operator::Power),
-        _ => return None,
-    };
-    Some((precedence, Op::Binary(operator), text.starts_with('!')))
-}
-
-struct Parser<'a> {
-    tokens: Vec<Token<'a>>,
-    next: usize,
-    environment: &'a Environment,
-    /// The names of `let`, and `#`, from the outside in.
+/// The state of parsing one expression. Most methods are named after the construct that they parse.
+struct ExprParser<'a> {
+    tokens: TokenCursor<'a>,
+    environment: &'a ExprEnvironment,
+    /// The names that `let` has bound at the current position, and `#`, from the outside in.
     locals: Vec<&'a str>,
+    /// The depth of the parser's own recursion.
     nesting: usize,
 }
 
-impl<'a> Parser<'a> {
-    fn peek(&self) -> &Token<'a> {
-        self.ahead(0)
-    }
-
-    fn ahead(&self, distance: usize) -> &Token<'a> {
-        &self.tokens[(self.next + distance).min(self.tokens.len() - 1)]
-    }
-
-    fn eat(&mut self, text: &str) -> bool {
-        let found = self.peek().text == text;
-        self.next += usize::from(found);
-        found
-    }
-
-    fn expect(&mut self, text: &str) -> Result<(), SyntaxError> {
-        if self.eat(text) { Ok(()) } else { Err(self.expected(&format!("`{text}`"))) }
-    }
-
-    fn word(&mut self) -> Result<Token<'a>, SyntaxError> {
-        let word = Some(self.peek().clone()).filter(Token::is_word).ok_or_else(|| self.expected("a name"))?;
-        self.next += 1;
-        Ok(word)
-    }
-
-    fn expected(&self, what: &str) -> SyntaxError {
-        let Token { offset, text, .. } = *self.peek();
-        match text {
-            "" => SyntaxError::new(offset, format!("expected {what}, but the expression ends")),
-            "=" => SyntaxError::new(offset, format!("expected {what}, found `=`; compare with `==`")),
-            _ => SyntaxError::new(offset, format!("expected {what}, found `{text:.40}`")),
-        }
-    }
-
-    fn nested(&mut self, parse: impl FnOnce(&mut Self) -> Parsed) -> Parsed {
+impl<'a> ExprParser<'a> {
+    /// Runs `parse` one level deeper, or fails if the nesting has reached its limit.
+    fn nested(&mut self, parse: impl FnOnce(&mut Self) -> ParseResult) -> ParseResult {
         if self.nesting > MAX_DEPTH {
-            return Err(too_deep(self.peek().offset));
+            return Err(too_deep(self.tokens.peek().offset));
         }
         self.nesting += 1;
-        let node = parse(self);
+        let result = parse(self);
         self.nesting -= 1;
-        node
+        result
     }
 
-    fn with_local(&mut self, name: &'a str, parse: impl FnOnce(&mut Self) -> Parsed) -> Parsed {
+    /// Runs `parse` with a local called `name` in scope.
+    fn with_local(&mut self, name: &'a str, parse: impl FnOnce(&mut Self) -> ParseResult) -> ParseResult {
         self.locals.push(name);
-        let node = parse(self);
+        let result = parse(self);
         self.locals.pop();
-        node
+        result
     }
 
-    fn expression(&mut self) -> Parsed {
-        self.nested(|parser| match parser.peek().text {
-            "let" => parser.binding(),
+    /// Parses any expression.
+    fn expression(&mut self) -> ParseResult {
+        self.nested(|parser| match parser.tokens.peek().text {
+            "let" => parser.let_binding(),
             "if" => parser.if_else(),
-            _ => parser.conditional(),
+            _ => parser.pipe_or_ternary(),
         })
     }
 
-    fn binding(&mut self) -> Parsed {
-        self.expect("let")?;
-        let name = self.word()?;
-        self.expect("=")?;
+    /// Parses `let name = value; body`.
+    fn let_binding(&mut self) -> ParseResult {
+        self.tokens.expect("let")?;
+        let name = self.tokens.expect_word()?;
+        self.tokens.expect("=")?;
         let value = self.expression()?;
-        self.expect(";")?;
+        self.tokens.expect(";")?;
         let body = self.with_local(name.text, Self::expression)?;
-        Node::apply(Op::Let(self.locals.len()), vec![value, body], name.offset)
+        ParsedExpr::apply(ExprOperation::Let(self.locals.len()), vec![value, body], name.offset)
     }
 
-    fn if_else(&mut self) -> Parsed {
-        let offset = self.peek().offset;
-        self.expect("if")?;
+    /// Parses `if condition { a } else { b }`, where `else if` may follow too.
+    fn if_else(&mut self) -> ParseResult {
+        let offset = self.tokens.peek().offset;
+        self.tokens.expect("if")?;
         let condition = self.expression()?;
-        let yes = self.block()?;
-        self.expect("else")?;
-        let no = if self.peek().text == "if" { self.expression()? } else { self.block()? };
-        Node::apply(Op::Choose, vec![condition, yes, no], offset)
+        let if_true = self.block()?;
+        self.tokens.expect("else")?;
+        let if_false = if self.tokens.next_is("if") { self.expression()? } else { self.block()? };
+        ParsedExpr::apply(ExprOperation::Conditional, vec![condition, if_true, if_false], offset)
     }
 
-    fn block(&mut self) -> Parsed {
-        self.expect("{")?;
+    /// Parses an expression in braces.
+    fn block(&mut self) -> ParseResult {
+        self.tokens.expect("{")?;
         let inside = self.expression()?;
-        self.expect("}").map(|()| inside)
+        self.tokens.expect("}")?;
+        Ok(inside)
     }
 
-    fn conditional(&mut self) -> Parsed {
-        let mut node = self.binary(0)?;
-        while self.eat("|") {
-            let name = self.word()?;
-            node = self.call(&name, Some(node))?;
+    /// Parses operators and operands, then any number of `| function(...)`, then perhaps `? a : b`.
+    fn pipe_or_ternary(&mut self) -> ParseResult {
+        let mut parsed = self.binary(0)?;
+        while self.tokens.consume("|") {
+            let name = self.tokens.expect_word()?;
+            parsed = self.function_call(&name, Some(parsed))?;
         }
-        if !self.eat("?") {
-            return Ok(node);
+        if !self.tokens.consume("?") {
+            return Ok(parsed);
         }
-        let offset = node.offset;
-        let yes = self.expression()?;
-        self.expect(":")?;
-        Node::apply(Op::Choose, vec![node, yes, self.expression()?], offset)
+
+        let offset = parsed.offset;
+        let if_true = self.expression()?;
+        self.tokens.expect(":")?;
+        let if_false = self.expression()?;
+        ParsedExpr::apply(ExprOperation::Conditional, vec![parsed, if_true, if_false], offset)
     }
 
-    fn binary(&mut self, least: u16) -> Parsed {
+    /// Parses operands that are joined by operators of at least `min_precedence`.
+    fn binary(&mut self, min_precedence: u16) -> ParseResult {
         let mut left = self.unary()?;
-        // The middle of `a < b < c`, which means `a < b && b < c`.
-        let mut middle: Option<Node> = None;
-        loop {
-            let after_not = self.peek().text == "not" && self.ahead(1).is_word();
-            let Token { offset, text, .. } = *self.ahead(after_not.into());
-            let fits = |found: &(u16, Op, bool)| found.0 >= least && (!after_not || found.0 == COMPARISON);
-            let Some((precedence, op, negated)) = infix(text).filter(fits) else { return Ok(left) };
-            self.next += 1 + usize::from(after_not);
-            let right = self.nested(|parser| parser.binary(precedence + u16::from(precedence != POWER)))?;
-            let orders = matches!(op, Op::Binary(operator) if operator.orders());
-            left = match std::mem::replace(&mut middle, orders.then(|| right.clone())) {
-                Some(middle) if orders => {
-                    Node::apply(Op::And, vec![left, Node::apply(op, vec![middle, right], offset)?], offset)?
+        // After `a < b` this is `b`, since `a < b < c` means `a < b && b < c`.
+        let mut chained_operand: Option<ParsedExpr> = None;
+
+        while let Some((operator, offset)) = self.infix_operator(min_precedence) {
+            let right = self.nested(|parser| parser.binary(operator.right_operand_precedence()))?;
+
+            let mut middle = None;
+            if operator.is_ordering() {
+                middle = chained_operand.replace(right.clone());
+            } else {
+                chained_operand = None;
+            }
+
+            left = match middle {
+                Some(middle) => {
+                    let comparison = ParsedExpr::apply(operator.operation, vec![middle, right], offset)?;
+                    ParsedExpr::apply(ExprOperation::And, vec![left, comparison], offset)?
                 }
-                _ => Node::apply(op, vec![left, right], offset)?,
+                None => ParsedExpr::apply(operator.operation, vec![left, right], offset)?,
             };
-            if negated || after_not {
-                left = Node::apply(Op::Call(Function::Not), vec![left], offset)?;
+            if operator.is_negated {
+                left = ParsedExpr::apply(ExprOperation::Call(BuiltinFunction::Not), vec![left], offset)?;
             }
         }
+        Ok(left)
     }
 
-    fn unary(&mut self) -> Parsed {
-        let Token { offset, text, .. } = *self.peek();
+    /// Consumes the next infix operator if it has at least `min_precedence`, and returns the
+    /// operator and its offset. A comparison that is a word may follow `not`, as in `a not in b`.
+    fn infix_operator(&mut self, min_precedence: u16) -> Option<(InfixOperator, usize)> {
+        let follows_not = self.tokens.next_is("not") && self.tokens.peek_at(1).is_word();
+        let token = if follows_not { self.tokens.peek_at(1) } else { self.tokens.peek() };
+        let offset = token.offset;
+
+        let mut operator = InfixOperator::parse(token.text)?;
+        if operator.precedence < min_precedence {
+            return None;
+        }
+        if follows_not {
+            if operator.precedence != infix::COMPARISON {
+                return None;
+            }
+            operator.is_negated = true;
+            self.tokens.advance();
+        }
+        self.tokens.advance();
+        Some((operator, offset))
+    }
+
+    /// Parses an operand, with `!`, `not` or a sign before it if there is one.
+    fn unary(&mut self) -> ParseResult {
+        let ExprToken { offset, text, .. } = *self.tokens.peek();
         let (precedence, function) = match text {
-            "!" | "not" => (NOT, Some(Function::Not)),
-            "-" => (SIGN, Some(Function::Negate)),
-            "+" => (SIGN, None),
-            _ => return self.primary().and_then(|node| self.postfix(node)),
+            "!" | "not" => (infix::NOT, Some(BuiltinFunction::Not)),
+            "-" => (infix::SIGN, Some(BuiltinFunction::Negate)),
+            "+" => (infix::SIGN, None),
+            _ => {
+                let primary = self.primary()?;
+                return self.postfix(primary);
+            }
         };
-        self.next += 1;
+        self.tokens.advance();
+
         let operand = self.nested(|parser| parser.binary(precedence))?;
         match function {
-            Some(function) => Node::apply(Op::Call(function), vec![operand], offset),
+            Some(function) => ParsedExpr::apply(ExprOperation::Call(function), vec![operand], offset),
             None => Ok(operand),
         }
     }
 
-    fn primary(&mut self) -> Parsed {
-        let token = self.peek().clone();
-        let leaf = |expr| Ok(Node::leaf(expr, token.offset));
-        let is_call = self.ahead(1).text == "(";
-        if token.literal.is_none() && !["(", "[", "{", "#"].contains(&token.text) && !token.is_word() {
-            return Err(self.expected("a value"));
+    /// Parses a literal, a name, a call, a list, a map or an expression in parentheses.
+    fn primary(&mut self) -> ParseResult {
+        let token = self.tokens.peek().clone();
+        let starts_value = token.literal.is_some() || token.is_word() || ["(", "[", "{", "#"].contains(&token.text);
+        if !starts_value {
+            return Err(self.tokens.expected("a value"));
         }
-        self.next += 1;
+        self.tokens.advance();
+
+        if let Some(value) = token.literal {
+            return Ok(ParsedExpr::constant(value, token.offset));
+        }
         match token.text {
-            _ if let Some(value) = token.literal.clone() => leaf(Expr::Const(value)),
-            "true" | "false" => leaf(Expr::Const(Value::Bool(token.text == "true"))),
-            "nil" => leaf(Expr::Const(Value::Nil)),
-            "(" => self.expression().and_then(|inside| self.expect(")").map(|()| inside)),
-            "[" => Node::apply(Op::List, self.separated("]", Self::expression)?, token.offset),
-            "{" => Node::apply(
-                Op::Map,
-                self.separated("}", Self::map_entry)?.into_iter().flatten().collect(),
-                token.offset,
-            ),
-            _ if is_call => self.call(&token, None),
-            name if let Some(local) = self.locals.iter().rposition(|local| *local == name) => leaf(Expr::Local(local)),
-            "#" => {
-                Err(SyntaxError::new(token.offset, "`#` stands for an item only inside any, all, filter and the like"))
+            "true" => Ok(ParsedExpr::constant(ExprValue::Bool(true), token.offset)),
+            "false" => Ok(ParsedExpr::constant(ExprValue::Bool(false), token.offset)),
+            "nil" => Ok(ParsedExpr::constant(ExprValue::Nil, token.offset)),
+            "(" => {
+                let inside = self.expression()?;
+                self.tokens.expect(")")?;
+                Ok(inside)
             }
-            "msg" | "message" | "metric" if self.environment.message => self.method(&token),
-            name => leaf(self.environment.resolve(name).map_err(|message| SyntaxError::new(token.offset, message))?),
+            "[" => {
+                let items = self.comma_separated("]", Self::expression)?;
+                ParsedExpr::apply(ExprOperation::List, items, token.offset)
+            }
+            "{" => {
+                let entries = self.comma_separated("}", Self::map_entry)?;
+                ParsedExpr::apply(ExprOperation::Map, entries.into_iter().flatten().collect(), token.offset)
+            }
+            _ if self.tokens.next_is("(") => self.function_call(&token, None),
+            _ => self.variable(&token),
         }
     }
 
-    fn map_entry(&mut self) -> Result<[Node; 2], SyntaxError> {
-        let key = if self.peek().is_word() { Node::word(&self.word()?) } else { self.primary()? };
-        self.expect(":")?;
+    /// Resolves `name`, which has just been consumed, to a local, the message or a name of the
+    /// environment.
+    fn variable(&mut self, name: &ExprToken<'a>) -> ParseResult {
+        if let Some(local) = self.locals.iter().rposition(|local| *local == name.text) {
+            return Ok(ParsedExpr::leaf(Expr::Local(local), name.offset));
+        }
+        match name.text {
+            "#" => Err(ExprSyntaxError::new(
+                name.offset,
+                "`#` stands for an item only inside any, all, filter and the like",
+            )),
+            "msg" | "message" | "metric" if self.environment.has_message => self.method_call(name),
+            text => match self.environment.resolve(text) {
+                Ok(expr) => Ok(ParsedExpr::leaf(expr, name.offset)),
+                Err(message) => Err(ExprSyntaxError::new(name.offset, message)),
+            },
+        }
+    }
+
+    /// Parses `key: value`, where the key may be a bare word.
+    fn map_entry(&mut self) -> Result<[ParsedExpr; 2], ExprSyntaxError> {
+        let key = if self.tokens.peek().is_word() { self.bare_key()? } else { self.primary()? };
+        self.tokens.expect(":")?;
         Ok([key, self.expression()?])
     }
 
-    /// Items with commas between them, up to and including `end`.
-    fn separated<T>(
+    /// Parses a word that stands for its own text, as `rack` does in `tag.rack`.
+    fn bare_key(&mut self) -> ParseResult {
+        let word = self.tokens.expect_word()?;
+        Ok(ParsedExpr::constant(word.text.to_owned().into(), word.offset))
+    }
+
+    /// Parses items with commas between them, up to and including the token `end`.
+    fn comma_separated<T>(
         &mut self,
         end: &str,
-        mut item: impl FnMut(&mut Self) -> Result<T, SyntaxError>,
-    ) -> Result<Vec<T>, SyntaxError> {
+        mut parse_item: impl FnMut(&mut Self) -> Result<T, ExprSyntaxError>,
+    ) -> Result<Vec<T>, ExprSyntaxError> {
         let mut items = Vec::new();
-        while !self.eat(end) {
-            items.push(item(self)?);
-            if !self.eat(",") && self.peek().text != end {
-                return Err(self.expected(&format!("`,` or `{end}`")));
+        while !self.tokens.consume(end) {
+            items.push(parse_item(self)?);
+            if !self.tokens.consume(",") && !self.tokens.next_is(end) {
+                return Err(self.tokens.expected(&format!("`,` or `{end}`")));
             }
         }
         Ok(items)
     }
 
-    fn postfix(&mut self, mut node: Node) -> Parsed {
+    /// Parses any number of `.key`, `?.key`, `[index]` and `[from:to]` after `operand`.
+    fn postfix(&mut self, mut operand: ParsedExpr) -> ParseResult {
         loop {
-            let offset = self.peek().offset;
-            let optional = self.eat("?.");
-            let index = Op::Binary(if optional { Operator::IndexOrNil } else { Operator::Index });
-            node = if self.eat("[") {
-                let bound = |parser: &mut Self, end| match parser.peek().text == end {
-                    true => Ok(Node::leaf(Expr::Const(Value::Nil), offset)),
-                    false => parser.expression(),
-                };
-                let first = bound(self, ":")?;
-                let result = match self.eat(":") {
-                    true => Node::apply(Op::Call(Function::Slice), vec![node, first, bound(self, "]")?], offset)?,
-                    false => Node::apply(index, vec![node, first], offset)?,
-                };
-                self.expect("]").map(|()| result)?
-            } else if optional || self.eat(".") {
-                Node::apply(index, vec![node, Node::word(&self.word()?)], offset)?
+            let offset = self.tokens.peek().offset;
+            let allows_nil = self.tokens.consume("?.");
+            let index = if allows_nil { BinaryOperator::IndexOrNil } else { BinaryOperator::Index };
+
+            if self.tokens.consume("[") {
+                operand = self.index_or_slice(operand, index, offset)?;
+            } else if allows_nil || self.tokens.consume(".") {
+                let key = self.bare_key()?;
+                operand = ParsedExpr::apply(ExprOperation::Binary(index), vec![operand, key], offset)?;
             } else {
-                return Ok(node);
-            };
+                return Ok(operand);
+            }
         }
+    }
+
+    /// Parses the rest of `operand[index]` or `operand[from:to]`, after the opening bracket.
+    fn index_or_slice(&mut self, operand: ParsedExpr, index: BinaryOperator, offset: usize) -> ParseResult {
+        let first = self.expression_or_nil(":", offset)?;
+        let result = if self.tokens.consume(":") {
+            let second = self.expression_or_nil("]", offset)?;
+            ParsedExpr::apply(ExprOperation::Call(BuiltinFunction::Slice), vec![operand, first, second], offset)?
+        } else {
+            ParsedExpr::apply(ExprOperation::Binary(index), vec![operand, first], offset)?
+        };
+        self.tokens.expect("]")?;
+        Ok(result)
+    }
+
+    /// Parses a slice's bound, which is nil if the token `end` comes at once.
+    fn expression_or_nil(&mut self, end: &str, offset: usize) -> ParseResult {
+        if self.tokens.next_is(end) { Ok(ParsedExpr::constant(ExprValue::Nil, offset)) } else { self.expression() }
     }
 }

@@ -4,79 +4,108 @@ use std::cell::RefCell;
 
 use regex_lite::{Regex, RegexBuilder};
 
-use crate::evaluate::Outcome;
-use crate::{Stop, Value};
+use crate::value::EvalResult;
+use crate::{EvalError, ExprValue};
 
 const MAX_COMPILED_BYTES: usize = 1 << 20;
 
-/// How many answers a pattern remembers, and for text of what length.
-const REMEMBERED: usize = 32;
-const MAX_REMEMBERED_BYTES: usize = 128;
+/// The number of results that one regular expression caches.
+const MAX_CACHED_RESULTS: usize = 32;
 
-/// Where `%` is a backslash. `%%` is always a percent sign.
+/// The length of the longest text whose result is cached.
+const MAX_CACHED_TEXT_BYTES: usize = 128;
+
+/// The rule for where `%` stands for a backslash. `%%` is always a percent sign.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Percent {
-    /// In `match()`: before any character.
+pub enum PercentEscapes {
+    /// `%` escapes any character. This is the rule of the function `match()`.
     Everywhere,
-    /// In `matches`, which cc-lib runs without that rule: only where a percent sign is unlikely.
+    /// `%` escapes only the letters of classes and the special characters, before which a real
+    /// percent sign is unlikely. This is the rule of the operator `matches`, in which cc-lib
+    /// translates no `%` at all.
     BeforeClasses,
 }
 
+/// A compiled regular expression that remembers its latest results. Series come in runs with the
+/// same few names, and the engine is slow.
 #[derive(Debug)]
-pub struct Pattern {
+pub struct CachedRegex {
     regex: Regex,
-    /// Series come in runs with the same few names, and the engine is slow.
-    recent: RefCell<Vec<(String, bool)>>,
+    /// The latest results, newest first.
+    cache: RefCell<Vec<CachedMatch>>,
 }
 
-impl PartialEq for Pattern {
+/// The result of testing one text against a regular expression.
+#[derive(Debug)]
+struct CachedMatch {
+    text: String,
+    is_match: bool,
+}
+
+impl PartialEq for CachedRegex {
     fn eq(&self, other: &Self) -> bool {
         self.regex.as_str() == other.regex.as_str()
     }
 }
 
-impl Pattern {
-    pub(crate) fn new(source: &str, percent: Percent) -> Result<Self, regex_lite::Error> {
-        let compile = |source: &str| RegexBuilder::new(source).size_limit(MAX_COMPILED_BYTES).build();
-        let regex = compile(&with_backslashes(source, percent)).or_else(|error| compile(source).map_err(|_| error))?;
-        Ok(Self { regex, recent: RefCell::default() })
+impl CachedRegex {
+    /// Compiles `source` with `%` translated, or else as it is written. If both fail, the error is
+    /// that of the translated form.
+    pub(crate) fn new(source: &str, escapes: PercentEscapes) -> Result<Self, regex_lite::Error> {
+        let regex = match compile(&translate_percent_signs(source, escapes)) {
+            Ok(regex) => regex,
+            Err(error) => compile(source).map_err(|_| error)?,
+        };
+        Ok(Self { regex, cache: RefCell::default() })
     }
 
-    pub(crate) fn apply(&self, subject: &Value<'_>) -> Outcome<'static> {
+    /// Returns whether `subject` matches. Nil never matches, and any other value must be text.
+    pub(crate) fn test(&self, subject: &ExprValue<'_>) -> EvalResult<'static> {
         match subject {
-            Value::Text(text) => Ok(Value::Bool(self.is_match(text))),
-            Value::Nil => Ok(Value::Bool(false)),
-            _ => Err(Stop::Failed("expected text")),
+            ExprValue::Text(text) => Ok(ExprValue::Bool(self.is_match(text))),
+            ExprValue::Nil => Ok(ExprValue::Bool(false)),
+            _ => Err(EvalError::Failed("expected text")),
         }
     }
 
     fn is_match(&self, text: &str) -> bool {
-        let mut recent = self.recent.borrow_mut();
-        if let Some(known) = recent.iter().find(|known| known.0 == text) {
-            return known.1;
+        let mut cache = self.cache.borrow_mut();
+        if let Some(cached) = cache.iter().find(|cached| cached.text == text) {
+            return cached.is_match;
         }
-        let answer = self.regex.is_match(text);
-        if text.len() <= MAX_REMEMBERED_BYTES {
-            recent.truncate(REMEMBERED - 1);
-            recent.insert(0, (text.to_owned(), answer));
+
+        let is_match = self.regex.is_match(text);
+        if text.len() <= MAX_CACHED_TEXT_BYTES {
+            cache.truncate(MAX_CACHED_RESULTS - 1);
+            cache.insert(0, CachedMatch { text: text.to_owned(), is_match });
         }
-        answer
+        is_match
     }
 }
 
-fn with_backslashes(source: &str, percent: Percent) -> String {
-    let mut regex = String::new();
+fn compile(source: &str) -> Result<Regex, regex_lite::Error> {
+    RegexBuilder::new(source).size_limit(MAX_COMPILED_BYTES).build()
+}
+
+/// Replaces each `%` that is an escape by a backslash, and `%%` by `%`.
+fn translate_percent_signs(source: &str, escapes: PercentEscapes) -> String {
+    let is_escapable = |next: &char| escapes == PercentEscapes::Everywhere || "%dDwWsSbB.+*?()[]{}^-".contains(*next);
+
+    let mut translated = String::new();
     let mut characters = source.chars().peekable();
     while let Some(character) = characters.next() {
-        let escapes = |next: &char| percent == Percent::Everywhere || "%dDwWsSbB.+*?()[]{}^-".contains(*next);
         match character {
-            '\\' => regex.extend([character].into_iter().chain(characters.next())),
-            '%' => match characters.next_if(escapes) {
-                Some('%') | None => regex.push('%'),
-                Some(next) => regex.extend(['\\', next]),
+            // The character after a real backslash stays as it is, even `%`.
+            '\\' => {
+                translated.push('\\');
+                translated.extend(characters.next());
+            }
+            '%' => match characters.next_if(is_escapable) {
+                Some('%') | None => translated.push('%'),
+                Some(escaped) => translated.extend(['\\', escaped]),
             },
-            _ => regex.push(character),
+            _ => translated.push(character),
         }
     }
-    regex
+    translated
 }

@@ -1,87 +1,104 @@
-//! Partial evaluation: settling what is known, and keeping the rest for later.
+//! Partial evaluation: evaluates what a scope knows already, and keeps the rest for each sample.
 
-use crate::expr::Op;
-use crate::functions::Function;
-use crate::operators::Operator;
-use crate::{Expr, Input, Scope, Stop, Value};
+use crate::expr::ExprOperation;
+use crate::functions::BuiltinFunction;
+use crate::operators::BinaryOperator;
+use crate::{EvalError, Expr, ExprInput, ExprScope, ExprValue};
 
 impl Expr {
-    /// An expression that gives the same result as this one, for any sample, without reading what
-    /// `scope` knows already.
-    pub fn specialize(&self, scope: &dyn Scope) -> Self {
+    /// Returns an expression that gives the same result as this one for any sample, without
+    /// reading what `scope` knows already.
+    pub fn specialize(&self, scope: &dyn ExprScope) -> Self {
         match self.evaluate(scope) {
             Ok(value) => Self::Const(value.owned()),
-            Err(Stop::Failed(reason)) => Self::Fail(reason),
-            Err(Stop::Unknown) => self.residue(scope),
+            Err(EvalError::Failed(reason)) => Self::Fail(reason),
+            Err(EvalError::Unknown) => self.specialize_unknown(scope),
         }
     }
 
-    /// Like [`specialize`](Self::specialize), for an expression that needs the sample.
-    pub fn residue(&self, scope: &dyn Scope) -> Self {
+    /// Does the same as [`specialize`](Self::specialize), for a caller who has just evaluated the
+    /// expression in `scope` and got [`EvalError::Unknown`].
+    pub fn specialize_unknown(&self, scope: &dyn ExprScope) -> Self {
         match self {
             Self::Input(input) => scope.stand_in(input),
-            Self::Apply(op, operands) => {
-                simplify(op, operands.iter().map(|operand| operand.specialize(scope)).collect())
+            Self::Apply(operation, operands) => {
+                let operands = operands.iter().map(|operand| operand.specialize(scope)).collect();
+                match operation {
+                    ExprOperation::And | ExprOperation::Or => simplify_logic(operation, operands),
+                    _ => Self::Apply(operation.clone(), operands),
+                }
             }
             other => other.clone(),
         }
     }
 
-    /// Whether every sample makes this a number.
-    fn is_sure_number(&self) -> bool {
-        match self {
-            Self::Const(Value::Int(_) | Value::Float(_)) => true,
-            Self::Input(Input::Time | Input::Sample { boolean: false }) => true,
-            // The other operators can overflow an integer.
-            Self::Apply(Op::Binary(Operator::Divide | Operator::Power), operands) => {
-                operands.iter().all(Self::is_sure_number)
-            }
-            _ => false,
-        }
-    }
-
-    /// Whether every sample makes this true or false, so that skipping it hides no failure.
-    fn is_sure_boolean(&self) -> bool {
-        let is_sure =
-            |operand: &Self| matches!(operand, Self::Const(_)) || operand.is_sure_number() || operand.is_sure_boolean();
-        match self {
-            Self::Const(Value::Bool(_)) | Self::Input(Input::Sample { boolean: true }) => true,
-            Self::Apply(Op::And | Op::Or | Op::Call(Function::Not), operands) => {
-                operands.iter().all(Self::is_sure_boolean)
-            }
-            Self::Apply(Op::Binary(Operator::Equal), operands) => operands.iter().all(is_sure),
-            Self::Apply(Op::Binary(operator), operands) if operator.orders() => {
-                operands.iter().all(Self::is_sure_number)
-            }
-            _ => false,
-        }
-    }
-
-    /// Whether this is false or fails for every sample. As a whole condition, both mean false.
+    /// Returns whether the expression is false or fails for every sample. For a whole condition,
+    /// a failure counts as false.
     pub fn never_holds(&self) -> bool {
         match self {
-            Self::Const(value) => *value != Value::Bool(true),
+            Self::Const(value) => *value != ExprValue::Bool(true),
             Self::Fail(_) => true,
-            Self::Apply(Op::And, operands) => operands.iter().any(Self::never_holds),
-            Self::Apply(Op::Or, operands) => operands.iter().all(Self::never_holds),
+            Self::Apply(ExprOperation::And, operands) => operands.iter().any(Self::never_holds),
+            Self::Apply(ExprOperation::Or, operands) => operands.iter().all(Self::never_holds),
             _ => false,
         }
+    }
+
+    /// Returns whether the expression gives a number for every sample.
+    fn is_always_number(&self) -> bool {
+        match self {
+            Self::Const(ExprValue::Int(_) | ExprValue::Float(_)) => true,
+            Self::Input(ExprInput::Time | ExprInput::Sample { boolean: false }) => true,
+            // The other operators can overflow an integer.
+            Self::Apply(ExprOperation::Binary(BinaryOperator::Divide | BinaryOperator::Power), operands) => {
+                operands.iter().all(Self::is_always_number)
+            }
+            _ => false,
+        }
+    }
+
+    /// Returns whether the expression gives a boolean for every sample, so that skipping the
+    /// expression hides no failure.
+    fn is_always_boolean(&self) -> bool {
+        match self {
+            Self::Const(ExprValue::Bool(_)) | Self::Input(ExprInput::Sample { boolean: true }) => true,
+            Self::Apply(
+                ExprOperation::And | ExprOperation::Or | ExprOperation::Call(BuiltinFunction::Not),
+                operands,
+            ) => operands.iter().all(Self::is_always_boolean),
+            Self::Apply(ExprOperation::Binary(BinaryOperator::Equal), operands) => {
+                operands.iter().all(Self::never_fails)
+            }
+            Self::Apply(ExprOperation::Binary(operator), operands) if operator.is_ordering() => {
+                operands.iter().all(Self::is_always_number)
+            }
+            _ => false,
+        }
+    }
+
+    /// Returns whether the expression is certain to give a value for every sample.
+    fn never_fails(&self) -> bool {
+        matches!(self, Self::Const(_)) || self.is_always_number() || self.is_always_boolean()
     }
 }
 
-fn simplify(op: &Op, mut operands: Vec<Expr>) -> Expr {
-    if matches!(op, Op::And | Op::Or) {
-        let decisive = *op == Op::Or;
-        operands.retain(|operand| *operand != Expr::Const(Value::Bool(!decisive)));
-        if let Some(at) = operands.iter().position(|operand| *operand == Expr::Const(Value::Bool(decisive))) {
-            operands.truncate(at + 1);
-            if operands.iter().all(Expr::is_sure_boolean) {
-                return Expr::Const(Value::Bool(decisive));
-            }
-        }
-        if matches!(&operands[..], [only] if only.is_sure_boolean()) {
-            return operands.remove(0);
+/// Builds `&&` or `||` from specialized operands, without the operands that can't matter.
+fn simplify_logic(operation: &ExprOperation, mut operands: Vec<Expr>) -> Expr {
+    let is_or = *operation == ExprOperation::Or;
+    let neutral = Expr::Const(ExprValue::Bool(!is_or));
+    let decisive = Expr::Const(ExprValue::Bool(is_or));
+
+    operands.retain(|operand| *operand != neutral);
+    if let Some(position) = operands.iter().position(|operand| *operand == decisive) {
+        operands.truncate(position + 1);
+        // The operands before the decisive one have to stay if one of them may fail.
+        if operands.iter().all(Expr::is_always_boolean) {
+            return decisive;
         }
     }
-    Expr::Apply(op.clone(), operands)
+
+    if matches!(&operands[..], [only] if only.is_always_boolean()) {
+        return operands.remove(0);
+    }
+    Expr::Apply(operation.clone(), operands)
 }

@@ -1,53 +1,58 @@
-//! The usual question about a sample, answered without the evaluator.
+//! A fast path for the most common condition on a sample, which needs no evaluator.
 
 use std::cmp::Ordering;
 
 use ccrt_guest::Number;
 
-use crate::expr::Op;
-use crate::operators::Operator;
-use crate::{Expr, Input, Value};
+use crate::expr::ExprOperation;
+use crate::operators::BinaryOperator;
+use crate::{Expr, ExprInput, ExprValue};
 
-/// A comparison of the sample with a number, such as `value > 90`.
+/// The bound up to which floats hold every integer.
+const MAX_EXACT_INTEGER: f64 = (1u64 << 53) as f64;
+
+/// A comparison of the sample with a constant number, such as `value > 90`.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Threshold {
+pub struct SampleThreshold {
     limit: f64,
-    /// The answers for a sample below, at and above the limit.
-    answers: [bool; 3],
+    holds_below: bool,
+    holds_at_limit: bool,
+    holds_above: bool,
 }
 
-/// Up to here, floats hold every integer.
-const EXACT: f64 = (1u64 << 53) as f64;
-
 impl Expr {
-    /// The expression as a threshold, if it is one.
-    pub fn threshold(&self) -> Option<Threshold> {
-        let Self::Apply(Op::Binary(operator), operands) = self else { return None };
-        let [Self::Input(Input::Sample { boolean: false }), Self::Const(limit @ (Value::Int(_) | Value::Float(_)))] =
-            &operands[..]
-        else {
+    /// Returns a specialized expression as a threshold. Returns `None` if the expression has
+    /// another form, or if its limit is too large to be compared exactly as a float.
+    pub fn threshold(&self) -> Option<SampleThreshold> {
+        use BinaryOperator::{Equal, Greater, GreaterOrEqual, Less, LessOrEqual};
+
+        let Self::Apply(ExprOperation::Binary(operator), operands) = self else { return None };
+        let [Self::Input(ExprInput::Sample { boolean: false }), Self::Const(limit)] = &operands[..] else {
             return None;
         };
-        let answers = match operator {
-            Operator::Less => [true, false, false],
-            Operator::LessOrEqual => [true, true, false],
-            Operator::Equal => [false, true, false],
-            Operator::GreaterOrEqual => [false, true, true],
-            Operator::Greater => [false, false, true],
-            _ => return None,
-        };
-        limit.to_f64().filter(|limit| limit.abs() < EXACT).map(|limit| Threshold { limit, answers })
+        let is_comparison = *operator == Equal || operator.is_ordering();
+        if !is_comparison || !matches!(limit, ExprValue::Int(_) | ExprValue::Float(_)) {
+            return None;
+        }
+
+        let limit = limit.to_f64().filter(|limit| limit.abs() < MAX_EXACT_INTEGER)?;
+        Some(SampleThreshold {
+            limit,
+            holds_below: matches!(operator, Less | LessOrEqual),
+            holds_at_limit: matches!(operator, LessOrEqual | Equal | GreaterOrEqual),
+            holds_above: matches!(operator, GreaterOrEqual | Greater),
+        })
     }
 }
 
-impl Threshold {
-    /// Whether the expression holds for `sample`.
+impl SampleThreshold {
+    /// Returns whether the comparison holds for `sample`. It never holds for NaN.
     #[inline]
     pub fn holds(self, sample: Number) -> bool {
         match sample.to_f64().partial_cmp(&self.limit) {
-            Some(Ordering::Less) => self.answers[0],
-            Some(Ordering::Equal) => self.answers[1],
-            Some(Ordering::Greater) => self.answers[2],
+            Some(Ordering::Less) => self.holds_below,
+            Some(Ordering::Equal) => self.holds_at_limit,
+            Some(Ordering::Greater) => self.holds_above,
             None => false,
         }
     }

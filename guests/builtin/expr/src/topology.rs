@@ -1,16 +1,17 @@
-//! The functions on the node's topology.
+//! The levels of a node's topology, and the functions with which expressions query them.
 
+use std::collections::BTreeSet;
 use std::ops::RangeInclusive;
 
 use ccrt_guest::node::Hwthread;
 
-use crate::evaluate::Outcome;
-use crate::{Stop, Value};
+use crate::value::EvalResult;
+use crate::{EvalError, ExprValue};
 
-/// A way to group hardware threads, from fine to coarse.
+/// A level of the topology, at which hardware threads form groups. Finer levels sort first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 #[expect(missing_docs, reason = "the variants explain themselves")]
-pub enum Level {
+pub enum HardwareLevel {
     Hwthread,
     Core,
     Die,
@@ -19,25 +20,36 @@ pub enum Level {
     Node,
 }
 
-impl Level {
-    /// The levels by name. The first name of each is its value for the tag `type`.
-    pub const NAMES: &[(&str, Self)] = &[
-        ("hwthread", Self::Hwthread),
-        ("core", Self::Core),
-        ("die", Self::Die),
-        ("memoryDomain", Self::MemoryDomain),
-        ("socket", Self::Socket),
-        ("node", Self::Node),
-        ("cpu", Self::Hwthread),
-        ("numadomain", Self::MemoryDomain),
-    ];
-
-    /// The level of that name.
-    pub fn named(name: &str) -> Option<Self> {
-        Self::NAMES.iter().find(|level| level.0.eq_ignore_ascii_case(name)).map(|level| level.1)
+impl HardwareLevel {
+    /// Returns the level with this name, in any case. `cpu` and `numadomain` are aliases.
+    pub fn from_name(name: &str) -> Option<Self> {
+        const NAMES: [(&str, HardwareLevel); 8] = [
+            ("hwthread", HardwareLevel::Hwthread),
+            ("core", HardwareLevel::Core),
+            ("die", HardwareLevel::Die),
+            ("memoryDomain", HardwareLevel::MemoryDomain),
+            ("socket", HardwareLevel::Socket),
+            ("node", HardwareLevel::Node),
+            ("cpu", HardwareLevel::Hwthread),
+            ("numadomain", HardwareLevel::MemoryDomain),
+        ];
+        let (_, level) = NAMES.iter().find(|(known, _)| known.eq_ignore_ascii_case(name))?;
+        Some(*level)
     }
 
-    /// The id of the group that `hwthread` is in.
+    /// Returns the value of the tag `type` for a metric at this level.
+    pub fn type_tag(self) -> &'static str {
+        match self {
+            Self::Hwthread => "hwthread",
+            Self::Core => "core",
+            Self::Die => "die",
+            Self::MemoryDomain => "memoryDomain",
+            Self::Socket => "socket",
+            Self::Node => "node",
+        }
+    }
+
+    /// Returns the id of the core, socket or other group at this level that `hwthread` is in.
     pub fn id_of(self, hwthread: &Hwthread) -> u32 {
         match self {
             Self::Hwthread => hwthread.id,
@@ -49,52 +61,65 @@ impl Level {
         }
     }
 
+    /// Returns how many groups the hardware threads form at this level.
     pub(crate) fn count(self, hwthreads: &[Hwthread]) -> usize {
-        hwthreads.iter().map(|hwthread| self.id_of(hwthread)).collect::<std::collections::BTreeSet<_>>().len()
+        let ids: BTreeSet<u32> = hwthreads.iter().map(|hwthread| self.id_of(hwthread)).collect();
+        ids.len()
     }
 }
 
+/// A function of the language that queries the topology, such as `getCpuSocket`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Query {
-    /// The group of a hardware thread, or -1.
-    GroupOf(Level),
-    /// The hardware threads of a group.
-    Members(Level),
-    /// The same, with the level as the first argument.
-    MembersByName,
+pub enum TopologyFunction {
+    /// Takes a hardware thread's id, and gives the id of its group, or -1 for an unknown thread.
+    GroupOf(HardwareLevel),
+    /// Takes a group's id, and lists the ids of its hardware threads.
+    Members(HardwareLevel),
+    /// Does the same as `Members`, with the level's name as the first argument.
+    MembersOfNamedLevel,
 }
 
-pub(crate) const QUERIES: &[(&str, Query, RangeInclusive<usize>)] = &[
-    ("getCpuCore", Query::GroupOf(Level::Core), 1..=1),
-    ("getCpuDie", Query::GroupOf(Level::Die), 1..=1),
-    ("getCpuNuma", Query::GroupOf(Level::MemoryDomain), 1..=1),
-    ("getCpuSocket", Query::GroupOf(Level::Socket), 1..=1),
-    ("getCoreCpuList", Query::Members(Level::Core), 1..=1),
-    ("getDieCpuList", Query::Members(Level::Die), 1..=1),
-    ("getNumaCpuList", Query::Members(Level::MemoryDomain), 1..=1),
-    ("getSockCpuList", Query::Members(Level::Socket), 1..=1),
-    ("getCpuList", Query::Members(Level::Node), 0..=0),
-    ("getCpuListOfType", Query::MembersByName, 1..=2),
+/// Each name that can be called, with its function and the allowed numbers of arguments.
+pub(crate) const TOPOLOGY_FUNCTIONS: &[(&str, TopologyFunction, RangeInclusive<usize>)] = &[
+    ("getCpuCore", TopologyFunction::GroupOf(HardwareLevel::Core), 1..=1),
+    ("getCpuDie", TopologyFunction::GroupOf(HardwareLevel::Die), 1..=1),
+    ("getCpuNuma", TopologyFunction::GroupOf(HardwareLevel::MemoryDomain), 1..=1),
+    ("getCpuSocket", TopologyFunction::GroupOf(HardwareLevel::Socket), 1..=1),
+    ("getCoreCpuList", TopologyFunction::Members(HardwareLevel::Core), 1..=1),
+    ("getDieCpuList", TopologyFunction::Members(HardwareLevel::Die), 1..=1),
+    ("getNumaCpuList", TopologyFunction::Members(HardwareLevel::MemoryDomain), 1..=1),
+    ("getSockCpuList", TopologyFunction::Members(HardwareLevel::Socket), 1..=1),
+    ("getCpuList", TopologyFunction::Members(HardwareLevel::Node), 0..=0),
+    ("getCpuListOfType", TopologyFunction::MembersOfNamedLevel, 1..=2),
 ];
 
-impl Query {
-    pub(crate) fn apply(self, hwthreads: &[Hwthread], arguments: &[Value<'_>]) -> Outcome<'static> {
-        let id = || arguments.first().and_then(Value::whole).ok_or(Stop::Failed("expected an id"));
+impl TopologyFunction {
+    /// Calls the function on a node that has these hardware threads.
+    pub(crate) fn apply(self, hwthreads: &[Hwthread], arguments: &[ExprValue<'_>]) -> EvalResult<'static> {
         match (self, arguments) {
             (Self::GroupOf(level), _) => {
-                let id = id()?;
-                let hwthread = hwthreads.iter().find(|hwthread| i128::from(hwthread.id) == id);
-                Ok(Value::Int(hwthread.map_or(-1, |hwthread| level.id_of(hwthread).into())))
+                let hwthread_id = id_argument(arguments)?;
+                match hwthreads.iter().find(|hwthread| i128::from(hwthread.id) == hwthread_id) {
+                    Some(hwthread) => Ok(ExprValue::Int(level.id_of(hwthread).into())),
+                    None => Ok(ExprValue::Int(-1)),
+                }
             }
             (Self::Members(level), _) => {
-                let id = if level == Level::Node { 0 } else { id()? };
-                let members = hwthreads.iter().filter(|hwthread| i128::from(level.id_of(hwthread)) == id);
-                Ok(Value::list(members.map(|hwthread| Value::Int(hwthread.id.into()))))
+                let group_id = if level == HardwareLevel::Node { 0 } else { id_argument(arguments)? };
+                let members = hwthreads.iter().filter(|hwthread| i128::from(level.id_of(hwthread)) == group_id);
+                Ok(ExprValue::list(members.map(|hwthread| ExprValue::Int(hwthread.id.into()))))
             }
-            (Self::MembersByName, [Value::Text(name), id @ ..]) if let Some(level) = Level::named(name) => {
-                Self::Members(level).apply(hwthreads, id)
+            (Self::MembersOfNamedLevel, [ExprValue::Text(name), further @ ..])
+                if let Some(level) = HardwareLevel::from_name(name) =>
+            {
+                Self::Members(level).apply(hwthreads, further)
             }
-            _ => Err(Stop::Failed("expected node, socket, memoryDomain, die, core or hwthread")),
+            _ => Err(EvalError::Failed("expected node, socket, memoryDomain, die, core or hwthread")),
         }
     }
+}
+
+/// Returns the first argument as an id.
+fn id_argument(arguments: &[ExprValue<'_>]) -> Result<i128, EvalError> {
+    arguments.first().and_then(ExprValue::to_integer).ok_or(EvalError::Failed("expected an id"))
 }

@@ -1,4 +1,4 @@
-//! The values that expressions compute with.
+//! The values that expressions compute with, and their conversions.
 
 use std::borrow::Cow;
 use std::cmp::Ordering;
@@ -7,36 +7,62 @@ use std::rc::Rc;
 
 use ccrt_guest::Number;
 
-/// A value. Integers are wide enough for both signed and unsigned fields.
+use crate::EvalError;
+
+/// The result of evaluating an expression.
+pub(crate) type EvalResult<'a> = Result<ExprValue<'a>, EvalError>;
+
+/// A value of the language. Its text may be borrowed from the expression or from the scope.
 #[derive(Clone, Debug, PartialEq)]
-#[expect(missing_docs, reason = "the variants explain themselves")]
-pub enum Value<'a> {
+pub enum ExprValue<'a> {
+    /// The absence of a value, as for a tag that the message lacks.
     Nil,
+    /// True or false.
     Bool(bool),
+    /// An integer, wide enough for both signed and unsigned fields.
     Int(i128),
+    /// A float, which may be infinite or NaN.
     Float(f64),
+    /// A string.
     Text(Cow<'a, str>),
-    List(Rc<Vec<Value<'a>>>),
-    Map(Rc<Vec<(Cow<'a, str>, Value<'a>)>>),
+    /// A list, whose items may have different types.
+    List(Rc<Vec<Self>>),
+    /// Keys and their values, in the order in which they were given.
+    Map(Rc<Vec<(Cow<'a, str>, Self)>>),
 }
 
 /// A value that arithmetic accepts.
 #[derive(Clone, Copy)]
-pub(crate) enum Numeric {
+pub(crate) enum ExprNumber {
     Int(i128),
     Float(f64),
 }
 
-impl Numeric {
+impl ExprNumber {
+    /// Parses an integer, or else a finite float.
+    fn parse(text: &str) -> Option<Self> {
+        if let Ok(integer) = text.parse() {
+            return Some(Self::Int(integer));
+        }
+        match text.parse::<f64>() {
+            Ok(float) if float.is_finite() => Some(Self::Float(float)),
+            _ => None,
+        }
+    }
+
     #[inline]
     pub(crate) fn to_f64(self) -> f64 {
         match self {
             // Converting all 128 bits is a slow library call.
-            Self::Int(wide) => i64::try_from(wide).map_or_else(|_| wide as f64, |narrow| narrow as f64),
+            Self::Int(wide) => match i64::try_from(wide) {
+                Ok(narrow) => narrow as f64,
+                Err(_) => wide as f64,
+            },
             Self::Float(value) => value,
         }
     }
 
+    /// Orders two integers exactly, and any other numbers as floats. NaN gives `None`.
     #[inline]
     pub(crate) fn compare(self, other: Self) -> Option<Ordering> {
         match (self, other) {
@@ -46,115 +72,143 @@ impl Numeric {
     }
 }
 
-impl<'a> Value<'a> {
-    /// Borrowed text.
+impl<'a> ExprValue<'a> {
+    /// Returns a value that borrows `text`.
     pub fn text(text: &'a str) -> Self {
         Self::Text(text.into())
     }
 
-    /// A time in nanoseconds as expressions see it: in whole seconds.
+    /// Converts a time in nanoseconds to the whole seconds that expressions see.
     pub fn seconds(nanoseconds: i64) -> Self {
         Self::Int(nanoseconds.div_euclid(1_000_000_000).into())
     }
 
-    /// A list.
+    /// Returns a list of these items.
     pub fn list(items: impl IntoIterator<Item = Self>) -> Self {
         Self::List(Rc::new(items.into_iter().collect()))
     }
 
-    /// A map.
+    /// Returns a map of these entries.
     pub fn map(entries: impl IntoIterator<Item = (&'a str, Self)>) -> Self {
-        Self::Map(Rc::new(entries.into_iter().map(|(key, value)| (key.into(), value)).collect()))
+        let entries = entries.into_iter().map(|(key, value)| (key.into(), value));
+        Self::Map(Rc::new(entries.collect()))
     }
 
-    /// The nearest float, for a number or for what stands for one.
-    pub fn to_f64(&self) -> Option<f64> {
-        self.numeric().map(Numeric::to_f64)
-    }
-
-    /// A copy that doesn't allocate.
+    /// Returns a copy without allocating.
     #[inline]
-    pub fn borrowed(&self) -> Value<'_> {
+    pub fn borrowed(&self) -> ExprValue<'_> {
         match self {
-            Self::Text(text) => Value::text(text),
+            Self::Text(text) => ExprValue::text(text),
             other => other.clone(),
         }
     }
 
-    /// A copy that borrows nothing.
-    pub fn owned(&self) -> Value<'static> {
+    /// Returns a copy that borrows nothing.
+    pub fn owned(&self) -> ExprValue<'static> {
         match self {
-            Self::Nil => Value::Nil,
-            Self::Bool(value) => Value::Bool(*value),
-            Self::Int(value) => Value::Int(*value),
-            Self::Float(value) => Value::Float(*value),
+            Self::Nil => ExprValue::Nil,
+            Self::Bool(value) => ExprValue::Bool(*value),
+            Self::Int(value) => ExprValue::Int(*value),
+            Self::Float(value) => ExprValue::Float(*value),
             Self::Text(text) => text.to_string().into(),
-            Self::List(items) => Value::list(items.iter().map(Self::owned)),
-            Self::Map(entries) => Value::Map(Rc::new(
-                entries.iter().map(|(key, value)| (key.to_string().into(), value.owned())).collect(),
-            )),
+            Self::List(items) => ExprValue::list(items.iter().map(Self::owned)),
+            Self::Map(entries) => {
+                let entries = entries.iter().map(|(key, value)| (key.to_string().into(), value.owned()));
+                ExprValue::Map(Rc::new(entries.collect()))
+            }
         }
     }
 
-    /// Text that spells a number counts as that number, as tags like `type-id` do. So does a list
-    /// of one number, such as the samples of a metric that comes once per interval.
+    /// Returns the value as a number, if it counts as one. Text that spells a number counts, for
+    /// tags such as `type-id`. So does a list of one number, such as the samples of a metric that
+    /// comes once per interval.
     #[inline]
-    pub(crate) fn numeric(&self) -> Option<Numeric> {
+    fn to_number(&self) -> Option<ExprNumber> {
         match self {
-            Self::Int(value) => Some(Numeric::Int(*value)),
-            Self::Float(value) => Some(Numeric::Float(*value)),
-            Self::Text(text) => parse_number(text),
-            Self::List(items) if items.len() == 1 => items[0].numeric(),
+            Self::Int(value) => Some(ExprNumber::Int(*value)),
+            Self::Float(value) => Some(ExprNumber::Float(*value)),
+            Self::Text(text) => ExprNumber::parse(text),
+            Self::List(items) if items.len() == 1 => items[0].to_number(),
             _ => None,
         }
     }
 
-    /// The value as a field holds it, if it is a finite number or a boolean that fits.
-    pub fn to_number(&self) -> Option<Number> {
-        match (self, self.numeric()) {
-            (Self::Bool(value), _) => Some(Number::Boolean(*value)),
-            (_, Some(Numeric::Int(value))) => value.try_into().ok().map(Number::Int),
-            (_, Some(Numeric::Float(value))) => value.is_finite().then_some(Number::Float(value)),
-            (_, None) => None,
+    /// Returns the nearest float, if the value counts as a number.
+    pub fn to_f64(&self) -> Option<f64> {
+        self.to_number().map(ExprNumber::to_f64)
+    }
+
+    /// Returns the value as an integer, if it counts as a number and has no fraction.
+    pub(crate) fn to_integer(&self) -> Option<i128> {
+        match self.to_number()? {
+            ExprNumber::Int(value) => Some(value),
+            ExprNumber::Float(value) if value.fract() == 0.0 => Some(value as i128),
+            ExprNumber::Float(_) => None,
         }
     }
 
-    pub(crate) fn whole(&self) -> Option<i128> {
-        match self.numeric()? {
-            Numeric::Int(value) => Some(value),
-            Numeric::Float(value) => (value.fract() == 0.0).then_some(value as i128),
+    /// Returns the value for a message's field, if it is a boolean, a finite float, or an integer
+    /// that fits an `i64`.
+    pub fn to_field_value(&self) -> Option<Number> {
+        if let Self::Bool(value) = self {
+            return Some(Number::Boolean(*value));
+        }
+        match self.to_number()? {
+            ExprNumber::Int(value) => i64::try_from(value).ok().map(Number::Int),
+            ExprNumber::Float(value) if value.is_finite() => Some(Number::Float(value)),
+            ExprNumber::Float(_) => None,
         }
     }
 
-    pub(crate) fn equals(&self, other: &Value<'_>) -> bool {
+    /// Returns the value as a number, or fails if it doesn't count as one.
+    #[inline]
+    pub(crate) fn require_number(&self) -> Result<ExprNumber, EvalError> {
+        self.to_number().ok_or(EvalError::Failed("expected a number"))
+    }
+
+    /// Returns the value as a boolean, or fails. No other type counts as true or false.
+    #[inline]
+    pub(crate) fn require_bool(&self) -> Result<bool, EvalError> {
+        match self {
+            Self::Bool(value) => Ok(*value),
+            _ => Err(EvalError::Failed("expected true or false")),
+        }
+    }
+
+    /// Evaluates the language's `==`. Unlike `PartialEq`, it compares values of different types as
+    /// numbers, and ignores the order of a map's entries.
+    pub(crate) fn equals(&self, other: &ExprValue<'_>) -> bool {
         match (self, other) {
-            (Self::Nil, Value::Nil) => true,
-            (Self::Bool(a), Value::Bool(b)) => a == b,
-            (Self::Text(a), Value::Text(b)) => a == b,
-            (Self::List(a), Value::List(b)) => a.len() == b.len() && a.iter().zip(b.iter()).all(|(a, b)| a.equals(b)),
-            (Self::Map(a), Value::Map(b)) => {
-                a.len() == b.len() && a.iter().all(|a| b.iter().any(|b| a.0 == b.0 && a.1.equals(&b.1)))
+            (Self::Nil, ExprValue::Nil) => true,
+            (Self::Bool(a), ExprValue::Bool(b)) => a == b,
+            (Self::Text(a), ExprValue::Text(b)) => a == b,
+            (Self::List(a), ExprValue::List(b)) => {
+                a.len() == b.len() && a.iter().zip(b.iter()).all(|(a, b)| a.equals(b))
             }
-            _ => self.numeric().zip(other.numeric()).is_some_and(|(a, b)| a.compare(b) == Some(Ordering::Equal)),
+            (Self::Map(a), ExprValue::Map(b)) => {
+                a.len() == b.len()
+                    && a.iter().all(|(a_key, a_value)| {
+                        b.iter().any(|(b_key, b_value)| a_key == b_key && a_value.equals(b_value))
+                    })
+            }
+            _ => match (self.to_number(), other.to_number()) {
+                (Some(a), Some(b)) => a.compare(b) == Some(Ordering::Equal),
+                _ => false,
+            },
         }
     }
 }
 
-fn parse_number(text: &str) -> Option<Numeric> {
-    let float = || text.parse().ok().filter(|value: &f64| value.is_finite()).map(Numeric::Float);
-    text.parse().ok().map(Numeric::Int).or_else(float)
-}
-
-impl From<Numeric> for Value<'_> {
-    fn from(number: Numeric) -> Self {
+impl From<ExprNumber> for ExprValue<'_> {
+    fn from(number: ExprNumber) -> Self {
         match number {
-            Numeric::Int(value) => Self::Int(value),
-            Numeric::Float(value) => Self::Float(value),
+            ExprNumber::Int(value) => Self::Int(value),
+            ExprNumber::Float(value) => Self::Float(value),
         }
     }
 }
 
-impl From<Number> for Value<'_> {
+impl From<Number> for ExprValue<'_> {
     #[inline]
     fn from(number: Number) -> Self {
         match number {
@@ -166,51 +220,62 @@ impl From<Number> for Value<'_> {
     }
 }
 
-impl From<String> for Value<'_> {
+impl From<String> for ExprValue<'_> {
     fn from(text: String) -> Self {
         Self::Text(text.into())
     }
 }
 
-impl From<&serde_json::Value> for Value<'_> {
+impl From<&serde_json::Value> for ExprValue<'_> {
     fn from(json: &serde_json::Value) -> Self {
         use serde_json::Value as Json;
         match json {
             Json::Null => Self::Nil,
             Json::Bool(value) => Self::Bool(*value),
-            Json::Number(number) => {
-                number.as_i128().map(Self::Int).or(number.as_f64().map(Self::Float)).unwrap_or(Self::Nil)
-            }
+            Json::Number(number) => match number.as_i128() {
+                Some(integer) => Self::Int(integer),
+                None => number.as_f64().map_or(Self::Nil, Self::Float),
+            },
             Json::String(text) => text.clone().into(),
             Json::Array(items) => Self::list(items.iter().map(Self::from)),
             Json::Object(entries) => {
-                Self::Map(Rc::new(entries.iter().map(|(key, value)| (key.clone().into(), value.into())).collect()))
+                let entries = entries.iter().map(|(key, value)| (key.clone().into(), value.into()));
+                Self::Map(Rc::new(entries.collect()))
             }
         }
     }
 }
 
-/// As Go's `%v` prints it, since tags that are made from values must stay what they were.
-impl fmt::Display for Value<'_> {
+/// Prints a value as Go's `%v` does, so that a tag made from a value is the same as with cc-lib.
+impl fmt::Display for ExprValue<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Nil => f.write_str("<nil>"),
             Self::Bool(value) => write!(f, "{value}"),
             Self::Int(value) => write!(f, "{value}"),
-            Self::Float(value) => {
-                let scientific = format!("{value:e}");
-                match scientific.split_once('e').and_then(|(digits, power)| Some((digits, power.parse::<i32>().ok()?)))
-                {
-                    Some((digits, power)) if !(-4..6).contains(&power) => write!(f, "{digits}e{power:+03}"),
-                    _ => write!(f, "{value}"),
-                }
-            }
+            Self::Float(value) => write_float(f, *value),
             Self::Text(text) => f.write_str(text),
-            Self::List(items) => write!(f, "[{}]", items.iter().map(Self::to_string).collect::<Vec<_>>().join(" ")),
+            Self::List(items) => {
+                let items: Vec<_> = items.iter().map(Self::to_string).collect();
+                write!(f, "[{}]", items.join(" "))
+            }
             Self::Map(entries) => {
                 let entries: Vec<_> = entries.iter().map(|(key, value)| format!("{key}:{value}")).collect();
                 write!(f, "map[{}]", entries.join(" "))
             }
         }
     }
+}
+
+/// Writes a float in the form `2.5e+06` if its exponent is below -4 or above 5, and otherwise
+/// without an exponent.
+fn write_float(f: &mut fmt::Formatter<'_>, value: f64) -> fmt::Result {
+    let scientific = format!("{value:e}");
+    if let Some((digits, exponent)) = scientific.split_once('e')
+        && let Ok(exponent) = exponent.parse::<i32>()
+        && !(-4..6).contains(&exponent)
+    {
+        return write!(f, "{digits}e{exponent:+03}");
+    }
+    write!(f, "{value}")
 }

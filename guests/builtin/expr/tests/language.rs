@@ -1,38 +1,43 @@
-//! The language through its public interface.
+//! Tests the language through its public interface.
 #![cfg(test)]
 
-use ccrt_expr::{Environment, Expr, Input, Nothing, Scope, Section, Stop, Value};
+use ccrt_expr::{EmptyScope, EvalError, Expr, ExprEnvironment, ExprInput, ExprScope, ExprValue, MessageSection};
 use ccrt_guest::node::Hwthread;
 
-/// Two sockets with two threads each, and a gap in the ids.
+/// Returns a topology of two sockets with two threads each, and a gap in the ids.
 fn topology() -> Vec<Hwthread> {
     let hwthread = |(id, socket)| Hwthread { id, core: socket, core_id: 0, die: socket, socket, numa_domain: socket };
     [(0, 0), (1, 1), (4, 0), (5, 1)].map(hwthread).into()
 }
 
-/// `cpu_user,type-id=5,unit=%`, with the value if there is one.
-struct CpuUser(Option<f64>);
+/// The metric `cpu_user,type-id=5,unit=%` with this value. `None` means that the sample is unknown.
+struct CpuUserScope(Option<f64>);
 
-impl Scope for CpuUser {
-    fn get(&self, input: &Input) -> Result<Value<'_>, Stop> {
+impl ExprScope for CpuUserScope {
+    fn get(&self, input: &ExprInput) -> Result<ExprValue<'_>, EvalError> {
         let tags = [("type-id", "5"), ("unit", "%")];
-        let tag = |key: &str| ccrt_expr::look_up(key, |key| tags.iter().find(|tag| tag.0 == key)).map(|tag| tag.1);
+        let tag = |key: &str| {
+            let (_, value) = ccrt_expr::look_up_label(key, |key| tags.into_iter().find(|(known, _)| *known == key))?;
+            Some(value)
+        };
         match input {
-            Input::Name => Ok(Value::text("cpu_user")),
-            Input::Entry(Section::Tags, key) => Ok(tag(key).map_or(Value::Nil, Value::text)),
-            Input::Has(Section::Tags, key) => Ok(Value::Bool(tag(key).is_some())),
-            Input::All(Section::Tags) => Ok(Value::map(tags.map(|(key, value)| (key, Value::text(value))))),
-            _ => self.0.map(Value::Float).ok_or(Stop::Unknown),
+            ExprInput::Name => Ok(ExprValue::text("cpu_user")),
+            ExprInput::Entry(MessageSection::Tags, key) => Ok(tag(key).map_or(ExprValue::Nil, ExprValue::text)),
+            ExprInput::Has(MessageSection::Tags, key) => Ok(ExprValue::Bool(tag(key).is_some())),
+            ExprInput::All(MessageSection::Tags) => {
+                Ok(ExprValue::map(tags.map(|(key, value)| (key, ExprValue::text(value)))))
+            }
+            _ => self.0.map(ExprValue::Float).ok_or(EvalError::Unknown),
         }
     }
 
-    fn stand_in(&self, _: &Input) -> Expr {
-        Expr::Input(Input::Sample { boolean: false })
+    fn stand_in(&self, _: &ExprInput) -> Expr {
+        Expr::Input(ExprInput::Sample { boolean: false })
     }
 }
 
 fn compile(source: &str) -> Expr {
-    Environment::new(topology).compile_condition(source).unwrap_or_else(|error| panic!("{source}: {error:?}"))
+    ExprEnvironment::new(topology).compile_condition(source).unwrap_or_else(|error| panic!("{source}: {error:?}"))
 }
 
 #[test]
@@ -62,8 +67,12 @@ fn conditions_that_hold() {
         "type-id in getCpuListOfType('socket', '1') && getSockCpuList(0) == [0, 4] && getCpuSocket(type-id) == 1",
         "getCpuCore(2) == -1 && len(getCpuList()) == numHWThreads && numSockets == 2 && smtWidth == 2",
     ] {
-        assert_eq!(compile(source).holds(&CpuUser(Some(12.5))), Ok(true), "{source}");
-        assert_eq!(compile(source).specialize(&CpuUser(None)).holds(&CpuUser(Some(12.5))), Ok(true), "{source}");
+        assert_eq!(compile(source).holds(&CpuUserScope(Some(12.5))), Ok(true), "{source}");
+        assert_eq!(
+            compile(source).specialize(&CpuUserScope(None)).holds(&CpuUserScope(Some(12.5))),
+            Ok(true),
+            "{source}"
+        );
     }
 }
 
@@ -86,7 +95,7 @@ fn errors_have_a_place_and_a_reason() {
         ("value in 1..1e9", 10, "a range is of whole numbers"),
         ("# > 1", 0, "`#` stands for an item only"),
     ] {
-        let error = Environment::new(topology).compile_condition(source).unwrap_err();
+        let error = ExprEnvironment::new(topology).compile_condition(source).unwrap_err();
         assert!(error.offset == offset && error.message.starts_with(message), "{source}: {error:?}");
     }
 }
@@ -94,18 +103,21 @@ fn errors_have_a_place_and_a_reason() {
 #[test]
 fn depth_is_limited_but_long_chains_of_or_are_not() {
     for piece in ["(", "!", "-", "[", "value + ", "value ** ", "len(", "true ? ", "let a = ", "if "] {
-        let error = Environment::new(topology).compile(&format!("{}value", piece.repeat(5000))).unwrap_err();
+        let error = ExprEnvironment::new(topology).compile(&format!("{}value", piece.repeat(5000))).unwrap_err();
         assert!(error.message.contains("nested more than 100 deep"), "{piece}: {error:?}");
     }
-    assert_eq!(compile(&format!("{} value > 1", "name == 'x' || ".repeat(3000))).holds(&CpuUser(Some(2.0))), Ok(true));
+    assert_eq!(
+        compile(&format!("{} value > 1", "name == 'x' || ".repeat(3000))).holds(&CpuUserScope(Some(2.0))),
+        Ok(true)
+    );
 }
 
 #[test]
-fn the_series_settles_a_condition_whichever_side_it_is_on() {
-    let settle = |source| compile(source).specialize(&CpuUser(None));
-    assert_eq!(settle("value > 1 && name == 'x'"), Expr::Const(Value::Bool(false)));
-    assert_eq!(settle("value > 1 || name == 'cpu_user'"), Expr::Const(Value::Bool(true)));
-    assert!(settle("value * 2 > 1 && name == 'x'").never_holds());
+fn the_series_decides_a_condition_whichever_side_it_is_on() {
+    let specialize = |source| compile(source).specialize(&CpuUserScope(None));
+    assert_eq!(specialize("value > 1 && name == 'x'"), Expr::Const(ExprValue::Bool(false)));
+    assert_eq!(specialize("value > 1 || name == 'cpu_user'"), Expr::Const(ExprValue::Bool(true)));
+    assert!(specialize("value * 2 > 1 && name == 'x'").never_holds());
     // The left side may fail, and then the whole is false rather than true.
-    assert_eq!(settle("value > tag.rack || name == 'cpu_user'").holds(&Nothing), Err(Stop::Unknown));
+    assert_eq!(specialize("value > tag.rack || name == 'cpu_user'").holds(&EmptyScope), Err(EvalError::Unknown));
 }

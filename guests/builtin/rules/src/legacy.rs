@@ -1,55 +1,69 @@
-//! The router's older keys, which join the stages of `process_messages`.
+//! Reads the older keys of cc-metric-collector's router, whose rules join the stages of
+//! `process_messages`.
 
-use ccrt_expr::Environment;
-use ccrt_expr::Section::Tags;
+use ccrt_expr::MessageSection::Tags;
+use ccrt_expr::{Expr, ExprEnvironment};
 use ccrt_guest::Problem;
-use ccrt_settings::{Keys, Setting};
+use ccrt_settings::SettingKeys;
 
-use crate::rule::{Condition, Rule};
-use crate::stages::{Stage, prefix_action, read_stage};
+use crate::rule::{MessageRule, RuleCondition};
+use crate::stage::{RuleStage, StagedRule, read_prefix_action};
 
-const KEYS: [(&str, Stage); 7] = [
-    ("drop_metrics", Stage::DropByName),
-    ("drop_metrics_if", Stage::DropIf),
-    ("add_tags", Stage::Add(Tags)),
-    ("delete_tags", Stage::Delete(Tags)),
-    ("del_tags", Stage::Delete(Tags)),
-    ("rename_metrics", Stage::Rename),
-    ("normalize_units", Stage::NormalizeUnit),
+/// The legacy keys whose values have the same form as those of a stage, each with that stage.
+const LEGACY_KEYS: [(&str, RuleStage); 7] = [
+    ("drop_metrics", RuleStage::DropByName),
+    ("drop_metrics_if", RuleStage::DropIf),
+    ("add_tags", RuleStage::Add(Tags)),
+    ("delete_tags", RuleStage::Delete(Tags)),
+    ("del_tags", RuleStage::Delete(Tags)),
+    ("rename_metrics", RuleStage::Rename),
+    ("normalize_units", RuleStage::NormalizeUnit),
 ];
 
-/// The rules that haven't joined a stage yet.
-pub(crate) struct Legacy(Vec<(Stage, Rule)>);
+/// The rules from the legacy keys that haven't been placed in the guest's list of rules yet.
+pub(crate) struct LegacyRules(Vec<StagedRule>);
 
-impl Legacy {
-    pub(crate) fn read(keys: &mut Keys<'_>) -> Result<Self, Problem> {
-        let mut environment = Environment::new(ccrt_guest::node::hwthreads);
-        environment.free_names = true;
+impl LegacyRules {
+    /// Reads the legacy keys from the top of the guest's configuration.
+    pub(crate) fn read(keys: &mut SettingKeys<'_>) -> Result<Self, Problem> {
+        let mut environment = ExprEnvironment::new(ccrt_guest::node::hwthreads);
+        environment.allows_free_names = true;
+
         let mut rules = Vec::new();
-        for (key, stage) in KEYS {
-            let listed = keys.optional(key, |setting| read_stage(stage, setting, &environment))?;
-            rules.extend(listed.into_iter().flatten().map(|rule| (stage, rule)));
+        for (key, stage) in LEGACY_KEYS {
+            if let Some(setting) = keys.get(key) {
+                let stage_rules = stage.read_rules(&setting, &environment)?;
+                rules.extend(stage_rules.into_iter().map(|rule| StagedRule { stage, rule }));
+            }
         }
-        // Conditions on tags may use a metric's new name.
-        let on_tags = rules.iter().filter(|(stage, _)| matches!(stage, Stage::Add(_) | Stage::Delete(_)));
-        let again = |rule: &Rule| Rule {
-            condition: rule.condition.clone(),
-            action: rule.action.clone(),
-            only_if_renamed: true,
-        };
-        rules.extend(on_tags.map(|(_, rule)| (Stage::Rename, again(rule))).collect::<Vec<_>>());
+        rules.extend(repeat_tag_rules_after_renaming(&rules));
 
-        for (name, prefix) in keys.optional("change_unit_prefix", Setting::entries)?.unwrap_or_default() {
-            let condition = Condition::new(ccrt_expr::Expr::name_is(name), name);
-            rules.extend(
-                prefix_action(&prefix)?.map(|action| (Stage::ChangePrefix, Rule::new(Some(condition), action))),
-            );
+        // Unlike the stage of the same name, this key maps metric names, not conditions, to prefixes.
+        for (name, prefix) in keys.entries("change_unit_prefix")? {
+            if let Some(action) = read_prefix_action(&prefix)? {
+                let rule = MessageRule::conditional(RuleCondition::new(Expr::name_is(name), name), action);
+                rules.push(StagedRule { stage: RuleStage::ChangePrefix, rule });
+            }
         }
         Ok(Self(rules))
     }
 
-    /// Moves the rules of `stage` to the end of `rules`.
-    pub(crate) fn join(&mut self, stage: Stage, rules: &mut Vec<Rule>) {
-        rules.extend(self.0.extract_if(.., |listed| listed.0 == stage).map(|listed| listed.1));
+    /// Moves the legacy rules of `stage` to the end of `rules`.
+    pub(crate) fn move_stage_to(&mut self, stage: RuleStage, rules: &mut Vec<MessageRule>) {
+        let of_stage = self.0.extract_if(.., |staged| staged.stage == stage);
+        rules.extend(of_stage.map(|staged| staged.rule));
     }
+}
+
+/// Returns copies of the rules that add or delete tags, which run again on each renamed metric.
+/// Their conditions may thus use a metric's new name.
+fn repeat_tag_rules_after_renaming(rules: &[StagedRule]) -> Vec<StagedRule> {
+    let mut copies = Vec::new();
+    for staged in rules {
+        if matches!(staged.stage, RuleStage::Add(_) | RuleStage::Delete(_)) {
+            let rule = MessageRule { only_if_renamed: true, ..staged.rule.clone() };
+            copies.push(StagedRule { stage: RuleStage::Rename, rule });
+        }
+    }
+    copies
 }

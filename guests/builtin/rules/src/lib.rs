@@ -1,60 +1,86 @@
 //! The JSON rule language, `process_messages`, as an ordinary guest.
 //!
-//! Its configuration is `{"process_messages": ...}`, beside which the router's legacy keys may
-//! stand. That becomes one list of rules, and one routine runs them on a draft of a message. To
-//! plan, the draft has no values: each condition that needs one forks it, and the forks make a
-//! decision tree that runs on columns.
+//! The configuration is `{"process_messages": ...}`, and the router's legacy keys may stand beside
+//! that key. All of it becomes one list of `MessageRule`s, which `run_rules` applies to a
+//! `MessageDraft`.
+//!
+//! To plan a series, the `RulePlanner` runs the same rules on a draft that has no values. Each
+//! condition that needs a value forks the draft, and the forks make a `DecisionTree`. A tree with
+//! one simple leaf becomes a plan that the host carries out. Other trees run here for each sample,
+//! through a `SeriesTree`. Where no tree can express the rules, they run on whole messages.
 
+mod action;
+mod config;
 mod draft;
 mod legacy;
 mod planner;
 mod rule;
-mod stages;
+mod series_tree;
+mod stage;
 mod tree;
 
 use ccrt_guest::{
     Candidate, Config, Decision, Guest, Message, Messages, Numbers, Outcome, Output, Plan, Problem, Sample,
 };
 
-use crate::draft::Draft;
-use crate::planner::Planner;
-use crate::rule::Progress;
-use crate::tree::SeriesTree;
+use crate::action::ActionOutcome;
+use crate::draft::MessageDraft;
+use crate::planner::RulePlanner;
+use crate::rule::{RulesOutcome, run_rules};
+use crate::series_tree::SeriesTree;
+use crate::tree::TreeLeaf;
 
-/// The guest.
-pub struct Rules(Planner);
+/// The processor that runs the rules of one `process_messages`.
+pub struct RulesGuest {
+    planner: RulePlanner,
+}
 
-impl Guest for Rules {
+impl Guest for RulesGuest {
     fn start(config: &mut Config) -> Result<Self, Problem> {
-        ccrt_settings::read(config, |root| stages::read(&root)).map(|rules| Self(Planner::new(rules)))
+        let rules = ccrt_settings::read(config, |root| config::read_rules(&root))?;
+        Ok(Self { planner: RulePlanner::new(rules) })
     }
 }
 
-impl Plan for Rules {
+impl Plan for RulesGuest {
     type State = SeriesTree;
 
     fn plan(&mut self, series: &Candidate) -> Decision<SeriesTree> {
-        self.0.plan(series)
-    }
-}
-
-impl Numbers for Rules {
-    fn sample(&mut self, tree: &mut SeriesTree, sample: Sample, output: &mut Output) -> Result<(), String> {
-        tree.process(sample, output, &mut self.0)
-    }
-}
-
-impl Messages for Rules {
-    fn message(&mut self, message: Message) -> Outcome {
-        let original = Draft::of_message(&message);
-        let mut draft = original.clone();
-        let dropped = matches!(rule::run(self.0.rules(), &mut draft), Progress::Dropped);
-        match (draft == original, dropped) {
-            (true, true) => Outcome::Drop,
-            (true, false) => Outcome::Keep,
-            (false, _) => Outcome::Replace(vec![draft.into_message(message.time, dropped)]),
+        let Some(mut tree) = self.planner.build_tree(series, &[]) else { return Decision::Messages };
+        match &mut tree.leaves[..] {
+            [TreeLeaf::Drop] => Decision::Drop,
+            [TreeLeaf::Emit { edits, scales }] if edits.is_empty() && scales.is_empty() => Decision::Keep,
+            // The host applies at most one scale.
+            [TreeLeaf::Emit { edits, scales }] if scales.len() <= 1 => {
+                Decision::Rewrite(std::mem::take(edits), scales.pop())
+            }
+            _ if series.number_type().is_none() => Decision::Messages,
+            _ => Decision::Numbers(SeriesTree::new(self.planner.deduplicate(tree))),
         }
     }
 }
 
-ccrt_guest::export!(Rules: Plan + Numbers + Messages);
+impl Numbers for RulesGuest {
+    fn sample(&mut self, tree: &mut SeriesTree, sample: Sample, output: &mut Output) -> Result<(), String> {
+        tree.process(sample, output, &mut self.planner)
+    }
+}
+
+impl Messages for RulesGuest {
+    fn message(&mut self, message: Message) -> Outcome {
+        let original = MessageDraft::of_message(&message);
+        let mut draft = original.clone();
+        let outcome = run_rules(self.planner.rules(), &mut draft);
+        let is_dropped = matches!(outcome, RulesOutcome::Finished(ActionOutcome::Dropped));
+
+        if draft != original {
+            Outcome::Replace(vec![draft.into_message(message.time, is_dropped)])
+        } else if is_dropped {
+            Outcome::Drop
+        } else {
+            Outcome::Keep
+        }
+    }
+}
+
+ccrt_guest::export!(RulesGuest: Plan + Numbers + Messages);

@@ -1,126 +1,167 @@
-//! Decides what becomes of a series, by running the rules without a sample.
+//! Builds the decision tree of a series, by running the rules without a sample.
 
 use std::collections::VecDeque;
 use std::rc::Rc;
 
-use ccrt_guest::{Decision, Series};
+use ccrt_expr::Expr;
+use ccrt_guest::Series;
 
-use crate::draft::Draft;
-use crate::rule::{self, Progress, Rule};
-use crate::tree::{Ending, Node, Question, SeriesTree, Tree};
+use crate::action::ActionOutcome;
+use crate::draft::MessageDraft;
+use crate::rule::{MessageRule, RulesOutcome, run_rules};
+use crate::tree::{DecisionNode, DecisionTree, TreeBranch, TreeLeaf};
 
-/// How many questions deep a tree is built at once. Each one doubles the work, so the rest waits
-/// until a sample gets there.
-const DEPTH: usize = 3;
+/// The most conditions on a path through one tree. Each condition doubles the work of building
+/// the tree, so further ones wait until a sample gets to them.
+const MAX_TREE_DEPTH: usize = 3;
 
-/// How many distinct trees are kept for further series to share.
-const SHARED_TREES: usize = 64;
+/// The number of distinct trees that are kept for further series to share.
+const MAX_CACHED_TREES: usize = 64;
 
-pub(crate) struct Planner {
-    rules: Vec<Rule>,
-    recent: VecDeque<Rc<Tree>>,
+/// The owner of the rules, which builds decision trees from them.
+pub(crate) struct RulePlanner {
+    rules: Vec<MessageRule>,
+    /// The distinct trees that series were last given, the latest first.
+    cached_trees: VecDeque<Rc<DecisionTree>>,
 }
 
-/// Builds one tree. Its methods return `None` where columns won't do.
-struct Explorer<'a> {
-    rules: &'a [Rule],
-    series: &'a Series,
-    /// Those that lead to the draft in hand. The first `given` were settled by an earlier tree.
-    answers: Vec<bool>,
-    given: usize,
-    endings: Vec<Ending>,
-}
-
-impl Planner {
-    pub(crate) fn new(rules: Vec<Rule>) -> Self {
-        Self { rules, recent: VecDeque::new() }
+impl RulePlanner {
+    pub(crate) fn new(rules: Vec<MessageRule>) -> Self {
+        Self { rules, cached_trees: VecDeque::new() }
     }
 
-    pub(crate) fn rules(&self) -> &[Rule] {
+    pub(crate) fn rules(&self) -> &[MessageRule] {
         &self.rules
     }
 
-    pub(crate) fn plan(&mut self, series: &Series) -> Decision<SeriesTree> {
-        let Some(mut tree) = self.explore(series, &[]) else { return Decision::Messages };
-        match &mut tree.endings[..] {
-            [Ending::Drop] => Decision::Drop,
-            [Ending::Emit { edits, scales }] if edits.is_empty() && scales.is_empty() => Decision::Keep,
-            [Ending::Emit { edits, scales }] if scales.len() <= 1 => {
-                Decision::Rewrite(std::mem::take(edits), scales.pop())
-            }
-            _ if series.number_type().is_none() => Decision::Messages,
-            _ => Decision::Numbers(self.share(tree)),
-        }
+    /// Builds the tree for those samples of `series` whose first conditions have the results in
+    /// `path`. Returns `None` if the rules need whole messages.
+    pub(crate) fn build_tree(&self, series: &Series, path: &[bool]) -> Option<DecisionTree> {
+        let mut builder = DecisionTreeBuilder {
+            rules: &self.rules,
+            series,
+            path: path.to_vec(),
+            root_depth: path.len(),
+            leaves: Vec::new(),
+        };
+        let root = builder.build_node(MessageDraft::of_series(series), 0, 0)?;
+        Some(DecisionTree { root, leaves: builder.leaves })
     }
 
-    /// The tree for the samples of `series` that gave these answers to the first questions.
-    pub(crate) fn explore(&self, series: &Series, answers: &[bool]) -> Option<Tree> {
-        let (answers, given) = (answers.to_vec(), answers.len());
-        let mut explorer = Explorer { rules: &self.rules, series, answers, given, endings: Vec::new() };
-        let root = explorer.run(Draft::of_series(series), 0, 0)?;
-        Some(Tree { root, endings: explorer.endings })
-    }
+    /// Returns a cached tree that equals `tree`, or else caches `tree`. Edits don't name their
+    /// series, so most series get one of a few trees.
+    pub(crate) fn deduplicate(&mut self, tree: DecisionTree) -> Rc<DecisionTree> {
+        let position = self.cached_trees.iter().position(|cached| **cached == tree);
+        let cached = position.and_then(|position| self.cached_trees.remove(position));
+        let shared = cached.unwrap_or_else(|| Rc::new(tree));
 
-    /// Edits don't name the series, so most series get one of a few trees.
-    pub(crate) fn share(&mut self, tree: Tree) -> SeriesTree {
-        let known = self.recent.iter().position(|known| **known == tree);
-        let shared = known.and_then(|at| self.recent.remove(at)).unwrap_or_else(|| Rc::new(tree));
-        self.recent.truncate(SHARED_TREES - 1);
-        self.recent.push_front(shared.clone());
-        SeriesTree::new(shared)
+        self.cached_trees.truncate(MAX_CACHED_TREES - 1);
+        self.cached_trees.push_front(shared.clone());
+        shared
     }
 }
 
-impl<'a> Explorer<'a> {
-    /// Runs the rules from `first` on, after `asked` questions.
-    fn run(&mut self, mut draft: Draft<'a>, first: usize, asked: usize) -> Option<Node> {
-        match rule::run(&self.rules[first..], &mut draft) {
-            Progress::Asks(offset, expr) => {
-                let rule = first + offset;
-                if asked < self.given {
-                    return self.answer(draft, rule, asked, self.answers[asked]);
-                }
-                if asked == self.given + DEPTH {
-                    let may_change_fields = self.rules[rule..].iter().any(|rule| rule.action.adds_field());
-                    let stays_numeric = draft.has_fields_of(self.series) && !may_change_fields;
-                    return stays_numeric.then(|| self.end(Ending::Deeper(self.answers.clone())));
-                }
-                let scales = draft.scales.clone();
-                let mut branch = |draft, answer| {
-                    self.answers.truncate(asked);
-                    self.answers.push(answer);
-                    self.answer(draft, rule, asked, answer)
-                };
-                let yes = branch(draft.clone(), true)?;
-                let no = branch(draft, false)?;
-                Some(Node::Ask(Box::new(Question { rule, threshold: expr.threshold(), expr, scales, yes, no })))
+/// The state of building one tree.
+///
+/// In its methods, `depth` is the number of conditions on the sample that the draft has passed.
+/// They return `None` if the rules need whole messages, because a tree can't change fields.
+struct DecisionTreeBuilder<'a> {
+    rules: &'a [MessageRule],
+    series: &'a Series,
+    /// The results of the conditions that lead to the current draft.
+    path: Vec<bool>,
+    /// The number of results at the start of `path` that belong to the trees above this one.
+    root_depth: usize,
+    leaves: Vec<TreeLeaf>,
+}
+
+impl<'a> DecisionTreeBuilder<'a> {
+    /// Builds the node for running the rules on `draft`, from the index `first_rule` on.
+    fn build_node(&mut self, mut draft: MessageDraft<'a>, first_rule: usize, depth: usize) -> Option<DecisionNode> {
+        let (rule_index, condition) = match run_rules(&self.rules[first_rule..], &mut draft) {
+            RulesOutcome::Finished(outcome) => return self.build_final_leaf(draft, outcome),
+            RulesOutcome::NeedsSample { rule_index, condition } => (first_rule + rule_index, condition),
+        };
+
+        if depth < self.root_depth {
+            // A tree above this one has evaluated the condition already.
+            self.build_after_condition(draft, rule_index, depth, self.path[depth])
+        } else if depth == self.root_depth + MAX_TREE_DEPTH {
+            self.build_unexplored_leaf(&draft, rule_index)
+        } else {
+            self.build_branch(draft, rule_index, condition, depth)
+        }
+    }
+
+    /// Builds the branch for a rule's condition, with the subtrees for both results.
+    fn build_branch(
+        &mut self,
+        draft: MessageDraft<'a>,
+        rule_index: usize,
+        condition: Expr,
+        depth: usize,
+    ) -> Option<DecisionNode> {
+        let scales = draft.pending_scales.clone();
+
+        self.record_result(depth, true);
+        let if_true = self.build_after_condition(draft.clone(), rule_index, depth, true)?;
+        self.record_result(depth, false);
+        let if_false = self.build_after_condition(draft, rule_index, depth, false)?;
+
+        let threshold = condition.threshold();
+        let branch = TreeBranch { rule_index, condition, threshold, scales, if_true, if_false };
+        Some(DecisionNode::Branch(Box::new(branch)))
+    }
+
+    /// Makes `holds` the result of the condition at `depth`, and the end of the path.
+    fn record_result(&mut self, depth: usize, holds: bool) {
+        self.path.truncate(depth);
+        self.path.push(holds);
+    }
+
+    /// Builds the node for the case that the condition of the rule at `rule_index` gives `holds`.
+    fn build_after_condition(
+        &mut self,
+        mut draft: MessageDraft<'a>,
+        rule_index: usize,
+        depth: usize,
+        holds: bool,
+    ) -> Option<DecisionNode> {
+        if holds {
+            let outcome = self.rules[rule_index].action.apply(&mut draft);
+            if outcome != ActionOutcome::Kept {
+                return self.build_final_leaf(draft, outcome);
             }
-            stopped => self.finish(draft, &stopped),
         }
+        self.build_node(draft, rule_index + 1, depth + 1)
     }
 
-    fn answer(&mut self, mut draft: Draft<'a>, rule: usize, asked: usize, holds: bool) -> Option<Node> {
-        match if holds { self.rules[rule].action.apply(&mut draft) } else { Progress::Done } {
-            Progress::Done => self.run(draft, rule + 1, asked + 1),
-            stopped => self.finish(draft, &stopped),
-        }
-    }
-
-    fn finish(&mut self, draft: Draft<'a>, progress: &Progress) -> Option<Node> {
-        let dropped = matches!(progress, Progress::Dropped);
-        if matches!(progress, Progress::NeedsMessage) || !draft.has_fields_of(self.series) {
+    /// Builds the leaf for a draft on which no further rule runs.
+    fn build_final_leaf(&mut self, draft: MessageDraft<'a>, outcome: ActionOutcome) -> Option<DecisionNode> {
+        if outcome == ActionOutcome::NeedsMessage || !draft.has_fields_of(self.series) {
             return None;
         }
-        let edits = draft.edits_from(self.series, dropped);
-        Some(self.end(if dropped && edits.is_empty() {
-            Ending::Drop
+        let is_dropped = outcome == ActionOutcome::Dropped;
+        let edits = draft.edits_from(self.series, is_dropped);
+        if is_dropped && edits.is_empty() {
+            Some(self.add_leaf(TreeLeaf::Drop))
         } else {
-            Ending::Emit { edits, scales: draft.scales }
-        }))
+            Some(self.add_leaf(TreeLeaf::Emit { edits, scales: draft.pending_scales }))
+        }
     }
 
-    fn end(&mut self, ending: Ending) -> Node {
-        self.endings.push(ending);
-        Node::End(self.endings.len() - 1)
+    /// Builds the leaf that postpones the rules from `rule_index` on. A series can't switch to
+    /// whole messages later, so none of those rules may add a field.
+    fn build_unexplored_leaf(&mut self, draft: &MessageDraft<'a>, rule_index: usize) -> Option<DecisionNode> {
+        let may_add_field = self.rules[rule_index..].iter().any(|rule| rule.action.adds_field());
+        if may_add_field || !draft.has_fields_of(self.series) {
+            return None;
+        }
+        Some(self.add_leaf(TreeLeaf::Unexplored { path: self.path.clone() }))
+    }
+
+    fn add_leaf(&mut self, leaf: TreeLeaf) -> DecisionNode {
+        self.leaves.push(leaf);
+        DecisionNode::Leaf(self.leaves.len() - 1)
     }
 }

@@ -1,149 +1,104 @@
-//! One rule, and running a list of them.
+//! A single rule, and the loop that runs a list of rules.
 
-use std::borrow::Cow;
 use std::cell::Cell;
-use std::collections::{BTreeMap, BTreeSet};
 
-use ccrt_expr::{Expr, Prefix, Section, Stop, Unit};
+use ccrt_expr::{EvalError, Expr};
 use ccrt_guest::log;
 
-use crate::draft::Draft;
+use crate::action::{ActionOutcome, RuleAction};
+use crate::draft::MessageDraft;
 
-pub(crate) struct Rule {
-    pub(crate) condition: Option<Condition>,
-    pub(crate) action: Action,
-    /// For the legacy keys' second pass over the tags.
+/// An action, and the condition under which it applies to a message.
+#[derive(Clone)]
+pub(crate) struct MessageRule {
+    /// The condition, or `None` if the action applies to every message.
+    pub(crate) condition: Option<RuleCondition>,
+    pub(crate) action: RuleAction,
+    /// Whether the rule is skipped unless an earlier rule has renamed the message. The legacy keys
+    /// use this for their second pass over the tags.
     pub(crate) only_if_renamed: bool,
 }
 
+impl MessageRule {
+    pub(crate) fn unconditional(action: RuleAction) -> Self {
+        Self { condition: None, action, only_if_renamed: false }
+    }
+
+    pub(crate) fn conditional(condition: RuleCondition, action: RuleAction) -> Self {
+        Self { condition: Some(condition), action, only_if_renamed: false }
+    }
+}
+
+/// The compiled condition of a rule.
 #[derive(Clone)]
-pub(crate) struct Condition {
+pub(crate) struct RuleCondition {
     pub(crate) expr: Expr,
+    /// The condition as the operator wrote it, for the log.
     source: String,
-    reported: Cell<bool>,
+    has_logged_failure: Cell<bool>,
 }
 
-#[derive(Clone)]
-pub(crate) enum Action {
-    Drop,
-    DropNames(BTreeSet<String>),
-    DropKinds(Vec<&'static str>),
-    Rename(String),
-    RenameNames(BTreeMap<String, String>),
-    Set(Section, String, String),
-    Delete(Section, String),
-    Move { from: (Section, String), to: (Section, String) },
-    ChangePrefix(Prefix),
-    NormalizeUnit,
-}
-
-/// How far a draft got.
-pub(crate) enum Progress {
-    Done,
-    Dropped,
-    /// The condition of the rule at this index comes down to this question about the sample.
-    Asks(usize, Expr),
-    /// A value that the draft lacks would become text.
-    NeedsMessage,
-}
-
-impl Rule {
-    pub(crate) fn new(condition: Option<Condition>, action: Action) -> Self {
-        Self { condition, action, only_if_renamed: false }
-    }
-}
-
-impl Condition {
+impl RuleCondition {
     pub(crate) fn new(expr: Expr, source: &str) -> Self {
-        Self { expr, source: source.to_owned(), reported: Cell::new(false) }
+        Self { expr, source: source.to_owned(), has_logged_failure: Cell::new(false) }
     }
 
-    /// A condition that can't be evaluated is false. That is counted, and logged once.
+    /// Counts a failure to evaluate the condition for `subject`, and logs the first such failure.
+    /// The caller treats the condition as false.
     #[cold]
-    pub(crate) fn report_failure(&self, reason: &str, name: &str) {
+    pub(crate) fn report_failure(&self, reason: &str, subject: &str) {
         log::count("failed_conditions", 1);
-        if !self.reported.replace(true) {
-            log::warn(&format!("the condition \"{:.200}\" counts as false for {name}: {reason}", self.source));
+        if !self.has_logged_failure.replace(true) {
+            log::warn(&format!("the condition \"{:.200}\" counts as false for {subject}: {reason}", self.source));
         }
     }
 }
 
-/// Runs `rules` on `draft` for as long as the draft has what they need.
-pub(crate) fn run<'a>(rules: &'a [Rule], draft: &mut Draft<'a>) -> Progress {
-    for (index, rule) in rules.iter().enumerate() {
-        if rule.only_if_renamed && !draft.renamed {
+/// The point at which [`run_rules`] stopped.
+pub(crate) enum RulesOutcome {
+    /// No further rule can run. The outcome is `Kept` if the draft has passed all rules.
+    Finished(ActionOutcome),
+    /// A rule's condition depends on the sample, which the draft lacks.
+    NeedsSample {
+        /// The rule's index in the list that was run.
+        rule_index: usize,
+        /// The part of the condition that remains to be evaluated for each sample.
+        condition: Expr,
+    },
+}
+
+/// Runs `rules` on `draft` in order, until one drops the draft or needs a value that the draft lacks.
+pub(crate) fn run_rules<'a>(rules: &'a [MessageRule], draft: &mut MessageDraft<'a>) -> RulesOutcome {
+    for (rule_index, rule) in rules.iter().enumerate() {
+        if rule.only_if_renamed && !draft.was_renamed {
             continue;
         }
+
         if let Some(condition) = &rule.condition {
             match condition.expr.holds(draft) {
                 Ok(true) => {}
                 Ok(false) => continue,
-                Err(Stop::Failed(reason)) => {
+                Err(EvalError::Failed(reason)) => {
                     condition.report_failure(reason, &draft.name);
                     continue;
                 }
-                Err(Stop::Unknown) => match condition.expr.residue(draft) {
-                    question if question.never_holds() || !rule.action.may_affect(draft) => continue,
-                    Expr::Const(_) => {}
-                    question => return Progress::Asks(index, question),
-                },
-            }
-        }
-        match rule.action.apply(draft) {
-            Progress::Done => {}
-            stopped => return stopped,
-        }
-    }
-    Progress::Done
-}
-
-impl Action {
-    pub(crate) fn adds_field(&self) -> bool {
-        matches!(self, Self::Set(Section::Fields, ..) | Self::Move { to: (Section::Fields, _), .. })
-    }
-
-    /// False if it is plain that nothing would change, so that nobody need look at the sample.
-    fn may_affect(&self, draft: &Draft<'_>) -> bool {
-        match self {
-            Self::Set(Section::Fields, ..) => true,
-            Self::Set(section, key, value) => draft.label(*section, key) != Some(value),
-            Self::Delete(section, key) | Self::Move { from: (section, key), .. } => draft.may_remove(*section, key),
-            Self::ChangePrefix(_) => draft.unit().is_some(),
-            _ => true,
-        }
-    }
-
-    pub(crate) fn apply<'a>(&'a self, draft: &mut Draft<'a>) -> Progress {
-        match self {
-            Self::Drop => return Progress::Dropped,
-            Self::DropNames(names) if names.contains(&*draft.name) => return Progress::Dropped,
-            Self::DropKinds(kinds) if kinds.contains(&draft.kind()) => return Progress::Dropped,
-            Self::Rename(name) => draft.rename(name),
-            Self::RenameNames(names) if let Some(name) = names.get(&*draft.name) => draft.rename(name),
-            Self::Set(section, key, value) => draft.set(*section, key, value.into()),
-            Self::Delete(section, key) if draft.may_remove(*section, key) => draft.remove(*section, key),
-            Self::Move { from: (section, key), to } if draft.may_remove(*section, key) => {
-                let Some(text) = draft.text_of(*section, key) else { return Progress::NeedsMessage };
-                if to.0 == Section::Fields || ccrt_settings::label_fault(&text).is_none() {
-                    draft.remove(*section, key);
-                    draft.set(to.0, &to.1, text);
+                Err(EvalError::Unknown) => {
+                    let remaining = condition.expr.specialize_unknown(draft);
+                    if remaining.never_holds() || !rule.action.may_affect(draft) {
+                        continue;
+                    }
+                    // A constant that gets here is true, so the action applies to every sample.
+                    if !matches!(remaining, Expr::Const(_)) {
+                        return RulesOutcome::NeedsSample { rule_index, condition: remaining };
+                    }
                 }
             }
-            Self::ChangePrefix(prefix) => {
-                if let Some((section, unit)) = draft.unit()
-                    && let Some((changed, scale)) = unit.with_prefix(*prefix)
-                {
-                    draft.scale_value(scale);
-                    set_unit(draft, section, changed);
-                }
-            }
-            Self::NormalizeUnit if let Some((section, unit)) = draft.unit() => set_unit(draft, section, unit),
-            _ => {}
         }
-        Progress::Done
-    }
-}
 
-fn set_unit(draft: &mut Draft<'_>, section: Section, unit: Unit) {
-    draft.set(section, "unit", Cow::Owned(unit.to_string()));
+        let outcome = rule.action.apply(draft);
+        if outcome != ActionOutcome::Kept {
+            return RulesOutcome::Finished(outcome);
+        }
+    }
+    RulesOutcome::Finished(ActionOutcome::Kept)
 }

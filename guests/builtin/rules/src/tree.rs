@@ -1,139 +1,103 @@
-//! Decision trees: what is left of the rules for a series, and runs on each of its samples.
+//! Decision trees, which hold the part of the rules that has to run for each sample of a series.
 
-use std::rc::Rc;
+use ccrt_expr::{EvalError, Expr, SampleScope, SampleThreshold};
+use ccrt_guest::{Edit, Number, Sample, Scale};
 
-use ccrt_expr::{Expr, SampleScope, Stop, Threshold};
-use ccrt_guest::{Edit, Number, Output, Sample, Scale, Target};
+use crate::rule::MessageRule;
 
-use crate::planner::Planner;
-
+/// The conditions on a sample that remain for a series, and the result of each path through them.
+/// A tree doesn't name its series, so that many series can share it.
 #[derive(PartialEq)]
-pub(crate) struct Tree {
-    pub(crate) root: Node,
-    pub(crate) endings: Vec<Ending>,
+pub(crate) struct DecisionTree {
+    pub(crate) root: DecisionNode,
+    pub(crate) leaves: Vec<TreeLeaf>,
 }
 
+/// A branch or a leaf of a [`DecisionTree`].
 #[derive(PartialEq)]
-pub(crate) enum Node {
-    Ask(Box<Question>),
-    /// An index into the tree's endings.
-    End(usize),
+pub(crate) enum DecisionNode {
+    Branch(Box<TreeBranch>),
+    /// An index into the tree's leaves.
+    Leaf(usize),
 }
 
+/// A condition on the sample, and the subtree for each of its two results.
 #[derive(PartialEq)]
-pub(crate) struct Question {
-    /// The index of the rule that asks.
-    pub(crate) rule: usize,
-    pub(crate) expr: Expr,
-    /// The same, where it has this faster form.
-    pub(crate) threshold: Option<Threshold>,
-    /// What earlier rules have done to the value.
+pub(crate) struct TreeBranch {
+    /// The index of the rule that the condition comes from, for reporting failures.
+    pub(crate) rule_index: usize,
+    /// The rule's condition, specialized for the series.
+    pub(crate) condition: Expr,
+    /// The condition in a faster form, or `None` if it isn't a simple comparison.
+    pub(crate) threshold: Option<SampleThreshold>,
+    /// The factors that earlier rules apply to the value before the condition sees it.
     pub(crate) scales: Vec<Scale>,
-    pub(crate) yes: Node,
-    pub(crate) no: Node,
+    pub(crate) if_true: DecisionNode,
+    pub(crate) if_false: DecisionNode,
 }
 
+/// What happens to a sample at the end of a path through a tree.
 #[derive(PartialEq)]
-pub(crate) enum Ending {
+pub(crate) enum TreeLeaf {
     Drop,
+    /// The sample goes to the series with these edits, and its value is scaled by each factor in turn.
     Emit {
         edits: Vec<Edit>,
         scales: Vec<Scale>,
     },
-    /// There are more questions after these answers.
-    Deeper(Vec<bool>),
+    /// More conditions follow, in a subtree that is built when the first sample gets here. `path`
+    /// has the results of all the conditions before that subtree.
+    Unexplored {
+        path: Vec<bool>,
+    },
 }
 
-/// What one series has made of an ending.
-enum Reached {
-    Never,
-    Target(Target),
-    Deeper(Box<SeriesTree>),
-}
-
-/// One series' use of a tree, which it may share with others.
-pub struct SeriesTree {
-    tree: Rc<Tree>,
-    reached: Box<[Reached]>,
-}
-
-#[inline]
-fn scaled(value: Number, scales: &[Scale]) -> Number {
-    scales.iter().fold(value, |value, scale| scale.apply(value))
-}
-
-impl SeriesTree {
-    pub(crate) fn new(tree: Rc<Tree>) -> Self {
-        Self { reached: tree.endings.iter().map(|_| Reached::Never).collect(), tree }
-    }
-
+impl DecisionTree {
+    /// Returns the index of the leaf that `sample` reaches. The tree was built from `rules`.
     #[inline]
-    pub(crate) fn process(&mut self, sample: Sample, output: &mut Output, planner: &mut Planner) -> Result<(), String> {
-        let mut node = &self.tree.root;
-        let index = loop {
+    pub(crate) fn find_leaf(&self, sample: Sample, rules: &[MessageRule]) -> usize {
+        let mut node = &self.root;
+        loop {
             match node {
-                Node::End(index) => break *index,
-                Node::Ask(question) if question.holds(sample, planner) => node = &question.yes,
-                Node::Ask(question) => node = &question.no,
+                DecisionNode::Leaf(index) => return *index,
+                DecisionNode::Branch(branch) if branch.holds(sample, rules) => node = &branch.if_true,
+                DecisionNode::Branch(branch) => node = &branch.if_false,
             }
-        };
-        let ending = &self.tree.endings[index];
-        let reached = &mut self.reached[index];
-        match (ending, reached) {
-            (Ending::Drop, _) => {}
-            (Ending::Emit { scales, .. }, Reached::Target(target)) => {
-                output.push(*target, scaled(sample.value, scales))
-            }
-            (ending, reached) => reached.go_on(ending, sample, output, planner)?,
         }
-        Ok(())
     }
 }
 
-impl Reached {
-    /// The rare cases: an ending's first sample, and endings that lead to another tree.
-    #[inline(never)]
-    fn go_on(
-        &mut self,
-        ending: &Ending,
-        sample: Sample,
-        output: &mut Output,
-        planner: &mut Planner,
-    ) -> Result<(), String> {
-        match (ending, &mut *self) {
-            (_, Self::Deeper(deeper)) => return deeper.process(sample, output, planner),
-            (Ending::Emit { edits, scales }, _) => {
-                let target = output.source().derive(edits)?;
-                *self = Self::Target(target);
-                output.push(target, scaled(sample.value, scales));
-            }
-            (Ending::Deeper(answers), _) => {
-                let deeper =
-                    planner.explore(&output.source().series()?, answers).ok_or("the rules need whole messages")?;
-                *self = Self::Deeper(Box::new(planner.share(deeper)));
-                return self.go_on(ending, sample, output, planner);
-            }
-            (Ending::Drop, _) => {}
-        }
-        Ok(())
-    }
-}
-
-impl Question {
+impl TreeBranch {
     #[inline]
-    fn holds(&self, sample: Sample, planner: &Planner) -> bool {
-        let value = scaled(sample.value, &self.scales);
-        self.threshold
-            .map_or_else(|| self.evaluate(Sample { value, ..sample }, planner), |threshold| threshold.holds(value))
+    fn holds(&self, sample: Sample, rules: &[MessageRule]) -> bool {
+        let value = apply_scales(sample.value, &self.scales);
+        match self.threshold {
+            Some(threshold) => threshold.holds(value),
+            None => self.evaluate(Sample { value, ..sample }, rules),
+        }
     }
 
+    /// Evaluates the condition on a sample that is scaled already. A failure counts as false.
     #[inline(never)]
-    fn evaluate(&self, sample: Sample, planner: &Planner) -> bool {
-        self.expr.holds(&SampleScope(sample)).unwrap_or_else(|stop| {
-            if let (Stop::Failed(reason), Some(condition)) = (stop, &planner.rules()[self.rule].condition) {
-                condition.report_failure(reason, "a sample");
+    fn evaluate(&self, sample: Sample, rules: &[MessageRule]) -> bool {
+        match self.condition.holds(&SampleScope(sample)) {
+            Ok(holds) => holds,
+            Err(EvalError::Failed(reason)) => {
+                if let Some(condition) = &rules[self.rule_index].condition {
+                    condition.report_failure(reason, "a sample");
+                }
+                false
             }
-            false
-        })
+            Err(EvalError::Unknown) => false,
+        }
     }
+}
+
+/// Scales `value` by each factor in turn.
+#[inline]
+pub(crate) fn apply_scales(mut value: Number, scales: &[Scale]) -> Number {
+    for scale in scales {
+        value = scale.apply(value);
+    }
+    value
 }

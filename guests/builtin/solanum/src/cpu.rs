@@ -3,43 +3,57 @@
 use std::collections::BTreeMap;
 
 use ccrt_guest::{Declared, files};
-use ccrt_settings::Keys;
+use ccrt_settings::SettingKeys;
 
-use crate::event::{Event, Events};
-use crate::states::States;
-use crate::{Configured, Outcome, Source};
+use crate::event::{EventWriter, SolanumEvent};
+use crate::source::{ConfiguredSource, SolanumSource, SourceRoundResult};
+use crate::states::StateThresholds;
 
-const STATES: [&str; 7] = ["user", "nice", "system", "idle", "iowait", "irqhard", "irqsoft"];
-const IDLE: usize = 3;
-const IOWAIT: usize = 4;
+/// Solanum's names for the first columns of a CPU's line in `/proc/stat`.
+const CPU_STATES: [&str; 7] = ["user", "nice", "system", "idle", "iowait", "irqhard", "irqsoft"];
+const IDLE_INDEX: usize = 3;
+const IOWAIT_INDEX: usize = 4;
 
-struct Cpu {
+/// The clock ticks that a CPU has spent in each of the [`CPU_STATES`] since boot.
+type CpuStateTicks = [u64; CPU_STATES.len()];
+
+/// The source `cpu`.
+struct CpuUsageSource {
+    /// Whether each core is reported besides the whole machine.
     per_core: bool,
+    /// Whether the share of each state is reported besides the usage.
     per_state: bool,
-    usage_states: States,
-    /// By number. The whole machine has none.
-    cores: BTreeMap<Option<u32>, Core>,
+    usage_states: StateThresholds,
+    /// The CPUs of the previous round by number. `None` is the key for the whole machine.
+    cpus: BTreeMap<Option<u32>, TrackedCpu>,
 }
 
-struct Core {
-    ticks: [u64; STATES.len()],
-    usage: Option<Declared>,
-    states: Vec<Declared>,
-    seen: bool,
+/// The previous reading and the declared series of one core, or of the whole machine.
+struct TrackedCpu {
+    ticks: CpuStateTicks,
+    /// The series for a core's usage. The whole machine has `None`, since its event has a state
+    /// that changes with the usage.
+    usage_series: Option<Declared>,
+    /// A series for each of the [`CPU_STATES`], or none without `per-state`.
+    state_series: Vec<Declared>,
+    /// Whether `/proc/stat` has listed the CPU in the current round.
+    is_listed: bool,
 }
 
-pub(crate) fn configure(keys: &mut Keys<'_>) -> Configured {
+pub(crate) fn configure(keys: &mut SettingKeys<'_>) -> ConfiguredSource {
     let per_core = keys.flag("per-core")?;
     let per_state = keys.flag("per-state")?;
     // Solanum's own example has this key, which does nothing there either.
-    keys.get("detailed");
-    Ok(Box::new(Cpu { per_core, per_state, usage_states: States::read(keys, "usage-states")?, cores: BTreeMap::new() }))
+    keys.ignore("detailed");
+    let usage_states = StateThresholds::read(keys, "usage-states")?;
+    Ok(Box::new(CpuUsageSource { per_core, per_state, usage_states, cpus: BTreeMap::new() }))
 }
 
-/// The counts that a line has after its name. This is most of the source's work, hence by hand.
-fn ticks(line: &str) -> [u64; STATES.len()] {
-    let mut ticks = [0u64; STATES.len()];
-    let mut rest = line.as_bytes();
+/// Parses the counts that follow a CPU's name. Missing counts are 0. This is most of the source's
+/// work, so it is written by hand.
+fn parse_ticks(counts: &str) -> CpuStateTicks {
+    let mut ticks: CpuStateTicks = [0; CPU_STATES.len()];
+    let mut rest = counts.as_bytes();
     for count in &mut ticks {
         rest = rest.trim_ascii_start();
         while let [digit @ b'0'..=b'9', after @ ..] = rest {
@@ -50,61 +64,91 @@ fn ticks(line: &str) -> [u64; STATES.len()] {
     ticks
 }
 
-impl Source for Cpu {
-    fn collect(&mut self, events: &mut Events<'_>) -> Outcome {
+impl SolanumSource for CpuUsageSource {
+    fn collect(&mut self, events: &mut EventWriter<'_>) -> SourceRoundResult {
         let text = files::read_text("/proc/stat")?;
-        if self.cores.is_empty() {
+        if self.cpus.is_empty() {
             events.results.mark_baseline();
         }
-        for (number, line) in text.lines().map_while(|line| line.strip_prefix("cpu")?.split_once(' ')) {
+
+        // The file starts with the line `cpu` for the whole machine, and then has `cpu0` and so on.
+        for (number, counts) in text.lines().map_while(|line| line.strip_prefix("cpu")?.split_once(' ')) {
             let number = number.parse().ok();
-            let ticks = ticks(line);
             if number.is_some() && !self.per_core {
                 break;
             }
-            let Some(core) = self.cores.get_mut(&number) else {
-                self.cores.insert(number, Core::new(number, ticks, self.per_state, events)?);
-                continue;
-            };
-            let Some(shares) = core.advance(ticks) else { continue };
-            let usage = 1.0 - shares[IDLE];
-            match &core.usage {
-                Some(series) => events.results.sample(series, usage),
-                None => events.push(Event::new("cpu usage", usage).state(self.usage_states.over(usage))),
-            }
-            for (series, share) in core.states.iter().zip(shares) {
-                events.results.sample(series, share);
+            let ticks = parse_ticks(counts);
+            match self.cpus.get_mut(&number) {
+                Some(cpu) => cpu.report(ticks, &self.usage_states, events),
+                None => {
+                    self.cpus.insert(number, TrackedCpu::new(number, ticks, self.per_state, events)?);
+                }
             }
         }
-        self.cores.retain(|_, core| std::mem::take(&mut core.seen));
-        if self.cores.is_empty() { Err("/proc/stat has no line for a CPU".into()) } else { Ok(()) }
+
+        // This forgets the CPUs that have gone offline, and clears the mark of the others.
+        self.cpus.retain(|_, cpu| std::mem::take(&mut cpu.is_listed));
+        if self.cpus.is_empty() {
+            return Err("/proc/stat has no line for a CPU".into());
+        }
+        Ok(())
     }
 }
 
-impl Core {
+impl TrackedCpu {
+    /// Declares the series of the core with this number, or of the whole machine for `None`.
     fn new(
         number: Option<u32>,
-        ticks: [u64; STATES.len()],
+        ticks: CpuStateTicks,
         per_state: bool,
-        events: &Events<'_>,
+        events: &EventWriter<'_>,
     ) -> Result<Self, String> {
         let event = |what: &str| match number {
-            Some(number) => Event::new(format!("cpu core {what}"), 0.0).with("core", &format!("cpu{number}")),
-            None => Event::new(format!("cpu {what}"), 0.0),
+            Some(number) => {
+                SolanumEvent::new(format!("cpu core {what}"), 0.0).with_attribute("core", &format!("cpu{number}"))
+            }
+            None => SolanumEvent::new(format!("cpu {what}"), 0.0),
         };
-        let states = STATES.iter().filter(|_| per_state).map(|state| events.declare(event("state").state(state)));
-        let usage = number.map(|_| events.declare(event("usage"))).transpose()?;
-        Ok(Self { ticks, usage, states: states.collect::<Result<_, _>>()?, seen: true })
+
+        let usage_series = if number.is_some() { Some(events.declare(event("usage"))?) } else { None };
+        let mut state_series = Vec::new();
+        if per_state {
+            for state in CPU_STATES {
+                state_series.push(events.declare(event("state").with_state(state))?);
+            }
+        }
+        Ok(Self { ticks, usage_series, state_series, is_listed: true })
     }
 
-    /// Each state's share of the time since the last call. Nothing after a reset, or without a tick.
-    fn advance(&mut self, ticks: [u64; STATES.len()]) -> Option<[f64; STATES.len()]> {
-        let before = std::mem::replace(&mut self.ticks, ticks);
-        self.seen = true;
-        // The kernel may move time from iowait back to idle.
-        let was_reset = (0..STATES.len()).any(|state| state != IOWAIT && ticks[state] < before[state]);
-        let spent: [f64; STATES.len()] = std::array::from_fn(|state| ticks[state].saturating_sub(before[state]) as f64);
-        let total: f64 = spent.iter().sum();
-        (!was_reset && total > 0.0).then(|| spent.map(|spent| spent / total))
+    /// Takes a new reading, and writes the events for the time since the previous one.
+    fn report(&mut self, ticks: CpuStateTicks, usage_states: &StateThresholds, events: &mut EventWriter<'_>) {
+        self.is_listed = true;
+        let previous = std::mem::replace(&mut self.ticks, ticks);
+        let Some(shares) = state_shares(&previous, &ticks) else { return };
+
+        let usage = 1.0 - shares[IDLE_INDEX];
+        match &self.usage_series {
+            Some(series) => events.results.sample(series, usage),
+            None => {
+                events.push(SolanumEvent::new("cpu usage", usage).with_state(usage_states.state_at_or_above(usage)))
+            }
+        }
+        for (series, share) in self.state_series.iter().zip(shares) {
+            events.results.sample(series, share);
+        }
     }
+}
+
+/// Returns each state's share, from 0 to 1, of the time between two readings. Returns `None` if
+/// the counters were reset, or if no tick has passed.
+fn state_shares(previous: &CpuStateTicks, current: &CpuStateTicks) -> Option<[f64; CPU_STATES.len()]> {
+    // The kernel may move time from iowait back to idle, which is no reset.
+    let was_reset = (0..CPU_STATES.len()).any(|state| state != IOWAIT_INDEX && current[state] < previous[state]);
+    let spent: [f64; CPU_STATES.len()] =
+        std::array::from_fn(|state| current[state].saturating_sub(previous[state]) as f64);
+    let total: f64 = spent.iter().sum();
+    if was_reset || total == 0.0 {
+        return None;
+    }
+    Some(spent.map(|ticks| ticks / total))
 }

@@ -1,53 +1,89 @@
-//! The source `disk-space`: local file systems whose device has a slash in its name.
+//! The source `disk-space`, which reports the local file systems whose device has a slash in its name.
 
 use std::collections::BTreeSet;
 
 use ccrt_guest::{ErrorKind, files};
-use ccrt_settings::Keys;
+use ccrt_settings::SettingKeys;
 
-use crate::event::{Event, Events};
-use crate::states::States;
-use crate::words::size;
-use crate::{Configured, Outcome, Source};
+use crate::event::{EventWriter, SolanumEvent};
+use crate::source::{ConfiguredSource, SolanumSource, SourceRoundResult};
+use crate::states::StateThresholds;
+use crate::text::format_bytes;
 
-struct DiskSpace(States);
-
-pub(crate) fn configure(keys: &mut Keys<'_>) -> Configured {
-    Ok(Box::new(DiskSpace(States::read(keys, "usage-states")?)))
+/// The source `disk-space`.
+struct DiskSpaceSource {
+    usage_states: StateThresholds,
 }
 
-impl Source for DiskSpace {
-    fn collect(&mut self, events: &mut Events<'_>) -> Outcome {
+/// One line of `/proc/self/mounts`.
+struct MountLine {
+    device: String,
+    mount_point: String,
+    file_system_type: String,
+}
+
+pub(crate) fn configure(keys: &mut SettingKeys<'_>) -> ConfiguredSource {
+    Ok(Box::new(DiskSpaceSource { usage_states: StateThresholds::read(keys, "usage-states")? }))
+}
+
+impl SolanumSource for DiskSpaceSource {
+    fn collect(&mut self, events: &mut EventWriter<'_>) -> SourceRoundResult {
         let text = files::read_text("/proc/self/mounts")?;
-        let unescape = |word: &str| {
-            word.replace("\\040", " ").replace("\\011", "\t").replace("\\012", "\n").replace("\\134", "\\")
-        };
-        let mut reported = BTreeSet::new();
-        let mut outcome = Ok(());
-        for words in text.lines().map(|line| line.split(' ').take(3).map(unescape).collect::<Vec<_>>()) {
-            let [device, mount, kind] = &words[..] else { continue };
-            let is_remote = device.contains(':') || device.starts_with("//");
-            if !device.contains('/') || is_remote || kind == "iso9660" || reported.contains(device) {
+        // A device that is mounted several times is reported once.
+        let mut reported_devices = BTreeSet::new();
+        let mut result = Ok(());
+
+        for mount in text.lines().filter_map(MountLine::parse) {
+            if !mount.is_local_disk() || reported_devices.contains(&mount.device) {
                 continue;
             }
-            match files::statfs(mount) {
+            match files::statfs(&mount.mount_point) {
                 Ok(space) if space.total_bytes > 0 => {
-                    let usage = space.total_bytes.saturating_sub(space.free_bytes) as f64 / space.total_bytes as f64;
-                    let free = size(space.free_bytes);
-                    let total = size(space.total_bytes);
-                    let description = format!(
-                        "Filesystem {device} mounted on {mount} is {:.1}% used\n{free} of {total} remaining",
-                        100.0 * usage
-                    );
-                    let event = Event::new("disk space usage", usage).with("device", device).with("mount", mount);
-                    events.push(event.state(self.0.over(usage)).describe(description));
-                    reported.insert(device.clone());
+                    events.push(self.usage_event(&mount, &space));
+                    reported_devices.insert(mount.device);
                 }
-                Err(error) if error.kind == ErrorKind::TimedOut => outcome = Err(error.into()),
+                Err(error) if error.kind == ErrorKind::TimedOut => result = Err(error.into()),
                 // Mounts that are hidden, or closed to this user, are usual.
                 _ => {}
             }
         }
-        outcome
+        result
     }
+}
+
+impl DiskSpaceSource {
+    fn usage_event(&self, mount: &MountLine, space: &files::Space) -> SolanumEvent {
+        let MountLine { device, mount_point, .. } = mount;
+        let usage = space.total_bytes.saturating_sub(space.free_bytes) as f64 / space.total_bytes as f64;
+        let description = format!(
+            "Filesystem {device} mounted on {mount_point} is {:.1}% used\n{} of {} remaining",
+            100.0 * usage,
+            format_bytes(space.free_bytes),
+            format_bytes(space.total_bytes)
+        );
+        SolanumEvent::new("disk space usage", usage)
+            .with_attribute("device", device)
+            .with_attribute("mount", mount_point)
+            .with_state(self.usage_states.state_at_or_above(usage))
+            .with_description(description)
+    }
+}
+
+impl MountLine {
+    /// Parses a line, or returns `None` if it has fewer than three words.
+    fn parse(line: &str) -> Option<Self> {
+        let mut words = line.split(' ').map(unescape);
+        Some(Self { device: words.next()?, mount_point: words.next()?, file_system_type: words.next()? })
+    }
+
+    /// Returns false for virtual and remote file systems, and for CD images.
+    fn is_local_disk(&self) -> bool {
+        let is_remote = self.device.contains(':') || self.device.starts_with("//");
+        self.device.contains('/') && !is_remote && self.file_system_type != "iso9660"
+    }
+}
+
+/// Decodes the octal escapes that the kernel writes for blanks, tabs, line breaks and backslashes.
+fn unescape(word: &str) -> String {
+    word.replace("\\040", " ").replace("\\011", "\t").replace("\\012", "\n").replace("\\134", "\\")
 }

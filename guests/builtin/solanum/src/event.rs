@@ -1,102 +1,134 @@
-//! From Solanum's events to messages.
+//! Solanum's events, and their conversion to messages.
 
 use ccrt_guest::{Declared, Label, Message, Number, Problem, Results, Series, ValueType};
-use ccrt_settings::Setting;
+use ccrt_settings::JsonSetting;
 
-/// What the configuration adds to every event.
-pub(crate) struct Attributes {
+/// The tags and meta that the configuration adds to every event of a source.
+pub(crate) struct CommonAttributes {
     tags: Vec<Label>,
     meta: Vec<Label>,
 }
 
-impl Attributes {
-    /// Later layers override earlier ones, except that their `tags` unite.
-    pub(crate) fn read(layers: &[Setting<'_>]) -> Result<Self, Problem> {
-        let mut attributes =
-            Self { tags: vec![Label::new("type", "node")], meta: vec![Label::new("source", "Solanum")] };
-        let mut united = Vec::new();
-        for (key, value) in layers.iter().map(Setting::entries).collect::<Result<Vec<_>, _>>()?.into_iter().flatten() {
+impl CommonAttributes {
+    /// Reads objects of attributes. Later layers override earlier ones, except that their lists
+    /// `tags` are united into one comma-separated tag.
+    pub(crate) fn read(layers: &[JsonSetting<'_>]) -> Result<Self, Problem> {
+        let mut entries = Vec::new();
+        for layer in layers {
+            entries.extend(layer.entries()?);
+        }
+
+        let mut tags = vec![Label::new("type", "node")];
+        let mut meta = vec![Label::new("source", "Solanum")];
+        let mut riemann_tags = Vec::new();
+        for (key, value) in entries {
+            if value.json().is_null() {
+                continue;
+            }
             match key {
-                _ if value.json().is_null() => {}
                 "tags" => {
-                    for tag in value.items()?.iter().map(Setting::label) {
-                        united.extend(Some(tag?).filter(|tag| !united.contains(tag)));
+                    for item in value.items()? {
+                        let tag = item.label()?;
+                        if !riemann_tags.contains(&tag) {
+                            riemann_tags.push(tag);
+                        }
                     }
                 }
-                "ttl" => attributes.meta.push(Label::new(key, value.number()?.to_string())),
-                _ => attributes.tags.extend(label(&key.replace('_', "-"), &value.scalar()?)),
+                "ttl" => meta.push(Label::new(key, value.number()?.to_string())),
+                _ => tags.extend(attribute_to_tag(&key.replace('_', "-"), &value.scalar_text()?)),
             }
         }
-        attributes.tags.extend(label("tags", &united.join(",")));
-        Ok(attributes)
+        tags.extend(attribute_to_tag("tags", &riemann_tags.join(",")));
+        Ok(Self { tags, meta })
     }
 }
 
-/// Makes a tag of any text. An empty one is left out, as is one for what every event has anyway.
-fn label(key: &str, value: &str) -> Option<Label> {
-    if ["service", "metric", "time"].contains(&key) {
-        return None;
-    }
-    let clean = |text: &str| {
-        Some(text.replace(|c: char| c.is_ascii_control(), " ").trim_end_matches('\\').to_owned())
-            .filter(|text| !text.is_empty())
+/// Converts an attribute with any text to a tag. Returns `None` if its key or value is empty, or
+/// if the key names something that every event has anyway.
+fn attribute_to_tag(key: &str, value: &str) -> Option<Label> {
+    let key = match key {
+        "service" | "metric" | "time" => return None,
+        "host" => "hostname",
+        other => other,
     };
-    Some(Label { key: clean(if key == "host" { "hostname" } else { key })?, value: clean(value)? })
+    Some(Label { key: sanitize(key)?, value: sanitize(value)? })
 }
 
+/// Makes text fit for line protocol: control characters become blanks, and trailing backslashes
+/// are removed. Returns `None` if nothing is left.
+fn sanitize(text: &str) -> Option<String> {
+    let printable = text.replace(|character: char| character.is_ascii_control(), " ");
+    let trimmed = printable.trim_end_matches('\\');
+    if trimmed.is_empty() { None } else { Some(trimmed.to_owned()) }
+}
+
+/// One measurement of a source, in the form of a Riemann event.
 #[must_use]
-pub(crate) struct Event {
+pub(crate) struct SolanumEvent {
+    /// The name of what was measured, which becomes the message's name.
     service: String,
+    /// The measured value, which becomes the field `value`.
     metric: Number,
     tags: Vec<Label>,
     meta: Vec<Label>,
     description: Option<String>,
 }
 
-impl Event {
+impl SolanumEvent {
     pub(crate) fn new(service: impl Into<String>, metric: impl Into<Number>) -> Self {
         Self { service: service.into(), metric: metric.into(), tags: Vec::new(), meta: Vec::new(), description: None }
     }
 
-    pub(crate) fn with(mut self, key: &str, value: &str) -> Self {
+    /// Returns the event of a check: 1 with the state `ok`, or 0 with the state `critical`.
+    pub(crate) fn health(service: &str, is_healthy: bool) -> Self {
+        Self::new(service, i64::from(is_healthy)).with_state(if is_healthy { "ok" } else { "critical" })
+    }
+
+    /// Adds an attribute. Most attributes become tags, but `description` sets the description, and
+    /// `ttl` becomes meta if it is a number.
+    pub(crate) fn with_attribute(mut self, key: &str, value: &str) -> Self {
         match key {
             "description" => self.description = Some(value.to_owned()),
-            "ttl" => self.meta.extend(value.parse::<f64>().ok().map(|seconds| Label::new(key, seconds.to_string()))),
-            _ => self.tags.extend(label(key, value)),
+            "ttl" => {
+                if let Ok(seconds) = value.parse::<f64>() {
+                    self.meta.push(Label::new(key, seconds.to_string()));
+                }
+            }
+            _ => self.tags.extend(attribute_to_tag(key, value)),
         }
         self
     }
 
-    pub(crate) fn state(self, state: &str) -> Self {
-        self.with("state", state)
+    pub(crate) fn with_state(self, state: &str) -> Self {
+        self.with_attribute("state", state)
     }
 
-    /// 1 and `ok`, or 0 and `critical`.
-    pub(crate) fn health(service: &str, healthy: bool) -> Self {
-        Self::new(service, i64::from(healthy)).state(if healthy { "ok" } else { "critical" })
-    }
-
-    pub(crate) fn describe(self, description: impl Into<String>) -> Self {
+    pub(crate) fn with_description(self, description: impl Into<String>) -> Self {
         Self { description: Some(description.into()), ..self }
     }
 }
 
-pub(crate) struct Events<'a> {
+/// The destination of one round's events, which adds the common attributes to each.
+pub(crate) struct EventWriter<'a> {
     pub(crate) results: &'a mut Results,
-    pub(crate) attributes: &'a Attributes,
+    pub(crate) attributes: &'a CommonAttributes,
 }
 
-impl Events<'_> {
-    pub(crate) fn push(&mut self, event: Event) {
-        let tags = [&self.attributes.tags[..], &event.tags].concat();
-        let meta = [&self.attributes.meta[..], &event.meta].concat();
-        let message = Message { tags, meta, ..Message::metric(event.service, event.metric, self.results.time()) };
-        self.results
-            .push(event.description.into_iter().fold(message, |message, text| message.with_field("description", text)));
+impl EventWriter<'_> {
+    /// Adds an event to the results. The event's own attributes override the common ones.
+    pub(crate) fn push(&mut self, event: SolanumEvent) {
+        let mut message = Message::metric(event.service, event.metric, self.results.time());
+        message.tags = [&self.attributes.tags[..], &event.tags].concat();
+        message.meta = [&self.attributes.meta[..], &event.meta].concat();
+        if let Some(description) = event.description {
+            message = message.with_field("description", description);
+        }
+        self.results.push(message);
     }
 
-    /// The series of events like this one, for sources that have many of them.
-    pub(crate) fn declare(&self, event: Event) -> Result<Declared, String> {
+    /// Declares a series of floats with the service and tags of `event`, for a source that has
+    /// many events.
+    pub(crate) fn declare(&self, event: SolanumEvent) -> Result<Declared, String> {
         let tags = [&self.attributes.tags[..], &event.tags].concat();
         let meta = self.attributes.meta.clone();
         Declared::new(&Series { tags, meta, ..Series::metric(event.service, ValueType::Float) })

@@ -1,96 +1,141 @@
-//! The source `process`: how many processes match a pattern, and their memory.
+//! The source `process`, which reports how many processes match a pattern, and their memory.
 
 use ccrt_guest::{commands, files};
-use ccrt_settings::{Keys, Setting};
+use ccrt_settings::{JsonSetting, SettingKeys};
 use regex_lite::Regex;
 
-use crate::event::{Event, Events};
-use crate::states::States;
-use crate::words::{entry, pattern, signed, size};
-use crate::{Configured, Outcome, Source};
+use crate::event::{EventWriter, SolanumEvent};
+use crate::settings::read_regex;
+use crate::source::{ConfiguredSource, SolanumSource, SourceRoundResult};
+use crate::states::StateThresholds;
+use crate::text::{format_bytes, number_after_key, saturating_i64};
 
-/// How many processes the description lists.
-const MAX_DESCRIBED: usize = 50;
+/// The most processes that the description lists.
+const MAX_DESCRIBED_PROCESSES: usize = 50;
 
-struct Processes {
+/// The source `process`.
+struct ProcessCountSource {
+    /// The regular expression that a process's command line must match.
     pattern: Regex,
+    /// The value of the attribute `process`, which is the pattern by default.
     label: String,
+    /// The name or id of the user whose processes count, or `None` for all users.
     user: Option<String>,
-    min_states: States,
-    max_states: States,
+    /// The states for too few processes, which go before those for too many.
+    min_states: StateThresholds,
+    max_states: StateThresholds,
 }
 
-/// Sizes are in KiB.
-struct Process {
-    id: u32,
-    resident: u64,
-    virtual_size: u64,
-    command: String,
+/// A process that the source counts.
+struct MatchedProcess {
+    pid: u32,
+    resident_kib: u64,
+    virtual_kib: u64,
+    command_line: String,
 }
 
-pub(crate) fn configure(keys: &mut Keys<'_>) -> Configured {
-    let pattern = pattern(&keys.required("pattern")?)?;
-    Ok(Box::new(Processes {
-        label: keys.optional("label", Setting::scalar)?.unwrap_or_else(|| pattern.as_str().to_owned()),
-        user: keys.optional("user", Setting::scalar)?,
-        min_states: States::read(keys, "min-states")?,
-        max_states: States::read(keys, "max-states")?,
+pub(crate) fn configure(keys: &mut SettingKeys<'_>) -> ConfiguredSource {
+    let pattern = read_regex(&keys.required("pattern")?)?;
+    Ok(Box::new(ProcessCountSource {
+        label: keys.optional("label", JsonSetting::scalar_text)?.unwrap_or_else(|| pattern.as_str().to_owned()),
+        user: keys.optional("user", JsonSetting::scalar_text)?,
+        min_states: StateThresholds::read(keys, "min-states")?,
+        max_states: StateThresholds::read(keys, "max-states")?,
         pattern,
     }))
 }
 
-impl Processes {
-    /// Nothing if it doesn't match, or has ended meanwhile.
-    fn read(&self, id: u32, owner: Option<u64>) -> Option<Process> {
-        let status = || files::read_text(&format!("/proc/{id}/status")).ok();
-        let command = match files::read_text(&format!("/proc/{id}/cmdline")).ok()?.trim_end_matches('\0') {
-            // As `ps` shows the kernel's threads.
-            "" => format!("[{}]", status()?.lines().next()?.strip_prefix("Name:")?.trim()),
-            arguments => arguments.replace('\0', " "),
-        };
-        let status = self.pattern.is_match(&command).then(status)??;
-        let effective_user =
-            status.lines().find_map(|line| line.strip_prefix("Uid:")?.split_ascii_whitespace().nth(1)?.parse().ok());
-        let [resident, virtual_size] = ["VmRSS", "VmSize"].map(|key| entry(&status, key).unwrap_or(0));
-        (owner.is_none() || effective_user == owner).then_some(Process { id, resident, virtual_size, command })
+impl SolanumSource for ProcessCountSource {
+    fn collect(&mut self, events: &mut EventWriter<'_>) -> SourceRoundResult {
+        let wanted_uid = self.wanted_uid()?;
+        let mut pids: Vec<u32> = files::list_folder("/proc")?.iter().filter_map(|name| name.parse().ok()).collect();
+        pids.sort_unstable();
+        let processes: Vec<_> = pids.into_iter().filter_map(|pid| self.read_if_matching(pid, wanted_uid)).collect();
+
+        let count = processes.len() as f64;
+        let state =
+            self.min_states.state_at_or_below(count).unwrap_or_else(|| self.max_states.state_at_or_above(count));
+        let lines: Vec<_> = processes.iter().take(MAX_DESCRIBED_PROCESSES).map(MatchedProcess::describe).collect();
+        events.push(
+            self.event("process count", processes.len() as u64).with_state(state).with_description(lines.join("\n")),
+        );
+
+        let mut resident_kib: u64 = 0;
+        let mut virtual_kib: u64 = 0;
+        for process in &processes {
+            resident_kib = resident_kib.saturating_add(process.resident_kib);
+            virtual_kib = virtual_kib.saturating_add(process.virtual_kib);
+        }
+        // These are in KiB despite their names, as Solanum's dashboards have them.
+        events.push(self.event("process resident-set bytes", resident_kib));
+        events.push(self.event("process virtual-memory bytes", virtual_kib));
+        Ok(())
     }
 }
 
-impl Source for Processes {
-    fn collect(&mut self, events: &mut Events<'_>) -> Outcome {
-        // `id` knows the site's directory. A user that it doesn't know owns no process.
-        let look_up = |user: &String| match user.parse() {
-            Ok(number) => Ok(number),
-            Err(_) => {
-                commands::run("user").map(|id| String::from_utf8_lossy(&id.output).trim().parse().unwrap_or(u64::MAX))
-            }
-        };
-        let owner = self.user.as_ref().map(look_up).transpose()?;
-        let mut ids: Vec<u32> = files::list_folder("/proc")?.iter().filter_map(|name| name.parse().ok()).collect();
-        ids.sort_unstable();
-        let found: Vec<_> = ids.into_iter().filter_map(|id| self.read(id, owner)).collect();
-
-        let describe = |process: &Process| {
-            let [resident, virtual_size] =
-                [process.resident, process.virtual_size].map(|kibibytes| size(kibibytes.saturating_mul(1024)));
-            format!("{} {resident} rss {virtual_size} vsize {:.500}", process.id, process.command)
-        };
-        let description = found.iter().take(MAX_DESCRIBED).map(describe).collect::<Vec<_>>().join("\n");
-        let event = |what: &str, metric: u64| {
-            Event::new(format!("process {what}"), signed(metric)).with("process", &self.label)
-        };
-        let state =
-            self.min_states.under(found.len() as f64).unwrap_or_else(|| self.max_states.over(found.len() as f64));
-        events.push(event("count", found.len() as u64).state(state).describe(description));
-        // In KiB despite their names, as Solanum's dashboards have them.
-        events.push(event(
-            "resident-set bytes",
-            found.iter().map(|process| process.resident).fold(0, u64::saturating_add),
-        ));
-        events.push(event(
-            "virtual-memory bytes",
-            found.iter().map(|process| process.virtual_size).fold(0, u64::saturating_add),
-        ));
-        Ok(())
+impl ProcessCountSource {
+    /// Returns the id of the configured user, or `None` if the processes of all users count.
+    fn wanted_uid(&self) -> Result<Option<u64>, ccrt_guest::Error> {
+        let Some(user) = &self.user else { return Ok(None) };
+        if let Ok(uid) = user.parse() {
+            return Ok(Some(uid));
+        }
+        // The host has granted `id` under this name, since that program knows the site's directory
+        // of users. An unknown user gets an id that owns no process.
+        let finished = commands::run("user")?;
+        Ok(Some(String::from_utf8_lossy(&finished.output).trim().parse().unwrap_or(u64::MAX)))
     }
+
+    /// Reads a process. Returns `None` if it doesn't match, or has ended meanwhile.
+    fn read_if_matching(&self, pid: u32, wanted_uid: Option<u64>) -> Option<MatchedProcess> {
+        let command_line = read_command_line(pid)?;
+        if !self.pattern.is_match(&command_line) {
+            return None;
+        }
+        let status = read_status(pid)?;
+        if wanted_uid.is_some() && effective_uid(&status) != wanted_uid {
+            return None;
+        }
+        Some(MatchedProcess {
+            pid,
+            resident_kib: number_after_key(&status, "VmRSS").unwrap_or(0),
+            virtual_kib: number_after_key(&status, "VmSize").unwrap_or(0),
+            command_line,
+        })
+    }
+
+    fn event(&self, service: &str, metric: u64) -> SolanumEvent {
+        SolanumEvent::new(service, saturating_i64(metric)).with_attribute("process", &self.label)
+    }
+}
+
+impl MatchedProcess {
+    /// Returns the process's line in the description.
+    fn describe(&self) -> String {
+        let resident = format_bytes(self.resident_kib.saturating_mul(1024));
+        let virtual_size = format_bytes(self.virtual_kib.saturating_mul(1024));
+        format!("{} {resident} rss {virtual_size} vsize {:.500}", self.pid, self.command_line)
+    }
+}
+
+/// Returns a process's arguments with blanks between them. A kernel thread has none, and gets its
+/// name in brackets, as `ps` shows it.
+fn read_command_line(pid: u32) -> Option<String> {
+    let raw = files::read_text(&format!("/proc/{pid}/cmdline")).ok()?;
+    let arguments = raw.trim_end_matches('\0');
+    if !arguments.is_empty() {
+        return Some(arguments.replace('\0', " "));
+    }
+    let status = read_status(pid)?;
+    let name = status.lines().next()?.strip_prefix("Name:")?;
+    Some(format!("[{}]", name.trim()))
+}
+
+fn read_status(pid: u32) -> Option<String> {
+    files::read_text(&format!("/proc/{pid}/status")).ok()
+}
+
+/// Returns the second id in the line `Uid:` of a process's status.
+fn effective_uid(status: &str) -> Option<u64> {
+    status.lines().find_map(|line| line.strip_prefix("Uid:")?.split_ascii_whitespace().nth(1)?.parse().ok())
 }

@@ -1,48 +1,52 @@
-//! The source `shell`: a command that prints `SERVICE<tab>METRIC[<tab>KEY=VALUE]...` lines.
+//! The source `shell`, which runs a command that prints `SERVICE<tab>METRIC[<tab>KEY=VALUE]...` lines.
 
 use std::fmt;
 
 use ccrt_guest::{Number, commands, log};
-use ccrt_settings::Keys;
+use ccrt_settings::SettingKeys;
 
-use crate::event::{Event, Events};
-use crate::{Configured, Outcome, Source};
+use crate::event::{EventWriter, SolanumEvent};
+use crate::source::{ConfiguredSource, SolanumSource, SourceRoundResult};
 
-struct Shell;
+/// The source `shell`. The host holds its command, as the grant named `shell`.
+struct ShellCommandSource;
 
-/// The command ran, and reported a failure.
+/// The error of a command that ran, but ended with an exit code other than 0.
 #[derive(Debug)]
-pub(crate) struct Failed(commands::Finished);
+pub(crate) struct ShellExitError(commands::Finished);
 
-impl fmt::Display for Failed {
+impl fmt::Display for ShellExitError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "the command ended with exit code {}: {}", self.0.exit_code, self.0.errors)
     }
 }
 
-impl std::error::Error for Failed {}
+impl std::error::Error for ShellExitError {}
 
-pub(crate) fn configure(keys: &mut Keys<'_>) -> Configured {
-    // The host has made a grant of these two.
+pub(crate) fn configure(keys: &mut SettingKeys<'_>) -> ConfiguredSource {
+    // The host has made the grant from these two keys.
     keys.required("command")?;
-    keys.get("shell");
-    Ok(Box::new(Shell))
+    keys.ignore("shell");
+    Ok(Box::new(ShellCommandSource))
 }
 
-impl Source for Shell {
-    fn collect(&mut self, events: &mut Events<'_>) -> Outcome {
+impl SolanumSource for ShellCommandSource {
+    fn collect(&mut self, events: &mut EventWriter<'_>) -> SourceRoundResult {
         let finished = commands::run("shell")?;
         if finished.exit_code != 0 {
-            return Err(Failed(finished).into());
+            return Err(ShellExitError(finished).into());
         }
-        for (number, line) in
-            (1..).zip(String::from_utf8_lossy(&finished.output).lines()).filter(|line| !line.1.trim().is_empty())
-        {
-            match parse(line) {
+
+        let output = String::from_utf8_lossy(&finished.output);
+        for (line_number, line) in (1..).zip(output.lines()) {
+            if line.trim().is_empty() {
+                continue;
+            }
+            match parse_event(line) {
                 Some(event) => events.push(event),
                 None => {
                     log::count("bad_lines", 1);
-                    log::warn(&format!("line {number}: expected SERVICE, a tab and a number, found {line:.80?}"));
+                    log::warn(&format!("line {line_number}: expected SERVICE, a tab and a number, found {line:.80?}"));
                 }
             }
         }
@@ -50,17 +54,30 @@ impl Source for Shell {
     }
 }
 
-fn parse(line: &str) -> Option<Event> {
-    let mut words = line.split('\t').filter(|word| !word.is_empty());
-    let service = words.next()?.trim();
-    let metric = words.next()?.trim();
-    let float = || metric.parse().ok().filter(|metric: &f64| metric.is_finite()).map(Number::Float);
-    let event = Event::new(service, metric.parse().ok().map(Number::Int).or_else(float)?);
-    Some(words.fold(event, |event, attribute| match attribute.split_once('=') {
-        Some((key, value)) => event.with(key, value),
-        None => {
-            log::warn(&format!("expected KEY=VALUE, found {attribute:.80?}"));
-            event
+/// Parses one line, or returns `None` if it lacks a service or a number. A malformed attribute is
+/// logged and left out.
+fn parse_event(line: &str) -> Option<SolanumEvent> {
+    let mut columns = line.split('\t').filter(|column| !column.is_empty());
+    let service = columns.next()?.trim();
+    let metric = parse_metric(columns.next()?.trim())?;
+
+    let mut event = SolanumEvent::new(service, metric);
+    for attribute in columns {
+        match attribute.split_once('=') {
+            Some((key, value)) => event = event.with_attribute(key, value),
+            None => log::warn(&format!("expected KEY=VALUE, found {attribute:.80?}")),
         }
-    }))
+    }
+    Some(event)
+}
+
+/// Parses an integer, or else a finite float.
+fn parse_metric(text: &str) -> Option<Number> {
+    if let Ok(integer) = text.parse() {
+        return Some(Number::Int(integer));
+    }
+    match text.parse::<f64>() {
+        Ok(float) if float.is_finite() => Some(Number::Float(float)),
+        _ => None,
+    }
 }

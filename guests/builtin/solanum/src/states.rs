@@ -1,29 +1,39 @@
-//! States by threshold. Thresholds are inclusive.
+//! Chooses an event's state, such as `warning`, by comparing its metric with thresholds.
 
 use ccrt_guest::Problem;
-use ccrt_settings::{Keys, Setting};
+use ccrt_settings::SettingKeys;
 
-/// Sorted by threshold.
-pub(crate) struct States(Vec<(String, f64)>);
+/// The states of a setting such as `usage-states`, from the lowest threshold to the highest.
+pub(crate) struct StateThresholds(Vec<StateThreshold>);
 
-impl States {
-    pub(crate) fn read(keys: &mut Keys<'_>, key: &'static str) -> Result<Self, Problem> {
-        let entries = keys.optional(key, Setting::entries)?.unwrap_or_default();
-        let mut states = entries
-            .iter()
-            .map(|(state, threshold)| Ok((state.replace('_', "-"), threshold.number()?)))
-            .collect::<Result<Vec<_>, _>>()?;
-        states.sort_by(|a, b| a.1.total_cmp(&b.1));
+/// A state, and the metric at which the state begins.
+struct StateThreshold {
+    state: String,
+    threshold: f64,
+}
+
+impl StateThresholds {
+    /// Reads the object under `key`, which maps states to thresholds and is empty by default.
+    pub(crate) fn read(keys: &mut SettingKeys<'_>, key: &'static str) -> Result<Self, Problem> {
+        let mut states = Vec::new();
+        for (state, threshold) in keys.entries(key)? {
+            states.push(StateThreshold { state: state.replace('_', "-"), threshold: threshold.number()? });
+        }
+        states.sort_by(|a, b| a.threshold.total_cmp(&b.threshold));
         Ok(Self(states))
     }
 
-    /// The state of the highest threshold that `metric` has reached, or `ok`.
-    pub(crate) fn over(&self, metric: f64) -> &str {
-        self.0.iter().rfind(|state| metric >= state.1).map_or("ok", |state| &state.0)
+    /// Returns the state of the highest threshold that `metric` is at or above, or else `ok`.
+    pub(crate) fn state_at_or_above(&self, metric: f64) -> &str {
+        match self.0.iter().rfind(|entry| metric >= entry.threshold) {
+            Some(entry) => &entry.state,
+            None => "ok",
+        }
     }
 
-    /// The state of the lowest threshold that `metric` has fallen to.
-    pub(crate) fn under(&self, metric: f64) -> Option<&str> {
-        self.0.iter().find(|state| metric <= state.1).map(|state| &*state.0)
+    /// Returns the state of the lowest threshold that `metric` is at or below, if there is one.
+    pub(crate) fn state_at_or_below(&self, metric: f64) -> Option<&str> {
+        let entry = self.0.iter().find(|entry| metric <= entry.threshold)?;
+        Some(&entry.state)
     }
 }

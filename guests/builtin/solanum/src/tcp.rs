@@ -1,32 +1,31 @@
-//! The source `tcp`: whether a port takes connections.
+//! The source `tcp`, which reports whether a port takes connections.
 
 use ccrt_guest::{ErrorKind, tcp};
-use ccrt_settings::{Keys, Setting};
+use ccrt_settings::{JsonSetting, SettingKeys};
 
-use crate::event::{Event, Events};
-use crate::words::up_to;
-use crate::{Configured, Outcome, Source};
+use crate::event::{EventWriter, SolanumEvent};
+use crate::settings::read_whole_number;
+use crate::source::{ConfiguredSource, SolanumSource, SourceRoundResult};
 
 const TIMEOUT_MS: u32 = 1000;
 
-struct Tcp {
+/// The source `tcp`.
+struct TcpPortSource {
     host: String,
     port: u16,
+    /// The value of the attribute `port`, which is the port's number by default.
     label: String,
 }
 
-pub(crate) fn configure(keys: &mut Keys<'_>) -> Configured {
-    let port = up_to(u16::MAX.into())(&keys.required("port")?)? as u16;
-    let host = keys.optional("host", Setting::scalar)?.unwrap_or_else(|| "localhost".into());
-    Ok(Box::new(Tcp {
-        host,
-        port,
-        label: keys.optional("label", Setting::scalar)?.unwrap_or_else(|| port.to_string()),
-    }))
+pub(crate) fn configure(keys: &mut SettingKeys<'_>) -> ConfiguredSource {
+    let port = read_whole_number(&keys.required("port")?, u16::MAX.into())? as u16;
+    let host = keys.optional("host", JsonSetting::scalar_text)?.unwrap_or_else(|| "localhost".into());
+    let label = keys.optional("label", JsonSetting::scalar_text)?.unwrap_or_else(|| port.to_string());
+    Ok(Box::new(TcpPortSource { host, port, label }))
 }
 
-impl Source for Tcp {
-    fn collect(&mut self, events: &mut Events<'_>) -> Outcome {
+impl SolanumSource for TcpPortSource {
+    fn collect(&mut self, events: &mut EventWriter<'_>) -> SourceRoundResult {
         let Self { host, port, label } = self;
         let result = tcp::probe(host, *port, Some(TIMEOUT_MS));
         let description = match &result {
@@ -36,7 +35,9 @@ impl Source for Tcp {
             }
             Err(error) => format!("Error connecting to TCP port {port} on {host}\n{}", error.message),
         };
-        events.push(Event::health("tcp socket open", result.is_ok()).with("port", label).describe(description));
+
+        let event = SolanumEvent::health("tcp socket open", result.is_ok());
+        events.push(event.with_attribute("port", label).with_description(description));
         Ok(())
     }
 }

@@ -1,139 +1,190 @@
-//! Calls of functions, and of the message's methods.
+//! Parses calls of functions, and of the message's methods.
 
 use std::ops::RangeInclusive;
 
-use super::{Node, Parsed, Parser};
-use crate::expr::{Each, Op};
-use crate::functions::FUNCTIONS;
-use crate::lexer::Token;
-use crate::operators::Operator;
-use crate::pattern::Percent;
-use crate::topology::QUERIES;
-use crate::{Expr, Input, Section, SyntaxError};
+use super::ExprParser;
+use super::parsed_expr::{ParseResult, ParsedExpr};
+use crate::environment::find_by_name;
+use crate::expr::{ExprOperation, ListFunction};
+use crate::functions::{FUNCTIONS, UNLIMITED};
+use crate::lexer::ExprToken;
+use crate::operators::BinaryOperator;
+use crate::pattern::PercentEscapes;
+use crate::topology::TOPOLOGY_FUNCTIONS;
+use crate::{Expr, ExprInput, ExprSyntaxError, ExprValue, MessageSection};
 
-const EACH: [(&str, Each); 8] = [
-    ("all", Each::All),
-    ("any", Each::Any),
-    ("none", Each::None),
-    ("one", Each::One),
-    ("count", Each::Count),
-    ("filter", Each::Filter),
-    ("find", Each::Find),
-    ("map", Each::Map),
+const LIST_FUNCTIONS: [(&str, ListFunction); 8] = [
+    ("all", ListFunction::All),
+    ("any", ListFunction::Any),
+    ("none", ListFunction::None),
+    ("one", ListFunction::One),
+    ("count", ListFunction::Count),
+    ("filter", ListFunction::Filter),
+    ("find", ListFunction::Find),
+    ("map", ListFunction::Map),
 ];
 
-enum Method {
-    Get(Input),
-    Has(Section),
-    Entry(Section),
+/// The meaning of a method of cc-lib's message type, such as `msg.HasTag('unit')`.
+#[derive(Clone)]
+enum MessageMethod {
+    /// Takes no argument, and reads this input.
+    Read(ExprInput),
+    /// Takes a key, and tells whether the section has it.
+    HasKey(MessageSection),
+    /// Takes a key, and gives its value in the section.
+    GetByKey(MessageSection),
+    /// Takes no argument, and tells whether the message is of this kind.
     IsKind(&'static str),
 }
 
-const METHODS: [(&str, Method); 16] = [
-    ("Name", Method::Get(Input::Name)),
-    ("Time", Method::Get(Input::Time)),
-    ("MessageType", Method::Get(Input::Kind)),
-    ("Tags", Method::Get(Input::All(Section::Tags))),
-    ("Meta", Method::Get(Input::All(Section::Meta))),
-    ("Fields", Method::Get(Input::All(Section::Fields))),
-    ("HasTag", Method::Has(Section::Tags)),
-    ("HasMeta", Method::Has(Section::Meta)),
-    ("HasField", Method::Has(Section::Fields)),
-    ("GetTag", Method::Entry(Section::Tags)),
-    ("GetMeta", Method::Entry(Section::Meta)),
-    ("GetField", Method::Entry(Section::Fields)),
-    ("IsMetric", Method::Get(Input::IsMetric)),
-    ("IsEvent", Method::IsKind("event")),
-    ("IsLog", Method::IsKind("log")),
-    ("IsControl", Method::IsKind("control")),
+const METHODS: [(&str, MessageMethod); 16] = [
+    ("Name", MessageMethod::Read(ExprInput::Name)),
+    ("Time", MessageMethod::Read(ExprInput::Time)),
+    ("MessageType", MessageMethod::Read(ExprInput::Kind)),
+    ("Tags", MessageMethod::Read(ExprInput::All(MessageSection::Tags))),
+    ("Meta", MessageMethod::Read(ExprInput::All(MessageSection::Meta))),
+    ("Fields", MessageMethod::Read(ExprInput::All(MessageSection::Fields))),
+    ("HasTag", MessageMethod::HasKey(MessageSection::Tags)),
+    ("HasMeta", MessageMethod::HasKey(MessageSection::Meta)),
+    ("HasField", MessageMethod::HasKey(MessageSection::Fields)),
+    ("GetTag", MessageMethod::GetByKey(MessageSection::Tags)),
+    ("GetMeta", MessageMethod::GetByKey(MessageSection::Meta)),
+    ("GetField", MessageMethod::GetByKey(MessageSection::Fields)),
+    ("IsMetric", MessageMethod::Read(ExprInput::IsMetric)),
+    ("IsEvent", MessageMethod::IsKind("event")),
+    ("IsLog", MessageMethod::IsKind("log")),
+    ("IsControl", MessageMethod::IsKind("control")),
 ];
 
-fn unknown<'a>(what: &str, name: &Token<'_>, known: impl Iterator<Item = &'a str>) -> SyntaxError {
-    let hint = ccrt_settings::nearest(name.text, known).map(|near| format!("; did you mean {near}?"));
-    SyntaxError::new(name.offset, format!("unknown {what} {:.60}{}", name.text, hint.unwrap_or_default()))
-}
+impl<'a> ExprParser<'a> {
+    /// Parses a call of the function `name`, from its opening parenthesis on. `piped` is the value
+    /// before a `|`, which becomes the first argument.
+    pub(super) fn function_call(&mut self, name: &ExprToken<'a>, piped: Option<ParsedExpr>) -> ParseResult {
+        let list_function = find_by_name(&LIST_FUNCTIONS, name.text);
+        let mut arguments = self.arguments(piped, list_function.is_some())?;
 
-fn check_count(name: &Token<'_>, allowed: &RangeInclusive<usize>, given: usize) -> Result<(), SyntaxError> {
-    let least = *allowed.start();
-    let most = *allowed.end();
-    let wanted = match most {
-        _ if allowed.contains(&given) => return Ok(()),
-        _ if least == most => least.to_string(),
-        usize::MAX => format!("at least {least}"),
-        _ => format!("{least} or {most}"),
-    };
-    Err(SyntaxError::new(name.offset, format!("{} takes {wanted} argument(s), not {given}", name.text)))
-}
-
-impl<'a> Parser<'a> {
-    /// A call, from its opening bracket on. `piped` is what came before a `|`.
-    pub(super) fn call(&mut self, name: &Token<'a>, piped: Option<Node>) -> Parsed {
-        self.expect("(")?;
-        let each = EACH.iter().find(|each| each.0 == name.text).map(|each| each.1);
-        let mut count = usize::from(piped.is_some());
-        let given = self.separated(")", |parser| {
-            count += 1;
-            if each.is_some() && count == 2 { parser.with_local("#", Self::predicate) } else { parser.expression() }
-        })?;
-        let mut arguments: Vec<_> = piped.into_iter().chain(given).collect();
-
-        let (op, allowed) = if let Some(each) = each {
-            (Op::Each(each, self.locals.len()), &(2..=2))
-        } else if let Some((_, function, allowed)) = FUNCTIONS.iter().find(|function| function.0 == name.text) {
-            (Op::Call(*function), allowed)
-        } else if let Some((_, query, allowed)) = QUERIES.iter().find(|query| query.0 == name.text) {
-            (Op::Topology(*query, self.environment.topology()), allowed)
+        let (operation, allowed_counts) = if let Some(function) = list_function {
+            (ExprOperation::ForEach(function, self.locals.len()), &(2..=2))
+        } else if let Some((_, function, counts)) = FUNCTIONS.iter().find(|(known, ..)| *known == name.text) {
+            (ExprOperation::Call(*function), counts)
+        } else if let Some((_, function, counts)) = TOPOLOGY_FUNCTIONS.iter().find(|(known, ..)| *known == name.text) {
+            (ExprOperation::Topology(*function, self.environment.topology()), counts)
         } else if name.text == "match" {
+            // `match(pattern, text)` compiles to `text matches pattern`.
             arguments.reverse();
-            (Op::Binary(Operator::Matches(Percent::Everywhere)), &(2..=2))
+            (ExprOperation::Binary(BinaryOperator::Matches(PercentEscapes::Everywhere)), &(2..=2))
         } else {
-            let known = FUNCTIONS.iter().map(|function| function.0).chain(QUERIES.iter().map(|query| query.0));
-            return Err(unknown("function", name, known.chain(EACH.map(|each| each.0)).chain(["match"])));
+            return Err(unknown_name("function", name, function_names()));
         };
-        check_count(name, allowed, arguments.len())?;
-        Node::apply(op, arguments, name.offset)
+
+        check_argument_count(name, allowed_counts, arguments.len())?;
+        ParsedExpr::apply(operation, arguments, name.offset)
     }
 
-    fn predicate(&mut self) -> Parsed {
-        if self.peek().text == "{" { self.block() } else { self.expression() }
+    /// Parses a function's arguments in parentheses, and returns them after `piped`. The second
+    /// argument of a list function is its body, in which `#` is the item.
+    fn arguments(
+        &mut self,
+        piped: Option<ParsedExpr>,
+        is_list_function: bool,
+    ) -> Result<Vec<ParsedExpr>, ExprSyntaxError> {
+        self.tokens.expect("(")?;
+        let mut position = usize::from(piped.is_some());
+        let written = self.comma_separated(")", |parser| {
+            let is_body = is_list_function && position == 1;
+            position += 1;
+            if is_body { parser.with_local("#", Self::list_function_body) } else { parser.expression() }
+        })?;
+        Ok(piped.into_iter().chain(written).collect())
     }
 
-    /// What follows `msg`, `message` or `metric`.
-    pub(super) fn method(&mut self, receiver: &Token<'a>) -> Parsed {
-        let leaf = |input| Node::leaf(Expr::Input(input), receiver.offset);
-        if receiver.text == "metric" && self.peek().text != "." {
-            return Ok(leaf(Input::Entry(Section::Fields, "value".into())));
+    /// Parses the body of a list function, which may be in braces.
+    fn list_function_body(&mut self) -> ParseResult {
+        if self.tokens.next_is("{") { self.block() } else { self.expression() }
+    }
+
+    /// Parses the method call that follows `receiver`, which is `msg`, `message` or `metric`.
+    /// `metric` without a method is the field `value`.
+    pub(super) fn method_call(&mut self, receiver: &ExprToken<'a>) -> ParseResult {
+        let read = |input| ParsedExpr::leaf(Expr::Input(input), receiver.offset);
+        if receiver.text == "metric" && !self.tokens.next_is(".") {
+            return Ok(read(ExprInput::Entry(MessageSection::Fields, "value".into())));
         }
-        self.expect(".")?;
-        let name = self.word()?;
-        let Some((_, method)) = METHODS.into_iter().find(|method| method.0 == name.text) else {
-            return Err(unknown("method", &name, METHODS.iter().map(|method| method.0)));
+
+        self.tokens.expect(".")?;
+        let name = self.tokens.expect_word()?;
+        let Some(method) = find_by_name(&METHODS, name.text) else {
+            return Err(unknown_name("method", &name, METHODS.map(|(known, _)| known)));
         };
-        self.expect("(")?;
-        let mut arguments = self.separated(")", Self::expression)?;
-        let count = usize::from(matches!(method, Method::Has(_) | Method::Entry(_)));
-        check_count(&name, &(count..=count), arguments.len())?;
+
+        self.tokens.expect("(")?;
+        let mut operands = self.comma_separated(")", Self::expression)?;
+        let takes_key = matches!(method, MessageMethod::HasKey(_) | MessageMethod::GetByKey(_));
+        let allowed_counts = if takes_key { 1..=1 } else { 0..=0 };
+        check_argument_count(&name, &allowed_counts, operands.len())?;
+
         let operator = match method {
-            Method::Get(Input::Time) => {
-                for text in [".", "Unix", "(", ")"] {
-                    self.expect(text)?;
+            MessageMethod::Read(input) => {
+                // Times are numbers here, so the only supported form is `msg.Time().Unix()`.
+                if input == ExprInput::Time {
+                    for text in [".", "Unix", "(", ")"] {
+                        self.tokens.expect(text)?;
+                    }
                 }
-                return Ok(leaf(Input::Time));
+                return Ok(read(input));
             }
-            Method::Get(input) => return Ok(leaf(input)),
-            Method::Has(section) => {
-                arguments.push(leaf(Input::All(section)));
-                Operator::In
+            MessageMethod::HasKey(section) => {
+                operands.push(read(ExprInput::All(section)));
+                BinaryOperator::In
             }
-            Method::Entry(section) => {
-                arguments.insert(0, leaf(Input::All(section)));
-                Operator::Index
+            MessageMethod::GetByKey(section) => {
+                operands.insert(0, read(ExprInput::All(section)));
+                BinaryOperator::Index
             }
-            Method::IsKind(kind) => {
-                arguments = vec![leaf(Input::Kind), Node::leaf(Expr::Const(crate::Value::text(kind)), name.offset)];
-                Operator::Equal
+            MessageMethod::IsKind(kind) => {
+                operands = vec![read(ExprInput::Kind), ParsedExpr::constant(ExprValue::text(kind), name.offset)];
+                BinaryOperator::Equal
             }
         };
-        Node::apply(Op::Binary(operator), arguments, name.offset)
+        ParsedExpr::apply(ExprOperation::Binary(operator), operands, name.offset)
     }
+}
+
+/// Returns the names of all functions, for the hint on a misspelled one.
+fn function_names() -> Vec<&'static str> {
+    let mut names = Vec::new();
+    names.extend(FUNCTIONS.iter().map(|(name, ..)| *name));
+    names.extend(TOPOLOGY_FUNCTIONS.iter().map(|(name, ..)| *name));
+    names.extend(LIST_FUNCTIONS.map(|(name, _)| name));
+    names.push("match");
+    names
+}
+
+/// Returns the error for an unknown function or method, with the most similar known name as a hint.
+fn unknown_name<'a>(kind: &str, name: &ExprToken<'_>, known: impl IntoIterator<Item = &'a str>) -> ExprSyntaxError {
+    let hint = match ccrt_settings::most_similar(name.text, known) {
+        Some(similar) => format!("; did you mean {similar}?"),
+        None => String::new(),
+    };
+    ExprSyntaxError::new(name.offset, format!("unknown {kind} {:.60}{hint}", name.text))
+}
+
+fn check_argument_count(
+    name: &ExprToken<'_>,
+    allowed: &RangeInclusive<usize>,
+    given: usize,
+) -> Result<(), ExprSyntaxError> {
+    if allowed.contains(&given) {
+        return Ok(());
+    }
+    let min = *allowed.start();
+    let max = *allowed.end();
+    let wanted = if min == max {
+        min.to_string()
+    } else if max == UNLIMITED {
+        format!("at least {min}")
+    } else {
+        format!("{min} or {max}")
+    };
+    Err(ExprSyntaxError::new(name.offset, format!("{} takes {wanted} argument(s), not {given}", name.text)))
 }
