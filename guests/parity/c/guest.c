@@ -1,14 +1,15 @@
-// The processor of ../README.md.
+// Implements the processor that ../README.md describes.
 #include <string.h>
 
 #include "ccrt.h"
 
+// The state of one counter: the series for its rate, and its previous sample if `seen` is set.
 typedef struct {
     ccrt_target rate;
     bool seen;
     ccrt_value value;
     int64_t time;
-} counter;
+} counter_state;
 
 static const char *site;
 
@@ -34,7 +35,7 @@ ccrt_decision guest_plan(ccrt_message *series) {
         series->name = ccrt_format("%s_rate", series->name);
         ccrt_set(&series->meta, "unit", ccrt_text("B/s"));
         ccrt_set(&series->fields, "value", ccrt_float(0));
-        counter *state = ccrt_series_state(sizeof *state);
+        counter_state *state = ccrt_series_state(sizeof *state);
         state->rate = ccrt_derive(series);
         return CCRT_NUMBERS;
     }
@@ -42,20 +43,20 @@ ccrt_decision guest_plan(ccrt_message *series) {
 }
 
 void guest_sample(void *state, ccrt_value value, int64_t time) {
-    counter *previous = state;
+    counter_state *previous = state;
     ccrt_keep(value);
     bool grew = value.type == CCRT_INT ? value.i >= previous->value.i : value.u >= previous->value.u;
     if (previous->seen && grew && time > previous->time) {
         double seconds = (double)((uint64_t)time - (uint64_t)previous->time) / 1e9;
         ccrt_push(previous->rate, ccrt_float((double)(value.u - previous->value.u) / seconds), time);
     }
-    *previous = (counter){previous->rate, true, value, time};
+    *previous = (counter_state){previous->rate, true, value, time};
 }
 
 ccrt_decision guest_message(ccrt_message *message) {
     ccrt_set(&message->tags, "site", ccrt_text(site));
-    for (size_t at = 0; at < message->fields.count; at++) {
-        ccrt_entry field = message->fields.items[at];
+    for (size_t index = 0; index < message->fields.count; index++) {
+        ccrt_entry field = message->fields.items[index];
         ccrt_message metric = ccrt_metric(ccrt_format("%s_%s", message->name, field.key), field.value, message->time);
         metric.tags = message->tags;
         metric.meta = message->meta;

@@ -1,4 +1,4 @@
-// The processor of ../README.md.
+// Implements the processor that ../README.md describes.
 package main
 
 import (
@@ -7,22 +7,28 @@ import (
 	"ccrt"
 )
 
+// parity is the guest, and also its configuration.
 type parity struct {
 	Site string `json:"site"`
 }
 
+// rateOf returns the decision that keeps each sample of a counter, and adds its rate per second.
 func rateOf(series *ccrt.Series) (ccrt.Decision, error) {
 	rate, err := series.Derive(ccrt.Changes{Name: series.Name + "_rate", Meta: ccrt.Labels{"unit": "B/s"}, Type: ccrt.FloatType})
 	var previous ccrt.Sample
 	return ccrt.Numbers(func(sample ccrt.Sample, output *ccrt.Output) error {
 		output.Keep(sample.Value)
-		now, before := sample.Value, previous.Value
-		grew, increase := now.Uint() >= before.Uint(), now.Uint()-before.Uint()
+		now := sample.Value
+		before := previous.Value
+		grew := now.Uint() >= before.Uint()
+		increase := now.Uint() - before.Uint()
 		if now.Type == ccrt.IntType {
-			grew, increase = now.Int() >= before.Int(), uint64(now.Int()-before.Int())
+			grew = now.Int() >= before.Int()
+			increase = uint64(now.Int() - before.Int())
 		}
 		if before.IsNumber() && grew && sample.Time > previous.Time {
-			output.Push(rate, ccrt.Float(float64(increase)/(float64(uint64(sample.Time-previous.Time))/1e9)))
+			seconds := float64(uint64(sample.Time-previous.Time)) / 1e9
+			output.Push(rate, ccrt.Float(float64(increase)/seconds))
 		}
 		previous = sample
 		return nil
@@ -48,7 +54,8 @@ func (p *parity) message(message ccrt.Message) (metrics []ccrt.Message, _ error)
 	message.Tags["site"] = p.Site
 	for _, key := range message.Keys() {
 		metric := message
-		metric.Name, metric.Fields = message.Name+"_"+key, map[string]ccrt.Value{"value": message.Fields[key]}
+		metric.Name = message.Name + "_" + key
+		metric.Fields = map[string]ccrt.Value{"value": message.Fields[key]}
 		metrics = append(metrics, metric)
 	}
 	return metrics, nil

@@ -1,10 +1,13 @@
-// The processor of ../README.md.
+// Implements the processor that ../README.md describes.
 
 import { ConfigError, DROP, KEEP, MESSAGES } from 'ccrt';
 
 /** @import { Decision, Handler, Message, Processor, Series } from 'ccrt' */
 
-/** @type {(series: Series) => Handler} */
+/**
+ * Returns the handler that keeps each sample of a counter, and adds its rate per second.
+ * @type {(series: Series) => Handler}
+ */
 function rateOf(series) {
   const rate = series.derive({ name: `${series.name}_rate`, meta: { unit: 'B/s' }, type: 'float' });
   /** @type {{ count: bigint, time: bigint } | undefined} */
@@ -13,7 +16,8 @@ function rateOf(series) {
     const count = BigInt(value);
     output.keep(count);
     if (previous && count >= previous.count && time > previous.time) {
-      output.push(rate, Number(count - previous.count) / (Number(time - previous.time) / 1e9));
+      const seconds = Number(time - previous.time) / 1e9;
+      output.push(rate, Number(count - previous.count) / seconds);
     }
     previous = { count, time };
   };
@@ -31,7 +35,9 @@ export default class {
   plan(series) {
     const { name, tags, numberType } = series;
     if (tags['stype-id'] === 'lo') return DROP;
-    if (name.startsWith('mem_')) return { name: `node_${name}`, tags: { site: this.site, unit: null }, meta: { unit: 'MB' }, divide: 1000 };
+    if (name.startsWith('mem_')) {
+      return { name: `node_${name}`, tags: { site: this.site, unit: null }, meta: { unit: 'MB' }, divide: 1000 };
+    }
     if (name.startsWith('net_') && (numberType === 'int' || numberType === 'uint')) return rateOf(series);
     return name.startsWith('load_') ? KEEP : MESSAGES;
   }

@@ -1,17 +1,21 @@
-"""The processor of ../README.md."""
+"""Implements the processor that ../README.md describes."""
 
 import ccrt
 
 
 def rate_of(series: ccrt.Series) -> ccrt.Handler:
+    """Returns the handler that keeps each sample of a counter, and adds its rate per second."""
     rate = series.derive(name=f"{series.name}_rate", meta={"unit": "B/s"}, type=float)
     previous: tuple[ccrt.Number, int] | None = None
 
     def handle(value: ccrt.Number, time: int, output: ccrt.Output) -> None:
         nonlocal previous
         output.keep(value)
-        if previous and value >= previous[0] and time > previous[1]:
-            output.push(rate, (value - previous[0]) / ((time - previous[1]) / 1e9))
+        if previous:
+            previous_value, previous_time = previous
+            if value >= previous_value and time > previous_time:
+                seconds = (time - previous_time) / 1e9
+                output.push(rate, (value - previous_value) / seconds)
         previous = (value, time)
 
     return handle

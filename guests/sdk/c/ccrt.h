@@ -1,7 +1,7 @@
 // Write guests for ccrt in C.
 //
-// A guest defines the guest_ functions of its kind. Nothing that the SDK hands it needs freeing:
-// messages and strings last until that function returns. What it prints goes to the operator's log.
+// A guest defines the guest_ functions of its kind. It frees nothing that it gets from the SDK: messages
+// and strings last until the guest_ function returns. What the guest prints goes to the operator's log.
 #ifndef CCRT_H
 #define CCRT_H
 
@@ -9,8 +9,10 @@
 #include <stddef.h>
 #include <stdint.h>
 
+// The type of a field, as in line protocol.
 typedef enum { CCRT_FLOAT, CCRT_INT, CCRT_UINT, CCRT_BOOLEAN, CCRT_TEXT } ccrt_type;
 
+// The value of a field, a tag or a meta entry. `type` says which member of the union is set.
 typedef struct {
     ccrt_type type;
     union {
@@ -22,19 +24,21 @@ typedef struct {
     };
 } ccrt_value;
 
+// One tag, meta entry or field.
 typedef struct {
     const char *key;
     ccrt_value value;
 } ccrt_entry;
 
-// Tags, meta or fields. The values of tags and meta are text.
+// The tags, the meta or the fields of a message. The values of tags and meta are text.
 typedef struct {
     const ccrt_entry *items;
     size_t count;
 } ccrt_entries;
 
-// Plain assignment copies a message: changing the copy leaves the original as it was. A series is
-// a message whose fields have only their types. Times are in nanoseconds since 1970.
+// One line of line protocol, with meta. Plain assignment copies a message: changing the copy leaves
+// the original as it was. A series is a message whose fields have only their types. All times are in
+// nanoseconds since 1970.
 typedef struct {
     const char *name;
     ccrt_entries tags, meta, fields;
@@ -47,56 +51,61 @@ typedef struct {
     ccrt_type type;
 } ccrt_target;
 
+// What becomes of a series or of a message. See guest_plan and guest_message.
 typedef enum { CCRT_KEEP, CCRT_DROP, CCRT_CHANGE, CCRT_NUMBERS, CCRT_MESSAGES } ccrt_decision;
 
 // ---- What a guest defines
 
-// Optional. `config` is JSON. Refuse it with ccrt_refuse.
+// Receives the configuration as JSON, and may refuse it with ccrt_refuse. This function is optional.
 void guest_start(const char *config);
 
-// A processor's plan, from the series and the configuration alone. With CCRT_CHANGE, the host
-// makes each message look as you have left `series`. Without this function: CCRT_MESSAGES.
+// Returns a processor's plan for a series, which must depend only on the series and the configuration.
+// With CCRT_CHANGE, the host makes each message look as you have left `series`. If the guest doesn't
+// define this function, every series gets CCRT_MESSAGES.
 ccrt_decision guest_plan(ccrt_message *series);
 
 // Takes each sample of a series that got CCRT_NUMBERS, or that an aggregator selected. In a
-// processor, what you push replaces it.
+// processor, the samples that you push replace the given one.
 void guest_sample(void *state, ccrt_value value, int64_t time);
 
 // Takes each message of a series that got CCRT_MESSAGES. Returns CCRT_KEEP, CCRT_DROP, or
-// CCRT_CHANGE if those that you have emitted take its place.
+// CCRT_CHANGE if the messages that you have emitted take its place.
 ccrt_decision guest_message(ccrt_message *message);
 
-// Whether an aggregator wants the samples of a series.
+// Returns whether an aggregator wants the samples of a series.
 bool guest_select(const ccrt_message *series);
 
-// Follows the last sample of an aggregator's interval.
+// Is called after the last sample of an aggregator's interval, to emit the results.
 void guest_finish(int64_t start, int64_t end);
 
-// A collector's round.
+// Runs one round of a collector.
 void guest_collect(int64_t time);
 
 // ---- Messages
 
+// These functions make a value of each type. ccrt_text doesn't copy its text.
 static inline ccrt_value ccrt_float(double f) { return (ccrt_value){CCRT_FLOAT, .f = f}; }
 static inline ccrt_value ccrt_int(int64_t i) { return (ccrt_value){CCRT_INT, .i = i}; }
 static inline ccrt_value ccrt_uint(uint64_t u) { return (ccrt_value){CCRT_UINT, .u = u}; }
 static inline ccrt_value ccrt_boolean(bool b) { return (ccrt_value){CCRT_BOOLEAN, .b = b}; }
 static inline ccrt_value ccrt_text(const char *text) { return (ccrt_value){CCRT_TEXT, .text = text}; }
 
-// The nearest float, or NaN for text or NULL.
+// Returns the nearest float, or NaN for text or NULL.
 double ccrt_number(const ccrt_value *value);
 
-// The entry with this key, or NULL.
+// Returns the value under `key`, or NULL if there is none.
 const ccrt_value *ccrt_get(ccrt_entries entries, const char *key);
-// A tag or a meta entry, or "".
+// Returns the text of a tag or of a meta entry, or "" if there is none.
 const char *ccrt_label(ccrt_entries entries, const char *key);
+// Adds or replaces an entry. Neither the key nor a text is copied.
 void ccrt_set(ccrt_entries *entries, const char *key, ccrt_value value);
+// Removes the entry with this key, if there is one.
 void ccrt_remove(ccrt_entries *entries, const char *key);
 
-// A message with the one field `value`.
+// Returns a message with the one field `value`.
 ccrt_message ccrt_metric(const char *name, ccrt_value value, int64_t time);
 
-// Like sprintf, into memory that lasts until your function returns.
+// Formats like sprintf, into memory that lasts until your function returns.
 __attribute__((format(printf, 1, 2))) const char *ccrt_format(const char *format, ...);
 
 // ---- Results
@@ -104,46 +113,53 @@ __attribute__((format(printf, 1, 2))) const char *ccrt_format(const char *format
 // Adds a message to the results of guest_message, guest_finish or guest_collect.
 void ccrt_emit(const ccrt_message *message);
 
-// In guest_plan, for CCRT_CHANGE: scale the value by multiply / divide.
+// Has the host scale each value by multiply / divide. Call it in guest_plan, with CCRT_CHANGE.
 void ccrt_scale(double multiply, double divide);
-// In guest_plan or guest_select: zeroed memory for guest_sample, which lasts as long as the series.
+// Returns zeroed memory that guest_sample gets as `state`, and that lasts as long as the series. Call it
+// in guest_plan or guest_select.
 void *ccrt_series_state(size_t size);
-// In guest_plan: a changed copy of the series, to push samples to.
+// Returns a target for a changed copy of the current series. Call it in guest_plan.
 ccrt_target ccrt_derive(const ccrt_message *changed);
-// A series for an aggregator's or collector's samples, which are much cheaper than messages.
+// Declares a series for an aggregator's or collector's samples, which are much cheaper than messages.
 ccrt_target ccrt_declare(const ccrt_message *series);
+// Ends a declared series.
 void ccrt_release(ccrt_target declared);
 
 // Pushes a value, converted to the target's type.
 void ccrt_push(ccrt_target target, ccrt_value value, int64_t time);
-// In a processor's guest_sample: pushes a value to that sample's series, with its time.
+// Pushes a value with the series and the time of the current sample. Call it in a processor's guest_sample.
 void ccrt_keep(ccrt_value value);
 
-// Gives up on the series, message or round in hand. ccrt_derive and ccrt_declare do so if they fail.
+// Gives up on the current series, sample, message or round. ccrt_derive and ccrt_declare do so if they fail.
 void ccrt_fail(const char *reason);
 // Says that a collector's rates are missing because there is no earlier round.
 void ccrt_mark_baseline(void);
 
 // ---- Configuration, in guest_start
 
-// A value at the top of the configuration, or `otherwise`. One of the wrong type refuses it.
+// Returns the number under a key at the top of the configuration, or `otherwise` if the key is absent or
+// null. A value of another type refuses the configuration.
 double ccrt_config_number(const char *key, double otherwise);
-// The text lasts as long as the guest.
+// Does the same for a string. The text lasts as long as the guest.
 const char *ccrt_config_text(const char *key, const char *otherwise);
+// Refuses the configuration, and points the operator to `key` unless that is NULL. The first call counts.
 void ccrt_refuse(const char *key, const char *reason);
 
 // ---- The host. Each call needs a grant; without a result it returns NULL or false, and
 // ccrt_error says why. For the topology, statfs, state, other requests and native collectors'
 // readings, include "wit.h".
 
+// Returns the reason why the last of the following calls failed.
 const char *ccrt_error(void);
+// Returns the content of a file.
 const char *ccrt_read(const char *path);
-// The names in a folder that lead to granted files, and then NULL.
+// Returns the names in a folder that lead to granted files, followed by NULL.
 const char **ccrt_list_folder(const char *path);
-// What the command of this name prints.
+// Runs the granted command of this name, and returns its standard output.
 const char *ccrt_run(const char *name, int *exit_code);
-// The body of the response to a GET.
+// Sends a GET, and returns the body of the response.
 const char *ccrt_fetch(const char *url, int *status);
+// Connects to a TCP port and hangs up. Returns whether the port took the connection.
 bool ccrt_probe(const char *host, uint16_t port, uint32_t timeout_ms);
 
 #endif

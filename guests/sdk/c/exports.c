@@ -1,28 +1,40 @@
-// Connects the guest's functions to the exports. A component gets those of its kind.
+// Connects the guest's functions to the component's exports. A component gets only the exports of its kind.
 #include "internal.h"
 
+// What the SDK keeps about a series that the host has shown to the guest.
 typedef struct {
+    // The type of the series' first field.
     ccrt_type type;
+    // The memory from ccrt_series_state, or NULL.
     void *state;
-} known_series;
+} series_record;
 
-// By id.
+// The records of all series, indexed by id.
 static struct {
-    known_series *ptr;
+    series_record *ptr;
     size_t len;
-} known;
+} series_table;
 
-// What the guest's function in progress is about, and what it has done.
+// The input of the guest function that is running, and what that function has asked for so far.
 static struct {
+    // The id of the current series.
     uint32_t id;
+    // The time of the current sample.
     int64_t time;
+    // The current series as the host sent it.
     ccrt_message series;
+    // The factor from ccrt_scale.
     exports_ccrt_guest_plan_option_scale_t scale;
+    // The first reason that was given to ccrt_fail, or NULL.
     const char *failure;
+    // Whether the guest has called ccrt_mark_baseline.
     bool baseline;
-} call;
+} current_call;
 
+// The messages and samples that the guest has produced since the last take_results.
 static ccrt_guest_types_results_t results;
+
+// ---- The defaults for the functions that a guest doesn't define
 
 __attribute__((weak)) ccrt_decision guest_plan(ccrt_message *series) { return CCRT_MESSAGES; }
 __attribute__((weak)) void guest_sample(void *state, ccrt_value value, int64_t time) { ccrt_fail("guest_sample is missing"); }
@@ -31,11 +43,24 @@ __attribute__((weak)) bool guest_select(const ccrt_message *series) { return tru
 __attribute__((weak)) void guest_finish(int64_t start, int64_t end) { ccrt_fail("guest_finish is missing"); }
 __attribute__((weak)) void guest_collect(int64_t time) { ccrt_fail("guest_collect is missing"); }
 
-void ccrt_fail(const char *reason) { call.failure = call.failure ? call.failure : ccrt_format("%s", reason); }
-void ccrt_mark_baseline(void) { call.baseline = true; }
-void ccrt_scale(double multiply, double divide) { call.scale = (exports_ccrt_guest_plan_option_scale_t){true, {multiply, divide}}; }
+// ---- The functions with which a guest gives its results
+
+void ccrt_fail(const char *reason) {
+    if (!current_call.failure) current_call.failure = ccrt_format("%s", reason);
+}
+
+void ccrt_mark_baseline(void) { current_call.baseline = true; }
+
+void ccrt_scale(double multiply, double divide) {
+    current_call.scale = (exports_ccrt_guest_plan_option_scale_t){true, {multiply, divide}};
+}
+
 void ccrt_emit(const ccrt_message *message) { *CCRT_APPEND(results.messages) = ccrt_to_message(message); }
-void ccrt_keep(ccrt_value value) { ccrt_push((ccrt_target){call.id, known.ptr[call.id].type}, value, call.time); }
+
+void ccrt_keep(ccrt_value value) {
+    ccrt_target source = {current_call.id, series_table.ptr[current_call.id].type};
+    ccrt_push(source, value, current_call.time);
+}
 
 void ccrt_push(ccrt_target target, ccrt_value value, int64_t time) {
     *CCRT_APPEND(results.rows.ids) = target.id;
@@ -43,39 +68,47 @@ void ccrt_push(ccrt_target target, ccrt_value value, int64_t time) {
     *CCRT_APPEND(results.rows.values) = ccrt_to_bits(value, target.type);
 }
 
-static void forget(uint32_t id) {
-    free(known.ptr[id].state);
-    known.ptr[id].state = NULL;
+static void free_series_state(uint32_t id) {
+    free(series_table.ptr[id].state);
+    series_table.ptr[id].state = NULL;
 }
 
 void *ccrt_series_state(size_t size) {
-    forget(call.id);
-    return known.ptr[call.id].state = calloc(1, size);
+    free_series_state(current_call.id);
+    void *state = calloc(1, size);
+    series_table.ptr[current_call.id].state = state;
+    return state;
 }
 
-static ccrt_target to_target(bool made, uint32_t id, wit_string_t *error, const ccrt_message *series) {
-    if (made) return (ccrt_target){id, series->fields.items[series->fields.count - 1].value.type};
+// Returns the target for a series that the host has accepted. Its type is that of the field that was set last.
+static ccrt_target accepted_target(uint32_t id, const ccrt_message *series) {
+    ccrt_entry last_field = series->fields.items[series->fields.count - 1];
+    return (ccrt_target){id, last_field.value.type};
+}
+
+// Fails the current call with the host's reason, frees that reason, and returns a target that names no series.
+static ccrt_target refused_target(wit_string_t *error) {
     ccrt_fail(ccrt_scratch_text(error->ptr, error->len));
     wit_string_free(error);
     return (ccrt_target){UINT32_MAX, CCRT_FLOAT};
 }
 
 ccrt_target ccrt_derive(const ccrt_message *changed) {
-    ccrt_guest_registry_list_edit_t edits = ccrt_to_edits(&call.series, changed);
+    ccrt_guest_registry_list_edit_t edits = ccrt_to_edits(&current_call.series, changed);
     uint32_t id = 0;
     wit_string_t error;
-    bool made = ccrt_guest_registry_derive(call.id, &edits, &id, &error);
+    bool accepted = ccrt_guest_registry_derive(current_call.id, &edits, &id, &error);
     ccrt_guest_registry_list_edit_free(&edits);
-    return to_target(made, id, &error, changed);
+    return accepted ? accepted_target(id, changed) : refused_target(&error);
 }
 
 ccrt_target ccrt_declare(const ccrt_message *series) {
     ccrt_guest_types_series_t converted = ccrt_to_series(series);
     uint32_t id = 0;
     wit_string_t error;
-    bool made = ccrt_guest_registry_declare(&converted, &id, &error);
+    bool accepted = ccrt_guest_registry_declare(&converted, &id, &error);
     ccrt_guest_types_series_free(&converted);
-    return to_target(made, id, &error, series);
+    return accepted ? accepted_target(id, series) : refused_target(&error);
 }
 
 void ccrt_release(ccrt_target declared) {
@@ -83,36 +116,45 @@ void ccrt_release(ccrt_target declared) {
     if (!ccrt_guest_registry_release(declared.id, &error)) wit_string_free(&error);
 }
 
-static void begin(void) {
+// ---- What the exports share
+
+// Discards all that belongs to the previous call of a guest function.
+static void begin_call(void) {
     ccrt_free_scratch();
-    memset(&call, 0, sizeof call);
+    memset(&current_call, 0, sizeof current_call);
 }
 
-// Frees the candidate.
-static void begin_series(ccrt_guest_types_candidate_t *candidate) {
-    begin();
-    call.id = candidate->id;
-    call.series = ccrt_from_series(&candidate->series);
+// Begins a call about a new series, records the series' type, and frees `candidate`.
+static void begin_series_call(ccrt_guest_types_candidate_t *candidate) {
+    begin_call();
+    current_call.id = candidate->id;
+    current_call.series = ccrt_from_series(&candidate->series);
     ccrt_guest_types_candidate_free(candidate);
-    while (known.len <= call.id) CCRT_APPEND(known);
-    known.ptr[call.id].type = call.series.fields.items[0].value.type;
+
+    while (series_table.len <= current_call.id) CCRT_APPEND(series_table);
+    series_table.ptr[current_call.id].type = current_call.series.fields.items[0].value.type;
 }
 
-static void send_sample(const ccrt_guest_types_columns_t *columns, size_t row) {
+// Calls guest_sample with one row of `columns`.
+static void call_guest_sample(const ccrt_guest_types_columns_t *columns, size_t row) {
     ccrt_free_scratch();
-    call.failure = NULL;
-    call.id = columns->ids.ptr[row];
-    call.time = columns->times.ptr[row];
-    guest_sample(known.ptr[call.id].state, (ccrt_value){known.ptr[call.id].type, .u = columns->values.ptr[row]}, call.time);
+    current_call.failure = NULL;
+    current_call.id = columns->ids.ptr[row];
+    current_call.time = columns->times.ptr[row];
+
+    series_record series = series_table.ptr[current_call.id];
+    ccrt_value value = {series.type, .u = columns->values.ptr[row]};
+    guest_sample(series.state, value, current_call.time);
 }
 
+// Returns the results so far, which the caller then owns, and starts with none again.
 static ccrt_guest_types_results_t take_results(void) {
     ccrt_guest_types_results_t taken = results;
     memset(&results, 0, sizeof results);
     return taken;
 }
 
-// An empty list has no memory of its own.
+// Frees a list from the host, but not its items. An empty list has no memory of its own.
 #define FREE_LIST(list) free((list).len ? (list).ptr : NULL)
 
 static void free_columns(ccrt_guest_types_columns_t *columns) {
@@ -121,104 +163,142 @@ static void free_columns(ccrt_guest_types_columns_t *columns) {
     FREE_LIST(columns->values);
 }
 
-static exports_ccrt_guest_plan_decision_t decide(void) {
-    ccrt_message series = call.series;
-    exports_ccrt_guest_plan_decision_t decision = {.tag = (uint8_t)guest_plan(&series)};
-    if (call.failure) {
-        decision = (exports_ccrt_guest_plan_decision_t){EXPORTS_CCRT_GUEST_PLAN_DECISION_FAILED, {.failed = ccrt_to_string(call.failure)}};
+// ---- The exports of a processor
+
+// Calls guest_plan for the current series, and converts its answer for the host.
+static exports_ccrt_guest_plan_decision_t plan_current_series(void) {
+    ccrt_message changed = current_call.series;
+    // The values of ccrt_decision are the tags of the WIT's decision.
+    exports_ccrt_guest_plan_decision_t decision = {.tag = (uint8_t)guest_plan(&changed)};
+
+    if (current_call.failure) {
+        decision.tag = EXPORTS_CCRT_GUEST_PLAN_DECISION_FAILED;
+        decision.val.failed = ccrt_to_string(current_call.failure);
     } else if (decision.tag == CCRT_CHANGE) {
-        ccrt_guest_registry_list_edit_t edits = ccrt_to_edits(&call.series, &series);
-        decision.val.rewrite = (exports_ccrt_guest_plan_rewrite_t){{edits.ptr, edits.len}, call.scale};
+        ccrt_guest_registry_list_edit_t edits = ccrt_to_edits(&current_call.series, &changed);
+        decision.val.rewrite = (exports_ccrt_guest_plan_rewrite_t){{edits.ptr, edits.len}, current_call.scale};
     }
-    if (decision.tag != CCRT_NUMBERS) forget(call.id);
+
+    if (decision.tag != CCRT_NUMBERS) free_series_state(current_call.id);
     return decision;
 }
 
-void exports_ccrt_guest_plan_decide(exports_ccrt_guest_plan_list_candidate_t *candidates, exports_ccrt_guest_plan_list_decision_t *decisions) {
+void exports_ccrt_guest_plan_decide(exports_ccrt_guest_plan_list_candidate_t *candidates,
+                                    exports_ccrt_guest_plan_list_decision_t *decisions) {
     memset(decisions, 0, sizeof *decisions);
-    for (size_t at = 0; at < candidates->len; at++) {
-        begin_series(&candidates->ptr[at]);
-        *CCRT_APPEND(*decisions) = decide();
+    for (size_t index = 0; index < candidates->len; index++) {
+        begin_series_call(&candidates->ptr[index]);
+        *CCRT_APPEND(*decisions) = plan_current_series();
     }
     FREE_LIST(*candidates);
 }
 
-void exports_ccrt_guest_numbers_process(exports_ccrt_guest_numbers_columns_t *input, exports_ccrt_guest_numbers_output_t *output) {
+void exports_ccrt_guest_numbers_process(exports_ccrt_guest_numbers_columns_t *input,
+                                        exports_ccrt_guest_numbers_output_t *output) {
     memset(output, 0, sizeof *output);
     for (uint32_t row = 0; row < input->ids.len; row++) {
-        send_sample(input, row);
+        call_guest_sample(input, row);
+        // Each sample that the guest has just pushed comes from this row.
         while (output->origins.len < results.rows.ids.len) *CCRT_APPEND(output->origins) = row;
-        if (call.failure) *CCRT_APPEND(output->failures) = (exports_ccrt_guest_numbers_failure_t){row, ccrt_to_string(call.failure)};
+        if (current_call.failure) {
+            exports_ccrt_guest_numbers_failure_t failure = {row, ccrt_to_string(current_call.failure)};
+            *CCRT_APPEND(output->failures) = failure;
+        }
     }
     free_columns(input);
     output->rows = take_results().rows;
 }
 
 void exports_ccrt_guest_numbers_retire(exports_ccrt_guest_numbers_list_series_id_t *ids) {
-    for (size_t at = 0; at < ids->len; at++) forget(ids->ptr[at]);
+    for (size_t index = 0; index < ids->len; index++) free_series_state(ids->ptr[index]);
     FREE_LIST(*ids);
 }
 
-void exports_ccrt_guest_messages_process(exports_ccrt_guest_messages_list_message_t *input, exports_ccrt_guest_messages_list_outcome_t *outcomes) {
-    memset(outcomes, 0, sizeof *outcomes);
-    for (size_t at = 0; at < input->len; at++) {
-        begin();
-        ccrt_message message = ccrt_from_message(&input->ptr[at]);
-        ccrt_guest_types_message_free(&input->ptr[at]);
-        ccrt_decision decision = guest_message(&message);
-        ccrt_guest_types_list_message_t emitted = take_results().messages;
-        exports_ccrt_guest_messages_outcome_t *outcome = CCRT_APPEND(*outcomes);
-        if (decision == CCRT_CHANGE && !call.failure) {
-            *outcome = (exports_ccrt_guest_messages_outcome_t){EXPORTS_CCRT_GUEST_MESSAGES_OUTCOME_REPLACE, {.replace = {emitted.ptr, emitted.len}}};
-            continue;
-        }
-        ccrt_guest_types_list_message_free(&emitted);
-        outcome->tag = decision == CCRT_DROP ? EXPORTS_CCRT_GUEST_MESSAGES_OUTCOME_DROP : EXPORTS_CCRT_GUEST_MESSAGES_OUTCOME_KEEP;
-        if (call.failure) *outcome = (exports_ccrt_guest_messages_outcome_t){EXPORTS_CCRT_GUEST_MESSAGES_OUTCOME_FAILED, {.failed = ccrt_to_string(call.failure)}};
+// Calls guest_message, converts its answer for the host, and frees `input`.
+static exports_ccrt_guest_messages_outcome_t process_message(ccrt_guest_types_message_t *input) {
+    begin_call();
+    ccrt_message message = ccrt_from_message(input);
+    ccrt_guest_types_message_free(input);
+
+    ccrt_decision decision = guest_message(&message);
+    ccrt_guest_types_list_message_t emitted = take_results().messages;
+
+    exports_ccrt_guest_messages_outcome_t outcome = {.tag = EXPORTS_CCRT_GUEST_MESSAGES_OUTCOME_KEEP};
+    if (current_call.failure) {
+        outcome.tag = EXPORTS_CCRT_GUEST_MESSAGES_OUTCOME_FAILED;
+        outcome.val.failed = ccrt_to_string(current_call.failure);
+    } else if (decision == CCRT_DROP) {
+        outcome.tag = EXPORTS_CCRT_GUEST_MESSAGES_OUTCOME_DROP;
+    } else if (decision == CCRT_CHANGE) {
+        outcome.tag = EXPORTS_CCRT_GUEST_MESSAGES_OUTCOME_REPLACE;
+        outcome.val.replace.ptr = emitted.ptr;
+        outcome.val.replace.len = emitted.len;
+        return outcome;
     }
+    ccrt_guest_types_list_message_free(&emitted);
+    return outcome;
+}
+
+void exports_ccrt_guest_messages_process(exports_ccrt_guest_messages_list_message_t *input,
+                                         exports_ccrt_guest_messages_list_outcome_t *outcomes) {
+    memset(outcomes, 0, sizeof *outcomes);
+    for (size_t index = 0; index < input->len; index++) *CCRT_APPEND(*outcomes) = process_message(&input->ptr[index]);
     FREE_LIST(*input);
 }
 
-// An aggregator's failure is a trap, since a partial aggregate is a wrong one.
+// ---- The exports of an aggregator
+
+// Logs the reason and traps if the current call has failed, since a partial aggregate is a wrong one.
 static void trap_on_failure(void) {
-    if (!call.failure) return;
-    wit_string_t reason = ccrt_to_string(call.failure);
+    if (!current_call.failure) return;
+    wit_string_t reason = ccrt_to_string(current_call.failure);
     ccrt_guest_log_write(CCRT_GUEST_LOG_LEVEL_ERROR, &reason);
     abort();
 }
 
 void exports_ccrt_guest_aggregate_select(exports_ccrt_guest_aggregate_list_candidate_t *candidates, wit_list_bool_t *selected) {
     memset(selected, 0, sizeof *selected);
-    for (size_t at = 0; at < candidates->len; at++) {
-        begin_series(&candidates->ptr[at]);
-        if (!(*CCRT_APPEND(*selected) = guest_select(&call.series))) forget(call.id);
+    for (size_t index = 0; index < candidates->len; index++) {
+        begin_series_call(&candidates->ptr[index]);
+        bool is_wanted = guest_select(&current_call.series);
+        *CCRT_APPEND(*selected) = is_wanted;
+        if (!is_wanted) free_series_state(current_call.id);
         trap_on_failure();
     }
     FREE_LIST(*candidates);
 }
 
-void exports_ccrt_guest_aggregate_aggregate(exports_ccrt_guest_aggregate_interval_t *interval, exports_ccrt_guest_aggregate_columns_t *samples,
-                                            exports_ccrt_guest_aggregate_results_t *taken) {
+void exports_ccrt_guest_aggregate_aggregate(exports_ccrt_guest_aggregate_interval_t *interval,
+                                            exports_ccrt_guest_aggregate_columns_t *samples,
+                                            exports_ccrt_guest_aggregate_results_t *output) {
     for (size_t row = 0; row < samples->ids.len; row++) {
-        send_sample(samples, row);
+        call_guest_sample(samples, row);
         trap_on_failure();
     }
     free_columns(samples);
-    begin();
+
+    begin_call();
     guest_finish(interval->start, interval->end);
     trap_on_failure();
-    *taken = take_results();
+    *output = take_results();
 }
 
 void exports_ccrt_guest_aggregate_retire(exports_ccrt_guest_aggregate_list_series_id_t *ids) {
-    exports_ccrt_guest_numbers_retire(&(exports_ccrt_guest_numbers_list_series_id_t){ids->ptr, ids->len});
+    exports_ccrt_guest_numbers_list_series_id_t same_ids = {ids->ptr, ids->len};
+    exports_ccrt_guest_numbers_retire(&same_ids);
 }
+
+// ---- The export of a collector
 
 void exports_ccrt_guest_collect_collect(int64_t time, exports_ccrt_guest_collect_round_t *round) {
-    begin();
+    begin_call();
     guest_collect(time);
-    *round = (exports_ccrt_guest_collect_round_t){take_results(), {call.failure != NULL, ccrt_to_string(call.failure ? call.failure : "")}, call.baseline};
+
+    bool has_failed = current_call.failure != NULL;
+    wit_string_t reason = ccrt_to_string(has_failed ? current_call.failure : "");
+    *round = (exports_ccrt_guest_collect_round_t){take_results(), {has_failed, reason}, current_call.baseline};
 }
 
-// The bindings ask for an object file with the world. The build adds that afterwards.
+// The generated bindings refer to this symbol, to pull in an object file that describes the world. The
+// build adds that description after linking instead.
 void __component_type_object_force_link_wit(void) {}

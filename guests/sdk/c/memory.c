@@ -1,66 +1,80 @@
-// Scratch memory, and lists that grow.
+// Manages scratch memory, and the lists that grow on the heap.
 #include <stdarg.h>
 #include <stdio.h>
 
 #include "internal.h"
 
-typedef struct block {
-    struct block *previous;
-    size_t used, size;
+// One allocation from which scratch memory is handed out. The blocks form a list, newest first.
+typedef struct scratch_block {
+    struct scratch_block *previous;
+    size_t used;
+    size_t capacity;
     _Alignas(8) char bytes[];
-} block;
+} scratch_block;
 
-enum { BLOCK_BYTES = 16 << 10 };
+enum { MIN_BLOCK_BYTES = 16 << 10 };
 
-static block *newest;
+static scratch_block *newest_block;
 
-static void *checked(void *memory) {
+static void *abort_if_null(void *memory) {
     if (!memory) abort();
     return memory;
 }
 
 void *ccrt_scratch(size_t size) {
+    // Rounding up keeps the next allocation aligned to 8 bytes.
     size = (size + 7) & ~(size_t)7;
-    if (!newest || newest->size - newest->used < size) {
-        size_t room = size > BLOCK_BYTES ? size : BLOCK_BYTES;
-        block *added = checked(malloc(sizeof(block) + room));
-        *added = (block){newest, 0, room};
-        newest = added;
+    if (!newest_block || newest_block->capacity - newest_block->used < size) {
+        size_t capacity = size > MIN_BLOCK_BYTES ? size : MIN_BLOCK_BYTES;
+        scratch_block *added = abort_if_null(malloc(sizeof(scratch_block) + capacity));
+        *added = (scratch_block){newest_block, 0, capacity};
+        newest_block = added;
     }
-    newest->used += size;
-    return memset(newest->bytes + newest->used - size, 0, size);
+    char *memory = newest_block->bytes + newest_block->used;
+    newest_block->used += size;
+    return memset(memory, 0, size);
 }
 
+// The oldest block is kept for the next call.
 void ccrt_free_scratch(void) {
-    while (newest && newest->previous) {
-        block *previous = newest->previous;
-        free(newest);
-        newest = previous;
+    while (newest_block && newest_block->previous) {
+        scratch_block *previous = newest_block->previous;
+        free(newest_block);
+        newest_block = previous;
     }
-    if (newest) newest->used = 0;
+    if (newest_block) newest_block->used = 0;
 }
 
-const char *ccrt_scratch_text(const uint8_t *bytes, size_t length) { return memcpy(ccrt_scratch(length + 1), bytes, length); }
+const char *ccrt_scratch_text(const uint8_t *bytes, size_t length) {
+    char *text = ccrt_scratch(length + 1);
+    return memcpy(text, bytes, length);
+}
 
 const char *ccrt_format(const char *format, ...) {
-    va_list arguments, again;
+    va_list arguments;
+    va_list arguments_copy;
     va_start(arguments, format);
-    va_copy(again, arguments);
+    va_copy(arguments_copy, arguments);
     size_t size = (size_t)vsnprintf(NULL, 0, format, arguments) + 1;
     char *text = ccrt_scratch(size);
-    vsnprintf(text, size, format, again);
-    va_end(again);
+    vsnprintf(text, size, format, arguments_copy);
+    va_end(arguments_copy);
     va_end(arguments);
     return text;
 }
 
-// The capacity is the length, rounded up to a power of two.
+// A list stores no capacity: its capacity is its length, rounded up to a power of two.
 void *ccrt_append(void *pointer, size_t *length, size_t item_size) {
     char *items;
     memcpy(&items, pointer, sizeof items);
-    if ((*length & (*length - 1)) == 0) {
-        items = checked(*length ? realloc(items, 2 * *length * item_size) : malloc(item_size));
+
+    bool is_full = (*length & (*length - 1)) == 0;
+    if (is_full) {
+        items = abort_if_null(*length ? realloc(items, 2 * *length * item_size) : malloc(item_size));
         memcpy(pointer, &items, sizeof items);
     }
-    return memset(items + (*length)++ * item_size, 0, item_size);
+
+    char *item = items + *length * item_size;
+    *length += 1;
+    return memset(item, 0, item_size);
 }

@@ -1,4 +1,4 @@
-// Messages, and their form in the WIT.
+// Implements the functions on messages, and converts messages from and to their form in the WIT.
 #include <math.h>
 
 #include "internal.h"
@@ -13,20 +13,37 @@ double ccrt_number(const ccrt_value *value) {
     }
 }
 
+// Cuts a float towards zero and holds it in range. NaN gives 0.
+static uint64_t saturate_to_uint(double number) {
+    if (isnan(number) || number <= 0) return 0;
+    if (number >= 0x1p64) return UINT64_MAX;
+    return (uint64_t)number;
+}
+
+// Cuts a float towards zero and holds it in range. NaN gives 0.
+static int64_t saturate_to_int(double number) {
+    if (isnan(number)) return 0;
+    if (number <= -0x1p63) return INT64_MIN;
+    if (number >= 0x1p63) return INT64_MAX;
+    return (int64_t)number;
+}
+
 uint64_t ccrt_to_bits(ccrt_value value, ccrt_type type) {
     double number = ccrt_number(&value);
     if (type == CCRT_FLOAT) return ccrt_float(number).u;
     if (type == CCRT_BOOLEAN) return number != 0;
+
+    // The column holds integers. An integer of the other signedness is converted without a float.
     if (value.type == type) return value.u;
     if (value.type == CCRT_INT) return value.i < 0 ? 0 : value.u;
     if (value.type == CCRT_UINT) return value.u > INT64_MAX ? INT64_MAX : value.u;
-    if (type == CCRT_UINT) return !(number > 0) ? 0 : number >= 0x1p64 ? UINT64_MAX : (uint64_t)number;
-    return (uint64_t)(isnan(number) ? 0 : number <= -0x1p63 ? INT64_MIN : number >= 0x1p63 ? INT64_MAX : (int64_t)number);
+    return type == CCRT_UINT ? saturate_to_uint(number) : (uint64_t)saturate_to_int(number);
 }
 
 const ccrt_value *ccrt_get(ccrt_entries entries, const char *key) {
-    for (size_t at = 0; at < entries.count; at++)
-        if (strcmp(entries.items[at].key, key) == 0) return &entries.items[at].value;
+    for (size_t index = 0; index < entries.count; index++) {
+        if (strcmp(entries.items[index].key, key) == 0) return &entries.items[index].value;
+    }
     return NULL;
 }
 
@@ -35,20 +52,22 @@ const char *ccrt_label(ccrt_entries entries, const char *key) {
     return value && value->type == CCRT_TEXT ? value->text : "";
 }
 
-// Copies, since other messages may share the entries. There is room for one more.
-static ccrt_entry *without(ccrt_entries *entries, const char *key) {
+// Replaces `entries` by a copy without `key`, since other messages may share the original. Returns the
+// items of the copy, which have room for one more.
+static ccrt_entry *copy_without_key(ccrt_entries *entries, const char *key) {
     ccrt_entry *items = ccrt_scratch((entries->count + 1) * sizeof *items);
     size_t count = 0;
-    for (size_t at = 0; at < entries->count; at++)
-        if (strcmp(entries->items[at].key, key) != 0) items[count++] = entries->items[at];
+    for (size_t index = 0; index < entries->count; index++) {
+        if (strcmp(entries->items[index].key, key) != 0) items[count++] = entries->items[index];
+    }
     *entries = (ccrt_entries){items, count};
     return items;
 }
 
-void ccrt_remove(ccrt_entries *entries, const char *key) { without(entries, key); }
+void ccrt_remove(ccrt_entries *entries, const char *key) { copy_without_key(entries, key); }
 
 void ccrt_set(ccrt_entries *entries, const char *key, ccrt_value value) {
-    ccrt_entry *items = without(entries, key);
+    ccrt_entry *items = copy_without_key(entries, key);
     items[entries->count++] = (ccrt_entry){key, value};
 }
 
@@ -58,22 +77,66 @@ ccrt_message ccrt_metric(const char *name, ccrt_value value, int64_t time) {
     return metric;
 }
 
+// ---- From the host's types. The values of ccrt_type are also the WIT's numbers for the types.
+
 static const char *from_string(wit_string_t text) { return ccrt_scratch_text(text.ptr, text.len); }
 
-// The bindings free nothing of length 0.
+static ccrt_entries from_labels(ccrt_guest_types_list_label_t labels) {
+    ccrt_entry *items = ccrt_scratch(labels.len * sizeof *items);
+    for (size_t index = 0; index < labels.len; index++) {
+        items[index].key = from_string(labels.ptr[index].key);
+        items[index].value = ccrt_text(from_string(labels.ptr[index].value));
+    }
+    return (ccrt_entries){items, labels.len};
+}
+
+ccrt_message ccrt_from_series(const ccrt_guest_types_series_t *series) {
+    ccrt_entry *fields = ccrt_scratch(series->fields.len * sizeof *fields);
+    for (size_t index = 0; index < series->fields.len; index++) {
+        ccrt_type type = series->fields.ptr[index].value_type;
+        fields[index].key = from_string(series->fields.ptr[index].key);
+        fields[index].value = type == CCRT_TEXT ? ccrt_text("") : (ccrt_value){type, .u = 0};
+    }
+    return (ccrt_message){
+        .name = from_string(series->name),
+        .tags = from_labels(series->tags),
+        .meta = from_labels(series->meta),
+        .fields = {fields, series->fields.len},
+        .time = 0,
+    };
+}
+
+static ccrt_value from_value(ccrt_guest_types_value_t value) {
+    if (value.tag == CCRT_TEXT) return ccrt_text(from_string(value.val.text));
+    // Both sides keep their numbers in a union, so the bits serve for every type.
+    return (ccrt_value){value.tag, .u = value.val.uint};
+}
+
+ccrt_message ccrt_from_message(const ccrt_guest_types_message_t *message) {
+    ccrt_entry *fields = ccrt_scratch(message->fields.len * sizeof *fields);
+    for (size_t index = 0; index < message->fields.len; index++) {
+        fields[index].key = from_string(message->fields.ptr[index].key);
+        fields[index].value = from_value(message->fields.ptr[index].value);
+    }
+    return (ccrt_message){
+        .name = from_string(message->name),
+        .tags = from_labels(message->tags),
+        .meta = from_labels(message->meta),
+        .fields = {fields, message->fields.len},
+        .time = message->time,
+    };
+}
+
+// ---- To the host's types
+
+// Empty text gets no memory, because the bindings free nothing of length 0.
 wit_string_t ccrt_to_string(const char *text) {
     wit_string_t copy = {0};
     if (*text) wit_string_dup(&copy, text);
     return copy;
 }
 
-static ccrt_entries from_labels(ccrt_guest_types_list_label_t labels) {
-    ccrt_entry *items = ccrt_scratch(labels.len * sizeof *items);
-    for (size_t at = 0; at < labels.len; at++)
-        items[at] = (ccrt_entry){from_string(labels.ptr[at].key), ccrt_text(from_string(labels.ptr[at].value))};
-    return (ccrt_entries){items, labels.len};
-}
-
+// Converts a tag or a meta entry. A number is formatted as text.
 static ccrt_guest_types_label_t to_label(ccrt_entry entry) {
     const char *text = entry.value.type == CCRT_TEXT ? entry.value.text : ccrt_format("%.15g", ccrt_number(&entry.value));
     return (ccrt_guest_types_label_t){ccrt_to_string(entry.key), ccrt_to_string(text)};
@@ -81,7 +144,7 @@ static ccrt_guest_types_label_t to_label(ccrt_entry entry) {
 
 static ccrt_guest_types_list_label_t to_labels(ccrt_entries entries) {
     ccrt_guest_types_list_label_t labels = {0};
-    for (size_t at = 0; at < entries.count; at++) *CCRT_APPEND(labels) = to_label(entries.items[at]);
+    for (size_t index = 0; index < entries.count; index++) *CCRT_APPEND(labels) = to_label(entries.items[index]);
     return labels;
 }
 
@@ -89,62 +152,67 @@ static ccrt_guest_types_field_type_t to_field_type(ccrt_entry field) {
     return (ccrt_guest_types_field_type_t){ccrt_to_string(field.key), (uint8_t)field.value.type};
 }
 
-ccrt_message ccrt_from_series(const ccrt_guest_types_series_t *series) {
-    ccrt_entry *fields = ccrt_scratch(series->fields.len * sizeof *fields);
-    for (size_t at = 0; at < series->fields.len; at++) {
-        ccrt_type type = series->fields.ptr[at].value_type;
-        fields[at] = (ccrt_entry){from_string(series->fields.ptr[at].key), type == CCRT_TEXT ? ccrt_text("") : (ccrt_value){type, .u = 0}};
-    }
-    return (ccrt_message){from_string(series->name), from_labels(series->tags), from_labels(series->meta), {fields, series->fields.len}, 0};
-}
-
-ccrt_message ccrt_from_message(const ccrt_guest_types_message_t *message) {
-    ccrt_entry *fields = ccrt_scratch(message->fields.len * sizeof *fields);
-    for (size_t at = 0; at < message->fields.len; at++) {
-        ccrt_guest_types_value_t value = message->fields.ptr[at].value;
-        fields[at].key = from_string(message->fields.ptr[at].key);
-        fields[at].value = value.tag == CCRT_TEXT ? ccrt_text(from_string(value.val.text)) : (ccrt_value){value.tag, .u = value.val.uint};
-    }
-    return (ccrt_message){from_string(message->name), from_labels(message->tags), from_labels(message->meta), {fields, message->fields.len}, message->time};
+static ccrt_guest_types_field_t to_field(ccrt_entry entry) {
+    ccrt_guest_types_field_t field = {ccrt_to_string(entry.key), {(uint8_t)entry.value.type, {.uint = entry.value.u}}};
+    if (entry.value.type == CCRT_TEXT) field.value.val.text = ccrt_to_string(entry.value.text);
+    return field;
 }
 
 ccrt_guest_types_series_t ccrt_to_series(const ccrt_message *series) {
-    ccrt_guest_types_series_t converted = {ccrt_to_string(series->name), to_labels(series->tags), to_labels(series->meta), {0}};
-    for (size_t at = 0; at < series->fields.count; at++) *CCRT_APPEND(converted.fields) = to_field_type(series->fields.items[at]);
+    ccrt_guest_types_series_t converted = {
+        .name = ccrt_to_string(series->name),
+        .tags = to_labels(series->tags),
+        .meta = to_labels(series->meta),
+    };
+    for (size_t index = 0; index < series->fields.count; index++) {
+        *CCRT_APPEND(converted.fields) = to_field_type(series->fields.items[index]);
+    }
     return converted;
 }
 
 ccrt_guest_types_message_t ccrt_to_message(const ccrt_message *message) {
-    ccrt_guest_types_message_t converted = {ccrt_to_string(message->name), to_labels(message->tags), to_labels(message->meta), {0}, message->time};
-    for (size_t at = 0; at < message->fields.count; at++) {
-        ccrt_entry given = message->fields.items[at];
-        ccrt_guest_types_field_t *field = CCRT_APPEND(converted.fields);
-        *field = (ccrt_guest_types_field_t){ccrt_to_string(given.key), {(uint8_t)given.value.type, {.uint = given.value.u}}};
-        if (given.value.type == CCRT_TEXT) field->value.val.text = ccrt_to_string(given.value.text);
+    ccrt_guest_types_message_t converted = {
+        .name = ccrt_to_string(message->name),
+        .tags = to_labels(message->tags),
+        .meta = to_labels(message->meta),
+        .time = message->time,
+    };
+    for (size_t index = 0; index < message->fields.count; index++) {
+        *CCRT_APPEND(converted.fields) = to_field(message->fields.items[index]);
     }
     return converted;
 }
 
-// `set` is the edit that sets such an entry, and the next one removes it.
-static void compare(ccrt_entries before, ccrt_entries after, uint8_t set, ccrt_guest_registry_list_edit_t *edits) {
-    for (size_t at = 0; at < before.count; at++)
-        if (!ccrt_get(after, before.items[at].key))
-            *CCRT_APPEND(*edits) = (ccrt_guest_types_edit_t){set + 1, {.remove_tag = ccrt_to_string(before.items[at].key)}};
-    for (size_t at = 0; at < after.count; at++) {
-        ccrt_entry entry = after.items[at];
+// Appends the edits that turn the tags or meta `before` into `after`. `set_kind` is the kind of edit that
+// sets such an entry, and in the WIT the next kind removes one. The edits for meta have the same layout
+// as those for tags, so the union's members for tags serve for both.
+static void append_label_edits(ccrt_entries before, ccrt_entries after, uint8_t set_kind, ccrt_guest_registry_list_edit_t *edits) {
+    uint8_t remove_kind = set_kind + 1;
+    for (size_t index = 0; index < before.count; index++) {
+        const char *key = before.items[index].key;
+        if (!ccrt_get(after, key)) {
+            *CCRT_APPEND(*edits) = (ccrt_guest_types_edit_t){remove_kind, {.remove_tag = ccrt_to_string(key)}};
+        }
+    }
+    for (size_t index = 0; index < after.count; index++) {
+        ccrt_entry entry = after.items[index];
         const ccrt_value *old = ccrt_get(before, entry.key);
-        if (!old || entry.value.type != CCRT_TEXT || strcmp(old->text, entry.value.text) != 0)
-            *CCRT_APPEND(*edits) = (ccrt_guest_types_edit_t){set, {.set_tag = to_label(entry)}};
+        bool is_unchanged = old && entry.value.type == CCRT_TEXT && strcmp(old->text, entry.value.text) == 0;
+        if (!is_unchanged) *CCRT_APPEND(*edits) = (ccrt_guest_types_edit_t){set_kind, {.set_tag = to_label(entry)}};
     }
 }
 
 ccrt_guest_registry_list_edit_t ccrt_to_edits(const ccrt_message *before, const ccrt_message *after) {
     ccrt_guest_registry_list_edit_t edits = {0};
-    if (strcmp(before->name, after->name) != 0)
+    if (strcmp(before->name, after->name) != 0) {
         *CCRT_APPEND(edits) = (ccrt_guest_types_edit_t){CCRT_GUEST_TYPES_EDIT_RENAME, {.rename = ccrt_to_string(after->name)}};
-    compare(before->tags, after->tags, CCRT_GUEST_TYPES_EDIT_SET_TAG, &edits);
-    compare(before->meta, after->meta, CCRT_GUEST_TYPES_EDIT_SET_META, &edits);
-    if (after->fields.items != before->fields.items && after->fields.count > 0) {
+    }
+    append_label_edits(before->tags, after->tags, CCRT_GUEST_TYPES_EDIT_SET_TAG, &edits);
+    append_label_edits(before->meta, after->meta, CCRT_GUEST_TYPES_EDIT_SET_META, &edits);
+
+    // Every change copies the entries, and ccrt_set puts its entry last.
+    bool fields_have_changed = after->fields.items != before->fields.items;
+    if (fields_have_changed && after->fields.count > 0) {
         ccrt_entry newest = after->fields.items[after->fields.count - 1];
         *CCRT_APPEND(edits) = (ccrt_guest_types_edit_t){CCRT_GUEST_TYPES_EDIT_SET_FIELD, {.set_field = to_field_type(newest)}};
     }

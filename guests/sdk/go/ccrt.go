@@ -1,7 +1,7 @@
 // Package ccrt is for writing guests for ccrt in Go.
 //
-// A guest's main package calls [Register] from its init function, and has an empty main. What it
-// prints goes to the operator's log.
+// A guest's main package calls [Register] from its init function, and has an empty main. What the
+// guest prints goes to the operator's log.
 package ccrt
 
 import (
@@ -34,44 +34,67 @@ func (c Config) Parse(settings any) error {
 // ConfigError refuses the configuration, and points the operator to one of its keys.
 type ConfigError struct{ Key, Message string }
 
+// Error returns the message, without the key.
 func (e ConfigError) Error() string { return e.Message }
 
-// Register names the function that makes the guest from its configuration, or refuses that.
+// Register sets the function that makes the guest from its configuration. An error from that function
+// refuses the configuration.
 func Register[G Processor | Aggregator | Collector](start func(Config) (G, error)) {
 	type problem = ccrt_guest_lifecycle.Problem
 	lifecycle.Start = func(config string) witTypes.Result[[]problem, problem] {
 		guest, err := start(Config(config))
-		if err == nil {
-			any(guest).(interface{ export() }).export()
-			return witTypes.Ok[[]problem, problem](nil)
+		if err != nil {
+			return witTypes.Err[[]problem](toProblem(err))
 		}
-		refusal := problem{Message: err.Error()}
-		if at := (ConfigError{}); errors.As(err, &at) {
-			refusal.Path = []string{at.Key}
-		}
-		return witTypes.Err[[]problem](refusal)
+		any(guest).(exporter).export()
+		return witTypes.Ok[[]problem, problem](nil)
 	}
 }
 
-// The host allocates in this guest's heap while it passes arguments, and a collection that began
-// there would call out of the component, which traps. So the exports collect, and nothing else.
+// exporter is implemented by each kind of guest.
+type exporter interface {
+	// export connects the guest's functions to the component's exports.
+	export()
+}
+
+// toProblem converts the error that refuses a configuration for the host.
+func toProblem(err error) ccrt_guest_lifecycle.Problem {
+	problem := ccrt_guest_lifecycle.Problem{Message: err.Error()}
+	var configError ConfigError
+	if errors.As(err, &configError) {
+		problem.Path = []string{configError.Key}
+	}
+	return problem
+}
+
+// The host allocates in this guest's heap while it passes arguments, and a garbage collection
+// that began there would call out of the component, which traps. So automatic collection is off, and
+// the SDK collects from within its exports.
 func init() { debug.SetGCPercent(-1) }
 
-const leastHeapGrowth = 4 << 20
-
-var (
-	heapSize       = []metrics.Sample{{Name: "/memory/classes/heap/objects:bytes"}}
-	nextCollection = uint64(leastHeapGrowth)
+const (
+	// minHeapGrowth is the least number of bytes by which the heap grows between two collections.
+	minHeapGrowth = 4 << 20
+	// itemsPerHeapCheck is the number of items of one call after which the heap is measured again.
+	itemsPerHeapCheck = 256
 )
 
-// collectIfDue looks at the heap before every 256th item of a call, from the first on.
-func collectIfDue(item int) {
-	if item%256 != 0 {
+var (
+	heapSize = []metrics.Sample{{Name: "/memory/classes/heap/objects:bytes"}}
+	// collectionThreshold is the size of the heap, in bytes, at which the next collection is due.
+	collectionThreshold = uint64(minHeapGrowth)
+)
+
+// collectGarbageIfDue runs the garbage collector if the heap has grown enough. item is the index of the
+// current item in its call, and only the first item and every itemsPerHeapCheck-th cause a check.
+func collectGarbageIfDue(item int) {
+	if item%itemsPerHeapCheck != 0 {
 		return
 	}
-	if metrics.Read(heapSize); heapSize[0].Value.Uint64() >= nextCollection {
+	metrics.Read(heapSize)
+	if heapSize[0].Value.Uint64() >= collectionThreshold {
 		runtime.GC()
 		metrics.Read(heapSize)
-		nextCollection = 2*heapSize[0].Value.Uint64() + leastHeapGrowth
+		collectionThreshold = 2*heapSize[0].Value.Uint64() + minHeapGrowth
 	}
 }

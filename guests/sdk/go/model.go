@@ -13,13 +13,13 @@ import (
 	witTypes "go.bytecodealliance.org/pkg/wit/types"
 )
 
-// Labels are tags or meta.
+// Labels are the tags or the meta of a message.
 type Labels = map[string]string
 
-// Type is the type of a field. The zero Type is none.
+// Type is the type of a field. The zero Type means that there is no type.
 type Type uint8
 
-// The types of line protocol.
+// These are the types of line protocol. Each is the WIT's number for the type, plus one.
 const (
 	FloatType Type = iota + 1
 	IntType
@@ -28,26 +28,27 @@ const (
 	TextType
 )
 
-// Value is the value of a field. The zero Value is none.
+// Value is the value of a field. The zero Value means that there is no value.
 type Value struct {
 	Type Type
+	// bits holds a number or a boolean, in the form that columns have.
 	bits uint64
 	text string
 }
 
-// Float makes a Value.
+// Float returns a Value of [FloatType].
 func Float(v float64) Value { return Value{Type: FloatType, bits: math.Float64bits(v)} }
 
-// Int makes a Value.
+// Int returns a Value of [IntType].
 func Int(v int64) Value { return Value{Type: IntType, bits: uint64(v)} }
 
-// Uint makes a Value.
+// Uint returns a Value of [UintType].
 func Uint(v uint64) Value { return Value{Type: UintType, bits: v} }
 
-// Text makes a Value.
+// Text returns a Value of [TextType].
 func Text(v string) Value { return Value{Type: TextType, text: v} }
 
-// Bool makes a Value.
+// Bool returns a Value of [BoolType].
 func Bool(v bool) Value {
 	if v {
 		return Value{Type: BoolType, bits: 1}
@@ -58,7 +59,7 @@ func Bool(v bool) Value {
 // IsNumber reports whether there is a value, and it isn't text.
 func (v Value) IsNumber() bool { return v.Type != 0 && v.Type != TextType }
 
-// Float is the nearest float.
+// Float returns the nearest float, or 0 for text.
 func (v Value) Float() float64 {
 	switch v.Type {
 	case FloatType:
@@ -69,7 +70,7 @@ func (v Value) Float() float64 {
 	return float64(v.bits)
 }
 
-// Int is the whole part, held within the range.
+// Int returns the whole part of the number, clamped to the range of int64.
 func (v Value) Int() int64 {
 	switch {
 	case v.Type == IntType:
@@ -82,7 +83,7 @@ func (v Value) Int() int64 {
 	return int64(v.bits)
 }
 
-// Uint is the whole part, held within the range.
+// Uint returns the whole part of the number, clamped to the range of uint64.
 func (v Value) Uint() uint64 {
 	switch {
 	case v.Float() < 0:
@@ -95,9 +96,10 @@ func (v Value) Uint() uint64 {
 	return uint64(v.Float())
 }
 
-// Text is the text, or empty for a number.
+// Text returns the text, or "" for a number.
 func (v Value) Text() string { return v.text }
 
+// bitsAs converts the value to the bits for a column of type t.
 func (v Value) bitsAs(t Type) uint64 {
 	switch t {
 	case v.Type:
@@ -124,21 +126,24 @@ type Message struct {
 // Sample is one message of a numeric series.
 type Sample struct {
 	Value Value
-	Time  int64
+	// Time is in nanoseconds since 1970.
+	Time int64
 }
 
-// Series is all of a message but its time and values.
+// Series is what the messages of one series share: everything but the time and the values.
 type Series struct {
 	Name       string
 	Tags, Meta Labels
 	Fields     map[string]Type
 	// NumberType is the type of the only field, if there is only one and it isn't text.
+	// Otherwise it is zero.
 	NumberType Type
-	id         uint32
+	// id is the host's number for the series.
+	id uint32
 }
 
-// Changes apply to a series. An empty value removes a tag or a meta entry. With a Type, the
-// series' field is "value".
+// Changes describe how a series is to differ. An empty Name keeps the name, and an empty value removes
+// a tag or a meta entry. With a Type, the series has the one field "value" of that type.
 type Changes struct {
 	Name       string
 	Tags, Meta Labels
@@ -151,7 +156,7 @@ type Target struct {
 	valueType Type
 }
 
-// Derive is this series with changes, to push samples to.
+// Derive returns a target for this series with the given changes.
 func (s *Series) Derive(changes Changes) (Target, error) {
 	valueType := changes.Type
 	if valueType == 0 {
@@ -160,6 +165,7 @@ func (s *Series) Derive(changes Changes) (Target, error) {
 	return toTarget(registry.Derive(s.id, changes.toEdits()), valueType)
 }
 
+// toTarget converts the result of deriving or declaring a series.
 func toTarget(id witTypes.Result[uint32, string], valueType Type) (Target, error) {
 	if id.IsErr() {
 		return Target{}, errors.New(id.Err())
@@ -167,31 +173,36 @@ func toTarget(id witTypes.Result[uint32, string], valueType Type) (Target, error
 	return Target{id.Ok(), valueType}, nil
 }
 
+// push appends a sample of this target to columns.
 func (t Target) push(columns *wit.Columns, value Value, time int64) {
 	columns.Ids = append(columns.Ids, t.id)
 	columns.Times = append(columns.Times, time)
 	columns.Values = append(columns.Values, value.bitsAs(t.valueType))
 }
 
+// valueField returns the field "value" of type t.
 func valueField(t Type) wit.FieldType { return wit.FieldType{Key: "value", ValueType: uint8(t - 1)} }
 
 func (c Changes) toEdits() (edits []wit.Edit) {
 	if c.Name != "" {
 		edits = append(edits, wit.MakeEditRename(c.Name))
 	}
-	change := func(labels Labels, set func(wit.Label) wit.Edit, remove func(string) wit.Edit) {
-		for key, value := range labels {
-			if value == "" {
-				edits = append(edits, remove(key))
-			} else {
-				edits = append(edits, set(wit.Label{Key: key, Value: value}))
-			}
-		}
-	}
-	change(c.Tags, wit.MakeEditSetTag, wit.MakeEditRemoveTag)
-	change(c.Meta, wit.MakeEditSetMeta, wit.MakeEditRemoveMeta)
+	edits = appendLabelEdits(edits, c.Tags, wit.MakeEditSetTag, wit.MakeEditRemoveTag)
+	edits = appendLabelEdits(edits, c.Meta, wit.MakeEditSetMeta, wit.MakeEditRemoveMeta)
 	if c.Type != 0 {
 		edits = append(edits, wit.MakeEditSetField(valueField(c.Type)))
+	}
+	return edits
+}
+
+// appendLabelEdits appends an edit for each label. set and remove make the edits for tags or for meta.
+func appendLabelEdits(edits []wit.Edit, labels Labels, set func(wit.Label) wit.Edit, remove func(string) wit.Edit) []wit.Edit {
+	for key, value := range labels {
+		if value == "" {
+			edits = append(edits, remove(key))
+		} else {
+			edits = append(edits, set(wit.Label{Key: key, Value: value}))
+		}
 	}
 	return edits
 }
@@ -214,7 +225,13 @@ func toLabels(labels Labels) []wit.Label {
 
 func fromCandidate(candidate wit.Candidate) *Series {
 	given := candidate.Series
-	series := &Series{given.Name, fromLabels(given.Tags), fromLabels(given.Meta), map[string]Type{}, 0, candidate.Id}
+	series := &Series{
+		Name:   given.Name,
+		Tags:   fromLabels(given.Tags),
+		Meta:   fromLabels(given.Meta),
+		Fields: map[string]Type{},
+		id:     candidate.Id,
+	}
 	for _, field := range given.Fields {
 		series.Fields[field.Key] = Type(field.ValueType + 1)
 		if len(given.Fields) == 1 && field.ValueType != wit.ValueTypeText {
@@ -240,12 +257,19 @@ func fromMessage(message wit.Message) Message {
 			fields[field.Key] = Text(value.Text())
 		}
 	}
-	return Message{message.Name, fromLabels(message.Tags), fromLabels(message.Meta), fields, message.Time}
+	return Message{
+		Name:   message.Name,
+		Tags:   fromLabels(message.Tags),
+		Meta:   fromLabels(message.Meta),
+		Fields: fields,
+		Time:   message.Time,
+	}
 }
 
-// Keys are the keys of the message's fields, sorted, since a map's order changes from run to run.
+// Keys returns the keys of the message's fields, sorted, since a map's order changes from run to run.
 func (m Message) Keys() []string { return slices.Sorted(maps.Keys(m.Fields)) }
 
+// toWit converts the message for the host. It panics if a field has the zero Value.
 func (m Message) toWit() wit.Message {
 	fields := make([]wit.Field, 0, len(m.Fields))
 	for key, value := range m.Fields {

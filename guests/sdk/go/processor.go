@@ -12,24 +12,26 @@ import (
 	witTypes "go.bytecodealliance.org/pkg/wit/types"
 )
 
-// Processor has Message, Plan or both. After an error, the operator's on_error applies.
+// Processor is a guest that changes messages on their way. Set Message, Plan or both. After an error,
+// the operator's on_error applies.
 type Processor struct {
 	// Plan decides once per series, from the series and the configuration alone.
 	Plan func(*Series) (Decision, error)
-	// Message returns what goes on in a message's place.
+	// Message returns the messages that replace the given one. Returning none drops it.
 	Message func(Message) ([]Message, error)
 }
 
-// Handler takes each sample of one series, and pushes those that replace it.
+// Handler takes each sample of one series, and pushes the samples that replace it.
 type Handler func(Sample, *Output) error
 
 // Decision is what becomes of every message of a series.
 type Decision struct {
-	wit     witPlan.Decision
+	wit witPlan.Decision
+	// handler is nil unless the decision comes from [Numbers].
 	handler Handler
 }
 
-// The decisions that need nothing more. With Messages, they go to [Processor.Message].
+// These decisions take no arguments. With Messages, the series' messages go to [Processor.Message].
 var (
 	Keep     = Decision{wit: witPlan.MakeDecisionKeep()}
 	Drop     = Decision{wit: witPlan.MakeDecisionDrop()}
@@ -50,18 +52,19 @@ func Rescale(changes Changes, multiply, divide float64) Decision {
 // Numbers sends the samples of a numeric series to handler.
 func Numbers(handler Handler) Decision { return Decision{witPlan.MakeDecisionNumbers(), handler} }
 
-// Output takes the samples that replace one sample. Without any, that sample is dropped.
+// Output takes the samples that replace the current sample. If none is pushed, that sample is dropped.
 type Output struct {
 	result witNumbers.Output
+	// source, row and time describe the current sample.
 	source Target
 	row    uint32
 	time   int64
 }
 
-// Keep pushes a value to the series of the sample in hand.
+// Keep pushes a value to the series of the current sample.
 func (o *Output) Keep(value Value) { o.PushAt(o.source, value, o.time) }
 
-// Push pushes a value with the time of the sample in hand.
+// Push pushes a value with the time of the current sample.
 func (o *Output) Push(target Target, value Value) { o.PushAt(target, value, o.time) }
 
 // PushAt pushes a value with another time.
@@ -70,47 +73,51 @@ func (o *Output) PushAt(target Target, value Value, time int64) {
 	o.result.Origins = append(o.result.Origins, o.row)
 }
 
-// handlers has, by id, each series whose samples the guest takes.
-type handlers[F any] []handled[F]
+// handlerTable has the handler of each series whose samples the guest takes, indexed by the series' id.
+type handlerTable[F any] []seriesHandler[F]
 
-type handled[F any] struct {
+// seriesHandler is the function that takes the samples of one series, and the type of those samples.
+type seriesHandler[F any] struct {
 	valueType Type
 	call      F
 }
 
-func (h *handlers[F]) add(series *Series, call F) {
+func (h *handlerTable[F]) add(series *Series, call F) {
 	for len(*h) <= int(series.id) {
-		*h = append(*h, handled[F]{})
+		*h = append(*h, seriesHandler[F]{})
 	}
-	(*h)[series.id] = handled[F]{series.NumberType, call}
+	(*h)[series.id] = seriesHandler[F]{series.NumberType, call}
 }
 
-func (h *handlers[F]) retire(ids []uint32) {
+// retire forgets the handlers of series that the host no longer sends.
+func (h *handlerTable[F]) retire(ids []uint32) {
 	for _, id := range ids {
-		(*h)[id] = handled[F]{}
+		(*h)[id] = seriesHandler[F]{}
 	}
 }
 
-func each[In, Out any](input []In, convert func(In) Out) []Out {
+// convertAll converts each item, and lets the garbage collector run in between.
+func convertAll[In, Out any](input []In, convert func(In) Out) []Out {
 	output := make([]Out, len(input))
 	for index, item := range input {
-		collectIfDue(index)
+		collectGarbageIfDue(index)
 		output[index] = convert(item)
 	}
 	return output
 }
 
 func (p Processor) export() {
-	known := &handlers[Handler]{}
+	handlers := &handlerTable[Handler]{}
 	plan.Decide = func(candidates []wit.Candidate) []witPlan.Decision {
-		return each(candidates, func(candidate wit.Candidate) witPlan.Decision { return p.decide(candidate, known) })
+		return convertAll(candidates, func(candidate wit.Candidate) witPlan.Decision { return p.decide(candidate, handlers) })
 	}
-	numbers.Process = func(input wit.Columns) witNumbers.Output { return process(input, *known) }
-	numbers.Retire = known.retire
-	messages.Process = func(input []wit.Message) []witMessages.Outcome { return each(input, p.outcome) }
+	numbers.Process = func(input wit.Columns) witNumbers.Output { return processSamples(input, *handlers) }
+	numbers.Retire = handlers.retire
+	messages.Process = func(input []wit.Message) []witMessages.Outcome { return convertAll(input, p.processMessage) }
 }
 
-func (p Processor) decide(candidate wit.Candidate, known *handlers[Handler]) witPlan.Decision {
+// decide plans one series, and records its handler if it has one.
+func (p Processor) decide(candidate wit.Candidate, handlers *handlerTable[Handler]) witPlan.Decision {
 	if p.Plan == nil {
 		return Messages.wit
 	}
@@ -120,25 +127,32 @@ func (p Processor) decide(candidate wit.Candidate, known *handlers[Handler]) wit
 		return witPlan.MakeDecisionFailed(err.Error())
 	}
 	if decision.handler != nil {
-		known.add(series, decision.handler)
+		handlers.add(series, decision.handler)
 	}
 	return decision.wit
 }
 
-func process(input wit.Columns, known handlers[Handler]) witNumbers.Output {
+// processSamples passes each row of input to its series' handler.
+func processSamples(input wit.Columns, handlers handlerTable[Handler]) witNumbers.Output {
 	var output Output
 	for row, id := range input.Ids {
-		collectIfDue(row)
-		series := known[id]
-		output.source, output.row, output.time = Target{id, series.valueType}, uint32(row), input.Times[row]
-		if err := series.call(Sample{Value{Type: series.valueType, bits: input.Values[row]}, output.time}, &output); err != nil {
-			output.result.Failures = append(output.result.Failures, witNumbers.Failure{Row: output.row, Reason: err.Error()})
+		collectGarbageIfDue(row)
+		series := handlers[id]
+		output.source = Target{id, series.valueType}
+		output.row = uint32(row)
+		output.time = input.Times[row]
+
+		value := Value{Type: series.valueType, bits: input.Values[row]}
+		if err := series.call(Sample{Value: value, Time: output.time}, &output); err != nil {
+			failure := witNumbers.Failure{Row: output.row, Reason: err.Error()}
+			output.result.Failures = append(output.result.Failures, failure)
 		}
 	}
 	return output.result
 }
 
-func (p Processor) outcome(message wit.Message) witMessages.Outcome {
+// processMessage passes one message to the guest, and converts the answer for the host.
+func (p Processor) processMessage(message wit.Message) witMessages.Outcome {
 	if p.Message == nil {
 		return witMessages.MakeOutcomeKeep()
 	}

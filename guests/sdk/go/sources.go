@@ -13,30 +13,31 @@ import (
 
 // Aggregator derives messages from the samples of each interval.
 type Aggregator struct {
-	// Select returns the function that takes each sample of a series, or nil if it isn't wanted.
+	// Select returns the function that takes each sample of a series, or nil if the series isn't wanted.
 	Select func(*Series) func(Sample)
-	// Finish follows the last sample of the interval from results.Time to end.
+	// Finish is called after the last sample of the interval from results.Time to end.
 	Finish func(results *Results, end int64)
 }
 
 // Collector reads a source, through the capabilities that the operator has granted.
 type Collector struct {
-	// Collect is called once per period. What it added counts even after an error.
+	// Collect is called once per period. The results that it has added count even after an error.
 	Collect func(*Results) error
 }
 
 // Results takes the results of one interval or round.
 type Results struct {
-	// Time is that of this round, or of this interval's beginning, in nanoseconds since 1970.
+	// Time is the time of this round, or the start of this interval, in nanoseconds since 1970.
 	Time int64
 	// Baseline says that a collector's rates are missing because there is no earlier round.
 	Baseline bool
-	all      wit.Results
+	// all holds the messages and samples that were added.
+	all wit.Results
 }
 
-// Metric adds a metric.
+// Metric adds a message with the one field "value", at [Results.Time].
 func (r *Results) Metric(name string, value Value, tags, meta Labels) {
-	r.Push(Message{name, tags, meta, map[string]Value{"value": value}, r.Time})
+	r.Push(Message{Name: name, Tags: tags, Meta: meta, Fields: map[string]Value{"value": value}, Time: r.Time})
 }
 
 // Push adds any message.
@@ -55,37 +56,39 @@ func Declare(name string, valueType Type, tags, meta Labels) (Target, error) {
 func Release(series Target) { registry.Release(series.id) }
 
 func (a Aggregator) export() {
-	known := &handlers[func(Sample)]{}
+	handlers := &handlerTable[func(Sample)]{}
 	aggregate.Select = func(candidates []wit.Candidate) []bool {
-		return each(candidates, func(candidate wit.Candidate) bool {
+		return convertAll(candidates, func(candidate wit.Candidate) bool {
 			series := fromCandidate(candidate)
 			observe := a.Select(series)
-			known.add(series, observe)
+			handlers.add(series, observe)
 			return observe != nil
 		})
 	}
 	aggregate.Aggregate = func(interval witAggregate.Interval, samples wit.Columns) wit.Results {
-		collectIfDue(0)
+		collectGarbageIfDue(0)
 		for row, id := range samples.Ids {
-			collectIfDue(row + 1)
-			series := (*known)[id]
-			series.call(Sample{Value{Type: series.valueType, bits: samples.Values[row]}, samples.Times[row]})
+			collectGarbageIfDue(row + 1)
+			series := (*handlers)[id]
+			value := Value{Type: series.valueType, bits: samples.Values[row]}
+			series.call(Sample{Value: value, Time: samples.Times[row]})
 		}
 		results := Results{Time: interval.Start}
 		a.Finish(&results, interval.End)
 		return results.all
 	}
-	aggregate.Retire = known.retire
+	aggregate.Retire = handlers.retire
 }
 
 func (c Collector) export() {
 	collect.Collect = func(time int64) (round witCollect.Round) {
-		collectIfDue(0)
+		collectGarbageIfDue(0)
 		results := Results{Time: time}
 		if err := c.Collect(&results); err != nil {
 			round.Failure = witTypes.Some(err.Error())
 		}
-		round.Results, round.Baseline = results.all, results.Baseline
+		round.Results = results.all
+		round.Baseline = results.Baseline
 		return round
 	}
 }

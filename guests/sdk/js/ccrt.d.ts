@@ -6,11 +6,14 @@
 
 /** A float, an integer with all its bits, or a boolean. */
 export type Numeric = number | bigint | boolean;
+/** The type of a field that isn't text, as in line protocol. */
 export type NumberType = 'float' | 'int' | 'uint' | 'boolean';
+/** The tags or the meta of a message. */
 export type Labels = Record<string, string>;
-/** Nanoseconds since 1970. */
+/** A time in nanoseconds since 1970. */
 export type Time = bigint;
 
+/** One line of line protocol, with meta. */
 export interface Message {
   name: string;
   tags: Labels;
@@ -21,7 +24,7 @@ export interface Message {
   time: Time;
 }
 
-/** Changes to a series. `null` removes a tag or a meta entry. With `type`, its field is `value`. */
+/** Changes to a series. `null` removes a tag or a meta entry. With `type`, the series has the one field `value`. */
 export interface Changes {
   name?: string;
   tags?: Record<string, string | null>;
@@ -29,7 +32,7 @@ export interface Changes {
   type?: NumberType;
 }
 
-/** The host changes each message of the series, and scales its value by `multiply / divide`. */
+/** A plan by which the host changes each message of the series, and scales its value by `multiply / divide`. */
 export interface Rewrite extends Changes {
   multiply?: number;
   divide?: number;
@@ -40,67 +43,79 @@ export interface Target {
   readonly type: NumberType;
 }
 
-/** All of a message but its time and values. */
+/** What the messages of one series share: everything but the time and the values. */
 export interface Series {
   name: string;
   tags: Labels;
   meta: Labels;
+  /** The type of each field. */
   fields: Record<string, NumberType | 'text'>;
   /** The type of the only field, if there is only one and it isn't text. */
   numberType?: NumberType;
-  /** This series with changes, to push samples to. */
+  /** Returns a target for this series with the given changes. */
   derive(changes: Changes): Target;
 }
 
-/** Takes the samples that replace one sample. Without any, that sample is dropped. */
+/** Takes the samples that replace the current sample. If none is pushed, that sample is dropped. */
 export interface Output {
-  /** Pushes a value to the series of the sample in hand. */
+  /** Pushes a value to the series of the current sample. */
   keep(value: Numeric): void;
-  /** Pushes a value, by default with the time of the sample in hand. */
+  /** Pushes a value, by default with the time of the current sample. */
   push(target: Target, value: Numeric, time?: Time): void;
 }
 
+/** The series' messages go on unchanged. */
 export const KEEP: 'keep';
+/** The series' messages are dropped. */
 export const DROP: 'drop';
 /** The series' messages go to `Processor.message`. */
 export const MESSAGES: 'messages';
 
 /** Takes each sample of one numeric series. */
 export type Handler = (value: Numeric, time: Time, output: Output) => void;
+/** What becomes of every message of a series. */
 export type Decision = typeof KEEP | typeof DROP | typeof MESSAGES | Rewrite | Handler;
 
-/** Has `message`, `plan` or both. After an exception, the operator's `on_error` applies. */
+/**
+ * A guest that changes messages on their way. It has `message`, `plan` or both. After an exception,
+ * the operator's `on_error` applies.
+ */
 export interface Processor {
   /** Decides once per series, from the series and the configuration alone. */
   plan?(series: Series): Decision;
-  /** Returns what goes on in the message's place: itself, any others, or nothing. */
+  /** Returns what replaces the message: the message itself, any others, or nothing to drop it. */
   message?(message: Message): Message | Message[] | undefined;
 }
 
 /** Takes the results of one interval or round. */
 export interface Results {
-  /** Of this round, or of this interval's beginning. */
+  /** The time of this round, or the start of this interval. */
   readonly time: Time;
   /** Set this if a collector's rates are missing because there is no earlier round. */
   baseline: boolean;
+  /** Adds a message with the one field `value`, at `time`. */
   metric(name: string, value: Numeric, labels?: { tags?: Labels; meta?: Labels }): void;
+  /** Adds any message. */
   push(message: Message): void;
-  /** A series for `sample`, which lasts until `release`. */
+  /** Declares a series for `sample`, of floats by default. It lasts until `release`. */
   declare(name: string, series?: { tags?: Labels; meta?: Labels; type?: NumberType }): Target;
-  /** Much cheaper than a message. */
+  /** Adds a sample of a declared series, which is much cheaper than a message. */
   sample(series: Target, value: Numeric): void;
+  /** Ends a declared series. */
   release(series: Target): void;
 }
 
+/** A guest that derives messages from the samples of each interval. */
 export interface Aggregator {
   /** For a series that is wanted, returns the function that takes each of its samples. */
   select(series: Series): ((value: Numeric, time: Time) => void) | undefined;
-  /** Follows the last sample of the interval from `results.time` to `end`. */
+  /** Is called after the last sample of the interval from `results.time` to `end`. */
   finish(results: Results, end: Time): void;
 }
 
+/** A guest that reads a source through `host`. */
 export interface Collector {
-  /** Called once per period. What was added before an exception counts. */
+  /** Is called once per period. Results that were added before an exception still count. */
   collect(results: Results): void;
 }
 
@@ -109,32 +124,43 @@ export class ConfigError extends Error {
   constructor(key: string, message: string);
 }
 
-/** What the calls of `host` throw. */
+/** The error that a failed call of `host` throws. */
 export class HostError extends Error {
   kind: 'denied' | 'not-found' | 'timed-out' | 'too-large' | 'other';
 }
 
-/** What the host offers. From `read` on, each call needs a grant. */
+/** The host's functions. From `read` on, each call needs a grant. */
 export const host: {
+  /** Returns the node's name, up to its first dot. */
   hostname(): string;
+  /** Returns the node's online hardware threads. */
   hwthreads(): { id: number; core: number; coreId: number; die: number; socket: number; numaDomain: number }[];
+  /** Adds `amount`, which is 1 by default, to one of the guest's own counters. */
   count(name: string, amount?: number): void;
-  /** Survives restarts and upgrades. */
+  /** The guest's stored values, which survive restarts and upgrades. */
   state: {
     get(key: string): Uint8Array | undefined;
     set(key: string, value: Uint8Array | string): void;
     remove(key: string): void;
     keys(): string[];
   };
+  /** Reads a file in `grants.files`. */
   read(path: string): Uint8Array;
+  /** Reads such a file as UTF-8. Invalid bytes become U+FFFD. */
   readText(path: string): string;
+  /** Returns the names in a folder that lead to granted files. */
   listFolder(path: string): string[];
+  /** Returns the size of the file system at a path in `grants.statfs`. */
   statfs(path: string): { totalBytes: bigint; freeBytes: bigint; availableBytes: bigint; totalFiles: bigint; freeFiles: bigint };
+  /** Runs the command of this name in `grants.commands`. `text` is its `output` as UTF-8. */
   run(name: string): { exitCode: number; output: Uint8Array; text: string; errors: string };
+  /** Sends a request, a GET by default, to an origin in `grants.http`. */
   fetch(
     url: string,
     request?: { method?: string; headers?: Labels; body?: Uint8Array | string; timeoutMs?: number },
   ): { status: number; headers: Labels; body: Uint8Array; text: string };
+  /** Connects to a port in `grants.tcp`, and hangs up. */
   probe(host: string, port: number, timeoutMs?: number): void;
+  /** Returns the newest round of a native collector in `grants.collectors`. */
   latest(collector: string): Message[];
 };

@@ -30,7 +30,8 @@ export class HostError extends Error {
   }
 }
 
-const granted = (call) => (...parameters) => {
+// Wraps a call to the host, so that the host's errors are thrown as HostError.
+const withHostErrors = (call) => (...parameters) => {
   try {
     return call(...parameters);
   } catch (error) {
@@ -38,28 +39,39 @@ const granted = (call) => (...parameters) => {
   }
 };
 
+// Converts a string to UTF-8, and any other data to a Uint8Array.
 const encode = (data) => (typeof data === 'string' ? toUtf8(data) : toBytes(data));
-const toTimeout = (milliseconds) => (milliseconds === undefined ? undefined : toUnsigned(Math.ceil(milliseconds), 32));
+
+function toTimeout(milliseconds) {
+  if (milliseconds === undefined) return undefined;
+  return toUnsigned(Math.ceil(milliseconds), 32);
+}
 
 export const host = {
   hostname: () => hostname(),
   hwthreads: () => hwthreads(),
   count: (name, amount = 1) => count(toText(name), BigInt.asUintN(64, BigInt(amount))),
-  read: granted((path) => files.read(toText(path))),
-  readText: granted((path) => fromUtf8(files.read(toText(path)))),
-  listFolder: granted((path) => files.listFolder(toText(path))),
-  statfs: granted((path) => files.statfs(toText(path))),
-  probe: granted((name, port, timeoutMs) => probe(toText(name), toUnsigned(Number(port), 16), toTimeout(timeoutMs))),
-  latest: granted((collector) => latestRound(toText(collector)).map(fromMessage)),
-  run: granted((name) => {
+  read: withHostErrors((path) => files.read(toText(path))),
+  readText: withHostErrors((path) => fromUtf8(files.read(toText(path)))),
+  listFolder: withHostErrors((path) => files.listFolder(toText(path))),
+  statfs: withHostErrors((path) => files.statfs(toText(path))),
+  probe: withHostErrors((name, port, timeoutMs) => probe(toText(name), toUnsigned(Number(port), 16), toTimeout(timeoutMs))),
+  latest: withHostErrors((collector) => latestRound(toText(collector)).map(fromMessage)),
+  run: withHostErrors((name) => {
     const finished = runCommand(toText(name));
     return { ...finished, text: fromUtf8(finished.output) };
   }),
-  fetch: granted((url, { method = 'GET', headers = {}, body = '', timeoutMs } = {}) => {
-    const pairs = Object.entries(headers).map(([name, value]) => ({ name: toText(name), value: toText(value) }));
-    const response = send({ method: toText(method), url: toText(url), headers: pairs, body: encode(body), timeoutMs: toTimeout(timeoutMs) });
-    const received = Object.fromEntries(response.headers.map(({ name, value }) => [name, value]));
-    return { ...response, headers: received, text: fromUtf8(response.body) };
+  fetch: withHostErrors((url, { method = 'GET', headers = {}, body = '', timeoutMs } = {}) => {
+    const requestHeaders = Object.entries(headers).map(([name, value]) => ({ name: toText(name), value: toText(value) }));
+    const response = send({
+      method: toText(method),
+      url: toText(url),
+      headers: requestHeaders,
+      body: encode(body),
+      timeoutMs: toTimeout(timeoutMs),
+    });
+    const responseHeaders = Object.fromEntries(response.headers.map(({ name, value }) => [name, value]));
+    return { ...response, headers: responseHeaders, text: fromUtf8(response.body) };
   }),
   state: {
     get: (key) => stored.get(toText(key)) ?? undefined,

@@ -1,9 +1,9 @@
-// Connects the author's class to the exports. A component gets those of its kind.
+// Connects the author's class to the component's exports. A component gets only the exports of its kind.
 
 import { count, write } from 'ccrt:guest/log@1.0.0';
 import { hostname } from 'ccrt:guest/node@1.0.0';
 
-// Before the author's code, whose top level may use the globals.
+// This import comes before the author's code, whose top level may use the globals.
 import { connectConsole } from './globals.js';
 import Guest from 'ccrt-author';
 
@@ -12,21 +12,28 @@ import { Output, Results, fromBits, fromCandidate, fromMessage, toEdits, toMessa
 import { seedRandom } from './random.js';
 import { toText } from './text.js';
 
+// The most frames of an unexpected exception that go to the log.
+const MAX_LOGGED_FRAMES = 8;
+
+// The instance of the author's class, from `start` on.
 let guest;
 
-// For each series whose samples the guest takes: the series, and the function.
+// By id, each series whose samples the guest takes: its target as `source`, and the author's `handler`.
 const handlers = new Map();
 
-// The reason for the host. Where an unexpected exception came from goes to the log.
+// Returns an exception as a reason for the host. An unexpected one is also counted, and its stack is logged.
 function explain(error) {
   if (!(error instanceof HostError)) {
     count('uncaught_exceptions', 1n);
-    for (const frame of toText(error?.stack ?? '').split('\n', 8).filter(Boolean)) write('debug', frame.split(' (')[0]);
+    const frames = toText(error?.stack ?? '').split('\n', MAX_LOGGED_FRAMES);
+    for (const frame of frames) {
+      if (frame) write('debug', frame.split(' (')[0]);
+    }
   }
   return toText(error);
 }
 
-// An aggregator's exception is a trap, since a partial aggregate is a wrong one.
+// Wraps an aggregator's export. An exception is logged and then traps, since a partial aggregate is a wrong one.
 const orTrap = (call) => (...parameters) => {
   try {
     return call(...parameters);
@@ -36,6 +43,7 @@ const orTrap = (call) => (...parameters) => {
   }
 };
 
+// Wraps the handling of one series or message, so that an exception fails only that item.
 const orFailed = (call) => (input) => {
   try {
     return call(input);
@@ -44,20 +52,17 @@ const orFailed = (call) => (input) => {
   }
 };
 
-const retire = (ids) => ids.forEach((id) => handlers.delete(id));
+// Forgets the handlers of series that the host no longer sends.
+function retire(ids) {
+  for (const id of ids) handlers.delete(id);
+}
 
-function decide(candidate) {
-  if (!guest.plan) return { tag: MESSAGES };
-  const series = fromCandidate(candidate);
-  const answer = guest.plan(series);
-  if ([KEEP, DROP, MESSAGES].includes(answer)) return { tag: answer };
-  if (typeof answer === 'function') {
-    if (series.numberType) handlers.set(candidate.id, [{ id: candidate.id, type: series.numberType }, answer]);
-    return { tag: 'numbers' };
+// Converts the exception that refuses a configuration for the host.
+function toProblem(error) {
+  if (error instanceof ConfigError) {
+    return { message: toText(error.message), path: [toText(error.key)], atKey: false, offset: undefined };
   }
-  if (typeof answer !== 'object' || answer === null) throw new TypeError(`plan can't return ${answer}`);
-  const [multiply, divide] = [Number(answer.multiply ?? 1), Number(answer.divide ?? 1)];
-  return { tag: 'rewrite', val: { edits: toEdits(answer), scale: multiply === 1 && divide === 1 ? undefined : { multiply, divide } } };
+  return { message: explain(error), path: [], atKey: false, offset: undefined };
 }
 
 export const lifecycle = {
@@ -67,20 +72,42 @@ export const lifecycle = {
     try {
       guest = new Guest(JSON.parse(config));
     } catch (error) {
-      const [message, path] = error instanceof ConfigError ? [toText(error.message), [toText(error.key)]] : [explain(error), []];
-      throw { message, path, atKey: false, offset: undefined };
+      throw toProblem(error);
     }
     return [];
   },
 };
 
+// Plans one series, and converts the author's answer for the host.
+function decide(candidate) {
+  if (!guest.plan) return { tag: MESSAGES };
+  const series = fromCandidate(candidate);
+  const answer = guest.plan(series);
+
+  if ([KEEP, DROP, MESSAGES].includes(answer)) return { tag: answer };
+  if (typeof answer === 'function') {
+    if (series.numberType) {
+      handlers.set(candidate.id, { source: { id: candidate.id, type: series.numberType }, handler: answer });
+    }
+    return { tag: 'numbers' };
+  }
+  if (typeof answer !== 'object' || answer === null) throw new TypeError(`plan can't return ${answer}`);
+
+  const multiply = Number(answer.multiply ?? 1);
+  const divide = Number(answer.divide ?? 1);
+  const scale = multiply === 1 && divide === 1 ? undefined : { multiply, divide };
+  return { tag: 'rewrite', val: { edits: toEdits(answer), scale } };
+}
+
 export const plan = { decide: (candidates) => candidates.map(orFailed(decide)) };
 
 export const numbers = {
   process({ ids, times, values }) {
-    const [output, origins, failures] = [new Output(), [], []];
+    const output = new Output();
+    const origins = [];
+    const failures = [];
     for (let row = 0; row < ids.length; row += 1) {
-      const [source, handler] = handlers.get(ids[row]);
+      const { source, handler } = handlers.get(ids[row]);
       output.source = source;
       output.time = times[row];
       try {
@@ -88,6 +115,7 @@ export const numbers = {
       } catch (error) {
         failures.push({ row, reason: explain(error) });
       }
+      // Each sample that the handler has just pushed comes from this row.
       while (origins.length < output.ids.length) origins.push(row);
     }
     return { rows: output.toColumns(), origins, failures };
@@ -95,22 +123,31 @@ export const numbers = {
   retire,
 };
 
-const replace = (message) => ({ tag: 'replace', val: [guest.message(fromMessage(message)) ?? []].flat().map(toMessage) });
+// Passes one message to the guest, which may answer with one message, an array or nothing.
+function processMessage(message) {
+  const answer = guest.message(fromMessage(message));
+  const replacements = [answer ?? []].flat();
+  return { tag: 'replace', val: replacements.map(toMessage) };
+}
 
-export const messages = { process: (input) => input.map(orFailed(replace)) };
+export const messages = { process: (input) => input.map(orFailed(processMessage)) };
+
+// Offers one series to the aggregator, and returns whether the aggregator wants it.
+function selectSeries(candidate) {
+  const series = fromCandidate(candidate);
+  const handler = guest.select(series);
+  if (!handler) return false;
+  handlers.set(candidate.id, { source: { id: candidate.id, type: series.numberType }, handler });
+  return true;
+}
 
 export const aggregate = {
-  select: orTrap((candidates) => candidates.map((candidate) => {
-    const series = fromCandidate(candidate);
-    const observer = guest.select(series);
-    if (observer) handlers.set(candidate.id, [{ type: series.numberType }, observer]);
-    return Boolean(observer);
-  })),
+  select: orTrap((candidates) => candidates.map(selectSeries)),
   aggregate: orTrap(({ start, end }, { ids, times, values }) => {
-    ids.forEach((id, row) => {
-      const [{ type }, observer] = handlers.get(id);
-      observer(fromBits(type, values[row]), times[row]);
-    });
+    for (let row = 0; row < ids.length; row += 1) {
+      const { source, handler } = handlers.get(ids[row]);
+      handler(fromBits(source.type, values[row]), times[row]);
+    }
     const results = new Results(start);
     guest.finish(results, end);
     return results.toWit();

@@ -1,4 +1,4 @@
-"""The exports of a collector."""
+"""Implements the exports of a collector."""
 
 from wit_world import exports
 from wit_world.exports.collect import Round
@@ -10,8 +10,11 @@ __all__ = ["Collect", "Lifecycle"]
 
 
 class Collect(exports.Collect):
+    """Runs the rounds of the author's `Collector`."""
+
     def collect(self, time: int) -> Round:
-        results, failure = Results(time), None
+        results = Results(time)
+        failure = None
         try:
             instance().collect(results)
         except Exception as error:

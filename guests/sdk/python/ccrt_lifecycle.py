@@ -12,26 +12,33 @@ from wit_world.imports import log
 
 from ccrt import ConfigError
 
+# The author's guest is the only item, once `start` has succeeded.
 _started: list[Any] = []
 
 
 def instance() -> Any:
+    """Returns the instance of the author's class."""
     return _started[0]
 
 
 def explain(error: Exception, expected: type[Exception] | None = None) -> str:
-    """The reason for the host. Where an unexpected exception came from goes to the log."""
+    """Returns `error` as a reason for the host.
+
+    Unless the error is of the type `expected`, it is also counted, and its traceback is logged.
+    """
     if expected is None or not isinstance(error, expected):
         log.count("uncaught_exceptions", 1)
-        for frame, line in reversed(list(traceback.walk_tb(error.__traceback__))[1:]):
-            log.write(
-                log.Level.DEBUG,
-                f"    at {frame.f_code.co_qualname} ({frame.f_code.co_filename.rsplit('/')[-1]}:{line})",
-            )
+        # The first frame is the SDK's own, which caught the exception.
+        frames = list(traceback.walk_tb(error.__traceback__))[1:]
+        for frame, line in reversed(frames):
+            file_name = frame.f_code.co_filename.rsplit("/")[-1]
+            log.write(log.Level.DEBUG, f"    at {frame.f_code.co_qualname} ({file_name}:{line})")
     return f"{type(error).__name__}: {error}"
 
 
 class Lifecycle(exports.Lifecycle):
+    """Creates the author's guest from its configuration."""
+
     def start(self, config: str) -> list[Problem]:
         try:
             _started.append(guest.Guest(json.loads(config)))

@@ -1,4 +1,4 @@
-"""The exports of a processor."""
+"""Implements the exports of a processor."""
 
 from wit_world import exports
 from wit_world.exports import messages, numbers, plan
@@ -10,30 +10,32 @@ from ccrt_lifecycle import Lifecycle, explain, instance
 
 __all__ = ["Lifecycle", "Messages", "Numbers", "Plan"]
 
+# By id, each series whose samples the guest takes: its target, and the author's function.
 _handlers: dict[int, tuple[Target, Handler]] = {}
 
-_PLAIN: dict[Decision, plan.Decision] = {
+_WIT_DECISIONS: dict[Decision, plan.Decision] = {
     Decision.KEEP: plan.Decision_Keep(),
     Decision.DROP: plan.Decision_Drop(),
     Decision.MESSAGES: plan.Decision_Messages(),
 }
 
 
+def _to_wit_rewrite(rewrite: Rewrite) -> plan.Rewrite:
+    scale = None
+    if rewrite.multiply != 1 or rewrite.divide != 1:
+        scale = plan.Scale(float(rewrite.multiply), float(rewrite.divide))
+    return plan.Rewrite(to_edits(rewrite.name, rewrite.tags, rewrite.meta, rewrite.type), scale)
+
+
 def _decide(candidate: wit.Candidate) -> plan.Decision:
+    """Plans one series, and converts the author's answer for the host."""
     try:
         series = Series(candidate)
         answer = instance().plan(series)
         if isinstance(answer, Decision):
-            return _PLAIN[answer]
+            return _WIT_DECISIONS[answer]
         if isinstance(answer, Rewrite):
-            scale = (
-                None
-                if answer.multiply == answer.divide == 1
-                else plan.Scale(float(answer.multiply), float(answer.divide))
-            )
-            return plan.Decision_Rewrite(
-                plan.Rewrite(to_edits(answer.name, answer.tags, answer.meta, answer.type), scale)
-            )
+            return plan.Decision_Rewrite(_to_wit_rewrite(answer))
         if not callable(answer):
             raise TypeError(f"plan must return a Decision, a Rewrite or a function, not {answer!r}")
         if series.number_type:
@@ -43,39 +45,48 @@ def _decide(candidate: wit.Candidate) -> plan.Decision:
         return plan.Decision_Failed(explain(error))
 
 
-def _outcome(message: wit.Message) -> messages.Outcome:
+def _process_message(message: wit.Message) -> messages.Outcome:
+    """Passes one message to the guest, which may answer with one message, several or `None`."""
     try:
         answer = instance().message(from_message(message))
-        return messages.Outcome_Replace(
-            [to_message(each) for each in ([answer] if isinstance(answer, Message) else answer or [])]
-        )
+        if isinstance(answer, Message):
+            return messages.Outcome_Replace([to_message(answer)])
+        return messages.Outcome_Replace([to_message(replacement) for replacement in answer or []])
     except Exception as error:
         return messages.Outcome_Failed(explain(error))
 
 
 class Plan(exports.Plan):
+    """Passes each new series to the author's `Processor.plan`."""
+
     def decide(self, candidates: list[wit.Candidate]) -> list[plan.Decision]:
         return [_decide(candidate) for candidate in candidates]
 
 
 class Numbers(exports.Numbers):
+    """Passes each sample to the function that the plan of its series returned."""
+
     def process(self, input: wit.Columns) -> numbers.Output:
         output = Output()
         result = numbers.Output(output.columns, [], [])
-        for row, (series, time, bits) in enumerate(zip(input.ids, input.times, input.values, strict=True)):
-            (output.source, handler), output.time = _handlers[series], time
+        for row, (series_id, time, bits) in enumerate(zip(input.ids, input.times, input.values, strict=True)):
+            output.source, handler = _handlers[series_id]
+            output.time = time
             try:
                 handler(output.source.value(bits), time, output)
             except Exception as error:
                 result.failures.append(numbers.Failure(row, explain(error)))
+            # Each sample that the handler has just pushed comes from this row.
             result.origins += [row] * (len(result.rows.ids) - len(result.origins))
         return result
 
     def retire(self, ids: list[int]) -> None:
-        for series in ids:
-            del _handlers[series]
+        for series_id in ids:
+            del _handlers[series_id]
 
 
 class Messages(exports.Messages):
+    """Passes each whole message to the author's `Processor.message`."""
+
     def process(self, input: list[wit.Message]) -> list[messages.Outcome]:
-        return [_outcome(message) for message in input]
+        return [_process_message(message) for message in input]

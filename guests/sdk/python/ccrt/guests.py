@@ -1,4 +1,4 @@
-"""The three kinds of guest."""
+"""The base classes for the three kinds of guest, and the types of their answers."""
 
 import enum
 from collections.abc import Callable, Iterable, Mapping
@@ -12,9 +12,10 @@ from wit_world.imports import types as wit
 from ccrt.model import Changes, Message, Number, Output, Series, Target, to_message, to_series
 
 Config = dict[str, Any]
+"""The module's `config`, parsed from JSON."""
 
 Handler = Callable[[Number, int, Output], None]
-"""Takes each sample of one series: its value, its time, and where to push what replaces it."""
+"""A function that takes each sample of one series: its value, its time, and the output for its replacements."""
 
 
 class ConfigError(ValueError):
@@ -29,14 +30,19 @@ class Decision(enum.Enum):
     """What becomes of every message of a series."""
 
     KEEP = enum.auto()
+    """The messages go on unchanged."""
     DROP = enum.auto()
+    """The messages are dropped."""
     MESSAGES = enum.auto()
-    """They go to `Processor.message`."""
+    """The messages go to `Processor.message`."""
 
 
 @dataclass
 class Rewrite:
-    """The host changes each message of the series, and scales its value by `multiply / divide`."""
+    """A plan by which the host changes each message of the series, and scales its value by `multiply / divide`.
+
+    An attribute that is `None` changes nothing. With `type`, the series has the one field `value`.
+    """
 
     name: str | None = None
     tags: Changes | None = None
@@ -51,7 +57,7 @@ class Results:
 
     def __init__(self, time: int) -> None:
         self.time = time
-        """Of this round, or of this interval's beginning."""
+        """The time of this round, or the start of this interval."""
         self.baseline = False
         """Set this if a collector's rates are missing because there is no earlier round."""
         self._samples = Output()
@@ -60,7 +66,7 @@ class Results:
     def metric(
         self, name: str, value: Number, tags: dict[str, str] | None = None, meta: dict[str, str] | None = None
     ) -> None:
-        """Adds a metric."""
+        """Adds a message with the one field `value`, at `self.time`."""
         self.push(Message(name, {"value": value}, self.time, tags or {}, meta or {}))
 
     def push(self, message: Message) -> None:
@@ -75,7 +81,7 @@ class Results:
     def declare(
         name: str, tags: Mapping[str, str] | None = None, meta: Mapping[str, str] | None = None, type: type = float
     ) -> Target:
-        """A series for `sample`, which lasts until `release`."""
+        """Declares a series for `sample`, which lasts until `release`. A refused series raises `ValueError`."""
         try:
             return Target(registry.declare(to_series(name, tags or {}, meta or {}, type)), type)
         except Err as error:
@@ -87,16 +93,22 @@ class Results:
         registry.release(series.id)
 
     def to_wit(self) -> wit.Results:
+        """Returns the results in the form that the SDK passes to the host."""
         return wit.Results(self._samples.columns, self._messages)
 
 
 class Base:
+    """The constructor that all kinds of guest share."""
+
     def __init__(self, config: Config) -> None:
-        """Takes the module's `config`. An exception refuses it."""
+        """Takes the module's `config`. Raising an exception refuses the configuration."""
 
 
 class Processor(Base):
-    """Override `message`, `plan` or both. After an exception, the operator's `on_error` applies."""
+    """Changes messages on their way.
+
+    Override `message`, `plan` or both. After an exception, the operator's `on_error` applies.
+    """
 
     def plan(self, series: Series) -> Decision | Rewrite | Handler:
         """Decides once per series, from the series and the configuration alone.
@@ -107,7 +119,7 @@ class Processor(Base):
         return Decision.MESSAGES
 
     def message(self, message: Message) -> Message | Iterable[Message] | None:
-        """Returns what goes on in the message's place: itself, any others, or `None`."""
+        """Returns what replaces the message: the message itself, any others, or `None` to drop it."""
         return message
 
 
@@ -119,7 +131,7 @@ class Aggregator(Base):
         raise NotImplementedError
 
     def finish(self, results: Results, end: int) -> None:
-        """Follows the last sample of the interval from `results.time` to `end`."""
+        """Is called after the last sample of the interval from `results.time` to `end`."""
         raise NotImplementedError
 
 
@@ -127,5 +139,5 @@ class Collector(Base):
     """Reads a source through `ccrt.host`."""
 
     def collect(self, results: Results) -> None:
-        """Called once per period. What was added before an exception counts."""
+        """Is called once per period. Results that were added before an exception still count."""
         raise NotImplementedError

@@ -1,4 +1,4 @@
-"""What the host offers. A call without its grant raises `PermissionError`, and others an `OSError`."""
+"""The host's functions. A call without its grant raises `PermissionError`, and any other failure an `OSError`."""
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -25,7 +25,7 @@ __all__ = [
     "statfs",
 ]
 
-_ERRORS: dict[capability.ErrorKind, type[OSError]] = {
+_ERROR_CLASSES: dict[capability.ErrorKind, type[OSError]] = {
     capability.ErrorKind.DENIED: PermissionError,
     capability.ErrorKind.NOT_FOUND: FileNotFoundError,
     capability.ErrorKind.TIMED_OUT: TimeoutError,
@@ -34,10 +34,12 @@ _ERRORS: dict[capability.ErrorKind, type[OSError]] = {
 
 @contextmanager
 def _as_os_error() -> Iterator[None]:
+    """Raises an error of the host as the `OSError` of the same kind."""
     try:
         yield
     except Err as error:
-        raise _ERRORS.get(error.value.kind, OSError)(error.value.message) from None
+        error_class = _ERROR_CLASSES.get(error.value.kind, OSError)
+        raise error_class(error.value.message) from None
 
 
 def _milliseconds(seconds: float | None) -> int | None:
@@ -45,24 +47,24 @@ def _milliseconds(seconds: float | None) -> int | None:
 
 
 def read(path: str) -> bytes:
-    """All of a file in `grants.files`."""
+    """Returns the content of a file in `grants.files`."""
     with _as_os_error():
         return files.read(path)
 
 
 def read_text(path: str) -> str:
-    """The same, as text."""
+    """Returns the content of a file in `grants.files` as text. Bytes that aren't UTF-8 are replaced."""
     return read(path).decode(errors="replace")
 
 
 def list_folder(path: str) -> list[str]:
-    """The names in a folder that lead to granted files."""
+    """Returns the names in a folder that lead to granted files."""
     with _as_os_error():
         return files.list_folder(path)
 
 
 def statfs(path: str) -> files.Space:
-    """The size of the file system at a path in `grants.statfs`."""
+    """Returns the size of the file system at a path in `grants.statfs`."""
     with _as_os_error():
         return files.statfs(path)
 
@@ -80,19 +82,19 @@ def fetch(
     body: bytes = b"",
     timeout: float | None = None,
 ) -> http.Response:
-    """A request to an origin in `grants.http`. `timeout` is in seconds."""
+    """Sends a request to an origin in `grants.http`. `timeout` is in seconds."""
     pairs = [http.Header(name, value) for name, value in (headers or {}).items()]
     with _as_os_error():
         return http.send(http.Request(method, url, pairs, body, _milliseconds(timeout)))
 
 
 def probe(host: str, port: int, timeout: float | None = None) -> None:
-    """Connects to a port in `grants.tcp`, and hangs up."""
+    """Connects to a port in `grants.tcp`, and hangs up. `timeout` is in seconds."""
     with _as_os_error():
         tcp.probe(host, port, _milliseconds(timeout))
 
 
 def latest(collector: str) -> list[Message]:
-    """The newest round of a native collector in `grants.collectors`."""
+    """Returns the newest round of a native collector in `grants.collectors`."""
     with _as_os_error():
         return [from_message(message) for message in readings.latest(collector)]

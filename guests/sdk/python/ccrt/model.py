@@ -14,12 +14,16 @@ class Unsigned(int):
 
 
 Number = float | int | bool
+"""Any value but text."""
 Value = Number | str
+"""The value of a field."""
 Changes = Mapping[str, str | None]
 """Tags or meta to set. `None` removes one."""
 
+# The Python type for each of the WIT's value types, in the WIT's order.
 _TYPES: list[type] = [float, int, Unsigned, bool, str]
-_FLOAT, _BITS = struct.Struct("d"), struct.Struct("Q")
+_FLOAT = struct.Struct("d")
+_BITS = struct.Struct("Q")
 
 
 @dataclass
@@ -47,30 +51,38 @@ class Target:
     type: type
 
     def bits(self, value: Number) -> int:
-        """The value, converted to the series' type, as a column holds it."""
+        """Converts a value to the series' type, and returns its bits for a column. Integers are held in range."""
         if self.type is float:
             bits: int = _BITS.unpack(_FLOAT.pack(value))[0]
             return bits
         if self.type is Unsigned:
             return min(max(int(value), 0), 2**64 - 1)
-        return int(bool(value)) if self.type is bool else min(max(int(value), -(2**63)), 2**63 - 1) % 2**64
+        if self.type is bool:
+            return int(bool(value))
+        signed = min(max(int(value), -(2**63)), 2**63 - 1)
+        return signed % 2**64
 
     def value(self, bits: int) -> Number:
-        """The value that a column's bits stand for."""
+        """Returns the value that a column's bits stand for."""
         if self.type is float:
             value: float = _FLOAT.unpack(_BITS.pack(bits))[0]
             return value
         if self.type is Unsigned:
             return Unsigned(bits)
-        return bool(bits) if self.type is bool else bits - (bits >> 63 << 64)
+        if self.type is bool:
+            return bool(bits)
+        # A signed integer is in two's complement.
+        return bits - 2**64 if bits >= 2**63 else bits
 
 
 class Series:
-    """All of a message but its time and values. `fields` has the type of each."""
+    """What the messages of one series share: all but the time and the values. `fields` has each field's type."""
 
     def __init__(self, candidate: wit.Candidate) -> None:
         series = candidate.series
-        self.name, self.tags, self.meta = series.name, _from_labels(series.tags), _from_labels(series.meta)
+        self.name = series.name
+        self.tags = _from_labels(series.tags)
+        self.meta = _from_labels(series.meta)
         self.fields = {each.key: _TYPES[each.value_type.value] for each in series.fields}
         self._id = candidate.id
 
@@ -87,36 +99,39 @@ class Series:
         meta: Changes | None = None,
         type: type | None = None,
     ) -> Target:
-        """This series with changes, to push samples to. With `type`, its field is `value`."""
+        """Returns a target for this series with changes. With `type`, the target has the one field `value`."""
         try:
-            return Target(
-                registry.derive(self._id, to_edits(name, tags, meta, type)), type or self.number_type or float
-            )
+            derived_id = registry.derive(self._id, to_edits(name, tags, meta, type))
+            return Target(derived_id, type or self.number_type or float)
         except Err as error:
             raise ValueError(error.value) from None
 
 
 class Output:
-    """Takes the samples that replace one sample. Without any, that sample is dropped."""
+    """Takes the samples that replace the current sample. If none is pushed, that sample is dropped."""
 
     def __init__(self) -> None:
         self.columns = wit.Columns([], [], [])
-        self.source, self.time = Target(0, float), 0
+        # The SDK sets these two to the series and the time of the current sample.
+        self.source = Target(0, float)
+        self.time = 0
 
     def keep(self, value: Number) -> None:
-        """Pushes a value to the series of the sample in hand."""
+        """Pushes a value to the series of the current sample."""
         self.push(self.source, value)
 
     def push(self, target: Target, value: Number, time: int | None = None) -> None:
-        """Pushes a value, by default with the time of the sample in hand."""
-        bits, time = target.bits(value), self.time if time is None else _signed(time)
+        """Pushes a value, by default with the time of the current sample."""
+        # Both conversions may raise, so they come before any column grows.
+        bits = target.bits(value)
+        time = self.time if time is None else _checked_int64(time)
         self.columns.ids.append(target.id)
         self.columns.times.append(time)
         self.columns.values.append(bits)
 
 
-def _signed(number: int) -> int:
-    """Whatever doesn't fit the WIT's types must fail here, where it costs one message."""
+def _checked_int64(number: int) -> int:
+    """Checks a signed integer. One that doesn't fit the WIT's type must fail here, where that costs one message."""
     if not isinstance(number, int) or not -(2**63) <= number < 2**63:
         raise ValueError(f"{number!r} isn't an integer of 64 bits")
     return int(number)
@@ -135,19 +150,26 @@ def _value_field(value_type: type) -> wit.FieldType:
 
 
 def to_series(name: str, tags: Mapping[str, str], meta: Mapping[str, str], value_type: type) -> wit.Series:
+    """Returns a series with the one field `value`, in the host's form."""
     return wit.Series(name, _to_labels(tags), _to_labels(meta), [_value_field(value_type)])
 
 
 def to_edits(name: str | None, tags: Changes | None, meta: Changes | None, value_type: type | None) -> list[wit.Edit]:
-    edits: list[wit.Edit] = [] if name is None else [wit.Edit_Rename(str(name))]
+    """Converts changes to the host's list of edits. An argument that is `None` changes nothing."""
+    edits: list[wit.Edit] = []
+    if name is not None:
+        edits.append(wit.Edit_Rename(str(name)))
     for key, value in (tags or {}).items():
         edits.append(wit.Edit_RemoveTag(key) if value is None else wit.Edit_SetTag(wit.Label(key, str(value))))
     for key, value in (meta or {}).items():
         edits.append(wit.Edit_RemoveMeta(key) if value is None else wit.Edit_SetMeta(wit.Label(key, str(value))))
-    return edits if value_type is None else [*edits, wit.Edit_SetField(_value_field(value_type))]
+    if value_type is not None:
+        edits.append(wit.Edit_SetField(_value_field(value_type)))
+    return edits
 
 
 def from_message(message: wit.Message) -> Message:
+    """Converts a message from the host's form."""
     fields: dict[str, Value] = {
         each.key: Unsigned(each.value.value) if isinstance(each.value, wit.Value_Uint) else each.value.value
         for each in message.fields
@@ -164,11 +186,12 @@ def _to_value(value: Value) -> wit.Value:
         return wit.Value_Boolean(value)
     if isinstance(value, Unsigned) and 0 <= value < 2**64:
         return wit.Value_Uint(int(value))
-    return wit.Value_Int(_signed(value))
+    return wit.Value_Int(_checked_int64(value))
 
 
 def to_message(message: Message) -> wit.Message:
+    """Converts a message to the host's form."""
     fields = [wit.Field(str(key), _to_value(value)) for key, value in message.fields.items()]
     return wit.Message(
-        str(message.name), _to_labels(message.tags), _to_labels(message.meta), fields, _signed(message.time)
+        str(message.name), _to_labels(message.tags), _to_labels(message.meta), fields, _checked_int64(message.time)
     )
