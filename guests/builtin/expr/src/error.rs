@@ -25,7 +25,8 @@ impl ExprSyntaxError {
 
 /// The reason why evaluating an expression gives no value.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum EvalError {
+#[deprecated = "EvalError"]
+pub enum Stop {
     /// The expression reads something that the scope doesn't know, usually the sample.
     Unknown,
     /// The expression can't be evaluated. The text gives the reason, for the log.

@@ -3,7 +3,8 @@
 /// One of the three parts of a message that have keys and values.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[expect(missing_docs, reason = "the variants explain themselves")]
-pub enum MessageSection {
+#[deprecated = "MessageSection"]
+pub enum Section {
     Tags,
     Meta,
     Fields,
@@ -11,7 +12,8 @@ pub enum MessageSection {
 
 /// Something that an expression reads from its scope.
 #[derive(Clone, Debug, PartialEq)]
-pub enum ExprInput {
+#[deprecated = "ExprInput"]
+pub enum Input {
     /// The message's name.
     Name,
     /// The message's time, in seconds since 1970.
@@ -21,11 +23,11 @@ pub enum ExprInput {
     /// Whether the message has a field `value` that isn't text.
     IsMetric,
     /// The value under a key of a section, or nil if the key is absent.
-    Entry(MessageSection, String),
+    Entry(Section, String),
     /// Whether a section has a key.
-    Has(MessageSection, String),
+    Has(Section, String),
     /// A whole section, as a map.
-    All(MessageSection),
+    All(Section),
     /// A name that the language doesn't define. The scope decides what the name means.
     Free(String),
     /// The sample's value, which specializing left open. The value is never nil or text.

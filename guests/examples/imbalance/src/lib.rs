@@ -1,5 +1,5 @@
-//! Load imbalance across each socket's hardware threads: `max / mean - 1`, as `load_imbalance`.
-//! It is 0 when all threads work alike, and 63 when one of 64 does everything.
+//! Reports the load imbalance across each socket's hardware threads as `load_imbalance`, which
+//! is `max / mean - 1`. It is 0 when all threads work alike, and 63 when one of 64 does everything.
 //!
 //! Configuration: `{"metric": "cpu_used"}`, which is the default.
 
@@ -7,34 +7,40 @@ use std::collections::BTreeMap;
 
 use ccrt_guest::{Aggregator, Config, Guest, Interval, Message, Problem, Results, Sample, Series, node};
 
+/// The module's configuration.
 #[derive(serde::Deserialize)]
-struct Settings {
+struct ImbalanceConfig {
+    /// The name of the metric that gives each hardware thread's load. The default is `cpu_used`.
     metric: Option<String>,
 }
 
-/// The guest.
-pub struct Imbalance {
+/// The aggregator that computes the imbalance of each socket.
+pub struct ImbalanceAggregator {
+    /// The name of the input metric.
     metric: String,
     hwthreads: Vec<node::Hwthread>,
-    /// This interval's samples, by socket.
+    /// The samples of the current interval, by the id of their socket.
     loads: BTreeMap<u32, Vec<f64>>,
 }
 
-impl Guest for Imbalance {
+impl Guest for ImbalanceAggregator {
     fn start(config: &mut Config) -> Result<Self, Problem> {
-        let metric = config.parse::<Settings>()?.metric.unwrap_or_else(|| "cpu_used".into());
+        let metric = config.parse::<ImbalanceConfig>()?.metric.unwrap_or_else(|| "cpu_used".into());
         Ok(Self { metric, hwthreads: node::hwthreads(), loads: BTreeMap::new() })
     }
 }
 
-impl Aggregator for Imbalance {
-    /// The socket.
+impl Aggregator for ImbalanceAggregator {
+    /// The id of the socket that the series' hardware thread is in.
     type State = u32;
 
     fn select(&mut self, series: &Series) -> Option<u32> {
-        let id =
-            series.tag("type-id").filter(|_| series.name == self.metric && series.tag("type") == Some("hwthread"))?;
-        self.hwthreads.iter().find(|hwthread| id.parse() == Ok(hwthread.id)).map(|hwthread| hwthread.socket)
+        if series.name != self.metric || series.tag("type") != Some("hwthread") {
+            return None;
+        }
+        let id: u32 = series.tag("type-id")?.parse().ok()?;
+        let hwthread = self.hwthreads.iter().find(|hwthread| hwthread.id == id)?;
+        Some(hwthread.socket)
     }
 
     fn observe(&mut self, socket: &mut u32, sample: Sample) {
@@ -43,14 +49,19 @@ impl Aggregator for Imbalance {
 
     fn finish(&mut self, interval: Interval, results: &mut Results) {
         for (socket, loads) in std::mem::take(&mut self.loads) {
-            let mean = loads.iter().sum::<f64>() / loads.len() as f64;
-            let imbalance = loads.iter().copied().fold(0.0, f64::max) / mean - 1.0;
-            // An idle socket is balanced.
-            let message =
-                Message::metric("load_imbalance", if imbalance.is_finite() { imbalance } else { 0.0 }, interval.start);
+            let message = Message::metric("load_imbalance", imbalance_of(&loads), interval.start);
             results.push(message.with_tag("type", "socket").with_tag("type-id", socket.to_string()));
         }
     }
 }
 
-ccrt_guest::export!(Imbalance: Aggregator);
+/// Returns `max / mean - 1` for the loads of one socket.
+fn imbalance_of(loads: &[f64]) -> f64 {
+    let mean = loads.iter().sum::<f64>() / loads.len() as f64;
+    let max = loads.iter().copied().fold(0.0, f64::max);
+    let imbalance = max / mean - 1.0;
+    // An idle socket has a mean of 0, and counts as balanced.
+    if imbalance.is_finite() { imbalance } else { 0.0 }
+}
+
+ccrt_guest::export!(ImbalanceAggregator: Aggregator);

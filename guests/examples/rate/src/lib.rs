@@ -4,15 +4,18 @@
 
 use ccrt_guest::{Candidate, Config, Decision, Edit, Guest, Numbers, Output, Plan, Problem, Sample, Target, ValueType};
 
-/// The guest, which is also its configuration.
+/// The processor that adds rates. It is deserialized from its configuration.
 #[derive(serde::Deserialize)]
 pub struct Rate {
+    /// The names of the counters, or `None` for every integer metric.
     metrics: Option<Vec<String>>,
 }
 
-/// What is known about one counter.
-pub struct Counter {
+/// The state of one counter.
+pub struct RateCounter {
+    /// The series `NAME_rate`.
     rate: Target,
+    /// The newest sample so far, or `None` before the first.
     previous: Option<Sample>,
 }
 
@@ -23,9 +26,9 @@ impl Guest for Rate {
 }
 
 impl Plan for Rate {
-    type State = Counter;
+    type State = RateCounter;
 
-    fn plan(&mut self, series: &Candidate) -> Decision<Counter> {
+    fn plan(&mut self, series: &Candidate) -> Decision<RateCounter> {
         let is_counter = match (&self.metrics, series.number_type()) {
             (Some(names), Some(_)) => names.contains(&series.name),
             (_, value_type) => matches!(value_type, Some(ValueType::Int | ValueType::Uint)),
@@ -33,29 +36,39 @@ impl Plan for Rate {
         if !is_counter {
             return Decision::Keep;
         }
+
         let mut edits = vec![Edit::Rename(format!("{}_rate", series.name)), Edit::value_type(ValueType::Float)];
-        edits.extend(series.meta("unit").map(|unit| Edit::meta("unit", format!("{unit}/s"))));
-        edits.extend(series.tag("unit").map(|unit| Edit::tag("unit", format!("{unit}/s"))));
-        series.derive(&edits).map_or_else(Decision::Failed, |rate| Decision::Numbers(Counter { rate, previous: None }))
+        if let Some(unit) = series.meta("unit") {
+            edits.push(Edit::meta("unit", format!("{unit}/s")));
+        }
+        if let Some(unit) = series.tag("unit") {
+            edits.push(Edit::tag("unit", format!("{unit}/s")));
+        }
+        match series.derive(&edits) {
+            Ok(rate) => Decision::Numbers(RateCounter { rate, previous: None }),
+            Err(reason) => Decision::Failed(reason),
+        }
     }
 }
 
 impl Numbers for Rate {
-    fn sample(&mut self, counter: &mut Counter, sample: Sample, output: &mut Output) -> Result<(), String> {
+    fn sample(&mut self, counter: &mut RateCounter, sample: Sample, output: &mut Output) -> Result<(), String> {
         output.keep(sample.value);
+        // A sample that comes out of order has no rate, and doesn't count for the next one.
         if counter.previous.is_some_and(|previous| sample.time <= previous.time) {
             return Ok(());
         }
-        if let Some(previous) = counter.previous.replace(sample) {
-            // Subtract first: a float can't tell two large counts apart.
-            let increase = match (sample.value.to_i128(), previous.value.to_i128()) {
-                (Some(now), Some(before)) => (now - before) as f64,
-                _ => sample.value.to_f64() - previous.value.to_f64(),
-            };
-            // A counter that went down was reset, and has no rate for this interval.
-            if increase >= 0.0 {
-                output.push(counter.rate, increase / (sample.time.abs_diff(previous.time) as f64 / 1e9));
-            }
+        let Some(previous) = counter.previous.replace(sample) else { return Ok(()) };
+
+        // Subtract first: a float can't tell two large counts apart.
+        let increase = match (sample.value.to_i128(), previous.value.to_i128()) {
+            (Some(now), Some(before)) => (now - before) as f64,
+            _ => sample.value.to_f64() - previous.value.to_f64(),
+        };
+        // A counter that went down was reset, and has no rate for this interval.
+        if increase >= 0.0 {
+            let seconds = sample.time.abs_diff(previous.time) as f64 / 1e9;
+            output.push(counter.rate, increase / seconds);
         }
         Ok(())
     }

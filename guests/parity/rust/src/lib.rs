@@ -1,29 +1,46 @@
-//! The processor of ../../README.md.
+//! Implements the processor that ../../README.md describes.
 
 use ccrt_guest::{
     Candidate, Config, Decision, Edit, Field, Guest, Message, Messages, Numbers, Outcome, Output, Plan, Problem,
     Sample, Scale, Target, ValueType,
 };
 
+/// The module's configuration.
 #[derive(serde::Deserialize)]
-struct Settings {
+struct ParityConfig {
+    /// The value of the tag `site`. The default is `s1`.
     site: Option<String>,
 }
 
-pub struct Parity {
+/// The processor, which uses all three tiers.
+pub struct ParityProcessor {
     site: String,
 }
 
-impl Guest for Parity {
+/// The state of one `net_*` counter.
+pub struct NetCounter {
+    /// The series for the counter's rate.
+    rate: Target,
+    /// The previous sample, or `None` before the first.
+    previous: Option<NetCounterSample>,
+}
+
+/// A counter's exact value at one time.
+struct NetCounterSample {
+    count: i128,
+    /// The time in nanoseconds since 1970.
+    time: i64,
+}
+
+impl Guest for ParityProcessor {
     fn start(config: &mut Config) -> Result<Self, Problem> {
-        let site = config.parse::<Settings>()?.site.unwrap_or_else(|| "s1".into());
+        let site = config.parse::<ParityConfig>()?.site.unwrap_or_else(|| "s1".into());
         if site.is_empty() { Err(Problem::at("site", "the site is empty")) } else { Ok(Self { site }) }
     }
 }
 
-impl Plan for Parity {
-    /// The rate's series, and the previous count and time.
-    type State = (Target, Option<(i128, i64)>);
+impl Plan for ParityProcessor {
+    type State = NetCounter;
 
     fn plan(&mut self, series: &Candidate) -> Decision<Self::State> {
         let name = &series.name;
@@ -40,7 +57,10 @@ impl Plan for Parity {
         } else if name.starts_with("net_") && matches!(series.number_type(), Some(ValueType::Int | ValueType::Uint)) {
             let edits =
                 [Edit::Rename(format!("{name}_rate")), Edit::meta("unit", "B/s"), Edit::value_type(ValueType::Float)];
-            series.derive(&edits).map_or_else(Decision::Failed, |rate| Decision::Numbers((rate, None)))
+            match series.derive(&edits) {
+                Ok(rate) => Decision::Numbers(NetCounter { rate, previous: None }),
+                Err(reason) => Decision::Failed(reason),
+            }
         } else if name.starts_with("load_") {
             Decision::Keep
         } else {
@@ -49,25 +69,23 @@ impl Plan for Parity {
     }
 }
 
-impl Numbers for Parity {
-    fn sample(
-        &mut self,
-        (rate, previous): &mut Self::State,
-        sample: Sample,
-        output: &mut Output,
-    ) -> Result<(), String> {
+impl Numbers for ParityProcessor {
+    fn sample(&mut self, counter: &mut NetCounter, sample: Sample, output: &mut Output) -> Result<(), String> {
         let count = sample.value.to_i128().ok_or("a counter is an integer")?;
         output.keep(sample.value);
-        if let Some((before, then)) =
-            previous.replace((count, sample.time)).filter(|&(before, then)| count >= before && sample.time > then)
+        if let Some(previous) = counter.previous.replace(NetCounterSample { count, time: sample.time })
+            && count >= previous.count
+            && sample.time > previous.time
         {
-            output.push(*rate, (count - before) as u64 as f64 / (sample.time.abs_diff(then) as f64 / 1e9));
+            let increase = (count - previous.count) as u64;
+            let seconds = sample.time.abs_diff(previous.time) as f64 / 1e9;
+            output.push(counter.rate, increase as f64 / seconds);
         }
         Ok(())
     }
 }
 
-impl Messages for Parity {
+impl Messages for ParityProcessor {
     fn message(&mut self, message: Message) -> Outcome {
         let Message { name, tags, meta, fields, time } = message.with_tag("site", &self.site);
         let metric = |Field { key, value }| Message {
@@ -79,4 +97,4 @@ impl Messages for Parity {
     }
 }
 
-ccrt_guest::export!(Parity: Plan + Numbers + Messages);
+ccrt_guest::export!(ParityProcessor: Plan + Numbers + Messages);

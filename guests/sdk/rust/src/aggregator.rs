@@ -1,13 +1,13 @@
-//! Aggregators.
+//! The trait for aggregators, and its connection to the export `aggregate`.
 
 use crate::bindings::aggregate::exports::ccrt::guest::aggregate;
 use crate::bindings::ccrt::guest::types;
-use crate::export::{Export, with_states};
-use crate::{Guest, Interval, Number, Results, Sample, Series, ValueType};
+use crate::export::{Export, TypedSeriesState, retire_series, with_states};
+use crate::{Guest, Interval, Number, Results, Sample, Series};
 
-/// Derives messages from the samples of each interval.
+/// A guest that derives messages from the samples of each interval.
 pub trait Aggregator: Guest {
-    /// What [`observe`](Self::observe) needs to know about a series, such as its group.
+    /// The data that [`observe`](Self::observe) needs about a series, such as its group.
     type State: 'static;
 
     /// Returns a state for each series whose samples the guest wants. The choice must depend only
@@ -17,26 +17,33 @@ pub trait Aggregator: Guest {
     /// Takes one sample of the interval that has just ended.
     fn observe(&mut self, state: &mut Self::State, sample: Sample);
 
-    /// Follows the interval's last sample, even if there was none.
+    /// Adds the interval's results. It is called after the last sample, even if there was none.
     fn finish(&mut self, interval: Interval, results: &mut Results);
 }
 
 impl<G: Aggregator> aggregate::Guest for Export<G> {
     fn select(candidates: Vec<types::Candidate>) -> Vec<bool> {
         with_states(|guest: &mut G, states| {
-            let select = |types::Candidate { id, series }| {
-                let selected = series.number_type().zip(guest.select(&series));
-                selected.map(|state| states.insert(id, state)).is_some()
-            };
-            candidates.into_iter().map(select).collect()
+            let mut selected = Vec::with_capacity(candidates.len());
+            for types::Candidate { id, series } in candidates {
+                // The guest sees every series, but only a numeric one has samples.
+                match (series.number_type(), guest.select(&series)) {
+                    (Some(value_type), Some(state)) => {
+                        states.insert(id, TypedSeriesState { value_type, state });
+                        selected.push(true);
+                    }
+                    _ => selected.push(false),
+                }
+            }
+            selected
         })
     }
 
     fn aggregate(interval: Interval, samples: types::Columns) -> types::Results {
         let mut results = Results::new(interval.start);
-        with_states::<G, (ValueType, G::State), _>(|guest, states| {
+        with_states::<G, G::State, _>(|guest, states| {
             for (id, time, bits) in samples.rows() {
-                if let Some((value_type, state)) = states.get(id) {
+                if let Some(TypedSeriesState { value_type, state }) = states.get_mut(id) {
                     guest.observe(state, Sample { time, value: Number::from_bits(*value_type, bits) });
                 }
             }
@@ -46,6 +53,6 @@ impl<G: Aggregator> aggregate::Guest for Export<G> {
     }
 
     fn retire(ids: Vec<u32>) {
-        with_states::<G, (ValueType, G::State), _>(|_, states| ids.into_iter().for_each(|id| states.remove(id)));
+        retire_series::<G, G::State>(&ids);
     }
 }

@@ -1,34 +1,34 @@
-//! Conveniences on the capabilities.
+//! Adds convenient functions to the host's capabilities for files and HTTP.
 
-/// Files that the operator has granted.
+/// Access to the files that the operator has granted.
 pub mod files {
     pub use crate::bindings::ccrt::guest::files::{Space, list_folder, read, statfs};
 
-    /// A file as text. Bytes that aren't UTF-8 are replaced.
+    /// Reads a file as text. Bytes that aren't UTF-8 are replaced.
     pub fn read_text(path: &str) -> Result<String, crate::Error> {
-        Ok(String::from_utf8(read(path)?)
-            .unwrap_or_else(|error| String::from_utf8_lossy(error.as_bytes()).into_owned()))
+        match String::from_utf8(read(path)?) {
+            Ok(text) => Ok(text),
+            Err(error) => Ok(String::from_utf8_lossy(error.as_bytes()).into_owned()),
+        }
     }
 }
 
-/// HTTP to the origins that the operator has granted.
+/// HTTP requests to the origins that the operator has granted.
 pub mod http {
     pub use crate::bindings::ccrt::guest::http::{Header, Request, Response, send};
 
     impl Request {
-        /// A `GET` with no headers.
+        /// Returns a `GET` request with no headers.
         pub fn get(url: impl Into<String>) -> Self {
             Self { method: "GET".into(), url: url.into(), headers: Vec::new(), body: Vec::new(), timeout_ms: None }
         }
     }
 
     impl Response {
-        /// The value of a header.
+        /// Returns the value of the first header with this name, in any case.
         pub fn header(&self, name: &str) -> Option<&str> {
-            self.headers
-                .iter()
-                .find(|header| header.name.eq_ignore_ascii_case(name))
-                .map(|header| header.value.as_str())
+            let header = self.headers.iter().find(|header| header.name.eq_ignore_ascii_case(name))?;
+            Some(&header.value)
         }
     }
 }

@@ -1,13 +1,13 @@
-//! Collectors.
+//! The trait for collectors, and its connection to the export `collect`.
 
 use crate::bindings::collect::exports::ccrt::guest::collect;
 use crate::export::{Export, with_guest};
 use crate::{Guest, Results};
 
-/// Reads a source, through the capabilities that the operator has granted.
+/// A guest that reads a source, through the capabilities that the operator has granted.
 pub trait Collector: Guest {
-    /// Called once per period. What was added to `results` counts even after an error, which the
-    /// host logs when it begins or changes.
+    /// Runs one round, once per period. What was added to `results` counts even after an error.
+    /// The host logs an error when it first occurs or its text changes.
     fn collect(&mut self, results: &mut Results) -> Result<(), Box<dyn std::error::Error>>;
 }
 
@@ -15,9 +15,14 @@ impl<G: Collector> collect::Guest for Export<G> {
     fn collect(time: i64) -> collect::Round {
         let mut results = Results::new(time);
         let failure = with_guest(|guest: &mut G| guest.collect(&mut results)).err();
-        let describe = |error: Box<dyn std::error::Error>| {
-            error.downcast::<crate::Error>().map_or_else(|other| other.to_string(), |ours| ours.message)
-        };
-        collect::Round { results: results.all, failure: failure.map(describe), baseline: results.baseline }
+        collect::Round { results: results.all, failure: failure.map(failure_reason), baseline: results.baseline }
+    }
+}
+
+/// Returns an error's text. For an error of the host, that is its message without its kind.
+fn failure_reason(error: Box<dyn std::error::Error>) -> String {
+    match error.downcast::<crate::Error>() {
+        Ok(host_error) => host_error.message,
+        Err(other) => other.to_string(),
     }
 }

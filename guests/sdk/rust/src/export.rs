@@ -5,11 +5,11 @@ use std::cell::RefCell;
 use std::marker::PhantomData;
 
 use crate::bindings::lifecycle::exports::ccrt::guest::lifecycle;
-use crate::{Config, Guest, Problem};
+use crate::{Config, Guest, Problem, ValueType};
 
 /// Exports a guest, with the traits that it implements besides [`Guest`].
 ///
-/// `export!(Rate: Plan + Numbers);`
+/// An example is `export!(Rate: Plan + Numbers);`.
 #[macro_export]
 macro_rules! export {
     ($guest:ty: $first:ident $(+ $further:ident)*) => {
@@ -21,6 +21,7 @@ macro_rules! export {
     };
 }
 
+/// Exports the WIT interface that belongs to one of the SDK's traits.
 #[doc(hidden)]
 #[macro_export]
 macro_rules! __export_one {
@@ -42,7 +43,8 @@ macro_rules! __export_one {
     (Collector) => {
         $crate::__export_one!(collect, export_collect);
     };
-    // Native linkers refuse the exports' names, and a guest's unit tests are native.
+    // Native linkers refuse the exports' names, and a guest's unit tests are native. A native build
+    // therefore only checks that the guest implements the trait.
     ($module:ident, $macro:ident) => {
         #[cfg(target_family = "wasm")]
         $crate::bindings::$module::$macro!(__CcrtExport);
@@ -54,14 +56,20 @@ macro_rules! __export_one {
     };
 }
 
-/// Implements the generated traits for a guest that implements ours.
+/// The adapter that implements the generated traits for a guest `G`, which implements the SDK's.
 pub struct Export<G>(PhantomData<G>);
 
-/// What a guest keeps about each series that it was sent, by id.
-pub(crate) struct States<S>(Vec<Option<S>>);
+/// A guest's state for one series, and the type in which the series' samples come.
+pub(crate) struct TypedSeriesState<S> {
+    pub(crate) value_type: ValueType,
+    pub(crate) state: S,
+}
 
-impl<S> States<S> {
-    pub(crate) fn insert(&mut self, id: u32, state: S) {
+/// The state of each series whose samples the guest takes, indexed by the series' id.
+pub(crate) struct SeriesStateTable<S>(Vec<Option<TypedSeriesState<S>>>);
+
+impl<S> SeriesStateTable<S> {
+    pub(crate) fn insert(&mut self, id: u32, state: TypedSeriesState<S>) {
         if self.0.len() <= id as usize {
             self.0.resize_with(id as usize + 1, || None);
         }
@@ -69,37 +77,55 @@ impl<S> States<S> {
     }
 
     #[inline]
-    pub(crate) fn get(&mut self, id: u32) -> Option<&mut S> {
+    pub(crate) fn get_mut(&mut self, id: u32) -> Option<&mut TypedSeriesState<S>> {
         self.0.get_mut(id as usize)?.as_mut()
     }
 
-    pub(crate) fn remove(&mut self, id: u32) {
-        self.0.get_mut(id as usize).map(Option::take);
+    fn remove(&mut self, id: u32) {
+        if let Some(entry) = self.0.get_mut(id as usize) {
+            *entry = None;
+        }
     }
 }
 
+// A static can't be generic, so these two hold their values as `Any`.
 thread_local! {
+    /// The guest, from `start` on.
     static GUEST: RefCell<Option<Box<dyn Any>>> = const { RefCell::new(None) };
+    /// The guest's [`SeriesStateTable`], from its first use on.
     static STATES: RefCell<Option<Box<dyn Any>>> = const { RefCell::new(None) };
 }
 
+/// Calls `call` with the running guest.
 pub(crate) fn with_guest<G: Guest, R>(call: impl FnOnce(&mut G) -> R) -> R {
     GUEST.with_borrow_mut(|guest| {
-        call(guest.as_mut().and_then(|guest| guest.downcast_mut()).expect("the host calls `start` first"))
+        let guest = guest.as_mut().and_then(|guest| guest.downcast_mut());
+        call(guest.expect("the host calls `start` first"))
     })
 }
 
-pub(crate) fn with_states<G: Guest, S: 'static, R>(call: impl FnOnce(&mut G, &mut States<S>) -> R) -> R {
+/// Calls `call` with the running guest and the states of its series, which are of type `S`.
+pub(crate) fn with_states<G: Guest, S: 'static, R>(call: impl FnOnce(&mut G, &mut SeriesStateTable<S>) -> R) -> R {
     STATES.with_borrow_mut(|states| {
-        let states = states.get_or_insert_with(|| Box::new(States::<S>(Vec::new())));
+        let states = states.get_or_insert_with(|| Box::new(SeriesStateTable::<S>(Vec::new())));
         with_guest(|guest| call(guest, states.downcast_mut().expect("a guest is of one kind")))
     })
+}
+
+/// Drops the states of series that the host no longer sends.
+pub(crate) fn retire_series<G: Guest, S: 'static>(ids: &[u32]) {
+    with_states::<G, S, _>(|_, states| {
+        for &id in ids {
+            states.remove(id);
+        }
+    });
 }
 
 impl<G: Guest> lifecycle::Guest for Export<G> {
     fn start(json: String) -> Result<Vec<Problem>, Problem> {
         let mut config = Config { json, warnings: Vec::new() };
-        GUEST.set(Some(Box::new(G::start(&mut config)?)));
+        let guest = G::start(&mut config)?;
+        GUEST.set(Some(Box::new(guest)));
         Ok(config.warnings)
     }
 }

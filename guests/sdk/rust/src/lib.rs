@@ -2,7 +2,8 @@
 //!
 //! A guest is a type that implements [`Guest`] and names its other traits in [`export!`]: some of
 //! [`Plan`], [`Numbers`] and [`Messages`] for a processor, or else [`Aggregator`] or [`Collector`].
-//! Batches, series ids and their lifetimes stay in this crate.
+//! This crate deals with batches, series ids and their lifetimes, so that a guest sees one
+//! [`Series`], [`Sample`] or [`Message`] at a time.
 //!
 //! ```
 //! use ccrt_guest::{Config, Guest, Message, Messages, Outcome, Problem};
@@ -51,7 +52,7 @@ pub use number::{Number, Sample, Scale};
 pub use processor::{Candidate, Decision, Messages, Numbers, Output, Plan, Target};
 pub use results::{Declared, Results};
 
-/// The operator's log, and counters. `println!` and `eprintln!` go to the log as well.
+/// The operator's log, and the guest's own counters. `println!` and `eprintln!` go to the log as well.
 pub mod log {
     pub use crate::bindings::ccrt::guest::log::{Level, count, write};
 

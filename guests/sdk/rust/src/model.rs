@@ -1,25 +1,26 @@
-//! Conveniences on series and messages.
+//! Adds constructors and accessors to the generated types for series and messages.
 
 use crate::{Edit, Field, FieldType, Label, Message, Number, Series, Value, ValueType};
 
 impl Label {
-    /// A tag or a meta entry.
+    /// Creates a tag or a meta entry.
     pub fn new(key: impl Into<String>, value: impl Into<String>) -> Self {
         Self { key: key.into(), value: value.into() }
     }
 }
 
-macro_rules! labels {
+/// Implements the methods for tags and meta, which series and messages have in common.
+macro_rules! impl_label_methods {
     ($type:ty) => {
         impl $type {
-            /// The value of a tag.
+            /// Returns the value of a tag.
             pub fn tag(&self, key: &str) -> Option<&str> {
-                find(&self.tags, key)
+                find_label(&self.tags, key)
             }
 
-            /// The value of a meta entry.
+            /// Returns the value of a meta entry.
             pub fn meta(&self, key: &str) -> Option<&str> {
-                find(&self.meta, key)
+                find_label(&self.meta, key)
             }
 
             /// Sets a tag.
@@ -39,21 +40,22 @@ macro_rules! labels {
     };
 }
 
-labels!(Series);
-labels!(Message);
+impl_label_methods!(Series);
+impl_label_methods!(Message);
 
-fn find<'a>(labels: &'a [Label], key: &str) -> Option<&'a str> {
+/// Returns the value under `key`. Setting a label appends it, so the last one with a key counts.
+fn find_label<'a>(labels: &'a [Label], key: &str) -> Option<&'a str> {
     labels.iter().rfind(|label| label.key == key).map(|label| label.value.as_str())
 }
 
 impl Series {
-    /// A series with the one field `value`.
+    /// Creates a series with the one field `value`.
     pub fn metric(name: impl Into<String>, value_type: ValueType) -> Self {
         let fields = vec![FieldType { key: "value".into(), value_type }];
         Self { name: name.into(), tags: Vec::new(), meta: Vec::new(), fields }
     }
 
-    /// The type of the only field, if there is only one and it isn't text.
+    /// Returns the type of the only field, if there is only one and it isn't text.
     pub fn number_type(&self) -> Option<ValueType> {
         match &self.fields[..] {
             [only] if only.value_type != ValueType::Text => Some(only.value_type),
@@ -63,13 +65,13 @@ impl Series {
 }
 
 impl Message {
-    /// A message with the one field `value`.
+    /// Creates a message with the one field `value`. `time` is in nanoseconds since 1970.
     pub fn metric(name: impl Into<String>, value: impl Into<Value>, time: i64) -> Self {
         let fields = vec![Field { key: "value".into(), value: value.into() }];
         Self { name: name.into(), tags: Vec::new(), meta: Vec::new(), fields, time }
     }
 
-    /// The value of a field.
+    /// Returns the value of a field.
     pub fn field(&self, key: &str) -> Option<&Value> {
         self.fields.iter().rfind(|field| field.key == key).map(|field| &field.value)
     }
@@ -81,14 +83,14 @@ impl Message {
         self
     }
 
-    /// The field `value`, if it is a number.
+    /// Returns the field `value`, if there is one and it isn't text.
     pub fn value(&self) -> Option<Number> {
         self.field("value")?.number()
     }
 }
 
 impl Value {
-    /// The value, unless it is text.
+    /// Returns the value as a number, unless it is text.
     pub fn number(&self) -> Option<Number> {
         match *self {
             Self::Float(value) => Some(Number::Float(value)),
@@ -124,17 +126,17 @@ impl From<String> for Value {
 }
 
 impl Edit {
-    /// Sets a tag.
+    /// Returns the edit that sets a tag.
     pub fn tag(key: impl Into<String>, value: impl Into<String>) -> Self {
         Self::SetTag(Label::new(key, value))
     }
 
-    /// Sets a meta entry.
+    /// Returns the edit that sets a meta entry.
     pub fn meta(key: impl Into<String>, value: impl Into<String>) -> Self {
         Self::SetMeta(Label::new(key, value))
     }
 
-    /// Makes the one field `value`, of this type.
+    /// Returns the edit that gives a series the one field `value`, of this type.
     pub fn value_type(value_type: ValueType) -> Self {
         Self::SetField(FieldType { key: "value".into(), value_type })
     }

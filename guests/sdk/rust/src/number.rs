@@ -1,8 +1,8 @@
-//! The values that travel as columns.
+//! Numbers and samples, which pass between the host and a guest as columns of 64 bits.
 
 use crate::ValueType;
 
-/// Any value but text.
+/// The value of a field of any type but text.
 #[derive(Clone, Copy, Debug, PartialEq)]
 #[expect(missing_docs, reason = "the variants are line protocol's types")]
 pub enum Number {
@@ -15,14 +15,14 @@ pub enum Number {
 /// One message of a numeric series.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Sample {
-    /// Nanoseconds since 1970.
+    /// The time in nanoseconds since 1970.
     pub time: i64,
-    /// In the type of the series.
+    /// The value, which has the type of the series.
     pub value: Number,
 }
 
 impl Number {
-    /// The nearest float.
+    /// Returns the nearest float. A boolean is 0 or 1.
     #[inline]
     pub fn to_f64(self) -> f64 {
         match self {
@@ -33,7 +33,7 @@ impl Number {
         }
     }
 
-    /// The number's type.
+    /// Returns the number's type.
     pub fn value_type(self) -> ValueType {
         match self {
             Self::Float(_) => ValueType::Float,
@@ -43,7 +43,7 @@ impl Number {
         }
     }
 
-    /// The exact value, unless it is a float.
+    /// Returns the exact value of an integer or a boolean, and `None` for a float.
     #[inline]
     pub fn to_i128(self) -> Option<i128> {
         match self {
@@ -54,6 +54,7 @@ impl Number {
         }
     }
 
+    /// Returns the number that the bits in a column of `value_type` stand for.
     #[inline]
     pub(crate) fn from_bits(value_type: ValueType, bits: u64) -> Self {
         match value_type {
@@ -64,20 +65,26 @@ impl Number {
         }
     }
 
-    /// The bits for a column of `value_type`. Integers are cut towards zero and held in range.
+    /// Returns the bits for a column of `value_type`. Integers are cut towards zero and held in range.
     #[inline]
     pub(crate) fn to_bits(self, value_type: ValueType) -> u64 {
-        let whole = || self.to_i128().unwrap_or_else(|| self.to_f64() as i128);
         match value_type {
             ValueType::Float | ValueType::Text => self.to_f64().to_bits(),
-            ValueType::Int => whole().clamp(i64::MIN.into(), i64::MAX.into()) as u64,
-            ValueType::Uint => whole().clamp(0, u64::MAX.into()) as u64,
+            ValueType::Int => self.truncate().clamp(i64::MIN.into(), i64::MAX.into()) as u64,
+            ValueType::Uint => self.truncate().clamp(0, u64::MAX.into()) as u64,
             ValueType::Boolean => (self.to_f64() != 0.0).into(),
         }
     }
+
+    /// Returns the number as an integer. A float is cut towards zero, and NaN gives 0.
+    #[inline]
+    fn truncate(self) -> i128 {
+        self.to_i128().unwrap_or_else(|| self.to_f64() as i128)
+    }
 }
 
-macro_rules! from {
+/// Implements the conversion from each primitive type to its variant.
+macro_rules! impl_from_primitive {
     ($($source:ty => $variant:ident),*) => {$(
         impl From<$source> for Number {
             #[inline]
@@ -88,7 +95,7 @@ macro_rules! from {
     )*};
 }
 
-from!(f64 => Float, i64 => Int, u64 => Uint, bool => Boolean);
+impl_from_primitive!(f64 => Float, i64 => Int, u64 => Uint, bool => Boolean);
 
 /// The factor `multiply / divide`. Both are finite, and `divide` isn't 0.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -99,19 +106,38 @@ pub struct Scale {
 }
 
 impl Scale {
-    /// Scales a number exactly as the host does for a plan: it keeps its type.
+    /// Scales a number exactly as the host does for a plan. The number keeps its type, so an integer
+    /// is cut towards zero and held in range, and a boolean stays as it is.
     pub fn apply(self, number: Number) -> Number {
-        let whole = |factor: f64| (factor.fract() == 0.0 && factor.abs() < 2f64.powi(63)).then_some(factor as i128);
-        let float = number.to_f64() * self.multiply / self.divide;
-        let integer = |value: i128| match (whole(self.multiply), whole(self.divide)) {
-            (Some(multiply), Some(divide)) if divide != 0 => value * multiply / divide,
-            _ => float as i128,
-        };
         match number {
-            Number::Float(_) => Number::Float(float),
-            Number::Int(value) => Number::Int(integer(value.into()).clamp(i64::MIN.into(), i64::MAX.into()) as i64),
-            Number::Uint(value) => Number::Uint(integer(value.into()).clamp(0, u64::MAX.into()) as u64),
+            Number::Float(value) => Number::Float(self.apply_to_float(value)),
+            Number::Int(value) => {
+                let scaled = self.apply_to_integer(value.into());
+                Number::Int(scaled.clamp(i64::MIN.into(), i64::MAX.into()) as i64)
+            }
+            Number::Uint(value) => {
+                let scaled = self.apply_to_integer(value.into());
+                Number::Uint(scaled.clamp(0, u64::MAX.into()) as u64)
+            }
             Number::Boolean(_) => number,
         }
     }
+
+    fn apply_to_float(self, value: f64) -> f64 {
+        value * self.multiply / self.divide
+    }
+
+    /// Scales an integer exactly if both factors are whole numbers, and otherwise as a float.
+    fn apply_to_integer(self, value: i128) -> i128 {
+        match (whole_factor(self.multiply), whole_factor(self.divide)) {
+            (Some(multiply), Some(divide)) if divide != 0 => value * multiply / divide,
+            _ => self.apply_to_float(value as f64) as i128,
+        }
+    }
+}
+
+/// Returns a factor as an integer, if it is whole and so small that its product with a 64-bit
+/// integer can't overflow.
+fn whole_factor(factor: f64) -> Option<i128> {
+    if factor.fract() == 0.0 && factor.abs() < 2f64.powi(63) { Some(factor as i128) } else { None }
 }

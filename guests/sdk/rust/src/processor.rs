@@ -1,4 +1,4 @@
-//! The three tiers of a processor.
+//! The traits for the three tiers of a processor, and their connection to the exports.
 
 use std::ops::Deref;
 
@@ -6,26 +6,27 @@ use crate::bindings::ccrt::guest::{registry, types, types::Columns};
 use crate::bindings::messages::exports::ccrt::guest::messages;
 use crate::bindings::numbers::exports::ccrt::guest::numbers;
 use crate::bindings::plan::exports::ccrt::guest::plan;
-use crate::export::{Export, with_guest, with_states};
+use crate::export::{Export, SeriesStateTable, TypedSeriesState, retire_series, with_guest, with_states};
 use crate::{Edit, Guest, Message, Number, Outcome, Sample, Scale, Series, ValueType};
 
-/// Decides once per series. What it settles runs at the host's speed.
+/// The tier that decides once per series. The host keeps, drops and rewrites at its own speed.
 pub trait Plan: Guest {
-    /// What [`Numbers::sample`] needs to know about a series; `()` without that tier.
+    /// The data that [`Numbers::sample`] needs about a series. Use `()` without that tier.
     type State: 'static;
 
-    /// The answer must depend only on the series and the configuration.
+    /// Decides what becomes of the messages of a series. The answer must depend only on the
+    /// series and the configuration.
     fn plan(&mut self, series: &Candidate) -> Decision<Self::State>;
 }
 
-/// Sees each sample of the series for which the plan was [`Decision::Numbers`].
+/// The tier that sees each sample of the series for which the plan was [`Decision::Numbers`].
 pub trait Numbers: Plan {
     /// Pushes any number of samples in this one's place. On an error, nothing that was pushed
     /// counts and the operator's `on_error` applies.
     fn sample(&mut self, state: &mut Self::State, sample: Sample, output: &mut Output) -> Result<(), String>;
 }
 
-/// Sees whole messages: the simplest tier, and the slowest.
+/// The tier that sees whole messages. It is the simplest tier, and the slowest.
 pub trait Messages: Guest {
     /// Says what becomes of one message.
     fn message(&mut self, message: Message) -> Outcome;
@@ -34,15 +35,15 @@ pub trait Messages: Guest {
 /// What becomes of every message of a series.
 #[derive(Debug)]
 pub enum Decision<S = ()> {
-    /// They go on unchanged.
+    /// The messages go on unchanged.
     Keep,
-    /// They are dropped.
+    /// The messages are dropped.
     Drop,
-    /// They go on with these edits, and with their value scaled.
+    /// The messages go on with these edits, and with their value scaled if there is a factor.
     Rewrite(Vec<Edit>, Option<Scale>),
-    /// They go to [`Numbers::sample`], with this state. For numeric series only.
+    /// The messages go to [`Numbers::sample`], with this state. The series must be numeric.
     Numbers(S),
-    /// They go to [`Messages::message`].
+    /// The messages go to [`Messages::message`].
     Messages,
     /// There is no plan, for this reason. The operator's `on_error` applies.
     Failed(String),
@@ -64,7 +65,7 @@ impl Deref for Candidate {
 }
 
 impl Candidate {
-    /// This series with `edits`, to push samples to. Keep it in the series' state.
+    /// Returns a target for this series with `edits`. Keep the target in the series' state.
     pub fn derive(&self, edits: &[Edit]) -> Result<Target, String> {
         let value_type = self.number_type().ok_or("only a numeric series has targets")?;
         Target { id: self.id, value_type }.derive(edits)
@@ -80,7 +81,7 @@ pub struct Target {
 }
 
 impl Target {
-    /// This series with `edits`. It costs a call to the host, so keep the result.
+    /// Returns a target for this series with `edits`. That costs a call to the host, so keep the result.
     pub fn derive(self, edits: &[Edit]) -> Result<Self, String> {
         let retyped = edits.iter().rev().find_map(|edit| match edit {
             Edit::SetField(field) => Some(field.value_type),
@@ -90,41 +91,46 @@ impl Target {
         Ok(Self { id, value_type: retyped.unwrap_or(self.value_type) })
     }
 
-    /// The series' name, tags and meta.
+    /// Asks the host for the series' name, tags and meta.
     pub fn series(self) -> Result<Series, String> {
         registry::describe(self.id)
     }
 }
 
-/// Takes the samples that replace one sample. Without any, that sample is dropped.
+/// The destination for the samples that replace the current sample. If none is pushed, that sample
+/// is dropped.
 #[derive(Debug)]
 pub struct Output {
+    /// The output of the whole batch so far.
     result: numbers::Output,
+    /// The index of the current sample in the batch.
     row: u32,
+    /// The series of the current sample.
     source: Target,
+    /// The time of the current sample, in nanoseconds since 1970.
     time: i64,
 }
 
 impl Output {
-    /// The series of the sample in hand.
+    /// Returns the series of the current sample.
     #[inline]
     pub fn source(&self) -> Target {
         self.source
     }
 
-    /// Pushes a value to the series of the sample in hand, with its time.
+    /// Pushes a value to the series of the current sample, with its time.
     #[inline]
     pub fn keep(&mut self, value: impl Into<Number>) {
         self.push(self.source, value);
     }
 
-    /// Pushes a value, converted to the target's type, with the time of the sample in hand.
+    /// Pushes a value, converted to the target's type, with the time of the current sample.
     #[inline]
     pub fn push(&mut self, target: Target, value: impl Into<Number>) {
         self.push_at(target, value, self.time);
     }
 
-    /// Pushes a value with another time.
+    /// Pushes a value with another time, in nanoseconds since 1970.
     #[inline]
     pub fn push_at(&mut self, target: Target, value: impl Into<Number>, time: i64) {
         self.result.rows.push(target, time, value.into());
@@ -144,6 +150,7 @@ impl Columns {
         self.values.push(value.to_bits(target.value_type));
     }
 
+    /// Iterates over the rows, each as the series' id, the time and the value's bits.
     #[inline]
     pub(crate) fn rows(&self) -> impl Iterator<Item = (u32, i64, u64)> {
         self.ids.iter().zip(&self.times).zip(&self.values).map(|((&id, &time), &bits)| (id, time, bits))
@@ -153,25 +160,35 @@ impl Columns {
 impl<G: Plan> plan::Guest for Export<G> {
     fn decide(candidates: Vec<types::Candidate>) -> Vec<plan::Decision> {
         with_states(|guest: &mut G, states| {
-            let decide = |types::Candidate { id, series }| {
-                let value_type = series.number_type();
-                match (guest.plan(&Candidate { id, series }), value_type) {
-                    (Decision::Keep, _) => plan::Decision::Keep,
-                    (Decision::Drop, _) => plan::Decision::Drop,
-                    (Decision::Rewrite(edits, scale), _) => {
-                        let scale = scale.map(|Scale { multiply, divide }| plan::Scale { multiply, divide });
-                        plan::Decision::Rewrite(plan::Rewrite { edits, scale })
-                    }
-                    (Decision::Numbers(state), value_type) => {
-                        value_type.inspect(|&value_type| states.insert(id, (value_type, state)));
-                        plan::Decision::Numbers
-                    }
-                    (Decision::Messages, _) => plan::Decision::Messages,
-                    (Decision::Failed(reason), _) => plan::Decision::Failed(reason),
-                }
-            };
-            candidates.into_iter().map(decide).collect()
+            candidates.into_iter().map(|candidate| plan_series(guest, states, candidate)).collect()
         })
+    }
+}
+
+/// Asks the guest for the plan of one series, keeps the series' state if it has one, and converts
+/// the answer for the host.
+fn plan_series<G: Plan>(
+    guest: &mut G,
+    states: &mut SeriesStateTable<G::State>,
+    candidate: types::Candidate,
+) -> plan::Decision {
+    let types::Candidate { id, series } = candidate;
+    let number_type = series.number_type();
+    match guest.plan(&Candidate { id, series }) {
+        Decision::Keep => plan::Decision::Keep,
+        Decision::Drop => plan::Decision::Drop,
+        Decision::Rewrite(edits, scale) => {
+            let scale = scale.map(|Scale { multiply, divide }| plan::Scale { multiply, divide });
+            plan::Decision::Rewrite(plan::Rewrite { edits, scale })
+        }
+        Decision::Numbers(state) => {
+            if let Some(value_type) = number_type {
+                states.insert(id, TypedSeriesState { value_type, state });
+            }
+            plan::Decision::Numbers
+        }
+        Decision::Messages => plan::Decision::Messages,
+        Decision::Failed(reason) => plan::Decision::Failed(reason),
     }
 }
 
@@ -179,15 +196,18 @@ impl<G: Numbers> numbers::Guest for Export<G> {
     fn process(input: Columns) -> numbers::Output {
         let rows = Columns::with_capacity(input.ids.len());
         let result = numbers::Output { rows, origins: Vec::with_capacity(input.ids.len()), failures: Vec::new() };
+        // The loop sets `row`, `source` and `time` before the guest sees them.
         let mut output = Output { result, row: 0, source: Target { id: 0, value_type: ValueType::Float }, time: 0 };
-        with_states::<G, (ValueType, G::State), _>(|guest, states| {
+
+        with_states::<G, G::State, _>(|guest, states| {
             for (row, (id, time, bits)) in (0..).zip(input.rows()) {
-                let processed = match states.get(id) {
-                    Some(&mut (value_type, ref mut state)) => {
+                let processed = match states.get_mut(id) {
+                    Some(series) => {
                         output.row = row;
-                        output.source = Target { id, value_type };
+                        output.source = Target { id, value_type: series.value_type };
                         output.time = time;
-                        guest.sample(state, Sample { time, value: Number::from_bits(value_type, bits) }, &mut output)
+                        let sample = Sample { time, value: Number::from_bits(series.value_type, bits) };
+                        guest.sample(&mut series.state, sample, &mut output)
                     }
                     None => Err("`Numbers` must be exported together with `Plan`".into()),
                 };
@@ -200,7 +220,7 @@ impl<G: Numbers> numbers::Guest for Export<G> {
     }
 
     fn retire(ids: Vec<u32>) {
-        with_states::<G, (ValueType, G::State), _>(|_, states| ids.into_iter().for_each(|id| states.remove(id)));
+        retire_series::<G, G::State>(&ids);
     }
 }
 

@@ -1,12 +1,14 @@
-//! What aggregators and collectors return.
+//! The results of aggregators and collectors, and the series that they declare for them.
 
 use crate::bindings::ccrt::guest::{registry, types};
 use crate::{Message, Number, Series, Target};
 
-/// Takes the results of one interval or round.
+/// The destination for the results of one interval or round.
 #[derive(Debug)]
 pub struct Results {
+    /// The messages and samples that have been added.
     pub(crate) all: types::Results,
+    /// Whether the guest has called [`mark_baseline`](Self::mark_baseline).
     pub(crate) baseline: bool,
     time: i64,
 }
@@ -26,7 +28,7 @@ impl Declared {
 
 impl Drop for Declared {
     fn drop(&mut self) {
-        // It fails only for an id that isn't ours.
+        // Releasing fails only for an id that this guest didn't declare.
         let _ = registry::release(self.0.id);
     }
 }
@@ -40,7 +42,7 @@ impl Results {
         }
     }
 
-    /// The time of this round, or of this interval's beginning, in nanoseconds since 1970.
+    /// Returns the time of this round, or the start of this interval, in nanoseconds since 1970.
     pub fn time(&self) -> i64 {
         self.time
     }

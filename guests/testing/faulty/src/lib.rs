@@ -15,19 +15,29 @@ use ccrt_guest::bindings::numbers::exports::ccrt::guest::numbers;
 use ccrt_guest::bindings::plan::exports::ccrt::guest::plan;
 use ccrt_guest::{Edit, Message, Outcome, Problem, Series, ValueType};
 
-/// The guest.
-pub struct Faulty;
+/// The processor that commits the faults which its input asks for.
+pub struct FaultyProcessor;
 
-thread_local! {
-    /// Each input id's fault, and the id to write to.
-    static KNOWN: RefCell<BTreeMap<u32, (String, u32)>> = RefCell::default();
+/// What the guest keeps about a series that goes to the tier `numbers`.
+#[derive(Clone)]
+struct FaultySeries {
+    /// The value of the series' tag `fault`, or empty text for a sound series.
+    fault: String,
+    /// The id of the series to which its samples go.
+    target: u32,
 }
 
+thread_local! {
+    /// The series in the tier `numbers`, by id.
+    static NUMERIC_SERIES: RefCell<BTreeMap<u32, FaultySeries>> = RefCell::default();
+}
+
+/// Recurses until the stack overflows, in a way that the compiler can't turn into a loop.
 fn recurse(depth: u64) -> u64 {
     if black_box(depth) == u64::MAX { 0 } else { black_box(recurse(depth + 1)) + 1 }
 }
 
-/// The faults that are the same in every tier.
+/// Commits one of the faults that are the same in every tier. Any other name does nothing.
 fn misbehave(fault: &str) {
     match fault {
         "trap" => std::process::abort(),
@@ -36,10 +46,18 @@ fn misbehave(fault: &str) {
         "loop" => while black_box(true) {},
         "sleep" => std::thread::sleep(Duration::from_secs(3600)),
         "stack" => drop(recurse(0)),
-        "memory" => (0..4096).for_each(|_| std::mem::forget(black_box(vec![1u8; 1 << 20]))),
+        "memory" => {
+            for _ in 0..4096 {
+                std::mem::forget(black_box(vec![1u8; 1 << 20]));
+            }
+        }
         "leak" => std::mem::forget(black_box(vec![1u8; 1 << 20])),
         "drip" => std::mem::forget(black_box(vec![1u8; 24])),
-        "chatter" => (0..10_000).for_each(|line| println!("chatter {line}\x1b[2J")),
+        "chatter" => {
+            for line in 0..10_000 {
+                println!("chatter {line}\x1b[2J");
+            }
+        }
         "snoop" => {
             let reached = std::fs::read("/etc/passwd").is_ok() || std::fs::read_dir(".").is_ok();
             assert!(!reached && std::env::vars().count() == 0);
@@ -48,7 +66,7 @@ fn misbehave(fault: &str) {
     }
 }
 
-impl lifecycle::Guest for Faulty {
+impl lifecycle::Guest for FaultyProcessor {
     fn start(config: String) -> Result<Vec<Problem>, Problem> {
         let fault = config.trim_matches('"');
         misbehave(fault);
@@ -56,6 +74,7 @@ impl lifecycle::Guest for Faulty {
     }
 }
 
+/// Plans one series. Only a series with `tier=plan` has its fault here.
 fn decide(id: u32, series: &Series) -> plan::Decision {
     let fault = series.tag("fault").unwrap_or_default();
     let rewrite = |edits, scale| plan::Decision::Rewrite(plan::Rewrite { edits, scale });
@@ -65,6 +84,7 @@ fn decide(id: u32, series: &Series) -> plan::Decision {
             "text" => rewrite(vec![Edit::tag("line", "a\nb")], None),
             "nan" => rewrite(Vec::new(), Some(plan::Scale { multiply: 1.0, divide: 0.0 })),
             "flood" => rewrite(vec![Edit::tag("long", "x".repeat(20 << 20))], None),
+            // This plan depends on the clock, which a plan must not.
             "moody" if std::time::UNIX_EPOCH.elapsed().is_ok_and(|now| now.as_secs() > 1_700_000_100) => {
                 plan::Decision::Drop
             }
@@ -76,25 +96,40 @@ fn decide(id: u32, series: &Series) -> plan::Decision {
         },
         _ => {
             let target = registry::derive(id, &[Edit::tag("seen", "yes")]).unwrap_or(id);
-            KNOWN.with_borrow_mut(|known| known.insert(id, (fault.into(), target)));
+            NUMERIC_SERIES.with_borrow_mut(|known| known.insert(id, FaultySeries { fault: fault.into(), target }));
             plan::Decision::Numbers
         }
     }
 }
 
-impl plan::Guest for Faulty {
+impl plan::Guest for FaultyProcessor {
     fn decide(candidates: Vec<plan::Candidate>) -> Vec<plan::Decision> {
-        let omitted = |series: &Series| series.tag("tier") == Some("plan") && series.tag("fault") == Some("count");
-        candidates.iter().filter(|each| !omitted(&each.series)).map(|each| decide(each.id, &each.series)).collect()
+        let mut decisions = Vec::new();
+        for plan::Candidate { id, series } in &candidates {
+            // The fault `count` gives the host fewer decisions than it has asked for.
+            let is_omitted = series.tag("tier") == Some("plan") && series.tag("fault") == Some("count");
+            if !is_omitted {
+                decisions.push(decide(*id, series));
+            }
+        }
+        decisions
     }
 }
 
-impl numbers::Guest for Faulty {
+/// Declares ever more series, and returns the host's reason for refusing one.
+fn declare_until_refused() -> Result<(), String> {
+    for number in 0..u32::MAX {
+        registry::declare(&Series::metric(format!("m{number}"), ValueType::Float))?;
+    }
+    Ok(())
+}
+
+impl numbers::Guest for FaultyProcessor {
     fn process(input: Columns) -> numbers::Output {
         let rows = Columns { ids: Vec::new(), times: Vec::new(), values: Vec::new() };
         let mut output = numbers::Output { rows, origins: Vec::new(), failures: Vec::new() };
         for (row, id) in (0..).zip(input.ids) {
-            let (fault, mut target) = KNOWN.with_borrow(|known| known[&id].clone());
+            let FaultySeries { fault, mut target } = NUMERIC_SERIES.with_borrow(|known| known[&id].clone());
             let mut bits = input.values[row as usize];
             let mut copies = 1;
             let mut fail = |reason| output.failures.push(numbers::Failure { row, reason });
@@ -106,11 +141,15 @@ impl numbers::Guest for Faulty {
                 "flood" => copies = 1_000_000,
                 "count" => output.origins.push(row),
                 "failed" => fail("no result".into()),
-                "text" => registry::derive(id, &[Edit::tag("path", "c:\\")]).err().into_iter().for_each(fail),
+                "text" => {
+                    if let Err(reason) = registry::derive(id, &[Edit::tag("path", "c:\\")]) {
+                        fail(reason);
+                    }
+                }
                 "series" => {
-                    let declare =
-                        |number: u32| registry::declare(&Series::metric(format!("m{number}"), ValueType::Float));
-                    (0..u32::MAX).find_map(|number| declare(number).err()).into_iter().for_each(fail);
+                    if let Err(reason) = declare_until_refused() {
+                        fail(reason);
+                    }
                 }
                 _ => misbehave(&fault),
             }
@@ -124,35 +163,37 @@ impl numbers::Guest for Faulty {
 
     fn retire(ids: Vec<u32>) {
         for id in ids {
-            assert!(
-                KNOWN.with_borrow_mut(|known| known.remove(&id)).is_some(),
-                "the host retired an id that it never gave"
-            );
+            let removed = NUMERIC_SERIES.with_borrow_mut(|known| known.remove(&id));
+            assert!(removed.is_some(), "the host retired an id that it never gave");
         }
     }
 }
 
-impl messages::Guest for Faulty {
+/// Returns the outcome for one message, or `None` to give the host too few outcomes.
+fn process_message(message: Message) -> Option<Outcome> {
+    match message.tag("fault").unwrap_or_default() {
+        "count" => None,
+        "failed" => Some(Outcome::Failed("no result".into())),
+        "text" => Some(Outcome::Replace(vec![message.clone(), message.with_tag("empty", "")])),
+        "nan" => Some(Outcome::Replace(vec![message.with_field("value", f64::INFINITY)])),
+        "flood" => Some(Outcome::Replace(vec![message.with_field("text", "x".repeat(100_000)); 200])),
+        fault => {
+            misbehave(fault);
+            Some(Outcome::Replace(vec![message.with_tag("seen", "yes")]))
+        }
+    }
+}
+
+impl messages::Guest for FaultyProcessor {
     fn process(input: Vec<Message>) -> Vec<Outcome> {
-        let outcome = |message: Message| match message.tag("fault").unwrap_or_default() {
-            "count" => None,
-            "failed" => Some(Outcome::Failed("no result".into())),
-            "text" => Some(Outcome::Replace(vec![message.clone(), message.with_tag("empty", "")])),
-            "nan" => Some(Outcome::Replace(vec![message.with_field("value", f64::INFINITY)])),
-            "flood" => Some(Outcome::Replace(vec![message.with_field("text", "x".repeat(100_000)); 200])),
-            fault => {
-                misbehave(fault);
-                Some(Outcome::Replace(vec![message.with_tag("seen", "yes")]))
-            }
-        };
-        input.into_iter().filter_map(outcome).collect()
+        input.into_iter().filter_map(process_message).collect()
     }
 }
 
 #[cfg(target_family = "wasm")]
 const _: () = {
-    ccrt_guest::bindings::lifecycle::export_lifecycle!(Faulty);
-    ccrt_guest::bindings::plan::export_plan!(Faulty);
-    ccrt_guest::bindings::numbers::export_numbers!(Faulty);
-    ccrt_guest::bindings::messages::export_messages!(Faulty);
+    ccrt_guest::bindings::lifecycle::export_lifecycle!(FaultyProcessor);
+    ccrt_guest::bindings::plan::export_plan!(FaultyProcessor);
+    ccrt_guest::bindings::numbers::export_numbers!(FaultyProcessor);
+    ccrt_guest::bindings::messages::export_messages!(FaultyProcessor);
 };

@@ -12,38 +12,52 @@ use ccrt_guest::{
     http, node, readings, state, tcp,
 };
 
-/// The guest.
-pub struct Prober {
+/// The guest that tries out the host's capabilities.
+pub struct CapabilityProber {
+    /// The name and the argument of each call to make in a round.
     calls: Vec<(String, String)>,
+    /// The number of samples that the aggregator has seen in the current interval.
     samples: i64,
 }
 
-impl Guest for Prober {
+impl Guest for CapabilityProber {
     fn start(config: &mut Config) -> Result<Self, Problem> {
         Ok(Self { calls: config.parse().unwrap_or_default(), samples: 0 })
     }
 }
 
-fn make(call: &str, argument: &str) -> Result<String, Error> {
-    let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).trim().to_owned();
+/// Makes one call, and returns its answer as text. An unknown call never returns.
+fn make_call(call: &str, argument: &str) -> Result<String, Error> {
     Ok(match call {
-        "read" => text(&files::read(argument)?),
+        "read" => to_text(&files::read(argument)?),
         "list" => files::list_folder(argument)?.join(" "),
         "statfs" => (files::statfs(argument)?.total_bytes > 0).to_string(),
         "run" => {
-            commands::run(argument).map(|finished| format!("{} {}", finished.exit_code, text(&finished.output)))?
+            let finished = commands::run(argument)?;
+            format!("{} {}", finished.exit_code, to_text(&finished.output))
         }
         "get" => {
             let headers = [("Host", "elsewhere"), ("Authorization", "secret")]
                 .map(|(name, value)| Header { name: name.into(), value: value.into() });
-            http::send(&Request { headers: headers.into(), ..Request::get(argument) })
-                .map(|response| text(&response.body))?
+            let response = http::send(&Request { headers: headers.into(), ..Request::get(argument) })?;
+            to_text(&response.body)
         }
-        "probe" => tcp::probe("127.0.0.1", argument.parse().unwrap_or(0), None).map(|()| "open".into())?,
-        "readings" => readings::latest(argument)?.iter().map(|message| &*message.name).collect::<Vec<_>>().join(" "),
+        "probe" => {
+            tcp::probe("127.0.0.1", argument.parse().unwrap_or(0), None)?;
+            "open".into()
+        }
+        "readings" => {
+            let names: Vec<_> = readings::latest(argument)?.into_iter().map(|message| message.name).collect();
+            names.join(" ")
+        }
+        // This appends the argument to a value in the guest's state.
         "remember" => {
-            let longer = [&state::get("seen").unwrap_or_default(), argument.as_bytes()].concat();
-            state::set("seen", &longer).err().unwrap_or_else(|| text(&longer))
+            let mut remembered = state::get("seen").unwrap_or_default();
+            remembered.extend(argument.as_bytes());
+            match state::set("seen", &remembered) {
+                Ok(()) => to_text(&remembered),
+                Err(reason) => reason,
+            }
         }
         "node" => format!("{} {}", node::hostname(), node::hwthreads().len()),
         "leak" => black_box(vec![1u8; 1 << 20]).leak().len().to_string(),
@@ -53,17 +67,23 @@ fn make(call: &str, argument: &str) -> Result<String, Error> {
     })
 }
 
-impl Collector for Prober {
+fn to_text(bytes: &[u8]) -> String {
+    String::from_utf8_lossy(bytes).trim().to_owned()
+}
+
+impl Collector for CapabilityProber {
     fn collect(&mut self, results: &mut Results) -> Result<(), Box<dyn std::error::Error>> {
         for (call, argument) in &self.calls {
-            let answer = make(call, argument).unwrap_or_else(|error| format!("{:?}: {}", error.kind, error.message));
+            let answer =
+                make_call(call, argument).unwrap_or_else(|error| format!("{:?}: {}", error.kind, error.message));
             results.push(Message::metric(call, 1i64, results.time()).with_field("answer", answer));
         }
         Ok(())
     }
 }
 
-impl Aggregator for Prober {
+impl Aggregator for CapabilityProber {
+    /// The value of the series' tag `fault`, if it has one.
     type State = Option<String>;
 
     fn select(&mut self, series: &Series) -> Option<Self::State> {
@@ -74,7 +94,8 @@ impl Aggregator for Prober {
     fn observe(&mut self, fault: &mut Self::State, _: Sample) {
         assert_ne!(fault.as_deref(), Some("observe"));
         if fault.is_some() {
-            black_box(make("leak", "").is_ok());
+            // Any other fault leaks memory.
+            black_box(make_call("leak", "").is_ok());
         }
         self.samples += 1;
     }
@@ -85,4 +106,4 @@ impl Aggregator for Prober {
     }
 }
 
-ccrt_guest::export!(Prober: Collector + Aggregator);
+ccrt_guest::export!(CapabilityProber: Collector + Aggregator);

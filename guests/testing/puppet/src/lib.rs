@@ -14,22 +14,26 @@ use ccrt_guest::bindings::numbers::exports::ccrt::guest::numbers;
 use ccrt_guest::bindings::plan::exports::ccrt::guest::plan;
 use ccrt_guest::{Message, Outcome, Problem};
 
-use crate::script::{answers, bits, byte, columns, edit, flag, index, list, message, results, series, text};
+use crate::script::{
+    answers, bits, byte, columns, edit, flag, index, list, list_length, message, results, series, text,
+};
 
-/// The guest.
-pub struct Puppet;
+/// The guest that ignores its input, and takes every answer from its script.
+pub struct ScriptedGuest;
 
-/// Comes before every answer.
+/// Makes up to three scripted calls to the host's registry of series. Every export does this first.
 fn use_the_registry() {
-    list(|| match byte() % 4 {
-        0 => drop(registry::declare(&series())),
-        1 => drop(registry::derive(index(), &list(edit))),
-        2 => drop(registry::release(index())),
-        _ => drop(registry::describe(index())),
-    });
+    for _ in 0..list_length() {
+        match byte() % 4 {
+            0 => drop(registry::declare(&series())),
+            1 => drop(registry::derive(index(), &list(edit))),
+            2 => drop(registry::release(index())),
+            _ => drop(registry::describe(index())),
+        }
+    }
 }
 
-impl lifecycle::Guest for Puppet {
+impl lifecycle::Guest for ScriptedGuest {
     fn start(config: String) -> Result<Vec<Problem>, Problem> {
         script::load(config.trim_matches('"'));
         use_the_registry();
@@ -37,7 +41,7 @@ impl lifecycle::Guest for Puppet {
     }
 }
 
-impl plan::Guest for Puppet {
+impl plan::Guest for ScriptedGuest {
     fn decide(candidates: Vec<Candidate>) -> Vec<plan::Decision> {
         use_the_registry();
         let scale = || plan::Scale { multiply: f64::from_bits(bits()), divide: f64::from_bits(bits()) };
@@ -52,7 +56,7 @@ impl plan::Guest for Puppet {
     }
 }
 
-impl numbers::Guest for Puppet {
+impl numbers::Guest for ScriptedGuest {
     fn process(_: Columns) -> numbers::Output {
         use_the_registry();
         let rows = columns();
@@ -65,7 +69,7 @@ impl numbers::Guest for Puppet {
     }
 }
 
-impl messages::Guest for Puppet {
+impl messages::Guest for ScriptedGuest {
     fn process(input: Vec<Message>) -> Vec<Outcome> {
         use_the_registry();
         answers(input.len(), || match byte() % 4 {
@@ -77,7 +81,7 @@ impl messages::Guest for Puppet {
     }
 }
 
-impl aggregate::Guest for Puppet {
+impl aggregate::Guest for ScriptedGuest {
     fn select(candidates: Vec<Candidate>) -> Vec<bool> {
         use_the_registry();
         answers(candidates.len(), flag)
@@ -93,7 +97,7 @@ impl aggregate::Guest for Puppet {
     }
 }
 
-impl collect::Guest for Puppet {
+impl collect::Guest for ScriptedGuest {
     fn collect(_: i64) -> collect::Round {
         use_the_registry();
         collect::Round { results: results(), failure: flag().then(text), baseline: flag() }
@@ -102,10 +106,10 @@ impl collect::Guest for Puppet {
 
 #[cfg(target_family = "wasm")]
 const _: () = {
-    ccrt_guest::bindings::lifecycle::export_lifecycle!(Puppet);
-    ccrt_guest::bindings::plan::export_plan!(Puppet);
-    ccrt_guest::bindings::numbers::export_numbers!(Puppet);
-    ccrt_guest::bindings::messages::export_messages!(Puppet);
-    ccrt_guest::bindings::aggregate::export_aggregate!(Puppet);
-    ccrt_guest::bindings::collect::export_collect!(Puppet);
+    ccrt_guest::bindings::lifecycle::export_lifecycle!(ScriptedGuest);
+    ccrt_guest::bindings::plan::export_plan!(ScriptedGuest);
+    ccrt_guest::bindings::numbers::export_numbers!(ScriptedGuest);
+    ccrt_guest::bindings::messages::export_messages!(ScriptedGuest);
+    ccrt_guest::bindings::aggregate::export_aggregate!(ScriptedGuest);
+    ccrt_guest::bindings::collect::export_collect!(ScriptedGuest);
 };

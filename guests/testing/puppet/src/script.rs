@@ -1,4 +1,5 @@
-//! Makes the interface's values from bytes. Once those run out, every choice is the first.
+//! Makes the interface's values from the script's bytes. Each function is named after the value that
+//! it makes. Once the script has run out, every byte is 0, so that every choice is the first.
 
 use std::cell::RefCell;
 use std::collections::VecDeque;
@@ -6,15 +7,20 @@ use std::collections::VecDeque;
 use ccrt_guest::bindings::ccrt::guest::types::{Columns, Results};
 use ccrt_guest::{Edit, Field, FieldType, Label, Message, Series, Value, ValueType};
 
+/// The texts that most scripts get, so that keys collide and have special meanings.
 const WORDS: [&str; 6] = ["value", "a", "t", "text", "ccrt.dropped", ""];
+/// The floats that most scripts get, including those that the host must refuse.
 const FLOATS: [f64; 8] = [1.0, 0.0, -1.0, 0.5, 1e3, f64::MAX, f64::INFINITY, f64::NAN];
 
 thread_local! {
+    /// The part of the script that hasn't been used yet.
     static BYTES: RefCell<VecDeque<u8>> = RefCell::default();
 }
 
+/// Replaces the script by the bytes that `hex` spells. Pairs that aren't hexadecimal are skipped.
 pub(crate) fn load(hex: &str) {
-    BYTES.set((0..hex.len() / 2).filter_map(|at| u8::from_str_radix(hex.get(2 * at..2 * at + 2)?, 16).ok()).collect());
+    let pairs = (0..hex.len() / 2).filter_map(|index| hex.get(2 * index..2 * index + 2));
+    BYTES.set(pairs.filter_map(|pair| u8::from_str_radix(pair, 16).ok()).collect());
 }
 
 pub(crate) fn byte() -> u8 {
@@ -25,28 +31,42 @@ pub(crate) fn flag() -> bool {
     byte() % 2 == 1
 }
 
+/// Returns a length from 0 to 3.
+pub(crate) fn list_length() -> usize {
+    (byte() % 4).into()
+}
+
 pub(crate) fn list<T>(item: impl FnMut() -> T) -> Vec<T> {
-    std::iter::repeat_with(item).take((byte() % 4).into()).collect()
+    std::iter::repeat_with(item).take(list_length()).collect()
 }
 
-/// Mostly as many as are due.
+/// Returns a list that should have `due` items. The six highest bytes give it 0 to 5 items instead.
 pub(crate) fn answers<T>(due: usize, item: impl FnMut() -> T) -> Vec<T> {
-    std::iter::repeat_with(item).take(byte().checked_sub(250).map_or(due, usize::from)).collect()
+    let length = match byte() {
+        ..250 => due,
+        choice => usize::from(choice - 250),
+    };
+    std::iter::repeat_with(item).take(length).collect()
 }
 
+/// Returns one of the [`WORDS`], or less often up to seven bytes of the script.
 pub(crate) fn text() -> String {
     match byte() {
         choice @ ..192 => WORDS[usize::from(choice) % WORDS.len()].into(),
-        length => String::from_utf8_lossy(&Vec::from_iter((0..length % 8).map(|_| byte()))).into(),
+        choice => {
+            let bytes: Vec<u8> = (0..choice % 8).map(|_| byte()).collect();
+            String::from_utf8_lossy(&bytes).into()
+        }
     }
 }
 
-/// An id or a position.
+/// Returns an id or a position, which is below 8 or else the largest possible.
 pub(crate) fn index() -> u32 {
     let choice = byte();
     if choice == u8::MAX { u32::MAX } else { (choice % 8).into() }
 }
 
+/// Returns the bits of one of the [`FLOATS`], or less often eight bytes of the script.
 pub(crate) fn bits() -> u64 {
     match byte() {
         choice @ ..192 => FLOATS[usize::from(choice) % FLOATS.len()].to_bits(),

@@ -3,41 +3,48 @@
 
 use ccrt_guest::{Config, Guest, Message, Messages, Outcome, Problem, files, state};
 
-/// The guest, which is also its configuration.
+/// The processor that stamps messages. It is deserialized from its configuration.
 #[derive(Default, serde::Deserialize)]
 #[serde(default)]
-pub struct Stamp {
+pub struct StampProcessor {
+    /// The value of the tag `by`.
     label: String,
-    /// Names of messages to treat otherwise.
+    /// The name of the messages to drop.
     drops: String,
+    /// The name of the messages to send twice.
     doubles: String,
+    /// The name of the messages on which the guest traps.
     traps: String,
-    /// A file without which it doesn't start.
+    /// A file that the guest must be able to read, or else it traps while starting.
     needs: Option<String>,
+    /// The number of messages stamped so far. It comes from the guest's state, not its configuration.
     seen: i64,
 }
 
-impl Guest for Stamp {
+impl Guest for StampProcessor {
     fn start(config: &mut Config) -> Result<Self, Problem> {
-        let seen = state::get("seen").and_then(|bytes| bytes.try_into().ok()).map_or(0, i64::from_le_bytes);
+        let stored = state::get("seen").unwrap_or_default();
+        let seen = stored.try_into().map_or(0, i64::from_le_bytes);
         let stamp = Self { seen, ..config.parse()? };
         assert!(stamp.needs.as_deref().is_none_or(|path| files::read(path).is_ok()));
         Ok(stamp)
     }
 }
 
-impl Messages for Stamp {
+impl Messages for StampProcessor {
     fn message(&mut self, message: Message) -> Outcome {
         assert_ne!(message.name, self.traps);
         if message.name == self.drops {
             return Outcome::Drop;
         }
-        let copies = 1 + usize::from(message.name == self.doubles);
+        let copies = if message.name == self.doubles { 2 } else { 1 };
         let stamped = message.with_tag("by", self.label.as_str()).with_field("seen", self.seen);
         self.seen += 1;
-        state::set("seen", &self.seen.to_le_bytes())
-            .map_or_else(Outcome::Failed, |()| Outcome::Replace(vec![stamped; copies]))
+        match state::set("seen", &self.seen.to_le_bytes()) {
+            Ok(()) => Outcome::Replace(vec![stamped; copies]),
+            Err(reason) => Outcome::Failed(reason),
+        }
     }
 }
 
-ccrt_guest::export!(Stamp: Messages);
+ccrt_guest::export!(StampProcessor: Messages);

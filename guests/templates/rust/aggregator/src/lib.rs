@@ -14,7 +14,7 @@ impl Aggregator for Sum {
     type State = ();
 
     fn select(&mut self, series: &Series) -> Option<()> {
-        (series.name == "power").then_some(())
+        if series.name == "power" { Some(()) } else { None }
     }
 
     fn observe(&mut self, (): &mut (), sample: Sample) {

@@ -13,8 +13,8 @@ impl Guest for Uptime {
 impl Collector for Uptime {
     fn collect(&mut self, results: &mut Results) -> Result<(), Box<dyn std::error::Error>> {
         let seconds: f64 = files::read_text("/proc/uptime")?.split(' ').next().unwrap_or_default().parse()?;
-        results
-            .push(Message::metric("uptime", seconds, results.time()).with_tag("type", "node").with_meta("unit", "s"));
+        let uptime = Message::metric("uptime", seconds, results.time());
+        results.push(uptime.with_tag("type", "node").with_meta("unit", "s"));
         Ok(())
     }
 }
