@@ -188,7 +188,7 @@ impl AggregateGroup {
         self.interval_number = self.interval_number.wrapping_add(1).max(1);
 
         if visible_intervals > 1 {
-            // The vector of the interval that drops out of sight is reused.
+            // The vector of the interval that the function no longer sees is reused.
             let is_full = self.earlier_samples.len() + 1 >= visible_intervals;
             let reused = if is_full { self.earlier_samples.pop_front().unwrap_or_default() } else { Vec::new() };
             let finished = std::mem::replace(&mut self.current_samples, reused);

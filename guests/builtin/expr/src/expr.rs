@@ -26,7 +26,7 @@ pub enum Expr {
     Apply(ExprOperation, Vec<Expr>),
 }
 
-/// What an inner node of an expression does with its operands.
+/// The operation that an inner node of an expression performs on its operands.
 #[derive(Clone, Debug, PartialEq)]
 pub enum ExprOperation {
     /// Evaluates any number of operands from left to right, until one is false.

@@ -1,4 +1,4 @@
-//! What a rule does to a message when its condition holds.
+//! The actions that rules apply to a message when their conditions hold.
 
 use std::borrow::Cow;
 use std::collections::{BTreeMap, BTreeSet};

@@ -15,7 +15,7 @@ pub struct SeriesTree {
     leaf_states: Box<[LeafState]>,
 }
 
-/// What a series has set up for one leaf of its tree.
+/// The target or the subtree that a series has set up for one leaf of its tree.
 enum LeafState {
     /// No sample has reached the leaf, or the leaf needs nothing.
     Unprepared,

@@ -36,7 +36,7 @@ pub(crate) struct TreeBranch {
     pub(crate) if_false: DecisionNode,
 }
 
-/// What happens to a sample at the end of a path through a tree.
+/// The result for a sample at the end of a path through a tree.
 #[derive(PartialEq)]
 pub(crate) enum TreeLeaf {
     Drop,

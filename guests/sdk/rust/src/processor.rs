@@ -32,7 +32,7 @@ pub trait Messages: Guest {
     fn message(&mut self, message: Message) -> Outcome;
 }
 
-/// What becomes of every message of a series.
+/// The plan for a series, which applies to every one of its messages.
 #[derive(Debug)]
 pub enum Decision<S = ()> {
     /// The messages go on unchanged.

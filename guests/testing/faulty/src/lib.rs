@@ -18,7 +18,7 @@ use ccrt_guest::{Edit, Message, Outcome, Problem, Series, ValueType};
 /// The processor that commits the faults which its input asks for.
 pub struct FaultyProcessor;
 
-/// What the guest keeps about a series that goes to the tier `numbers`.
+/// The state of a series that goes to the tier `numbers`.
 #[derive(Clone)]
 struct FaultySeries {
     /// The value of the series' tag `fault`, or empty text for a sound series.
