@@ -25,7 +25,7 @@ const USAGE: &str = "usage: cargo xtask COMMAND
   test [ARGS]  install what the tests need, and run them all; ARGS go to cargo test
   soak [N [S]] run the soak for N rounds (200), with the seed S (the time)
   ceilings     fill the largest limits, with an optimised build and up to 6 GiB of memory
-  lint         the direction of crate dependencies, their licences, and each language's formatter, linter and type checker
+  lint         the dependencies' direction and licences, and each language's formatter, linter and type checker
   package      build a .deb, an .rpm and a tarball in target/packages; see package --help
   guests       rebuild the built-in guests' components, and build the examples
   bench [NAME] run the benchmarks, or some

@@ -19,6 +19,7 @@ const MANIFEST_FILE: &str = "ccrt-guest.json";
 const MANIFEST_VERSION: u64 = 1;
 
 /// The kinds of guest. Each kind is a world in the WIT.
+#[deprecated = "GUEST_KINDS"]
 pub const KINDS: [&str; 3] = ["processor", "aggregator", "collector"];
 
 /// A folder with the manifest, the sources and the test cases of one guest.

@@ -99,7 +99,12 @@ fn content_entries(staging_folder: &Path) -> Result<Vec<Value>> {
     let config = repository_root().join("configs/node.json");
     let mut entries = vec![
         json!({"dst": "/etc/ccrt", "type": "dir"}),
-        json!({"src": config, "dst": "/etc/ccrt/config.json", "type": "config|noreplace", "file_info": {"mode": 0o644}}),
+        json!({
+            "src": config,
+            "dst": "/etc/ccrt/config.json",
+            "type": "config|noreplace",
+            "file_info": {"mode": 0o644},
+        }),
         json!({"src": format!(".{docs}"), "dst": docs, "type": "tree"}),
     ];
 

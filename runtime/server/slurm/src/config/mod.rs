@@ -206,3 +206,18 @@ fn compile_regex(pattern: &str) -> Result<Regex, String> {
         format!("this isn't a regular expression: {reason}")
     })
 }
+
+#[cfg(test)]
+mod tests {
+    use super::config_schema;
+
+    #[test]
+    fn the_schema_has_the_keys_of_every_group() {
+        let schema = ccrt_config::schema::document("Slurm adapter", config_schema);
+        let keys = &schema["definitions"]["SlurmAdapterKeys"]["properties"];
+        for key in ["slurmPollInterval", "prepSockConnectPath", "ccRestUrl", "ca_file", "natsNKeySeedFile"] {
+            assert!(keys[key].is_object(), "{key} is missing from {schema:#}");
+        }
+        assert!(!schema.to_string().contains("\".."), "a group's name has leaked into {schema:#}");
+    }
+}
