@@ -1,4 +1,4 @@
-//! Keys as base64 of their raw bytes.
+//! Ed25519 keys, which are written as the base64 of their raw bytes, and random secrets.
 
 use std::fmt;
 use std::str::FromStr;
@@ -6,13 +6,13 @@ use std::str::FromStr;
 use aws_lc_rs::signature::{ED25519, Ed25519KeyPair, KeyPair, UnparsedPublicKey};
 use base64::prelude::{BASE64_STANDARD, BASE64_URL_SAFE_NO_PAD, Engine};
 
-use crate::AuthError;
+use crate::error::AuthError;
 
-/// Checks tokens and signatures.
+/// An Ed25519 key that checks tokens and signatures.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct PublicKey(pub(crate) [u8; 32]);
 
-/// Makes tokens and signatures. As text it is its seed and then its public key, as Go has it.
+/// An Ed25519 key that makes tokens and signatures. Its text holds the seed and then the public key, as in Go.
 pub struct PrivateKey {
     seed: [u8; 32],
     public: PublicKey,
@@ -20,6 +20,7 @@ pub struct PrivateKey {
 }
 
 impl PublicKey {
+    /// Returns true if the private half of this key has made `signature` for `message`.
     pub(crate) fn has_signed(&self, message: &[u8], signature: &[u8]) -> bool {
         UnparsedPublicKey::new(&ED25519, &self.0).verify(message, signature).is_ok()
     }
@@ -29,12 +30,8 @@ impl FromStr for PublicKey {
     type Err = AuthError;
 
     fn from_str(text: &str) -> Result<Self, AuthError> {
-        BASE64_STANDARD
-            .decode(text.trim())
-            .ok()
-            .and_then(|bytes| bytes.try_into().ok())
-            .map(Self)
-            .ok_or(AuthError::PublicKey)
+        let bytes = BASE64_STANDARD.decode(text.trim()).map_err(|_| AuthError::PublicKey)?;
+        bytes.try_into().map(Self).map_err(|_| AuthError::PublicKey)
     }
 }
 
@@ -45,23 +42,26 @@ impl fmt::Display for PublicKey {
 }
 
 impl PrivateKey {
-    /// A new key.
+    /// Returns a new random key.
     pub fn generate() -> Result<Self, AuthError> {
         let mut seed = [0; 32];
-        aws_lc_rs::rand::fill(&mut seed).ok().and_then(|()| Self::from_seed(seed)).ok_or(AuthError::Library)
+        aws_lc_rs::rand::fill(&mut seed).map_err(|_| AuthError::Library)?;
+        Self::from_seed(seed).ok_or(AuthError::Library)
     }
 
+    /// Derives the key from `seed`. Returns `None` if the cryptographic library fails.
     fn from_seed(seed: [u8; 32]) -> Option<Self> {
         let pair = Ed25519KeyPair::from_seed_unchecked(&seed).ok()?;
-        Some(Self { seed, public: PublicKey(pair.public_key().as_ref().try_into().ok()?), pair })
+        let public = PublicKey(pair.public_key().as_ref().try_into().ok()?);
+        Some(Self { seed, public, pair })
     }
 
-    /// Its other half.
+    /// Returns the public key that belongs to this key.
     pub fn public(&self) -> PublicKey {
         self.public
     }
 
-    /// The key as text.
+    /// Returns the key as text, which must be kept secret.
     pub fn reveal(&self) -> String {
         BASE64_STANDARD.encode([self.seed, self.public.0].concat())
     }
@@ -73,13 +73,16 @@ impl FromStr for PrivateKey {
     fn from_str(text: &str) -> Result<Self, AuthError> {
         let bytes = BASE64_STANDARD.decode(text.trim()).map_err(|_| AuthError::PrivateKey)?;
         let (seed, public) = bytes.split_first_chunk().ok_or(AuthError::PrivateKey)?;
-        Self::from_seed(*seed).filter(|key| key.public.0 == public).ok_or(AuthError::PrivateKey)
+        match Self::from_seed(*seed) {
+            Some(key) if key.public.0 == public => Ok(key),
+            _ => Err(AuthError::PrivateKey),
+        }
     }
 }
 
-/// So many random bytes, as text that is safe in a URL or a cookie.
-pub fn random_text(bytes: usize) -> Result<String, AuthError> {
-    let mut random = vec![0; bytes];
+/// Returns `byte_count` random bytes, as text that is safe in a URL or a cookie.
+pub fn random_text(byte_count: usize) -> Result<String, AuthError> {
+    let mut random = vec![0; byte_count];
     aws_lc_rs::rand::fill(&mut random).map_err(|_| AuthError::Library)?;
     Ok(BASE64_URL_SAFE_NO_PAD.encode(random))
 }

@@ -1,6 +1,8 @@
 //! Ed25519 keys, tokens and signatures. This crate does no I/O.
 //!
-//! Keys and tokens have ClusterCockpit's formats, so that its own work here, and ours there.
+//! A [`PrivateKey`] signs [`TokenClaims`], which gives a JSON Web Token, or any [`Signable`] statement, which gives a
+//! [`Signed`]. A [`PublicKey`] checks both. Every API checks its clients' tokens with a [`TokenVerifier`], which
+//! caches the results. Keys and tokens have ClusterCockpit's formats, so each system accepts the other's.
 //!
 //! ```
 //! use ccrt_auth::{TokenClaims, PrivateKey};
@@ -11,36 +13,14 @@
 //! # Ok::<(), ccrt_auth::AuthError>(())
 //! ```
 
+mod error;
 mod keys;
 mod signed;
 mod token;
+mod verifier;
 
+pub use error::AuthError;
 pub use keys::{PrivateKey, PublicKey, random_text};
 pub use signed::{Signable, Signed};
-pub use token::{ROLES, TokenClaims, bearer_token, decode, verify_any_token};
-
-/// Why a key, a token or a signature can't be used. It never holds any part of one.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[expect(missing_docs, reason = "each variant has its message")]
-pub enum AuthError {
-    #[error("expected a public key: 32 bytes in base64")]
-    PublicKey,
-    #[error("expected a private key: 64 bytes in base64")]
-    PrivateKey,
-    #[error("the cryptographic library has failed")]
-    Library,
-    #[error("the token has expired")]
-    Expired,
-    #[error("the token isn't valid yet")]
-    Early,
-    #[error("the token wasn't signed with the configured key")]
-    WrongTokenKey,
-    #[error("the token isn't an EdDSA JWT with the claims sub and roles")]
-    MalformedToken,
-    #[error("no trusted key has made this signature")]
-    Untrusted,
-    #[error("the signature has format {0}, from a later release")]
-    LaterFormat(u32),
-    #[error("what was signed can't be read: {0}")]
-    MalformedStatement(String),
-}
+pub use token::{AnyClaims, ClaimSet, ROLES, TokenClaims, bearer_token, decode, token_validation, verify_any_token};
+pub use verifier::TokenVerifier;

@@ -1,54 +1,62 @@
-//! Statements with a signature.
+//! Signs and checks statements, such as a module's release or an order to a fleet.
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use crate::{AuthError, PrivateKey, PublicKey};
+use crate::error::AuthError;
+use crate::keys::{PrivateKey, PublicKey};
 
-const FORMAT: u32 = 1;
+/// The version of the format that this release writes, and the newest that it reads.
+const FORMAT_VERSION: u32 = 1;
 
-/// Something that can be signed.
+/// A kind of statement that can be signed.
 pub trait Signable: Serialize + DeserializeOwned {
-    /// Is signed with it, so that a signature for one kind of statement holds for no other.
+    /// A name that is signed with the statement, so that a signature for one kind is valid for no other.
     const PURPOSE: &str;
 }
 
-/// A statement and its signature.
+/// A statement with its signature.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Signed {
+    /// The [`FORMAT_VERSION`] of the release that has signed.
     format: u32,
-    /// JSON, as the very text that was signed.
+    /// The statement as JSON, in the very text that was signed.
     statement: String,
+    /// The Ed25519 signature, in base64.
     signature: String,
 }
 
-fn message<T: Signable>(statement: &str) -> Vec<u8> {
-    format!("ccrt {} {FORMAT}\n{statement}", T::PURPOSE).into_bytes()
-}
-
 impl Signed {
-    /// Signs `statement`.
+    /// Signs `statement` with `key`.
     pub fn new<T: Signable>(statement: &T, key: &PrivateKey) -> Result<Self, AuthError> {
         let statement =
             serde_json::to_string(statement).map_err(|error| AuthError::MalformedStatement(error.to_string()))?;
-        let signature = key.pair.try_sign(&message::<T>(&statement)).map_err(|_| AuthError::Library)?;
-        Ok(Self { format: FORMAT, statement, signature: BASE64_STANDARD.encode(signature) })
+        let signature = key.pair.try_sign(&bytes_to_sign::<T>(&statement)).map_err(|_| AuthError::Library)?;
+        Ok(Self { format: FORMAT_VERSION, statement, signature: BASE64_STANDARD.encode(signature) })
     }
 
-    /// The statement, if one of `keys` has signed it.
+    /// Returns the statement, if the signature fits one of `keys`.
     pub fn verify<T: Signable>(&self, keys: &[PublicKey]) -> Result<T, AuthError> {
-        let message = message::<T>(&self.statement);
-        let signature = BASE64_STANDARD.decode(&self.signature);
-        match signature {
-            _ if self.format > FORMAT => Err(AuthError::LaterFormat(self.format)),
-            Ok(signature) if keys.iter().any(|key| key.has_signed(&message, &signature)) => self.unverified(),
-            _ => Err(AuthError::Untrusted),
+        if self.format > FORMAT_VERSION {
+            return Err(AuthError::LaterFormat(self.format));
         }
+
+        let signature = BASE64_STANDARD.decode(&self.signature).map_err(|_| AuthError::Untrusted)?;
+        let signed_bytes = bytes_to_sign::<T>(&self.statement);
+        if !keys.iter().any(|key| key.has_signed(&signed_bytes, &signature)) {
+            return Err(AuthError::Untrusted);
+        }
+        self.unverified()
     }
 
-    /// The statement, whoever has made it.
+    /// Returns the statement without checking the signature.
     pub fn unverified<T: Signable>(&self) -> Result<T, AuthError> {
         serde_json::from_str(&self.statement).map_err(|error| AuthError::MalformedStatement(error.to_string()))
     }
+}
+
+/// Returns what a signature covers: a line with the purpose and the format's version, and then the statement.
+fn bytes_to_sign<T: Signable>(statement: &str) -> Vec<u8> {
+    format!("ccrt {} {FORMAT_VERSION}\n{statement}", T::PURPOSE).into_bytes()
 }

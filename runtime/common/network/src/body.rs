@@ -1,166 +1,265 @@
-//! Reads the bodies of requests, in bounded time and memory.
+//! Reads and decompresses the bodies of requests, in bounded time and memory.
 
+use std::fmt::Display;
 use std::io::Read;
 use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use ccrt_config::{ByteSize, ConfigError, ObjectReader};
+use ccrt_config::{ByteSize, ConfigError, ConfigNode, DurationOrDefault, FromNode, ObjectReader};
 use http_body_util::BodyExt;
-use hyper::StatusCode;
 use hyper::body::Body;
 use hyper::header::CONTENT_ENCODING;
+use hyper::{HeaderMap, Request, StatusCode};
+use schemars::JsonSchema;
+use serde::Deserialize;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::timeout;
 
-use crate::{Request, Response, reply};
+use crate::http_error::HttpError;
+use crate::reply::{Response, reply};
 
 const DEFAULT_MAX_BYTES: usize = 32 << 20;
 const LARGEST_MAX_BYTES: usize = 1 << 30;
+const DEFAULT_TIMEOUT: Duration = Duration::from_secs(30);
 
-/// A body gets up to this much room before it comes, so that many at once can't all get stuck
-/// half way. The rest it gets as it comes, so that a stalled sender holds little.
-const ADVANCE_BYTES: usize = 1 << 20;
+/// The most bytes that a body reserves before it arrives, so that many bodies at once can't all get stuck half way.
+///
+/// A body reserves the rest as it arrives, so that a stalled sender holds little.
+const MAX_ADVANCE_BYTES: usize = 1 << 20;
 
-/// A body no larger than its connection's buffer needs no room.
-const SMALL_BYTES: usize = 64 << 10;
+/// The size of a connection's buffer. A body that is no larger reserves nothing.
+const MAX_UNRESERVED_BYTES: usize = 64 << 10;
 
-/// How long a request waits for others to make room. Meanwhile TCP holds its sender back.
-const PATIENCE: Duration = Duration::from_secs(3);
+/// How long a request waits for others to free their part of the budget. Meanwhile TCP holds its sender back.
+const RESERVE_TIMEOUT: Duration = Duration::from_secs(3);
 
-/// How a body is compressed.
+/// The compression of a request's body.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum ContentEncoding {
-    /// It isn't.
+    /// The body isn't compressed.
     Identity,
-    /// With gzip, in any number of members.
+    /// The body is gzip, in any number of members.
     Gzip,
-    /// As one block of Snappy.
+    /// The body is one block of Snappy.
     Snappy,
 }
 
-/// The memory that the bodies of one server's requests share.
+/// The limits for the bodies of requests.
+#[derive(Deserialize, JsonSchema)]
+pub struct BodyLimitKeys {
+    /// The largest body of a request, also after decompression. The default is 32MiB, and the most is 1GiB.
+    max_body_size: Option<MaxBodySize>,
+    /// The time within which a request's body must arrive. The default is 30s.
+    #[serde(default)]
+    body_timeout: DurationOrDefault,
+}
+
+impl BodyLimitKeys {
+    /// Returns a budget with these limits.
+    pub fn into_budget(self) -> BodyBudget {
+        let max_bytes = self.max_body_size.map_or(DEFAULT_MAX_BYTES, |size| size.0);
+        BodyBudget::new(max_bytes, self.body_timeout.or(DEFAULT_TIMEOUT))
+    }
+}
+
+/// The value of `max_body_size` in bytes, checked against its range.
+struct MaxBodySize(usize);
+
+impl FromNode for MaxBodySize {
+    fn from_node(node: &ConfigNode) -> Result<Self, ConfigError> {
+        let ByteSize(bytes) = node.deserialize()?;
+        if !(1..=LARGEST_MAX_BYTES).contains(&bytes) {
+            return Err(node.expected("a size from 1 byte to 1 GiB"));
+        }
+        Ok(Self(bytes))
+    }
+}
+
+ccrt_config::config_field!(MaxBodySize, |generator| generator.subschema_for::<ByteSize>());
+
+/// The memory that the bodies of one server's requests share, with the limits for each body.
 pub struct BodyBudget {
+    /// The largest body, both as it arrives and after decompression.
     max_bytes: usize,
+    /// The time within which a body must arrive.
     timeout: Duration,
-    /// Apart, so that compressed bodies can't take the room that they need to be expanded.
-    received: Arc<Semaphore>,
-    expanded: Arc<Semaphore>,
+    /// One permit for each byte that may be held as it has arrived.
+    received_bytes: Arc<Semaphore>,
+    /// One permit for each byte that may be held after decompression.
+    ///
+    /// This budget is separate, so that compressed bodies can't take the memory that their own decompression needs.
+    decompressed_bytes: Arc<Semaphore>,
 }
 
-/// Bytes that hold their room for as long as anyone holds them.
-struct Held {
+/// A body that keeps its part of the budget until the last reference to the bytes is dropped.
+struct ReservedBytes {
     bytes: Vec<u8>,
-    room: OwnedSemaphorePermit,
+    _reservation: OwnedSemaphorePermit,
 }
 
-impl AsRef<[u8]> for Held {
+impl AsRef<[u8]> for ReservedBytes {
     fn as_ref(&self) -> &[u8] {
         &self.bytes
     }
 }
 
-/// A status and its reason.
-type Refusal = (StatusCode, String);
-
 impl BodyBudget {
-    /// Reads `max_body_size` and `body_timeout`.
+    /// Reads the [`BodyLimitKeys`] from an object that has other keys too.
     pub fn read_options(options: &mut ObjectReader<'_>) -> Result<Self, ConfigError> {
-        let max_bytes = match options.child("max_body_size") {
-            Some(node) => Some(node.get::<ByteSize>()?.0)
-                .filter(|bytes| (1..=LARGEST_MAX_BYTES).contains(bytes))
-                .ok_or_else(|| node.expected("a size from 1 byte to 1 GiB"))?,
-            None => DEFAULT_MAX_BYTES,
-        };
-        Ok(Self::new(max_bytes, options.time_limit("body_timeout", Duration::from_secs(30))?))
+        Ok(options.read::<BodyLimitKeys>()?.into_budget())
     }
 
-    /// For bodies of up to `max_bytes`, which must come within `timeout`.
+    /// Returns a budget for bodies of up to `max_bytes`, each of which must arrive within `timeout`.
     pub fn new(max_bytes: usize, timeout: Duration) -> Self {
-        let [received, expanded] = [(); 2].map(|()| Arc::new(Semaphore::new(2 * max_bytes.max(DEFAULT_MAX_BYTES))));
-        Self { max_bytes, timeout, received, expanded }
-    }
-
-    /// The body, expanded as `Content-ContentEncoding` or else `default` says. The error is the reply.
-    pub async fn read(&self, request: &mut Request, default: ContentEncoding) -> Result<Bytes, Box<Response>> {
-        self.read_or_refuse(request, default).await.map_err(|(status, reason)| Box::new(reply(status, reason + "\n")))
-    }
-
-    /// Like [`read`](Self::read), with the status and the reason for a reply of the caller's own.
-    pub async fn read_or_refuse(&self, request: &mut Request, default: ContentEncoding) -> Result<Bytes, Refusal> {
-        self.read_and_expand(request, default).await.map(Bytes::from_owner)
-    }
-
-    async fn read_and_expand(&self, request: &mut Request, default: ContentEncoding) -> Result<Held, Refusal> {
-        let named = request.headers().get(CONTENT_ENCODING).map(|name| name.as_bytes().to_ascii_lowercase());
-        let encoding = match named.as_deref() {
-            None | Some(b"") => default,
-            Some(b"identity") => ContentEncoding::Identity,
-            Some(b"gzip" | b"x-gzip") => ContentEncoding::Gzip,
-            Some(b"snappy") => ContentEncoding::Snappy,
-            Some(_) => return Err((StatusCode::UNSUPPORTED_MEDIA_TYPE, "use gzip, snappy or no encoding".into())),
-        };
-        let too_slow = |_| (StatusCode::REQUEST_TIMEOUT, format!("the body didn't come within {:?}", self.timeout));
-        let received = timeout(self.timeout, self.receive(request)).await.map_err(too_slow)??;
-        if encoding == ContentEncoding::Identity || received.bytes.is_empty() {
-            return Ok(received);
+        let total_bytes = 2 * max_bytes.max(DEFAULT_MAX_BYTES);
+        Self {
+            max_bytes,
+            timeout,
+            received_bytes: Arc::new(Semaphore::new(total_bytes)),
+            decompressed_bytes: Arc::new(Semaphore::new(total_bytes)),
         }
-        let mut room = reserve(&self.expanded, self.max_bytes).await?;
-        let max_bytes = self.max_bytes;
-        let expanding = tokio::task::spawn_blocking(move || {
-            let bytes = expand(received.as_ref(), encoding, max_bytes)?;
-            drop(room.split(max_bytes - bytes.len()));
-            Ok(Held { bytes, room })
-        });
-        expanding.await.map_err(|error| (StatusCode::INTERNAL_SERVER_ERROR, error.to_string()))?
     }
 
-    async fn receive(&self, request: &mut Request) -> Result<Held, Refusal> {
-        let announced = usize::try_from(request.body().size_hint().lower()).unwrap_or(usize::MAX);
-        if announced > self.max_bytes {
+    /// Does what [`read_body`](Self::read_body) does, but the error is a response in plain text.
+    pub async fn read(
+        &self,
+        request: &mut crate::handler::Request,
+        default_encoding: ContentEncoding,
+    ) -> Result<Bytes, Box<Response>> {
+        match self.read_body(request, default_encoding).await {
+            Ok(body) => Ok(body),
+            Err(error) => Err(Box::new(reply(error.status, error.reason + "\n"))),
+        }
+    }
+
+    /// TO BE REMOVED.
+    pub async fn read_or_refuse(
+        &self,
+        request: &mut crate::handler::Request,
+        default_encoding: ContentEncoding,
+    ) -> Result<Bytes, (StatusCode, String)> {
+        self.read_body(request, default_encoding).await.map_err(|error| (error.status, error.reason))
+    }
+
+    /// Returns the body, decompressed as the header `Content-Encoding` says, or else as `default_encoding` says.
+    pub async fn read_body<B>(
+        &self,
+        request: &mut Request<B>,
+        default_encoding: ContentEncoding,
+    ) -> Result<Bytes, HttpError>
+    where
+        B: Body<Data = Bytes, Error: Display> + Unpin,
+    {
+        let encoding = declared_encoding(request.headers())?.unwrap_or(default_encoding);
+        let Ok(received) = timeout(self.timeout, self.receive(request.body_mut())).await else {
+            let reason = format!("the body didn't come within {:?}", self.timeout);
+            return Err(HttpError::new(StatusCode::REQUEST_TIMEOUT, reason));
+        };
+        let received = received?;
+
+        if encoding == ContentEncoding::Identity || received.bytes.is_empty() {
+            return Ok(Bytes::from_owner(received));
+        }
+        Ok(Bytes::from_owner(self.decompress(received, encoding).await?))
+    }
+
+    /// Collects the frames of `body`, and reserves memory for them.
+    async fn receive<B>(&self, body: &mut B) -> Result<ReservedBytes, HttpError>
+    where
+        B: Body<Data = Bytes, Error: Display> + Unpin,
+    {
+        let announced_bytes = usize::try_from(body.size_hint().lower()).unwrap_or(usize::MAX);
+        if announced_bytes > self.max_bytes {
             return Err(too_large(self.max_bytes));
         }
-        let advance = announced.min(ADVANCE_BYTES);
-        let free = if announced <= SMALL_BYTES { announced } else { 0 };
-        let mut held =
-            Held { room: reserve(&self.received, advance - free).await?, bytes: Vec::with_capacity(advance) };
-        while let Some(frame) = request.body_mut().frame().await {
-            // Not 400, which would tell the sender that its lines are bad.
-            let frame = frame.map_err(|error| (StatusCode::REQUEST_TIMEOUT, format!("the body broke off: {error}")))?;
-            let Some(piece) = frame.data_ref() else { continue };
-            let length = held.bytes.len() + piece.len();
+
+        let advance_bytes = announced_bytes.min(MAX_ADVANCE_BYTES);
+        let unreserved_bytes = if announced_bytes <= MAX_UNRESERVED_BYTES { announced_bytes } else { 0 };
+        let mut reservation = reserve(&self.received_bytes, advance_bytes - unreserved_bytes).await?;
+        let mut bytes = Vec::with_capacity(advance_bytes);
+
+        while let Some(frame) = body.frame().await {
+            // The status isn't 400, which would tell the sender that its lines are bad.
+            let frame = frame
+                .map_err(|error| HttpError::new(StatusCode::REQUEST_TIMEOUT, format!("the body broke off: {error}")))?;
+            let Some(chunk) = frame.data_ref() else { continue };
+
+            let length = bytes.len() + chunk.len();
             if length > self.max_bytes {
                 return Err(too_large(self.max_bytes));
-            } else if length > free + held.room.num_permits() {
-                held.room.merge(reserve(&self.received, length - free - held.room.num_permits()).await?);
             }
-            held.bytes.extend_from_slice(piece);
+            let covered_bytes = unreserved_bytes + reservation.num_permits();
+            if length > covered_bytes {
+                reservation.merge(reserve(&self.received_bytes, length - covered_bytes).await?);
+            }
+            bytes.extend_from_slice(chunk);
         }
-        Ok(held)
+        Ok(ReservedBytes { bytes, _reservation: reservation })
+    }
+
+    /// Decompresses on a thread that may block. Until the size is known, the largest size is reserved.
+    async fn decompress(
+        &self,
+        compressed: ReservedBytes,
+        encoding: ContentEncoding,
+    ) -> Result<ReservedBytes, HttpError> {
+        let max_bytes = self.max_bytes;
+        let mut reservation = reserve(&self.decompressed_bytes, max_bytes).await?;
+        let task = tokio::task::spawn_blocking(move || {
+            let bytes = if encoding == ContentEncoding::Snappy {
+                decompress_snappy(compressed.as_ref(), max_bytes)?
+            } else {
+                decompress_gzip(compressed.as_ref(), max_bytes)?
+            };
+            drop(reservation.split(max_bytes - bytes.len()));
+            Ok(ReservedBytes { bytes, _reservation: reservation })
+        });
+        task.await.map_err(HttpError::internal)?
     }
 }
 
-async fn reserve(budget: &Arc<Semaphore>, bytes: usize) -> Result<OwnedSemaphorePermit, Refusal> {
-    let room = timeout(PATIENCE, budget.clone().acquire_many_owned(bytes as u32)).await.ok().and_then(Result::ok);
-    room.ok_or_else(|| (StatusCode::SERVICE_UNAVAILABLE, "too many requests are in progress".into()))
-}
-
-fn too_large(max_bytes: usize) -> Refusal {
-    (StatusCode::PAYLOAD_TOO_LARGE, format!("the body is larger than {}", ByteSize(max_bytes)))
-}
-
-fn expand(compressed: &[u8], encoding: ContentEncoding, max_bytes: usize) -> Result<Vec<u8>, Refusal> {
-    let damaged = |error: std::io::Error| (StatusCode::BAD_REQUEST, format!("can't decompress the body: {error}"));
-    if encoding == ContentEncoding::Snappy {
-        if snap::raw::decompress_len(compressed).is_ok_and(|length| length > max_bytes) {
-            return Err(too_large(max_bytes));
-        }
-        return snap::raw::Decoder::new().decompress_vec(compressed).map_err(|error| damaged(error.into()));
+/// Returns the encoding that `Content-Encoding` names, or `None` if that header is missing or empty.
+fn declared_encoding(headers: &HeaderMap) -> Result<Option<ContentEncoding>, HttpError> {
+    let Some(name) = headers.get(CONTENT_ENCODING) else { return Ok(None) };
+    match name.as_bytes().to_ascii_lowercase().as_slice() {
+        b"" => Ok(None),
+        b"identity" => Ok(Some(ContentEncoding::Identity)),
+        b"gzip" | b"x-gzip" => Ok(Some(ContentEncoding::Gzip)),
+        b"snappy" => Ok(Some(ContentEncoding::Snappy)),
+        _ => Err(HttpError::new(StatusCode::UNSUPPORTED_MEDIA_TYPE, "use gzip, snappy or no encoding")),
     }
+}
+
+/// Takes `bytes` permits from `budget`, and waits up to [`RESERVE_TIMEOUT`] for them.
+async fn reserve(budget: &Arc<Semaphore>, bytes: usize) -> Result<OwnedSemaphorePermit, HttpError> {
+    match timeout(RESERVE_TIMEOUT, budget.clone().acquire_many_owned(bytes as u32)).await {
+        Ok(Ok(reservation)) => Ok(reservation),
+        _ => Err(HttpError::unavailable("too many requests are in progress")),
+    }
+}
+
+fn decompress_snappy(compressed: &[u8], max_bytes: usize) -> Result<Vec<u8>, HttpError> {
+    if snap::raw::decompress_len(compressed).is_ok_and(|length| length > max_bytes) {
+        return Err(too_large(max_bytes));
+    }
+    snap::raw::Decoder::new().decompress_vec(compressed).map_err(cannot_decompress)
+}
+
+fn decompress_gzip(compressed: &[u8], max_bytes: usize) -> Result<Vec<u8>, HttpError> {
+    let mut decoder = flate2::bufread::MultiGzDecoder::new(compressed).take(max_bytes as u64 + 1);
     let mut bytes = Vec::new();
-    flate2::bufread::MultiGzDecoder::new(compressed)
-        .take(max_bytes as u64 + 1)
-        .read_to_end(&mut bytes)
-        .map_err(damaged)?;
-    if bytes.len() > max_bytes { Err(too_large(max_bytes)) } else { Ok(bytes) }
+    decoder.read_to_end(&mut bytes).map_err(cannot_decompress)?;
+    if bytes.len() > max_bytes {
+        return Err(too_large(max_bytes));
+    }
+    Ok(bytes)
+}
+
+fn too_large(max_bytes: usize) -> HttpError {
+    HttpError::new(StatusCode::PAYLOAD_TOO_LARGE, format!("the body is larger than {}", ByteSize(max_bytes)))
+}
+
+fn cannot_decompress(error: impl Display) -> HttpError {
+    HttpError::bad_request(format!("can't decompress the body: {error}"))
 }

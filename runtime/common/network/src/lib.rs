@@ -7,31 +7,37 @@
 mod address;
 mod body;
 mod client;
+mod connection;
 mod credentials;
 mod excerpt;
+mod handler;
+mod http_error;
 mod key_pair;
 mod listener;
 mod nats;
 pub mod prometheus_text;
 pub mod remote_write;
 mod reply;
+mod routing;
 mod secret;
 mod server;
 mod socket;
 mod tasks;
 
 pub use address::{ConfiguredHost, HostPort, HostPortDefaults, PortKeys};
-pub use body::{BodyBudget, ContentEncoding};
+pub use body::{BodyBudget, BodyLimitKeys, ContentEncoding};
 pub use client::{HttpClient, HttpUrl, TlsClientKeys, explain, explain_with, read_reply, read_url};
 pub use credentials::{BasicAuthKeys, Credentials};
 pub use excerpt::excerpt;
+pub use handler::{Handler, PeerInfo, Request};
+pub use http_error::HttpError;
 pub use listener::{HttpListener, HttpListenerKeys};
 pub use nats::{
     NatsName, NatsPayloadHandler, NatsPublisher, NatsSectionServer, NatsServer, NatsServerKeys, NatsSubject,
     NatsSubjectKeys, NatsSubscriber, NatsSubscriptionLog, OfferOutcome, StreamKeys, StreamOptions, read_subject,
 };
-pub use reply::{Content, REFUSED_HEADER, Response, reply, reply_as};
+pub use reply::{Content, HTML_CONTENT_TYPE, JSON_CONTENT_TYPE, REFUSED_HEADER, Response, reply, reply_as};
+pub use routing::{AUTH_TOKEN_HEADER, TrailingSlashRoutes, other_methods, raw_path_parameters};
 pub use secret::Secret;
-pub use server::{Handler, PeerInfo, Request};
 pub use socket::ListenAddress;
 pub use tasks::{ShutdownSignal, ShutdownTrigger, runtime};

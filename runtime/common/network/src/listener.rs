@@ -14,7 +14,7 @@ use tokio_rustls::rustls::pki_types::pem::PemObject;
 use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer};
 
 use crate::key_pair::{KeyPairFiles, KeyPairKeys};
-use crate::socket::{ListenAddress, Socket};
+use crate::socket::{BoundSocket, ListenAddress};
 
 const DEFAULT_HEADER_TIMEOUT: Duration = Duration::from_secs(10);
 const DEFAULT_IDLE_TIMEOUT: Duration = Duration::from_secs(120);
@@ -48,7 +48,7 @@ pub struct HttpListener {
     /// The path of the listener's options in the configuration, such as `receivers.web`.
     key_path: String,
     /// The listening socket. It is `None` until [`bind`](Self::bind) is called.
-    pub(crate) socket: Option<Socket>,
+    pub(crate) socket: Option<BoundSocket>,
     pub(crate) max_connections: usize,
     pub(crate) connection: ConnectionOptions,
 }

@@ -1,8 +1,8 @@
-//! What a server answers.
+//! The responses of an HTTP server, and their bodies.
 
 use std::convert::Infallible;
 use std::pin::Pin;
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, ready};
 
 use bytes::Bytes;
 use hyper::StatusCode;
@@ -10,17 +10,23 @@ use hyper::body::{Body, Frame, SizeHint};
 use hyper::header::{CONTENT_TYPE, HeaderValue, RETRY_AFTER};
 use tokio::sync::mpsc::Receiver;
 
-/// Tells a sender how many of its lines were refused, where the others were taken.
+/// The header that tells a sender how many of its lines were refused, when the others were accepted.
 pub const REFUSED_HEADER: &str = "ccrt-refused";
 
-/// A reply.
+/// The content type of JSON.
+pub const JSON_CONTENT_TYPE: &str = "application/json";
+
+/// The content type of a web page.
+pub const HTML_CONTENT_TYPE: &str = "text/html; charset=utf-8";
+
+/// A response as [`reply`] and [`reply_as`] make it. An axum handler may return it too.
 pub type Response = hyper::Response<Content>;
 
-/// The body of a reply.
+/// The body of a [`Response`].
 pub enum Content {
-    /// All at once.
+    /// A body that is complete in memory.
     Whole(Bytes),
-    /// In pieces, for as long as they come.
+    /// A body that is sent in chunks, until the channel closes.
     Stream(Receiver<Bytes>),
 }
 
@@ -29,11 +35,12 @@ impl Body for Content {
     type Error = Infallible;
 
     fn poll_frame(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, Infallible>>> {
-        let piece = match &mut *self {
-            Self::Whole(bytes) => Poll::Ready(Some(std::mem::take(bytes)).filter(|bytes| !bytes.is_empty())),
-            Self::Stream(pieces) => pieces.poll_recv(cx),
+        let chunk = match &mut *self {
+            Self::Whole(bytes) if bytes.is_empty() => None,
+            Self::Whole(bytes) => Some(std::mem::take(bytes)),
+            Self::Stream(chunks) => ready!(chunks.poll_recv(cx)),
         };
-        piece.map(|piece| piece.map(Frame::data).map(Ok))
+        Poll::Ready(chunk.map(|bytes| Ok(Frame::data(bytes))))
     }
 
     fn is_end_stream(&self) -> bool {
@@ -41,16 +48,19 @@ impl Body for Content {
     }
 
     fn size_hint(&self) -> SizeHint {
-        if let Self::Whole(bytes) = self { SizeHint::with_exact(bytes.len() as u64) } else { SizeHint::new() }
+        match self {
+            Self::Whole(bytes) => SizeHint::with_exact(bytes.len() as u64),
+            Self::Stream(_) => SizeHint::new(),
+        }
     }
 }
 
-/// A reply in plain text. A 503 asks the client to come back in a second.
+/// Returns a response in plain text. A 503 asks the client to retry after a second.
 pub fn reply(status: StatusCode, text: impl Into<Bytes>) -> Response {
     reply_as("text/plain; charset=utf-8", status, text)
 }
 
-/// A reply of another content type.
+/// Returns a response with the given content type. A 503 asks the client to retry after a second.
 pub fn reply_as(content_type: &'static str, status: StatusCode, content: impl Into<Bytes>) -> Response {
     let mut response = Response::new(Content::Whole(content.into()));
     *response.status_mut() = status;

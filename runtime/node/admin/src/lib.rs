@@ -34,7 +34,7 @@ impl AdminServer {
         let address =
             has_port.then(|| HostPort::read(&mut options, "address", (Some("127.0.0.1"), None))).transpose()?;
         let places =
-            socket.map(|path| ListenAddress::Unix(path, group)).into_iter().chain(address.map(ListenAddress::Tcp));
+            socket.map(|path| ListenAddress::Unix { path, group }).into_iter().chain(address.map(ListenAddress::Tcp));
         let listeners: Vec<_> =
             places.map(|place| HttpListener::read(&mut options, place)).collect::<Result<_, _>>()?;
         if listeners.is_empty() {
