@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use ccrt_config::{ConfigError, ConfigNode, ConfigValue, Entries, FilePath, FromNode, Located, NonEmpty, Parsed};
-use ccrt_network::{ConfiguredHost, HttpUrl, Secret, TlsClientKeys};
+use ccrt_network::{ConfiguredHost, HttpUrl, NatsSubject, Secret, TlsClientKeys};
 use schemars::{JsonSchema, json_schema};
 use serde::Deserialize;
 
@@ -81,7 +81,7 @@ pub(super) struct JobServiceRestKeys {
     pub(super) cc_rest_url: NonEmpty<Located<HttpUrl>>,
 }
 
-// Most of these values stay nodes, because the NATS client that all of ccrt shares reads them.
+// The port and the login stay nodes, because the NATS client that all of ccrt shares reads them.
 /// The keys for publishing jobs on NATS.
 #[derive(Deserialize, JsonSchema, Default)]
 #[serde(rename_all = "camelCase", default)]
@@ -106,8 +106,7 @@ pub(super) struct JobServiceNatsKeys {
     #[schemars(with = "Option<String>")]
     pub(super) nats_creds_file: NonEmpty<ConfigNode>,
     /// The subject that jobs are published on. The default is `jobs`.
-    #[schemars(with = "Option<String>")]
-    pub(super) nats_subject: NonEmpty<ConfigNode>,
+    pub(super) nats_subject: NonEmpty<NatsSubject>,
 }
 
 /// A duration that is written as a whole number of seconds. Zero or less counts as one second, with a warning.

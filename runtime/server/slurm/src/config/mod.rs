@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use ccrt_config::{ConfigError, ConfigNode, Entries, FilePath, Located};
-use ccrt_network::{HttpClient, HttpUrl, NatsServer, read_subject};
+use ccrt_network::{HttpClient, HttpUrl, NatsServer, NatsSubject};
 use ccrt_system::now_in_seconds;
 use regex::Regex;
 use schemars::{Schema, SchemaGenerator};
@@ -156,7 +156,7 @@ fn rest_client(keys: JobServiceRestKeys, timeout: Duration) -> Result<Option<Job
 /// Returns the destination of events on NATS, or `None` if the file names no server.
 fn nats_target(keys: JobServiceNatsKeys, root: &ConfigNode) -> Result<Option<NatsEventTarget>, ConfigError> {
     let subject = match keys.nats_subject.0 {
-        Some(node) => read_subject(&node, false)?,
+        Some(NatsSubject(subject)) => subject,
         None => "jobs".into(),
     };
     if keys.nats_server.is_none() {
