@@ -5,7 +5,7 @@ mod infix;
 mod parsed_expr;
 mod tokens;
 
-use self::infix::InfixOperator;
+use self::infix::ExprInfixOperator;
 use self::parsed_expr::{MAX_DEPTH, ParseResult, ParsedExpr, too_deep};
 use self::tokens::TokenCursor;
 use crate::expr::ExprOperation;
@@ -163,12 +163,12 @@ impl<'a> ExprParser<'a> {
 
     /// Consumes the next infix operator if it has at least `min_precedence`, and returns the
     /// operator and its offset. A comparison that is a word may follow `not`, as in `a not in b`.
-    fn infix_operator(&mut self, min_precedence: u16) -> Option<(InfixOperator, usize)> {
+    fn infix_operator(&mut self, min_precedence: u16) -> Option<(ExprInfixOperator, usize)> {
         let follows_not = self.tokens.next_is("not") && self.tokens.peek_at(1).is_word();
         let token = if follows_not { self.tokens.peek_at(1) } else { self.tokens.peek() };
         let offset = token.offset;
 
-        let mut operator = InfixOperator::parse(token.text)?;
+        let mut operator = ExprInfixOperator::parse(token.text)?;
         if operator.precedence < min_precedence {
             return None;
         }

@@ -17,14 +17,14 @@ const POWER: u16 = 100;
 const COALESCE: u16 = 500;
 
 /// The meaning of a token that stands between two operands.
-pub(super) struct InfixOperator {
+pub(super) struct ExprInfixOperator {
     pub(super) precedence: u16,
     pub(super) operation: ExprOperation,
     /// Whether the operation's result is negated, as for `!=` and `!~`.
     pub(super) is_negated: bool,
 }
 
-impl InfixOperator {
+impl ExprInfixOperator {
     /// Returns the operator that is written as `text`, if there is one.
     pub(super) fn parse(text: &str) -> Option<Self> {
         use ExprOperation::Binary;
