@@ -108,7 +108,7 @@ fn health_metrics_and_top_show_a_failing_sink() {
     agent.stop();
     agent.configure(&json!({"admin": {"public_metrics": true}})).start();
     agent.write("a value=1\nb value=2\n");
-    agent.wait_for_count(ccrt_agent::PartKind::Sink, "db", "spooled", 2);
+    agent.wait_for_count(ccrt_api::PartKind::Sink, "db", "spooled", 2);
     assert_eq!(get("/health").body.trim(), r#"{"status":"degraded","failing":1}"#);
 
     let metrics = get("/metrics").body;

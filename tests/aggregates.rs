@@ -1,7 +1,7 @@
 //! `interval_aggregates`, and the containment of aggregators.
 
-use ccrt_agent::ModuleRegistry;
 use ccrt_message::{Batch, SeriesTable};
+use ccrt_pipeline::ModuleRegistry;
 use ccrt_sandbox::{GuestAggregator, GuestLimits, GuestSettings, HostContext};
 use serde_json::{Value, json};
 

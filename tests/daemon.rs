@@ -3,7 +3,7 @@
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::os::unix::net::UnixDatagram;
 
-use ccrt_agent::PartKind::Collector;
+use ccrt_api::PartKind::Collector;
 use ccrt_message::Message;
 use serde_json::json;
 

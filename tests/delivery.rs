@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use ccrt_agent::PartKind::{Receiver, Router, Sink};
+use ccrt_api::PartKind::{Receiver, Router, Sink};
 use serde_json::json;
 
 use crate::http::request;

@@ -1,8 +1,8 @@
 //! Rollouts through a real NATS server.
 
+use ccrt_api::fleet::{FleetConfig, FleetOrder, FleetReport, NodeSelection, OrderLayer};
+use ccrt_api::{Release, digest_of};
 use ccrt_auth::{PrivateKey, Signed};
-use ccrt_fleet::{FleetConfig, FleetOrder, FleetReport, NodeSelection, OrderLayer};
-use ccrt_rollout::{Release, digest_of};
 use serde_json::{Value, json};
 
 use crate::numbered::{assert_numbers, numbered, numbers_in};

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use ccrt_agent::PartKind::{Receiver, Sink};
+use ccrt_api::PartKind::{Receiver, Sink};
 use serde_json::{Value, json};
 
 use crate::numbered::{assert_numbers, numbered, numbers_in};

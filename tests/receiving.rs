@@ -4,7 +4,7 @@ use std::io::{Read, Write};
 use std::net::TcpStream;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
-use ccrt_agent::PartKind::Sink;
+use ccrt_api::PartKind::Sink;
 use serde_json::{Value, json};
 
 use crate::http::{certify, request};
@@ -228,7 +228,7 @@ fn the_rules_of_a_redfish_entry_hold_for_its_hosts_alone() {
     found.sort_unstable();
     assert_eq!(found, [("n1", "temperature"), ("n2", "both")]);
     agent.start();
-    agent.wait_for_count(ccrt_agent::PartKind::Guest, "rules@receiver.bmcs.1", "received", 1);
+    agent.wait_for_count(ccrt_api::PartKind::Guest, "rules@receiver.bmcs.1", "received", 1);
 }
 
 #[test]

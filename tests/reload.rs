@@ -2,7 +2,7 @@
 
 use std::io::{Read, Write};
 
-use ccrt_agent::PartKind::{Collector, Guest, Sink};
+use ccrt_api::PartKind::{Collector, Guest, Sink};
 use serde_json::json;
 
 use crate::http::request;

@@ -2,9 +2,7 @@
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use ccrt_admin::AdminClient;
-use ccrt_agent::PartKind;
-use ccrt_rollout::ModuleStatus;
+use ccrt_api::{AdminClient, ModuleStatus, PartKind};
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::{Value, json};
 

@@ -3,7 +3,7 @@
 use std::io::{Read, Write};
 use std::net::{TcpListener, TcpStream};
 
-use ccrt_agent::PartKind::Sink;
+use ccrt_api::PartKind::Sink;
 use serde_json::{Value, json};
 
 use crate::http::request;

@@ -1,6 +1,7 @@
 //! Solanum's sources and files. Fields show in the order description, value.
 
-use ccrt_agent::{ModuleRegistry, ScheduledCollector};
+use ccrt_agent::ScheduledCollector;
+use ccrt_pipeline::ModuleRegistry;
 use serde_json::{Value, json};
 
 use crate::lines::{show, without_times};

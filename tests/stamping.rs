@@ -1,6 +1,6 @@
 //! Agents with the guest `stamp`, whose label shows which version runs.
 
-use ccrt_rollout::{UploadMetadata, digest_of};
+use ccrt_api::{UploadMetadata, digest_of};
 use serde_json::{Value, json};
 
 use crate::lines::parse;

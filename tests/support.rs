@@ -77,10 +77,10 @@ pub(crate) fn sandbox() -> Sandbox {
 }
 
 /// For agents in the test's own process, on the node below `root`.
-pub(crate) fn surroundings(root: &Path) -> ccrt_agent::ProcessContext {
+pub(crate) fn surroundings(root: &Path) -> ccrt_pipeline::ProcessContext {
     let host = ccrt_system::Host::new(root).into();
     let state_directory = Some(Path::new(SCRATCH).join("state"));
-    ccrt_agent::ProcessContext { host, compiler: RUNTIME.into(), state_directory, keeps_state: false }
+    ccrt_pipeline::ProcessContext { host, compiler: RUNTIME.into(), state_directory, keeps_state: false }
 }
 
 pub(crate) fn node_of(json: &Value) -> ccrt_config::ConfigNode {

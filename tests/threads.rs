@@ -1,6 +1,6 @@
 //! A relay on several threads does what it does on one.
 
-use ccrt_agent::PartKind::{Guest, Receiver, Router, Sink};
+use ccrt_api::PartKind::{Guest, Receiver, Router, Sink};
 use serde_json::{Value, json};
 
 use crate::http::request;

@@ -1,8 +1,7 @@
 //! Modules that are uploaded to one running agent.
 
-use ccrt_admin::AdminClientError;
-use ccrt_agent::PartKind::Guest;
-use ccrt_rollout::{UploadMetadata, digest_of};
+use ccrt_api::PartKind::Guest;
+use ccrt_api::{AdminClientError, UploadMetadata, digest_of};
 use serde_json::json;
 
 use crate::lines::{parse, without_times};
@@ -289,7 +288,7 @@ fn with_trusted_keys_a_signature_must_cover_name_version_code_and_settings() {
 fn kill_9_during_an_upload_leaves_the_old_version_or_the_new() {
     let mut agent = stamping(json!({})).started();
     let codes = [variant(2 << 20), variant(3 << 20)];
-    let send = |client: ccrt_admin::AdminClient, round: usize| {
+    let send = |client: ccrt_api::AdminClient, round: usize| {
         let code = &codes[round % 2];
         client.push("m", &upload(code, json!({"label": round.to_string()})), code).is_ok()
     };

@@ -4,10 +4,11 @@ use std::fmt::Write;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Result, ensure};
-use ccrt_agent::{ModuleRegistry, ScheduledCollector};
+use ccrt_agent::ScheduledCollector;
 use ccrt_config::{ConfigNode, ConfigWarnings};
 use ccrt_message::line_protocol::{LineReader, LineWriter};
 use ccrt_message::{Batch, SeriesTable};
+use ccrt_pipeline::ModuleRegistry;
 use ccrt_sandbox::{GuestAggregator, GuestSettings, HostContext};
 
 use crate::measure::{Bench, cpu_of_each};

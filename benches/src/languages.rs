@@ -4,10 +4,10 @@ use std::path::{Path, PathBuf};
 use std::process::Stdio;
 
 use anyhow::{Result, ensure};
-use ccrt_agent::ModuleRegistry;
 use ccrt_config::{ConfigNode, ConfigWarnings};
 use ccrt_message::line_protocol::LineReader;
 use ccrt_message::{Batch, SeriesTable};
+use ccrt_pipeline::ModuleRegistry;
 use ccrt_sandbox::{GuestProcessor, GuestSettings, Module};
 
 use crate::measure::{Bench, cpu_of_each};

@@ -6,7 +6,7 @@ use std::process::{Command, Stdio};
 use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
-use ccrt_agent::ProcessContext;
+use ccrt_pipeline::ProcessContext;
 
 pub(crate) const ROUNDS: usize = 5;
 

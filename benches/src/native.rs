@@ -3,7 +3,8 @@
 use std::path::Path;
 
 use anyhow::{Result, ensure};
-use ccrt_agent::{ModuleRegistry, ScheduledCollector};
+use ccrt_agent::ScheduledCollector;
+use ccrt_pipeline::ModuleRegistry;
 
 use crate::guests::node;
 use crate::measure::{Bench, cpu_of_each};

@@ -6,8 +6,8 @@ use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result, ensure};
-use ccrt_agent::{LineProtocolFilter, ModuleRegistry, ProcessorChain};
 use ccrt_config::{ConfigNode, ConfigWarnings};
+use ccrt_pipeline::{LineProtocolFilter, ModuleRegistry, ProcessorChain};
 
 use crate::allocations;
 use crate::measure::{Bench, Usage, compare, usage};

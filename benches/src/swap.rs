@@ -4,9 +4,7 @@ use std::path::Path;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
-use ccrt_admin::AdminClient;
-use ccrt_agent::TapRequest;
-use ccrt_rollout::{UploadMetadata, digest_of};
+use ccrt_api::{AdminClient, TapRequest, UploadMetadata, digest_of};
 use serde_json::{Value, json};
 
 use crate::daemon::{Relay, Sender, wait_for};

@@ -55,7 +55,7 @@ fn assert_like_embedded(source: Value, start: i64, lines: String) {
 fn deliver(sink: Value, lines: &str) {
     let mut agent = Agent::with_sink(sink).started();
     assert_eq!(crate::http::request(agent.port, "POST /write", &[], lines).unwrap().status / 100, 2);
-    agent.wait_for_count(ccrt_agent::PartKind::Sink, "db", "delivered", lines.lines().count() as u64);
+    agent.wait_for_count(ccrt_api::PartKind::Sink, "db", "delivered", lines.lines().count() as u64);
     assert_eq!(agent.stop(), 0);
 }
 

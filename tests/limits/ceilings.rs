@@ -4,7 +4,7 @@ use std::io::{Read, Write};
 use std::net::TcpStream;
 use std::time::{Duration, Instant};
 
-use ccrt_agent::PartKind::{Receiver, Sink};
+use ccrt_api::PartKind::{Receiver, Sink};
 use rustix::process::{Pid, Resource, Rlimit, getrlimit, setrlimit};
 use serde_json::{Value, json};
 

@@ -1,6 +1,6 @@
 //! Where every sample has gone.
 
-use ccrt_agent::{PartKind, PartStatus};
+use ccrt_api::{PartKind, PartStatus};
 use serde_json::{Value, json};
 
 use super::cluster::{Cluster, STREAM, SURVIVOR};

@@ -1,6 +1,6 @@
 //! The modules that change while the samples flow.
 
-use ccrt_admin::{AdminClient, AdminClientError};
+use ccrt_api::{AdminClient, AdminClientError};
 use serde_json::{Value, json};
 
 use super::cluster::{Cluster, SURVIVOR};
@@ -29,11 +29,7 @@ pub(super) fn swap_the_nodes_module(cluster: &Cluster, round: u64) {
 /// A shadow that is promoted, a version that traps, and one that is taken back.
 fn swap(relay: &AdminClient, round: u64) -> Result<(), AdminClientError> {
     let code = variant(round as usize % 2);
-    relay.push(
-        "m",
-        &ccrt_rollout::UploadMetadata { shadow: true, ..upload(&code, json!({"label": "shadow"})) },
-        &code,
-    )?;
+    relay.push("m", &ccrt_api::UploadMetadata { shadow: true, ..upload(&code, json!({"label": "shadow"})) }, &code)?;
     relay.promote("m")?;
     relay.push("m", &upload(&code, json!({"label": "taken back"})), &code)?;
     relay.roll_back("m")?;

@@ -6,7 +6,8 @@ use std::sync::Arc;
 use std::thread::Builder;
 use std::time::Duration;
 
-use ccrt_agent::{AgentHandle, AgentStatus, PartKind, RunMode};
+use ccrt_agent::{AgentHandle, RunMode};
+use ccrt_api::{AgentStatus, PartKind};
 use sd_notify::NotifyState;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGXFSZ};
 

@@ -3,9 +3,9 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::{Result, anyhow};
-use ccrt_agent::ModuleRegistry;
 use ccrt_config::ByteSize;
 use ccrt_devkit::{GuestLanguage, GuestProject, KINDS};
+use ccrt_pipeline::ModuleRegistry;
 use ccrt_sandbox::{Module, ModuleDescription};
 
 use crate::Verdict;

@@ -22,6 +22,8 @@ mod serving;
 mod slurm;
 #[cfg(feature = "store")]
 mod store;
+#[cfg(feature = "store")]
+mod store_sink;
 mod surroundings;
 mod tap;
 mod test_guest;
@@ -32,8 +34,8 @@ use std::process::ExitCode;
 
 use anyhow::{Context, anyhow};
 use arguments::Command;
-use ccrt_admin::AdminClientError;
-use ccrt_fleet::RolloutError;
+use ccrt_api::AdminClientError;
+use ccrt_api::fleet::RolloutError;
 
 /// How a command that could start has ended.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -53,8 +55,6 @@ fn main() -> ExitCode {
     let arguments = arguments::parse();
     #[cfg(feature = "slurm")]
     let arguments = slurm::with_debug_level(arguments);
-    #[cfg(feature = "store")]
-    store::register_sink();
     let result = logging::start(&arguments.logging).and_then(|()| match arguments.command {
         Command::Run(options) => run::run(&options),
         Command::Check(options) => run::check(&options),

@@ -6,10 +6,10 @@ use std::os::fd::AsFd;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, anyhow, ensure};
-use ccrt_agent::{LineProtocolFilter, ModuleRegistry, ProcessorChain};
 use ccrt_config::{ConfigNode, ConfigWarnings};
 use ccrt_message::line_protocol::{MetaAsTags, Precision, ReadOptions, WriteOptions};
 use ccrt_message::{SeriesBuilder, ValueType};
+use ccrt_pipeline::{LineProtocolFilter, ModuleRegistry, ProcessorChain};
 use ccrt_sandbox::GuestSettings;
 
 use crate::Verdict;
@@ -69,7 +69,7 @@ fn chain(options: &Options, warnings: &ConfigWarnings) -> Result<ProcessorChain>
     }
     let rules = options.rules.as_deref().map(|path| ConfigNode::read(path, warnings)).transpose()?;
     let mut chain = ProcessorChain::read("built-in", rules.as_ref(), &modules)?;
-    chain.append_the_rest(&modules)?;
+    chain.append_remaining_modules(&modules)?;
     Ok(chain)
 }
 
@@ -113,5 +113,5 @@ pub(crate) fn process(options: &Options) -> Result<Verdict> {
     if filter.unwritable() > 0 {
         tracing::error!("left out {} messages whose lines would be beyond the limits", filter.unwritable());
     }
-    Ok(Verdict::success_if(refused + filter.unwritable() + filter.chain().sum_up() == 0))
+    Ok(Verdict::success_if(refused + filter.unwritable() + filter.chain().log_summary() == 0))
 }

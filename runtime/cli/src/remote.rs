@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use anyhow::Result;
-use ccrt_admin::AdminClient;
+use ccrt_api::AdminClient;
 
 #[derive(clap::Args)]
 #[group(id = "remote")]

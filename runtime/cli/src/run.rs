@@ -4,9 +4,12 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use ccrt_admin::AdminServer;
-use ccrt_agent::{PreparedAgent, ProcessContext, RunMode};
+use ccrt_agent::{PreparedAgent, RunMode};
+use ccrt_api::fleet::FleetConfig;
 use ccrt_config::{AgentConfig, ConfigError, ConfigNode, ConfigWarnings, read_main_files};
-use ccrt_fleet::FleetConfig;
+use ccrt_fleet::FleetMembership;
+use ccrt_pipeline::ProcessContext;
+use ccrt_sinks::SinkRegistry;
 use ccrt_system::UnixAccount;
 
 use crate::daemon::Signals;
@@ -47,6 +50,20 @@ pub(crate) fn read_configuration(files: &[PathBuf], warnings: &ConfigWarnings) -
     }
 }
 
+/// Returns the types of sink that this build has.
+#[cfg(feature = "store")]
+pub(crate) fn sink_registry() -> SinkRegistry {
+    let mut registry = SinkRegistry::default();
+    registry.add_local("store", crate::store_sink::StoreSinkType { context: crate::serving::lasting_surroundings() });
+    registry
+}
+
+/// Returns the types of sink that this build has.
+#[cfg(not(feature = "store"))]
+pub(crate) fn sink_registry() -> SinkRegistry {
+    SinkRegistry::default()
+}
+
 /// A configuration, as far as it can be read without a guest.
 struct Setup {
     outline: PreparedAgent,
@@ -73,7 +90,7 @@ impl Setup {
             host: surroundings.host.name().into(),
             admin: config.admin.as_ref().map(AdminServer::read).transpose()?,
             fleet: config.fleet.as_ref().map(FleetConfig::read).transpose()?,
-            outline: PreparedAgent::new(config, surroundings)?,
+            outline: PreparedAgent::new(config, surroundings, sink_registry())?,
         })
     }
 
@@ -117,10 +134,10 @@ pub(crate) fn run(options: &RunOptions) -> Result<Verdict> {
         setup.settle_in(mode)?;
         Ok((setup.outline.start_guests()?, setup.host, setup.admin, setup.fleet))
     })?;
-    signals.serve(agent.control())?;
-    daemon::tell_systemd(agent.control())?;
-    let _admin = admin.map(|admin| admin.start(agent.control())).transpose()?;
-    let _membership = fleet.map(|fleet| fleet.join(&host, agent.control())).transpose()?;
+    signals.serve(agent.handle())?;
+    daemon::tell_systemd(agent.handle())?;
+    let _admin = admin.map(|admin| admin.start(agent.handle())).transpose()?;
+    let _membership = fleet.map(|fleet| FleetMembership::join(fleet, &host, agent.handle())).transpose()?;
     daemon::shrink_once_settled();
     let summary = agent.run(mode)?;
     tracing::debug!("{summary:?}");

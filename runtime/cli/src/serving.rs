@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use anyhow::{Context, Result};
-use ccrt_agent::ProcessContext;
+use ccrt_pipeline::ProcessContext;
 use ccrt_store::StoreUnavailable;
 use ccrt_system::UnixAccount;
 use sd_notify::NotifyState;

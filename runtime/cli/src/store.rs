@@ -46,10 +46,6 @@ enum Command {
     },
 }
 
-pub(crate) fn register_sink() {
-    ccrt_store::register_sink(lasting_surroundings());
-}
-
 pub(crate) fn store(options: &Options) -> Result<Verdict> {
     crate::daemon::outlast_full_files()?;
     dotenv::load()?;

@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use ccrt_agent::ProcessContext;
+use ccrt_pipeline::ProcessContext;
 use ccrt_system::Host;
 
 /// `root` holds `/proc` and `/sys`.

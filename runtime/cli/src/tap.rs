@@ -3,7 +3,7 @@
 use std::io::Write;
 
 use anyhow::{Context, Result};
-use ccrt_agent::TapRequest;
+use ccrt_api::TapRequest;
 
 use crate::{Verdict, remote};
 

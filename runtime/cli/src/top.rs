@@ -5,8 +5,7 @@ use std::io::IsTerminal;
 use std::time::Duration;
 
 use anyhow::Result;
-use ccrt_admin::AdminClient;
-use ccrt_agent::{AgentStatus, PartKind, PartStatus};
+use ccrt_api::{AdminClient, AgentStatus, PartKind, PartStatus};
 use ccrt_config::ByteSize;
 use crossterm::event::{self, Event, KeyCode, KeyModifiers};
 use crossterm::style::Stylize;

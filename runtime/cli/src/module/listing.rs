@@ -1,9 +1,9 @@
 //! What `runtime module` prints.
 
 use anyhow::Result;
+use ccrt_api::fleet::FleetReport;
+use ccrt_api::{ModuleStatus, ReleaseRecord, ShadowReport};
 use ccrt_config::ByteSize;
-use ccrt_fleet::FleetReport;
-use ccrt_rollout::{ModuleStatus, ReleaseRecord, ShadowReport};
 
 use crate::columns::{align, printable};
 

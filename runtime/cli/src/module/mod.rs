@@ -6,9 +6,9 @@ mod options;
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
+use ccrt_api::{MAX_MODULE_BYTES, ModuleStatus, Release, UploadMetadata, check_name, digest_of};
 use ccrt_auth::Signed;
 use ccrt_config::{ByteSize, ConfigNode};
-use ccrt_rollout::{MAX_MODULE_BYTES, ModuleStatus, Release, UploadMetadata, check_name, digest_of};
 
 use crate::keys::read_key;
 use crate::logging::with_warnings;

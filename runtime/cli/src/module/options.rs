@@ -5,9 +5,9 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, Result};
+use ccrt_api::fleet::{Canaries, FleetConfig, NodeSelection, RolloutClient, RolloutOptions};
 use ccrt_auth::PublicKey;
 use ccrt_config::{AgentConfig, expand_host_list};
-use ccrt_fleet::{Canaries, FleetConfig, NodeSelection, RolloutClient, RolloutOptions};
 
 use crate::arguments::duration;
 use crate::keys::read_key;

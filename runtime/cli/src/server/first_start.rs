@@ -10,12 +10,14 @@ use ccrt_agent::{Agent, AgentHandle, RunMode};
 use ccrt_config::ConfigNode;
 use ccrt_jobs::JobArchive;
 use ccrt_jobs::archive::ArchiveLocation;
+use ccrt_sinks::SinkRegistry;
 use ccrt_store::MetricStore;
 use ccrt_system::{Host, Hwthread};
 use serde_json::{Value, json};
 
 use crate::logging::with_warnings;
 use crate::print;
+use crate::store_sink::OpenStoreSink;
 use crate::surroundings::surroundings;
 
 const CLUSTER: &str = "local";
@@ -75,13 +77,14 @@ pub(super) struct EmbeddedAgent(Arc<AgentHandle>, Option<JoinHandle<()>>);
 
 impl EmbeddedAgent {
     pub(super) fn start(store: Arc<MetricStore>) -> Result<Self> {
-        ccrt_store::register_open_store("server", store, CLUSTER.into());
+        let mut sinks = SinkRegistry::default();
+        sinks.add_local("server", OpenStoreSink { store, cluster: CLUSTER.into() });
         let text = AGENT.replace("INTERVAL", &format!("{SECONDS}s"));
         let surroundings = surroundings(None);
         let agent = with_warnings(|warnings| {
-            Agent::configure(&ConfigNode::parse("first_start.json", &text, warnings)?, surroundings)
+            Agent::configure(&ConfigNode::parse("first_start.json", &text, warnings)?, surroundings, sinks)
         })?;
-        let control = agent.control();
+        let control = agent.handle();
         let run = move || {
             agent.run(RunMode::Forever).map_or_else(|problem| tracing::error!("the embedded agent: {problem}"), drop)
         };

@@ -1,8 +1,7 @@
 //! The admin API: an agent's [`AdminServer`] serves it, and `runtime module`, `tap` and `top` are its
-//! [`AdminClient`]s. `docs/modules.md` lists the routes.
+//! clients. `docs/modules.md` lists the routes.
 
 mod access;
-mod client;
 mod metrics;
 mod routes;
 
@@ -13,7 +12,6 @@ use ccrt_config::{ConfigError, ConfigNode};
 use ccrt_network::{HostPort, HttpListener, ListenAddress, ShutdownTrigger};
 
 use access::Access;
-pub use client::{AdminClient, AdminClientError};
 
 /// The admin API of an agent that isn't running yet.
 pub struct AdminServer {

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use ccrt_agent::{AgentStatus, PartKind};
+use ccrt_api::{AgentStatus, PartKind};
 
 pub(crate) fn exposition(status: &AgentStatus) -> String {
     let mut families = BTreeMap::<String, String>::new();

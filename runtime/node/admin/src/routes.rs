@@ -4,10 +4,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use ccrt_agent::{AgentHandle, AgentStatus, TapRequest};
-use ccrt_auth::PublicKey;
+use ccrt_agent::AgentHandle;
+use ccrt_api::{AgentStatus, MAX_MODULE_BYTES, TapRequest, UploadMetadata, check_name};
 use ccrt_network::{BodyBudget, Content, ContentEncoding, Handler, Request, Response, reply, reply_as};
-use ccrt_rollout::{Deployment, DeploymentError, MAX_MODULE_BYTES, UploadMetadata, check_name};
+use ccrt_pipeline::{ModuleChange, ModuleChangeError, ModuleHost};
+use ccrt_rollout::DeploymentError;
 use hyper::StatusCode;
 use serde::Serialize;
 use serde_json::json;
@@ -78,7 +79,7 @@ impl Api {
             }
             ("GET", ["v1", "modules"]) => {
                 self.access.check(request, Right::Status)?;
-                Ok(json(StatusCode::OK, &self.ask(AgentHandle::modules).await?))
+                Ok(json(StatusCode::OK, &self.ask(AgentHandle::module_statuses).await?))
             }
             ("POST", ["v1", "tap"]) => self.tap(request).await,
             (method, ["v1", "modules", name, action @ ..]) => self.change(request, method, name, action).await,
@@ -121,33 +122,29 @@ impl Api {
     ) -> Result<Response, Fault> {
         let by = self.access.check(request, Right::Change)?;
         check_name(name).map_err(invalid)?;
-        type Change = Box<dyn FnOnce(&Deployment, &[PublicKey], &str) -> Result<(), DeploymentError> + Send>;
-        let change: Change = match (method, action) {
+        let change = match (method, action) {
             ("PUT", []) => {
-                let (upload, code) = split_upload(self.body(request).await?)?;
-                Box::new(move |slot, keys, by| slot.push(upload, &code, keys, by))
+                let (metadata, code) = split_upload(self.body(request).await?)?;
+                ModuleChange::Upload { metadata, code }
             }
-            ("POST", ["promote"]) => Box::new(|slot, _, by| slot.promote(by)),
-            ("POST", ["rollback"]) => Box::new(|slot, _, by| slot.roll_back(by)),
-            ("DELETE", []) => Box::new(|slot, _, by| slot.remove(false, by)),
-            ("DELETE", ["shadow"]) => Box::new(|slot, _, by| slot.remove(true, by)),
+            ("POST", ["promote"]) => ModuleChange::Promote,
+            ("POST", ["rollback"]) => ModuleChange::RollBack,
+            ("DELETE", []) => ModuleChange::RemoveUploads,
+            ("DELETE", ["shadow"]) => ModuleChange::RemoveShadow,
             _ => return Err((StatusCode::NOT_FOUND, "there is no such route".into())),
         };
         let name = name.to_owned();
-        let changed = self.ask(move |control| {
-            control.with_module(&name, |slot, keys| {
-                let warn =
-                    |refusal: &DeploymentError| tracing::warn!("module {name}: refused a change by {by}: {refusal}");
-                change(slot, keys, &by).inspect_err(warn).map(|()| slot.status())
-            })
-        });
-        let status =
-            changed.await?.map_err(|unknown| (StatusCode::NOT_FOUND, unknown))?.map_err(|refusal| match refusal {
-                DeploymentError::Invalid(reason) => (StatusCode::UNPROCESSABLE_ENTITY, reason),
-                DeploymentError::Untrusted(reason) => (StatusCode::FORBIDDEN, reason),
-                DeploymentError::Conflict(reason) => (StatusCode::CONFLICT, reason),
-                DeploymentError::Unavailable(reason) => (StatusCode::INTERNAL_SERVER_ERROR, reason),
-            })?;
+        let changed = self.ask(move |agent| agent.change_module(&name, change, &by)).await?;
+        let status = changed.map_err(|error| {
+            let status = match &error {
+                ModuleChangeError::UnknownModule(_) => StatusCode::NOT_FOUND,
+                ModuleChangeError::Refused(DeploymentError::Invalid(_)) => StatusCode::UNPROCESSABLE_ENTITY,
+                ModuleChangeError::Refused(DeploymentError::Untrusted(_)) => StatusCode::FORBIDDEN,
+                ModuleChangeError::Refused(DeploymentError::Conflict(_)) => StatusCode::CONFLICT,
+                ModuleChangeError::Refused(DeploymentError::Unavailable(_)) => StatusCode::INTERNAL_SERVER_ERROR,
+            };
+            (status, error.to_string())
+        })?;
         Ok(json(StatusCode::OK, &status))
     }
 }

@@ -1,62 +1,97 @@
-//! An agent from its start to its stop.
+//! Takes an agent from its configuration to its stop.
 
+use std::path::Path;
 use std::sync::Arc;
 use std::sync::mpsc::Receiver;
 
 use ccrt_config::{AgentConfig, ConfigError, ConfigNode};
+use ccrt_pipeline::{ModuleHost, ProcessContext};
+use ccrt_sinks::SinkRegistry;
 
-use crate::blueprint::Blueprint;
-use crate::inlet::Event;
-use crate::routing::Routing;
-use crate::{AgentHandle, PreparedAgent, ProcessContext, ScheduledCollector};
+use crate::config_diff::ConfigDiff;
+use crate::event::RouterEvent;
+use crate::event_loop::EventLoop;
+use crate::handle::AgentHandle;
+use crate::run::{DeliverySummary, RunMode};
+use crate::topology::{Topology, TopologyBuilder};
 
-/// How long to run.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum RunMode {
-    /// One full round, rates included. Of the receivers, only those that poll take part.
-    Once,
-    /// Until [`AgentHandle::stop`].
-    Forever,
+/// An agent whose native parts are configured, and whose guests haven't started.
+pub struct PreparedAgent {
+    builder: TopologyBuilder,
+    handle: Arc<AgentHandle>,
+    events: Receiver<RouterEvent>,
 }
 
-/// What became of the messages, summed over the sinks.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct DeliverySummary {
-    /// Taken by a peer.
-    pub delivered: u64,
-    /// Neither delivered, nor spooled, nor dropped by a rule.
-    pub lost: u64,
+impl PreparedAgent {
+    /// Checks the native collectors, the receivers and the sinks. This opens nothing and starts no thread.
+    pub fn new(config: AgentConfig, mut context: ProcessContext, sinks: SinkRegistry) -> Result<Self, ConfigError> {
+        if let Some(directory) = &config.main.state_directory {
+            context.state_directory = Some(directory.clone());
+        }
+        let (handle, events) = AgentHandle::new(&config, context, sinks);
+        let builder = handle.read_native_parts(config, ConfigDiff::default())?;
+        Ok(Self { builder, handle: Arc::new(handle), events })
+    }
+
+    /// Returns the sections of the configuration.
+    pub fn config(&self) -> &AgentConfig {
+        self.builder.config()
+    }
+
+    /// Returns the folder for the cache, state and spools, or `None` if the agent has none.
+    pub fn state_directory(&self) -> Option<&Path> {
+        self.handle.context().state_directory.as_deref()
+    }
+
+    /// Lets the collectors open the hardware that needs root. Call this before any other thread starts.
+    pub fn open_hardware(&mut self) {
+        self.builder.open_hardware();
+    }
+
+    /// Opens the listeners and files of receivers and sinks now, rather than when the agent runs.
+    pub fn open_peers(&mut self, mode: RunMode) -> Result<(), ConfigError> {
+        self.builder.open_peers(mode)
+    }
+
+    /// Loads the modules, and starts a guest in each place that names one.
+    pub fn start_guests(self) -> Result<Agent, ConfigError> {
+        let topology = self.handle.start_guests(self.builder)?;
+        Ok(Agent { topology, handle: self.handle, events: self.events })
+    }
 }
 
-/// An agent whose configuration, rules and modules are in order.
+/// An agent whose configuration, rules and modules are in order, and which is ready to run.
 pub struct Agent {
-    pub(crate) blueprint: Blueprint,
-    pub(crate) control: Arc<AgentHandle>,
-    pub(crate) events: Receiver<Event>,
+    topology: Topology,
+    handle: Arc<AgentHandle>,
+    events: Receiver<RouterEvent>,
 }
 
 impl Agent {
-    /// Reads the configuration and starts its guests. Opens nothing, and reads no hardware.
-    pub fn configure(root: &ConfigNode, surroundings: ProcessContext) -> Result<Self, ConfigError> {
-        PreparedAgent::new(AgentConfig::from_root(root)?, surroundings)?.start_guests()
+    /// Reads the configuration and starts its guests. This opens nothing and reads no hardware.
+    pub fn configure(root: &ConfigNode, context: ProcessContext, sinks: SinkRegistry) -> Result<Self, ConfigError> {
+        PreparedAgent::new(AgentConfig::from_root(root)?, context, sinks)?.start_guests()
     }
 
-    /// Tries each native collector once, and logs a warning for those that this node can't serve.
+    /// Tries each native collector once, and logs a warning for each one that this node can't serve.
     pub fn probe(&mut self) {
-        self.blueprint.sources.iter_mut().filter_map(|part| part.new.as_mut()).for_each(ScheduledCollector::probe);
+        for planned in &mut self.topology.collectors {
+            if let Some(collector) = &mut planned.new {
+                collector.probe();
+            }
+        }
     }
 
-    /// A way to reach the agent while it [runs](Self::run).
-    pub fn control(&self) -> Arc<AgentHandle> {
-        self.control.clone()
+    /// Returns the handle by which other threads reach the agent while it [runs](Self::run).
+    pub fn handle(&self) -> Arc<AgentHandle> {
+        self.handle.clone()
     }
 
-    /// Opens what isn't open yet, and collects.
-    pub fn run(self, mode: RunMode) -> Result<DeliverySummary, ConfigError> {
-        let Self { mut blueprint, control, events } = self;
-        blueprint.peers.open(mode)?;
-        let summary = Routing::start(blueprint, mode, control.inlet.clone(), events)?.run();
-        control.save_states();
+    /// Opens what isn't open yet, and routes messages on the caller's thread until the run ends.
+    pub fn run(mut self, mode: RunMode) -> Result<DeliverySummary, ConfigError> {
+        self.topology.peers.open(mode)?;
+        let summary = EventLoop::start(self.topology, mode, self.handle.router().clone(), self.events)?.run();
+        self.handle.modules().read().save_states();
         Ok(summary)
     }
 }

@@ -1,102 +1,187 @@
-//! The router's `interval_aggregates`.
+//! Runs the router's `interval_aggregates`: guests that derive messages from each interval's samples.
 
-use ccrt_config::{ConfigError, ConfigNode, ConfigValue, ObjectReader};
+use ccrt_api::PartStatus;
+use ccrt_config::{ConfigError, ConfigNode, ConfigValue, Located};
 use ccrt_message::{Batch, Message, Row, SeriesId, SeriesTable};
+use ccrt_pipeline::{BuiltinGuest, ModuleRegistry, guest_status};
 use ccrt_rollout::ModuleInstance;
 use ccrt_sandbox::GuestAggregator;
+use schemars::JsonSchema;
+use serde::Deserialize;
 
-use crate::modules::BuiltinGuest;
-use crate::router::Origin;
-use crate::{ModuleRegistry, PartStatus};
-
-/// The aggregators, each with whether it sees received messages too.
-#[derive(Default)]
-pub(crate) struct Aggregates(Vec<(ModuleInstance<GuestAggregator>, bool)>);
-
-fn place(include_received: bool) -> &'static str {
-    if include_received { "aggregates.received" } else { "aggregates" }
+/// The keys of `router` that concern aggregates.
+#[derive(Deserialize, JsonSchema)]
+pub(crate) struct AggregateKeys {
+    /// Messages to derive from each interval's samples, by a formula or by a module.
+    #[serde(default)]
+    #[schemars(with = "Vec<AggregateEntryKeys>")]
+    interval_aggregates: Vec<ConfigNode>,
+    /// The most intervals that an aggregate may span. With 0, no aggregate runs. By default there is no limit.
+    num_cache_intervals: Option<Located<usize>>,
 }
 
-impl Aggregates {
-    pub(crate) fn read(router: &mut ObjectReader<'_>, modules: &ModuleRegistry) -> Result<Self, ConfigError> {
-        let entries: Vec<ConfigNode> = router.or_default("interval_aggregates")?;
-        let cache = router.child("num_cache_intervals");
-        let kept = cache.map(ConfigNode::get::<usize>).transpose()?;
+impl AggregateKeys {
+    /// Returns a text that changes when these keys do, or a module that they name.
+    pub(crate) fn fingerprint(&self, modules: &ModuleRegistry) -> String {
+        let entries: Vec<_> = self.interval_aggregates.iter().map(|entry| modules.fingerprint(entry)).collect();
+        format!("{entries:?}{:?}", self.num_cache_intervals.as_ref().map(|intervals| intervals.value))
+    }
+}
+
+/// One aggregate. Without `module`, it needs `name` and `function`, and may have `if`, `group_by`, `tags` and `meta`.
+#[derive(Deserialize, JsonSchema)]
+struct AggregateEntryKeys {
+    /// If true, the aggregate sees received messages as well as collected ones. The default is false.
+    #[serde(default)]
+    include_received: bool,
+    /// The name of an aggregator in `modules`, which computes this aggregate.
+    #[schemars(with = "Option<String>")]
+    module: Option<ConfigNode>,
+}
+
+/// The key of a built-in aggregate that the host checks. The guest reads all of the entry's keys.
+#[derive(Deserialize)]
+struct AggregateSpanKey {
+    intervals: Option<Located<usize>>,
+}
+
+/// The source of a batch, which decides the aggregators that see it.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum MessageOrigin {
+    /// The batch comes from a collector. Every aggregator sees it.
+    Collected,
+    /// The batch comes from a receiver. Only aggregators with `include_received` see it.
+    Received,
+    /// The batch holds the aggregators' own results. None of them sees it.
+    Aggregated,
+}
+
+/// A running aggregator.
+struct AggregatorInstance {
+    instance: ModuleInstance<GuestAggregator>,
+    includes_received: bool,
+}
+
+/// The aggregators of one configuration.
+#[derive(Default)]
+pub(crate) struct IntervalAggregates {
+    aggregators: Vec<AggregatorInstance>,
+}
+
+impl IntervalAggregates {
+    /// Starts an instance for each entry that names a module, and the built-in guest for the other entries.
+    pub(crate) fn start(
+        keys: &AggregateKeys,
+        router: &ConfigNode,
+        modules: &ModuleRegistry,
+    ) -> Result<Self, ConfigError> {
+        let max_intervals = keys.num_cache_intervals.as_ref().map_or(usize::MAX, |intervals| intervals.value.max(1));
         let mut aggregators = Vec::new();
-        let mut builtin = [Vec::new(), Vec::new()];
-        for entry in &entries {
-            let mut keys = entry.table()?;
-            let include_received: bool = keys.or_default("include_received")?;
-            if let Some(name) = keys.child("module") {
-                aggregators.push((modules.named(name, place(include_received))?, include_received));
-                keys.finish();
+        let mut builtin_for_collected = Vec::new();
+        let mut builtin_for_all = Vec::new();
+        for entry in &keys.interval_aggregates {
+            let mut object = entry.table()?;
+            let AggregateEntryKeys { include_received, module } = object.read()?;
+            if let Some(name) = module {
+                let instance = modules.start_named(&name, place(include_received))?;
+                aggregators.push(AggregatorInstance { instance, includes_received: include_received });
+                object.finish();
                 continue;
             }
-            if let Some(intervals) = keys.child("intervals")
-                && intervals.get::<usize>()? > kept.unwrap_or(usize::MAX).max(1)
+            if let Some(intervals) = object.read::<AggregateSpanKey>()?.intervals
+                && intervals.value > max_intervals
             {
-                return Err(intervals.problem("this is more than num_cache_intervals"));
+                return Err(intervals.node.problem("this is more than num_cache_intervals"));
             }
-            builtin[usize::from(include_received)].push(entry.clone());
+            if include_received {
+                builtin_for_all.push(entry.clone());
+            } else {
+                builtin_for_collected.push(entry.clone());
+            }
         }
-        for (list, include_received) in builtin.into_iter().zip([false, true]).filter(|(list, _)| !list.is_empty()) {
-            let (module, settings) = modules.builtin(
-                BuiltinGuest::Aggregates,
-                "interval_aggregates",
-                router.node().with_json(ConfigValue::List(list)),
-            )?;
-            aggregators.push((ModuleInstance::fixed(module, settings)?, include_received));
+
+        // The host chooses what an instance sees, so each of the two choices needs its own instance.
+        for (entries, includes_received) in [(builtin_for_collected, false), (builtin_for_all, true)] {
+            if !entries.is_empty() {
+                let config = router.with_json(ConfigValue::List(entries));
+                let (module, settings) = modules.builtin(BuiltinGuest::Aggregates, "interval_aggregates", config)?;
+                aggregators
+                    .push(AggregatorInstance { instance: ModuleInstance::fixed(module, settings)?, includes_received });
+            }
         }
-        if let Some(cache) = cache.filter(|_| kept == Some(0) && !entries.is_empty()) {
-            cache.warn(cache.problem("interval_aggregates don't run while this is 0"));
+
+        if let Some(intervals) = &keys.num_cache_intervals
+            && intervals.value == 0
+            && !aggregators.is_empty()
+        {
+            intervals.node.warn(intervals.node.problem("interval_aggregates don't run while this is 0"));
             aggregators.clear();
         }
-        Ok(Self(aggregators))
+        Ok(Self { aggregators })
     }
 
     pub(crate) fn is_empty(&self) -> bool {
-        self.0.is_empty()
+        self.aggregators.is_empty()
     }
 
+    /// Returns true if any aggregator sees received messages.
     pub(crate) fn includes_received(&self) -> bool {
-        self.0.iter().any(|(_, include_received)| *include_received)
+        self.aggregators.iter().any(|aggregator| aggregator.includes_received)
     }
 
-    /// Changes to uploaded versions, which only the beginning of an interval allows.
-    pub(crate) fn begin(&mut self) {
-        for (seat, _) in &mut self.0 {
-            seat.follow();
+    /// Switches to uploaded versions. That may happen only here, since an interval must end in the version it began in.
+    pub(crate) fn begin_interval(&mut self) {
+        for aggregator in &mut self.aggregators {
+            aggregator.instance.follow();
         }
     }
 
-    /// Shows the aggregators what the rules have kept, and what they have dropped.
-    pub(crate) fn observe(&mut self, origin: Origin, batch: &Batch, dropped: &[Row], table: &SeriesTable) {
-        for (seat, include_received) in &mut self.0 {
-            let is_wanted = origin == Origin::Collected || origin == Origin::Received && *include_received;
-            if let Some(aggregator) = seat.guest().filter(|_| is_wanted) {
-                aggregator.observe(batch.rows().chain(dropped.iter().copied()), batch, table);
+    /// Shows the aggregators the messages that the rules have kept, and those that they have `dropped`.
+    pub(crate) fn observe(&mut self, origin: MessageOrigin, batch: &Batch, dropped: &[Row], table: &SeriesTable) {
+        for aggregator in &mut self.aggregators {
+            let is_wanted = match origin {
+                MessageOrigin::Collected => true,
+                MessageOrigin::Received => aggregator.includes_received,
+                MessageOrigin::Aggregated => false,
+            };
+            if is_wanted && let Some(guest) = aggregator.instance.guest() {
+                guest.observe(batch.rows().chain(dropped.iter().copied()), batch, table);
             }
         }
     }
 
-    pub(crate) fn finish(&mut self, start: i64, end: i64) -> Vec<Message> {
-        let finish = |(seat, _): &mut (ModuleInstance<GuestAggregator>, bool)| {
-            let results = seat.guest().map(|aggregator| aggregator.finish(start, end));
-            seat.review();
-            results
-        };
-        self.0.iter_mut().filter_map(finish).flatten().collect()
+    /// Returns the results for the interval from `start` to `end`, which are in nanoseconds since 1970.
+    pub(crate) fn finish_interval(&mut self, start: i64, end: i64) -> Vec<Message> {
+        let mut results = Vec::new();
+        for aggregator in &mut self.aggregators {
+            if let Some(guest) = aggregator.instance.guest() {
+                results.extend(guest.finish(start, end));
+            }
+            aggregator.instance.review();
+        }
+        results
     }
 
-    pub(crate) fn status(&self) -> impl Iterator<Item = PartStatus> {
-        self.0.iter().map(|(seat, received)| {
-            PartStatus::of_guest(&format!("{}@{}", seat.settings().name, place(*received)), seat)
-        })
+    /// Returns the status of each aggregator.
+    pub(crate) fn status(&self) -> Vec<PartStatus> {
+        let mut parts = Vec::new();
+        for AggregatorInstance { instance, includes_received } in &self.aggregators {
+            parts.push(guest_status(&format!("{}@{}", instance.settings().name, place(*includes_received)), instance));
+        }
+        parts
     }
 
+    /// Forgets series that the table has retired.
     pub(crate) fn retire(&mut self, series: &[SeriesId]) {
-        for aggregator in self.0.iter_mut().filter_map(|(seat, _)| seat.guest()) {
-            aggregator.retire(series);
+        for aggregator in &mut self.aggregators {
+            if let Some(guest) = aggregator.instance.guest() {
+                guest.retire(series);
+            }
         }
     }
+}
+
+/// Returns the place under which an aggregator appears in a status, and keeps its state.
+fn place(includes_received: bool) -> &'static str {
+    if includes_received { "aggregates.received" } else { "aggregates" }
 }

@@ -1,54 +1,64 @@
-//! Gives the node's name to messages that have none.
+//! Adds this node's name to messages that have no host name.
 
 use ccrt_message::{Batch, InvalidSeries, SeriesBuilder, SeriesHandle, SeriesId, SeriesMap, SeriesTable, ValueType};
 
+/// Replaces each series that lacks the host name tag by one that has it. A tagger belongs to one series table.
 #[derive(Default)]
-pub(crate) struct HostnameTag {
+pub(crate) struct HostnameTagger {
+    /// The tag's key, which is usually `hostname`.
     key: String,
-    name: String,
-    /// The series that stay as they are. On a relay those are all, so they take one byte each.
-    stays: SeriesMap<bool>,
+    hostname: String,
+    /// True for each series that is known to need no change. On a relay that is all, at one byte each.
+    is_unchanged: SeriesMap<bool>,
+    /// The tagged counterpart of each series that lacks the tag. `None` means that none has been made.
     tagged: SeriesMap<Option<SeriesHandle>>,
     builder: SeriesBuilder,
 }
 
-impl HostnameTag {
-    pub(crate) fn new(key: &str, name: &str) -> Result<Self, InvalidSeries> {
+impl HostnameTagger {
+    /// Makes a tagger, or says why no series could have this tag.
+    pub(crate) fn new(key: &str, hostname: &str) -> Result<Self, InvalidSeries> {
         let mut builder = SeriesBuilder::new("probe");
-        builder.tag(key, name).field("value", ValueType::Float).build()?;
-        Ok(Self { key: key.to_owned(), name: name.to_owned(), builder, ..Self::default() })
+        builder.tag(key, hostname).field("value", ValueType::Float).build()?;
+        Ok(Self { key: key.to_owned(), hostname: hostname.to_owned(), builder, ..Self::default() })
     }
 
-    /// The same tag, for another table.
+    /// Makes a tagger with the same tag, for another series table.
     pub(crate) fn replica(&self) -> Self {
-        Self { key: self.key.clone(), name: self.name.clone(), ..Self::default() }
+        Self { key: self.key.clone(), hostname: self.hostname.clone(), ..Self::default() }
     }
 
+    /// Tags every message of `batch` that lacks the tag.
     pub(crate) fn apply(&mut self, batch: &mut Batch, table: &mut SeriesTable) {
         for id in batch.series_mut() {
-            if !*self.stays.entry(*id) {
-                *id = self.with_tag(*id, table);
+            if !*self.is_unchanged.entry(*id) {
+                *id = self.tagged_series(*id, table);
             }
         }
     }
 
-    fn with_tag(&mut self, id: SeriesId, table: &mut SeriesTable) -> SeriesId {
-        if self.tagged.get(id).is_none_or(Option::is_none) {
-            let untagged = Some(table.get(id)).filter(|series| series.tag(&self.key).is_none());
-            match untagged.and_then(|series| self.builder.start_from(series).tag(&self.key, &self.name).build().ok()) {
-                Some(tagged) => *self.tagged.entry(id) = Some(SeriesHandle::new(tagged)),
-                None => {
-                    *self.stays.entry(id) = true;
-                    return id;
-                }
-            }
+    /// Returns the tagged counterpart of `id`, or `id` itself if that has the tag or has no room for another.
+    fn tagged_series(&mut self, id: SeriesId, table: &mut SeriesTable) -> SeriesId {
+        if matches!(self.tagged.get(id), Some(Some(_)))
+            && let Some(tagged) = self.tagged.entry(id)
+        {
+            return table.resolve(tagged);
         }
-        self.tagged.entry(id).as_mut().map_or(id, |tagged| table.resolve(tagged))
+        let series = table.get(id);
+        if series.tag(&self.key).is_none()
+            && let Ok(tagged) = self.builder.start_from(series).tag(&self.key, &self.hostname).build()
+        {
+            return table.resolve(self.tagged.entry(id).insert(SeriesHandle::new(tagged)));
+        }
+        *self.is_unchanged.entry(id) = true;
+        id
     }
 
+    /// Forgets series that the table has retired.
     pub(crate) fn retire(&mut self, series: &[SeriesId]) {
-        for &id in series.iter() {
-            drop((self.stays.take(id), self.tagged.take(id)));
+        for &id in series {
+            self.is_unchanged.take(id);
+            self.tagged.take(id);
         }
     }
 }

@@ -1,39 +1,31 @@
-//! The node agent: it wires collectors, receivers, guests and sinks as the configuration says.
+//! The node agent: it connects collectors, receivers, guests and sinks as the configuration says.
 //!
 //! Each collector runs on a thread of its own, and each sink delivers on one. Between them, the
-//! router's thread owns the series table and runs every processor. [`PreparedAgent::new`] checks what
-//! needs no guest, so that it can be opened as root. [`PreparedAgent::start_guests`] makes the [`Agent`],
-//! and its [`AgentHandle`] reaches it from other threads while it runs.
+//! router's thread owns the series table and runs every processor. Other threads reach the router
+//! only by sending it events.
 //!
-//! A [`LineProtocolFilter`] is a [`ProcessorChain`] of processors between line protocol and line protocol.
+//! An agent starts in two steps, so that root can be given up between them. [`PreparedAgent::new`]
+//! checks the parts that need no guest, which can then be opened as root. [`PreparedAgent::start_guests`]
+//! makes the [`Agent`]. While that runs, other threads control it through its [`AgentHandle`].
 
 mod agent;
 mod aggregates;
-mod blueprint;
-mod chain;
-mod control;
-mod entrance;
-mod filter;
+mod collector;
+mod collector_thread;
+mod config_diff;
+mod event;
+mod event_loop;
+mod handle;
 mod hostname;
-mod inlet;
-mod marks;
-mod modules;
-mod own_use;
-mod quiet;
+mod interval_tracker;
+mod measurement_gate;
 mod router;
-mod routing;
+mod router_config;
+mod run;
 mod schedule;
-mod solanum;
-mod sources;
-mod status;
-mod tap;
+mod topology;
 
-pub use agent::{Agent, DeliverySummary, RunMode};
-pub use blueprint::PreparedAgent;
-pub use chain::ProcessorChain;
-pub use control::AgentHandle;
-pub use filter::LineProtocolFilter;
-pub use modules::{ModuleRegistry, ProcessContext};
-pub use sources::ScheduledCollector;
-pub use status::{AgentStatus, PartKind, PartStatus};
-pub use tap::TapRequest;
+pub use agent::{Agent, PreparedAgent};
+pub use collector::ScheduledCollector;
+pub use handle::AgentHandle;
+pub use run::{DeliverySummary, RunMode};

@@ -1,78 +1,102 @@
-//! The agent's intervals.
+//! Divides time into the agent's intervals.
+//!
+//! Waiting follows the monotonic clock, so intervals don't drift. Timestamps follow the wall clock,
+//! which an administrator or NTP may set at any time.
 
 use std::time::{Duration, Instant};
 
-/// An aligned grid that is further than this from the wall clock, because that was set, moves.
-const TOLERANCE: Duration = Duration::from_millis(10);
+/// An aligned grid is moved when it is further than this from the wall clock.
+const ALIGNMENT_TOLERANCE: Duration = Duration::from_millis(10);
 
-/// Divides time into intervals that don't drift.
+/// The two clocks at one moment.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Grid {
+pub(crate) struct ClockReading {
+    pub(crate) instant: Instant,
+    /// The wall clock, in nanoseconds since 1970.
+    pub(crate) wall_time: i64,
+}
+
+impl ClockReading {
+    pub(crate) fn now() -> Self {
+        // The wall clock is read first, so that an aligned round never comes before its full second.
+        let wall_time = ccrt_system::now();
+        Self { instant: Instant::now(), wall_time }
+    }
+}
+
+/// An endless row of intervals of the same length.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct IntervalGrid {
+    /// The beginning of the interval with the index 0.
     pub(crate) start: Instant,
     pub(crate) period: Duration,
-    /// Whether intervals begin when the wall clock is a multiple of the period.
+    /// True if intervals begin when the wall clock is a multiple of the period.
     pub(crate) is_aligned: bool,
 }
 
-impl Grid {
-    /// A grid whose first interval holds this moment.
-    pub(crate) fn new(period: Duration, is_aligned: bool) -> Self {
-        // In this order, so that no round comes before its second.
-        let time = ccrt_system::now();
-        let now = Instant::now();
-        let phase = Duration::from_nanos(if is_aligned { time.rem_euclid(period.as_nanos() as i64) as u64 } else { 0 });
-        Self { start: now.checked_sub(phase).unwrap_or(now), period, is_aligned }
+impl IntervalGrid {
+    /// Makes a grid whose first interval contains `now`.
+    pub(crate) fn new(period: Duration, is_aligned: bool, now: ClockReading) -> Self {
+        let mut start = now.instant;
+        if is_aligned {
+            let since_multiple = now.wall_time.rem_euclid(period.as_nanos() as i64);
+            start = start.checked_sub(Duration::from_nanos(since_multiple as u64)).unwrap_or(start);
+        }
+        Self { start, period, is_aligned }
     }
 
-    /// The grid of a collector with a period of its own.
-    pub(crate) fn with_period(self, period: Option<Duration>) -> Self {
+    /// Returns the grid of a collector with its own `period`. With `None`, the collector follows this grid.
+    pub(crate) fn with_period(self, period: Option<Duration>, now: ClockReading) -> Self {
         match period {
-            Some(period) if self.is_aligned => Self::new(period, true),
-            period => Self { period: period.unwrap_or(self.period), ..self },
+            Some(period) if self.is_aligned => Self::new(period, true, now),
+            Some(period) => Self { period, ..self },
+            None => self,
         }
     }
 
-    /// The grid that is aligned now, if this one no longer is.
-    pub(crate) fn realigned(&self) -> Option<Self> {
-        let right = self.is_aligned.then(|| Self::new(self.period, true))?;
-        let nearest = self.beginning(self.index(right.start + self.period / 2));
-        (nearest.max(right.start) - nearest.min(right.start) > TOLERANCE).then_some(right)
+    /// Returns a new grid if this one should be aligned but isn't, because the wall clock has been set.
+    pub(crate) fn realigned(&self, now: ClockReading) -> Option<Self> {
+        if !self.is_aligned {
+            return None;
+        }
+        let aligned = Self::new(self.period, true, now);
+        let nearest_beginning = self.beginning(self.index(aligned.start + self.period / 2));
+        let offset = nearest_beginning.max(aligned.start) - nearest_beginning.min(aligned.start);
+        if offset <= ALIGNMENT_TOLERANCE {
+            return None;
+        }
+        Some(aligned)
     }
-    /// The number of the interval that holds `instant`.
+
+    /// Returns the index of the interval that contains `instant`.
     pub(crate) fn index(&self, instant: Instant) -> u64 {
         (instant.saturating_duration_since(self.start).as_nanos() / self.period.as_nanos()) as u64
     }
 
+    /// Returns the moment at which the interval `index` begins.
     pub(crate) fn beginning(&self, index: u64) -> Instant {
         self.start + Duration::from_nanos_u128(self.period.as_nanos() * u128::from(index))
     }
+
+    /// Returns the interval that contains `instant`, with its times as the wall clock has them `now`.
+    pub(crate) fn interval_at(&self, instant: Instant, now: ClockReading) -> Interval {
+        let index = self.index(instant);
+        let period = self.period.as_nanos() as i64;
+        let mut start_time = now.wall_time - (now.instant - self.beginning(index)).as_nanos() as i64;
+        if self.is_aligned {
+            start_time = (start_time + period / 2).div_euclid(period) * period;
+        }
+        Interval { start_time, end_time: start_time + period, end: self.beginning(index + 1) }
+    }
 }
 
-/// The interval in progress. Its time is read from the wall clock anew, which may have been set.
-#[derive(Clone, Copy, Debug)]
+/// One interval of a grid.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Interval {
-    grid: Grid,
-    index: u64,
-    /// Of its beginning, in nanoseconds since 1970.
-    time: i64,
-}
-
-impl Interval {
-    pub(crate) fn holding(moment: Instant, grid: Grid) -> Self {
-        let now = Instant::now();
-        let time = ccrt_system::now();
-        let index = grid.index(moment);
-        let time = time - (now - grid.beginning(index)).as_nanos() as i64;
-        let period = grid.period.as_nanos() as i64;
-        Self { grid, index, time: if grid.is_aligned { (time + period / 2).div_euclid(period) * period } else { time } }
-    }
-
-    pub(crate) fn end(&self) -> Instant {
-        self.grid.beginning(self.index + 1)
-    }
-
-    /// Its beginning and its end, in nanoseconds since 1970.
-    pub(crate) fn times(&self) -> (i64, i64) {
-        (self.time, self.time + self.grid.period.as_nanos() as i64)
-    }
+    /// The timestamp of the beginning, in nanoseconds since 1970.
+    pub(crate) start_time: i64,
+    /// The timestamp of the end, in nanoseconds since 1970.
+    pub(crate) end_time: i64,
+    /// The end on the monotonic clock.
+    pub(crate) end: Instant,
 }

@@ -4,17 +4,14 @@ use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 use std::time::Duration;
 
-use ccrt_agent::AgentHandle;
+use ccrt_api::fleet::{Bus, FleetConfig, FleetOrder, FleetReport, HEARTBEAT};
 use ccrt_auth::Signed;
 use ccrt_network::{ShutdownSignal, ShutdownTrigger};
+use ccrt_pipeline::ModuleHost;
 use futures_util::StreamExt;
 use tokio::runtime::Handle;
 use tokio::task::{JoinHandle, spawn_blocking};
 use tokio::time::{Instant, sleep, sleep_until, timeout};
-
-use crate::bus::Bus;
-use crate::report::HEARTBEAT;
-use crate::{FleetConfig, FleetOrder, FleetReport};
 
 /// How often the slots are looked at.
 const TICK: Duration = Duration::from_secs(1);
@@ -39,7 +36,7 @@ impl Drop for FleetMembership {
 struct Member {
     fleet: FleetConfig,
     node: String,
-    control: Arc<AgentHandle>,
+    control: Arc<dyn ModuleHost>,
     /// By module, as they are stored.
     orders: HashMap<String, Wish>,
     problems: BTreeMap<String, String>,
@@ -60,13 +57,13 @@ fn pause(failures: u32) -> Duration {
     ccrt_system::backoff(failures.saturating_add(1), RETRY, 2, LONGEST_RETRY)
 }
 
-impl FleetConfig {
+impl FleetMembership {
     /// Lets an agent on `host` follow the fleet's orders. NATS needn't be up.
-    pub fn join(self, host: &str, control: Arc<AgentHandle>) -> std::io::Result<FleetMembership> {
-        let node = self.node.clone().unwrap_or_else(|| host.into());
+    pub fn join(fleet: FleetConfig, host: &str, control: Arc<dyn ModuleHost>) -> std::io::Result<FleetMembership> {
+        let node = fleet.node.clone().unwrap_or_else(|| host.into());
         let stopper = ShutdownTrigger::default();
         let (orders, problems, report, failure) = Default::default();
-        let member = Member { fleet: self, node, control, orders, problems, report, failure };
+        let member = Member { fleet, node, control, orders, problems, report, failure };
         let task = ccrt_network::runtime()?.spawn(member.run(stopper.subscribe()));
         Ok(FleetMembership(Some((stopper, task))))
     }
@@ -110,7 +107,7 @@ impl Member {
             }
             self.carry_out_what_is_due(bus).await?;
             let control = self.control.clone();
-            let modules = spawn_blocking(move || control.modules()).await.map_err(|error| error.to_string())?;
+            let modules = spawn_blocking(move || control.module_statuses()).await.map_err(|error| error.to_string())?;
             // NATS supplies the time.
             let report = FleetReport {
                 problems: self.problems.clone(),
@@ -136,7 +133,7 @@ impl Member {
                 bus: bus.clone(),
             };
             let control = self.control.clone();
-            match spawn_blocking(move || task.carry_out(&control)).await.map_err(|error| error.to_string())? {
+            match spawn_blocking(move || task.carry_out(control.as_ref())).await.map_err(|error| error.to_string())? {
                 Ok(()) => {
                     // A reload may bring its slot, or its key.
                     wish.due = Instant::now() + LONGEST_RETRY;
@@ -165,21 +162,19 @@ struct Task {
 
 impl Task {
     /// An order for a module that this node hasn't is none of its business.
-    fn carry_out(&self, control: &AgentHandle) -> Result<(), String> {
-        let outcome = control.with_module(&self.name, |slot, keys| {
-            let signed: Signed = serde_json::from_slice(&self.text).map_err(|_| "it isn't signed")?;
-            let order: FleetOrder = signed.verify(keys).map_err(|error| error.to_string())?;
-            if (&order.fleet, &order.name) != (&self.fleet, &self.name) {
-                return Err(format!("it was signed for the module {} of the fleet {}", order.name, order.fleet));
-            } else if order.sequence < slot.status().order {
-                return Err("it is older than one that this node has carried out".into());
-            }
-            let fetch = |release: &ccrt_rollout::Release| {
-                Handle::current().block_on(self.bus.get_code(&self.name, &release.digest))
-            };
-            let by = format!("{} (fleet)", ccrt_network::excerpt(order.by.as_bytes()));
-            slot.obey(order.sequence, order.releases_for(&self.node), fetch, &by).map_err(|refusal| refusal.to_string())
-        });
-        outcome.unwrap_or(Ok(()))
+    fn carry_out(&self, control: &dyn ModuleHost) -> Result<(), String> {
+        let modules = control.modules().read();
+        let Ok(slot) = modules.deployment(&self.name) else { return Ok(()) };
+        let signed: Signed = serde_json::from_slice(&self.text).map_err(|_| "it isn't signed")?;
+        let order: FleetOrder = signed.verify(modules.trusted_keys()).map_err(|error| error.to_string())?;
+        if (&order.fleet, &order.name) != (&self.fleet, &self.name) {
+            return Err(format!("it was signed for the module {} of the fleet {}", order.name, order.fleet));
+        } else if order.sequence < slot.status().order {
+            return Err("it is older than one that this node has carried out".into());
+        }
+        let fetch =
+            |release: &ccrt_api::Release| Handle::current().block_on(self.bus.get_code(&self.name, &release.digest));
+        let by = format!("{} (fleet)", ccrt_network::excerpt(order.by.as_bytes()));
+        slot.obey(order.sequence, order.releases_for(&self.node), fetch, &by).map_err(|refusal| refusal.to_string())
     }
 }

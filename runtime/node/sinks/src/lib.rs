@@ -1,6 +1,6 @@
 //! Sinks, and the queue and spool in front of each.
 //!
-//! [`configure`] checks a sink's options and opens nothing. [`SinkConfig::start`] makes an [`SinkHandle`],
+//! [`SinkRegistry::configure`] checks a sink's options and opens nothing. [`SinkConfig::start`] makes an [`SinkHandle`],
 //! which writes batches as line protocol on the caller's thread, and delivers them on its own, so
 //! that a dead sink delays no other. Queues and spools hold line protocol whatever the sink; one
 //! that speaks something else converts it as it sends.
@@ -9,23 +9,24 @@ mod delivery;
 mod ganglia;
 mod http;
 mod influxdb;
+mod local;
 mod nats;
 mod print;
 mod prometheus;
 mod questdb;
-mod registered;
 mod riemann;
 mod stdout;
 mod transport;
 
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use ccrt_config::{ConfigError, ConfigNode, ObjectReader};
 
 use delivery::Policy;
 pub use delivery::{DeliveryCounts, EncodedLines, SinkCapacity, SinkEncoder, SinkHandle};
 pub use ganglia::{GANGLIA_COMMAND, serve_ganglia};
-pub use registered::{Configure, LocalSink, register};
+pub use local::{LocalSink, LocalSinkType};
 use transport::Kind;
 pub use transport::RefusedMessages;
 
@@ -63,17 +64,44 @@ pub struct SinkConfig {
     policy: Policy,
 }
 
-/// Reads one entry of `sinks`.
-pub fn configure(name: &str, entry: &ConfigNode, spool: &SpoolDefaults) -> Result<SinkConfig, ConfigError> {
-    let mut options = entry.table()?;
-    let added = registered::all().into_iter().map(|(name, _)| (name, registered::configure as Constructor));
-    let kind =
-        options.choice("type", "sink type", &REGISTRY.into_iter().chain(added).collect::<Vec<_>>())?(&mut options)?;
-    let policy = Policy::read(name, &mut options, kind.defaults, spool)?;
-    // The router reads and runs those.
-    options.child("process_messages");
-    options.finish();
-    Ok(SinkConfig { name: name.to_owned(), entry: entry.clone(), kind, policy })
+/// One of the types that an entry of `sinks` may name.
+#[derive(Clone)]
+enum SinkType {
+    Builtin(Constructor),
+    Local(Arc<dyn LocalSinkType>),
+}
+
+/// The types of sink that an agent knows. The default has the built-in ones.
+#[derive(Clone)]
+pub struct SinkRegistry {
+    types: Vec<(&'static str, SinkType)>,
+}
+
+impl Default for SinkRegistry {
+    fn default() -> Self {
+        Self { types: REGISTRY.map(|(name, constructor)| (name, SinkType::Builtin(constructor))).into() }
+    }
+}
+
+impl SinkRegistry {
+    /// Adds the type `name`, whose sinks deliver within this process.
+    pub fn add_local(&mut self, name: &'static str, sink_type: impl LocalSinkType + 'static) {
+        self.types.push((name, SinkType::Local(Arc::new(sink_type))));
+    }
+
+    /// Reads one entry of `sinks`.
+    pub fn configure(&self, name: &str, entry: &ConfigNode, spool: &SpoolDefaults) -> Result<SinkConfig, ConfigError> {
+        let mut options = entry.table()?;
+        let kind = match options.choice("type", "sink type", &self.types)? {
+            SinkType::Builtin(constructor) => constructor(&mut options)?,
+            SinkType::Local(sink_type) => local::configure(sink_type.as_ref(), &mut options)?,
+        };
+        let policy = Policy::read(name, &mut options, kind.defaults, spool)?;
+        // The router reads and runs the sink's rules.
+        options.child("process_messages");
+        options.finish();
+        Ok(SinkConfig { name: name.to_owned(), entry: entry.clone(), kind, policy })
+    }
 }
 
 impl SinkConfig {

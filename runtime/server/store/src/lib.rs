@@ -36,7 +36,6 @@ mod memory;
 mod query;
 mod reference;
 mod service;
-mod sink;
 mod status;
 mod store;
 
@@ -45,12 +44,11 @@ pub use backend::{RunningJobs, UsedNodes};
 pub use config::{
     Aggregation, CheckpointFormat, StoreConfig, StoreEngineConfig, StoreOptions, StoredMetric, Subscription,
 };
-pub use ingest::{IngestRules, WriteBatch, WriteOutcome};
+pub use ingest::{WriteBatch, WriteOutcome};
 pub use query::{
     HealthRequest, HealthState, MetricQuery, NodeHealth, QueryReply, QueryRequest, QueryResult, QueryTooLarge,
 };
 pub use service::StoreService;
-pub use sink::{register_open_store, register_sink};
 pub use status::StoreStatus;
 pub use store::{MetricStore, PendingResult, StoreHooks, StoreUnavailable};
 

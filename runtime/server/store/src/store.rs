@@ -9,6 +9,7 @@ use std::sync::{Arc, Mutex};
 use std::task::{Context, Poll};
 use std::thread::{Builder, JoinHandle};
 
+use ccrt_pipeline::{HostedChain, ModuleHost};
 use ccrt_system::lock;
 use tokio::sync::oneshot;
 
@@ -19,8 +20,8 @@ use crate::keeper::{Chore, Keeper};
 use crate::memory::{MAX_STEP, Tree};
 use crate::status::Counters;
 use crate::{
-    CheckpointFormat, HealthRequest, IngestRules, NodeHealth, QueryReply, QueryRequest, QueryTooLarge, RunningJobs,
-    StoreOptions, StoreStatus, WriteBatch, WriteOutcome, query, reference,
+    CheckpointFormat, HealthRequest, NodeHealth, QueryReply, QueryRequest, QueryTooLarge, RunningJobs, StoreOptions,
+    StoreStatus, WriteBatch, WriteOutcome, query, reference,
 };
 
 /// Why the store can't do something now. The same request may work later.
@@ -32,7 +33,7 @@ pub struct StoreUnavailable(pub(crate) String);
 #[derive(Default)]
 pub struct StoreHooks {
     /// For what is written.
-    pub rules: Option<IngestRules>,
+    pub rules: Option<HostedChain>,
     /// Says which hosts keep their samples beyond the retention.
     pub running_jobs: Option<Box<dyn RunningJobs>>,
 }
@@ -57,6 +58,7 @@ struct Running {
 pub struct MetricStore {
     pub(crate) shared: Arc<Shared>,
     running: Mutex<Option<Running>>,
+    module_host: Option<Arc<dyn ModuleHost>>,
 }
 
 /// A result that is on its way. Await it, or [`wait`](Self::wait) for it.
@@ -97,6 +99,7 @@ impl MetricStore {
         let archive = options.archive.as_deref().map(Archive::open).transpose()?;
         let shared = Arc::new(Shared { options, tree, archive, counters: Counters::default() });
 
+        let module_host = hooks.rules.as_ref().map(HostedChain::host);
         let ingest = Ingest::new(shared.clone(), journal.clone(), hooks.rules);
         let keeper = Keeper::new(shared.clone(), journal.clone(), ledger, hooks.running_jobs);
         let (writes, written) = mpsc::channel();
@@ -107,7 +110,14 @@ impl MetricStore {
             Builder::new().name("store-sync".into()).spawn(move || journal.serve(&waiting))?,
         ];
         let keeper = Builder::new().name("store-keeper".into()).spawn(move || keeper.run(&due))?;
-        Ok(Self { shared, running: Mutex::new(Some(Running { writes, chores, writers, keeper })) })
+        Ok(Self { shared, running: Mutex::new(Some(Running { writes, chores, writers, keeper })), module_host })
+    }
+
+    /// Returns the interface through which the modules of the store's rules are uploaded, shadowed and tapped.
+    ///
+    /// `None` means that the store has no `process_messages`.
+    pub fn module_host(&self) -> Option<Arc<dyn ModuleHost>> {
+        self.module_host.clone()
     }
 
     /// Stores lines. The result comes once they are synced. After an error some may be stored, and

@@ -1,8 +1,8 @@
 //! The pages' part of the configuration.
 
-use ccrt_admin::AdminClient;
+use ccrt_api::AdminClient;
+use ccrt_api::fleet::FleetConfig;
 use ccrt_config::{ConfigError, ConfigNode, ObjectReader};
-use ccrt_fleet::FleetConfig;
 use ccrt_network::Secret;
 
 /// What the pages need of the configuration.

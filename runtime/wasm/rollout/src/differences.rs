@@ -3,50 +3,13 @@
 use std::collections::HashMap;
 use std::time::Duration;
 
+use ccrt_api::{ShadowDifference, ShadowReport};
 use ccrt_message::line_protocol::{LineWriter, MetaAsTags, WriteOptions};
 use ccrt_message::{Batch, Message, Row, Series, SeriesTable};
-use serde::{Deserialize, Serialize};
 
 /// Of each kind of difference, each with another name.
 const EXAMPLES: usize = 5;
 const MAX_EXAMPLE_BYTES: usize = 400;
-
-/// How a candidate's results differ from those of the active version.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(default)]
-pub struct ShadowReport {
-    /// Messages that both have had.
-    pub compared: u64,
-    /// Those that came while the candidate was behind.
-    pub missed: u64,
-    /// Results that it would drop.
-    pub dropped: u64,
-    /// Results that it would change.
-    pub changed: u64,
-    /// Results that it would add.
-    pub added: u64,
-    /// Messages that it failed on.
-    pub failed: u64,
-    /// Its time on the compared messages, in nanoseconds.
-    pub busy: u64,
-    /// The active version's.
-    pub active_busy: u64,
-    /// Its memory, in bytes.
-    pub memory: u64,
-    /// Why it doesn't run.
-    pub failure: Option<String>,
-    /// Some of the differences.
-    pub examples: Vec<ShadowDifference>,
-}
-
-/// One difference, in line protocol with meta as tags.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct ShadowDifference {
-    /// The active version's result, unless the candidate adds one.
-    pub active: Option<String>,
-    /// The candidate's, unless it drops this one.
-    pub candidate: Option<String>,
-}
 
 /// What a processor made of one batch.
 pub(crate) struct Outcome {
@@ -102,24 +65,22 @@ pub(crate) fn differences<'a>(
     alone.chain(paired).collect()
 }
 
-impl ShadowReport {
-    pub(crate) fn count(&mut self, active: Option<&Message>, candidate: Option<&Message>) {
-        let kind = (active.is_some(), candidate.is_some());
-        *match kind {
-            (true, true) => &mut self.changed,
-            (true, false) => &mut self.dropped,
-            (false, _) => &mut self.added,
-        } += 1;
-        let name = active.or(candidate).map_or("", |message| message.series().name());
-        let alike =
-            self.examples.iter().filter(|example| (example.active.is_some(), example.candidate.is_some()) == kind);
-        let has_name = |example: &ShadowDifference| {
-            let line = example.active.as_ref().or(example.candidate.as_ref());
-            line.and_then(|line| line.strip_prefix(name)).is_some_and(|rest| rest.starts_with([',', ' ']))
-        };
-        if alike.clone().count() < EXAMPLES && !alike.into_iter().any(has_name) {
-            self.examples.push(ShadowDifference { active: active.map(line), candidate: candidate.map(line) });
-        }
+pub(crate) fn count_difference(report: &mut ShadowReport, active: Option<&Message>, candidate: Option<&Message>) {
+    let kind = (active.is_some(), candidate.is_some());
+    *match kind {
+        (true, true) => &mut report.changed,
+        (true, false) => &mut report.dropped,
+        (false, _) => &mut report.added,
+    } += 1;
+    let name = active.or(candidate).map_or("", |message| message.series().name());
+    let alike =
+        report.examples.iter().filter(|example| (example.active.is_some(), example.candidate.is_some()) == kind);
+    let has_name = |example: &ShadowDifference| {
+        let line = example.active.as_ref().or(example.candidate.as_ref());
+        line.and_then(|line| line.strip_prefix(name)).is_some_and(|rest| rest.starts_with([',', ' ']))
+    };
+    if alike.clone().count() < EXAMPLES && !alike.into_iter().any(has_name) {
+        report.examples.push(ShadowDifference { active: active.map(line), candidate: candidate.map(line) });
     }
 }
 

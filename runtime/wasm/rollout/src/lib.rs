@@ -1,23 +1,19 @@
 //! Modules that change while the agent runs.
 //!
-//! Each name in `modules` is a [`Deployment`]. It holds the configured module, the [`Release`]s that
+//! Each name in `modules` is a [`Deployment`]. It holds the configured module, the releases that
 //! were uploaded over it, and a shadow. Each place in the pipeline that names the module is a
 //! [`ModuleInstance`], which looks at its slot between two batches, and starts the new version there with the
 //! state of the old. So a swap needs no word to the threads that run guests.
 
 mod differences;
 mod record;
-mod release;
 mod seat;
 mod shadow;
 mod slot;
 mod store;
 
-pub use differences::{ShadowDifference, ShadowReport};
-pub use record::{RejectedRelease, ReleaseRecord};
-pub use release::{MAX_MODULE_BYTES, Release, check_name, digest_of};
 pub use seat::{ModuleInstance, RunningGuest};
-pub use slot::{Deployment, DeploymentOptions, ModuleStatus, ModuleVersion, UploadMetadata};
+pub use slot::{Deployment, DeploymentOptions, ModuleVersion};
 
 /// Why a change was refused. It has changed nothing.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]

@@ -1,33 +1,12 @@
 //! What lasts of a slot.
 
+use ccrt_api::{RejectedRelease, Release, ReleaseRecord};
 use serde::{Deserialize, Serialize};
-
-use crate::Release;
 
 pub(crate) const FORMAT: u32 = 1;
 
 /// The active release, and those that rollbacks can reach.
 const KEPT_RELEASES: usize = 5;
-
-/// A release, and who brought it when.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct ReleaseRecord {
-    /// The release.
-    pub release: Release,
-    /// Who uploaded it.
-    pub by: String,
-    /// When, in seconds since 1970.
-    pub time: i64,
-}
-
-/// A release that this node has given up.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct RejectedRelease {
-    /// The release.
-    pub release: Release,
-    /// What went wrong.
-    pub reason: String,
-}
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]

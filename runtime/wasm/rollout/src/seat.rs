@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use ccrt_api::Release;
 use ccrt_capabilities::SharedGuestState;
 use ccrt_config::ConfigError;
 use ccrt_message::{Batch, Row, SeriesTable};
@@ -13,7 +14,7 @@ use ccrt_system::now_in_seconds;
 
 use crate::shadow::Feed;
 use crate::slot::{Assignment, Requirement};
-use crate::{Deployment, ModuleVersion, Release};
+use crate::{Deployment, ModuleVersion};
 
 /// How long a seat stays empty after its guest couldn't start.
 const RETRY: Duration = Duration::from_secs(5);

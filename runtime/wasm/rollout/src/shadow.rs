@@ -8,13 +8,14 @@ use std::sync::mpsc::{self, Receiver, Sender};
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
 
+use ccrt_api::ShadowReport;
 use ccrt_capabilities::SharedGuestState;
 use ccrt_message::{Batch, Message, Row, SeriesTable};
 use ccrt_sandbox::{GuestProcessor, GuestSettings};
 use ccrt_system::lock;
 
 use crate::ModuleVersion;
-use crate::differences::{Outcome, ShadowReport, differences};
+use crate::differences::{Outcome, count_difference, differences};
 
 const MAX_WAITING_MESSAGES: usize = 100_000;
 
@@ -106,7 +107,7 @@ fn compare(
         report.active_busy += active.busy.as_nanos() as u64;
         report.memory = after.memory as u64;
         for (active, candidate) in differences {
-            report.count(active, candidate);
+            count_difference(&mut report, active, candidate);
         }
         drop(report);
         batch.clear();

@@ -7,9 +7,9 @@ use std::fs;
 use std::io::{self, ErrorKind};
 use std::path::PathBuf;
 
+use ccrt_api::digest_of;
 use ccrt_system::files::{about, replace_private_file, sync_folder};
 
-use crate::digest_of;
 use crate::record::{FORMAT, Record};
 
 const RECORD: &str = "record.json";

@@ -1,10 +1,10 @@
-//! Takes messages through the rules to every sink.
+//! The router, which takes messages through the rules to every sink, and applies back-pressure.
 
-mod lanes;
-mod parts;
+mod lifecycle;
 mod pipeline;
-mod plan;
-mod watching;
+mod receiver_state;
+mod status;
+mod workers;
 
 use std::thread::JoinHandle;
 
@@ -12,155 +12,176 @@ use ccrt_config::MainConfig;
 use ccrt_message::Message;
 use ccrt_receivers::{Receipt, Submission};
 use ccrt_sinks::{DeliveryCounts, SinkCapacity, SinkHandle};
+use futures_util::future::join_all;
 use tokio::sync::oneshot;
 
-use crate::DeliverySummary;
-use crate::aggregates::Aggregates;
-use crate::inlet::Inlet;
-use lanes::{Lanes, Worked};
-pub(crate) use pipeline::Origin;
-use pipeline::Pipeline;
-pub(crate) use plan::RouterPlan;
+use self::pipeline::RouterPipeline;
+use self::workers::{EncodedPayload, WorkerPool};
+use crate::aggregates::{IntervalAggregates, MessageOrigin};
+use crate::event::RouterSender;
+use crate::run::DeliverySummary;
+use crate::schedule::Interval;
 
+/// Owns the series table, the rules and the sinks. Only the router's thread uses it.
 pub(crate) struct Router {
-    pipeline: Pipeline<SinkHandle>,
-    lanes: Lanes<Admission>,
-    inlet: Inlet,
-    next_aggregates: Option<Aggregates>,
-    /// Sinks that a reload has removed, as they drain.
-    leaving: Vec<JoinHandle<DeliveryCounts>>,
+    pipeline: RouterPipeline<SinkHandle>,
+    workers: WorkerPool<AdmittedPayload>,
+    sender: RouterSender,
+    /// The aggregators of a reload, which take over when the interval in progress ends.
+    next_aggregates: Option<IntervalAggregates>,
+    /// The threads that drain the sinks which a reload has removed.
+    draining_sinks: Vec<JoinHandle<DeliveryCounts>>,
+    /// The number of collected messages at which a batch is sent on without waiting for more.
     max_forward: usize,
-    /// Of the parts that have ended.
+    /// The totals of the sinks, receivers and chains that have ended.
     summary: DeliverySummary,
 }
 
-/// A payload that has found room, and whose sender waits for a receipt.
-struct Admission {
-    entrance: usize,
-    /// For each sink. Where there was room for its first message, there is for all.
-    has_room: Vec<bool>,
+/// A payload that the router has decided to take, and whose sender waits for a receipt.
+struct AdmittedPayload {
+    /// The index of the payload's receiver in the pipeline.
+    receiver: usize,
+    /// True for each sink that had room at the admission. Such a sink takes the whole payload, even beyond its cap.
+    sink_had_room: Vec<bool>,
+    /// True if the receipt must say when every sink has delivered the payload or synced it to disk.
     is_durable: bool,
     reply: oneshot::Sender<Receipt>,
 }
 
 impl Router {
-    pub(crate) fn new(main: &MainConfig, inlet: Inlet) -> Self {
+    /// Makes a router without receivers, rules or sinks. [`apply`](Self::apply) adds those.
+    pub(crate) fn new(main: &MainConfig, sender: RouterSender) -> Self {
         Self {
-            pipeline: Pipeline::new(main.max_series),
-            lanes: Lanes::new(main.threads, inlet.clone()),
-            inlet,
+            pipeline: RouterPipeline::new(main.max_series),
+            workers: WorkerPool::new(main.threads, sender.clone()),
+            sender,
             next_aggregates: None,
-            leaving: Vec::new(),
+            draining_sinks: Vec::new(),
             max_forward: 0,
-            summary: DeliverySummary { delivered: 0, lost: 0 },
+            summary: DeliverySummary::default(),
         }
     }
 
-    /// Takes messages from the interval that began at `interval_time`. They wait for
-    /// [`forward`](Self::forward), unless there are `max_forward` by now.
-    pub(crate) fn accept(&mut self, origin: Origin, messages: &[Message], interval_time: i64) {
-        if self.pipeline.gather(origin, messages, interval_time) >= self.max_forward {
+    /// Takes messages of the interval that began at `interval_time`.
+    ///
+    /// The messages wait for [`forward`](Self::forward), unless they make the batch `max_forward` long.
+    pub(crate) fn accept(&mut self, origin: MessageOrigin, messages: &[Message], interval_time: i64) {
+        if self.pipeline.add_to_batch(origin, messages, interval_time) >= self.max_forward {
             self.forward();
         }
     }
 
-    /// Takes a receiver's payload whole, or not at all. Payloads reach the sinks in the order of
-    /// these calls, whichever threads work on them.
-    pub(crate) fn receive(
-        &mut self,
-        name: &str,
-        Submission { payload, is_durable, reply }: Submission,
-        interval_time: i64,
-    ) {
-        let Some(entrance) = self.pipeline.entrances.iter().position(|entrance| *entrance.name == *name) else {
+    /// Takes a payload of the receiver `name` whole, or drops the submission so that the receiver offers it again.
+    ///
+    /// Payloads reach the sinks in the order of these calls, whichever threads work on them.
+    pub(crate) fn receive(&mut self, name: &str, submission: Submission, interval_time: i64) {
+        let Submission { payload, is_durable, reply } = submission;
+        let Some(receiver) = self.pipeline.receiver_index(name) else { return };
+        self.forward();
+
+        // A sink that has closed has no capacity, and no say.
+        let capacities: Vec<_> = self.pipeline.sinks.iter().map(|sink| sink.output.room()).collect();
+        // A sender that has stopped waiting will send the payload again, so taking it now would double it.
+        if reply.is_closed() || !can_admit(capacities.iter().flatten(), is_durable) {
+            self.pipeline.receivers[receiver].waits += 1;
             return;
-        };
-        self.forward();
-        let rooms: Vec<_> = self.pipeline.exits.iter().map(|exit| exit.output.room()).collect();
-        // A sender that has given up will send it again.
-        if reply.is_closed() || !admits(rooms.iter().flatten(), is_durable) {
-            return self.pipeline.entrances[entrance].waits += 1;
         }
-        let has_room = rooms.iter().map(|room| room.is_some_and(|room| !room.is_full)).collect();
-        let admission = Admission { entrance, has_room, is_durable, reply };
-        if self.lanes.can_stand_in_for(&self.pipeline, entrance) {
-            return self.lanes.hand_out(entrance, payload, interval_time, admission);
+        let sink_had_room =
+            capacities.iter().map(|capacity| capacity.is_some_and(|capacity| !capacity.is_full)).collect();
+        let admitted = AdmittedPayload { receiver, sink_had_room, is_durable, reply };
+
+        if self.workers.prepare_for(&self.pipeline, receiver) {
+            self.workers.submit(receiver, payload, interval_time, admitted);
+            return;
         }
-        self.settle();
-        self.complete(admission, |pipeline| pipeline.take_payload(entrance, &payload, interval_time));
+        self.flush();
+        self.complete(admitted, |pipeline| pipeline.process_payload(receiver, &payload, interval_time));
     }
 
-    /// Completes the payloads that the lanes have ready, or with `waits` all that they have.
-    pub(crate) fn take_from_lanes(&mut self, waits: bool) {
-        while let Some((admission, Worked { receipt, encoded })) = self.lanes.oldest(waits) {
-            self.complete(admission, |pipeline| {
-                for (exit, lines) in pipeline.exits.iter_mut().zip(&encoded) {
-                    exit.output.send_encoded(lines);
-                }
-                receipt
-            });
-            self.lanes.recycle(encoded);
+    /// Queues and acknowledges the payloads that the workers have finished, without waiting for others.
+    pub(crate) fn complete_finished_payloads(&mut self) {
+        while let Some((admitted, encoded)) = self.workers.try_next_result() {
+            self.complete_encoded(admitted, encoded);
         }
     }
 
-    /// Leaves no message on its way to the sinks.
-    pub(crate) fn settle(&mut self) {
-        self.take_from_lanes(true);
+    /// Waits for the workers and sends on the batch, so that no message is left on its way to the sinks.
+    pub(crate) fn flush(&mut self) {
+        while let Some((admitted, encoded)) = self.workers.wait_for_next_result() {
+            self.complete_encoded(admitted, encoded);
+        }
         self.forward();
     }
 
-    /// Lets `queue` put a payload into the sinks' queues, and answers its sender.
-    fn complete(&mut self, admission: Admission, queue: impl FnOnce(&mut Pipeline<SinkHandle>) -> Receipt) {
-        let Admission { entrance, has_room, is_durable, reply } = admission;
-        let pipeline = &mut self.pipeline;
-        for (exit, has_room) in pipeline.exits.iter_mut().zip(has_room) {
-            exit.output.ignore_cap(has_room);
-        }
-        let mut receipt = queue(pipeline);
-        for exit in &mut pipeline.exits {
-            exit.output.ignore_cap(false);
-        }
-        pipeline.entrances[entrance].count_refused(&receipt);
-        if is_durable {
-            let open = pipeline.exits.iter().filter(|exit| !exit.output.is_closed());
-            let promises: Vec<_> = open.map(|exit| exit.output.make_safe()).collect();
-            receipt.safe =
-                Some(Box::pin(async { futures_util::future::join_all(promises).await.into_iter().all(|safe| safe) }));
-        }
-        let _ = reply.send(receipt);
+    fn complete_encoded(&mut self, admitted: AdmittedPayload, encoded: EncodedPayload) {
+        let EncodedPayload { receipt, lines_by_sink } = encoded;
+        self.complete(admitted, |pipeline| {
+            for (sink, lines) in pipeline.sinks.iter_mut().zip(&lines_by_sink) {
+                sink.output.send_encoded(lines);
+            }
+            receipt
+        });
+        self.workers.recycle(lines_by_sink);
     }
 
-    /// Sends the aggregates of the interval from `start` to `end` through the rules.
-    pub(crate) fn end_interval(&mut self, start: i64, end: i64) {
+    /// Lets `enqueue` put a payload into the sinks' queues, and then answers the payload's sender.
+    fn complete(
+        &mut self,
+        admitted: AdmittedPayload,
+        enqueue: impl FnOnce(&mut RouterPipeline<SinkHandle>) -> Receipt,
+    ) {
+        for (sink, had_room) in self.pipeline.sinks.iter_mut().zip(admitted.sink_had_room) {
+            sink.output.ignore_cap(had_room);
+        }
+        let mut receipt = enqueue(&mut self.pipeline);
+        for sink in &mut self.pipeline.sinks {
+            sink.output.ignore_cap(false);
+        }
+        self.pipeline.receivers[admitted.receiver].count_bad_lines(&receipt);
+
+        if admitted.is_durable {
+            let open_sinks = self.pipeline.sinks.iter().filter(|sink| !sink.output.is_closed());
+            let confirmations: Vec<_> = open_sinks.map(|sink| sink.output.make_safe()).collect();
+            receipt.safe = Some(Box::pin(async { join_all(confirmations).await.into_iter().all(|is_safe| is_safe) }));
+        }
+        // A sender that has gone needs no receipt.
+        let _ = admitted.reply.send(receipt);
+    }
+
+    /// Sends the aggregates of `interval` through the rules, and begins the next interval.
+    pub(crate) fn end_interval(&mut self, interval: Interval) {
         self.forward();
-        let results = self.pipeline.aggregates.finish(start, end);
+        let results = self.pipeline.aggregates.finish_interval(interval.start_time, interval.end_time);
         if let Some(next) = self.next_aggregates.take() {
             self.pipeline.aggregates = next;
         }
-        self.pipeline.aggregates.begin();
-        self.accept(Origin::Aggregated, &results, start);
+        self.pipeline.aggregates.begin_interval();
+        self.accept(MessageOrigin::Aggregated, &results, interval.start_time);
     }
 
-    /// Sends on what waits for a fuller batch.
+    /// Sends on the messages that wait for a fuller batch.
     pub(crate) fn forward(&mut self) {
         self.pipeline.forward();
     }
 
-    /// Forgets the series that haven't come since the previous call.
+    /// Forgets the series that have had no message since the previous call.
     pub(crate) fn retire_idle(&mut self) {
-        self.settle();
+        self.flush();
         self.pipeline.retire_idle();
-        for mut lane in self.lanes.pipelines() {
-            lane.retire_idle();
+        for mut replica in self.workers.pipelines() {
+            replica.retire_idle();
         }
     }
 }
 
-/// A sender waits for a sink that is only slow, but not for a dead one while another has room. A
-/// durable one waits for every sink.
-fn admits<'a>(mut rooms: impl Iterator<Item = &'a SinkCapacity> + Clone, is_durable: bool) -> bool {
+/// Returns true if sinks with these capacities can take a payload now.
+///
+/// A sender waits for a sink that is only slow, but not for a dead one while another has room. A durable
+/// sender waits for every sink.
+fn can_admit<'a>(mut capacities: impl Iterator<Item = &'a SinkCapacity> + Clone, is_durable: bool) -> bool {
     if is_durable {
-        return rooms.all(|room| !room.is_full && room.can_make_safe);
+        return capacities.all(|capacity| !capacity.is_full && capacity.can_make_safe);
     }
-    rooms.clone().any(|room| !room.is_full) && rooms.all(|room| !(room.is_full && room.is_working))
+    let is_any_slow = capacities.clone().any(|capacity| capacity.is_full && capacity.is_working);
+    !is_any_slow && capacities.any(|capacity| !capacity.is_full)
 }

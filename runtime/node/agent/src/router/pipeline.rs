@@ -1,153 +1,172 @@
-//! The way of a batch through the rules, and all that belongs to one series table.
+//! Takes a batch from its source through every chain to the sinks.
+//!
+//! The order is: the receiver's rules, the host name, the router's rules, the aggregators, each sink's rules.
 
+use ccrt_api::PartStatus;
 use ccrt_config::ConfigError;
+use ccrt_message::line_protocol::Precision;
 use ccrt_message::{Batch, Message, SeriesId, SeriesTable};
+use ccrt_pipeline::{LineProtocolFilter, ProcessorChain};
 use ccrt_receivers::{Payload, Receipt};
 use ccrt_sinks::{SinkEncoder, SinkHandle};
 
-use crate::aggregates::Aggregates;
-use crate::entrance::Entrance;
-use crate::hostname::HostnameTag;
-use crate::{LineProtocolFilter, PartStatus, ProcessorChain};
+use super::receiver_state::ReceiverState;
+use crate::aggregates::{IntervalAggregates, MessageOrigin};
+use crate::hostname::HostnameTagger;
 
-/// Received messages go through in pieces of this many.
-const PIECE_MESSAGES: usize = 1024;
+/// A payload of parsed messages is split into batches of this many.
+const MESSAGES_PER_BATCH: usize = 1024;
 
-/// How many bad lines a sender is told about.
-const NAMED_BAD_LINES: usize = 10;
+/// The most bad lines that a receipt names. It counts them all.
+const MAX_NAMED_BAD_LINES: usize = 10;
 
-/// Where messages come from, which decides the aggregators that see them.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Origin {
-    Collected,
-    Received,
-    Aggregated,
-}
-
-/// Takes the batches for one sink.
-pub(super) trait Output {
+/// The end of a pipeline for one sink: the sink itself on the router's thread, and an encoder on a worker's.
+pub(super) trait SinkOutput {
     fn send(&mut self, batch: &Batch, table: &SeriesTable);
+
+    /// Forgets series that the table has retired.
     fn retire(&mut self, series: &[SeriesId]);
 }
 
-impl Output for SinkHandle {
+impl SinkOutput for SinkHandle {
     fn send(&mut self, batch: &Batch, table: &SeriesTable) {
-        self.send(batch, table);
+        SinkHandle::send(self, batch, table);
     }
 
     fn retire(&mut self, series: &[SeriesId]) {
-        self.retire(series);
+        SinkHandle::retire(self, series);
     }
 }
 
-impl Output for SinkEncoder {
+impl SinkOutput for SinkEncoder {
     fn send(&mut self, batch: &Batch, table: &SeriesTable) {
-        self.write(batch, table);
+        SinkEncoder::write(self, batch, table);
     }
 
     fn retire(&mut self, series: &[SeriesId]) {
-        self.retire(series);
+        SinkEncoder::retire(self, series);
     }
 }
 
-/// A sink and its rules.
-pub(super) struct Exit<O> {
+/// A sink with its own `process_messages`.
+pub(super) struct SinkStage<O> {
     pub(super) name: String,
     pub(super) chain: ProcessorChain,
     pub(super) output: O,
 }
 
-pub(super) struct Pipeline<O> {
-    max_series: Option<usize>,
-    pub(super) table: SeriesTable,
-    batch: Batch,
-    /// Of the messages in `batch`.
-    origin: Origin,
-    /// For a sink whose rules must not change what the others get.
-    copy: Batch,
-    pub(super) entrances: Vec<Entrance>,
-    pub(super) hostname: HostnameTag,
-    pub(super) chain: ProcessorChain,
-    pub(super) aggregates: Aggregates,
-    pub(super) exits: Vec<Exit<O>>,
-    pub(super) interval_timestamp: bool,
-    has_overflowed: bool,
-    /// Messages by their origin.
-    pub(super) entered: [u64; 3],
+/// The number of messages that have reached the router's rules, by their origin.
+#[derive(Default)]
+pub(super) struct RoutedCounts {
+    pub(super) collected: u64,
+    pub(super) received: u64,
+    pub(super) aggregated: u64,
 }
 
-impl Pipeline<SinkHandle> {
-    /// Whether something on the way from this entrance has to see every message.
-    pub(super) fn must_see_all_from(&self, entrance: usize) -> bool {
-        let Entrance { chain, host_chains, .. } = &self.entrances[entrance];
-        let chains = [chain, &self.chain].into_iter().chain(host_chains.iter().map(|(_, chain)| chain));
-        self.aggregates.includes_received()
-            || chains.chain(self.exits.iter().map(|exit| &exit.chain)).any(ProcessorChain::must_see_all)
+/// One series table, and every stage that refers to series by their ids in it.
+///
+/// The router has one pipeline, and each worker thread has a replica. So no stage needs a lock.
+pub(super) struct RouterPipeline<O> {
+    /// The configured bound of the table. `None` means the table's default.
+    max_series: Option<usize>,
+    pub(super) table: SeriesTable,
+    /// The messages that wait for [`forward`](Self::forward).
+    batch: Batch,
+    batch_origin: MessageOrigin,
+    /// A copy of the batch for a sink with rules, which must not change what the other sinks get.
+    sink_batch: Batch,
+    pub(super) receivers: Vec<ReceiverState>,
+    pub(super) hostname: HostnameTagger,
+    /// The router's `process_messages`.
+    pub(super) chain: ProcessorChain,
+    pub(super) aggregates: IntervalAggregates,
+    pub(super) sinks: Vec<SinkStage<O>>,
+    /// True if every message gets the time at which its interval began.
+    pub(super) interval_timestamp: bool,
+    has_warned_of_full_table: bool,
+    pub(super) routed: RoutedCounts,
+}
+
+impl RouterPipeline<SinkHandle> {
+    /// Returns true if a stage between this receiver and the sinks can't be replicated to worker threads.
+    pub(super) fn must_see_all_messages_of(&self, receiver: usize) -> bool {
+        self.receivers[receiver].must_see_all_messages()
+            || self.chain.must_see_all_messages()
+            || self.aggregates.includes_received()
+            || self.sinks.iter().any(|sink| sink.chain.must_see_all_messages())
     }
 
-    /// A pipeline with the same built-in rules, which writes lines for the sinks and queues none.
-    pub(super) fn replica(&self) -> Result<Pipeline<SinkEncoder>, ConfigError> {
-        let exit = |exit: &Exit<SinkHandle>| {
-            Ok(Exit { name: exit.name.clone(), chain: exit.chain.replica()?, output: exit.output.encoder() })
-        };
-        Ok(Pipeline {
-            entrances: self.entrances.iter().map(Entrance::replica).collect::<Result<_, _>>()?,
-            hostname: self.hostname.replica(),
-            chain: self.chain.replica()?,
-            exits: self.exits.iter().map(exit).collect::<Result<_, ConfigError>>()?,
-            interval_timestamp: self.interval_timestamp,
-            ..Pipeline::new(self.max_series)
-        })
-    }
-
-    /// Counts the messages that a replica has had as its own.
-    pub(super) fn take_counts(&mut self, replica: &mut Pipeline<SinkEncoder>) {
-        self.entered[Origin::Received as usize] += std::mem::take(&mut replica.entered[Origin::Received as usize]);
-        for (own, other) in self.entrances.iter_mut().zip(&mut replica.entrances) {
-            own.take_count(other);
+    /// Makes a pipeline for a worker. It has the same built-in rules, and encodes the sinks' lines without queueing them.
+    pub(super) fn replica(&self) -> Result<RouterPipeline<SinkEncoder>, ConfigError> {
+        let mut replica = RouterPipeline::new(self.max_series);
+        for receiver in &self.receivers {
+            replica.receivers.push(receiver.replica()?);
         }
-        for ((_, own), (_, other)) in self.chains().zip(replica.chains()) {
+        replica.hostname = self.hostname.replica();
+        replica.chain = self.chain.replica()?;
+        for SinkStage { name, chain, output } in &self.sinks {
+            replica.sinks.push(SinkStage { name: name.clone(), chain: chain.replica()?, output: output.encoder() });
+        }
+        replica.interval_timestamp = self.interval_timestamp;
+        Ok(replica)
+    }
+
+    /// Moves a replica's counts of messages to this pipeline.
+    pub(super) fn take_counts(&mut self, replica: &mut RouterPipeline<SinkEncoder>) {
+        self.routed.received += std::mem::take(&mut replica.routed.received);
+        for (own, other) in self.receivers.iter_mut().zip(&mut replica.receivers) {
+            own.take_counts(other);
+        }
+        for ((_, own), (_, other)) in self.chains().into_iter().zip(replica.chains()) {
             own.take_counts(other);
         }
     }
 }
 
-impl<O: Output> Pipeline<O> {
+impl<O: SinkOutput> RouterPipeline<O> {
+    /// Makes a pipeline without any stage.
     pub(super) fn new(max_series: Option<usize>) -> Self {
         Self {
             max_series,
             table: max_series.map_or_else(SeriesTable::default, SeriesTable::new),
             batch: Batch::default(),
-            origin: Origin::Collected,
-            copy: Batch::default(),
-            entrances: Vec::new(),
-            hostname: HostnameTag::default(),
+            batch_origin: MessageOrigin::Collected,
+            sink_batch: Batch::default(),
+            receivers: Vec::new(),
+            hostname: HostnameTagger::default(),
             chain: ProcessorChain::default(),
-            aggregates: Aggregates::default(),
-            exits: Vec::new(),
+            aggregates: IntervalAggregates::default(),
+            sinks: Vec::new(),
             interval_timestamp: false,
-            has_overflowed: false,
-            entered: [0; 3],
+            has_warned_of_full_table: false,
+            routed: RoutedCounts::default(),
         }
     }
 
-    /// Each chain with its place, in the order that messages take.
-    pub(super) fn chains(&mut self) -> impl Iterator<Item = (String, &mut ProcessorChain)> {
-        let receivers = self.entrances.iter_mut().flat_map(Entrance::chains);
-        let sinks = self.exits.iter_mut().map(|exit| (format!("sink.{}", exit.name), &mut exit.chain));
-        receivers.chain([("router".into(), &mut self.chain)]).chain(sinks)
+    pub(super) fn receiver_index(&self, name: &str) -> Option<usize> {
+        self.receivers.iter().position(|receiver| *receiver.name == *name)
     }
 
-    /// The status of the guests in its chains.
-    pub(super) fn guests(&mut self) -> Vec<PartStatus> {
-        self.chains().flat_map(|(place, chain)| chain.status(&place)).collect()
+    /// Returns each chain with the name of its place, in the order in which messages pass them.
+    pub(super) fn chains(&mut self) -> Vec<(String, &mut ProcessorChain)> {
+        let mut chains: Vec<_> = self.receivers.iter_mut().flat_map(ReceiverState::chains).collect();
+        chains.push(("router".into(), &mut self.chain));
+        for sink in &mut self.sinks {
+            chains.push((format!("sink.{}", sink.name), &mut sink.chain));
+        }
+        chains
     }
 
-    /// Adds messages to the batch that [`forward`](Self::forward) sends on, and returns its length.
-    pub(super) fn gather(&mut self, origin: Origin, messages: &[Message], interval_time: i64) -> usize {
-        if origin != self.origin {
+    /// Returns the status of the processors in all chains.
+    pub(super) fn processor_statuses(&mut self) -> Vec<PartStatus> {
+        self.chains().into_iter().flat_map(|(place, chain)| chain.status(&place)).collect()
+    }
+
+    /// Adds messages to the batch that [`forward`](Self::forward) sends on, and returns the batch's length.
+    pub(super) fn add_to_batch(&mut self, origin: MessageOrigin, messages: &[Message], interval_time: i64) -> usize {
+        if origin != self.batch_origin {
             self.forward();
-            self.origin = origin;
+            self.batch_origin = origin;
         }
         for message in messages {
             let mut row = self.batch.row_for(message, &mut self.table);
@@ -159,97 +178,123 @@ impl<O: Output> Pipeline<O> {
         self.batch.len()
     }
 
-    /// Takes what came in at one of the entrances all the way.
-    pub(super) fn take_payload(&mut self, index: usize, payload: &Payload, interval_time: i64) -> Receipt {
-        let mut receipt = Receipt::default();
+    /// Takes a payload of the receiver with the index `receiver` all the way to the sinks.
+    pub(super) fn process_payload(&mut self, receiver: usize, payload: &Payload, interval_time: i64) -> Receipt {
         match payload {
-            Payload::Lines(text, precision) => {
-                let now = ccrt_system::now();
-                let mut pieces = text.chunks(LineProtocolFilter::PIECE_BYTES).peekable();
-                self.entrances[index].reader.set_precision(*precision);
-                while let Some(piece) = pieces.next() {
-                    let Self { entrances, table, batch, .. } = self;
-                    let bad_lines = match pieces.peek() {
-                        Some(_) => entrances[index].reader.feed(piece, now, table, batch),
-                        None => entrances[index].reader.read_all(piece, now, table, batch),
-                    };
-                    receipt.refused += bad_lines.len() as u64;
-                    receipt.bad_lines.extend(bad_lines.into_iter().take(NAMED_BAD_LINES - receipt.bad_lines.len()));
-                    self.enter(index, interval_time);
-                }
-            }
+            Payload::Lines(text, precision) => self.process_lines(receiver, text, *precision, interval_time),
             Payload::Messages(messages) => {
-                for piece in messages.chunks(PIECE_MESSAGES) {
-                    for message in piece.iter() {
+                for piece in messages.chunks(MESSAGES_PER_BATCH) {
+                    for message in piece {
                         self.batch.push_message(message, &mut self.table);
                     }
-                    self.enter(index, interval_time);
+                    self.process_received_batch(receiver, interval_time);
                 }
+                Receipt::default()
             }
+        }
+    }
+
+    /// Parses and routes line protocol piece by piece, so that each batch stays in the CPU's cache.
+    fn process_lines(
+        &mut self,
+        receiver: usize,
+        text: &[u8],
+        precision: Option<Precision>,
+        interval_time: i64,
+    ) -> Receipt {
+        let now = ccrt_system::now();
+        let mut receipt = Receipt::default();
+        self.receivers[receiver].reader.set_precision(precision);
+        let mut pieces = text.chunks(LineProtocolFilter::PIECE_BYTES).peekable();
+        while let Some(piece) = pieces.next() {
+            let reader = &mut self.receivers[receiver].reader;
+            let bad_lines = if pieces.peek().is_some() {
+                reader.feed(piece, now, &mut self.table, &mut self.batch)
+            } else {
+                reader.read_all(piece, now, &mut self.table, &mut self.batch)
+            };
+            receipt.refused += bad_lines.len() as u64;
+            receipt.bad_lines.extend(bad_lines.into_iter().take(MAX_NAMED_BAD_LINES - receipt.bad_lines.len()));
+            self.process_received_batch(receiver, interval_time);
         }
         receipt
     }
 
-    /// Takes the batch through a receiver's rules, and on.
-    fn enter(&mut self, index: usize, interval_time: i64) {
-        self.entrances[index].process(&mut self.batch, &mut self.table);
+    /// Takes the batch through a receiver's rules, and then forwards it.
+    fn process_received_batch(&mut self, receiver: usize, interval_time: i64) {
+        self.receivers[receiver].process(&mut self.batch, &mut self.table);
         if self.interval_timestamp {
             self.batch.set_times(interval_time);
         }
-        self.origin = Origin::Received;
-        if self.batch.is_empty() { self.end_batch() } else { self.forward() }
+        self.batch_origin = MessageOrigin::Received;
+        if self.batch.is_empty() {
+            // The dropped messages have added series too, so the table may need trimming.
+            self.end_batch();
+        } else {
+            self.forward();
+        }
     }
 
+    /// Takes the batch through the router's rules and the aggregators to every sink.
     pub(super) fn forward(&mut self) {
-        let Self { table, batch, copy, .. } = self;
+        let Self { table, batch, sink_batch, .. } = self;
         if batch.is_empty() {
             return;
         }
-        self.entered[self.origin as usize] += batch.len() as u64;
+        let routed = match self.batch_origin {
+            MessageOrigin::Collected => &mut self.routed.collected,
+            MessageOrigin::Received => &mut self.routed.received,
+            MessageOrigin::Aggregated => &mut self.routed.aggregated,
+        };
+        *routed += batch.len() as u64;
+
         self.hostname.apply(batch, table);
         let dropped = self.chain.process(batch, table);
-        self.aggregates.observe(self.origin, batch, dropped, table);
-        for Exit { chain, output, .. } in &mut self.exits {
-            if chain.is_idle() {
-                output.send(batch, table);
+        self.aggregates.observe(self.batch_origin, batch, dropped, table);
+        for sink in &mut self.sinks {
+            if sink.chain.is_empty() {
+                sink.output.send(batch, table);
             } else {
-                copy.copy_from(batch);
-                chain.process(copy, table);
-                output.send(copy, table);
+                sink_batch.copy_from(batch);
+                sink.chain.process(sink_batch, table);
+                sink.output.send(sink_batch, table);
             }
         }
         self.end_batch();
     }
 
+    /// Empties the batch and trims the table. Series may be retired only now, when no batch refers to them.
     fn end_batch(&mut self) {
         self.batch.clear();
         let retired = self.table.trim();
-        if !retired.is_empty() && !std::mem::replace(&mut self.has_overflowed, true) {
+        if !retired.is_empty() && !self.has_warned_of_full_table {
+            self.has_warned_of_full_table = true;
             tracing::warn!("there are more series than \"max_series\", which costs time but no message");
         }
         self.retire(&retired);
     }
 
-    /// Forgets the series that haven't come since the previous call.
+    /// Forgets the series that have had no message since the previous call.
     pub(super) fn retire_idle(&mut self) {
         self.forward();
         let retired = self.table.retire_idle();
         self.retire(&retired);
     }
 
+    /// Tells every stage which ids the table has retired, because the table will give them to other series.
     fn retire(&mut self, series: &[SeriesId]) {
         if series.is_empty() {
             return;
         }
-        for entrance in &mut self.entrances {
-            entrance.retire(series);
+        for receiver in &mut self.receivers {
+            receiver.retire(series);
         }
         self.hostname.retire(series);
         self.aggregates.retire(series);
         self.chain.retire(series);
-        for Exit { chain, output, .. } in &mut self.exits {
-            chain.retire(series);
-            output.retire(series);
+        for sink in &mut self.sinks {
+            sink.chain.retire(series);
+            sink.output.retire(series);
         }
     }
 }

@@ -2,11 +2,11 @@
 
 use std::path::{Path, PathBuf};
 
-use ccrt_agent::{ModuleRegistry, ProcessContext, ProcessorChain};
 use ccrt_config::{ConfigError, ConfigNode, ObjectReader, read_section};
+use ccrt_pipeline::{HostedChain, ProcessContext};
 
 use super::{StoreOptions, Subscription, options};
-use crate::{IngestRules, StoreHooks};
+use crate::StoreHooks;
 
 /// A store without its listener.
 pub struct StoreEngineConfig {
@@ -57,13 +57,9 @@ impl StoreEngineConfig {
         if surroundings.keeps_state {
             surroundings.state_directory = self.state_directory.clone().or(Some(self.options.own_path("guests")));
         }
-        let mut modules = ModuleRegistry::new(surroundings);
-        modules.read(&self.modules)?;
-        let chain = self
-            .process_messages
-            .as_ref()
-            .map(|rules| ProcessorChain::read("store", Some(rules), &modules))
-            .transpose()?;
-        Ok(StoreHooks { rules: chain.map(|chain| IngestRules { chain, modules }), running_jobs: None })
+        // The modules are checked even if no rule names them.
+        let chain = HostedChain::start("store", self.process_messages.as_ref(), &self.modules, surroundings)?;
+        let rules = if self.process_messages.is_some() { Some(chain) } else { None };
+        Ok(StoreHooks { rules, running_jobs: None })
     }
 }

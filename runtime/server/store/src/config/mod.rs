@@ -5,15 +5,14 @@ mod older;
 mod options;
 mod subscriptions;
 
-use ccrt_agent::ProcessContext;
-use ccrt_config::{ConfigError, ConfigNode, ObjectReader, read_section};
-use ccrt_network::{BodyBudget, HostPort, HttpListener, ListenAddress};
-
 pub use self::engine::StoreEngineConfig;
 pub use self::options::{Aggregation, CheckpointFormat, StoreOptions, StoredMetric};
 pub use self::subscriptions::Subscription;
 use crate::backend::Backend;
 use crate::{RunningJobs, StoreAccess, StoreHooks};
+use ccrt_config::{ConfigError, ConfigNode, ObjectReader, read_section};
+use ccrt_network::{BodyBudget, HostPort, HttpListener, ListenAddress};
+use ccrt_pipeline::ProcessContext;
 
 const DEFAULT_PORT: u16 = 8082;
 

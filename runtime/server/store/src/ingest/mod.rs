@@ -9,9 +9,9 @@ use std::sync::mpsc::{Receiver, Sender};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use ccrt_agent::{LineProtocolFilter, ModuleRegistry, ProcessorChain};
 use ccrt_message::line_protocol::{LineReader, Precision};
 use ccrt_message::{Batch, Row, RowValues, SeriesId, SeriesTable};
+use ccrt_pipeline::{HostedChain, LineProtocolFilter};
 use ccrt_system::lock;
 
 use self::faults::Faults;
@@ -59,21 +59,13 @@ pub struct WriteOutcome {
     pub explanation: String,
 }
 
-/// A `process_messages` whose guests have started.
-pub struct IngestRules {
-    /// Runs on every message that is written.
-    pub chain: ProcessorChain,
-    /// Holds its guests' state.
-    pub modules: ModuleRegistry,
-}
-
 /// Is told what a write has stored, and returns whom to tell when that is synced.
 pub(crate) type Respond = Box<dyn FnOnce(Result<WriteOutcome, StoreUnavailable>) -> Option<Waiter> + Send>;
 
 pub(crate) struct Ingest {
     shared: Arc<Shared>,
     journal: Arc<Journal>,
-    rules: Option<IngestRules>,
+    rules: Option<HostedChain>,
     reader: LineReader,
     table: SeriesTable,
     batch: Batch,
@@ -84,7 +76,7 @@ pub(crate) struct Ingest {
 }
 
 impl Ingest {
-    pub(crate) fn new(shared: Arc<Shared>, journal: Arc<Journal>, rules: Option<IngestRules>) -> Self {
+    pub(crate) fn new(shared: Arc<Shared>, journal: Arc<Journal>, rules: Option<HostedChain>) -> Self {
         Self {
             table: SeriesTable::new(shared.options.max_series().clamp(1 << 14, 1 << 26)),
             targets: Targets::new(shared.clone()),
@@ -110,9 +102,8 @@ impl Ingest {
             }
             self.tidy_up();
         }
-        if let Some(IngestRules { chain, modules }) = &self.rules {
-            chain.sum_up();
-            modules.save_states();
+        if let Some(rules) = self.rules {
+            rules.finish();
         }
     }
 
@@ -148,7 +139,7 @@ impl Ingest {
     fn store_batch(&mut self, now: i64, faults: &mut Faults) -> Result<(), StoreUnavailable> {
         let Self { shared, journal, rules, table, batch, targets, record, accepted, .. } = self;
         if let Some(rules) = rules.as_mut().filter(|_| !batch.is_empty()) {
-            shared.counters.dropped.fetch_add(rules.chain.process(batch, table).len() as u64, Relaxed);
+            shared.counters.dropped.fetch_add(rules.process(batch, table).len() as u64, Relaxed);
         }
         let options = &shared.options;
         let mut unconfigured = 0;
@@ -203,7 +194,7 @@ impl Ingest {
             self.reader.retire(retired);
             self.targets.retire(retired);
             if let Some(rules) = &mut self.rules {
-                rules.chain.retire(retired);
+                rules.retire(retired);
             }
         }
     }

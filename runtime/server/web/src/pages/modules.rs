@@ -2,10 +2,10 @@
 
 use std::collections::BTreeMap;
 
+use ccrt_api::fleet::FleetReport;
+use ccrt_api::{ModuleStatus, ShadowReport};
 use ccrt_config::ByteSize;
-use ccrt_fleet::FleetReport;
 use ccrt_jobs::{Result, now};
-use ccrt_rollout::{ModuleStatus, ShadowReport};
 use maud::{Markup, html};
 
 use crate::PageContext;
@@ -25,7 +25,7 @@ fn gather(visit: &PageContext<'_>) -> (Vec<FleetReport>, Vec<String>) {
         .iter()
         .map(|fleet| fleet.reports().map_err(|error| format!("The fleet can't be reached: {error}")));
     let of_agents = std::thread::scope(|scope| {
-        let ask = |(address, client): &(String, ccrt_admin::AdminClient)| {
+        let ask = |(address, client): &(String, ccrt_api::AdminClient)| {
             let modules = client.modules().map_err(|error| error.to_string())?;
             Ok(vec![FleetReport { node: address.clone(), modules, time: now(), ..FleetReport::default() }])
         };

@@ -3,31 +3,15 @@
 use std::sync::atomic::Ordering;
 use std::sync::{MutexGuard, Weak};
 
+use ccrt_api::{MAX_MODULE_BYTES, RejectedRelease, Release, ReleaseRecord, UploadMetadata, digest_of};
 use ccrt_auth::{PublicKey, Signed};
 use ccrt_sandbox::{GuestAggregator, GuestCollector, GuestKind, GuestProcessor, GuestSettings, Module};
 use ccrt_system::{lock, now_in_seconds};
-use serde::{Deserialize, Serialize};
 
 use super::{Deployment, Requirement};
+use crate::DeploymentError;
 use crate::record::Record;
 use crate::shadow::without_effects;
-use crate::{DeploymentError, MAX_MODULE_BYTES, RejectedRelease, Release, ReleaseRecord, digest_of};
-
-/// What comes with a module's code.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-pub struct UploadMetadata {
-    /// The SHA-256 of the code, in hexadecimal.
-    pub digest: String,
-    /// Without one, the next.
-    pub version: Option<u64>,
-    /// JSON that replaces the configured `config`.
-    pub settings: Option<String>,
-    /// Of the [`Release`] that all this describes.
-    pub signature: Option<Signed>,
-    /// Whether it is to run on a copy of the traffic, with no effect.
-    pub shadow: bool,
-}
 
 impl Deployment {
     /// Checks an upload, and makes it the active version or the shadow.

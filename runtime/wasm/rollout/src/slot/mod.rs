@@ -8,17 +8,15 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, Weak};
 use std::time::Duration;
 
+use ccrt_api::{ModuleStatus, RejectedRelease, Release, ReleaseRecord};
 use ccrt_capabilities::SharedGuestState;
 use ccrt_config::{ConfigNode, ConfigWarnings};
 use ccrt_sandbox::{GuestKind, GuestSettings, Module, Sandbox};
 use ccrt_system::{lock, now_in_seconds};
-use serde::{Deserialize, Serialize};
 
 use crate::record::Record;
 use crate::shadow::Shadow;
 use crate::store::Store;
-use crate::{RejectedRelease, Release, ReleaseRecord, ShadowReport};
-pub use changes::UploadMetadata;
 
 /// A release on probation is rolled back at this many faults and failed messages.
 const STRIKES: u64 = 5;
@@ -44,28 +42,6 @@ pub struct DeploymentOptions {
     pub folder: Option<PathBuf>,
     /// Compiles them. Without it, the slot takes none.
     pub sandbox: Option<Sandbox>,
-}
-
-/// What a slot holds.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-#[serde(default)]
-pub struct ModuleStatus {
-    /// Its key in `modules`.
-    pub name: String,
-    /// The digest of the module of its `path`.
-    pub configured: Option<String>,
-    /// The upload that runs in its stead.
-    pub active: Option<ReleaseRecord>,
-    /// Those that rollbacks lead to, the oldest first.
-    pub earlier: Vec<ReleaseRecord>,
-    /// Whether the active one would be rolled back if it kept failing.
-    pub is_on_probation: bool,
-    /// The latest release, if this node has given it up.
-    pub rejected: Option<RejectedRelease>,
-    /// The upload that runs on a copy of the traffic, and what it has done.
-    pub shadow: Option<(ReleaseRecord, ShadowReport)>,
-    /// The latest of the fleet's orders that this node has carried out.
-    pub order: u64,
 }
 
 #[derive(Default)]

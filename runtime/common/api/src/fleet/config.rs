@@ -1,0 +1,56 @@
+//! Reads the section `fleet`, which agents and operators' commands share.
+
+use ccrt_config::{ConfigError, ConfigNode, CountOrDefault, NonEmpty, schema};
+use ccrt_network::{ConfiguredHost, NatsName, NatsServer, NatsServerKeys};
+use schemars::{JsonSchema, Schema, SchemaGenerator};
+use serde::Deserialize;
+
+const DEFAULT_NAME: &str = "ccrt";
+
+/// A fleet of agents, which get their modules through NATS JetStream.
+#[derive(Deserialize, JsonSchema)]
+struct FleetKeys {
+    /// The NATS server, as HOST or HOST:PORT. The default is localhost:4222.
+    #[serde(default)]
+    host: NonEmpty<ConfiguredHost>,
+    #[serde(rename = "..server")]
+    #[schemars(flatten)]
+    server: NatsServerKeys,
+    /// The fleet's name, which its two stores in JetStream get too. The default is "ccrt".
+    name: Option<NatsName>,
+    /// The number of copies that JetStream keeps of the stores, if they have to be created. The default is 1.
+    #[serde(default)]
+    replicas: CountOrDefault,
+    /// This node's name in the fleet. The default is its host name.
+    node: Option<NatsName>,
+}
+
+/// The place in NATS where a fleet's orders and reports are.
+#[derive(Clone)]
+pub struct FleetConfig {
+    pub(super) server: NatsServer,
+    /// The name of the fleet, and of its stores in JetStream.
+    pub name: String,
+    /// The number of copies that JetStream keeps of a store that has to be created.
+    pub(super) replicas: usize,
+    /// This node's name in the fleet. `None` means its host name.
+    pub node: Option<String>,
+}
+
+impl FleetConfig {
+    /// Reads the section `fleet`. This opens no connection.
+    pub fn read(section: &ConfigNode) -> Result<Self, ConfigError> {
+        let keys: FleetKeys = section.deserialize()?;
+        Ok(Self {
+            server: NatsServer::new(keys.host.0, &keys.server)?,
+            name: keys.name.map_or_else(|| DEFAULT_NAME.into(), |name| name.0),
+            replicas: keys.replicas.or(1),
+            node: keys.node.map(|name| name.0),
+        })
+    }
+
+    /// Returns the schema of the section `fleet`.
+    pub fn schema(generator: &mut SchemaGenerator) -> Schema {
+        schema::of::<FleetKeys>(generator)
+    }
+}

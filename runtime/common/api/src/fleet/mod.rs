@@ -1,0 +1,20 @@
+//! Rolls modules out to many agents, through NATS JetStream.
+//!
+//! JetStream's object store holds code by its digest. Its key-value store holds one signed [`FleetOrder`]
+//! for each module, which says what every node should run, and one [`FleetReport`] from each node. A
+//! [`RolloutClient`] writes orders and watches reports. Each agent makes its deployments match the orders,
+//! however many it has missed. Nobody has to trust NATS: it can withhold an order, but can neither make one
+//! nor bring an old one back.
+
+mod bus;
+mod config;
+mod order;
+mod report;
+mod rollout_client;
+mod watch;
+
+pub use bus::Bus;
+pub use config::FleetConfig;
+pub use order::{FleetOrder, NodeSelection, OrderLayer};
+pub use report::{FleetReport, HEARTBEAT};
+pub use rollout_client::{Canaries, RolloutClient, RolloutError, RolloutOptions};

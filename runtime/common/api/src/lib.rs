@@ -1,0 +1,20 @@
+//! What agents and their operators exchange: the types of the admin API and of fleets, with their clients.
+//!
+//! An [`AdminClient`] talks to one agent. It reads the agent's [`AgentStatus`] and each module's
+//! [`ModuleStatus`], and uploads a [`Release`] with its [`UploadMetadata`]. The module [`fleet`] reaches
+//! many agents through NATS. The agents' side of both is in the crates `ccrt-admin` and `ccrt-fleet`.
+//!
+//! These types are sent and stored as JSON, so their fields' names are released formats.
+
+mod admin_client;
+pub mod fleet;
+mod module_status;
+mod release;
+mod status;
+mod tap;
+
+pub use admin_client::{AdminClient, AdminClientError};
+pub use module_status::{ModuleStatus, RejectedRelease, ReleaseRecord, ShadowDifference, ShadowReport};
+pub use release::{MAX_MODULE_BYTES, Release, UploadMetadata, check_name, digest_of};
+pub use status::{AgentStatus, PartKind, PartStatus};
+pub use tap::TapRequest;

@@ -1,0 +1,244 @@
+//! The loop of the router's thread: it starts and stops the other parts, and handles their events.
+
+use std::sync::Arc;
+use std::sync::mpsc::Receiver;
+use std::time::{Duration, Instant};
+
+use ccrt_api::AgentStatus;
+use ccrt_config::ConfigError;
+
+use crate::aggregates::MessageOrigin;
+use crate::collector_thread::{CollectorSchedule, CollectorThread};
+use crate::event::{RouterEvent, RouterSender};
+use crate::interval_tracker::IntervalTracker;
+use crate::measurement_gate::MeasurementGate;
+use crate::router::Router;
+use crate::run::{DeliverySummary, RunMode};
+use crate::schedule::{ClockReading, IntervalGrid};
+use crate::topology::{PlannedCollector, Topology};
+
+/// The longest time over which a single round measures rates.
+const MAX_WARM_UP: Duration = Duration::from_millis(500);
+
+/// The time that a stop waits for rounds and requests in progress, before and again after it kills their commands.
+const FINISH_TIMEOUT: Duration = Duration::from_secs(2);
+
+/// The time that a stop gives the sinks to deliver what they hold.
+const DRAIN_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// The running topology, and the loop that feeds its [`Router`] with events.
+pub(crate) struct EventLoop {
+    router: Router,
+    sender: RouterSender,
+    events: Receiver<RouterEvent>,
+    mode: RunMode,
+    intervals: IntervalTracker,
+    collectors: Vec<CollectorThread>,
+    measurement_gate: Arc<MeasurementGate>,
+    /// The number of collector threads that haven't ended, including those that have been told to.
+    live_collector_threads: usize,
+    is_stopping: bool,
+}
+
+impl EventLoop {
+    /// Starts the collectors, receivers and sinks of `topology`.
+    pub(crate) fn start(
+        topology: Topology,
+        mode: RunMode,
+        sender: RouterSender,
+        events: Receiver<RouterEvent>,
+    ) -> Result<Self, ConfigError> {
+        let main = &topology.main;
+        let mut event_loop = Self {
+            router: Router::new(main, sender.clone()),
+            sender,
+            events,
+            mode,
+            intervals: IntervalTracker::new(mode, main.interval, main.is_aligned, ClockReading::now()),
+            collectors: Vec::new(),
+            measurement_gate: Arc::default(),
+            live_collector_threads: 0,
+            is_stopping: false,
+        };
+        event_loop.apply(topology)?;
+        Ok(event_loop)
+    }
+
+    /// Handles events until the run ends, and then shuts every part down.
+    pub(crate) fn run(mut self) -> DeliverySummary {
+        while !self.is_done() {
+            self.step(self.intervals.deadline());
+            if self.intervals.take_idle_check(Instant::now()) {
+                self.router.retire_idle();
+            }
+        }
+
+        let rounds_per_interval = self.rounds_per_interval();
+        self.finish_work_in_progress();
+        // A round whose command was killed is incomplete, and so is its interval.
+        if !ccrt_system::commands_are_cancelled()
+            && let Some(interval) = self.intervals.last_interval(rounds_per_interval)
+        {
+            self.router.end_interval(interval);
+        }
+        drop(self.events);
+        // A receiver's poll may have left a command running, and a sink may need new ones to drain.
+        ccrt_system::end_commands();
+        self.router.close(Instant::now() + DRAIN_TIMEOUT)
+    }
+
+    fn is_done(&self) -> bool {
+        self.is_stopping || self.router.are_all_sinks_closed() || (self.mode == RunMode::Once && !self.has_sources())
+    }
+
+    /// Returns true while a collector or a receiver may still send messages.
+    fn has_sources(&self) -> bool {
+        self.live_collector_threads > 0 || self.router.has_receivers()
+    }
+
+    /// Returns the number of rounds in every full interval, or `None` if a collector has another rhythm.
+    fn rounds_per_interval(&self) -> Option<usize> {
+        let period = self.intervals.grid().period;
+        if self.collectors.iter().all(|collector| collector.has_one_round_in_each(period)) {
+            return Some(self.collectors.len());
+        }
+        None
+    }
+
+    /// Stops the collectors and receivers. Their work in progress gets a moment, and then its commands are killed.
+    fn finish_work_in_progress(&mut self) {
+        self.is_stopping = true;
+        self.collectors.clear();
+        self.router.stop_receivers();
+        for _ in 0..2 {
+            let deadline = Instant::now() + FINISH_TIMEOUT;
+            while self.has_sources() && Instant::now() < deadline {
+                self.step(deadline);
+            }
+            if self.has_sources() {
+                ccrt_system::cancel_commands();
+            }
+        }
+    }
+
+    /// Waits until `deadline` for one event, ends the interval if that is due, and handles the event.
+    fn step(&mut self, deadline: Instant) {
+        let event = self.next_event(deadline);
+        let now = ClockReading::now();
+        // A round that waited in the channel still counts for the interval in which it began.
+        let moment = match &event {
+            Some(RouterEvent::Round(round)) => round.instant,
+            _ => now.instant,
+        };
+        if let Some(ended) = self.intervals.advance(moment, now) {
+            self.router.end_interval(ended.interval);
+            if let Some(grid) = ended.new_grid {
+                self.move_collectors_to(grid);
+            }
+        }
+        if let Some(event) = event {
+            self.handle(event);
+        }
+        self.router.complete_finished_payloads();
+    }
+
+    /// Returns the next event, or `None` at `deadline`. Messages wait for a fuller batch only while events are queued.
+    fn next_event(&mut self, deadline: Instant) -> Option<RouterEvent> {
+        if let Ok(event) = self.events.try_recv() {
+            return Some(event);
+        }
+        self.router.forward();
+        self.events.recv_timeout(deadline.saturating_duration_since(Instant::now())).ok()
+    }
+
+    /// Handles one event. A reply that can't be sent is ignored, since its asker has given up.
+    fn handle(&mut self, event: RouterEvent) {
+        match event {
+            RouterEvent::Round(round) => {
+                self.intervals.count_collector_round();
+                self.router.accept(MessageOrigin::Collected, &round.messages, self.intervals.start_time());
+            }
+            RouterEvent::Received(name, submission) => {
+                self.intervals.count_received_payload();
+                self.router.receive(&name, submission, self.intervals.start_time());
+            }
+            RouterEvent::CollectorEnded => self.live_collector_threads = self.live_collector_threads.saturating_sub(1),
+            RouterEvent::ReceiverEnded(name) => self.router.receiver_ended(&name),
+            // This event only wakes the loop, which looks at the workers after every event.
+            RouterEvent::WorkerFinished => {}
+            RouterEvent::Status(reply) => {
+                self.router.flush();
+                let _ = reply.send(self.status());
+            }
+            RouterEvent::Tap { request, lines, reply } => {
+                self.router.flush();
+                let _ = reply.send(self.router.tap(&request, lines));
+            }
+            RouterEvent::Reload { topology, reply } => {
+                self.router.flush();
+                let _ = reply.send(self.apply(*topology));
+            }
+            RouterEvent::Stop => self.is_stopping = true,
+        }
+    }
+
+    /// Starts the new parts of `topology`, and stops those that it lacks. Only a lack of threads makes this fail.
+    fn apply(&mut self, topology: Topology) -> Result<(), ConfigError> {
+        if self.is_stopping {
+            return Err(ConfigError::new("the agent is stopping"));
+        }
+        let Topology { main, collectors, peers, router } = topology;
+        self.router.apply(router, peers, self.mode)?;
+        if let Some(grid) = self.intervals.reconfigure(main.interval, main.is_aligned, ClockReading::now()) {
+            self.move_collectors_to(grid);
+        }
+        let grid = self.intervals.grid();
+        let schedule = match self.mode {
+            RunMode::Once => {
+                let warm_up = MAX_WARM_UP.min(main.duration).min(main.interval / 2);
+                CollectorSchedule::Once { warm_up, period: grid.period }
+            }
+            RunMode::Forever => CollectorSchedule::Forever(grid),
+        };
+        self.replace_collectors(collectors, schedule)
+    }
+
+    fn replace_collectors(
+        &mut self,
+        planned: Vec<PlannedCollector>,
+        schedule: CollectorSchedule,
+    ) -> Result<(), ConfigError> {
+        let mut previous = std::mem::take(&mut self.collectors);
+        let mut new_collectors = Vec::new();
+        for PlannedCollector { name, new } in planned {
+            match new {
+                Some(collector) => new_collectors.push(collector),
+                None => self.collectors.extend(previous.extract_if(.., |thread| thread.name == name)),
+            }
+        }
+        // The threads that remain here have been replaced or removed, and end after their rounds.
+        drop(previous);
+
+        for collector in new_collectors {
+            let thread =
+                CollectorThread::spawn(collector, schedule, self.sender.clone(), self.measurement_gate.clone())?;
+            self.collectors.push(thread);
+            self.live_collector_threads += 1;
+        }
+        let longest_period = self.collectors.iter().filter_map(|collector| collector.period).max();
+        self.intervals.set_longest_collector_period(longest_period.unwrap_or_default());
+        Ok(())
+    }
+
+    fn move_collectors_to(&self, grid: IntervalGrid) {
+        for collector in &self.collectors {
+            collector.set_grid(grid);
+        }
+    }
+
+    fn status(&mut self) -> AgentStatus {
+        let mut parts: Vec<_> = self.collectors.iter().flat_map(CollectorThread::status).collect();
+        parts.extend(self.router.status());
+        AgentStatus { time: ccrt_system::now(), parts }
+    }
+}

@@ -1,0 +1,124 @@
+//! Reads the section `router`.
+
+use ccrt_config::{ConfigError, ConfigNode, Located};
+use ccrt_pipeline::{ModuleRegistry, ProcessorChain, process_messages_schema};
+use schemars::JsonSchema;
+use serde::Deserialize;
+
+use crate::aggregates::{AggregateKeys, IntervalAggregates};
+use crate::config_diff::ConfigDiff;
+use crate::hostname::HostnameTagger;
+
+const DEFAULT_MAX_FORWARD: usize = 50;
+
+/// What the router does to all messages, between the collectors and receivers and the sinks.
+#[derive(Deserialize, JsonSchema)]
+pub(crate) struct RouterKeys {
+    /// The tag that gets this node's name in messages that lack it. The default is "hostname".
+    hostname_tag: Option<Located<String>>,
+    /// If true, every message gets the time at which its interval began. The default is false.
+    #[serde(default)]
+    interval_timestamp: bool,
+    /// Collected messages are sent on once this many are waiting, or when no more are coming. The default is 50.
+    max_forward: Option<usize>,
+    #[serde(rename = "..legacy")]
+    #[schemars(flatten)]
+    legacy_rules: LegacyRuleKeys,
+    /// The rules for all messages, and the modules that run after them.
+    #[serde(default)]
+    #[schemars(schema_with = "process_messages_schema")]
+    process_messages: Option<ConfigNode>,
+    #[serde(rename = "..aggregates")]
+    #[schemars(flatten)]
+    aggregates: AggregateKeys,
+}
+
+/// The rules that older files have directly in `router`. The built-in rules guest reads their values.
+#[derive(Deserialize, JsonSchema)]
+struct LegacyRuleKeys {
+    /// Tags to add, each with `key`, `value` and the condition `if`.
+    add_tags: Option<ConfigNode>,
+    /// Tags to delete, each with `key` and the condition `if`.
+    delete_tags: Option<ConfigNode>,
+    /// Another spelling of `delete_tags`.
+    del_tags: Option<ConfigNode>,
+    /// The names of metrics to drop.
+    drop_metrics: Option<ConfigNode>,
+    /// Conditions under which a metric is dropped.
+    drop_metrics_if: Option<ConfigNode>,
+    /// The new name for each old name.
+    rename_metrics: Option<ConfigNode>,
+    /// If true, units are rewritten in their standard spelling.
+    normalize_units: Option<ConfigNode>,
+    /// The new unit prefix, such as "G", for each metric's name.
+    change_unit_prefix: Option<ConfigNode>,
+}
+
+impl LegacyRuleKeys {
+    /// Returns the keys that the file has, with their values.
+    fn into_entries(self) -> Vec<(String, ConfigNode)> {
+        let keys = [
+            ("add_tags", self.add_tags),
+            ("delete_tags", self.delete_tags),
+            ("del_tags", self.del_tags),
+            ("drop_metrics", self.drop_metrics),
+            ("drop_metrics_if", self.drop_metrics_if),
+            ("rename_metrics", self.rename_metrics),
+            ("normalize_units", self.normalize_units),
+            ("change_unit_prefix", self.change_unit_prefix),
+        ];
+        keys.into_iter().filter_map(|(key, value)| Some((key.to_owned(), value?))).collect()
+    }
+}
+
+/// The section `router`, with its guests started.
+pub(crate) struct RouterConfig {
+    pub(crate) hostname: HostnameTagger,
+    /// True if every message gets the time at which its interval began.
+    pub(crate) interval_timestamp: bool,
+    /// The number of collected messages at which a batch is sent on without waiting for more.
+    pub(crate) max_forward: usize,
+    /// The router's rules and modules. `None` means that the running chain stays.
+    pub(crate) new_chain: Option<ProcessorChain>,
+    /// The aggregators. `None` means that the running ones stay.
+    pub(crate) new_aggregates: Option<IntervalAggregates>,
+}
+
+impl RouterConfig {
+    /// Reads the section, and starts the guests that `diff` finds new or changed.
+    pub(crate) fn read(
+        section: &ConfigNode,
+        modules: &ModuleRegistry,
+        diff: &mut ConfigDiff,
+    ) -> Result<Self, ConfigError> {
+        let keys: RouterKeys = section.deserialize()?;
+        let (tag_key, tag_node) = match &keys.hostname_tag {
+            Some(tag) => (tag.value.as_str(), &tag.node),
+            None => ("hostname", section),
+        };
+        let hostname =
+            HostnameTagger::new(tag_key, modules.context().host.name()).map_err(|error| tag_node.problem(error))?;
+
+        let legacy_rules = keys.legacy_rules.into_entries();
+        let mut all_rules = legacy_rules.clone();
+        if let Some(rules) = &keys.process_messages {
+            all_rules.push(("process_messages".into(), rules.clone()));
+        }
+        let fingerprint = modules.fingerprint(&section.with_entries(all_rules));
+        let new_chain = diff.build_if_changed("rules of router".into(), fingerprint, || {
+            ProcessorChain::read_with_legacy_rules("router", keys.process_messages.as_ref(), legacy_rules, modules)
+        })?;
+
+        let fingerprint = keys.aggregates.fingerprint(modules);
+        let start = || IntervalAggregates::start(&keys.aggregates, section, modules);
+        let new_aggregates = diff.build_if_changed("aggregates".into(), fingerprint, start)?;
+
+        Ok(Self {
+            hostname,
+            interval_timestamp: keys.interval_timestamp,
+            max_forward: keys.max_forward.unwrap_or(DEFAULT_MAX_FORWARD).max(1),
+            new_chain,
+            new_aggregates,
+        })
+    }
+}

@@ -1,0 +1,88 @@
+//! A [`ModuleHost`] for a program that has a single chain, such as the metric store.
+
+use std::ops::Range;
+use std::sync::{Arc, OnceLock, mpsc};
+
+use bytes::Bytes;
+use ccrt_api::TapRequest;
+use ccrt_config::{ConfigError, ConfigNode, choose};
+use ccrt_message::{Batch, Row, SeriesId, SeriesTable};
+use tokio::sync::mpsc::Sender;
+
+use crate::chain::ProcessorChain;
+use crate::context::ProcessContext;
+use crate::host::{ModuleHost, SharedModules};
+use crate::tap::{Tap, TapError};
+
+/// A chain that one thread runs, while other threads reach its modules through [`host`](Self::host).
+pub struct HostedChain {
+    chain: ProcessorChain,
+    host: Arc<SingleChainHost>,
+    /// Taps that wait for the next batch, each with its position in the chain.
+    new_taps: mpsc::Receiver<(usize, Tap)>,
+}
+
+/// The side of a [`HostedChain`] that operators reach.
+struct SingleChainHost {
+    /// The name of the chain's stage, such as `store`.
+    place: &'static str,
+    modules: SharedModules,
+    /// The chain's [stages](ProcessorChain::stages), which are known once it has started.
+    stages: OnceLock<Vec<(String, Range<usize>)>>,
+    new_taps: mpsc::Sender<(usize, Tap)>,
+}
+
+impl HostedChain {
+    /// Loads the section `modules`, and starts the guests of `process_messages` under the name `place`.
+    pub fn start(
+        place: &'static str,
+        process_messages: Option<&ConfigNode>,
+        modules: &ConfigNode,
+        context: ProcessContext,
+    ) -> Result<Self, ConfigError> {
+        let (sender, new_taps) = mpsc::channel();
+        let host =
+            SingleChainHost { place, modules: SharedModules::new(context), stages: OnceLock::new(), new_taps: sender };
+        host.load_modules(modules, Vec::new())?.commit();
+        let chain = ProcessorChain::read(place, process_messages, &host.modules.read())?;
+        host.stages.get_or_init(|| chain.stages(place));
+        Ok(Self { chain, host: Arc::new(host), new_taps })
+    }
+
+    /// Returns the interface through which the chain's modules are uploaded, shadowed and tapped.
+    pub fn host(&self) -> Arc<dyn ModuleHost> {
+        self.host.clone()
+    }
+
+    /// Replaces the messages of `batch` by their results, and returns the messages that were dropped.
+    pub fn process(&mut self, batch: &mut Batch, table: &mut SeriesTable) -> &[Row] {
+        for (position, tap) in self.new_taps.try_iter() {
+            self.chain.add_tap(position, tap);
+        }
+        self.chain.process(batch, table)
+    }
+
+    /// Forgets series that the table has retired.
+    pub fn retire(&mut self, series: &[SeriesId]) {
+        self.chain.retire(series);
+    }
+
+    /// Logs the guests' failures and counters, and saves their state.
+    pub fn finish(self) {
+        self.chain.log_summary();
+        self.host.modules.read().save_states();
+    }
+}
+
+impl ModuleHost for SingleChainHost {
+    fn modules(&self) -> &SharedModules {
+        &self.modules
+    }
+
+    fn tap(&self, request: TapRequest, lines: Sender<Bytes>) -> Result<(), TapError> {
+        let stages = self.stages.get().map(Vec::as_slice).unwrap_or_default();
+        let stage = choose("stage", &request.stage, stages).map_err(TapError::UnknownStage)?;
+        let position = if request.before { stage.start } else { stage.end };
+        self.new_taps.send((position, Tap::new(&request, lines)?)).map_err(|_| TapError::Stopped(self.place))
+    }
+}

@@ -1,0 +1,37 @@
+//! Shows a guest's counters to the operator, in a status and in the log.
+
+use ccrt_api::{PartKind, PartStatus};
+use ccrt_rollout::{ModuleInstance, RunningGuest};
+use ccrt_sandbox::GuestStatistics;
+
+/// Returns the health and the counters of `instance`, under `name`.
+pub fn guest_status(name: &str, instance: &ModuleInstance<impl RunningGuest>) -> PartStatus {
+    let statistics = instance.statistics();
+    let counts = [
+        ("received", statistics.received),
+        ("dropped", statistics.dropped),
+        ("failed", statistics.failed),
+        ("faults", statistics.faults),
+        ("denied", statistics.denied),
+        ("time", statistics.busy.as_nanos() as u64),
+        ("memory_bytes", statistics.memory as u64),
+        ("version", instance.version().unwrap_or(0)),
+    ];
+    let failure = match instance.failure() {
+        Some(failure) => Some(failure.to_owned()),
+        None if statistics.is_suspended => Some("it is suspended after repeated faults".to_owned()),
+        None => None,
+    };
+    PartStatus::new(PartKind::Guest, name, failure, counts)
+}
+
+/// Logs the denied calls and the guest's own counters, at the end of the life of the module `name`.
+pub fn log_guest_counters(name: &str, statistics: &GuestStatistics) {
+    if statistics.denied > 0 {
+        tracing::warn!("module {name}: {} calls were denied", statistics.denied);
+    }
+    for (counter, count) in &statistics.counters {
+        tracing::info!("module {name}: {counter} = {count}");
+    }
+    tracing::debug!("module {name}: {statistics:?}");
+}
