@@ -1,6 +1,6 @@
 //! The language of conditions and aggregate functions.
 
-use ccrt_expr::{Environment, Expr, Input, SampleScope, Scope, Section, Stop, Value};
+use ccrt_expr::{EvalError, Expr, ExprEnvironment, ExprInput, ExprScope, ExprValue, MessageSection, SampleScope};
 use ccrt_guest::node::Hwthread;
 use ccrt_guest::{Number, Sample};
 
@@ -16,31 +16,31 @@ fn topology() -> Vec<Hwthread> {
 /// A metric as the rules see it: with its sample, or while they plan without.
 struct Metric(Option<Sample>);
 
-impl Scope for Metric {
-    fn get(&self, input: &Input) -> Result<Value<'_>, Stop> {
-        let sample = self.0.ok_or(Stop::Unknown);
-        let tag = |key: &str| TAGS.iter().find(|tag| tag.0 == key).map(|tag| Value::text(tag.1));
+impl ExprScope for Metric {
+    fn get(&self, input: &ExprInput) -> Result<ExprValue<'_>, EvalError> {
+        let sample = self.0.ok_or(EvalError::Unknown);
+        let tag = |key: &str| TAGS.iter().find(|tag| tag.0 == key).map(|tag| ExprValue::text(tag.1));
         Ok(match input {
-            Input::Name => Value::text("cpu_user"),
-            Input::Time => Value::seconds(sample?.time),
-            Input::Kind => Value::text("metric"),
-            Input::IsMetric => Value::Bool(true),
-            Input::Entry(Section::Fields, key) if key == "value" => sample?.value.into(),
-            Input::Entry(Section::Tags, key) => tag(key).unwrap_or(Value::Nil),
-            Input::Has(Section::Tags, key) => Value::Bool(tag(key).is_some()),
-            Input::Has(section, key) => Value::Bool(*section == Section::Fields && key == "value"),
-            Input::All(Section::Fields) => Value::map([("value", sample?.value.into())]),
-            Input::All(_) => Value::map(TAGS.map(|(key, value)| (key, Value::text(value)))),
-            Input::Entry(..) | Input::Free(_) => Value::Nil,
-            Input::Sample { .. } => sample?.value.into(),
+            ExprInput::Name => ExprValue::text("cpu_user"),
+            ExprInput::Time => ExprValue::seconds(sample?.time),
+            ExprInput::Kind => ExprValue::text("metric"),
+            ExprInput::IsMetric => ExprValue::Bool(true),
+            ExprInput::Entry(MessageSection::Fields, key) if key == "value" => sample?.value.into(),
+            ExprInput::Entry(MessageSection::Tags, key) => tag(key).unwrap_or(ExprValue::Nil),
+            ExprInput::Has(MessageSection::Tags, key) => ExprValue::Bool(tag(key).is_some()),
+            ExprInput::Has(section, key) => ExprValue::Bool(*section == MessageSection::Fields && key == "value"),
+            ExprInput::All(MessageSection::Fields) => ExprValue::map([("value", sample?.value.into())]),
+            ExprInput::All(_) => ExprValue::map(TAGS.map(|(key, value)| (key, ExprValue::text(value)))),
+            ExprInput::Entry(..) | ExprInput::Free(_) => ExprValue::Nil,
+            ExprInput::Sample { .. } => sample?.value.into(),
         })
     }
 
-    fn stand_in(&self, input: &Input) -> Expr {
-        let value = Expr::Input(Input::Sample { boolean: false });
+    fn stand_in(&self, input: &ExprInput) -> Expr {
+        let value = Expr::Input(ExprInput::Sample { boolean: false });
         match input {
-            Input::Entry(..) => value,
-            Input::All(_) => Expr::map([("value", value)]),
+            ExprInput::Entry(..) => value,
+            ExprInput::All(_) => Expr::map([("value", value)]),
             _ => Expr::Input(input.clone()),
         }
     }
@@ -49,7 +49,7 @@ impl Scope for Metric {
 /// What planning leaves of a condition must decide each sample as the whole does.
 pub(crate) fn conditions(input: &[u8]) -> bool {
     let Ok(source) = str::from_utf8(input) else { return false };
-    let whole = match Environment::new(topology).compile(source) {
+    let whole = match ExprEnvironment::new(topology).compile(source) {
         Ok(whole) => whole,
         Err(error) => {
             assert!(source.is_char_boundary(error.offset), "{error:?}");

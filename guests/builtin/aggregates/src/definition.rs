@@ -1,6 +1,6 @@
 //! Reads one entry of `interval_aggregates`.
 
-use ccrt_expr::{Environment, Expr, Input};
+use ccrt_expr::{Expr, ExprEnvironment, ExprInput};
 use ccrt_guest::{Label, Problem, node};
 use ccrt_settings::JsonSetting;
 
@@ -46,7 +46,7 @@ pub(crate) struct AggregateDefinition {
 impl AggregateDefinition {
     pub(crate) fn read(entry: &JsonSetting<'_>) -> Result<Self, Problem> {
         let mut keys = entry.keys()?;
-        let mut environment = Environment::new(node::hwthreads);
+        let mut environment = ExprEnvironment::new(node::hwthreads);
         environment.allows_free_names = true;
 
         let source = keys.required("if")?;
@@ -82,7 +82,7 @@ impl AggregateDefinition {
 fn reads_metrics_by_name(function: &Expr) -> bool {
     let mut found = false;
     function.visit_inputs(&mut |input| match input {
-        Input::Free(name) if ["values", "starttime", "endtime"].contains(&name.as_str()) => {}
+        ExprInput::Free(name) if ["values", "starttime", "endtime"].contains(&name.as_str()) => {}
         _ => found = true,
     });
     found

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
-use ccrt_expr::{Expr, Input, Scope, Stop, Unit, Value};
+use ccrt_expr::{EvalError, Expr, ExprInput, ExprScope, ExprValue, PrefixedUnit};
 use ccrt_guest::{Declared, Interval, Label, Number, Results, Scale, Series, ValueType};
 
 use crate::definition::{AggregateDefinition, COPY_FROM_INPUT, PerSeriesMode};
@@ -19,7 +19,7 @@ pub(crate) struct AggregateGroup {
     /// name stands for all.
     metric_names: Vec<String>,
     /// The first known unit among the inputs. Inputs with another prefix are converted to this unit.
-    unit: Option<Unit>,
+    unit: Option<PrefixedUnit>,
     /// The levels at which each input comes, if the aggregate groups by topology.
     levels: BTreeMap<HostMetricKey, MetricLevels>,
     /// Whether an input or a result has ever been a float. All samples and numeric results are
@@ -111,7 +111,7 @@ impl AggregateGroup {
     /// Returns the factor that converts the values of `series` to the group's unit, if the two
     /// units differ in their prefix alone. A group without a unit adopts that of the series.
     fn unit_conversion(&mut self, series: &Series) -> Option<Scale> {
-        let unit = Unit::parse(series.meta("unit").or(series.tag("unit"))?)?;
+        let unit = PrefixedUnit::parse(series.meta("unit").or(series.tag("unit"))?)?;
         let group_unit = *self.unit.get_or_insert(unit);
         unit.conversion_to(group_unit)
     }
@@ -234,13 +234,13 @@ impl AggregateGroup {
 
     /// Lists the visible samples of the metric with this index, or of all metrics for `None`.
     /// Returns nil instead of an empty list.
-    fn sample_list(&self, metric_index: Option<usize>) -> Value<'_> {
+    fn sample_list(&self, metric_index: Option<usize>) -> ExprValue<'_> {
         let samples = self.earlier_samples.iter().chain([&self.current_samples]).flatten();
         let values: Vec<_> = samples
             .filter(|sample| metric_index.is_none_or(|index| sample.metric_index as usize == index))
-            .map(|sample| if self.uses_floats { Value::Float(sample.value.to_f64()) } else { sample.value.into() })
+            .map(|sample| if self.uses_floats { ExprValue::Float(sample.value.to_f64()) } else { sample.value.into() })
             .collect();
-        if values.is_empty() { Value::Nil } else { Value::List(values.into()) }
+        if values.is_empty() { ExprValue::Nil } else { ExprValue::List(values.into()) }
     }
 }
 
@@ -273,14 +273,14 @@ struct GroupScope<'a> {
 impl GroupScope<'_> {
     /// Returns the reason why `function` failed with `error`. If the function names metrics that
     /// have no sample, the last of those is given as the reason.
-    fn explain_failure(&self, function: &Expr, error: Stop) -> String {
+    fn explain_failure(&self, function: &Expr, error: EvalError) -> String {
         let mut reason = match error {
-            Stop::Failed(reason) => reason.to_owned(),
-            Stop::Unknown => "it can't be evaluated".to_owned(),
+            EvalError::Failed(reason) => reason.to_owned(),
+            EvalError::Unknown => "it can't be evaluated".to_owned(),
         };
         function.visit_inputs(&mut |input| {
-            if let Input::Free(name) = input
-                && self.get(input) == Ok(Value::Nil)
+            if let ExprInput::Free(name) = input
+                && self.get(input) == Ok(ExprValue::Nil)
             {
                 reason = format!("there is no sample of {name}");
             }
@@ -289,21 +289,21 @@ impl GroupScope<'_> {
     }
 }
 
-impl Scope for GroupScope<'_> {
-    fn get(&self, input: &Input) -> Result<Value<'_>, Stop> {
-        let Input::Free(name) = input else { return Err(Stop::Unknown) };
+impl ExprScope for GroupScope<'_> {
+    fn get(&self, input: &ExprInput) -> Result<ExprValue<'_>, EvalError> {
+        let ExprInput::Free(name) = input else { return Err(EvalError::Unknown) };
         let group = self.group;
         Ok(match name.as_str() {
             "values" => group.sample_list(None),
             "metrics" => {
                 let names = group.metric_names.iter().enumerate();
-                Value::map(names.map(|(index, name)| (name.as_str(), group.sample_list(Some(index)))))
+                ExprValue::map(names.map(|(index, name)| (name.as_str(), group.sample_list(Some(index)))))
             }
-            "starttime" => Value::seconds(self.interval.start),
-            "endtime" => Value::seconds(self.interval.end),
+            "starttime" => ExprValue::seconds(self.interval.start),
+            "endtime" => ExprValue::seconds(self.interval.end),
             _ => match group.metric_names.iter().position(|known| known == name) {
                 Some(index) => group.sample_list(Some(index)),
-                None => Value::Nil,
+                None => ExprValue::Nil,
             },
         })
     }

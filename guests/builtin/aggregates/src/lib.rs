@@ -14,7 +14,7 @@ use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::rc::Rc;
 
-use ccrt_expr::{Expr, SampleScope, Value};
+use ccrt_expr::{Expr, ExprValue, SampleScope};
 use ccrt_guest::{Aggregator, Config, Guest, Interval, Label, Problem, Results, Sample, Series, log};
 
 use crate::definition::AggregateDefinition;
@@ -96,7 +96,7 @@ impl IntervalAggregate {
     /// the series can meet the condition, or if the series fits no group.
     fn add_series(&mut self, series: &Series) -> Option<GroupMembership> {
         let sample_filter = match self.definition.condition.specialize(&SeriesScope(series)) {
-            Expr::Const(Value::Bool(true)) => None,
+            Expr::Const(ExprValue::Bool(true)) => None,
             Expr::Fail(_) => {
                 log::count("failed_conditions", 1);
                 return None;

@@ -1,6 +1,6 @@
 //! Lets an aggregate's condition read a series.
 
-use ccrt_expr::{Expr, Input, Scope, Section, Stop, Value, look_up_label};
+use ccrt_expr::{EvalError, Expr, ExprInput, ExprScope, ExprValue, MessageSection, look_up_label};
 use ccrt_guest::{Label, Series, ValueType};
 
 /// The scope of a metric's series, in which the sample's time and value are unknown.
@@ -8,51 +8,51 @@ pub(crate) struct SeriesScope<'a>(pub(crate) &'a Series);
 
 impl SeriesScope<'_> {
     /// Returns the meta for [`MessageSection::Meta`], and otherwise the tags.
-    fn labels(&self, section: Section) -> &[Label] {
-        if section == Section::Meta { &self.0.meta } else { &self.0.tags }
+    fn labels(&self, section: MessageSection) -> &[Label] {
+        if section == MessageSection::Meta { &self.0.meta } else { &self.0.tags }
     }
 
     /// Returns the value of a tag or of a meta entry.
-    fn label(&self, section: Section, key: &str) -> Option<Value<'_>> {
+    fn label(&self, section: MessageSection, key: &str) -> Option<ExprValue<'_>> {
         let labels = self.labels(section);
         let label = look_up_label(key, |key| labels.iter().find(|label| label.key == key))?;
-        Some(Value::text(&label.value))
+        Some(ExprValue::text(&label.value))
     }
 }
 
-impl Scope for SeriesScope<'_> {
-    fn get(&self, input: &Input) -> Result<Value<'_>, Stop> {
+impl ExprScope for SeriesScope<'_> {
+    fn get(&self, input: &ExprInput) -> Result<ExprValue<'_>, EvalError> {
         Ok(match input {
-            Input::Time | Input::Sample { .. } => return Err(Stop::Unknown),
-            Input::Name => Value::text(&self.0.name),
-            Input::Kind => Value::text("metric"),
-            Input::IsMetric => Value::Bool(true),
+            ExprInput::Time | ExprInput::Sample { .. } => return Err(EvalError::Unknown),
+            ExprInput::Name => ExprValue::text(&self.0.name),
+            ExprInput::Kind => ExprValue::text("metric"),
+            ExprInput::IsMetric => ExprValue::Bool(true),
 
             // The only field is `value`.
-            Input::All(Section::Fields) => return Err(Stop::Unknown),
-            Input::Entry(Section::Fields, key) if key == "value" => return Err(Stop::Unknown),
-            Input::Entry(Section::Fields, _) => Value::Nil,
-            Input::Has(Section::Fields, key) => Value::Bool(key == "value"),
+            ExprInput::All(MessageSection::Fields) => return Err(EvalError::Unknown),
+            ExprInput::Entry(MessageSection::Fields, key) if key == "value" => return Err(EvalError::Unknown),
+            ExprInput::Entry(MessageSection::Fields, _) => ExprValue::Nil,
+            ExprInput::Has(MessageSection::Fields, key) => ExprValue::Bool(key == "value"),
 
-            Input::Entry(section, key) => self.label(*section, key).unwrap_or(Value::Nil),
-            Input::Has(section, key) => Value::Bool(self.label(*section, key).is_some()),
-            Input::All(section) => {
+            ExprInput::Entry(section, key) => self.label(*section, key).unwrap_or(ExprValue::Nil),
+            ExprInput::Has(section, key) => ExprValue::Bool(self.label(*section, key).is_some()),
+            ExprInput::All(section) => {
                 let labels = self.labels(*section).iter();
-                Value::map(labels.map(|label| (&*label.key, Value::text(&label.value))))
+                ExprValue::map(labels.map(|label| (&*label.key, ExprValue::text(&label.value))))
             }
-            Input::Free(key) => {
-                let label = self.label(Section::Meta, key).or_else(|| self.label(Section::Tags, key));
-                label.unwrap_or(Value::Nil)
+            ExprInput::Free(key) => {
+                let label = self.label(MessageSection::Meta, key).or_else(|| self.label(MessageSection::Tags, key));
+                label.unwrap_or(ExprValue::Nil)
             }
         })
     }
 
-    fn stand_in(&self, input: &Input) -> Expr {
+    fn stand_in(&self, input: &ExprInput) -> Expr {
         let boolean = self.0.number_type() == Some(ValueType::Boolean);
-        let sample = Expr::Input(Input::Sample { boolean });
+        let sample = Expr::Input(ExprInput::Sample { boolean });
         match input {
-            Input::Time => Expr::Input(Input::Time),
-            Input::All(_) => Expr::map([("value", sample)]),
+            ExprInput::Time => Expr::Input(ExprInput::Time),
+            ExprInput::All(_) => Expr::map([("value", sample)]),
             _ => sample,
         }
     }

@@ -5,15 +5,15 @@ use std::rc::Rc;
 
 use ccrt_guest::node::Hwthread;
 
-use crate::{Expr, HardwareLevel, Input, Section, Value};
+use crate::{Expr, ExprInput, ExprValue, HardwareLevel, MessageSection};
 
 /// The spellings of each section, which may be followed by `.key` or `_key`.
-const SECTION_NAMES: [(&str, Section); 5] = [
-    ("tag", Section::Tags),
-    ("tags", Section::Tags),
-    ("meta", Section::Meta),
-    ("field", Section::Fields),
-    ("fields", Section::Fields),
+const SECTION_NAMES: [(&str, MessageSection); 5] = [
+    ("tag", MessageSection::Tags),
+    ("tags", MessageSection::Tags),
+    ("meta", MessageSection::Meta),
+    ("field", MessageSection::Fields),
+    ("fields", MessageSection::Fields),
 ];
 
 /// The tags that may be written without `tag.`.
@@ -23,12 +23,12 @@ const BARE_TAGS: [&str; 6] = ["type", "type-id", "typeid", "stype", "stype-id", 
 const BARE_FIELDS: [&str; 4] = ["value", "event", "log", "control"];
 
 /// The names for the parts of a message that are in no section.
-const PROPERTY_NAMES: [(&str, Input); 5] = [
-    ("name", Input::Name),
-    ("time", Input::Time),
-    ("timestamp", Input::Time),
-    ("messagetype", Input::Kind),
-    ("msgtype", Input::Kind),
+const PROPERTY_NAMES: [(&str, ExprInput); 5] = [
+    ("name", ExprInput::Name),
+    ("time", ExprInput::Time),
+    ("timestamp", ExprInput::Time),
+    ("messagetype", ExprInput::Kind),
+    ("msgtype", ExprInput::Kind),
 ];
 
 /// The constants that give the number of the node's cores, sockets and so on.
@@ -42,10 +42,9 @@ const TOPOLOGY_COUNTS: [(&str, HardwareLevel); 5] = [
 
 /// The names that an expression may use. Expressions are compiled in an environment.
 #[derive(Clone)]
-#[deprecated = "ExprEnvironment"]
-pub struct Environment {
+pub struct ExprEnvironment {
     /// The constants from [`define`](Self::define). A later one hides an earlier one of its name.
-    constants: Vec<(String, Value<'static>)>,
+    constants: Vec<(String, ExprValue<'static>)>,
     /// Whether an unknown name compiles to [`ExprInput::Free`] instead of being an error.
     pub allows_free_names: bool,
     /// Whether expressions are about one message, so that `name`, `tag.x` and the like exist.
@@ -55,7 +54,7 @@ pub struct Environment {
     topology: OnceCell<Rc<[Hwthread]>>,
 }
 
-impl Environment {
+impl ExprEnvironment {
     /// Creates an environment for conditions on a message. `read_topology` is called only if an
     /// expression needs the topology.
     pub fn new(read_topology: fn() -> Vec<Hwthread>) -> Self {
@@ -69,7 +68,7 @@ impl Environment {
     }
 
     /// Defines a constant. Returns false, and defines nothing, if a part of a message has that name.
-    pub fn define(&mut self, name: &str, value: Value<'static>) -> bool {
+    pub fn define(&mut self, name: &str, value: ExprValue<'static>) -> bool {
         if message_part(name).is_some() {
             return false;
         }
@@ -93,14 +92,14 @@ impl Environment {
             return Ok(Expr::Input(input));
         }
         if let Some(level) = find_by_name(&TOPOLOGY_COUNTS, name) {
-            return Ok(Expr::Const(Value::Int(self.count(level))));
+            return Ok(Expr::Const(ExprValue::Int(self.count(level))));
         }
         if name == "smtWidth" {
             let threads_per_core = self.count(HardwareLevel::Hwthread) / self.count(HardwareLevel::Core).max(1);
-            return Ok(Expr::Const(Value::Int(threads_per_core)));
+            return Ok(Expr::Const(ExprValue::Int(threads_per_core)));
         }
         if self.allows_free_names {
-            return Ok(Expr::Input(Input::Free(name.to_owned())));
+            return Ok(Expr::Input(ExprInput::Free(name.to_owned())));
         }
         Err(self.describe_unknown_name(name))
     }
@@ -134,26 +133,26 @@ pub(crate) fn find_by_name<T: Clone>(table: &[(&str, T)], name: &str) -> Option<
 }
 
 /// Returns the part of a message that a reserved word such as `name`, `tags` or `value` stands for.
-fn message_part(name: &str) -> Option<Input> {
+fn message_part(name: &str) -> Option<ExprInput> {
     if let Some(property) = find_by_name(&PROPERTY_NAMES, name) {
         Some(property)
     } else if let Some(section) = find_by_name(&SECTION_NAMES, name) {
-        Some(Input::All(section))
+        Some(ExprInput::All(section))
     } else if BARE_TAGS.contains(&name) {
-        Some(Input::Entry(Section::Tags, name.into()))
+        Some(ExprInput::Entry(MessageSection::Tags, name.into()))
     } else if BARE_FIELDS.contains(&name) {
-        Some(Input::Entry(Section::Fields, name.into()))
+        Some(ExprInput::Entry(MessageSection::Fields, name.into()))
     } else {
         None
     }
 }
 
 /// Returns the entry that a name of the form `tag_rack` or `meta_unit` stands for.
-fn underscored_entry(name: &str) -> Option<Input> {
+fn underscored_entry(name: &str) -> Option<ExprInput> {
     let (section_name, key) = name.split_once('_')?;
     if key.is_empty() {
         return None;
     }
     let section = find_by_name(&SECTION_NAMES, section_name)?;
-    Some(Input::Entry(section, key.into()))
+    Some(ExprInput::Entry(section, key.into()))
 }

@@ -25,8 +25,7 @@ impl ExprSyntaxError {
 
 /// The reason why evaluating an expression gives no value.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[deprecated = "EvalError"]
-pub enum Stop {
+pub enum EvalError {
     /// The expression reads something that the scope doesn't know, usually the sample.
     Unknown,
     /// The expression can't be evaluated. The text gives the reason, for the log.

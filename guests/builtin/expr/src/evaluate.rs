@@ -4,36 +4,36 @@ use std::rc::Rc;
 
 use crate::expr::{ExprOperation, ListFunction};
 use crate::value::EvalResult;
-use crate::{Expr, Scope, Stop, Value};
+use crate::{EvalError, Expr, ExprScope, ExprValue};
 
 /// The value of one local. The bindings form a linked list on the stack, innermost first.
 struct LocalBinding<'a, 'b> {
     /// The local's number, as in [`Expr::Local`].
     local: usize,
-    value: Value<'a>,
+    value: ExprValue<'a>,
     /// The next binding further out, or `None` for the outermost.
     outer: Option<&'b LocalBinding<'a, 'b>>,
 }
 
 impl Expr {
     /// Returns the expression's value in `scope`.
-    pub fn evaluate<'a>(&'a self, scope: &'a dyn Scope) -> EvalResult<'a> {
+    pub fn evaluate<'a>(&'a self, scope: &'a dyn ExprScope) -> EvalResult<'a> {
         self.evaluate_with(scope, None)
     }
 
     /// Evaluates the expression as a condition. A value that isn't a boolean is an error.
-    pub fn holds(&self, scope: &dyn Scope) -> Result<bool, Stop> {
+    pub fn holds(&self, scope: &dyn ExprScope) -> Result<bool, EvalError> {
         self.evaluate_with(scope, None)?.require_bool()
     }
 
     /// Returns the expression's value in `scope`, with `locals` bound.
     #[inline]
-    fn evaluate_with<'a>(&'a self, scope: &'a dyn Scope, locals: Option<&LocalBinding<'a, '_>>) -> EvalResult<'a> {
+    fn evaluate_with<'a>(&'a self, scope: &'a dyn ExprScope, locals: Option<&LocalBinding<'a, '_>>) -> EvalResult<'a> {
         match self {
             Self::Const(value) => Ok(value.borrowed()),
             Self::Input(input) => scope.get(input),
             Self::Local(local) => read_local(*local, locals),
-            Self::Fail(reason) => Err(Stop::Failed(reason)),
+            Self::Fail(reason) => Err(EvalError::Failed(reason)),
             Self::Apply(operation, operands) => apply(operation, operands, scope, locals),
         }
     }
@@ -49,14 +49,14 @@ fn read_local<'a>(local: usize, mut locals: Option<&LocalBinding<'a, '_>>) -> Ev
         }
         locals = binding.outer;
     }
-    Err(Stop::Unknown)
+    Err(EvalError::Unknown)
 }
 
 /// Evaluates as many of the operands as `operation` needs, and returns the operation's result.
 fn apply<'a>(
     operation: &'a ExprOperation,
     operands: &'a [Expr],
-    scope: &'a dyn Scope,
+    scope: &'a dyn ExprScope,
     locals: Option<&LocalBinding<'a, '_>>,
 ) -> EvalResult<'a> {
     let evaluate = |operand: &'a Expr| operand.evaluate_with(scope, locals);
@@ -69,13 +69,13 @@ fn apply<'a>(
             let decisive = matches!(operation, ExprOperation::Or);
             for operand in operands {
                 if evaluate(operand)?.require_bool()? == decisive {
-                    return Ok(Value::Bool(decisive));
+                    return Ok(ExprValue::Bool(decisive));
                 }
             }
-            Ok(Value::Bool(!decisive))
+            Ok(ExprValue::Bool(!decisive))
         }
         (ExprOperation::Coalesce, [first, fallback]) => match evaluate(first)? {
-            Value::Nil => evaluate(fallback),
+            ExprValue::Nil => evaluate(fallback),
             present => Ok(present),
         },
         (ExprOperation::Conditional, [condition, if_true, if_false]) => {
@@ -87,7 +87,7 @@ fn apply<'a>(
             body.evaluate_with(scope, Some(&binding))
         }
         (&ExprOperation::ForEach(function, local), [list, body]) => {
-            let Value::List(items) = evaluate(list)? else { return Err(Stop::Failed("expected a list")) };
+            let ExprValue::List(items) = evaluate(list)? else { return Err(EvalError::Failed("expected a list")) };
             function.apply(&items, |item| {
                 let binding = LocalBinding { local, value: item.clone(), outer: locals };
                 body.evaluate_with(scope, Some(&binding))
@@ -98,19 +98,19 @@ fn apply<'a>(
         (ExprOperation::Call(function), [only]) => function.apply(&[evaluate(only)?]),
         (ExprOperation::Call(function), _) => function.apply(&evaluate_all()?),
         (ExprOperation::Topology(function, hwthreads), _) => function.apply(hwthreads, &evaluate_all()?),
-        (ExprOperation::List, _) => Ok(Value::list(evaluate_all()?)),
+        (ExprOperation::List, _) => Ok(ExprValue::list(evaluate_all()?)),
         (ExprOperation::Map, _) => {
             let keys_and_values = evaluate_all()?;
             let entries = keys_and_values.chunks_exact(2).map(|pair| (pair[0].to_string().into(), pair[1].clone()));
-            Ok(Value::Map(Rc::new(entries.collect())))
+            Ok(ExprValue::Map(Rc::new(entries.collect())))
         }
-        _ => Err(Stop::Failed("wrong number of operands")),
+        _ => Err(EvalError::Failed("wrong number of operands")),
     }
 }
 
 impl ListFunction {
     /// Calls `body` for each item until the result is certain, and returns that result.
-    fn apply<'a>(self, items: &[Value<'a>], body: impl Fn(&Value<'a>) -> EvalResult<'a>) -> EvalResult<'a> {
+    fn apply<'a>(self, items: &[ExprValue<'a>], body: impl Fn(&ExprValue<'a>) -> EvalResult<'a>) -> EvalResult<'a> {
         // For `map` these are the body's values, and otherwise the items for which the body holds.
         let mut collected = Vec::new();
         for item in items {
@@ -120,8 +120,8 @@ impl ListFunction {
                 continue;
             }
             match (self, result.require_bool()?) {
-                (Self::All, false) | (Self::None, true) => return Ok(Value::Bool(false)),
-                (Self::Any, true) => return Ok(Value::Bool(true)),
+                (Self::All, false) | (Self::None, true) => return Ok(ExprValue::Bool(false)),
+                (Self::Any, true) => return Ok(ExprValue::Bool(true)),
                 (Self::Find, true) => return Ok(item.clone()),
                 (_, true) => collected.push(item.clone()),
                 (_, false) => {}
@@ -129,12 +129,12 @@ impl ListFunction {
         }
 
         Ok(match self {
-            Self::All | Self::None => Value::Bool(true),
-            Self::Any => Value::Bool(false),
-            Self::One => Value::Bool(collected.len() == 1),
-            Self::Count => Value::Int(collected.len() as i128),
-            Self::Find => Value::Nil,
-            Self::Filter | Self::Map => Value::list(collected),
+            Self::All | Self::None => ExprValue::Bool(true),
+            Self::Any => ExprValue::Bool(false),
+            Self::One => ExprValue::Bool(collected.len() == 1),
+            Self::Count => ExprValue::Int(collected.len() as i128),
+            Self::Find => ExprValue::Nil,
+            Self::Filter | Self::Map => ExprValue::list(collected),
         })
     }
 }

@@ -8,15 +8,15 @@ use crate::functions::BuiltinFunction;
 use crate::operators::BinaryOperator;
 use crate::pattern::CachedRegex;
 use crate::topology::TopologyFunction;
-use crate::{Input, Section, Value};
+use crate::{ExprInput, ExprValue, MessageSection};
 
 /// A compiled expression.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Expr {
     /// A value that is known already.
-    Const(Value<'static>),
+    Const(ExprValue<'static>),
     /// A value to read from the scope.
-    Input(Input),
+    Input(ExprInput),
     /// A variable of `let`, or the item `#`. A local is numbered by how many other locals are
     /// bound around its own binding.
     Local(usize),
@@ -80,7 +80,7 @@ pub enum ListFunction {
 impl Expr {
     /// Returns the condition that the message has this name.
     pub fn name_is(name: &str) -> Self {
-        let operands = vec![Self::Input(Input::Name), Self::Const(name.to_owned().into())];
+        let operands = vec![Self::Input(ExprInput::Name), Self::Const(name.to_owned().into())];
         Self::Apply(ExprOperation::Binary(BinaryOperator::Equal), operands)
     }
 
@@ -91,7 +91,7 @@ impl Expr {
     }
 
     /// Calls `visit` for each input that the expression may read, from left to right.
-    pub fn visit_inputs(&self, visit: &mut impl FnMut(&Input)) {
+    pub fn visit_inputs(&self, visit: &mut impl FnMut(&ExprInput)) {
         match self {
             Self::Input(input) => visit(input),
             Self::Apply(_, operands) => {
@@ -106,9 +106,9 @@ impl Expr {
     /// Returns false if the result is certain not to be a boolean.
     pub(crate) fn may_be_boolean(&self) -> bool {
         match self {
-            Self::Const(value) => matches!(value, Value::Bool(_)),
-            Self::Input(Input::Name | Input::Time | Input::Kind | Input::All(_)) => false,
-            Self::Input(Input::Entry(section, _)) => *section == Section::Fields,
+            Self::Const(value) => matches!(value, ExprValue::Bool(_)),
+            Self::Input(ExprInput::Name | ExprInput::Time | ExprInput::Kind | ExprInput::All(_)) => false,
+            Self::Input(ExprInput::Entry(section, _)) => *section == MessageSection::Fields,
             Self::Apply(operation, _) => operation.may_be_boolean(),
             _ => true,
         }

@@ -4,12 +4,12 @@ use std::ops::{Range, RangeInclusive};
 
 use crate::operators::{BinaryOperator, index};
 use crate::value::{EvalResult, ExprNumber};
-use crate::{Stop, Value, statistics};
+use crate::{EvalError, ExprValue, statistics};
 
 /// The upper bound for a function that takes any number of arguments.
 pub(crate) const UNLIMITED: usize = usize::MAX;
 
-const WRONG_ARGUMENTS: Stop = Stop::Failed("a function got the wrong kind of argument");
+const WRONG_ARGUMENTS: EvalError = EvalError::Failed("a function got the wrong kind of argument");
 
 /// Declares [`BuiltinFunction`] and [`FUNCTIONS`] from one table. Each line has a variant, its
 /// names in the language, and how many arguments it takes.
@@ -78,27 +78,27 @@ impl BuiltinFunction {
     }
 
     /// Calls the function. The parser has already checked the number of arguments.
-    pub(crate) fn apply<'a>(self, arguments: &[Value<'a>]) -> EvalResult<'a> {
+    pub(crate) fn apply<'a>(self, arguments: &[ExprValue<'a>]) -> EvalResult<'a> {
         match (self, arguments) {
             // Operators.
-            (Self::Not, [value]) => Ok(Value::Bool(!value.require_bool()?)),
+            (Self::Not, [value]) => Ok(ExprValue::Bool(!value.require_bool()?)),
             (Self::Negate, [value]) => {
                 Ok(BinaryOperator::Multiply.calculate(value.require_number()?, ExprNumber::Int(-1))?.into())
             }
             (Self::Slice, [sequence, from, to]) => slice(sequence, from, to),
 
             // Types and conversions.
-            (Self::Int, [Value::Bool(value)]) => Ok(Value::Int((*value).into())),
+            (Self::Int, [ExprValue::Bool(value)]) => Ok(ExprValue::Int((*value).into())),
             (Self::Int, [value]) => match value.require_number()? {
-                ExprNumber::Int(integer) => Ok(Value::Int(integer)),
-                ExprNumber::Float(float) => Ok(Value::Int(float as i128)),
+                ExprNumber::Int(integer) => Ok(ExprValue::Int(integer)),
+                ExprNumber::Float(float) => Ok(ExprValue::Int(float as i128)),
             },
             (Self::Float, [value]) => apply_to_float(value, |float| float),
             (Self::String, [value]) => Ok(value.to_string().into()),
-            (Self::Type, [value]) => Ok(Value::text(type_name(value))),
+            (Self::Type, [value]) => Ok(ExprValue::text(type_name(value))),
 
             // Single numbers.
-            (Self::Abs, [Value::Int(value)]) => Ok(Value::Int(value.saturating_abs())),
+            (Self::Abs, [ExprValue::Int(value)]) => Ok(ExprValue::Int(value.saturating_abs())),
             (Self::Abs, [value]) => apply_to_float(value, f64::abs),
             (Self::Ceil, [value]) => apply_to_float(value, f64::ceil),
             (Self::Floor, [value]) => apply_to_float(value, f64::floor),
@@ -109,120 +109,124 @@ impl BuiltinFunction {
             (Self::BitXor, [a, b]) => apply_to_integers(a, b, |a, b| a ^ b),
 
             // Summaries of many numbers.
-            (Self::Sum, _) => statistics::sum(&to_numbers(arguments)?).map(Value::from),
-            (Self::Mean, _) => statistics::mean(&to_numbers(arguments)?).map(Value::Float),
-            (Self::Min, _) => statistics::min(&to_numbers(arguments)?).map(Value::from),
-            (Self::Max, _) => statistics::max(&to_numbers(arguments)?).map(Value::from),
+            (Self::Sum, _) => statistics::sum(&to_numbers(arguments)?).map(ExprValue::from),
+            (Self::Mean, _) => statistics::mean(&to_numbers(arguments)?).map(ExprValue::Float),
+            (Self::Min, _) => statistics::min(&to_numbers(arguments)?).map(ExprValue::from),
+            (Self::Max, _) => statistics::max(&to_numbers(arguments)?).map(ExprValue::from),
             (Self::Median, _) => statistics::percentile(&to_numbers(arguments)?, 50.0),
-            (Self::StandardDeviation, _) => statistics::standard_deviation(&to_numbers(arguments)?).map(Value::Float),
+            (Self::StandardDeviation, _) => {
+                statistics::standard_deviation(&to_numbers(arguments)?).map(ExprValue::Float)
+            }
             (Self::Percentile, [list, rank]) => {
                 let numbers = to_numbers(std::slice::from_ref(list))?;
                 statistics::percentile(&numbers, rank.require_number()?.to_f64())
             }
 
             // Lists and maps.
-            (Self::Len, [Value::List(items)]) => Ok(Value::Int(items.len() as i128)),
-            (Self::Len, [Value::Map(entries)]) => Ok(Value::Int(entries.len() as i128)),
-            (Self::First, [Value::List(items)]) => Ok(items.first().cloned().unwrap_or(Value::Nil)),
-            (Self::Last, [Value::List(items)]) => Ok(items.last().cloned().unwrap_or(Value::Nil)),
-            (Self::Get, [container, key]) => Ok(index(container, key).unwrap_or(Value::Nil)),
-            (Self::Keys, [Value::Map(entries)]) => {
-                Ok(Value::list(entries.iter().map(|(key, _)| Value::Text(key.clone()))))
+            (Self::Len, [ExprValue::List(items)]) => Ok(ExprValue::Int(items.len() as i128)),
+            (Self::Len, [ExprValue::Map(entries)]) => Ok(ExprValue::Int(entries.len() as i128)),
+            (Self::First, [ExprValue::List(items)]) => Ok(items.first().cloned().unwrap_or(ExprValue::Nil)),
+            (Self::Last, [ExprValue::List(items)]) => Ok(items.last().cloned().unwrap_or(ExprValue::Nil)),
+            (Self::Get, [container, key]) => Ok(index(container, key).unwrap_or(ExprValue::Nil)),
+            (Self::Keys, [ExprValue::Map(entries)]) => {
+                Ok(ExprValue::list(entries.iter().map(|(key, _)| ExprValue::Text(key.clone()))))
             }
-            (Self::Values, [Value::Map(entries)]) => Ok(Value::list(entries.iter().map(|(_, value)| value.clone()))),
-            (Self::Concat, _) => Ok(Value::list(flatten(arguments).cloned())),
-            (Self::Join, [Value::List(items), separator @ ..]) => {
-                let separator = separator.first().map(Value::to_string).unwrap_or_default();
-                let texts: Vec<String> = items.iter().map(Value::to_string).collect();
+            (Self::Values, [ExprValue::Map(entries)]) => {
+                Ok(ExprValue::list(entries.iter().map(|(_, value)| value.clone())))
+            }
+            (Self::Concat, _) => Ok(ExprValue::list(flatten(arguments).cloned())),
+            (Self::Join, [ExprValue::List(items), separator @ ..]) => {
+                let separator = separator.first().map(ExprValue::to_string).unwrap_or_default();
+                let texts: Vec<String> = items.iter().map(ExprValue::to_string).collect();
                 Ok(texts.join(&separator).into())
             }
 
-            (_, [Value::Text(text), further @ ..]) => self.apply_to_text(text, further),
+            (_, [ExprValue::Text(text), further @ ..]) => self.apply_to_text(text, further),
             _ => Err(WRONG_ARGUMENTS),
         }
     }
 
     /// Calls a function whose first argument is `text`. `further` has the other arguments.
-    fn apply_to_text(self, text: &str, further: &[Value<'_>]) -> EvalResult<'static> {
+    fn apply_to_text(self, text: &str, further: &[ExprValue<'_>]) -> EvalResult<'static> {
         Ok(match (self, further) {
-            (Self::Len, []) => Value::Int(text.chars().count() as i128),
+            (Self::Len, []) => ExprValue::Int(text.chars().count() as i128),
             (Self::Lower, []) => text.to_lowercase().into(),
             (Self::Upper, []) => text.to_uppercase().into(),
             (Self::Trim, []) => owned_text(text.trim()),
-            (Self::Trim, [Value::Text(unwanted)]) => {
+            (Self::Trim, [ExprValue::Text(unwanted)]) => {
                 owned_text(text.trim_matches(|character| unwanted.contains(character)))
             }
-            (Self::TrimPrefix, [Value::Text(prefix)]) => owned_text(text.strip_prefix(&**prefix).unwrap_or(text)),
-            (Self::TrimSuffix, [Value::Text(suffix)]) => owned_text(text.strip_suffix(&**suffix).unwrap_or(text)),
-            (Self::HasPrefix, [Value::Text(prefix)]) => Value::Bool(text.starts_with(&**prefix)),
-            (Self::HasSuffix, [Value::Text(suffix)]) => Value::Bool(text.ends_with(&**suffix)),
-            (Self::IndexOf, [Value::Text(part)]) => position_or_minus_one(text.find(&**part)),
-            (Self::LastIndexOf, [Value::Text(part)]) => position_or_minus_one(text.rfind(&**part)),
-            (Self::Replace, [Value::Text(old), Value::Text(new)]) => text.replace(&**old, new).into(),
-            (Self::Split, [Value::Text(separator), limit @ ..]) => split(text, separator, limit.first()),
+            (Self::TrimPrefix, [ExprValue::Text(prefix)]) => owned_text(text.strip_prefix(&**prefix).unwrap_or(text)),
+            (Self::TrimSuffix, [ExprValue::Text(suffix)]) => owned_text(text.strip_suffix(&**suffix).unwrap_or(text)),
+            (Self::HasPrefix, [ExprValue::Text(prefix)]) => ExprValue::Bool(text.starts_with(&**prefix)),
+            (Self::HasSuffix, [ExprValue::Text(suffix)]) => ExprValue::Bool(text.ends_with(&**suffix)),
+            (Self::IndexOf, [ExprValue::Text(part)]) => position_or_minus_one(text.find(&**part)),
+            (Self::LastIndexOf, [ExprValue::Text(part)]) => position_or_minus_one(text.rfind(&**part)),
+            (Self::Replace, [ExprValue::Text(old), ExprValue::Text(new)]) => text.replace(&**old, new).into(),
+            (Self::Split, [ExprValue::Text(separator), limit @ ..]) => split(text, separator, limit.first()),
             _ => return Err(WRONG_ARGUMENTS),
         })
     }
 }
 
-fn apply_to_float(value: &Value<'_>, function: fn(f64) -> f64) -> EvalResult<'static> {
-    Ok(Value::Float(function(value.require_number()?.to_f64())))
+fn apply_to_float(value: &ExprValue<'_>, function: fn(f64) -> f64) -> EvalResult<'static> {
+    Ok(ExprValue::Float(function(value.require_number()?.to_f64())))
 }
 
-fn apply_to_integers(a: &Value<'_>, b: &Value<'_>, function: fn(i128, i128) -> i128) -> EvalResult<'static> {
+fn apply_to_integers(a: &ExprValue<'_>, b: &ExprValue<'_>, function: fn(i128, i128) -> i128) -> EvalResult<'static> {
     match (a.to_integer(), b.to_integer()) {
-        (Some(a), Some(b)) => Ok(Value::Int(function(a, b))),
+        (Some(a), Some(b)) => Ok(ExprValue::Int(function(a, b))),
         _ => Err(WRONG_ARGUMENTS),
     }
 }
 
-fn owned_text(text: &str) -> Value<'static> {
+fn owned_text(text: &str) -> ExprValue<'static> {
     text.to_owned().into()
 }
 
-fn position_or_minus_one(position: Option<usize>) -> Value<'static> {
-    Value::Int(position.map_or(-1, |position| position as i128))
+fn position_or_minus_one(position: Option<usize>) -> ExprValue<'static> {
+    ExprValue::Int(position.map_or(-1, |position| position as i128))
 }
 
 /// Splits `text` into at most `limit` parts. A limit that isn't a whole number from 0 up is
 /// ignored. An empty separator splits the text into all its characters.
-fn split(text: &str, separator: &str, limit: Option<&Value<'_>>) -> Value<'static> {
+fn split(text: &str, separator: &str, limit: Option<&ExprValue<'_>>) -> ExprValue<'static> {
     if separator.is_empty() {
-        return Value::list(text.chars().map(|character| character.to_string().into()));
+        return ExprValue::list(text.chars().map(|character| character.to_string().into()));
     }
-    let max_parts = match limit.and_then(Value::to_integer) {
+    let max_parts = match limit.and_then(ExprValue::to_integer) {
         Some(limit) => usize::try_from(limit).unwrap_or(UNLIMITED),
         None => UNLIMITED,
     };
-    Value::list(text.splitn(max_parts, separator).map(owned_text))
+    ExprValue::list(text.splitn(max_parts, separator).map(owned_text))
 }
 
 /// Iterates over the arguments, with each list replaced by its items.
-fn flatten<'a, 'b>(arguments: &'b [Value<'a>]) -> impl Iterator<Item = &'b Value<'a>> {
+fn flatten<'a, 'b>(arguments: &'b [ExprValue<'a>]) -> impl Iterator<Item = &'b ExprValue<'a>> {
     arguments.iter().flat_map(|argument| match argument {
-        Value::List(items) => &items[..],
+        ExprValue::List(items) => &items[..],
         single => std::slice::from_ref(single),
     })
 }
 
 /// Collects the numbers to summarize from lists and single values. Booleans count as 0 and 1.
-fn to_numbers(arguments: &[Value<'_>]) -> Result<Vec<ExprNumber>, Stop> {
+fn to_numbers(arguments: &[ExprValue<'_>]) -> Result<Vec<ExprNumber>, EvalError> {
     flatten(arguments)
         .map(|value| match value {
-            Value::Bool(value) => Ok(ExprNumber::Int((*value).into())),
+            ExprValue::Bool(value) => Ok(ExprNumber::Int((*value).into())),
             other => other.require_number(),
         })
         .collect()
 }
 
 /// Evaluates `sequence[from:to]`, for a list or for the bytes of a text.
-fn slice<'a>(sequence: &Value<'a>, from: &Value<'_>, to: &Value<'_>) -> EvalResult<'a> {
+fn slice<'a>(sequence: &ExprValue<'a>, from: &ExprValue<'_>, to: &ExprValue<'_>) -> EvalResult<'a> {
     match sequence {
-        Value::List(items) => {
+        ExprValue::List(items) => {
             let range = slice_range(from, to, items.len())?;
-            Ok(Value::list(items[range].iter().cloned()))
+            Ok(ExprValue::list(items[range].iter().cloned()))
         }
-        Value::Text(text) => {
+        ExprValue::Text(text) => {
             let range = slice_range(from, to, text.len())?;
             let part = text.get(range).ok_or(WRONG_ARGUMENTS)?;
             Ok(owned_text(part))
@@ -232,7 +236,7 @@ fn slice<'a>(sequence: &Value<'a>, from: &Value<'_>, to: &Value<'_>) -> EvalResu
 }
 
 /// Returns the range that a slice covers in a sequence of `length`. It is empty if `from` is past `to`.
-fn slice_range(from: &Value<'_>, to: &Value<'_>, length: usize) -> Result<Range<usize>, Stop> {
+fn slice_range(from: &ExprValue<'_>, to: &ExprValue<'_>, length: usize) -> Result<Range<usize>, EvalError> {
     let end = slice_bound(to, length)?.unwrap_or(length);
     let start = slice_bound(from, length)?.unwrap_or(0);
     Ok(start.min(end)..end)
@@ -240,8 +244,8 @@ fn slice_range(from: &Value<'_>, to: &Value<'_>, length: usize) -> Result<Range<
 
 /// Converts a slice's bound to a position from 0 to `length`, or to `None` if the bound is nil.
 /// A negative bound counts from the end.
-fn slice_bound(bound: &Value<'_>, length: usize) -> Result<Option<usize>, Stop> {
-    if matches!(bound, Value::Nil) {
+fn slice_bound(bound: &ExprValue<'_>, length: usize) -> Result<Option<usize>, EvalError> {
+    if matches!(bound, ExprValue::Nil) {
         return Ok(None);
     }
     let length = length as i128;
@@ -251,14 +255,14 @@ fn slice_bound(bound: &Value<'_>, length: usize) -> Result<Option<usize>, Stop> 
 }
 
 /// Returns expr-lang's name for the type of `value`.
-fn type_name(value: &Value<'_>) -> &'static str {
+fn type_name(value: &ExprValue<'_>) -> &'static str {
     match value {
-        Value::Nil => "nil",
-        Value::Bool(_) => "bool",
-        Value::Int(_) => "int",
-        Value::Float(_) => "float",
-        Value::Text(_) => "string",
-        Value::List(_) => "array",
-        Value::Map(_) => "map",
+        ExprValue::Nil => "nil",
+        ExprValue::Bool(_) => "bool",
+        ExprValue::Int(_) => "int",
+        ExprValue::Float(_) => "float",
+        ExprValue::Text(_) => "string",
+        ExprValue::List(_) => "array",
+        ExprValue::Map(_) => "map",
     }
 }

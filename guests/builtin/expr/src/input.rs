@@ -3,8 +3,7 @@
 /// One of the three parts of a message that have keys and values.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[expect(missing_docs, reason = "the variants explain themselves")]
-#[deprecated = "MessageSection"]
-pub enum Section {
+pub enum MessageSection {
     Tags,
     Meta,
     Fields,
@@ -12,8 +11,7 @@ pub enum Section {
 
 /// Something that an expression reads from its scope.
 #[derive(Clone, Debug, PartialEq)]
-#[deprecated = "ExprInput"]
-pub enum Input {
+pub enum ExprInput {
     /// The message's name.
     Name,
     /// The message's time, in seconds since 1970.
@@ -23,11 +21,11 @@ pub enum Input {
     /// Whether the message has a field `value` that isn't text.
     IsMetric,
     /// The value under a key of a section, or nil if the key is absent.
-    Entry(Section, String),
+    Entry(MessageSection, String),
     /// Whether a section has a key.
-    Has(Section, String),
+    Has(MessageSection, String),
     /// A whole section, as a map.
-    All(Section),
+    All(MessageSection),
     /// A name that the language doesn't define. The scope decides what the name means.
     Free(String),
     /// The sample's value, which specializing left open. The value is never nil or text.

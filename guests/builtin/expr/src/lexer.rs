@@ -1,6 +1,6 @@
 //! Splits the text of an expression into tokens.
 
-use crate::{ExprSyntaxError, Value};
+use crate::{ExprSyntaxError, ExprValue};
 
 /// The operators and punctuation. The longer ones come first, since the first match counts.
 const SYMBOLS: [&str; 35] = [
@@ -16,7 +16,7 @@ pub(crate) struct ExprToken<'a> {
     /// The token as it is written. Only the token that marks the end of the expression is empty.
     pub(crate) text: &'a str,
     /// The value of a number or a string, and `None` for any other token.
-    pub(crate) literal: Option<Value<'static>>,
+    pub(crate) literal: Option<ExprValue<'static>>,
 }
 
 impl ExprToken<'_> {
@@ -30,7 +30,7 @@ impl ExprToken<'_> {
 struct ScannedLiteral {
     /// The number of bytes that the literal takes up in the text.
     length: usize,
-    value: Value<'static>,
+    value: ExprValue<'static>,
 }
 
 /// Returns the tokens of `source`, followed by an empty token that marks the end.
@@ -133,11 +133,11 @@ fn scan_number(rest: &str) -> Option<ScannedLiteral> {
 
     let digits = rest[..length].replace('_', "");
     let value = if let Some((prefix, radix)) = radix {
-        Value::Int(i128::from_str_radix(&digits[prefix.len()..], radix).ok()?)
+        ExprValue::Int(i128::from_str_radix(&digits[prefix.len()..], radix).ok()?)
     } else if let Ok(integer) = digits.parse() {
-        Value::Int(integer)
+        ExprValue::Int(integer)
     } else {
-        Value::Float(digits.parse().ok()?)
+        ExprValue::Float(digits.parse().ok()?)
     };
     Some(ScannedLiteral { length, value })
 }

@@ -10,9 +10,9 @@
 //! The crate also has [`PrefixedUnit`], with which the rules and the aggregates convert values.
 //!
 //! ```
-//! use ccrt_expr::{EmptyScope, Environment};
+//! use ccrt_expr::{EmptyScope, ExprEnvironment};
 //!
-//! let expr = Environment::new(Vec::new).compile("2 ** 3 in [7, 8]")?;
+//! let expr = ExprEnvironment::new(Vec::new).compile("2 ** 3 in [7, 8]")?;
 //! assert_eq!(expr.holds(&EmptyScope), Ok(true));
 //! # Ok::<(), ccrt_expr::ExprSyntaxError>(())
 //! ```
@@ -36,13 +36,13 @@ mod topology;
 mod units;
 mod value;
 
-pub use environment::Environment;
-pub use error::{ExprSyntaxError, Stop};
+pub use environment::ExprEnvironment;
+pub use error::{EvalError, ExprSyntaxError};
 pub use expr::Expr;
-pub use input::{Input, Section};
+pub use input::{ExprInput, MessageSection};
 pub use names::{look_up_label, warn_about_free_names};
-pub use scope::{EmptyScope, SampleScope, Scope};
+pub use scope::{EmptyScope, ExprScope, SampleScope};
 pub use threshold::SampleThreshold;
 pub use topology::HardwareLevel;
-pub use units::{Prefix, Unit};
-pub use value::Value;
+pub use units::{PrefixedUnit, UnitPrefix};
+pub use value::ExprValue;

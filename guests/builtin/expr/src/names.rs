@@ -2,7 +2,7 @@
 
 use ccrt_settings::JsonSetting;
 
-use crate::{Expr, Input};
+use crate::{Expr, ExprInput};
 
 /// Tags and meta that the collectors set, which a bare name is likely to mean.
 const USUAL_LABELS: [&str; 8] = ["source", "group", "unit", "oldname", "hostname", "cluster", "device", "filesystem"];
@@ -21,7 +21,7 @@ pub fn look_up_label<T>(key: &str, find: impl Fn(&str) -> Option<T>) -> Option<T
 /// may be any tag, so a misspelled one can't be an error.
 pub fn warn_about_free_names(condition: &Expr, setting: &JsonSetting<'_>) {
     condition.visit_inputs(&mut |input| {
-        if let Input::Free(name) = input
+        if let ExprInput::Free(name) = input
             && !USUAL_LABELS.contains(&name.as_str())
         {
             let message = format!("{name} is taken for a field, meta or a tag; if so, write tag.{name} or the like");

@@ -4,7 +4,7 @@ use std::cmp::Ordering;
 
 use crate::pattern::{CachedRegex, PercentEscapes};
 use crate::value::{EvalResult, ExprNumber};
-use crate::{Stop, Value};
+use crate::{EvalError, ExprValue};
 
 /// The most items in a range such as `1..10`.
 const MAX_RANGE_ITEMS: i128 = 100_000;
@@ -55,7 +55,7 @@ impl BinaryOperator {
 
     /// Applies the operator. Comparisons are the most frequent, so only they are inlined.
     #[inline]
-    pub(crate) fn apply<'a>(self, left: &Value<'a>, right: &Value<'a>) -> EvalResult<'a> {
+    pub(crate) fn apply<'a>(self, left: &ExprValue<'a>, right: &ExprValue<'a>) -> EvalResult<'a> {
         let holds = match self {
             Self::Equal => left.equals(right),
             Self::Less => compare(left, right)?.is_some_and(Ordering::is_lt),
@@ -64,31 +64,32 @@ impl BinaryOperator {
             Self::GreaterOrEqual => compare(left, right)?.is_some_and(Ordering::is_ge),
             _ => return self.apply_non_comparison(left, right),
         };
-        Ok(Value::Bool(holds))
+        Ok(ExprValue::Bool(holds))
     }
 
-    fn apply_non_comparison<'a>(self, left: &Value<'a>, right: &Value<'a>) -> EvalResult<'a> {
+    fn apply_non_comparison<'a>(self, left: &ExprValue<'a>, right: &ExprValue<'a>) -> EvalResult<'a> {
         match (self, left, right) {
             (Self::Contains, ..) => test_texts(left, right, |text, part| text.contains(part)),
             (Self::StartsWith, ..) => test_texts(left, right, |text, part| text.starts_with(part)),
             (Self::EndsWith, ..) => test_texts(left, right, |text, part| text.ends_with(part)),
-            (Self::Matches(escapes), _, Value::Text(source)) => {
-                let regex = CachedRegex::new(source, escapes).map_err(|_| Stop::Failed("not a regular expression"))?;
+            (Self::Matches(escapes), _, ExprValue::Text(source)) => {
+                let regex =
+                    CachedRegex::new(source, escapes).map_err(|_| EvalError::Failed("not a regular expression"))?;
                 regex.test(left)
             }
             // The pattern isn't text, so this gives false for nil and otherwise fails.
             (Self::Matches(_), ..) => test_texts(left, right, |_, _| false),
-            (Self::In, ..) => is_in(left, right).map(Value::Bool),
-            (Self::IndexOrNil, Value::Nil, _) => Ok(Value::Nil),
+            (Self::In, ..) => is_in(left, right).map(ExprValue::Bool),
+            (Self::IndexOrNil, ExprValue::Nil, _) => Ok(ExprValue::Nil),
             (Self::Index | Self::IndexOrNil, ..) => index(left, right),
             (Self::Range, ..) => range(left, right),
-            (Self::Add, Value::Text(start), Value::Text(end)) => Ok(format!("{start}{end}").into()),
+            (Self::Add, ExprValue::Text(start), ExprValue::Text(end)) => Ok(format!("{start}{end}").into()),
             _ => Ok(self.calculate(left.require_number()?, right.require_number()?)?.into()),
         }
     }
 
     /// Applies an arithmetic operator. Two integers give an integer, except with `/` and `**`.
-    pub(crate) fn calculate(self, left: ExprNumber, right: ExprNumber) -> Result<ExprNumber, Stop> {
+    pub(crate) fn calculate(self, left: ExprNumber, right: ExprNumber) -> Result<ExprNumber, EvalError> {
         let integer = match (self, left, right) {
             (Self::Add, ExprNumber::Int(a), ExprNumber::Int(b)) => a.checked_add(b),
             (Self::Subtract, ExprNumber::Int(a), ExprNumber::Int(b)) => a.checked_sub(b),
@@ -96,7 +97,7 @@ impl BinaryOperator {
             (Self::Remainder, ExprNumber::Int(a), ExprNumber::Int(b)) => a.checked_rem(b),
             _ => return Ok(ExprNumber::Float(self.calculate_floats(left.to_f64(), right.to_f64()))),
         };
-        integer.map(ExprNumber::Int).ok_or(Stop::Failed("an integer overflowed or was divided by zero"))
+        integer.map(ExprNumber::Int).ok_or(EvalError::Failed("an integer overflowed or was divided by zero"))
     }
 
     #[inline]
@@ -114,59 +115,59 @@ impl BinaryOperator {
 
 /// Orders two texts by their bytes, and any other values as numbers. NaN gives `None`.
 #[inline]
-fn compare(left: &Value<'_>, right: &Value<'_>) -> Result<Option<Ordering>, Stop> {
+fn compare(left: &ExprValue<'_>, right: &ExprValue<'_>) -> Result<Option<Ordering>, EvalError> {
     match (left, right) {
-        (Value::Text(a), Value::Text(b)) => Ok(Some(a.cmp(b))),
+        (ExprValue::Text(a), ExprValue::Text(b)) => Ok(Some(a.cmp(b))),
         _ => Ok(left.require_number()?.compare(right.require_number()?)),
     }
 }
 
 /// Applies `test` to two texts. The result is false if either operand is nil.
-fn test_texts(left: &Value<'_>, right: &Value<'_>, test: fn(&str, &str) -> bool) -> EvalResult<'static> {
+fn test_texts(left: &ExprValue<'_>, right: &ExprValue<'_>, test: fn(&str, &str) -> bool) -> EvalResult<'static> {
     match (left, right) {
-        (Value::Text(text), Value::Text(part)) => Ok(Value::Bool(test(text, part))),
-        (Value::Nil, _) | (_, Value::Nil) => Ok(Value::Bool(false)),
-        _ => Err(Stop::Failed("expected text")),
+        (ExprValue::Text(text), ExprValue::Text(part)) => Ok(ExprValue::Bool(test(text, part))),
+        (ExprValue::Nil, _) | (_, ExprValue::Nil) => Ok(ExprValue::Bool(false)),
+        _ => Err(EvalError::Failed("expected text")),
     }
 }
 
 /// Returns whether `wanted` is an item of a list, a key of a map, or a part of a text.
-fn is_in(wanted: &Value<'_>, container: &Value<'_>) -> Result<bool, Stop> {
+fn is_in(wanted: &ExprValue<'_>, container: &ExprValue<'_>) -> Result<bool, EvalError> {
     match (wanted, container) {
-        (_, Value::List(items)) => Ok(items.iter().any(|item| item.equals(wanted))),
-        (Value::Text(wanted), Value::Map(entries)) => Ok(entries.iter().any(|(key, _)| key == wanted)),
-        (Value::Nil, _) | (_, Value::Nil | Value::Map(_)) => Ok(false),
-        (_, Value::Text(text)) => Ok(text.contains(&wanted.to_string())),
-        _ => Err(Stop::Failed("expected a list, a map or text after `in`")),
+        (_, ExprValue::List(items)) => Ok(items.iter().any(|item| item.equals(wanted))),
+        (ExprValue::Text(wanted), ExprValue::Map(entries)) => Ok(entries.iter().any(|(key, _)| key == wanted)),
+        (ExprValue::Nil, _) | (_, ExprValue::Nil | ExprValue::Map(_)) => Ok(false),
+        (_, ExprValue::Text(text)) => Ok(text.contains(&wanted.to_string())),
+        _ => Err(EvalError::Failed("expected a list, a map or text after `in`")),
     }
 }
 
 /// Evaluates `from..to`.
-fn range(from: &Value<'_>, to: &Value<'_>) -> EvalResult<'static> {
+fn range(from: &ExprValue<'_>, to: &ExprValue<'_>) -> EvalResult<'static> {
     match (from.to_integer(), to.to_integer()) {
         (Some(from), Some(to)) if to.saturating_sub(from) < MAX_RANGE_ITEMS => {
-            Ok(Value::list((from..=to).map(Value::Int)))
+            Ok(ExprValue::list((from..=to).map(ExprValue::Int)))
         }
-        _ => Err(Stop::Failed("a range is of whole numbers, and of at most 100000")),
+        _ => Err(EvalError::Failed("a range is of whole numbers, and of at most 100000")),
     }
 }
 
 /// Evaluates `container[key]`. A key that a map lacks gives nil, but an item that a list lacks is
 /// an error. A negative position counts from the end of the list.
-pub(crate) fn index<'a>(container: &Value<'a>, key: &Value<'_>) -> EvalResult<'a> {
-    const NO_SUCH_ITEM: Stop = Stop::Failed("the list has no such item");
+pub(crate) fn index<'a>(container: &ExprValue<'a>, key: &ExprValue<'_>) -> EvalResult<'a> {
+    const NO_SUCH_ITEM: EvalError = EvalError::Failed("the list has no such item");
 
     match (container, key) {
-        (Value::Map(entries), Value::Text(wanted)) => match entries.iter().rfind(|(key, _)| key == wanted) {
+        (ExprValue::Map(entries), ExprValue::Text(wanted)) => match entries.iter().rfind(|(key, _)| key == wanted) {
             Some((_, value)) => Ok(value.clone()),
-            None => Ok(Value::Nil),
+            None => Ok(ExprValue::Nil),
         },
-        (Value::List(items), _) => {
+        (ExprValue::List(items), _) => {
             let position = key.to_integer().ok_or(NO_SUCH_ITEM)?;
             let from_start = if position < 0 { position + items.len() as i128 } else { position };
             let from_start = usize::try_from(from_start).map_err(|_| NO_SUCH_ITEM)?;
             items.get(from_start).cloned().ok_or(NO_SUCH_ITEM)
         }
-        _ => Err(Stop::Failed("expected a list, or a map and a key")),
+        _ => Err(EvalError::Failed("expected a list, or a map and a key")),
     }
 }

@@ -12,11 +12,11 @@ use crate::expr::ExprOperation;
 use crate::functions::BuiltinFunction;
 use crate::lexer::ExprToken;
 use crate::operators::BinaryOperator;
-use crate::{Environment, Expr, ExprSyntaxError, Value};
+use crate::{Expr, ExprEnvironment, ExprSyntaxError, ExprValue};
 
 const MAX_SOURCE_BYTES: usize = 64 << 10;
 
-impl Environment {
+impl ExprEnvironment {
     /// Compiles an expression.
     pub fn compile(&self, source: &str) -> Result<Expr, ExprSyntaxError> {
         if source.len() > MAX_SOURCE_BYTES {
@@ -34,7 +34,7 @@ impl Environment {
     /// Compiles an expression that must be true or false. `*` means true.
     pub fn compile_condition(&self, source: &str) -> Result<Expr, ExprSyntaxError> {
         if source.trim() == "*" {
-            return Ok(Expr::Const(Value::Bool(true)));
+            return Ok(Expr::Const(ExprValue::Bool(true)));
         }
         let condition = self.compile(source)?;
         if !condition.may_be_boolean() {
@@ -47,7 +47,7 @@ impl Environment {
 /// The state of parsing one expression. Most methods are named after the construct that they parse.
 struct ExprParser<'a> {
     tokens: TokenCursor<'a>,
-    environment: &'a Environment,
+    environment: &'a ExprEnvironment,
     /// The names that `let` has bound at the current position, and `#`, from the outside in.
     locals: Vec<&'a str>,
     /// The depth of the parser's own recursion.
@@ -217,9 +217,9 @@ impl<'a> ExprParser<'a> {
             return Ok(ParsedExpr::constant(value, token.offset));
         }
         match token.text {
-            "true" => Ok(ParsedExpr::constant(Value::Bool(true), token.offset)),
-            "false" => Ok(ParsedExpr::constant(Value::Bool(false), token.offset)),
-            "nil" => Ok(ParsedExpr::constant(Value::Nil, token.offset)),
+            "true" => Ok(ParsedExpr::constant(ExprValue::Bool(true), token.offset)),
+            "false" => Ok(ParsedExpr::constant(ExprValue::Bool(false), token.offset)),
+            "nil" => Ok(ParsedExpr::constant(ExprValue::Nil, token.offset)),
             "(" => {
                 let inside = self.expression()?;
                 self.tokens.expect(")")?;
@@ -319,6 +319,6 @@ impl<'a> ExprParser<'a> {
 
     /// Parses a slice's bound, which is nil if the token `end` comes at once.
     fn expression_or_nil(&mut self, end: &str, offset: usize) -> ParseResult {
-        if self.tokens.next_is(end) { Ok(ParsedExpr::constant(Value::Nil, offset)) } else { self.expression() }
+        if self.tokens.next_is(end) { Ok(ParsedExpr::constant(ExprValue::Nil, offset)) } else { self.expression() }
     }
 }

@@ -5,7 +5,7 @@ use std::cell::RefCell;
 use regex_lite::{Regex, RegexBuilder};
 
 use crate::value::EvalResult;
-use crate::{Stop, Value};
+use crate::{EvalError, ExprValue};
 
 const MAX_COMPILED_BYTES: usize = 1 << 20;
 
@@ -60,11 +60,11 @@ impl CachedRegex {
     }
 
     /// Returns whether `subject` matches. Nil never matches, and any other value must be text.
-    pub(crate) fn test(&self, subject: &Value<'_>) -> EvalResult<'static> {
+    pub(crate) fn test(&self, subject: &ExprValue<'_>) -> EvalResult<'static> {
         match subject {
-            Value::Text(text) => Ok(Value::Bool(self.is_match(text))),
-            Value::Nil => Ok(Value::Bool(false)),
-            _ => Err(Stop::Failed("expected text")),
+            ExprValue::Text(text) => Ok(ExprValue::Bool(self.is_match(text))),
+            ExprValue::Nil => Ok(ExprValue::Bool(false)),
+            _ => Err(EvalError::Failed("expected text")),
         }
     }
 

@@ -2,17 +2,16 @@
 
 use ccrt_guest::Sample;
 
-use crate::{Expr, Input, Stop, Value};
+use crate::{EvalError, Expr, ExprInput, ExprValue};
 
 /// The message, series or samples that an expression is evaluated against.
-#[deprecated = "ExprScope"]
-pub trait Scope {
+pub trait ExprScope {
     /// Returns the value of `input`, or [`EvalError::Unknown`] if this scope lacks the value.
-    fn get(&self, input: &Input) -> Result<Value<'_>, Stop>;
+    fn get(&self, input: &ExprInput) -> Result<ExprValue<'_>, EvalError>;
 
     /// Returns the expression that replaces `input` in a specialized expression. It is called only
     /// for inputs that [`get`](Self::get) reports as unknown.
-    fn stand_in(&self, input: &Input) -> Expr {
+    fn stand_in(&self, input: &ExprInput) -> Expr {
         Expr::Input(input.clone())
     }
 }
@@ -20,20 +19,20 @@ pub trait Scope {
 /// A scope in which every input is unknown, for evaluating constant expressions.
 pub struct EmptyScope;
 
-impl Scope for EmptyScope {
-    fn get(&self, _: &Input) -> Result<Value<'_>, Stop> {
-        Err(Stop::Unknown)
+impl ExprScope for EmptyScope {
+    fn get(&self, _: &ExprInput) -> Result<ExprValue<'_>, EvalError> {
+        Err(EvalError::Unknown)
     }
 }
 
 /// The scope for a specialized expression, whose only inputs are a sample's time and value.
 pub struct SampleScope(pub Sample);
 
-impl Scope for SampleScope {
-    fn get(&self, input: &Input) -> Result<Value<'_>, Stop> {
+impl ExprScope for SampleScope {
+    fn get(&self, input: &ExprInput) -> Result<ExprValue<'_>, EvalError> {
         let Self(sample) = self;
         match input {
-            Input::Time => Ok(Value::seconds(sample.time)),
+            ExprInput::Time => Ok(ExprValue::seconds(sample.time)),
             _ => Ok(sample.value.into()),
         }
     }

@@ -3,22 +3,22 @@
 use crate::expr::ExprOperation;
 use crate::functions::BuiltinFunction;
 use crate::operators::BinaryOperator;
-use crate::{Expr, Input, Scope, Stop, Value};
+use crate::{EvalError, Expr, ExprInput, ExprScope, ExprValue};
 
 impl Expr {
     /// Returns an expression that gives the same result as this one for any sample, without
     /// reading what `scope` knows already.
-    pub fn specialize(&self, scope: &dyn Scope) -> Self {
+    pub fn specialize(&self, scope: &dyn ExprScope) -> Self {
         match self.evaluate(scope) {
             Ok(value) => Self::Const(value.owned()),
-            Err(Stop::Failed(reason)) => Self::Fail(reason),
-            Err(Stop::Unknown) => self.specialize_unknown(scope),
+            Err(EvalError::Failed(reason)) => Self::Fail(reason),
+            Err(EvalError::Unknown) => self.specialize_unknown(scope),
         }
     }
 
     /// Does the same as [`specialize`](Self::specialize), for a caller who has just evaluated the
     /// expression in `scope` and got [`EvalError::Unknown`].
-    pub fn specialize_unknown(&self, scope: &dyn Scope) -> Self {
+    pub fn specialize_unknown(&self, scope: &dyn ExprScope) -> Self {
         match self {
             Self::Input(input) => scope.stand_in(input),
             Self::Apply(operation, operands) => {
@@ -36,7 +36,7 @@ impl Expr {
     /// a failure counts as false.
     pub fn never_holds(&self) -> bool {
         match self {
-            Self::Const(value) => *value != Value::Bool(true),
+            Self::Const(value) => *value != ExprValue::Bool(true),
             Self::Fail(_) => true,
             Self::Apply(ExprOperation::And, operands) => operands.iter().any(Self::never_holds),
             Self::Apply(ExprOperation::Or, operands) => operands.iter().all(Self::never_holds),
@@ -47,8 +47,8 @@ impl Expr {
     /// Returns whether the expression gives a number for every sample.
     fn is_always_number(&self) -> bool {
         match self {
-            Self::Const(Value::Int(_) | Value::Float(_)) => true,
-            Self::Input(Input::Time | Input::Sample { boolean: false }) => true,
+            Self::Const(ExprValue::Int(_) | ExprValue::Float(_)) => true,
+            Self::Input(ExprInput::Time | ExprInput::Sample { boolean: false }) => true,
             // The other operators can overflow an integer.
             Self::Apply(ExprOperation::Binary(BinaryOperator::Divide | BinaryOperator::Power), operands) => {
                 operands.iter().all(Self::is_always_number)
@@ -61,7 +61,7 @@ impl Expr {
     /// expression hides no failure.
     fn is_always_boolean(&self) -> bool {
         match self {
-            Self::Const(Value::Bool(_)) | Self::Input(Input::Sample { boolean: true }) => true,
+            Self::Const(ExprValue::Bool(_)) | Self::Input(ExprInput::Sample { boolean: true }) => true,
             Self::Apply(
                 ExprOperation::And | ExprOperation::Or | ExprOperation::Call(BuiltinFunction::Not),
                 operands,
@@ -85,8 +85,8 @@ impl Expr {
 /// Builds `&&` or `||` from specialized operands, without the operands that can't matter.
 fn simplify_logic(operation: &ExprOperation, mut operands: Vec<Expr>) -> Expr {
     let is_or = *operation == ExprOperation::Or;
-    let neutral = Expr::Const(Value::Bool(!is_or));
-    let decisive = Expr::Const(Value::Bool(is_or));
+    let neutral = Expr::Const(ExprValue::Bool(!is_or));
+    let decisive = Expr::Const(ExprValue::Bool(is_or));
 
     operands.retain(|operand| *operand != neutral);
     if let Some(position) = operands.iter().position(|operand| *operand == decisive) {

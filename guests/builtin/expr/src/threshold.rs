@@ -6,7 +6,7 @@ use ccrt_guest::Number;
 
 use crate::expr::ExprOperation;
 use crate::operators::BinaryOperator;
-use crate::{Expr, Input, Value};
+use crate::{Expr, ExprInput, ExprValue};
 
 /// The bound up to which floats hold every integer.
 const MAX_EXACT_INTEGER: f64 = (1u64 << 53) as f64;
@@ -27,11 +27,11 @@ impl Expr {
         use BinaryOperator::{Equal, Greater, GreaterOrEqual, Less, LessOrEqual};
 
         let Self::Apply(ExprOperation::Binary(operator), operands) = self else { return None };
-        let [Self::Input(Input::Sample { boolean: false }), Self::Const(limit)] = &operands[..] else {
+        let [Self::Input(ExprInput::Sample { boolean: false }), Self::Const(limit)] = &operands[..] else {
             return None;
         };
         let is_comparison = *operator == Equal || operator.is_ordering();
-        if !is_comparison || !matches!(limit, Value::Int(_) | Value::Float(_)) {
+        if !is_comparison || !matches!(limit, ExprValue::Int(_) | ExprValue::Float(_)) {
             return None;
         }
 

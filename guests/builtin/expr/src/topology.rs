@@ -6,7 +6,7 @@ use std::ops::RangeInclusive;
 use ccrt_guest::node::Hwthread;
 
 use crate::value::EvalResult;
-use crate::{Stop, Value};
+use crate::{EvalError, ExprValue};
 
 /// A level of the topology, at which hardware threads form groups. Finer levels sort first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -95,31 +95,31 @@ pub(crate) const TOPOLOGY_FUNCTIONS: &[(&str, TopologyFunction, RangeInclusive<u
 
 impl TopologyFunction {
     /// Calls the function on a node that has these hardware threads.
-    pub(crate) fn apply(self, hwthreads: &[Hwthread], arguments: &[Value<'_>]) -> EvalResult<'static> {
+    pub(crate) fn apply(self, hwthreads: &[Hwthread], arguments: &[ExprValue<'_>]) -> EvalResult<'static> {
         match (self, arguments) {
             (Self::GroupOf(level), _) => {
                 let hwthread_id = id_argument(arguments)?;
                 match hwthreads.iter().find(|hwthread| i128::from(hwthread.id) == hwthread_id) {
-                    Some(hwthread) => Ok(Value::Int(level.id_of(hwthread).into())),
-                    None => Ok(Value::Int(-1)),
+                    Some(hwthread) => Ok(ExprValue::Int(level.id_of(hwthread).into())),
+                    None => Ok(ExprValue::Int(-1)),
                 }
             }
             (Self::Members(level), _) => {
                 let group_id = if level == HardwareLevel::Node { 0 } else { id_argument(arguments)? };
                 let members = hwthreads.iter().filter(|hwthread| i128::from(level.id_of(hwthread)) == group_id);
-                Ok(Value::list(members.map(|hwthread| Value::Int(hwthread.id.into()))))
+                Ok(ExprValue::list(members.map(|hwthread| ExprValue::Int(hwthread.id.into()))))
             }
-            (Self::MembersOfNamedLevel, [Value::Text(name), further @ ..])
+            (Self::MembersOfNamedLevel, [ExprValue::Text(name), further @ ..])
                 if let Some(level) = HardwareLevel::from_name(name) =>
             {
                 Self::Members(level).apply(hwthreads, further)
             }
-            _ => Err(Stop::Failed("expected node, socket, memoryDomain, die, core or hwthread")),
+            _ => Err(EvalError::Failed("expected node, socket, memoryDomain, die, core or hwthread")),
         }
     }
 }
 
 /// Returns the first argument as an id.
-fn id_argument(arguments: &[Value<'_>]) -> Result<i128, Stop> {
-    arguments.first().and_then(Value::to_integer).ok_or(Stop::Failed("expected an id"))
+fn id_argument(arguments: &[ExprValue<'_>]) -> Result<i128, EvalError> {
+    arguments.first().and_then(ExprValue::to_integer).ok_or(EvalError::Failed("expected an id"))
 }

@@ -6,22 +6,21 @@ use ccrt_guest::Scale;
 
 /// A prefix such as `G` or `Ki`, which stands for `10^decimal_exponent * 2^binary_exponent`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[deprecated = "UnitPrefix"]
-pub struct Prefix {
+pub struct UnitPrefix {
     symbol: &'static str,
     decimal_exponent: i32,
     binary_exponent: i32,
 }
 
-const NO_PREFIX: Prefix = Prefix::decimal("", 0);
-const MILLI: Prefix = Prefix::decimal("m", -3);
-const MEGA: Prefix = Prefix::decimal("M", 6);
+const NO_PREFIX: UnitPrefix = UnitPrefix::decimal("", 0);
+const MILLI: UnitPrefix = UnitPrefix::decimal("m", -3);
+const MEGA: UnitPrefix = UnitPrefix::decimal("M", 6);
 
 /// The symbols for the first eight powers of 1000 and of 1024.
 const LARGE_PREFIXES: [(&str, &str); 8] =
     [("K", "Ki"), ("M", "Mi"), ("G", "Gi"), ("T", "Ti"), ("P", "Pi"), ("E", "Ei"), ("Z", "Zi"), ("Y", "Yi")];
 
-impl Prefix {
+impl UnitPrefix {
     const fn decimal(symbol: &'static str, decimal_exponent: i32) -> Self {
         Self { symbol, decimal_exponent, binary_exponent: 0 }
     }
@@ -66,7 +65,7 @@ enum PrefixRule {
 
 impl PrefixRule {
     /// Returns what `prefix` means before a unit with this rule.
-    fn interpret(self, prefix: Prefix) -> Prefix {
+    fn interpret(self, prefix: UnitPrefix) -> UnitPrefix {
         if self == Self::Counted && prefix == MILLI { MEGA } else { prefix }
     }
 }
@@ -115,15 +114,14 @@ impl BaseUnit {
 
 /// The unit of a metric, such as `MB/s`. It is displayed in its normalized spelling.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[deprecated = "PrefixedUnit"]
-pub struct Unit {
-    prefix: Prefix,
+pub struct PrefixedUnit {
+    prefix: UnitPrefix,
     base: BaseUnit,
     /// The symbol of the base unit after the slash, or `None` if there is no slash.
     denominator: Option<&'static str>,
 }
 
-impl Unit {
+impl PrefixedUnit {
     /// Parses a unit, or returns `None` if any part is unknown. Nothing is guessed from a first letter.
     pub fn parse(text: &str) -> Option<Self> {
         let (numerator, denominator) = match text.split_once('/') {
@@ -139,7 +137,7 @@ impl Unit {
 
     /// Returns the unit if the prefix and the base unit are both known, and may be combined.
     fn from_parts(prefix_text: &str, base_text: &str, denominator: Option<&'static str>) -> Option<Self> {
-        let prefix = Prefix::parse(prefix_text)?;
+        let prefix = UnitPrefix::parse(prefix_text)?;
         let base = BaseUnit::parse(base_text)?;
         let is_allowed = match base.prefix_rule {
             PrefixRule::Forbidden => prefix == NO_PREFIX,
@@ -163,7 +161,7 @@ impl Unit {
 
     /// Returns the unit with another prefix, and the factor that converts a value to the new unit.
     /// Returns `None` for a unit that takes no prefix.
-    pub fn with_prefix(self, prefix: Prefix) -> Option<(Self, Scale)> {
+    pub fn with_prefix(self, prefix: UnitPrefix) -> Option<(Self, Scale)> {
         if self.base.prefix_rule == PrefixRule::Forbidden {
             return None;
         }
@@ -181,7 +179,7 @@ fn whole_factor(decimal_exponent: i32, binary_exponent: i32) -> f64 {
     10f64.powi(decimal_exponent.max(0)) * 2f64.powi(binary_exponent.max(0))
 }
 
-impl fmt::Display for Unit {
+impl fmt::Display for PrefixedUnit {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}{}", self.prefix.symbol, self.base.symbol)?;
         if let Some(denominator) = self.denominator {
@@ -200,22 +198,22 @@ mod tests {
         for (text, expected) in
             [("kByte", "KB"), ("mB/sec", "MB/s"), ("GF/s", "GFlops/s"), ("pkts", "packets"), ("µs", "us")]
         {
-            assert_eq!(Unit::parse(text).unwrap().to_string(), expected);
+            assert_eq!(PrefixedUnit::parse(text).unwrap().to_string(), expected);
         }
         for unknown in ["", "sectors", "bit", "kWh", "B/min", "ps", "k%", "é"] {
-            assert_eq!(Unit::parse(unknown), None, "{unknown}");
+            assert_eq!(PrefixedUnit::parse(unknown), None, "{unknown}");
         }
     }
 
     #[test]
     fn a_new_prefix_means_what_it_will_be_read_as() {
-        let (unit, scale) = Unit::parse("kB").unwrap().with_prefix(Prefix::parse("m").unwrap()).unwrap();
+        let (unit, scale) = PrefixedUnit::parse("kB").unwrap().with_prefix(UnitPrefix::parse("m").unwrap()).unwrap();
         assert_eq!((unit.to_string(), scale), ("MB".into(), Scale { multiply: 1.0, divide: 1e3 }));
     }
 
     #[test]
     fn factors_are_whole_numbers_so_that_integers_scale_exactly() {
-        let (unit, scale) = Unit::parse("KiB").unwrap().with_prefix(Prefix::parse("M").unwrap()).unwrap();
+        let (unit, scale) = PrefixedUnit::parse("KiB").unwrap().with_prefix(UnitPrefix::parse("M").unwrap()).unwrap();
         assert_eq!((unit.to_string(), scale), ("MB".into(), Scale { multiply: 1024.0, divide: 1e6 }));
     }
 }

@@ -7,15 +7,14 @@ use std::rc::Rc;
 
 use ccrt_guest::Number;
 
-use crate::Stop;
+use crate::EvalError;
 
 /// The result of evaluating an expression.
-pub(crate) type EvalResult<'a> = Result<Value<'a>, Stop>;
+pub(crate) type EvalResult<'a> = Result<ExprValue<'a>, EvalError>;
 
 /// A value of the language. Its text may be borrowed from the expression or from the scope.
 #[derive(Clone, Debug, PartialEq)]
-#[deprecated = "ExprValue"]
-pub enum Value<'a> {
+pub enum ExprValue<'a> {
     /// The absence of a value, as for a tag that the message lacks.
     Nil,
     /// True or false.
@@ -73,7 +72,7 @@ impl ExprNumber {
     }
 }
 
-impl<'a> Value<'a> {
+impl<'a> ExprValue<'a> {
     /// Returns a value that borrows `text`.
     pub fn text(text: &'a str) -> Self {
         Self::Text(text.into())
@@ -97,25 +96,25 @@ impl<'a> Value<'a> {
 
     /// Returns a copy without allocating.
     #[inline]
-    pub fn borrowed(&self) -> Value<'_> {
+    pub fn borrowed(&self) -> ExprValue<'_> {
         match self {
-            Self::Text(text) => Value::text(text),
+            Self::Text(text) => ExprValue::text(text),
             other => other.clone(),
         }
     }
 
     /// Returns a copy that borrows nothing.
-    pub fn owned(&self) -> Value<'static> {
+    pub fn owned(&self) -> ExprValue<'static> {
         match self {
-            Self::Nil => Value::Nil,
-            Self::Bool(value) => Value::Bool(*value),
-            Self::Int(value) => Value::Int(*value),
-            Self::Float(value) => Value::Float(*value),
+            Self::Nil => ExprValue::Nil,
+            Self::Bool(value) => ExprValue::Bool(*value),
+            Self::Int(value) => ExprValue::Int(*value),
+            Self::Float(value) => ExprValue::Float(*value),
             Self::Text(text) => text.to_string().into(),
-            Self::List(items) => Value::list(items.iter().map(Self::owned)),
+            Self::List(items) => ExprValue::list(items.iter().map(Self::owned)),
             Self::Map(entries) => {
                 let entries = entries.iter().map(|(key, value)| (key.to_string().into(), value.owned()));
-                Value::Map(Rc::new(entries.collect()))
+                ExprValue::Map(Rc::new(entries.collect()))
             }
         }
     }
@@ -163,28 +162,30 @@ impl<'a> Value<'a> {
 
     /// Returns the value as a number, or fails if it doesn't count as one.
     #[inline]
-    pub(crate) fn require_number(&self) -> Result<ExprNumber, Stop> {
-        self.to_number().ok_or(Stop::Failed("expected a number"))
+    pub(crate) fn require_number(&self) -> Result<ExprNumber, EvalError> {
+        self.to_number().ok_or(EvalError::Failed("expected a number"))
     }
 
     /// Returns the value as a boolean, or fails. No other type counts as true or false.
     #[inline]
-    pub(crate) fn require_bool(&self) -> Result<bool, Stop> {
+    pub(crate) fn require_bool(&self) -> Result<bool, EvalError> {
         match self {
             Self::Bool(value) => Ok(*value),
-            _ => Err(Stop::Failed("expected true or false")),
+            _ => Err(EvalError::Failed("expected true or false")),
         }
     }
 
     /// Evaluates the language's `==`. Unlike `PartialEq`, it compares values of different types as
     /// numbers, and ignores the order of a map's entries.
-    pub(crate) fn equals(&self, other: &Value<'_>) -> bool {
+    pub(crate) fn equals(&self, other: &ExprValue<'_>) -> bool {
         match (self, other) {
-            (Self::Nil, Value::Nil) => true,
-            (Self::Bool(a), Value::Bool(b)) => a == b,
-            (Self::Text(a), Value::Text(b)) => a == b,
-            (Self::List(a), Value::List(b)) => a.len() == b.len() && a.iter().zip(b.iter()).all(|(a, b)| a.equals(b)),
-            (Self::Map(a), Value::Map(b)) => {
+            (Self::Nil, ExprValue::Nil) => true,
+            (Self::Bool(a), ExprValue::Bool(b)) => a == b,
+            (Self::Text(a), ExprValue::Text(b)) => a == b,
+            (Self::List(a), ExprValue::List(b)) => {
+                a.len() == b.len() && a.iter().zip(b.iter()).all(|(a, b)| a.equals(b))
+            }
+            (Self::Map(a), ExprValue::Map(b)) => {
                 a.len() == b.len()
                     && a.iter().all(|(a_key, a_value)| {
                         b.iter().any(|(b_key, b_value)| a_key == b_key && a_value.equals(b_value))
@@ -198,7 +199,7 @@ impl<'a> Value<'a> {
     }
 }
 
-impl From<ExprNumber> for Value<'_> {
+impl From<ExprNumber> for ExprValue<'_> {
     fn from(number: ExprNumber) -> Self {
         match number {
             ExprNumber::Int(value) => Self::Int(value),
@@ -207,7 +208,7 @@ impl From<ExprNumber> for Value<'_> {
     }
 }
 
-impl From<Number> for Value<'_> {
+impl From<Number> for ExprValue<'_> {
     #[inline]
     fn from(number: Number) -> Self {
         match number {
@@ -219,13 +220,13 @@ impl From<Number> for Value<'_> {
     }
 }
 
-impl From<String> for Value<'_> {
+impl From<String> for ExprValue<'_> {
     fn from(text: String) -> Self {
         Self::Text(text.into())
     }
 }
 
-impl From<&serde_json::Value> for Value<'_> {
+impl From<&serde_json::Value> for ExprValue<'_> {
     fn from(json: &serde_json::Value) -> Self {
         use serde_json::Value as Json;
         match json {
@@ -246,7 +247,7 @@ impl From<&serde_json::Value> for Value<'_> {
 }
 
 /// Prints a value as Go's `%v` does, so that a tag made from a value is the same as with cc-lib.
-impl fmt::Display for Value<'_> {
+impl fmt::Display for ExprValue<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Nil => f.write_str("<nil>"),

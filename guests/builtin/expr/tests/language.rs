@@ -1,7 +1,7 @@
 //! Tests the language through its public interface.
 #![cfg(test)]
 
-use ccrt_expr::{EmptyScope, Environment, Expr, Input, Scope, Section, Stop, Value};
+use ccrt_expr::{EmptyScope, EvalError, Expr, ExprEnvironment, ExprInput, ExprScope, ExprValue, MessageSection};
 use ccrt_guest::node::Hwthread;
 
 /// Returns a topology of two sockets with two threads each, and a gap in the ids.
@@ -13,29 +13,31 @@ fn topology() -> Vec<Hwthread> {
 /// The metric `cpu_user,type-id=5,unit=%` with this value. `None` means that the sample is unknown.
 struct CpuUserScope(Option<f64>);
 
-impl Scope for CpuUserScope {
-    fn get(&self, input: &Input) -> Result<Value<'_>, Stop> {
+impl ExprScope for CpuUserScope {
+    fn get(&self, input: &ExprInput) -> Result<ExprValue<'_>, EvalError> {
         let tags = [("type-id", "5"), ("unit", "%")];
         let tag = |key: &str| {
             let (_, value) = ccrt_expr::look_up_label(key, |key| tags.into_iter().find(|(known, _)| *known == key))?;
             Some(value)
         };
         match input {
-            Input::Name => Ok(Value::text("cpu_user")),
-            Input::Entry(Section::Tags, key) => Ok(tag(key).map_or(Value::Nil, Value::text)),
-            Input::Has(Section::Tags, key) => Ok(Value::Bool(tag(key).is_some())),
-            Input::All(Section::Tags) => Ok(Value::map(tags.map(|(key, value)| (key, Value::text(value))))),
-            _ => self.0.map(Value::Float).ok_or(Stop::Unknown),
+            ExprInput::Name => Ok(ExprValue::text("cpu_user")),
+            ExprInput::Entry(MessageSection::Tags, key) => Ok(tag(key).map_or(ExprValue::Nil, ExprValue::text)),
+            ExprInput::Has(MessageSection::Tags, key) => Ok(ExprValue::Bool(tag(key).is_some())),
+            ExprInput::All(MessageSection::Tags) => {
+                Ok(ExprValue::map(tags.map(|(key, value)| (key, ExprValue::text(value)))))
+            }
+            _ => self.0.map(ExprValue::Float).ok_or(EvalError::Unknown),
         }
     }
 
-    fn stand_in(&self, _: &Input) -> Expr {
-        Expr::Input(Input::Sample { boolean: false })
+    fn stand_in(&self, _: &ExprInput) -> Expr {
+        Expr::Input(ExprInput::Sample { boolean: false })
     }
 }
 
 fn compile(source: &str) -> Expr {
-    Environment::new(topology).compile_condition(source).unwrap_or_else(|error| panic!("{source}: {error:?}"))
+    ExprEnvironment::new(topology).compile_condition(source).unwrap_or_else(|error| panic!("{source}: {error:?}"))
 }
 
 #[test]
@@ -93,7 +95,7 @@ fn errors_have_a_place_and_a_reason() {
         ("value in 1..1e9", 10, "a range is of whole numbers"),
         ("# > 1", 0, "`#` stands for an item only"),
     ] {
-        let error = Environment::new(topology).compile_condition(source).unwrap_err();
+        let error = ExprEnvironment::new(topology).compile_condition(source).unwrap_err();
         assert!(error.offset == offset && error.message.starts_with(message), "{source}: {error:?}");
     }
 }
@@ -101,7 +103,7 @@ fn errors_have_a_place_and_a_reason() {
 #[test]
 fn depth_is_limited_but_long_chains_of_or_are_not() {
     for piece in ["(", "!", "-", "[", "value + ", "value ** ", "len(", "true ? ", "let a = ", "if "] {
-        let error = Environment::new(topology).compile(&format!("{}value", piece.repeat(5000))).unwrap_err();
+        let error = ExprEnvironment::new(topology).compile(&format!("{}value", piece.repeat(5000))).unwrap_err();
         assert!(error.message.contains("nested more than 100 deep"), "{piece}: {error:?}");
     }
     assert_eq!(
@@ -113,9 +115,9 @@ fn depth_is_limited_but_long_chains_of_or_are_not() {
 #[test]
 fn the_series_decides_a_condition_whichever_side_it_is_on() {
     let specialize = |source| compile(source).specialize(&CpuUserScope(None));
-    assert_eq!(specialize("value > 1 && name == 'x'"), Expr::Const(Value::Bool(false)));
-    assert_eq!(specialize("value > 1 || name == 'cpu_user'"), Expr::Const(Value::Bool(true)));
+    assert_eq!(specialize("value > 1 && name == 'x'"), Expr::Const(ExprValue::Bool(false)));
+    assert_eq!(specialize("value > 1 || name == 'cpu_user'"), Expr::Const(ExprValue::Bool(true)));
     assert!(specialize("value * 2 > 1 && name == 'x'").never_holds());
     // The left side may fail, and then the whole is false rather than true.
-    assert_eq!(specialize("value > tag.rack || name == 'cpu_user'").holds(&EmptyScope), Err(Stop::Unknown));
+    assert_eq!(specialize("value > tag.rack || name == 'cpu_user'").holds(&EmptyScope), Err(EvalError::Unknown));
 }

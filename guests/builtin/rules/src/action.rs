@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 use std::collections::{BTreeMap, BTreeSet};
 
-use ccrt_expr::{Prefix, Section, Unit};
+use ccrt_expr::{MessageSection, PrefixedUnit, UnitPrefix};
 
 use crate::draft::MessageDraft;
 
@@ -31,7 +31,7 @@ pub(crate) enum RuleAction {
         to: SectionKey,
     },
     /// Gives a metric's unit this prefix, and scales the value to match.
-    ChangePrefix(Prefix),
+    ChangePrefix(UnitPrefix),
     /// Gives a metric's unit its normalized spelling.
     NormalizeUnit,
 }
@@ -39,7 +39,7 @@ pub(crate) enum RuleAction {
 /// The place of a tag, a meta entry or a field in a message.
 #[derive(Clone)]
 pub(crate) struct SectionKey {
-    pub(crate) section: Section,
+    pub(crate) section: MessageSection,
     pub(crate) key: String,
 }
 
@@ -57,7 +57,7 @@ pub(crate) enum ActionOutcome {
 impl RuleAction {
     pub(crate) fn adds_field(&self) -> bool {
         match self {
-            Self::Set { entry, .. } | Self::Move { to: entry, .. } => entry.section == Section::Fields,
+            Self::Set { entry, .. } | Self::Move { to: entry, .. } => entry.section == MessageSection::Fields,
             _ => false,
         }
     }
@@ -67,7 +67,7 @@ impl RuleAction {
     pub(crate) fn may_affect(&self, draft: &MessageDraft<'_>) -> bool {
         match self {
             Self::Set { entry, value } => {
-                entry.section == Section::Fields || draft.label(entry.section, &entry.key) != Some(value)
+                entry.section == MessageSection::Fields || draft.label(entry.section, &entry.key) != Some(value)
             }
             Self::Delete(entry) | Self::Move { from: entry, .. } => draft.may_remove(entry.section, &entry.key),
             Self::ChangePrefix(_) => draft.unit().is_some(),
@@ -99,14 +99,14 @@ impl RuleAction {
 /// Moves an entry that the draft has. Text that can't be the value of a tag or of meta stays in place.
 fn move_entry<'a>(draft: &mut MessageDraft<'a>, from: &SectionKey, to: &'a SectionKey) -> ActionOutcome {
     let Some(text) = draft.text_of(from.section, &from.key) else { return ActionOutcome::NeedsMessage };
-    if to.section == Section::Fields || ccrt_settings::label_fault(&text).is_none() {
+    if to.section == MessageSection::Fields || ccrt_settings::label_fault(&text).is_none() {
         draft.remove(from.section, &from.key);
         draft.set(to.section, &to.key, text);
     }
     ActionOutcome::Kept
 }
 
-fn change_prefix(draft: &mut MessageDraft<'_>, prefix: Prefix) {
+fn change_prefix(draft: &mut MessageDraft<'_>, prefix: UnitPrefix) {
     if let Some((section, unit)) = draft.unit()
         && let Some((new_unit, scale)) = unit.with_prefix(prefix)
     {
@@ -115,6 +115,6 @@ fn change_prefix(draft: &mut MessageDraft<'_>, prefix: Prefix) {
     }
 }
 
-fn set_unit(draft: &mut MessageDraft<'_>, section: Section, unit: Unit) {
+fn set_unit(draft: &mut MessageDraft<'_>, section: MessageSection, unit: PrefixedUnit) {
     draft.set(section, "unit", Cow::Owned(unit.to_string()));
 }

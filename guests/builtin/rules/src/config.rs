@@ -1,6 +1,6 @@
 //! Reads the guest's configuration into one list of rules, in the order of their stages.
 
-use ccrt_expr::{Environment, Section};
+use ccrt_expr::{ExprEnvironment, MessageSection};
 use ccrt_guest::Problem;
 use ccrt_settings::{JsonSetting, SettingKeys};
 
@@ -67,8 +67,8 @@ fn read_object(
 }
 
 /// Returns the environment for an object's conditions, with the constants of `add_base_env`.
-fn read_environment(keys: &mut SettingKeys<'_>) -> Result<Environment, Problem> {
-    let mut environment = Environment::new(ccrt_guest::node::hwthreads);
+fn read_environment(keys: &mut SettingKeys<'_>) -> Result<ExprEnvironment, Problem> {
+    let mut environment = ExprEnvironment::new(ccrt_guest::node::hwthreads);
     for (name, value) in keys.entries("add_base_env")? {
         if !environment.define(name, value.json().into()) {
             return Err(value.key_problem("this name is a part of the message already"));
@@ -93,8 +93,8 @@ fn read_stage_order(keys: &mut SettingKeys<'_>) -> Result<Vec<RuleStage>, Proble
 /// without conditions.
 fn read_shorthand(stage: RuleStage, keys: &mut SettingKeys<'_>) -> Result<Vec<MessageRule>, Problem> {
     let (section, key) = match stage {
-        RuleStage::Add(Section::Tags) => (Section::Tags, "add_tags"),
-        RuleStage::Add(Section::Meta) => (Section::Meta, "add_meta"),
+        RuleStage::Add(MessageSection::Tags) => (MessageSection::Tags, "add_tags"),
+        RuleStage::Add(MessageSection::Meta) => (MessageSection::Meta, "add_meta"),
         _ => return Ok(Vec::new()),
     };
 

@@ -6,7 +6,7 @@ mod scope;
 use std::borrow::Cow;
 use std::sync::Once;
 
-use ccrt_expr::{Section, Unit, Value};
+use ccrt_expr::{ExprValue, MessageSection, PrefixedUnit};
 use ccrt_guest::{Edit, Field, Label, Message, Number, Scale, Series, ValueType, log};
 
 use self::entries::{DraftEntries, DraftLabels};
@@ -132,35 +132,35 @@ impl<'a> MessageDraft<'a> {
 
     /// Returns a metric's unit and the section that has it, where meta goes before tags. Returns
     /// `None` if the message is no metric, or its unit is missing or unknown.
-    pub(crate) fn unit(&self) -> Option<(Section, Unit)> {
+    pub(crate) fn unit(&self) -> Option<(MessageSection, PrefixedUnit)> {
         if !self.is_metric() {
             return None;
         }
-        for section in [Section::Meta, Section::Tags] {
+        for section in [MessageSection::Meta, MessageSection::Tags] {
             if let Some(text) = self.label(section, "unit") {
-                return Some((section, Unit::parse(text)?));
+                return Some((section, PrefixedUnit::parse(text)?));
             }
         }
         None
     }
 
     /// Returns the meta for [`MessageSection::Meta`], and otherwise the tags.
-    fn labels(&self, section: Section) -> &DraftLabels<'a> {
-        if section == Section::Meta { &self.meta } else { &self.tags }
+    fn labels(&self, section: MessageSection) -> &DraftLabels<'a> {
+        if section == MessageSection::Meta { &self.meta } else { &self.tags }
     }
 
     /// Returns the value of a tag or of a meta entry.
-    pub(crate) fn label(&self, section: Section, key: &str) -> Option<&str> {
+    pub(crate) fn label(&self, section: MessageSection, key: &str) -> Option<&str> {
         self.labels(section).get(key).map(|value| &**value)
     }
 
     /// Returns an entry of any section as text, or `None` if it is absent or its value is unknown.
-    pub(crate) fn text_of(&self, section: Section, key: &str) -> Option<Cow<'a, str>> {
-        if section != Section::Fields {
+    pub(crate) fn text_of(&self, section: MessageSection, key: &str) -> Option<Cow<'a, str>> {
+        if section != MessageSection::Fields {
             return self.labels(section).get(key).cloned();
         }
         match self.fields.get(key)? {
-            DraftField::Number(number) => Some(Value::from(*number).to_string().into()),
+            DraftField::Number(number) => Some(ExprValue::from(*number).to_string().into()),
             DraftField::Text(text) => Some(text.clone()),
             DraftField::Unknown(_) => None,
         }
@@ -168,34 +168,34 @@ impl<'a> MessageDraft<'a> {
 
     /// Returns whether the entry exists and may be removed. A message keeps its last field, and
     /// each field that gives it a kind.
-    pub(crate) fn may_remove(&self, section: Section, key: &str) -> bool {
+    pub(crate) fn may_remove(&self, section: MessageSection, key: &str) -> bool {
         match section {
-            Section::Fields => self.fields.len() > 1 && !is_kind_field(key) && self.fields.get(key).is_some(),
-            Section::Tags | Section::Meta => self.label(section, key).is_some(),
+            MessageSection::Fields => self.fields.len() > 1 && !is_kind_field(key) && self.fields.get(key).is_some(),
+            MessageSection::Tags | MessageSection::Meta => self.label(section, key).is_some(),
         }
     }
 
-    pub(crate) fn remove(&mut self, section: Section, key: &str) {
+    pub(crate) fn remove(&mut self, section: MessageSection, key: &str) {
         match section {
-            Section::Tags => self.tags.remove(key),
-            Section::Meta => self.meta.remove(key),
-            Section::Fields => self.fields.remove(key),
+            MessageSection::Tags => self.tags.remove(key),
+            MessageSection::Meta => self.meta.remove(key),
+            MessageSection::Fields => self.fields.remove(key),
         }
     }
 
     /// Adds or replaces an entry.
-    pub(crate) fn set(&mut self, section: Section, key: &'a str, text: Cow<'a, str>) {
+    pub(crate) fn set(&mut self, section: MessageSection, key: &'a str, text: Cow<'a, str>) {
         match section {
-            Section::Tags => self.tags.insert(key, text),
-            Section::Meta => self.meta.insert(key, text),
-            Section::Fields => self.fields.insert(key, DraftField::Text(text)),
+            MessageSection::Tags => self.tags.insert(key, text),
+            MessageSection::Meta => self.meta.insert(key, text),
+            MessageSection::Fields => self.fields.insert(key, DraftField::Text(text)),
         }
     }
 
     /// Gives the message a new name, and keeps the previous one as the meta entry `oldname`.
     pub(crate) fn rename(&mut self, name: &'a str) {
         let old_name = std::mem::replace(&mut self.name, name.into());
-        self.set(Section::Meta, "oldname", old_name);
+        self.set(MessageSection::Meta, "oldname", old_name);
         self.was_renamed = true;
     }
 

@@ -1,8 +1,8 @@
 //! Reads the older keys of cc-metric-collector's router, whose rules join the stages of
 //! `process_messages`.
 
-use ccrt_expr::Section::Tags;
-use ccrt_expr::{Environment, Expr};
+use ccrt_expr::MessageSection::Tags;
+use ccrt_expr::{Expr, ExprEnvironment};
 use ccrt_guest::Problem;
 use ccrt_settings::SettingKeys;
 
@@ -26,7 +26,7 @@ pub(crate) struct LegacyRules(Vec<StagedRule>);
 impl LegacyRules {
     /// Reads the legacy keys from the top of the guest's configuration.
     pub(crate) fn read(keys: &mut SettingKeys<'_>) -> Result<Self, Problem> {
-        let mut environment = Environment::new(ccrt_guest::node::hwthreads);
+        let mut environment = ExprEnvironment::new(ccrt_guest::node::hwthreads);
         environment.allows_free_names = true;
 
         let mut rules = Vec::new();

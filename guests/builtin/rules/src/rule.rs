@@ -2,7 +2,7 @@
 
 use std::cell::Cell;
 
-use ccrt_expr::{Expr, Stop};
+use ccrt_expr::{EvalError, Expr};
 use ccrt_guest::log;
 
 use crate::action::{ActionOutcome, RuleAction};
@@ -78,11 +78,11 @@ pub(crate) fn run_rules<'a>(rules: &'a [MessageRule], draft: &mut MessageDraft<'
             match condition.expr.holds(draft) {
                 Ok(true) => {}
                 Ok(false) => continue,
-                Err(Stop::Failed(reason)) => {
+                Err(EvalError::Failed(reason)) => {
                     condition.report_failure(reason, &draft.name);
                     continue;
                 }
-                Err(Stop::Unknown) => {
+                Err(EvalError::Unknown) => {
                     let remaining = condition.expr.specialize_unknown(draft);
                     if remaining.never_holds() || !rule.action.may_affect(draft) {
                         continue;

@@ -2,8 +2,8 @@
 
 use std::collections::BTreeMap;
 
-use ccrt_expr::Section::{self, Fields, Meta, Tags};
-use ccrt_expr::{Environment, Prefix};
+use ccrt_expr::MessageSection::{self, Fields, Meta, Tags};
+use ccrt_expr::{ExprEnvironment, UnitPrefix};
 use ccrt_guest::Problem;
 use ccrt_settings::JsonSetting;
 
@@ -17,9 +17,9 @@ pub(crate) enum RuleStage {
     DropByName,
     DropByType,
     DropIf,
-    Add(Section),
-    Delete(Section),
-    Move { from: Section, to: Section },
+    Add(MessageSection),
+    Delete(MessageSection),
+    Move { from: MessageSection, to: MessageSection },
     Rename,
     RenameIf,
     ChangePrefix,
@@ -60,7 +60,7 @@ impl RuleStage {
     pub(crate) fn read_rules(
         self,
         setting: &JsonSetting<'_>,
-        environment: &Environment,
+        environment: &ExprEnvironment,
     ) -> Result<Vec<MessageRule>, Problem> {
         match self {
             Self::DropByName => {
@@ -88,7 +88,7 @@ impl RuleStage {
 
     /// Reads a rule of the form `{"if": ..., "key": ..., "value": ...}`, which adds, deletes or
     /// moves an entry. For a move, `value` is the entry's new key.
-    fn read_entry_rule(self, item: &JsonSetting<'_>, environment: &Environment) -> Result<MessageRule, Problem> {
+    fn read_entry_rule(self, item: &JsonSetting<'_>, environment: &ExprEnvironment) -> Result<MessageRule, Problem> {
         let mut keys = item.keys()?;
         let condition = read_condition(&keys.required("if")?, environment)?;
 
@@ -140,7 +140,7 @@ fn read_new_names(setting: &JsonSetting<'_>) -> Result<BTreeMap<String, String>,
 /// for a rule that is to be left out.
 fn read_keyed_by_condition(
     setting: &JsonSetting<'_>,
-    environment: &Environment,
+    environment: &ExprEnvironment,
     read_action: fn(&JsonSetting<'_>) -> Result<Option<RuleAction>, Problem>,
 ) -> Result<Vec<MessageRule>, Problem> {
     let mut rules = Vec::new();
@@ -160,7 +160,7 @@ fn read_rename_action(setting: &JsonSetting<'_>) -> Result<Option<RuleAction>, P
 /// Reads a unit's new prefix. An unknown prefix gives a warning and `None`, since cc-lib doesn't
 /// refuse the rules for it either.
 pub(crate) fn read_prefix_action(setting: &JsonSetting<'_>) -> Result<Option<RuleAction>, Problem> {
-    let Some(prefix) = Prefix::parse(setting.text()?) else {
+    let Some(prefix) = UnitPrefix::parse(setting.text()?) else {
         let message = "this rule has no effect; expected a prefix such as \"\", \"m\", \"K\", \"G\" or \"Gi\"";
         setting.warn(setting.problem(message));
         return Ok(None);
@@ -169,7 +169,7 @@ pub(crate) fn read_prefix_action(setting: &JsonSetting<'_>) -> Result<Option<Rul
 }
 
 /// Reads a condition, which is a string or a JSON boolean.
-fn read_condition(setting: &JsonSetting<'_>, environment: &Environment) -> Result<RuleCondition, Problem> {
+fn read_condition(setting: &JsonSetting<'_>, environment: &ExprEnvironment) -> Result<RuleCondition, Problem> {
     let source = if setting.json().is_boolean() { setting.scalar_text()? } else { setting.text()?.to_owned() };
     let condition = compile_condition(&source, setting.problem(""), environment)?;
     ccrt_expr::warn_about_free_names(&condition.expr, setting);
@@ -177,7 +177,7 @@ fn read_condition(setting: &JsonSetting<'_>, environment: &Environment) -> Resul
 }
 
 /// Compiles a condition. An error points at `location`, the key or the value that holds `source`.
-fn compile_condition(source: &str, location: Problem, environment: &Environment) -> Result<RuleCondition, Problem> {
+fn compile_condition(source: &str, location: Problem, environment: &ExprEnvironment) -> Result<RuleCondition, Problem> {
     match environment.compile_condition(source) {
         Ok(expr) => Ok(RuleCondition::new(expr, source)),
         Err(error) => Err(error.into_problem(location)),

@@ -1,6 +1,6 @@
 //! Decision trees, which hold the part of the rules that has to run for each sample of a series.
 
-use ccrt_expr::{Expr, SampleScope, SampleThreshold, Stop};
+use ccrt_expr::{EvalError, Expr, SampleScope, SampleThreshold};
 use ccrt_guest::{Edit, Number, Sample, Scale};
 
 use crate::rule::MessageRule;
@@ -82,13 +82,13 @@ impl TreeBranch {
     fn evaluate(&self, sample: Sample, rules: &[MessageRule]) -> bool {
         match self.condition.holds(&SampleScope(sample)) {
             Ok(holds) => holds,
-            Err(Stop::Failed(reason)) => {
+            Err(EvalError::Failed(reason)) => {
                 if let Some(condition) = &rules[self.rule_index].condition {
                     condition.report_failure(reason, "a sample");
                 }
                 false
             }
-            Err(Stop::Unknown) => false,
+            Err(EvalError::Unknown) => false,
         }
     }
 }

@@ -11,7 +11,7 @@ use crate::lexer::ExprToken;
 use crate::operators::BinaryOperator;
 use crate::pattern::PercentEscapes;
 use crate::topology::TOPOLOGY_FUNCTIONS;
-use crate::{Expr, ExprSyntaxError, Input, Section, Value};
+use crate::{Expr, ExprInput, ExprSyntaxError, ExprValue, MessageSection};
 
 const LIST_FUNCTIONS: [(&str, ListFunction); 8] = [
     ("all", ListFunction::All),
@@ -28,29 +28,29 @@ const LIST_FUNCTIONS: [(&str, ListFunction); 8] = [
 #[derive(Clone)]
 enum MessageMethod {
     /// Takes no argument, and reads this input.
-    Read(Input),
+    Read(ExprInput),
     /// Takes a key, and tells whether the section has it.
-    HasKey(Section),
+    HasKey(MessageSection),
     /// Takes a key, and gives its value in the section.
-    GetByKey(Section),
+    GetByKey(MessageSection),
     /// Takes no argument, and tells whether the message is of this kind.
     IsKind(&'static str),
 }
 
 const METHODS: [(&str, MessageMethod); 16] = [
-    ("Name", MessageMethod::Read(Input::Name)),
-    ("Time", MessageMethod::Read(Input::Time)),
-    ("MessageType", MessageMethod::Read(Input::Kind)),
-    ("Tags", MessageMethod::Read(Input::All(Section::Tags))),
-    ("Meta", MessageMethod::Read(Input::All(Section::Meta))),
-    ("Fields", MessageMethod::Read(Input::All(Section::Fields))),
-    ("HasTag", MessageMethod::HasKey(Section::Tags)),
-    ("HasMeta", MessageMethod::HasKey(Section::Meta)),
-    ("HasField", MessageMethod::HasKey(Section::Fields)),
-    ("GetTag", MessageMethod::GetByKey(Section::Tags)),
-    ("GetMeta", MessageMethod::GetByKey(Section::Meta)),
-    ("GetField", MessageMethod::GetByKey(Section::Fields)),
-    ("IsMetric", MessageMethod::Read(Input::IsMetric)),
+    ("Name", MessageMethod::Read(ExprInput::Name)),
+    ("Time", MessageMethod::Read(ExprInput::Time)),
+    ("MessageType", MessageMethod::Read(ExprInput::Kind)),
+    ("Tags", MessageMethod::Read(ExprInput::All(MessageSection::Tags))),
+    ("Meta", MessageMethod::Read(ExprInput::All(MessageSection::Meta))),
+    ("Fields", MessageMethod::Read(ExprInput::All(MessageSection::Fields))),
+    ("HasTag", MessageMethod::HasKey(MessageSection::Tags)),
+    ("HasMeta", MessageMethod::HasKey(MessageSection::Meta)),
+    ("HasField", MessageMethod::HasKey(MessageSection::Fields)),
+    ("GetTag", MessageMethod::GetByKey(MessageSection::Tags)),
+    ("GetMeta", MessageMethod::GetByKey(MessageSection::Meta)),
+    ("GetField", MessageMethod::GetByKey(MessageSection::Fields)),
+    ("IsMetric", MessageMethod::Read(ExprInput::IsMetric)),
     ("IsEvent", MessageMethod::IsKind("event")),
     ("IsLog", MessageMethod::IsKind("log")),
     ("IsControl", MessageMethod::IsKind("control")),
@@ -108,7 +108,7 @@ impl<'a> ExprParser<'a> {
     pub(super) fn method_call(&mut self, receiver: &ExprToken<'a>) -> ParseResult {
         let read = |input| ParsedExpr::leaf(Expr::Input(input), receiver.offset);
         if receiver.text == "metric" && !self.tokens.next_is(".") {
-            return Ok(read(Input::Entry(Section::Fields, "value".into())));
+            return Ok(read(ExprInput::Entry(MessageSection::Fields, "value".into())));
         }
 
         self.tokens.expect(".")?;
@@ -126,7 +126,7 @@ impl<'a> ExprParser<'a> {
         let operator = match method {
             MessageMethod::Read(input) => {
                 // Times are numbers here, so the only supported form is `msg.Time().Unix()`.
-                if input == Input::Time {
+                if input == ExprInput::Time {
                     for text in [".", "Unix", "(", ")"] {
                         self.tokens.expect(text)?;
                     }
@@ -134,15 +134,15 @@ impl<'a> ExprParser<'a> {
                 return Ok(read(input));
             }
             MessageMethod::HasKey(section) => {
-                operands.push(read(Input::All(section)));
+                operands.push(read(ExprInput::All(section)));
                 BinaryOperator::In
             }
             MessageMethod::GetByKey(section) => {
-                operands.insert(0, read(Input::All(section)));
+                operands.insert(0, read(ExprInput::All(section)));
                 BinaryOperator::Index
             }
             MessageMethod::IsKind(kind) => {
-                operands = vec![read(Input::Kind), ParsedExpr::constant(Value::text(kind), name.offset)];
+                operands = vec![read(ExprInput::Kind), ParsedExpr::constant(ExprValue::text(kind), name.offset)];
                 BinaryOperator::Equal
             }
         };

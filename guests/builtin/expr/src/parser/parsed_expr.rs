@@ -6,7 +6,7 @@ use crate::expr::ExprOperation;
 use crate::functions::BuiltinFunction;
 use crate::operators::BinaryOperator;
 use crate::pattern::CachedRegex;
-use crate::{EmptyScope, Expr, ExprSyntaxError, Input, Stop, Value};
+use crate::{EmptyScope, EvalError, Expr, ExprInput, ExprSyntaxError, ExprValue};
 
 /// The deepest nesting. It bounds the recursion of the parser, and of all code that walks an [`Expr`].
 pub(super) const MAX_DEPTH: usize = 100;
@@ -30,7 +30,7 @@ impl ParsedExpr {
         Self { expr, offset, depth: 0 }
     }
 
-    pub(super) fn constant(value: Value<'static>, offset: usize) -> Self {
+    pub(super) fn constant(value: ExprValue<'static>, offset: usize) -> Self {
         Self::leaf(Expr::Const(value), offset)
     }
 
@@ -102,12 +102,12 @@ fn build_optimized(
     match (operator, &operands[..]) {
         (
             BinaryOperator::Index | BinaryOperator::IndexOrNil,
-            [Expr::Input(Input::All(section)), Expr::Const(Value::Text(key))],
-        ) => Ok(Expr::Input(Input::Entry(*section, key.to_string()))),
-        (BinaryOperator::In, [Expr::Const(Value::Text(key)), Expr::Input(Input::All(section))]) => {
-            Ok(Expr::Input(Input::Has(*section, key.to_string())))
+            [Expr::Input(ExprInput::All(section)), Expr::Const(ExprValue::Text(key))],
+        ) => Ok(Expr::Input(ExprInput::Entry(*section, key.to_string()))),
+        (BinaryOperator::In, [Expr::Const(ExprValue::Text(key)), Expr::Input(ExprInput::All(section))]) => {
+            Ok(Expr::Input(ExprInput::Has(*section, key.to_string())))
         }
-        (BinaryOperator::Matches(escapes), [_, Expr::Const(Value::Text(source))]) => {
+        (BinaryOperator::Matches(escapes), [_, Expr::Const(ExprValue::Text(source))]) => {
             let regex = CachedRegex::new(source, escapes).map_err(|error| {
                 ExprSyntaxError::new(last_operand_offset, format!("this isn't a regular expression: {error}"))
             })?;
@@ -126,7 +126,7 @@ fn fold_constants(expr: Expr, offset: usize) -> Result<Expr, ExprSyntaxError> {
     }
     match expr.evaluate(&EmptyScope).map(|value| value.owned()) {
         Ok(value) => Ok(Expr::Const(value)),
-        Err(Stop::Failed(reason)) => Err(ExprSyntaxError::new(offset, reason)),
-        Err(Stop::Unknown) => Ok(expr),
+        Err(EvalError::Failed(reason)) => Err(ExprSyntaxError::new(offset, reason)),
+        Err(EvalError::Unknown) => Ok(expr),
     }
 }

@@ -1,40 +1,42 @@
 //! Lets conditions read a draft.
 
-use ccrt_expr::{Expr, Input, Scope, Section, Stop, Value, look_up_label};
+use ccrt_expr::{EvalError, Expr, ExprInput, ExprScope, ExprValue, MessageSection, look_up_label};
 use ccrt_guest::ValueType;
 
 use super::{DraftField, MessageDraft};
 
-impl Scope for MessageDraft<'_> {
-    fn get(&self, input: &Input) -> Result<Value<'_>, Stop> {
+impl ExprScope for MessageDraft<'_> {
+    fn get(&self, input: &ExprInput) -> Result<ExprValue<'_>, EvalError> {
         match input {
-            Input::Name => Ok(Value::text(&self.name)),
-            Input::Time => self.time.map(Value::seconds).ok_or(Stop::Unknown),
-            Input::Kind => Ok(Value::text(self.kind())),
-            Input::IsMetric => Ok(Value::Bool(self.is_metric())),
-            Input::Entry(section, key) => self.entry_value(*section, key),
+            ExprInput::Name => Ok(ExprValue::text(&self.name)),
+            ExprInput::Time => self.time.map(ExprValue::seconds).ok_or(EvalError::Unknown),
+            ExprInput::Kind => Ok(ExprValue::text(self.kind())),
+            ExprInput::IsMetric => Ok(ExprValue::Bool(self.is_metric())),
+            ExprInput::Entry(section, key) => self.entry_value(*section, key),
             // A field whose value is unknown exists all the same.
-            Input::Has(section, key) => Ok(Value::Bool(self.entry_value(*section, key) != Ok(Value::Nil))),
-            Input::All(Section::Fields) => {
+            ExprInput::Has(section, key) => Ok(ExprValue::Bool(self.entry_value(*section, key) != Ok(ExprValue::Nil))),
+            ExprInput::All(MessageSection::Fields) => {
                 let mut entries = Vec::new();
                 for (key, field) in self.fields.iter() {
                     entries.push((key, field.value()?));
                 }
-                Ok(Value::map(entries))
+                Ok(ExprValue::map(entries))
             }
-            Input::All(section) => {
-                let entries = self.labels(*section).iter().map(|(key, value)| (key, Value::text(value)));
-                Ok(Value::map(entries))
+            ExprInput::All(section) => {
+                let entries = self.labels(*section).iter().map(|(key, value)| (key, ExprValue::text(value)));
+                Ok(ExprValue::map(entries))
             }
-            Input::Free(key) => self.free_name_value(key),
-            Input::Sample { .. } => Err(Stop::Unknown),
+            ExprInput::Free(key) => self.free_name_value(key),
+            ExprInput::Sample { .. } => Err(EvalError::Unknown),
         }
     }
 
-    fn stand_in(&self, input: &Input) -> Expr {
+    fn stand_in(&self, input: &ExprInput) -> Expr {
         match input {
-            Input::Entry(_, key) | Input::Free(key) if let Some(field) = self.fields.get(key) => field.stand_in(key),
-            Input::All(_) => Expr::map(self.fields.iter().map(|(key, field)| (key, field.stand_in(key)))),
+            ExprInput::Entry(_, key) | ExprInput::Free(key) if let Some(field) = self.fields.get(key) => {
+                field.stand_in(key)
+            }
+            ExprInput::All(_) => Expr::map(self.fields.iter().map(|(key, field)| (key, field.stand_in(key)))),
             _ => Expr::Input(input.clone()),
         }
     }
@@ -42,35 +44,35 @@ impl Scope for MessageDraft<'_> {
 
 impl MessageDraft<'_> {
     /// Returns the value of a tag, a meta entry or a field, or nil if there is no such entry.
-    fn entry_value(&self, section: Section, key: &str) -> Result<Value<'_>, Stop> {
-        if section == Section::Fields {
+    fn entry_value(&self, section: MessageSection, key: &str) -> Result<ExprValue<'_>, EvalError> {
+        if section == MessageSection::Fields {
             return match self.fields.get(key) {
                 Some(field) => field.value(),
-                None => Ok(Value::Nil),
+                None => Ok(ExprValue::Nil),
             };
         }
         let label = look_up_label(key, |key| self.label(section, key));
-        Ok(label.map_or(Value::Nil, Value::text))
+        Ok(label.map_or(ExprValue::Nil, ExprValue::text))
     }
 
     /// Returns the value of a bare name: a field, or else a meta entry, or else a tag, or else nil.
-    fn free_name_value(&self, key: &str) -> Result<Value<'_>, Stop> {
-        for section in [Section::Fields, Section::Meta, Section::Tags] {
+    fn free_name_value(&self, key: &str) -> Result<ExprValue<'_>, EvalError> {
+        for section in [MessageSection::Fields, MessageSection::Meta, MessageSection::Tags] {
             let value = self.entry_value(section, key)?;
-            if value != Value::Nil {
+            if value != ExprValue::Nil {
                 return Ok(value);
             }
         }
-        Ok(Value::Nil)
+        Ok(ExprValue::Nil)
     }
 }
 
 impl DraftField<'_> {
-    fn value(&self) -> Result<Value<'_>, Stop> {
+    fn value(&self) -> Result<ExprValue<'_>, EvalError> {
         match self {
             Self::Number(number) => Ok((*number).into()),
-            Self::Text(text) => Ok(Value::text(text)),
-            Self::Unknown(_) => Err(Stop::Unknown),
+            Self::Text(text) => Ok(ExprValue::text(text)),
+            Self::Unknown(_) => Err(EvalError::Unknown),
         }
     }
 
@@ -79,8 +81,8 @@ impl DraftField<'_> {
         match self {
             Self::Number(number) => Expr::Const((*number).into()),
             Self::Text(text) => Expr::Const(text.to_string().into()),
-            Self::Unknown(ValueType::Text) => Expr::Input(Input::Entry(Section::Fields, key.into())),
-            Self::Unknown(value_type) => Expr::Input(Input::Sample { boolean: *value_type == ValueType::Boolean }),
+            Self::Unknown(ValueType::Text) => Expr::Input(ExprInput::Entry(MessageSection::Fields, key.into())),
+            Self::Unknown(value_type) => Expr::Input(ExprInput::Sample { boolean: *value_type == ValueType::Boolean }),
         }
     }
 }
