@@ -22,5 +22,5 @@ mod verifier;
 pub use error::AuthError;
 pub use keys::{PrivateKey, PublicKey, random_text};
 pub use signed::{Signable, Signed};
-pub use token::{AnyClaims, ClaimSet, ROLES, TokenClaims, bearer_token, decode, token_validation, verify_any_token};
+pub use token::{AnyClaims, ClaimSet, ROLES, TokenClaims, bearer_token, decode, token_validation};
 pub use verifier::TokenVerifier;

@@ -81,11 +81,6 @@ impl ClaimSet for AnyClaims {
     }
 }
 
-/// TO BE REMOVED.
-pub fn verify_any_token(token: &str, key: &PublicKey) -> Result<Option<u64>, AuthError> {
-    decode::<AnyClaims>(token, key, &[]).map(|claims| claims.expiry())
-}
-
 /// Returns the token in a header's value, which may or may not start with `Bearer`.
 pub fn bearer_token(header: &str) -> &str {
     const SCHEME: &str = "bearer ";

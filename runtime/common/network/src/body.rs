@@ -133,15 +133,6 @@ impl BodyBudget {
         }
     }
 
-    /// TO BE REMOVED.
-    pub async fn read_or_refuse(
-        &self,
-        request: &mut crate::handler::Request,
-        default_encoding: ContentEncoding,
-    ) -> Result<Bytes, (StatusCode, String)> {
-        self.read_body(request, default_encoding).await.map_err(|error| (error.status, error.reason))
-    }
-
     /// Returns the body, decompressed as the header `Content-Encoding` says, or else as `default_encoding` says.
     pub async fn read_body<B>(
         &self,

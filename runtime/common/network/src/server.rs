@@ -24,6 +24,11 @@ const TOO_MANY_CONNECTIONS: &[u8] =
 const ACCEPT_RETRY_DELAY: Duration = Duration::from_millis(50);
 
 impl HttpListener {
+    /// Returns true if the listener speaks TLS.
+    pub fn has_tls(&self) -> bool {
+        self.connection.tls.is_some()
+    }
+
     /// Serves `handler` on the bound socket until `shutdown`, and then finishes the requests in progress.
     pub async fn serve(self, handler: Arc<impl Handler>, shutdown: ShutdownSignal) -> io::Result<()> {
         self.serve_responder(handler, shutdown).await

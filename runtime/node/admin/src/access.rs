@@ -1,66 +1,104 @@
-//! Who may do what.
+//! Decides whether a client may use a route of the admin API.
 
-use ccrt_auth::{PublicKey, TokenClaims, bearer_token};
-use ccrt_config::{ConfigError, ObjectReader};
-use ccrt_network::{PeerInfo, Request};
+use axum::http::request::Parts;
+use ccrt_auth::{PublicKey, TokenClaims, TokenVerifier, bearer_token};
+use ccrt_config::{ConfigError, ConfigNode, NonEmpty, Parsed};
+use ccrt_network::{AUTH_TOKEN_HEADER, HttpError, PeerInfo, excerpt};
 use hyper::StatusCode;
 use hyper::header::AUTHORIZATION;
+use schemars::JsonSchema;
+use serde::Deserialize;
 
-/// What a route does.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Right {
-    Metrics,
-    Status,
-    Messages,
-    Change,
+/// The keys that protect the admin API's TCP port.
+#[derive(Deserialize, JsonSchema)]
+pub(crate) struct AdminAccessKeys {
+    /// The Ed25519 public key, in base64, that the tokens on `port` must fit. The default is $JWT_PUBLIC_KEY.
+    #[serde(default)]
+    jwt_public_key: NonEmpty<Parsed<PublicKey>>,
+    /// If true, `/metrics` needs no token. The default is false.
+    #[serde(default)]
+    public_metrics: bool,
 }
 
-impl Right {
+/// What a route lets its client do, which decides the roles that the client needs.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum AdminPermission {
+    /// Anyone may check the agent's health.
+    CheckHealth,
+    /// With `public_metrics`, anyone may read the metrics.
+    ReadMetrics,
+    ReadStatus,
+    TapMessages,
+    ChangeModules,
+}
+
+impl AdminPermission {
+    /// Returns the roles of which a token needs one, if it needs any.
     fn roles(self) -> &'static [&'static str] {
         match self {
-            Self::Metrics | Self::Status => &["admin", "support", "api"],
-            Self::Messages => &["admin", "support"],
-            Self::Change => &["admin"],
+            Self::CheckHealth => &[],
+            Self::ReadMetrics | Self::ReadStatus => &["admin", "support", "api"],
+            Self::TapMessages => &["admin", "support"],
+            Self::ChangeModules => &["admin"],
         }
     }
 }
 
-pub(crate) struct Access {
-    key: Option<PublicKey>,
+/// The name of an admitted client for the log, such as `ada at 10.0.0.1`.
+#[derive(Clone)]
+pub(crate) struct AdminCaller(pub(crate) String);
+
+/// The rules for the clients of the admin API.
+pub(crate) struct AdminAccess {
+    /// The check for tokens. It is `None` only if the API has neither a TCP port nor a key.
+    verifier: Option<TokenVerifier<TokenClaims>>,
     has_public_metrics: bool,
 }
 
-impl Access {
-    pub(crate) fn read(options: &mut ObjectReader<'_>, needs_key: bool) -> Result<Self, ConfigError> {
-        let key = match (options.parsed("jwt_public_key")?, std::env::var("JWT_PUBLIC_KEY")) {
-            (None, Ok(text)) if needs_key => {
-                Some(text.parse().map_err(|error| ConfigError::new(format!("JWT_PUBLIC_KEY: {error}")))?)
-            }
-            (None, Err(_)) if needs_key => {
-                return Err(options.node().problem(r#"a port needs "jwt_public_key"; `runtime keys` makes one"#));
-            }
-            (key, _) => key,
+impl AdminAccess {
+    /// Applies `keys`. An API with a TCP port needs a key; the error for a missing one points at `section`.
+    pub(crate) fn new(keys: AdminAccessKeys, has_port: bool, section: &ConfigNode) -> Result<Self, ConfigError> {
+        let key = match keys.jwt_public_key.0 {
+            Some(Parsed(key)) => Some(key),
+            None if has_port => Some(key_from_environment(section)?),
+            None => None,
         };
-        Ok(Self { key, has_public_metrics: options.or_default("public_metrics")? })
+        Ok(Self { verifier: key.map(TokenVerifier::new), has_public_metrics: keys.public_metrics })
     }
 
-    /// Who has made the request, for the log. The Unix socket's permissions have admitted its user.
-    pub(crate) fn check(&self, request: &Request, right: Right) -> Result<String, (StatusCode, String)> {
-        let address = match request.extensions().get() {
-            Some(PeerInfo::Local(user)) => return Ok(ccrt_system::user_name(*user)),
-            _ if right == Right::Metrics && self.has_public_metrics => return Ok("anyone".into()),
+    /// Returns the client that has sent `request`, if it has `permission`.
+    pub(crate) fn authorize(&self, request: &Parts, permission: AdminPermission) -> Result<AdminCaller, HttpError> {
+        let is_public = permission == AdminPermission::CheckHealth
+            || (permission == AdminPermission::ReadMetrics && self.has_public_metrics);
+        if is_public {
+            return Ok(AdminCaller("anyone".into()));
+        }
+
+        let address = match request.extensions.get() {
+            // The permissions of the Unix socket have already admitted this user.
+            Some(PeerInfo::Local(user_id)) => return Ok(AdminCaller(ccrt_system::user_name(*user_id))),
             Some(PeerInfo::Remote(address)) => address.to_string(),
             None => String::new(),
         };
-        let header = request.headers().get("x-auth-token").or(request.headers().get(AUTHORIZATION));
+
+        let header = request.headers.get(AUTH_TOKEN_HEADER).or_else(|| request.headers.get(AUTHORIZATION));
         let token = header.and_then(|value| value.to_str().ok()).map(bearer_token);
-        let (Some(token), Some(key)) = (token, &self.key) else {
-            return Err((StatusCode::UNAUTHORIZED, "this needs a token; `runtime token` makes one".into()));
+        let (Some(token), Some(verifier)) = (token, &self.verifier) else {
+            return Err(HttpError::unauthorized("this needs a token; `runtime token` makes one"));
         };
-        let claims = TokenClaims::verify(token, key).map_err(|error| (StatusCode::UNAUTHORIZED, error.to_string()))?;
-        if claims.roles.iter().any(|role| right.roles().contains(&role.as_str())) {
-            return Ok(format!("{} at {address}", ccrt_network::excerpt(claims.sub.as_bytes())));
+        let claims = verifier.verify(token).map_err(HttpError::unauthorized)?;
+
+        let roles = permission.roles();
+        if !claims.roles.iter().any(|role| roles.contains(&role.as_str())) {
+            return Err(HttpError::new(StatusCode::FORBIDDEN, format!("this needs the role {}", roles.join(" or "))));
         }
-        Err((StatusCode::FORBIDDEN, format!("this needs the role {}", right.roles().join(" or "))))
+        Ok(AdminCaller(format!("{} at {address}", excerpt(claims.sub.as_bytes()))))
     }
+}
+
+fn key_from_environment(section: &ConfigNode) -> Result<PublicKey, ConfigError> {
+    let Ok(text) = std::env::var("JWT_PUBLIC_KEY") else {
+        return Err(section.problem(r#"a port needs "jwt_public_key"; `runtime keys` makes one"#));
+    };
+    text.parse().map_err(|error| ConfigError::new(format!("JWT_PUBLIC_KEY: {error}")))
 }

@@ -1,25 +1,43 @@
-//! An agent's status in Prometheus's text format.
-
-use std::collections::BTreeMap;
+//! Writes an agent's status in Prometheus's text format.
 
 use ccrt_api::{AgentStatus, PartKind};
+use ccrt_network::prometheus_text::{ExpositionWriter, MetricType, format_labels};
 
-pub(crate) fn exposition(status: &AgentStatus) -> String {
-    let mut families = BTreeMap::<String, String>::new();
+const NANOSECONDS_PER_SECOND: f64 = 1e9;
+
+/// One reading of one of the agent's parts, as it is written.
+struct StatusSample {
+    /// The metric's name, such as `ccrt_sink_up`.
+    name: String,
+    metric_type: MetricType,
+    /// The label with the part's name. It is empty for the router, of which there is only one.
+    labels: String,
+    value: String,
+}
+
+/// Returns the page for `/metrics`, with the metrics in the order of their names.
+pub(crate) fn status_as_prometheus_text(status: &AgentStatus) -> String {
+    let mut samples = Vec::new();
     for part in &status.parts {
-        let escaped = part.name.replace('\\', r"\\").replace('"', "\\\"").replace('\n', r"\n");
-        let labels = if part.kind == PartKind::Router { String::new() } else { format!("{{name=\"{escaped}\"}}") };
+        let labels = if part.kind == PartKind::Router { String::new() } else { format_labels([("name", &*part.name)]) };
         for (key, count, is_gauge) in part.readings() {
             let (key, value) = if key == "time" {
-                ("time_seconds", (count as f64 / 1e9).to_string())
+                ("time_seconds", (count as f64 / NANOSECONDS_PER_SECOND).to_string())
             } else {
                 (key, count.to_string())
             };
-            let (suffix, kind) = if is_gauge { ("", "gauge") } else { ("_total", "counter") };
+            let (metric_type, suffix) =
+                if is_gauge { (MetricType::Gauge, "") } else { (MetricType::Counter, "_total") };
             let name = format!("ccrt_{}_{key}{suffix}", part.kind);
-            let sample = format!("{name}{labels} {value}\n");
-            *families.entry(name).or_insert_with_key(|name| format!("# TYPE {name} {kind}\n")) += &sample;
+            samples.push(StatusSample { name, metric_type, labels: labels.clone(), value });
         }
     }
-    families.into_values().collect()
+
+    // The samples of one metric must stand together. The sort is stable, so they keep the order of the parts.
+    samples.sort_by(|left, right| left.name.cmp(&right.name));
+    let mut writer = ExpositionWriter::default();
+    for sample in samples {
+        writer.write_sample(&sample.name, sample.metric_type, &sample.labels, sample.value);
+    }
+    writer.finish()
 }

@@ -1,159 +1,67 @@
-//! The routes.
+//! The routes of the admin API, each with the permission that it needs.
 
 use std::sync::Arc;
-use std::time::Duration;
 
-use bytes::Bytes;
-use ccrt_agent::AgentHandle;
-use ccrt_api::{AgentStatus, MAX_MODULE_BYTES, TapRequest, UploadMetadata, check_name};
-use ccrt_network::{BodyBudget, Content, ContentEncoding, Handler, Request, Response, reply, reply_as};
-use ccrt_pipeline::{ModuleChange, ModuleChangeError, ModuleHost};
-use ccrt_rollout::DeploymentError;
-use hyper::StatusCode;
-use serde::Serialize;
+use axum::Router;
+use axum::extract::{Request, State};
+use axum::http::request::Parts;
+use axum::middleware::{Next, from_fn_with_state, map_response};
+use axum::response::{IntoResponse, Response};
+use axum::routing::{delete, get, post, put};
+use ccrt_network::{HttpError, other_methods};
 use serde_json::json;
 
-use crate::access::{Access, Right};
-use crate::metrics::exposition;
+use crate::access::AdminPermission::{self, ChangeModules, CheckHealth, ReadMetrics, ReadStatus, TapMessages};
+use crate::handlers::{self, MODULE_PATH_PREFIX, ModuleNameInPath, json_response};
+use crate::state::AdminState;
 
-/// For the line before an upload's code.
-const MAX_DESCRIPTION_BYTES: usize = 1 << 20;
+/// Returns the router of the admin API. A path must be exact, and a wrong method gets a 404 as a wrong path does.
+pub(crate) fn admin_router(state: Arc<AdminState>) -> Router {
+    let routes = [
+        ("/health", CheckHealth, get(handlers::health)),
+        ("/metrics", ReadMetrics, get(handlers::metrics)),
+        ("/v1/status", ReadStatus, get(handlers::status)),
+        ("/v1/modules", ReadStatus, get(handlers::list_modules)),
+        ("/v1/tap", TapMessages, post(handlers::tap)),
+        ("/v1/modules/{name}", ChangeModules, put(handlers::upload).delete(handlers::remove_uploads)),
+        ("/v1/modules/{name}/promote", ChangeModules, post(handlers::promote)),
+        ("/v1/modules/{name}/rollback", ChangeModules, post(handlers::roll_back)),
+        ("/v1/modules/{name}/shadow", ChangeModules, delete(handlers::remove_shadow)),
+    ];
 
-/// A router that doesn't answer within this isn't healthy.
-const PATIENCE: Duration = Duration::from_secs(10);
-
-/// How many batches a tap's reader may be behind.
-const TAP_BATCHES: usize = 64;
-
-/// A status and its reason.
-type Fault = (StatusCode, String);
-
-pub(crate) struct Api {
-    control: Arc<AgentHandle>,
-    access: Access,
-    bodies: BodyBudget,
+    let mut router = Router::new();
+    for (path, permission, methods) in routes {
+        let methods = methods.route_layer(from_fn_with_state((state.clone(), permission), require_permission));
+        router = router.route(path, other_methods(no_such_route).merge(methods));
+    }
+    router.fallback(no_such_route).layer(map_response(rewrite_error)).with_state(state)
 }
 
-fn json(status: StatusCode, content: &impl Serialize) -> Response {
-    reply_as("application/json", status, serde_json::to_string(content).unwrap_or_default() + "\n")
+/// Middleware that passes a request on only if its client has `permission`, and adds the client to its extensions.
+async fn require_permission(
+    State((state, permission)): State<(Arc<AdminState>, AdminPermission)>,
+    request: Request,
+    next: Next,
+) -> Result<Response, HttpError> {
+    let (mut head, body) = request.into_parts();
+    let caller = state.access.authorize(&head, permission)?;
+    head.extensions.insert(caller);
+    Ok(next.run(Request::from_parts(head, body)).await)
 }
 
-fn invalid(reason: impl ToString) -> Fault {
-    (StatusCode::BAD_REQUEST, reason.to_string())
+/// Answers 404. Below a module's path, the client's permission and the module's name are checked first.
+async fn no_such_route(State(state): State<Arc<AdminState>>, request: Parts) -> Result<Response, HttpError> {
+    if request.uri.path().starts_with(MODULE_PATH_PREFIX) {
+        state.access.authorize(&request, ChangeModules)?;
+        ModuleNameInPath::parse(request.uri.path())?;
+    }
+    Err(HttpError::not_found("there is no such route"))
 }
 
-impl Handler for Api {
-    async fn handle(&self, request: &mut Request) -> Response {
-        self.route(request).await.unwrap_or_else(|(status, reason)| json(status, &json!({"error": reason})))
+/// Middleware that gives the response for an [`HttpError`] this API's form, `{"error": REASON}`.
+async fn rewrite_error(response: Response) -> Response {
+    match response.extensions().get::<HttpError>() {
+        Some(error) => json_response(error.status, &json!({"error": error.reason})).into_response(),
+        None => response,
     }
-}
-
-impl Api {
-    pub(crate) fn new(control: Arc<AgentHandle>, access: Access) -> Self {
-        Self {
-            control,
-            access,
-            bodies: BodyBudget::new(MAX_MODULE_BYTES + MAX_DESCRIPTION_BYTES, Duration::from_secs(300)),
-        }
-    }
-
-    async fn route(&self, request: &mut Request) -> Result<Response, Fault> {
-        let method = request.method().clone();
-        let path = request.uri().path().to_owned();
-        let steps: Vec<_> = path.split('/').skip(1).collect();
-        match (method.as_str(), &steps[..]) {
-            ("GET", ["health"]) => {
-                let failing = self.status().await?.parts.iter().filter(|part| part.failure.is_some()).count();
-                Ok(json(
-                    StatusCode::OK,
-                    &json!({"status": if failing == 0 { "ok" } else { "degraded" }, "failing": failing}),
-                ))
-            }
-            ("GET", ["metrics"]) => {
-                self.access.check(request, Right::Metrics)?;
-                Ok(reply_as("text/plain; version=0.0.4", StatusCode::OK, exposition(&self.status().await?)))
-            }
-            ("GET", ["v1", "status"]) => {
-                self.access.check(request, Right::Status)?;
-                Ok(json(StatusCode::OK, &self.status().await?))
-            }
-            ("GET", ["v1", "modules"]) => {
-                self.access.check(request, Right::Status)?;
-                Ok(json(StatusCode::OK, &self.ask(AgentHandle::module_statuses).await?))
-            }
-            ("POST", ["v1", "tap"]) => self.tap(request).await,
-            (method, ["v1", "modules", name, action @ ..]) => self.change(request, method, name, action).await,
-            _ => Err((StatusCode::NOT_FOUND, "there is no such route".into())),
-        }
-    }
-
-    /// The agent's calls wait, and this thread serves every socket.
-    async fn ask<T: Send + 'static>(&self, call: impl FnOnce(&AgentHandle) -> T + Send + 'static) -> Result<T, Fault> {
-        let control = self.control.clone();
-        let answer = tokio::task::spawn_blocking(move || call(&control)).await;
-        answer.map_err(|error| (StatusCode::INTERNAL_SERVER_ERROR, error.to_string()))
-    }
-
-    async fn status(&self) -> Result<AgentStatus, Fault> {
-        let status = tokio::time::timeout(PATIENCE, self.ask(AgentHandle::status)).await.unwrap_or(Ok(None))?;
-        status.ok_or((StatusCode::SERVICE_UNAVAILABLE, "the router doesn't answer".into()))
-    }
-
-    async fn body(&self, request: &mut Request) -> Result<Bytes, Fault> {
-        self.bodies.read_or_refuse(request, ContentEncoding::Identity).await
-    }
-
-    async fn tap(&self, request: &mut Request) -> Result<Response, Fault> {
-        let by = self.access.check(request, Right::Messages)?;
-        let wish: TapRequest = serde_json::from_slice(&self.body(request).await?).map_err(invalid)?;
-        let stage = wish.stage.clone();
-        let (lines, pieces) = tokio::sync::mpsc::channel(TAP_BATCHES);
-        self.ask(|control| control.tap(wish, lines)).await?.map_err(invalid)?;
-        tracing::info!("admin: {by} taps {stage}");
-        Ok(reply(StatusCode::OK, "").map(|_| Content::Stream(pieces)))
-    }
-
-    async fn change(
-        &self,
-        request: &mut Request,
-        method: &str,
-        name: &str,
-        action: &[&str],
-    ) -> Result<Response, Fault> {
-        let by = self.access.check(request, Right::Change)?;
-        check_name(name).map_err(invalid)?;
-        let change = match (method, action) {
-            ("PUT", []) => {
-                let (metadata, code) = split_upload(self.body(request).await?)?;
-                ModuleChange::Upload { metadata, code }
-            }
-            ("POST", ["promote"]) => ModuleChange::Promote,
-            ("POST", ["rollback"]) => ModuleChange::RollBack,
-            ("DELETE", []) => ModuleChange::RemoveUploads,
-            ("DELETE", ["shadow"]) => ModuleChange::RemoveShadow,
-            _ => return Err((StatusCode::NOT_FOUND, "there is no such route".into())),
-        };
-        let name = name.to_owned();
-        let changed = self.ask(move |agent| agent.change_module(&name, change, &by)).await?;
-        let status = changed.map_err(|error| {
-            let status = match &error {
-                ModuleChangeError::UnknownModule(_) => StatusCode::NOT_FOUND,
-                ModuleChangeError::Refused(DeploymentError::Invalid(_)) => StatusCode::UNPROCESSABLE_ENTITY,
-                ModuleChangeError::Refused(DeploymentError::Untrusted(_)) => StatusCode::FORBIDDEN,
-                ModuleChangeError::Refused(DeploymentError::Conflict(_)) => StatusCode::CONFLICT,
-                ModuleChangeError::Refused(DeploymentError::Unavailable(_)) => StatusCode::INTERNAL_SERVER_ERROR,
-            };
-            (status, error.to_string())
-        })?;
-        Ok(json(StatusCode::OK, &status))
-    }
-}
-
-/// An upload is one line of JSON, and then the code.
-fn split_upload(body: Bytes) -> Result<(UploadMetadata, Bytes), Fault> {
-    let end = body.iter().take(MAX_DESCRIPTION_BYTES).position(|&byte| byte == b'\n');
-    let end = end.ok_or_else(|| invalid("expected a line of JSON, of at most 1 MiB, and then the module"))?;
-    let upload =
-        serde_json::from_slice(&body[..end]).map_err(|error| invalid(format!("the upload's first line: {error}")))?;
-    Ok((upload, body.slice(end + 1..)))
 }

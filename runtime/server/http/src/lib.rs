@@ -1,31 +1,36 @@
-//! `runtime server`: the job service and a metric store, behind one listener.
+//! `runtime server`: the job service and a metric store behind one HTTP listener.
 //!
-//! A [`ServerConfig`] is cc-backend's file. A [`JobServer`] serves the REST and NATS APIs, GraphQL and the
-//! web pages. Each route stands in one table with the [`RoutePolicy`] that may use it, and no handler
-//! runs before the gate has admitted the caller. What that caller then sees is up to `ccrt_jobs`.
+//! A [`ServerConfig`] is read from cc-backend's configuration file. A [`JobServer`] serves the REST and NATS APIs,
+//! GraphQL and the web pages, and [`ServerKeys`] make and check its tokens.
+//!
+//! Start reading at `routes.rs`. Its table gives each route a [`RoutePolicy`] and a handler, and `router.rs` makes an
+//! axum router of it. No handler runs before the policy has admitted the caller. Which jobs that caller then sees is
+//! decided in `ccrt_jobs`.
 //!
 //! `docs/server.md` lists the keys and the routes.
 
-mod app;
-mod browser;
-mod call;
+mod authentication;
 mod config;
-mod forms;
-mod gate;
+mod cookies;
+mod csrf;
+mod environment;
+mod errors;
+mod handlers;
 mod login;
 mod nats;
-mod rest;
+mod options;
+mod policy;
+mod request;
+mod responses;
+mod router;
 mod routes;
 mod server;
+mod state;
 mod tokens;
 
-pub use config::ServerConfig;
-pub use gate::RoutePolicy;
+pub use config::{ServerConfig, config_schema};
+pub use environment::variable;
+pub use policy::RoutePolicy;
 pub use routes::routes;
 pub use server::JobServer;
 pub use tokens::ServerKeys;
-
-/// A variable of the environment, unless it is empty.
-pub fn variable(name: &str) -> Option<String> {
-    std::env::var(name).ok().filter(|value| !value.is_empty())
-}

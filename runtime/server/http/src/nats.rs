@@ -53,9 +53,9 @@ struct UnusedPrecisionKey {
 }
 
 /// The subscribers of the NATS API, one for each subject. Each takes both kinds of event.
-pub(crate) struct Subjects(Vec<NatsSubscriber>);
+pub(crate) struct NatsApi(Vec<NatsSubscriber>);
 
-impl Subjects {
+impl NatsApi {
     /// Reads `api-subjects`. `servers` is the section `nats`.
     pub(crate) fn read(section: &ConfigNode, servers: Option<&ConfigNode>) -> Result<Self, ConfigError> {
         let section = section.with_aliases(&ALIASES)?;
@@ -93,24 +93,24 @@ impl Subjects {
         Ok(Self(subscribers))
     }
 
-    /// Starts each subscriber with a thread of its own, which drops its clone of `running` after the shutdown.
+    /// Starts each subscriber with a thread of its own, which drops its clone of `task_guard` after the shutdown.
     pub(crate) fn start(
         self,
         service: &Arc<JobService>,
         shutdown: &ShutdownTrigger,
-        running: &mpsc::Sender<()>,
+        task_guard: &mpsc::Sender<()>,
     ) -> io::Result<()> {
         for subscriber in self.0 {
             let (queue, payloads) = mpsc::channel::<QueuedEventPayload>();
             let service = service.clone();
-            let running = running.clone();
+            let task_guard = task_guard.clone();
             std::thread::Builder::new().name("nats-api".into()).spawn(move || {
                 for payload in payloads {
                     if apply_payload(&service, &payload.text) {
                         let _ = payload.done.send(());
                     }
                 }
-                drop(running);
+                drop(task_guard);
             })?;
 
             let handler = EventPayloadHandler { queue, log: NatsSubscriptionLog::new(subscriber.subject()) };
@@ -166,7 +166,7 @@ fn apply_payload(service: &JobService, text: &Bytes) -> bool {
         log_outcome(Err(ServiceError::Invalid(bad_line.to_string())));
     }
     for message in batch.messages(&table) {
-        if !log_outcome(apply(service, &message)) {
+        if !log_outcome(apply_message(service, &message)) {
             return false;
         }
     }
@@ -187,21 +187,25 @@ fn log_outcome(outcome: Result<()>) -> bool {
     true
 }
 
-fn apply(service: &JobService, message: &Message) -> Result<()> {
-    let Some((_, ValueRef::Text(event))) = message.fields().find(|field| field.0 == "event") else {
+/// Applies the event that a line of line protocol has in its field `event`.
+fn apply_message(service: &JobService, message: &Message) -> Result<()> {
+    let Some((_, ValueRef::Text(event))) = message.fields().find(|(name, _)| *name == "event") else {
         return Err(ServiceError::invalid("event", "expected this field, with JSON in a string"));
     };
-    let viewer = Principal::service();
+    let principal = Principal::service();
     let event = event.as_bytes();
     match (message.series().name(), message.series().tag("function")) {
-        ("job", Some("start_job")) => service.start(&viewer, Job::from_request(json::parse_value(event)?)?).map(drop),
-        ("job", Some("stop_job")) => service.stop(&viewer, None, json::parse(event)?).map(drop),
+        ("job", Some("start_job")) => {
+            service.start(&principal, Job::from_request(json::parse_value(event)?)?).map(drop)
+        }
+        ("job", Some("stop_job")) => service.stop(&principal, None, json::parse(event)?).map(drop),
         ("job", _) => Err(ServiceError::invalid("function", "expected start_job or stop_job")),
         ("nodestate", _) => report_nodes(service, event),
         _ => Err(ServiceError::Invalid("expected the measurement job or nodestate".into())),
     }
 }
 
+/// Records the node states in the JSON of `report`.
 fn report_nodes(service: &JobService, report: &[u8]) -> Result<()> {
     service.report_nodes(&Principal::service(), json::parse(report)?)
 }

@@ -1,142 +1,170 @@
-//! Every route, and who may use it.
+//! The table of all routes, with the callers that may use each.
 
-use ccrt_jobs::ServiceError;
-use ccrt_web::{PageContext, pages, plots};
-use hyper::StatusCode;
-use percent_encoding::percent_decode_str;
+use std::sync::LazyLock;
 
-use self::Action::{GraphQl, Page, Plots, Run};
-use crate::RoutePolicy::{self, Anyone, Browsers, Members, Operators, Reporters, Scripts, Writers};
-use crate::app::App;
-use crate::call::{Call, Outcome, Refusal};
-use crate::login::{self, session};
-use crate::rest::{jobs, lifecycle, site, tags, users};
-use crate::{browser, forms};
+use axum::routing::MethodFilter;
+use ccrt_web::{pages, plots};
 
-/// What answers, on a thread that may block.
+use self::RouteMethod::{Delete, Get, Patch, Post, Put};
+use crate::handlers::RouteHandler::{self, Function, GraphQl, Page, PasswordCheck, Plots};
+use crate::handlers::{browser, forms, jobs, lifecycle, login, nodes, settings, tags, users};
+use crate::policy::RoutePolicy::{
+    self, Authenticated, MetricWrites, NodeReports, OperatorApi, Public, UserApi, WebPage,
+};
+
+/// Every route of the server. The router is built from this table alone, so no route can lack a policy.
+///
+/// A `{parameter}` stands for one segment, and a literal segment takes precedence over it. Each path may also be
+/// written with a slash at its end, and the empty path is the root.
+pub(crate) const ROUTES: &[RouteEntry] = &[
+    // The embedded store.
+    store_route(&[Post], "/api/write", MetricWrites),
+    store_route(&[Get, Post], "/api/query", OperatorApi),
+    store_route(&[Post], "/api/free", OperatorApi),
+    store_route(&[Get, Post], "/api/debug", OperatorApi),
+    store_route(&[Get], "/api/status", OperatorApi),
+    store_route(&[Get], "/api/healthcheck", OperatorApi),
+    // The REST API for operators and adapters.
+    route(&[Post], "/api/healthcheck", NodeReports, Function(nodes::report_states)),
+    route(&[Post, Put], "/api/nodestate", OperatorApi, Function(nodes::report_states)),
+    route(&[Get], "/api/nodestate", OperatorApi, Function(nodes::list_states)),
+    route(&[Get], "/api/clusters", OperatorApi, Function(nodes::list_clusters)),
+    route(&[Get], "/api/machine_state/{cluster}/{host}", OperatorApi, Function(nodes::machine_state)),
+    route(&[Post, Put], "/api/machine_state/{cluster}/{host}", OperatorApi, Function(nodes::put_machine_state)),
+    route(&[Get], "/api/users", OperatorApi, Function(users::list)),
+    route(&[Post, Put], "/api/users", OperatorApi, Function(users::add)),
+    route(&[Delete], "/api/users", OperatorApi, Function(users::delete)),
+    route(&[Post], "/api/user/{username}", OperatorApi, Function(users::change)),
+    route(&[Delete], "/api/tags", OperatorApi, Function(tags::delete)),
+    route(&[Get], "/api/jobs", OperatorApi, Function(jobs::list)),
+    route(&[Get], "/api/jobs/used_nodes", OperatorApi, Function(jobs::used_nodes)),
+    route(&[Post, Put], "/api/jobs/start_job", OperatorApi, Function(lifecycle::start)),
+    route(&[Post, Put], "/api/jobs/stop_job", OperatorApi, Function(lifecycle::stop)),
+    route(&[Post, Put], "/api/jobs/stop_job/{id}", OperatorApi, Function(lifecycle::stop)),
+    route(&[Post, Patch], "/api/jobs/tag_job/{id}", OperatorApi, Function(tags::add)),
+    route(&[Delete], "/api/jobs/tag_job/{id}", OperatorApi, Function(tags::remove)),
+    route(&[Post, Patch], "/api/jobs/edit_meta", OperatorApi, Function(lifecycle::edit_metadata_by_key)),
+    route(&[Post, Patch], "/api/jobs/edit_meta/{id}", OperatorApi, Function(lifecycle::edit_metadata)),
+    route(&[Delete], "/api/jobs/delete_job", OperatorApi, Function(lifecycle::delete)),
+    route(&[Delete], "/api/jobs/delete_job/{id}", OperatorApi, Function(lifecycle::delete)),
+    route(&[Delete], "/api/jobs/delete_job_before/{ts}", OperatorApi, Function(lifecycle::delete_before)),
+    route(&[Get], "/api/jobs/metrics/{id}", OperatorApi, Function(jobs::metrics)),
+    route(&[Get, Post], "/api/jobs/{id}", OperatorApi, Function(jobs::details)),
+    // The REST API for users' scripts.
+    route(&[Get], "/userapi/jobs", UserApi, Function(jobs::list)),
+    route(&[Get], "/userapi/jobs/metrics/{id}", UserApi, Function(jobs::metrics)),
+    route(&[Get, Post], "/userapi/jobs/{id}", UserApi, Function(jobs::details)),
+    // cc-backend's routes for its frontend, and GraphQL.
+    route(&[Get], "/config/roles", Authenticated, Function(users::list_roles)),
+    route(&[Get], "/config/users", Authenticated, Function(users::list)),
+    route(&[Post, Put], "/config/users", Authenticated, Function(users::add)),
+    route(&[Delete], "/config/users", Authenticated, Function(users::delete)),
+    route(&[Post], "/config/user/{username}", Authenticated, Function(users::change)),
+    route(&[Post], "/config/notice", Authenticated, Function(settings::set_notice)),
+    route(&[Get], "/frontend/jwt", Authenticated, Function(users::token)),
+    route(&[Post], "/frontend/configuration", Authenticated, Function(settings::set_user_setting)),
+    route(&[Post], "/query", Authenticated, GraphQl),
+    // Logins and static files.
+    route(&[Get, Post], "/login", Public, Function(login::log_in)),
+    route(&[Get, Post], "/jwt-login", Public, Function(login::log_in)),
+    route(&[Get], "/oidc-login", Public, Function(login::begin_oidc)),
+    route(&[Get], "/oidc-callback", Public, Function(login::finish_oidc)),
+    route(&[Get], "/static/{file}", Public, Function(browser::static_file)),
+    // The web pages, their plots and their forms.
+    route(&[Post], "/logout", WebPage, Function(login::log_out)),
+    route(&[Get], "", WebPage, Function(browser::redirect_to_start_page)),
+    route(&[Get], "/monitoring/jobs", WebPage, Page(pages::jobs)),
+    route(&[Get], "/monitoring/job/{id}", WebPage, Page(pages::job)),
+    route(&[Get], "/monitoring/job/{id}/plots", Authenticated, Plots(plots::job)),
+    route(&[Post], "/monitoring/job/{id}/tags", WebPage, Function(forms::change_tags)),
+    route(&[Get], "/monitoring/users", WebPage, Page(pages::users)),
+    route(&[Get], "/monitoring/projects", WebPage, Page(pages::projects)),
+    route(&[Get], "/monitoring/systems", WebPage, Page(pages::clusters)),
+    route(&[Get], "/monitoring/systems/{cluster}", WebPage, Page(pages::cluster)),
+    route(&[Get], "/monitoring/systems/{cluster}/plots", Authenticated, Plots(plots::cluster)),
+    route(&[Get], "/monitoring/node/{cluster}/{host}", WebPage, Page(pages::node)),
+    route(&[Get], "/monitoring/node/{cluster}/{host}/plots", Authenticated, Plots(plots::node)),
+    route(&[Get], "/modules", WebPage, Page(pages::modules)),
+    route(&[Get], "/config", WebPage, Page(pages::settings)),
+    route(&[Post], "/config/add", WebPage, Function(forms::add_user)),
+    route(&[Post], "/config/edit", WebPage, Function(forms::change_user)),
+    route(&[Post], "/config/remove", WebPage, Function(forms::delete_user)),
+    route(&[Post], "/config/announce", WebPage, Function(forms::set_notice)),
+    route(&[Post], "/config/token", WebPage, Function(forms::show_new_token)),
+    route(&[Post], "/config/password", WebPage, PasswordCheck(forms::change_password)),
+];
+
+/// One row of [`ROUTES`].
+pub(crate) struct RouteEntry {
+    pub(crate) methods: &'static [RouteMethod],
+    pub(crate) path: &'static str,
+    pub(crate) policy: RoutePolicy,
+    /// The code that answers. `None` means that the request goes to the embedded store's own router.
+    pub(crate) handler: Option<RouteHandler>,
+}
+
+const fn route(
+    methods: &'static [RouteMethod],
+    path: &'static str,
+    policy: RoutePolicy,
+    handler: RouteHandler,
+) -> RouteEntry {
+    RouteEntry { methods, path, policy, handler: Some(handler) }
+}
+
+const fn store_route(methods: &'static [RouteMethod], path: &'static str, policy: RoutePolicy) -> RouteEntry {
+    RouteEntry { methods, path, policy, handler: None }
+}
+
+/// An HTTP method that a route can take.
 #[derive(Clone, Copy)]
-pub(crate) enum Action {
-    Run(fn(&App, &Call) -> Outcome),
-    Page(fn(&PageContext<'_>) -> ccrt_jobs::Result<String>),
-    Plots(fn(&PageContext<'_>) -> ccrt_jobs::Result<Vec<u8>>),
-    GraphQl,
+pub(crate) enum RouteMethod {
+    Get,
+    Post,
+    Put,
+    Patch,
+    Delete,
 }
 
-/// Those that the embedded store answers.
-const STORE_ROUTES: &[(&str, &str, RoutePolicy)] = &[
-    ("POST", "/api/write", Writers),
-    ("GET POST", "/api/query", Operators),
-    ("POST", "/api/free", Operators),
-    ("GET POST", "/api/debug", Operators),
-    ("GET", "/api/status", Operators),
-    ("GET", "/api/healthcheck", Operators),
-];
-
-/// Methods, path, audience and action. `*` is any one part, and the first route that fits counts.
-const ROUTES: &[(&str, &str, RoutePolicy, Action)] = &[
-    ("POST", "/api/healthcheck", Reporters, Run(site::report_nodes)),
-    ("POST PUT", "/api/nodestate", Operators, Run(site::report_nodes)),
-    ("GET", "/api/nodestate", Operators, Run(site::nodes)),
-    ("GET", "/api/clusters", Operators, Run(site::clusters)),
-    ("GET", "/api/machine_state/*/*", Operators, Run(site::machine_state)),
-    ("POST PUT", "/api/machine_state/*/*", Operators, Run(site::put_machine_state)),
-    ("GET", "/api/users", Operators, Run(users::list)),
-    ("POST PUT", "/api/users", Operators, Run(users::add)),
-    ("DELETE", "/api/users", Operators, Run(users::delete)),
-    ("POST", "/api/user/*", Operators, Run(users::change)),
-    ("DELETE", "/api/tags", Operators, Run(tags::delete)),
-    ("GET", "/api/jobs", Operators, Run(jobs::list)),
-    ("GET", "/api/jobs/used_nodes", Operators, Run(jobs::used_nodes)),
-    ("POST PUT", "/api/jobs/start_job", Operators, Run(lifecycle::start)),
-    ("POST PUT", "/api/jobs/stop_job", Operators, Run(lifecycle::stop)),
-    ("POST PUT", "/api/jobs/stop_job/*", Operators, Run(lifecycle::stop)),
-    ("POST PATCH", "/api/jobs/tag_job/*", Operators, Run(tags::add)),
-    ("DELETE", "/api/jobs/tag_job/*", Operators, Run(tags::remove)),
-    ("POST PATCH", "/api/jobs/edit_meta", Operators, Run(lifecycle::edit_by_key)),
-    ("POST PATCH", "/api/jobs/edit_meta/*", Operators, Run(lifecycle::edit)),
-    ("DELETE", "/api/jobs/delete_job", Operators, Run(lifecycle::delete)),
-    ("DELETE", "/api/jobs/delete_job/*", Operators, Run(lifecycle::delete)),
-    ("DELETE", "/api/jobs/delete_job_before/*", Operators, Run(lifecycle::delete_before)),
-    ("GET", "/api/jobs/metrics/*", Operators, Run(jobs::metrics)),
-    ("GET POST", "/api/jobs/*", Operators, Run(jobs::details)),
-    ("GET", "/userapi/jobs", Scripts, Run(jobs::list)),
-    ("GET", "/userapi/jobs/metrics/*", Scripts, Run(jobs::metrics)),
-    ("GET POST", "/userapi/jobs/*", Scripts, Run(jobs::details)),
-    ("GET", "/config/roles", Members, Run(users::roles)),
-    ("GET", "/config/users", Members, Run(users::list)),
-    ("POST PUT", "/config/users", Members, Run(users::add)),
-    ("DELETE", "/config/users", Members, Run(users::delete)),
-    ("POST", "/config/user/*", Members, Run(users::change)),
-    ("POST", "/config/notice", Members, Run(site::set_notice)),
-    ("GET", "/frontend/jwt", Members, Run(users::token)),
-    ("POST", "/frontend/configuration", Members, Run(users::configure)),
-    ("POST", "/query", Members, GraphQl),
-    ("GET POST", "/login", Anyone, Run(login::log_in)),
-    ("GET POST", "/jwt-login", Anyone, Run(login::log_in)),
-    ("GET", "/oidc-login", Anyone, Run(login::go_to_provider)),
-    ("GET", "/oidc-callback", Anyone, Run(login::return_from_provider)),
-    ("GET", "/static/*", Anyone, Run(browser::asset)),
-    ("POST", "/logout", Browsers, Run(session::log_out)),
-    ("GET", "", Browsers, Run(browser::start)),
-    ("GET", "/monitoring/jobs", Browsers, Page(pages::jobs)),
-    ("GET", "/monitoring/job/*", Browsers, Page(pages::job)),
-    ("GET", "/monitoring/job/*/plots", Members, Plots(plots::job)),
-    ("POST", "/monitoring/job/*/tags", Browsers, Run(forms::tag)),
-    ("GET", "/monitoring/users", Browsers, Page(pages::users)),
-    ("GET", "/monitoring/projects", Browsers, Page(pages::projects)),
-    ("GET", "/monitoring/systems", Browsers, Page(pages::clusters)),
-    ("GET", "/monitoring/systems/*", Browsers, Page(pages::cluster)),
-    ("GET", "/monitoring/systems/*/plots", Members, Plots(plots::cluster)),
-    ("GET", "/monitoring/node/*/*", Browsers, Page(pages::node)),
-    ("GET", "/monitoring/node/*/*/plots", Members, Plots(plots::node)),
-    ("GET", "/modules", Browsers, Page(pages::modules)),
-    ("GET", "/config", Browsers, Page(pages::settings)),
-    ("POST", "/config/add", Browsers, Run(forms::add_user)),
-    ("POST", "/config/edit", Browsers, Run(forms::edit_user)),
-    ("POST", "/config/remove", Browsers, Run(forms::remove_user)),
-    ("POST", "/config/announce", Browsers, Run(forms::announce)),
-    ("POST", "/config/token", Browsers, Run(forms::token)),
-    ("POST", "/config/password", Browsers, Run(forms::change_password)),
-];
-
-fn all() -> impl Iterator<Item = (&'static str, &'static str, RoutePolicy, Option<Action>)> {
-    let of_store = STORE_ROUTES.iter().map(|&(methods, path, audience)| (methods, path, audience, None));
-    of_store.chain(ROUTES.iter().map(|&(methods, path, audience, action)| (methods, path, audience, Some(action))))
-}
-
-/// Each method and path, in which `*` is any one part.
-pub fn routes() -> impl Iterator<Item = (&'static str, &'static str)> {
-    all().flat_map(|(methods, path, ..)| methods.split(' ').map(move |method| (method, path)))
-}
-
-/// The parts of `path` that the pattern leaves open, if it fits.
-fn arguments<'a>(pattern: &str, path: &'a str) -> Option<Vec<&'a str>> {
-    let mut parts = path.split('/');
-    let mut open = Vec::new();
-    for wanted in pattern.split('/') {
-        match parts.next()? {
-            part if wanted == "*" && !part.is_empty() => open.push(part),
-            part if part == wanted => {}
-            _ => return None,
+impl RouteMethod {
+    pub(crate) fn name(self) -> &'static str {
+        match self {
+            Get => "GET",
+            Post => "POST",
+            Put => "PUT",
+            Patch => "PATCH",
+            Delete => "DELETE",
         }
     }
-    parts.next().is_none().then_some(open)
+
+    pub(crate) fn filter(self) -> MethodFilter {
+        match self {
+            Get => MethodFilter::GET,
+            Post => MethodFilter::POST,
+            Put => MethodFilter::PUT,
+            Patch => MethodFilter::PATCH,
+            Delete => MethodFilter::DELETE,
+        }
+    }
 }
 
-/// Sets the call's arguments. A slash at the end of a path doesn't matter. The store's routes have no action.
-pub(crate) fn find(call: &mut Call) -> Outcome<(RoutePolicy, Option<Action>)> {
-    let path = call.path.strip_suffix('/').unwrap_or(&call.path);
-    let method = call.method.as_str();
-    let fitting = || all().filter_map(|route| Some((route, arguments(route.1, path)?)));
-    let Some(((_, pattern, ..), _)) = fitting().next() else {
-        return Err(ServiceError::Missing("there is no such route".into()).into());
-    };
-    let same = || fitting().filter(|(route, _)| route.1 == pattern);
-    let Some(((.., audience, action), open)) = same().find(|(route, _)| route.0.split(' ').any(|one| one == method))
-    else {
-        let methods: Vec<_> = same().flat_map(|(route, _)| route.0.split(' ')).collect();
-        return Err(Refusal(StatusCode::METHOD_NOT_ALLOWED, format!("use {}", methods.join(", "))));
-    };
-    call.arguments = open.into_iter().map(|part| percent_decode_str(part).decode_utf8_lossy().into_owned()).collect();
-    Ok((audience, action))
+/// Returns each pair of a method and a path, with `*` in the place of each parameter. Tests use it to try every route.
+pub fn routes() -> impl Iterator<Item = (&'static str, &'static str)> {
+    static PATHS: LazyLock<Vec<String>> =
+        LazyLock::new(|| ROUTES.iter().map(|route| replace_parameters(route.path)).collect());
+
+    let mut pairs = Vec::new();
+    for (route, path) in ROUTES.iter().zip(PATHS.iter()) {
+        for method in route.methods {
+            pairs.push((method.name(), path.as_str()));
+        }
+    }
+    pairs.into_iter()
+}
+
+/// Returns `path` with `*` in the place of each `{parameter}`.
+fn replace_parameters(path: &str) -> String {
+    let segments: Vec<_> =
+        path.split('/').map(|segment| if segment.starts_with('{') { "*" } else { segment }).collect();
+    segments.join("/")
 }

@@ -1,4 +1,4 @@
-//! A server, from its start to its stop.
+//! Starts and stops the server: its store, its listener, its subscriptions and its background work.
 
 use std::io;
 use std::sync::{Arc, mpsc};
@@ -7,21 +7,23 @@ use std::time::Duration;
 use ccrt_accounts::Accounts;
 use ccrt_jobs::{JobService, JobWorkers};
 use ccrt_network::ShutdownTrigger;
-use ccrt_store::{MetricStore, StoreAccess, StoreApi, StoreHooks, StoreUnavailable};
+use ccrt_store::{MetricStore, StoreAccess, StoreHooks, StoreOptions, StoreUnavailable};
 
-use crate::app::{App, Entrance};
-use crate::{ServerConfig, ServerKeys};
+use crate::config::ServerConfig;
+use crate::router::server_router;
+use crate::state::ServerState;
+use crate::tokens::ServerKeys;
 
-/// How long a stop waits for the requests in progress, and then for the archiver.
-const PATIENCE: Duration = Duration::from_secs(5);
+/// How long a stop waits for the requests in progress, and then again for the archiver.
+const SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(5);
 
-/// A server that runs.
+/// A running server.
 pub struct JobServer {
     store: Arc<MetricStore>,
     workers: JobWorkers,
-    stopper: ShutdownTrigger,
-    /// Disconnects when the listener and all subscriptions have ended.
-    ended: mpsc::Receiver<()>,
+    shutdown: ShutdownTrigger,
+    /// A channel without messages, which disconnects when the listener and all subscriptions have ended.
+    tasks_ended: mpsc::Receiver<()>,
 }
 
 impl JobServer {
@@ -34,52 +36,60 @@ impl JobServer {
         keys: ServerKeys,
     ) -> io::Result<Self> {
         let url = config.url();
-        let mut options = config.engine.options;
-        options.metrics = service.clusters.stored_metrics().into_iter().chain(options.metrics).collect();
-        let store = MetricStore::open(options, StoreHooks { running_jobs: Some(service.running_jobs()), ..hooks });
-        let store = Arc::new(store.map_err(|error| io::Error::other(format!("can't open the store: {error}")))?);
-        service.embed(store.clone());
+        let store = open_embedded_store(config.engine.options, hooks, &service)?;
 
-        let stopper = ShutdownTrigger::default();
-        let (running, ended) = mpsc::channel();
+        let shutdown = ShutdownTrigger::default();
+        let (task_guard, tasks_ended) = mpsc::channel();
         for subscription in config.engine.subscriptions {
-            subscription.start(store.clone(), stopper.subscribe(), running.clone()).map_err(io::Error::other)?;
+            subscription.start(store.clone(), shutdown.subscribe(), task_guard.clone()).map_err(io::Error::other)?;
         }
-        config.subjects.start(&service, &stopper, &running)?;
-        if let Some((interval, directory)) =
-            config.logins.directory.clone().and_then(|one| Some((one.sync_interval?, one)))
-        {
-            let accounts = accounts.clone();
-            let stop = stopper.subscribe();
-            std::thread::Builder::new().name("ldap".into()).spawn(move || {
-                while !stop.is_requested() {
-                    directory.sync(&accounts).unwrap_or_else(|error| tracing::error!("can't sync the users: {error}"));
-                    std::thread::sleep(interval);
-                }
-            })?;
+        config.nats_api.start(&service, &shutdown, &task_guard)?;
+        if let Some(directory) = &config.logins.ldap {
+            directory.start_periodic_sync(&accounts, shutdown.subscribe())?;
         }
-        // The gate stands before it.
-        let api = StoreApi::new(store.clone(), StoreAccess::Open, config.bodies, false);
-        let app = Arc::new(App::new(service.clone(), accounts, api, config.options, config.logins, keys));
-        let serving = config.listener.serve(Arc::new(Entrance(app)), stopper.subscribe());
+
+        // The store checks no token itself, since the policies of the server's routes stand before it.
+        let store_router = ccrt_store::api_router(store.clone(), StoreAccess::Open, config.store_bodies, false);
+        let state = ServerState::new(service.clone(), accounts, config.options, config.logins, keys);
+        let router = server_router(Arc::new(state), &store_router);
+        let serving = config.listener.serve_router(router, shutdown.subscribe());
         ccrt_network::runtime()?.spawn(async move {
-            serving.await.unwrap_or_else(|error| tracing::error!("can't serve: {error}"));
-            drop(running);
+            if let Err(error) = serving.await {
+                tracing::error!("can't serve: {error}");
+            }
+            drop(task_guard);
         });
+
         tracing::info!("the server listens on {url}; clusters: {}", service.clusters.0.len());
-        Ok(Self { store, workers: JobWorkers::start(service)?, stopper, ended })
+        Ok(Self { store, workers: JobWorkers::start(service)?, shutdown, tasks_ended })
     }
 
-    /// The embedded store.
+    /// Returns the embedded store.
     pub fn store(&self) -> &Arc<MetricStore> {
         &self.store
     }
 
-    /// Finishes what is in progress, within a bounded time, and closes the store.
+    /// Finishes the work in progress, within a bounded time, and closes the store.
     pub fn stop(self) -> Result<(), StoreUnavailable> {
-        drop(self.stopper);
-        let _ = self.ended.recv_timeout(PATIENCE);
-        self.workers.stop(PATIENCE);
+        drop(self.shutdown);
+        let _ = self.tasks_ended.recv_timeout(SHUTDOWN_TIMEOUT);
+        self.workers.stop(SHUTDOWN_TIMEOUT);
         self.store.close()
     }
+}
+
+/// Opens a store for the clusters' metrics and the configured ones, which take precedence, and gives it to `service`.
+fn open_embedded_store(
+    mut options: StoreOptions,
+    hooks: StoreHooks,
+    service: &Arc<JobService>,
+) -> io::Result<Arc<MetricStore>> {
+    options.metrics = service.clusters.stored_metrics().into_iter().chain(options.metrics).collect();
+    let hooks = StoreHooks { running_jobs: Some(service.running_jobs()), ..hooks };
+    let store = MetricStore::open(options, hooks)
+        .map_err(|error| io::Error::other(format!("can't open the store: {error}")))?;
+
+    let store = Arc::new(store);
+    service.embed(store.clone());
+    Ok(store)
 }

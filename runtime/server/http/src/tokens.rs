@@ -1,38 +1,23 @@
-//! Makes and checks the tokens of the APIs.
+//! The server's keys, and the claims of the tokens that it accepts.
 
-use std::collections::HashMap;
-use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use ccrt_accounts::{Role, User};
-use ccrt_auth::{PrivateKey, PublicKey, TokenClaims};
-use ccrt_config::{ConfigError, ObjectReader};
+use ccrt_auth::{ClaimSet, PrivateKey, PublicKey, TokenClaims};
 use ccrt_jobs::{Result, ServiceError, now};
-use ccrt_system::lock;
 use serde::Deserialize;
 use serde_json::Value;
 
-/// Checking a signature takes longer than most requests, and each node may have a token.
-const REMEMBERED_TOKENS: usize = 16_384;
-
-pub(crate) const ALIASES: [(&str, &str); 5] = [
-    ("cookieName", "cookie-name"),
-    ("validateUser", "validate-user"),
-    ("forceJWTValidationViaDatabase", "validate-user"),
-    ("trustedIssuer", "trusted-issuer"),
-    ("trustedExternalIssuer", "trusted-issuer"),
-];
-
-/// The server's own keys.
+/// The keys for the server's own tokens.
 pub struct ServerKeys {
-    /// Checks tokens.
+    /// The key that checks tokens.
     pub public: PublicKey,
-    /// Makes them.
+    /// The key that signs tokens. With `None`, the server can't issue any.
     pub private: Option<PrivateKey>,
 }
 
 impl ServerKeys {
-    /// A token with a user's roles.
+    /// Returns a token with the name and the roles of `user`. Without a `lifetime`, it never expires.
     pub fn issue(&self, user: &User, lifetime: Option<Duration>) -> Result<String> {
         let key = self.private.as_ref().ok_or_else(|| ServiceError::unavailable("JWT_PRIVATE_KEY isn't set"))?;
         let roles = user.roles.iter().map(Role::to_string).collect();
@@ -40,86 +25,71 @@ impl ServerKeys {
     }
 }
 
-/// The section `auth.jwts`.
+/// The rules for tokens, from the section `auth.jwts`.
 pub(crate) struct TokenOptions {
+    /// The lifetime of a new token, and of any token without `exp`. `None` means for ever.
     pub(crate) max_age: Option<Duration>,
-    /// Whether the database's roles count, and not the token's.
+    /// True if a token's user must be in the database, whose roles then count instead of the token's.
     pub(crate) validates_user: bool,
 }
 
-impl TokenOptions {
-    pub(crate) fn read(keys: &mut ObjectReader<'_>) -> Result<Self, ConfigError> {
-        Ok(Self {
-            max_age: Some(keys.time_limit("max-age", Duration::ZERO)?).filter(|age| !age.is_zero()),
-            validates_user: keys.or_default("validate-user")?,
-        })
-    }
-}
-
-/// What a token says, whoever has issued it.
+/// The claims of a user's token, whether this server, cc-backend or a portal has issued it.
 #[derive(Debug, Deserialize)]
-pub(crate) struct Statement {
-    sub: String,
+pub(crate) struct UserClaims {
+    /// The user's name for logins.
+    pub(crate) sub: String,
     roles: Option<Vec<String>>,
+    /// The projects that a manager manages.
     projects: Option<Vec<String>>,
-    /// A text, or `{"values": [...]}`.
+    /// The user's full name, as a string or in parts as `{"values": [...]}`.
     #[serde(default)]
     name: Value,
+    /// The token's issuer, or an empty string.
     #[serde(default)]
     pub(crate) iss: String,
+    /// The time at which the token was made, in seconds since 1970.
     iat: Option<f64>,
+    /// The time at which the token expires, in seconds since 1970.
     exp: Option<f64>,
 }
 
-impl Statement {
+impl ClaimSet for UserClaims {
+    const REQUIRED: &[&str] = &["sub"];
+
+    fn expiry(&self) -> Option<u64> {
+        self.exp.map(|seconds| seconds as u64)
+    }
+}
+
+impl UserClaims {
+    /// Returns the user that the token describes. Unknown roles are left out.
     pub(crate) fn user(&self) -> User {
-        let parts = self.name["values"].as_array().into_iter().flatten().chain([&self.name]);
         User {
             username: self.sub.clone(),
-            name: parts.filter_map(Value::as_str).collect::<Vec<_>>().join(" "),
+            name: self.full_name(),
             roles: Role::known(self.roles.iter().flatten()),
             projects: self.projects.clone().unwrap_or_default(),
             ..User::default()
         }
     }
 
-    /// One that doesn't say when it expires does so `max_age` after it was made.
-    pub(crate) fn end(&self, max_age: Option<Duration>) -> Option<i64> {
-        self.exp.or(self.iat.zip(max_age).map(|(start, age)| start + age.as_secs_f64())).map(|end| end as i64)
+    fn full_name(&self) -> String {
+        match self.name["values"].as_array() {
+            Some(parts) => parts.iter().filter_map(Value::as_str).collect::<Vec<_>>().join(" "),
+            None => self.name.as_str().unwrap_or_default().to_owned(),
+        }
+    }
+
+    /// Returns the token's last valid second: its `exp`, or else `max_age` after its `iat`. `None` means never.
+    pub(crate) fn valid_until(&self, max_age: Option<Duration>) -> Option<i64> {
+        let seconds = match self.exp {
+            Some(expiry) => expiry,
+            None => self.iat? + max_age?.as_secs_f64(),
+        };
+        Some(seconds as i64)
     }
 
     pub(crate) fn has_expired(&self, max_age: Option<Duration>) -> bool {
-        self.end(max_age).is_some_and(|end| end < now())
-    }
-}
-
-/// Checks signatures, and remembers the result.
-#[derive(Default)]
-pub(crate) struct Verifier(Mutex<HashMap<String, Arc<Statement>>>);
-
-impl Verifier {
-    pub(crate) fn verify(
-        &self,
-        token: &str,
-        key: &PublicKey,
-        max_age: Option<Duration>,
-    ) -> Result<Arc<Statement>, ccrt_auth::AuthError> {
-        let known = lock(&self.0).get(token).cloned();
-        let statement = match known {
-            Some(statement) => statement,
-            None => {
-                let statement: Arc<Statement> = Arc::new(ccrt_auth::decode(token, key, &["sub"])?);
-                let mut all = lock(&self.0);
-                if all.len() >= REMEMBERED_TOKENS {
-                    all.clear();
-                }
-                all.entry(token.into()).or_insert(statement).clone()
-            }
-        };
-        match statement {
-            _ if statement.sub.is_empty() => Err(ccrt_auth::AuthError::MalformedToken),
-            _ if statement.has_expired(max_age) => Err(ccrt_auth::AuthError::Expired),
-            _ => Ok(statement),
-        }
+        self.valid_until(max_age).is_some_and(|last_second| last_second < now())
     }
 }

@@ -1,7 +1,7 @@
 //! The metric store: cc-metric-store's interface, on an engine that keeps what it acknowledges.
 //!
 //! A [`MetricStore`] holds recent samples in compressed chunks, makes them last with a log and snapshots,
-//! and moves older ones to a Parquet archive, which queries read too. An [`StoreApi`] answers HTTP
+//! and moves older ones to a Parquet archive, which queries read too. An [`api_router`] answers HTTP
 //! requests for it. A [`StoreService`] is both, with its listener and subscriptions, as a [`StoreConfig`]
 //! describes them.
 //!
@@ -39,7 +39,7 @@ mod service;
 mod status;
 mod store;
 
-pub use api::{StoreAccess, StoreApi};
+pub use api::{StoreAccess, StoreAccessKeys, api_router};
 pub use backend::{RunningJobs, UsedNodes};
 pub use config::{
     Aggregation, CheckpointFormat, StoreConfig, StoreEngineConfig, StoreOptions, StoredMetric, Subscription,

@@ -1,4 +1,4 @@
-//! A store with its listener and its subscriptions.
+//! Runs a store on its own, with its listener and its NATS subscriptions.
 
 use std::io;
 use std::sync::{Arc, mpsc};
@@ -6,47 +6,52 @@ use std::time::Duration;
 
 use ccrt_network::ShutdownTrigger;
 
-use crate::{MetricStore, StoreApi, StoreConfig, StoreUnavailable};
+use crate::api::api_router;
+use crate::{MetricStore, StoreConfig, StoreUnavailable};
 
 /// How long a stop waits for the requests in progress.
-const PATIENCE: Duration = Duration::from_secs(10);
+const SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// A store that answers requests.
+/// A running store that answers HTTP requests and takes lines from its subscriptions.
 pub struct StoreService {
     store: Arc<MetricStore>,
-    stopper: ShutdownTrigger,
-    /// Disconnects when the listener and all subscriptions have ended.
-    ended: mpsc::Receiver<()>,
+    shutdown: ShutdownTrigger,
+    /// A channel without messages, which disconnects when the listener and all subscriptions have ended.
+    tasks_ended: mpsc::Receiver<()>,
 }
 
 impl StoreService {
     /// Serves `store` on the port that [`StoreConfig::bind`] has opened.
     pub fn start(config: StoreConfig, store: MetricStore) -> io::Result<Self> {
         let store = Arc::new(store);
-        let stopper = ShutdownTrigger::default();
-        let (running, ended) = mpsc::channel();
+        let shutdown = ShutdownTrigger::default();
+        let (task_guard, tasks_ended) = mpsc::channel();
         for subscription in config.engine.subscriptions {
-            subscription.start(store.clone(), stopper.subscribe(), running.clone()).map_err(io::Error::other)?;
+            subscription.start(store.clone(), shutdown.subscribe(), task_guard.clone()).map_err(io::Error::other)?;
         }
-        let api = StoreApi::new(store.clone(), config.access, config.bodies, config.has_manual);
-        let serving = config.listener.serve(Arc::new(api), stopper.subscribe());
+
+        let router = api_router(store.clone(), config.access, config.bodies, config.has_manual);
+        let serving = config.listener.serve_router(router, shutdown.subscribe());
         ccrt_network::runtime()?.spawn(async move {
-            serving.await.unwrap_or_else(|error| tracing::error!("can't serve the API: {error}"));
-            drop(running);
+            if let Err(error) = serving.await {
+                tracing::error!("can't serve the API: {error}");
+            }
+            drop(task_guard);
         });
+
         tracing::info!("the store has {} series, and listens on {}", store.shared.tree.series(), config.address);
-        Ok(Self { store, stopper, ended })
+        Ok(Self { store, shutdown, tasks_ended })
     }
 
-    /// The store.
+    /// Returns the store.
     pub fn store(&self) -> &Arc<MetricStore> {
         &self.store
     }
 
-    /// Finishes what is in progress, and closes the store.
+    /// Finishes the requests in progress, within a bounded time, and closes the store.
     pub fn stop(self) -> Result<(), StoreUnavailable> {
-        drop(self.stopper);
-        let _ = self.ended.recv_timeout(PATIENCE);
+        drop(self.shutdown);
+        let _ = self.tasks_ended.recv_timeout(SHUTDOWN_TIMEOUT);
         self.store.close()
     }
 }

@@ -1,4 +1,4 @@
-//! Limits failed logins.
+//! Limits the number of failed logins, to make guessing passwords slow.
 
 use std::collections::HashMap;
 use std::net::{IpAddr, Ipv6Addr};
@@ -6,75 +6,138 @@ use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
 use ccrt_system::lock;
-use hyper::StatusCode;
 
-use crate::call::{Outcome, Refusal};
+use super::outcome::LoginError;
 
-pub(super) const WINDOW: Duration = Duration::from_secs(15 * 60);
+/// The time, from the first failure, for which failures are counted together.
+pub(crate) const FAILURE_WINDOW: Duration = Duration::from_secs(15 * 60);
 
-/// For one name from one address. Others can't lock a user out from elsewhere.
-const FAILURES_FOR_A_NAME: u32 = 5;
-const FAILURES_FOR_AN_ADDRESS: u32 = 100;
+/// The limit for one user name from one address. Failures from elsewhere can't lock the user out.
+const MAX_FAILURES_FOR_A_NAME: u32 = 5;
 
+/// The limit for all user names from one address, and separately for its logins without a name.
+const MAX_FAILURES_FOR_AN_ADDRESS: u32 = 100;
+
+/// The most counters that are kept. While that many are in use, every login is refused.
 const MAX_COUNTERS: usize = 200_000;
 
-/// An address, and a name or else all names.
-type Key = (Option<IpAddr>, Option<String>);
-
-/// Each has the start of its window, and the failures since.
+/// The counters of recent failed logins.
 #[derive(Default)]
-pub(super) struct Limiter(Mutex<HashMap<Key, (Instant, u32)>>);
+pub(crate) struct LoginLimiter {
+    counters: Mutex<HashMap<LoginCounterKey, LoginFailureCounter>>,
+}
 
-impl Limiter {
-    /// An attempt counts from its start, so that many at once get no further.
-    pub(super) fn attempt<T>(
+/// The attempts that one counter covers.
+#[derive(Clone, PartialEq, Eq, Hash)]
+struct LoginCounterKey {
+    /// The client's address, of which IPv6 has only the /64 prefix. `None` means that the address is unknown.
+    address: Option<IpAddr>,
+    names: CountedNames,
+}
+
+/// The user names whose attempts one counter covers.
+#[derive(Clone, PartialEq, Eq, Hash)]
+enum CountedNames {
+    /// One name, in lower case and cut to 255 characters.
+    One(String),
+    /// Any name.
+    All,
+    /// No name, as in a login with a token or through OpenID Connect.
+    Unnamed,
+}
+
+/// The failures in one [`FAILURE_WINDOW`].
+#[derive(Clone, Copy)]
+struct LoginFailureCounter {
+    window_start: Instant,
+    /// The number of attempts that have failed or are still in progress.
+    failures: u32,
+}
+
+impl LoginFailureCounter {
+    fn is_current(&self) -> bool {
+        self.window_start.elapsed() < FAILURE_WINDOW
+    }
+}
+
+impl LoginCounterKey {
+    /// Returns the keys of all counters that cover an attempt. An empty `username` means that it has none.
+    fn for_attempt(address: Option<IpAddr>, username: &str) -> Vec<Self> {
+        // One site has a whole /64.
+        let address = match address {
+            Some(IpAddr::V6(address)) => Some(Ipv6Addr::from_bits(address.to_bits() >> 64 << 64).into()),
+            other => other,
+        };
+        if username.is_empty() {
+            return vec![Self { address, names: CountedNames::Unnamed }];
+        }
+        let name = format!("{:.255}", username.to_lowercase());
+        vec![Self { address, names: CountedNames::One(name) }, Self { address, names: CountedNames::All }]
+    }
+
+    fn max_failures(&self) -> u32 {
+        match self.names {
+            CountedNames::One(_) => MAX_FAILURES_FOR_A_NAME,
+            CountedNames::All | CountedNames::Unnamed => MAX_FAILURES_FOR_AN_ADDRESS,
+        }
+    }
+}
+
+impl LoginLimiter {
+    /// Runs `check_credentials`, unless too many attempts have failed for this address or user name.
+    ///
+    /// An attempt counts as failed while it runs, so that many attempts at once can't exceed the limit either.
+    pub(crate) fn attempt<T>(
         &self,
         address: Option<IpAddr>,
-        name: &str,
-        work: impl FnOnce() -> Outcome<T>,
-    ) -> Outcome<T> {
-        // One site has a whole /64.
-        let address = address.map(|address| match address {
-            IpAddr::V6(address) => Ipv6Addr::from_bits(address.to_bits() >> 64 << 64).into(),
-            address => address,
-        });
-        let of_name = ((address, Some(format!("{:.255}", name.to_lowercase()))), FAILURES_FOR_A_NAME);
-        let keys = if name.is_empty() {
-            vec![((address, Some(String::new())), FAILURES_FOR_AN_ADDRESS)]
-        } else {
-            vec![of_name, ((address, None), FAILURES_FOR_AN_ADDRESS)]
-        };
-        let mut counters = lock(&self.0);
-        if counters.len() >= MAX_COUNTERS {
-            counters.retain(|_, counter| counter.0.elapsed() < WINDOW);
-        }
-        let is_used_up = |(key, limit): &(Key, u32)| {
-            counters.get(key).is_some_and(|counter| counter.1 >= *limit && counter.0.elapsed() < WINDOW)
-        };
-        if counters.len() >= MAX_COUNTERS || keys.iter().any(is_used_up) {
-            return Err(Refusal(
-                StatusCode::TOO_MANY_REQUESTS,
-                "Too many logins have failed. Try again in 15 minutes.".into(),
-            ));
-        }
-        for (key, _) in &keys {
-            let counter = counters
-                .get(key)
-                .filter(|counter| counter.0.elapsed() < WINDOW)
-                .map_or((Instant::now(), 0), |counter| *counter);
-            counters.insert(key.clone(), (counter.0, counter.1 + 1));
-        }
-        drop(counters);
+        username: &str,
+        check_credentials: impl FnOnce() -> Result<T, LoginError>,
+    ) -> Result<T, LoginError> {
+        let keys = LoginCounterKey::for_attempt(address, username);
+        self.count_attempt(&keys)?;
 
-        let outcome = work();
-        if !matches!(outcome, Err(Refusal(StatusCode::UNAUTHORIZED, _))) {
-            let mut counters = lock(&self.0);
-            for (key, _) in keys {
-                let left =
-                    counters.remove(&key).map(|(start, count)| (start, count - 1)).filter(|counter| counter.1 > 0);
-                counters.extend(left.map(|counter| (key, counter)));
-            }
+        let outcome = check_credentials();
+        if !matches!(outcome, Err(LoginError::Denied(_))) {
+            self.uncount_attempt(&keys);
         }
         outcome
+    }
+
+    /// Adds one to each counter, unless one of them has reached its limit.
+    fn count_attempt(&self, keys: &[LoginCounterKey]) -> Result<(), LoginError> {
+        let mut counters = lock(&self.counters);
+        if counters.len() >= MAX_COUNTERS {
+            counters.retain(|_, counter| counter.is_current());
+        }
+        if counters.len() >= MAX_COUNTERS {
+            return Err(LoginError::TooManyFailures);
+        }
+        for key in keys {
+            if counters.get(key).is_some_and(|counter| counter.failures >= key.max_failures() && counter.is_current()) {
+                return Err(LoginError::TooManyFailures);
+            }
+        }
+
+        for key in keys {
+            match counters.get_mut(key) {
+                Some(counter) if counter.is_current() => counter.failures += 1,
+                _ => {
+                    counters.insert(key.clone(), LoginFailureCounter { window_start: Instant::now(), failures: 1 });
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Takes back what [`count_attempt`](Self::count_attempt) has added, and removes the counters that reach zero.
+    fn uncount_attempt(&self, keys: &[LoginCounterKey]) {
+        let mut counters = lock(&self.counters);
+        for key in keys {
+            let Some(counter) = counters.get_mut(key) else { continue };
+            counter.failures -= 1;
+            if counter.failures == 0 {
+                counters.remove(key);
+            }
+        }
     }
 }

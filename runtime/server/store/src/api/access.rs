@@ -1,57 +1,61 @@
-//! Who may use the API.
+//! Decides who may use the store's API.
 
-use std::collections::HashMap;
-use std::sync::Mutex;
-
-use ccrt_auth::PublicKey;
-use ccrt_system::lock;
+use ccrt_auth::{AnyClaims, TokenVerifier, bearer_token};
+use ccrt_config::Located;
+use ccrt_network::{AUTH_TOKEN_HEADER, HttpError};
 use hyper::HeaderMap;
 use hyper::header::AUTHORIZATION;
+use schemars::JsonSchema;
+use serde::Deserialize;
 
-use crate::now;
+/// The key of `main` that protects the store's API.
+#[derive(Deserialize, JsonSchema)]
+#[serde(rename_all = "kebab-case")]
+pub struct StoreAccessKeys {
+    /// The Ed25519 public key, in base64, that a client's JWT must fit. Without a key, anyone may use the API.
+    jwt_public_key: Option<Located<String>>,
+}
 
-/// Checking a signature takes longer than storing a node's samples, and each node may have a token.
-const REMEMBERED_TOKENS: usize = 16_384;
+impl StoreAccessKeys {
+    /// Returns the access that the key asks for.
+    ///
+    /// A malformed key gives only a warning, since cc-metric-store starts with one too, and then admits nobody.
+    pub fn into_access(self) -> StoreAccess {
+        let Some(Located { value, node }) = self.jwt_public_key else { return StoreAccess::Open };
+        match value.parse() {
+            Ok(key) => StoreAccess::Signed(TokenVerifier::new(key)),
+            Err(error) => {
+                node.warn(node.problem(format!("{error}; until then every request is refused")));
+                StoreAccess::Closed
+            }
+        }
+    }
+}
 
-/// Who may use the API.
-#[derive(Clone, Copy, Debug)]
+/// The clients that may use the store's API.
 pub enum StoreAccess {
-    /// Anyone.
+    /// Anyone may.
     Open,
-    /// Whoever has a token that this key has signed, whatever its roles.
-    Signed(PublicKey),
-    /// Nobody, since the configured key is none.
+    /// A client needs a token that this verifier accepts. The token's roles don't matter.
+    Signed(TokenVerifier<AnyClaims>),
+    /// Nobody may, since the configured key is malformed.
     Closed,
 }
 
-pub(super) struct Gate {
-    access: StoreAccess,
-    /// With the second in which each expires.
-    verified: Mutex<HashMap<String, Option<u64>>>,
-}
-
-impl Gate {
-    pub(super) fn new(access: StoreAccess) -> Self {
-        Self { access, verified: Mutex::default() }
-    }
-
-    pub(super) fn admit(&self, headers: &HeaderMap) -> Result<(), String> {
-        let key = match &self.access {
-            StoreAccess::Open => return Ok(()),
-            StoreAccess::Closed => return Err("the store's \"jwt-public-key\" isn't a key".into()),
-            StoreAccess::Signed(key) => key,
+impl StoreAccess {
+    /// Returns a 401 unless a request with these headers may use the API.
+    pub(super) fn check(&self, headers: &HeaderMap) -> Result<(), HttpError> {
+        let verifier = match self {
+            Self::Open => return Ok(()),
+            Self::Closed => return Err(HttpError::unauthorized("the store's \"jwt-public-key\" isn't a key")),
+            Self::Signed(verifier) => verifier,
         };
-        let header = headers.get(AUTHORIZATION).or(headers.get("x-auth-token")).and_then(|value| value.to_str().ok());
-        let token = ccrt_auth::bearer_token(header.ok_or("send a JWT as \"Authorization: Bearer TOKEN\"")?);
-        if lock(&self.verified).get(token).is_some_and(|expiry| expiry.is_none_or(|end| now().cast_unsigned() < end)) {
-            return Ok(());
-        }
-        let expiry = ccrt_auth::verify_any_token(token, key).map_err(|error| error.to_string())?;
-        let mut verified = lock(&self.verified);
-        if verified.len() >= REMEMBERED_TOKENS {
-            verified.clear();
-        }
-        verified.insert(token.into(), expiry);
+
+        let header = headers.get(AUTHORIZATION).or_else(|| headers.get(AUTH_TOKEN_HEADER));
+        let Some(header) = header.and_then(|value| value.to_str().ok()) else {
+            return Err(HttpError::unauthorized("send a JWT as \"Authorization: Bearer TOKEN\""));
+        };
+        verifier.verify(bearer_token(header)).map_err(HttpError::unauthorized)?;
         Ok(())
     }
 }

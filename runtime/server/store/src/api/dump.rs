@@ -1,44 +1,68 @@
-//! The route `debug`: the tree, with the chunks of each series.
+//! Describes the store's tree with the chunks of each series, for the route `/api/debug`.
 
 use serde_json::{Map, Value, json};
 
-use crate::QueryTooLarge;
 use crate::memory::Series;
-use crate::store::Shared;
+use crate::{MetricStore, QueryTooLarge};
 
-/// What the description of a chunk counts for.
+/// The number of values that the description of one chunk counts as, towards the limit of a query.
 const VALUES_PER_CHUNK: usize = 128;
 
-/// All at and below `path`, if there is any.
-pub(super) fn dump(Shared { tree, options, .. }: &Shared, path: &[String]) -> Result<Option<Value>, QueryTooLarge> {
+/// Returns the series at and below `selector`, as nested objects. `None` means that a selector matches no series.
+pub(super) fn dump_tree(store: &MetricStore, selector: &[String]) -> Result<Option<Value>, QueryTooLarge> {
+    let max_values = store.shared.options.max_query_values;
+    let selector_in_host = selector.get(2..).unwrap_or_default();
+
     let mut root = Map::new();
-    let mut left = options.max_query_values;
-    for host in tree.hosts() {
-        let top = [host.name.cluster(), host.name.host()];
-        if path.iter().zip(top).any(|(wanted, name)| wanted != name) {
+    let mut remaining_values = max_values;
+    for host in store.shared.tree.hosts() {
+        let host_path = [host.name.cluster(), host.name.host()];
+        if selector.iter().zip(host_path).any(|(wanted, name)| wanted != name) {
             continue;
         }
+
         let contents = host.read();
-        for series in
-            contents.series().iter().filter(|series| series.key.place.is_within(path.get(2..).unwrap_or_default()))
-        {
-            left = left
-                .checked_sub(series.chunks().len() * VALUES_PER_CHUNK)
-                .ok_or(QueryTooLarge(options.max_query_values))?;
-            let mut below = top.into_iter().chain(series.key.place.names()).skip(path.len());
-            let level = below.try_fold(&mut root, |level, name| level.entry(name).or_insert(json!({})).as_object_mut());
-            // A metric that has the name of a level gives way to it.
-            level.map(|level| level.entry(&*series.key.metric).or_insert_with(|| chunks_of(series)));
+        for series in contents.series() {
+            if !series.key.place.is_within(selector_in_host) {
+                continue;
+            }
+            let values = series.chunks().len() * VALUES_PER_CHUNK;
+            remaining_values = remaining_values.checked_sub(values).ok_or(QueryTooLarge(max_values))?;
+
+            let path = host_path.into_iter().chain(series.key.place.names()).skip(selector.len());
+            // Where a metric has the name of a level, only the one that comes first is shown.
+            if let Some(level) = object_at(&mut root, path) {
+                level.entry(&*series.key.metric).or_insert_with(|| describe_chunks(series));
+            }
         }
     }
-    Ok((path.is_empty() || !root.is_empty()).then(|| json!({"data": root})))
+
+    if root.is_empty() && !selector.is_empty() {
+        return Ok(None);
+    }
+    Ok(Some(json!({"data": root})))
 }
 
-fn chunks_of(series: &Series) -> Value {
+/// Returns the object at `path` below `root`, and adds missing levels. `None` means that a metric is in the way.
+fn object_at<'a>(
+    root: &mut Map<String, Value>,
+    path: impl Iterator<Item = &'a str>,
+) -> Option<&mut Map<String, Value>> {
+    let mut level = root;
+    for name in path {
+        level = level.entry(name).or_insert(json!({})).as_object_mut()?;
+    }
+    Some(level)
+}
+
+/// Returns a list with the time range, the length and the size of each chunk of `series`.
+fn describe_chunks(series: &Series) -> Value {
     let step = series.grid.step;
-    let chunks = series.chunks().iter().map(|chunk| {
+    let mut descriptions = Vec::new();
+    for chunk in series.chunks() {
         let start = series.grid.time(chunk.first()) - step / 2;
-        json!({"start": start, "len": chunk.len(), "end": start + chunk.len() as i64 * step, "bytes": chunk.bytes()})
-    });
-    chunks.collect()
+        let end = start + chunk.len() as i64 * step;
+        descriptions.push(json!({"start": start, "len": chunk.len(), "end": end, "bytes": chunk.bytes()}));
+    }
+    Value::Array(descriptions)
 }

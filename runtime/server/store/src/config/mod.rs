@@ -9,7 +9,7 @@ pub use self::engine::StoreEngineConfig;
 pub use self::options::{Aggregation, CheckpointFormat, StoreOptions, StoredMetric};
 pub use self::subscriptions::Subscription;
 use crate::backend::Backend;
-use crate::{RunningJobs, StoreAccess, StoreHooks};
+use crate::{RunningJobs, StoreAccess, StoreAccessKeys, StoreHooks};
 use ccrt_config::{ConfigError, ConfigNode, ObjectReader, read_section};
 use ccrt_network::{BodyBudget, HostPort, HttpListener, ListenAddress};
 use ccrt_pipeline::ProcessContext;
@@ -56,7 +56,7 @@ impl StoreConfig {
             listener: HttpListener::read(&mut main, ListenAddress::Tcp(address.clone()))?,
             address,
             bodies: BodyBudget::read_options(&mut main)?,
-            access: main.child("jwt-public-key").map_or(Ok(StoreAccess::Open), read_access)?,
+            access: main.read::<StoreAccessKeys>()?.into_access(),
             backend: Backend::read(&mut main)?,
         };
         ignore_debugging(&mut main);
@@ -74,17 +74,6 @@ impl StoreConfig {
         let running_jobs = self.backend.clone().map(|backend| Box::new(backend) as Box<dyn RunningJobs>);
         Ok(StoreHooks { running_jobs, ..self.engine.hooks(surroundings)? })
     }
-}
-
-/// The reference starts with a key that is none, and then admits nobody.
-fn read_access(key: &ConfigNode) -> Result<StoreAccess, ConfigError> {
-    Ok(key.get::<String>()?.parse().map_or_else(
-        |error| {
-            key.warn(key.problem(format!("{error}; until then every request is refused")));
-            StoreAccess::Closed
-        },
-        StoreAccess::Signed,
-    ))
 }
 
 /// `debug` is about Go's runtime.

@@ -1,0 +1,99 @@
+//! Reads the section `admin`, opens its sockets and serves the API on them.
+
+use std::sync::Arc;
+
+use ccrt_agent::AgentHandle;
+use ccrt_config::{ConfigError, ConfigNode, FilePath, Located, NonEmpty, schema};
+use ccrt_network::{
+    ConfiguredHost, HostPort, HostPortDefaults, HttpListener, HttpListenerKeys, ListenAddress, PortKeys,
+    ShutdownTrigger,
+};
+use schemars::{JsonSchema, Schema, SchemaGenerator};
+use serde::Deserialize;
+
+use crate::access::{AdminAccess, AdminAccessKeys};
+use crate::routes::admin_router;
+use crate::state::AdminState;
+
+/// The admin API, for uploads, `tap`, `top` and `/metrics`. It needs a `socket` or a `port`, and may have both.
+#[derive(Deserialize, JsonSchema)]
+struct AdminKeys {
+    /// The file of a Unix socket. Its owner and the members of `group` may do everything, without a token.
+    socket: Option<FilePath>,
+    /// The Unix group whose members may use `socket`. By default only the socket's owner may.
+    group: Option<Located<String>>,
+    #[serde(rename = "..port")]
+    #[schemars(flatten)]
+    port: PortKeys,
+    /// The address at which `port` is opened. The default is 127.0.0.1. There is no default port.
+    address: Option<NonEmpty<ConfiguredHost>>,
+    #[serde(rename = "..listener")]
+    #[schemars(flatten)]
+    listener: HttpListenerKeys,
+    #[serde(rename = "..access")]
+    #[schemars(flatten)]
+    access: AdminAccessKeys,
+}
+
+/// Returns the JSON Schema of the section `admin`.
+pub fn config_schema(generator: &mut SchemaGenerator) -> Schema {
+    schema::of::<AdminKeys>(generator)
+}
+
+/// The admin API of an agent that isn't running yet. Call [`open`](Self::open), and then [`start`](Self::start).
+pub struct AdminServer {
+    /// The section `admin`, at which an error in opening a socket points.
+    section: ConfigNode,
+    listeners: Vec<HttpListener>,
+    access: AdminAccess,
+}
+
+impl AdminServer {
+    /// Reads the section `admin`. Opens no socket.
+    pub fn read(section: &ConfigNode) -> Result<Self, ConfigError> {
+        let keys: AdminKeys = section.deserialize()?;
+        let group = match &keys.group {
+            Some(name) => Some(ccrt_system::group_id(&name.value).map_err(|error| name.node.problem(error))?),
+            None => None,
+        };
+
+        let mut addresses = Vec::new();
+        if let Some(FilePath(path)) = keys.socket {
+            addresses.push(ListenAddress::Unix { path, group });
+        }
+        let has_port = keys.port.is_present() || keys.address.is_some();
+        if has_port {
+            let host = keys.address.unwrap_or_default().0;
+            let defaults = HostPortDefaults { host_key: "address", host: Some("127.0.0.1"), port: None };
+            addresses.push(ListenAddress::Tcp(HostPort::new(host, &keys.port, defaults)?));
+        }
+        if addresses.is_empty() {
+            return Err(section.problem(r#"give a "socket" or a "port""#));
+        }
+
+        let mut listeners = Vec::new();
+        for address in addresses {
+            listeners.push(HttpListener::new(&keys.listener, address)?);
+        }
+        let access = AdminAccess::new(keys.access, has_port, section)?;
+        Ok(Self { section: section.clone(), listeners, access })
+    }
+
+    /// Opens the sockets, which may need root.
+    pub fn open(&mut self) -> Result<(), ConfigError> {
+        for listener in &mut self.listeners {
+            listener.bind().map_err(|error| self.section.key_problem(error))?;
+        }
+        Ok(())
+    }
+
+    /// Serves the API of `agent` on the open sockets, until the result is dropped.
+    pub fn start(self, agent: Arc<AgentHandle>) -> std::io::Result<ShutdownTrigger> {
+        let router = admin_router(Arc::new(AdminState::new(agent, self.access)));
+        let shutdown = ShutdownTrigger::default();
+        for listener in self.listeners {
+            ccrt_network::runtime()?.spawn(listener.serve_router(router.clone(), shutdown.subscribe()));
+        }
+        Ok(shutdown)
+    }
+}

@@ -1,0 +1,50 @@
+//! Reads IP addresses and networks from the configuration.
+
+use std::net::IpAddr;
+
+use ccrt_config::{ConfigError, ConfigNode, ConfigValue, FromNode};
+use ipnet::IpNet;
+use schemars::json_schema;
+
+/// A network such as `10.0.0.0/8`, or one address, which stands for a network of that address alone.
+pub(super) struct ConfiguredNetwork(pub(super) IpNet);
+
+impl FromNode for ConfiguredNetwork {
+    fn from_node(node: &ConfigNode) -> Result<Self, ConfigError> {
+        let text: String = node.deserialize()?;
+        if let Ok(network) = text.trim().parse() {
+            return Ok(Self(network));
+        }
+        match text.trim().parse::<IpAddr>() {
+            Ok(address) => Ok(Self(address.to_canonical().into())),
+            Err(_) => Err(node.expected("an IP address, or a network such as \"10.0.0.0/8\"")),
+        }
+    }
+}
+
+ccrt_config::config_field!(ConfiguredNetwork, |_| json_schema!({"type": "string", "examples": ["10.0.0.0/8", "::1"]}));
+
+/// The networks from which requests are accepted. `None` means all, and comes from an empty list or from one with `*`.
+#[derive(Default)]
+pub(super) struct AllowedNetworks(pub(super) Option<Vec<IpNet>>);
+
+impl FromNode for AllowedNetworks {
+    fn from_node(node: &ConfigNode) -> Result<Self, ConfigError> {
+        let items: Vec<ConfigNode> = node.deserialize()?;
+        if items.is_empty() || items.iter().any(is_wildcard) {
+            return Ok(Self(None));
+        }
+
+        let mut networks = Vec::new();
+        for item in &items {
+            networks.push(ConfiguredNetwork::from_node(item)?.0);
+        }
+        Ok(Self(Some(networks)))
+    }
+}
+
+ccrt_config::config_field!(AllowedNetworks, |generator| generator.subschema_for::<Option<Vec<ConfiguredNetwork>>>());
+
+fn is_wildcard(item: &ConfigNode) -> bool {
+    matches!(item.json(), ConfigValue::Text(text) if text.trim() == "*")
+}
