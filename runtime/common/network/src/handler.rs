@@ -34,7 +34,7 @@ pub trait Handler: Send + Sync + 'static {
     fn handle(&self, request: &mut Request) -> impl Future<Output = Response> + Send;
 }
 
-/// What a connection passes its requests to: a [`Handler`] or an [`axum::Router`].
+/// The code to which a connection passes its requests: a [`Handler`] or an [`axum::Router`].
 pub(crate) trait Responder: Send + Sync + 'static {
     /// The type of the responses' bodies.
     type Body: Body<Data = Bytes, Error: std::error::Error + Send + Sync + 'static> + Send + 'static;

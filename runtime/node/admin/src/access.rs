@@ -20,7 +20,7 @@ pub(crate) struct AdminAccessKeys {
     public_metrics: bool,
 }
 
-/// What a route lets its client do, which decides the roles that the client needs.
+/// The kind of access that a route gives, which decides the roles that the client needs.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum AdminPermission {
     /// Anyone may check the agent's health.

@@ -1,4 +1,4 @@
-//! What the handlers of the admin API share.
+//! The state that the handlers of the admin API share.
 
 use std::sync::Arc;
 use std::time::Duration;

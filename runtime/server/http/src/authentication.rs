@@ -66,19 +66,19 @@ async fn principal_of_token(
     policy: RoutePolicy,
     token: &str,
 ) -> Result<Principal, HttpError> {
-    let options = &state.options.tokens;
+    let rules = &state.options.tokens;
     let claims = state.token_verifier.verify(token).map_err(HttpError::unauthorized)?;
     if claims.sub.is_empty() {
         return Err(HttpError::unauthorized(AuthError::MalformedToken));
     }
     // To refuse a writer's old token would cost samples.
-    let max_age = if policy == RoutePolicy::MetricWrites { None } else { options.max_age };
+    let max_age = if policy == RoutePolicy::MetricWrites { None } else { rules.max_age };
     if claims.has_expired(max_age) {
         return Err(HttpError::unauthorized(AuthError::Expired));
     }
 
     let principal = Principal::from(claims.user());
-    if options.validates_user || principal.has_any(&[Role::Manager]) {
+    if rules.validates_user || principal.has_any(&[Role::Manager]) {
         return state.run_blocking(policy, move |state| apply_stored_user(state, principal)).await;
     }
     Ok(principal)

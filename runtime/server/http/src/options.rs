@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use ipnet::IpNet;
 
-use crate::tokens::TokenOptions;
+use crate::tokens::TokenRules;
 
 /// The part of the server's configuration that the routes need.
 pub(crate) struct RouteOptions {
@@ -16,6 +16,6 @@ pub(crate) struct RouteOptions {
     pub(crate) trusted_proxies: Vec<IpNet>,
     /// The folder for the files of `/api/machine_state`. With `None`, that route answers 404.
     pub(crate) machine_state_folder: Option<PathBuf>,
-    pub(crate) tokens: TokenOptions,
+    pub(crate) tokens: TokenRules,
     pub(crate) pages: ccrt_web::WebOptions,
 }

@@ -1,4 +1,4 @@
-//! What all requests to the server share.
+//! The state that all requests to the server share.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -23,7 +23,7 @@ const BODY_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// The services, settings and limits that the routes use.
 ///
-/// Each class of callers has its own limits, so that neither a flood of logins nor slow pages can hold up a job's start.
+/// Each class of callers has its own limits, so that neither a flood of logins nor slow pages can delay a job's start.
 pub(crate) struct ServerState {
     pub(crate) service: Arc<JobService>,
     pub(crate) accounts: Accounts,

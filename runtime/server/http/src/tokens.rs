@@ -26,7 +26,7 @@ impl ServerKeys {
 }
 
 /// The rules for tokens, from the section `auth.jwts`.
-pub(crate) struct TokenOptions {
+pub(crate) struct TokenRules {
     /// The lifetime of a new token, and of any token without `exp`. `None` means for ever.
     pub(crate) max_age: Option<Duration>,
     /// True if a token's user must be in the database, whose roles then count instead of the token's.

@@ -22,7 +22,7 @@ use self::older_shape::{MAIN_ALIASES, to_current_shape};
 use crate::login::{JwtLogin, JwtSectionKeys, LdapDirectory, LoginLimiter, LoginMethods, OidcProvider};
 use crate::nats::NatsApi;
 use crate::options::RouteOptions;
-use crate::tokens::TokenOptions;
+use crate::tokens::TokenRules;
 
 /// The whole configuration of a server. Reading it opens no socket and no database.
 pub struct ServerConfig {
@@ -128,7 +128,7 @@ fn apply_aliases_and_listen(main: &ConfigNode, listen: Option<&str>) -> Result<C
 fn read_auth(
     auth: &mut ObjectReader<'_>,
     main: &mut ObjectReader<'_>,
-) -> Result<(LoginMethods, TokenOptions), ConfigError> {
+) -> Result<(LoginMethods, TokenRules), ConfigError> {
     let sections: AuthSectionKeys = auth.read()?;
     let ldap = match &sections.ldap {
         Some(section) => Some(LdapDirectory::read(section)?),
@@ -140,7 +140,7 @@ fn read_auth(
     };
     let jwt_keys = JwtSectionKeys::read(&sections.jwts.unwrap_or_else(|| auth.node().empty_object()))?;
 
-    let tokens = jwt_keys.token_options();
+    let tokens = jwt_keys.token_rules();
     let logins = LoginMethods {
         ldap,
         oidc,

@@ -35,7 +35,9 @@ struct JobListResponse {
     page: i64,
 }
 
-/// The response of [`details`]. It has the job twice: as `Meta` for cc-backend's clients, and at the top as in the manual.
+/// The response of [`details`].
+///
+/// It has the job twice: as `Meta` for cc-backend's clients, and at the top as in the manual.
 #[derive(Serialize)]
 struct JobDetailsResponse<'a, T> {
     #[serde(rename = "Meta")]
@@ -48,7 +50,9 @@ struct JobDetailsResponse<'a, T> {
     state: JobState,
 }
 
-/// The response of [`metrics`]. It has the series twice: in `data` as cc-backend has, and in `metrics` as in the manual.
+/// The response of [`metrics`].
+///
+/// It has the series twice: in `data` as cc-backend has, and in `metrics` as in the manual.
 #[derive(Serialize)]
 struct JobMetricsResponse<'a> {
     /// The list of metrics, under the one key `jobMetrics`.

@@ -17,7 +17,7 @@ use super::user_sync::UserSyncKeys;
 use crate::cookies::find_cookie;
 use crate::environment::variable;
 use crate::request::RequestContext;
-use crate::tokens::{TokenOptions, UserClaims};
+use crate::tokens::{TokenRules, UserClaims};
 
 /// The environment variable with the secret, in base64, that a portal signs its tokens with.
 const PORTAL_KEY_VARIABLE: &str = "CROSS_LOGIN_JWT_HS512_KEY";
@@ -64,12 +64,9 @@ impl JwtSectionKeys {
         section.with_aliases(&ALIASES)?.deserialize()
     }
 
-    pub(crate) fn token_options(&self) -> TokenOptions {
+    pub(crate) fn token_rules(&self) -> TokenRules {
         let max_age = self.max_age.or(Duration::ZERO);
-        TokenOptions {
-            max_age: if max_age.is_zero() { None } else { Some(max_age) },
-            validates_user: self.validate_user,
-        }
+        TokenRules { max_age: if max_age.is_zero() { None } else { Some(max_age) }, validates_user: self.validate_user }
     }
 }
 
@@ -130,14 +127,14 @@ impl JwtLogin {
         &self,
         accounts: &Accounts,
         server_key: &PublicKey,
-        options: &TokenOptions,
+        rules: &TokenRules,
         request: &RequestContext,
     ) -> Result<Option<VerifiedLogin>, LoginError> {
         let link_token = request.form_field("login-token");
         // A proxy's basic authentication uses `Authorization` too, but its value has no dot.
         let candidates = [bearer_token(request.header("authorization")), &link_token];
         let token = if let Some(token) = candidates.into_iter().find(|token| token.contains('.')) {
-            self.check_token(token, server_key, options)?
+            self.check_token(token, server_key, rules)?
         } else if let Some(issuer) = &self.trusted_issuer
             && let Some(token) = find_cookie(&request.headers, &issuer.cookie_name)
         {
@@ -146,7 +143,7 @@ impl JwtLogin {
             return Ok(None);
         };
 
-        let session = self.session_for(accounts, options, &token)?;
+        let session = self.session_for(accounts, rules, &token)?;
         Ok(Some(VerifiedLogin { session, valid_until: token.valid_until }))
     }
 
@@ -155,7 +152,7 @@ impl JwtLogin {
         &self,
         token: &str,
         server_key: &PublicKey,
-        options: &TokenOptions,
+        rules: &TokenRules,
     ) -> Result<AcceptedLoginToken, LoginError> {
         let algorithm = jsonwebtoken::decode_header(token).map_err(|_| LoginError::denied("this isn't a JWT"))?.alg;
         if matches!(algorithm, Algorithm::HS256 | Algorithm::HS512)
@@ -168,24 +165,24 @@ impl JwtLogin {
 
         let claims: UserClaims =
             ccrt_auth::decode(token, server_key, UserClaims::REQUIRED).map_err(LoginError::denied)?;
-        if claims.has_expired(options.max_age) {
+        if claims.has_expired(rules.max_age) {
             return Err(LoginError::denied(AuthError::Expired));
         }
-        Ok(AcceptedLoginToken { valid_until: claims.valid_until(options.max_age), claims })
+        Ok(AcceptedLoginToken { valid_until: claims.valid_until(rules.max_age), claims })
     }
 
     /// Returns the kind of session that the token's user gets.
     fn session_for(
         &self,
         accounts: &Accounts,
-        options: &TokenOptions,
+        rules: &TokenRules,
         token: &AcceptedLoginToken,
     ) -> Result<LoginSession, LoginError> {
         let user = User { source: UserSource::Token, ..token.claims.user() };
         if user.username.is_empty() {
             return Err(LoginError::denied("the token names no user"));
         }
-        let session = if options.validates_user {
+        let session = if rules.validates_user {
             LoginSession::Stored(require_stored_user(accounts, &user.username)?.username)
         } else {
             self.user_sync.record_vouched_user(accounts, user)?

@@ -55,7 +55,7 @@ pub(crate) struct LdapKeys {
     /// The DN below which the users are searched for. It is required.
     #[schemars(with = "Option<String>")]
     user_base: String,
-    /// The DN as which the server searches. Its password is in LDAP_ADMIN_PASSWORD; without one, searches are anonymous.
+    /// The DN as which the server searches. Without a password in LDAP_ADMIN_PASSWORD, searches are anonymous.
     #[serde(default)]
     search_dn: String,
     /// The attribute with a user's name for logins. The default is "uid".
@@ -285,7 +285,7 @@ fn first_value(entry: &SearchEntry, attribute: &str) -> Option<String> {
     values.first().cloned()
 }
 
-/// Adds a user of the directory, or updates their full name. Roles, projects and users of other sources stay as they are.
+/// Adds a user of the directory, or updates their full name. Roles, projects and other sources' users are kept.
 fn record_user(accounts: &Accounts, stored_user: Option<User>, username: &str, full_name: String) -> Result<()> {
     let service = Principal::service();
     match stored_user {

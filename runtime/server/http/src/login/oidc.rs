@@ -274,7 +274,9 @@ impl OidcProvider {
         Ok(if claims["sub"] == *subject { claims } else { Value::Null })
     }
 
-    /// Returns the user that these sets of claims describe. Roles come from all sets, and the rest from the first that has it.
+    /// Returns the user that these sets of claims describe.
+    ///
+    /// The roles come from all sets. Each other field comes from the first set that has it.
     fn user_from_claims(&self, claim_sets: &[Value]) -> Result<User, LoginError> {
         let username = first_string(claim_sets, "preferred_username");
         if username.is_empty() {

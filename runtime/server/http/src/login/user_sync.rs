@@ -5,7 +5,7 @@ use ccrt_jobs::Result;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-/// What a login does to the database's record of its user.
+/// The effect of a login on the database's record of its user.
 #[derive(Clone, Copy, Deserialize, JsonSchema)]
 pub(super) struct UserSyncKeys {
     /// If true, a login adds an unknown user to the database. The default is false.

@@ -1,4 +1,4 @@
-//! What the handlers of the store's API share.
+//! The state that the handlers of the store's API share.
 
 use std::sync::Arc;
 
