@@ -24,8 +24,19 @@ pub struct TlsClientKeys {
     #[schemars(flatten)]
     key_pair: KeyPairKeys,
     /// If true, any certificate of the server is accepted. The default is false.
-    #[serde(default)]
-    insecure_skip_verify: bool,
+    insecure_skip_verify: Option<bool>,
+}
+
+impl TlsClientKeys {
+    /// Returns the value of `insecure_skip_verify`, or `None` if the key is absent.
+    pub fn insecure_skip_verify(&self) -> Option<bool> {
+        self.insecure_skip_verify
+    }
+
+    /// Returns true if the keys name certificate authorities of their own.
+    pub fn has_ca_file(&self) -> bool {
+        self.ca_file.is_some()
+    }
 }
 
 /// An HTTP client that keeps its connections open. Clones share the connections.
@@ -69,7 +80,7 @@ impl HttpClient {
         Ok(Self {
             timeout,
             idle_timeout: DEFAULT_IDLE_TIMEOUT,
-            skips_verification: keys.insecure_skip_verify,
+            skips_verification: keys.insecure_skip_verify.unwrap_or(false),
             authorities,
             identity,
             pools: Arc::default(),

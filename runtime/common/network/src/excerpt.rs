@@ -1,7 +1,10 @@
-//! Other people's words in our logs.
+//! Makes a peer's text safe to quote in a log.
 
-/// The start of what a peer has said, on one line that is fit for a log.
+const MAX_EXCERPT_BYTES: usize = 300;
+
+/// Returns the start of what a peer has sent, on one line. Each run of control characters within it becomes a space.
 pub fn excerpt(text: &[u8]) -> String {
-    let text = String::from_utf8_lossy(&text[..text.len().min(300)]);
-    text.split(char::is_control).filter(|part| !part.is_empty()).collect::<Vec<_>>().join(" ")
+    let start = String::from_utf8_lossy(&text[..text.len().min(MAX_EXCERPT_BYTES)]);
+    let printable_parts: Vec<_> = start.split(char::is_control).filter(|part| !part.is_empty()).collect();
+    printable_parts.join(" ")
 }

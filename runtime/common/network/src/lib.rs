@@ -1,8 +1,15 @@
-//! What sinks and receivers share of the network.
+//! The network code that the agent and the servers share: HTTP, TLS, NATS and secrets.
 //!
-//! Everything here reads its options from a configuration table, opens nothing until it is used,
-//! and keeps [`Secret`]s out of its errors. Sockets are served by one [`runtime`], on which no guest
-//! ever runs.
+//! - [`HttpClient`] sends requests, and [`Credentials`] log them in.
+//! - [`HttpListener`] serves requests, and a [`BodyBudget`] bounds the memory of their bodies.
+//! - A [`NatsServer`] is used through a [`NatsPublisher`] or a [`NatsSubscriber`].
+//! - A [`Secret`] holds a password or a token, and appears in no error.
+//!
+//! Most of these types are made from a struct of configuration keys, such as [`TlsClientKeys`], which
+//! another crate flattens into its own options. None opens a socket until it is used. One [`runtime`]
+//! serves all sockets, and no guest ever runs on it. Dropping a [`ShutdownTrigger`] ends its tasks.
+//!
+//! Payloads are only bytes here: the crate doesn't know messages or line protocol.
 
 mod address;
 mod body;

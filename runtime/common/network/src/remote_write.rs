@@ -1,57 +1,86 @@
-//! The messages of Prometheus's remote write protocol, version 1.
-#![expect(missing_docs, reason = "the names are the protocol's")]
+//! The protobuf messages of Prometheus's remote write protocol, version 1.
 
 use prost::encoding::{DecodeContext, WireType, decode_key, decode_varint, skip_field};
 
 /// The label that holds a metric's name.
 pub const NAME_LABEL: &str = "__name__";
 
-/// How many series, labels and samples an encoded request has, counted to a little over `limit`
-/// or to where it is damaged. Each takes as few as two bytes there, and dozens when decoded.
-pub fn count_parts(request: &[u8], limit: usize) -> usize {
-    let within = |(tag, content)| fields(if tag == 1 { content } else { &[] });
-    fields(request).flat_map(|field| std::iter::once(field).chain(within(field))).take(limit + 1).count()
-}
+/// The protobuf tag of [`WriteRequest::timeseries`].
+const TIMESERIES_TAG: u32 = 1;
 
-/// Each field's tag, and its content if it has a length.
-fn fields(mut message: &[u8]) -> impl Iterator<Item = (u32, &[u8])> {
-    std::iter::from_fn(move || match decode_key(&mut message).ok()? {
-        (tag, WireType::LengthDelimited) => {
-            let length = decode_varint(&mut message).ok()?.try_into().ok()?;
-            Some((tag, message.split_off(..length)?))
-        }
-        (tag, other) => skip_field(other, tag, &mut message, DecodeContext::default()).ok().map(|()| (tag, &[][..])),
-    })
-}
-
+/// The body of one request, before its compression with Snappy.
 #[derive(Clone, PartialEq, prost::Message)]
 pub struct WriteRequest {
+    /// The series that the request has samples for.
     #[prost(message, repeated, tag = "1")]
     pub timeseries: Vec<TimeSeries>,
 }
 
+/// One series in a request, with some of its samples.
 #[derive(Clone, PartialEq, prost::Message)]
 pub struct TimeSeries {
-    /// Sorted by name.
+    /// The labels that identify the series, including [`NAME_LABEL`], sorted by name.
     #[prost(message, repeated, tag = "1")]
     pub labels: Vec<RemoteWriteLabel>,
+    /// The samples of the series.
     #[prost(message, repeated, tag = "2")]
     pub samples: Vec<RemoteWriteSample>,
 }
 
+/// One label of a series.
 #[derive(Clone, PartialEq, prost::Message)]
 pub struct RemoteWriteLabel {
+    /// The label's name.
     #[prost(string, tag = "1")]
     pub name: String,
+    /// The label's value. To Prometheus, an empty value is an absent label.
     #[prost(string, tag = "2")]
     pub value: String,
 }
 
+/// One value of a series, with its time.
 #[derive(Clone, Copy, PartialEq, prost::Message)]
 pub struct RemoteWriteSample {
+    /// The measured value.
     #[prost(double, tag = "1")]
     pub value: f64,
-    /// Milliseconds since 1970.
+    /// The time in milliseconds since 1970.
     #[prost(int64, tag = "2")]
     pub timestamp: i64,
+}
+
+/// Counts the series, labels and samples in an encoded request, without decoding it.
+///
+/// Each takes as few as two bytes in the request and dozens when decoded, so the request's size is a poor
+/// bound on memory. The count stops at `limit + 1`, or where the request is damaged.
+pub fn count_parts(mut request: &[u8], limit: usize) -> usize {
+    let mut count = 0;
+    while count <= limit {
+        let Some(mut field) = take_field(&mut request) else { break };
+        count += 1;
+        if field.tag == TIMESERIES_TAG {
+            while count <= limit && take_field(&mut field.content).is_some() {
+                count += 1;
+            }
+        }
+    }
+    count
+}
+
+/// One field of an encoded protobuf message.
+struct EncodedProtobufField<'a> {
+    tag: u32,
+    /// The bytes of a field that has a length, such as a nested message. Other fields have none here.
+    content: &'a [u8],
+}
+
+/// Removes the first field from `message`. Returns `None` if the message is empty or damaged.
+fn take_field<'a>(message: &mut &'a [u8]) -> Option<EncodedProtobufField<'a>> {
+    let (tag, wire_type) = decode_key(message).ok()?;
+    if wire_type != WireType::LengthDelimited {
+        skip_field(wire_type, tag, message, DecodeContext::default()).ok()?;
+        return Some(EncodedProtobufField { tag, content: &[] });
+    }
+    let length: usize = decode_varint(message).ok()?.try_into().ok()?;
+    Some(EncodedProtobufField { tag, content: message.split_off(..length)? })
 }

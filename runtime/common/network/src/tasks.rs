@@ -1,4 +1,4 @@
-//! The runtime for sockets, and the way to end its tasks.
+//! Provides the runtime that serves all sockets, and the signal that ends its tasks.
 
 use std::io;
 use std::sync::OnceLock;
@@ -6,28 +6,34 @@ use std::sync::OnceLock;
 use tokio::runtime::{Builder, Runtime};
 use tokio::sync::watch;
 
-/// The runtime that serves sockets. It starts on first use, so an agent without any has none.
+/// Returns the runtime that serves all sockets. It starts on first use, so an agent without sockets has none.
 pub fn runtime() -> io::Result<&'static Runtime> {
     static RUNTIME: OnceLock<io::Result<Runtime>> = OnceLock::new();
-    let build = || Builder::new_multi_thread().worker_threads(1).thread_name("network").enable_all().build();
-    RUNTIME.get_or_init(build).as_ref().map_err(|error| io::Error::other(format!("can't start a thread: {error}")))
+    match RUNTIME.get_or_init(build_runtime) {
+        Ok(runtime) => Ok(runtime),
+        Err(error) => Err(io::Error::other(format!("can't start a thread: {error}"))),
+    }
 }
 
-/// Asks tasks to finish when it is dropped.
+fn build_runtime() -> io::Result<Runtime> {
+    Builder::new_multi_thread().worker_threads(1).thread_name("network").enable_all().build()
+}
+
+/// The owner's end of a shutdown. Dropping the trigger asks every task with one of its signals to finish.
 pub struct ShutdownTrigger(watch::Sender<()>);
 
-/// Tells a task that it should finish.
+/// A task's end of a shutdown, which tells the task that its [`ShutdownTrigger`] has been dropped.
 #[derive(Clone)]
 pub struct ShutdownSignal(watch::Receiver<()>);
 
 impl Default for ShutdownTrigger {
     fn default() -> Self {
-        Self(watch::channel(()).0)
+        Self(watch::Sender::new(()))
     }
 }
 
 impl ShutdownTrigger {
-    /// The other end, for a task.
+    /// Returns a signal for a task, which is requested when this trigger is dropped.
     pub fn subscribe(&self) -> ShutdownSignal {
         ShutdownSignal(self.0.subscribe())
     }
@@ -36,16 +42,16 @@ impl ShutdownTrigger {
 impl ShutdownSignal {
     /// Waits until the task should finish.
     pub async fn requested(&self) {
-        // No value is ever sent, so only the end of the sender ends this.
+        // No value is ever sent, so the wait ends only when the sender is dropped.
         let _ = self.0.clone().changed().await;
     }
 
-    /// Whether the task should finish.
+    /// Returns true if the task should finish.
     pub fn is_requested(&self) -> bool {
         self.0.has_changed().is_err()
     }
 
-    /// The result of `work`, unless the task should finish first.
+    /// Runs `work` and returns its result. If the shutdown is requested first, drops `work` and returns `None`.
     pub async fn unless_requested<T>(&self, work: impl Future<Output = T>) -> Option<T> {
         tokio::select! {
             biased;

@@ -1,109 +1,163 @@
-//! What the receivers that listen for HTTP share: the login, and the answer to a write.
+//! Checks a write request's path, method and login for the receivers that listen, and submits its payload.
 
 use std::collections::HashMap;
 use std::time::Duration;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use bytes::Bytes;
-use ccrt_config::{ConfigError, ObjectReader};
-use ccrt_network::{BodyBudget, ContentEncoding, Request, Response, Secret, reply};
+use ccrt_config::{ConfigError, NonEmpty};
+use ccrt_network::{
+    BasicAuthKeys, BodyBudget, BodyLimitKeys, ContentEncoding, Credentials, Request, Response, Secret, reply,
+};
 use hyper::header::{ALLOW, AUTHORIZATION, HeaderValue, WWW_AUTHENTICATE};
 use hyper::{Method, StatusCode};
-use tokio::time::Instant;
+use schemars::JsonSchema;
+use serde::Deserialize;
+use tokio::time::{Instant, timeout};
 
-use crate::intake::ReceiverContext;
-use crate::{Payload, Receipt};
+use crate::context::ReceiverContext;
+use crate::submission::{Payload, Receipt};
 
-/// How long a request waits for room in the sinks. Senders commonly give up after five seconds.
-const PATIENCE: Duration = Duration::from_secs(2);
+/// The time that a request waits for room in the sinks. Senders commonly give up after five seconds.
+const SUBMIT_TIMEOUT: Duration = Duration::from_secs(2);
 
-/// How long a durable request waits for sinks that have failed after it was taken.
-const TIME_TO_BE_SAFE: Duration = Duration::from_secs(30);
+/// The time that a durable request waits for sinks that have failed after its payload was taken.
+const DURABILITY_TIMEOUT: Duration = Duration::from_secs(30);
 
-/// Who may write, where, and how much.
-pub(crate) struct Endpoint {
-    path: String,
-    user: Option<(String, Secret)>,
-    token: Option<Secret>,
-    bodies: BodyBudget,
+/// The path that takes writes, the login that a request needs, and the limits on its body.
+#[derive(Deserialize, JsonSchema)]
+pub(crate) struct WriteEndpointKeys {
+    /// The path that takes writes. One that ends in a slash includes all paths below it. The default is "/".
+    path: Option<String>,
+    #[serde(rename = "..basic_auth")]
+    #[schemars(flatten)]
+    basic_auth: BasicAuthKeys,
+    /// A token that a request may show instead of a password: a string, {"file": PATH} or {"env": NAME}.
+    #[serde(default)]
+    token: NonEmpty<Secret>,
+    #[serde(rename = "..body_limits")]
+    #[schemars(flatten)]
+    body_limits: BodyLimitKeys,
 }
 
-impl Endpoint {
-    /// Reads `path`, `username`, `password`, `token`, and the limits on bodies.
-    pub(crate) fn read(options: &mut ObjectReader<'_>, default_path: &str) -> Result<Self, ConfigError> {
-        let path = options.optional::<String>("path")?.unwrap_or_else(|| default_path.into());
-        let user = options.optional::<String>("username")?.filter(|user| !user.is_empty());
-        let user = match (user, Secret::read(options, "password")?) {
-            (Some(user), Some(password)) => Some((user, password)),
-            (None, None) => None,
-            _ => {
-                return Err(options.node().key_problem(r#"basic authentication needs both "username" and "password""#));
-            }
+/// The user name and password that a write request may show.
+struct WriterLogin {
+    username: String,
+    password: Secret,
+}
+
+/// Decides who may write to a receiver, at which path, and how much.
+pub(crate) struct WriteEndpoint {
+    /// The path that takes writes, which starts with a slash.
+    path: String,
+    /// The accepted login. If this and `token` are both `None`, anyone may write.
+    login: Option<WriterLogin>,
+    token: Option<Secret>,
+    body_budget: BodyBudget,
+}
+
+impl WriteEndpoint {
+    pub(crate) fn new(keys: WriteEndpointKeys) -> Result<Self, ConfigError> {
+        let login = match Credentials::new(keys.basic_auth, None)? {
+            Credentials::Basic(username, password) => Some(WriterLogin { username, password }),
+            _ => None,
         };
-        let token = Secret::read(options, "token")?;
-        let bodies = BodyBudget::read_options(options)?;
-        Ok(Self { path: format!("/{}", path.trim_start_matches('/')), user, token, bodies })
+        Ok(Self {
+            path: format!("/{}", keys.path.unwrap_or_default().trim_start_matches('/')),
+            login,
+            token: keys.token.0,
+            body_budget: keys.body_limits.into_budget(),
+        })
     }
 
-    /// Whether the request is for the configured path. One that ends in a slash has all below it.
-    pub(crate) fn has_path_of(&self, request: &Request) -> bool {
+    /// Returns true if the request is for the configured path, or lies below a path that ends in a slash.
+    pub(crate) fn matches_path(&self, request: &Request) -> bool {
         let path = request.uri().path();
-        path == self.path || self.path.ends_with('/') && path.starts_with(&self.path)
+        path == self.path || (self.path.ends_with('/') && path.starts_with(&self.path))
     }
 
+    /// Returns the 404 that names the configured path.
     pub(crate) fn not_found(&self) -> Box<Response> {
         Box::new(reply(StatusCode::NOT_FOUND, format!("write to {}\n", self.path)))
     }
 
-    /// The body of a POST request from someone who may write.
-    pub(crate) async fn body(&self, request: &mut Request, encoding: ContentEncoding) -> Result<Bytes, Box<Response>> {
+    /// Reads the body of a POST request from someone who may write. The error is the reply to send.
+    ///
+    /// `default_encoding` applies to a request without the header `Content-Encoding`.
+    pub(crate) async fn read_body(
+        &self,
+        request: &mut Request,
+        default_encoding: ContentEncoding,
+    ) -> Result<Bytes, Box<Response>> {
         if request.method() != Method::POST {
             let mut refusal = reply(StatusCode::METHOD_NOT_ALLOWED, "use POST\n");
             refusal.headers_mut().insert(ALLOW, HeaderValue::from_static("POST"));
             return Err(refusal.into());
         }
-        self.authenticate(request)?;
-        self.bodies.read(request, encoding).await
+        if !self.is_authorized(request) {
+            let mut refusal = reply(StatusCode::UNAUTHORIZED, "the credentials are missing or wrong\n");
+            refusal.headers_mut().insert(WWW_AUTHENTICATE, HeaderValue::from_static("Basic realm=\"ccrt\""));
+            return Err(refusal.into());
+        }
+        self.body_budget.read(request, default_encoding).await
     }
 
-    /// Takes every form that InfluxDB's clients use.
-    fn authenticate(&self, request: &Request) -> Result<(), Box<Response>> {
-        let is_user = |login: &[u8]| {
-            let Some((user, password)) = &self.user else { return false };
-            let rest = login.strip_prefix(user.as_bytes()).and_then(|rest| rest.strip_prefix(b":"));
-            rest.is_some_and(|offered| password.matches(offered))
-        };
-        let is_token = |offered: &str| self.token.as_ref().is_some_and(|token| token.matches(offered.as_bytes()));
-        let header = request.headers().get(AUTHORIZATION).and_then(|value| str::from_utf8(value.as_bytes()).ok());
-        let is_known = match header.and_then(|header| header.split_once(' ')) {
-            _ if self.user.is_none() && self.token.is_none() => true,
-            Some((scheme, login)) if scheme.eq_ignore_ascii_case("basic") => {
-                BASE64_STANDARD.decode(login.trim()).is_ok_and(|login| is_user(&login))
-            }
-            Some((_, login)) => is_token(login) || is_user(login.as_bytes()),
-            None => {
-                let query = query(request);
-                query.get("u").zip(query.get("p")).is_some_and(|(u, p)| is_user(format!("{u}:{p}").as_bytes()))
-            }
-        };
-        if is_known {
-            return Ok(());
+    /// Returns true if the request may write. It may log in by any of the forms that InfluxDB's clients use.
+    fn is_authorized(&self, request: &Request) -> bool {
+        if self.login.is_none() && self.token.is_none() {
+            return true;
         }
-        let mut refusal = reply(StatusCode::UNAUTHORIZED, "the credentials are missing or wrong\n");
-        refusal.headers_mut().insert(WWW_AUTHENTICATE, HeaderValue::from_static("Basic realm=\"ccrt\""));
-        Err(refusal.into())
+
+        let header = request.headers().get(AUTHORIZATION).and_then(|value| str::from_utf8(value.as_bytes()).ok());
+        match header.and_then(|header| header.split_once(' ')) {
+            Some((scheme, encoded)) if scheme.eq_ignore_ascii_case("basic") => {
+                BASE64_STANDARD.decode(encoded.trim()).is_ok_and(|offered| self.accepts_login(&offered))
+            }
+            Some((_, offered)) => self.accepts_token(offered.as_bytes()) || self.accepts_login(offered.as_bytes()),
+            None => {
+                let parameters = query_parameters(request);
+                match (parameters.get("u"), parameters.get("p")) {
+                    (Some(user), Some(password)) => self.accepts_login(format!("{user}:{password}").as_bytes()),
+                    _ => false,
+                }
+            }
+        }
+    }
+
+    /// Returns true if `offered` is the configured `USER:PASSWORD`.
+    fn accepts_login(&self, offered: &[u8]) -> bool {
+        if let Some(login) = &self.login
+            && let Some(after_username) = offered.strip_prefix(login.username.as_bytes())
+            && let Some(password) = after_username.strip_prefix(b":")
+        {
+            return login.password.matches(password);
+        }
+        false
+    }
+
+    fn accepts_token(&self, offered: &[u8]) -> bool {
+        self.token.as_ref().is_some_and(|token| token.matches(offered))
     }
 }
 
-pub(crate) fn query(request: &Request) -> HashMap<String, String> {
+/// Returns the decoded parameters of the request's URL.
+pub(crate) fn query_parameters(request: &Request) -> HashMap<String, String> {
     url::form_urlencoded::parse(request.uri().query().unwrap_or_default().as_bytes()).into_owned().collect()
 }
 
-/// Hands a request's payload over, and waits as long as the receiver promises. The error is a 503.
-pub(crate) async fn hand_over(payload: Payload, intake: &ReceiverContext) -> Result<Receipt, Box<Response>> {
-    let unavailable = |reason: &'static str| Box::new(reply(StatusCode::SERVICE_UNAVAILABLE, reason));
-    let receipt = intake.submit(payload, Some(Instant::now() + PATIENCE)).await;
-    let mut receipt = receipt.ok_or_else(|| unavailable("the sinks have no room; nothing was taken\n"))?;
-    let is_safe = tokio::time::timeout(TIME_TO_BE_SAFE, receipt.is_safe()).await == Ok(true);
-    if is_safe { Ok(receipt) } else { Err(unavailable("the data was taken, but is neither delivered nor on disk\n")) }
+/// Hands a request's payload to the router, and for a durable receiver waits until it is delivered or synced.
+///
+/// The error is the 503 to send.
+pub(crate) async fn submit_request(payload: Payload, context: &ReceiverContext) -> Result<Receipt, Box<Response>> {
+    let Some(mut receipt) = context.submit(payload, Some(Instant::now() + SUBMIT_TIMEOUT)).await else {
+        return Err(unavailable("the sinks have no room; nothing was taken\n"));
+    };
+    if timeout(DURABILITY_TIMEOUT, receipt.wait_until_durable()).await != Ok(true) {
+        return Err(unavailable("the data was taken, but is neither delivered nor on disk\n"));
+    }
+    Ok(receipt)
+}
+
+fn unavailable(reason: &'static str) -> Box<Response> {
+    Box::new(reply(StatusCode::SERVICE_UNAVAILABLE, reason))
 }

@@ -1,62 +1,85 @@
-//! Prometheus's way to write a series, `name{label="value",...}`, in samples and in selectors.
+//! Parses Prometheus's notation for a series, `name{label="value",...}`, in samples and in selectors.
 
-/// `label="value"`, or in a selector also `label!="value"`.
+/// One `label="value"`, or in a selector also `label!="value"`.
 #[derive(Debug, PartialEq, Eq)]
-pub(crate) struct Label {
+pub(crate) struct ExpositionLabel {
     pub(crate) name: String,
+    /// The value, with its escapes resolved.
     pub(crate) value: String,
+    /// True for `!=`.
     pub(crate) is_negated: bool,
 }
 
-/// Splits `text` into a metric's name, its labels, and what follows them.
-pub(crate) fn split_series(text: &str) -> Result<(&str, Vec<Label>, &str), &'static str> {
-    let (name, rest) = split_name(text).ok_or("expected the name of a metric")?;
+/// A metric's name and labels at the start of a text.
+pub(crate) struct ExpositionSeries<'a> {
+    pub(crate) name: &'a str,
+    pub(crate) labels: Vec<ExpositionLabel>,
+    /// The text after the labels, which in a sample holds the value and the time.
+    pub(crate) rest: &'a str,
+}
+
+/// Parses the series at the start of `text`. The braces are optional.
+pub(crate) fn parse_series(text: &str) -> Result<ExpositionSeries<'_>, &'static str> {
+    let (name, after_name) = split_name(text).ok_or("expected the name of a metric")?;
     let mut labels = Vec::new();
-    let Some(mut rest) = rest.trim_start().strip_prefix('{') else {
-        let is_whole = rest.is_empty() || rest.starts_with(char::is_whitespace);
-        return if is_whole { Ok((name, labels, rest)) } else { Err("the name holds a character that it may not") };
-    };
-    loop {
-        if let Some(rest) = rest.trim_start().strip_prefix('}') {
-            return Ok((name, labels, rest));
+    let Some(mut unparsed) = after_name.trim_start().strip_prefix('{') else {
+        if after_name.is_empty() || after_name.starts_with(char::is_whitespace) {
+            return Ok(ExpositionSeries { name, labels, rest: after_name });
         }
-        let (label, after) = split_label(rest)?;
+        return Err("the name holds a character that it may not");
+    };
+
+    loop {
+        if let Some(rest) = unparsed.trim_start().strip_prefix('}') {
+            return Ok(ExpositionSeries { name, labels, rest });
+        }
+        let (label, after_label) = split_label(unparsed)?;
         labels.push(label);
-        rest = match after.trim_start() {
-            end if end.starts_with('}') => end,
-            more => more.strip_prefix(',').ok_or("expected , or } after a label")?,
-        };
+
+        unparsed = after_label.trim_start();
+        if !unparsed.starts_with('}') {
+            unparsed = unparsed.strip_prefix(',').ok_or("expected , or } after a label")?;
+        }
     }
 }
 
+/// Splits `text` into the name of a metric or label and what follows. Returns `None` if no name comes first.
 fn split_name(text: &str) -> Option<(&str, &str)> {
     let text = text.trim_start();
     let end = text.find(|c: char| !c.is_alphanumeric() && !"_:.-".contains(c)).unwrap_or(text.len());
-    (end > 0).then(|| text.split_at(end))
+    if end > 0 { Some(text.split_at(end)) } else { None }
 }
 
-fn split_label(text: &str) -> Result<(Label, &str), &'static str> {
-    let (name, rest) = split_name(text).ok_or("expected the name of a label")?;
-    let rest = rest.trim_start();
-    let quoted =
-        rest.strip_prefix("!=").or(rest.strip_prefix('=')).and_then(|rest| rest.trim_start().strip_prefix('"'));
-    let mut characters = quoted.ok_or(r#"expected ="VALUE" after the name of a label"#)?.chars();
+/// Splits `text` into its first label and what follows the label's closing quote.
+fn split_label(text: &str) -> Result<(ExpositionLabel, &str), &'static str> {
+    let (name, after_name) = split_name(text).ok_or("expected the name of a label")?;
+    let after_name = after_name.trim_start();
+    let is_negated = after_name.starts_with('!');
+    let operator = if is_negated { "!=" } else { "=" };
+
+    let after_quote = after_name
+        .strip_prefix(operator)
+        .and_then(|after_operator| after_operator.trim_start().strip_prefix('"'))
+        .ok_or(r#"expected ="VALUE" after the name of a label"#)?;
+    let (value, rest) = split_quoted_value(after_quote).ok_or("a quote isn't closed")?;
+    Ok((ExpositionLabel { name: name.into(), value, is_negated }, rest))
+}
+
+/// Splits the text after an opening quote into the unescaped value and what follows the closing quote.
+///
+/// An unknown escape is kept as it is. Returns `None` if there is no closing quote.
+fn split_quoted_value(text: &str) -> Option<(String, &str)> {
+    let mut characters = text.chars();
     let mut value = String::new();
-    while let Some(character) = characters.next() {
-        match character {
-            '"' => {
-                return Ok((
-                    Label { name: name.into(), value, is_negated: rest.starts_with('!') },
-                    characters.as_str(),
-                ));
-            }
-            '\\' => match characters.next() {
-                Some('n') => value.push('\n'),
-                Some(escaped @ ('"' | '\\')) => value.push(escaped),
-                other => value.extend(std::iter::once('\\').chain(other)),
+    loop {
+        match characters.next()? {
+            '"' => return Some((value, characters.as_str())),
+            '\\' => match characters.next()? {
+                'n' => value.push('\n'),
+                escaped @ ('"' | '\\') => value.push(escaped),
+                other => value.extend(['\\', other]),
             },
-            _ => value.push(character),
+            character => value.push(character),
         }
     }
-    Err("a quote isn't closed")
 }

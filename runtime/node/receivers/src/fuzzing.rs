@@ -1,15 +1,15 @@
-//! The parsers without the network around them, for the fuzz targets.
+//! Exposes the receivers' parsers to the fuzz targets, without the network around them.
 
 use ccrt_message::Message;
 
 pub use crate::bridge::fuzzing::read_bridged;
 
-/// The messages in an exporter's page.
+/// Returns the messages in an exporter's page.
 pub fn read_exposition(page: &[u8]) -> Vec<Message> {
-    crate::prometheus::read_page(page, 0, "exporter").messages
+    crate::prometheus::parse_page(page, 0, "exporter").messages
 }
 
-/// The messages in what `ipmi-sensors` has printed.
+/// Returns the messages in the output of `ipmi-sensors`.
 pub fn read_ipmi_sensors(output: &[u8]) -> Vec<Message> {
-    crate::bmc::ipmi::sensors::read(output, "host", "controller", &[]).messages
+    crate::bmc::ipmi::sensors::parse_output(output, "host", "controller", &[]).messages
 }

@@ -1,89 +1,138 @@
-//! The receiver `http`: line protocol, on its own path and on InfluxDB's.
+//! The receiver `http`, which takes line protocol on its own path and on those of InfluxDB.
 
-use ccrt_config::{ConfigError, ObjectReader};
+use ccrt_config::ConfigError;
 use ccrt_message::line_protocol::Precision;
-use ccrt_network::{ContentEncoding, Request, Response, reply, reply_as};
+use ccrt_network::{ContentEncoding, REFUSED_HEADER, Request, Response, reply, reply_as};
 use hyper::StatusCode;
 use hyper::header::HeaderValue;
+use schemars::JsonSchema;
+use serde::Deserialize;
 use serde_json::json;
 
-use crate::endpoint::{Endpoint, hand_over, query};
-use crate::intake::ReceiverContext;
-use crate::listening::{Listening, Service};
-use crate::{Payload, Receipt, Source};
+use crate::context::ReceiverContext;
+use crate::endpoint::{WriteEndpoint, WriteEndpointKeys, query_parameters, submit_request};
+use crate::listening::{ALL_ADDRESSES, ListeningReceiverKeys, ReceiverService};
+use crate::precision::ReceivedPrecisionKey;
+use crate::submission::{Payload, Receipt};
+use crate::task::{ReceiverKeys, ReceiverTask};
 
-/// The release of InfluxDB that has both write paths. Some clients check for a version.
+const DEFAULT_PORT: u16 = 8080;
+
+/// The version that the receiver claims, since some clients check for one. This release has both write paths.
 const INFLUXDB_VERSION: &str = "1.8.10-ccrt";
 
-struct Http {
-    endpoint: Endpoint,
+/// Takes line protocol over HTTP, also from InfluxDB's clients.
+#[derive(Deserialize, JsonSchema)]
+pub(crate) struct HttpReceiverKeys {
+    #[serde(rename = "..endpoint")]
+    #[schemars(flatten)]
+    endpoint: WriteEndpointKeys,
+    #[serde(rename = "..precision")]
+    #[schemars(flatten)]
+    precision: ReceivedPrecisionKey,
+    #[serde(rename = "..listening")]
+    #[schemars(flatten)]
+    listening: ListeningReceiverKeys,
+}
+
+impl ReceiverKeys for HttpReceiverKeys {
+    fn into_task(self) -> Result<Box<dyn ReceiverTask>, ConfigError> {
+        let service =
+            LineProtocolService { endpoint: WriteEndpoint::new(self.endpoint)?, precision: self.precision.get() };
+        self.listening.into_task(ALL_ADDRESSES, DEFAULT_PORT, service)
+    }
+}
+
+/// Answers writes of line protocol, and the other requests that InfluxDB's clients make before they write.
+struct LineProtocolService {
+    endpoint: WriteEndpoint,
+    /// The unit of timestamps for a request that names none. With `None`, their magnitude tells the unit.
     precision: Option<Precision>,
 }
 
-pub(crate) fn configure(options: &mut ObjectReader<'_>) -> Result<Box<dyn Source>, ConfigError> {
-    let service = Http { endpoint: Endpoint::read(options, "/")?, precision: options.parsed("precision")? };
-    Listening::configure(options, ("", 8080), service)
-}
-
-impl Service for Http {
-    async fn answer(&self, request: &mut Request, intake: &ReceiverContext) -> Result<Response, Box<Response>> {
-        let query = query(request);
-        let is_influxdb = match request.uri().path() {
-            "/api/v2/write" => query.contains_key("bucket") || !self.endpoint.has_path_of(request),
-            "/write" => query.contains_key("db") || !self.endpoint.has_path_of(request),
-            "/ping" if request.method().is_safe() => return Ok(as_influxdb(reply(StatusCode::NO_CONTENT, ""))),
+impl ReceiverService for LineProtocolService {
+    async fn respond(&self, request: &mut Request, context: &ReceiverContext) -> Result<Response, Box<Response>> {
+        let parameters = query_parameters(request);
+        let is_influxdb_client = match request.uri().path() {
+            "/api/v2/write" => parameters.contains_key("bucket") || !self.endpoint.matches_path(request),
+            "/write" => parameters.contains_key("db") || !self.endpoint.matches_path(request),
+            "/ping" if request.method().is_safe() => return Ok(influxdb_no_content()),
             "/health" if request.method().is_safe() => {
-                return Ok(json_reply(StatusCode::OK, &json!({"name": "ccrt", "status": "pass"})));
+                return Ok(influxdb_json(StatusCode::OK, &json!({"name": "ccrt", "status": "pass"})));
             }
-            "/query" => return self.create_database(request, query.get("q")).await,
-            _ if self.endpoint.has_path_of(request) => false,
+            "/query" => return self.answer_query(request, parameters.get("q")).await,
+            _ if self.endpoint.matches_path(request) => false,
             _ => return Err(self.endpoint.not_found()),
         };
-        let lines = self.endpoint.body(request, ContentEncoding::Identity).await?;
-        let precision = query.get("precision").filter(|unit| !unit.is_empty()).map(|unit| unit.parse()).transpose();
-        let precision = precision.map_err(|expected| invalid(&format!("precision: {expected}")))?;
-        let receipt = hand_over(Payload::Lines(lines, precision.or(self.precision)), intake).await?;
+
+        let lines = self.endpoint.read_body(request, ContentEncoding::Identity).await?;
+        let precision = match parameters.get("precision") {
+            Some(unit) if !unit.is_empty() => match unit.parse::<Precision>() {
+                Ok(precision) => Some(precision),
+                Err(expected) => return Err(bad_request(&format!("precision: {expected}")).into()),
+            },
+            _ => self.precision,
+        };
+
+        let receipt = submit_request(Payload::Lines(lines, precision), context).await?;
         if receipt.refused > 0 {
-            return Ok(partial_write(&receipt));
+            return Ok(partial_write_reply(&receipt));
         }
         // cc-metric-collector's sink takes 204 for an error, and Telegraf takes 200 for one.
-        Ok(if is_influxdb { as_influxdb(reply(StatusCode::NO_CONTENT, "")) } else { reply(StatusCode::OK, "") })
+        Ok(if is_influxdb_client { influxdb_no_content() } else { reply(StatusCode::OK, "") })
     }
 }
 
-impl Http {
-    /// Telegraf asks for this when it starts. There is nothing to create, and nothing to query.
-    async fn create_database(&self, request: &mut Request, query: Option<&String>) -> Result<Response, Box<Response>> {
-        let form = self.endpoint.body(request, ContentEncoding::Identity).await?;
-        let posted = url::form_urlencoded::parse(&form).into_owned().find(|pair| pair.0 == "q").map(|pair| pair.1);
-        if query.or(posted.as_ref()).is_some_and(|query| query.to_uppercase().starts_with("CREATE DATABASE")) {
-            return Ok(json_reply(StatusCode::OK, &json!({"results": [{"statement_id": 0}]})));
+impl LineProtocolService {
+    /// Confirms `CREATE DATABASE`, which Telegraf sends when it starts, and refuses any other query.
+    ///
+    /// The query is `query_in_url`, or else the form field `q`.
+    async fn answer_query(
+        &self,
+        request: &mut Request,
+        query_in_url: Option<&String>,
+    ) -> Result<Response, Box<Response>> {
+        let form = self.endpoint.read_body(request, ContentEncoding::Identity).await?;
+        let query_in_form =
+            url::form_urlencoded::parse(&form).into_owned().find(|(key, _)| key == "q").map(|(_, query)| query);
+
+        if let Some(query) = query_in_url.or(query_in_form.as_ref())
+            && query.to_uppercase().starts_with("CREATE DATABASE")
+        {
+            return Ok(influxdb_json(StatusCode::OK, &json!({"results": [{"statement_id": 0}]})));
         }
-        Err(invalid("this is a relay, which stores nothing to query").into())
+        Err(bad_request("this is a relay, which stores nothing to query").into())
     }
 }
 
-/// The 400 that names the bad lines.
-pub(crate) fn partial_write(receipt: &Receipt) -> Response {
-    let mut faults: Vec<_> = receipt.bad_lines.iter().map(ToString::to_string).collect();
-    let unnamed = receipt.refused - faults.len() as u64;
-    faults.extend((unnamed > 0).then(|| format!("and {unnamed} more")));
-    // By these words InfluxDB's clients know not to send the rest again, and our sink by the header.
-    let mut response = invalid(&format!("partial write: unable to parse {}", faults.join("; ")));
-    response.headers_mut().insert(ccrt_network::REFUSED_HEADER, receipt.refused.into());
+/// Returns the 400 that names the refused lines of a request whose other lines were taken.
+pub(crate) fn partial_write_reply(receipt: &Receipt) -> Response {
+    let mut reasons: Vec<_> = receipt.bad_lines.iter().map(ToString::to_string).collect();
+    let unnamed = receipt.refused - reasons.len() as u64;
+    if unnamed > 0 {
+        reasons.push(format!("and {unnamed} more"));
+    }
+
+    // InfluxDB's clients know by these words not to send the request again, and ccrt's sink knows by the header.
+    let mut response = bad_request(&format!("partial write: unable to parse {}", reasons.join("; ")));
+    response.headers_mut().insert(REFUSED_HEADER, receipt.refused.into());
     response
 }
 
-/// An error with the keys of both of InfluxDB's versions.
-fn invalid(message: &str) -> Response {
-    json_reply(StatusCode::BAD_REQUEST, &json!({"code": "invalid", "message": message, "error": message}))
+/// Returns a 400 whose body has the error keys of both InfluxDB 1 and InfluxDB 2.
+fn bad_request(message: &str) -> Response {
+    influxdb_json(StatusCode::BAD_REQUEST, &json!({"code": "invalid", "message": message, "error": message}))
 }
 
-fn json_reply(status: StatusCode, body: &serde_json::Value) -> Response {
-    as_influxdb(reply_as("application/json", status, format!("{body}\n")))
+fn influxdb_json(status: StatusCode, body: &serde_json::Value) -> Response {
+    with_influxdb_version(reply_as("application/json", status, format!("{body}\n")))
 }
 
-fn as_influxdb(mut response: Response) -> Response {
+fn influxdb_no_content() -> Response {
+    with_influxdb_version(reply(StatusCode::NO_CONTENT, ""))
+}
+
+fn with_influxdb_version(mut response: Response) -> Response {
     response.headers_mut().insert("x-influxdb-version", HeaderValue::from_static(INFLUXDB_VERSION));
     response
 }

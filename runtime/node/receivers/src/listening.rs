@@ -1,69 +1,103 @@
-//! A receiver that listens for HTTP.
+//! Runs the HTTP server of the receivers that wait for their data.
 
 use std::io;
 use std::sync::Arc;
 
-use ccrt_config::{ConfigError, ObjectReader};
-use ccrt_network::{Handler, HostPort, HttpListener, ListenAddress, Request, Response};
+use ccrt_config::{ConfigError, NonEmpty};
+use ccrt_network::{
+    ConfiguredHost, Handler, HostPort, HostPortDefaults, HttpListener, HttpListenerKeys, ListenAddress, PortKeys,
+    Request, Response,
+};
 use futures_util::future::BoxFuture;
+use schemars::JsonSchema;
+use serde::Deserialize;
 
-use crate::Source;
-use crate::intake::ReceiverContext;
+use crate::context::ReceiverContext;
+use crate::task::ReceiverTask;
 
-/// A receiver that listens, and answers requests with a [`Service`].
-pub(crate) struct Listening<S> {
-    listener: HttpListener,
-    service: S,
+/// The host that stands for all of this node's addresses.
+pub(crate) const ALL_ADDRESSES: &str = "";
+
+/// The address on which a receiver listens, and the settings of its HTTP server.
+#[derive(Deserialize, JsonSchema)]
+pub(crate) struct ListeningReceiverKeys {
+    /// The address to listen on. The default is all addresses and port 8080, or 127.0.0.1:9201 for remote write.
+    #[serde(default)]
+    address: NonEmpty<ConfiguredHost>,
+    #[serde(rename = "..port")]
+    #[schemars(flatten)]
+    port: PortKeys,
+    #[serde(rename = "..listener")]
+    #[schemars(flatten)]
+    listener: HttpListenerKeys,
 }
 
-/// What one kind of listening receiver does.
-pub(crate) trait Service: Send + Sync + 'static {
-    /// The error is a reply too.
-    fn answer(
+impl ListeningReceiverKeys {
+    /// Makes a receiver that answers requests with `service`, on the configured address or else the default one.
+    pub(crate) fn into_task(
+        self,
+        default_host: &str,
+        default_port: u16,
+        service: impl ReceiverService,
+    ) -> Result<Box<dyn ReceiverTask>, ConfigError> {
+        let defaults = HostPortDefaults { host_key: "address", host: Some(default_host), port: Some(default_port) };
+        let address = HostPort::new(self.address.0, &self.port, defaults)?;
+        let listener = HttpListener::new(&self.listener, ListenAddress::Tcp(address))?;
+        Ok(Box::new(ListeningReceiver { listener, service }))
+    }
+}
+
+/// The part of a listening receiver that differs by type.
+pub(crate) trait ReceiverService: Send + Sync + 'static {
+    /// Answers one request. The error is a reply too, so that `?` can refuse a request.
+    fn respond(
         &self,
         request: &mut Request,
-        intake: &ReceiverContext,
+        context: &ReceiverContext,
     ) -> impl Future<Output = Result<Response, Box<Response>>> + Send;
 
-    /// Work beside the requests, until the intake says to stop.
-    fn background(&self, _intake: &ReceiverContext) -> impl Future<Output = ()> + Send {
+    /// Does any work beside the requests, until the context's shutdown is requested.
+    fn run_in_background(&self, _context: &ReceiverContext) -> impl Future<Output = ()> + Send {
         async {}
     }
 }
 
-impl<S: Service> Listening<S> {
-    /// Reads `address`, `port` and the listener's options. An empty host stands for all addresses.
-    pub(crate) fn configure(
-        options: &mut ObjectReader<'_>,
-        (host, port): (&str, u16),
-        service: S,
-    ) -> Result<Box<dyn Source>, ConfigError> {
-        let address = HostPort::read(options, "address", (Some(host), Some(port)))?;
-        Ok(Box::new(Self { listener: HttpListener::read(options, ListenAddress::Tcp(address))?, service }))
-    }
+/// A receiver that listens for HTTP requests, and answers them with a [`ReceiverService`].
+struct ListeningReceiver<S> {
+    listener: HttpListener,
+    service: S,
 }
 
-impl<S: Service> Source for Listening<S> {
+impl<S: ReceiverService> ReceiverTask for ListeningReceiver<S> {
     fn open(&mut self) -> io::Result<()> {
         self.listener.bind()
     }
 
-    fn run(self: Box<Self>, intake: ReceiverContext) -> BoxFuture<'static, ()> {
+    fn run(self: Box<Self>, context: ReceiverContext) -> BoxFuture<'static, ()> {
         let listener = self.listener;
-        let running = Arc::new(Running(self.service, intake));
+        let handler = Arc::new(ReceiverRequestHandler { service: self.service, context });
         Box::pin(async move {
-            let Running(service, intake) = &*running;
-            let (served, ()) =
-                tokio::join!(listener.serve(running.clone(), intake.stop.clone()), service.background(intake));
-            intake.report(served.map_err(|error| error.to_string()));
+            let context = &handler.context;
+            let (served, ()) = tokio::join!(
+                listener.serve(handler.clone(), context.shutdown.clone()),
+                handler.service.run_in_background(context),
+            );
+            context.report_failure(served.err().map(|error| error.to_string()));
         })
     }
 }
 
-struct Running<S>(S, ReceiverContext);
+/// Passes each request of the listener to the service, together with the receiver's context.
+struct ReceiverRequestHandler<S> {
+    service: S,
+    context: ReceiverContext,
+}
 
-impl<S: Service> Handler for Running<S> {
+impl<S: ReceiverService> Handler for ReceiverRequestHandler<S> {
     async fn handle(&self, request: &mut Request) -> Response {
-        self.0.answer(request, &self.1).await.unwrap_or_else(|refusal| *refusal)
+        match self.service.respond(request, &self.context).await {
+            Ok(response) => response,
+            Err(refusal) => *refusal,
+        }
     }
 }

@@ -1,40 +1,46 @@
 //! The receiver `nats`, which passes line protocol from a [`NatsSubscriber`] to the router.
 
 use bytes::Bytes;
-use ccrt_config::{ConfigError, NonEmpty, ObjectReader, Parsed};
+use ccrt_config::{ConfigError, ObjectReader, schema};
 use ccrt_message::line_protocol::Precision;
 use ccrt_network::{NatsPayloadHandler, NatsSubscriber, OfferOutcome};
 use futures_util::future::BoxFuture;
-use serde::Deserialize;
+use schemars::{Schema, SchemaGenerator};
 
-use crate::intake::ReceiverContext;
-use crate::{Payload, Source};
+use crate::context::ReceiverContext;
+use crate::precision::ReceivedPrecisionKey;
+use crate::submission::Payload;
+use crate::task::ReceiverTask;
 
-#[derive(Deserialize)]
-struct NatsReceiverKeys {
-    #[serde(default)]
-    precision: NonEmpty<Parsed<Precision>>,
-}
-
+/// A receiver that subscribes to one NATS subject.
 struct NatsReceiver {
     subscriber: NatsSubscriber,
+    /// The unit of the timestamps. With `None`, their magnitude tells the unit.
     precision: Option<Precision>,
 }
 
-pub(crate) fn configure(options: &mut ObjectReader<'_>) -> Result<Box<dyn Source>, ConfigError> {
+/// Reads the subscriber's options, and `precision`.
+pub(crate) fn configure(options: &mut ObjectReader<'_>) -> Result<Box<dyn ReceiverTask>, ConfigError> {
     let subscriber = NatsSubscriber::from_config(options)?;
-    let keys: NatsReceiverKeys = options.read()?;
-    Ok(Box::new(NatsReceiver { subscriber, precision: keys.precision.0.map(|parsed| parsed.0) }))
+    let precision = options.read::<ReceivedPrecisionKey>()?.get();
+    Ok(Box::new(NatsReceiver { subscriber, precision }))
 }
 
-impl Source for NatsReceiver {
+/// Returns the schema of the options that [`configure`] reads.
+pub(crate) fn schema(generator: &mut SchemaGenerator) -> Schema {
+    schema::all_of([NatsSubscriber::schema(generator), schema::of::<ReceivedPrecisionKey>(generator)])
+}
+
+impl ReceiverTask for NatsReceiver {
     fn run(self: Box<Self>, mut context: ReceiverContext) -> BoxFuture<'static, ()> {
         context.is_durable |= self.subscriber.uses_jetstream();
-        let shutdown = context.stop.clone();
-        Box::pin(self.subscriber.run(RouterPayloadHandler { context, precision: self.precision }, shutdown))
+        let shutdown = context.shutdown.clone();
+        let handler = RouterPayloadHandler { context, precision: self.precision };
+        Box::pin(self.subscriber.run(handler, shutdown))
     }
 }
 
+/// Hands a subscriber's payloads to the router, and records the subscriber's health as the receiver's.
 struct RouterPayloadHandler {
     context: ReceiverContext,
     precision: Option<Precision>,
@@ -52,10 +58,10 @@ impl NatsPayloadHandler for RouterPayloadHandler {
     }
 
     fn report_failure(&self, failure: Option<String>) {
-        self.context.report(failure.map_or(Ok(()), Err));
+        self.context.report_failure(failure);
     }
 
     fn report_lost(&self, count: u64) {
-        self.context.lose(count);
+        self.context.count_lost(count);
     }
 }

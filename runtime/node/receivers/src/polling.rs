@@ -1,68 +1,71 @@
-//! The loop of the receivers that ask for their data.
+//! Schedules the polls of the receivers that ask for their data.
 
-use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use ccrt_system::lock;
+use ccrt_system::{FailureChange, FailureLog, lock};
 use futures_util::future::BoxFuture;
 use tokio::sync::Semaphore;
 use tokio::task::JoinSet;
-use tokio::time::{MissedTickBehavior, interval, sleep};
+use tokio::time::{Instant, MissedTickBehavior, sleep};
 
-use crate::intake::ReceiverContext;
-use crate::{HostRules, Source};
+use crate::context::ReceiverContext;
+use crate::task::{HostRules, ReceiverTask};
 
-/// How long a target may take to close when the agent stops.
-const FAREWELL: Duration = Duration::from_secs(1);
+/// The time that a target may take to close when the agent stops.
+const CLOSE_TIMEOUT: Duration = Duration::from_secs(1);
 
-/// One thing to poll, such as a host or a query.
-pub(crate) trait Target: Send + 'static {
-    /// Delivers what it can get. The error says what it couldn't, in the same words each time.
-    fn poll(&mut self, intake: &ReceiverContext) -> impl Future<Output = Result<(), String>> + Send;
+/// One thing that a receiver polls, such as a host or a query.
+pub(crate) trait PollTarget: Send + 'static {
+    /// Delivers the samples that can be had.
+    ///
+    /// The error says what couldn't be had. It should have the same words each time, since each change is logged.
+    fn poll(&mut self, context: &ReceiverContext) -> impl Future<Output = Result<(), String>> + Send;
 
-    /// Gives back what it holds at its peer, after the last poll.
+    /// Releases what the target holds at its peer, such as a session, after the last poll.
     fn close(&mut self) -> impl Future<Output = ()> + Send {
         async {}
     }
 }
 
-/// Bounds how many targets are polled at once. Clones share the bound.
+/// A bound on the number of targets that are polled at once. Clones share the bound.
 #[derive(Clone)]
-pub(crate) struct Fanout(Arc<Semaphore>);
+pub(crate) struct FanoutLimit(Arc<Semaphore>);
 
-impl Fanout {
-    pub(crate) fn new(width: usize) -> Self {
-        Self(Arc::new(Semaphore::new(width.min(Semaphore::MAX_PERMITS))))
+impl FanoutLimit {
+    pub(crate) fn new(max_at_once: usize) -> Self {
+        Self(Arc::new(Semaphore::new(max_at_once.min(Semaphore::MAX_PERMITS))))
     }
 
-    /// Runs `work` when its turn has come.
-    pub(crate) async fn in_turn<T>(&self, work: impl Future<Output = T>) -> T {
-        let _turn = self.0.acquire().await;
+    /// Waits until the bound allows it, and then runs `work`.
+    pub(crate) async fn run<T>(&self, work: impl Future<Output = T>) -> T {
+        let _permit = self.0.acquire().await;
         work.await
     }
 }
 
-/// A receiver that polls. Each target keeps its own schedule, so a slow one delays only itself.
-pub(crate) struct Polling<T> {
+/// A receiver that polls. Each target keeps its own schedule, so a slow target delays only itself.
+pub(crate) struct PollingReceiver<T> {
     interval: Duration,
-    targets: Vec<(String, Fanout, T)>,
+    targets: Vec<ScheduledTarget<T>>,
+    /// The rules that the options give to some of the polled hosts.
     pub(crate) host_rules: Vec<HostRules>,
 }
 
-impl<T: Target> Polling<T> {
-    pub(crate) fn every(interval: Duration) -> Self {
+impl<T: PollTarget> PollingReceiver<T> {
+    /// Makes a receiver without targets, which polls at once and then after each `interval`.
+    pub(crate) fn new(interval: Duration) -> Self {
         Self { interval, targets: Vec::new(), host_rules: Vec::new() }
     }
 
     /// Adds a target, which the log calls `name`.
-    pub(crate) fn add(&mut self, name: String, fanout: &Fanout, target: T) {
-        self.targets.push((name, fanout.clone(), target));
+    pub(crate) fn add_target(&mut self, name: String, fanout: &FanoutLimit, target: T) {
+        self.targets.push(ScheduledTarget { name, fanout: fanout.clone(), target, failures: FailureLog::default() });
     }
 }
 
-impl<T: Target> Source for Polling<T> {
-    fn polls(&self) -> bool {
+impl<T: PollTarget> ReceiverTask for PollingReceiver<T> {
+    fn is_polling(&self) -> bool {
         true
     }
 
@@ -70,71 +73,90 @@ impl<T: Target> Source for Polling<T> {
         &self.host_rules
     }
 
-    fn run(self: Box<Self>, intake: ReceiverContext) -> BoxFuture<'static, ()> {
+    fn run(self: Box<Self>, context: ReceiverContext) -> BoxFuture<'static, ()> {
         let Self { interval, targets, .. } = *self;
         Box::pin(async move {
-            let failures = Arc::new(Failures { targets: targets.len(), current: Mutex::default() });
+            let counts = Arc::new(PollTargetCounts { total: targets.len(), failing: Mutex::new(0) });
             let mut tasks = JoinSet::new();
-            for (index, (name, fanout, target)) in targets.into_iter().enumerate() {
-                let intake = intake.clone();
-                let failures = failures.clone();
-                tasks.spawn(async move {
-                    let note = |result| failures.note(index, &name, result, &intake);
-                    attend(target, interval, &fanout, &intake, note).await;
-                });
+            for target in targets {
+                tasks.spawn(target.run(interval, counts.clone(), context.clone()));
             }
             while tasks.join_next().await.is_some() {}
         })
     }
 }
 
-async fn attend(
-    mut target: impl Target,
-    period: Duration,
-    fanout: &Fanout,
-    intake: &ReceiverContext,
-    note: impl Fn(Result<(), String>),
-) {
-    if intake.once {
-        note(fanout.in_turn(target.poll(intake)).await);
-        return fanout.in_turn(target.close()).await;
-    }
-    let mut ticks = interval(period);
-    ticks.set_missed_tick_behavior(MissedTickBehavior::Skip);
-    let mut previous = None;
-    while let Some(due) = intake.stop.unless_requested(ticks.tick()).await {
-        let periods = previous.replace(due).map_or(1.0, |then| (due - then).div_duration_f64(period).round());
-        intake.skip((periods as u64).saturating_sub(1));
-        // Boxed, so that thousands of waiting targets take little memory.
-        if let Some(result) = intake.stop.unless_requested(Box::pin(fanout.in_turn(target.poll(intake)))).await {
-            note(result);
+/// The number of a receiver's targets, and the number of those whose latest poll has failed.
+struct PollTargetCounts {
+    total: usize,
+    failing: Mutex<usize>,
+}
+
+/// A target with the state of the task that polls it.
+struct ScheduledTarget<T> {
+    /// The name by which the log calls the target.
+    name: String,
+    fanout: FanoutLimit,
+    target: T,
+    failures: FailureLog,
+}
+
+impl<T: PollTarget> ScheduledTarget<T> {
+    /// Polls until the shutdown, or once if the context says so, and then closes the target.
+    async fn run(mut self, interval: Duration, counts: Arc<PollTargetCounts>, context: ReceiverContext) {
+        if context.polls_once {
+            let result = self.fanout.run(self.target.poll(&context)).await;
+            self.report(result, &counts, &context);
+            self.fanout.run(self.target.close()).await;
+            return;
+        }
+
+        let mut ticks = tokio::time::interval(interval);
+        ticks.set_missed_tick_behavior(MissedTickBehavior::Skip);
+        let mut previous_tick: Option<Instant> = None;
+        while let Some(tick) = context.shutdown.unless_requested(ticks.tick()).await {
+            if let Some(previous_tick) = previous_tick {
+                let intervals = (tick - previous_tick).div_duration_f64(interval).round() as u64;
+                context.count_skipped_polls(intervals.saturating_sub(1));
+            }
+            previous_tick = Some(tick);
+
+            // The poll is boxed, so that thousands of targets take little memory between their polls.
+            let poll = Box::pin(self.fanout.run(self.target.poll(&context)));
+            let result = context.shutdown.unless_requested(poll).await;
+            if let Some(result) = result {
+                self.report(result, &counts, &context);
+            }
+        }
+
+        tokio::select! {
+            () = self.fanout.run(self.target.close()) => {}
+            () = sleep(CLOSE_TIMEOUT) => {}
         }
     }
-    tokio::select! {
-        () = fanout.in_turn(target.close()) => {}
-        () = sleep(FAREWELL) => {}
-    }
-}
 
-/// The targets that fail at present, by their index.
-struct Failures {
-    targets: usize,
-    current: Mutex<BTreeMap<usize, String>>,
-}
+    /// Updates the receiver's health if a poll's result differs from that of the target's previous poll.
+    fn report(&mut self, result: Result<(), String>, counts: &PollTargetCounts, context: &ReceiverContext) {
+        let Some(change) = self.failures.record(result.err()) else { return };
 
-impl Failures {
-    /// Reports a target's result if it differs from its last one.
-    fn note(&self, index: usize, name: &str, result: Result<(), String>, intake: &ReceiverContext) {
-        let mut current = lock(&self.current);
-        let news = match result {
-            Err(failure) if current.insert(index, failure.clone()).as_ref() != Some(&failure) => failure,
-            Ok(()) if current.remove(&index).is_some() => "works again".into(),
-            _ => return,
+        let mut failing = lock(&counts.failing);
+        let status = match change {
+            FailureChange::Began(reason) => {
+                *failing += 1;
+                reason.as_str()
+            }
+            FailureChange::Changed(reason) => reason.as_str(),
+            FailureChange::Ended => {
+                *failing -= 1;
+                "works again"
+            }
         };
-        intake.report(match (current.len(), self.targets) {
-            (0, _) => Ok(()),
-            (_, 1) => Err(format!("{name}: {news}")),
-            (failing, all) => Err(format!("{name}: {news} ({failing} of {all} failing)")),
-        });
+
+        let failure = match (*failing, counts.total) {
+            (0, _) => None,
+            (_, 1) => Some(format!("{}: {status}", self.name)),
+            (failing, total) => Some(format!("{}: {status} ({failing} of {total} failing)", self.name)),
+        };
+        context.report_failure(failure);
     }
 }

@@ -1,76 +1,124 @@
-//! The receiver `prometheus`: scrapes one exporter.
+//! The receiver `prometheus`, which scrapes one exporter.
 
 use std::time::Duration;
 
-use ccrt_config::{ConfigError, ObjectReader};
+use ccrt_config::{ConfigError, ConfigNode, DurationOrDefault, NonEmpty};
 use ccrt_message::{Number, SeriesBuilder};
-use ccrt_network::{HostPort, excerpt};
+use ccrt_network::{ConfiguredHost, HostPort, HostPortDefaults, PortKeys, excerpt};
 use reqwest::Method;
 use reqwest::header::ACCEPT;
+use schemars::JsonSchema;
+use serde::Deserialize;
 use url::Url;
 
-use crate::Source;
-use crate::exposition::split_series;
-use crate::intake::ReceiverContext;
-use crate::polling::{Fanout, Polling, Target};
-use crate::samples::{Samples, from_milliseconds, offload};
-use crate::upstream::Upstream;
+use crate::context::ReceiverContext;
+use crate::exposition::parse_series;
+use crate::polling::{FanoutLimit, PollTarget, PollingReceiver};
+use crate::samples::{ReceivedSamples, milliseconds_to_nanoseconds, run_blocking};
+use crate::task::{ReceiverKeys, ReceiverTask};
+use crate::upstream::{UpstreamServer, UpstreamServerKeys};
 
+const DEFAULT_INTERVAL: Duration = Duration::from_secs(5);
+const DEFAULT_TIMEOUT: Duration = Duration::from_secs(10);
 const TEXT_FORMAT: &str = "text/plain;version=0.0.4";
 
-struct Exporter(Upstream);
-
-pub(crate) fn configure(options: &mut ObjectReader<'_>) -> Result<Box<dyn Source>, ConfigError> {
-    let entry = options.node();
-    let address = HostPort::read(options, "address", (None, None))?;
-    let root = address.url(options.or_default("ssl")?).map_err(|error| entry.key_problem(error))?;
-    let path = options.optional::<String>("path")?.unwrap_or_else(|| "metrics".into());
-    let url = Url::parse(&format!("{root}{}", path.trim_start_matches('/')));
-    let url = url.map_err(|error| entry.key_problem(format!("can't use the path: {error}")))?;
-    let mut polling = Polling::every(options.time_limit("interval", Duration::from_secs(5))?);
-    let exporter = Exporter(Upstream::read(options, url, Duration::from_secs(10))?);
-    polling.add(address.to_string(), &Fanout::new(1), exporter);
-    Ok(Box::new(polling))
+/// Scrapes one Prometheus exporter.
+#[derive(Deserialize, JsonSchema)]
+pub(crate) struct PrometheusReceiverKeys {
+    #[serde(rename = "..")]
+    #[schemars(skip)]
+    node: ConfigNode,
+    /// The exporter's host, which is required. It needs `port`, or must end in :PORT.
+    #[serde(default)]
+    address: NonEmpty<ConfiguredHost>,
+    #[serde(rename = "..port")]
+    #[schemars(flatten)]
+    port: PortKeys,
+    /// If true, the exporter is scraped over HTTPS. The default is false.
+    #[serde(default)]
+    ssl: bool,
+    /// The path of the exporter's page, which may have a query. The default is "/metrics".
+    path: Option<String>,
+    /// The time from one scrape to the next. The default is 5s.
+    #[serde(default)]
+    interval: DurationOrDefault,
+    #[serde(rename = "..upstream")]
+    #[schemars(flatten)]
+    upstream: UpstreamServerKeys,
 }
 
-impl Target for Exporter {
-    async fn poll(&mut self, intake: &ReceiverContext) -> Result<(), String> {
-        let now = ccrt_system::now();
-        let source = intake.label.clone();
-        let page = self.0.ask(Method::GET, |request| request.header(ACCEPT, TEXT_FORMAT)).await;
-        let page = page.map_err(|failure| failure.reason)?;
-        offload(move || read_page(&page, now, &source)).await?.deliver(intake).await;
+impl ReceiverKeys for PrometheusReceiverKeys {
+    fn into_task(self) -> Result<Box<dyn ReceiverTask>, ConfigError> {
+        let no_defaults = HostPortDefaults { host_key: "address", host: None, port: None };
+        let address = HostPort::new(self.address.0, &self.port, no_defaults)?;
+        let root = address.url(self.ssl).map_err(|error| self.node.key_problem(error))?;
+        let path = self.path.as_deref().unwrap_or("metrics").trim_start_matches('/');
+        let url = Url::parse(&format!("{root}{path}"))
+            .map_err(|error| self.node.key_problem(format!("can't use the path: {error}")))?;
+        let exporter = PrometheusExporter(UpstreamServer::new(url, self.upstream, DEFAULT_TIMEOUT)?);
+
+        let mut receiver = PollingReceiver::new(self.interval.or(DEFAULT_INTERVAL));
+        receiver.add_target(address.to_string(), &FanoutLimit::new(1), exporter);
+        Ok(Box::new(receiver))
+    }
+}
+
+/// An exporter, whose page is fetched at each poll.
+struct PrometheusExporter(UpstreamServer);
+
+impl PollTarget for PrometheusExporter {
+    async fn poll(&mut self, context: &ReceiverContext) -> Result<(), String> {
+        let scrape_time = ccrt_system::now();
+        let page = self.0.fetch(Method::GET, |request| request.header(ACCEPT, TEXT_FORMAT)).await;
+        let page = page.map_err(|error| error.to_string())?;
+
+        let meta_source = context.meta_source.clone();
+        let samples = run_blocking(move || parse_page(&page, scrape_time, &meta_source)).await?;
+        samples.deliver(context).await;
         Ok(())
     }
 }
 
-pub(crate) fn read_page(page: &[u8], now: i64, source: &str) -> Samples {
-    let mut samples = Samples::default();
+/// Returns the samples in a page of Prometheus's text format. Those without a time of their own get `scrape_time`.
+pub(crate) fn parse_page(page: &[u8], scrape_time: i64, meta_source: &str) -> ReceivedSamples {
+    let mut samples = ReceivedSamples::default();
     let mut builder = SeriesBuilder::default();
-    let lines = page.split(|&byte| byte == b'\n').map(<[u8]>::trim_ascii);
-    for line in lines.filter(|line| !line.is_empty() && !line.starts_with(b"#")) {
-        match read_line(line, &mut builder) {
-            Ok((value, time)) => samples.add(builder.meta("source", source), time.unwrap_or(now), Number::Float(value)),
-            Err(fault) => samples.refuse(1, format_args!("{fault}: {}", excerpt(line))),
+    for line in page.split(|&byte| byte == b'\n') {
+        let line = line.trim_ascii();
+        if line.is_empty() || line.starts_with(b"#") {
+            continue;
+        }
+        match parse_line(line, &mut builder) {
+            Ok((value, time)) => {
+                builder.meta("source", meta_source);
+                samples.add(&mut builder, time.unwrap_or(scrape_time), Number::Float(value));
+            }
+            Err(reason) => samples.refuse(1, format_args!("{reason}: {}", excerpt(line))),
         }
     }
     samples
 }
 
-/// Starts `builder` with the line's name and labels, and returns its value and time.
-fn read_line(line: &[u8], builder: &mut SeriesBuilder) -> Result<(f64, Option<i64>), &'static str> {
-    let (name, labels, rest) = split_series(str::from_utf8(line).map_err(|_| "the line isn't UTF-8")?)?;
-    if labels.iter().any(|label| label.is_negated) {
+/// Starts `builder` with a line's name and labels. Returns the line's value, and its time in nanoseconds if it has one.
+fn parse_line(line: &[u8], builder: &mut SeriesBuilder) -> Result<(f64, Option<i64>), &'static str> {
+    let line = str::from_utf8(line).map_err(|_| "the line isn't UTF-8")?;
+    let series = parse_series(line)?;
+    if series.labels.iter().any(|label| label.is_negated) {
         return Err("a sample's label takes =");
     }
-    builder.start(name);
-    // To Prometheus, an empty label is an absent one.
-    for label in labels.iter().filter(|label| !label.value.is_empty()) {
-        builder.tag(&label.name, &label.value);
+
+    builder.start(series.name);
+    for label in &series.labels {
+        // To Prometheus, an empty label is an absent one.
+        if !label.value.is_empty() {
+            builder.tag(&label.name, &label.value);
+        }
     }
+
     // OpenMetrics puts an exemplar after a '#'.
-    let mut words = rest.split_whitespace().take_while(|word| !word.starts_with('#'));
-    let value = words.next().and_then(|value| value.parse().ok()).ok_or("expected a number")?;
-    let time = words.next().map(|time| from_milliseconds(time.parse().map_err(|_| "expected a timestamp")?));
-    Ok((value, time.transpose()?))
+    let mut words = series.rest.split_whitespace().take_while(|word| !word.starts_with('#'));
+    let value = words.next().and_then(|word| word.parse().ok()).ok_or("expected a number")?;
+    let Some(timestamp) = words.next() else { return Ok((value, None)) };
+    let milliseconds = timestamp.parse().map_err(|_| "expected a timestamp")?;
+    Ok((value, Some(milliseconds_to_nanoseconds(milliseconds)?)))
 }

@@ -1,34 +1,36 @@
-//! The messages that a receiver makes itself, and the count of those that it couldn't.
+//! Collects the messages that a receiver makes itself, and counts the samples that it can't use.
 
 use std::fmt::Display;
 
 use ccrt_message::{Message, Number, Series, SeriesBuilder};
 
-use crate::Payload;
-use crate::intake::ReceiverContext;
+use crate::context::ReceiverContext;
+use crate::submission::Payload;
 
-/// The most messages in one submission, so that a large reply needs no large room in the sinks.
-const MAX_SUBMISSION: usize = 8192;
+/// The most messages in one submission, so that a large reply doesn't need much room in the sinks at once.
+const MAX_SUBMISSION_MESSAGES: usize = 8192;
 
-/// What one reply or request has yielded.
+/// The usable and the refused samples of one reply or request.
 #[derive(Default)]
-pub(crate) struct Samples {
+pub(crate) struct ReceivedSamples {
     pub(crate) messages: Vec<Message>,
+    /// The number of samples that can't be used.
     refused: u64,
-    first_reason: Option<String>,
+    /// The reason for the first refusal, which is the only one that may be logged.
+    first_refusal: Option<String>,
 }
 
-impl Samples {
-    /// Adds a metric with the name, tags and meta in `builder`.
+impl ReceivedSamples {
+    /// Adds a metric with the name, tags and meta in `builder`. `time` is in nanoseconds since 1970.
     pub(crate) fn add(&mut self, builder: &mut SeriesBuilder, time: i64, value: Number) {
         match builder.field("value", value.value_type()).build() {
-            Ok(series) => self.add_to(&series, time, value),
+            Ok(series) => self.add_to_series(&series, time, value),
             Err(invalid) => self.refuse(1, invalid),
         }
     }
 
-    /// Adds a sample of `series`, whose type `value` has.
-    pub(crate) fn add_to(&mut self, series: &Series, time: i64, value: Number) {
+    /// Adds a sample to `series`, whose field must have the type of `value`. A NaN or an infinity is refused.
+    pub(crate) fn add_to_series(&mut self, series: &Series, time: i64, value: Number) {
         if value.is_finite() {
             self.messages.push(Message::number(series.clone(), time, value));
         } else {
@@ -38,36 +40,39 @@ impl Samples {
 
     /// Counts samples that can't be used.
     pub(crate) fn refuse(&mut self, count: usize, reason: impl Display) {
-        if count > 0 {
-            self.refused += count as u64;
-            self.first_reason.get_or_insert_with(|| reason.to_string());
+        if count == 0 {
+            return;
+        }
+        self.refused += count as u64;
+        if self.first_refusal.is_none() {
+            self.first_refusal = Some(reason.to_string());
         }
     }
 
-    /// Tells the intake of the samples that couldn't be used.
-    pub(crate) fn report_refusals(&self, intake: &ReceiverContext) {
-        if let Some(reason) = &self.first_reason {
-            intake.refuse(self.refused, reason);
+    /// Adds the refused samples to the receiver's counter.
+    pub(crate) fn report_refusals(&self, context: &ReceiverContext) {
+        if let Some(reason) = &self.first_refusal {
+            context.count_refused(self.refused, reason);
         }
     }
 
-    /// Hands the messages over, and waits while the sinks are full.
-    pub(crate) async fn deliver(self, intake: &ReceiverContext) {
-        self.report_refusals(intake);
-        for piece in self.messages.chunks(MAX_SUBMISSION) {
-            if intake.submit(Payload::Messages(piece.into()), None).await.is_none() {
-                intake.lose(piece.len() as u64);
+    /// Reports the refusals and hands the messages to the router. This waits while the sinks are full.
+    pub(crate) async fn deliver(self, context: &ReceiverContext) {
+        self.report_refusals(context);
+        for chunk in self.messages.chunks(MAX_SUBMISSION_MESSAGES) {
+            if context.submit(Payload::Messages(chunk.into()), None).await.is_none() {
+                context.count_lost(chunk.len() as u64);
             }
         }
     }
 }
 
-/// A time in milliseconds, as Prometheus has it, in nanoseconds.
-pub(crate) fn from_milliseconds(time: i64) -> Result<i64, &'static str> {
+/// Converts a time in milliseconds, as Prometheus has it, to the nanoseconds of a message.
+pub(crate) fn milliseconds_to_nanoseconds(time: i64) -> Result<i64, &'static str> {
     time.checked_mul(1_000_000).ok_or("the timestamp is out of range")
 }
 
-/// Runs `work` away from the thread that serves the sockets.
-pub(crate) async fn offload<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> Result<T, String> {
+/// Runs `work` on a blocking thread, so that it doesn't hold up the one thread that serves all sockets.
+pub(crate) async fn run_blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> Result<T, String> {
     tokio::task::spawn_blocking(work).await.map_err(|error| error.to_string())
 }

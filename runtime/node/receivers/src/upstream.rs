@@ -1,73 +1,99 @@
-//! An HTTP server that a receiver asks for data.
+//! Sends a polling receiver's requests to an HTTP server, such as an exporter or a database.
 
 use std::time::Duration;
 
-use ccrt_config::{ByteSize, ConfigError, ObjectReader};
-use ccrt_network::{Credentials, HttpClient, excerpt, explain, read_reply};
+use ccrt_config::{ByteSize, ConfigError, DurationOrDefault, NonEmpty};
+use ccrt_network::{BasicAuthKeys, Credentials, HttpClient, Secret, TlsClientKeys, excerpt, explain, read_reply};
 use reqwest::{Method, RequestBuilder, StatusCode};
+use schemars::JsonSchema;
+use serde::Deserialize;
 use url::Url;
 
-const DEFAULT_MAX_BYTES: usize = 32 << 20;
-const MAX_ERROR_BYTES: usize = 64 << 10;
+const DEFAULT_MAX_REPLY_BYTES: usize = 32 << 20;
 
-/// Why there is no usable reply.
-pub(crate) struct Failure {
-    pub(crate) reason: String,
-    /// Whether the server has found fault with the request itself.
-    pub(crate) is_refusal: bool,
+/// The largest body of an error reply that is read, to quote its start in the log.
+const MAX_ERROR_REPLY_BYTES: usize = 64 << 10;
+
+/// The limits, the login and the TLS settings of a receiver's requests.
+#[derive(Deserialize, JsonSchema)]
+pub(crate) struct UpstreamServerKeys {
+    /// The time limit for one request. The default is 10s for a scrape, and 30s for a query.
+    #[serde(default)]
+    timeout: DurationOrDefault,
+    /// The largest reply that is read. The default is 32MiB.
+    max_body_size: Option<ByteSize>,
+    #[serde(rename = "..basic_auth")]
+    #[schemars(flatten)]
+    basic_auth: BasicAuthKeys,
+    /// A token to send if there is no `username`: a string, {"file": PATH} or {"env": NAME}.
+    #[serde(default)]
+    token: NonEmpty<Secret>,
+    #[serde(rename = "..tls")]
+    #[schemars(flatten)]
+    tls: TlsClientKeys,
 }
 
-impl From<String> for Failure {
+/// The reason why a request has brought no usable reply.
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum UpstreamError {
+    /// The server has found fault with the request itself, with the status 400 or 422.
+    #[error("{0}")]
+    Refused(String),
+    /// The server can't be reached, has answered with another error, or has sent an unusable reply.
+    #[error("{0}")]
+    Failed(String),
+}
+
+impl From<String> for UpstreamError {
     fn from(reason: String) -> Self {
-        Self { reason, is_refusal: false }
+        Self::Failed(reason)
     }
 }
 
-/// A URL, the way to log in there, and the limits on a request.
-pub(crate) struct Upstream {
+/// A URL that a receiver polls, with the way to log in there and the limits on a request.
+pub(crate) struct UpstreamServer {
     pub(crate) url: Url,
     pub(crate) credentials: Credentials,
     client: HttpClient,
-    max_bytes: usize,
+    max_reply_bytes: usize,
 }
 
-impl Upstream {
-    /// Reads `timeout`, `max_body_size`, the credentials and the options of TLS.
-    pub(crate) fn read(
-        options: &mut ObjectReader<'_>,
-        url: Url,
-        default_timeout: Duration,
-    ) -> Result<Self, ConfigError> {
-        let timeout = options.time_limit("timeout", default_timeout)?;
-        let max_bytes = options.optional::<ByteSize>("max_body_size")?.map(|size| size.0).filter(|&bytes| bytes > 0);
+impl UpstreamServer {
+    pub(crate) fn new(url: Url, keys: UpstreamServerKeys, default_timeout: Duration) -> Result<Self, ConfigError> {
+        let max_reply_bytes = match keys.max_body_size {
+            None | Some(ByteSize(0)) => DEFAULT_MAX_REPLY_BYTES,
+            Some(ByteSize(bytes)) => bytes,
+        };
         Ok(Self {
             url,
-            credentials: Credentials::read(options, "token")?,
-            client: HttpClient::read(options, timeout)?,
-            max_bytes: max_bytes.unwrap_or(DEFAULT_MAX_BYTES),
+            credentials: Credentials::new(keys.basic_auth, keys.token.0)?,
+            client: HttpClient::new(&keys.tls, keys.timeout.or(default_timeout))?,
+            max_reply_bytes,
         })
     }
 
-    /// The body of the reply to a request that `complete` gives its headers and body.
-    pub(crate) async fn ask(
+    /// Sends a request, to which `complete_request` adds its headers and body, and returns the reply's body.
+    pub(crate) async fn fetch(
         &self,
         method: Method,
-        complete: impl FnOnce(RequestBuilder) -> RequestBuilder,
-    ) -> Result<Vec<u8>, Failure> {
+        complete_request: impl FnOnce(RequestBuilder) -> RequestBuilder,
+    ) -> Result<Vec<u8>, UpstreamError> {
         let request = self.credentials.apply(self.client.request(method, self.url.clone())?);
-        let response = complete(request).send().await.map_err(explain)?;
+        let response = complete_request(request).send().await.map_err(explain)?;
         let status = response.status();
         if status.is_success() {
-            return Ok(read_reply(response, self.max_bytes).await?);
+            return Ok(read_reply(response, self.max_reply_bytes).await?);
         }
-        let said = match status {
-            // These might quote the credentials.
+
+        let details = match status {
+            // The bodies of these replies might quote the credentials.
             StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN => "check the credentials".into(),
-            _ => excerpt(&read_reply(response, MAX_ERROR_BYTES).await.unwrap_or_default()),
+            _ => excerpt(&read_reply(response, MAX_ERROR_REPLY_BYTES).await.unwrap_or_default()),
         };
-        Err(Failure {
-            reason: if said.is_empty() { status.to_string() } else { format!("{status}: {said}") },
-            is_refusal: matches!(status, StatusCode::BAD_REQUEST | StatusCode::UNPROCESSABLE_ENTITY),
-        })
+        let reason = if details.is_empty() { status.to_string() } else { format!("{status}: {details}") };
+        match status {
+            StatusCode::BAD_REQUEST | StatusCode::UNPROCESSABLE_ENTITY => Err(UpstreamError::Refused(reason)),
+            _ => Err(UpstreamError::Failed(reason)),
+        }
     }
 }

@@ -1,5 +1,5 @@
-//! The receivers that read the nodes' management controllers over the network.
+//! The receivers that read the nodes' baseboard management controllers (BMCs) over the network.
 
-mod clients;
+mod host_group;
 pub(crate) mod ipmi;
 pub(crate) mod redfish;

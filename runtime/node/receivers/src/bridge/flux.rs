@@ -1,132 +1,209 @@
-//! The receiver `flux`: periodic queries to InfluxDB, which answers in annotated CSV.
+//! The receiver `flux`, which sends periodic queries to InfluxDB and reads its annotated CSV.
 
-use ccrt_config::{ConfigError, ObjectReader};
+use ccrt_config::ConfigError;
 use ccrt_network::{Credentials, excerpt};
 use csv::StringRecord;
 use jiff::Timestamp;
 use reqwest::RequestBuilder;
 use reqwest::header::{ACCEPT, CONTENT_TYPE};
+use schemars::JsonSchema;
+use serde::Deserialize;
 use serde_json::json;
 
-use super::mapping::Metric;
-use super::queries::{self, Language, Steps};
-use crate::Source;
-use crate::samples::{Samples, from_milliseconds};
+use super::metric::BridgedMetric;
+use super::queries::{BridgeDatabaseKeys, BridgeQueryLanguage, PeriodicQueryKeys, QueryStepRange};
+use crate::samples::{ReceivedSamples, milliseconds_to_nanoseconds};
+use crate::task::{ReceiverKeys, ReceiverTask};
 
-pub(super) struct Flux;
-
-pub(crate) fn configure(options: &mut ObjectReader<'_>) -> Result<Box<dyn Source>, ConfigError> {
-    let mut upstream = queries::read_upstream(options, "api/v2/query")?;
-    if let Some(organization) = options.optional::<String>("organization")? {
-        upstream.url.query_pairs_mut().append_pair("org", &organization);
-    }
-    upstream.credentials = match upstream.credentials {
-        Credentials::Bearer(token) => Credentials::Token(None, token),
-        Credentials::Basic(user, password) => Credentials::Token(Some(user), password),
-        other => other,
-    };
-    queries::configure::<Flux>(options, upstream)
+/// Sends periodic Flux queries to InfluxDB.
+#[derive(Deserialize, JsonSchema)]
+pub(crate) struct FluxReceiverKeys {
+    #[serde(rename = "..database")]
+    #[schemars(flatten)]
+    database: BridgeDatabaseKeys,
+    /// The organization in InfluxDB that the queries run in.
+    organization: Option<String>,
+    #[serde(rename = "..queries")]
+    #[schemars(flatten)]
+    queries: PeriodicQueryKeys,
 }
 
-impl Language for Flux {
+impl ReceiverKeys for FluxReceiverKeys {
+    fn into_task(self) -> Result<Box<dyn ReceiverTask>, ConfigError> {
+        let mut database = self.database.into_server("api/v2/query")?;
+        if let Some(organization) = &self.organization {
+            database.url.query_pairs_mut().append_pair("org", organization);
+        }
+        // InfluxDB takes either kind of login in its scheme `Token`.
+        database.credentials = match database.credentials {
+            Credentials::Bearer(token) => Credentials::Token(None, token),
+            Credentials::Basic(user, password) => Credentials::Token(Some(user), password),
+            other => other,
+        };
+        self.queries.into_task::<FluxLanguage>(database)
+    }
+}
+
+/// InfluxDB's query language Flux, which is evaluated for one step at a time.
+pub(super) struct FluxLanguage;
+
+impl BridgeQueryLanguage for FluxLanguage {
     const HOSTNAME_LABEL: &str = "host";
     const MAX_STEPS: i64 = 1;
 
-    fn ask(request: RequestBuilder, query: &str, steps: Steps) -> RequestBuilder {
+    fn complete_request(request: RequestBuilder, query: &str, steps: QueryStepRange) -> RequestBuilder {
         let dialect = json!({"annotations": ["datatype", "group", "default"], "dateTimeFormat": "RFC3339Nano"});
-        let body = json!({"type": "flux", "query": at_step(query, steps), "dialect": dialect});
+        let body = json!({"type": "flux", "query": query_at_step(query, steps), "dialect": dialect});
         request.header(CONTENT_TYPE, "application/json").header(ACCEPT, "application/csv").body(body.to_string())
     }
 
-    fn read(reply: &[u8], steps: Steps, metric: &Metric, source: &str) -> Result<Samples, String> {
-        let mut samples = Samples::default();
-        let mut columns = Columns::default();
-        let step = from_milliseconds(steps.last)?;
-        for record in csv::ReaderBuilder::new().has_headers(false).flexible(true).from_reader(reply).records() {
-            match record {
-                Ok(record) if columns.take_heading(&record)? => {}
-                Ok(row) => {
-                    if let Err(fault) = read_row(&columns, &row, step, metric, source, &mut samples) {
-                        samples.refuse(1, fault);
-                    }
+    fn parse_reply(
+        reply: &[u8],
+        steps: QueryStepRange,
+        metric: &BridgedMetric,
+        meta_source: &str,
+    ) -> Result<ReceivedSamples, String> {
+        let step_time = milliseconds_to_nanoseconds(steps.last_ms)?;
+        let mut samples = ReceivedSamples::default();
+        let mut header = FluxTableHeader::default();
+        let mut reader = csv::ReaderBuilder::new().has_headers(false).flexible(true).from_reader(reply);
+
+        for record in reader.records() {
+            let record = match record {
+                Ok(record) => record,
+                Err(error) => {
+                    samples.refuse(1, error);
+                    continue;
                 }
-                Err(error) => samples.refuse(1, error),
+            };
+            if header.read_record(&record)? == FluxRecordKind::Data
+                && let Err(reason) = add_row(&header, &record, step_time, metric, meta_source, &mut samples)
+            {
+                samples.refuse(1, reason);
             }
         }
         Ok(samples)
     }
 }
 
-/// The query, with the step as its present, and with the variables that InfluxDB's own editor sets.
-fn at_step(query: &str, Steps { last, interval, .. }: Steps) -> String {
-    let [start, stop] = [last - interval, last].map(|time| Timestamp::from_millisecond(time).unwrap_or_default());
-    // Options must follow the imports.
-    let is_preamble = |line: &&str| {
-        let line = line.trim();
-        line.is_empty() || ["//", "import ", "package "].iter().any(|start| line.starts_with(start))
-    };
-    let (preamble, body) = query.split_at(query.split_inclusive('\n').take_while(is_preamble).map(str::len).sum());
+/// Returns the query with the last of `steps` as its `now()`, and with the variables that InfluxDB's editor sets.
+fn query_at_step(query: &str, steps: QueryStepRange) -> String {
+    let interval_ms = steps.interval_ms;
+    let start = Timestamp::from_millisecond(steps.last_ms - interval_ms).unwrap_or_default();
+    let stop = Timestamp::from_millisecond(steps.last_ms).unwrap_or_default();
+
+    // Flux wants its options after the imports.
+    let preamble_bytes = query.split_inclusive('\n').take_while(|line| is_preamble(line)).map(str::len).sum();
+    let (preamble, body) = query.split_at(preamble_bytes);
     format!(
         "{preamble}option now = () => {stop}\n\
-         option v = {{timeRangeStart: {start}, timeRangeStop: {stop}, windowPeriod: {interval}ms}}\n\
+         option v = {{timeRangeStart: {start}, timeRangeStop: {stop}, windowPeriod: {interval_ms}ms}}\n\
          {body}"
     )
 }
 
-/// The heading of the table that is being read.
+/// Returns true for a line of Flux that is blank, a comment, an import or the package clause.
+fn is_preamble(line: &str) -> bool {
+    let line = line.trim();
+    line.is_empty() || ["//", "import ", "package "].iter().any(|start| line.starts_with(start))
+}
+
+/// The role of one record in annotated CSV.
+#[derive(PartialEq, Eq)]
+enum FluxRecordKind {
+    /// The record is an annotation, or has the names of the columns.
+    Header,
+    /// The record is a row of a result table.
+    Data,
+}
+
+/// The header of the table that is being read. A reply may have several tables with different columns.
 #[derive(Default)]
-struct Columns {
-    /// None until the table's header row has come.
-    names: Option<StringRecord>,
+struct FluxTableHeader {
+    /// The names of the columns. This is `None` while the table's annotations are still being read.
+    column_names: Option<StringRecord>,
+    /// The annotation `#default`, which has the value of each column's empty cells.
     defaults: StringRecord,
 }
 
-impl Columns {
-    /// Takes `record` in if it is an annotation or a header. An error in the stream comes as a table.
-    fn take_heading(&mut self, record: &StringRecord) -> Result<bool, String> {
-        let has = |names: &StringRecord, wanted: &str| names.iter().any(|name| name == wanted);
-        let text = || excerpt(record.iter().collect::<Vec<_>>().join(" ").trim().as_bytes());
-        match (record.get(0).unwrap_or_default(), &self.names) {
-            ("#default", _) => *self = Self { names: None, defaults: record.clone() },
-            (first, Some(_)) if first.starts_with('#') => *self = Self::default(),
-            (first, None) if first.starts_with('#') => {}
-            (_, None) if has(record, "table") || has(record, "error") => self.names = Some(record.clone()),
-            (_, None) => return Err(format!("the reply isn't a query's result: {}", text())),
-            (_, Some(names)) if has(names, "table") => return Ok(false),
-            (_, Some(_)) => return Err(format!("the query failed: {}", text())),
+impl FluxTableHeader {
+    /// Updates the header if `record` belongs to one, and returns the record's role.
+    ///
+    /// The error means that the whole reply is a failure. InfluxDB reports an error in the middle of a
+    /// reply as a table that has the column `error` instead of `table`.
+    fn read_record(&mut self, record: &StringRecord) -> Result<FluxRecordKind, String> {
+        let first_cell = record.get(0).unwrap_or_default();
+        if first_cell.starts_with('#') {
+            // An annotation after the names of the columns begins the next table.
+            if self.column_names.is_some() {
+                *self = Self::default();
+            }
+            if first_cell == "#default" {
+                self.defaults = record.clone();
+            }
+            return Ok(FluxRecordKind::Header);
         }
-        Ok(true)
+
+        match &self.column_names {
+            Some(names) if has_cell(names, "table") => Ok(FluxRecordKind::Data),
+            Some(_) => Err(format!("the query failed: {}", excerpt_of(record))),
+            None if has_cell(record, "table") || has_cell(record, "error") => {
+                self.column_names = Some(record.clone());
+                Ok(FluxRecordKind::Header)
+            }
+            None => Err(format!("the reply isn't a query's result: {}", excerpt_of(record))),
+        }
     }
 
-    /// The cell of `row` in a column, or else that column's default. None if there is no such column.
+    /// Returns the cell of `row` in `column`, or that column's default if the cell is empty.
+    ///
+    /// `None` means that the table or the row has no such column.
     fn cell<'a>(&'a self, row: &'a StringRecord, column: &str) -> Option<&'a str> {
-        let index = self.names.as_ref()?.iter().position(|name| name == column)?;
+        let index = self.column_names.as_ref()?.iter().position(|name| name == column)?;
         let cell = row.get(index)?;
         Some(if cell.is_empty() { self.defaults.get(index).unwrap_or_default() } else { cell })
     }
 }
 
-fn read_row(
-    columns: &Columns,
+fn has_cell(record: &StringRecord, text: &str) -> bool {
+    record.iter().any(|cell| cell == text)
+}
+
+/// Returns the start of a record's cells, for the log.
+fn excerpt_of(record: &StringRecord) -> String {
+    let cells: Vec<_> = record.iter().collect();
+    excerpt(cells.join(" ").trim().as_bytes())
+}
+
+/// Adds the sample in a row to `samples`. A row without a time gets `step_time`, which is in nanoseconds.
+fn add_row(
+    header: &FluxTableHeader,
     row: &StringRecord,
-    step: i64,
-    metric: &Metric,
-    source: &str,
-    samples: &mut Samples,
+    step_time: i64,
+    metric: &BridgedMetric,
+    meta_source: &str,
+    samples: &mut ReceivedSamples,
 ) -> Result<(), String> {
-    let fault = |column: &str| format!("{}: a row has no usable {column}", metric.name());
-    let value = match columns.cell(row, "_value") {
-        // A null, such as that of an empty window, is a gap and no fault.
+    let unusable = |column: &str| format!("{}: a row has no usable {column}", metric.name());
+
+    let value = match header.cell(row, "_value") {
+        // A null, such as that of an empty window, is a gap and no error.
         Some("") => return Ok(()),
         Some("true") => 1.0,
         Some("false") => 0.0,
-        cell => cell.and_then(|number| number.parse().ok()).ok_or_else(|| fault("_value"))?,
+        Some(number) => number.parse().map_err(|_| unusable("_value"))?,
+        None => return Err(unusable("_value")),
     };
-    let time = match columns.cell(row, "_time") {
-        None | Some("") => Some(step),
-        Some(time) => time.parse::<Timestamp>().ok().and_then(|time| time.as_nanosecond().try_into().ok()),
+    let series = metric.map_series(|column| header.cell(row, column), meta_source)?;
+    let time = match header.cell(row, "_time") {
+        None | Some("") => step_time,
+        Some(text) => parse_time(text).ok_or_else(|| unusable("_time"))?,
     };
-    let series = metric.series(|column| columns.cell(row, column), source)?;
-    samples.add_to(&series, time.ok_or_else(|| fault("_time"))?, metric.value(value));
+    samples.add_to_series(&series, time, metric.scale_value(value));
     Ok(())
+}
+
+/// Converts a time in the form of RFC 3339 to nanoseconds since 1970.
+fn parse_time(text: &str) -> Option<i64> {
+    text.parse::<Timestamp>().ok()?.as_nanosecond().try_into().ok()
 }

@@ -1,31 +1,38 @@
-//! The bridges' parsers without the network around them, for the fuzz targets.
+//! Exposes the bridges' parsers to the fuzz targets, without the network around them.
 
 use ccrt_config::{ConfigNode, ConfigWarnings};
 use ccrt_message::Message;
 use ccrt_network::remote_write::WriteRequest;
 use prost::Message as _;
+use serde::de::DeserializeOwned;
 
-use super::flux::Flux;
-use super::mapping::{Metric, Tagging};
-use super::promql::PromQl;
-use super::queries::{Language, Steps};
-use super::remote_write::Selection;
+use super::flux::FluxLanguage;
+use super::metric::BridgedMetricEntries;
+use super::promql::PromQlLanguage;
+use super::queries::{BridgeQueryLanguage, QueryStepRange};
+use super::remote_write::RemoteWriteSelection;
+use super::tags::TagMapping;
 
-const OPTIONS: &str = r#"{"strip_domain": true, "labels": {"cpu": "type-id"},
-    "metrics": {"load": {"query": "load", "scale": 8}}}"#;
+const TAG_MAPPING: &str = r#"{"strip_domain": true, "labels": {"cpu": "type-id"}}"#;
+const METRICS: &str = r#"{"load": {"query": "load", "scale": 8}}"#;
 
-/// The messages in what the receiver of this type gets from its database, unless it refuses all of it.
-pub fn read_bridged(receiver: &str, body: &[u8]) -> Option<Vec<Message>> {
-    let options = ConfigNode::parse("options.json", OPTIONS, &ConfigWarnings::default()).ok()?;
-    let mut options = options.table().ok()?;
-    let tagging = Tagging::read(&mut options, "instance").ok()?;
-    let (metric, _) = Metric::read_all(options.child("metrics")?, &tagging).ok()?.pop()?;
-    let steps = Steps { first: 0, last: 60_000, interval: 60_000 };
-    let samples = match receiver {
-        "flux" => Flux::read(body, steps, &metric, receiver).ok()?,
-        "promql" => PromQl::read(body, steps, &metric, receiver).ok()?,
-        "prometheus_remote_write" => Selection::All(tagging).apply(&WriteRequest::decode(body).ok()?, receiver),
+/// Returns the messages that a bridge of `receiver_type` reads from `body`, or `None` if it refuses the whole body.
+pub fn read_bridged(receiver_type: &str, body: &[u8]) -> Option<Vec<Message>> {
+    let tag_mapping = TagMapping::new(parse_options(TAG_MAPPING)?, "instance");
+    let metric = parse_options::<BridgedMetricEntries>(METRICS)?.into_metrics(&tag_mapping).ok()?.pop()?;
+    let steps = QueryStepRange { first_ms: 0, last_ms: 60_000, interval_ms: 60_000 };
+
+    let samples = match receiver_type {
+        "flux" => FluxLanguage::parse_reply(body, steps, &metric, receiver_type).ok()?,
+        "promql" => PromQlLanguage::parse_reply(body, steps, &metric, receiver_type).ok()?,
+        "prometheus_remote_write" => {
+            RemoteWriteSelection::All(tag_mapping).apply(&WriteRequest::decode(body).ok()?, receiver_type)
+        }
         _ => return None,
     };
     Some(samples.messages)
+}
+
+fn parse_options<T: DeserializeOwned>(json: &str) -> Option<T> {
+    ConfigNode::parse("options.json", json, &ConfigWarnings::default()).ok()?.deserialize().ok()
 }

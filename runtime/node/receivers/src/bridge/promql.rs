@@ -1,81 +1,117 @@
-//! The receiver `promql`: periodic queries to Prometheus, or to a database with its API.
+//! The receiver `promql`, which sends periodic queries to Prometheus or to a database with its API.
 
 use std::collections::HashMap;
 
-use ccrt_config::{ConfigError, ObjectReader};
+use ccrt_config::ConfigError;
 use ccrt_network::excerpt;
 use reqwest::RequestBuilder;
 use reqwest::header::CONTENT_TYPE;
+use schemars::JsonSchema;
 use serde::Deserialize;
 use serde::de::IgnoredAny;
 
-use super::mapping::Metric;
-use super::queries::{self, Language, Steps};
-use crate::Source;
-use crate::samples::{Samples, from_milliseconds};
+use super::metric::BridgedMetric;
+use super::queries::{BridgeDatabaseKeys, BridgeQueryLanguage, PeriodicQueryKeys, QueryStepRange};
+use crate::samples::{ReceivedSamples, milliseconds_to_nanoseconds};
+use crate::task::{ReceiverKeys, ReceiverTask};
 
-pub(super) struct PromQl;
-
-#[derive(Deserialize)]
-struct Reply {
-    data: Matrix,
+/// Sends periodic PromQL queries to Prometheus, or to a database with its API.
+#[derive(Deserialize, JsonSchema)]
+pub(crate) struct PromQlReceiverKeys {
+    #[serde(rename = "..database")]
+    #[schemars(flatten)]
+    database: BridgeDatabaseKeys,
+    #[serde(rename = "..queries")]
+    #[schemars(flatten)]
+    queries: PeriodicQueryKeys,
 }
 
-#[derive(Deserialize)]
-struct Matrix {
-    result: Vec<Row>,
+impl ReceiverKeys for PromQlReceiverKeys {
+    fn into_task(self) -> Result<Box<dyn ReceiverTask>, ConfigError> {
+        let database = self.database.into_server("api/v1/query_range")?;
+        self.queries.into_task::<PromQlLanguage>(database)
+    }
 }
 
+/// The body of a successful reply to a range query.
 #[derive(Deserialize)]
-struct Row {
-    metric: HashMap<String, String>,
-    /// Seconds since 1970, and a number.
+struct PromQlRangeReply {
+    data: PromQlMatrix,
+}
+
+/// The series that a range query has found.
+#[derive(Deserialize)]
+struct PromQlMatrix {
+    result: Vec<PromQlMatrixSeries>,
+}
+
+/// One series in the result of a range query.
+#[derive(Deserialize)]
+struct PromQlMatrixSeries {
+    #[serde(rename = "metric")]
+    labels: HashMap<String, String>,
+    /// The samples, each as its time in seconds since 1970 and the text of its value.
     #[serde(default)]
     values: Vec<(f64, String)>,
+    /// The samples that are native histograms, which are only counted as refused.
     #[serde(default)]
     histograms: Vec<IgnoredAny>,
 }
 
-pub(crate) fn configure(options: &mut ObjectReader<'_>) -> Result<Box<dyn Source>, ConfigError> {
-    let upstream = queries::read_upstream(options, "api/v1/query_range")?;
-    queries::configure::<PromQl>(options, upstream)
-}
+/// Prometheus's query language PromQL, with the API for range queries.
+pub(super) struct PromQlLanguage;
 
-impl Language for PromQl {
+impl BridgeQueryLanguage for PromQlLanguage {
     const HOSTNAME_LABEL: &str = "instance";
     const MAX_STEPS: i64 = 30;
 
-    fn ask(request: RequestBuilder, query: &str, steps: Steps) -> RequestBuilder {
-        let seconds = |milliseconds: i64| format!("{:.3}", milliseconds as f64 / 1e3);
+    fn complete_request(request: RequestBuilder, query: &str, steps: QueryStepRange) -> RequestBuilder {
         let form = url::form_urlencoded::Serializer::new(String::new())
             .append_pair("query", query)
-            .append_pair("start", &seconds(steps.first))
-            .append_pair("end", &seconds(steps.last))
-            .append_pair("step", &format!("{}ms", steps.interval))
+            .append_pair("start", &format_as_seconds(steps.first_ms))
+            .append_pair("end", &format_as_seconds(steps.last_ms))
+            .append_pair("step", &format!("{}ms", steps.interval_ms))
             .finish();
         request.header(CONTENT_TYPE, "application/x-www-form-urlencoded").body(form)
     }
 
-    fn read(reply: &[u8], _: Steps, metric: &Metric, source: &str) -> Result<Samples, String> {
-        let parsed = serde_json::from_slice::<Reply>(reply);
-        let rows = parsed.map_err(|_| format!("the reply isn't a query's result: {}", excerpt(reply)))?.data.result;
-        let mut samples = Samples::default();
-        for row in rows {
-            samples.refuse(row.histograms.len(), format_args!("{}: a histogram is no number", metric.name()));
-            let series = match metric.series(|label| row.metric.get(label).map(String::as_str), source) {
-                Ok(series) => series,
-                Err(fault) => {
-                    samples.refuse(row.values.len(), fault);
-                    continue;
-                }
-            };
-            for (seconds, value) in row.values {
-                match from_milliseconds((seconds * 1e3).round() as i64) {
-                    Ok(time) => samples.add_to(&series, time, metric.value(value.parse().unwrap_or(f64::NAN))),
-                    Err(fault) => samples.refuse(1, fault),
-                }
-            }
+    fn parse_reply(
+        reply: &[u8],
+        _: QueryStepRange,
+        metric: &BridgedMetric,
+        meta_source: &str,
+    ) -> Result<ReceivedSamples, String> {
+        let Ok(parsed) = serde_json::from_slice::<PromQlRangeReply>(reply) else {
+            return Err(format!("the reply isn't a query's result: {}", excerpt(reply)));
+        };
+        let mut samples = ReceivedSamples::default();
+        for found in parsed.data.result {
+            add_series(found, metric, meta_source, &mut samples);
         }
         Ok(samples)
+    }
+}
+
+fn format_as_seconds(milliseconds: i64) -> String {
+    format!("{:.3}", milliseconds as f64 / 1e3)
+}
+
+/// Adds the samples of one series of a reply to `samples`, or counts them as refused.
+fn add_series(found: PromQlMatrixSeries, metric: &BridgedMetric, meta_source: &str, samples: &mut ReceivedSamples) {
+    samples.refuse(found.histograms.len(), format_args!("{}: a histogram is no number", metric.name()));
+
+    let series = match metric.map_series(|label| found.labels.get(label).map(String::as_str), meta_source) {
+        Ok(series) => series,
+        Err(reason) => {
+            samples.refuse(found.values.len(), reason);
+            return;
+        }
+    };
+    for (seconds, text) in found.values {
+        let value = metric.scale_value(text.parse().unwrap_or(f64::NAN));
+        match milliseconds_to_nanoseconds((seconds * 1e3).round() as i64) {
+            Ok(time) => samples.add_to_series(&series, time, value),
+            Err(reason) => samples.refuse(1, reason),
+        }
     }
 }

@@ -1,123 +1,195 @@
-//! The receiver `eecpt`: line protocol from instrumented jobs, and an event when one changes its phase.
+//! The receiver `eecpt`, which takes line protocol from instrumented jobs.
+//!
+//! It forwards all lines, watches one metric, and sends an event when a job changes its phase.
 
 mod phases;
 
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
-use ccrt_config::{ConfigError, ObjectReader};
+use ccrt_config::{ConfigError, CountOrDefault, DurationOrDefault, Located};
 use ccrt_message::line_protocol::{LineReader, Precision, ReadOptions};
 use ccrt_message::{Batch, Message, SeriesBuilder, SeriesTable, Value, ValueRef};
 use ccrt_network::{ContentEncoding, Request, Response, reply};
 use ccrt_system::lock;
 use hyper::StatusCode;
+use schemars::JsonSchema;
+use serde::Deserialize;
 use tokio::time::{MissedTickBehavior, interval_at};
 
-use crate::endpoint::{Endpoint, hand_over};
-use crate::http::partial_write;
-use crate::intake::ReceiverContext;
-use crate::listening::{Listening, Service};
-use crate::samples::{Samples, offload};
-use crate::{Payload, Source};
-use phases::{MIN_HISTORY, Phases, Report};
+use self::phases::{JobTaskId, MIN_HISTORY_LENGTH, PhaseDetector, TaskReport};
+use crate::context::ReceiverContext;
+use crate::endpoint::{WriteEndpoint, WriteEndpointKeys, submit_request};
+use crate::http::partial_write_reply;
+use crate::listening::{ALL_ADDRESSES, ListeningReceiverKeys, ReceiverService};
+use crate::precision::ReceivedPrecisionKey;
+use crate::samples::{ReceivedSamples, run_blocking};
+use crate::submission::Payload;
+use crate::task::{ReceiverKeys, ReceiverTask};
 
-/// A task that is silent for this long, and for two analyses, has ended.
-const SILENCE: Duration = Duration::from_secs(3600);
+const DEFAULT_PORT: u16 = 8080;
+const DEFAULT_HISTORY_LENGTH: usize = 4;
+const DEFAULT_ANALYSIS_INTERVAL: Duration = Duration::from_secs(300);
+const DEFAULT_METRIC: &str = "region_metric";
 
-/// How much of a body is parsed at a time, which bounds the memory for it.
-const PIECE_BYTES: usize = 256 << 10;
+/// A task that is silent for this long, and for two analyses, counts as ended.
+const MIN_TASK_EXPIRY: Duration = Duration::from_secs(3600);
 
-struct Eecpt {
-    endpoint: Endpoint,
-    precision: Option<Precision>,
-    metric: Arc<str>,
-    interval: Duration,
-    phases: Arc<Mutex<Phases>>,
+/// The number of bytes of a body that are parsed at a time, which bounds the memory for the parsed lines.
+const PARSE_CHUNK_BYTES: usize = 256 << 10;
+
+/// Takes line protocol from instrumented jobs, and sends an event when a job changes its pace.
+#[derive(Deserialize, JsonSchema)]
+pub(crate) struct EecptReceiverKeys {
+    /// The number of values that are kept of each task. The default is 4, and the least is 3.
+    analysis_buffer_size: Option<Located<CountOrDefault>>,
+    /// The time from one analysis to the next. The default is 5m.
+    #[serde(default)]
+    analysis_interval: DurationOrDefault,
+    #[serde(rename = "..endpoint")]
+    #[schemars(flatten)]
+    endpoint: WriteEndpointKeys,
+    #[serde(rename = "..precision")]
+    #[schemars(flatten)]
+    precision: ReceivedPrecisionKey,
+    /// The metric to watch, whose value grows as a task works. The default is "region_metric".
+    analysis_metric: Option<String>,
+    #[serde(rename = "..listening")]
+    #[schemars(flatten)]
+    listening: ListeningReceiverKeys,
 }
 
-pub(crate) fn configure(options: &mut ObjectReader<'_>) -> Result<Box<dyn Source>, ConfigError> {
-    let history = options.count("analysis_buffer_size", 4)?;
-    if let Some(node) = options.child("analysis_buffer_size").filter(|_| history < MIN_HISTORY) {
-        node.warn(node.problem(format!("the analysis needs {MIN_HISTORY} values, so that many are kept")));
+impl ReceiverKeys for EecptReceiverKeys {
+    fn into_task(self) -> Result<Box<dyn ReceiverTask>, ConfigError> {
+        let mut history_length = DEFAULT_HISTORY_LENGTH;
+        if let Some(Located { value, node }) = self.analysis_buffer_size {
+            history_length = value.or(DEFAULT_HISTORY_LENGTH);
+            if history_length < MIN_HISTORY_LENGTH {
+                let warning = format!("the analysis needs {MIN_HISTORY_LENGTH} values, so that many are kept");
+                node.warn(node.problem(warning));
+            }
+        }
+
+        let analysis_interval = self.analysis_interval.or(DEFAULT_ANALYSIS_INTERVAL);
+        let detector = PhaseDetector::new(history_length, MIN_TASK_EXPIRY.max(2 * analysis_interval));
+        let service = EecptService {
+            endpoint: WriteEndpoint::new(self.endpoint)?,
+            precision: self.precision.get(),
+            watched_metric: self.analysis_metric.as_deref().unwrap_or(DEFAULT_METRIC).into(),
+            analysis_interval,
+            detector: Arc::new(Mutex::new(detector)),
+        };
+        self.listening.into_task(ALL_ADDRESSES, DEFAULT_PORT, service)
     }
-    let interval = options.time_limit("analysis_interval", Duration::from_secs(300))?;
-    let service = Eecpt {
-        endpoint: Endpoint::read(options, "/")?,
-        precision: options.parsed("precision")?,
-        metric: options.optional::<String>("analysis_metric")?.as_deref().unwrap_or("region_metric").into(),
-        interval,
-        phases: Arc::new(Mutex::new(Phases::new(history, SILENCE.max(2 * interval)))),
-    };
-    Listening::configure(options, ("", 8080), service)
 }
 
-impl Service for Eecpt {
-    async fn answer(&self, request: &mut Request, intake: &ReceiverContext) -> Result<Response, Box<Response>> {
-        if !self.endpoint.has_path_of(request) {
+/// Forwards the lines of each request, records the watched metric, and analyses its values periodically.
+struct EecptService {
+    endpoint: WriteEndpoint,
+    /// The unit of the timestamps. With `None`, their magnitude tells the unit.
+    precision: Option<Precision>,
+    watched_metric: Arc<str>,
+    analysis_interval: Duration,
+    detector: Arc<Mutex<PhaseDetector>>,
+}
+
+impl ReceiverService for EecptService {
+    async fn respond(&self, request: &mut Request, context: &ReceiverContext) -> Result<Response, Box<Response>> {
+        if !self.endpoint.matches_path(request) {
             return Err(self.endpoint.not_found());
         }
-        let lines = self.endpoint.body(request, ContentEncoding::Identity).await?;
-        // First, since a request that finds no room comes again, and must count only once.
-        let receipt = hand_over(Payload::Lines(lines.clone(), self.precision), intake).await?;
-        let metric = self.metric.clone();
+        let lines = self.endpoint.read_body(request, ContentEncoding::Identity).await?;
+
+        // The lines are forwarded first, since a request that finds no room comes again, and must be recorded only once.
+        let receipt = submit_request(Payload::Lines(lines.clone(), self.precision), context).await?;
+
+        let watched_metric = self.watched_metric.clone();
         let precision = self.precision;
-        let phases = self.phases.clone();
-        let record = move || {
-            let reports = read_reports(&lines, precision, &metric);
-            lock(&phases).record(reports, Instant::now())
-        };
-        intake.report(offload(record).await.flatten());
-        Ok(if receipt.refused > 0 { partial_write(&receipt) } else { reply(StatusCode::OK, "") })
+        let detector = self.detector.clone();
+        let recorded = run_blocking(move || {
+            let reports = parse_reports(&lines, precision, &watched_metric);
+            lock(&detector).record(reports, Instant::now())
+        });
+        context.report_failure(recorded.await.flatten().err());
+
+        Ok(if receipt.refused > 0 { partial_write_reply(&receipt) } else { reply(StatusCode::OK, "") })
     }
 
-    async fn background(&self, intake: &ReceiverContext) {
-        let mut ticks = interval_at(tokio::time::Instant::now() + self.interval, self.interval);
+    async fn run_in_background(&self, context: &ReceiverContext) {
+        let mut ticks = interval_at(tokio::time::Instant::now() + self.analysis_interval, self.analysis_interval);
         ticks.set_missed_tick_behavior(MissedTickBehavior::Skip);
-        while intake.stop.unless_requested(ticks.tick()).await.is_some() {
-            let phases = self.phases.clone();
-            let analyse = move || lock(&phases).analyse(Instant::now());
-            events(&offload(analyse).await.unwrap_or_default(), &intake.label).deliver(intake).await;
+        while context.shutdown.unless_requested(ticks.tick()).await.is_some() {
+            let detector = self.detector.clone();
+            let changed_jobs = run_blocking(move || lock(&detector).analyse(Instant::now())).await.unwrap_or_default();
+            phase_change_events(&changed_jobs, &context.meta_source).deliver(context).await;
         }
     }
 }
 
-/// The reports among `lines`. The router counts the bad lines.
-fn read_reports(lines: &[u8], precision: Option<Precision>, metric: &str) -> Vec<Report> {
+/// Returns the values of `watched_metric` among `lines`. Bad lines are passed over, since the router counts them.
+fn parse_reports(lines: &[u8], precision: Option<Precision>, watched_metric: &str) -> Vec<TaskReport> {
     let mut reader = LineReader::new(ReadOptions { precision, ..ReadOptions::default() });
     let mut table = SeriesTable::default();
     let mut batch = Batch::default();
     let mut reports = Vec::new();
-    let mut pieces = lines.chunks(PIECE_BYTES).peekable();
-    while let Some(piece) = pieces.next() {
-        let read = if pieces.peek().is_some() { LineReader::feed } else { LineReader::read_all };
-        read(&mut reader, piece, 0, &mut table, &mut batch);
-        let rows = batch.rows().filter(|row| table.get(row.series).name() == metric);
-        reports.extend(rows.filter_map(|row| report_of(&batch.message(row, &table))));
+
+    let mut chunks = lines.chunks(PARSE_CHUNK_BYTES).peekable();
+    while let Some(chunk) = chunks.next() {
+        if chunks.peek().is_some() {
+            reader.feed(chunk, 0, &mut table, &mut batch);
+        } else {
+            reader.read_all(chunk, 0, &mut table, &mut batch);
+        }
+        for row in batch.rows() {
+            if table.get(row.series).name() == watched_metric
+                && let Some(report) = to_report(&batch.message(row, &table))
+            {
+                reports.push(report);
+            }
+        }
         batch.clear();
         reader.retire(&table.trim());
     }
     reports
 }
 
-fn report_of(message: &Message) -> Option<Report> {
+/// Returns the job, task and value of a message, or `None` if its field `value` is no finite number.
+fn to_report(message: &Message) -> Option<TaskReport> {
+    let value = numeric_field(message, "value").filter(|value| value.is_finite())?;
     let series = message.series();
-    let field = |key: &str| match message.fields().find(|field| field.0 == key)?.1 {
-        ValueRef::Number(number) => Some(number.to_f64()),
-        ValueRef::Text(text) => text.parse().ok(),
+    let job = series.tag("jobid").or(series.tag("application")).unwrap_or_default().into();
+    let task = JobTaskId {
+        hostname: series.tag("hostname").unwrap_or_default().into(),
+        pid_or_rank: integer_tag_or_field(message, "pid").or_else(|| integer_tag_or_field(message, "rank")),
     };
-    let id = |key: &str| series.tag(key).and_then(|id| id.parse().ok()).or_else(|| Some(field(key)? as i64));
-    Some(Report {
-        job: series.tag("jobid").or(series.tag("application")).unwrap_or_default().into(),
-        task: (series.tag("hostname").unwrap_or_default().into(), id("pid").or_else(|| id("rank"))),
-        value: field("value").filter(|value| value.is_finite())?,
-    })
+    Some(TaskReport { job, task, value })
 }
 
-fn events(jobs: &[String], source: &str) -> Samples {
-    let mut events = Samples::default();
+/// Returns the field `key` as a number, even if the line has it as a string.
+fn numeric_field(message: &Message, key: &str) -> Option<f64> {
+    let (_, value) = message.fields().find(|(name, _)| *name == key)?;
+    match value {
+        ValueRef::Number(number) => Some(number.to_f64()),
+        ValueRef::Text(text) => text.parse().ok(),
+    }
+}
+
+/// Returns the tag `key` if that is an integer, and otherwise the field `key`.
+fn integer_tag_or_field(message: &Message, key: &str) -> Option<i64> {
+    if let Some(tag) = message.series().tag(key)
+        && let Ok(integer) = tag.parse()
+    {
+        return Some(integer);
+    }
+    numeric_field(message, key).map(|number| number as i64)
+}
+
+/// Returns the event "region changed" for each of `jobs`.
+fn phase_change_events(jobs: &[String], meta_source: &str) -> ReceivedSamples {
+    let mut events = ReceivedSamples::default();
     for job in jobs {
         let mut builder = SeriesBuilder::new("region");
-        builder.tag("type", "node").tag("stype", "application").meta("source", source);
+        builder.tag("type", "node").tag("stype", "application").meta("source", meta_source);
         if !job.is_empty() {
             builder.tag("stype-id", job);
         }

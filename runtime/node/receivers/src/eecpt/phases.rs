@@ -1,21 +1,26 @@
 //! Finds the jobs whose tasks have changed their pace, by a chi-square test.
 //!
-//! Each task reports a growing value. Its latest increase is what is observed, and the mean of its
-//! earlier increases is what is expected.
+//! Each task reports a growing value. The test takes the task's latest increase as the observed
+//! value, and the mean of its earlier increases as the expected value.
 
 use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::time::{Duration, Instant};
 
-/// Two increases take three values.
-pub(super) const MIN_HISTORY: usize = 3;
+/// The fewest values that a task's history needs, since two increases take three values.
+pub(super) const MIN_HISTORY_LENGTH: usize = 3;
 
+/// The most tasks that are tracked, over all jobs.
 const MAX_TASKS: usize = 1 << 20;
 
-/// An expected increase up to this is none, and can't be divided by.
-const NEGLIGIBLE: f64 = 1e-12;
+/// An expected increase up to this counts as none, since the test would divide by it.
+const NEGLIGIBLE_INCREASE: f64 = 1e-12;
 
-/// Sizes of jobs, and the 95% quantile of the distribution with one degree of freedom fewer. A job
-/// takes the first size that holds it.
+/// The 95% quantile of the standard normal distribution.
+const NORMAL_QUANTILE: f64 = 1.644_854;
+
+/// Numbers of tasks, each with the 95% quantile of the chi-square distribution with one degree of freedom fewer.
+///
+/// A job takes the first row that has at least its number of tasks.
 const CRITICAL_VALUES: [(usize, f64); 11] = [
     (2, 3.8415),
     (4, 7.8147),
@@ -30,91 +35,125 @@ const CRITICAL_VALUES: [(usize, f64); 11] = [
     (1024, 1098.5),
 ];
 
-/// A host, and a process id or a rank.
-type TaskId = (String, Option<i64>);
+/// The identity of a task within its job.
+#[derive(Default, PartialEq, Eq, Hash)]
+pub(super) struct JobTaskId {
+    pub(super) hostname: String,
+    /// The task's process id, or else its rank. `None` means that its lines have neither.
+    pub(super) pid_or_rank: Option<i64>,
+}
 
-/// One value of one task.
-pub(super) struct Report {
+/// One value that a task has reported.
+pub(super) struct TaskReport {
+    /// The job's id or application. It is empty if the line names neither.
     pub(super) job: String,
-    pub(super) task: TaskId,
+    pub(super) task: JobTaskId,
     pub(super) value: f64,
 }
 
-struct Task {
+/// The latest values of one task.
+struct TaskHistory {
+    /// The values, with the oldest first.
     values: VecDeque<f64>,
-    heard_at: Instant,
+    last_report: Instant,
 }
 
-/// The latest values of the running jobs' tasks.
-pub(super) struct Phases {
-    jobs: BTreeMap<String, HashMap<TaskId, Task>>,
-    tasks: usize,
-    history: usize,
-    silence: Duration,
+/// Keeps the latest values of the running jobs' tasks, and tests them for a change of pace.
+pub(super) struct PhaseDetector {
+    jobs: BTreeMap<String, HashMap<JobTaskId, TaskHistory>>,
+    /// The number of tasks in all of `jobs`.
+    task_count: usize,
+    /// The number of values that are kept of each task.
+    history_length: usize,
+    /// The time without a report after which a task is forgotten.
+    task_expiry: Duration,
 }
 
-impl Phases {
-    /// Keeps `history` values of each task, until it has been silent for `silence`.
-    pub(super) fn new(history: usize, silence: Duration) -> Self {
-        Self { jobs: BTreeMap::new(), tasks: 0, history: history.max(MIN_HISTORY), silence }
+impl PhaseDetector {
+    /// Makes a detector without tasks. `history_length` is raised to [`MIN_HISTORY_LENGTH`] if necessary.
+    pub(super) fn new(history_length: usize, task_expiry: Duration) -> Self {
+        let history_length = history_length.max(MIN_HISTORY_LENGTH);
+        Self { jobs: BTreeMap::new(), task_count: 0, history_length, task_expiry }
     }
 
-    /// The error says that some reports found no room.
-    pub(super) fn record(&mut self, reports: Vec<Report>, now: Instant) -> Result<(), String> {
-        for Report { job, task, value } in reports {
-            if !self.jobs.get(&job).is_some_and(|tasks| tasks.contains_key(&task)) {
-                if self.tasks == MAX_TASKS {
+    /// Adds each report to its task's history. The error says that there is no room for further tasks.
+    pub(super) fn record(&mut self, reports: Vec<TaskReport>, now: Instant) -> Result<(), String> {
+        for TaskReport { job, task, value } in reports {
+            let is_known = self.jobs.get(&job).is_some_and(|tasks| tasks.contains_key(&task));
+            if !is_known {
+                if self.task_count == MAX_TASKS {
                     continue;
                 }
-                self.tasks += 1;
+                self.task_count += 1;
             }
-            let task = self.jobs.entry(job).or_default().entry(task);
-            let task = task.or_insert_with(|| Task { values: VecDeque::new(), heard_at: now });
-            if task.values.len() == self.history {
-                task.values.pop_front();
+
+            let tasks = self.jobs.entry(job).or_default();
+            let history =
+                tasks.entry(task).or_insert_with(|| TaskHistory { values: VecDeque::new(), last_report: now });
+            if history.values.len() == self.history_length {
+                history.values.pop_front();
             }
-            task.values.push_back(value);
-            task.heard_at = now;
+            history.values.push_back(value);
+            history.last_report = now;
         }
-        if self.tasks < MAX_TASKS { Ok(()) } else { Err(format!("only the first {MAX_TASKS} tasks are analysed")) }
+
+        if self.task_count < MAX_TASKS { Ok(()) } else { Err(format!("only the first {MAX_TASKS} tasks are analysed")) }
     }
 
-    /// The jobs that have changed their phase. Their history starts anew.
+    /// Forgets the expired tasks, and returns the jobs that have changed their phase. Their histories start anew.
     pub(super) fn analyse(&mut self, now: Instant) -> Vec<String> {
-        let mut changed = Vec::new();
-        self.jobs.retain(|job, tasks| {
-            tasks.retain(|_, task| now.duration_since(task.heard_at) <= self.silence);
-            if tasks.values().filter_map(Task::deviation).sum::<f64>() > critical_value(tasks.len()) {
-                changed.push(job.clone());
-                for task in tasks.values_mut() {
-                    task.values = task.values.pop_back().into_iter().collect();
+        let mut changed_jobs = Vec::new();
+        for (job, tasks) in &mut self.jobs {
+            tasks.retain(|_, history| now.duration_since(history.last_report) <= self.task_expiry);
+
+            let chi_square: f64 = tasks.values().filter_map(TaskHistory::chi_square_term).sum();
+            if chi_square > critical_value(tasks.len()) {
+                changed_jobs.push(job.clone());
+                for history in tasks.values_mut() {
+                    history.keep_only_latest();
                 }
             }
-            !tasks.is_empty()
-        });
-        self.tasks = self.jobs.values().map(HashMap::len).sum();
-        changed
+        }
+
+        self.jobs.retain(|_, tasks| !tasks.is_empty());
+        self.task_count = self.jobs.values().map(HashMap::len).sum();
+        changed_jobs
     }
 }
 
-impl Task {
-    /// The task's term in the test's sum.
-    fn deviation(&self) -> Option<f64> {
-        let earlier = self.values.len().checked_sub(2).filter(|&increases| increases > 0)?;
-        let expected = (self.values[earlier] - self.values[0]) / earlier as f64;
-        let observed = self.values[earlier + 1] - self.values[earlier];
-        (expected > NEGLIGIBLE).then(|| (observed - expected).powi(2) / expected)
+impl TaskHistory {
+    /// Returns the task's term in the test's sum, or `None` if it has too few values or has hardly grown.
+    fn chi_square_term(&self) -> Option<f64> {
+        if self.values.len() < MIN_HISTORY_LENGTH {
+            return None;
+        }
+        let earlier_increases = self.values.len() - 2;
+        let first = self.values[0];
+        let previous = self.values[earlier_increases];
+        let latest = self.values[earlier_increases + 1];
+
+        let expected = (previous - first) / earlier_increases as f64;
+        let observed = latest - previous;
+        if expected > NEGLIGIBLE_INCREASE { Some((observed - expected).powi(2) / expected) } else { None }
+    }
+
+    fn keep_only_latest(&mut self) {
+        self.values = VecDeque::from_iter(self.values.pop_back());
     }
 }
 
-/// Beyond the table, by the approximation of Wilson and Hilferty.
-fn critical_value(tasks: usize) -> f64 {
-    const NORMAL_QUANTILE: f64 = 1.644_854;
-    CRITICAL_VALUES.iter().find(|row| tasks <= row.0).map(|row| row.1).unwrap_or_else(|| {
-        let freedom = (tasks - 1) as f64;
-        let variance = 2.0 / (9.0 * freedom);
-        freedom * (1.0 - variance + NORMAL_QUANTILE * variance.sqrt()).powi(3)
-    })
+/// Returns the sum above which a job with this many tasks has changed its phase.
+///
+/// Beyond the table, the value comes from the approximation of Wilson and Hilferty.
+fn critical_value(task_count: usize) -> f64 {
+    for (max_tasks, value) in CRITICAL_VALUES {
+        if task_count <= max_tasks {
+            return value;
+        }
+    }
+    let degrees_of_freedom = (task_count - 1) as f64;
+    let variance = 2.0 / (9.0 * degrees_of_freedom);
+    degrees_of_freedom * (1.0 - variance + NORMAL_QUANTILE * variance.sqrt()).powi(3)
 }
 
 #[cfg(test)]
@@ -130,11 +169,12 @@ mod tests {
     fn a_silent_task_is_forgotten() {
         let start = Instant::now();
         let minute = Duration::from_secs(60);
-        let mut phases = Phases::new(4, minute);
-        let report = |job: &str| vec![Report { job: job.into(), task: TaskId::default(), value: 1.0 }];
-        phases.record(report("ended"), start).unwrap();
-        phases.record(report("running"), start + minute).unwrap();
-        phases.analyse(start + 2 * minute);
-        assert_eq!((Vec::from_iter(phases.jobs.into_keys()), phases.tasks), (vec!["running".to_owned()], 1));
+        let mut detector = PhaseDetector::new(4, minute);
+        let report = |job: &str| vec![TaskReport { job: job.into(), task: JobTaskId::default(), value: 1.0 }];
+
+        detector.record(report("ended"), start).unwrap();
+        detector.record(report("running"), start + minute).unwrap();
+        detector.analyse(start + 2 * minute);
+        assert_eq!((Vec::from_iter(detector.jobs.into_keys()), detector.task_count), (vec!["running".to_owned()], 1));
     }
 }

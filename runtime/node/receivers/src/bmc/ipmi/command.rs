@@ -1,19 +1,25 @@
-//! The command line of `ipmi-sensors`, and the configuration file that keeps the login off it.
+//! Runs `ipmi-sensors`, with a configuration file on its standard input that keeps the login off the command line.
 
-use std::io::Read;
+use std::fs::File;
+use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::time::Duration;
 
-use ccrt_config::{ConfigError, ConfigNode, ObjectReader};
 use ccrt_network::{Secret, excerpt};
 use ccrt_system::{CommandLimits, run_command};
+use schemars::JsonSchema;
+use serde::Deserialize;
+
+use super::cli_options::IpmiCliOptions;
 
 const PROGRAM: &str = "ipmi-sensors";
-const SITE_FILE: &str = "/etc/freeipmi/freeipmi.conf";
+const DEFAULT_CONFIG_FILE: &str = "/etc/freeipmi/freeipmi.conf";
+
+/// The most bytes that are read of the program's output, and of the site's configuration file.
 const MAX_BYTES: usize = 1 << 20;
 
-const FIXED_OPTIONS: [&str; 10] = [
+const FIXED_ARGUMENTS: [&str; 10] = [
     "--config-file=/dev/stdin",
     "--quiet-cache",
     "--sdr-cache-recreate",
@@ -26,132 +32,137 @@ const FIXED_OPTIONS: [&str; 10] = [
     "--interpret-oem-data",
 ];
 
-const CHANGES_COLUMNS: &str = "it changes the form of the output";
-
-/// The options that `cli_options` may not hold: their letters, their names, and why.
-const RESERVED: [(&str, &str, &str); 12] = [
-    ("u", "username", r#"set "username" instead"#),
-    ("pP", "password-prompt", r#"set "password" instead"#),
-    ("kK", "k-g-prompt", r#"set "k_g" instead"#),
-    ("h", "hostname", r#"set "host_list" and "endpoint" instead"#),
-    ("D", "driver-type", r#"set "driver_type" instead"#),
-    ("F", "fanout", r#"set "fanout" instead"#),
-    ("", "debug", "it prints the login"),
-    ("v", "verbose", CHANGES_COLUMNS),
-    ("q", "quiet-readings", CHANGES_COLUMNS),
-    ("", "no-sensor-type-output", CHANGES_COLUMNS),
-    ("", "output-sensor-state", CHANGES_COLUMNS),
-    ("", "legacy-output", CHANGES_COLUMNS),
-];
-
-/// Looks in `/usr/sbin` too, which only root has on its `PATH`.
-pub(super) fn find_program() -> PathBuf {
-    let path = std::env::var_os("PATH").unwrap_or_default();
-    let folders = std::env::split_paths(&path).chain(["/usr/sbin".into()]);
-    folders.map(|folder| folder.join(PROGRAM)).find(|file| file.is_file()).unwrap_or_else(|| PROGRAM.into())
+/// The version of IPMI over the network that a BMC speaks.
+#[derive(Clone, Copy, Deserialize, JsonSchema)]
+#[serde(rename = "driver type")]
+#[schemars(rename = "IpmiDriver")]
+pub(super) enum IpmiDriver {
+    /// IPMI 1.5.
+    #[serde(rename = "LAN")]
+    Lan,
+    /// IPMI 2.0.
+    #[serde(rename = "LAN_2_0")]
+    Lan2,
 }
 
-/// `cli_options`.
-#[derive(Default)]
-pub(super) struct ExtraOptions {
-    arguments: Vec<String>,
-    /// From `--config-file`, which the program takes only once.
-    site_file: Option<PathBuf>,
-}
-
-impl ExtraOptions {
-    pub(super) fn read(options: &mut ObjectReader<'_>) -> Result<Self, ConfigError> {
-        let mut extra = Self::default();
-        let mut nodes = options.or_default::<Vec<ConfigNode>>("cli_options")?.into_iter();
-        while let Some(node) = nodes.next() {
-            let argument: String = node.get()?;
-            if let Some(reason) = objection_to(&argument) {
-                // Without the excerpt of the file, which may show a password.
-                let problem = node.problem(format!("this option can't be used here; {reason}")).to_string();
-                return Err(ConfigError::new(problem.lines().next().unwrap_or_default()));
-            } else if let Some(file) = argument.strip_prefix("--config-file=") {
-                extra.site_file = Some(file.into());
-            } else if argument == "--config-file" {
-                extra.site_file = Some(nodes.next().ok_or_else(|| node.problem("a file must follow"))?.get()?);
-            } else {
-                extra.arguments.push(argument);
-            }
+impl IpmiDriver {
+    fn as_argument(self) -> &'static str {
+        match self {
+            Self::Lan => "--driver-type=LAN",
+            Self::Lan2 => "--driver-type=LAN_2_0",
         }
-        Ok(extra)
     }
 }
 
-/// As for the program, a long option may be cut short, and short ones may be joined.
-fn objection_to(argument: &str) -> Option<&'static str> {
-    let option = argument.strip_prefix('-')?;
-    let reserved = match option.strip_prefix('-') {
-        Some(long) => RESERVED.iter().find(|reserved| reserved.1.starts_with(long.split('=').next().unwrap_or(long))),
-        None => {
-            let letter = option.chars().find(|&flag| !"bBCEiL".contains(flag))?;
-            RESERVED.iter().find(|reserved| reserved.0.contains(letter))
+/// Looks for `ipmi-sensors` on the `PATH`, and in `/usr/sbin`, which only root has on its `PATH`.
+///
+/// If the program isn't found, its bare name is returned, so that each poll reports the failure.
+pub(super) fn find_program() -> PathBuf {
+    let search_path = std::env::var_os("PATH").unwrap_or_default();
+    for folder in std::env::split_paths(&search_path).chain(["/usr/sbin".into()]) {
+        let program = folder.join(PROGRAM);
+        if program.is_file() {
+            return program;
         }
-    };
-    reserved.map(|reserved| reserved.2)
+    }
+    PROGRAM.into()
 }
 
-/// How the program is run for one group of hosts.
-pub(super) struct Invocation {
+/// The outcome of one run of `ipmi-sensors`.
+pub(super) struct IpmiSensorsOutput {
+    /// The program's standard output, which may be of use even if the program has then failed.
+    pub(super) stdout: Vec<u8>,
+    /// The error says why the program has failed, without the password and the key.
+    pub(super) result: Result<(), String>,
+}
+
+/// The way in which `ipmi-sensors` is run for one group of hosts.
+pub(super) struct IpmiSensorsCommand {
     pub(super) program: PathBuf,
+    /// The time after which the program is killed.
     pub(super) timeout: Duration,
-    pub(super) driver: &'static str,
+    pub(super) driver: IpmiDriver,
     pub(super) username: String,
     pub(super) password: Secret,
-    /// The BMC's key, K_g.
-    pub(super) key: Option<Secret>,
-    pub(super) extra: ExtraOptions,
+    /// The BMC's key, which IPMI calls K_g.
+    pub(super) bmc_key: Option<Secret>,
+    pub(super) cli_options: IpmiCliOptions,
 }
 
-impl Invocation {
-    /// What the program printed, which may be of use even if it then failed. This blocks.
-    pub(super) fn run(&self, address: &str) -> (Vec<u8>, Result<(), String>) {
-        let secrets = [self.password.reveal(), self.key.as_ref().map(Secret::reveal).unwrap_or_default()];
-        let mut command = Command::new(&self.program);
-        command.args(FIXED_OPTIONS).args(&self.extra.arguments);
-        command.arg(format!("--driver-type={}", self.driver)).arg(format!("--hostname={address}"));
-        let finished = self.configuration(&secrets).and_then(|file| {
-            run_command(command, file.as_bytes(), CommandLimits { time: self.timeout, output: MAX_BYTES })
-                .map_err(|error| format!("{}: {error}", self.program.display()))
-        });
-        match finished {
-            Ok(finished) if finished.status.success() => (finished.stdout, Ok(())),
-            Ok(finished) => {
-                let secrets = secrets.iter().filter(|secret| !secret.is_empty());
-                let complaint = secrets.fold(finished.stderr, |text, secret| text.replace(secret, "(secret)"));
-                (finished.stdout, Err(format!("{PROGRAM}: {}; {}", finished.status, excerpt(complaint.as_bytes()))))
-            }
-            Err(failure) => (Vec::new(), Err(failure)),
+impl IpmiSensorsCommand {
+    /// Reads the sensors of the BMC at `address`. This blocks until the program has ended.
+    pub(super) fn run(&self, address: &str) -> IpmiSensorsOutput {
+        match self.try_run(address) {
+            Ok(output) => output,
+            Err(reason) => IpmiSensorsOutput { stdout: Vec::new(), result: Err(reason) },
         }
     }
 
-    /// The site's configuration file, which ours stands in for, with our login in place of its own.
-    fn configuration(&self, [password, key]: &[String; 2]) -> Result<String, String> {
-        let site = match &self.extra.site_file {
-            Some(file) => read_text(file).map_err(|error| format!("can't read {}: {error}", file.display()))?,
-            None => read_text(Path::new(SITE_FILE)).unwrap_or_default(),
-        };
-        let login = [("username", &self.username), ("password", password), ("k_g", key)];
-        let login = login.iter().filter(|(name, value)| *name != "k_g" || !value.is_empty());
-        let is_replaced = |line: &str| {
-            let name = line.split_whitespace().next().unwrap_or_default();
-            login.clone().any(|setting| setting.0.eq_ignore_ascii_case(name))
-        };
-        let mut lines: Vec<_> = site.lines().filter(|line| !is_replaced(line)).map(String::from).collect();
-        for (name, value) in login.clone().filter(|(_, value)| !value.is_empty()) {
-            if value.contains(char::is_control) {
-                return Err(format!("the {name} holds a control character"));
+    /// Runs the program. The error means that it hasn't run to its end, so that there is no output.
+    fn try_run(&self, address: &str) -> Result<IpmiSensorsOutput, String> {
+        let password = self.password.reveal();
+        let bmc_key = self.bmc_key.as_ref().map(Secret::reveal).unwrap_or_default();
+        let config = self.config_with_login(&password, &bmc_key)?;
+
+        let mut command = Command::new(&self.program);
+        command.args(FIXED_ARGUMENTS).args(&self.cli_options.arguments);
+        command.arg(self.driver.as_argument()).arg(format!("--hostname={address}"));
+        let limits = CommandLimits { time: self.timeout, output: MAX_BYTES };
+        let finished = run_command(command, config.as_bytes(), limits)
+            .map_err(|error| format!("{}: {error}", self.program.display()))?;
+        if finished.status.success() {
+            return Ok(IpmiSensorsOutput { stdout: finished.stdout, result: Ok(()) });
+        }
+
+        let mut stderr = finished.stderr;
+        for secret in [&password, &bmc_key] {
+            if !secret.is_empty() {
+                stderr = stderr.replace(secret, "(secret)");
             }
-            let escaped = value.replace('\\', r"\\").replace('"', r#"\""#).replace('#', r"\#");
-            lines.push(format!("{name} \"{escaped}\""));
+        }
+        let reason = format!("{PROGRAM}: {}; {}", finished.status, excerpt(stderr.as_bytes()));
+        Ok(IpmiSensorsOutput { stdout: finished.stdout, result: Err(reason) })
+    }
+
+    /// Returns the site's configuration of FreeIPMI, with the receiver's login in place of the site's.
+    ///
+    /// The site's `k_g` stays if `bmc_key` is empty.
+    fn config_with_login(&self, password: &str, bmc_key: &str) -> Result<String, String> {
+        let site_config = match &self.cli_options.config_file {
+            Some(file) => read_config_file(file).map_err(|error| format!("can't read {}: {error}", file.display()))?,
+            None => read_config_file(Path::new(DEFAULT_CONFIG_FILE)).unwrap_or_default(),
+        };
+        let mut login = vec![("username", self.username.as_str()), ("password", password)];
+        if !bmc_key.is_empty() {
+            login.push(("k_g", bmc_key));
+        }
+
+        let mut lines = Vec::new();
+        for line in site_config.lines() {
+            let setting = line.split_whitespace().next().unwrap_or_default();
+            let is_replaced = login.iter().any(|(name, _)| name.eq_ignore_ascii_case(setting));
+            if !is_replaced {
+                lines.push(line.to_owned());
+            }
+        }
+        for (name, value) in login {
+            if !value.is_empty() {
+                lines.push(format_setting(name, value)?);
+            }
         }
         Ok(lines.join("\n") + "\n")
     }
 }
 
-fn read_text(file: &Path) -> std::io::Result<String> {
-    std::io::read_to_string(std::fs::File::open(file)?.take(MAX_BYTES as u64))
+/// Returns one line of FreeIPMI's configuration file, with the value quoted and escaped.
+fn format_setting(name: &str, value: &str) -> Result<String, String> {
+    if value.contains(char::is_control) {
+        return Err(format!("the {name} holds a control character"));
+    }
+    let escaped = value.replace('\\', r"\\").replace('"', r#"\""#).replace('#', r"\#");
+    Ok(format!("{name} \"{escaped}\""))
+}
+
+fn read_config_file(file: &Path) -> io::Result<String> {
+    io::read_to_string(File::open(file)?.take(MAX_BYTES as u64))
 }

@@ -1,96 +1,171 @@
-//! The receiver `ipmi`: runs FreeIPMI's `ipmi-sensors`, once for each host.
+//! The receiver `ipmi`, which runs FreeIPMI's `ipmi-sensors` once for each host and poll.
 
+mod cli_options;
 mod command;
 pub(crate) mod sensors;
 
+use std::net::Ipv6Addr;
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
-use ccrt_config::{ConfigError, ObjectReader, choose};
+use ccrt_config::{ConfigError, CountOrDefault, DurationOrDefault, FilePath, Located, NonEmpty, OneOrMany};
 use ccrt_network::Secret;
+use schemars::JsonSchema;
+use serde::Deserialize;
 
-use super::clients::{self, DEFAULT_FANOUT, DEFAULT_INTERVAL};
-use crate::Source;
-use crate::intake::ReceiverContext;
-use crate::polling::{Fanout, Polling, Target};
-use crate::samples::offload;
-use command::{ExtraOptions, Invocation};
+use self::cli_options::IpmiCliOptions;
+use self::command::{IpmiDriver, IpmiSensorsCommand, find_program};
+use super::host_group::{
+    BmcAccessKeys, BmcHost, BmcHostGroup, BmcHostGroupKeys, BmcScheduleKeys, client_config_entries,
+};
+use crate::context::ReceiverContext;
+use crate::polling::{FanoutLimit, PollTarget, PollingReceiver};
+use crate::samples::run_blocking;
+use crate::task::{ReceiverKeys, ReceiverTask};
 
+const DEFAULT_TIMEOUT: Duration = Duration::from_secs(60);
+
+/// Bounds the commands of all IPMI receivers together.
+///
 /// Each command takes one of the runtime's 512 blocking threads, which other receivers need too.
-static COMMANDS: LazyLock<Fanout> = LazyLock::new(|| Fanout::new(384));
+static COMMAND_LIMIT: LazyLock<FanoutLimit> = LazyLock::new(|| FanoutLimit::new(384));
 
-struct Group {
-    invocation: Invocation,
+/// Reads the sensors of BMCs through FreeIPMI's ipmi-sensors.
+#[derive(Deserialize, JsonSchema)]
+pub(crate) struct IpmiReceiverKeys {
+    #[serde(rename = "..schedule")]
+    #[schemars(flatten)]
+    schedule: BmcScheduleKeys,
+    #[serde(rename = "..protocol")]
+    #[schemars(flatten)]
+    protocol: IpmiProtocolKeys,
+    /// The program to run. By default ipmi-sensors is looked for on the PATH and in /usr/sbin.
+    ipmisensors_path: Option<FilePath>,
+    /// The time after which a command is killed. The default is 1m.
+    #[serde(default)]
+    timeout: DurationOrDefault,
+    #[serde(rename = "..access")]
+    #[schemars(flatten)]
+    access: BmcAccessKeys,
+    /// The groups of hosts to read.
+    client_config: Located<OneOrMany<IpmiHostGroupKeys>>,
+}
+
+/// A group of hosts, whose settings take precedence over the receiver's.
+#[derive(Deserialize, JsonSchema)]
+struct IpmiHostGroupKeys {
+    #[serde(rename = "..hosts")]
+    #[schemars(flatten)]
+    hosts: BmcHostGroupKeys,
+    /// The number of this entry's hosts that are read at once. By default they count towards the receiver's `fanout`.
+    #[serde(default)]
+    fanout: CountOrDefault,
+    #[serde(rename = "..protocol")]
+    #[schemars(flatten)]
+    protocol: IpmiProtocolKeys,
+    /// Further arguments for ipmi-sensors. Those for the login, host, driver, fan-out, debugging and columns are refused.
+    #[serde(default)]
+    cli_options: IpmiCliOptions,
+}
+
+/// The settings of the protocol, which may stand in the receiver and in each entry of `client_config`.
+#[derive(Deserialize, JsonSchema)]
+struct IpmiProtocolKeys {
+    /// The version of the protocol. The default is LAN_2_0.
+    #[serde(default)]
+    driver_type: NonEmpty<IpmiDriver>,
+    /// The BMC's key: a string, {"file": PATH} or {"env": NAME}.
+    #[serde(default)]
+    k_g: NonEmpty<Secret>,
+}
+
+impl ReceiverKeys for IpmiReceiverKeys {
+    fn into_task(self) -> Result<Box<dyn ReceiverTask>, ConfigError> {
+        let program = match self.ipmisensors_path {
+            Some(FilePath(path)) => path,
+            None => find_program(),
+        };
+        let receiver_fanout = self.schedule.fanout_limit();
+        let mut receiver = PollingReceiver::new(self.schedule.interval());
+
+        for entry in client_config_entries(self.client_config)? {
+            let group = BmcHostGroup::new(entry.hosts, &self.access)?;
+            let fanout = match entry.fanout.or(0) {
+                0 => receiver_fanout.clone(),
+                max_at_once => FanoutLimit::new(max_at_once),
+            };
+            let command = IpmiSensorsCommand {
+                program: program.clone(),
+                timeout: self.timeout.or(DEFAULT_TIMEOUT),
+                driver: entry.protocol.driver_type.0.or(self.protocol.driver_type.0).unwrap_or(IpmiDriver::Lan2),
+                username: group.username,
+                password: group.password,
+                bmc_key: entry.protocol.k_g.0.or_else(|| self.protocol.k_g.0.clone()),
+                cli_options: entry.cli_options,
+            };
+            let settings = Arc::new(IpmiGroupSettings { command, excluded_metrics: group.excluded_metrics });
+
+            for BmcHost { hostname, endpoint } in group.hosts {
+                let Some(address) = bmc_address(&endpoint) else {
+                    return Err(group
+                        .endpoint_node
+                        .problem("expected ipmi-sensors://HOST or ipmi-sensors://HOST:PORT"));
+                };
+                let bmc = IpmiBmc { hostname: hostname.clone(), address: address.into(), settings: settings.clone() };
+                receiver.add_target(hostname, &fanout, bmc);
+            }
+        }
+        Ok(Box::new(receiver))
+    }
+}
+
+/// Returns the `HOST` or `HOST:PORT` in an endpoint, or `None` unless the endpoint names exactly one host.
+///
+/// Without a host, `ipmi-sensors` would read this node's own sensors.
+fn bmc_address(endpoint: &str) -> Option<&str> {
+    let address = endpoint.strip_prefix("ipmi-sensors://")?;
+
+    // Brackets are allowed only around an IPv6 address, since FreeIPMI would take others for a range of hosts.
+    let mut unchecked = address;
+    if let Some(after_bracket) = address.strip_prefix('[')
+        && let Some((host, port)) = after_bracket.split_once(']')
+        && host.parse::<Ipv6Addr>().is_ok()
+    {
+        unchecked = port;
+    }
+
+    let is_one_host = !address.is_empty() && unchecked.chars().all(|c| c.is_ascii_alphanumeric() || "-_.:".contains(c));
+    is_one_host.then_some(address)
+}
+
+/// The settings that the hosts of one entry of `client_config` share.
+struct IpmiGroupSettings {
+    command: IpmiSensorsCommand,
     excluded_metrics: Vec<String>,
 }
 
+/// The BMC of one host, which is read through `ipmi-sensors`.
 #[derive(Clone)]
-struct Bmc {
+struct IpmiBmc {
+    /// The name of the host, for the tag `hostname`.
     hostname: String,
+    /// The BMC's own `HOST` or `HOST:PORT`.
     address: String,
-    group: Arc<Group>,
+    settings: Arc<IpmiGroupSettings>,
 }
 
-pub(crate) fn configure(options: &mut ObjectReader<'_>) -> Result<Box<dyn Source>, ConfigError> {
-    let mut polling = Polling::every(options.time_limit("interval", DEFAULT_INTERVAL)?);
-    let shared_fanout = Fanout::new(options.count("fanout", DEFAULT_FANOUT)?);
-    let shared_driver = read_driver(options)?.unwrap_or("LAN_2_0");
-    let shared_key = Secret::read(options, "k_g")?;
-    let program = options.optional("ipmisensors_path")?.unwrap_or_else(command::find_program);
-    let timeout = options.time_limit("timeout", Duration::from_secs(60))?;
-    clients::read_each(options, |clients, own| {
-        let fanout = match own.count("fanout", 0)? {
-            0 => shared_fanout.clone(),
-            width => Fanout::new(width),
-        };
-        let invocation = Invocation {
-            program: program.clone(),
-            timeout,
-            driver: read_driver(own)?.unwrap_or(shared_driver),
-            username: clients.username,
-            password: clients.password,
-            key: Secret::read(own, "k_g")?.or_else(|| shared_key.clone()),
-            extra: ExtraOptions::read(own)?,
-        };
-        let group = Arc::new(Group { invocation, excluded_metrics: clients.excluded_metrics });
-        for (hostname, endpoint) in clients.hosts {
-            let address = address_of(&endpoint)
-                .ok_or_else(|| clients.endpoint.problem("expected ipmi-sensors://HOST or ipmi-sensors://HOST:PORT"))?;
-            polling.add(hostname.clone(), &fanout, Bmc { hostname, address: address.into(), group: group.clone() });
-        }
-        Ok(())
-    })?;
-    Ok(Box::new(polling))
-}
+impl PollTarget for IpmiBmc {
+    async fn poll(&mut self, context: &ReceiverContext) -> Result<(), String> {
+        let Self { hostname, address, settings } = self.clone();
+        let meta_source = context.meta_source.clone();
+        let reading = run_blocking(move || {
+            let output = settings.command.run(&address);
+            let samples = sensors::parse_output(&output.stdout, &hostname, &meta_source, &settings.excluded_metrics);
+            (samples, output.result)
+        });
 
-fn read_driver(options: &mut ObjectReader<'_>) -> Result<Option<&'static str>, ConfigError> {
-    let drivers = ["LAN", "LAN_2_0"].map(|name| (name, name));
-    let Some(node) = options.child("driver_type") else { return Ok(None) };
-    let name = Some(node.get::<String>()?).filter(|name| !name.is_empty());
-    name.map(|name| choose("driver type", &name, &drivers).copied().map_err(|fault| node.problem(fault))).transpose()
-}
-
-/// The one host in an endpoint. Without a host, `ipmi-sensors` would read this node's own sensors.
-fn address_of(endpoint: &str) -> Option<&str> {
-    let is_one_host = |address: &&str| {
-        let ipv6 = address.strip_prefix('[').and_then(|rest| rest.split_once(']'));
-        let rest =
-            ipv6.filter(|(host, _)| host.parse::<std::net::Ipv6Addr>().is_ok()).map_or(*address, |(_, port)| port);
-        !address.is_empty() && rest.chars().all(|c| c.is_ascii_alphanumeric() || "-_.:".contains(c))
-    };
-    endpoint.strip_prefix("ipmi-sensors://").filter(is_one_host)
-}
-
-impl Target for Bmc {
-    async fn poll(&mut self, intake: &ReceiverContext) -> Result<(), String> {
-        let Self { hostname, address, group } = self.clone();
-        let source = intake.label.clone();
-        let read = move || {
-            let (output, outcome) = group.invocation.run(&address);
-            (sensors::read(&output, &hostname, &source, &group.excluded_metrics), outcome)
-        };
-        let (samples, outcome) = COMMANDS.in_turn(offload(read)).await?;
-        samples.deliver(intake).await;
-        outcome
+        let (samples, result) = COMMAND_LIMIT.run(reading).await?;
+        samples.deliver(context).await;
+        result
     }
 }

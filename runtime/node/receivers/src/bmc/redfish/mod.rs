@@ -1,4 +1,4 @@
-//! The receiver `redfish`: temperatures, fans and power, from each host's Redfish service.
+//! The receiver `redfish`, which reads temperatures, fans and power from each host's Redfish service.
 
 mod readings;
 mod session;
@@ -8,88 +8,145 @@ use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use ccrt_config::{ConfigError, ObjectReader};
-use ccrt_network::HttpClient;
+use ccrt_config::{ConfigError, ConfigNode, DurationOrDefault, Located, OneOrMany};
+use ccrt_network::{HttpClient, TlsClientKeys};
+use schemars::JsonSchema;
+use serde::Deserialize;
 use tokio::time::Instant;
 
-use super::clients::{self, DEFAULT_FANOUT, DEFAULT_INTERVAL};
-use crate::intake::ReceiverContext;
-use crate::polling::{Fanout, Polling, Target};
-use crate::{HostRules, Source};
-use readings::Readings;
-use session::Session;
-use walk::{Disabled, Walk};
+use self::readings::RedfishReadings;
+use self::session::RedfishSession;
+use self::walk::{DisabledResourceKeys, DisabledResources, RedfishWalk};
+use super::host_group::{
+    BmcAccessKeys, BmcHost, BmcHostGroup, BmcHostGroupKeys, BmcScheduleKeys, client_config_entries,
+};
+use crate::context::ReceiverContext;
+use crate::polling::{PollTarget, PollingReceiver};
+use crate::task::{HostRules, ReceiverKeys, ReceiverTask};
 
-/// How long a resource that had nothing to report is left alone.
-const REDISCOVERY: Duration = Duration::from_secs(15 * 60);
+const DEFAULT_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// Enough to carry a connection from one request to the next, but not from poll to poll: a large
-/// cluster has more hosts than the agent has descriptors.
+/// The time after which the resources that had nothing to report are read again.
+const REDISCOVERY_INTERVAL: Duration = Duration::from_secs(15 * 60);
+
+/// The time for which an unused connection is kept.
+///
+/// That carries a connection from one request to the next, but not from poll to poll, because a
+/// large cluster has more hosts than the agent has file descriptors.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(2);
 
-struct Bmc {
-    hostname: String,
-    session: Session,
-    disabled: Disabled,
-    excluded_metrics: Arc<[String]>,
-    /// The links that aren't worth a request.
-    barren: HashSet<String>,
-    discovered_at: Instant,
+/// Reads temperatures, fans and power from BMCs through Redfish.
+#[derive(Deserialize, JsonSchema)]
+pub(crate) struct RedfishReceiverKeys {
+    #[serde(rename = "..schedule")]
+    #[schemars(flatten)]
+    schedule: BmcScheduleKeys,
+    /// The time limit for one request. The default is 10s.
+    #[serde(default)]
+    http_timeout: DurationOrDefault,
+    #[serde(rename = "..tls")]
+    #[schemars(flatten)]
+    tls: TlsClientKeys,
+    /// If true, any certificate is accepted. The default is `insecure_skip_verify`, or else true without `ca_file`.
+    http_insecure: Option<bool>,
+    #[serde(rename = "..disabled")]
+    #[schemars(flatten)]
+    disabled: DisabledResourceKeys,
+    #[serde(rename = "..access")]
+    #[schemars(flatten)]
+    access: BmcAccessKeys,
+    /// The groups of hosts to read. A host may be in only one.
+    client_config: Located<OneOrMany<RedfishHostGroupKeys>>,
 }
 
-pub(crate) fn configure(options: &mut ObjectReader<'_>) -> Result<Box<dyn Source>, ConfigError> {
-    let mut polling = Polling::every(options.time_limit("interval", DEFAULT_INTERVAL)?);
-    let fanout = Fanout::new(options.count("fanout", DEFAULT_FANOUT)?);
-    let client = read_client(options)?;
-    let disabled = Disabled::default().overridden_by(options)?;
-    let mut hostnames = HashSet::new();
-    clients::read_each(options, |clients, own| {
-        let disabled = disabled.overridden_by(own)?;
-        if let Some(process_messages) = own.optional("process_messages")? {
-            let hostnames = clients.hosts.iter().map(|(hostname, _)| hostname.clone()).collect();
-            polling.host_rules.push(HostRules { hostnames, process_messages });
-        }
-        let excluded_metrics: Arc<[String]> = clients.excluded_metrics.into();
-        for (hostname, endpoint) in clients.hosts {
-            if !hostnames.insert(hostname.clone()) {
-                return Err(own.node().problem(format!("the host {hostname} is in an earlier entry too")));
+/// A group of hosts, whose settings take precedence over the receiver's.
+#[derive(Deserialize, JsonSchema)]
+struct RedfishHostGroupKeys {
+    #[serde(rename = "..hosts")]
+    #[schemars(flatten)]
+    hosts: BmcHostGroupKeys,
+    #[serde(rename = "..disabled")]
+    #[schemars(flatten)]
+    disabled: DisabledResourceKeys,
+    /// Rules for the messages of this entry's hosts, which run before the receiver's.
+    process_messages: Option<ConfigNode>,
+}
+
+impl RedfishReceiverKeys {
+    /// Makes the client for all hosts. BMCs sign their own certificates, so by default it accepts any.
+    fn http_client(&self) -> Result<HttpClient, ConfigError> {
+        let mut client = HttpClient::new(&self.tls, self.http_timeout.or(DEFAULT_TIMEOUT))?;
+        client.skips_verification =
+            self.http_insecure.or(self.tls.insecure_skip_verify()).unwrap_or(!self.tls.has_ca_file());
+        client.idle_timeout = IDLE_TIMEOUT;
+        Ok(client)
+    }
+}
+
+impl ReceiverKeys for RedfishReceiverKeys {
+    fn into_task(self) -> Result<Box<dyn ReceiverTask>, ConfigError> {
+        let client = self.http_client()?;
+        let fanout = self.schedule.fanout_limit();
+        let disabled_in_receiver = DisabledResources::default().overridden_by(&self.disabled);
+        let mut receiver = PollingReceiver::new(self.schedule.interval());
+        let mut known_hostnames = HashSet::new();
+
+        for entry in client_config_entries(self.client_config)? {
+            let group = BmcHostGroup::new(entry.hosts, &self.access)?;
+            if let Some(process_messages) = entry.process_messages {
+                let hostnames = group.hosts.iter().map(|host| host.hostname.clone()).collect();
+                receiver.host_rules.push(HostRules { hostnames, process_messages });
             }
-            let session = Session::new(client.clone(), &endpoint, clients.username.clone(), clients.password.clone());
-            let bmc = Bmc {
-                hostname: hostname.clone(),
-                session: session.map_err(|fault| clients.endpoint.problem(fault))?,
-                disabled,
-                excluded_metrics: excluded_metrics.clone(),
-                barren: HashSet::new(),
-                discovered_at: Instant::now(),
-            };
-            polling.add(hostname, &fanout, bmc);
+            let disabled = disabled_in_receiver.overridden_by(&entry.disabled);
+            let excluded_metrics: Arc<[String]> = group.excluded_metrics.into();
+
+            for BmcHost { hostname, endpoint } in group.hosts {
+                if !known_hostnames.insert(hostname.clone()) {
+                    return Err(group.entry_node.problem(format!("the host {hostname} is in an earlier entry too")));
+                }
+                let session =
+                    RedfishSession::new(client.clone(), &endpoint, group.username.clone(), group.password.clone())
+                        .map_err(|reason| group.endpoint_node.problem(reason))?;
+                let bmc = RedfishBmc {
+                    hostname: hostname.clone(),
+                    session,
+                    disabled,
+                    excluded_metrics: excluded_metrics.clone(),
+                    skipped_links: HashSet::new(),
+                    last_discovery: Instant::now(),
+                };
+                receiver.add_target(hostname, &fanout, bmc);
+            }
         }
-        Ok(())
-    })?;
-    Ok(Box::new(polling))
+        Ok(Box::new(receiver))
+    }
 }
 
-/// BMCs sign their own certificates, so any will do unless the options say otherwise.
-fn read_client(options: &mut ObjectReader<'_>) -> Result<HttpClient, ConfigError> {
-    let timeout = options.time_limit("http_timeout", Duration::from_secs(10))?;
-    let mut client = HttpClient::read(options, timeout)?;
-    let is_insecure = options.optional("http_insecure")?.or(options.optional("insecure_skip_verify")?);
-    client.skips_verification = is_insecure.unwrap_or(options.child("ca_file").is_none());
-    client.idle_timeout = IDLE_TIMEOUT;
-    Ok(client)
+/// The BMC of one host, which is read through its Redfish service.
+struct RedfishBmc {
+    /// The name of the host, for the tag `hostname`.
+    hostname: String,
+    session: RedfishSession,
+    disabled: DisabledResources,
+    excluded_metrics: Arc<[String]>,
+    /// The links to resources that had nothing to report, and so aren't worth a request.
+    skipped_links: HashSet<String>,
+    /// The time at which `skipped_links` was last emptied.
+    last_discovery: Instant,
 }
 
-impl Target for Bmc {
-    async fn poll(&mut self, intake: &ReceiverContext) -> Result<(), String> {
-        if self.discovered_at.elapsed() >= REDISCOVERY {
-            self.barren = HashSet::new();
-            self.discovered_at = Instant::now();
+impl PollTarget for RedfishBmc {
+    async fn poll(&mut self, context: &ReceiverContext) -> Result<(), String> {
+        if self.last_discovery.elapsed() >= REDISCOVERY_INTERVAL {
+            self.skipped_links = HashSet::new();
+            self.last_discovery = Instant::now();
         }
-        let mut readings = Readings::new(&self.hostname, &intake.label, &self.excluded_metrics);
-        let outcome = Walk::new(&mut self.session, &mut self.barren).run(self.disabled, &mut readings).await;
-        readings.samples.deliver(intake).await;
-        outcome
+
+        let mut readings = RedfishReadings::new(&self.hostname, &context.meta_source, &self.excluded_metrics);
+        let walk = RedfishWalk::new(&mut self.session, &mut self.skipped_links);
+        let result = walk.run(self.disabled, &mut readings).await;
+        readings.samples.deliver(context).await;
+        result
     }
 
     async fn close(&mut self) {

@@ -1,4 +1,4 @@
-//! Requests to one Redfish service, and the login that they need.
+//! Sends requests to one Redfish service, and keeps the login that they need.
 
 use ccrt_network::{Credentials, HttpClient, Secret, explain, read_reply};
 use reqwest::header::{ACCEPT, CONTENT_TYPE, HeaderValue, LOCATION};
@@ -6,153 +6,178 @@ use reqwest::{Method, RequestBuilder, Response, StatusCode};
 use serde_json::{Value, json};
 use url::Url;
 
-use crate::samples::offload;
+use crate::samples::run_blocking;
 
-pub(super) const ROOT: &str = "/redfish/v1/";
-const USUAL_SESSIONS: &str = "/redfish/v1/SessionService/Sessions";
+/// The link to the root of every Redfish service.
+pub(super) const SERVICE_ROOT: &str = "/redfish/v1/";
+
+/// The link at which to log in, unless the service's root names another.
+const DEFAULT_SESSIONS_LINK: &str = "/redfish/v1/SessionService/Sessions";
+
 const TOKEN_HEADER: &str = "x-auth-token";
-const MAX_BYTES: usize = 4 << 20;
+const MAX_RESOURCE_BYTES: usize = 4 << 20;
 const MAX_REDIRECTS: usize = 3;
 
-/// Why a resource can't be had.
+/// The reason why a resource can't be read.
 #[derive(Debug, thiserror::Error)]
-pub(super) enum Fault {
+pub(super) enum RedfishError {
+    /// The request has brought no complete reply.
     #[error("{0}")]
     NoAnswer(String),
-    /// Further attempts could lock the account.
+    /// The service has refused the credentials. Further attempts could lock the account.
     #[error("the login was refused ({0}); check the credentials")]
     LoginRefused(StatusCode),
+    /// The service has answered with another status than a success.
     #[error("{0}")]
     Status(StatusCode),
+    /// The link or the reply can't be used.
     #[error("{0}")]
     Unusable(String),
 }
 
-enum Login {
-    None,
-    /// The session's token, and where to end it.
-    Token(Secret, Option<Url>),
-    /// For a service that offers no session.
+/// The way in which requests to a service are authenticated at present.
+enum RedfishLogin {
+    LoggedOut,
+    /// The service has opened a session.
+    Session {
+        token: Secret,
+        /// The URL to delete in order to end the session. `None` means that the service has named none.
+        session_url: Option<Url>,
+    },
+    /// The service offers no session, so each request has basic authentication.
     Basic,
 }
 
-/// One session is kept from poll to poll: a BMC has few of them, and logs each login.
-pub(super) struct Session {
+/// The client of one Redfish service.
+///
+/// It keeps one session from poll to poll, because a BMC has few sessions and logs each login.
+pub(super) struct RedfishSession {
     client: HttpClient,
+    /// The URL that every link is appended to.
     endpoint: Url,
+    /// The user name. If it is empty, the client never logs in.
     username: String,
     password: Secret,
-    login: Login,
-    /// The link to the service's sessions.
-    sessions: String,
+    login: RedfishLogin,
+    /// The link to the service's collection of sessions, at which to log in.
+    sessions_link: String,
 }
 
-impl Session {
+impl RedfishSession {
+    /// Checks the endpoint, and doesn't log in yet.
     pub(super) fn new(
         client: HttpClient,
         endpoint: &str,
         username: String,
         password: Secret,
     ) -> Result<Self, &'static str> {
-        let is_plain = |url: &Url| {
-            ["http", "https"].contains(&url.scheme()) && url.username().is_empty() && url.password().is_none()
+        let endpoint = match Url::parse(endpoint) {
+            Ok(url) if is_http_without_login(&url) => url,
+            _ => return Err("expected a URL that starts with http:// or https://, and holds no login"),
         };
-        let endpoint = Url::parse(endpoint).ok().filter(is_plain);
-        let endpoint = endpoint.ok_or("expected a URL that starts with http:// or https://, and holds no login")?;
-        Ok(Self { client, endpoint, username, password, login: Login::None, sessions: USUAL_SESSIONS.into() })
+        let sessions_link = DEFAULT_SESSIONS_LINK.into();
+        Ok(Self { client, endpoint, username, password, login: RedfishLogin::LoggedOut, sessions_link })
     }
 
-    /// The resource behind a link. Logs in first, except for the root, which is public.
-    pub(super) async fn get(&mut self, link: &str) -> Result<Value, Fault> {
+    /// Returns the resource behind a link. This logs in first, except for the service's root, which is public.
+    pub(super) async fn get(&mut self, link: &str) -> Result<Value, RedfishError> {
         let has_user = !self.username.is_empty();
-        if has_user && link != ROOT && matches!(self.login, Login::None) {
+        if has_user && link != SERVICE_ROOT && matches!(self.login, RedfishLogin::LoggedOut) {
             self.log_in().await?;
         }
-        let mut response = self.follow(self.url_of(link)?).await?;
+
+        let mut response = self.get_with_redirects(link).await?;
         if has_user && response.status() == StatusCode::UNAUTHORIZED {
             // The session has expired, or the BMC has restarted.
             self.log_out().await;
             self.log_in().await?;
-            response = self.follow(self.url_of(link)?).await?;
+            response = self.get_with_redirects(link).await?;
         }
-        match response.status() {
-            StatusCode::UNAUTHORIZED => return Err(Fault::LoginRefused(response.status())),
-            status if !status.is_success() => return Err(Fault::Status(status)),
-            _ => {}
-        }
-        let body = read_reply(response, MAX_BYTES).await.map_err(Fault::NoAnswer)?;
-        let resource = offload(move || serde_json::from_slice::<Value>(&body)).await.map_err(Fault::Unusable)?;
-        let resource = resource.map_err(|_| Fault::Unusable("the reply isn't JSON".into()))?;
-        if let (ROOT, Some(sessions)) = (link, resource["Links"]["Sessions"]["@odata.id"].as_str()) {
-            self.sessions = sessions.into();
+
+        let resource = read_resource(response).await?;
+        if link == SERVICE_ROOT
+            && let Some(sessions_link) = resource["Links"]["Sessions"]["@odata.id"].as_str()
+        {
+            self.sessions_link = sessions_link.into();
         }
         Ok(resource)
     }
 
+    /// Ends the session, if there is one.
     pub(super) async fn log_out(&mut self) {
-        if let Login::Token(_, Some(session)) = &self.login
-            && let Ok(request) = self.request(Method::DELETE, session.clone())
+        if let RedfishLogin::Session { session_url: Some(url), .. } = &self.login
+            && let Ok(request) = self.request(Method::DELETE, url.clone())
         {
             // If this fails, the session expires in time.
             let _ = request.send().await;
         }
-        self.login = Login::None;
+        self.login = RedfishLogin::LoggedOut;
     }
 
-    async fn log_in(&mut self) -> Result<(), Fault> {
-        let url = self.url_of(&self.sessions)?;
+    /// Opens a session, or falls back on basic authentication if the service neither opens nor refuses one.
+    async fn log_in(&mut self) -> Result<(), RedfishError> {
+        let url = self.resolve_link(&self.sessions_link)?;
         let body = json!({"UserName": self.username, "Password": self.password.reveal()}).to_string();
-        let response =
-            send(self.request(Method::POST, url)?.header(CONTENT_TYPE, "application/json").body(body)).await?;
-        let token = response.headers().get(TOKEN_HEADER).and_then(|token| token.to_str().ok());
-        self.login = match (response.status(), token) {
-            (status @ (StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN), _) => {
-                return Err(Fault::LoginRefused(status));
+        let request = self.request(Method::POST, url)?.header(CONTENT_TYPE, "application/json").body(body);
+        let response = send(request).await?;
+
+        let status = response.status();
+        if matches!(status, StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN) {
+            return Err(RedfishError::LoginRefused(status));
+        }
+        self.login = match response.headers().get(TOKEN_HEADER).map(HeaderValue::to_str) {
+            Some(Ok(token)) if status.is_success() => {
+                // Only the path is used, since a service behind a proxy or an alias has another name for itself.
+                let session_url = location_of(&response).and_then(|url| self.resolve_link(url.path()).ok());
+                RedfishLogin::Session { token: token.to_owned().into(), session_url }
             }
-            (status, Some(token)) if status.is_success() => {
-                // Services behind a proxy or an alias name themselves otherwise than we do.
-                let session = location_of(&response).and_then(|session| self.url_of(session.path()).ok());
-                Login::Token(token.to_owned().into(), session)
-            }
-            _ => Login::Basic,
+            _ => RedfishLogin::Basic,
         };
         Ok(())
     }
 
-    /// Follows redirects within the service, as some have them for a final slash.
-    async fn follow(&self, mut url: Url) -> Result<Response, Fault> {
+    /// Requests a link and follows redirects within the service, as some services have them for a final slash.
+    async fn get_with_redirects(&self, link: &str) -> Result<Response, RedfishError> {
+        let mut url = self.resolve_link(link)?;
         for _ in 0..=MAX_REDIRECTS {
             let response = send(self.request(Method::GET, url)?).await?;
-            let is_redirect = response.status().is_redirection();
-            match location_of(&response).filter(|next| is_redirect && next.origin() == self.endpoint.origin()) {
-                Some(next) => url = next,
-                None => return Ok(response),
+            match location_of(&response) {
+                Some(next) if response.status().is_redirection() && next.origin() == self.endpoint.origin() => {
+                    url = next;
+                }
+                _ => return Ok(response),
             }
         }
-        Err(Fault::Unusable("too many redirects".into()))
+        Err(RedfishError::Unusable("too many redirects".into()))
     }
 
-    fn request(&self, method: Method, url: Url) -> Result<RequestBuilder, Fault> {
-        let request = self.client.request(method, url).map_err(Fault::NoAnswer)?.header(ACCEPT, "application/json");
-        Ok(match &self.login {
-            Login::None => request,
-            Login::Basic => Credentials::Basic(self.username.clone(), self.password.clone()).apply(request),
-            Login::Token(token, _) => {
+    /// Begins a request with the current login.
+    fn request(&self, method: Method, url: Url) -> Result<RequestBuilder, RedfishError> {
+        let request = self.client.request(method, url).map_err(RedfishError::NoAnswer)?;
+        let request = request.header(ACCEPT, "application/json");
+        match &self.login {
+            RedfishLogin::LoggedOut => Ok(request),
+            RedfishLogin::Basic => Ok(Credentials::Basic(self.username.clone(), self.password.clone()).apply(request)),
+            RedfishLogin::Session { token, .. } => {
                 let mut token =
-                    HeaderValue::try_from(token.reveal()).map_err(|error| Fault::Unusable(error.to_string()))?;
+                    HeaderValue::try_from(token.reveal()).map_err(|error| RedfishError::Unusable(error.to_string()))?;
                 token.set_sensitive(true);
-                request.header(TOKEN_HEADER, token)
+                Ok(request.header(TOKEN_HEADER, token))
             }
-        })
+        }
     }
 
-    /// A link gives only the path and the query, so the login never goes to another server.
-    fn url_of(&self, link: &str) -> Result<Url, Fault> {
+    /// Returns the URL of a link. A link gives only the path and the query, so the login never goes to another server.
+    fn resolve_link(&self, link: &str) -> Result<Url, RedfishError> {
         if !link.starts_with('/') {
-            return Err(Fault::Unusable("the link leads out of the service".into()));
+            return Err(RedfishError::Unusable("the link leads out of the service".into()));
         }
-        let link = link.split('#').next().unwrap_or(link);
-        let (path, query) = link.split_once('?').map_or((link, None), |(path, query)| (path, Some(query)));
+        let without_fragment = link.split('#').next().unwrap_or(link);
+        let (path, query) = match without_fragment.split_once('?') {
+            Some((path, query)) => (path, Some(query)),
+            None => (without_fragment, None),
+        };
+
         let mut url = self.endpoint.clone();
         url.set_path(&format!("{}{path}", self.endpoint.path().trim_end_matches('/')));
         url.set_query(query);
@@ -160,10 +185,31 @@ impl Session {
     }
 }
 
-async fn send(request: RequestBuilder) -> Result<Response, Fault> {
-    request.send().await.map_err(|error| Fault::NoAnswer(explain(error)))
+fn is_http_without_login(url: &Url) -> bool {
+    matches!(url.scheme(), "http" | "https") && url.username().is_empty() && url.password().is_none()
 }
 
+async fn send(request: RequestBuilder) -> Result<Response, RedfishError> {
+    request.send().await.map_err(|error| RedfishError::NoAnswer(explain(error)))
+}
+
+/// Checks a reply's status, and parses its body as JSON.
+async fn read_resource(response: Response) -> Result<Value, RedfishError> {
+    let status = response.status();
+    if status == StatusCode::UNAUTHORIZED {
+        return Err(RedfishError::LoginRefused(status));
+    }
+    if !status.is_success() {
+        return Err(RedfishError::Status(status));
+    }
+
+    let body = read_reply(response, MAX_RESOURCE_BYTES).await.map_err(RedfishError::NoAnswer)?;
+    let parsed = run_blocking(move || serde_json::from_slice::<Value>(&body)).await.map_err(RedfishError::Unusable)?;
+    parsed.map_err(|_| RedfishError::Unusable("the reply isn't JSON".into()))
+}
+
+/// Returns the absolute URL in a reply's header `Location`, if there is a valid one.
 fn location_of(response: &Response) -> Option<Url> {
-    response.url().join(response.headers().get(LOCATION)?.to_str().ok()?).ok()
+    let location = response.headers().get(LOCATION)?.to_str().ok()?;
+    response.url().join(location).ok()
 }

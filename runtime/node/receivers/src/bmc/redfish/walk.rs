@@ -1,149 +1,222 @@
-//! One poll's way through a service's resources. A resource that fails costs only what lies below it.
+//! Follows the links of a Redfish service from its root to the readings, once for each poll.
+//!
+//! If a resource can't be read, only the resources below it are left out.
 
 use std::collections::HashSet;
+use std::fmt::Display;
 
-use ccrt_config::{ConfigError, ObjectReader};
 use ccrt_network::excerpt;
 use reqwest::StatusCode;
+use schemars::JsonSchema;
+use serde::Deserialize;
 use serde_json::Value;
 
-use super::readings::Readings;
-use super::session::{Fault, ROOT, Session};
+use super::readings::RedfishReadings;
+use super::session::{RedfishError, RedfishSession, SERVICE_ROOT};
 
-/// The bounds on one poll of one host.
-const MAX_REQUESTS: usize = 2000;
-const MAX_UNANSWERED: usize = 3;
+/// The most resources that one poll of one host reads.
+const MAX_RESOURCES: usize = 2000;
 
-/// The kinds of resource that aren't read.
+/// The number of unanswered requests at which a poll gives up.
+const MAX_UNANSWERED_REQUESTS: usize = 3;
+
+/// The kinds of resource to leave out. Each key may stand in the receiver and in an entry of `client_config`.
+#[derive(Deserialize, JsonSchema)]
+pub(super) struct DisabledResourceKeys {
+    /// If true, a chassis's Sensors aren't read. The default is false.
+    disable_sensors: Option<bool>,
+    /// Another name for `disable_sensors`.
+    disable_sensor_metrics: Option<bool>,
+    /// If true, a chassis's Power isn't read. The default is false.
+    disable_power_metrics: Option<bool>,
+    /// If true, a processor's ProcessorMetrics aren't read. The default is false.
+    disable_processor_metrics: Option<bool>,
+    /// If true, a chassis's Thermal isn't read. The default is false.
+    disable_thermal_metrics: Option<bool>,
+}
+
+/// The kinds of resource that aren't read. Each field is true if its kind is left out.
 #[derive(Clone, Copy, Default)]
-pub(super) struct Disabled {
+pub(super) struct DisabledResources {
     power: bool,
     processors: bool,
     sensors: bool,
     thermal: bool,
 }
 
-impl Disabled {
-    pub(super) fn overridden_by(self, options: &mut ObjectReader<'_>) -> Result<Self, ConfigError> {
-        let sensors = options.optional("disable_sensors")?.or(options.optional("disable_sensor_metrics")?);
-        Ok(Self {
-            power: options.optional("disable_power_metrics")?.unwrap_or(self.power),
-            processors: options.optional("disable_processor_metrics")?.unwrap_or(self.processors),
-            sensors: sensors.unwrap_or(self.sensors),
-            thermal: options.optional("disable_thermal_metrics")?.unwrap_or(self.thermal),
-        })
+impl DisabledResources {
+    /// Returns these settings with those that `keys` give on top.
+    pub(super) fn overridden_by(self, keys: &DisabledResourceKeys) -> Self {
+        Self {
+            power: keys.disable_power_metrics.unwrap_or(self.power),
+            processors: keys.disable_processor_metrics.unwrap_or(self.processors),
+            sensors: keys.disable_sensors.or(keys.disable_sensor_metrics).unwrap_or(self.sensors),
+            thermal: keys.disable_thermal_metrics.unwrap_or(self.thermal),
+        }
     }
 }
 
-pub(super) struct Walk<'a> {
-    session: &'a mut Session,
-    /// The links that have led to nothing to report.
-    barren: &'a mut HashSet<String>,
-    visited: HashSet<String>,
-    unanswered: usize,
+/// The state of one poll of one host's resources.
+pub(super) struct RedfishWalk<'a> {
+    session: &'a mut RedfishSession,
+    /// The links to resources that have nothing to report. The set outlives the poll.
+    skipped_links: &'a mut HashSet<String>,
+    /// The links that this poll has followed, so that links in a circle end.
+    visited_links: HashSet<String>,
+    unanswered_requests: usize,
+    /// True once the poll makes no further requests, because of a limit or a refused login.
     has_given_up: bool,
     first_failure: Option<String>,
 }
 
-impl<'a> Walk<'a> {
-    pub(super) fn new(session: &'a mut Session, barren: &'a mut HashSet<String>) -> Self {
-        Self { session, barren, visited: HashSet::new(), unanswered: 0, has_given_up: false, first_failure: None }
+impl<'a> RedfishWalk<'a> {
+    pub(super) fn new(session: &'a mut RedfishSession, skipped_links: &'a mut HashSet<String>) -> Self {
+        Self {
+            session,
+            skipped_links,
+            visited_links: HashSet::new(),
+            unanswered_requests: 0,
+            has_given_up: false,
+            first_failure: None,
+        }
     }
 
-    /// Adds what can be read to `readings`, and returns the first failure.
-    pub(super) async fn run(mut self, disabled: Disabled, readings: &mut Readings<'_>) -> Result<(), String> {
-        let root = self.get(Some(ROOT)).await.unwrap_or_default();
+    /// Adds everything that can be read to `readings`. The error is the first failure on the way.
+    pub(super) async fn run(
+        mut self,
+        disabled: DisabledResources,
+        readings: &mut RedfishReadings<'_>,
+    ) -> Result<(), String> {
+        let root = self.get(SERVICE_ROOT).await.unwrap_or_default();
         if !root["Chassis"].is_object() && !root["Systems"].is_object() {
-            self.fail(ROOT, "the service has neither chassis nor systems");
+            self.record_failure(SERVICE_ROOT, "the service has neither chassis nor systems");
         }
+
         if !(disabled.power && disabled.sensors && disabled.thermal) {
-            for link in self.members(&root["Chassis"]).await {
-                if let Some(chassis) = self.get(Some(&link)).await {
+            for link in self.member_links(&root["Chassis"]).await {
+                if let Some(chassis) = self.get(&link).await {
                     self.read_chassis(&chassis, disabled, readings).await;
                 }
             }
         }
         if !disabled.processors {
-            for link in self.members(&root["Systems"]).await {
-                if let Some(system) = self.get(Some(&link)).await {
+            for link in self.member_links(&root["Systems"]).await {
+                if let Some(system) = self.get(&link).await {
                     self.read_processors(&system, readings).await;
                 }
             }
         }
-        self.first_failure.map_or(Ok(()), Err)
+
+        match self.first_failure {
+            Some(failure) => Err(failure),
+            None => Ok(()),
+        }
     }
 
-    async fn read_chassis(&mut self, chassis: &Value, disabled: Disabled, readings: &mut Readings<'_>) {
-        if let Some(thermal) = self.get(link_of(&chassis["Thermal"]).filter(|_| !disabled.thermal)).await {
+    /// Reads a chassis's `Thermal`, `Power` and `Sensors`.
+    async fn read_chassis(&mut self, chassis: &Value, disabled: DisabledResources, readings: &mut RedfishReadings<'_>) {
+        if !disabled.thermal
+            && let Some(link) = link_of(&chassis["Thermal"])
+            && let Some(thermal) = self.get(link).await
+        {
             readings.add_thermal(chassis, &thermal);
         }
-        if let Some(power) = self.get(link_of(&chassis["Power"]).filter(|_| !disabled.power)).await {
+        if !disabled.power
+            && let Some(link) = link_of(&chassis["Power"])
+            && let Some(power) = self.get(link).await
+        {
             readings.add_power(chassis, &power);
         }
-        if disabled.sensors {
-            return;
-        }
-        for link in self.members(&chassis["Sensors"]).await {
-            if self.get(Some(&link)).await.is_some_and(|sensor| !readings.add_sensor(chassis, &sensor)) {
-                self.barren.insert(link);
+        if !disabled.sensors {
+            for link in self.member_links(&chassis["Sensors"]).await {
+                let Some(sensor) = self.get(&link).await else { continue };
+                let is_reported = readings.add_sensor(chassis, &sensor);
+                if !is_reported {
+                    self.skipped_links.insert(link);
+                }
             }
         }
     }
 
-    async fn read_processors(&mut self, system: &Value, readings: &mut Readings<'_>) {
-        for link in self.members(&system["Processors"]).await {
-            let Some(processor) = self.get(Some(&link)).await else { continue };
-            // Some services have the resource without a link to it.
-            let usual = format!("{}/ProcessorMetrics", link.trim_end_matches('/'));
-            let path = link_of(&processor["Metrics"]).unwrap_or(&usual);
-            match self.try_get(path).await {
-                Some(Ok(metrics)) => readings.add_processor(&processor, &metrics),
-                Some(Err(Fault::Status(StatusCode::NOT_FOUND))) => drop(self.barren.insert(link)),
-                Some(Err(fault)) => self.fail(path, fault),
-                None => {}
+    /// Reads the `ProcessorMetrics` of each of a system's processors.
+    async fn read_processors(&mut self, system: &Value, readings: &mut RedfishReadings<'_>) {
+        for link in self.member_links(&system["Processors"]).await {
+            let Some(processor) = self.get(&link).await else { continue };
+
+            // Some services have the resource at its usual place, without a link to it.
+            let usual_link = format!("{}/ProcessorMetrics", link.trim_end_matches('/'));
+            let metrics_link = link_of(&processor["Metrics"]).unwrap_or(&usual_link);
+            match self.try_get(metrics_link).await {
+                Ok(Some(metrics)) => readings.add_processor(&processor, &metrics),
+                Ok(None) => {}
+                Err(RedfishError::Status(StatusCode::NOT_FOUND)) => {
+                    self.skipped_links.insert(link);
+                }
+                Err(error) => self.record_failure(metrics_link, error),
             }
         }
     }
 
-    /// The links in all pages of a collection.
-    async fn members(&mut self, collection: &Value) -> Vec<String> {
-        let mut members = Vec::new();
-        let mut next = link_of(collection).map(String::from);
-        while let Some(page) = self.get(next.as_deref()).await {
-            let links = page["Members"].as_array().into_iter().flatten().filter_map(link_of);
-            members.extend(links.map(String::from).take(MAX_REQUESTS - members.len()));
-            next = page["Members@odata.nextLink"].as_str().map(String::from);
+    /// Returns the links to the members in all pages of the collection that `reference` points to.
+    async fn member_links(&mut self, reference: &Value) -> Vec<String> {
+        let mut links = Vec::new();
+        let mut next_page = link_of(reference).map(String::from);
+        while let Some(page_link) = next_page {
+            let Some(page) = self.get(&page_link).await else { break };
+            if let Some(members) = page["Members"].as_array() {
+                let remaining = MAX_RESOURCES - links.len();
+                links.extend(members.iter().filter_map(link_of).map(String::from).take(remaining));
+            }
+            next_page = page["Members@odata.nextLink"].as_str().map(String::from);
         }
-        members
+        links
     }
 
-    /// The resource behind a link, if there is one. A failure is noted.
-    async fn get(&mut self, link: Option<&str>) -> Option<Value> {
-        let link = link?;
-        self.try_get(link).await?.map_err(|fault| self.fail(link, fault)).ok()
+    /// Returns the resource behind a link. `None` means that no request was made, or that a failure was recorded.
+    async fn get(&mut self, link: &str) -> Option<Value> {
+        match self.try_get(link).await {
+            Ok(resource) => resource,
+            Err(error) => {
+                self.record_failure(link, error);
+                None
+            }
+        }
     }
 
-    /// None if no request is made.
-    async fn try_get(&mut self, link: &str) -> Option<Result<Value, Fault>> {
-        if self.has_given_up || self.barren.contains(link) || !self.visited.insert(link.into()) {
-            return None;
+    /// Returns the resource behind a link, and leaves a failure to the caller.
+    ///
+    /// `None` means that no request was made, because the link is skipped or visited, or the poll has given up.
+    async fn try_get(&mut self, link: &str) -> Result<Option<Value>, RedfishError> {
+        if self.has_given_up || self.skipped_links.contains(link) || self.visited_links.contains(link) {
+            return Ok(None);
         }
-        let result = if self.visited.len() > MAX_REQUESTS {
+        self.visited_links.insert(link.into());
+        if self.visited_links.len() > MAX_RESOURCES {
             self.has_given_up = true;
-            Err(Fault::Unusable(format!("the service has more than {MAX_REQUESTS} resources to read")))
-        } else {
-            self.session.get(link).await
-        };
-        self.unanswered += usize::from(matches!(result, Err(Fault::NoAnswer(_))));
-        self.has_given_up |= self.unanswered == MAX_UNANSWERED || matches!(result, Err(Fault::LoginRefused(_)));
-        Some(result)
+            return Err(RedfishError::Unusable(format!("the service has more than {MAX_RESOURCES} resources to read")));
+        }
+
+        let result = self.session.get(link).await;
+        match result {
+            Err(RedfishError::NoAnswer(_)) => {
+                self.unanswered_requests += 1;
+                self.has_given_up = self.unanswered_requests == MAX_UNANSWERED_REQUESTS;
+            }
+            Err(RedfishError::LoginRefused(_)) => self.has_given_up = true,
+            _ => {}
+        }
+        result.map(Some)
     }
 
-    fn fail(&mut self, link: &str, fault: impl std::fmt::Display) {
-        self.first_failure.get_or_insert_with(|| format!("{}: {fault}", excerpt(link.as_bytes())));
+    /// Keeps a failure as the poll's result, unless there has been an earlier one.
+    fn record_failure(&mut self, link: &str, reason: impl Display) {
+        if self.first_failure.is_none() {
+            self.first_failure = Some(format!("{}: {reason}", excerpt(link.as_bytes())));
+        }
     }
 }
 
+/// Returns the link in a reference to a resource, which has the form `{"@odata.id": LINK}`.
 fn link_of(reference: &Value) -> Option<&str> {
     reference["@odata.id"].as_str()
 }

@@ -1,0 +1,145 @@
+//! Reads a bridge's `metrics`, and gives the results of each query ClusterCockpit's name, tags and unit.
+
+use ccrt_config::{ConfigError, ConfigNode, ConfigValue, FromNode, Located, schema};
+use ccrt_message::{Number, Series, SeriesBuilder};
+use schemars::{JsonSchema, json_schema};
+use serde::Deserialize;
+
+use super::tags::{TagMapping, TagMappingKeys, build_configured_series};
+
+/// The text of a query, which is written as a string or as a list of lines.
+pub(super) struct BridgeQueryText(pub(super) String);
+
+impl FromNode for BridgeQueryText {
+    fn from_node(node: &ConfigNode) -> Result<Self, ConfigError> {
+        let lines: Vec<String> = node.one_or_many().iter().map(ConfigNode::get).collect::<Result<_, _>>()?;
+        let text = lines.join("\n");
+        if text.trim().is_empty() {
+            return Err(node.problem("the query is empty"));
+        }
+        Ok(Self(text))
+    }
+}
+
+ccrt_config::config_field!(BridgeQueryText, |generator| schema::one_or_many(generator.subschema_for::<String>()));
+
+/// A finite number by which a metric's values are multiplied.
+struct BridgeScaleFactor(f64);
+
+impl FromNode for BridgeScaleFactor {
+    fn from_node(node: &ConfigNode) -> Result<Self, ConfigError> {
+        let factor: f64 = node.deserialize()?;
+        if factor.is_finite() { Ok(Self(factor)) } else { Err(node.expected("a number")) }
+    }
+}
+
+ccrt_config::config_field!(BridgeScaleFactor, |_| json_schema!({"type": "number"}));
+
+/// A metric that is taken from another database.
+#[derive(Deserialize, JsonSchema)]
+struct BridgedMetricKeys {
+    #[serde(rename = "..")]
+    #[schemars(skip)]
+    node: ConfigNode,
+    /// The query, as a string or a list of lines. For remote write it is a selector, such as name{label="value"}.
+    query: Located<BridgeQueryText>,
+    /// The metric's meta `unit`.
+    unit: Option<String>,
+    #[serde(rename = "..tag_mapping")]
+    #[schemars(flatten)]
+    tag_mapping: TagMappingKeys,
+    /// A factor for the values. The default is 1.
+    scale: Option<BridgeScaleFactor>,
+}
+
+/// The value of a bridge's `metrics`, which has at least one entry. Each entry has the metric's name as its key.
+pub(super) struct BridgedMetricEntries(Vec<(String, BridgedMetricKeys)>);
+
+impl FromNode for BridgedMetricEntries {
+    fn from_node(node: &ConfigNode) -> Result<Self, ConfigError> {
+        let mut metrics = Vec::new();
+        for (name, entry) in node.entries()? {
+            let keys = match entry.json() {
+                // A bare query stands for an object with only that key.
+                ConfigValue::Text(_) | ConfigValue::List(_) => {
+                    entry.with_entries([("query".to_owned(), entry.clone())]).deserialize()?
+                }
+                _ => entry.deserialize()?,
+            };
+            metrics.push((name.clone(), keys));
+        }
+        if metrics.is_empty() {
+            return Err(node.problem("name at least one metric"));
+        }
+        Ok(Self(metrics))
+    }
+}
+
+ccrt_config::config_field!(BridgedMetricEntries, |generator| {
+    let forms = [generator.subschema_for::<BridgeQueryText>(), generator.subschema_for::<BridgedMetricKeys>()];
+    schema::map_of(json_schema!({"anyOf": forms}))
+});
+
+impl BridgedMetricEntries {
+    /// Returns the metrics, each with its own settings on top of `receiver_mapping`.
+    pub(super) fn into_metrics(self, receiver_mapping: &TagMapping) -> Result<Vec<BridgedMetric>, ConfigError> {
+        self.0.into_iter().map(|(name, keys)| BridgedMetric::new(&name, keys, receiver_mapping)).collect()
+    }
+}
+
+/// One entry of `metrics`: a query, and the way in which its results become ClusterCockpit's samples.
+pub(super) struct BridgedMetric {
+    pub(super) query: Located<BridgeQueryText>,
+    /// A series with the metric's name and unit, and with the tag `type=node`, which the mapping may replace.
+    template: Series,
+    tag_mapping: TagMapping,
+    scale: f64,
+}
+
+impl BridgedMetric {
+    fn new(name: &str, keys: BridgedMetricKeys, receiver_mapping: &TagMapping) -> Result<Self, ConfigError> {
+        let mut template = SeriesBuilder::new(name);
+        if let Some(unit) = &keys.unit {
+            template.meta("unit", unit);
+        }
+        template.tag("type", "node");
+
+        Ok(Self {
+            query: keys.query,
+            template: build_configured_series(&mut template, &keys.node)?,
+            tag_mapping: receiver_mapping.clone().overridden_by(keys.tag_mapping),
+            scale: keys.scale.map_or(1.0, |factor| factor.0),
+        })
+    }
+
+    pub(super) fn name(&self) -> &str {
+        self.template.name()
+    }
+
+    /// Returns the text of the query, with its lines joined.
+    pub(super) fn query_text(&self) -> &str {
+        &self.query.value.0
+    }
+
+    /// Returns ClusterCockpit's series for one of the other database, whose labels `find_label` looks up.
+    ///
+    /// A series without a host is an error, because the router would take it for one of this node.
+    pub(super) fn map_series<'a>(
+        &self,
+        find_label: impl Fn(&str) -> Option<&'a str>,
+        meta_source: &str,
+    ) -> Result<Series, String> {
+        let mut builder = SeriesBuilder::default();
+        builder.start_from(&self.template);
+        match self.tag_mapping.build_series(&mut builder, find_label, meta_source) {
+            Ok(series) if series.tag("hostname").is_some() => Ok(series),
+            Ok(_) => Err(format!("{}: a series has no label \"{}\"", self.name(), self.tag_mapping.hostname_label)),
+            Err(invalid) => Err(format!("{}: {invalid}", self.name())),
+        }
+    }
+
+    /// Multiplies a value of the other database by the metric's `scale`.
+    pub(super) fn scale_value(&self, value: f64) -> Number {
+        Number::Float(value * self.scale)
+    }
+}

@@ -1,0 +1,21 @@
+//! The option `precision` of the receivers that take line protocol.
+
+use ccrt_config::{NonEmpty, Parsed};
+use ccrt_message::line_protocol::Precision;
+use schemars::JsonSchema;
+use serde::Deserialize;
+
+/// The format of received line protocol.
+#[derive(Deserialize, JsonSchema)]
+pub(crate) struct ReceivedPrecisionKey {
+    /// The unit of the timestamps: s, ms, us or ns. By default their magnitude tells the unit.
+    #[serde(default)]
+    precision: NonEmpty<Parsed<Precision>>,
+}
+
+impl ReceivedPrecisionKey {
+    /// Returns the unit of the timestamps, or `None` if the option isn't set.
+    pub(crate) fn get(self) -> Option<Precision> {
+        self.precision.0.map(|Parsed(precision)| precision)
+    }
+}

@@ -1,0 +1,94 @@
+//! The list of receiver types, from which both receivers and their schema are made.
+
+use std::sync::Arc;
+
+use ccrt_config::schema::{self, SchemaFn};
+use ccrt_config::{ConfigError, ConfigNode, ObjectReader};
+use schemars::{JsonSchema, Schema, SchemaGenerator};
+use serde::Deserialize;
+
+use crate::bmc::ipmi::IpmiReceiverKeys;
+use crate::bmc::redfish::RedfishReceiverKeys;
+use crate::bridge::flux::FluxReceiverKeys;
+use crate::bridge::promql::PromQlReceiverKeys;
+use crate::bridge::remote_write::RemoteWriteReceiverKeys;
+use crate::eecpt::EecptReceiverKeys;
+use crate::http::HttpReceiverKeys;
+use crate::nats;
+use crate::prometheus::PrometheusReceiverKeys;
+use crate::receiver::Receiver;
+use crate::task::{ReceiverKeys, ReceiverTask};
+
+/// Each value of a receiver's `type`, with the way to make such a receiver.
+const RECEIVER_TYPES: &[(&str, ReceiverType)] = &[
+    ("eecpt", ReceiverType::of::<EecptReceiverKeys>("EECPTReceiver")),
+    ("flux", ReceiverType::of::<FluxReceiverKeys>("FluxReceiver")),
+    ("http", ReceiverType::of::<HttpReceiverKeys>("HttpReceiver")),
+    ("ipmi", ReceiverType::of::<IpmiReceiverKeys>("IPMIReceiver")),
+    ("nats", ReceiverType { source_prefix: "NatsReceiver", configure: nats::configure, schema: nats::schema }),
+    ("prometheus", ReceiverType::of::<PrometheusReceiverKeys>("PrometheusReceiver")),
+    ("prometheus_remote_write", ReceiverType::of::<RemoteWriteReceiverKeys>("PrometheusRemoteWriteReceiver")),
+    ("promql", ReceiverType::of::<PromQlReceiverKeys>("PromQLReceiver")),
+    ("redfish", ReceiverType::of::<RedfishReceiverKeys>("RedfishReceiver")),
+];
+
+/// A function that reads the keys of one type of receiver, and leaves those that all types have.
+type ReceiverConstructor = fn(&mut ObjectReader<'_>) -> Result<Box<dyn ReceiverTask>, ConfigError>;
+
+/// One entry of the registry.
+struct ReceiverType {
+    /// The start of the meta `source` of the receiver's messages. The receiver's name follows in parentheses.
+    source_prefix: &'static str,
+    configure: ReceiverConstructor,
+    /// Returns the schema of the keys that `configure` reads.
+    schema: SchemaFn,
+}
+
+impl ReceiverType {
+    /// Returns the entry for a type whose options are the struct `K`.
+    const fn of<K: ReceiverKeys>(source_prefix: &'static str) -> Self {
+        Self { source_prefix, configure: read_task::<K>, schema: schema::of::<K> }
+    }
+}
+
+fn read_task<K: ReceiverKeys>(options: &mut ObjectReader<'_>) -> Result<Box<dyn ReceiverTask>, ConfigError> {
+    options.read::<K>()?.into_task()
+}
+
+/// The options that every receiver has.
+#[derive(Deserialize, JsonSchema)]
+struct CommonReceiverKeys {
+    /// If true, data is confirmed to its sender only once every sink has delivered or synced it. The default is false.
+    #[serde(default)]
+    durable: bool,
+    /// Rules for this receiver's messages, which run before the router's.
+    #[expect(dead_code, reason = "the router reads the rules from the entry")]
+    process_messages: Option<ConfigNode>,
+}
+
+/// Reads the entry of `receivers` whose key is `name`. This opens no socket and starts no task.
+pub fn configure(name: &str, entry: &ConfigNode) -> Result<Receiver, ConfigError> {
+    let mut options = entry.table()?;
+    let receiver_type = options.choice("type", "receiver type", RECEIVER_TYPES)?;
+    let task = (receiver_type.configure)(&mut options)?;
+    let common: CommonReceiverKeys = options.read()?;
+    options.finish();
+
+    Ok(Receiver {
+        name: name.to_owned(),
+        entry: entry.clone(),
+        task,
+        is_durable: common.durable,
+        label: format!("{}({name})", receiver_type.source_prefix),
+        health: Arc::default(),
+    })
+}
+
+/// Returns the schema of one entry of `receivers`. It allows any value for `process_messages`.
+pub fn schema(generator: &mut SchemaGenerator) -> Schema {
+    let mut variants = Vec::new();
+    for (name, receiver_type) in RECEIVER_TYPES {
+        variants.push((*name, (receiver_type.schema)(generator)));
+    }
+    schema::all_of([schema::tagged_by("type", variants), schema::of::<CommonReceiverKeys>(generator)])
+}

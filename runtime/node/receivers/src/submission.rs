@@ -1,0 +1,63 @@
+//! The types in which a receiver hands data to the router, and gets the router's answer.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use ccrt_message::Message;
+use ccrt_message::line_protocol::{BadLine, Precision};
+use futures_util::future::BoxFuture;
+use tokio::sync::oneshot;
+
+/// The data of one request, NATS message or poll.
+#[derive(Clone)]
+pub enum Payload {
+    /// Unparsed line protocol, and the unit of its timestamps. With `None`, their magnitude tells the unit.
+    Lines(Bytes, Option<Precision>),
+    /// Messages that the receiver has made itself, which have their meta `source` already.
+    Messages(Arc<[Message]>),
+}
+
+/// A payload on its way to the router.
+pub struct Submission {
+    /// The data that was received.
+    pub payload: Payload,
+    /// True if every sink must have room for the payload, and the receipt must report on its delivery.
+    pub is_durable: bool,
+    /// The channel for the receipt. Dropping it says that nothing was taken, and that the receiver should try again.
+    pub reply: oneshot::Sender<Receipt>,
+}
+
+/// The router's confirmation that it has taken a payload.
+#[derive(Default)]
+pub struct Receipt {
+    /// The number of lines that the router has refused.
+    pub refused: u64,
+    /// The first few of the refused lines.
+    pub bad_lines: Vec<BadLine>,
+    /// Resolves to true once every sink has delivered or synced the payload, and to false if one never will.
+    ///
+    /// This is `None` unless the submission is durable.
+    #[deprecated = "durability"]
+    pub safe: Option<BoxFuture<'static, bool>>,
+}
+
+impl Receipt {
+    /// Waits until the sender may forget its data. Returns false if the sender never may.
+    pub(crate) async fn wait_until_durable(&mut self) -> bool {
+        match self.safe.take() {
+            Some(durability) => durability.await,
+            None => true,
+        }
+    }
+}
+
+/// A receiver's end of the channel to the router.
+pub trait RouterHandle: Send + Sync {
+    /// Queues a submission or drops it, and never waits. Returns false if the router has ended.
+    fn submit(&self, submission: Submission) -> bool;
+
+    /// Returns the number of submissions that the router works on at once.
+    fn threads(&self) -> usize {
+        1
+    }
+}
