@@ -61,7 +61,7 @@ impl Queries {
         let count = |part: &jobs::SubCluster| {
             let running =
                 JobFilter::running().with(TextField::Cluster, &cluster).with(TextField::SubCluster, &part.name);
-            Ok(Count { name: part.name.clone(), count: service.database.jobs_by_host(viewer, &running)?.len() })
+            Ok(Count { name: part.name.clone(), count: service.database.hosts_of_jobs(viewer, &running)?.len() })
         };
         service.clusters.get(&cluster)?.sub_clusters.iter().map(count).collect()
     }

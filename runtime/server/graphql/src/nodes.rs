@@ -34,7 +34,7 @@ impl NodeFilter {
         ];
         for (input, field) in texts {
             for pattern in input.into_iter().flat_map(StringInput::matches) {
-                nodes.retain(|node| pattern.holds_for(field(node)));
+                nodes.retain(|node| pattern.matches(field(node)));
             }
         }
         nodes.retain(|jobs::NodeRecord { state, .. }| {
@@ -172,7 +172,12 @@ impl Queries {
         let Asker { service, viewer, .. } = asker(context)?;
         let start = filter.iter().flatten().filter_map(|filter| filter.time_start).max().unwrap_or(now() - 86_400);
         let ids: Vec<_> = find(context, filter)?.iter().map(|node| node.id).collect();
-        let counts = service.database.count_states(viewer, &ids, kind == "health", start)?;
+        let counts = service.database.count_node_states(
+            viewer,
+            &ids,
+            if kind == "health" { jobs::NodeStateKind::Health } else { jobs::NodeStateKind::Scheduler },
+            start,
+        )?;
         let of_state = |counts: &[jobs::StateCount]| NodeStatesTimed {
             state: counts[0].state.clone(),
             counts: counts.iter().map(|count| count.nodes).collect(),

@@ -223,7 +223,7 @@ impl Queries {
             (min..max).contains(&value).then(|| ((value / min).log(max / min) * count as f64) as usize)
         };
         for job in surveyed(context, Some(filter))? {
-            let metrics = match service.metrics(viewer, job.id, &LoadedMetrics::ROOFLINE, &[]) {
+            let metrics = match service.metrics(viewer, job.id, &LoadedMetrics::ROOFLINE_METRICS, &[]) {
                 Err(ServiceError::Missing(_)) => continue,
                 found => found?,
             };
@@ -284,7 +284,7 @@ impl JobsStatistics {
         let Asker { service, viewer, values, .. } = asker(context)?;
         values.spend(HISTOGRAM_VALUES)?;
         let found = service.database.histogram(viewer, filter, field, width)?;
-        Ok((0..count).map(|bin| (bin, found.iter().find(|one| one.0 == bin).map_or(0, |one| one.1))).collect())
+        Ok((0..count).map(|bin| (bin, found.iter().find(|one| one.index == bin).map_or(0, |one| one.jobs))).collect())
     }
 
     fn by_value(&self, context: &Context<'_>, field: &NumberField) -> Result<Vec<HistoPoint>> {
@@ -294,7 +294,7 @@ impl JobsStatistics {
             .database
             .histogram(viewer, &self.filter(), field, 1.0)?
             .into_iter()
-            .map(|(value, count)| HistoPoint { count, value })
+            .map(|bin| HistoPoint { count: bin.jobs, value: bin.index })
             .collect())
     }
 }
@@ -337,7 +337,7 @@ impl JobsStatistics {
     async fn hist_metrics(&self, context: &Context<'_>) -> Result<Vec<MetricHistoPoints>> {
         let Asker { service, viewer, .. } = asker(context)?;
         let own = self.filter();
-        let chosen = own.fixed(TextField::Cluster);
+        let chosen = own.exact_value(TextField::Cluster);
         let clusters = service.clusters.0.iter().filter(|cluster| chosen.is_none_or(|name| name == cluster.name));
         let parts = clusters.flat_map(|cluster| &cluster.sub_clusters);
         let mut histograms = Vec::new();

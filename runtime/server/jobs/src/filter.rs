@@ -1,131 +1,12 @@
-//! Which jobs, in which order, and which page of them.
+//! Describes a list of jobs: which jobs, in which order, and which page of them.
 
-use crate::{JobState, Result, ServiceError};
-use ccrt_database::keywords;
+use ccrt_database::{Result, ServiceError, keywords};
+use ccrt_system::now_in_seconds;
 
-/// A job's fields that are text.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[expect(missing_docs, reason = "they are a job's fields")]
-pub enum TextField {
-    JobId,
-    User,
-    Project,
-    Name,
-    Cluster,
-    SubCluster,
-    Partition,
-    Shared,
-    /// Any of its hosts.
-    Host,
-}
+use crate::model::JobState;
 
-/// A job's fields that are numbers.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-#[expect(missing_docs, reason = "they are a job's fields")]
-pub enum NumberField {
-    Id,
-    JobId,
-    ArrayJobId,
-    #[default]
-    StartTime,
-    EndTime,
-    Duration,
-    Walltime,
-    Nodes,
-    Hwthreads,
-    Accelerators,
-    Energy,
-    /// With its key, such as `flops_any_avg`.
-    Footprint(String),
-}
-
-/// What a text must be like. Only `Is`, `IsNot` and `Among` mind the case.
-#[derive(Clone, Debug, PartialEq, Eq)]
-#[expect(missing_docs, reason = "the names say it")]
-pub enum TextMatch {
-    Is(String),
-    IsNot(String),
-    Contains(String),
-    StartsWith(String),
-    EndsWith(String),
-    Among(Vec<String>),
-}
-
-keywords! {
-    /// Which tagged jobs a deletion leaves. `user` is for tags of other types than `app` and `jobClass`.
-    #[derive(Default)]
-    pub Spared { #[default] None = "none", All = "all", User = "user" }
-}
-
-/// One thing that must hold for a job.
-#[derive(Clone, Debug, PartialEq)]
-pub enum JobCondition {
-    /// A text matches.
-    Text(TextField, TextMatch),
-    /// A number is at least this.
-    AtLeast(NumberField, f64),
-    /// A number is at most this.
-    AtMost(NumberField, f64),
-    /// Its state is one of these.
-    States(Vec<JobState>),
-    /// Its id in the database is one of these.
-    Ids(Vec<i64>),
-    /// It has one of these tags.
-    Tags(Vec<i64>),
-    /// It doesn't run, doesn't wait for the archiver, and has no tag that spares it.
-    Disposable(Spared),
-    /// The retention hasn't come this far with it.
-    Awaits(RetentionAction),
-}
-
-/// What the retention does with a job's archive. The database keeps these numbers.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum RetentionAction {
-    /// It is copied to the target.
-    Copy = 1,
-    /// It is removed.
-    Removal = 2,
-}
-
-/// Conditions that must all hold.
-#[derive(Clone, Debug, Default, PartialEq)]
-pub struct JobFilter(pub Vec<JobCondition>);
-
-/// The order of a list. By default the newest job is first.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct JobOrder {
-    /// By what.
-    pub field: NumberField,
-    /// Whether the smallest is first.
-    pub is_ascending: bool,
-}
-
-/// A part of a list.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Pagination {
-    /// How many come before it.
-    pub offset: i64,
-    /// How many it has at most.
-    pub limit: i64,
-}
-
-impl Pagination {
-    /// The whole list.
-    pub const ALL: Self = Self::first(i64::MAX);
-
-    /// The start of the list.
-    pub const fn first(limit: i64) -> Self {
-        Self { offset: 0, limit }
-    }
-
-    /// Pages count from 1.
-    pub fn numbered(page: i64, size: i64) -> Self {
-        Self { offset: (page.max(1) - 1).saturating_mul(size), limit: size }
-    }
-}
-
-/// The spans of time that end now and have a name, in seconds.
-pub const SPANS: [(&str, i64); 6] = [
+/// The spans of time that end now and have a name, with their lengths in seconds.
+const NAMED_SPANS: [(&str, i64); 6] = [
     ("last15m", 900),
     ("last1h", 3600),
     ("last6h", 21_600),
@@ -134,28 +15,67 @@ pub const SPANS: [(&str, i64); 6] = [
     ("last30d", 2_592_000),
 ];
 
-/// One of the [`SPANS`].
+/// Returns the length in seconds of a named span of time, such as `last24h`.
+#[deprecated = "named_span_seconds"]
 pub fn span_named(name: &str) -> Result<i64> {
-    ccrt_config::choose("range", name, &SPANS).copied().map_err(|reason| ServiceError::invalid("range", reason))
+    ccrt_config::choose("range", name, &NAMED_SPANS).copied().map_err(|reason| ServiceError::invalid("range", reason))
 }
 
-impl TextMatch {
-    /// As the database would have it.
-    pub fn holds_for(&self, text: &str) -> bool {
-        let lower = str::to_ascii_lowercase;
-        match self {
-            Self::Is(other) => text == other,
-            Self::IsNot(other) => text != other,
-            Self::Contains(part) => lower(text).contains(&lower(part)),
-            Self::StartsWith(part) => lower(text).starts_with(&lower(part)),
-            Self::EndsWith(part) => lower(text).ends_with(&lower(part)),
-            Self::Among(others) => others.iter().any(|other| text == other),
-        }
-    }
+/// A field of a job that a filter compares as text.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum TextField {
+    /// The scheduler's id of the job.
+    JobId,
+    /// The username of the job's owner.
+    User,
+    /// The project that the job is accounted to.
+    Project,
+    /// The name that the job has in the scheduler.
+    Name,
+    /// The name of the job's cluster.
+    Cluster,
+    /// The name of the job's subcluster.
+    SubCluster,
+    /// The scheduler's partition.
+    Partition,
+    /// The word that says who else may run on the job's nodes, such as `multi_user`.
+    Shared,
+    /// The name of any one of the job's hosts.
+    Host,
+}
+
+/// A field of a job that is a number, to filter or to sort by.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub enum NumberField {
+    /// The job's id in the database.
+    Id,
+    /// The scheduler's id of the job.
+    JobId,
+    /// The scheduler's id of the job's array.
+    ArrayJobId,
+    /// The time of the job's start.
+    #[default]
+    StartTime,
+    /// The time of the job's end, which is now for a running job.
+    EndTime,
+    /// The seconds that the job has run.
+    Duration,
+    /// The seconds that the job may run.
+    Walltime,
+    /// The number of nodes.
+    Nodes,
+    /// The number of hardware threads.
+    Hwthreads,
+    /// The number of accelerators.
+    Accelerators,
+    /// The energy in kWh.
+    Energy,
+    /// The footprint with this key, such as `flops_any_avg`.
+    Footprint(String),
 }
 
 impl NumberField {
-    /// The field of that name in JSON.
+    /// Returns the field that has this name in a URL or in JSON. A footprint's name is `footprint.KEY`.
     pub fn named(name: &str) -> Option<Self> {
         Some(match name {
             "id" => Self::Id,
@@ -174,81 +94,221 @@ impl NumberField {
     }
 }
 
+/// A test for a text.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum TextMatch {
+    /// The text is exactly this.
+    Is(String),
+    /// The text is anything but this.
+    IsNot(String),
+    /// The text contains this, in any case of ASCII letters.
+    Contains(String),
+    /// The text starts with this, in any case of ASCII letters.
+    StartsWith(String),
+    /// The text ends with this, in any case of ASCII letters.
+    EndsWith(String),
+    /// The text is exactly one of these.
+    Among(Vec<String>),
+}
+
+impl TextMatch {
+    /// Returns whether `text` passes the test, by the same rules as in the database.
+    pub fn matches(&self, text: &str) -> bool {
+        let lower = str::to_ascii_lowercase;
+        match self {
+            Self::Is(other) => text == other,
+            Self::IsNot(other) => text != other,
+            Self::Contains(part) => lower(text).contains(&lower(part)),
+            Self::StartsWith(part) => lower(text).starts_with(&lower(part)),
+            Self::EndsWith(part) => lower(text).ends_with(&lower(part)),
+            Self::Among(others) => others.iter().any(|other| text == other),
+        }
+    }
+}
+
+keywords! {
+    /// The tags that protect a job from a deletion or from the retention.
+    #[derive(Default)]
+    #[deprecated = "SparedTags"]
+    pub Spared {
+        /// No tag protects a job.
+        #[default]
+        None = "none",
+        /// Any tag protects a job.
+        All = "all",
+        /// Any tag protects a job, apart from those of the automatic types `app` and `jobClass`.
+        User = "user",
+    }
+}
+
+/// How far the retention has come with a job's archive. The column `is_retired` stores these numbers.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum RetentionAction {
+    /// The job's archive is copied to the retention's target.
+    Copy = 1,
+    /// The job's archive is removed.
+    Removal = 2,
+}
+
+/// One condition that a job must meet.
+#[derive(Clone, Debug, PartialEq)]
+pub enum JobCondition {
+    /// The field passes the test.
+    Text(TextField, TextMatch),
+    /// The field is at least this number.
+    AtLeast(NumberField, f64),
+    /// The field is at most this number.
+    AtMost(NumberField, f64),
+    /// The job's state is one of these.
+    States(Vec<JobState>),
+    /// The job's id in the database is one of these.
+    Ids(Vec<i64>),
+    /// The job has a tag with one of these ids.
+    Tags(Vec<i64>),
+    /// The job doesn't run, doesn't wait for the archiver, and has no tag that protects it.
+    Disposable(Spared),
+    /// The retention hasn't yet taken this step with the job.
+    AwaitsRetention(RetentionAction),
+}
+
+/// The conditions that a job must all meet. The default passes every job.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct JobFilter(pub Vec<JobCondition>);
+
 impl JobFilter {
-    /// With one more condition.
+    /// Returns the filter for the jobs that are running.
+    pub fn running() -> Self {
+        Self(vec![JobCondition::States(vec![JobState::Running])])
+    }
+
+    /// Adds a condition.
     #[must_use]
     pub fn and(mut self, condition: JobCondition) -> Self {
         self.0.push(condition);
         self
     }
 
-    /// With a text that must be exactly this.
+    /// Adds the condition that `field` is exactly `value`.
     #[must_use]
+    #[deprecated = "and_equals"]
     pub fn with(self, field: TextField, value: &str) -> Self {
         self.and(JobCondition::Text(field, TextMatch::Is(value.into())))
     }
 
-    /// What a text must be exactly, if anything.
-    pub fn fixed(&self, field: TextField) -> Option<&str> {
-        self.0.iter().find_map(|one| match one {
-            JobCondition::Text(text, TextMatch::Is(value)) if *text == field => Some(&**value),
+    /// Returns the value that the filter demands of `field`, if it demands an exact one.
+    pub fn exact_value(&self, field: TextField) -> Option<&str> {
+        self.0.iter().find_map(|condition| match condition {
+            JobCondition::Text(tested, TextMatch::Is(value)) if *tested == field => Some(value.as_str()),
             _ => None,
         })
     }
 
-    /// The jobs that run.
-    pub fn running() -> Self {
-        Self(vec![JobCondition::States(vec![JobState::Running])])
-    }
-
-    /// From a URL's parameters, in either dialect. An empty value sets no condition.
+    /// Reads a filter from a URL's parameters, as the REST API or the web pages name them.
+    ///
+    /// An empty value sets no condition. If `state`, `tag` or `dbId` is repeated, any of its values passes.
     pub fn from_parameters<'a>(parameters: impl IntoIterator<Item = (&'a str, &'a str)>) -> Result<Self> {
-        let mut filter = Self::default();
+        let mut conditions = Vec::new();
         let mut states = Vec::new();
         let mut tags = Vec::new();
         let mut ids = Vec::new();
         for (key, value) in parameters {
-            let invalid = |reason: &dyn std::fmt::Display| ServiceError::invalid(format_args!("{key:.60}"), reason);
-            let text = |field| JobCondition::Text(field, TextMatch::Is(value.into()));
+            if value.is_empty() {
+                continue;
+            }
+            let invalid = |reason: &str| ServiceError::invalid(format_args!("{key:.60}"), reason);
+            let equals = |field| JobCondition::Text(field, TextMatch::Is(value.into()));
             match key {
-                _ if value.is_empty() => {}
-                "state" => states.push(value.parse().map_err(|reason| invalid(&reason))?),
-                "tag" => tags.push(value.parse().map_err(|_| invalid(&"expected a tag's id"))?),
-                "dbId" => ids.push(value.parse().map_err(|_| invalid(&"expected a job's id"))?),
-                "range" => filter
-                    .0
-                    .push(JobCondition::AtLeast(NumberField::StartTime, (crate::now() - span_named(value)?) as f64)),
-                "cluster" => filter.0.push(text(TextField::Cluster)),
-                "subCluster" => filter.0.push(text(TextField::SubCluster)),
-                "partition" => filter.0.push(text(TextField::Partition)),
-                "user" => filter.0.push(text(TextField::User)),
-                "project" => filter.0.push(text(TextField::Project)),
-                "shared" => filter.0.push(text(TextField::Shared)),
-                "node" => filter.0.push(text(TextField::Host)),
-                "jobName" => filter.0.push(JobCondition::Text(TextField::Name, TextMatch::Contains(value.into()))),
-                _ => filter.0.extend(bounds(key, value).map_err(|reason| invalid(&reason))?),
+                "state" => states.push(value.parse::<JobState>().map_err(|reason| invalid(&reason))?),
+                "tag" => tags.push(value.parse().map_err(|_| invalid("expected a tag's id"))?),
+                "dbId" => ids.push(value.parse().map_err(|_| invalid("expected a job's id"))?),
+                "range" => {
+                    let earliest = now_in_seconds() - span_named(value)?;
+                    conditions.push(JobCondition::AtLeast(NumberField::StartTime, earliest as f64));
+                }
+                "cluster" => conditions.push(equals(TextField::Cluster)),
+                "subCluster" => conditions.push(equals(TextField::SubCluster)),
+                "partition" => conditions.push(equals(TextField::Partition)),
+                "user" => conditions.push(equals(TextField::User)),
+                "project" => conditions.push(equals(TextField::Project)),
+                "shared" => conditions.push(equals(TextField::Shared)),
+                "node" => conditions.push(equals(TextField::Host)),
+                "jobName" => conditions.push(JobCondition::Text(TextField::Name, TextMatch::Contains(value.into()))),
+                _ => conditions.extend(parse_bounds(key, value).map_err(invalid)?),
             }
         }
-        filter.0.extend((!states.is_empty()).then_some(JobCondition::States(states)));
-        filter.0.extend((!ids.is_empty()).then_some(JobCondition::Ids(ids)));
-        filter.0.extend((!tags.is_empty()).then_some(JobCondition::Tags(tags)));
-        Ok(filter)
+
+        if !states.is_empty() {
+            conditions.push(JobCondition::States(states));
+        }
+        if !ids.is_empty() {
+            conditions.push(JobCondition::Ids(ids));
+        }
+        if !tags.is_empty() {
+            conditions.push(JobCondition::Tags(tags));
+        }
+        Ok(Self(conditions))
     }
 }
 
-/// From `FIELD=N`, `FIELD=FROM-TO`, `FIELD[from]=N` or `FIELD[to]=N`.
-fn bounds(key: &str, value: &str) -> Result<Vec<JobCondition>, &'static str> {
-    let (name, (from, to)) = match (key.strip_suffix("[from]"), key.strip_suffix("[to]")) {
-        (Some(name), _) => (name, (value, "")),
-        (_, Some(name)) => (name, ("", value)),
-        _ => (key, value.split_once('-').unwrap_or((value, value))),
+/// Parses a parameter of the form `FIELD=N`, `FIELD=FROM-TO`, `FIELD[from]=N` or `FIELD[to]=N`.
+fn parse_bounds(key: &str, value: &str) -> Result<Vec<JobCondition>, &'static str> {
+    let (name, from, to) = if let Some(name) = key.strip_suffix("[from]") {
+        (name, value, "")
+    } else if let Some(name) = key.strip_suffix("[to]") {
+        (name, "", value)
+    } else if let Some((from, to)) = value.split_once('-') {
+        (key, from, to)
+    } else {
+        (key, value, value)
     };
     let field = NumberField::named(name).ok_or("unknown parameter")?;
-    let number = |text: &str| {
-        let parse =
-            || text.parse().ok().filter(|number: &f64| number.is_finite()).ok_or("expected a number, or FROM-TO");
-        (!text.is_empty()).then(parse).transpose()
-    };
-    let least = number(from)?.map(|least| JobCondition::AtLeast(field.clone(), least));
-    Ok(least.into_iter().chain(number(to)?.map(|most| JobCondition::AtMost(field, most))).collect())
+
+    let mut conditions = Vec::new();
+    if !from.is_empty() {
+        conditions.push(JobCondition::AtLeast(field.clone(), parse_bound(from)?));
+    }
+    if !to.is_empty() {
+        conditions.push(JobCondition::AtMost(field, parse_bound(to)?));
+    }
+    Ok(conditions)
+}
+
+fn parse_bound(text: &str) -> Result<f64, &'static str> {
+    match text.parse::<f64>() {
+        Ok(number) if number.is_finite() => Ok(number),
+        _ => Err("expected a number, or FROM-TO"),
+    }
+}
+
+/// The order of a list of jobs. By default the job that started last is first.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct JobOrder {
+    /// The field to sort by.
+    pub field: NumberField,
+    /// True if the smallest value is first.
+    pub is_ascending: bool,
+}
+
+/// One page of a list.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Pagination {
+    /// The number of items before the page.
+    pub offset: i64,
+    /// The greatest number of items on the page.
+    pub limit: i64,
+}
+
+impl Pagination {
+    /// The whole list as one page.
+    pub const ALL: Self = Self::first(i64::MAX);
+
+    /// Returns the page with the first `limit` items.
+    pub const fn first(limit: i64) -> Self {
+        Self { offset: 0, limit }
+    }
+
+    /// Returns the page with this number, counted from 1, where each page has `size` items.
+    pub fn numbered(page: i64, size: i64) -> Self {
+        Self { offset: (page.max(1) - 1).saturating_mul(size), limit: size }
+    }
 }

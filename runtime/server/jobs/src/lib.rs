@@ -1,8 +1,9 @@
-//! The job service: jobs, tags and node states in SQLite, and their metrics and archive.
+//! The job service: jobs, tags and node states in SQLite, the metrics of jobs, and the job archive.
 //!
-//! A [`JobService`] joins the [`JobDatabase`], the job [`JobArchive`], the [`Clusters`] and the sources of
-//! metrics. Whatever reads a job takes a [`Principal`](ccrt_accounts::Principal), which alone decides who sees what. [`JobWorkers`]
-//! archive stopped jobs and apply the retention. Nothing here serves HTTP, and every call blocks.
+//! A [`JobService`] joins the [`JobDatabase`], the [`JobArchive`], the site's [`Clusters`] and the sources of metrics.
+//! Each call that reads a [`Job`] takes a [`Principal`](ccrt_accounts::Principal), which alone decides what it returns.
+//! [`JobWorkers`] are the threads that archive stopped jobs and apply the retention. Nothing here serves HTTP, and
+//! every call blocks.
 //!
 //! ```
 //! use ccrt_accounts::Principal;
@@ -11,33 +12,36 @@
 //! let folder = tempfile::tempdir()?;
 //! let database = JobDatabase::open(&folder.path().join("job.db"))?;
 //! let filter = JobFilter::from_parameters([("state", "running"), ("numNodes[from]", "4")])?;
-//! assert!(database.jobs(&Principal::service(), &filter, &JobOrder::default(), Pagination::first(25), false)?.is_empty());
+//! let jobs = database.jobs(&Principal::service(), &filter, &JobOrder::default(), Pagination::first(25), false)?;
+//! assert!(jobs.is_empty());
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 //!
-//! `docs/server.md` and `docs/job-archive.md` give the rules and the formats.
+//! Times are seconds since 1970, and durations are seconds, unless a comment says otherwise. `docs/server.md` and
+//! `docs/job-archive.md` give the rules and the formats.
 
 mod access;
 pub mod archive;
 mod config;
 mod database;
 mod filter;
+mod kind_schema;
 mod model;
 mod service;
 mod sources;
+mod worker_signal;
 mod workers;
 
 pub use access::writable_tag_scopes;
 pub use archive::JobArchive;
 pub use ccrt_database::{Result, ServiceError, json};
-pub use config::JobServiceConfig;
-pub use database::{Group, JobDatabase, NodeRecord, NodeStateRecord, StateCount, UsageOrder, UsageSums};
+pub use ccrt_system::now_in_seconds as now;
+pub use config::{JobServiceConfig, JobServiceMainKeys, JobServiceTopKeys};
+pub use database::{Group, HistogramBin, JobDatabase, NodeStateKind, StateCount, UsageOrder, UsageSums};
 pub use filter::{
-    JobCondition, JobFilter, JobOrder, NumberField, Pagination, RetentionAction, SPANS, Spared, TextField, TextMatch,
+    JobCondition, JobFilter, JobOrder, NumberField, Pagination, RetentionAction, Spared, TextField, TextMatch,
     span_named,
 };
 pub use model::*;
 pub use service::{JobKey, JobService, LoadedMetrics, NodeStateReport, RooflinePoint, StopJobRequest};
 pub use workers::JobWorkers;
-
-pub use ccrt_system::now_in_seconds as now;

@@ -1,122 +1,196 @@
-//! Files in a bucket of S3.
+//! Stores files in a bucket of S3.
 
+use std::fmt;
 use std::time::Duration;
 
-use ccrt_config::{ConfigError, ObjectReader};
-use ccrt_network::{Secret, read_url};
+use ccrt_config::{ConfigError, ConfigNode, NonEmpty};
+use ccrt_database::{Result, ServiceError};
+use ccrt_network::{HttpUrl, Secret, excerpt};
 use futures_util::TryStreamExt;
 use object_store::aws::{AmazonS3, AmazonS3Builder};
-use object_store::path::Path;
+use object_store::path::Path as ObjectPath;
 use object_store::{ClientOptions, ObjectStore, ObjectStoreExt, RetryConfig};
+use schemars::JsonSchema;
+use serde::Deserialize;
 use url::Url;
 
-use super::tree::Objects;
-use crate::{Result, ServiceError};
+use super::file_storage::FileStorage;
 
-const TIMEOUT: Duration = Duration::from_secs(120);
+const REQUEST_TIMEOUT: Duration = Duration::from_secs(120);
 
-/// Longer outages are for the archiver's queue.
-const RETRIES: usize = 2;
+/// The retries of one request. The archiver's queue bridges longer outages.
+const MAX_RETRIES: usize = 2;
 
-/// A bucket, and how to get in.
+/// An archive in a bucket of S3.
+#[derive(Deserialize, JsonSchema)]
+#[serde(rename_all = "kebab-case")]
+pub(super) struct BucketKeys {
+    /// The id of the access key. Without it and `secret-key`, AWS's variables or the instance's role count.
+    #[serde(default)]
+    access_key: NonEmpty<Secret>,
+    /// The secret that belongs to `access-key`.
+    #[serde(default)]
+    secret_key: NonEmpty<Secret>,
+    /// The name of the bucket.
+    bucket: String,
+    /// The URL of the S3 service. The default is AWS's.
+    #[serde(default)]
+    endpoint: NonEmpty<HttpUrl>,
+    /// The bucket's region.
+    #[serde(default)]
+    region: NonEmpty<String>,
+    /// True to put the bucket's name in the URL's path. By default it goes before the endpoint's host name.
+    #[serde(default)]
+    use_path_style: bool,
+    #[serde(rename = "..")]
+    #[schemars(skip)]
+    node: ConfigNode,
+}
+
+/// The address of a bucket, and the key for access to it.
 #[derive(Clone, Debug)]
 pub struct BucketOptions {
     bucket: String,
+    /// The URL of the S3 service, or `None` for AWS's.
     endpoint: Option<Url>,
     region: Option<String>,
-    keys: Option<(Secret, Secret)>,
+    /// With `None`, AWS's variables in the environment count.
+    access_key: Option<S3AccessKey>,
     uses_path_style: bool,
 }
 
+/// The two halves of a key for S3.
+#[derive(Clone, Debug)]
+struct S3AccessKey {
+    id: Secret,
+    secret: Secret,
+}
+
 impl BucketOptions {
-    pub(super) fn read(options: &mut ObjectReader<'_>) -> Result<Self, ConfigError> {
-        let keys = match (Secret::read(options, "access-key")?, Secret::read(options, "secret-key")?) {
-            (Some(access), Some(secret)) => Some((access, secret)),
+    pub(super) fn new(keys: BucketKeys) -> Result<Self, ConfigError> {
+        let access_key = match (keys.access_key.0, keys.secret_key.0) {
+            (Some(id), Some(secret)) => Some(S3AccessKey { id, secret }),
             (None, None) => None,
-            _ => return Err(options.node().key_problem(r#"give both "access-key" and "secret-key""#)),
+            _ => return Err(keys.node.key_problem(r#"give both "access-key" and "secret-key""#)),
         };
         Ok(Self {
-            bucket: options.required("bucket")?,
-            endpoint: options.given("endpoint").map(read_url).transpose()?,
-            region: options.text("region")?,
-            uses_path_style: options.or_default("use-path-style")?,
-            keys,
+            bucket: keys.bucket,
+            endpoint: keys.endpoint.0.map(|url| url.0),
+            region: keys.region.0,
+            access_key,
+            uses_path_style: keys.use_path_style,
         })
     }
 }
 
-impl std::fmt::Display for BucketOptions {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        write!(f, "s3://{}", self.bucket)?;
-        self.endpoint.as_ref().map_or(Ok(()), |url| write!(f, " at {}", url.origin().ascii_serialization()))
+impl fmt::Display for BucketOptions {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(formatter, "s3://{}", self.bucket)?;
+        if let Some(url) = &self.endpoint {
+            write!(formatter, " at {}", url.origin().ascii_serialization())?;
+        }
+        Ok(())
     }
 }
 
-pub(super) struct Bucket(AmazonS3);
+/// A tree of files as the objects of a bucket.
+pub(super) struct BucketStorage {
+    client: AmazonS3,
+}
 
-impl Bucket {
-    /// Without keys, AWS's variables in the environment count.
-    pub(super) fn connect(options: &BucketOptions) -> Result<Self> {
-        let mut builder = match &options.keys {
-            Some((access, secret)) => {
-                AmazonS3Builder::new().with_access_key_id(access.reveal()).with_secret_access_key(secret.reveal())
+impl BucketStorage {
+    /// Creates the client. It sends no request yet.
+    pub(super) fn new(options: &BucketOptions) -> Result<Self> {
+        let mut builder = match &options.access_key {
+            Some(key) => {
+                AmazonS3Builder::new().with_access_key_id(key.id.reveal()).with_secret_access_key(key.secret.reveal())
             }
             None => AmazonS3Builder::from_env(),
         };
-        builder = options.region.iter().fold(builder, AmazonS3Builder::with_region);
-        // An address can't have the bucket before it.
-        let is_virtual = !options.uses_path_style && options.endpoint.as_ref().is_none_or(|url| url.domain().is_some());
-        if let Some(mut url) = options.endpoint.clone() {
-            if let Some(host) = url.domain().filter(|_| is_virtual).map(|host| format!("{}.{host}", options.bucket)) {
+        if let Some(region) = &options.region {
+            builder = builder.with_region(region);
+        }
+
+        // The bucket's name can't stand before an IP address.
+        let has_host_name = options.endpoint.as_ref().is_none_or(|url| url.domain().is_some());
+        let is_bucket_in_host = has_host_name && !options.uses_path_style;
+        if let Some(endpoint) = &options.endpoint {
+            let mut url = endpoint.clone();
+            if is_bucket_in_host && let Some(domain) = endpoint.domain() {
+                let host = format!("{}.{domain}", options.bucket);
                 url.set_host(Some(&host)).map_err(|error| ServiceError::invalid("bucket", error))?;
             }
             builder = builder.with_endpoint(url.as_str().trim_end_matches('/'));
         }
-        let builder = builder
+
+        let client = builder
             .with_bucket_name(&options.bucket)
-            .with_virtual_hosted_style_request(is_virtual)
-            .with_client_options(ClientOptions::new().with_allow_http(true).with_timeout(TIMEOUT))
-            .with_retry(RetryConfig { max_retries: RETRIES, ..RetryConfig::default() });
-        builder.build().map(Self).map_err(ServiceError::unavailable)
+            .with_virtual_hosted_style_request(is_bucket_in_host)
+            .with_client_options(ClientOptions::new().with_allow_http(true).with_timeout(REQUEST_TIMEOUT))
+            .with_retry(RetryConfig { max_retries: MAX_RETRIES, ..RetryConfig::default() })
+            .build()
+            .map_err(ServiceError::unavailable)?;
+        Ok(Self { client })
     }
 }
 
-/// Nothing, if there is no such object.
-fn wait<T>(work: impl Future<Output = object_store::Result<T>>) -> Result<Option<T>> {
-    match ccrt_network::runtime()?.block_on(work) {
-        Err(error @ object_store::Error::NotFound { .. }) if !error.to_string().contains("NoSuchBucket") => Ok(None),
-        result => result
-            .map(Some)
-            .map_err(|error| ServiceError::unavailable(ccrt_network::excerpt(error.to_string().as_bytes()))),
-    }
-}
-
-fn name_of(path: &str) -> Result<Path> {
-    Path::parse(path).map_err(|error| ServiceError::invalid("cluster", error))
-}
-
-impl Objects for Bucket {
-    fn get(&self, path: &str) -> Result<Option<Vec<u8>>> {
-        let name = name_of(path)?;
-        wait(async { Ok(self.0.get(&name).await?.bytes().await?.into()) })
+impl FileStorage for BucketStorage {
+    fn read(&self, path: &str) -> Result<Option<Vec<u8>>> {
+        let path = object_path(path)?;
+        run_request(async {
+            let object = self.client.get(&path).await?;
+            Ok(object.bytes().await?.into())
+        })
     }
 
-    fn put(&self, path: &str, content: &[u8]) -> Result<()> {
-        let written = wait(self.0.put(&name_of(path)?, content.to_vec().into()))?;
-        written.map(drop).ok_or_else(|| ServiceError::unavailable("there is no such bucket"))
+    fn write(&self, path: &str, content: &[u8]) -> Result<()> {
+        let path = object_path(path)?;
+        match run_request(self.client.put(&path, content.to_vec().into()))? {
+            Some(_) => Ok(()),
+            None => Err(ServiceError::unavailable("there is no such bucket")),
+        }
     }
 
     fn delete(&self, path: &str) -> Result<()> {
-        wait(self.0.delete(&name_of(path)?)).map(drop)
+        run_request(self.client.delete(&object_path(path)?))?;
+        Ok(())
     }
 
-    fn folders(&self) -> Result<Vec<String>> {
-        let listed = wait(self.0.list_with_delimiter(None))?;
-        Ok(listed.into_iter().flat_map(|listed| listed.common_prefixes).map(String::from).collect())
+    fn top_level_names(&self) -> Result<Vec<String>> {
+        let Some(listing) = run_request(self.client.list_with_delimiter(None))? else { return Ok(Vec::new()) };
+        Ok(listing.common_prefixes.into_iter().map(String::from).collect())
     }
 
-    fn find(&self, name: &str) -> Result<Vec<String>> {
-        let named = self.0.list(None).try_filter(|object| std::future::ready(object.location.filename() == Some(name)));
-        Ok(wait(named.map_ok(|object| String::from(object.location)).try_collect())?.unwrap_or_default())
+    fn find_files(&self, file_name: &str) -> Result<Vec<String>> {
+        let paths = run_request(async {
+            let mut objects = self.client.list(None);
+            let mut paths = Vec::new();
+            while let Some(object) = objects.try_next().await? {
+                if object.location.filename() == Some(file_name) {
+                    paths.push(String::from(object.location));
+                }
+            }
+            Ok(paths)
+        })?;
+        Ok(paths.unwrap_or_default())
     }
+}
+
+/// Blocks until a request is answered. Returns `None` if there is no such object, but an error for a missing bucket.
+fn run_request<T>(request: impl Future<Output = object_store::Result<T>>) -> Result<Option<T>> {
+    let error = match ccrt_network::runtime()?.block_on(request) {
+        Ok(reply) => return Ok(Some(reply)),
+        Err(error) => error,
+    };
+    // object_store has one variant for both cases, so only the text of S3's reply tells them apart.
+    let message = error.to_string();
+    if matches!(error, object_store::Error::NotFound { .. }) && !message.contains("NoSuchBucket") {
+        return Ok(None);
+    }
+    Err(ServiceError::unavailable(excerpt(message.as_bytes())))
+}
+
+/// Converts a path to an object's name. Only a cluster's name in the path can make that fail.
+fn object_path(path: &str) -> Result<ObjectPath> {
+    ObjectPath::parse(path).map_err(|error| ServiceError::invalid("cluster", error))
 }

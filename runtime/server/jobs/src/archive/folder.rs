@@ -1,57 +1,72 @@
-//! Files in a folder of this machine.
+//! Stores files in a folder of this machine.
 
 use std::fs;
-use std::io::{ErrorKind, Write};
+use std::io::{self, ErrorKind, Write};
+use std::os::unix::fs::{MetadataExt, fchown};
 use std::path::{Path, PathBuf};
 
+use ccrt_database::Result;
 use ccrt_system::files::{about, entries, remove_file, replace_file, sync_folder};
 
-use super::tree::Objects;
-use crate::Result;
+use super::file_storage::FileStorage;
 
-/// A job is five levels down. This leaves room, and ends a loop of links.
-const MAX_DEPTH: usize = 8;
+/// The depth at which a search stops. A job's files are five levels down, and the limit ends a loop of links.
+const MAX_SEARCH_DEPTH: usize = 8;
 
-pub(super) struct Folder(pub(super) PathBuf);
+/// The number of folders between a cluster's folder and a job's files.
+const FOLDERS_PER_JOB: usize = 3;
 
-impl Objects for Folder {
-    fn get(&self, path: &str) -> Result<Option<Vec<u8>>> {
-        let path = self.0.join(path);
+/// A tree of files in the local file system.
+pub(super) struct FolderStorage {
+    root: PathBuf,
+}
+
+impl FolderStorage {
+    pub(super) fn new(root: &Path) -> Self {
+        Self { root: root.to_owned() }
+    }
+}
+
+impl FileStorage for FolderStorage {
+    fn read(&self, path: &str) -> Result<Option<Vec<u8>>> {
+        let path = self.root.join(path);
         match fs::read(&path) {
+            Ok(content) => Ok(Some(content)),
             Err(error) if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory) => Ok(None),
-            content => Ok(Some(content.map_err(about(&path))?)),
+            Err(error) => Err(about(&path)(error).into()),
         }
     }
 
-    fn put(&self, path: &str, content: &[u8]) -> Result<()> {
-        Ok(overwrite(&self.0.join(path), content)?)
+    fn write(&self, path: &str, content: &[u8]) -> Result<()> {
+        Ok(replace_keeping_owner(&self.root.join(path), content)?)
     }
 
     fn delete(&self, path: &str) -> Result<()> {
-        remove_file(&self.0.join(path))?;
-        let job_folders = Path::new(path).ancestors().skip(1).take(3);
-        // Only an empty folder can be removed.
-        job_folders.take_while(|folder| fs::remove_dir(self.0.join(folder)).is_ok()).for_each(drop);
+        remove_file(&self.root.join(path))?;
+
+        // The job's folders go too, up to the first that isn't empty.
+        for folder in Path::new(path).ancestors().skip(1).take(FOLDERS_PER_JOB) {
+            if fs::remove_dir(self.root.join(folder)).is_err() {
+                break;
+            }
+        }
         Ok(())
     }
 
-    fn folders(&self) -> Result<Vec<String>> {
-        Ok(entries(&self.0)?.into_iter().map(|(name, _)| name).collect())
+    fn top_level_names(&self) -> Result<Vec<String>> {
+        Ok(entries(&self.root)?.into_iter().map(|(name, _path)| name).collect())
     }
 
-    fn find(&self, wanted: &str) -> Result<Vec<String>> {
+    fn find_files(&self, file_name: &str) -> Result<Vec<String>> {
         let mut found = Vec::new();
-        let mut folders = vec![(String::new(), self.0.clone())];
-        while let Some((prefix, folder)) = folders.pop() {
+        let mut unsearched = vec![(String::new(), self.root.clone())];
+        while let Some((prefix, folder)) = unsearched.pop() {
+            let depth = prefix.matches('/').count();
             for (name, path) in entries(&folder)? {
-                if name == wanted {
-                    found.push(prefix.clone() + &name);
-                } else if !name.contains(".json")
-                    && !name.starts_with('.')
-                    && name != "lost+found"
-                    && prefix.matches('/').count() < MAX_DEPTH
-                {
-                    folders.push((format!("{prefix}{name}/"), path));
+                if name == file_name {
+                    found.push(format!("{prefix}{name}"));
+                } else if depth < MAX_SEARCH_DEPTH && may_hold_jobs(&name) {
+                    unsearched.push((format!("{prefix}{name}/"), path));
                 }
             }
         }
@@ -59,9 +74,13 @@ impl Objects for Folder {
     }
 }
 
-/// Replaces a file in one step. It keeps its mode, and its owner where that is ours to say.
-pub(super) fn overwrite(path: &Path, content: &[u8]) -> std::io::Result<()> {
-    use std::os::unix::fs::{MetadataExt, fchown};
+/// Returns whether an entry could be a folder of the archive. Judging by its name spares a system call for each file.
+fn may_hold_jobs(name: &str) -> bool {
+    !name.contains(".json") && !name.starts_with('.') && name != "lost+found"
+}
+
+/// Replaces a file atomically and durably. The file keeps its mode, and its owner if this process may set that.
+pub(super) fn replace_keeping_owner(path: &Path, content: &[u8]) -> io::Result<()> {
     replace_file(path, |file| {
         if let Ok(old) = path.metadata() {
             let _ = fchown(&*file, Some(old.uid()), Some(old.gid()));
@@ -69,5 +88,8 @@ pub(super) fn overwrite(path: &Path, content: &[u8]) -> std::io::Result<()> {
         }
         file.write_all(content)
     })?;
-    path.parent().map_or(Ok(()), sync_folder)
+    if let Some(folder) = path.parent() {
+        sync_folder(folder)?;
+    }
+    Ok(())
 }

@@ -1,34 +1,60 @@
 //! Copies the jobs, tags and node states of cc-backend's database. `ccrt_database` copies the other tables.
+//!
+//! Where a value has several column names, cc-backend's versions differ in them.
 
-use ccrt_database::{CcBackendDatabase, CopiedJobTables, execute, first_column, go_json_column};
+use ccrt_database::{CcBackendDatabase, CopiedJobTables, Result, execute, first_column, go_json_column};
+use ccrt_system::now_in_seconds;
 use rusqlite::{Connection, Row};
 
-use super::{enqueue, insert_job, nodes, tags};
-use crate::{Job, JobState, JobTag, Result, Shared, monitoring};
+use super::archive_queue::queue_for_archiving;
+use super::job_rows::insert_job;
+use super::nodes::{insert_node_state, node_from_row};
+use super::tag_rows::attach_tag_by_id;
+use crate::model::{Job, JobState, JobTag, Shared, monitoring};
 
-pub(super) fn copy_job_tables(source: &CcBackendDatabase<'_>, target: &Connection) -> Result<CopiedJobTables> {
-    let mut jobs = source
-        .copy_table("job", "SELECT * FROM job", |row| copy_job(target, Job { id: row.get("id")?, ..job_of(row)? }))?;
-    jobs += source.copy_table("job_cache", "SELECT * FROM job_cache", |row| copy_job(target, job_of(row)?))?;
-    let tags = source.copy_table("tag", "SELECT * FROM tag", |row| {
-        let scope = first_column(row, &["tag_scope"]).unwrap_or_else(|| JobTag::GLOBAL.to_owned());
-        let id: i64 = row.get("id")?;
-        let kind: String = row.get("tag_type")?;
-        let name: String = row.get("tag_name")?;
-        execute(target, "INSERT INTO tag VALUES (?, ?, ?, ?)", (id, kind, name, scope)).map(drop)
-    })?;
-    let tagged =
-        "SELECT job_id, tag_id FROM jobtag WHERE job_id IN (SELECT id FROM job) AND tag_id IN (SELECT id FROM tag)";
-    source.copy_table("jobtag", tagged, |row| tags::attach_by_id(target, row.get(0)?, row.get(1)?))?;
-    let states =
-        "SELECT node.id, cluster, hostname, subcluster, iif(json_valid(meta_data), meta_data, '{}'), time_stamp,
+/// Selects the links between jobs and tags, without those whose job or tag is gone.
+const JOB_TAGS: &str =
+    "SELECT job_id, tag_id FROM jobtag WHERE job_id IN (SELECT id FROM job) AND tag_id IN (SELECT id FROM tag)";
+
+/// Selects the node states with the columns that [`node_from_row`] expects.
+const NODE_STATES: &str =
+    "SELECT node.id, cluster, hostname, subcluster, iif(json_valid(meta_data), meta_data, '{}'), time_stamp,
         node_state, health_state, CAST(coalesce(health_metrics, '') AS TEXT), jobs_running, cpus_allocated,
         memory_allocated, gpus_allocated FROM node JOIN node_state ON node_id = node.id";
-    source.copy_table("node_state", states, |row| nodes::insert(target, &nodes::node_of(row)?))?;
+
+pub(super) fn copy_job_tables(source: &CcBackendDatabase<'_>, target: &Connection) -> Result<CopiedJobTables> {
+    // Jobs keep their ids. Those in `job_cache` are numbered separately there, and so get new ones.
+    let mut jobs = source.copy_table("job", "SELECT * FROM job", |row| {
+        copy_job(&Job { id: row.get("id")?, ..job_from_row(row)? }, target)
+    })?;
+    jobs += source.copy_table("job_cache", "SELECT * FROM job_cache", |row| copy_job(&job_from_row(row)?, target))?;
+
+    let tags = source.copy_table("tag", "SELECT * FROM tag", |row| copy_tag(row, target))?;
+    source.copy_table("jobtag", JOB_TAGS, |row| attach_tag_by_id(target, row.get(0)?, row.get(1)?))?;
+    source.copy_table("node_state", NODE_STATES, |row| insert_node_state(target, &node_from_row(row)?))?;
     Ok(CopiedJobTables { jobs, tags })
 }
 
-fn job_of(row: &Row<'_>) -> Result<Job> {
+/// Inserts a job. cc-backend's archive queue doesn't outlast its stop, so a job that was waiting there enters ours.
+fn copy_job(job: &Job, target: &Connection) -> Result<()> {
+    let Some(id) = insert_job(target, job)? else { return Ok(()) };
+    if job.state != JobState::Running && job.monitoring_status == monitoring::RUNNING_OR_ARCHIVING {
+        queue_for_archiving(target, id, now_in_seconds())?;
+    }
+    Ok(())
+}
+
+fn copy_tag(row: &Row<'_>, target: &Connection) -> Result<()> {
+    let id: i64 = row.get("id")?;
+    let kind: String = row.get("tag_type")?;
+    let name: String = row.get("tag_name")?;
+    let scope = first_column(row, &["tag_scope"]).unwrap_or_else(|| JobTag::GLOBAL.to_owned());
+    execute(target, "INSERT INTO tag VALUES (?, ?, ?, ?)", (id, kind, name, scope))?;
+    Ok(())
+}
+
+/// Converts a row of `job` or `job_cache`, without its id.
+fn job_from_row(row: &Row<'_>) -> Result<Job> {
     let exclusive = || first_column(row, &["exclusive"]).and_then(Shared::from_exclusive);
     let text = |columns: &[&str]| first_column(row, columns).unwrap_or_default();
     Ok(Job {
@@ -57,10 +83,4 @@ fn job_of(row: &Row<'_>) -> Result<Job> {
         energy_footprint: go_json_column(row, "energy_footprint"),
         ..Job::default()
     })
-}
-
-/// cc-backend's queue doesn't outlast its stop, so the jobs that it had there enter ours.
-fn copy_job(ours: &Connection, job: Job) -> Result<()> {
-    let is_waiting = job.state != JobState::Running && job.monitoring_status == monitoring::RUNNING_OR_ARCHIVING;
-    insert_job(ours, &job)?.filter(|_| is_waiting).map_or(Ok(()), |id| enqueue(ours, id, crate::now()))
 }

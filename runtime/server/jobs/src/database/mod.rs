@@ -1,38 +1,40 @@
-//! The SQLite database: one writer, any number of readers, and a sync before each change returns.
+//! The queries for jobs, tags and node states. Their tables are in `1.sql` of `ccrt_database`.
 
+mod archive_queue;
 mod cc_backend;
 mod conditions;
+mod job_rows;
 mod jobs;
 mod nodes;
-mod queue;
+mod tag_rows;
 mod tags;
 mod usage;
 
 use std::path::Path;
 use std::sync::Arc;
 
-use ccrt_database::SqliteDatabase;
-use rusqlite::Connection;
-
-use self::conditions::{Restriction, Sight};
-pub(crate) use self::jobs::{find_jobs, insert_job, update_job};
-pub use self::nodes::{NodeRecord, NodeStateRecord, StateCount};
-pub(crate) use self::queue::{Task, enqueue, note_change};
-pub use self::usage::{Group, UsageOrder, UsageSums};
-use crate::{Clusters, Result};
 use ccrt_accounts::Principal;
+use ccrt_database::{Result, SqliteDatabase};
+
+pub(crate) use self::archive_queue::{ArchiveTask, queue_for_archiving, queue_metadata_update};
+use self::conditions::{JobVisibility, RestrictedMetric};
+pub(crate) use self::job_rows::{find_jobs, insert_job, update_job};
+pub use self::nodes::{NodeStateKind, StateCount};
+pub use self::usage::{Group, HistogramBin, UsageOrder, UsageSums};
+use crate::model::Clusters;
 
 /// The jobs, tags and node states in the database.
 pub struct JobDatabase {
-    sqlite: Arc<SqliteDatabase>,
-    restrictions: Vec<Restriction>,
+    pub(crate) sqlite: Arc<SqliteDatabase>,
+    /// The metrics whose footprints only staff may filter and sort by.
+    restricted_metrics: Vec<RestrictedMetric>,
 }
 
 impl JobDatabase {
     /// Opens or creates the file, as [`SqliteDatabase::open`] describes.
     pub fn open(path: &Path) -> Result<Self> {
         let sqlite = SqliteDatabase::open(path, cc_backend::copy_job_tables)?;
-        Ok(Self { sqlite: Arc::new(sqlite), restrictions: Vec::new() })
+        Ok(Self { sqlite: Arc::new(sqlite), restricted_metrics: Vec::new() })
     }
 
     /// Returns the open file, so that the accounts can share its connections.
@@ -40,27 +42,19 @@ impl JobDatabase {
         self.sqlite.clone()
     }
 
-    /// Lets only staff filter and sort by the footprints of restricted metrics.
-    pub(crate) fn restricted_by(self, clusters: &Clusters) -> Self {
-        let mut restrictions = Vec::new();
+    /// Lets only staff filter and sort by the footprints of the metrics that these clusters restrict.
+    pub(crate) fn restrict_metrics(&mut self, clusters: &Clusters) {
         for cluster in &clusters.0 {
-            let metrics = cluster.sub_clusters.iter().flat_map(|part| &part.metric_config);
-            restrictions.extend(metrics.filter(|one| one.restrict).map(|one| (cluster.name.clone(), one.name.clone())));
+            for metric in cluster.sub_clusters.iter().flat_map(|sub_cluster| &sub_cluster.metric_config) {
+                if metric.restrict {
+                    let restricted = RestrictedMetric { cluster: cluster.name.clone(), metric: metric.name.clone() };
+                    self.restricted_metrics.push(restricted);
+                }
+            }
         }
-        Self { restrictions, ..self }
     }
 
-    fn sight<'a>(&'a self, viewer: &'a Principal) -> Sight<'a> {
-        Sight { viewer, hidden: if viewer.is_staff() { &[] } else { &self.restrictions } }
-    }
-
-    /// All that `work` reads is from one moment.
-    fn read<T>(&self, work: impl FnOnce(&Connection) -> Result<T>) -> Result<T> {
-        self.sqlite.read(work)
-    }
-
-    /// All that `work` changes is kept, or after an error nothing.
-    pub(crate) fn write<T>(&self, work: impl FnOnce(&Connection) -> Result<T>) -> Result<T> {
-        self.sqlite.write(work)
+    fn visibility<'a>(&'a self, principal: &'a Principal) -> JobVisibility<'a> {
+        JobVisibility { principal, hidden_metrics: if principal.is_staff() { &[] } else { &self.restricted_metrics } }
     }
 }

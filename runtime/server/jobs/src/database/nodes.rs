@@ -1,120 +1,139 @@
-//! Nodes, and what the scheduler has said of them.
+//! Stores and queries the nodes and the history of their states. Only staff may read them.
 
-use rusqlite::{Connection, Row};
+use ccrt_accounts::Principal;
+use ccrt_database::{Result, SqlBuilder, execute, json_column, query_rows};
+use rusqlite::{Connection, Row, params};
 
 use super::JobDatabase;
-use super::conditions::matches;
-use crate::{Health, Result, SchedulerState, TextMatch};
-use ccrt_accounts::Principal;
-use ccrt_database::SqlBuilder;
-use ccrt_database::{execute, json_column, query_rows};
+use super::conditions::column_matches;
+use crate::filter::TextMatch;
+use crate::model::{NodeRecord, NodeStateRecord};
 
-const STATES: &str = "SELECT id, cluster, hostname, sub_cluster, meta_data, time, state, health, health_metrics,
+/// Selects each state with its node. The text ends in the join's condition, so that a query can add to that.
+const SELECT_STATES: &str = "SELECT id, cluster, hostname, sub_cluster, meta_data, time, state, health, health_metrics,
     jobs_running, cpus_allocated, memory_allocated, gpus_allocated FROM node CROSS JOIN node_state ON node = id";
 
-const LATEST: &str = "(SELECT max(time) FROM node_state AS other WHERE other.node = node.id)";
+/// The expression for the time of a node's latest state.
+const LATEST_STATE_TIME: &str = "(SELECT max(time) FROM node_state AS other WHERE other.node = node.id)";
 
-/// A node at one time.
-#[derive(Clone, Debug, PartialEq)]
-#[expect(missing_docs, reason = "the names say it")]
-pub struct NodeRecord {
-    pub id: i64,
-    pub cluster: String,
-    pub hostname: String,
-    /// Empty if no subcluster has it.
-    pub sub_cluster: String,
-    pub meta_data: serde_json::Value,
-    pub state: NodeStateRecord,
+/// One of the two states that are recorded for a node.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum NodeStateKind {
+    /// The state in the scheduler, such as `idle`.
+    Scheduler,
+    /// The health of the monitoring, such as `partial`.
+    Health,
 }
 
-/// One report on a node.
+/// The number of nodes that were reported in one state at one time.
 #[derive(Clone, Debug, PartialEq, Eq)]
-#[expect(missing_docs, reason = "the names say it")]
-pub struct NodeStateRecord {
-    pub time: i64,
-    pub scheduler: SchedulerState,
-    pub health: Health,
-    /// JSON with the lists `missing` and `degraded`, or empty.
-    pub health_metrics: String,
-    pub jobs_running: i64,
-    pub cpus_allocated: i64,
-    pub memory_allocated: i64,
-    pub gpus_allocated: i64,
-}
-
-/// How many nodes had a state at one time.
-#[derive(Clone, Debug, PartialEq, Eq)]
-#[expect(missing_docs, reason = "the names say it")]
 pub struct StateCount {
+    /// The word for the state.
     pub state: String,
+    /// The time of the report, in seconds since 1970.
     pub time: i64,
+    /// The number of nodes.
     pub nodes: i64,
 }
 
 impl JobDatabase {
-    /// Each node with its latest state, by cluster and name.
-    pub fn nodes(&self, viewer: &Principal, cluster: Option<&str>) -> Result<Vec<NodeRecord>> {
-        viewer.require_staff()?;
-        let place = cluster.map_or(SqlBuilder::new("1"), |name| matches("cluster", &TextMatch::Is(name.into())));
-        let latest = SqlBuilder::new(STATES).push(" AND time = ").push(LATEST).push(" WHERE ").append(place);
-        self.read(|connection| latest.push(" ORDER BY cluster, hostname").query_rows(connection, node_of))
+    /// Returns the nodes of one cluster or of all, each with its latest state, sorted by cluster and name.
+    pub fn nodes(&self, principal: &Principal, cluster: Option<&str>) -> Result<Vec<NodeRecord>> {
+        principal.require_staff()?;
+        let is_in_cluster = match cluster {
+            Some(name) => column_matches("cluster", &TextMatch::Is(name.into())),
+            None => SqlBuilder::new("1"),
+        };
+        let query = SqlBuilder::new(SELECT_STATES)
+            .push(" AND time = ")
+            .push(LATEST_STATE_TIME)
+            .push(" WHERE ")
+            .append(is_in_cluster)
+            .push(" ORDER BY cluster, hostname");
+        self.sqlite.read(|reader| query.query_rows(reader, node_from_row))
     }
 
-    /// For the nodes with these ids, the scheduler's states or else their health, since `time`.
-    pub fn count_states(
+    /// Counts the states of these nodes in each report from the time `since` on, sorted by state and time.
+    pub fn count_node_states(
         &self,
-        viewer: &Principal,
-        nodes: &[i64],
-        of_health: bool,
-        time: i64,
+        principal: &Principal,
+        node_ids: &[i64],
+        kind: NodeStateKind,
+        since: i64,
     ) -> Result<Vec<StateCount>> {
-        viewer.require_staff()?;
-        let counts = SqlBuilder::new("SELECT ").push(if of_health { "health" } else { "state" });
-        let counts = counts.push(", time, count(*) FROM node_state WHERE time >= ? AND ").bind(time);
-        let counts = counts.append(SqlBuilder::is_in("node", nodes)).push(" GROUP BY 1, 2 ORDER BY 1, 2");
-        let count = |row: &Row<'_>| Ok(StateCount { state: row.get(0)?, time: row.get(1)?, nodes: row.get(2)? });
-        self.read(|connection| counts.query_rows(connection, count))
+        principal.require_staff()?;
+        let column = match kind {
+            NodeStateKind::Scheduler => "state",
+            NodeStateKind::Health => "health",
+        };
+        let query = SqlBuilder::new("SELECT ")
+            .push(column)
+            .push(", time, count(*) FROM node_state WHERE time >= ? AND ")
+            .bind(since)
+            .append(SqlBuilder::is_in("node", node_ids))
+            .push(" GROUP BY 1, 2 ORDER BY 1, 2");
+        self.sqlite.read(|reader| {
+            query.query_rows(reader, |row| Ok(StateCount { state: row.get(0)?, time: row.get(1)?, nodes: row.get(2)? }))
+        })
     }
 
-    pub(crate) fn add_node_states(&self, nodes: &[NodeRecord]) -> Result<()> {
-        self.write(|connection| nodes.iter().try_for_each(|node| insert(connection, node)))
+    pub(crate) fn add_node_states(&self, records: &[NodeRecord]) -> Result<()> {
+        self.sqlite.write(|writer| {
+            for record in records {
+                insert_node_state(writer, record)?;
+            }
+            Ok(())
+        })
     }
 
-    /// Some of the states before `time`, apart from each node's latest.
-    pub(crate) fn old_node_states(&self, time: i64, limit: i64) -> Result<Vec<NodeRecord>> {
-        let old =
-            SqlBuilder::new(STATES).push(" AND time < min(?, ").push(LATEST).push(") LIMIT ?").bind(time).bind(limit);
-        self.read(|connection| old.query_rows(connection, node_of))
+    /// Returns up to `limit` of the states from before the time `before`, but never a node's latest.
+    pub(crate) fn old_node_states(&self, before: i64, limit: i64) -> Result<Vec<NodeRecord>> {
+        let query = SqlBuilder::new(SELECT_STATES)
+            .push(" AND time < min(?, ")
+            .bind(before)
+            .push(LATEST_STATE_TIME)
+            .push(") LIMIT ?")
+            .bind(limit);
+        self.sqlite.read(|reader| query.query_rows(reader, node_from_row))
     }
 
-    pub(crate) fn delete_node_states(&self, nodes: &[NodeRecord]) -> Result<()> {
-        let delete = "DELETE FROM node_state WHERE node = ? AND time = ?";
-        self.write(|writer| {
-            nodes.iter().try_for_each(|node| execute(writer, delete, [node.id, node.state.time]).map(drop))
+    /// Deletes the state of each record. The nodes stay.
+    pub(crate) fn delete_node_states(&self, records: &[NodeRecord]) -> Result<()> {
+        self.sqlite.write(|writer| {
+            for record in records {
+                execute(writer, "DELETE FROM node_state WHERE node = ? AND time = ?", [record.id, record.state.time])?;
+            }
+            Ok(())
         })
     }
 }
 
-pub(super) fn insert(
-    connection: &Connection,
-    NodeRecord { cluster, hostname, sub_cluster, meta_data, state, .. }: &NodeRecord,
-) -> Result<()> {
-    let upsert = "INSERT INTO node VALUES (NULL, ?, ?, ?, ?)
+/// Inserts a record's state, and its node if that is new. A known node gets the record's subcluster.
+pub(super) fn insert_node_state(connection: &Connection, record: &NodeRecord) -> Result<()> {
+    let upsert_node = "INSERT INTO node VALUES (NULL, ?, ?, ?, ?)
         ON CONFLICT DO UPDATE SET sub_cluster = excluded.sub_cluster RETURNING id";
-    let id: Option<i64> =
-        query_rows(connection, upsert, [cluster, hostname, sub_cluster, &meta_data.to_string()], |row| row.get(0))?
-            .pop();
-    let NodeStateRecord { time, scheduler, health, health_metrics, .. } = state;
-    let jobs = state.jobs_running;
-    let cpus = state.cpus_allocated;
-    let memory = state.memory_allocated;
-    let gpus = state.gpus_allocated;
-    let values = (id, time, scheduler, health, health_metrics, jobs, cpus, memory, gpus);
-    execute(connection, "INSERT OR REPLACE INTO node_state VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)", values).map(drop)
+    let meta_data = record.meta_data.to_string();
+    let node = [&record.cluster, &record.hostname, &record.sub_cluster, &meta_data];
+    let node_id: Option<i64> = query_rows(connection, upsert_node, node, |row| row.get(0))?.pop();
+
+    let state = &record.state;
+    let values = params![
+        node_id,
+        state.time,
+        state.scheduler,
+        state.health,
+        state.health_metrics,
+        state.jobs_running,
+        state.cpus_allocated,
+        state.memory_allocated,
+        state.gpus_allocated,
+    ];
+    execute(connection, "INSERT OR REPLACE INTO node_state VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)", values)?;
+    Ok(())
 }
 
-/// From a row with the columns of [`STATES`].
-pub(super) fn node_of(row: &Row<'_>) -> rusqlite::Result<NodeRecord> {
+/// Converts a row with the columns of [`SELECT_STATES`].
+pub(super) fn node_from_row(row: &Row<'_>) -> rusqlite::Result<NodeRecord> {
     let state = NodeStateRecord {
         time: row.get(5)?,
         scheduler: row.get(6)?,
@@ -125,9 +144,12 @@ pub(super) fn node_of(row: &Row<'_>) -> rusqlite::Result<NodeRecord> {
         memory_allocated: row.get(11)?,
         gpus_allocated: row.get(12)?,
     };
-    let id = row.get(0)?;
-    let cluster = row.get(1)?;
-    let hostname = row.get(2)?;
-    let sub_cluster = row.get(3)?;
-    Ok(NodeRecord { id, cluster, hostname, sub_cluster, meta_data: json_column(row, 4)?, state })
+    Ok(NodeRecord {
+        id: row.get(0)?,
+        cluster: row.get(1)?,
+        hostname: row.get(2)?,
+        sub_cluster: row.get(3)?,
+        meta_data: json_column(row, 4)?,
+        state,
+    })
 }

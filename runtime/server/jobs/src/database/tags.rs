@@ -1,130 +1,111 @@
-//! Tags, and which jobs have them.
+//! Lists, creates and deletes tags, and gives them to jobs.
 
-use std::collections::HashMap;
-
-use rusqlite::{Connection, Row};
-
-use super::{JobDatabase, jobs, note_change};
-use crate::model::MAX_TAGS;
-use crate::{JobTag, Result, ServiceError};
 use ccrt_accounts::Principal;
-use ccrt_database::SqlBuilder;
-use ccrt_database::{execute, query_rows};
+use ccrt_database::{Result, ServiceError, SqlBuilder, execute, query_rows};
+use rusqlite::Connection;
+
+use super::JobDatabase;
+use super::archive_queue::queue_metadata_update;
+use super::job_rows::load_job;
+use super::tag_rows::{attach_tag, find_or_insert_tag, find_tag_id, tag_from_row};
+use crate::access::{require_writable_tag_scope, visible_tag_condition};
+use crate::model::{JobTag, MAX_TAGS_PER_JOB};
 
 impl JobDatabase {
-    /// The tags that the viewer sees.
-    pub fn tags(&self, viewer: &Principal) -> Result<Vec<JobTag>> {
-        let all = SqlBuilder::new("SELECT id, type, name, scope FROM tag WHERE ")
-            .append(crate::access::visible_tag_condition(viewer));
-        self.read(|connection| all.push(" ORDER BY type, name, scope").query_rows(connection, tag_of))
+    /// Returns the tags that the principal sees, sorted by type, name and scope.
+    pub fn tags(&self, principal: &Principal) -> Result<Vec<JobTag>> {
+        let query = SqlBuilder::new("SELECT id, type, name, scope FROM tag WHERE ")
+            .append(visible_tag_condition(principal))
+            .push(" ORDER BY type, name, scope");
+        self.sqlite.read(|reader| query.query_rows(reader, tag_from_row))
     }
 
-    /// The tags with these ids.
-    pub fn tags_by_id(&self, viewer: &Principal, ids: &[i64]) -> Result<Vec<JobTag>> {
-        let all = self.tags(viewer)?;
-        let find = |id: &i64| all.iter().find(|tag| tag.id == *id).cloned();
-        ids.iter()
-            .map(|id| find(id).ok_or_else(|| ServiceError::Missing(format!("there is no tag with the id {id}"))))
-            .collect()
+    /// Returns the tags with these ids. A tag that the principal may not see counts as missing.
+    pub fn tags_by_id(&self, principal: &Principal, ids: &[i64]) -> Result<Vec<JobTag>> {
+        let visible_tags = self.tags(principal)?;
+        let mut tags = Vec::new();
+        for &id in ids {
+            let Some(tag) = visible_tags.iter().find(|tag| tag.id == id) else {
+                return Err(ServiceError::Missing(format!("there is no tag with the id {id}")));
+            };
+            tags.push(tag.clone());
+        }
+        Ok(tags)
     }
 
-    /// Makes a tag, unless it exists.
-    pub fn create_tag(&self, viewer: &Principal, tag: JobTag) -> Result<JobTag> {
-        check(viewer, std::slice::from_ref(&tag))?;
-        self.write(|connection| Ok(JobTag { id: create(connection, &tag)?, ..tag }))
+    /// Creates a tag unless it exists, and returns the tag with its id.
+    pub fn create_tag(&self, principal: &Principal, tag: JobTag) -> Result<JobTag> {
+        check_writable(principal, std::slice::from_ref(&tag))?;
+        let id = self.sqlite.write(|writer| find_or_insert_tag(writer, &tag))?;
+        Ok(JobTag { id, ..tag })
     }
 
-    /// Gives a job these tags, and makes those that are new.
-    pub fn add_tags(&self, viewer: &Principal, job: i64, tags: &[JobTag]) -> Result<()> {
-        self.change_tags(viewer, job, tags, |connection, job, tag| {
-            attach(connection, job, tag)?;
-            let count: i64 =
-                connection.query_one("SELECT count(*) FROM job_tag WHERE job = ?", [job], |row| row.get(0))?;
-            (count <= MAX_TAGS as i64)
-                .then_some(())
-                .ok_or_else(|| ServiceError::invalid("tags", format!("a job may have {MAX_TAGS}")))
-        })
+    /// Gives these tags to the job with the database id `job`, and creates those that are new.
+    pub fn add_tags(&self, principal: &Principal, job: i64, tags: &[JobTag]) -> Result<()> {
+        self.change_tags_of_job(principal, job, tags, attach_within_limit)
     }
 
-    /// Takes tags from a job. They stay for others.
-    pub fn remove_tags(&self, viewer: &Principal, job: i64, tags: &[JobTag]) -> Result<()> {
-        self.change_tags(viewer, job, tags, |connection, job, tag| {
-            execute(connection, "DELETE FROM job_tag WHERE job = ? AND tag = ?", (job, find(connection, tag)?))
-                .map(drop)
-        })
+    /// Takes these tags from the job with the database id `job`. The tags stay for other jobs.
+    pub fn remove_tags(&self, principal: &Principal, job: i64, tags: &[JobTag]) -> Result<()> {
+        self.change_tags_of_job(principal, job, tags, detach_tag)
     }
 
-    fn change_tags(
+    /// Applies `change` to the job and each tag in one transaction, if the principal sees the job.
+    fn change_tags_of_job(
         &self,
-        viewer: &Principal,
+        principal: &Principal,
         job: i64,
         tags: &[JobTag],
         change: fn(&Connection, i64, &JobTag) -> Result<()>,
     ) -> Result<()> {
-        check(viewer, tags)?;
-        self.write(|connection| {
-            jobs::job(connection, viewer, job)?;
-            for tag in tags.iter() {
-                change(connection, job, tag)?;
+        check_writable(principal, tags)?;
+        self.sqlite.write(|writer| {
+            load_job(writer, principal, job)?;
+            for tag in tags {
+                change(writer, job, tag)?;
             }
-            note_change(connection, job)
+            queue_metadata_update(writer, job)
         })
     }
 
-    /// Deletes tags, from every job. Returns how many there were.
-    pub fn delete_tags(&self, viewer: &Principal, tags: &[JobTag]) -> Result<usize> {
-        check(viewer, tags)?;
-        let delete = |connection: &Connection, tag| {
-            let id = find(connection, tag)?;
-            let tagged = query_rows(connection, "SELECT job FROM job_tag WHERE tag = ?", [id], |row| row.get(0))?;
-            for job in tagged {
-                note_change(connection, job)?;
+    /// Deletes tags and takes them from every job. Returns the number of the tags that existed.
+    pub fn delete_tags(&self, principal: &Principal, tags: &[JobTag]) -> Result<usize> {
+        check_writable(principal, tags)?;
+        self.sqlite.write(|writer| {
+            let mut deleted = 0;
+            for tag in tags {
+                let Some(id) = find_tag_id(writer, tag)? else { continue };
+                for job in query_rows(writer, "SELECT job FROM job_tag WHERE tag = ?", [id], |row| row.get(0))? {
+                    queue_metadata_update(writer, job)?;
+                }
+                deleted += execute(writer, "DELETE FROM tag WHERE id = ?", [id])?;
             }
-            execute(connection, "DELETE FROM tag WHERE id = ?", [id])
-        };
-        self.write(|connection| tags.iter().map(|tag| delete(connection, tag)).sum())
+            Ok(deleted)
+        })
     }
 }
 
-fn check(viewer: &Principal, tags: &[JobTag]) -> Result<()> {
-    tags.iter()
-        .try_for_each(|tag| tag.check().and_then(|()| crate::access::require_writable_tag_scope(viewer, &tag.scope)))
-}
-
-fn tag_of(row: &Row<'_>) -> rusqlite::Result<JobTag> {
-    Ok(JobTag { id: row.get(0)?, kind: row.get(1)?, name: row.get(2)?, scope: row.get(3)? })
-}
-
-pub(super) fn of_jobs(connection: &Connection, viewer: &Principal, jobs: &[i64]) -> Result<HashMap<i64, Vec<JobTag>>> {
-    let all =
-        SqlBuilder::new("SELECT id, type, name, scope, job FROM job_tag CROSS JOIN tag ON tag.id = job_tag.tag WHERE ");
-    let all =
-        all.append(SqlBuilder::is_in("job", jobs)).push(" AND ").append(crate::access::visible_tag_condition(viewer));
-    let mut by_job = HashMap::<_, Vec<_>>::new();
-    for (tag, job) in all.query_rows(connection, |row| Ok((tag_of(row)?, row.get(4)?)))? {
-        by_job.entry(job).or_default().push(tag);
+/// Refuses a tag that is malformed, or whose scope the principal may not change.
+fn check_writable(principal: &Principal, tags: &[JobTag]) -> Result<()> {
+    for tag in tags {
+        tag.validate()?;
+        require_writable_tag_scope(principal, &tag.scope)?;
     }
-    Ok(by_job)
+    Ok(())
 }
 
-fn find(connection: &Connection, tag: &JobTag) -> Result<Option<i64>> {
-    let query = "SELECT id FROM tag WHERE type = ? AND name = ? AND scope = ?";
-    Ok(query_rows(connection, query, [&tag.kind, &tag.name, &tag.scope], |row| row.get(0))?.pop())
-}
-
-fn create(connection: &Connection, tag: &JobTag) -> Result<i64> {
-    if let Some(id) = find(connection, tag)? {
-        return Ok(id);
+fn attach_within_limit(connection: &Connection, job: i64, tag: &JobTag) -> Result<()> {
+    attach_tag(connection, job, tag)?;
+    let count: i64 = connection.query_one("SELECT count(*) FROM job_tag WHERE job = ?", [job], |row| row.get(0))?;
+    if count > MAX_TAGS_PER_JOB as i64 {
+        return Err(ServiceError::invalid("tags", format!("a job may have {MAX_TAGS_PER_JOB}")));
     }
-    execute(connection, "INSERT INTO tag VALUES (NULL, ?, ?, ?)", [&tag.kind, &tag.name, &tag.scope])?;
-    Ok(connection.last_insert_rowid())
+    Ok(())
 }
 
-pub(super) fn attach(connection: &Connection, job: i64, tag: &JobTag) -> Result<()> {
-    attach_by_id(connection, job, create(connection, tag)?)
-}
-
-pub(super) fn attach_by_id(connection: &Connection, job: i64, tag: i64) -> Result<()> {
-    execute(connection, "INSERT OR IGNORE INTO job_tag SELECT id, ?, start_time FROM job WHERE id = ?", [tag, job])
-        .map(drop)
+fn detach_tag(connection: &Connection, job: i64, tag: &JobTag) -> Result<()> {
+    if let Some(tag_id) = find_tag_id(connection, tag)? {
+        execute(connection, "DELETE FROM job_tag WHERE job = ? AND tag = ?", [job, tag_id])?;
+    }
+    Ok(())
 }

@@ -1,108 +1,147 @@
-//! Sums and histograms over jobs.
+//! Computes sums and histograms over jobs.
 
+use ccrt_accounts::Principal;
+use ccrt_database::{Result, SqlBuilder, keywords};
 use rusqlite::Row;
 
 use super::JobDatabase;
-use super::conditions::{DURATION, number, visible_jobs};
-use crate::{JobFilter, NumberField, Pagination, Result};
-use ccrt_accounts::Principal;
-use ccrt_database::SqlBuilder;
-use ccrt_database::keywords;
+use super::conditions::{DURATION, from_visible_jobs, number_expression};
+use crate::filter::{JobFilter, NumberField, Pagination};
 
 keywords! {
-    /// What usage is summed by.
+    /// The field of a job by which usage is grouped.
+    #[deprecated = "UsageGrouping"]
     pub Group { User = "user", Project = "project", Cluster = "cluster", SubCluster = "subCluster" }
 }
 
 keywords! {
-    /// Which sum is to be the largest first.
+    /// The sum by which groups are sorted, with the largest first. Each word is also a column's name in the query.
     pub UsageOrder {
-        Jobs = "jobs", Users = "users", Hours = "hours", Nodes = "nodes", NodeHours = "nodeHours",
-        Hwthreads = "hwthreads", HwthreadHours = "hwthreadHours", Accelerators = "accelerators",
-        AcceleratorHours = "acceleratorHours", Energy = "energy",
+        Jobs = "jobs",
+        Users = "users",
+        Hours = "hours",
+        Nodes = "nodes",
+        NodeHours = "nodeHours",
+        Hwthreads = "hwthreads",
+        HwthreadHours = "hwthreadHours",
+        Accelerators = "accelerators",
+        AcceleratorHours = "acceleratorHours",
+        Energy = "energy",
     }
 }
 
-/// Sums over the jobs of one group.
+/// The sums over the jobs of one group.
 #[derive(Clone, Debug, Default, PartialEq)]
-#[expect(missing_docs, reason = "each is the sum that it names")]
 pub struct UsageSums {
-    /// The group's name.
+    /// The name of the group's user, project, cluster or subcluster. It is empty for the total of all jobs.
     pub key: String,
+    /// The number of jobs.
     pub jobs: i64,
+    /// The number of jobs that are running.
     pub running_jobs: i64,
+    /// The number of jobs that have run for less than the query's limit.
     pub short_jobs: i64,
+    /// The number of different users.
     pub users: i64,
+    /// The sum of the jobs' durations, in hours.
     pub hours: f64,
+    /// The sum of the jobs' numbers of nodes.
     pub nodes: i64,
+    /// The sum of each job's nodes times its hours.
     pub node_hours: f64,
+    /// The sum of the jobs' numbers of hardware threads.
     pub hwthreads: i64,
+    /// The sum of each job's hardware threads times its hours.
     pub hwthread_hours: f64,
+    /// The sum of the jobs' numbers of accelerators.
     pub accelerators: i64,
+    /// The sum of each job's accelerators times its hours.
     pub accelerator_hours: f64,
+    /// The jobs' energy, in kWh.
     pub energy: f64,
 }
 
+/// One bin of a histogram over jobs.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct HistogramBin {
+    /// The bin's position. Its values start at this number times the width of a bin.
+    pub index: i64,
+    /// The number of jobs in the bin.
+    pub jobs: i64,
+}
+
 impl JobDatabase {
-    /// Usage by group, or without one in total. A short job lasts less than `short` seconds.
+    /// Returns a page of the sums for each group of the filter's jobs. Without a grouping, all jobs are one group.
+    ///
+    /// A job counts as short if it has run for less than `short_job_seconds`.
     pub fn usage(
         &self,
-        viewer: &Principal,
+        principal: &Principal,
         filter: &JobFilter,
-        (group, order): (Option<Group>, UsageOrder),
+        (grouping, order): (Option<Group>, UsageOrder),
         page: Pagination,
-        short: i64,
+        short_job_seconds: i64,
     ) -> Result<Vec<UsageSums>> {
-        let sums = SqlBuilder::new(
-            "SELECT key, count(*) AS jobs, count(*) FILTER (WHERE state = 'running'),
-                count(*) FILTER (WHERE seconds < ?), count(DISTINCT user) AS users, total(seconds) / 3600 AS hours,
-                sum(num_nodes) AS nodes, total(seconds * num_nodes) / 3600 AS nodeHours,
-                sum(num_hwthreads) AS hwthreads, total(seconds * num_hwthreads) / 3600 AS hwthreadHours,
-                sum(num_acc) AS accelerators, total(seconds * num_acc) / 3600 AS acceleratorHours,
-                total(energy) AS energy
-            FROM (SELECT state, user, num_nodes, num_hwthreads, num_acc, energy, ",
-        );
-        let key = match group {
+        let key_column = match grouping {
             Some(Group::User) => "user",
             Some(Group::Project) => "project",
             Some(Group::Cluster) => "cluster",
             Some(Group::SubCluster) => "sub_cluster",
             None => "''",
         };
-        let jobs = sums.bind(short).push(DURATION).push(" AS seconds, ").push(key).push(" AS key");
-        let grouped = jobs.append(visible_jobs(self.sight(viewer), filter)?).push(") GROUP BY +key ORDER BY ");
-        let sorted = grouped.push(order.as_str()).push(" DESC, key").limit(page.limit, page.offset);
-        self.read(|connection| sorted.query_rows(connection, usage_of))
+        let jobs = SqlBuilder::new("SELECT state, user, num_nodes, num_hwthreads, num_acc, energy, ")
+            .push(DURATION)
+            .push(" AS seconds, ")
+            .push(key_column)
+            .push(" AS key")
+            .append(from_visible_jobs(self.visibility(principal), filter)?);
+
+        let sums = "SELECT key, count(*) AS jobs, count(*) FILTER (WHERE state = 'running'),
+            count(*) FILTER (WHERE seconds < ?), count(DISTINCT user) AS users, total(seconds) / 3600 AS hours,
+            sum(num_nodes) AS nodes, total(seconds * num_nodes) / 3600 AS nodeHours,
+            sum(num_hwthreads) AS hwthreads, total(seconds * num_hwthreads) / 3600 AS hwthreadHours,
+            sum(num_acc) AS accelerators, total(seconds * num_acc) / 3600 AS acceleratorHours,
+            total(energy) AS energy";
+        let query = SqlBuilder::new(sums)
+            .bind(short_job_seconds)
+            .push(" FROM (")
+            .append(jobs)
+            .push(") GROUP BY +key ORDER BY ")
+            .push(order.as_str())
+            .push(" DESC, key")
+            .limit(page.limit, page.offset);
+        self.sqlite.read(|reader| query.query_rows(reader, usage_from_row))
     }
 
-    /// How many jobs are in each bin of this width. Bin 0 starts at zero, and empty bins are left out.
+    /// Counts the filter's jobs in bins of `bin_width` over `field`. Returns the bins that aren't empty, in order.
     pub fn histogram(
         &self,
-        viewer: &Principal,
+        principal: &Principal,
         filter: &JobFilter,
         field: &NumberField,
-        width: f64,
-    ) -> Result<Vec<(i64, i64)>> {
-        let bins = SqlBuilder::new("SELECT CAST((")
-            .append(number(field, self.sight(viewer))?)
+        bin_width: f64,
+    ) -> Result<Vec<HistogramBin>> {
+        let visibility = self.visibility(principal);
+        let query = SqlBuilder::new("SELECT CAST((")
+            .append(number_expression(field, visibility)?)
             .push(") / ? AS INTEGER) AS bin, count(*)")
-            .bind(width);
-        let counts = bins
-            .append(visible_jobs(self.sight(viewer), filter)?)
+            .bind(bin_width)
+            .append(from_visible_jobs(visibility, filter)?)
             .push(" GROUP BY bin HAVING bin NOTNULL ORDER BY bin");
-        self.read(|connection| counts.query_rows(connection, |row| row.try_into()))
+        self.sqlite
+            .read(|reader| query.query_rows(reader, |row| Ok(HistogramBin { index: row.get(0)?, jobs: row.get(1)? })))
     }
 
-    /// By host, how many of the viewer's jobs there are.
-    pub fn jobs_by_host(&self, viewer: &Principal, filter: &JobFilter) -> Result<Vec<(String, i64)>> {
-        let counts = SqlBuilder::new("SELECT host, count(*) FROM job_host WHERE job IN (SELECT job.id")
-            .append(visible_jobs(self.sight(viewer), filter)?)
+    /// Returns the sorted names of the hosts that the filter's jobs have used.
+    pub fn hosts_of_jobs(&self, principal: &Principal, filter: &JobFilter) -> Result<Vec<String>> {
+        let query = SqlBuilder::new("SELECT host FROM job_host WHERE job IN (SELECT job.id")
+            .append(from_visible_jobs(self.visibility(principal), filter)?)
             .push(") GROUP BY +host ORDER BY host");
-        self.read(|connection| counts.query_rows(connection, |row| row.try_into()))
+        self.sqlite.read(|reader| query.query_column(reader))
     }
 }
 
-fn usage_of(row: &Row<'_>) -> rusqlite::Result<UsageSums> {
+fn usage_from_row(row: &Row<'_>) -> rusqlite::Result<UsageSums> {
     Ok(UsageSums {
         key: row.get(0)?,
         jobs: row.get(1)?,

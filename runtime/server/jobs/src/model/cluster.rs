@@ -1,235 +1,243 @@
-//! A cluster, as `cluster.json` describes it.
-#![expect(missing_docs, reason = "the fields are those of ClusterCockpit's schema")]
+//! A cluster with its metrics and its hardware, as `cluster.json` describes it.
+//!
+//! The comments on these fields are also the descriptions in that file's JSON Schema.
 
 use std::collections::BTreeSet;
-use std::path::Path;
 
-use ccrt_config::{ConfigError, ConfigNode, ConfigWarnings, expand_host_list};
+use schemars::{JsonSchema, Schema};
 use serde::{Deserialize, Serialize};
-use serde_path_to_error::Segment;
+use serde_json::{Value, json};
 
-use crate::json::remove_absent;
-use crate::{Aggregation, EnergyKind, MetricUnit, PeakRate, Scope, Statistic, check_name};
+use super::keywords::{Aggregation, EnergyKind, Scope, Statistic};
+use super::unit::{MetricUnit, PeakRate};
 
-const MAX_TIMESTEP: i64 = 86_400;
-
-/// For a cluster that names no footprint, as files from before that key do.
-const USUAL_FOOTPRINT: [(&str, Statistic); 4] = [
-    ("cpu_load", Statistic::Average),
-    ("flops_any", Statistic::Average),
-    ("mem_bw", Statistic::Average),
-    ("mem_used", Statistic::Maximum),
-];
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
+/// A cluster: the metrics that its nodes send, and its groups of equal nodes.
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Cluster {
+    /// The cluster's name in jobs and samples. It must also be the name of its folder in the archive.
     pub name: String,
+    /// The metrics that are stored, shown and archived for the cluster.
     pub metric_config: Vec<MetricConfig>,
+    /// The groups of nodes with equal hardware. A cluster needs at least one.
     pub sub_clusters: Vec<SubCluster>,
 }
 
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+impl Cluster {
+    /// Returns the subcluster with this name.
+    pub fn sub_cluster(&self, name: &str) -> Option<&SubCluster> {
+        self.sub_clusters.iter().find(|sub_cluster| sub_cluster.name == name)
+    }
+
+    /// Returns whether `host` belongs to the subcluster with this name. Each host belongs to at most one.
+    #[deprecated = "is_host_in_sub_cluster"]
+    pub fn is_in(&self, host: &str, sub_cluster: &str) -> bool {
+        self.sub_cluster_of(host).is_some_and(|found| found.name == sub_cluster)
+    }
+
+    /// Returns the smallest subcluster that lists `host`, or else the first one that accepts any host.
+    #[deprecated = "sub_cluster_of_host"]
+    pub fn sub_cluster_of(&self, host: &str) -> Option<&SubCluster> {
+        let listing = self.sub_clusters.iter().filter(|sub_cluster| sub_cluster.hosts.contains(host));
+        let smallest = listing.min_by_key(|sub_cluster| sub_cluster.hosts.len());
+        smallest.or_else(|| self.sub_clusters.iter().find(|sub_cluster| sub_cluster.hosts.is_empty()))
+    }
+}
+
+/// One metric of a cluster. Its thresholds are in the metric's unit, for one whole node.
+#[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(default, rename_all = "camelCase")]
+#[schemars(transform = allow_absent_values)]
 pub struct MetricConfig {
+    /// The name under which nodes send the metric, which must be unique in the cluster.
     pub name: String,
+    /// The unit of the metric's values.
     pub unit: MetricUnit,
-    /// The scope at which it is measured.
+    /// The part of a node for which the metric is measured. The default is `node`.
     pub scope: Scope,
+    /// The way in which the values of a node's parts combine at a coarser scope.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub aggregation: Option<Aggregation>,
+    /// The seconds between two samples, from 1 to 86400.
     pub timestep: i64,
+    /// The highest value that a node can reach.
     pub peak: f64,
+    /// The value that is expected of a well-behaved job.
     pub normal: f64,
+    /// The threshold beyond which a job's value is marked as suspicious.
     pub caution: f64,
+    /// The threshold beyond which a job's value is marked as bad.
     pub alert: f64,
+    /// The statistic that becomes part of each job's footprint, to sort and filter by. If no metric of the cluster has
+    /// one, the footprint has `cpu_load`, `flops_any`, `mem_bw` and `mem_used`.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub footprint: Option<Statistic>,
+    /// The way in which the metric counts towards a job's energy. `power` adds average × nodes × hours, and `energy`
+    /// adds nothing.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub energy: Option<EnergyKind>,
+    /// True if values above the thresholds are bad. By default those below are.
     pub lower_is_better: bool,
-    /// Whether only staff may see it.
+    /// True if only staff may see the metric's values.
     pub restrict: bool,
+    /// The differences on single subclusters.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub sub_clusters: Vec<MetricOverride>,
 }
 
-/// How a metric differs on one subcluster. What it leaves out is as on the cluster.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+impl MetricConfig {
+    /// Returns the key of the metric in a job's footprint, such as `flops_any_avg`, or `None` if it isn't in there.
+    pub fn footprint_key(&self) -> Option<String> {
+        self.footprint.map(|statistic| format!("{}_{statistic}", self.name))
+    }
+
+    /// Returns the metric with a subcluster's overrides applied, or `None` if that subcluster removes the metric.
+    pub(super) fn on_sub_cluster(&self, name: &str) -> Option<Self> {
+        let no_overrides = MetricOverride::default();
+        let overrides = self.sub_clusters.iter().find(|overrides| overrides.name == name).unwrap_or(&no_overrides);
+        if overrides.remove {
+            return None;
+        }
+        Some(Self {
+            peak: overrides.peak.unwrap_or(self.peak),
+            normal: overrides.normal.unwrap_or(self.normal),
+            caution: overrides.caution.unwrap_or(self.caution),
+            alert: overrides.alert.unwrap_or(self.alert),
+            footprint: overrides.footprint.or(self.footprint),
+            energy: overrides.energy.or(self.energy),
+            lower_is_better: overrides.lower_is_better.unwrap_or(self.lower_is_better),
+            restrict: overrides.restrict.unwrap_or(self.restrict),
+            sub_clusters: Vec::new(),
+            ..self.clone()
+        })
+    }
+}
+
+/// The differences of a metric on one subcluster. A key that is left out keeps the cluster's value.
+#[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(default, rename_all = "camelCase")]
+#[schemars(transform = allow_absent_values)]
 pub struct MetricOverride {
+    /// The name of the subcluster.
     pub name: String,
+    /// The highest value that a node of the subcluster can reach.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub peak: Option<f64>,
+    /// The value that is expected of a well-behaved job.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub normal: Option<f64>,
+    /// The threshold beyond which a job's value is marked as suspicious.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub caution: Option<f64>,
+    /// The threshold beyond which a job's value is marked as bad.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub alert: Option<f64>,
+    /// The statistic that becomes part of each job's footprint.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub footprint: Option<Statistic>,
+    /// The way in which the metric counts towards a job's energy.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub energy: Option<EnergyKind>,
+    /// True if values above the thresholds are bad.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub lower_is_better: Option<bool>,
+    /// True if only staff may see the metric's values.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub restrict: Option<bool>,
+    /// True if the subcluster doesn't have the metric.
     pub remove: bool,
 }
 
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+/// A group of nodes with equal hardware.
+#[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(default, rename_all = "camelCase")]
+#[schemars(transform = allow_absent_values)]
 pub struct SubCluster {
+    /// The subcluster's name, which is required.
     pub name: String,
-    /// A host list. Empty or `*` stands for any host.
+    /// The nodes as a host list, such as `n[001-100]`. An empty string or `*` stands for any host.
     pub nodes: String,
+    /// The model of the processors, for display.
     pub processor_type: String,
+    /// The number of sockets in a node.
     pub sockets_per_node: u32,
+    /// The number of cores in a socket.
     pub cores_per_socket: u32,
+    /// The number of hardware threads in a core.
     pub threads_per_core: u32,
+    /// A node's peak rate of scalar floating-point operations, for the roofline plot.
     pub flop_rate_scalar: PeakRate,
+    /// A node's peak rate of floating-point operations with SIMD, for the roofline plot.
     pub flop_rate_simd: PeakRate,
+    /// A node's peak memory bandwidth, for the roofline plot.
     pub memory_bandwidth: PeakRate,
+    /// The parts of a node.
     pub topology: NodeTopology,
-    /// The cluster's metrics, as they are here.
+    /// The cluster's metrics with this subcluster's overrides applied. This and the fields below are derived.
     #[serde(skip_deserializing)]
     pub metric_config: Vec<MetricConfig>,
-    /// Those that have a footprint.
+    /// The names of the metrics in a job's footprint.
     #[serde(skip_deserializing)]
     pub footprint: Vec<String>,
-    /// Those that count towards the energy.
+    /// The names of the metrics that count towards a job's energy.
     #[serde(skip_deserializing)]
     pub energy_footprint: Vec<String>,
-    /// Empty if it has any host.
+    /// The hosts that `nodes` lists. An empty set means that the subcluster accepts any host.
     #[serde(skip)]
     pub hosts: BTreeSet<String>,
 }
 
-/// The hwthreads of each part of a node.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-#[serde(default, rename_all = "camelCase")]
-pub struct NodeTopology {
-    pub node: Vec<u32>,
-    pub socket: Vec<Vec<u32>>,
-    pub memory_domain: Vec<Vec<u32>>,
-    #[serde(skip_serializing_if = "Vec::is_empty")]
-    pub die: Vec<Vec<u32>>,
-    pub core: Vec<Vec<u32>>,
-    #[serde(skip_serializing_if = "Vec::is_empty")]
-    pub accelerators: Vec<Accelerator>,
-}
-
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-#[serde(default)]
-pub struct Accelerator {
-    pub id: String,
-    #[serde(rename = "type")]
-    pub kind: String,
-    pub model: String,
-}
-
-impl Cluster {
-    /// Reads a `cluster.json`. `path` is for errors.
-    pub fn parse(path: &Path, text: &[u8]) -> Result<Self, ConfigError> {
-        let root = Self::document(path, text)?;
-        let mut value = serde_json::from_str(&root.to_json()).map_err(|error| root.problem(error))?;
-        remove_absent(&mut value, usize::MAX);
-        let mut cluster: Self = serde_path_to_error::deserialize(value).map_err(|error| {
-            let step = |segment: &Segment| segment.to_string().trim_matches(['[', ']']).to_owned();
-            root.descend(&error.path().iter().map(step).collect::<Vec<_>>()).problem(error.inner())
-        })?;
-        let place = |path: String| root.descend(&path.split('.').map(String::from).collect::<Vec<_>>());
-        cluster.complete().map_err(|(path, reason)| place(path).problem(reason)).map(|()| cluster)
-    }
-
-    pub(crate) fn document(path: &Path, text: &[u8]) -> Result<ConfigNode, ConfigError> {
-        ConfigNode::parse(path, &ccrt_config::read_text(path, text)?, &ConfigWarnings::default())
-    }
-
-    /// Checks it, and works out each subcluster's part. An error has a path and a reason.
-    fn complete(&mut self) -> Result<(), (String, String)> {
-        let fault = |path: String, reason: &str| Err((path, reason.to_owned()));
-        check_name("name", &self.name).map_err(|error| ("name".into(), error.to_string().replacen("name: ", "", 1)))?;
-        if self.sub_clusters.is_empty() {
-            return fault("subClusters".into(), "a cluster needs at least one");
-        }
-        for (index, metric) in self.metric_config.iter().enumerate() {
-            let is_repeated = self.metric_config[..index].iter().any(|earlier| earlier.name == metric.name);
-            if !(1..=255).contains(&metric.name.len()) || is_repeated {
-                return fault(format!("metricConfig.{index}.name"), "a metric needs a name of its own");
-            } else if !(1..=MAX_TIMESTEP).contains(&metric.timestep) {
-                return fault(format!("metricConfig.{index}.timestep"), "expected a timestep of 1 to 86400 seconds");
-            }
-        }
-        let has_footprint = |metric: &MetricConfig| {
-            metric.footprint.is_some() || metric.sub_clusters.iter().any(|change| change.footprint.is_some())
-        };
-        if !self.metric_config.iter().any(has_footprint) {
-            for metric in &mut self.metric_config {
-                metric.footprint =
-                    USUAL_FOOTPRINT.into_iter().find(|usual| usual.0 == metric.name).map(|usual| usual.1);
-            }
-        }
-        for (index, part) in self.sub_clusters.iter_mut().enumerate() {
-            if part.name.is_empty() {
-                return fault(format!("subClusters.{index}"), "a subcluster needs a \"name\"");
-            } else if !["", "*"].contains(&part.nodes.trim()) {
-                part.hosts =
-                    expand_host_list(&part.nodes).map_err(|why| (format!("subClusters.{index}.nodes"), why))?;
-            }
-            part.metric_config = self.metric_config.iter().filter_map(|metric| metric.on(&part.name)).collect();
-            let names = |is_chosen: fn(&&MetricConfig) -> bool| {
-                part.metric_config.iter().filter(is_chosen).map(|metric| metric.name.clone()).collect()
-            };
-            part.footprint = names(|metric| metric.footprint.is_some());
-            part.energy_footprint = names(|metric| metric.energy.is_some());
-        }
-        Ok(())
-    }
-
-    pub fn sub_cluster(&self, name: &str) -> Option<&SubCluster> {
-        self.sub_clusters.iter().find(|part| part.name == name)
-    }
-
-    /// Whether [`sub_cluster_of`](Self::sub_cluster_of) the host has this name.
-    pub fn is_in(&self, host: &str, sub_cluster: &str) -> bool {
-        self.sub_cluster_of(host).is_some_and(|part| part.name == sub_cluster)
-    }
-
-    /// The smallest subcluster that lists the host, or else one that has any host.
-    pub fn sub_cluster_of(&self, host: &str) -> Option<&SubCluster> {
-        let listing = self.sub_clusters.iter().filter(|part| part.hosts.contains(host));
-        listing.min_by_key(|part| part.hosts.len()).or(self.sub_clusters.iter().find(|part| part.hosts.is_empty()))
-    }
-}
-
 impl SubCluster {
+    /// Returns the metric with this name, as it is on this subcluster.
     pub fn metric(&self, name: &str) -> Option<&MetricConfig> {
         self.metric_config.iter().find(|metric| metric.name == name)
     }
 }
 
-impl MetricConfig {
-    fn on(&self, sub_cluster: &str) -> Option<Self> {
-        let unchanged = MetricOverride::default();
-        let change = self.sub_clusters.iter().find(|change| change.name == sub_cluster).unwrap_or(&unchanged);
-        (!change.remove).then(|| Self {
-            peak: change.peak.unwrap_or(self.peak),
-            normal: change.normal.unwrap_or(self.normal),
-            caution: change.caution.unwrap_or(self.caution),
-            alert: change.alert.unwrap_or(self.alert),
-            footprint: change.footprint.or(self.footprint),
-            energy: change.energy.or(self.energy),
-            lower_is_better: change.lower_is_better.unwrap_or(self.lower_is_better),
-            restrict: change.restrict.unwrap_or(self.restrict),
-            sub_clusters: Vec::new(),
-            ..self.clone()
-        })
-    }
+/// The hardware threads in each part of a node. A part's position in its list is its id.
+#[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
+#[serde(default, rename_all = "camelCase")]
+#[schemars(transform = allow_absent_values)]
+pub struct NodeTopology {
+    /// The ids of all hardware threads of the node.
+    pub node: Vec<u32>,
+    /// The ids of the hardware threads of each socket.
+    pub socket: Vec<Vec<u32>>,
+    /// The ids of the hardware threads of each NUMA domain.
+    pub memory_domain: Vec<Vec<u32>>,
+    /// The ids of the hardware threads of each die.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub die: Vec<Vec<u32>>,
+    /// The ids of the hardware threads of each core.
+    pub core: Vec<Vec<u32>>,
+    /// The node's accelerators.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub accelerators: Vec<Accelerator>,
+}
 
-    /// The key of its footprint in a job, such as `flops_any_avg`.
-    pub fn footprint_key(&self) -> Option<String> {
-        self.footprint.map(|statistic| format!("{}_{statistic}", self.name))
+/// One accelerator of a node, such as a GPU.
+#[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
+#[serde(default)]
+#[schemars(transform = allow_absent_values)]
+pub struct Accelerator {
+    /// The id that jobs list and that samples have as `type-id`, such as a PCI address.
+    pub id: String,
+    /// The kind of accelerator, such as `Nvidia GPU`.
+    #[serde(rename = "type")]
+    pub kind: String,
+    /// The model, for display.
+    pub model: String,
+}
+
+/// Lets each key in an object's schema be `null` or an empty string, which the reader treats as absent.
+fn allow_absent_values(schema: &mut Schema) {
+    let Some(Value::Object(properties)) = schema.get_mut("properties") else { return };
+    for property in properties.values_mut() {
+        let mut original = property.take();
+        let description = original.as_object_mut().and_then(|keywords| keywords.remove("description"));
+        *property = json!({"anyOf": [original, {"enum": [null, ""]}]});
+        if let Some(description) = description {
+            property["description"] = description;
+        }
     }
 }

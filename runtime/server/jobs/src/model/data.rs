@@ -1,122 +1,161 @@
-//! A job's series, as the APIs and `data.json` have them. NaN is a gap, and `null` in JSON.
-#![expect(missing_docs, reason = "the fields are those of ClusterCockpit's schema")]
+//! A job's time series, as the APIs and the archive's `data.json` have them.
+//!
+//! A missing sample is a gap, which is NaN here and `null` in JSON.
 
 use std::collections::BTreeMap;
 
 use serde::{Deserialize, Deserializer, Serialize};
+use serde_json::Value;
 
-use crate::{MetricUnit, Scope, Statistic};
+use super::keywords::{Scope, Statistic};
+use super::unit::MetricUnit;
 
-/// By metric, and then by scope.
+/// All series of a job, by the metric's name and then by scope.
 pub type JobData = BTreeMap<String, BTreeMap<Scope, JobMetric>>;
 
+/// Returns the number of values in all series, gaps included.
+pub(crate) fn count_values(data: &JobData) -> usize {
+    let metrics = data.values().flat_map(BTreeMap::values);
+    metrics.flat_map(|metric| &metric.series).map(|series| series.data.len()).sum()
+}
+
+/// The series of one metric at one scope.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct JobMetric {
+    /// The unit of the values.
     #[serde(default)]
     pub unit: MetricUnit,
-    /// Seconds between values. The first is at the job's start.
+    /// The seconds between two values. The first value is at the job's start.
     pub timestep: i64,
-    #[serde(deserialize_with = "list_or_null")]
+    /// One series for each node, or for each part of a node at a finer scope.
+    #[serde(deserialize_with = "null_as_default")]
     pub series: Vec<JobSeries>,
+    /// The statistics across the series, if the archive's file had them.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub statistics_series: Option<StatisticsSeries>,
 }
 
+impl JobMetric {
+    /// Returns the number of values in the longest series.
+    #[deprecated = "step_count"]
+    pub fn length(&self) -> usize {
+        self.series.iter().map(|series| series.data.len()).max().unwrap_or(0)
+    }
+
+    /// Returns the number of values that aren't gaps, in all series together.
+    pub(crate) fn sample_count(&self) -> usize {
+        self.series.iter().map(|series| without_gaps(&series.data).count()).sum()
+    }
+
+    /// Returns the value of each series at the index `step`, and skips the gaps.
+    #[deprecated = "values_at_step"]
+    pub fn across(&self, step: usize) -> impl Iterator<Item = f64> {
+        self.series.iter().filter_map(move |series| series.data.get(step).copied()).filter(|value| !value.is_nan())
+    }
+
+    /// Computes the mean, median, minimum and maximum across the series at each step.
+    #[deprecated = "compute_statistics_series"]
+    pub fn spread(&self) -> StatisticsSeries {
+        let mut statistics = StatisticsSeries::default();
+        let mut sorted = Vec::new();
+        for step in 0..self.length() {
+            sorted.clear();
+            sorted.extend(self.across(step));
+            sorted.sort_unstable_by(f64::total_cmp);
+
+            // If no series has a value at this step, each statistic is a gap.
+            let value_at = |index: usize| sorted.get(index).copied().unwrap_or(f64::NAN);
+            let count = sorted.len();
+            let last = count.saturating_sub(1);
+            statistics.mean.push(round(sorted.iter().sum::<f64>() / count as f64));
+            statistics.median.push(round(f64::midpoint(value_at(last / 2), value_at(count / 2))));
+            statistics.min.push(value_at(0));
+            statistics.max.push(value_at(last));
+        }
+        statistics
+    }
+
+    /// Averages neighbouring values, so that the timestep becomes its largest multiple up to `resolution` seconds.
+    pub fn coarsen(&mut self, resolution: i64) {
+        let factor = (resolution / self.timestep.max(1)).min(self.length() as i64);
+        if factor <= 1 {
+            return;
+        }
+        for series in &mut self.series {
+            series.data = series.data.chunks(factor as usize).map(rounded_mean).collect();
+        }
+        self.timestep *= factor;
+        self.statistics_series = None;
+    }
+}
+
+/// The values of one metric for one node, or for one part of a node.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(from = "StoredSeries")]
 pub struct JobSeries {
+    /// The node's name.
     pub hostname: String,
-    /// Which part of the node, below the scope `node`.
+    /// The id of the node's part, such as a core's number. It is `None` at the scope `node`.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub id: Option<String>,
+    /// The statistics of the values over time.
     pub statistics: SeriesStatistics,
+    /// One value for each timestep.
     pub data: Vec<f64>,
 }
 
-/// Older files have numbers as ids, and some lack the statistics.
+/// A [`JobSeries`] as any version of the archive has it. Older files have numbers as ids, and some lack the statistics.
 #[derive(Deserialize)]
 struct StoredSeries {
     hostname: String,
-    id: Option<serde_json::Value>,
+    id: Option<Value>,
     statistics: Option<SeriesStatistics>,
-    #[serde(deserialize_with = "with_gaps")]
+    #[serde(deserialize_with = "nulls_as_gaps")]
     data: Vec<f64>,
 }
 
 impl From<StoredSeries> for JobSeries {
-    fn from(StoredSeries { hostname, id, statistics, data }: StoredSeries) -> Self {
-        let id = id.map(|id| id.as_str().map_or_else(|| id.to_string(), String::from));
-        Self { hostname, id, statistics: statistics.or_else(|| SeriesStatistics::of(&data)).unwrap_or_default(), data }
+    fn from(stored: StoredSeries) -> Self {
+        let id = stored.id.map(|id| match id {
+            Value::String(text) => text,
+            number => number.to_string(),
+        });
+        let statistics = stored.statistics.or_else(|| SeriesStatistics::of(&stored.data)).unwrap_or_default();
+        Self { hostname: stored.hostname, id, statistics, data: stored.data }
     }
 }
 
+/// The statistics of a series over time, without its gaps.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct SeriesStatistics {
-    #[serde(deserialize_with = "or_zero")]
+    /// The arithmetic mean.
+    #[serde(deserialize_with = "null_as_default")]
     pub avg: f64,
-    #[serde(deserialize_with = "or_zero")]
+    /// The smallest value.
+    #[serde(deserialize_with = "null_as_default")]
     pub min: f64,
-    #[serde(deserialize_with = "or_zero")]
+    /// The largest value.
+    #[serde(deserialize_with = "null_as_default")]
     pub max: f64,
 }
 
-/// Statistics across the series, at each time.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-#[serde(default)]
-pub struct StatisticsSeries {
-    #[serde(deserialize_with = "with_gaps", skip_serializing_if = "Vec::is_empty")]
-    pub mean: Vec<f64>,
-    #[serde(deserialize_with = "with_gaps", skip_serializing_if = "Vec::is_empty")]
-    pub median: Vec<f64>,
-    #[serde(deserialize_with = "with_gaps")]
-    pub min: Vec<f64>,
-    #[serde(deserialize_with = "with_gaps")]
-    pub max: Vec<f64>,
-}
-
-fn or_zero<'de, D: Deserializer<'de>>(from: D) -> Result<f64, D::Error> {
-    Option::deserialize(from).map(Option::unwrap_or_default)
-}
-
-fn list_or_null<'de, D: Deserializer<'de>, T: Deserialize<'de>>(from: D) -> Result<Vec<T>, D::Error> {
-    Option::deserialize(from).map(Option::unwrap_or_default)
-}
-
-fn with_gaps<'de, D: Deserializer<'de>>(from: D) -> Result<Vec<f64>, D::Error> {
-    // `into_iter` would keep the list's allocation, which is two to four times as large.
-    Ok(list_or_null::<_, Option<f64>>(from)?.iter().map(|value| value.unwrap_or(f64::NAN)).collect())
-}
-
-/// To the archive's two decimals. A value below a tenth keeps two digits instead.
-pub fn round(value: f64) -> f64 {
-    let decimals = if value.abs() < 0.1 { 1.0 - value.abs().log10().floor() } else { 2.0 };
-    let scale = 10_f64.powi(decimals.min(20.0) as i32);
-    if value.abs() < 1e13 { (value * scale).round() / scale } else { value }
-}
-
-/// Gaps included.
-pub(crate) fn count_values(data: &JobData) -> usize {
-    data.values().flat_map(BTreeMap::values).flat_map(|metric| &metric.series).map(|series| series.data.len()).sum()
-}
-
-fn present(values: &[f64]) -> impl Iterator<Item = f64> {
-    values.iter().copied().filter(|value| !value.is_nan())
-}
-
 impl SeriesStatistics {
-    /// Nothing if there are only gaps.
+    /// Computes the statistics of `values`, or returns `None` if there are only gaps.
     pub fn of(values: &[f64]) -> Option<Self> {
-        let min = present(values).reduce(f64::min)?;
-        let max = present(values).reduce(f64::max)?;
-        Some(Self { avg: present(values).sum::<f64>() / present(values).count() as f64, min, max })
+        let min = without_gaps(values).reduce(f64::min)?;
+        let max = without_gaps(values).reduce(f64::max)?;
+        let avg = without_gaps(values).sum::<f64>() / without_gaps(values).count() as f64;
+        Some(Self { avg, min, max })
     }
 
+    /// Rounds each statistic to the archive's precision.
     pub fn rounded(self) -> Self {
         Self { avg: round(self.avg), min: round(self.min), max: round(self.max) }
     }
 
+    /// Returns one of the three statistics.
     pub fn get(self, statistic: Statistic) -> f64 {
         match statistic {
             Statistic::Average => self.avg,
@@ -126,52 +165,49 @@ impl SeriesStatistics {
     }
 }
 
-impl JobMetric {
-    /// The length of its longest series.
-    pub fn length(&self) -> usize {
-        self.series.iter().map(|series| series.data.len()).max().unwrap_or(0)
-    }
+/// The statistics across a metric's series, with one value for each timestep.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct StatisticsSeries {
+    /// The arithmetic means. The list may be empty in an archived file.
+    #[serde(deserialize_with = "nulls_as_gaps", skip_serializing_if = "Vec::is_empty")]
+    pub mean: Vec<f64>,
+    /// The medians. The list may be empty in an archived file.
+    #[serde(deserialize_with = "nulls_as_gaps", skip_serializing_if = "Vec::is_empty")]
+    pub median: Vec<f64>,
+    /// The smallest values.
+    #[serde(deserialize_with = "nulls_as_gaps")]
+    pub min: Vec<f64>,
+    /// The largest values.
+    #[serde(deserialize_with = "nulls_as_gaps")]
+    pub max: Vec<f64>,
+}
 
-    pub(crate) fn samples(&self) -> usize {
-        self.series.iter().map(|series| present(&series.data).count()).sum()
-    }
+/// Rounds to the archive's two decimals. A value below a tenth keeps two significant digits instead.
+#[deprecated = "round_metric_value"]
+pub fn round(value: f64) -> f64 {
+    let decimals = if value.abs() < 0.1 { 1.0 - value.abs().log10().floor() } else { 2.0 };
+    let scale = 10_f64.powi(decimals.min(20.0) as i32);
+    if value.abs() < 1e13 { (value * scale).round() / scale } else { value }
+}
 
-    /// The values of all series at one step, without gaps.
-    pub fn across(&self, step: usize) -> impl Iterator<Item = f64> {
-        self.series.iter().filter_map(move |series| series.data.get(step).copied()).filter(|value| !value.is_nan())
-    }
+/// Returns the rounded mean of `values`, or a gap if there are only gaps.
+fn rounded_mean(values: &[f64]) -> f64 {
+    SeriesStatistics::of(values).map_or(f64::NAN, |statistics| round(statistics.avg))
+}
 
-    pub fn spread(&self) -> StatisticsSeries {
-        let mut spread = StatisticsSeries::default();
-        let mut values = Vec::new();
-        for step in 0..self.length() {
-            values.clear();
-            values.extend(self.across(step));
-            values.sort_unstable_by(f64::total_cmp);
-            let count = values.len();
-            let at = |index: usize| values.get(index).copied().unwrap_or(f64::NAN);
-            let last = count.saturating_sub(1);
-            spread.mean.push(round(values.iter().sum::<f64>() / count as f64));
-            spread.median.push(round(f64::midpoint(at(last / 2), at(count / 2))));
-            spread.min.push(at(0));
-            spread.max.push(at(last));
-        }
-        spread
-    }
+fn without_gaps(values: &[f64]) -> impl Iterator<Item = f64> {
+    values.iter().copied().filter(|value| !value.is_nan())
+}
 
-    /// Averages neighbouring values, so that the timestep is the largest multiple up to `resolution`.
-    pub fn coarsen(&mut self, resolution: i64) {
-        let factor = (resolution / self.timestep.max(1)).min(self.length() as i64);
-        if factor > 1 {
-            let mean =
-                |values: &[f64]| SeriesStatistics::of(values).map_or(f64::NAN, |statistics| round(statistics.avg));
-            for series in &mut self.series {
-                series.data = series.data.chunks(factor as usize).map(mean).collect();
-            }
-            self.timestep *= factor;
-            self.statistics_series = None;
-        }
-    }
+fn null_as_default<'de, D: Deserializer<'de>, T: Deserialize<'de> + Default>(deserializer: D) -> Result<T, D::Error> {
+    Option::deserialize(deserializer).map(Option::unwrap_or_default)
+}
+
+fn nulls_as_gaps<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<f64>, D::Error> {
+    let values: Vec<Option<f64>> = null_as_default(deserializer)?;
+    // `into_iter` would keep the list's allocation, which is two to four times as large.
+    Ok(values.iter().map(|value| value.unwrap_or(f64::NAN)).collect())
 }
 
 #[cfg(test)]
@@ -185,12 +221,14 @@ mod tests {
     }
 
     #[test]
-    fn a_spread_passes_over_gaps_and_short_series() {
+    fn statistics_across_series_skip_gaps_and_short_series() {
         let gap = f64::NAN;
-        let series = [vec![1.0, gap, gap, 4.0], vec![9.0, 2.0, gap], vec![2.0, 3.0, gap]];
-        let series = series.map(|data| JobSeries { data, ..JobSeries::default() }).into();
-        let spread = serde_json::to_string(&JobMetric { series, ..JobMetric::default() }.spread()).unwrap();
+        let values = [vec![1.0, gap, gap, 4.0], vec![9.0, 2.0, gap], vec![2.0, 3.0, gap]];
+        let series = values.map(|data| JobSeries { data, ..JobSeries::default() }).into();
+        let metric = JobMetric { series, ..JobMetric::default() };
+
+        let statistics = serde_json::to_string(&metric.spread()).unwrap();
         let expected = r#"{"mean":[4.0,2.5,null,4.0],"median":[2.0,2.5,null,4.0],"min":[1.0,2.0,null,4.0],"max":[9.0,3.0,null,4.0]}"#;
-        assert_eq!(spread, expected);
+        assert_eq!(statistics, expected);
     }
 }

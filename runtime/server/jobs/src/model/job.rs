@@ -1,229 +1,174 @@
-//! A job, as the APIs and `meta.json` have it.
-#![expect(missing_docs, reason = "the fields are those of ClusterCockpit's schema")]
+//! A job, as the APIs and the archive's `meta.json` have it.
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::BTreeMap;
 
+use ccrt_database::json::is_default;
+use ccrt_database::{Result, check_required_text};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use crate::json::{self, is_default};
-use crate::{JobState, MetricUnit, Result, SeriesStatistics, ServiceError, Shared};
+use super::data::SeriesStatistics;
+use super::keywords::{JobState, Shared};
+use super::unit::MetricUnit;
 
-/// The values of `monitoringStatus`.
+/// The values of a job's `monitoringStatus`.
 pub mod monitoring {
+    /// The job isn't archived when it stops.
     pub const DISABLED: u8 = 0;
+    /// The job runs, or waits for the archiver.
     pub const RUNNING_OR_ARCHIVING: u8 = 1;
+    /// An attempt to archive the job has failed.
     pub const FAILED: u8 = 2;
+    /// The job's series are in the archive.
     pub const ARCHIVED: u8 = 3;
 }
 
-pub(crate) const MAX_TAGS: usize = 1000;
-
-/// In the year 5138. A later time is in milliseconds.
-const LATEST_TIME: i64 = 100_000_000_000;
-
+/// One run of a batch job, without its series. A number that the scheduler hasn't given is 0.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default, rename_all = "camelCase")]
 pub struct Job {
-    /// The database's id, or 0 for a job that isn't there.
+    /// The job's id in the database, or 0 for a job that isn't there.
     #[serde(skip_serializing_if = "is_default")]
     pub id: i64,
-    /// The scheduler's id.
+    /// The scheduler's id of the job. A scheduler may use an id again.
     pub job_id: i64,
+    /// The name of the job's cluster.
     pub cluster: String,
+    /// The name of the job's subcluster. If a start leaves it empty, the first host decides.
     pub sub_cluster: String,
+    /// The scheduler's partition, which may be empty.
     #[serde(skip_serializing_if = "is_default")]
     pub partition: String,
+    /// The project that the job is accounted to, which may be empty.
     pub project: String,
+    /// The username of the job's owner.
     pub user: String,
+    /// The job's state in the scheduler.
     #[serde(rename = "jobState")]
     pub state: JobState,
+    /// The other jobs that may run on this job's nodes.
     pub shared: Shared,
+    /// The scheduler's id of the job array that this job belongs to.
     #[serde(skip_serializing_if = "is_default")]
     pub array_job_id: i64,
+    /// The time of the job's submission, in seconds since 1970.
     #[serde(skip_serializing_if = "is_default")]
     pub submit_time: i64,
+    /// The time of the job's start, in seconds since 1970.
     pub start_time: i64,
-    /// In seconds. For a running job, until now.
+    /// The seconds from the job's start to its end, or until now if it is running.
     pub duration: i64,
+    /// The seconds that the scheduler allows the job to run.
     #[serde(skip_serializing_if = "is_default")]
     pub walltime: i64,
+    /// The number of nodes, each of which has an entry in `resources`.
     pub num_nodes: u32,
+    /// The number of hardware threads on all nodes together.
     #[serde(skip_serializing_if = "is_default")]
     pub num_hwthreads: u32,
+    /// The number of accelerators on all nodes together.
     #[serde(skip_serializing_if = "is_default")]
     pub num_acc: u32,
+    /// The number of hardware threads that the job uses on each core.
     #[serde(skip_serializing_if = "is_default")]
     pub smt: u32,
+    /// The memory that the job has asked for, as the scheduler has reported it.
     #[serde(skip_serializing_if = "is_default")]
     pub requested_memory: i64,
-    /// One of [`monitoring`].
-    #[serde(default = "monitored")]
+    /// The progress of archiving, as one of the constants in [`monitoring`].
+    #[serde(default = "default_monitoring_status")]
     pub monitoring_status: u8,
-    /// In kWh.
+    /// The energy that the job has used, in kWh.
     pub energy: f64,
+    /// The job's share of each of its nodes.
     pub resources: Vec<JobResource>,
+    /// The job's tags. A job from the database has only those that the principal may see.
     pub tags: Vec<JobTag>,
+    /// Free texts by key, such as `jobName` and `jobScript`.
     pub meta_data: BTreeMap<String, String>,
+    /// One statistic for each metric that the cluster chooses, under keys such as `flops_any_avg`.
     pub footprint: BTreeMap<String, f64>,
+    /// The parts of `energy` in kWh, by metric.
     pub energy_footprint: BTreeMap<String, f64>,
+    /// The statistics of each metric over the whole job.
     pub statistics: BTreeMap<String, JobStatistics>,
-    /// What else its JSON had.
+    /// The keys of the job's JSON that are none of the fields above.
     #[serde(flatten, skip_serializing)]
     pub unknown: BTreeMap<String, Value>,
 }
 
-fn monitored() -> u8 {
+fn default_monitoring_status() -> u8 {
     monitoring::RUNNING_OR_ARCHIVING
 }
 
-/// A job's part of one node.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct JobResource {
-    pub hostname: String,
-    #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    pub hwthreads: Vec<u32>,
-    #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    pub accelerators: Vec<String>,
-    #[serde(default, skip_serializing_if = "String::is_empty")]
-    pub configuration: String,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct JobTag {
-    #[serde(default)]
-    pub id: i64,
-    #[serde(rename = "type")]
-    pub kind: String,
-    pub name: String,
-    /// `global`, `admin`, or the user whose private tag it is.
-    #[serde(default = "global")]
-    pub scope: String,
-}
-
-fn global() -> String {
-    JobTag::GLOBAL.into()
-}
-
-/// A metric over all of a job's nodes and its whole time.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct JobStatistics {
-    #[serde(default)]
-    pub unit: MetricUnit,
-    #[serde(flatten)]
-    pub values: SeriesStatistics,
-}
-
-impl JobTag {
-    pub const GLOBAL: &str = "global";
-    pub const ADMIN: &str = "admin";
-
-    pub(crate) fn check(&self) -> Result<()> {
-        let fields = [("type", &self.kind), ("name", &self.name), ("scope", &self.scope)];
-        fields.into_iter().try_for_each(|(field, text)| ccrt_database::check_required_text(field, text))
-    }
-}
-
 impl Job {
-    /// Reads the body of a start, where an unknown field is an error.
-    pub fn from_request(mut request: Value) -> Result<Self> {
-        // What a start says of these doesn't count.
-        let ignored = ["id", "jobState", "concurrentJobs", "statistics", "footprint", "energyFootprint", "duration"];
-        if let Some(entries) = request.as_object_mut() {
-            entries.retain(|key, _| !ignored.contains(&&**key));
-        }
-        let job = Self::from_json(request)?;
-        job.unknown
-            .keys()
-            .next()
-            .map_or(Ok(()), |key| Err(ServiceError::invalid(format!("{key:.60}"), "unknown field")))?;
-        Ok(job)
-    }
-
-    /// Reads `meta.json`, of this format or an older one.
-    pub fn from_archive(text: &[u8]) -> Result<Self> {
-        let mut meta = json::parse_value(text)?;
-        // The schema allows a list of file systems there, which stays in the file.
-        let statistics = meta.get_mut("statistics").and_then(Value::as_object_mut);
-        if let Some(all) = statistics {
-            all.retain(|_, one| !one.is_array());
-        }
-        let details = meta.get_mut("metaData").and_then(Value::as_object_mut).into_iter().flatten();
-        for (_, value) in details.filter(|(_, value)| !value.is_string()) {
-            *value = value.to_string().into();
-        }
-        Ok(Self { id: 0, ..Self::from_json(meta)? })
-    }
-
-    fn from_json(value: Value) -> Result<Self> {
-        if !value.is_object() {
-            return Err(ServiceError::Invalid("expected a job, as a JSON object".into()));
-        } else if let Some(field) = ["jobId", "startTime"].into_iter().find(|field| value[field].is_null()) {
-            return Err(ServiceError::invalid(field, "this field is required"));
-        }
-        let says_shared = value["shared"].as_str().is_some_and(|shared| !shared.is_empty());
-        let mut job: Self = json::from_value(value)?;
-        if let Some(exclusive) = job.unknown.remove("exclusive").filter(|_| !says_shared) {
-            let shared = exclusive.as_i64().and_then(Shared::from_exclusive);
-            job.shared = shared.ok_or_else(|| ServiceError::invalid("exclusive", "expected 0, 1 or 2"))?;
-        }
-        for tag in job.tags.iter_mut().filter(|tag| tag.scope.is_empty()) {
-            tag.scope = global();
-        }
-        job.check().map(|()| job)
-    }
-
-    fn check(&self) -> Result<()> {
-        let require =
-            |holds: bool, field, reason: &str| if holds { Ok(()) } else { Err(ServiceError::invalid(field, reason)) };
-        require(self.job_id >= 0, "jobId", "it can't be negative")?;
-        check_name("cluster", &self.cluster)?;
-        ccrt_database::check_required_text("user", &self.user)?;
-        ccrt_database::check_optional_text("project", &self.project)?;
-        ccrt_database::check_optional_text("partition", &self.partition)?;
-        check_time("startTime", self.start_time)?;
-        require((0..LATEST_TIME).contains(&self.duration), "duration", "expected seconds, 0 or more")?;
-        require(self.monitoring_status <= monitoring::ARCHIVED, "monitoringStatus", "expected 0 to 3")?;
-        require(!self.resources.is_empty(), "resources", "a job needs at least one")?;
-        let nodes = self.num_nodes as usize;
-        let listed = self.resources.len();
-        require(nodes == listed, "numNodes", &format!("it is {nodes}, but there are {listed} resources"))?;
-        let mut hosts = HashSet::new();
-        for (index, JobResource { hostname, .. }) in self.resources.iter().enumerate() {
-            let field = format!("resources[{index}].hostname");
-            ccrt_database::check_required_text(&field, hostname)?;
-            hosts
-                .insert(hostname)
-                .then_some(())
-                .ok_or_else(|| ServiceError::invalid(field, "this host is there twice"))?;
-        }
-        require(self.tags.len() <= MAX_TAGS, "tags", &format!("a job may come with {MAX_TAGS}"))?;
-        self.tags.iter().try_for_each(JobTag::check).map_err(|error| error.about("tags"))
-    }
-
-    /// When it has stopped, or now.
+    /// Returns the time at which the job has stopped. For a running job, that is when it was read from the database.
     pub fn end_time(&self) -> i64 {
         self.start_time.saturating_add(self.duration)
     }
 
-    /// What the scheduler calls it.
+    /// Returns the job's name in the scheduler, or an empty string if it has none.
     pub fn name(&self) -> &str {
         self.meta_data.get("jobName").map_or("", String::as_str)
     }
 }
 
-pub(crate) fn check_time(field: &str, time: i64) -> Result<()> {
-    (1..LATEST_TIME)
-        .contains(&time)
-        .then_some(())
-        .ok_or_else(|| ServiceError::invalid(field, "expected seconds since 1970"))
+/// A job's share of one node.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct JobResource {
+    /// The node's name.
+    pub hostname: String,
+    /// The ids of the job's hardware threads. An empty list means all, unless other users share the node.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub hwthreads: Vec<u32>,
+    /// The ids of the job's accelerators, as the cluster's topology has them.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub accelerators: Vec<String>,
+    /// A free text about the node's configuration, which is only stored.
+    #[serde(default, skip_serializing_if = "String::is_empty")]
+    pub configuration: String,
 }
 
-/// Checks a name that becomes the name of a file or a folder.
-pub fn check_name(field: &str, name: &str) -> Result<()> {
-    ccrt_database::check_required_text(field, name)?;
-    if name.starts_with('.') || name.contains(['/', '\\']) {
-        return Err(ServiceError::invalid(field, "it can't start with a dot, or hold a slash"));
+/// A label that jobs can have. Its type, name and scope together identify it.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct JobTag {
+    /// The tag's id in the database, or 0 if that isn't known.
+    #[serde(default)]
+    pub id: i64,
+    /// The tag's category, such as `app`.
+    #[serde(rename = "type")]
+    pub kind: String,
+    /// The tag's name within its category.
+    pub name: String,
+    /// The scope that decides who sees the tag: `global`, `admin`, or the username for a private tag.
+    #[serde(default = "default_tag_scope")]
+    pub scope: String,
+}
+
+fn default_tag_scope() -> String {
+    JobTag::GLOBAL.into()
+}
+
+impl JobTag {
+    /// The scope of the tags that everyone sees.
+    pub const GLOBAL: &str = "global";
+    /// The scope of the tags that only staff see.
+    pub const ADMIN: &str = "admin";
+
+    pub(crate) fn validate(&self) -> Result<()> {
+        check_required_text("type", &self.kind)?;
+        check_required_text("name", &self.name)?;
+        check_required_text("scope", &self.scope)
     }
-    Ok(())
+}
+
+/// The statistics of one metric over all of a job's nodes and its whole time.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct JobStatistics {
+    /// The unit of the values.
+    #[serde(default)]
+    pub unit: MetricUnit,
+    /// The average of the nodes' averages, and the smallest and the largest value of any node.
+    #[serde(flatten)]
+    pub values: SeriesStatistics,
 }

@@ -1,64 +1,121 @@
-//! Values that are one of a few words, the same in JSON, URLs and the database.
+//! The enums of the model, whose values are the same words in JSON, in URLs and in the database.
 
 use ccrt_database::keywords;
+use schemars::JsonSchema;
 
 keywords! {
-    /// How a job is doing, or how it has ended.
+    /// The scheduler's state of a job: that it runs, or the way in which it has ended.
     #[derive(Default)]
     pub JobState {
-        #[default] Running = "running", Completed = "completed", Failed = "failed", Cancelled = "cancelled",
-        Timeout = "timeout", Preempted = "preempted", OutOfMemory = "out_of_memory", NodeFail = "node_fail",
-        BootFail = "boot_fail", Deadline = "deadline", Pending = "pending", Suspended = "suspended",
+        #[default]
+        Running = "running",
+        Completed = "completed",
+        Failed = "failed",
+        Cancelled = "cancelled",
+        Timeout = "timeout",
+        Preempted = "preempted",
+        OutOfMemory = "out_of_memory",
+        NodeFail = "node_fail",
+        BootFail = "boot_fail",
+        Deadline = "deadline",
+        Pending = "pending",
+        Suspended = "suspended",
         Stopped = "stopped",
     }
 }
 
 keywords! {
-    /// Who else may run on a job's nodes.
+    /// The other jobs that may run on a job's nodes.
     #[derive(Default)]
-    pub Shared { #[default] None = "none", SingleUser = "single_user", MultiUser = "multi_user" }
+    #[deprecated = "NodeSharing"]
+    pub Shared {
+        /// The job has its nodes to itself.
+        #[default]
+        None = "none",
+        /// Other jobs of the same user may run there.
+        SingleUser = "single_user",
+        /// Jobs of any user may run there.
+        MultiUser = "multi_user",
+    }
 }
 
 impl Shared {
-    /// From the number `exclusive`, which older formats have instead.
+    /// Converts the number `exclusive`, which older formats have in place of `shared`.
     pub(crate) fn from_exclusive(exclusive: i64) -> Option<Self> {
-        [Self::MultiUser, Self::None, Self::SingleUser].get(usize::try_from(exclusive).ok()?).copied()
+        match exclusive {
+            0 => Some(Self::MultiUser),
+            1 => Some(Self::None),
+            2 => Some(Self::SingleUser),
+            _ => None,
+        }
+    }
+
+    /// Returns the number that older formats have as `exclusive`.
+    pub(crate) fn to_exclusive(self) -> i64 {
+        match self {
+            Self::MultiUser => 0,
+            Self::None => 1,
+            Self::SingleUser => 2,
+        }
     }
 }
 
 keywords! {
-    /// The part of a node that a series is about, from the finest to the coarsest.
-    #[derive(Default)]
+    /// The part of a node that one series is about, in order from the finest to the coarsest.
+    #[derive(Default, JsonSchema)]
+    #[deprecated = "MetricScope"]
     pub Scope {
-        Accelerator = "accelerator", Hwthread = "hwthread", Core = "core", MemoryDomain = "memoryDomain",
-        Socket = "socket", #[default] Node = "node",
+        Accelerator = "accelerator",
+        Hwthread = "hwthread",
+        Core = "core",
+        MemoryDomain = "memoryDomain",
+        Socket = "socket",
+        #[default]
+        Node = "node",
     }
 }
 
 keywords! {
-    /// How the series of a node's parts are combined.
+    /// The way in which the series of a node's parts combine into the series of a coarser scope.
+    #[derive(JsonSchema)]
+    #[deprecated = "ScopeAggregation"]
     pub Aggregation { Sum = "sum", Average = "avg" }
 }
 
 keywords! {
-    /// Which of a job's statistics is its footprint.
+    /// The statistic of a metric that stands for a whole job in lists and filters.
+    #[derive(JsonSchema)]
+    #[deprecated = "FootprintStatistic"]
     pub Statistic { Average = "avg", Minimum = "min", Maximum = "max" }
 }
 
 keywords! {
-    /// What a metric that counts towards a job's energy measures.
+    /// The quantity that a metric measures, if the metric counts towards a job's energy.
+    #[derive(JsonSchema)]
     pub EnergyKind { Power = "power", Energy = "energy" }
 }
 
 keywords! {
-    /// What the scheduler says of a node.
+    /// A node's state in the scheduler.
     pub SchedulerState {
-        Allocated = "allocated", Mixed = "mixed", Idle = "idle", Reserved = "reserved", Down = "down",
+        Allocated = "allocated",
+        Mixed = "mixed",
+        Idle = "idle",
+        Reserved = "reserved",
+        Down = "down",
         Unknown = "unknown",
     }
 }
 
 keywords! {
-    /// How many of its metrics a node sends.
-    pub Health { Full = "full", Partial = "partial", Failed = "failed" }
+    /// How completely a node sends its metrics.
+    #[deprecated = "MonitoringHealth"]
+    pub Health {
+        /// The node sends all its metrics.
+        Full = "full",
+        /// The node sends some of its metrics.
+        Partial = "partial",
+        /// The node sends none of its metrics.
+        Failed = "failed",
+    }
 }

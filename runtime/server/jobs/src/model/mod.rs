@@ -1,18 +1,24 @@
-//! Jobs, clusters and metric data, with the names that ClusterCockpit's JSON gives them.
+//! Jobs, clusters, node states and metric data, with the names that ClusterCockpit's JSON gives them.
 
 mod cluster;
+mod cluster_file;
 mod clusters;
 mod data;
+mod footprint;
 mod job;
+mod job_json;
 mod keywords;
-mod summary;
+mod names;
+mod node;
 mod unit;
 
 pub use cluster::{Accelerator, Cluster, MetricConfig, MetricOverride, NodeTopology, SubCluster};
 pub use clusters::Clusters;
 pub(crate) use data::count_values;
 pub use data::{JobData, JobMetric, JobSeries, SeriesStatistics, StatisticsSeries, round};
-pub use job::{Job, JobResource, JobStatistics, JobTag, check_name, monitoring};
-pub(crate) use job::{MAX_TAGS, check_time};
+pub use job::{Job, JobResource, JobStatistics, JobTag, monitoring};
+pub(crate) use job_json::{MAX_TAGS_PER_JOB, check_time};
 pub use keywords::{Aggregation, EnergyKind, Health, JobState, SchedulerState, Scope, Shared, Statistic};
+pub use names::check_name;
+pub use node::{NodeRecord, NodeStateRecord};
 pub use unit::{MetricUnit, PeakRate};

@@ -1,60 +1,79 @@
-//! Brings archived jobs into the database, and into our archive.
+//! Imports jobs that are archived already, into the service's archive and then into its database.
+
+use ccrt_database::{Result, ServiceError};
 
 use super::JobService;
-use crate::archive::{ArchiveKey, Data};
+use crate::archive::{ArchiveKey, ArchivedSeries, JobArchive};
 use crate::database::insert_job;
-use crate::{Job, JobArchive, JobState, Result, Scope, ServiceError, monitoring};
+use crate::model::{Job, JobState, Scope, monitoring};
 
 impl JobService {
-    /// Reads a job of our own archive, for [`register`](Self::register).
+    /// Reads a job from the service's own archive, ready to be registered in the database.
     pub fn archived_job(&self, key: &ArchiveKey) -> Result<Job> {
-        self.archive.job(key).and_then(|job| self.complete(job))
+        self.prepare_for_database(self.archive.job(key)?)
     }
 
-    /// Copies a job from another archive, unless ours has it.
+    /// Copies a job from another archive unless the service's has it. Returns the job, ready to be registered.
     pub fn copy_job(&self, source: &JobArchive, key: &ArchiveKey) -> Result<Job> {
         match self.archived_job(key) {
-            Err(ServiceError::Missing(_)) => self.adopt(source.job(key)?, &source.meta(key)?, &source.data(key)?),
-            present => present,
+            Err(ServiceError::Missing(_)) => {
+                self.add_to_archive(source.job(key)?, &source.meta_json(key)?, &source.series(key)?)
+            }
+            existing => existing,
         }
     }
 
-    /// Likewise, from the content of its `meta.json` and its `data.json`.
-    pub fn add_job(&self, meta: &[u8], data: Vec<u8>) -> Result<Job> {
-        let job = Job::from_archive(meta)?;
+    /// Does the same as [`copy_job`](Self::copy_job), from the contents of a `meta.json` and a `data.json`.
+    pub fn add_job(&self, meta_json: &[u8], data_json: Vec<u8>) -> Result<Job> {
+        let job = Job::from_archive(meta_json)?;
         match self.archived_job(&ArchiveKey::of(&job)?) {
-            Err(ServiceError::Missing(_)) => self.adopt(job, meta, &Data::new(data)?),
-            present => present,
+            Err(ServiceError::Missing(_)) => {
+                self.add_to_archive(job, meta_json, &ArchivedSeries::from_bytes(data_json)?)
+            }
+            existing => existing,
         }
     }
 
-    fn adopt(&self, mut job: Job, meta: &[u8], data: &Data) -> Result<Job> {
-        data.check(&job)?;
+    /// Validates a job's series, and writes its two files. `job` is the parsed form of `meta_json`.
+    fn add_to_archive(&self, mut job: Job, meta_json: &[u8], series: &ArchivedSeries) -> Result<Job> {
+        series.validate(&job)?;
         if job.statistics.is_empty() {
-            let mut series = data.parse(|_| true)?;
-            series.retain(|_, scopes| scopes.contains_key(&Scope::Node));
-            job.summarise(&series, self.clusters.of_job(&job)?);
+            let mut data = series.parse(|_| true)?;
+            data.retain(|_, scopes| scopes.contains_key(&Scope::Node));
+            let sub_cluster = self.clusters.of_job(&job)?;
+            job.update_statistics(&data, sub_cluster);
         }
-        let job = self.complete(job)?;
-        self.archive.put(&ArchiveKey::of(&job)?, meta, Some(data)).map(|()| job)
+        let job = self.prepare_for_database(job)?;
+        self.archive.put_job_files(&ArchiveKey::of(&job)?, meta_json, series)?;
+        Ok(job)
     }
 
-    /// A subcluster that is gone is no reason to leave its jobs out.
-    fn complete(&self, mut job: Job) -> Result<Job> {
+    /// Marks a job as archived, and derives its subcluster and footprint.
+    fn prepare_for_database(&self, mut job: Job) -> Result<Job> {
         self.clusters.get(&job.cluster)?;
         if job.state == JobState::Running {
             return Err(ServiceError::invalid("jobState", "an archived job can't be running"));
-        } else if let Ok(sub_cluster) = self.clusters.of_job(&job) {
-            job.sub_cluster.clone_from(&sub_cluster.name);
-            job.derive_footprint(sub_cluster);
         }
-        Ok(Job { monitoring_status: monitoring::ARCHIVED, ..job })
+        // A subcluster that is gone is no reason to leave its jobs out.
+        if let Ok(sub_cluster) = self.clusters.of_job(&job) {
+            job.sub_cluster.clone_from(&sub_cluster.name);
+            job.update_footprint(sub_cluster);
+        }
+        job.monitoring_status = monitoring::ARCHIVED;
+        Ok(job)
     }
 
-    /// Adds archived jobs to the database. Returns how many were new.
+    /// Adds archived jobs to the database in one transaction, and returns the number of those that were new.
+    #[deprecated = "register_archived_jobs"]
     pub fn register(&self, jobs: &[Job]) -> Result<usize> {
-        self.database.write(|connection| {
-            jobs.iter().try_fold(0, |new, job| Ok(new + usize::from(insert_job(connection, job)?.is_some())))
+        self.database.sqlite.write(|writer| {
+            let mut new_jobs = 0;
+            for job in jobs {
+                if insert_job(writer, job)?.is_some() {
+                    new_jobs += 1;
+                }
+            }
+            Ok(new_jobs)
         })
     }
 }

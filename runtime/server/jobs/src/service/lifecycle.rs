@@ -2,34 +2,60 @@
 
 use std::collections::BTreeMap;
 
+use ccrt_accounts::Principal;
+use ccrt_database::{Result, ServiceError, check_required_text};
+use ccrt_system::now_in_seconds;
 use rusqlite::Connection;
 use serde::Deserialize;
 
 use super::JobService;
-use crate::database::{enqueue, find_jobs, insert_job, note_change, update_job};
-use crate::model::check_time;
-use crate::{
-    Job, JobCondition, JobFilter, JobOrder, JobState, NumberField, Pagination, Result, ServiceError, TextField,
-    monitoring,
-};
-use ccrt_accounts::Principal;
+use crate::access::require_writable_tag_scope;
+use crate::database::{find_jobs, insert_job, queue_for_archiving, queue_metadata_update, update_job};
+use crate::filter::{JobCondition, JobFilter, JobOrder, NumberField, Pagination, TextField};
+use crate::model::{Job, JobState, check_time, monitoring};
 
-/// A scheduler doesn't give an id to another job sooner than this.
-const DAY: i64 = 86_400;
+/// A scheduler doesn't give a job's id to a different job sooner than this.
+const MIN_ID_REUSE_SECONDS: i64 = 86_400;
 
 const MAX_META_DATA_BYTES: usize = 16 << 20;
 
-/// Names a job as its scheduler does.
+/// The fields by which a scheduler names a job. A field that is `None` matches any job.
 #[derive(Clone, Debug, Default, Deserialize)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
-#[expect(missing_docs, reason = "they are a job's fields")]
 pub struct JobKey {
+    /// The scheduler's id of the job.
     pub job_id: Option<i64>,
+    /// The name of the job's cluster.
     pub cluster: Option<String>,
+    /// The time of the job's start, in seconds since 1970.
     pub start_time: Option<i64>,
 }
 
-/// The body of a stop.
+impl JobKey {
+    fn to_filter(&self) -> JobFilter {
+        let mut filter = JobFilter::default();
+        if let Some(time) = self.start_time {
+            filter = filter.and(JobCondition::AtLeast(NumberField::StartTime, time as f64));
+            filter = filter.and(JobCondition::AtMost(NumberField::StartTime, time as f64));
+        }
+        if let Some(job_id) = self.job_id {
+            filter = filter.with(TextField::JobId, &job_id.to_string());
+        }
+        if let Some(cluster) = &self.cluster {
+            filter = filter.with(TextField::Cluster, cluster);
+        }
+        filter
+    }
+
+    fn require_job_id(&self) -> Result<()> {
+        if self.job_id.is_none() {
+            return Err(ServiceError::invalid("jobId", "this field is required"));
+        }
+        Ok(())
+    }
+}
+
+/// The body of a request that stops a job. Its first three fields are those of a [`JobKey`].
 #[derive(Clone, Debug, Deserialize)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
 pub struct StopJobRequest {
@@ -37,118 +63,126 @@ pub struct StopJobRequest {
     cluster: Option<String>,
     start_time: Option<i64>,
     stop_time: i64,
+    /// The job's final state. `None` means `completed`.
     job_state: Option<JobState>,
 }
 
-impl JobKey {
-    fn filter(&self) -> JobFilter {
-        let exactly = |field: NumberField, value: i64| {
-            [JobCondition::AtLeast(field.clone(), value as f64), JobCondition::AtMost(field, value as f64)]
-        };
-        let mut filter =
-            JobFilter(self.start_time.into_iter().flat_map(|time| exactly(NumberField::StartTime, time)).collect());
-        filter = self.job_id.iter().fold(filter, |filter, id| filter.with(TextField::JobId, &id.to_string()));
-        self.cluster.iter().fold(filter, |filter, cluster| filter.with(TextField::Cluster, cluster))
-    }
-
-    /// Of several runs, the one that still runs, or else the latest.
-    fn choose(&self, mut jobs: Vec<Job>) -> Result<Job> {
-        if jobs.iter().any(|job| job.state == JobState::Running) {
-            jobs.retain(|job| job.state == JobState::Running);
-        }
-        if jobs.iter().any(|job| job.cluster != jobs[0].cluster) {
-            return Err(ServiceError::invalid("cluster", "several clusters have a job with this jobId"));
-        }
-        jobs.into_iter().next().ok_or_else(|| ServiceError::Missing("there is no such job".into()))
-    }
-
-    fn require_id(&self) -> Result<()> {
-        self.job_id.map(drop).ok_or_else(|| ServiceError::invalid("jobId", "this field is required"))
-    }
-}
-
-/// A requeued job keeps its id, so a start after the end of the last run is a new run.
-fn repeats(new: &Job, old: &Job) -> bool {
-    let follows = old.state != JobState::Running && new.start_time >= old.end_time() && new.start_time > old.start_time;
-    (new.start_time - old.start_time).abs() < DAY && !follows
-}
-
 impl JobService {
-    /// Records that a job has started. Returns its id in the database.
-    pub fn start(&self, viewer: &Principal, mut job: Job) -> Result<i64> {
-        viewer.require_operator()?;
+    /// Records that a job has started, and returns its id in the database.
+    #[deprecated = "start_job"]
+    pub fn start(&self, principal: &Principal, mut job: Job) -> Result<i64> {
+        principal.require_operator()?;
         for tag in &job.tags {
-            crate::access::require_writable_tag_scope(viewer, &tag.scope)?;
+            require_writable_tag_scope(principal, &tag.scope)?;
         }
-        job.sub_cluster.clone_from(&self.clusters.of_job(&job)?.name);
+        let sub_cluster = self.clusters.of_job(&job)?;
+        job.sub_cluster.clone_from(&sub_cluster.name);
         job.monitoring_status = job.monitoring_status.min(monitoring::RUNNING_OR_ARCHIVING);
+
         let key = JobKey { job_id: Some(job.job_id), cluster: Some(job.cluster.clone()), start_time: None };
-        self.database.write(|connection| {
-            let earlier = find_jobs(connection, viewer, &key.filter())?.into_iter().find(|old| repeats(&job, old));
-            let inserted = if earlier.is_none() { insert_job(connection, &job)? } else { None };
-            inserted.ok_or_else(|| {
-                let id = earlier.map_or(0, |old| old.id);
-                ServiceError::Conflict(format!(
-                    "a job with this jobId and cluster already exists, with the database id {id}"
-                ))
-            })
+        self.database.sqlite.write(|writer| {
+            let earlier_runs = find_jobs(writer, principal, &key.to_filter())?;
+            if let Some(earlier) = earlier_runs.iter().find(|earlier| is_duplicate_start(&job, earlier)) {
+                return Err(duplicate_error(earlier.id));
+            }
+            insert_job(writer, &job)?.ok_or_else(|| duplicate_error(0))
         })
     }
 
-    /// Records that a job has stopped, and queues it for the archive. `id` is that of the database.
-    pub fn stop(&self, viewer: &Principal, id: Option<i64>, stop: StopJobRequest) -> Result<Job> {
-        viewer.require_operator()?;
-        let StopJobRequest { job_id, cluster, start_time, stop_time, job_state } = stop;
-        let key = JobKey { job_id, cluster, start_time };
-        let state = job_state.unwrap_or(JobState::Completed);
-        id.map_or_else(|| key.require_id(), |_| Ok(()))?;
-        check_time("stopTime", stop_time)?;
-        if state == JobState::Running {
+    /// Records that a job has stopped, queues it for the archive, and returns it.
+    ///
+    /// `id` is the job's id in the database. Without it, the request must have the scheduler's id.
+    #[deprecated = "stop_job"]
+    pub fn stop(&self, principal: &Principal, id: Option<i64>, request: StopJobRequest) -> Result<Job> {
+        principal.require_operator()?;
+        let key = JobKey { job_id: request.job_id, cluster: request.cluster, start_time: request.start_time };
+        let mut filter = key.to_filter();
+        match id {
+            Some(id) => filter = filter.and(JobCondition::Ids(vec![id])),
+            None => key.require_job_id()?,
+        }
+
+        check_time("stopTime", request.stop_time)?;
+        let final_state = request.job_state.unwrap_or(JobState::Completed);
+        if final_state == JobState::Running {
             return Err(ServiceError::invalid("jobState", "a job that stops can't be running"));
         }
-        let filter = id.into_iter().fold(key.filter(), |filter, id| filter.and(JobCondition::Ids(vec![id])));
-        let job = self.database.write(|connection| {
-            let mut job = key.choose(find_jobs(connection, viewer, &filter)?)?;
-            self.end(connection, &mut job, stop_time, state)?;
-            update_job(connection, &job).map(|()| job)
+
+        let job = self.database.sqlite.write(|writer| {
+            let mut job = choose_run(find_jobs(writer, principal, &filter)?)?;
+            self.end_job(writer, &mut job, request.stop_time, final_state)?;
+            update_job(writer, &job)?;
+            Ok(job)
         })?;
-        self.bell.ring();
+        self.worker_signal.notify();
         Ok(job)
     }
 
-    pub(crate) fn end(&self, connection: &Connection, job: &mut Job, time: i64, state: JobState) -> Result<()> {
+    /// Sets a running job's duration and final state, and queues it for the archive. The caller writes the job back.
+    pub(crate) fn end_job(&self, writer: &Connection, job: &mut Job, stop_time: i64, state: JobState) -> Result<()> {
         if job.state != JobState::Running {
-            return Err(ServiceError::Conflict(format!(
-                "job {} has already been stopped, as {}",
-                job.job_id, job.state
-            )));
-        } else if time < job.start_time {
+            let message = format!("job {} has already been stopped, as {}", job.job_id, job.state);
+            return Err(ServiceError::Conflict(message));
+        }
+        if stop_time < job.start_time {
             return Err(ServiceError::invalid("stopTime", format!("it is before the startTime {}", job.start_time)));
         }
-        job.duration = time - job.start_time;
+        job.duration = stop_time - job.start_time;
         job.state = state;
-        let due = time.min(crate::now()).saturating_add_unsigned(self.config.archive_delay.as_secs());
-        if job.monitoring_status == monitoring::DISABLED { Ok(()) } else { enqueue(connection, job.id, due) }
-    }
 
-    /// The database's id of the job that a scheduler would mean.
-    pub fn find(&self, viewer: &Principal, key: &JobKey) -> Result<i64> {
-        key.require_id()?;
-        Ok(key.choose(self.database.jobs(viewer, &key.filter(), &JobOrder::default(), Pagination::ALL, false)?)?.id)
-    }
-
-    /// Sets entries of a job's metadata, and keeps the others.
-    pub fn edit_meta_data(&self, viewer: &Principal, id: i64, entries: BTreeMap<String, String>) -> Result<Job> {
-        viewer.require_operator()?;
-        for key in entries.keys() {
-            ccrt_database::check_required_text("key", key)?;
+        if job.monitoring_status != monitoring::DISABLED {
+            let due = stop_time.min(now_in_seconds()).saturating_add_unsigned(self.config.archive_delay.as_secs());
+            queue_for_archiving(writer, job.id, due)?;
         }
-        self.database.change_job(viewer, id, |job, connection| {
+        Ok(())
+    }
+
+    /// Returns the database id of the job that a scheduler would mean by `key`.
+    #[deprecated = "find_job_id"]
+    pub fn find(&self, principal: &Principal, key: &JobKey) -> Result<i64> {
+        key.require_job_id()?;
+        let runs = self.database.jobs(principal, &key.to_filter(), &JobOrder::default(), Pagination::ALL, false)?;
+        Ok(choose_run(runs)?.id)
+    }
+
+    /// Sets entries of a job's metadata and keeps the others. Returns the changed job.
+    pub fn edit_meta_data(&self, principal: &Principal, id: i64, entries: BTreeMap<String, String>) -> Result<Job> {
+        principal.require_operator()?;
+        for key in entries.keys() {
+            check_required_text("key", key)?;
+        }
+        self.database.change_job(principal, id, |job, writer| {
             job.meta_data.extend(entries);
-            if job.meta_data.iter().map(|(key, value)| key.len() + value.len()).sum::<usize>() > MAX_META_DATA_BYTES {
+            let bytes: usize = job.meta_data.iter().map(|(key, value)| key.len() + value.len()).sum();
+            if bytes > MAX_META_DATA_BYTES {
                 return Err(ServiceError::invalid("value", "a job's metadata may have 16 MiB"));
             }
-            note_change(connection, id)
+            queue_metadata_update(writer, id)
         })
     }
+}
+
+/// Chooses among the jobs that match a [`JobKey`], latest first: the one that still runs, or else the latest.
+fn choose_run(mut runs: Vec<Job>) -> Result<Job> {
+    if runs.iter().any(|run| run.state == JobState::Running) {
+        runs.retain(|run| run.state == JobState::Running);
+    }
+    if runs.iter().any(|run| run.cluster != runs[0].cluster) {
+        return Err(ServiceError::invalid("cluster", "several clusters have a job with this jobId"));
+    }
+    runs.into_iter().next().ok_or_else(|| ServiceError::Missing("there is no such job".into()))
+}
+
+/// Returns whether the start of `new` reports the same run as `earlier`, which has the same id and cluster.
+///
+/// A requeued job keeps its id, so a start after the end of the earlier run is a new run.
+fn is_duplicate_start(new: &Job, earlier: &Job) -> bool {
+    let is_requeued = earlier.state != JobState::Running
+        && new.start_time >= earlier.end_time()
+        && new.start_time > earlier.start_time;
+    !is_requeued && (new.start_time - earlier.start_time).abs() < MIN_ID_REUSE_SECONDS
+}
+
+fn duplicate_error(id: i64) -> ServiceError {
+    ServiceError::Conflict(format!("a job with this jobId and cluster already exists, with the database id {id}"))
 }

@@ -1,212 +1,184 @@
-//! The metrics of jobs and of nodes, from the archive or from a source.
+//! Loads the metrics of jobs and of nodes, from the archive or from a source.
+//!
+//! In each call here, an empty list of `names` means all metrics, and an empty list of `scopes` means the scope `node`.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
 
-use super::JobService;
-use crate::archive::ArchiveKey;
-use crate::sources::{Loaded, load};
-use crate::{Job, JobData, JobMetric, JobResource, JobStatistics, Result, Scope, ServiceError, SubCluster, monitoring};
 use ccrt_accounts::Principal;
+use ccrt_database::{Result, ServiceError};
 
-/// The series that were found, and by metric why others weren't.
-#[derive(Clone, Debug, Default)]
-pub struct LoadedMetrics {
-    /// The series.
-    pub data: JobData,
-    /// A metric without samples has no fault.
-    pub faults: BTreeMap<String, String>,
-}
-
-/// One node of a job at one time.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub struct RooflinePoint {
-    /// Flops per byte.
-    pub intensity: f64,
-    /// Billions of flops per second.
-    pub rate: f64,
-    /// How far the job was, from 0 to 1.
-    pub progress: f64,
-}
-
-impl LoadedMetrics {
-    /// The metrics that a roofline needs.
-    pub const ROOFLINE: [&str; 2] = ["flops_any", "mem_bw"];
-
-    /// Each metric at each of its scopes.
-    pub fn into_list(self) -> impl Iterator<Item = (String, Scope, JobMetric)> {
-        self.data
-            .into_iter()
-            .flat_map(|(name, scopes)| scopes.into_iter().map(move |(scope, metric)| (name.clone(), scope, metric)))
-    }
-
-    /// A metric at the scope `node`.
-    fn of_nodes(&self, name: &str) -> Option<&JobMetric> {
-        self.data.get(name)?.get(&Scope::Node)
-    }
-
-    /// Every point at which both rates are above zero.
-    pub fn roofline(&self) -> Vec<RooflinePoint> {
-        let [Some(flops), Some(bytes)] = Self::ROOFLINE.map(|name| self.of_nodes(name)) else { return Vec::new() };
-        let giga = |metric: &JobMetric| if metric.unit.base.is_empty() { 1.0 } else { metric.unit.factor() / 1e9 };
-        let traffic: BTreeMap<_, _> = bytes.series.iter().map(|series| (&series.hostname, &series.data)).collect();
-        let length = flops.length() as f64;
-        let ratio = flops.timestep as f64 / bytes.timestep as f64;
-        let flops_scale = giga(flops);
-        let bytes_scale = giga(bytes);
-        let mut points = Vec::new();
-        for (series, traffic) in flops.series.iter().filter_map(|series| Some((series, traffic.get(&series.hostname)?)))
-        {
-            points.extend(series.data.iter().enumerate().filter_map(|(step, rate)| {
-                let rate = rate * flops_scale;
-                let bytes = traffic.get((step as f64 * ratio) as usize)? * bytes_scale;
-                (rate > 0.0 && bytes > 0.0).then(|| RooflinePoint {
-                    intensity: rate / bytes,
-                    rate,
-                    progress: step as f64 / length,
-                })
-            }));
-        }
-        points
-    }
-}
-
-impl From<Loaded> for LoadedMetrics {
-    fn from(Loaded { data, faults }: Loaded) -> Self {
-        Self { data, faults: faults.into_iter().map(|(metric, fault)| (metric, fault.to_string())).collect() }
-    }
-}
-
-/// Of the scopes that were archived: each that is asked for, or else the nearest.
-fn keep_nearest(stored: &mut BTreeMap<Scope, JobMetric>, asked: &[Scope]) {
-    let nearest = |&scope: &Scope| match scope {
-        Scope::Node => stored.keys().next_back(),
-        _ if stored.contains_key(&Scope::Accelerator) => Some(&Scope::Accelerator),
-        Scope::Accelerator => stored.keys().next_back(),
-        _ => stored.range(scope..).next().or(stored.iter().next_back()).map(|entry| entry.0),
-    };
-    let kept: Vec<Scope> = asked.iter().filter_map(nearest).copied().collect();
-    stored.retain(|scope, _| kept.contains(scope));
-}
-
-fn is_among(names: &[impl AsRef<str>], name: &str) -> bool {
-    names.is_empty() || names.iter().any(|one| one.as_ref() == name)
-}
+use super::JobService;
+use super::loaded_metrics::LoadedMetrics;
+use crate::archive::ArchiveKey;
+use crate::model::{Job, JobMetric, JobResource, JobStatistics, Scope, SubCluster, monitoring};
+use crate::sources::{FetchedJobData, fetch_job_data};
 
 impl JobService {
-    /// A job's metrics with these names, or all, at the scopes that are nearest to those asked for.
+    /// Returns the named metrics (or all) of the job with this database id, at the scopes nearest to `scopes`.
+    #[deprecated = "job_metrics"]
     pub fn metrics(
         &self,
-        viewer: &Principal,
+        principal: &Principal,
         id: i64,
         names: &[impl AsRef<str>],
         scopes: &[Scope],
     ) -> Result<LoadedMetrics> {
-        self.metrics_on(viewer, id, None, names, scopes)
+        self.metrics_on(principal, id, None, names, scopes)
     }
 
-    /// The same, on one of its nodes if `host` names one.
+    /// Returns the named metrics (or all) of a job on one of its nodes, or on all of them if `host` is `None`.
+    #[deprecated = "job_metrics_on_host"]
     pub fn metrics_on(
         &self,
-        viewer: &Principal,
+        principal: &Principal,
         id: i64,
         host: Option<&str>,
         names: &[impl AsRef<str>],
         scopes: &[Scope],
     ) -> Result<LoadedMetrics> {
-        let mut job = self.database.job(viewer, id)?;
-        let scopes = if scopes.is_empty() { &[Scope::Node] } else { scopes };
-        let is_wanted = |name: &str| host.is_none_or(|host| host == name);
-        job.resources.retain(|resource| is_wanted(&resource.hostname));
-        if host.is_some() && job.resources.is_empty() {
-            return Err(ServiceError::invalid("host", "the job didn't run on this node"));
+        let mut job = self.database.job(principal, id)?;
+        let scopes = or_node_scope(scopes);
+        if let Some(host) = host {
+            job.resources.retain(|resource| resource.hostname == host);
+            if job.resources.is_empty() {
+                return Err(ServiceError::invalid("host", "the job didn't run on this node"));
+            }
         }
+
         if job.monitoring_status != monitoring::ARCHIVED {
-            return self.load(viewer, &job, self.clusters.of_job(&job)?, names, scopes).map(LoadedMetrics::from);
+            let sub_cluster = self.clusters.of_job(&job)?;
+            return Ok(self.fetch_from_source(principal, &job, sub_cluster, names, scopes)?.into());
         }
-        let hidden = self.hidden_metrics(viewer, &job);
-        let mut data = self
-            .archive
-            .data(&ArchiveKey::of(&job)?)?
-            .parse(|name| is_among(names, name) && !hidden.contains(&name))?;
-        for stored in data.values_mut() {
-            stored.retain(|_, metric| metric.timestep > 0);
-            keep_nearest(stored, scopes);
-            for metric in stored.values_mut() {
-                metric.series.retain(|series| is_wanted(&series.hostname));
+
+        let hidden = self.hidden_metrics(principal, &job);
+        let archived = self.archive.series(&ArchiveKey::of(&job)?)?;
+        let mut data = archived.parse(|name| is_requested(names, name) && !hidden.contains(&name))?;
+        for by_scope in data.values_mut() {
+            by_scope.retain(|_, metric| metric.timestep > 0);
+            keep_nearest_scopes(by_scope, scopes);
+            if let Some(host) = host {
+                for metric in by_scope.values_mut() {
+                    metric.series.retain(|series| series.hostname == host);
+                }
             }
         }
         Ok(LoadedMetrics { data, ..LoadedMetrics::default() })
     }
 
-    /// Of a job that the viewer has got from here: the archive's, or else those of its series so far.
+    /// Returns the statistics of the named metrics (or all): the archived ones, or else those of the series so far.
+    ///
+    /// The principal must have got `job` from this service, since this call doesn't check that they may see it.
+    #[deprecated = "job_statistics"]
     pub fn statistics(
         &self,
-        viewer: &Principal,
+        principal: &Principal,
         mut job: Job,
         names: &[impl AsRef<str>],
     ) -> Result<BTreeMap<String, JobStatistics>> {
         if job.monitoring_status != monitoring::ARCHIVED {
             let sub_cluster = self.clusters.of_job(&job)?;
-            job.summarise(&self.load(viewer, &job, sub_cluster, names, &[Scope::Node])?.data, sub_cluster);
+            let fetched = self.fetch_from_source(principal, &job, sub_cluster, names, &[Scope::Node])?;
+            job.update_statistics(&fetched.data, sub_cluster);
         }
-        let mut all = self.as_seen_by(viewer, self.with_statistics(job)).statistics;
-        all.retain(|name, _| is_among(names, name));
-        Ok(all)
+        self.fill_missing_statistics(&mut job);
+        self.remove_hidden_metrics(principal, &mut job);
+        job.statistics.retain(|name, _| is_requested(names, name));
+        Ok(job.statistics)
     }
 
-    /// The metrics of whole nodes, which only staff may see.
+    /// Returns the named metrics (or all) of whole nodes of one cluster. Only staff may see them.
     pub fn node_metrics(
         &self,
-        viewer: &Principal,
+        principal: &Principal,
         (cluster, hosts): (&str, &[String]),
         names: &[impl AsRef<str>],
         scopes: &[Scope],
         times: Range<i64>,
     ) -> Result<LoadedMetrics> {
-        viewer.require_staff()?;
-        let duration = times.end.checked_sub(times.start).filter(|&duration| duration >= 0 && times.start >= 0);
-        let duration =
-            duration.ok_or_else(|| ServiceError::invalid("from", "expected a time from 1970 on, and before \"to\""))?;
+        principal.require_staff()?;
+        if times.start < 0 || times.end < times.start {
+            return Err(ServiceError::invalid("from", "expected a time from 1970 on, and before \"to\""));
+        }
         let cluster = self.clusters.get(cluster)?;
-        let mut all = LoadedMetrics::default();
-        for part in &cluster.sub_clusters {
-            let own = hosts.iter().filter(|host| cluster.is_in(host, &part.name));
+
+        let mut merged = LoadedMetrics::default();
+        for sub_cluster in &cluster.sub_clusters {
+            // Sources are asked for jobs, so each subcluster's hosts become a job that has them to itself.
+            let resources = hosts
+                .iter()
+                .filter(|host| cluster.is_in(host, &sub_cluster.name))
+                .map(|host| JobResource { hostname: host.clone(), ..JobResource::default() });
             let job = Job {
                 cluster: cluster.name.clone(),
                 start_time: times.start,
-                duration,
-                num_acc: part.topology.accelerators.len() as u32,
-                resources: own.map(|host| JobResource { hostname: host.clone(), ..JobResource::default() }).collect(),
+                duration: times.end - times.start,
+                num_acc: sub_cluster.topology.accelerators.len() as u32,
+                resources: resources.collect(),
                 ..Job::default()
             };
-            let mut found = LoadedMetrics::from(self.load(
-                viewer,
-                &job,
-                part,
-                names,
-                if scopes.is_empty() { &[Scope::Node] } else { scopes },
-            )?);
-            all.faults.append(&mut found.faults);
-            for (name, scope, mut metric) in found.into_list() {
-                let series = std::mem::take(&mut metric.series);
-                all.data.entry(name).or_default().entry(scope).or_insert(metric).series.extend(series);
-            }
+            let fetched = self.fetch_from_source(principal, &job, sub_cluster, names, or_node_scope(scopes))?;
+            merge_metrics(&mut merged, fetched.into());
         }
-        Ok(all)
+        Ok(merged)
     }
 
-    pub(crate) fn load(
+    /// Asks the job's source for those of the named metrics that the principal may see.
+    pub(crate) fn fetch_from_source(
         &self,
-        viewer: &Principal,
+        principal: &Principal,
         job: &Job,
         sub_cluster: &SubCluster,
         names: &[impl AsRef<str>],
         scopes: &[Scope],
-    ) -> Result<Loaded> {
-        let all = sub_cluster.metric_config.iter();
-        let metrics: Vec<_> =
-            all.filter(|metric| is_among(names, &metric.name) && metric.is_visible_to(viewer)).collect();
-        load(self.source(&job.cluster, &sub_cluster.name)?, job, sub_cluster, &metrics, scopes)
+    ) -> Result<FetchedJobData> {
+        let metrics: Vec<_> = sub_cluster
+            .metric_config
+            .iter()
+            .filter(|metric| is_requested(names, &metric.name) && metric.is_visible_to(principal))
+            .collect();
+        let source = self.metric_source(&job.cluster, &sub_cluster.name)?;
+        fetch_job_data(source, job, sub_cluster, &metrics, scopes)
     }
+}
+
+fn is_requested(names: &[impl AsRef<str>], name: &str) -> bool {
+    names.is_empty() || names.iter().any(|requested| requested.as_ref() == name)
+}
+
+fn or_node_scope(scopes: &[Scope]) -> &[Scope] {
+    if scopes.is_empty() { &[Scope::Node] } else { scopes }
+}
+
+/// Adds the series and errors of `more` to `merged`. A metric keeps the unit and timestep that it came with first.
+fn merge_metrics(merged: &mut LoadedMetrics, mut more: LoadedMetrics) {
+    merged.faults.append(&mut more.faults);
+    for (name, scope, mut metric) in more.into_list() {
+        let series = std::mem::take(&mut metric.series);
+        let by_scope = merged.data.entry(name).or_default();
+        by_scope.entry(scope).or_insert(metric).series.extend(series);
+    }
+}
+
+/// Keeps only the archived scopes that are nearest to one of the requested scopes.
+fn keep_nearest_scopes(archived: &mut BTreeMap<Scope, JobMetric>, requested: &[Scope]) {
+    let kept: Vec<Scope> = requested.iter().filter_map(|&scope| nearest_archived_scope(archived, scope)).collect();
+    archived.retain(|scope, _| kept.contains(scope));
+}
+
+/// Returns the archived scope that best answers a request, or `None` if the metric has no scope at all.
+fn nearest_archived_scope(archived: &BTreeMap<Scope, JobMetric>, requested: Scope) -> Option<Scope> {
+    let coarsest = *archived.keys().next_back()?;
+    if requested == Scope::Node {
+        return Some(coarsest);
+    }
+    // An accelerator's metric has no other scope below the node.
+    if archived.contains_key(&Scope::Accelerator) {
+        return Some(Scope::Accelerator);
+    }
+    if requested == Scope::Accelerator {
+        return Some(coarsest);
+    }
+    let same_or_coarser = archived.keys().copied().find(|&scope| scope >= requested);
+    Some(same_or_coarser.unwrap_or(coarsest))
 }

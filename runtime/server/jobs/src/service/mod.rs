@@ -1,129 +1,147 @@
-//! The database, the archive, the clusters and the sources, as one.
+//! The [`JobService`], which joins the database, the archive, the clusters and the sources of metrics.
 
 mod import;
 mod lifecycle;
+mod loaded_metrics;
 mod metrics;
 mod nodes;
 
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, OnceLock, Weak};
 
+use ccrt_accounts::Principal;
+use ccrt_database::{Result, ServiceError};
 use ccrt_store::{MetricStore, RunningJobs, UsedNodes};
 
 pub use self::lifecycle::{JobKey, StopJobRequest};
-pub use self::metrics::{LoadedMetrics, RooflinePoint};
+pub use self::loaded_metrics::{LoadedMetrics, RooflinePoint};
 pub use self::nodes::NodeStateReport;
-use crate::archive::ArchiveKey;
-use crate::sources::{Embedded, Source};
-use crate::workers::Bell;
-use crate::{
-    Clusters, Job, JobArchive, JobCondition, JobDatabase, JobFilter, JobOrder, JobServiceConfig, NumberField,
-    Pagination, Result, ServiceError, Shared, TextField, TextMatch, monitoring,
-};
-use ccrt_accounts::Principal;
+use crate::archive::{ArchiveKey, JobArchive};
+use crate::config::JobServiceConfig;
+use crate::database::JobDatabase;
+use crate::filter::{JobCondition, JobFilter, JobOrder, NumberField, Pagination, TextField, TextMatch};
+use crate::model::{Clusters, Job, Shared, monitoring};
+use crate::sources::{EmbeddedStoreSource, MetricSource};
+use crate::worker_signal::WorkerSignal;
 
+/// The greatest number of jobs that are listed as having shared a node with a job.
 const MAX_CONCURRENT_JOBS: i64 = 100;
 
-/// The job service.
+/// The entry point for all work with jobs: starting and stopping them, listing them, and loading their metrics.
 pub struct JobService {
-    /// Its options.
+    /// The configuration that the service was opened with.
     pub config: JobServiceConfig,
-    /// Jobs, tags, users and node states.
+    /// The jobs, tags and node states. A job that is read directly from here still has its restricted metrics.
     pub database: JobDatabase,
-    /// Finished jobs, and the clusters.
+    /// The archive with the series of finished jobs, and with each cluster's `cluster.json`.
     pub archive: JobArchive,
-    /// The archive's clusters, as they were when it was opened.
+    /// The archive's clusters, as they were when the service was opened.
     pub clusters: Clusters,
-    embedded: OnceLock<Embedded>,
-    pub(crate) bell: Bell,
+    /// The store in this process. It is set later, because opening the store needs the service's clusters.
+    embedded_store: OnceLock<EmbeddedStoreSource>,
+    pub(crate) worker_signal: WorkerSignal,
 }
 
 impl JobService {
-    /// Opens the database and the archive, and makes what is missing.
+    /// Opens the database and the archive, and creates whichever is missing.
     pub fn open(config: JobServiceConfig) -> Result<Self> {
         let archive = JobArchive::open(&config.archive)?;
         let clusters = archive.clusters()?;
-        let database = JobDatabase::open(&config.database)?.restricted_by(&clusters);
-        Ok(Self { config, database, archive, clusters, embedded: OnceLock::new(), bell: Bell::default() })
+        let mut database = JobDatabase::open(&config.database)?;
+        database.restrict_metrics(&clusters);
+        Ok(Self {
+            config,
+            database,
+            archive,
+            clusters,
+            embedded_store: OnceLock::new(),
+            worker_signal: WorkerSignal::default(),
+        })
     }
 
-    /// Makes this the source for the clusters that have no other.
+    /// Makes `store` the source of metrics for the clusters that have no other. Only the first call counts.
+    #[deprecated = "set_embedded_store"]
     pub fn embed(&self, store: Arc<MetricStore>) {
-        self.embedded.get_or_init(|| Embedded(store));
+        self.embedded_store.get_or_init(|| EmbeddedStoreSource::new(store));
     }
 
-    /// Tells a store which nodes must keep their samples.
+    /// Returns the hook through which a store learns which nodes must keep their samples for a job.
     pub fn running_jobs(self: &Arc<Self>) -> Box<dyn RunningJobs> {
-        struct Jobs(std::sync::Weak<JobService>);
-        impl RunningJobs for Jobs {
-            fn used_nodes(&self, time: i64) -> Result<UsedNodes, String> {
-                let service = self.0.upgrade().ok_or("the job service has stopped")?;
-                let used =
-                    service.database.used_nodes(&Principal::service(), time).map_err(|error| error.to_string())?;
-                Ok(used.into_iter().map(|(cluster, hosts)| (cluster, hosts.into_iter().collect())).collect())
-            }
+        Box::new(RunningJobsHook { service: Arc::downgrade(self) })
+    }
+
+    /// Returns the source that the configuration names for a subcluster, or else the embedded store.
+    fn metric_source(&self, cluster: &str, sub_cluster: &str) -> Result<&dyn MetricSource> {
+        if let Some(source) = self.config.sources.external_source(cluster, sub_cluster) {
+            return Ok(source);
         }
-        Box::new(Jobs(Arc::downgrade(self)))
+        match self.embedded_store.get() {
+            Some(store) => Ok(store),
+            None => Err(ServiceError::unavailable("the store isn't open")),
+        }
     }
 
-    pub(crate) fn source(&self, cluster: &str, sub_cluster: &str) -> Result<&dyn Source> {
-        let embedded = || self.embedded.get().map(|store| store as &dyn Source);
-        self.config
-            .sources
-            .of(cluster, sub_cluster)
-            .or_else(embedded)
-            .ok_or_else(|| ServiceError::unavailable("the store isn't open"))
-    }
-
-    /// A page of jobs. Without `with_meta_data`, they have only the job's name in there.
+    /// Returns a page of the jobs that the principal sees. Without `with_meta_data`, their metadata has only `jobName`.
     pub fn jobs(
         &self,
-        viewer: &Principal,
+        principal: &Principal,
         filter: &JobFilter,
         order: &JobOrder,
         page: Pagination,
         with_meta_data: bool,
     ) -> Result<Vec<Job>> {
-        let jobs = self.database.jobs(viewer, filter, order, page, with_meta_data)?;
-        Ok(jobs.into_iter().map(|job| self.as_seen_by(viewer, job)).collect())
-    }
-
-    /// The job with this id in the database.
-    pub fn job(&self, viewer: &Principal, id: i64) -> Result<Job> {
-        self.database.job(viewer, id).map(|job| self.as_seen_by(viewer, self.with_statistics(job)))
-    }
-
-    /// cc-backend's database has no statistics, so a job that came from there gets them from the archive.
-    fn with_statistics(&self, mut job: Job) -> Job {
-        if job.statistics.is_empty() && job.monitoring_status == monitoring::ARCHIVED {
-            job.statistics = ArchiveKey::of(&job).and_then(|key| self.archive.job(&key)).unwrap_or_default().statistics;
+        let mut jobs = self.database.jobs(principal, filter, order, page, with_meta_data)?;
+        for job in &mut jobs {
+            self.remove_hidden_metrics(principal, job);
         }
-        job
+        Ok(jobs)
     }
 
-    /// Takes out what the viewer may not see of restricted metrics.
-    fn as_seen_by(&self, viewer: &Principal, mut job: Job) -> Job {
-        for hidden in self.hidden_metrics(viewer, &job) {
+    /// Returns the job with this database id. A job that the principal may not see counts as missing.
+    pub fn job(&self, principal: &Principal, id: i64) -> Result<Job> {
+        let mut job = self.database.job(principal, id)?;
+        self.fill_missing_statistics(&mut job);
+        self.remove_hidden_metrics(principal, &mut job);
+        Ok(job)
+    }
+
+    /// Reads the statistics from the archive for a job that was copied from cc-backend's database, which has none.
+    fn fill_missing_statistics(&self, job: &mut Job) {
+        if job.statistics.is_empty()
+            && job.monitoring_status == monitoring::ARCHIVED
+            && let Ok(key) = ArchiveKey::of(job)
+            && let Ok(archived) = self.archive.job(&key)
+        {
+            job.statistics = archived.statistics;
+        }
+    }
+
+    /// Removes the statistics and footprints of the metrics that the principal may not see.
+    fn remove_hidden_metrics(&self, principal: &Principal, job: &mut Job) {
+        for hidden in self.hidden_metrics(principal, job) {
             job.statistics.remove(hidden);
             job.energy_footprint.remove(hidden);
-            job.footprint.retain(|key, _| key.rsplit_once('_').is_none_or(|(metric, _)| metric != hidden));
+            job.footprint.retain(|key, _| key.rsplit_once('_').is_none_or(|(metric, _statistic)| metric != hidden));
         }
-        job
     }
 
-    /// If the job's subcluster is gone, those that any other of its cluster restricts.
-    fn hidden_metrics(&self, viewer: &Principal, job: &Job) -> Vec<&str> {
-        let parts = match self.clusters.get(&job.cluster) {
-            Ok(cluster) if !viewer.is_staff() => {
-                self.clusters.of_job(job).map_or(&cluster.sub_clusters[..], std::slice::from_ref)
-            }
-            _ => &[],
+    /// Returns the names of the job's metrics that the principal may not see.
+    ///
+    /// If the job's subcluster is gone, these are the metrics that any subcluster of its cluster restricts.
+    fn hidden_metrics(&self, principal: &Principal, job: &Job) -> Vec<&str> {
+        if principal.is_staff() {
+            return Vec::new();
+        }
+        let Ok(cluster) = self.clusters.get(&job.cluster) else { return Vec::new() };
+        let sub_clusters = match self.clusters.of_job(job) {
+            Ok(sub_cluster) => std::slice::from_ref(sub_cluster),
+            Err(_) => &cluster.sub_clusters,
         };
-        let metrics = parts.iter().flat_map(|part| &part.metric_config);
-        metrics.filter(|metric| !metric.is_visible_to(viewer)).map(|metric| &*metric.name).collect()
+        let metrics = sub_clusters.iter().flat_map(|sub_cluster| &sub_cluster.metric_config);
+        metrics.filter(|metric| !metric.is_visible_to(principal)).map(|metric| metric.name.as_str()).collect()
     }
 
-    /// Of the viewer's jobs, those that have shared a node with this one.
-    pub fn concurrent_jobs(&self, viewer: &Principal, job: &Job) -> Result<Vec<Job>> {
+    /// Returns the jobs that have shared a node with `job`, as far as the principal sees them.
+    pub fn concurrent_jobs(&self, principal: &Principal, job: &Job) -> Result<Vec<Job>> {
         if job.shared == Shared::None {
             return Ok(Vec::new());
         }
@@ -132,11 +150,25 @@ impl JobService {
             JobCondition::Text(TextField::Host, TextMatch::Among(hosts)),
             JobCondition::AtMost(NumberField::StartTime, (job.end_time() - 1) as f64),
             JobCondition::AtLeast(NumberField::EndTime, (job.start_time + 1) as f64),
+            JobCondition::Text(TextField::Cluster, TextMatch::Is(job.cluster.clone())),
         ]);
-        let filter = overlapping.with(TextField::Cluster, &job.cluster);
-        let mut jobs =
-            self.jobs(viewer, &filter, &JobOrder::default(), Pagination::first(MAX_CONCURRENT_JOBS), false)?;
+        let page = Pagination::first(MAX_CONCURRENT_JOBS);
+        let mut jobs = self.jobs(principal, &overlapping, &JobOrder::default(), page, false)?;
         jobs.retain(|other| other.id != job.id);
         Ok(jobs)
+    }
+}
+
+/// Answers a store's question for the nodes that jobs are using.
+struct RunningJobsHook {
+    /// The reference is weak because the service holds the store, which holds this hook.
+    service: Weak<JobService>,
+}
+
+impl RunningJobs for RunningJobsHook {
+    fn used_nodes(&self, time: i64) -> Result<UsedNodes, String> {
+        let service = self.service.upgrade().ok_or("the job service has stopped")?;
+        let used = service.database.used_nodes(&Principal::service(), time).map_err(|error| error.to_string())?;
+        Ok(used.into_iter().map(|(cluster, hosts)| (cluster, hosts.into_iter().collect())).collect())
     }
 }

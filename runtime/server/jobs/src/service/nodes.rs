@@ -1,27 +1,31 @@
-//! Takes the scheduler's reports on nodes, and adds how well each is monitored.
+//! Records the scheduler's reports on nodes, together with a check of how well each node is monitored.
 
 use std::collections::BTreeSet;
 
+use ccrt_accounts::Principal;
+use ccrt_database::{Result, check_required_text};
+use ccrt_system::now_in_seconds;
 use serde::Deserialize;
 
 use super::JobService;
-use crate::sources::Checkup;
-use crate::{Cluster, Health, NodeRecord, NodeStateRecord, Result, SchedulerState};
-use ccrt_accounts::Principal;
+use crate::model::{Cluster, Health, NodeRecord, NodeStateRecord, SchedulerState};
+use crate::sources::{HealthByHost, HostHealthCheck};
 
-/// The states of some of a cluster's nodes.
+/// The body of a scheduler's report on some of a cluster's nodes.
 #[derive(Clone, Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct NodeStateReport {
     cluster: String,
     #[serde(default)]
-    nodes: Vec<Reported>,
+    nodes: Vec<ReportedNode>,
 }
 
+/// One node in a [`NodeStateReport`].
 #[derive(Clone, Debug, Default, Deserialize)]
 #[serde(default, deny_unknown_fields, rename_all = "camelCase")]
-struct Reported {
+struct ReportedNode {
     hostname: String,
+    /// The scheduler's words for the node's state, of which Slurm gives several at once.
     states: Vec<String>,
     cpus_allocated: i64,
     memory_allocated: i64,
@@ -29,76 +33,102 @@ struct Reported {
     jobs_running: i64,
 }
 
-impl Reported {
-    fn state(&self) -> SchedulerState {
+impl ReportedNode {
+    /// Reduces the reported words to one state.
+    fn scheduler_state(&self) -> SchedulerState {
         use SchedulerState::{Allocated, Down, Idle, Mixed, Reserved, Unknown};
-        let has = |state: &SchedulerState| self.states.iter().any(|word| word.eq_ignore_ascii_case(state.as_str()));
-        [Allocated, Reserved, Down, Idle, Mixed].into_iter().find(has).unwrap_or(Unknown)
+
+        let by_precedence = [Allocated, Reserved, Down, Idle, Mixed];
+        for state in by_precedence {
+            if self.states.iter().any(|word| word.eq_ignore_ascii_case(state.as_str())) {
+                return state;
+            }
+        }
+        Unknown
+    }
+
+    fn into_record(self, cluster: &Cluster, time: i64, health_by_host: &HealthByHost) -> NodeRecord {
+        let scheduler = self.scheduler_state();
+        let check = if scheduler == SchedulerState::Down {
+            // No metrics are expected of a node that is down.
+            HostHealthCheck::without_details(Health::Full)
+        } else {
+            health_by_host.get(&self.hostname).cloned().unwrap_or(HostHealthCheck::without_details(Health::Failed))
+        };
+        let sub_cluster = cluster.sub_cluster_of(&self.hostname).map(|sub_cluster| sub_cluster.name.clone());
+        NodeRecord {
+            id: 0,
+            cluster: cluster.name.clone(),
+            sub_cluster: sub_cluster.unwrap_or_default(),
+            hostname: self.hostname,
+            meta_data: serde_json::json!({}),
+            state: NodeStateRecord {
+                time,
+                scheduler,
+                health: check.health,
+                health_metrics: check.details_json,
+                jobs_running: self.jobs_running,
+                cpus_allocated: self.cpus_allocated,
+                memory_allocated: self.memory_allocated,
+                gpus_allocated: self.gpus_allocated,
+            },
+        }
     }
 }
 
 impl JobService {
-    /// Records a report.
-    pub fn report_nodes(&self, viewer: &Principal, NodeStateReport { cluster, nodes }: NodeStateReport) -> Result<()> {
-        viewer.require_operator()?;
-        let cluster = self.clusters.get(&cluster)?;
-        let time = crate::now();
-        for (index, node) in nodes.iter().enumerate() {
-            ccrt_database::check_required_text(&format!("nodes[{index}].hostname"), &node.hostname)?;
+    /// Records the states in a report with the current time, and with the health of each node's monitoring.
+    #[deprecated = "record_node_states"]
+    pub fn report_nodes(&self, principal: &Principal, report: NodeStateReport) -> Result<()> {
+        principal.require_operator()?;
+        let cluster = self.clusters.get(&report.cluster)?;
+        let time = now_in_seconds();
+        for (index, node) in report.nodes.iter().enumerate() {
+            check_required_text(&format!("nodes[{index}].hostname"), &node.hostname)?;
         }
-        let checkup = self.check_up(cluster, nodes.iter().map(|node| &node.hostname));
-        let recorded = nodes.into_iter().map(|node| {
-            let (health, health_metrics) = match node.state() {
-                // Nothing is expected of it.
-                SchedulerState::Down => (Health::Full, String::new()),
-                _ => checkup.get(&node.hostname).cloned().unwrap_or((Health::Failed, String::new())),
-            };
-            let Reported { cpus_allocated, memory_allocated, gpus_allocated, jobs_running, .. } = node;
-            let scheduler = node.state();
-            NodeRecord {
-                id: 0,
-                cluster: cluster.name.clone(),
-                sub_cluster: cluster.sub_cluster_of(&node.hostname).map(|part| part.name.clone()).unwrap_or_default(),
-                hostname: node.hostname,
-                meta_data: serde_json::json!({}),
-                state: NodeStateRecord {
-                    time,
-                    scheduler,
-                    health,
-                    health_metrics,
-                    jobs_running,
-                    cpus_allocated,
-                    memory_allocated,
-                    gpus_allocated,
-                },
-            }
-        });
-        self.database.add_node_states(&recorded.collect::<Vec<_>>())
+
+        let health_by_host = self.check_health(cluster, &report.nodes);
+        let records: Vec<_> =
+            report.nodes.into_iter().map(|node| node.into_record(cluster, time, &health_by_host)).collect();
+        self.database.add_node_states(&records)
     }
 
-    fn check_up<'a>(&self, cluster: &Cluster, hosts: impl Iterator<Item = &'a String> + Clone) -> Checkup {
-        let mut all = Checkup::new();
-        for part in &cluster.sub_clusters {
-            let is_its = |host: &&String| cluster.is_in(host, &part.name);
-            let hosts: Vec<_> = hosts.clone().filter(is_its).cloned().collect();
-            let Some(source) = self.source(&cluster.name, &part.name).ok().filter(|_| !hosts.is_empty()) else {
+    /// Asks each subcluster's source which metrics the nodes send. A node that can't be checked gets no entry.
+    fn check_health(&self, cluster: &Cluster, nodes: &[ReportedNode]) -> HealthByHost {
+        let mut health_by_host = HealthByHost::new();
+        for sub_cluster in &cluster.sub_clusters {
+            let hosts: Vec<String> = nodes
+                .iter()
+                .filter(|node| cluster.is_in(&node.hostname, &sub_cluster.name))
+                .map(|node| node.hostname.clone())
+                .collect();
+            if hosts.is_empty() {
                 continue;
-            };
-            match source.health(&cluster.name, part, &hosts) {
-                Ok(mut found) => all.append(&mut found),
-                Err(fault) => tracing::warn!("can't check the nodes of {}: {fault}", cluster.name),
+            }
+            let Ok(source) = self.metric_source(&cluster.name, &sub_cluster.name) else { continue };
+            match source.check_health(&cluster.name, sub_cluster, &hosts) {
+                Ok(mut checked) => health_by_host.append(&mut checked),
+                Err(error) => tracing::warn!("can't check the nodes of {}: {error}", cluster.name),
             }
         }
-        all
+        health_by_host
     }
 
-    /// The hosts that a cluster lists, and those that were reported. If it has any host, those that the store has too.
-    pub fn hosts(&self, viewer: &Principal, cluster: &str) -> Result<Vec<String>> {
-        let listed = self.clusters.get(cluster)?.sub_clusters.iter().flat_map(|part| match self.embedded.get() {
-            Some(store) if part.hosts.is_empty() => store.hosts(cluster, part),
-            _ => part.hosts.iter().cloned().collect(),
-        });
-        let reported = self.database.nodes(viewer, Some(cluster))?.into_iter().map(|node| node.hostname);
-        Ok(listed.chain(reported).collect::<BTreeSet<_>>().into_iter().collect())
+    /// Returns the sorted names of a cluster's hosts: those that it lists, and those that the scheduler has reported.
+    ///
+    /// For a subcluster that accepts any host, the hosts in the embedded store count too.
+    pub fn hosts(&self, principal: &Principal, cluster: &str) -> Result<Vec<String>> {
+        let sub_clusters = &self.clusters.get(cluster)?.sub_clusters;
+        let reported_nodes = self.database.nodes(principal, Some(cluster))?;
+
+        let mut hosts: BTreeSet<String> = reported_nodes.into_iter().map(|node| node.hostname).collect();
+        for sub_cluster in sub_clusters {
+            if !sub_cluster.hosts.is_empty() {
+                hosts.extend(sub_cluster.hosts.iter().cloned());
+            } else if let Some(store) = self.embedded_store.get() {
+                hosts.extend(store.hosts(cluster, sub_cluster));
+            }
+        }
+        Ok(hosts.into_iter().collect())
     }
 }

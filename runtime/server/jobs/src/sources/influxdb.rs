@@ -1,81 +1,127 @@
-//! InfluxDB, through InfluxQL, with the measurements and tags that our sinks write.
+//! InfluxDB as a source, through InfluxQL, with the measurements and tags that our sinks write.
 
 use std::collections::HashMap;
 
-use ccrt_config::{ConfigError, ObjectReader};
+use ccrt_config::{ConfigError, ConfigNode, NonEmpty};
 use ccrt_network::Credentials;
+use schemars::JsonSchema;
 use serde::Deserialize;
 use serde_json::json;
 
-use super::remote::Remote;
-use super::{Fault, Fetched, Raw, Selection, Source};
+use super::http_endpoint::{SourceCredentialKeys, SourceEndpoint, SourceEndpointKeys};
+use super::source::{
+    MeasuredPart, MetricSource, MetricSourceError, SamplesByPart, SourceQuery, SourceReply, SourceSample,
+};
 
-pub(super) struct InfluxDb {
-    remote: Remote,
+/// An InfluxDB that holds the measurements and tags that our sinks write.
+#[derive(Deserialize, JsonSchema)]
+pub(super) struct InfluxDbSourceKeys {
+    #[serde(rename = "..credentials")]
+    #[schemars(flatten)]
+    credentials: SourceCredentialKeys,
+    /// The bucket to query, as version 2 of InfluxDB calls a database.
+    #[serde(default)]
+    bucket: NonEmpty<String>,
+    /// The database to query. It is required unless `bucket` is given.
+    database: Option<String>,
+    #[serde(rename = "..endpoint")]
+    #[schemars(flatten)]
+    endpoint: SourceEndpointKeys,
+    #[serde(rename = "..")]
+    #[schemars(skip)]
+    node: ConfigNode,
+}
+
+/// One database of an InfluxDB server.
+pub(super) struct InfluxDbSource {
+    endpoint: SourceEndpoint,
     database: String,
 }
 
+/// The body of InfluxDB's reply to `/query`.
 #[derive(Deserialize)]
-struct Reply {
-    results: Vec<Statement>,
+struct InfluxQlReply {
+    results: Vec<InfluxQlResult>,
 }
 
+/// The result of one statement.
 #[derive(Default, Deserialize)]
 #[serde(default)]
-struct Statement {
+struct InfluxQlResult {
     error: Option<String>,
+    /// True if the server has left out rows because of its limit.
     partial: bool,
-    series: Vec<Series>,
+    series: Vec<InfluxQlSeries>,
 }
 
+/// The rows of one group of a result.
 #[derive(Deserialize)]
-struct Series {
+struct InfluxQlSeries {
     tags: HashMap<String, String>,
+    /// The start of each interval in seconds, with the interval's mean.
     values: Vec<(i64, f64)>,
 }
 
-impl InfluxDb {
-    pub(super) fn read(options: &mut ObjectReader<'_>) -> Result<Self, ConfigError> {
-        let credentials = match Credentials::read(options, "token")? {
+impl InfluxDbSource {
+    pub(super) fn new(keys: InfluxDbSourceKeys) -> Result<Self, ConfigError> {
+        // InfluxDB expects its token under the scheme `Token`.
+        let credentials = match keys.credentials.into_credentials()? {
             Credentials::Bearer(token) => Credentials::Token(None, token),
             other => other,
         };
-        let database = options.text("bucket")?.map_or_else(|| options.required("database"), Ok)?;
-        Ok(Self { remote: Remote::read(options, credentials)?, database })
+        let Some(database) = keys.bucket.0.or(keys.database) else {
+            return Err(keys.node.problem("the key \"database\" is missing"));
+        };
+        Ok(Self { endpoint: SourceEndpoint::new(keys.endpoint, credentials)?, database })
     }
 }
 
-impl Source for InfluxDb {
-    fn fetch(&self, selection: &Selection<'_>) -> Result<Fetched, Fault> {
-        let step = selection.metric.timestep;
-        let times = &selection.times;
-        let measurement = json!(selection.metric.name);
-        let hosts = selection.host_pattern();
-        // Each group has its slot in the middle.
-        let shift = step / 2;
-        let slots = (times.end - times.start + step - 1) / step;
-        let from = times.start - shift;
-        let part = selection.part_type().unwrap_or("node|");
-        let query = format!(
-            r#"SELECT mean("value") FROM {measurement} WHERE time >= {from}s AND time < {}s AND "hostname" =~ /^({hosts})$/
-                AND "type" =~ /^({part})$/ AND ("cluster" = $cluster OR "cluster" = '')
-                GROUP BY time({step}s, {}s), "hostname", "type-id" fill(none)"#,
-            from + slots * step,
-            from.rem_euclid(step),
-        );
-        let parameters = json!({"cluster": selection.cluster}).to_string();
-        let fields = [("db", &*self.database), ("q", &query), ("params", &parameters), ("epoch", "s")];
-        let mut raw = Raw::new();
-        for Statement { error, partial, series } in self.remote.post_form::<Reply>("query", &fields)?.results {
-            let cut = partial.then(|| "InfluxDB has cut the answer short; raise its max-row-limit".to_owned());
-            error.or(cut).map_or(Ok(()), |reason| Err(Fault::Failed(reason)))?;
-            for Series { mut tags, values } in series {
-                let id = tags.remove("type-id").filter(|_| selection.part_type().is_some());
-                let samples =
-                    raw.entry((tags.remove("hostname").unwrap_or_default(), id.unwrap_or_default())).or_default();
-                samples.extend(values.into_iter().map(|(time, value)| (time.saturating_add(shift), value)));
+impl MetricSource for InfluxDbSource {
+    fn fetch(&self, query: &SourceQuery<'_>) -> Result<SourceReply, MetricSourceError> {
+        // Each averaged interval starts half a step early, so that it is centred on one of the job's timesteps.
+        let half_step = query.metric.timestep / 2;
+        let statement = select_means(query, half_step);
+        let parameters = json!({"cluster": query.cluster}).to_string();
+        let fields = [("db", self.database.as_str()), ("q", &statement), ("params", &parameters), ("epoch", "s")];
+        let reply: InfluxQlReply = self.endpoint.post_form("query", &fields)?;
+
+        let mut samples = SamplesByPart::new();
+        for result in reply.results {
+            if let Some(error) = result.error {
+                return Err(MetricSourceError::Failed(error));
+            }
+            if result.partial {
+                let advice = "InfluxDB has cut the answer short; raise its max-row-limit";
+                return Err(MetricSourceError::Failed(advice.into()));
+            }
+            for mut series in result.series {
+                let host = series.tags.remove("hostname").unwrap_or_default();
+                let id = if query.part_type().is_some() { series.tags.remove("type-id") } else { None };
+                let part_samples = samples.entry(MeasuredPart { host, id: id.unwrap_or_default() }).or_default();
+                for (start, value) in series.values {
+                    part_samples.push(SourceSample { time: start.saturating_add(half_step), value });
+                }
             }
         }
-        Ok(selection.combine(&raw))
+        Ok(query.combine_parts(&samples))
     }
+}
+
+/// Returns the InfluxQL for each part's mean in each timestep, with the intervals moved `shift` seconds earlier.
+fn select_means(query: &SourceQuery<'_>, shift: i64) -> String {
+    let step = query.metric.timestep;
+    let interval_count = (query.times.end - query.times.start + step - 1) / step;
+    let from = query.times.start - shift;
+    let to = from + interval_count * step;
+    let offset = from.rem_euclid(step);
+
+    // A JSON string is also a quoted identifier of InfluxQL.
+    let measurement = json!(query.metric.name);
+    let hosts = query.host_pattern();
+    let part_type = query.part_type_pattern();
+    format!(
+        r#"SELECT mean("value") FROM {measurement} WHERE time >= {from}s AND time < {to}s AND "hostname" =~ /^({hosts})$/
+                AND "type" =~ /^({part_type})$/ AND ("cluster" = $cluster OR "cluster" = '')
+                GROUP BY time({step}s, {offset}s), "hostname", "type-id" fill(none)"#
+    )
 }

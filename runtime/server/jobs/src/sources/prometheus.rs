@@ -1,118 +1,156 @@
-//! Prometheus, or anything with its API for queries.
+//! Prometheus as a source, or any other database with its API for queries.
 
 use std::collections::HashMap;
 
-use ccrt_config::{ConfigError, ConfigNode, ObjectReader};
-use ccrt_network::Credentials;
+use ccrt_config::{ConfigError, Entries, NonEmpty};
+use schemars::JsonSchema;
 use serde::Deserialize;
 
-use super::remote::Remote;
-use super::{Fault, Fetched, Raw, Selection, Source};
+use super::http_endpoint::{SourceCredentialKeys, SourceEndpoint, SourceEndpointKeys};
+use super::source::{
+    MeasuredPart, MetricSource, MetricSourceError, SamplesByPart, SourceQuery, SourceReply, SourceSample,
+};
 
-/// Prometheus refuses more than 11,000.
-const STEPS_PER_QUERY: i64 = 10_000;
+/// The number of timesteps in one request. Prometheus refuses more than 11,000.
+const STEPS_PER_REQUEST: i64 = 10_000;
 
-/// In a template, the regular expression for the job's hosts.
-const HOSTS: &str = "{{.Nodes}}";
+/// The text in a query template that stands for the regular expression of the job's hosts.
+const HOSTS_PLACEHOLDER: &str = "{{.Nodes}}";
 
-pub(super) struct Prometheus {
-    remote: Remote,
-    host_label: String,
-    /// What that label has after the host's name, such as a domain and a port.
+/// A Prometheus that holds samples with the labels that our sinks give, or any that query templates describe.
+#[derive(Deserialize, JsonSchema)]
+#[serde(rename_all = "kebab-case")]
+pub(super) struct PrometheusSourceKeys {
+    #[serde(rename = "..credentials")]
+    #[schemars(flatten)]
+    credentials: SourceCredentialKeys,
+    #[serde(rename = "..endpoint")]
+    #[schemars(flatten)]
+    endpoint: SourceEndpointKeys,
+    /// The label that holds a node's name. The default is `hostname`.
+    #[serde(default)]
+    host_label: NonEmpty<String>,
+    /// The text that follows the node's name in that label, such as a domain and a port.
+    #[serde(default)]
     suffix: String,
-    /// PromQL, by metric.
-    templates: HashMap<String, String>,
+    /// PromQL by metric, in place of the default query. `{{.Nodes}}` stands for a regular expression of the hosts.
+    #[serde(default)]
+    query_templates: Entries<String>,
 }
 
-#[derive(Deserialize)]
-struct Reply {
-    data: Matrix,
+/// A server with Prometheus's API for queries.
+pub(super) struct PrometheusSource {
+    endpoint: SourceEndpoint,
+    host_label: String,
+    /// The text that follows the host's name in that label.
+    host_suffix: String,
+    /// The site's own PromQL, by metric.
+    query_templates: HashMap<String, String>,
 }
 
+/// The body of Prometheus's reply to `/api/v1/query_range`.
 #[derive(Deserialize)]
-struct Matrix {
-    result: Vec<Series>,
+struct RangeQueryReply {
+    data: RangeQueryMatrix,
 }
 
+/// The series that a range query has found.
 #[derive(Deserialize)]
-struct Series {
-    metric: HashMap<String, String>,
+struct RangeQueryMatrix {
+    result: Vec<RangeQuerySeries>,
+}
+
+/// One series of a range query.
+#[derive(Deserialize)]
+struct RangeQuerySeries {
+    #[serde(rename = "metric")]
+    labels: HashMap<String, String>,
+    /// Each time in seconds, with its value as text.
     values: Vec<(f64, String)>,
 }
 
-/// As a label or a metric's name.
-fn name(text: &str) -> String {
-    text.replace(|c: char| !c.is_ascii_alphanumeric() && c != ':', "_")
-}
-
-/// JSON's strings are PromQL's too.
-fn quoted(text: &str) -> String {
-    serde_json::Value::from(text).to_string()
-}
-
-impl Prometheus {
-    pub(super) fn read(options: &mut ObjectReader<'_>) -> Result<Self, ConfigError> {
-        let template = |(metric, query): &(String, ConfigNode)| Ok((metric.clone(), query.get()?));
-        let credentials = Credentials::read(options, "token")?;
+impl PrometheusSource {
+    pub(super) fn new(keys: PrometheusSourceKeys) -> Result<Self, ConfigError> {
+        let credentials = keys.credentials.into_credentials()?;
         Ok(Self {
-            remote: Remote::read(options, credentials)?,
-            host_label: name(&options.text("host-label")?.unwrap_or("hostname".into())),
-            suffix: options.or_default("suffix")?,
-            templates: options
-                .section("query-templates")
-                .entries()?
-                .iter()
-                .map(template)
-                .collect::<Result<_, ConfigError>>()?,
+            endpoint: SourceEndpoint::new(keys.endpoint, credentials)?,
+            host_label: to_identifier(keys.host_label.as_deref().unwrap_or("hostname")),
+            host_suffix: keys.suffix,
+            query_templates: keys.query_templates.0.into_iter().collect(),
         })
     }
 
-    /// By default, the labels that our sinks for Prometheus give.
-    fn query(&self, selection: &Selection<'_>) -> String {
-        let suffix = if self.suffix.is_empty() { String::new() } else { format!(r"\Q{}\E", self.suffix) };
-        let hosts = quoted(&format!("({}){suffix}", selection.host_pattern()));
-        if let Some(template) = self.templates.get(&selection.metric.name) {
-            return template.replace(HOSTS, hosts.trim_matches('"'));
+    /// Returns the PromQL for a query: the metric's template, or else a selector for the labels that our sinks give.
+    fn promql(&self, query: &SourceQuery<'_>) -> String {
+        let mut host_pattern = format!("({})", query.host_pattern());
+        if !self.host_suffix.is_empty() {
+            host_pattern.push_str(&format!(r"\Q{}\E", self.host_suffix));
         }
-        let metric = name(&selection.metric.name);
-        let label = &self.host_label;
-        let step = selection.metric.timestep;
-        let cluster = quoted(&format!(r"\Q{}\E|", selection.cluster));
-        let part = selection.part_type().unwrap_or("node|");
+        let hosts = to_string_literal(&host_pattern);
+        if let Some(template) = self.query_templates.get(&query.metric.name) {
+            return template.replace(HOSTS_PLACEHOLDER, hosts.trim_matches('"'));
+        }
+
+        let metric = to_identifier(&query.metric.name);
+        let host_label = &self.host_label;
+        let cluster_or_none = to_string_literal(&format!(r"\Q{}\E|", query.cluster));
+        let part_type = query.part_type_pattern();
+        let selector = format!("{metric}{{{host_label}=~{hosts},cluster=~{cluster_or_none},type=~\"{part_type}\"}}");
+
         // A plain selector would repeat the last value for five minutes.
-        format!(
-            "avg_over_time({metric}{{{label}=~{hosts},cluster=~{cluster},type=~\"{part}\"}}[{}ms])",
-            step * 1000 - 1
-        )
+        let window_ms = query.metric.timestep * 1000 - 1;
+        format!("avg_over_time({selector}[{window_ms}ms])")
+    }
+
+    /// Returns the host and the part that a series' labels name.
+    fn part_from_labels(&self, labels: &HashMap<String, String>, query: &SourceQuery<'_>) -> MeasuredPart {
+        let host_labels = [self.host_label.as_str(), "exported_instance", "instance"];
+        let host = match host_labels.into_iter().find_map(|label| labels.get(label)) {
+            Some(value) => value.strip_suffix(&self.host_suffix).unwrap_or(value),
+            None => "",
+        };
+        let id = query.part_type().and_then(|part_type| labels.get("type_id").or(labels.get(part_type)));
+        MeasuredPart { host: host.into(), id: id.cloned().unwrap_or_default() }
     }
 }
 
-impl Source for Prometheus {
-    fn fetch(&self, selection: &Selection<'_>) -> Result<Fetched, Fault> {
-        let query = self.query(selection);
-        let step = selection.metric.timestep;
-        let times = &selection.times;
-        let mut raw = Raw::new();
-        // A window ends at its query's time, and should have its slot in the middle.
-        let shift = (step - 1) / 2;
-        for start in times.clone().step_by((step * STEPS_PER_QUERY) as usize) {
-            let end = (times.end - 1).min(start + step * (STEPS_PER_QUERY - 1));
-            let [start, end, step] = [start + shift, end + shift, step].map(|number| number.to_string());
-            let fields = [("query", &*query), ("start", &start), ("end", &end), ("step", &step)];
-            for Series { metric: labels, values } in
-                self.remote.post_form::<Reply>("api/v1/query_range", &fields)?.data.result
-            {
-                let host = [&*self.host_label, "exported_instance", "instance"]
-                    .into_iter()
-                    .find_map(|label| labels.get(label));
-                let host = host.map_or("", |host| host.strip_suffix(&self.suffix).unwrap_or(host));
-                let id = selection.part_type().and_then(|part| labels.get("type_id").or(labels.get(part)));
-                let samples =
-                    values.iter().filter_map(|(time, value)| Some((*time as i64 - shift, value.parse().ok()?)));
-                let finite = samples.filter(|(_, value): &(i64, f64)| value.is_finite());
-                raw.entry((host.into(), id.cloned().unwrap_or_default())).or_default().extend(finite);
+impl MetricSource for PrometheusSource {
+    fn fetch(&self, query: &SourceQuery<'_>) -> Result<SourceReply, MetricSourceError> {
+        let promql = self.promql(query);
+        let step = query.metric.timestep;
+        // A window ends at the time that is asked for. Asking half a step later centres it on one of the job's timesteps.
+        let half_step = (step - 1) / 2;
+
+        let mut samples = SamplesByPart::new();
+        for first_time in query.times.clone().step_by((step * STEPS_PER_REQUEST) as usize) {
+            let last_time = (query.times.end - 1).min(first_time + step * (STEPS_PER_REQUEST - 1));
+            let start = (first_time + half_step).to_string();
+            let end = (last_time + half_step).to_string();
+            let step_text = step.to_string();
+            let fields = [("query", promql.as_str()), ("start", &start), ("end", &end), ("step", &step_text)];
+            let reply: RangeQueryReply = self.endpoint.post_form("api/v1/query_range", &fields)?;
+
+            for series in reply.data.result {
+                let part_samples = samples.entry(self.part_from_labels(&series.labels, query)).or_default();
+                for (time, text) in series.values {
+                    if let Ok(value) = text.parse::<f64>()
+                        && value.is_finite()
+                    {
+                        part_samples.push(SourceSample { time: time as i64 - half_step, value });
+                    }
+                }
             }
         }
-        Ok(selection.combine(&raw))
+        Ok(query.combine_parts(&samples))
     }
+}
+
+/// Replaces each character that the name of a label or a metric can't have by an underscore.
+fn to_identifier(text: &str) -> String {
+    text.replace(|c: char| !c.is_ascii_alphanumeric() && c != ':', "_")
+}
+
+/// Quotes a text for PromQL, which accepts JSON's strings.
+fn to_string_literal(text: &str) -> String {
+    serde_json::Value::from(text).to_string()
 }

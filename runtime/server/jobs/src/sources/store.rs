@@ -1,150 +1,218 @@
-//! A metric store: the one in this process, or one with cc-metric-store's API.
+//! Metric stores as sources: the one in this process, and any other with cc-metric-store's API.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use ccrt_config::{ConfigError, ObjectReader};
-use ccrt_network::Credentials;
-use ccrt_store::{HealthRequest, HealthState, MetricQuery, MetricStore, QueryReply, QueryRequest};
-use reqwest::Method;
+use ccrt_config::ConfigError;
+use ccrt_store::{HealthRequest, HealthState, MetricQuery, MetricStore, QueryRequest, QueryResult};
+use ccrt_system::now_in_seconds;
+use schemars::JsonSchema;
 use serde::Deserialize;
 use serde_json::json;
 
-use super::remote::Remote;
-use super::{Checkup, Fault, Fetched, Selection, Source};
-use crate::{Health, SubCluster};
+use super::http_endpoint::{SourceCredentialKeys, SourceEndpoint, SourceEndpointKeys};
+use super::source::{
+    HealthByHost, HostHealthCheck, MetricSource, MetricSourceError, SourceQuery, SourceReply, SourceSample,
+};
+use crate::model::{Health, SubCluster};
 
-pub(crate) struct Embedded(pub(crate) Arc<MetricStore>);
-
-pub(super) struct External(Remote);
-
-#[derive(Default, Deserialize)]
-#[serde(default)]
-struct Answer {
-    error: Option<String>,
-    from: i64,
-    resolution: i64,
-    data: Option<Vec<Option<f64>>>,
+/// The metric store in this process.
+pub(crate) struct EmbeddedStoreSource {
+    store: Arc<MetricStore>,
 }
 
-/// Each want is one query with one answer, so an unknown id can't shift the others.
-fn queries(selection: &Selection<'_>) -> Vec<MetricQuery> {
-    let query = |want: &super::Want| MetricQuery {
-        metric: selection.metric.name.clone(),
-        host: want.host.clone(),
-        type_name: selection.part_type().map(String::from),
-        type_ids: want.parts.clone(),
-        aggregate: true,
-        ..MetricQuery::default()
-    };
-    selection.wants.iter().map(query).collect()
-}
-
-fn gather(
-    selection: &Selection<'_>,
-    answers: impl Iterator<Item = Option<Answer>>,
-    unreadable: Vec<String>,
-) -> Result<Fetched, Fault> {
-    let mut fetched = Fetched { unreadable, ..Fetched::default() };
-    let mut reason = None;
-    for Answer { error, from, resolution, data } in answers.map(Option::unwrap_or_default) {
-        let step = if resolution > 0 { resolution } else { selection.metric.timestep };
-        let times = std::iter::successors(Some(from), |time| time.checked_add(step));
-        fetched
-            .series
-            .push(times.zip(data.into_iter().flatten()).filter_map(|(time, value)| Some((time, value?))).collect());
-        fetched.step = fetched.step.max(resolution);
-        reason = reason.or(error);
+impl EmbeddedStoreSource {
+    pub(crate) fn new(store: Arc<MetricStore>) -> Self {
+        Self { store }
     }
-    match reason.filter(|_| fetched.unreadable.is_empty() && fetched.series.iter().all(Vec::is_empty)) {
-        Some(reason) => Err(Fault::Refused(reason)),
-        None => Ok(fetched),
-    }
-}
 
-fn metric_names(sub_cluster: &SubCluster) -> Vec<String> {
-    sub_cluster.metric_config.iter().map(|metric| metric.name.clone()).collect()
-}
-
-impl Embedded {
+    /// Returns the hosts that the store knows in a cluster, by asking all of them for the subcluster's first metric.
     pub(crate) fn hosts(&self, cluster: &str, sub_cluster: &SubCluster) -> Vec<String> {
-        let now = crate::now();
-        let for_all_nodes = metric_names(sub_cluster).into_iter().take(1).collect();
-        let reply = self.0.query(&QueryRequest {
-            for_all_nodes,
-            with_data: false,
-            ..QueryRequest::new(cluster, now - 1..now, Vec::new())
-        });
-        reply.unwrap_or_default().queries.into_iter().map(|query| query.host).collect()
+        let now = now_in_seconds();
+        let mut request = QueryRequest::new(cluster, now - 1..now, Vec::new());
+        request.for_all_nodes = metric_names(sub_cluster).into_iter().take(1).collect();
+        request.with_data = false;
+
+        let reply = self.store.query(&request).unwrap_or_default();
+        reply.queries.into_iter().map(|query| query.host).collect()
     }
 }
 
-impl Source for Embedded {
-    fn fetch(&self, selection: &Selection<'_>) -> Result<Fetched, Fault> {
-        let request = QueryRequest::new(selection.cluster, selection.times.clone(), queries(selection));
-        let reply = self.0.query(&QueryRequest { with_stats: false, with_padding: false, ..request });
-        let QueryReply { results, unreadable, .. } = reply.map_err(|excess| Fault::Refused(excess.to_string()))?;
-        let answers = results.into_iter().map(|mut answers| {
-            let ccrt_store::QueryResult { error, from, resolution, data, .. } = answers.pop()?;
-            let data = Some(data.into_iter().map(|value| Some(value).filter(|value| !value.is_nan())).collect());
-            Some(Answer { error, from, resolution, data })
-        });
-        gather(selection, answers, unreadable)
+impl MetricSource for EmbeddedStoreSource {
+    fn fetch(&self, query: &SourceQuery<'_>) -> Result<SourceReply, MetricSourceError> {
+        let mut request = QueryRequest::new(query.cluster, query.times.clone(), store_queries(query));
+        request.with_stats = false;
+        request.with_padding = false;
+
+        let reply = self.store.query(&request).map_err(|error| MetricSourceError::Refused(error.to_string()))?;
+        let answers = reply.results.into_iter().map(|mut results| results.pop().map(StoreSeriesAnswer::from));
+        collect_answers(query, answers, reply.unreadable)
     }
 
-    fn health(&self, cluster: &str, sub_cluster: &SubCluster, hosts: &[String]) -> Result<Checkup, Fault> {
+    fn check_health(
+        &self,
+        cluster: &str,
+        sub_cluster: &SubCluster,
+        hosts: &[String],
+    ) -> Result<HealthByHost, MetricSourceError> {
         let request =
             HealthRequest { cluster: cluster.into(), nodes: hosts.into(), metric_names: metric_names(sub_cluster) };
-        let judged = self.0.health(&request).into_iter().map(|(host, node)| {
+        let mut health_by_host = HealthByHost::new();
+        for (host, node) in self.store.health(&request) {
             let health = match node.state {
                 HealthState::Full => Health::Full,
                 HealthState::Partial => Health::Partial,
                 HealthState::Failed => Health::Failed,
             };
-            (host, (health, json!({"degraded": node.degraded, "missing": node.missing}).to_string()))
-        });
-        Ok(judged.collect())
-    }
-}
-
-impl External {
-    pub(super) fn read(options: &mut ObjectReader<'_>) -> Result<Self, ConfigError> {
-        let credentials = Credentials::read(options, "token")?;
-        Remote::read(options, credentials).map(Self)
-    }
-}
-
-impl Source for External {
-    fn fetch(&self, selection: &Selection<'_>) -> Result<Fetched, Fault> {
-        #[derive(Deserialize)]
-        struct Reply {
-            results: Vec<Option<Vec<Answer>>>,
-            #[serde(default)]
-            unreadable: Vec<String>,
+            let details_json = json!({"degraded": node.degraded, "missing": node.missing}).to_string();
+            health_by_host.insert(host, HostHealthCheck { health, details_json });
         }
-        let Selection { cluster, times, .. } = selection;
+        Ok(health_by_host)
+    }
+}
+
+/// A source with cc-metric-store's API: that program, `runtime store`, or another server.
+#[derive(Deserialize, JsonSchema)]
+pub(super) struct ExternalStoreKeys {
+    #[serde(rename = "..credentials")]
+    #[schemars(flatten)]
+    credentials: SourceCredentialKeys,
+    #[serde(rename = "..endpoint")]
+    #[schemars(flatten)]
+    endpoint: SourceEndpointKeys,
+}
+
+/// A metric store in another process, with cc-metric-store's API.
+pub(super) struct ExternalStoreSource {
+    endpoint: SourceEndpoint,
+}
+
+/// The body of cc-metric-store's reply to `/api/query/`.
+#[derive(Deserialize)]
+struct ExternalQueryReply {
+    /// The answers to each query, in the order of the queries.
+    results: Vec<Option<Vec<StoreSeriesAnswer>>>,
+    /// The files that the store can't read. Only our own store sends this.
+    #[serde(default)]
+    unreadable: Vec<String>,
+}
+
+/// One host's entry in cc-metric-store's reply to `/api/healthcheck/`.
+#[derive(Deserialize)]
+#[serde(rename_all = "PascalCase")]
+struct ExternalHostHealth {
+    state: Health,
+    /// JSON with the names of the `degraded` and `missing` metrics.
+    health_metrics: String,
+}
+
+impl ExternalStoreSource {
+    pub(super) fn new(keys: ExternalStoreKeys) -> Result<Self, ConfigError> {
+        let credentials = keys.credentials.into_credentials()?;
+        Ok(Self { endpoint: SourceEndpoint::new(keys.endpoint, credentials)? })
+    }
+}
+
+impl MetricSource for ExternalStoreSource {
+    fn fetch(&self, query: &SourceQuery<'_>) -> Result<SourceReply, MetricSourceError> {
         let request = json!({
-            "cluster": cluster, "from": times.start, "to": times.end, "queries": queries(selection),
-            "with-stats": false, "with-data": true, "with-padding": false,
+            "cluster": query.cluster,
+            "from": query.times.start,
+            "to": query.times.end,
+            "queries": store_queries(query),
+            "with-stats": false,
+            "with-data": true,
+            "with-padding": false,
         });
-        let Reply { results, unreadable } =
-            self.0.call(Method::GET, "api/query/", "application/json", request.to_string())?;
-        if results.len() != selection.wants.len() {
-            return Err(Fault::Failed("the store hasn't answered each query".into()));
+        let reply: ExternalQueryReply = self.endpoint.get_with_json("api/query/", &request)?;
+        if reply.results.len() != query.series.len() {
+            return Err(MetricSourceError::Failed("the store hasn't answered each query".into()));
         }
-        gather(selection, results.into_iter().map(|answers| answers?.pop()), unreadable)
+        let answers = reply.results.into_iter().map(|answers| answers?.pop());
+        collect_answers(query, answers, reply.unreadable)
     }
 
-    fn health(&self, cluster: &str, sub_cluster: &SubCluster, hosts: &[String]) -> Result<Checkup, Fault> {
-        #[derive(Deserialize)]
-        #[serde(rename_all = "PascalCase")]
-        struct Verdict {
-            state: Health,
-            health_metrics: String,
-        }
+    fn check_health(
+        &self,
+        cluster: &str,
+        sub_cluster: &SubCluster,
+        hosts: &[String],
+    ) -> Result<HealthByHost, MetricSourceError> {
         let request = json!({"cluster": cluster, "nodes": hosts, "metric-names": metric_names(sub_cluster)});
-        let all: BTreeMap<String, Verdict> =
-            self.0.call(Method::GET, "api/healthcheck/", "application/json", request.to_string())?;
-        Ok(all.into_iter().map(|(host, verdict)| (host, (verdict.state, verdict.health_metrics))).collect())
+        let reply: BTreeMap<String, ExternalHostHealth> = self.endpoint.get_with_json("api/healthcheck/", &request)?;
+        let checks = reply
+            .into_iter()
+            .map(|(host, entry)| (host, HostHealthCheck { health: entry.state, details_json: entry.health_metrics }));
+        Ok(checks.collect())
     }
+}
+
+/// Either store's answer for one series.
+#[derive(Default, Deserialize)]
+#[serde(default)]
+struct StoreSeriesAnswer {
+    error: Option<String>,
+    /// The time of the first value.
+    from: i64,
+    /// The seconds between two values, or 0 if the store doesn't say.
+    resolution: i64,
+    /// The values, with `None` for a gap.
+    data: Option<Vec<Option<f64>>>,
+}
+
+impl From<QueryResult> for StoreSeriesAnswer {
+    fn from(result: QueryResult) -> Self {
+        let data = result.data.into_iter().map(|value| if value.is_nan() { None } else { Some(value) }).collect();
+        Self { error: result.error, from: result.from, resolution: result.resolution, data: Some(data) }
+    }
+}
+
+/// Returns one aggregating query for each series. Each then has one answer, so an unknown id can't shift the others.
+fn store_queries(query: &SourceQuery<'_>) -> Vec<MetricQuery> {
+    let queries = query.series.iter().map(|request| MetricQuery {
+        metric: query.metric.name.clone(),
+        host: request.host.clone(),
+        type_name: query.part_type().map(String::from),
+        type_ids: request.part_ids.clone(),
+        aggregate: true,
+        ..MetricQuery::default()
+    });
+    queries.collect()
+}
+
+/// Converts a store's answers, one for each series. An answer's error counts only if no series has any sample.
+fn collect_answers(
+    query: &SourceQuery<'_>,
+    answers: impl Iterator<Item = Option<StoreSeriesAnswer>>,
+    unreadable_files: Vec<String>,
+) -> Result<SourceReply, MetricSourceError> {
+    let mut reply = SourceReply { unreadable_files, ..SourceReply::default() };
+    let mut first_error = None;
+    for answer in answers {
+        let answer = answer.unwrap_or_default();
+        let step = if answer.resolution > 0 { answer.resolution } else { query.metric.timestep };
+        let times = std::iter::successors(Some(answer.from), |time| time.checked_add(step));
+
+        let mut samples = Vec::new();
+        for (time, value) in times.zip(answer.data.unwrap_or_default()) {
+            if let Some(value) = value {
+                samples.push(SourceSample { time, value });
+            }
+        }
+        reply.series.push(samples);
+        reply.step = reply.step.max(answer.resolution);
+        first_error = first_error.or(answer.error);
+    }
+
+    if let Some(error) = first_error
+        && reply.unreadable_files.is_empty()
+        && reply.series.iter().all(Vec::is_empty)
+    {
+        return Err(MetricSourceError::Refused(error));
+    }
+    Ok(reply)
+}
+
+fn metric_names(sub_cluster: &SubCluster) -> Vec<String> {
+    sub_cluster.metric_config.iter().map(|metric| metric.name.clone()).collect()
 }

@@ -1,90 +1,110 @@
-//! What the service does by itself: one thread archives, and one does the chores.
+//! The service's two background threads: one archives stopped jobs, and one runs the periodic maintenance tasks.
 
 mod archiver;
 mod retention;
-mod running;
+mod running_jobs;
 
-use std::sync::{Arc, Condvar, Mutex, PoisonError, mpsc};
-use std::thread::Builder;
+use std::io;
+use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
 
-use ccrt_system::lock;
+use ccrt_database::Result;
 
-use crate::{JobService, Result};
+use crate::service::JobService;
 
-/// Wakes the workers for a job that has stopped, or for their end.
-#[derive(Default)]
-pub(crate) struct Bell {
-    is_stopping: Mutex<bool>,
-    rung: Condvar,
-}
-
-impl Bell {
-    pub(crate) fn ring(&self) {
-        self.rung.notify_all();
-    }
-
-    fn is_stopping(&self) -> bool {
-        *lock(&self.is_stopping)
-    }
-
-    fn wait(&self, time: Duration) {
-        let is_stopping = lock(&self.is_stopping);
-        if !*is_stopping {
-            drop(self.rung.wait_timeout(is_stopping, time).unwrap_or_else(PoisonError::into_inner));
-        }
-    }
-}
-
-/// The service's threads.
+/// The handle of the service's background threads.
 pub struct JobWorkers {
     service: Arc<JobService>,
-    /// Disconnects when both have ended.
+    /// A channel that carries no messages, and disconnects when both threads have ended.
     ended: mpsc::Receiver<()>,
 }
 
 impl JobWorkers {
-    /// Starts them.
-    pub fn start(service: Arc<JobService>) -> std::io::Result<Self> {
+    /// Starts both threads.
+    pub fn start(service: Arc<JobService>) -> io::Result<Self> {
         let (running, ended) = mpsc::channel();
-        for (name, work) in [("archiver", archiver::run as fn(&JobService)), ("chores", do_chores)] {
-            let service = service.clone();
-            let running = running.clone();
-            Builder::new().name(name.into()).spawn(move || {
-                work(&service);
-                drop(running);
-            })?;
-        }
+        spawn_worker("archiver", archiver::run, service.clone(), running.clone())?;
+        spawn_worker("chores", run_maintenance, service.clone(), running)?;
         Ok(Self { service, ended })
     }
 
-    /// Lets them finish the job in hand, for up to `patience`. What is left is in the queue for the next start.
-    pub fn stop(self, patience: Duration) {
-        *lock(&self.service.bell.is_stopping) = true;
-        self.service.bell.ring();
-        if self.ended.recv_timeout(patience) == Err(mpsc::RecvTimeoutError::Timeout) {
+    /// Asks the threads to end after their current job, and waits for up to `timeout`.
+    ///
+    /// Jobs that aren't archived by then stay in the queue for the next start.
+    pub fn stop(self, timeout: Duration) {
+        self.service.worker_signal.request_stop();
+        if self.ended.recv_timeout(timeout) == Err(mpsc::RecvTimeoutError::Timeout) {
             tracing::warn!("the archiver hasn't finished; it goes on after the next start");
         }
     }
 }
 
-fn do_chores(service: &JobService) {
-    type Chore = fn(&JobService) -> Result<()>;
+/// Starts a thread that holds `running` until `work` returns.
+fn spawn_worker(
+    name: &str,
+    work: fn(&JobService),
+    service: Arc<JobService>,
+    running: mpsc::Sender<()>,
+) -> io::Result<()> {
+    std::thread::Builder::new().name(name.into()).spawn(move || {
+        work(&service);
+        drop(running);
+    })?;
+    Ok(())
+}
+
+/// A piece of work that the maintenance thread repeats.
+struct PeriodicJobTask {
+    /// The words that follow "can't" in the log when the task fails.
+    description: &'static str,
+    /// The pause from the end of one run to the start of the next.
+    interval: Duration,
+    run: fn(&JobService) -> Result<()>,
+    due: Instant,
+}
+
+/// Runs each maintenance task at once, and then at its interval, until the workers stop.
+fn run_maintenance(service: &JobService) {
     let config = &service.config;
-    let chores: [(&str, Duration, Chore); 4] = [
-        ("stop jobs beyond their walltime", config.footprint_interval, running::stop_overdue),
-        ("update the footprints of running jobs", config.footprint_interval, running::update_footprints),
-        ("apply the retention of node states", config.node_retention.interval, retention::retire_node_states),
-        ("apply the retention of jobs", config.retention.interval, retention::retire_jobs),
+    let start = Instant::now();
+    let mut tasks = [
+        PeriodicJobTask {
+            description: "stop jobs beyond their walltime",
+            interval: config.footprint_interval,
+            run: running_jobs::stop_overdue_jobs,
+            due: start,
+        },
+        PeriodicJobTask {
+            description: "update the footprints of running jobs",
+            interval: config.footprint_interval,
+            run: running_jobs::update_footprints,
+            due: start,
+        },
+        PeriodicJobTask {
+            description: "apply the retention of node states",
+            interval: config.node_retention.interval,
+            run: retention::apply_to_node_states,
+            due: start,
+        },
+        PeriodicJobTask {
+            description: "apply the retention of jobs",
+            interval: config.job_retention.interval,
+            run: retention::apply_to_jobs,
+            due: start,
+        },
     ];
-    let mut due = chores.map(|_| Instant::now());
-    while !service.bell.is_stopping() {
-        for ((what, interval, chore), due) in chores.iter().zip(&mut due).filter(|(_, due)| **due <= Instant::now()) {
-            chore(service).unwrap_or_else(|error| tracing::error!("can't {what}: {error}"));
-            *due = Instant::now() + *interval;
+
+    while !service.worker_signal.is_stopping() {
+        for task in &mut tasks {
+            if task.due > Instant::now() {
+                continue;
+            }
+            if let Err(error) = (task.run)(service) {
+                tracing::error!("can't {}: {error}", task.description);
+            }
+            task.due = Instant::now() + task.interval;
         }
-        service
-            .bell
-            .wait(due.iter().min().map_or(Duration::ZERO, |next| next.saturating_duration_since(Instant::now())));
+        let next_due = tasks.iter().map(|task| task.due).min().unwrap_or(start);
+        service.worker_signal.wait(next_due.saturating_duration_since(Instant::now()));
     }
 }
