@@ -12,7 +12,7 @@ use rusqlite::{Connection, TransactionBehavior};
 
 use crate::{JobTableCopier, Result, cc_backend, migrations};
 
-/// How long a change waits for a change by another process, such as `runtime user`.
+/// The longest time that a change waits for a change by another process, such as `runtime user`.
 const BUSY_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// The open database file. Each change is synced to disk before its call returns.

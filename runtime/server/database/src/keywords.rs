@@ -5,11 +5,19 @@
 /// Variants are ordered as they are listed. The calling crate must depend on `serde`, `rusqlite` and `ccrt-config`.
 #[macro_export]
 macro_rules! keywords {
-    ($(#[$attribute:meta])* $vis:vis $name:ident { $($(#[$variant_attribute:meta])* $variant:ident = $word:literal),+ $(,)? }) => {
+    (
+        $(#[$attribute:meta])*
+        $vis:vis $name:ident { $($(#[$variant_attribute:meta])* $variant:ident = $word:literal),+ $(,)? }
+    ) => {
         $(#[$attribute])*
         #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, serde::Serialize, serde::Deserialize)]
         $vis enum $name {
-            $($(#[$variant_attribute])* #[doc = concat!("The word for it is `", $word, "`.")] #[serde(rename = $word)] $variant),+
+            $(
+                $(#[$variant_attribute])*
+                #[doc = concat!(" This value is written as `", $word, "`.")]
+                #[serde(rename = $word)]
+                $variant
+            ),+
         }
 
         impl $name {

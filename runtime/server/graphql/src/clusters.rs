@@ -1,223 +1,299 @@
-//! Clusters, their hardware and their metrics.
+//! The queries and types for clusters, their hardware and their metrics.
 
 use std::collections::BTreeMap;
 
 use async_graphql::{ComplexObject, Context, Object, Result, SimpleObject};
-use ccrt_jobs::{self as jobs, JobFilter, TextField};
+use ccrt_jobs::{
+    Accelerator, Cluster, JobFilter, MetricConfig, MetricOverride, MetricUnit, NodeTopology, PeakRate, SubCluster,
+    TextField,
+};
 
-use crate::limits::SCAN;
-use crate::scalars::MetricScope;
-use crate::{Asker, all, asker};
+use crate::limits::SCAN_COST;
+use crate::request_state::{GraphQlRequestState, request_state};
+use crate::scalars::GraphQlMetricScope;
 
+/// The schema's queries for clusters.
 #[derive(Default)]
-pub(crate) struct Queries;
+pub(crate) struct ClusterQueries;
 
-#[Object(name = "ClusterQueries")]
-impl Queries {
+#[Object]
+impl ClusterQueries {
+    /// All clusters, sorted by name.
     #[graphql(complexity = "100 + child_complexity")]
-    async fn clusters(&self, context: &Context<'_>) -> Result<Vec<Cluster>> {
-        let cluster = |own: &jobs::Cluster| Cluster {
-            name: own.name.clone(),
-            sub_clusters: all(own.sub_clusters.iter().map(|part| (own, part))),
-        };
-        Ok(asker(context)?.service.clusters.0.iter().map(cluster).collect())
+    async fn clusters(&self, context: &Context<'_>) -> Result<Vec<GraphQlCluster>> {
+        let GraphQlRequestState { service, .. } = request_state(context)?;
+        Ok(service.clusters.0.iter().map(GraphQlCluster::from).collect())
     }
 
-    /// The metrics whose values the caller may see, and where each exists.
+    /// The metrics whose values the caller may see, each with the subclusters that have it.
     async fn global_metrics(&self, context: &Context<'_>) -> Result<Vec<GlobalMetricListItem>> {
-        let Asker { service, viewer, .. } = asker(context)?;
-        let mut items = BTreeMap::new();
-        for (cluster, part) in
-            service.clusters.0.iter().flat_map(|cluster| cluster.sub_clusters.iter().map(move |part| (cluster, part)))
-        {
-            for metric in part.metric_config.iter().filter(|metric| metric.is_visible_to(viewer)) {
-                let item = items.entry(&metric.name).or_insert_with(|| GlobalMetricListItem {
-                    name: metric.name.clone(),
-                    unit: (&metric.unit).into(),
-                    scope: MetricScope(metric.scope),
-                    footprint: None,
-                    availability: Vec::new(),
-                });
-                item.footprint = item.footprint.take().or(metric.footprint.map(|statistic| statistic.to_string()));
-                match item.availability.last_mut().filter(|last| last.cluster == cluster.name) {
-                    Some(last) => last.sub_clusters.push(part.name.clone()),
-                    None => item
-                        .availability
-                        .push(ClusterSupport { cluster: cluster.name.clone(), sub_clusters: vec![part.name.clone()] }),
+        let GraphQlRequestState { service, principal, .. } = request_state(context)?;
+        let mut items_by_name = BTreeMap::new();
+        for cluster in &service.clusters.0 {
+            for sub_cluster in &cluster.sub_clusters {
+                for metric in sub_cluster.metric_config.iter().filter(|metric| metric.is_visible_to(principal)) {
+                    let item = items_by_name.entry(&metric.name).or_insert_with(|| GlobalMetricListItem::new(metric));
+                    item.add_sub_cluster(&cluster.name, &sub_cluster.name, metric);
                 }
             }
         }
-        Ok(items.into_values().collect())
+        Ok(items_by_name.into_values().collect())
     }
 }
 
+/// A cluster.
 #[derive(SimpleObject)]
-#[graphql(complex)]
-struct Cluster {
+#[graphql(name = "Cluster", complex)]
+struct GraphQlCluster {
     name: String,
-    sub_clusters: Vec<SubCluster>,
+    sub_clusters: Vec<GraphQlSubCluster>,
+}
+
+impl From<&Cluster> for GraphQlCluster {
+    fn from(cluster: &Cluster) -> Self {
+        let sub_clusters = cluster.sub_clusters.iter().map(|sub_cluster| GraphQlSubCluster::new(cluster, sub_cluster));
+        Self { name: cluster.name.clone(), sub_clusters: sub_clusters.collect() }
+    }
 }
 
 #[ComplexObject]
-impl Cluster {
-    /// Those that the caller's jobs have used.
-    #[graphql(complexity = "SCAN")]
+impl GraphQlCluster {
+    /// The partitions of the jobs that the caller sees.
+    #[graphql(complexity = "SCAN_COST")]
     async fn partitions(&self, context: &Context<'_>) -> Result<Vec<String>> {
-        let Asker { service, viewer, .. } = asker(context)?;
-        Ok(service.database.partitions(viewer, &JobFilter::default().with(TextField::Cluster, &self.name))?)
+        let GraphQlRequestState { service, principal, .. } = request_state(context)?;
+        let filter = JobFilter::default().with(TextField::Cluster, &self.name);
+        Ok(service.database.partitions(principal, &filter)?)
     }
 }
 
+/// A group of nodes with equal hardware.
 #[derive(SimpleObject)]
-struct SubCluster {
+#[graphql(name = "SubCluster")]
+struct GraphQlSubCluster {
     name: String,
+    /// The nodes as a host list, such as `n[001-100]`.
     nodes: String,
+    /// The number of listed nodes, which is 0 if the subcluster accepts any host.
     number_of_nodes: usize,
     processor_type: String,
     sockets_per_node: u32,
     cores_per_socket: u32,
     threads_per_core: u32,
-    flop_rate_scalar: MetricValue,
-    flop_rate_simd: MetricValue,
-    memory_bandwidth: MetricValue,
-    topology: Topology,
-    metric_config: Vec<MetricConfig>,
+    flop_rate_scalar: GraphQlPeakRate,
+    flop_rate_simd: GraphQlPeakRate,
+    memory_bandwidth: GraphQlPeakRate,
+    topology: GraphQlTopology,
+    /// The cluster's metrics as they are on this subcluster.
+    metric_config: Vec<GraphQlMetricConfig>,
+    /// The names of the metrics in a job's footprint.
     footprint: Vec<String>,
 }
 
-impl From<(&jobs::Cluster, &jobs::SubCluster)> for SubCluster {
-    fn from((cluster, part): (&jobs::Cluster, &jobs::SubCluster)) -> Self {
-        let rate = |rate: &jobs::PeakRate| MetricValue { name: None, unit: (&rate.unit).into(), value: rate.value };
-        let metric = |metric: &jobs::MetricConfig| {
-            let general = cluster.metric_config.iter().filter(|general| general.name == metric.name);
-            MetricConfig::new(metric, all(general.flat_map(|general| &general.sub_clusters)))
-        };
+impl GraphQlSubCluster {
+    fn new(cluster: &Cluster, sub_cluster: &SubCluster) -> Self {
+        let metrics = sub_cluster.metric_config.iter().map(|metric| GraphQlMetricConfig::new(cluster, metric));
         Self {
-            name: part.name.clone(),
-            nodes: part.nodes.clone(),
-            number_of_nodes: part.hosts.len(),
-            processor_type: part.processor_type.clone(),
-            sockets_per_node: part.sockets_per_node,
-            cores_per_socket: part.cores_per_socket,
-            threads_per_core: part.threads_per_core,
-            flop_rate_scalar: rate(&part.flop_rate_scalar),
-            flop_rate_simd: rate(&part.flop_rate_simd),
-            memory_bandwidth: rate(&part.memory_bandwidth),
-            topology: part.topology.clone().into(),
-            metric_config: part.metric_config.iter().map(metric).collect(),
-            footprint: part.footprint.clone(),
+            name: sub_cluster.name.clone(),
+            nodes: sub_cluster.nodes.clone(),
+            number_of_nodes: sub_cluster.hosts.len(),
+            processor_type: sub_cluster.processor_type.clone(),
+            sockets_per_node: sub_cluster.sockets_per_node,
+            cores_per_socket: sub_cluster.cores_per_socket,
+            threads_per_core: sub_cluster.threads_per_core,
+            flop_rate_scalar: GraphQlPeakRate::from(&sub_cluster.flop_rate_scalar),
+            flop_rate_simd: GraphQlPeakRate::from(&sub_cluster.flop_rate_simd),
+            memory_bandwidth: GraphQlPeakRate::from(&sub_cluster.memory_bandwidth),
+            topology: GraphQlTopology::from(sub_cluster.topology.clone()),
+            metric_config: metrics.collect(),
+            footprint: sub_cluster.footprint.clone(),
         }
     }
 }
 
+/// The highest rate of operations or bytes that a node can reach.
 #[derive(SimpleObject)]
-struct MetricValue {
+#[graphql(name = "MetricValue")]
+struct GraphQlPeakRate {
+    /// This field is always null.
     name: Option<String>,
-    unit: Unit,
+    unit: GraphQlUnit,
     value: f64,
 }
 
+impl From<&PeakRate> for GraphQlPeakRate {
+    fn from(rate: &PeakRate) -> Self {
+        Self { name: None, unit: GraphQlUnit::from(&rate.unit), value: rate.value }
+    }
+}
+
+/// A unit, such as `GB/s` with the prefix `G` and the base `B/s`.
 #[derive(SimpleObject, Clone)]
-pub(crate) struct Unit {
+#[graphql(name = "Unit")]
+pub(crate) struct GraphQlUnit {
     base: String,
     prefix: Option<String>,
 }
 
-impl From<&jobs::MetricUnit> for Unit {
-    fn from(unit: &jobs::MetricUnit) -> Self {
+impl From<&MetricUnit> for GraphQlUnit {
+    fn from(unit: &MetricUnit) -> Self {
         Self { base: unit.base.clone(), prefix: Some(unit.prefix.clone()) }
     }
 }
 
+/// The ids of the hardware threads in each part of a node, and the node's accelerators.
 #[derive(SimpleObject)]
-struct Topology {
+#[graphql(name = "Topology")]
+struct GraphQlTopology {
     node: Option<Vec<u32>>,
     socket: Option<Vec<Vec<u32>>>,
     memory_domain: Option<Vec<Vec<u32>>>,
     die: Option<Vec<Vec<u32>>>,
     core: Option<Vec<Vec<u32>>>,
-    accelerators: Option<Vec<Accelerator>>,
+    accelerators: Option<Vec<GraphQlAccelerator>>,
 }
 
-impl From<jobs::NodeTopology> for Topology {
-    fn from(jobs::NodeTopology { node, socket, memory_domain, die, core, accelerators }: jobs::NodeTopology) -> Self {
-        let accelerators =
-            accelerators.into_iter().map(|jobs::Accelerator { id, kind, model }| Accelerator { id, kind, model });
-        let [socket, memory_domain, die, core] = [socket, memory_domain, die, core].map(Some);
-        Self { node: Some(node), socket, memory_domain, die, core, accelerators: Some(accelerators.collect()) }
+impl From<NodeTopology> for GraphQlTopology {
+    fn from(topology: NodeTopology) -> Self {
+        Self {
+            node: Some(topology.node),
+            socket: Some(topology.socket),
+            memory_domain: Some(topology.memory_domain),
+            die: Some(topology.die),
+            core: Some(topology.core),
+            accelerators: Some(topology.accelerators.into_iter().map(GraphQlAccelerator::from).collect()),
+        }
     }
 }
 
+/// One accelerator of a node, such as a GPU.
 #[derive(SimpleObject)]
-struct Accelerator {
+#[graphql(name = "Accelerator")]
+struct GraphQlAccelerator {
     id: String,
     #[graphql(name = "type")]
     kind: String,
     model: String,
 }
 
+impl From<Accelerator> for GraphQlAccelerator {
+    fn from(accelerator: Accelerator) -> Self {
+        Self { id: accelerator.id, kind: accelerator.kind, model: accelerator.model }
+    }
+}
+
+/// A metric with its thresholds, as it is on one subcluster.
 #[derive(SimpleObject)]
-struct MetricConfig {
+#[graphql(name = "MetricConfig")]
+struct GraphQlMetricConfig {
     name: String,
-    unit: Unit,
-    scope: MetricScope,
+    unit: GraphQlUnit,
+    /// The part of a node for which the metric is measured.
+    scope: GraphQlMetricScope,
+    /// The way in which the values of a node's parts combine: `sum`, `avg`, or empty.
     aggregation: String,
+    /// The seconds between two samples.
     timestep: i64,
     peak: f64,
     normal: Option<f64>,
     caution: f64,
     alert: f64,
     lower_is_better: Option<bool>,
-    sub_clusters: Vec<SubClusterConfig>,
+    /// The metric's overrides for all subclusters of the cluster.
+    sub_clusters: Vec<GraphQlMetricOverride>,
 }
 
-impl MetricConfig {
-    fn new(metric: &jobs::MetricConfig, sub_clusters: Vec<SubClusterConfig>) -> Self {
+impl GraphQlMetricConfig {
+    /// Converts a subcluster's `metric`. Only the cluster's own entry for that metric lists the overrides.
+    fn new(cluster: &Cluster, metric: &MetricConfig) -> Self {
+        let overrides = match cluster.metric_config.iter().find(|entry| entry.name == metric.name) {
+            Some(entry) => entry.sub_clusters.iter().map(GraphQlMetricOverride::from).collect(),
+            None => Vec::new(),
+        };
         Self {
             name: metric.name.clone(),
-            unit: (&metric.unit).into(),
-            scope: MetricScope(metric.scope),
-            aggregation: metric.aggregation.map(|how| how.to_string()).unwrap_or_default(),
+            unit: GraphQlUnit::from(&metric.unit),
+            scope: GraphQlMetricScope(metric.scope),
+            aggregation: metric.aggregation.map(|aggregation| aggregation.to_string()).unwrap_or_default(),
             timestep: metric.timestep,
             peak: metric.peak,
             normal: Some(metric.normal),
             caution: metric.caution,
             alert: metric.alert,
             lower_is_better: Some(metric.lower_is_better),
-            sub_clusters,
+            sub_clusters: overrides,
         }
     }
 }
 
+/// The differences of a metric on one subcluster. A threshold that is null keeps the cluster's value.
 #[derive(SimpleObject)]
-struct SubClusterConfig {
+#[graphql(name = "SubClusterConfig")]
+struct GraphQlMetricOverride {
+    /// The name of the subcluster.
     name: String,
     peak: Option<f64>,
     normal: Option<f64>,
     caution: Option<f64>,
     alert: Option<f64>,
+    /// True if the subcluster doesn't have the metric.
     remove: Option<bool>,
 }
 
-impl From<&jobs::MetricOverride> for SubClusterConfig {
-    fn from(
-        &jobs::MetricOverride { ref name, peak, normal, caution, alert, remove, .. }: &jobs::MetricOverride,
-    ) -> Self {
-        Self { name: name.clone(), peak, normal, caution, alert, remove: Some(remove) }
+impl From<&MetricOverride> for GraphQlMetricOverride {
+    fn from(overrides: &MetricOverride) -> Self {
+        Self {
+            name: overrides.name.clone(),
+            peak: overrides.peak,
+            normal: overrides.normal,
+            caution: overrides.caution,
+            alert: overrides.alert,
+            remove: Some(overrides.remove),
+        }
     }
 }
 
+/// A metric across all clusters. Its unit and scope are those of the first subcluster that has it.
 #[derive(SimpleObject)]
 struct GlobalMetricListItem {
     name: String,
-    unit: Unit,
-    scope: MetricScope,
+    unit: GraphQlUnit,
+    scope: GraphQlMetricScope,
+    /// The statistic that a job's footprint has of the metric, or null if no subcluster chooses one.
     footprint: Option<String>,
-    availability: Vec<ClusterSupport>,
+    availability: Vec<MetricAvailability>,
 }
 
+impl GlobalMetricListItem {
+    fn new(metric: &MetricConfig) -> Self {
+        Self {
+            name: metric.name.clone(),
+            unit: GraphQlUnit::from(&metric.unit),
+            scope: GraphQlMetricScope(metric.scope),
+            footprint: None,
+            availability: Vec::new(),
+        }
+    }
+
+    /// Records that a subcluster has the metric. The subclusters of one cluster must be added in a row.
+    fn add_sub_cluster(&mut self, cluster: &str, sub_cluster: &str, metric: &MetricConfig) {
+        if self.footprint.is_none() {
+            self.footprint = metric.footprint.map(|statistic| statistic.to_string());
+        }
+        if let Some(last) = self.availability.last_mut()
+            && last.cluster == cluster
+        {
+            last.sub_clusters.push(sub_cluster.into());
+            return;
+        }
+        self.availability.push(MetricAvailability { cluster: cluster.into(), sub_clusters: vec![sub_cluster.into()] });
+    }
+}
+
+/// The subclusters of one cluster that have a metric.
 #[derive(SimpleObject)]
-struct ClusterSupport {
+#[graphql(name = "ClusterSupport")]
+struct MetricAvailability {
     cluster: String,
     sub_clusters: Vec<String>,
 }

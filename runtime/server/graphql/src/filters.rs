@@ -1,21 +1,29 @@
-//! The inputs that choose, sort and page jobs.
+//! The inputs that filter, sort and page a list, and their conversion to the job service's types.
 
 use async_graphql::{Enum, ID, InputObject};
 use ccrt_jobs::{
     JobCondition, JobFilter, JobOrder, NumberField, Pagination, Result, ServiceError, TextField, TextMatch, now,
+    span_named,
 };
 
-use crate::parse_ids;
-use crate::scalars::{JobState, Time};
+use crate::limits::MAX_COST;
+use crate::scalars::{GraphQlJobState, GraphQlTime, parse_ids};
 
-const DEFAULT_PAGE: i64 = 50;
-const MAX_PAGE: i64 = 10_000;
+const DEFAULT_PAGE_SIZE: i64 = 50;
+pub(crate) const MAX_PAGE_SIZE: i64 = 10_000;
 
+/// The name that marks a job as interactive.
+const INTERACTIVE_JOB_NAME: &str = "interactive";
+
+/// Conditions on jobs. A job must meet all that are given.
 #[derive(InputObject)]
 #[graphql(name = "JobFilter")]
 pub(crate) struct JobFilterInput {
+    /// The ids of tags, of which the job must have one.
     tags: Option<Vec<ID>>,
+    /// Ids in the database, of which the job must have one.
     db_id: Option<Vec<ID>>,
+    /// A test for the scheduler's id of the job.
     job_id: Option<StringInput>,
     array_job_id: Option<i64>,
     user: Option<StringInput>,
@@ -24,21 +32,113 @@ pub(crate) struct JobFilterInput {
     cluster: Option<StringInput>,
     sub_cluster: Option<StringInput>,
     partition: Option<StringInput>,
-    duration: Option<IntRange>,
-    energy: Option<FloatRange>,
-    num_nodes: Option<IntRange>,
-    num_accelerators: Option<IntRange>,
+    /// The range of the duration, in seconds.
+    duration: Option<IntRangeInput>,
+    /// The range of the energy, in kWh.
+    energy: Option<FloatRangeInput>,
+    num_nodes: Option<IntRangeInput>,
+    num_accelerators: Option<IntRangeInput>,
     #[graphql(name = "numHWThreads")]
-    num_hwthreads: Option<IntRange>,
-    start_time: Option<TimeRange>,
-    state: Option<Vec<JobState>>,
-    metric_stats: Option<Vec<MetricStatItem>>,
+    num_hwthreads: Option<IntRangeInput>,
+    start_time: Option<TimeRangeInput>,
+    state: Option<Vec<GraphQlJobState>>,
+    /// Ranges for values of the job's footprint.
+    metric_stats: Option<Vec<FootprintRangeInput>>,
+    /// The sharing of the job's nodes: `none`, `single_user` or `multi_user`.
     shared: Option<String>,
-    /// `interactive` or `batch`
+    /// Either `interactive` for the jobs that have this name, or `batch` for all others.
     schedule: Option<String>,
+    /// A test that one of the job's hosts must pass.
     node: Option<StringInput>,
 }
 
+impl JobFilterInput {
+    fn into_conditions(self) -> Result<Vec<JobCondition>> {
+        let mut conditions = Vec::new();
+
+        let text_tests = [
+            (TextField::JobId, self.job_id),
+            (TextField::User, self.user),
+            (TextField::Project, self.project),
+            (TextField::Name, self.job_name),
+            (TextField::Cluster, self.cluster),
+            (TextField::SubCluster, self.sub_cluster),
+            (TextField::Partition, self.partition),
+            (TextField::Host, self.node),
+        ];
+        for (field, input) in text_tests {
+            if let Some(input) = input {
+                conditions.extend(input.into_tests().map(|test| JobCondition::Text(field, test)));
+            }
+        }
+
+        let integer_ranges = [
+            (NumberField::Duration, self.duration),
+            (NumberField::Nodes, self.num_nodes),
+            (NumberField::Accelerators, self.num_accelerators),
+            (NumberField::Hwthreads, self.num_hwthreads),
+            (NumberField::ArrayJobId, self.array_job_id.map(|id| IntRangeInput { from: id, to: id })),
+        ];
+        for (field, range) in integer_ranges {
+            if let Some(range) = range {
+                push_bounds(&mut conditions, field, range.from as f64, range.to as f64);
+            }
+        }
+        if let Some(times) = self.start_time {
+            let range = times.into_seconds()?;
+            push_bounds(&mut conditions, NumberField::StartTime, range.from as f64, range.to as f64);
+        }
+        if let Some(range) = self.energy {
+            push_bounds(&mut conditions, NumberField::Energy, range.from, range.to);
+        }
+        for FootprintRangeInput { metric_name, range } in self.metric_stats.unwrap_or_default() {
+            push_bounds(&mut conditions, NumberField::Footprint(metric_name), range.from, range.to);
+        }
+
+        if let Some(ids) = self.tags {
+            conditions.push(JobCondition::Tags(parse_ids(&ids)?));
+        }
+        if let Some(ids) = self.db_id {
+            conditions.push(JobCondition::Ids(parse_ids(&ids)?));
+        }
+        if let Some(states) = self.state {
+            conditions.push(JobCondition::States(states.into_iter().map(|GraphQlJobState(state)| state).collect()));
+        }
+        if let Some(shared) = self.shared {
+            conditions.push(JobCondition::Text(TextField::Shared, TextMatch::Is(shared)));
+        }
+        if let Some(schedule) = self.schedule {
+            let test = match schedule.as_str() {
+                "interactive" => TextMatch::Is(INTERACTIVE_JOB_NAME.into()),
+                "batch" => TextMatch::IsNot(INTERACTIVE_JOB_NAME.into()),
+                _ => return Err(ServiceError::invalid("schedule", "expected interactive or batch")),
+            };
+            conditions.push(JobCondition::Text(TextField::Name, test));
+        }
+        Ok(conditions)
+    }
+}
+
+/// Adds a condition for each bound that isn't 0.
+fn push_bounds(conditions: &mut Vec<JobCondition>, field: NumberField, from: f64, to: f64) {
+    if from != 0.0 {
+        conditions.push(JobCondition::AtLeast(field.clone(), from));
+    }
+    if to != 0.0 {
+        conditions.push(JobCondition::AtMost(field, to));
+    }
+}
+
+/// Returns the filter for the jobs that meet the conditions of all inputs.
+pub(crate) fn to_job_filter(inputs: Option<Vec<JobFilterInput>>) -> Result<JobFilter> {
+    let mut conditions = Vec::new();
+    for input in inputs.unwrap_or_default() {
+        conditions.extend(input.into_conditions()?);
+    }
+    Ok(JobFilter(conditions))
+}
+
+/// Tests for a text, which must pass all that are given. `contains`, `startsWith` and `endsWith` ignore the case.
 #[derive(InputObject, Clone)]
 pub(crate) struct StringInput {
     eq: Option<String>,
@@ -50,165 +150,126 @@ pub(crate) struct StringInput {
     among: Option<Vec<String>>,
 }
 
-/// A bound of 0 is none.
+impl StringInput {
+    pub(crate) fn into_tests(self) -> impl Iterator<Item = TextMatch> {
+        let tests = [
+            self.eq.map(TextMatch::Is),
+            self.neq.map(TextMatch::IsNot),
+            self.among.map(TextMatch::Among),
+            self.contains.map(TextMatch::Contains),
+            self.starts_with.map(TextMatch::StartsWith),
+            self.ends_with.map(TextMatch::EndsWith),
+        ];
+        tests.into_iter().flatten()
+    }
+}
+
+/// A range of whole numbers that includes its bounds. A bound of 0 leaves that end open.
 #[derive(InputObject)]
-struct IntRange {
+#[graphql(name = "IntRange")]
+struct IntRangeInput {
     from: i64,
     to: i64,
 }
 
-/// A bound of 0 is none.
+/// A range of numbers that includes its bounds. A bound of 0 leaves that end open.
 #[derive(InputObject)]
-struct FloatRange {
+#[graphql(name = "FloatRange")]
+struct FloatRangeInput {
     from: f64,
     to: f64,
 }
 
+/// A range of time, given by its bounds or by a name.
 #[derive(InputObject)]
-struct TimeRange {
-    /// `last15m`, `last1h`, `last6h`, `last24h`, `last7d` or `last30d`
+#[graphql(name = "TimeRange")]
+struct TimeRangeInput {
+    /// One of `last15m`, `last1h`, `last6h`, `last24h`, `last7d` and `last30d`. It counts only without `from` and `to`.
     range: Option<String>,
-    from: Option<Time>,
-    to: Option<Time>,
+    from: Option<GraphQlTime>,
+    to: Option<GraphQlTime>,
 }
 
+impl TimeRangeInput {
+    /// Returns the bounds in seconds since 1970.
+    fn into_seconds(self) -> Result<IntRangeInput> {
+        let has_bound = self.from.is_some() || self.to.is_some();
+        let name = self.range.unwrap_or_default();
+        if !has_bound && !name.is_empty() {
+            return Ok(IntRangeInput { from: now() - span_named(&name)?, to: 0 });
+        }
+        Ok(IntRangeInput {
+            from: self.from.map_or(0, |GraphQlTime(seconds)| seconds),
+            to: self.to.map_or(0, |GraphQlTime(seconds)| seconds),
+        })
+    }
+}
+
+/// A range for one value of a job's footprint.
 #[derive(InputObject)]
-struct MetricStatItem {
-    /// A key of the footprint, such as `flops_any_avg`
+#[graphql(name = "MetricStatItem")]
+struct FootprintRangeInput {
+    /// The key in the footprint, such as `flops_any_avg`.
     metric_name: String,
-    range: FloatRange,
+    range: FloatRangeInput,
 }
 
+/// The order of a list.
 #[derive(InputObject)]
 pub(crate) struct OrderByInput {
+    /// The name of the field to sort by, or a key of the footprint.
     pub(crate) field: String,
-    /// `col` for a field, and otherwise it is a key of the footprint
+    /// The word `col` if `field` names a field of a job. Any other word means that it is a key of the footprint.
     #[graphql(name = "type")]
     kind: String,
     #[graphql(default_with = "SortDirectionEnum::Asc")]
     pub(crate) order: SortDirectionEnum,
 }
 
+/// The direction in which a list is sorted.
 #[derive(Enum, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum SortDirectionEnum {
     Desc,
     Asc,
 }
 
+/// Returns the order of a list of jobs. Without an input, the job that started last is first.
+pub(crate) fn to_job_order(input: Option<OrderByInput>) -> Result<JobOrder> {
+    let Some(input) = input else { return Ok(JobOrder::default()) };
+    let field = if input.kind == "col" {
+        NumberField::named(&input.field)
+            .ok_or_else(|| ServiceError::invalid("order.field", "expected a job's number, such as startTime"))?
+    } else {
+        NumberField::Footprint(input.field)
+    };
+    Ok(JobOrder { field, is_ascending: input.order == SortDirectionEnum::Asc })
+}
+
+/// One page of a list.
 #[derive(InputObject, Clone, Copy)]
-pub(crate) struct PageRequest {
-    /// -1 asks for the largest page
+#[graphql(name = "PageRequest")]
+pub(crate) struct PageInput {
+    /// The size of a page, up to 10,000. The value -1 asks for the first page of that largest size.
     items_per_page: i64,
+    /// The page's number, counted from 1.
     page: i64,
 }
 
-impl StringInput {
-    pub(crate) fn matches(self) -> impl Iterator<Item = TextMatch> {
-        let Self { eq, neq, contains, starts_with, ends_with, among } = self;
-        let exact = [eq.map(TextMatch::Is), neq.map(TextMatch::IsNot), among.map(TextMatch::Among)];
-        let partial = [
-            contains.map(TextMatch::Contains),
-            starts_with.map(TextMatch::StartsWith),
-            ends_with.map(TextMatch::EndsWith),
-        ];
-        exact.into_iter().chain(partial).flatten()
+/// Returns the requested page. Without an input, that is the first page of the default size.
+pub(crate) fn to_pagination(input: Option<PageInput>) -> Result<Pagination> {
+    let Some(PageInput { items_per_page, page }) = input else { return Ok(Pagination::first(DEFAULT_PAGE_SIZE)) };
+    if items_per_page == -1 {
+        return Ok(Pagination::first(MAX_PAGE_SIZE));
     }
-}
-
-impl IntRange {
-    fn floats(self) -> FloatRange {
-        FloatRange { from: self.from as f64, to: self.to as f64 }
+    if page < 1 || !(1..=MAX_PAGE_SIZE).contains(&items_per_page) {
+        return Err(ServiceError::invalid("page", format!("expected a page from 1, of 1 to {MAX_PAGE_SIZE} items")));
     }
+    Ok(Pagination::numbered(page, items_per_page))
 }
 
-impl TimeRange {
-    fn floats(self) -> Result<FloatRange> {
-        let since = self.range.filter(|range| !range.is_empty() && self.from.or(self.to).is_none());
-        let from = since.map(|range| ccrt_jobs::span_named(&range).map(|span| now() - span)).transpose()?;
-        let [from, to] =
-            [from.or(self.from.map(|time| time.0)), self.to.map(|time| time.0)].map(|time| time.unwrap_or(0) as f64);
-        Ok(FloatRange { from, to })
-    }
-}
-
-impl JobFilterInput {
-    fn conditions(self) -> Result<Vec<JobCondition>> {
-        let texts = [
-            (TextField::JobId, self.job_id),
-            (TextField::User, self.user),
-            (TextField::Project, self.project),
-            (TextField::Name, self.job_name),
-            (TextField::Cluster, self.cluster),
-            (TextField::SubCluster, self.sub_cluster),
-            (TextField::Partition, self.partition),
-            (TextField::Host, self.node),
-        ];
-        let ranges = [
-            (NumberField::Duration, self.duration.map(IntRange::floats)),
-            (NumberField::Nodes, self.num_nodes.map(IntRange::floats)),
-            (NumberField::Accelerators, self.num_accelerators.map(IntRange::floats)),
-            (NumberField::Hwthreads, self.num_hwthreads.map(IntRange::floats)),
-            (NumberField::ArrayJobId, self.array_job_id.map(|id| IntRange { from: id, to: id }.floats())),
-            (NumberField::StartTime, self.start_time.map(TimeRange::floats).transpose()?),
-            (NumberField::Energy, self.energy),
-        ];
-        let footprints = self
-            .metric_stats
-            .into_iter()
-            .flatten()
-            .map(|item| (NumberField::Footprint(item.metric_name), Some(item.range)));
-        let mut all = Vec::new();
-        for (field, input) in texts {
-            all.extend(
-                input.into_iter().flat_map(StringInput::matches).map(|pattern| JobCondition::Text(field, pattern)),
-            );
-        }
-        for (field, FloatRange { from, to }) in
-            ranges.into_iter().chain(footprints).filter_map(|(field, range)| Some((field, range?)))
-        {
-            all.extend((from != 0.0).then(|| JobCondition::AtLeast(field.clone(), from)));
-            all.extend((to != 0.0).then_some(JobCondition::AtMost(field, to)));
-        }
-        all.extend(self.tags.as_deref().map(parse_ids).transpose()?.map(JobCondition::Tags));
-        all.extend(self.db_id.as_deref().map(parse_ids).transpose()?.map(JobCondition::Ids));
-        all.extend(self.state.map(|states| JobCondition::States(states.iter().map(|state| state.0).collect())));
-        all.extend(self.shared.map(|shared| JobCondition::Text(TextField::Shared, TextMatch::Is(shared))));
-        all.extend(match self.schedule.as_deref() {
-            Some("interactive") => Some(JobCondition::Text(TextField::Name, TextMatch::Is("interactive".into()))),
-            Some("batch") => Some(JobCondition::Text(TextField::Name, TextMatch::IsNot("interactive".into()))),
-            Some(_) => return Err(ServiceError::invalid("schedule", "expected interactive or batch")),
-            None => None,
-        });
-        Ok(all)
-    }
-}
-
-/// All must hold.
-pub(crate) fn filter_of(filters: Option<Vec<JobFilterInput>>) -> Result<JobFilter> {
-    let lists: Result<Vec<_>> = filters.into_iter().flatten().map(JobFilterInput::conditions).collect();
-    lists.map(|lists| JobFilter(lists.concat()))
-}
-
-pub(crate) fn order_of(order: Option<OrderByInput>) -> Result<JobOrder> {
-    let Some(OrderByInput { field, kind, order }) = order else { return Ok(JobOrder::default()) };
-    let field = if kind == "col" { NumberField::named(&field) } else { Some(NumberField::Footprint(field)) };
-    Ok(JobOrder {
-        field: field
-            .ok_or_else(|| ServiceError::invalid("order.field", "expected a job's number, such as startTime"))?,
-        is_ascending: order == SortDirectionEnum::Asc,
-    })
-}
-
-pub(crate) fn page_of(page: Option<PageRequest>) -> Result<Pagination> {
-    match page.map_or((DEFAULT_PAGE, 1), |page| (page.items_per_page, page.page)) {
-        (-1, _) => Ok(Pagination::first(MAX_PAGE)),
-        (size @ 1..=MAX_PAGE, number @ 1..) => Ok(Pagination::numbered(number, size)),
-        _ => Err(ServiceError::invalid("page", format!("expected a page from 1, of 1 to {MAX_PAGE} items"))),
-    }
-}
-
-/// What a page of items costs.
-pub(crate) fn page_cost(page: Option<PageRequest>, item: usize) -> usize {
-    // The sums that this enters mustn't overflow.
-    page_of(page).map_or(1, |page| page.limit as usize).saturating_mul(item).min(crate::limits::MAX_COST + 1)
+/// Returns the cost of a full page. An invalid page counts as one item, so that the resolver gets to report the error.
+pub(crate) fn page_cost(input: Option<PageInput>, item_cost: usize) -> usize {
+    let items = to_pagination(input).map_or(1, |page| page.limit as usize);
+    // The cost is capped just above the limit, so that the sums that it enters can't overflow.
+    items.saturating_mul(item_cost).min(MAX_COST + 1)
 }

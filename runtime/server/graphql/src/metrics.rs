@@ -1,183 +1,228 @@
-//! The series and statistics of one job.
+//! The queries and types for the series and statistics of one job.
+
+use std::collections::BTreeSet;
 
 use async_graphql::{ComplexObject, Context, ID, Object, Result, SimpleObject};
-use ccrt_jobs::{self as jobs, LoadedMetrics, Scope, ServiceError};
+use ccrt_jobs::{Job, JobMetric, JobSeries, LoadedMetrics, Scope, SeriesStatistics, ServiceError};
 
-use crate::clusters::Unit;
-use crate::limits::SCAN;
-use crate::scalars::{Floats, MetricScope};
-use crate::{Asker, all, asker, parse_id};
+use crate::clusters::GraphQlUnit;
+use crate::limits::SCAN_COST;
+use crate::request_state::{GraphQlRequestState, request_state};
+use crate::scalars::{GraphQlMetricScope, NullableFloatList, parse_id};
 
+/// The schema's queries for the metrics of one job. Without `metrics`, each of them covers all metrics.
 #[derive(Default)]
-pub(crate) struct Queries;
+pub(crate) struct MetricQueries;
 
-pub(crate) fn scopes_of(scopes: Option<Vec<MetricScope>>) -> Vec<Scope> {
-    scopes.into_iter().flatten().map(|scope| scope.0).collect::<std::collections::BTreeSet<_>>().into_iter().collect()
-}
-
-fn load(
-    context: &Context<'_>,
-    id: &ID,
-    names: Option<Vec<String>>,
-    scopes: Option<Vec<MetricScope>>,
-) -> Result<LoadedMetrics> {
-    let Asker { service, viewer, .. } = asker(context)?;
-    Ok(unless_all_failed(service.metrics(viewer, parse_id(id)?, &names.unwrap_or_default(), &scopes_of(scopes))?)?)
-}
-
-#[Object(name = "MetricQueries")]
-impl Queries {
-    #[graphql(complexity = "SCAN + child_complexity")]
+#[Object]
+impl MetricQueries {
+    /// A job's series at the scopes nearest to `scopes`, averaged to timesteps of up to `resolution` seconds.
+    #[graphql(complexity = "SCAN_COST + child_complexity")]
     async fn job_metrics(
         &self,
         context: &Context<'_>,
         id: ID,
         metrics: Option<Vec<String>>,
-        scopes: Option<Vec<MetricScope>>,
+        scopes: Option<Vec<GraphQlMetricScope>>,
         resolution: Option<i64>,
     ) -> Result<Vec<JobMetricWithName>> {
-        Ok(load(context, &id, metrics, scopes)?
-            .into_list()
-            .map(|found| JobMetricWithName::new(found, resolution))
-            .collect())
+        let loaded = load_job_metrics(context, &id, metrics, scopes)?;
+        let items =
+            loaded.into_list().map(|(name, scope, metric)| JobMetricWithName::new(name, scope, metric, resolution));
+        Ok(items.collect())
     }
 
-    #[graphql(complexity = "SCAN + child_complexity")]
+    /// The statistics of each metric over the whole job.
+    #[graphql(complexity = "SCAN_COST + child_complexity")]
     async fn job_stats(&self, context: &Context<'_>, id: ID, metrics: Option<Vec<String>>) -> Result<Vec<NamedStats>> {
-        let Asker { service, viewer, .. } = asker(context)?;
-        NamedStats::of(context, service.job(viewer, parse_id(&id)?)?, &metrics.unwrap_or_default())
+        let GraphQlRequestState { service, principal, .. } = request_state(context)?;
+        let job = service.job(principal, parse_id(&id)?)?;
+        load_job_statistics(context, job, &metrics.unwrap_or_default())
     }
 
-    #[graphql(complexity = "SCAN + child_complexity")]
+    /// The statistics of each of a job's series, at the scopes nearest to `scopes`.
+    #[graphql(complexity = "SCAN_COST + child_complexity")]
     async fn scoped_job_stats(
         &self,
         context: &Context<'_>,
         id: ID,
         metrics: Option<Vec<String>>,
-        scopes: Option<Vec<MetricScope>>,
+        scopes: Option<Vec<GraphQlMetricScope>>,
     ) -> Result<Vec<NamedStatsWithScope>> {
-        let of_series =
-            |jobs::JobSeries { hostname, id, statistics, .. }| ScopedStats { hostname, id, data: statistics.into() };
-        let of_metric = |(name, scope, metric): (_, _, jobs::JobMetric)| NamedStatsWithScope {
+        let loaded = load_job_metrics(context, &id, metrics, scopes)?;
+        let items = loaded.into_list().map(|(name, scope, metric)| NamedStatsWithScope {
             name,
-            scope: MetricScope(scope),
-            stats: metric.series.into_iter().map(of_series).collect(),
-        };
-        Ok(load(context, &id, metrics, scopes)?.into_list().map(of_metric).collect())
+            scope: GraphQlMetricScope(scope),
+            stats: metric.series.into_iter().map(ScopedStats::from).collect(),
+        });
+        Ok(items.collect())
     }
 }
 
+fn load_job_metrics(
+    context: &Context<'_>,
+    id: &ID,
+    names: Option<Vec<String>>,
+    scopes: Option<Vec<GraphQlMetricScope>>,
+) -> Result<LoadedMetrics> {
+    let GraphQlRequestState { service, principal, .. } = request_state(context)?;
+    let loaded = service.metrics(principal, parse_id(id)?, &names.unwrap_or_default(), &distinct_scopes(scopes))?;
+    check_not_all_failed(&loaded)?;
+    Ok(loaded)
+}
+
+/// Returns the statistics of the named metrics of a job that the caller sees. No names mean all metrics.
+pub(crate) fn load_job_statistics(context: &Context<'_>, job: Job, names: &[String]) -> Result<Vec<NamedStats>> {
+    let GraphQlRequestState { service, principal, .. } = request_state(context)?;
+    let by_metric = service.statistics(principal, job, names)?;
+    Ok(by_metric.into_iter().map(|(name, statistics)| NamedStats { name, data: statistics.values.into() }).collect())
+}
+
+/// Returns the requested scopes in order, each once.
+pub(crate) fn distinct_scopes(scopes: Option<Vec<GraphQlMetricScope>>) -> Vec<Scope> {
+    let distinct: BTreeSet<Scope> = scopes.into_iter().flatten().map(|GraphQlMetricScope(scope)| scope).collect();
+    distinct.into_iter().collect()
+}
+
+/// Fails with the first metric's error if nothing was found. A partial result has no field for its errors.
+pub(crate) fn check_not_all_failed(loaded: &LoadedMetrics) -> Result<(), ServiceError> {
+    if loaded.data.is_empty()
+        && let Some((metric, error)) = loaded.faults.first_key_value()
+    {
+        return Err(ServiceError::unavailable(error).about(metric));
+    }
+    Ok(())
+}
+
+/// The series of one metric at one scope, with the metric's name.
 #[derive(SimpleObject)]
 pub(crate) struct JobMetricWithName {
     name: String,
-    scope: MetricScope,
-    metric: JobMetric,
+    scope: GraphQlMetricScope,
+    metric: GraphQlJobMetric,
 }
 
 impl JobMetricWithName {
-    pub(crate) fn new((name, scope, mut metric): (String, Scope, jobs::JobMetric), resolution: Option<i64>) -> Self {
-        metric.coarsen(resolution.unwrap_or(0));
+    /// Wraps a metric, and averages its values to timesteps of up to `resolution` seconds if that is given.
+    pub(crate) fn new(name: String, scope: Scope, mut metric: JobMetric, resolution: Option<i64>) -> Self {
+        if let Some(resolution) = resolution {
+            metric.coarsen(resolution);
+        }
+        let metric =
+            GraphQlJobMetric { unit: Some(GraphQlUnit::from(&metric.unit)), timestep: metric.timestep, metric };
+        Self { name, scope: GraphQlMetricScope(scope), metric }
+    }
+}
+
+/// The series of one metric at one scope.
+#[derive(SimpleObject)]
+#[graphql(name = "JobMetric", complex)]
+struct GraphQlJobMetric {
+    unit: Option<GraphQlUnit>,
+    /// The seconds between two values.
+    timestep: i64,
+    /// The source of the other fields, which are converted only if a query selects them.
+    #[graphql(skip)]
+    metric: JobMetric,
+}
+
+#[ComplexObject]
+impl GraphQlJobMetric {
+    /// One series for each node, or for each part of a node at a finer scope.
+    #[graphql(complexity = "100 + child_complexity")]
+    async fn series(&self) -> Option<Vec<GraphQlSeries>> {
+        Some(self.metric.series.iter().cloned().map(GraphQlSeries::from).collect())
+    }
+
+    /// The statistics across the series at each timestep.
+    #[graphql(complexity = "100 + child_complexity")]
+    async fn statistics_series(&self) -> Option<GraphQlStatisticsSeries> {
+        let statistics = self.metric.spread();
+        Some(GraphQlStatisticsSeries {
+            mean: NullableFloatList(statistics.mean),
+            median: NullableFloatList(statistics.median),
+            min: NullableFloatList(statistics.min),
+            max: NullableFloatList(statistics.max),
+        })
+    }
+}
+
+/// The values of one metric for one node, or for one part of a node.
+#[derive(SimpleObject)]
+#[graphql(name = "Series")]
+struct GraphQlSeries {
+    hostname: String,
+    /// The id of the node's part, which is null at the scope `node`.
+    id: Option<String>,
+    statistics: Option<GraphQlSeriesStatistics>,
+    /// One value for each timestep, with null for a gap.
+    data: NullableFloatList,
+}
+
+impl From<JobSeries> for GraphQlSeries {
+    fn from(series: JobSeries) -> Self {
         Self {
-            name,
-            scope: MetricScope(scope),
-            metric: JobMetric { unit: Some((&metric.unit).into()), timestep: metric.timestep, metric },
+            hostname: series.hostname,
+            id: series.id,
+            statistics: Some(series.statistics.into()),
+            data: NullableFloatList(series.data),
         }
     }
 }
 
+/// The statistics across a metric's series, with one value for each timestep.
 #[derive(SimpleObject)]
-#[graphql(complex)]
-struct JobMetric {
-    unit: Option<Unit>,
-    timestep: i64,
-    #[graphql(skip)]
-    metric: jobs::JobMetric,
+#[graphql(name = "StatsSeries")]
+struct GraphQlStatisticsSeries {
+    mean: NullableFloatList,
+    median: NullableFloatList,
+    min: NullableFloatList,
+    max: NullableFloatList,
 }
 
-#[ComplexObject]
-impl JobMetric {
-    #[graphql(complexity = "100 + child_complexity")]
-    async fn series(&self) -> Option<Vec<Series>> {
-        Some(all(self.metric.series.iter().cloned()))
-    }
-
-    #[graphql(complexity = "100 + child_complexity")]
-    async fn statistics_series(&self) -> Option<StatsSeries> {
-        let jobs::StatisticsSeries { mean, median, min, max } = self.metric.spread();
-        Some(StatsSeries { mean: Floats(mean), median: Floats(median), min: Floats(min), max: Floats(max) })
-    }
-}
-
+/// The statistics of a metric over time.
 #[derive(SimpleObject)]
-struct Series {
-    hostname: String,
-    id: Option<String>,
-    statistics: Option<MetricStatistics>,
-    data: Floats,
-}
-
-impl From<jobs::JobSeries> for Series {
-    fn from(jobs::JobSeries { hostname, id, statistics, data }: jobs::JobSeries) -> Self {
-        Self { hostname, id, statistics: Some(statistics.into()), data: Floats(data) }
-    }
-}
-
-#[derive(SimpleObject)]
-struct StatsSeries {
-    mean: Floats,
-    median: Floats,
-    min: Floats,
-    max: Floats,
-}
-
-#[derive(SimpleObject)]
-struct MetricStatistics {
+#[graphql(name = "MetricStatistics")]
+struct GraphQlSeriesStatistics {
     avg: f64,
     min: f64,
     max: f64,
 }
 
-impl From<jobs::SeriesStatistics> for MetricStatistics {
-    fn from(jobs::SeriesStatistics { avg, min, max }: jobs::SeriesStatistics) -> Self {
-        Self { avg, min, max }
+impl From<SeriesStatistics> for GraphQlSeriesStatistics {
+    fn from(statistics: SeriesStatistics) -> Self {
+        Self { avg: statistics.avg, min: statistics.min, max: statistics.max }
     }
 }
 
+/// The statistics of one metric over a whole job.
 #[derive(SimpleObject)]
 pub(crate) struct NamedStats {
+    /// The name of the metric.
     name: String,
-    data: MetricStatistics,
+    data: GraphQlSeriesStatistics,
 }
 
-impl NamedStats {
-    pub(crate) fn of(context: &Context<'_>, job: jobs::Job, names: &[String]) -> Result<Vec<Self>> {
-        let Asker { service, viewer, .. } = asker(context)?;
-        Ok(service
-            .statistics(viewer, job, names)?
-            .into_iter()
-            .map(|(name, found)| Self { name, data: found.values.into() })
-            .collect())
-    }
-}
-
+/// The statistics of each series of one metric at one scope.
 #[derive(SimpleObject)]
 struct NamedStatsWithScope {
+    /// The name of the metric.
     name: String,
-    scope: MetricScope,
+    scope: GraphQlMetricScope,
     stats: Vec<ScopedStats>,
 }
 
+/// The statistics of the series of one node, or of one part of a node.
 #[derive(SimpleObject)]
 struct ScopedStats {
     hostname: String,
+    /// The id of the node's part, which is null at the scope `node`.
     id: Option<String>,
-    data: MetricStatistics,
+    data: GraphQlSeriesStatistics,
 }
 
-/// Where nothing is found, a fault says why.
-pub(crate) fn unless_all_failed(metrics: LoadedMetrics) -> Result<LoadedMetrics, ServiceError> {
-    match metrics.faults.first_key_value().filter(|_| metrics.data.is_empty()) {
-        Some((metric, fault)) => Err(ServiceError::unavailable(fault).about(metric)),
-        None => Ok(metrics),
+impl From<JobSeries> for ScopedStats {
+    fn from(series: JobSeries) -> Self {
+        Self { hostname: series.hostname, id: series.id, data: series.statistics.into() }
     }
 }

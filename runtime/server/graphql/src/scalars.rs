@@ -1,55 +1,97 @@
-//! The schema's own scalars.
+//! The schema's own scalars, and the parsing of ids.
 
 use std::borrow::Cow;
 
 use async_graphql::parser::types::Field;
 use async_graphql::registry::Registry;
-use async_graphql::{ContextSelectionSet, OutputType, Positioned, ServerResult, Value, scalar};
+use async_graphql::{
+    ContextSelectionSet, ID, Number, OutputType, Positioned, ServerError, ServerResult, Value, scalar,
+};
+use ccrt_jobs::{Health, JobState, SchedulerState, Scope, ServiceError};
 use serde::{Deserialize, Serialize};
 
-/// RFC 3339.
+use crate::request_state::GraphQlRequestState;
+
+/// Parses the id that a job, a tag or a node has in the database.
+pub(crate) fn parse_id(id: &ID) -> Result<i64, ServiceError> {
+    id.parse().map_err(|_| ServiceError::invalid("id", "expected a whole number"))
+}
+
+pub(crate) fn parse_ids(ids: &[ID]) -> Result<Vec<i64>, ServiceError> {
+    ids.iter().map(parse_id).collect()
+}
+
+/// A time in seconds since 1970, which clients read and write as in RFC 3339.
 #[derive(Clone, Copy, Serialize, Deserialize)]
 #[serde(into = "String", try_from = "String")]
-pub(crate) struct Time(pub(crate) i64);
+pub(crate) struct GraphQlTime(pub(crate) i64);
 
-impl From<Time> for String {
-    fn from(time: Time) -> Self {
-        jiff::Timestamp::from_second(time.0).unwrap_or_default().to_string()
+scalar!(GraphQlTime, "Time");
+
+impl From<GraphQlTime> for String {
+    fn from(GraphQlTime(seconds): GraphQlTime) -> Self {
+        jiff::Timestamp::from_second(seconds).unwrap_or_default().to_string()
     }
 }
 
-impl TryFrom<String> for Time {
+impl TryFrom<String> for GraphQlTime {
     type Error = jiff::Error;
 
     fn try_from(text: String) -> Result<Self, jiff::Error> {
-        text.parse().map(|time: jiff::Timestamp| Self(time.as_second()))
+        let timestamp: jiff::Timestamp = text.parse()?;
+        Ok(Self(timestamp.as_second()))
     }
 }
 
-macro_rules! wrappers {
-    ($($name:ident($inner:ty)),+) => {$(
-        #[derive(Clone, Serialize, Deserialize)]
-        #[serde(transparent)]
-        pub(crate) struct $name(pub(crate) $inner);
-        scalar!($name);
-    )+};
-}
+/// Any JSON value.
+#[derive(Clone, Serialize, Deserialize)]
+#[serde(transparent)]
+pub(crate) struct GraphQlAny(pub(crate) serde_json::Value);
 
-scalar!(Time);
-wrappers!(
-    Any(serde_json::Value),
-    NullableFloat(Option<f64>),
-    MetricScope(ccrt_jobs::Scope),
-    JobState(ccrt_jobs::JobState),
-    SchedulerState(ccrt_jobs::SchedulerState),
-    MonitoringState(ccrt_jobs::Health)
-);
+scalar!(GraphQlAny, "Any");
 
-/// `[NullableFloat!]!`, without a future for each value. NaN is null.
+/// The word for a metric's scope, such as `node`.
+#[derive(Clone, Serialize, Deserialize)]
+#[serde(transparent)]
+pub(crate) struct GraphQlMetricScope(pub(crate) Scope);
+
+scalar!(GraphQlMetricScope, "MetricScope");
+
+/// The word for a job's state, such as `running`.
+#[derive(Clone, Serialize, Deserialize)]
+#[serde(transparent)]
+pub(crate) struct GraphQlJobState(pub(crate) JobState);
+
+scalar!(GraphQlJobState, "JobState");
+
+/// The word for a node's state in the scheduler, such as `idle`.
+#[derive(Clone, Serialize, Deserialize)]
+#[serde(transparent)]
+pub(crate) struct GraphQlSchedulerState(pub(crate) SchedulerState);
+
+scalar!(GraphQlSchedulerState, "SchedulerState");
+
+/// The word for the health of a node's monitoring, such as `partial`.
+#[derive(Clone, Serialize, Deserialize)]
+#[serde(transparent)]
+pub(crate) struct GraphQlMonitoringState(pub(crate) Health);
+
+scalar!(GraphQlMonitoringState, "MonitoringState");
+
+/// A number, or null for a gap. This type only gives [`NullableFloatList`] its place in the schema.
+#[derive(Clone, Serialize, Deserialize)]
+#[serde(transparent)]
+struct NullableFloat(Option<f64>);
+
+scalar!(NullableFloat);
+
+/// A list of the schema's type `[NullableFloat!]!`, in which NaN becomes null.
+///
+/// A `Vec` would need a future for each value. This list is converted at once, and counts towards the reply's limit.
 #[derive(Clone, Default)]
-pub(crate) struct Floats(pub(crate) Vec<f64>);
+pub(crate) struct NullableFloatList(pub(crate) Vec<f64>);
 
-impl OutputType for Floats {
+impl OutputType for NullableFloatList {
     fn type_name() -> Cow<'static, str> {
         <Vec<NullableFloat> as OutputType>::type_name()
     }
@@ -63,13 +105,13 @@ impl OutputType for Floats {
     }
 
     async fn resolve(&self, context: &ContextSelectionSet<'_>, field: &Positioned<Field>) -> ServerResult<Value> {
-        let spent = context.data_opt::<crate::Asker>().map(|asker| asker.values.spend(self.0.len()));
-        spent.transpose().map_err(|error| async_graphql::ServerError::new(error.to_string(), Some(field.pos)))?;
-        Ok(Value::List(
-            self.0
-                .iter()
-                .map(|&value| async_graphql::Number::from_f64(value).map_or(Value::Null, Value::Number))
-                .collect(),
-        ))
+        let Self(values) = self;
+        if let Some(state) = context.data_opt::<GraphQlRequestState>()
+            && let Err(error) = state.value_budget.spend(values.len())
+        {
+            return Err(ServerError::new(error.to_string(), Some(field.pos)));
+        }
+        let items = values.iter().map(|&value| Number::from_f64(value).map_or(Value::Null, Value::Number));
+        Ok(Value::List(items.collect()))
     }
 }

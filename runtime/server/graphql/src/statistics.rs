@@ -1,97 +1,36 @@
-//! Sums and histograms over many jobs.
+//! The queries over many jobs at once: usage, the statistics of each job, and the roofline heatmap.
 
+use std::ops::Range;
 use std::sync::Arc;
 
-use async_graphql::{ComplexObject, Context, Enum, ID, Object, Result, SimpleObject};
-use ccrt_jobs::{
-    Group, Job, JobCondition, JobFilter, JobOrder, LoadedMetrics, NumberField, Pagination, ServiceError, TextField,
-    UsageOrder, UsageSums,
-};
+use async_graphql::{Context, Object, Result, SimpleObject};
+use ccrt_jobs::{Job, JobOrder, LoadedMetrics, Pagination, ServiceError, UsageOrder, UsageSums};
 
-use crate::filters::{JobFilterInput, PageRequest, filter_of, page_cost, page_of};
-use crate::jobs::User;
-use crate::limits::{LOOKUP, MAX_SURVEYED_JOBS, SCAN, SURVEY};
-use crate::metrics::NamedStats;
-use crate::scalars::Floats;
-use crate::{Asker, asker};
+use crate::filters::{JobFilterInput, MAX_PAGE_SIZE, PageInput, page_cost, to_job_filter, to_pagination};
+use crate::limits::{MANY_SERIES_COST, SCAN_COST};
+use crate::metrics::{NamedStats, load_job_statistics};
+use crate::request_state::{GraphQlRequestState, request_state};
+use crate::scalars::NullableFloatList;
+use crate::usage::{GraphQlUsageGrouping, GraphQlUsageOrder, HistogramSettings, JobGroupStatistics};
 
-const MAX_BINS: i64 = 1000;
-const MAX_METRICS: usize = 50;
+/// The greatest number of jobs whose series one field may read.
+const MAX_JOBS_WITH_SERIES: i64 = 500;
 
-#[derive(Enum, Clone, Copy, PartialEq, Eq)]
-enum Aggregate {
-    User,
-    Project,
-    Cluster,
-    Subcluster,
-}
+/// The greatest number of rows, and of columns, in a heatmap.
+const MAX_HEATMAP_SIDE: usize = 256;
 
-#[derive(Enum, Clone, Copy, PartialEq, Eq)]
-#[graphql(rename_items = "UPPERCASE")]
-#[expect(clippy::enum_variant_names, reason = "they are the schema's")]
-enum SortByAggregate {
-    TotalWalltime,
-    TotalJobs,
-    TotalUsers,
-    TotalNodes,
-    TotalNodeHours,
-    TotalCores,
-    TotalCoreHours,
-    TotalAccs,
-    TotalAccHours,
-}
-
-impl Aggregate {
-    fn fields(self) -> (Group, TextField) {
-        match self {
-            Self::User => (Group::User, TextField::User),
-            Self::Project => (Group::Project, TextField::Project),
-            Self::Cluster => (Group::Cluster, TextField::Cluster),
-            Self::Subcluster => (Group::SubCluster, TextField::SubCluster),
-        }
-    }
-}
-
-impl From<SortByAggregate> for UsageOrder {
-    fn from(order: SortByAggregate) -> Self {
-        match order {
-            SortByAggregate::TotalWalltime => Self::Hours,
-            SortByAggregate::TotalJobs => Self::Jobs,
-            SortByAggregate::TotalUsers => Self::Users,
-            SortByAggregate::TotalNodes => Self::Nodes,
-            SortByAggregate::TotalNodeHours => Self::NodeHours,
-            SortByAggregate::TotalCores => Self::Hwthreads,
-            SortByAggregate::TotalCoreHours => Self::HwthreadHours,
-            SortByAggregate::TotalAccs => Self::Accelerators,
-            SortByAggregate::TotalAccHours => Self::AcceleratorHours,
-        }
-    }
-}
-
+/// The schema's queries over many jobs.
 #[derive(Default)]
-pub(crate) struct Queries;
+pub(crate) struct StatisticsQueries;
 
-/// The jobs whose series a field reads.
-fn surveyed(context: &Context<'_>, filter: Option<Vec<JobFilterInput>>) -> Result<Vec<Job>> {
-    let Asker { service, viewer, .. } = asker(context)?;
-    let jobs = service.jobs(
-        viewer,
-        &filter_of(filter)?,
-        &JobOrder::default(),
-        Pagination::first(MAX_SURVEYED_JOBS + 1),
-        false,
-    )?;
-    if jobs.len() as i64 > MAX_SURVEYED_JOBS {
-        return Err(ServiceError::invalid("filter", format!("it may find {MAX_SURVEYED_JOBS} jobs")).into());
-    }
-    Ok(jobs)
-}
-
-#[Object(name = "StatisticsQueries")]
-impl Queries {
-    /// Without a page, up to 10,000 groups.
+#[Object]
+impl StatisticsQueries {
+    /// The usage of each group of jobs, or of all jobs together. Without a page, the list has up to 10,000 groups.
+    ///
+    /// `metrics` and `numMetricBins` are for `histMetrics`. `numDurationBins` is the width of a bin of `histDuration`:
+    /// `1m`, `10m`, `1h`, `6h` or `12h`.
     #[graphql(
-        complexity = "SCAN + if group_by.is_some() { page_cost(page, child_complexity) } else { child_complexity }"
+        complexity = "SCAN_COST + if group_by.is_some() { page_cost(page, child_complexity) } else { child_complexity }"
     )]
     #[expect(clippy::too_many_arguments, reason = "they are the schema's")]
     async fn jobs_statistics(
@@ -99,63 +38,44 @@ impl Queries {
         context: &Context<'_>,
         filter: Option<Vec<JobFilterInput>>,
         metrics: Option<Vec<String>>,
-        page: Option<PageRequest>,
-        sort_by: Option<SortByAggregate>,
-        group_by: Option<Aggregate>,
+        page: Option<PageInput>,
+        sort_by: Option<GraphQlUsageOrder>,
+        group_by: Option<GraphQlUsageGrouping>,
         num_duration_bins: Option<String>,
         num_metric_bins: Option<i64>,
-    ) -> Result<Vec<JobsStatistics>> {
-        let Asker { service, viewer, .. } = asker(context)?;
-        let filter = filter_of(filter)?;
-        let metrics = metrics.unwrap_or_default();
-        let durations =
-            [("1m", (60, 60)), ("10m", (600, 72)), ("1h", (3600, 48)), ("6h", (21_600, 12)), ("12h", (43_200, 14))];
-        let duration_bins = durations
-            .into_iter()
-            .find(|bins| Some(bins.0) == num_duration_bins.as_deref())
-            .map_or((3600, 24), |bins| bins.1);
-        if metrics.len() > MAX_METRICS {
-            return Err(ServiceError::invalid("metrics", format!("it may name {MAX_METRICS}")).into());
-        }
-        let (group, text) = group_by.map(Aggregate::fields).unzip();
-        let page = if page.is_some() { page_of(page)? } else { Pagination::first(10_000) };
+    ) -> Result<Vec<JobGroupStatistics>> {
+        let GraphQlRequestState { service, principal, .. } = request_state(context)?;
+        let filter = to_job_filter(filter)?;
+        let settings =
+            HistogramSettings::new(filter, group_by, metrics, num_duration_bins.as_deref(), num_metric_bins)?;
+        let page = if page.is_some() { to_pagination(page)? } else { Pagination::first(MAX_PAGE_SIZE) };
+
+        let grouping = group_by.map(GraphQlUsageGrouping::to_grouping);
         let order = sort_by.map_or(UsageOrder::Jobs, UsageOrder::from);
-        let mut groups = service.database.usage(viewer, &filter, (group, order), page, service.config.short_job)?;
-        groups.extend((groups.is_empty() && group.is_none()).then(UsageSums::default));
-        let filter = Arc::new(filter);
-        let metrics = Arc::<[String]>::from(metrics);
-        let statistics = |usage: UsageSums| JobsStatistics {
-            total_users: usage.users,
-            total_jobs: usage.jobs,
-            running_jobs: usage.running_jobs,
-            short_jobs: usage.short_jobs,
-            total_walltime: usage.hours.round() as i64,
-            total_nodes: usage.nodes,
-            total_node_hours: usage.node_hours.round() as i64,
-            total_cores: usage.hwthreads,
-            total_core_hours: usage.hwthread_hours.round() as i64,
-            total_accs: usage.accelerators,
-            total_acc_hours: usage.accelerator_hours.round() as i64,
-            of_all_groups: filter.clone(),
-            grouped_by: text,
-            id: usage.key.into(),
-            metrics: metrics.clone(),
-            duration_bins,
-            metric_bins: num_metric_bins.unwrap_or(10).clamp(1, MAX_BINS),
-        };
-        Ok(groups.into_iter().map(statistics).collect())
+        let short_job_seconds = service.config.short_job;
+        let mut groups =
+            service.database.usage(principal, &settings.filter, (grouping, order), page, short_job_seconds)?;
+        // The total exists even if there is no job.
+        if groups.is_empty() && grouping.is_none() {
+            groups.push(UsageSums::default());
+        }
+
+        let settings = Arc::new(settings);
+        Ok(groups.into_iter().map(|usage| JobGroupStatistics::new(usage, settings.clone())).collect())
     }
 
-    #[graphql(complexity = "SURVEY + 100 * child_complexity")]
+    /// The statistics of each metric for each of up to 500 jobs.
+    #[graphql(complexity = "MANY_SERIES_COST + 100 * child_complexity")]
     async fn jobs_metric_stats(
         &self,
         context: &Context<'_>,
         filter: Option<Vec<JobFilterInput>>,
         metrics: Option<Vec<String>>,
-    ) -> Result<Vec<JobStats>> {
+    ) -> Result<Vec<JobWithStatistics>> {
         let names = metrics.unwrap_or_default();
-        let of_job = |job: Job| {
-            Ok(JobStats {
+        let mut items = Vec::new();
+        for job in find_jobs_for_series(context, filter)? {
+            items.push(JobWithStatistics {
                 id: job.id,
                 job_id: job.job_id.to_string(),
                 start_time: job.start_time,
@@ -165,42 +85,49 @@ impl Queries {
                 num_nodes: job.num_nodes,
                 num_hwthreads: Some(job.num_hwthreads),
                 num_accelerators: Some(job.num_acc),
-                stats: NamedStats::of(context, job, &names)?,
-            })
-        };
-        surveyed(context, filter)?.into_iter().map(of_job).collect()
+                stats: load_job_statistics(context, job, &names)?,
+            });
+        }
+        Ok(items)
     }
 
-    /// Each metric's average for each job, and the jobs' weights in the same order.
-    #[graphql(complexity = "SURVEY + child_complexity")]
+    /// Each metric's average for each of up to 500 jobs, and the jobs' weights in the same order.
+    #[graphql(complexity = "MANY_SERIES_COST + child_complexity")]
     async fn jobs_footprints(
         &self,
         context: &Context<'_>,
         filter: Option<Vec<JobFilterInput>>,
         metrics: Vec<String>,
-    ) -> Result<Option<Footprints>> {
-        let Asker { service, viewer, values, .. } = asker(context)?;
-        let jobs = surveyed(context, filter)?;
-        values.spend(metrics.len() * jobs.len())?;
-        let hours = |count: fn(&Job) -> u32| {
-            Floats(jobs.iter().map(|job| f64::from(count(job)) * job.duration as f64 / 3600.0).collect())
+    ) -> Result<Option<JobAverages>> {
+        let GraphQlRequestState { service, principal, value_budget, .. } = request_state(context)?;
+        let jobs = find_jobs_for_series(context, filter)?;
+        value_budget.spend(metrics.len() * jobs.len())?;
+
+        let time_weights = JobTimeWeights {
+            node_hours: resource_hours(&jobs, |job| job.num_nodes),
+            acc_hours: resource_hours(&jobs, |job| job.num_acc),
+            core_hours: resource_hours(&jobs, |job| job.num_hwthreads),
         };
-        let time_weights = TimeWeights {
-            node_hours: hours(|job| job.num_nodes),
-            acc_hours: hours(|job| job.num_acc),
-            core_hours: hours(|job| job.num_hwthreads),
-        };
-        let found: Vec<_> =
-            jobs.into_iter().map(|job| service.statistics(viewer, job, &metrics)).collect::<Result<_, _>>()?;
-        let averages = |metric: String| MetricFootprints {
-            data: Floats(found.iter().map(|job| job.get(&metric).map_or(f64::NAN, |found| found.values.avg)).collect()),
-            metric,
-        };
-        Ok(Some(Footprints { time_weights, metrics: metrics.into_iter().map(averages).collect() }))
+        let mut statistics_by_job = Vec::new();
+        for job in jobs {
+            statistics_by_job.push(service.statistics(principal, job, &metrics)?);
+        }
+
+        let mut averages_by_metric = Vec::new();
+        for metric in metrics {
+            let averages = statistics_by_job
+                .iter()
+                .map(|by_metric| by_metric.get(&metric).map_or(f64::NAN, |statistics| statistics.values.avg))
+                .collect();
+            averages_by_metric.push(MetricAverages { metric, data: NullableFloatList(averages) });
+        }
+        Ok(Some(JobAverages { time_weights, metrics: averages_by_metric }))
     }
 
-    /// How many samples fall in each cell. Rows are flop rates, columns are intensities, and both are logarithmic.
-    #[graphql(complexity = "SURVEY")]
+    /// The number of samples of up to 500 jobs in each cell of the roofline plot.
+    ///
+    /// Rows are flop rates (y), columns are intensities (x), and both axes are logarithmic.
+    #[graphql(complexity = "MANY_SERIES_COST")]
     #[expect(clippy::too_many_arguments, reason = "they are the schema's")]
     async fn roofline_heatmap(
         &self,
@@ -213,194 +140,83 @@ impl Queries {
         max_x: f64,
         max_y: f64,
     ) -> Result<Vec<Vec<f64>>> {
-        let has_area = 0.0 < min_x && min_x < max_x && 0.0 < min_y && min_y < max_y;
-        if !has_area || ![rows, cols].iter().all(|count| (1..=256).contains(count)) {
+        let GraphQlRequestState { service, principal, .. } = request_state(context)?;
+        let intensity_axis = HeatmapAxis { range: min_x..max_x, cells: cols };
+        let rate_axis = HeatmapAxis { range: min_y..max_y, cells: rows };
+        if !intensity_axis.is_valid() || !rate_axis.is_valid() {
             return Err("expected 1 to 256 rows and cols, and 0 < min < max".into());
         }
-        let Asker { service, viewer, .. } = asker(context)?;
-        let mut cells = vec![vec![0.0; cols]; rows];
-        let place = |value: f64, min: f64, max: f64, count| {
-            (min..max).contains(&value).then(|| ((value / min).log(max / min) * count as f64) as usize)
-        };
-        for job in surveyed(context, Some(filter))? {
-            let metrics = match service.metrics(viewer, job.id, &LoadedMetrics::ROOFLINE_METRICS, &[]) {
+
+        let mut heatmap = vec![vec![0.0; cols]; rows];
+        for job in find_jobs_for_series(context, Some(filter))? {
+            let metrics = match service.metrics(principal, job.id, &LoadedMetrics::ROOFLINE_METRICS, &[]) {
+                Ok(metrics) => metrics,
                 Err(ServiceError::Missing(_)) => continue,
-                found => found?,
+                Err(error) => return Err(error.into()),
             };
             for point in metrics.roofline() {
-                let found = place(point.rate, min_y, max_y, rows).zip(place(point.intensity, min_x, max_x, cols));
-                if let Some(cell) = found.and_then(|(row, column)| cells.get_mut(row)?.get_mut(column)) {
-                    *cell += 1.0;
+                if let Some(row) = rate_axis.cell_of(point.rate)
+                    && let Some(column) = intensity_axis.cell_of(point.intensity)
+                {
+                    heatmap[row][column] += 1.0;
                 }
             }
         }
-        Ok(cells)
+        Ok(heatmap)
     }
 }
 
-#[derive(SimpleObject)]
-#[graphql(complex)]
-struct JobsStatistics {
-    id: ID,
-    total_users: i64,
-    total_jobs: i64,
-    running_jobs: i64,
-    short_jobs: i64,
-    total_walltime: i64,
-    total_nodes: i64,
-    total_node_hours: i64,
-    total_cores: i64,
-    total_core_hours: i64,
-    total_accs: i64,
-    total_acc_hours: i64,
-    #[graphql(skip)]
-    of_all_groups: Arc<JobFilter>,
-    #[graphql(skip)]
-    grouped_by: Option<TextField>,
-    #[graphql(skip)]
-    metrics: Arc<[String]>,
-    /// Their width in seconds, and their number.
-    #[graphql(skip)]
-    duration_bins: (i64, i64),
-    #[graphql(skip)]
-    metric_bins: i64,
+/// Returns the jobs whose series a field will read, or an error if the filters pass too many.
+fn find_jobs_for_series(context: &Context<'_>, filters: Option<Vec<JobFilterInput>>) -> Result<Vec<Job>> {
+    let GraphQlRequestState { service, principal, .. } = request_state(context)?;
+    let filter = to_job_filter(filters)?;
+    let one_too_many = Pagination::first(MAX_JOBS_WITH_SERIES + 1);
+    let jobs = service.jobs(principal, &filter, &JobOrder::default(), one_too_many, false)?;
+    if jobs.len() as i64 > MAX_JOBS_WITH_SERIES {
+        return Err(ServiceError::invalid("filter", format!("it may find {MAX_JOBS_WITH_SERIES} jobs")).into());
+    }
+    Ok(jobs)
 }
 
-impl JobsStatistics {
-    /// The group's jobs.
-    fn filter(&self) -> JobFilter {
-        self.grouped_by.into_iter().fold(JobFilter::clone(&self.of_all_groups), |all, text| all.with(text, &self.id.0))
-    }
-
-    /// Every bin from the first on, with its count.
-    fn bins(
-        &self,
-        context: &Context<'_>,
-        filter: &JobFilter,
-        field: &NumberField,
-        width: f64,
-        count: i64,
-    ) -> Result<Vec<(i64, i64)>> {
-        let Asker { service, viewer, values, .. } = asker(context)?;
-        values.spend(HISTOGRAM_VALUES)?;
-        let found = service.database.histogram(viewer, filter, field, width)?;
-        Ok((0..count).map(|bin| (bin, found.iter().find(|one| one.index == bin).map_or(0, |one| one.jobs))).collect())
-    }
-
-    fn by_value(&self, context: &Context<'_>, field: &NumberField) -> Result<Vec<HistoPoint>> {
-        let Asker { service, viewer, values, .. } = asker(context)?;
-        values.spend(HISTOGRAM_VALUES)?;
-        Ok(service
-            .database
-            .histogram(viewer, &self.filter(), field, 1.0)?
-            .into_iter()
-            .map(|bin| HistoPoint { count: bin.jobs, value: bin.index })
-            .collect())
-    }
+/// Returns each job's hours times its count of one resource.
+fn resource_hours(jobs: &[Job], count_of: fn(&Job) -> u32) -> NullableFloatList {
+    NullableFloatList(jobs.iter().map(|job| f64::from(count_of(job)) * job.duration as f64 / 3600.0).collect())
 }
 
-/// A histogram is a pass over jobs, and the number of groups isn't known beforehand. This allows 256 of them.
-const HISTOGRAM_VALUES: usize = 64 << 10;
+/// A logarithmic axis of the heatmap.
+struct HeatmapAxis {
+    range: Range<f64>,
+    cells: usize,
+}
 
-#[ComplexObject]
-impl JobsStatistics {
-    /// A user's full name.
-    #[graphql(complexity = "LOOKUP")]
-    async fn name(&self, context: &Context<'_>) -> Result<String> {
-        Ok(if self.grouped_by == Some(TextField::User) {
-            User::find(context, &self.id)?.map(|user| user.name).unwrap_or_default()
-        } else {
-            String::new()
-        })
+impl HeatmapAxis {
+    fn is_valid(&self) -> bool {
+        0.0 < self.range.start && self.range.start < self.range.end && (1..=MAX_HEATMAP_SIDE).contains(&self.cells)
     }
 
-    /// Each value is its bin's end, in seconds.
-    async fn hist_duration(&self, context: &Context<'_>) -> Result<Vec<HistoPoint>> {
-        let (width, count) = self.duration_bins;
-        let bins = self.bins(context, &self.filter(), &NumberField::Duration, width as f64, count)?;
-        Ok(bins.into_iter().map(|(bin, count)| HistoPoint { count, value: (bin + 1) * width }).collect())
-    }
-
-    async fn hist_num_nodes(&self, context: &Context<'_>) -> Result<Vec<HistoPoint>> {
-        self.by_value(context, &NumberField::Nodes)
-    }
-
-    async fn hist_num_cores(&self, context: &Context<'_>) -> Result<Vec<HistoPoint>> {
-        self.by_value(context, &NumberField::Hwthreads)
-    }
-
-    async fn hist_num_accs(&self, context: &Context<'_>) -> Result<Vec<HistoPoint>> {
-        self.by_value(context, &NumberField::Accelerators)
-    }
-
-    /// Of the footprints of the query's metrics, from 0 to their highest peak.
-    async fn hist_metrics(&self, context: &Context<'_>) -> Result<Vec<MetricHistoPoints>> {
-        let Asker { service, viewer, .. } = asker(context)?;
-        let own = self.filter();
-        let chosen = own.exact_value(TextField::Cluster);
-        let clusters = service.clusters.0.iter().filter(|cluster| chosen.is_none_or(|name| name == cluster.name));
-        let parts = clusters.flat_map(|cluster| &cluster.sub_clusters);
-        let mut histograms = Vec::new();
-        for name in self.metrics.iter() {
-            let configured = parts
-                .clone()
-                .filter_map(|part| part.metric(name))
-                .filter(|metric| metric.is_visible_to(viewer) && metric.peak > 0.0);
-            let highest = configured
-                .filter_map(|metric| Some((metric, metric.footprint_key()?)))
-                .max_by(|a, b| a.0.peak.total_cmp(&b.0.peak));
-            let Some((metric, key)) = highest else { continue };
-            let field = NumberField::Footprint(key);
-            let width = metric.peak / self.metric_bins as f64;
-            let filter = own.clone().and(JobCondition::AtMost(field.clone(), metric.peak));
-            // The peak itself belongs in the last bin.
-            let bins = self.bins(context, &filter, &field, width * (1.0 + 1e-12), self.metric_bins)?;
-            let edge = |bin: i64| Some((bin as f64 * width).round() as i64);
-            let data = bins.into_iter().map(|(bin, count)| MetricHistoPoint {
-                bin: Some(bin + 1),
-                count,
-                min: edge(bin),
-                max: edge(bin + 1),
-            });
-            let stat = metric.footprint.map(|statistic| statistic.to_string());
-            histograms.push(MetricHistoPoints {
-                metric: name.clone(),
-                unit: metric.unit.to_string(),
-                stat,
-                data: Some(data.collect()),
-            });
+    /// Returns the index of the cell that holds `value`, or `None` if the value is off the axis.
+    fn cell_of(&self, value: f64) -> Option<usize> {
+        if !self.range.contains(&value) {
+            return None;
         }
-        Ok(histograms)
+        let fraction = (value / self.range.start).log(self.range.end / self.range.start);
+        let index = (fraction * self.cells as f64) as usize;
+        // Rounding can take a value just below the end beyond the last cell.
+        if index < self.cells { Some(index) } else { None }
     }
 }
 
+/// A job's size and time, with the statistics of its metrics.
 #[derive(SimpleObject)]
-struct HistoPoint {
-    count: i64,
-    value: i64,
-}
-
-#[derive(SimpleObject)]
-struct MetricHistoPoints {
-    metric: String,
-    unit: String,
-    stat: Option<String>,
-    data: Option<Vec<MetricHistoPoint>>,
-}
-
-#[derive(SimpleObject)]
-struct MetricHistoPoint {
-    bin: Option<i64>,
-    count: i64,
-    min: Option<i64>,
-    max: Option<i64>,
-}
-
-#[derive(SimpleObject)]
-struct JobStats {
+#[graphql(name = "JobStats")]
+struct JobWithStatistics {
+    /// The job's id in the database.
     id: i64,
+    /// The scheduler's id of the job.
     job_id: String,
+    /// The time of the job's start, in seconds since 1970.
     start_time: i64,
+    /// The seconds that the job has run.
     duration: i64,
     cluster: String,
     sub_cluster: String,
@@ -411,21 +227,28 @@ struct JobStats {
     stats: Vec<NamedStats>,
 }
 
+/// The averages of several metrics for several jobs. Each list has one value for each job, in the same order.
 #[derive(SimpleObject)]
-struct Footprints {
-    time_weights: TimeWeights,
-    metrics: Vec<MetricFootprints>,
+#[graphql(name = "Footprints")]
+struct JobAverages {
+    time_weights: JobTimeWeights,
+    metrics: Vec<MetricAverages>,
 }
 
+/// Each job's hours times its nodes, its accelerators and its hardware threads.
 #[derive(SimpleObject)]
-struct TimeWeights {
-    node_hours: Floats,
-    acc_hours: Floats,
-    core_hours: Floats,
+#[graphql(name = "TimeWeights")]
+struct JobTimeWeights {
+    node_hours: NullableFloatList,
+    acc_hours: NullableFloatList,
+    core_hours: NullableFloatList,
 }
 
+/// The averages of one metric for several jobs.
 #[derive(SimpleObject)]
-struct MetricFootprints {
+#[graphql(name = "MetricFootprints")]
+struct MetricAverages {
     metric: String,
-    data: Floats,
+    /// Each job's average, or null for a job that lacks the metric.
+    data: NullableFloatList,
 }

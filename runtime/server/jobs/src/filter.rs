@@ -141,7 +141,7 @@ keywords! {
     }
 }
 
-/// How far the retention has come with a job's archive. The column `is_retired` stores these numbers.
+/// A step that the retention takes with a job's archive. The column `is_retired` stores these numbers.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum RetentionAction {
     /// The job's archive is copied to the retention's target.

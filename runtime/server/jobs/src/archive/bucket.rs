@@ -54,7 +54,7 @@ pub struct BucketOptions {
     /// The URL of the S3 service, or `None` for AWS's.
     endpoint: Option<Url>,
     region: Option<String>,
-    /// With `None`, AWS's variables in the environment count.
+    /// The key to sign requests with. With `None`, AWS's variables in the environment count.
     access_key: Option<S3AccessKey>,
     uses_path_style: bool,
 }

@@ -44,7 +44,7 @@ pub struct JobServiceConfig {
     pub(crate) node_retention: RetentionConfig,
     /// The time between two updates of the running jobs' footprints, and between two checks of their walltime.
     pub(crate) footprint_interval: Duration,
-    /// How long a job may exceed its walltime before it counts as failed. With `None`, it may run on without end.
+    /// The time by which a job may exceed its walltime before it counts as failed. `None` means no limit.
     pub(crate) walltime_grace_seconds: Option<i64>,
 }
 

@@ -31,16 +31,16 @@ const KEY_ALIASES: [(&str, &str); 10] = [
 ];
 
 keywords! {
-    /// The action that a retention takes with what is old.
+    /// The action that a retention takes with old jobs or node states.
     #[derive(JsonSchema)]
     pub(crate) RetentionPolicy {
         /// Everything stays.
         None = "none",
-        /// What is old is deleted.
+        /// Old records are deleted.
         Delete = "delete",
-        /// What is old is copied to the target, and stays.
+        /// Old records are copied to the target, and stay.
         Copy = "copy",
-        /// What is old is copied to the target, and then deleted.
+        /// Old records are copied to the target, and then deleted.
         Move = "move",
     }
 }
@@ -87,7 +87,7 @@ struct RetentionDefaults {
 /// The keys of a retention that say when it acts.
 #[derive(Deserialize, JsonSchema)]
 struct RetentionScheduleKeys {
-    /// The action for what is old. The default is `none` for jobs, and `delete` for node states, which have no `copy`.
+    /// The action for old records. The default is `none` for jobs, and `delete` for node states, which have no `copy`.
     #[schemars(with = "Option<RetentionPolicy>")]
     policy: Option<Parsed<RetentionPolicy>>,
     /// The age from which the policy applies: days since the start for jobs, and hours (by default 24) for node states.

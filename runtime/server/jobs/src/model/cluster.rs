@@ -241,3 +241,41 @@ fn allow_absent_values(schema: &mut Schema) {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::path::Path;
+
+    use super::*;
+
+    fn matches_schema(cluster: &Value) -> bool {
+        let schema = ccrt_config::schema::document("cluster", ccrt_config::schema::of::<Cluster>);
+        let mut compiler = boon::Compiler::new();
+        compiler.add_resource("cluster.json", schema).unwrap();
+        let mut schemas = boon::Schemas::new();
+        let index = compiler.compile("cluster.json", &mut schemas).unwrap();
+        schemas.validate(cluster, index).is_ok()
+    }
+
+    #[test]
+    fn the_schema_accepts_current_and_older_forms() {
+        let mut cluster = json!({
+            "name": "test",
+            "metricConfig": [
+                {"name": "mem_bw", "unit": "GB/s", "timestep": 60, "aggregation": null, "footprint": ""},
+                {"name": "flops_any", "unit": {"base": "F/s", "prefix": null}, "timestep": 60, "subClusters": null},
+            ],
+            "subClusters": [{
+                "name": "main",
+                "flopRateScalar": 432,
+                "flopRateSimd": {"unit": {"base": "F/s", "prefix": "G"}, "value": 9216},
+                "topology": {"node": [0, 1], "die": null},
+            }],
+        });
+        assert!(Cluster::parse(Path::new("cluster.json"), cluster.to_string().as_bytes()).is_ok());
+        assert!(matches_schema(&cluster));
+
+        cluster["metricConfig"][0]["scope"] = json!("rack");
+        assert!(!matches_schema(&cluster));
+    }
+}

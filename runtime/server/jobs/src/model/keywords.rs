@@ -27,7 +27,7 @@ keywords! {
 keywords! {
     /// The other jobs that may run on a job's nodes.
     #[derive(Default)]
-    #[deprecated = "NodeSharing"]
+    #[deprecated = "JobSharing"]
     pub Shared {
         /// The job has its nodes to itself.
         #[default]
@@ -108,7 +108,7 @@ keywords! {
 }
 
 keywords! {
-    /// How completely a node sends its metrics.
+    /// The health of a node's monitoring, by how many of its metrics arrive.
     #[deprecated = "MonitoringHealth"]
     pub Health {
         /// The node sends all its metrics.

@@ -161,7 +161,7 @@ impl JobService {
 
 /// Answers a store's question for the nodes that jobs are using.
 struct RunningJobsHook {
-    /// The reference is weak because the service holds the store, which holds this hook.
+    /// The pointer is weak because the service holds the store, which holds this hook.
     service: Weak<JobService>,
 }
 

@@ -118,7 +118,7 @@ impl MetricSource for PrometheusSource {
     fn fetch(&self, query: &SourceQuery<'_>) -> Result<SourceReply, MetricSourceError> {
         let promql = self.promql(query);
         let step = query.metric.timestep;
-        // A window ends at the time that is asked for. Asking half a step later centres it on one of the job's timesteps.
+        // A window ends at the time that is asked for. Asking half a step later centres it on the job's timestep.
         let half_step = (step - 1) / 2;
 
         let mut samples = SamplesByPart::new();

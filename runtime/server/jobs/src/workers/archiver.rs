@@ -11,12 +11,12 @@ use crate::model::{Job, JobData, Scope, SubCluster, count_values, monitoring};
 use crate::service::JobService;
 use crate::sources::{FetchedJobData, MetricFailure, MetricSourceError};
 
-/// How often an idle archiver looks at the queue. Other processes change jobs too, and can't wake it.
+/// The interval at which an idle archiver looks at the queue. Other processes change jobs too, and can't wake it.
 const POLL_INTERVAL: Duration = Duration::from_secs(1);
 
 const MAX_RETRY_DELAY: Duration = Duration::from_secs(3600);
 
-/// How often a job is archived anew in the hope of more samples. By default that spans 85 minutes.
+/// The number of times that a job is archived anew in the hope of more samples. By default that spans 85 minutes.
 const MAX_ATTEMPTS_FOR_LATE_SAMPLES: u32 = 10;
 
 /// Larger jobs are archived without the scope `core`.
