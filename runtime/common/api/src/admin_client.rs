@@ -1,4 +1,4 @@
-//! The other end of the routes.
+//! The client of an agent's admin API, for `runtime module`, `tap` and `top`, and for the server's pages.
 
 use std::path::Path;
 use std::time::Duration;
@@ -10,59 +10,66 @@ use serde::de::DeserializeOwned;
 use crate::{AgentStatus, ModuleStatus, TapRequest, UploadMetadata, check_name};
 
 const MAX_REPLY_BYTES: usize = 64 << 20;
-const TIME_TO_CONNECT: Duration = Duration::from_secs(10);
-const TIME_TO_LOOK: Duration = Duration::from_secs(30);
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// More than the agent allows a compilation.
-const TIME_TO_CHANGE: Duration = Duration::from_secs(900);
+/// The time limit of a request that only reads.
+const READ_TIMEOUT: Duration = Duration::from_secs(30);
 
-/// Why a call has no result.
+/// The time limit of a change, which is longer than the agent allows for a compilation.
+const CHANGE_TIMEOUT: Duration = Duration::from_secs(900);
+
+/// The reason why a call to the admin API has no result.
 #[derive(Debug, thiserror::Error)]
 pub enum AdminClientError {
-    /// The agent has answered, and nothing has changed.
+    /// The agent has refused the request, and nothing has changed.
     #[error("{0}")]
     Refused(String),
-    /// It hasn't.
+    /// No valid answer has come. The fields are the agent's address and the reason.
     #[error("can't talk to the agent at {0}: {1}")]
     Unreachable(String, String),
 }
 
-/// Talks to one agent. Its calls block.
+/// A client of one agent's admin API. Its calls block.
 pub struct AdminClient {
     http: reqwest::Client,
+    /// The address as the operator gave it, for errors.
     address: String,
-    base: String,
+    /// The URL that the routes are appended to.
+    base_url: String,
     token: Option<String>,
 }
 
 impl AdminClient {
-    /// `address` is a URL, or the path of a Unix socket. `authority` is a certificate in PEM form.
+    /// Makes a client for `address`, which is a URL or the path of a Unix socket.
+    ///
+    /// `authority` is the only certificate to trust, in PEM form. With `None`, the system's are trusted.
     pub fn new(address: &str, token: Option<String>, authority: Option<&[u8]>) -> Result<Self, AdminClientError> {
         let unreachable = |error| AdminClientError::Unreachable(address.into(), explain(error));
-        let builder = reqwest::Client::builder().no_proxy().connect_timeout(TIME_TO_CONNECT);
+        let builder = reqwest::Client::builder().no_proxy().connect_timeout(CONNECT_TIMEOUT);
         let builder = match authority {
             Some(pem) => builder.tls_certs_only(Certificate::from_pem_bundle(pem).map_err(unreachable)?),
             None if address.starts_with("https://") => builder,
+            // Without TLS, the system's certificates needn't be loaded.
             None => builder.tls_certs_only([]),
         };
         let (builder, base) = match address.split_once("://") {
             Some(_) => (builder, address.trim_end_matches('/')),
             None => (builder.unix_socket(Path::new(address)), "http://localhost"),
         };
-        Ok(Self { http: builder.build().map_err(unreachable)?, address: address.into(), base: base.into(), token })
+        Ok(Self { http: builder.build().map_err(unreachable)?, address: address.into(), base_url: base.into(), token })
     }
 
-    /// The counters.
+    /// Returns the health and the counters of the agent's parts.
     pub fn status(&self) -> Result<AgentStatus, AdminClientError> {
-        self.call(self.request(Method::GET, "status").timeout(TIME_TO_LOOK))
+        self.call(self.request(Method::GET, "status").timeout(READ_TIMEOUT))
     }
 
-    /// What each of its modules holds.
+    /// Returns the versions and the shadow of each module.
     pub fn modules(&self) -> Result<Vec<ModuleStatus>, AdminClientError> {
-        self.call(self.request(Method::GET, "modules").timeout(TIME_TO_LOOK))
+        self.call(self.request(Method::GET, "modules").timeout(READ_TIMEOUT))
     }
 
-    /// Uploads a module.
+    /// Uploads a version of the module `name`.
     pub fn push(&self, name: &str, upload: &UploadMetadata, code: &[u8]) -> Result<ModuleStatus, AdminClientError> {
         let line = serde_json::to_vec(upload).map_err(|error| AdminClientError::Refused(error.to_string()))?;
         self.change(Method::PUT, name, "", [&line, code].join(&b'\n'))
@@ -78,26 +85,26 @@ impl AdminClient {
         self.change(Method::POST, name, "/rollback", Vec::new())
     }
 
-    /// Removes the shadow, or all uploads.
+    /// Removes the shadow, and every other upload too unless `only_shadow` is true.
     pub fn remove(&self, name: &str, only_shadow: bool) -> Result<ModuleStatus, AdminClientError> {
         self.change(Method::DELETE, name, if only_shadow { "/shadow" } else { "" }, Vec::new())
     }
 
-    /// Gives `take` line protocol in pieces, until it returns false or the stage is gone.
+    /// Passes the tapped messages to `take` as pieces of line protocol, until that returns false or the stage is gone.
     pub fn tap(&self, request: &TapRequest, mut take: impl FnMut(&[u8]) -> bool) -> Result<(), AdminClientError> {
         let body = serde_json::to_vec(request).map_err(|error| AdminClientError::Refused(error.to_string()))?;
         self.block_on(async {
             let mut response = self.send(self.request(Method::POST, "tap").body(body)).await?;
-            while response
-                .chunk()
-                .await
-                .map_err(|error| self.unreachable(explain(error)))?
-                .is_some_and(|piece| take(&piece))
-            {}
+            while let Some(piece) = response.chunk().await.map_err(|error| self.unreachable(explain(error)))? {
+                if !take(&piece) {
+                    break;
+                }
+            }
             Ok(())
         })
     }
 
+    /// Sends a request to `/v1/modules/NAME`, with `action` appended to that path.
     fn change(
         &self,
         method: Method,
@@ -106,15 +113,18 @@ impl AdminClient {
         body: Vec<u8>,
     ) -> Result<ModuleStatus, AdminClientError> {
         check_name(name).map_err(AdminClientError::Refused)?;
-        self.call(self.request(method, &format!("modules/{name}{action}")).body(body).timeout(TIME_TO_CHANGE))
+        self.call(self.request(method, &format!("modules/{name}{action}")).body(body).timeout(CHANGE_TIMEOUT))
     }
 
     fn request(&self, method: Method, route: &str) -> RequestBuilder {
-        self.token
-            .iter()
-            .fold(self.http.request(method, format!("{}/v1/{route}", self.base)), RequestBuilder::bearer_auth)
+        let request = self.http.request(method, format!("{}/v1/{route}", self.base_url));
+        match &self.token {
+            Some(token) => request.bearer_auth(token),
+            None => request,
+        }
     }
 
+    /// Sends a request, and parses the JSON of its reply.
     fn call<T: DeserializeOwned>(&self, request: RequestBuilder) -> Result<T, AdminClientError> {
         self.block_on(async {
             let body = read_reply(self.send(request).await?, MAX_REPLY_BYTES)
@@ -124,6 +134,7 @@ impl AdminClient {
         })
     }
 
+    /// Sends a request, and turns a reply that isn't a success into an error.
     async fn send(&self, request: RequestBuilder) -> Result<Response, AdminClientError> {
         let response = request.send().await.map_err(|error| self.unreachable(explain(error)))?;
         let status = response.status();

@@ -4,81 +4,81 @@ use serde::{Deserialize, Serialize};
 
 use crate::release::Release;
 
-/// What a slot holds.
+/// The versions that one name in `modules` holds on one node.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct ModuleStatus {
-    /// Its key in `modules`.
+    /// The module's key in `modules`.
     pub name: String,
-    /// The digest of the module of its `path`.
+    /// The digest of the file that `path` names. `None` means that the entry has no `path`.
     pub configured: Option<String>,
-    /// The upload that runs in its stead.
+    /// The upload that runs instead of that file. `None` means that the file runs.
     pub active: Option<ReleaseRecord>,
-    /// Those that rollbacks lead to, the oldest first.
+    /// The uploads that rollbacks lead to, the oldest first.
     pub earlier: Vec<ReleaseRecord>,
-    /// Whether the active one would be rolled back if it kept failing.
+    /// True if the active upload would still be rolled back if it kept failing.
     pub is_on_probation: bool,
-    /// The latest release, if this node has given it up.
+    /// The latest release, if this node has refused it or rolled it back by itself.
     pub rejected: Option<RejectedRelease>,
-    /// The upload that runs on a copy of the traffic, and what it has done.
+    /// The upload that runs on a copy of the traffic, with its results so far. `None` means that there is none.
     pub shadow: Option<(ReleaseRecord, ShadowReport)>,
-    /// The latest of the fleet's orders that this node has carried out.
+    /// The sequence number of the latest fleet order that this node has carried out, or 0.
     pub order: u64,
 }
 
-/// A release, and who brought it when.
+/// A release that a node has accepted.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ReleaseRecord {
-    /// The release.
+    /// The release that was uploaded.
     pub release: Release,
-    /// Who uploaded it.
+    /// The operator who uploaded the release.
     pub by: String,
-    /// When, in seconds since 1970.
+    /// The time of the upload, in seconds since 1970.
     pub time: i64,
 }
 
-/// A release that this node has given up.
+/// A release that a node has refused, or has rolled back by itself.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct RejectedRelease {
-    /// The release.
+    /// The release that doesn't run.
     pub release: Release,
-    /// What went wrong.
+    /// The reason why the node has given the release up.
     pub reason: String,
 }
 
-/// How a candidate's results differ from those of the active version.
+/// A comparison of a shadow's results with those of the active version, since the shadow started.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct ShadowReport {
-    /// Messages that both have had.
+    /// The number of messages that both versions have processed.
     pub compared: u64,
-    /// Those that came while the candidate was behind.
+    /// The number of messages that the shadow missed because it was behind.
     pub missed: u64,
-    /// Results that it would drop.
+    /// The number of the active version's results that the shadow would drop.
     pub dropped: u64,
-    /// Results that it would change.
+    /// The number of the active version's results that the shadow would change.
     pub changed: u64,
-    /// Results that it would add.
+    /// The number of results that only the shadow has.
     pub added: u64,
-    /// Messages that it failed on.
+    /// The number of messages on which the shadow has failed.
     pub failed: u64,
-    /// Its time on the compared messages, in nanoseconds.
+    /// The time that the shadow took for the compared messages, in nanoseconds.
     pub busy: u64,
-    /// The active version's.
+    /// The time that the active version took for the same messages, in nanoseconds.
     pub active_busy: u64,
-    /// Its memory, in bytes.
+    /// The shadow's memory, in bytes.
     pub memory: u64,
-    /// Why it doesn't run.
+    /// The reason why the shadow couldn't start. `None` means that it runs.
     pub failure: Option<String>,
-    /// Some of the differences.
+    /// A few differences of each kind.
     pub examples: Vec<ShadowDifference>,
 }
 
-/// One difference, in line protocol with meta as tags.
+/// One difference between a shadow and the active version, in line protocol with meta as tags.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ShadowDifference {
-    /// The active version's result, unless the candidate adds one.
+    /// The active version's result. `None` means that the shadow adds a result.
     pub active: Option<String>,
-    /// The candidate's, unless it drops this one.
+    /// The shadow's result. `None` means that the shadow drops the active version's.
     pub candidate: Option<String>,
 }

@@ -1,4 +1,4 @@
-//! What identifies an upload.
+//! Identifies and describes an uploaded version of a module.
 
 use std::fmt;
 
@@ -6,37 +6,37 @@ use ccrt_auth::{Signable, Signed};
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
-/// The largest module that can be uploaded.
+/// The size of the largest module that can be uploaded.
 pub const MAX_MODULE_BYTES: usize = 64 << 20;
 
 const MAX_NAME_BYTES: usize = 64;
 
-/// One version of a module. A signature covers all of it.
+/// One version of a module. A signature covers all of its fields.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Release {
-    /// Its key in `modules`.
+    /// The module's key in `modules`.
     pub name: String,
-    /// Grows with each release.
+    /// A number that grows with each release of the module.
     pub version: u64,
-    /// The SHA-256 of its code, in hexadecimal.
+    /// The SHA-256 of the code, in hexadecimal.
     pub digest: String,
-    /// JSON that replaces the configured `config`.
+    /// JSON that replaces the configured `config`. With `None`, the configured one stays.
     pub settings: Option<String>,
 }
 
-/// What comes with a module's code.
+/// The description that an upload to one agent sends before the module's code.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct UploadMetadata {
     /// The SHA-256 of the code, in hexadecimal.
     pub digest: String,
-    /// Without one, the next.
+    /// The version number. With `None`, the agent takes the next one.
     pub version: Option<u64>,
-    /// JSON that replaces the configured `config`.
+    /// JSON that replaces the configured `config`. With `None`, the configured one stays.
     pub settings: Option<String>,
-    /// Of the [`Release`] that all this describes.
+    /// The signature of the [`Release`] that the other fields describe. An agent with trusted keys requires one.
     pub signature: Option<Signed>,
-    /// Whether it is to run on a copy of the traffic, with no effect.
+    /// True if the version is to run as a shadow: on a copy of the traffic, and with no effect.
     pub shadow: bool,
 }
 
@@ -50,12 +50,12 @@ impl fmt::Display for Release {
     }
 }
 
-/// The SHA-256 of `code`, in hexadecimal.
+/// Returns the SHA-256 of `code`, in hexadecimal.
 pub fn digest_of(code: &[u8]) -> String {
     format!("{:x}", Sha256::digest(code))
 }
 
-/// Only such names can be uploaded to, since they stand in URLs and in NATS's keys.
+/// Checks that a module of this name can take uploads. The name stands in URLs and in NATS's keys.
 pub fn check_name(name: &str) -> Result<(), String> {
     let is_plain = name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte));
     if is_plain && (1..=MAX_NAME_BYTES).contains(&name.len()) {

@@ -1,50 +1,55 @@
-//! The health and the counters of each part. `self`, `runtime top` and `/metrics` all show these.
+//! The health and the counters of an agent's parts. The collector `self`, `runtime top` and `/metrics` show these.
 
 use std::collections::BTreeMap;
+use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-/// The counts that can fall. All others only grow.
+/// The names of the counts that can fall. All others only grow.
 const GAUGES: [&str; 7] = ["memory_bytes", "queue_bytes", "queued", "series", "spool_bytes", "spooled", "version"];
 
-/// An agent at one moment.
+/// The state of an agent at one moment.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct AgentStatus {
-    /// In nanoseconds since 1970.
+    /// The moment, in nanoseconds since 1970.
     pub time: i64,
-    /// Its parts.
+    /// The status of each collector, receiver, guest and sink, and of the router.
     pub parts: Vec<PartStatus>,
 }
 
-/// The kinds of part, in the order that messages take.
+/// The kinds of part that an agent has, in the order in which messages pass them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
-#[expect(missing_docs, reason = "the variants explain themselves")]
 pub enum PartKind {
+    /// An entry of `collectors`.
     Collector,
+    /// An entry of `receivers`.
     Receiver,
+    /// The agent's one router.
     Router,
+    /// An instance of a module or of a built-in guest.
     Guest,
+    /// An entry of `sinks`.
     Sink,
 }
 
-/// One part of an agent.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct PartStatus {
-    /// What it is.
-    pub kind: PartKind,
-    /// Its key in the configuration. For a guest, `MODULE@PLACE`.
-    pub name: String,
-    /// What is wrong with it now.
-    pub failure: Option<String>,
-    /// `time` is in nanoseconds.
-    pub counts: BTreeMap<String, u64>,
+impl fmt::Display for PartKind {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.pad(&format!("{self:?}").to_lowercase())
+    }
 }
 
-impl std::fmt::Display for PartKind {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.pad(&format!("{self:?}").to_lowercase())
-    }
+/// The health and the counters of one part of an agent.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct PartStatus {
+    /// The kind of the part.
+    pub kind: PartKind,
+    /// The part's key in the configuration. A guest is called `MODULE@PLACE`.
+    pub name: String,
+    /// The reason why the part fails at present. `None` means that it is healthy.
+    pub failure: Option<String>,
+    /// The part's counters by name. The one called `time` is in nanoseconds.
+    pub counts: BTreeMap<String, u64>,
 }
 
 impl PartStatus {
@@ -59,22 +64,25 @@ impl PartStatus {
         Self { kind, name: name.to_owned(), failure, counts }
     }
 
-    /// Counts what a replica of it has done as its own.
+    /// Adds the counts of the same part's replica on a worker thread, and its failure unless this part has one.
     pub fn add(&mut self, replica: &Self) {
         for (key, count) in &mut self.counts {
             *count += replica.count(key);
         }
-        self.failure = self.failure.take().or_else(|| replica.failure.clone());
+        if self.failure.is_none() {
+            self.failure = replica.failure.clone();
+        }
     }
 
-    /// One of its counts, or zero.
+    /// Returns the counter `key`, or 0 if the part has none of that name.
     pub fn count(&self, key: &str) -> u64 {
         self.counts.get(key).copied().unwrap_or(0)
     }
 
-    /// Its health, as `up`, and its counts, each with whether it can fall.
+    /// Returns `(name, value, is_gauge)` for the gauge `up`, which is 1 for a healthy part, and for each counter.
     pub fn readings(&self) -> impl Iterator<Item = (&str, u64, bool)> {
+        let up = ("up", u64::from(self.failure.is_none()), true);
         let counts = self.counts.iter().map(|(key, &count)| (key.as_str(), count, GAUGES.contains(&key.as_str())));
-        [("up", self.failure.is_none().into(), true)].into_iter().chain(counts)
+        std::iter::once(up).chain(counts)
     }
 }

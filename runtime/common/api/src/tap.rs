@@ -2,16 +2,16 @@
 
 use serde::{Deserialize, Serialize};
 
-/// Which messages to show.
+/// Selects the messages that `runtime tap` shows.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct TapRequest {
-    /// `router`, `receiver.NAME` or `sink.NAME`, or one of their modules as `MODULE@PLACE`.
+    /// The stage: `router`, `receiver.NAME` or `sink.NAME`, or one of their modules as `MODULE@PLACE`.
     pub stage: String,
-    /// Whether to show what goes in, rather than what comes out.
+    /// True for the messages that enter the stage, and false for those that leave it.
     pub before: bool,
-    /// Globs, of which the name must match one, if there are any.
+    /// Globs, one of which a message's name must match. With none, any name will do.
     pub names: Vec<String>,
-    /// Keys of tags, each with a glob that its value must match.
+    /// The keys of tags that a message must have, each with a glob that the tag's value must match.
     pub tags: Vec<(String, String)>,
 }

@@ -132,7 +132,7 @@ impl IntervalAggregates {
     /// Switches to uploaded versions. That may happen only here, since an interval must end in the version it began in.
     pub(crate) fn begin_interval(&mut self) {
         for aggregator in &mut self.aggregators {
-            aggregator.instance.follow();
+            aggregator.instance.follow_deployment();
         }
     }
 
@@ -157,7 +157,7 @@ impl IntervalAggregates {
             if let Some(guest) = aggregator.instance.guest() {
                 results.extend(guest.finish(start, end));
             }
-            aggregator.instance.review();
+            aggregator.instance.report_faults();
         }
         results
     }

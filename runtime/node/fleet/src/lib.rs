@@ -3,5 +3,6 @@
 //! [`FleetMembership::join`] starts that. The protocol and the operator's side are in `ccrt_api::fleet`.
 
 mod member;
+mod order_task;
 
 pub use member::FleetMembership;

@@ -1,149 +1,173 @@
-//! An agent's part: it carries out orders, and reports.
+//! Keeps a node's modules in line with its fleet's orders, and reports what they run.
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 use std::time::Duration;
 
-use ccrt_api::fleet::{Bus, FleetConfig, FleetOrder, FleetReport, HEARTBEAT};
-use ccrt_auth::Signed;
+use ccrt_api::fleet::{FleetConfig, FleetReport, FleetStore, HEARTBEAT};
 use ccrt_network::{ShutdownSignal, ShutdownTrigger};
 use ccrt_pipeline::ModuleHost;
+use ccrt_system::FailureLog;
 use futures_util::StreamExt;
-use tokio::runtime::Handle;
 use tokio::task::{JoinHandle, spawn_blocking};
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 
-/// How often the slots are looked at.
-const TICK: Duration = Duration::from_secs(1);
+use crate::order_task::OrderTask;
 
-/// The first pause after a failure, and the longest.
-const RETRY: Duration = Duration::from_secs(2);
-const LONGEST_RETRY: Duration = Duration::from_secs(60);
+/// The time between two looks at the modules, so that a change such as an automatic rollback is soon reported.
+const POLL_PERIOD: Duration = Duration::from_secs(1);
 
-/// An agent's membership, which ends when this is dropped.
-pub struct FleetMembership(Option<(ShutdownTrigger, JoinHandle<()>)>);
+/// The time that a stop waits for the last report to be sent.
+const LAST_REPORT_TIMEOUT: Duration = Duration::from_secs(1);
 
-impl Drop for FleetMembership {
-    fn drop(&mut self) {
-        if let (Some((stopper, task)), Ok(runtime)) = (self.0.take(), ccrt_network::runtime()) {
-            drop(stopper);
-            // Without its last report, the node counts as gone once its heartbeat is overdue.
-            let _ = runtime.block_on(async { timeout(TICK, task).await });
-        }
-    }
-}
+const FIRST_RETRY_DELAY: Duration = Duration::from_secs(2);
+const MAX_RETRY_DELAY: Duration = Duration::from_secs(60);
 
-struct Member {
-    fleet: FleetConfig,
-    node: String,
-    control: Arc<dyn ModuleHost>,
-    /// By module, as they are stored.
-    orders: HashMap<String, Wish>,
-    problems: BTreeMap<String, String>,
-    /// The latest that was sent.
-    report: FleetReport,
-    /// Why NATS is out of reach, as far as the operator has been told.
-    failure: Option<String>,
-}
+/// An order that has been carried out is checked again this often, since a reload may add its module or its key.
+const RECHECK_PERIOD: Duration = Duration::from_secs(60);
 
-struct Wish {
-    text: Arc<[u8]>,
-    /// When to carry it out, or to make sure that it still is.
-    due: Instant,
-    failures: u32,
-}
-
-fn pause(failures: u32) -> Duration {
-    ccrt_system::backoff(failures.saturating_add(1), RETRY, 2, LONGEST_RETRY)
+/// A node's membership of a fleet. Dropping it sends a last report and leaves the fleet.
+pub struct FleetMembership {
+    /// Dropping this ends `task`. It is `None` only while the membership is being dropped.
+    shutdown: Option<ShutdownTrigger>,
+    task: JoinHandle<()>,
 }
 
 impl FleetMembership {
-    /// Lets an agent on `host` follow the fleet's orders. NATS needn't be up.
-    pub fn join(fleet: FleetConfig, host: &str, control: Arc<dyn ModuleHost>) -> std::io::Result<FleetMembership> {
-        let node = fleet.node.clone().unwrap_or_else(|| host.into());
-        let stopper = ShutdownTrigger::default();
-        let (orders, problems, report, failure) = Default::default();
-        let member = Member { fleet, node, control, orders, problems, report, failure };
-        let task = ccrt_network::runtime()?.spawn(member.run(stopper.subscribe()));
-        Ok(FleetMembership(Some((stopper, task))))
+    /// Makes the modules of `modules` follow the fleet's orders. NATS needn't be up yet.
+    ///
+    /// The node is called `hostname` in the fleet, unless the configuration gives it another name.
+    pub fn join(fleet: FleetConfig, hostname: &str, modules: Arc<dyn ModuleHost>) -> std::io::Result<Self> {
+        let member = FleetMember {
+            node: fleet.node.clone().unwrap_or_else(|| hostname.into()),
+            fleet,
+            host: modules,
+            orders: HashMap::new(),
+            problems: BTreeMap::new(),
+            last_report: FleetReport::default(),
+            connection_log: FailureLog::default(),
+        };
+        let shutdown = ShutdownTrigger::default();
+        let task = ccrt_network::runtime()?.spawn(member.run(shutdown.subscribe()));
+        Ok(Self { shutdown: Some(shutdown), task })
     }
 }
 
-impl Member {
-    async fn run(mut self, stop: ShutdownSignal) {
-        let mut failures = 0;
-        while let Err(failure) = self.attend(&stop).await {
-            failures = if self.failure.is_some() { failures + 1 } else { 0 };
-            if self.failure.replace(failure.clone()).as_ref() != Some(&failure) {
-                tracing::warn!("fleet: {failure}");
-            }
-            stop.unless_requested(sleep(pause(failures))).await;
+impl Drop for FleetMembership {
+    fn drop(&mut self) {
+        self.shutdown = None;
+        if let Ok(runtime) = ccrt_network::runtime() {
+            // Without its last report, the node counts as gone once its heartbeat is overdue.
+            let _ = runtime.block_on(async { timeout(LAST_REPORT_TIMEOUT, &mut self.task).await });
+        }
+    }
+}
+
+/// The latest order for one module, and the schedule for carrying it out.
+struct ReceivedOrder {
+    /// The signed order as NATS has stored it. It is verified each time that it is carried out.
+    json: Arc<[u8]>,
+    /// The moment of the next attempt or check.
+    due: Instant,
+    failures_in_a_row: u32,
+}
+
+/// The task that talks to NATS for one node.
+struct FleetMember {
+    fleet: FleetConfig,
+    /// This node's name in the fleet.
+    node: String,
+    host: Arc<dyn ModuleHost>,
+    /// The latest order, by module.
+    orders: HashMap<String, ReceivedOrder>,
+    /// For each module whose order couldn't be carried out, the reason.
+    problems: BTreeMap<String, String>,
+    last_report: FleetReport,
+    connection_log: FailureLog,
+}
+
+impl FleetMember {
+    /// Connects, and reconnects after each failure, until the shutdown.
+    async fn run(mut self, shutdown: ShutdownSignal) {
+        while let Err(failure) = self.run_connection(&shutdown).await {
+            self.connection_log.report("fleet", Some(failure));
+            shutdown.unless_requested(sleep(retry_delay(self.connection_log.failures_in_a_row()))).await;
         }
     }
 
-    /// Works with one connection, until the stop or a failure.
-    async fn attend(&mut self, stop: &ShutdownSignal) -> Result<(), String> {
-        let Some(bus) = stop.unless_requested(Bus::connect(&self.fleet)).await.transpose()? else { return Ok(()) };
-        match stop.unless_requested(self.follow(&bus)).await {
-            Some(failure) => failure,
-            None => bus.put_report(&FleetReport { has_stopped: true, ..self.report.clone() }).await.or(Ok(())),
+    /// Works with one connection. `Ok` means that the shutdown has come.
+    async fn run_connection(&mut self, shutdown: &ShutdownSignal) -> Result<(), String> {
+        let Some(connected) = shutdown.unless_requested(FleetStore::connect(&self.fleet)).await else { return Ok(()) };
+        let store = connected?;
+        if let Some(result) = shutdown.unless_requested(self.follow_orders(&store)).await {
+            return result;
         }
+        // The agent stops whether or not this report arrives.
+        let _ = store.put_report(&FleetReport { has_stopped: true, ..self.last_report.clone() }).await;
+        Ok(())
     }
 
-    async fn follow(&mut self, bus: &Bus) -> Result<(), String> {
-        let mut orders = bus.watch_orders().await?;
-        let [mut heartbeat, mut tick, mut latest_order] = [Instant::now(); 3];
-        if self.failure.take().is_some() {
-            tracing::info!("fleet: works again");
-        }
+    /// Carries out orders and sends reports, until the connection fails.
+    async fn follow_orders(&mut self, store: &FleetStore) -> Result<(), String> {
+        let mut new_orders = store.watch_orders().await?;
+        self.connection_log.report("fleet", None);
+        let mut next_heartbeat = Instant::now();
+        let mut next_poll = Instant::now();
+        let mut latest_order_time = Instant::now();
         loop {
             tokio::select! {
-                order = orders.next() => {
-                    let (name, text) = order.ok_or("the watch on the orders has ended")??;
-                    self.orders.insert(name, Wish { text: text.into(), due: Instant::now(), failures: 0 });
-                    latest_order = Instant::now();
+                order = new_orders.next() => {
+                    let (module, json) = order.ok_or("the watch on the orders has ended")??;
+                    latest_order_time = Instant::now();
+                    let order = ReceivedOrder { json: json.into(), due: latest_order_time, failures_in_a_row: 0 };
+                    self.orders.insert(module, order);
                 }
-                () = sleep_until(tick) => tick = Instant::now() + TICK,
+                () = sleep_until(next_poll) => next_poll = Instant::now() + POLL_PERIOD,
             }
-            self.carry_out_what_is_due(bus).await?;
-            let control = self.control.clone();
-            let modules = spawn_blocking(move || control.module_statuses()).await.map_err(|error| error.to_string())?;
-            // NATS supplies the time.
-            let report = FleetReport {
-                problems: self.problems.clone(),
-                time: 0,
-                ..FleetReport::new(self.node.clone(), modules)
-            };
-            if report != self.report || Instant::now() >= heartbeat {
-                bus.put_report(&report).await?;
-                // Soon after an order, its operator waits for signs of life.
-                self.report = report;
-                heartbeat = Instant::now() + HEARTBEAT.min(latest_order.elapsed() / 4);
+            self.carry_out_due_orders(store).await?;
+
+            let report = self.current_report().await?;
+            if report != self.last_report || Instant::now() >= next_heartbeat {
+                store.put_report(&report).await?;
+                self.last_report = report;
+                // Heartbeats are frequent soon after an order, because its operator waits for them.
+                next_heartbeat = Instant::now() + HEARTBEAT.min(latest_order_time.elapsed() / 4);
             }
         }
     }
 
-    async fn carry_out_what_is_due(&mut self, bus: &Bus) -> Result<(), String> {
-        for (name, wish) in self.orders.iter_mut().filter(|(_, wish)| wish.due <= Instant::now()) {
-            let task = Task {
+    async fn current_report(&self) -> Result<FleetReport, String> {
+        let host = self.host.clone();
+        let modules = spawn_blocking(move || host.module_statuses()).await.map_err(|error| error.to_string())?;
+        // NATS supplies the time, so two reports of the same state are equal.
+        Ok(FleetReport { problems: self.problems.clone(), time: 0, ..FleetReport::new(self.node.clone(), modules) })
+    }
+
+    async fn carry_out_due_orders(&mut self, store: &FleetStore) -> Result<(), String> {
+        for (module, order) in &mut self.orders {
+            if order.due > Instant::now() {
+                continue;
+            }
+            let task = OrderTask {
                 fleet: self.fleet.name.clone(),
                 node: self.node.clone(),
-                name: name.clone(),
-                text: wish.text.clone(),
-                bus: bus.clone(),
+                module: module.clone(),
+                json: order.json.clone(),
+                store: store.clone(),
+                host: self.host.clone(),
             };
-            let control = self.control.clone();
-            match spawn_blocking(move || task.carry_out(control.as_ref())).await.map_err(|error| error.to_string())? {
+            match spawn_blocking(move || task.run()).await.map_err(|error| error.to_string())? {
                 Ok(()) => {
-                    // A reload may bring its slot, or its key.
-                    wish.due = Instant::now() + LONGEST_RETRY;
-                    wish.failures = 0;
-                    self.problems.remove(name);
+                    order.failures_in_a_row = 0;
+                    order.due = Instant::now() + RECHECK_PERIOD;
+                    self.problems.remove(module);
                 }
                 Err(problem) => {
-                    (wish.due, wish.failures) = (Instant::now() + pause(wish.failures), wish.failures + 1);
-                    if self.problems.insert(name.clone(), problem.clone()).as_ref() != Some(&problem) {
-                        tracing::warn!("module {name}: can't carry out the fleet's order: {problem}");
+                    order.failures_in_a_row = order.failures_in_a_row.saturating_add(1);
+                    order.due = Instant::now() + retry_delay(order.failures_in_a_row);
+                    if self.problems.get(module) != Some(&problem) {
+                        tracing::warn!("module {module}: can't carry out the fleet's order: {problem}");
+                        self.problems.insert(module.clone(), problem);
                     }
                 }
             }
@@ -152,29 +176,6 @@ impl Member {
     }
 }
 
-struct Task {
-    fleet: String,
-    node: String,
-    name: String,
-    text: Arc<[u8]>,
-    bus: Bus,
-}
-
-impl Task {
-    /// An order for a module that this node hasn't is none of its business.
-    fn carry_out(&self, control: &dyn ModuleHost) -> Result<(), String> {
-        let modules = control.modules().read();
-        let Ok(slot) = modules.deployment(&self.name) else { return Ok(()) };
-        let signed: Signed = serde_json::from_slice(&self.text).map_err(|_| "it isn't signed")?;
-        let order: FleetOrder = signed.verify(modules.trusted_keys()).map_err(|error| error.to_string())?;
-        if (&order.fleet, &order.name) != (&self.fleet, &self.name) {
-            return Err(format!("it was signed for the module {} of the fleet {}", order.name, order.fleet));
-        } else if order.sequence < slot.status().order {
-            return Err("it is older than one that this node has carried out".into());
-        }
-        let fetch =
-            |release: &ccrt_api::Release| Handle::current().block_on(self.bus.get_code(&self.name, &release.digest));
-        let by = format!("{} (fleet)", ccrt_network::excerpt(order.by.as_bytes()));
-        slot.obey(order.sequence, order.releases_for(&self.node), fetch, &by).map_err(|refusal| refusal.to_string())
-    }
+fn retry_delay(failures_in_a_row: u32) -> Duration {
+    ccrt_system::backoff(failures_in_a_row, FIRST_RETRY_DELAY, 2, MAX_RETRY_DELAY)
 }

@@ -41,11 +41,11 @@ pub trait ModuleHost: Send + Sync {
         let modules = self.modules().read();
         let deployment = modules.deployment(name).map_err(ModuleChangeError::UnknownModule)?;
         let result = match change {
-            ModuleChange::Upload { metadata, code } => deployment.push(metadata, &code, modules.trusted_keys(), by),
+            ModuleChange::Upload { metadata, code } => deployment.upload(metadata, &code, modules.trusted_keys(), by),
             ModuleChange::Promote => deployment.promote(by),
             ModuleChange::RollBack => deployment.roll_back(by),
-            ModuleChange::RemoveUploads => deployment.remove(false, by),
-            ModuleChange::RemoveShadow => deployment.remove(true, by),
+            ModuleChange::RemoveUploads => deployment.remove_uploads(by),
+            ModuleChange::RemoveShadow => deployment.remove_shadow(by),
         };
         if let Err(error) = result {
             tracing::warn!("module {name}: refused a change by {by}: {error}");

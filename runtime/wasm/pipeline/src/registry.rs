@@ -184,7 +184,7 @@ impl ModuleRegistry {
         };
         let state = lock(&self.shared.states).entry(file).or_insert_with_key(open_state).clone();
         let is_reload = self.generation > 1;
-        ModuleInstance::take(deployment.clone(), state, is_reload)
+        ModuleInstance::bound_to(deployment.clone(), state, is_reload)
     }
 
     /// Returns the code of a built-in guest, and the settings that run it under `name` with `config`.

@@ -1,33 +1,25 @@
-//! Modules that change while the agent runs.
+//! Swaps, shadows and rolls back modules while their host runs.
 //!
-//! Each name in `modules` is a [`Deployment`]. It holds the configured module, the releases that
-//! were uploaded over it, and a shadow. Each place in the pipeline that names the module is a
-//! [`ModuleInstance`], which looks at its slot between two batches, and starts the new version there with the
-//! state of the old. So a swap needs no word to the threads that run guests.
+//! Each name in `modules` is a [`Deployment`]. It holds the configured module, the releases that were
+//! uploaded over it, and perhaps a shadow: a candidate that runs on a copy of the traffic.
+//!
+//! Each place in a pipeline that names the module has a [`ModuleInstance`]. Between two batches, the
+//! instance checks with one atomic load whether its deployment has changed. If so, it starts the new
+//! version with the state of the old. So a swap needs no message to the threads that run guests, and a
+//! release that keeps failing is rolled back on the spot.
 
+mod deployment;
 mod differences;
+mod error;
+mod guest;
+mod instance;
+mod instance_state;
 mod record;
-mod seat;
 mod shadow;
-mod slot;
-mod store;
+mod storage;
+mod version;
 
-pub use seat::{ModuleInstance, RunningGuest};
-pub use slot::{Deployment, DeploymentOptions, ModuleVersion};
-
-/// Why a change was refused. It has changed nothing.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum DeploymentError {
-    /// The request is at fault.
-    #[error("{0}")]
-    Invalid(String),
-    /// Its signature is.
-    #[error("{0}")]
-    Untrusted(String),
-    /// It doesn't fit what the slot holds.
-    #[error("{0}")]
-    Conflict(String),
-    /// This node is at fault.
-    #[error("{0}")]
-    Unavailable(String),
-}
+pub use deployment::{Deployment, DeploymentOptions, OrderedReleases};
+pub use error::DeploymentError;
+pub use guest::RunningGuest;
+pub use instance::ModuleInstance;

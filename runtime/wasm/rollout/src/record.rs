@@ -1,34 +1,46 @@
-//! What lasts of a slot.
+//! The record of a deployment's uploads, which is stored as `record.json`.
 
 use ccrt_api::{RejectedRelease, Release, ReleaseRecord};
 use serde::{Deserialize, Serialize};
 
+/// The version of the record's format.
 pub(crate) const FORMAT: u32 = 1;
 
-/// The active release, and those that rollbacks can reach.
+/// The number of releases in the history: the active one, and those that rollbacks can reach.
 const KEPT_RELEASES: usize = 5;
 
+/// Everything about a deployment that outlasts a restart. The names of the fields are a released format.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
-pub(crate) struct Record {
+pub(crate) struct DeploymentRecord {
     pub(crate) format: u32,
-    /// The last is active. Without any, the configured module is.
+    /// The uploads, the oldest first. The last one is active. If there is none, the configured module is.
     pub(crate) history: Vec<ReleaseRecord>,
+    /// The upload that runs on a copy of the traffic, if there is one.
     pub(crate) shadow: Option<ReleaseRecord>,
-    /// Until when the active release is rolled back if it keeps failing, in seconds since 1970.
+    /// The time until which the active release is rolled back if it keeps failing, in seconds since 1970.
+    /// `None` means that it isn't on probation.
     pub(crate) probation_until: Option<i64>,
+    /// The latest release, if this node has refused it or rolled it back by itself.
     pub(crate) rejected: Option<RejectedRelease>,
-    /// Of all that were ever accepted, so that none can be replayed.
+    /// The highest version that was ever accepted, so that nobody can replay an older signed upload.
     pub(crate) highest_version: u64,
-    /// The latest of the fleet's orders that this node has carried out.
+    /// The sequence number of the latest fleet order that this node has carried out, or 0.
     pub(crate) order: u64,
 }
 
-impl Record {
+impl DeploymentRecord {
+    /// Returns the active upload, or `None` if the configured module is active.
     pub(crate) fn active(&self) -> Option<&Release> {
         self.history.last().map(|entry| &entry.release)
     }
 
+    /// Returns the upload that runs as a shadow, if there is one.
+    pub(crate) fn shadow_release(&self) -> Option<&Release> {
+        self.shadow.as_ref().map(|entry| &entry.release)
+    }
+
+    /// Makes `entry` the active upload, on probation until a time in seconds since 1970.
     pub(crate) fn activate(&mut self, entry: ReleaseRecord, probation_until: i64) {
         self.shadow.take_if(|shadow| shadow.release == entry.release);
         self.highest_version = self.highest_version.max(entry.release.version);
@@ -38,6 +50,7 @@ impl Record {
         self.rejected = None;
     }
 
+    /// Returns every release whose code has to be kept: the history and the shadow.
     pub(crate) fn releases(&self) -> impl Iterator<Item = &Release> {
         self.history.iter().chain(&self.shadow).map(|entry| &entry.release)
     }

@@ -1,11 +1,11 @@
-//! Runs a candidate on a copy of a processor's traffic, and compares the results.
+//! Runs a candidate version on a copy of a processor's traffic, and compares the results.
 //!
 //! The candidate has its own thread, series table and copy of the state, and no grant that reaches
 //! beyond reading this node. When it falls behind, it misses batches and delays nothing.
 
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::mpsc::{self, Receiver, Sender};
-use std::sync::{Arc, Mutex, MutexGuard};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use ccrt_api::ShadowReport;
@@ -14,12 +14,13 @@ use ccrt_message::{Batch, Message, Row, SeriesTable};
 use ccrt_sandbox::{GuestProcessor, GuestSettings};
 use ccrt_system::lock;
 
-use crate::ModuleVersion;
-use crate::differences::{Outcome, count_difference, differences};
+use crate::differences::{ProcessedBatch, find_differences};
+use crate::version::ModuleVersion;
 
+/// The number of messages that may wait for a candidate, beyond which it misses batches.
 const MAX_WAITING_MESSAGES: usize = 100_000;
 
-/// A candidate, and what it has done in all seats.
+/// A candidate version, and the report that all of the module's instances add to.
 pub(crate) struct Shadow {
     pub(crate) version: ModuleVersion,
     report: Mutex<ShadowReport>,
@@ -31,87 +32,106 @@ impl Shadow {
     }
 
     pub(crate) fn report(&self) -> ShadowReport {
-        self.edit().clone()
-    }
-
-    fn edit(&self) -> MutexGuard<'_, ShadowReport> {
-        lock(&self.report)
+        lock(&self.report).clone()
     }
 }
 
-pub(crate) fn without_effects(mut settings: GuestSettings) -> GuestSettings {
-    (settings.grants.commands, settings.grants.http, settings.grants.tcp) = Default::default();
+/// Returns the settings for a candidate: it gets a copy of the state, and can't run commands or use the network.
+pub(crate) fn shadow_settings(mut settings: GuestSettings) -> GuestSettings {
+    settings.grants.commands.clear();
+    settings.grants.http.clear();
+    settings.grants.tcp.clear();
     settings.world.state = settings.world.state.as_ref().map(SharedGuestState::copy);
     settings.name += " (shadow)";
     settings
 }
 
-/// The way from one seat to its candidate's thread, which ends with it.
-pub(crate) struct Feed {
-    shadow: Arc<Shadow>,
-    batches: Sender<(Vec<Message>, Outcome)>,
-    waiting: Arc<AtomicUsize>,
+/// A batch on its way to a candidate.
+struct ShadowBatch {
+    input: Vec<Message>,
+    /// What the active version has made of the input.
+    active: ProcessedBatch,
 }
 
-impl Feed {
+/// The channel from one instance to the thread of its candidate. The thread ends when this is dropped.
+pub(crate) struct ShadowSender {
+    shadow: Arc<Shadow>,
+    batches: Sender<ShadowBatch>,
+    /// The number of messages that have been sent and not yet compared.
+    waiting_messages: Arc<AtomicUsize>,
+}
+
+impl ShadowSender {
+    /// Starts the candidate's thread. If that fails, the shadow's report says why, and the result is `None`.
     pub(crate) fn start(shadow: Arc<Shadow>, settings: &GuestSettings) -> Option<Self> {
-        let settings = without_effects(GuestSettings { config: shadow.version.config.clone(), ..settings.clone() });
-        let (batches, offered) = mpsc::channel();
-        let waiting = Arc::new(AtomicUsize::new(0));
-        let feed = Self { shadow: shadow.clone(), batches, waiting: waiting.clone() };
+        let settings = shadow_settings(GuestSettings { config: shadow.version.config.clone(), ..settings.clone() });
+        let (batch_sender, batches) = mpsc::channel();
+        let waiting_messages = Arc::new(AtomicUsize::new(0));
+        let sender = Self { shadow: shadow.clone(), batches: batch_sender, waiting_messages: waiting_messages.clone() };
         let run = move || match GuestProcessor::start(shadow.version.module.clone(), settings) {
-            Ok(candidate) => compare(candidate, &offered, &waiting, &shadow),
-            Err(problem) => shadow.edit().failure = Some(problem.to_string()),
+            Ok(candidate) => run_candidate(candidate, &batches, &waiting_messages, &shadow),
+            Err(error) => lock(&shadow.report).failure = Some(error.to_string()),
         };
-        let started = std::thread::Builder::new().name("shadow".into()).spawn(run);
-        started.map_err(|error| feed.shadow.edit().failure = Some(error.to_string())).ok().map(|_| feed)
+        if let Err(error) = std::thread::Builder::new().name("shadow".into()).spawn(run) {
+            lock(&sender.shadow.report).failure = Some(error.to_string());
+            return None;
+        }
+        Some(sender)
     }
 
+    /// Returns true if this sender's thread runs `shadow`.
     pub(crate) fn is_for(&self, shadow: &Arc<Shadow>) -> bool {
         Arc::ptr_eq(&self.shadow, shadow)
     }
 
+    /// Sends the candidate a batch's `input`, with what the active version made of it in the time `busy`.
+    ///
+    /// This never waits. If the candidate is behind, the batch is counted as missed.
     pub(crate) fn offer(&self, input: &Batch, results: &Batch, dropped: &[Row], table: &SeriesTable, busy: Duration) {
-        if self.waiting.load(Relaxed) > MAX_WAITING_MESSAGES {
-            return self.shadow.edit().missed += input.len() as u64;
+        if self.waiting_messages.load(Relaxed) > MAX_WAITING_MESSAGES {
+            lock(&self.shadow.report).missed += input.len() as u64;
+            return;
         }
-        self.waiting.fetch_add(input.len(), Relaxed);
-        // If the candidate couldn't start, the report says so.
-        let _ = self.batches.send((input.messages(table).collect(), Outcome::of(results, dropped, table, busy)));
+        self.waiting_messages.fetch_add(input.len(), Relaxed);
+        let active = ProcessedBatch::new(results, dropped, table, busy);
+        // Sending fails only if the candidate couldn't start, which the report says already.
+        let _ = self.batches.send(ShadowBatch { input: input.messages(table).collect(), active });
     }
 }
 
-fn compare(
+/// Lets the candidate process each batch, and adds the comparison to the shadow's report.
+fn run_candidate(
     mut candidate: GuestProcessor,
-    offered: &Receiver<(Vec<Message>, Outcome)>,
-    waiting: &AtomicUsize,
+    batches: &Receiver<ShadowBatch>,
+    waiting_messages: &AtomicUsize,
     shadow: &Shadow,
 ) {
     let mut table = SeriesTable::default();
     let mut batch = Batch::default();
-    for (input, active) in offered {
-        let before = candidate.statistics();
-        let mut dropped = Vec::new();
-        for message in input.iter() {
+    for ShadowBatch { input, active } in batches {
+        for message in &input {
             batch.push_message(message, &mut table);
         }
+        let mut dropped = Vec::new();
+        let before = candidate.statistics();
         candidate.process(&mut batch, &mut table, &mut dropped);
         let after = candidate.statistics();
-        let own = Outcome::of(&batch, &dropped, &table, after.busy - before.busy);
-        let differences = differences(&active, &own);
+        let own = ProcessedBatch::new(&batch, &dropped, &table, after.busy - before.busy);
+        let differences = find_differences(&active, &own);
 
-        let mut report = shadow.edit();
+        let mut report = lock(&shadow.report);
         report.compared += input.len() as u64;
         report.failed += after.failed - before.failed;
         report.busy += own.busy.as_nanos() as u64;
         report.active_busy += active.busy.as_nanos() as u64;
         report.memory = after.memory as u64;
-        for (active, candidate) in differences {
-            count_difference(&mut report, active, candidate);
+        for difference in differences {
+            difference.add_to(&mut report);
         }
         drop(report);
+
         batch.clear();
         candidate.retire(&table.trim());
-        waiting.fetch_sub(input.len(), Relaxed);
+        waiting_messages.fetch_sub(input.len(), Relaxed);
     }
 }

@@ -6,15 +6,17 @@
 //! however many it has missed. Nobody has to trust NATS: it can withhold an order, but can neither make one
 //! nor bring an old one back.
 
-mod bus;
 mod config;
+mod options;
 mod order;
 mod report;
 mod rollout_client;
-mod watch;
+mod stage;
+mod store;
 
-pub use bus::Bus;
 pub use config::FleetConfig;
+pub use options::{Canaries, RolloutOptions};
 pub use order::{FleetOrder, NodeSelection, OrderLayer};
 pub use report::{FleetReport, HEARTBEAT};
-pub use rollout_client::{Canaries, RolloutClient, RolloutError, RolloutOptions};
+pub use rollout_client::{RolloutClient, RolloutError};
+pub use store::FleetStore;

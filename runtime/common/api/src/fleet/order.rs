@@ -1,4 +1,4 @@
-//! What the nodes of a fleet should run as one module.
+//! A fleet's order: the signed statement of what every node should run as one module.
 
 use std::collections::BTreeSet;
 
@@ -6,69 +6,77 @@ use ccrt_auth::Signable;
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
-use crate::Release;
+use crate::release::Release;
 
+/// The number of earlier layers for all nodes that an order keeps, which is how far rollbacks can reach.
 const KEPT_LAYERS_FOR_ALL: usize = 4;
 
-/// Some of a fleet's nodes: those that meet both conditions.
+/// The nodes of a fleet that meet both conditions. The default is all nodes.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct NodeSelection {
-    /// Only these.
+    /// The names of the nodes. `None` means any name.
     pub hosts: Option<BTreeSet<String>>,
-    /// Only about so many in a hundred. A larger share holds the nodes of a smaller one.
+    /// The approximate share of the nodes, from 0 to 100. A larger share includes the nodes of a smaller one.
+    /// `None` means all.
     pub percent: Option<f64>,
 }
 
-/// Where a node stands among all possible ones, from 0 to below 100.
-pub(crate) fn rank(node: &str) -> f64 {
+impl NodeSelection {
+    /// Returns true if the node of this name is selected.
+    pub fn contains(&self, node: &str) -> bool {
+        self.hosts.as_ref().is_none_or(|hosts| hosts.contains(node))
+            && self.percent.is_none_or(|percent| percentile_of(node) < percent)
+    }
+}
+
+/// Hashes a node's name to a number from 0 to below 100, so that each node knows by itself which shares it is in.
+pub(super) fn percentile_of(node: &str) -> f64 {
     let digest = Sha256::digest(node);
     f64::from(u32::from_be_bytes([digest[0], digest[1], digest[2], digest[3]])) * 100.0 / 2f64.powi(32)
 }
 
-impl NodeSelection {
-    /// Whether it holds the node.
-    pub fn contains(&self, node: &str) -> bool {
-        self.hosts.as_ref().is_none_or(|hosts| hosts.contains(node))
-            && self.percent.is_none_or(|percent| rank(node) < percent)
-    }
-}
-
-/// A release, and the nodes that it is for.
+/// One release in an order, and the nodes that it is for. A later layer covers the earlier ones on its nodes.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct OrderLayer {
-    /// The release.
+    /// The release to run.
     pub release: Release,
-    /// The nodes.
+    /// The nodes that get the release in the end.
     pub selection: NodeSelection,
-    /// While it is on trial, those of them that go first.
+    /// The only nodes that get the release for now. `None` means that the rollout has gone beyond its canaries.
     pub canaries: Option<BTreeSet<String>>,
-    /// Whether it runs as a shadow.
+    /// True if the release runs as a shadow, beside the active version.
     pub is_shadow: bool,
 }
 
 impl OrderLayer {
-    pub(crate) fn is_on_trial(&self) -> bool {
+    /// Returns true if the release still awaits its promotion, as a shadow or on canaries.
+    pub(super) fn is_on_trial(&self) -> bool {
         self.is_shadow || self.canaries.is_some()
     }
-    pub(crate) fn is_for(&self, node: &str) -> bool {
-        self.canaries.as_ref().map_or_else(|| self.selection.contains(node), |canaries| canaries.contains(node))
+
+    /// Returns true if the node of this name is to run the release now.
+    pub(super) fn applies_to(&self, node: &str) -> bool {
+        match &self.canaries {
+            Some(canaries) => canaries.contains(node),
+            None => self.selection.contains(node),
+        }
     }
 }
 
-/// The whole wanted state of one module, so that a node needs no earlier order.
+/// The whole wanted state of one module in a fleet, so that a node needs no earlier order.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct FleetOrder {
-    /// The fleet's name.
+    /// The fleet's name, so that an order can't be copied to another fleet.
     pub fleet: String,
-    /// The module's.
+    /// The module's name.
     pub name: String,
-    /// Grows with each order. A node carries out none below one that it has seen.
+    /// A number that grows with each order. A node refuses an order below one that it has carried out.
     pub sequence: u64,
-    /// Who gave it.
+    /// The operator who gave the order.
     pub by: String,
-    /// Of all releases so far.
+    /// The highest version of all releases so far, including those that were taken back.
     pub highest_version: u64,
-    /// A node runs the last one that is for it, or else its configured module.
+    /// The layers, the oldest first. A node runs the last one that applies to it, or else its configured module.
     pub layers: Vec<OrderLayer>,
 }
 
@@ -77,18 +85,26 @@ impl Signable for FleetOrder {
 }
 
 impl FleetOrder {
-    /// What a node should run, and its shadow.
-    pub fn releases_for(&self, node: &str) -> [Option<Release>; 2] {
-        let last = |is_shadow| self.layers.iter().rfind(|layer| layer.is_shadow == is_shadow && layer.is_for(node));
-        [false, true].map(|is_shadow| last(is_shadow).map(|layer| layer.release.clone()))
+    /// Returns the release that `node` should run, or `None` for its configured module.
+    pub fn active_release_for(&self, node: &str) -> Option<&Release> {
+        let layer = self.layers.iter().rfind(|layer| !layer.is_shadow && layer.applies_to(node))?;
+        Some(&layer.release)
     }
 
-    /// Adds a layer in the place of any that is still on trial, and forgets those that are long covered.
-    pub(crate) fn add(&mut self, layer: OrderLayer) {
+    /// Returns the release that `node` should run as a shadow, if there is one.
+    pub fn shadow_release_for(&self, node: &str) -> Option<&Release> {
+        let layer = self.layers.iter().rfind(|layer| layer.is_shadow && layer.applies_to(node))?;
+        Some(&layer.release)
+    }
+
+    /// Adds a layer in the place of any that is still on trial, and forgets the layers that no rollback can reach.
+    pub(super) fn add(&mut self, layer: OrderLayer) {
         self.layers.retain(|earlier| !earlier.is_on_trial() && *earlier != layer);
-        let for_all = self.layers.iter().enumerate().filter(|(_, layer)| layer.selection == NodeSelection::default());
-        let oldest_kept = for_all.rev().nth(KEPT_LAYERS_FOR_ALL - 1).map_or(0, |(index, _)| index);
-        self.layers.drain(..oldest_kept);
+        let for_all_nodes =
+            self.layers.iter().enumerate().filter(|(_, layer)| layer.selection == NodeSelection::default());
+        if let Some((oldest_kept, _)) = for_all_nodes.rev().nth(KEPT_LAYERS_FOR_ALL - 1) {
+            self.layers.drain(..oldest_kept);
+        }
         self.highest_version = self.highest_version.max(layer.release.version);
         self.layers.push(layer);
     }

@@ -1,4 +1,4 @@
-//! What a node says of itself.
+//! The report in which a node tells its fleet what it runs.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -6,41 +6,45 @@ use std::time::Duration;
 use ccrt_system::now_in_seconds;
 use serde::{Deserialize, Serialize};
 
-use crate::ModuleStatus;
+use crate::module_status::ModuleStatus;
 
-/// A node reports this often, if nothing changes.
+/// The longest time between two reports of a running node.
 pub const HEARTBEAT: Duration = Duration::from_secs(60);
 
-/// One node's modules.
+/// A node counts as gone when this many of its heartbeats are missing.
+const MISSED_HEARTBEATS: i64 = 3;
+
+/// The state of one node's modules.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct FleetReport {
     /// The version of this format.
     pub format: u32,
-    /// The node's name.
+    /// The node's name in the fleet.
     pub node: String,
-    /// What each of its slots holds.
+    /// The status of each module in the node's configuration.
     pub modules: Vec<ModuleStatus>,
-    /// By module, why it hasn't carried out the latest order.
+    /// For each module whose latest order the node hasn't carried out, the reason.
     pub problems: BTreeMap<String, String>,
-    /// Whether the agent has stopped.
+    /// True if this is the last report of an agent that has stopped.
     pub has_stopped: bool,
-    /// When NATS got it, in seconds since 1970.
+    /// The time at which NATS got the report, in seconds since 1970.
     pub time: i64,
 }
 
 impl FleetReport {
-    /// The report of a node that runs, as of now.
+    /// Makes the report of a running node, with the current time.
     pub fn new(node: String, modules: Vec<ModuleStatus>) -> Self {
         Self { format: 1, node, modules, time: now_in_seconds(), ..Self::default() }
     }
 
-    /// Whether its agent runs, for all that is known.
+    /// Returns true if the node's agent hasn't stopped, and has reported lately.
     pub fn is_live(&self) -> bool {
-        !self.has_stopped && now_in_seconds().saturating_sub(self.time) < 3 * HEARTBEAT.as_secs() as i64
+        let age = now_in_seconds().saturating_sub(self.time);
+        !self.has_stopped && age < MISSED_HEARTBEATS * HEARTBEAT.as_secs() as i64
     }
 
-    /// What one of its slots holds.
+    /// Returns the status of the module `name`, or `None` if the node has no such module.
     pub fn module(&self, name: &str) -> Option<&ModuleStatus> {
         self.modules.iter().find(|module| module.name == name)
     }

@@ -206,13 +206,13 @@ fn collect_in_guest(
     instance: &mut ModuleInstance<GuestCollector>,
     round: &mut CollectorRound,
 ) -> Result<(), CollectError> {
-    instance.follow();
+    instance.follow_deployment();
     let guest_round = instance.guest().map(|guest| guest.collect(round.time)).unwrap_or_default();
     // A command that the agent's stop has killed says nothing about the node, and must raise no alert.
     if guest_round.failure.is_some() && ccrt_system::commands_are_cancelled() {
         return Err(CollectError("the agent stopped during a round".into()));
     }
-    instance.review();
+    instance.report_faults();
     round.messages = guest_round.messages;
     round.is_baseline = guest_round.is_baseline;
     match guest_round.failure {

@@ -1,0 +1,49 @@
+//! Verifies one order of a fleet, and applies it to a module's deployment.
+
+use std::sync::Arc;
+
+use ccrt_api::Release;
+use ccrt_api::fleet::{FleetOrder, FleetStore};
+use ccrt_auth::Signed;
+use ccrt_pipeline::ModuleHost;
+use ccrt_rollout::OrderedReleases;
+use tokio::runtime::Handle;
+
+/// One attempt to carry out an order. It compiles code, and so runs on a thread that may block.
+pub(crate) struct OrderTask {
+    /// The name of this node's fleet.
+    pub(crate) fleet: String,
+    /// This node's name in the fleet.
+    pub(crate) node: String,
+    /// The module under whose key NATS has stored the order.
+    pub(crate) module: String,
+    /// The signed order, which hasn't been verified.
+    pub(crate) json: Arc<[u8]>,
+    pub(crate) store: FleetStore,
+    pub(crate) host: Arc<dyn ModuleHost>,
+}
+
+impl OrderTask {
+    /// Carries the order out. An order for a module that this node doesn't have is ignored.
+    pub(crate) fn run(&self) -> Result<(), String> {
+        let modules = self.host.modules().read();
+        let Ok(deployment) = modules.deployment(&self.module) else { return Ok(()) };
+
+        let signed: Signed = serde_json::from_slice(&self.json).map_err(|_| "it isn't signed")?;
+        let order: FleetOrder = signed.verify(modules.trusted_keys()).map_err(|error| error.to_string())?;
+        if order.fleet != self.fleet || order.name != self.module {
+            return Err(format!("it was signed for the module {} of the fleet {}", order.name, order.fleet));
+        }
+        if order.sequence < deployment.status().order {
+            return Err("it is older than one that this node has carried out".into());
+        }
+
+        let wanted = OrderedReleases {
+            active: order.active_release_for(&self.node).cloned(),
+            shadow: order.shadow_release_for(&self.node).cloned(),
+        };
+        let fetch = |release: &Release| Handle::current().block_on(self.store.get_code(&self.module, &release.digest));
+        let by = format!("{} (fleet)", ccrt_network::excerpt(order.by.as_bytes()));
+        deployment.apply_order(order.sequence, wanted, fetch, &by).map_err(|error| error.to_string())
+    }
+}

@@ -1,0 +1,281 @@
+//! Runs a module in one place of a pipeline, and follows the module's deployment from version to version.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use ccrt_capabilities::SharedGuestState;
+use ccrt_config::ConfigError;
+use ccrt_message::{Batch, Row, SeriesTable};
+use ccrt_sandbox::{GuestKind, GuestProcessor, GuestSettings, GuestStatistics, Module, OnError};
+use ccrt_system::now_in_seconds;
+
+use crate::deployment::{Deployment, UploadRequirement};
+use crate::guest::RunningGuest;
+use crate::instance_state::InstanceState;
+use crate::shadow::{Shadow, ShadowSender};
+use crate::version::ModuleVersion;
+
+/// One place in a pipeline where a module runs. `G` is the kind of guest that the place needs.
+///
+/// The guest in it is replaced when a new version is uploaded. The statistics and the state go on.
+pub struct ModuleInstance<G> {
+    /// The running guest. `None` means that the module has no code yet, or that its guest couldn't start.
+    guest: Option<G>,
+    settings: GuestSettings,
+    /// The counts of the guests that have run here before the current one.
+    earlier_statistics: GuestStatistics,
+    /// The link to the module's deployment. `None` means that the guest is built in, and never changes.
+    binding: Option<Box<DeploymentBinding>>,
+}
+
+/// The link from an instance to the deployment that it follows.
+struct DeploymentBinding {
+    deployment: Arc<Deployment>,
+    /// The deployment tries each upload against this, for as long as the instance holds it.
+    _requirement: Arc<UploadRequirement>,
+    state: InstanceState,
+    /// The channel to the thread of this instance's shadow. `None` means that no shadow runs.
+    shadow: Option<ShadowSender>,
+    /// A copy of the current batch as it came, for the shadow and for a second attempt after a rollback.
+    input: Batch,
+}
+
+impl DeploymentBinding {
+    #[inline]
+    fn is_behind(&self) -> bool {
+        self.state.is_behind(self.deployment.revision())
+    }
+
+    /// Starts, keeps or stops the shadow's thread, so that it runs `shadow`.
+    fn follow_shadow(&mut self, shadow: Option<Arc<Shadow>>, settings: &GuestSettings) {
+        match shadow {
+            Some(shadow) if self.shadow.as_ref().is_some_and(|running| running.is_for(&shadow)) => {}
+            Some(shadow) => {
+                // The old thread is told to end before the new one starts.
+                self.shadow = None;
+                self.shadow = ShadowSender::start(shadow, settings);
+            }
+            None => self.shadow = None,
+        }
+    }
+}
+
+impl<G: RunningGuest> ModuleInstance<G> {
+    /// Starts a guest that no upload can replace.
+    pub fn fixed(module: Module, settings: GuestSettings) -> Result<Self, ConfigError> {
+        let guest = G::start(module, settings.clone())?;
+        Ok(Self { guest: Some(guest), settings, earlier_statistics: GuestStatistics::default(), binding: None })
+    }
+
+    /// Starts the active version of `deployment`, with the guest's saved `state`.
+    ///
+    /// During a reload, the instance that this one will replace still works with `state`. So with
+    /// `is_reload` the version is only tried, on a copy of the state, and really starts when it is first needed.
+    pub fn bound_to(
+        deployment: Arc<Deployment>,
+        state: SharedGuestState,
+        is_reload: bool,
+    ) -> Result<Self, ConfigError> {
+        let requirement = deployment.add_requirement::<G>(state.clone());
+        let mut settings = deployment.settings().clone();
+        settings.world.state = Some(if is_reload { state.copy() } else { state.clone() });
+        let binding = DeploymentBinding {
+            deployment,
+            _requirement: requirement,
+            state: InstanceState::default(),
+            shadow: None,
+            input: Batch::default(),
+        };
+        let mut instance = Self {
+            guest: None,
+            settings,
+            earlier_statistics: GuestStatistics::default(),
+            binding: Some(Box::new(binding)),
+        };
+        instance.switch_version(!is_reload)?;
+
+        if is_reload && let Some(binding) = &mut instance.binding {
+            instance.guest = None;
+            instance.settings.world.state = Some(state);
+            binding.state.require_restart();
+            binding.shadow = None;
+        }
+        Ok(instance)
+    }
+
+    /// Returns the module's name, limits and grants.
+    pub fn settings(&self) -> &GuestSettings {
+        &self.settings
+    }
+
+    /// Returns the version number of the upload that runs here, or `None` if no upload does.
+    pub fn version(&self) -> Option<u64> {
+        Some(self.binding.as_ref()?.state.release()?.version)
+    }
+
+    /// Returns why the instance has no guest although it should, or `None` if nothing is wrong.
+    pub fn failure(&self) -> Option<&str> {
+        self.binding.as_ref()?.state.start_failure()
+    }
+
+    /// Returns the counts of all guests that have run here.
+    pub fn statistics(&self) -> GuestStatistics {
+        let mut statistics = self.current_statistics();
+        statistics.add_counts(&self.earlier_statistics);
+        statistics
+    }
+
+    fn current_statistics(&self) -> GuestStatistics {
+        self.guest.as_ref().map(G::statistics).unwrap_or_default()
+    }
+
+    /// Adds the counts of a guest that has done this instance's work elsewhere, such as on a worker thread.
+    pub fn add_counts(&mut self, statistics: &GuestStatistics) {
+        self.earlier_statistics.add_counts(statistics);
+    }
+
+    /// Returns the guest, and starts it first if that is due. `None` means that there is none to run.
+    pub fn guest(&mut self) -> Option<&mut G> {
+        if self.guest.is_none() {
+            self.follow_deployment();
+        }
+        self.guest.as_mut()
+    }
+
+    /// Switches to the deployment's active version if that has changed. Call this only between two pieces of work.
+    #[inline]
+    pub fn follow_deployment(&mut self) {
+        let Some(binding) = &self.binding else { return };
+        // The clock is read only after a failed start.
+        let is_retry_due = binding.state.start_failure().is_some() && binding.state.is_retry_due(Instant::now());
+        if binding.is_behind() || is_retry_due {
+            self.switch_version_or_retry_later();
+        }
+    }
+
+    /// Reports the new faults of a release on probation to the deployment. Call this after each piece of work.
+    pub fn report_faults(&mut self) {
+        let Some(binding) = &mut self.binding else { return };
+        let Some(guest) = &self.guest else { return };
+        if !binding.state.is_on_probation() {
+            return;
+        }
+        let statistics = guest.statistics();
+        let new_faults = binding.state.take_new_faults(statistics.faults + statistics.failed, now_in_seconds());
+        if new_faults > 0
+            && let Some(release) = binding.state.release()
+        {
+            binding.deployment.count_faults(release, new_faults);
+        }
+    }
+
+    #[cold]
+    fn switch_version_or_retry_later(&mut self) {
+        let Some(binding) = &mut self.binding else { return };
+        let has_failed_before = binding.state.clear_start_failure();
+        if let Err(error) = self.switch_version(true)
+            && let Some(binding) = &mut self.binding
+        {
+            if !has_failed_before {
+                tracing::error!("module {}: can't start, and will keep trying: {error}", self.settings.name);
+            }
+            self.earlier_statistics.faults += 1;
+            binding.state.record_start_failure(format!("it can't start: {error}"), Instant::now());
+        }
+    }
+
+    /// Starts the version that the deployment assigns.
+    ///
+    /// With `may_roll_back`, an upload that can't start is rolled back, and the version before it is tried.
+    #[cold]
+    fn switch_version(&mut self, may_roll_back: bool) -> Result<(), ConfigError> {
+        let began = Instant::now();
+        let Some(binding) = &mut self.binding else { return Ok(()) };
+        while binding.is_behind() {
+            let assignment = binding.deployment.assignment();
+            if G::KIND == GuestKind::Processor {
+                binding.follow_shadow(assignment.shadow, &self.settings);
+            }
+            let release = assignment.version.as_ref().and_then(|version| version.release.clone());
+            if !binding.state.adopt(assignment.revision, release, assignment.probation_until) {
+                break;
+            }
+
+            // The old guest ends first, so that the two never hold memory together.
+            if let Some(old_guest) = self.guest.take() {
+                self.earlier_statistics.add_counts(&old_guest.statistics());
+            }
+            if let Some(ModuleVersion { module, config, release }) = assignment.version {
+                match G::start(module, GuestSettings { config, ..self.settings.clone() }) {
+                    Ok(guest) => self.guest = Some(guest),
+                    Err(error) => match release {
+                        Some(release) if may_roll_back => {
+                            binding.deployment.reject(&release, format!("it can't start: {error}"));
+                        }
+                        _ => return Err(error),
+                    },
+                }
+            }
+            tracing::debug!("module {}: changed over in {:?}", self.settings.name, began.elapsed());
+        }
+        Ok(())
+    }
+}
+
+impl ModuleInstance<GuestProcessor> {
+    /// Runs [`GuestProcessor::process`] with the deployment's active version.
+    ///
+    /// If this batch gets that version rolled back, the version before it processes the batch again.
+    pub fn process(&mut self, batch: &mut Batch, table: &mut SeriesTable, dropped: &mut Vec<Row>) {
+        self.follow_deployment();
+        if let Some(binding) = &self.binding {
+            if self.guest.is_none() && binding.state.start_failure().is_some() {
+                self.fail_batch(batch);
+                return;
+            }
+            if binding.state.is_on_probation() || binding.shadow.is_some() {
+                self.process_with_copy(batch, table, dropped);
+                return;
+            }
+        }
+        if let Some(processor) = &mut self.guest {
+            processor.process(batch, table, dropped);
+        }
+    }
+
+    /// Applies `on_error` to a batch for which there is no guest.
+    fn fail_batch(&mut self, batch: &mut Batch) {
+        self.earlier_statistics.received += batch.len() as u64;
+        self.earlier_statistics.failed += batch.len() as u64;
+        if self.settings.on_error == OnError::Drop {
+            batch.clear();
+        }
+    }
+
+    /// Processes a batch and keeps a copy of the input, which a shadow or a rollback needs.
+    fn process_with_copy(&mut self, batch: &mut Batch, table: &mut SeriesTable, dropped: &mut Vec<Row>) {
+        let Some(binding) = &mut self.binding else { return };
+        binding.input.copy_from(batch);
+        let dropped_earlier = dropped.len();
+        let before = self.current_statistics();
+        if let Some(processor) = &mut self.guest {
+            processor.process(batch, table, dropped);
+        }
+        self.report_faults();
+        let after = self.current_statistics();
+
+        let Some(binding) = &mut self.binding else { return };
+        let was_rolled_back = after.failed > before.failed && binding.is_behind();
+        if was_rolled_back {
+            batch.copy_from(&binding.input);
+            dropped.truncate(dropped_earlier);
+            // The failed attempt counts for its faults and its time, but for no message.
+            self.earlier_statistics.add_counts(&GuestStatistics { faults: after.faults, busy: after.busy, ..before });
+            self.guest = None;
+            binding.state.require_restart();
+            self.process(batch, table, dropped);
+        } else if let Some(shadow) = &binding.shadow {
+            shadow.offer(&binding.input, batch, &dropped[dropped_earlier..], table, after.busy - before.busy);
+        }
+    }
+}
