@@ -1,48 +1,114 @@
 //! Takes old samples out of memory, once the archive has them.
 
 use std::io;
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use crate::memory::{ALL_TIME, Host, HostName, Place, Series};
-use crate::store::Shared;
+use crate::archive::HostToArchive;
+use crate::memory::{ALL_TIME, ChunkedSeries, HostName, HostSeries, LevelPath, StoredHost};
+use crate::state::StoreState;
 
-/// Each host has a row group, and a Parquet file has at most 32,767.
-const HOSTS_PER_FILE: usize = 30_000;
+/// The most hosts in one file of the archive. Each host has a row group, and Parquet allows 32,767 of those.
+const MAX_HOSTS_PER_FILE: usize = 30_000;
 
-/// The levels of a host below which samples leave.
-type Paths<'a> = Vec<&'a [String]>;
+/// The parts of one host whose old samples are to leave memory.
+pub(crate) struct EvictionScope<'a> {
+    /// The names of levels below the host. Each prefix selects the series at or below it, so an empty
+    /// prefix selects the whole host.
+    pub(crate) prefixes: Vec<&'a [String]>,
+}
 
-/// Evicts the samples before `cutoff`, where `paths_of` says. Returns the number of buffers.
-pub(crate) fn evict<'a>(shared: &Shared, cutoff: i64, paths_of: impl Fn(&HostName) -> Paths<'a>) -> io::Result<usize> {
-    let is_due = |series: &Series, paths: &Paths<'_>| {
-        series.extent().is_some_and(|(first, _)| first < cutoff) && is_chosen(&series.key.place, paths)
-    };
-    let mut hosts: Vec<_> = shared.tree.hosts().into_iter().map(|host| (paths_of(&host.name), host)).collect();
-    hosts.retain(|(paths, host)| !paths.is_empty() && host.read().series().iter().any(|series| is_due(series, paths)));
-    let copy = |host: &Host, paths: &Paths<'_>| {
-        host.change(|contents| {
-            contents.watch_writes();
-            let due = contents.series().iter().filter(|series| is_due(series, paths));
-            due.map(|series| series.excerpt(&(ALL_TIME.start..cutoff))).collect()
-        })
-    };
-    let clusters = hosts.chunk_by(|(_, a), (_, b)| a.name.cluster() == b.name.cluster());
-    let mut buffers = 0;
-    for hosts in clusters.flat_map(|cluster| cluster.chunks(HOSTS_PER_FILE)) {
-        match &shared.archive {
-            Some(archive) => {
-                let copies = hosts.iter().map(|(paths, host)| (&host.name, copy(host, paths)));
-                shared.counters.archived.fetch_add(archive.add(hosts[0].1.name.cluster(), cutoff, copies)?, Relaxed);
-            }
-            None => hosts.iter().for_each(|(_, host)| host.change(|contents| contents.watch_writes())),
+impl EvictionScope<'_> {
+    pub(crate) fn nothing() -> Self {
+        Self { prefixes: Vec::new() }
+    }
+
+    pub(crate) fn whole_host() -> Self {
+        Self { prefixes: vec![&[]] }
+    }
+
+    fn contains(&self, path: &LevelPath) -> bool {
+        self.prefixes.iter().any(|prefix| path.is_within(prefix))
+    }
+}
+
+/// The eviction of one host's samples that are older than `cutoff`.
+struct HostEviction<'a> {
+    host: Arc<StoredHost>,
+    scope: EvictionScope<'a>,
+    cutoff: i64,
+}
+
+impl HostEviction<'_> {
+    /// Returns true if the series is within the scope and has a sample before the cutoff.
+    fn affects(&self, series: &ChunkedSeries) -> bool {
+        series.extent().is_some_and(|extent| extent.first < self.cutoff) && self.scope.contains(&series.key.place)
+    }
+
+    fn affects_any_series(&self) -> bool {
+        !self.scope.prefixes.is_empty() && self.host.read().series().iter().any(|series| self.affects(series))
+    }
+
+    /// Copies the chunks with samples to evict. Samples that are written after this call stay in memory.
+    fn copy_for_archive(&self) -> HostToArchive<'_> {
+        let old_times = ALL_TIME.start..self.cutoff;
+        let series = self.host.update(|host_series| {
+            host_series.begin_eviction();
+            let affected = host_series.series().iter().filter(|series| self.affects(series));
+            affected.map(|series| series.copy_overlapping(&old_times)).collect()
+        });
+        HostToArchive { name: &self.host.name, series }
+    }
+
+    /// Removes the samples from memory, and returns the number of buffers that they would fill.
+    fn remove_samples(&self) -> usize {
+        self.host.update(|host_series| host_series.remove_before(self.cutoff, |path| self.scope.contains(path)))
+    }
+}
+
+/// Moves the samples before `cutoff` to the archive, or deletes them if there is no archive.
+///
+/// `scope_of` says which parts of each host are affected. Returns the number of buffers of 512 slots
+/// that cc-metric-store would have freed.
+pub(crate) fn evict<'a>(
+    state: &StoreState,
+    cutoff: i64,
+    scope_of: impl Fn(&HostName) -> EvictionScope<'a>,
+) -> io::Result<usize> {
+    let mut evictions = Vec::new();
+    for host in state.tree.hosts() {
+        let scope = scope_of(&host.name);
+        let eviction = HostEviction { host, scope, cutoff };
+        if eviction.affects_any_series() {
+            evictions.push(eviction);
         }
-        for (paths, host) in hosts {
-            buffers += host.change(|contents| contents.remove_before(cutoff, |place| is_chosen(place, paths)));
+    }
+
+    let mut buffers = 0;
+    for cluster in evictions.chunk_by(|a, b| a.host.name.cluster() == b.host.name.cluster()) {
+        for batch in cluster.chunks(MAX_HOSTS_PER_FILE) {
+            buffers += evict_batch(state, cutoff, batch)?;
         }
     }
     Ok(buffers)
 }
 
-fn is_chosen(place: &Place, paths: &Paths<'_>) -> bool {
-    paths.iter().any(|path| place.is_within(path))
+/// Evicts from hosts of one cluster, whose samples go into one file. `batch` isn't empty.
+fn evict_batch(state: &StoreState, cutoff: i64, batch: &[HostEviction<'_>]) -> io::Result<usize> {
+    if let Some(archive) = &state.archive {
+        // The iterator is lazy, so each host is copied only when its turn to be written comes.
+        let copies = batch.iter().map(|eviction| eviction.copy_for_archive());
+        let rows = archive.add(batch[0].host.name.cluster(), cutoff, copies)?;
+        state.counters.archived_samples.fetch_add(rows, Relaxed);
+    } else {
+        for eviction in batch {
+            eviction.host.update(HostSeries::begin_eviction);
+        }
+    }
+
+    let mut buffers = 0;
+    for eviction in batch {
+        buffers += eviction.remove_samples();
+    }
+    Ok(buffers)
 }

@@ -1,12 +1,14 @@
 //! The metric store: cc-metric-store's interface, on an engine that keeps what it acknowledges.
 //!
-//! A [`MetricStore`] holds recent samples in compressed chunks, makes them last with a log and snapshots,
-//! and moves older ones to a Parquet archive, which queries read too. An [`api_router`] answers HTTP
-//! requests for it. A [`StoreService`] is both, with its listener and subscriptions, as a [`StoreConfig`]
-//! describes them.
+//! A [`MetricStore`] holds recent samples in compressed chunks in memory, makes them durable with a
+//! log and snapshots, and moves older ones to a Parquet archive, which queries read too.
+//! [`api_router`] returns the HTTP routes for a store. A [`StoreService`] runs both, with the listener and
+//! the NATS subscriptions that a [`StoreConfig`] describes.
 //!
 //! ```
-//! use ccrt_store::{Aggregation, StoreHooks, StoredMetric, StoreOptions, MetricQuery, QueryRequest, MetricStore, WriteBatch};
+//! use ccrt_store::{
+//!     Aggregation, MetricQuery, MetricStore, QueryRequest, StoreHooks, StoreOptions, StoredMetric, WriteBatch,
+//! };
 //!
 //! let folder = tempfile::tempdir()?;
 //! let metrics = [("load".into(), StoredMetric { frequency: 60, aggregation: Aggregation::None })];
@@ -20,36 +22,51 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 //!
-//! `docs/store.md` gives the routes and the formats of the files.
+//! # Inside a store
+//!
+//! Start reading at the module `memory`, which explains series, slots and chunks. An open store has
+//! three threads, which the module `store` starts:
+//!
+//! - The *ingest* thread (`ingest`) parses each write, appends it to the log, and stores it in memory.
+//! - The *sync* thread (`disk`) syncs the log. Only then is a write acknowledged.
+//! - The *maintenance* thread (`maintenance`) writes snapshots, and moves old samples to the `archive`.
+//!
+//! A `query` runs on its caller's thread. `docs/store.md` gives the routes and the formats of the files.
 
 mod api;
 mod archive;
-mod backend;
+mod cc_backend;
+mod cc_metric_store;
 mod config;
 mod disk;
+mod encoding;
+mod error;
 mod eviction;
 #[doc(hidden)]
 pub mod fuzzing;
+mod go_json;
 mod ingest;
-mod keeper;
+mod maintenance;
 mod memory;
+mod options;
+mod pending;
 mod query;
-mod reference;
+mod running_jobs;
 mod service;
+mod state;
 mod status;
 mod store;
 
 pub use api::{StoreAccess, StoreAccessKeys, api_router};
-pub use backend::{RunningJobs, UsedNodes};
-pub use config::{
-    Aggregation, CheckpointFormat, StoreConfig, StoreEngineConfig, StoreOptions, StoredMetric, Subscription,
-};
+pub use config::{StoreConfig, StoreEngineConfig, StoreSubscription, config_schema};
+pub use error::StoreUnavailable;
 pub use ingest::{WriteBatch, WriteOutcome};
+pub use options::{Aggregation, CheckpointFormat, StoreOptions, StoredMetric};
+pub use pending::PendingResult;
 pub use query::{
     HealthRequest, HealthState, MetricQuery, NodeHealth, QueryReply, QueryRequest, QueryResult, QueryTooLarge,
 };
+pub use running_jobs::{RunningJobs, UsedNodes};
 pub use service::StoreService;
 pub use status::StoreStatus;
-pub use store::{MetricStore, PendingResult, StoreHooks, StoreUnavailable};
-
-use ccrt_system::now_in_seconds as now;
+pub use store::{MetricStore, StoreHooks};

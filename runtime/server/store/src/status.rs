@@ -1,79 +1,79 @@
-//! What the store says of itself.
+//! The report that a store gives of itself, which the route `/api/status` shows.
 
-use std::sync::Mutex;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
 
 use ccrt_system::lock;
 use serde::Serialize;
 
-use crate::memory::Chunk;
-use crate::store::Shared;
+use crate::memory::HostSeries;
+use crate::state::StoreState;
 
-#[derive(Default)]
-pub(crate) struct Counters {
-    pub(crate) stored: AtomicU64,
-    pub(crate) refused: AtomicU64,
-    pub(crate) unconfigured: AtomicU64,
-    pub(crate) dropped: AtomicU64,
-    pub(crate) archived: AtomicU64,
-    pub(crate) checkpoints: AtomicU64,
-    pub(crate) write_failure: Mutex<Option<String>>,
-    pub(crate) upkeep_failure: Mutex<Option<String>>,
-}
-
-/// Counts since the start, and what memory holds now.
+/// A store's counts since its start, and the size of what it holds in memory.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "kebab-case")]
 pub struct StoreStatus {
-    /// Samples that were written.
+    /// The number of samples that were written.
     pub stored: u64,
-    /// Bad lines.
+    /// The number of lines that were refused as unreadable or impossible to store.
     pub refused: u64,
-    /// Messages of metrics that aren't configured.
+    /// The number of messages that weren't stored because their metric isn't configured.
     pub unconfigured: u64,
-    /// Messages that the rules have dropped.
+    /// The number of messages that the rules have dropped.
     pub dropped: u64,
-    /// Samples that have moved to the archive.
+    /// The number of samples that have moved to the archive.
     pub archived: u64,
-    /// Checkpoints that were completed.
+    /// The number of checkpoints that were completed.
     pub checkpoints: u64,
-    /// Hosts with samples in memory.
+    /// The number of hosts with samples in memory.
     pub hosts: usize,
-    /// Series with samples in memory.
+    /// The number of series with samples in memory.
     pub series: usize,
-    /// What counts towards `memory-cap`.
+    /// The memory that counts towards `memory-cap`.
     pub memory_bytes: usize,
-    /// Slots in compressed chunks.
+    /// The number of slots in compressed chunks. A slot holds one value or a gap.
     pub closed_slots: usize,
-    /// The memory that those chunks take.
+    /// The memory that the compressed chunks take.
     pub closed_bytes: usize,
-    /// Why the latest write, and the latest checkpoint or clean-up, have failed.
+    /// The reasons why the latest write, and the latest checkpoint or clean-up, have failed. Empty if both have worked.
     pub failures: Vec<String>,
 }
 
 impl StoreStatus {
-    pub(crate) fn of(Shared { tree, counters, .. }: &Shared) -> Self {
-        let failures = [&counters.write_failure, &counters.upkeep_failure];
+    /// Reads the counters, and looks at every chunk in memory.
+    pub(crate) fn collect(state: &StoreState) -> Self {
+        let counters = &state.counters;
         let mut status = Self {
-            stored: counters.stored.load(Relaxed),
-            refused: counters.refused.load(Relaxed),
-            unconfigured: counters.unconfigured.load(Relaxed),
-            dropped: counters.dropped.load(Relaxed),
-            archived: counters.archived.load(Relaxed),
+            stored: counters.stored_samples.load(Relaxed),
+            refused: counters.refused_lines.load(Relaxed),
+            unconfigured: counters.unconfigured_messages.load(Relaxed),
+            dropped: counters.dropped_messages.load(Relaxed),
+            archived: counters.archived_samples.load(Relaxed),
             checkpoints: counters.checkpoints.load(Relaxed),
-            series: tree.series(),
-            memory_bytes: tree.bytes(),
-            failures: failures.into_iter().filter_map(|failure| lock(failure).clone()).collect(),
+            series: state.tree.series(),
+            memory_bytes: state.tree.memory_bytes(),
             ..Self::default()
         };
-        for host in tree.hosts() {
-            let contents = host.read();
-            let closed =
-                || contents.series().iter().flat_map(|series| series.chunks()).filter(|chunk| !chunk.is_open());
-            status.hosts += usize::from(!contents.series().is_empty());
-            status.closed_slots += closed().map(Chunk::len).sum::<usize>();
-            status.closed_bytes += closed().map(Chunk::bytes).sum::<usize>();
+        for failure_log in [&state.write_failures, &state.maintenance_failures] {
+            if let Some(reason) = lock(failure_log).current() {
+                status.failures.push(reason.clone());
+            }
+        }
+        for host in state.tree.hosts() {
+            status.count_host(&host.read());
         }
         status
+    }
+
+    /// Adds one host and its compressed chunks to the counts.
+    fn count_host(&mut self, host_series: &HostSeries) {
+        if !host_series.series().is_empty() {
+            self.hosts += 1;
+        }
+        for chunk in host_series.series().iter().flat_map(|series| series.chunks()) {
+            if !chunk.is_open() {
+                self.closed_slots += chunk.len();
+                self.closed_bytes += chunk.bytes();
+            }
+        }
     }
 }

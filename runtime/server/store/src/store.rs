@@ -1,116 +1,84 @@
-//! The engine as others see it, and the life of its three threads.
+//! The public face of an open store, which starts and stops the store's three threads.
 
 use std::collections::BTreeMap;
 use std::io;
 use std::path::Path;
-use std::pin::Pin;
 use std::sync::mpsc::{self, Sender};
 use std::sync::{Arc, Mutex};
-use std::task::{Context, Poll};
-use std::thread::{Builder, JoinHandle};
+use std::thread::{self, JoinHandle};
 
 use ccrt_pipeline::{HostedChain, ModuleHost};
 use ccrt_system::lock;
-use tokio::sync::oneshot;
 
-use crate::archive::Archive;
-use crate::disk::{Journal, Waiter, snapshot};
-use crate::ingest::{Ingest, Respond};
-use crate::keeper::{Chore, Keeper};
-use crate::memory::{MAX_STEP, Tree};
-use crate::status::Counters;
-use crate::{
-    CheckpointFormat, HealthRequest, NodeHealth, QueryReply, QueryRequest, QueryTooLarge, RunningJobs, StoreOptions,
-    StoreStatus, WriteBatch, WriteOutcome, query, reference,
-};
+use crate::archive::ParquetArchive;
+use crate::cc_metric_store;
+use crate::disk::{SampleLog, SyncCallback, snapshot};
+use crate::error::StoreUnavailable;
+use crate::ingest::{IngestWorker, QueuedWrite, WriteBatch, WriteCallback, WriteOutcome};
+use crate::maintenance::{MaintenanceTask, MaintenanceWorker};
+use crate::memory::{HostTree, is_valid_step};
+use crate::options::{CheckpointFormat, StoreOptions};
+use crate::pending::PendingResult;
+use crate::query::{self, HealthRequest, NodeHealth, QueryReply, QueryRequest, QueryTooLarge};
+use crate::running_jobs::RunningJobs;
+use crate::state::StoreState;
+use crate::status::StoreStatus;
 
-/// Why the store can't do something now. The same request may work later.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("{0}")]
-pub struct StoreUnavailable(pub(crate) String);
-
-/// What a store's owner adds to it.
+/// The optional parts that the owner of a store plugs into it.
 #[derive(Default)]
 pub struct StoreHooks {
-    /// For what is written.
+    /// The rules and modules that every written message passes through. With `None`, messages stay as they are.
     pub rules: Option<HostedChain>,
-    /// Says which hosts keep their samples beyond the retention.
+    /// The source that says which hosts keep their samples beyond the retention. With `None`, no host does.
     pub running_jobs: Option<Box<dyn RunningJobs>>,
 }
 
-/// What all threads read.
-pub(crate) struct Shared {
-    pub(crate) options: StoreOptions,
-    pub(crate) tree: Tree,
-    pub(crate) archive: Option<Archive>,
-    pub(crate) counters: Counters,
+/// The threads of an open store, and the channels to them. A thread ends when its channel is dropped.
+struct StoreThreads {
+    writes: Sender<QueuedWrite>,
+    maintenance_tasks: Sender<MaintenanceTask>,
+    ingest: JoinHandle<()>,
+    /// The thread that syncs the log. Its channel belongs to the ingest thread, so it ends after that one.
+    sync: JoinHandle<()>,
+    maintenance: JoinHandle<()>,
 }
 
-struct Running {
-    writes: Sender<(WriteBatch, Respond)>,
-    chores: Sender<Chore>,
-    /// Ingest and sync.
-    writers: [JoinHandle<()>; 2],
-    keeper: JoinHandle<()>,
-}
-
-/// An open store, to be shared between threads. Dropping it loses nothing that was acknowledged.
+/// An open store, which may be shared between threads. Dropping it loses nothing that was acknowledged.
 pub struct MetricStore {
-    pub(crate) shared: Arc<Shared>,
-    running: Mutex<Option<Running>>,
+    #[deprecated = "state"]
+    pub(crate) shared: Arc<StoreState>,
+    /// The running threads. `None` means that the store has been closed.
+    threads: Mutex<Option<StoreThreads>>,
     module_host: Option<Arc<dyn ModuleHost>>,
 }
 
-/// A result that is on its way. Await it, or [`wait`](Self::wait) for it.
-#[must_use = "only the result says whether it has happened"]
-pub struct PendingResult<T>(oneshot::Receiver<Result<T, StoreUnavailable>>);
-
-fn stopped() -> StoreUnavailable {
-    StoreUnavailable("the store has stopped".into())
-}
-
-impl<T> PendingResult<T> {
-    /// Blocks, and so isn't for a task.
-    pub fn wait(self) -> Result<T, StoreUnavailable> {
-        self.0.blocking_recv().unwrap_or_else(|_| Err(stopped()))
-    }
-}
-
-impl<T> Future for PendingResult<T> {
-    type Output = Result<T, StoreUnavailable>;
-
-    fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Self::Output> {
-        Pin::new(&mut self.0).poll(context).map(|result| result.unwrap_or_else(|_| Err(stopped())))
-    }
-}
-
 impl MetricStore {
-    /// Takes the data directory, and loads our files and then any of the reference's that are new.
+    /// Locks the data directory, loads it, and starts the store's threads.
+    ///
+    /// The snapshots are loaded first, then the log, and then any of cc-metric-store's files that are new.
     pub fn open(options: StoreOptions, hooks: StoreHooks) -> io::Result<Self> {
-        if let Some((name, _)) = options.metrics.iter().find(|(_, metric)| !(1..=MAX_STEP).contains(&metric.frequency))
-        {
-            return Err(io::Error::other(format!("the frequency of {name} isn't between a second and a year")));
+        for (name, metric) in &options.metrics {
+            if !is_valid_step(metric.frequency) {
+                return Err(io::Error::other(format!("the frequency of {name} isn't between a second and a year")));
+            }
         }
-        let journal = Arc::new(Journal::open(&options)?);
-        let tree = Tree::default();
+
+        let log = Arc::new(SampleLog::open(&options)?);
+        let tree = HostTree::default();
         snapshot::load_all(&tree, &options)?;
-        journal.replay(&tree, &options)?;
-        let ledger = reference::import(&tree, &options)?;
-        let archive = options.archive.as_deref().map(Archive::open).transpose()?;
-        let shared = Arc::new(Shared { options, tree, archive, counters: Counters::default() });
+        log.replay(&tree, &options)?;
+        let imported_files = cc_metric_store::import(&tree, &options)?;
+        let archive = match &options.archive {
+            Some(folder) => Some(ParquetArchive::open(folder)?),
+            None => None,
+        };
+        let state = Arc::new(StoreState::new(options, tree, archive));
 
         let module_host = hooks.rules.as_ref().map(HostedChain::host);
-        let ingest = Ingest::new(shared.clone(), journal.clone(), hooks.rules);
-        let keeper = Keeper::new(shared.clone(), journal.clone(), ledger, hooks.running_jobs);
-        let (writes, written) = mpsc::channel();
-        let (waiters, waiting) = mpsc::channel();
-        let (chores, due) = mpsc::channel();
-        let writers = [
-            Builder::new().name("store-ingest".into()).spawn(move || ingest.run(written, &waiters))?,
-            Builder::new().name("store-sync".into()).spawn(move || journal.serve(&waiting))?,
-        ];
-        let keeper = Builder::new().name("store-keeper".into()).spawn(move || keeper.run(&due))?;
-        Ok(Self { shared, running: Mutex::new(Some(Running { writes, chores, writers, keeper })), module_host })
+        let ingest = IngestWorker::new(state.clone(), log.clone(), hooks.rules);
+        let maintenance = MaintenanceWorker::new(state.clone(), log.clone(), imported_files, hooks.running_jobs);
+        let threads = StoreThreads::start(ingest, log, maintenance)?;
+        Ok(Self { shared: state, threads: Mutex::new(Some(threads)), module_host })
     }
 
     /// Returns the interface through which the modules of the store's rules are uploaded, shadowed and tapped.
@@ -120,106 +88,150 @@ impl MetricStore {
         self.module_host.clone()
     }
 
-    /// Stores lines. The result comes once they are synced. After an error some may be stored, and
-    /// writing them again does no harm.
-    pub fn write(&self, write: WriteBatch) -> PendingResult<WriteOutcome> {
-        let (answer, pending) = oneshot::channel();
-        self.submit(
-            write,
-            Box::new(|result| match result {
-                Ok(written) => {
-                    Some(Box::new(|synced: Result<(), _>| drop(answer.send(synced.map(|()| written)))) as Waiter)
-                }
-                Err(failure) => {
-                    let _ = answer.send(Err(failure));
-                    None
-                }
-            }),
-        );
-        PendingResult(pending)
+    /// Stores lines. The result comes once their samples are synced to disk.
+    ///
+    /// After an error some of the lines may be stored, and writing them again does no harm.
+    pub fn write(&self, batch: WriteBatch) -> PendingResult<WriteOutcome> {
+        let (result_sender, pending) = PendingResult::channel();
+        let on_written: WriteCallback = Box::new(move |written| match written {
+            Ok(outcome) => {
+                let on_synced: SyncCallback = Box::new(move |synced| {
+                    let _ = result_sender.send(synced.map(|()| outcome));
+                });
+                Some(on_synced)
+            }
+            Err(failure) => {
+                let _ = result_sender.send(Err(failure));
+                None
+            }
+        });
+        self.submit(batch, on_written);
+        pending
     }
 
-    /// Returns false if the store has stopped.
-    pub(crate) fn submit(&self, write: WriteBatch, respond: Respond) -> bool {
-        lock(&self.running).as_ref().is_some_and(|running| running.writes.send((write, respond)).is_ok())
+    /// Queues a write for the ingest thread. Returns false, and drops `on_written`, if the store has stopped.
+    pub(crate) fn submit(&self, batch: WriteBatch, on_written: WriteCallback) -> bool {
+        match &*lock(&self.threads) {
+            Some(threads) => threads.writes.send(QueuedWrite { batch, on_written }).is_ok(),
+            None => false,
+        }
     }
 
-    /// Reads memory and the archive, on the caller's thread.
+    /// Answers queries from memory and the archive. The work is done on the caller's thread.
     pub fn query(&self, request: &QueryRequest) -> Result<QueryReply, QueryTooLarge> {
-        query::answer(&self.shared, request)
+        query::answer_request(&self.shared, request)
     }
 
-    /// Says for each node which metrics are missing or stale.
+    /// Returns for each requested node which metrics are missing or stale.
     pub fn health(&self, request: &HealthRequest) -> BTreeMap<String, NodeHealth> {
-        query::health(&self.shared, request)
+        query::check_health(&self.shared.tree, request)
     }
 
-    /// Looks at every chunk, and so takes a moment.
+    /// Returns the store's counts and sizes. This looks at every chunk, and so takes a moment.
     pub fn status(&self) -> StoreStatus {
-        StoreStatus::of(&self.shared)
+        StoreStatus::collect(&self.shared)
     }
 
-    /// Takes the samples before `time` out of memory, and into the archive if there is one. Each path
-    /// is a cluster, a host and levels, or the start of that. The result counts buffers of 512 slots.
+    /// Takes the samples before `time` out of memory, and into the archive if there is one.
+    ///
+    /// Only the series below `paths` are affected. Each path is a cluster, a host and levels, or the
+    /// start of such a list. The result counts the freed buffers of 512 slots, as cc-metric-store does.
     pub fn free(&self, paths: Vec<Vec<String>>, time: i64) -> PendingResult<usize> {
-        self.ask(move |keeper| keeper.free(&paths, time))
+        self.run_maintenance(move |worker| worker.free(&paths, time))
     }
 
-    /// Applies the retention now.
+    /// Applies the retention at once. The result counts the freed buffers of 512 slots.
     pub fn clean_up(&self) -> PendingResult<usize> {
-        self.ask(Keeper::clean_up)
+        self.run_maintenance(MaintenanceWorker::clean_up)
     }
 
-    /// Writes the snapshots now, and empties the log.
+    /// Writes the snapshots at once, and empties the log.
     pub fn checkpoint(&self) -> PendingResult<()> {
-        self.ask(Keeper::checkpoint)
+        self.run_maintenance(MaintenanceWorker::checkpoint)
     }
 
-    /// Writes what memory holds as the reference's files, in a folder that is new or empty. Returns
-    /// the number of hosts.
+    /// Writes what memory holds as cc-metric-store's files, and returns the number of hosts.
+    ///
+    /// `folder` must be new or empty.
     pub fn export(&self, folder: &Path, format: CheckpointFormat) -> io::Result<usize> {
-        reference::export(&self.shared.tree, &self.shared.options, folder, format)
+        cc_metric_store::export(&self.shared.tree, &self.shared.options, folder, format)
     }
 
     /// Finishes the writes in progress and makes a checkpoint, so that the next start is quick.
-    /// Afterwards the data directory is free, and only reads work.
+    ///
+    /// Afterwards the data directory is free for another store, and only reads work.
     pub fn close(&self) -> Result<(), StoreUnavailable> {
-        self.stop(true)
+        let Some(threads) = lock(&self.threads).take() else { return Ok(()) };
+        threads.stop(true)
     }
 
-    fn stop(&self, with_checkpoint: bool) -> Result<(), StoreUnavailable> {
-        let Some(Running { writes, chores, writers, keeper }) = lock(&self.running).take() else { return Ok(()) };
-        drop(writes);
-        for writer in writers {
-            drop(writer.join());
-        }
-        let result = if with_checkpoint { ask(Some(&chores), Keeper::checkpoint).wait() } else { Ok(()) };
-        drop(chores);
-        keeper.join().map_or_else(|_| Err(stopped()), |()| result)
-    }
-
-    fn ask<T: Send + 'static>(
+    /// Queues `work` for the maintenance thread.
+    fn run_maintenance<T: Send + 'static>(
         &self,
-        work: impl FnOnce(&mut Keeper) -> io::Result<T> + Send + 'static,
+        work: impl FnOnce(&mut MaintenanceWorker) -> io::Result<T> + Send + 'static,
     ) -> PendingResult<T> {
-        ask(lock(&self.running).as_ref().map(|running| &running.chores), work)
+        let (task, pending) = maintenance_task(work);
+        if let Some(threads) = &*lock(&self.threads) {
+            let _ = threads.maintenance_tasks.send(task);
+        }
+        pending
     }
-}
-
-fn ask<T: Send + 'static>(
-    chores: Option<&Sender<Chore>>,
-    work: impl FnOnce(&mut Keeper) -> io::Result<T> + Send + 'static,
-) -> PendingResult<T> {
-    let (answer, pending) = oneshot::channel();
-    let chore =
-        |keeper: &mut Keeper| drop(answer.send(work(keeper).map_err(|error| StoreUnavailable(error.to_string()))));
-    // A chore that is dropped says that the store has stopped.
-    let _ = chores.map(|chores| chores.send(Box::new(chore)));
-    PendingResult(pending)
 }
 
 impl Drop for MetricStore {
     fn drop(&mut self) {
-        let _ = self.stop(false);
+        let Some(threads) = lock(&self.threads).take() else { return };
+        let _ = threads.stop(false);
     }
+}
+
+impl StoreThreads {
+    fn start(ingest: IngestWorker, log: Arc<SampleLog>, maintenance: MaintenanceWorker) -> io::Result<Self> {
+        let (writes, write_receiver) = mpsc::channel();
+        let (sync_requests, sync_receiver) = mpsc::channel();
+        let (maintenance_tasks, task_receiver) = mpsc::channel();
+        Ok(Self {
+            writes,
+            maintenance_tasks,
+            ingest: spawn_named("store-ingest", move || ingest.run(write_receiver, &sync_requests))?,
+            sync: spawn_named("store-sync", move || log.serve_sync_requests(&sync_receiver))?,
+            maintenance: spawn_named("store-keeper", move || maintenance.run(&task_receiver))?,
+        })
+    }
+
+    /// Lets the threads finish their queued work, and waits for them. A last checkpoint follows the last write.
+    fn stop(self, makes_checkpoint: bool) -> Result<(), StoreUnavailable> {
+        drop(self.writes);
+        let _ = self.ingest.join();
+        let _ = self.sync.join();
+
+        let mut result = Ok(());
+        if makes_checkpoint {
+            let (task, pending) = maintenance_task(MaintenanceWorker::checkpoint);
+            let _ = self.maintenance_tasks.send(task);
+            result = pending.wait();
+        }
+
+        drop(self.maintenance_tasks);
+        if self.maintenance.join().is_err() {
+            return Err(StoreUnavailable::stopped());
+        }
+        result
+    }
+}
+
+fn spawn_named(name: &str, work: impl FnOnce() + Send + 'static) -> io::Result<JoinHandle<()>> {
+    thread::Builder::new().name(name.into()).spawn(work)
+}
+
+/// Returns a task that does `work`, and the task's result. If the task is dropped, the store counts as stopped.
+fn maintenance_task<T: Send + 'static>(
+    work: impl FnOnce(&mut MaintenanceWorker) -> io::Result<T> + Send + 'static,
+) -> (MaintenanceTask, PendingResult<T>) {
+    let (result_sender, pending) = PendingResult::channel();
+    let task: MaintenanceTask = Box::new(move |worker| {
+        let result = work(worker).map_err(|error| StoreUnavailable(error.to_string()));
+        let _ = result_sender.send(result);
+    });
+    (task, pending)
 }

@@ -1,204 +1,173 @@
-//! The Parquet archive: `CLUSTER/CUTOFF.parquet`, with one row group for each host.
+//! The Parquet archive, which takes the samples that leave memory and which queries read too.
+//!
+//! Each eviction writes a file `CLUSTER/CUTOFF.parquet`, with the samples before the time `CUTOFF`
+//! and one row group for each host. A file never changes afterwards. Files that cc-metric-store has
+//! written into the same folders are read as well.
 
+mod catalog;
 mod checksums;
-mod read;
+mod footer;
+mod format;
+mod row_group;
 mod write;
 
-use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
+use std::collections::{BTreeSet, HashMap};
 use std::io;
 use std::ops::Range;
 use std::path::{Path, PathBuf};
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::sync::{Arc, Mutex, OnceLock};
 
-use ccrt_system::lock;
+use ccrt_system::files::{entries, make_folder, remove_file, replace_file, sync_folder};
+use ccrt_system::now_in_seconds;
 
-use self::read::{Footer, Summary};
-use crate::disk::{about, entries, make_folder, remove_file, replace_file, sync_folder};
-use crate::memory::{ALL_TIME, HostName, Place, Sample, Series};
-use crate::now;
+pub(crate) use self::catalog::UnreadableFiles;
+use self::catalog::{ArchiveCatalog, MAX_SECONDS_PAST_CUTOFF};
+use self::format::FILE_SUFFIX;
+pub(crate) use self::row_group::ArchivedSamples;
+use self::write::{HostRowGroup, write_file};
+use crate::memory::{ALL_TIME, ChunkedSeries, HostName, StoredSample};
 
-const ENDING: &str = ".parquet";
-
-/// Keys in a file's footer. Where two files have a sample, that with the higher sequence counts.
-const FORMAT_KEY: &str = "ccrt.format";
-const SEQUENCE_KEY: &str = "ccrt.sequence";
-const FORMAT: u32 = 1;
-
-/// The reference archives whole checkpoints, so its files reach past the time in their names.
-const LONGEST_OVERHANG: i64 = 7 * 86_400;
-
-/// A footer takes some kilobytes for each host.
-const CACHED_FOOTERS: usize = 16;
-
-/// An empty label with a real address. The usual dangling one makes a vectorised `memcmp` take a
-/// slow path, which would be most of the cost of a row.
-const NO_TEXT: &[u8] = b" ".split_at(0).0;
-
-struct ArchiveFile {
-    path: PathBuf,
-    cutoff: i64,
-    summary: OnceLock<Summary>,
-    is_reported: AtomicBool,
+/// A copy of those series of one host that have samples to archive.
+pub(crate) struct HostToArchive<'a> {
+    pub(crate) name: &'a HostName,
+    pub(crate) series: Vec<ChunkedSeries>,
 }
 
-impl ArchiveFile {
-    fn new(path: PathBuf, cutoff: i64) -> Arc<Self> {
-        Arc::new(Self { path, cutoff, summary: OnceLock::new(), is_reported: false.into() })
-    }
-}
-
-/// The samples of one metric of one host. Of two with the same time, the later counts.
-pub(crate) type Found = BTreeMap<Place, Vec<Sample>>;
-
-/// The names of files that couldn't be read.
-pub(crate) type Unreadable = BTreeSet<String>;
-
-pub(crate) struct Archive {
+/// An open archive. Many threads may read it while one adds files.
+pub(crate) struct ParquetArchive {
+    /// The folder that has a subfolder for each cluster.
     root: PathBuf,
-    /// By cluster.
-    files: Mutex<HashMap<String, Vec<Arc<ArchiveFile>>>>,
-    /// The one that was used last comes first.
-    footers: Mutex<VecDeque<(Arc<ArchiveFile>, Arc<Footer>)>>,
+    catalog: ArchiveCatalog,
 }
 
-impl Archive {
-    /// Lists the files, and opens none.
+impl ParquetArchive {
+    /// Creates the folder `root` if it is missing, and lists its files without opening them.
     pub(crate) fn open(root: &Path) -> io::Result<Self> {
         make_folder(root)?;
-        let mut files: HashMap<_, Vec<_>> = HashMap::new();
-        for (cluster, folder) in entries(root)?.into_iter().filter(|(name, _)| name != "lost+found") {
-            for (name, path) in entries(&folder)? {
-                if let Some(cutoff) = name.strip_suffix(ENDING).and_then(|digits| digits.parse().ok()) {
-                    files.entry(cluster.clone()).or_default().push(ArchiveFile::new(path, cutoff));
-                }
-            }
-        }
-        Ok(Self { root: root.into(), files: files.into(), footers: Mutex::default() })
+        Ok(Self { root: root.into(), catalog: ArchiveCatalog::scan(root)? })
     }
 
-    /// Writes the samples before `cutoff` of hosts of one cluster, and syncs them. Those that it
-    /// has already are left out, so that a crash causes no duplicates. Returns the number of rows.
+    /// Writes the samples before `cutoff` of some hosts of one cluster into a new file, and syncs it.
+    ///
+    /// Samples that the archive has already are left out, so that repeating an eviction after a crash
+    /// causes no duplicates. Returns the number of rows. If that is zero, no file is written.
     pub(crate) fn add<'a>(
         &self,
         cluster: &str,
         cutoff: i64,
-        hosts: impl Iterator<Item = (&'a HostName, Vec<Series>)>,
+        hosts: impl Iterator<Item = HostToArchive<'a>>,
     ) -> io::Result<u64> {
         let folder = self.root.join(cluster);
-        for (_, path) in entries(&folder)?.iter().filter(|(name, _)| name.ends_with(".parquet.tmp")) {
-            remove_file(path)?;
-        }
-        let mut sequence = ccrt_system::now();
-        let mut groups = hosts.map(|(name, all)| self.group(name, all, cutoff));
-        let Some(first) = groups.find(|group| !group.is_empty()) else { return sync_folder(&folder).map(|()| 0) };
-        // The clock may have gone back.
-        let known = self.files_of(cluster, i64::MIN);
-        sequence =
-            known.iter().filter_map(|file| file.summary.get()).fold(sequence, |high, one| high.max(one.sequence + 1));
-        let path_of = |time: i64| folder.join(format!("{time}{ENDING}"));
-        let named = cutoff.min(now() + LONGEST_OVERHANG);
-        let named = (named..).find(|&time| !path_of(time).exists()).unwrap_or(named);
-        let rows = replace_file(&path_of(named), |file| {
-            write::write(file, sequence, [first].into_iter().chain(groups)).map_err(io::Error::other)
-        })?;
-        let mut files = lock(&self.files);
-        let of_cluster = files.entry(cluster.into()).or_default();
-        // A file of that name may have been deleted.
-        of_cluster.retain(|file| file.cutoff != named);
-        of_cluster.push(ArchiveFile::new(path_of(named), named));
-        drop(files);
-        sync_folder(&folder).map(|()| rows)
+        remove_unfinished_files(&folder)?;
+        let clock = ccrt_system::now();
+
+        // The row groups are built one by one as they are written, so that they needn't all fit in memory.
+        let mut groups = hosts.map(|host| self.build_row_group(host, cutoff));
+        let Some(first_group) = groups.find(|group| !group.is_empty()) else {
+            sync_folder(&folder)?;
+            return Ok(0);
+        };
+
+        let sequence = self.catalog.next_sequence(cluster, clock);
+        let name_time = unused_name_time(&folder, cutoff);
+        let path = file_path(&folder, name_time);
+        let groups = std::iter::once(first_group).chain(groups);
+        let row_count = replace_file(&path, |file| write_file(file, sequence, groups).map_err(io::Error::other))?;
+
+        self.catalog.insert(cluster, path, name_time);
+        sync_folder(&folder)?;
+        Ok(row_count)
     }
 
-    fn group<'a>(&self, name: &'a HostName, mut all: Vec<Series>, cutoff: i64) -> write::Group<'a> {
-        all.sort_unstable_by(|a, b| a.key.cmp(&b.key));
-        let mut group = write::Group::new(name);
-        for of_metric in all.chunk_by(|a, b| a.key.metric == b.key.metric) {
-            let first = of_metric.iter().filter_map(Series::extent).map(|extent| extent.0).min().unwrap_or(cutoff);
-            let step = of_metric.iter().map(|series| series.grid.step).max().unwrap_or(0);
-            let times = first - step..cutoff + step;
-            let mut present = self.read(name, &of_metric[0].key.metric, &times, &mut Unreadable::new());
-            group.add_metric(of_metric.iter().map(|series| {
-                // Only the last in each slot, which is the one that a query shows.
-                let present = present.remove(&series.key.place).into_iter().flatten();
-                let present: HashMap<_, _> =
-                    present.map(|(time, value)| (series.grid.slot(time), (time, value.to_bits()))).collect();
-                let mut samples = series.samples(&(ALL_TIME.start..cutoff));
-                samples.retain(|&(time, value)| present.get(&series.grid.slot(time)) != Some(&(time, value.to_bits())));
-                (series, samples)
-            }));
+    /// Makes the rows for a host's samples before `cutoff`, apart from those that the archive has already.
+    fn build_row_group<'a>(&self, mut host: HostToArchive<'a>, cutoff: i64) -> HostRowGroup<'a> {
+        host.series.sort_unstable_by(|a, b| a.key.cmp(&b.key));
+
+        let mut group = HostRowGroup::new(host.name);
+        for metric_series in host.series.chunk_by(|a, b| a.key.metric == b.key.metric) {
+            let metric = &metric_series[0].key.metric;
+            let first_time = metric_series.iter().filter_map(ChunkedSeries::extent).map(|extent| extent.first).min();
+            let step = metric_series.iter().map(|series| series.grid.step).max().unwrap_or(0);
+            let times = first_time.unwrap_or(cutoff) - step..cutoff + step;
+
+            let mut archived = self.read(host.name, metric, &times, &mut UnreadableFiles::new());
+            group.add_metric(metric_series, |series| {
+                let archived = archived.remove(&series.key.place).unwrap_or_default();
+                samples_to_archive(series, cutoff, &archived)
+            });
         }
         group
     }
 
-    /// The samples within `times`, from the row groups that can have any.
-    pub(crate) fn read(&self, name: &HostName, metric: &str, times: &Range<i64>, unreadable: &mut Unreadable) -> Found {
-        let mut found = Found::new();
-        self.for_each_file(name.cluster(), times, unreadable, |file, footer| {
-            footer.read(&file.path, name.host(), metric, times, &mut found)
+    /// Returns the samples of one metric of one host within `times`.
+    ///
+    /// Files that can't be read are skipped, and added to `unreadable`.
+    pub(crate) fn read(
+        &self,
+        host: &HostName,
+        metric: &str,
+        times: &Range<i64>,
+        unreadable: &mut UnreadableFiles,
+    ) -> ArchivedSamples {
+        let mut found = ArchivedSamples::new();
+        self.catalog.read_files(host.cluster(), times, unreadable, |path, footer| {
+            footer.read_samples(path, host.host(), metric, times, &mut found)
         });
         found
     }
 
-    /// The hosts of a cluster that have samples within `times`.
-    pub(crate) fn hosts(&self, cluster: &str, times: &Range<i64>, unreadable: &mut Unreadable) -> BTreeSet<String> {
+    /// Returns the hosts of `cluster` that have samples within `times`, judging by the files' footers.
+    pub(crate) fn hosts(
+        &self,
+        cluster: &str,
+        times: &Range<i64>,
+        unreadable: &mut UnreadableFiles,
+    ) -> BTreeSet<String> {
         let mut hosts = BTreeSet::new();
-        self.for_each_file(cluster, times, unreadable, |_, footer| {
+        self.catalog.read_files(cluster, times, unreadable, |_, footer| {
             hosts.extend(footer.hosts(times).map(String::from));
             Ok(())
         });
         hosts
     }
+}
 
-    /// Visits the files that reach into `times`, in the order in which they were written.
-    fn for_each_file(
-        &self,
-        cluster: &str,
-        times: &Range<i64>,
-        unreadable: &mut Unreadable,
-        mut visit: impl FnMut(&ArchiveFile, &Footer) -> io::Result<()>,
-    ) {
-        let mut report = |file: &ArchiveFile, error: io::Error| {
-            // Old files may be removed at any time.
-            if error.kind() != io::ErrorKind::NotFound {
-                unreadable.insert(format!("{cluster}/{}{ENDING}", file.cutoff));
-                if !file.is_reported.swap(true, Relaxed) {
-                    tracing::error!("the archive can't be read: {}", about(&file.path)(error));
-                }
-            }
-        };
-        let mut files = self.files_of(cluster, times.start - LONGEST_OVERHANG);
-        files.retain(|file| {
-            if file.summary.get().is_none() {
-                let _ = self.footer(file).map_err(|error| report(file, error));
-            }
-            file.summary.get().is_some_and(|summary| summary.reaches_into(times))
-        });
-        files.sort_by_key(|file| (file.summary.get().map(|summary| summary.sequence), file.cutoff));
-        for file in files {
-            self.footer(&file).and_then(|footer| visit(&file, &footer)).unwrap_or_else(|error| report(&file, error));
+/// Returns the samples of `series` before `cutoff`, without those that are among the `archived` ones bit for bit.
+fn samples_to_archive(series: &ChunkedSeries, cutoff: i64, archived: &[StoredSample]) -> Vec<StoredSample> {
+    let grid = series.grid;
+
+    // Only the last archived sample of each slot counts, since that is the one that a query shows.
+    let archived_by_slot: HashMap<i64, StoredSample> =
+        archived.iter().map(|&sample| (grid.nearest_slot(sample.time), sample)).collect();
+
+    let mut samples = series.samples(&(ALL_TIME.start..cutoff));
+    samples.retain(|sample| match archived_by_slot.get(&grid.nearest_slot(sample.time)) {
+        Some(archived) => archived.time != sample.time || archived.value.to_bits() != sample.value.to_bits(),
+        None => true,
+    });
+    samples
+}
+
+/// Deletes the temporary files that a crash has left in a cluster's folder.
+fn remove_unfinished_files(folder: &Path) -> io::Result<()> {
+    for (file_name, path) in entries(folder)? {
+        if file_name.ends_with(".parquet.tmp") {
+            remove_file(&path)?;
         }
     }
+    Ok(())
+}
 
-    fn files_of(&self, cluster: &str, least_cutoff: i64) -> Vec<Arc<ArchiveFile>> {
-        lock(&self.files)
-            .get(cluster)
-            .into_iter()
-            .flatten()
-            .filter(|file| file.cutoff >= least_cutoff)
-            .cloned()
-            .collect()
+/// Returns the time to name a new file after: `cutoff`, or the next second whose name is free.
+///
+/// A cutoff that is more than [`MAX_SECONDS_PAST_CUTOFF`] in the future is lowered to that.
+fn unused_name_time(folder: &Path, cutoff: i64) -> i64 {
+    let mut time = cutoff.min(now_in_seconds() + MAX_SECONDS_PAST_CUTOFF);
+    while file_path(folder, time).exists() {
+        time += 1;
     }
+    time
+}
 
-    fn footer(&self, file: &Arc<ArchiveFile>) -> io::Result<Arc<Footer>> {
-        let cached = lock(&self.footers).iter().find(|entry| Arc::ptr_eq(&entry.0, file)).map(|entry| entry.1.clone());
-        let footer = cached.map_or_else(|| Footer::open(&file.path).map(Arc::new), Ok)?;
-        file.summary.get_or_init(|| footer.summary);
-        let mut footers = lock(&self.footers);
-        footers.retain(|entry| !Arc::ptr_eq(&entry.0, file));
-        footers.push_front((file.clone(), footer.clone()));
-        footers.truncate(CACHED_FOOTERS);
-        Ok(footer)
-    }
+fn file_path(folder: &Path, name_time: i64) -> PathBuf {
+    folder.join(format!("{name_time}{FILE_SUFFIX}"))
 }

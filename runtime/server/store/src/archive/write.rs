@@ -12,11 +12,14 @@ use parquet::file::properties::{EnabledStatistics, WriterProperties};
 use parquet::file::writer::{SerializedFileWriter, SerializedRowGroupWriter};
 use parquet::schema::parser::parse_message_type;
 
-use super::checksums::{self, FOOTER_KEY, GROUPS_KEY, Summing};
-use super::{FORMAT, FORMAT_KEY, NO_TEXT, SEQUENCE_KEY};
-use crate::memory::{HostName, Level, Sample, Series};
+use super::checksums::{ChecksumWriter, RowGroupChecksum, footer_checksum};
+use super::format::{
+    EMPTY_LABEL, FOOTER_CHECKSUM_KEY, FORMAT_VERSION, GROUP_CHECKSUMS_KEY, NODE_TYPE, SEQUENCE_KEY, VERSION_KEY,
+};
+use crate::memory::{ChunkedSeries, HostName, StoredSample, TreeLevel};
 
-/// The reference's columns, and then those without which a sample wouldn't come back as it was.
+/// The columns of a file. Those up to `value` are cc-metric-store's. Without the other four, a sample
+/// wouldn't come back as it was written.
 const SCHEMA: &str = "message samples {
     required binary cluster (STRING);
     required binary hostname (STRING);
@@ -32,127 +35,174 @@ const SCHEMA: &str = "message samples {
     required double value_f64;
 }";
 
-/// Cluster, hostname, metric and timestamp.
-const SORTED_BY: [i32; 4] = [0, 1, 2, 5];
+/// The positions of the columns that the rows are sorted by: `cluster`, `hostname`, `metric` and `timestamp`.
+const SORTING_COLUMNS: [i32; 4] = [0, 1, 2, 5];
 
+/// The number of cells that are passed to the Parquet library at a time.
 const BATCH_ROWS: usize = 4096;
 
-/// The columns that are the same for all rows of a series.
-struct Labels {
+/// The cells that are the same in all rows of one series, named after their columns.
+struct SeriesCells {
     metric: ByteArray,
+    /// The type under the name that cc-metric-store's files give it, which is `hwthread` for `cpu`.
     scope: ByteArray,
     scope_id: ByteArray,
+    /// The type as it was written, for the column `type`.
     type_name: ByteArray,
     subtype: ByteArray,
     subtype_id: ByteArray,
     frequency: i64,
 }
 
-impl Labels {
-    fn of(series: &Series) -> Self {
-        let level = |depth: usize| series.key.place.levels().get(depth).map_or(("", ""), Level::type_and_id);
-        let (type_name, id) = level(0);
-        let (subtype, subtype_id) = level(1);
-        let type_name = if type_name.is_empty() { "node" } else { type_name };
-        let label = |text: &str| if text.is_empty() { Bytes::from_static(NO_TEXT).into() } else { text.into() };
+impl SeriesCells {
+    fn of(series: &ChunkedSeries) -> Self {
+        let levels = series.key.place.levels();
+        let (type_name, type_id) = levels.first().map(TreeLevel::type_and_id).unwrap_or_default();
+        let (subtype, subtype_id) = levels.get(1).map(TreeLevel::type_and_id).unwrap_or_default();
+        let type_name = if type_name.is_empty() { NODE_TYPE } else { type_name };
+        let scope = if type_name == "cpu" { "hwthread" } else { type_name };
         Self {
-            metric: (*series.key.metric).into(),
-            scope: if type_name == "cpu" { "hwthread" } else { type_name }.into(),
-            scope_id: label(id),
-            type_name: type_name.into(),
-            subtype: label(subtype),
-            subtype_id: label(subtype_id),
+            metric: text_cell(&series.key.metric),
+            scope: text_cell(scope),
+            scope_id: text_cell(type_id),
+            type_name: text_cell(type_name),
+            subtype: text_cell(subtype),
+            subtype_id: text_cell(subtype_id),
             frequency: series.grid.step,
         }
     }
 }
 
-/// The rows of one host.
-pub(super) struct Group<'a> {
-    name: &'a HostName,
-    labels: Vec<Labels>,
-    /// Each with the position of its labels.
-    rows: Vec<(usize, Sample)>,
+/// Makes the cell for a text. An empty text gets the address of [`EMPTY_LABEL`], which is faster to compare.
+fn text_cell(text: &str) -> ByteArray {
+    if text.is_empty() { Bytes::from_static(EMPTY_LABEL).into() } else { text.into() }
 }
 
-impl<'a> Group<'a> {
-    pub(super) fn new(name: &'a HostName) -> Self {
-        Self { name, labels: Vec::new(), rows: Vec::new() }
+/// One row that is waiting to be written.
+struct ArchiveRow {
+    /// The position of the row's series in [`HostRowGroup::series`].
+    series: usize,
+    sample: StoredSample,
+}
+
+/// The rows of one host, which become one row group.
+pub(super) struct HostRowGroup<'a> {
+    host: &'a HostName,
+    series: Vec<SeriesCells>,
+    rows: Vec<ArchiveRow>,
+}
+
+impl<'a> HostRowGroup<'a> {
+    pub(super) fn new(host: &'a HostName) -> Self {
+        Self { host, series: Vec::new(), rows: Vec::new() }
     }
 
     pub(super) fn is_empty(&self) -> bool {
         self.rows.is_empty()
     }
 
-    /// Adds all series of the metric whose name is next in order.
-    pub(super) fn add_metric<'s>(&mut self, all: impl Iterator<Item = (&'s Series, Vec<Sample>)>) {
-        let start = self.rows.len();
-        for (series, samples) in all {
-            self.rows.extend(samples.into_iter().map(|sample| (self.labels.len(), sample)));
-            self.labels.push(Labels::of(series));
+    /// Adds the rows of all series of one metric, sorted by time. `samples_of` returns the samples to write.
+    ///
+    /// The caller must add the metrics in the order of their names.
+    pub(super) fn add_metric(
+        &mut self,
+        all_series: &[ChunkedSeries],
+        mut samples_of: impl FnMut(&ChunkedSeries) -> Vec<StoredSample>,
+    ) {
+        let first_row = self.rows.len();
+        for series in all_series {
+            let position = self.series.len();
+            self.series.push(SeriesCells::of(series));
+            self.rows.extend(samples_of(series).into_iter().map(|sample| ArchiveRow { series: position, sample }));
         }
-        self.rows[start..].sort_by_key(|(_, (time, _))| *time);
+        self.rows[first_row..].sort_by_key(|row| row.sample.time);
     }
 
-    fn write(&self, mut writer: SerializedRowGroupWriter<'_, Summing<&mut File>>) -> Result<()> {
-        let cluster = ByteArray::from(self.name.cluster());
-        let host = ByteArray::from(self.name.host());
-        self.column::<ByteArrayType>(&mut writer, |_, _| cluster.clone())?;
-        self.column::<ByteArrayType>(&mut writer, |_, _| host.clone())?;
-        self.column::<ByteArrayType>(&mut writer, |labels, _| labels.metric.clone())?;
-        self.column::<ByteArrayType>(&mut writer, |labels, _| labels.scope.clone())?;
-        self.column::<ByteArrayType>(&mut writer, |labels, _| labels.scope_id.clone())?;
-        self.column::<Int64Type>(&mut writer, |_, (time, _)| time)?;
-        self.column::<Int64Type>(&mut writer, |labels, _| labels.frequency)?;
-        self.column::<FloatType>(&mut writer, |_, (_, value)| value as f32)?;
-        self.column::<ByteArrayType>(&mut writer, |labels, _| labels.type_name.clone())?;
-        self.column::<ByteArrayType>(&mut writer, |labels, _| labels.subtype.clone())?;
-        self.column::<ByteArrayType>(&mut writer, |labels, _| labels.subtype_id.clone())?;
-        self.column::<DoubleType>(&mut writer, |_, (_, value)| value)?;
-        writer.close().map(drop)
+    /// Writes all columns, in the order of [`SCHEMA`].
+    fn write(&self, mut writer: SerializedRowGroupWriter<'_, ChecksumWriter<&mut File>>) -> Result<()> {
+        let cluster = ByteArray::from(self.host.cluster());
+        let host = ByteArray::from(self.host.host());
+        self.write_column::<ByteArrayType>(&mut writer, |_, _| cluster.clone())?;
+        self.write_column::<ByteArrayType>(&mut writer, |_, _| host.clone())?;
+        self.write_column::<ByteArrayType>(&mut writer, |series, _| series.metric.clone())?;
+        self.write_column::<ByteArrayType>(&mut writer, |series, _| series.scope.clone())?;
+        self.write_column::<ByteArrayType>(&mut writer, |series, _| series.scope_id.clone())?;
+        self.write_column::<Int64Type>(&mut writer, |_, sample| sample.time)?;
+        self.write_column::<Int64Type>(&mut writer, |series, _| series.frequency)?;
+        self.write_column::<FloatType>(&mut writer, |_, sample| sample.value as f32)?;
+        self.write_column::<ByteArrayType>(&mut writer, |series, _| series.type_name.clone())?;
+        self.write_column::<ByteArrayType>(&mut writer, |series, _| series.subtype.clone())?;
+        self.write_column::<ByteArrayType>(&mut writer, |series, _| series.subtype_id.clone())?;
+        self.write_column::<DoubleType>(&mut writer, |_, sample| sample.value)?;
+        writer.close()?;
+        Ok(())
     }
 
-    fn column<T: DataType>(
+    /// Writes the next column, with the cell that `cell_of` returns for each row.
+    fn write_column<T: DataType>(
         &self,
-        writer: &mut SerializedRowGroupWriter<'_, Summing<&mut File>>,
-        cell: impl Fn(&Labels, Sample) -> T::T,
+        writer: &mut SerializedRowGroupWriter<'_, ChecksumWriter<&mut File>>,
+        cell_of: impl Fn(&SeriesCells, StoredSample) -> T::T,
     ) -> Result<()> {
         let mut column = writer.next_column()?.ok_or_else(|| ParquetError::General("a column too many".into()))?;
         for rows in self.rows.chunks(BATCH_ROWS) {
-            let cells: Vec<_> = rows.iter().map(|&(labels, sample)| cell(&self.labels[labels], sample)).collect();
+            let cells: Vec<_> = rows.iter().map(|row| cell_of(&self.series[row.series], row.sample)).collect();
             column.typed::<T>().write_batch(&cells, None, None)?;
         }
         column.close()
     }
 }
 
-/// Returns the number of rows.
-pub(super) fn write<'a>(file: &mut File, sequence: i64, groups: impl Iterator<Item = Group<'a>>) -> Result<u64> {
-    let order = SORTED_BY.map(|column_idx| SortingColumn { column_idx, descending: false, nulls_first: false });
-    let keys = [(FORMAT_KEY, FORMAT.to_string()), (SEQUENCE_KEY, sequence.to_string())];
+/// Writes a whole file with the groups that have rows, and returns the number of rows.
+pub(super) fn write_file<'a>(
+    file: &mut File,
+    sequence: i64,
+    groups: impl Iterator<Item = HostRowGroup<'a>>,
+) -> Result<u64> {
+    let schema = Arc::new(parse_message_type(SCHEMA)?);
+    let properties = Arc::new(writer_properties(sequence)?);
+    let mut writer = SerializedFileWriter::new(ChecksumWriter::new(file), schema, properties)?;
+
+    let mut row_count = 0;
+    let mut checksum_entries = Vec::new();
+    for group in groups {
+        if group.is_empty() {
+            continue;
+        }
+        group.write(writer.next_row_group()?)?;
+        row_count += group.rows.len() as u64;
+
+        // The library buffers its output, and the checksum must have seen all bytes of the group.
+        writer.flush()?;
+        let checksum = writer.inner_mut().take_checksum();
+        checksum_entries.push(RowGroupChecksum::format_entry(writer.bytes_written(), checksum));
+    }
+
+    let group_checksums = checksum_entries.join(",");
+    let footer_checksum = footer_checksum(sequence, &group_checksums, writer.flushed_row_groups());
+    writer.append_key_value_metadata(KeyValue::new(GROUP_CHECKSUMS_KEY.into(), group_checksums));
+    writer.append_key_value_metadata(KeyValue::new(FOOTER_CHECKSUM_KEY.into(), footer_checksum));
+    writer.close()?;
+    Ok(row_count)
+}
+
+/// Returns the compression, the encodings, and the footer's keys that are known before the rows.
+///
+/// Statistics aren't truncated, because the reader takes the name of a row group's host from them.
+fn writer_properties(sequence: i64) -> Result<WriterProperties> {
+    let sorting = SORTING_COLUMNS.map(|column_idx| SortingColumn { column_idx, descending: false, nulls_first: false });
+    let footer_keys = vec![
+        KeyValue::new(VERSION_KEY.into(), FORMAT_VERSION.to_string()),
+        KeyValue::new(SEQUENCE_KEY.into(), sequence.to_string()),
+    ];
     let properties = WriterProperties::builder()
         .set_compression(Compression::ZSTD(ZstdLevel::try_new(3)?))
         .set_statistics_enabled(EnabledStatistics::Chunk)
         .set_statistics_truncate_length(None)
-        .set_sorting_columns(Some(order.into()))
+        .set_sorting_columns(Some(sorting.into()))
         .set_column_dictionary_enabled("timestamp".into(), false)
         .set_column_encoding("timestamp".into(), Encoding::DELTA_BINARY_PACKED)
-        .set_key_value_metadata(Some(keys.map(|(key, value)| KeyValue::new(key.into(), value)).into()))
+        .set_key_value_metadata(Some(footer_keys))
         .build();
-    let file = Summing(file, crc32fast::Hasher::new());
-    let mut writer = SerializedFileWriter::new(file, Arc::new(parse_message_type(SCHEMA)?), properties.into())?;
-    let mut rows = 0;
-    let mut spans = Vec::new();
-    for group in groups.filter(|group| !group.is_empty()) {
-        group.write(writer.next_row_group()?)?;
-        rows += group.rows.len() as u64;
-        writer.flush()?;
-        let checksum = std::mem::take(&mut writer.inner_mut().1).finalize();
-        spans.push(format!("{}:{checksum:08x}", writer.bytes_written()));
-    }
-    let listed = spans.join(",");
-    let footer = checksums::of_footer(sequence, &listed, writer.flushed_row_groups());
-    writer.append_key_value_metadata(KeyValue::new(GROUPS_KEY.into(), listed));
-    writer.append_key_value_metadata(KeyValue::new(FOOTER_KEY.into(), footer));
-    writer.close().map(|_| rows)
+    Ok(properties)
 }

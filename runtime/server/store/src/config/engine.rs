@@ -1,65 +1,153 @@
-//! The part of a configuration that a store has wherever it runs.
+//! Reads the part of a configuration that a store has wherever it runs, alone or within the job server.
 
 use std::path::{Path, PathBuf};
 
-use ccrt_config::{ConfigError, ConfigNode, ObjectReader, read_section};
-use ccrt_pipeline::{HostedChain, ProcessContext};
+use ccrt_config::{ConfigError, ConfigNode, FilePath, ObjectReader, resolve_section, schema};
+use ccrt_pipeline::{HostedChain, ModuleRegistry, ProcessContext, process_messages_schema};
+use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
+use serde::Deserialize;
 
-use super::{StoreOptions, Subscription, options};
-use crate::StoreHooks;
+use super::metrics::{metrics_schema, read_metrics};
+use super::storage::StorageKeys;
+use super::subscriptions::StoreSubscription;
+use crate::options::StoreOptions;
+use crate::store::StoreHooks;
 
-/// A store without its listener.
+/// The metric store's sections at the top of the file.
+#[derive(Deserialize, JsonSchema)]
+#[serde(rename_all = "kebab-case")]
+struct StoreSectionKeys {
+    /// The store's directories, retention, limits, rules and subscriptions, or the name of a file with them.
+    metric_store: Option<ConfigNode>,
+    /// The file that holds `metric-store`.
+    metric_store_file: Option<ConfigNode>,
+    /// The metrics to store by name, or the name of a file with them. Other metrics are counted and dropped.
+    metrics: Option<ConfigNode>,
+    /// The file that holds `metrics`.
+    metrics_file: Option<ConfigNode>,
+    /// The NATS server to subscribe to, or a list of servers.
+    nats: Option<ConfigNode>,
+    /// The file that holds `nats`. It isn't read if `nats` is given.
+    #[schemars(with = "Option<FilePath>")]
+    nats_file: Option<ConfigNode>,
+    /// The WebAssembly modules for `process_messages` by name, or the name of a file with them.
+    modules: Option<ConfigNode>,
+    /// The file that holds `modules`.
+    modules_file: Option<ConfigNode>,
+}
+
+/// The keys of `metric-store` that say where messages come from, and what is done to them before they are stored.
+#[derive(Deserialize, JsonSchema)]
+struct StoreInputKeys {
+    /// The subjects whose messages are stored, on the first server of `nats` that has an address.
+    #[serde(default, rename = "nats-subscriptions")]
+    nats_subscriptions: Vec<ConfigNode>,
+    /// The rules and modules that every written message passes through.
+    process_messages: Option<ConfigNode>,
+}
+
+/// The key of `main` for the store's modules.
+#[derive(Deserialize, JsonSchema)]
+struct StoreStateDirectoryKey {
+    /// The folder for compiled modules and their state. The default is `.ccrt/guests` in the data directory.
+    state_directory: Option<FilePath>,
+}
+
+/// The configuration of a store without its HTTP listener.
 pub struct StoreEngineConfig {
-    /// For the store itself.
+    /// The options to open the store with.
     pub options: StoreOptions,
-    /// What it subscribes to.
-    pub subscriptions: Vec<Subscription>,
-    /// The section `nats`.
+    /// The NATS subjects whose messages are stored.
+    pub subscriptions: Vec<StoreSubscription>,
+    /// The section `nats`, for others who subscribe to the same servers. `None` means that the file has none.
     pub nats: Option<ConfigNode>,
+    /// The folder for compiled modules and their state. `None` means a folder in the data directory.
     state_directory: Option<PathBuf>,
+    /// The section `modules`.
     modules: ConfigNode,
+    /// The rules for all written messages. `None` means that there are none.
     process_messages: Option<ConfigNode>,
 }
 
 impl StoreEngineConfig {
-    /// Reads the sections `metrics`, `metric-store`, `nats` and `modules`, and `main.state_directory`.
+    /// Reads `metrics`, `metric-store`, `nats` and `modules` from `top`, and `state_directory` from `main`.
     pub fn read(top: &mut ObjectReader<'_>, main: &mut ObjectReader<'_>) -> Result<Self, ConfigError> {
-        let store = read_section(top, "metric-store", "metric-store-file")?;
-        let metrics = options::read_metrics(&read_section(top, "metrics", "metrics-file")?)?;
-        let nats = top
-            .child("nats")
-            .cloned()
-            .map(Ok)
-            .or(top.child("nats-file").map(ConfigNode::read_named_file))
-            .transpose()?;
-        let mut store = store.table()?;
-        let engine = Self {
-            options: StoreOptions::read(&mut store, metrics)?,
-            subscriptions: Subscription::read_all(nats.as_ref(), store.or_default("nats-subscriptions")?)?,
-            nats,
-            state_directory: main.optional("state_directory")?,
-            modules: read_section(top, "modules", "modules-file")?,
-            process_messages: store.child("process_messages").cloned(),
+        let root = top.node();
+        let sections: StoreSectionKeys = top.read()?;
+        let store_section =
+            resolve_section(root, "metric-store", sections.metric_store.as_ref(), sections.metric_store_file.as_ref())?;
+        let metrics_section =
+            resolve_section(root, "metrics", sections.metrics.as_ref(), sections.metrics_file.as_ref())?;
+        let metrics = read_metrics(&metrics_section)?;
+        let nats = match (sections.nats, sections.nats_file) {
+            (Some(nats), _) => Some(nats),
+            (None, Some(file)) => Some(file.read_named_file()?),
+            (None, None) => None,
         };
-        store.finish();
-        Ok(engine)
+
+        let mut store_reader = store_section.table()?;
+        let options = StoreOptions::read(&mut store_reader, metrics)?;
+        let input: StoreInputKeys = store_reader.read()?;
+        let subscriptions = StoreSubscription::read_all(nats.as_ref(), input.nats_subscriptions)?;
+
+        let StoreStateDirectoryKey { state_directory } = main.read()?;
+        let modules = resolve_section(root, "modules", sections.modules.as_ref(), sections.modules_file.as_ref())?;
+        store_reader.finish();
+
+        Ok(Self {
+            options,
+            subscriptions,
+            nats,
+            state_directory: state_directory.map(|path| path.0),
+            modules,
+            process_messages: input.process_messages,
+        })
     }
 
-    /// The folders that the store writes to.
+    /// Returns the schema of the keys that [`read`](Self::read) takes from the top of a file.
+    pub fn top_level_schema(generator: &mut SchemaGenerator) -> Schema {
+        let sections = schema::object_with([
+            ("metric-store", schema::inline_or_file(store_section_schema(generator))),
+            ("metrics", schema::inline_or_file(metrics_schema(generator))),
+            ("nats", StoreSubscription::nats_section_schema(generator)),
+            ("modules", schema::inline_or_file(ModuleRegistry::schema(generator))),
+        ]);
+        schema::all_of([schema::of::<StoreSectionKeys>(generator), sections])
+    }
+
+    /// Returns the schema of the keys that [`read`](Self::read) takes from the section `main`.
+    pub fn main_schema(generator: &mut SchemaGenerator) -> Schema {
+        schema::of::<StoreStateDirectoryKey>(generator)
+    }
+
+    /// Returns the configured folders that the store writes to.
     pub fn folders(&self) -> impl Iterator<Item = &Path> {
-        let others = [&self.options.archive, &self.state_directory].into_iter().flatten();
-        [&self.options.directory].into_iter().chain(others).map(PathBuf::as_path)
+        let data_directory = Some(self.options.directory.as_path());
+        [data_directory, self.options.archive.as_deref(), self.state_directory.as_deref()].into_iter().flatten()
     }
 
-    /// Starts the guests. With `keeps_state`, their cache and state are in the data directory
-    /// unless the configuration names another.
-    pub fn hooks(&self, mut surroundings: ProcessContext) -> Result<StoreHooks, ConfigError> {
-        if surroundings.keeps_state {
-            surroundings.state_directory = self.state_directory.clone().or(Some(self.options.own_path("guests")));
+    /// Starts the guests of the rules, and returns hooks with those rules.
+    ///
+    /// If `context` keeps state, the guests' cache and state are in the data directory, unless the
+    /// configuration names another folder.
+    pub fn hooks(&self, mut context: ProcessContext) -> Result<StoreHooks, ConfigError> {
+        if context.keeps_state {
+            let folder = self.state_directory.clone().unwrap_or_else(|| self.options.own_path("guests"));
+            context.state_directory = Some(folder);
         }
         // The modules are checked even if no rule names them.
-        let chain = HostedChain::start("store", self.process_messages.as_ref(), &self.modules, surroundings)?;
+        let chain = HostedChain::start("store", self.process_messages.as_ref(), &self.modules, context)?;
         let rules = if self.process_messages.is_some() { Some(chain) } else { None };
         Ok(StoreHooks { rules, running_jobs: None })
     }
+}
+
+/// Returns the schema of the section `metric-store`.
+fn store_section_schema(generator: &mut SchemaGenerator) -> Schema {
+    let subscription = StoreSubscription::schema(generator);
+    let inputs = schema::object_with([
+        ("nats-subscriptions", json_schema!({"type": ["array", "null"], "items": subscription})),
+        ("process_messages", process_messages_schema(generator)),
+    ]);
+    schema::all_of([schema::of::<StorageKeys>(generator), schema::of::<StoreInputKeys>(generator), inputs])
 }

@@ -1,66 +1,135 @@
-//! The configuration file, as cc-metric-store has it.
+//! Reads the configuration file of a standalone store, which is cc-metric-store's file.
 
 mod engine;
-mod older;
-mod options;
+mod metrics;
+mod older_shape;
+mod storage;
 mod subscriptions;
 
-pub use self::engine::StoreEngineConfig;
-pub use self::options::{Aggregation, CheckpointFormat, StoreOptions, StoredMetric};
-pub use self::subscriptions::Subscription;
-use crate::backend::Backend;
-use crate::{RunningJobs, StoreAccess, StoreAccessKeys, StoreHooks};
-use ccrt_config::{ConfigError, ConfigNode, ObjectReader, read_section};
-use ccrt_network::{BodyBudget, HostPort, HttpListener, ListenAddress};
+use ccrt_config::{ConfigError, ConfigNode, NoEffect, NonEmpty, resolve_section, schema};
+use ccrt_network::{
+    BodyBudget, BodyLimitKeys, ConfiguredHost, HostPort, HostPortDefaults, HttpListener, HttpListenerKeys,
+    ListenAddress, PortKeys,
+};
 use ccrt_pipeline::ProcessContext;
+use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
+use serde::Deserialize;
 
-const DEFAULT_PORT: u16 = 8082;
+pub use self::engine::StoreEngineConfig;
+use self::storage::DEBUG_KEY_ADVICE;
+pub use self::subscriptions::StoreSubscription;
+use crate::api::{StoreAccess, StoreAccessKeys};
+use crate::cc_backend::{UsedNodesClient, UsedNodesClientKeys};
+use crate::store::StoreHooks;
 
-/// A whole configuration. Reading it opens nothing.
+const ADDRESS_DEFAULTS: HostPortDefaults<'static> =
+    HostPortDefaults { host_key: "addr", host: Some("0.0.0.0"), port: Some(8082) };
+
+/// cc-metric-store's keys for TLS in `main`, each with the key that the listener reads.
+const MAIN_ALIASES: [(&str, &str); 2] = [("https-cert-file", "cert_file"), ("https-key-file", "key_file")];
+
+/// The keys at the top of the file that locate the section `main`.
+#[derive(Deserialize, JsonSchema)]
+#[serde(rename_all = "kebab-case")]
+struct StoreMainSectionKeys {
+    /// The settings of the listener and the process, or the name of a file with them.
+    main: Option<ConfigNode>,
+    /// The file that holds `main`.
+    main_file: Option<ConfigNode>,
+}
+
+/// The settings of the store's listener and process.
+#[derive(Deserialize, JsonSchema)]
+struct StoreMainKeys {
+    /// The address to listen on. The default is 0.0.0.0:8082.
+    #[serde(default)]
+    addr: NonEmpty<ConfiguredHost>,
+    #[serde(rename = "..port")]
+    #[schemars(flatten)]
+    port: PortKeys,
+    /// The user to become, once the port is open and before any data is read.
+    user: Option<String>,
+    /// The group to change to together with `user`.
+    group: Option<String>,
+    #[serde(rename = "..listener")]
+    #[schemars(flatten)]
+    listener: HttpListenerKeys,
+    #[serde(rename = "..body")]
+    #[schemars(flatten)]
+    body_limits: BodyLimitKeys,
+    #[serde(rename = "..access")]
+    #[schemars(flatten)]
+    access: StoreAccessKeys,
+    #[serde(rename = "..backend")]
+    #[schemars(flatten)]
+    backend: UsedNodesClientKeys,
+    /// cc-metric-store's options for debugging Go's runtime, which have no effect.
+    #[serde(default)]
+    debug: NoEffect,
+}
+
+/// The key `metrics` alone, so that the error for a store without metrics can point to it.
+#[derive(Deserialize)]
+struct MetricsSectionKey {
+    metrics: Option<ConfigNode>,
+}
+
+/// The whole configuration of a standalone store. Reading it opens no port and no data directory.
 pub struct StoreConfig {
-    /// The store itself.
+    /// The configuration of the store itself.
     pub engine: StoreEngineConfig,
-    /// Where it listens.
+    /// The address that the API listens on.
     pub address: HostPort,
-    /// Who to become once the port is open.
+    /// The user to become once the port is open. `None` keeps the current one.
     pub user: Option<String>,
-    /// Likewise.
+    /// The group to change to at the same time. `None` means the user's own.
     pub group: Option<String>,
-    /// Whether the API serves its own description.
+    /// True if the API serves its own description below `/swagger/`. A flag sets this, not the file.
+    #[deprecated = "serves_api_docs"]
     pub has_manual: bool,
     pub(crate) listener: HttpListener,
+    /// The limits on the size and duration of request bodies.
+    #[deprecated = "body_budget"]
     pub(crate) bodies: BodyBudget,
     pub(crate) access: StoreAccess,
-    backend: Option<Backend>,
+    /// The client that asks cc-backend for running jobs. `None` means that there is no `backend-url`.
+    backend: Option<UsedNodesClient>,
 }
 
 impl StoreConfig {
     /// Reads a file's content, in the current shape or the older one.
     pub fn read(root: &ConfigNode) -> Result<Self, ConfigError> {
-        let root = older::modernise(root)?;
-        let mut top = root.table()?;
-        let main = read_section(&mut top, "main", "main-file")?;
-        let main = main.with_aliases(&[("https-cert-file", "cert_file"), ("https-key-file", "key_file")])?;
-        let mut main = main.table()?;
-        let engine = StoreEngineConfig::read(&mut top, &mut main)?;
+        let root = older_shape::to_current_shape(root)?;
+        let mut top_reader = root.table()?;
+        let StoreMainSectionKeys { main, main_file } = top_reader.read()?;
+        let main = resolve_section(&root, "main", main.as_ref(), main_file.as_ref())?.with_aliases(&MAIN_ALIASES)?;
+        let mut main_reader = main.table()?;
+
+        let engine = StoreEngineConfig::read(&mut top_reader, &mut main_reader)?;
         if engine.options.metrics.is_empty() {
+            let MetricsSectionKey { metrics } = top_reader.read()?;
             let advice = r#"there are no "metrics"; for a start, use {"cpu_load": {"frequency": 60}}"#;
-            return Err(top.section("metrics").problem(advice));
+            return Err(metrics.as_ref().unwrap_or(&root).problem(advice));
         }
-        let address = HostPort::read(&mut main, "addr", (Some("0.0.0.0"), Some(DEFAULT_PORT)))?;
+
+        let keys: StoreMainKeys = main_reader.read()?;
+        let address = HostPort::new(keys.addr.0, &keys.port, ADDRESS_DEFAULTS)?;
+        let listener = HttpListener::new(&keys.listener, ListenAddress::Tcp(address.clone()))?;
         let config = Self {
             engine,
-            user: main.optional("user")?,
-            group: main.optional("group")?,
-            has_manual: false,
-            listener: HttpListener::read(&mut main, ListenAddress::Tcp(address.clone()))?,
             address,
-            bodies: BodyBudget::read_options(&mut main)?,
-            access: main.read::<StoreAccessKeys>()?.into_access(),
-            backend: Backend::read(&mut main)?,
+            user: keys.user,
+            group: keys.group,
+            has_manual: false,
+            listener,
+            bodies: keys.body_limits.into_budget(),
+            access: keys.access.into_access(),
+            backend: keys.backend.into_client()?,
         };
-        ignore_debugging(&mut main);
-        [top, main].into_iter().for_each(ObjectReader::finish);
+
+        keys.debug.warn(DEBUG_KEY_ADVICE);
+        top_reader.finish();
+        main_reader.finish();
         Ok(config)
     }
 
@@ -69,14 +138,51 @@ impl StoreConfig {
         self.listener.bind()
     }
 
-    /// Those of the [engine](Engine::hooks), and the backend.
-    pub fn hooks(&self, surroundings: ProcessContext) -> Result<StoreHooks, ConfigError> {
-        let running_jobs = self.backend.clone().map(|backend| Box::new(backend) as Box<dyn RunningJobs>);
-        Ok(StoreHooks { running_jobs, ..self.engine.hooks(surroundings)? })
+    /// Returns the [engine's hooks](StoreEngineConfig::hooks), with cc-backend as the source of running jobs.
+    pub fn hooks(&self, context: ProcessContext) -> Result<StoreHooks, ConfigError> {
+        let mut hooks = self.engine.hooks(context)?;
+        if let Some(backend) = &self.backend {
+            hooks.running_jobs = Some(Box::new(backend.clone()));
+        }
+        Ok(hooks)
     }
 }
 
-/// `debug` is about Go's runtime.
-fn ignore_debugging(table: &mut ObjectReader<'_>) {
-    table.ignore(&["debug"], "/api/status and /api/debug show the store's state");
+/// Returns the schema of a standalone store's file, which covers the current shape and the older one.
+pub fn config_schema(generator: &mut SchemaGenerator) -> Schema {
+    let main = main_section_schema(generator);
+    schema::all_of([
+        schema::of::<StoreMainSectionKeys>(generator),
+        schema::object_with([("main", schema::inline_or_file(main.clone()))]),
+        StoreEngineConfig::top_level_schema(generator),
+        older_shape::older_shape_schema(generator, main),
+    ])
+}
+
+/// Returns the schema of the section `main`.
+fn main_section_schema(generator: &mut SchemaGenerator) -> Schema {
+    let aliases = MAIN_ALIASES.map(|(alias, key)| {
+        let description = format!("cc-metric-store's spelling of `{key}`.");
+        (alias, json_schema!({"type": ["string", "null"], "description": description}))
+    });
+    schema::all_of([
+        schema::of::<StoreMainKeys>(generator),
+        StoreEngineConfig::main_schema(generator),
+        schema::object_with(aliases),
+    ])
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_schema_has_the_keys_of_both_shapes() {
+        let text = schema::document("store", config_schema).to_string();
+        let current_keys = ["addr", "https-cert-file", "backend-url", "frequency", "memory-cap", "subscribe-to"];
+        let older_keys = ["http-api", "delete-instead", "restore"];
+        for key in current_keys.into_iter().chain(older_keys) {
+            assert!(text.contains(&format!("\"{key}\":")), "{key}");
+        }
+    }
 }

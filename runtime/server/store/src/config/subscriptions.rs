@@ -13,9 +13,10 @@ use schemars::{JsonSchema, Schema, SchemaGenerator};
 use serde::Deserialize;
 use tokio::sync::oneshot;
 
-use crate::disk::Waiter;
+use crate::disk::SyncCallback;
+use crate::ingest::{WriteBatch, WriteCallback};
 use crate::memory::check_name;
-use crate::{MetricStore, WriteBatch, WriteOutcome};
+use crate::store::MetricStore;
 
 /// A NATS subject whose messages are stored. It may have the options of the agent's `nats` receiver too.
 #[derive(Deserialize, JsonSchema)]
@@ -46,7 +47,7 @@ struct ConsumerNameKey {
 }
 
 /// A NATS subject whose messages are stored.
-pub struct Subscription {
+pub struct StoreSubscription {
     subscriber: NatsSubscriber,
     /// The unit of the timestamps. `None` means that it is inferred.
     precision: Option<Precision>,
@@ -54,7 +55,7 @@ pub struct Subscription {
     cluster: Option<Arc<str>>,
 }
 
-impl Subscription {
+impl StoreSubscription {
     /// Reads the section `nats`, which is one server or a list, and the entries of `nats-subscriptions`.
     ///
     /// The `listed` entries are for the first server with an address. A server may have `subscriptions` of its own.
@@ -87,6 +88,7 @@ impl Subscription {
         NatsSectionServer::section_schema(generator, subscription)
     }
 
+    /// Reads one entry of a list of subscriptions to `server`.
     fn read(entry: &ConfigNode, server: &NatsSectionServer) -> Result<Self, ConfigError> {
         let keys: StoreSubscriptionKeys = entry.deserialize()?;
         let mut subscriber_entries = keys.other.0.entries()?.to_vec();
@@ -130,34 +132,40 @@ fn check_subscriber_entries(entries: &[(String, ConfigNode)]) -> Result<(), Conf
     Ok(())
 }
 
-/// Writes the payloads of one subscription to the store.
+/// The handler that writes the payloads of one subscription to the store.
 struct StorePayloadHandler<T> {
     store: Arc<MetricStore>,
     precision: Option<Precision>,
     cluster: Option<Arc<str>>,
     log: NatsSubscriptionLog,
-    /// Tells the owner of the subscription, by being dropped, that the subscription has ended.
+    /// A value whose drop tells the owner of the subscription that the subscription has ended.
     _running: T,
 }
 
 impl<T: Send + Sync + 'static> NatsPayloadHandler for StorePayloadHandler<T> {
-    /// Accepts a payload before the journal is synced, so that the next payload can share that sync.
+    /// Accepts a payload before the log is synced, so that the next payload can share that sync.
     async fn offer(&self, payload: Bytes) -> OfferOutcome {
         let (written_sender, written) = oneshot::channel();
-        let on_written = move |result: Result<WriteOutcome, _>| {
-            result.ok()?;
+        let on_written: WriteCallback = Box::new(move |result| {
+            // After a failed write, dropping `written_sender` makes the offer end as busy.
+            let Ok(_) = result else { return None };
+
             let (synced_sender, synced) = oneshot::channel();
-            let _ = written_sender.send(synced.map(|is_synced| is_synced == Ok(true)).boxed());
-            let on_synced: Waiter = Box::new(|result| synced_sender.send(result.is_ok()).unwrap_or_default());
+            let is_durable = synced.map(|is_synced| is_synced == Ok(true));
+            let _ = written_sender.send(is_durable.boxed());
+
+            let on_synced: SyncCallback = Box::new(move |result| {
+                let _ = synced_sender.send(result.is_ok());
+            });
             Some(on_synced)
-        };
+        });
 
         let batch = WriteBatch { lines: payload, precision: self.precision, cluster: self.cluster.clone() };
-        if !self.store.submit(batch, Box::new(on_written)) {
+        if !self.store.submit(batch, on_written) {
             return OfferOutcome::Closed;
         }
         match written.await {
-            Ok(synced) => OfferOutcome::Accepted { durability: Some(synced) },
+            Ok(is_durable) => OfferOutcome::Accepted { durability: Some(is_durable) },
             Err(_) => OfferOutcome::Busy,
         }
     }

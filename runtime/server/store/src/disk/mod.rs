@@ -1,20 +1,13 @@
-//! What makes the samples in memory last: the log, and one snapshot for each host.
+//! The files that make the samples in memory durable: a write-ahead log, and one snapshot for each host.
+//!
+//! Every sample is appended to the log before it enters memory. A *checkpoint* rewrites the snapshots
+//! of the hosts that have changed, and then releases the part of the log that they cover. A start
+//! loads the snapshots, and replays the log on top of them. `docs/store.md` gives the formats.
 
-mod journal;
+mod level_path;
+mod log;
 mod record;
 pub(crate) mod snapshot;
-mod wire;
-mod workers;
 
-pub(crate) use ccrt_system::files::{about, entries, make_folder, remove_file, replace_file, sync_folder};
-pub(crate) use journal::{Journal, Waiter};
-pub(crate) use record::{Numbered, Record, replay};
-pub(crate) use wire::{Input, Output};
-pub(crate) use workers::in_parallel;
-
-use std::io;
-
-/// The error for a file that starts as ours do, but has a later version.
-pub(crate) fn later_format(version: u32) -> io::Error {
-    io::Error::new(io::ErrorKind::Unsupported, format!("it has format {version}, from a later release"))
-}
+pub(crate) use log::{SampleLog, SyncCallback};
+pub(crate) use record::{LogRecordBuilder, LoggedMetric, NumberedName, replay_record};

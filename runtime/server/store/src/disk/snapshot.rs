@@ -1,110 +1,219 @@
-//! One file for each host, with all that memory holds of it.
+//! Writes and loads snapshots. A snapshot is one file with all that memory holds of one host.
+//!
+//! The file is the magic bytes, the format's version, the number of series, the series, and a CRC-32
+//! of all before it. Chunks are stored compressed, and stay so when they are loaded.
 
 use std::fs;
 use std::io::{self, Write};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
-use super::{Input, Output, about, entries, in_parallel, later_format, remove_file, replace_file, sync_folder};
-use crate::StoreOptions;
-use crate::memory::{ALL_TIME, Chunk, Grid, Host, HostName, Key, Names, Series, Tree};
+use ccrt_system::files::{about, entries, remove_file, replace_file, sync_folder};
+use ccrt_system::{parallel_map, parallel_map_with_scratch};
 
-const FOLDER: &str = "snapshots";
-const ENDING: &str = ".snap";
+use super::level_path::{read_level_path, write_level_path};
+use crate::encoding::{ByteReader, PutEncoded};
+use crate::error::unsupported_version;
+use crate::memory::{ALL_TIME, ChunkedSeries, HostName, HostTree, NameInterner, SeriesChunk, StoredHost, TimeGrid};
+use crate::options::{FILE_THREAD_NAME, StoreOptions};
+
+/// The folder among the store's own files that holds `CLUSTER/HOST.snap`.
+const SNAPSHOT_FOLDER: &str = "snapshots";
+const FILE_SUFFIX: &str = ".snap";
 const MAGIC: &[u8; 8] = b"CCRTSNAP";
-const VERSION: u32 = 1;
+const FORMAT_VERSION: u32 = 1;
 
-/// Brings the snapshots up to date. `also` gets each host that has changed, with its series.
+/// A snapshot that was found on disk.
+struct SnapshotFile {
+    host: HostName,
+    path: PathBuf,
+}
+
+/// Brings the snapshots of all hosts up to date, and syncs them.
+///
+/// `after_save` is called with the series of each host whose snapshot was written or deleted. The
+/// failure of one host doesn't stop the others, and the first error is returned.
 pub(crate) fn save_all(
-    tree: &Tree,
+    tree: &HostTree,
     options: &StoreOptions,
-    also: impl Fn(&HostName, &[Series]) -> io::Result<()> + Sync,
+    after_save: impl Fn(&HostName, &[ChunkedSeries]) -> io::Result<()> + Sync,
 ) -> io::Result<()> {
-    let root = options.own_path(FOLDER);
-    in_parallel(options.workers, &tree.hosts(), |(), host| {
-        let path = host.name.path(&root, ENDING);
-        let is_missing = !host.is_empty() && !path.exists();
-        let copy = host.change(|contents| {
-            (std::mem::take(&mut contents.is_unsaved) || is_missing).then(|| contents.series().to_vec())
-        });
-        let Some(series) = copy else { return Ok(()) };
-        let saved = match series[..] {
-            [] => remove_file(&path),
-            _ => replace_file(&path, |file| file.write_all(&encode(&series))),
-        };
-        saved.and_then(|()| also(&host.name, &series)).inspect_err(|_| host.change(|host| host.is_unsaved = true))
-    })?;
-    entries(&root)?.iter().try_for_each(|(_, folder)| sync_folder(folder))
-}
-
-/// Loads every snapshot. One that is damaged is reported and set aside.
-pub(crate) fn load_all(tree: &Tree, options: &StoreOptions) -> io::Result<()> {
-    let mut files = Vec::new();
-    for (cluster, folder) in entries(&options.own_path(FOLDER))? {
-        let name_of = |file: &str| HostName::new(&cluster, file.strip_suffix(ENDING)?).ok();
-        files.extend(entries(&folder)?.into_iter().filter_map(|(file, path)| Some((name_of(&file)?, path))));
+    let root = options.own_path(SNAPSHOT_FOLDER);
+    let hosts = tree.hosts();
+    for result in parallel_map(FILE_THREAD_NAME, options.workers, &hosts, |host| save_host(host, &root, &after_save)) {
+        result?;
     }
-    in_parallel(options.workers, &files, |names, (name, path)| {
-        match fs::read(path).and_then(|bytes| decode(&bytes, names)).map_err(about(path))? {
-            Some(series) => restore(&tree.find_or_add(name), series, options),
-            None => set_aside(path),
-        }
-        Ok(())
-    })
+    for (_, cluster_folder) in entries(&root)? {
+        sync_folder(&cluster_folder)?;
+    }
+    Ok(())
 }
 
-/// A series moves only to a finer grid than its own, since a coarser one would lose samples.
-pub(crate) fn restore(host: &Host, all: Vec<Series>, options: &StoreOptions) {
-    host.change(|contents| {
-        for series in all {
-            match options.frequency(&series.key.metric).filter(|&step| step < series.grid.step) {
-                Some(step) => contents.put_all(&series.key, step, series.samples(&ALL_TIME)),
-                None => drop(contents.add(series)),
+/// Writes a host's snapshot if the host has changed or the file is missing. A host without series loses its file.
+fn save_host(
+    host: &StoredHost,
+    root: &Path,
+    after_save: impl Fn(&HostName, &[ChunkedSeries]) -> io::Result<()>,
+) -> io::Result<()> {
+    let path = host.name.file_path(root, FILE_SUFFIX);
+    let is_missing = !host.is_empty() && !path.exists();
+
+    // The series are copied, so that the lock isn't held while they are compressed and written.
+    let copy = host.update(|host_series| {
+        if !host_series.is_unsaved && !is_missing {
+            return None;
+        }
+        host_series.is_unsaved = false;
+        Some(host_series.series().to_vec())
+    });
+    let Some(all_series) = copy else { return Ok(()) };
+
+    let saved = if all_series.is_empty() {
+        remove_file(&path)
+    } else {
+        replace_file(&path, |file| file.write_all(&encode(&all_series)))
+    };
+    let result = saved.and_then(|()| after_save(&host.name, &all_series));
+    if result.is_err() {
+        host.update(|host_series| host_series.is_unsaved = true);
+    }
+    result
+}
+
+/// Loads every snapshot into `tree`. A damaged snapshot is logged and renamed, and is no error.
+pub(crate) fn load_all(tree: &HostTree, options: &StoreOptions) -> io::Result<()> {
+    let files = list_snapshots(&options.own_path(SNAPSHOT_FOLDER))?;
+    let results = parallel_map_with_scratch(FILE_THREAD_NAME, options.workers, &files, |names, file| {
+        load_file(file, tree, options, names)
+    });
+    results.into_iter().collect()
+}
+
+/// Lists the snapshots below `root`, and passes over all other files.
+fn list_snapshots(root: &Path) -> io::Result<Vec<SnapshotFile>> {
+    let mut files = Vec::new();
+    for (cluster, cluster_folder) in entries(root)? {
+        for (file_name, path) in entries(&cluster_folder)? {
+            if let Some(host) = file_name.strip_suffix(FILE_SUFFIX)
+                && let Ok(host) = HostName::new(&cluster, host)
+            {
+                files.push(SnapshotFile { host, path });
+            }
+        }
+    }
+    Ok(files)
+}
+
+fn load_file(file: &SnapshotFile, tree: &HostTree, options: &StoreOptions, names: &mut NameInterner) -> io::Result<()> {
+    let bytes = fs::read(&file.path).map_err(about(&file.path))?;
+    match decode(&bytes, names) {
+        Ok(all_series) => restore(&tree.find_or_add(&file.host), all_series, options),
+        Err(SnapshotError::Damaged) => set_aside(&file.path),
+        Err(SnapshotError::LaterVersion(version)) => return Err(about(&file.path)(unsupported_version(version))),
+    }
+    Ok(())
+}
+
+/// Adds the series of a snapshot to their host.
+///
+/// If a metric's configured frequency has changed, its series move only to a finer grid than their
+/// own, since a coarser one would lose samples.
+pub(crate) fn restore(host: &StoredHost, all_series: Vec<ChunkedSeries>, options: &StoreOptions) {
+    host.update(|host_series| {
+        for series in all_series {
+            if let Some(step) = options.frequency(&series.key.metric)
+                && step < series.grid.step
+            {
+                host_series.put_all(&series.key, step, series.samples(&ALL_TIME));
+            } else {
+                host_series.add(series);
             }
         }
     });
 }
 
+/// Renames a damaged snapshot to `*.damaged` if it can, and logs the loss.
 fn set_aside(path: &Path) {
-    let aside = path.with_added_extension("damaged");
-    let fate = fs::rename(path, &aside).map_or(String::new(), |()| format!("; it is now {}", aside.display()));
-    tracing::error!("{}: the snapshot is damaged, so this host has only what the log holds{fate}", path.display());
+    let new_path = path.with_added_extension("damaged");
+    let renaming = match fs::rename(path, &new_path) {
+        Ok(()) => format!("; it is now {}", new_path.display()),
+        Err(_) => String::new(),
+    };
+    tracing::error!("{}: the snapshot is damaged, so this host has only what the log holds{renaming}", path.display());
 }
 
-pub(crate) fn encode(all: &[Series]) -> Vec<u8> {
-    let mut bytes = [&MAGIC[..], &VERSION.to_le_bytes()].concat();
-    bytes.put_count(all.len());
-    for series in all {
-        bytes.put_text(&series.key.metric);
-        bytes.put_place(&series.key.place);
-        bytes.put_signed(series.grid.origin);
-        bytes.put_signed(series.grid.step);
-        bytes.put_count(series.chunks().len());
-        for chunk in series.chunks() {
-            bytes.put_signed(chunk.first());
-            bytes.put_count(chunk.len());
-            bytes.put_bytes(&chunk.compressed());
-        }
+/// Returns the content of the snapshot of a host with these series.
+pub(crate) fn encode(all_series: &[ChunkedSeries]) -> Vec<u8> {
+    let mut bytes = MAGIC.to_vec();
+    bytes.extend(FORMAT_VERSION.to_le_bytes());
+    bytes.put_count(all_series.len());
+    for series in all_series {
+        write_series(&mut bytes, series);
     }
-    bytes.extend(crc32fast::hash(&bytes).to_le_bytes());
+
+    let checksum = crc32fast::hash(&bytes);
+    bytes.extend(checksum.to_le_bytes());
     bytes
 }
 
-/// Nothing for a damaged file.
-pub(crate) fn decode(bytes: &[u8], names: &mut Names) -> io::Result<Option<Vec<Series>>> {
-    let checked = bytes.split_last_chunk().filter(|(rest, sum)| crc32fast::hash(rest) == u32::from_le_bytes(**sum));
-    let Some(mut input) = checked.and_then(|(rest, _)| rest.strip_prefix(MAGIC)).map(Input) else { return Ok(None) };
-    match input.array().map(u32::from_le_bytes) {
-        Some(VERSION) => Ok(input.count().and_then(|count| (0..count).map(|_| series(&mut input, names)).collect())),
-        Some(version) if version > VERSION => Err(later_format(version)),
-        _ => Ok(None),
+fn write_series(bytes: &mut Vec<u8>, series: &ChunkedSeries) {
+    bytes.put_text(&series.key.metric);
+    write_level_path(bytes, &series.key.place);
+    bytes.put_signed(series.grid.origin);
+    bytes.put_signed(series.grid.step);
+    bytes.put_count(series.chunks().len());
+    for chunk in series.chunks() {
+        bytes.put_signed(chunk.first());
+        bytes.put_count(chunk.len());
+        bytes.put_bytes(&chunk.compressed());
     }
 }
 
-fn series(input: &mut Input<'_>, names: &mut Names) -> Option<Series> {
-    let key = Key { metric: names.metric(input.text()?), place: names.place(input.place()?) };
-    let grid = Grid { origin: input.signed()?, step: input.signed()? };
-    let chunks = (0..input.count()?).map(|_| Chunk::from_compressed(input.signed()?, input.count()?, input.bytes()?));
-    let mut chunks: Vec<_> = chunks.collect::<Option<_>>()?;
+/// The reason why the content of a snapshot can't be loaded.
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum SnapshotError {
+    /// The checksum is wrong or the content is impossible. The store starts without this snapshot.
+    #[error("the snapshot is damaged")]
+    Damaged,
+    /// A later release has written the snapshot, in this version of the format. The store doesn't start.
+    #[error("the snapshot has format {0}")]
+    LaterVersion(u32),
+}
+
+/// Reads the series from the content of a snapshot.
+pub(crate) fn decode(bytes: &[u8], names: &mut NameInterner) -> Result<Vec<ChunkedSeries>, SnapshotError> {
+    let (content, checksum) = bytes.split_last_chunk().ok_or(SnapshotError::Damaged)?;
+    if crc32fast::hash(content) != u32::from_le_bytes(*checksum) {
+        return Err(SnapshotError::Damaged);
+    }
+
+    let mut reader = ByteReader::new(content.strip_prefix(MAGIC).ok_or(SnapshotError::Damaged)?);
+    match reader.array().map(u32::from_le_bytes) {
+        Some(FORMAT_VERSION) => {}
+        Some(version) if version > FORMAT_VERSION => return Err(SnapshotError::LaterVersion(version)),
+        _ => return Err(SnapshotError::Damaged),
+    }
+
+    let mut all_series = Vec::new();
+    for _ in 0..reader.count().ok_or(SnapshotError::Damaged)? {
+        all_series.push(read_series(&mut reader, names).ok_or(SnapshotError::Damaged)?);
+    }
+    Ok(all_series)
+}
+
+/// Reads what [`write_series`] has written. Returns `None` if the bytes are damaged.
+fn read_series(reader: &mut ByteReader<'_>, names: &mut NameInterner) -> Option<ChunkedSeries> {
+    let metric = reader.text()?;
+    let path = read_level_path(reader)?;
+    let origin = reader.signed()?;
+    let step = reader.signed()?;
+
+    let mut chunks = Vec::new();
+    for _ in 0..reader.count()? {
+        let first_slot = reader.signed()?;
+        let length = reader.count()?;
+        chunks.push(SeriesChunk::from_compressed(first_slot, length, reader.bytes()?)?);
+    }
     chunks.shrink_to_fit();
-    Series::from_chunks(key, grid, chunks)
+
+    ChunkedSeries::from_chunks(names.intern_key(metric, path), TimeGrid { origin, step }, chunks)
 }

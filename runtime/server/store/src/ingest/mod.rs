@@ -1,218 +1,274 @@
-//! The one thread that writes: it parses, runs the rules, appends to the log, and stores.
+//! The one thread that writes samples: it parses lines, runs the rules, appends to the log, and stores in memory.
+//!
+//! The thread doesn't wait for the disk. It passes a request for a sync to another thread, and goes on
+//! with the next write, so that many writes can share one sync.
 
-mod faults;
+mod refusals;
 mod targets;
+mod write_batch;
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::mpsc::{Receiver, Sender};
 use std::time::{Duration, Instant};
 
-use bytes::Bytes;
-use ccrt_message::line_protocol::{LineReader, Precision};
+use ccrt_message::line_protocol::LineReader;
 use ccrt_message::{Batch, Row, RowValues, SeriesId, SeriesTable};
 use ccrt_pipeline::{HostedChain, LineProtocolFilter};
-use ccrt_system::lock;
+use ccrt_system::{FailureChange, lock};
 
-use self::faults::Faults;
-use self::targets::{Rejection, Targets};
-use crate::StoreUnavailable;
-use crate::disk::{Journal, Record, Waiter};
-use crate::memory::Sample;
-use crate::store::Shared;
+use self::refusals::RefusedLines;
+use self::targets::{AcceptedSample, SampleRejection, SeriesTargets};
+pub use self::write_batch::{WriteBatch, WriteOutcome};
+use crate::disk::{LogRecordBuilder, SampleLog, SyncCallback};
+use crate::error::StoreUnavailable;
+use crate::memory::StoredSample;
+use crate::options::StoreOptions;
+use crate::state::StoreState;
 
-/// The year 2000. An earlier time comes from a clock that isn't set, or from a number of seconds so
-/// large that it passes for milliseconds.
+const NANOSECONDS_PER_SECOND: i64 = 1_000_000_000;
+
+/// The start of the year 2000, in seconds. An earlier timestamp comes from a clock that isn't set, or
+/// from a number of seconds so large that it passes for milliseconds.
 const EARLIEST_TIME: i64 = 946_684_800;
 
-/// How far ahead a sample may be once half of the cap is used. The cap can't evict the future, and
-/// would take everyone's past instead.
-const CLOCK_SKEW: Duration = Duration::from_secs(600);
+/// The longest time by which a sample may be ahead of the clock once half of `memory-cap` is used.
+/// The cap can't evict samples from the future, and would take everyone's past instead.
+const MAX_FUTURE_NEAR_CAP: Duration = Duration::from_secs(600);
 
-/// What is known of a series that sends nothing is forgotten after one or two of these.
-const IDLE_PERIOD: Duration = Duration::from_secs(3600);
+/// The time between checks for idle series. A series that sends nothing leaves the table after one or two checks.
+const IDLE_CHECK_INTERVAL: Duration = Duration::from_secs(3600);
 
-/// Lines to store.
-#[derive(Clone, Debug, Default)]
-pub struct WriteBatch {
-    /// Line protocol.
-    pub lines: Bytes,
-    /// The unit of its timestamps. Without one, each timestamp's magnitude tells.
-    pub precision: Option<Precision>,
-    /// For the lines that have no tag `cluster`.
-    pub cluster: Option<Arc<str>>,
+/// The bounds of the number of series that the parser's table may hold.
+const MIN_TABLE_SERIES: usize = 1 << 14;
+const MAX_TABLE_SERIES: usize = 1 << 26;
+
+/// A callback that gets the result of a write as soon as the samples are in memory, but before they are synced.
+///
+/// The callback may return another one, which requests a sync and learns its result.
+pub(crate) type WriteCallback = Box<dyn FnOnce(Result<WriteOutcome, StoreUnavailable>) -> Option<SyncCallback> + Send>;
+
+/// A write that waits for the ingest thread.
+pub(crate) struct QueuedWrite {
+    pub(crate) batch: WriteBatch,
+    pub(crate) on_written: WriteCallback,
 }
 
-impl WriteBatch {
-    /// Lines that need nothing said about them.
-    pub fn of(lines: impl Into<Bytes>) -> Self {
-        Self { lines: lines.into(), ..Self::default() }
-    }
-}
-
-/// What became of a [`WriteBatch`]'s lines. Those that weren't refused are safe.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct WriteOutcome {
-    /// How many were refused.
-    pub refused: u64,
-    /// Names the first few of them, with the reasons.
-    pub explanation: String,
-}
-
-/// Is told what a write has stored, and returns whom to tell when that is synced.
-pub(crate) type Respond = Box<dyn FnOnce(Result<WriteOutcome, StoreUnavailable>) -> Option<Waiter> + Send>;
-
-pub(crate) struct Ingest {
-    shared: Arc<Shared>,
-    journal: Arc<Journal>,
+/// The state of the ingest thread. Its buffers are reused from one write to the next.
+pub(crate) struct IngestWorker {
+    state: Arc<StoreState>,
+    log: Arc<SampleLog>,
+    /// The configured `process_messages`. With `None`, messages are stored as they come.
     rules: Option<HostedChain>,
     reader: LineReader,
+    /// The series that the parser has seen. Their ids index `targets`.
     table: SeriesTable,
-    batch: Batch,
-    targets: Targets,
-    record: Record,
-    accepted: Vec<(SeriesId, Sample)>,
-    idle_check: Instant,
+    targets: SeriesTargets,
+    /// The messages that were parsed from the current piece of a write.
+    messages: Batch,
+    /// The samples of those `messages` that can be stored.
+    accepted: Vec<AcceptedSample>,
+    /// The log's record for the `accepted` samples.
+    record: LogRecordBuilder,
+    last_idle_check: Instant,
 }
 
-impl Ingest {
-    pub(crate) fn new(shared: Arc<Shared>, journal: Arc<Journal>, rules: Option<HostedChain>) -> Self {
+impl IngestWorker {
+    pub(crate) fn new(state: Arc<StoreState>, log: Arc<SampleLog>, rules: Option<HostedChain>) -> Self {
         Self {
-            table: SeriesTable::new(shared.options.max_series().clamp(1 << 14, 1 << 26)),
-            targets: Targets::new(shared.clone()),
+            table: SeriesTable::new(state.options.max_series().clamp(MIN_TABLE_SERIES, MAX_TABLE_SERIES)),
+            targets: SeriesTargets::new(state.clone()),
             reader: LineReader::default(),
-            batch: Batch::default(),
-            record: Record::default(),
+            messages: Batch::default(),
             accepted: Vec::new(),
-            idle_check: Instant::now(),
-            shared,
-            journal,
+            record: LogRecordBuilder::default(),
+            last_idle_check: Instant::now(),
+            state,
+            log,
             rules,
         }
     }
 
-    /// Works until the senders of `writes` are gone.
-    pub(crate) fn run(mut self, writes: Receiver<(WriteBatch, Respond)>, waiters: &Sender<Waiter>) {
-        for (write, respond) in writes {
-            let result = self.write(&write);
-            self.note(result.as_ref().err());
-            if let Some(waiter) = respond(result) {
-                // Without the thread that syncs, dropping the waiter tells it that nothing is safe.
-                let _ = waiters.send(waiter);
+    /// Carries out the `writes` in order, until their senders are gone.
+    pub(crate) fn run(mut self, writes: Receiver<QueuedWrite>, sync_requests: &Sender<SyncCallback>) {
+        for QueuedWrite { batch, on_written } in writes {
+            let result = self.write(&batch);
+            self.log_outcome(result.as_ref().err());
+            if let Some(on_synced) = on_written(result) {
+                // If the sync thread is gone, the callback is dropped, which tells the writer that nothing is safe.
+                let _ = sync_requests.send(on_synced);
             }
-            self.tidy_up();
+            self.retire_idle_series();
         }
         if let Some(rules) = self.rules {
             rules.finish();
         }
     }
 
-    fn write(&mut self, write: &WriteBatch) -> Result<WriteOutcome, StoreUnavailable> {
-        let cap = self.shared.options.memory_cap;
-        if self.shared.tree.bytes() > cap.saturating_add(cap / 8) {
+    /// Parses and stores the lines of one write, in pieces that fit the processor's cache.
+    fn write(&mut self, batch: &WriteBatch) -> Result<WriteOutcome, StoreUnavailable> {
+        // Maintenance evicts once the cap is exceeded. An eighth more is allowed while it does so.
+        let cap = self.state.options.memory_cap;
+        if self.state.tree.memory_bytes() > cap.saturating_add(cap / 8) {
             return Err(StoreUnavailable("the samples take more than \"memory-cap\"".into()));
         }
+
         let now = ccrt_system::now();
-        let mut faults = Faults::default();
-        self.reader.set_precision(write.precision);
-        self.targets.set_default_cluster(write.cluster.as_deref().unwrap_or_default());
-        for piece in write.lines.chunks(LineProtocolFilter::PIECE_BYTES).chain([&[][..]]) {
-            let read = if piece.is_empty() { LineReader::read_all } else { LineReader::feed };
-            self.batch.clear();
-            faults.add_unreadable(read(&mut self.reader, piece, now, &mut self.table, &mut self.batch));
-            if let Err(failure) = self.store_batch(now / 1_000_000_000, &mut faults) {
-                self.reader.read_all(&[], now, &mut self.table, &mut self.batch);
+        let mut refused = RefusedLines::default();
+        self.reader.set_precision(batch.precision);
+        self.targets.begin_write(batch.cluster.as_deref().unwrap_or_default());
+
+        // The reader keeps an incomplete line for the next piece. An empty piece marks the end of the input.
+        let end_of_input: &[u8] = &[];
+        for piece in batch.lines.chunks(LineProtocolFilter::PIECE_BYTES).chain([end_of_input]) {
+            self.messages.clear();
+            let bad_lines = if piece.is_empty() {
+                self.reader.read_all(piece, now, &mut self.table, &mut self.messages)
+            } else {
+                self.reader.feed(piece, now, &mut self.table, &mut self.messages)
+            };
+            refused.add_unparsable(bad_lines);
+
+            if let Err(failure) = self.store_messages(now / NANOSECONDS_PER_SECOND, &mut refused) {
+                // An incomplete line must not stay in the reader, where it would join the next write.
+                self.reader.read_all(end_of_input, now, &mut self.table, &mut self.messages);
                 return Err(failure);
             }
-            // Bounds the table within one large write. The faults hold no ids.
+
+            // Trimming here bounds the table within one large write. That is safe, as `refused` holds no ids.
             let retired = self.table.trim();
             self.retire(&retired);
         }
-        let written = faults.explain(write, now);
-        let before = self.shared.counters.refused.fetch_add(written.refused, Relaxed);
-        if ccrt_system::is_worth_logging(before, before + written.refused) {
-            tracing::warn!("{} lines refused so far; {}", before + written.refused, written.explanation);
-        }
-        Ok(written)
+
+        let outcome = refused.into_outcome(batch, now);
+        self.count_refused_lines(&outcome);
+        Ok(outcome)
     }
 
-    fn store_batch(&mut self, now: i64, faults: &mut Faults) -> Result<(), StoreUnavailable> {
-        let Self { shared, journal, rules, table, batch, targets, record, accepted, .. } = self;
-        if let Some(rules) = rules.as_mut().filter(|_| !batch.is_empty()) {
-            shared.counters.dropped.fetch_add(rules.process(batch, table).len() as u64, Relaxed);
+    /// Runs the rules on the parsed messages, and then logs and stores those that are valid. `now` is in seconds.
+    fn store_messages(&mut self, now: i64, refused: &mut RefusedLines) -> Result<(), StoreUnavailable> {
+        if let Some(rules) = &mut self.rules
+            && !self.messages.is_empty()
+        {
+            let dropped = rules.process(&mut self.messages, &mut self.table);
+            self.state.counters.dropped_messages.fetch_add(dropped.len() as u64, Relaxed);
         }
-        let options = &shared.options;
-        let mut unconfigured = 0;
-        let is_tight = shared.tree.bytes() > options.memory_cap / 2;
-        let latest = now.saturating_add_unsigned(
-            if is_tight { options.max_future.min(CLOCK_SKEW) } else { options.max_future }.as_secs(),
-        );
-        accepted.clear();
-        for row in batch.rows() {
-            let outcome = match time_of(row, latest) {
-                // Before it is admitted, so that a refused line leaves no host behind.
-                Err(rejection) if options.frequency(table.get(row.series).name()).is_some() => Err(rejection),
-                time => targets.admit(row.series, table).and_then(|()| Ok((time?, value_of(row)?))),
-            };
-            match outcome {
-                Ok(sample) => accepted.push((row.series, sample)),
-                Err(Rejection::Unconfigured) => unconfigured += 1,
-                Err(Rejection::Refused(reason)) => faults.add(table.get(row.series), row.time, reason),
-            }
+
+        let unconfigured_count = self.accept_samples(now, refused);
+        if !self.accepted.is_empty() {
+            self.targets.encode_record(&self.accepted, &mut self.record);
+            self.log.append(&self.record, || self.targets.store_in_memory(&self.accepted))?;
         }
-        if !accepted.is_empty() {
-            targets.encode(accepted, record);
-            journal.append(record, || targets.store(accepted))?;
-        }
-        shared.counters.stored.fetch_add(accepted.len() as u64, Relaxed);
-        shared.counters.unconfigured.fetch_add(unconfigured, Relaxed);
+
+        let counters = &self.state.counters;
+        counters.stored_samples.fetch_add(self.accepted.len() as u64, Relaxed);
+        counters.unconfigured_messages.fetch_add(unconfigured_count, Relaxed);
         Ok(())
     }
 
-    /// Logs when writes begin to fail, and when they work again.
-    fn note(&self, failure: Option<&StoreUnavailable>) {
-        let mut known = lock(&self.shared.counters.write_failure);
-        match (failure, &*known) {
-            (Some(failure), None) => tracing::error!("writes are refused: {failure}"),
-            (None, Some(_)) => tracing::info!("writes are taken again"),
-            _ => {}
+    /// Sorts the messages into `self.accepted` and `refused`. Returns the number whose metric isn't configured.
+    fn accept_samples(&mut self, now: i64, refused: &mut RefusedLines) -> u64 {
+        let latest_time = self.latest_allowed_time(now);
+        let Self { state, table, targets, messages, accepted, .. } = self;
+
+        let mut unconfigured_count = 0;
+        accepted.clear();
+        for row in messages.rows() {
+            match check_row(row, latest_time, table, targets, &state.options) {
+                Ok(sample) => accepted.push(AcceptedSample { series: row.series, sample }),
+                Err(SampleRejection::Unconfigured) => unconfigured_count += 1,
+                Err(SampleRejection::Refused(reason)) => {
+                    refused.add_unstorable(table.get(row.series), row.time, reason)
+                }
+            }
         }
-        *known = failure.map(ToString::to_string);
+        unconfigured_count
     }
 
-    fn tidy_up(&mut self) {
-        if self.idle_check.elapsed() > IDLE_PERIOD {
-            self.idle_check = Instant::now();
+    /// Returns the latest time, in seconds, that a sample may have at present.
+    fn latest_allowed_time(&self, now: i64) -> i64 {
+        let StoreState { options, tree, .. } = &*self.state;
+        let is_near_cap = tree.memory_bytes() > options.memory_cap / 2;
+        let max_future = if is_near_cap { options.max_future.min(MAX_FUTURE_NEAR_CAP) } else { options.max_future };
+        now.saturating_add_unsigned(max_future.as_secs())
+    }
+
+    /// Adds the refused lines of a write to the store's count, and logs them ever more rarely as that count grows.
+    fn count_refused_lines(&self, outcome: &WriteOutcome) {
+        let count_before = self.state.counters.refused_lines.fetch_add(outcome.refused, Relaxed);
+        let count = count_before + outcome.refused;
+        if ccrt_system::is_worth_logging(count_before, count) {
+            tracing::warn!("{count} lines refused so far; {}", outcome.explanation);
+        }
+    }
+
+    /// Logs when writes begin to fail, and when they work again.
+    fn log_outcome(&self, failure: Option<&StoreUnavailable>) {
+        match lock(&self.state.write_failures).record(failure.map(ToString::to_string)) {
+            Some(FailureChange::Began(reason)) => tracing::error!("writes are refused: {reason}"),
+            Some(FailureChange::Ended) => tracing::info!("writes are taken again"),
+            Some(FailureChange::Changed(_)) | None => {}
+        }
+    }
+
+    /// Forgets how to parse and store the series that no longer send, if a check is due. Their samples stay.
+    fn retire_idle_series(&mut self) {
+        if self.last_idle_check.elapsed() > IDLE_CHECK_INTERVAL {
+            self.last_idle_check = Instant::now();
             let retired = self.table.retire_idle();
             self.retire(&retired);
             self.targets.forget_unused_names();
         }
     }
 
+    /// Tells all who keep something by series id that these series have left the table.
     fn retire(&mut self, retired: &[SeriesId]) {
-        if !retired.is_empty() {
-            self.reader.retire(retired);
-            self.targets.retire(retired);
-            if let Some(rules) = &mut self.rules {
-                rules.retire(retired);
-            }
+        if retired.is_empty() {
+            return;
+        }
+        self.reader.retire(retired);
+        self.targets.retire(retired);
+        if let Some(rules) = &mut self.rules {
+            rules.retire(retired);
         }
     }
 }
 
+/// Returns the sample of a message and admits its series, or says why the message isn't stored.
 #[inline]
-fn time_of(row: Row, latest: i64) -> Result<i64, Rejection> {
-    match row.time / 1_000_000_000 {
-        time if time > latest => Err("the timestamp is too far in the future".into()),
-        ..EARLIEST_TIME => Err("the timestamp is before the year 2000, or in the wrong unit".into()),
-        time => Ok(time),
+fn check_row(
+    row: Row,
+    latest_time: i64,
+    table: &SeriesTable,
+    targets: &mut SeriesTargets,
+    options: &StoreOptions,
+) -> Result<StoredSample, SampleRejection> {
+    // A bad time is refused before the series is admitted, so that a refused line leaves no host behind.
+    // A metric that isn't configured goes on to `admit`, which counts it as such whatever its time.
+    let time = match time_in_seconds(row, latest_time) {
+        Err(reason) if options.frequency(table.get(row.series).name()).is_some() => {
+            return Err(SampleRejection::refused(reason));
+        }
+        time => time,
+    };
+    targets.admit(row.series, table)?;
+    let time = time.map_err(SampleRejection::refused)?;
+
+    match row.cell {
+        RowValues::Number(number) if number.is_finite() => Ok(StoredSample { time, value: number.to_f64() }),
+        _ => Err(SampleRejection::refused("the value isn't a finite number")),
     }
 }
 
+/// Returns the time of a message in seconds, or the reason why that time is refused.
 #[inline]
-fn value_of(row: Row) -> Result<f64, Rejection> {
-    match row.cell {
-        RowValues::Number(number) if number.is_finite() => Ok(number.to_f64()),
-        _ => Err("the value isn't a finite number".into()),
+fn time_in_seconds(row: Row, latest_time: i64) -> Result<i64, &'static str> {
+    let time = row.time / NANOSECONDS_PER_SECOND;
+    if time > latest_time {
+        return Err("the timestamp is too far in the future");
     }
+    if time < EARLIEST_TIME {
+        return Err("the timestamp is before the year 2000, or in the wrong unit");
+    }
+    Ok(time)
 }

@@ -1,4 +1,7 @@
-//! Where in the tree each series of the table goes. That is worked out once for each.
+//! Maps each series of the parser's table to its target: a host, metric and level path in memory.
+//!
+//! The target is worked out and checked once, when the series is *admitted*. After that, logging and
+//! storing a sample needs only lookups by index, and no hashing of names.
 
 use std::borrow::Cow;
 use std::hash::Hash;
@@ -7,233 +10,298 @@ use std::sync::Arc;
 use ccrt_message::{Series, SeriesId, SeriesMap, SeriesTable, ValueType};
 use foldhash::{HashMap, HashSet};
 
-use crate::disk::{Numbered, Record};
-use crate::memory::{Host, HostName, Key, NO_HINT, Place, Sample};
-use crate::store::Shared;
+use crate::disk::{LogRecordBuilder, LoggedMetric, NumberedName};
+use crate::memory::{HostName, LevelPath, NO_POSITION_HINT, StoredHost, StoredSample, StoredSeriesKey};
+use crate::state::StoreState;
 
-/// How many unconfigured metrics the log names.
-const NAMED_UNCONFIGURED: usize = 1000;
+/// The most unconfigured metrics that get a warning in the log.
+const MAX_LOGGED_UNCONFIGURED_METRICS: usize = 1000;
 
-/// For a series that has its own tag `cluster`.
-const ANY_CLUSTER: u32 = u32::MAX;
+/// The number of different default clusters above which all names are forgotten.
+const MAX_DEFAULT_CLUSTERS: usize = 1000;
 
-pub(super) enum Rejection {
+/// The [`SeriesTarget::default_cluster`] of a series with a tag `cluster`, whose target is valid in every write.
+const ANY_DEFAULT_CLUSTER: u32 = u32::MAX;
+
+/// The reason why a message isn't stored.
+pub(super) enum SampleRejection {
+    /// The message's metric isn't configured. The message is counted, and the sender gets no error.
     Unconfigured,
+    /// The message is refused, and the sender is told this reason.
     Refused(Cow<'static, str>),
 }
 
-impl<T: Into<Cow<'static, str>>> From<T> for Rejection {
-    fn from(reason: T) -> Self {
+impl SampleRejection {
+    pub(super) fn refused(reason: impl Into<Cow<'static, str>>) -> Self {
         Self::Refused(reason.into())
     }
 }
 
-/// Positions in the lists of [`Targets`], and in the host.
-#[derive(Clone, Copy, Default)]
-struct Address {
-    host: u32,
-    metric: u32,
-    place: u32,
-    hint: u32,
-    /// The default cluster for which this holds.
-    cluster: u32,
+/// A sample of an admitted series, which is ready to be logged and stored.
+#[derive(Clone, Copy)]
+pub(super) struct AcceptedSample {
+    pub(super) series: SeriesId,
+    pub(super) sample: StoredSample,
 }
 
+/// The result of examining a series.
 #[derive(Clone, Copy, Default, PartialEq)]
-enum Standing {
+enum AdmissionState {
+    /// The series is new or was refused, and is examined at its next message.
     #[default]
     Unknown,
+    /// The series' metric isn't configured.
     Unconfigured,
+    /// The series has a target.
     Admitted,
 }
 
-/// Gives each key a position in a list.
-struct List<K, T> {
-    positions: HashMap<K, u32>,
+/// The destination of one series' samples. All fields but `state` are valid only once the series is admitted.
+#[derive(Clone, Copy, Default)]
+struct SeriesTarget {
+    state: AdmissionState,
+    /// The index in [`SeriesTargets::hosts`].
+    host: u32,
+    /// The index in [`SeriesTargets::metrics`].
+    metric: u32,
+    /// The index in [`SeriesTargets::paths`].
+    path: u32,
+    /// The position among the host's series at which this series was last found.
+    position_hint: u32,
+    /// The index of the default cluster for which the target is valid, or [`ANY_DEFAULT_CLUSTER`].
+    default_cluster: u32,
+}
+
+/// A list with one item for each distinct key, so that a small index can stand for the key.
+struct KeyedList<K, T> {
+    indices: HashMap<K, u32>,
     items: Vec<T>,
 }
 
-impl<K, T> Default for List<K, T> {
+impl<K, T> Default for KeyedList<K, T> {
     fn default() -> Self {
-        Self { positions: HashMap::default(), items: Vec::new() }
+        Self { indices: HashMap::default(), items: Vec::new() }
     }
 }
 
-impl<K: Eq + Hash, T> List<K, T> {
-    fn position(&mut self, key: K, make: impl FnOnce(&K) -> T) -> u32 {
-        *self.positions.entry(key).or_insert_with_key(|key| {
-            self.items.push(make(key));
+impl<K: Eq + Hash, T> KeyedList<K, T> {
+    /// Returns the index of the item for `key`. If the key is new, `make_item` makes its item.
+    fn index_or_insert(&mut self, key: K, make_item: impl FnOnce(&K) -> T) -> u32 {
+        *self.indices.entry(key).or_insert_with_key(|key| {
+            self.items.push(make_item(key));
             self.items.len() as u32 - 1
         })
     }
 }
 
-pub(super) struct Targets {
-    shared: Arc<Shared>,
-    known: SeriesMap<(Standing, Address)>,
-    hosts: List<HostName, Arc<Host>>,
-    /// With their frequencies.
-    metrics: List<String, Numbered<(Arc<str>, i64)>>,
-    places: List<Place, Numbered<Place>>,
-    clusters: List<String, String>,
+/// The targets of all series that the ingest thread has seen, and the names that the targets refer to.
+pub(super) struct SeriesTargets {
+    state: Arc<StoreState>,
+    targets: SeriesMap<SeriesTarget>,
+    hosts: KeyedList<HostName, Arc<StoredHost>>,
+    metrics: KeyedList<String, NumberedName<LoggedMetric>>,
+    paths: KeyedList<LevelPath, NumberedName<LevelPath>>,
+    /// The clusters that writes have given for their lines without a tag `cluster`.
+    default_clusters: KeyedList<String, String>,
+    /// The index of the current write's default cluster.
     default_cluster: u32,
-    has_retired: bool,
-    /// Series that are admitted, and that the tree doesn't count yet.
-    newcomers: usize,
-    unconfigured: HashSet<String>,
+    /// True if a series has been retired, so that the lists may hold names that nothing uses.
+    has_retired_series: bool,
+    /// The number of series that have been admitted, but that the tree won't count until their samples are stored.
+    uncounted_series: usize,
+    /// The unconfigured metrics that have had their warning.
+    logged_unconfigured_metrics: HashSet<String>,
 }
 
-impl Targets {
-    pub(super) fn new(shared: Arc<Shared>) -> Self {
-        let (known, hosts, metrics, places, clusters, unconfigured) = Default::default();
+impl SeriesTargets {
+    pub(super) fn new(state: Arc<StoreState>) -> Self {
         Self {
-            shared,
-            known,
-            hosts,
-            metrics,
-            places,
-            clusters,
+            state,
+            targets: SeriesMap::default(),
+            hosts: KeyedList::default(),
+            metrics: KeyedList::default(),
+            paths: KeyedList::default(),
+            default_clusters: KeyedList::default(),
             default_cluster: 0,
-            has_retired: false,
-            newcomers: 0,
-            unconfigured,
+            has_retired_series: false,
+            uncounted_series: 0,
+            logged_unconfigured_metrics: HashSet::default(),
         }
     }
 
-    /// Call it before each write.
-    pub(super) fn set_default_cluster(&mut self, cluster: &str) {
-        // One that is too long is refused whatever its end.
-        self.default_cluster = self.clusters.position(format!("{cluster:.256}"), String::clone);
-        self.newcomers = 0;
+    /// Prepares for a write whose lines without a tag `cluster` belong to `default_cluster`.
+    pub(super) fn begin_write(&mut self, default_cluster: &str) {
+        // A name of this length is refused however it goes on, so the rest needn't be kept.
+        let name = format!("{default_cluster:.256}");
+        self.default_cluster = self.default_clusters.index_or_insert(name, String::clone);
+        self.uncounted_series = 0;
     }
 
-    /// Makes sure that a series has an address.
+    /// Makes sure that a series has a target for the current write, or says why it can't have one.
     #[inline]
-    pub(super) fn admit(&mut self, id: SeriesId, table: &SeriesTable) -> Result<(), Rejection> {
-        match *self.known.entry(id) {
-            (Standing::Admitted, Address { cluster, .. })
-                if cluster == ANY_CLUSTER || cluster == self.default_cluster =>
-            {
-                Ok(())
-            }
-            (Standing::Unconfigured, _) => Err(Rejection::Unconfigured),
-            _ => self.admit_new(id, table.get(id)),
+    pub(super) fn admit(&mut self, id: SeriesId, table: &SeriesTable) -> Result<(), SampleRejection> {
+        let SeriesTarget { state, default_cluster, .. } = *self.targets.entry(id);
+        let is_valid_in_this_write = default_cluster == ANY_DEFAULT_CLUSTER || default_cluster == self.default_cluster;
+        match state {
+            AdmissionState::Admitted if is_valid_in_this_write => Ok(()),
+            AdmissionState::Unconfigured => Err(SampleRejection::Unconfigured),
+            AdmissionState::Admitted | AdmissionState::Unknown => self.admit_new(id, table.get(id)),
         }
     }
 
+    /// Checks a series' metric, fields and tags, and works out its target.
     #[cold]
-    fn admit_new(&mut self, id: SeriesId, series: &Series) -> Result<(), Rejection> {
-        let Shared { options, tree, .. } = &*self.shared;
-        let name = series.name();
-        let Some(step) = options.frequency(name) else {
-            if self.unconfigured.len() < NAMED_UNCONFIGURED && self.unconfigured.insert(format!("{name:.100}")) {
-                tracing::warn!("the metric \"{name:.100}\" isn't among the \"metrics\", so it isn't stored");
-            }
-            self.known.entry(id).0 = Standing::Unconfigured;
-            return Err(Rejection::Unconfigured);
+    fn admit_new(&mut self, id: SeriesId, series: &Series) -> Result<(), SampleRejection> {
+        let Some(step) = self.state.options.frequency(series.name()) else {
+            self.warn_of_unconfigured_metric(series.name());
+            self.targets.entry(id).state = AdmissionState::Unconfigured;
+            return Err(SampleRejection::Unconfigured);
         };
-        if series.number_type().is_none_or(|kind| kind == ValueType::Bool)
-            || series.fields().any(|field| field.0 != "value")
-        {
-            return Err("expected a number in the field \"value\", and no other field".into());
+        if !has_only_a_numeric_value(series) {
+            return Err(SampleRejection::refused("expected a number in the field \"value\", and no other field"));
         }
-        let tags = Tags::of(series);
-        let host =
-            HostName::new(tags.cluster.unwrap_or(&self.clusters.items[self.default_cluster as usize]), tags.host)?;
-        let place = Place::from_tags(tags.levels).ok_or("a type and its id are longer than 255 bytes")?;
-        let metric = self.metrics.position(name.into(), |name| Numbered::new((name.as_str().into(), step)));
-        let key = Key { metric: self.metrics.items[metric as usize].name.0.clone(), place };
-        if tree.find(&host).is_none_or(|host| host.read().get(&key).is_none()) {
-            if tree.series() + self.newcomers >= options.max_series() {
-                return Err("\"memory-cap\" has no room for another series".into());
-            }
-            self.newcomers += 1;
-        }
-        let address = Address {
-            host: self.hosts.position(host, |name| tree.find_or_add(name)),
+
+        let tags = TargetTags::of(series);
+        let cluster = tags.cluster.unwrap_or(&self.default_clusters.items[self.default_cluster as usize]);
+        let host_name = HostName::new(cluster, tags.host).map_err(SampleRejection::refused)?;
+        let Some(level_path) = LevelPath::from_tags(tags.type_name, tags.type_id, tags.subtype, tags.subtype_id) else {
+            return Err(SampleRejection::refused("a type and its id are longer than 255 bytes"));
+        };
+
+        let metric = self.metrics.index_or_insert(series.name().into(), |name| {
+            NumberedName::new(LoggedMetric { name: name.as_str().into(), step })
+        });
+        let key = StoredSeriesKey::new(self.metrics.items[metric as usize].value.name.clone(), level_path);
+        self.reserve_series(&host_name, &key)?;
+
+        let host = self.hosts.index_or_insert(host_name, |name| self.state.tree.find_or_add(name));
+        let path = self.paths.index_or_insert(key.place, |path| NumberedName::new(path.clone()));
+        *self.targets.entry(id) = SeriesTarget {
+            state: AdmissionState::Admitted,
+            host,
             metric,
-            place: self.places.position(key.place, |place| Numbered::new(place.clone())),
-            hint: NO_HINT,
-            cluster: if tags.cluster.is_some() { ANY_CLUSTER } else { self.default_cluster },
+            path,
+            position_hint: NO_POSITION_HINT,
+            default_cluster: if tags.cluster.is_some() { ANY_DEFAULT_CLUSTER } else { self.default_cluster },
         };
-        *self.known.entry(id) = (Standing::Admitted, address);
         Ok(())
     }
 
-    /// Makes the record for samples of admitted series.
-    pub(super) fn encode(&mut self, samples: &[(SeriesId, Sample)], record: &mut Record) {
-        let mut current = None;
+    /// Logs once that a metric isn't stored.
+    fn warn_of_unconfigured_metric(&mut self, name: &str) {
+        let logged = &mut self.logged_unconfigured_metrics;
+        if logged.len() < MAX_LOGGED_UNCONFIGURED_METRICS && logged.insert(format!("{name:.100}")) {
+            tracing::warn!("the metric \"{name:.100}\" isn't among the \"metrics\", so it isn't stored");
+        }
+    }
+
+    /// Counts a series that memory doesn't have yet towards the limit of series, or refuses it at the limit.
+    fn reserve_series(&mut self, host: &HostName, key: &StoredSeriesKey) -> Result<(), SampleRejection> {
+        let StoreState { options, tree, .. } = &*self.state;
+        let is_in_memory = tree.find(host).is_some_and(|host| host.read().get(key).is_some());
+        if is_in_memory {
+            return Ok(());
+        }
+        if tree.series() + self.uncounted_series >= options.max_series() {
+            return Err(SampleRejection::refused("\"memory-cap\" has no room for another series"));
+        }
+        self.uncounted_series += 1;
+        Ok(())
+    }
+
+    /// Builds the log's record for `samples` in `record`.
+    pub(super) fn encode_record(&mut self, samples: &[AcceptedSample], record: &mut LogRecordBuilder) {
         record.begin();
-        for &(id, sample) in samples {
-            let Address { host, metric, place, .. } = self.known.entry(id).1;
-            if current.replace(host) != Some(host) {
-                record.host(&self.hosts.items[host as usize].name);
+        let mut current_host = None;
+        for accepted in samples {
+            let SeriesTarget { host, metric, path, .. } = *self.targets.entry(accepted.series);
+            if current_host != Some(host) {
+                current_host = Some(host);
+                record.push_host(&self.hosts.items[host as usize].name);
             }
-            record.sample(&mut self.metrics.items[metric as usize], &mut self.places.items[place as usize], sample);
+            let metric = &mut self.metrics.items[metric as usize];
+            let path = &mut self.paths.items[path as usize];
+            record.push_sample(metric, path, accepted.sample);
         }
     }
 
-    /// Puts samples of admitted series in memory, with one lock for each run of a host.
-    pub(super) fn store(&mut self, mut samples: &[(SeriesId, Sample)]) {
-        while let Some(&(first, _)) = samples.first() {
-            let host = self.known.entry(first).1.host;
-            let length = samples.iter().take_while(|(id, _)| self.known.entry(*id).1.host == host).count();
-            let run;
-            (run, samples) = samples.split_at(length);
-            self.hosts.items[host as usize].change(|contents| {
-                for (id, _) in run.iter() {
-                    contents.prefetch(self.known.entry(*id).1.hint);
-                }
-                for &(id, sample) in run {
-                    let (_, address) = self.known.entry(id);
-                    let (metric, step) = &self.metrics.items[address.metric as usize].name;
-                    contents.put(
-                        &mut address.hint,
-                        metric,
-                        &self.places.items[address.place as usize].name,
-                        *step,
-                        sample,
-                    );
-                }
-            });
+    /// Puts `samples` in memory. Consecutive samples of one host are stored under one lock.
+    pub(super) fn store_in_memory(&mut self, samples: &[AcceptedSample]) {
+        let mut remaining = samples;
+        while let Some(first) = remaining.first() {
+            let host = self.targets.entry(first.series).host;
+            let run_length = remaining.iter().take_while(|next| self.targets.entry(next.series).host == host).count();
+            let (run, rest) = remaining.split_at(run_length);
+            self.store_in_host(host, run);
+            remaining = rest;
         }
-        self.newcomers = 0;
+        self.uncounted_series = 0;
     }
 
+    /// Puts samples in memory that all belong to the host with the index `host`.
+    #[inline]
+    fn store_in_host(&mut self, host: u32, samples: &[AcceptedSample]) {
+        self.hosts.items[host as usize].update(|host_series| {
+            for accepted in samples {
+                host_series.prefetch(self.targets.entry(accepted.series).position_hint);
+            }
+            for accepted in samples {
+                let target = self.targets.entry(accepted.series);
+                let metric = &self.metrics.items[target.metric as usize].value;
+                let path = &self.paths.items[target.path as usize].value;
+                host_series.put(&mut target.position_hint, &metric.name, path, metric.step, accepted.sample);
+            }
+        });
+    }
+
+    /// Forgets the targets of series that have left the table, because their ids will be given to other series.
     pub(super) fn retire(&mut self, ids: &[SeriesId]) {
-        for &id in ids.iter() {
-            self.known.entry(id).0 = Standing::Unknown;
+        for &id in ids {
+            self.targets.entry(id).state = AdmissionState::Unknown;
         }
-        self.has_retired = true;
+        self.has_retired_series = true;
     }
 
-    /// Starts over, if any series has been retired. Call it between writes.
+    /// Forgets all targets and names if some names may be unused. Call this only between writes.
+    ///
+    /// The series that still send are admitted again at their next message.
     pub(super) fn forget_unused_names(&mut self) {
-        if self.has_retired || self.clusters.items.len() > NAMED_UNCONFIGURED {
-            *self = Self { unconfigured: std::mem::take(&mut self.unconfigured), ..Self::new(self.shared.clone()) };
+        if self.has_retired_series || self.default_clusters.items.len() > MAX_DEFAULT_CLUSTERS {
+            let logged_unconfigured_metrics = std::mem::take(&mut self.logged_unconfigured_metrics);
+            *self = Self { logged_unconfigured_metrics, ..Self::new(self.state.clone()) };
         }
     }
 }
 
-/// The tags that place a series in the tree.
+/// Returns true if the series' messages have a number in the field `value`, and no other field.
+fn has_only_a_numeric_value(series: &Series) -> bool {
+    let is_numeric = series.number_type().is_some_and(|value_type| value_type != ValueType::Bool);
+    is_numeric && series.fields().all(|(name, _)| name == "value")
+}
+
+/// The tags that decide a series' target. An absent tag is empty, except for `cluster`.
 #[derive(Default)]
-struct Tags<'a> {
+struct TargetTags<'a> {
     cluster: Option<&'a str>,
     host: &'a str,
-    levels: [(&'a str, &'a str); Place::MAX_DEPTH],
+    /// The tag `type`. It is empty for the type `node`, which adds no level below the host.
+    type_name: &'a str,
+    type_id: &'a str,
+    subtype: &'a str,
+    subtype_id: &'a str,
 }
 
-impl<'a> Tags<'a> {
+impl<'a> TargetTags<'a> {
     fn of(series: &'a Series) -> Self {
         let mut tags = Self::default();
         for (key, value) in series.tags() {
             match key {
                 "cluster" => tags.cluster = Some(value),
                 "host" | "hostname" => tags.host = value,
-                "type" if value != "node" => tags.levels[0].0 = value,
-                "type-id" => tags.levels[0].1 = value,
-                "stype" => tags.levels[1].0 = value,
-                "stype-id" => tags.levels[1].1 = value,
+                "type" if value != "node" => tags.type_name = value,
+                "type-id" => tags.type_id = value,
+                "stype" => tags.subtype = value,
+                "stype-id" => tags.subtype_id = value,
                 _ => {}
             }
         }

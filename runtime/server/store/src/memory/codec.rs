@@ -1,116 +1,205 @@
-//! Compresses the values of one chunk, without loss. NaN stands for a gap.
+//! Compresses the values of one chunk without loss. NaN stands for a gap.
 //!
-//! Most values were decimal text, and so are whole numbers once their point is moved. Those compress
-//! better and faster than floats, but only a chunk that comes back bit for bit is stored that way.
+//! Snapshots hold these bytes as they are, so the format is fixed. It has three parts:
+//!
+//! 1. One byte, the *form*, which says how the values are stored.
+//! 2. The positions of the gaps: a count, and that many lengths of runs. Runs of values and runs of
+//!    gaps alternate, starting with values. The last run is left out, since the chunk's length implies it.
+//! 3. The values without the gaps.
+//!
+//! Most values were sent as decimal text, and so become integers when they are multiplied by a power
+//! of ten. Integers compress better and faster than floats, but a chunk is stored that way only if
+//! every value comes back bit for bit. The forms 0 to 9 are such integers, compressed by the library
+//! pco, and the form is the exponent. The other forms have constants below.
 
 use pco::standalone::{simple_compress, simple_decompress_into};
 use pco::{ChunkConfig, DeltaSpec, ModeSpec};
 
-use crate::disk::{Input, Output};
+use crate::encoding::{ByteReader, PutEncoded};
 
-/// The first byte says how the values are stored. Those below these are counts of decimals.
-const FLOATS: u8 = 0x80;
-const CONSTANT: u8 = 0x81;
-const PLAIN: u8 = 0x82;
+/// The form in which pco has compressed the values as floats.
+const FORM_FLOATS: u8 = 0x80;
 
+/// The form in which one little-endian `f64` stands for all values.
+const FORM_CONSTANT: u8 = 0x81;
+
+/// The form in which each value is a little-endian `f64`.
+const FORM_PLAIN: u8 = 0x82;
+
+/// The factors that turn values into integers, indexed by the form.
 const POWERS_OF_TEN: [f64; 10] = [1e0, 1e1, 1e2, 1e3, 1e4, 1e5, 1e6, 1e7, 1e8, 1e9];
 
-/// Up to this many values, pco's headers cost more than it saves.
-const FEW: usize = 4;
+/// Up to this many values are stored plain, because pco's headers would cost more than pco saves.
+const MAX_PLAIN_VALUES: usize = 4;
 
-/// Of pco. Chunks this small gain little from more bins.
-const LEVEL: usize = 4;
+/// The compression level of pco. Chunks this small gain little from the further bins of a higher level.
+const COMPRESSION_LEVEL: usize = 4;
 
+/// The values of a chunk without its gaps, as they are stored.
+struct PackedValues {
+    form: u8,
+    bytes: Vec<u8>,
+}
+
+/// Values that have become integers through multiplication by `10^decimals`.
+struct ScaledIntegers {
+    decimals: u8,
+    integers: Vec<i64>,
+}
+
+/// Compresses the slots of a chunk.
 pub(super) fn encode(slots: &[f64]) -> Vec<u8> {
     let values: Vec<f64> = slots.iter().copied().filter(|value| !value.is_nan()).collect();
-    let plain = |values: &[f64]| values.iter().flat_map(|value| value.to_le_bytes()).collect();
-    let (form, packed) = match values[..] {
-        [first, ..] if values.iter().all(|value| value.to_bits() == first.to_bits()) => (CONSTANT, plain(&[first])),
-        _ => compress(&values).unwrap_or_else(|| (PLAIN, plain(&values))),
-    };
-    let mut bytes = vec![form];
-    // The lengths of the runs of values and of gaps in turn, without the last run.
-    let runs = slots.chunk_by(|a, b| a.is_nan() == b.is_nan()).map(<[f64]>::len);
-    let mut runs: Vec<_> = slots.first().filter(|first| first.is_nan()).map(|_| 0).into_iter().chain(runs).collect();
+    let packed = pack(&values);
+
+    let mut runs = run_lengths(slots);
     runs.pop();
+
+    let mut bytes = vec![packed.form];
     bytes.put_count(runs.len());
     for run in runs {
         bytes.put_count(run);
     }
-    bytes.extend(packed);
+    bytes.extend(packed.bytes);
     bytes
 }
 
-fn compress(values: &[f64]) -> Option<(u8, Vec<u8>)> {
-    if values.len() <= FEW {
-        return None;
+/// Returns the lengths of the runs of values and of gaps in turn. The first is 0 if `slots` starts with a gap.
+fn run_lengths(slots: &[f64]) -> Vec<usize> {
+    let mut runs = Vec::new();
+    if slots.first().is_some_and(|first| first.is_nan()) {
+        runs.push(0);
     }
-    let config = ChunkConfig::default().with_compression_level(LEVEL);
-    match as_decimals(values) {
-        Some((decimals, whole)) => {
-            let delta = if is_smooth(&whole) { DeltaSpec::TryConsecutive(1) } else { DeltaSpec::NoOp };
-            let config = config.with_mode_spec(ModeSpec::Classic).with_delta_spec(delta);
-            Some((decimals, simple_compress(&whole, &config).ok()?))
-        }
-        None => Some((FLOATS, simple_compress(values, &config).ok()?)),
+    for run in slots.chunk_by(|a, b| a.is_nan() == b.is_nan()) {
+        runs.push(run.len());
     }
+    runs
 }
 
-fn as_decimals(values: &[f64]) -> Option<(u8, Vec<i64>)> {
-    let mut whole = Vec::with_capacity(values.len());
-    POWERS_OF_TEN.into_iter().zip(0..).find_map(|(scale, decimals)| {
-        whole.clear();
-        whole.extend(values.iter().map_while(|&value| {
-            let scaled = (value * scale + 0.5f64.copysign(value)) as i64;
-            ((scaled as f64 / scale).to_bits() == value.to_bits()).then_some(scaled)
-        }));
-        (whole.len() == values.len()).then(|| (decimals, std::mem::take(&mut whole)))
-    })
+/// Chooses a form for the values, and stores them in that form.
+fn pack(values: &[f64]) -> PackedValues {
+    if let Some(first) = values.first()
+        && values.iter().all(|value| value.to_bits() == first.to_bits())
+    {
+        return PackedValues { form: FORM_CONSTANT, bytes: first.to_le_bytes().to_vec() };
+    }
+    if values.len() > MAX_PLAIN_VALUES
+        && let Some(compressed) = compress(values)
+    {
+        return compressed;
+    }
+    PackedValues { form: FORM_PLAIN, bytes: values.iter().flat_map(|value| value.to_le_bytes()).collect() }
 }
 
-/// Whether a number is usually closer to its neighbour than to one that is far away.
-fn is_smooth(whole: &[i64]) -> bool {
-    let half = whole.len() / 2;
-    let bits_at = |distance: usize| -> u32 {
-        let starts = (0..half).map(|index| if distance == 1 { 2 * index } else { index });
-        starts.map(|at| u64::BITS - whole[at].abs_diff(whole[at + distance]).leading_zeros()).sum()
+/// Compresses the values with pco, as integers if that loses nothing. Returns `None` if pco fails.
+fn compress(values: &[f64]) -> Option<PackedValues> {
+    let config = ChunkConfig::default().with_compression_level(COMPRESSION_LEVEL);
+    let Some(ScaledIntegers { decimals, integers }) = scale_to_integers(values) else {
+        return Some(PackedValues { form: FORM_FLOATS, bytes: simple_compress(values, &config).ok()? });
     };
-    bits_at(1) + half as u32 / 2 < bits_at(half)
+    let delta = if is_smooth(&integers) { DeltaSpec::TryConsecutive(1) } else { DeltaSpec::NoOp };
+    let config = config.with_mode_spec(ModeSpec::Classic).with_delta_spec(delta);
+    Some(PackedValues { form: decimals, bytes: simple_compress(&integers, &config).ok()? })
 }
 
-/// Nothing if `bytes` aren't the encoding of `length` slots.
+/// Scales the values by the smallest power of ten that makes all of them integers, if there is one.
+fn scale_to_integers(values: &[f64]) -> Option<ScaledIntegers> {
+    let mut integers = Vec::with_capacity(values.len());
+    for (scale, decimals) in POWERS_OF_TEN.into_iter().zip(0..) {
+        integers.clear();
+        for &value in values {
+            let rounded = (value * scale + 0.5f64.copysign(value)) as i64;
+            let restored = rounded as f64 / scale;
+            if restored.to_bits() != value.to_bits() {
+                break;
+            }
+            integers.push(rounded);
+        }
+        if integers.len() == values.len() {
+            return Some(ScaledIntegers { decimals, integers });
+        }
+    }
+    None
+}
+
+/// Returns true if an integer is usually closer to its neighbour than to one that is half a chunk away.
+///
+/// The differences between neighbours then take fewer bits than the integers themselves. They must
+/// save more than half a bit on average.
+fn is_smooth(integers: &[i64]) -> bool {
+    let half = integers.len() / 2;
+    let mut near_bits = 0;
+    let mut far_bits = 0;
+    for index in 0..half {
+        near_bits += difference_bits(integers[2 * index], integers[2 * index + 1]);
+        far_bits += difference_bits(integers[index], integers[index + half]);
+    }
+    near_bits + half as u32 / 2 < far_bits
+}
+
+/// Returns the number of bits that the distance between two integers takes.
+fn difference_bits(a: i64, b: i64) -> u32 {
+    u64::BITS - a.abs_diff(b).leading_zeros()
+}
+
+/// Restores the slots of a chunk. Returns `None` if `bytes` aren't the encoding of `length` slots.
 pub(super) fn decode(bytes: &[u8], length: usize) -> Option<Vec<f64>> {
-    let mut input = Input(bytes);
-    let [form] = input.array()?;
-    let mut runs = (0..input.count()?).map(|_| input.count()).collect::<Option<Vec<_>>>()?;
-    runs.push(runs.iter().try_fold(length, |left, &run| left.checked_sub(run))?);
-    let count = runs.iter().step_by(2).sum();
-    let values = match form {
-        CONSTANT => vec![f64::from_le_bytes(input.array()?); count],
-        PLAIN => (0..count).map(|_| input.array().map(f64::from_le_bytes)).collect::<Option<_>>()?,
-        FLOATS => decompress(input.0, count)?,
-        decimals => {
-            let scale = POWERS_OF_TEN.get(usize::from(decimals))?;
-            decompress::<i64>(input.0, count)?.into_iter().map(|whole| whole as f64 / scale).collect()
-        }
-    };
+    let mut reader = ByteReader::new(bytes);
+    let [form] = reader.array()?;
+    let runs = read_run_lengths(&mut reader, length)?;
+    let value_count = runs.iter().step_by(2).sum();
+
+    let values = unpack(form, reader, value_count)?;
     if values.iter().any(|value| value.is_infinite()) {
         return None;
-    } else if count == length {
+    }
+    if value_count == length {
         return Some(values);
     }
+
     let mut slots = Vec::with_capacity(length);
     let mut values = values.into_iter();
     for pair in runs.chunks(2) {
-        slots.extend(values.by_ref().take(pair[0]));
-        slots.extend(std::iter::repeat_n(f64::NAN, pair.get(1).copied().unwrap_or(0)));
+        let value_run = pair[0];
+        let gap_run = pair.get(1).copied().unwrap_or(0);
+        slots.extend(values.by_ref().take(value_run));
+        slots.extend(std::iter::repeat_n(f64::NAN, gap_run));
     }
     Some(slots)
 }
 
+/// Reads the lengths of the runs, and adds the last run, which takes the rest of the `length` slots.
+fn read_run_lengths(reader: &mut ByteReader<'_>, length: usize) -> Option<Vec<usize>> {
+    let mut runs = Vec::new();
+    let mut slots_left = length;
+    for _ in 0..reader.count()? {
+        let run = reader.count()?;
+        slots_left = slots_left.checked_sub(run)?;
+        runs.push(run);
+    }
+    runs.push(slots_left);
+    Some(runs)
+}
+
+/// Reads `count` values that are stored in `form`.
+fn unpack(form: u8, mut reader: ByteReader<'_>, count: usize) -> Option<Vec<f64>> {
+    match form {
+        FORM_CONSTANT => Some(vec![f64::from_le_bytes(reader.array()?); count]),
+        FORM_PLAIN => (0..count).map(|_| reader.array().map(f64::from_le_bytes)).collect(),
+        FORM_FLOATS => decompress(reader.remaining(), count),
+        decimals => {
+            let scale = POWERS_OF_TEN.get(usize::from(decimals))?;
+            let integers = decompress::<i64>(reader.remaining(), count)?;
+            Some(integers.into_iter().map(|integer| integer as f64 / scale).collect())
+        }
+    }
+}
+
+/// Decompresses `count` numbers with pco. Returns `None` if the bytes are damaged or hold fewer.
 fn decompress<T: pco::data_types::Number>(bytes: &[u8], count: usize) -> Option<Vec<T>> {
     let mut numbers = vec![T::default(); count];
-    (simple_decompress_into(bytes, &mut numbers).ok()?.n_processed == count).then_some(numbers)
+    let progress = simple_decompress_into(bytes, &mut numbers).ok()?;
+    (progress.n_processed == count).then_some(numbers)
 }
 
 #[cfg(test)]
@@ -120,6 +209,7 @@ mod tests {
 
     use super::*;
 
+    /// Generates the slots of a chunk, with values for each of the forms.
     fn slots() -> impl Strategy<Value = Vec<f64>> {
         let with_gaps = |values: BoxedStrategy<f64>| vec(prop_oneof![9 => values, 1 => Just(f64::NAN)], 0..=512);
         prop_oneof![

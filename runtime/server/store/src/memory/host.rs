@@ -3,132 +3,182 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use super::{ALL_TIME, CHUNK_SLOTS, Grid, HostName, Key, Place, Sample, Series};
+use super::chunk::CHUNK_SLOTS;
+use super::names::{HostName, LevelPath, StoredSeriesKey};
+use super::series::ChunkedSeries;
+use super::time::{ALL_TIME, StoredSample, TimeGrid};
 
-/// For a caller who has no idea where a series is.
-pub(crate) const NO_HINT: u32 = u32::MAX;
+/// The hint for [`HostSeries::put`] from a caller that doesn't know the position of the series.
+pub(crate) const NO_POSITION_HINT: u32 = u32::MAX;
 
-/// No series of it is empty.
-pub(crate) struct Contents {
-    series: Vec<Series>,
-    index: BTreeMap<Key, u32>,
-    /// Hosts close their chunks at different moments, so that the work and the memory are level.
-    stagger: i64,
-    bytes: usize,
-    /// Whether it differs from its snapshot.
+/// All series of one host. Each of them has at least one sample.
+pub(crate) struct HostSeries {
+    /// The series in the order in which they were added.
+    series: Vec<ChunkedSeries>,
+    /// The position of each series in `series`.
+    positions: BTreeMap<StoredSeriesKey, u32>,
+    /// The slot that takes the first sample of a new series. It is derived from the host's name, so
+    /// that hosts close their chunks at different moments, and the use of CPU and memory stays level.
+    first_sample_slot: i64,
+    /// The memory that all series take.
+    memory_bytes: usize,
+    /// True if the series have changed since the host's snapshot was written.
     pub(crate) is_unsaved: bool,
-    /// The earliest time written since [`Self::watch_writes`].
+    /// The earliest time of any sample that was stored since [`Self::begin_eviction`].
     earliest_write: i64,
 }
 
-impl Contents {
+impl HostSeries {
+    /// Makes the empty set of series of the host `name`.
     pub(crate) fn new(name: &HostName) -> Self {
         Self {
             series: Vec::new(),
-            index: BTreeMap::new(),
-            stagger: i64::from(crc32fast::hash(name.host().as_bytes())) % CHUNK_SLOTS,
-            bytes: 0,
+            positions: BTreeMap::new(),
+            first_sample_slot: i64::from(crc32fast::hash(name.host().as_bytes())) % CHUNK_SLOTS,
+            memory_bytes: 0,
             is_unsaved: false,
             earliest_write: ALL_TIME.end,
         }
     }
 
-    pub(crate) fn bytes(&self) -> usize {
-        self.bytes
+    /// Returns the memory that the series count for towards `memory-cap`.
+    pub(super) fn memory_bytes(&self) -> usize {
+        self.memory_bytes
     }
 
-    /// In the order in which they came.
-    pub(crate) fn series(&self) -> &[Series] {
+    /// Returns the series in the order in which they were added.
+    pub(crate) fn series(&self) -> &[ChunkedSeries] {
         &self.series
     }
 
-    pub(crate) fn get(&self, key: &Key) -> Option<&Series> {
-        self.index.get(key).map(|&position| &self.series[position as usize])
+    pub(crate) fn get(&self, key: &StoredSeriesKey) -> Option<&ChunkedSeries> {
+        let position = *self.positions.get(key)?;
+        Some(&self.series[position as usize])
     }
 
-    /// In the order of their places.
-    pub(crate) fn series_of<'a>(&'a self, metric: &'a str) -> impl Iterator<Item = &'a Series> {
-        let from_there = self.index.range(Key { metric: metric.into(), place: Place::default() }..);
-        from_there
+    /// Returns the series of one metric, in the order of their level paths.
+    pub(crate) fn series_of<'a>(&'a self, metric: &'a str) -> impl Iterator<Item = &'a ChunkedSeries> {
+        let first_key = StoredSeriesKey::new(metric.into(), LevelPath::default());
+        self.positions
+            .range(first_key..)
             .map(|(_, &position)| &self.series[position as usize])
-            .take_while(move |one| *one.key.metric == *metric)
+            .take_while(move |series| *series.key.metric == *metric)
     }
 
-    /// Stores a sample. The first of a series sets its grid, with `step`. `hint` says where the
-    /// series may be, and afterwards where it is.
+    /// Stores a sample. If the series is new, the sample's time and `step` define its grid.
+    ///
+    /// `position_hint` is the caller's guess at the position of the series, and is correct afterwards.
+    /// A right guess saves the search. A wrong one does no harm.
     #[inline]
-    pub(crate) fn put(&mut self, hint: &mut u32, metric: &Arc<str>, place: &Place, step: i64, sample: Sample) {
-        if !self.series.get(*hint as usize).is_some_and(|series| series.key.is(metric, place)) {
-            *hint = self.find_or_add(Key { metric: metric.clone(), place: place.clone() }, step, sample.0);
+    pub(crate) fn put(
+        &mut self,
+        position_hint: &mut u32,
+        metric: &Arc<str>,
+        path: &LevelPath,
+        step: i64,
+        sample: StoredSample,
+    ) {
+        let hinted = self.series.get(*position_hint as usize);
+        if !hinted.is_some_and(|series| series.key.matches(metric, path)) {
+            *position_hint = self.find_or_add(StoredSeriesKey::new(metric.clone(), path.clone()), step, sample.time);
         }
-        self.bytes = self.bytes.saturating_add_signed(self.series[*hint as usize].put(sample));
+
+        let added_bytes = self.series[*position_hint as usize].put(sample);
+        self.memory_bytes = self.memory_bytes.saturating_add_signed(added_bytes);
         self.is_unsaved = true;
-        self.earliest_write = self.earliest_write.min(sample.0);
+        self.earliest_write = self.earliest_write.min(sample.time);
     }
 
-    /// Brings the end of a series into the processor's cache. In a tight loop the misses of many
-    /// series overlap, whereas [`Self::put`] would wait for each in turn.
+    /// Brings the end of the series at `position_hint` into the processor's cache.
+    ///
+    /// In a tight loop of these calls the cache misses of many series overlap, whereas [`Self::put`]
+    /// would wait for each in turn.
     #[inline]
-    pub(crate) fn prefetch(&self, hint: u32) {
-        std::hint::black_box(self.series.get(hint as usize).and_then(|series| series.chunks().last()?.last_if_open()));
+    pub(crate) fn prefetch(&self, position_hint: u32) {
+        let series = self.series.get(position_hint as usize);
+        let last_value = series.and_then(|series| series.chunks().last()?.last_value_if_open());
+        std::hint::black_box(last_value);
     }
 
-    pub(crate) fn put_all(&mut self, key: &Key, step: i64, samples: impl IntoIterator<Item = Sample>) {
-        let mut hint = NO_HINT;
+    /// Stores several samples of one series, as [`Self::put`] does.
+    pub(crate) fn put_all(
+        &mut self,
+        key: &StoredSeriesKey,
+        step: i64,
+        samples: impl IntoIterator<Item = StoredSample>,
+    ) {
+        let mut position_hint = NO_POSITION_HINT;
         for sample in samples {
-            self.put(&mut hint, &key.metric, &key.place, step, sample);
+            self.put(&mut position_hint, &key.metric, &key.place, step, sample);
         }
     }
 
-    /// Stores those of the samples whose slots are empty.
-    pub(crate) fn fill(&mut self, key: &Key, step: i64, mut samples: Vec<Sample>) {
-        if let (Some(series), Some(first), Some(last)) = (self.get(key), samples.first(), samples.last()) {
+    /// Stores only the samples whose slots have no value yet. The samples must be in the order of time.
+    pub(crate) fn fill_gaps(&mut self, key: &StoredSeriesKey, step: i64, mut samples: Vec<StoredSample>) {
+        if let Some(series) = self.get(key)
+            && let (Some(first), Some(last)) = (samples.first(), samples.last())
+        {
             let grid = series.grid;
-            let present = series.samples(&(first.0 - step..last.0 + step));
-            samples
-                .retain(|(time, _)| present.binary_search_by_key(&grid.time(grid.slot(*time)), |one| one.0).is_err());
+            let existing = series.samples(&(first.time - step..last.time + step));
+            samples.retain(|sample| {
+                let slot_time = grid.time(grid.nearest_slot(sample.time));
+                existing.binary_search_by_key(&slot_time, |existing| existing.time).is_err()
+            });
         }
         self.put_all(key, step, samples);
     }
 
+    /// Returns the position of a series, which is added if it is new. Its first sample will have `time`.
     #[cold]
-    fn find_or_add(&mut self, key: Key, step: i64, time: i64) -> u32 {
-        if let Some(&position) = self.index.get(&key) {
-            // A line knows where a level's type ends, and the reference's files don't.
+    fn find_or_add(&mut self, key: StoredSeriesKey, step: i64, time: i64) -> u32 {
+        if let Some(&position) = self.positions.get(&key) {
+            // Equal keys may differ in where a level's type ends and its id begins. A line says where,
+            // but cc-metric-store's files don't, so the newer key replaces the older.
             self.series[position as usize].key = key;
             return position;
         }
-        self.add(Series::new(key, Grid { origin: time - self.stagger * step, step }))
+        let grid = TimeGrid { origin: time - self.first_sample_slot * step, step };
+        self.add(ChunkedSeries::new(key, grid))
     }
 
-    /// Adds a series that it doesn't have.
-    pub(crate) fn add(&mut self, series: Series) -> u32 {
+    /// Adds a series that the host doesn't have yet, and returns its position.
+    pub(crate) fn add(&mut self, series: ChunkedSeries) -> u32 {
         let position = self.series.len() as u32;
-        self.bytes += series.bytes();
-        self.index.insert(series.key.clone(), position);
+        self.memory_bytes += series.memory_bytes();
+        self.positions.insert(series.key.clone(), position);
         self.series.push(series);
         position
     }
 
-    /// From now on, [`Self::remove_before`] spares what is written, and all after it.
-    pub(crate) fn watch_writes(&mut self) {
+    /// Marks the moment at which old samples are copied for the archive.
+    ///
+    /// The copy lacks any sample that is stored later. [`Self::remove_before`] therefore keeps the
+    /// slot of the earliest such sample, and all slots after it.
+    pub(crate) fn begin_eviction(&mut self) {
         self.earliest_write = ALL_TIME.end;
     }
 
-    /// Removes the samples before `time` from the series that are `chosen`. Returns how many of the
-    /// reference's buffers they would fill.
-    pub(crate) fn remove_before(&mut self, time: i64, chosen: impl Fn(&Place) -> bool) -> usize {
+    /// Removes the samples before `time` from each series whose level path `is_selected`.
+    ///
+    /// Returns the number of buffers of 512 slots that the samples would fill in cc-metric-store.
+    pub(crate) fn remove_before(&mut self, time: i64, is_selected: impl Fn(&LevelPath) -> bool) -> usize {
         let mut buffers = 0;
-        for series in self.series.iter_mut().filter(|series| chosen(&series.key.place)) {
-            let slot = series.grid.slot_from(time).min(series.grid.slot(self.earliest_write));
-            buffers += series.remove_before(slot).div_ceil(CHUNK_SLOTS as usize);
+        for series in &mut self.series {
+            if is_selected(&series.key.place) {
+                let cutoff_slot = series.grid.first_slot_from(time);
+                let earliest_written_slot = series.grid.nearest_slot(self.earliest_write);
+                let removed_slots = series.remove_before(cutoff_slot.min(earliest_written_slot));
+                buffers += removed_slots.div_ceil(CHUNK_SLOTS as usize);
+            }
         }
+
         self.series.retain(|series| !series.chunks().is_empty());
-        if self.series.len() < self.index.len() {
+        if self.series.len() < self.positions.len() {
             self.series.shrink_to_fit();
-            self.index = self.series.iter().map(|series| series.key.clone()).zip(0..).collect();
+            self.positions = self.series.iter().map(|series| series.key.clone()).zip(0..).collect();
         }
-        self.bytes = self.series.iter().map(Series::bytes).sum();
+
+        self.memory_bytes = self.series.iter().map(ChunkedSeries::memory_bytes).sum();
         self.is_unsaved |= buffers > 0;
         buffers
     }
@@ -138,27 +188,35 @@ impl Contents {
 mod tests {
     use super::*;
 
-    fn with_samples(times: impl Iterator<Item = i64>) -> (Contents, Key) {
-        let mut contents = Contents::new(&HostName::new("c", "h").unwrap());
-        let key = Key { metric: "m".into(), place: Place::default() };
-        contents.put_all(&key, 10, times.map(|time| (time, time as f64)));
-        (contents, key)
+    fn key() -> StoredSeriesKey {
+        StoredSeriesKey::new("m".into(), LevelPath::default())
+    }
+
+    fn sample(time: i64, value: f64) -> StoredSample {
+        StoredSample { time, value }
+    }
+
+    /// Returns a host with one series, whose step is 10 seconds and whose values equal their times.
+    fn host_with_samples(times: impl Iterator<Item = i64>) -> HostSeries {
+        let mut host = HostSeries::new(&HostName::new("c", "h").unwrap());
+        host.put_all(&key(), 10, times.map(|time| sample(time, time as f64)));
+        host
     }
 
     #[test]
     fn a_sample_that_comes_while_its_time_is_archived_stays() {
-        let (mut contents, key) = with_samples((0..100).step_by(10));
-        contents.watch_writes();
-        contents.put_all(&key, 10, [(34, -1.0)]);
-        contents.remove_before(50, |_| true);
-        assert_eq!(contents.series()[0].samples(&(0..50)), [(30, -1.0), (40, 40.0)]);
+        let mut host = host_with_samples((0..100).step_by(10));
+        host.begin_eviction();
+        host.put_all(&key(), 10, [sample(34, -1.0)]);
+        host.remove_before(50, |_| true);
+        assert_eq!(host.series()[0].samples(&(0..50)), [sample(30, -1.0), sample(40, 40.0)]);
     }
 
     #[test]
     fn at_most_two_chunks_are_open_and_their_bytes_are_counted() {
-        let (contents, _) = with_samples((0..3000).map(|step| step * 10).rev());
-        let series = &contents.series()[0];
+        let host = host_with_samples((0..3000).map(|step| step * 10).rev());
+        let series = &host.series()[0];
         assert_eq!(series.chunks().iter().filter(|chunk| chunk.is_open()).count(), 2);
-        assert_eq!((series.samples(&ALL_TIME).len(), contents.bytes()), (3000, series.bytes()));
+        assert_eq!((series.samples(&ALL_TIME).len(), host.memory_bytes()), (3000, series.memory_bytes()));
     }
 }

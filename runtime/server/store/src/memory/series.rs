@@ -1,148 +1,159 @@
-//! The samples of one metric at one place.
+//! The samples of one metric of one host, or of one part of a host.
 
 use std::ops::Range;
 
-use super::{CHUNK_SLOTS, Chunk, Key};
+use super::chunk::{CHUNK_SLOTS, SeriesChunk};
+use super::names::StoredSeriesKey;
+use super::time::{ALL_TIME, MAX_STEP, StoredSample, TimeExtent, TimeGrid, is_valid_step};
 
-/// The times that a sample can have. No arithmetic on them overflows.
-pub(crate) const ALL_TIME: Range<i64> = -(1 << 40)..1 << 40;
+/// The times that a grid's origin and slots can have. The origin lies up to a window before the first sample.
+const GRID_TIMES: Range<i64> = ALL_TIME.start - CHUNK_SLOTS * MAX_STEP..ALL_TIME.end + CHUNK_SLOTS * MAX_STEP;
 
-/// The longest period of a metric: a year.
-pub(crate) const MAX_STEP: i64 = 366 * 86_400;
+/// The memory that a series takes apart from its chunks, including the text by which ingest recognises its lines.
+const SERIES_OVERHEAD_BYTES: usize = 480;
 
-/// The times that a grid can give. Its origin lies up to a chunk before its first sample.
-const GRID_TIME: Range<i64> = ALL_TIME.start - CHUNK_SLOTS * MAX_STEP..ALL_TIME.end + CHUNK_SLOTS * MAX_STEP;
-
-/// What a series costs apart from its chunks, with the text by which its lines are recognised.
-const SERIES_BYTES: usize = 480;
-
-/// Seconds since 1970, and a value that isn't NaN.
-pub(crate) type Sample = (i64, f64);
-
-/// Slot `n` stands for the time `origin + n * step`, and takes the samples that are nearest to it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Grid {
-    pub(crate) origin: i64,
-    pub(crate) step: i64,
-}
-
-impl Grid {
-    #[inline]
-    pub(crate) fn slot(self, time: i64) -> i64 {
-        (time - self.origin + self.step / 2).div_euclid(self.step)
-    }
-
-    pub(crate) fn time(self, slot: i64) -> i64 {
-        self.origin + slot * self.step
-    }
-
-    /// The first slot whose time isn't before `time`.
-    pub(crate) fn slot_from(self, time: i64) -> i64 {
-        (time - self.origin + self.step - 1).div_euclid(self.step)
-    }
-}
-
-/// A clone shares the closed chunks.
+/// The samples of one series in memory, as chunks of slots on a grid.
+///
+/// A clone shares the bytes of the closed chunks, and copies only the open ones.
 #[derive(Clone, Debug)]
-pub(crate) struct Series {
-    pub(crate) key: Key,
-    pub(crate) grid: Grid,
-    /// In order, and at most one to a window. The last may be open, and one other for late samples.
-    chunks: Vec<Chunk>,
+pub(crate) struct ChunkedSeries {
+    pub(crate) key: StoredSeriesKey,
+    pub(crate) grid: TimeGrid,
+    /// The chunks in the order of time, with at most one in each window. At most two are open: the
+    /// newest, and one other that takes late samples.
+    chunks: Vec<SeriesChunk>,
 }
 
-impl Series {
-    pub(super) fn new(key: Key, grid: Grid) -> Self {
+impl ChunkedSeries {
+    /// Makes a series without samples.
+    pub(super) fn new(key: StoredSeriesKey, grid: TimeGrid) -> Self {
         Self { key, grid, chunks: Vec::new() }
     }
 
-    /// Nothing unless the chunks are in order, and at times that a grid can give.
-    pub(crate) fn from_chunks(key: Key, grid: Grid, chunks: Vec<Chunk>) -> Option<Self> {
-        let is_possible = |chunk: &Chunk| {
-            let time = chunk.first().checked_mul(grid.step).and_then(|offset| offset.checked_add(grid.origin));
-            time.is_some_and(|time| GRID_TIME.contains(&time))
-        };
-        let has_grid = GRID_TIME.contains(&grid.origin) && (1..=MAX_STEP).contains(&grid.step);
-        let is_sorted = !chunks.is_empty() && chunks.is_sorted_by(|a, b| a.window() < b.window());
-        (has_grid && is_sorted && chunks.iter().all(is_possible)).then_some(Self { key, grid, chunks })
+    /// Makes a series from the parts that a snapshot holds.
+    ///
+    /// Returns `None` unless there are chunks, they are in order, and the grid and their times are possible.
+    pub(crate) fn from_chunks(key: StoredSeriesKey, grid: TimeGrid, chunks: Vec<SeriesChunk>) -> Option<Self> {
+        if !GRID_TIMES.contains(&grid.origin) || !is_valid_step(grid.step) {
+            return None;
+        }
+        if chunks.is_empty() || !chunks.is_sorted_by(|a, b| a.window() < b.window()) {
+            return None;
+        }
+        for chunk in &chunks {
+            let start_time = chunk.first().checked_mul(grid.step)?.checked_add(grid.origin)?;
+            if !GRID_TIMES.contains(&start_time) {
+                return None;
+            }
+        }
+        Some(Self { key, grid, chunks })
     }
 
-    pub(crate) fn chunks(&self) -> &[Chunk] {
+    /// Returns the chunks in the order of time.
+    pub(crate) fn chunks(&self) -> &[SeriesChunk] {
         &self.chunks
     }
 
-    pub(super) fn bytes(&self) -> usize {
-        SERIES_BYTES + self.chunks.iter().map(Chunk::bytes).sum::<usize>()
+    /// Returns the memory that the series counts for towards `memory-cap`.
+    pub(super) fn memory_bytes(&self) -> usize {
+        SERIES_OVERHEAD_BYTES + self.chunks.iter().map(SeriesChunk::bytes).sum::<usize>()
     }
 
-    /// The times of its first and last samples.
-    pub(crate) fn extent(&self) -> Option<(i64, i64)> {
-        Some((self.grid.time(self.chunks.first()?.first()), self.grid.time(self.chunks.last()?.last())))
+    /// Returns the times of the first and the last sample, or `None` if the series has no samples.
+    pub(crate) fn extent(&self) -> Option<TimeExtent> {
+        let first_slot = self.chunks.first()?.first();
+        let last_slot = self.chunks.last()?.last_slot();
+        Some(TimeExtent { first: self.grid.time(first_slot), last: self.grid.time(last_slot) })
     }
 
-    /// Stores a sample, in the place of any that its slot has. Returns the change in bytes.
+    /// Stores a sample in the nearest slot, replacing any value there. Returns the change in memory, in bytes.
     #[inline]
-    pub(super) fn put(&mut self, (time, value): Sample) -> isize {
-        let slot = self.grid.slot(time);
-        if self.chunks.last_mut().is_some_and(|newest| newest.try_append(slot, value)) {
+    pub(super) fn put(&mut self, sample: StoredSample) -> isize {
+        let slot = self.grid.nearest_slot(sample.time);
+        if let Some(newest) = self.chunks.last_mut()
+            && newest.try_append(slot, sample.value)
+        {
             return 0;
         }
-        self.put_anywhere(slot, value)
+        self.put_in_any_slot(slot, sample.value)
     }
 
+    /// Stores a value that can't simply be appended: it is late, follows a gap, or needs more capacity or a new chunk.
     #[cold]
-    fn put_anywhere(&mut self, slot: i64, value: f64) -> isize {
-        let found = self.chunks.binary_search_by_key(&slot.div_euclid(CHUNK_SLOTS), Chunk::window);
-        if let Some(chunk) = found.ok().map(|index| &mut self.chunks[index]).filter(|chunk| chunk.is_open()) {
-            let before = chunk.bytes();
+    fn put_in_any_slot(&mut self, slot: i64, value: f64) -> isize {
+        let window = slot.div_euclid(CHUNK_SLOTS);
+        let search = self.chunks.binary_search_by_key(&window, SeriesChunk::window);
+        if let Ok(index) = search
+            && self.chunks[index].is_open()
+        {
+            let chunk = &mut self.chunks[index];
+            let bytes_before = chunk.bytes();
             chunk.set(slot, value);
-            return chunk.bytes() as isize - before as isize;
+            return chunk.bytes() as isize - bytes_before as isize;
         }
-        let before = self.bytes();
-        let index = found.unwrap_or_else(|index| {
-            self.chunks.reserve_exact(1);
-            self.chunks.insert(index, Chunk::starting_at(slot));
-            index
-        });
+
+        let bytes_before = self.memory_bytes();
+        let index = match search {
+            Ok(index) => index,
+            Err(index) => {
+                self.chunks.reserve_exact(1);
+                self.chunks.insert(index, SeriesChunk::starting_at(slot));
+                index
+            }
+        };
+
+        // Another chunk is about to be open, so all but that one and the newest are closed.
         let newest = self.chunks.len() - 1;
-        for other in (0..newest).filter(|&other| other != index) {
-            self.chunks[other].close();
+        for (other, chunk) in self.chunks[..newest].iter_mut().enumerate() {
+            if other != index {
+                chunk.close();
+            }
         }
         self.chunks[index].set(slot, value);
-        self.bytes() as isize - before as isize
+        self.memory_bytes() as isize - bytes_before as isize
     }
 
-    /// Gives up the slots before `slot`. Returns how many it had.
+    /// Removes the slots before `slot`. Returns how many of those the chunks had, including gaps.
     pub(super) fn remove_before(&mut self, slot: i64) -> usize {
-        let whole = self.chunks.partition_point(|chunk| chunk.last() < slot);
-        let mut removed = self.chunks.drain(..whole).map(|chunk| chunk.len()).sum();
-        if let Some(chunk) = self.chunks.first_mut().filter(|chunk| chunk.first() < slot) {
-            removed += (slot - chunk.first()) as usize;
-            chunk.cut_before(slot);
+        let whole_chunks = self.chunks.partition_point(|chunk| chunk.last_slot() < slot);
+        let mut removed_slots = self.chunks.drain(..whole_chunks).map(|chunk| chunk.len()).sum();
+        if let Some(oldest) = self.chunks.first_mut()
+            && oldest.first() < slot
+        {
+            removed_slots += (slot - oldest.first()) as usize;
+            oldest.remove_before(slot);
         }
-        removed
+        removed_slots
     }
 
-    fn chunks_in(&self, times: &Range<i64>) -> &[Chunk] {
-        let first = self.grid.slot_from(times.start);
-        let end = self.grid.slot_from(times.end);
-        let chunks = &self.chunks[self.chunks.partition_point(|chunk| chunk.last() < first)..];
-        &chunks[..chunks.partition_point(|chunk| chunk.first() < end)]
+    /// Returns the chunks that have a slot within `times`.
+    fn chunks_overlapping(&self, times: &Range<i64>) -> &[SeriesChunk] {
+        let start_slot = self.grid.first_slot_from(times.start);
+        let end_slot = self.grid.first_slot_from(times.end);
+
+        let too_early = self.chunks.partition_point(|chunk| chunk.last_slot() < start_slot);
+        let rest = &self.chunks[too_early..];
+        let overlapping = rest.partition_point(|chunk| chunk.first() < end_slot);
+        &rest[..overlapping]
     }
 
-    /// A copy with the chunks that reach into `times`, to be read without a lock.
-    pub(crate) fn excerpt(&self, times: &Range<i64>) -> Self {
-        Self { key: self.key.clone(), grid: self.grid, chunks: self.chunks_in(times).to_vec() }
+    /// Returns a copy with the chunks that overlap `times`, so that they can be decompressed without the host's lock.
+    pub(crate) fn copy_overlapping(&self, times: &Range<i64>) -> Self {
+        Self { key: self.key.clone(), grid: self.grid, chunks: self.chunks_overlapping(times).to_vec() }
     }
 
-    /// Its samples within `times`, in order.
-    pub(crate) fn samples(&self, times: &Range<i64>) -> Vec<Sample> {
-        let chunks = self.chunks_in(times);
-        let mut samples = Vec::with_capacity(chunks.iter().map(Chunk::len).sum());
+    /// Returns the samples within `times` in order, each with the time of its slot.
+    pub(crate) fn samples(&self, times: &Range<i64>) -> Vec<StoredSample> {
+        let chunks = self.chunks_overlapping(times);
+        let mut samples = Vec::with_capacity(chunks.iter().map(SeriesChunk::len).sum());
         for chunk in chunks {
             let values = chunk.values();
-            let all = (chunk.first()..).zip(values.iter()).map(|(slot, &value)| (self.grid.time(slot), value));
-            samples.extend(all.filter(|(time, value)| times.contains(time) && !value.is_nan()));
+            for (slot, &value) in (chunk.first()..).zip(values.iter()) {
+                let time = self.grid.time(slot);
+                if times.contains(&time) && !value.is_nan() {
+                    samples.push(StoredSample { time, value });
+                }
+            }
         }
         samples
     }

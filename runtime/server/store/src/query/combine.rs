@@ -1,55 +1,105 @@
-//! Lays series on the grid of a query, and adds them up.
+//! Lays series on the grid of a query, and sums or averages them.
 
 use std::ops::Range;
 
-use super::QueryResult;
-use super::tracks::{Track, join};
-use crate::memory::Grid;
-use crate::{Aggregation, StoredMetric};
+use super::gather::GatheredSeries;
+use super::request::QueryResult;
+use crate::memory::{TimeExtent, TimeGrid};
+use crate::options::{Aggregation, StoredMetric};
 
-/// About how many values combining `members` lays out for each of them.
-pub(super) fn span(members: &[&Track], times: &Range<i64>, step: i64) -> usize {
-    let (first, last) = members.iter().map(|track| track.extent).reduce(join).unwrap_or_default();
-    usize::try_from(last.min(times.end).saturating_sub(first.max(times.start)) / step).unwrap_or(0)
+/// The values that the combined series have in one slot.
+#[derive(Clone, Copy, Default)]
+struct SlotTotal {
+    sum: f64,
+    /// The number of series that have a value in the slot.
+    count: usize,
 }
 
-/// The grid begins at the start of `times`, or at the first sample if that is later. It ends with
-/// `times`, or with the last sample. Each of its values is the sample that is nearest.
-pub(super) fn combine(members: &[&Track], metric: StoredMetric, times: &Range<i64>) -> Result<QueryResult, String> {
-    if metric.aggregation == Aggregation::None && members.iter().filter(|track| !track.samples.is_empty()).count() > 1 {
+/// Returns about how many values [`combine`] lays out for all of `members` together.
+pub(super) fn estimate_work(members: &[&GatheredSeries], times: &Range<i64>, step: i64) -> usize {
+    let extent = joint_extent(members);
+    let seconds = extent.last.min(times.end).saturating_sub(extent.first.max(times.start));
+    let values_per_member = usize::try_from(seconds / step).unwrap_or(0);
+    members.len().saturating_mul(values_per_member)
+}
+
+/// Combines `members` into one result, with the metric's frequency as its resolution.
+///
+/// The result begins at the start of `times`, or at the first sample if that is later. It ends with
+/// `times`, or with the last sample if that is earlier. Each sample goes into the nearest slot, and a
+/// slot combines the members that have a value there.
+pub(super) fn combine(
+    members: &[&GatheredSeries],
+    metric: StoredMetric,
+    times: &Range<i64>,
+) -> Result<QueryResult, String> {
+    let members_with_samples = members.iter().filter(|series| !series.samples.is_empty());
+    if metric.aggregation == Aggregation::None && members_with_samples.clone().count() > 1 {
         return Err("invalid aggregation: this selects several series of a metric that has none".into());
     }
-    let (first, last) = members.iter().map(|track| track.extent).reduce(join).unwrap_or_default();
-    let grid = Grid { origin: first.max(times.start), step: metric.frequency };
-    let index_of = |time: i64| grid.slot_from(time - grid.step / 2);
-    let length = grid.slot_from(times.end).min(index_of(last) + 1).max(0);
-    let lay_out = |track: &Track| {
-        let mut values = vec![f64::NAN; length as usize];
-        for &(time, value) in &track.samples {
-            if let Some(slot) = usize::try_from(index_of(time)).ok().and_then(|index| values.get_mut(index)) {
-                *slot = value;
+
+    let extent = joint_extent(members);
+    let grid = TimeGrid { origin: extent.first.max(times.start), step: metric.frequency };
+    let end_slot = grid.first_slot_from(times.end).min(result_slot(grid, extent.last) + 1).max(0);
+    let length = end_slot as usize;
+    let mut result =
+        QueryResult { from: grid.origin, to: grid.time(end_slot), resolution: grid.step, ..QueryResult::default() };
+
+    if let [only] = members {
+        result.data = lay_out(only, grid, length);
+        return Ok(result);
+    }
+
+    let mut totals = vec![SlotTotal::default(); length];
+    for series in members_with_samples {
+        for (total, value) in totals.iter_mut().zip(lay_out(series, grid, length)) {
+            if !value.is_nan() {
+                total.sum += value;
+                total.count += 1;
             }
         }
-        values
-    };
-    let mut answer =
-        QueryResult { from: grid.origin, to: grid.time(length), resolution: grid.step, ..QueryResult::default() };
-    if let [only] = members {
-        return Ok(QueryResult { data: lay_out(only), ..answer });
     }
-    let mut totals = vec![(0.0, 0); length as usize];
-    for track in members.iter().filter(|track| !track.samples.is_empty()) {
-        for ((sum, count), value) in totals.iter_mut().zip(lay_out(track)).filter(|(_, value)| !value.is_nan()) {
-            *sum += value;
-            *count += 1;
+
+    let incomplete_slots = totals.iter().filter(|total| total.count > 0 && total.count < members.len()).count();
+    if incomplete_slots > 0 {
+        result.incomplete = Some(incomplete_slots);
+    }
+    result.data = totals.iter().map(|total| total.aggregate(metric.aggregation)).collect();
+    Ok(result)
+}
+
+impl SlotTotal {
+    /// Returns the value of the slot, which is NaN if no series has one.
+    fn aggregate(&self, aggregation: Aggregation) -> f64 {
+        if self.count == 0 {
+            return f64::NAN;
+        }
+        match aggregation {
+            Aggregation::Average => self.sum / self.count as f64,
+            Aggregation::Sum | Aggregation::None => self.sum,
         }
     }
-    let incomplete = totals.iter().filter(|(_, count)| (1..members.len()).contains(count)).count();
-    answer.incomplete = (incomplete > 0).then_some(incomplete);
-    answer.data.extend(totals.into_iter().map(|(sum, count)| match metric.aggregation {
-        _ if count == 0 => f64::NAN,
-        Aggregation::Average => sum / count as f64,
-        _ => sum,
-    }));
-    Ok(answer)
+}
+
+/// Returns the extent that covers all members.
+fn joint_extent(members: &[&GatheredSeries]) -> TimeExtent {
+    members.iter().map(|series| series.extent).reduce(TimeExtent::union).unwrap_or_default()
+}
+
+/// Returns the slot of a result that is nearest to `time`. Halfway between two slots, the earlier one is chosen.
+fn result_slot(grid: TimeGrid, time: i64) -> i64 {
+    grid.first_slot_from(time - grid.step / 2)
+}
+
+/// Returns the values of one series in the first `length` slots of `grid`, with NaN for gaps.
+fn lay_out(series: &GatheredSeries, grid: TimeGrid, length: usize) -> Vec<f64> {
+    let mut values = vec![f64::NAN; length];
+    for sample in &series.samples {
+        if let Ok(index) = usize::try_from(result_slot(grid, sample.time))
+            && let Some(value) = values.get_mut(index)
+        {
+            *value = sample.value;
+        }
+    }
+    values
 }

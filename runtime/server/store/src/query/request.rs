@@ -1,49 +1,38 @@
-//! Queries and their answers, as JSON has them.
+//! The requests and replies of queries, in the shape of cc-metric-store's JSON.
 
 use std::ops::Range;
 
 use serde::{Deserialize, Deserializer, Serialize};
+use serde_json::Value;
 
-/// Go writes an empty list or map as `null`.
-pub(crate) fn or_default<'de, D: Deserializer<'de>, T: Deserialize<'de> + Default>(from: D) -> Result<T, D::Error> {
-    Option::deserialize(from).map(Option::unwrap_or_default)
-}
+use crate::go_json::null_as_default;
 
-fn ids<'de, D: Deserializer<'de>>(from: D) -> Result<Vec<String>, D::Error> {
-    let id = |value| match value {
-        serde_json::Value::String(text) => Ok(text),
-        serde_json::Value::Number(number) => Ok(number.to_string()),
-        _ => Err(serde::de::Error::custom("expected an id as a string or a number")),
-    };
-    or_default::<_, Vec<_>>(from)?.into_iter().map(id).collect()
-}
-
-/// Queries about one cluster and one span of time.
+/// A request with queries about one cluster and one range of time.
 #[derive(Clone, Debug, Deserialize)]
 #[serde(default, rename_all = "kebab-case")]
 pub struct QueryRequest {
-    /// The cluster.
+    /// The cluster that all queried hosts belong to.
     pub cluster: String,
-    /// Seconds since 1970.
+    /// The start of the range, in seconds since 1970.
     pub from: i64,
-    /// Exclusive.
+    /// The end of the range in seconds since 1970, which isn't part of it.
     pub to: i64,
-    /// Each has a list in the reply.
-    #[serde(deserialize_with = "or_default")]
+    /// The queries, each of which gets a list of results in the reply.
+    #[serde(deserialize_with = "null_as_default")]
     pub queries: Vec<MetricQuery>,
-    /// Metrics, each of which adds a query for every host.
-    #[serde(deserialize_with = "or_default")]
+    /// Names of metrics, each of which adds a query for every host of the cluster.
+    #[serde(deserialize_with = "null_as_default")]
     pub for_all_nodes: Vec<String>,
-    /// Whether answers have their average, minimum and maximum.
+    /// If true, each result has the average, minimum and maximum of its values.
     pub with_stats: bool,
-    /// Whether answers have their values.
+    /// If true, each result has its values.
     pub with_data: bool,
-    /// Whether the values begin at `from`, with gaps before the first sample.
+    /// If true, the values of each result begin at `from`, with gaps up to the first sample.
     pub with_padding: bool,
 }
 
 impl QueryRequest {
-    /// With statistics, data and padding.
+    /// Makes a request for statistics, data and padding.
     pub fn new(cluster: &str, times: Range<i64>, queries: Vec<MetricQuery>) -> Self {
         Self {
             cluster: cluster.into(),
@@ -64,85 +53,96 @@ impl Default for QueryRequest {
     }
 }
 
-/// One metric of a host, or of parts of it.
+/// A query for one metric of a host, or of some parts of a host.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default, rename_all = "kebab-case")]
 pub struct MetricQuery {
-    /// The metric.
+    /// The name of the metric.
     pub metric: String,
-    /// The host.
+    /// The name of the host.
     #[serde(alias = "hostname")]
     pub host: String,
-    /// Such as `hwthread`. Without one, the query is about the whole host.
+    /// The type of the parts, such as `hwthread`. `None` means that the query is about the whole host.
     #[serde(rename = "type", skip_serializing_if = "Option::is_none")]
     pub type_name: Option<String>,
-    /// Which of that type.
-    #[serde(deserialize_with = "ids", skip_serializing_if = "Vec::is_empty")]
+    /// The ids of the parts of that type. JSON may give them as numbers.
+    #[serde(deserialize_with = "deserialize_ids", skip_serializing_if = "Vec::is_empty")]
     pub type_ids: Vec<String>,
-    /// A type beneath each of those.
+    /// The type of smaller parts beneath each of `type_ids`. `None` means that the query ends at `type_ids`.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub subtype: Option<String>,
-    /// Which of that sub-type.
-    #[serde(deserialize_with = "ids", skip_serializing_if = "Vec::is_empty")]
+    /// The ids of the parts of that sub-type.
+    #[serde(deserialize_with = "deserialize_ids", skip_serializing_if = "Vec::is_empty")]
     pub subtype_ids: Vec<String>,
-    /// Seconds between the values of a long answer: a multiple of the frequency.
-    #[serde(deserialize_with = "or_default")]
+    /// The seconds between the values of a long result, as a multiple of the metric's frequency.
+    ///
+    /// Any number up to the frequency, such as zero, keeps all values.
+    #[serde(deserialize_with = "null_as_default")]
     pub resolution: i64,
-    /// A factor for all values. Zero stands for one.
+    /// A factor for all values. `None` and zero leave the values as they are.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub scale_by: Option<f64>,
-    /// Whether the ids are combined into one answer.
-    #[serde(rename = "aggreg", deserialize_with = "or_default")]
+    /// If true, the series of all ids are combined into one result. Otherwise each id has a result of its own.
+    #[serde(rename = "aggreg", deserialize_with = "null_as_default")]
     pub aggregate: bool,
 }
 
-/// What a [`QueryRequest`] gets.
+/// Reads a list of ids, each of which may be a string or a number.
+fn deserialize_ids<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<String>, D::Error> {
+    let values: Vec<Value> = null_as_default(deserializer)?;
+    let mut ids = Vec::with_capacity(values.len());
+    for value in values {
+        match value {
+            Value::String(text) => ids.push(text),
+            Value::Number(number) => ids.push(number.to_string()),
+            _ => return Err(serde::de::Error::custom("expected an id as a string or a number")),
+        }
+    }
+    Ok(ids)
+}
+
+/// The reply to a [`QueryRequest`].
 #[derive(Clone, Debug, Default, Serialize)]
 pub struct QueryReply {
-    /// Those that `for-all-nodes` has added.
+    /// The queries that `for-all-nodes` has added. Their results follow those of the request's own queries.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub queries: Vec<MetricQuery>,
-    /// For each query. A host or id that is unknown has no answer.
+    /// A list of results for each query, in order. An unknown host or id has no result.
     pub results: Vec<Vec<QueryResult>>,
-    /// Files of the archive whose samples are missing, because they can't be read.
+    /// The files of the archive that can't be read, and whose samples are therefore missing from the results.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub unreadable: Vec<String>,
 }
 
-/// The values of one series, or of several combined. NaN stands for none, and is `null` in JSON.
+/// The values of one series, or of several combined. NaN stands for a missing value, and is `null` in JSON.
 #[derive(Clone, Debug, Default, Serialize)]
 #[serde(rename_all = "kebab-case")]
 pub struct QueryResult {
-    /// Why there are no values.
+    /// The reason why the query has failed and there are no values. `None` means success.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub error: Option<String>,
-    /// The values.
+    /// The values, `resolution` seconds apart.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub data: Vec<f64>,
-    /// The time of the first value after the padding.
+    /// The time of the first value after the padding, in seconds since 1970.
     pub from: i64,
-    /// One period after the last value.
+    /// The time one period after the last value.
     pub to: i64,
-    /// Seconds between values.
+    /// The seconds between the values.
     pub resolution: i64,
-    /// The average.
+    /// The average of the values, or zero if the request wants no statistics.
     pub avg: f64,
-    /// The minimum.
+    /// The smallest value, or zero if the request wants no statistics.
     pub min: f64,
-    /// The maximum.
+    /// The largest value, or zero if the request wants no statistics.
     pub max: f64,
-    /// Whose it is, where each id has an answer of its own.
+    /// The type id that the result belongs to. `None` means that the query has no type, or aggregates its ids.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub type_id: Option<String>,
-    /// Likewise.
+    /// The sub-type id that the result belongs to. `None` means that the query has no sub-type, or aggregates its ids.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub subtype_id: Option<String>,
-    /// At how many times only some of the combined series had a sample, if at any.
+    /// The number of times at which only some of the combined series had a sample. `None` stands for zero.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub incomplete: Option<usize>,
 }
-
-/// A request that would take too much memory.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("this needs more than {0} values, which is the limit \"max-query-values\"; ask for less at a time")]
-pub struct QueryTooLarge(pub(crate) usize);

@@ -1,0 +1,105 @@
+//! Converts cc-metric-store's older configuration, which has no `main` or `metric-store`, to the current shape.
+
+use ccrt_config::{ConfigError, ConfigNode, ConfigValue, DurationOrDefault, OtherKeys, schema};
+use schemars::{JsonSchema, Schema, SchemaGenerator};
+use serde::Deserialize;
+
+use super::storage::CheckpointKeys;
+
+/// The keys at the top of a file in the older shape. They count only if the file has no `metric-store`.
+#[derive(Deserialize, JsonSchema)]
+#[serde(rename_all = "kebab-case")]
+struct OlderStoreFileKeys {
+    /// The section whose presence shows that the file has the current shape.
+    #[schemars(skip)]
+    metric_store: Option<ConfigNode>,
+    /// The older form of `main`, with `address` instead of `addr`.
+    http_api: Option<ConfigNode>,
+    /// The older place of `metric-store.checkpoints`.
+    #[schemars(with = "Option<CheckpointKeys>")]
+    checkpoints: Option<ConfigNode>,
+    /// The older form of `metric-store.cleanup`.
+    #[schemars(with = "Option<OlderArchiveKeys>")]
+    archive: Option<ConfigNode>,
+    /// The older place of `metric-store.retention-in-memory`.
+    #[schemars(with = "Option<DurationOrDefault>")]
+    retention_in_memory: Option<ConfigNode>,
+    /// The older place of `main.jwt-public-key`.
+    #[schemars(with = "Option<String>")]
+    jwt_public_key: Option<ConfigNode>,
+    /// cc-metric-store's options for debugging Go's runtime, which have no effect.
+    debug: Option<ConfigNode>,
+    #[serde(rename = "..other")]
+    #[schemars(skip)]
+    other: OtherKeys,
+}
+
+/// The older section `archive`.
+#[derive(Deserialize, JsonSchema)]
+#[serde(rename_all = "kebab-case")]
+struct OlderArchiveKeys {
+    /// The age at which cc-metric-store archives. It has no effect, because the retention is that age.
+    #[serde(rename = "interval")]
+    _interval: Option<ConfigNode>,
+    /// If true, old samples are deleted instead of archived. The default is false.
+    #[serde(default)]
+    delete_instead: bool,
+    /// The folder for the archive's Parquet files.
+    #[schemars(with = "Option<String>")]
+    directory: Option<ConfigNode>,
+    #[serde(rename = "..other")]
+    #[schemars(skip)]
+    other: OtherKeys,
+}
+
+/// Returns the file in the current shape, whichever shape it has. Errors still point to each value's place in the file.
+pub(super) fn to_current_shape(root: &ConfigNode) -> Result<ConfigNode, ConfigError> {
+    let keys: OlderStoreFileKeys = root.deserialize()?;
+    let older_keys = [&keys.http_api, &keys.checkpoints, &keys.archive, &keys.retention_in_memory];
+    if keys.metric_store.is_some() || older_keys.iter().all(|key| key.is_none()) {
+        return Ok(root.clone());
+    }
+
+    let mut main = match &keys.http_api {
+        Some(http_api) => http_api.renamed(&[("address", "addr")])?,
+        None => Vec::new(),
+    };
+    push_if_present(&mut main, "jwt-public-key", keys.jwt_public_key);
+    push_if_present(&mut main, "debug", keys.debug);
+
+    let mut store = Vec::new();
+    push_if_present(&mut store, "checkpoints", keys.checkpoints);
+    push_if_present(&mut store, "retention-in-memory", keys.retention_in_memory);
+    if let Some(archive) = &keys.archive {
+        store.push(("cleanup".into(), archive_to_cleanup(archive)?));
+    }
+
+    let mut top = keys.other.0.entries()?.to_vec();
+    top.push(("main".into(), root.with_entries(main)));
+    top.push(("metric-store".into(), root.with_entries(store)));
+    Ok(root.with_entries(top))
+}
+
+/// Converts the older section `archive` to the section `cleanup`.
+fn archive_to_cleanup(archive: &ConfigNode) -> Result<ConfigNode, ConfigError> {
+    let keys: OlderArchiveKeys = archive.deserialize()?;
+    let mode = if keys.delete_instead { "delete" } else { "archive" };
+
+    let mut cleanup = keys.other.0.entries()?.to_vec();
+    push_if_present(&mut cleanup, "directory", keys.directory);
+    cleanup.push(("mode".into(), archive.with_json(ConfigValue::Text(mode.into()))));
+    Ok(archive.with_entries(cleanup))
+}
+
+fn push_if_present(entries: &mut Vec<(String, ConfigNode)>, key: &str, value: Option<ConfigNode>) {
+    if let Some(value) = value {
+        entries.push((key.into(), value));
+    }
+}
+
+/// Returns the schema of the keys that only the older shape has at the top. `main` is the schema of `main`.
+pub(super) fn older_shape_schema(generator: &mut SchemaGenerator, main: Schema) -> Schema {
+    let address = schema::object_with([("address", schema::of::<Option<String>>(generator))]);
+    let http_api = schema::object_with([("http-api", schema::all_of([main, address]))]);
+    schema::all_of([schema::of::<OlderStoreFileKeys>(generator), http_api])
+}
