@@ -70,7 +70,7 @@ impl PortKeys {
     }
 }
 
-/// What [`HostPort::new`] does about a host or a port that the configuration leaves out.
+/// The defaults that [`HostPort::new`] uses for a host or a port that the configuration leaves out.
 #[derive(Clone, Copy, Debug)]
 pub struct HostPortDefaults<'a> {
     /// The name of the host's key, for the error that says that it is missing.
@@ -91,7 +91,7 @@ pub struct HostPort {
 }
 
 impl HostPort {
-    /// Joins the configured host and port. The port comes from `port`, the end of the host or the default, in that order.
+    /// Joins the configured host and port. The port comes from `port`, else the end of the host, else the default.
     pub fn new(
         host: Option<ConfiguredHost>,
         port_keys: &PortKeys,

@@ -23,7 +23,9 @@ struct ConfirmationInbox {
 }
 
 impl ConfirmationInbox {
-    /// Waits until `marker` comes back. The error says that an earlier message had no subscriber, or that none will come.
+    /// Waits until `marker` comes back.
+    ///
+    /// The error says that an earlier message had no subscriber, or that the connection is closed.
     async fn wait_for_echo(&mut self, marker: &str) -> Result<(), String> {
         while let Some(reply) = self.subscription.next().await {
             if reply.status == Some(StatusCode::NO_RESPONDERS) {

@@ -86,10 +86,10 @@ pub(super) struct PeriodicQueryKeys {
     interval: DurationOrDefault,
     /// The time that the database gets to receive a step's data, before it is asked. The default is 30s.
     delay: Option<GoDuration>,
-    /// How far back the first poll begins. The default is 0s.
+    /// The span of the past that the first poll asks for. The default is 0s.
     #[serde(default)]
     backfill: GoDuration,
-    /// How far back a poll reaches after an outage. The default is 24h.
+    /// The longest span of the past that a poll asks for after an outage. The default is 24h.
     max_catch_up: Option<GoDuration>,
     /// The number of queries that run at once. The default is 4.
     #[serde(default)]

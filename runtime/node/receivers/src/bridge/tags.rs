@@ -10,7 +10,8 @@ use serde::Deserialize;
 /// The way in which series get their tags. A metric's settings apply on top of its receiver's.
 #[derive(Deserialize, JsonSchema)]
 pub(super) struct TagMappingKeys {
-    /// The label or column that gives the tag `hostname`, without its port. The default is "instance", or "host" for flux.
+    /// The label or column that gives the tag `hostname`, without its port.
+    /// The default is "instance", or "host" for flux.
     hostname_label: Option<String>,
     /// If true, the host's name is cut at its first dot, unless it is an IP address. The default is false.
     strip_domain: Option<bool>,

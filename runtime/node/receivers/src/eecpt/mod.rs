@@ -100,7 +100,7 @@ impl ReceiverService for EecptService {
         }
         let lines = self.endpoint.read_body(request, ContentEncoding::Identity).await?;
 
-        // The lines are forwarded first, since a request that finds no room comes again, and must be recorded only once.
+        // Forwarding comes first, since a request that finds no room comes again and must be recorded only once.
         let receipt = submit_request(Payload::Lines(lines.clone(), self.precision), context).await?;
 
         let watched_metric = self.watched_metric.clone();

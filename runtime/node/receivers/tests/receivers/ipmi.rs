@@ -1,4 +1,6 @@
-//! The receiver `ipmi`: the real `ipmi-sensors` against OpenIPMI's simulator, and a script in its place.
+//! Tests the receiver `ipmi`.
+//!
+//! One test runs the real `ipmi-sensors` against OpenIPMI's simulator. The others run a script in its place.
 
 use std::net::UdpSocket;
 use std::time::Duration;
@@ -6,39 +8,69 @@ use std::time::Duration;
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
-use crate::harness::{Run, assert_problems, configure, with};
+use crate::harness::{ReceiverRun, assert_config_errors, configure, with};
 use crate::process::{Server, free_port};
 
-const KIND: &str = "IPMIReceiver";
+/// The start of the meta `source` of the receiver's messages.
+const SOURCE_PREFIX: &str = "IPMIReceiver";
 
-/// Holds all that FreeIPMI's configuration file has to escape.
+/// A password with every character that FreeIPMI's configuration file has to escape.
 const PASSWORD: &str = r#"a"b#c\d"#;
 
-/// Name, type and unit as the IPMI specification numbers them, factor, and raw reading.
-const SENSORS: [(&str, u8, u8, u8, u8); 5] = [
-    ("01-CPU1 Temp", 1, 1, 1, 41),
-    ("VOLT_12V", 2, 4, 1, 12),
-    ("PSU1 Current", 3, 5, 1, 2),
-    ("Fan1 Tach", 4, 18, 100, 54),
-    ("Sys Power", 11, 6, 2, 160),
+/// A sensor of the simulated BMC.
+struct SimulatedIpmiSensor {
+    name: &'static str,
+    /// The sensor's type, as the IPMI specification numbers it.
+    sensor_type: u8,
+    /// The sensor's unit, as the IPMI specification numbers it.
+    unit: u8,
+    /// The factor from `raw_reading` to the value in that unit.
+    factor: u8,
+    raw_reading: u8,
+}
+
+const SENSORS: [SimulatedIpmiSensor; 5] = [
+    SimulatedIpmiSensor { name: "01-CPU1 Temp", sensor_type: 1, unit: 1, factor: 1, raw_reading: 41 },
+    SimulatedIpmiSensor { name: "VOLT_12V", sensor_type: 2, unit: 4, factor: 1, raw_reading: 12 },
+    SimulatedIpmiSensor { name: "PSU1 Current", sensor_type: 3, unit: 5, factor: 1, raw_reading: 2 },
+    SimulatedIpmiSensor { name: "Fan1 Tach", sensor_type: 4, unit: 18, factor: 100, raw_reading: 54 },
+    SimulatedIpmiSensor { name: "Sys Power", sensor_type: 11, unit: 6, factor: 2, raw_reading: 160 },
 ];
 
-/// The simulator's commands for a sensor and its full sensor record.
-fn add_sensor(number: u8, (name, kind, unit, factor, reading): (&str, u8, u8, u8, u8)) -> String {
+/// Returns the simulator's commands that add a sensor and its Full Sensor Record, in the specification's layout.
+fn add_sensor(number: u8, sensor: SimulatedIpmiSensor) -> String {
+    let SimulatedIpmiSensor { name, sensor_type, unit, factor, raw_reading } = sensor;
     let mut record = [0; 48];
-    record[..14].copy_from_slice(&[number, 0, 0x51, 1, 43 + name.len() as u8, 0x20, 0, number, 7, 1, 0x7f, 0, kind, 1]);
+    record[..14].copy_from_slice(&[
+        number,
+        0,
+        0x51,
+        1,
+        43 + name.len() as u8,
+        0x20,
+        0,
+        number,
+        7,
+        1,
+        0x7f,
+        0,
+        sensor_type,
+        1,
+    ]);
     record[21] = unit;
     record[24] = factor;
     record[47] = 0xc0 + name.len() as u8;
+
     let bytes: String = record.iter().chain(name.as_bytes()).map(|byte| format!(" {byte:#04x}")).collect();
     let sensor = format!("0x20 0 {number}");
     let no_events = " 000000000000000".repeat(4);
     format!(
-        "sensor_add {sensor} {kind} 1\nmain_sdr_add 0x20{bytes}\nsensor_set_value {sensor} {reading} 0\n\
+        "sensor_add {sensor} {sensor_type} 1\nmain_sdr_add 0x20{bytes}\nsensor_set_value {sensor} {raw_reading} 0\n\
          sensor_set_event_support {sensor} enable scanning none{no_events}\n"
     )
 }
 
+/// Starts OpenIPMI's simulator on loopback, with [`SENSORS`] and the user `monitor`.
 fn simulator() -> Server {
     let mut server = Server::new("ipmi_sim");
     let auths = ["callback", "user", "operator", "admin"].map(|level| format!("allowed_auths_{level} md5\n")).concat();
@@ -56,7 +88,7 @@ fn simulator() -> Server {
     server
 }
 
-/// RMCP's presence ping.
+/// Returns true if the simulator answers RMCP's presence ping.
 fn answers_ping(server: &Server) -> bool {
     let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
     socket.set_read_timeout(Some(Duration::from_millis(200))).unwrap();
@@ -64,13 +96,13 @@ fn answers_ping(server: &Server) -> bool {
     socket.recv(&mut [0; 64]).is_ok()
 }
 
-/// An entry of `client_config` for a host whose BMC is on `port`.
-fn client(host: &str, port: u16, cache: &TempDir, session_timeout: u32) -> Value {
+/// Returns an entry of `client_config` for a host whose BMC is on `port` of loopback.
+fn client(host: &str, port: u16, cache: &TempDir, session_timeout_ms: u32) -> Value {
     let cache = format!("--sdr-cache-directory={}", cache.path().display());
     // The simulator needs this workaround for IPMI 2.0.
     let options = [
         cache,
-        format!("--session-timeout={session_timeout}"),
+        format!("--session-timeout={session_timeout_ms}"),
         "-Wopensesspriv".into(),
         "--config-file=/dev/null".into(),
     ];
@@ -82,7 +114,7 @@ fn reads_the_simulator_with_both_drivers_beside_hosts_that_fail() {
     let bmc = simulator();
     let caches = [(); 4].map(|()| TempDir::new().unwrap());
     let silent = UdpSocket::bind(("127.0.0.1", free_port())).unwrap();
-    let run = Run::once(&json!({
+    let run = ReceiverRun::once(&json!({
         "type": "ipmi",
         "username": "monitor",
         "password": PASSWORD,
@@ -95,7 +127,7 @@ fn reads_the_simulator_with_both_drivers_beside_hosts_that_fail() {
         ],
     }));
     assert_eq!(
-        run.lines(KIND),
+        run.lines(SOURCE_PREFIX),
         [
             "current,hostname=n1,name=psu1_current,type=node [group=IPMI] [unit=Ampere] 2",
             "current,hostname=n2,name=psu1_current,type=node [group=IPMI] [unit=Ampere] 2",
@@ -111,14 +143,17 @@ fn reads_the_simulator_with_both_drivers_beside_hosts_that_fail() {
     assert_eq!((run.refused(), run.log().len()), (0, 2));
 }
 
-/// A receiver that runs `script` in place of `ipmi-sensors`, in the folder, with `$host` set.
+/// Returns a folder, and the configuration of a receiver that runs `script` in place of `ipmi-sensors`.
+///
+/// The script runs in that folder, and has the BMC's address in `$host`.
 fn scripted(script: &str) -> (TempDir, Value) {
     let folder = TempDir::new().unwrap();
     let text = folder.path().join("text");
     let program = folder.path().join("ipmi-sensors");
     let start = "#!/bin/sh\ncd \"${0%/*}\"\nfor host; do :; done\nhost=${host#--hostname=}\n";
     std::fs::write(&text, format!("{start}{script}\n")).unwrap();
-    // A program that this process had open for writing could be busy, in a child of another test.
+    // Another process makes the program. If this one did, a child of another test could inherit the open
+    // file, and the program would then be busy.
     assert!(std::process::Command::new("install").args([&text, &program]).status().unwrap().success());
     let entry = json!({
         "type": "ipmi", "ipmisensors_path": program, "endpoint": "ipmi-sensors://%h-bmc",
@@ -127,6 +162,7 @@ fn scripted(script: &str) -> (TempDir, Value) {
     (folder, entry)
 }
 
+/// A script that prints one fan, which is named after the BMC.
 const ONE_SENSOR: &str = "echo \"$host: 1,$host,Fan,1.00,RPM,'OK'\"";
 
 #[test]
@@ -145,9 +181,9 @@ fn kinds_of_sensor() {
         "garbage",
     ];
     let (_folder, entry) = scripted(&(sensors.map(|line| format!("echo \"$host: {line}\"\n")).concat() + "exit 1"));
-    let run = Run::once(&entry);
+    let run = ReceiverRun::once(&entry);
     assert_eq!(
-        run.lines(KIND),
+        run.lines(SOURCE_PREFIX),
         [
             "air_flow,hostname=n1,name=system,type=node [group=IPMI] [unit=CubicFeetPerMinute] 31",
             "fan_speed,hostname=n1,name=fan2,type=node [group=IPMI] [unit=RPM] 900",
@@ -166,8 +202,11 @@ fn the_login_is_on_no_command_line_and_in_no_log() {
     let (folder, entry) = scripted("echo \"$@\" >$host.arguments; tee $host.file >&2; exit 1");
     let site = folder.path().join("site.conf");
     std::fs::write(&site, "username other\nprivilege-level USER\n  Password old\n").unwrap();
-    let own = json!({"host_list": "n2", "username": "me", "driver_type": "LAN_2_0", "cli_options": ["-W", "authcap", "--config-file", site]});
-    let run = Run::once(&with(
+    let own = json!({
+        "host_list": "n2", "username": "me", "driver_type": "LAN_2_0",
+        "cli_options": ["-W", "authcap", "--config-file", site],
+    });
+    let run = ReceiverRun::once(&with(
         &entry,
         json!({"k_g": "barley", "driver_type": "LAN", "client_config": [{"host_list": "n1"}, own]}),
     ));
@@ -188,7 +227,7 @@ fn the_fanout_bounds_the_commands() {
         json!({"client_config": [{"host_list": "n[1,2-4]", "fanout": 1}]}),
     ] {
         let line = |n| format!("fan_speed,hostname=n{n},name=n{n}-bmc,type=node [group=IPMI] [unit=RPM] 1");
-        assert_eq!(Run::once(&with(&entry, changes)).lines(KIND), [1, 2, 3, 4].map(line));
+        assert_eq!(ReceiverRun::once(&with(&entry, changes)).lines(SOURCE_PREFIX), [1, 2, 3, 4].map(line));
     }
 }
 
@@ -197,19 +236,19 @@ fn a_stuck_host_delays_no_other_and_is_killed_in_the_end() {
     let wait = "for _ in $(seq 3000); do [ $host = stuck-bmc ] && [ -e text ] && sleep 0.1 || break; done";
     let (_folder, entry) = scripted(&format!("{wait}; {ONE_SENSOR}"));
     let hosts = json!({"interval": "10ms", "timeout": "1h", "client_config": [{"host_list": "stuck,well"}]});
-    let run = Run::start(&with(&entry, hosts));
+    let run = ReceiverRun::start(&with(&entry, hosts));
     run.wait(|messages| messages.len() >= 3);
-    assert!(run.stop().lines(KIND).iter().all(|line| line.contains("hostname=well")));
+    assert!(run.stop().lines(SOURCE_PREFIX).iter().all(|line| line.contains("hostname=well")));
 
-    let run = Run::once(&with(&entry, json!({"timeout": "50ms", "client_config": [{"host_list": "stuck"}]})));
+    let run = ReceiverRun::once(&with(&entry, json!({"timeout": "50ms", "client_config": [{"host_list": "stuck"}]})));
     run.assert_failure("and was killed");
 }
 
 #[test]
-fn problems() {
+fn configuration_errors() {
     let (_folder, entry) = scripted("");
     let options = |options: Value| json!({"client_config": [{"host_list": "n1", "cli_options": options}]});
-    assert_problems(
+    assert_config_errors(
         &entry,
         &[
             (json!({"client_config": []}), "at least one entry"),
@@ -227,6 +266,7 @@ fn problems() {
             (options(json!(["-v"])), "the form of the output"),
         ],
     );
-    let problem = configure("bad", &with(&entry, options(json!(["-bpbarley"])))).0.err().unwrap().to_string();
-    assert!(problem.contains("cli_options[0]") && !problem.contains("barley"), "{problem}");
+    let (result, _warnings) = configure("bad", &with(&entry, options(json!(["-bpbarley"]))));
+    let error = result.err().unwrap().to_string();
+    assert!(error.contains("cli_options[0]") && !error.contains("barley"), "{error}");
 }

@@ -1,4 +1,4 @@
-//! The receivers, against real servers where there are any, and otherwise against mocks.
+//! Tests the receivers against real servers where there are any, and otherwise against mocks.
 #![cfg(test)]
 
 mod eecpt;
@@ -12,4 +12,5 @@ mod prometheus;
 mod promql;
 mod redfish;
 mod remote_write;
+mod schema;
 mod servers;

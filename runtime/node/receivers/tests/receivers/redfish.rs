@@ -1,32 +1,44 @@
-//! The receiver `redfish`, against a mock of the service that the specification describes.
+//! Tests the receiver `redfish` against a mock of the service that the specification describes.
 
 use std::collections::{BTreeSet, HashSet};
-use std::io::Write;
 use std::path::Path;
 use std::sync::{Arc, Mutex};
 
 use hyper::Method;
 use serde_json::{Value, json};
 
-use crate::harness::{Run, assert_problems, configure, with};
-use crate::mock::{Answer, BASIC_LOGIN, Call, Certificate, Mock, answer};
+use crate::harness::{ReceiverRun, assert_config_errors, configure, with};
+use crate::mock::{BASIC_LOGIN, LoopbackCertificate, MockUpstream, UpstreamReply, UpstreamRequest, answer};
 
-const KIND: &str = "RedfishReceiver";
+/// The start of the meta `source` of the receiver's messages.
+const SOURCE_PREFIX: &str = "RedfishReceiver";
 
+/// Returns a reference to the resource at `path` below `/redfish/v1/`.
 fn link(path: &str) -> Value {
     json!({"@odata.id": format!("/redfish/v1/{path}")})
 }
 
-/// A small server's resources, by their path below `/redfish/v1/`.
-fn fixture(path: &str) -> Answer {
-    let members =
-        |folder: &str, names: &[&str]| Vec::from_iter(names.iter().map(|name| link(&format!("{folder}/{name}"))));
-    let sensor = |kind, unit, health| json!({"Id": path.rsplit('/').next(), "ReadingType": kind, "ReadingUnits": unit, "Reading": 7.5, "Status": {"State": "Enabled", "Health": health}});
+/// Returns the references to the members of the collection at `collection`.
+fn members(collection: &str, names: &[&str]) -> Vec<Value> {
+    names.iter().map(|name| link(&format!("{collection}/{name}"))).collect()
+}
+
+/// Returns an enabled sensor at `path` with the reading 7.5.
+fn sensor(path: &str, reading_type: &str, unit: &str, health: &str) -> Value {
+    json!({
+        "Id": path.rsplit('/').next(), "ReadingType": reading_type, "ReadingUnits": unit, "Reading": 7.5,
+        "Status": {"State": "Enabled", "Health": health},
+    })
+}
+
+/// Returns the resource of a small server at `path` below `/redfish/v1/`.
+fn fixture(path: &str) -> UpstreamReply {
     let resource = match path {
         "" => json!({"Chassis": link("Chassis"), "Systems": link("Systems"), "Links": {"Sessions": link("Logins")}}),
         "Chassis" => json!({"Members": members("Chassis", &["1"])}),
         "Chassis/1" => json!({
-            "Name": "Sled", "ChassisType": "Blade", "Thermal": link("Thermal"), "Power": link("Power"), "Sensors": link("Sensors"),
+            "Name": "Sled", "ChassisType": "Blade",
+            "Thermal": link("Thermal"), "Power": link("Power"), "Sensors": link("Sensors"),
         }),
         "Thermal" => json!({
             "Temperatures": [
@@ -46,16 +58,16 @@ fn fixture(path: &str) -> Answer {
         "Sensors?$skip=2" => {
             json!({"Members": members("Sensors", &["air", "rail"]), "Members@odata.nextLink": "/redfish/v1/Sensors"})
         }
-        "Sensors/hot" => sensor("Temperature", "C", "Critical"),
-        "Sensors/psu" => sensor("Current", "Watts", "OK"),
-        "Sensors/air" => sensor("AirFlow", "Percent", "OK"),
-        "Sensors/rail" => sensor("Voltage", "V", "OK"),
+        "Sensors/hot" => sensor(path, "Temperature", "C", "Critical"),
+        "Sensors/psu" => sensor(path, "Current", "Watts", "OK"),
+        "Sensors/air" => sensor(path, "AirFlow", "Percent", "OK"),
+        "Sensors/rail" => sensor(path, "Voltage", "V", "OK"),
         "Systems" => return redirect("/Systems/"),
         "Systems/" => json!({"Members": members("Systems", &["1"])}),
         "Systems/1" => json!({"Processors": link("Processors")}),
         "Processors" => json!({"Members": members("Processors", &["0", "1", "2"])}),
         "Processors/0" | "Processors/1" | "Processors/2" => {
-            json!({"Id": &path[11..], "Name": "Xeon", "ProcessorType": "CPU"})
+            json!({"Id": &path["Processors/".len()..], "Name": "Xeon", "ProcessorType": "CPU"})
         }
         "Processors/0/ProcessorMetrics" => json!({"ConsumedPowerWatt": 95, "TemperatureCelsius": 60}),
         "Processors/1/ProcessorMetrics" => json!({"ConsumedPowerWatt": 65535}),
@@ -64,11 +76,12 @@ fn fixture(path: &str) -> Answer {
     answer(200, resource.to_string())
 }
 
-fn redirect(path: &str) -> Answer {
+/// Returns a redirect to `path`, relative to the requested resource's folder.
+fn redirect(path: &str) -> UpstreamReply {
     with_headers(answer(308, ""), &[("location", &format!(".{path}"))])
 }
 
-fn with_headers(answer: Answer, headers: &[(&'static str, &str)]) -> Answer {
+fn with_headers(answer: UpstreamReply, headers: &[(&'static str, &str)]) -> UpstreamReply {
     let mut response = answer?;
     for (name, value) in headers {
         response.headers_mut().insert(*name, value.parse().unwrap());
@@ -76,23 +89,39 @@ fn with_headers(answer: Answer, headers: &[(&'static str, &str)]) -> Answer {
     Some(response)
 }
 
-/// The host and the resource of a call to `/HOST/redfish/v1/RESOURCE`.
-fn split(call: &Call) -> (&str, &str) {
-    call.path[1..].split_once("/redfish/v1/").unwrap()
+/// Returns the host and the resource of a request for `/HOST/redfish/v1/RESOURCE`.
+fn host_and_resource(request: &UpstreamRequest) -> (&str, &str) {
+    request.path[1..].split_once("/redfish/v1/").unwrap()
 }
 
-type Tokens = Arc<Mutex<HashSet<String>>>;
+fn requested_host(request: &UpstreamRequest) -> &str {
+    let (host, _) = host_and_resource(request);
+    host
+}
 
-/// Serves `resource(host, path)` to those with a session. The tokens are those of the open sessions.
-fn service(options: &Value, resource: impl Fn(&str, &str) -> Answer + Send + Sync + 'static) -> (Mock, Tokens) {
-    let tokens = Tokens::default();
+fn requested_resource(request: &UpstreamRequest) -> &str {
+    let (_, resource) = host_and_resource(request);
+    resource
+}
+
+/// The tokens of a mocked service's open sessions.
+type RedfishSessionTokens = Arc<Mutex<HashSet<String>>>;
+
+/// Starts a service that has sessions, and answers `resource(host, path)` to a client with one.
+///
+/// `options` are those of its listener.
+fn service(
+    options: &Value,
+    resource: impl Fn(&str, &str) -> UpstreamReply + Send + Sync + 'static,
+) -> (MockUpstream, RedfishSessionTokens) {
+    let tokens = RedfishSessionTokens::default();
     let shared = tokens.clone();
-    let mock = Mock::start_with(options, move |call| {
-        let (host, path) = split(call);
+    let mock = MockUpstream::start_with(options, move |request| {
+        let (host, path) = host_and_resource(request);
         let mut tokens = shared.lock().unwrap();
-        match (&call.method, call.header("x-auth-token")) {
+        match (&request.method, request.header("x-auth-token")) {
             (&Method::POST, _) if !["Logins", "SessionService/Sessions"].contains(&path) => answer(405, ""),
-            (&Method::POST, _) if call.json() == json!({"UserName": "me", "Password": "sesame"}) => {
+            (&Method::POST, _) if request.json() == json!({"UserName": "me", "Password": "sesame"}) => {
                 let token = fastrand::u64(..).to_string();
                 tokens.insert(token.clone());
                 let location = format!("/redfish/v1/Logins/{token}");
@@ -106,38 +135,43 @@ fn service(options: &Value, resource: impl Fn(&str, &str) -> Answer + Send + Syn
     (mock, tokens)
 }
 
-fn fixture_service() -> (Mock, Tokens) {
+/// Starts a service that has the resources of [`fixture`] for every host.
+fn fixture_service() -> (MockUpstream, RedfishSessionTokens) {
     service(&json!({}), |_, path| fixture(path))
 }
 
-fn entry(mock: &Mock) -> Value {
+/// Returns the configuration of a receiver that reads the host `n1` from `mock`.
+fn entry(mock: &MockUpstream) -> Value {
     json!({
         "type": "redfish", "endpoint": mock.url() + "/%h", "username": "me", "password": "sesame",
         "http_timeout": "2m", "client_config": [{"host_list": "n1"}],
     })
 }
 
-/// How many metrics the fixture has.
+/// The number of messages that one poll of [`fixture`] gives.
 const METRICS: usize = 11;
 
-fn count_of(run: &Run, host: &str) -> usize {
+/// Returns the number of messages that have been delivered for `host`.
+fn message_count(run: &ReceiverRun, host: &str) -> usize {
     run.messages().iter().filter(|message| message.series().tag("hostname") == Some(host)).count()
 }
 
-fn requests_for(mock: &Mock, resource: &str) -> usize {
-    mock.calls().iter().filter(|call| split(call).1 == resource).count()
+/// Returns the number of requests for `resource`, over all hosts.
+fn requests_for(mock: &MockUpstream, resource: &str) -> usize {
+    mock.requests().iter().filter(|request| requested_resource(request) == resource).count()
 }
 
 #[test]
 fn names_tags_meta_and_types() {
     let (mock, tokens) = fixture_service();
-    let run = Run::once(&entry(&mock));
+    let run = ReceiverRun::once(&entry(&mock));
     let control = "[group=Energy] [interval_in_minutes=5] [unit=watts]";
     let sled = "chassis_name=Sled,chassis_typ=Blade";
     let xeon = "processor_id=0,processor_name=Xeon,processor_typ=CPU,type=socket";
-    let inlet = "temperature_id=t,temperature_member_id=0,temperature_name=Inlet,temperature_physical_context=Intake";
+    let air_sensor =
+        "temperature_id=t,temperature_member_id=0,temperature_name=Inlet,temperature_physical_context=Intake";
     assert_eq!(
-        run.lines(KIND),
+        run.lines(SOURCE_PREFIX),
         [
             format!("average_consumed_watts,{sled},hostname=n1,type=node {control} 250"),
             format!("consumed_power,hostname=n1,{xeon} [group=Energy] [unit=watts] 95"),
@@ -150,7 +184,7 @@ fn names_tags_meta_and_types() {
             format!("min_consumed_watts,{sled},hostname=n1,type=node {control} 100"),
             format!("power,{sled},hostname=n1,sensor_id=psu,type=node [group=Energy] [unit=watts] 7.5"),
             format!("temperature,{sled},hostname=n1,sensor_id=hot,type=node [group=Temperature] [unit=degC] 7.5"),
-            format!("temperature,{sled},hostname=n1,{inlet},type=node [group=Temperature] [unit=degC] 21"),
+            format!("temperature,{sled},hostname=n1,{air_sensor},type=node [group=Temperature] [unit=degC] 21"),
             format!("temperature,hostname=n1,{xeon} [group=Temperature] [unit=degC] 60"),
         ]
     );
@@ -158,20 +192,19 @@ fn names_tags_meta_and_types() {
 }
 
 #[test]
+#[cfg_attr(not(has_compat_data), ignore = "CCRT_COMPAT_DATA isn't set")]
 fn the_mockup_of_the_dmtf() {
-    let Some(data) = std::env::var_os("CCRT_COMPAT_DATA") else {
-        return writeln!(std::io::stderr(), "skipped: CCRT_COMPAT_DATA isn't set, so there is no Redfish mockup")
-            .unwrap();
-    };
+    let data = std::env::var_os("CCRT_COMPAT_DATA").expect("CCRT_COMPAT_DATA isn't set");
     let archive = Path::new(&data).join("redfish-mockup.tar.gz");
     let folder = tempfile::tempdir().unwrap();
     assert!(std::process::Command::new("tar").arg("xzf").arg(archive).current_dir(&folder).status().unwrap().success());
     let root = folder.path().join("redfish");
-    let (mock, _) = service(&json!({}), move |_, path| {
-        std::fs::read(root.join(path).join("index.json")).map_or(answer(404, ""), |resource| answer(200, resource))
+    let (mock, _) = service(&json!({}), move |_, path| match std::fs::read(root.join(path).join("index.json")) {
+        Ok(resource) => answer(200, resource),
+        Err(_) => answer(404, ""),
     });
-    let run = Run::once(&entry(&mock));
-    let lines = run.lines(KIND);
+    let run = ReceiverRun::once(&entry(&mock));
+    let lines = run.lines(SOURCE_PREFIX);
     for (start, tag, end) in [
         ("temperature,", "temperature_name=CPU1 Temp,", "[unit=degC] 41"),
         ("temperature,", "sensor_id=AmbientTemp,", "[unit=degC] 22.5"),
@@ -205,18 +238,18 @@ fn each_entry_overrides_the_receiver() {
     ]);
     let changes =
         json!({"fanout": 2, "disable_power_metrics": true, "exclude_metrics": ["power"], "client_config": clients});
-    let run = Run::once(&with(&entry(&mock), changes));
+    let run = ReceiverRun::once(&with(&entry(&mock), changes));
     let hosts =
         "n1 n2 n3 all no-processors no-sensors no-sensor-metrics no-thermal no-temperature elsewhere stranger locked";
     assert_eq!(
-        Vec::from_iter(hosts.split(' ').map(|host| count_of(&run, host))),
+        Vec::from_iter(hosts.split(' ').map(|host| message_count(&run, host))),
         [6, 6, 6, 10, 4, 4, 4, 4, 3, 6, 0, 0]
     );
-    assert_eq!(BTreeSet::from_iter(other.calls().iter().map(|call| split(call).0)), ["elsewhere-bmc"].into());
+    assert_eq!(BTreeSet::from_iter(other.requests().iter().map(requested_host)), ["elsewhere-bmc"].into());
     assert_eq!((requests_for(&mock, "Power"), mock.most_at_once() <= 2), (1, true));
 
     run.assert_failure("locked: /redfish/v1/Chassis: the login was refused");
-    assert_eq!(mock.calls().iter().filter(|call| call.body.contains("barley")).count(), 1);
+    assert_eq!(mock.requests().iter().filter(|request| request.body.contains("barley")).count(), 1);
     assert!(!run.log().concat().contains("barley"));
 }
 
@@ -234,26 +267,26 @@ fn a_bad_resource_or_host_costs_no_other() {
         _ => fixture(path),
     });
     let hosts = ["well", "broken", "garbled", "odd", "moved", "linked", "down"];
-    let run = Run::once(&with(&entry(&mock), json!({"client_config": [{"host_list": hosts.join(",")}]})));
+    let run = ReceiverRun::once(&with(&entry(&mock), json!({"client_config": [{"host_list": hosts.join(",")}]})));
     assert_eq!(
-        hosts.map(|host| count_of(&run, host)),
+        hosts.map(|host| message_count(&run, host)),
         [METRICS, METRICS - 1, METRICS - 2, METRICS - 2, METRICS - 4, 2, 0]
     );
     run.assert_failure("broken: /redfish/v1/Sensors/hot: 500 Internal Server Error");
     run.assert_failure("(5 of 7 failing)");
-    assert_eq!((run.refused(), elsewhere.calls().len()), (1, 0));
+    assert_eq!((run.refused(), elsewhere.requests().len()), (1, 0));
 }
 
 #[test]
 fn a_silent_host_runs_into_the_timeout() {
-    let mock = Mock::start(|_| None);
-    Run::once(&with(&entry(&mock), json!({"http_timeout": "50ms"}))).assert_failure("no answer in time");
+    let mock = MockUpstream::start(|_| None);
+    ReceiverRun::once(&with(&entry(&mock), json!({"http_timeout": "50ms"}))).assert_failure("no answer in time");
 }
 
 #[test]
-fn the_session_is_kept_and_renewed_and_barren_resources_are_left_alone() {
+fn the_session_is_kept_and_renewed_and_resources_without_metrics_are_left_alone() {
     let (mock, tokens) = fixture_service();
-    let run = Run::start(&with(&entry(&mock), json!({"interval": "10ms"})));
+    let run = ReceiverRun::start(&with(&entry(&mock), json!({"interval": "10ms"})));
     run.wait(|messages| messages.len() >= 3 * METRICS);
     assert_eq!(
         ["Logins", "Sensors/rail", "Processors/2/ProcessorMetrics"].map(|path| requests_for(&mock, path)),
@@ -268,18 +301,18 @@ fn the_session_is_kept_and_renewed_and_barren_resources_are_left_alone() {
 
 #[test]
 fn a_service_without_sessions_gets_basic_authentication() {
-    let mock = Mock::start(|call| match split(call).1 {
+    let mock = MockUpstream::start(|request| match requested_resource(request) {
         "Logins" => answer(405, ""),
-        path if path.is_empty() || call.header("authorization") == BASIC_LOGIN => fixture(path),
+        path if path.is_empty() || request.header("authorization") == BASIC_LOGIN => fixture(path),
         _ => answer(401, ""),
     });
-    assert_eq!(Run::once(&entry(&mock)).messages().len(), METRICS);
+    assert_eq!(ReceiverRun::once(&entry(&mock)).messages().len(), METRICS);
 }
 
 #[test]
 fn certificates_are_verified_on_request() {
-    let own = Certificate::new();
-    let other = Certificate::new();
+    let own = LoopbackCertificate::new();
+    let other = LoopbackCertificate::new();
     let (mock, _) = service(&own.files, |_, path| fixture(path));
     let secure = with(&entry(&mock), json!({"endpoint": format!("https://127.0.0.1:{}/%h", mock.port)}));
     for (trust, count) in [
@@ -288,7 +321,7 @@ fn certificates_are_verified_on_request() {
         (json!({"ca_file": own.files["cert_file"]}), METRICS),
         (json!({"ca_file": other.files["cert_file"]}), 0),
     ] {
-        assert_eq!(Run::once(&with(&secure, trust)).messages().len(), count);
+        assert_eq!(ReceiverRun::once(&with(&secure, trust)).messages().len(), count);
     }
 }
 
@@ -305,9 +338,9 @@ fn the_rules_of_an_entry_are_offered_to_the_router() {
 }
 
 #[test]
-fn problems() {
+fn configuration_errors() {
     let (mock, _) = fixture_service();
-    assert_problems(
+    assert_config_errors(
         &entry(&mock),
         &[
             (json!({"endpoint": null}), "\"endpoint\" is missing"),
@@ -317,5 +350,5 @@ fn problems() {
             (json!({"client_config": [{"host_list": "n[1-2]"}, {"host_list": "n2"}]}), "n2 is in an earlier entry"),
         ],
     );
-    assert_eq!(mock.calls().len(), 0);
+    assert_eq!(mock.requests().len(), 0);
 }

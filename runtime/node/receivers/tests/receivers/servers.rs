@@ -1,10 +1,10 @@
-//! The real servers of the Prometheus family. None of them contacts anything but loopback.
+//! Starts the real servers of the Prometheus family. None of them contacts anything but loopback.
 
 use serde_json::{Value, json};
 
 use crate::process::Server;
 
-/// Exports this node's load, CPUs and memory, and the samples in `text`.
+/// Starts a node_exporter with this node's load, CPUs and memory, and the samples in `text`.
 pub(crate) fn node_exporter(text: &str) -> Server {
     let mut server = Server::new("prometheus-node-exporter");
     let listen = format!("--web.listen-address={}", server.address());
@@ -15,18 +15,19 @@ pub(crate) fn node_exporter(text: &str) -> Server {
     server
 }
 
-/// A Prometheus that scrapes `exporters` every second, and has `more` in its configuration.
-pub(crate) fn prometheus(exporters: &[&Server], more: Value) -> Server {
+/// Starts a Prometheus that scrapes `exporters` every second, and has the keys of `more_config` in its configuration.
+pub(crate) fn prometheus(exporters: &[&Server], more_config: Value) -> Server {
     let targets: Vec<_> = exporters.iter().map(|exporter| exporter.address()).collect();
     let job = json!({"job_name": "node", "scrape_interval": "1s", "static_configs": [{"targets": targets}]});
     let mut server = Server::new("prometheus");
     let listen = format!("--web.listen-address={}", server.address());
-    server.write("prometheus.yml", crate::harness::with(&more, json!({"scrape_configs": [job]})).to_string());
+    server.write("prometheus.yml", crate::harness::with(&more_config, json!({"scrape_configs": [job]})).to_string());
     server.command().args([&listen, "--config.file=prometheus.yml", "--storage.tsdb.path=data"]);
     server.start().wait_for_http("/-/ready");
     server
 }
 
+/// Starts a VictoriaMetrics without data and without a cache of results.
 pub(crate) fn victoria_metrics() -> Server {
     let mut server = Server::new("victoria-metrics");
     let listen = format!("-httpListenAddr={}", server.address());

@@ -63,7 +63,8 @@ struct IpmiHostGroupKeys {
     #[serde(rename = "..protocol")]
     #[schemars(flatten)]
     protocol: IpmiProtocolKeys,
-    /// Further arguments for ipmi-sensors. Those for the login, host, driver, fan-out, debugging and columns are refused.
+    /// Further arguments for ipmi-sensors.
+    /// Arguments for the login, host, driver, fan-out, debugging and columns are refused.
     #[serde(default)]
     cli_options: IpmiCliOptions,
 }

@@ -17,7 +17,7 @@ pub(crate) fn parse_output(
 ) -> ReceivedSamples {
     let mut samples = ReceivedSamples::default();
     for line in String::from_utf8_lossy(output).lines().filter(|line| !line.trim().is_empty()) {
-        let Some(sensor) = IpmiSensorLine::parse(line) else {
+        let Some(sensor) = BmcSensorLine::parse(line) else {
             samples.refuse(1, format_args!("{hostname}: no sensor's line: {}", excerpt(line.as_bytes())));
             continue;
         };
@@ -37,7 +37,7 @@ pub(crate) fn parse_output(
 }
 
 /// The content of a line such as `n1-bmc: 4,CPU1 Temp,Temperature,41.00,degrees C,'OK'`.
-struct IpmiSensorLine<'a> {
+struct BmcSensorLine<'a> {
     /// The sensor's name in lower case, with underscores for spaces, and without a leading number such as `01-`.
     name: String,
     /// The sensor's type in lower case, such as `temperature`.
@@ -58,7 +58,7 @@ struct IpmiSensorMetric<'a> {
     unit: &'static str,
 }
 
-impl<'a> IpmiSensorLine<'a> {
+impl<'a> BmcSensorLine<'a> {
     fn parse(line: &'a str) -> Option<Self> {
         let (_host, csv) = line.split_once(": ")?;
         let cells: Vec<_> = csv.split(',').collect();
