@@ -1,36 +1,99 @@
-//! The pages' part of the configuration.
+//! Reads the keys of the server's configuration that concern the web pages.
 
 use ccrt_api::AdminClient;
 use ccrt_api::fleet::FleetConfig;
-use ccrt_config::{ConfigError, ConfigNode, ObjectReader};
+use ccrt_config::{ConfigError, ConfigNode, NonEmpty, ObjectReader, schema};
 use ccrt_network::Secret;
+use schemars::{JsonSchema, Schema, SchemaGenerator};
+use serde::Deserialize;
 
-/// What the pages need of the configuration.
+/// The part of the server's configuration that the pages use.
 pub struct WebOptions {
+    /// The fleet whose modules the page Modules shows. `None` means that the server knows no fleet.
     pub(crate) fleet: Option<FleetConfig>,
-    /// Each with its address.
-    pub(crate) agents: Vec<(String, AdminClient)>,
-    /// Grams of CO₂ for each kWh, or 0.
+    /// The single agents whose modules that page shows.
+    pub(crate) agents: Vec<ListedAgent>,
+    /// The grams of CO₂ for each kWh. With 0, no emissions are shown.
     pub(crate) emission_constant: usize,
 }
 
+/// An agent from the list `agents`, which the server asks directly.
+pub(crate) struct ListedAgent {
+    /// The address as it is configured, which stands for the node's name on the page.
+    pub(crate) address: String,
+    pub(crate) client: AdminClient,
+}
+
+/// The sources of the page Modules.
+#[derive(Deserialize, JsonSchema)]
+struct WebTopKeys {
+    /// The fleet whose modules the page Modules shows. It is the same section as in the agents' files.
+    #[serde(default)]
+    #[schemars(schema_with = "FleetConfig::schema")]
+    fleet: Option<ConfigNode>,
+    /// Single agents whose modules the page Modules shows.
+    #[serde(default)]
+    #[schemars(with = "Vec<ListedAgentKeys>")]
+    agents: Vec<ConfigNode>,
+}
+
+/// The settings of the web pages.
+#[derive(Deserialize, JsonSchema)]
+#[serde(rename_all = "kebab-case")]
+struct WebMainKeys {
+    /// The grams of CO₂ for each kWh, to show beside a job's energy. By default, no emissions are shown.
+    #[serde(default)]
+    emission_constant: usize,
+}
+
+/// The admin API of one agent.
+#[derive(Deserialize, JsonSchema)]
+struct ListedAgentKeys {
+    /// The path of the agent's admin socket, or its URL.
+    address: String,
+    /// The token for a URL.
+    #[serde(default)]
+    token: NonEmpty<Secret>,
+    /// The file with the authority of the agent's certificate.
+    #[schemars(with = "Option<String>")]
+    ca_file: Option<ConfigNode>,
+}
+
 impl WebOptions {
-    /// Reads the sections `fleet` and `agents`, and `main.emission-constant`.
+    /// Reads `fleet` and `agents` from the top of the file, and `emission-constant` from `main`.
     pub fn read(top: &mut ObjectReader<'_>, main: &mut ObjectReader<'_>) -> Result<Self, ConfigError> {
-        Ok(Self {
-            fleet: top.child("fleet").map(FleetConfig::read).transpose()?,
-            agents: top.or_default::<Vec<ConfigNode>>("agents")?.iter().map(read_agent).collect::<Result<_, _>>()?,
-            emission_constant: main.or_default("emission-constant")?,
-        })
+        let top_keys: WebTopKeys = top.read()?;
+        let fleet = match &top_keys.fleet {
+            Some(section) => Some(FleetConfig::read(section)?),
+            None => None,
+        };
+        let agents = top_keys.agents.iter().map(ListedAgent::read).collect::<Result<_, _>>()?;
+
+        let WebMainKeys { emission_constant } = main.read()?;
+        Ok(Self { fleet, agents, emission_constant })
+    }
+
+    /// Returns the schema of the keys that [`read`](Self::read) takes from the top of the file.
+    pub fn top_schema(generator: &mut SchemaGenerator) -> Schema {
+        schema::of::<WebTopKeys>(generator)
+    }
+
+    /// Returns the schema of the keys that [`read`](Self::read) takes from `main`.
+    pub fn main_schema(generator: &mut SchemaGenerator) -> Schema {
+        schema::of::<WebMainKeys>(generator)
     }
 }
 
-fn read_agent(entry: &ConfigNode) -> Result<(String, AdminClient), ConfigError> {
-    let mut keys = entry.table()?;
-    let address = keys.required::<String>("address")?;
-    let token = Secret::read(&mut keys, "token")?;
-    let authority = keys.child("ca_file").map(ConfigNode::read_named_bytes);
-    let client = AdminClient::new(&address, token.map(|token| token.reveal()), authority.transpose()?.as_deref());
-    keys.finish();
-    Ok((address, client.map_err(|error| entry.problem(error))?))
+impl ListedAgent {
+    /// Reads one entry of `agents`. This opens no connection.
+    fn read(entry: &ConfigNode) -> Result<Self, ConfigError> {
+        let keys: ListedAgentKeys = entry.deserialize()?;
+        let token = keys.token.0.map(|token| token.reveal());
+        let authority = match &keys.ca_file {
+            Some(file) => Some(file.read_named_bytes()?),
+            None => None,
+        };
+        let client = AdminClient::new(&keys.address, token, authority.as_deref());
+        Ok(Self { address: keys.address, client: client.map_err(|error| entry.problem(error))? })
+    }
 }

@@ -25,7 +25,7 @@ fn gather(visit: &PageContext<'_>) -> (Vec<FleetReport>, Vec<String>) {
         .iter()
         .map(|fleet| fleet.reports().map_err(|error| format!("The fleet can't be reached: {error}")));
     let of_agents = std::thread::scope(|scope| {
-        let ask = |(address, client): &(String, ccrt_api::AdminClient)| {
+        let ask = |crate::options::ListedAgent { address, client }: &crate::options::ListedAgent| {
             let modules = client.modules().map_err(|error| error.to_string())?;
             Ok(vec![FleetReport { node: address.clone(), modules, time: now(), ..FleetReport::default() }])
         };
