@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use ccrt_accounts::Accounts;
 use ccrt_config::{ConfigError, ConfigNode, ObjectReader, resolve_section, schema};
-use ccrt_jobs::{JobServiceConfig, ServiceError};
+use ccrt_jobs::{JobServiceConfig, JobServiceMainKeys, JobServiceTopKeys, ServiceError};
 use ccrt_network::{BodyBudget, BodyLimitKeys, HostPort, HttpListener, HttpListenerKeys, ListenAddress};
 use ccrt_store::StoreEngineConfig;
 use ccrt_web::WebOptions;
@@ -159,18 +159,28 @@ pub fn config_schema(generator: &mut SchemaGenerator) -> Schema {
     ]);
     let main = schema::all_of([
         schema::of::<ServerAddressKeys>(generator),
+        StoreEngineConfig::main_schema(generator),
         schema::of::<SessionKeys>(generator),
+        schema::of::<JobServiceMainKeys>(generator),
         schema::of::<ServerAccountKeys>(generator),
         schema::of::<HttpListenerKeys>(generator),
         tls_aliases,
         schema::of::<BodyLimitKeys>(generator),
         schema::of::<NatsApiKey>(generator),
         schema::of::<RouteKeys>(generator),
+        WebOptions::main_schema(generator),
         schema::of::<IgnoredMainKeys>(generator),
     ]);
     let sections = schema::object_with([
         ("main", schema::inline_or_file(main)),
         ("auth", schema::inline_or_file(schema::of::<AuthSectionKeys>(generator))),
     ]);
-    schema::all_of([schema::of::<ServerSectionKeys>(generator), sections, schema::of::<IgnoredTopKeys>(generator)])
+    schema::all_of([
+        schema::of::<ServerSectionKeys>(generator),
+        sections,
+        StoreEngineConfig::top_level_schema(generator),
+        schema::of::<JobServiceTopKeys>(generator),
+        WebOptions::top_schema(generator),
+        schema::of::<IgnoredTopKeys>(generator),
+    ])
 }
