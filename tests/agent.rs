@@ -39,8 +39,9 @@ fn the_series_are_those_of_the_reference() {
 }
 
 #[test]
+#[cfg_attr(not(has_compat_data), ignore = "CCRT_COMPAT_DATA isn't set")]
 fn the_collectors_read_a_recorded_node() {
-    let Some(archive) = compatibility_data("node-root.tar.gz") else { return };
+    let archive = compatibility_data("node-root.tar.gz");
     let site = Site::new();
     assert!(
         std::process::Command::new("tar").arg("xf").arg(archive).current_dir(site.path("")).status().unwrap().success()

@@ -27,8 +27,9 @@ fn of_each_thread(agent: &Agent, key: &str) -> Vec<String> {
 }
 
 #[test]
+#[cfg_attr(not(has_compat_data), ignore = "CCRT_COMPAT_DATA isn't set")]
 fn every_sites_files_pass_the_check_with_each_of_their_collectors_files() {
-    let Some(sites) = compatibility_data("site-configs") else { return };
+    let sites = compatibility_data("site-configs");
     let mut checked = 0;
     for folder in sites.read_dir().unwrap().flatten().filter(|entry| entry.path().is_dir()) {
         let site = node();

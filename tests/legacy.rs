@@ -61,8 +61,9 @@ fn they_join_the_stages_of_process_messages_which_gets_no_second_pass() {
 }
 
 #[test]
+#[cfg_attr(not(has_compat_data), ignore = "CCRT_COMPAT_DATA isn't set")]
 fn every_sites_router_loads() {
-    let Some(sites) = crate::support::compatibility_data("site-configs") else { return };
+    let sites = crate::support::compatibility_data("site-configs");
     let routers: Vec<_> = sites
         .read_dir()
         .unwrap()

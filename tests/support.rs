@@ -2,7 +2,6 @@
 
 use std::collections::HashMap;
 use std::fs;
-use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 use std::sync::LazyLock;
@@ -26,19 +25,20 @@ pub(crate) fn repository(path: &str) -> PathBuf {
     Path::new(&package).ancestors().nth(2).unwrap().join(path)
 }
 
-/// A file of other people's, which isn't in the repository.
-pub(crate) fn compatibility_data(path: &str) -> Option<PathBuf> {
-    let found = std::env::var_os("CCRT_COMPAT_DATA").map(|folder| Path::new(&folder).join(path));
-    if found.is_none() {
-        writeln!(std::io::stderr(), "skipped: CCRT_COMPAT_DATA isn't set, so there is no {path}").unwrap();
-    }
-    found
+/// Returns the path of another project's file in the folder that `CCRT_COMPAT_DATA` names.
+///
+/// Panics if the variable isn't set, so a test that calls this is ignored without the cfg `has_compat_data`.
+pub(crate) fn compatibility_data(path: &str) -> PathBuf {
+    let folder = std::env::var_os("CCRT_COMPAT_DATA").expect("CCRT_COMPAT_DATA isn't set");
+    Path::new(&folder).join(path)
 }
 
-/// The path of a program that we replace, which is built outside the repository.
+/// Returns the path in the environment variable `variable`, of a program that is built outside the repository.
+///
+/// Panics if the variable isn't set. outside_data.rs lists the cfg without which a calling test is ignored.
 #[cfg(feature = "store")]
-pub(crate) fn reference(variable: &str) -> Option<String> {
-    std::env::var(variable).inspect_err(|_| writeln!(std::io::stderr(), "skipped: {variable} isn't set").unwrap()).ok()
+pub(crate) fn reference(variable: &str) -> String {
+    std::env::var(variable).unwrap_or_else(|_| panic!("{variable} isn't set"))
 }
 
 /// Shared by all Rust guests, since they may need the standard library built from source.

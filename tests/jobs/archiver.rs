@@ -35,6 +35,7 @@ fn a_job_is_archived_anew_once_a_damaged_file_of_the_store_is_restored() {
 }
 
 #[test]
+#[cfg_attr(not(has_compat_data), ignore = "CCRT_COMPAT_DATA isn't set")]
 fn the_archive_has_the_scopes_statistics_footprint_and_energy() {
     let backend = Backend::running(&json!({}));
     let start = now() - 3600;
@@ -178,6 +179,7 @@ fn this_cluster() -> Value {
 }
 
 #[test]
+#[cfg_attr(not(has_compat_data), ignore = "CCRT_COMPAT_DATA isn't set")]
 fn an_agent_feeds_the_server_and_a_kill_before_archiving_loses_nothing() {
     let mut backend = Backend::new(&json!({"archive": {"delay": "2s"}}));
     backend.site.write("archive/test/cluster.json", this_cluster().to_string());

@@ -73,10 +73,10 @@ pub(crate) fn averages(reply: &Value) -> Vec<String> {
     reply["data"]["jobMetrics"].as_array().unwrap_or_else(|| panic!("{reply}")).iter().flat_map(of_metric).collect()
 }
 
-/// Checks each value against the schema that it names, if other people's files are there.
+/// Checks each value against the schema that it names, in `CCRT_COMPAT_DATA`.
 #[track_caller]
 pub(crate) fn assert_valid(cases: &[(impl AsRef<str>, Value)]) {
-    let Some(folder) = compatibility_data("api") else { return };
+    let folder = compatibility_data("api");
     let site = Site::new();
     site.write(
         "cases.json",

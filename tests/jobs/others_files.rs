@@ -8,8 +8,9 @@ use super::harness::{Backend, cluster, job, now, samples, token};
 use crate::support::{Run, compatibility_data, merged};
 
 #[test]
+#[cfg_attr(not(has_compat_data), ignore = "CCRT_COMPAT_DATA isn't set")]
 fn a_real_archive_imports_and_comes_back() {
-    let Some(source) = compatibility_data("job-archive") else { return };
+    let source = compatibility_data("job-archive");
     let mut backend = Backend::without_clusters(&json!({}));
     backend
         .site
@@ -45,8 +46,9 @@ fn a_real_archive_imports_and_comes_back() {
 }
 
 #[test]
+#[cfg_attr(not(has_compat_data), ignore = "CCRT_COMPAT_DATA isn't set")]
 fn all_real_clusters_load() {
-    let Some(folder) = compatibility_data("clusters") else { return };
+    let folder = compatibility_data("clusters");
     let mut backend = Backend::without_clusters(&json!({}));
     for file in crate::support::files_below(&folder).iter().filter(|path| path.extension().is_some()) {
         backend.site.run(&["archive", "import", file.to_str().unwrap()]).expect(0, &[]);
@@ -78,8 +80,9 @@ fn examples(manual: &str) -> Vec<String> {
 }
 
 #[test]
+#[cfg_attr(not(has_compat_data), ignore = "CCRT_COMPAT_DATA isn't set")]
 fn the_manuals_curl_examples_run() {
-    let Some(manual) = compatibility_data("../seeds/014_9cd1666b4583eff9.txt") else { return };
+    let manual = compatibility_data("../seeds/014_9cd1666b4583eff9.txt");
     let mut backend = Backend::without_clusters(&json!({}));
     let start = now() - 3600;
     let mut own = merged(cluster(), &json!({"name": "mycluster"}));

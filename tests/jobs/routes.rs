@@ -9,6 +9,7 @@ use crate::servers::process::wait_for;
 const NONE: &Value = &Value::Null;
 
 #[test]
+#[cfg_attr(not(has_compat_data), ignore = "CCRT_COMPAT_DATA isn't set")]
 fn replies_follow_the_openapi_document() {
     let backend = Backend::running(&json!({}));
     let start = now() - 3600;

@@ -73,8 +73,9 @@ fn another_store() {
 
 /// Runs if `CCRT_REFERENCE_STORE` is the path of cc-metric-store.
 #[test]
+#[cfg_attr(not(has_cc_metric_store), ignore = "CCRT_REFERENCE_STORE isn't set")]
 fn the_reference_store() {
-    let Some(program) = crate::support::reference("CCRT_REFERENCE_STORE") else { return };
+    let program = crate::support::reference("CCRT_REFERENCE_STORE");
     let (start, lines) = recent();
     let mut other = Backend::new(&json!({}));
     let entry = |metric: &Value| {

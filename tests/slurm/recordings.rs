@@ -135,8 +135,9 @@ fn check_version(folder: &Path) -> usize {
 }
 
 #[test]
+#[cfg_attr(not(has_compat_data), ignore = "CCRT_COMPAT_DATA isn't set")]
 fn every_recording_gives_its_job_or_a_reason() {
-    let Some(archive) = compatibility_data("slurm-json.tar.gz") else { return };
+    let archive = compatibility_data("slurm-json.tar.gz");
     let site = Site::new();
     assert!(Command::new("tar").arg("xzf").arg(archive).current_dir(site.path("")).status().unwrap().success());
     let versions =

@@ -110,8 +110,9 @@ fn json_checkpoints_follow_memory() {
 
 /// `CCRT_REFERENCE_STORE` is the path of cc-metric-store.
 #[test]
+#[cfg_attr(not(has_cc_metric_store), ignore = "CCRT_REFERENCE_STORE isn't set")]
 fn beside_the_reference_the_answers_agree_and_it_opens_our_files() {
-    let Some(program) = crate::support::reference("CCRT_REFERENCE_STORE") else { return };
+    let program = crate::support::reference("CCRT_REFERENCE_STORE");
     let mut ours = Store::running(&json!({}));
     let mut theirs = Store::new(&json!({}));
     let start = now() - 86_400;

@@ -135,6 +135,7 @@ print(len(cases))
 "##;
 
 #[test]
+#[cfg_attr(not(has_compat_data), ignore = "CCRT_COMPAT_DATA isn't set")]
 fn replies_follow_our_description_and_the_references() {
     let mut store = Store::new(&json!({}));
     let start = now() - 600;
@@ -153,7 +154,7 @@ fn replies_follow_our_description_and_the_references() {
         |api: &str, cases: Value| python(store.site.write("cases.json", cases.to_string()), VALIDATE, &[api]);
     store.site.write("ours.json", ours.to_string());
     assert_eq!(validate("ours.json", json!([["#/components/schemas/Reply", reply]])), 1);
-    let Some(theirs) = compatibility_data("api/store-swagger.json") else { return };
+    let theirs = compatibility_data("api/store-swagger.json");
     let cases = json!([["#/definitions/api.APIQueryResponse", reply], ["#/definitions/api.ErrorResponse", refusal]]);
     assert_eq!(validate(theirs.to_str().unwrap(), cases), 2);
 }

@@ -12,6 +12,7 @@ use crate::servers::process::wait_for;
 use crate::support::{Site, compatibility_data, repository};
 
 #[test]
+#[cfg_attr(not(has_compat_data), ignore = "CCRT_COMPAT_DATA isn't set")]
 fn the_example_and_the_older_shape_load() {
     let site = Site::new();
     let check = |path: &std::path::Path| site.run(&["store", "check", "-config", path.to_str().unwrap()]);
@@ -27,7 +28,7 @@ fn the_example_and_the_older_shape_load() {
         ["address        :8081", "archive        none", "subscriptions  2"].iter().all(|row| summary.contains(row)),
         "{summary}"
     );
-    let Some(production) = compatibility_data("store-config-2023.json") else { return };
+    let production = compatibility_data("store-config-2023.json");
     let run = check(&production).expect(0, &["every request is refused"]);
     assert!(
         run.stdout.contains("metrics        40")

@@ -14,8 +14,9 @@ fn a_job_is_found_plotted_drilled_into_and_tagged() {
 }
 
 #[test]
+#[cfg_attr(not(has_compat_data), ignore = "CCRT_COMPAT_DATA isn't set")]
 fn a_job_of_a_real_archive_has_the_plots_of_its_file() {
-    let Some(source) = compatibility_data("job-archive") else { return };
+    let source = compatibility_data("job-archive");
     let mut backend = Backend::without_clusters(&json!({}));
     backend.site.run(&["archive", "import", source.to_str().unwrap()]).expect(0, &[]);
     add_user(&backend.site, "root", &["--roles", "admin"]);

@@ -86,8 +86,9 @@ fn every_query(client: &Client, start: i64) -> Vec<(String, String)> {
 }
 
 #[test]
+#[cfg_attr(not(has_compat_data), ignore = "CCRT_COMPAT_DATA isn't set")]
 fn the_schema_is_cc_backends() {
-    let Some(theirs) = compatibility_data("api/schema.graphqls") else { return };
+    let theirs = compatibility_data("api/schema.graphqls");
     let backend = Backend::running(&json!({}));
     backend.site.write("ours.json", introspect(&backend).to_string());
     let changes: Value = serde_json::from_str(&Run::of(script(&backend.site, "schema").arg(theirs)).clean()).unwrap();
