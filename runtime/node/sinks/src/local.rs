@@ -1,27 +1,31 @@
-//! Kinds of sink that the binary adds, from crates that this one mustn't depend on.
+//! Lets the binary add types of sink from crates that this one mustn't depend on, such as the metric store.
 
 use std::io;
 
 use bytes::Bytes;
-use ccrt_config::{ConfigError, ObjectReader};
+use ccrt_config::{ConfigError, ObjectReader, schema};
 use ccrt_message::line_protocol::Precision;
+use schemars::{Schema, SchemaGenerator, json_schema};
 
-use crate::delivery::Defaults;
-use crate::transport::{Failure, Kind, Parcel, RefusedMessages, Transport};
+use crate::policy::DeliveryDefaults;
+use crate::sink_type::{ConfiguredTransport, MetaAsTagsKeys};
+use crate::transport::{OutgoingBatch, RefusedMessages, SinkTransport, TransportError};
 
-/// Takes line protocol with nanoseconds, in this process. After an error the call is repeated.
+/// A destination in this process that takes line protocol with nanoseconds.
 pub trait LocalSink: Send {
-    /// Opens what may need root.
+    /// Opens the resources that may need root, such as a listener. An error here fails the agent's start.
     fn open(&mut self) -> io::Result<()> {
         Ok(())
     }
 
-    /// Called on the sink's thread once any predecessor has ended, and before each write.
+    /// Starts the destination, unless it runs already.
+    ///
+    /// The sink's thread calls this once any predecessor has ended, and again before each write.
     fn start(&mut self) -> Result<(), String> {
         Ok(())
     }
 
-    /// Returns once the lines are safe.
+    /// Writes `lines`, and returns once they are stored safely. After an error, the call is repeated.
     fn write(&mut self, lines: Bytes) -> Result<RefusedMessages, String>;
 }
 
@@ -29,23 +33,44 @@ pub trait LocalSink: Send {
 pub trait LocalSinkType: Send + Sync {
     /// Reads the options that only this type has. This opens nothing.
     fn configure(&self, options: &mut ObjectReader<'_>) -> Result<Box<dyn LocalSink>, ConfigError>;
+
+    /// Returns the schema of the options that [`configure`](Self::configure) reads. The default allows any object.
+    fn schema(&self, _generator: &mut SchemaGenerator) -> Schema {
+        json_schema!({"type": "object"})
+    }
 }
 
-pub(crate) fn configure(sink_type: &dyn LocalSinkType, options: &mut ObjectReader<'_>) -> Result<Kind, ConfigError> {
-    let sink = sink_type.configure(options)?;
-    Kind::of_lines(sink, Precision::Nanoseconds, Defaults::LOCAL, options)
+/// Reads the options of a sink of `sink_type`, and `meta_as_tags`.
+pub(crate) fn configure(
+    sink_type: &dyn LocalSinkType,
+    options: &mut ObjectReader<'_>,
+) -> Result<ConfiguredTransport, ConfigError> {
+    let transport = LocalTransport { sink: sink_type.configure(options)? };
+    let meta: MetaAsTagsKeys = options.read()?;
+    Ok(ConfiguredTransport::for_line_protocol(transport, Precision::Nanoseconds, meta, DeliveryDefaults::LOCAL))
 }
 
-impl Transport for Box<dyn LocalSink> {
+/// Returns the schema of the options that [`configure`] reads.
+pub(crate) fn schema(sink_type: &dyn LocalSinkType, generator: &mut SchemaGenerator) -> Schema {
+    schema::all_of([sink_type.schema(generator), schema::of::<MetaAsTagsKeys>(generator)])
+}
+
+/// The transport to a [`LocalSink`], each of whose errors counts as an outage.
+struct LocalTransport {
+    sink: Box<dyn LocalSink>,
+}
+
+impl SinkTransport for LocalTransport {
     fn open(&mut self) -> io::Result<()> {
-        (**self).open()
+        self.sink.open()
     }
 
     fn start(&mut self) -> Result<(), String> {
-        (**self).start()
+        self.sink.start()
     }
 
-    fn send(&mut self, parcel: &Parcel) -> Result<RefusedMessages, Failure> {
-        (**self).start().and_then(|()| self.write(parcel.lines.clone())).map_err(Failure::outage)
+    fn send(&mut self, batch: &OutgoingBatch) -> Result<RefusedMessages, TransportError> {
+        self.sink.start().map_err(TransportError::outage)?;
+        self.sink.write(batch.lines.clone()).map_err(TransportError::outage)
     }
 }

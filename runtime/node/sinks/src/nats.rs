@@ -1,109 +1,194 @@
-//! The sink `nats`: line protocol to a subject, plainly or through JetStream.
+//! Implements the sink `nats`, which publishes line protocol to a subject, plainly or through JetStream.
 
 use std::time::Duration;
 
 use async_nats::Client;
 use async_nats::jetstream::{self, message::PublishMessage};
-use ccrt_config::{ConfigError, ConfigNode, ConfigValue, ObjectReader};
+use ccrt_config::{ConfigError, ConfigNode, ConfigValue, DurationOrDefault, FromNode, NonEmpty, Parsed};
 use ccrt_message::line_protocol::Precision;
-use ccrt_network::{NatsPublisher, NatsServer, StreamOptions, read_subject};
-use tokio::time::timeout;
+use ccrt_network::{
+    ConfiguredHost, NatsPublisher, NatsServer, NatsServerKeys, NatsSubjectKeys, StreamKeys, StreamOptions,
+};
+use schemars::{JsonSchema, json_schema};
+use serde::Deserialize;
 
-use crate::delivery::Defaults;
-use crate::transport::{Failure, Kind, Parcel, RefusedMessages, Transport, block_on};
+use crate::policy::DeliveryDefaults;
+use crate::sink_type::{BuiltinSinkKeys, ConfiguredTransport, MetaAsTagsKeys};
+use crate::transport::{OutgoingBatch, RefusedMessages, SinkTransport, TransportError, block_on};
 
-/// For the header that has the id.
+const DEFAULT_FLUSH_DELAY: Duration = Duration::from_secs(5);
+const DEFAULT_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// The part of the server's largest payload that is kept free for the header with the batch's id.
 const HEADER_BYTES: usize = 256;
 
-enum Mode {
-    Plain { requires_subscriber: bool },
-    JetStream(Option<Box<StreamOptions>>),
+/// A sink that publishes line protocol to a subject of NATS.
+#[derive(Deserialize, JsonSchema)]
+pub(crate) struct NatsSinkKeys {
+    #[serde(rename = "..subject")]
+    #[schemars(flatten)]
+    subject: NatsSubjectKeys,
+    /// If true, messages are kept while nobody subscribes to the subject. The default is true. JetStream ignores it.
+    require_subscriber: Option<bool>,
+    /// Publishes through JetStream if it is true, or a stream to create if that is missing. The default is false.
+    jetstream: Option<SinkJetStreamSetting>,
+    /// The server's name or IP address. The default is localhost, with port 4222.
+    #[serde(default)]
+    host: NonEmpty<ConfiguredHost>,
+    #[serde(rename = "..server")]
+    #[schemars(flatten)]
+    server: NatsServerKeys,
+    /// The time limit for connecting and publishing one batch. The default is 10s.
+    #[serde(default)]
+    timeout: DurationOrDefault,
+    /// The unit of timestamps: s, ms, us or ns. The default is s.
+    #[serde(default)]
+    precision: NonEmpty<Parsed<Precision>>,
+    #[serde(rename = "..meta")]
+    #[schemars(flatten)]
+    meta: MetaAsTagsKeys,
 }
 
-struct Nats {
+/// The value of a sink's key `jetstream`: `true`, `false`, or an object, which counts as `true`.
+struct SinkJetStreamSetting {
+    is_enabled: bool,
+    /// The keys of the object. `None` means that the value is a boolean.
+    stream: Option<StreamKeys>,
+}
+
+impl FromNode for SinkJetStreamSetting {
+    fn from_node(node: &ConfigNode) -> Result<Self, ConfigError> {
+        match node.json() {
+            ConfigValue::Bool(is_enabled) => Ok(Self { is_enabled: *is_enabled, stream: None }),
+            _ => Ok(Self { is_enabled: true, stream: Some(node.deserialize()?) }),
+        }
+    }
+}
+
+ccrt_config::config_field!(SinkJetStreamSetting, |generator| json_schema!({
+    "anyOf": [{"type": "boolean"}, generator.subschema_for::<StreamKeys>()],
+}));
+
+impl BuiltinSinkKeys for NatsSinkKeys {
+    fn into_transport(self) -> Result<ConfiguredTransport, ConfigError> {
+        let allows_wildcards = false;
+        let subject = self.subject.subject(allows_wildcards)?;
+        let mode = match self.jetstream {
+            Some(SinkJetStreamSetting { is_enabled: true, stream }) => {
+                let stream = stream.and_then(|keys| StreamOptions::new(keys, &subject));
+                NatsPublishMode::JetStream { stream: stream.map(Box::new) }
+            }
+            _ => NatsPublishMode::Plain { requires_subscriber: self.require_subscriber.unwrap_or(true) },
+        };
+        let defaults = DeliveryDefaults {
+            flush_delay: DEFAULT_FLUSH_DELAY,
+            // JetStream recognizes a repeated batch by its id, so the same lines must keep theirs.
+            joins_chunks: matches!(mode, NatsPublishMode::Plain { .. }),
+            ..DeliveryDefaults::NETWORK
+        };
+
+        let transport = NatsTransport {
+            server: NatsServer::new(self.host.0, &self.server)?,
+            subject,
+            mode,
+            timeout: self.timeout.or(DEFAULT_TIMEOUT),
+            connection: None,
+        };
+        let precision = self.precision.0.map_or(Precision::Seconds, |parsed| parsed.0);
+        Ok(ConfiguredTransport::for_line_protocol(transport, precision, self.meta, defaults))
+    }
+}
+
+/// The way in which a NATS sink publishes, which decides what counts as delivered.
+enum NatsPublishMode {
+    /// A batch is delivered once the server has it, and with `requires_subscriber` only if someone subscribes.
+    Plain { requires_subscriber: bool },
+    /// A batch is delivered once a stream has acknowledged it. A given `stream` is created if it is missing.
+    JetStream { stream: Option<Box<StreamOptions>> },
+}
+
+/// Publishes each batch as one message of NATS.
+struct NatsTransport {
     server: NatsServer,
     subject: String,
-    mode: Mode,
+    mode: NatsPublishMode,
+    /// The time limit for one attempt, including the connection if that is needed.
     timeout: Duration,
+    /// The open connection. `None` means that the next attempt connects.
     connection: Option<NatsPublisher>,
 }
 
-pub(crate) fn configure(options: &mut ObjectReader<'_>) -> Result<Kind, ConfigError> {
-    let subject = options.child("subject").or(options.child("database"));
-    let subject = read_subject(&subject.cloned().map_or_else(|| options.required("subject"), Ok)?, false)?;
-    let plain = Mode::Plain { requires_subscriber: options.optional("require_subscriber")?.unwrap_or(true) };
-    let mode =
-        options.child("jetstream").map(|node| read_jetstream(node, &subject)).transpose()?.flatten().unwrap_or(plain);
-    let defaults = Defaults {
-        flush_delay: Duration::from_secs(5),
-        joins_chunks: matches!(mode, Mode::Plain { .. }),
-        ..Defaults::NETWORK
-    };
-    let server = NatsServer::read(options, "host")?;
-    let timeout = options.time_limit("timeout", Duration::from_secs(10))?;
-    let precision = options.parsed("precision")?.unwrap_or(Precision::Seconds);
-    Kind::of_lines(Nats { server, subject, mode, timeout, connection: None }, precision, defaults, options)
-}
+impl SinkTransport for NatsTransport {
+    fn send(&mut self, batch: &OutgoingBatch) -> Result<RefusedMessages, TransportError> {
+        let timeout = self.timeout;
+        let result = block_on(async {
+            match tokio::time::timeout(timeout, self.publish(batch)).await {
+                Ok(result) => result,
+                Err(_) => Err(TransportError::outage("no answer in time")),
+            }
+        });
 
-fn read_jetstream(node: &ConfigNode, subject: &str) -> Result<Option<Mode>, ConfigError> {
-    if let ConfigValue::Bool(is_wanted) = node.json() {
-        return Ok(is_wanted.then_some(Mode::JetStream(None)));
-    }
-    let mut options = node.table()?;
-    let stream = StreamOptions::read(&mut options, subject)?;
-    options.finish();
-    Ok(Some(Mode::JetStream(stream.map(Box::new))))
-}
-
-impl Transport for Nats {
-    fn send(&mut self, parcel: &Parcel) -> Result<RefusedMessages, Failure> {
-        let limit = self.timeout;
-        let too_slow = |_| Failure::outage("no answer in time");
-        let result = block_on(async { timeout(limit, self.publish(parcel)).await.map_err(too_slow)? });
-        self.connection.take_if(|_| matches!(result, Err(Failure::Outage(..))));
-        result.map(|()| RefusedMessages::default())
+        // The connection is dropped after an outage, so that the batch doesn't wait in the client's buffers.
+        if matches!(result, Err(TransportError::Outage { .. })) {
+            self.connection = None;
+        }
+        result?;
+        Ok(RefusedMessages::default())
     }
 }
 
-impl Nats {
+impl NatsTransport {
+    /// Connects, and sets up what the mode needs: the inbox for confirmations, or the stream.
     async fn connect(&self) -> Result<NatsPublisher, String> {
         let mut connection = NatsPublisher::connect(&self.server).await?;
         match &self.mode {
-            Mode::JetStream(Some(stream)) => {
+            NatsPublishMode::Plain { .. } => connection.open_inbox().await?,
+            NatsPublishMode::JetStream { stream: Some(stream) } => {
                 stream.get_or_create(&jetstream::new(connection.client().clone())).await?;
             }
-            Mode::JetStream(None) => {}
-            Mode::Plain { .. } => connection.open_inbox().await?,
+            NatsPublishMode::JetStream { stream: None } => {}
         }
         Ok(connection)
     }
 
-    async fn publish(&mut self, parcel: &Parcel) -> Result<(), Failure> {
+    /// Publishes `batch`, connecting first if necessary, and waits for the confirmation.
+    async fn publish(&mut self, batch: &OutgoingBatch) -> Result<(), TransportError> {
         let connection = match self.connection.take().filter(NatsPublisher::is_connected) {
             Some(connection) => connection,
-            None => self.connect().await.map_err(Failure::outage)?,
+            None => self.connect().await.map_err(TransportError::outage)?,
         };
         let connection = self.connection.insert(connection);
-        let subject = self.subject.clone();
-        let limit = connection.client().max_payload();
-        if parcel.lines.len() + HEADER_BYTES > limit {
-            return Err(Failure::TooLarge(format!("the server takes at most {limit} bytes")));
+
+        let max_payload = connection.client().max_payload();
+        if batch.lines.len() + HEADER_BYTES > max_payload {
+            return Err(TransportError::TooLarge(format!("the server takes at most {max_payload} bytes")));
         }
+
+        let subject = self.subject.clone();
         match self.mode {
-            Mode::Plain { requires_subscriber } => {
-                connection.publish(subject, parcel.lines.clone(), requires_subscriber).await.map_err(Failure::outage)
+            NatsPublishMode::Plain { requires_subscriber } => {
+                let result = connection.publish(subject, batch.lines.clone(), requires_subscriber).await;
+                result.map_err(TransportError::outage)
             }
-            Mode::JetStream(_) => publish_to_stream(connection.client(), subject, parcel).await,
+            NatsPublishMode::JetStream { .. } => publish_to_stream(connection.client(), subject, batch).await,
         }
     }
 }
 
-async fn publish_to_stream(client: &Client, subject: String, parcel: &Parcel) -> Result<(), Failure> {
+/// Publishes `batch` with its id, so that the stream can drop a repetition, and waits for the acknowledgement.
+async fn publish_to_stream(client: &Client, subject: String, batch: &OutgoingBatch) -> Result<(), TransportError> {
     let context = jetstream::new(client.clone());
-    let message = PublishMessage::build().message_id(&parcel.id);
-    let acknowledged = async { context.send_publish(subject, message.payload(parcel.lines.clone())).await?.await };
-    acknowledged.await.map(drop).map_err(|error| match format!("JetStream: {error}") {
-        reason if reason.contains("message size exceeds") => Failure::TooLarge(reason),
-        reason => Failure::outage(reason),
-    })
+    let message = PublishMessage::build().message_id(&batch.id).payload(batch.lines.clone());
+    let acknowledgement = context.send_publish(subject, message).await.map_err(classify_jetstream_error)?;
+    acknowledgement.await.map_err(classify_jetstream_error)?;
+    Ok(())
+}
+
+/// Tells a batch that exceeds the stream's limit for one message from an outage.
+fn classify_jetstream_error(error: jetstream::context::PublishError) -> TransportError {
+    let reason = format!("JetStream: {error}");
+    if reason.contains("message size exceeds") {
+        return TransportError::TooLarge(reason);
+    }
+    TransportError::outage(reason)
 }

@@ -1,66 +1,95 @@
-//! Solanum's output `print`: service, metric, state, and the whole event in EDN.
+//! Implements Solanum's output `print`, whose lines have the service, the metric, the state and the whole event.
 
-use ccrt_config::{ConfigError, ObjectReader};
-use ccrt_message::{Message, Number, Series, ValueRef};
+use std::io;
 
-use crate::delivery::Defaults;
-use crate::stdout::Output;
-use crate::transport::{Decoder, Failure, Kind, Parcel, RefusedMessages, Transport};
+use ccrt_config::ConfigError;
+use ccrt_message::{Message, Series};
+use schemars::JsonSchema;
+use serde::Deserialize;
 
-struct Print {
-    output: Output,
-    decoder: Decoder<Series>,
+use crate::decoder::BatchDecoder;
+use crate::edn;
+use crate::policy::DeliveryDefaults;
+use crate::sink_type::{BuiltinSinkKeys, ConfiguredTransport, MetaAsTagsKeys};
+use crate::stdout::{FileTransport, OutputFileKeys};
+use crate::transport::{OutgoingBatch, RefusedMessages, SinkTransport, TransportError};
+
+/// A sink that writes each message in the form of Solanum's output `print`.
+#[derive(Deserialize, JsonSchema)]
+pub(crate) struct PrintSinkKeys {
+    #[serde(rename = "..file")]
+    #[schemars(flatten)]
+    file: OutputFileKeys,
+    #[serde(rename = "..meta")]
+    #[schemars(flatten)]
+    meta: MetaAsTagsKeys,
 }
 
-pub(crate) fn configure(options: &mut ObjectReader<'_>) -> Result<Kind, ConfigError> {
-    Ok(Kind::of_messages(Print { output: Output::read(options)?, decoder: Decoder::read(options)? }, Defaults::LOCAL))
+impl BuiltinSinkKeys for PrintSinkKeys {
+    fn into_transport(self) -> Result<ConfiguredTransport, ConfigError> {
+        let transport = PrintTransport { file: FileTransport::new(self.file), decoder: BatchDecoder::new(self.meta) };
+        Ok(ConfiguredTransport::for_decoded_messages(transport, DeliveryDefaults::LOCAL))
+    }
 }
 
-impl Transport for Print {
-    fn open(&mut self) -> std::io::Result<()> {
-        self.output.open()
+/// Converts messages to Solanum's lines, and writes those to a file.
+struct PrintTransport {
+    file: FileTransport,
+    decoder: BatchDecoder<Series>,
+}
+
+impl SinkTransport for PrintTransport {
+    fn open(&mut self) -> io::Result<()> {
+        self.file.open()
     }
 
-    fn send(&mut self, parcel: &Parcel) -> Result<RefusedMessages, Failure> {
+    fn send(&mut self, batch: &OutgoingBatch) -> Result<RefusedMessages, TransportError> {
         let mut text = String::new();
-        let unreadable = self.decoder.decode(parcel, Series::clone, |series, message| {
-            text += &line(series, message);
+        let unreadable_count = self.decoder.decode(batch, Series::clone, |series, message| {
+            text += &format_line(series, message);
             true
         });
-        self.output.send(&Parcel { lines: text.into(), ..Parcel::default() })?;
-        Ok(RefusedMessages::because(unreadable, "their lines don't read back"))
+        self.file.write(text.as_bytes())?;
+        Ok(RefusedMessages::new(unreadable_count, "their lines don't read back"))
     }
 }
 
-fn quote(text: &str) -> String {
-    let escape = |character: char| match character {
-        '"' | '\\' | '\n' | '\r' | '\t' => character.escape_default().to_string(),
-        _ if character.is_control() => format!("\\u{:04x}", u32::from(character)),
-        _ => character.into(),
+/// Returns the line for one message. Solanum calls the message's name its service, and the field `value` its metric.
+fn format_line(series: &Series, message: &Message) -> String {
+    let metric = match message.fields().find(|(key, _)| *key == "value") {
+        Some((_, value)) => edn::format_value(value),
+        None => "nil".to_owned(),
     };
-    format!("\"{}\"", text.chars().map(escape).collect::<String>())
+    let state = series.tag("state").unwrap_or("--");
+    let event = format_event(series, message, &metric);
+    format!("{:<40} {metric:>5} ({state}) {event}\n", series.name())
 }
 
-pub(crate) fn edn(value: ValueRef<'_>) -> String {
-    match value {
-        ValueRef::Number(Number::Float(value)) => format!("{value:?}"),
-        ValueRef::Number(Number::Bool(value)) => value.to_string(),
-        ValueRef::Number(integer) => integer.to_i128().to_string(),
-        ValueRef::Text(text) => quote(text),
+/// Returns the whole message as an EDN map. `metric` is the field `value`, in EDN already.
+fn format_event(series: &Series, message: &Message, metric: &str) -> String {
+    let mut entries = vec![("service", edn::quote(series.name())), ("metric", metric.to_owned())];
+
+    for (key, value) in series.tags() {
+        match (key, value) {
+            ("type", "node") => {}
+            ("hostname", _) => entries.push(("host", edn::quote(value))),
+            ("tags", _) => {
+                let tags: Vec<_> = value.split(',').map(edn::quote).collect();
+                entries.push((key, format!("[{}]", tags.join(" "))));
+            }
+            _ => entries.push((key, edn::quote(value))),
+        }
     }
-}
+    for (key, value) in message.fields() {
+        if key != "value" {
+            entries.push((key, edn::format_value(value)));
+        }
+    }
+    if let Some(ttl) = series.meta_value("ttl") {
+        entries.push(("ttl", ttl.to_owned()));
+    }
+    entries.push(("time", format!("{:.3}", message.time as f64 / 1e9)));
 
-fn line(series: &Series, message: &Message) -> String {
-    let metric = message.fields().find(|field| field.0 == "value").map_or("nil".into(), |field| edn(field.1));
-    let mut event = vec![("service", quote(series.name())), ("metric", metric.clone())];
-    event.extend(series.tags().filter(|tag| *tag != ("type", "node")).map(|(key, value)| match key {
-        "hostname" => ("host", quote(value)),
-        "tags" => (key, format!("[{}]", value.split(',').map(quote).collect::<Vec<_>>().join(" "))),
-        _ => (key, quote(value)),
-    }));
-    event.extend(message.fields().filter(|field| field.0 != "value").map(|(key, value)| (key, edn(value))));
-    event.extend(series.meta_value("ttl").map(|ttl| ("ttl", ttl.to_owned())));
-    event.push(("time", format!("{:.3}", message.time as f64 / 1e9)));
-    let event: Vec<_> = event.iter().map(|(key, value)| format!(":{} {value}", key.replace(' ', "-"))).collect();
-    format!("{:<40} {metric:>5} ({}) {{{}}}\n", series.name(), series.tag("state").unwrap_or("--"), event.join(", "))
+    let pairs: Vec<_> = entries.iter().map(|(key, value)| format!(":{} {value}", key.replace(' ', "-"))).collect();
+    format!("{{{}}}", pairs.join(", "))
 }

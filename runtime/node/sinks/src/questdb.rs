@@ -1,64 +1,125 @@
-//! The sink `questdb`: line protocol over HTTP, with keys that are valid names of columns.
+//! Implements the sink `questdb`, which posts line protocol whose keys are valid names of columns.
 
 use std::time::Duration;
 
-use ccrt_config::{ConfigError, ObjectReader};
+use ccrt_config::{ConfigError, ConfigNode, CountOrDefault, DurationOrDefault, NonEmpty};
 use ccrt_message::line_protocol::LineWriter;
 use ccrt_message::{Batch, Message, Number, Series, SeriesBuilder, SeriesTable, Value, ValueRef};
-use ccrt_network::{Credentials, HostPort};
+use ccrt_network::{BasicAuthKeys, ConfiguredHost, Credentials, HostPort, HostPortDefaults, PortKeys, Secret};
+use schemars::JsonSchema;
+use serde::Deserialize;
 
-use crate::delivery::Defaults;
-use crate::http::{LINE_PROTOCOL, Post};
-use crate::transport::{Decoder, Failure, Kind, Parcel, RefusedMessages, Transport};
+use crate::decoder::BatchDecoder;
+use crate::http_poster::{HttpPoster, HttpPosterKeys, LINE_PROTOCOL_HEADERS};
+use crate::policy::DeliveryDefaults;
+use crate::sink_type::{BuiltinSinkKeys, ConfiguredTransport, MetaAsTagsKeys};
+use crate::transport::{OutgoingBatch, RefusedMessages, SinkTransport, TransportError};
 
-struct QuestDb {
-    post: Post,
-    decoder: Decoder<Series>,
+const DEFAULT_ADDRESS: HostPortDefaults<'static> =
+    HostPortDefaults { host_key: "address", host: Some("localhost"), port: Some(9000) };
+const DEFAULT_BATCH_SIZE: usize = 75_000;
+const DEFAULT_FLUSH_DELAY: Duration = Duration::from_secs(5);
+const DEFAULT_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// A sink that writes to QuestDB over HTTP.
+#[derive(Deserialize, JsonSchema)]
+pub(crate) struct QuestDbSinkKeys {
+    #[serde(rename = "..")]
+    #[schemars(skip)]
+    node: ConfigNode,
+    /// The server, as HOST or HOST:PORT. The default is localhost:9000.
+    #[serde(default)]
+    address: NonEmpty<ConfiguredHost>,
+    #[serde(rename = "..port")]
+    #[schemars(flatten)]
+    port: PortKeys,
+    /// If true, the sink uses HTTPS. The default is false.
+    #[serde(default)]
+    use_tls: bool,
+    #[serde(rename = "..basic_auth")]
+    #[schemars(flatten)]
+    basic_auth: BasicAuthKeys,
+    /// A token to log in with: a string, {"file": PATH} or {"env": NAME}.
+    #[serde(default)]
+    bearer_token: NonEmpty<Secret>,
+    /// Another name for `batch_size`. The default is 75000.
+    #[serde(default)]
+    auto_flush_rows: CountOrDefault,
+    /// Another name for `flush_delay`. The default is 5s.
+    #[serde(default)]
+    auto_flush_interval: DurationOrDefault,
+    #[serde(rename = "..poster")]
+    #[schemars(flatten)]
+    poster: HttpPosterKeys,
+    #[serde(rename = "..meta")]
+    #[schemars(flatten)]
+    meta: MetaAsTagsKeys,
 }
 
-pub(crate) fn configure(options: &mut ObjectReader<'_>) -> Result<Kind, ConfigError> {
-    let address = HostPort::read(options, "address", (Some("localhost"), Some(9000)))?;
-    let mut url = address.url(options.or_default("use_tls")?).map_err(|reason| options.node().key_problem(reason))?;
-    url.set_path("write");
-    url.set_query(Some("precision=n"));
-    let credentials = Credentials::read(options, "bearer_token")?;
-    let defaults = Defaults {
-        batch_size: options.count("auto_flush_rows", 75_000)?,
-        flush_delay: options.time_limit("auto_flush_interval", Duration::from_secs(5))?,
-        ..Defaults::NETWORK
-    };
-    let post = Post::read(options, url, credentials, LINE_PROTOCOL, Duration::from_secs(10))?;
-    Ok(Kind::of_messages(QuestDb { post, decoder: Decoder::read(options)? }, defaults))
+impl BuiltinSinkKeys for QuestDbSinkKeys {
+    fn into_transport(self) -> Result<ConfiguredTransport, ConfigError> {
+        let address = HostPort::new(self.address.0, &self.port, DEFAULT_ADDRESS)?;
+        let mut url = address.url(self.use_tls).map_err(|reason| self.node.key_problem(reason))?;
+        url.set_path("write");
+        url.set_query(Some("precision=n"));
+
+        let credentials = Credentials::new(self.basic_auth, self.bearer_token.0)?;
+        let transport = QuestDbTransport {
+            poster: HttpPoster::new(&self.poster, url, credentials, LINE_PROTOCOL_HEADERS, DEFAULT_TIMEOUT)?,
+            decoder: BatchDecoder::new(self.meta),
+        };
+        let defaults = DeliveryDefaults {
+            batch_size: self.auto_flush_rows.or(DEFAULT_BATCH_SIZE),
+            flush_delay: self.auto_flush_interval.or(DEFAULT_FLUSH_DELAY),
+            ..DeliveryDefaults::NETWORK
+        };
+        Ok(ConfiguredTransport::for_decoded_messages(transport, defaults))
+    }
 }
 
-/// As the reference names them, so that its tables go on.
-fn column(key: &str) -> String {
+/// Rewrites messages with QuestDB's column names and types, and posts them.
+struct QuestDbTransport {
+    poster: HttpPoster,
+    decoder: BatchDecoder<Series>,
+}
+
+impl SinkTransport for QuestDbTransport {
+    fn send(&mut self, batch: &OutgoingBatch) -> Result<RefusedMessages, TransportError> {
+        let mut table = SeriesTable::default();
+        let mut rows = Batch::default();
+        let mut left_out_count = self.decoder.decode(batch, Series::clone, |series, message| {
+            let Some(row) = to_row(series, message) else { return false };
+            rows.push_message(&row, &mut table);
+            true
+        });
+
+        let mut lines = Vec::new();
+        left_out_count += LineWriter::default().write(&rows, &table, &mut lines) as u64;
+
+        let refused_by_peer = self.poster.post(lines.into())?;
+        Ok(refused_by_peer.plus(RefusedMessages::new(left_out_count, "QuestDB has no integers beyond 2^63")))
+    }
+}
+
+/// Returns `message` with QuestDB's column names and types, or `None` if QuestDB can't take it.
+fn to_row(series: &Series, message: &Message) -> Option<Message> {
+    let mut builder = SeriesBuilder::new(series.name());
+    for (key, value) in series.tags() {
+        builder.tag(&column_name(key), value);
+    }
+    let fields = message.fields().map(|(key, value)| Some((column_name(key), column_value(value)?)));
+    Message::with_fields(&mut builder, fields.collect::<Option<_>>()?, message.time).ok()
+}
+
+/// Returns the column for a tag or field. The names are cc-metric-collector's, so that its tables go on.
+fn column_name(key: &str) -> String {
     key.replace("-id", "ID").replace('-', "_")
 }
 
-fn row(series: &Series, message: &Message) -> Option<Message> {
-    let mut builder = SeriesBuilder::new(series.name());
-    series.tags().fold(&mut builder, |builder, (key, value)| builder.tag(&column(key), value));
-    let field = |(key, value): (&str, ValueRef<'_>)| match value {
-        // QuestDB has no unsigned type.
-        ValueRef::Number(Number::Uint(count)) => {
-            Some((column(key), Value::Number(Number::Int(count.try_into().ok()?))))
-        }
-        value => Some((column(key), value.to_value())),
-    };
-    Message::with_fields(&mut builder, message.fields().map(field).collect::<Option<_>>()?, message.time).ok()
-}
-
-impl Transport for QuestDb {
-    fn send(&mut self, parcel: &Parcel) -> Result<RefusedMessages, Failure> {
-        let mut table = SeriesTable::default();
-        let mut batch = Batch::default();
-        let mut lines = Vec::new();
-        let take = |series: &Series, message: &Message| {
-            row(series, message).map(|row| batch.push_message(&row, &mut table)).is_some()
-        };
-        let left_out = self.decoder.decode(parcel, Series::clone, take);
-        let left_out = left_out + LineWriter::default().write(&batch, &table, &mut lines) as u64;
-        Ok(self.post.post(lines.into())?.and(RefusedMessages::because(left_out, "QuestDB has no integers beyond 2^63")))
+/// Makes an unsigned integer signed, because QuestDB has no unsigned type. Returns `None` from 2^63 on.
+fn column_value(value: ValueRef<'_>) -> Option<Value> {
+    match value {
+        ValueRef::Number(Number::Uint(unsigned)) => Some(Value::Number(Number::Int(unsigned.try_into().ok()?))),
+        other => Some(other.to_value()),
     }
 }

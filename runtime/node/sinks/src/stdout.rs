@@ -1,80 +1,134 @@
-//! The sink `stdout`, which also writes to stderr or appends to a file.
+//! Implements the sink `stdout`, which can also write to stderr or append to a file.
 
-use std::fs::{File, Metadata};
+use std::fs::{self, File};
 use std::io::{self, ErrorKind, Write};
 use std::os::fd::AsFd;
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
 
-use ccrt_config::{ConfigError, ObjectReader};
+use ccrt_config::{ConfigError, NonEmpty, Parsed};
+use ccrt_message::line_protocol::Precision;
+use schemars::JsonSchema;
+use serde::Deserialize;
 
-use crate::delivery::Defaults;
-use crate::transport::{Failure, Kind, Parcel, RefusedMessages, Transport};
+use crate::policy::DeliveryDefaults;
+use crate::sink_type::{BuiltinSinkKeys, ConfiguredTransport, MetaAsTagsKeys};
+use crate::transport::{OutgoingBatch, RefusedMessages, SinkTransport, TransportError};
 
-pub(crate) fn configure(options: &mut ObjectReader<'_>) -> Result<Kind, ConfigError> {
-    Kind::of_lines(Output::read(options)?, options.parsed("precision")?.unwrap_or_default(), Defaults::LOCAL, options)
+/// A sink that writes line protocol to stdout, stderr or a file.
+#[derive(Deserialize, JsonSchema)]
+pub(crate) struct StdoutSinkKeys {
+    #[serde(rename = "..file")]
+    #[schemars(flatten)]
+    file: OutputFileKeys,
+    /// The unit of timestamps: s, ms, us or ns. The default is ns.
+    #[serde(default)]
+    precision: NonEmpty<Parsed<Precision>>,
+    #[serde(rename = "..meta")]
+    #[schemars(flatten)]
+    meta: MetaAsTagsKeys,
 }
 
-/// Unbuffered, so that what a write reports as written has left the process.
-pub(crate) struct Output {
+/// The file to which a sink writes.
+#[derive(Deserialize, JsonSchema)]
+pub(crate) struct OutputFileKeys {
+    /// "stdout" (the default), "stderr", or a file to append to. The file is opened anew once it is rotated.
+    #[serde(default)]
+    output_file: String,
+}
+
+impl BuiltinSinkKeys for StdoutSinkKeys {
+    fn into_transport(self) -> Result<ConfiguredTransport, ConfigError> {
+        let transport = FileTransport::new(self.file);
+        let precision = self.precision.0.map_or(Precision::Nanoseconds, |parsed| parsed.0);
+        Ok(ConfiguredTransport::for_line_protocol(transport, precision, self.meta, DeliveryDefaults::LOCAL))
+    }
+}
+
+/// Writes to a file without a buffer, so that whatever a write reports as written has left the process.
+pub(crate) struct FileTransport {
+    /// The value of `output_file`.
     path: String,
+    /// The open file. `None` means that it is opened with the next write.
     file: Option<File>,
-    /// Of the parcel in progress.
-    written: usize,
+    /// The number of bytes of the batch in progress that have been written.
+    written_bytes: usize,
 }
 
-impl Output {
-    /// Reads `output_file`.
-    pub(crate) fn read(options: &mut ObjectReader<'_>) -> Result<Self, ConfigError> {
-        Ok(Self { path: options.or_default("output_file")?, file: None, written: 0 })
+impl FileTransport {
+    pub(crate) fn new(keys: OutputFileKeys) -> Self {
+        Self { path: keys.output_file, file: None, written_bytes: 0 }
     }
 
-    /// Whether the path leads to another file by now, or to none.
+    /// Writes `bytes`. After an outage, the next call must have the same bytes, and goes on where this one stopped.
+    pub(crate) fn write(&mut self, bytes: &[u8]) -> Result<(), TransportError> {
+        // If the new file can't be opened, as for lack of the right, the old one is better than none.
+        if self.written_bytes == 0
+            && self.is_rotated()
+            && let Ok(new_file) = self.open_file()
+        {
+            self.file = Some(new_file);
+        }
+
+        let file = match self.file.take() {
+            Some(file) => file,
+            None => self.open_file().map_err(TransportError::outage)?,
+        };
+        write_rest(self.file.insert(file), bytes, &mut self.written_bytes)
+    }
+
+    /// Returns true if the open file is a regular one, and the path leads to another file by now, or to none.
     fn is_rotated(&self) -> bool {
-        let is_named = !["", "stdout", "stderr"].contains(&self.path.to_lowercase().as_str());
-        let open =
-            self.file.as_ref().filter(|_| is_named).and_then(|file| file.metadata().ok()).filter(Metadata::is_file);
-        open.is_some_and(|open| !std::fs::metadata(&self.path).is_ok_and(|named| named.ino() == open.ino()))
+        if matches!(self.path.to_lowercase().as_str(), "" | "stdout" | "stderr") {
+            return false;
+        }
+        let Some(file) = &self.file else { return false };
+        let Ok(open_metadata) = file.metadata() else { return false };
+        if !open_metadata.is_file() {
+            return false;
+        }
+        match fs::metadata(&self.path) {
+            Ok(path_metadata) => path_metadata.ino() != open_metadata.ino(),
+            Err(_) => true,
+        }
     }
 
     fn open_file(&self) -> io::Result<File> {
-        match self.path.to_lowercase().as_str() {
+        let result = match self.path.to_lowercase().as_str() {
             "" | "stdout" => io::stdout().as_fd().try_clone_to_owned().map(File::from),
             "stderr" => io::stderr().as_fd().try_clone_to_owned().map(File::from),
             _ => File::options().append(true).create(true).open(&self.path),
-        }
-        .map_err(|error| io::Error::other(format!("{}: {error}", self.path)))
+        };
+        result.map_err(|error| io::Error::other(format!("{}: {error}", self.path)))
     }
 }
 
-impl Transport for Output {
+impl SinkTransport for FileTransport {
     fn open(&mut self) -> io::Result<()> {
-        // Opening a named pipe waits for its reader, so the sink's own thread does that.
-        if !std::fs::metadata(&self.path).is_ok_and(|file| file.file_type().is_fifo()) {
+        // Opening a named pipe waits for its reader, so that is left to the sink's own thread.
+        let is_named_pipe = fs::metadata(&self.path).is_ok_and(|metadata| metadata.file_type().is_fifo());
+        if !is_named_pipe {
             self.file = Some(self.open_file()?);
         }
         Ok(())
     }
 
-    fn send(&mut self, parcel: &Parcel) -> Result<RefusedMessages, Failure> {
-        if self.written == 0 && self.is_rotated() {
-            // Without the right to open it, the old file is better than none.
-            self.file = self.open_file().ok().or(self.file.take());
-        }
-        let file = self.file.take().map_or_else(|| self.open_file(), Ok).map_err(Failure::outage)?;
-        write_rest(self.file.insert(file), &parcel.lines, &mut self.written)?;
+    fn send(&mut self, batch: &OutgoingBatch) -> Result<RefusedMessages, TransportError> {
+        self.write(&batch.lines)?;
         Ok(RefusedMessages::default())
     }
 }
 
-/// Goes on from the byte where a write failed, so that a full disk tears and doubles no line.
-fn write_rest(file: &mut impl Write, bytes: &[u8], written: &mut usize) -> Result<(), Failure> {
+/// Writes `bytes` from the offset `written`, and resets that to zero once all are written.
+///
+/// After a failure, `written` says where to go on, so that a full disk neither tears nor doubles a line.
+fn write_rest(file: &mut impl Write, bytes: &[u8], written: &mut usize) -> Result<(), TransportError> {
     while *written < bytes.len() {
         match file.write(&bytes[*written..]) {
-            Ok(0) => return Err(Failure::outage("the file takes no more")),
+            Ok(0) => return Err(TransportError::outage("the file takes no more")),
             Ok(count) => *written += count,
             Err(error) if error.kind() == ErrorKind::Interrupted => {}
-            Err(error) if error.kind() == ErrorKind::BrokenPipe => return Err(Failure::ReaderLeft),
-            Err(error) => return Err(Failure::outage(error)),
+            Err(error) if error.kind() == ErrorKind::BrokenPipe => return Err(TransportError::ReaderLeft),
+            Err(error) => return Err(TransportError::outage(error)),
         }
     }
     *written = 0;
@@ -90,7 +144,7 @@ mod tests {
         let mut disk = [0; 8];
         let mut written = 0;
         let (first, second) = disk.split_at_mut(3);
-        assert!(matches!(write_rest(&mut &mut *first, b"a v=1 7\n", &mut written), Err(Failure::Outage(..))));
+        assert!(matches!(write_rest(&mut &mut *first, b"a v=1 7\n", &mut written), Err(TransportError::Outage { .. })));
         assert_eq!(write_rest(&mut &mut *second, b"a v=1 7\n", &mut written), Ok(()));
         assert_eq!((&disk, written), (b"a v=1 7\n", 0));
     }

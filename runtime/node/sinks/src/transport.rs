@@ -1,162 +1,95 @@
-//! What a kind of sink has to provide, and help for those that don't send line protocol.
+//! Defines the transport, which is the part of a sink that talks to its peer.
 
+use std::fmt::Display;
 use std::io;
 use std::time::Duration;
 
 use bytes::Bytes;
-use ccrt_config::{ConfigError, ObjectReader};
-use ccrt_message::line_protocol::{LineReader, MetaAsTags, Precision, ReadOptions, WriteOptions};
-use ccrt_message::{Batch, Message, Series, SeriesBuilder, SeriesMap, SeriesTable};
 
-use crate::delivery::{Defaults, META_PREFIX};
+/// The prefix of the tags that stand for meta entries, in the lines of a transport that needs whole messages.
+pub(crate) const META_PREFIX: &str = "__meta.";
 
-/// A kind of sink, with its own options read.
-pub(crate) struct Kind {
-    pub(crate) transport: Box<dyn Transport>,
-    /// The form of the lines that the transport is given.
-    pub(crate) lines: WriteOptions,
-    pub(crate) defaults: Defaults,
-}
-
-impl Kind {
-    /// For a transport that sends the lines as they are. Reads `meta_as_tags`.
-    pub(crate) fn of_lines(
-        transport: impl Transport + 'static,
-        precision: Precision,
-        defaults: Defaults,
-        options: &mut ObjectReader<'_>,
-    ) -> Result<Self, ConfigError> {
-        let meta = MetaAsTags::Keys(options.or_default("meta_as_tags")?);
-        Ok(Self { transport: Box::new(transport), lines: WriteOptions { precision, meta }, defaults })
-    }
-
-    /// For a transport with a [`Decoder`].
-    pub(crate) fn of_messages(transport: impl Transport + 'static, defaults: Defaults) -> Self {
-        let lines = WriteOptions { precision: Precision::Nanoseconds, meta: MetaAsTags::Prefixed(META_PREFIX.into()) };
-        Self { transport: Box::new(transport), lines, defaults }
-    }
-}
-
-/// Whole lines that are sent in one step.
-#[derive(Clone, Debug, Default)]
-pub(crate) struct Parcel {
-    /// The same for the same lines, also after a restart, unless chunks are joined.
-    pub(crate) id: String,
-    pub(crate) lines: Bytes,
-}
-
-/// The messages of a parcel that went through, but that the peer or its format didn't take.
-#[derive(Debug, Default, PartialEq, Eq)]
-pub struct RefusedMessages {
-    /// How many.
-    pub count: u64,
-    /// Why.
-    pub reason: String,
-}
-
-impl RefusedMessages {
-    pub(crate) fn because(count: u64, reason: &str) -> Self {
-        Self { count, reason: if count > 0 { reason.into() } else { String::new() } }
-    }
-
-    /// Both together, with the first reason.
-    pub(crate) fn and(self, more: Self) -> Self {
-        Self { count: self.count + more.count, reason: if self.count > 0 { self.reason } else { more.reason } }
-    }
-}
-
-/// Why a parcel didn't go through.
-#[derive(Debug, PartialEq, Eq)]
-pub(crate) enum Failure {
-    /// The fault isn't the parcel's. The peer may have said how long to wait.
-    Outage(String, Option<Duration>),
-    /// The peer objects to something in it.
-    Malformed(String),
-    /// The peer wants less at a time.
-    TooLarge(String),
-    /// The reader of a pipe has left, as `head` does.
-    ReaderLeft,
-}
-
-impl Failure {
-    pub(crate) fn outage(reason: impl std::fmt::Display) -> Self {
-        Self::Outage(reason.to_string(), None)
-    }
-}
-
-/// The way to one peer. Its calls block, on the sink's own thread.
-pub(crate) trait Transport: Send {
-    /// Opens what is local, and so is worth failing the start for.
+/// The connection to one peer. Its calls may block, because sending happens on the sink's own thread.
+pub(crate) trait SinkTransport: Send {
+    /// Opens local resources, such as a file or a listener. An error here fails the agent's start.
     fn open(&mut self) -> io::Result<()> {
         Ok(())
     }
 
-    /// Starts what runs whether or not anything is sent. After a failure, sending tries again.
+    /// Starts whatever runs even if nothing is sent. An error is only logged, so `send` has to try again.
     fn start(&mut self) -> Result<(), String> {
         Ok(())
     }
 
-    /// After an [outage](Failure::Outage), the next call has the same parcel.
-    fn send(&mut self, parcel: &Parcel) -> Result<RefusedMessages, Failure>;
+    /// Sends one batch, and returns the messages that were left out of it.
+    ///
+    /// After an [outage](TransportError::Outage), the next call has the same batch.
+    fn send(&mut self, batch: &OutgoingBatch) -> Result<RefusedMessages, TransportError>;
 }
 
-/// Runs a transport's asynchronous work.
-pub(crate) fn block_on<T>(work: impl Future<Output = Result<T, Failure>>) -> Result<T, Failure> {
-    ccrt_network::runtime().map_err(Failure::outage)?.block_on(work)
+/// Whole lines of line protocol that are sent in one step.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct OutgoingBatch {
+    /// An id that is the same for the same lines, also after a restart, unless the sink joins chunks.
+    pub(crate) id: String,
+    pub(crate) lines: Bytes,
 }
 
-/// Reads parcels back into messages, and keeps a `T` for each series.
-pub(crate) struct Decoder<T> {
-    reader: LineReader,
-    table: SeriesTable,
-    batch: Batch,
-    prepared: SeriesMap<Option<T>>,
-    meta_as_tags: Vec<String>,
+/// The messages that the peer or its format didn't take, out of a batch that was otherwise delivered.
+#[derive(Debug, Default, PartialEq, Eq)]
+pub struct RefusedMessages {
+    /// The number of refused messages.
+    pub count: u64,
+    /// The reason for the log. It may be empty if `count` is zero.
+    pub reason: String,
 }
 
-impl<T> Decoder<T> {
-    /// Reads `meta_as_tags`.
-    pub(crate) fn read(options: &mut ObjectReader<'_>) -> Result<Self, ConfigError> {
-        let read = ReadOptions { precision: Some(Precision::Nanoseconds), meta_prefix: Some(META_PREFIX.into()) };
-        Ok(Self {
-            reader: LineReader::new(read),
-            table: SeriesTable::default(),
-            batch: Batch::default(),
-            prepared: SeriesMap::default(),
-            meta_as_tags: options.or_default("meta_as_tags")?,
-        })
+impl RefusedMessages {
+    /// Returns `count` refusals for `reason`. This allocates nothing if `count` is zero.
+    pub(crate) fn new(count: u64, reason: &str) -> Self {
+        if count == 0 {
+            return Self::default();
+        }
+        Self { count, reason: reason.into() }
     }
 
-    /// Calls `prepare` for each new series, and `take` for each message. Returns how many messages
-    /// that didn't take.
-    pub(crate) fn decode(
-        &mut self,
-        parcel: &Parcel,
-        mut prepare: impl FnMut(&Series) -> T,
-        mut take: impl FnMut(&T, &Message) -> bool,
-    ) -> u64 {
-        let Self { reader, table, batch, prepared, meta_as_tags } = self;
-        let mut refused = reader.read_all(&parcel.lines, 0, table, batch).len() as u64;
-        for row in batch.rows() {
-            let message = batch.message(row, table);
-            let known =
-                prepared.entry(row.series).get_or_insert_with(|| prepare(&promote(message.series(), meta_as_tags)));
-            refused += u64::from(!take(known, &message));
-        }
-        batch.clear();
-        let retired = table.trim();
-        reader.retire(&retired);
-        for id in retired {
-            drop(prepared.take(id));
-        }
-        refused
+    /// Adds the refusals of `other`, whose reason counts only if `self` has no refusals.
+    pub(crate) fn plus(self, other: Self) -> Self {
+        let reason = if self.count > 0 { self.reason } else { other.reason };
+        Self { count: self.count + other.count, reason }
     }
 }
 
-/// The series with these meta entries as tags too.
-fn promote(series: &Series, keys: &[String]) -> Series {
-    let mut builder = SeriesBuilder::default();
-    let promoted = series.meta().filter(|(key, _)| keys.iter().any(|wanted| wanted == key));
-    let builder = promoted.fold(builder.start_from(series), |builder, (key, value)| builder.tag(key, value));
-    builder.build().unwrap_or_else(|_| series.clone())
+/// The reason why a batch wasn't delivered, which decides what the sender does with the batch.
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+pub(crate) enum TransportError {
+    /// The batch isn't at fault, and is sent again after a pause.
+    #[error("{reason}")]
+    Outage {
+        reason: String,
+        /// The pause that the peer has asked for, if any.
+        retry_after: Option<Duration>,
+    },
+    /// The peer objects to something in the batch, which is then split to find the offending lines.
+    #[error("{0}")]
+    Malformed(String),
+    /// The peer wants less at a time, so the batch is split.
+    #[error("{0}")]
+    TooLarge(String),
+    /// The reader of a pipe has left, as `head` does. The sink ends.
+    #[error("its reader has left")]
+    ReaderLeft,
+}
+
+impl TransportError {
+    /// Returns an outage in which the peer has asked for no particular pause.
+    pub(crate) fn outage(reason: impl Display) -> Self {
+        Self::Outage { reason: reason.to_string(), retry_after: None }
+    }
+}
+
+/// Runs a transport's asynchronous `work` on the network's runtime, and waits for its result.
+pub(crate) fn block_on<T>(work: impl Future<Output = Result<T, TransportError>>) -> Result<T, TransportError> {
+    let runtime = ccrt_network::runtime().map_err(TransportError::outage)?;
+    runtime.block_on(work)
 }

@@ -1,21 +1,32 @@
-//! Writes batches in the form that one sink queues.
+//! Writes messages as the line protocol that one sink queues.
 
 use ccrt_message::line_protocol::{LineWriter, WriteOptions};
 use ccrt_message::{Batch, SeriesId, SeriesTable};
 
-/// Messages that are ready for a sink's queue.
+/// Messages in line protocol that are ready for a sink's queue.
 #[derive(Default)]
 pub struct EncodedLines {
     pub(super) lines: Vec<u8>,
-    pub(super) count: usize,
-    /// The messages that line protocol can't carry.
-    pub(super) refused: usize,
+    /// The number of messages in `lines`, which have one line each.
+    pub(super) message_count: usize,
+    /// The number of further messages that were left out, because line protocol can't carry them.
+    pub(super) refused_count: usize,
 }
 
-/// Gathers batches for a sink, on any thread. It belongs to one [`SeriesTable`].
+impl EncodedLines {
+    /// Removes all messages, and keeps the memory.
+    pub(super) fn clear(&mut self) {
+        self.lines.clear();
+        self.message_count = 0;
+        self.refused_count = 0;
+    }
+}
+
+/// Encodes messages for one sink, on any thread. An encoder must always be used with the same [`SeriesTable`].
 pub struct SinkEncoder {
     pub(super) options: WriteOptions,
     writer: LineWriter,
+    /// The messages that have been written and not yet taken.
     pub(super) encoded: EncodedLines,
 }
 
@@ -24,14 +35,15 @@ impl SinkEncoder {
         Self { writer: LineWriter::new(options.clone()), options, encoded: EncodedLines::default() }
     }
 
-    /// Appends a batch.
+    /// Appends the messages of `batch` to the encoder's lines.
     pub fn write(&mut self, batch: &Batch, table: &SeriesTable) {
-        let refused = self.writer.write(batch, table, &mut self.encoded.lines);
-        self.encoded.count += batch.len() - refused;
-        self.encoded.refused += refused;
+        let refused_count = self.writer.write(batch, table, &mut self.encoded.lines);
+        self.encoded.message_count += batch.len() - refused_count;
+        self.encoded.refused_count += refused_count;
     }
 
-    /// Puts what it has gathered into `encoded`, and starts anew in the memory of that.
+    /// Replaces the content of `encoded` by the encoder's lines. The encoder goes on in the old memory of `encoded`.
+    #[deprecated = "move_lines_into"]
     pub fn swap(&mut self, encoded: &mut EncodedLines) {
         encoded.clear();
         std::mem::swap(&mut self.encoded, encoded);
@@ -40,13 +52,5 @@ impl SinkEncoder {
     /// Forgets series that the table has retired.
     pub fn retire(&mut self, series: &[SeriesId]) {
         self.writer.retire(series);
-    }
-}
-
-impl EncodedLines {
-    pub(super) fn clear(&mut self) {
-        self.lines.clear();
-        self.count = 0;
-        self.refused = 0;
     }
 }

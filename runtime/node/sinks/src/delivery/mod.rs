@@ -1,26 +1,32 @@
-//! From the router to a transport, in order and without loss.
+//! Carries messages from the router to a sink's transport, in order and without loss.
 //!
 //! ```text
-//! router ──→ queue ──────────────→ courier ──→ transport
-//!              └─ spooler → spool ──↗
+//! router ──→ queue ───────────────────→ sender ──→ transport
+//!              └─ spool writer → spool ──↗
 //! ```
 //!
+//! Messages wait in *chunks* of whole lines. The *queue* holds chunks in memory, the *spool* holds
+//! them on disk, and the two together are the sink's *buffer*. To *spill* is to move chunks from the
+//! queue to the spool. The sender joins the oldest chunks into a *batch*, which is one request.
+//!
 //! The spool always holds older chunks than the queue. A chunk stays in one of the two until it has
-//! been delivered, so the one that is being sent can still be spooled. The router's thread touches
-//! neither disk nor network.
+//! been delivered, so the one that is being sent can still be spilled. The sender and the spool
+//! writer have a thread each, so the router's thread touches neither disk nor network.
+//!
+//! Start reading at [`state`], which makes the decisions. [`buffer`] adds the locks and wake-ups.
 
-mod backlog;
+mod buffer;
 mod chunk;
-mod courier;
+mod counts;
 mod encoder;
-mod outlet;
-mod policy;
+mod handle;
 mod queue;
+mod sender;
 mod spool;
-mod spooler;
+mod spool_writer;
+mod state;
 
-pub(crate) use chunk::META_PREFIX;
+pub use counts::DeliveryCounts;
 pub use encoder::{EncodedLines, SinkEncoder};
-pub use outlet::{SinkCapacity, SinkHandle};
-pub(crate) use policy::{Defaults, Policy};
-pub use queue::DeliveryCounts;
+pub use handle::SinkHandle;
+pub use state::SinkCapacity;

@@ -1,166 +1,179 @@
-//! The chunks in memory, and a sink's accounts.
+//! Cuts a sink's lines into chunks, and holds the chunks in memory.
 
 use std::collections::VecDeque;
 use std::time::Instant;
 
 use bytes::Bytes;
 
-use super::Policy;
-use super::chunk::{Chunk, Form};
+use super::chunk::{ChunkFormat, LineChunk};
+use crate::policy::BufferLimits;
 
-/// What became of the messages that a sink was given. At any time,
-/// `received + recovered = delivered + refused + lost + queued + spooled`.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct DeliveryCounts {
-    /// From the router, after the sink's rules.
-    pub received: u64,
-    /// Found in the spool, from an earlier run.
-    pub recovered: u64,
-    /// Taken by the peer.
-    pub delivered: u64,
-    /// The peer objects to them, or its format can't carry them.
-    pub refused: u64,
-    /// To a cap, to damage in the spool, or to a stop without one.
-    pub lost: u64,
-    /// Waiting in memory.
-    pub queued: u64,
-    /// Waiting on disk.
-    pub spooled: u64,
-    /// The size of those in memory.
-    pub queue_bytes: u64,
-    /// The size of the spool's files.
-    pub spool_bytes: u64,
-    /// Attempts that had to be repeated.
-    pub retries: u64,
-    /// Spent on attempts, in nanoseconds.
-    pub sending_time: u64,
+/// A sealed chunk in the queue.
+#[derive(Clone)]
+pub(super) struct QueuedChunk {
+    pub(super) chunk: LineChunk,
+    /// The queue's [`end_position`](ChunkQueue::end_position) after the chunk's last message.
+    ///
+    /// It is zero for a chunk that was inherited from the sink's predecessor.
+    pub(super) end_position: u64,
 }
 
-impl DeliveryCounts {
-    pub(super) fn plus(self, other: &Self) -> Self {
-        Self {
-            received: self.received + other.received,
-            recovered: self.recovered + other.recovered,
-            delivered: self.delivered + other.delivered,
-            refused: self.refused + other.refused,
-            lost: self.lost + other.lost,
-            queued: self.queued + other.queued,
-            spooled: self.spooled + other.spooled,
-            queue_bytes: self.queue_bytes + other.queue_bytes,
-            spool_bytes: self.spool_bytes + other.spool_bytes,
-            retries: self.retries + other.retries,
-            sending_time: self.sending_time + other.sending_time,
-        }
-    }
+/// The chunks in a sink's memory, oldest first.
+///
+/// New lines gather in an *open* chunk until that is full or the caller *seals* it. Only a sealed
+/// chunk can be sent or spilled.
+pub(super) struct ChunkQueue {
+    sealed: VecDeque<QueuedChunk>,
+    open_lines: Vec<u8>,
+    open_message_count: usize,
+    /// The time at which the open chunk got its first line. `None` means that the chunk is empty.
+    open_since: Option<Instant>,
+    /// The lines of the chunk that was removed last, kept for reuse. Fresh memory would cost a fault for each page.
+    spare_memory: Bytes,
+    end_position: u64,
+    format: ChunkFormat,
+    next_chunk_id: u128,
 }
 
-/// Lines gather in an open chunk, until that is full or someone seals it.
-pub(super) struct Queue {
-    /// Each with the value of `entered` at its end.
-    pub(super) sealed: VecDeque<(Chunk, u64)>,
-    open: Vec<u8>,
-    open_messages: usize,
-    /// The lines of the chunk that left last. Fresh memory would cost a fault for each page.
-    spare: Bytes,
-    pub(super) open_since: Option<Instant>,
-    /// How many messages have ever entered.
-    pub(super) entered: u64,
-    pub(super) accounts: DeliveryCounts,
-    form: Form,
-    next_id: u128,
+/// A number of whole lines at the start of a text.
+#[derive(Clone, Copy)]
+struct LeadingLines {
+    count: usize,
+    bytes: usize,
 }
 
-impl Queue {
-    pub(super) fn new(form: Form, first_id: u128) -> Self {
+impl ChunkQueue {
+    pub(super) fn new(format: ChunkFormat, first_chunk_id: u128) -> Self {
         Self {
             sealed: VecDeque::new(),
-            open: Vec::new(),
-            open_messages: 0,
-            spare: Bytes::new(),
+            open_lines: Vec::new(),
+            open_message_count: 0,
             open_since: None,
-            entered: 0,
-            accounts: DeliveryCounts::default(),
-            form,
-            next_id: first_id,
+            spare_memory: Bytes::new(),
+            end_position: 0,
+            format,
+            next_chunk_id: first_chunk_id,
         }
     }
 
-    /// Appends whole lines, `messages` in all.
-    pub(super) fn push(&mut self, mut lines: &[u8], mut messages: usize, policy: &Policy) {
-        while messages > 0 {
-            let room = policy.batch_size - self.open_messages;
-            let room_bytes = policy.batch_bytes - self.open.len();
-            let mut count = messages;
-            let mut length = lines.len();
-            if count > room || length > room_bytes {
-                // A line beyond the size has a chunk to itself.
-                let fits = |&(count, end): &(usize, usize)| end <= room_bytes || count == 1 && self.open.is_empty();
-                let ends = (1..=room).zip(memchr::memchr_iter(b'\n', lines).map(|at| at + 1));
-                (count, length) = ends.take_while(fits).last().unwrap_or((0, 0));
+    /// Returns the sealed chunks, oldest first.
+    pub(super) fn sealed(&self) -> &VecDeque<QueuedChunk> {
+        &self.sealed
+    }
+
+    /// Returns when the open chunk got its first line, or `None` if that chunk is empty.
+    pub(super) fn open_since(&self) -> Option<Instant> {
+        self.open_since
+    }
+
+    /// Returns the number of messages that have ever been pushed, which is the *position* after the newest one.
+    pub(super) fn end_position(&self) -> u64 {
+        self.end_position
+    }
+
+    /// Appends `message_count` whole lines, and seals each chunk that becomes full. Returns the bytes appended.
+    pub(super) fn push(
+        &mut self,
+        mut lines: &[u8],
+        mut message_count: usize,
+        limits: &BufferLimits,
+        now: Instant,
+    ) -> usize {
+        let mut appended_bytes = 0;
+        while message_count > 0 {
+            let fitting = self.lines_that_fit(lines, message_count, limits);
+            if self.open_lines.is_empty() {
+                self.reuse_spare_memory(limits);
             }
-            if self.open.is_empty() {
-                self.reuse_spare(policy);
-            }
-            self.open.extend_from_slice(&lines[..length]);
-            self.open_since.get_or_insert_with(Instant::now);
-            self.open_messages += count;
-            self.entered += count as u64;
-            self.accounts.queued += count as u64;
-            self.accounts.queue_bytes += length as u64;
-            lines = &lines[length..];
-            messages -= count;
-            if messages > 0 || self.open_messages == policy.batch_size || self.open.len() >= policy.batch_bytes {
+            self.open_lines.extend_from_slice(&lines[..fitting.bytes]);
+            self.open_since.get_or_insert(now);
+            self.open_message_count += fitting.count;
+            self.end_position += fitting.count as u64;
+
+            appended_bytes += fitting.bytes;
+            lines = &lines[fitting.bytes..];
+            message_count -= fitting.count;
+
+            let is_full = message_count > 0
+                || self.open_message_count == limits.max_batch_messages
+                || self.open_lines.len() >= limits.max_batch_bytes;
+            if is_full {
                 self.seal();
             }
         }
+        appended_bytes
     }
 
-    /// Only a busy sink's chunks are worth it.
-    fn reuse_spare(&mut self, policy: &Policy) {
-        if let Ok(spare) = std::mem::take(&mut self.spare).try_into_mut()
-            && spare.len() > policy.batch_bytes / 2
-        {
-            self.open = spare.into();
-            self.open.clear();
-            self.open.reserve_exact(policy.batch_bytes);
+    /// Returns how much of `lines` the open chunk has space for. An oversized line gets a chunk to itself.
+    fn lines_that_fit(&self, lines: &[u8], message_count: usize, limits: &BufferLimits) -> LeadingLines {
+        let free_messages = limits.max_batch_messages - self.open_message_count;
+        let free_bytes = limits.max_batch_bytes - self.open_lines.len();
+        if message_count <= free_messages && lines.len() <= free_bytes {
+            return LeadingLines { count: message_count, bytes: lines.len() };
         }
-    }
 
-    pub(super) fn seal(&mut self) {
-        if self.open_since.take().is_some() {
-            let messages = std::mem::take(&mut self.open_messages) as u64;
-            // The queue's cap counts lines, so a chunk must hold little more.
-            if self.open.capacity() - self.open.len() > self.open.len() / 64 {
-                self.open.shrink_to_fit();
+        let mut fitting = LeadingLines { count: 0, bytes: 0 };
+        for newline in memchr::memchr_iter(b'\n', lines).take(free_messages) {
+            let line_end = newline + 1;
+            let is_first_of_chunk = fitting.count == 0 && self.open_lines.is_empty();
+            if line_end > free_bytes && !is_first_of_chunk {
+                break;
             }
-            let lines = std::mem::take(&mut self.open).into();
-            self.sealed.push_back((Chunk { id: self.next_id, form: self.form, messages, lines }, self.entered));
-            self.next_id = self.next_id.wrapping_add(1);
+            fitting = LeadingLines { count: fitting.count + 1, bytes: line_end };
+        }
+        fitting
+    }
+
+    /// Lets the open chunk use the memory of the last removed one, if nothing else still refers to that.
+    ///
+    /// Only the chunks of a busy sink, which are more than half full, are worth reusing.
+    fn reuse_spare_memory(&mut self, limits: &BufferLimits) {
+        if let Ok(spare) = std::mem::take(&mut self.spare_memory).try_into_mut()
+            && spare.len() > limits.max_batch_bytes / 2
+        {
+            self.open_lines = spare.into();
+            self.open_lines.clear();
+            self.open_lines.reserve_exact(limits.max_batch_bytes);
         }
     }
 
-    /// Puts older chunks in front.
-    pub(super) fn inherit(&mut self, chunks: Vec<Chunk>) {
-        for chunk in chunks.into_iter().rev() {
-            self.accounts.queued += chunk.messages;
-            self.accounts.queue_bytes += chunk.lines.len() as u64;
-            self.sealed.push_front((chunk, 0));
+    /// Seals the open chunk, unless it is empty.
+    pub(super) fn seal(&mut self) {
+        if self.open_since.take().is_none() {
+            return;
         }
+
+        // The queue's capacity counts the bytes of lines, so a chunk must hold little more memory than that.
+        let unused_bytes = self.open_lines.capacity() - self.open_lines.len();
+        if unused_bytes > self.open_lines.len() / 64 {
+            self.open_lines.shrink_to_fit();
+        }
+
+        let chunk = LineChunk {
+            id: self.next_chunk_id,
+            format: self.format,
+            message_count: std::mem::take(&mut self.open_message_count) as u64,
+            lines: std::mem::take(&mut self.open_lines).into(),
+        };
+        self.sealed.push_back(QueuedChunk { chunk, end_position: self.end_position });
+        self.next_chunk_id = self.next_chunk_id.wrapping_add(1);
     }
 
-    pub(super) fn take_all(&mut self) -> Vec<Chunk> {
+    /// Puts a chunk of the sink's predecessor before all others.
+    pub(super) fn push_inherited(&mut self, chunk: LineChunk) {
+        self.sealed.push_front(QueuedChunk { chunk, end_position: 0 });
+    }
+
+    /// Removes and returns all chunks, including the open one.
+    pub(super) fn take_all(&mut self) -> Vec<LineChunk> {
         self.seal();
-        self.accounts.queued = 0;
-        self.accounts.queue_bytes = 0;
-        self.sealed.drain(..).map(|(chunk, _)| chunk).collect()
+        self.sealed.drain(..).map(|queued| queued.chunk).collect()
     }
 
-    /// Removes the oldest chunk if it has this id, and returns where it ended.
-    pub(super) fn remove(&mut self, id: u128) -> Option<u64> {
-        let (chunk, end) = self.sealed.pop_front_if(|(chunk, _)| chunk.id == id)?;
-        self.accounts.queued -= chunk.messages;
-        self.accounts.queue_bytes -= chunk.lines.len() as u64;
-        self.spare = chunk.lines;
-        Some(end)
+    /// Removes the oldest chunk if it has the id `chunk_id`, and returns that chunk's end position.
+    pub(super) fn remove_oldest(&mut self, chunk_id: u128) -> Option<u64> {
+        let removed = self.sealed.pop_front_if(|queued| queued.chunk.id == chunk_id)?;
+        self.spare_memory = removed.chunk.lines;
+        Some(removed.end_position)
     }
 }

@@ -1,197 +1,252 @@
-//! The chunks on disk.
+//! Keeps a sink's chunks on disk, in a write-ahead log with one record for each chunk.
+//!
+//! The log numbers its *entries* consecutively. Here each entry is one message.
 
 use std::collections::VecDeque;
 use std::io;
 use std::time::{Duration, Instant};
 
+use ccrt_system::FailureLog;
 use ccrt_wal::WriteAheadLog;
 
-use super::DeliveryCounts;
-use super::chunk::Chunk;
-use super::policy::SpoolOptions;
+use super::chunk::{EncodedChunk, LineChunk};
+use super::counts::SpoolReport;
+use crate::spool_config::SpoolOptions;
 
-const LARGEST_SEGMENT_BYTES: usize = 16 << 20;
+/// The size limit of one of the log's files, unless the spool is small.
+const MAX_SEGMENT_BYTES: usize = 16 << 20;
 
-/// More than the headers of a file and a record.
+/// An upper bound for the headers of one file and one record.
 const FRAMING_BYTES: usize = 64;
 
-/// How often a spool that can't be opened or read is tried again.
-const REOPEN: Duration = Duration::from_secs(1);
+/// The least time between two attempts to open a spool.
+const REOPEN_INTERVAL: Duration = Duration::from_secs(1);
 
-/// A sink's spool. Its folder is made when the first chunk needs it.
-pub(super) struct Spool {
-    sink: String,
-    options: SpoolOptions,
-    log: Option<WriteAheadLog>,
-    next_attempt: Instant,
-    /// The oldest chunks, once they have been read, each with the number of its first entry.
-    ahead: VecDeque<(Chunk, u64)>,
-    /// Changes to the accounts that [`Self::settle`] hasn't passed on.
-    recovered: u64,
-    lost: u64,
-    /// The messages that the accounts have as spooled.
-    held: u64,
-    /// Whether a sync has failed, after which later ones prove nothing.
-    is_doubtful: bool,
-    /// Why it can't be used, as far as the operator has been told.
-    trouble: Option<String>,
+/// A chunk that has been read from the log, and not yet removed.
+struct SpooledChunk {
+    chunk: LineChunk,
+    /// The log's number for the chunk's first message.
+    first_entry: u64,
 }
 
-impl Spool {
-    pub(super) fn new(sink: String, options: SpoolOptions) -> Self {
-        let next_attempt = Instant::now();
-        let ahead = VecDeque::new();
+/// A sink's spool. Its folder is made when the first chunk needs it.
+pub(super) struct DiskSpool {
+    sink_name: String,
+    options: SpoolOptions,
+    /// The open log. `None` means that it hasn't been needed yet, or couldn't be opened or read.
+    log: Option<WriteAheadLog>,
+    /// The earliest time of the next attempt to open the log.
+    next_open_time: Instant,
+    /// The oldest chunks, as far as they have been read.
+    read_ahead: VecDeque<SpooledChunk>,
+    /// The number of messages that count as spooled.
+    message_count: u64,
+    /// The number of an earlier run's messages that were found since the last report.
+    newly_recovered: u64,
+    /// The number of messages that were lost since the last report.
+    newly_lost: u64,
+    /// True if a sync has failed since the spool was last empty. Later syncs then prove nothing.
+    has_failed_sync: bool,
+    /// The latest failure that was logged since the spool was last empty.
+    failure_log: FailureLog,
+}
+
+impl DiskSpool {
+    pub(super) fn new(sink_name: String, options: SpoolOptions) -> Self {
         Self {
-            sink,
+            sink_name,
             options,
             log: None,
-            next_attempt,
-            ahead,
-            recovered: 0,
-            lost: 0,
-            held: 0,
-            is_doubtful: false,
-            trouble: None,
+            next_open_time: Instant::now(),
+            read_ahead: VecDeque::new(),
+            message_count: 0,
+            newly_recovered: 0,
+            newly_lost: 0,
+            has_failed_sync: false,
+            failure_log: FailureLog::default(),
         }
     }
 
     pub(super) fn is_empty(&self) -> bool {
-        self.held == 0
+        self.message_count == 0
     }
 
-    /// Whether there may be chunks that can't be read now.
-    pub(super) fn is_out_of_reach(&self) -> bool {
+    /// Returns true if the folder exists while the log isn't open, so that there may be chunks that haven't been read.
+    pub(super) fn has_unopened_folder(&self) -> bool {
         self.log.is_none() && self.options.folder.exists()
     }
 
-    /// Appends a chunk, leaving `reserve` bytes of the cap free if that is at most half of it.
-    pub(super) fn append(&mut self, chunk: &Chunk, reserve: usize) -> bool {
-        let limit = self.options.max_bytes - reserve.min(self.options.max_bytes / 2);
-        let Some(log) = self.log() else { return false };
-        let appended = chunk.encode().and_then(|[head, body]| {
-            if log.bytes() + (FRAMING_BYTES + head.len() + body.len()) as u64 > limit as u64 {
-                return Err(io::Error::other("it has reached its \"max_size\""));
-            }
-            log.append(chunk.messages as u32, &[&head, &body])
-        });
-        self.held += if appended.is_ok() { chunk.messages } else { 0 };
-        self.succeeds(appended).is_some()
-    }
+    /// Appends a chunk, and returns false if the spool is full or fails.
+    ///
+    /// `reserved_bytes` of the spool's size limit stay free, but at most half of the limit.
+    pub(super) fn append(&mut self, chunk: &LineChunk, reserved_bytes: usize) -> bool {
+        let max_bytes = self.options.max_bytes - reserved_bytes.min(self.options.max_bytes / 2);
+        self.open_log_if_due();
+        let Some(log) = &mut self.log else { return false };
 
-    /// Whether all that it holds would now survive a power cut.
-    pub(super) fn sync(&mut self) -> bool {
-        let synced = self.log.as_mut().map_or(Ok(()), WriteAheadLog::sync);
-        self.is_doubtful |= self.succeeds(synced).is_none();
-        self.is_empty() || self.log.is_some() && !self.is_doubtful
-    }
-
-    /// The chunk that has `index` older ones before it.
-    pub(super) fn get(&mut self, index: usize) -> Option<&Chunk> {
-        if self.is_out_of_reach() {
-            self.log();
-        }
-        while self.ahead.len() <= index && self.read_one() {}
-        self.ahead.get(index).map(|(chunk, _)| chunk)
-    }
-
-    /// Removes the oldest chunk if it has this id.
-    pub(super) fn remove(&mut self, id: u128) -> bool {
-        if self.get(0).is_none_or(|chunk| chunk.id != id) {
+        if let Err(error) = append_record(log, chunk, max_bytes) {
+            self.log_failure(&error);
             return false;
         }
-        if let Some((chunk, first)) = self.ahead.pop_front() {
-            self.release(first + chunk.messages, chunk.messages);
+        self.message_count += chunk.message_count;
+        true
+    }
+
+    /// Syncs the files, and returns true if all of the spool's messages would survive a power cut.
+    pub(super) fn sync(&mut self) -> bool {
+        if let Some(log) = &mut self.log
+            && let Err(error) = log.sync()
+        {
+            self.log_failure(&error);
+            self.has_failed_sync = true;
+        }
+        self.is_empty() || (self.log.is_some() && !self.has_failed_sync)
+    }
+
+    /// Returns the chunk that has `index` older ones before it, or `None` if no such chunk can be read.
+    pub(super) fn chunk_at(&mut self, index: usize) -> Option<&LineChunk> {
+        if self.has_unopened_folder() {
+            self.open_log_if_due();
+        }
+        while self.read_ahead.len() <= index {
+            if !self.read_next_chunk() {
+                break;
+            }
+        }
+        self.read_ahead.get(index).map(|spooled| &spooled.chunk)
+    }
+
+    /// Removes the oldest chunk and returns true, if that chunk has the id `chunk_id`.
+    pub(super) fn remove_oldest(&mut self, chunk_id: u128) -> bool {
+        if self.chunk_at(0).is_none_or(|oldest| oldest.id != chunk_id) {
+            return false;
+        }
+        if let Some(SpooledChunk { chunk, first_entry }) = self.read_ahead.pop_front() {
+            self.release_entries(first_entry + chunk.message_count, chunk.message_count);
         }
         true
     }
 
-    /// Brings the accounts up to date.
-    pub(super) fn settle(&mut self, accounts: &mut DeliveryCounts) {
-        accounts.recovered += std::mem::take(&mut self.recovered);
-        accounts.lost += std::mem::take(&mut self.lost);
-        accounts.spooled = self.held;
-        accounts.spool_bytes = self.log.as_ref().map_or(0, WriteAheadLog::bytes);
+    /// Returns the spool's size, and the changes to the sink's counters since the last call.
+    pub(super) fn take_report(&mut self) -> SpoolReport {
+        SpoolReport {
+            newly_recovered: std::mem::take(&mut self.newly_recovered),
+            newly_lost: std::mem::take(&mut self.newly_lost),
+            messages: self.message_count,
+            bytes: self.log.as_ref().map_or(0, WriteAheadLog::bytes),
+        }
     }
 
-    /// Says that so many of the messages that it will find are in the accounts already.
-    pub(super) fn expect(&mut self, messages: u64) {
-        self.held += messages;
+    /// Notes that the sink's predecessor has counted `count` messages in the folder, so they won't count as recovered.
+    pub(super) fn add_inherited_messages(&mut self, count: u64) {
+        self.message_count += count;
     }
 
-    /// Lets the next attempt to open it be made at once.
-    pub(super) fn hurry(&mut self) {
-        self.next_attempt = Instant::now();
+    /// Lets the next attempt to open the log be made without waiting for [`REOPEN_INTERVAL`].
+    pub(super) fn allow_reopening_now(&mut self) {
+        self.next_open_time = Instant::now();
     }
 
-    fn log(&mut self) -> Option<&mut WriteAheadLog> {
+    /// Opens the log if it is closed and an attempt is due. A log whose files were deleted is opened anew.
+    fn open_log_if_due(&mut self) {
         if self.log.take_if(|log| log.is_deleted()).is_some() {
-            tracing::error!("sink {}: its spool was deleted, with {} messages", self.sink, self.held);
-            self.ahead.clear();
-            self.hurry();
+            tracing::error!("sink {}: its spool was deleted, with {} messages", self.sink_name, self.message_count);
+            self.read_ahead.clear();
+            self.allow_reopening_now();
         }
-        if self.log.is_none() && Instant::now() >= self.next_attempt {
-            self.next_attempt = Instant::now() + REOPEN;
-            let segment_bytes = LARGEST_SEGMENT_BYTES.min(self.options.max_bytes / 16);
-            let log = self.succeeds(WriteAheadLog::open(&self.options.folder, segment_bytes as u64))?;
-            let found = log.entries().end - log.entries().start;
-            if found > self.held {
-                tracing::info!("sink {}: its spool holds {found} messages from an earlier run", self.sink);
-            }
-            self.recovered += found.saturating_sub(self.held);
-            self.lost += self.held.saturating_sub(found);
-            self.held = found;
-            self.log = Some(log);
+        if self.log.is_some() || Instant::now() < self.next_open_time {
+            return;
         }
-        self.log.as_mut()
+
+        self.next_open_time = Instant::now() + REOPEN_INTERVAL;
+        let segment_bytes = MAX_SEGMENT_BYTES.min(self.options.max_bytes / 16);
+        match WriteAheadLog::open(&self.options.folder, segment_bytes as u64) {
+            Ok(log) => self.adopt_log(log),
+            Err(error) => self.log_failure(&error),
+        }
     }
 
-    fn read_one(&mut self) -> bool {
+    /// Starts to use a log that was just opened. Unexpected messages count as recovered, and missing ones as lost.
+    fn adopt_log(&mut self, log: WriteAheadLog) {
+        let found = log.entries().end - log.entries().start;
+        if found > self.message_count {
+            tracing::info!("sink {}: its spool holds {found} messages from an earlier run", self.sink_name);
+        }
+        self.newly_recovered += found.saturating_sub(self.message_count);
+        self.newly_lost += self.message_count.saturating_sub(found);
+        self.message_count = found;
+        self.log = Some(log);
+    }
+
+    /// Reads one more chunk into `read_ahead`. Returns false at the end of the log, or if the log can't be read.
+    fn read_next_chunk(&mut self) -> bool {
         let Some(log) = &mut self.log else { return false };
-        let end = log.entries().end;
-        let decode = |record| {
-            let chunk = Chunk::decode(&record).ok_or_else(|| io::Error::other("a later release has written it"))?;
-            Ok((chunk, record.entries.start))
-        };
-        let read = log.read().and_then(|record| record.map(decode).transpose());
-        match self.succeeds(read) {
-            Some(Some(chunk)) => {
-                self.ahead.push_back(chunk);
-                return true;
+        let end_entry = log.entries().end;
+        match read_record(log) {
+            Ok(Some(spooled)) => {
+                self.read_ahead.push_back(spooled);
+                true
             }
-            Some(None) if self.ahead.is_empty() && !self.is_empty() => self.release(end, 0),
-            Some(None) => {}
-            // The files stay as they are, and reading starts over when they are next opened.
-            None => {
+            Ok(None) => {
+                // Messages that still count as spooled, although no record is left, were in damaged records.
+                if self.read_ahead.is_empty() && !self.is_empty() {
+                    self.release_entries(end_entry, 0);
+                }
+                false
+            }
+            Err(error) => {
+                // The files stay as they are, and reading starts over when they are next opened.
+                self.log_failure(&error);
                 self.log = None;
-                self.ahead.clear();
+                self.read_ahead.clear();
+                false
             }
         }
-        false
     }
 
-    /// Releases the entries before `end`, of which all but `intact` were lost to damage.
-    fn release(&mut self, end: u64, intact: u64) {
+    /// Releases the entries before `end_entry`. All but `intact_count` of them count as lost to damage.
+    fn release_entries(&mut self, end_entry: u64, intact_count: u64) {
         let Some(log) = &mut self.log else { return };
-        let released = end - log.entries().start;
-        log.release(end);
-        if released > intact {
-            tracing::error!("sink {}: its spool is damaged; {} messages are lost", self.sink, released - intact);
+        let released_count = end_entry - log.entries().start;
+        log.release(end_entry);
+
+        let damaged_count = released_count - intact_count;
+        if released_count > intact_count {
+            tracing::error!("sink {}: its spool is damaged; {damaged_count} messages are lost", self.sink_name);
         }
-        self.lost += released - intact;
-        self.held -= released;
+        self.newly_lost += damaged_count;
+        self.message_count -= released_count;
+
         if self.is_empty() {
-            self.is_doubtful = false;
-            self.trouble = None;
+            self.has_failed_sync = false;
+            self.failure_log.record(None);
         }
     }
 
-    /// Logs each new kind of trouble once.
-    fn succeeds<T>(&mut self, result: io::Result<T>) -> Option<T> {
-        let trouble = result.as_ref().err().map(ToString::to_string);
-        if let Some(trouble) = trouble.filter(|trouble| self.trouble.as_ref() != Some(trouble)) {
-            tracing::warn!("sink {}: can't use its spool {}: {trouble}", self.sink, self.options.folder.display());
-            self.trouble = Some(trouble);
+    /// Logs `error`, unless the latest logged failure has the same text.
+    fn log_failure(&mut self, error: &io::Error) {
+        if self.failure_log.record(Some(error.to_string())).is_some() {
+            tracing::warn!("sink {}: can't use its spool {}: {error}", self.sink_name, self.options.folder.display());
         }
-        result.ok()
     }
+}
+
+/// Appends `chunk` as one record, unless the log's files would then exceed `max_bytes`.
+fn append_record(log: &mut WriteAheadLog, chunk: &LineChunk, max_bytes: usize) -> io::Result<()> {
+    let EncodedChunk { header, compressed_lines } = chunk.encode()?;
+    let record_bytes = FRAMING_BYTES + header.len() + compressed_lines.len();
+    if log.bytes() + record_bytes as u64 > max_bytes as u64 {
+        return Err(io::Error::other("it has reached its \"max_size\""));
+    }
+    log.append(chunk.message_count as u32, &[&header, &compressed_lines])?;
+    Ok(())
+}
+
+/// Reads the log's next intact record. Returns `None` at the end of the log.
+fn read_record(log: &mut WriteAheadLog) -> io::Result<Option<SpooledChunk>> {
+    let Some(record) = log.read()? else { return Ok(None) };
+    let Some(chunk) = LineChunk::decode(&record) else {
+        return Err(io::Error::other("a later release has written it"));
+    };
+    Ok(Some(SpooledChunk { chunk, first_entry: record.entries.start }))
 }

@@ -1,118 +1,181 @@
-//! The sink `prometheus`: the latest value of each series, for Prometheus to scrape.
+//! Implements the sink `prometheus`, which serves the latest value of each series for Prometheus to scrape.
 
 use std::collections::BTreeMap;
-use std::fmt::Write;
 use std::io;
-use std::sync::{Arc, Mutex, MutexGuard};
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
-use ccrt_config::{ConfigError, ObjectReader};
+use ccrt_config::{ConfigError, DurationOrDefault, NonEmpty};
+use ccrt_network::prometheus_text::{ExpositionWriter, MetricType, format_labels};
 use ccrt_network::{
-    Handler, HostPort, HttpListener, ListenAddress, Request, Response, ShutdownTrigger, reply, reply_as,
+    ConfiguredHost, Handler, HostPort, HostPortDefaults, HttpListener, HttpListenerKeys, ListenAddress, PortKeys,
+    Request, Response, ShutdownTrigger, reply, reply_as,
 };
 use ccrt_system::lock;
 use hyper::StatusCode;
+use schemars::JsonSchema;
+use serde::Deserialize;
 
-use super::{Labels, Samples};
-use crate::delivery::Defaults;
-use crate::transport::{Failure, Kind, Parcel, RefusedMessages, Transport};
+use super::samples::{PrometheusLabels, PrometheusNamingKeys, PrometheusSampleDecoder};
+use crate::policy::DeliveryDefaults;
+use crate::sink_type::{BuiltinSinkKeys, ConfiguredTransport};
+use crate::transport::{OutgoingBatch, RefusedMessages, SinkTransport, TransportError};
 
+/// The empty host stands for all of the node's addresses.
+const DEFAULT_ADDRESS: HostPortDefaults<'static> = HostPortDefaults { host_key: "host", host: Some(""), port: None };
+const DEFAULT_EXPIRE_AFTER: Duration = Duration::from_secs(600);
+
+/// The most series that the page holds. Samples of further series are refused.
 const MAX_SERIES: usize = 2_000_000;
 
-/// A metric's name, and its labels as they are written.
-type Key = Arc<(String, String)>;
+const PAGE_CONTENT_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
 
-/// Sorted, because the series of one metric must stand together.
-type Gauges = BTreeMap<Key, (f64, Instant)>;
-
-struct Page {
+/// A sink that serves a page for Prometheus to scrape.
+#[derive(Deserialize, JsonSchema)]
+pub(crate) struct PrometheusSinkKeys {
+    /// The address to listen on. The default is all addresses. There is no default port.
+    #[serde(default)]
+    host: NonEmpty<ConfiguredHost>,
+    #[serde(rename = "..port")]
+    #[schemars(flatten)]
+    port: PortKeys,
+    /// The path of the page. The default is "/", and "/metrics" always works too.
+    #[serde(default)]
     path: String,
-    lifetime: Duration,
-    gauges: Mutex<Gauges>,
+    /// The time without a message after which a series is taken off the page. The default is 10m.
+    #[serde(default)]
+    expire_after: DurationOrDefault,
+    #[serde(rename = "..listener")]
+    #[schemars(flatten)]
+    listener: HttpListenerKeys,
+    #[serde(rename = "..naming")]
+    #[schemars(flatten)]
+    naming: PrometheusNamingKeys,
 }
 
-struct Endpoint {
+impl BuiltinSinkKeys for PrometheusSinkKeys {
+    fn into_transport(self) -> Result<ConfiguredTransport, ConfigError> {
+        let address = HostPort::new(self.host.0, &self.port, DEFAULT_ADDRESS)?;
+        let page = ScrapePage {
+            path: format!("/{}", self.path.trim_start_matches('/')),
+            expire_after: self.expire_after.or(DEFAULT_EXPIRE_AFTER),
+            gauges: Mutex::default(),
+        };
+        let transport = ScrapePageTransport {
+            listener: Some(HttpListener::new(&self.listener, ListenAddress::Tcp(address))?),
+            shutdown: ShutdownTrigger::default(),
+            page: Arc::new(page),
+            decoder: PrometheusSampleDecoder::new(self.naming),
+            next_cleanup_time: Instant::now(),
+        };
+        Ok(ConfiguredTransport::for_decoded_messages(transport, DeliveryDefaults::LOCAL))
+    }
+}
+
+/// The identity of a series on the page. Its order keeps the series of one metric together, as Prometheus demands.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct GaugeKey {
+    metric_name: String,
+    /// The labels as they are written, but without the braces, so that a list sorts before any longer one it begins.
+    labels: String,
+}
+
+impl GaugeKey {
+    fn new(metric_name: String, labels: &PrometheusLabels) -> Self {
+        let in_braces = format_labels(labels.iter().map(|(name, value)| (name.as_str(), value.as_str())));
+        Self { metric_name, labels: in_braces.trim_matches(['{', '}']).to_owned() }
+    }
+}
+
+/// The latest sample of a series on the page.
+struct GaugeValue {
+    value: f64,
+    /// The time at which the sample reached the page, which isn't its timestamp.
+    updated_at: Instant,
+}
+
+/// The page that Prometheus scrapes. The sink's thread updates it, and the HTTP server reads it.
+struct ScrapePage {
+    path: String,
+    expire_after: Duration,
+    gauges: Mutex<BTreeMap<Arc<GaugeKey>, GaugeValue>>,
+}
+
+impl ScrapePage {
+    fn has_expired(&self, gauge: &GaugeValue, now: Instant) -> bool {
+        now - gauge.updated_at >= self.expire_after
+    }
+
+    /// Returns the series that haven't expired, in Prometheus's text format.
+    fn render(&self) -> String {
+        let gauges = lock(&self.gauges);
+        let now = Instant::now();
+        let mut writer = ExpositionWriter::default();
+        let mut labels = String::new();
+        for (key, gauge) in gauges.iter() {
+            if self.has_expired(gauge, now) {
+                continue;
+            }
+            labels.clear();
+            labels.extend(["{", key.labels.as_str(), "}"]);
+            writer.write_sample(&key.metric_name, MetricType::Gauge, &labels, format_args!("{:?}", gauge.value));
+        }
+        writer.finish()
+    }
+}
+
+impl Handler for ScrapePage {
+    async fn handle(&self, request: &mut Request) -> Response {
+        let path = request.uri().path();
+        if path != self.path && path != "/metrics" {
+            return reply(StatusCode::NOT_FOUND, format!("the metrics are at {}\n", self.path));
+        }
+        // A relay's page takes long enough to hold up the receivers, which share the network's runtime.
+        let text = tokio::task::block_in_place(|| self.render());
+        reply_as(PAGE_CONTENT_TYPE, StatusCode::OK, text)
+    }
+}
+
+/// Delivers batches to a [`ScrapePage`], and owns the server for that page.
+struct ScrapePageTransport {
+    /// The server before it is started. Opening the sink takes it, and leaves `None`.
     listener: Option<HttpListener>,
-    stopper: ShutdownTrigger,
-    page: Arc<Page>,
-    samples: Samples<Key>,
-    next_sweep: Instant,
+    /// Stops the server when the transport is dropped.
+    shutdown: ShutdownTrigger,
+    page: Arc<ScrapePage>,
+    decoder: PrometheusSampleDecoder<Arc<GaugeKey>>,
+    /// The time from which the next batch removes the expired series.
+    next_cleanup_time: Instant,
 }
 
-pub(crate) fn configure(options: &mut ObjectReader<'_>) -> Result<Kind, ConfigError> {
-    let address = HostPort::read(options, "host", (Some(""), None))?;
-    let page = Page {
-        path: format!("/{}", options.or_default::<String>("path")?.trim_start_matches('/')),
-        lifetime: options.time_limit("expire_after", Duration::from_secs(600))?,
-        gauges: Mutex::default(),
-    };
-    let endpoint = Endpoint {
-        listener: Some(HttpListener::read(options, ListenAddress::Tcp(address))?),
-        stopper: ShutdownTrigger::default(),
-        page: page.into(),
-        samples: Samples::read(options)?,
-        next_sweep: Instant::now(),
-    };
-    Ok(Kind::of_messages(endpoint, Defaults::LOCAL))
-}
-
-fn key(name: String, labels: &Labels) -> Key {
-    let label =
-        |(name, value): (&String, &String)| format!("{name}=\"{}\"", value.replace('\\', r"\\").replace('"', "\\\""));
-    Arc::new((name, labels.iter().map(label).collect::<Vec<_>>().join(",")))
-}
-
-impl Transport for Endpoint {
+impl SinkTransport for ScrapePageTransport {
     fn open(&mut self) -> io::Result<()> {
         if let Some(mut listener) = self.listener.take() {
             listener.bind()?;
-            ccrt_network::runtime()?.spawn(listener.serve(self.page.clone(), self.stopper.subscribe()));
+            ccrt_network::runtime()?.spawn(listener.serve(self.page.clone(), self.shutdown.subscribe()));
         }
         Ok(())
     }
 
-    fn send(&mut self, parcel: &Parcel) -> Result<RefusedMessages, Failure> {
-        let mut gauges = self.page.gauges();
+    fn send(&mut self, batch: &OutgoingBatch) -> Result<RefusedMessages, TransportError> {
+        let mut gauges = lock(&self.page.gauges);
         let now = Instant::now();
-        if now >= self.next_sweep {
-            gauges.retain(|_, (_, updated)| now - *updated < self.page.lifetime);
-            self.next_sweep = now + self.page.lifetime / 2;
+        if now >= self.next_cleanup_time {
+            gauges.retain(|_, gauge| !self.page.has_expired(gauge, now));
+            self.next_cleanup_time = now + self.page.expire_after / 2;
         }
-        Ok(self.samples.decode(parcel, key, |key, value, _| {
-            let has_room = gauges.len() < MAX_SERIES || gauges.contains_key(key);
-            has_room.then(|| gauges.insert(key.clone(), (value, now))).is_some()
-        }))
-    }
-}
 
-impl Page {
-    fn gauges(&self) -> MutexGuard<'_, Gauges> {
-        lock(&self.gauges)
-    }
-
-    fn render(&self) -> Result<String, std::fmt::Error> {
-        let gauges = self.gauges();
-        let now = Instant::now();
-        let mut text = String::new();
-        let mut previous = "";
-        for (key, (value, _)) in gauges.iter().filter(|(_, (_, updated))| now - *updated < self.lifetime) {
-            let (name, labels) = &**key;
-            if std::mem::replace(&mut previous, name) != name {
-                writeln!(text, "# TYPE {name} gauge")?;
-            }
-            writeln!(text, "{name}{{{labels}}} {value:?}")?;
-        }
-        Ok(text)
-    }
-}
-
-impl Handler for Page {
-    async fn handle(&self, request: &mut Request) -> Response {
-        if ![self.path.as_str(), "/metrics"].contains(&request.uri().path()) {
-            return reply(StatusCode::NOT_FOUND, format!("the metrics are at {}\n", self.path));
-        }
-        // A relay's page takes long enough to hold up the receivers.
-        let page = tokio::task::block_in_place(|| self.render()).unwrap_or_default();
-        reply_as("text/plain; version=0.0.4; charset=utf-8", StatusCode::OK, page)
+        let refused = self.decoder.decode(
+            batch,
+            |metric_name, labels| Arc::new(GaugeKey::new(metric_name, labels)),
+            |key, value, _time| {
+                if gauges.len() >= MAX_SERIES && !gauges.contains_key(key) {
+                    return false;
+                }
+                gauges.insert(Arc::clone(key), GaugeValue { value, updated_at: now });
+                true
+            },
+        );
+        Ok(refused)
     }
 }

@@ -1,0 +1,74 @@
+//! Reads queued line protocol back into messages, for the sinks that send another format.
+
+use ccrt_message::line_protocol::{LineReader, Precision, ReadOptions};
+use ccrt_message::{Batch, Message, Series, SeriesBuilder, SeriesMap, SeriesTable};
+
+use crate::sink_type::MetaAsTagsKeys;
+use crate::transport::{META_PREFIX, OutgoingBatch};
+
+/// Reads batches back into messages, and caches a `T` for each series, such as its name in the sink's format.
+pub(crate) struct BatchDecoder<T> {
+    reader: LineReader,
+    table: SeriesTable,
+    /// The messages of the batch in progress. The field keeps their memory between batches.
+    messages: Batch,
+    prepared_series: SeriesMap<Option<T>>,
+    /// The keys of the meta entries that become tags too.
+    meta_as_tags: Vec<String>,
+}
+
+impl<T> BatchDecoder<T> {
+    pub(crate) fn new(keys: MetaAsTagsKeys) -> Self {
+        let options = ReadOptions { precision: Some(Precision::Nanoseconds), meta_prefix: Some(META_PREFIX.into()) };
+        Self {
+            reader: LineReader::new(options),
+            table: SeriesTable::default(),
+            messages: Batch::default(),
+            prepared_series: SeriesMap::default(),
+            meta_as_tags: keys.meta_as_tags,
+        }
+    }
+
+    /// Calls `prepare` for each new series, and `accept` for each message with the result for its series.
+    ///
+    /// Returns the number of lines that can't be read, plus the messages for which `accept` returns false.
+    pub(crate) fn decode(
+        &mut self,
+        batch: &OutgoingBatch,
+        mut prepare: impl FnMut(&Series) -> T,
+        mut accept: impl FnMut(&T, &Message) -> bool,
+    ) -> u64 {
+        let Self { reader, table, messages, prepared_series, meta_as_tags } = self;
+        let mut refused_count = reader.read_all(&batch.lines, 0, table, messages).len() as u64;
+
+        for row in messages.rows() {
+            let message = messages.message(row, table);
+            let prepared = prepared_series
+                .entry(row.series)
+                .get_or_insert_with(|| prepare(&with_meta_as_tags(message.series(), meta_as_tags)));
+            if !accept(prepared, &message) {
+                refused_count += 1;
+            }
+        }
+        messages.clear();
+
+        let retired_series = table.trim();
+        reader.retire(&retired_series);
+        for id in retired_series {
+            drop(prepared_series.take(id));
+        }
+        refused_count
+    }
+}
+
+/// Returns `series` with a tag for each of its meta entries under `keys`, or unchanged if that makes it invalid.
+fn with_meta_as_tags(series: &Series, keys: &[String]) -> Series {
+    let mut builder = SeriesBuilder::default();
+    builder.start_from(series);
+    for (key, value) in series.meta() {
+        if keys.iter().any(|wanted| wanted == key) {
+            builder.tag(key, value);
+        }
+    }
+    builder.build().unwrap_or_else(|_| series.clone())
+}

@@ -1,0 +1,111 @@
+//! Reads the key `spool`, which both the main file and each sink may have.
+
+use std::path::PathBuf;
+
+use ccrt_config::{ByteSize, ConfigError, ConfigNode, ConfigValue, FilePath, FromNode};
+use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
+use serde::Deserialize;
+
+const DEFAULT_SPOOL_BYTES: usize = 1 << 30;
+const MIN_BUFFER_BYTES: usize = 4 << 10;
+
+/// The main file's settings for every sink's spool. A sink's own `spool` overrides them.
+#[derive(Clone, Debug, Default)]
+pub struct SpoolDefaults {
+    /// The folder that holds one folder for each sink. With `None`, only a `directory` in `spool` gives a spool.
+    pub directory: Option<PathBuf>,
+    /// The value of the main file's key `spool`, if it has that key.
+    pub options: Option<ConfigNode>,
+}
+
+/// Returns the schema of the main file's key `spool`.
+pub fn spool_schema(generator: &mut SchemaGenerator) -> Schema {
+    ccrt_config::schema::of::<SpoolSetting>(generator)
+}
+
+/// The size of a queue or a spool in bytes, which is at least 4 KiB.
+#[derive(Clone, Copy)]
+pub(crate) struct BufferSize(pub(crate) usize);
+
+impl FromNode for BufferSize {
+    fn from_node(node: &ConfigNode) -> Result<Self, ConfigError> {
+        let ByteSize(bytes) = node.get()?;
+        if bytes < MIN_BUFFER_BYTES {
+            return Err(node.expected("a size of at least \"4KiB\""));
+        }
+        Ok(Self(bytes))
+    }
+}
+
+ccrt_config::config_field!(BufferSize, |generator| generator.subschema_for::<ByteSize>());
+
+/// The place and size of a spool, in which messages wait on disk during an outage.
+#[derive(Default, Deserialize, JsonSchema)]
+struct SpoolKeys {
+    /// The folder that holds one folder for each sink. The default is `spool` in the state directory.
+    directory: Option<FilePath>,
+    /// The most that the files of one sink's spool may take. The default is 1GiB, and the least is 4KiB.
+    max_size: Option<BufferSize>,
+}
+
+/// The value of a key `spool`: `true`, `false`, or an object, which counts as `true`.
+pub(crate) struct SpoolSetting {
+    is_enabled: bool,
+    keys: SpoolKeys,
+}
+
+impl FromNode for SpoolSetting {
+    fn from_node(node: &ConfigNode) -> Result<Self, ConfigError> {
+        match node.json() {
+            ConfigValue::Bool(is_enabled) => Ok(Self { is_enabled: *is_enabled, keys: SpoolKeys::default() }),
+            ConfigValue::Object(_) => Ok(Self { is_enabled: true, keys: node.deserialize()? }),
+            _ => Err(node.expected(r#"true, false, or an object such as {"max_size": "4GiB"}"#)),
+        }
+    }
+}
+
+ccrt_config::config_field!(SpoolSetting, |generator| json_schema!({
+    "anyOf": [{"type": "boolean"}, generator.subschema_for::<SpoolKeys>()],
+}));
+
+/// The place and size of one sink's spool, with the defaults applied.
+#[derive(Clone)]
+pub(crate) struct SpoolOptions {
+    /// The sink's own folder.
+    pub(crate) folder: PathBuf,
+    pub(crate) max_bytes: usize,
+}
+
+impl SpoolOptions {
+    /// Overrides the main file's `spool` by the sink's own, key by key. Returns `None` if the sink gets no spool.
+    ///
+    /// `is_on_by_default` depends on the sink's type. The main file can only switch that default off.
+    pub(crate) fn resolve(
+        sink_name: &str,
+        own_setting: Option<&ConfigNode>,
+        is_on_by_default: bool,
+        defaults: &SpoolDefaults,
+    ) -> Result<Option<Self>, ConfigError> {
+        let main = match &defaults.options {
+            Some(node) => SpoolSetting::from_node(node)?,
+            None => SpoolSetting { is_enabled: true, keys: SpoolKeys::default() },
+        };
+        let own = match own_setting {
+            Some(node) => SpoolSetting::from_node(node)?,
+            None => SpoolSetting { is_enabled: is_on_by_default && main.is_enabled, keys: SpoolKeys::default() },
+        };
+        if !own.is_enabled {
+            return Ok(None);
+        }
+
+        let configured_directory = own.keys.directory.or(main.keys.directory).map(|path| path.0);
+        let Some(directory) = configured_directory.or_else(|| defaults.directory.clone()) else {
+            tracing::warn!("sink {sink_name}: there is no \"state_directory\" for its spool, so it has only its queue");
+            return Ok(None);
+        };
+        Ok(Some(Self {
+            folder: directory.join(ccrt_system::file_name(sink_name)),
+            max_bytes: own.keys.max_size.or(main.keys.max_size).map_or(DEFAULT_SPOOL_BYTES, |size| size.0),
+        }))
+    }
+}
