@@ -49,7 +49,7 @@ impl DeliveryCounts {
     }
 }
 
-/// What a spool contributes to its sink's [`DeliveryCounts`].
+/// A spool's contribution to its sink's [`DeliveryCounts`].
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct SpoolReport {
     /// The number of an earlier run's messages that the spool has found since its last report.

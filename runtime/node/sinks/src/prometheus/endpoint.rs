@@ -76,7 +76,7 @@ impl BuiltinSinkKeys for PrometheusSinkKeys {
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
 struct GaugeKey {
     metric_name: String,
-    /// The labels as they are written, but without the braces, so that a list sorts before any longer one it begins.
+    /// The labels as they are written, but without the braces, which would change the order of the series.
     labels: String,
 }
 
@@ -140,7 +140,7 @@ impl Handler for ScrapePage {
 struct ScrapePageTransport {
     /// The server before it is started. Opening the sink takes it, and leaves `None`.
     listener: Option<HttpListener>,
-    /// Stops the server when the transport is dropped.
+    /// The trigger that stops the server when the transport is dropped.
     shutdown: ShutdownTrigger,
     page: Arc<ScrapePage>,
     decoder: PrometheusSampleDecoder<Arc<GaugeKey>>,

@@ -7,7 +7,7 @@ use crate::edn;
 /// Riemann's `Msg`, which is both a request with events and the reply to one.
 #[derive(prost::Message)]
 pub(super) struct RiemannMessage {
-    /// In a reply, true if the server has accepted the events.
+    /// True in a reply if the server has accepted the events.
     #[prost(bool, optional, tag = "2")]
     pub(super) ok: Option<bool>,
     /// In a reply, the reason why the server hasn't accepted the events.

@@ -74,7 +74,7 @@ pub(super) struct BufferState {
     stage: BufferStage,
     /// The position before which all messages are safe.
     safe_position: u64,
-    /// `None` means that nobody waits for messages to become safe.
+    /// The wait in progress. `None` means that nobody waits for messages to become safe.
     durability_wait: Option<DurabilityWait>,
     /// The start of the attempt in progress. `None` means that the sender makes none.
     attempt_start: Option<Instant>,
@@ -266,7 +266,7 @@ impl BufferState {
         }
         self.safe_position = position;
 
-        // Whoever still waits gives the peer its time anew. Otherwise a busy relay would spill everything.
+        // A wait that goes on gives the peer its time anew. Otherwise a busy relay would spill everything.
         self.durability_wait = match self.durability_wait {
             Some(wait) if wait.end_position > position => Some(DurabilityWait { since: now, ..wait }),
             _ => None,

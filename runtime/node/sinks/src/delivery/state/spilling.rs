@@ -23,7 +23,7 @@ pub(in crate::delivery) enum SpoolWriterStep {
 }
 
 impl BufferState {
-    /// Returns when the spool writer next has something to write or to sync, or `None` if nothing is in sight.
+    /// Returns when the spool writer next has something to write or to sync, or `None` if it has no such work.
     pub(super) fn next_spill_time(&self, now: Instant) -> Option<Instant> {
         let is_failing = self.is_failing(now);
         let mut spill_time = None;
@@ -60,7 +60,7 @@ impl BufferState {
         self.spool_writer_deadline.is_none_or(|deadline| spill_time < deadline)
     }
 
-    /// Decides what the spool writer does next, and seals the open chunk for a spill. None begins before `not_before`.
+    /// Decides what the spool writer does next. A spill begins no earlier than `not_before`, and seals the open chunk.
     pub(in crate::delivery) fn next_spool_writer_step(&mut self, not_before: Instant, now: Instant) -> SpoolWriterStep {
         if self.stage == BufferStage::Closed {
             return SpoolWriterStep::Stop;
