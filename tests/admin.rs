@@ -1,5 +1,6 @@
-//! The admin API: who may use it, and what it shows.
+//! Tests who may use the agent's admin API, and what the API shows.
 
+use std::io::{BufRead, BufReader};
 use std::os::unix::fs::PermissionsExt;
 use std::process::Stdio;
 
@@ -8,13 +9,13 @@ use serde_json::{Value, json};
 
 use crate::http::request;
 use crate::running::Agent;
-use crate::servers::database::Database;
+use crate::servers::database::MockDatabase;
 use crate::servers::process::{free_port, wait_for};
-use crate::stamping::{label, stamping};
+use crate::stamping::{running_label, stamping};
 use crate::support::{Run, guest};
 
-/// An agent with a port for the API, and keys in its `.env`.
-fn with_port(admin: Value) -> (Agent, u16) {
+/// Returns an agent that doesn't run yet, and the TCP port of its admin API. The agent has a key pair in its `.env`.
+fn agent_with_admin_port(admin: Value) -> (Agent, u16) {
     let mut agent = stamping(json!({"admin": admin}));
     let port = free_port();
     agent.site.write(".env", agent.site.run(&["keys"]).clean());
@@ -22,14 +23,16 @@ fn with_port(admin: Value) -> (Agent, u16) {
     (agent, port)
 }
 
-fn token(agent: &Agent, role: &str) -> String {
-    agent.site.run(&["token", "ada", "--roles", role]).clean().trim().to_owned()
+/// Returns a token for the user `ada` that is signed with the agent's key. `roles` is separated by commas.
+fn token(agent: &Agent, roles: &str) -> String {
+    agent.site.run(&["token", "ada", "--roles", roles]).clean().trim().to_owned()
 }
 
 #[test]
 fn tokens_that_are_missing_expired_forged_or_of_the_wrong_role_change_nothing() {
-    let (mut agent, port) = with_port(json!({}));
+    let (mut agent, port) = agent_with_admin_port(json!({}));
     agent.start();
+
     let key: PrivateKey = agent.site.read(".env").split('"').nth(3).unwrap().parse().unwrap();
     let claims = TokenClaims::new("ada", vec!["admin".into()], None);
     let good = claims.sign(&key).unwrap();
@@ -37,7 +40,7 @@ fn tokens_that_are_missing_expired_forged_or_of_the_wrong_role_change_nothing() 
         (None, "this needs a token"),
         (Some(TokenClaims { exp: Some(1_700_000_000), ..claims.clone() }.sign(&key).unwrap()), "the token has expired"),
         (Some(claims.sign(&PrivateKey::generate().unwrap()).unwrap()), "wasn't signed with the configured key"),
-        // Its header says that it needs no signature.
+        // This token's header says that the token needs no signature.
         (Some(format!("eyJhbGciOiJub25lIn0.{}.", good.split('.').nth(1).unwrap())), "isn't an EdDSA JWT"),
         (Some(token(&agent, "api,support,user,manager")), "this needs the role admin"),
     ];
@@ -50,15 +53,21 @@ fn tokens_that_are_missing_expired_forged_or_of_the_wrong_role_change_nothing() 
             "--agent",
             &format!("http://127.0.0.1:{port}"),
         ]);
-        Run::of(command.env_remove("CCRT_TOKEN").envs(token.map(|token| ("CCRT_TOKEN", token))))
+        command.env_remove("CCRT_TOKEN");
+        if let Some(token) = token {
+            command.env("CCRT_TOKEN", token);
+        }
+        Run::of(&mut command)
     };
     for (token, words) in cases {
         push(token).expect(1, &[words]);
     }
     assert_eq!(agent.module().active, None);
+
     push(Some(good.clone())).clean();
     assert!(agent.log().contains("module m: ada at 127.0.0.1 pushed version 1") && !agent.log().contains(&good));
 
+    // The role `api` may read but not tap, and no path may lead outside the modules.
     let status = |start: &str, role: &str| {
         request(port, start, &[&format!("X-Auth-Token: {}", token(&agent, role))], "{}").unwrap().status
     };
@@ -78,7 +87,9 @@ fn it_is_off_unless_configured_needs_a_key_on_a_port_and_speaks_tls() {
         .run(&["check", "--config", "c.json"])
         .expect(2, &["a port needs \"jwt_public_key\""]);
     Agent::new(json!({})).ask(&["module", "list"]).expect(2, &["can't talk to the agent at admin.sock"]);
-    let (mut agent, port) = with_port(json!({"cert_file": "cert.pem", "key_file": "key.pem"}));
+
+    // The agent has only the public key, and serves the API with TLS.
+    let (mut agent, port) = agent_with_admin_port(json!({"cert_file": "cert.pem", "key_file": "key.pem"}));
     crate::http::certify(&agent.site);
     agent.site.write("token", token(&agent, "api") + "\n");
     let public = agent.site.read(".env").split('"').nth(1).unwrap().to_owned();
@@ -91,6 +102,7 @@ fn it_is_off_unless_configured_needs_a_key_on_a_port_and_speaks_tls() {
         .clean();
     assert_eq!(serde_json::from_str::<Value>(&listed).unwrap()[0]["modules"][0]["name"], "m");
 
+    // The socket is for its owner alone, unless a group is configured.
     let mode = |agent: &Agent| agent.site.path("admin.sock").metadata().unwrap().permissions().mode() & 0o777;
     assert_eq!(mode(&agent), 0o600);
     agent.site.run(&["run", "--config", "c.json"]).expect(2, &["can't listen on admin.sock"]);
@@ -101,11 +113,16 @@ fn it_is_off_unless_configured_needs_a_key_on_a_port_and_speaks_tls() {
 
 #[test]
 fn health_metrics_and_top_show_a_failing_sink() {
-    let (mut agent, port) = with_port(json!({}));
-    agent.configure(&json!({"sinks": {"db": crate::running::eager(&Database::down().sink(json!({})))}})).start();
+    let (mut agent, port) = agent_with_admin_port(json!({}));
+    agent
+        .configure(&json!({
+            "sinks": {"db": crate::running::eager_sink(&MockDatabase::down().sink(json!({})))},
+        }))
+        .start();
     let get = |path: &str| request(port, &format!("GET {path}"), &[], "").unwrap();
     assert_eq!((get("/health").body.trim(), get("/metrics").status), (r#"{"status":"ok","failing":0}"#, 401));
     agent.stop();
+
     agent.configure(&json!({"admin": {"public_metrics": true}})).start();
     agent.write("a value=1\nb value=2\n");
     agent.wait_for_count(ccrt_api::PartKind::Sink, "db", "spooled", 2);
@@ -119,15 +136,16 @@ fn health_metrics_and_top_show_a_failing_sink() {
         "ccrt_router_received_total 2",
     ];
     assert!(lines.iter().all(|line| metrics.contains(&format!("\n{line}\n"))), "{metrics}");
-    agent.site.write(
-        "metrics",
-        metrics
-            .lines()
-            .map(|line| {
-                line.strip_prefix("# TYPE ").map(|rest| format!("# HELP {rest}\n")).unwrap_or_default() + line + "\n"
-            })
-            .collect::<String>(),
-    );
+
+    // promtool demands a HELP line for each metric, so each TYPE line gets one.
+    let mut with_help = String::new();
+    for line in metrics.lines() {
+        if let Some(rest) = line.strip_prefix("# TYPE ") {
+            with_help += &format!("# HELP {rest}\n");
+        }
+        with_help += &format!("{line}\n");
+    }
+    agent.site.write("metrics", with_help);
     let mut promtool = agent.site.command_of("promtool", &["check", "metrics"]);
     Run::of(promtool.stdin(std::fs::File::open(agent.site.path("metrics")).unwrap())).expect(0, &[]);
 
@@ -152,6 +170,7 @@ fn a_tap_shows_the_chosen_messages_before_or_after_a_stage() {
         (&["sink.out", "--name", "x", "--name", "cooked"], "cooked,by=file,"),
         (&["receiver.in", "--tag", "rack=b?"], "other,meta.source=HttpReceiver(in),rack=b2 "),
     ];
+
     for (arguments, start) in cases {
         let mut command = agent.site.command(&[&["tap", "--agent", "admin.sock", "--count", "2"], arguments].concat());
         let mut tap = command.stdout(Stdio::piped()).spawn().unwrap();
@@ -162,8 +181,9 @@ fn a_tap_shows_the_chosen_messages_before_or_after_a_stage() {
         let shown = String::from_utf8(tap.wait_with_output().unwrap().stdout).unwrap();
         assert!(shown.lines().count() == 2 && shown.lines().all(|line| line.starts_with(start)), "{shown}");
     }
+
     agent.ask(&["tap", "sink.db"]).expect(1, &["choose from receiver.in, router, m@router, sink.out"]);
-    assert_eq!(label(&agent), "file");
+    assert_eq!(running_label(&agent), "file");
 }
 
 #[test]
@@ -171,13 +191,17 @@ fn a_tap_that_nobody_reads_holds_nothing_up() {
     let agent = Agent::new(json!({})).started();
     let mut tap = agent.site.command(&["tap", "--agent", "admin.sock"]).stdout(Stdio::piped()).spawn().unwrap();
     agent.wait_for_log("taps router");
+
     for batch in 0..400 {
         agent.write(crate::numbered::numbered(batch * 500..batch * 500 + 500));
     }
     agent.wait_for_lines(200_000);
-    let mut lines = std::io::BufRead::lines(std::io::BufReader::new(tap.stdout.take().unwrap())).map(Result::unwrap);
+
+    // Once the tap is read, it says how many messages it has left out.
+    let mut lines = BufReader::new(tap.stdout.take().unwrap()).lines().map(Result::unwrap);
     Agent::under_load(agent.port, || {
         assert!(lines.any(|line| line.starts_with("# ") && line.ends_with(" messages not shown")))
     });
-    tap.kill().and_then(|()| tap.wait()).unwrap();
+    tap.kill().unwrap();
+    tap.wait().unwrap();
 }

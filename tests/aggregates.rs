@@ -1,4 +1,4 @@
-//! `interval_aggregates`, and the containment of aggregators.
+//! Tests `interval_aggregates`, and that a faulty aggregator is contained.
 
 use ccrt_message::{Batch, SeriesTable};
 use ccrt_pipeline::ModuleRegistry;
@@ -6,53 +6,61 @@ use ccrt_sandbox::{GuestAggregator, GuestLimits, GuestSettings, HostContext};
 use serde_json::{Value, json};
 
 use crate::lines::{parse, show, without_times};
-use crate::node::{ONCE, config, node};
+use crate::node::{RUN_ONCE, config_text, node_directory};
 use crate::running::Agent;
 use crate::servers::process::wait_until;
-use crate::support::{Site, guest, node_of, repository, surroundings};
+use crate::support::{Site, config_node, guest, process_context, repository};
 
-struct Intervals(GuestAggregator, SeriesTable);
+/// An aggregator that runs in the test's own process, and gets one interval's lines at a time.
+struct AggregatorFixture {
+    aggregator: GuestAggregator,
+    table: SeriesTable,
+}
 
-impl Intervals {
-    /// On two sockets, each with one core of two threads.
+impl AggregatorFixture {
+    /// Starts `module` on a node with two sockets, each with one core of two threads. Returns the node's directory too.
     fn start(module: &std::path::Path, settings: GuestSettings) -> (Self, Site) {
-        let site = Site::new();
+        let dir = Site::new();
         for (cpu, socket) in [(0, "0"), (1, "1"), (2, "0"), (3, "1")] {
-            site.write(&format!("sys/devices/system/cpu/cpu{cpu}/topology/physical_package_id"), socket);
-            site.write(&format!("sys/devices/system/cpu/cpu{cpu}/topology/core_id"), "0");
+            dir.write(&format!("sys/devices/system/cpu/cpu{cpu}/topology/physical_package_id"), socket);
+            dir.write(&format!("sys/devices/system/cpu/cpu{cpu}/topology/core_id"), "0");
         }
-        let surroundings = surroundings(&site.path(""));
-        let world = HostContext { host: surroundings.host.clone(), ..HostContext::default() };
+
+        let context = process_context(&dir.path(""));
+        let host_context = HostContext { host: context.host.clone(), ..HostContext::default() };
         let aggregator = GuestAggregator::start(
-            ModuleRegistry::new(surroundings).load(module).unwrap(),
-            GuestSettings { world, ..settings },
+            ModuleRegistry::new(context).load(module).unwrap(),
+            GuestSettings { world: host_context, ..settings },
         );
+
         // The table forgets every series at once, which an aggregator must not notice.
-        (Self(aggregator.unwrap(), SeriesTable::new(0)), site)
+        (Self { aggregator: aggregator.unwrap(), table: SeriesTable::new(0) }, dir)
     }
 
+    /// Starts the built-in aggregator with `list` as its `interval_aggregates`.
     fn builtin(list: &Value) -> Self {
-        Self::start(
-            &repository("guests/builtin/components/aggregates.wasm"),
-            GuestSettings::new("aggregates", node_of(list)),
-        )
-        .0
+        let module = repository("guests/builtin/components/aggregates.wasm");
+        let (fixture, _) = Self::start(&module, GuestSettings::new("aggregates", config_node(list)));
+        fixture
     }
 
-    fn next(&mut self, lines: &str) -> Vec<String> {
-        let Self(aggregator, table) = self;
+    /// Runs one interval of ten seconds with `lines`, and returns its results in the form of [`show`].
+    fn run_interval(&mut self, lines: &str) -> Vec<String> {
+        let Self { aggregator, table } = self;
         let mut batch = Batch::default();
         for message in parse(lines).iter() {
             batch.push_message(message, table);
         }
+
         aggregator.observe(batch.rows(), &batch, table);
         let results = aggregator.finish(60_000_000_000, 70_000_000_000);
         assert!(results.iter().all(|message| message.time == 60_000_000_000));
         show(&results)
     }
 
+    /// Empties the series table, and tells the aggregator which series are gone.
     fn forget_series(&mut self) {
-        self.0.retire(&self.1.trim());
+        self.aggregator.retire(&self.table.trim());
     }
 }
 
@@ -70,21 +78,24 @@ fn functions() {
         ("sum(a) / (endtime - starttime) + (c ?? 0) + numSockets", "3.6"),
         ("count(values, # > 1)", "3"),
     ] {
-        let results =
-            Intervals::builtin(&json!([{"name": "r", "if": "metric.Name() == 'a'", "function": function}])).next(lines);
+        let results = AggregatorFixture::builtin(&json!([
+            {"name": "r", "if": "metric.Name() == 'a'", "function": function},
+        ]))
+        .run_interval(lines);
         assert_eq!(results, [format!("r {expected}")], "{function}");
     }
 }
 
 #[test]
 fn results_come_every_interval_and_stop_with_their_inputs() {
-    let mut sums = Intervals::builtin(&json!([{"name": "r", "if": "value > 0", "function": "a - b"}]));
-    assert_eq!(sums.next("a value=5\nb value=1\nb,k=1 value=-1"), ["r 4.0"]);
-    assert_eq!(sums.next("a value=7\nb value=2"), ["r 5.0"]);
-    assert_eq!([sums.next(""), sums.next("a value=7")], [[""; 0]; 2]);
+    let mut sums = AggregatorFixture::builtin(&json!([{"name": "r", "if": "value > 0", "function": "a - b"}]));
+    assert_eq!(sums.run_interval("a value=5\nb value=1\nb,k=1 value=-1"), ["r 4.0"]);
+    assert_eq!(sums.run_interval("a value=7\nb value=2"), ["r 5.0"]);
+    assert_eq!([sums.run_interval(""), sums.run_interval("a value=7")], [[""; 0]; 2]);
+
     sums.forget_series();
-    assert_eq!(sums.next("b value=1\na value=3"), ["r 2.0"]);
-    assert_eq!(sums.0.statistics().counters["failed_aggregates"], 1);
+    assert_eq!(sums.run_interval("b value=1\na value=3"), ["r 2.0"]);
+    assert_eq!(sums.aggregator.statistics().counters["failed_aggregates"], 1);
 }
 
 #[test]
@@ -106,40 +117,57 @@ fn groups() {
             ],
         ),
     ] {
-        let list = json!([{"name": "{name}_sum", "if": "*", "function": "sum(values)", "group_by": group_by, "tags": {"unit": "<copy>"}}]);
-        assert_eq!(Intervals::builtin(&list).next(&lines), expected, "{group_by}");
+        let list = json!([
+            {
+                "name": "{name}_sum",
+                "if": "*",
+                "function": "sum(values)",
+                "group_by": group_by,
+                "tags": {"unit": "<copy>"},
+            },
+        ]);
+        assert_eq!(AggregatorFixture::builtin(&list).run_interval(&lines), expected, "{group_by}");
     }
 }
 
 #[test]
 fn a_coarse_level_counts_again_once_the_finer_series_are_retired() {
     let list = json!([{"name": "sum", "if": "*", "function": "sum(values)", "group_by": "node"}]);
-    let mut intervals = Intervals::builtin(&list);
+    let mut intervals = AggregatorFixture::builtin(&list);
     let coarse = "c,type=node value=7i";
-    assert_eq!(intervals.next(&format!("c,type=hwthread,type-id=0 value=1i\n{coarse}")), ["sum,type=node 1"]);
-    intervals.1.retire_idle();
-    assert_eq!(intervals.next(coarse), [""; 0]);
-    intervals.0.retire(&intervals.1.retire_idle());
-    // The guest hears of it after one interval, and acts after the next.
-    assert_eq!([(); 3].map(|()| intervals.next(coarse).concat()), ["", "", "sum,type=node 7"]);
+    assert_eq!(intervals.run_interval(&format!("c,type=hwthread,type-id=0 value=1i\n{coarse}")), ["sum,type=node 1"]);
+
+    intervals.table.retire_idle();
+    assert_eq!(intervals.run_interval(coarse), [""; 0]);
+    intervals.aggregator.retire(&intervals.table.retire_idle());
+    // The guest learns of the retired series after one interval, and acts after the next.
+    assert_eq!([(); 3].map(|()| intervals.run_interval(coarse).concat()), ["", "", "sum,type=node 7"]);
 }
 
 #[test]
 fn inputs_with_other_prefixes_are_converted_to_the_first_ones() {
     let list = json!([{"name": "r", "if": "*", "function": "total - free", "tags": {"unit": "<copy>"}}]);
-    assert_eq!(Intervals::builtin(&list).next("total,unit=GB value=4\nfree,unit=kB value=1500000i"), ["r,unit=GB 2.5"]);
+    assert_eq!(
+        AggregatorFixture::builtin(&list).run_interval("total,unit=GB value=4\nfree,unit=kB value=1500000i"),
+        ["r,unit=GB 2.5"]
+    );
 }
 
 #[test]
 fn an_interval_that_a_stop_cuts_short_has_no_result() {
-    let site = node();
+    let dir = node_directory();
     let router = json!({"interval_aggregates": [{"name": "sum", "if": "*", "function": "sum(values)"}]});
-    site.write(
+    dir.write(
         "c.json",
-        config(&json!({"main": {"interval": "1h"}, "collectors": {"loadavg": {"period": "1m"}}, "router": router})),
+        config_text(&json!({
+            "main": {"interval": "1h"},
+            "collectors": {"loadavg": {"period": "1m"}},
+            "router": router,
+        })),
     );
-    let agent = site.start(&["run", "--config", "c.json", "--root", "."]);
-    wait_until("a round is out", || site.read("stdout").contains("load_one"));
+
+    let agent = dir.start(&["run", "--config", "c.json", "--root", "."]);
+    wait_until("a round is out", || dir.read("stdout").contains("load_one"));
     assert!(!agent.stop().clean().contains("sum"));
 }
 
@@ -148,35 +176,37 @@ fn several_samples_of_a_series_and_several_intervals() {
     let entry = |key: &str, value: Value| json!({"name": "r", "if": "*", "function": "sum(values)", key: value});
     let list =
         json!([entry("per_series", json!("last")), entry("per_series", json!("mean")), entry("intervals", json!(2))]);
-    let mut sums = Intervals::builtin(&list);
-    assert_eq!(sums.next("a value=1\nb value=10\na value=3"), ["r 13.0", "r 12.0", "r 14.0"]);
-    assert_eq!(sums.next("a value=5"), ["r 5.0", "r 5.0", "r 19.0"]);
-    assert_eq!(sums.next("b value=1"), ["r 1.0", "r 1.0", "r 6.0"]);
+    let mut sums = AggregatorFixture::builtin(&list);
+    assert_eq!(sums.run_interval("a value=1\nb value=10\na value=3"), ["r 13.0", "r 12.0", "r 14.0"]);
+    assert_eq!(sums.run_interval("a value=5"), ["r 5.0", "r 5.0", "r 19.0"]);
+    assert_eq!(sums.run_interval("b value=1"), ["r 1.0", "r 1.0", "r 6.0"]);
 }
 
 #[test]
 fn a_faulty_aggregator_is_contained() {
     let limits =
         GuestLimits { memory: 8 << 20, call: Some(std::time::Duration::from_secs(60)), ..GuestLimits::default() };
-    let (mut counts, _site) = Intervals::start(
+    let (mut counts, _site) = AggregatorFixture::start(
         guest("prober").as_ref(),
-        GuestSettings { limits, ..GuestSettings::new("prober", node_of(&json!([]))) },
+        GuestSettings { limits, ..GuestSettings::new("prober", config_node(&json!([]))) },
     );
-    assert_eq!(counts.next("a value=1\nb,fault=select value=1\nc value=1"), ["samples 2"]);
-    assert_eq!(counts.next("a value=1\nb,fault=observe value=1"), [""; 0]);
+
+    assert_eq!(counts.run_interval("a value=1\nb,fault=select value=1\nc value=1"), ["samples 2"]);
+    assert_eq!(counts.run_interval("a value=1\nb,fault=observe value=1"), [""; 0]);
     for _ in 0..20 {
-        assert_eq!(counts.next("a value=1\nb,fault=leak value=1"), ["samples 2"]);
+        assert_eq!(counts.run_interval("a value=1\nb,fault=leak value=1"), ["samples 2"]);
     }
-    assert_eq!(counts.next(&"a value=1\n".repeat(70_000)), [""; 0], "a sum of some would be wrong");
+    assert_eq!(counts.run_interval(&"a value=1\n".repeat(70_000)), [""; 0], "a sum of some would be wrong");
+
     counts.forget_series();
-    assert_eq!(counts.next("a value=1"), ["samples 1"]);
-    assert!(counts.0.statistics().faults > 4);
+    assert_eq!(counts.run_interval("a value=1"), ["samples 1"]);
+    assert!(counts.aggregator.statistics().faults > 4);
 }
 
 #[test]
 fn the_manuals_mem_used_works_on_dropped_inputs_and_its_result_meets_the_rules() {
-    let site = node();
-    site.write("proc/meminfo", "MemTotal: 9000 kB\nMemFree: 4000 kB\nBuffers: 500 kB\nCached: 1500 kB\n");
+    let dir = node_directory();
+    dir.write("proc/meminfo", "MemTotal: 9000 kB\nMemFree: 4000 kB\nBuffers: 500 kB\nCached: 1500 kB\n");
     let aggregate = json!({
         "name": "mem_used", "if": "source == 'MemstatCollector'",
         "function": "sum(mem_total) - (sum(mem_free) + sum(mem_buffers) + sum(mem_cached))",
@@ -188,8 +218,18 @@ fn the_manuals_mem_used_works_on_dropped_inputs_and_its_result_meets_the_rules()
             "drop_metrics_if": ["name != 'mem_used'"], "change_unit_prefix": {"mem_used": "M"},
         });
         let sinks = json!({"out": {"type": "stdout", "meta_as_tags": ["group", "unit"]}});
-        site.write("c.json", config(&json!({"collectors": {"memstat": {"exclude_metrics": ["mem_used"]}}, "router": router, "sinks": sinks}))).run(ONCE)
+        let collectors = json!({"memstat": {"exclude_metrics": ["mem_used"]}});
+        dir.write(
+            "c.json",
+            config_text(&json!({
+                "collectors": collectors,
+                "router": router,
+                "sinks": sinks,
+            })),
+        )
+        .run(RUN_ONCE)
     };
+
     assert_eq!(without_times(&run(1).clean()), ["mem_used,group=Memory,hostname=node01,type=node,unit=MB value=3"]);
     assert_eq!(run(0).expect(0, &["interval_aggregates don't run while this is 0"]).stdout, "");
 }
@@ -197,10 +237,18 @@ fn the_manuals_mem_used_works_on_dropped_inputs_and_its_result_meets_the_rules()
 #[test]
 fn in_the_daemon_each_interval_has_one_result_with_its_timestamp() {
     let aggregates = json!([{"name": "double", "if": "*", "function": "2 * max(values)"}]);
-    let site = node();
-    site.write("c.json", config(&json!({"main": {"interval": "200ms"}, "router": {"interval_timestamp": true, "interval_aggregates": aggregates}})));
-    let agent = site.start(&["run", "--config", "c.json", "--root", "."]);
-    wait_until("four intervals are over", || site.read("stdout").matches("double").count() >= 4);
+    let dir = node_directory();
+    dir.write(
+        "c.json",
+        config_text(&json!({
+            "main": {"interval": "200ms"},
+            "router": {"interval_timestamp": true, "interval_aggregates": aggregates},
+        })),
+    );
+
+    let agent = dir.start(&["run", "--config", "c.json", "--root", "."]);
+    wait_until("four intervals are over", || dir.read("stdout").matches("double").count() >= 4);
+
     let messages = parse(&agent.stop().expect(0, &[]).stdout);
     for pair in messages.chunks(2) {
         assert_eq!(show(pair), ["load_one,hostname=node01,type=node 1.5", "double,hostname=node01 3.0"]);
@@ -210,9 +258,21 @@ fn in_the_daemon_each_interval_has_one_result_with_its_timestamp() {
 
 #[test]
 fn a_relay_sums_received_messages_only_where_it_is_told_to() {
-    let entry = |name: &str, include_received| json!({"name": name, "if": "name == 'power'", "function": "sum(values)", "group_by": "cluster", "include_received": include_received});
-    let router = json!({"interval_aggregates": [entry("local", false), entry("cluster_power", true)], "drop_metrics": ["power"]});
+    let entry = |name: &str, include_received| {
+        json!({
+            "name": name,
+            "if": "name == 'power'",
+            "function": "sum(values)",
+            "group_by": "cluster",
+            "include_received": include_received,
+        })
+    };
+    let router = json!({
+        "interval_aggregates": [entry("local", false), entry("cluster_power", true)],
+        "drop_metrics": ["power"],
+    });
     let relay = Agent::new(json!({"main": {"interval": "500ms"}, "router": router})).started();
+
     relay.write("power,cluster=a,hostname=n1 value=300\npower,cluster=a,hostname=n2 value=450");
     assert_eq!(without_times(&relay.wait_for_lines(1)), ["cluster_power,cluster=a,hostname=node01 value=750"]);
 }
@@ -220,8 +280,8 @@ fn a_relay_sums_received_messages_only_where_it_is_told_to() {
 #[test]
 fn a_function_that_does_not_compile_is_refused_with_its_place() {
     let router = json!({"interval_aggregates": [{"name": "r", "if": "*", "function": "1 + avgg(values)"}]});
-    node()
-        .write("c.json", config(&json!({"router": router})))
-        .run(ONCE)
+    node_directory()
+        .write("c.json", config_text(&json!({"router": router})))
+        .run(RUN_ONCE)
         .expect(2, &["router.interval_aggregates[0].function: unknown function avgg; did you mean avg?"]);
 }

@@ -1,4 +1,4 @@
-//! A guest reaches what it was granted, and nothing else.
+//! Tests that a guest reaches what it was granted, and nothing else.
 
 use std::os::unix::fs::symlink;
 
@@ -6,20 +6,23 @@ use ccrt_message::ValueRef;
 use serde_json::{Value, json};
 
 use crate::lines::parse;
-use crate::node::{ONCE, config, node};
+use crate::node::{RUN_ONCE, config_text, node_directory};
 use crate::server::{Server, closed_port, reply};
 use crate::servers::process::wait_until;
 use crate::support::{Run, Site, guest};
 
-fn configure(site: &Site, mut module: Value, calls: &[(&str, &str)], others: Value) {
+/// Writes `c.json`, in which the guest `prober` is the collector `probe`, beside the collectors in `others`. `module`
+/// holds the guest's grants and limits, and each of `calls` is a host call and its argument.
+fn configure_prober(dir: &Site, mut module: Value, calls: &[(&str, &str)], others: Value) {
     module["path"] = guest("prober").into();
     module["config"] = json!(calls);
     let mut collectors = others;
     collectors["probe"] = json!({"module": "prober"});
-    let main = json!({"state_directory": site.path("var"), "interval": "100ms"});
-    site.write("c.json", config(&json!({"main": main, "modules": {"prober": module}, "collectors": collectors})));
+    let main = json!({"state_directory": dir.path("var"), "interval": "100ms"});
+    dir.write("c.json", config_text(&json!({"main": main, "modules": {"prober": module}, "collectors": collectors})));
 }
 
+/// Returns the text that `prober` has reported for each of its calls in the agent's `output`.
 fn answers(output: &str) -> Vec<String> {
     let answer = |message: &ccrt_message::Message| match message.values().next() {
         Some(ValueRef::Text(text)) => Some(text.to_owned()),
@@ -28,22 +31,21 @@ fn answers(output: &str) -> Vec<String> {
     parse(output).iter().filter_map(answer).collect()
 }
 
-/// Makes each call, and checks that its answer is the expected one. `…` stands for any text.
+/// Runs one round in which `prober` makes `calls`. Each is a host call, its argument and the expected answer, in which
+/// `…` stands for any text.
 #[track_caller]
-fn check(site: &Site, module: Value, calls: &[(&str, &str, &str)]) -> Run {
-    configure(
-        site,
-        module,
-        &calls.iter().map(|call| (call.0, call.1)).collect::<Vec<_>>(),
-        json!({"loadavg": {}, "cpustat": {}}),
-    );
-    let run = site.run(ONCE).expect(0, &[]);
+fn check_calls(dir: &Site, module: Value, calls: &[(&str, &str, &str)]) -> Run {
+    let requests: Vec<_> = calls.iter().map(|&(call, argument, _)| (call, argument)).collect();
+    configure_prober(dir, module, &requests, json!({"loadavg": {}, "cpustat": {}}));
+    let run = dir.run(RUN_ONCE).expect(0, &[]);
+
     let answers = answers(&run.stdout);
     assert_eq!(answers.len(), calls.len(), "{run:?}");
     for ((call, argument, expected), answer) in calls.iter().zip(answers) {
-        let fits = expected
-            .split_once('…')
-            .map_or(answer == *expected, |(start, end)| answer.starts_with(start) && answer.ends_with(end));
+        let fits = match expected.split_once('…') {
+            Some((start, end)) => answer.starts_with(start) && answer.ends_with(end),
+            None => answer == *expected,
+        };
         assert!(fits, "{call} {argument}: expected {expected:?}, found {answer:?}");
     }
     run
@@ -66,66 +68,68 @@ fn nothing_is_allowed_without_a_grant_and_each_denial_is_named_and_counted() {
         ("readings", "loadavg", "ErrorKind::Denied…grants.collectors lacks \"loadavg\""),
         ("node", "", "node01 0"),
     ];
-    check(&node(), json!({}), &calls)
+    check_calls(&node_directory(), json!({}), &calls)
         .expect(0, &["warning: module prober: /proc/loadavg is denied", "7 calls were denied"]);
     assert!(server.requests().is_empty());
 }
 
 #[test]
 fn files_are_checked_as_given_and_as_they_resolve() {
-    let site = node();
-    site.write("open/a.txt", "A").write("open/deep/b.txt", "B").write("open/c.key", "C").write("shut/s.txt", "S");
-    site.write("open/big.txt", "x".repeat(70_000));
+    let dir = node_directory();
+    dir.write("open/a.txt", "A").write("open/deep/b.txt", "B").write("open/c.key", "C").write("shut/s.txt", "S");
+    dir.write("open/big.txt", "x".repeat(70_000));
     for (link, target) in
         [("open/in.txt", "a.txt"), ("open/out.txt", "../shut/s.txt"), ("open/door", "../shut"), ("alias", "open")]
     {
-        symlink(target, site.path(link)).unwrap();
+        symlink(target, dir.path(link)).unwrap();
     }
-    rustix::fs::mkfifoat(rustix::fs::CWD, site.path("open/pipe.txt"), 0o600.into()).unwrap();
-    let at = |path: &str| site.path("").canonicalize().unwrap().join(path).display().to_string();
-    let outside = &format!("ErrorKind::Denied…grants.files lacks \"{}\"", at("shut/s.txt"));
-    let grants = json!({"files": [at("open/**/*.txt"), at("alias/*.key")], "statfs": [at("open/*")]});
+    rustix::fs::mkfifoat(rustix::fs::CWD, dir.path("open/pipe.txt"), 0o600.into()).unwrap();
+
+    let absolute = |path: &str| dir.path("").canonicalize().unwrap().join(path).display().to_string();
+    let outside = &format!("ErrorKind::Denied…grants.files lacks \"{}\"", absolute("shut/s.txt"));
+    let grants = json!({"files": [absolute("open/**/*.txt"), absolute("alias/*.key")], "statfs": [absolute("open/*")]});
     let calls = [
-        ("read", &*at("open/a.txt"), "A"),
-        ("read", &at("open/deep/../deep/./b.txt"), "B"),
-        ("read", &at("open/in.txt"), "A"),
-        ("read", &at("alias/c.key"), "C"),
-        ("read", &at("shut/s.txt"), outside),
-        ("read", &at("open/../shut/s.txt"), outside),
-        ("read", &at("open/out.txt"), outside),
-        ("read", &at("open/door/s.txt"), outside),
-        ("read", &at("shut/none.txt"), "ErrorKind::Denied…"),
+        ("read", &*absolute("open/a.txt"), "A"),
+        ("read", &absolute("open/deep/../deep/./b.txt"), "B"),
+        ("read", &absolute("open/in.txt"), "A"),
+        ("read", &absolute("alias/c.key"), "C"),
+        ("read", &absolute("shut/s.txt"), outside),
+        ("read", &absolute("open/../shut/s.txt"), outside),
+        ("read", &absolute("open/out.txt"), outside),
+        ("read", &absolute("open/door/s.txt"), outside),
+        ("read", &absolute("shut/none.txt"), "ErrorKind::Denied…"),
         ("read", "open/a.txt", "ErrorKind::Denied…absolute paths"),
-        ("read", &at("open/none.txt"), "ErrorKind::NotFound…"),
-        ("read", &at("open/big.txt"), "ErrorKind::TooLarge…64 KiB (limits.input)"),
-        ("read", &at("open/pipe.txt"), "ErrorKind::Other…it isn't a regular file"),
-        ("list", &at(""), "alias open"),
-        ("list", &at("open/door"), "ErrorKind::Denied…"),
-        ("statfs", &at("open/deep"), "true"),
-        ("statfs", &at("open/door"), "ErrorKind::Denied…"),
+        ("read", &absolute("open/none.txt"), "ErrorKind::NotFound…"),
+        ("read", &absolute("open/big.txt"), "ErrorKind::TooLarge…64 KiB (limits.input)"),
+        ("read", &absolute("open/pipe.txt"), "ErrorKind::Other…it isn't a regular file"),
+        ("list", &absolute(""), "alias open"),
+        ("list", &absolute("open/door"), "ErrorKind::Denied…"),
+        ("statfs", &absolute("open/deep"), "true"),
+        ("statfs", &absolute("open/door"), "ErrorKind::Denied…"),
     ];
-    check(&site, json!({"grants": grants, "limits": {"input": "64KiB"}}), &calls);
+    check_calls(&dir, json!({"grants": grants, "limits": {"input": "64KiB"}}), &calls);
 }
 
 #[test]
 fn a_grant_for_a_class_of_devices_covers_those_devices_alone() {
-    let site = node();
-    site.write("sys/devices/chip/hwmon/hwmon0/temp1_input", "42000")
+    let dir = node_directory();
+    dir.write("sys/devices/chip/hwmon/hwmon0/temp1_input", "42000")
         .write("sys/devices/chip/secret", "S")
         .write("sys/class/hwmon/.keep", "");
-    symlink("../../devices/chip/hwmon/hwmon0", site.path("sys/class/hwmon/hwmon0")).unwrap();
-    symlink("../..", site.path("sys/devices/chip/hwmon/hwmon0/device")).unwrap();
+    symlink("../../devices/chip/hwmon/hwmon0", dir.path("sys/class/hwmon/hwmon0")).unwrap();
+    symlink("../..", dir.path("sys/devices/chip/hwmon/hwmon0/device")).unwrap();
+
     let calls = [
         ("list", "/sys/class/hwmon/hwmon0", "device temp1_input"),
         ("read", "/sys/class/hwmon/hwmon0/temp1_input", "42000"),
         ("read", "/sys/class/hwmon/hwmon0/device/secret", "ErrorKind::Denied…lacks \"/sys/devices/chip/secret\""),
     ];
-    check(&site, json!({"grants": {"files": ["/sys/class/hwmon/**"]}}), &calls);
+    check_calls(&dir, json!({"grants": {"files": ["/sys/class/hwmon/**"]}}), &calls);
 }
 
 #[test]
 fn commands_are_fixed_and_limited_and_leave_nothing_behind() {
-    let site = node();
+    let dir = node_directory();
     let commands = json!({
         "hello": ["echo", "a  b", "$HOME"], "fail": {"run": ["sh"], "input": "echo no; exit 3"}, "flood": ["yes"],
         "missing": ["./none"], "hang": ["sh", "-c", "sleep 600 & echo $! > child; wait"],
@@ -138,26 +142,32 @@ fn commands_are_fixed_and_limited_and_leave_nothing_behind() {
         ("run", "missing", "ErrorKind::NotFound…"),
         ("run", "hang", "ErrorKind::TimedOut…and was killed"),
     ];
-    check(&site, json!({"grants": {"commands": commands}, "limits": {"call": "6s", "input": "64KiB"}}), &calls);
-    let child = format!("/proc/{}/stat", site.read("child").trim());
-    wait_until("the child has gone", || std::fs::read_to_string(&child).map_or(true, |stat| stat.contains(") Z")));
+    check_calls(&dir, json!({"grants": {"commands": commands}, "limits": {"call": "6s", "input": "64KiB"}}), &calls);
+
+    // The child of the command that hung must be gone too, or be a zombie.
+    let child = format!("/proc/{}/stat", dir.read("child").trim());
+    wait_until("the child has gone", || match std::fs::read_to_string(&child) {
+        Ok(stat) => stat.contains(") Z"),
+        Err(_) => true,
+    });
 }
 
 #[test]
 fn http_stays_within_the_granted_origins() {
     let ok = |body: &str| reply(200, "X: y", body);
-    let to = |url: &str| reply(302, &format!("Location: {url}"), "");
+    let redirect_to = |url: &str| reply(302, &format!("Location: {url}"), "");
     let friend = Server::start(vec![("/", ok("friend"))]);
     let stranger = Server::start(Vec::new());
     let (closed, _held) = closed_port();
     let home = Server::start(vec![
         ("/", ok("home")),
-        ("/here", to("/")),
-        ("/friend", to(&friend.url("/"))),
-        ("/away", to(&stranger.url("/"))),
-        ("/loop", to("/loop")),
+        ("/here", redirect_to("/")),
+        ("/friend", redirect_to(&friend.url("/"))),
+        ("/away", redirect_to(&stranger.url("/"))),
+        ("/loop", redirect_to("/loop")),
         ("/big", ok(&"x".repeat(70_000))),
     ]);
+
     let denied = &format!("ErrorKind::Denied…grants.http lacks \"{}\"", stranger.url(""));
     let calls = [
         ("get", &*home.url("/"), "home"),
@@ -172,8 +182,14 @@ fn http_stays_within_the_granted_origins() {
         ("probe", &closed.to_string(), "ErrorKind::Other: Connection refused…"),
         ("get", &home.url("/never"), "ErrorKind::TimedOut…"),
     ];
-    let grants = json!({"http": [home.url(""), friend.url("/")], "tcp": [format!("127.0.0.1:{}", home.port), format!("127.0.0.1:{closed}")]});
-    check(&node(), json!({"grants": grants, "limits": {"call": "6s", "input": "64KiB"}}), &calls);
+
+    let grants = json!({
+        "http": [home.url(""), friend.url("/")],
+        "tcp": [format!("127.0.0.1:{}", home.port), format!("127.0.0.1:{closed}")],
+    });
+    check_calls(&node_directory(), json!({"grants": grants, "limits": {"call": "6s", "input": "64KiB"}}), &calls);
+
+    // A redirect reaches no origin without a grant, and takes no credentials to another origin.
     assert!(stranger.requests().is_empty());
     assert!(home.requests()[0].contains("authorization: secret") && home.requests()[0].contains("host: 127.0.0.1"));
     assert!(!friend.requests()[0].contains("secret"));
@@ -181,8 +197,8 @@ fn http_stays_within_the_granted_origins() {
 
 #[test]
 fn readings_wait_for_the_round_in_progress() {
-    check(
-        &node(),
+    check_calls(
+        &node_directory(),
         json!({"grants": {"collectors": ["cpustat"]}}),
         &[("readings", "cpustat", "cpu_user cpu_nice…cpu_used num_cpus")],
     );
@@ -190,44 +206,46 @@ fn readings_wait_for_the_round_in_progress() {
 
 #[test]
 fn state_survives_a_restart_and_check_leaves_it_alone() {
-    let site = node();
-    check(&site, json!({}), &[("remember", "a", "a"), ("remember", "b", "ab")]);
-    site.run(&["check", "--config", "c.json"]).expect(0, &[]);
-    check(&site, json!({}), &[("remember", "c", "abc")]);
-    assert!(site.path("var/state/prober@collector.probe.state").exists());
+    let dir = node_directory();
+    check_calls(&dir, json!({}), &[("remember", "a", "a"), ("remember", "b", "ab")]);
+    dir.run(&["check", "--config", "c.json"]).expect(0, &[]);
+    check_calls(&dir, json!({}), &[("remember", "c", "abc")]);
+    assert!(dir.path("var/state/prober@collector.probe.state").exists());
 }
 
 #[test]
 fn a_stuck_collector_delays_no_other_and_a_leaking_one_misses_no_round() {
-    let site = node();
-    let hang = json!({"grants": {"commands": {"hang": ["sh", "-c", "echo $$ > child; exec sleep 600"]}}, "limits": {"call": "1h"}});
-    configure(&site, hang, &[("run", "hang")], json!({"loadavg": {}}));
-    let agent = site.start(&["run", "--config", "c.json", "--root", "."]);
-    wait_until("the other has had five rounds", || {
-        site.read("stdout").matches("load_one").count() >= 5 && site.read("child").ends_with('\n')
+    let dir = node_directory();
+    let hang = json!({
+        "grants": {"commands": {"hang": ["sh", "-c", "echo $$ > child; exec sleep 600"]}},
+        "limits": {"call": "1h"},
     });
-    assert!(!site.read("stdout").contains("answer"));
+    configure_prober(&dir, hang, &[("run", "hang")], json!({"loadavg": {}}));
+    let agent = dir.start(&["run", "--config", "c.json", "--root", "."]);
+    wait_until("the other has had five rounds", || {
+        dir.read("stdout").matches("load_one").count() >= 5 && dir.read("child").ends_with('\n')
+    });
+    assert!(!dir.read("stdout").contains("answer"));
     agent.stop().expect(0, &[]);
-    assert!(!std::path::Path::new(&format!("/proc/{}", site.read("child").trim())).exists());
+    assert!(!std::path::Path::new(&format!("/proc/{}", dir.read("child").trim())).exists());
 
-    configure(&site, json!({"limits": {"memory": "4MiB"}}), &[("leak", "")], json!({}));
-    let agent = site.start(&["run", "--config", "c.json"]);
-    wait_until("it has had eight rounds", || site.read("stdout").lines().count() >= 8);
+    // A guest that leaks is restarted without a failed round.
+    configure_prober(&dir, json!({"limits": {"memory": "4MiB"}}), &[("leak", "")], json!({}));
+    let agent = dir.start(&["run", "--config", "c.json"]);
+    wait_until("it has had eight rounds", || dir.read("stdout").lines().count() >= 8);
+    let run = agent.stop().expect(0, &["restarting, because it needs more than 4 MiB"]);
+    assert!(!run.stderr.contains("collector probe: it needs"));
+
+    // A guest that spins costs only its own round.
+    configure_prober(&dir, json!({"limits": {"call": "200ms"}}), &[("spin", "")], json!({"loadavg": {}}));
     assert!(
-        !agent
-            .stop()
-            .expect(0, &["restarting, because it needs more than 4 MiB"])
-            .stderr
-            .contains("collector probe: it needs")
+        dir.run(RUN_ONCE).expect(0, &["collector probe: it didn't return within 200ms"]).stdout.contains("load_one")
     );
-
-    configure(&site, json!({"limits": {"call": "200ms"}}), &[("spin", "")], json!({"loadavg": {}}));
-    assert!(site.run(ONCE).expect(0, &["collector probe: it didn't return within 200ms"]).stdout.contains("load_one"));
 }
 
 #[test]
 fn a_grant_that_would_mislead_is_refused() {
-    let site = node();
+    let dir = node_directory();
     for (grants, complaint) in [
         (json!({"files": ["proc/*"]}), "grants.files[0]: expected an absolute path"),
         (json!({"files": ["/a/[b"]}), "unclosed character class"),
@@ -236,9 +254,10 @@ fn a_grant_that_would_mislead_is_refused() {
         (json!({"commands": {"a": "ls -l"}}), "expected a program and its arguments"),
         (json!({"collectors": ["probe"]}), "there is no such native collector"),
     ] {
-        configure(&site, json!({"grants": grants}), &[], json!({}));
-        site.run(&["check", "--config", "c.json"]).expect(2, &[complaint]);
+        configure_prober(&dir, json!({"grants": grants}), &[], json!({}));
+        dir.run(&["check", "--config", "c.json"]).expect(2, &[complaint]);
     }
-    site.process(&["--module", guest("prober")], "")
+
+    dir.process(&["--module", guest("prober")], "")
         .expect(2, &["its kind is aggregator, and processor is needed here"]);
 }

@@ -1,21 +1,22 @@
-//! The collector `customcmd`.
+//! Tests the collector `customcmd`.
 
 use serde_json::json;
 
 use crate::lines::without_times;
-use crate::node::{ONCE, config, node};
+use crate::node::{RUN_ONCE, config_text, node_directory};
 
 #[test]
 fn good_lines_survive_bad_lines_and_bad_commands() {
-    let site = node();
-    site.write("a.lp", "\u{feff}file value=1 1700000000\r\nbad\r\nunwanted value=2\r\n")
+    let dir = node_directory();
+    dir.write("a.lp", "\u{feff}file value=1 1700000000\r\nbad\r\nunwanted value=2\r\n")
         .write("hang.sh", "echo early value=1; sleep 600");
     let commands =
         json!(["sh hang.sh", "echo plain,k=$HOME value=3i", ["printf", "listed value=%s\\n", "4"], "false", "./none"]);
     let options =
         json!({"files": ["a.lp", "none.lp"], "commands": commands, "exclude_metrics": ["unwanted"], "timeout": "3s"});
-    site.write("c.json", config(&json!({"collectors": {"customcmd": options}})));
-    let run = site.run(ONCE).expect(
+    dir.write("c.json", config_text(&json!({"collectors": {"customcmd": options}})));
+
+    let run = dir.run(RUN_ONCE).expect(
         0,
         &[
             "a.lp: line 2: there is no field",
@@ -33,10 +34,10 @@ fn good_lines_survive_bad_lines_and_bad_commands() {
 
 #[test]
 fn check_runs_no_command() {
-    let site = node();
+    let dir = node_directory();
     let collectors = json!({"customcmd": {"commands": ["touch ran"]}, "shell": {"command": "touch ran"}});
-    site.write("c.json", config(&json!({"collectors": collectors})))
+    dir.write("c.json", config_text(&json!({"collectors": collectors})))
         .run(&["check", "--config", "c.json"])
         .expect(0, &[]);
-    assert!(!site.path("ran").exists());
+    assert!(!dir.path("ran").exists());
 }

@@ -1,4 +1,4 @@
-//! The agent as a service, and the commands that help to set one up.
+//! Tests the agent as a service, and the commands that help to set one up.
 
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::os::unix::net::UnixDatagram;
@@ -8,15 +8,16 @@ use ccrt_message::Message;
 use serde_json::json;
 
 use crate::lines::{parse, show};
-use crate::node::{ONCE, config, node};
+use crate::node::{RUN_ONCE, config_text, node_directory};
 use crate::numbered::numbered;
-use crate::running::{Agent, eager};
-use crate::servers::database::Database;
-use crate::servers::process::{PATIENCE, wait_for};
+use crate::running::{Agent, eager_sink};
+use crate::servers::database::MockDatabase;
+use crate::servers::process::{PATIENCE, wait_for_match, wait_until};
 use crate::support::{RUNTIME, Run, Site, compatibility_data, repository};
 
-/// One entry of `status`, for each of the agent's threads.
-fn of_each_thread(agent: &Agent, key: &str) -> Vec<String> {
+/// Returns the entry `key` of each thread's `status` file in `/proc`. Equal neighbours are merged, so there is one
+/// entry if all threads agree.
+fn thread_status(agent: &Agent, key: &str) -> Vec<String> {
     let tasks = std::fs::read_dir(format!("/proc/{}/task", agent.pid().as_raw_nonzero())).unwrap().flatten();
     let statuses = tasks.filter_map(|task| std::fs::read_to_string(task.path().join("status")).ok());
     let entry =
@@ -32,79 +33,102 @@ fn every_sites_files_pass_the_check_with_each_of_their_collectors_files() {
     let sites = compatibility_data("site-configs");
     let mut checked = 0;
     for folder in sites.read_dir().unwrap().flatten().filter(|entry| entry.path().is_dir()) {
-        let site = node();
+        let dir = node_directory();
         let files = folder.path().read_dir().unwrap().flatten().collect::<Vec<_>>();
         let name = |file: &std::fs::DirEntry| file.file_name().into_string().unwrap();
-        let copy = |file: &std::fs::DirEntry, to: &str| _ = site.write(to, std::fs::read(file.path()).unwrap());
+        let copy = |file: &std::fs::DirEntry, to: &str| {
+            dir.write(to, std::fs::read(file.path()).unwrap());
+        };
         for file in files.iter() {
             copy(file, &name(file));
         }
+
         // One main file has paths in its author's home, to files that were published under other names.
-        let main = site.read("config.json").replace("sinks2.json", "sinks.json");
-        site.write(
-            "config.json",
-            main.split('"').map(|part| part.rsplit('/').next().unwrap()).collect::<Vec<_>>().join("\""),
-        );
-        for (file, section) in files.iter().flat_map(|file| ["sinks", "collectors"].map(|section| (file, section))) {
+        let main = dir.read("config.json").replace("sinks2.json", "sinks.json");
+        let without_folders: Vec<_> = main.split('"').map(|part| part.rsplit('/').next().unwrap()).collect();
+        dir.write("config.json", without_folders.join("\""));
+
+        // Each file of sinks or collectors takes its turn as the one that the main file names.
+        for file in &files {
             let first = files.iter().find(|file| name(file).starts_with("collectors")).unwrap();
-            if name(file).starts_with(section) {
+            for section in ["sinks", "collectors"] {
+                if !name(file).starts_with(section) {
+                    continue;
+                }
                 copy(first, "collectors.json");
                 copy(file, &format!("{section}.json"));
-                site.run(&["check", "--config", "config.json", "--root", "."])
+                dir.run(&["check", "--config", "config.json", "--root", "."])
                     .expect(0, &["the configuration is valid"]);
-                checked += usize::from(section == "collectors");
+                if section == "collectors" {
+                    checked += 1;
+                }
             }
         }
     }
     assert_eq!(checked, 12);
 }
 
+/// Reads notices for systemd from `socket` until one contains `words`, and returns that one.
+fn wait_for_notice(socket: &UnixDatagram, words: &str) -> String {
+    let mut buffer = [0; 1000];
+    for _ in 0..3000 {
+        let length = socket.recv(&mut buffer).unwrap();
+        let notice = String::from_utf8_lossy(&buffer[..length]);
+        if notice.contains(words) {
+            return notice.into_owned();
+        }
+    }
+    panic!("no notice contains {words:?}");
+}
+
 #[test]
 fn systemd_hears_of_readiness_status_reloads_and_the_stop() {
     let mut agent = Agent::new(json!({}));
     let path = agent.site.path("notify");
-    let mut buffer = [0; 1000];
     let socket = UnixDatagram::bind(&path).unwrap();
     socket.set_read_timeout(Some(PATIENCE)).unwrap();
-    let mut hear = |words: &str| {
-        let mut notices = std::iter::repeat_with(|| {
-            socket.recv(&mut buffer).map(|length| String::from_utf8_lossy(&buffer[..length]).into_owned())
-        });
-        notices.by_ref().take(3000).map(Result::unwrap).find(|notice| notice.contains(words)).unwrap()
-    };
+    let hear = |words: &str| wait_for_notice(&socket, words);
+
     agent.start_with(&[("NOTIFY_SOCKET", path.to_str().unwrap()), ("WATCHDOG_USEC", "900000")]);
     assert_eq!(hear("READY=1"), "WATCHDOG=1\nSTATUS=0 delivered, 0 waiting, 0 lost\nREADY=1\n");
+
     agent.write(numbered(0..3));
     assert!(hear("STATUS=3 delivered").contains("WATCHDOG=1"));
+
     rustix::process::kill_process(agent.pid(), rustix::process::Signal::HUP).unwrap();
     assert!(hear("RELOADING=1").contains("MONOTONIC_USEC="));
     hear("READY=1");
+
     rustix::process::kill_process(agent.pid(), rustix::process::Signal::TERM).unwrap();
     hear("STOPPING=1");
 }
 
 #[test]
 fn the_unit_is_valid() {
-    let site = Site::new();
+    let dir = Site::new();
     let unit = std::fs::read_to_string(repository("configs/ccrt.service")).unwrap();
-    site.write("ccrt.service", unit.replace("/usr/local/bin/runtime", RUNTIME));
-    let run = Run::of(&mut site.command_of("systemd-analyze", &["verify", "--man=no", "./ccrt.service"]));
+    dir.write("ccrt.service", unit.replace("/usr/local/bin/runtime", RUNTIME));
+    let run = Run::of(&mut dir.command_of("systemd-analyze", &["verify", "--man=no", "./ccrt.service"]));
     assert!(run.code == Some(0) && !run.stderr.contains("ccrt.service"), "{run:?}");
 }
 
 #[test]
 fn it_opens_what_needs_root_and_then_gives_that_up() {
-    let mut database = Database::down();
+    let mut database = MockDatabase::down();
     let mut agent = Agent::new(json!({
         "main": {"user": "nobody", "interval": "20ms", "state_directory": "own"},
         "collectors": {"rapl": {}},
         "router": {"rename_metrics": {"rapl_average_power": "power"}},
-        "sinks": {"db": eager(&database.sink(json!({})))},
+        "sinks": {"db": eager_sink(&database.sink(json!({})))},
     }));
+
+    // Without root, only the refusal to change the user can be tested.
     if !rustix::process::geteuid().is_root() {
-        agent.site.run(ONCE).expect(2, &["can't become the configured \"user\""]);
+        agent.site.run(RUN_ONCE).expect(2, &["can't become the configured \"user\""]);
         return;
     }
+
+    // Only root may read the energy counter.
     let zone = "sys/class/powercap/intel-rapl:0";
     for (file, content) in
         [("name", "package-0"), ("enabled", "1"), ("energy_uj", "5"), ("max_energy_range_uj", "1000")]
@@ -115,31 +139,36 @@ fn it_opens_what_needs_root_and_then_gives_that_up() {
         |path: &str, mode| std::fs::set_permissions(agent.site.path(path), PermissionsExt::from_mode(mode)).unwrap();
     set_mode(&format!("{zone}/energy_uj"), 0o400);
     set_mode("", 0o755);
+
     // What root leaves in the state directory must not keep the user out, nor a link give anything away.
     agent.site.run(&["check", "--config", "c.json", "--root", "."]).expect(0, &[]);
     std::os::unix::fs::symlink("../proc", agent.site.path("own/state")).unwrap();
+
     agent.start();
     assert!(agent.wait_for_lines(1).starts_with("power,"));
     let nobody = agent.site.path("own").metadata().unwrap();
     assert!(nobody.uid() != 0 && agent.site.path("proc").metadata().unwrap().uid() == 0);
-    assert_eq!(of_each_thread(&agent, "Uid:"), [vec![nobody.uid().to_string(); 4].join(" ")]);
+    assert_eq!(thread_status(&agent, "Uid:"), [vec![nobody.uid().to_string(); 4].join(" ")]);
     assert_eq!(
-        (of_each_thread(&agent, "Groups:"), of_each_thread(&agent, "CapPrm:")),
+        (thread_status(&agent, "Groups:"), thread_status(&agent, "CapPrm:")),
         (vec![nobody.gid().to_string()], vec!["0".repeat(16)])
     );
 
-    wait_for("the spool", || agent.site.path("own/spool/db").exists().then_some(()));
+    // What the agent creates from here on belongs to the user.
+    wait_until("the spool", || agent.site.path("own/spool/db").exists());
     assert_eq!(
         ["own/cache", "own/spool/db"].map(|path| agent.site.path(path).metadata().unwrap().uid()),
         [nobody.uid(); 2]
     );
+
     database.start();
     agent.wait_for_log("works again");
     assert_eq!(agent.stop(), 0);
+
     agent
         .configure(&json!({"main": {"user": "no-such-user"}}))
         .site
-        .run(ONCE)
+        .run(RUN_ONCE)
         .expect(2, &["there is no user no-such-user"]);
 }
 
@@ -149,42 +178,50 @@ fn it_stays_on_the_chosen_cpus() {
     let cpu = (0..1024).rfind(|&cpu| allowed.is_set(cpu)).unwrap();
     let mut agent =
         Agent::new(json!({"main": {"cpus": format!("{cpu},5000-5001")}, "collectors": {"loadavg": {}}})).started();
-    assert_eq!(of_each_thread(&agent, "Cpus_allowed_list:"), [cpu.to_string()]);
+    assert_eq!(thread_status(&agent, "Cpus_allowed_list:"), [cpu.to_string()]);
     assert!(agent.log().contains("this node doesn't offer [5000, 5001]"));
-    agent.configure(&json!({"main": {"cpus": [5000]}})).site.run(ONCE).expect(2, &["offers none of them"]);
+
+    agent.configure(&json!({"main": {"cpus": [5000]}})).site.run(RUN_ONCE).expect(2, &["offers none of them"]);
     agent
         .configure(&json!({"main": {"cpus": "3-1"}}))
         .site
-        .run(ONCE)
+        .run(RUN_ONCE)
         .expect(2, &["main.cpus: expected hardware threads"]);
 }
 
 #[test]
 fn aligned_intervals_begin_on_multiples_of_the_wall_clock() {
-    let agent = Agent::new(
-        json!({"main": {"interval": "70ms", "align": true}, "router": {"interval_timestamp": true}, "collectors": {"loadavg": {}}}),
-    );
+    let agent = Agent::new(json!({
+        "main": {"interval": "70ms", "align": true},
+        "router": {"interval_timestamp": true},
+        "collectors": {"loadavg": {}},
+    }));
     assert!(parse(&agent.started().wait_for_lines(15)).iter().all(|message| message.time % 70_000_000 == 0));
 
-    // So there is no round at the start, which is unlikely to be such a multiple.
-    let mut agent = Agent::new(json!({"main": {"interval": "87599h", "align": true}, "collectors": {"loadavg": {}, "memstat": {"period": "20ms"}}})).started();
+    // An aligned agent has no round at its start, which is unlikely to be a multiple of a long interval.
+    let mut agent = Agent::new(json!({
+        "main": {"interval": "87599h", "align": true},
+        "collectors": {"loadavg": {}, "memstat": {"period": "20ms"}},
+    }))
+    .started();
     agent.wait_for_count(Collector, "memstat", "rounds", 3);
     assert_eq!((agent.counts(Collector, "loadavg", ["rounds"]), agent.stop()), ([0], 0));
 }
 
 #[test]
 fn a_dot_env_file_reaches_commands_unless_anyone_could_have_written_it() {
-    let site = node();
-    site.write("c.json", config(&json!({"collectors": {"customcmd": {"commands": ["printenv LINE"]}}})));
-    site.write(".env", "\u{feff}# for the test\r\nexport LINE=\"from_file value=1\"\r\n");
-    assert!(site.run(ONCE).clean().starts_with("from_file,"));
-    assert!(Run::of(site.command(ONCE).env("LINE", "from_outside value=1")).clean().starts_with("from_outside,"));
-    std::fs::set_permissions(site.path(".env"), PermissionsExt::from_mode(0o666)).unwrap();
-    assert_eq!(site.run(ONCE).expect(0, &["ignoring .env"]).stdout, "");
-    assert!(
-        !site.write(".env", b"PW=hunter2\xe4\n").run(ONCE).expect(2, &["isn't valid UTF-8"]).stderr.contains("hunter2")
-    );
-    site.write(".env", "A=1\nhunter2\n").run(ONCE).expect(2, &[".env: line 2: expected NAME=VALUE"]);
+    let dir = node_directory();
+    dir.write("c.json", config_text(&json!({"collectors": {"customcmd": {"commands": ["printenv LINE"]}}})));
+    dir.write(".env", "\u{feff}# for the test\r\nexport LINE=\"from_file value=1\"\r\n");
+    assert!(dir.run(RUN_ONCE).clean().starts_with("from_file,"));
+    assert!(Run::of(dir.command(RUN_ONCE).env("LINE", "from_outside value=1")).clean().starts_with("from_outside,"));
+
+    std::fs::set_permissions(dir.path(".env"), PermissionsExt::from_mode(0o666)).unwrap();
+    assert_eq!(dir.run(RUN_ONCE).expect(0, &["ignoring .env"]).stdout, "");
+
+    let run = dir.write(".env", b"PW=hunter2\xe4\n").run(RUN_ONCE).expect(2, &["isn't valid UTF-8"]);
+    assert!(!run.stderr.contains("hunter2"));
+    dir.write(".env", "A=1\nhunter2\n").run(RUN_ONCE).expect(2, &[".env: line 2: expected NAME=VALUE"]);
 }
 
 #[test]
@@ -198,6 +235,8 @@ fn self_reports_resources_accounts_and_the_health_of_every_part() {
     }));
     agent.start();
     agent.write(numbered(0..7));
+
+    // The latest value of the series that `start` names, which leaves out the host name.
     let latest = |start: &str| {
         let messages: Vec<Message> = parse(&agent.wait_for_lines(1));
         show(&messages)
@@ -205,11 +244,12 @@ fn self_reports_resources_accounts_and_the_health_of_every_part() {
             .rev()
             .find_map(|line| line.replace("hostname=node01,", "").strip_prefix(start)?.trim().parse::<f64>().ok())
     };
-    let wait_for_value = |start: &str, value| wait_for(start, || (latest(start) == Some(value)).then_some(()));
+    let wait_for_value = |start: &str, value| wait_until(start, || latest(start) == Some(value));
     wait_for_value("ccrt_router_dropped,type=node", 7.0);
     wait_for_value("ccrt_receiver_received,stype=receiver,stype-id=in,type=node", 7.0);
     wait_for_value("ccrt_guest_dropped,stype=guest,stype-id=rules@router,type=node", 7.0);
     wait_for_value("ccrt_sink_up,stype=sink,stype-id=out,type=node", 1.0);
+
     let positive = [
         "ccrt_memory_bytes,type=node,unit=bytes",
         "ccrt_cpu_time,type=node,unit=seconds",
@@ -220,7 +260,7 @@ fn self_reports_resources_accounts_and_the_health_of_every_part() {
         "rusage_minor_pgfaults,type=node",
     ];
     for start in positive {
-        wait_for(start, || latest(start).filter(|value| *value > 0.0).map(drop));
+        wait_until(start, || latest(start).is_some_and(|value| value > 0.0));
     }
 
     // A collector that can't start is reported once, shows as a metric, and starts when it can.
@@ -231,6 +271,7 @@ fn self_reports_resources_accounts_and_the_health_of_every_part() {
     wait_for_value(up, 1.0);
     assert_eq!(agent.log().matches("collector schedstat:").count(), 2);
 
+    // The manual names every counter of every kind of part.
     let manual = std::fs::read_to_string(repository("docs/operation.md")).unwrap();
     for part in agent.client().status().unwrap().parts {
         let row = manual.lines().find(|line| line.starts_with(&format!("| `{}` |", part.kind))).unwrap();
@@ -238,22 +279,23 @@ fn self_reports_resources_accounts_and_the_health_of_every_part() {
     }
 }
 
+/// Only the metrics of cc-metric-collector's `self` remain.
 #[test]
 fn without_its_own_counts_self_has_only_the_references_metrics() {
-    let site = node();
-    site.write(
+    let dir = node_directory();
+    dir.write(
         "c.json",
-        config(&json!({"collectors": {"self": {"read_goroutines": true, "read_agent_stats": false}}})),
+        config_text(&json!({"collectors": {"self": {"read_goroutines": true, "read_agent_stats": false}}})),
     );
     assert_eq!(
-        parse(&site.run(ONCE).clean()).iter().map(|message| message.series().name()).collect::<Vec<_>>(),
+        parse(&dir.run(RUN_ONCE).clean()).iter().map(|message| message.series().name()).collect::<Vec<_>>(),
         ["num_goroutines"]
     );
 }
 
 #[test]
 fn collectors_says_which_work_and_why_the_others_do_not() {
-    let table = node().run(&["collectors", "--root", "."]).expect(0, &[]).stdout;
+    let table = node_directory().run(&["collectors", "--root", "."]).expect(0, &[]).stdout;
     let row = |name: &str| table.lines().find_map(|row| row.strip_prefix(name)).unwrap().trim();
     assert_eq!((row("loadavg"), row("self"), table.lines().count()), ("yes", "yes", 30));
     assert!(row("schedstat").starts_with("no") && row("schedstat").contains("proc/schedstat: No such file"), "{table}");
@@ -261,34 +303,40 @@ fn collectors_says_which_work_and_why_the_others_do_not() {
 
 #[test]
 fn a_likwid_group_becomes_configuration_that_loads() {
-    let site = node();
-    site.write("CLOCK.txt", "SHORT Clock\n\nEVENTSET\nFIXC0 INSTR_RETIRED_ANY\nFIXC1 CPU_CLK_UNHALTED_CORE\n\nMETRICS\nCPI FIXC1/FIXC0\n\nLONG\n-\n");
-    let set = site.run(&["likwid-group", "CLOCK.txt"]).clean();
+    let dir = node_directory();
+    dir.write("CLOCK.txt", "SHORT Clock\n\nEVENTSET\nFIXC0 INSTR_RETIRED_ANY\nFIXC1 CPU_CLK_UNHALTED_CORE\n\nMETRICS\nCPI FIXC1/FIXC0\n\nLONG\n-\n");
+    let set = dir.run(&["likwid-group", "CLOCK.txt"]).clean();
     assert!(set.contains("FIXC1/FIXC0"), "{set}");
+
     let text = format!(
         r#"{{"collectors": {{"likwid": {{"liblikwid_path": "none.so", "eventsets": [{set}]}}}}, "sinks": {{"o": {{"type": "stdout"}}}}}}"#
     );
-    site.write("c.json", text)
+    dir.write("c.json", text)
         .run(&["check", "--config", "c.json", "--root", "."])
         .expect(0, &["collector likwid: ", "none.so"]);
 }
 
 #[test]
 fn likwid_measures_in_its_helper_while_the_other_collectors_rest() {
-    let set = json!({"events": {"PMC0": "N10"}, "metrics": [{"name": "events", "calc": "PMC0", "type": "node", "publish": true}]});
+    let set = json!({
+        "events": {"PMC0": "N10"},
+        "metrics": [{"name": "events", "calc": "PMC0", "type": "node", "publish": true}],
+    });
     let likwid = json!({"liblikwid_path": "./likwid.so", "lockfile_path": "", "eventsets": [set]});
     let other = json!({"commands": ["sh note.sh"], "period": "10ms"});
     let mut agent = Agent::new(
         json!({"main": {"interval": "1h", "duration": "500ms"}, "collectors": {"likwid": likwid, "customcmd": other}}),
     );
+
+    // The mock library and the other collector both log their calls in the file `calls`.
     agent.site.write("note.sh", "echo other >> calls").write("sys/devices/system/cpu/cpu0/topology/core_id", "0");
     let mock = repository("runtime/node/collectors/tests/collectors/mocks/likwid.c");
     let root = format!("-DROOT=\"{}/\"", agent.site.path("").display());
     Run::of(&mut agent.site.command_of("cc", &["-shared", "-fPIC", "-o", "likwid.so", &root, mock.to_str().unwrap()]))
         .clean();
+
     agent.start();
     assert!(agent.wait_for_lines(1).starts_with("events,hostname=node01,type=node value=10 "));
-    let calls =
-        wait_for("the other to go on", || Some(agent.site.read("calls")).filter(|calls| calls.ends_with("other\n")));
+    let calls = wait_for_match("the other to go on", || agent.site.read("calls"), |calls| calls.ends_with("other\n"));
     assert!(calls.contains("\nstart\nread\nread\nstop\n"), "{calls}");
 }

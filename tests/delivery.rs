@@ -1,4 +1,4 @@
-//! Queues, spools, retries and back-pressure. Every test counts every message.
+//! Tests queues, spools, retries and back-pressure. Every test counts every message.
 
 use std::collections::BTreeSet;
 use std::time::Duration;
@@ -8,40 +8,46 @@ use serde_json::json;
 
 use crate::http::request;
 use crate::numbered::{EPOCH, assert_numbers, numbered, numbers_in};
-use crate::running::{Agent, eager};
-use crate::servers::database::Database;
-use crate::servers::process::wait_for;
+use crate::running::{Agent, eager_sink};
+use crate::servers::database::MockDatabase;
+use crate::servers::process::{wait_for_match, wait_until};
 use crate::support::{Run, repository};
 
-/// Writes numbered lines, a hundred at a time.
-fn write(agent: &Agent, numbers: std::ops::Range<u64>) {
+/// Sends numbered lines to the agent, a hundred in each request.
+fn write_numbered(agent: &Agent, numbers: std::ops::Range<u64>) {
     for first in numbers.clone().step_by(100) {
         agent.write(numbered(first..numbers.end.min(first + 100)));
     }
 }
 
-/// Writes until the agent says to wait, and returns how many lines it has taken.
+/// Sends numbered lines until the agent tells the sender to wait, and returns how many lines the agent has taken.
 fn write_until_full(agent: &Agent) -> u64 {
-    let mut replies = (0..2000).map(|batch| (batch, agent.post("/", &[], numbered(batch * 100..batch * 100 + 100))));
-    let (batch, refusal) = replies.find(|(_, reply)| reply.status != 200).unwrap();
-    assert!(refusal.status == 503 && refusal.head.contains("retry-after: 1"), "{refusal:?}");
-    batch * 100
+    for batch in 0..2000 {
+        let first = batch * 100;
+        let reply = agent.post("/", &[], numbered(first..first + 100));
+        if reply.status != 200 {
+            assert!(reply.status == 503 && reply.head.contains("retry-after: 1"), "{reply:?}");
+            return first;
+        }
+    }
+    panic!("the agent never tells the sender to wait");
 }
 
+/// Waits until the spool of the sink `db` holds no data.
 fn wait_for_an_empty_spool(agent: &Agent) {
-    wait_for("the spool to shrink", || (agent.spool_bytes("db") == 0).then_some(()));
+    wait_until("the spool to shrink", || agent.spool_bytes("db") == 0);
 }
 
 #[test]
 fn an_outage_far_longer_than_the_queue_loses_nothing_and_the_spool_shrinks_again() {
-    let mut database = Database::down();
+    let mut database = MockDatabase::down();
     let mut agent = Agent::with_sink(database.sink(json!({"queue_size": "64KiB", "max_retries": 1}))).started();
-    write(&agent, 0..30_000);
+    write_numbered(&agent, 0..30_000);
     agent.wait_for_count(Sink, "db", "spooled", 30_000);
     assert_eq!(agent.counts(Sink, "db", ["queue_bytes", "spool_bytes"]), [0, agent.spool_bytes("db")]);
 
     database.start();
-    write(&agent, 30_000..31_000);
+    write_numbered(&agent, 30_000..31_000);
     assert_numbers(&database.numbers_up_to(30_999), 0..31_000);
     wait_for_an_empty_spool(&agent);
     assert_eq!(agent.stop(), 0);
@@ -50,14 +56,15 @@ fn an_outage_far_longer_than_the_queue_loses_nothing_and_the_spool_shrinks_again
 
 #[test]
 fn restarts_during_an_outage_lose_nothing_even_if_the_precision_changes() {
-    let mut database = Database::down();
+    let mut database = MockDatabase::down();
     let mut agent = Agent::with_sink(database.sink(json!({"flush_delay": "1h"})));
     for (numbers, precision) in [(0..500, "s"), (500..1000, "ns")] {
         agent.configure(&json!({"sinks": {"db": {"precision": precision}}})).start();
-        write(&agent, numbers.clone());
+        write_numbered(&agent, numbers.clone());
         assert_eq!(agent.stop(), 0);
         assert!(agent.log().contains(&format!("{} messages stay in its spool", numbers.end)));
     }
+
     database.start();
     agent.configure(&json!({"sinks": {"db": {"precision": "ms"}}})).start();
     assert_numbers(&database.numbers_up_to(999), 0..1000);
@@ -68,10 +75,12 @@ fn restarts_during_an_outage_lose_nothing_even_if_the_precision_changes() {
 
 #[test]
 fn a_stop_sends_what_waits_for_its_flush_and_a_healthy_sink_touches_no_disk() {
-    let database = Database::up();
+    let database = MockDatabase::up();
     let mut agent = Agent::with_sink(database.sink(json!({"flush_delay": "1h", "batch_size": 400}))).started();
-    write(&agent, 0..1000);
+    write_numbered(&agent, 0..1000);
     assert_numbers(&database.numbers_up_to(799), 0..800);
+
+    // The last 200 lines fill no batch, so only the stop sends them.
     assert_eq!(agent.stop(), 0);
     assert_eq!(database.writes().iter().map(|write| write.body.lines().count()).collect::<Vec<_>>(), [400, 400, 200]);
     assert!(!agent.site.path("var/spool").exists());
@@ -79,30 +88,37 @@ fn a_stop_sends_what_waits_for_its_flush_and_a_healthy_sink_touches_no_disk() {
 
 #[test]
 fn what_a_durable_receiver_has_acknowledged_survives_kill_9() {
-    let mut database = Database::down();
+    let mut database = MockDatabase::down();
     let mut agent = Agent::with_sink(database.sink(json!({"flush_delay": "1h"})));
     agent.configure(&json!({"receivers": {"in": {"durable": true}}}));
+
     let mut acknowledged = BTreeSet::new();
     let mut next = 0;
     for round in 0..12 {
-        // Down, and then up but failing, and then working.
+        // The database is down for four rounds, fails for four, and works for four.
         if round == 4 {
             database.start();
         }
         database.answer(if round < 8 { 500 } else { 204 });
         agent.start();
+
         let port = agent.port;
         let sender = std::thread::spawn(move || {
-            let send = |first: &u64| {
+            let is_acknowledged = |first: &u64| {
                 request(port, "POST /", &[], numbered(*first..first + 20)).is_some_and(|reply| reply.status == 200)
             };
-            (next..next + 100_000).step_by(20).take_while(send).flat_map(|first| first..first + 20).collect::<Vec<_>>()
+            (next..next + 100_000)
+                .step_by(20)
+                .take_while(is_acknowledged)
+                .flat_map(|first| first..first + 20)
+                .collect::<Vec<_>>()
         });
         agent.wait_for_count(Receiver, "in", "received", 60 + 20 * round);
         agent.kill();
         acknowledged.extend(sender.join().unwrap());
         next += 100_000;
     }
+
     agent.start();
     agent.write(numbered(next..next + 1));
     let stored = database.numbers_up_to(next);
@@ -112,12 +128,13 @@ fn what_a_durable_receiver_has_acknowledged_survives_kill_9() {
 
 #[test]
 fn a_durable_receiver_without_a_spool_answers_after_delivery_or_refuses() {
-    let database = Database::up();
+    let database = MockDatabase::up();
     let mut agent = Agent::with_sink(database.sink(json!({"flush_delay": "1h"})));
     agent.configure(&json!({"main": {"spool": false}, "receivers": {"in": {"durable": true}}})).start();
     agent.write(numbered(0..10));
     assert_numbers(&numbers_in(&database.lines()), 0..10);
 
+    // While the database fails, one sender waits for its answer, and the next is refused.
     database.answer(500);
     std::thread::scope(|scope| {
         let waiting = scope.spawn(|| agent.write(numbered(10..20)));
@@ -132,19 +149,21 @@ fn a_durable_receiver_without_a_spool_answers_after_delivery_or_refuses() {
 
 #[test]
 fn a_dead_sink_at_its_cap_delays_no_healthy_one_and_counts_its_losses() {
-    let mut database = Database::down();
-    let sink = eager(&database.sink(json!({"queue_size": "16KiB", "spool": {"max_size": "64KiB"}})));
+    let mut database = MockDatabase::down();
+    let sink = eager_sink(&database.sink(json!({"queue_size": "16KiB", "spool": {"max_size": "64KiB"}})));
     let mut agent = Agent::new(json!({"sinks": {"db": sink}})).started();
-    write(&agent, 0..20_000);
+
+    write_numbered(&agent, 0..20_000);
     assert_numbers(&numbers_in(&agent.wait_for_lines(20_000)), 0..20_000);
     let [received, queued, spooled, lost] = agent.counts(Sink, "db", ["received", "queued", "spooled", "lost"]);
     assert_eq!((received, queued + spooled + lost), (20_000, 20_000));
     assert!(lost > 0 && spooled > 0 && agent.spool_bytes("db") <= 64 << 10);
 
-    // What it has kept is the oldest, and a stop finds room for the queue.
+    // The sink has kept the oldest messages, and a stop finds room in the spool for the queue.
     assert_eq!(agent.stop(), 1);
     assert!(agent.log().contains(&format!("sink db: 0 messages delivered, 0 refused, {lost} lost")));
     assert!(agent.spool_bytes("db") <= 64 << 10);
+
     database.start();
     agent.start();
     agent.wait_for_count(Sink, "db", "delivered", 20_000 - lost);
@@ -155,13 +174,14 @@ fn a_dead_sink_at_its_cap_delays_no_healthy_one_and_counts_its_losses() {
 
 #[test]
 fn when_no_sink_has_room_senders_are_told_to_wait_and_nothing_is_lost() {
-    // At its cap, on memory alone, and with a spool that can't be written.
+    // The spool is at its cap, is switched off, or can't be written.
     for spool in [json!({"max_size": "32KiB"}), json!(false), json!({"directory": "c.json"})] {
-        let mut database = Database::down();
+        let mut database = MockDatabase::down();
         let mut agent = Agent::with_sink(database.sink(json!({"queue_size": "16KiB", "spool": spool}))).started();
         let taken = write_until_full(&agent);
         assert_eq!(agent.counts(Receiver, "in", ["received", "lost"]), [taken, 0]);
         assert_eq!(agent.log().contains("can't use its spool"), spool != false);
+
         database.start();
         assert_numbers(&database.numbers_up_to(taken - 1), 0..taken);
         agent.write(numbered(taken..taken + 1));
@@ -172,17 +192,19 @@ fn when_no_sink_has_room_senders_are_told_to_wait_and_nothing_is_lost() {
 
 #[test]
 fn a_full_disk_stops_nothing_and_loses_nothing() {
-    let mut database = Database::down();
+    let mut database = MockDatabase::down();
     let mut agent = Agent::with_sink(database.sink(json!({"queue_size": "16KiB"})));
     agent.start();
     let limit = |bytes| {
         let limit = rustix::process::Rlimit { current: bytes, maximum: None };
         rustix::process::prlimit(Some(agent.pid()), rustix::process::Resource::Fsize, limit).unwrap();
     };
-    // Writes beyond this fail, in the middle of a record.
+
+    // The limit on file size stands for a full disk: a write beyond it fails in the middle of a record.
     limit(Some(10_000));
     let taken = write_until_full(&agent);
     assert!(agent.log().contains("File too large") && agent.counts(Sink, "db", ["spooled"])[0] > 0);
+
     limit(None);
     agent.wait_for_count(Sink, "db", "spooled", taken);
     database.start();
@@ -191,10 +213,12 @@ fn a_full_disk_stops_nothing_and_loses_nothing() {
 
 #[test]
 fn a_damaged_spool_costs_only_the_damaged_records_and_counts_them() {
-    let mut database = Database::down();
+    let mut database = MockDatabase::down();
     let mut agent = Agent::with_sink(database.sink(json!({"batch_size": 100}))).started();
-    write(&agent, 0..1000);
+    write_numbered(&agent, 0..1000);
     assert_eq!(agent.stop(), 0);
+
+    // The first of the ten records gets a flipped bit, and the last is cut short.
     let path = agent.site.path("var/spool/db/00000000000000000000.log");
     let mut bytes = std::fs::read(&path).unwrap();
     bytes[100] ^= 1;
@@ -211,7 +235,7 @@ fn a_damaged_spool_costs_only_the_damaged_records_and_counts_them() {
 /// The folder was written by the first release, and must never be regenerated.
 #[test]
 fn a_spool_of_format_1_is_delivered() {
-    let database = Database::up();
+    let database = MockDatabase::up();
     let mut agent = Agent::with_sink(database.sink(json!({"meta_as_tags": ["unit"]})));
     for file in repository("tests/data/spool-1").read_dir().unwrap().flatten() {
         agent.site.write(&format!("var/spool/db/{}", file.file_name().display()), std::fs::read(file.path()).unwrap());
@@ -226,7 +250,7 @@ fn a_spool_of_format_1_is_delivered() {
 
 #[test]
 fn a_spool_without_its_sink_is_pointed_out() {
-    let mut agent = Agent::with_sink(Database::down().sink(json!({}))).started();
+    let mut agent = Agent::with_sink(MockDatabase::down().sink(json!({}))).started();
     agent.write(numbered(0..1));
     agent.stop();
     agent.configure(&json!({"sinks": {"db": null, "out": {"type": "stdout"}}})).start();
@@ -235,13 +259,20 @@ fn a_spool_without_its_sink_is_pointed_out() {
 
 #[test]
 fn a_refused_batch_is_split_so_that_only_the_offenders_are_lost() {
-    let database = Database::up();
-    database.judge(|write| match write.body.lines().find(|line| line.contains("77i")) {
-        _ if write.body.len() > 5000 => (413, String::new()),
-        _ if write.body.is_empty() => (400, "writing requires points".into()),
-        Some(line) => (400, format!("can't store {line}")),
-        None => (204, String::new()),
+    let database = MockDatabase::up();
+    database.reply_with(|write| {
+        if write.body.len() > 5000 {
+            return (413, String::new());
+        }
+        if write.body.is_empty() {
+            return (400, "writing requires points".into());
+        }
+        match write.body.lines().find(|line| line.contains("77i")) {
+            Some(line) => (400, format!("can't store {line}")),
+            None => (204, String::new()),
+        }
     });
+
     let mut agent = Agent::with_sink(database.sink(json!({}))).started();
     agent.write(numbered(0..1000));
     assert_eq!(database.numbers_up_to(999), (0..1000).filter(|number| number % 100 != 77).collect::<Vec<_>>());
@@ -252,10 +283,10 @@ fn a_refused_batch_is_split_so_that_only_the_offenders_are_lost() {
 
 #[test]
 fn what_is_not_the_datas_fault_is_retried() {
-    let database = Database::up();
+    let database = MockDatabase::up();
     let agent = Agent::with_sink(database.sink(json!({}))).started();
     for (status, first) in [400, 401, 403, 404, 429, 500, 308].into_iter().zip((0..).step_by(10)) {
-        database.judge(move |write| (status, format!("unknown tenant, in the request of {:?}", write.time)));
+        database.reply_with(move |write| (status, format!("unknown tenant, in the request of {:?}", write.time)));
         agent.write(numbered(first..first + 10));
         agent.wait_for_log(&format!("the server says {status}"));
         database.answer(204);
@@ -265,18 +296,30 @@ fn what_is_not_the_datas_fault_is_retried() {
 
 #[test]
 fn an_outage_of_the_empty_request_blames_no_data_unless_it_is_the_rule() {
-    let database = Database::up();
+    let database = MockDatabase::up();
+    // After a refusal the sink sends an empty request, to learn whether the data is to blame. That one gets a 502.
     let requests = std::cell::Cell::new(0);
-    database.judge(move |_| (if requests.replace(requests.get() + 1) == 1 { 502 } else { 400 }, String::new()));
+    database.reply_with(move |_| {
+        let earlier_requests = requests.replace(requests.get() + 1);
+        let status = if earlier_requests == 1 { 502 } else { 400 };
+        (status, String::new())
+    });
     let agent = Agent::with_sink(database.sink(json!({}))).started();
     agent.write(numbered(0..10));
     agent.wait_for_log("the server says 400");
     database.answer(204);
     assert_numbers(&database.numbers_up_to(9), 0..10);
 
-    database.judge(|write| match write.body.contains("=15i") {
-        _ if write.body.is_empty() => (500, String::new()),
-        is_bad => (if is_bad { 400 } else { 204 }, String::new()),
+    // If every empty request fails, the sink must still find the bad line.
+    database.reply_with(|write| {
+        let status = if write.body.is_empty() {
+            500
+        } else if write.body.contains("=15i") {
+            400
+        } else {
+            204
+        };
+        (status, String::new())
     });
     agent.write(numbered(10..20));
     assert_eq!(database.numbers_up_to(19), Vec::from_iter((0..20).filter(|&number| number != 15)));
@@ -284,15 +327,17 @@ fn an_outage_of_the_empty_request_blames_no_data_unless_it_is_the_rule() {
 
 #[test]
 fn a_renewed_token_is_used_without_a_restart_and_no_log_shows_one() {
-    let database = Database::up();
-    database.judge(|write| {
-        (if write.head.contains("authorization: Bearer new-hunter2") { 204 } else { 401 }, String::new())
+    let database = MockDatabase::up();
+    database.reply_with(|write| {
+        let status = if write.head.contains("authorization: Bearer new-hunter2") { 204 } else { 401 };
+        (status, String::new())
     });
     let mut agent = Agent::with_sink(database.sink(json!({"jwt": {"file": "token"}, "tiemout": "1s"})));
     agent.site.write("token", "old-hunter2\r\n");
     agent.start();
     agent.write(numbered(0..10));
     agent.wait_for_log("401 Unauthorized");
+
     agent.site.write("token", "new-hunter2\n");
     assert_numbers(&database.numbers_up_to(9), 0..10);
     assert!(!agent.log().contains("hunter2"));
@@ -300,22 +345,24 @@ fn a_renewed_token_is_used_without_a_restart_and_no_log_shows_one() {
 
 #[test]
 fn retry_after_is_honoured_and_pauses_grow() {
-    let database = Database::up();
+    let database = MockDatabase::up();
     database.answer(503);
     let agent =
         Agent::with_sink(database.sink(json!({"retry_exponential_base": 10, "max_retry_interval": "1h"}))).started();
     agent.write(numbered(0..1));
-    let times = wait_for("four attempts", || Some(database.writes()).filter(|writes| writes.len() == 4));
+    let attempts = wait_for_match("four attempts", || database.writes(), |writes| writes.len() == 4);
     // Only the least pauses are checked, which no load can shorten. The third is 2 s, less jitter.
-    assert!(times.windows(2).all(|pair| pair[1].time - pair[0].time >= Duration::from_secs(1)));
+    assert!(attempts.windows(2).all(|pair| pair[1].time - pair[0].time >= Duration::from_secs(1)));
 }
 
 #[test]
 fn every_message_is_accounted_for() {
-    let database = Database::up();
+    let database = MockDatabase::up();
     let rules = |name: &str| json!({"process_messages": {"drop_messages": [name]}});
     let mut agent = Agent::with_sink(database.sink(rules("c")));
     agent.configure(&json!({"receivers": {"in": rules("a")}, "router": rules("b")})).start();
+
+    // The first line is sent once, the second twice, and so on, so that each counter has a value of its own.
     let lines = ["a value=1\n", "b value=1\n", "c value=1\n", "d value=1\n", "bad\n"];
     agent.post("/", &[], lines.into_iter().zip(1..).map(|(line, times)| line.repeat(times)).collect::<String>());
     agent.wait_for_count(Sink, "db", "delivered", 4);
@@ -326,10 +373,10 @@ fn every_message_is_accounted_for() {
 
 #[test]
 fn a_single_round_is_spooled_if_its_sink_is_down_and_sent_by_the_next() {
-    let mut database = Database::down();
+    let mut database = MockDatabase::down();
     let mut agent = Agent::with_sink(database.sink(json!({})));
     agent.configure(&json!({"collectors": {"loadavg": {}}}));
-    let once = || Run::of(&mut agent.site.command(crate::node::ONCE));
+    let once = || Run::of(&mut agent.site.command(crate::node::RUN_ONCE));
     once().expect(0, &["5 messages stay in its spool"]);
     database.start();
     once().expect(0, &["its spool holds 5 messages from an earlier run"]);
@@ -338,13 +385,15 @@ fn a_single_round_is_spooled_if_its_sink_is_down_and_sent_by_the_next() {
 
 #[test]
 fn a_deleted_spool_is_counted_and_made_anew() {
-    let mut database = Database::down();
+    let mut database = MockDatabase::down();
     let mut agent = Agent::with_sink(database.sink(json!({"batch_size": 100})));
     agent.configure(&json!({"receivers": {"in": {"durable": true}}})).start();
-    write(&agent, 0..300);
+    write_numbered(&agent, 0..300);
+
     std::fs::remove_dir_all(agent.site.path("var/spool")).unwrap();
-    write(&agent, 300..500);
+    write_numbered(&agent, 300..500);
     assert_eq!(agent.counts(Sink, "db", ["lost", "spooled"]), [300, 200]);
+
     agent.kill();
     database.start();
     agent.start();
@@ -355,7 +404,7 @@ fn a_deleted_spool_is_counted_and_made_anew() {
 fn a_peer_that_never_answers_is_an_outage_too() {
     let silent = crate::server::Server::start(Vec::new());
     let agent = Agent::with_sink(json!({"type": "http", "url": silent.url("/"), "timeout": "1h"})).started();
-    write(&agent, 0..300);
+    write_numbered(&agent, 0..300);
     agent.wait_for_count(Sink, "db", "spooled", 300);
     assert_eq!(agent.client().status().unwrap().parts.pop().unwrap().failure.unwrap(), "its peer doesn't answer");
 }

@@ -1,4 +1,4 @@
-//! Replays the fuzz targets' cases: their starting points, and all that they have found.
+//! Replays the cases of the fuzz targets: their starting points, and every input on which they have found a fault.
 
 use crate::support::{guest, repository, sandbox};
 
@@ -7,6 +7,7 @@ fn every_case_passes_and_each_starting_point_gets_through_its_parser() {
     ccrt_fuzz::use_puppet(sandbox().load(&std::fs::read(guest("puppet")).unwrap()).unwrap());
     let folder = repository("tests/fuzz/cases");
     assert_eq!(folder.read_dir().unwrap().count(), ccrt_fuzz::TARGETS.len());
+
     for (name, target) in ccrt_fuzz::TARGETS {
         let mut starting_points = 0;
         for file in folder.join(name).read_dir().unwrap().map(Result::unwrap) {

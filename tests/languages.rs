@@ -1,4 +1,4 @@
-//! `runtime guest`, and the five SDKs.
+//! Tests the command `runtime guest`, and the SDKs of the five languages.
 
 use std::sync::{Mutex, PoisonError};
 
@@ -8,27 +8,36 @@ use ccrt_sandbox::{GuestLimits, GuestProcessor, GuestSettings};
 use serde_json::json;
 
 use crate::lines::parse;
-use crate::support::{RUNTIME, Run, Site, node_of, repository, sandbox};
+use crate::support::{RUNTIME, Run, Site, config_node, repository, sandbox};
 
-/// Makes and builds the project `guest`, with `source` for its main file if there is one.
-fn build(language: GuestLanguage, kind: &str, source: Option<Vec<u8>>) -> Site {
-    // All Rust projects have one name, and here one target directory.
+/// Creates and builds the project `guest`, and returns the directory that holds it. `source`, if given, replaces the
+/// template's main file.
+fn build_project(language: GuestLanguage, kind: &str, source: Option<Vec<u8>>) -> Site {
+    // All Rust projects have the same name and share a target directory, so their builds take turns.
     static ONE_AT_A_TIME: Mutex<()> = Mutex::new(());
-    let _turn = (language == GuestLanguage::Rust).then(|| ONE_AT_A_TIME.lock().unwrap_or_else(PoisonError::into_inner));
-    let site = Site::new();
-    site.run(&["guest", "new", "guest", "--lang", language.name(), "--kind", kind])
+    let _turn = match language {
+        GuestLanguage::Rust => Some(ONE_AT_A_TIME.lock().unwrap_or_else(PoisonError::into_inner)),
+        _ => None,
+    };
+
+    let dir = Site::new();
+    dir.run(&["guest", "new", "guest", "--lang", language.name(), "--kind", kind])
         .expect(0, &["runtime guest build guest"]);
-    source.map(|source| site.write(&format!("guest/{}", language.main_file()), source));
-    site.run(&["guest", "build", "guest"]).expect(0, &["Wrote guest/guest.wasm"]);
-    site
+    if let Some(source) = source {
+        dir.write(&format!("guest/{}", language.main_file()), source);
+    }
+    dir.run(&["guest", "build", "guest"]).expect(0, &["Wrote guest/guest.wasm"]);
+    dir
 }
 
+/// Asserts that the language's template for each kind of guest builds, and passes the cases that come with it.
 fn templates_pass_their_cases(language: GuestLanguage) {
     for kind in KINDS {
-        let site = build(language, kind, None);
-        let report = site.run(&["test-guest", "guest/guest.wasm", "--cases", "guest/cases"]).clean();
+        let dir = build_project(language, kind, None);
+        let report = dir.run(&["test-guest", "guest/guest.wasm", "--cases", "guest/cases"]).clean();
         assert!(report.starts_with("ok   case: "), "{report}");
-        let description = site.run(&["guest", "inspect", "guest/guest.wasm"]).clean();
+
+        let description = dir.run(&["guest", "inspect", "guest/guest.wasm"]).clean();
         assert!(
             description.starts_with(&format!("kind       {kind}\n")) && description.contains("ccrt:guest@1.0.0\n"),
             "{description}"
@@ -36,25 +45,31 @@ fn templates_pass_their_cases(language: GuestLanguage) {
     }
 }
 
+/// Asserts that the language's guest in `guests/parity` passes the cases that all languages share, and that its memory
+/// stops growing over a million messages.
 fn agrees_with_the_others_and_lasts(language: GuestLanguage) {
     let source = repository("guests/parity").join(language.name()).join(language.main_file());
-    let site = build(language, "processor", Some(std::fs::read(source).unwrap()));
+    let dir = build_project(language, "processor", Some(std::fs::read(source).unwrap()));
     let cases = repository("guests/parity/cases");
     let report =
-        site.run(&["test-guest", "guest/guest.wasm", "--tolerance", "0", "--cases", cases.to_str().unwrap()]).clean();
+        dir.run(&["test-guest", "guest/guest.wasm", "--tolerance", "0", "--cases", cases.to_str().unwrap()]).clean();
     assert!(
         ["plan: 4 series", "numbers: 2 series", "messages: 2 series"].iter().all(|line| report.contains(line)),
         "{report}"
     );
-    site.write("m.json", r#"{"config": {"site": ""}}"#);
-    site.process(&["--module", "guest/guest.wasm", "--module-settings", "m.json"], "")
+
+    dir.write("m.json", r#"{"config": {"site": ""}}"#);
+    dir.process(&["--module", "guest/guest.wasm", "--module-settings", "m.json"], "")
         .expect(2, &["m.json:1:21: config.site: the site is empty"]);
 
-    let module = sandbox().load(&std::fs::read(site.path("guest/guest.wasm")).unwrap()).unwrap();
+    let module = sandbox().load(&std::fs::read(dir.path("guest/guest.wasm")).unwrap()).unwrap();
     let limits = GuestLimits { call: Some(std::time::Duration::from_secs(60)), ..GuestLimits::default() };
-    let mut processor =
-        GuestProcessor::start(module, GuestSettings { limits, ..GuestSettings::new("parity", node_of(&json!({}))) })
-            .unwrap();
+    let mut processor = GuestProcessor::start(
+        module,
+        GuestSettings { limits, ..GuestSettings::new("parity", config_node(&json!({}))) },
+    )
+    .unwrap();
+
     let lines: String =
         (0..500).map(|n| format!("{},n={n} value=1i 0\n", if n % 50 == 0 { "job" } else { "net_in" })).collect();
     let mut table = SeriesTable::default();
@@ -63,6 +78,7 @@ fn agrees_with_the_others_and_lasts(language: GuestLanguage) {
     for message in parse(&lines).iter() {
         input.push_message(message, &mut table);
     }
+
     let [halfway, finally] = [0..1000, 1000..2000].map(|times| {
         for time in times {
             batch.clear();
@@ -80,6 +96,7 @@ fn agrees_with_the_others_and_lasts(language: GuestLanguage) {
     );
 }
 
+/// Defines, for each language, a module with the two tests above.
 macro_rules! languages {
     ($($module:ident: $language:ident),*) => {$(
         mod $module {
@@ -101,9 +118,10 @@ languages!(rust: Rust, c: C, go: Go, python: Python, js: JavaScript);
 #[test]
 fn javascript_makes_every_host_call_with_flat_memory() {
     let folder = repository("tests/data/javascript");
-    let site = build(GuestLanguage::JavaScript, "collector", Some(std::fs::read(folder.join("guest.js")).unwrap()));
+    let dir =
+        build_project(GuestLanguage::JavaScript, "collector", Some(std::fs::read(folder.join("guest.js")).unwrap()));
     let cases = folder.join("cases");
-    site.run(&["test-guest", "guest/guest.wasm", "--max-memory", "4MiB", "--cases", cases.to_str().unwrap()]).clean();
+    dir.run(&["test-guest", "guest/guest.wasm", "--max-memory", "4MiB", "--cases", cases.to_str().unwrap()]).clean();
 }
 
 #[test]
@@ -114,21 +132,21 @@ fn a_missing_compiler_gets_the_command_that_installs_it() {
         ("python", "apt-get install python3"),
         ("js", "apt-get install nodejs"),
     ] {
-        let site = Site::new();
-        site.run(&["guest", "new", "g", "--lang", language]).expect(0, &[]);
-        Run::of(site.command(&["guest", "build", "g"]).env("PATH", site.path("none")).env_remove("WASI_SDK_PATH"))
+        let dir = Site::new();
+        dir.run(&["guest", "new", "g", "--lang", language]).expect(0, &[]);
+        Run::of(dir.command(&["guest", "build", "g"]).env("PATH", dir.path("none")).env_remove("WASI_SDK_PATH"))
             .expect(2, &[advice]);
     }
 }
 
 #[test]
 fn nothing_is_overwritten_and_a_broken_source_shows_the_compilers_error() {
-    let site = Site::new();
-    site.write("old/guest.c", "mine").run(&["guest", "new", "old", "--lang", "c"]).expect(2, &["old isn't empty"]);
-    site.run(&["guest", "build", "old"]).expect(2, &["`runtime guest new` makes a project"]);
-    site.run(&["guest", "new", "g", "--lang", "c"]).expect(0, &[]);
-    site.write("g/guest.c", "not C").run(&["guest", "build", "g"]).expect(1, &["guest.c:1:1: error"]);
-    site.write("g/ccrt-guest.json", r#"{"version": 2}"#)
+    let dir = Site::new();
+    dir.write("old/guest.c", "mine").run(&["guest", "new", "old", "--lang", "c"]).expect(2, &["old isn't empty"]);
+    dir.run(&["guest", "build", "old"]).expect(2, &["`runtime guest new` makes a project"]);
+    dir.run(&["guest", "new", "g", "--lang", "c"]).expect(0, &[]);
+    dir.write("g/guest.c", "not C").run(&["guest", "build", "g"]).expect(1, &["guest.c:1:1: error"]);
+    dir.write("g/ccrt-guest.json", r#"{"version": 2}"#)
         .run(&["guest", "build", "g"])
         .expect(2, &["this runtime reads version 1, not 2"]);
 }

@@ -1,25 +1,18 @@
-//! The router's older keys.
+//! Tests the router's older keys, which cc-metric-collector had before `process_messages`.
 
 use serde_json::{Value, json};
 
 use crate::lines::without_times;
-use crate::node::{ONCE, config, node};
+use crate::node::{RUN_ONCE, config_text, node_directory};
 
+/// Runs one round in which the lines of `input` pass `router`, and asserts that `expected` comes out, without times and
+/// without the node's own host name.
 #[track_caller]
-fn check(router: Value, input: &str, expected: &[&str]) {
+fn check_router(router: Value, input: &str, expected: &[&str]) {
     let sinks = json!({"out": {"type": "stdout", "meta_as_tags": ["oldname"]}});
-    let more = json!({"collectors": {"customcmd": {"files": ["in.lp"]}}, "router": router, "sinks": sinks});
-    assert_eq!(
-        without_times(
-            &node()
-                .write("in.lp", input)
-                .write("c.json", config(&more))
-                .run(ONCE)
-                .clean()
-                .replace(",hostname=node01", "")
-        ),
-        expected
-    );
+    let sections = json!({"collectors": {"customcmd": {"files": ["in.lp"]}}, "router": router, "sinks": sinks});
+    let output = node_directory().write("in.lp", input).write("c.json", config_text(&sections)).run(RUN_ONCE).clean();
+    assert_eq!(without_times(&output.replace(",hostname=node01", "")), expected);
 }
 
 #[test]
@@ -43,7 +36,7 @@ fn they_run_in_the_manuals_order_with_a_second_pass_after_renaming() {
         "rx,cluster=c1,oldname=rx_bw,unit=B/s value=2",
         "f,cluster=c1,type=cpu,type-id=1 value=5",
     ];
-    check(router, input, &expected);
+    check_router(router, input, &expected);
 }
 
 #[test]
@@ -51,9 +44,12 @@ fn they_join_the_stages_of_process_messages_which_gets_no_second_pass() {
     let router = json!({
         "drop_metrics": ["b"],
         "delete_tags": [{"key": "k", "if": "hostname == 'node01'"}],
-        "process_messages": {"rename_messages": {"a": "b"}, "add_tags_if": [{"if": "name == 'b'", "key": "late", "value": "y"}, {"if": "*", "key": "k", "value": "v"}]},
+        "process_messages": {
+            "rename_messages": {"a": "b"},
+            "add_tags_if": [{"if": "name == 'b'", "key": "late", "value": "y"}, {"if": "*", "key": "k", "value": "v"}],
+        },
     });
-    check(
+    check_router(
         router,
         "a value=1\nb value=2\nc,hostname=other value=3",
         &["b,oldname=a value=1", "c,hostname=other,k=v value=3"],
@@ -67,12 +63,16 @@ fn every_sites_router_loads() {
     let routers: Vec<_> = sites
         .read_dir()
         .unwrap()
-        .map(|site| site.unwrap().path().join("router.json"))
+        .map(|entry| entry.unwrap().path().join("router.json"))
         .filter(|path| path.exists())
         .collect();
     assert_eq!(routers.len(), 7);
     for router in routers {
-        let output = node().write("c.json", config(&json!({"router": router}))).run(ONCE).expect(0, &[]).stdout;
+        let output = node_directory()
+            .write("c.json", config_text(&json!({"router": router})))
+            .run(RUN_ONCE)
+            .expect(0, &[])
+            .stdout;
         assert!(output.starts_with("cpu_load,cluster="), "{output}");
     }
 }

@@ -1,9 +1,9 @@
-//! Compares and shows line protocol by its meaning.
+//! Parses line protocol, so that tests can compare messages by their meaning.
 
 use ccrt_message::line_protocol::{LineReader, ReadOptions};
 use ccrt_message::{Batch, Message, Number, SeriesTable, ValueRef};
 
-/// Each message as `NAME,TAG=VALUE... VALUE...`, unescaped and without its time or meta.
+/// Returns each message as `NAME,TAG=VALUE... VALUE...`, unescaped and without its time or meta.
 pub(crate) fn show(messages: &[Message]) -> Vec<String> {
     let value = |value| match value {
         ValueRef::Number(Number::Float(value)) => format!(" {value:?}"),
@@ -16,7 +16,7 @@ pub(crate) fn show(messages: &[Message]) -> Vec<String> {
         .collect()
 }
 
-/// Parses lines that have their meta as tags with the prefix `meta.`.
+/// Parses lines that have their meta as tags with the prefix `meta.`, and asserts that all are valid.
 pub(crate) fn parse(lines: &str) -> Vec<Message> {
     let mut table = SeriesTable::default();
     let mut batch = Batch::default();
@@ -25,20 +25,27 @@ pub(crate) fn parse(lines: &str) -> Vec<Message> {
     batch.messages(&table).collect()
 }
 
-/// Compares parsed messages, floats to 1e-9 relative.
-pub(crate) fn same_messages(a: &str, b: &str) -> bool {
-    let close = |pair: (ValueRef<'_>, ValueRef<'_>)| match pair {
-        (ValueRef::Number(Number::Float(a)), ValueRef::Number(Number::Float(b))) => (a - b).abs() <= 1e-9 * f64::abs(b),
-        (a, b) => a == b,
-    };
-    let a = parse(a);
-    let b = parse(b);
-    let same = |(a, b): (&Message, &Message)| {
-        (a.series(), a.time) == (b.series(), b.time) && a.values().zip(b.values()).all(close)
-    };
-    a.len() == b.len() && a.iter().zip(&b).all(same)
+/// Returns whether two texts hold the same messages in the same order. Floats may differ by a relative 1e-9.
+pub(crate) fn same_messages(found: &str, expected: &str) -> bool {
+    let found = parse(found);
+    let expected = parse(expected);
+    found.len() == expected.len() && found.iter().zip(&expected).all(|(a, b)| same_message(a, b))
 }
 
+/// Returns whether two messages have the same series, time and values.
+fn same_message(a: &Message, b: &Message) -> bool {
+    a.series() == b.series() && a.time == b.time && a.values().zip(b.values()).all(|(a, b)| same_value(a, b))
+}
+
+/// Returns whether two values are equal, or are floats that differ by at most a relative 1e-9.
+fn same_value(a: ValueRef<'_>, b: ValueRef<'_>) -> bool {
+    match (a, b) {
+        (ValueRef::Number(Number::Float(a)), ValueRef::Number(Number::Float(b))) => (a - b).abs() <= 1e-9 * f64::abs(b),
+        (a, b) => a == b,
+    }
+}
+
+/// Returns each line without its timestamp.
 pub(crate) fn without_times(lines: &str) -> Vec<&str> {
     lines.lines().map(|line| line.rsplit_once(' ').unwrap().0).collect()
 }

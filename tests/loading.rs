@@ -1,4 +1,4 @@
-//! Files that aren't guests, and the cache of those that are.
+//! Tests the errors for files that aren't guests, and the cache of compiled guests.
 
 use std::fs;
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
@@ -19,6 +19,7 @@ fn a_file_that_is_no_guest_gets_a_message_that_says_why() {
         let exports = names.map(|name| format!(r#"(export "ccrt:guest/{name}@1.0.0" (instance $empty))"#)).concat();
         wat::parse_str(format!("(component (instance $empty) {exports})")).unwrap()
     };
+
     for (bytes, complaint) in [
         (b"#!/bin/sh".to_vec(), "it isn't WebAssembly"),
         (Vec::new(), "it isn't WebAssembly"),
@@ -46,21 +47,22 @@ fn a_file_that_is_no_guest_gets_a_message_that_says_why() {
 
 #[test]
 fn the_cache_is_used_only_when_it_is_whole_and_ours() {
-    let site = Site::new();
-    site.write("in.lp", "m a=1,b=2 0");
-    let run = |state: &str, warning: &[&str]| {
-        let run = Run::of(
-            site.command(&["process", "--module", guest("first"), "in.lp"]).env("STATE_DIRECTORY", site.path(state)),
-        );
+    let dir = Site::new();
+    dir.write("in.lp", "m a=1,b=2 0");
+    // Processes the input with `state` as the state directory, and expects each of `warnings`, or silence.
+    let run = |state: &str, warnings: &[&str]| {
+        let mut command = dir.command(&["process", "--module", guest("first"), "in.lp"]);
+        let run = Run::of(command.env("STATE_DIRECTORY", dir.path(state)));
         assert_eq!(
             (&*run.stdout, run.stderr.is_empty()),
-            ("m_a value=1 0\nm_b value=2 0\n", warning.is_empty()),
+            ("m_a value=1 0\nm_b value=2 0\n", warnings.is_empty()),
             "{run:?}"
         );
-        run.expect(0, warning);
+        run.expect(0, warnings);
     };
+
     run("state", &[]);
-    let file = site.path("state/cache").read_dir().unwrap().next().unwrap().unwrap().path();
+    let file = dir.path("state/cache").read_dir().unwrap().next().unwrap().unwrap().path();
     let first = file.metadata().unwrap().ino();
     let mut code = fs::read(&file).unwrap();
     run("state", &[]);
@@ -70,9 +72,10 @@ fn the_cache_is_used_only_when_it_is_whole_and_ours() {
     fs::write(&file, code).unwrap();
     run("state", &["it is damaged"]);
     run("state", &[]);
+
     fs::set_permissions(&file, fs::Permissions::from_mode(0o666)).unwrap();
     run("state", &["others can write to it"]);
-    fs::set_permissions(site.path("state/cache"), fs::Permissions::from_mode(0o777)).unwrap();
+    fs::set_permissions(dir.path("state/cache"), fs::Permissions::from_mode(0o777)).unwrap();
     run("state", &["without a cache", "others can write to it"]);
     run("in.lp", &["without a cache"]);
 }

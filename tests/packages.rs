@@ -1,4 +1,4 @@
-//! The .deb, the .rpm and the tarball, each unpacked outside the checkout and used by an ordinary user.
+//! Tests the .deb, the .rpm and the tarball, each unpacked outside the checkout and used by an ordinary user.
 
 use std::os::unix::fs::PermissionsExt;
 use std::os::unix::process::CommandExt;
@@ -7,40 +7,48 @@ use std::path::{Path, PathBuf};
 use crate::lines::parse;
 use crate::support::{RUNTIME, Run, Site, repository};
 
+/// The user and group id that the scripts run with when the test itself is root.
 const NOBODY: u32 = 65534;
 
-/// One package's files, and a home.
-struct Installation {
-    site: Site,
-    /// Where the package expects to be, and where it is.
+/// The unpacked files of one package, beside a home directory for the user.
+struct UnpackedPackage {
+    dir: Site,
+    /// The prefix under which the package expects to be installed, such as `/usr`.
     prefix: &'static str,
-    folder: PathBuf,
+    /// The folder that stands for that prefix here.
+    prefix_folder: PathBuf,
 }
 
-fn shell(site: &Site, script: &str, file: &Path) -> String {
-    let mut command = site.command_of("bash", &["-o", "pipefail", "-ec", script]);
+/// Runs a Bash script with `file` as its `$0`, asserts that it succeeds, and returns its output.
+fn shell(dir: &Site, script: &str, file: &Path) -> String {
+    let mut command = dir.command_of("bash", &["-o", "pipefail", "-ec", script]);
     Run::of(command.arg(file)).expect(0, &[]).stdout
 }
 
-impl Installation {
-    fn of(package: &Path) -> Self {
-        let site = Site::new();
+impl UnpackedPackage {
+    /// Unpacks `package` with the tool that its extension calls for.
+    fn unpack(package: &Path) -> Self {
+        let dir = Site::new();
         let (unpack, prefix) = match package.extension().unwrap().to_str().unwrap() {
             "deb" => (r#"dpkg-deb --extract "$0" ."#, "/usr"),
             "rpm" => (r#"rpm2cpio "$0" | cpio --extract --make-directories --no-absolute-filenames"#, "/usr"),
             _ => (r#"mkdir -p usr/local; tar -xf "$0" -C usr/local --strip-components=1"#, "/usr/local"),
         };
-        shell(&site, &format!("umask 022; {unpack}; mkdir -m 777 home"), package);
-        std::fs::set_permissions(site.path(""), PermissionsExt::from_mode(0o755)).unwrap();
-        Self { folder: site.path(&prefix[1..]), site, prefix }
+        shell(&dir, &format!("umask 022; {unpack}; mkdir -m 777 home"), package);
+        std::fs::set_permissions(dir.path(""), PermissionsExt::from_mode(0o755)).unwrap();
+        Self { prefix_folder: dir.path(&prefix[1..]), dir, prefix }
     }
 
-    /// Runs a script in the user's home, and returns its output.
+    /// Runs a script as an ordinary user, in that user's home, and returns its output. `$PREFIX` is the installation's
+    /// folder.
     #[track_caller]
     fn as_user(&self, script: &str) -> String {
-        let mut command = self.site.command_of("bash", &["-o", "pipefail", "-ec", script]);
-        command.current_dir(self.site.path("home")).env("HOME", self.site.path("home")).env("PREFIX", &self.folder);
-        command.env("PATH", format!("{}/bin:/usr/local/bin:/usr/bin:/bin", self.folder.display()));
+        let mut command = self.dir.command_of("bash", &["-o", "pipefail", "-ec", script]);
+        command
+            .current_dir(self.dir.path("home"))
+            .env("HOME", self.dir.path("home"))
+            .env("PREFIX", &self.prefix_folder);
+        command.env("PATH", format!("{}/bin:/usr/local/bin:/usr/bin:/bin", self.prefix_folder.display()));
         for name in ["CARGO_TARGET_DIR", "STATE_DIRECTORY", "XDG_CACHE_HOME", "XDG_STATE_HOME"] {
             command.env_remove(name);
         }
@@ -50,32 +58,42 @@ impl Installation {
         Run::of(&mut command).expect(0, &[]).stdout
     }
 
+    /// Asserts that the installed binary runs one round.
     fn check_the_agent(&self) {
-        self.site.write("home/c.json", r#"{"collectors": {"loadavg": {}}, "sinks": {"out": {"type": "stdout"}}}"#);
-        std::fs::set_permissions(self.site.path("home/c.json"), PermissionsExt::from_mode(0o644)).unwrap();
+        self.dir.write("home/c.json", r#"{"collectors": {"loadavg": {}}, "sinks": {"out": {"type": "stdout"}}}"#);
+        std::fs::set_permissions(self.dir.path("home/c.json"), PermissionsExt::from_mode(0o644)).unwrap();
         let lines = self.as_user("runtime run --config c.json --once");
         assert!(parse(&lines).iter().any(|message| message.series().name() == "load_one"), "{lines}");
     }
 
+    /// Asserts that the systemd units are valid, and that a slim package has only the agent's unit and no server.
     fn check_the_units(&self, is_slim: bool) {
-        let units: Vec<_> = self.folder.join("lib/systemd/system").read_dir().unwrap().flatten().collect();
+        let units: Vec<_> = self.prefix_folder.join("lib/systemd/system").read_dir().unwrap().flatten().collect();
         assert_eq!(units.len(), if is_slim { 1 } else { 4 });
+
         for unit in units {
             let name = unit.file_name().into_string().unwrap();
             let text = std::fs::read_to_string(unit.path()).unwrap();
             let start = format!("ExecStart={}/bin/runtime ", self.prefix);
             assert!(text.contains(&start), "{text}");
-            self.site.write(&name, text.replace(&start, &format!("ExecStart={}/bin/runtime ", self.folder.display())));
+
+            // systemd-analyze demands that the program exists.
+            self.dir.write(
+                &name,
+                text.replace(&start, &format!("ExecStart={}/bin/runtime ", self.prefix_folder.display())),
+            );
             let run =
-                Run::of(&mut self.site.command_of("systemd-analyze", &["verify", "--man=no", &format!("./{name}")]));
+                Run::of(&mut self.dir.command_of("systemd-analyze", &["verify", "--man=no", &format!("./{name}")]));
             assert!(run.code == Some(0) && !run.stderr.contains(&name), "{run:?}");
         }
         assert_eq!(self.as_user("runtime --help").contains("\n  server "), !is_slim);
     }
 
+    /// Asserts that the manual pages, shell completions, documents and licence notices are installed and usable.
     fn check_the_help(&self) {
         let page = self.as_user("MANWIDTH=200 man --local-file $PREFIX/share/man/man1/runtime-guest-new.1.gz");
         assert!(page.contains("--lang"), "{page}");
+
         let complete = "COMP_WORDS=(runtime tes) COMP_CWORD=1; _runtime runtime tes runtime; echo ${COMPREPLY[@]}";
         let offered = self.as_user(&format!(". $PREFIX/share/bash-completion/completions/runtime; {complete}"));
         assert_eq!(offered, "test-guest\n");
@@ -83,12 +101,14 @@ impl Installation {
         assert!(
             self.as_user("cat $PREFIX/share/fish/vendor_completions.d/runtime.fish").contains("complete -c runtime")
         );
+
         self.as_user("cd $PREFIX/share/doc/ccrt; test -s docs/installing.md -a -x configs/slurm-hook.sh");
         self.as_user("RELAY_PASSWORD=x runtime check --config $PREFIX/share/doc/ccrt/configs/node.json");
         let notices = self.as_user("cat $PREFIX/share/doc/ccrt/THIRD-PARTY");
         assert!(["\nwasmtime v", "\nregex-lite v", "Apache License"].iter().all(|words| notices.contains(words)));
     }
 
+    /// Asserts that the user can create, build and test a Python guest, and can run the agent without a configuration.
     fn check_a_python_guest(&self) {
         self.as_user("runtime guest new hot --lang python --kind processor; runtime guest build hot");
         assert!(self.as_user("runtime test-guest hot/guest.wasm --cases hot/cases").starts_with("ok   case: hot"));
@@ -96,35 +116,37 @@ impl Installation {
     }
 }
 
-/// Checks each package in `folder`, and then hands it to `more`.
-fn check_all(folder: &Path, more: impl Fn(&Installation)) -> usize {
+/// Unpacks and checks each package in `folder`, and runs `check_more` on it. Returns the number of packages.
+fn check_all(folder: &Path, check_more: impl Fn(&UnpackedPackage)) -> usize {
     let packages: Vec<_> = folder.read_dir().unwrap().map(|entry| entry.unwrap().path()).collect();
     for package in &packages {
         println!("{}", package.display());
-        let installation = Installation::of(package);
+        let installation = UnpackedPackage::unpack(package);
         installation.check_the_agent();
         installation.check_the_units(package.file_name().unwrap().to_str().unwrap().starts_with("ccrt-slim"));
         installation.check_the_help();
-        more(&installation);
+        check_more(&installation);
     }
     packages.len()
 }
 
 #[test]
 fn one_command_packs_all_three() {
-    let site = Site::new();
+    let dir = Site::new();
     let mut xtask = std::process::Command::new(env!("CARGO"));
-    xtask.current_dir(repository("")).args(["xtask", "package", "--binary", RUNTIME, "--out"]).arg(site.path("out"));
-    // What Cargo has set for this test would make it build the chores anew.
-    for (name, _) in std::env::vars().filter(|(name, _)| name.starts_with("CARGO_PKG_")) {
-        let _ = xtask.env_remove(name);
+    xtask.current_dir(repository("")).args(["xtask", "package", "--binary", RUNTIME, "--out"]).arg(dir.path("out"));
+    // The variables that Cargo has set for this test would make it rebuild xtask.
+    for (name, _) in std::env::vars() {
+        if name.starts_with("CARGO_PKG_") {
+            xtask.env_remove(name);
+        }
     }
     Run::of(xtask.env_remove("CARGO_MANIFEST_DIR").env_remove("CARGO_MANIFEST_PATH")).expect(0, &[]);
-    assert_eq!(check_all(&site.path("out"), |_| {}), 3);
+    assert_eq!(check_all(&dir.path("out"), |_| {}), 3);
 
     let deb =
-        shell(&site, r#"dpkg-deb --field "$0"/*.deb Depends; dpkg-deb --info "$0"/*.deb conffiles"#, &site.path("out"));
-    let rpm = shell(&site, r#"rpm -qp --requires "$0"/*.rpm; rpm -qp --configfiles "$0"/*.rpm"#, &site.path("out"));
+        shell(&dir, r#"dpkg-deb --field "$0"/*.deb Depends; dpkg-deb --info "$0"/*.deb conffiles"#, &dir.path("out"));
+    let rpm = shell(&dir, r#"rpm -qp --requires "$0"/*.rpm; rpm -qp --configfiles "$0"/*.rpm"#, &dir.path("out"));
     for (facts, glibc) in [(deb, "libc6 (>= 2."), (rpm, "glibc >= 2.")] {
         assert!(facts.contains(glibc) && facts.contains("\n/etc/ccrt/config.json\n"), "{facts}");
     }
@@ -134,5 +156,5 @@ fn one_command_packs_all_three() {
 #[ignore = "needs the release's packages, from cargo xtask package"]
 fn each_released_package_builds_and_tests_a_python_guest() {
     let folder = Path::new(RUNTIME).ancestors().nth(2).unwrap().join("packages");
-    assert!(check_all(&folder, Installation::check_a_python_guest) >= 3);
+    assert!(check_all(&folder, UnpackedPackage::check_a_python_guest) >= 3);
 }

@@ -1,4 +1,4 @@
-//! `runtime process` as a filter.
+//! Tests `runtime process` as a filter.
 
 use std::io::{BufRead, BufReader, Write};
 use std::process::Stdio;
@@ -16,11 +16,11 @@ fn bad_lines_are_named_and_cost_only_themselves() {
 
 #[test]
 fn wrong_usage_is_exit_code_2() {
-    let site = Site::new();
-    site.run(&["process", "none.lp"]).expect(2, &["can't read none.lp"]);
-    site.run(&["process", "--rules", "none.json"]).expect(2, &["can't read none.json"]);
-    site.run(&["process", "--meta-prefix", ""]).expect(2, &["is empty"]);
-    site.run(&["proces"]).expect(2, &["process"]);
+    let dir = Site::new();
+    dir.run(&["process", "none.lp"]).expect(2, &["can't read none.lp"]);
+    dir.run(&["process", "--rules", "none.json"]).expect(2, &["can't read none.json"]);
+    dir.run(&["process", "--meta-prefix", ""]).expect(2, &["is empty"]);
+    dir.run(&["proces"]).expect(2, &["process"]);
 }
 
 #[test]
@@ -30,22 +30,23 @@ fn a_stated_precision_overrides_the_guess() {
 
 #[test]
 fn lines_come_out_as_they_go_in() {
-    let site = Site::new();
-    let mut filter = site.command(&["process"]).stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
+    let dir = Site::new();
+    let mut filter = dir.command(&["process"]).stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
     let mut line = String::new();
     filter.stdin.as_mut().unwrap().write_all(b"a value=1 1700000000\n").unwrap();
     BufReader::new(filter.stdout.take().unwrap()).read_line(&mut line).unwrap();
     assert_eq!(line, "a value=1 1700000000000000000\n");
-    // The reader has left, as `head` does.
+
+    // The reader of the output has left, as `head` does, which is no failure.
     filter.stdin.take().unwrap().write_all(b"a value=2\n").unwrap();
     assert!(filter.wait().unwrap().success());
 }
 
 #[test]
 fn rules_run_first_and_then_the_modules_in_order() {
-    let site = Site::new();
-    site.write("rules.json", r#"{"rename_messages": {"raw": "io"}}"#).write("none.json", "{}");
-    site.write("rate.json", r#"{"config": {"metrics": ["io_reads"]}}"#);
+    let dir = Site::new();
+    dir.write("rules.json", r#"{"rename_messages": {"raw": "io"}}"#).write("none.json", "{}");
+    dir.write("rate.json", r#"{"config": {"metrics": ["io_reads"]}}"#);
     let modules = [
         "--module",
         guest("first"),
@@ -56,8 +57,9 @@ fn rules_run_first_and_then_the_modules_in_order() {
         "--module-settings",
         "rate.json",
     ];
+
     let input = "raw reads=10i,writes=1i 1700000000\nraw reads=30i,writes=2i 1700000010\n";
-    let output = site.process(&[&["--rules", "rules.json"], &modules[..]].concat(), input).clean();
+    let output = dir.process(&[&["--rules", "rules.json"], &modules[..]].concat(), input).clean();
     let expected = [
         "io_reads value=10i",
         "io_writes value=1i",
@@ -70,22 +72,26 @@ fn rules_run_first_and_then_the_modules_in_order() {
 
 #[test]
 fn two_modules_with_the_same_file_name_both_run() {
-    let site = Site::new();
-    site.write("a/guest.wasm", std::fs::read(guest("first")).unwrap())
+    let dir = Site::new();
+    dir.write("a/guest.wasm", std::fs::read(guest("first")).unwrap())
         .write("b/guest.wasm", std::fs::read(guest("faulty")).unwrap());
     let arguments = ["--rules", "r.json", "--module", "a/guest.wasm", "--module", "b/guest.wasm"];
-    let output = site.write("r.json", r#"{"modules": ["guest"]}"#).process(&arguments, "m a=1,b=2 0").clean();
+    let output = dir.write("r.json", r#"{"modules": ["guest"]}"#).process(&arguments, "m a=1,b=2 0").clean();
     assert_eq!(output, "m_a,seen=yes value=1 0\nm_b,seen=yes value=2 0\n");
 }
 
 #[test]
 fn a_small_table_changes_no_result() {
-    let site = Site::new();
-    site.write("rules.json", r#"{"add_tags_if": [{"if": "value > 4", "key": "hot", "value": "yes"}]}"#);
+    let dir = Site::new();
+    dir.write("rules.json", r#"{"add_tags_if": [{"if": "value > 4", "key": "hot", "value": "yes"}]}"#);
     let input: String =
         (0..30_000).map(|n| format!("m{},n={} value={} 1700000000\n", n % 3, n % 5000, n % 10)).collect();
+
     let arguments = ["--rules", "rules.json", "--module", guest("faulty")];
-    let roomy = site.process(&arguments, &input).clean();
-    assert_eq!((roomy.matches("seen=yes").count(), roomy.matches("hot=yes").count()), (30_000, 15_000));
-    assert!(roomy == site.process(&[&arguments[..], &["--max-series", "100"]].concat(), &input).clean());
+    let with_large_table = dir.process(&arguments, &input).clean();
+    assert_eq!(
+        (with_large_table.matches("seen=yes").count(), with_large_table.matches("hot=yes").count()),
+        (30_000, 15_000)
+    );
+    assert!(with_large_table == dir.process(&[&arguments[..], &["--max-series", "100"]].concat(), &input).clean());
 }

@@ -1,4 +1,4 @@
-//! The receiver `http`, and what the agent does for every receiver.
+//! Tests the receiver `http`, and what the agent does for every receiver.
 
 use std::io::{Read, Write};
 use std::net::TcpStream;
@@ -9,30 +9,34 @@ use serde_json::{Value, json};
 
 use crate::http::{certify, request};
 use crate::lines::{parse, without_times};
-use crate::node::ONCE;
+use crate::node::RUN_ONCE;
 use crate::numbered::{assert_numbers, numbered, numbers_in};
 use crate::running::Agent;
 use crate::server::{Server, reply};
 use crate::servers::process::{PATIENCE, free_port, wait_for};
 use crate::support::repository;
 
-fn relay(receiver: Value) -> Agent {
+/// Starts an agent with the keys in `receiver` added to its HTTP receiver `in`.
+fn start_relay(receiver: Value) -> Agent {
     Agent::new(json!({"receivers": {"in": receiver}})).started()
 }
 
+/// Returns `bytes` compressed as one gzip member.
 fn gzip(bytes: &[u8]) -> Vec<u8> {
     let mut encoder = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());
-    encoder.write_all(bytes).and_then(|()| encoder.finish()).unwrap()
+    encoder.write_all(bytes).unwrap();
+    encoder.finish().unwrap()
 }
 
+/// Opens a TCP connection to the agent's receiver.
 fn connect(agent: &Agent) -> TcpStream {
     let stream = TcpStream::connect(("127.0.0.1", agent.port)).unwrap();
     stream.set_read_timeout(Some(PATIENCE)).unwrap();
     stream
 }
 
-/// All that comes until the agent closes the connection.
-fn rest_of(mut stream: TcpStream) -> String {
+/// Returns all that arrives until the agent closes the connection.
+fn read_until_closed(mut stream: TcpStream) -> String {
     let mut text = String::new();
     stream.read_to_string(&mut text).unwrap();
     text
@@ -40,7 +44,7 @@ fn rest_of(mut stream: TcpStream) -> String {
 
 #[test]
 fn good_lines_around_bad_ones_go_on_and_the_reply_names_the_bad() {
-    let agent = relay(json!({}));
+    let agent = start_relay(json!({}));
     let reply = agent.post("/", &[], format!("a value=1\nb value=\nc value=3\n{}d value=4", "junk\n".repeat(20)));
     assert_eq!(reply.status, 400);
     assert!(
@@ -60,6 +64,7 @@ fn times_hosts_and_the_source_are_right() {
     assert_eq!(agent.post("/?precision=fortnights", &[], "t value=1 5").status, 400);
     let before = ccrt_system::now();
     agent.write("t,hostname=far value=1");
+
     let lines = agent.wait_for_lines(5);
     assert_eq!(without_times(&lines), ["t,hostname=far,source=HttpReceiver(in) value=1"; 5]);
     let times: Vec<i64> = lines.lines().map(|line| line.rsplit(' ').next().unwrap().parse().unwrap()).collect();
@@ -69,7 +74,7 @@ fn times_hosts_and_the_source_are_right() {
     );
     assert!(times[4] >= before);
 
-    let agent = relay(json!({"precision": "us"}));
+    let agent = start_relay(json!({"precision": "us"}));
     agent.write("t value=1 5");
     assert!(agent.wait_for_lines(1).ends_with(" 5000\n"));
 }
@@ -81,6 +86,7 @@ fn influxdbs_clients_find_their_paths_logins_and_replies() {
     );
     agent.site.write(".env", "PW=\"p$w\"\n");
     agent.start();
+
     let basic = format!("Authorization: Basic {}", BASE64_STANDARD.encode("u:p$w"));
     let cases = [
         ("POST /write", &*basic, 200),
@@ -100,6 +106,7 @@ fn influxdbs_clients_find_their_paths_logins_and_replies() {
         ("POST /query?q=CREATE+DATABASE+x", &basic, 200),
         ("POST /query?q=SELECT+1", &basic, 400),
     ];
+
     for ((start, header, status), number) in cases.into_iter().zip(0..) {
         assert_eq!(
             request(agent.port, start, &[header], numbered(number..number + 1)).unwrap().status,
@@ -107,20 +114,24 @@ fn influxdbs_clients_find_their_paths_logins_and_replies() {
             "{start}"
         );
     }
+
+    // Only the first six requests are accepted writes.
     assert_eq!(agent.stop(), 0);
     assert_numbers(&numbers_in(&agent.site.read("out.lp")), 0..6);
 }
 
 #[test]
 fn a_body_has_a_limit_before_and_after_decompression() {
-    let agent = relay(json!({"max_body_size": "100KiB"}));
+    let agent = start_relay(json!({"max_body_size": "100KiB"}));
     let post = |encoding: &str, body: &[u8]| agent.post("/", &[&format!("Content-Encoding: {encoding}")], body).status;
     let small = numbered(0..1000);
     let large = numbered(0..4000);
+
     assert_eq!(post("identity", large.as_bytes()), 413);
     assert_eq!(post("gzip", &gzip(large.as_bytes())), 413);
     assert_eq!(post("gzip", &gzip(small.as_bytes())[..500]), 400);
     assert_eq!(post("br", small.as_bytes()), 415);
+
     let mut chunked = connect(&agent);
     write!(
         chunked,
@@ -128,7 +139,7 @@ fn a_body_has_a_limit_before_and_after_decompression() {
         large.len()
     )
     .unwrap();
-    assert!(rest_of(chunked).starts_with("HTTP/1.1 413"));
+    assert!(read_until_closed(chunked).starts_with("HTTP/1.1 413"));
 
     assert_eq!(post("gzip", &[gzip(small.as_bytes()), gzip(numbered(1000..1001).as_bytes())].concat()), 200);
     assert_numbers(&numbers_in(&agent.wait_for_lines(1001)), 0..1001);
@@ -137,16 +148,18 @@ fn a_body_has_a_limit_before_and_after_decompression() {
 #[test]
 fn connections_are_kept_but_not_for_slow_senders() {
     let one = "POST / HTTP/1.1\r\nContent-Length: 9\r\n\r\na value=1";
+    // Sends `parts` on one connection, with pauses if there are several, and returns the status of each reply.
     let talk = |options: Value, parts: &[&str]| {
-        let agent = relay(options);
+        let agent = start_relay(options);
         let mut stream = connect(&agent);
         for part in parts {
             // A closed connection shows in the replies.
             let _ = stream.write_all(part.as_bytes());
             std::thread::sleep(std::time::Duration::from_millis(if parts.len() > 1 { 1500 } else { 0 }));
         }
-        rest_of(stream).split("HTTP/1.1 ").skip(1).map(|reply| reply[..3].to_owned()).collect::<Vec<_>>()
+        read_until_closed(stream).split("HTTP/1.1 ").skip(1).map(|reply| reply[..3].to_owned()).collect::<Vec<_>>()
     };
+
     // The time for a head starts with its first byte.
     assert_eq!(talk(json!({"header_timeout": "1s", "idle_timeout": "1h"}), &[one, one, "POST /"]), ["200", "200"]);
     assert_eq!(talk(json!({"header_timeout": "1h", "idle_timeout": "100ms"}), &[one]), ["200"]);
@@ -156,9 +169,9 @@ fn connections_are_kept_but_not_for_slow_senders() {
 
 #[test]
 fn connections_beyond_the_limit_are_refused_at_once() {
-    let agent = relay(json!({"max_connections": 2, "header_timeout": "1h"}));
+    let agent = start_relay(json!({"max_connections": 2, "header_timeout": "1h"}));
     let held = [connect(&agent), connect(&agent)];
-    assert!(rest_of(connect(&agent)).starts_with("HTTP/1.1 503"));
+    assert!(read_until_closed(connect(&agent)).starts_with("HTTP/1.1 503"));
     drop(held);
     wait_for("room", || request(agent.port, "POST /", &[], "a value=1").filter(|reply| reply.status == 200));
 }
@@ -168,9 +181,16 @@ fn tls_is_verified_unless_the_sink_says_otherwise() {
     let mut relay = Agent::new(json!({"receivers": {"in": {"cert_file": "cert.pem", "key_file": "key.pem"}}}));
     let certificate = certify(&relay.site);
     relay.start();
-    let mut node = Agent::with_sink(
-        json!({"type": "influxdb", "host": "127.0.0.1", "port": relay.port, "database": "d", "ssl": true, "use_gzip": true}),
-    );
+
+    // The node trusts a certificate of its own at first, which isn't the relay's.
+    let mut node = Agent::with_sink(json!({
+        "type": "influxdb",
+        "host": "127.0.0.1",
+        "port": relay.port,
+        "database": "d",
+        "ssl": true,
+        "use_gzip": true,
+    }));
     certify(&node.site);
     node.site.write("relay.pem", certificate);
     node.configure(&json!({"sinks": {"db": {"ca_file": "cert.pem"}}})).start();
@@ -179,6 +199,7 @@ fn tls_is_verified_unless_the_sink_says_otherwise() {
 
     assert!(node.configure(&json!({"sinks": {"db": {"ca_file": "relay.pem"}}})).reload());
     assert_numbers(&numbers_in(&relay.wait_for_lines(10)), 0..10);
+
     assert!(node.configure(&json!({"sinks": {"db": {"ca_file": null, "insecure_skip_verify": true}}})).reload());
     node.write(numbered(10..20));
     assert_numbers(&numbers_in(&relay.wait_for_lines(20)), 0..20);
@@ -186,7 +207,7 @@ fn tls_is_verified_unless_the_sink_says_otherwise() {
 
 #[test]
 fn a_sink_splits_for_a_relay_with_a_small_limit() {
-    let relay = relay(json!({"max_body_size": "20KiB"}));
+    let relay = start_relay(json!({"max_body_size": "20KiB"}));
     let node = Agent::with_sink(json!({"type": "http", "url": format!("http://127.0.0.1:{}/", relay.port)})).started();
     node.write(numbered(0..20_000));
     node.wait_for_count(Sink, "db", "delivered", 20_000);
@@ -196,10 +217,16 @@ fn a_sink_splits_for_a_relay_with_a_small_limit() {
 #[test]
 fn a_single_round_polls_and_opens_no_listener() {
     let exporter = Server::start(vec![("/metrics", reply(200, "X: y", "temperature{sensor=\"a\"} 21.5\nup 1\n"))]);
-    let scrape = json!({"type": "prometheus", "address": "127.0.0.1", "port": exporter.port, "path": "/metrics", "process_messages": [{"drop_messages": ["up"]}]});
-    // That port is taken.
+    let scrape = json!({
+        "type": "prometheus",
+        "address": "127.0.0.1",
+        "port": exporter.port,
+        "path": "/metrics",
+        "process_messages": [{"drop_messages": ["up"]}],
+    });
+    // The exporter has the port of the receiver `in`, so opening a listener would fail.
     let agent = Agent::new(json!({"receivers": {"in": {"port": exporter.port}, "scrape": scrape}}));
-    agent.site.run(ONCE).clean();
+    agent.site.run(RUN_ONCE).clean();
     assert_eq!(without_times(&agent.site.read("out.lp")), ["temperature,hostname=node01,sensor=a value=21.5"]);
 }
 
@@ -217,16 +244,26 @@ fn the_rules_of_a_redfish_entry_hold_for_its_hosts_alone() {
             page(json!({"Temperatures": [{"Name": "Inlet", "ReadingCelsius": 21, "Status": {"State": "Enabled"}}]})),
         ),
     ]);
+
     let rename = |from: &str, to: &str| json!({"rename_messages": {from: to}});
     let entries = json!([{"host_list": "n1"}, {"host_list": "n2", "process_messages": rename("temperature", "own")}]);
-    let redfish = json!({"type": "redfish", "endpoint": bmc.url(""), "username": "u", "password": "p", "client_config": entries, "process_messages": rename("own", "both")});
+    let redfish = json!({
+        "type": "redfish",
+        "endpoint": bmc.url(""),
+        "username": "u",
+        "password": "p",
+        "client_config": entries,
+        "process_messages": rename("own", "both"),
+    });
     let mut agent = Agent::new(json!({"receivers": {"in": null, "bmcs": redfish}}));
-    agent.site.run(ONCE).clean();
+
+    agent.site.run(RUN_ONCE).clean();
     let messages = parse(&agent.site.read("out.lp"));
     let mut found: Vec<_> =
         messages.iter().map(|message| (message.series().tag("hostname").unwrap(), message.series().name())).collect();
     found.sort_unstable();
     assert_eq!(found, [("n1", "temperature"), ("n2", "both")]);
+
     agent.start();
     agent.wait_for_count(ccrt_api::PartKind::Guest, "rules@receiver.bmcs.1", "received", 1);
 }
@@ -265,6 +302,7 @@ fn mistakes_are_named_and_show_no_secret() {
         ),
         (json!({"sinks": {"out": {"spool": "yes"}}}), "expected true, false, or an object"),
     ];
+
     for (mistake, words) in cases {
         let run = Agent::new(mistake).site.run(&["run", "--config", "c.json"]).expect(2, &[words]);
         assert!(!run.stderr.contains("hunter2"), "{}", run.stderr);
@@ -274,18 +312,22 @@ fn mistakes_are_named_and_show_no_secret() {
 #[test]
 fn the_example_configurations_are_valid() {
     for name in ["bridge.json", "node.json", "relay.json"] {
-        let site = crate::node::node();
+        let dir = crate::node::node_directory();
         let mut check =
-            site.command(&["check", "--config", repository("configs").join(name).to_str().unwrap(), "--root", "."]);
+            dir.command(&["check", "--config", repository("configs").join(name).to_str().unwrap(), "--root", "."]);
         let text = std::fs::read_to_string(repository("configs").join(name)).unwrap();
-        check.envs(text.split("\"env\": \"").skip(1).map(|rest| (rest.split('"').next().unwrap(), "secret")));
+
+        // Each variable that the file names as `"env": "NAME"` gets a value.
+        for rest in text.split("\"env\": \"").skip(1) {
+            check.env(rest.split('"').next().unwrap(), "secret");
+        }
         assert!(!crate::support::Run::of(&mut check).expect(0, &[]).stderr.contains("unknown key"));
     }
 }
 
 #[test]
 fn stalled_senders_keep_no_other_out() {
-    let agent = relay(json!({"body_timeout": "1h"}));
+    let agent = start_relay(json!({"body_timeout": "1h"}));
     let stalled = [(); 4].map(|()| connect(&agent));
     for mut stream in stalled.iter() {
         write!(stream, "POST / HTTP/1.1\r\nContent-Length: {}\r\n\r\na", 32 << 20).unwrap();

@@ -1,34 +1,36 @@
-//! Guests, a configuration, uploads and state of the first release, which every later one must take as they are.
+//! Tests that the guests, configuration, uploads and state of the first release still work as they are.
 //!
 //! Nothing in `tests/data/release-1` may ever be regenerated.
 
 use serde_json::{Value, json};
 
 use crate::lines::without_times;
-use crate::node::node;
+use crate::node::node_directory;
 use crate::running::Agent;
 use crate::support::{Site, repository};
 
-fn frozen() -> Site {
-    let site = node();
-    site.copy_in(&repository("tests/data/release-1"), ".").write("proc/uptime", "3600.5 7000.1\n");
-    site
+/// Returns a made-up node with the files of the first release.
+fn first_release_directory() -> Site {
+    let dir = node_directory();
+    dir.copy_in(&repository("tests/data/release-1"), ".").write("proc/uptime", "3600.5 7000.1\n");
+    dir
 }
 
 #[test]
 fn a_built_guest_of_each_kind_passes_its_cases() {
-    let site = frozen();
+    let dir = first_release_directory();
     for kind in ["processor", "aggregator", "collector"] {
-        let run = site.run(&["test-guest", &format!("guests/{kind}.wasm"), "--cases", &format!("guests/{kind}")]);
+        let run = dir.run(&["test-guest", &format!("guests/{kind}.wasm"), "--cases", &format!("guests/{kind}")]);
         assert!(run.clean().starts_with("ok   case: "));
     }
 }
 
 #[test]
 fn the_configuration_runs_with_its_upload_and_its_state() {
-    let site = frozen();
-    let run = site.run(&["run", "--config", "config.json", "--once", "--root", "."]).expect(0, &["runs version 2"]);
+    let dir = first_release_directory();
+    let run = dir.run(&["run", "--config", "config.json", "--once", "--root", "."]).expect(0, &["runs version 2"]);
     assert!(!run.stderr.contains("warning"), "{}", run.stderr);
+
     let mut lines = without_times(&run.stdout);
     lines.sort_unstable();
     let expected = [
@@ -39,16 +41,17 @@ fn the_configuration_runs_with_its_upload_and_its_state() {
         "power,hostname=node01,type=socket,type-id=0 value=40",
         "power_total,hostname=node01,type=node value=40",
         r#"readings,hostname=node01 answer="load_one load_five proc_run",value=1i"#,
-        // Its state has two of these.
+        // The guest's stored state has two of these plus signs.
         r#"remember,hostname=node01 answer="+++",value=1i"#,
         r#"run,hostname=node01 answer="0 hello",value=1i"#,
         r#"statfs,hostname=node01 answer="true",value=1i"#,
         "uptime,hostname=node01,type=node,unit=s value=3600.5",
     ];
     assert_eq!(lines, expected);
-    // Its state has counted one message.
+
+    // The stored state of the guest `stamp` has counted one message.
     let stamped = r"load_one,busy=yes,by=version\ 2,hostname=node01,type=node seen=1i,value=1.5";
-    assert_eq!(without_times(&site.read("stamped.lp")), [stamped]);
+    assert_eq!(without_times(&dir.read("stamped.lp")), [stamped]);
 }
 
 #[test]
@@ -61,6 +64,7 @@ fn a_signature_is_accepted_and_earlier_uploads_can_come_back() {
     agent
         .configure(&json!({"trusted_keys": config["trusted_keys"], "modules": {"uploaded": {}}, "router": router}))
         .start();
+
     let version = || agent.module().active.unwrap().release.version;
     agent.ask(&["module", "rollback", "uploaded"]).expect(0, &[]);
     assert_eq!(version(), 1);

@@ -1,4 +1,4 @@
-//! SIGHUP.
+//! Tests how the agent reloads its configuration on SIGHUP.
 
 use std::io::{Read, Write};
 
@@ -7,34 +7,42 @@ use serde_json::json;
 
 use crate::http::request;
 use crate::numbered::{assert_numbers, numbered, numbers_in};
-use crate::running::{Agent, eager};
+use crate::running::{Agent, eager_sink};
 use crate::server::Server;
-use crate::servers::database::Database;
-use crate::servers::process::{free_port, wait_for};
-use crate::stamping::{label, stamping, upload, variant};
+use crate::servers::database::MockDatabase;
+use crate::servers::process::{free_port, wait_until};
+use crate::stamping::{running_label, stamp_variant, stamping, upload_metadata};
 use crate::support::guest;
 
 #[test]
 fn reloads_of_every_part_under_load_lose_double_and_reorder_nothing() {
-    let database = Database::up();
-    let mut agent = stamping(json!({"sinks": {"db": eager(&database.sink(json!({})))}})).started();
+    let database = MockDatabase::up();
+    let mut agent = stamping(json!({"sinks": {"db": eager_sink(&database.sink(json!({})))}})).started();
     let sent = Agent::under_load(agent.port, || {
         for round in 1..=24 {
             let change = match round % 4 {
                 0 => json!({"modules": {"m": {"config": {"label": round.to_string()}}}}),
                 1 => {
-                    json!({"router": {"process_messages": {"add_tags_if": [{"if": "true", "key": "round", "value": round.to_string()}]}}})
+                    json!({
+                        "router": {
+                            "process_messages": {
+                                "add_tags_if": [{"if": "true", "key": "round", "value": round.to_string()}],
+                            },
+                        },
+                    })
                 }
                 2 => json!({"sinks": {"db": {"batch_size": 100 + round}, "out": {"batch_size": 100 + round}}}),
                 _ => json!({"receivers": {"in": {"max_connections": 100 + round}}}),
             };
             assert!(agent.configure(&change).reload());
         }
-        wait_for("the last label", || agent.site.read("out.lp").contains("by=24,hostname=h,round=21").then_some(()));
+        wait_until("the last label", || agent.site.read("out.lp").contains("by=24,hostname=h,round=21"));
     });
+
     assert_eq!(agent.stop(), 0);
     let lines = agent.site.read("out.lp");
     assert_numbers(&numbers_in(&lines), 0..sent);
+    // The guest counts its messages in the field `seen`, so this shows that no reload has lost its state.
     assert_numbers(&numbers_in(&lines.replace("value=", "").replace("seen=", "value=")), 0..sent);
     assert_numbers(&numbers_in(&database.lines()), 0..sent);
 }
@@ -46,7 +54,11 @@ fn a_broken_file_is_refused_and_the_old_configuration_runs_on() {
     let spare = free_port();
     agent.site.write("c.json", "{");
     assert!(!agent.reload());
-    let listeners = json!({"a": {"type": "http", "address": "127.0.0.1", "port": spare}, "b": {"type": "http", "address": "127.0.0.1", "port": taken.port}});
+
+    let listeners = json!({
+        "a": {"type": "http", "address": "127.0.0.1", "port": spare},
+        "b": {"type": "http", "address": "127.0.0.1", "port": taken.port},
+    });
     let cases = [
         (
             json!({"router": {"drop_metrics_if": ["name =="]}}),
@@ -61,41 +73,49 @@ fn a_broken_file_is_refused_and_the_old_configuration_runs_on() {
         (json!({"collectors": {"x": {"module": "m"}}}), json!({"collectors": null}), "wrong interface"),
         (json!({"receivers": listeners}), json!({"receivers": {"a": null, "b": null}}), "can't listen on"),
     ];
+
     for (mistake, correction, words) in cases {
         assert!(!agent.configure(&mistake).reload() && agent.log().contains(words), "{words}");
-        assert_eq!(label(&agent), "file");
+        assert_eq!(running_label(&agent), "file");
         agent.configure(&correction);
     }
+
+    // A refused configuration leaves no listener behind.
     assert!(request(spare, "GET /ping", &[], "").is_none());
-    agent
-        .client()
-        .push("m", &upload(&variant(0), json!({})), &variant(0))
-        .and_then(|_| agent.client().remove("m", false))
-        .unwrap();
+
+    agent.client().push("m", &upload_metadata(&stamp_variant(0), json!({})), &stamp_variant(0)).unwrap();
+    agent.client().remove("m", false).unwrap();
     assert!(agent.configure(&json!({"main": {"max_series": 5000}})).reload());
     assert!(
-        label(&agent) == "new" && agent.log().contains("the change to \"max_series\" takes effect at the next start")
+        running_label(&agent) == "new"
+            && agent.log().contains("the change to \"max_series\" takes effect at the next start")
     );
 }
 
 #[test]
 fn what_is_unchanged_keeps_its_connections_queue_and_state() {
-    let mut database = Database::down();
+    let mut database = MockDatabase::down();
     let sink =
-        eager(&database.sink(json!({"spool": false, "process_messages": {"drop_messages_if": ["name != 'n'"]}})));
+        eager_sink(&database.sink(json!({"spool": false, "process_messages": {"drop_messages_if": ["name != 'n'"]}})));
     let mut agent =
         stamping(json!({"main": {"interval": "20ms"}, "collectors": {"loadavg": {}}, "sinks": {"db": sink}})).started();
+
     let mut connection = std::net::TcpStream::connect(("127.0.0.1", agent.port)).unwrap();
     let mut write = |lines: String| {
         write!(connection, "POST / HTTP/1.1\r\nContent-Length: {}\r\n\r\n{lines}", lines.len()).unwrap();
         let mut reply = [0; 1000];
         assert!(connection.read(&mut reply).unwrap() > 0 && reply.starts_with(b"HTTP/1.1 200"));
     };
+
     write(numbered(0..10));
     agent.wait_for_count(Collector, "loadavg", "rounds", 20);
     let seen = agent.counts(Guest, "m@router", ["received"])[0];
 
-    let change = json!({"main": {"interval": "1h"}, "collectors": {"memstat": {}}, "receivers": {"in": {"process_messages": {"drop_messages": ["x"]}}}});
+    let change = json!({
+        "main": {"interval": "1h"},
+        "collectors": {"memstat": {}},
+        "receivers": {"in": {"process_messages": {"drop_messages": ["x"]}}},
+    });
     assert!(agent.configure(&change).reload());
     write(numbered(10..20));
     assert!(
@@ -104,6 +124,7 @@ fn what_is_unchanged_keeps_its_connections_queue_and_state() {
     );
     assert_eq!(agent.counts(Sink, "db", ["received", "queued"]), [20, 20]);
     agent.wait_for_count(Collector, "memstat", "rounds", 1);
+
     database.start();
     assert_numbers(&database.numbers_up_to(19), 0..20);
 }
@@ -111,11 +132,12 @@ fn what_is_unchanged_keeps_its_connections_queue_and_state() {
 #[test]
 fn a_sink_whose_address_is_corrected_delivers_its_backlog_in_order() {
     for spool in [true, false] {
-        let wrong = Database::down();
-        let right = Database::up();
+        let wrong = MockDatabase::down();
+        let right = MockDatabase::up();
         let mut agent = Agent::with_sink(wrong.sink(json!({"spool": spool}))).started();
         agent.write(numbered(0..100));
         agent.wait_for_log("can't deliver");
+
         assert!(agent.configure(&json!({"sinks": {"db": {"url": right.url()}}})).reload());
         agent.write(numbered(100..200));
         assert_numbers(&right.numbers_up_to(199), 0..200);
@@ -127,16 +149,22 @@ fn a_sink_whose_address_is_corrected_delivers_its_backlog_in_order() {
 
 #[test]
 fn what_is_removed_drains_and_ends() {
-    let database = Database::up();
+    let database = MockDatabase::up();
     let port = free_port();
     let extra = json!({"type": "http", "address": "127.0.0.1", "port": port});
-    let mut agent = Agent::new(json!({"collectors": {"loadavg": {}}, "receivers": {"extra": extra}, "sinks": {"db": database.sink(json!({"flush_delay": "1h"}))}})).started();
+    let mut agent = Agent::new(json!({
+        "collectors": {"loadavg": {}},
+        "receivers": {"extra": extra},
+        "sinks": {"db": database.sink(json!({"flush_delay": "1h"}))},
+    }))
+    .started();
     agent.wait_for_lines(5);
+
     assert!(
         agent.configure(&json!({"collectors": null, "receivers": {"extra": null}, "sinks": {"db": null}})).reload()
     );
     let names = || agent.client().status().unwrap().parts.into_iter().map(|part| part.name).collect::<Vec<_>>();
-    wait_for("the end", || (names() == ["in", "router", "out"] && database.lines().lines().count() == 5).then_some(()));
+    wait_until("the end", || names() == ["in", "router", "out"] && database.lines().lines().count() == 5);
     assert!(request(port, "GET /ping", &[], "").is_none());
 }
 
@@ -151,26 +179,33 @@ fn what_a_replaced_module_has_lost_still_decides_the_exit_code() {
 #[test]
 fn an_upload_stays_and_a_replaced_file_is_loaded() {
     let mut agent = stamping(json!({"modules": {"m": {"path": "m.wasm"}}}));
-    agent.site.write("m.wasm", variant(0));
+    agent.site.write("m.wasm", stamp_variant(0));
     agent.start();
-    agent.client().push("m", &upload(&variant(0), json!({"label": "upload"})), &variant(0)).unwrap();
+    agent
+        .client()
+        .push("m", &upload_metadata(&stamp_variant(0), json!({"label": "upload"})), &stamp_variant(0))
+        .unwrap();
+
+    // The new file is a guest that sets no label. It runs only once the upload is removed.
     agent.site.write("m.wasm", std::fs::read(guest("first")).unwrap());
     assert!(agent.reload());
-    assert_eq!(label(&agent), "upload");
+    assert_eq!(running_label(&agent), "upload");
     agent.client().remove("m", false).unwrap();
-    assert_eq!(label(&agent), "nobody");
+    assert_eq!(running_label(&agent), "nobody");
 }
 
 #[test]
 fn a_slow_peer_gets_no_batch_twice_from_a_reload_or_a_stop() {
-    let database = Database::up();
+    let database = MockDatabase::up();
     database.delay(std::time::Duration::from_millis(200));
     let mut agent = Agent::with_sink(database.sink(json!({"batch_size": 10, "timeout": "60s"}))).started();
     agent.write(numbered(0..1000));
     database.numbers_up_to(19);
+
     assert!(agent.configure(&json!({"sinks": {"db": {"timeout": "61s"}}})).reload());
     database.numbers_up_to(59);
     assert_eq!(agent.stop(), 0);
+
     database.delay(std::time::Duration::ZERO);
     agent.start();
     assert_numbers(&database.numbers_up_to(999), 0..1000);
@@ -178,7 +213,7 @@ fn a_slow_peer_gets_no_batch_twice_from_a_reload_or_a_stop() {
 
 #[test]
 fn a_spool_that_a_reload_leaves_behind_is_reported_and_counted() {
-    let mut agent = Agent::with_sink(Database::down().sink(json!({"spool": {"directory": "here"}}))).started();
+    let mut agent = Agent::with_sink(MockDatabase::down().sink(json!({"spool": {"directory": "here"}}))).started();
     agent.write(numbered(0..100));
     assert!(agent.configure(&json!({"sinks": {"db": {"spool": {"directory": "there"}}}})).reload());
     agent.wait_for_log("100 messages stay in here/db");

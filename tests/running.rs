@@ -1,5 +1,6 @@
-//! Agents that run, with a state folder, an admin socket and an HTTP receiver of their own.
+//! Runs agents as processes, each with a state folder, an admin socket and an HTTP receiver of its own.
 
+use std::os::unix::fs::DirBuilderExt;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use ccrt_api::{AdminClient, ModuleStatus, PartKind};
@@ -8,60 +9,70 @@ use serde_json::{Value, json};
 
 use crate::http::{Reply, request};
 use crate::numbered::numbered;
-use crate::servers::process::{Process, free_port, wait_for};
+use crate::servers::process::{Process, free_port, wait_for_match, wait_until};
 use crate::support::{Run, SCRATCH, Site, merged};
 
-/// An agent on the node `node01`. By default it writes what its receiver `in` gets to its sink `out`.
+/// An agent process on the made-up node `node01`, which a test configures, starts, feeds and stops. By default the
+/// agent writes what its HTTP receiver `in` gets to the file `out.lp`, through its sink `out`.
+#[deprecated = "TestAgent"]
 pub(crate) struct Agent {
+    /// The agent's working directory, which is also the root of the made-up node.
+    #[deprecated = "dir"]
     pub(crate) site: Site,
+    /// The port of the receiver `in`.
     pub(crate) port: u16,
+    /// The content of the configuration file `c.json`.
     config: Value,
     process: Process,
 }
 
 impl Agent {
-    pub(crate) fn new(more: Value) -> Self {
-        let site = crate::node::node();
+    /// Returns an agent that doesn't run yet, with `changes` merged into the default configuration.
+    pub(crate) fn new(changes: Value) -> Self {
+        let dir = crate::node::node_directory();
         let port = free_port();
+
         // Compiled modules are the only state that tests share.
         let cache = std::path::Path::new(SCRATCH).join("state/cache");
-        std::os::unix::fs::DirBuilderExt::mode(std::fs::DirBuilder::new().recursive(true), 0o700)
-            .create(&cache)
-            .unwrap();
-        std::fs::create_dir(site.path("var")).unwrap();
-        std::os::unix::fs::symlink(cache, site.path("var/cache")).unwrap();
+        std::fs::DirBuilder::new().recursive(true).mode(0o700).create(&cache).unwrap();
+        std::fs::create_dir(dir.path("var")).unwrap();
+        std::os::unix::fs::symlink(cache, dir.path("var/cache")).unwrap();
+
         let config = json!({
             "main": {"state_directory": "var"},
             "admin": {"socket": "admin.sock"},
             "receivers": {"in": {"type": "http", "address": "127.0.0.1", "port": port}},
             "sinks": {"out": {"type": "stdout", "output_file": "out.lp"}},
         });
-        let mut agent = Self { site, port, config, process: Process::default() };
-        agent.configure(&more);
+        let mut agent = Self { site: dir, port, config, process: Process::default() };
+        agent.configure(&changes);
         agent
     }
 
-    /// With `sink` as its only one, which sends at once and soon tries again.
+    /// Returns an agent that doesn't run yet, whose only sink `db` is `sink` with the timing of [`eager_sink`].
     pub(crate) fn with_sink(sink: Value) -> Self {
-        Self::new(json!({"sinks": {"out": null, "db": eager(&sink)}}))
+        Self::new(json!({"sinks": {"out": null, "db": eager_sink(&sink)}}))
     }
 
-    /// Changes its file.
-    pub(crate) fn configure(&mut self, more: &Value) -> &mut Self {
-        self.config = merged(self.config.take(), more);
+    /// Merges `changes` into the configuration file. A running agent reads the file at its next reload.
+    pub(crate) fn configure(&mut self, changes: &Value) -> &mut Self {
+        self.config = merged(self.config.take(), changes);
         self.site.write("c.json", serde_json::to_string_pretty(&self.config).unwrap());
         self
     }
 
+    /// Starts the agent, and returns it.
     pub(crate) fn started(mut self) -> Self {
         self.start();
         self
     }
 
+    /// Starts the agent, also after a stop or a kill, and waits until its admin API answers.
     pub(crate) fn start(&mut self) {
         self.start_with(&[]);
     }
 
+    /// Starts the agent like [`start`](Self::start), with additional environment variables.
     pub(crate) fn start_with(&mut self, variables: &[(&str, &str)]) {
         let mut command = self.site.command(&["run", "--config", "c.json", "--root", "."]);
         self.process.spawn(command.envs(variables.iter().copied()).stderr(self.site.log_file()));
@@ -69,6 +80,7 @@ impl Agent {
         self.process.wait_until("the agent to run", || client.status().is_ok());
     }
 
+    /// Returns the id of the running process.
     pub(crate) fn pid(&self) -> Pid {
         self.process.pid()
     }
@@ -78,80 +90,88 @@ impl Agent {
         self.process.stop().unwrap()
     }
 
+    /// Sends SIGKILL if the agent runs, and waits for its end.
     pub(crate) fn kill(&mut self) {
         self.process.kill();
     }
 
-    /// Sends SIGHUP, and returns whether the file was taken.
+    /// Sends SIGHUP, and returns `true` if the agent has accepted its configuration file, or `false` if it keeps the
+    /// old one.
     pub(crate) fn reload(&self) -> bool {
-        let answers = || ["is reloaded", "keeping the configuration"].map(|words| self.log().matches(words).count());
-        let before = answers();
+        let count_answers = || {
+            let accepted = self.log().matches("is reloaded").count();
+            let refused = self.log().matches("keeping the configuration").count();
+            (accepted, refused)
+        };
+        let before = count_answers();
         kill_process(self.pid(), Signal::HUP).unwrap();
-        wait_for("an answer to SIGHUP", || Some(answers()).filter(|after| *after != before))[0] > before[0]
+        let (accepted_after, _) = wait_for_match("an answer to SIGHUP", count_answers, |after| *after != before);
+        let (accepted_before, _) = before;
+        accepted_after > accepted_before
     }
 
+    /// Returns all that the agent has logged, in all of its runs.
     pub(crate) fn log(&self) -> String {
         self.site.read("log")
     }
 
+    /// Waits until the log contains `words`.
     #[track_caller]
     pub(crate) fn wait_for_log(&self, words: &str) {
         self.site.wait_for_log(words);
     }
 
-    /// All of `out.lp`, once it has so many lines.
+    /// Waits until `out.lp` has at least `count` lines and ends with a whole one, and returns all of its text.
     #[track_caller]
     pub(crate) fn wait_for_lines(&self, count: usize) -> String {
         let is_complete = |lines: &String| lines.matches('\n').count() >= count && lines.ends_with('\n');
-        wait_for(&format!("{count} lines"), || Some(self.site.read("out.lp")).filter(is_complete))
+        wait_for_match(&format!("{count} lines"), || self.site.read("out.lp"), is_complete)
     }
 
+    /// Sends a POST request to the receiver `in`, and returns the reply.
     pub(crate) fn post(&self, path: &str, headers: &[&str], body: impl AsRef<[u8]>) -> Reply {
         request(self.port, &format!("POST {path}"), headers, body).unwrap()
     }
 
+    /// Sends line protocol to the receiver `in`, and asserts that the receiver accepts it.
     #[track_caller]
     pub(crate) fn write(&self, lines: impl AsRef<[u8]>) {
         let reply = self.post("/", &[], lines);
         assert_eq!(reply.status, 200, "{reply:?}");
     }
 
-    /// Writes numbered lines without pause while `work` runs. Returns how many.
+    /// Sends numbered lines to the receiver on `port` for as long as `work` runs, and returns how many were accepted.
     pub(crate) fn under_load(port: u16, work: impl FnOnce()) -> u64 {
         let is_done = AtomicBool::new(false);
         std::thread::scope(|scope| {
-            let sender = scope.spawn(|| {
-                let mut sent = 0;
-                for _ in (0..100_000).take_while(|_| !is_done.load(Relaxed)) {
-                    // A connection that a listener closes before it has read anything has had no effect.
-                    match request(port, "POST /", &[], numbered(sent..sent + 50)).map(|reply| reply.status) {
-                        Some(200) => sent += 50,
-                        other => assert!(matches!(other, None | Some(503)), "{other:?}"),
-                    }
-                    std::thread::sleep(std::time::Duration::from_millis(2));
-                }
-                sent
-            });
+            let sender = scope.spawn(|| send_numbered_lines(port, &is_done));
+            // The sender must be stopped even if `work` panics, since the scope waits for it.
             let outcome = std::panic::catch_unwind(std::panic::AssertUnwindSafe(work));
             is_done.store(true, Relaxed);
-            outcome.map_or_else(|panic| std::panic::resume_unwind(panic), |()| sender.join().unwrap())
+            if let Err(panic) = outcome {
+                std::panic::resume_unwind(panic);
+            }
+            sender.join().unwrap()
         })
     }
 
+    /// Returns a client for the agent's admin socket.
     pub(crate) fn client(&self) -> AdminClient {
         AdminClient::new(self.site.path("admin.sock").to_str().unwrap(), None, None).unwrap()
     }
 
-    /// Runs a command that talks to it.
+    /// Runs a subcommand of the binary, such as `module list`, that talks to this agent's admin socket.
+    #[deprecated = "run_admin_command"]
     pub(crate) fn ask(&self, arguments: &[&str]) -> Run {
         Run::of(self.site.command(arguments).env("CCRT_AGENT", "admin.sock"))
     }
 
+    /// Returns the status of the agent's first module.
     pub(crate) fn module(&self) -> ModuleStatus {
         self.client().modules().unwrap().remove(0)
     }
 
-    /// Counts of one part, all from the same moment.
+    /// Returns the counters `keys` of one part of the agent, all from the same moment.
     #[track_caller]
     pub(crate) fn counts<const N: usize>(&self, kind: PartKind, name: &str, keys: [&str; N]) -> [u64; N] {
         let parts = self.client().status().unwrap().parts;
@@ -159,22 +179,47 @@ impl Agent {
         keys.map(|key| part.counts[key])
     }
 
+    /// Waits until the counter `key` of one part of the agent is `least` or more.
     #[track_caller]
     pub(crate) fn wait_for_count(&self, kind: PartKind, name: &str, key: &str, least: u64) {
-        wait_for(&format!("{key} of {name} to reach {least}"), || {
-            (self.counts(kind, name, [key])[0] >= least).then_some(())
-        });
+        wait_until(&format!("{key} of {name} to reach {least}"), || self.counts(kind, name, [key])[0] >= least);
     }
 
-    /// The size of the files in a sink's spool, apart from its cursor.
+    /// Returns the size of the files in a sink's spool, apart from its cursor. A missing spool has the size 0.
     pub(crate) fn spool_bytes(&self, sink: &str) -> u64 {
-        let files = self.site.path(&format!("var/spool/{sink}")).read_dir().into_iter().flatten().flatten();
-        files.filter(|file| file.file_name() != "cursor").filter_map(|file| Some(file.metadata().ok()?.len())).sum()
+        let Ok(files) = self.site.path(&format!("var/spool/{sink}")).read_dir() else { return 0 };
+        let mut bytes = 0;
+        for file in files.flatten() {
+            // The agent may have deleted the file since it was listed.
+            if file.file_name() != "cursor"
+                && let Ok(metadata) = file.metadata()
+            {
+                bytes += metadata.len();
+            }
+        }
+        bytes
     }
 }
 
-/// A sink that sends at once, and soon tries again.
-pub(crate) fn eager(sink: &Value) -> Value {
+/// Sends numbered lines to `port`, 50 in each request, until `is_done`. Returns how many were accepted.
+fn send_numbered_lines(port: u16, is_done: &AtomicBool) -> u64 {
+    let mut sent = 0;
+    for _ in 0..100_000 {
+        if is_done.load(Relaxed) {
+            break;
+        }
+        // A connection that a listener closes before it has read anything has had no effect.
+        match request(port, "POST /", &[], numbered(sent..sent + 50)).map(|reply| reply.status) {
+            Some(200) => sent += 50,
+            other => assert!(matches!(other, None | Some(503)), "{other:?}"),
+        }
+        std::thread::sleep(std::time::Duration::from_millis(2));
+    }
+    sent
+}
+
+/// Returns the configuration `sink` with defaults that make the sink send at once and retry soon.
+pub(crate) fn eager_sink(sink: &Value) -> Value {
     merged(json!({"flush_delay": "0", "retry_interval": "20ms", "max_retry_interval": "100ms"}), sink)
 }
 

@@ -1,4 +1,4 @@
-//! A small HTTP server on loopback.
+//! A small HTTP server on loopback that gives prepared replies and records the requests.
 
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::{TcpListener, TcpStream};
@@ -6,25 +6,31 @@ use std::sync::{Arc, Mutex};
 
 use serde_json::Value;
 
+/// The number of connections after which a mock server stops, which bounds its memory.
 const MAX_REQUESTS: usize = 20_000;
 
+/// A request that a mock server has received.
+#[deprecated = "RecordedHttpRequest"]
 #[derive(Clone)]
 pub(crate) struct Request {
-    /// In lower case.
+    /// The request line and the headers, in lower case.
     pub(crate) head: String,
+    /// The path and the query, in their original case.
     pub(crate) path: String,
-    /// Null if it is no JSON.
+    /// The body as JSON, or null if the body isn't JSON.
     #[cfg_attr(not(all(feature = "server", feature = "slurm")), expect(dead_code))]
     pub(crate) body: Value,
 }
 
 impl Request {
+    /// Reads one request. Returns `None` if the request is incomplete.
     fn read(stream: &TcpStream) -> Option<Self> {
         let mut reader = BufReader::new(stream);
         let head = reader.by_ref().lines().map_while(Result::ok).take_while(|line| !line.is_empty());
         let head = head.collect::<Vec<_>>().join("\n");
         let path = head.split(' ').nth(1)?.to_owned();
         let head = head.to_lowercase();
+
         let length = head.lines().find_map(|line| line.strip_prefix("content-length: ")?.parse().ok());
         let mut body = vec![0; length.unwrap_or(0)];
         reader.read_exact(&mut body).ok()?;
@@ -32,35 +38,52 @@ impl Request {
     }
 }
 
-/// Answers until it is dropped, and keeps each request.
+/// A mock HTTP server, which answers one request on each connection until it is dropped.
+#[deprecated = "MockHttpServer"]
 pub(crate) struct Server {
     pub(crate) port: u16,
+    /// The requests so far. The server's thread holds a weak reference, and ends when that is dead.
     requests: Arc<Mutex<Vec<Request>>>,
 }
 
+/// Returns the text of an HTTP reply. `header` is one header line, and must not be empty.
+#[deprecated = "reply_text"]
 pub(crate) fn reply(status: u16, header: &str, body: &str) -> String {
     format!("HTTP/1.1 {status} X\r\n{header}\r\nConnection: close\r\nContent-Length: {}\r\n\r\n{body}", body.len())
 }
 
 impl Server {
-    /// Answers by path, which may end in `*`. It leaves other paths waiting.
+    /// Starts a server that has a reply for each path in `replies`. A path that ends in `*` is a prefix. Requests for
+    /// other paths are left waiting.
     pub(crate) fn start(replies: Vec<(&'static str, String)>) -> Self {
         Self::answering(move |Request { path, .. }, _| {
-            let matches = |known: &str| known.strip_suffix('*').map_or(path == known, |start| path.starts_with(start));
-            replies.iter().find(|reply| matches(reply.0)).map(|reply| reply.1.clone())
+            for (pattern, reply) in &replies {
+                let is_match = match pattern.strip_suffix('*') {
+                    Some(prefix) => path.starts_with(prefix),
+                    None => path == pattern,
+                };
+                if is_match {
+                    return Some(reply.clone());
+                }
+            }
+            None
         })
     }
 
-    /// `answer` gets a request and the earlier ones. Without a reply, the request is left waiting.
+    /// Starts a server that calls `answer` with each request and the earlier ones. If `answer` returns `None`, the
+    /// request is left waiting.
     pub(crate) fn answering(mut answer: impl FnMut(&Request, &[Request]) -> Option<String> + Send + 'static) -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let server = Self { port: listener.local_addr().unwrap().port(), requests: Arc::default() };
         let requests = Arc::downgrade(&server.requests);
+
         std::thread::spawn(move || {
             let mut waiting = Vec::new();
             for mut stream in listener.incoming().flatten().take(MAX_REQUESTS) {
-                let (request, Some(requests)) = (Request::read(&stream), requests.upgrade()) else { return };
+                let request = Request::read(&stream);
+                let Some(requests) = requests.upgrade() else { return };
                 let Some(request) = request else { continue };
+
                 let reply = answer(&request, &requests.lock().unwrap());
                 requests.lock().unwrap().push(request);
                 match reply {
@@ -72,15 +95,18 @@ impl Server {
         server
     }
 
+    /// Returns the URL of `path` on this server.
     pub(crate) fn url(&self, path: &str) -> String {
         format!("http://127.0.0.1:{}{path}", self.port)
     }
 
-    /// The head of each request so far, in lower case.
+    /// Returns the head of each request so far, in lower case.
+    #[deprecated = "request_heads"]
     pub(crate) fn requests(&self) -> Vec<String> {
         self.received().into_iter().map(|request| request.head).collect()
     }
 
+    /// Returns the requests so far, oldest first.
     pub(crate) fn received(&self) -> Vec<Request> {
         self.requests.lock().unwrap().clone()
     }
@@ -88,12 +114,14 @@ impl Server {
 
 impl Drop for Server {
     fn drop(&mut self) {
+        // The connection wakes the server's thread, which then finds its list gone and ends.
         self.requests = Arc::default();
         let _ = TcpStream::connect(("127.0.0.1", self.port));
     }
 }
 
-/// A port of ours that refuses connections: it is in use, but nobody listens on it.
+/// Returns a port that refuses connections, and a guard that keeps it so. The port belongs to the client's end of a
+/// connection, so it is in use although nobody listens on it.
 pub(crate) fn closed_port() -> (u16, impl Sized) {
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
     let client = TcpStream::connect(listener.local_addr().unwrap()).unwrap();

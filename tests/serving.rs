@@ -1,4 +1,4 @@
-//! A store or a server that runs as a process, with `config.json` in a folder of its own.
+//! Runs `runtime store` or `runtime server` as a process, with `config.json` in a directory of its own.
 
 use std::path::{Path, PathBuf};
 
@@ -9,19 +9,26 @@ use crate::http::request;
 use crate::servers::process::Process;
 use crate::support::{RUNTIME, Run, Site, files_below, merged};
 
-/// Runs a script that can use pyarrow and jsonschema, and returns the JSON that it prints.
-pub(crate) fn python(site: &Site, script: &str, arguments: &[&str]) -> Value {
+/// Runs a Python script that can use pyarrow and jsonschema, and returns the JSON that the script prints.
+#[deprecated = "run_python"]
+pub(crate) fn python(dir: &Site, script: &str, arguments: &[&str]) -> Value {
     let python = ccrt_devkit::python_tools(&["pyarrow==21.0.0", "jsonschema==4.25.1"]).unwrap().join("python");
-    let mut command = site.command_of(python.to_str().unwrap(), &["-c", script]);
+    let mut command = dir.command_of(python.to_str().unwrap(), &["-c", script]);
     serde_json::from_str(&Run::of(command.args(arguments)).expect(0, &[]).stdout).unwrap()
 }
 
-/// It stands for its client, too.
+/// A store or a server that a test configures, starts and stops. It dereferences to its client, of the type `C`.
+#[deprecated = "ServerUnderTest"]
 pub(crate) struct Serving<C> {
+    /// The working directory of the process.
+    #[deprecated = "dir"]
     pub(crate) site: Site,
     pub(crate) client: C,
+    /// The port of the HTTP API.
     pub(crate) port: u16,
+    /// The subcommand of the binary that runs the server.
     command: &'static str,
+    /// The content of `config.json`.
     config: Value,
     process: Process,
 }
@@ -35,7 +42,7 @@ impl<C> std::ops::Deref for Serving<C> {
 }
 
 impl<C> Serving<C> {
-    /// One that doesn't run yet.
+    /// Returns a server that doesn't run yet. `config` must make it listen on `port`.
     pub(crate) fn of(command: &'static str, port: u16, client: C, config: &Value) -> Self {
         let mut serving =
             Self { site: Site::new(), client, port, command, config: Value::Null, process: Process::default() };
@@ -43,57 +50,65 @@ impl<C> Serving<C> {
         serving
     }
 
-    pub(crate) fn configure(&mut self, more: &Value) -> &mut Self {
-        self.config = merged(self.config.take(), more);
+    /// Merges `changes` into `config.json`, for the next start.
+    pub(crate) fn configure(&mut self, changes: &Value) -> &mut Self {
+        self.config = merged(self.config.take(), changes);
         self.site.write("config.json", self.config.to_string());
         self
     }
 
-    /// Copies the files below `source` into a folder of its own.
+    /// Copies the files below `source` into `folder` of the working directory.
     pub(crate) fn copy_in(&mut self, source: &Path, folder: &str) -> &mut Self {
         self.site.copy_in(source, folder);
         self
     }
 
+    /// Starts the server, also after a stop or a kill, and waits until it answers.
     pub(crate) fn start(&mut self) {
         self.start_with(RUNTIME, &[self.command]);
     }
 
+    /// Starts the server like [`start`](Self::start), but with another program or other arguments.
     pub(crate) fn start_with(&mut self, program: &str, arguments: &[&str]) {
         let mut command = self.site.command_of(program, arguments);
         self.process.spawn(command.stdout(self.site.log_file()).stderr(self.site.log_file()));
         self.process.wait_until("the server to answer", || {
-            // With TLS, any reply to this is no HTTP.
+            // A server with TLS doesn't answer a plain request in HTTP, so its log has to tell.
             let is_secure = self.config["main"].get("https-cert-file").is_some();
             let listens = is_secure && self.site.read("log").contains("listens on");
             listens || request(self.port, "GET /api", &[], "").is_some()
         });
     }
 
+    /// Returns the id of the running process.
     pub(crate) fn pid(&self) -> Pid {
         self.process.pid()
     }
 
+    /// Sends SIGTERM, and asserts that the server ends with success.
     pub(crate) fn stop(&mut self) -> &mut Self {
         assert_eq!(self.process.stop(), Some(0));
         self
     }
 
+    /// Sends SIGKILL if the server runs, and waits for its end.
     pub(crate) fn kill(&mut self) -> &mut Self {
         self.process.kill();
         self
     }
 
+    /// Returns all that the server has printed, in all of its runs.
     pub(crate) fn log(&self) -> String {
         self.site.read("log")
     }
 
+    /// Waits until the log contains `words`.
     #[track_caller]
     pub(crate) fn wait_for_log(&self, words: &str) {
         self.site.wait_for_log(words);
     }
 
-    /// Those of its files whose names end so.
+    /// Returns the files below the working directory whose paths end with `ending`.
     pub(crate) fn files(&self, ending: &str) -> Vec<PathBuf> {
         files_below(&self.site.path("")).into_iter().filter(|path| path.to_str().unwrap().ends_with(ending)).collect()
     }

@@ -1,37 +1,44 @@
-//! Solanum's sources and files. Fields show in the order description, value.
+//! Tests the sources and configuration files of Solanum. An expected line has a description before its value.
 
 use ccrt_agent::ScheduledCollector;
 use ccrt_pipeline::ModuleRegistry;
 use serde_json::{Value, json};
 
 use crate::lines::{show, without_times};
-use crate::node::{ONCE, config, node};
+use crate::node::{RUN_ONCE, config_text, node_directory};
 use crate::server::{Server, closed_port, reply};
 use crate::servers::process::wait_until;
-use crate::support::{Site, node_of, repository, surroundings};
+use crate::support::{Site, config_node, process_context, repository};
 
-struct Fixture(ScheduledCollector, Site);
-
-fn source(options: Value) -> Fixture {
-    let site = Site::new();
-    Fixture(
-        ScheduledCollector::read("test", &node_of(&options), &[], &ModuleRegistry::new(surroundings(&site.path(""))))
-            .unwrap(),
-        site,
-    )
+/// One of Solanum's sources, which runs in the test's own process and reads a node that the test writes.
+struct SolanumSourceFixture {
+    collector: ScheduledCollector,
+    /// The root of the made-up node.
+    root: Site,
 }
 
-impl Fixture {
+/// Returns the source that `options` configure, on a node that has no files yet.
+fn source(options: Value) -> SolanumSourceFixture {
+    let root = Site::new();
+    let modules = ModuleRegistry::new(process_context(&root.path("")));
+    let collector = ScheduledCollector::read("test", &config_node(&options), &[], &modules).unwrap();
+    SolanumSourceFixture { collector, root }
+}
+
+impl SolanumSourceFixture {
+    /// Runs one round, and returns its messages in the form of [`show`], without the tag `type=node`.
     fn round(&mut self) -> Vec<String> {
-        show(&self.0.collect().messages).iter().map(|line| line.replace(",type=node", "")).collect()
+        show(&self.collector.collect().messages).iter().map(|line| line.replace(",type=node", "")).collect()
     }
 
+    /// Writes `text` to the node's file `path`, and then runs one round.
     fn round_with(&mut self, path: &str, text: &str) -> Vec<String> {
-        self.1.write(path, text);
+        self.root.write(path, text);
         self.round()
     }
 }
 
+/// The result of a round without messages.
 const NOTHING: [&str; 0] = [];
 
 #[test]
@@ -62,16 +69,16 @@ fn cpu() {
 fn disk_space() {
     let mut disks = source(json!({"type": "disk_space", "usage-states": {"full": 0}}));
     let mounts = "/dev/a /proc/my\\040disk ext4\n/dev/a / ext4\nnas:/x / nfs\n/dev/sr0 / iso9660\ntmpfs / tmpfs\n/dev/b /proc/gone xfs\n";
-    disks.1.write("proc/my disk/file", "").write("proc/self/mounts", mounts);
+    disks.root.write("proc/my disk/file", "").write("proc/self/mounts", mounts);
+
     // Other tests write to this file system, so compare at a moment when it stands still.
     let usage = || {
-        rustix::fs::statvfs(disks.1.path(""))
-            .map(|space| (space.f_blocks - space.f_bfree) as f64 / space.f_blocks as f64)
-            .unwrap()
+        let space = rustix::fs::statvfs(disks.root.path("")).unwrap();
+        (space.f_blocks - space.f_bfree) as f64 / space.f_blocks as f64
     };
     wait_until("the usage is that of statvfs", || {
         let before = usage();
-        let lines = show(&disks.0.collect().messages);
+        let lines = show(&disks.collector.collect().messages);
         let start = "disk space usage,device=/dev/a,mount=/proc/my disk,state=full,type=node \"Filesystem /dev/a mounted on /proc/my disk is ";
         assert!(lines.len() == 1 && lines[0].starts_with(start), "{lines:?}");
         lines[0].ends_with(&format!(" remaining\" {before:?}"))
@@ -80,6 +87,7 @@ fn disk_space() {
 
 #[test]
 fn disk_stats() {
+    // The k-th counter of each device is k times `n`.
     let stats = |n: u32| {
         ["sda", "sda1", "nvme0n1"]
             .map(|name| format!("   8  0 {name}{}\n", (1..=11).map(|k| format!(" {}", k * n)).collect::<String>()))
@@ -87,6 +95,7 @@ fn disk_stats() {
     };
     let mut usual = source(json!({"type": "disk-stats"}));
     assert_eq!(usual.round_with("proc/diskstats", &stats(1)), NOTHING);
+
     let expected = [
         "read bytes 1536",
         "read time 4",
@@ -97,12 +106,12 @@ fn disk_stats() {
         "io weighted-time 11",
     ];
     let named = |lines: &[&str], device: &str| {
-        lines
-            .iter()
-            .map(|line| {
-                line.rsplit_once(' ').map(|(name, value)| format!("disk stats {name},device={device} {value}")).unwrap()
-            })
-            .collect::<Vec<_>>()
+        let mut full_lines = Vec::new();
+        for line in lines {
+            let (name, value) = line.rsplit_once(' ').unwrap();
+            full_lines.push(format!("disk stats {name},device={device} {value}"));
+        }
+        full_lines
     };
     assert_eq!(usual.round_with("proc/diskstats", &stats(2)), named(&expected, "sda"));
     assert_eq!(usual.round_with("proc/diskstats", &stats(1)), named(&["io active 9"], "sda"));
@@ -118,6 +127,7 @@ fn disk_stats() {
 
 #[test]
 fn network() {
+    // The k-th counter of each interface is k times `n`.
     let dev = |n: u32| {
         ["lo", "eth0"]
             .map(|name| format!("  {name}:{}\n", (1..=16).map(|k| format!("{} ", k * n)).collect::<String>()))
@@ -128,11 +138,13 @@ fn network() {
         assert_eq!(network.round_with("proc/net/dev", &format!("Inter-|\n face |\n{}", dev(1))), NOTHING);
         network.round_with("proc/net/dev", &dev(3))
     };
+
     let expected = [("rx-bytes", 2), ("rx-packets", 4), ("tx-bytes", 18), ("tx-packets", 20)];
     assert_eq!(
         second_round(json!({"type": "network"})),
         expected.map(|(name, value)| format!("net io {name},interface=eth0 {value}"))
     );
+
     let lines = second_round(json!({"type": "network", "interfaces": ["lo"], "ignore": [], "detailed": true}));
     assert_eq!(
         (lines.len(), &*lines[7], &*lines[13]),
@@ -149,6 +161,7 @@ fn load() {
     ];
     let mut load = source(json!({"type": "load", "load_states": {"critical": 8, "warning": 4}}));
     assert_eq!(load.round_with("proc/loadavg", "8.00 1.50 0.25 2/131 77\n"), expected);
+
     let failure =
         r#"solanum source error,state=critical "Failure collecting from load source:\n/proc/loadavg lacks a number" 1"#;
     assert_eq!(load.round_with("proc/loadavg", ""), [failure]);
@@ -180,13 +193,13 @@ fn process() {
             [(7, "postgres\0-D\0/db\0", 0), (12, "postgres: writer", 26), (13, "bash\0", 0), (2, "", 0)]
         {
             let sizes = if command.is_empty() { "" } else { "VmSize:\t 4096 kB\nVmRSS:\t 100 kB\n" };
-            processes
-                .1
-                .write(&format!("proc/{id}/cmdline"), command)
-                .write(&format!("proc/{id}/status"), format!("Name:\tkthreadd\nUid:\t9\t{user}\t9\t9\n{sizes}"));
+            processes.root.write(&format!("proc/{id}/cmdline"), command);
+            let status = format!("Name:\tkthreadd\nUid:\t9\t{user}\t9\t9\n{sizes}");
+            processes.root.write(&format!("proc/{id}/status"), status);
         }
         processes.round()
     };
+
     assert_eq!(
         round(json!({"type": "process", "pattern": "^postgres", "label": "db", "max-states": {"warning": 2}})),
         [
@@ -195,6 +208,7 @@ fn process() {
             "process virtual-memory bytes,process=db 8192",
         ]
     );
+
     for (user, pattern, expected) in [
         (json!("root"), "postgres", "ok 1"),
         (json!(26), "s", "ok 1"),
@@ -231,6 +245,7 @@ fn tcp() {
     let port = open.port;
     let expected = format!(r#"tcp socket open,port={port},state=ok "TCP port {port} is open on 127.0.0.1" 1"#);
     assert_eq!(source(json!({"type": "tcp", "host": "127.0.0.1", "port": port})).round(), [expected]);
+
     let expected = format!(
         r#"tcp socket open,port=db,state=critical "Error connecting to TCP port {closed} on 127.0.0.1\nConnection refused (os error 111)" 0"#
     );
@@ -249,12 +264,10 @@ fn test() {
         rounds.iter().flatten().map(|line| &line[..8]).collect::<std::collections::BTreeSet<_>>(),
         ["test bar", "test baz", "test foo"].into()
     );
-    assert!(
-        rounds
-            .iter()
-            .flatten()
-            .all(|line| (0.0..100.0).contains(&line.rsplit_once(' ').unwrap().1.parse::<f64>().unwrap()))
-    );
+    for line in rounds.iter().flatten() {
+        let (_, value) = line.rsplit_once(' ').unwrap();
+        assert!((0.0..100.0).contains(&value.parse::<f64>().unwrap()));
+    }
 }
 
 #[test]
@@ -279,38 +292,62 @@ fn http() {
         ),
         ("/text", reply(200, "Content-Type: text/plain", "all is well")),
     ]);
+
+    // Checks `path` once, and returns the line about its health, without the name, the label and the time taken.
     let health = |path: &str, checks: Value| {
         let fields = json!({"version": ["build", "version"], "absent": "x"});
         let timeout = if path == "/never" { 200 } else { 60_000 };
-        let options = json!({"type": "http", "url": server.url(path), "label": "api", "timeout": timeout, "response-checks": checks, "record-fields": fields});
+        let options = json!({
+            "type": "http",
+            "url": server.url(path),
+            "label": "api",
+            "timeout": timeout,
+            "response-checks": checks,
+            "record-fields": fields,
+        });
         let lines = source(options).round();
         assert!(
             lines.len() == 2
                 && lines[0].strip_prefix("http url time,label=api ").unwrap().parse::<f64>().unwrap() > 0.0,
             "{lines:?}"
         );
+
         let line = lines[1].strip_prefix("http url health,label=api,").unwrap();
-        line.split_once("Checked api in ")
-            .map_or(line.to_owned(), |(start, rest)| format!("{start}{}", rest.split_once(" ms:\\n").unwrap().1))
+        match line.split_once("Checked api in ") {
+            Some((start, rest)) => format!("{start}{}", rest.split_once(" ms:\\n").unwrap().1),
+            None => line.to_owned(),
+        }
     };
     let data = |key: Value, value: Value| json!({"type": "data", "key": key, "value": value});
+
     assert_eq!(health("/text", Value::Null), r#"state=ok "status 200" 1"#);
     assert_eq!(health("/json", Value::Null), r#"state=critical,version=1.2 "status 429 is not in 200" 0"#);
-    let checks = json!([{"type": "status", "values": [200, "429"]}, data(json!("sealed"), json!(false)), data(json!(["nodes", 0]), json!(3))]);
+    let checks = json!([
+        {"type": "status", "values": [200, "429"]},
+        data(json!("sealed"), json!(false)),
+        data(json!(["nodes", 0]), json!(3)),
+    ]);
     assert_eq!(health("/json", checks), r#"state=ok,version=1.2 "status 429\nsealed: false\nnodes.0: 3" 1"#);
+
     let checks = json!([data(json!("status"), json!("up")), data(json!("load"), json!(2))]);
     assert_eq!(health("/edn", checks), r#"state=ok,version=1.2 "status: \":up\"\nload: 2.0" 1"#);
     assert_eq!(
         health("/edn", json!([data(json!("x"), json!(1))])),
         r#"state=critical,version=1.2 "x: null is not in 1" 0"#
     );
-    let checks = json!([{"type": "pattern", "pattern": "is \\w+$"}, {"type": "pattern", "pattern": "bad"}, data(json!("a"), json!(1))]);
+
+    let checks = json!([
+        {"type": "pattern", "pattern": "is \\w+$"},
+        {"type": "pattern", "pattern": "bad"},
+        data(json!("a"), json!(1)),
+    ]);
     assert_eq!(
         health("/text", checks),
         r#"state=critical "body matches is \\w+$\nbody does not match bad\nthe body is neither JSON nor EDN" 0"#
     );
     assert!(health("/never", Value::Null).starts_with("state=critical \"Error while checking HTTP source: "));
 
+    // The default label is the URL, without its password.
     let with_login =
         source(json!({"type": "http", "url": server.url("/text").replace("//", "//me:hunter2@")})).round().concat();
     assert!(
@@ -321,14 +358,15 @@ fn http() {
 
 #[test]
 fn yaml_files_merge_and_print() {
-    let site = node();
-    site.write("proc/uptime", "65.0 1\n").write("conf.d/notes.txt", "");
-    site.write(
+    let dir = node_directory();
+    dir.write("proc/uptime", "65.0 1\n").write("conf.d/notes.txt", "");
+    dir.write(
         "conf.d/a.yml",
         "---\ndefaults:\n  ttl: 60\n  tags: [solanum]\n  room_name: ö1\noutputs:\n  - type: print\n",
     );
     let b = "defaults: {tags: [hpc, solanum]}\nsources:\n  - &up {type: uptime, period: 60}\n  - {<<: *up, mode: darwin}\n  - {type: memory, mode: bsd, per_cor: yes}\n";
-    let run = site.write("conf.d/b.yaml", b).run(&["run", "--config", "conf.d", "--once", "--root", "."]);
+
+    let run = dir.write("conf.d/b.yaml", b).run(&["run", "--config", "conf.d", "--once", "--root", "."]);
     let output = run
         .expect(
             0,
@@ -351,10 +389,11 @@ fn yaml_files_merge_and_print() {
         ),
         ("sources:\n\t- type: cpu", "not valid YAML"),
     ] {
-        site.write("c.yml", text).run(&["check", "--config", "c.yml"]).expect(2, &[complaint]);
+        dir.write("c.yml", text).run(&["check", "--config", "c.yml"]).expect(2, &[complaint]);
     }
+
     let example = repository("configs/solanum.yml");
-    let output = site.run(&["run", "--once", "--config", example.to_str().unwrap()]).expect(0, &[]).stdout;
+    let output = dir.run(&["run", "--once", "--config", example.to_str().unwrap()]).expect(0, &[]).stdout;
     assert!(
         ["cpu usage ", "memory usage ", "process load ", "process count ", "uptime "]
             .iter()
@@ -365,26 +404,27 @@ fn yaml_files_merge_and_print() {
 
 #[test]
 fn a_stop_raises_no_alert_for_the_command_that_it_kills() {
-    let site = Site::new();
-    site.write("c.yml", "sources: [{type: shell, command: 'touch began; sleep 600'}]\noutputs: [{type: print}]");
-    let agent = site.start(&["run", "--config", "c.yml"]);
-    wait_until("the command runs", || site.path("began").exists());
+    let dir = Site::new();
+    dir.write("c.yml", "sources: [{type: shell, command: 'touch began; sleep 600'}]\noutputs: [{type: print}]");
+    let agent = dir.start(&["run", "--config", "c.yml"]);
+    wait_until("the command runs", || dir.path("began").exists());
     assert_eq!(agent.stop().expect(0, &["the agent stopped during a round"]).stdout, "");
 }
 
 #[test]
 fn sources_work_from_json_each_on_its_own_period() {
-    let site = node();
-    site.write("proc/uptime", "65.0 1\n");
+    let dir = node_directory();
+    dir.write("proc/uptime", "65.0 1\n");
     let collectors = json!({"uptime": {"attributes": {"host": "alias"}}, "often": {"type": "load", "period": 0.05}});
-    site.write("c.json", config(&json!({"main": {"interval": "1h"}, "collectors": collectors})));
+    dir.write("c.json", config_text(&json!({"main": {"interval": "1h"}, "collectors": collectors})));
     assert!(
-        without_times(&site.run(ONCE).clean())
+        without_times(&dir.run(RUN_ONCE).clean())
             .contains(&r#"uptime,hostname=alias,type=node description="Up for 00:01:05",value=65"#)
     );
-    let agent = site.start(&["run", "--config", "c.json", "--root", "."]);
+
+    let agent = dir.start(&["run", "--config", "c.json", "--root", "."]);
     wait_until("load has had five rounds", || {
-        site.read("stdout").matches("process\\ running").count() >= 5 && site.read("stdout").contains("uptime")
+        dir.read("stdout").matches("process\\ running").count() >= 5 && dir.read("stdout").contains("uptime")
     });
     assert_eq!(agent.stop().stdout.matches("uptime").count(), 1);
 }

@@ -1,4 +1,4 @@
-//! Agents with the guest `stamp`, whose label shows which version runs.
+//! Sets up agents with the guest `stamp`, which tags each message with a label that shows which version runs.
 
 use ccrt_api::{UploadMetadata, digest_of};
 use serde_json::{Value, json};
@@ -8,15 +8,19 @@ use crate::running::Agent;
 use crate::servers::process::wait_for;
 use crate::support::{Run, guest, merged};
 
-/// An agent whose router runs the module `m`, with the label `file`.
-pub(crate) fn stamping(more: Value) -> Agent {
+/// Returns an agent that doesn't run yet, whose router has `stamp` as its module `m`, with the label `file`. `changes`
+/// is merged into that configuration.
+#[deprecated = "agent_with_stamp"]
+pub(crate) fn stamping(changes: Value) -> Agent {
     let module = json!({"path": guest("stamp"), "config": {"label": "file"}, "limits": {"call": "60s"}});
-    Agent::new(merged(json!({"modules": {"m": module}, "router": {"process_messages": {"modules": ["m"]}}}), &more))
+    let config = json!({"modules": {"m": module}, "router": {"process_messages": {"modules": ["m"]}}});
+    Agent::new(merged(config, &changes))
 }
 
-/// The guest `stamp` with another digest: it ends with a custom section of about `padding` bytes.
-pub(crate) fn variant(padding: usize) -> Vec<u8> {
+/// Returns the code of `stamp` with a digest that depends on `padding`, the size of an appended custom section.
+pub(crate) fn stamp_variant(padding: usize) -> Vec<u8> {
     let mut code = std::fs::read(guest("stamp")).unwrap();
+    // A custom section has the id 0, its length, a name (here `x`) and then any bytes.
     code.push(0);
     prost::encoding::encode_varint(2 + padding as u64, &mut code);
     code.extend(b"\x01x");
@@ -24,18 +28,20 @@ pub(crate) fn variant(padding: usize) -> Vec<u8> {
     code
 }
 
-pub(crate) fn upload(code: &[u8], settings: Value) -> UploadMetadata {
+/// Returns the metadata for uploading `code` with `settings`.
+pub(crate) fn upload_metadata(code: &[u8], settings: Value) -> UploadMetadata {
     UploadMetadata { digest: digest_of(code), settings: Some(settings.to_string()), ..UploadMetadata::default() }
 }
 
-/// Pushes the guest `stamp` with the command line.
-pub(crate) fn push(agent: &Agent, settings: Value, more: &[&str]) -> Run {
-    agent.site.write("settings.json", settings.to_string()).write("m.wasm", variant(0));
-    agent.ask(&[&["module", "push", "m", "m.wasm", "--settings", "settings.json"], more].concat())
+/// Runs `runtime module push` with further `flags`, to upload `stamp` with `settings` as the module `m`.
+#[deprecated = "push_stamp"]
+pub(crate) fn push(agent: &Agent, settings: Value, flags: &[&str]) -> Run {
+    agent.site.write("settings.json", settings.to_string()).write("m.wasm", stamp_variant(0));
+    agent.ask(&[&["module", "push", "m", "m.wasm", "--settings", "settings.json"], flags].concat())
 }
 
-/// The label of the version that takes a message now.
-pub(crate) fn label(agent: &Agent) -> String {
+/// Sends a message, and returns the label of the version that has processed it, or `nobody` if none has.
+pub(crate) fn running_label(agent: &Agent) -> String {
     let marker = format!("probe{}", ccrt_system::now());
     agent.write(format!("{marker} value=1"));
     let line =

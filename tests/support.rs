@@ -1,4 +1,4 @@
-//! Runs the binary, and builds the guests that tests need.
+//! Runs the binary `runtime` in temporary directories, and builds the guests that tests need.
 
 use std::collections::HashMap;
 use std::fs;
@@ -12,14 +12,24 @@ use serde_json::Value;
 
 use crate::servers::process::{Process, wait_until};
 
+/// The path of the binary under test.
+#[deprecated = "RUNTIME_BINARY"]
 pub(crate) const RUNTIME: &str = env!("CARGO_BIN_EXE_runtime");
+
+/// The directory for files that all tests share and that outlast a run, such as built guests.
+#[deprecated = "SCRATCH_DIRECTORY"]
 pub(crate) const SCRATCH: &str = env!("CARGO_TARGET_TMPDIR");
 
-/// Every test runs the binary under these caps: bytes of private memory, and seconds of CPU time.
+/// The bytes of private memory that the binary may have, unless a test sets another cap.
 pub(crate) const MEMORY_CAP: usize = 1 << 30;
+
+/// The seconds of CPU time that the binary may use.
 const CPU_CAP: usize = 600;
 
-/// Where a cached test binary finds the checkout that it runs for.
+/// Returns the absolute form of a path in the repository.
+///
+/// The variable is read at run time first, so that a cached test binary finds the checkout that it runs for.
+#[deprecated = "repository_path"]
 pub(crate) fn repository(path: &str) -> PathBuf {
     let package = std::env::var("CARGO_MANIFEST_DIR").unwrap_or(env!("CARGO_MANIFEST_DIR").into());
     Path::new(&package).ancestors().nth(2).unwrap().join(path)
@@ -37,101 +47,119 @@ pub(crate) fn compatibility_data(path: &str) -> PathBuf {
 ///
 /// Panics if the variable isn't set. outside_data.rs lists the cfg without which a calling test is ignored.
 #[cfg(feature = "store")]
+#[deprecated = "external_program"]
 pub(crate) fn reference(variable: &str) -> String {
     std::env::var(variable).unwrap_or_else(|_| panic!("{variable} isn't set"))
 }
 
-/// Shared by all Rust guests, since they may need the standard library built from source.
+/// Returns the target directory that all Rust guests share, since they may need the standard library built from source.
 fn guest_target_directory() -> PathBuf {
-    std::env::var_os("CARGO_TARGET_DIR").map_or(repository("guests/target"), PathBuf::from)
+    match std::env::var_os("CARGO_TARGET_DIR") {
+        Some(directory) => directory.into(),
+        None => repository("guests/target"),
+    }
 }
 
-/// The component of a package in `guests/`, built from source.
+/// Returns the path of the component of a package in `guests/examples` or `guests/testing`.
+///
+/// The first call builds all of these packages from source.
+#[deprecated = "guest_path"]
 pub(crate) fn guest(name: &str) -> &'static str {
-    static BUILT: LazyLock<HashMap<String, String>> = LazyLock::new(|| {
-        let target = guest_target_directory();
-        let folders = ["guests/examples", "guests/testing"].map(|folder| repository(folder).read_dir().unwrap());
-        let names: Vec<_> =
-            folders.into_iter().flatten().map(|entry| entry.unwrap().file_name().into_string().unwrap()).collect();
-        let built = ccrt_devkit::rust::build(
-            &repository("guests"),
-            &names.iter().map(String::as_str).collect::<Vec<_>>(),
-            &target,
-        );
-        let store = |(name, component): (String, Vec<u8>)| {
-            let path = format!("{SCRATCH}/{name}.wasm");
-            // In one step, since the tests of another process may be reading it.
-            let unfinished = format!("{path}.{}", std::process::id());
-            fs::write(&unfinished, component).and_then(|()| fs::rename(&unfinished, &path)).unwrap();
-            (name, path)
-        };
-        built.unwrap().into_iter().map(store).collect()
-    });
-    &BUILT[name]
+    static PATHS: LazyLock<HashMap<String, String>> = LazyLock::new(build_guests);
+    &PATHS[name]
 }
 
-/// A sandbox in the test's own process.
+/// Builds the example and test guests, and returns the path of each component by the name of its package.
+fn build_guests() -> HashMap<String, String> {
+    let mut names = Vec::new();
+    for folder in ["guests/examples", "guests/testing"] {
+        for entry in repository(folder).read_dir().unwrap() {
+            names.push(entry.unwrap().file_name().into_string().unwrap());
+        }
+    }
+    let names: Vec<&str> = names.iter().map(String::as_str).collect();
+    let components = ccrt_devkit::rust::build(&repository("guests"), &names, &guest_target_directory()).unwrap();
+
+    let mut paths = HashMap::new();
+    for (name, component) in components {
+        let path = format!("{SCRATCH}/{name}.wasm");
+        // The file is replaced in one step, since the tests of another process may be reading it.
+        let unfinished = format!("{path}.{}", std::process::id());
+        fs::write(&unfinished, component).unwrap();
+        fs::rename(&unfinished, &path).unwrap();
+        paths.insert(name, path);
+    }
+    paths
+}
+
+/// Returns a sandbox that runs guests in the test's own process, with the shared cache of compiled modules.
 pub(crate) fn sandbox() -> Sandbox {
     let cache = Some(Path::new(SCRATCH).join("state/cache"));
     Sandbox::new(SandboxOptions { compiler: RUNTIME.into(), cache }).unwrap()
 }
 
-/// For agents in the test's own process, on the node below `root`.
-pub(crate) fn surroundings(root: &Path) -> ccrt_pipeline::ProcessContext {
+/// Returns the context for parts of an agent that run in the test's own process and read the node below `root`.
+pub(crate) fn process_context(root: &Path) -> ccrt_pipeline::ProcessContext {
     let host = ccrt_system::Host::new(root).into();
     let state_directory = Some(Path::new(SCRATCH).join("state"));
     ccrt_pipeline::ProcessContext { host, compiler: RUNTIME.into(), state_directory, keeps_state: false }
 }
 
-pub(crate) fn node_of(json: &Value) -> ccrt_config::ConfigNode {
+/// Parses `json` as if it were the configuration file `c.json`.
+pub(crate) fn config_node(json: &Value) -> ccrt_config::ConfigNode {
     ccrt_config::ConfigNode::parse("c.json", &json.to_string(), &Default::default()).unwrap()
 }
 
-/// Lays the objects of `more` over those of `base`. A null removes.
-pub(crate) fn merged(mut base: Value, more: &Value) -> Value {
-    let (Some(entries), Some(more_entries)) = (base.as_object_mut(), more.as_object()) else { return more.clone() };
-    for (key, value) in more_entries {
+/// Returns `base` with `changes` laid over it. Objects merge key by key, a null removes its key, and any other value
+/// replaces the earlier one. A changed key moves to the end of its object.
+pub(crate) fn merged(base: Value, changes: &Value) -> Value {
+    let Value::Object(mut entries) = base else { return changes.clone() };
+    let Value::Object(changed_entries) = changes else { return changes.clone() };
+    for (key, value) in changed_entries {
         let earlier = entries.shift_remove(key).unwrap_or_default();
-        entries.extend((!value.is_null()).then(|| (key.clone(), merged(earlier, value))));
+        if !value.is_null() {
+            entries.insert(key.clone(), merged(earlier, value));
+        }
     }
-    base
+    Value::Object(entries)
 }
 
-/// All files below a folder.
+/// Returns the sorted paths of all files below `folder`, at any depth. A missing folder has none.
 pub(crate) fn files_below(folder: &Path) -> Vec<PathBuf> {
-    let entries = folder.read_dir().into_iter().flatten().flatten().map(|entry| entry.path());
-    let mut files: Vec<_> =
-        entries.flat_map(|path| if path.is_dir() { files_below(&path) } else { vec![path] }).collect();
+    let Ok(entries) = folder.read_dir() else { return Vec::new() };
+    let mut files = Vec::new();
+    for entry in entries.flatten() {
+        let path = entry.path();
+        if path.is_dir() {
+            files.extend(files_below(&path));
+        } else {
+            files.push(path);
+        }
+    }
     files.sort();
     files
 }
 
-/// A folder to run the binary in.
+/// A temporary directory that holds a test's files, and is the working directory of the programs that the test runs.
+#[deprecated = "TestDirectory"]
 pub(crate) struct Site {
     folder: tempfile::TempDir,
+    /// The bytes of private memory that the binary may have when it runs here.
     pub(crate) memory_cap: usize,
 }
 
-#[derive(Debug)]
-pub(crate) struct Run {
-    pub(crate) code: Option<i32>,
-    pub(crate) stdout: String,
-    pub(crate) stderr: String,
-}
-
-/// A running binary, which is killed if the test ends first.
-pub(crate) struct Daemon<'a>(Process, &'a Site);
-
 impl Site {
+    /// Creates an empty directory, which is deleted when the value is dropped.
     pub(crate) fn new() -> Self {
         Self { folder: tempfile::tempdir().unwrap(), memory_cap: MEMORY_CAP }
     }
 
+    /// Returns the absolute path of `name` in this directory. An empty name gives the directory itself.
     pub(crate) fn path(&self, name: &str) -> PathBuf {
         self.folder.path().join(name)
     }
 
-    /// Writes a file in one step, so that a running agent never sees half of it.
+    /// Writes a file in one step, so that a running agent never sees half of it. Missing folders are created.
     pub(crate) fn write(&self, name: &str, content: impl AsRef<[u8]>) -> &Self {
         fs::create_dir_all(self.path(name).parent().unwrap()).unwrap();
         fs::write(self.path("unfinished"), content).unwrap();
@@ -139,72 +167,96 @@ impl Site {
         self
     }
 
-    /// Copies the files below `source` into one of its folders.
+    /// Copies the files below `source`, of which there must be some, into `folder` of this directory.
     pub(crate) fn copy_in(&self, source: &Path, folder: &str) -> &Self {
         let files = files_below(source);
         assert!(!files.is_empty(), "{} has no files", source.display());
         for file in files {
-            self.write(&format!("{folder}/{}", file.strip_prefix(source).unwrap().display()), fs::read(&file).unwrap());
+            let relative = file.strip_prefix(source).unwrap();
+            self.write(&format!("{folder}/{}", relative.display()), fs::read(&file).unwrap());
         }
         self
     }
 
+    /// Returns the text of a file, which is empty if the file is missing.
     pub(crate) fn read(&self, name: &str) -> String {
         String::from_utf8_lossy(&fs::read(self.path(name)).unwrap_or_default()).into_owned()
     }
 
+    /// Returns a command that runs the binary in this directory.
     pub(crate) fn command(&self, arguments: &[&str]) -> Command {
         self.command_of(RUNTIME, arguments)
     }
 
+    /// Returns a command that runs `program` in this directory. The binary runs under the caps on memory and CPU time.
     pub(crate) fn command_of(&self, program: &str, arguments: &[&str]) -> Command {
-        // Other people's compilers would inherit the caps.
+        // `runtime guest` is exempt, because the compilers that it starts would inherit the caps.
         let is_capped = program == RUNTIME && !arguments.starts_with(&["guest"]);
         let mut command = Command::new(if is_capped { "prlimit" } else { program });
         if is_capped {
             command.args([&format!("--data={}", self.memory_cap), &format!("--cpu={CPU_CAP}"), program]);
         }
+
+        command.args(arguments).current_dir(&self.folder);
         command.env("CARGO_TARGET_DIR", guest_target_directory());
-        command.args(arguments).current_dir(&self.folder).env("STATE_DIRECTORY", format!("{SCRATCH}/state"));
+        command.env("STATE_DIRECTORY", format!("{SCRATCH}/state"));
         command
     }
 
+    /// Runs the binary to its end, with nothing on stdin.
     pub(crate) fn run(&self, arguments: &[&str]) -> Run {
         Run::of(self.command(arguments).stdin(Stdio::null()))
     }
 
-    /// Runs `runtime process` with meta as tags.
+    /// Runs `runtime process` on the lines in `input`. Meta is read and written as tags with the prefix `meta.`.
     pub(crate) fn process(&self, arguments: &[&str], input: impl AsRef<[u8]>) -> Run {
-        self.write("input.lp", input).run(&[&["process", "--meta-prefix", "meta.", "input.lp"], arguments].concat())
+        self.write("input.lp", input);
+        self.run(&[&["process", "--meta-prefix", "meta.", "input.lp"], arguments].concat())
     }
 
-    /// Starts the binary, with its output in the files `stdout` and `stderr`.
-    pub(crate) fn start(&self, arguments: &[&str]) -> Daemon<'_> {
-        let [stdout, stderr] = ["stdout", "stderr"].map(|name| fs::File::create(self.path(name)).unwrap());
+    /// Starts the binary in the background, with its output in the files `stdout` and `stderr`.
+    pub(crate) fn start(&self, arguments: &[&str]) -> BackgroundRuntime<'_> {
+        let stdout = fs::File::create(self.path("stdout")).unwrap();
+        let stderr = fs::File::create(self.path("stderr")).unwrap();
         let mut process = Process::default();
         process.spawn(self.command(arguments).stdout(stdout).stderr(stderr));
-        Daemon(process, self)
+        BackgroundRuntime { process, dir: self }
     }
 
-    /// The file `log`, for a child to append to.
+    /// Opens the file `log`, for a child process to append to.
     pub(crate) fn log_file(&self) -> fs::File {
         fs::File::options().create(true).append(true).open(self.path("log")).unwrap()
     }
 
+    /// Waits until the file `log` contains `words`.
     #[track_caller]
     pub(crate) fn wait_for_log(&self, words: &str) {
         wait_until(&format!("{words:?} in the log"), || self.read("log").contains(words));
     }
 }
 
+/// The exit code and the output of a program that has ended.
+#[deprecated = "FinishedRun"]
+#[derive(Debug)]
+pub(crate) struct Run {
+    /// The exit code, or `None` if a signal ended the program.
+    pub(crate) code: Option<i32>,
+    pub(crate) stdout: String,
+    pub(crate) stderr: String,
+}
+
 impl Run {
+    /// Runs `command` to its end, and captures its output.
     pub(crate) fn of(command: &mut Command) -> Self {
         let output = command.output().unwrap();
-        let [stdout, stderr] = [output.stdout, output.stderr].map(|bytes| String::from_utf8(bytes).unwrap());
-        Self { code: output.status.code(), stdout, stderr }
+        Self {
+            code: output.status.code(),
+            stdout: String::from_utf8(output.stdout).unwrap(),
+            stderr: String::from_utf8(output.stderr).unwrap(),
+        }
     }
 
-    /// Checks the exit code, and that stderr has each of `parts`.
+    /// Asserts that the exit code is `code`, and that stderr contains each of `parts`.
     #[track_caller]
     pub(crate) fn expect(self, code: i32, parts: &[&str]) -> Self {
         assert_eq!(self.code, Some(code), "{:.3000}\n{:.3000}", self.stdout, self.stderr);
@@ -214,7 +266,8 @@ impl Run {
         self
     }
 
-    /// The output of a run that had nothing to complain about.
+    /// Asserts that the program succeeded and wrote nothing to stderr, and returns its stdout.
+    #[deprecated = "expect_clean"]
     #[track_caller]
     pub(crate) fn clean(self) -> String {
         assert_eq!((self.code, &*self.stderr), (Some(0), ""), "{:.3000}", self.stdout);
@@ -222,19 +275,28 @@ impl Run {
     }
 }
 
-impl Daemon<'_> {
-    /// Sends SIGTERM, and waits.
+/// The binary, running in the background. It is killed if the test ends first.
+pub(crate) struct BackgroundRuntime<'a> {
+    process: Process,
+    /// The directory with the files `stdout` and `stderr` that the process writes.
+    dir: &'a Site,
+}
+
+impl BackgroundRuntime<'_> {
+    /// Sends SIGTERM, and waits for the process to end.
     pub(crate) fn stop(mut self) -> Run {
-        Run { code: self.0.stop(), stdout: self.1.read("stdout"), stderr: self.1.read("stderr") }
+        let code = self.process.stop();
+        Run { code, stdout: self.dir.read("stdout"), stderr: self.dir.read("stderr") }
     }
 }
 
 impl Process {
+    /// Returns the id of the running child, in the form that signals need.
     pub(crate) fn pid(&self) -> Pid {
         Pid::from_raw(self.id().cast_signed()).unwrap()
     }
 
-    /// Sends SIGTERM, and returns the exit code.
+    /// Sends SIGTERM, and returns the exit code, or `None` if a signal ended the child.
     #[track_caller]
     pub(crate) fn stop(&mut self) -> Option<i32> {
         kill_process(self.pid(), Signal::TERM).unwrap();

@@ -1,4 +1,4 @@
-//! A relay on several threads does what it does on one.
+//! Tests that a relay on several threads does what it does on one.
 
 use ccrt_api::PartKind::{Guest, Receiver, Router, Sink};
 use serde_json::{Value, json};
@@ -8,10 +8,16 @@ use crate::numbered::{EPOCH, assert_numbers, numbers_in};
 use crate::running::Agent;
 use crate::support::guest;
 
+/// The number of senders that write at the same time.
 const SENDERS: u64 = 6;
+
+/// The number of requests that each sender makes.
 const REQUESTS: u64 = 20;
+
+/// The number of lines in each request.
 const LINES: u64 = 50;
 
+/// Returns rules that drop the messages named `not_TAG`, and give the tag `tag` to those with even values.
 fn rules(tag: &str) -> Value {
     json!({"process_messages": {
         "drop_messages": [format!("not_{tag}")],
@@ -19,23 +25,27 @@ fn rules(tag: &str) -> Value {
     }})
 }
 
+/// Returns an agent that doesn't run yet, with `threads` threads, a small series table, and rules in its receiver, its
+/// router and its second sink `b`.
 fn relay(threads: usize) -> Agent {
     let mut second = rules("sink");
     second["type"] = "stdout".into();
     second["output_file"] = "b.lp".into();
     second["meta_as_tags"] = json!(["source"]);
+
     let parts = json!({"receivers": {"in": rules("receiver")}, "router": rules("router"), "sinks": {"b": second}});
     let mut agent = Agent::new(parts);
     agent.configure(&json!({"main": {"threads": threads, "max_series": 200}}));
     agent
 }
 
-fn lanes(agent: &Agent) -> usize {
+/// Returns the number of the agent's worker threads, which are named `lane`.
+fn worker_threads(agent: &Agent) -> usize {
     let tasks = std::fs::read_dir(format!("/proc/{}/task", agent.pid().as_raw_nonzero())).unwrap().flatten();
     tasks.filter(|task| std::fs::read(task.path().join("comm")).is_ok_and(|name| name == b"lane\n")).count()
 }
 
-/// Each request starts with another host, so that a sender's requests meet all threads.
+/// Sends all requests of one sender. Each request is for another host, so that a sender's requests meet all threads.
 fn send(port: u16, sender: u64) {
     for number in 0..REQUESTS {
         let line = |value| format!("s{sender},hostname=h{number} value={value}i {}\n", EPOCH + value);
@@ -51,15 +61,17 @@ fn output_replies_and_counts_are_those_of_one_thread() {
         send(agent.port, 0);
         let odd = "not_receiver value=1 1\nnot_router value=1 1\nnot_sink value=2 1\njunk\ne event=\"x\" 2\n";
         let reply = agent.post("/", &[], odd);
+
         let counts = [
             agent.counts(Receiver, "in", ["received", "refused", "dropped"]),
             agent.counts(Router, "router", ["received", "dropped", "added"]),
             agent.counts(Guest, "rules@router", ["received", "dropped", "failed"]),
             agent.counts(Sink, "b", ["received", "dropped", "lost"]),
         ];
-        assert_eq!((lanes(&agent), agent.stop()), (if threads == 1 { 0 } else { threads }, 0));
+        assert_eq!((worker_threads(&agent), agent.stop()), (if threads == 1 { 0 } else { threads }, 0));
         (counts, reply.status, reply.body, agent.site.read("out.lp"), agent.site.read("b.lp"))
     };
+
     let alone = outcome(1);
     assert_eq!(alone.0, [[1005, 1, 1], [1003, 1, 0], [1003, 1, 0], [1001, 1, 0]]);
     assert!(outcome(3) == alone);
@@ -72,18 +84,24 @@ fn no_senders_lines_are_lost_doubled_or_reordered_across_reloads() {
     let port = agent.port;
     std::thread::scope(|scope| {
         let senders: Vec<_> = (0..SENDERS).map(|sender| scope.spawn(move || send(port, sender))).collect();
-        for turn in (0..20).take_while(|turn| *turn == 0 || !senders.iter().all(|sender| sender.is_finished())) {
+        // The router is reloaded at least once, and then for as long as a sender is at work.
+        for turn in 0..20 {
+            if turn > 0 && senders.iter().all(|sender| sender.is_finished()) {
+                break;
+            }
             assert!(agent.configure(&json!({"router": rules(&format!("turn{turn}"))})).reload());
         }
     });
     assert_eq!(agent.counts(Router, "router", ["received"]), [SENDERS * REQUESTS * LINES]);
     assert_eq!(agent.stop(), 0);
-    for (file, sender) in ["out.lp", "b.lp"].into_iter().flat_map(|file| (0..SENDERS).map(move |sender| (file, sender)))
-    {
+
+    for file in ["out.lp", "b.lp"] {
         let text = agent.site.read(file);
-        let name = format!("s{sender},");
-        let own: String = text.split_inclusive('\n').filter(|line| line.starts_with(&name)).collect();
-        assert_numbers(&numbers_in(&own), 0..REQUESTS * LINES);
+        for sender in 0..SENDERS {
+            let name = format!("s{sender},");
+            let own: String = text.split_inclusive('\n').filter(|line| line.starts_with(&name)).collect();
+            assert_numbers(&numbers_in(&own), 0..REQUESTS * LINES);
+        }
     }
 }
 

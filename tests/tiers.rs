@@ -1,4 +1,4 @@
-//! The rules guest's tiers agree with each other, and it uses the cheapest that will do.
+//! Tests that the tiers of the rules guest agree with each other, and that the guest uses the cheapest that will do.
 
 use std::sync::LazyLock;
 
@@ -14,7 +14,8 @@ use serde_json::{Map, Value, json};
 use crate::lines::parse;
 use crate::support::{repository, sandbox};
 
-fn start(rules: &Value) -> GuestProcessor {
+/// Starts the built-in rules guest in the test's own process, with `rules` as its `process_messages`.
+fn start_rules_guest(rules: &Value) -> GuestProcessor {
     static RULES: LazyLock<Module> = LazyLock::new(|| {
         sandbox().load(&std::fs::read(repository("guests/builtin/components/rules.wasm")).unwrap()).unwrap()
     });
@@ -24,29 +25,33 @@ fn start(rules: &Value) -> GuestProcessor {
     GuestProcessor::start(RULES.clone(), GuestSettings::new("rules", config)).unwrap()
 }
 
-/// What goes on, and what aggregators would see of the rest.
-fn run(
+/// Processes `messages` in batches of `batch_size`, with a table of `max_series` series. Returns the messages that go
+/// on, and then the dropped ones as aggregators would see them.
+fn process_in_batches(
     processor: &mut GuestProcessor,
     messages: &[Message],
     batch_size: usize,
     max_series: usize,
 ) -> [Vec<Message>; 2] {
     let mut table = SeriesTable::new(max_series);
-    let mut results = [Vec::new(), Vec::new()];
+    let mut kept_messages = Vec::new();
+    let mut dropped_messages = Vec::new();
     for messages in messages.chunks(batch_size) {
         let mut batch = Batch::default();
         let mut dropped = Vec::new();
         for message in messages.iter() {
             batch.push_message(message, &mut table);
         }
+
         processor.process(&mut batch, &mut table, &mut dropped);
-        results[0].extend(batch.messages(&table));
-        results[1].extend(dropped.into_iter().map(|row| batch.message(row, &table)));
+        kept_messages.extend(batch.messages(&table));
+        dropped_messages.extend(dropped.into_iter().map(|row| batch.message(row, &table)));
         processor.retire(&table.trim());
     }
-    results
+    [kept_messages, dropped_messages]
 }
 
+/// Returns a strategy for conditions on the series, on the sample or on a threshold, and for combinations of them.
 fn condition() -> impl Strategy<Value = String> {
     let on_series = select(
         &[
@@ -83,8 +88,10 @@ fn condition() -> impl Strategy<Value = String> {
             "value * 2 > 3",
         ][..],
     );
+
     let threshold = (select(&["<", "<=", "==", "!=", ">=", ">"][..]), select(&["0", "1", "2.5", "1500"][..]));
     let threshold = threshold.prop_map(|(operator, limit)| format!("value {operator} {limit}"));
+
     prop_oneof![3 => on_series.prop_map(String::from), 2 => on_sample.prop_map(String::from), 2 => threshold]
         .prop_recursive(2, 6, 2, |inner| {
             let forms = select(&["(A) && (B)", "(A) || (B)", "!((A) && (B))", "!((A) || (B))", "(A) ? (B) : true"][..]);
@@ -94,7 +101,9 @@ fn condition() -> impl Strategy<Value = String> {
         })
 }
 
-const KEYED: [&str; 16] = [
+/// The stages whose rules have a condition, a key and a value. A stage that is listed several times is chosen more
+/// often.
+const KEYED_STAGES: [&str; 16] = [
     "add_tags_if",
     "add_tags_if",
     "add_tags_if",
@@ -112,7 +121,9 @@ const KEYED: [&str; 16] = [
     "move_tag_to_field_if",
     "move_meta_to_field_if",
 ];
-const OTHERS: [&str; 8] = [
+
+/// The stages whose rules have other forms.
+const OTHER_STAGES: [&str; 8] = [
     "drop_messages",
     "drop_by_message_type",
     "drop_messages_if",
@@ -123,8 +134,9 @@ const OTHERS: [&str; 8] = [
     "normalize_units",
 ];
 
+/// Returns a strategy for `process_messages` objects of up to nine rules, with or without a `stage_order`.
 fn rules() -> impl Strategy<Value = Value> {
-    let stages = [&KEYED[..], &OTHERS].concat();
+    let stages = [&KEYED_STAGES[..], &OTHER_STAGES].concat();
     let rule = (
         select(stages),
         condition(),
@@ -132,6 +144,7 @@ fn rules() -> impl Strategy<Value = Value> {
         select(&["x", "k", "unit"][..]),
         select(&["", "K", "Mi"][..]),
     );
+
     (vec(rule, 1..10), any::<bool>()).prop_map(|(rules, in_this_order)| {
         let mut object = Map::new();
         for (stage, condition, key, value, prefix) in &rules {
@@ -145,17 +158,23 @@ fn rules() -> impl Strategy<Value = Value> {
                 "normalize_units" => json!(true),
                 _ => json!([{"if": condition, "key": key, "value": value}]),
             };
+            // A stage that is chosen again gets the new rule in addition to its earlier ones.
             match (object.get_mut(*stage), addition) {
                 (Some(Value::Array(list)), Value::Array(more)) => list.extend(more),
                 (Some(Value::Object(map)), Value::Object(more)) => map.extend(more),
-                (_, addition) => drop(object.insert(stage.to_string(), addition)),
+                (_, addition) => {
+                    object.insert(stage.to_string(), addition);
+                }
             }
         }
-        object.extend(in_this_order.then(|| ("stage_order".into(), rules.iter().map(|rule| rule.0).collect())));
+        if in_this_order {
+            object.insert("stage_order".into(), rules.iter().map(|(stage, ..)| *stage).collect());
+        }
         Value::Object(object)
     })
 }
 
+/// Returns a strategy for line protocol with a few series, and with values of every type and of extreme sizes.
 fn lines() -> impl Strategy<Value = String> {
     let series =
         select(&["a", "a,k=x,meta.unit=kB,type-id=0", "b,unit=bytes,type-id=1", "c,meta.k=2,meta.unit=MB/sec"][..]);
@@ -185,18 +204,20 @@ fn lines() -> impl Strategy<Value = String> {
 
 #[test]
 fn plans_and_columns_give_what_evaluating_each_message_gives() {
+    // The messages that were handled by plans, as numbers and as whole messages, over all cases.
     let seen = std::cell::RefCell::new([0; 3]);
     let config = Config { cases: 2000, rng_seed: RngSeed::Fixed(2), failure_persistence: None, ..Config::default() };
     let result = TestRunner::new(config).run(
         &(rules(), lines(), 1..40usize, select(&[2, 1000][..])),
         |(rules, lines, batch_size, max_series)| {
             let messages = parse(&lines);
-            let mut tiered = start(&rules);
-            let mut plain = start(&rules).with_whole_messages_only();
+            let mut tiered = start_rules_guest(&rules);
+            let mut plain = start_rules_guest(&rules).with_whole_messages_only();
             prop_assert_eq!(
-                run(&mut tiered, &messages, batch_size, max_series),
-                run(&mut plain, &messages, usize::MAX, 1000)
+                process_in_batches(&mut tiered, &messages, batch_size, max_series),
+                process_in_batches(&mut plain, &messages, usize::MAX, 1000)
             );
+
             let tiered = tiered.statistics();
             let plain = plain.statistics();
             prop_assert_eq!((tiered.faults, plain.faults, plain.as_messages), (0, 0, messages.len() as u64));
@@ -228,7 +249,7 @@ fn each_series_gets_the_cheapest_tier() {
         (tag_if("event contains 'x'"), "a event=\"x\"", Tier::Messages),
         (field_if("true"), "a value=1", Tier::Messages),
     ] {
-        let mut processor = start(&rules);
+        let mut processor = start_rules_guest(&rules);
         let mut table = SeriesTable::default();
         let mut batch = Batch::default();
         let message = &parse(line)[0];
@@ -242,15 +263,23 @@ fn each_series_gets_the_cheapest_tier() {
 fn many_conditions_on_the_value_still_run_on_columns() {
     let levels: Vec<_> =
         (0..40).map(|level| json!({"if": format!("value >= {level}"), "key": "level", "value": level})).collect();
-    let mut processor = start(&json!({"add_tags_if": levels}));
+    let mut processor = start_rules_guest(&json!({"add_tags_if": levels}));
     let lines = |form: fn(usize) -> String| parse(&(0..80).map(|n| form(n * 7 % 40)).collect::<String>());
-    let [kept, _] = run(&mut processor, &lines(|n| format!("a value={n} 0\n")), 16, 1000);
+    let [kept, _] = process_in_batches(&mut processor, &lines(|n| format!("a value={n} 0\n")), 16, 1000);
     assert_eq!(kept, lines(|n| format!("a,level={n} value={n} 0\n")));
     assert_eq!(processor.statistics().as_numbers, 80);
 }
 
 #[test]
 fn a_dropped_message_is_as_it_was_when_it_was_dropped() {
-    let rules = json!({"stage_order": ["rename", "drop_by_name", "add_tag"], "rename_messages": {"a": "b"}, "drop_messages": ["b"], "add_tags": {"k": "v"}});
-    assert_eq!(run(&mut start(&rules), &parse("a value=1 0"), 1, 10), [vec![], parse("b,meta.oldname=a value=1 0")]);
+    let rules = json!({
+        "stage_order": ["rename", "drop_by_name", "add_tag"],
+        "rename_messages": {"a": "b"},
+        "drop_messages": ["b"],
+        "add_tags": {"k": "v"},
+    });
+    assert_eq!(
+        process_in_batches(&mut start_rules_guest(&rules), &parse("a value=1 0"), 1, 10),
+        [vec![], parse("b,meta.oldname=a value=1 0")]
+    );
 }

@@ -1,4 +1,4 @@
-//! Modules that are uploaded to one running agent.
+//! Tests modules that are uploaded to one running agent.
 
 use ccrt_api::PartKind::Guest;
 use ccrt_api::{AdminClientError, UploadMetadata, digest_of};
@@ -7,27 +7,31 @@ use serde_json::json;
 use crate::lines::{parse, without_times};
 use crate::numbered::{assert_numbers, numbered, numbers_in};
 use crate::running::Agent;
-use crate::servers::process::wait_for;
-use crate::stamping::{label, push, stamping, upload, variant};
+use crate::servers::process::{wait_for, wait_until};
+use crate::stamping::{push, running_label, stamp_variant, stamping, upload_metadata};
 use crate::support::{guest, repository};
 
 #[test]
 fn a_hundred_swaps_under_load_lose_double_and_reorder_nothing_and_hand_the_state_on() {
     let mut agent = stamping(json!({})).started();
-    let codes = [variant(0), variant(1)];
+    let codes = [stamp_variant(0), stamp_variant(1)];
     let sent = Agent::under_load(agent.port, || {
         for swap in 0..100 {
             let code = &codes[swap % 2];
-            agent.client().push("m", &upload(code, json!({"label": swap.to_string()})), code).unwrap();
+            agent.client().push("m", &upload_metadata(code, json!({"label": swap.to_string()})), code).unwrap();
             let seen = agent.counts(Guest, "m@router", ["received"])[0];
             agent.wait_for_count(Guest, "m@router", "received", seen + 1);
         }
     });
+
     assert_eq!(agent.counts(Guest, "m@router", ["received", "failed", "version"]), [sent, 0, 100]);
     assert_eq!(agent.stop(), 0);
+
     let lines = agent.site.read("out.lp");
     assert_numbers(&numbers_in(&lines), 0..sent);
+    // The guest counts its messages in the field `seen`, so this shows that each version has got the state.
     assert_numbers(&numbers_in(&lines.replace("value=", "").replace("seen=", "value=")), 0..sent);
+
     let mut labels: Vec<_> =
         parse(&lines).iter().filter_map(|message| message.series().tag("by")?.parse().ok()).collect();
     labels.dedup();
@@ -41,8 +45,9 @@ fn a_swap_discards_the_plans() {
     let config = |name: &str| json!({"label": null, "process_messages": {"rename_messages": {"a": name}}});
     let agent = stamping(json!({"modules": {"m": {"path": rules, "config": config("b")}}})).started();
     agent.write("a value=1");
+
     let code = std::fs::read(rules).unwrap();
-    agent.client().push("m", &upload(&code, config("c")), &code).unwrap();
+    agent.client().push("m", &upload_metadata(&code, config("c")), &code).unwrap();
     agent.write("a value=1");
     assert_eq!(without_times(&agent.wait_for_lines(2)), ["b,hostname=node01 value=1", "c,hostname=node01 value=1"]);
 }
@@ -53,23 +58,25 @@ fn uploads_survive_a_restart_and_can_be_taken_back_and_each_change_is_logged() {
     assert!(agent.ask(&["module", "list"]).clean().contains("m       configured"));
     push(&agent, json!({"label": "one"}), &[]).clean();
     let table = push(&agent, json!({"label": "two"}), &[]).clean();
-    let digest = digest_of(&variant(0));
+
+    let digest = digest_of(&stamp_variant(0));
     let user = ccrt_system::user_name(rustix::process::geteuid().as_raw());
     assert_eq!(
         table.lines().nth(1).unwrap().split_whitespace().collect::<Vec<_>>(),
         ["m", "2", &digest[..12], &user, "on", "probation"]
     );
-    assert_eq!(label(&agent), "two");
+    assert_eq!(running_label(&agent), "two");
     assert_eq!(agent.stop(), 0);
 
     agent.start();
-    assert_eq!(label(&agent), "two");
+    assert_eq!(running_label(&agent), "two");
     agent.ask(&["module", "rollback", "m"]).clean();
-    assert_eq!(label(&agent), "one");
+    assert_eq!(running_label(&agent), "one");
     agent.ask(&["module", "remove", "m"]).clean();
-    assert_eq!(label(&agent), "file");
+    assert_eq!(running_label(&agent), "file");
     assert!(agent.site.read("out.lp").contains("seen=3i"));
     agent.ask(&["module", "rollback", "m"]).expect(1, &["there is no upload to roll back"]);
+
     for change in ["pushed version 1", "pushed version 2", "rolled back version 2", "removed version 1"] {
         assert!(agent.log().contains(&format!("module m: {user} {change} (sha256:{digest})")), "{change}");
     }
@@ -79,7 +86,7 @@ fn uploads_survive_a_restart_and_can_be_taken_back_and_each_change_is_logged() {
 #[test]
 fn a_record_of_format_1_is_read_and_a_later_one_is_left_alone() {
     let mut agent = stamping(json!({}));
-    let code = variant(0);
+    let code = stamp_variant(0);
     let record = std::fs::read_to_string(repository("tests/data/module-record-1.json"))
         .unwrap()
         .replace("DIGEST", &digest_of(&code));
@@ -87,16 +94,20 @@ fn a_record_of_format_1_is_read_and_a_later_one_is_left_alone() {
         .site
         .write(&format!("var/modules/m/{}.wasm", digest_of(&code)), &code)
         .write("var/modules/m/record.json", &record);
+
     agent.start();
     let status = agent.module();
-    assert_eq!((label(&agent), status.earlier.len(), status.shadow.unwrap().0.release.version), ("two".into(), 1, 3));
+    assert_eq!(
+        (running_label(&agent), status.earlier.len(), status.shadow.unwrap().0.release.version),
+        ("two".into(), 1, 3)
+    );
     agent.stop();
 
     let later = record.replace("\"format\": 1", "\"format\": 2");
     agent.site.write("var/modules/m/record.json", &later);
     agent.start();
     push(&agent, json!({}), &[]).expect(1, &["has format 2, from a later release"]);
-    assert_eq!((label(&agent), agent.site.read("var/modules/m/record.json")), ("file".into(), later));
+    assert_eq!((running_label(&agent), agent.site.read("var/modules/m/record.json")), ("file".into(), later));
 }
 
 #[test]
@@ -109,15 +120,16 @@ fn a_version_that_keeps_failing_is_rolled_back_and_costs_no_message() {
     assert_numbers(&numbers_in(&lines), 0..100);
     assert_eq!(lines.matches("by=good").count(), 100);
     assert!(agent.ask(&["module", "list"]).clean().contains("gave up version 2: it keeps failing"));
+
     assert_eq!(agent.stop(), 0);
     agent.start();
-    assert_eq!(label(&agent), "good");
+    assert_eq!(running_label(&agent), "good");
 
     // After its probation, the usual containment holds.
     assert!(agent.configure(&json!({"modules": {"m": {"probation": "0", "on_error": "pass"}}})).reload());
     push(&agent, json!({"label": "bad", "traps": "n"}), &[]).clean();
     agent.write(numbered(0..10));
-    assert_eq!(label(&agent), "bad");
+    assert_eq!(running_label(&agent), "bad");
 }
 
 #[test]
@@ -128,15 +140,22 @@ fn a_configured_module_that_cannot_start_again_is_shown_and_retried_and_obeys_on
     agent.site.write("sys/licence", "");
     agent.start();
     push(&agent, json!({"label": "upload"}), &[]).clean();
-    assert_eq!(label(&agent), "upload");
+    assert_eq!(running_label(&agent), "upload");
+
+    // The configured module needs this file, so it can't start after the rollback.
     std::fs::remove_file(agent.site.path("sys/licence")).unwrap();
     agent.client().roll_back("m").unwrap();
     agent.write("unfiltered value=1");
     let failure = || agent.client().status().unwrap().parts.into_iter().find_map(|part| part.failure);
     assert!(failure().unwrap().starts_with("it can't start"));
+
+    // With the file back, a later message brings another attempt to start.
     agent.site.write("sys/licence", "");
-    wait_for("another attempt", || (agent.write("nudge value=1"), failure().is_none().then_some(())).1);
-    assert_eq!(label(&agent), "file");
+    wait_until("another attempt", || {
+        agent.write("nudge value=1");
+        failure().is_none()
+    });
+    assert_eq!(running_label(&agent), "file");
     assert!(!agent.site.read("out.lp").contains("unfiltered"));
 }
 
@@ -145,10 +164,10 @@ fn an_upload_whose_code_is_damaged_on_disk_gives_way_at_the_next_start() {
     let mut agent = stamping(json!({})).started();
     push(&agent, json!({"label": "one"}), &[]).clean();
     agent.stop();
-    agent.site.write(&format!("var/modules/m/{}.wasm", digest_of(&variant(0))), variant(1));
+    agent.site.write(&format!("var/modules/m/{}.wasm", digest_of(&stamp_variant(0))), stamp_variant(1));
     agent.start();
     assert_eq!(
-        (label(&agent), agent.module().rejected.unwrap().reason),
+        (running_label(&agent), agent.module().rejected.unwrap().reason),
         ("file".into(), "its code doesn't load".into())
     );
 }
@@ -158,7 +177,10 @@ fn a_shadow_has_no_effect_and_shows_what_it_would_do() {
     let agent = stamping(json!({})).started();
     push(&agent, json!({"label": "file", "doubles": "b"}), &["--shadow"]).clean();
     let report = |compared| {
-        wait_for("the comparison", || Some(agent.module().shadow?.1).filter(|report| report.compared == compared))
+        wait_for("the comparison", || {
+            let (_, report) = agent.module().shadow?;
+            if report.compared == compared { Some(report) } else { None }
+        })
     };
     agent.write("a value=1 1700000000\nb value=2 1700000000");
     let first = report(2);
@@ -178,7 +200,7 @@ fn a_shadow_has_no_effect_and_shows_what_it_would_do() {
     assert_eq!(agent.wait_for_lines(5).matches("by=file").count(), 5);
 
     agent.ask(&["module", "promote", "m"]).clean();
-    assert_eq!((label(&agent), agent.module().shadow), ("new".into(), None));
+    assert_eq!((running_label(&agent), agent.module().shadow), ("new".into(), None));
     assert!(agent.site.read("out.lp").contains("seen=5i"), "the shadow has left the state alone");
     agent.ask(&["module", "promote", "m"]).expect(1, &["there is no shadow"]);
 
@@ -186,7 +208,7 @@ fn a_shadow_has_no_effect_and_shows_what_it_would_do() {
     agent.write("a value=1");
     assert_eq!(report(1).failed, 1);
     agent.ask(&["module", "remove", "m", "--shadow"]).clean();
-    assert_eq!((label(&agent), agent.module().shadow), ("new".into(), None));
+    assert_eq!((running_label(&agent), agent.module().shadow), ("new".into(), None));
 }
 
 #[test]
@@ -200,18 +222,21 @@ fn collectors_and_aggregators_can_be_uploaded_into_empty_slots() {
     for resource in ["cpu", "memory", "io"] {
         agent.site.write(&format!("proc/pressure/{resource}"), "some total=5\n");
     }
+
     agent.start();
-    assert!(label(&agent) == "nobody" && agent.log().contains("does nothing until one is uploaded"));
+    assert!(running_label(&agent) == "nobody" && agent.log().contains("does nothing until one is uploaded"));
+
     agent
         .ask(&["module", "push", "source", guest("stamp")])
         .expect(1, &["its kind is processor, and collector is needed here"]);
     agent.ask(&["module", "push", "source", guest("pressure"), "--shadow"]).expect(1, &["only a processor"]);
     agent.ask(&["module", "push", "source", guest("pressure")]).clean();
+
     let aggregates = repository("guests/builtin/components/aggregates.wasm");
     for name in ["first", "second"] {
         agent.site.write("sum.json", json!([{"name": name, "if": "*", "function": "len(values)"}]).to_string());
         agent.ask(&["module", "push", "sum", aggregates.to_str().unwrap(), "--settings", "sum.json"]).clean();
-        wait_for(name, || agent.site.read("out.lp").contains(&format!("{name},hostname=node01 value=3")).then_some(()));
+        wait_until(name, || agent.site.read("out.lp").contains(&format!("{name},hostname=node01 value=3")));
     }
 }
 
@@ -221,22 +246,24 @@ fn bad_uploads_are_refused_with_a_reason_and_change_nothing() {
     push(&agent, json!({"label": "one"}), &["--version", "7"]).clean();
     let before = agent.module();
     let record = agent.site.read("var/modules/m/record.json");
-    let code = variant(0);
+
+    let code = stamp_variant(0);
     let cut = &code[..code.len() / 2];
     let huge = vec![0; (64 << 20) + 1];
-    let good = upload(&code, json!({}));
+    let good = upload_metadata(&code, json!({}));
     let cases: [(&str, UploadMetadata, &[u8], &str); 10] = [
         ("m", good.clone(), cut, "cut or damaged"),
-        ("m", upload(cut, json!({})), cut, "valid"),
-        ("m", upload(b"#!/bin/sh", json!({})), b"#!/bin/sh", "WebAssembly"),
+        ("m", upload_metadata(cut, json!({})), cut, "valid"),
+        ("m", upload_metadata(b"#!/bin/sh", json!({})), b"#!/bin/sh", "WebAssembly"),
         ("m", good.clone(), &huge, "larger than 64 MiB"),
-        ("m", upload(&code, json!({"label": 5})), &code, "expected a string"),
+        ("m", upload_metadata(&code, json!({"label": 5})), &code, "expected a string"),
         ("m", UploadMetadata { settings: Some("{".into()), ..good.clone() }, &code, "settings:1:"),
         ("m", UploadMetadata { version: Some(7), ..good.clone() }, &code, "version 7 isn't later than version 7"),
         ("n", good.clone(), &code, "unknown module \"n\""),
         ("unused", good.clone(), &code, "no place in the pipeline"),
         ("../m", good, &code, "is no module's name"),
     ];
+
     for (name, upload, code, words) in cases {
         let refusal = agent.client().push(name, &upload, code);
         assert!(
@@ -244,8 +271,9 @@ fn bad_uploads_are_refused_with_a_reason_and_change_nothing() {
             "{words}: {refusal:?}"
         );
     }
+
     assert_eq!(
-        (agent.module(), agent.site.read("var/modules/m/record.json"), label(&agent)),
+        (agent.module(), agent.site.read("var/modules/m/record.json"), running_label(&agent)),
         (before, record, "one".into())
     );
     assert_eq!(agent.site.path("var/modules").read_dir().unwrap().count(), 1);
@@ -257,6 +285,7 @@ fn with_trusted_keys_a_signature_must_cover_name_version_code_and_settings() {
     let [trusted, _] = ["good.key", "other.key"].map(|file| agent.site.run(&["keys", "--out", file]).clean());
     agent.site.run(&["keys", "--out", "good.key"]).expect(2, &["File exists"]);
     agent.configure(&json!({"trusted_keys": [trusted.trim()]})).start();
+
     let settings = json!({"label": "one"});
     let sign = |name, version, key| {
         agent
@@ -264,39 +293,45 @@ fn with_trusted_keys_a_signature_must_cover_name_version_code_and_settings() {
             .run(&["module", "sign", name, "m.wasm", "--settings", "settings.json", "--version", version, "--key", key])
             .expect(0, &[]);
     };
+
     push(&agent, settings.clone(), &[]).expect(1, &["it isn't signed"]);
     sign("m", "1", "other.key");
     push(&agent, settings.clone(), &[]).expect(1, &["no trusted key has made this signature"]);
     sign("other", "1", "good.key");
     push(&agent, settings.clone(), &[]).expect(1, &["the signature is for other version 1"]);
+
+    // A good signature covers neither another version, nor other settings, nor other code.
     sign("m", "1", "good.key");
     push(&agent, settings.clone(), &["--version", "2"]).expect(1, &["the signature is for m version 1"]);
     push(&agent, json!({"label": "forged"}), &[]).expect(1, &["with other settings"]);
-    agent.site.write("m.wasm", variant(1)).write("settings.json", settings.to_string());
+    agent.site.write("m.wasm", stamp_variant(1)).write("settings.json", settings.to_string());
     agent
         .ask(&["module", "push", "m", "m.wasm", "--settings", "settings.json"])
         .expect(1, &["the signature is for m version 1"]);
-    assert_eq!(label(&agent), "file");
+    assert_eq!(running_label(&agent), "file");
 
     push(&agent, settings.clone(), &[]).clean();
     push(&agent, json!({"label": "two"}), &["--key", "good.key", "--version", "2"]).clean();
     push(&agent, settings, &[]).expect(1, &["version 1 isn't later than version 2"]);
-    assert_eq!(label(&agent), "two");
+    assert_eq!(running_label(&agent), "two");
 }
 
 #[test]
 fn kill_9_during_an_upload_leaves_the_old_version_or_the_new() {
     let mut agent = stamping(json!({})).started();
-    let codes = [variant(2 << 20), variant(3 << 20)];
+    let codes = [stamp_variant(2 << 20), stamp_variant(3 << 20)];
     let send = |client: ccrt_api::AdminClient, round: usize| {
         let code = &codes[round % 2];
-        client.push("m", &upload(code, json!({"label": round.to_string()})), code).is_ok()
+        client.push("m", &upload_metadata(code, json!({"label": round.to_string()})), code).is_ok()
     };
-    // The third shows how long an upload takes once it is compiled.
+
+    // The third upload shows how long one takes once its code is compiled.
     assert!(send(agent.client(), 0) && send(agent.client(), 1));
     let began = std::time::Instant::now();
     assert!(send(agent.client(), 2));
     let time = began.elapsed();
+
+    // Each round kills the agent a little later, from the start of the upload until after its end.
     let mut old = "2".to_owned();
     for round in 3..23 {
         let client = agent.client();
@@ -306,8 +341,9 @@ fn kill_9_during_an_upload_leaves_the_old_version_or_the_new() {
             agent.kill();
             sender.join().unwrap()
         });
+
         agent.start();
-        let now = label(&agent);
+        let now = running_label(&agent);
         assert!(now == round.to_string() || now == old && !was_confirmed, "round {round} runs {now}");
         old = now;
     }

@@ -1,4 +1,4 @@
-//! The stated limits, met and then far exceeded.
+//! Tests the stated limits, first met and then far exceeded.
 //!
 //! Every test runs the binary under the caps of [`crate::support`], so input without end shows a limit that
 //! doesn't hold. The limits of guests, spools, pollers and GraphQL are tried beside their features.
@@ -16,10 +16,11 @@ use flate2::write::GzEncoder;
 
 use crate::support::MEMORY_CAP;
 
+/// The bytes in a mebibyte.
 const MIB: usize = 1 << 20;
 
-/// Twice the cap on memory, in gzip.
-fn bomb() -> Vec<u8> {
+/// Returns gzip data that expands to twice the cap on memory.
+fn gzip_bomb() -> Vec<u8> {
     let mut member = GzEncoder::new(Vec::new(), Compression::fast());
     member.write_all(&vec![b' '; MIB]).unwrap();
     member.finish().unwrap().repeat(2 * MEMORY_CAP / MIB)

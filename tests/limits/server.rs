@@ -1,11 +1,12 @@
-//! Those of the job service and its store.
+//! Tests the limits of the job service and its store.
 
 use serde_json::{Value, json};
 
-use super::{MIB, bomb};
+use super::{MIB, gzip_bomb};
 use crate::http::request;
 use crate::jobs::harness::{Backend, cluster, job, now};
 
+/// The start time of the jobs, in seconds since the epoch.
 const START: i64 = 1_700_000_000;
 
 #[test]
@@ -19,6 +20,8 @@ fn a_job_on_ten_thousand_nodes_starts() {
         json!({"node": hwthreads, "socket": [hwthreads], "memoryDomain": [hwthreads], "core": [hwthreads]});
     backend.site.write("archive/test/cluster.json", large.to_string());
     backend.start();
+
+    // The resources are spliced in as text, in place of the job's empty list.
     let hwthreads = json!(hwthreads);
     let resources: Vec<_> =
         (0..10_000).map(|node| format!(r#"{{"hostname":"h{node}","hwthreads":{hwthreads}}}"#)).collect();
@@ -32,10 +35,12 @@ fn a_job_on_ten_thousand_nodes_starts() {
 #[test]
 fn the_densest_bodies_are_refused() {
     let backend = Backend::running(&json!({}));
+    // Returns a JSON array of just under `bytes` that repeats `item`.
     let dense = |item: &str, bytes: usize| format!("[{}0]", item.repeat((bytes - 100) / item.len()));
     for item in ["0,", "[0],", r#"{"":0},"#] {
         backend.refused("POST /api/jobs/start_job/", &dense(item, 32 * MIB).into(), 400, "values");
     }
+
     let in_a_query =
         |key: &str, item: &str| format!(r#"{{"cluster":"test","from":0,"to":1,"{key}":{}}}"#, dense(item, 32 * MIB));
     backend.refused("POST /api/query", &in_a_query("for-all-nodes", r#""a","#).into(), 400, "values");
@@ -45,7 +50,7 @@ fn the_densest_bodies_are_refused() {
 
     let token = format!("X-Auth-Token: {}", backend.token);
     for start in ["POST /api/write", "POST /api/jobs/start_job", "POST /query", "POST /login"] {
-        let reply = request(backend.port, start, &[&token, "Content-Encoding: gzip"], bomb());
+        let reply = request(backend.port, start, &[&token, "Content-Encoding: gzip"], gzip_bomb());
         assert!(reply.is_none_or(|reply| reply.status == 413), "{start}");
     }
     assert_eq!(backend.start_job(&job(1, START, &["n01"], &json!({}))), 1);
@@ -81,6 +86,7 @@ fn a_query_of_the_store_has_32_million_values() {
             &json!({"cluster": "test", "from": end - 60 * 1_999_000, "to": end, "queries": queries}),
         )
     };
+
     let within = query(16);
     let beyond = query(17);
     assert_eq!((within.status, beyond.status), (200, 400));

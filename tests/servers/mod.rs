@@ -1,4 +1,4 @@
-//! The peers that tests talk to.
+//! The real and mock servers that the binary talks to in tests.
 
 pub(crate) mod database;
 pub(crate) mod nats;

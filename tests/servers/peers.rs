@@ -1,10 +1,11 @@
-//! InfluxDB and Prometheus.
+//! Starts real InfluxDB and Prometheus servers.
 
 use serde_json::{Value, json};
 
 use super::process::{Server, free_port};
 use crate::http::request;
 
+/// Starts InfluxDB 1 with the database `cluster` and the administrator `ada`, whose password is `hunter2`.
 pub(crate) fn influxdb() -> Server {
     let mut server = Server::new("influxd");
     let settings = format!(
@@ -16,6 +17,7 @@ pub(crate) fn influxdb() -> Server {
     server.write("influxdb.conf", settings);
     server.command().args(["-config", "influxdb.conf"]);
     server.start().wait_for_http("/ping");
+
     for query in
         ["q=CREATE+USER+ada+WITH+PASSWORD+'hunter2'+WITH+ALL+PRIVILEGES", "u=ada&p=hunter2&q=CREATE+DATABASE+cluster"]
     {
@@ -24,6 +26,7 @@ pub(crate) fn influxdb() -> Server {
     server
 }
 
+/// Starts a Prometheus that accepts remote writes, and scrapes the jobs in `scrapes` every second.
 pub(crate) fn prometheus(scrapes: &Value) -> Server {
     let mut server = Server::new("prometheus");
     server.write("prometheus.yml", json!({"global": {"scrape_interval": "1s"}, "scrape_configs": scrapes}).to_string());

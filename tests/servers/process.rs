@@ -1,4 +1,4 @@
-//! Real servers for tests: on loopback, on free ports, in temporary folders, and killed at the end.
+//! Runs real servers for tests, on loopback and in temporary folders, and waits for conditions.
 #![allow(dead_code, reason = "several test binaries include this file, and each uses a part of it")]
 
 use std::fs::{self, File};
@@ -12,24 +12,32 @@ use std::time::{Duration, Instant};
 
 use tempfile::TempDir;
 
-/// How long a test waits for anything. Only a test that fails waits this long.
+/// The longest time that a test waits for anything. Only a test that fails waits this long.
+#[deprecated = "WAIT_LIMIT"]
 pub(crate) const PATIENCE: Duration = Duration::from_secs(120);
 
-/// A port that is free for TCP and UDP, and that no other test gets while this process lives.
+/// Returns a port that is free for TCP and UDP, and that no other test gets while this process lives.
 ///
-/// It lies below the ports of outgoing connections, so it stays free while its server is down.
+/// The port lies below the ports of outgoing connections, so it stays free while its server is down.
 pub(crate) fn free_port() -> u16 {
     let tables = ["tcp", "tcp6", "udp", "udp6"].map(|table| fs::read_to_string(format!("/proc/net/{table}")));
     let sockets: String = tables.into_iter().flatten().collect();
-    let is_unused = |port: &u16| !sockets.contains(&format!(":{port:04X} "));
-    let reserve = |port: &u16| {
+    for port in 20_000..32_000_u16 {
+        if sockets.contains(&format!(":{port:04X} ")) {
+            continue;
+        }
+        // An abstract socket reserves the port among all test processes. It stays open until this process ends.
         let name = SocketAddr::from_abstract_name(format!("ccrt-test-port-{port}")).unwrap();
-        UnixDatagram::bind_addr(&name).map(std::mem::forget).is_ok()
-    };
-    (20_000..32_000).filter(is_unused).find(reserve).expect("no port is free")
+        if let Ok(reservation) = UnixDatagram::bind_addr(&name) {
+            std::mem::forget(reservation);
+            return port;
+        }
+    }
+    panic!("no port is free");
 }
 
-/// Asks `probe` until it has something.
+/// Calls `probe` every 20 ms until it returns a value, and returns that value. After two minutes the test fails with a
+/// message that names `what`.
 #[track_caller]
 pub(crate) fn wait_for<T>(what: &str, mut probe: impl FnMut() -> Option<T>) -> T {
     let started = Instant::now();
@@ -42,27 +50,39 @@ pub(crate) fn wait_for<T>(what: &str, mut probe: impl FnMut() -> Option<T>) -> T
     panic!("waited in vain for {what}");
 }
 
+/// Waits until `holds` returns `true`, in the way of [`wait_for`].
 #[track_caller]
-pub(crate) fn wait_until(what: &str, mut holds: impl FnMut() -> bool) {
-    wait_for(what, || holds().then_some(()));
+pub(crate) fn wait_until(what: &str, holds: impl FnMut() -> bool) {
+    wait_for_match(what, holds, |is_true| *is_true);
 }
 
-/// A child, if one runs. It is killed when this is dropped.
+/// Calls `read` until `accept` is true of its result, in the way of [`wait_for`], and returns that result.
+#[track_caller]
+pub(crate) fn wait_for_match<T>(what: &str, mut read: impl FnMut() -> T, accept: impl Fn(&T) -> bool) -> T {
+    wait_for(what, || {
+        let value = read();
+        if accept(&value) { Some(value) } else { None }
+    })
+}
+
+/// The owner of a child process, which kills the child when it is dropped. It holds `None` while no child runs.
+#[deprecated = "ChildProcessGuard"]
 #[derive(Default)]
 pub(crate) struct Process(Option<Child>);
 
 impl Process {
-    /// A missing program fails the test.
+    /// Starts `command` as the child. A missing program fails the test.
     pub(crate) fn spawn(&mut self, command: &mut Command) {
         assert!(self.0.is_none(), "it runs already");
         self.0 = Some(command.spawn().unwrap_or_else(|error| panic!("can't start {command:?}: {error}")));
     }
 
+    /// Returns the process id of the running child.
     pub(crate) fn id(&self) -> u32 {
         self.0.as_ref().expect("it isn't started").id()
     }
 
-    /// Waits until `is_ready`, and fails at once if the child ends.
+    /// Waits until `is_ready` returns `true`, and fails the test at once if the child ends.
     #[track_caller]
     pub(crate) fn wait_until(&mut self, what: &str, mut is_ready: impl FnMut() -> bool) {
         let child = self.0.as_mut().expect("it isn't started");
@@ -72,7 +92,8 @@ impl Process {
         });
     }
 
-    /// Returns its exit code.
+    /// Waits until the child has ended, and returns its exit code, or `None` if a signal ended it.
+    #[deprecated = "wait_for_exit"]
     #[track_caller]
     pub(crate) fn wait_for_its_end(&mut self) -> Option<i32> {
         let status = wait_for("its end", || self.0.as_mut()?.try_wait().unwrap());
@@ -80,9 +101,10 @@ impl Process {
         status.code()
     }
 
+    /// Sends SIGKILL if a child runs, and waits for its end.
     pub(crate) fn kill(&mut self) {
         if let Some(mut child) = self.0.take() {
-            // It may have ended by itself.
+            // The child may have ended by itself.
             let _ = child.kill();
             let _ = child.wait();
         }
@@ -95,9 +117,11 @@ impl Drop for Process {
     }
 }
 
-/// A server's folder, port and process. Its output is shown if the test fails.
+/// Another project's server, such as Prometheus, with its folder, port and process. The server's output is shown if the
+/// test fails.
+#[deprecated = "ExternalServer"]
 pub(crate) struct Server {
-    /// For the server to listen on.
+    /// A free port, on which the test must tell the server to listen.
     pub(crate) port: u16,
     command: Command,
     process: Process,
@@ -105,7 +129,7 @@ pub(crate) struct Server {
 }
 
 impl Server {
-    /// A server that doesn't run yet. Its folder is its working directory and its home.
+    /// Returns a server that doesn't run yet. A temporary folder is its working directory and its home.
     pub(crate) fn new(program: &str) -> Self {
         let folder = TempDir::new().unwrap();
         let mut command = Command::new(program);
@@ -113,47 +137,48 @@ impl Server {
         Self { port: free_port(), command, process: Process::default(), folder }
     }
 
-    /// `127.0.0.1:PORT`.
+    /// Returns `127.0.0.1:PORT`.
     pub(crate) fn address(&self) -> String {
         format!("127.0.0.1:{}", self.port)
     }
 
-    /// `http://127.0.0.1:PORT`.
+    /// Returns `http://127.0.0.1:PORT`.
     pub(crate) fn url(&self) -> String {
         format!("http://{}", self.address())
     }
 
-    /// A path in its folder.
+    /// Returns the absolute path of `name` in the server's folder.
     pub(crate) fn path(&self, name: &str) -> PathBuf {
         self.folder.path().join(name)
     }
 
-    /// Writes a file in its folder.
+    /// Writes a file in the server's folder.
     pub(crate) fn write(&self, name: &str, content: impl AsRef<[u8]>) -> &Self {
         fs::write(self.path(name), content).unwrap();
         self
     }
 
-    /// For its arguments and environment.
+    /// Returns the command that starts the server, so that a test can add arguments and environment variables.
     pub(crate) fn command(&mut self) -> &mut Command {
         &mut self.command
     }
 
-    /// Starts it, also after [`kill`](Self::kill). A missing program fails the test.
+    /// Starts the server, also after [`kill`](Self::kill). A missing program fails the test.
     pub(crate) fn start(&mut self) -> &mut Self {
         let log = File::options().create(true).append(true).open(self.path("server.log")).unwrap();
         self.process.spawn(self.command.stdout(log.try_clone().unwrap()).stderr(log));
         self
     }
 
-    /// Waits until `is_ready`, and fails at once if the server ends.
+    /// Waits until `is_ready` returns `true`, and fails the test at once if the server ends.
     pub(crate) fn wait_until(&mut self, mut is_ready: impl FnMut(&Self) -> bool) {
+        // The process is moved out for a while, so that `is_ready` can borrow all of `self`.
         let mut process = std::mem::take(&mut self.process);
         process.wait_until(&format!("{:?} to answer", self.command), || is_ready(self));
         self.process = process;
     }
 
-    /// Waits until it accepts TCP connections.
+    /// Waits until the server accepts TCP connections.
     pub(crate) fn wait_for_tcp(&mut self) {
         self.wait_until(|server| TcpStream::connect(server.address()).is_ok());
     }
@@ -163,7 +188,7 @@ impl Server {
         self.wait_until(|server| server.get(path).is_some());
     }
 
-    /// The body of the reply to a GET of `path`, if that succeeds.
+    /// Returns the body of the reply to a GET of `path`, or `None` unless the reply has a status of 2xx.
     pub(crate) fn get(&self, path: &str) -> Option<String> {
         let mut stream = TcpStream::connect(self.address()).ok()?;
         let mut reply = String::new();
@@ -171,25 +196,27 @@ impl Server {
         stream.write_all(format!("GET {path} HTTP/1.0\r\nHost: {}\r\n\r\n", self.address()).as_bytes()).ok()?;
         stream.read_to_string(&mut reply).ok()?;
         let (head, body) = reply.split_once("\r\n\r\n")?;
-        head.split(' ').nth(1)?.starts_with('2').then(|| body.to_owned())
+        let status = head.split(' ').nth(1)?;
+        if status.starts_with('2') { Some(body.to_owned()) } else { None }
     }
 
-    /// All that it has printed.
+    /// Returns all that the server has printed, in all of its runs.
     pub(crate) fn log(&self) -> String {
         String::from_utf8_lossy(&fs::read(self.path("server.log")).unwrap_or_default()).into_owned()
     }
 
-    /// The id of its process.
+    /// Returns the process id of the running server.
     pub(crate) fn id(&self) -> u32 {
         self.process.id()
     }
 
-    /// For after a signal. Its folder stays.
+    /// Waits until the server has ended, after the test has sent it a signal. The server's folder stays.
+    #[deprecated = "wait_for_exit"]
     pub(crate) fn wait_for_its_end(&mut self) {
         self.process.wait_for_its_end();
     }
 
-    /// Kills it and waits for its end. Its folder stays.
+    /// Kills the server and waits for its end. The server's folder stays.
     pub(crate) fn kill(&mut self) {
         self.process.kill();
     }

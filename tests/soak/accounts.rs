@@ -1,15 +1,16 @@
-//! Where every sample has gone.
+//! Checks that every sample of the soak is accounted for.
 
 use ccrt_api::{PartKind, PartStatus};
 use serde_json::{Value, json};
 
-use super::cluster::{Cluster, STREAM, SURVIVOR};
-use super::load::{Load, METRICS, NOISE, hosts, value};
+use super::cluster::{STREAM, SURVIVOR, SoakCluster};
+use super::load::{DROPPED_METRIC, METRICS, SoakLoad, hosts, value};
 use crate::jobs::harness::Backend;
 use crate::running::Agent;
-use crate::servers::process::{PATIENCE, wait_for};
+use crate::servers::process::{PATIENCE, wait_for_match, wait_until};
 
-/// Waits until `fault` finds none, and otherwise fails with the last one.
+/// Waits until `fault` returns `None`. If that takes too long, the test fails with the last text that `fault` has
+/// returned.
 #[track_caller]
 pub(super) fn eventually(mut fault: impl FnMut() -> Option<String>) {
     let began = std::time::Instant::now();
@@ -19,22 +20,25 @@ pub(super) fn eventually(mut fault: impl FnMut() -> Option<String>) {
     }
 }
 
+/// Returns the status of each of the agent's parts.
 fn parts(agent: &Agent) -> Vec<PartStatus> {
     agent.client().status().unwrap().parts
 }
 
+/// Returns the sum of the part's counters `keys`.
 fn sum(part: &PartStatus, keys: &[&str]) -> u64 {
     keys.iter().map(|key| part.counts[*key]).sum()
 }
 
-/// The equations of `docs/delivery.md`, which hold at all times.
-pub(super) fn assert_nothing_is_lost(cluster: &Cluster) {
+/// Asserts that every agent's counters satisfy the equations of `docs/delivery.md`, which hold at all times.
+pub(super) fn assert_nothing_is_lost(cluster: &SoakCluster) {
     for parts in cluster.agents().map(parts) {
         let of = |kind| parts.iter().filter(move |part| part.kind == kind);
         let receiver = of(PartKind::Receiver).next().unwrap();
         let router = of(PartKind::Router).next().unwrap();
         assert_eq!(sum(receiver, &["refused", "lost", "dropped", "added"]), 0, "{parts:?}");
         assert_eq!(receiver.counts["received"], router.counts["received"], "{parts:?}");
+
         let offered = sum(router, &["collected", "received", "aggregated", "added"]) - router.counts["dropped"];
         for sink in of(PartKind::Sink) {
             assert_eq!(sum(sink, &["refused", "lost"]), 0, "{parts:?}");
@@ -45,20 +49,23 @@ pub(super) fn assert_nothing_is_lost(cluster: &Cluster) {
     }
 }
 
-/// Waits until both stores have exactly what the nodes have confirmed, and nothing waits anywhere.
-pub(super) fn settle(cluster: &Cluster, load: &Load, jobs: u64) {
-    outlast_faulty_versions(cluster);
+/// Waits until nothing is queued anywhere, and asserts that both stores have exactly what the nodes have confirmed, and
+/// that the first `jobs` jobs are archived.
+pub(super) fn settle(cluster: &SoakCluster, load: &SoakLoad, jobs: u64) {
+    wait_for_faulty_versions_to_fail(cluster);
     for node in &cluster.nodes {
-        eventually(|| backlog(node));
+        eventually(|| unfinished_part(node));
     }
+
     // A restart can cost nats-server a consumer's position, and then the whole stream comes again.
     let mut left = unacknowledged(cluster);
     while left > 0 {
-        left = wait_for("the relays to go on", || Some(unacknowledged(cluster)).filter(|&now| now < left));
+        left = wait_for_match("the relays to go on", || unacknowledged(cluster), |&now| now < left);
     }
     for relay in &cluster.relays {
-        eventually(|| backlog(relay));
+        eventually(|| unfinished_part(relay));
     }
+
     for server in &cluster.servers {
         for host in hosts() {
             assert_samples(server, load, host);
@@ -70,27 +77,27 @@ pub(super) fn settle(cluster: &Cluster, load: &Load, jobs: u64) {
     assert_nothing_is_lost(cluster);
 }
 
-/// A version that has come after its relay's last samples needs more to fail on.
-fn outlast_faulty_versions(cluster: &Cluster) {
+/// Sends spare samples until no relay runs the version that traps. A version that has come after its relay's last
+/// samples needs more samples to fail on.
+fn wait_for_faulty_versions_to_fail(cluster: &SoakCluster) {
     let is_faulty = |relay: &Agent| {
-        relay
-            .module()
-            .active
-            .and_then(|entry| entry.release.settings)
-            .is_some_and(|settings| settings.contains("faulty"))
+        let settings = relay.module().active.and_then(|entry| entry.release.settings);
+        settings.is_some_and(|settings| settings.contains("faulty"))
     };
-    wait_for("the version that traps to be given up", || {
+    wait_until("the version that traps to be given up", || {
         cluster.nodes[SURVIVOR].write("m0,hostname=spare value=1");
-        (!cluster.relays.iter().any(is_faulty)).then_some(())
+        !cluster.relays.iter().any(is_faulty)
     });
 }
 
-fn backlog(agent: &Agent) -> Option<String> {
+/// Describes a part of the agent that is failing or still holds messages, or returns `None` if there is no such part.
+fn unfinished_part(agent: &Agent) -> Option<String> {
     let is_behind = |part: &PartStatus| part.kind == PartKind::Sink && sum(part, &["queued", "spooled"]) > 0;
     parts(agent).iter().find(|part| part.failure.is_some() || is_behind(part)).map(|part| format!("{part:?}"))
 }
 
-fn unacknowledged(cluster: &Cluster) -> u64 {
+/// Returns the number of messages in the stream that the relays haven't acknowledged.
+fn unacknowledged(cluster: &SoakCluster) -> u64 {
     ccrt_network::runtime().unwrap().block_on(async {
         let context = async_nats::jetstream::new(async_nats::connect(cluster.nats.0.address()).await.unwrap());
         let stream = context.get_stream(STREAM).await.unwrap();
@@ -99,13 +106,24 @@ fn unacknowledged(cluster: &Cluster) -> u64 {
     })
 }
 
-fn assert_samples(server: &Backend, load: &Load, host: u64) {
-    let queries: Value =
-        METRICS.iter().chain([&NOISE]).map(|metric| json!({"metric": metric, "host": format!("h{host}")})).collect();
+/// Asserts that the server's store has every sample of `host` with its own value, and none of the metric that is
+/// dropped.
+fn assert_samples(server: &Backend, load: &SoakLoad, host: u64) {
+    let queries: Value = METRICS
+        .iter()
+        .chain([&DROPPED_METRIC])
+        .map(|metric| {
+            json!({
+                "metric": metric,
+                "host": format!("h{host}"),
+            })
+        })
+        .collect();
     let from = load.start;
     let to = load.start + load.seconds as i64 + 60;
     let request = json!({"cluster": "test", "from": from, "to": to, "with-padding": false, "queries": queries});
     let reply = server.send("POST /api/query", &request);
+
     let data = |index: usize| reply["results"][index][0]["data"].as_array().map_or(&[][..], Vec::as_slice);
     for (metric, name) in METRICS.iter().enumerate() {
         let found = |second: u64| data(metric).get(second as usize).and_then(Value::as_f64);

@@ -1,4 +1,4 @@
-//! The processes of the soak.
+//! Starts and stops the processes of the soak.
 //!
 //!     two nodes ──→ JetStream ──→ two relays, which share the stream ──→ two servers, which each get all
 //!
@@ -11,39 +11,46 @@ use super::load::METRICS;
 use crate::jobs::harness::Backend;
 use crate::running::Agent;
 use crate::servers::nats::Nats;
-use crate::servers::process::wait_for;
+use crate::servers::process::wait_until;
 use crate::support::{Site, guest, merged, repository};
 
+/// The index of the node, relay and server that live through the whole soak.
 pub(super) const SURVIVOR: usize = 0;
+
+/// The index of the node, relay and server that are killed and stopped.
 pub(super) const VICTIM: usize = 1;
 
-/// No work queue, whose counts nats-server 2.9 gets wrong when it is killed.
+/// The name of the stream. It isn't a work queue, whose counts nats-server 2.9 gets wrong when it is killed.
 pub(super) const STREAM: &str = "METRICS";
 
-pub(super) struct Cluster {
+/// All processes of the soak. Each pair is indexed by [`SURVIVOR`] and [`VICTIM`].
+pub(super) struct SoakCluster {
     pub(super) nodes: [Agent; 2],
     pub(super) relays: [Agent; 2],
     pub(super) servers: [Backend; 2],
     pub(super) nats: Nats,
-    /// Where the fleet's operator works.
-    pub(super) desk: Site,
+    /// The directory in which the operator's commands run, with the signing key `key` and `fleet.json`.
+    pub(super) operator_dir: Site,
 }
 
-/// A queue that a short outage overflows, and a time limit that a short freeze exceeds.
-fn impatient(sink: &Value) -> Value {
+/// Returns the configuration `sink` with a queue that a short outage overflows, and a timeout that a short freeze
+/// exceeds.
+fn easily_overloaded(sink: &Value) -> Value {
     let pace = json!({"flush_delay": "20ms", "retry_interval": "50ms", "max_retry_interval": "200ms"});
     merged(merged(pace, &json!({"queue_size": "256KiB", "timeout": "1s"})), sink)
 }
 
-fn server() -> Backend {
+/// Starts a server whose store keeps the soak's metrics, and writes a checkpoint every two seconds.
+fn start_server() -> Backend {
     let metrics: Value = METRICS.iter().map(|name| (*name, json!({"frequency": 1, "aggregation": "sum"}))).collect();
     Backend::running(&json!({"metrics": metrics, "metric-store": {"checkpoint-interval": "2s"}}))
 }
 
-fn relay(nats: &Nats, servers: &[Backend; 2]) -> Agent {
+/// Starts a relay that takes its share of the stream, and writes it to both servers.
+fn start_relay(nats: &Nats, servers: &[Backend; 2]) -> Agent {
     let sink = |server: &Backend| {
         let url = format!("http://127.0.0.1:{}/api/write?cluster=test", server.port);
-        impatient(&json!({"type": "http", "url": url, "jwt": server.token}))
+        easily_overloaded(&json!({"type": "http", "url": url, "jwt": server.token}))
     };
     let consumer = json!({"stream": STREAM, "subjects": ["metrics.>"], "ack_wait": "3s"});
     Agent::new(json!({
@@ -60,7 +67,8 @@ fn relay(nats: &Nats, servers: &[Backend; 2]) -> Agent {
     .started()
 }
 
-fn node(nats: &Nats, fleet: &Value, name: &str) -> Agent {
+/// Starts a node that joins `fleet` as `name`, and publishes what it receives and collects to the stream.
+fn start_node(nats: &Nats, fleet: &Value, name: &str) -> Agent {
     let stream = json!({"stream": STREAM, "subjects": ["metrics.>"]});
     let rules = repository("guests/builtin/components/rules.wasm");
     let config = json!({
@@ -70,33 +78,38 @@ fn node(nats: &Nats, fleet: &Value, name: &str) -> Agent {
         "collectors": {"loadavg": {}, "self": {}},
         "receivers": {"in": {"durable": true}},
         "router": {"process_messages": {"modules": ["m"]}},
-        "sinks": {"out": null, "bus": impatient(&nats.sink(json!({"jetstream": stream})))},
+        "sinks": {"out": null, "bus": easily_overloaded(&nats.sink(json!({"jetstream": stream})))},
     });
     Agent::new(merged(config, fleet)).started()
 }
 
-impl Cluster {
+impl SoakCluster {
+    /// Starts all processes, and waits until both nodes have joined the fleet.
     pub(super) fn start() -> Self {
         let nats = Nats::with_jetstream();
-        let desk = Site::new();
-        let servers = [server(), server()];
-        let key = desk.run(&["keys", "--out", "key"]).clean();
+        let operator_dir = Site::new();
+        let servers = [start_server(), start_server()];
+        let key = operator_dir.run(&["keys", "--out", "key"]).clean();
         let fleet = json!({"fleet": {"host": "127.0.0.1", "port": nats.0.port}, "trusted_keys": [key.trim()]});
-        desk.write("fleet.json", fleet.to_string());
-        let relays = [(); 2].map(|()| relay(&nats, &servers));
-        let nodes = ["survivor", "victim"].map(|name| node(&nats, &fleet, name));
-        let cluster = Self { nodes, relays, servers, nats, desk };
-        wait_for("both nodes to join the fleet", || {
-            let listed = cluster.desk.run(&["module", "list", "--fleet", "fleet.json"]).stdout;
-            (listed.contains("survivor") && listed.contains("victim")).then_some(())
+        operator_dir.write("fleet.json", fleet.to_string());
+
+        let relays = [(); 2].map(|()| start_relay(&nats, &servers));
+        let nodes = ["survivor", "victim"].map(|name| start_node(&nats, &fleet, name));
+        let cluster = Self { nodes, relays, servers, nats, operator_dir };
+
+        wait_until("both nodes to join the fleet", || {
+            let listed = cluster.operator_dir.run(&["module", "list", "--fleet", "fleet.json"]).stdout;
+            listed.contains("survivor") && listed.contains("victim")
         });
         cluster
     }
 
+    /// Returns the nodes, and then the relays.
     pub(super) fn agents(&self) -> impl Iterator<Item = &Agent> {
         self.nodes.iter().chain(&self.relays)
     }
 
+    /// Returns the name and the id of each process that lives through the whole soak.
     pub(super) fn survivors(&self) -> [(&'static str, Pid); 3] {
         let node = &self.nodes[SURVIVOR];
         let relay = &self.relays[SURVIVOR];
@@ -104,14 +117,16 @@ impl Cluster {
         [("node", node.pid()), ("relay", relay.pid()), ("server", server.pid())]
     }
 
-    /// Each must end with success, and no thread may ever have panicked.
+    /// Stops all agents and servers, and asserts that each ends with success and that none of its threads has ever
+    /// panicked.
     pub(super) fn stop(mut self) {
         for agent in self.nodes.iter_mut().chain(&mut self.relays) {
             assert_eq!(agent.stop(), 0);
         }
         for server in &mut self.servers {
-            let _ = server.stop();
+            server.stop();
         }
+
         for log in self.agents().map(Agent::log).chain(self.servers.iter().map(Backend::log)) {
             // The guest that traps on purpose does so by a panic.
             assert_eq!(log.lines().find(|line| line.contains("panicked at runtime/")), None);

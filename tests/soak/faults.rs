@@ -1,144 +1,173 @@
-//! What goes wrong, and in which order.
+//! Chooses the faults of each round of the soak, and causes them.
 
 use std::time::Duration;
 
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::json;
 
-use super::cluster::{Cluster, SURVIVOR, VICTIM};
-use super::load::Progress;
+use super::cluster::{SURVIVOR, SoakCluster, VICTIM};
+use super::load::LoadProgress;
 
+/// The process that a fault hits. The number is its index in its pair.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Part {
+pub(super) enum FaultTarget {
     Node(usize),
     Nats,
     Relay(usize),
     Server(usize),
 }
 
+/// A way to disturb a process.
 #[derive(Clone, Copy, Debug)]
-pub(super) enum Fault {
+pub(super) enum SoakFault {
+    /// The process gets SIGKILL, and is started again later.
     Kill,
+    /// The process shuts down in order, and is started again later.
     Stop,
-    /// Its connections stay open, and nothing answers.
+    /// The process gets SIGSTOP, so its connections stay open and nothing answers.
     Freeze,
-    /// Its sinks and receivers are replaced.
+    /// The agent reloads a configuration that replaces its sinks and receivers.
     Reload,
 }
 
-const FAULTS: [(Fault, Part); 15] = [
-    (Fault::Kill, Part::Node(VICTIM)),
-    (Fault::Kill, Part::Nats),
-    (Fault::Kill, Part::Relay(VICTIM)),
-    (Fault::Kill, Part::Server(VICTIM)),
-    (Fault::Stop, Part::Node(VICTIM)),
-    (Fault::Stop, Part::Nats),
-    (Fault::Stop, Part::Relay(VICTIM)),
-    (Fault::Stop, Part::Server(VICTIM)),
-    (Fault::Freeze, Part::Node(VICTIM)),
-    (Fault::Freeze, Part::Nats),
-    (Fault::Freeze, Part::Relay(VICTIM)),
-    (Fault::Freeze, Part::Server(SURVIVOR)),
-    (Fault::Freeze, Part::Server(VICTIM)),
-    (Fault::Reload, Part::Node(SURVIVOR)),
-    (Fault::Reload, Part::Relay(SURVIVOR)),
+/// Every fault of the soak, with the process that it hits.
+const FAULTS: [(SoakFault, FaultTarget); 15] = [
+    (SoakFault::Kill, FaultTarget::Node(VICTIM)),
+    (SoakFault::Kill, FaultTarget::Nats),
+    (SoakFault::Kill, FaultTarget::Relay(VICTIM)),
+    (SoakFault::Kill, FaultTarget::Server(VICTIM)),
+    (SoakFault::Stop, FaultTarget::Node(VICTIM)),
+    (SoakFault::Stop, FaultTarget::Nats),
+    (SoakFault::Stop, FaultTarget::Relay(VICTIM)),
+    (SoakFault::Stop, FaultTarget::Server(VICTIM)),
+    (SoakFault::Freeze, FaultTarget::Node(VICTIM)),
+    (SoakFault::Freeze, FaultTarget::Nats),
+    (SoakFault::Freeze, FaultTarget::Relay(VICTIM)),
+    (SoakFault::Freeze, FaultTarget::Server(SURVIVOR)),
+    (SoakFault::Freeze, FaultTarget::Server(VICTIM)),
+    (SoakFault::Reload, FaultTarget::Node(SURVIVOR)),
+    (SoakFault::Reload, FaultTarget::Relay(SURVIVOR)),
 ];
 
+/// The number of faults that overlap in one round.
 const FAULTS_PER_ROUND: usize = 3;
-pub(super) const ROUNDS_PER_DECK: u64 = (FAULTS.len() / FAULTS_PER_ROUND) as u64;
 
-/// Shuffled like cards, so that a short run has every fault too.
-pub(super) struct Deck {
+/// The number of rounds in which every fault happens once.
+pub(super) const ROUNDS_PER_CYCLE: u64 = (FAULTS.len() / FAULTS_PER_ROUND) as u64;
+
+/// The order of the faults. Each is drawn once before any is repeated, so that a short run has every fault too.
+pub(super) struct FaultSchedule {
     random: fastrand::Rng,
-    rest: Vec<(Fault, Part)>,
+    /// The faults that are left in this cycle, in the order in which they come.
+    remaining: Vec<(SoakFault, FaultTarget)>,
 }
 
-impl Deck {
+impl FaultSchedule {
+    /// Returns the schedule that `seed` determines.
     pub(super) fn new(seed: u64) -> Self {
-        Self { random: fastrand::Rng::with_seed(seed), rest: Vec::new() }
+        Self { random: fastrand::Rng::with_seed(seed), remaining: Vec::new() }
     }
 
-    /// The faults of one round, each of another part.
-    pub(super) fn deal(&mut self) -> Vec<(Fault, Part)> {
-        let repeats = |hand: &[(Fault, Part)]| (1..hand.len()).any(|n| hand[..n].iter().any(|one| one.1 == hand[n].1));
-        if self.rest.is_empty() {
-            self.rest = FAULTS.into();
-            self.random.shuffle(&mut self.rest);
-            while self.rest.chunks(FAULTS_PER_ROUND).any(repeats) {
-                self.random.shuffle(&mut self.rest);
+    /// Returns the faults of the next round, each of which hits another process.
+    pub(super) fn next_round(&mut self) -> Vec<(SoakFault, FaultTarget)> {
+        if self.remaining.is_empty() {
+            self.remaining = FAULTS.into();
+            self.random.shuffle(&mut self.remaining);
+            while self.remaining.chunks(FAULTS_PER_ROUND).any(hits_a_process_twice) {
+                self.random.shuffle(&mut self.remaining);
             }
         }
-        self.rest.drain(..FAULTS_PER_ROUND).collect()
+        self.remaining.drain(..FAULTS_PER_ROUND).collect()
     }
 
     /// Begins the faults one after the other, and then ends them in any order, all while samples arrive.
-    pub(super) fn inflict(&mut self, faults: &[(Fault, Part)], cluster: &mut Cluster, progress: &Progress) {
+    pub(super) fn inflict(
+        &mut self,
+        faults: &[(SoakFault, FaultTarget)],
+        cluster: &mut SoakCluster,
+        progress: &LoadProgress,
+    ) {
         let mut faults = faults.to_vec();
-        for &(fault, part) in &faults {
+        for &(fault, target) in &faults {
             self.pause(progress);
-            begin(fault, part, cluster, self.random.u32(1..));
+            begin(fault, target, cluster, self.random.u32(1..));
         }
+
         // Some outages end within the sinks' time limit, and some don't.
         std::thread::sleep(Duration::from_millis(self.random.u64(..2000)));
+
         self.random.shuffle(&mut faults);
-        for (fault, part) in faults {
+        for (fault, target) in faults {
             self.pause(progress);
-            end(fault, part, cluster);
+            end(fault, target, cluster);
         }
     }
 
-    fn pause(&mut self, progress: &Progress) {
+    /// Lets the next step of the load begin, and then sleeps for up to 50 ms.
+    fn pause(&mut self, progress: &LoadProgress) {
         progress.advance();
         std::thread::sleep(Duration::from_micros(self.random.u64(..50_000)));
     }
 }
 
-fn pid(part: Part, cluster: &Cluster) -> Pid {
-    match part {
-        Part::Node(index) => cluster.nodes[index].pid(),
-        Part::Nats => Pid::from_raw(cluster.nats.0.id().try_into().unwrap()).unwrap(),
-        Part::Relay(index) => cluster.relays[index].pid(),
-        Part::Server(index) => cluster.servers[index].pid(),
+/// Returns whether two of `faults` hit the same process.
+fn hits_a_process_twice(faults: &[(SoakFault, FaultTarget)]) -> bool {
+    let targets: Vec<FaultTarget> = faults.iter().map(|&(_, target)| target).collect();
+    (1..targets.len()).any(|index| targets[..index].contains(&targets[index]))
+}
+
+/// Returns the id of the running process `target`.
+fn pid(target: FaultTarget, cluster: &SoakCluster) -> Pid {
+    match target {
+        FaultTarget::Node(index) => cluster.nodes[index].pid(),
+        FaultTarget::Nats => Pid::from_raw(cluster.nats.0.id().try_into().unwrap()).unwrap(),
+        FaultTarget::Relay(index) => cluster.relays[index].pid(),
+        FaultTarget::Server(index) => cluster.servers[index].pid(),
     }
 }
 
-/// `novelty` makes a reloaded entry differ from the one before.
-fn begin(fault: Fault, part: Part, cluster: &mut Cluster, novelty: u32) {
-    let sink = json!({"max_retries": novelty});
-    match (fault, part) {
-        (Fault::Freeze, _) => kill_process(pid(part, cluster), Signal::STOP).unwrap(),
-        (Fault::Kill, Part::Node(index)) => cluster.nodes[index].kill(),
-        (Fault::Kill, Part::Nats) => cluster.nats.0.kill(),
-        (Fault::Kill, Part::Relay(index)) => cluster.relays[index].kill(),
-        (Fault::Kill, Part::Server(index)) => _ = cluster.servers[index].kill(),
-        (Fault::Stop, Part::Node(index)) => assert_eq!(cluster.nodes[index].stop(), 0),
-        (Fault::Stop, Part::Nats) => {
-            kill_process(pid(part, cluster), Signal::INT).unwrap();
+/// Causes `fault` in `target`. The random number `nonce` makes a reloaded entry differ from the one before.
+fn begin(fault: SoakFault, target: FaultTarget, cluster: &mut SoakCluster, nonce: u32) {
+    let sink = json!({"max_retries": nonce});
+    match (fault, target) {
+        (SoakFault::Freeze, _) => kill_process(pid(target, cluster), Signal::STOP).unwrap(),
+        (SoakFault::Kill, FaultTarget::Node(index)) => cluster.nodes[index].kill(),
+        (SoakFault::Kill, FaultTarget::Nats) => cluster.nats.0.kill(),
+        (SoakFault::Kill, FaultTarget::Relay(index)) => cluster.relays[index].kill(),
+        (SoakFault::Kill, FaultTarget::Server(index)) => {
+            cluster.servers[index].kill();
+        }
+        (SoakFault::Stop, FaultTarget::Node(index)) => assert_eq!(cluster.nodes[index].stop(), 0),
+        (SoakFault::Stop, FaultTarget::Nats) => {
+            kill_process(pid(target, cluster), Signal::INT).unwrap();
             cluster.nats.0.wait_for_its_end();
         }
-        (Fault::Stop, Part::Relay(index)) => assert_eq!(cluster.relays[index].stop(), 0),
-        (Fault::Stop, Part::Server(index)) => _ = cluster.servers[index].stop(),
-        (Fault::Reload, Part::Node(index)) => {
-            let receiver = json!({"max_connections": 1000 + novelty % 1000});
+        (SoakFault::Stop, FaultTarget::Relay(index)) => assert_eq!(cluster.relays[index].stop(), 0),
+        (SoakFault::Stop, FaultTarget::Server(index)) => {
+            cluster.servers[index].stop();
+        }
+        (SoakFault::Reload, FaultTarget::Node(index)) => {
+            let receiver = json!({"max_connections": 1000 + nonce % 1000});
             let change = json!({"receivers": {"in": receiver}, "sinks": {"bus": sink}});
             assert!(cluster.nodes[index].configure(&change).reload());
         }
-        (Fault::Reload, Part::Relay(index)) => {
-            let receiver = json!({"jetstream": {"max_size": format!("{}MiB", 1000 + novelty % 1000)}});
+        (SoakFault::Reload, FaultTarget::Relay(index)) => {
+            let receiver = json!({"jetstream": {"max_size": format!("{}MiB", 1000 + nonce % 1000)}});
             let change = json!({"receivers": {"bus": receiver}, "sinks": {"first": sink, "second": sink}});
             assert!(cluster.relays[index].configure(&change).reload());
         }
-        (Fault::Reload, Part::Nats | Part::Server(_)) => unreachable!("only agents reload"),
+        (SoakFault::Reload, FaultTarget::Nats | FaultTarget::Server(_)) => unreachable!("only agents reload"),
     }
 }
 
-fn end(fault: Fault, part: Part, cluster: &mut Cluster) {
-    match (fault, part) {
-        (Fault::Reload, _) => {}
-        (Fault::Freeze, _) => kill_process(pid(part, cluster), Signal::CONT).unwrap(),
-        (_, Part::Node(index)) => cluster.nodes[index].start(),
-        (_, Part::Nats) => cluster.nats.restart(),
-        (_, Part::Relay(index)) => cluster.relays[index].start(),
-        (_, Part::Server(index)) => cluster.servers[index].start(),
+/// Ends `fault`, so that `target` runs again.
+fn end(fault: SoakFault, target: FaultTarget, cluster: &mut SoakCluster) {
+    match (fault, target) {
+        (SoakFault::Reload, _) => {}
+        (SoakFault::Freeze, _) => kill_process(pid(target, cluster), Signal::CONT).unwrap(),
+        (_, FaultTarget::Node(index)) => cluster.nodes[index].start(),
+        (_, FaultTarget::Nats) => cluster.nats.restart(),
+        (_, FaultTarget::Relay(index)) => cluster.relays[index].start(),
+        (_, FaultTarget::Server(index)) => cluster.servers[index].start(),
     }
 }
