@@ -1,11 +1,11 @@
-//! What surrounds every page, and the parts that several have.
+//! Renders the frame around every page, and the elements that several pages have.
 
-use ccrt_jobs::{Pagination, Result};
 use maud::{DOCTYPE, Markup, html};
 
-use crate::PageContext;
-use crate::visit::cluster_path;
+use crate::context::PageContext;
+use crate::links::{JOB_LIST_PATH, cluster_path};
 
+/// Renders a whole HTML document. `header` follows the logo, and is empty for someone who isn't logged in.
 pub(crate) fn document(title: &str, header: &Markup, content: &Markup) -> String {
     let page = html! {
         (DOCTYPE)
@@ -22,7 +22,10 @@ pub(crate) fn document(title: &str, header: &Markup, content: &Markup) -> String
             }
             body {
                 a.skip href="#content" { "Skip to the content" }
-                header { a.brand href="/" { img src="/static/icon.svg" alt="" width="20" height="20"; "ccrt" } (header) }
+                header {
+                    a.brand href="/" { img src="/static/icon.svg" alt="" width="20" height="20"; "ccrt" }
+                    (header)
+                }
                 main #content { (content) }
             }
         }
@@ -31,70 +34,97 @@ pub(crate) fn document(title: &str, header: &Markup, content: &Markup) -> String
 }
 
 impl PageContext<'_> {
-    pub(crate) fn page(&self, title: &str, content: &Markup) -> String {
-        let mut places = vec![
-            ("/monitoring/jobs/".to_owned(), "Jobs"),
+    /// Renders a whole document for a user who is logged in, with the navigation and the site's notice.
+    pub(crate) fn render_page(&self, title: &str, content: &Markup) -> String {
+        let current_section = section_of(self.path);
+        let header = html! {
+            nav aria-label="Sections" {
+                @for (path, name) in self.navigation_links() {
+                    @let is_current = section_of(&path) == current_section;
+                    a href=(path) aria-current=[is_current.then_some("page")] { (name) }
+                }
+            }
+            form.account method="post" action="/logout" {
+                (self.hidden_post_fields())
+                span { (self.viewer.name) }
+                button.quiet { "Log out" }
+            }
+        };
+
+        let notice = self.accounts.setting("", "notice").ok().flatten().unwrap_or_default();
+        let content = html! {
+            @if !notice.is_empty() { p.note { (notice) } }
+            (content)
+        };
+        document(title, &header, &content)
+    }
+
+    /// Returns the path and the name of each section that the principal may open.
+    fn navigation_links(&self) -> Vec<(String, &'static str)> {
+        let mut links = vec![
+            (JOB_LIST_PATH.to_owned(), "Jobs"),
             ("/monitoring/users/".into(), "Users"),
             ("/monitoring/projects/".into(), "Projects"),
         ];
         if self.viewer.is_staff() {
-            let only = Some(&self.service.clusters.0).filter(|all| all.len() == 1).and_then(|all| all.first());
-            places
-                .push((only.map_or("/monitoring/systems/".into(), |cluster| cluster_path(&cluster.name)), "Clusters"));
-            places.push(("/modules".into(), "Modules"));
+            let clusters_path = match self.service.clusters.0.as_slice() {
+                [only_cluster] => cluster_path(&only_cluster.name),
+                _ => "/monitoring/systems/".into(),
+            };
+            links.push((clusters_path, "Clusters"));
+            links.push(("/modules".into(), "Modules"));
         }
-        places.push(("/config".into(), "Settings"));
-        let section = |path: &str| {
-            path.replace("/job/", "/jobs/").replace("/node/", "/systems/").split('/').take(3).collect::<String>()
-        };
-        let header = html! {
-            nav aria-label="Sections" {
-                @for (path, name) in &places { a href=(path) aria-current=[(section(path) == section(self.path)).then_some("page")] { (name) } }
-            }
-            form.account method="post" action="/logout" { (self.form_fields()) span { (self.viewer.name) } button.quiet { "Log out" } }
-        };
-        let notice = self.accounts.setting("", "notice").ok().flatten().filter(|text| !text.is_empty());
-        document(title, &header, &html! { @if let Some(text) = notice { p.note { (text) } } (content) })
-    }
-
-    /// The page that `page` names, with one more item, which tells whether another follows.
-    pub(crate) fn paged(&self, size: i64) -> Result<Pagination> {
-        Ok(Pagination { limit: size + 1, ..Pagination::numbered(self.parsed("page")?.unwrap_or(1), size) })
-    }
-
-    /// Cuts what [`paged`](Self::paged) has found to the page, and returns the links to its neighbours.
-    pub(crate) fn pager<T>(&self, items: &mut Vec<T>, size: i64) -> Markup {
-        let number = self.get("page").parse().unwrap_or(1_i64).max(1);
-        let has_next = items.len() as i64 > size;
-        items.truncate(size as usize);
-        html! {
-            @if number > 1 || has_next {
-                nav.pager aria-label="Pages" {
-                    @if number > 1 { a rel="prev" href=(self.link_with(&[("page", &(number - 1).to_string())])) { "← Previous" } }
-                    span { "Page " (number) }
-                    @if has_next { a rel="next" href=(self.link_with(&[("page", &(number + 1).to_string())])) { "Next →" } }
-                }
-            }
-        }
+        links.push(("/config".into(), "Settings"));
+        links
     }
 }
 
-/// A page that says what has gone wrong.
-pub fn error_page(visit: Option<&PageContext<'_>>, title: &str, reason: &str) -> String {
-    let content = html! { h1 { (title) } p.note.bad role="alert" { (reason) } p { a href="/" { "To the start" } } };
-    visit.map_or_else(|| document(title, &html! {}, &content), |visit| visit.page(title, &content))
+/// Returns a key that all paths of one section share. A job belongs to Jobs, and a node to Clusters.
+fn section_of(path: &str) -> String {
+    let path = path.replace("/job/", "/jobs/").replace("/node/", "/systems/");
+    path.split('/').take(3).collect()
 }
 
-/// A table that scrolls by itself on a narrow screen.
-pub(crate) fn table(label: &str, headings: &Markup, rows: &Markup) -> Markup {
-    html! { div.scroll role="region" aria-label=(label) tabindex="0" { table { thead { tr { (headings) } } tbody { (rows) } } } }
+/// Renders a page that says what has gone wrong. Without a `context`, the page has no navigation.
+pub fn error_page(context: Option<&PageContext<'_>>, title: &str, reason: &str) -> String {
+    let content = html! {
+        h1 { (title) }
+        (error_note(reason))
+        p { a href="/" { "To the start" } }
+    };
+    match context {
+        Some(context) => context.render_page(title, &content),
+        None => document(title, &html! {}, &content),
+    }
 }
 
-pub(crate) fn empty(text: &str) -> Markup {
+/// Renders an error in a box, which screen readers announce.
+pub(crate) fn error_note(text: &str) -> Markup {
+    html! { p.note.bad role="alert" { (text) } }
+}
+
+/// Renders the text that stands in place of an empty list.
+pub(crate) fn empty_note(text: &str) -> Markup {
     html! { p.empty { (text) } }
 }
 
-/// Where the script draws the plots that `source` has.
-pub(crate) fn plots(source: &str) -> Markup {
-    html! { div.plots data-source=(source) { p.empty role="status" { "Loading the plots…" noscript { " They need JavaScript." } } } }
+/// Renders a table that scrolls by itself on a narrow screen. `label` names it for screen readers.
+pub(crate) fn table(label: &str, headings: &Markup, rows: &Markup) -> Markup {
+    html! {
+        div.scroll role="region" aria-label=(label) tabindex="0" {
+            table {
+                thead { tr { (headings) } }
+                tbody { (rows) }
+            }
+        }
+    }
+}
+
+/// Renders the element in which the script draws the plots that it fetches from `source_url`.
+pub(crate) fn plot_container(source_url: &str) -> Markup {
+    html! {
+        div.plots data-source=(source_url) {
+            p.empty role="status" { "Loading the plots…" noscript { " They need JavaScript." } }
+        }
+    }
 }

@@ -1,22 +1,27 @@
-//! The web pages. They are rendered here, and a script draws their plots from JSON.
+//! The server's web pages. They are rendered here, and a script in the browser draws their plots from JSON.
 //!
-//! Each page is a function of a [`PageContext`], and asks the job service as that visit's viewer. The
-//! templates escape all text. This crate serves no HTTP and changes nothing: forms go to the server.
+//! Each function in [`pages`] renders one page from a [`PageContext`], and asks the job service as the
+//! principal of that request. The functions in [`plots`] write the JSON for the plots. [`WebOptions`]
+//! is the pages' part of the configuration. The templates escape all text. This crate serves no HTTP
+//! and changes nothing: forms go to the server.
 //!
 //! ```
 //! assert!(ccrt_web::error_page(None, "Not Found", "<b>").contains("&lt;b&gt;"));
 //! ```
 
 mod assets;
+mod context;
 mod format;
+mod forms;
 mod layout;
+mod links;
 mod options;
 pub mod pages;
+mod paging;
 pub mod plots;
 mod thresholds;
-mod visit;
 
 pub use assets::asset;
+pub use context::PageContext;
 pub use layout::error_page;
 pub use options::WebOptions;
-pub use visit::PageContext;

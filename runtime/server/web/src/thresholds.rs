@@ -1,55 +1,112 @@
-//! A cluster's thresholds, for the part of a node that a value is about.
+//! Scales a metric's thresholds to the part of a node that a value is about.
 
 use ccrt_jobs::{Aggregation, Job, MetricConfig, Scope, Shared, SubCluster};
 use serde::Serialize;
 
+/// The thresholds of one metric, in its unit. A threshold of 0 isn't set.
 #[derive(Clone, Copy, Debug, Serialize)]
-pub(crate) struct Thresholds {
-    pub(crate) peak: f64,
+pub(crate) struct ScaledThresholds {
+    peak: f64,
     normal: f64,
     caution: f64,
     alert: f64,
+    /// True if a value above `caution` or `alert` is bad. Otherwise a value below them is.
     #[serde(skip)]
     lower_is_better: bool,
 }
 
-impl Thresholds {
-    /// For a series at `scope`, of a job or else of a whole node. A sum over fewer parts has lower ones.
-    pub(crate) fn of(metric: &MetricConfig, sub_cluster: &SubCluster, scope: Scope, job: Option<&Job>) -> Option<Self> {
-        let topology = &sub_cluster.topology;
-        let share_of = |own: u32, all: usize| {
-            let job = job.filter(|job| job.shared != Shared::None && own > 0 && all > 0);
-            job.map_or(1.0, |job| (f64::from(own) / f64::from(job.num_nodes) / all as f64).min(1.0))
-        };
-        let parts = |count: usize| 1.0 / count.max(1) as f64;
-        let share = match (scope, metric.scope) {
-            _ if metric.aggregation != Some(Aggregation::Sum) => 1.0,
-            (Scope::Node, Scope::Hwthread | Scope::Core) => {
-                share_of(job.map_or(0, |job| job.num_hwthreads), topology.node.len())
-            }
-            (Scope::Node, Scope::Accelerator) => {
-                share_of(job.map_or(0, |job| job.num_acc), topology.accelerators.len())
-            }
-            (Scope::Node, _) => 1.0,
-            (Scope::Socket, _) => parts(topology.socket.len()),
-            (Scope::MemoryDomain, _) => parts(topology.memory_domain.len()),
-            (Scope::Core, _) => parts(topology.core.len()),
-            (Scope::Hwthread, _) => parts(topology.node.len()),
-            (Scope::Accelerator, _) => parts(topology.accelerators.len()),
-        };
-        let [peak, normal, caution, alert] =
-            [metric.peak, metric.normal, metric.caution, metric.alert].map(|value| value * share);
-        // Older files say which way is better only by the order of their thresholds.
-        let lower_is_better = metric.lower_is_better || alert > caution;
-        ([peak, normal, caution, alert] != [0.0; 4]).then_some(Self { peak, normal, caution, alert, lower_is_better })
+/// The more severe of the thresholds that a value is beyond.
+#[derive(Clone, Copy)]
+pub(crate) enum CrossedThreshold {
+    Caution,
+    Alert,
+}
+
+impl CrossedThreshold {
+    pub(crate) fn name(self) -> &'static str {
+        match self {
+            Self::Caution => "caution",
+            Self::Alert => "alert",
+        }
     }
 
-    /// The threshold that a value is beyond, if any, and the class that shows it.
-    pub(crate) fn judge(&self, value: f64) -> Option<(&'static str, &'static str)> {
-        let is_beyond = |limit: f64| limit != 0.0 && if self.lower_is_better { value > limit } else { value < limit };
-        [(self.alert, ("alert", "bad")), (self.caution, ("caution", "warn"))]
-            .into_iter()
-            .find(|one| is_beyond(one.0))
-            .map(|one| one.1)
+    pub(crate) fn css_class(self) -> &'static str {
+        match self {
+            Self::Caution => "warn",
+            Self::Alert => "bad",
+        }
     }
+}
+
+impl ScaledThresholds {
+    /// Returns the thresholds for a series at `scope`, which belongs to `job` or else to a whole node.
+    ///
+    /// A sum over fewer parts of a node has lower thresholds. `None` means that the metric has none.
+    pub(crate) fn new(
+        metric: &MetricConfig,
+        sub_cluster: &SubCluster,
+        scope: Scope,
+        job: Option<&Job>,
+    ) -> Option<Self> {
+        let is_sum = metric.aggregation == Some(Aggregation::Sum);
+        let share = if is_sum { share_of_node(metric, sub_cluster, scope, job) } else { 1.0 };
+
+        let peak = metric.peak * share;
+        let normal = metric.normal * share;
+        let caution = metric.caution * share;
+        let alert = metric.alert * share;
+        if [peak, normal, caution, alert] == [0.0; 4] {
+            return None;
+        }
+
+        // Older files say which way is better only by the order of their thresholds.
+        let lower_is_better = metric.lower_is_better || alert > caution;
+        Some(Self { peak, normal, caution, alert, lower_is_better })
+    }
+
+    /// Returns the threshold that `value` is beyond, or `None` if the value is fine.
+    pub(crate) fn crossed_by(&self, value: f64) -> Option<CrossedThreshold> {
+        if self.is_beyond(value, self.alert) {
+            Some(CrossedThreshold::Alert)
+        } else if self.is_beyond(value, self.caution) {
+            Some(CrossedThreshold::Caution)
+        } else {
+            None
+        }
+    }
+
+    fn is_beyond(&self, value: f64, threshold: f64) -> bool {
+        if threshold == 0.0 {
+            return false;
+        }
+        if self.lower_is_better { value > threshold } else { value < threshold }
+    }
+}
+
+/// Returns the fraction of a node, from 0 to 1, that one series at `scope` sums over.
+fn share_of_node(metric: &MetricConfig, sub_cluster: &SubCluster, scope: Scope, job: Option<&Job>) -> f64 {
+    let topology = &sub_cluster.topology;
+    let parts_per_node = match scope {
+        Scope::Node => {
+            return match (job, metric.scope) {
+                (Some(job), Scope::Hwthread | Scope::Core) => share_of_job(job, job.num_hwthreads, topology.node.len()),
+                (Some(job), Scope::Accelerator) => share_of_job(job, job.num_acc, topology.accelerators.len()),
+                _ => 1.0,
+            };
+        }
+        Scope::Socket => topology.socket.len(),
+        Scope::MemoryDomain => topology.memory_domain.len(),
+        Scope::Core => topology.core.len(),
+        Scope::Hwthread => topology.node.len(),
+        Scope::Accelerator => topology.accelerators.len(),
+    };
+    1.0 / parts_per_node.max(1) as f64
+}
+
+/// Returns the fraction of each node that a job has, with `job_parts` hwthreads or accelerators on all its nodes.
+fn share_of_job(job: &Job, job_parts: u32, parts_per_node: usize) -> f64 {
+    if job.shared == Shared::None || job_parts == 0 || parts_per_node == 0 {
+        return 1.0;
+    }
+    (f64::from(job_parts) / f64::from(job.num_nodes) / parts_per_node as f64).min(1.0)
 }

@@ -1,14 +1,16 @@
 // @ts-check
-// What every page runs. Pages work without it, apart from their plots.
+// The script that every page runs. Pages work without it, apart from their plots.
 
 import { showPlots } from "./plots.js";
-import { localTime } from "./shared.js";
+import { formatLocalTime } from "./shared.js";
 
+// Shows times in the browser's zone, to the minute. The server's text in UTC becomes the tooltip.
 for (const time of document.querySelectorAll("time")) {
   time.title = time.textContent ?? "";
-  time.textContent = localTime(Date.parse(time.dateTime) / 1000).slice(0, 16);
+  time.textContent = formatLocalTime(Date.parse(time.dateTime) / 1000).slice(0, 16);
 }
 
+// Asks before a button with `data-confirm` submits its form.
 document.addEventListener("submit", (event) => {
   const question = event.submitter?.dataset.confirm;
   if (question && !confirm(question)) event.preventDefault();
@@ -23,6 +25,6 @@ for (const form of document.forms) {
   });
 }
 
-for (const place of document.querySelectorAll("div.plots")) {
-  if (place instanceof HTMLElement) showPlots(place);
+for (const container of document.querySelectorAll("div.plots")) {
+  if (container instanceof HTMLElement) showPlots(container);
 }

@@ -1,7 +1,9 @@
-//! One function for each page.
+//! Renders the pages. Each function but the one for the start path returns a whole HTML document.
 
 mod cluster;
+mod heat_map;
 mod job;
+mod job_filters;
 mod job_table;
 mod jobs;
 mod login;

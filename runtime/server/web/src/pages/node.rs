@@ -1,72 +1,95 @@
-//! One node.
+//! Renders the page of one node.
 
-use ccrt_jobs::{JobFilter, JobOrder, NodeStateRecord, Pagination, Result, ServiceError, TextField};
+use ccrt_jobs::{JobFilter, JobOrder, NodeStateRecord, Pagination, Result, ServiceError, SubCluster, TextField};
 use maud::{Markup, html};
 
-use super::cluster::hardware;
-use super::job_table;
-use super::jobs::{PATH, RANGES};
-use crate::PageContext;
-use crate::format::{badge, count, time};
-use crate::layout::{empty, plots};
-use crate::plots::usual_range;
-use crate::visit::{cluster_path, link, node_path};
+use super::job_filters::TIME_RANGES;
+use super::job_table::{JobTableKind, job_table};
+use crate::context::PageContext;
+use crate::format::{badge, count, hardware, time};
+use crate::layout::{empty_note, plot_container};
+use crate::links::{JOB_LIST_PATH, cluster_path, link, node_path};
+use crate::plots::default_node_range;
 
+/// The number of the node's latest jobs that the page lists.
 const LISTED_JOBS: i64 = 10;
 
-fn report(state: &NodeStateRecord) -> Markup {
-    let lists: serde_json::Value = serde_json::from_str(&state.health_metrics).unwrap_or_default();
-    let names = |key: &str| {
-        lists[key].as_array().into_iter().flatten().filter_map(|name| name.as_str()).collect::<Vec<_>>().join(", ")
+/// Renders the node that the path names, with its plots and its latest jobs.
+pub fn node(context: &PageContext<'_>) -> Result<String> {
+    let cluster = context.cluster()?;
+    let host = context.path_parameter(1);
+    let Some(sub_cluster) = cluster.sub_cluster_of(host) else {
+        return Err(ServiceError::Missing(format!("{} doesn't list this node", cluster.name)));
     };
-    html! {
-        p.chips {
-            span.muted { "Scheduler" } (badge(state.scheduler.as_str()))
-            span.muted { "Monitoring" } (badge(state.health.as_str()))
-            span.muted { (count(state.jobs_running as usize, "job")) " on " (count(state.cpus_allocated as usize, "CPU")) ", as of " (time(state.time)) }
+
+    let service = context.service;
+    let reported_nodes = service.database.nodes(context.viewer, Some(&cluster.name))?;
+    let reported_node = reported_nodes.into_iter().find(|node| node.hostname == host);
+    let filter = JobFilter::default().with(TextField::Cluster, &cluster.name).with(TextField::Host, host);
+    let jobs = service.jobs(context.viewer, &filter, &JobOrder::default(), Pagination::first(LISTED_JOBS), false)?;
+    let plots_url = context.link_to(&format!("{}/plots", node_path(&cluster.name, host)), &[]);
+
+    let content = html! {
+        p.back { a href=(cluster_path(&cluster.name)) { "← " (cluster.name) } }
+        div.heading {
+            h1 { (host) " " small { (sub_cluster.name) " · " (hardware(sub_cluster)) } }
+            (plot_selection_form(context, sub_cluster))
         }
-        @for (key, words) in [("missing", "It doesn't send "), ("degraded", "It has stopped sending ")] {
-            @if !names(key).is_empty() { p.note.warn { (words) (names(key)) "." } }
+        @if let Some(node) = reported_node { (state_summary(&node.state)) }
+        (plot_container(&plots_url))
+        h2 { "Latest jobs" }
+        @if jobs.is_empty() {
+            (empty_note("No job has run on this node."))
+        } @else {
+            (job_table(context, &jobs, JobTableKind::Embedded))
+            p { a href=(link(JOB_LIST_PATH, [("cluster", cluster.name.as_str()), ("node", host)])) { "All its jobs" } }
+        }
+    };
+    Ok(context.render_page(host, &content))
+}
+
+/// Renders the form that chooses the time range and the scope of the plots.
+fn plot_selection_form(context: &PageContext<'_>, sub_cluster: &SubCluster) -> Markup {
+    // The default range gets the empty value, so that it is selected when the URL names none.
+    let default_range = default_node_range(Some(sub_cluster));
+    let ranges = TIME_RANGES.map(|(name, text)| (if name == default_range { "" } else { name }, text));
+
+    let mut scopes = vec![("", "The node"), ("socket", "Sockets"), ("core", "Cores"), ("hwthread", "Hwthreads")];
+    if !sub_cluster.topology.accelerators.is_empty() {
+        scopes.push(("accelerator", "Accelerators"));
+    }
+
+    html! {
+        form.fields.inline {
+            (context.menu("Time", "range", ranges))
+            (context.menu("Detail", "scope", scopes))
+            div.actions { button { "Show" } }
         }
     }
 }
 
-/// One node, with its plots and its latest jobs.
-pub fn node(visit: &PageContext<'_>) -> Result<String> {
-    let cluster = visit.cluster()?;
-    let host = visit.argument(1);
-    let PageContext { service, viewer, .. } = visit;
-    let part = cluster
-        .sub_cluster_of(host)
-        .ok_or_else(|| ServiceError::Missing(format!("{} doesn't list this node", cluster.name)))?;
-    let state = service.database.nodes(viewer, Some(&cluster.name))?.into_iter().find(|node| node.hostname == host);
-    let its_jobs = JobFilter::default().with(TextField::Cluster, &cluster.name).with(TextField::Host, host);
-    let jobs = service.jobs(viewer, &its_jobs, &JobOrder::default(), Pagination::first(LISTED_JOBS), false)?;
-    let ranges = RANGES.map(|(name, text)| (if name == usual_range(Some(part)) { "" } else { name }, text));
-    let scopes = [
-        ("", "The node"),
-        ("socket", "Sockets"),
-        ("core", "Cores"),
-        ("hwthread", "Hwthreads"),
-        ("accelerator", "Accelerators"),
-    ];
-    let content = html! {
-        p.back { a href=(cluster_path(&cluster.name)) { "← " (cluster.name) } }
-        div.heading {
-            h1 { (host) " " small { (part.name) " · " (hardware(part)) } }
-            form.fields.inline {
-                (visit.menu("Time", "range", ranges))
-                (visit.menu("Detail", "scope", scopes.into_iter().filter(|scope| scope.0 != "accelerator" || !part.topology.accelerators.is_empty())))
-                div.actions { button { "Show" } }
+/// Renders the scheduler's latest report on the node, and the metrics that the node fails to send.
+fn state_summary(state: &NodeStateRecord) -> Markup {
+    let health_metrics: serde_json::Value = serde_json::from_str(&state.health_metrics).unwrap_or_default();
+    let missing = join_names(&health_metrics["missing"]);
+    let degraded = join_names(&health_metrics["degraded"]);
+    html! {
+        p.chips {
+            span.muted { "Scheduler" } (badge(state.scheduler.as_str()))
+            span.muted { "Monitoring" } (badge(state.health.as_str()))
+            span.muted {
+                (count(state.jobs_running as usize, "job")) " on " (count(state.cpus_allocated as usize, "CPU"))
+                ", as of " (time(state.time))
             }
         }
-        @if let Some(node) = state { (report(&node.state)) }
-        (plots(&visit.link_to(&format!("{}/plots", node_path(&cluster.name, host)), &[])))
-        h2 { "Latest jobs" }
-        @if jobs.is_empty() { (empty("No job has run on this node.")) } @else {
-            (job_table::of(visit, &jobs, false))
-            p { a href=(link(PATH, [("cluster", &*cluster.name), ("node", host)])) { "All its jobs" } }
-        }
-    };
-    Ok(visit.page(host, &content))
+        @if !missing.is_empty() { p.note.warn { "It doesn't send " (missing) "." } }
+        @if !degraded.is_empty() { p.note.warn { "It has stopped sending " (degraded) "." } }
+    }
+}
+
+/// Joins the strings of a JSON array with commas. Any other value gives an empty text.
+fn join_names(list: &serde_json::Value) -> String {
+    let Some(items) = list.as_array() else { return String::new() };
+    let names: Vec<_> = items.iter().filter_map(|item| item.as_str()).collect();
+    names.join(", ")
 }

@@ -1,45 +1,81 @@
-//! A job's samples, below the roofs of its nodes.
+//! Reduces a job's samples to the points of a roofline plot: flop rate against arithmetic intensity.
 
 use std::collections::BTreeMap;
 
 use ccrt_jobs::{LoadedMetrics, SubCluster, round};
 use serde::Serialize;
 
-/// Samples that are closer than this share a point. It is about two pixels.
+/// The resolution of the logarithmic grid in whose cells samples are merged. A cell is about two pixels wide.
 const CELLS_PER_DECADE: f64 = 40.0;
 
-/// The fullest cells count.
+/// The most points in a plot. The cells with the most samples are kept.
 const MAX_POINTS: usize = 3000;
 
-/// The rates are in billions a second.
+/// A job's samples, and the limits of one of its nodes.
 #[derive(Serialize)]
-pub(super) struct Roofline {
+pub(super) struct RooflinePlot {
+    /// The node's peak without SIMD instructions, in billions of flops a second.
     scalar: f64,
+    /// The node's peak with SIMD instructions, in billions of flops a second.
     simd: f64,
+    /// The node's memory bandwidth, in billions of bytes a second.
     bandwidth: f64,
-    /// Each has its intensity, its flop rate, the job's progress from 0 to 1, and its number of samples.
+    /// Each point's intensity, flop rate, progress of the job from 0 to 1, and number of samples.
     points: Vec<[f64; 4]>,
 }
 
-impl Roofline {
-    pub(super) fn of(metrics: &LoadedMetrics, sub_cluster: &SubCluster) -> Option<Self> {
-        let mut cells = BTreeMap::<_, [f64; 4]>::new();
-        for point in metrics.roofline() {
-            let cell = [point.intensity, point.rate].map(|value| (value.log10() * CELLS_PER_DECADE).round() as i32);
-            let sums = cells.entry(cell).or_default().iter_mut();
-            for (sum, value) in sums.zip([point.intensity, point.rate, point.progress, 1.0]) {
-                *sum += value;
-            }
+/// The samples in one cell of the grid. The fields are their sums until [`average`](Self::average) divides them.
+#[derive(Default)]
+struct RooflineCell {
+    intensity: f64,
+    rate: f64,
+    progress: f64,
+    /// The number of samples.
+    samples: f64,
+}
+
+impl RooflineCell {
+    fn average(self) -> Self {
+        Self {
+            intensity: round(self.intensity / self.samples),
+            rate: round(self.rate / self.samples),
+            progress: round(self.progress / self.samples),
+            samples: self.samples,
         }
-        let centre =
-            |[x, y, progress, count]: [f64; 4]| [round(x / count), round(y / count), round(progress / count), count];
-        let mut points: Vec<_> =
-            cells.into_values().map(centre).filter(|point| point[0] > 0.0 && point[1] > 0.0).collect();
-        points.sort_by(|a, b| a[3].total_cmp(&b[3]));
-        points.drain(..points.len().saturating_sub(MAX_POINTS));
-        let [scalar, simd, bandwidth] =
-            [&sub_cluster.flop_rate_scalar, &sub_cluster.flop_rate_simd, &sub_cluster.memory_bandwidth]
-                .map(|rate| rate.giga());
-        (!points.is_empty()).then_some(Self { scalar, simd, bandwidth, points })
     }
+}
+
+impl RooflinePlot {
+    /// Makes the plot, or returns `None` if the metrics give no point.
+    pub(super) fn new(metrics: &LoadedMetrics, sub_cluster: &SubCluster) -> Option<Self> {
+        let mut grid = BTreeMap::<_, RooflineCell>::new();
+        for sample in metrics.roofline() {
+            let cell = grid.entry((grid_index(sample.intensity), grid_index(sample.rate))).or_default();
+            cell.intensity += sample.intensity;
+            cell.rate += sample.rate;
+            cell.progress += sample.progress;
+            cell.samples += 1.0;
+        }
+
+        // Logarithmic axes can't show a value that rounds to zero.
+        let mut cells: Vec<_> = grid.into_values().map(RooflineCell::average).collect();
+        cells.retain(|cell| cell.intensity > 0.0 && cell.rate > 0.0);
+        if cells.is_empty() {
+            return None;
+        }
+
+        cells.sort_by(|a, b| a.samples.total_cmp(&b.samples));
+        let fullest = &cells[cells.len().saturating_sub(MAX_POINTS)..];
+        Some(Self {
+            scalar: sub_cluster.flop_rate_scalar.giga(),
+            simd: sub_cluster.flop_rate_simd.giga(),
+            bandwidth: sub_cluster.memory_bandwidth.giga(),
+            points: fullest.iter().map(|cell| [cell.intensity, cell.rate, cell.progress, cell.samples]).collect(),
+        })
+    }
+}
+
+/// Returns the number of the grid's row or column that `value` falls in.
+fn grid_index(value: f64) -> i32 {
+    (value.log10() * CELLS_PER_DECADE).round() as i32
 }
