@@ -6,25 +6,27 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 static COUNT: AtomicU64 = AtomicU64::new(0);
 
-struct Counting;
+/// The system's allocator, with a count of its allocations.
+struct CountingAllocator;
 
 #[global_allocator]
-static ALLOCATOR: Counting = Counting;
+static ALLOCATOR: CountingAllocator = CountingAllocator;
 
 // SAFETY: every call goes to the system's allocator unchanged.
-unsafe impl GlobalAlloc for Counting {
+unsafe impl GlobalAlloc for CountingAllocator {
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
         COUNT.fetch_add(1, Relaxed);
-        // SAFETY: the caller's promises are the ones that this needs.
+        // SAFETY: the caller's promises are the ones that `System` needs.
         unsafe { System.alloc(layout) }
     }
 
     unsafe fn dealloc(&self, pointer: *mut u8, layout: Layout) {
-        // SAFETY: as above.
+        // SAFETY: the caller's promises are the ones that `System` needs.
         unsafe { System.dealloc(pointer, layout) }
     }
 }
 
-pub(crate) fn so_far() -> u64 {
+/// Returns the number of allocations since this process started.
+pub(crate) fn count() -> u64 {
     COUNT.load(Relaxed)
 }

@@ -1,37 +1,43 @@
-//! The benchmarks. Each figure is a ratio within one run: `cargo xtask bench [NAME]`.
+//! The benchmarks, which `cargo xtask bench [NAME]` runs. Each compares programs or workloads within one run.
 
 mod allocations;
-mod daemon;
-mod databases;
 mod guests;
+mod http_client;
+mod idle_process;
 mod languages;
 mod measure;
+mod mock_database;
 mod native;
 mod peers;
 mod process;
 mod relay;
-mod running;
+mod relay_process;
+mod release;
+mod run;
+mod running_process;
 mod server;
 mod slurm;
 mod store;
+mod support;
 mod swap;
 mod workload;
 
 use anyhow::{Result, bail};
 
-use crate::measure::Bench;
+use crate::run::BenchmarkRun;
 
-type Benchmark = fn(&mut Bench) -> Result<()>;
+/// A function that runs one benchmark and reports its figures.
+type BenchmarkFunction = fn(&mut BenchmarkRun) -> Result<()>;
 
-/// Each word of a name selects it.
-const BENCHMARKS: [(&str, Benchmark); 18] = [
-    ("peers standard", peers::relaying::standard),
-    ("peers million", peers::relaying::a_million_series),
-    ("peers flood", peers::relaying::flood),
+/// The benchmarks with their names. Each word of a name selects the benchmark.
+const BENCHMARKS: [(&str, BenchmarkFunction); 19] = [
+    ("peers standard", peers::relaying::standard_workload),
+    ("peers million", peers::relaying::million_series),
+    ("peers flood", peers::relaying::flood_of_new_series),
     ("peers idle", peers::idle::run),
     ("peers telegraf", peers::telegraf::run),
     ("peers threads", peers::threads::run),
-    ("peers store", store::ingest),
+    ("peers store", store::ingest::compare_with_peers),
     ("process", process::run),
     ("aggregates", guests::aggregates),
     ("collectors", guests::collectors),
@@ -43,19 +49,28 @@ const BENCHMARKS: [(&str, Benchmark); 18] = [
     ("swap", swap::run),
     ("server jobs", server::jobs::run),
     ("server pages", server::pages::run),
+    ("release", release::run),
 ];
 
 fn main() -> Result<()> {
-    let wanted: Vec<String> = std::env::args().skip(1).collect();
-    let words = || BENCHMARKS.iter().flat_map(|known| known.0.split(' '));
-    if let Some(unknown) = wanted.iter().find(|name| words().all(|word| word != *name)) {
-        bail!("unknown benchmark {unknown}; choose a word of {}", BENCHMARKS.map(|known| known.0).join(", "));
+    let wanted_words: Vec<String> = std::env::args().skip(1).collect();
+    let names = BENCHMARKS.map(|(name, _)| name);
+    for word in &wanted_words {
+        if !names.iter().any(|name| has_word(name, word)) {
+            bail!("unknown benchmark {word}; choose a word of {}", names.join(", "));
+        }
     }
-    let is_wanted = |name: &str| wanted.is_empty() || name.split(' ').any(|word| wanted.iter().any(|one| one == word));
-    let mut bench = Bench::new()?;
-    for (name, run) in BENCHMARKS.iter().filter(|known| is_wanted(known.0)) {
-        println!("\n## {name}\n");
-        run(&mut bench)?;
+
+    let mut bench = BenchmarkRun::new()?;
+    for (name, benchmark) in BENCHMARKS {
+        if wanted_words.is_empty() || wanted_words.iter().any(|word| has_word(name, word)) {
+            println!("\n## {name}\n");
+            benchmark(&mut bench)?;
+        }
     }
     bench.finish()
+}
+
+fn has_word(name: &str, word: &str) -> bool {
+    name.split(' ').any(|part| part == word)
 }

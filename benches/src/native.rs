@@ -1,89 +1,119 @@
-//! The native collectors that report on each hardware thread, on nodes of three sizes.
+//! Measures the native collectors that report on each hardware thread, on nodes of three sizes.
 
+use std::cell::Cell;
+use std::fmt::Write;
 use std::path::Path;
 
 use anyhow::{Result, ensure};
 use ccrt_agent::ScheduledCollector;
 use ccrt_pipeline::ModuleRegistry;
 
-use crate::guests::node;
-use crate::measure::{Bench, cpu_of_each};
+use crate::measure::cpu_per_call;
+use crate::run::BenchmarkRun;
+use crate::support::parse_config;
 
 const COLLECTORS: [&str; 5] = ["cpustat", "schedstat", "cpufreq", "cpufreq_cpuinfo", "numastats"];
-const SIZES: [usize; 3] = [64, 256, 1024];
-const TIMES: usize = 20;
 
-/// Two threads to a core, and 32 to a NUMA domain.
-fn write_node(root: &Path, threads: usize) -> Result<()> {
-    let write = |path: String, content: String| {
-        let path = root.join(path);
-        path.parent().map_or(Ok(()), std::fs::create_dir_all).and_then(|()| std::fs::write(path, content))
-    };
-    let each = |line: &dyn Fn(usize) -> String| (0..threads).map(line).collect::<String>();
-    let socket = |cpu| cpu / 2 / (threads / 4);
-    write(
-        "proc/schedstat".into(),
-        "version 15\n".to_owned() + &each(&|cpu| format!("cpu{cpu} 0 0 1 2 3 4 123456789012 12345678901 1234567\n")),
-    )?;
-    let info = |cpu| {
-        format!(
-            "processor\t: {cpu}\ncpu MHz\t\t: 2400.000\nphysical id\t: {}\ncore id\t\t: {}\nflags\t\t:{}\n\n",
-            socket(cpu),
-            cpu / 2,
-            " flag".repeat(250)
-        )
-    };
-    write("proc/cpuinfo".into(), each(&info))?;
-    write("sys/devices/system/cpu/online".into(), format!("0-{}\n", threads - 1))?;
-    for cpu in 0..threads {
-        let folder = format!("sys/devices/system/cpu/cpu{cpu}");
-        write(format!("{folder}/topology/physical_package_id"), socket(cpu).to_string())?;
-        write(format!("{folder}/topology/core_id"), (cpu / 2).to_string())?;
-        write(format!("{folder}/cpufreq/scaling_cur_freq"), "2400000\n".into())?;
-        let counts = ["numa_hit", "numa_miss", "numa_foreign", "interleave_hit", "local_node", "other_node"];
-        write(
-            format!("sys/devices/system/node/node{}/numastat", cpu / 32),
-            counts.map(|key| format!("{key} 123456789\n")).concat(),
-        )?;
-    }
-    Ok(())
+/// The number of collector rounds in one measurement.
+const CALLS_PER_MEASUREMENT: usize = 20;
+
+/// The cost and the output of one round of all five collectors.
+struct CollectorRoundCost {
+    cpu_seconds: f64,
+    messages: usize,
 }
 
-/// Counts that have moved since the round before, or cpustat would have nothing to report.
-fn stat(threads: usize, round: usize) -> String {
-    let counts =
-        format!(" {} 1234 2345678 {} 56789 0 43210 0 0 0\n", 123_456_789 + 70 * round, 98_765_432 + 30 * round);
-    (0..threads).fold(format!("cpu {counts}"), |text, cpu| text + &format!("cpu{cpu}{counts}"))
-}
+pub(crate) fn run(bench: &mut BenchmarkRun) -> Result<()> {
+    let small = measure_node(bench, 64)?;
+    let usual = measure_node(bench, 256)?;
+    let large = measure_node(bench, 1024)?;
 
-pub(crate) fn run(bench: &mut Bench) -> Result<()> {
-    let mut costs = Vec::new();
-    for threads in SIZES {
-        let root = bench.path(&format!("node-{threads}"));
-        write_node(&root, threads)?;
-        let modules = ModuleRegistry::new(bench.surroundings(&root));
-        let mut sources = COLLECTORS
-            .iter()
-            .map(|name| Ok(ScheduledCollector::read(name, &node("{}")?, &[], &modules)?))
-            .collect::<Result<Vec<_>>>()?;
-        let round = std::cell::Cell::new(0);
-        let mut counts = Vec::new();
-        // Writing the file is measured alone as well, and subtracted.
-        let advance = || std::fs::write(root.join("proc/stat"), stat(threads, round.replace(round.get() + 1))).is_ok();
-        let mut collect = || counts = sources.iter_mut().map(|source| source.collect().messages.len()).collect();
-        let [writing, collecting] =
-            cpu_of_each(TIMES, [&mut || _ = advance(), &mut || _ = advance().then(&mut collect)]);
-        ensure!(
-            counts.len() == COLLECTORS.len() && counts[0] > 11 * threads && !counts.contains(&0),
-            "the rounds have {counts:?} messages"
-        );
-        costs.push((collecting - writing, counts.iter().sum::<usize>()));
-    }
-    let (cost, messages) = costs[1];
-    bench.report(&format!("five collectors, 256 threads, {messages} messages: CPU per round"), cost * 1e6, "us", None);
-    for (threads, (other, _)) in SIZES.into_iter().zip(costs).filter(|(threads, _)| *threads != 256) {
-        let ratio = other / threads as f64 / (cost / 256.0);
+    let label = format!("five collectors, 256 threads, {} messages: CPU per round", usual.messages);
+    bench.report(&label, usual.cpu_seconds * 1e6, "us", None);
+    for (threads, cost) in [(64, small), (1024, large)] {
+        let ratio = cost.cpu_seconds / f64::from(threads) / (usual.cpu_seconds / 256.0);
         bench.report(&format!("CPU per thread at {threads} threads"), ratio, "x", Some(1.5));
     }
     Ok(())
+}
+
+/// Measures the collectors on the files of a made-up node with this many hardware threads.
+fn measure_node(bench: &BenchmarkRun, threads: usize) -> Result<CollectorRoundCost> {
+    let root = bench.path(&format!("node-{threads}"));
+    write_node_files(&root, threads)?;
+    let modules = ModuleRegistry::new(bench.process_context(&root));
+    let mut collectors = Vec::new();
+    for name in COLLECTORS {
+        collectors.push(ScheduledCollector::read(name, &parse_config("{}")?, &[], &modules)?);
+    }
+
+    // Each round needs a new `/proc/stat`. Writing that file is also measured alone, and subtracted.
+    let next_round = Cell::new(0);
+    let write_next_stat = || {
+        let round = next_round.get();
+        next_round.set(round + 1);
+        std::fs::write(root.join("proc/stat"), proc_stat(threads, round))
+    };
+    let mut counts = Vec::new();
+    let mut only_write = || {
+        let _ = write_next_stat();
+    };
+    let mut write_and_collect = || {
+        if write_next_stat().is_ok() {
+            counts = collectors.iter_mut().map(|collector| collector.collect().messages.len()).collect();
+        }
+    };
+    let [writing_cpu, total_cpu] = cpu_per_call(CALLS_PER_MEASUREMENT, [&mut only_write, &mut write_and_collect]);
+
+    let is_complete = counts.len() == COLLECTORS.len() && counts[0] > 11 * threads && !counts.contains(&0);
+    ensure!(is_complete, "the rounds have {counts:?} messages");
+    Ok(CollectorRoundCost { cpu_seconds: total_cpu - writing_cpu, messages: counts.iter().sum() })
+}
+
+/// Writes the `/proc` and `/sys` files of a node with two sockets, two threads to a core, and 32 to a NUMA domain.
+fn write_node_files(root: &Path, threads: usize) -> Result<()> {
+    let flags = " flag".repeat(250);
+    let numa_keys = ["numa_hit", "numa_miss", "numa_foreign", "interleave_hit", "local_node", "other_node"];
+    let numastat = numa_keys.map(|key| format!("{key} 123456789\n")).concat();
+
+    let mut schedstat = "version 15\n".to_owned();
+    let mut cpuinfo = String::new();
+    for cpu in 0..threads {
+        let core = cpu / 2;
+        let socket = core / (threads / 4);
+        writeln!(schedstat, "cpu{cpu} 0 0 1 2 3 4 123456789012 12345678901 1234567")?;
+        writeln!(cpuinfo, "processor\t: {cpu}\ncpu MHz\t\t: 2400.000")?;
+        writeln!(cpuinfo, "physical id\t: {socket}\ncore id\t\t: {core}\nflags\t\t:{flags}\n")?;
+
+        let folder = root.join(format!("sys/devices/system/cpu/cpu{cpu}"));
+        write_file(&folder.join("topology/physical_package_id"), &socket.to_string())?;
+        write_file(&folder.join("topology/core_id"), &core.to_string())?;
+        write_file(&folder.join("cpufreq/scaling_cur_freq"), "2400000\n")?;
+        write_file(&root.join(format!("sys/devices/system/node/node{}/numastat", cpu / 32)), &numastat)?;
+    }
+
+    write_file(&root.join("proc/schedstat"), &schedstat)?;
+    write_file(&root.join("proc/cpuinfo"), &cpuinfo)?;
+    write_file(&root.join("sys/devices/system/cpu/online"), &format!("0-{}\n", threads - 1))
+}
+
+/// Writes a file, and creates the folders above it.
+fn write_file(path: &Path, content: &str) -> Result<()> {
+    if let Some(folder) = path.parent() {
+        std::fs::create_dir_all(folder)?;
+    }
+    Ok(std::fs::write(path, content)?)
+}
+
+/// Returns the `/proc/stat` for a round. Its counts grow with the rounds, or cpustat would have nothing to report.
+fn proc_stat(threads: usize, round: usize) -> String {
+    let user = 123_456_789 + 70 * round;
+    let idle = 98_765_432 + 30 * round;
+    let counts = format!(" {user} 1234 2345678 {idle} 56789 0 43210 0 0 0\n");
+
+    let mut text = format!("cpu {counts}");
+    for cpu in 0..threads {
+        let _ = write!(text, "cpu{cpu}{counts}");
+    }
+    text
 }

@@ -1,8 +1,8 @@
-//! `runtime process` on the standard workload, beside mawk.
+//! Measures `runtime process` on the standard workload, beside mawk.
 
 use std::fs::File;
 use std::io::{BufWriter, Read, Write};
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result, ensure};
@@ -10,99 +10,112 @@ use ccrt_config::{ConfigNode, ConfigWarnings};
 use ccrt_pipeline::{LineProtocolFilter, ModuleRegistry, ProcessorChain};
 
 use crate::allocations;
-use crate::measure::{Bench, Usage, compare, usage};
-use crate::workload::{RULES, STANDARD_NODES, generator, line_of_new_series};
+use crate::measure::{ResourceUsage, median_usages, run_and_measure};
+use crate::run::{BenchmarkRun, RuntimeBuild};
+use crate::workload::{
+    NODE_LINES, STANDARD_NODES, STANDARD_RULES, generator_command, line_of_new_series, write_standard_file,
+};
 
-const LINES: usize = 2_000_000;
+/// The number of intervals in the input file.
+pub(crate) const INTERVALS: usize = 100;
 
-fn with_rules(bench: &Bench) -> Command {
-    let mut command = bench.runtime();
-    command.args(["process", "--rules"]).arg(bench.path("rules.json"));
-    command
-}
+/// The number of lines in the input file.
+const LINES: usize = STANDARD_NODES * NODE_LINES * INTERVALS;
 
-fn on(mut command: Command, input: &Path) -> Command {
-    command.arg(input);
-    command
-}
-
-pub(crate) fn run(bench: &mut Bench) -> Result<()> {
+pub(crate) fn run(bench: &mut BenchmarkRun) -> Result<()> {
     let input = bench.path("standard.lp");
-    std::fs::write(bench.path("rules.json"), RULES)?;
-    ensure!(
-        generator(STANDARD_NODES, 100).stdout(File::create(&input)?).status().context("can't run python3")?.success()
-    );
+    write_standard_file(&input, INTERVALS)?;
 
-    let compiling = usage(&mut on(with_rules(bench), Path::new("/dev/null")))?;
+    let compiling = run_and_measure(command_with_rules(bench, &bench.this_build)?.arg("/dev/null"))?;
+
     let mut mawk = Command::new("mawk");
-    let mut bare = bench.runtime();
-    mawk.arg("{print $1, $2, $3}");
-    bare.arg("process");
-    let [mawk, bare, rules] = compare([mawk, bare, with_rules(bench)].map(|command| on(command, &input)))?;
-    bench.report("mawk, CPU per line", mawk.cpu * 1e9 / LINES as f64, "ns", None);
-    bench.report("without rules, CPU", bare.cpu / mawk.cpu, "x mawk", Some(1.0));
-    bench.report("ten rules, planning included, CPU", rules.cpu / mawk.cpu, "x mawk", Some(2.0));
-    bench.report("compiling the rules guest into an empty cache, CPU", compiling.cpu / mawk.cpu, "x mawk", None);
-    bench.report(
-        "allocations per line of a known series, without rules",
-        allocations_per_line(bench, &input, false)?,
-        "",
-        Some(0.01),
-    );
-    bench.report(
-        "allocations per line of a known series, ten rules",
-        allocations_per_line(bench, &input, true)?,
-        "",
-        Some(0.01),
-    );
-    bench.report("ten rules, peak memory", rules.peak_mib, "MiB", Some(64.0));
-    let longer = ten_times_the_intervals(bench)?;
-    bench.report("the same at ten times the intervals", longer.peak_mib / rules.peak_mib, "x", Some(1.1));
+    mawk.arg("{print $1, $2, $3}").arg(&input);
+    let mut without_rules = bench.runtime();
+    without_rules.arg("process").arg(&input);
+    let mut with_rules = command_with_rules(bench, &bench.this_build)?;
+    with_rules.arg(&input);
+    let [mawk, without_rules, with_rules] = median_usages([mawk, without_rules, with_rules])?;
 
-    let few = usage(&mut on(with_rules(bench), &all_new(bench, LINES / 2)?))?;
-    let many = usage(&mut on(with_rules(bench), &all_new(bench, 2 * LINES)?))?;
-    bench.report("every line a new series, CPU per line", many.cpu * 1e9 / (2 * LINES) as f64, "ns", None);
+    let mawk_cpu = mawk.cpu_seconds;
+    bench.report("mawk, CPU per line", mawk_cpu * 1e9 / LINES as f64, "ns", None);
+    bench.report("without rules, CPU", without_rules.cpu_seconds / mawk_cpu, "x mawk", Some(1.0));
+    bench.report("ten rules, planning included, CPU", with_rules.cpu_seconds / mawk_cpu, "x mawk", Some(2.0));
+    bench.report(
+        "compiling the rules guest into an empty cache, CPU",
+        compiling.cpu_seconds / mawk_cpu,
+        "x mawk",
+        None,
+    );
+
+    let allocations = allocations_per_line(bench, &input, None)?;
+    bench.report("allocations per line of a known series, without rules", allocations, "", Some(0.01));
+    let rules = ConfigNode::parse("rules.json", STANDARD_RULES, &ConfigWarnings::default())?;
+    let allocations = allocations_per_line(bench, &input, Some(&rules))?;
+    bench.report("allocations per line of a known series, ten rules", allocations, "", Some(0.01));
+
+    bench.report("ten rules, peak memory", with_rules.peak_mib, "MiB", Some(64.0));
+    let longer = measure_ten_times_the_intervals(bench)?;
+    bench.report("the same at ten times the intervals", longer.peak_mib / with_rules.peak_mib, "x", Some(1.1));
+
+    let few = measure_new_series(bench, LINES / 2)?;
+    let many = measure_new_series(bench, 2 * LINES)?;
+    bench.report("every line a new series, CPU per line", many.cpu_seconds * 1e9 / (2 * LINES) as f64, "ns", None);
     bench.report("every line a new series, peak memory at a million lines", few.peak_mib, "MiB", None);
     bench.report("the same at four million", many.peak_mib / few.peak_mib, "x", Some(1.1));
     Ok(())
 }
 
-/// Through a pipe, since the file would have two gigabytes.
-fn ten_times_the_intervals(bench: &Bench) -> Result<Usage> {
-    let mut python = generator(STANDARD_NODES, 1000).stdout(Stdio::piped()).spawn()?;
-    let measured = usage(with_rules(bench).stdin(python.stdout.take().context("no pipe")?));
-    ensure!(python.wait()?.success());
-    measured
+/// Writes the standard rules to a file, and returns a `runtime process` command that applies them.
+pub(crate) fn command_with_rules(bench: &BenchmarkRun, build: &RuntimeBuild) -> Result<Command> {
+    let rules_path = bench.path("rules.json");
+    std::fs::write(&rules_path, STANDARD_RULES)?;
+
+    let mut command = build.command();
+    command.args(["process", "--rules"]).arg(rules_path);
+    Ok(command)
 }
 
-fn all_new(bench: &Bench, lines: usize) -> Result<PathBuf> {
+/// Measures the rules on a longer workload, which comes through a pipe because its file would have two gigabytes.
+fn measure_ten_times_the_intervals(bench: &BenchmarkRun) -> Result<ResourceUsage> {
+    let mut generator = generator_command(STANDARD_NODES, 10 * INTERVALS).stdout(Stdio::piped()).spawn()?;
+    let pipe = generator.stdout.take().context("no pipe")?;
+    let usage = run_and_measure(command_with_rules(bench, &bench.this_build)?.stdin(pipe));
+    ensure!(generator.wait()?.success());
+    usage
+}
+
+/// Measures the rules on a file in which every line belongs to a new series.
+fn measure_new_series(bench: &BenchmarkRun, lines: usize) -> Result<ResourceUsage> {
     let path = bench.path("new.lp");
     let mut file = BufWriter::new(File::create(&path)?);
     for number in 0..lines {
         file.write_all(line_of_new_series(number).as_bytes())?;
     }
-    Ok(file.flush().map(|()| path)?)
+    file.flush()?;
+
+    run_and_measure(command_with_rules(bench, &bench.this_build)?.arg(path))
 }
 
-/// Over the last tenth of the file, in the filter that `runtime process` runs. By then nearly
-/// every series has also had each of the outcomes that its values lead to.
-fn allocations_per_line(bench: &Bench, input: &Path, with_rules: bool) -> Result<f64> {
-    let rules = with_rules.then(|| ConfigNode::parse("rules.json", RULES, &ConfigWarnings::default())).transpose()?;
-    let chain =
-        ProcessorChain::read("rules", rules.as_ref(), &ModuleRegistry::new(bench.surroundings(Path::new("/"))))?;
+/// Returns the allocations per line of the filter that `runtime process` runs, over the last tenth of the file.
+/// By then nearly every series has also had each of the outcomes that its values lead to.
+fn allocations_per_line(bench: &BenchmarkRun, input: &Path, rules: Option<&ConfigNode>) -> Result<f64> {
+    let chain = ProcessorChain::read("rules", rules, &ModuleRegistry::new(bench.process_context(Path::new("/"))))?;
     let mut filter = LineProtocolFilter::new(Default::default(), chain, Default::default(), None);
     let mut file = File::open(input)?;
     let mut piece = vec![0; LineProtocolFilter::PIECE_BYTES];
     let mut output = Vec::new();
+
     let mut lines = 0;
-    let mut start = (0, 0);
+    let mut lines_before = 0;
+    let mut allocations_before = 0;
     while let length @ 1.. = file.read(&mut piece)? {
         if lines < LINES / 10 * 9 {
-            start = (lines, allocations::so_far());
+            lines_before = lines;
+            allocations_before = allocations::count();
         }
         output.clear();
         ensure!(filter.feed(&piece[..length], &mut output).is_empty());
-        lines += piece[..length].iter().filter(|&&byte| byte == b'\n').count();
+        lines += memchr::memchr_iter(b'\n', &piece[..length]).count();
     }
-    Ok((allocations::so_far() - start.1) as f64 / (lines - start.0) as f64)
+    Ok((allocations::count() - allocations_before) as f64 / (lines - lines_before) as f64)
 }

@@ -1,60 +1,94 @@
-//! A relay from HTTP through the standard rules to HTTP: its cost, and an outage.
+//! Measures a relay from HTTP through the standard rules to HTTP: its CPU, and its memory during an outage.
 
-use std::sync::atomic::Ordering::Relaxed;
+use std::path::Path;
 
 use anyhow::Result;
 
-use crate::daemon::{Relay, Sender};
-use crate::measure::{Bench, ROUNDS, median};
-use crate::workload::{Body, NODE_LINES, REQUEST_LINES, STANDARD_NODES, kept, standard};
+use crate::measure::{ROUNDS, median};
+use crate::relay_process::{RelayProcess, RelaySender};
+use crate::run::BenchmarkRun;
+use crate::workload::{NODE_LINES, REQUEST_LINES, STANDARD_NODES, WorkloadBody, count_kept_lines, standard_bodies};
 
+/// The number of intervals that are sent in one round.
 const INTERVALS: usize = 20;
 
-/// A sink's default.
+/// The default size of a sink's queue in memory.
 const QUEUE_BYTES: usize = 16 << 20;
 
-pub(crate) fn run(bench: &mut Bench) -> Result<()> {
-    let small = standard(STANDARD_NODES, INTERVALS, NODE_LINES)?;
-    let large = standard(STANDARD_NODES, INTERVALS, REQUEST_LINES)?;
-    let ours = Relay::start(bench, bench.runtime(), |_| {})?;
-    let durable = Relay::start(bench, bench.runtime(), |config| config["receivers"]["in"]["durable"] = true.into())?;
-    let mut runs: [Vec<f64>; 4] = Default::default();
+pub(crate) fn run(bench: &mut BenchmarkRun) -> Result<()> {
+    let small_bodies = standard_bodies(STANDARD_NODES, INTERVALS, NODE_LINES)?;
+    let large_bodies = standard_bodies(STANDARD_NODES, INTERVALS, REQUEST_LINES)?;
+    let relay = RelayProcess::start(bench, bench.runtime())?;
+    let durable_relay = RelayProcess::start_edited(bench, bench.runtime(), |config| {
+        config["receivers"]["in"]["durable"] = true.into();
+    })?;
+
+    let mut large_cpu = Vec::new();
+    let mut small_cpu = Vec::new();
+    let mut many_senders_cpu = Vec::new();
+    let mut durable_cpu = Vec::new();
     for _ in 0..ROUNDS {
-        runs[0].push(ours.pass_on(&large)?);
-        runs[1].push(ours.pass_on(&small)?);
-        runs[2].push(ours.pass_on_from(STANDARD_NODES, &small)?);
-        runs[3].push(durable.pass_on(&large)?);
+        large_cpu.push(relay.forward(&large_bodies)?);
+        small_cpu.push(relay.forward(&small_bodies)?);
+        many_senders_cpu.push(relay.forward_from_senders(STANDARD_NODES, &small_bodies)?);
+        durable_cpu.push(durable_relay.forward(&large_bodies)?);
     }
-    let [in_large, in_small, from_many, when_durable] = runs.map(median);
-    bench.report("requests of 200 lines rather than 5,000, CPU", in_small / in_large, "x", None);
-    bench.report("the same from 100 senders at once", from_many / in_large, "x", None);
-    bench.report("a durable receiver, CPU", when_durable / in_large, "x", None);
-    outage(bench, &ours, &large)
+
+    let large_cpu = median(large_cpu);
+    bench.report("requests of 200 lines rather than 5,000, CPU", median(small_cpu) / large_cpu, "x", None);
+    bench.report("the same from 100 senders at once", median(many_senders_cpu) / large_cpu, "x", None);
+    bench.report("a durable receiver, CPU", median(durable_cpu) / large_cpu, "x", None);
+    measure_outage(bench, &relay, &large_bodies)
 }
 
-fn outage(bench: &mut Bench, relay: &Relay, bodies: &[Body]) -> Result<()> {
+/// Reports the relay's memory and spool while its database is down, and checks that every line arrives afterwards.
+fn measure_outage(bench: &mut BenchmarkRun, relay: &RelayProcess, bodies: &[WorkloadBody]) -> Result<()> {
     // The rules drop some of the lines and lengthen the others, so this is about the size that is queued.
-    let bytes: usize = bodies.iter().map(|body| body.text.len()).sum();
-    let passes = QUEUE_BYTES.div_ceil(bytes);
-    relay.database.is_down.store(true, Relaxed);
-    let mut sender = Sender::connect(relay.port)?;
-    let mut fill = |passes: usize| {
-        (0..passes).flat_map(|_| bodies).try_for_each(|body| sender.post(body)).and_then(|()| relay.process.peak_mib())
-    };
-    let short = fill(passes)?;
-    let long = fill(9 * passes)?;
-    let spools =
-        bench.path("state/spool").read_dir()?.flatten().flat_map(|spool| spool.path().read_dir()).flatten().flatten();
-    let spooled: u64 = spools.filter_map(|file| file.metadata().ok()).map(|file| file.len()).sum();
-    let lines = 10 * passes * kept(bodies);
-    relay.expect(lines, || {
-        relay.database.is_down.store(false, Relaxed);
+    let bytes_per_pass: usize = bodies.iter().map(|body| body.text.len()).sum();
+    let passes = QUEUE_BYTES.div_ceil(bytes_per_pass);
+
+    relay.database.set_down(true);
+    let mut sender = relay.connect()?;
+    post_repeatedly(&mut sender, bodies, passes)?;
+    let short_peak_mib = relay.process.peak_mib()?;
+    post_repeatedly(&mut sender, bodies, 9 * passes)?;
+    let long_peak_mib = relay.process.peak_mib()?;
+    let spooled_bytes = bytes_in_spools(&bench.this_build.state_directory.join("spool"))?;
+
+    let lines = 10 * passes * count_kept_lines(bodies);
+    relay.cpu_until_delivered(lines, || {
+        relay.database.set_down(false);
         Ok(())
     })?;
-    let queues = (passes * bytes) as f64 / QUEUE_BYTES as f64;
-    bench.report(&format!("an outage of {queues:.1} queues, peak memory"), short, "MiB", None);
-    bench.report("an outage ten times as long", long / short, "x", Some(1.2));
-    bench.report("the same with its delivery, of every line", relay.process.peak_mib()? / short, "x", Some(1.2));
-    bench.report("the spool, for each line", spooled as f64 / lines as f64, "bytes", None);
+    let final_peak_mib = relay.process.peak_mib()?;
+
+    let queues = (passes * bytes_per_pass) as f64 / QUEUE_BYTES as f64;
+    bench.report(&format!("an outage of {queues:.1} queues, peak memory"), short_peak_mib, "MiB", None);
+    bench.report("an outage ten times as long", long_peak_mib / short_peak_mib, "x", Some(1.2));
+    bench.report("the same with its delivery, of every line", final_peak_mib / short_peak_mib, "x", Some(1.2));
+    bench.report("the spool, for each line", spooled_bytes as f64 / lines as f64, "bytes", None);
     Ok(())
+}
+
+fn post_repeatedly(sender: &mut RelaySender, bodies: &[WorkloadBody], passes: usize) -> Result<()> {
+    for _ in 0..passes {
+        for body in bodies {
+            sender.post(body)?;
+        }
+    }
+    Ok(())
+}
+
+/// Returns the size of the files in all spools. `folder` has a subfolder for each sink.
+fn bytes_in_spools(folder: &Path) -> Result<u64> {
+    let mut bytes = 0;
+    for spool in folder.read_dir()?.flatten() {
+        let Ok(files) = spool.path().read_dir() else { continue };
+        for file in files.flatten() {
+            if let Ok(metadata) = file.metadata() {
+                bytes += metadata.len();
+            }
+        }
+    }
+    Ok(bytes)
 }

@@ -1,94 +1,134 @@
-//! What uploads cost a relay: the pause of a swap, and the admin API while nobody uses it.
+//! Measures what uploads cost a relay: the pause while a module is swapped, and the admin API while nobody uses it.
 
 use std::path::Path;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use ccrt_api::{AdminClient, TapRequest, UploadMetadata, digest_of};
-use serde_json::{Value, json};
+use serde_json::json;
 
-use crate::daemon::{Relay, Sender, wait_for};
-use crate::measure::{Bench, median};
-use crate::workload::{NODE_LINES, REQUEST_LINES, STANDARD_NODES, standard};
+use crate::measure::median;
+use crate::relay_process::{RelayProcess, RelaySender};
+use crate::run::BenchmarkRun;
+use crate::support::wait_until;
+use crate::workload::{NODE_LINES, REQUEST_LINES, STANDARD_NODES, WorkloadBody, standard_bodies};
 
-const TURNS: usize = 21;
-const IDLE: Duration = Duration::from_secs(5);
+/// The number of times that each measurement is repeated.
+const SWAP_ROUNDS: usize = 21;
 
-fn client(relay: &Relay) -> Result<AdminClient> {
-    let client = AdminClient::new(&relay.folder.join("admin.sock").to_string_lossy(), None, None)?;
-    wait_for("the admin API", || client.status().ok()).map(|_| client)
+/// The time for which the relays are measured without any traffic.
+const IDLE_TIME: Duration = Duration::from_secs(5);
+
+pub(crate) fn run(bench: &mut BenchmarkRun) -> Result<()> {
+    measure_pause(bench)?;
+    measure_unused_api(bench)
 }
 
-pub(crate) fn run(bench: &mut Bench) -> Result<()> {
-    pause(bench)?;
-    idle_api(bench)
-}
-
-/// The standard rules run as an uploaded module, which has to plan every series anew.
-fn pause(bench: &mut Bench) -> Result<()> {
+/// Times the requests after an upload. The uploaded module is the standard rules, which plan every series anew.
+fn measure_pause(bench: &mut BenchmarkRun) -> Result<()> {
     let path = Path::new(env!("CARGO_MANIFEST_DIR")).join("../guests/builtin/components/rules.wasm");
     let code = std::fs::read(&path)?;
-    let interval = standard(STANDARD_NODES, 1, NODE_LINES)?;
-    let relay = Relay::start(bench, bench.runtime(), |config| {
+    let interval = standard_bodies(STANDARD_NODES, 1, NODE_LINES)?;
+    let relay = RelayProcess::start_edited(bench, bench.runtime(), |config| {
         config["modules"] = json!({"m": {"path": path, "config": config["router"].take()}});
         config["router"] = json!({"process_messages": {"modules": ["m"]}});
         config["admin"] = json!({"socket": "admin.sock"});
     })?;
-    let client = client(&relay)?;
-    let mut sender = Sender::connect(relay.port)?;
-    let mut waits = || {
-        interval
-            .iter()
-            .map(|body| (Instant::now(), sender.post(body)))
-            .map(|(began, sent)| sent.map(|()| began.elapsed().as_secs_f64()))
-            .collect::<Result<Vec<_>>>()
-    };
-    let mut runs: [Vec<f64>; 4] = Default::default();
-    for _ in 0..TURNS {
+    let client = connect_to_admin_api(&relay)?;
+    let mut sender = relay.connect()?;
+
+    let mut first_requests = Vec::new();
+    let mut usual_requests = Vec::new();
+    let mut first_intervals: Vec<f64> = Vec::new();
+    let mut usual_intervals: Vec<f64> = Vec::new();
+    for _ in 0..SWAP_ROUNDS {
         client.push("m", &UploadMetadata { digest: digest_of(&code), ..UploadMetadata::default() }, &code)?;
-        let after = waits()?;
-        let usual = waits()?;
-        let figures = [after[0], median(usual.clone()), after.iter().sum(), usual.iter().sum()];
-        for (runs, figure) in runs.iter_mut().zip(figures) {
-            runs.push(figure);
-        }
+        let after_swap = time_requests(&mut sender, &interval)?;
+        let usual = time_requests(&mut sender, &interval)?;
+
+        first_requests.push(after_swap[0]);
+        first_intervals.push(after_swap.iter().sum());
+        usual_intervals.push(usual.iter().sum());
+        usual_requests.push(median(usual));
     }
-    let [first, request, planning, interval] = runs.map(median);
-    bench.report("the request that meets a swap waits longer by", (first - request) * 1e3, "ms", None);
-    bench.report("the same, beside a usual request of 200 lines", first / request, "x", None);
-    bench.report("the interval after a swap, which plans 20,000 series", planning / interval, "x", None);
+
+    let first_request = median(first_requests);
+    let usual_request = median(usual_requests);
+    let interval_ratio = median(first_intervals) / median(usual_intervals);
+    bench.report("the request that meets a swap waits longer by", (first_request - usual_request) * 1e3, "ms", None);
+    bench.report("the same, beside a usual request of 200 lines", first_request / usual_request, "x", None);
+    bench.report("the interval after a swap, which plans 20,000 series", interval_ratio, "x", None);
     Ok(())
 }
 
-fn idle_api(bench: &mut Bench) -> Result<()> {
-    let bodies = standard(STANDARD_NODES, 20, REQUEST_LINES)?;
+/// Posts the bodies, and returns the seconds that each request took.
+fn time_requests(sender: &mut RelaySender, bodies: &[WorkloadBody]) -> Result<Vec<f64>> {
+    let mut seconds = Vec::new();
+    for body in bodies {
+        let began = Instant::now();
+        sender.post(body)?;
+        seconds.push(began.elapsed().as_secs_f64());
+    }
+    Ok(seconds)
+}
+
+/// Compares a relay without the admin API with one whose API has served a tap, and is then left alone.
+fn measure_unused_api(bench: &mut BenchmarkRun) -> Result<()> {
+    let bodies = standard_bodies(STANDARD_NODES, 20, REQUEST_LINES)?;
     let mut ratios = Vec::new();
-    let mut idle = 0.0;
-    // Each turn has new processes, since where their memory lies makes more of a difference.
-    for turn in 0..TURNS {
-        let with_api = |config: &mut Value| config["admin"] = json!({"socket": "admin.sock"});
-        let relays = [Relay::start(bench, bench.runtime(), |_| {})?, Relay::start(bench, bench.runtime(), with_api)?];
-        let client = client(&relays[1])?;
-        let tap = TapRequest { stage: "router".into(), ..TapRequest::default() };
-        let tapping = std::thread::spawn(move || client.tap(&tap, |_| false));
-        for _ in (0..100).take_while(|_| !tapping.is_finished()) {
-            for relay in relays.iter() {
-                relay.pass_on(&bodies).map(drop)?;
-            }
+    let mut extra_idle_cpu = 0.0;
+
+    // Each round has new processes, since the place where their memory lies makes more of a difference than the API.
+    for round in 0..SWAP_ROUNDS {
+        let without_api = RelayProcess::start(bench, bench.runtime())?;
+        let with_api = RelayProcess::start_edited(bench, bench.runtime(), |config| {
+            config["admin"] = json!({"socket": "admin.sock"});
+        })?;
+        tap_once(&without_api, &with_api, &bodies)?;
+
+        // The order of the turns is symmetric, and is inverted in every second round.
+        let relays = [&without_api, &with_api];
+        let order = if round.is_multiple_of(2) { [0, 1, 1, 0] } else { [1, 0, 0, 1] };
+        let mut cpu_seconds = [0.0; 2];
+        for index in order {
+            cpu_seconds[index] += relays[index].forward(&bodies)?;
         }
-        ensure!(tapping.is_finished() && matches!(tapping.join(), Ok(Ok(_))), "the tap hasn't come and left");
-        let mut cpu = [0.0; 2];
-        for index in [0, 1, 1, 0].map(|index| index ^ (turn % 2)) {
-            cpu[index] += relays[index].pass_on(&bodies)?;
-        }
-        ratios.push(cpu[1] / cpu[0]);
-        if turn == 0 {
-            let before = [relays[0].process.cpu()?, relays[1].process.cpu()?];
-            std::thread::sleep(IDLE);
-            idle = (relays[1].process.cpu()? - before[1]) - (relays[0].process.cpu()? - before[0]);
+        let [cpu_without_api, cpu_with_api] = cpu_seconds;
+        ratios.push(cpu_with_api / cpu_without_api);
+
+        if round == 0 {
+            let difference_before = with_api.process.cpu_seconds()? - without_api.process.cpu_seconds()?;
+            std::thread::sleep(IDLE_TIME);
+            extra_idle_cpu = with_api.process.cpu_seconds()? - without_api.process.cpu_seconds()? - difference_before;
         }
     }
+
     bench.report("relaying with the admin API, after a tap has left: CPU", median(ratios), "x", Some(1.05));
-    bench.report("idling with it: more CPU in each second", idle / IDLE.as_secs_f64() * 1e6, "us", Some(50.0));
+    let extra_microseconds = extra_idle_cpu / IDLE_TIME.as_secs_f64() * 1e6;
+    bench.report("idling with it: more CPU in each second", extra_microseconds, "us", Some(50.0));
     Ok(())
+}
+
+/// Opens a tap on `with_api` that leaves at its first output. Until then, both relays get the same traffic.
+fn tap_once(without_api: &RelayProcess, with_api: &RelayProcess, bodies: &[WorkloadBody]) -> Result<()> {
+    let client = connect_to_admin_api(with_api)?;
+    let request = TapRequest { stage: "router".into(), ..TapRequest::default() };
+    let tap_thread = std::thread::spawn(move || client.tap(&request, |_| false));
+
+    for _ in 0..100 {
+        if tap_thread.is_finished() {
+            break;
+        }
+        without_api.forward(bodies)?;
+        with_api.forward(bodies)?;
+    }
+    ensure!(tap_thread.is_finished() && matches!(tap_thread.join(), Ok(Ok(_))), "the tap hasn't come and left");
+    Ok(())
+}
+
+/// Returns a client of the relay's admin API, once the API answers.
+fn connect_to_admin_api(relay: &RelayProcess) -> Result<AdminClient> {
+    let client = AdminClient::new(&relay.folder.join("admin.sock").to_string_lossy(), None, None)?;
+    wait_until("the admin API", || client.status().is_ok())?;
+    Ok(client)
 }

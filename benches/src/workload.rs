@@ -1,75 +1,87 @@
-//! Lines to send, and how many of them the standard rules keep.
+//! Makes the lines that the benchmarks send, and counts how many of them the standard rules keep.
 
+use std::fs::File;
+use std::ops::Range;
+use std::path::Path;
 use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
 
-pub(crate) const RULES: &str = include_str!("../rules.json");
+/// The ten standard rules, as the JSON of a `process_messages` section.
+pub(crate) const STANDARD_RULES: &str = include_str!("../rules.json");
 
-/// The lines of one node of the standard workload, in one interval.
+/// The number of lines that one node of the standard workload makes in one interval.
 pub(crate) const NODE_LINES: usize = 200;
 
+/// The number of nodes in the standard workload.
 pub(crate) const STANDARD_NODES: usize = 100;
 
-/// A request as a collector's sink makes it under load.
+/// The number of lines in a request that a collector's sink makes under load.
 pub(crate) const REQUEST_LINES: usize = 25 * NODE_LINES;
 
-/// Prints the standard workload.
-pub(crate) fn generator(nodes: usize, intervals: usize) -> Command {
+/// The body of one request to a relay.
+pub(crate) struct WorkloadBody {
+    pub(crate) text: String,
+    pub(crate) lines: usize,
+    /// The number of lines that should reach the database.
+    pub(crate) kept_lines: usize,
+}
+
+/// Returns a command that prints the standard workload.
+pub(crate) fn generator_command(nodes: usize, intervals: usize) -> Command {
     let mut python = Command::new("python3");
     python.args(["-c", include_str!("../workload.py"), &nodes.to_string(), &intervals.to_string()]);
     python
 }
 
-/// The body of one request.
-pub(crate) struct Body {
-    pub(crate) text: String,
-    pub(crate) lines: usize,
-    /// How many of them should arrive.
-    pub(crate) kept: usize,
+/// Writes the standard workload of [`STANDARD_NODES`] nodes to a file.
+pub(crate) fn write_standard_file(path: &Path, intervals: usize) -> Result<()> {
+    let mut generator = generator_command(STANDARD_NODES, intervals);
+    let status = generator.stdout(File::create(path)?).status().context("can't run python3")?;
+    ensure!(status.success(), "workload.py has failed");
+    Ok(())
 }
 
-/// The three standard rules that drop, said anew, so that no program is its own judge.
-fn is_kept(line: &str) -> bool {
-    let is_zero = || line.contains(" value=0 ") || line.contains(" value=0.0 ");
-    !(line.starts_with("cpu_guest_nice,")
-        || line.starts_with("cpu_steal,") && is_zero()
-        || line.contains("stype-id=lo,"))
-}
-
-fn split(text: &str, lines: usize) -> Vec<Body> {
-    let body = |lines: &[&str]| Body {
-        text: lines.concat(),
-        lines: lines.len(),
-        kept: lines.iter().filter(|line| is_kept(line)).count(),
-    };
-    text.split_inclusive('\n').collect::<Vec<_>>().chunks(lines).map(body).collect()
-}
-
-/// The standard workload, in bodies of `lines` each.
-pub(crate) fn standard(nodes: usize, intervals: usize, lines: usize) -> Result<Vec<Body>> {
-    let output = generator(nodes, intervals).output().context("can't run python3")?;
+/// Returns the standard workload as bodies of requests.
+pub(crate) fn standard_bodies(nodes: usize, intervals: usize, lines_per_body: usize) -> Result<Vec<WorkloadBody>> {
+    let output = generator_command(nodes, intervals).output().context("can't run python3")?;
     ensure!(output.status.success(), "workload.py has failed");
-    Ok(split(str::from_utf8(&output.stdout)?, lines))
+    Ok(split_into_bodies(str::from_utf8(&output.stdout)?, lines_per_body))
 }
 
-/// A line of a series that no other number has.
+/// Returns a line whose series is different for each `number`.
 pub(crate) fn line_of_new_series(number: usize) -> String {
-    format!(
-        "cpu_user,cluster=c1,hostname=n{number:07},type=hwthread,type-id=0 value={} 1700000000000000000\n",
-        number % 100
-    )
+    let value = number % 100;
+    format!("cpu_user,cluster=c1,hostname=n{number:07},type=hwthread,type-id=0 value={value} 1700000000000000000\n")
 }
 
-/// Those lines, in bodies of `lines` each.
-pub(crate) fn new_series(numbers: std::ops::Range<usize>, lines: usize) -> Vec<Body> {
-    split(&numbers.map(line_of_new_series).collect::<String>(), lines)
+/// Returns bodies with one line of a new series for each of the numbers.
+pub(crate) fn new_series_bodies(numbers: Range<usize>, lines_per_body: usize) -> Vec<WorkloadBody> {
+    let text: String = numbers.map(line_of_new_series).collect();
+    split_into_bodies(&text, lines_per_body)
 }
 
-pub(crate) fn count_lines(bodies: &[Body]) -> f64 {
-    bodies.iter().map(|body| body.lines).sum::<usize>() as f64
+pub(crate) fn count_lines(bodies: &[WorkloadBody]) -> usize {
+    bodies.iter().map(|body| body.lines).sum()
 }
 
-pub(crate) fn kept(bodies: &[Body]) -> usize {
-    bodies.iter().map(|body| body.kept).sum()
+pub(crate) fn count_kept_lines(bodies: &[WorkloadBody]) -> usize {
+    bodies.iter().map(|body| body.kept_lines).sum()
+}
+
+fn split_into_bodies(text: &str, lines_per_body: usize) -> Vec<WorkloadBody> {
+    let all_lines: Vec<&str> = text.split_inclusive('\n').collect();
+    let mut bodies = Vec::new();
+    for lines in all_lines.chunks(lines_per_body) {
+        let kept_lines = lines.iter().filter(|line| !is_dropped(line)).count();
+        bodies.push(WorkloadBody { text: lines.concat(), lines: lines.len(), kept_lines });
+    }
+    bodies
+}
+
+/// Returns whether the standard rules drop the line. The three rules that drop are repeated here, so that the
+/// expected count doesn't come from a program under test.
+fn is_dropped(line: &str) -> bool {
+    let is_zero_steal = line.starts_with("cpu_steal,") && (line.contains(" value=0 ") || line.contains(" value=0.0 "));
+    line.starts_with("cpu_guest_nice,") || is_zero_steal || line.contains("stype-id=lo,")
 }

@@ -1,4 +1,4 @@
-//! Ours and other programs on the same work, in turns.
+//! Benchmarks in which ccrt and its peers, the programs that do a similar job, take turns at the same work.
 
 pub(crate) mod idle;
 pub(crate) mod relaying;
@@ -10,44 +10,63 @@ use std::process::Command;
 
 use anyhow::{Context, Result};
 
+/// A program that ccrt is compared with, if it is installed.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Peer {
+pub(crate) enum PeerProgram {
     Collectd,
-    Collector,
-    Store,
+    CcMetricCollector,
+    CcMetricStore,
     Telegraf,
     VictoriaMetrics,
 }
 
-impl Peer {
-    /// That of its program.
+impl PeerProgram {
+    /// Returns the name of the peer's executable.
     pub(crate) fn name(self) -> &'static str {
-        self.name_and_variable().0
-    }
-
-    fn name_and_variable(self) -> (&'static str, &'static str) {
         match self {
-            Self::Collectd => ("collectd", "CCRT_BENCH_COLLECTD"),
-            Self::Collector => ("cc-metric-collector", "CCRT_BENCH_COLLECTOR"),
-            Self::Store => ("cc-metric-store", "CCRT_REFERENCE_STORE"),
-            Self::Telegraf => ("telegraf", "CCRT_BENCH_TELEGRAF"),
-            Self::VictoriaMetrics => ("victoria-metrics", "CCRT_BENCH_VICTORIA_METRICS"),
+            Self::Collectd => "collectd",
+            Self::CcMetricCollector => "cc-metric-collector",
+            Self::CcMetricStore => "cc-metric-store",
+            Self::Telegraf => "telegraf",
+            Self::VictoriaMetrics => "victoria-metrics",
         }
     }
 
-    /// The program that its variable names, or else the one in `PATH`. Without any, says so.
+    /// Returns the environment variable that may hold the path of the peer's executable.
+    fn path_variable(self) -> &'static str {
+        match self {
+            Self::Collectd => "CCRT_BENCH_COLLECTD",
+            Self::CcMetricCollector => "CCRT_BENCH_COLLECTOR",
+            Self::CcMetricStore => "CCRT_REFERENCE_STORE",
+            Self::Telegraf => "CCRT_BENCH_TELEGRAF",
+            Self::VictoriaMetrics => "CCRT_BENCH_VICTORIA_METRICS",
+        }
+    }
+
+    /// Returns a command for the executable that the peer's variable names, or else for the one in `PATH`.
+    /// If there is neither, prints that the peer is skipped, and returns `None`.
     pub(crate) fn find(self) -> Option<Command> {
-        let (name, variable) = self.name_and_variable();
-        let folders = std::env::var_os("PATH").unwrap_or_default();
-        let installed = || std::env::split_paths(&folders).map(|folder| folder.join(name)).find(|path| path.is_file());
-        let path = std::env::var_os(variable).map(PathBuf::from).or_else(installed);
-        if path.is_none() {
+        let name = self.name();
+        let variable = self.path_variable();
+        let path = match std::env::var_os(variable) {
+            Some(path) => Some(PathBuf::from(path)),
+            None => search_path(name),
+        };
+        let Some(path) = path else {
             println!("skipped: {name}, whose path {variable} can give");
-        }
-        std::path::absolute(path?).ok().map(Command::new)
+            return None;
+        };
+        Some(Command::new(std::path::absolute(path).ok()?))
     }
 
+    /// Returns a command for a peer that [`find`](Self::find) has found before.
     pub(crate) fn command(self) -> Result<Command> {
         self.find().with_context(|| format!("{} is gone", self.name()))
     }
+}
+
+/// Returns the first file with this name in the folders of `PATH`.
+fn search_path(name: &str) -> Option<PathBuf> {
+    let folders = std::env::var_os("PATH").unwrap_or_default();
+    std::env::split_paths(&folders).map(|folder| folder.join(name)).find(|path| path.is_file())
 }

@@ -1,67 +1,86 @@
-//! A relay from HTTP through the standard rules to HTTP, beside cc-metric-collector.
+//! Measures a relay from HTTP through the standard rules to HTTP, beside cc-metric-collector.
 
 use std::iter::repeat_n;
 
 use anyhow::Result;
 
-use super::Peer;
-use crate::daemon::{Relay, race};
-use crate::measure::{Bench, ROUNDS};
-use crate::workload::{self, NODE_LINES, REQUEST_LINES, STANDARD_NODES, count_lines, new_series};
+use super::PeerProgram;
+use crate::measure::ROUNDS;
+use crate::relay_process::{RelayProcess, median_cpu_per_round};
+use crate::run::BenchmarkRun;
+use crate::workload::{NODE_LINES, REQUEST_LINES, STANDARD_NODES, count_lines, new_series_bodies, standard_bodies};
 
-/// Ours and theirs, each with its defaults.
-fn start(bench: &Bench) -> Result<Option<[Relay; 2]>> {
-    let Some(peer) = Peer::Collector.find() else { return Ok(None) };
-    Ok(Some([Relay::start(bench, bench.runtime(), |_| {})?, Relay::start(bench, peer, |_| {})?]))
+pub(crate) fn standard_workload(bench: &mut BenchmarkRun) -> Result<()> {
+    let Some(relays) = start_both(bench)? else { return Ok(()) };
+    let bodies = standard_bodies(STANDARD_NODES, 20, REQUEST_LINES)?;
+    let cpu_seconds = median_cpu_per_round(&relays, repeat_n(&bodies[..], ROUNDS))?;
+    report(bench, &relays, count_lines(&bodies), cpu_seconds, 25.0)
 }
 
-fn report(bench: &mut Bench, relays: &[Relay; 2], lines: f64, [ours, theirs]: [f64; 2], target: f64) -> Result<()> {
-    let own = &relays[0].process;
-    let other = &relays[1].process;
-    bench.report("ours, lines per CPU-second", lines / ours / 1e6, "million", None);
-    bench.report_lead("cc-metric-collector, CPU", theirs / ours, "x ours", Some(target));
-    bench.report("ours, peak memory", own.peak_mib()?, "MiB", None);
-    bench.report("the same, of that of cc-metric-collector", own.peak_mib()? / other.peak_mib()?, "x", None);
-    Ok(())
-}
-
-pub(crate) fn standard(bench: &mut Bench) -> Result<()> {
-    let Some(relays) = start(bench)? else { return Ok(()) };
-    let bodies = workload::standard(STANDARD_NODES, 20, REQUEST_LINES)?;
-    let cpu = race(&relays, repeat_n(&bodies[..], ROUNDS))?;
-    report(bench, &relays, count_lines(&bodies), cpu, 25.0)
-}
-
-/// Ours plans every series in the first interval, and again in the second, in which its table grows.
-/// The peer keeps nothing from one to the next.
-pub(crate) fn a_million_series(bench: &mut Bench) -> Result<()> {
+/// Measures intervals of a million series each.
+///
+/// Our first two intervals are reported apart: ccrt plans every series in the first, and again in the second, in
+/// which its table grows. cc-metric-collector keeps nothing from one interval to the next.
+pub(crate) fn million_series(bench: &mut BenchmarkRun) -> Result<()> {
     const SERIES: usize = 1_000_000;
-    let Some(relays) = start(bench)? else { return Ok(()) };
-    let bodies = workload::standard(SERIES / NODE_LINES, 5, REQUEST_LINES)?;
+    let Some(relays) = start_both(bench)? else { return Ok(()) };
+    let [ours, _] = &relays;
+    let bodies = standard_bodies(SERIES / NODE_LINES, 5, REQUEST_LINES)?;
     let mut intervals = bodies.chunks(SERIES / REQUEST_LINES);
-    let first = intervals.by_ref().take(2).map(|interval| relays[0].pass_on(interval)).sum::<Result<f64>>()? / 2.0;
-    let cpu = race(&relays, intervals)?;
-    report(bench, &relays, SERIES as f64, cpu, 10.0)?;
-    bench.report_lead("cc-metric-collector, CPU, beside our first two intervals", cpu[1] / first, "x ours", Some(1.0));
+
+    let mut planning_cpu = 0.0;
+    for interval in intervals.by_ref().take(2) {
+        planning_cpu += ours.forward(interval)? / 2.0;
+    }
+
+    let [our_cpu, their_cpu] = median_cpu_per_round(&relays, intervals)?;
+    report(bench, &relays, SERIES, [our_cpu, their_cpu], 10.0)?;
+    let label = "cc-metric-collector, CPU, beside our first two intervals";
+    bench.report_at_least(label, their_cpu / planning_cpu, "x ours", Some(1.0));
     Ok(())
 }
 
-/// Every line is a new series. The turns begin once our table is full.
-pub(crate) fn flood(bench: &mut Bench) -> Result<()> {
-    const TURN: usize = 125_000;
-    let Some(relays) = start(bench)? else { return Ok(()) };
-    let bodies = new_series(0..(4 + ROUNDS + 7) * TURN, REQUEST_LINES);
-    let (filling, rest) = bodies.split_at(4 * TURN / REQUEST_LINES);
-    let (raced, rest) = rest.split_at(ROUNDS * TURN / REQUEST_LINES);
-    let early = relays[0].pass_on(filling).and_then(|_| relays[0].process.peak_mib())?;
-    let cpu = race(&relays, raced.chunks(TURN / REQUEST_LINES))?;
-    relays[0].pass_on(rest)?;
-    report(bench, &relays, TURN as f64, cpu, 1.0)?;
-    bench.report(
-        "our peak after two million series, of that after 500,000",
-        relays[0].process.peak_mib()? / early,
-        "x",
-        Some(1.1),
-    );
+/// Measures lines that each belong to a new series. The rounds begin once our table of series is full.
+pub(crate) fn flood_of_new_series(bench: &mut BenchmarkRun) -> Result<()> {
+    const ROUND_LINES: usize = 125_000;
+    const ROUND_BODIES: usize = ROUND_LINES / REQUEST_LINES;
+    let Some(relays) = start_both(bench)? else { return Ok(()) };
+    let [ours, _] = &relays;
+    let bodies = new_series_bodies(0..(4 + ROUNDS + 7) * ROUND_LINES, REQUEST_LINES);
+    let (filling_bodies, later_bodies) = bodies.split_at(4 * ROUND_BODIES);
+    let (measured_bodies, last_bodies) = later_bodies.split_at(ROUNDS * ROUND_BODIES);
+
+    ours.forward(filling_bodies)?;
+    let early_peak_mib = ours.process.peak_mib()?;
+    let cpu_seconds = median_cpu_per_round(&relays, measured_bodies.chunks(ROUND_BODIES))?;
+    ours.forward(last_bodies)?;
+
+    report(bench, &relays, ROUND_LINES, cpu_seconds, 1.0)?;
+    let growth = ours.process.peak_mib()? / early_peak_mib;
+    bench.report("our peak after two million series, of that after 500,000", growth, "x", Some(1.1));
+    Ok(())
+}
+
+/// Starts our relay and cc-metric-collector's, each with its defaults. Returns `None` if the peer isn't installed.
+fn start_both(bench: &BenchmarkRun) -> Result<Option<[RelayProcess; 2]>> {
+    let Some(peer) = PeerProgram::CcMetricCollector.find() else { return Ok(None) };
+    Ok(Some([RelayProcess::start(bench, bench.runtime())?, RelayProcess::start(bench, peer)?]))
+}
+
+/// Reports the CPU that both relays have needed for a round of `lines`, and their memory.
+/// The peer should need at least `target` times our CPU.
+fn report(
+    bench: &mut BenchmarkRun,
+    [ours, theirs]: &[RelayProcess; 2],
+    lines: usize,
+    [our_cpu, their_cpu]: [f64; 2],
+    target: f64,
+) -> Result<()> {
+    bench.report("ours, lines per CPU-second", lines as f64 / our_cpu / 1e6, "million", None);
+    bench.report_at_least("cc-metric-collector, CPU", their_cpu / our_cpu, "x ours", Some(target));
+
+    let our_peak_mib = ours.process.peak_mib()?;
+    bench.report("ours, peak memory", our_peak_mib, "MiB", None);
+    bench.report("the same, of that of cc-metric-collector", our_peak_mib / theirs.process.peak_mib()?, "x", None);
     Ok(())
 }

@@ -1,22 +1,55 @@
-//! The standard rules beside Telegraf's processors, and a rule in Python beside one in Starlark.
+//! Measures the standard rules beside Telegraf's processors, and a rule in Python beside one in Starlark.
 
 use std::iter::repeat_n;
 use std::path::Path;
+use std::process::Stdio;
 
 use anyhow::{Context, Result, ensure};
 use serde_json::json;
 
-use super::Peer;
-use crate::daemon::{Relay, race};
+use super::PeerProgram;
 use crate::languages::build_guest;
-use crate::measure::{Bench, ROUNDS};
-use crate::workload::{Body, REQUEST_LINES, STANDARD_NODES, count_lines, standard};
+use crate::measure::ROUNDS;
+use crate::relay_process::{RelayProcess, median_cpu_per_round};
+use crate::run::BenchmarkRun;
+use crate::workload::{REQUEST_LINES, STANDARD_NODES, WorkloadBody, count_lines, standard_bodies};
 
-/// Its buffer holds a whole turn, since it can't make a sender wait.
-fn telegraf(bench: &Bench, rules: &str) -> Result<Relay> {
-    let mut program = Peer::Telegraf.command()?;
-    program.args(["--quiet", "--config"]).stderr(std::process::Stdio::null());
-    Relay::start_configured(bench, program, |port, url| {
+/// The parts of an output line that must be the same from both relays.
+#[derive(Debug)]
+struct RelayedSample {
+    /// The line's name and tags.
+    series: String,
+    value: f64,
+}
+
+pub(crate) fn run(bench: &mut BenchmarkRun) -> Result<()> {
+    if PeerProgram::Telegraf.find().is_none() {
+        return Ok(());
+    }
+    let mut bodies = standard_bodies(STANDARD_NODES, 20, REQUEST_LINES)?;
+
+    let ours = RelayProcess::start(bench, bench.runtime())?;
+    let telegraf = start_telegraf(bench, include_str!("../../peers/telegraf-rules.conf"))?;
+    compare(bench, "the standard rules", [ours, telegraf], &bodies)?;
+
+    let guest = build_guest(bench, "python", "guest.py", Path::new("peers/racks.py"))?;
+    let ours = RelayProcess::start_edited(bench, bench.runtime(), |config| {
+        config["modules"] = json!({"racks": {"path": guest}});
+        config["router"] = json!({"process_messages": {"modules": ["racks"]}});
+    })?;
+    let telegraf = start_telegraf(bench, include_str!("../../peers/telegraf-racks.conf"))?;
+    // The rule in Python drops nothing.
+    for body in &mut bodies {
+        body.kept_lines = body.lines;
+    }
+    compare(bench, "a rule in Python", [ours, telegraf], &bodies)
+}
+
+/// Starts Telegraf as a relay. Its buffer holds a whole round, since Telegraf can't make a sender wait.
+fn start_telegraf(bench: &BenchmarkRun, rules: &str) -> Result<RelayProcess> {
+    let mut program = PeerProgram::Telegraf.command()?;
+    program.args(["--quiet", "--config"]).stderr(Stdio::null());
+    RelayProcess::start_with_config(bench, program, |port, url| {
         format!(
             r#"[agent]
 omit_hostname = true
@@ -35,49 +68,37 @@ service_address = "127.0.0.1:{port}"
     })
 }
 
-pub(crate) fn run(bench: &mut Bench) -> Result<()> {
-    if Peer::Telegraf.find().is_none() {
-        return Ok(());
-    }
-    let mut bodies = standard(STANDARD_NODES, 20, REQUEST_LINES)?;
-    let rules = include_str!("../../peers/telegraf-rules.conf");
-    let relays = [Relay::start(bench, bench.runtime(), |_| {})?, telegraf(bench, rules)?];
-    compare(bench, "the standard rules", relays, &bodies)?;
-
-    let guest = build_guest(bench, ("python", "guest.py"), Path::new("peers/racks.py"))?;
-    let ours = Relay::start(bench, bench.runtime(), |config| {
-        config["modules"] = json!({"racks": {"path": guest}});
-        config["router"] = json!({"process_messages": {"modules": ["racks"]}});
-    })?;
-    for body in bodies.iter_mut() {
-        body.kept = body.lines;
-    }
-    let relays = [ours, telegraf(bench, include_str!("../../peers/telegraf-racks.conf"))?];
-    compare(bench, "a rule in Python", relays, &bodies)
-}
-
-fn compare(bench: &mut Bench, work: &str, relays: [Relay; 2], bodies: &[Body]) -> Result<()> {
-    let [ours, theirs] = relays.each_ref().map(|relay| samples(&relay.output_for(&bodies[..4])?));
-    for (ours, theirs) in ours?.iter().zip(&theirs?) {
-        let is_same = ours.0 == theirs.0 && (ours.1 - theirs.1).abs() <= 1e-9 * ours.1.abs();
+/// Checks that our relay and Telegraf's make the same samples, and then reports their CPU and memory.
+fn compare(bench: &mut BenchmarkRun, work: &str, relays: [RelayProcess; 2], bodies: &[WorkloadBody]) -> Result<()> {
+    let [our_relay, their_relay] = &relays;
+    let our_samples = sorted_samples(&our_relay.output_for(&bodies[..4])?)?;
+    let their_samples = sorted_samples(&their_relay.output_for(&bodies[..4])?)?;
+    for (ours, theirs) in our_samples.iter().zip(&their_samples) {
+        let is_same = ours.series == theirs.series && (ours.value - theirs.value).abs() <= 1e-9 * ours.value.abs();
         ensure!(is_same, "the rules aren't the same: we make {ours:?}, and Telegraf {theirs:?}");
     }
-    let [ours, theirs] = race(&relays, repeat_n(bodies, ROUNDS))?;
-    let [own_peak, other_peak] = relays.map(|relay| relay.process.peak_mib());
-    bench.report(&format!("{work}: lines per CPU-second"), count_lines(bodies) / ours / 1e6, "million", None);
-    bench.report_lead(&format!("Telegraf's CPU for {work}"), theirs / ours, "x ours", Some(10.0));
-    bench.report("our peak memory, of Telegraf's", own_peak? / other_peak?, "x", None);
+
+    let [our_cpu, their_cpu] = median_cpu_per_round(&relays, repeat_n(bodies, ROUNDS))?;
+    let memory_ratio = our_relay.process.peak_mib()? / their_relay.process.peak_mib()?;
+    bench.report(&format!("{work}: lines per CPU-second"), count_lines(bodies) as f64 / our_cpu / 1e6, "million", None);
+    bench.report_at_least(&format!("Telegraf's CPU for {work}"), their_cpu / our_cpu, "x ours", Some(10.0));
+    bench.report("our peak memory, of Telegraf's", memory_ratio, "x", None);
     Ok(())
 }
 
-/// Each line's series and value, sorted.
-fn samples(lines: &str) -> Result<Vec<(String, f64)>> {
-    let sample = |line: &str| {
-        let (series, rest) = line.split_once(" value=")?;
-        Some((series.to_owned(), rest.split([' ', 'i']).next()?.parse().ok()?))
-    };
-    let mut samples: Vec<(String, f64)> =
-        lines.lines().map(sample).collect::<Option<_>>().context("a line has no value")?;
-    samples.sort_by(|a, b| a.0.cmp(&b.0));
+/// Returns the samples in the lines, sorted by series.
+fn sorted_samples(lines: &str) -> Result<Vec<RelayedSample>> {
+    let mut samples = Vec::new();
+    for line in lines.lines() {
+        samples.push(parse_sample(line).context("a line has no value")?);
+    }
+    samples.sort_by(|a, b| a.series.cmp(&b.series));
     Ok(samples)
+}
+
+fn parse_sample(line: &str) -> Option<RelayedSample> {
+    let (series, rest) = line.split_once(" value=")?;
+    // An integer ends with `i`.
+    let value = rest.split([' ', 'i']).next()?.parse().ok()?;
+    Some(RelayedSample { series: series.to_owned(), value })
 }

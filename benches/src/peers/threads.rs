@@ -1,56 +1,81 @@
-//! A relay with many senders, on two threads beside one.
+//! Measures a relay with many senders, on two threads beside one.
 
 use std::time::Instant;
 
 use anyhow::Result;
 
-use crate::daemon::Relay;
-use crate::measure::{Bench, ROUNDS, median};
-use crate::workload::{Body, NODE_LINES, STANDARD_NODES, new_series, standard};
+use crate::measure::{ROUNDS, median};
+use crate::relay_process::RelayProcess;
+use crate::run::BenchmarkRun;
+use crate::workload::{NODE_LINES, STANDARD_NODES, WorkloadBody, new_series_bodies, standard_bodies};
 
 const SENDERS: usize = 20;
-const LINES: usize = STANDARD_NODES / SENDERS * NODE_LINES;
+const LINES_PER_BODY: usize = STANDARD_NODES / SENDERS * NODE_LINES;
 
-/// For the two threads, the relay's sockets, and the senders with the database.
+/// The cores that the target needs: one for each thread, one for the relay's sockets, and one for the senders and
+/// the database.
 const CORES_NEEDED: usize = 4;
 
-pub(crate) fn run(bench: &mut Bench) -> Result<()> {
-    let has_room = std::thread::available_parallelism()?.get() >= CORES_NEEDED;
-    if !has_room {
-        println!("no target: with fewer than {CORES_NEEDED} cores, the senders and the database take the relay's");
-    }
-    let known = standard(STANDARD_NODES, 100, LINES)?;
-    let new = new_series(0..ROUNDS * 200_000, LINES);
-    compare(bench, "the standard workload", vec![&known[..]; ROUNDS], has_room.then_some(1.6))?;
-    compare(bench, "every line a new series", new.chunks(new.len() / ROUNDS).collect(), None)
+/// The time that a relay has taken for one round.
+struct RoundTime {
+    elapsed_seconds: f64,
+    cpu_seconds: f64,
 }
 
-fn compare(bench: &mut Bench, work: &str, turns: Vec<&[Body]>, target: Option<f64>) -> Result<()> {
-    let start = |threads: usize| {
-        Relay::start(bench, bench.runtime(), |config| {
-            config["main"]["threads"] = threads.into();
-            // The wait for a last, partial batch isn't work.
-            for (_, sink) in config["sinks"].as_object_mut().into_iter().flatten() {
+pub(crate) fn run(bench: &mut BenchmarkRun) -> Result<()> {
+    let target = if std::thread::available_parallelism()?.get() >= CORES_NEEDED {
+        Some(1.6)
+    } else {
+        println!("no target: with fewer than {CORES_NEEDED} cores, the senders and the database take the relay's");
+        None
+    };
+
+    let known_series = standard_bodies(STANDARD_NODES, 100, LINES_PER_BODY)?;
+    let new_series = new_series_bodies(0..ROUNDS * 200_000, LINES_PER_BODY);
+    compare(bench, "the standard workload", vec![&known_series[..]; ROUNDS], target)?;
+    compare(bench, "every line a new series", new_series.chunks(new_series.len() / ROUNDS).collect(), None)
+}
+
+/// Sends each round's bodies to both relays. Two threads should be at least `target` times as fast as one.
+fn compare(bench: &mut BenchmarkRun, work: &str, rounds: Vec<&[WorkloadBody]>, target: Option<f64>) -> Result<()> {
+    let one_thread = start_relay(bench, 1)?;
+    let two_threads = start_relay(bench, 2)?;
+
+    let mut speedups = Vec::new();
+    let mut cpu_ratios = Vec::new();
+    for bodies in rounds {
+        let with_one = time_round(&one_thread, bodies)?;
+        let with_two = time_round(&two_threads, bodies)?;
+        speedups.push(with_one.elapsed_seconds / with_two.elapsed_seconds);
+        cpu_ratios.push(with_two.cpu_seconds / with_one.cpu_seconds);
+    }
+    let busiest_ratio = busiest_thread_cpu(&two_threads)? / busiest_thread_cpu(&one_thread)?;
+
+    bench.report_at_least(&format!("{work}: lines a second on two threads"), median(speedups), "x one", target);
+    bench.report("CPU of the whole process", median(cpu_ratios), "x one", None);
+    bench.report("CPU of its busiest thread", busiest_ratio, "x one", None);
+    Ok(())
+}
+
+fn start_relay(bench: &BenchmarkRun, threads: usize) -> Result<RelayProcess> {
+    RelayProcess::start_edited(bench, bench.runtime(), |config| {
+        config["main"]["threads"] = threads.into();
+        // The wait for a last, partial batch isn't work.
+        if let Some(sinks) = config["sinks"].as_object_mut() {
+            for sink in sinks.values_mut() {
                 sink["flush_delay"] = "5ms".into();
             }
-        })
-    };
-    let relays = [start(1)?, start(2)?];
-    let mut ratios = [Vec::new(), Vec::new()];
-    for bodies in turns {
-        let [one, two] = relays.each_ref().map(|relay| {
-            let began = Instant::now();
-            relay.pass_on_from(SENDERS, bodies).map(|cpu| (began.elapsed().as_secs_f64(), cpu))
-        });
-        let one = one?;
-        let two = two?;
-        ratios[0].push(one.0 / two.0);
-        ratios[1].push(two.1 / one.1);
-    }
-    let [speed, cpu] = ratios.map(median);
-    let [one, two] = relays.map(|relay| relay.process.cpu_by_thread().map(|all| all.into_iter().fold(0.0, f64::max)));
-    bench.report_lead(&format!("{work}: lines a second on two threads"), speed, "x one", target);
-    bench.report("CPU of the whole process", cpu, "x one", None);
-    bench.report("CPU of its busiest thread", two? / one?, "x one", None);
-    Ok(())
+        }
+    })
+}
+
+fn time_round(relay: &RelayProcess, bodies: &[WorkloadBody]) -> Result<RoundTime> {
+    let began = Instant::now();
+    let cpu_seconds = relay.forward_from_senders(SENDERS, bodies)?;
+    Ok(RoundTime { elapsed_seconds: began.elapsed().as_secs_f64(), cpu_seconds })
+}
+
+/// Returns the CPU seconds of the relay's thread that has used the most.
+fn busiest_thread_cpu(relay: &RelayProcess) -> Result<f64> {
+    Ok(relay.process.cpu_seconds_by_thread()?.into_iter().fold(0.0, f64::max))
 }

@@ -1,44 +1,46 @@
-//! `runtime server` as a process on loopback, and a client of it.
+//! Runs `runtime server` as a process on loopback, for the benchmarks of its job lists and its pages.
 
 pub(crate) mod jobs;
 pub(crate) mod pages;
 
-use std::io::{BufRead, BufReader, Read, Write};
-use std::net::TcpStream;
 use std::path::Path;
 use std::process::Stdio;
 use std::time::Instant;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 use serde_json::{Value, json};
 
-use crate::daemon::{free_port, wait_for};
-use crate::measure::Bench;
-use crate::running::Running;
+use crate::http_client::BenchmarkConnection;
+use crate::run::BenchmarkRun;
+use crate::running_process::MeasuredProcess;
+use crate::support::free_port;
 
-const CLUSTER: &str = include_str!("../../../tests/data/jobs/cluster.json");
+/// The `cluster.json` of the end-to-end tests.
+const TEST_CLUSTER: &str = include_str!("../../../tests/data/jobs/cluster.json");
 
-/// The tests' cluster, with this name and these nodes.
-fn cluster(name: &str, nodes: &str) -> Result<Value> {
-    let mut cluster: Value = serde_json::from_str(CLUSTER)?;
+/// Returns the tests' `cluster.json` with another name and another range of nodes.
+fn cluster_definition(name: &str, nodes: &str) -> Result<Value> {
+    let mut cluster: Value = serde_json::from_str(TEST_CLUSTER)?;
     cluster["name"] = name.into();
     cluster["subClusters"][0]["nodes"] = nodes.into();
     Ok(cluster)
 }
 
-struct Server {
-    process: Running,
+/// A running `runtime server`.
+struct MeasuredServer {
+    process: MeasuredProcess,
     port: u16,
 }
 
-impl Server {
-    /// Its database is `job.db` in `folder`, which may be there already.
-    fn start(bench: &Bench, folder: &Path, clusters: &[Value]) -> Result<Self> {
+impl MeasuredServer {
+    /// Starts a server in `folder`, and waits until it answers. Its database is `job.db`, which may be there already.
+    fn start(bench: &BenchmarkRun, folder: &Path, clusters: &[Value]) -> Result<Self> {
         for cluster in clusters {
-            let folder = folder.join("archive").join(cluster["name"].as_str().unwrap_or_default());
-            std::fs::create_dir_all(&folder)?;
-            std::fs::write(folder.join("cluster.json"), cluster.to_string())?;
+            let cluster_folder = folder.join("archive").join(cluster["name"].as_str().unwrap_or_default());
+            std::fs::create_dir_all(&cluster_folder)?;
+            std::fs::write(cluster_folder.join("cluster.json"), cluster.to_string())?;
         }
+
         let port = free_port()?;
         let config = json!({
             "main": {"addr": format!("127.0.0.1:{port}"), "db": "job.db"},
@@ -46,68 +48,48 @@ impl Server {
             "metric-store": {"retention-in-memory": "48h", "checkpoints": {"directory": "data"}},
         });
         std::fs::write(folder.join("config.json"), config.to_string())?;
+
         let mut command = bench.runtime();
-        let mut process =
-            Running::start(command.args(["server", "-loglevel", "err"]).current_dir(folder).stdout(Stdio::null()))?;
-        let is_up = wait_for("the server", || match Client::connect(port, "").and_then(|mut one| one.get("/login")) {
-            Ok(_) => Some(true),
-            Err(_) => process.0.try_wait().ok().flatten().map(|_| false),
+        command.args(["server", "-loglevel", "err"]).current_dir(folder).stdout(Stdio::null());
+        let mut process = MeasuredProcess::start(&mut command)?;
+        process.wait_until_ready("the server", || {
+            BenchmarkConnection::persistent(port).is_ok_and(|mut connection| connection.call("GET /login", b"").is_ok())
         })?;
-        ensure!(is_up, "the server has ended");
         Ok(Self { process, port })
     }
+
+    /// Opens a connection whose requests carry `token`.
+    fn connect(&self, token: &str) -> Result<BenchmarkConnection> {
+        Ok(BenchmarkConnection::persistent(self.port)?.with_token(token))
+    }
 }
 
-/// Adds a user with these flags, and returns a token of theirs.
-fn add_user(bench: &Bench, folder: &Path, name: &str, flags: &[&str]) -> Result<String> {
-    let run = |arguments: &[&str]| {
-        let output = bench.runtime().arg("user").args(arguments).current_dir(folder).output()?;
-        ensure!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
-        Ok(String::from_utf8(output.stdout)?.trim().to_owned())
-    };
-    run(&[&["add", name], flags].concat()).and_then(|_| run(&["token", name]))
+/// Adds a user with these flags of `runtime user add`, and returns a token of that user.
+fn add_user(bench: &BenchmarkRun, folder: &Path, name: &str, flags: &[&str]) -> Result<String> {
+    run_user_command(bench, folder, &[&["add", name], flags].concat())?;
+    run_user_command(bench, folder, &["token", name])
 }
 
-/// One connection, which is kept open.
-struct Client {
-    stream: BufReader<TcpStream>,
-    token: String,
+/// Runs `runtime user` in `folder`, and returns its trimmed output.
+fn run_user_command(bench: &BenchmarkRun, folder: &Path, arguments: &[&str]) -> Result<String> {
+    let output = bench.runtime().arg("user").args(arguments).current_dir(folder).output()?;
+    ensure!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+    Ok(String::from_utf8(output.stdout)?.trim().to_owned())
 }
 
-impl Client {
-    fn connect(port: u16, token: &str) -> Result<Self> {
-        let stream = TcpStream::connect(("127.0.0.1", port))?;
-        stream.set_nodelay(true)?;
-        Ok(Self { stream: BufReader::new(stream), token: token.into() })
-    }
+/// The body of a successful reply, and the time that its request took.
+struct TimedReply {
+    body: Vec<u8>,
+    seconds: f64,
+}
 
-    /// The body of a reply that says success. `start` is the method and the path.
-    fn call(&mut self, start: &str, body: &str) -> Result<Vec<u8>> {
-        let token = &self.token;
-        let length = body.len();
-        let head = format!("Host: localhost\r\nAuthorization: Bearer {token}\r\nContent-Length: {length}");
-        self.stream.get_mut().write_all(format!("{start} HTTP/1.1\r\n{head}\r\n\r\n{body}").as_bytes())?;
-        let lines = self.stream.by_ref().lines().map_while(Result::ok);
-        let head: Vec<_> = lines.take_while(|line| !line.is_empty()).collect();
-        let length = head.iter().find_map(|line| line.strip_prefix("content-length: ")?.parse().ok());
-        let mut reply = vec![0; length.with_context(|| format!("{start}: the reply has no length"))?];
-        self.stream.read_exact(&mut reply)?;
-        ensure!(head[0].contains(" 20"), "{start}: {}: {:.300}", head[0], String::from_utf8_lossy(&reply));
-        Ok(reply)
-    }
+fn timed_get(connection: &mut BenchmarkConnection, path: &str) -> Result<TimedReply> {
+    let began = Instant::now();
+    let body = connection.call(&format!("GET {path}"), b"")?;
+    Ok(TimedReply { body, seconds: began.elapsed().as_secs_f64() })
+}
 
-    fn get(&mut self, path: &str) -> Result<Vec<u8>> {
-        self.call(&format!("GET {path}"), "")
-    }
-
-    /// With the seconds that it took.
-    fn timed(&mut self, path: &str) -> Result<(Vec<u8>, f64)> {
-        let began = Instant::now();
-        self.get(path).map(|reply| (reply, began.elapsed().as_secs_f64()))
-    }
-
-    /// The seconds of a request that passes the same gate as any, and touches no data.
-    fn idle_request(&mut self) -> Result<f64> {
-        Ok(self.timed("/config/roles")?.1)
-    }
+/// Returns the seconds of a request that is authenticated like any other, and touches no data.
+fn time_trivial_request(connection: &mut BenchmarkConnection) -> Result<f64> {
+    Ok(timed_get(connection, "/config/roles")?.seconds)
 }
