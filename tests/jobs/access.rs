@@ -1,4 +1,4 @@
-//! Who may use which route, and who sees which job.
+//! Tests who may use which route, and who sees which job.
 
 use std::collections::BTreeSet;
 
@@ -9,6 +9,7 @@ use serde_json::{Value, json};
 use super::harness::{Backend, KEY, job, now, samples, token};
 use crate::http::request;
 
+/// The combinations of roles that each route is tried with.
 const ROLES: [&str; 11] = [
     "anonymous",
     "api",
@@ -23,8 +24,9 @@ const ROLES: [&str; 11] = [
     "api,anonymous",
 ];
 
-/// The roles that get past the gate and the handler, by the start of a route.
-fn admitted(method: &str, path: &str) -> &'static [&'static str] {
+/// Returns the entries of [`ROLES`] that a route should answer with something other than a refusal.
+fn admitted_roles(method: &str, path: &str) -> &'static [&'static str] {
+    /// Every combination apart from `anonymous` alone.
     const MEMBERS: &[&str] = &[
         "api",
         "user",
@@ -37,6 +39,7 @@ fn admitted(method: &str, path: &str) -> &'static [&'static str] {
         "api,admin",
         "api,anonymous",
     ];
+
     match (method, path) {
         (_, "/api/write") => &["api", "api,user", "api,manager", "api,admin"],
         (_, "/api/users" | "/api/user/*") => &["api,admin"],
@@ -53,7 +56,8 @@ fn admitted(method: &str, path: &str) -> &'static [&'static str] {
     }
 }
 
-/// Those that no route takes.
+/// Returns tokens that no route may accept: expired, signed with another key, with another token's signature, unsigned,
+/// without a user, and malformed.
 fn bad_tokens() -> Vec<String> {
     let admin = TokenClaims::new("root", vec!["admin".into(), "api".into()], None);
     let time = now() as u64;
@@ -73,9 +77,10 @@ fn bad_tokens() -> Vec<String> {
 #[test]
 fn every_route_with_every_role_and_with_bad_tokens() {
     let backend = Backend::running(&json!({}));
-    let open = ["/login", "/jwt-login", "/oidc-login", "/oidc-callback", "/static/*"];
-    let routes: BTreeSet<_> = ccrt_http::routes().filter(|route| !open.contains(&route.1)).collect();
+    let open_routes = ["/login", "/jwt-login", "/oidc-login", "/oidc-callback", "/static/*"];
+    let routes: BTreeSet<_> = ccrt_http::routes().filter(|(_, path)| !open_routes.contains(path)).collect();
     assert!(routes.len() > 70);
+
     for (method, path) in routes {
         let start = format!("{method} {}/", path.replace('*', "9"));
         let is_refused = |headers: &[&str]| {
@@ -83,15 +88,16 @@ fn every_route_with_every_role_and_with_bad_tokens() {
             [401, 403].contains(&reply.status) || reply.head.contains("location: /login?")
         };
         assert!(is_refused(&[]), "{start} without a token");
+
         for header in ["Authorization: Bearer", "X-Auth-Token:"] {
             for token in bad_tokens() {
                 assert!(is_refused(&[&format!("{header} {token}")]), "{start} with {token}");
             }
-            let let_in: Vec<_> = ROLES
+            let admitted: Vec<_> = ROLES
                 .into_iter()
                 .filter(|roles| !is_refused(&[&format!("{header} {}", token("eve", roles))]))
                 .collect();
-            assert_eq!(let_in, admitted(method, path), "{start}");
+            assert_eq!(admitted, admitted_roles(method, path), "{start}");
         }
     }
 }
@@ -107,6 +113,7 @@ fn users_see_their_own_jobs_and_managers_their_projects() {
     backend.stop_job(2, start + 600);
     backend.wait_for_status(2, 3);
     backend.site.run(&["user", "add", "mia", "--roles", "manager", "--projects", "p1"]).expect(0, &[]);
+
     let cases: [(&str, &str, &[i64]); 7] = [
         ("alice", "api,user", &[1]),
         ("Alice", "api,user", &[]),
@@ -130,6 +137,8 @@ fn users_see_their_own_jobs_and_managers_their_projects() {
             assert_eq!(has_data, [seen.contains(&id); 3], "{user} {roles} {id}");
         }
     }
+
+    // The metric `node_power` is restricted to staff.
     let sees_power = |user, roles, path| backend.client.of(user, roles).get(path).to_string().contains("node_power");
     for path in [
         "/userapi/jobs/?user=bob",
@@ -148,20 +157,22 @@ fn users_see_their_own_jobs_and_managers_their_projects() {
 #[test]
 fn a_restricted_footprint_shows_in_no_filter_nor_once_its_subcluster_is_gone() {
     let mut backend = Backend::new(&json!({}));
-    let mut own = super::harness::cluster();
+    let mut definition = super::harness::cluster();
     let start = now() - 3600;
-    own["metricConfig"][6]["footprint"] = "avg".into();
-    backend.site.write("archive/test/cluster.json", own.to_string());
+    definition["metricConfig"][6]["footprint"] = "avg".into();
+    backend.site.write("archive/test/cluster.json", definition.to_string());
     backend.start();
     backend.write(samples("n01", start, 0));
     backend.wait_for_status(backend.run_job(&job(1, start, &["n01"], &json!({}))), 3);
-    let [alice, sam] = [("alice", "api,user"), ("sam", "api,support")].map(|(name, roles)| backend.of(name, roles));
+
+    let alice = backend.of("alice", "api,user");
+    let sam = backend.of("sam", "api,support");
     let path = "/userapi/jobs/?footprint.node_power_avg=500-700";
     assert_eq!((alice.job_ids(path), sam.job_ids(path)), (vec![], vec![1]));
     assert_eq!(alice.job_ids("/userapi/jobs/?footprint.cpu_load_avg=1-9"), [1]);
 
-    own["subClusters"][0]["name"] = "renamed".into();
-    backend.stop().site.write("archive/test/cluster.json", own.to_string());
+    definition["subClusters"][0]["name"] = "renamed".into();
+    backend.stop().site.write("archive/test/cluster.json", definition.to_string());
     backend.start();
     let seen = alice.get("/userapi/jobs/1?all-metrics=true").to_string();
     assert!(seen.contains("cpu_load") && !seen.contains("node_power"));
@@ -174,6 +185,7 @@ fn tags_are_seen_within_their_scope() {
     let tag = |scope: &str| json!({"type": "t", "name": "n", "scope": scope});
     backend.send("POST /api/jobs/tag_job/1", &json!([tag("global"), tag("admin"), tag("root")]));
     backend.refused("POST /api/jobs/tag_job/1", &json!([tag("alice")]), 403, "scope");
+
     let scopes = |user, roles| {
         let tags = backend.client.of(user, roles).get(&format!("/userapi/jobs/{id}"))["tags"].take();
         tags.as_array().unwrap().iter().map(|tag| tag["scope"].as_str().unwrap()).collect::<Vec<_>>().join(" ")
@@ -188,12 +200,16 @@ fn tags_are_seen_within_their_scope() {
 #[test]
 fn the_list_of_addresses_guards_the_admin_routes() {
     let mut backend = Backend::running(&json!({"main": {"api-allowed-ips": ["192.0.2.1"]}}));
-    let claim = [&*format!("X-Auth-Token: {}", backend.token), "X-Forwarded-For: 192.0.2.1", "X-Real-Ip: 192.0.2.1"]
+    let headers = [&*format!("X-Auth-Token: {}", backend.token), "X-Forwarded-For: 192.0.2.1", "X-Real-Ip: 192.0.2.1"]
         .map(String::from);
-    assert_eq!(request(backend.port, "GET /api/jobs/", &claim.each_ref().map(|line| &**line), "").unwrap().status, 401);
+    assert_eq!(
+        request(backend.port, "GET /api/jobs/", &headers.each_ref().map(|line| &**line), "").unwrap().status,
+        401
+    );
     backend.refused("POST /api/free?to=1", &json!([]), 401, "api-allowed-ips");
     backend.get("/userapi/jobs/");
     backend.write(samples("n01", now() - 600, 0));
+
     backend.stop().configure(&json!({"main": {"api-allowed-ips": ["::1", "127.0.0.0/8"]}})).start();
     backend.get("/api/jobs/");
 }
@@ -207,16 +223,19 @@ fn max_age_and_the_database_can_overrule_a_token() {
     client.token = old.sign(&KEY).unwrap();
     client.refused("GET /api/jobs/", &Value::Null, 401, "expired");
     client.write(samples("n01", now() - 600, 0));
+
     client.token = TokenClaims { exp: Some(time + 600), ..old }.sign(&KEY).unwrap();
     client.get("/api/jobs/");
 
     backend.stop().configure(&json!({"auth": {"jwts": {"validate-user": true}}})).start();
     client.refused("GET /api/jobs/", &Value::Null, 401, "unknown");
+
     backend.site.run(&["user", "add", "bot", "--roles", "user,api"]).expect(0, &[]);
     assert_eq!(
         ["GET /api/jobs/", "GET /userapi/jobs/"].map(|start| client.call(start, &Value::Null).status),
         [401, 200]
     );
+
     backend.site.run(&["user", "remove", "bot"]).clean();
     client.refused("GET /userapi/jobs/", &Value::Null, 401, "unknown");
 }

@@ -1,16 +1,19 @@
-//! From a job's stop to its files.
+//! Tests the archiver, from a job's stop to its files.
 
 use serde_json::{Value, json};
 
 use super::harness::{Backend, GPUS, assert_valid, cluster, job, now, samples};
-use crate::servers::process::wait_for;
+use crate::servers::process::{free_port, wait_for, wait_until};
 use crate::support::{Site, merged};
 
-fn scopes(data: &Value) -> Vec<String> {
-    let of_metric = |(name, scopes): (&String, &Value)| {
-        format!("{name}:{}", scopes.as_object().unwrap().keys().cloned().collect::<Vec<_>>().join(","))
-    };
-    data.as_object().unwrap().iter().map(of_metric).collect()
+/// Describes each metric in a job's `data.json` as `METRIC:SCOPE,SCOPE`.
+fn scopes_by_metric(data: &Value) -> Vec<String> {
+    let mut descriptions = Vec::new();
+    for (name, scopes) in data.as_object().unwrap() {
+        let scopes: Vec<_> = scopes.as_object().unwrap().keys().cloned().collect();
+        descriptions.push(format!("{name}:{}", scopes.join(",")));
+    }
+    descriptions
 }
 
 #[test]
@@ -20,17 +23,20 @@ fn a_job_is_archived_anew_once_a_damaged_file_of_the_store_is_restored() {
     let start = now() / 60 * 60 - 3600;
     backend.write(samples("n01", start, 0));
     backend.send(&format!("POST /api/free?to={}", start + 300), &json!([[]]));
+
+    // The first five minutes are in a Parquet file, which is damaged while the job is archived.
     let file = backend.stop().files(".parquet").remove(0);
     let intact = std::fs::read(&file).unwrap();
     std::fs::write(&file, [&[0; 400], &intact[400..]].concat()).unwrap();
     backend.start();
     let id = backend.run_job(&job(1, start, &["n01"], &json!({})));
     backend.wait_for_log("the store can't read");
+
     std::fs::write(&file, intact).unwrap();
-    let least = || backend.get(&format!("/api/jobs/{id}"))["Meta"]["statistics"].take();
-    wait_for("the first samples", || {
-        let statistics = least();
-        (statistics["cpu_load"]["min"] == 0.0 && statistics["mem_used"]["min"] == 100.0).then_some(())
+    let read_statistics = || backend.get(&format!("/api/jobs/{id}"))["Meta"]["statistics"].take();
+    wait_until("the first samples", || {
+        let statistics = read_statistics();
+        statistics["cpu_load"]["min"] == 0.0 && statistics["mem_used"]["min"] == 100.0
     });
 }
 
@@ -43,11 +49,13 @@ fn the_archive_has_the_scopes_statistics_footprint_and_energy() {
     let started = job(1_234_005, start, &["n01", "n02"], &json!({"numAcc": 4, "metaData": {"jobName": "x"}}));
     let listed = backend.wait_for_status(backend.run_job(&started), 3);
     let [meta, data] = ["meta.json", "data.json"].map(|name| backend.archived(&started, name).unwrap());
+
     assert_eq!(backend.files(".gz"), [backend.site.path(&format!("archive/test/1234/005/{start}/data.json.gz"))]);
     assert_eq!(
         (backend.site.read("archive/version.txt"), merged(listed, &json!({"id": null}))),
         ("3\n".into(), meta.clone())
     );
+
     let expected = [
         "acc_utilization:accelerator,node",
         "cpu_load:node",
@@ -58,7 +66,8 @@ fn the_archive_has_the_scopes_statistics_footprint_and_energy() {
         "net_bw:node",
         "node_power:node",
     ];
-    assert_eq!(scopes(&data), expected);
+    assert_eq!(scopes_by_metric(&data), expected);
+
     let load = json!({"hostname": "n02", "statistics": {"avg": 6.5, "min": 2.0, "max": 11.0}, "data": (2..12).map(f64::from).collect::<Value>()});
     assert_eq!(data["cpu_load"]["node"]["series"][1], load);
     assert_eq!(
@@ -82,7 +91,7 @@ fn a_large_job_has_no_cores_and_a_missing_metric_costs_no_other() {
     );
     let started = job(1, start, &hosts, &json!({}));
     backend.wait_for_status(backend.run_job(&started), 3);
-    assert_eq!(scopes(&backend.archived(&started, "data.json").unwrap()), ["flops_any:node"]);
+    assert_eq!(scopes_by_metric(&backend.archived(&started, "data.json").unwrap()), ["flops_any:node"]);
 }
 
 #[test]
@@ -97,6 +106,7 @@ fn on_a_shared_node_a_job_sees_only_its_own_parts() {
         &["n01"],
         &shared(json!({"hwthreads": [1, 5, 6], "accelerators": [GPUS[1]]})),
     ));
+
     let cases: [(&str, &[&str]); 6] = [
         ("metric=flops_any", &["flops_any node n01 - 12"]),
         ("metric=flops_any&scope=core", &["flops_any core n01 1 6", "flops_any core n01 2 6"]),
@@ -112,10 +122,11 @@ fn on_a_shared_node_a_job_sees_only_its_own_parts() {
     for (query, expected) in cases.iter() {
         assert_eq!(backend.averages(id, query), *expected, "{query}");
     }
+
     backend.stop_job(id, start + 600);
     backend.wait_for_status(id, 3);
     // The archive has no sockets of a metric that is measured by hwthread.
-    for (query, expected) in cases.iter().filter(|case| !case.0.contains("socket")) {
+    for (query, expected) in cases.iter().filter(|(query, _)| !query.contains("socket")) {
         assert_eq!(backend.averages(id, query), *expected);
     }
 
@@ -138,15 +149,15 @@ fn failures_are_retried_and_late_samples_are_added() {
         backend.get(&format!("/api/jobs/used_nodes?ts={}", now())),
         json!({"usedNodes": {"test": ["n01", "n02"]}})
     );
+
     std::fs::remove_file(backend.site.path("archive/test/0")).unwrap();
     assert_eq!(backend.wait_for_status(1, 3)["footprint"]["flops_any_avg"], 14.0);
+
     backend.write(samples("n02", start, 0));
     wait_for("the second node", || {
         backend.archived(&started, "meta.json").filter(|meta| meta["footprint"]["flops_any_avg"] == 28.0)
     });
-    wait_for("an empty queue", || {
-        (backend.get("/api/jobs/used_nodes?ts=4000000000")["usedNodes"] == json!({})).then_some(())
-    });
+    wait_until("an empty queue", || backend.get("/api/jobs/used_nodes?ts=4000000000")["usedNodes"] == json!({}));
     assert!(backend.files(".tmp").is_empty());
 }
 
@@ -158,13 +169,15 @@ fn a_stop_doesnt_wait_for_a_source_that_hangs() {
     let start = now() - 3600;
     backend.write(samples("n01", start, 0));
     let id = backend.run_job(&job(1, start, &["n01"], &json!({})));
+
     let _held = silent.accept().unwrap();
     backend.stop().wait_for_log("goes on after the next start");
+
     backend.configure(&json!({"metric-store-external": null})).start();
     assert_eq!(backend.wait_for_status(id, 3)["footprint"]["flops_any_avg"], 28.0);
 }
 
-/// This machine, with metrics of each second.
+/// Returns a `cluster.json` whose nodes have this machine's hardware threads, and a sample of each metric every second.
 fn this_cluster() -> Value {
     let ids: Vec<_> = ccrt_system::Host::default().hwthreads().iter().map(|hwthread| hwthread.id).collect();
     let mut cluster = cluster();
@@ -178,12 +191,29 @@ fn this_cluster() -> Value {
     cluster
 }
 
+/// Returns the time in Unix seconds and the value of each sample of `metric` that an agent has copied to `out.lp`.
+fn sent_samples(agent_folder: &Site, metric: &str) -> Vec<(i64, f64)> {
+    let output = agent_folder.read("out.lp");
+    let (complete_lines, _) = output.rsplit_once('\n').unwrap_or_default();
+
+    let mut samples = Vec::new();
+    for message in crate::lines::parse(complete_lines) {
+        if message.series().name() == metric {
+            let shown = crate::lines::show(std::slice::from_ref(&message));
+            let value = shown[0].rsplit(' ').next().unwrap().parse().unwrap();
+            samples.push((message.time / 1_000_000_000, value));
+        }
+    }
+    samples
+}
+
 #[test]
 #[cfg_attr(not(has_compat_data), ignore = "CCRT_COMPAT_DATA isn't set")]
 fn an_agent_feeds_the_server_and_a_kill_before_archiving_loses_nothing() {
     let mut backend = Backend::new(&json!({"archive": {"delay": "2s"}}));
     backend.site.write("archive/test/cluster.json", this_cluster().to_string());
     backend.start();
+
     let node = Site::new();
     let host = ccrt_system::Host::default().name().to_owned();
     node.write(
@@ -203,26 +233,19 @@ fn an_agent_feeds_the_server_and_a_kill_before_archiving_loses_nothing() {
         "sinks": {"server": sink, "copy": {"type": "stdout", "output_file": "out.lp"}},
     });
     let agent = node.write("c.json", config.to_string()).start(&["run", "--config", "c.json"]);
-    let sent = |metric: &str| {
-        let messages = crate::lines::parse(node.read("out.lp").rsplit_once('\n').unwrap_or_default().0);
-        let value = |message: &ccrt_message::Message| {
-            crate::lines::show(std::slice::from_ref(message))[0].rsplit(' ').next().unwrap().parse::<f64>().unwrap()
-        };
-        messages
-            .iter()
-            .filter(|message| message.series().name() == metric)
-            .map(|message| (message.time / 1_000_000_000, value(message)))
-            .collect::<Vec<_>>()
-    };
-    let start = wait_for("the first rates", || sent("cpu_user").first().map(|sample| sample.0));
+
+    let sent = |metric: &str| sent_samples(&node, metric);
+    let start = wait_for("the first rates", || sent("cpu_user").first().map(|(time, _)| *time));
     let jobs = [1, 2].map(|id| job(id, start, &[&host], &json!({})));
     let ids = jobs.each_ref().map(|job| backend.start_job(job));
-    wait_for("five rounds", || sent("mem_used").last().filter(|sample| sample.0 >= start + 5).map(drop));
+    wait_until("five rounds", || sent("mem_used").last().is_some_and(|(time, _)| *time >= start + 5));
     agent.stop().expect(0, &[]);
     backend.stop_job(ids[0], start + 5);
     backend.wait_for_status(ids[0], 3);
 
-    backend.stop().configure(&json!({"archive": {"delay": "0s"}, "metric-store-external": [{"scope": "*", "url": format!("http://127.0.0.1:{}", crate::servers::process::free_port())}]})).start();
+    // A source that nobody serves keeps the second job from being archived before the kill.
+    let dead_source = json!({"scope": "*", "url": format!("http://127.0.0.1:{}", free_port())});
+    backend.stop().configure(&json!({"archive": {"delay": "0s"}, "metric-store-external": [dead_source]})).start();
     backend.stop_job(ids[1], start + 5);
     backend.kill();
     assert_eq!(backend.archived(&jobs[1], "meta.json"), None);
@@ -233,7 +256,7 @@ fn an_agent_feeds_the_server_and_a_kill_before_archiving_loses_nothing() {
         let [meta, data] = ["meta.json", "data.json"].map(|name| backend.archived(job, name).unwrap());
         for metric in ["mem_used", "cpu_load"] {
             let archived = &data[metric]["node"]["series"][0]["data"];
-            for (time, value) in sent(metric).into_iter().filter(|sample| (start..start + 5).contains(&sample.0)) {
+            for (time, value) in sent(metric).into_iter().filter(|(time, _)| (start..start + 5).contains(time)) {
                 assert!(
                     (archived[(time - start) as usize].as_f64().unwrap() - value).abs() < 0.0051,
                     "{metric} {value} {archived}"

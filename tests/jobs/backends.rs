@@ -1,12 +1,12 @@
-//! The archive in a bucket of moto's, and in SQLite.
+//! Tests the archive in SQLite, and in an S3 bucket that moto serves.
 
 use serde_json::{Value, json};
 
 use super::harness::{Backend, cluster, job, now, samples};
 use crate::http::request;
-use crate::servers::process::{Server, wait_for};
+use crate::servers::process::{Server, wait_until};
 
-/// With the bucket `jobs`.
+/// Starts moto, a stand-in for S3, with the bucket `jobs`.
 pub(super) fn moto() -> Server {
     let tools = ccrt_devkit::python_tools(&["moto[s3]==5.1.14", "flask==3.1.2", "flask-cors==6.0.1"]).unwrap();
     let mut server = Server::new(tools.join("python").to_str().unwrap());
@@ -17,13 +17,14 @@ pub(super) fn moto() -> Server {
     server
 }
 
-/// moto checks no signature, but wants one.
-pub(super) fn s3(moto: &Server, start: &str) -> crate::http::Reply {
+/// Sends a request to moto. `route` is the method and the path. moto wants a signature, but doesn't check it.
+pub(super) fn s3(moto: &Server, route: &str) -> crate::http::Reply {
     let signature = "Authorization: AWS4-HMAC-SHA256 Credential=a/20260101/us-east-1/s3/aws4_request, SignedHeaders=host, Signature=0";
-    request(moto.port, start, &[signature], "").unwrap()
+    request(moto.port, route, &[signature], "").unwrap()
 }
 
-fn bucket(moto: &Server, name: &str) -> Value {
+/// Returns the `archive` section of a configuration for one of moto's buckets.
+fn bucket_config(moto: &Server, name: &str) -> Value {
     json!({"kind": "s3", "path": null, "endpoint": moto.url(), "bucket": name, "access-key": "a", "secret-key": "hunter2", "use-path-style": true})
 }
 
@@ -38,7 +39,8 @@ fn an_imported_cluster_is_plain_json_however_it_was_written() {
     assert_eq!(serde_json::from_str::<Value>(&backend.site.read("archive/test/cluster.json")).unwrap(), cluster());
 }
 
-/// Archives a job, reads it back, and finds it again with an empty database.
+/// Archives a job, and asserts that a server with an empty database and an empty store gets it back from the archive.
+/// Returns that server, which still runs.
 fn round_trip(archive: &Value) -> Backend {
     let mut backend = Backend::without_clusters(&json!({"archive": archive}));
     let start = now() - 3600;
@@ -47,17 +49,17 @@ fn round_trip(archive: &Value) -> Backend {
         .write("c.json", cluster().to_string())
         .run(&["archive", "import", "c.json"])
         .expect(0, &["has the cluster test"]);
+
     backend.start();
     backend.write(samples("n01", start, 0));
     backend.wait_for_status(backend.run_job(&job(1007, start, &["n01"], &json!({}))), 3);
     backend.send("POST /api/jobs/tag_job/1", &json!([{"type": "a", "name": "b"}]));
+
     let database = rusqlite::Connection::open(backend.site.path("job.db")).unwrap();
-    wait_for("an empty queue", || {
-        database
-            .query_one("SELECT count(*) = 0 FROM archive_queue", [], |row| row.get::<_, bool>(0))
-            .unwrap()
-            .then_some(())
+    wait_until("an empty queue", || {
+        database.query_one("SELECT count(*) = 0 FROM archive_queue", [], |row| row.get::<_, bool>(0)).unwrap()
     });
+
     backend
         .stop()
         .configure(&json!({"main": {"db": "new.db"}, "metric-store": {"checkpoints": {"directory": "empty"}}}));
@@ -66,6 +68,7 @@ fn round_trip(archive: &Value) -> Backend {
         .site
         .run(&["server", "-init-db", "-dev", "-gops", "-no-server", "-migrate-db"])
         .expect(0, &["1 jobs were imported"]);
+
     backend.start();
     assert_eq!(backend.get("/api/jobs/1")["tags"][0]["name"], "b");
     assert_eq!(backend.averages(1, "metric=mem_bw&scope=socket"), ["mem_bw socket n01 0 10", "mem_bw socket n01 1 20"]);
@@ -75,8 +78,9 @@ fn round_trip(archive: &Value) -> Backend {
 #[test]
 fn a_bucket_has_the_layout_of_a_folder() {
     let mut moto = moto();
-    let mut backend = round_trip(&bucket(&moto, "jobs"));
+    let mut backend = round_trip(&bucket_config(&moto, "jobs"));
     let listing = s3(&moto, "GET /jobs").body;
+    // Digits are masked, since the paths contain times.
     let keys: Vec<_> = listing
         .split("<Key>")
         .skip(1)
@@ -88,6 +92,8 @@ fn a_bucket_has_the_layout_of_a_folder() {
     );
 
     backend.stop().configure(&json!({"archive": {"bucket": "none"}})).site.run(&["server"]).expect(2, &["s3://none"]);
+
+    // A job that stops while the bucket is away is archived once the bucket is back.
     backend.configure(&json!({"archive": {"bucket": "jobs"}})).start();
     moto.kill();
     backend.wait_for_status(backend.run_job(&job(2, now() - 3600, &["n01"], &json!({}))), 2);

@@ -1,4 +1,4 @@
-//! Malformed requests and configurations.
+//! Tests the errors for malformed requests and configurations.
 
 use serde_json::{Value, json};
 
@@ -40,7 +40,7 @@ fn a_malformed_start_names_its_field() {
 fn other_malformed_requests_do_too() {
     let backend = Backend::running(&json!({}));
     backend.start_job(&job(1, 1_700_000_000, &["n01"], &json!({})));
-    let stop = |more| merged(json!({"jobId": 1, "stopTime": 1_700_000_001}), &more);
+    let stop = |changes| merged(json!({"jobId": 1, "stopTime": 1_700_000_001}), &changes);
     let cases = [
         ("POST /api/jobs/start_job/", json!("{"), 400, "isn't JSON"),
         ("POST /api/jobs/start_job/", json!([]), 400, "expected a job"),
@@ -76,9 +76,10 @@ fn other_malformed_requests_do_too() {
         ("GET /api/jobs/start_job/", Value::Null, 405, "POST, PUT"),
         ("GET /api/none", Value::Null, 404, "route"),
     ];
-    for (start, body, status, words) in cases {
-        backend.refused(start, &body, status, words);
+    for (route, body, status, words) in cases {
+        backend.refused(route, &body, status, words);
     }
+
     let huge = request(
         backend.port,
         "POST /api/jobs/start_job/",
@@ -93,12 +94,8 @@ fn other_malformed_requests_do_too() {
 fn a_job_of_decades_is_archived_without_its_series() {
     let backend = Backend::running(&json!({}));
     let id = backend.start_job(&job(1, 1, &["n01"], &json!({})));
-    assert!(
-        backend.get(&format!("/api/jobs/metrics/{id}"))["faults"]["cpu_load"]
-            .as_str()
-            .unwrap()
-            .contains("too many values")
-    );
+    let reply = backend.get(&format!("/api/jobs/metrics/{id}"));
+    assert!(reply["faults"]["cpu_load"].as_str().unwrap().contains("too many values"));
     backend.stop_job(id, 1_700_000_000);
     backend.wait_for_status(id, 3);
 }
@@ -107,6 +104,8 @@ fn a_job_of_decades_is_archived_without_its_series() {
 fn only_running_jobs_come_in_pages_of_more_than_ten_thousand() {
     let backend = Backend::running(&json!({}));
     backend.start_job(&job(1, 1_700_000_000, &["n01"], &json!({})));
+
+    // Ten thousand copies of the job go straight into the database, which is quicker than the API.
     let copies = "WITH RECURSIVE n(i) AS (SELECT 2 UNION ALL SELECT i + 1 FROM n WHERE i < 10001)
         INSERT INTO copy SELECT i FROM n;
         INSERT INTO job SELECT i, i, cluster, sub_cluster, partition, project, user, name, state, shared, 0, 0, start_time,
@@ -116,6 +115,7 @@ fn only_running_jobs_come_in_pages_of_more_than_ten_thousand() {
         .unwrap()
         .execute_batch(&format!("CREATE TEMP TABLE copy (i); {copies}"))
         .unwrap();
+
     assert_eq!(backend.job_ids("/api/jobs/?state=running&items-per-page=9999999").len(), 10_001);
     backend.refused("GET /api/jobs/?items-per-page=9999999", &Value::Null, 400, "items-per-page");
 }
@@ -136,9 +136,10 @@ fn faults_in_the_configuration_say_where() {
         ),
         (json!({"auth": {"jwts": {"max-age": "soon"}}}), "auth.jwts.max-age: expected a duration"),
     ];
-    for (more, words) in cases {
-        Backend::new(&more).site.run(&["server", "check"]).expect(2, &["config.json:1:", words]);
+    for (changes, words) in cases {
+        Backend::new(&changes).site.run(&["server", "check"]).expect(2, &["config.json:1:", words]);
     }
+
     let backend = Backend::new(&json!({}));
     let changes = [
         ("/metricConfig/1/timestep", json!(0), "metricConfig[1].timestep: expected a timestep"),

@@ -1,4 +1,4 @@
-//! The first version of the database, which every release must open, and cc-backend's.
+//! Tests that the server opens the first version of its database, as every release must, and cc-backend's database.
 
 use rusqlite::Connection;
 use serde_json::json;
@@ -15,7 +15,8 @@ fn the_database_and_the_archive_of_the_first_release_are_read() {
         .map(|pointer| archived.pointer(pointer));
     assert_eq!(json!(found), json!([1001, "completed", "good", "ls", 2.0]));
     assert_eq!(backend.averages(1, ""), ["cpu_load node n01 - 2"]);
-    // It was waiting in the archiver's queue.
+
+    // Job 2 was waiting in the archiver's queue.
     backend.wait_for_status(2, 3);
     assert_eq!(backend.job_ids("/api/jobs/?state=running&node=n03"), [1003]);
     assert_eq!(backend.get("/api/nodestate")["nodes"][0]["state"], "idle");
@@ -25,11 +26,12 @@ fn the_database_and_the_archive_of_the_first_release_are_read() {
 #[test]
 fn a_later_or_foreign_database_stops_the_start() {
     let mut backend = Backend::running(&json!({}));
-    let change =
+    let execute_sql =
         |backend: &Backend, sql| Connection::open(backend.site.path("job.db")).unwrap().execute_batch(sql).unwrap();
-    change(backend.stop(), "PRAGMA user_version = 2");
+    execute_sql(backend.stop(), "PRAGMA user_version = 2");
     backend.site.run(&["server"]).expect(2, &["job.db: it has format 2, from a later release"]);
-    change(&backend, "PRAGMA user_version = 0; PRAGMA application_id = 0");
+
+    execute_sql(&backend, "PRAGMA user_version = 0; PRAGMA application_id = 0");
     backend.site.run(&["server"]).expect(2, &["another program's database"]);
     backend
         .site
@@ -38,8 +40,8 @@ fn a_later_or_foreign_database_stops_the_start() {
         .expect(2, &["job.db", "not a database"]);
 }
 
-/// Tables with the names and columns of cc-backend's version 11, and rows of our own.
-pub(crate) const THEIRS: &str = r#"
+/// SQL that makes tables with the names and columns of version 11 of cc-backend's database, and rows of our own.
+pub(crate) const CC_BACKEND_TABLES: &str = r#"
     CREATE TABLE schema_migrations (version, dirty);
     CREATE TABLE job (id INTEGER PRIMARY KEY, job_id, cluster, subcluster, start_time, duration, hpc_user, project,
         cluster_partition, job_state, shared, num_nodes, num_acc, monitoring_status, resources, meta_data, footprint);
@@ -61,17 +63,21 @@ pub(crate) const THEIRS: &str = r#"
     INSERT INTO node_state VALUES (4, 1700000000, 'mixed', 'full', NULL, 1, 2, 3, 4);
 "#;
 
-/// As it was in version 1.3.
-const OLDER: &str = "ALTER TABLE job RENAME hpc_user TO user; ALTER TABLE hpc_user RENAME TO user;
+/// SQL that changes the tables of [`CC_BACKEND_TABLES`] into the form that they had in cc-backend 1.3.
+const DOWNGRADE_TO_1_3: &str = "ALTER TABLE job RENAME hpc_user TO user; ALTER TABLE hpc_user RENAME TO user;
     ALTER TABLE job RENAME shared TO exclusive; UPDATE job SET exclusive = 2;";
 
 #[test]
 fn cc_backends_database_is_copied_once_and_stays_as_it_is() {
-    for changes in ["", OLDER] {
+    for changes in ["", DOWNGRADE_TO_1_3] {
         let mut backend = Backend::new(&json!({}));
-        Connection::open(backend.site.path("job.db")).unwrap().execute_batch(&format!("{THEIRS}{changes}")).unwrap();
+        Connection::open(backend.site.path("job.db"))
+            .unwrap()
+            .execute_batch(&format!("{CC_BACKEND_TABLES}{changes}"))
+            .unwrap();
         let before = std::fs::read(backend.site.path("job.db")).unwrap();
         backend.start();
+
         let found = backend.get("/api/jobs/70");
         let found = ["/user", "/shared", "/metaData/empty", "/footprint/cpu_load_avg", "/tags/0/scope"]
             .map(|pointer| found.pointer(pointer));
@@ -79,9 +85,11 @@ fn cc_backends_database_is_copied_once_and_stays_as_it_is() {
         assert_eq!(backend.client.of("mia", "api,manager").job_ids("/userapi/jobs/?state=running"), [3]);
         assert_eq!(backend.get("/api/users/")[0]["source"], "ldap");
         assert_eq!(backend.get("/api/nodestate")["nodes"][0]["gpusAllocated"], 4);
+
         backend.write(samples("n01", 1_700_000_000, 0));
         backend.wait_for_status(71, 3);
         assert_eq!(backend.start_job(&job(4, 1_700_001_000, &["n01"], &json!({}))), 73);
+
         backend.stop().start();
         assert_eq!(
             (backend.job_ids("/api/jobs/"), std::fs::read(backend.site.path("job.db")).unwrap()),

@@ -1,4 +1,4 @@
-//! The job service.
+//! Tests the job service of `runtime server`: its REST and NATS APIs, its database and its archive.
 
 mod access;
 mod archiver;

@@ -1,15 +1,17 @@
-//! The NATS API, on a real server.
+//! Tests the job service's NATS API, on a real NATS server.
 
 use serde_json::{Value, json};
 
 use super::harness::{Backend, job};
 use crate::servers::nats::Nats;
-use crate::servers::process::wait_for;
+use crate::servers::process::wait_until;
 
-fn event(series: &str, body: &Value) -> String {
+/// Returns a line of `series` whose field `event` holds the JSON of `body`.
+fn event_line(series: &str, body: &Value) -> String {
     format!("{series} event={} 1700000000000000000\n", json!(body.to_string()))
 }
 
+/// Publishes one message, and waits until it has been sent.
 fn publish(nats: &Nats, subject: &'static str, text: String) {
     ccrt_network::runtime().unwrap().block_on(async {
         let client = async_nats::connect(nats.0.address()).await.unwrap();
@@ -18,13 +20,15 @@ fn publish(nats: &Nats, subject: &'static str, text: String) {
     });
 }
 
+/// Starts a server with these `api-subjects`, and waits until it has subscribed to `cc.job`. The sign of that is a
+/// refused line in its log.
 fn backend_on(nats: &Nats, subjects: &Value) -> Backend {
     let backend = Backend::running(
         &json!({"nats": {"address": format!("nats://{}", nats.0.address())}, "main": {"api-subjects": subjects}}),
     );
-    wait_for("the subscription", || {
+    wait_until("the subscription", || {
         publish(nats, "cc.job", "probe value=1".into());
-        backend.log().contains("is refused").then_some(())
+        backend.log().contains("is refused")
     });
     backend
 }
@@ -34,14 +38,14 @@ fn jobs_and_node_states_come_as_events() {
     let nats = Nats::start("");
     let backend = backend_on(&nats, &json!({"subjectJobEvent": "cc.job", "subject-node-state": "cc.node"}));
     let started = job(1, 1_700_000_000, &["n01"], &json!({"metaData": {"jobScript": "echo \"a\\b\"\nls"}}));
-    let start = event("job,function=start_job", &started);
-    let stop = event("job,function=stop_job", &json!({"jobId": 1, "stopTime": 1_700_000_600}));
+    let start = event_line("job,function=start_job", &started);
+    let stop = event_line("job,function=stop_job", &json!({"jobId": 1, "stopTime": 1_700_000_600}));
     publish(
         &nats,
         "cc.job",
-        [&start, "bad\n", &start, &event("job,function=start_job", &json!({"jobId": 2})), &stop].concat(),
+        [&start, "bad\n", &start, &event_line("job,function=start_job", &json!({"jobId": 2})), &stop].concat(),
     );
-    wait_for("the stop", || (backend.job_ids("/api/jobs/?state=completed") == [1]).then_some(()));
+    wait_until("the stop", || backend.job_ids("/api/jobs/?state=completed") == [1]);
     assert_eq!(backend.wait_for_status(1, 3)["metaData"], started["metaData"]);
     assert!(
         ["is repeated", "startTime: this field is required", "line 2"]
@@ -52,10 +56,10 @@ fn jobs_and_node_states_come_as_events() {
     );
 
     let report = |host: &str| json!({"cluster": "test", "nodes": [{"hostname": host, "states": ["idle"]}]});
-    wait_for("both nodes", || {
+    wait_until("both nodes", || {
         publish(&nats, "cc.node", report("n01").to_string());
-        publish(&nats, "cc.node", event("nodestate", &report("n02")));
-        (backend.get("/api/nodestate")["nodes"].as_array()?.len() == 2).then_some(())
+        publish(&nats, "cc.node", event_line("nodestate", &report("n02")));
+        backend.get("/api/nodestate")["nodes"].as_array().is_some_and(|nodes| nodes.len() == 2)
     });
     backend.start_job(&job(3, 1_700_000_000, &["n01"], &json!({})));
 }
@@ -66,7 +70,7 @@ fn with_jetstream_events_wait_for_a_server_that_is_down() {
     let mut backend =
         backend_on(&nats, &json!({"subject-job-event": "cc.job", "jetstream": {"stream": "jobs", "ack_wait": "1s"}}));
     backend.kill();
-    publish(&nats, "cc.job", event("job,function=start_job", &job(1, 1_700_000_000, &["n01"], &json!({}))));
+    publish(&nats, "cc.job", event_line("job,function=start_job", &job(1, 1_700_000_000, &["n01"], &json!({}))));
     backend.start();
-    wait_for("the job", || (backend.job_ids("/api/jobs/") == [1]).then_some(()));
+    wait_until("the job", || backend.job_ids("/api/jobs/") == [1]);
 }

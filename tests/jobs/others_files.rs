@@ -1,4 +1,5 @@
-//! Other people's archive, clusters and manual.
+//! Tests the server on files from outside this project: a real archive, real clusters, and the manual of cc-backend's
+//! REST API.
 
 use std::fs;
 
@@ -19,6 +20,7 @@ fn a_real_archive_imports_and_comes_back() {
     backend.site.run(&["archive", "import", source.to_str().unwrap()]).expect(0, &["2 jobs were imported"]);
     backend.start();
     assert_eq!(backend.job_ids("/api/jobs/?cluster=emmy&numNodes[from]=32"), [1_404_397, 1_403_244]);
+
     let numbers = |list: &Value| list.as_array().unwrap().iter().map(Value::as_f64).collect::<Vec<_>>();
     for id in [1, 2] {
         let reply = backend.get(&format!("/api/jobs/{id}?all-metrics=true"));
@@ -53,10 +55,12 @@ fn all_real_clusters_load() {
     for file in crate::support::files_below(&folder).iter().filter(|path| path.extension().is_some()) {
         backend.site.run(&["archive", "import", file.to_str().unwrap()]).expect(0, &[]);
     }
+
     backend.start();
     let reply = backend.get("/api/clusters/");
     assert_eq!(reply["clusters"].as_array().unwrap().len(), 7);
     super::harness::assert_valid(&[("GET /api/clusters/ 200", reply)]);
+
     let hosts = [
         ("fritz", "f0188", "main"),
         ("fritz", "f2181", "spr2tb"),
@@ -70,11 +74,14 @@ fn all_real_clusters_load() {
     }
 }
 
-/// The shell examples of the manual of the REST API. It is a diff whose line ends have become spaces.
-fn examples(manual: &str) -> Vec<String> {
-    let sums = [" +%s", "TOTAL + ", "COUNT + ", "prefix + ", "tostring) + "];
-    let part = &manual[manual.find("### Listing and Filtering Jobs").unwrap()..];
-    let part = sums.iter().fold(part.to_owned(), |text, sum| text.replace(sum, &sum.replace('+', "\0")));
+/// Returns the shell examples in the manual of the REST API. The manual is a diff whose line ends have become spaces.
+fn shell_examples(manual: &str) -> Vec<String> {
+    let mut part = manual[manual.find("### Listing and Filtering Jobs").unwrap()..].to_owned();
+
+    // A ` +` starts a line of the diff, apart from these plus signs, which are hidden meanwhile.
+    for sum in [" +%s", "TOTAL + ", "COUNT + ", "prefix + ", "tostring) + "] {
+        part = part.replace(sum, &sum.replace('+', "\0"));
+    }
     let part = part.replace(" +", "\n").replace('\0', "+");
     part.split("```bash").skip(1).map(|block| block.split("```").next().unwrap().to_owned()).collect()
 }
@@ -85,27 +92,28 @@ fn the_manuals_curl_examples_run() {
     let manual = compatibility_data("../seeds/014_9cd1666b4583eff9.txt");
     let mut backend = Backend::without_clusters(&json!({}));
     let start = now() - 3600;
-    let mut own = merged(cluster(), &json!({"name": "mycluster"}));
-    own["subClusters"][0]["nodes"] = "*".into();
-    backend.site.write("archive/mycluster/cluster.json", own.to_string());
-    // Their URLs have brackets, which curl would take for a range.
+    let mut definition = merged(cluster(), &json!({"name": "mycluster"}));
+    definition["subClusters"][0]["nodes"] = "*".into();
+    backend.site.write("archive/mycluster/cluster.json", definition.to_string());
+    // The examples' URLs have brackets, which curl would take for a range.
     backend
         .site
         .write(".curlrc", "globoff\nnoproxy = \"*\"\n")
         .write("job_ids.txt", "1\n")
         .write("annotations.csv", "1,slow\n");
+
     backend.start();
     backend.write(
         samples("n01", start, 0).replace("=test", "=mycluster")
             + &format!("cpu_load,cluster=mycluster,hostname=h1 value=0.05 {start}\n"),
     );
     let hosts: Vec<_> = (1..64).map(|number| format!("h{number}")).chain(["n01".into()]).collect();
-    let more = json!({"cluster": "mycluster", "walltime": 1200});
+    let changes = json!({"cluster": "mycluster", "walltime": 1200});
     backend.wait_for_status(
-        backend.run_job(&job(77, start, &hosts.iter().map(String::as_str).collect::<Vec<_>>(), &more)),
+        backend.run_job(&job(77, start, &hosts.iter().map(String::as_str).collect::<Vec<_>>(), &changes)),
         3,
     );
-    backend.start_job(&job(78, start, &["n01"], &more));
+    backend.start_job(&job(78, start, &["n01"], &changes));
 
     let expected = [
         "\"jobId\": 78",
@@ -132,7 +140,7 @@ fn the_manuals_curl_examples_run() {
         "peak mem_bw = 30",
         "50%",
     ];
-    let examples = examples(&fs::read_to_string(manual).unwrap());
+    let examples = shell_examples(&fs::read_to_string(manual).unwrap());
     assert_eq!(examples.len(), expected.len());
     for (example, words) in examples.iter().zip(expected) {
         // jq can't average the metrics of a job that has none.
@@ -142,6 +150,7 @@ fn the_manuals_curl_examples_run() {
             .replace("/ length' 2>/dev/null)", "/ length' 2>/dev/null || true)");
         // Before version 1.8, jq needs parentheses here.
         let script = script.replace(".unit.prefix + .unit.base", "(.unit.prefix + .unit.base)");
+
         let token = if example.contains("/userapi/") { token("alice", "api,user") } else { backend.token.clone() };
         let mut command = backend.site.command_of("bash", &["-c", &script]);
         command

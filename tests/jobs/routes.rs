@@ -1,12 +1,13 @@
-//! The REST routes, in both dialects.
+//! Tests the REST routes, with both spellings of their parameters.
 
 use serde_json::{Value, json};
 
 use super::harness::{Backend, assert_valid, job, now, samples};
 use crate::http::request;
-use crate::servers::process::wait_for;
+use crate::servers::process::{wait_for, wait_for_match};
 
-const NONE: &Value = &Value::Null;
+/// The body of a request that has none.
+const NO_BODY: &Value = &Value::Null;
 
 #[test]
 #[cfg_attr(not(has_compat_data), ignore = "CCRT_COMPAT_DATA isn't set")]
@@ -15,13 +16,14 @@ fn replies_follow_the_openapi_document() {
     let start = now() - 3600;
     backend.write(samples("n01", start, 1));
     backend.site.run(&["user", "add", "bob"]).expect(0, &[]);
+
     let tag = json!([{"type": "a", "name": "b", "scope": "global"}]);
     let key = json!({"jobId": 7, "cluster": "test"});
-    let more =
+    let changes =
         json!({"numHwthreads": 8, "walltime": 600, "partition": "work", "metaData": {"jobName": "x"}, "tags": tag});
     let calls = [
-        ("POST /api/jobs/start_job/ 201", "", job(7, start, &["n01"], &more)),
-        ("POST /api/jobs/start_job/ 422", "", job(7, start, &["n01"], &more)),
+        ("POST /api/jobs/start_job/ 201", "", job(7, start, &["n01"], &changes)),
+        ("POST /api/jobs/start_job/ 422", "", job(7, start, &["n01"], &changes)),
         ("GET /api/jobs/used_nodes 200", "?ts=4000000000", Value::Null),
         ("POST /api/jobs/stop_job/ 200", "", json!({"jobId": 7, "stopTime": start + 600, "jobState": "failed"})),
         ("POST /api/jobs/stop_job/ 404", "", json!({"jobId": 8, "stopTime": start + 600})),
@@ -38,15 +40,21 @@ fn replies_follow_the_openapi_document() {
         ("DELETE /api/jobs/delete_job/{id} 422", "", Value::Null),
         ("DELETE /api/jobs/delete_job_before/{ts} 200", "", Value::Null),
     ];
+
     let mut cases = Vec::new();
     for (name, query, body) in calls {
         let (route, status) = name.rsplit_once(' ').unwrap();
         let reply = backend.call(&(route.replace("{id}", "1").replace("{ts}", "1") + query), &body);
         assert_eq!(reply.status.to_string(), status, "{name}: {reply:?}");
         let reply: Value = serde_json::from_str(&reply.body).unwrap();
+
         // The document has these two keys in lower case, which no reply of cc-backend's has.
-        cases.extend(reply.get("Meta").map(|meta| ("schema.Job", meta.clone())));
-        cases.extend(reply["Data"].as_array().map(|data| ("api.JobMetricWithName", data[0].clone())));
+        if let Some(meta) = reply.get("Meta") {
+            cases.push(("schema.Job", meta.clone()));
+        }
+        if let Some(data) = reply["Data"].as_array() {
+            cases.push(("api.JobMetricWithName", data[0].clone()));
+        }
         cases.push((name, reply));
     }
     assert_valid(&cases);
@@ -64,6 +72,7 @@ fn lists_are_filtered_and_paged_in_both_dialects() {
         &json!({"user": "bob", "metaData": {"jobName": "500 done"}}),
     ));
     backend.start_job(&job(3, start + 2000, &["n39"], &json!({"project": "p2", "partition": "big"})));
+
     let cases: [(&str, &[i64]); 18] = [
         ("", &[3, 2, 1]),
         ("state=running&cluster=test", &[3]),
@@ -87,6 +96,7 @@ fn lists_are_filtered_and_paged_in_both_dialects() {
     for (query, expected) in cases {
         assert_eq!(backend.job_ids(&format!("/api/jobs/?{query}")), expected, "{query}");
     }
+
     let script =
         |query: &str| backend.get(&format!("/api/jobs?jobId=1{query}"))["jobs"][0]["metaData"]["jobScript"].take();
     assert_eq!([script(""), script("&with-metadata=true")], [Value::Null, json!("ls")]);
@@ -100,6 +110,7 @@ fn the_jobs_of_a_node_or_a_tag_are_in_the_order_of_their_starts() {
         backend.run_job(&job(job_id, 1_700_000_000 + start, &["n01", "n02"], &json!({"user": user, "tags": tags})));
     }
     backend.run_job(&job(5, 1_700_000_000, &["n03"], &json!({})));
+
     for filter in ["node=n02", "tag=1", "tag=1&node=n01", "tag=1&tag=9"] {
         assert_eq!(backend.job_ids(&format!("/api/jobs/?{filter}")), [1, 4, 3, 2]);
         assert_eq!(backend.job_ids(&format!("/api/jobs/?{filter}&user=alice&items-per-page=2&page=2")), [3]);
@@ -112,11 +123,12 @@ fn the_jobs_of_a_node_or_a_tag_are_in_the_order_of_their_starts() {
 fn a_start_is_repeated_unless_it_follows_the_last_run() {
     let backend = Backend::running(&json!({}));
     let start = 1_700_000_000;
-    let again =
+    let start_again =
         |offset: i64| backend.call("POST /api/jobs/start_job/", &job(1, start + offset, &["n01"], &json!({}))).status;
-    assert_eq!([0, 0, 1, -1, 86_399].map(again), [201, 422, 422, 422, 422]);
+    assert_eq!([0, 0, 1, -1, 86_399].map(start_again), [201, 422, 422, 422, 422]);
     backend.stop_job(1, start + 600);
-    assert_eq!([0, 599, 600, 600, 90_000].map(again), [422, 422, 201, 422, 201]);
+    assert_eq!([0, 599, 600, 600, 90_000].map(start_again), [422, 422, 201, 422, 201]);
+
     let stop =
         json!({"jobId": 1, "cluster": "test", "startTime": start + 600, "stopTime": start + 700, "jobState": ""});
     let stopped = backend.send("PUT /api/jobs/stop_job/", &stop);
@@ -126,13 +138,14 @@ fn a_start_is_repeated_unless_it_follows_the_last_run() {
     );
     backend.refused("PUT /api/jobs/stop_job/", &stop, 422, "already been stopped");
 
-    let racers = [(); 8].map(|()| job(2, start, &["n01"], &json!({})));
+    // Eight clients start one job at the same time, and only one of them succeeds.
+    let copies = [(); 8].map(|()| job(2, start, &["n01"], &json!({})));
     let statuses = std::thread::scope(|scope| {
         let client = &backend.client;
-        racers
+        copies
             .each_ref()
             .map(|job| scope.spawn(|| client.call("POST /api/jobs/start_job", job).status))
-            .map(|racer| racer.join().unwrap())
+            .map(|thread| thread.join().unwrap())
     });
     assert_eq!(statuses.iter().filter(|&&status| status == 201).count(), 1, "{statuses:?}");
 }
@@ -154,12 +167,14 @@ fn tags_and_metadata_reach_the_archive() {
     let backend = Backend::running(&json!({}));
     let started = job(1, 1_700_000_000, &["n01"], &json!({"metaData": {"a": "1"}}));
     backend.wait_for_status(backend.run_job(&started), 3);
+
     let [good, bad] = ["good", "bad'); DROP TABLE job;--"].map(|name| json!({"type": "review", "name": name}));
     backend.send("PATCH /api/jobs/tag_job/1", &json!([good, bad, good]));
     assert_eq!(backend.job_ids("/api/jobs/?tag=2"), [1]);
     backend.send("POST /api/jobs/edit_meta/1", &json!({"note": "n", "more": "m"}));
     let left = backend.send("DELETE /api/jobs/tag_job/1", &json!([bad]));
     assert_eq!(left["tags"], json!([{"id": 1, "type": "review", "name": "good", "scope": "global"}]));
+
     let wait_for_archive = |tags: &Value| {
         let expected = (tags, &json!({"a": "1", "more": "m", "note": "n"}));
         wait_for("the archive to follow", || {
@@ -183,6 +198,7 @@ fn deleting_before_a_time_leaves_what_runs_and_what_is_spared() {
     backend.run_job(&job(2, start, &["n01"], &tagged("app")));
     backend.run_job(&job(3, start, &["n01"], &tagged("review")));
     backend.run_job(&job(4, start + 100, &["n01"], &json!({"monitoringStatus": 0})));
+
     let steps: [(&str, &[i64]); 5] = [
         ("1700000600", &[4, 3, 2, 1]),
         ("1700000601?omit-tagged=true", &[4, 3, 2, 1]),
@@ -191,10 +207,11 @@ fn deleting_before_a_time_leaves_what_runs_and_what_is_spared() {
         ("1700000601?by=start", &[1]),
     ];
     for (rest, left) in steps {
-        backend.send(&format!("DELETE /api/jobs/delete_job_before/{rest}"), NONE);
+        backend.send(&format!("DELETE /api/jobs/delete_job_before/{rest}"), NO_BODY);
         assert_eq!(backend.job_ids("/api/jobs/"), left, "{rest}");
     }
-    backend.send("DELETE /api/jobs/delete_job/1", NONE);
+
+    backend.send("DELETE /api/jobs/delete_job/1", NO_BODY);
     assert_eq!(backend.start_job(&job(5, start, &["n01"], &json!({}))), 5, "an id is never given twice");
 }
 
@@ -206,6 +223,7 @@ fn node_states_get_their_health_from_the_store() {
         |host: &str, states: &[&str]| json!({"hostname": host, "states": states, "cpusAllocated": 4, "jobsRunning": 1});
     let nodes = [node("n01", &["ALLOCATED"]), node("n02", &["mixed"]), node("n03", &["idle", "down"]), node("x", &[])];
     backend.send("POST /api/nodestate/", &json!({"cluster": "test", "nodes": nodes}));
+
     let show =
         |node: &Value| ["hostname", "subCluster", "state", "health"].map(|key| node[key].as_str().unwrap()).join(" ");
     let found: Vec<_> = backend.get("/api/nodestate")["nodes"].as_array().unwrap().iter().map(show).collect();
@@ -213,9 +231,9 @@ fn node_states_get_their_health_from_the_store() {
 
     backend.send("PUT /api/machine_state/test/n01", &json!({"bios": 2}));
     assert_eq!(backend.get("/api/machine_state/test/n01"), json!({"bios": 2}));
-    backend.refused("GET /api/machine_state/test/n02", NONE, 404, "no state");
-    backend.refused("PUT /api/machine_state/%2E%2E/n01", NONE, 400, "cluster");
-    backend.refused("GET /api/machine_state/test/..%2F..%2Fconfig", NONE, 400, "host");
+    backend.refused("GET /api/machine_state/test/n02", NO_BODY, 404, "no state");
+    backend.refused("PUT /api/machine_state/%2E%2E/n01", NO_BODY, 400, "cluster");
+    backend.refused("GET /api/machine_state/test/..%2F..%2Fconfig", NO_BODY, 400, "host");
 }
 
 #[test]
@@ -225,6 +243,7 @@ fn users_are_managed_by_command_by_flag_and_by_route() {
     assert_eq!(run("user add mia --roles manager,api --projects p1").clean().trim().len(), 20);
     run("user add mia").expect(2, &["mia exists already"]);
     run("user edit mia --add-project p2 --remove-project p1").clean();
+
     let token = run("server -add-user slurm:api: -jwt slurm").clean();
     assert_eq!(
         request(backend.port, "GET /api/jobs/", &[&format!("X-Auth-Token: {}", token.trim())], "").unwrap().status,
@@ -237,7 +256,8 @@ fn users_are_managed_by_command_by_flag_and_by_route() {
     backend.refused("POST /config/users/", &json!("username=eve&role=user"), 400, "password");
     backend.send("POST /api/user/bob", &json!({"add-role": "support"}));
     backend.refused("POST /api/user/nobody", &json!({"add-role": "support"}), 422, "nobody");
-    backend.send("DELETE /config/users/?username=slurm", NONE);
+    backend.send("DELETE /config/users/?username=slurm", NO_BODY);
+
     let listed = run("user list").clean();
     let words: Vec<_> =
         listed.lines().skip(1).map(|line| line.split_whitespace().collect::<Vec<_>>().join(" ")).collect();
@@ -247,16 +267,20 @@ fn users_are_managed_by_command_by_flag_and_by_route() {
 
 #[test]
 fn a_job_beyond_its_walltime_is_stopped_and_running_jobs_get_footprints() {
-    let more = json!({"main": {"stop-jobs-exceeding-walltime": 60}, "cron": {"footprint-worker": "100ms"}});
-    let backend = Backend::running(&more);
+    let changes = json!({"main": {"stop-jobs-exceeding-walltime": 60}, "cron": {"footprint-worker": "100ms"}});
+    let backend = Backend::running(&changes);
     let start = now() - 600;
     backend.write(samples("n01", start, 0));
-    let [late, busy] = [(1, 500), (2, 5000)]
-        .map(|(id, walltime)| backend.start_job(&job(id, start, &["n01"], &json!({"walltime": walltime}))));
+    let late = backend.start_job(&job(1, start, &["n01"], &json!({"walltime": 500})));
+    let busy = backend.start_job(&job(2, start, &["n01"], &json!({"walltime": 5000})));
+
     let ended = backend.wait_for_status(late, 3);
     assert_eq!((&ended["jobState"], &ended["duration"]), (&json!("failed"), &json!(500)));
-    let running = wait_for("a footprint", || {
-        Some(backend.get(&format!("/api/jobs/{busy}"))).filter(|job| job["footprint"] != json!({}))
-    });
+
+    let running = wait_for_match(
+        "a footprint",
+        || backend.get(&format!("/api/jobs/{busy}")),
+        |job| job["footprint"] != json!({}),
+    );
     assert_eq!((&running["state"], &running["footprint"]["flops_any_avg"]), (&json!("running"), &json!(28.0)));
 }

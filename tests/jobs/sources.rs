@@ -1,41 +1,41 @@
-//! Metrics from another store, from Prometheus and from InfluxDB, beside those of the embedded store.
+//! Compares a job's metrics from another store, from Prometheus and from InfluxDB with those from the embedded store.
 
 use serde_json::{Value, json};
 
 use super::harness::{Backend, GPUS, job, now, samples};
 use crate::running::Agent;
 use crate::server::{Server, reply};
-use crate::servers::process::wait_for;
+use crate::servers::process::wait_until;
 use crate::support::merged;
 
-/// Samples that end now, so that their node is healthy. They don't start on a full minute.
-fn recent() -> (i64, String) {
+/// Returns a start time, which isn't on a full minute, and lines for `n01` and `n02`. The lines end now, so that their
+/// nodes are healthy.
+fn recent_samples() -> (i64, String) {
     let start = now() - 590;
-    (
-        start,
-        samples("n01", start, 0)
-            + &samples("n02", start + 120, 5).lines().take(192).collect::<Vec<_>>().join("\n")
-            + "\n",
-    )
+    let second_host = samples("n02", start + 120, 5).lines().take(192).collect::<Vec<_>>().join("\n");
+    (start, samples("n01", start, 0) + &second_host + "\n")
 }
 
-/// A source must give what the embedded store gives for the same lines.
+/// Asserts that a server with `source`, which holds `lines` already, answers as a server does that has the same lines
+/// in its embedded store.
 fn assert_like_embedded(source: Value, start: i64, lines: String) {
     let embedded = Backend::running(&json!({}));
     let external =
         Backend::running(&json!({"metric-store-external": [merged(json!({"scope": "test-main"}), &source)]}));
     embedded.write(lines);
+
     let part = json!({"shared": "multi_user", "numAcc": 1, "resources": [{"hostname": "n01", "hwthreads": [1, 5, 6], "accelerators": [GPUS[1]]}]});
     let nodes = json!({"cluster": "test", "nodes": [{"hostname": "n01"}, {"hostname": "n03"}]});
-    let seen = |backend: &Backend| {
+    let start_jobs = |backend: &Backend| {
         let ids = [job(1, start, &["n01", "n02", "n03"], &json!({})), job(2, start, &["n01"], &part)]
             .map(|job| backend.start_job(&job));
         let query = "scope=node&scope=core&scope=hwthread&scope=accelerator";
         ids.map(|id| format!("/api/jobs/metrics/{id}?{query}"))
     };
-    let paths = [seen(&embedded), seen(&external)];
+    let paths = [start_jobs(&embedded), start_jobs(&external)];
     assert_eq!(paths[0], paths[1]);
-    wait_for("the last sample", || (external.averages(1, "metric=net_bw").len() == 2).then_some(()));
+
+    wait_until("the last sample", || external.averages(1, "metric=net_bw").len() == 2);
     for path in &paths[0] {
         let [ours, theirs] = [&embedded, &external].map(|backend| backend.get(path));
         assert!(ours["metrics"].as_array().unwrap().len() > 10);
@@ -44,14 +44,16 @@ fn assert_like_embedded(source: Value, start: i64, lines: String) {
         }
         assert_eq!(ours, theirs);
     }
+
     external.send("POST /api/nodestate", &nodes);
     let nodes = external.get("/api/nodestate")["nodes"].take();
     assert_eq!([&nodes[0]["health"], &nodes[1]["health"]], ["full", "failed"]);
+
     external.stop_job(2, start + 580);
     assert_eq!(external.wait_for_status(2, 3)["footprint"]["flops_any_avg"], 12.0);
 }
 
-/// Sends lines through one of our sinks.
+/// Sends lines through one of our sinks, and waits until all are delivered.
 fn deliver(sink: Value, lines: &str) {
     let mut agent = Agent::with_sink(sink).started();
     assert_eq!(crate::http::request(agent.port, "POST /write", &[], lines).unwrap().status / 100, 2);
@@ -61,7 +63,7 @@ fn deliver(sink: Value, lines: &str) {
 
 #[test]
 fn another_store() {
-    let (start, lines) = recent();
+    let (start, lines) = recent_samples();
     let other = Backend::running(&json!({}));
     other.write(lines.clone());
     assert_like_embedded(
@@ -76,7 +78,7 @@ fn another_store() {
 #[cfg_attr(not(has_cc_metric_store), ignore = "CCRT_REFERENCE_STORE isn't set")]
 fn the_reference_store() {
     let program = crate::support::reference("CCRT_REFERENCE_STORE");
-    let (start, lines) = recent();
+    let (start, lines) = recent_samples();
     let mut other = Backend::new(&json!({}));
     let entry = |metric: &Value| {
         (metric["name"].as_str().unwrap().to_owned(), json!({"frequency": 60, "aggregation": metric["aggregation"]}))
@@ -88,6 +90,7 @@ fn the_reference_store() {
     other
         .configure(&json!({"main": main, "archive": null, "metrics": metrics, "metric-store": engine}))
         .start_with(&program, &[]);
+
     other.send("POST /api/write/", &lines.clone().into());
     assert_like_embedded(
         json!({"url": format!("http://127.0.0.1:{}", other.port), "token": other.token}),
@@ -99,7 +102,7 @@ fn the_reference_store() {
 #[test]
 fn prometheus() {
     let prometheus = crate::servers::peers::prometheus(&json!([]));
-    let (start, lines) = recent();
+    let (start, lines) = recent_samples();
     deliver(json!({"type": "prometheus_remote_write", "url": prometheus.url() + "/api/v1/write"}), &lines);
     assert_like_embedded(json!({"kind": "prometheus", "url": prometheus.url()}), start, lines);
 
@@ -117,7 +120,7 @@ fn prometheus() {
 #[test]
 fn influxdb() {
     let influxdb = crate::servers::peers::influxdb();
-    let (start, lines) = recent();
+    let (start, lines) = recent_samples();
     deliver(
         json!({"type": "http", "url": influxdb.url() + "/write?db=cluster&precision=s", "precision": "s", "username": "ada", "password": "hunter2"}),
         &lines,
@@ -134,14 +137,11 @@ fn a_source_that_refuses_us_archives_nothing_and_the_others_go_on() {
     let backend = Backend::running(&json!({"metric-store-external": sources}));
     let start = now() - 3600;
     backend.write(samples("n40", start, 0));
-    let [refused, embedded] =
-        [(1, "n01"), (2, "n40")].map(|(id, host)| backend.run_job(&job(id, start, &[host], &json!({}))));
+    let refused = backend.run_job(&job(1, start, &["n01"], &json!({})));
+    let embedded = backend.run_job(&job(2, start, &["n40"], &json!({})));
+
     assert_eq!(backend.wait_for_status(embedded, 3)["footprint"]["flops_any_avg"], 1.0);
     backend.wait_for_status(refused, 2);
-    assert!(
-        backend.get("/api/jobs/metrics/1")["error"]["message"]
-            .as_str()
-            .unwrap()
-            .contains("401 Unauthorized: bad token")
-    );
+    let reply = backend.get("/api/jobs/metrics/1");
+    assert!(reply["error"]["message"].as_str().unwrap().contains("401 Unauthorized: bad token"));
 }

@@ -7,24 +7,30 @@ use std::time::{Duration, SystemTime};
 
 use serde_json::{Value, json};
 
-use super::records::{Dialect, Job, answer, nodes};
-use crate::servers::process::{Process, wait_for};
+use super::records::{FakeSlurmJob, SlurmJsonDialect, job_list_output, sinfo_output};
+use crate::servers::process::{Process, wait_until};
 use crate::support::{Run, Site, merged, repository};
 
-pub(super) const DAEMON: &[&str] = &["slurm", "-daemon", "-config", "config.json", "-debug", "4"];
+/// The arguments that run the adapter as a daemon, with its most detailed log.
+pub(super) const DAEMON_ARGUMENTS: &[&str] = &["slurm", "-daemon", "-config", "config.json", "-debug", "4"];
 
-pub(super) struct Adapter {
+/// A `runtime slurm` that a test configures, starts and stops. The stand-ins for Slurm's commands answer from the files
+/// in the folder `slurm`.
+pub(super) struct AdapterUnderTest {
     pub(super) site: Site,
+    /// The environment variables of the adapter's processes, which decide the Slurm commands that it finds.
     pub(super) environment: Vec<(&'static str, OsString)>,
+    /// The content of `config.json`.
     config: Value,
     process: Process,
 }
 
-impl Adapter {
-    /// It doesn't run yet. Its Slurm has the cluster `alex`, without jobs.
-    pub(super) fn new(more: &Value) -> Self {
+impl AdapterUnderTest {
+    /// Returns an adapter that doesn't run yet. Its Slurm has the cluster `alex`, without jobs.
+    pub(super) fn new(changes: &Value) -> Self {
         let site = Site::new();
-        site.write("slurm/clusters", "alex\n").write("slurm/alex.sinfo", nodes(Dialect::V25));
+        site.write("slurm/clusters", "alex\n").write("slurm/alex.sinfo", sinfo_output(SlurmJsonDialect::V25));
+
         fs::create_dir(site.path("bin")).unwrap();
         for program in ["sacct", "sacctmgr", "scontrol", "sdiag", "sinfo", "squeue"] {
             let script = repository("tests/data/slurm/commands.sh");
@@ -32,6 +38,7 @@ impl Adapter {
         }
         let path = format!("{}:/usr/bin:/bin", site.path("bin").display());
         let environment = vec![("PATH", path.into()), ("SLURM_ANSWERS", site.path("slurm").into())];
+
         let config = json!({
             "pidFilePath": "run/daemon.pid",
             "lastRunPath": "state/lastrun",
@@ -42,23 +49,25 @@ impl Adapter {
             "gpuPciAddrs": {"^a": ["0:0A:0.0", "0:0B:0.0", "0:0C:0.0", "0:0D:0.0"]},
         });
         let mut adapter = Self { site, environment, config, process: Process::default() };
-        adapter.configure(more);
+        adapter.configure(changes);
         adapter
     }
 
-    pub(super) fn configure(&mut self, more: &Value) -> &mut Self {
-        self.config = merged(self.config.take(), more);
+    /// Merges `changes` into `config.json`, for the next start.
+    pub(super) fn configure(&mut self, changes: &Value) -> &mut Self {
+        self.config = merged(self.config.take(), changes);
         self.site.write("config.json", self.config.to_string());
         self
     }
 
+    /// Returns a command that runs `runtime` in the adapter's folder and environment.
     pub(super) fn command(&self, arguments: &[&str]) -> Command {
         let mut command = self.site.command(arguments);
         command.envs(self.environment.clone());
         command
     }
 
-    /// Waits until it follows its clusters.
+    /// Starts the daemon, and waits until it follows its clusters.
     pub(super) fn start(&mut self) -> &mut Self {
         let before = self.log().matches("following the cluster").count();
         self.spawn();
@@ -67,43 +76,50 @@ impl Adapter {
         self
     }
 
+    /// Starts the daemon without waiting for it.
     pub(super) fn spawn(&mut self) {
-        let mut command = self.command(DAEMON);
+        let mut command = self.command(DAEMON_ARGUMENTS);
         self.process.spawn(command.stderr(self.site.log_file()));
     }
 
+    /// Returns the daemon's process id as a number.
     pub(super) fn id(&self) -> u32 {
         self.process.id()
     }
 
+    /// Returns the daemon's process id.
     pub(super) fn pid(&self) -> rustix::process::Pid {
         self.process.pid()
     }
 
+    /// Sends SIGTERM, and asserts that the daemon ends with success.
     pub(super) fn stop(&mut self) {
         assert_eq!(self.process.stop(), Some(0));
     }
 
+    /// Sends SIGKILL if the daemon runs, and waits for its end.
     pub(super) fn kill(&mut self) {
         self.process.kill();
     }
 
+    /// Returns all that the daemon has logged, in all of its runs.
     pub(super) fn log(&self) -> String {
         self.site.read("log")
     }
 
+    /// Waits until the log contains `words`.
     #[track_caller]
     pub(super) fn wait_for_log(&self, words: &str) {
         self.site.wait_for_log(words);
     }
 
-    /// The warnings and errors so far.
-    pub(super) fn complaints(&self) -> Vec<String> {
+    /// Returns the log's warnings and errors so far.
+    pub(super) fn logged_problems(&self) -> Vec<String> {
         let is_complaint = |line: &&str| line.starts_with("warning") || line.starts_with("error");
         self.log().lines().filter(is_complaint).map(Into::into).collect()
     }
 
-    /// The command lines so far that start with `start`.
+    /// Returns the Slurm command lines that the adapter has run so far and that begin with `start`.
     pub(super) fn calls(&self, start: &str) -> Vec<String> {
         self.site.read("slurm/calls").lines().filter(|line| line.starts_with(start)).map(Into::into).collect()
     }
@@ -112,45 +128,64 @@ impl Adapter {
     pub(super) fn wait_for_poll(&self) {
         let polls = || self.calls("squeue --local --noheader --all --states=all --json").len();
         let before = polls();
-        wait_for("a poll", || (polls() >= before + 2).then_some(()));
+        wait_until("a poll", || polls() >= before + 2);
     }
 
-    /// What the controller and the accounting of `alex` know from now on.
-    pub(super) fn tell(&self, queued: &[Job], accounted: &[Job]) -> &Self {
-        self.tell_in("alex", Dialect::V25, queued, accounted)
+    /// Sets the jobs that `squeue` and `sacct` list for `alex` from now on.
+    pub(super) fn set_jobs(&self, queued: &[FakeSlurmJob], accounted: &[FakeSlurmJob]) -> &Self {
+        self.set_jobs_of("alex", SlurmJsonDialect::V25, queued, accounted)
     }
 
-    pub(super) fn tell_in(&self, cluster: &str, dialect: Dialect, queued: &[Job], accounted: &[Job]) -> &Self {
-        self.site.write(&format!("slurm/{cluster}.sinfo"), nodes(dialect));
-        self.site.write(&format!("slurm/{cluster}.squeue"), answer(queued.iter().map(|job| job.queued(dialect))));
-        self.site.write(&format!("slurm/{cluster}.sacct"), answer(accounted.iter().map(|job| job.accounted(dialect))));
+    /// Sets the jobs that `squeue` and `sacct` list for any cluster, and the form of their JSON.
+    pub(super) fn set_jobs_of(
+        &self,
+        cluster: &str,
+        dialect: SlurmJsonDialect,
+        queued: &[FakeSlurmJob],
+        accounted: &[FakeSlurmJob],
+    ) -> &Self {
+        self.site.write(&format!("slurm/{cluster}.sinfo"), sinfo_output(dialect));
+        self.site
+            .write(&format!("slurm/{cluster}.squeue"), job_list_output(queued.iter().map(|job| job.queued(dialect))));
+        self.site.write(
+            &format!("slurm/{cluster}.sacct"),
+            job_list_output(accounted.iter().map(|job| job.accounted(dialect))),
+        );
         self
     }
 
-    /// Makes or removes a file that the stand-ins look for.
-    pub(super) fn set(&self, switch: &str, is_on: bool) -> &Self {
+    /// Makes or removes a file that changes how the stand-ins behave, such as `sacct.fails`.
+    pub(super) fn set_switch(&self, switch: &str, is_on: bool) -> &Self {
         let path = self.site.path("slurm").join(switch);
-        if is_on { fs::write(path, "") } else { fs::remove_file(path) }.unwrap();
+        if is_on {
+            fs::write(path, "").unwrap();
+        } else {
+            fs::remove_file(path).unwrap();
+        }
         self
     }
 
+    /// Returns the time of the last-run file, in Unix seconds.
     pub(super) fn last_run(&self) -> i64 {
         let time = fs::metadata(self.site.path("state/lastrun")).unwrap().modified().unwrap();
         time.duration_since(SystemTime::UNIX_EPOCH).unwrap().as_secs().cast_signed()
     }
 
+    /// Creates the last-run file with this time, in Unix seconds.
     pub(super) fn set_last_run(&self, time: i64) {
-        let file = File::open(self.site.write("state/lastrun", "").path("state/lastrun")).unwrap();
+        self.site.write("state/lastrun", "");
+        let file = File::open(self.site.path("state/lastrun")).unwrap();
         file.set_modified(SystemTime::UNIX_EPOCH + Duration::from_secs(time.cast_unsigned())).unwrap();
     }
 
+    /// Runs the hook for a job of `alex`, as slurmctld would. `context` says whether it is a prolog or an epilog.
     pub(super) fn hook(&self, context: &str, job: &str) -> Run {
         let variables = [("SLURM_SCRIPT_CONTEXT", context), ("SLURM_JOB_ID", job), ("SLURM_CLUSTER_NAME", "alex")];
         Run::of(self.command(&["slurm", "-config", "config.json"]).envs(variables))
     }
 }
 
-impl Drop for Adapter {
+impl Drop for AdapterUnderTest {
     fn drop(&mut self) {
         self.kill();
         if std::thread::panicking() {

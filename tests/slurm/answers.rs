@@ -1,24 +1,30 @@
-//! Answers of the job service that a real one gives only on a bad day.
+//! Tests how the adapter handles a job service that fails, refuses or stays silent.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use serde_json::json;
 
-use super::adapter::Adapter;
-use super::records::Job;
-use super::stand_in::StandIn;
+use super::adapter::AdapterUnderTest;
+use super::records::FakeSlurmJob;
+use super::stand_in::MockJobService;
 
 #[test]
 fn silence_and_failures_are_retried_in_order() {
     let mut answers = [None, Some(503), Some(401), Some(404), Some(422)].into_iter();
-    let service = StandIn::answering(move |request| match request.is("start_job") {
-        true => answers.next().unwrap_or(Some(201)),
-        false => request.is("stop_job").then_some(200),
+    let service = MockJobService::answering(move |request| {
+        if request.is("start_job") {
+            answers.next().unwrap_or(Some(201))
+        } else if request.is("stop_job") {
+            Some(200)
+        } else {
+            None
+        }
     });
-    let mut adapter = Adapter::new(&service.config(json!({"ccRequestTimeout": 2})));
-    adapter.tell(&[Job::running(1).ended("COMPLETED"), Job::running(2)], &[]);
+    let mut adapter = AdapterUnderTest::new(&service.config(json!({"ccRequestTimeout": 2})));
+    adapter.set_jobs(&[FakeSlurmJob::running(1).ended("COMPLETED"), FakeSlurmJob::running(2)], &[]);
     adapter.start().wait_for_log("job 2: its start is submitted");
+
     let mut starts = service.ids("start_job", 6);
     assert!(starts.iter().filter(|&&id| id == 1).count() >= 5);
     starts.dedup();
@@ -32,34 +38,36 @@ fn silence_and_failures_are_retried_in_order() {
 #[test]
 fn a_refused_job_holds_up_no_other_and_is_offered_again() {
     let is_mended = Arc::new(AtomicBool::new(false));
-    let mended = is_mended.clone();
-    let service = StandIn::answering(move |request| match request.body["jobId"].as_u64() {
-        _ if mended.load(Relaxed) => Some(200),
+    let is_mended_in_service = is_mended.clone();
+    let service = MockJobService::answering(move |request| match request.body["jobId"].as_u64() {
+        _ if is_mended_in_service.load(Relaxed) => Some(200),
         Some(1) => Some(if request.is("start_job") { 400 } else { 404 }),
         Some(2) => Some(500),
         Some(3) if request.body["metaData"]["jobScript"].is_string() => Some(413),
         _ => Some(200),
     });
-    let mut adapter = Adapter::new(&service.config(json!({})));
-    adapter.tell(&[Job::running(1).ended("FAILED"), Job::running(2), Job::running(3)], &[]);
+
+    let mut adapter = AdapterUnderTest::new(&service.config(json!({})));
+    adapter
+        .set_jobs(&[FakeSlurmJob::running(1).ended("FAILED"), FakeSlurmJob::running(2), FakeSlurmJob::running(3)], &[]);
     adapter.start().wait_for_log("job 3: its start is submitted");
     adapter.wait_for_log("job 1: its start is refused, and will be offered again: 400 Bad Request: because");
     assert_eq!(service.ids("start_job", 9), [1, 2, 2, 2, 2, 2, 2, 3, 3]);
 
     adapter.stop();
     is_mended.store(true, Relaxed);
-    adapter.tell(&[], &[]);
+    adapter.set_jobs(&[], &[]);
     adapter.start().wait_for_log("job 2: its start is submitted");
     adapter.wait_for_log("job 1: its stop is submitted");
     let again = &service.bodies("start_job", 11)[9];
-    assert_eq!((&again["jobId"], &again["resources"]), (&json!(1), &Job::resources()));
+    assert_eq!((&again["jobId"], &again["resources"]), (&json!(1), &FakeSlurmJob::resources()));
 }
 
 #[test]
 fn what_stays_refused_is_dropped_after_the_span() {
-    let service = StandIn::answering(|_| Some(400));
-    let mut adapter = Adapter::new(&service.config(json!({"slurmQueryMaxSpan": 1, "ccPollInterval": 1})));
-    adapter.tell(&[Job::running(1)], &[]);
+    let service = MockJobService::answering(|_| Some(400));
+    let mut adapter = AdapterUnderTest::new(&service.config(json!({"slurmQueryMaxSpan": 1, "ccPollInterval": 1})));
+    adapter.set_jobs(&[FakeSlurmJob::running(1)], &[]);
     adapter.start().wait_for_log("job 1: its start is dropped, having been refused for longer than slurmQueryMaxSpan");
     assert!(service.ids("start_job", 2).iter().all(|&id| id == 1));
 }

@@ -1,26 +1,26 @@
-//! Prologs, epilogs and their socket.
+//! Tests the prolog and epilog hooks, and the socket over which they reach the daemon.
 
 use std::io::Write;
 use std::os::unix::net::UnixStream;
 
 use serde_json::json;
 
-use super::adapter::Adapter;
-use super::records::Job;
-use super::stand_in::StandIn;
+use super::adapter::AdapterUnderTest;
+use super::records::FakeSlurmJob;
+use super::stand_in::MockJobService;
 use crate::servers::process::{free_port, wait_until};
 use crate::support::Run;
 
-/// It has polled once, and never will again.
-fn idle_adapter(service: &StandIn, more: serde_json::Value) -> Adapter {
-    let mut adapter = Adapter::new(&service.config(json!({"slurmPollInterval": 3600})));
-    adapter.configure(&more).start();
+/// Starts an adapter, and waits for its first poll. It doesn't poll again during a test.
+fn idle_adapter(service: &MockJobService, changes: serde_json::Value) -> AdapterUnderTest {
+    let mut adapter = AdapterUnderTest::new(&service.config(json!({"slurmPollInterval": 3600})));
+    adapter.configure(&changes).start();
     service.bodies("nodestate", 1);
     adapter
 }
 
-/// On a busy machine a hook may give up, as it should.
-fn run_hook(adapter: &Adapter, context: &str, job: &str) {
+/// Runs a hook until it gets through. On a busy machine a hook may give up, as it should.
+fn run_hook(adapter: &AdapterUnderTest, context: &str, job: &str) {
     wait_until("a hook gets through", || adapter.hook(context, job).expect(0, &[]).stderr.is_empty());
 }
 
@@ -28,25 +28,27 @@ fn run_hook(adapter: &Adapter, context: &str, job: &str) {
 fn hooks_bring_a_job_without_a_poll_over_either_socket() {
     let tcp = format!("tcp:127.0.0.1:{}", free_port());
     for sockets in [json!({}), json!({"prepSockListenPath": tcp, "prepSockConnectPath": tcp})] {
-        let service = StandIn::start();
-        let job = Job::running(7);
+        let service = MockJobService::start();
+        let job = FakeSlurmJob::running(7);
         let adapter = idle_adapter(&service, sockets);
+
         run_hook(&adapter, "prolog_slurmctld", "7");
         wait_until("Slurm is asked in vain", || adapter.calls("squeue").iter().any(|call| call.contains("--jobs=7 ")));
-        adapter.tell(std::slice::from_ref(&job), &[]);
-        assert_eq!(service.bodies("start_job", 1)[0]["resources"], Job::resources());
+        adapter.set_jobs(std::slice::from_ref(&job), &[]);
+        assert_eq!(service.bodies("start_job", 1)[0]["resources"], FakeSlurmJob::resources());
 
-        run_hook(adapter.tell(&[], &[job.ended("CANCELLED")]), "epilog_slurmctld", "7");
+        run_hook(adapter.set_jobs(&[], &[job.ended("CANCELLED")]), "epilog_slurmctld", "7");
         assert_eq!(service.bodies("stop_job", 1)[0]["jobState"], "cancelled");
     }
 }
 
 #[test]
 fn only_a_number_and_a_known_cluster_reach_a_command() {
-    let service = StandIn::start();
+    let service = MockJobService::start();
     let adapter = idle_adapter(&service, json!({"slurmMaxRetries": 1}));
     let connect = || UnixStream::connect(adapter.site.path("run/daemon.sock")).unwrap();
     let _silent = connect();
+
     let message = |job: &str, cluster: &str| {
         json!({"SLURM_JOB_ID": job, "SLURM_CLUSTER_NAME": cluster, "SLURM_JOB_USER": "ada"}).to_string()
     };
@@ -55,12 +57,15 @@ fn only_a_number_and_a_known_cluster_reach_a_command() {
     let clusters = ["odd", "--odd", "alex,odd", ""].map(|cluster| message("77", cluster));
     let others = ["odd".to_owned(), r#"{"SLURM_JOB_ID": 78}"#.to_owned(), "[".repeat(100_000)];
     let bad: Vec<_> = jobs.into_iter().chain(clusters).chain(others).collect();
+
     for text in bad.iter().chain([&message("9", "alex")]) {
         // The daemon hangs up on what is too long.
         let _ = connect().write_all(text.as_bytes());
     }
+
     adapter.wait_for_log("it didn't end in time");
-    wait_until("all are refused", || adapter.complaints().len() == bad.len() + 1);
+    wait_until("all are refused", || adapter.logged_problems().len() == bad.len() + 1);
+
     let asked = || Vec::from_iter(adapter.calls("").into_iter().filter(|call| call.contains("--jobs")));
     wait_until("Slurm is asked twice", || asked().len() >= 2);
     assert_eq!(asked(), ["squeue --local --noheader --all --states=all --jobs=9 --json"; 2]);
@@ -69,11 +74,11 @@ fn only_a_number_and_a_known_cluster_reach_a_command() {
 
 #[test]
 fn a_hook_succeeds_whatever_the_daemon_and_the_configuration_do() {
-    let adapter = Adapter::new(&json!({}));
+    let adapter = AdapterUnderTest::new(&json!({}));
     let complaint = || adapter.hook("prolog_slurmctld", "7").expect(0, &[]).stderr;
     wait_until("a hook finds no daemon", || complaint().contains("can't reach the daemon at unix:"));
 
-    // A daemon that accepts nothing, and whose backlog is full.
+    // A daemon that accepts nothing, and whose queue of connections is full.
     let socket = adapter.site.write("run/empty", "").path("run/daemon.sock");
     let deaf = std::os::unix::net::UnixListener::bind(&socket).unwrap();
     rustix::net::listen(&deaf, 0).unwrap();

@@ -1,32 +1,37 @@
-//! What the job service is told of each kind of job.
+//! Tests what the adapter tells the job service about each kind of job.
 
 use serde_json::{Value, json};
 
-use super::adapter::Adapter;
-use super::records::{Dialect, Job, ago, answer, now};
-use super::stand_in::StandIn;
+use super::adapter::AdapterUnderTest;
+use super::records::{FakeSlurmJob, SlurmJsonDialect, ago, job_list_output, now, on_host};
+use super::stand_in::MockJobService;
+use crate::servers::process::wait_until;
 
-fn pair(more: Value) -> (StandIn, Adapter) {
-    let service = StandIn::start();
-    let adapter = Adapter::new(&service.config(more));
+/// Returns a mock job service that accepts everything, and an adapter for it that doesn't run yet.
+fn service_and_adapter(changes: Value) -> (MockJobService, AdapterUnderTest) {
+    let service = MockJobService::start();
+    let adapter = AdapterUnderTest::new(&service.config(changes));
     (service, adapter)
 }
 
-fn column(bodies: &[Value], pointer: &str) -> Value {
+/// Returns an array with the value at a JSON pointer in each body, or null where a body has none.
+fn values_at(bodies: &[Value], pointer: &str) -> Value {
     bodies.iter().map(|body| body.pointer(pointer).cloned().unwrap_or_default()).collect()
 }
 
 #[test]
 fn every_dialect_gives_the_same_job_and_the_same_nodes() {
-    let (service, mut adapter) = pair(json!({"ignoreHosts": "^login$"}));
-    let hosts = vec![("a2", &[0, 3, 4][..], "gpu:a100:1(IDX:0),gpu:v100:2(IDX:2-3)"), ("a1", &[7], "gpu:1(IDX:1)")];
-    let job = Job { hosts, ..Job::running(7) };
-    let clusters = [("alex", Dialect::V22), ("emmy", Dialect::V23), ("fritz", Dialect::V25)];
+    let (service, mut adapter) = service_and_adapter(json!({"ignoreHosts": "^login$"}));
+    let hosts =
+        vec![on_host("a2", &[0, 3, 4], "gpu:a100:1(IDX:0),gpu:v100:2(IDX:2-3)"), on_host("a1", &[7], "gpu:1(IDX:1)")];
+    let job = FakeSlurmJob { hosts, ..FakeSlurmJob::running(7) };
+    let clusters = [("alex", SlurmJsonDialect::V22), ("emmy", SlurmJsonDialect::V23), ("fritz", SlurmJsonDialect::V25)];
     adapter.site.write("slurm/clusters", "alex\nemmy\nfritz\n");
     for (cluster, dialect) in clusters {
-        adapter.tell_in(cluster, dialect, std::slice::from_ref(&job), &[]);
+        adapter.set_jobs_of(cluster, dialect, std::slice::from_ref(&job), &[]);
     }
     adapter.start();
+
     let starts = service.bodies("start_job", 3);
     let ended = job.ended("NODE_FAIL");
     for (cluster, dialect) in clusters {
@@ -44,6 +49,7 @@ fn every_dialect_gives_the_same_job_and_the_same_nodes() {
             },
         });
         assert!(starts.contains(&start), "{start} isn't among {starts:#?}");
+
         let node = |name| {
             json!({
                 "hostname": name, "states": ["MIXED", "DRAIN"],
@@ -51,95 +57,104 @@ fn every_dialect_gives_the_same_job_and_the_same_nodes() {
             })
         };
         let report = json!({"cluster": cluster, "nodes": [node("a1"), node("a2")]});
-        crate::servers::process::wait_until("the nodes are reported", || {
-            service.bodies("nodestate", 1).contains(&report)
-        });
+        wait_until("the nodes are reported", || service.bodies("nodestate", 1).contains(&report));
 
-        adapter.tell_in(cluster, dialect, &[], std::slice::from_ref(&ended));
+        adapter.set_jobs_of(cluster, dialect, &[], std::slice::from_ref(&ended));
     }
+
     let stops = service.bodies("stop_job", 3);
     for (cluster, _) in clusters {
         let stop = json!({"jobId": 7, "cluster": cluster, "startTime": job.start, "stopTime": ended.end, "jobState": "node_fail"});
         assert!(stops.contains(&stop), "{stops:?}");
     }
+
+    // A further poll sends nothing again.
     adapter.wait_for_poll();
     assert_eq!((service.ids("start_job", 3).len(), service.ids("stop_job", 3).len()), (3, 3));
     assert!(service.requests("stop_job")[0].head.contains("x-auth-token: hunter2"));
-    assert_eq!(adapter.complaints(), [""; 0]);
+    assert_eq!(adapter.logged_problems(), [""; 0]);
 }
 
 #[test]
 fn sharing_arrays_comments_and_limits() {
-    let (service, mut adapter) = pair(json!({}));
-    let without_gpus = |id, in_queue| Job { hosts: vec![("a1", &[0], "")], in_queue, ..Job::running(id) };
+    let (service, mut adapter) = service_and_adapter(json!({}));
+    let without_gpus =
+        |id, in_queue| FakeSlurmJob { hosts: vec![on_host("a1", &[0], "")], in_queue, ..FakeSlurmJob::running(id) };
     let jobs = [
         without_gpus(1, json!({"shared": ["none"], "comment": "00000000:3B:00.0,0:0A:0.0"})),
         without_gpus(2, json!({"shared": "user", "comment": "my best, last try"})),
         without_gpus(3, json!({"exclusive": ["true"], "time_limit": {"set": false, "infinite": true}})),
         without_gpus(4, json!({"array_job_id": 4, "array_task_id": 0})),
-        Job { hosts: vec![("a1", &[0], "gpu:2(IDX:3-4)")], ..Job::running(5) },
+        FakeSlurmJob { hosts: vec![on_host("a1", &[0], "gpu:2(IDX:3-4)")], ..FakeSlurmJob::running(5) },
     ];
-    adapter.tell(&jobs, &[]);
+    adapter.set_jobs(&jobs, &[]);
     adapter.start();
+
     let starts = service.bodies("start_job", 5);
-    assert_eq!(column(&starts, "/shared"), json!(["none", "single_user", "none", "multi_user", "multi_user"]));
+    assert_eq!(values_at(&starts, "/shared"), json!(["none", "single_user", "none", "multi_user", "multi_user"]));
     let accelerators = json!([["00000000:3B:00.0", "0:0A:0.0"], null, null, null, ["0:0D:0.0"]]);
-    assert_eq!(column(&starts, "/resources/0/accelerators"), accelerators);
-    assert_eq!(column(&starts, "/walltime"), json!([7200, 7200, null, 7200, 7200]));
-    assert_eq!(column(&starts, "/arrayJobId"), json!([null, null, null, 4, null]));
+    assert_eq!(values_at(&starts, "/resources/0/accelerators"), accelerators);
+    assert_eq!(values_at(&starts, "/walltime"), json!([7200, 7200, null, 7200, 7200]));
+    assert_eq!(values_at(&starts, "/arrayJobId"), json!([null, null, null, 4, null]));
     assert_eq!(starts[3]["metaData"]["slurmInfo"], "JobId=4_0 JobName=test");
     adapter.wait_for_log("job 5 lacks some resources: gpuPciAddrs has 4 GPUs for a1, and the job has [3, 4]");
 }
 
 #[test]
 fn only_jobs_that_have_run_on_a_host_of_interest_count() {
-    let (service, mut adapter) = pair(json!({"ignoreHosts": "^login"}));
-    let booting = Job { state: "RUNNING+CONFIGURING", ..Job::running(5) };
+    let (service, mut adapter) = service_and_adapter(json!({"ignoreHosts": "^login"}));
+    let booting = FakeSlurmJob { state: "RUNNING+CONFIGURING", ..FakeSlurmJob::running(5) };
     let mut jobs = vec![
-        Job { state: "PENDING", hosts: Vec::new(), start: now() + 900, ..Job::running(1) },
-        Job { hosts: Vec::new(), ..Job::running(2) }.ended("CANCELLED"),
-        Job { hosts: vec![("login", &[0], "")], ..Job::running(3) },
-        Job { hosts: vec![("login", &[0], ""), ("a1", &[0], "")], state: "SUSPENDED", ..Job::running(4) },
+        FakeSlurmJob { state: "PENDING", hosts: Vec::new(), start: now() + 900, ..FakeSlurmJob::running(1) },
+        FakeSlurmJob { hosts: Vec::new(), ..FakeSlurmJob::running(2) }.ended("CANCELLED"),
+        FakeSlurmJob { hosts: vec![on_host("login", &[0], "")], ..FakeSlurmJob::running(3) },
+        FakeSlurmJob {
+            hosts: vec![on_host("login", &[0], ""), on_host("a1", &[0], "")],
+            state: "SUSPENDED",
+            ..FakeSlurmJob::running(4)
+        },
         booting.clone(),
     ];
-    adapter.tell(&jobs, &jobs);
+
+    adapter.set_jobs(&jobs, &jobs);
     adapter.start().wait_for_poll();
     assert_eq!(service.ids("start_job", 1), [4]);
 
-    jobs[4] = Job { state: "RUNNING", start: ago(700), ..booting };
-    adapter.tell(&jobs, &jobs);
-    assert_eq!(column(&service.bodies("start_job", 2), "/startTime"), json!([ago(1000), ago(700)]));
+    jobs[4] = FakeSlurmJob { state: "RUNNING", start: ago(700), ..booting };
+    adapter.set_jobs(&jobs, &jobs);
+    assert_eq!(values_at(&service.bodies("start_job", 2), "/startTime"), json!([ago(1000), ago(700)]));
     assert_eq!(service.ids("stop_job", 0), [0; 0]);
 }
 
 #[test]
 fn a_requeued_job_has_a_run_each_and_a_resized_job_has_one() {
-    let (service, mut adapter) = pair(json!({}));
-    let first = Job::running(1);
-    let resized = Job::running(2);
-    adapter.tell(&[first.clone(), resized.clone()], &[]);
+    let (service, mut adapter) = service_and_adapter(json!({}));
+    let first = FakeSlurmJob::running(1);
+    let resized = FakeSlurmJob::running(2);
+    adapter.set_jobs(&[first.clone(), resized.clone()], &[]);
     adapter.start();
     service.bodies("start_job", 2);
 
-    let requeued = Job { state: "REQUEUED", end: ago(500), ..first.clone() };
-    let second = Job { submission: ago(500), start: ago(400), hosts: vec![("a2", &[0], "")], ..first };
-    let before = Job { state: "RESIZING", end: ago(300), ..resized.clone() };
-    let after = Job { submission: ago(300), start: ago(300), ..resized.clone() };
-    adapter.tell(&[second.clone(), resized], &[after.clone(), second.clone(), requeued.clone(), before.clone()]);
+    let requeued = FakeSlurmJob { state: "REQUEUED", end: ago(500), ..first.clone() };
+    let second = FakeSlurmJob { submission: ago(500), start: ago(400), hosts: vec![on_host("a2", &[0], "")], ..first };
+    let before = FakeSlurmJob { state: "RESIZING", end: ago(300), ..resized.clone() };
+    let after = FakeSlurmJob { submission: ago(300), start: ago(300), ..resized.clone() };
+
+    adapter.set_jobs(&[second.clone(), resized], &[after.clone(), second.clone(), requeued.clone(), before.clone()]);
     service.bodies("stop_job", 1);
     adapter.wait_for_poll();
-    adapter.tell(&[], &[requeued, before, second.ended("COMPLETED"), after.ended("TIMEOUT")]);
+    adapter.set_jobs(&[], &[requeued, before, second.ended("COMPLETED"), after.ended("TIMEOUT")]);
 
     let stops = service.bodies("stop_job", 3);
-    assert_eq!(column(&stops, "/jobState"), json!(["preempted", "completed", "timeout"]));
-    assert_eq!(column(&stops, "/startTime"), json!([ago(1000), ago(400), ago(1000)]));
-    assert_eq!(column(&service.bodies("start_job", 3), "/resources/0/hostname"), json!(["a1", "a1", "a2"]));
+    assert_eq!(values_at(&stops, "/jobState"), json!(["preempted", "completed", "timeout"]));
+    assert_eq!(values_at(&stops, "/startTime"), json!([ago(1000), ago(400), ago(1000)]));
+    assert_eq!(values_at(&service.bodies("start_job", 3), "/resources/0/hostname"), json!(["a1", "a1", "a2"]));
 }
 
 #[test]
 fn a_strange_record_is_named_once_and_stops_no_other() {
-    let (service, mut adapter) = pair(json!({}));
-    let with = |id, in_queue| Job { in_queue, ..Job::running(id) }.queued(Dialect::V25);
+    let (service, mut adapter) = service_and_adapter(json!({}));
+    let with = |id, in_queue| FakeSlurmJob { in_queue, ..FakeSlurmJob::running(id) }.queued(SlurmJsonDialect::V25);
     let records = [
         with(1, json!({"user_name": null})),
         with(2, json!({"job_id": "two"})),
@@ -153,21 +168,26 @@ fn a_strange_record_is_named_once_and_stops_no_other() {
         ),
         with(8, json!({})),
     ];
-    let text = format!("CLUSTER: alex\n{}", answer(records));
+
+    // Job 7 gets a name that isn't UTF-8.
+    let text = format!("CLUSTER: alex\n{}", job_list_output(records));
     let (before, after) = text.split_once("BYTES").unwrap();
     adapter.site.write("slurm/alex.squeue", [before.as_bytes(), b"caf\xe9", after.as_bytes()].concat());
-    let account =
-        |id, in_accounting| Job { in_accounting, ..Job::running(id) }.ended("NEW_STATE").accounted(Dialect::V25);
+
+    let account = |id, in_accounting| {
+        FakeSlurmJob { in_accounting, ..FakeSlurmJob::running(id) }.ended("NEW_STATE").accounted(SlurmJsonDialect::V25)
+    };
     let accounts = [account(9, json!({"time": 5})), account(10, json!({"tres": "x", "time": {"end": ago(1001)}}))];
-    adapter.site.write("slurm/alex.sacct", answer(accounts));
+    adapter.site.write("slurm/alex.sacct", job_list_output(accounts));
     adapter.start().wait_for_poll();
 
     let starts = service.bodies("start_job", 4);
-    assert_eq!(column(&starts, "/jobId"), json!([6, 7, 8, 10]));
+    assert_eq!(values_at(&starts, "/jobId"), json!([6, 7, 8, 10]));
     assert_eq!(starts[0]["resources"], json!([{"hostname": "a1"}, {"hostname": "a2"}]));
     assert_eq!(starts[1]["metaData"]["jobName"], "caf\u{fffd}");
     let stop = &service.bodies("stop_job", 1)[0];
     assert_eq!((&stop["jobState"], &stop["stopTime"]), (&json!("failed"), &json!(ago(1000))));
+
     for complaint in [
         "job 1 is skipped: it has no user",
         "a job is skipped: it has no id",
@@ -183,13 +203,14 @@ fn a_strange_record_is_named_once_and_stops_no_other() {
 
 #[test]
 fn the_last_run_and_the_span_bound_the_past() {
-    let (service, mut adapter) = pair(json!({"slurmQueryMaxSpan": 24 * 3600}));
+    let (service, mut adapter) = service_and_adapter(json!({"slurmQueryMaxSpan": 24 * 3600}));
     let old = |id, hours: i64| {
         let end = ago(hours * 3600);
-        Job { submission: end - 20, start: end - 10, end, state: "COMPLETED", ..Job::running(id) }
+        FakeSlurmJob { submission: end - 20, start: end - 10, end, state: "COMPLETED", ..FakeSlurmJob::running(id) }
     };
-    adapter.tell(&[], &[old(1, 30), old(2, 20), old(3, 2)]).set_last_run(ago(3 * 3600));
+    adapter.set_jobs(&[], &[old(1, 30), old(2, 20), old(3, 2)]).set_last_run(ago(3 * 3600));
     adapter.environment.push(("TZ", "Asia/Tokyo".into()));
+
     adapter.start().wait_for_poll();
     assert_eq!(service.ids("stop_job", 1), [3]);
     let from = jiff::Timestamp::from_second(ago(3 * 3600 + 600)).unwrap().strftime("--starttime=%FT%T ").to_string();

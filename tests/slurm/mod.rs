@@ -1,4 +1,4 @@
-//! `runtime slurm`.
+//! Tests `runtime slurm`, the adapter that reports Slurm's jobs and nodes to the job service.
 
 mod adapter;
 mod answers;

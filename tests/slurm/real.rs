@@ -1,19 +1,20 @@
-//! From `sbatch` to the job archive, with nothing standing in.
+//! Follows jobs from `sbatch` to the job archive, with a real Slurm and a real server.
 
 use serde_json::json;
 
-use super::adapter::Adapter;
-use super::cluster::Cluster;
+use super::adapter::AdapterUnderTest;
+use super::cluster::RealSlurmCluster;
 use super::records::now;
-use super::service::Service;
+use super::service::RealJobService;
 use crate::servers::process::wait_until;
 use crate::support::{RUNTIME, repository};
 
+/// The `monitoringStatus` of a job that has been archived.
 const ARCHIVED: u8 = 3;
 
-/// The shipped script, for this binary and this adapter. On a busy machine a hook may give up, and no poll
-/// makes up for that here, so it runs three times.
-fn hook_script(adapter: &Adapter) -> String {
+/// Returns the shipped hook script, changed to use this binary and this adapter. On a busy machine a hook may give up,
+/// and no poll makes up for that here, so the script runs the hook three times.
+fn hook_script(adapter: &AdapterUnderTest) -> String {
     let script = std::fs::read_to_string(repository("configs/slurm-hook.sh")).unwrap();
     let config = adapter.site.path("config.json");
     let call = script.lines().find(|line| line.starts_with("/usr/local/bin/runtime")).unwrap();
@@ -25,15 +26,15 @@ fn hook_script(adapter: &Adapter) -> String {
 
 #[test]
 fn jobs_of_a_real_slurm_are_started_stopped_and_archived() {
-    let service = Service::running();
-    let mut adapter = Adapter::new(&service.config(json!({"slurmPollInterval": 3600})));
-    let mut slurm = Cluster::start(&hook_script(&adapter));
+    let service = RealJobService::running();
+    let mut adapter = AdapterUnderTest::new(&service.config(json!({"slurmPollInterval": 3600})));
+    let mut slurm = RealSlurmCluster::start(&hook_script(&adapter));
     assert_eq!(slurm.listening_addresses(), ["0100007F"; 5]);
     adapter.environment = slurm.environment();
     adapter.environment.push(("TZ", "America/Lima".into()));
     adapter.start().wait_for_log(r#""sinfo" "--local""#);
 
-    // No poll is due, so the hooks bring these.
+    // No poll is due, so the hooks bring this job.
     let typed = slurm.submit(&["-w", "a1", "-c4", "--gres=gpu:a100:1,gpu:v100:1", "-t5", "-J", "typed"], 0);
     let job = service.wait_for(typed, "running");
     let resources = json!([{"hostname": "a1", "hwthreads": [0, 1, 8, 9], "accelerators": ["0:0A:0.0", "0:0C:0.0"]}]);
@@ -44,18 +45,20 @@ fn jobs_of_a_real_slurm_are_started_stopped_and_archived() {
     );
     assert!(job["metaData"]["jobScript"].as_str().unwrap().contains(".released"));
     assert!(job["metaData"]["slurmInfo"].as_str().unwrap().contains("JobName=typed"));
+
+    // The job gets samples, ends, and is archived with them.
     let start = job["startTime"].as_i64().unwrap();
-    service.0.write(
+    service.backend.write(
         (start..=now()).map(|time| format!("cpu_load,cluster=alex,hostname=a1,type=node value=4 {time}\n")).collect(),
     );
     slurm.release(typed);
     service.wait_for(typed, "completed");
-    service.0.wait_for_status(job["id"].as_i64().unwrap(), ARCHIVED);
-    let archived = service.0.archived(&job, "meta.json").unwrap();
+    service.backend.wait_for_status(job["id"].as_i64().unwrap(), ARCHIVED);
+    let archived = service.backend.archived(&job, "meta.json").unwrap();
     assert_eq!(archived["statistics"]["cpu_load"]["avg"].as_f64(), Some(4.0));
     assert_eq!((&archived["resources"], &archived["jobState"]), (&resources, &json!("completed")));
 
-    // These begin while the adapter is dead, and slurmdbd is when it returns.
+    // These jobs begin while the adapter is dead, and slurmdbd is dead when the adapter returns.
     adapter.kill();
     wait_until("the nodes are free", || slurm.run(&["squeue", "-h"]).is_empty());
     let wide = slurm.submit(&["-N2", "-c2", "--gres=gpu:1", "--exclusive=user"], 3);
@@ -64,6 +67,7 @@ fn jobs_of_a_real_slurm_are_started_stopped_and_archived() {
     let array = slurm.submit(&["--array=1-2"], 0);
     wait_until("all run", || slurm.run(&["squeue", "-h", "-tR"]).lines().count() == 4);
     slurm.run(&["scancel", &held.to_string()]);
+
     slurm.accounting.kill();
     adapter.configure(&json!({"slurmPollInterval": 1})).start();
     let job = service.wait_for(wide, "running");
@@ -79,6 +83,7 @@ fn jobs_of_a_real_slurm_are_started_stopped_and_archived() {
     for job in [wide, array] {
         slurm.release(job);
     }
+
     let ends = [
         (typed, "completed"),
         (wide, "failed"),
@@ -89,7 +94,7 @@ fn jobs_of_a_real_slurm_are_started_stopped_and_archived() {
     for (job, state) in ends {
         service.wait_for(job, state);
     }
-    assert_eq!(service.ids(), ends.map(|end| end.0));
+    assert_eq!(service.ids(), ends.map(|(job, _)| job));
     assert!(!adapter.log().contains("report the nodes") && !adapter.log().contains("is no operator"));
 
     // Without its controller, this Slurm's squeue prints no job and exits with 0.

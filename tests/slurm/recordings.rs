@@ -1,4 +1,4 @@
-//! Other people's recordings of Slurm 24.05 to 25.11.
+//! Tests the adapter on other people's recordings of Slurm 24.05 to 25.11.
 
 use std::fs;
 use std::path::Path;
@@ -6,66 +6,80 @@ use std::process::Command;
 
 use serde_json::{Value, json};
 
-use super::adapter::Adapter;
+use super::adapter::AdapterUnderTest;
 use super::records::ago;
-use super::stand_in::StandIn;
-use crate::servers::process::wait_until;
+use super::stand_in::MockJobService;
+use crate::servers::process::{wait_for, wait_until};
 use crate::support::{Site, compatibility_data};
 
+/// The addresses that the adapter is given for the GPUs of every host.
 const GPUS: [&str; 6] = ["g0", "g1", "g2", "g3", "g4", "g5"];
 
-/// The GPUs on each host, in the cases that have any: of one type, and on the nodes of 24.11, which have two.
-const GPU_CASES: [(&str, [&[usize]; 2]); 8] = [
-    ("gpus-gres", [&[0, 1, 2, 3], &[0, 1, 2, 3, 4, 5]]),
-    ("gpus-multi-nodes", [&[0, 1, 2, 3], &[0, 1, 2, 3, 4, 5]]),
-    ("gpus-multi-types", [&[0], &[0, 2]]),
-    ("gpus-per-node", [&[0], &[0]]),
-    ("gpus-per-socket", [&[0, 1], &[0, 1]]),
-    ("gpus-per-task", [&[0, 1, 2, 3], &[0, 1, 2, 3]]),
-    ("gpus-running", [&[0, 1, 2, 3], &[0, 1, 2, 3, 4, 5]]),
-    ("gpus-type", [&[0], &[0]]),
+/// The cases with GPUs: the name of each, its job's GPUs on each host, and the same in the recordings of 24.11, whose
+/// nodes have two types of GPU.
+const GPU_CASES: [(&str, &[usize], &[usize]); 8] = [
+    ("gpus-gres", &[0, 1, 2, 3], &[0, 1, 2, 3, 4, 5]),
+    ("gpus-multi-nodes", &[0, 1, 2, 3], &[0, 1, 2, 3, 4, 5]),
+    ("gpus-multi-types", &[0], &[0, 2]),
+    ("gpus-per-node", &[0], &[0]),
+    ("gpus-per-socket", &[0, 1], &[0, 1]),
+    ("gpus-per-task", &[0, 1, 2, 3], &[0, 1, 2, 3]),
+    ("gpus-running", &[0, 1, 2, 3], &[0, 1, 2, 3, 4, 5]),
+    ("gpus-type", &[0], &[0]),
 ];
 
 /// The cases without a job that has started.
-const SKIPS: [&str; 3] = ["pending", "gpus-pending", "unfound"];
+const UNSTARTED_CASES: [&str; 3] = ["pending", "gpus-pending", "unfound"];
 
-/// Moves the times of a recording, so that its job began an hour ago.
-fn recent(path: &Path) -> Value {
-    fn shift(value: &mut Value, by: i64) {
+/// Reads a recording, and moves its times so that its job began an hour ago.
+fn read_recording(path: &Path) -> Value {
+    /// Adds `by` seconds to every number that looks like a time.
+    fn shift_times(value: &mut Value, by: i64) {
         match value {
-            Value::Array(items) => items.iter_mut().for_each(|item| shift(item, by)),
-            Value::Object(entries) => entries.values_mut().for_each(|item| shift(item, by)),
+            Value::Array(items) => {
+                for item in items {
+                    shift_times(item, by);
+                }
+            }
+            Value::Object(entries) => {
+                for item in entries.values_mut() {
+                    shift_times(item, by);
+                }
+            }
             _ if let Some(time @ 1_700_000_000..1_800_000_000) = value.as_i64() => *value = json!(time + by),
             _ => {}
         }
     }
+
     let mut recording: Value = serde_json::from_slice(&fs::read(path).unwrap()).unwrap();
     let start =
         ["/jobs/0/start_time/number", "/jobs/0/time/start"].iter().find_map(|at| recording.pointer(at)?.as_i64());
-    shift(&mut recording, ago(3600) - start.unwrap_or(0));
+    shift_times(&mut recording, ago(3600) - start.unwrap_or(0));
     recording
 }
 
-/// The cores that are marked in a node's list, counted from its start.
-fn marked_cores(node: &Value) -> Vec<usize> {
+/// Returns the cores that a node's record marks as allocated, numbered across its sockets.
+fn allocated_cores(node: &Value) -> Vec<usize> {
     let cores = node["sockets"].as_array().unwrap().iter().flat_map(|socket| socket["cores"].as_array().unwrap());
     cores.enumerate().filter(|(_, core)| core["status"][0] != "UNALLOCATED").map(|(index, _)| index).collect()
 }
 
-/// Each file is the only answer of a cluster of its own.
+/// Checks what the adapter reports for each recording of one Slurm version, and returns the number of recordings. Each
+/// recording is the only answer of a cluster of its own.
 fn check_version(folder: &Path) -> usize {
-    let service = StandIn::start();
+    let service = MockJobService::start();
     let config = json!({"gpuPciAddrs": {"": GPUS}, "slurmPollInterval": 3600, "slurmQueryMaxSpan": 7200});
-    let mut adapter = Adapter::new(&service.config(config));
+    let mut adapter = AdapterUnderTest::new(&service.config(config));
     let mut recordings = Vec::new();
     for file in folder.read_dir().unwrap().map(|file| file.unwrap().path()) {
         let name = file.file_stem().unwrap().to_str().unwrap().to_owned();
-        let recording = recent(&file);
+        let recording = read_recording(&file);
         let program = if name.starts_with("slurmdb") { "sacct" } else { "squeue" };
         adapter.site.write(&format!("slurm/{name}.{program}"), format!("{recording:#}"));
         recordings.push((name, recording));
     }
     adapter.site.write("slurm/clusters", recordings.iter().map(|(name, _)| format!("{name}\n")).collect::<String>());
+
     adapter.start();
     let has_polled = |name: &str| {
         let ledger = adapter.site.read(&format!("state/lastrun.d/clusters/{name}.json"));
@@ -79,7 +93,8 @@ fn check_version(folder: &Path) -> usize {
         let case = name.split_once("-job-").unwrap().1;
         let job = &recording["jobs"][0];
         let is_queued = !name.starts_with("slurmdb");
-        if SKIPS.contains(&case) || is_queued && case.ends_with("archived") {
+
+        if UNSTARTED_CASES.contains(&case) || is_queued && case.ends_with("archived") {
             let reason = format!("{name}: job {} is skipped, as it hasn't started", job["job_id"]);
             assert!(job.is_null() || adapter.log().contains(&reason), "{name}");
             continue;
@@ -90,29 +105,34 @@ fn check_version(folder: &Path) -> usize {
             assert!(adapter.log().contains(&reason), "{name}");
             continue;
         }
+
         starts += 1;
         let body = |route| {
             let own = || service.bodies(route, 0).into_iter().find(|body| body["cluster"] == **name);
-            crate::servers::process::wait_for(name, own)
+            wait_for(name, own)
         };
         let start = body("start_job");
-        let gpus = GPU_CASES
-            .iter()
-            .find(|known| known.0 == case)
-            .map_or(&[][..], |known| known.1[usize::from(folder.ends_with("24.11"))]);
-        let [user, minutes, hosts, state, end] = match is_queued {
-            true => ["/user_name", "/time_limit/number", "/node_count/number", "/job_state/0", "/end_time/number"],
-            false => ["/user", "/time/limit/number", "/allocation_nodes", "/state/current/0", "/time/end"],
-        }
-        .map(|field| job.pointer(field).unwrap());
-        let told = ["jobId", "user", "project", "partition", "startTime", "numNodes"].map(|key| &start[key]);
-        assert_eq!(told, [&job["job_id"], user, &job["account"], &job["partition"], &json!(ago(3600)), hosts]);
+
+        let gpus: &[usize] = match GPU_CASES.iter().find(|(known, ..)| *known == case) {
+            Some((_, _, on_24_11)) if folder.ends_with("24.11") => on_24_11,
+            Some((_, usual, _)) => usual,
+            None => &[],
+        };
+        let pointers = if is_queued {
+            ["/user_name", "/time_limit/number", "/node_count/number", "/job_state/0", "/end_time/number"]
+        } else {
+            ["/user", "/time/limit/number", "/allocation_nodes", "/state/current/0", "/time/end"]
+        };
+        let [user, minutes, hosts, state, end] = pointers.map(|pointer| job.pointer(pointer).unwrap());
+        let reported = ["jobId", "user", "project", "partition", "startTime", "numNodes"].map(|key| &start[key]);
+        assert_eq!(reported, [&job["job_id"], user, &job["account"], &job["partition"], &json!(ago(3600)), hosts]);
         assert_eq!(start["walltime"].as_i64().unwrap_or(0), minutes.as_i64().unwrap() * 60, "{name}");
+
         let names = ccrt_config::expand_host_list(job["nodes"].as_str().unwrap()).unwrap();
         for (index, host) in names.iter().enumerate() {
             let mut resource = json!({"hostname": host});
             if is_queued {
-                resource["hwthreads"] = marked_cores(&job["job_resources"]["nodes"]["allocation"][index]).into();
+                resource["hwthreads"] = allocated_cores(&job["job_resources"]["nodes"]["allocation"][index]).into();
                 if !gpus.is_empty() {
                     resource["accelerators"] = gpus.iter().map(|&gpu| GPUS[gpu]).collect();
                 }
@@ -121,6 +141,7 @@ fn check_version(folder: &Path) -> usize {
             }
             assert_eq!(start["resources"][index], resource, "{name}");
         }
+
         if state != "RUNNING" {
             let stop = body("stop_job");
             let state = state.as_str().unwrap().to_lowercase();
@@ -128,9 +149,13 @@ fn check_version(folder: &Path) -> usize {
             stops += 1;
         }
     }
+
     assert_eq!((service.ids("start_job", 0).len(), service.ids("stop_job", 0).len()), (starts, stops));
-    let complaints = adapter.complaints();
-    assert!(complaints.iter().all(|line| line.contains("slurmdb") && line.contains("lacks some")), "{complaints:#?}");
+    let logged_problems = adapter.logged_problems();
+    assert!(
+        logged_problems.iter().all(|line| line.contains("slurmdb") && line.contains("lacks some")),
+        "{logged_problems:#?}"
+    );
     recordings.len()
 }
 
@@ -140,6 +165,7 @@ fn every_recording_gives_its_job_or_a_reason() {
     let archive = compatibility_data("slurm-json.tar.gz");
     let site = Site::new();
     assert!(Command::new("tar").arg("xzf").arg(archive).current_dir(site.path("")).status().unwrap().success());
+
     let versions =
         site.path("slurm").read_dir().unwrap().map(|entry| entry.unwrap().path()).filter(|path| path.is_dir());
     assert_eq!(versions.map(|folder| check_version(&folder)).sum::<usize>(), 144);

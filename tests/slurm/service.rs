@@ -1,4 +1,4 @@
-//! The real job service, with the cluster `alex`.
+//! Runs the real job service, with the cluster `alex`.
 
 use serde_json::{Value, json};
 
@@ -6,9 +6,13 @@ use crate::jobs::harness::Backend;
 use crate::servers::process::wait_for;
 use crate::support::merged;
 
-pub(super) struct Service(pub(super) Backend);
+/// A `runtime server` for the adapter to report to.
+pub(super) struct RealJobService {
+    pub(super) backend: Backend,
+}
 
-fn cluster() -> Value {
+/// Returns the `cluster.json` of `alex`, which has the nodes `a1` and `a2` and the metric `cpu_load`.
+fn alex_cluster() -> Value {
     let rate = json!({"unit": {"base": "F/s", "prefix": "G"}, "value": 1});
     let cores = Vec::from_iter((0..8).map(|core| [core, core + 8]));
     let sockets = [cores[..4].concat(), cores[4..].concat()];
@@ -27,38 +31,41 @@ fn cluster() -> Value {
     })
 }
 
-impl Service {
-    /// One that doesn't run yet.
-    pub(super) fn new(more: &Value) -> Self {
-        let backend = Backend::without_clusters(more);
-        backend.site.write("archive/alex/cluster.json", cluster().to_string());
-        Self(backend)
+impl RealJobService {
+    /// Returns a service that doesn't run yet, with `changes` merged into its configuration.
+    pub(super) fn new(changes: &Value) -> Self {
+        let backend = Backend::without_clusters(changes);
+        backend.site.write("archive/alex/cluster.json", alex_cluster().to_string());
+        Self { backend }
     }
 
+    /// Starts a service with the usual configuration.
     pub(super) fn running() -> Self {
         let mut service = Self::new(&json!({}));
-        service.0.start();
+        service.backend.start();
         service
     }
 
-    /// The adapter's keys for it, and `more`.
-    pub(super) fn config(&self, more: Value) -> Value {
-        let url = format!("http://127.0.0.1:{}", self.0.port);
-        let token = self.0.of("slurm", "api").token;
-        merged(json!({"ccRestUrl": url, "ccRestJwt": token}), &more)
+    /// Returns the adapter's configuration keys for this service, with `changes` merged in.
+    pub(super) fn config(&self, changes: Value) -> Value {
+        let url = format!("http://127.0.0.1:{}", self.backend.port);
+        let token = self.backend.of("slurm", "api").token;
+        merged(json!({"ccRestUrl": url, "ccRestJwt": token}), &changes)
     }
 
+    /// Returns the service's jobs, with their metadata.
     pub(super) fn jobs(&self) -> Vec<Value> {
-        self.0.get("/api/jobs/?items-per-page=1000&with-metadata=true")["jobs"].as_array().unwrap().clone()
+        self.backend.get("/api/jobs/?items-per-page=1000&with-metadata=true")["jobs"].as_array().unwrap().clone()
     }
 
-    /// In rising order, with repetitions.
+    /// Returns the Slurm ids of the service's jobs, in rising order and with repetitions.
     pub(super) fn ids(&self) -> Vec<u64> {
         let mut ids: Vec<_> = self.jobs().iter().map(|job| job["jobId"].as_u64().unwrap()).collect();
         ids.sort_unstable();
         ids
     }
 
+    /// Waits until the service has a job with this Slurm id in `state`, and returns the job.
     #[track_caller]
     pub(super) fn wait_for(&self, id: u64, state: &str) -> Value {
         let find = || self.jobs().into_iter().find(|job| job["jobId"] == id && job["jobState"] == state);

@@ -1,19 +1,21 @@
-//! The configuration, the PID file and the unit.
+//! Tests the adapter's configuration, its PID file and its systemd unit.
 
 use serde_json::{Value, json};
 
-use super::adapter::{Adapter, DAEMON};
-use super::stand_in::StandIn;
+use super::adapter::{AdapterUnderTest, DAEMON_ARGUMENTS};
+use super::stand_in::MockJobService;
 use crate::support::{RUNTIME, Run, Site, merged, repository};
 
-fn check(config: &Value) -> Run {
+/// Runs `runtime slurm check` on a minimal configuration with `config` merged in, and asserts that it prints no secret.
+fn check_config(config: &Value) -> Run {
     let config = merged(json!({"ccRestUrl": "http://localhost:1/cc/", "ccRestJwt": "hunter2"}), config);
     let run = Site::new().write("c.json", format!("{config:#}")).run(&["slurm", "check", "-config", "c.json"]);
     assert!(!run.stdout.contains("hunter2") && !run.stderr.contains("hunter2"), "{run:?}");
     run
 }
 
-fn squeezed(text: &str) -> String {
+/// Returns the words of `text`, separated by single blanks.
+fn collapse_whitespace(text: &str) -> String {
     text.split_whitespace().collect::<Vec<_>>().join(" ")
 }
 
@@ -25,8 +27,10 @@ fn the_defaults_are_those_of_the_reference() {
         ccRestUrl http://localhost:1/cc ccRestSubmitJobs true ccPollInterval 21600s ccRequestTimeout 30s \
         natsSubject none ignoreHosts none";
     let blanks = json!({"natsServer": "", "natsUser": "", "natsCredsFile": "", "natsPort": 4222, "ignoreHosts": ""});
-    assert_eq!(squeezed(&check(&blanks).clean()), defaults);
-    let shown = squeezed(&check(&json!({"slurmQueryMaxRetries": 5, "natsServer": "localhost"})).clean());
+    assert_eq!(collapse_whitespace(&check_config(&blanks).clean()), defaults);
+
+    let shown =
+        collapse_whitespace(&check_config(&json!({"slurmQueryMaxRetries": 5, "natsServer": "localhost"})).clean());
     assert!(shown.contains("slurmMaxRetries 5") && shown.contains("natsSubject jobs"), "{shown}");
 }
 
@@ -51,7 +55,7 @@ fn mistakes_are_explained() {
         (json!({"ipcSockPath": "/a"}), 0, "use prepSockListenPath"),
         (json!({"ccRestJwt": ""}), 0, "without \"ccRestJwt\""),
     ] {
-        check(&config).expect(code, &[words]);
+        check_config(&config).expect(code, &[words]);
     }
 }
 
@@ -61,6 +65,7 @@ fn the_example_and_the_unit_are_valid() {
     let shipped = |name| std::fs::read_to_string(repository("configs").join(name)).unwrap();
     site.write("etc/config.json", shipped("slurm.json")).write("etc/slurm.jwt", "token\n");
     assert!(site.run(&["slurm", "check", "-config", "etc/config.json"]).clean().contains("00000000:4F:00.0"));
+
     site.write("ccrt-slurm.service", shipped("ccrt-slurm.service").replace("/usr/local/bin/runtime", RUNTIME));
     let run = Run::of(&mut site.command_of("systemd-analyze", &["verify", "--man=no", "./ccrt-slurm.service"]));
     assert!(run.code == Some(0) && !run.stderr.contains("ccrt-slurm.service"), "{run:?}");
@@ -68,13 +73,15 @@ fn the_example_and_the_unit_are_valid() {
 
 #[test]
 fn one_daemon_runs_at_a_time_and_cleans_up() {
-    let service = StandIn::start();
-    let mut adapter = Adapter::new(&service.config(json!({})));
-    // Of a process that lives, and is no adapter.
+    let service = MockJobService::start();
+    let mut adapter = AdapterUnderTest::new(&service.config(json!({})));
+    // The PID file names a process that lives, and is no adapter.
     adapter.site.write("run/daemon.pid", std::process::id().to_string()).write("slurm/level", "None\n");
     adapter.start().wait_for_log("is no operator in Slurm");
+
     let id = adapter.id();
-    Run::of(&mut adapter.command(DAEMON)).expect(2, &[&format!("an adapter is running already, as process {id}")]);
+    Run::of(&mut adapter.command(DAEMON_ARGUMENTS))
+        .expect(2, &[&format!("an adapter is running already, as process {id}")]);
     assert_eq!(adapter.site.read("run/daemon.pid"), format!("{id}\n"));
 
     adapter.kill();

@@ -1,64 +1,80 @@
-//! A job service that keeps each request as it came, and answers as a test wants.
+//! A mock job service that keeps each request as it came, and answers as a test wants.
 
 use serde_json::{Value, json};
 
 use crate::server::{Request, Server, reply};
-use crate::servers::process::wait_for;
+use crate::servers::process::wait_for_match;
 use crate::support::merged;
 
-pub(super) struct StandIn(Server);
+/// An HTTP server that stands in for the job service.
+pub(super) struct MockJobService(Server);
 
 impl Request {
+    /// Returns whether the last segment of the request's path is `route`.
     pub(super) fn is(&self, route: &str) -> bool {
         self.path.ends_with(&format!("/{route}/"))
     }
 }
 
-impl StandIn {
-    /// Takes everything.
+impl MockJobService {
+    /// Starts a service that accepts everything.
     pub(super) fn start() -> Self {
         Self::answering(|_| Some(200))
     }
 
-    /// `status` is asked about each submission and report. Without one, the request is left waiting.
-    pub(super) fn answering(mut status: impl FnMut(&Request) -> Option<u16> + Send + 'static) -> Self {
-        Self(Server::answering(move |request, earlier| match request.head.starts_with("get") {
-            true => Some(reply(200, "X: y", &running(earlier, request))),
-            false => status(request).map(|status| reply(status, "X: y", "because")),
+    /// Starts a service that answers each submission and report with the status from `choose_status`. `None` leaves the
+    /// request waiting.
+    pub(super) fn answering(mut choose_status: impl FnMut(&Request) -> Option<u16> + Send + 'static) -> Self {
+        Self(Server::answering(move |request, earlier| {
+            if request.head.starts_with("get") {
+                return Some(reply(200, "X: y", &running_jobs_reply(earlier, request)));
+            }
+            let status = choose_status(request)?;
+            Some(reply(status, "X: y", "because"))
         }))
     }
 
-    /// The adapter's keys for it, and `more`.
-    pub(super) fn config(&self, more: Value) -> Value {
-        merged(json!({"ccRestUrl": self.0.url(""), "ccRestJwt": "hunter2"}), &more)
+    /// Returns the adapter's configuration keys for this service, with `changes` merged in.
+    pub(super) fn config(&self, changes: Value) -> Value {
+        merged(json!({"ccRestUrl": self.0.url(""), "ccRestJwt": "hunter2"}), &changes)
     }
 
+    /// Returns the requests that were sent to `route` so far.
     pub(super) fn requests(&self, route: &str) -> Vec<Request> {
         self.0.received().into_iter().filter(|request| request.is(route)).collect()
     }
 
-    /// The bodies that were sent to `route`, once there are at least `count`.
+    /// Waits until at least `count` requests were sent to `route`, and returns the bodies of all.
     #[track_caller]
     pub(super) fn bodies(&self, route: &str, count: usize) -> Vec<Value> {
-        let requests = wait_for(route, || Some(self.requests(route)).filter(|requests| requests.len() >= count));
+        let requests = wait_for_match(route, || self.requests(route), |requests| requests.len() >= count);
         requests.into_iter().map(|request| request.body).collect()
     }
 
-    /// The job ids of [`bodies`](Self::bodies).
+    /// Returns the job id in each of the [`bodies`](Self::bodies).
     #[track_caller]
     pub(super) fn ids(&self, route: &str, count: usize) -> Vec<u64> {
         self.bodies(route, count).iter().map(|body| body["jobId"].as_u64().unwrap()).collect()
     }
 }
 
-/// The starts without a stop, of the cluster that is asked about.
-fn running(requests: &[Request], question: &Request) -> String {
-    let is_asked = |cluster: &str| question.head.contains(&format!("cluster={cluster}&"));
-    let requests =
-        Vec::from_iter(requests.iter().filter(|request| request.body["cluster"].as_str().is_some_and(is_asked)));
-    let run = |request: &Request| json!({"jobId": request.body["jobId"], "startTime": request.body["startTime"]});
-    let [mut started, stopped] = ["start_job", "stop_job"]
-        .map(|route| Vec::from_iter(requests.iter().copied().filter(|request| request.is(route)).map(run)));
+/// Returns the list of running jobs for the cluster that `question` names: the starts in `requests` without a stop.
+fn running_jobs_reply(requests: &[Request], question: &Request) -> String {
+    let mut started = Vec::new();
+    let mut stopped = Vec::new();
+    for request in requests {
+        let Some(cluster) = request.body["cluster"].as_str() else { continue };
+        if !question.head.contains(&format!("cluster={cluster}&")) {
+            continue;
+        }
+        let run = json!({"jobId": request.body["jobId"], "startTime": request.body["startTime"]});
+        if request.is("start_job") {
+            started.push(run);
+        } else if request.is("stop_job") {
+            stopped.push(run);
+        }
+    }
+
     started.retain(|run| !stopped.contains(run));
     json!({"jobs": started}).to_string()
 }

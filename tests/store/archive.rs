@@ -1,12 +1,14 @@
-//! The Parquet archive.
+//! Tests the store's archive of Parquet files.
 
 use std::fs;
 
 use serde_json::json;
 
-use super::harness::{Store, load_of, minutes, now, python, tenths, with_archive};
+use super::harness::{TestStore, archive_config, load_series, minute_lines, minute_values, now, python};
 
-const DESCRIBE: &str = "
+/// A Python script that prints the columns and the rows of a Parquet file, and the codec and the offset of a column in
+/// each row group.
+const DESCRIBE_PARQUET_SCRIPT: &str = "
 import json, sys, pyarrow.parquet as pq
 file = pq.ParquetFile(sys.argv[1])
 groups = [file.metadata.row_group(index) for index in range(file.num_row_groups)]
@@ -19,7 +21,7 @@ print(json.dumps({
 
 #[test]
 fn pyarrow_reads_it_and_a_query_reads_only_its_own_row_group() {
-    let mut store = Store::running(&with_archive());
+    let mut store = TestStore::running(&archive_config());
     store.write(
         "load,cluster=alex,hostname=b value=0.1 1700000060
          load,cluster=alex,hostname=a,type=node,type-id=0 value=1 1700000000
@@ -28,8 +30,9 @@ fn pyarrow_reads_it_and_a_query_reads_only_its_own_row_group() {
          load,cluster=alex,hostname=b value=4 1700000120",
     );
     store.free(1_700_000_100, &json!([[]]));
+
     let name = "archive/alex/1700000100.parquet";
-    let file = python(&store.site, DESCRIBE, &["archive/alex/1700000100.parquet"]);
+    let file = python(&store.site, DESCRIBE_PARQUET_SCRIPT, &["archive/alex/1700000100.parquet"]);
     let columns = "cluster string,hostname string,metric string,scope string,scope_id string,timestamp int64,\
                    frequency int64,value float,type string,subtype string,subtype_id string,value_f64 double";
     assert_eq!((&file["columns"], &file["codecs"]), (&columns.split(',').collect(), &json!(["ZSTD", "ZSTD"])));
@@ -41,6 +44,7 @@ fn pyarrow_reads_it_and_a_query_reads_only_its_own_row_group() {
     ];
     assert_eq!(file["rows"], json!(rows));
 
+    // Damage the row group of the host `a`, which a query for `b` must not touch.
     let mut bytes = fs::read(store.site.path(name)).unwrap();
     bytes[file["offsets"][0].as_u64().unwrap() as usize..][..16].fill(0xff);
     store.site.write(name, bytes);
@@ -53,23 +57,25 @@ fn pyarrow_reads_it_and_a_query_reads_only_its_own_row_group() {
 
 #[test]
 fn a_flipped_bit_is_reported_or_harmless() {
-    let mut store = Store::running(&with_archive());
+    let mut store = TestStore::running(&archive_config());
     let start = 1_700_000_000;
-    store.write(minutes(&load_of("a"), start, 0..10));
+    store.write(minute_lines(&load_series("a"), start, 0..10));
     store.free(start + 600, &json!([[]]));
     let name = "archive/alex/1700000600.parquet";
     let intact = fs::read(store.site.path(name)).unwrap();
+
     let mut reported = 0;
-    for place in (0..intact.len()).step_by(intact.len() / 40) {
+    for offset in (0..intact.len()).step_by(intact.len() / 40) {
         let mut bytes = intact.clone();
-        bytes[place] ^= 4;
+        bytes[offset] ^= 4;
         store.stop().site.write(name, bytes);
         store.start();
         let reply =
             store.query(&json!({"from": start, "to": start + 600, "queries": [{"metric": "load", "host": "a"}]}));
-        match reply.get("unreadable") {
-            Some(_) => reported += 1,
-            None => assert_eq!(reply["results"][0][0]["data"], tenths(0..10), "byte {place}"),
+        if reply.get("unreadable").is_some() {
+            reported += 1;
+        } else {
+            assert_eq!(reply["results"][0][0]["data"], minute_values(0..10), "byte {offset}");
         }
     }
     assert!(reported > 10, "{reported}");
@@ -77,10 +83,10 @@ fn a_flipped_bit_is_reported_or_harmless() {
 
 #[test]
 fn the_last_write_to_a_slot_counts_even_if_an_earlier_file_has_the_same_row() {
-    let store = Store::running(&with_archive());
+    let store = TestStore::running(&archive_config());
     let start = 1_700_000_000;
     for (time, value) in [(start, 1.0), (start + 5, 2.0), (start, 1.0)] {
-        store.write(format!("{} value={value} {time}", load_of("a")));
+        store.write(format!("{} value={value} {time}", load_series("a")));
         store.free(start + 600, &json!([[]]));
         assert_eq!(store.load("a", start), json!([value]));
     }
@@ -88,14 +94,15 @@ fn the_last_write_to_a_slot_counts_even_if_an_earlier_file_has_the_same_row() {
 
 #[test]
 fn samples_stay_in_memory_until_their_file_is_written() {
-    let mut store = Store::new(&with_archive());
+    let mut store = TestStore::new(&archive_config());
     let start = now() - 7200;
     store.site.write("archive/alex", "a file, where a folder should be");
     store.configure(&json!({"metric-store": {"retention-in-memory": "1h", "cleanup": {"interval": "50ms"}}})).start();
-    store.write(minutes(&load_of("a"), start, 0..30));
+    store.write(minute_lines(&load_series("a"), start, 0..30));
     store.wait_for_log("the samples stay in memory");
     assert_eq!((store.call("POST /api/free?to=2000000000", "[[]]").status, store.count("series")), (503, 1));
+
     fs::remove_file(store.site.path("archive/alex")).unwrap();
     store.wait_for_log("clean-ups work again");
-    assert_eq!((store.count("series"), store.count("archived"), store.load("a", start)), (0, 30, tenths(0..30)));
+    assert_eq!((store.count("series"), store.count("archived"), store.load("a", start)), (0, 30, minute_values(0..30)));
 }

@@ -5,56 +5,97 @@ use std::time::Duration;
 
 use serde_json::json;
 
-use super::harness::{Client, Store, by_time, now, python, with_archive};
+use super::harness::{StoreApiClient, TestStore, archive_config, now, python, values_by_time};
 use crate::http::request;
 
+/// The number of times that the store is killed.
 const KILLS: usize = 60;
+
+/// The number of hosts, each of which has a thread that writes its samples.
 const HOSTS: usize = 3;
 
-/// Half of these seconds are beyond the retention.
+/// The number of seconds in which the samples lie. Half of them are beyond the retention.
 const SPAN: i64 = 4000;
 
-/// For each host, core and time: the value that was acknowledged last, and any that were sent since.
-type Expected = BTreeMap<(usize, u8, i64), (Option<f64>, Vec<f64>)>;
+/// The values that the store may have for one series at one time.
+#[derive(Default)]
+struct AllowedValues {
+    /// The value that the store has acknowledged last, or `None` if it has acknowledged none.
+    acknowledged: Option<f64>,
+    /// The values that were sent since, in requests that got no reply.
+    unacknowledged: Vec<f64>,
+}
 
-/// The cores, times and values of one request, and whether it was acknowledged.
-type Sent = (Vec<(u8, i64, f64)>, bool);
+/// The allowed values, keyed by host, core and time.
+type ExpectedSamples = BTreeMap<(usize, u8, i64), AllowedValues>;
 
-/// Writes until the store is gone.
-fn write(port: u16, host: usize, start: i64, mut random: fastrand::Rng) -> Vec<Sent> {
+/// A random sample of one core of a host.
+struct CoreSample {
+    core: u8,
+    time: i64,
+    value: f64,
+}
+
+/// One write request that was sent to the store.
+struct SentWrite {
+    samples: Vec<CoreSample>,
+    /// `false` means that no reply came, so the store may or may not have kept the samples.
+    is_acknowledged: bool,
+}
+
+/// Sends up to 40 requests with random samples of a host, and stops early when the store is gone.
+fn write_until_killed(port: u16, host: usize, start: i64, mut random: fastrand::Rng) -> Vec<SentWrite> {
     let mut sent = Vec::new();
     for _ in 0..40 {
-        let sample = |_| (random.u8(0..2), start + random.i64(0..SPAN), f64::from(random.i32(..)) / 1000.0);
-        let samples: Vec<_> = (0..4).map(sample).collect();
-        let line = |(core, time, value): &_| {
-            format!("fast,cluster=alex,hostname=h{host},type=core,type-id={core} value={value} {time}\n")
-        };
-        let status = request(port, "POST /api/write", &[], samples.iter().map(line).collect::<String>())
-            .map(|reply| reply.status);
-        sent.push((samples, status.is_some()));
-        match status {
-            Some(status) => assert_eq!(status, 200),
-            None => break,
+        let mut samples = Vec::new();
+        let mut lines = String::new();
+        for _ in 0..4 {
+            let core = random.u8(0..2);
+            let time = start + random.i64(0..SPAN);
+            let value = f64::from(random.i32(..)) / 1000.0;
+            lines += &format!("fast,cluster=alex,hostname=h{host},type=core,type-id={core} value={value} {time}\n");
+            samples.push(CoreSample { core, time, value });
         }
+
+        let reply = request(port, "POST /api/write", &[], lines);
+        sent.push(SentWrite { samples, is_acknowledged: reply.is_some() });
+        let Some(reply) = reply else { break };
+        assert_eq!(reply.status, 200);
         std::thread::sleep(Duration::from_millis(random.u64(0..8)));
     }
     sent
 }
 
-fn check(client: Client, start: i64, expected: &Expected, seed: u64) {
+/// Updates the allowed values of a host with one of its requests.
+fn record_write(expected: &mut ExpectedSamples, host: usize, write: SentWrite) {
+    for CoreSample { core, time, value } in write.samples {
+        let allowed = expected.entry((host, core, time)).or_default();
+        if write.is_acknowledged {
+            *allowed = AllowedValues { acknowledged: Some(value), unacknowledged: Vec::new() };
+        } else {
+            allowed.unacknowledged.push(value);
+        }
+    }
+}
+
+/// Asserts that the store has an allowed value wherever one was sent, and no other values. `seed` is for the message.
+fn assert_expected_samples(client: StoreApiClient, start: i64, expected: &ExpectedSamples, seed: u64) {
     for (host, core) in (0..HOSTS).flat_map(|host| [(host, 0), (host, 1)]) {
         let query = json!({"metric": "fast", "host": format!("h{host}"), "type": "core", "type-ids": [core]});
-        let mut found = by_time(&client.answer(&query, start, start + SPAN));
-        for ((_, _, time), (acknowledged, unsure)) in expected.range((host, core, 0)..(host, core + 1, 0)) {
+        let mut found = values_by_time(&client.answer(&query, start, start + SPAN));
+
+        for ((_, _, time), allowed) in expected.range((host, core, 0)..(host, core + 1, 0)) {
+            let AllowedValues { acknowledged, unacknowledged } = allowed;
             let value = found.remove(time);
-            let is_right = value == *acknowledged || value.is_some_and(|value| unsure.contains(&value));
+            let is_right = value == *acknowledged || value.is_some_and(|value| unacknowledged.contains(&value));
             assert!(is_right, "seed {seed}: {query} has {value:?} at {time}, not {acknowledged:?}");
         }
         assert_eq!(found, BTreeMap::new(), "seed {seed}: these were never sent");
     }
 }
 
-const COUNT_DUPLICATES: &str = "
+/// A Python script that prints the number of rows in the archive, and the number of those that repeat another.
+const COUNT_DUPLICATES_SCRIPT: &str = "
 import glob, pyarrow.parquet as pq
 rows = [tuple(row.values()) for name in glob.glob('archive/*/*.parquet') for row in pq.ParquetFile(name).read().to_pylist()]
 print([len(rows), len(rows) - len(set(rows))])";
@@ -64,39 +105,43 @@ fn every_acknowledged_sample_survives() {
     let seed = std::env::var("CCRT_SEED").map_or(8, |seed| seed.parse().unwrap());
     let mut random = fastrand::Rng::with_seed(seed);
     let start = now() - SPAN;
-    let mut expected = Expected::new();
-    let mut store = Store::new(&with_archive());
-    let hurried = json!({"retention-in-memory": format!("{}s", SPAN / 2), "checkpoint-interval": "15ms", "cleanup": {"interval": "60ms"}});
-    store.configure(&json!({"metric-store": hurried}));
+    let mut expected = ExpectedSamples::new();
+    let mut store = TestStore::new(&archive_config());
+    let short_intervals = json!({"retention-in-memory": format!("{}s", SPAN / 2), "checkpoint-interval": "15ms", "cleanup": {"interval": "60ms"}});
+    store.configure(&json!({"metric-store": short_intervals}));
+
     for round in 0..KILLS {
         store.start();
         if round % 12 == 11 {
-            check(store.client, start, &expected, seed);
+            assert_expected_samples(store.client, start, &expected, seed);
         }
-        let port = store.client.0;
-        let writers = (0..HOSTS)
-            .map(|host| (host, random.fork()))
-            .map(|(host, random)| std::thread::spawn(move || write(port, host, start, random)));
-        let writers: Vec<_> = writers.collect();
+
+        let port = store.port;
+        let mut writers = Vec::new();
+        for host in 0..HOSTS {
+            let random = random.fork();
+            writers.push(std::thread::spawn(move || write_until_killed(port, host, start, random)));
+        }
+
         // However slow the machine is, some rounds get as far as the archive.
         if round % 12 == 0 {
             store.wait_for_count("archived", 1);
         }
         std::thread::sleep(Duration::from_millis(random.u64(0..200)));
         store.kill();
+
         for (host, writer) in writers.into_iter().enumerate() {
-            for (samples, is_acknowledged) in writer.join().unwrap() {
-                for (core, time, value) in samples {
-                    let entry = expected.entry((host, core, time)).or_default();
-                    if is_acknowledged { *entry = (Some(value), Vec::new()) } else { entry.1.push(value) }
-                }
+            for write in writer.join().unwrap() {
+                record_write(&mut expected, host, write);
             }
         }
     }
+
     store.start();
-    check(store.client, start, &expected, seed);
+    assert_expected_samples(store.client, start, &expected, seed);
     store.stop();
-    let counts = python(&store.site, COUNT_DUPLICATES, &[]);
+
+    let counts = python(&store.site, COUNT_DUPLICATES_SCRIPT, &[]);
     assert!(counts[0] != 0 && counts[1] == 0 && !store.files(".snap").is_empty(), "{counts}");
     assert!(!store.log().contains("snapshot is damaged") && !store.log().contains("archive can't be read"));
     eprintln!("{} samples and {} archive files after {KILLS} kills", expected.len(), store.files(".parquet").len());

@@ -1,17 +1,17 @@
-//! Rules on ingest, the sink `store`, NATS and JetStream.
+//! Tests the ways into the store: rules on ingest, the sink `store`, NATS and JetStream.
 
 use serde_json::{Value, json};
 
-use super::harness::{Client, Store, config, load_of, minutes, now, tenths};
+use super::harness::{TestStore, config, load_series, minute_lines, minute_values, now};
 use crate::http::request;
 use crate::running::Agent;
 use crate::servers::nats::Nats;
-use crate::servers::process::{free_port, wait_for};
+use crate::servers::process::{free_port, wait_until};
 use crate::support::{guest, merged};
 
 #[test]
 fn rules_and_modules_run_on_what_is_written() {
-    let store = Store::with_guests(&json!({
+    let store = TestStore::with_guests(&json!({
         "modules": {"smooth": {"path": guest("moving-average"), "config": {"window": 2}}},
         "metrics": {"load_avg": {"frequency": 60}},
         "metric-store": {"process_messages": {"rename_messages": {"old": "load"}, "drop_messages": ["clock"], "modules": ["smooth"]}},
@@ -21,6 +21,7 @@ fn rules_and_modules_run_on_what_is_written() {
         "old,cluster=alex,host=a value=1 {start}\nold,cluster=alex,host=a value=2 {}\nclock value=1",
         start + 60
     ));
+
     let smooth = store.answer(&json!({"metric": "load_avg", "host": "a"}), start, now());
     assert_eq!(
         (store.load("a", start), &smooth["data"], store.count("dropped")),
@@ -36,31 +37,35 @@ fn rules_and_modules_run_on_what_is_written() {
 
 #[test]
 fn an_agent_with_the_sink_is_a_store_across_reloads_and_kills() {
-    let client = Client(free_port());
+    let port = free_port();
     let start = now() - 3600;
-    let sink = json!({"type": "store", "config": config(client.0), "cluster": "alex"});
+    let sink = json!({"type": "store", "config": config(port), "cluster": "alex"});
     let mut agent =
         Agent::new(json!({"receivers": {"in": {"durable": true}}, "sinks": {"out": null, "db": sink}})).started();
     let wait_for_load = |steps: std::ops::Range<i64>| {
         let query =
             json!({"cluster": "alex", "from": start, "to": now(), "queries": [{"metric": "load", "host": "a"}]});
-        wait_for(&format!("the samples {steps:?}"), || {
-            let answer = request(client.0, "GET /api/query", &[], query.to_string())?;
-            let answer: Value = serde_json::from_str(&answer.body).ok()?;
-            (answer["results"][0][0]["data"] == tenths(steps.clone())).then_some(())
+        wait_until(&format!("the samples {steps:?}"), || {
+            let Some(reply) = request(port, "GET /api/query", &[], query.to_string()) else { return false };
+            let Ok(answer) = serde_json::from_str::<Value>(&reply.body) else { return false };
+            answer["results"][0][0]["data"] == minute_values(steps.clone())
         });
     };
-    agent.write(minutes("load,hostname=a", start, 0..5));
+
+    agent.write(minute_lines("load,hostname=a", start, 0..5));
     wait_for_load(0..5);
+
     assert!(agent.configure(&json!({"sinks": {"db": {"config": {"metrics": {"more": {"frequency": 1}}}}}})).reload());
-    agent.write(minutes("load,hostname=a", start, 5..9));
+    agent.write(minute_lines("load,hostname=a", start, 5..9));
     agent.kill();
     agent.start();
     wait_for_load(0..9);
     assert_eq!(agent.stop(), 0);
 }
 
-fn subscriber(nats: &Nats, subscription: Value) -> Value {
+/// Returns the changes to a store's configuration that subscribe it to `metrics.>`, with `subscription` merged into
+/// that entry.
+fn subscription_config(nats: &Nats, subscription: Value) -> Value {
     let subscription = merged(json!({"subscribe-to": "metrics.>", "cluster-tag": "alex"}), &subscription);
     let server = json!({"address": format!("nats://{}", nats.0.address()), "username": "", "creds-file-path": ""});
     json!({"nats": server, "metric-store": {"nats-subscriptions": [subscription]}})
@@ -70,14 +75,14 @@ fn subscriber(nats: &Nats, subscription: Value) -> Value {
 fn a_subscription_logs_in_and_gives_its_cluster() {
     let nats = Nats::start("authorization { user: ada, password: secret }");
     let start = now() - 600;
-    let store = Store::running(&merged(
-        subscriber(&nats, json!({})),
+    let store = TestStore::running(&merged(
+        subscription_config(&nats, json!({})),
         &json!({"nats": {"username": "ada", "password": "secret"}}),
     ));
     let node = Agent::with_sink(nats.sink(json!({"user": "ada", "password": "secret"}))).started();
-    wait_for("the samples", || {
-        node.write(minutes("load,hostname=a", start, 0..3));
-        (store.load("a", start) == tenths(0..3)).then_some(())
+    wait_until("the samples", || {
+        node.write(minute_lines("load,hostname=a", start, 0..3));
+        store.load("a", start) == minute_values(0..3)
     });
 }
 
@@ -87,25 +92,27 @@ fn replicas_fed_by_jetstream_miss_nothing_though_one_is_killed() {
     let start = now() - 86_400;
     let stream = json!({"jetstream": {"stream": "METRICS", "subjects": ["metrics.>"]}});
     let replica = |name: &str| {
-        Store::running(&subscriber(
+        TestStore::running(&subscription_config(
             &nats,
             merged(stream.clone(), &json!({"jetstream": {"consumer": name, "ack_wait": "1s"}})),
         ))
     };
     let steady = replica("steady");
-    let mut shaky = replica("shaky");
+    let mut killed = replica("shaky");
     let node = Agent::with_sink(nats.sink(merged(stream.clone(), &json!({"batch_size": 5})))).started();
+
     for round in 0..5 {
-        node.write(minutes(&load_of("a"), start, 200 * round..200 * (round + 1)));
-        shaky.wait_for_count("stored", 1);
-        shaky.kill().start();
+        node.write(minute_lines(&load_series("a"), start, 200 * round..200 * (round + 1)));
+        killed.wait_for_count("stored", 1);
+        killed.kill().start();
     }
-    for store in [&steady, &shaky] {
-        wait_for("every sample", || (store.load("a", start) == tenths(0..1000)).then_some(()));
+
+    for store in [&steady, &killed] {
+        wait_until("every sample", || store.load("a", start) == minute_values(0..1000));
     }
-    shaky
+    killed
         .stop()
-        .configure(&subscriber(&nats, stream))
+        .configure(&subscription_config(&nats, stream))
         .site
         .run(&["store", "check"])
         .expect(2, &["name a \"consumer\""]);

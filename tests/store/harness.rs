@@ -1,4 +1,4 @@
-//! A store that runs as a process, and the lines and queries that tests send it.
+//! Runs a store as a process, and makes the lines and queries that tests send it.
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
@@ -7,38 +7,46 @@ pub(super) use ccrt_system::now_in_seconds as now;
 use serde_json::{Value, json};
 
 use crate::http::{Reply, request};
-use crate::servers::process::{free_port, wait_for};
+use crate::servers::process::{free_port, wait_until};
 use crate::serving::Serving;
 pub(super) use crate::serving::python;
 use crate::support::{SCRATCH, merged, repository};
 
-/// One line for each step of a minute from `start`, whose value is its step and a tenth.
-pub(super) fn minutes(series: &str, start: i64, steps: std::ops::Range<i64>) -> String {
+/// Returns one line of `series` for each step. Step `n` is `n` minutes after `start`, and has the value `n.1`.
+pub(super) fn minute_lines(series: &str, start: i64, steps: std::ops::Range<i64>) -> String {
     steps.map(|step| format!("{series} value={step}.1 {}\n", start + 60 * step)).collect()
 }
 
-/// The values of such lines.
-pub(super) fn tenths(steps: std::ops::Range<i64>) -> Value {
+/// Returns the values that [`minute_lines`] writes for these steps, as a JSON array.
+pub(super) fn minute_values(steps: std::ops::Range<i64>) -> Value {
     steps.map(|step| format!("{step}.1").parse::<f64>().unwrap()).collect()
 }
 
-/// The metric `load` of a host of `alex`.
-pub(super) fn load_of(host: &str) -> String {
+/// Returns the series of the metric `load` on a host of the cluster `alex`.
+pub(super) fn load_series(host: &str) -> String {
     format!("load,cluster=alex,hostname={host}")
 }
 
+/// Returns the path of a file or a folder in `tests/data/store`.
 pub(super) fn fixture(name: &str) -> PathBuf {
     repository("tests/data/store").join(name)
 }
 
-/// The values of an answer without padding, by their times.
-pub(super) fn by_time(answer: &Value) -> BTreeMap<i64, f64> {
+/// Returns the values of an answer that has no padding, keyed by their times.
+pub(super) fn values_by_time(answer: &Value) -> BTreeMap<i64, f64> {
     let from = answer["from"].as_i64().unwrap_or(0);
     let step = answer["resolution"].as_i64().unwrap_or(0);
-    let values = answer["data"].as_array().into_iter().flatten().zip(0..);
-    values.filter_map(|(value, index)| Some((from + index * step, value.as_f64()?))).collect()
+
+    let mut values = BTreeMap::new();
+    for (value, index) in answer["data"].as_array().into_iter().flatten().zip(0..) {
+        if let Some(value) = value.as_f64() {
+            values.insert(from + index * step, value);
+        }
+    }
+    values
 }
 
+/// Returns the usual configuration of a store that listens on `port`.
 pub(super) fn config(port: u16) -> Value {
     json!({
         "main": {"addr": format!("127.0.0.1:{port}")},
@@ -52,52 +60,59 @@ pub(super) fn config(port: u16) -> Value {
     })
 }
 
-pub(super) fn with_archive() -> Value {
+/// Returns the changes to the configuration that make a store archive old samples.
+pub(super) fn archive_config() -> Value {
     json!({"metric-store": {"cleanup": {"mode": "archive", "directory": "archive"}}})
 }
 
-/// Speaks to a store on loopback.
+/// A client of the HTTP API of a store on loopback.
 #[derive(Clone, Copy)]
-pub(super) struct Client(pub(super) u16);
+pub(super) struct StoreApiClient {
+    pub(super) port: u16,
+}
 
-impl Client {
-    pub(super) fn call(self, start: &str, body: impl AsRef<[u8]>) -> Reply {
-        request(self.0, start, &[], body).unwrap()
+impl StoreApiClient {
+    /// Sends a request, and returns the reply, whatever its status is. `route` is the method and the path.
+    pub(super) fn call(self, route: &str, body: impl AsRef<[u8]>) -> Reply {
+        request(self.port, route, &[], body).unwrap()
     }
 
+    /// Sends a request, asserts that it succeeds, and returns the reply's JSON.
     #[track_caller]
-    pub(super) fn json(self, start: &str, body: impl AsRef<[u8]>) -> Value {
-        let reply = self.call(start, body);
+    pub(super) fn json(self, route: &str, body: impl AsRef<[u8]>) -> Value {
+        let reply = self.call(route, body);
         assert_eq!(reply.status, 200, "{reply:?}");
         serde_json::from_str(&reply.body).unwrap()
     }
 
+    /// Sends line protocol, and asserts that the store accepts all of it.
     #[track_caller]
     pub(super) fn write(self, lines: impl AsRef<[u8]>) {
         let reply = self.call("POST /api/write", lines);
         assert_eq!((reply.status, &*reply.body), (200, ""));
     }
 
+    /// Sends a query request, which is for the cluster `alex` unless it names another, and returns the reply.
     #[track_caller]
     pub(super) fn query(self, request: &Value) -> Value {
         self.json("GET /api/query", merged(json!({"cluster": "alex"}), request).to_string())
     }
 
-    /// The first answer to one query, without padding.
+    /// Returns the first answer to one query, without padding.
     #[track_caller]
     pub(super) fn answer(self, query: &Value, from: i64, to: i64) -> Value {
-        self.query(&json!({"from": from, "to": to, "with-padding": false, "queries": [query]}))["results"][0][0].clone()
+        let reply = self.query(&json!({"from": from, "to": to, "with-padding": false, "queries": [query]}));
+        reply["results"][0][0].clone()
     }
 
-    /// A host's values of `load` from `from` on.
+    /// Returns a host's values of `load` in the 30 days after `from`, or null if the answer has no data.
     #[track_caller]
     pub(super) fn load(self, host: &str, from: i64) -> Value {
-        self.answer(&json!({"metric": "load", "host": host}), from, from + 30 * 86_400)
-            .get("data")
-            .cloned()
-            .unwrap_or_default()
+        let answer = self.answer(&json!({"metric": "load", "host": host}), from, from + 30 * 86_400);
+        answer.get("data").cloned().unwrap_or_default()
     }
 
+    /// Frees the samples before `to` that are below each of the paths, and returns the reply's text.
     #[track_caller]
     pub(super) fn free(self, to: i64, paths: &Value) -> String {
         let reply = self.call(&format!("POST /api/free?to={to}"), paths.to_string());
@@ -105,32 +120,37 @@ impl Client {
         reply.body
     }
 
+    /// Returns one of the counts in `/api/status`.
     pub(super) fn count(self, key: &str) -> u64 {
         self.json("GET /api/status", "")[key].as_u64().unwrap()
     }
 
+    /// Waits until a count in `/api/status` is at least `least`.
     #[track_caller]
     pub(super) fn wait_for_count(self, key: &str, least: u64) {
-        wait_for(&format!("{key} to reach {least}"), || (self.count(key) >= least).then_some(()));
+        wait_until(&format!("{key} to reach {least}"), || self.count(key) >= least);
     }
 }
 
-pub(super) type Store = Serving<Client>;
+/// A `runtime store` that a test configures, starts and stops.
+pub(super) type TestStore = Serving<StoreApiClient>;
 
-impl Store {
-    pub(super) fn new(more: &Value) -> Self {
+impl TestStore {
+    /// Returns a store that doesn't run yet, with `changes` merged into the usual configuration.
+    pub(super) fn new(changes: &Value) -> Self {
         let port = free_port();
-        Self::of("store", port, Client(port), &merged(config(port), more))
+        Self::of("store", port, StoreApiClient { port }, &merged(config(port), changes))
     }
 
-    pub(super) fn running(more: &Value) -> Self {
-        let mut store = Self::new(more);
+    /// Starts a store that is made as by [`new`](Self::new).
+    pub(super) fn running(changes: &Value) -> Self {
+        let mut store = Self::new(changes);
         store.start();
         store
     }
 
-    /// With the compiled modules that all tests share.
-    pub(super) fn with_guests(more: &Value) -> Self {
-        Self::running(&merged(json!({"main": {"state_directory": format!("{SCRATCH}/state")}}), more))
+    /// Starts a store that uses the cache of compiled modules that all tests share.
+    pub(super) fn with_guests(changes: &Value) -> Self {
+        Self::running(&merged(json!({"main": {"state_directory": format!("{SCRATCH}/state")}}), changes))
     }
 }

@@ -1,4 +1,4 @@
-//! The metric store.
+//! Tests `runtime store`, the metric store.
 
 mod archive;
 mod bad_input;

@@ -8,14 +8,22 @@ use ccrt_store::{
 use proptest::collection::vec;
 use proptest::prelude::*;
 
-const START: i64 = 1_700_000_007;
-const STEP: i64 = 10;
-const SLOTS: i64 = 1300;
+use crate::servers::process::wait_for;
 
+/// The time of slot 0, in Unix seconds. It is not a multiple of a slot's length.
+const START: i64 = 1_700_000_007;
+
+/// The time between two samples of a series.
+const SLOT_SECONDS: i64 = 10;
+
+/// The number of slots in which a write or a query may begin.
+const TIME_SLOTS: i64 = 1300;
+
+/// The name and the aggregation of each metric.
 const METRICS: [(&str, Aggregation); 2] = [("sum", Aggregation::Sum), ("avg", Aggregation::Average)];
 
-/// The tags of each place, and its path.
-const PLACES: [(&str, &[&str]); 5] = [
+/// The parts of the host that can have a series: the tags of each, and its path in the store's tree.
+const SERIES_PLACES: [(&str, &[&str]); 5] = [
     ("type=node", &[]),
     ("type=cpu,type-id=0", &["cpu0"]),
     ("type=cpu,type-id=1", &["cpu1"]),
@@ -23,21 +31,26 @@ const PLACES: [(&str, &[&str]); 5] = [
     ("type=cpu,type-id=1,stype=x,stype-id=b", &["cpu1", "xb"]),
 ];
 
+/// One thing that is done to the store. `metric` is an index into [`METRICS`], and `place` and `path` are indexes into
+/// [`SERIES_PLACES`].
 #[derive(Clone, Debug)]
-enum Step {
+enum ModelAction {
+    /// Writes the values to consecutive slots, from the slot `first` on.
     Write {
         metric: usize,
         place: usize,
         first: i64,
         values: Vec<f64>,
     },
+    /// Archives the samples below a path that are older than `before` seconds after [`START`].
     Archive {
         before: i64,
         path: usize,
     },
     Checkpoint,
     Restart,
-    /// With as many levels as `depth`.
+    /// Queries `length` slots from the slot `first` on. `depth` is 0 for the node, 1 for its CPUs, and 2 for their
+    /// parts.
     Query {
         metric: usize,
         depth: usize,
@@ -47,46 +60,59 @@ enum Step {
     },
 }
 
-fn steps() -> impl Strategy<Value = Vec<Step>> {
-    let value = prop_oneof![(-9999..9999).prop_map(|tenths| f64::from(tenths) / 10.0), -1e9..1e9];
+/// Returns a strategy for random sequences of actions.
+fn action_sequences() -> impl Strategy<Value = Vec<ModelAction>> {
+    let value = prop_oneof![(-9999..9999).prop_map(|minute_values| f64::from(minute_values) / 10.0), -1e9..1e9];
     let values = prop_oneof![vec(value.clone(), 1..5), vec(value, 1..600)];
-    let step = prop_oneof![
-        6 => (0..2usize, 0..5usize, 0..SLOTS, values).prop_map(|(metric, place, first, values)| Step::Write { metric, place, first, values }),
-        2 => (0..SLOTS * STEP, 0..5usize).prop_map(|(before, path)| Step::Archive { before, path }),
-        1 => Just(Step::Checkpoint),
-        2 => Just(Step::Restart),
-        6 => (0..2usize, 0..3usize, any::<bool>(), -50..SLOTS, 1..SLOTS)
-            .prop_map(|(metric, depth, aggregate, first, length)| Step::Query { metric, depth, aggregate, first, length }),
+    let action = prop_oneof![
+        6 => (0..2usize, 0..5usize, 0..TIME_SLOTS, values).prop_map(|(metric, place, first, values)| ModelAction::Write { metric, place, first, values }),
+        2 => (0..TIME_SLOTS * SLOT_SECONDS, 0..5usize).prop_map(|(before, path)| ModelAction::Archive { before, path }),
+        1 => Just(ModelAction::Checkpoint),
+        2 => Just(ModelAction::Restart),
+        6 => (0..2usize, 0..3usize, any::<bool>(), -50..TIME_SLOTS, 1..TIME_SLOTS)
+            .prop_map(|(metric, depth, aggregate, first, length)| ModelAction::Query { metric, depth, aggregate, first, length }),
     ];
-    vec(step, 1..40)
+    vec(action, 1..40)
 }
 
-/// By metric, place and slot.
-type Model = BTreeMap<(usize, usize, i64), f64>;
+/// The values that were written, keyed by metric, place and slot.
+type NaiveStoreModel = BTreeMap<(usize, usize, i64), f64>;
 
-/// The values of the topmost series with samples at or below each path, combined.
-fn expected(model: &Model, metric: usize, paths: &[&[&str]], slots: std::ops::Range<i64>) -> BTreeMap<i64, f64> {
+/// Returns the value that a query for `paths` should give in each slot. That combines the topmost series with samples
+/// at or below each path.
+fn expected_values(
+    model: &NaiveStoreModel,
+    metric: usize,
+    paths: &[&[&str]],
+    slots: std::ops::Range<i64>,
+) -> BTreeMap<i64, f64> {
     let samples = |place: usize| model.range((metric, place, slots.start)..(metric, place, slots.end));
     let mut all: BTreeMap<i64, Vec<f64>> = BTreeMap::new();
     for path in paths {
-        let present: Vec<_> = (0..PLACES.len())
-            .filter(|&place| PLACES[place].1.starts_with(path) && samples(place).next().is_some())
+        let present: Vec<_> = (0..SERIES_PLACES.len())
+            .filter(|&place| SERIES_PLACES[place].1.starts_with(path) && samples(place).next().is_some())
             .collect();
         let is_topmost = |place: &&usize| {
-            !present.iter().any(|above| above != *place && PLACES[**place].1.starts_with(PLACES[*above].1))
+            !present
+                .iter()
+                .any(|above| above != *place && SERIES_PLACES[**place].1.starts_with(SERIES_PLACES[*above].1))
         };
-        for (key, value) in present.iter().filter(is_topmost).flat_map(|&place| samples(place)) {
-            all.entry(key.2).or_default().push(*value);
+        for ((_, _, slot), value) in present.iter().filter(is_topmost).flat_map(|&place| samples(place)) {
+            all.entry(*slot).or_default().push(*value);
         }
     }
+
     let divisor = |values: &[f64]| if METRICS[metric].1 == Aggregation::Sum { 1.0 } else { values.len() as f64 };
     all.into_iter().map(|(slot, values)| (slot, values.iter().sum::<f64>() / divisor(&values))).collect()
 }
 
-fn compare(
+/// Asserts that the store answers one query with the model's values and statistics.
+fn assert_query_agrees(
     store: &MetricStore,
-    model: &Model,
-    (metric, depth, aggregate): (usize, usize, bool),
+    model: &NaiveStoreModel,
+    metric: usize,
+    depth: usize,
+    aggregate: bool,
     slots: std::ops::Range<i64>,
 ) {
     let query = MetricQuery {
@@ -99,12 +125,20 @@ fn compare(
         aggregate,
         ..MetricQuery::default()
     };
-    let paths: Vec<_> = PLACES.iter().map(|place| place.1).filter(|path| path.len() == depth).collect();
+
+    let paths: Vec<_> = SERIES_PLACES.iter().map(|(_, path)| *path).filter(|path| path.len() == depth).collect();
     let groups = paths.chunks(if aggregate { paths.len() } else { 1 });
-    let wanted: Vec<_> =
-        groups.map(|paths| expected(model, metric, paths, slots.clone())).filter(|values| !values.is_empty()).collect();
+    let wanted: Vec<_> = groups
+        .map(|paths| expected_values(model, metric, paths, slots.clone()))
+        .filter(|values| !values.is_empty())
+        .collect();
+
     let reply = store
-        .query(&QueryRequest::new("c", START + slots.start * STEP..START + slots.end * STEP - STEP / 2, vec![query]))
+        .query(&QueryRequest::new(
+            "c",
+            START + slots.start * SLOT_SECONDS..START + slots.end * SLOT_SECONDS - SLOT_SECONDS / 2,
+            vec![query],
+        ))
         .unwrap();
     let answers: Vec<_> = reply.results[0].iter().filter(|answer| !answer.avg.is_nan()).collect();
     assert_eq!(answers.len(), wanted.len());
@@ -112,6 +146,7 @@ fn compare(
         let found: BTreeMap<_, _> =
             (slots.start..).zip(answer.data.iter().copied()).filter(|(_, value)| !value.is_nan()).collect();
         assert_eq!((&found, &answer.error), (&wanted, &None));
+
         let values = || wanted.values().copied();
         let statistics = [
             values().sum::<f64>() / wanted.len() as f64,
@@ -122,55 +157,54 @@ fn compare(
     }
 }
 
-fn run(steps: Vec<Step>) {
+/// Applies the actions to a new store and to the model, and then compares all of their samples.
+fn run_actions(actions: Vec<ModelAction>) {
     let folder = tempfile::tempdir().unwrap();
-    let metrics = METRICS.map(|(name, aggregation)| (name.into(), StoredMetric { frequency: STEP, aggregation }));
+    let metrics =
+        METRICS.map(|(name, aggregation)| (name.into(), StoredMetric { frequency: SLOT_SECONDS, aggregation }));
     let options = StoreOptions {
         archive: Some(folder.path().join("archive")),
         ..StoreOptions::new(&folder.path().join("data"), metrics)
     };
     // A child that another test is starting holds the lock until it executes.
-    let open = || {
-        crate::servers::process::wait_for("the lock", || MetricStore::open(options.clone(), StoreHooks::default()).ok())
-    };
+    let open = || wait_for("the lock", || MetricStore::open(options.clone(), StoreHooks::default()).ok());
     let mut store = open();
-    let mut model = Model::new();
-    for step in steps {
-        match step {
-            Step::Write { metric, place, first, values } => {
-                let name = METRICS[metric].0;
-                let tags = PLACES[place].0;
+    let mut model = NaiveStoreModel::new();
+
+    for action in actions {
+        match action {
+            ModelAction::Write { metric, place, first, values } => {
+                let (name, _) = METRICS[metric];
+                let (tags, _) = SERIES_PLACES[place];
                 let line = |(slot, value): (i64, &f64)| {
                     // Only the first sample of a series decides its grid.
-                    let jitter = if slot == first { 0 } else { slot % STEP - STEP / 2 };
-                    format!("{name},cluster=c,hostname=h,{tags} value={value} {}\n", START + slot * STEP + jitter)
+                    let jitter = if slot == first { 0 } else { slot % SLOT_SECONDS - SLOT_SECONDS / 2 };
+                    format!(
+                        "{name},cluster=c,hostname=h,{tags} value={value} {}\n",
+                        START + slot * SLOT_SECONDS + jitter
+                    )
                 };
-                assert_eq!(
-                    store
-                        .write(WriteBatch::of((first..).zip(&values).map(line).collect::<String>()))
-                        .wait()
-                        .unwrap()
-                        .refused,
-                    0
-                );
+                let lines: String = (first..).zip(&values).map(line).collect();
+                assert_eq!(store.write(WriteBatch::of(lines)).wait().unwrap().refused, 0);
                 model.extend((first..).zip(values).map(|(slot, value)| ((metric, place, slot), value)));
             }
-            Step::Archive { before, path } => {
-                let path = ["c", "h"].iter().chain(PLACES[path].1).map(|name| (*name).into()).collect();
+            ModelAction::Archive { before, path } => {
+                let path = ["c", "h"].iter().chain(SERIES_PLACES[path].1).map(|name| (*name).into()).collect();
                 store.free(vec![path], START + before).wait().unwrap();
             }
-            Step::Checkpoint => store.checkpoint().wait().unwrap(),
-            Step::Restart => {
+            ModelAction::Checkpoint => store.checkpoint().wait().unwrap(),
+            ModelAction::Restart => {
                 drop(store);
                 store = open();
             }
-            Step::Query { metric, depth, aggregate, first, length } => {
-                compare(&store, &model, (metric, depth, aggregate), first..first + length)
+            ModelAction::Query { metric, depth, aggregate, first, length } => {
+                assert_query_agrees(&store, &model, metric, depth, aggregate, first..first + length)
             }
         }
     }
+
     for case in 0..6 {
-        compare(&store, &model, (case / 3, case % 3, false), 0..2 * SLOTS);
+        assert_query_agrees(&store, &model, case / 3, case % 3, false, 0..2 * TIME_SLOTS);
     }
 }
 
@@ -178,7 +212,7 @@ proptest! {
     #![proptest_config(ProptestConfig { cases: 96, max_shrink_iters: 100, failure_persistence: None, ..ProptestConfig::default() })]
 
     #[test]
-    fn queries_agree_with_the_model(steps in steps()) {
-        run(steps);
+    fn queries_agree_with_the_model(actions in action_sequences()) {
+        run_actions(actions);
     }
 }

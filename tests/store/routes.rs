@@ -1,29 +1,32 @@
-//! What each route answers.
+//! Tests what each of the store's routes answers.
 
 use serde_json::{Value, json};
 
-use super::harness::{Store, load_of, minutes, now, python, tenths};
+use super::harness::{TestStore, load_series, minute_lines, minute_values, now, python};
 use crate::support::compatibility_data;
 
 #[test]
 fn values_come_back_exactly_in_any_precision_and_order_and_after_restarts() {
-    let mut store = Store::running(&json!({}));
+    let mut store = TestStore::running(&json!({}));
     let start = now() - 86_400;
-    let series = load_of("a01");
-    let at = |step: i64| start + 60 * step;
-    store.write(minutes(&series, start, 0..1200));
+    let series = load_series("a01");
+    let time_of = |step: i64| start + 60 * step;
+    store.write(minute_lines(&series, start, 0..1200));
+
+    // Each late write has its step, its value, and the zeros that give its timestamp another precision.
     let late = [
         (3, "0.30000000000000004", ""),
         (2, "1e-300", "000"),
         (700, "9007199254740992i", "000000"),
         (1, "7u", "000000000"),
     ];
-    let mut expected = tenths(0..1200);
+    let mut expected = minute_values(0..1200);
     for (step, value, zeros) in late {
-        store.write(format!("{series} value={value} {}{zeros}", at(step) + 20));
+        store.write(format!("{series} value={value} {}{zeros}", time_of(step) + 20));
         expected[step as usize] = value.trim_end_matches(['i', 'u']).parse::<f64>().unwrap().into();
     }
     assert_eq!(store.load("a01", start), expected);
+
     store.kill().start();
     assert_eq!(store.load("a01", start), expected);
     store.stop().start();
@@ -32,7 +35,7 @@ fn values_come_back_exactly_in_any_precision_and_order_and_after_restarts() {
 
 #[test]
 fn every_route_works_with_and_without_its_slash_and_only_with_its_methods() {
-    let store = Store::running(&json!({}));
+    let store = TestStore::running(&json!({}));
     for slash in ["", "/"] {
         let status = |method: &str, route: &str, rest: &str, body: &str| {
             store.call(&format!("{method} /api/{route}{slash}{rest}"), body).status
@@ -55,30 +58,33 @@ fn every_route_works_with_and_without_its_slash_and_only_with_its_methods() {
 
 #[test]
 fn a_sum_keeps_what_exists_and_says_what_is_missing() {
-    let store = Store::running(&json!({}));
+    let store = TestStore::running(&json!({}));
     let start = now() - 600;
     let line = |id: u8, step: i64| {
         format!("flops,cluster=alex,hostname=a,type=core,type-id={id} value={id} {}\n", start + 60 * step)
     };
     store.write([line(1, 0), line(1, 1), line(1, 3), line(2, 1), line(2, 4)].concat().replace("flops", "load"));
     store.write([line(1, 0), line(1, 1), line(1, 3), line(2, 1), line(2, 4)].concat());
+
     let sum = store.answer(&json!({"metric": "flops", "hostname": "a"}), start, now());
     assert_eq!((&sum["data"], &sum["incomplete"]), (&json!([1.0, 3.0, null, 1.0, 2.0]), &json!(3)));
+
     let one = store.answer(
         &json!({"metric": "flops", "host": "a", "type": "core", "type-ids": [9, 2], "scale-by": -1}),
         start,
         now(),
     );
     assert_eq!((&one["type-id"], &one["min"]), (&json!("2"), &json!(-2.0)));
+
     let error = store.answer(&json!({"metric": "load", "host": "a"}), start, now())["error"].take();
     assert!(error.as_str().unwrap().starts_with("invalid aggregation"));
 }
 
 #[test]
 fn padding_follows_the_resolution() {
-    let store = Store::running(&json!({}));
+    let store = TestStore::running(&json!({}));
     let start = now() - 86_400;
-    store.write(minutes(&load_of("a"), start, 0..1200));
+    store.write(minute_lines(&load_series("a"), start, 0..1200));
     let query =
         json!({"from": start - 1200, "to": now(), "queries": [{"metric": "load", "host": "a", "resolution": 600}]});
     let answer = store.query(&query)["results"][0][0].take();
@@ -91,10 +97,11 @@ fn padding_follows_the_resolution() {
 
 #[test]
 fn health_debug_and_free_show_and_change_the_tree() {
-    let mut store = Store::running(&json!({}));
+    let mut store = TestStore::running(&json!({}));
     let start = now() - 3600;
-    store.write(minutes(&load_of("a"), start, 0..61) + &minutes(&load_of("b"), start, 0..3));
-    store.write(minutes("flops,cluster=alex,hostname=a,type=core,type-id=0", start, 0..1));
+    store.write(minute_lines(&load_series("a"), start, 0..61) + &minute_lines(&load_series("b"), start, 0..3));
+    store.write(minute_lines("flops,cluster=alex,hostname=a,type=core,type-id=0", start, 0..1));
+
     let health = |metrics: Value| {
         store.json(
             "GET /api/healthcheck",
@@ -116,12 +123,13 @@ fn health_debug_and_free_show_and_change_the_tree() {
     store.kill().start();
     assert_eq!(
         (store.load("a", start), store.load("b", start), store.count("series")),
-        (tenths(0..61), tenths(2..3), 2)
+        (minute_values(0..61), minute_values(2..3), 2)
     );
 }
 
-/// Swagger 2 can't say that a number may be null, which the reference's are too.
-const VALIDATE: &str = r##"
+/// A Python script that checks each reply in `cases.json` against an API description. It lets every number be null,
+/// which Swagger 2 can't express, although cc-metric-store's numbers may be null too.
+const VALIDATE_SCRIPT: &str = r##"
 import json, sys, jsonschema
 def nullable(node):
     if isinstance(node, dict):
@@ -137,23 +145,26 @@ print(len(cases))
 #[test]
 #[cfg_attr(not(has_compat_data), ignore = "CCRT_COMPAT_DATA isn't set")]
 fn replies_follow_our_description_and_the_references() {
-    let mut store = Store::new(&json!({}));
+    let mut store = TestStore::new(&json!({}));
     let start = now() - 600;
     store.start_with(crate::support::RUNTIME, &["store", "-dev", "-logdate", "-gops=false", "-loglevel", "info"]);
     assert!(store.call("GET /swagger/", "").body.contains("doc.json") && store.log().starts_with("20"));
-    store.write(minutes(&load_of("a"), start, 0..3));
+    store.write(minute_lines(&load_series("a"), start, 0..3));
+
     let queries = json!([{"metric": "none", "host": "a"}, {"metric": "load", "host": "none"}]);
     let reply = store.query(&json!({"from": start - 60, "to": now(), "queries": queries, "for-all-nodes": ["load"]}));
     let refusal: Value = serde_json::from_str(&store.call("POST /api/write", "bad").body).unwrap();
+
     let ours = store.json("GET /swagger/doc.json", "");
     let status = store.json("GET /api/status", "");
     let described = &ours["paths"]["/api/status/"]["get"]["responses"]["200"]["content"]["application/json"]["schema"];
     assert!(status.as_object().unwrap().keys().eq(described["properties"].as_object().unwrap().keys()));
 
     let validate =
-        |api: &str, cases: Value| python(store.site.write("cases.json", cases.to_string()), VALIDATE, &[api]);
+        |api: &str, cases: Value| python(store.site.write("cases.json", cases.to_string()), VALIDATE_SCRIPT, &[api]);
     store.site.write("ours.json", ours.to_string());
     assert_eq!(validate("ours.json", json!([["#/components/schemas/Reply", reply]])), 1);
+
     let theirs = compatibility_data("api/store-swagger.json");
     let cases = json!([["#/definitions/api.APIQueryResponse", reply], ["#/definitions/api.ErrorResponse", refusal]]);
     assert_eq!(validate(theirs.to_str().unwrap(), cases), 2);

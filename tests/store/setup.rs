@@ -1,4 +1,4 @@
-//! Configuration, tokens, TLS and privileges.
+//! Tests the store's configuration, tokens, TLS and privileges.
 
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::time::Duration;
@@ -6,9 +6,9 @@ use std::time::Duration;
 use ccrt_auth::{PrivateKey, TokenClaims};
 use serde_json::json;
 
-use super::harness::{Store, load_of};
+use super::harness::{TestStore, load_series};
 use crate::http::request;
-use crate::servers::process::wait_for;
+use crate::servers::process::{wait_for_match, wait_until};
 use crate::support::{Site, compatibility_data, repository};
 
 #[test]
@@ -17,6 +17,7 @@ fn the_example_and_the_older_shape_load() {
     let site = Site::new();
     let check = |path: &std::path::Path| site.run(&["store", "check", "-config", path.to_str().unwrap()]);
     assert!(check(&repository("configs/store.json")).clean().contains("memory cap     93.1 GiB"));
+
     let older = json!({
         "metrics": {"load": {"frequency": 60, "aggregation": null}},
         "http-api": {"address": ":8081", "https-cert-file": null},
@@ -28,6 +29,7 @@ fn the_example_and_the_older_shape_load() {
         ["address        :8081", "archive        none", "subscriptions  2"].iter().all(|row| summary.contains(row)),
         "{summary}"
     );
+
     let production = compatibility_data("store-config-2023.json");
     let run = check(&production).expect(0, &["every request is refused"]);
     assert!(
@@ -49,20 +51,21 @@ fn errors_name_the_key_and_what_is_expected() {
         (json!({"metric-store": {"checkpoints": {"file-format": "avro"}}}), "choose from wal, json"),
     ];
     for (change, words) in cases {
-        Store::new(&change).site.run(&["store"]).expect(2, &[words]);
+        TestStore::new(&change).site.run(&["store"]).expect(2, &[words]);
     }
 }
 
 #[test]
 fn only_a_valid_token_admits() {
     let key = PrivateKey::generate().unwrap();
-    let mut store = Store::running(&json!({"main": {"jwt-public-key": key.public().to_string()}}));
-    let port = store.client.0;
+    let mut store = TestStore::running(&json!({"main": {"jwt-public-key": key.public().to_string()}}));
+    let port = store.port;
     let token = |key: &PrivateKey, lifetime| TokenClaims::new("ada", Vec::new(), lifetime).sign(key).unwrap();
     let status =
         |route: &str, header: &str| request(port, &format!("POST /api/{route}"), &[header], "").unwrap().status;
     let valid = token(&key, None);
     let foreign = token(&PrivateKey::generate().unwrap(), None);
+
     for route in ["write", "query", "free", "debug", "healthcheck", "status"] {
         assert_eq!([status(route, "X: y"), status(route, &format!("Authorization: Bearer {foreign}"))], [401; 2]);
     }
@@ -71,11 +74,13 @@ fn only_a_valid_token_admits() {
             .map(|header| status("write", &header)),
         [200; 2]
     );
-    let brief = wait_for("a brief token to be admitted", || {
-        let brief = format!("Authorization: Bearer {}", token(&key, Some(Duration::from_secs(3))));
-        (status("write", &brief) == 200).then_some(brief)
-    });
-    wait_for("the token to expire", || (status("write", &brief) == 401).then_some(()));
+
+    // On a busy machine, a brief token may expire before its first use.
+    let new_brief_header = || format!("Authorization: Bearer {}", token(&key, Some(Duration::from_secs(3))));
+    let brief =
+        wait_for_match("a brief token to be admitted", new_brief_header, |header| status("write", header) == 200);
+    wait_until("the token to expire", || status("write", &brief) == 401);
+
     store.stop().configure(&json!({"main": {"jwt-public-key": "none"}})).start();
     assert_eq!(status("write", &format!("Authorization: Bearer {valid}")), 401);
 }
@@ -83,7 +88,7 @@ fn only_a_valid_token_admits() {
 #[test]
 fn it_reads_its_key_as_root_and_then_serves_tls_as_its_user() {
     let is_root = rustix::process::geteuid().is_root();
-    let mut store = Store::new(
+    let mut store = TestStore::new(
         &json!({"main": {"https-cert-file": "cert.pem", "https-key-file": "key.pem", "user": is_root.then_some("nobody")}}),
     );
     let certificate = reqwest::Certificate::from_pem(crate::http::certify(&store.site).as_bytes()).unwrap();
@@ -91,8 +96,9 @@ fn it_reads_its_key_as_root_and_then_serves_tls_as_its_user() {
         std::fs::set_permissions(store.site.path(path), PermissionsExt::from_mode(mode)).unwrap();
     }
     store.start();
+
     let client = reqwest::Client::builder().no_proxy().tls_certs_only([certificate]).build().unwrap();
-    let post = client.post(format!("https://127.0.0.1:{}/api/write", store.client.0)).body(load_of("a") + " value=1");
+    let post = client.post(format!("https://127.0.0.1:{}/api/write", store.port)).body(load_series("a") + " value=1");
     assert_eq!(ccrt_network::runtime().unwrap().block_on(async { post.send().await }).unwrap().status(), 200);
     assert_ne!(store.stop().files("a.snap")[0].metadata().unwrap().uid(), 0);
 }

@@ -1,15 +1,15 @@
-//! The pages in Chromium. The checks are in the scripts, which also fail on any error in its console.
+//! Tests the pages in Chromium. The checks are in `scripts`, which also fail on any error in the browser's console.
 
-use serde_json::{Value, json};
+use serde_json::json;
 
-use super::harness::{Visitor, add_user, browse, populated, script};
+use super::harness::{CookieClient, add_user, backend_with_two_jobs, browse, describe_users, script};
 use crate::jobs::harness::{Backend, job, now, samples};
 use crate::servers::process::{Server, free_port};
 use crate::support::{RUNTIME, compatibility_data};
 
 #[test]
 fn a_job_is_found_plotted_drilled_into_and_tagged() {
-    let (backend, start) = populated(&json!({}));
+    let (backend, start) = backend_with_two_jobs(&json!({}));
     browse(&backend, "jobs", &json!({"start": start}));
 }
 
@@ -26,7 +26,8 @@ fn a_job_of_a_real_archive_has_the_plots_of_its_file() {
 
 #[test]
 fn staff_see_the_cluster_and_manage_users_and_every_page_fits_a_phone() {
-    browse(&populated(&json!({})).0, "site", &json!({}));
+    let (backend, _) = backend_with_two_jobs(&json!({}));
+    browse(&backend, "site", &json!({}));
 }
 
 #[test]
@@ -36,10 +37,12 @@ fn names_scripts_and_tags_are_shown_as_text() {
     let text = r#""'></pre></title><img src=x onerror=alert(1)><script>alert(1)</script>"#;
     add_user(&backend.site, "root", &["--roles", "admin", "--name", text]);
     backend.write(samples("n01", start, 0));
+
     let hostile = json!({"user": text, "project": text, "partition": text, "metaData": {"jobName": text, "jobScript": text, text: text}});
     backend.start_job(&job(1, start, &["n01", text], &hostile));
     backend.send("POST /api/jobs/tag_job/1", &json!([{"type": text, "name": text, "scope": "global"}]));
-    Visitor::logged_in(&backend, "root").submit("/config/announce", &[("new-content", text)]);
+    CookieClient::logged_in(&backend, "root").submit("/config/announce", &[("new-content", text)]);
+
     browse(&backend, "text", &json!({"text": text}));
 }
 
@@ -49,6 +52,7 @@ fn a_first_start_needs_no_configuration_and_shows_this_machine() {
     for name in ["config.json", ".env"] {
         std::fs::remove_file(backend.site.path(name)).unwrap();
     }
+
     let address = format!("127.0.0.1:{}", backend.port);
     backend.start_with(RUNTIME, &["server", "--listen", &address]);
     backend.wait_for_log("password: ");
@@ -56,7 +60,7 @@ fn a_first_start_needs_no_configuration_and_shows_this_machine() {
     browse(&backend, "first-start", &json!({"password": password}));
 
     backend.stop().start_with(RUNTIME, &["server", "--listen", &address]);
-    assert_eq!(Visitor::of(&backend).log_in("admin", &password).status, 303);
+    assert_eq!(CookieClient::of(&backend).log_in("admin", &password).status, 303);
     assert_eq!(backend.stop().log().matches("password: ").count(), 1);
     assert!(backend.site.read("var/keys.env").contains("JWT_PRIVATE_KEY"));
     assert!(backend.site.run(&["server", "check"]).stdout.contains("http://127.0.0.1:8080"));
@@ -71,24 +75,23 @@ fn a_real_provider_logs_people_in_through_openid_connect() {
     let port = provider.port.to_string();
     provider.command().arg(file).args([&port, &callback]);
     provider.start().wait_for_http("/.well-known/openid-configuration");
+
     backend.site.write(".env", backend.site.read(".env") + "OID_CLIENT_ID=ccrt\nOID_CLIENT_SECRET='a secret+/:'\n");
     backend.configure(&json!({"auth": {"oidc": {"provider": provider.url(), "sync-user-on-login": true}}})).start();
     browse(&backend, "single-sign-on", &json!({}));
-    let show = |user: &Value| ["username", "source", "name"].map(|key| user[key].as_str().unwrap()).join("/");
-    let users: Vec<_> = backend.get("/api/users/").as_array().unwrap().iter().map(show).collect();
-    assert_eq!(users, ["alice/oidc/ALICE", "sam/oidc/SAM"]);
+    assert_eq!(describe_users(&backend), ["alice/oidc/ALICE", "sam/oidc/SAM"]);
 
     // A code that isn't the provider's, and one for a login that this browser hasn't begun.
-    let mut visitor = Visitor::of(&backend);
-    let begun = visitor.get("/oidc-login");
+    let mut browser = CookieClient::of(&backend);
+    let begun = browser.get("/oidc-login");
     let state = begun.all("location")[0].split("state=").nth(1).unwrap().split('&').next().unwrap().to_owned();
-    let come_back = |visitor: &Visitor| visitor.get(&format!("/oidc-callback?code=made-up&state={state}"));
-    assert!(come_back(&visitor).body.contains("wasn't begun here"));
-    visitor.cookie = begun.all("set-cookie")[0].split(';').next().unwrap().into();
-    let reply = come_back(&visitor);
+    let come_back = |browser: &CookieClient| browser.get(&format!("/oidc-callback?code=made-up&state={state}"));
+    assert!(come_back(&browser).body.contains("wasn't begun here"));
+    browser.cookie = begun.all("set-cookie")[0].split(';').next().unwrap().into();
+    let reply = come_back(&browser);
     assert!(reply.status == 401 && reply.body.contains("invalid_grant"), "{reply:?}");
 
     let dead = format!("http://127.0.0.1:{}", free_port());
     backend.stop().configure(&json!({"auth": {"oidc": {"provider": dead}}})).start();
-    assert_eq!(["/oidc-login", "/login"].map(|path| visitor.get(path).status), [503, 200]);
+    assert_eq!(["/oidc-login", "/login"].map(|path| browser.get(path).status), [503, 200]);
 }

@@ -1,60 +1,79 @@
-//! GraphQL at `/query`.
+//! Tests the GraphQL API at `/query`.
 
 use serde_json::{Value, json};
 
-use super::harness::{Visitor, populated, script};
-use crate::jobs::harness::{Backend, Client};
+use super::harness::{CookieClient, backend_with_two_jobs, script};
+use crate::jobs::harness::{Backend, JobApiClient};
 use crate::support::{Run, compatibility_data};
 
-const TYPE: &str = "kind name ofType { kind name ofType { kind name ofType { kind name ofType { kind name ofType { kind name } } } } }";
+/// The selection that describes a type in an introspection query, through up to five lists and non-null wrappers.
+const TYPE_SELECTION: &str = "kind name ofType { kind name ofType { kind name ofType { kind name ofType { kind name ofType { kind name } } } } }";
 
-fn ask(client: &Client, query: &str) -> Value {
+/// Sends a query, and returns the whole reply.
+fn send_query(client: &JobApiClient, query: &str) -> Value {
     client.send("POST /query", &json!({"query": query}))
 }
 
+/// Sends a query, asserts that the reply has no errors, and returns its `data`.
 #[track_caller]
-fn data(client: &Client, query: &str) -> Value {
-    let mut reply = ask(client, query);
+fn query_data(client: &JobApiClient, query: &str) -> Value {
+    let mut reply = send_query(client, query);
     assert_eq!(reply["errors"], Value::Null, "{query}");
     reply["data"].take()
 }
 
+/// Asserts that the first error for a query contains `words`.
 #[track_caller]
-fn assert_refused(client: &Client, query: &str, words: &str) {
-    let reply = ask(client, query);
+fn assert_refused(client: &JobApiClient, query: &str, words: &str) {
+    let reply = send_query(client, query);
     assert!(
         reply["errors"][0]["message"].as_str().is_some_and(|text| text.contains(words)),
         "{query:.200}: {reply:.300}"
     );
 }
 
-fn introspect(client: &Client) -> Value {
-    let input = format!("name defaultValue type {{ {TYPE} }}");
+/// Returns the server's schema, as the data of an introspection query.
+fn introspect(client: &JobApiClient) -> Value {
+    let input = format!("name defaultValue type {{ {TYPE_SELECTION} }}");
     let parts = format!(
-        "fields {{ name args {{ {input} }} type {{ {TYPE} }} }} inputFields {{ {input} }} interfaces {{ name }} enumValues {{ name }}"
+        "fields {{ name args {{ {input} }} type {{ {TYPE_SELECTION} }} }} inputFields {{ {input} }} interfaces {{ name }} enumValues {{ name }}"
     );
-    data(
+    query_data(
         client,
         &format!("{{ __schema {{ queryType {{ name }} mutationType {{ name }} types {{ kind name {parts} }} }} }}"),
     )
 }
 
-/// A query for each of the schema's, with every field below it.
-fn every_query(client: &Client, start: i64) -> Vec<(String, String)> {
-    fn fields<'a>(schema: &'a Value, of: &Value) -> &'a [Value] {
-        if of["name"].is_null() {
-            return fields(schema, &of["ofType"]);
-        }
-        let found = schema["types"].as_array().unwrap().iter().find(|one| one["name"] == of["name"]);
-        found.unwrap()["fields"].as_array().map_or(&[], Vec::as_slice)
+/// Returns the fields of the type `of`, without its list and non-null wrappers. A scalar has none.
+fn fields<'a>(schema: &'a Value, of: &Value) -> &'a [Value] {
+    if of["name"].is_null() {
+        return fields(schema, &of["ofType"]);
     }
-    fn selection(schema: &Value, field: &Value) -> String {
-        let below: String = fields(schema, &field["type"])
-            .iter()
-            .map(|one| format!("{} {}", one["name"].as_str().unwrap(), selection(schema, one)))
-            .collect();
-        if below.is_empty() { below } else { format!("{{ {below}}} ") }
+    let found = schema["types"].as_array().unwrap().iter().find(|one| one["name"] == of["name"]);
+    found.unwrap()["fields"].as_array().map_or(&[], Vec::as_slice)
+}
+
+/// Returns a selection of everything below a field, which is empty for a scalar.
+fn selection(schema: &Value, field: &Value) -> String {
+    let below: String = fields(schema, &field["type"])
+        .iter()
+        .map(|one| format!("{} {}", one["name"].as_str().unwrap(), selection(schema, one)))
+        .collect();
+    if below.is_empty() { below } else { format!("{{ {below}}} ") }
+}
+
+/// Returns all values in `value` that are neither arrays nor objects, in their order.
+fn leaf_values(value: Value) -> Vec<Value> {
+    match value {
+        Value::Array(items) => items.into_iter().flat_map(leaf_values).collect(),
+        Value::Object(entries) => entries.into_values().flat_map(leaf_values).collect(),
+        leaf => vec![leaf],
     }
+}
+
+/// Returns the name of each query in the schema, with a request for it that selects every field. The requests ask about
+/// the ten minutes from `start`.
+fn every_query(client: &JobApiClient, start: i64) -> Vec<(String, String)> {
     let [from, to] = [start, start + 600].map(|time| format!("\"{}\"", jiff::Timestamp::from_second(time).unwrap()));
     let argument = |argument: &Value| {
         let name = argument["name"].as_str().unwrap();
@@ -75,6 +94,7 @@ fn every_query(client: &Client, start: i64) -> Vec<(String, String)> {
         };
         Some(format!("{name}: {value}"))
     };
+
     let schema = introspect(client)["__schema"].take();
     let query = |field: &Value| {
         let name = field["name"].as_str().unwrap();
@@ -98,29 +118,31 @@ fn the_schema_is_cc_backends() {
 
 #[test]
 fn every_query_answers_staff_and_tells_a_user_without_jobs_nothing() {
-    let (backend, start) = populated(&json!({}));
+    let (backend, start) = backend_with_two_jobs(&json!({}));
     backend.send("POST /api/jobs/tag_job/1", &json!([{"type": "t", "name": "n", "scope": "admin"}]));
     let queries = every_query(&backend, start);
     let erin = backend.client.of("erin", "user");
     let empty = Backend::running(&json!({}));
     assert_eq!(queries.len(), 22);
-    for (name, query) in queries {
-        let of_staff = data(&backend, &query);
 
-        assert_eq!(ask(&erin, &query), ask(&empty.client.of("erin", "user"), &query), "{name}");
+    for (name, query) in queries {
+        let of_staff = query_data(&backend, &query);
+
+        assert_eq!(send_query(&erin, &query), send_query(&empty.client.of("erin", "user"), &query), "{name}");
         if name == "globalMetrics" {
             assert!(
-                of_staff.to_string().contains("node_power") && !ask(&erin, &query).to_string().contains("node_power")
+                of_staff.to_string().contains("node_power")
+                    && !send_query(&erin, &query).to_string().contains("node_power")
             );
         } else {
-            assert_ne!(of_staff, ask(&empty, &query)["data"], "{name}");
+            assert_ne!(of_staff, send_query(&empty, &query)["data"], "{name}");
         }
     }
 }
 
 #[test]
 fn queries_give_the_right_numbers() {
-    let (backend, start) = populated(&json!({}));
+    let (backend, start) = backend_with_two_jobs(&json!({}));
     let times = [start, start + 120].map(|time| jiff::Timestamp::from_second(time).unwrap());
     let span = format!(r#"cluster: "test" metrics: ["cpu_load"] from: "{}" to: "{}""#, times[0], times[1]);
     let done = r#"filter: [{state: ["completed"]}]"#;
@@ -141,21 +163,20 @@ fn queries_give_the_right_numbers() {
         (format!("clusterMetrics({span}) {{ nodeCount metrics {{ data }} }}"), json!([4, 60.0, 64.0])),
         (format!(r#"nodeMetricsList({span} subCluster: "main" stateFilter: "idle" nodeFilter: "") {{ items {{ host metrics {{ metric {{ series {{ data }} }} }} }} }}"#), json!(["n01", 0.0, 1.0])),
     ];
-    fn leaves(value: Value) -> Vec<Value> {
-        match value {
-            Value::Array(items) => items.into_iter().flat_map(leaves).collect(),
-            Value::Object(entries) => entries.into_values().flat_map(leaves).collect(),
-            leaf => vec![leaf],
+
+    let mut wrong = Vec::new();
+    for (query, expected) in &cases {
+        let found = json!(leaf_values(query_data(&backend, &format!("{{ {query} }}"))));
+        if found != *expected {
+            wrong.push((query, found));
         }
     }
-    let found: Vec<_> =
-        cases.iter().map(|(query, _)| (query, json!(leaves(data(&backend, &format!("{{ {query} }}")))))).collect();
-    let wrong = Vec::from_iter(found.iter().zip(&cases).filter(|(found, case)| found.1 != case.1).map(|pair| pair.0));
     assert!(wrong.is_empty(), "{wrong:?}");
 
-    let ids = |client: Client| leaves(data(&client, "{ jobs { items { jobId } } }"));
+    let ids = |client: JobApiClient| leaf_values(query_data(&client, "{ jobs { items { jobId } } }"));
     assert_eq!([ids(backend.client.of("bob", "user")), ids(backend.client.of("mia", "manager"))], [[102], [101]]);
-    let by_cookie = Visitor::logged_in(&backend, "alice").send(
+
+    let by_cookie = CookieClient::logged_in(&backend, "alice").send(
         "POST /query",
         &["Content-Type: application/json"],
         r#"{"query": "{ jobs { count } }"}"#,
@@ -165,18 +186,20 @@ fn queries_give_the_right_numbers() {
 
 #[test]
 fn mutations_change_only_what_their_caller_may() {
-    let (backend, _) = populated(&json!({}));
+    let (backend, _) = backend_with_two_jobs(&json!({}));
     let [alice, bob] = ["alice", "bob"].map(|name| backend.client.of(name, "user"));
     let create = |scope| format!(r#"mutation {{ createTag(type: "t" name: "n" scope: "{scope}") {{ id }} }}"#);
     assert_refused(&alice, &create("global"), "scope");
     assert_eq!(
-        [data(&alice, &create("alice")), data(&backend, &create("global"))]
+        [query_data(&alice, &create("alice")), query_data(&backend, &create("global"))]
             .map(|reply| reply["createTag"]["id"].clone()),
         ["1", "2"]
     );
+
     let retag = |how, job, tag| format!("mutation {{ tags: {how}Job(job: {job} tagIds: [{tag}]) {{ scope }} }}");
-    assert_eq!(data(&alice, &retag("addTagsTo", 1, 1)), json!({"tags": [{"scope": "alice"}]}));
-    assert_eq!(data(&backend, &retag("addTagsTo", 1, 2)), json!({"tags": [{"scope": "global"}]}));
+    assert_eq!(query_data(&alice, &retag("addTagsTo", 1, 1)), json!({"tags": [{"scope": "alice"}]}));
+    assert_eq!(query_data(&backend, &retag("addTagsTo", 1, 2)), json!({"tags": [{"scope": "global"}]}));
+
     let deletions = ["mutation { deleteTag(id: 1) }".into(), "mutation { removeTagFromList(tagIds: [2]) }".into()];
     for query in
         [retag("addTagsTo", 2, 1), retag("addTagsTo", 2, 2), retag("removeTagsFrom", 1, 1)].iter().chain(&deletions)
@@ -184,12 +207,17 @@ fn mutations_change_only_what_their_caller_may() {
         assert_refused(&bob, query, "");
     }
     assert_refused(&alice, &retag("removeTagsFrom", 1, 2), "scope");
-    assert_eq!(data(&alice, &retag("removeTagsFrom", 1, 1)), json!({"tags": [{"scope": "global"}]}));
-    data(&alice, &deletions[0]);
-    data(&backend, &deletions[1]);
-    assert_eq!(data(&alice, "{ tags { id } job(id: 1) { tags { id } } }"), json!({"tags": [], "job": {"tags": []}}));
-    data(&alice, r#"mutation { updateConfiguration(name: "notice" value: "\"mine\"") }"#);
-    assert!(!Visitor::logged_in(&backend, "bob").get("/config").body.contains("mine"));
+    assert_eq!(query_data(&alice, &retag("removeTagsFrom", 1, 1)), json!({"tags": [{"scope": "global"}]}));
+
+    query_data(&alice, &deletions[0]);
+    query_data(&backend, &deletions[1]);
+    assert_eq!(
+        query_data(&alice, "{ tags { id } job(id: 1) { tags { id } } }"),
+        json!({"tags": [], "job": {"tags": []}})
+    );
+
+    query_data(&alice, r#"mutation { updateConfiguration(name: "notice" value: "\"mine\"") }"#);
+    assert!(!CookieClient::logged_in(&backend, "bob").get("/config").body.contains("mine"));
 }
 
 #[test]
@@ -197,13 +225,16 @@ fn depth_and_cost_are_limited() {
     let backend = Backend::running(&json!({}));
     let nested =
         |depth| format!("{{ __type(name: \"Job\") {{ {}name{} }} }}", "ofType { ".repeat(depth), " }".repeat(depth));
-    data(&backend, &nested(10));
+    query_data(&backend, &nested(10));
     for depth in [20, 50_000] {
         assert_refused(&backend, &nested(depth), "too deep");
     }
+
+    // Brackets in strings and comments neither hide depth nor add to it.
     let hidden = format!("{{ job(id: {}) {{ id }} }}", "[\"]\" #]\n".repeat(50_000));
     assert_refused(&backend, &hidden, "too deep");
-    data(&backend, &format!("{{ jobs(filter: {{jobName: {{eq: \"\\\"{}\"}}}}) {{ count }} }}", "(".repeat(100)));
+    query_data(&backend, &format!("{{ jobs(filter: {{jobName: {{eq: \"\\\"{}\"}}}}) {{ count }} }}", "(".repeat(100)));
+
     let aliases: String = (0..60).map(|number| format!("a{number}: jobs {{ count }} ")).collect();
     assert_refused(&backend, &format!("{{ {aliases} }}"), "too complex");
     assert_refused(
@@ -211,7 +242,9 @@ fn depth_and_cost_are_limited() {
         "{ jobs(page: {page: 1 itemsPerPage: -1}) { items { concurrentJobs { count } } } }",
         "too complex",
     );
-    data(&backend, "{ jobs(page: {page: 1 itemsPerPage: -1}) { items { id jobId user } } }");
+    query_data(&backend, "{ jobs(page: {page: 1 itemsPerPage: -1}) { items { id jobId user } } }");
+
+    // Fragments count as often as they are spread.
     let doubling: String =
         (0..60).map(|level| format!("fragment f{level} on Query {{ ...f{0} ...f{0} }} ", level + 1)).collect();
     assert_refused(
@@ -222,6 +255,7 @@ fn depth_and_cost_are_limited() {
     assert_refused(&backend, "{ ...f } fragment f on Query { ...f }", "more than 10000 fields");
     let chain: String = (0..130).map(|level| format!("fragment f{level} on Query {{ ...f{} }} ", level + 1)).collect();
     assert_refused(&backend, &format!("{{ ...f0 }} {chain} fragment f130 on Query {{ __typename }}"), "");
+
     assert_refused(&backend, "{ jobs(page: {page: 0 itemsPerPage: 5}) { count } }", "page: ");
     assert_refused(&backend, "{ job(id: \"x\") { id } }", "id: ");
     backend.refused("POST /query", &json!("nonsense"), 400, "expected JSON");

@@ -1,4 +1,5 @@
-//! Someone with a cookie, a server with jobs to show, and the scripts that drive Chromium.
+//! What the tests of the pages share: a client with a cookie, a server with jobs to show, and the scripts that drive
+//! Chromium.
 
 use std::path::PathBuf;
 use std::process::Command;
@@ -10,96 +11,113 @@ use crate::http::{Reply, request};
 use crate::jobs::harness::{Backend, GPUS, job, now, samples};
 use crate::support::{Run, Site, repository};
 
+/// The password of every account that [`add_user`] makes.
 pub(super) const PASSWORD: &str = "open sesame";
 
+/// The npm packages that the scripts need.
 const NPM_TOOLS: [&str; 3] = ["playwright-core@1.66.1", "oidc-provider@8.8.1", "graphql@16.15.0"];
 
+/// The `node_modules` folder with [`NPM_TOOLS`], which are installed at the first use.
 static PACKAGES: LazyLock<PathBuf> = LazyLock::new(|| ccrt_devkit::npm_tools(&NPM_TOOLS).unwrap().join(".."));
 
-/// Speaks as a browser does, apart from following redirections.
+/// An HTTP client that keeps a session's cookie as a browser does, but follows no redirections.
 #[derive(Clone)]
-pub(super) struct Visitor {
+pub(super) struct CookieClient {
     port: u16,
-    /// The header's value.
+    /// The value of the `Cookie` header, which is empty without a session.
     pub(super) cookie: String,
 }
 
-pub(super) fn encode(fields: &[(&str, &str)]) -> String {
+/// Returns the fields as the body of a form.
+pub(super) fn encode_form(fields: &[(&str, &str)]) -> String {
     url::form_urlencoded::Serializer::new(String::new()).extend_pairs(fields).finish()
 }
 
-impl Visitor {
+impl CookieClient {
+    /// Returns a client of the server that has no session.
     pub(super) fn of(backend: &Backend) -> Self {
         Self { port: backend.port, cookie: String::new() }
     }
 
+    /// Returns a client that has logged in as `name` with [`PASSWORD`].
     #[track_caller]
     pub(super) fn logged_in(backend: &Backend, name: &str) -> Self {
-        let mut visitor = Self::of(backend);
-        assert_eq!(visitor.log_in(name, PASSWORD).status, 303);
-        visitor
+        let mut browser = Self::of(backend);
+        assert_eq!(browser.log_in(name, PASSWORD).status, 303);
+        browser
     }
 
-    pub(super) fn send(&self, start: &str, headers: &[&str], body: &str) -> Reply {
-        request(self.port, start, &[headers, &[&format!("Cookie: {}", self.cookie)]].concat(), body).unwrap()
+    /// Sends a request with the cookie. `route` is the method and the path.
+    pub(super) fn send(&self, route: &str, headers: &[&str], body: &str) -> Reply {
+        request(self.port, route, &[headers, &[&format!("Cookie: {}", self.cookie)]].concat(), body).unwrap()
     }
 
-    /// Keeps the session that the reply opens, if any.
-    pub(super) fn enter(&mut self, start: &str, headers: &[&str], body: &str) -> Reply {
-        let reply = self.send(start, headers, body);
+    /// Sends a request, and replaces the cookie by the session that the reply opens, or by none.
+    pub(super) fn send_and_keep_session(&mut self, route: &str, headers: &[&str], body: &str) -> Reply {
+        let reply = self.send(route, headers, body);
         let session = reply.all("set-cookie").into_iter().find(|cookie| cookie.starts_with("ccrt_session="));
         self.cookie = session.and_then(|cookie| cookie.split(';').next()).unwrap_or_default().into();
         reply
     }
 
+    /// Submits the login form, and keeps the session that it opens.
     pub(super) fn log_in(&mut self, name: &str, password: &str) -> Reply {
-        self.enter("POST /login", &[], &encode(&[("username", name), ("password", password)]))
+        self.send_and_keep_session("POST /login", &[], &encode_form(&[("username", name), ("password", password)]))
     }
 
+    /// Requests a page with the cookie.
     pub(super) fn get(&self, path: &str) -> Reply {
         self.send(&format!("GET {path}"), &[], "")
     }
 
-    /// The name and the roles that the settings show, or nothing without a session.
+    /// Returns `NAME: ROLES` as the settings page shows them, or an empty text without a session.
     pub(super) fn identity(&self) -> String {
         let page = self.get("/config").body;
         let fact = |name| page.split_once(&format!("<dt>{name}</dt><dd>"))?.1.split('<').next();
-        fact("User name").zip(fact("Roles")).map(|(name, roles)| format!("{name}: {roles}")).unwrap_or_default()
+        let Some(name) = fact("User name") else { return String::new() };
+        let Some(roles) = fact("Roles") else { return String::new() };
+        format!("{name}: {roles}")
     }
 
+    /// Returns the token that the session's forms must carry.
     pub(super) fn csrf_token(&self) -> String {
-        self.get("/config").body.split_once(r#"name="csrf" value=""#).unwrap().1.split('"').next().unwrap().into()
+        let page = self.get("/config").body;
+        let (_, rest) = page.split_once(r#"name="csrf" value=""#).unwrap();
+        rest.split('"').next().unwrap().into()
     }
 
-    /// Submits one of the pages' forms.
+    /// Submits one of the pages' forms, with the session's CSRF token.
     pub(super) fn submit(&self, path: &str, fields: &[(&str, &str)]) -> Reply {
-        self.send(&format!("POST {path}"), &[], &encode(&[fields, &[("csrf", &self.csrf_token())]].concat()))
+        self.send(&format!("POST {path}"), &[], &encode_form(&[fields, &[("csrf", &self.csrf_token())]].concat()))
     }
 }
 
 /// Adds a local account with [`PASSWORD`].
 pub(super) fn add_user(site: &Site, name: &str, flags: &[&str]) {
-    let mut command =
-        site.write("password", PASSWORD).command(&[&["user", "add", name, "--password-stdin"], flags].concat());
+    site.write("password", PASSWORD);
+    let mut command = site.command(&[&["user", "add", name, "--password-stdin"], flags].concat());
     Run::of(command.stdin(std::fs::File::open(site.path("password")).unwrap())).expect(0, &[]);
 }
 
-/// With the accounts `root`, `alice` and `bob`, and the manager `mia` of the project `p1`. Returns the jobs' start too.
+/// Starts a server with the accounts `root`, `alice` and `bob`, the manager `mia` of the project `p1`, and these two
+/// jobs. Returns the server and the jobs' start time.
 ///
 /// | Id | Job | Of | Nodes | |
 /// |---|---|---|---|---|
 /// | 1 | 101 | alice, in p1 | n01 to n03, whose samples have the bases 0, 10 and 50 | archived |
 /// | 2 | 102 | bob, in p2 | n04, whose base is 0, and n05, which is silent | running |
-pub(super) fn populated(more: &Value) -> (Backend, i64) {
+pub(super) fn backend_with_two_jobs(changes: &Value) -> (Backend, i64) {
     // Nodes look silent minutes after the start, and a first download may take that long.
     LazyLock::force(&PACKAGES);
-    let backend = Backend::running(more);
+    let backend = Backend::running(changes);
     let start = now() / 60 * 60 - 600;
+
     add_user(&backend.site, "root", &["--roles", "admin,api"]);
     add_user(&backend.site, "mia", &["--roles", "manager", "--projects", "p1"]);
     for name in ["alice", "bob"] {
         add_user(&backend.site, name, &[]);
     }
+
     backend.write(
         [("n01", 0), ("n02", 10), ("n03", 50), ("n04", 0)].map(|(host, base)| samples(host, start, base)).concat(),
     );
@@ -107,12 +125,14 @@ pub(super) fn populated(more: &Value) -> (Backend, i64) {
     let first = json!({"resources": resources, "numAcc": 6, "numHwthreads": 24, "partition": "work", "metaData": {"jobName": "secret-name"}});
     backend.wait_for_status(backend.run_job(&job(101, start, &["n01", "n02", "n03"], &first)), 3);
     backend.start_job(&job(102, start, &["n04", "n05"], &json!({"user": "bob", "project": "p2"})));
+
     let nodes = json!([{"hostname": "n01", "states": ["idle"]}, {"hostname": "n04", "states": ["allocated"], "jobsRunning": 1}]);
     backend.send("POST /api/nodestate/", &json!({"cluster": "test", "nodes": nodes}));
     (backend, start)
 }
 
-/// Node.js with one of `tests/web/scripts`, which are copied to stand beside their packages.
+/// Returns a command that runs one of `tests/web/scripts` in Node.js. The scripts are copied into `site`, to stand
+/// beside their packages.
 pub(super) fn script(site: &Site, name: &str) -> Command {
     if !site.path("scripts").exists() {
         for file in repository("tests/web/scripts").read_dir().unwrap().flatten() {
@@ -123,10 +143,17 @@ pub(super) fn script(site: &Site, name: &str) -> Command {
     site.command_of("node", &[&format!("scripts/{name}.mjs")])
 }
 
-/// Runs a script that drives Chromium against the server. It finds `given` as its export of that name.
+/// Runs a script that drives Chromium against the server, and asserts that it succeeds. The script imports the values
+/// in `given` under that name.
 #[track_caller]
 pub(super) fn browse(backend: &Backend, name: &str, given: &Value) {
     let usual = json!({"url": format!("http://127.0.0.1:{}", backend.port), "password": PASSWORD});
     let run = Run::of(script(&backend.site, name).arg(crate::support::merged(usual, given).to_string()));
     assert_eq!(run.expect(0, &[]).stdout, "done\n");
+}
+
+/// Describes each of the server's users as `USERNAME/SOURCE/NAME`.
+pub(super) fn describe_users(backend: &Backend) -> Vec<String> {
+    let describe = |user: &Value| ["username", "source", "name"].map(|key| user[key].as_str().unwrap()).join("/");
+    backend.get("/api/users/").as_array().unwrap().iter().map(describe).collect()
 }

@@ -1,4 +1,4 @@
-//! The web pages, the logins and GraphQL.
+//! Tests the server's web pages, its logins and GraphQL.
 
 mod browser;
 mod directory;

@@ -1,47 +1,56 @@
-//! Local accounts, their sessions, and what guards those.
+//! Tests local accounts, their sessions, the limits on logins, and the defences against other sites.
 
 use serde_json::json;
 
-use super::harness::{PASSWORD, Visitor, add_user, encode};
+use super::harness::{CookieClient, PASSWORD, add_user, encode_form};
 use crate::jobs::harness::Backend;
-use crate::servers::process::wait_for;
+use crate::servers::process::{wait_for_match, wait_until};
 
-fn with_alice(more: &serde_json::Value) -> Backend {
-    let backend = Backend::running(more);
+/// Starts a server with the local account `alice`.
+fn backend_with_alice(changes: &serde_json::Value) -> Backend {
+    let backend = Backend::running(changes);
     add_user(&backend.site, "alice", &[]);
     backend
 }
 
 #[test]
 fn a_password_opens_a_session_that_outlasts_a_restart_and_ends_at_logout() {
-    let mut backend = with_alice(&json!({}));
-    let mut visitor = Visitor::of(&backend);
+    let mut backend = backend_with_alice(&json!({}));
+    let mut browser = CookieClient::of(&backend);
     assert_eq!(
-        visitor.get("/monitoring/jobs/?user=a+b").all("location"),
+        browser.get("/monitoring/jobs/?user=a+b").all("location"),
         ["/login?redirect=%2Fmonitoring%2Fjobs%2F%3Fuser%3Da%2Bb"]
     );
+
     backend.site.run(&["user", "add", "bot", "--roles", "api"]).expect(0, &[]);
     for (name, password) in [("alice", "wrong"), ("alice", ""), ("Alice", PASSWORD), ("nobody", PASSWORD), ("bot", "")]
     {
-        let reply = visitor.log_in(name, password);
+        let reply = browser.log_in(name, password);
         assert!(reply.status == 401 && reply.body.contains("The user name or the password is wrong."), "{name}");
-        assert_eq!(visitor.identity(), "");
+        assert_eq!(browser.identity(), "");
     }
-    let reply = visitor.log_in("alice", PASSWORD);
+
+    let reply = browser.log_in("alice", PASSWORD);
     assert!(reply.all("set-cookie")[0].ends_with("HttpOnly; SameSite=Lax"), "{reply:?}");
     backend.stop().start();
-    assert_eq!(visitor.identity(), "alice: user");
-    assert_eq!(visitor.get("/userapi/jobs/").status, 401, "the APIs take only tokens");
-    let secret = visitor.cookie.split_once('=').unwrap().1;
-    assert!(["job.db", "job.db-wal", "log"].iter().all(|file| !backend.site.read(file).contains(secret)));
-    assert_eq!(visitor.submit("/logout", &[]).all("location"), ["/login"]);
-    assert_eq!(visitor.identity(), "");
+    assert_eq!(browser.identity(), "alice: user");
+    assert_eq!(browser.get("/userapi/jobs/").status, 401, "the APIs take only tokens");
 
-    let fields = encode(&[("username", "alice"), ("password", PASSWORD)]);
+    let secret = browser.cookie.split_once('=').unwrap().1;
+    assert!(["job.db", "job.db-wal", "log"].iter().all(|file| !backend.site.read(file).contains(secret)));
+    assert_eq!(browser.submit("/logout", &[]).all("location"), ["/login"]);
+    assert_eq!(browser.identity(), "");
+
+    let fields = encode_form(&[("username", "alice"), ("password", PASSWORD)]);
     assert!(
-        visitor.enter("POST /login", &["X-Forwarded-Proto: https"], &fields).all("set-cookie")[0].ends_with("; Secure")
+        browser.send_and_keep_session("POST /login", &["X-Forwarded-Proto: https"], &fields).all("set-cookie")[0]
+            .ends_with("; Secure")
     );
-    assert_eq!(Visitor::of(&backend).get(&format!("/login?{fields}")).all("set-cookie"), [""; 0], "not from a URL");
+    assert_eq!(
+        CookieClient::of(&backend).get(&format!("/login?{fields}")).all("set-cookie"),
+        [""; 0],
+        "not from a URL"
+    );
 }
 
 #[test]
@@ -50,55 +59,56 @@ fn a_hash_that_cc_backend_has_made_works() {
     let hash = "$2a$10$kY./kTzJo5lmUA3pFG4WuugpoDLGKT87AA229ebD4NBzHn2fcyttq";
     let user = format!(r#"INSERT INTO hpc_user VALUES ('old', '{hash}', 0, NULL, '["support"]', NULL, '[]');"#);
     let database = rusqlite::Connection::open(backend.site.path("job.db")).unwrap();
-    database.execute_batch(&format!("{}{user}", crate::jobs::formats::THEIRS)).unwrap();
+    database.execute_batch(&format!("{}{user}", crate::jobs::formats::CC_BACKEND_TABLES)).unwrap();
     backend.start();
-    let mut visitor = Visitor::of(&backend);
-    assert_eq!(["sesame-123", "sesame-1234"].map(|password| visitor.log_in("old", password).status), [401, 303]);
-    assert_eq!(visitor.identity(), "old: support");
+    let mut browser = CookieClient::of(&backend);
+    assert_eq!(["sesame-123", "sesame-1234"].map(|password| browser.log_in("old", password).status), [401, 303]);
+    assert_eq!(browser.identity(), "old: support");
 }
 
 #[test]
 fn a_session_follows_its_account() {
-    let mut backend = with_alice(&json!({}));
-    let [visitor, elsewhere] = [(); 2].map(|()| Visitor::logged_in(&backend, "alice"));
+    let mut backend = backend_with_alice(&json!({}));
+    let browser = CookieClient::logged_in(&backend, "alice");
+    let elsewhere = CookieClient::logged_in(&backend, "alice");
     backend.site.run(&["user", "edit", "alice", "--add-role", "support"]).clean();
-    assert_eq!(visitor.identity(), "alice: user, support");
+    assert_eq!(browser.identity(), "alice: user, support");
 
     let change =
-        |current| visitor.submit("/config/password", &[("current", current), ("password", "a new password")]).status;
+        |current| browser.submit("/config/password", &[("current", current), ("password", "a new password")]).status;
     assert_eq!([change("wrong"), change(PASSWORD)], [403, 303]);
-    assert_eq!([visitor.identity(), elsewhere.identity()], ["", ""]);
-    let mut visitor = Visitor::of(&backend);
-    assert_eq!([PASSWORD, "a new password"].map(|password| visitor.log_in("alice", password).status), [401, 303]);
+    assert_eq!([browser.identity(), elsewhere.identity()], ["", ""]);
+    let mut browser = CookieClient::of(&backend);
+    assert_eq!([PASSWORD, "a new password"].map(|password| browser.log_in("alice", password).status), [401, 303]);
 
     backend.site.run(&["user", "remove", "alice"]).clean();
     add_user(&backend.site, "alice", &["--roles", "admin"]);
-    assert_eq!(visitor.identity(), "", "that is another alice");
+    assert_eq!(browser.identity(), "", "that is another alice");
 
     backend.stop().configure(&json!({"main": {"session-max-age": "3s"}})).start();
-    let log_in = || Some(Visitor::logged_in(&backend, "alice")).filter(|visitor| !visitor.identity().is_empty());
-    let visitor = wait_for("a session", log_in);
-    wait_for("the session's end", || visitor.identity().is_empty().then_some(()));
+    let log_in = || CookieClient::logged_in(&backend, "alice");
+    let browser = wait_for_match("a session", log_in, |browser| !browser.identity().is_empty());
+    wait_until("the session's end", || browser.identity().is_empty());
 }
 
 #[test]
 fn failed_logins_are_limited_by_name() {
-    let backend = with_alice(&json!({}));
+    let backend = backend_with_alice(&json!({}));
     add_user(&backend.site, "bob", &[]);
-    let mut visitor = Visitor::of(&backend);
-    let mut attempt = |name, password| visitor.log_in(name, password).status;
+    let mut browser = CookieClient::of(&backend);
+    let mut attempt = |name, password| browser.log_in(name, password).status;
     assert_eq!([(); 6].map(|()| attempt("bob", PASSWORD)), [303; 6], "a success doesn't count");
     assert_eq!([(); 6].map(|()| attempt("alice", "wrong")), [401, 401, 401, 401, 401, 429]);
     assert_eq!([attempt("alice", PASSWORD), attempt(" ALICE", PASSWORD), attempt("bob", PASSWORD)], [429, 429, 303]);
-    assert_eq!(visitor.log_in("alice", PASSWORD).all("retry-after"), ["900"]);
+    assert_eq!(browser.log_in("alice", PASSWORD).all("retry-after"), ["900"]);
 }
 
 #[test]
 fn behind_a_listed_proxy_each_client_has_its_own_limit() {
     let statuses = |main| {
-        let backend = with_alice(&json!({"main": main}));
+        let backend = backend_with_alice(&json!({"main": main}));
         let attempt = |clients: &str| {
-            Visitor::of(&backend)
+            CookieClient::of(&backend)
                 .send("POST /login", &[&format!("X-Forwarded-For: {clients}")], "username=alice&password=x")
                 .status
         };
@@ -114,30 +124,32 @@ fn behind_a_listed_proxy_each_client_has_its_own_limit() {
 fn another_site_can_change_nothing() {
     let backend = Backend::running(&json!({}));
     add_user(&backend.site, "root", &["--roles", "admin"]);
-    let [visitor, other] = [(); 2].map(|()| Visitor::logged_in(&backend, "root"));
-    let with_token = |of: &Visitor| format!("new-content=hello&csrf={}", of.csrf_token());
+    let browser = CookieClient::logged_in(&backend, "root");
+    let other = CookieClient::logged_in(&backend, "root");
+    let with_token = |of: &CookieClient| format!("new-content=hello&csrf={}", of.csrf_token());
     let attempts: [(&[&str], String); 6] = [
         (&[], "new-content=hello".into()),
         (&[], with_token(&other)),
         (&["Content-Type: text/plain; application/json"], "new-content=hello".into()),
-        (&["Origin: http://elsewhere.example"], with_token(&visitor)),
-        (&["Origin: null"], with_token(&visitor)),
-        (&["Sec-Fetch-Site: same-site"], with_token(&visitor)),
+        (&["Origin: http://elsewhere.example"], with_token(&browser)),
+        (&["Origin: null"], with_token(&browser)),
+        (&["Sec-Fetch-Site: same-site"], with_token(&browser)),
     ];
+
     for path in ["/config/announce", "/config/notice", "/query", "/logout"] {
         for (headers, body) in &attempts {
-            assert_eq!(visitor.send(&format!("POST {path}"), headers, body).status, 403, "{path} {headers:?}");
+            assert_eq!(browser.send(&format!("POST {path}"), headers, body).status, 403, "{path} {headers:?}");
         }
     }
-    assert!(!visitor.get("/config").body.contains("hello"));
-    assert_eq!(visitor.send("POST /config/announce", &["Origin: http://localhost"], &with_token(&visitor)).status, 303);
-    assert!(visitor.get("/monitoring/jobs/").body.contains("hello"));
+    assert!(!browser.get("/config").body.contains("hello"));
+    assert_eq!(browser.send("POST /config/announce", &["Origin: http://localhost"], &with_token(&browser)).status, 303);
+    assert!(browser.get("/monitoring/jobs/").body.contains("hello"));
 
     let log_in = |headers: &[&str], target| {
-        Visitor::of(&backend).send(
+        CookieClient::of(&backend).send(
             "POST /login",
             headers,
-            &encode(&[("username", "root"), ("password", PASSWORD), ("redirect", target)]),
+            &encode_form(&[("username", "root"), ("password", PASSWORD), ("redirect", target)]),
         )
     };
     assert_eq!(log_in(&["Sec-Fetch-Site: cross-site"], "/").status, 403);
@@ -145,8 +157,9 @@ fn another_site_can_change_nothing() {
     {
         assert_eq!(log_in(&[], target).all("location"), ["/"], "{target}");
     }
+
     for path in ["/login", "/config", "/static/page.js", "/nothing"] {
-        let policy = visitor.get(path).all("content-security-policy").concat();
+        let policy = browser.get(path).all("content-security-policy").concat();
         assert!(policy.starts_with("default-src 'none'; script-src 'self';") && !policy.contains("unsafe"), "{path}");
     }
 }

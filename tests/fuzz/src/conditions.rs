@@ -1,25 +1,28 @@
-//! The language of conditions and aggregate functions.
+//! Fuzzes the language of conditions and aggregate functions.
 
 use ccrt_expr::{EvalError, Expr, ExprEnvironment, ExprInput, ExprScope, ExprValue, MessageSection, SampleScope};
 use ccrt_guest::node::Hwthread;
 use ccrt_guest::{Number, Sample};
 
+/// The tags of the metric that conditions are evaluated on.
 const TAGS: [(&str, &str); 3] = [("type", "hwthread"), ("type-id", "1"), ("unit", "°C")];
 
+/// The values of that metric, which include the extremes of each type.
 const VALUES: [Number; 5] =
     [Number::Float(12.5), Number::Float(-1e308), Number::Int(0), Number::Int(i64::MIN), Number::Uint(u64::MAX)];
 
+/// Returns the hardware threads of a small node with two sockets and a gap in its ids.
 fn topology() -> Vec<Hwthread> {
     Vec::from([0, 1, 4].map(|id| Hwthread { id, core: id, core_id: 0, die: 0, socket: id % 2, numa_domain: 0 }))
 }
 
-/// A metric as the rules see it: with its sample, or while they plan without.
-struct Metric(Option<Sample>);
+/// A fixed metric as the rules see it. It holds `None` while the rules plan, when there is no sample yet.
+struct FixedMetricScope(Option<Sample>);
 
-impl ExprScope for Metric {
+impl ExprScope for FixedMetricScope {
     fn get(&self, input: &ExprInput) -> Result<ExprValue<'_>, EvalError> {
         let sample = self.0.ok_or(EvalError::Unknown);
-        let tag = |key: &str| TAGS.iter().find(|tag| tag.0 == key).map(|tag| ExprValue::text(tag.1));
+        let tag = |key: &str| TAGS.iter().find(|(name, _)| *name == key).map(|&(_, value)| ExprValue::text(value));
         Ok(match input {
             ExprInput::Name => ExprValue::text("cpu_user"),
             ExprInput::Time => ExprValue::seconds(sample?.time),
@@ -46,7 +49,7 @@ impl ExprScope for Metric {
     }
 }
 
-/// What planning leaves of a condition must decide each sample as the whole does.
+/// Checks that the part of a condition that is left after planning decides each sample as the whole condition does.
 pub(crate) fn conditions(input: &[u8]) -> bool {
     let Ok(source) = str::from_utf8(input) else { return false };
     let whole = match ExprEnvironment::new(topology).compile(source) {
@@ -56,13 +59,17 @@ pub(crate) fn conditions(input: &[u8]) -> bool {
             return false;
         }
     };
-    let rest = whole.specialize(&Metric(None));
+
+    let residual = whole.specialize(&FixedMetricScope(None));
     for value in VALUES {
         let sample = Sample { time: 1_700_000_000_500_000_000, value };
-        let holds = whole.holds(&Metric(Some(sample))) == Ok(true);
-        assert_eq!(rest.holds(&SampleScope(sample)) == Ok(true), holds, "{rest:?} on {value:?}");
-        assert!(!(holds && rest.never_holds()), "{rest:?} on {value:?}");
-        assert!(rest.threshold().is_none_or(|threshold| threshold.holds(value) == holds), "{rest:?} on {value:?}");
+        let holds = whole.holds(&FixedMetricScope(Some(sample))) == Ok(true);
+        assert_eq!(residual.holds(&SampleScope(sample)) == Ok(true), holds, "{residual:?} on {value:?}");
+        assert!(!(holds && residual.never_holds()), "{residual:?} on {value:?}");
+        assert!(
+            residual.threshold().is_none_or(|threshold| threshold.holds(value) == holds),
+            "{residual:?} on {value:?}"
+        );
     }
     true
 }

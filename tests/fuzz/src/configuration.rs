@@ -1,37 +1,50 @@
-//! Configuration files and their values, `.env`, and lists of hosts.
+//! Fuzzes configuration files and their values, `.env`, and lists of hosts.
 
 use std::time::Duration;
 
 use ccrt_config::{ByteSize, ConfigNode, ConfigValue, ConfigWarnings, expand_host_list, parse_dotenv};
 
-/// Reads each value as each type, and has a problem point at it.
-fn visit(node: &ConfigNode) {
-    let _ = (node.get::<Duration>(), node.get::<ByteSize>(), node.get::<usize>());
+/// Reads the node and the nodes below it as several types, and makes errors that point into each.
+fn exercise_node(node: &ConfigNode) {
+    let _ = node.get::<Duration>();
+    let _ = node.get::<ByteSize>();
+    let _ = node.get::<usize>();
+
     for (at_key, offset) in [(false, None), (true, Some(1)), (false, Some(3))] {
         assert!(node.problem_inside(at_key, offset, "the reason").to_string().contains("the reason"));
     }
+
     match node.json() {
-        ConfigValue::List(items) => items.iter().take(20).for_each(visit),
-        ConfigValue::Object(entries) => entries.iter().take(20).for_each(|(_, value)| visit(value)),
+        ConfigValue::List(items) => {
+            for item in items.iter().take(20) {
+                exercise_node(item);
+            }
+        }
+        ConfigValue::Object(entries) => {
+            for (_, value) in entries.iter().take(20) {
+                exercise_node(value);
+            }
+        }
         _ => {}
     }
 }
 
-/// Whatever is read as JSON or as YAML must reach a guest as JSON that means the same.
+/// Checks that whatever is read as JSON or as YAML reaches a guest as JSON that means the same.
 pub(crate) fn files(input: &[u8]) -> bool {
     let text = String::from_utf8_lossy(input);
     let warnings = ConfigWarnings::default();
     let roots: Vec<_> =
         ["a.json", "a.yml"].into_iter().flat_map(|file| ConfigNode::parse(file, &text, &warnings)).collect();
+
     for root in &roots {
-        visit(root);
+        exercise_node(root);
         let json = root.to_json();
         assert_eq!(ConfigNode::parse("b.json", &json, &warnings).unwrap().to_json(), json);
     }
     !roots.is_empty()
 }
 
-/// Every variable must be one that the environment can hold, and must read back once it is quoted.
+/// Checks that the environment can hold every variable, and that the variable reads back once it is quoted.
 pub(crate) fn dotenv(input: &[u8]) -> bool {
     let Ok(variables) = parse_dotenv(&String::from_utf8_lossy(input)) else { return false };
     for (name, value) in &variables {
@@ -42,7 +55,7 @@ pub(crate) fn dotenv(input: &[u8]) -> bool {
     !variables.is_empty()
 }
 
-/// Every host must be safe in a URL and as an argument, and must name itself alone.
+/// Checks that an expanded host is safe in a URL and as an argument, and names itself alone.
 pub(crate) fn host_lists(input: &[u8]) -> bool {
     let Ok(hosts) = expand_host_list(&String::from_utf8_lossy(input)) else { return false };
     for host in hosts.first().into_iter().chain(hosts.last()) {

@@ -1,4 +1,5 @@
-//! What guests return. The input is a script for the guest `puppet`, after a byte that chooses its kind.
+//! Fuzzes the host's handling of what guests return. An input is a byte that chooses the kind of guest, and then a
+//! script of answers for the test guest `puppet`.
 
 use std::fmt::Write;
 use std::sync::OnceLock;
@@ -10,15 +11,17 @@ use ccrt_sandbox::{GuestAggregator, GuestCollector, GuestLimits, GuestProcessor,
 
 use crate::readable::assert_readable;
 
+/// The batches that a processor or an aggregator is given, as line protocol.
 const BATCHES: [&str; 3] = [
     "a,t=1 value=1.5 1\nb value=-2i 2\na,t=1 value=1e308 3\nc text=\"x\",value=3u 4",
     "d value=true 5\na,t=1 value=0 6\nb value=9223372036854775807i 7",
     "c text=\"y\",value=4u 8\nb value=1i 9",
 ];
 
-/// So few that ids are retired and used again.
+/// The size of the series table. It is so small that ids are retired and used again.
 const MAX_SERIES: usize = 4;
 
+/// The compiled guest `puppet`, once [`use_puppet`] has supplied it.
 static PUPPET: OnceLock<Module> = OnceLock::new();
 
 /// Supplies the guest in `guests/testing/puppet`, which the target `guest_output` needs.
@@ -26,47 +29,69 @@ pub fn use_puppet(module: Module) {
     PUPPET.get_or_init(|| module);
 }
 
-/// What `work` makes of each batch. It is told first which series the table has retired.
+/// Calls `work` on each batch, and returns all messages that it makes. Its first argument lists the series that the
+/// table has retired since the previous call.
 fn for_each_batch(mut work: impl FnMut(&[SeriesId], &mut Batch, &mut SeriesTable) -> Vec<Message>) -> Vec<Message> {
     let mut table = SeriesTable::new(MAX_SERIES);
     let mut retired = Vec::new();
-    let results = BATCHES.into_iter().flat_map(|lines| {
+    let mut messages = Vec::new();
+    for lines in BATCHES {
         let mut batch = Batch::default();
         assert_eq!(LineReader::default().read_all(lines.as_bytes(), 0, &mut table, &mut batch), []);
-        let results = work(&retired, &mut batch, &mut table);
+        messages.extend(work(&retired, &mut batch, &mut table));
         retired = table.trim();
-        results
-    });
-    results.collect()
+    }
+    messages
 }
 
-/// Whatever a guest answers, only sound messages may come of it.
+/// Checks that only valid messages come of a guest's answers, whatever they are.
 pub(crate) fn guest_output(input: &[u8]) -> bool {
-    let (Some((kind, script)), puppet) = (input.split_first(), PUPPET.get().unwrap().clone()) else { return false };
-    let hex = script.iter().fold(String::new(), |mut hex, byte| write!(hex, "{byte:02x}").map(|()| hex).unwrap());
+    let puppet = PUPPET.get().unwrap().clone();
+    let Some((kind, script)) = input.split_first() else { return false };
+
+    let mut hex = String::new();
+    for byte in script {
+        write!(hex, "{byte:02x}").unwrap();
+    }
     let config = ConfigNode::parse("script.json", &format!("\"{hex}\""), &ConfigWarnings::default()).unwrap();
     let settings = GuestSettings {
         limits: GuestLimits { series: 4, ..GuestLimits::default() },
         ..GuestSettings::new("puppet", config)
     };
-    let results = match kind % 3 {
-        0 => GuestProcessor::start(puppet, settings).map(|mut guest| {
-            for_each_batch(|retired, batch, table| {
-                let mut dropped = Vec::new();
-                guest.retire(retired);
-                guest.process(batch, table, &mut dropped);
-                batch.rows().chain(dropped).map(|row| batch.message(row, table)).collect()
-            })
-        }),
-        1 => GuestAggregator::start(puppet, settings).map(|mut guest| {
-            for_each_batch(|retired, batch, table| {
-                guest.retire(retired);
-                guest.observe(batch.rows(), batch, table);
-                guest.finish(0, 10)
-            })
-        }),
-        _ => GuestCollector::start(puppet, settings)
-            .map(|mut guest| (0..3).flat_map(|time| guest.collect(time).messages).collect()),
+
+    let messages = match kind % 3 {
+        0 => run_as_processor(puppet, settings),
+        1 => run_as_aggregator(puppet, settings),
+        _ => run_as_collector(puppet, settings),
     };
-    results.inspect(|messages| assert_readable(messages)).is_ok_and(|messages| !messages.is_empty())
+    let Some(messages) = messages else { return false };
+    assert_readable(&messages);
+    !messages.is_empty()
+}
+
+/// Returns the messages that the guest keeps and those that it drops, or `None` if the guest doesn't start.
+fn run_as_processor(puppet: Module, settings: GuestSettings) -> Option<Vec<Message>> {
+    let mut guest = GuestProcessor::start(puppet, settings).ok()?;
+    Some(for_each_batch(|retired, batch, table| {
+        let mut dropped = Vec::new();
+        guest.retire(retired);
+        guest.process(batch, table, &mut dropped);
+        batch.rows().chain(dropped).map(|row| batch.message(row, table)).collect()
+    }))
+}
+
+/// Returns the guest's results for one interval per batch, or `None` if the guest doesn't start.
+fn run_as_aggregator(puppet: Module, settings: GuestSettings) -> Option<Vec<Message>> {
+    let mut guest = GuestAggregator::start(puppet, settings).ok()?;
+    Some(for_each_batch(|retired, batch, table| {
+        guest.retire(retired);
+        guest.observe(batch.rows(), batch, table);
+        guest.finish(0, 10)
+    }))
+}
+
+/// Returns the messages of three rounds, or `None` if the guest doesn't start.
+fn run_as_collector(puppet: Module, settings: GuestSettings) -> Option<Vec<Message>> {
+    let mut guest = GuestCollector::start(puppet, settings).ok()?;
+    Some((0..3).flat_map(|time| guest.collect(time).messages).collect())
 }

@@ -19,11 +19,12 @@ mod units;
 
 pub use guest_output::use_puppet;
 
-/// Panics if the input shows a fault. Returns whether the parser has made anything of it.
-pub type Target = fn(&[u8]) -> bool;
+/// A function that feeds one input to a parser, and panics if that shows a fault. It returns `true` if the parser has
+/// made anything of the input.
+pub type FuzzTarget = fn(&[u8]) -> bool;
 
-/// Each by the name of its folder in `cases`.
-pub const TARGETS: [(&str, Target); 17] = [
+/// The fuzz targets, each with the name of its folder in `cases`.
+pub const TARGETS: [(&str, FuzzTarget); 17] = [
     ("bridges", receivers::bridges),
     ("command_output", collectors::command_output),
     ("conditions", conditions::conditions),
@@ -43,8 +44,9 @@ pub const TARGETS: [(&str, Target); 17] = [
     ("units", units::units),
 ];
 
-/// The first line, by which some inputs choose what reads them, and the rest.
+/// Splits an input into its first line and the rest. Some targets use that line to choose the parser.
 fn split_heading(input: &[u8]) -> Option<(&str, &[u8])> {
-    let (heading, rest) = input.split_at(input.iter().position(|&byte| byte == b'\n')?);
-    Some((str::from_utf8(heading).ok()?, &rest[1..]))
+    let line_end = input.iter().position(|&byte| byte == b'\n')?;
+    let heading = str::from_utf8(&input[..line_end]).ok()?;
+    Some((heading, &input[line_end + 1..]))
 }

@@ -1,8 +1,9 @@
-//! What holds for every message, whatever has made it.
+//! The check that every message must pass, whichever parser has made it.
 
 use ccrt_message::line_protocol::{LineReader, LineWriter, MetaAsTags, Precision, ReadOptions, WriteOptions};
 use ccrt_message::{Batch, Message, SeriesTable};
 
+/// The prefix of the tags that carry meta entries through line protocol.
 pub(crate) const META_PREFIX: &str = "__fuzz_meta.";
 
 /// Panics unless the messages can be written as line protocol, and read back the same.
@@ -11,6 +12,7 @@ pub(crate) fn assert_readable(messages: &[Message]) {
     if messages.iter().any(|message| message.series().tags().any(|(key, _)| key.starts_with(META_PREFIX))) {
         return;
     }
+
     let mut table = SeriesTable::default();
     let mut batch = Batch::default();
     let mut lines = Vec::new();

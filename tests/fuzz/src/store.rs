@@ -1,16 +1,17 @@
-//! The store's own files, and cc-metric-store's.
+//! Fuzzes the reading of the store's own files, and of cc-metric-store's.
 
 use ccrt_store::fuzzing::LoadedFile;
 
 use crate::split_heading;
 
-/// Whatever was loaded must be in order and finite, and must outlast the next snapshot.
-fn check(loaded: Option<LoadedFile>) -> bool {
+/// Checks that the loaded samples are in order and finite, and outlast the next snapshot. Returns `true` if any series
+/// was loaded.
+fn check_loaded(loaded: Option<LoadedFile>) -> bool {
     let hosts = loaded.map(|loaded| loaded.hosts()).unwrap_or_default();
     for (snapshot, series) in &hosts {
         for samples in series {
-            assert!(samples.is_sorted_by(|a, b| a.0 < b.0), "{samples:?}");
-            assert!(samples.iter().all(|sample| sample.1.is_finite()), "{samples:?}");
+            assert!(samples.is_sorted_by(|(time, _), (next_time, _)| time < next_time), "{samples:?}");
+            assert!(samples.iter().all(|(_, value)| value.is_finite()), "{samples:?}");
         }
         let restored = LoadedFile::snapshot(snapshot).map(|restored| restored.hosts().remove(0).1);
         assert_eq!(restored.as_ref(), Some(series));
@@ -18,27 +19,29 @@ fn check(loaded: Option<LoadedFile>) -> bool {
     hosts.iter().any(|(_, series)| !series.is_empty())
 }
 
-/// A snapshot without its checksum.
+/// Loads the input as a snapshot, after adding its checksum.
 pub(crate) fn snapshot(input: &[u8]) -> bool {
-    check(LoadedFile::snapshot(&[input, &crc32fast::hash(input).to_le_bytes()].concat()))
+    check_loaded(LoadedFile::snapshot(&[input, &crc32fast::hash(input).to_le_bytes()].concat()))
 }
 
-/// The payload of a record of the write-ahead log.
+/// Loads the input as the payload of a record of the write-ahead log.
 pub(crate) fn record(input: &[u8]) -> bool {
-    check(LoadedFile::record(input))
+    check_loaded(LoadedFile::record(input))
 }
 
-/// The first line has the file's name.
+/// Loads one of cc-metric-store's files. The input's first line is the file's name.
 pub(crate) fn reference_files(input: &[u8]) -> bool {
-    let Some((name, mut file)) = split_heading(input).map(|(name, file)| (name, file.to_vec())) else { return false };
+    let Some((name, file)) = split_heading(input) else { return false };
+    let mut file = file.to_vec();
     if name == "current.wal" {
-        seal_records(file.get_mut(4..).unwrap_or_default());
+        add_record_checksums(file.get_mut(4..).unwrap_or_default());
     }
-    check(LoadedFile::reference_file(name, &file))
+    check_loaded(LoadedFile::reference_file(name, &file))
 }
 
-/// Gives each record of the reference's log its checksum, which follows a marker, a length and the payload.
-fn seal_records(mut log: &mut [u8]) -> Option<()> {
+/// Gives each record of cc-metric-store's log its checksum, which follows a marker, a length and the payload. Returns
+/// `None` when the bytes run out, which is how it always ends.
+fn add_record_checksums(mut log: &mut [u8]) -> Option<()> {
     loop {
         let length = u32::from_le_bytes(*log.split_off_mut(..8)?.last_chunk()?);
         let checksum = crc32fast::hash(log.split_off_mut(..length as usize)?);
