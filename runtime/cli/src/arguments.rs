@@ -1,49 +1,8 @@
-//! The command line, in our form and in cc-metric-collector's.
+//! Declares the subcommands, and parses the command line.
 
-use std::ffi::OsString;
-use std::path::Path;
-use std::time::Duration;
-
-use ccrt_config::{ConfigNode, ConfigWarnings};
 use clap::{Parser, Subcommand};
 
-use crate::{collectors, guest, keys, logging, manual, module, process, run, tap, test_guest, top};
-
-/// The flags that Go's tools take with one dash.
-const GO_FLAGS: &[&str] = &[
-    "config",
-    "log",
-    "loglevel",
-    "root",
-    "help",
-    "version",
-    "add-user",
-    "del-user",
-    "jwt",
-    "import-job",
-    "archive",
-    "workers",
-    "debug",
-];
-
-/// Likewise, and these may end in `=true` or `=false`.
-const GO_SWITCHES: &[&str] = &[
-    "once",
-    "dev",
-    "logdate",
-    "gops",
-    "cleanup-checkpoints",
-    "server",
-    "no-server",
-    "init-db",
-    "migrate-db",
-    "sync-ldap",
-    "dry-run",
-    "daemon",
-];
-
-/// Where cc-metric-collector looks without `-config`.
-const GO_CONFIG: &str = "config.json";
+use crate::{collectors, go_flags, guest, keys, logging, manual, module, process, run, tap, test_guest, top};
 
 /// A monitoring runtime for HPC clusters.
 #[derive(Parser)]
@@ -52,61 +11,63 @@ const GO_CONFIG: &str = "config.json";
     version,
     after_help = "cc-metric-collector's form works too: runtime -config FILE [-once] [-log FILE] [-loglevel LEVEL]"
 )]
-pub(crate) struct Arguments {
+pub(crate) struct RuntimeArgs {
     #[command(subcommand)]
-    pub(crate) command: Command,
+    pub(crate) command: RuntimeCommand,
     #[command(flatten)]
-    pub(crate) logging: logging::Options,
+    pub(crate) logging: logging::LoggingArgs,
 }
 
+/// The subcommands of `runtime`.
 #[derive(Subcommand)]
-pub(crate) enum Command {
+pub(crate) enum RuntimeCommand {
     /// Run the node agent
-    Run(run::RunOptions),
+    Run(run::RunArgs),
     /// Validate a configuration, with its rules and modules
-    Check(run::CheckOptions),
+    Check(run::CheckArgs),
     /// Show which collectors work on this node, and why the others don't
-    Collectors(collectors::Options),
+    Collectors(collectors::CollectorsArgs),
     /// Turn one of LIKWID's performance groups into configuration
-    LikwidGroup(collectors::GroupOptions),
+    LikwidGroup(collectors::LikwidGroupArgs),
     /// Filter line protocol through rules and modules
-    Process(process::Options),
+    Process(process::ProcessArgs),
     /// Make, build and inspect guests
     #[command(subcommand)]
-    Guest(guest::Command),
+    Guest(guest::GuestCommand),
     /// Run a module against test cases, and against checks that need none
-    TestGuest(test_guest::Options),
+    TestGuest(test_guest::TestGuestArgs),
     /// Upload modules to a running agent or a fleet
     #[command(subcommand)]
-    Module(module::Command),
+    Module(module::ModuleCommand),
     /// Show a running agent's messages at one stage
-    Tap(tap::Options),
+    Tap(tap::TapArgs),
     /// Show a running agent's rates, drops, guests and spools
-    Top(top::Options),
+    Top(top::TopArgs),
     /// Run the metric store
     #[cfg(feature = "store")]
-    Store(crate::store::Options),
+    Store(crate::store::StoreArgs),
     /// Run the job service, with its metric store and its web pages
     #[cfg(feature = "server")]
-    Server(crate::server::Options),
+    Server(crate::server::ServerArgs),
     /// Manage the server's users
     #[cfg(feature = "server")]
-    User(crate::server::user::Options),
+    User(crate::server::user::UserArgs),
     /// Migrate, validate and import job archives
     #[cfg(feature = "server")]
     #[command(subcommand)]
-    Archive(crate::server::archive::Command),
+    Archive(crate::server::archive::ArchiveCommand),
     /// Feed Slurm's jobs to the job service, or tell that daemon of a job from a prolog or an epilog
     #[cfg(feature = "slurm")]
-    Slurm(crate::slurm::Options),
+    Slurm(crate::slurm::SlurmArgs),
     /// Make a pair of Ed25519 keys, for tokens or for signing modules
-    Keys(keys::KeysOptions),
+    Keys(keys::KeysArgs),
     /// Make a token
-    Token(keys::TokenOptions),
+    Token(keys::TokenArgs),
     /// Write a manual page for each command
-    Manual(manual::ManualOptions),
+    Manual(manual::ManualArgs),
     /// Print a shell's completions
-    Completions(manual::CompletionOptions),
+    Completions(manual::CompletionsArgs),
+    // The agent starts this program with the hidden subcommands, for work that may crash or hang a process.
     #[command(name = ccrt_sandbox::COMPILE_COMMAND, hide = true)]
     CompileModule,
     #[command(name = ccrt_sinks::GANGLIA_COMMAND, hide = true)]
@@ -115,40 +76,25 @@ pub(crate) enum Command {
     ServeLikwid,
 }
 
-/// A duration in the configuration's form.
-pub(crate) fn duration(text: &str) -> Result<Duration, &'static str> {
-    let node = ConfigNode::parse("", &serde_json::Value::from(text).to_string(), &ConfigWarnings::default());
-    node.and_then(|node| node.get()).map_err(|_| "expected a duration such as 30s, 5m or 720h")
+/// Parses the process's command line. For `--help` or an error, this prints a text and ends the process.
+pub(crate) fn parse() -> RuntimeArgs {
+    let args = RuntimeArgs::parse_from(go_flags::translate(std::env::args_os(), is_subcommand));
+    #[cfg(feature = "slurm")]
+    let args = apply_slurm_debug_level(args);
+    args
 }
 
-pub(crate) fn parse() -> Arguments {
-    let mut words: Vec<OsString> = std::env::args_os().filter_map(from_go_flag).collect();
-    let is_command =
-        |word: &OsString| word.to_str().is_some_and(|word| word == "help" || Command::has_subcommand(word));
-    let starts_with_flag =
-        words.get(1).map_or(Path::new(GO_CONFIG).exists(), |word| word.as_encoded_bytes().starts_with(b"-"));
-    let asks_about_us =
-        words.get(1).is_some_and(|word| ["-h", "--help", "-V", "--version"].iter().any(|flag| word == flag));
-    if starts_with_flag && !asks_about_us && !words.windows(2).any(|pair| is_command(&pair[1]) && pair[0] != "--config")
+fn is_subcommand(word: &str) -> bool {
+    word == "help" || RuntimeCommand::has_subcommand(word)
+}
+
+/// Lets `runtime slurm --debug` take the place of `--loglevel`.
+#[cfg(feature = "slurm")]
+fn apply_slurm_debug_level(mut args: RuntimeArgs) -> RuntimeArgs {
+    if let RuntimeCommand::Slurm(slurm) = &args.command
+        && let Some(level) = slurm.log_level()
     {
-        if !words.iter().any(|word| word.as_encoded_bytes().starts_with(b"--config")) {
-            words.extend(["--config".into(), GO_CONFIG.into()]);
-        }
-        words.insert(1, "run".into());
+        args.logging.loglevel = level;
     }
-    Arguments::parse_from(words)
-}
-
-fn from_go_flag(word: OsString) -> Option<OsString> {
-    match word.to_str().and_then(|text| text.strip_prefix('-')) {
-        Some(flag) if GO_SWITCHES.contains(&flag) => Some(format!("--{flag}").into()),
-        Some(flag)
-            if let Some((switch, value @ ("true" | "false"))) = flag.trim_start_matches('-').split_once('=')
-                && GO_SWITCHES.contains(&switch) =>
-        {
-            (value == "true").then(|| format!("--{switch}").into())
-        }
-        Some(flag) if GO_FLAGS.contains(&flag.split('=').next().unwrap_or(flag)) => Some(format!("--{flag}").into()),
-        _ => Some(word),
-    }
+    args
 }

@@ -1,16 +1,27 @@
-//! Tables in plain text.
+//! Formats tables as plain text.
 
-/// Pads each column to its widest cell. Cells may come from other nodes, so none can steer the terminal.
-pub(crate) fn align<const N: usize>(rows: &[[String; N]]) -> String {
-    let widths: [usize; N] =
-        std::array::from_fn(|column| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0));
-    let line = |row: &[String; N]| {
-        let cells = row.iter().zip(widths).map(|(cell, width)| format!("{:width$}  ", printable(cell)));
-        cells.collect::<String>().trim_end().to_owned() + "\n"
-    };
-    rows.iter().map(line).collect()
+/// Returns the rows as lines, with each column padded to its widest cell.
+///
+/// Control characters are replaced, because cells may come from other nodes and mustn't steer the terminal.
+pub(crate) fn align_columns<const N: usize>(rows: &[[String; N]]) -> String {
+    let mut widths = [0_usize; N];
+    for row in rows {
+        for (width, cell) in widths.iter_mut().zip(row) {
+            *width = (*width).max(cell.chars().count());
+        }
+    }
+
+    let mut text = String::new();
+    for row in rows {
+        let line: String =
+            row.iter().zip(widths).map(|(cell, width)| format!("{:width$}  ", printable(cell))).collect();
+        text.push_str(line.trim_end());
+        text.push('\n');
+    }
+    text
 }
 
+/// Returns `text` with a space in place of each control character.
 pub(crate) fn printable(text: &str) -> String {
     text.replace(char::is_control, " ")
 }

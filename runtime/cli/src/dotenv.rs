@@ -1,4 +1,4 @@
-//! Puts the file `.env` into the environment.
+//! Puts the variables of the file `.env` into the environment.
 
 use std::fs::File;
 use std::io;
@@ -9,12 +9,20 @@ use rustix::fs::OFlags;
 
 const PATH: &str = ".env";
 
-/// Adds the working directory's `.env` to the environment. Call it before any thread starts.
+/// Sets each variable of the working directory's `.env` that isn't set yet. Call this before any thread starts.
 pub(crate) fn load() -> Result<()> {
-    let Some(file) = open().inspect_err(|error| tracing::warn!("ignoring {PATH}: {error}")).ok().flatten() else {
-        return Ok(());
+    let file = match open() {
+        Ok(Some(file)) => file,
+        Ok(None) => return Ok(()),
+        Err(error) => {
+            tracing::warn!("ignoring {PATH}: {error}");
+            return Ok(());
+        }
     };
-    let variables = ccrt_config::parse_dotenv(&ccrt_config::read_text(PATH.as_ref(), file)?).context(PATH)?;
+    let text = ccrt_config::read_text(PATH.as_ref(), file)?;
+    let variables = ccrt_config::parse_dotenv(&text).context(PATH)?;
+
+    // The reverse order lets the last of several lines for one name count.
     for (name, value) in variables.into_iter().rev() {
         if std::env::var_os(&name).is_none() {
             #[expect(unsafe_code, reason = "sets the environment, for libraries and commands too")]
@@ -27,17 +35,23 @@ pub(crate) fn load() -> Result<()> {
     Ok(())
 }
 
-/// Nothing if there is none, or if that is the name of a folder.
+/// Opens `.env` if it can be trusted. `None` means that there is no regular file of that name.
 fn open() -> io::Result<Option<File>> {
+    // Without `NONBLOCK`, opening a FIFO would wait for a writer.
     let file = match File::options().read(true).custom_flags(OFlags::NONBLOCK.bits().cast_signed()).open(PATH) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
         opened => opened?,
     };
     let metadata = file.metadata()?;
-    // The reference's unit works in /tmp, where anyone could leave a file that sets PATH.
-    let is_ours = [0, rustix::process::geteuid().as_raw()].contains(&metadata.uid()) && metadata.mode() & 0o002 == 0;
-    if metadata.is_file() && !is_ours {
+    if !metadata.is_file() {
+        return Ok(None);
+    }
+
+    // cc-metric-collector's systemd unit works in /tmp, where anyone could leave a file that sets PATH.
+    let has_trusted_owner = metadata.uid() == 0 || metadata.uid() == rustix::process::geteuid().as_raw();
+    let is_world_writable = metadata.mode() & 0o002 != 0;
+    if !has_trusted_owner || is_world_writable {
         return Err(io::Error::other("another user owns it, or anyone can write to it"));
     }
-    Ok(metadata.is_file().then_some(file))
+    Ok(Some(file))
 }

@@ -1,4 +1,4 @@
-//! `runtime guest`.
+//! Implements `runtime guest`, which makes, builds and inspects guests.
 
 use std::path::{Path, PathBuf};
 
@@ -8,11 +8,13 @@ use ccrt_devkit::{GuestLanguage, GuestProject, KINDS};
 use ccrt_pipeline::ModuleRegistry;
 use ccrt_sandbox::{Module, ModuleDescription};
 
-use crate::Verdict;
-use crate::surroundings::surroundings;
+use crate::outcome::CommandOutcome;
+use crate::process_context::process_context;
+use crate::text_io::print;
 
+/// The subcommands of `runtime guest`.
 #[derive(clap::Subcommand)]
-pub(crate) enum Command {
+pub(crate) enum GuestCommand {
     /// Make a working guest, with cases in DIR/cases
     New {
         /// A folder that is new or empty
@@ -37,49 +39,62 @@ pub(crate) enum Command {
     },
 }
 
-pub(crate) fn guest(command: &Command) -> Result<Verdict> {
+pub(crate) fn guest(command: &GuestCommand) -> Result<CommandOutcome> {
     match command {
-        Command::New { dir, lang, kind } => {
-            GuestProject::create(dir, *lang, kind)?;
-            let source = dir.join(lang.main_file());
-            let dir = dir.display();
-            eprintln!(
-                "Edit {}, and then run\n    runtime guest build {dir}\n    runtime test-guest {dir}/guest.wasm --cases {dir}/cases",
-                source.display()
-            );
+        GuestCommand::New { dir, lang, kind } => create_project(dir, *lang, kind),
+        GuestCommand::Build { dir } => build_project(dir),
+        GuestCommand::Inspect { module } => {
+            print(&format_description(load_module(module)?.description()))?;
+            Ok(CommandOutcome::Success)
         }
-        Command::Build { dir } => {
-            let project = GuestProject::open(dir)?;
-            project.language().check_toolchain()?;
-            match project.build() {
-                Ok(path) => eprintln!(
-                    "Wrote {} ({})",
-                    dir.join("guest.wasm").display(),
-                    ByteSize(path.metadata()?.len() as usize)
-                ),
-                Err(error) => {
-                    tracing::error!("{error:#}");
-                    return Ok(Verdict::Flawed);
-                }
-            }
-        }
-        Command::Inspect { module } => crate::print(&describe(load(module)?.description()))?,
     }
-    Ok(Verdict::Success)
 }
 
-pub(crate) fn load(path: &Path) -> Result<Module> {
-    ModuleRegistry::new(surroundings(None)).load(path).map_err(|message| anyhow!(message))
+/// Writes a new guest's files to `folder`, and tells the user the next steps.
+fn create_project(folder: &Path, language: GuestLanguage, kind: &str) -> Result<CommandOutcome> {
+    GuestProject::create(folder, language, kind)?;
+    let source = folder.join(language.main_file());
+    let dir = folder.display();
+    eprintln!(
+        "Edit {}, and then run\n    runtime guest build {dir}\n    runtime test-guest {dir}/guest.wasm --cases {dir}/cases",
+        source.display()
+    );
+    Ok(CommandOutcome::Success)
 }
 
-fn describe(ModuleDescription { kinds, tiers, imports, version, size, digest }: &ModuleDescription) -> String {
-    let lines = [
-        ("kind", kinds.iter().map(ToString::to_string).collect::<Vec<_>>().join(", ")),
+/// Builds the guest in `folder`. A missing toolchain is an error, whereas a failed build is an outcome.
+fn build_project(folder: &Path) -> Result<CommandOutcome> {
+    let project = GuestProject::open(folder)?;
+    project.language().check_toolchain()?;
+    match project.build() {
+        Ok(component) => {
+            let size = ByteSize(component.metadata()?.len() as usize);
+            eprintln!("Wrote {} ({size})", folder.join("guest.wasm").display());
+            Ok(CommandOutcome::Success)
+        }
+        Err(error) => {
+            tracing::error!("{error:#}");
+            Ok(CommandOutcome::Failure)
+        }
+    }
+}
+
+/// Loads a component from a file, as the agent would.
+pub(crate) fn load_module(path: &Path) -> Result<Module> {
+    ModuleRegistry::new(process_context(None)).load(path).map_err(|message| anyhow!(message))
+}
+
+/// Returns the text that `runtime guest inspect` prints.
+fn format_description(description: &ModuleDescription) -> String {
+    let ModuleDescription { kinds, tiers, imports, version, size, digest } = description;
+    let kinds: Vec<_> = kinds.iter().map(ToString::to_string).collect();
+    let rows = [
+        ("kind", kinds.join(", ")),
         ("tiers", if tiers.is_empty() { "none".into() } else { tiers.join(", ") }),
         ("interface", format!("ccrt:guest@{version}")),
         ("size", format!("{size} bytes")),
         ("digest", format!("sha256:{digest}")),
         ("imports", imports.join("\n           ")),
     ];
-    lines.map(|(key, value)| format!("{key:<11}{value}\n")).concat()
+    rows.map(|(label, value)| format!("{label:<11}{value}\n")).concat()
 }

@@ -1,85 +1,69 @@
-//! `runtime keys` and `runtime token`.
+//! Implements `runtime keys` and `runtime token`.
 
-use std::fs::File;
-use std::io::Write;
-use std::os::unix::fs::OpenOptionsExt;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
 use ccrt_auth::{PrivateKey, ROLES, TokenClaims};
 
-use crate::arguments::duration;
-use crate::{Verdict, dotenv, print};
+use crate::dotenv;
+use crate::key_file::{PRIVATE_KEY_VARIABLE, format_key_pair, read_key_file, write_key_file};
+use crate::outcome::CommandOutcome;
+use crate::text_io::print;
+use crate::value_parsers::parse_duration;
 
-const VARIABLE: &str = "JWT_PRIVATE_KEY";
-
+/// The arguments of `runtime keys`.
 #[derive(clap::Args)]
-pub(crate) struct KeysOptions {
+pub(crate) struct KeysArgs {
     /// Write the pair to this new file, which only you can read, and print the public key alone
     #[arg(long, value_name = "FILE")]
     out: Option<PathBuf>,
 }
 
+/// The arguments of `runtime token`.
 #[derive(clap::Args)]
-pub(crate) struct TokenOptions {
+pub(crate) struct TokenArgs {
     /// Whose token it is, as the log will say
     user: String,
     /// What it allows
     #[arg(long, required = true, value_delimiter = ',', value_parser = ROLES)]
     roles: Vec<String>,
     /// How long it lasts; 0 for ever
-    #[arg(long, value_name = "TIME", default_value = "24h", value_parser = duration)]
+    #[arg(long, value_name = "TIME", default_value = "24h", value_parser = parse_duration)]
     max_age: Duration,
     /// The file of `runtime keys` [default: $JWT_PRIVATE_KEY, which may be in .env]
     #[arg(long, value_name = "FILE")]
     key: Option<PathBuf>,
 }
 
-pub(crate) fn keys(options: &KeysOptions) -> Result<Verdict> {
+/// Generates a pair of keys, and prints it or writes it to a file.
+pub(crate) fn keys(args: &KeysArgs) -> Result<CommandOutcome> {
     let key = PrivateKey::generate()?;
-    match &options.out {
-        Some(path) => write_key(&key, path).and_then(|()| print(&format!("{}\n", key.public())))?,
-        None => print(&pair(&key))?,
+    if let Some(path) = &args.out {
+        write_key_file(&key, path)?;
+        print(&format!("{}\n", key.public()))?;
+    } else {
+        print(&format_key_pair(&key))?;
     }
-    Ok(Verdict::Success)
+    Ok(CommandOutcome::Success)
 }
 
-fn pair(key: &PrivateKey) -> String {
-    format!("JWT_PUBLIC_KEY=\"{}\"\n{VARIABLE}=\"{}\"\n", key.public(), key.reveal())
-}
-
-/// To a new file, which only its owner can read.
-pub(crate) fn write_key(key: &PrivateKey, path: &Path) -> Result<()> {
-    let written = File::options()
-        .write(true)
-        .create_new(true)
-        .mode(0o600)
-        .open(path)
-        .and_then(|mut file| file.write_all(pair(key).as_bytes()).and_then(|()| file.sync_all()));
-    written.with_context(|| format!("can't write {}", path.display()))
-}
-
-pub(crate) fn token(options: &TokenOptions) -> Result<Verdict> {
-    let key = match &options.key {
-        Some(path) => read_key(path)?,
-        None => {
-            dotenv::load()?;
-            std::env::var(VARIABLE)
-                .ok()
-                .with_context(|| format!("give --key, or set {VARIABLE}"))?
-                .parse()
-                .context(VARIABLE)?
-        }
+/// Signs a token and prints it. The user needn't exist in any database.
+pub(crate) fn token(args: &TokenArgs) -> Result<CommandOutcome> {
+    let key = match &args.key {
+        Some(path) => read_key_file(path)?,
+        None => key_from_environment()?,
     };
-    let claims =
-        TokenClaims::new(&options.user, options.roles.clone(), Some(options.max_age).filter(|age| !age.is_zero()));
-    print(&(claims.sign(&key)? + "\n")).map(|()| Verdict::Success)
+    let lifetime = if args.max_age.is_zero() { None } else { Some(args.max_age) };
+    let claims = TokenClaims::new(&args.user, args.roles.clone(), lifetime);
+    print(&(claims.sign(&key)? + "\n"))?;
+    Ok(CommandOutcome::Success)
 }
 
-/// From a file in the form of `.env`, or with the key alone.
-pub(crate) fn read_key(path: &Path) -> Result<PrivateKey> {
-    let text = crate::read_text(path)?;
-    let named = ccrt_config::parse_dotenv(&text).into_iter().flatten().rfind(|variable| variable.0 == VARIABLE);
-    named.map_or(text, |variable| variable.1).parse().with_context(|| path.display().to_string())
+fn key_from_environment() -> Result<PrivateKey> {
+    dotenv::load()?;
+    let Ok(text) = std::env::var(PRIVATE_KEY_VARIABLE) else {
+        bail!("give --key, or set {PRIVATE_KEY_VARIABLE}");
+    };
+    text.parse().context(PRIVATE_KEY_VARIABLE)
 }

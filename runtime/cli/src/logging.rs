@@ -1,4 +1,4 @@
-//! Diagnostics, which go to stderr or to a file.
+//! Sets up the log, which goes to stderr, to stdout or to a file.
 
 use std::fs::File;
 use std::io::Write;
@@ -14,22 +14,24 @@ use tracing_subscriber::fmt::{FmtContext, FormatEvent, FormatFields};
 use tracing_subscriber::prelude::*;
 use tracing_subscriber::registry::LookupSpan;
 
+/// The arguments for the log, which every subcommand takes.
 #[derive(clap::Args)]
 #[group(id = "logging")]
-pub(crate) struct Options {
+pub(crate) struct LoggingArgs {
     /// Append diagnostics to this file
     #[arg(long, global = true, value_name = "FILE", default_value = "stderr")]
     log: String,
     /// The least that is worth a diagnostic
     #[arg(long, global = true, value_name = "LEVEL", default_value = "info", ignore_case = true)]
-    pub(crate) loglevel: Threshold,
+    pub(crate) loglevel: MinimumLogLevel,
     /// Start each diagnostic with its time, as in a file
     #[arg(long, global = true)]
     logdate: bool,
 }
 
+/// The values of `--loglevel`.
 #[derive(Clone, Copy, clap::ValueEnum)]
-pub(crate) enum Threshold {
+pub(crate) enum MinimumLogLevel {
     Debug,
     Info,
     #[value(alias = "warning")]
@@ -38,19 +40,24 @@ pub(crate) enum Threshold {
     Error,
 }
 
-/// `warning: ...`, as compilers write it. In a file, each line starts with its time.
-struct Plain {
-    with_time: bool,
+/// The format of a log line, such as `warning: ...`, as compilers write it.
+struct PlainLogFormat {
+    /// True if each line starts with its time.
+    has_time: bool,
 }
 
-impl<S: Subscriber + for<'a> LookupSpan<'a>, N: for<'a> FormatFields<'a> + 'static> FormatEvent<S, N> for Plain {
+impl<S, N> FormatEvent<S, N> for PlainLogFormat
+where
+    S: Subscriber + for<'a> LookupSpan<'a>,
+    N: for<'a> FormatFields<'a> + 'static,
+{
     fn format_event(
         &self,
         context: &FmtContext<'_, S, N>,
         mut line: Writer<'_>,
         event: &Event<'_>,
     ) -> std::fmt::Result {
-        if self.with_time {
+        if self.has_time {
             write!(line, "{:.3} ", jiff::Timestamp::now())?;
         }
         line.write_str(match *event.metadata().level() {
@@ -64,44 +71,45 @@ impl<S: Subscriber + for<'a> LookupSpan<'a>, N: for<'a> FormatFields<'a> + 'stat
     }
 }
 
-pub(crate) fn start(options: &Options) -> Result<()> {
-    let (writer, with_time) = match options.log.as_str() {
-        "stderr" => (BoxMakeWriter::new(std::io::stderr), options.logdate),
-        "stdout" => (BoxMakeWriter::new(std::io::stdout), options.logdate),
+/// Installs the process's log. It has the events of ccrt's own crates, and none of their dependencies.
+pub(crate) fn start(args: &LoggingArgs) -> Result<()> {
+    let mut format = PlainLogFormat { has_time: args.logdate };
+    let writer = match args.log.as_str() {
+        "stderr" => BoxMakeWriter::new(std::io::stderr),
+        "stdout" => BoxMakeWriter::new(std::io::stdout),
         path => {
             let file =
                 File::options().append(true).create(true).open(path).with_context(|| format!("can't open {path}"))?;
-            (BoxMakeWriter::new(Arc::new(file)), true)
+            format.has_time = true;
+            BoxMakeWriter::new(Arc::new(file))
         }
     };
-    let level = match options.loglevel {
-        Threshold::Debug => Level::DEBUG,
-        Threshold::Info => Level::INFO,
-        Threshold::Warn => Level::WARN,
-        Threshold::Error => Level::ERROR,
+    let level = match args.loglevel {
+        MinimumLogLevel::Debug => Level::DEBUG,
+        MinimumLogLevel::Info => Level::INFO,
+        MinimumLogLevel::Warn => Level::WARN,
+        MinimumLogLevel::Error => Level::ERROR,
     };
-    let ours = Targets::new().with_target("ccrt", level).with_target("runtime", level);
-    let lines = tracing_subscriber::fmt::layer()
-        .log_internal_errors(false)
-        .event_format(Plain { with_time })
-        .with_writer(writer);
-    Ok(tracing::subscriber::set_global_default(tracing_subscriber::registry().with(ours).with(lines))?)
+
+    let filter = Targets::new().with_target("ccrt", level).with_target("runtime", level);
+    let output = tracing_subscriber::fmt::layer().log_internal_errors(false).event_format(format).with_writer(writer);
+    Ok(tracing::subscriber::set_global_default(tracing_subscriber::registry().with(filter).with(output))?)
 }
 
-/// Reports why the program ends, on stderr wherever the log goes.
-pub(crate) fn fatal(options: &Options, error: &anyhow::Error) {
-    if options.log != "stderr" {
+/// Reports the error that ends the program on stderr, and in the log too if that goes elsewhere.
+pub(crate) fn report_fatal_error(args: &LoggingArgs, error: &anyhow::Error) {
+    if args.log != "stderr" {
         tracing::error!("{error:#}");
     }
     // With stderr gone, the exit code is all that is left.
     let _ = writeln!(std::io::stderr(), "error: {error:#}");
 }
 
-/// Calls `read`, and logs the warnings that it has collected even if it fails.
+/// Calls `read`, which reads a configuration, and logs the warnings that it has collected even if it fails.
 pub(crate) fn with_warnings<T>(read: impl FnOnce(&ConfigWarnings) -> T) -> T {
     let warnings = ConfigWarnings::default();
     let result = read(&warnings);
-    for warning in warnings.take().iter() {
+    for warning in warnings.take() {
         tracing::warn!("{warning}");
     }
     result

@@ -1,112 +1,101 @@
 //! The binary `runtime`. It only wires the other crates to the command line.
+//!
+//! [`arguments`] parses the command line, and [`dispatch`] calls the module of the chosen subcommand.
+//!
+//! The doc comments of clap's fields and variants are the text of `--help` and of the manual pages.
+//! Those of its structs and enums aren't shown, because each subcommand's own comment replaces them.
 
+mod agent_config;
+mod agent_connection;
 mod arguments;
 mod collectors;
 mod columns;
-mod daemon;
 mod dotenv;
+mod go_flags;
 mod guest;
+mod key_file;
 mod keys;
 mod logging;
 mod manual;
 mod module;
+mod outcome;
 mod process;
-mod remote;
+mod process_context;
 mod run;
 mod screen;
 #[cfg(feature = "server")]
 mod server;
 #[cfg(feature = "store")]
 mod serving;
+mod signals;
 #[cfg(feature = "slurm")]
 mod slurm;
 #[cfg(feature = "store")]
 mod store;
 #[cfg(feature = "store")]
 mod store_sink;
-mod surroundings;
+mod systemd;
 mod tap;
 mod test_guest;
+mod text_io;
 mod top;
+mod value_parsers;
 
-use std::path::Path;
 use std::process::ExitCode;
 
-use anyhow::{Context, anyhow};
-use arguments::Command;
-use ccrt_api::AdminClientError;
-use ccrt_api::fleet::RolloutError;
+use anyhow::{Result, anyhow};
+use clap::CommandFactory;
 
-/// How a command that could start has ended.
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Verdict {
-    Success,
-    /// Some input was refused or lost, or a test failed.
-    Flawed,
-}
-
-impl Verdict {
-    fn success_if(success: bool) -> Self {
-        if success { Self::Success } else { Self::Flawed }
-    }
-}
+use crate::arguments::{RuntimeArgs, RuntimeCommand};
+use crate::outcome::CommandOutcome;
 
 fn main() -> ExitCode {
-    let arguments = arguments::parse();
-    #[cfg(feature = "slurm")]
-    let arguments = slurm::with_debug_level(arguments);
-    let result = logging::start(&arguments.logging).and_then(|()| match arguments.command {
-        Command::Run(options) => run::run(&options),
-        Command::Check(options) => run::check(&options),
-        Command::Process(options) => process::process(&options),
-        Command::TestGuest(options) => test_guest::test_guest(&options),
-        Command::Guest(command) => guest::guest(&command),
-        Command::Collectors(options) => collectors::collectors(&options),
-        Command::LikwidGroup(options) => collectors::likwid_group(&options),
-        Command::Module(command) => module::module(&command),
-        Command::Tap(options) => tap::tap(&options),
-        Command::Top(options) => top::top(&options),
-        #[cfg(feature = "store")]
-        Command::Store(options) => store::store(&options),
-        #[cfg(feature = "server")]
-        Command::Server(options) => server::server(&options),
-        #[cfg(feature = "server")]
-        Command::User(options) => server::user::user(&options),
-        #[cfg(feature = "server")]
-        Command::Archive(command) => server::archive::archive(&command),
-        #[cfg(feature = "slurm")]
-        Command::Slurm(options) => slurm::slurm(&options),
-        Command::Keys(options) => keys::keys(&options),
-        Command::Token(options) => keys::token(&options),
-        Command::Manual(options) => manual::manual(&options),
-        Command::Completions(options) => manual::completions(&options),
-        Command::SendToGanglia => {
-            ccrt_sinks::serve_ganglia().map(|()| Verdict::Success).map_err(|error| anyhow!("{error}"))
-        }
-        Command::ServeLikwid => ccrt_collectors::serve_likwid().map(|()| Verdict::Success).map_err(Into::into),
-        Command::CompileModule => std::process::exit(ccrt_sandbox::serve_compilation().into()),
-    });
-    match result {
-        Ok(Verdict::Success) => ExitCode::SUCCESS,
-        Ok(Verdict::Flawed) => ExitCode::from(1),
+    let args = arguments::parse();
+    match dispatch(&args) {
+        Ok(outcome) => outcome.exit_code(),
         Err(error) => {
-            logging::fatal(&arguments.logging, &error);
-            let is_refusal = matches!(error.downcast_ref(), Some(AdminClientError::Refused(_)))
-                || matches!(error.downcast_ref(), Some(RolloutError::Refused(_)));
-            ExitCode::from(if is_refusal { 1 } else { 2 })
+            logging::report_fatal_error(&args.logging, &error);
+            outcome::exit_code_for_error(&error)
         }
     }
 }
 
-fn read_text(path: &Path) -> anyhow::Result<String> {
-    let file = std::fs::File::open(path).with_context(|| format!("can't read {}", path.display()))?;
-    Ok(ccrt_config::read_text(path, file)?)
-}
-
-/// Writes to stdout, whose reader may have left.
-fn print(text: &str) -> anyhow::Result<()> {
-    match std::io::Write::write_all(&mut std::io::stdout(), text.as_bytes()) {
-        Err(error) if error.kind() != std::io::ErrorKind::BrokenPipe => Err(error.into()),
-        _ => Ok(()),
+/// Starts the log, and runs the chosen subcommand.
+fn dispatch(args: &RuntimeArgs) -> Result<CommandOutcome> {
+    logging::start(&args.logging)?;
+    match &args.command {
+        RuntimeCommand::Run(args) => run::run(args),
+        RuntimeCommand::Check(args) => run::check(args),
+        RuntimeCommand::Process(args) => process::process(args),
+        RuntimeCommand::TestGuest(args) => test_guest::test_guest(args),
+        RuntimeCommand::Guest(command) => guest::guest(command),
+        RuntimeCommand::Collectors(args) => collectors::collectors(args),
+        RuntimeCommand::LikwidGroup(args) => collectors::likwid_group(args),
+        RuntimeCommand::Module(command) => module::module(command),
+        RuntimeCommand::Tap(args) => tap::tap(args),
+        RuntimeCommand::Top(args) => top::top(args),
+        #[cfg(feature = "store")]
+        RuntimeCommand::Store(args) => store::store(args),
+        #[cfg(feature = "server")]
+        RuntimeCommand::Server(args) => server::server(args),
+        #[cfg(feature = "server")]
+        RuntimeCommand::User(args) => server::user::user(args),
+        #[cfg(feature = "server")]
+        RuntimeCommand::Archive(command) => server::archive::archive(command),
+        #[cfg(feature = "slurm")]
+        RuntimeCommand::Slurm(args) => slurm::slurm(args),
+        RuntimeCommand::Keys(args) => keys::keys(args),
+        RuntimeCommand::Token(args) => keys::token(args),
+        RuntimeCommand::Manual(args) => manual::manual(args, RuntimeArgs::command()),
+        RuntimeCommand::Completions(args) => manual::completions(args, &RuntimeArgs::command()),
+        RuntimeCommand::SendToGanglia => {
+            ccrt_sinks::serve_ganglia().map_err(|error| anyhow!("{error}"))?;
+            Ok(CommandOutcome::Success)
+        }
+        RuntimeCommand::ServeLikwid => {
+            ccrt_collectors::serve_likwid()?;
+            Ok(CommandOutcome::Success)
+        }
+        RuntimeCommand::CompileModule => std::process::exit(ccrt_sandbox::serve_compilation().into()),
     }
 }

@@ -1,56 +1,74 @@
-//! `runtime manual` and `runtime completions`, both made from this build's own command line.
+//! Implements `runtime manual` and `runtime completions`, from this build's own command line.
 
-use std::io::Write;
+use std::fs::{self, File};
+use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
-use clap::{Command, CommandFactory};
+use clap::Command;
 use clap_complete::Shell;
 
-use crate::arguments::Arguments;
-use crate::{Verdict, print};
+use crate::outcome::CommandOutcome;
+use crate::text_io::print;
 
-/// The sections of `runtime(1)` that the command line doesn't give.
-const CLOSING_SECTIONS: &str = include_str!("manual.roff");
+/// The sections at the end of `runtime(1)`, which the command line doesn't give.
+const MAIN_PAGE_ENDING: &str = include_str!("manual.roff");
 
+/// The section at the end of each subcommand's page.
+const SUBCOMMAND_PAGE_ENDING: &str = ".SH SEE ALSO\n.BR runtime (1)\n";
+
+/// The arguments of `runtime manual`.
 #[derive(clap::Args)]
-pub(crate) struct ManualOptions {
+pub(crate) struct ManualArgs {
     /// Where to write them, such as ~/.local/share/man/man1
     folder: PathBuf,
 }
 
+/// The arguments of `runtime completions`.
 #[derive(clap::Args)]
-pub(crate) struct CompletionOptions {
+pub(crate) struct CompletionsArgs {
     /// The shell that is to read them
     shell: Shell,
 }
 
-pub(crate) fn manual(ManualOptions { folder }: &ManualOptions) -> Result<Verdict> {
-    let mut command = Arguments::command().disable_help_subcommand(true);
-    command.build();
-    std::fs::create_dir_all(folder)
-        .and_then(|()| write_pages(&command, CLOSING_SECTIONS, folder))
-        .with_context(|| format!("can't write to {}", folder.display()))?;
-    Ok(Verdict::Success)
+/// Writes a manual page for `program` and for each of its subcommands.
+pub(crate) fn manual(args: &ManualArgs, program: Command) -> Result<CommandOutcome> {
+    let mut program = program.disable_help_subcommand(true);
+    program.build();
+
+    let cannot_write = || format!("can't write to {}", args.folder.display());
+    fs::create_dir_all(&args.folder).with_context(cannot_write)?;
+    write_pages(&program, MAIN_PAGE_ENDING, &args.folder).with_context(cannot_write)?;
+    Ok(CommandOutcome::Success)
 }
 
-fn write_pages(command: &Command, closing: &str, folder: &Path) -> std::io::Result<()> {
+/// Writes the page of `command`, which closes with `ending`, and then the pages of its subcommands.
+fn write_pages(command: &Command, ending: &str, folder: &Path) -> io::Result<()> {
     let page = clap_mangen::Man::new(command.clone()).source(concat!("ccrt ", env!("CARGO_PKG_VERSION")));
-    let mut file = std::fs::File::create(folder.join(page.get_filename()))?;
+    let mut file = File::create(folder.join(page.get_filename()))?;
     page.render(&mut file)?;
-    file.write_all(closing.as_bytes())?;
-    let mut shown = command.get_subcommands().filter(|command| !command.is_hide_set());
-    shown.try_for_each(|command| write_pages(command, ".SH SEE ALSO\n.BR runtime (1)\n", folder))
+    file.write_all(ending.as_bytes())?;
+
+    for subcommand in visible_subcommands(command) {
+        write_pages(subcommand, SUBCOMMAND_PAGE_ENDING, folder)?;
+    }
+    Ok(())
 }
 
-pub(crate) fn completions(options: &CompletionOptions) -> Result<Verdict> {
-    // The generators would offer the commands of our child processes too.
-    let all = Arguments::command();
-    let mut shown = Command::new("runtime")
+/// Prints the script that completes the command line of `program` in a shell.
+pub(crate) fn completions(args: &CompletionsArgs, program: &Command) -> Result<CommandOutcome> {
+    // clap's generators would offer the hidden subcommands too, so they get a copy without those.
+    let mut visible = Command::new("runtime")
         .version(env!("CARGO_PKG_VERSION"))
-        .args(all.get_arguments().cloned())
-        .subcommands(all.get_subcommands().filter(|command| !command.is_hide_set()).cloned());
+        .args(program.get_arguments().cloned())
+        .subcommands(visible_subcommands(program).cloned());
+
     let mut script = Vec::new();
-    clap_complete::generate(options.shell, &mut shown, "runtime", &mut script);
-    print(&String::from_utf8_lossy(&script)).map(|()| Verdict::Success)
+    clap_complete::generate(args.shell, &mut visible, "runtime", &mut script);
+    print(&String::from_utf8_lossy(&script))?;
+    Ok(CommandOutcome::Success)
+}
+
+fn visible_subcommands(command: &Command) -> impl Iterator<Item = &Command> {
+    command.get_subcommands().filter(|subcommand| !subcommand.is_hide_set())
 }

@@ -1,26 +1,34 @@
-//! `runtime run` and `runtime check`.
+//! Implements `runtime run`, which runs the node agent, and `runtime check`, which only configures one.
 
+use std::io;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use ccrt_admin::AdminServer;
 use ccrt_agent::{PreparedAgent, RunMode};
 use ccrt_api::fleet::FleetConfig;
-use ccrt_config::{AgentConfig, ConfigError, ConfigNode, ConfigWarnings, read_main_files};
+use ccrt_config::{AgentConfig, ConfigWarnings};
 use ccrt_fleet::FleetMembership;
 use ccrt_pipeline::ProcessContext;
-use ccrt_sinks::SinkRegistry;
 use ccrt_system::UnixAccount;
 
-use crate::daemon::Signals;
+use crate::agent_config::{read_agent_files, sink_registry};
 use crate::logging::with_warnings;
-use crate::surroundings::{service_state_directory, surroundings};
-use crate::{Verdict, daemon, dotenv};
+use crate::outcome::CommandOutcome;
+use crate::process_context::{process_context, service_state_directory};
+use crate::signals::AgentSignals;
+use crate::{dotenv, systemd};
 
-const DEFAULT_CONFIG: &str = include_str!("../../../configs/default.json");
+/// The time after which the agent has planned and sent its first round, and no longer needs its startup code.
+const STARTUP_TIME: Duration = Duration::from_secs(3);
 
+/// The entries that the agent makes in its state directory.
+const STATE_ENTRIES: &[&str] = &["cache", "modules", "spool", "state"];
+
+/// The arguments of `runtime run`.
 #[derive(clap::Args)]
-pub(crate) struct RunOptions {
+pub(crate) struct RunArgs {
     /// The configuration: JSON, or Solanum's YAML files or folders [default: this node's /proc collectors, to stdout]
     #[arg(long, value_name = "FILE")]
     config: Vec<PathBuf>,
@@ -32,8 +40,9 @@ pub(crate) struct RunOptions {
     root: Option<PathBuf>,
 }
 
+/// The arguments of `runtime check`.
 #[derive(clap::Args)]
-pub(crate) struct CheckOptions {
+pub(crate) struct CheckArgs {
     /// The configuration: JSON, or Solanum's YAML files or folders
     #[arg(long, required = true, value_name = "FILE")]
     config: Vec<PathBuf>,
@@ -42,115 +51,137 @@ pub(crate) struct CheckOptions {
     root: Option<PathBuf>,
 }
 
-pub(crate) fn read_configuration(files: &[PathBuf], warnings: &ConfigWarnings) -> Result<ConfigNode, ConfigError> {
-    if files.is_empty() {
-        ConfigNode::parse("default.json", DEFAULT_CONFIG, warnings)
-    } else {
-        read_main_files(files, warnings)
-    }
-}
-
-/// Returns the types of sink that this build has.
-#[cfg(feature = "store")]
-pub(crate) fn sink_registry() -> SinkRegistry {
-    let mut registry = SinkRegistry::default();
-    registry.add_local("store", crate::store_sink::StoreSinkType { context: crate::serving::lasting_surroundings() });
-    registry
-}
-
-/// Returns the types of sink that this build has.
-#[cfg(not(feature = "store"))]
-pub(crate) fn sink_registry() -> SinkRegistry {
-    SinkRegistry::default()
-}
-
-/// A configuration, as far as it can be read without a guest.
-struct Setup {
-    outline: PreparedAgent,
-    host: String,
+/// An agent and the services around it, configured as far as is possible without running a guest.
+struct AgentSetup {
+    agent: PreparedAgent,
+    /// This node's host name, which is its default name in a fleet.
+    hostname: String,
+    /// The admin API. `None` means that the agent serves none.
     admin: Option<AdminServer>,
+    /// The fleet to join. `None` means that the agent joins none.
     fleet: Option<FleetConfig>,
 }
 
-impl Setup {
+impl AgentSetup {
+    /// Reads the configuration. `root` holds `/proc` and `/sys`, and `keeps_state` is false for a mere check.
     fn read(files: &[PathBuf], root: Option<&Path>, keeps_state: bool, warnings: &ConfigWarnings) -> Result<Self> {
         if let Some(root) = root {
             ensure!(root.is_dir(), "--root {} isn't a folder", root.display());
         }
         dotenv::load()?;
-        let config = AgentConfig::from_root(&read_configuration(files, warnings)?)?;
-        let mut surroundings = ProcessContext { keeps_state, ..surroundings(root) };
+        let config = AgentConfig::from_root(&read_agent_files(files, warnings)?)?;
+
+        let mut context = ProcessContext { keeps_state, ..process_context(root) };
         if config.main.user.is_some() && keeps_state && rustix::process::geteuid().is_root() {
-            surroundings.state_directory = Some(service_state_directory());
+            context.state_directory = Some(service_state_directory());
         }
-        if let Some(fleet) = config.fleet.as_ref().filter(|_| config.trusted_keys.is_empty()) {
+        let hostname = context.host.name().to_owned();
+
+        if let Some(fleet) = &config.fleet
+            && config.trusted_keys.is_empty()
+        {
             return Err(fleet.key_problem(r#"a fleet needs "trusted_keys"; `runtime keys` makes one"#).into());
         }
-        Ok(Self {
-            host: surroundings.host.name().into(),
-            admin: config.admin.as_ref().map(AdminServer::read).transpose()?,
-            fleet: config.fleet.as_ref().map(FleetConfig::read).transpose()?,
-            outline: PreparedAgent::new(config, surroundings, sink_registry())?,
-        })
+        let admin = match &config.admin {
+            Some(section) => Some(AdminServer::read(section)?),
+            None => None,
+        };
+        let fleet = match &config.fleet {
+            Some(section) => Some(FleetConfig::read(section)?),
+            None => None,
+        };
+        Ok(Self { agent: PreparedAgent::new(config, context, sink_registry())?, hostname, admin, fleet })
     }
 
-    fn account(&self) -> std::io::Result<UnixAccount> {
-        let main = &self.outline.config().main;
+    /// Looks up the configured `user` and `group`.
+    fn account(&self) -> io::Result<UnixAccount> {
+        let main = &self.agent.config().main;
         UnixAccount::find(main.user.as_deref(), main.group.as_deref())
     }
 
-    /// Opens what needs root, and then gives that up. No guest has run yet.
-    fn settle_in(&mut self, mode: RunMode) -> Result<()> {
-        if let Some(cpus) = &self.outline.config().main.cpus {
-            let missing = ccrt_system::pin_to(cpus).context("can't run on the \"cpus\"")?;
-            if !missing.is_empty() {
-                tracing::warn!("of the \"cpus\", this node doesn't offer {missing:?}");
-            }
+    /// Restricts the process to the configured `cpus`.
+    fn pin_to_cpus(&self) -> Result<()> {
+        let Some(cpus) = &self.agent.config().main.cpus else { return Ok(()) };
+        let missing = ccrt_system::pin_to(cpus).context("can't run on the \"cpus\"")?;
+        if !missing.is_empty() {
+            tracing::warn!("of the \"cpus\", this node doesn't offer {missing:?}");
         }
+        Ok(())
+    }
+
+    /// Opens everything that needs root, and then becomes the configured account. No guest has run yet.
+    fn open_and_drop_privileges(&mut self, mode: RunMode) -> Result<()> {
         let account = self.account()?;
-        if let Some(folder) = self.outline.state_directory().filter(|_| account.differs()) {
-            let warn = |error| tracing::warn!("can't give {} to the \"user\": {error}", folder.display());
-            account.give_folder(folder, &["cache", "modules", "spool", "state"]).unwrap_or_else(warn);
+        if account.differs()
+            && let Some(folder) = self.agent.state_directory()
+            && let Err(error) = account.give_folder(folder, STATE_ENTRIES)
+        {
+            tracing::warn!("can't give {} to the \"user\": {error}", folder.display());
         }
-        self.outline.open_hardware();
-        self.admin.iter_mut().try_for_each(AdminServer::open)?;
+
+        self.agent.open_hardware();
+        if let Some(admin) = &mut self.admin {
+            admin.open()?;
+        }
         if account.differs() {
-            self.outline.open_peers(mode)?;
+            self.agent.open_peers(mode)?;
             account.assume().context("can't become the configured \"user\" and \"group\"")?;
         }
         Ok(())
     }
 }
 
-pub(crate) fn run(options: &RunOptions) -> Result<Verdict> {
-    let mode = if options.once { RunMode::Once } else { RunMode::Forever };
-    let signals = Signals::catch_hangups(options.config.clone(), mode)?;
-    let (agent, host, admin, fleet) = with_warnings(|warnings| -> Result<_> {
-        let mut setup = Setup::read(&options.config, options.root.as_deref(), true, warnings)?;
+/// Runs the agent until a signal stops it, or for one round. The outcome is a failure if a message was lost.
+pub(crate) fn run(args: &RunArgs) -> Result<CommandOutcome> {
+    let mode = if args.once { RunMode::Once } else { RunMode::Forever };
+    let signals = AgentSignals::catch_reloads(args.config.clone(), mode)?;
+    let (agent, hostname, admin, fleet) = with_warnings(|warnings| -> Result<_> {
+        let mut setup = AgentSetup::read(&args.config, args.root.as_deref(), true, warnings)?;
         if mode == RunMode::Once {
             setup.admin = None;
             setup.fleet = None;
         }
-        setup.settle_in(mode)?;
-        Ok((setup.outline.start_guests()?, setup.host, setup.admin, setup.fleet))
+        setup.pin_to_cpus()?;
+        setup.open_and_drop_privileges(mode)?;
+        Ok((setup.agent.start_guests()?, setup.hostname, setup.admin, setup.fleet))
     })?;
-    signals.serve(agent.handle())?;
-    daemon::tell_systemd(agent.handle())?;
-    let _admin = admin.map(|admin| admin.start(agent.handle())).transpose()?;
-    let _membership = fleet.map(|fleet| FleetMembership::join(fleet, &host, agent.handle())).transpose()?;
-    daemon::shrink_once_settled();
+
+    signals.forward_to(agent.handle())?;
+    systemd::start_status_reports(agent.handle())?;
+    // The admin API and the membership last until these variables are dropped.
+    let _admin = match admin {
+        Some(admin) => Some(admin.start(agent.handle())?),
+        None => None,
+    };
+    let _membership = match fleet {
+        Some(fleet) => Some(FleetMembership::join(fleet, &hostname, agent.handle())?),
+        None => None,
+    };
+    release_startup_memory_later();
+
     let summary = agent.run(mode)?;
     tracing::debug!("{summary:?}");
-    Ok(Verdict::success_if(summary.lost == 0))
+    Ok(CommandOutcome::success_if(summary.lost == 0))
 }
 
-pub(crate) fn check(options: &CheckOptions) -> Result<Verdict> {
+/// Soon gives back the memory that only the start has needed. If no thread can be started for that, the memory stays.
+fn release_startup_memory_later() {
+    let _ = std::thread::Builder::new().name("settling".into()).spawn(|| {
+        std::thread::sleep(STARTUP_TIME);
+        ccrt_system::release_startup_pages();
+    });
+}
+
+/// Configures an agent with its guests and probes its collectors, but doesn't run it.
+pub(crate) fn check(args: &CheckArgs) -> Result<CommandOutcome> {
     let mut agent = with_warnings(|warnings| -> Result<_> {
-        let setup = Setup::read(&options.config, options.root.as_deref(), false, warnings)?;
-        setup.account().err().inspect(|error| tracing::warn!("{error}"));
-        Ok(setup.outline.start_guests()?)
+        let setup = AgentSetup::read(&args.config, args.root.as_deref(), false, warnings)?;
+        if let Err(error) = setup.account() {
+            tracing::warn!("{error}");
+        }
+        Ok(setup.agent.start_guests()?)
     })?;
     agent.probe();
     tracing::info!("the configuration is valid");
-    Ok(Verdict::Success)
+    Ok(CommandOutcome::Success)
 }

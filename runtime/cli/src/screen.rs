@@ -1,4 +1,4 @@
-//! The whole terminal, as lines that are drawn over each other.
+//! Takes over the whole terminal, and draws each frame over the previous one.
 
 use std::io::{self, Write};
 
@@ -7,35 +7,36 @@ use crossterm::style::{PrintStyledContent, StyledContent};
 use crossterm::terminal::{self, Clear, ClearType, EnterAlternateScreen, LeaveAlternateScreen};
 use crossterm::{execute, queue};
 
-/// Gives the terminal back as it was when it is dropped.
-pub(crate) struct Screen(());
+/// The terminal in raw mode, on its alternate screen. Dropping this value restores the terminal.
+pub(crate) struct FullScreenTerminal(());
 
-impl Screen {
+impl FullScreenTerminal {
     pub(crate) fn enter() -> io::Result<Self> {
         terminal::enable_raw_mode()?;
+        // The value exists before the next step, so that a failure of that step ends raw mode too.
         let screen = Self(());
         execute!(io::stdout(), EnterAlternateScreen, Hide, terminal::DisableLineWrap)?;
         Ok(screen)
     }
 
-    /// Shows as much of `lines` as fits.
-    pub(crate) fn show<'a>(&self, lines: impl Iterator<Item = StyledContent<&'a str>>) -> io::Result<()> {
+    /// Replaces the screen's content by as much of `lines` as fits.
+    pub(crate) fn draw(&self, lines: &[StyledContent<&str>]) -> io::Result<()> {
         let (width, height) = terminal::size()?;
         let mut frame = Vec::new();
-        let mut lines = lines.fuse();
         for row in 0..height {
             queue!(frame, MoveTo(0, row), Clear(ClearType::CurrentLine))?;
-            if let Some(line) = lines.next() {
+            if let Some(line) = lines.get(usize::from(row)) {
                 // A failure may quote a peer, which mustn't steer the terminal.
                 let text: String = line.content().chars().filter(|c| !c.is_control()).take(width.into()).collect();
                 queue!(frame, PrintStyledContent(line.style().apply(text)))?;
             }
         }
-        io::stdout().write_all(&frame).and_then(|()| io::stdout().flush())
+        io::stdout().write_all(&frame)?;
+        io::stdout().flush()
     }
 }
 
-impl Drop for Screen {
+impl Drop for FullScreenTerminal {
     fn drop(&mut self) {
         let _ = execute!(io::stdout(), terminal::EnableLineWrap, Show, LeaveAlternateScreen);
         let _ = terminal::disable_raw_mode();

@@ -1,28 +1,29 @@
-//! `runtime slurm`, with cc-slurm-adapter's flags.
+//! Implements `runtime slurm`, with cc-slurm-adapter's flags.
 
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow};
-use ccrt_config::{ConfigNode, ConfigWarnings};
+use anyhow::{Context, Result, bail};
+use ccrt_config::{ConfigError, ConfigNode, ConfigWarnings};
 use ccrt_slurm::{AdapterConfig, DEFAULT_CONFIG_PATH, HookEndpoint, HookMessage, SlurmAdapter, notify_daemon};
 use sd_notify::NotifyState;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGXFSZ};
 use signal_hook::iterator::Signals;
 
-use crate::arguments::{self, Arguments};
-use crate::daemon::notify;
-use crate::logging::{Threshold, with_warnings};
-use crate::{Verdict, print};
+use crate::logging::{MinimumLogLevel, with_warnings};
+use crate::outcome::CommandOutcome;
+use crate::systemd::notify;
+use crate::text_io::print;
 
-/// A job doesn't start until its prolog has ended.
-const HOOK_TIME: Duration = Duration::from_secs(1);
+/// The longest time that a prolog or an epilog takes. A job doesn't start until its prolog has ended.
+const HOOK_TIMEOUT: Duration = Duration::from_secs(1);
 
+/// The arguments of `runtime slurm`.
 #[derive(clap::Args)]
 #[command(version)]
-pub(crate) struct Options {
+pub(crate) struct SlurmArgs {
     #[command(subcommand)]
-    command: Option<Command>,
+    command: Option<SlurmSubcommand>,
     /// The configuration [default: /etc/cc-slurm-adapter/config.json]
     #[arg(long, global = true, value_name = "FILE")]
     config: Option<PathBuf>,
@@ -34,70 +35,94 @@ pub(crate) struct Options {
     debug: Option<u8>,
 }
 
+/// The subcommands of `runtime slurm`.
 #[derive(clap::Subcommand)]
-enum Command {
+enum SlurmSubcommand {
     /// Validate the configuration, and show the settings that count
     Check,
 }
 
-pub(crate) fn with_debug_level(mut arguments: Arguments) -> Arguments {
-    if let arguments::Command::Slurm(Options { debug: Some(level), .. }) = arguments.command {
-        arguments.logging.loglevel = match level {
-            0 | 1 => Threshold::Error,
-            2 => Threshold::Warn,
-            3 => Threshold::Info,
-            _ => Threshold::Debug,
-        };
+impl SlurmArgs {
+    /// Returns the log level that `--debug` asks for, or `None` without that flag.
+    pub(crate) fn log_level(&self) -> Option<MinimumLogLevel> {
+        Some(match self.debug? {
+            0 | 1 => MinimumLogLevel::Error,
+            2 => MinimumLogLevel::Warn,
+            3 => MinimumLogLevel::Info,
+            _ => MinimumLogLevel::Debug,
+        })
     }
-    arguments
 }
 
-pub(crate) fn slurm(options: &Options) -> Result<Verdict> {
-    let path = options.config.as_deref().unwrap_or(Path::new(DEFAULT_CONFIG_PATH));
-    let config = || with_warnings(|warnings| AdapterConfig::read(&ConfigNode::read(path, warnings)?));
-    match options.command {
-        Some(Command::Check) => {
-            print(&config()?.summary().iter().map(|(key, value)| format!("{key:<20} {value}\n")).collect::<String>())?;
-        }
-        None if options.daemon => serve(config()?)?,
-        None => {
-            let message = HookMessage::from_environment()
-                .context("SLURM_JOB_ID isn't set, so this is no prolog or epilog; the daemon needs -daemon")?;
-            // Failing would make Slurm requeue the job.
-            if let Err(error) = hook(options.config.clone(), message) {
-                tracing::warn!("{error:#}; the job is left to the daemon's next poll");
-            }
-        }
+/// Checks the configuration, runs the daemon, or acts as Slurm's prolog or epilog.
+pub(crate) fn slurm(args: &SlurmArgs) -> Result<CommandOutcome> {
+    let file = args.config.as_deref();
+    match args.command {
+        Some(SlurmSubcommand::Check) => print_summary(&read_config(file)?)?,
+        None if args.daemon => run_daemon(read_config(file)?)?,
+        None => run_hook(file)?,
     }
-    Ok(Verdict::Success)
+    Ok(CommandOutcome::Success)
 }
 
-fn serve(config: AdapterConfig) -> Result<()> {
+/// Reads the adapter's configuration from `file`, or else from the default file.
+fn read_config(file: Option<&Path>) -> Result<AdapterConfig, ConfigError> {
+    let path = file.unwrap_or(Path::new(DEFAULT_CONFIG_PATH));
+    with_warnings(|warnings| AdapterConfig::read(&ConfigNode::read(path, warnings)?))
+}
+
+fn print_summary(config: &AdapterConfig) -> Result<()> {
+    let text: String = config.summary().iter().map(|(key, value)| format!("{key:<20} {value}\n")).collect();
+    print(&text)
+}
+
+/// Runs the adapter until SIGINT or SIGTERM.
+fn run_daemon(config: AdapterConfig) -> Result<()> {
+    // SIGXFSZ is caught so that a file which reaches its size limit doesn't end the process.
     let mut signals = Signals::new([SIGINT, SIGTERM, SIGHUP, SIGXFSZ])?;
-    let daemon = SlurmAdapter::start(config)?;
+    let adapter = SlurmAdapter::start(config)?;
     notify(&[NotifyState::Ready]);
-    for signal in signals.forever().take_while(|signal| ![SIGINT, SIGTERM].contains(signal)) {
-        if signal == SIGHUP {
-            tracing::warn!("the adapter reads its configuration only when it starts");
+
+    for signal in signals.forever() {
+        match signal {
+            SIGINT | SIGTERM => break,
+            SIGHUP => tracing::warn!("the adapter reads its configuration only when it starts"),
+            _ => {}
         }
     }
     notify(&[NotifyState::Stopping]);
-    daemon.stop();
+    adapter.stop();
     Ok(())
 }
 
-/// On a thread that may be left behind, since a file, a name or a socket can hang.
-fn hook(config: Option<PathBuf>, message: HookMessage) -> Result<()> {
-    let (done, outcome) = std::sync::mpsc::channel();
-    let tell = move || Ok(notify_daemon(&daemon_endpoint(config.as_deref())?, &message)?);
-    std::thread::Builder::new().spawn(move || done.send(tell()))?;
-    outcome.recv_timeout(HOOK_TIME).unwrap_or_else(|_| Err(anyhow!("the daemon wasn't reached within {HOOK_TIME:?}")))
+/// Tells the daemon of the job that the environment of a prolog or an epilog describes.
+fn run_hook(config_file: Option<&Path>) -> Result<()> {
+    let message = HookMessage::from_environment()
+        .context("SLURM_JOB_ID isn't set, so this is no prolog or epilog; the daemon needs -daemon")?;
+    // An exit code other than 0 would make Slurm requeue the job.
+    if let Err(error) = send_with_timeout(config_file.map(Path::to_owned), message) {
+        tracing::warn!("{error:#}; the job is left to the daemon's next poll");
+    }
+    Ok(())
 }
 
-/// The default file holds secrets, so Slurm's user may be unable to read it.
-fn daemon_endpoint(config: Option<&Path>) -> Result<HookEndpoint> {
-    match ConfigNode::read(config.unwrap_or(Path::new(DEFAULT_CONFIG_PATH)), &ConfigWarnings::default()) {
-        Err(_) if config.is_none() => Ok(HookEndpoint::default()),
-        root => Ok(HookEndpoint::of_daemon(&mut root?.table()?)?),
+/// Sends `message` on a thread that may be left behind, since a file, a name lookup or a socket can hang.
+fn send_with_timeout(config_file: Option<PathBuf>, message: HookMessage) -> Result<()> {
+    let (sender, receiver) = std::sync::mpsc::channel();
+    std::thread::Builder::new().spawn(move || sender.send(send_to_daemon(config_file.as_deref(), &message)))?;
+    match receiver.recv_timeout(HOOK_TIMEOUT) {
+        Ok(result) => result,
+        Err(_) => bail!("the daemon wasn't reached within {HOOK_TIMEOUT:?}"),
     }
+}
+
+fn send_to_daemon(config_file: Option<&Path>, message: &HookMessage) -> Result<()> {
+    let path = config_file.unwrap_or(Path::new(DEFAULT_CONFIG_PATH));
+    let endpoint = match ConfigNode::read(path, &ConfigWarnings::default()) {
+        Ok(root) => HookEndpoint::of_daemon(&mut root.table()?)?,
+        // The default file holds secrets, so Slurm's user may be unable to read it.
+        Err(_) if config_file.is_none() => HookEndpoint::default(),
+        Err(error) => return Err(error.into()),
+    };
+    Ok(notify_daemon(&endpoint, message)?)
 }

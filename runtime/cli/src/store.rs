@@ -1,22 +1,27 @@
-//! `runtime store`, with cc-metric-store's flags.
+//! Implements `runtime store`, with cc-metric-store's flags.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use ccrt_config::{ByteSize, ConfigNode};
 use ccrt_store::{CheckpointFormat, MetricStore, StoreConfig, StoreHooks, StoreService};
 use ccrt_system::UnixAccount;
 
+use crate::dotenv;
 use crate::logging::with_warnings;
-use crate::serving::{give_folders, lasting_surroundings, serve_until_stopped};
-use crate::surroundings::surroundings;
-use crate::{Verdict, dotenv, print};
+use crate::outcome::CommandOutcome;
+use crate::process_context::{process_context, stateful_process_context};
+use crate::serving::{drop_privileges, serve_until_stopped};
+use crate::signals::survive_file_size_limit;
+use crate::text_io::print;
 
+/// The arguments of `runtime store`.
 #[derive(clap::Args)]
 #[command(version)]
-pub(crate) struct Options {
+pub(crate) struct StoreArgs {
     #[command(subcommand)]
-    command: Option<Command>,
+    command: Option<StoreSubcommand>,
     /// The configuration, in cc-metric-store's current shape or its older one
     #[arg(long, global = true, value_name = "FILE", default_value = "./config.json")]
     config: PathBuf,
@@ -31,8 +36,9 @@ pub(crate) struct Options {
     gops: bool,
 }
 
+/// The subcommands of `runtime store`.
 #[derive(clap::Subcommand)]
-enum Command {
+enum StoreSubcommand {
     /// Validate the configuration, with its rules and modules, and sum it up
     Check,
     /// Write what a stopped store holds as cc-metric-store's checkpoints
@@ -46,77 +52,98 @@ enum Command {
     },
 }
 
-pub(crate) fn store(options: &Options) -> Result<Verdict> {
-    crate::daemon::outlast_full_files()?;
+/// Runs the metric store, or checks, exports or cleans it.
+pub(crate) fn store(args: &StoreArgs) -> Result<CommandOutcome> {
+    survive_file_size_limit()?;
     dotenv::load()?;
-    let mut config = with_warnings(|warnings| StoreConfig::read(&ConfigNode::read(&options.config, warnings)?))?;
-    if options.gops {
+    let config = with_warnings(|warnings| StoreConfig::read(&ConfigNode::read(&args.config, warnings)?))?;
+    if args.gops {
         tracing::warn!("-gops has no effect; /api/status and /api/debug show the store's state");
     }
-    match &options.command {
-        Some(Command::Check) => check(&config)?,
-        Some(Command::Export { to, format }) => {
-            let account = account(&config)?;
-            let directory = &config.engine.options.directory;
-            ensure!(directory.is_dir(), "there is no store in {}", directory.display());
-            // Nothing may leave the store while it is exported.
-            config.engine.options.memory_cap = usize::MAX;
-            config.engine.options.file_format = CheckpointFormat::Wal;
-            config.engine.options.cleanup_interval = std::time::Duration::from_secs(u32::MAX.into());
-            let hosts = open(&config, &account, Some(to), false)?.export(to, *format)?;
-            tracing::info!("wrote {hosts} hosts to {}", to.display());
-        }
-        None if options.cleanup_checkpoints => {
-            let store = open(&config, &account(&config)?, None, true)?;
-            tracing::info!("{} buffers have left memory", store.clean_up().wait()?);
-            store.close()?;
-        }
-        None => return serve(config, options.dev),
+
+    match &args.command {
+        Some(StoreSubcommand::Check) => check(&config)?,
+        Some(StoreSubcommand::Export { to, format }) => export(config, to, *format)?,
+        None if args.cleanup_checkpoints => clean_up(&config)?,
+        None => return serve(config, args.dev),
     }
-    Ok(Verdict::Success)
+    Ok(CommandOutcome::Success)
 }
 
-fn account(config: &StoreConfig) -> Result<UnixAccount> {
-    Ok(UnixAccount::find(config.user.as_deref(), config.group.as_deref())?)
-}
-
-/// Gives up root first, so that all files are the account's and no guest runs as root.
-fn open(
-    config: &StoreConfig,
-    account: &UnixAccount,
-    output: Option<&PathBuf>,
-    with_hooks: bool,
-) -> Result<MetricStore> {
-    if account.differs() {
-        give_folders(account, config.engine.folders().chain(output.map(PathBuf::as_path)))?;
-        account.assume().context("can't become the configured \"user\" and \"group\"")?;
-    }
-    let hooks = if with_hooks { config.hooks(lasting_surroundings())? } else { StoreHooks::default() };
-    MetricStore::open(config.engine.options.clone(), hooks).context("can't open the store")
-}
-
-fn serve(mut config: StoreConfig, has_manual: bool) -> Result<Verdict> {
-    let account = account(&config)?;
-    config.has_manual = has_manual;
+/// Serves the store's API until a signal stops it. With `serves_swagger`, it serves the API's description too.
+fn serve(mut config: StoreConfig, serves_swagger: bool) -> Result<CommandOutcome> {
+    let account = find_account(&config)?;
+    config.has_manual = serves_swagger;
     config.bind()?;
-    let store = open(&config, &account, None, true)?;
+    let store = open_as(&account, &config)?;
     serve_until_stopped(|| Ok(StoreService::start(config, store)?), StoreService::stop)
 }
 
+/// Archives or deletes what is beyond the retention.
+fn clean_up(config: &StoreConfig) -> Result<()> {
+    let store = open_as(&find_account(config)?, config)?;
+    tracing::info!("{} buffers have left memory", store.clean_up().wait()?);
+    store.close()?;
+    Ok(())
+}
+
+/// Writes the store's content to the folder `target`, as cc-metric-store's checkpoints. No rule or guest runs.
+fn export(mut config: StoreConfig, target: &Path, format: CheckpointFormat) -> Result<()> {
+    let account = find_account(&config)?;
+    let options = &mut config.engine.options;
+    ensure!(options.directory.is_dir(), "there is no store in {}", options.directory.display());
+
+    // Nothing may leave the store while it is exported.
+    options.memory_cap = usize::MAX;
+    options.file_format = CheckpointFormat::Wal;
+    options.cleanup_interval = Duration::from_secs(u32::MAX.into());
+
+    drop_privileges(&account, config.engine.folders().chain([target]))?;
+    let hosts = open(&config, StoreHooks::default())?.export(target, format)?;
+    tracing::info!("wrote {hosts} hosts to {}", target.display());
+    Ok(())
+}
+
+/// Looks up the configured `user` and `group`.
+fn find_account(config: &StoreConfig) -> Result<UnixAccount> {
+    Ok(UnixAccount::find(config.user.as_deref(), config.group.as_deref())?)
+}
+
+/// Opens the store with its rules. It gives up root first, so that all files are the account's and no guest runs as root.
+fn open_as(account: &UnixAccount, config: &StoreConfig) -> Result<MetricStore> {
+    drop_privileges(account, config.engine.folders())?;
+    open(config, config.hooks(stateful_process_context())?)
+}
+
+fn open(config: &StoreConfig, hooks: StoreHooks) -> Result<MetricStore> {
+    MetricStore::open(config.engine.options.clone(), hooks).context("can't open the store")
+}
+
+/// Loads the rules and modules, and prints a summary of the configuration.
 fn check(config: &StoreConfig) -> Result<()> {
-    let hooks = config.hooks(surroundings(None))?;
-    account(config).err().inspect(|error| tracing::warn!("{error}"));
+    let hooks = config.hooks(process_context(None))?;
+    if let Err(error) = find_account(config) {
+        tracing::warn!("{error}");
+    }
+
     let options = &config.engine.options;
-    let cap = Some(options.memory_cap).filter(|&cap| cap < usize::MAX).map(|cap| ByteSize(cap).to_string());
+    let memory_cap = match options.memory_cap {
+        usize::MAX => "none".into(),
+        bytes => ByteSize(bytes).to_string(),
+    };
+    let archive = match &options.archive {
+        Some(folder) => folder.display().to_string(),
+        None => "none".into(),
+    };
     let rows = [
         ("address", config.address.to_string()),
         ("metrics", options.metrics.len().to_string()),
         ("directory", options.directory.display().to_string()),
         ("retention", format!("{:#}", jiff::SignedDuration::try_from(options.retention)?)),
-        ("memory cap", cap.unwrap_or("none".into())),
-        ("archive", options.archive.as_ref().map_or("none".into(), |folder| folder.display().to_string())),
+        ("memory cap", memory_cap),
+        ("archive", archive),
         ("subscriptions", config.engine.subscriptions.len().to_string()),
         ("rules", if hooks.rules.is_some() { "yes" } else { "none" }.into()),
     ];
-    print(&rows.map(|(what, value)| format!("{what:<14} {value}\n")).concat())
+    print(&rows.map(|(label, value)| format!("{label:<14} {value}\n")).concat())
 }

@@ -1,14 +1,16 @@
-//! `runtime tap`.
+//! Implements `runtime tap`, which shows a running agent's messages at one stage.
 
 use std::io::Write;
 
 use anyhow::{Context, Result};
 use ccrt_api::TapRequest;
 
-use crate::{Verdict, remote};
+use crate::agent_connection::AgentConnectionArgs;
+use crate::outcome::CommandOutcome;
 
+/// The arguments of `runtime tap`.
 #[derive(clap::Args)]
-pub(crate) struct Options {
+pub(crate) struct TapArgs {
     /// The rules of router, receiver.NAME or sink.NAME, or one module there, as MODULE@PLACE
     #[arg(default_value = "router")]
     stage: String,
@@ -19,36 +21,52 @@ pub(crate) struct Options {
     #[arg(long, value_name = "GLOB")]
     name: Vec<String>,
     /// Only messages with all of these tags
-    #[arg(long, value_name = "KEY=GLOB", value_parser = tag)]
+    #[arg(long, value_name = "KEY=GLOB", value_parser = parse_tag_filter)]
     tag: Vec<(String, String)>,
     /// Stop after so many lines
     #[arg(long, value_name = "N")]
     count: Option<std::num::NonZeroUsize>,
     #[command(flatten)]
-    remote: remote::Options,
+    connection: AgentConnectionArgs,
 }
 
-fn tag(text: &str) -> Result<(String, String)> {
-    text.split_once('=').map(|(key, glob)| (key.into(), glob.into())).context("expected KEY=GLOB")
+/// Splits `KEY=GLOB` into the key and the glob.
+fn parse_tag_filter(text: &str) -> Result<(String, String)> {
+    let (key, glob) = text.split_once('=').context("expected KEY=GLOB")?;
+    Ok((key.into(), glob.into()))
 }
 
-pub(crate) fn tap(options: &Options) -> Result<Verdict> {
-    let Options { stage, before, name, tag, count, remote } = options;
-    let request = TapRequest { stage: stage.clone(), before: *before, names: name.clone(), tags: tag.clone() };
-    let mut left = count.map_or(usize::MAX, usize::from);
+/// Copies the stage's lines to stdout, until `--count` is reached, stdout is closed or the stage ends.
+pub(crate) fn tap(args: &TapArgs) -> Result<CommandOutcome> {
+    let request =
+        TapRequest { stage: args.stage.clone(), before: args.before, names: args.name.clone(), tags: args.tag.clone() };
+    let mut lines_left = args.count.map_or(usize::MAX, usize::from);
     let mut output = std::io::stdout().lock();
-    remote.client()?.tap(&request, |piece| {
-        let ends = piece.iter().zip(1..).filter(|(byte, _)| **byte == b'\n').take(left);
-        let (lines, end) = ends.fold((0, 0), |(lines, _), (_, end)| (lines + 1, end));
-        left -= lines;
-        let piece = if left == 0 { &piece[..end] } else { piece };
-        if output.write_all(piece).and_then(|()| output.flush()).is_err() {
-            left = 0;
+
+    // The callback returns whether it wants more.
+    args.connection.client()?.tap(&request, |chunk| {
+        let wanted = take_lines(chunk, &mut lines_left);
+        if output.write_all(wanted).is_err() || output.flush().is_err() {
+            lines_left = 0;
         }
-        left > 0
+        lines_left > 0
     })?;
-    if left > 0 {
+
+    if lines_left > 0 {
         tracing::info!("the stage is gone, with a reload or a stop");
     }
-    Ok(Verdict::Success)
+    Ok(CommandOutcome::Success)
+}
+
+/// Counts the line ends in `chunk` off `lines_left`, which must not be 0. Returns the chunk up to the last wanted line.
+fn take_lines<'a>(chunk: &'a [u8], lines_left: &mut usize) -> &'a [u8] {
+    for (index, &byte) in chunk.iter().enumerate() {
+        if byte == b'\n' {
+            *lines_left -= 1;
+            if *lines_left == 0 {
+                return &chunk[..=index];
+            }
+        }
+    }
+    chunk
 }

@@ -1,16 +1,20 @@
-//! `runtime test-guest`.
+//! Implements `runtime test-guest`, which runs a module against test cases.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use ccrt_config::{ByteSize, ConfigNode, ConfigValue, ConfigWarnings, FromNode};
-use ccrt_testkit::TestCase;
+use ccrt_config::ByteSize;
+use ccrt_testkit::{TestCase, TestOptions};
 
-use crate::Verdict;
+use crate::guest::load_module;
+use crate::outcome::CommandOutcome;
+use crate::text_io::print;
+use crate::value_parsers::parse_config_value;
 
+/// The arguments of `runtime test-guest`.
 #[derive(clap::Args)]
-pub(crate) struct Options {
+pub(crate) struct TestGuestArgs {
     /// The component
     module: PathBuf,
     /// A folder with NAME.in.lp, NAME.out.lp and optionally NAME.json for each case
@@ -32,10 +36,10 @@ pub(crate) struct Options {
     #[arg(long)]
     update: bool,
     /// Fail if the guest takes longer for a message of a known series, such as 5us
-    #[arg(long, value_name = "TIME", value_parser = as_in_files::<Duration>)]
+    #[arg(long, value_name = "TIME", value_parser = parse_config_value::<Duration>)]
     max_time_per_message: Option<Duration>,
     /// Fail if the guest needs more memory, such as 32MiB
-    #[arg(long, value_name = "SIZE", value_parser = as_in_files::<ByteSize>)]
+    #[arg(long, value_name = "SIZE", value_parser = parse_config_value::<ByteSize>)]
     max_memory: Option<ByteSize>,
     /// Write a report in JUnit XML
     #[arg(long, value_name = "FILE")]
@@ -45,46 +49,42 @@ pub(crate) struct Options {
     json: Option<PathBuf>,
 }
 
-fn as_in_files<T: FromNode>(text: &str) -> Result<T, String> {
-    let read = ConfigNode::parse("", "0", &ConfigWarnings::default())
-        .and_then(|place| place.with_json(ConfigValue::Text(text.into())).get());
-    read.map_err(|problem| {
-        problem.to_string().lines().next().unwrap_or_default().trim_start_matches([':', '1', ' ']).to_owned()
-    })
+/// Tests the module, prints the report, and writes it to the files that the flags name.
+pub(crate) fn test_guest(args: &TestGuestArgs) -> Result<CommandOutcome> {
+    let module = load_module(&args.module)?;
+    let cases = find_cases(args)?;
+    let options = TestOptions {
+        tolerance: args.tolerance,
+        update: args.update,
+        time_per_message: args.max_time_per_message,
+        memory: args.max_memory.map(|size| size.0),
+    };
+    let report = ccrt_testkit::test(&module, &cases, &options);
+
+    print(&report.to_string())?;
+    if let Some(path) = &args.junit {
+        write_report(path, &report.to_junit(&args.module.to_string_lossy()))?;
+    }
+    if let Some(path) = &args.json {
+        write_report(path, &report.to_json())?;
+    }
+    Ok(CommandOutcome::success_if(report.passed()))
 }
 
-pub(crate) fn test_guest(options: &Options) -> Result<Verdict> {
-    let module = crate::guest::load(&options.module)?;
-    let single = |expected: &PathBuf| {
-        let name = options.input.as_ref().unwrap_or(expected).display().to_string();
-        vec![TestCase {
-            name,
-            input: options.input.clone(),
-            expected: expected.clone(),
-            settings: options.settings.clone(),
-        }]
-    };
-    let cases = options
-        .cases
-        .as_deref()
-        .map(TestCase::find)
-        .transpose()?
-        .or_else(|| options.expect.as_ref().map(single))
-        .unwrap_or_default();
-    let time_per_message = options.max_time_per_message;
-    let memory = options.max_memory.map(|size| size.0);
-    let report = ccrt_testkit::test(
-        &module,
-        &cases,
-        &ccrt_testkit::TestOptions { tolerance: options.tolerance, update: options.update, time_per_message, memory },
-    );
-    crate::print(&report.to_string())?;
-    for (path, text) in
-        [(&options.junit, report.to_junit(&options.module.to_string_lossy())), (&options.json, report.to_json())]
-    {
-        if let Some(path) = path {
-            std::fs::write(path, text).with_context(|| format!("can't write {}", path.display()))?;
-        }
+/// Returns the cases in the folder `--cases`, or else the single case of `--expect`.
+fn find_cases(args: &TestGuestArgs) -> Result<Vec<TestCase>> {
+    if let Some(folder) = &args.cases {
+        return TestCase::find(folder);
     }
-    Ok(Verdict::success_if(report.passed()))
+    let Some(expected) = &args.expect else { return Ok(Vec::new()) };
+    Ok(vec![TestCase {
+        name: args.input.as_ref().unwrap_or(expected).display().to_string(),
+        input: args.input.clone(),
+        expected: expected.clone(),
+        settings: args.settings.clone(),
+    }])
+}
+
+fn write_report(path: &Path, text: &str) -> Result<()> {
+    std::fs::write(path, text).with_context(|| format!("can't write {}", path.display()))
 }

@@ -1,4 +1,4 @@
-//! `runtime top`: an agent's rates, drops, guests and spools.
+//! Implements `runtime top`, which shows a running agent's rates, drops, guests and spools.
 
 use std::collections::VecDeque;
 use std::io::IsTerminal;
@@ -8,100 +8,151 @@ use anyhow::Result;
 use ccrt_api::{AdminClient, AgentStatus, PartKind, PartStatus};
 use ccrt_config::ByteSize;
 use crossterm::event::{self, Event, KeyCode, KeyModifiers};
-use crossterm::style::Stylize;
+use crossterm::style::{StyledContent, Stylize};
 
-use crate::columns::align;
-use crate::screen::Screen;
-use crate::{Verdict, print, remote};
+use crate::agent_connection::AgentConnectionArgs;
+use crate::columns::align_columns;
+use crate::outcome::CommandOutcome;
+use crate::screen::FullScreenTerminal;
+use crate::text_io::print;
 
-const PERIOD: Duration = Duration::from_secs(1);
+/// The time from one request for the agent's status to the next.
+const POLL_PERIOD: Duration = Duration::from_secs(1);
 
-/// Rates are over this many periods, since a node's messages come in bursts.
-const WINDOW: usize = 30;
+/// The number of periods over which rates are averaged, since a node's messages come in bursts.
+const RATE_WINDOW_PERIODS: usize = 30;
 
 const HEADINGS: [&str; 10] =
     ["KIND", "NAME", "MESSAGES", "PER SECOND", "DROPPED", "FAILED", "BUSY", "MEMORY", "SPOOLED", "STATE"];
 
+/// The arguments of `runtime top`.
 #[derive(clap::Args)]
-pub(crate) struct Options {
+pub(crate) struct TopArgs {
     /// Print the table once, as when the output is no terminal
     #[arg(long)]
     once: bool,
     #[command(flatten)]
-    remote: remote::Options,
+    connection: AgentConnectionArgs,
 }
 
-pub(crate) fn top(options: &Options) -> Result<Verdict> {
-    let client = options.remote.client()?;
-    let first = client.status()?;
-    if options.once || !std::io::stdout().is_terminal() {
-        std::thread::sleep(PERIOD);
-        print(&table(&first, &client.status()?))?;
+/// Shows the table until the user quits, or prints it once with the rates of one period.
+pub(crate) fn top(args: &TopArgs) -> Result<CommandOutcome> {
+    let client = args.connection.client()?;
+    let first_status = client.status()?;
+    if args.once || !std::io::stdout().is_terminal() {
+        std::thread::sleep(POLL_PERIOD);
+        print(&format_table(&first_status, &client.status()?))?;
     } else {
-        watch(&Screen::enter()?, &client, first)?;
+        show_until_quit(&FullScreenTerminal::enter()?, &client, first_status)?;
     }
-    Ok(Verdict::Success)
+    Ok(CommandOutcome::Success)
 }
 
-fn watch(screen: &Screen, client: &AdminClient, first: AgentStatus) -> Result<()> {
-    let mut history = VecDeque::from([first]);
-    let mut trouble = None::<String>;
-    let mut scroll = 0u16;
+/// Redraws the table after each poll and each key. While the agent can't be reached, the last table stays.
+fn show_until_quit(screen: &FullScreenTerminal, client: &AdminClient, first_status: AgentStatus) -> Result<()> {
+    // The history is never empty.
+    let mut history = VecDeque::from([first_status]);
+    let mut poll_error: Option<String> = None;
+    let mut scrolled_rows = 0_usize;
     loop {
-        let table = history.front().zip(history.back()).map(|(then, now)| table(then, now)).unwrap_or_default();
-        let title = trouble.as_deref().map_or("q quits, and the arrow keys scroll".dim(), Stylize::red);
-        let rows = table.lines().skip(1 + usize::from(scroll));
-        let rows = rows.map(|row| if row.ends_with("  ok") { row.stylize() } else { row.red() });
-        screen.show([title, table.lines().next().unwrap_or_default().reverse()].into_iter().chain(rows))?;
+        let table = format_table(&history[0], &history[history.len() - 1]);
+        screen.draw(&screen_lines(&table, poll_error.as_deref(), scrolled_rows))?;
 
-        if !event::poll(PERIOD)? {
-            trouble = client.status().map(|status| history.push_back(status)).err().map(|error| error.to_string());
-            history.drain(..history.len().saturating_sub(WINDOW + 1));
+        let has_event = event::poll(POLL_PERIOD)?;
+        if !has_event {
+            match client.status() {
+                Ok(status) => {
+                    history.push_back(status);
+                    poll_error = None;
+                }
+                Err(error) => poll_error = Some(error.to_string()),
+            }
+            if history.len() > RATE_WINDOW_PERIODS + 1 {
+                history.pop_front();
+            }
         } else if let Event::Key(key) = event::read()? {
             match key.code {
                 KeyCode::Char('q') | KeyCode::Esc => return Ok(()),
                 KeyCode::Char('c') if key.modifiers.contains(KeyModifiers::CONTROL) => return Ok(()),
-                KeyCode::Up => scroll = scroll.saturating_sub(1),
-                KeyCode::Down if usize::from(scroll) + 2 < table.lines().count() => scroll += 1,
+                KeyCode::Up => scrolled_rows = scrolled_rows.saturating_sub(1),
+                // The headings and the last row stay on the screen.
+                KeyCode::Down if scrolled_rows + 2 < table.lines().count() => scrolled_rows += 1,
                 _ => {}
             }
         }
     }
 }
 
-fn messages(part: &PartStatus) -> u64 {
+/// Returns a line of help or the error, the table's headings, and its rows. The row of a failing part is red.
+fn screen_lines<'a>(table: &'a str, poll_error: Option<&'a str>, scrolled_rows: usize) -> Vec<StyledContent<&'a str>> {
+    let title = match poll_error {
+        Some(error) => error.red(),
+        None => "q quits, and the arrow keys scroll".dim(),
+    };
+    let mut rows = table.lines();
+    let headings = rows.next().unwrap_or_default().reverse();
+
+    let mut lines = vec![title, headings];
+    for row in rows.skip(scrolled_rows) {
+        lines.push(if row.ends_with("  ok") { row.stylize() } else { row.red() });
+    }
+    lines
+}
+
+/// Formats the parts of `latest` as a table, with their rates since `earlier`.
+fn format_table(earlier: &AgentStatus, latest: &AgentStatus) -> String {
+    let elapsed_nanoseconds = (latest.time - earlier.time).max(1) as f64;
+    let mut parts: Vec<_> = latest.parts.iter().collect();
+    parts.sort_by_key(|part| part.kind);
+
+    let mut rows = vec![HEADINGS.map(String::from)];
+    for part in parts {
+        let earlier_part = earlier.parts.iter().find(|other| other.kind == part.kind && other.name == part.name);
+        rows.push(format_row(part, earlier_part, elapsed_nanoseconds));
+    }
+    align_columns(&rows)
+}
+
+/// Returns the cells of one part. `earlier` is that part at the start of the window, or `None` if it is newer.
+fn format_row(part: &PartStatus, earlier: Option<&PartStatus>, elapsed_nanoseconds: f64) -> [String; 10] {
+    let messages = message_count(part);
+    let new_messages = messages.saturating_sub(earlier.map_or(0, message_count));
+    let messages_per_second = 1e9 * (new_messages as f64 / elapsed_nanoseconds);
+
+    let busy_nanoseconds = part.count("time").saturating_sub(earlier.map_or(0, |earlier| earlier.count("time")));
+    let busy_percent = 100.0 * (busy_nanoseconds as f64 / elapsed_nanoseconds);
+
+    let failed = part.count("failed") + part.count("refused") + part.count("lost");
+    let memory_counter = if part.kind == PartKind::Sink { "queue_bytes" } else { "memory_bytes" };
+    let spool_size = ByteSize(part.count("spool_bytes") as usize);
+    [
+        part.kind.to_string(),
+        part.name.clone(),
+        messages.to_string(),
+        format!("{messages_per_second:.1}"),
+        format_counter(part, "dropped", |count| count.to_string()),
+        failed.to_string(),
+        format_counter(part, "time", |_| format!("{busy_percent:.1}%")),
+        format_counter(part, memory_counter, |bytes| ByteSize(bytes as usize).to_string()),
+        format_counter(part, "spooled", |count| format!("{count} ({spool_size})")),
+        part.failure.clone().unwrap_or_else(|| "ok".into()),
+    ]
+}
+
+/// Formats one of a part's counters, or returns a dash if the part has no such counter.
+fn format_counter(part: &PartStatus, counter: &str, format: impl FnOnce(u64) -> String) -> String {
+    match part.counts.get(counter) {
+        Some(&count) => format(count),
+        None => "-".into(),
+    }
+}
+
+/// Returns the number of messages that a part has handled since its start.
+fn message_count(part: &PartStatus) -> u64 {
     match part.kind {
         PartKind::Collector => part.count("messages"),
         PartKind::Router => part.count("collected") + part.count("received") + part.count("aggregated"),
         PartKind::Sink => part.count("delivered"),
         PartKind::Receiver | PartKind::Guest => part.count("received"),
     }
-}
-
-fn table(then: &AgentStatus, now: &AgentStatus) -> String {
-    let nanoseconds = (now.time - then.time).max(1) as f64;
-    let mut parts: Vec<_> = now.parts.iter().collect();
-    parts.sort_by_key(|part| part.kind);
-    let row = |part: &PartStatus| {
-        let earlier = then.parts.iter().find(|other| (other.kind, &other.name) == (part.kind, &part.name));
-        let rate = |count: &dyn Fn(&PartStatus) -> u64| {
-            count(part).saturating_sub(earlier.map_or(0, count)) as f64 / nanoseconds
-        };
-        let shown =
-            |key: &str, show: &dyn Fn(u64) -> String| part.counts.get(key).map_or("-".into(), |&count| show(count));
-        let size = |bytes| ByteSize(bytes as usize).to_string();
-        [
-            part.kind.to_string(),
-            part.name.clone(),
-            messages(part).to_string(),
-            format!("{:.1}", 1e9 * rate(&messages)),
-            shown("dropped", &|count| count.to_string()),
-            ["failed", "refused", "lost"].map(|key| part.count(key)).iter().sum::<u64>().to_string(),
-            shown("time", &|_| format!("{:.1}%", 100.0 * rate(&|part| part.count("time")))),
-            shown(if part.kind == PartKind::Sink { "queue_bytes" } else { "memory_bytes" }, &size),
-            shown("spooled", &|count| format!("{count} ({})", size(part.count("spool_bytes")))),
-            part.failure.clone().unwrap_or_else(|| "ok".into()),
-        ]
-    };
-    align(&[HEADINGS.map(String::from)].into_iter().chain(parts.into_iter().map(row)).collect::<Vec<_>>())
 }

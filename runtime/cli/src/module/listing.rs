@@ -1,82 +1,100 @@
-//! What `runtime module` prints.
+//! Formats the nodes' reports on their modules as the text that `runtime module` prints.
 
-use anyhow::Result;
 use ccrt_api::fleet::FleetReport;
-use ccrt_api::{ModuleStatus, ReleaseRecord, ShadowReport};
+use ccrt_api::{ModuleStatus, Release, ShadowReport};
 use ccrt_config::ByteSize;
 
-use crate::columns::{align, printable};
+use crate::columns::{align_columns, printable};
 
-/// So many nodes' shadows are shown in full.
-const SHOWN_SHADOWS: usize = 3;
+/// The most shadows that are described in full below the table.
+const MAX_DESCRIBED_SHADOWS: usize = 3;
 
-/// As the report of a node without a name.
-pub(super) fn of_one_agent(modules: Vec<ModuleStatus>) -> Vec<FleetReport> {
-    vec![FleetReport::new(String::new(), modules)]
-}
-
-pub(super) fn show(mut reports: Vec<FleetReport>, name: Option<&str>, as_json: bool) -> Result<String> {
-    for report in reports.iter_mut() {
-        report.modules.retain(|module| name.is_none_or(|name| module.name == name));
-    }
-    if as_json {
-        return Ok(serde_json::to_string_pretty(&reports)? + "\n");
-    }
-    let modules = || reports.iter().flat_map(|report| report.modules.iter().map(move |module| (report, module)));
-    let headings = ["NODE", "MODULE", "VERSION", "DIGEST", "BY", "STATE"].map(String::from);
-    let rows: Vec<_> = [headings].into_iter().chain(modules().map(|(report, module)| row(report, module))).collect();
-    let table = if reports.iter().all(|report| report.node.is_empty()) {
-        align(&rows.into_iter().map(|[_, rest @ ..]| rest).collect::<Vec<_>>())
-    } else {
-        align(&rows)
-    };
-    let shadows = modules().filter_map(|(report, module)| Some((&report.node, module.shadow.as_ref()?)));
-    Ok(shadows.take(SHOWN_SHADOWS).fold(table, |text, (node, (entry, report))| text + &shadow(node, entry, report)))
-}
-
-fn row(report: &FleetReport, module: &ModuleStatus) -> [String; 6] {
-    let (version, digest, by) = match (&module.active, &module.configured) {
-        (Some(ReleaseRecord { release, by, .. }), _) => {
-            (release.version.to_string(), release.digest.as_str(), by.as_str())
+/// Returns a table with a row for each module on each node, followed by the first few shadows.
+pub(super) fn format_reports(reports: &[FleetReport]) -> String {
+    let mut rows = vec![["NODE", "MODULE", "VERSION", "DIGEST", "BY", "STATE"].map(String::from)];
+    let mut shadows = Vec::new();
+    for report in reports {
+        for module in &report.modules {
+            rows.push(format_row(report, module));
+            if let Some((upload, shadow)) = &module.shadow
+                && shadows.len() < MAX_DESCRIBED_SHADOWS
+            {
+                shadows.push(format_shadow(&report.node, &upload.release, shadow));
+            }
         }
+    }
+
+    // A single agent's report has no node name, so its table lacks that column.
+    let table = if reports.iter().all(|report| report.node.is_empty()) {
+        let rows: Vec<_> = rows.into_iter().map(|[_node, other_cells @ ..]| other_cells).collect();
+        align_columns(&rows)
+    } else {
+        align_columns(&rows)
+    };
+    table + &shadows.concat()
+}
+
+fn format_row(report: &FleetReport, module: &ModuleStatus) -> [String; 6] {
+    let (version, digest, uploaded_by) = match (&module.active, &module.configured) {
+        (Some(upload), _) => (upload.release.version.to_string(), upload.release.digest.as_str(), upload.by.as_str()),
         (None, Some(digest)) => ("configured".into(), digest.as_str(), "-"),
         (None, None) => ("none".into(), "-", "-"),
     };
-    let notes = [
-        (!report.is_live()).then(|| "off".to_owned()),
-        module.is_on_probation.then(|| "on probation".into()),
-        module.shadow.as_ref().map(|(entry, _)| format!("version {} is its shadow", entry.release.version)),
-        module
-            .rejected
-            .as_ref()
-            .map(|rejected| format!("gave up version {}: {}", rejected.release.version, rejected.reason)),
-        report.problems.get(&module.name).map(|problem| format!("can't carry out the order: {problem}")),
-    ];
-    let state = notes.into_iter().flatten().reduce(|all, note| all + "; " + &note).unwrap_or_else(|| "ok".into());
-    [report.node.clone(), module.name.clone(), version, format!("{digest:.12}"), by.into(), state]
+    let state = format_state(report, module);
+    [report.node.clone(), module.name.clone(), version, format!("{digest:.12}"), uploaded_by.into(), state]
 }
 
-fn shadow(node: &str, ReleaseRecord { release, .. }: &ReleaseRecord, report: &ShadowReport) -> String {
+/// Returns everything that is unusual about a module on a node, or `ok`.
+fn format_state(report: &FleetReport, module: &ModuleStatus) -> String {
+    let mut notes = Vec::new();
+    if !report.is_live() {
+        notes.push("off".to_owned());
+    }
+    if module.is_on_probation {
+        notes.push("on probation".to_owned());
+    }
+    if let Some((upload, _)) = &module.shadow {
+        notes.push(format!("version {} is its shadow", upload.release.version));
+    }
+    if let Some(rejected) = &module.rejected {
+        notes.push(format!("gave up version {}: {}", rejected.release.version, rejected.reason));
+    }
+    if let Some(failure) = report.problems.get(&module.name) {
+        notes.push(format!("can't carry out the order: {failure}"));
+    }
+    if notes.is_empty() { "ok".into() } else { notes.join("; ") }
+}
+
+/// Returns a paragraph on what a shadow would change and what it costs. `node` is empty for a single agent.
+fn format_shadow(node: &str, release: &Release, report: &ShadowReport) -> String {
     let ShadowReport { compared, missed, dropped, changed, added, failed, .. } = report;
-    let place = if node.is_empty() { String::new() } else { format!(" on {node}") };
-    let mut lines = vec![format!("The shadow of {}{place}, version {}:", release.name, release.version)];
-    lines.extend(report.failure.iter().map(|failure| format!("  doesn't run: {failure}")));
-    lines.push(format!("  on {compared} messages it would drop {dropped}, change {changed} and add {added}; it failed on {failed} and missed {missed}"));
+    let on_node = if node.is_empty() { String::new() } else { format!(" on {node}") };
+    let mut lines = vec![format!("The shadow of {}{on_node}, version {}:", release.name, release.version)];
+    if let Some(failure) = &report.failure {
+        lines.push(format!("  doesn't run: {failure}"));
+    }
+    lines.push(format!(
+        "  on {compared} messages it would drop {dropped}, change {changed} and add {added}; \
+         it failed on {failed} and missed {missed}"
+    ));
+
     if *compared > 0 {
-        let own = report.busy / compared;
+        let shadow = report.busy / compared;
         let active = report.active_busy / compared;
         let memory = ByteSize(report.memory as usize);
-        lines.push(format!("  it takes {own} ns a message, where the active version takes {active}, and {memory}"));
+        lines.push(format!("  it takes {shadow} ns a message, where the active version takes {active}, and {memory}"));
     }
+
     for example in &report.examples {
         lines.push(String::new());
-        lines.extend(
-            example
-                .active
-                .iter()
-                .map(|line| format!("  - {line}"))
-                .chain(example.candidate.iter().map(|line| format!("  + {line}"))),
-        );
+        if let Some(line) = &example.active {
+            lines.push(format!("  - {line}"));
+        }
+        if let Some(line) = &example.candidate {
+            lines.push(format!("  + {line}"));
+        }
     }
-    lines.iter().fold("\n".into(), |text, line| text + &printable(line) + "\n")
+
+    let lines: Vec<_> = lines.iter().map(|line| printable(line)).collect();
+    format!("\n{}\n", lines.join("\n"))
 }

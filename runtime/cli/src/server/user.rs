@@ -1,25 +1,32 @@
-//! `runtime user`. It works on the database, whether or not the server runs.
+//! Implements `runtime user`. It works on the database, whether or not the server runs.
 
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use ccrt_accounts::{Accounts, Principal, Role, User, UserChange};
+use ccrt_jobs::JobDatabase;
 
-use super::site::{Location, Site};
-use crate::arguments::duration;
-use crate::columns::align;
-use crate::{Verdict, print};
+use super::setup::{ServerConfigArgs, ServerSetup};
+use crate::columns::align_columns;
+use crate::outcome::CommandOutcome;
+use crate::text_io::print;
+use crate::value_parsers::parse_duration;
 
+/// The number of random bytes in a generated password.
+const PASSWORD_BYTES: usize = 15;
+
+/// The arguments of `runtime user`.
 #[derive(clap::Args)]
-pub(crate) struct Options {
+pub(crate) struct UserArgs {
     #[command(subcommand)]
-    command: Command,
+    command: UserSubcommand,
     #[command(flatten)]
-    location: Location,
+    config_args: ServerConfigArgs,
 }
 
+/// The subcommands of `runtime user`.
 #[derive(clap::Subcommand)]
-enum Command {
+enum UserSubcommand {
     /// Add a user, and print their random password unless their only role is api
     Add {
         username: String,
@@ -35,7 +42,7 @@ enum Command {
         #[arg(long)]
         email: Option<String>,
         #[command(flatten)]
-        password: NewPassword,
+        password: NewPasswordArgs,
     },
     /// List the users
     List,
@@ -55,89 +62,110 @@ enum Command {
     Password {
         username: String,
         #[command(flatten)]
-        password: NewPassword,
+        password: NewPasswordArgs,
     },
     /// Print a token with a user's roles
     Token {
         username: String,
         /// How long it lasts [default: auth.jwts.max-age]
-        #[arg(long, value_name = "TIME", value_parser = duration)]
+        #[arg(long, value_name = "TIME", value_parser = parse_duration)]
         max_age: Option<Duration>,
     },
     /// Remove a user; their jobs stay
     Remove { username: String },
 }
 
+/// The argument that says where a new password comes from.
 #[derive(clap::Args)]
-struct NewPassword {
+struct NewPasswordArgs {
     /// Read the password from stdin instead
     #[arg(long)]
     password_stdin: bool,
 }
 
-impl NewPassword {
-    /// Prints a random one once `set` has taken it.
-    fn give_to(&self, set: impl FnOnce(&str) -> ccrt_jobs::Result<()>) -> Result<()> {
+impl NewPasswordArgs {
+    /// Calls `store` with the first line of stdin, or else with a random password, which is printed once it is stored.
+    fn set_with(&self, store: impl FnOnce(&str) -> ccrt_jobs::Result<()>) -> Result<()> {
         if self.password_stdin {
-            let line = std::io::stdin().lines().next().transpose()?.filter(|line| !line.is_empty());
-            return Ok(set(&line.context("stdin has no password")?)?);
+            let password = match std::io::stdin().lines().next() {
+                Some(line) => line?,
+                None => String::new(),
+            };
+            ensure!(!password.is_empty(), "stdin has no password");
+            return Ok(store(&password)?);
         }
-        let password = ccrt_auth::random_text(15)?;
-        set(&password)?;
+
+        let password = random_password()?;
+        store(&password)?;
         print(&(password + "\n"))
     }
 }
 
-pub(crate) fn user(options: &Options) -> Result<Verdict> {
-    let site = Site::read(&options.location, None)?;
-    site.become_its_user()?;
-    let accounts = Accounts::new(ccrt_jobs::JobDatabase::open(&site.config.jobs.database)?.sqlite());
-    let viewer = Principal::service();
-    match &options.command {
-        Command::Add { username, roles, projects, name, email, password } => {
-            let [name, email] = [name, email].map(|text| text.clone().unwrap_or_default());
-            let username = username.clone();
-            let projects = projects.clone();
-            let user =
-                User { username, name, email, roles: roles.iter().copied().collect(), projects, ..User::default() };
-            match **roles {
-                [Role::Api] if !password.password_stdin => accounts.add_user(&viewer, &user, "")?,
-                _ => password.give_to(|password| accounts.add_user(&viewer, &user, password))?,
+pub(super) fn random_password() -> Result<String> {
+    Ok(ccrt_auth::random_text(PASSWORD_BYTES)?)
+}
+
+pub(crate) fn user(args: &UserArgs) -> Result<CommandOutcome> {
+    let setup = ServerSetup::read(&args.config_args, None)?;
+    setup.drop_privileges()?;
+    let accounts = Accounts::new(JobDatabase::open(&setup.config.jobs.database)?.sqlite());
+    let principal = Principal::service();
+
+    match &args.command {
+        UserSubcommand::Add { username, roles, projects, name, email, password } => {
+            let user = User {
+                username: username.clone(),
+                name: name.clone().unwrap_or_default(),
+                email: email.clone().unwrap_or_default(),
+                roles: roles.iter().copied().collect(),
+                projects: projects.clone(),
+                ..User::default()
+            };
+            // An account for a program gets no password unless one is given.
+            if *roles == [Role::Api] && !password.password_stdin {
+                accounts.add_user(&principal, &user, "")?;
+            } else {
+                password.set_with(|password| accounts.add_user(&principal, &user, password))?;
             }
         }
-        Command::List => {
-            let row = |user: User| {
-                let roles: Vec<_> = user.roles.iter().map(|role| role.as_str()).collect();
-                [user.username, roles.join(","), user.projects.join(","), user.source.to_string(), user.name]
-            };
-            let headings = ["USER", "ROLES", "PROJECTS", "LOGIN", "NAME"].map(String::from);
-            print(&align(
-                &[headings].into_iter().chain(accounts.users(&viewer)?.into_iter().map(row)).collect::<Vec<_>>(),
-            ))?;
-        }
-        Command::Edit { username, add_role, remove_role, add_project, remove_project } => {
+        UserSubcommand::List => print(&format_users(accounts.users(&principal)?))?,
+        UserSubcommand::Edit { username, add_role, remove_role, add_project, remove_project } => {
             let mut changes: Vec<_> = add_role.iter().copied().map(UserChange::AddRole).collect();
             changes.extend(remove_role.iter().copied().map(UserChange::RemoveRole));
             changes.extend(add_project.iter().cloned().map(UserChange::AddProject));
             changes.extend(remove_project.iter().cloned().map(UserChange::RemoveProject));
-            anyhow::ensure!(!changes.is_empty(), "say what to change, such as --add-role api");
+            ensure!(!changes.is_empty(), "say what to change, such as --add-role api");
             for change in changes {
-                accounts.change_user(&viewer, username, change)?;
+                accounts.change_user(&principal, username, change)?;
             }
         }
-        Command::Password { username, password } => {
-            password
-                .give_to(|password| accounts.change_user(&viewer, username, UserChange::Password(password.into())))?;
+        UserSubcommand::Password { username, password } => {
+            password.set_with(|text| accounts.change_user(&principal, username, UserChange::Password(text.into())))?;
         }
-        Command::Token { username, max_age } => print_token(&site, &accounts, username, *max_age)?,
-        Command::Remove { username } => accounts.delete_user(&viewer, username)?,
+        UserSubcommand::Token { username, max_age } => print_token(&setup, &accounts, username, *max_age)?,
+        UserSubcommand::Remove { username } => accounts.delete_user(&principal, username)?,
     }
-    Ok(Verdict::Success)
+    Ok(CommandOutcome::Success)
 }
 
-pub(super) fn print_token(site: &Site, accounts: &Accounts, username: &str, max_age: Option<Duration>) -> Result<()> {
+fn format_users(users: Vec<User>) -> String {
+    let mut rows = vec![["USER", "ROLES", "PROJECTS", "LOGIN", "NAME"].map(String::from)];
+    for user in users {
+        let roles: Vec<_> = user.roles.iter().map(|role| role.as_str()).collect();
+        rows.push([user.username, roles.join(","), user.projects.join(","), user.source.to_string(), user.name]);
+    }
+    align_columns(&rows)
+}
+
+/// Prints a token with a user's roles. A `max_age` of `None` means the configured lifetime, and zero means for ever.
+pub(super) fn print_token(
+    setup: &ServerSetup,
+    accounts: &Accounts,
+    username: &str,
+    max_age: Option<Duration>,
+) -> Result<()> {
     let user =
         accounts.user(&Principal::service(), username)?.with_context(|| format!("there is no user {username}"))?;
-    let lifetime = max_age.or(site.config.token_lifetime()).filter(|age| !age.is_zero());
-    print(&(site.keys()?.issue(&user, lifetime)? + "\n"))
+    let lifetime = max_age.or(setup.config.token_lifetime()).filter(|age| !age.is_zero());
+    print(&(setup.token_keys()?.issue(&user, lifetime)? + "\n"))
 }

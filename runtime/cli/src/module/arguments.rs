@@ -1,24 +1,21 @@
-//! The command line of `runtime module`.
+//! Declares the command line of `runtime module`.
 
 use std::collections::BTreeSet;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::{Context, Result};
-use ccrt_api::fleet::{Canaries, FleetConfig, NodeSelection, RolloutClient, RolloutOptions};
-use ccrt_auth::PublicKey;
-use ccrt_config::{AgentConfig, expand_host_list};
+use anyhow::{Result, bail};
+use ccrt_api::fleet::{Canaries, NodeSelection, RolloutOptions};
+use ccrt_config::expand_host_list;
 
-use crate::arguments::duration;
-use crate::keys::read_key;
-use crate::logging::with_warnings;
-use crate::run::read_configuration;
-use crate::{dotenv, remote};
+use crate::agent_connection::AgentConnectionArgs;
+use crate::value_parsers::parse_duration;
 
+/// The subcommands of `runtime module`.
 #[derive(clap::Subcommand)]
-pub(crate) enum Command {
+pub(crate) enum ModuleCommand {
     /// Upload a module, and swap it in or run it as a shadow
-    Push(Box<Push>),
+    Push(Box<PushArgs>),
     /// Show what runs, and what a shadow would change
     List {
         /// Only this module
@@ -27,7 +24,7 @@ pub(crate) enum Command {
         #[arg(long)]
         json: bool,
         #[command(flatten)]
-        remote: remote::Options,
+        connection: AgentConnectionArgs,
         /// Show the nodes of the fleet that this configuration names
         #[arg(long, value_name = "FILE")]
         fleet: Option<PathBuf>,
@@ -37,16 +34,16 @@ pub(crate) enum Command {
         /// Its key in "modules"
         name: String,
         #[command(flatten)]
-        target: Target,
+        target: ModuleTargetArgs,
         #[command(flatten)]
-        nodes: Nodes,
+        rollout: RolloutArgs,
     },
     /// Return to the version before the active one
     Rollback {
         /// Its key in "modules"
         name: String,
         #[command(flatten)]
-        target: Target,
+        target: ModuleTargetArgs,
     },
     /// Forget all uploads, and return to the configured module
     Remove {
@@ -56,12 +53,12 @@ pub(crate) enum Command {
         #[arg(long)]
         shadow: bool,
         #[command(flatten)]
-        target: Target,
+        target: ModuleTargetArgs,
     },
     /// Write FILE.sig, which `push` sends along
     Sign {
         #[command(flatten)]
-        code: Code,
+        module: ModuleFileArgs,
         /// Must be above every version that the agent has had
         #[arg(long, value_name = "N")]
         version: u64,
@@ -71,8 +68,9 @@ pub(crate) enum Command {
     },
 }
 
+/// The arguments that name a module, its component and its settings.
 #[derive(clap::Args)]
-pub(crate) struct Code {
+pub(crate) struct ModuleFileArgs {
     /// Its key in "modules"
     pub(super) name: String,
     /// The component
@@ -82,10 +80,11 @@ pub(crate) struct Code {
     pub(super) settings: Option<PathBuf>,
 }
 
+/// The arguments of `runtime module push`.
 #[derive(clap::Args)]
-pub(crate) struct Push {
+pub(crate) struct PushArgs {
     #[command(flatten)]
-    pub(super) code: Code,
+    pub(super) module: ModuleFileArgs,
     /// [default: that of FILE.sig, or the next]
     #[arg(long, value_name = "N")]
     pub(super) version: Option<u64>,
@@ -93,80 +92,77 @@ pub(crate) struct Push {
     #[arg(long)]
     pub(super) shadow: bool,
     #[command(flatten)]
-    pub(super) target: Target,
+    pub(super) target: ModuleTargetArgs,
     #[command(flatten)]
-    pub(super) nodes: Nodes,
+    pub(super) rollout: RolloutArgs,
 }
 
+/// The arguments that say whether a change goes to one agent or to a fleet.
 #[derive(clap::Args)]
-pub(crate) struct Target {
+pub(crate) struct ModuleTargetArgs {
     #[command(flatten)]
-    pub(super) remote: remote::Options,
+    pub(super) connection: AgentConnectionArgs,
     /// Work on the fleet that this configuration names, rather than on one agent
     #[arg(long, value_name = "FILE", requires = "key")]
-    fleet: Option<PathBuf>,
+    pub(super) fleet: Option<PathBuf>,
     /// The file of `runtime keys`, to sign with
     #[arg(long, value_name = "FILE")]
     pub(super) key: Option<PathBuf>,
     /// How long a node of the fleet may take to confirm
-    #[arg(long, value_name = "TIME", default_value = "5m", value_parser = duration, requires = "fleet")]
+    #[arg(long, value_name = "TIME", default_value = "5m", value_parser = parse_duration, requires = "fleet")]
     timeout: Duration,
 }
 
+/// The arguments that say which nodes of a fleet get a version, and in which stages.
 #[derive(clap::Args)]
-pub(crate) struct Nodes {
+pub(crate) struct RolloutArgs {
     /// Only these nodes, such as n[001-064]
     #[arg(long, value_name = "LIST", value_parser = expand_host_list, requires = "fleet")]
     hosts: Option<BTreeSet<String>>,
     /// Only about this share of the nodes
-    #[arg(long, value_name = "N", value_parser = percent, requires = "fleet")]
+    #[arg(long, value_name = "N", value_parser = parse_percent, requires = "fleet")]
     percent: Option<f64>,
     /// The nodes that go first, or their number [default: one in twenty]
-    #[arg(long, value_name = "LIST|N", value_parser = canaries, requires = "fleet")]
+    #[arg(long, value_name = "LIST|N", value_parser = parse_canaries, requires = "fleet")]
     canaries: Option<Canaries>,
     /// How long each stage must go without a failure; give it several intervals
-    #[arg(long, value_name = "TIME", default_value = "3m", value_parser = duration, requires = "fleet")]
+    #[arg(long, value_name = "TIME", default_value = "3m", value_parser = parse_duration, requires = "fleet")]
     soak: Duration,
 }
 
-fn percent(text: &str) -> Result<f64> {
-    text.trim_end_matches('%').parse().ok().filter(|share| (0.0..=100.0).contains(share)).context("expected 0 to 100")
-}
-
-fn canaries(text: &str) -> Result<Canaries, String> {
-    text.parse().map(Canaries::Count).or_else(|_| expand_host_list(text).map(Canaries::Hosts))
-}
-
-/// The fleet of a configuration, and the keys that its agents trust.
-pub(super) fn read_fleet(file: &Path) -> Result<(FleetConfig, Vec<PublicKey>)> {
-    dotenv::load()?;
-    with_warnings(|warnings| {
-        let config = AgentConfig::from_root(&read_configuration(&[file.into()], warnings)?)?;
-        let fleet = config.fleet.as_ref().with_context(|| format!("{} has no \"fleet\"", file.display()))?;
-        Ok((FleetConfig::read(fleet)?, config.trusted_keys.iter().map(|key| key.parsed()).collect::<Result<_, _>>()?))
-    })
-}
-
-impl Target {
-    /// Nothing if the target is one agent.
-    pub(super) fn operator(&self, name: &str, starts_over: bool) -> Result<Option<RolloutClient>> {
-        let (Some(config), Some(key)) = (&self.fleet, &self.key) else { return Ok(None) };
-        let (fleet, trusted_keys) = read_fleet(config)?;
-        let by =
-            std::env::var("SUDO_USER").unwrap_or_else(|_| ccrt_system::user_name(rustix::process::getuid().as_raw()));
-        Ok(Some(RolloutClient::new(&fleet, name, read_key(key)?, &trusted_keys, &by, starts_over)?))
+/// Parses a number from 0 to 100, with or without a percent sign.
+fn parse_percent(text: &str) -> Result<f64> {
+    match text.trim_end_matches('%').parse::<f64>() {
+        Ok(percent) if (0.0..=100.0).contains(&percent) => Ok(percent),
+        _ => bail!("expected 0 to 100"),
     }
+}
 
-    pub(super) fn pace(&self, nodes: Option<&Nodes>) -> RolloutOptions {
-        let (canaries, soak) = nodes.map(|nodes| (nodes.canaries.clone(), nodes.soak)).unwrap_or_default();
+/// Parses a number of nodes, or else a list of hosts.
+fn parse_canaries(text: &str) -> Result<Canaries, String> {
+    match text.parse() {
+        Ok(count) => Ok(Canaries::Count(count)),
+        Err(_) => Ok(Canaries::Hosts(expand_host_list(text)?)),
+    }
+}
+
+impl ModuleTargetArgs {
+    /// Returns the options of a change to the fleet. Without `rollout`, it has no chosen canaries and no soak time.
+    pub(super) fn rollout_options(&self, rollout: Option<&RolloutArgs>) -> RolloutOptions {
+        let canaries = rollout.and_then(|rollout| rollout.canaries.clone());
+        let soak = rollout.map_or(Duration::ZERO, |rollout| rollout.soak);
         RolloutOptions { canaries, soak, patience: self.timeout }
     }
 }
 
-impl Nodes {
+impl RolloutArgs {
+    /// Returns the nodes that `--hosts` and `--percent` select, or `None` if neither flag is given.
     pub(super) fn selection(&self) -> Option<NodeSelection> {
-        let selection =
-            NodeSelection { hosts: self.hosts.clone(), percent: self.percent.filter(|&percent| percent < 100.0) };
-        (self.hosts.is_some() || self.percent.is_some()).then_some(selection)
+        if self.hosts.is_none() && self.percent.is_none() {
+            return None;
+        }
+        // 100 percent is no restriction.
+        let percent = self.percent.filter(|&percent| percent < 100.0);
+        Some(NodeSelection { hosts: self.hosts.clone(), percent })
     }
 }
