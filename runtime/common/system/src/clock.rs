@@ -1,13 +1,16 @@
-//! The wall clock.
+//! Reads the wall clock.
 
 use std::time::SystemTime;
 
-/// Seconds since 1970.
+/// Returns the seconds since 1970.
 pub fn now_in_seconds() -> i64 {
     now() / 1_000_000_000
 }
 
-/// Nanoseconds since 1970.
+/// Returns the nanoseconds since 1970, or 0 if the clock is set to an earlier time.
 pub fn now() -> i64 {
-    SystemTime::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_nanos().try_into().unwrap_or(i64::MAX))
+    match SystemTime::UNIX_EPOCH.elapsed() {
+        Ok(elapsed) => elapsed.as_nanos().try_into().unwrap_or(i64::MAX),
+        Err(_) => 0,
+    }
 }

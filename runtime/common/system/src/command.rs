@@ -1,4 +1,4 @@
-//! Running a program within limits of time and output.
+//! Runs a program once, within limits of time and output.
 
 use std::fs::File;
 use std::io::{self, Read, Seek, Write};
@@ -6,206 +6,182 @@ use std::os::fd::OwnedFd;
 use std::os::unix::process::CommandExt;
 use std::process::{Child, Command, ExitStatus, Stdio};
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, LazyLock, Mutex};
+use std::sync::{Arc, LazyLock};
 use std::time::{Duration, Instant};
 
 use rustix::event::{PollFd, PollFlags, Timespec};
-use rustix::process::{Pid, Signal, WaitId, WaitIdOptions};
 
-use crate::lock;
+use crate::child::{
+    CommandError, CommandLimits, EXIT_GRACE_PERIOD, MAX_STDERR_BYTES, POLL_INTERVAL, has_ended, kill_and_reap,
+    memory_file, refuse_if_stuck,
+};
 
-pub(crate) const MAX_STDERR_BYTES: usize = 4096;
+/// The number of bytes of its input that tell one run of a program from another, such as a shell's script.
+const IDENTIFYING_INPUT_BYTES: usize = 256;
 
-/// How often a quiet program is checked on.
-pub(crate) const PATIENCE: Duration = Duration::from_millis(50);
-
-/// How long a killed program gets to go.
-const GRACE: Duration = Duration::from_millis(500);
-
+/// True while programs are to be killed instead of waited for.
 static CANCELLED: AtomicBool = AtomicBool::new(false);
 
-/// Has one more owner for each program that runs.
+/// A counter of the running programs: each holds one clone of this `Arc`.
 static RUNNING: LazyLock<Arc<()>> = LazyLock::new(Arc::default);
 
-/// Programs that a kill didn't end, because they wait in the kernel, with their command lines.
-static UNREAPED: Mutex<Vec<(String, Child)>> = Mutex::new(Vec::new());
-
-/// What a program may use.
-#[derive(Clone, Copy, Debug)]
-pub struct CommandLimits {
-    /// Wall time.
-    pub time: Duration,
-    /// Bytes on stdout.
-    pub output: usize,
-}
-
-/// A program that ended by itself.
+/// The result of a program that has ended by itself.
 #[derive(Debug)]
 pub struct CommandOutput {
-    /// How it ended.
+    /// The program's exit status.
     pub status: ExitStatus,
-    /// All that it printed.
+    /// Everything that the program has written to stdout. [`stream_command`] leaves this empty.
     pub stdout: Vec<u8>,
-    /// The start of what it complained about.
+    /// The start of what the program has written to stderr, without surrounding white space.
     pub stderr: String,
 }
 
-/// Why a program gave no result.
-#[derive(Debug, thiserror::Error)]
-#[expect(missing_docs, reason = "each variant has its message")]
-pub enum CommandError {
-    #[error("can't run it: {0}")]
-    Io(#[from] io::Error),
-    #[error("it didn't end within {0:.1?}, and was killed")]
-    TooSlow(Duration),
-    #[error("it printed more than {0} bytes, and was killed")]
-    TooMuchOutput(usize),
-    #[error("it ended without an answer")]
-    Ended,
-    #[error("an earlier run was killed and still hasn't ended")]
-    StillStuck,
-    #[error("the agent is stopping")]
-    Cancelled,
+/// The reading end of a child's stdout or stderr.
+struct ChildOutputPipe {
+    /// The pipe. `None` means that all writers have closed it.
+    file: Option<File>,
+    /// The bytes that have been read, and not yet passed on.
+    bytes: Vec<u8>,
 }
 
-/// Kills the programs that are running, and refuses further ones. For shutting down.
+impl ChildOutputPipe {
+    fn new(pipe: Option<impl Into<OwnedFd>>) -> Self {
+        Self { file: pipe.map(|pipe| File::from(pipe.into())), bytes: Vec::new() }
+    }
+
+    fn is_open(&self) -> bool {
+        self.file.is_some()
+    }
+
+    /// Reads once from the pipe, which blocks unless `poll` has reported the pipe as ready.
+    fn read_once(&mut self) -> io::Result<()> {
+        let Some(file) = &mut self.file else { return Ok(()) };
+        let mut buffer = [0; 1 << 16];
+        match file.read(&mut buffer)? {
+            0 => self.file = None,
+            length => self.bytes.extend_from_slice(&buffer[..length]),
+        }
+        Ok(())
+    }
+}
+
+/// Has the running programs killed, and all that start later too. This is for shutting down, and doesn't wait.
 pub fn cancel_commands() {
     CANCELLED.store(true, Ordering::Relaxed);
 }
 
-/// Kills the programs that are running, and waits for that. Then further ones are allowed again.
+/// Has the running programs killed, and waits for that for up to a second. Programs that start afterwards may run.
 pub fn end_commands() {
     cancel_commands();
-    let began = Instant::now();
-    while Arc::strong_count(&RUNNING) > 1 && began.elapsed() < 2 * GRACE {
+    let started = Instant::now();
+    while Arc::strong_count(&RUNNING) > 1 && started.elapsed() < 2 * EXIT_GRACE_PERIOD {
         std::thread::sleep(Duration::from_millis(5));
     }
     CANCELLED.store(false, Ordering::Relaxed);
 }
 
-/// Whether [`cancel_commands`] was called.
+/// Returns true after [`cancel_commands`], and during [`end_commands`].
 pub fn commands_are_cancelled() -> bool {
     CANCELLED.load(Ordering::Relaxed)
 }
 
-/// Runs `command` with `input` on its stdin, in a process group of its own. When this returns,
-/// nothing of that group is left.
+/// Runs `command` with `input` on its stdin, in a process group of its own.
+///
+/// Every process of that group is killed before this returns.
 pub fn run_command(command: Command, input: &[u8], limits: CommandLimits) -> Result<CommandOutput, CommandError> {
     let mut stdout = Vec::new();
-    let finished = stream_command(command, input, limits, &mut |piece| stdout.extend_from_slice(piece))?;
-    Ok(CommandOutput { stdout, ..finished })
+    let output = stream_command(command, input, limits, &mut |chunk| stdout.extend_from_slice(chunk))?;
+    Ok(CommandOutput { stdout, ..output })
 }
 
-/// Like [`run_command`], but hands stdout to `take` piece by piece, and keeps none of it.
+/// Works like [`run_command`], but passes stdout to `on_stdout` in chunks, which may be empty, and keeps none of it.
 pub fn stream_command(
     mut command: Command,
     input: &[u8],
     limits: CommandLimits,
-    take: &mut dyn FnMut(&[u8]),
+    on_stdout: &mut dyn FnMut(&[u8]),
 ) -> Result<CommandOutput, CommandError> {
-    let line = format!("{command:?} {:?}", input.get(..256).unwrap_or(input));
-    refuse_if_stuck(&line)?;
-
+    let command_line = format!("{command:?} {:?}", input.get(..IDENTIFYING_INPUT_BYTES).unwrap_or(input));
+    refuse_if_stuck(&command_line)?;
     let _running = RUNNING.clone();
+
     // A file in memory, unlike a pipe, takes all of the input at once.
     let mut stdin = memory_file("input")?;
-    stdin.write_all(input).and_then(|()| stdin.rewind())?;
+    stdin.write_all(input)?;
+    stdin.rewind()?;
+
     let mut child = command.stdin(stdin).stdout(Stdio::piped()).stderr(Stdio::piped()).process_group(0).spawn()?;
-    let output = watch(&mut child, limits, take);
-    let Some(status) = kill(child, line)? else {
-        return Err(output.err().unwrap_or(CommandError::StillStuck));
-    };
-    output.map(|stderr| CommandOutput {
-        status,
-        stdout: Vec::new(),
-        stderr: String::from_utf8_lossy(&stderr).trim().to_owned(),
-    })
+    let read_result = read_until_exit(&mut child, limits, on_stdout);
+    let status = kill_and_reap(child, command_line)?;
+
+    let stderr = String::from_utf8_lossy(&read_result?).trim().to_owned();
+    let status = status.ok_or(CommandError::StillStuck)?;
+    Ok(CommandOutput { status, stdout: Vec::new(), stderr })
 }
 
-pub(crate) fn memory_file(name: &str) -> io::Result<File> {
-    Ok(rustix::fs::memfd_create(name, rustix::fs::MemfdFlags::CLOEXEC)?.into())
-}
-
-/// Keeps programs with the command line `line` from piling up.
-pub(crate) fn refuse_if_stuck(line: &str) -> Result<(), CommandError> {
-    let mut unreaped = lock(&UNREAPED);
-    unreaped.retain_mut(|(_, child)| matches!(child.try_wait(), Ok(None)));
-    if unreaped.iter().any(|stuck| stuck.0 == line) { Err(CommandError::StillStuck) } else { Ok(()) }
-}
-
-/// Kills the program's group, and reaps it. One that doesn't go is remembered under `line`.
-pub(crate) fn kill(mut child: Child, line: String) -> io::Result<Option<ExitStatus>> {
-    // The leader isn't reaped yet, so the id is still this group's.
-    let _ = rustix::process::kill_process_group(Pid::from_child(&child), Signal::KILL);
-    let _ = child.kill();
-    wait_briefly(&child);
-    let status = child.try_wait()?;
-    if status.is_none() {
-        lock(&UNREAPED).push((line, child));
-    }
-    Ok(status)
-}
-
-pub(crate) fn wait_briefly(child: &Child) {
-    let began = Instant::now();
-    while !has_ended(child) && began.elapsed() < GRACE {
-        std::thread::sleep(Duration::from_millis(1));
-    }
-}
-
-/// Passes stdout on and collects stderr until the program ends, even if its children hold them open.
-fn watch(child: &mut Child, limits: CommandLimits, take: &mut dyn FnMut(&[u8])) -> Result<Vec<u8>, CommandError> {
+/// Passes stdout on until the program has ended, even if its children hold the pipes open. Returns the start of stderr.
+fn read_until_exit(
+    child: &mut Child,
+    limits: CommandLimits,
+    on_stdout: &mut dyn FnMut(&[u8]),
+) -> Result<Vec<u8>, CommandError> {
     let started = Instant::now();
-    let mut printed = 0_usize;
-    let mut pipes = [child.stdout.take().map(OwnedFd::from), child.stderr.take().map(OwnedFd::from)]
-        .map(|pipe| pipe.map(File::from));
-    let mut output = [Vec::new(), Vec::new()];
-    let mut pause = Duration::from_micros(100);
+    let mut stdout = ChildOutputPipe::new(child.stdout.take());
+    let mut stderr = ChildOutputPipe::new(child.stderr.take());
+    let mut stdout_bytes = 0_usize;
+    // A program that has closed both pipes is usually about to end, so the pauses start short.
+    let mut pause_after_close = Duration::from_micros(100);
     loop {
-        let ended = has_ended(child);
-        let closed = pipes.iter().all(Option::is_none);
-        let wait = if closed { pause } else { PATIENCE }.min(limits.time.saturating_sub(started.elapsed()));
-        let progress = read_some(&mut pipes, &mut output, if ended { Duration::ZERO } else { wait })?;
-        printed = printed.saturating_add(output[0].len());
-        take(&output[0]);
-        output[0].clear();
-        output[1].truncate(MAX_STDERR_BYTES);
-        pause = if closed { (pause * 2).min(PATIENCE) } else { pause };
-        if printed > limits.output {
+        let has_exited = has_ended(child);
+        let mut timeout = POLL_INTERVAL;
+        if !stdout.is_open() && !stderr.is_open() {
+            timeout = pause_after_close;
+            pause_after_close = (pause_after_close * 2).min(POLL_INTERVAL);
+        }
+        let time_left = if has_exited { Duration::ZERO } else { limits.time.saturating_sub(started.elapsed()) };
+        let may_have_more = read_ready_pipes([&mut stdout, &mut stderr], timeout.min(time_left))?;
+
+        stdout_bytes = stdout_bytes.saturating_add(stdout.bytes.len());
+        on_stdout(&stdout.bytes);
+        stdout.bytes.clear();
+        stderr.bytes.truncate(MAX_STDERR_BYTES);
+
+        if stdout_bytes > limits.output {
             return Err(CommandError::TooMuchOutput(limits.output));
-        } else if ended && !progress {
-            return Ok(std::mem::take(&mut output[1]));
-        } else if commands_are_cancelled() {
+        }
+        if has_exited && !may_have_more {
+            return Ok(stderr.bytes);
+        }
+        if commands_are_cancelled() {
             return Err(CommandError::Cancelled);
-        } else if started.elapsed() >= limits.time + if ended { GRACE } else { Duration::ZERO } {
+        }
+        // A program that has ended in time gets a little longer for the output that is still in its pipes.
+        let time_limit = if has_exited { limits.time + EXIT_GRACE_PERIOD } else { limits.time };
+        if started.elapsed() >= time_limit {
             return Err(CommandError::TooSlow(limits.time));
         }
     }
 }
 
-/// Waits up to `wait` for the open pipes, and returns whether any had news.
-fn read_some(pipes: &mut [Option<File>; 2], output: &mut [Vec<u8>; 2], wait: Duration) -> io::Result<bool> {
-    let mut polled: Vec<_> = pipes.iter().flatten().map(|pipe| PollFd::new(pipe, PollFlags::IN)).collect();
-    match rustix::event::poll(&mut polled, Timespec::try_from(wait).ok().as_ref()) {
+/// Waits up to `timeout` for the open pipes, and reads once from each that is ready.
+///
+/// Returns false if the whole time has passed with no pipe ready.
+fn read_ready_pipes(pipes: [&mut ChildOutputPipe; 2], timeout: Duration) -> io::Result<bool> {
+    let open_files = pipes.iter().filter_map(|pipe| pipe.file.as_ref());
+    let mut polled: Vec<_> = open_files.map(|file| PollFd::new(file, PollFlags::IN)).collect();
+    match rustix::event::poll(&mut polled, Timespec::try_from(timeout).ok().as_ref()) {
         Err(rustix::io::Errno::INTR) => return Ok(true),
         result => result?,
     };
-    let ready: Vec<bool> = polled.iter().map(|pipe| !pipe.revents().is_empty()).collect();
-    let open = pipes.iter_mut().zip(output).filter(|(pipe, _)| pipe.is_some());
-    for ((pipe, collected), _) in open.zip(&ready).filter(|(_, ready)| **ready) {
-        let mut piece = [0; 1 << 16];
-        match pipe.as_mut().map_or(Ok(0), |pipe| pipe.read(&mut piece))? {
-            0 => *pipe = None,
-            length => collected.extend_from_slice(&piece[..length]),
+    let readiness: Vec<bool> = polled.iter().map(|pipe| !pipe.revents().is_empty()).collect();
+
+    let open_pipes = pipes.into_iter().filter(|pipe| pipe.is_open());
+    for (pipe, &is_ready) in open_pipes.zip(&readiness) {
+        if is_ready {
+            pipe.read_once()?;
         }
     }
-    Ok(ready.contains(&true))
-}
-
-/// Doesn't reap the program.
-pub(crate) fn has_ended(child: &Child) -> bool {
-    let options = WaitIdOptions::EXITED | WaitIdOptions::NOHANG | WaitIdOptions::NOWAIT;
-    !matches!(rustix::process::waitid(WaitId::Pid(Pid::from_child(child)), options), Ok(None))
+    Ok(readiness.contains(&true))
 }
 
 #[cfg(test)]
@@ -216,9 +192,16 @@ mod tests {
         run_command(Command::new("sh"), script.as_bytes(), CommandLimits { time, output: 100_000 })
     }
 
+    /// Returns true if the process is still running after five seconds. A zombie counts as ended.
     fn is_running(pid: &str) -> bool {
-        let runs = || std::fs::read_to_string(format!("/proc/{pid}/stat")).is_ok_and(|stat| !stat.contains(") Z"));
-        (0..500).all(|_| runs() && (std::thread::sleep(Duration::from_millis(10)), true).1)
+        for _ in 0..500 {
+            let stat = std::fs::read_to_string(format!("/proc/{pid}/stat"));
+            if !stat.is_ok_and(|stat| !stat.contains(") Z")) {
+                return false;
+            }
+            std::thread::sleep(Duration::from_millis(10));
+        }
+        true
     }
 
     #[test]
@@ -229,7 +212,7 @@ mod tests {
     }
 
     #[test]
-    fn limits() {
+    fn a_program_beyond_a_limit_is_killed() {
         assert!(matches!(shell("sleep 600", Duration::from_millis(50)), Err(CommandError::TooSlow(_))));
         assert!(matches!(shell("exec >&- 2>&-; sleep 600", Duration::from_millis(50)), Err(CommandError::TooSlow(_))));
         assert!(matches!(shell("yes", Duration::from_secs(300)), Err(CommandError::TooMuchOutput(100_000))));

@@ -1,55 +1,79 @@
-//! Changes to files that are whole or absent after a power cut, with errors that name the file.
+//! Changes files so that each change is whole or absent after a power cut, with errors that name the file.
 
 use std::fs::{self, DirBuilder, File};
 use std::io::{self, ErrorKind, Write};
+use std::os::fd::AsRawFd;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
-/// Adds a path to an error.
+/// Returns a function for `map_err` that puts `path` before an error's message, and keeps the error's kind.
+#[deprecated = "error_with_path"]
 pub fn about(path: &Path) -> impl Fn(io::Error) -> io::Error {
     move |error| io::Error::new(error.kind(), format!("{}: {error}", path.display()))
 }
 
-/// Makes the names in a folder last.
-pub fn sync_folder(folder: &Path) -> io::Result<()> {
-    let folder = if folder.as_os_str().is_empty() { Path::new(".") } else { folder };
-    File::open(folder).and_then(|folder| folder.sync_all()).map_err(about(folder))
+/// Returns a path that leads to exactly this open file, whatever has happened to its name.
+#[deprecated = "path_of_open_file"]
+pub fn path_of(file: &File) -> PathBuf {
+    format!("/proc/self/fd/{}", file.as_raw_fd()).into()
 }
 
-/// Makes a folder and its parents, and syncs each.
+/// Writes a folder's entries to the disk, so that new names survive a crash. An empty path is the working directory.
+pub fn sync_folder(folder: &Path) -> io::Result<()> {
+    let folder = if folder.as_os_str().is_empty() { Path::new(".") } else { folder };
+    let opened = File::open(folder).map_err(about(folder))?;
+    opened.sync_all().map_err(about(folder))
+}
+
+/// Makes a folder and its missing parents, so that each survives a crash.
 pub fn make_folder(folder: &Path) -> io::Result<()> {
-    let Some(parent) = folder.parent().filter(|_| !folder.is_dir()) else { return Ok(()) };
+    let Some(parent) = folder.parent() else { return Ok(()) };
+    if folder.is_dir() {
+        return Ok(());
+    }
     make_folder(parent)?;
     fs::create_dir_all(folder).map_err(about(folder))?;
     sync_folder(parent)
 }
 
-/// Puts a synced file in place in one step. The new name lasts once the caller syncs the folder.
+/// Lets `write` fill a temporary file, syncs that, and renames it to `path` in one step.
+///
+/// The new content survives a crash once the caller has synced the folder.
 pub fn replace_file<T>(path: &Path, write: impl FnOnce(&mut File) -> io::Result<T>) -> io::Result<T> {
-    path.parent().map_or(Ok(()), make_folder)?;
-    let unfinished = path.with_added_extension("tmp");
-    let attempt = || {
-        let mut file = File::create(&unfinished)?;
-        let result = write(&mut file)?;
-        file.sync_all()?;
-        fs::rename(&unfinished, path).map(|()| result)
-    };
-    attempt().inspect_err(|_| drop(fs::remove_file(&unfinished))).map_err(about(path))
+    if let Some(folder) = path.parent() {
+        make_folder(folder)?;
+    }
+    let temporary = path.with_added_extension("tmp");
+    let result = write_and_rename(&temporary, path, write);
+    if result.is_err() {
+        let _ = fs::remove_file(&temporary);
+    }
+    result.map_err(about(path))
 }
 
-/// The same for a file, in a folder, that only this user may read. A crash may leave a `.tmp*` there.
-/// Errors don't name the file.
+fn write_and_rename<T>(temporary: &Path, path: &Path, write: impl FnOnce(&mut File) -> io::Result<T>) -> io::Result<T> {
+    let mut file = File::create(temporary)?;
+    let value = write(&mut file)?;
+    file.sync_all()?;
+    fs::rename(temporary, path)?;
+    Ok(value)
+}
+
+/// Works like [`replace_file`], but only this user may read the file, and any folder that is made for it.
+///
+/// A crash may leave a file `.tmp*` in the folder. Errors don't name the file.
 pub fn replace_private_file(path: &Path, content: &[u8]) -> io::Result<()> {
     let folder = path.parent().unwrap_or(path);
     DirBuilder::new().recursive(true).mode(0o700).create(folder)?;
-    let mut new = tempfile::NamedTempFile::new_in(folder)?;
-    new.write_all(content)?;
-    new.as_file().sync_all()?;
-    new.persist(path)?;
+
+    let mut temporary = tempfile::NamedTempFile::new_in(folder)?;
+    temporary.write_all(content)?;
+    temporary.as_file().sync_all()?;
+    temporary.persist(path)?;
     Ok(())
 }
 
-/// A file that isn't there is no error.
+/// Removes a file. It is no error if the file doesn't exist.
 pub fn remove_file(path: &Path) -> io::Result<()> {
     match fs::remove_file(path) {
         Err(error) if error.kind() != ErrorKind::NotFound => Err(about(path)(error)),
@@ -57,14 +81,22 @@ pub fn remove_file(path: &Path) -> io::Result<()> {
     }
 }
 
-/// The names and paths in a folder, in order. What is missing, or is a file, has none.
+/// Returns the name and the path of each entry of a folder, sorted by name.
+///
+/// Names that aren't UTF-8 are left out. If `folder` is missing or is a file, the list is empty.
 pub fn entries(folder: &Path) -> io::Result<Vec<(String, PathBuf)>> {
-    let listed = match fs::read_dir(folder) {
+    let listing = match fs::read_dir(folder) {
         Err(error) if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory) => return Ok(Vec::new()),
-        listed => listed.and_then(Iterator::collect::<io::Result<Vec<_>>>).map_err(about(folder))?,
+        listing => listing.map_err(about(folder))?,
     };
-    let mut all: Vec<_> =
-        listed.iter().filter_map(|entry| Some((entry.file_name().into_string().ok()?, entry.path()))).collect();
-    all.sort_unstable();
-    Ok(all)
+
+    let mut entries = Vec::new();
+    for entry in listing {
+        let entry = entry.map_err(about(folder))?;
+        if let Ok(name) = entry.file_name().into_string() {
+            entries.push((name, entry.path()));
+        }
+    }
+    entries.sort_unstable();
+    Ok(entries)
 }

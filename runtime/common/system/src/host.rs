@@ -1,29 +1,30 @@
-//! The node's files, name and topology.
+//! Finds the node's files in `/proc` and `/sys`, and reads its name and its topology.
 
 use std::collections::BTreeSet;
+use std::fs;
 use std::path::{Path, PathBuf};
 
-/// The node, or a tree that stands for one.
+/// The node that this process runs on, or a folder with `proc` and `sys` that stands for a node.
 #[derive(Clone, Debug)]
 pub struct Host {
     root: PathBuf,
     name: String,
 }
 
-/// One online hardware thread.
+/// The place of one online hardware thread in the node's topology.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Hwthread {
-    /// The kernel's number. Ids may have gaps.
+    /// The kernel's number of the hardware thread. These numbers may have gaps.
     pub id: u32,
-    /// Numbers the node's cores from 0.
+    /// The index of the core among all cores of the node, from 0.
     pub core: u32,
     /// The kernel's `core_id`, which repeats from socket to socket.
     pub core_id: u32,
-    /// Numbers the node's dies from 0.
+    /// The index of the die among all dies of the node, from 0.
     pub die: u32,
     /// The kernel's `physical_package_id`.
     pub socket: u32,
-    /// The NUMA node.
+    /// The kernel's number of the NUMA node.
     pub numa_domain: u32,
 }
 
@@ -34,84 +35,104 @@ impl Default for Host {
 }
 
 impl Host {
-    /// The node whose `/proc` and `/sys` are below `root`.
+    /// Returns the node whose `/proc` and `/sys` are below `root`. If they have no host name, the kernel's counts.
     pub fn new(root: impl Into<PathBuf>) -> Self {
         let root = root.into();
-        let from_tree = std::fs::read_to_string(root.join("proc/sys/kernel/hostname")).ok();
-        let full = from_tree.unwrap_or_else(|| rustix::system::uname().nodename().to_string_lossy().into_owned());
-        let name = full.trim().split('.').next().filter(|name| !name.is_empty()).unwrap_or("localhost");
+        let full_name = match fs::read_to_string(root.join("proc/sys/kernel/hostname")) {
+            Ok(name) => name,
+            Err(_) => rustix::system::uname().nodename().to_string_lossy().into_owned(),
+        };
+        let short_name = full_name.trim().split('.').next().unwrap_or_default();
+        let name = if short_name.is_empty() { "localhost" } else { short_name };
         Self { name: name.to_owned(), root }
     }
 
-    /// The host name, up to its first dot.
+    /// Returns the host name, up to its first dot.
     pub fn name(&self) -> &str {
         &self.name
     }
 
-    /// The folder that `/proc` and `/sys` are in.
+    /// Returns the folder that `/proc` and `/sys` are in.
     pub fn root(&self) -> &Path {
         &self.root
     }
 
-    /// Where an absolute path of the node's is.
+    /// Returns the path at which this process finds one of the node's absolute paths.
     pub fn path(&self, absolute: impl AsRef<Path>) -> PathBuf {
         let absolute = absolute.as_ref();
         self.root.join(absolute.strip_prefix("/").unwrap_or(absolute))
     }
 
-    /// The entries of `folder` that are named `prefix` and a number, sorted by that number.
+    /// Returns the number and the path of each entry of `folder` whose name is `prefix` and a number, in order.
+    #[deprecated = "numbered_entries"]
     pub fn numbered(&self, folder: &str, prefix: &str) -> Vec<(u32, PathBuf)> {
-        numbered(&self.path(folder), prefix)
+        list_numbered_entries(&self.path(folder), prefix)
     }
 
-    /// The online hardware threads as they are now, sorted by id.
+    /// Reads the hardware threads that are online now, sorted by id.
     pub fn hwthreads(&self) -> Vec<Hwthread> {
-        let read = |(id, cpu): (u32, PathBuf)| {
-            let text = |file: &str| std::fs::read_to_string(cpu.join(file)).ok();
-            let number = |file: &str| text(file).and_then(|text| text.trim().parse().ok());
-            let online = cpu.join("topology").is_dir() && number("online") != Some(0);
-            let or_zero = |file: &str| number(file).unwrap_or(0);
-            online.then(|| Hwthread {
-                id,
-                core: 0,
-                core_id: number("topology/core_id").unwrap_or(id),
-                die: or_zero("topology/die_id"),
-                socket: or_zero("topology/physical_package_id"),
-                numa_domain: numbered(&cpu, "node").first().map_or(0, |node| node.0),
-            })
-        };
-        let mut hwthreads: Vec<_> =
-            self.numbered("/sys/devices/system/cpu", "cpu").into_iter().filter_map(read).collect();
-        let distinct =
-            |key: fn(&Hwthread) -> (u32, u32)| Vec::from_iter(BTreeSet::from_iter(hwthreads.iter().map(key)));
-        let cores = distinct(|thread| (thread.socket, thread.core_id));
-        let dies = distinct(|thread| (thread.socket, thread.die));
-        for thread in &mut hwthreads {
-            thread.core = cores.partition_point(|core| *core < (thread.socket, thread.core_id)) as u32;
-            thread.die = dies.partition_point(|die| *die < (thread.socket, thread.die)) as u32;
+        let mut hwthreads = Vec::new();
+        for (id, folder) in self.numbered("/sys/devices/system/cpu", "cpu") {
+            if let Some(hwthread) = read_hwthread(id, &folder) {
+                hwthreads.push(hwthread);
+            }
+        }
+
+        // The kernel's ids of cores and dies repeat on each socket. Their ranks are unique in the node.
+        let cores = sorted_distinct(hwthreads.iter().map(|hwthread| (hwthread.socket, hwthread.core_id)));
+        let dies = sorted_distinct(hwthreads.iter().map(|hwthread| (hwthread.socket, hwthread.die)));
+        for hwthread in &mut hwthreads {
+            hwthread.core = cores.partition_point(|core| *core < (hwthread.socket, hwthread.core_id)) as u32;
+            hwthread.die = dies.partition_point(|die| *die < (hwthread.socket, hwthread.die)) as u32;
         }
         hwthreads
     }
 }
 
-/// A path that leads to exactly this open file, whatever has happened to its name.
-pub fn path_of(file: &std::fs::File) -> PathBuf {
-    format!("/proc/self/fd/{}", std::os::fd::AsRawFd::as_raw_fd(file)).into()
+/// Reads a hardware thread from its folder in `/sys`, or returns `None` if it is offline.
+///
+/// The caller has to number the cores and dies: `core` is still 0, and `die` is the kernel's `die_id`.
+fn read_hwthread(id: u32, folder: &Path) -> Option<Hwthread> {
+    if !folder.join("topology").is_dir() || read_number(folder, "online") == Some(0) {
+        return None;
+    }
+    Some(Hwthread {
+        id,
+        core: 0,
+        core_id: read_number(folder, "topology/core_id").unwrap_or(id),
+        die: read_number(folder, "topology/die_id").unwrap_or(0),
+        socket: read_number(folder, "topology/physical_package_id").unwrap_or(0),
+        numa_domain: list_numbered_entries(folder, "node").first().map_or(0, |(number, _)| *number),
+    })
 }
 
-fn numbered(folder: &Path, prefix: &str) -> Vec<(u32, PathBuf)> {
-    let number = |entry: std::fs::DirEntry| {
-        Some((entry.file_name().to_str()?.strip_prefix(prefix)?.parse().ok()?, entry.path()))
-    };
-    let mut entries: Vec<_> = folder.read_dir().into_iter().flatten().flatten().filter_map(number).collect();
+/// Reads a file with one number. `None` means that the file is missing or holds anything else, such as -1.
+fn read_number(folder: &Path, file: &str) -> Option<u32> {
+    fs::read_to_string(folder.join(file)).ok()?.trim().parse().ok()
+}
+
+fn sorted_distinct<T: Ord>(items: impl Iterator<Item = T>) -> Vec<T> {
+    Vec::from_iter(BTreeSet::from_iter(items))
+}
+
+/// Returns the entries such as `cpu0` and `cpu1`, sorted by their number. A folder that can't be read has none.
+fn list_numbered_entries(folder: &Path, prefix: &str) -> Vec<(u32, PathBuf)> {
+    let Ok(listing) = folder.read_dir() else { return Vec::new() };
+    let mut entries = Vec::new();
+    for entry in listing.flatten() {
+        if let Some(name) = entry.file_name().to_str()
+            && let Some(digits) = name.strip_prefix(prefix)
+            && let Ok(number) = digits.parse()
+        {
+            entries.push((number, entry.path()));
+        }
+    }
     entries.sort();
     entries
 }
 
 #[cfg(test)]
 mod tests {
-    use std::fs;
-
     use super::*;
 
     #[test]
@@ -127,7 +148,7 @@ mod tests {
                 ("topology/physical_package_id", socket),
                 ("topology/die_id", -1),
             ];
-            for (file, number) in files.iter() {
+            for (file, number) in files {
                 fs::write(cpu.join(file), format!("{number}\n")).unwrap();
             }
         }

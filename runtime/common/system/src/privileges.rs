@@ -1,4 +1,4 @@
-//! Who the process is.
+//! Looks up users and groups, and lets a process that has started as root become one of them.
 
 use std::ffi::{CString, OsStr, OsString};
 use std::fs::{DirBuilder, File};
@@ -9,77 +9,116 @@ use std::path::Path;
 use nix::unistd::{self, Gid, Group, Uid, User};
 use rustix::fs::{Mode, OFlags};
 
-/// A user and a group to become.
+use crate::files::path_of;
+
+/// The user and the group that a process is configured to become.
 #[derive(Debug)]
 pub struct UnixAccount {
+    /// The user. `None` keeps the current one.
     user: Option<User>,
+    /// The group. It is `None` only if no user is given either.
     group: Option<Gid>,
 }
 
-/// The id of a group, from its name or its number.
+/// Returns the id of a group, from its name or its number.
 pub fn group_id(name: &str) -> io::Result<u32> {
-    let found = Group::from_name(name)?.map(|group| group.gid.as_raw()).or_else(|| name.parse().ok());
-    found.ok_or_else(|| io::Error::other(format!("there is no group {name}")))
+    match Group::from_name(name)? {
+        Some(group) => Ok(group.gid.as_raw()),
+        None => name.parse().map_err(|_| io::Error::other(format!("there is no group {name}"))),
+    }
 }
 
-/// The name of a user, or else the number.
+/// Returns the name of a user, or a text such as `user 1000` if the id has none.
 pub fn user_name(id: u32) -> String {
-    User::from_uid(Uid::from_raw(id)).ok().flatten().map_or_else(|| format!("user {id}"), |user| user.name)
+    match User::from_uid(Uid::from_raw(id)) {
+        Ok(Some(user)) => user.name,
+        Ok(None) | Err(_) => format!("user {id}"),
+    }
+}
+
+/// Looks up a user by number or by name.
+fn find_user(name: &str) -> io::Result<User> {
+    let user = match name.parse() {
+        Ok(id) => User::from_uid(Uid::from_raw(id))?,
+        Err(_) => User::from_name(name)?,
+    };
+    user.ok_or_else(|| io::Error::other(format!("there is no user {name}")))
 }
 
 impl UnixAccount {
-    /// Looks up names or numbers. Without a group, the user's own counts.
+    /// Looks up a user and a group, each by name or by number. Without a group, the user's own counts.
     pub fn find(user: Option<&str>, group: Option<&str>) -> io::Result<Self> {
-        let find_user = |name: &str| {
-            let found = name.parse().map_or_else(|_| User::from_name(name), |id| User::from_uid(Uid::from_raw(id)))?;
-            found.ok_or_else(|| io::Error::other(format!("there is no user {name}")))
+        let user = match user {
+            Some(name) => Some(find_user(name)?),
+            None => None,
         };
-        let user = user.map(find_user).transpose()?;
-        let group = group.map(group_id).transpose()?;
-        Ok(Self { group: group.map(Gid::from_raw).or(user.as_ref().map(|user| user.gid)), user })
+        let group = match group {
+            Some(name) => Some(Gid::from_raw(group_id(name)?)),
+            None => user.as_ref().map(|user| user.gid),
+        };
+        Ok(Self { user, group })
     }
 
-    /// Whether the process is someone else.
+    /// Returns true if the process runs as another user or group than this account's.
+    #[deprecated = "differs_from_process"]
     pub fn differs(&self) -> bool {
         self.user.as_ref().is_some_and(|user| user.uid != Uid::effective())
             || self.group.is_some_and(|group| group != Gid::effective())
     }
 
-    /// Gives the account a folder's `entries`, and the folder too if it holds nothing else. Root may
-    /// have made them, and systemd takes a `StateDirectory` back at each start.
+    /// Makes `folder`, and makes the account the owner of its `entries`, and of the folder if it holds nothing else.
+    ///
+    /// Root may have made those entries, and systemd takes a `StateDirectory` back at each start. Only
+    /// files that belong to root, and that nobody else can write to, change their owner.
+    #[deprecated = "chown_folder"]
     pub fn give_folder(&self, folder: &Path, entries: &[&str]) -> io::Result<()> {
         DirBuilder::new().recursive(true).mode(0o755).create(folder)?;
         let folder = File::open(folder)?;
-        let names = names_in(&folder)?;
-        let (ours, others): (Vec<_>, Vec<_>) = names.iter().partition(|name| entries.iter().any(|entry| entry == name));
-        for name in ours {
-            self.give_tree(&folder, name)?;
+
+        let mut has_other_entries = false;
+        for name in names_in(&folder)? {
+            if entries.iter().any(|entry| name == *entry) {
+                self.chown_tree(&folder, &name)?;
+            } else {
+                has_other_entries = true;
+            }
         }
-        if others.is_empty() && is_roots_alone(&folder)? { self.give(&folder) } else { Ok(()) }
+        if !has_other_entries && is_controlled_by_root(&folder)? {
+            self.chown(&folder)?;
+        }
+        Ok(())
     }
 
-    /// Works on open files and follows no link, since the account may own the parent.
-    fn give_tree(&self, parent: &File, name: &OsStr) -> io::Result<()> {
+    /// Changes the owner of the entry `name` of `parent`, and of everything below it.
+    ///
+    /// The account may own `parent` and plant links there. So this works on open files, follows no
+    /// symbolic link, and skips files with several hard links.
+    fn chown_tree(&self, parent: &File, name: &OsStr) -> io::Result<()> {
         let flags = OFlags::RDONLY | OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::CLOEXEC;
-        let Ok(file) = rustix::fs::openat(parent, name, flags, Mode::empty()).map(File::from) else { return Ok(()) };
+        let Ok(descriptor) = rustix::fs::openat(parent, name, flags, Mode::empty()) else { return Ok(()) };
+        let file = File::from(descriptor);
         let metadata = file.metadata()?;
-        if !is_roots_alone(&file)? {
+        if !is_controlled_by_root(&file)? {
             return Ok(());
-        } else if metadata.is_dir() {
-            for name in names_in(&file)?.iter() {
-                self.give_tree(&file, name)?;
+        }
+
+        if metadata.is_dir() {
+            for name in names_in(&file)? {
+                self.chown_tree(&file, &name)?;
             }
         } else if !metadata.is_file() || metadata.nlink() > 1 {
             return Ok(());
         }
-        self.give(&file)
+        self.chown(&file)
     }
 
-    fn give(&self, file: &File) -> io::Result<()> {
-        std::os::unix::fs::fchown(file, self.user.as_ref().map(|user| user.uid.as_raw()), self.group.map(Gid::as_raw))
+    fn chown(&self, file: &File) -> io::Result<()> {
+        let user_id = self.user.as_ref().map(|user| user.uid.as_raw());
+        std::os::unix::fs::fchown(file, user_id, self.group.map(Gid::as_raw))
     }
 
-    /// Becomes the account, in every thread and for good. The user's other groups come with it.
+    /// Makes the process this account, in every thread and for good. The user's supplementary groups come with it.
+    #[deprecated = "switch_to"]
     pub fn assume(&self) -> io::Result<()> {
         let Some(group) = self.group else { return Ok(()) };
         match &self.user {
@@ -87,14 +126,22 @@ impl UnixAccount {
             None => unistd::setgroups(&[group])?,
         }
         unistd::setresgid(group, group, group)?;
-        Ok(self.user.as_ref().map_or(Ok(()), |user| unistd::setresuid(user.uid, user.uid, user.uid))?)
+
+        // The user changes last, because changing the groups needs root.
+        if let Some(user) = &self.user {
+            unistd::setresuid(user.uid, user.uid, user.uid)?;
+        }
+        Ok(())
     }
 }
 
+/// Returns the names of the entries of an open folder.
 fn names_in(folder: &File) -> io::Result<Vec<OsString>> {
-    crate::path_of(folder).read_dir()?.map(|entry| Ok(entry?.file_name())).collect()
+    path_of(folder).read_dir()?.map(|entry| Ok(entry?.file_name())).collect()
 }
 
-fn is_roots_alone(file: &File) -> io::Result<bool> {
-    file.metadata().map(|metadata| metadata.uid() == 0 && metadata.mode() & 0o022 == 0)
+/// Returns true if root owns the file, and neither its group nor others can write to it.
+fn is_controlled_by_root(file: &File) -> io::Result<bool> {
+    let metadata = file.metadata()?;
+    Ok(metadata.uid() == 0 && metadata.mode() & 0o022 == 0)
 }

@@ -1,15 +1,19 @@
-//! Failures that repeat: when to try again, and when to say so.
+//! Decides when to try again after a failure that repeats, and when to log it.
 
 use std::time::Duration;
 
-/// The pause after `failures` in a row, which grows by `factor` from `first` to `longest`. It is cut
-/// by up to half at random, so that a cluster's nodes don't all return in the same instant.
+/// Returns the pause after `failures` in a row, which grows by `factor` from `first` to `longest`.
+///
+/// The pause is cut by up to half at random, so that a cluster's nodes don't all return in the same instant.
 pub fn backoff(failures: u32, first: Duration, factor: u32, longest: Duration) -> Duration {
-    let pause = first.saturating_mul(factor.saturating_pow(failures.saturating_sub(1))).min(longest);
+    let growth = factor.saturating_pow(failures.saturating_sub(1));
+    let pause = first.saturating_mul(growth).min(longest);
     pause - (pause / 2).mul_f64(fastrand::f64())
 }
 
-/// Whether a count has reached a new power of ten, which is when the log hears of it.
+/// Returns true if a count has reached a new power of ten on its way from `before` to `after`.
+///
+/// A failure that repeats is logged only then, so that it can't flood the log.
 pub fn is_worth_logging(before: u64, after: u64) -> bool {
     after.checked_ilog10() > before.checked_ilog10()
 }
