@@ -30,6 +30,7 @@ mod release;
 mod reload;
 mod rules;
 mod running;
+mod schema;
 mod server;
 mod servers;
 #[cfg(feature = "store")]

@@ -8,6 +8,7 @@ mod formats;
 mod harness;
 mod memory;
 mod model;
+mod modules;
 mod reference;
 mod routes;
 mod setup;

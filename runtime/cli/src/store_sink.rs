@@ -6,21 +6,26 @@ use std::io;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use ccrt_config::{ConfigError, ConfigNode, ConfigValue, ObjectReader};
+use ccrt_config::{ConfigError, ConfigNode, ConfigValue, ObjectReader, schema};
 use ccrt_message::line_protocol::Precision;
 use ccrt_pipeline::ProcessContext;
 use ccrt_sinks::{LocalSink, LocalSinkType, RefusedMessages};
 use ccrt_store::{MetricStore, StoreConfig, StoreService, WriteBatch};
-use schemars::JsonSchema;
+use schemars::{JsonSchema, Schema, SchemaGenerator};
 use serde::Deserialize;
 
 /// A whole metric store, which runs in the agent's process.
 #[derive(Deserialize, JsonSchema)]
 struct StoreSinkKeys {
     /// The store's configuration, or the name of a file with it.
+    #[schemars(schema_with = "store_config_schema")]
     config: ConfigNode,
     /// The cluster for the messages that have no tag `cluster`.
     cluster: Option<String>,
+}
+
+fn store_config_schema(generator: &mut SchemaGenerator) -> Schema {
+    schema::inline_or_file(ccrt_store::config_schema(generator))
 }
 
 /// The sink type `store`. Each sink of this type opens a store of its own, and serves that store's API.
@@ -42,6 +47,10 @@ impl LocalSinkType for StoreSinkType {
         }
         let cluster = keys.cluster.map(Arc::from);
         Ok(Box::new(StoreSink { config: Some(config), service: None, context: self.context.clone(), cluster }))
+    }
+
+    fn schema(&self, generator: &mut SchemaGenerator) -> Schema {
+        schema::of::<StoreSinkKeys>(generator)
     }
 }
 

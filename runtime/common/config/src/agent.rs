@@ -229,13 +229,14 @@ impl AgentConfig {
     pub fn schema(generator: &mut SchemaGenerator, sections: AgentSectionSchemas) -> Schema {
         let spool = schema::object_with([("spool", sections.spool)]);
         let main = schema::all_of([schema::of::<MainKeys>(generator), spool.clone()]);
+        let mut section = |key, content| (key, schema::inline_or_file(schema::named(generator, key, content)));
         let typed_sections = schema::object_with([
-            ("main", schema::inline_or_file(main)),
-            ("modules", schema::inline_or_file(sections.modules)),
-            ("collectors", schema::inline_or_file(sections.collectors)),
-            ("receivers", schema::inline_or_file(sections.receivers)),
-            ("router", schema::inline_or_file(sections.router)),
-            ("sinks", schema::inline_or_file(sections.sinks)),
+            section("main", main),
+            section("modules", sections.modules),
+            section("collectors", sections.collectors),
+            section("receivers", sections.receivers),
+            section("router", sections.router),
+            section("sinks", sections.sinks),
             ("admin", sections.admin),
             ("fleet", sections.fleet),
         ]);

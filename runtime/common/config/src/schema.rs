@@ -53,6 +53,14 @@ pub fn tagged_by<'a>(key: &str, variants: impl IntoIterator<Item = (&'a str, Sch
     json_schema!({"type": "object", "properties": {key: {"enum": names}}, "required": [key], "allOf": conditions})
 }
 
+/// Stores `schema` as the definition `name`, and returns a reference to it.
+///
+/// That keeps a large schema from being repeated, and lets an editor apply it to a file of its own.
+pub fn named(generator: &mut SchemaGenerator, name: &str, schema: Schema) -> Schema {
+    generator.definitions_mut().insert(name.to_owned(), schema.to_value());
+    Schema::new_ref(format!("#/definitions/{name}"))
+}
+
 /// Returns the complete schema of one kind of file, with the definitions that `content` refers to.
 ///
 /// The schema is in draft 7, which is the newest that all common editors support.

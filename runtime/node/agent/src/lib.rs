@@ -23,9 +23,11 @@ mod router;
 mod router_config;
 mod run;
 mod schedule;
+mod schema;
 mod topology;
 
 pub use agent::{Agent, PreparedAgent};
 pub use collector::ScheduledCollector;
 pub use handle::AgentHandle;
 pub use run::{DeliverySummary, RunMode};
+pub use schema::config_schema;

@@ -12,6 +12,7 @@ use serde::Deserialize;
 
 use crate::builtin::BuiltinGuest;
 use crate::registry::ModuleRegistry;
+use crate::rules_schema::rules_schema;
 use crate::status::{guest_status, log_guest_counters};
 use crate::tap::Tap;
 
@@ -30,7 +31,8 @@ struct ProcessMessagesKeys {
 
 /// Returns the schema of a `process_messages`.
 pub fn process_messages_schema(generator: &mut SchemaGenerator) -> Schema {
-    schema::one_or_many(schema::of::<ProcessMessagesKeys>(generator))
+    let object = schema::all_of([schema::of::<ProcessMessagesKeys>(generator), rules_schema()]);
+    schema::named(generator, "process_messages", schema::one_or_many(object))
 }
 
 /// A tap and its place in a chain.

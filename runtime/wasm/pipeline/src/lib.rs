@@ -14,6 +14,7 @@ mod filter;
 mod host;
 mod hosted_chain;
 mod registry;
+mod rules_schema;
 mod status;
 mod tap;
 

@@ -8,6 +8,9 @@ use super::{ConfigNode, ConfigValue, FromNode};
 use crate::error::ConfigError;
 use crate::suggestions::{choose, nearest};
 
+/// The key by which a file tells an editor where its JSON Schema is. It means nothing to ccrt.
+const SCHEMA_KEY: &str = "$schema";
+
 /// Reads an object whose keys belong to several structs, such as a sink's own and those of all sinks.
 ///
 /// [`read`](Self::read) each struct, and then call [`finish`](Self::finish).
@@ -73,6 +76,9 @@ impl<'a> ObjectReader<'a> {
             return;
         }
         for (key, node) in self.unknown() {
+            if key == SCHEMA_KEY {
+                continue;
+            }
             let advice = match nearest(key, self.known_keys.iter().copied()) {
                 Some(known) => format!("did you mean \"{known}\"?"),
                 None => format!("known keys are {}", self.known_keys.join(", ")),

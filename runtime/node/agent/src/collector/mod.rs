@@ -7,15 +7,16 @@ use std::sync::Arc;
 use std::time::Duration;
 
 pub(crate) use self::self_metrics::AgentStatusSource;
+use self::self_metrics::SelfCollectorKeys;
 use ccrt_api::PartStatus;
 use ccrt_capabilities::LatestRounds;
 use ccrt_collectors::{CollectError, Collector, CollectorRound};
-use ccrt_config::{ConfigError, ConfigNode, ConfigValue, FromNode, PositiveDuration, config_field};
+use ccrt_config::{ConfigError, ConfigNode, ConfigValue, FromNode, PositiveDuration, config_field, schema};
 use ccrt_pipeline::{ModuleRegistry, guest_status, log_guest_counters};
 use ccrt_rollout::ModuleInstance;
 use ccrt_sandbox::GuestCollector;
 use ccrt_system::{FailureLog, Host};
-use schemars::{JsonSchema, json_schema};
+use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde::Deserialize;
 
 /// The length of a measurement for a native collector that is read outside an agent.
@@ -45,6 +46,17 @@ struct SolanumTypeKey {
     #[serde(rename = "type")]
     #[schemars(with = "Option<String>")]
     source_type: Option<ConfigNode>,
+}
+
+/// Returns the schema of the section `collectors`.
+pub(crate) fn collectors_schema(generator: &mut SchemaGenerator) -> Schema {
+    let any_entry = schema::all_of([
+        schema::of::<CollectorScheduleKeys>(generator),
+        schema::of::<CollectorModuleKey>(generator),
+        schema::of::<SolanumTypeKey>(generator),
+    ]);
+    let self_collector = schema::object_with([("self", schema::of::<SelfCollectorKeys>(generator))]);
+    schema::all_of([schema::map_of(any_entry), ccrt_collectors::schema(generator), self_collector])
 }
 
 /// A share of a period, from 0 to 1.

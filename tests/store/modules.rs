@@ -1,0 +1,68 @@
+//! Tests that the modules of a store's rules can be uploaded, shadowed and tapped, as an agent's can.
+
+use std::path::Path;
+
+use ccrt_api::{TapRequest, UploadMetadata};
+use ccrt_pipeline::{HostedChain, ModuleChange, ModuleChangeError, TapError};
+use ccrt_store::{Aggregation, MetricStore, StoreHooks, StoreOptions, StoredMetric, WriteBatch};
+use serde_json::json;
+use tokio::sync::mpsc;
+
+use super::harness::{load_of, now};
+use crate::servers::process::wait_for;
+use crate::stamping::{upload, variant};
+use crate::support::{Site, guest, node_of, surroundings};
+
+/// Opens a store whose rules are the module `m`, which tags each message with `by=file`.
+fn store_with_module(folder: &Path) -> MetricStore {
+    let modules = json!({"m": {"path": guest("stamp"), "config": {"label": "file"}, "limits": {"call": "60s"}}});
+    let rules = node_of(&json!({"modules": ["m"]}));
+    let chain = HostedChain::start("store", Some(&rules), &node_of(&modules), surroundings(folder)).unwrap();
+    let metrics = [("load".to_owned(), StoredMetric { frequency: 60, aggregation: Aggregation::None })];
+    MetricStore::open(StoreOptions::new(folder, metrics), StoreHooks { rules: Some(chain), running_jobs: None })
+        .unwrap()
+}
+
+#[test]
+fn a_module_of_the_store_is_tapped_shadowed_promoted_and_rolled_back() {
+    let site = Site::new();
+    let store = store_with_module(&site.path("data"));
+    let host = store.module_host().unwrap();
+    let (sender, mut tapped) = mpsc::channel(8);
+    host.tap(TapRequest { stage: "m@store".into(), ..TapRequest::default() }, sender).unwrap();
+    let mut write_and_read_tap = || {
+        store.write(WriteBatch::of(format!("{} value=1 {}", load_of("a"), now()))).wait().unwrap();
+        String::from_utf8(tapped.try_recv().unwrap().to_vec()).unwrap()
+    };
+    assert!(write_and_read_tap().contains("by=file"));
+
+    let code = variant(0);
+    let metadata = UploadMetadata { shadow: true, ..upload(&code, json!({"label": "upload"})) };
+    host.change_module("m", ModuleChange::Upload { metadata, code: code.into() }, "test").unwrap();
+    assert!(write_and_read_tap().contains("by=file"));
+    let report = wait_for("the shadow's report", || {
+        let (_, report) = host.module_statuses().remove(0).shadow?;
+        (report.compared > 0).then_some(report)
+    });
+    assert_eq!((report.compared, report.changed), (1, 1));
+
+    host.change_module("m", ModuleChange::Promote, "test").unwrap();
+    assert!(write_and_read_tap().contains("by=upload"));
+    host.change_module("m", ModuleChange::RollBack, "test").unwrap();
+    assert!(write_and_read_tap().contains("by=file"));
+}
+
+#[test]
+fn an_unknown_module_or_stage_and_a_closed_store_are_refused() {
+    let site = Site::new();
+    let store = store_with_module(&site.path("data"));
+    let host = store.module_host().unwrap();
+    let tap = |stage: &str| host.tap(TapRequest { stage: stage.into(), ..TapRequest::default() }, mpsc::channel(1).0);
+
+    let change = host.change_module("other", ModuleChange::Promote, "test");
+    assert!(matches!(change, Err(ModuleChangeError::UnknownModule(_))), "{change:?}");
+    assert_eq!(tap("router").unwrap_err().to_string(), r#"unknown stage "router"; choose from store, m@store"#);
+
+    store.close().unwrap();
+    assert!(matches!(tap("store"), Err(TapError::Stopped("store"))));
+}
