@@ -85,7 +85,7 @@ impl MockDatabase {
     pub(crate) fn start(&mut self) {
         let options = config_node(&json!({}));
         let address = HostPort { host: "127.0.0.1".into(), port: self.port };
-        let mut listener = HttpListener::read(&mut options.table().unwrap(), ListenAddress::Tcp(address)).unwrap();
+        let mut listener = HttpListener::new(&options.deserialize().unwrap(), ListenAddress::Tcp(address)).unwrap();
         listener.bind().unwrap();
         let stop = self.shutdown.insert(ShutdownTrigger::default()).subscribe();
         ccrt_network::runtime().unwrap().spawn(listener.serve(self.handler.clone(), stop));

@@ -63,6 +63,6 @@ pub use json_size::{MAX_REQUEST_VALUES, check_json_values};
 pub use main_files::read_main_files;
 pub use node::{ConfigNode, ConfigValue, FromNode, ObjectReader, deserialize_from_node};
 pub use ranges::parse_range;
-pub use section::{read_section, resolve_section};
+pub use section::resolve_section;
 pub use source::read_text;
 pub use suggestions::choose;

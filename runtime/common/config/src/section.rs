@@ -1,7 +1,7 @@
 //! Sections of a main file, which stand either inline or in a file of their own.
 
 use crate::error::ConfigError;
-use crate::node::{ConfigNode, ConfigValue, ObjectReader};
+use crate::node::{ConfigNode, ConfigValue};
 
 /// Returns the section `key` of the object `parent`. A missing section is `null`, which reads as empty.
 ///
@@ -25,13 +25,4 @@ pub fn resolve_section(
         ConfigValue::Object(_) => Ok(section.clone()),
         _ => Err(section.expected("an object or the name of a file")),
     }
-}
-
-/// BY KEY, TO BE REMOVED.
-pub fn read_section(
-    top: &mut ObjectReader<'_>,
-    key: &'static str,
-    file_key: &'static str,
-) -> Result<ConfigNode, ConfigError> {
-    resolve_section(top.node(), key, top.child(key), top.child(file_key))
 }

@@ -3,7 +3,7 @@
 use std::fmt;
 use std::net::Ipv6Addr;
 
-use ccrt_config::{ConfigError, ConfigNode, FromNode, NonEmpty, ObjectReader};
+use ccrt_config::{ConfigError, ConfigNode, FromNode, NonEmpty};
 use schemars::{JsonSchema, json_schema};
 use serde::Deserialize;
 
@@ -108,17 +108,6 @@ impl HostPort {
             return Err(missing_key_error("port"));
         };
         Ok(Self { host: host.name, port })
-    }
-
-    // BY KEY, TO BE REMOVED.
-    /// Reads the host from `host_key`, and then [`PortKeys`].
-    pub fn read(
-        options: &mut ObjectReader<'_>,
-        host_key: &'static str,
-        (host, port): (Option<&str>, Option<u16>),
-    ) -> Result<Self, ConfigError> {
-        let configured = options.given(host_key).map(ConfigNode::get).transpose()?;
-        Self::new(configured, &options.read()?, HostPortDefaults { host_key, host, port })
     }
 
     /// Returns the root URL of an HTTP server at this address, with `https` if `is_secure`.

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use ccrt_config::{ByteSize, ConfigError, ConfigNode, DurationOrDefault, FromNode, ObjectReader};
+use ccrt_config::{ByteSize, ConfigError, ConfigNode, DurationOrDefault, FromNode};
 use http_body_util::BodyExt;
 use hyper::body::Body;
 use hyper::header::CONTENT_ENCODING;
@@ -105,11 +105,6 @@ impl AsRef<[u8]> for ReservedBytes {
 }
 
 impl BodyBudget {
-    /// Reads the [`BodyLimitKeys`] from an object that has other keys too.
-    pub fn read_options(options: &mut ObjectReader<'_>) -> Result<Self, ConfigError> {
-        Ok(options.read::<BodyLimitKeys>()?.into_budget())
-    }
-
     /// Returns a budget for bodies of up to `max_bytes`, each of which must arrive within `timeout`.
     pub fn new(max_bytes: usize, timeout: Duration) -> Self {
         let total_bytes = 2 * max_bytes.max(DEFAULT_MAX_BYTES);

@@ -4,7 +4,7 @@ use std::error::Error;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use ccrt_config::{ByteSize, ConfigError, ConfigNode, FilePath, FromNode, ObjectReader};
+use ccrt_config::{ByteSize, ConfigError, ConfigNode, FilePath, FromNode};
 use reqwest::{Certificate, Client, Identity, Method, RequestBuilder, Response};
 use schemars::{JsonSchema, json_schema};
 use serde::Deserialize;
@@ -85,12 +85,6 @@ impl HttpClient {
             identity,
             pools: Arc::default(),
         })
-    }
-
-    // BY KEY, TO BE REMOVED.
-    /// Reads [`TlsClientKeys`].
-    pub fn read(options: &mut ObjectReader<'_>, timeout: Duration) -> Result<Self, ConfigError> {
-        Self::new(&options.read()?, timeout)
     }
 
     /// Begins a request, which must be sent on the network's [`runtime`](crate::runtime).

@@ -1,6 +1,6 @@
 //! The ways in which an HTTP client logs in.
 
-use ccrt_config::{ConfigError, ConfigNode, NonEmpty, ObjectReader};
+use ccrt_config::{ConfigError, ConfigNode, NonEmpty};
 use reqwest::RequestBuilder;
 use reqwest::header::{AUTHORIZATION, HeaderValue};
 use schemars::JsonSchema;
@@ -45,12 +45,6 @@ impl Credentials {
             (None, None, None) => Ok(Self::None),
             _ => Err(keys.node.key_problem(r#"basic authentication needs both "username" and "password""#)),
         }
-    }
-
-    // BY KEY, TO BE REMOVED.
-    /// Reads [`BasicAuthKeys`], and a bearer token from `token_key`.
-    pub fn read(options: &mut ObjectReader<'_>, token_key: &'static str) -> Result<Self, ConfigError> {
-        Self::new(options.read()?, Secret::read(options, token_key)?)
     }
 
     /// Adds the `Authorization` header to a request.

@@ -4,7 +4,7 @@ use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
-use ccrt_config::{ConfigError, ConfigNode, CountOrDefault, DurationOrDefault, ObjectReader};
+use ccrt_config::{ConfigError, ConfigNode, CountOrDefault, DurationOrDefault};
 use schemars::JsonSchema;
 use serde::Deserialize;
 use tokio_rustls::TlsAcceptor;
@@ -86,12 +86,6 @@ impl HttpListener {
             max_connections: keys.max_connections.or(DEFAULT_MAX_CONNECTIONS),
             connection,
         })
-    }
-
-    // BY KEY, TO BE REMOVED.
-    /// Reads [`HttpListenerKeys`].
-    pub fn read(options: &mut ObjectReader<'_>, address: ListenAddress) -> Result<Self, ConfigError> {
-        Self::new(&options.read()?, address)
     }
 
     /// Opens the socket. That needs no runtime, and may need root.

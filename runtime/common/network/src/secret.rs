@@ -5,7 +5,7 @@ use std::fs::File;
 use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 
-use ccrt_config::{ConfigError, ConfigNode, ConfigValue, FromNode, NonEmpty, ObjectReader};
+use ccrt_config::{ConfigError, ConfigNode, ConfigValue, FromNode, NonEmpty};
 use schemars::json_schema;
 use subtle::ConstantTimeEq;
 
@@ -25,12 +25,6 @@ pub struct Secret {
 }
 
 impl Secret {
-    // BY KEY, TO BE REMOVED.
-    /// Reads the secret under `key`. An empty one counts as absent.
-    pub fn read(options: &mut ObjectReader<'_>, key: &'static str) -> Result<Option<Self>, ConfigError> {
-        Ok(options.or_default::<NonEmpty<Self>>(key)?.0)
-    }
-
     /// Reads the secret from the file that `path` names.
     pub fn from_file(path: &ConfigNode) -> Result<Self, ConfigError> {
         let file = path.input_path()?;

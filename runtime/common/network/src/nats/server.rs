@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use async_nats::{Client, ConnectOptions, Event, ServerAddr};
-use ccrt_config::{ConfigError, ConfigNode, FilePath, Located, NonEmpty, ObjectReader};
+use ccrt_config::{ConfigError, ConfigNode, FilePath, Located, NonEmpty};
 use schemars::JsonSchema;
 use serde::Deserialize;
 
@@ -138,13 +138,6 @@ impl NatsServer {
         };
         let requires_tls = keys.ssl || ca_file.is_some() || client_certificate.is_some();
         Ok(Self { addresses, login, requires_tls, ca_file, client_certificate })
-    }
-
-    // BY KEY, TO BE REMOVED.
-    /// Reads the host from `host_key`, and then [`NatsServerKeys`].
-    pub fn read(options: &mut ObjectReader<'_>, host_key: &'static str) -> Result<Self, ConfigError> {
-        let host = options.given(host_key).map(ConfigNode::get).transpose()?;
-        Self::new(host, &options.read()?)
     }
 
     /// Connects, with one attempt at each server. The client later reconnects by itself.

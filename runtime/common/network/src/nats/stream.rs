@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use async_nats::jetstream::{self, stream};
-use ccrt_config::{ByteSize, ConfigError, CountOrDefault, GoDuration, ObjectReader};
+use ccrt_config::{ByteSize, ConfigError, CountOrDefault, GoDuration};
 use schemars::JsonSchema;
 use serde::Deserialize;
 
@@ -66,18 +66,6 @@ impl StreamOptions {
             config.max_bytes = bytes.try_into().unwrap_or(UNLIMITED_BYTES);
         }
         Some(Self(config))
-    }
-
-    // BY KEY, TO BE REMOVED.
-    /// Reads [`StreamKeys`].
-    pub fn read(options: &mut ObjectReader<'_>, subject: &str) -> Result<Option<Self>, ConfigError> {
-        Ok(Self::new(options.read()?, subject))
-    }
-
-    // BY KEY, TO BE REMOVED.
-    /// Reads a [`NatsName`] from `key`.
-    pub fn read_name(options: &mut ObjectReader<'_>, key: &'static str) -> Result<Option<String>, ConfigError> {
-        Ok(options.optional::<NatsName>(key)?.map(|name| name.0))
     }
 
     /// Returns the stream, and creates it if necessary. A stream that exists is left as it is.

@@ -2,7 +2,7 @@
 
 use serde_json::{Map, Value, json};
 
-use crate::memory::Series;
+use crate::memory::ChunkedSeries;
 use crate::{MetricStore, QueryTooLarge};
 
 /// The number of values that the description of one chunk counts as, towards the limit of a query.
@@ -56,7 +56,7 @@ fn object_at<'a>(
 }
 
 /// Returns a list with the time range, the length and the size of each chunk of `series`.
-fn describe_chunks(series: &Series) -> Value {
+fn describe_chunks(series: &ChunkedSeries) -> Value {
     let step = series.grid.step;
     let mut descriptions = Vec::new();
     for chunk in series.chunks() {

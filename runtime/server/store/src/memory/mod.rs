@@ -20,6 +20,5 @@ pub(crate) use chunk::SeriesChunk;
 pub(crate) use host::{HostSeries, NO_POSITION_HINT};
 pub(crate) use names::{HostName, LevelPath, NameInterner, StoredSeriesKey, TreeLevel, check_name};
 pub(crate) use series::ChunkedSeries;
-pub(crate) use series::ChunkedSeries as Series;
 pub(crate) use time::{ALL_TIME, MAX_STEP, StoredSample, TimeExtent, TimeGrid, is_valid_step};
 pub(crate) use tree::{HostTree, StoredHost};
