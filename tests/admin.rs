@@ -8,14 +8,14 @@ use ccrt_auth::{PrivateKey, TokenClaims};
 use serde_json::{Value, json};
 
 use crate::http::request;
-use crate::running::Agent;
+use crate::running::TestAgent;
 use crate::servers::database::MockDatabase;
 use crate::servers::process::{free_port, wait_for};
 use crate::stamping::{running_label, stamping};
-use crate::support::{Run, guest};
+use crate::support::{FinishedRun, guest};
 
 /// Returns an agent that doesn't run yet, and the TCP port of its admin API. The agent has a key pair in its `.env`.
-fn agent_with_admin_port(admin: Value) -> (Agent, u16) {
+fn agent_with_admin_port(admin: Value) -> (TestAgent, u16) {
     let mut agent = stamping(json!({"admin": admin}));
     let port = free_port();
     agent.site.write(".env", agent.site.run(&["keys"]).clean());
@@ -24,7 +24,7 @@ fn agent_with_admin_port(admin: Value) -> (Agent, u16) {
 }
 
 /// Returns a token for the user `ada` that is signed with the agent's key. `roles` is separated by commas.
-fn token(agent: &Agent, roles: &str) -> String {
+fn token(agent: &TestAgent, roles: &str) -> String {
     agent.site.run(&["token", "ada", "--roles", roles]).clean().trim().to_owned()
 }
 
@@ -57,7 +57,7 @@ fn tokens_that_are_missing_expired_forged_or_of_the_wrong_role_change_nothing() 
         if let Some(token) = token {
             command.env("CCRT_TOKEN", token);
         }
-        Run::of(&mut command)
+        FinishedRun::of(&mut command)
     };
     for (token, words) in cases {
         push(token).expect(1, &[words]);
@@ -82,11 +82,11 @@ fn tokens_that_are_missing_expired_forged_or_of_the_wrong_role_change_nothing() 
 
 #[test]
 fn it_is_off_unless_configured_needs_a_key_on_a_port_and_speaks_tls() {
-    Agent::new(json!({"admin": {"port": 1}}))
+    TestAgent::new(json!({"admin": {"port": 1}}))
         .site
         .run(&["check", "--config", "c.json"])
         .expect(2, &["a port needs \"jwt_public_key\""]);
-    Agent::new(json!({})).ask(&["module", "list"]).expect(2, &["can't talk to the agent at admin.sock"]);
+    TestAgent::new(json!({})).ask(&["module", "list"]).expect(2, &["can't talk to the agent at admin.sock"]);
 
     // The agent has only the public key, and serves the API with TLS.
     let (mut agent, port) = agent_with_admin_port(json!({"cert_file": "cert.pem", "key_file": "key.pem"}));
@@ -103,7 +103,7 @@ fn it_is_off_unless_configured_needs_a_key_on_a_port_and_speaks_tls() {
     assert_eq!(serde_json::from_str::<Value>(&listed).unwrap()[0]["modules"][0]["name"], "m");
 
     // The socket is for its owner alone, unless a group is configured.
-    let mode = |agent: &Agent| agent.site.path("admin.sock").metadata().unwrap().permissions().mode() & 0o777;
+    let mode = |agent: &TestAgent| agent.site.path("admin.sock").metadata().unwrap().permissions().mode() & 0o777;
     assert_eq!(mode(&agent), 0o600);
     agent.site.run(&["run", "--config", "c.json"]).expect(2, &["can't listen on admin.sock"]);
     agent.stop();
@@ -147,7 +147,7 @@ fn health_metrics_and_top_show_a_failing_sink() {
     }
     agent.site.write("metrics", with_help);
     let mut promtool = agent.site.command_of("promtool", &["check", "metrics"]);
-    Run::of(promtool.stdin(std::fs::File::open(agent.site.path("metrics")).unwrap())).expect(0, &[]);
+    FinishedRun::of(promtool.stdin(std::fs::File::open(agent.site.path("metrics")).unwrap())).expect(0, &[]);
 
     let table = agent.ask(&["top"]).clean();
     let row = |name: &str| {
@@ -188,7 +188,7 @@ fn a_tap_shows_the_chosen_messages_before_or_after_a_stage() {
 
 #[test]
 fn a_tap_that_nobody_reads_holds_nothing_up() {
-    let agent = Agent::new(json!({})).started();
+    let agent = TestAgent::new(json!({})).started();
     let mut tap = agent.site.command(&["tap", "--agent", "admin.sock"]).stdout(Stdio::piped()).spawn().unwrap();
     agent.wait_for_log("taps router");
 
@@ -199,7 +199,7 @@ fn a_tap_that_nobody_reads_holds_nothing_up() {
 
     // Once the tap is read, it says how many messages it has left out.
     let mut lines = BufReader::new(tap.stdout.take().unwrap()).lines().map(Result::unwrap);
-    Agent::under_load(agent.port, || {
+    TestAgent::under_load(agent.port, || {
         assert!(lines.any(|line| line.starts_with("# ") && line.ends_with(" messages not shown")))
     });
     tap.kill().unwrap();

@@ -8,11 +8,11 @@ use serde_json::{Value, json};
 use crate::lines::{parse, without_times};
 use crate::node::{RUN_ONCE, config_text, node_directory};
 use crate::servers::process::wait_until;
-use crate::support::{Site, compatibility_data, guest, repository};
+use crate::support::{TestDirectory, compatibility_data, guest, repository};
 
 #[test]
 fn without_a_configuration_it_prints_this_machine_through_the_rules() {
-    let output = Site::new().run(&["run", "--once"]).expect(0, &[]).stdout;
+    let output = TestDirectory::new().run(&["run", "--once"]).expect(0, &[]).stdout;
     let total = std::fs::read_to_string("/proc/meminfo").unwrap().split_whitespace().nth(1).unwrap().to_owned();
     assert!(output.contains(&format!(",type=node,unit=kB value={total} ")), "{output}");
     let names: BTreeSet<_> = parse(&output).iter().map(|message| message.series().name().to_owned()).collect();
@@ -51,7 +51,7 @@ fn the_series_are_those_of_the_reference() {
 #[cfg_attr(not(has_compat_data), ignore = "CCRT_COMPAT_DATA isn't set")]
 fn the_collectors_read_a_recorded_node() {
     let archive = compatibility_data("node-root.tar.gz");
-    let dir = Site::new();
+    let dir = TestDirectory::new();
     let unpacked = std::process::Command::new("tar").arg("xf").arg(archive).current_dir(dir.path("")).status();
     assert!(unpacked.unwrap().success());
 
@@ -192,7 +192,7 @@ fn a_named_pipe_without_a_reader_delays_no_other_sink() {
 
 #[test]
 fn check_refuses_what_run_would_and_opens_nothing() {
-    let dir = Site::new();
+    let dir = TestDirectory::new();
     let check = |sections: Value| {
         dir.write("c.json", config_text(&sections)).run(&["check", "--config", "c.json", "--root", "."])
     };

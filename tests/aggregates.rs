@@ -7,9 +7,9 @@ use serde_json::{Value, json};
 
 use crate::lines::{parse, show, without_times};
 use crate::node::{RUN_ONCE, config_text, node_directory};
-use crate::running::Agent;
+use crate::running::TestAgent;
 use crate::servers::process::wait_until;
-use crate::support::{Site, config_node, guest, process_context, repository};
+use crate::support::{TestDirectory, config_node, guest, process_context, repository};
 
 /// An aggregator that runs in the test's own process, and gets one interval's lines at a time.
 struct AggregatorFixture {
@@ -19,8 +19,8 @@ struct AggregatorFixture {
 
 impl AggregatorFixture {
     /// Starts `module` on a node with two sockets, each with one core of two threads. Returns the node's directory too.
-    fn start(module: &std::path::Path, settings: GuestSettings) -> (Self, Site) {
-        let dir = Site::new();
+    fn start(module: &std::path::Path, settings: GuestSettings) -> (Self, TestDirectory) {
+        let dir = TestDirectory::new();
         for (cpu, socket) in [(0, "0"), (1, "1"), (2, "0"), (3, "1")] {
             dir.write(&format!("sys/devices/system/cpu/cpu{cpu}/topology/physical_package_id"), socket);
             dir.write(&format!("sys/devices/system/cpu/cpu{cpu}/topology/core_id"), "0");
@@ -271,7 +271,7 @@ fn a_relay_sums_received_messages_only_where_it_is_told_to() {
         "interval_aggregates": [entry("local", false), entry("cluster_power", true)],
         "drop_metrics": ["power"],
     });
-    let relay = Agent::new(json!({"main": {"interval": "500ms"}, "router": router})).started();
+    let relay = TestAgent::new(json!({"main": {"interval": "500ms"}, "router": router})).started();
 
     relay.write("power,cluster=a,hostname=n1 value=300\npower,cluster=a,hostname=n2 value=450");
     assert_eq!(without_times(&relay.wait_for_lines(1)), ["cluster_power,cluster=a,hostname=node01 value=750"]);

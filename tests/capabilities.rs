@@ -7,13 +7,13 @@ use serde_json::{Value, json};
 
 use crate::lines::parse;
 use crate::node::{RUN_ONCE, config_text, node_directory};
-use crate::server::{Server, closed_port, reply};
+use crate::server::{MockHttpServer, closed_port, reply};
 use crate::servers::process::wait_until;
-use crate::support::{Run, Site, guest};
+use crate::support::{FinishedRun, TestDirectory, guest};
 
 /// Writes `c.json`, in which the guest `prober` is the collector `probe`, beside the collectors in `others`. `module`
 /// holds the guest's grants and limits, and each of `calls` is a host call and its argument.
-fn configure_prober(dir: &Site, mut module: Value, calls: &[(&str, &str)], others: Value) {
+fn configure_prober(dir: &TestDirectory, mut module: Value, calls: &[(&str, &str)], others: Value) {
     module["path"] = guest("prober").into();
     module["config"] = json!(calls);
     let mut collectors = others;
@@ -34,7 +34,7 @@ fn answers(output: &str) -> Vec<String> {
 /// Runs one round in which `prober` makes `calls`. Each is a host call, its argument and the expected answer, in which
 /// `…` stands for any text.
 #[track_caller]
-fn check_calls(dir: &Site, module: Value, calls: &[(&str, &str, &str)]) -> Run {
+fn check_calls(dir: &TestDirectory, module: Value, calls: &[(&str, &str, &str)]) -> FinishedRun {
     let requests: Vec<_> = calls.iter().map(|&(call, argument, _)| (call, argument)).collect();
     configure_prober(dir, module, &requests, json!({"loadavg": {}, "cpustat": {}}));
     let run = dir.run(RUN_ONCE).expect(0, &[]);
@@ -53,7 +53,7 @@ fn check_calls(dir: &Site, module: Value, calls: &[(&str, &str, &str)]) -> Run {
 
 #[test]
 fn nothing_is_allowed_without_a_grant_and_each_denial_is_named_and_counted() {
-    let server = Server::start(Vec::new());
+    let server = MockHttpServer::start(Vec::new());
     let calls = [
         ("read", "/proc/loadavg", "ErrorKind::Denied: /proc/loadavg is denied: grants.files lacks \"/proc/loadavg\""),
         ("list", "/", "ErrorKind::Denied…grants.files lacks \"/\""),
@@ -156,10 +156,10 @@ fn commands_are_fixed_and_limited_and_leave_nothing_behind() {
 fn http_stays_within_the_granted_origins() {
     let ok = |body: &str| reply(200, "X: y", body);
     let redirect_to = |url: &str| reply(302, &format!("Location: {url}"), "");
-    let friend = Server::start(vec![("/", ok("friend"))]);
-    let stranger = Server::start(Vec::new());
+    let friend = MockHttpServer::start(vec![("/", ok("friend"))]);
+    let stranger = MockHttpServer::start(Vec::new());
     let (closed, _held) = closed_port();
-    let home = Server::start(vec![
+    let home = MockHttpServer::start(vec![
         ("/", ok("home")),
         ("/here", redirect_to("/")),
         ("/friend", redirect_to(&friend.url("/"))),

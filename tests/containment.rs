@@ -2,11 +2,11 @@
 
 use serde_json::{Value, json};
 
-use crate::support::{Run, Site, guest};
+use crate::support::{FinishedRun, TestDirectory, guest};
 
 /// Runs `runtime process` on `input` with the guest `faulty`, which misbehaves as a message's tag `fault` says.
-fn run_faulty(settings: &Value, input: &str) -> Run {
-    Site::new()
+fn run_faulty(settings: &Value, input: &str) -> FinishedRun {
+    TestDirectory::new()
         .write("m.json", settings.to_string())
         .process(&["--module", guest("faulty"), "--module-settings", "m.json"], input)
 }

@@ -10,14 +10,14 @@ use serde_json::json;
 use crate::lines::{parse, show};
 use crate::node::{RUN_ONCE, config_text, node_directory};
 use crate::numbered::numbered;
-use crate::running::{Agent, eager_sink};
+use crate::running::{TestAgent, eager_sink};
 use crate::servers::database::MockDatabase;
 use crate::servers::process::{PATIENCE, wait_for_match, wait_until};
-use crate::support::{RUNTIME, Run, Site, compatibility_data, repository};
+use crate::support::{FinishedRun, RUNTIME, TestDirectory, compatibility_data, repository};
 
 /// Returns the entry `key` of each thread's `status` file in `/proc`. Equal neighbours are merged, so there is one
 /// entry if all threads agree.
-fn thread_status(agent: &Agent, key: &str) -> Vec<String> {
+fn thread_status(agent: &TestAgent, key: &str) -> Vec<String> {
     let tasks = std::fs::read_dir(format!("/proc/{}/task", agent.pid().as_raw_nonzero())).unwrap().flatten();
     let statuses = tasks.filter_map(|task| std::fs::read_to_string(task.path().join("status")).ok());
     let entry =
@@ -83,7 +83,7 @@ fn wait_for_notice(socket: &UnixDatagram, words: &str) -> String {
 
 #[test]
 fn systemd_hears_of_readiness_status_reloads_and_the_stop() {
-    let mut agent = Agent::new(json!({}));
+    let mut agent = TestAgent::new(json!({}));
     let path = agent.site.path("notify");
     let socket = UnixDatagram::bind(&path).unwrap();
     socket.set_read_timeout(Some(PATIENCE)).unwrap();
@@ -105,17 +105,17 @@ fn systemd_hears_of_readiness_status_reloads_and_the_stop() {
 
 #[test]
 fn the_unit_is_valid() {
-    let dir = Site::new();
+    let dir = TestDirectory::new();
     let unit = std::fs::read_to_string(repository("configs/ccrt.service")).unwrap();
     dir.write("ccrt.service", unit.replace("/usr/local/bin/runtime", RUNTIME));
-    let run = Run::of(&mut dir.command_of("systemd-analyze", &["verify", "--man=no", "./ccrt.service"]));
+    let run = FinishedRun::of(&mut dir.command_of("systemd-analyze", &["verify", "--man=no", "./ccrt.service"]));
     assert!(run.code == Some(0) && !run.stderr.contains("ccrt.service"), "{run:?}");
 }
 
 #[test]
 fn it_opens_what_needs_root_and_then_gives_that_up() {
     let mut database = MockDatabase::down();
-    let mut agent = Agent::new(json!({
+    let mut agent = TestAgent::new(json!({
         "main": {"user": "nobody", "interval": "20ms", "state_directory": "own"},
         "collectors": {"rapl": {}},
         "router": {"rename_metrics": {"rapl_average_power": "power"}},
@@ -177,7 +177,7 @@ fn it_stays_on_the_chosen_cpus() {
     let allowed = rustix::thread::sched_getaffinity(None).unwrap();
     let cpu = (0..1024).rfind(|&cpu| allowed.is_set(cpu)).unwrap();
     let mut agent =
-        Agent::new(json!({"main": {"cpus": format!("{cpu},5000-5001")}, "collectors": {"loadavg": {}}})).started();
+        TestAgent::new(json!({"main": {"cpus": format!("{cpu},5000-5001")}, "collectors": {"loadavg": {}}})).started();
     assert_eq!(thread_status(&agent, "Cpus_allowed_list:"), [cpu.to_string()]);
     assert!(agent.log().contains("this node doesn't offer [5000, 5001]"));
 
@@ -191,7 +191,7 @@ fn it_stays_on_the_chosen_cpus() {
 
 #[test]
 fn aligned_intervals_begin_on_multiples_of_the_wall_clock() {
-    let agent = Agent::new(json!({
+    let agent = TestAgent::new(json!({
         "main": {"interval": "70ms", "align": true},
         "router": {"interval_timestamp": true},
         "collectors": {"loadavg": {}},
@@ -199,7 +199,7 @@ fn aligned_intervals_begin_on_multiples_of_the_wall_clock() {
     assert!(parse(&agent.started().wait_for_lines(15)).iter().all(|message| message.time % 70_000_000 == 0));
 
     // An aligned agent has no round at its start, which is unlikely to be a multiple of a long interval.
-    let mut agent = Agent::new(json!({
+    let mut agent = TestAgent::new(json!({
         "main": {"interval": "87599h", "align": true},
         "collectors": {"loadavg": {}, "memstat": {"period": "20ms"}},
     }))
@@ -214,7 +214,9 @@ fn a_dot_env_file_reaches_commands_unless_anyone_could_have_written_it() {
     dir.write("c.json", config_text(&json!({"collectors": {"customcmd": {"commands": ["printenv LINE"]}}})));
     dir.write(".env", "\u{feff}# for the test\r\nexport LINE=\"from_file value=1\"\r\n");
     assert!(dir.run(RUN_ONCE).clean().starts_with("from_file,"));
-    assert!(Run::of(dir.command(RUN_ONCE).env("LINE", "from_outside value=1")).clean().starts_with("from_outside,"));
+    assert!(
+        FinishedRun::of(dir.command(RUN_ONCE).env("LINE", "from_outside value=1")).clean().starts_with("from_outside,")
+    );
 
     std::fs::set_permissions(dir.path(".env"), PermissionsExt::from_mode(0o666)).unwrap();
     assert_eq!(dir.run(RUN_ONCE).expect(0, &["ignoring .env"]).stdout, "");
@@ -227,7 +229,7 @@ fn a_dot_env_file_reaches_commands_unless_anyone_could_have_written_it() {
 #[test]
 fn self_reports_resources_accounts_and_the_health_of_every_part() {
     let options = json!({"read_mem_stats": true, "read_goroutines": true, "read_cgo_calls": true, "read_rusage": true});
-    let mut agent = Agent::new(json!({
+    let mut agent = TestAgent::new(json!({
         "main": {"interval": "50ms"},
         "collectors": {"self": options, "ibstat": {}, "schedstat": {}},
         "router": {"drop_metrics": ["n"]},
@@ -324,7 +326,7 @@ fn likwid_measures_in_its_helper_while_the_other_collectors_rest() {
     });
     let likwid = json!({"liblikwid_path": "./likwid.so", "lockfile_path": "", "eventsets": [set]});
     let other = json!({"commands": ["sh note.sh"], "period": "10ms"});
-    let mut agent = Agent::new(
+    let mut agent = TestAgent::new(
         json!({"main": {"interval": "1h", "duration": "500ms"}, "collectors": {"likwid": likwid, "customcmd": other}}),
     );
 
@@ -332,8 +334,10 @@ fn likwid_measures_in_its_helper_while_the_other_collectors_rest() {
     agent.site.write("note.sh", "echo other >> calls").write("sys/devices/system/cpu/cpu0/topology/core_id", "0");
     let mock = repository("runtime/node/collectors/tests/collectors/mocks/likwid.c");
     let root = format!("-DROOT=\"{}/\"", agent.site.path("").display());
-    Run::of(&mut agent.site.command_of("cc", &["-shared", "-fPIC", "-o", "likwid.so", &root, mock.to_str().unwrap()]))
-        .clean();
+    FinishedRun::of(
+        &mut agent.site.command_of("cc", &["-shared", "-fPIC", "-o", "likwid.so", &root, mock.to_str().unwrap()]),
+    )
+    .clean();
 
     agent.start();
     assert!(agent.wait_for_lines(1).starts_with("events,hostname=node01,type=node value=10 "));

@@ -8,20 +8,20 @@ use serde_json::json;
 
 use crate::http::request;
 use crate::numbered::{EPOCH, assert_numbers, numbered, numbers_in};
-use crate::running::{Agent, eager_sink};
+use crate::running::{TestAgent, eager_sink};
 use crate::servers::database::MockDatabase;
 use crate::servers::process::{wait_for_match, wait_until};
-use crate::support::{Run, repository};
+use crate::support::{FinishedRun, repository};
 
 /// Sends numbered lines to the agent, a hundred in each request.
-fn write_numbered(agent: &Agent, numbers: std::ops::Range<u64>) {
+fn write_numbered(agent: &TestAgent, numbers: std::ops::Range<u64>) {
     for first in numbers.clone().step_by(100) {
         agent.write(numbered(first..numbers.end.min(first + 100)));
     }
 }
 
 /// Sends numbered lines until the agent tells the sender to wait, and returns how many lines the agent has taken.
-fn write_until_full(agent: &Agent) -> u64 {
+fn write_until_full(agent: &TestAgent) -> u64 {
     for batch in 0..2000 {
         let first = batch * 100;
         let reply = agent.post("/", &[], numbered(first..first + 100));
@@ -34,14 +34,14 @@ fn write_until_full(agent: &Agent) -> u64 {
 }
 
 /// Waits until the spool of the sink `db` holds no data.
-fn wait_for_an_empty_spool(agent: &Agent) {
+fn wait_for_an_empty_spool(agent: &TestAgent) {
     wait_until("the spool to shrink", || agent.spool_bytes("db") == 0);
 }
 
 #[test]
 fn an_outage_far_longer_than_the_queue_loses_nothing_and_the_spool_shrinks_again() {
     let mut database = MockDatabase::down();
-    let mut agent = Agent::with_sink(database.sink(json!({"queue_size": "64KiB", "max_retries": 1}))).started();
+    let mut agent = TestAgent::with_sink(database.sink(json!({"queue_size": "64KiB", "max_retries": 1}))).started();
     write_numbered(&agent, 0..30_000);
     agent.wait_for_count(Sink, "db", "spooled", 30_000);
     assert_eq!(agent.counts(Sink, "db", ["queue_bytes", "spool_bytes"]), [0, agent.spool_bytes("db")]);
@@ -57,7 +57,7 @@ fn an_outage_far_longer_than_the_queue_loses_nothing_and_the_spool_shrinks_again
 #[test]
 fn restarts_during_an_outage_lose_nothing_even_if_the_precision_changes() {
     let mut database = MockDatabase::down();
-    let mut agent = Agent::with_sink(database.sink(json!({"flush_delay": "1h"})));
+    let mut agent = TestAgent::with_sink(database.sink(json!({"flush_delay": "1h"})));
     for (numbers, precision) in [(0..500, "s"), (500..1000, "ns")] {
         agent.configure(&json!({"sinks": {"db": {"precision": precision}}})).start();
         write_numbered(&agent, numbers.clone());
@@ -76,7 +76,7 @@ fn restarts_during_an_outage_lose_nothing_even_if_the_precision_changes() {
 #[test]
 fn a_stop_sends_what_waits_for_its_flush_and_a_healthy_sink_touches_no_disk() {
     let database = MockDatabase::up();
-    let mut agent = Agent::with_sink(database.sink(json!({"flush_delay": "1h", "batch_size": 400}))).started();
+    let mut agent = TestAgent::with_sink(database.sink(json!({"flush_delay": "1h", "batch_size": 400}))).started();
     write_numbered(&agent, 0..1000);
     assert_numbers(&database.numbers_up_to(799), 0..800);
 
@@ -89,7 +89,7 @@ fn a_stop_sends_what_waits_for_its_flush_and_a_healthy_sink_touches_no_disk() {
 #[test]
 fn what_a_durable_receiver_has_acknowledged_survives_kill_9() {
     let mut database = MockDatabase::down();
-    let mut agent = Agent::with_sink(database.sink(json!({"flush_delay": "1h"})));
+    let mut agent = TestAgent::with_sink(database.sink(json!({"flush_delay": "1h"})));
     agent.configure(&json!({"receivers": {"in": {"durable": true}}}));
 
     let mut acknowledged = BTreeSet::new();
@@ -129,7 +129,7 @@ fn what_a_durable_receiver_has_acknowledged_survives_kill_9() {
 #[test]
 fn a_durable_receiver_without_a_spool_answers_after_delivery_or_refuses() {
     let database = MockDatabase::up();
-    let mut agent = Agent::with_sink(database.sink(json!({"flush_delay": "1h"})));
+    let mut agent = TestAgent::with_sink(database.sink(json!({"flush_delay": "1h"})));
     agent.configure(&json!({"main": {"spool": false}, "receivers": {"in": {"durable": true}}})).start();
     agent.write(numbered(0..10));
     assert_numbers(&numbers_in(&database.lines()), 0..10);
@@ -151,7 +151,7 @@ fn a_durable_receiver_without_a_spool_answers_after_delivery_or_refuses() {
 fn a_dead_sink_at_its_cap_delays_no_healthy_one_and_counts_its_losses() {
     let mut database = MockDatabase::down();
     let sink = eager_sink(&database.sink(json!({"queue_size": "16KiB", "spool": {"max_size": "64KiB"}})));
-    let mut agent = Agent::new(json!({"sinks": {"db": sink}})).started();
+    let mut agent = TestAgent::new(json!({"sinks": {"db": sink}})).started();
 
     write_numbered(&agent, 0..20_000);
     assert_numbers(&numbers_in(&agent.wait_for_lines(20_000)), 0..20_000);
@@ -177,7 +177,7 @@ fn when_no_sink_has_room_senders_are_told_to_wait_and_nothing_is_lost() {
     // The spool is at its cap, is switched off, or can't be written.
     for spool in [json!({"max_size": "32KiB"}), json!(false), json!({"directory": "c.json"})] {
         let mut database = MockDatabase::down();
-        let mut agent = Agent::with_sink(database.sink(json!({"queue_size": "16KiB", "spool": spool}))).started();
+        let mut agent = TestAgent::with_sink(database.sink(json!({"queue_size": "16KiB", "spool": spool}))).started();
         let taken = write_until_full(&agent);
         assert_eq!(agent.counts(Receiver, "in", ["received", "lost"]), [taken, 0]);
         assert_eq!(agent.log().contains("can't use its spool"), spool != false);
@@ -193,7 +193,7 @@ fn when_no_sink_has_room_senders_are_told_to_wait_and_nothing_is_lost() {
 #[test]
 fn a_full_disk_stops_nothing_and_loses_nothing() {
     let mut database = MockDatabase::down();
-    let mut agent = Agent::with_sink(database.sink(json!({"queue_size": "16KiB"})));
+    let mut agent = TestAgent::with_sink(database.sink(json!({"queue_size": "16KiB"})));
     agent.start();
     let limit = |bytes| {
         let limit = rustix::process::Rlimit { current: bytes, maximum: None };
@@ -214,7 +214,7 @@ fn a_full_disk_stops_nothing_and_loses_nothing() {
 #[test]
 fn a_damaged_spool_costs_only_the_damaged_records_and_counts_them() {
     let mut database = MockDatabase::down();
-    let mut agent = Agent::with_sink(database.sink(json!({"batch_size": 100}))).started();
+    let mut agent = TestAgent::with_sink(database.sink(json!({"batch_size": 100}))).started();
     write_numbered(&agent, 0..1000);
     assert_eq!(agent.stop(), 0);
 
@@ -236,7 +236,7 @@ fn a_damaged_spool_costs_only_the_damaged_records_and_counts_them() {
 #[test]
 fn a_spool_of_format_1_is_delivered() {
     let database = MockDatabase::up();
-    let mut agent = Agent::with_sink(database.sink(json!({"meta_as_tags": ["unit"]})));
+    let mut agent = TestAgent::with_sink(database.sink(json!({"meta_as_tags": ["unit"]})));
     for file in repository("tests/data/spool-1").read_dir().unwrap().flatten() {
         agent.site.write(&format!("var/spool/db/{}", file.file_name().display()), std::fs::read(file.path()).unwrap());
     }
@@ -250,7 +250,7 @@ fn a_spool_of_format_1_is_delivered() {
 
 #[test]
 fn a_spool_without_its_sink_is_pointed_out() {
-    let mut agent = Agent::with_sink(MockDatabase::down().sink(json!({}))).started();
+    let mut agent = TestAgent::with_sink(MockDatabase::down().sink(json!({}))).started();
     agent.write(numbered(0..1));
     agent.stop();
     agent.configure(&json!({"sinks": {"db": null, "out": {"type": "stdout"}}})).start();
@@ -273,7 +273,7 @@ fn a_refused_batch_is_split_so_that_only_the_offenders_are_lost() {
         }
     });
 
-    let mut agent = Agent::with_sink(database.sink(json!({}))).started();
+    let mut agent = TestAgent::with_sink(database.sink(json!({}))).started();
     agent.write(numbered(0..1000));
     assert_eq!(database.numbers_up_to(999), (0..1000).filter(|number| number % 100 != 77).collect::<Vec<_>>());
     assert_eq!(agent.stop(), 1);
@@ -284,7 +284,7 @@ fn a_refused_batch_is_split_so_that_only_the_offenders_are_lost() {
 #[test]
 fn what_is_not_the_datas_fault_is_retried() {
     let database = MockDatabase::up();
-    let agent = Agent::with_sink(database.sink(json!({}))).started();
+    let agent = TestAgent::with_sink(database.sink(json!({}))).started();
     for (status, first) in [400, 401, 403, 404, 429, 500, 308].into_iter().zip((0..).step_by(10)) {
         database.reply_with(move |write| (status, format!("unknown tenant, in the request of {:?}", write.time)));
         agent.write(numbered(first..first + 10));
@@ -304,7 +304,7 @@ fn an_outage_of_the_empty_request_blames_no_data_unless_it_is_the_rule() {
         let status = if earlier_requests == 1 { 502 } else { 400 };
         (status, String::new())
     });
-    let agent = Agent::with_sink(database.sink(json!({}))).started();
+    let agent = TestAgent::with_sink(database.sink(json!({}))).started();
     agent.write(numbered(0..10));
     agent.wait_for_log("the server says 400");
     database.answer(204);
@@ -332,7 +332,7 @@ fn a_renewed_token_is_used_without_a_restart_and_no_log_shows_one() {
         let status = if write.head.contains("authorization: Bearer new-hunter2") { 204 } else { 401 };
         (status, String::new())
     });
-    let mut agent = Agent::with_sink(database.sink(json!({"jwt": {"file": "token"}, "tiemout": "1s"})));
+    let mut agent = TestAgent::with_sink(database.sink(json!({"jwt": {"file": "token"}, "tiemout": "1s"})));
     agent.site.write("token", "old-hunter2\r\n");
     agent.start();
     agent.write(numbered(0..10));
@@ -347,8 +347,8 @@ fn a_renewed_token_is_used_without_a_restart_and_no_log_shows_one() {
 fn retry_after_is_honoured_and_pauses_grow() {
     let database = MockDatabase::up();
     database.answer(503);
-    let agent =
-        Agent::with_sink(database.sink(json!({"retry_exponential_base": 10, "max_retry_interval": "1h"}))).started();
+    let agent = TestAgent::with_sink(database.sink(json!({"retry_exponential_base": 10, "max_retry_interval": "1h"})))
+        .started();
     agent.write(numbered(0..1));
     let attempts = wait_for_match("four attempts", || database.writes(), |writes| writes.len() == 4);
     // Only the least pauses are checked, which no load can shorten. The third is 2 s, less jitter.
@@ -359,7 +359,7 @@ fn retry_after_is_honoured_and_pauses_grow() {
 fn every_message_is_accounted_for() {
     let database = MockDatabase::up();
     let rules = |name: &str| json!({"process_messages": {"drop_messages": [name]}});
-    let mut agent = Agent::with_sink(database.sink(rules("c")));
+    let mut agent = TestAgent::with_sink(database.sink(rules("c")));
     agent.configure(&json!({"receivers": {"in": rules("a")}, "router": rules("b")})).start();
 
     // The first line is sent once, the second twice, and so on, so that each counter has a value of its own.
@@ -374,9 +374,9 @@ fn every_message_is_accounted_for() {
 #[test]
 fn a_single_round_is_spooled_if_its_sink_is_down_and_sent_by_the_next() {
     let mut database = MockDatabase::down();
-    let mut agent = Agent::with_sink(database.sink(json!({})));
+    let mut agent = TestAgent::with_sink(database.sink(json!({})));
     agent.configure(&json!({"collectors": {"loadavg": {}}}));
-    let once = || Run::of(&mut agent.site.command(crate::node::RUN_ONCE));
+    let once = || FinishedRun::of(&mut agent.site.command(crate::node::RUN_ONCE));
     once().expect(0, &["5 messages stay in its spool"]);
     database.start();
     once().expect(0, &["its spool holds 5 messages from an earlier run"]);
@@ -386,7 +386,7 @@ fn a_single_round_is_spooled_if_its_sink_is_down_and_sent_by_the_next() {
 #[test]
 fn a_deleted_spool_is_counted_and_made_anew() {
     let mut database = MockDatabase::down();
-    let mut agent = Agent::with_sink(database.sink(json!({"batch_size": 100})));
+    let mut agent = TestAgent::with_sink(database.sink(json!({"batch_size": 100})));
     agent.configure(&json!({"receivers": {"in": {"durable": true}}})).start();
     write_numbered(&agent, 0..300);
 
@@ -402,8 +402,8 @@ fn a_deleted_spool_is_counted_and_made_anew() {
 
 #[test]
 fn a_peer_that_never_answers_is_an_outage_too() {
-    let silent = crate::server::Server::start(Vec::new());
-    let agent = Agent::with_sink(json!({"type": "http", "url": silent.url("/"), "timeout": "1h"})).started();
+    let silent = crate::server::MockHttpServer::start(Vec::new());
+    let agent = TestAgent::with_sink(json!({"type": "http", "url": silent.url("/"), "timeout": "1h"})).started();
     write_numbered(&agent, 0..300);
     agent.wait_for_count(Sink, "db", "spooled", 300);
     assert_eq!(agent.client().status().unwrap().parts.pop().unwrap().failure.unwrap(), "its peer doesn't answer");
@@ -411,7 +411,7 @@ fn a_peer_that_never_answers_is_an_outage_too() {
 
 #[test]
 fn a_rotated_file_is_opened_anew() {
-    let agent = Agent::new(json!({})).started();
+    let agent = TestAgent::new(json!({})).started();
     agent.write(numbered(0..2));
     agent.wait_for_lines(2);
     std::fs::rename(agent.site.path("out.lp"), agent.site.path("out.lp.1")).unwrap();

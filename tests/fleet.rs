@@ -6,25 +6,25 @@ use ccrt_auth::{PrivateKey, Signed};
 use serde_json::{Value, json};
 
 use crate::numbered::{assert_numbers, numbered, numbers_in};
-use crate::running::Agent;
-use crate::servers::nats::Nats;
+use crate::running::TestAgent;
+use crate::servers::nats::NatsTestServer;
 use crate::servers::process::{wait_for, wait_until};
 use crate::stamping::{running_label, stamp_variant, stamping};
-use crate::support::{Run, Site, config_node};
+use crate::support::{FinishedRun, TestDirectory, config_node};
 
 /// A fleet of running agents, each with the guest `stamp` as its module `m`.
 struct TestFleet {
-    nats: Nats,
+    nats: NatsTestServer,
     /// The directory in which the operator's commands run, with the signing key `key` and `fleet.json`.
-    operator_dir: Site,
-    agents: Vec<Agent>,
+    operator_dir: TestDirectory,
+    agents: Vec<TestAgent>,
 }
 
 impl TestFleet {
     /// Starts the agents `n00`, `n01` and so on, and waits until all have reported.
     fn start(size: usize) -> Self {
-        let nats = Nats::with_jetstream();
-        let operator_dir = Site::new();
+        let nats = NatsTestServer::with_jetstream();
+        let operator_dir = TestDirectory::new();
         let key = operator_dir.run(&["keys", "--out", "key"]).clean();
         let shared = json!({
             "fleet": {"host": "127.0.0.1", "port": nats.0.port, "name": "alex", "replicas": 1},
@@ -55,12 +55,12 @@ impl TestFleet {
     }
 
     /// Runs a subcommand of `runtime module` against the fleet, with the signing key.
-    fn module(&self, arguments: &[&str]) -> Run {
+    fn module(&self, arguments: &[&str]) -> FinishedRun {
         self.operator_dir.run(&[&["module"], arguments, &["--fleet", "fleet.json", "--key", "key"]].concat())
     }
 
     /// Rolls out `stamp` with `settings` as the module `m`. There is no soak time unless `flags` sets one.
-    fn push(&self, settings: Value, flags: &[&str]) -> Run {
+    fn push(&self, settings: Value, flags: &[&str]) -> FinishedRun {
         self.operator_dir.write("settings.json", settings.to_string()).write("m.wasm", stamp_variant(0));
         let soak: &[&str] = if flags.contains(&"--soak") { &[] } else { &["--soak", "0"] };
         self.module(&[&["push", "m", "m.wasm", "--settings", "settings.json"], soak, flags].concat())
@@ -105,7 +105,7 @@ fn twenty_agents_get_a_canary_a_halted_faulty_version_and_a_late_return() {
 
     // This version fails on the first canary's traffic. The other canary never fails, and goes back too.
     let faulty = json!({"label": "faulty", "traps": "n"});
-    let sent = Agent::under_load(fleet.agents[5].port, || {
+    let sent = TestAgent::under_load(fleet.agents[5].port, || {
         let run = fleet.push(faulty, &["--canaries", "n[05-06]", "--soak", "100s"]);
         run.expect(1, &["the rollout is halted and taken back: n05 gave it up: it keeps failing"]);
     });
@@ -115,7 +115,7 @@ fn twenty_agents_get_a_canary_a_halted_faulty_version_and_a_late_return() {
     assert_numbers(&numbers_in(&lines), 0..sent);
     assert_eq!(fleet.labels(0..19), ["one"; 19]);
 
-    let has_had_faulty_version = |agent: &Agent| agent.log().contains("its upload is version 2");
+    let has_had_faulty_version = |agent: &TestAgent| agent.log().contains("its upload is version 2");
     assert_eq!((0..20).filter(|&number| has_had_faulty_version(&fleet.agents[number])).collect::<Vec<_>>(), [5, 6]);
 
     fleet.push(json!({"label": "three"}), &["--canaries", "2"]).expect(0, &[]);
@@ -210,7 +210,7 @@ fn no_order_can_be_forged_replayed_or_moved() {
     fleet.module(&["remove", "m"]).expect(0, &[]);
     assert_eq!(fleet.labels(0..1), ["file"]);
 
-    let unsigned = Agent::new(json!({"fleet": {"port": fleet.nats.0.port}}));
+    let unsigned = TestAgent::new(json!({"fleet": {"port": fleet.nats.0.port}}));
     unsigned.site.run(&["check", "--config", "c.json"]).expect(2, &["a fleet needs \"trusted_keys\""]);
 }
 
@@ -252,7 +252,7 @@ fn a_promotion_that_fails_takes_the_version_from_none_that_ran_it() {
 
 #[test]
 fn each_node_is_listed_once_while_its_report_is_being_replaced() {
-    let nats = Nats::with_jetstream();
+    let nats = NatsTestServer::with_jetstream();
     let config = FleetConfig::read(&config_node(&json!({"host": "127.0.0.1", "port": nats.0.port}))).unwrap();
     let listed = || config.reports().unwrap().into_iter().map(|report| report.node).collect::<Vec<_>>();
     assert_eq!(listed(), [""; 0]);

@@ -4,12 +4,11 @@ use std::io::{Read, Write};
 use std::net::TcpStream;
 
 use crate::servers::process::PATIENCE;
-use crate::support::Site;
+use crate::support::TestDirectory;
 
 /// The reply that [`request`] has received.
-#[deprecated = "RawHttpReply"]
 #[derive(Debug)]
-pub(crate) struct Reply {
+pub(crate) struct RawHttpReply {
     pub(crate) status: u16,
     /// The status line and the headers, in lower case.
     pub(crate) head: String,
@@ -18,7 +17,7 @@ pub(crate) struct Reply {
     headers: Vec<(String, String)>,
 }
 
-impl Reply {
+impl RawHttpReply {
     /// Returns the values of all headers called `name`, in their original case.
     #[deprecated = "header_values"]
     pub(crate) fn all(&self, name: &str) -> Vec<&str> {
@@ -29,7 +28,7 @@ impl Reply {
 
 /// Sends one request to a port on loopback, on a connection of its own. `start` is the method and the path, such as
 /// `GET /ping`. Returns `None` if the connection fails or the reply isn't HTTP.
-pub(crate) fn request(port: u16, start: &str, headers: &[&str], body: impl AsRef<[u8]>) -> Option<Reply> {
+pub(crate) fn request(port: u16, start: &str, headers: &[&str], body: impl AsRef<[u8]>) -> Option<RawHttpReply> {
     let mut stream = TcpStream::connect(("127.0.0.1", port)).ok()?;
     stream.set_read_timeout(Some(PATIENCE)).ok()?;
 
@@ -47,12 +46,12 @@ pub(crate) fn request(port: u16, start: &str, headers: &[&str], body: impl AsRef
         .filter_map(|line| line.split_once(": "))
         .map(|(name, value)| (name.into(), value.into()))
         .collect();
-    Some(Reply { status, head: head.to_lowercase(), body: body.into(), headers })
+    Some(RawHttpReply { status, head: head.to_lowercase(), body: body.into(), headers })
 }
 
 /// Writes a self-signed certificate for 127.0.0.1 as `cert.pem` and `key.pem`, and returns the text of `cert.pem`.
 #[deprecated = "write_certificate"]
-pub(crate) fn certify(dir: &Site) -> String {
+pub(crate) fn certify(dir: &TestDirectory) -> String {
     let certified = rcgen::generate_simple_self_signed(["127.0.0.1".into()]).unwrap();
     dir.write("cert.pem", certified.cert.pem()).write("key.pem", certified.signing_key.serialize_pem());
     certified.cert.pem()

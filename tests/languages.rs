@@ -8,11 +8,11 @@ use ccrt_sandbox::{GuestLimits, GuestProcessor, GuestSettings};
 use serde_json::json;
 
 use crate::lines::parse;
-use crate::support::{RUNTIME, Run, Site, config_node, repository, sandbox};
+use crate::support::{FinishedRun, RUNTIME, TestDirectory, config_node, repository, sandbox};
 
 /// Creates and builds the project `guest`, and returns the directory that holds it. `source`, if given, replaces the
 /// template's main file.
-fn build_project(language: GuestLanguage, kind: &str, source: Option<Vec<u8>>) -> Site {
+fn build_project(language: GuestLanguage, kind: &str, source: Option<Vec<u8>>) -> TestDirectory {
     // All Rust projects have the same name and share a target directory, so their builds take turns.
     static ONE_AT_A_TIME: Mutex<()> = Mutex::new(());
     let _turn = match language {
@@ -20,7 +20,7 @@ fn build_project(language: GuestLanguage, kind: &str, source: Option<Vec<u8>>) -
         _ => None,
     };
 
-    let dir = Site::new();
+    let dir = TestDirectory::new();
     dir.run(&["guest", "new", "guest", "--lang", language.name(), "--kind", kind])
         .expect(0, &["runtime guest build guest"]);
     if let Some(source) = source {
@@ -132,16 +132,18 @@ fn a_missing_compiler_gets_the_command_that_installs_it() {
         ("python", "apt-get install python3"),
         ("js", "apt-get install nodejs"),
     ] {
-        let dir = Site::new();
+        let dir = TestDirectory::new();
         dir.run(&["guest", "new", "g", "--lang", language]).expect(0, &[]);
-        Run::of(dir.command(&["guest", "build", "g"]).env("PATH", dir.path("none")).env_remove("WASI_SDK_PATH"))
-            .expect(2, &[advice]);
+        FinishedRun::of(
+            dir.command(&["guest", "build", "g"]).env("PATH", dir.path("none")).env_remove("WASI_SDK_PATH"),
+        )
+        .expect(2, &[advice]);
     }
 }
 
 #[test]
 fn nothing_is_overwritten_and_a_broken_source_shows_the_compilers_error() {
-    let dir = Site::new();
+    let dir = TestDirectory::new();
     dir.write("old/guest.c", "mine").run(&["guest", "new", "old", "--lang", "c"]).expect(2, &["old isn't empty"]);
     dir.run(&["guest", "build", "old"]).expect(2, &["`runtime guest new` makes a project"]);
     dir.run(&["guest", "new", "g", "--lang", "c"]).expect(0, &[]);
@@ -156,8 +158,9 @@ fn the_tutorials_commands_work() {
     let tutorial = std::fs::read_to_string(repository("docs/tutorial.md")).unwrap();
     let blocks = |kind: &str| tutorial.split("```").filter_map(|block| block.strip_prefix(kind)).collect::<String>();
     let path = format!("{}:{}", RUNTIME.rsplit_once('/').unwrap().0, std::env::var("PATH").unwrap());
-    let output =
-        Run::of(Site::new().command_of("sh", &["-ec", &blocks("sh\n")]).env("PATH", path)).expect(0, &[]).stdout;
+    let output = FinishedRun::of(TestDirectory::new().command_of("sh", &["-ec", &blocks("sh\n")]).env("PATH", path))
+        .expect(0, &[])
+        .stdout;
     assert!(
         blocks("text\n").lines().count() > 0 && blocks("text\n").lines().all(|line| output.contains(line)),
         "{output}"

@@ -3,7 +3,7 @@
 use std::fs;
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
 
-use crate::support::{Run, Site, guest};
+use crate::support::{FinishedRun, TestDirectory, guest};
 
 #[test]
 fn a_file_that_is_no_guest_gets_a_message_that_says_why() {
@@ -38,7 +38,7 @@ fn a_file_that_is_no_guest_gets_a_message_that_says_why() {
         ),
         (replaced("@1.0.0", "@1.9.0"), "it was built for version 1.9.0"),
     ] {
-        Site::new()
+        TestDirectory::new()
             .write("m.wasm", bytes)
             .process(&["--module", "m.wasm"], "")
             .expect(2, &["can't load m.wasm: ", complaint]);
@@ -47,12 +47,12 @@ fn a_file_that_is_no_guest_gets_a_message_that_says_why() {
 
 #[test]
 fn the_cache_is_used_only_when_it_is_whole_and_ours() {
-    let dir = Site::new();
+    let dir = TestDirectory::new();
     dir.write("in.lp", "m a=1,b=2 0");
     // Processes the input with `state` as the state directory, and expects each of `warnings`, or silence.
     let run = |state: &str, warnings: &[&str]| {
         let mut command = dir.command(&["process", "--module", guest("first"), "in.lp"]);
-        let run = Run::of(command.env("STATE_DIRECTORY", dir.path(state)));
+        let run = FinishedRun::of(command.env("STATE_DIRECTORY", dir.path(state)));
         assert_eq!(
             (&*run.stdout, run.stderr.is_empty()),
             ("m_a value=1 0\nm_b value=2 0\n", warnings.is_empty()),

@@ -6,14 +6,14 @@ use ccrt_api::PartKind::{Receiver, Sink};
 use serde_json::{Value, json};
 
 use crate::numbered::{assert_numbers, numbered, numbers_in};
-use crate::running::{Agent, eager_sink};
+use crate::running::{TestAgent, eager_sink};
 use crate::servers::database::MockDatabase;
-use crate::servers::nats::{Nats, credentials};
+use crate::servers::nats::{NatsTestServer, credentials};
 use crate::servers::process::{wait_for_match, wait_until};
 
 /// Returns an agent that doesn't run yet, with `receiver` as its receiver `bus`.
-fn relay_agent(receiver: Value) -> Agent {
-    Agent::new(json!({"receivers": {"bus": receiver}}))
+fn relay_agent(receiver: Value) -> TestAgent {
+    TestAgent::new(json!({"receivers": {"bus": receiver}}))
 }
 
 /// Returns the keys that make a sink publish to the JetStream stream `METRICS`.
@@ -36,8 +36,8 @@ fn consumer_keys() -> Value {
 
 #[test]
 fn plain_nats_loses_nothing_to_a_late_subscriber_a_small_limit_or_a_restart() {
-    let mut nats = Nats::start("max_payload: 8192");
-    let node = Agent::with_sink(nats.sink(json!({"subject": null, "database": "metrics.a"}))).started();
+    let mut nats = NatsTestServer::start("max_payload: 8192");
+    let node = TestAgent::with_sink(nats.sink(json!({"subject": null, "database": "metrics.a"}))).started();
     node.write(numbered(0..1000));
     node.wait_for_log("nobody subscribes to the subject");
 
@@ -58,9 +58,9 @@ fn plain_nats_loses_nothing_to_a_late_subscriber_a_small_limit_or_a_restart() {
 
 #[test]
 fn a_queue_group_shares_the_messages() {
-    let nats = Nats::start("");
+    let nats = NatsTestServer::start("");
     let relays = [(); 2].map(|()| relay_agent(nats.receiver(json!({"queue_group": "relays"}))).started());
-    let node = Agent::with_sink(nats.sink(json!({"batch_size": 10}))).started();
+    let node = TestAgent::with_sink(nats.sink(json!({"batch_size": 10}))).started();
 
     let mut sent = 0;
     wait_until("both to have had some", || {
@@ -84,13 +84,13 @@ fn every_login_works_and_a_wrong_one_is_retried() {
          {{user: eve, password: hunter2, permissions: {{publish: {{deny: \"metrics.>\"}}}}}}, {{nkey: {}}}",
         key.public_key()
     );
-    let nats = Nats::start(&format!("authorization {{ users: [{users}] }}"));
+    let nats = NatsTestServer::start(&format!("authorization {{ users: [{users}] }}"));
     let mut relay = relay_agent(nats.receiver(json!({"nkey_file": "seed"})));
     relay.site.write("seed", key.seed().unwrap() + "\r\n");
     relay.start();
 
     // The password is wrong, then the user may not publish, and then all is right.
-    let mut node = Agent::with_sink(nats.sink(json!({"user": "ada", "password": "hunter3"}))).started();
+    let mut node = TestAgent::with_sink(nats.sink(json!({"user": "ada", "password": "hunter3"}))).started();
     node.write(numbered(0..10));
     node.wait_for_log("authorization violation");
     assert!(node.configure(&json!({"sinks": {"db": {"user": "eve", "password": "hunter2"}}})).reload());
@@ -110,13 +110,13 @@ fn every_login_works_and_a_wrong_one_is_retried() {
 
 #[test]
 fn a_credentials_file_works_over_tls() {
-    let dir = crate::support::Site::new();
+    let dir = crate::support::TestDirectory::new();
     let (file, accounts) = credentials();
     crate::http::certify(&dir);
     dir.write("user.creds", file);
     let certificate = dir.path("cert.pem");
     let key = dir.path("key.pem");
-    let nats = Nats::start(&format!("{accounts}\ntls {{ cert_file: {certificate:?}, key_file: {key:?} }}"));
+    let nats = NatsTestServer::start(&format!("{accounts}\ntls {{ cert_file: {certificate:?}, key_file: {key:?} }}"));
 
     let login = json!({
         "nkey_file": dir.path("user.creds"),
@@ -124,19 +124,19 @@ fn a_credentials_file_works_over_tls() {
         "ca_file": dir.path("cert.pem"),
         "servers": [nats.0.address()],
     });
-    let lone = Agent::with_sink(nats.sink(json!({"cert_file": dir.path("cert.pem")})));
+    let lone = TestAgent::with_sink(nats.sink(json!({"cert_file": dir.path("cert.pem")})));
     lone.site.run(&["check", "--config", "c.json"]).expect(2, &["give both"]);
 
     let relay = relay_agent(nats.receiver(login.clone())).started();
-    let node = Agent::with_sink(nats.sink(login)).started();
+    let node = TestAgent::with_sink(nats.sink(login)).started();
     node.write(numbered(0..10));
     assert_numbers(&numbers_in(&relay.wait_for_lines(10)), 0..10);
 }
 
 #[test]
 fn without_the_need_for_a_subscriber_it_publishes_into_the_void() {
-    let nats = Nats::start("authorization { token: hunter2 }");
-    let node = Agent::with_sink(nats.sink(json!({"require_subscriber": false, "token": "hunter2"}))).started();
+    let nats = NatsTestServer::start("authorization { token: hunter2 }");
+    let node = TestAgent::with_sink(nats.sink(json!({"require_subscriber": false, "token": "hunter2"}))).started();
     node.write(numbered(0..10));
     node.wait_for_count(Sink, "db", "delivered", 10);
     assert_eq!(node.log(), "");
@@ -144,10 +144,10 @@ fn without_the_need_for_a_subscriber_it_publishes_into_the_void() {
 
 #[test]
 fn jetstream_loses_nothing_when_the_server_is_killed_under_load() {
-    let mut nats = Nats::with_jetstream();
-    let node = Agent::with_sink(nats.sink(stream_keys())).started();
+    let mut nats = NatsTestServer::with_jetstream();
+    let node = TestAgent::with_sink(nats.sink(stream_keys())).started();
     let relay = relay_agent(nats.receiver(consumer_keys())).started();
-    let sent = Agent::under_load(node.port, || {
+    let sent = TestAgent::under_load(node.port, || {
         relay.wait_for_lines(1000);
         nats.0.kill();
         node.wait_for_count(Sink, "db", "spooled", 1000);
@@ -163,10 +163,10 @@ fn jetstream_loses_nothing_when_the_server_is_killed_under_load() {
 
 #[test]
 fn jetstream_drops_what_a_sink_sends_again() {
-    let mut nats = Nats::with_jetstream();
+    let mut nats = NatsTestServer::with_jetstream();
     nats.0.kill();
     let mut node =
-        Agent::with_sink(nats.sink(crate::support::merged(stream_keys(), &json!({"batch_size": 100})))).started();
+        TestAgent::with_sink(nats.sink(crate::support::merged(stream_keys(), &json!({"batch_size": 100})))).started();
     node.write(numbered(0..1000));
     node.stop();
 
@@ -192,7 +192,7 @@ fn jetstream_drops_what_a_sink_sends_again() {
 
 #[test]
 fn when_one_of_two_relays_is_killed_the_other_delivers_what_it_held() {
-    let nats = Nats::with_jetstream();
+    let nats = NatsTestServer::with_jetstream();
     let database = MockDatabase::up();
     let dead = MockDatabase::down();
     let start_relay = |database: &MockDatabase| {
@@ -201,11 +201,11 @@ fn when_one_of_two_relays_is_killed_the_other_delivers_what_it_held() {
         relay.started()
     };
 
-    let node = Agent::with_sink(nats.sink(stream_keys())).started();
+    let node = TestAgent::with_sink(nats.sink(stream_keys())).started();
     // The first relay's database is down, so that relay holds its messages without acknowledging them.
     let mut doomed = start_relay(&dead);
     let mut survivor = None;
-    let sent = Agent::under_load(node.port, || {
+    let sent = TestAgent::under_load(node.port, || {
         doomed.wait_for_count(Receiver, "bus", "received", 1);
         survivor = Some(start_relay(&database));
         wait_until("the second to work", || !database.lines().is_empty());
@@ -222,7 +222,7 @@ fn when_one_of_two_relays_is_killed_the_other_delivers_what_it_held() {
 
 #[test]
 fn what_a_plain_receiver_holds_for_a_full_sink_outlasts_its_reload() {
-    let nats = Nats::start("");
+    let nats = NatsTestServer::start("");
     let mut database = MockDatabase::down();
     let mut relay = relay_agent(nats.receiver(json!({})));
     relay
@@ -231,7 +231,7 @@ fn what_a_plain_receiver_holds_for_a_full_sink_outlasts_its_reload() {
         }))
         .start();
 
-    let node = Agent::with_sink(nats.sink(json!({"batch_size": 100}))).started();
+    let node = TestAgent::with_sink(nats.sink(json!({"batch_size": 100}))).started();
     node.write(numbered(0..3000));
     node.wait_for_count(Sink, "db", "delivered", 3000);
     relay.wait_for_count(Receiver, "bus", "waits", 1);
@@ -243,9 +243,9 @@ fn what_a_plain_receiver_holds_for_a_full_sink_outlasts_its_reload() {
 
 #[test]
 fn a_full_work_queue_makes_the_sink_wait() {
-    let nats = Nats::with_jetstream();
+    let nats = NatsTestServer::with_jetstream();
     let queue = json!({"jetstream": {"stream": "Q", "work_queue": true, "max_size": "20KiB"}});
-    let mut node = Agent::with_sink(nats.sink(queue.clone()));
+    let mut node = TestAgent::with_sink(nats.sink(queue.clone()));
     node.configure(&json!({"sinks": {"db": {"batch_size": 100}}})).start();
     node.write(numbered(0..1500));
     node.wait_for_log("maximum bytes exceeded");
@@ -256,9 +256,9 @@ fn a_full_work_queue_makes_the_sink_wait() {
 
 #[test]
 fn a_consumer_of_another_subject_is_named() {
-    let nats = Nats::with_jetstream();
+    let nats = NatsTestServer::with_jetstream();
     let receiver = |subject| crate::support::merged(nats.receiver(consumer_keys()), &json!({"subject": subject}));
-    let node = Agent::with_sink(nats.sink(stream_keys())).started();
+    let node = TestAgent::with_sink(nats.sink(stream_keys())).started();
     node.write(numbered(0..1));
     let mut relay = relay_agent(receiver("metrics.a")).started();
     relay.wait_for_lines(1);

@@ -2,11 +2,11 @@
 
 use serde_json::{Value, json};
 
-use crate::support::Site;
+use crate::support::TestDirectory;
 
 /// Returns a directory with the `/proc` tree of the node `node01`, which has the devices in `reference-once.lp`.
-pub(crate) fn node_directory() -> Site {
-    let dir = Site::new();
+pub(crate) fn node_directory() -> TestDirectory {
+    let dir = TestDirectory::new();
     let in_kilobytes = "MemTotal MemFree MemAvailable Buffers Cached Active Inactive Mlocked SwapTotal SwapFree Dirty Writeback \
         AnonPages Mapped Shmem Slab SReclaimable KernelStack PageTables VmallocTotal AnonHugePages ShmemHugePages ShmemPmdMapped \
         Hugepagesize DirectMap4k DirectMap2M DirectMap1G";

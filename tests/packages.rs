@@ -5,14 +5,14 @@ use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 
 use crate::lines::parse;
-use crate::support::{RUNTIME, Run, Site, repository};
+use crate::support::{FinishedRun, RUNTIME, TestDirectory, repository};
 
 /// The user and group id that the scripts run with when the test itself is root.
 const NOBODY: u32 = 65534;
 
 /// The unpacked files of one package, beside a home directory for the user.
 struct UnpackedPackage {
-    dir: Site,
+    dir: TestDirectory,
     /// The prefix under which the package expects to be installed, such as `/usr`.
     prefix: &'static str,
     /// The folder that stands for that prefix here.
@@ -20,15 +20,15 @@ struct UnpackedPackage {
 }
 
 /// Runs a Bash script with `file` as its `$0`, asserts that it succeeds, and returns its output.
-fn shell(dir: &Site, script: &str, file: &Path) -> String {
+fn shell(dir: &TestDirectory, script: &str, file: &Path) -> String {
     let mut command = dir.command_of("bash", &["-o", "pipefail", "-ec", script]);
-    Run::of(command.arg(file)).expect(0, &[]).stdout
+    FinishedRun::of(command.arg(file)).expect(0, &[]).stdout
 }
 
 impl UnpackedPackage {
     /// Unpacks `package` with the tool that its extension calls for.
     fn unpack(package: &Path) -> Self {
-        let dir = Site::new();
+        let dir = TestDirectory::new();
         let (unpack, prefix) = match package.extension().unwrap().to_str().unwrap() {
             "deb" => (r#"dpkg-deb --extract "$0" ."#, "/usr"),
             "rpm" => (r#"rpm2cpio "$0" | cpio --extract --make-directories --no-absolute-filenames"#, "/usr"),
@@ -55,7 +55,7 @@ impl UnpackedPackage {
         if rustix::process::geteuid().is_root() {
             command.uid(NOBODY).gid(NOBODY);
         }
-        Run::of(&mut command).expect(0, &[]).stdout
+        FinishedRun::of(&mut command).expect(0, &[]).stdout
     }
 
     /// Asserts that the installed binary runs one round.
@@ -82,8 +82,9 @@ impl UnpackedPackage {
                 &name,
                 text.replace(&start, &format!("ExecStart={}/bin/runtime ", self.prefix_folder.display())),
             );
-            let run =
-                Run::of(&mut self.dir.command_of("systemd-analyze", &["verify", "--man=no", &format!("./{name}")]));
+            let run = FinishedRun::of(
+                &mut self.dir.command_of("systemd-analyze", &["verify", "--man=no", &format!("./{name}")]),
+            );
             assert!(run.code == Some(0) && !run.stderr.contains(&name), "{run:?}");
         }
         assert_eq!(self.as_user("runtime --help").contains("\n  server "), !is_slim);
@@ -132,7 +133,7 @@ fn check_all(folder: &Path, check_more: impl Fn(&UnpackedPackage)) -> usize {
 
 #[test]
 fn one_command_packs_all_three() {
-    let dir = Site::new();
+    let dir = TestDirectory::new();
     let mut xtask = std::process::Command::new(env!("CARGO"));
     xtask.current_dir(repository("")).args(["xtask", "package", "--binary", RUNTIME, "--out"]).arg(dir.path("out"));
     // The variables that Cargo has set for this test would make it rebuild xtask.
@@ -141,7 +142,7 @@ fn one_command_packs_all_three() {
             xtask.env_remove(name);
         }
     }
-    Run::of(xtask.env_remove("CARGO_MANIFEST_DIR").env_remove("CARGO_MANIFEST_PATH")).expect(0, &[]);
+    FinishedRun::of(xtask.env_remove("CARGO_MANIFEST_DIR").env_remove("CARGO_MANIFEST_PATH")).expect(0, &[]);
     assert_eq!(check_all(&dir.path("out"), |_| {}), 3);
 
     let deb =

@@ -3,12 +3,12 @@
 use std::io::{BufRead, BufReader, Write};
 use std::process::Stdio;
 
-use crate::support::{Site, guest};
+use crate::support::{TestDirectory, guest};
 
 #[test]
 fn bad_lines_are_named_and_cost_only_themselves() {
     let input = "a value=1 1700000000\r\nb value=\r\nc log=\"open\r\n# note\r\nd,meta.unit=W value=2i 1700000000123";
-    let run = Site::new()
+    let run = TestDirectory::new()
         .process(&[], input)
         .expect(1, &["input.lp: line 2: the value of field", "input.lp: line 3: the quote"]);
     assert_eq!(run.stdout, "a value=1 1700000000000000000\nd,meta.unit=W value=2i 1700000000123000000\n");
@@ -16,7 +16,7 @@ fn bad_lines_are_named_and_cost_only_themselves() {
 
 #[test]
 fn wrong_usage_is_exit_code_2() {
-    let dir = Site::new();
+    let dir = TestDirectory::new();
     dir.run(&["process", "none.lp"]).expect(2, &["can't read none.lp"]);
     dir.run(&["process", "--rules", "none.json"]).expect(2, &["can't read none.json"]);
     dir.run(&["process", "--meta-prefix", ""]).expect(2, &["is empty"]);
@@ -25,12 +25,12 @@ fn wrong_usage_is_exit_code_2() {
 
 #[test]
 fn a_stated_precision_overrides_the_guess() {
-    assert_eq!(Site::new().process(&["--precision", "ms"], "a value=1 5").clean(), "a value=1 5000000\n");
+    assert_eq!(TestDirectory::new().process(&["--precision", "ms"], "a value=1 5").clean(), "a value=1 5000000\n");
 }
 
 #[test]
 fn lines_come_out_as_they_go_in() {
-    let dir = Site::new();
+    let dir = TestDirectory::new();
     let mut filter = dir.command(&["process"]).stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
     let mut line = String::new();
     filter.stdin.as_mut().unwrap().write_all(b"a value=1 1700000000\n").unwrap();
@@ -44,7 +44,7 @@ fn lines_come_out_as_they_go_in() {
 
 #[test]
 fn rules_run_first_and_then_the_modules_in_order() {
-    let dir = Site::new();
+    let dir = TestDirectory::new();
     dir.write("rules.json", r#"{"rename_messages": {"raw": "io"}}"#).write("none.json", "{}");
     dir.write("rate.json", r#"{"config": {"metrics": ["io_reads"]}}"#);
     let modules = [
@@ -72,7 +72,7 @@ fn rules_run_first_and_then_the_modules_in_order() {
 
 #[test]
 fn two_modules_with_the_same_file_name_both_run() {
-    let dir = Site::new();
+    let dir = TestDirectory::new();
     dir.write("a/guest.wasm", std::fs::read(guest("first")).unwrap())
         .write("b/guest.wasm", std::fs::read(guest("faulty")).unwrap());
     let arguments = ["--rules", "r.json", "--module", "a/guest.wasm", "--module", "b/guest.wasm"];
@@ -82,7 +82,7 @@ fn two_modules_with_the_same_file_name_both_run() {
 
 #[test]
 fn a_small_table_changes_no_result() {
-    let dir = Site::new();
+    let dir = TestDirectory::new();
     dir.write("rules.json", r#"{"add_tags_if": [{"if": "value > 4", "key": "hot", "value": "yes"}]}"#);
     let input: String =
         (0..30_000).map(|n| format!("m{},n={} value={} 1700000000\n", n % 3, n % 5000, n % 10)).collect();

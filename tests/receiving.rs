@@ -11,14 +11,14 @@ use crate::http::{certify, request};
 use crate::lines::{parse, without_times};
 use crate::node::RUN_ONCE;
 use crate::numbered::{assert_numbers, numbered, numbers_in};
-use crate::running::Agent;
-use crate::server::{Server, reply};
+use crate::running::TestAgent;
+use crate::server::{MockHttpServer, reply};
 use crate::servers::process::{PATIENCE, free_port, wait_for};
 use crate::support::repository;
 
 /// Starts an agent with the keys in `receiver` added to its HTTP receiver `in`.
-fn start_relay(receiver: Value) -> Agent {
-    Agent::new(json!({"receivers": {"in": receiver}})).started()
+fn start_relay(receiver: Value) -> TestAgent {
+    TestAgent::new(json!({"receivers": {"in": receiver}})).started()
 }
 
 /// Returns `bytes` compressed as one gzip member.
@@ -29,7 +29,7 @@ fn gzip(bytes: &[u8]) -> Vec<u8> {
 }
 
 /// Opens a TCP connection to the agent's receiver.
-fn connect(agent: &Agent) -> TcpStream {
+fn connect(agent: &TestAgent) -> TcpStream {
     let stream = TcpStream::connect(("127.0.0.1", agent.port)).unwrap();
     stream.set_read_timeout(Some(PATIENCE)).unwrap();
     stream
@@ -57,7 +57,7 @@ fn good_lines_around_bad_ones_go_on_and_the_reply_names_the_bad() {
 
 #[test]
 fn times_hosts_and_the_source_are_right() {
-    let mut agent = Agent::new(json!({"sinks": {"out": {"meta_as_tags": ["source"]}}}));
+    let mut agent = TestAgent::new(json!({"sinks": {"out": {"meta_as_tags": ["source"]}}}));
     agent.start();
     agent.write("t,hostname=far value=1 1700000000\nt,hostname=far value=1 1700000000000\nt,hostname=far value=1 1700000000000000000");
     assert_eq!(agent.post("/any/where?precision=ms", &[], "t,hostname=far value=1 5").status, 200);
@@ -81,7 +81,7 @@ fn times_hosts_and_the_source_are_right() {
 
 #[test]
 fn influxdbs_clients_find_their_paths_logins_and_replies() {
-    let mut agent = Agent::new(
+    let mut agent = TestAgent::new(
         json!({"receivers": {"in": {"path": "write", "username": "u", "password": {"env": "PW"}, "token": "tok"}}}),
     );
     agent.site.write(".env", "PW=\"p$w\"\n");
@@ -178,12 +178,12 @@ fn connections_beyond_the_limit_are_refused_at_once() {
 
 #[test]
 fn tls_is_verified_unless_the_sink_says_otherwise() {
-    let mut relay = Agent::new(json!({"receivers": {"in": {"cert_file": "cert.pem", "key_file": "key.pem"}}}));
+    let mut relay = TestAgent::new(json!({"receivers": {"in": {"cert_file": "cert.pem", "key_file": "key.pem"}}}));
     let certificate = certify(&relay.site);
     relay.start();
 
     // The node trusts a certificate of its own at first, which isn't the relay's.
-    let mut node = Agent::with_sink(json!({
+    let mut node = TestAgent::with_sink(json!({
         "type": "influxdb",
         "host": "127.0.0.1",
         "port": relay.port,
@@ -208,7 +208,8 @@ fn tls_is_verified_unless_the_sink_says_otherwise() {
 #[test]
 fn a_sink_splits_for_a_relay_with_a_small_limit() {
     let relay = start_relay(json!({"max_body_size": "20KiB"}));
-    let node = Agent::with_sink(json!({"type": "http", "url": format!("http://127.0.0.1:{}/", relay.port)})).started();
+    let node =
+        TestAgent::with_sink(json!({"type": "http", "url": format!("http://127.0.0.1:{}/", relay.port)})).started();
     node.write(numbered(0..20_000));
     node.wait_for_count(Sink, "db", "delivered", 20_000);
     assert_numbers(&numbers_in(&relay.wait_for_lines(20_000)), 0..20_000);
@@ -216,7 +217,8 @@ fn a_sink_splits_for_a_relay_with_a_small_limit() {
 
 #[test]
 fn a_single_round_polls_and_opens_no_listener() {
-    let exporter = Server::start(vec![("/metrics", reply(200, "X: y", "temperature{sensor=\"a\"} 21.5\nup 1\n"))]);
+    let exporter =
+        MockHttpServer::start(vec![("/metrics", reply(200, "X: y", "temperature{sensor=\"a\"} 21.5\nup 1\n"))]);
     let scrape = json!({
         "type": "prometheus",
         "address": "127.0.0.1",
@@ -225,7 +227,7 @@ fn a_single_round_polls_and_opens_no_listener() {
         "process_messages": [{"drop_messages": ["up"]}],
     });
     // The exporter has the port of the receiver `in`, so opening a listener would fail.
-    let agent = Agent::new(json!({"receivers": {"in": {"port": exporter.port}, "scrape": scrape}}));
+    let agent = TestAgent::new(json!({"receivers": {"in": {"port": exporter.port}, "scrape": scrape}}));
     agent.site.run(RUN_ONCE).clean();
     assert_eq!(without_times(&agent.site.read("out.lp")), ["temperature,hostname=node01,sensor=a value=21.5"]);
 }
@@ -234,7 +236,7 @@ fn a_single_round_polls_and_opens_no_listener() {
 fn the_rules_of_a_redfish_entry_hold_for_its_hosts_alone() {
     let page = |json: Value| reply(200, "Content-Type: application/json", &json.to_string());
     let link = |path: &str| json!({"@odata.id": format!("/redfish/v1/{path}")});
-    let bmc = Server::start(vec![
+    let bmc = MockHttpServer::start(vec![
         ("/redfish/v1/", page(json!({"Chassis": link("Chassis")}))),
         ("/redfish/v1/SessionService/Sessions", reply(405, "X: y", "")),
         ("/redfish/v1/Chassis", page(json!({"Members": [link("Chassis/1")]}))),
@@ -255,7 +257,7 @@ fn the_rules_of_a_redfish_entry_hold_for_its_hosts_alone() {
         "client_config": entries,
         "process_messages": rename("own", "both"),
     });
-    let mut agent = Agent::new(json!({"receivers": {"in": null, "bmcs": redfish}}));
+    let mut agent = TestAgent::new(json!({"receivers": {"in": null, "bmcs": redfish}}));
 
     agent.site.run(RUN_ONCE).clean();
     let messages = parse(&agent.site.read("out.lp"));
@@ -270,7 +272,7 @@ fn the_rules_of_a_redfish_entry_hold_for_its_hosts_alone() {
 
 #[test]
 fn mistakes_are_named_and_show_no_secret() {
-    let taken = Server::start(Vec::new());
+    let taken = MockHttpServer::start(Vec::new());
     let cases = [
         (json!({"receivers": {"in": {"type": null}}}), r#"receivers.in: the key "type" is missing; choose from "#),
         (json!({"receivers": {"in": {"port": 70000}}}), "receivers.in.port: expected a port from 1 to 65535"),
@@ -304,7 +306,7 @@ fn mistakes_are_named_and_show_no_secret() {
     ];
 
     for (mistake, words) in cases {
-        let run = Agent::new(mistake).site.run(&["run", "--config", "c.json"]).expect(2, &[words]);
+        let run = TestAgent::new(mistake).site.run(&["run", "--config", "c.json"]).expect(2, &[words]);
         assert!(!run.stderr.contains("hunter2"), "{}", run.stderr);
     }
 }
@@ -321,7 +323,7 @@ fn the_example_configurations_are_valid() {
         for rest in text.split("\"env\": \"").skip(1) {
             check.env(rest.split('"').next().unwrap(), "secret");
         }
-        assert!(!crate::support::Run::of(&mut check).expect(0, &[]).stderr.contains("unknown key"));
+        assert!(!crate::support::FinishedRun::of(&mut check).expect(0, &[]).stderr.contains("unknown key"));
     }
 }
 

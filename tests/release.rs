@@ -6,11 +6,11 @@ use serde_json::{Value, json};
 
 use crate::lines::without_times;
 use crate::node::node_directory;
-use crate::running::Agent;
-use crate::support::{Site, repository};
+use crate::running::TestAgent;
+use crate::support::{TestDirectory, repository};
 
 /// Returns a made-up node with the files of the first release.
-fn first_release_directory() -> Site {
+fn first_release_directory() -> TestDirectory {
     let dir = node_directory();
     dir.copy_in(&repository("tests/data/release-1"), ".").write("proc/uptime", "3600.5 7000.1\n");
     dir
@@ -56,7 +56,7 @@ fn the_configuration_runs_with_its_upload_and_its_state() {
 
 #[test]
 fn a_signature_is_accepted_and_earlier_uploads_can_come_back() {
-    let mut agent = Agent::new(json!({}));
+    let mut agent = TestAgent::new(json!({}));
     agent.site.copy_in(&repository("tests/data/release-1"), ".");
     let config = ccrt_config::ConfigNode::read(&agent.site.path("config.json"), &Default::default()).unwrap().to_json();
     let config: Value = serde_json::from_str(&config).unwrap();

@@ -7,8 +7,8 @@ use serde_json::json;
 
 use crate::http::request;
 use crate::numbered::{assert_numbers, numbered, numbers_in};
-use crate::running::{Agent, eager_sink};
-use crate::server::Server;
+use crate::running::{TestAgent, eager_sink};
+use crate::server::MockHttpServer;
 use crate::servers::database::MockDatabase;
 use crate::servers::process::{free_port, wait_until};
 use crate::stamping::{running_label, stamp_variant, stamping, upload_metadata};
@@ -18,7 +18,7 @@ use crate::support::guest;
 fn reloads_of_every_part_under_load_lose_double_and_reorder_nothing() {
     let database = MockDatabase::up();
     let mut agent = stamping(json!({"sinks": {"db": eager_sink(&database.sink(json!({})))}})).started();
-    let sent = Agent::under_load(agent.port, || {
+    let sent = TestAgent::under_load(agent.port, || {
         for round in 1..=24 {
             let change = match round % 4 {
                 0 => json!({"modules": {"m": {"config": {"label": round.to_string()}}}}),
@@ -50,7 +50,7 @@ fn reloads_of_every_part_under_load_lose_double_and_reorder_nothing() {
 #[test]
 fn a_broken_file_is_refused_and_the_old_configuration_runs_on() {
     let mut agent = stamping(json!({})).started();
-    let taken = Server::start(Vec::new());
+    let taken = MockHttpServer::start(Vec::new());
     let spare = free_port();
     agent.site.write("c.json", "{");
     assert!(!agent.reload());
@@ -134,7 +134,7 @@ fn a_sink_whose_address_is_corrected_delivers_its_backlog_in_order() {
     for spool in [true, false] {
         let wrong = MockDatabase::down();
         let right = MockDatabase::up();
-        let mut agent = Agent::with_sink(wrong.sink(json!({"spool": spool}))).started();
+        let mut agent = TestAgent::with_sink(wrong.sink(json!({"spool": spool}))).started();
         agent.write(numbered(0..100));
         agent.wait_for_log("can't deliver");
 
@@ -152,7 +152,7 @@ fn what_is_removed_drains_and_ends() {
     let database = MockDatabase::up();
     let port = free_port();
     let extra = json!({"type": "http", "address": "127.0.0.1", "port": port});
-    let mut agent = Agent::new(json!({
+    let mut agent = TestAgent::new(json!({
         "collectors": {"loadavg": {}},
         "receivers": {"extra": extra},
         "sinks": {"db": database.sink(json!({"flush_delay": "1h"}))},
@@ -198,7 +198,7 @@ fn an_upload_stays_and_a_replaced_file_is_loaded() {
 fn a_slow_peer_gets_no_batch_twice_from_a_reload_or_a_stop() {
     let database = MockDatabase::up();
     database.delay(std::time::Duration::from_millis(200));
-    let mut agent = Agent::with_sink(database.sink(json!({"batch_size": 10, "timeout": "60s"}))).started();
+    let mut agent = TestAgent::with_sink(database.sink(json!({"batch_size": 10, "timeout": "60s"}))).started();
     agent.write(numbered(0..1000));
     database.numbers_up_to(19);
 
@@ -213,7 +213,7 @@ fn a_slow_peer_gets_no_batch_twice_from_a_reload_or_a_stop() {
 
 #[test]
 fn a_spool_that_a_reload_leaves_behind_is_reported_and_counted() {
-    let mut agent = Agent::with_sink(MockDatabase::down().sink(json!({"spool": {"directory": "here"}}))).started();
+    let mut agent = TestAgent::with_sink(MockDatabase::down().sink(json!({"spool": {"directory": "here"}}))).started();
     agent.write(numbered(0..100));
     assert!(agent.configure(&json!({"sinks": {"db": {"spool": {"directory": "there"}}}})).reload());
     agent.wait_for_log("100 messages stay in here/db");

@@ -3,11 +3,11 @@
 use serde_json::{Value, json};
 
 use crate::lines::same_messages;
-use crate::support::{Run, Site, repository};
+use crate::support::{FinishedRun, TestDirectory, repository};
 
 /// Runs `runtime process` with `rules` on the lines in `input`.
-fn apply_rules(rules: &Value, input: &str) -> Run {
-    Site::new().write("rules.json", rules.to_string()).process(&["--rules", "rules.json"], input)
+fn apply_rules(rules: &Value, input: &str) -> FinishedRun {
+    TestDirectory::new().write("rules.json", rules.to_string()).process(&["--rules", "rules.json"], input)
 }
 
 /// Asserts that `rules` turn the lines in `input` into those in `expected`. Neither has timestamps.
@@ -40,7 +40,7 @@ fn every_recorded_case() {
 
 #[test]
 fn a_rule_that_does_not_compile_names_the_file_the_key_and_the_place() {
-    let dir = Site::new();
+    let dir = TestDirectory::new();
     dir.write(
         "rules.json",
         "{\n  \"add_tags_if\": [\n    {\"if\": \"name == \\\"a\\\" && && x\", \"key\": \"k\", \"value\": \"v\"}]}",
@@ -99,7 +99,7 @@ fn a_move_that_would_spoil_the_message_has_no_effect() {
 
 #[test]
 fn topology_comes_from_the_tree() {
-    let dir = Site::new();
+    let dir = TestDirectory::new();
     for (cpu, socket) in [(0, "0"), (1, "1"), (8, "1")] {
         dir.write(&format!("sys/devices/system/cpu/cpu{cpu}/topology/physical_package_id"), socket);
     }

@@ -7,26 +7,25 @@ use ccrt_api::{AdminClient, ModuleStatus, PartKind};
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::{Value, json};
 
-use crate::http::{Reply, request};
+use crate::http::{RawHttpReply, request};
 use crate::numbered::numbered;
-use crate::servers::process::{Process, free_port, wait_for_match, wait_until};
-use crate::support::{Run, SCRATCH, Site, merged};
+use crate::servers::process::{ChildProcessGuard, free_port, wait_for_match, wait_until};
+use crate::support::{FinishedRun, SCRATCH, TestDirectory, merged};
 
 /// An agent process on the made-up node `node01`, which a test configures, starts, feeds and stops. By default the
 /// agent writes what its HTTP receiver `in` gets to the file `out.lp`, through its sink `out`.
-#[deprecated = "TestAgent"]
-pub(crate) struct Agent {
+pub(crate) struct TestAgent {
     /// The agent's working directory, which is also the root of the made-up node.
     #[deprecated = "dir"]
-    pub(crate) site: Site,
+    pub(crate) site: TestDirectory,
     /// The port of the receiver `in`.
     pub(crate) port: u16,
     /// The content of the configuration file `c.json`.
     config: Value,
-    process: Process,
+    process: ChildProcessGuard,
 }
 
-impl Agent {
+impl TestAgent {
     /// Returns an agent that doesn't run yet, with `changes` merged into the default configuration.
     pub(crate) fn new(changes: Value) -> Self {
         let dir = crate::node::node_directory();
@@ -44,7 +43,7 @@ impl Agent {
             "receivers": {"in": {"type": "http", "address": "127.0.0.1", "port": port}},
             "sinks": {"out": {"type": "stdout", "output_file": "out.lp"}},
         });
-        let mut agent = Self { site: dir, port, config, process: Process::default() };
+        let mut agent = Self { site: dir, port, config, process: ChildProcessGuard::default() };
         agent.configure(&changes);
         agent
     }
@@ -129,7 +128,7 @@ impl Agent {
     }
 
     /// Sends a POST request to the receiver `in`, and returns the reply.
-    pub(crate) fn post(&self, path: &str, headers: &[&str], body: impl AsRef<[u8]>) -> Reply {
+    pub(crate) fn post(&self, path: &str, headers: &[&str], body: impl AsRef<[u8]>) -> RawHttpReply {
         request(self.port, &format!("POST {path}"), headers, body).unwrap()
     }
 
@@ -162,8 +161,8 @@ impl Agent {
 
     /// Runs a subcommand of the binary, such as `module list`, that talks to this agent's admin socket.
     #[deprecated = "run_admin_command"]
-    pub(crate) fn ask(&self, arguments: &[&str]) -> Run {
-        Run::of(self.site.command(arguments).env("CCRT_AGENT", "admin.sock"))
+    pub(crate) fn ask(&self, arguments: &[&str]) -> FinishedRun {
+        FinishedRun::of(self.site.command(arguments).env("CCRT_AGENT", "admin.sock"))
     }
 
     /// Returns the status of the agent's first module.
@@ -223,7 +222,7 @@ pub(crate) fn eager_sink(sink: &Value) -> Value {
     merged(json!({"flush_delay": "0", "retry_interval": "20ms", "max_retry_interval": "100ms"}), sink)
 }
 
-impl Drop for Agent {
+impl Drop for TestAgent {
     fn drop(&mut self) {
         self.kill();
         if std::thread::panicking() {

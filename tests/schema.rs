@@ -6,11 +6,11 @@ use std::path::Path;
 use ccrt_config::{ConfigNode, ConfigWarnings};
 use serde_json::{Value, json};
 
-use crate::support::{Site, compatibility_data, files_below, repository};
+use crate::support::{TestDirectory, compatibility_data, files_below, repository};
 
 /// Returns the schema that `runtime schema KIND` prints.
 fn printed_schema(kind: &str) -> Value {
-    serde_json::from_str(&Site::new().run(&["schema", kind]).clean()).unwrap()
+    serde_json::from_str(&TestDirectory::new().run(&["schema", kind]).clean()).unwrap()
 }
 
 /// Validates `value` with an independent validator. `fragment` selects a part of the schema, or is empty.
@@ -119,7 +119,7 @@ fn wrong_values_in_the_other_files_are_refused() {
 
 #[test]
 fn the_schema_has_exactly_the_rules_that_the_guest_knows() {
-    let site = Site::new();
+    let site = TestDirectory::new();
     site.write("rules.json", r#"{"zzzzzzzzzzzz": 1}"#);
     let warning = site.process(&["--rules", "rules.json"], "").stderr;
     let (_, list) = warning.lines().next().unwrap().split_once("known keys are ").unwrap();
@@ -133,7 +133,7 @@ fn the_schema_has_exactly_the_rules_that_the_guest_knows() {
 
 #[test]
 fn a_file_may_name_its_schema() {
-    let site = Site::new();
+    let site = TestDirectory::new();
     let config =
         json!({"$schema": "agent.schema.json", "collectors": {"self": {}}, "sinks": {"out": {"type": "stdout"}}});
     let run = site.write("config.json", config.to_string()).run(&["check", "--config", "config.json"]).expect(0, &[]);

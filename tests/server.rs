@@ -10,9 +10,8 @@ use serde_json::Value;
 const MAX_REQUESTS: usize = 20_000;
 
 /// A request that a mock server has received.
-#[deprecated = "RecordedHttpRequest"]
 #[derive(Clone)]
-pub(crate) struct Request {
+pub(crate) struct RecordedHttpRequest {
     /// The request line and the headers, in lower case.
     pub(crate) head: String,
     /// The path and the query, in their original case.
@@ -22,7 +21,7 @@ pub(crate) struct Request {
     pub(crate) body: Value,
 }
 
-impl Request {
+impl RecordedHttpRequest {
     /// Reads one request. Returns `None` if the request is incomplete.
     fn read(stream: &TcpStream) -> Option<Self> {
         let mut reader = BufReader::new(stream);
@@ -39,11 +38,10 @@ impl Request {
 }
 
 /// A mock HTTP server, which answers one request on each connection until it is dropped.
-#[deprecated = "MockHttpServer"]
-pub(crate) struct Server {
+pub(crate) struct MockHttpServer {
     pub(crate) port: u16,
     /// The requests so far. The server's thread holds a weak reference, and ends when that is dead.
-    requests: Arc<Mutex<Vec<Request>>>,
+    requests: Arc<Mutex<Vec<RecordedHttpRequest>>>,
 }
 
 /// Returns the text of an HTTP reply. `header` is one header line, and must not be empty.
@@ -52,11 +50,11 @@ pub(crate) fn reply(status: u16, header: &str, body: &str) -> String {
     format!("HTTP/1.1 {status} X\r\n{header}\r\nConnection: close\r\nContent-Length: {}\r\n\r\n{body}", body.len())
 }
 
-impl Server {
+impl MockHttpServer {
     /// Starts a server that has a reply for each path in `replies`. A path that ends in `*` is a prefix. Requests for
     /// other paths are left waiting.
     pub(crate) fn start(replies: Vec<(&'static str, String)>) -> Self {
-        Self::answering(move |Request { path, .. }, _| {
+        Self::answering(move |RecordedHttpRequest { path, .. }, _| {
             for (pattern, reply) in &replies {
                 let is_match = match pattern.strip_suffix('*') {
                     Some(prefix) => path.starts_with(prefix),
@@ -72,7 +70,9 @@ impl Server {
 
     /// Starts a server that calls `answer` with each request and the earlier ones. If `answer` returns `None`, the
     /// request is left waiting.
-    pub(crate) fn answering(mut answer: impl FnMut(&Request, &[Request]) -> Option<String> + Send + 'static) -> Self {
+    pub(crate) fn answering(
+        mut answer: impl FnMut(&RecordedHttpRequest, &[RecordedHttpRequest]) -> Option<String> + Send + 'static,
+    ) -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let server = Self { port: listener.local_addr().unwrap().port(), requests: Arc::default() };
         let requests = Arc::downgrade(&server.requests);
@@ -80,7 +80,7 @@ impl Server {
         std::thread::spawn(move || {
             let mut waiting = Vec::new();
             for mut stream in listener.incoming().flatten().take(MAX_REQUESTS) {
-                let request = Request::read(&stream);
+                let request = RecordedHttpRequest::read(&stream);
                 let Some(requests) = requests.upgrade() else { return };
                 let Some(request) = request else { continue };
 
@@ -107,12 +107,12 @@ impl Server {
     }
 
     /// Returns the requests so far, oldest first.
-    pub(crate) fn received(&self) -> Vec<Request> {
+    pub(crate) fn received(&self) -> Vec<RecordedHttpRequest> {
         self.requests.lock().unwrap().clone()
     }
 }
 
-impl Drop for Server {
+impl Drop for MockHttpServer {
     fn drop(&mut self) {
         // The connection wakes the server's thread, which then finds its list gone and ends.
         self.requests = Arc::default();

@@ -6,23 +6,22 @@ use rustix::process::Pid;
 use serde_json::Value;
 
 use crate::http::request;
-use crate::servers::process::Process;
-use crate::support::{RUNTIME, Run, Site, files_below, merged};
+use crate::servers::process::ChildProcessGuard;
+use crate::support::{FinishedRun, RUNTIME, TestDirectory, files_below, merged};
 
 /// Runs a Python script that can use pyarrow and jsonschema, and returns the JSON that the script prints.
 #[deprecated = "run_python"]
-pub(crate) fn python(dir: &Site, script: &str, arguments: &[&str]) -> Value {
+pub(crate) fn python(dir: &TestDirectory, script: &str, arguments: &[&str]) -> Value {
     let python = ccrt_devkit::python_tools(&["pyarrow==21.0.0", "jsonschema==4.25.1"]).unwrap().join("python");
     let mut command = dir.command_of(python.to_str().unwrap(), &["-c", script]);
-    serde_json::from_str(&Run::of(command.args(arguments)).expect(0, &[]).stdout).unwrap()
+    serde_json::from_str(&FinishedRun::of(command.args(arguments)).expect(0, &[]).stdout).unwrap()
 }
 
 /// A store or a server that a test configures, starts and stops. It dereferences to its client, of the type `C`.
-#[deprecated = "ServerUnderTest"]
-pub(crate) struct Serving<C> {
+pub(crate) struct ServerUnderTest<C> {
     /// The working directory of the process.
     #[deprecated = "dir"]
-    pub(crate) site: Site,
+    pub(crate) site: TestDirectory,
     pub(crate) client: C,
     /// The port of the HTTP API.
     pub(crate) port: u16,
@@ -30,10 +29,10 @@ pub(crate) struct Serving<C> {
     command: &'static str,
     /// The content of `config.json`.
     config: Value,
-    process: Process,
+    process: ChildProcessGuard,
 }
 
-impl<C> std::ops::Deref for Serving<C> {
+impl<C> std::ops::Deref for ServerUnderTest<C> {
     type Target = C;
 
     fn deref(&self) -> &C {
@@ -41,11 +40,17 @@ impl<C> std::ops::Deref for Serving<C> {
     }
 }
 
-impl<C> Serving<C> {
+impl<C> ServerUnderTest<C> {
     /// Returns a server that doesn't run yet. `config` must make it listen on `port`.
     pub(crate) fn of(command: &'static str, port: u16, client: C, config: &Value) -> Self {
-        let mut serving =
-            Self { site: Site::new(), client, port, command, config: Value::Null, process: Process::default() };
+        let mut serving = Self {
+            site: TestDirectory::new(),
+            client,
+            port,
+            command,
+            config: Value::Null,
+            process: ChildProcessGuard::default(),
+        };
         serving.configure(config);
         serving
     }
@@ -114,7 +119,7 @@ impl<C> Serving<C> {
     }
 }
 
-impl<C> Drop for Serving<C> {
+impl<C> Drop for ServerUnderTest<C> {
     fn drop(&mut self) {
         if std::thread::panicking() {
             eprintln!("Its log:\n{:.3000}", self.log());

@@ -7,14 +7,14 @@ use ccrt_api::PartKind::Sink;
 use serde_json::{Value, json};
 
 use crate::http::request;
-use crate::running::{Agent, eager_sink};
+use crate::running::{TestAgent, eager_sink};
 use crate::servers::database::MockDatabase;
 use crate::servers::peers::{influxdb, prometheus};
-use crate::servers::process::{Server, free_port, wait_for, wait_for_match, wait_until};
-use crate::support::{Run, SCRATCH, Site, merged};
+use crate::servers::process::{ExternalServer, free_port, wait_for, wait_for_match, wait_until};
+use crate::support::{FinishedRun, SCRATCH, TestDirectory, merged};
 
 /// Waits until `query` gives at least `count` rows in InfluxDB, and returns the rows.
-fn influx_rows(influxdb: &Server, query: &str, count: usize) -> Value {
+fn influx_rows(influxdb: &ExternalServer, query: &str, count: usize) -> Value {
     let path = format!("/query?db=cluster&u=ada&p=hunter2&epoch=ms&q={}", query.replace(' ', "+"));
     let rows = || {
         let mut reply: Value = serde_json::from_str(&influxdb.get(&path)?).ok()?;
@@ -24,8 +24,8 @@ fn influx_rows(influxdb: &Server, query: &str, count: usize) -> Value {
 }
 
 /// Starts VictoriaMetrics, which names a line's only field after the measurement alone.
-fn victoria_metrics() -> Server {
-    let mut server = Server::new("victoria-metrics");
+fn victoria_metrics() -> ExternalServer {
+    let mut server = ExternalServer::new("victoria-metrics");
     let address = format!("-httpListenAddr={}", server.address());
     server.command().args([&address, "-storageDataPath=data", "-influxSkipSingleField", "-memory.allowedBytes=200MB"]);
     server.start().wait_for_http("/health");
@@ -33,14 +33,14 @@ fn victoria_metrics() -> Server {
 }
 
 /// Waits until VictoriaMetrics has at least `count` series of the metric `name`, and returns each with its samples.
-fn victoria_series(victoria: &Server, name: &str, count: usize) -> Vec<Value> {
+fn victoria_series(victoria: &ExternalServer, name: &str, count: usize) -> Vec<Value> {
     let export = || victoria.get("/internal/force_flush").and(victoria.get(&format!("/api/v1/export?match[]={name}")));
     let lines = wait_for(name, || export().filter(|lines| lines.lines().count() >= count));
     lines.lines().map(|line| serde_json::from_str(line).unwrap()).collect()
 }
 
 /// Waits until the PromQL `query` has a result, and returns that result.
-fn prometheus_result(prometheus: &Server, query: &str) -> Value {
+fn prometheus_result(prometheus: &ExternalServer, query: &str) -> Value {
     let result = || {
         let body = prometheus.get(&format!("/api/v1/query?query={query}"))?;
         let mut reply: Value = serde_json::from_str(&body).ok()?;
@@ -55,9 +55,9 @@ fn now() -> i64 {
 }
 
 /// Starts an agent with `sink` that gives every message the unit `W` and the group `Energy` as meta.
-fn start_agent_with_meta(sink: Value) -> Agent {
+fn start_agent_with_meta(sink: Value) -> TestAgent {
     let add = |key: &str, value: &str| json!({"if": "true", "key": key, "value": value});
-    let mut agent = Agent::with_sink(sink);
+    let mut agent = TestAgent::with_sink(sink);
     agent.configure(
         &json!({"router": {"process_messages": {"add_meta_if": [add("unit", "W"), add("group", "Energy")]}}}),
     );
@@ -68,13 +68,13 @@ fn start_agent_with_meta(sink: Value) -> Agent {
 fn a_node_feeds_a_relay_that_feeds_a_database_on_default_settings() {
     let victoria = victoria_metrics();
     let sink = json!({"type": "influxasync", "host": "127.0.0.1", "port": victoria.port, "database": "cluster"});
-    let relay = Agent::new(json!({"sinks": {"out": null, "db": sink}}));
+    let relay = TestAgent::new(json!({"sinks": {"out": null, "db": sink}}));
     relay.site.write("proc/sys/kernel/hostname", "relay\n");
     let relay = relay.started();
 
     let before = now();
     let sink = json!({"type": "http", "url": format!("http://127.0.0.1:{}/write", relay.port)});
-    let _node = Agent::new(json!({"collectors": {"loadavg": {}}, "sinks": {"out": null, "relay": sink}})).started();
+    let _node = TestAgent::new(json!({"collectors": {"loadavg": {}}, "sinks": {"out": null, "relay": sink}})).started();
 
     let stored = victoria_series(&victoria, "load_one", 1).remove(0);
     assert_eq!(stored["metric"], json!({"__name__": "load_one", "hostname": "node01", "type": "node"}));
@@ -172,7 +172,7 @@ fn requests_have_the_form_that_each_peer_documents() {
     ];
 
     for (index, (sink, part, login, body)) in cases.into_iter().enumerate() {
-        let agent = Agent::new(json!({"sinks": {"db": sink}})).started();
+        let agent = TestAgent::new(json!({"sinks": {"db": sink}})).started();
         agent.write(line);
         let write = wait_for("the request", || database.writes().get(index).cloned());
         assert!(write.head.contains(part) && write.head.contains(&format!("authorization: {login}")), "{}", write.head);
@@ -211,7 +211,7 @@ fn prometheus_scrapes_the_latest_values_with_their_labels() {
 fn a_series_that_stops_leaves_the_scraped_page() {
     let port = free_port();
     let agent =
-        Agent::with_sink(json!({"type": "prometheus", "host": "127.0.0.1", "port": port, "expire_after": "1s"}))
+        TestAgent::with_sink(json!({"type": "prometheus", "host": "127.0.0.1", "port": port, "expire_after": "1s"}))
             .started();
     let page = || request(port, "GET /", &[], "").unwrap().body;
     wait_until("the series", || {
@@ -226,14 +226,14 @@ fn remote_write_reaches_prometheus_and_victoria_metrics_and_a_stale_sample_costs
     let server = prometheus(&json!([]));
     let victoria = victoria_metrics();
     let time = now() - 60;
-    let sink = |server: &Server| {
+    let sink = |server: &ExternalServer| {
         eager_sink(&json!({
             "type": "prometheus_remote_write",
             "url": server.url() + "/api/v1/write",
             "bearer_token": "t",
         }))
     };
-    let agent = Agent::new(json!({"sinks": {"p": sink(&server), "v": sink(&victoria)}})).started();
+    let agent = TestAgent::new(json!({"sinks": {"p": sink(&server), "v": sink(&victoria)}})).started();
     agent.write(format!("power,Rack=r value=1.5 {time}250\n"));
     agent.wait_for_count(Sink, "p", "delivered", 1);
 
@@ -253,8 +253,8 @@ fn remote_write_reaches_prometheus_and_victoria_metrics_and_a_stale_sample_costs
 }
 
 /// Starts a gmond that takes metrics over UDP and serves them over TCP. Its folder has `send.conf` for senders.
-fn gmond() -> Server {
-    let mut server = Server::new("gmond");
+fn gmond() -> ExternalServer {
+    let mut server = ExternalServer::new("gmond");
     let listen = format!("{{\n bind = 127.0.0.1\n port = {}\n}}", server.port);
     let globals = "globals {\n daemonize = no\n setuid = no\n mute = yes\n}";
     server.write("gmond.conf", format!("{globals}\nudp_recv_channel {listen}\ntcp_accept_channel {listen}\n"));
@@ -265,7 +265,7 @@ fn gmond() -> Server {
 }
 
 /// Waits until gmond has the metric `name`, and returns the XML that follows the name.
-fn gmond_metric(gmond: &Server, name: &str) -> String {
+fn gmond_metric(gmond: &ExternalServer, name: &str) -> String {
     wait_for(name, || {
         let mut xml = String::new();
         TcpStream::connect(gmond.address()).ok()?.read_to_string(&mut xml).ok()?;
@@ -316,7 +316,7 @@ fn ganglia_gets_metrics_from_gmetric_and_from_the_library() {
 #[test]
 fn a_fault_that_makes_libganglia_exit_costs_no_message() {
     let gmond = gmond();
-    let agent = Agent::with_sink(json!({"type": "libganglia", "gmond_config": "send.conf"}));
+    let agent = TestAgent::with_sink(json!({"type": "libganglia", "gmond_config": "send.conf"}));
     agent.site.write("send.conf", "this is no configuration {");
     let agent = agent.started();
     agent.write("power value=1");
@@ -347,7 +347,7 @@ fn protobuf_fields(mut bytes: &[u8]) -> Vec<(u32, Vec<u8>)> {
 #[test]
 fn riemann_gets_solanums_events_again_after_a_broken_connection() {
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
-    let mut agent = Agent::with_sink(
+    let mut agent = TestAgent::with_sink(
         json!({"type": "riemann", "host": "127.0.0.1", "port": listener.local_addr().unwrap().port()}),
     );
     agent
@@ -398,18 +398,19 @@ fn riemann_gets_solanums_events_again_after_a_broken_connection() {
 const QUESTDB_VERSION: &str = "9.3.4";
 
 /// Starts QuestDB with its HTTP port alone. Maven downloads the jar on first use.
-fn questdb() -> Server {
+fn questdb() -> ExternalServer {
     let jar = format!("{SCRATCH}/questdb-{QUESTDB_VERSION}.jar");
     if !std::path::Path::new(&jar).exists() {
         let artifact = format!("-Dartifact=org.questdb:questdb:{QUESTDB_VERSION}");
         let folder = format!("-DoutputDirectory={SCRATCH}");
-        Run::of(
-            &mut Site::new().command_of("mvn", &["--batch-mode", "--quiet", "dependency:copy", &artifact, &folder]),
+        FinishedRun::of(
+            &mut TestDirectory::new()
+                .command_of("mvn", &["--batch-mode", "--quiet", "dependency:copy", &artifact, &folder]),
         )
         .expect(0, &[]);
     }
 
-    let mut server = Server::new("java");
+    let mut server = ExternalServer::new("java");
     let address = server.address();
     let folder = server.path("");
     server

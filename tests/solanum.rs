@@ -6,20 +6,20 @@ use serde_json::{Value, json};
 
 use crate::lines::{show, without_times};
 use crate::node::{RUN_ONCE, config_text, node_directory};
-use crate::server::{Server, closed_port, reply};
+use crate::server::{MockHttpServer, closed_port, reply};
 use crate::servers::process::wait_until;
-use crate::support::{Site, config_node, process_context, repository};
+use crate::support::{TestDirectory, config_node, process_context, repository};
 
 /// One of Solanum's sources, which runs in the test's own process and reads a node that the test writes.
 struct SolanumSourceFixture {
     collector: ScheduledCollector,
     /// The root of the made-up node.
-    root: Site,
+    root: TestDirectory,
 }
 
 /// Returns the source that `options` configure, on a node that has no files yet.
 fn source(options: Value) -> SolanumSourceFixture {
-    let root = Site::new();
+    let root = TestDirectory::new();
     let modules = ModuleRegistry::new(process_context(&root.path("")));
     let collector = ScheduledCollector::read("test", &config_node(&options), &[], &modules).unwrap();
     SolanumSourceFixture { collector, root }
@@ -240,7 +240,7 @@ fn shell() {
 
 #[test]
 fn tcp() {
-    let open = Server::start(Vec::new());
+    let open = MockHttpServer::start(Vec::new());
     let (closed, _held) = closed_port();
     let port = open.port;
     let expected = format!(r#"tcp socket open,port={port},state=ok "TCP port {port} is open on 127.0.0.1" 1"#);
@@ -272,7 +272,7 @@ fn test() {
 
 #[test]
 fn http() {
-    let server = Server::start(vec![
+    let server = MockHttpServer::start(vec![
         (
             "/json",
             reply(
@@ -404,7 +404,7 @@ fn yaml_files_merge_and_print() {
 
 #[test]
 fn a_stop_raises_no_alert_for_the_command_that_it_kills() {
-    let dir = Site::new();
+    let dir = TestDirectory::new();
     dir.write("c.yml", "sources: [{type: shell, command: 'touch began; sleep 600'}]\noutputs: [{type: print}]");
     let agent = dir.start(&["run", "--config", "c.yml"]);
     wait_until("the command runs", || dir.path("began").exists());

@@ -4,17 +4,17 @@ use ccrt_api::{UploadMetadata, digest_of};
 use serde_json::{Value, json};
 
 use crate::lines::parse;
-use crate::running::Agent;
+use crate::running::TestAgent;
 use crate::servers::process::wait_for;
-use crate::support::{Run, guest, merged};
+use crate::support::{FinishedRun, guest, merged};
 
 /// Returns an agent that doesn't run yet, whose router has `stamp` as its module `m`, with the label `file`. `changes`
 /// is merged into that configuration.
 #[deprecated = "agent_with_stamp"]
-pub(crate) fn stamping(changes: Value) -> Agent {
+pub(crate) fn stamping(changes: Value) -> TestAgent {
     let module = json!({"path": guest("stamp"), "config": {"label": "file"}, "limits": {"call": "60s"}});
     let config = json!({"modules": {"m": module}, "router": {"process_messages": {"modules": ["m"]}}});
-    Agent::new(merged(config, &changes))
+    TestAgent::new(merged(config, &changes))
 }
 
 /// Returns the code of `stamp` with a digest that depends on `padding`, the size of an appended custom section.
@@ -35,13 +35,13 @@ pub(crate) fn upload_metadata(code: &[u8], settings: Value) -> UploadMetadata {
 
 /// Runs `runtime module push` with further `flags`, to upload `stamp` with `settings` as the module `m`.
 #[deprecated = "push_stamp"]
-pub(crate) fn push(agent: &Agent, settings: Value, flags: &[&str]) -> Run {
+pub(crate) fn push(agent: &TestAgent, settings: Value, flags: &[&str]) -> FinishedRun {
     agent.site.write("settings.json", settings.to_string()).write("m.wasm", stamp_variant(0));
     agent.ask(&[&["module", "push", "m", "m.wasm", "--settings", "settings.json"], flags].concat())
 }
 
 /// Sends a message, and returns the label of the version that has processed it, or `nobody` if none has.
-pub(crate) fn running_label(agent: &Agent) -> String {
+pub(crate) fn running_label(agent: &TestAgent) -> String {
     let marker = format!("probe{}", ccrt_system::now());
     agent.write(format!("{marker} value=1"));
     let line =

@@ -10,7 +10,7 @@ use ccrt_sandbox::{Sandbox, SandboxOptions};
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::Value;
 
-use crate::servers::process::{Process, wait_until};
+use crate::servers::process::{ChildProcessGuard, wait_until};
 
 /// The path of the binary under test.
 #[deprecated = "RUNTIME_BINARY"]
@@ -141,14 +141,13 @@ pub(crate) fn files_below(folder: &Path) -> Vec<PathBuf> {
 }
 
 /// A temporary directory that holds a test's files, and is the working directory of the programs that the test runs.
-#[deprecated = "TestDirectory"]
-pub(crate) struct Site {
+pub(crate) struct TestDirectory {
     folder: tempfile::TempDir,
     /// The bytes of private memory that the binary may have when it runs here.
     pub(crate) memory_cap: usize,
 }
 
-impl Site {
+impl TestDirectory {
     /// Creates an empty directory, which is deleted when the value is dropped.
     pub(crate) fn new() -> Self {
         Self { folder: tempfile::tempdir().unwrap(), memory_cap: MEMORY_CAP }
@@ -204,12 +203,12 @@ impl Site {
     }
 
     /// Runs the binary to its end, with nothing on stdin.
-    pub(crate) fn run(&self, arguments: &[&str]) -> Run {
-        Run::of(self.command(arguments).stdin(Stdio::null()))
+    pub(crate) fn run(&self, arguments: &[&str]) -> FinishedRun {
+        FinishedRun::of(self.command(arguments).stdin(Stdio::null()))
     }
 
     /// Runs `runtime process` on the lines in `input`. Meta is read and written as tags with the prefix `meta.`.
-    pub(crate) fn process(&self, arguments: &[&str], input: impl AsRef<[u8]>) -> Run {
+    pub(crate) fn process(&self, arguments: &[&str], input: impl AsRef<[u8]>) -> FinishedRun {
         self.write("input.lp", input);
         self.run(&[&["process", "--meta-prefix", "meta.", "input.lp"], arguments].concat())
     }
@@ -218,7 +217,7 @@ impl Site {
     pub(crate) fn start(&self, arguments: &[&str]) -> BackgroundRuntime<'_> {
         let stdout = fs::File::create(self.path("stdout")).unwrap();
         let stderr = fs::File::create(self.path("stderr")).unwrap();
-        let mut process = Process::default();
+        let mut process = ChildProcessGuard::default();
         process.spawn(self.command(arguments).stdout(stdout).stderr(stderr));
         BackgroundRuntime { process, dir: self }
     }
@@ -236,16 +235,15 @@ impl Site {
 }
 
 /// The exit code and the output of a program that has ended.
-#[deprecated = "FinishedRun"]
 #[derive(Debug)]
-pub(crate) struct Run {
+pub(crate) struct FinishedRun {
     /// The exit code, or `None` if a signal ended the program.
     pub(crate) code: Option<i32>,
     pub(crate) stdout: String,
     pub(crate) stderr: String,
 }
 
-impl Run {
+impl FinishedRun {
     /// Runs `command` to its end, and captures its output.
     pub(crate) fn of(command: &mut Command) -> Self {
         let output = command.output().unwrap();
@@ -277,20 +275,20 @@ impl Run {
 
 /// The binary, running in the background. It is killed if the test ends first.
 pub(crate) struct BackgroundRuntime<'a> {
-    process: Process,
+    process: ChildProcessGuard,
     /// The directory with the files `stdout` and `stderr` that the process writes.
-    dir: &'a Site,
+    dir: &'a TestDirectory,
 }
 
 impl BackgroundRuntime<'_> {
     /// Sends SIGTERM, and waits for the process to end.
-    pub(crate) fn stop(mut self) -> Run {
+    pub(crate) fn stop(mut self) -> FinishedRun {
         let code = self.process.stop();
-        Run { code, stdout: self.dir.read("stdout"), stderr: self.dir.read("stderr") }
+        FinishedRun { code, stdout: self.dir.read("stdout"), stderr: self.dir.read("stderr") }
     }
 }
 
-impl Process {
+impl ChildProcessGuard {
     /// Returns the id of the running child, in the form that signals need.
     pub(crate) fn pid(&self) -> Pid {
         Pid::from_raw(self.id().cast_signed()).unwrap()

@@ -2,11 +2,11 @@
 
 use serde_json::{Value, json};
 
-use crate::support::{Run, Site, guest, repository};
+use crate::support::{FinishedRun, TestDirectory, guest, repository};
 
 /// Runs `runtime test-guest` on the guest `module` with the folder `cases`, asserts that the exit code is `code`, and
 /// returns the report.
-fn run_test_guest(dir: &Site, module: &str, code: i32, flags: &[&str]) -> String {
+fn run_test_guest(dir: &TestDirectory, module: &str, code: i32, flags: &[&str]) -> String {
     // A wider tolerance accepts the wrong result, and `--update` replaces it.
     dir.run(&[&["test-guest", guest(module), "--cases", "cases"], flags].concat()).expect(code, &[]).stdout
 }
@@ -16,14 +16,15 @@ fn the_examples_pass_their_cases() {
     for example in repository("guests/examples").read_dir().unwrap().map(Result::unwrap) {
         let name = example.file_name().into_string().unwrap();
         let cases = example.path().join("cases");
-        let report = Site::new().run(&["test-guest", guest(&name), "--cases", cases.to_str().unwrap()]).clean();
+        let report =
+            TestDirectory::new().run(&["test-guest", guest(&name), "--cases", cases.to_str().unwrap()]).clean();
         assert!(report.ends_with(" passed, 0 failed\n"), "{report}");
     }
 }
 
 #[test]
 fn a_wrong_result_fails_with_a_diff_and_reports_until_it_is_updated() {
-    let dir = Site::new();
+    let dir = TestDirectory::new();
     dir.write("cases/a.in.lp", "m a=1,b=2 0").write("cases/a.out.lp", "m_a value=1.0000000000001 0\nm_b value=2.1 0");
     let report = run_test_guest(&dir, "first", 1, &["--junit", "r.xml", "--json", "r.json"]);
     assert!(report.contains("FAIL case: a\n") && report.contains("       m_a value=1"), "{report}");
@@ -49,19 +50,21 @@ fn a_wrong_result_fails_with_a_diff_and_reports_until_it_is_updated() {
 
 #[test]
 fn the_junit_report_is_xml_whatever_names_and_lines_hold() {
-    let dir = Site::new();
+    let dir = TestDirectory::new();
     dir.write("cases/<&\"\x1b.in.lp", "m a=1 0").write("cases/<&\"\x1b.out.lp", "m_a value=\"]]>&\u{ffff}\" 0");
     run_test_guest(&dir, "first", 1, &["--junit", "r.xml"]);
 
     let script =
         "import xml.etree.ElementTree as t; c = t.parse('r.xml').find('*/testcase'); print(c.get('name'), c[0].text)";
-    let read = Run::of(&mut dir.command_of("python3", &["-c", script])).clean();
+    let read = FinishedRun::of(&mut dir.command_of("python3", &["-c", script])).clean();
     assert!(read.starts_with("<&\" ") && read.contains("value=\"]]>&\""), "{read}");
 }
 
 #[test]
 fn finding_no_case_is_a_failure() {
-    assert!(run_test_guest(Site::new().write("cases/notes.txt", ""), "first", 1, &[]).contains("there is no case"));
+    assert!(
+        run_test_guest(TestDirectory::new().write("cases/notes.txt", ""), "first", 1, &[]).contains("there is no case")
+    );
 }
 
 #[test]
@@ -75,8 +78,12 @@ fn each_check_catches_its_faulty_guest() {
         ("fault=none", &["--max-memory", "100KiB"], "memory is within its budget"),
     ] {
         let input = format!("a,{tags} value=1\n").repeat(2);
-        let report =
-            run_test_guest(Site::new().write("cases/a.in.lp", input), "faulty", 1, &[flags, &["--update"]].concat());
+        let report = run_test_guest(
+            TestDirectory::new().write("cases/a.in.lp", input),
+            "faulty",
+            1,
+            &[flags, &["--update"]].concat(),
+        );
         assert_eq!(
             report.lines().filter(|line| line.starts_with("FAIL")).collect::<Vec<_>>(),
             [format!("FAIL check: {check}")],
@@ -87,8 +94,12 @@ fn each_check_catches_its_faulty_guest() {
 
 #[test]
 fn a_trap_shows_the_log_and_a_backtrace_with_names() {
-    let report =
-        run_test_guest(Site::new().write("cases/a.in.lp", "a,fault=panic value=1"), "faulty", 1, &["--update"]);
+    let report = run_test_guest(
+        TestDirectory::new().write("cases/a.in.lp", "a,fault=panic value=1"),
+        "faulty",
+        1,
+        &["--update"],
+    );
     assert!(
         ["FAIL case: a", "the guest gives up", "at faulty::misbehave"].iter().all(|part| report.contains(part)),
         "{report}"
@@ -114,7 +125,7 @@ fn every_capability_can_be_mocked_and_nothing_real_is_reached() {
         "rounds": [{}, {"files": {"/a": null}, "commands": {"c": "D"}}],
     });
 
-    let dir = Site::new();
+    let dir = TestDirectory::new();
     dir.write("cases/a.json", case.to_string());
     dir.write(
         "cases/b.json",

@@ -5,7 +5,7 @@ use serde_json::{Value, json};
 
 use crate::http::request;
 use crate::numbered::{EPOCH, assert_numbers, numbers_in};
-use crate::running::Agent;
+use crate::running::TestAgent;
 use crate::support::guest;
 
 /// The number of senders that write at the same time.
@@ -27,20 +27,20 @@ fn rules(tag: &str) -> Value {
 
 /// Returns an agent that doesn't run yet, with `threads` threads, a small series table, and rules in its receiver, its
 /// router and its second sink `b`.
-fn relay(threads: usize) -> Agent {
+fn relay(threads: usize) -> TestAgent {
     let mut second = rules("sink");
     second["type"] = "stdout".into();
     second["output_file"] = "b.lp".into();
     second["meta_as_tags"] = json!(["source"]);
 
     let parts = json!({"receivers": {"in": rules("receiver")}, "router": rules("router"), "sinks": {"b": second}});
-    let mut agent = Agent::new(parts);
+    let mut agent = TestAgent::new(parts);
     agent.configure(&json!({"main": {"threads": threads, "max_series": 200}}));
     agent
 }
 
 /// Returns the number of the agent's worker threads, which are named `lane`.
-fn worker_threads(agent: &Agent) -> usize {
+fn worker_threads(agent: &TestAgent) -> usize {
     let tasks = std::fs::read_dir(format!("/proc/{}/task", agent.pid().as_raw_nonzero())).unwrap().flatten();
     tasks.filter(|task| std::fs::read(task.path().join("comm")).is_ok_and(|name| name == b"lane\n")).count()
 }
@@ -109,7 +109,7 @@ fn no_senders_lines_are_lost_doubled_or_reordered_across_reloads() {
 fn a_module_still_sees_every_sample_of_a_series() {
     let router = json!({"process_messages": {"modules": ["rate"]}});
     let config = json!({"main": {"threads": 2}, "modules": {"rate": {"path": guest("rate")}}, "router": router});
-    let mut agent = Agent::new(config).started();
+    let mut agent = TestAgent::new(config).started();
     agent.write("a,hostname=a value=1.5 1700000000\nbytes,hostname=h value=10i 1700000000");
     agent.write("b,hostname=b value=1.5 1700000010\nbytes,hostname=h value=60i 1700000010");
     assert_eq!(agent.stop(), 0);

@@ -6,7 +6,7 @@ use serde_json::json;
 
 use crate::lines::{parse, without_times};
 use crate::numbered::{assert_numbers, numbered, numbers_in};
-use crate::running::Agent;
+use crate::running::TestAgent;
 use crate::servers::process::{wait_for, wait_until};
 use crate::stamping::{push, running_label, stamp_variant, stamping, upload_metadata};
 use crate::support::{guest, repository};
@@ -15,7 +15,7 @@ use crate::support::{guest, repository};
 fn a_hundred_swaps_under_load_lose_double_and_reorder_nothing_and_hand_the_state_on() {
     let mut agent = stamping(json!({})).started();
     let codes = [stamp_variant(0), stamp_variant(1)];
-    let sent = Agent::under_load(agent.port, || {
+    let sent = TestAgent::under_load(agent.port, || {
         for swap in 0..100 {
             let code = &codes[swap % 2];
             agent.client().push("m", &upload_metadata(code, json!({"label": swap.to_string()})), code).unwrap();
@@ -213,7 +213,7 @@ fn a_shadow_has_no_effect_and_shows_what_it_would_do() {
 
 #[test]
 fn collectors_and_aggregators_can_be_uploaded_into_empty_slots() {
-    let mut agent = Agent::new(json!({
+    let mut agent = TestAgent::new(json!({
         "main": {"interval": "50ms"},
         "modules": {"m": {}, "source": {"grants": {"files": ["/proc/pressure/*"]}}, "sum": {}},
         "collectors": {"pressure": {"module": "source"}},

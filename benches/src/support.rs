@@ -38,7 +38,7 @@ impl LoopbackHttpServer {
     pub(crate) fn start(handler: Arc<impl Handler>) -> Result<Self> {
         let port = free_port()?;
         let address = ListenAddress::Tcp(HostPort { host: "127.0.0.1".into(), port });
-        let mut listener = HttpListener::read(&mut parse_config("{}")?.table()?, address)?;
+        let mut listener = HttpListener::new(&parse_config("{}")?.deserialize()?, address)?;
         listener.bind()?;
 
         let shutdown = ShutdownTrigger::default();

@@ -6,7 +6,7 @@ use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
 use ccrt_auth::{PrivateKey, TokenClaims};
 use serde_json::{Value, json};
 
-use super::harness::{Backend, KEY, job, now, samples, token};
+use super::harness::{KEY, TestBackend, job, now, samples, token};
 use crate::http::request;
 
 /// The combinations of roles that each route is tried with.
@@ -76,7 +76,7 @@ fn bad_tokens() -> Vec<String> {
 
 #[test]
 fn every_route_with_every_role_and_with_bad_tokens() {
-    let backend = Backend::running(&json!({}));
+    let backend = TestBackend::running(&json!({}));
     let open_routes = ["/login", "/jwt-login", "/oidc-login", "/oidc-callback", "/static/*"];
     let routes: BTreeSet<_> = ccrt_http::routes().filter(|(_, path)| !open_routes.contains(path)).collect();
     assert!(routes.len() > 70);
@@ -104,7 +104,7 @@ fn every_route_with_every_role_and_with_bad_tokens() {
 
 #[test]
 fn users_see_their_own_jobs_and_managers_their_projects() {
-    let backend = Backend::running(&json!({}));
+    let backend = TestBackend::running(&json!({}));
     let start = now() - 3600;
     backend.write(samples("n01", start, 0));
     for (id, user, project) in [(1, "alice", "p1"), (2, "bob", "p1"), (3, "bob", "p2"), (4, "mia", "p3")] {
@@ -156,7 +156,7 @@ fn users_see_their_own_jobs_and_managers_their_projects() {
 
 #[test]
 fn a_restricted_footprint_shows_in_no_filter_nor_once_its_subcluster_is_gone() {
-    let mut backend = Backend::new(&json!({}));
+    let mut backend = TestBackend::new(&json!({}));
     let mut definition = super::harness::cluster();
     let start = now() - 3600;
     definition["metricConfig"][6]["footprint"] = "avg".into();
@@ -180,7 +180,7 @@ fn a_restricted_footprint_shows_in_no_filter_nor_once_its_subcluster_is_gone() {
 
 #[test]
 fn tags_are_seen_within_their_scope() {
-    let backend = Backend::running(&json!({}));
+    let backend = TestBackend::running(&json!({}));
     let id = backend.start_job(&job(1, 1_700_000_000, &["n01"], &json!({"user": "admin"})));
     let tag = |scope: &str| json!({"type": "t", "name": "n", "scope": scope});
     backend.send("POST /api/jobs/tag_job/1", &json!([tag("global"), tag("admin"), tag("root")]));
@@ -199,7 +199,7 @@ fn tags_are_seen_within_their_scope() {
 
 #[test]
 fn the_list_of_addresses_guards_the_admin_routes() {
-    let mut backend = Backend::running(&json!({"main": {"api-allowed-ips": ["192.0.2.1"]}}));
+    let mut backend = TestBackend::running(&json!({"main": {"api-allowed-ips": ["192.0.2.1"]}}));
     let headers = [&*format!("X-Auth-Token: {}", backend.token), "X-Forwarded-For: 192.0.2.1", "X-Real-Ip: 192.0.2.1"]
         .map(String::from);
     assert_eq!(
@@ -216,7 +216,7 @@ fn the_list_of_addresses_guards_the_admin_routes() {
 
 #[test]
 fn max_age_and_the_database_can_overrule_a_token() {
-    let mut backend = Backend::running(&json!({"auth": {"jwts": {"max-age": "1h"}}}));
+    let mut backend = TestBackend::running(&json!({"auth": {"jwts": {"max-age": "1h"}}}));
     let mut client = backend.client.clone();
     let time = now() as u64;
     let old = TokenClaims { iat: Some(time - 3700), ..TokenClaims::new("bot", vec!["api".into()], None) };

@@ -2,9 +2,9 @@
 
 use serde_json::{Value, json};
 
-use super::harness::{Backend, GPUS, assert_valid, cluster, job, now, samples};
+use super::harness::{GPUS, TestBackend, assert_valid, cluster, job, now, samples};
 use crate::servers::process::{free_port, wait_for, wait_until};
-use crate::support::{Site, merged};
+use crate::support::{TestDirectory, merged};
 
 /// Describes each metric in a job's `data.json` as `METRIC:SCOPE,SCOPE`.
 fn scopes_by_metric(data: &Value) -> Vec<String> {
@@ -19,7 +19,7 @@ fn scopes_by_metric(data: &Value) -> Vec<String> {
 #[test]
 fn a_job_is_archived_anew_once_a_damaged_file_of_the_store_is_restored() {
     let config = json!({"metric-store": {"cleanup": {"mode": "archive", "directory": "cold"}}});
-    let mut backend = Backend::running(&config);
+    let mut backend = TestBackend::running(&config);
     let start = now() / 60 * 60 - 3600;
     backend.write(samples("n01", start, 0));
     backend.send(&format!("POST /api/free?to={}", start + 300), &json!([[]]));
@@ -41,9 +41,19 @@ fn a_job_is_archived_anew_once_a_damaged_file_of_the_store_is_restored() {
 }
 
 #[test]
-#[cfg_attr(not(has_compat_data), ignore = "CCRT_COMPAT_DATA isn't set")]
 fn the_archive_has_the_scopes_statistics_footprint_and_energy() {
-    let backend = Backend::running(&json!({}));
+    check_an_archived_job();
+}
+
+#[test]
+#[cfg_attr(not(has_compat_data), ignore = "CCRT_COMPAT_DATA isn't set")]
+fn an_archived_job_follows_the_schemas() {
+    assert_valid(&check_an_archived_job());
+}
+
+/// Asserts what a job's archive holds, and returns each of its files with the name of its schema.
+fn check_an_archived_job() -> Vec<(&'static str, Value)> {
+    let backend = TestBackend::running(&json!({}));
     let start = now() - 3600;
     backend.write(samples("n01", start, 0) + &samples("n02", start, 2));
     let started = job(1_234_005, start, &["n01", "n02"], &json!({"numAcc": 4, "metaData": {"jobName": "x"}}));
@@ -77,12 +87,12 @@ fn the_archive_has_the_scopes_statistics_footprint_and_energy() {
     assert_eq!(meta["footprint"], json!({"cpu_load_avg": 5.5, "flops_any_avg": 36.0, "mem_used_max": 111.0}));
     // Two nodes at 601 W for a sixth of an hour.
     assert_eq!((&meta["energy"], &meta["energyFootprint"]), (&json!(0.2), &json!({"node_power": 0.2})));
-    assert_valid(&[("job-meta.schema.json", meta), ("job-data.schema.json", data), ("cluster.schema.json", cluster())]);
+    vec![("job-meta.schema.json", meta), ("job-data.schema.json", data), ("cluster.schema.json", cluster())]
 }
 
 #[test]
 fn a_large_job_has_no_cores_and_a_missing_metric_costs_no_other() {
-    let backend = Backend::running(&json!({}));
+    let backend = TestBackend::running(&json!({}));
     let start = now() - 3600;
     let hosts = ["n01", "n02", "n03", "n04", "n05", "n06", "n07", "n08", "n09"];
     let lines = hosts.map(|host| samples(host, start, 0)).concat();
@@ -96,7 +106,7 @@ fn a_large_job_has_no_cores_and_a_missing_metric_costs_no_other() {
 
 #[test]
 fn on_a_shared_node_a_job_sees_only_its_own_parts() {
-    let backend = Backend::running(&json!({}));
+    let backend = TestBackend::running(&json!({}));
     let start = now() - 3600;
     backend.write(samples("n01", start, 0));
     let shared = |resource| json!({"shared": "multi_user", "numAcc": 1, "resources": [merged(json!({"hostname": "n01"}), &resource)]});
@@ -139,7 +149,7 @@ fn on_a_shared_node_a_job_sees_only_its_own_parts() {
 
 #[test]
 fn failures_are_retried_and_late_samples_are_added() {
-    let backend = Backend::running(&json!({}));
+    let backend = TestBackend::running(&json!({}));
     let start = now() - 3600;
     backend.write(samples("n01", start, 0));
     backend.site.write("archive/test/0", "a file, where a folder should be");
@@ -165,7 +175,7 @@ fn failures_are_retried_and_late_samples_are_added() {
 fn a_stop_doesnt_wait_for_a_source_that_hangs() {
     let silent = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
     let source = json!([{"scope": "*", "url": format!("http://{}", silent.local_addr().unwrap()), "timeout": "1h"}]);
-    let mut backend = Backend::running(&json!({"metric-store-external": source}));
+    let mut backend = TestBackend::running(&json!({"metric-store-external": source}));
     let start = now() - 3600;
     backend.write(samples("n01", start, 0));
     let id = backend.run_job(&job(1, start, &["n01"], &json!({})));
@@ -192,7 +202,7 @@ fn this_cluster() -> Value {
 }
 
 /// Returns the time in Unix seconds and the value of each sample of `metric` that an agent has copied to `out.lp`.
-fn sent_samples(agent_folder: &Site, metric: &str) -> Vec<(i64, f64)> {
+fn sent_samples(agent_folder: &TestDirectory, metric: &str) -> Vec<(i64, f64)> {
     let output = agent_folder.read("out.lp");
     let (complete_lines, _) = output.rsplit_once('\n').unwrap_or_default();
 
@@ -208,13 +218,24 @@ fn sent_samples(agent_folder: &Site, metric: &str) -> Vec<(i64, f64)> {
 }
 
 #[test]
-#[cfg_attr(not(has_compat_data), ignore = "CCRT_COMPAT_DATA isn't set")]
 fn an_agent_feeds_the_server_and_a_kill_before_archiving_loses_nothing() {
-    let mut backend = Backend::new(&json!({"archive": {"delay": "2s"}}));
+    check_archives_of_an_agents_samples();
+}
+
+#[test]
+#[cfg_attr(not(has_compat_data), ignore = "CCRT_COMPAT_DATA isn't set")]
+fn the_archive_of_an_agents_samples_follows_the_schemas() {
+    assert_valid(&check_archives_of_an_agents_samples());
+}
+
+/// Asserts that the archives have what an agent has sent, and returns each file with the name of its schema.
+fn check_archives_of_an_agents_samples() -> Vec<(&'static str, Value)> {
+    let mut files = Vec::new();
+    let mut backend = TestBackend::new(&json!({"archive": {"delay": "2s"}}));
     backend.site.write("archive/test/cluster.json", this_cluster().to_string());
     backend.start();
 
-    let node = Site::new();
+    let node = TestDirectory::new();
     let host = ccrt_system::Host::default().name().to_owned();
     node.write(
         "fixed.lp",
@@ -264,13 +285,14 @@ fn an_agent_feeds_the_server_and_a_kill_before_archiving_loses_nothing() {
             }
         }
         assert_eq!([&meta["statistics"]["flops_any"]["avg"], &meta["statistics"]["mem_bw"]["max"]], [2.5, 4.0]);
-        assert_valid(&[("job-meta.schema.json", meta), ("job-data.schema.json", data)]);
+        files.extend([("job-meta.schema.json", meta), ("job-data.schema.json", data)]);
     }
+    files
 }
 
 #[test]
 fn a_kill_right_after_the_stop_loses_neither_the_job_nor_its_samples() {
-    let mut backend = Backend::running(&json!({"archive": {"delay": "3s"}}));
+    let mut backend = TestBackend::running(&json!({"archive": {"delay": "3s"}}));
     let start = now() - 600;
     backend.write(samples("n01", start, 0));
     let id = backend.start_job(&job(1, start, &["n01"], &json!({})));

@@ -2,14 +2,14 @@
 
 use serde_json::{Value, json};
 
-use super::harness::{Backend, cluster, job, now, samples};
+use super::harness::{TestBackend, cluster, job, now, samples};
 use crate::http::request;
-use crate::servers::process::{Server, wait_until};
+use crate::servers::process::{ExternalServer, wait_until};
 
 /// Starts moto, a stand-in for S3, with the bucket `jobs`.
-pub(super) fn moto() -> Server {
+pub(super) fn moto() -> ExternalServer {
     let tools = ccrt_devkit::python_tools(&["moto[s3]==5.1.14", "flask==3.1.2", "flask-cors==6.0.1"]).unwrap();
-    let mut server = Server::new(tools.join("python").to_str().unwrap());
+    let mut server = ExternalServer::new(tools.join("python").to_str().unwrap());
     let port = server.port.to_string();
     server.command().args(["-m", "moto.server", "--host", "127.0.0.1", "--port", &port]);
     server.start().wait_for_tcp();
@@ -18,19 +18,19 @@ pub(super) fn moto() -> Server {
 }
 
 /// Sends a request to moto. `route` is the method and the path. moto wants a signature, but doesn't check it.
-pub(super) fn s3(moto: &Server, route: &str) -> crate::http::Reply {
+pub(super) fn s3(moto: &ExternalServer, route: &str) -> crate::http::RawHttpReply {
     let signature = "Authorization: AWS4-HMAC-SHA256 Credential=a/20260101/us-east-1/s3/aws4_request, SignedHeaders=host, Signature=0";
     request(moto.port, route, &[signature], "").unwrap()
 }
 
 /// Returns the `archive` section of a configuration for one of moto's buckets.
-fn bucket_config(moto: &Server, name: &str) -> Value {
+fn bucket_config(moto: &ExternalServer, name: &str) -> Value {
     json!({"kind": "s3", "path": null, "endpoint": moto.url(), "bucket": name, "access-key": "a", "secret-key": "hunter2", "use-path-style": true})
 }
 
 #[test]
 fn an_imported_cluster_is_plain_json_however_it_was_written() {
-    let backend = Backend::without_clusters(&json!({}));
+    let backend = TestBackend::without_clusters(&json!({}));
     backend
         .site
         .write("C.JSON", format!("\u{feff}// Ours.\r\n{}", cluster()))
@@ -41,8 +41,8 @@ fn an_imported_cluster_is_plain_json_however_it_was_written() {
 
 /// Archives a job, and asserts that a server with an empty database and an empty store gets it back from the archive.
 /// Returns that server, which still runs.
-fn round_trip(archive: &Value) -> Backend {
-    let mut backend = Backend::without_clusters(&json!({"archive": archive}));
+fn round_trip(archive: &Value) -> TestBackend {
+    let mut backend = TestBackend::without_clusters(&json!({"archive": archive}));
     let start = now() - 3600;
     backend
         .site
@@ -106,7 +106,7 @@ fn a_bucket_has_the_layout_of_a_folder() {
 #[test]
 fn a_sqlite_file_is_an_archive_and_a_source_for_imports() {
     let backend = round_trip(&json!({"kind": "sqlite", "path": null, "db-path": "archive.db"}));
-    let other = Backend::without_clusters(&json!({}));
+    let other = TestBackend::without_clusters(&json!({}));
     other
         .site
         .run(&["archive", "import", backend.site.path("archive.db").to_str().unwrap()])

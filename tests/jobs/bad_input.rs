@@ -2,13 +2,13 @@
 
 use serde_json::{Value, json};
 
-use super::harness::{Backend, cluster, job};
+use super::harness::{TestBackend, cluster, job};
 use crate::http::request;
 use crate::support::merged;
 
 #[test]
 fn a_malformed_start_names_its_field() {
-    let backend = Backend::running(&json!({}));
+    let backend = TestBackend::running(&json!({}));
     let cases = [
         (json!({"jobId": null}), "jobId: this field is required"),
         (json!({"jobId": "1"}), "jobId: invalid type"),
@@ -38,7 +38,7 @@ fn a_malformed_start_names_its_field() {
 
 #[test]
 fn other_malformed_requests_do_too() {
-    let backend = Backend::running(&json!({}));
+    let backend = TestBackend::running(&json!({}));
     backend.start_job(&job(1, 1_700_000_000, &["n01"], &json!({})));
     let stop = |changes| merged(json!({"jobId": 1, "stopTime": 1_700_000_001}), &changes);
     let cases = [
@@ -92,7 +92,7 @@ fn other_malformed_requests_do_too() {
 
 #[test]
 fn a_job_of_decades_is_archived_without_its_series() {
-    let backend = Backend::running(&json!({}));
+    let backend = TestBackend::running(&json!({}));
     let id = backend.start_job(&job(1, 1, &["n01"], &json!({})));
     let reply = backend.get(&format!("/api/jobs/metrics/{id}"));
     assert!(reply["faults"]["cpu_load"].as_str().unwrap().contains("too many values"));
@@ -102,7 +102,7 @@ fn a_job_of_decades_is_archived_without_its_series() {
 
 #[test]
 fn only_running_jobs_come_in_pages_of_more_than_ten_thousand() {
-    let backend = Backend::running(&json!({}));
+    let backend = TestBackend::running(&json!({}));
     backend.start_job(&job(1, 1_700_000_000, &["n01"], &json!({})));
 
     // Ten thousand copies of the job go straight into the database, which is quicker than the API.
@@ -137,10 +137,10 @@ fn faults_in_the_configuration_say_where() {
         (json!({"auth": {"jwts": {"max-age": "soon"}}}), "auth.jwts.max-age: expected a duration"),
     ];
     for (changes, words) in cases {
-        Backend::new(&changes).site.run(&["server", "check"]).expect(2, &["config.json:1:", words]);
+        TestBackend::new(&changes).site.run(&["server", "check"]).expect(2, &["config.json:1:", words]);
     }
 
-    let backend = Backend::new(&json!({}));
+    let backend = TestBackend::new(&json!({}));
     let changes = [
         ("/metricConfig/1/timestep", json!(0), "metricConfig[1].timestep: expected a timestep"),
         ("/metricConfig/2/scope", json!("cpu"), "metricConfig[2].scope: unknown variant"),

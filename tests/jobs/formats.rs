@@ -3,12 +3,12 @@
 use rusqlite::Connection;
 use serde_json::json;
 
-use super::harness::{Backend, job, samples};
+use super::harness::{TestBackend, job, samples};
 use crate::support::repository;
 
 #[test]
 fn the_database_and_the_archive_of_the_first_release_are_read() {
-    let mut backend = Backend::new(&json!({}));
+    let mut backend = TestBackend::new(&json!({}));
     backend.copy_in(&repository("tests/data/jobs/format-1"), ".").start();
     let archived = backend.get("/api/jobs/1");
     let found = ["/jobId", "/state", "/tags/0/name", "/metaData/jobScript", "/footprint/cpu_load_avg"]
@@ -25,9 +25,9 @@ fn the_database_and_the_archive_of_the_first_release_are_read() {
 
 #[test]
 fn a_later_or_foreign_database_stops_the_start() {
-    let mut backend = Backend::running(&json!({}));
+    let mut backend = TestBackend::running(&json!({}));
     let execute_sql =
-        |backend: &Backend, sql| Connection::open(backend.site.path("job.db")).unwrap().execute_batch(sql).unwrap();
+        |backend: &TestBackend, sql| Connection::open(backend.site.path("job.db")).unwrap().execute_batch(sql).unwrap();
     execute_sql(backend.stop(), "PRAGMA user_version = 2");
     backend.site.run(&["server"]).expect(2, &["job.db: it has format 2, from a later release"]);
 
@@ -70,7 +70,7 @@ const DOWNGRADE_TO_1_3: &str = "ALTER TABLE job RENAME hpc_user TO user; ALTER T
 #[test]
 fn cc_backends_database_is_copied_once_and_stays_as_it_is() {
     for changes in ["", DOWNGRADE_TO_1_3] {
-        let mut backend = Backend::new(&json!({}));
+        let mut backend = TestBackend::new(&json!({}));
         Connection::open(backend.site.path("job.db"))
             .unwrap()
             .execute_batch(&format!("{CC_BACKEND_TABLES}{changes}"))
@@ -100,7 +100,7 @@ fn cc_backends_database_is_copied_once_and_stays_as_it_is() {
 
 #[test]
 fn the_configuration_of_version_1_4_loads() {
-    let backend = Backend::new(&json!({}));
+    let backend = TestBackend::new(&json!({}));
     let older = json!({
         "addr": "127.0.0.1:8088", "db": "old.db", "apiAllowedIPs": ["*"], "jwts": {"max-age": "2m"},
         "archive": {"kind": "file", "path": "archive", "compression": 7},

@@ -7,10 +7,10 @@ use ccrt_auth::{PrivateKey, TokenClaims};
 pub(crate) use ccrt_system::now_in_seconds as now;
 use serde_json::{Value, json};
 
-use crate::http::{Reply, request};
+use crate::http::{RawHttpReply, request};
 use crate::servers::process::{free_port, wait_for_match};
-use crate::serving::{Serving, python};
-use crate::support::{Site, compatibility_data, merged, repository};
+use crate::serving::{ServerUnderTest, python};
+use crate::support::{TestDirectory, compatibility_data, merged, repository};
 
 /// The key with which every server in these tests signs and checks tokens.
 pub(crate) static KEY: LazyLock<PrivateKey> = LazyLock::new(|| PrivateKey::generate().unwrap());
@@ -78,7 +78,7 @@ pub(crate) fn averages(reply: &Value) -> Vec<String> {
 #[track_caller]
 pub(crate) fn assert_valid(cases: &[(impl AsRef<str>, Value)]) {
     let folder = compatibility_data("api");
-    let site = Site::new();
+    let site = TestDirectory::new();
     let cases: Value = cases.iter().map(|(name, value)| json!([name.as_ref(), value])).collect();
     site.write("cases.json", cases.to_string());
     assert_eq!(python(&site, include_str!("validate.py"), &[folder.to_str().unwrap()]), json!([]));
@@ -100,7 +100,7 @@ impl JobApiClient {
 
     /// Sends a request, and returns the reply, whatever its status is. `route` is the method and the path. A string in
     /// `body` is sent as it is, and null sends no body.
-    pub(crate) fn call(&self, route: &str, body: &Value) -> Reply {
+    pub(crate) fn call(&self, route: &str, body: &Value) -> RawHttpReply {
         let body = match body {
             Value::String(text) => text.clone(),
             Value::Null => String::new(),
@@ -181,10 +181,9 @@ impl JobApiClient {
 }
 
 /// A `runtime server` that a test configures, starts and stops. Its client is the administrator `root`.
-#[deprecated = "TestBackend"]
-pub(crate) type Backend = Serving<JobApiClient>;
+pub(crate) type TestBackend = ServerUnderTest<JobApiClient>;
 
-impl Backend {
+impl TestBackend {
     /// Returns a server with the cluster `test` that doesn't run yet, with `changes` merged into its configuration.
     pub(crate) fn new(changes: &Value) -> Self {
         let backend = Self::without_clusters(changes);

@@ -4,8 +4,8 @@ use std::os::unix::fs::PermissionsExt;
 
 use serde_json::{Value, json};
 
-use super::harness::{Backend, cluster, job};
-use crate::support::Site;
+use super::harness::{TestBackend, cluster, job};
+use crate::support::TestDirectory;
 
 /// The start time of every job, in Unix seconds.
 const START: i64 = 1_600_000_000;
@@ -20,7 +20,7 @@ fn meta_path(id: i64) -> String {
 
 /// Writes an archive of version 2 into the folder `old`. The jobs 0 to 2 have their id as `exclusive`, and job 3 has
 /// none. Each job also has a number that is too long for an `f64`.
-fn write_old_archive(site: &Site) {
+fn write_old_archive(site: &TestDirectory) {
     site.write("old/version.txt", "2").write("old/test/cluster.json", cluster().to_string());
     for id in 0..4 {
         let changes = json!({"exclusive": (id < 3).then_some(id), "jobState": "completed", "duration": 180, "load_avg": 2, "site": {"n": "BIG"}});
@@ -32,7 +32,7 @@ fn write_old_archive(site: &Site) {
 
 #[test]
 fn a_migration_changes_what_it_must_once() {
-    let site = Site::new();
+    let site = TestDirectory::new();
     write_old_archive(&site);
     std::fs::set_permissions(site.path(&meta_path(1)), PermissionsExt::from_mode(0o640)).unwrap();
     let read_all =
@@ -62,7 +62,7 @@ fn a_migration_changes_what_it_must_once() {
 
 #[test]
 fn one_bad_job_stops_no_other() {
-    let site = Site::new();
+    let site = TestDirectory::new();
     write_old_archive(&site);
     let bad = [(4, "{\"jobId\":"), (5, "[]"), (6, r#"{"startTime": 1, "exclusive": 7}"#)];
     for (id, text) in bad {
@@ -78,7 +78,7 @@ fn one_bad_job_stops_no_other() {
 
 #[test]
 fn validation_names_each_damaged_job() {
-    let site = Site::new();
+    let site = TestDirectory::new();
     write_old_archive(&site);
     site.run(&["archive", "migrate", "old"]).expect(0, &[]);
 
@@ -94,7 +94,7 @@ fn validation_names_each_damaged_job() {
 
 #[test]
 fn an_older_archive_is_imported_and_stays_as_it_is() {
-    let mut backend = Backend::without_clusters(&json!({}));
+    let mut backend = TestBackend::without_clusters(&json!({}));
     write_old_archive(&backend.site);
     backend.site.write(&meta_path(4), job(4, START, &["n01"], &json!({"cluster": "../../out"})).to_string());
     let before = backend.site.read(&meta_path(0));

@@ -2,8 +2,8 @@
 
 use serde_json::{Value, json};
 
-use super::harness::{Backend, job};
-use crate::servers::nats::Nats;
+use super::harness::{TestBackend, job};
+use crate::servers::nats::NatsTestServer;
 use crate::servers::process::wait_until;
 
 /// Returns a line of `series` whose field `event` holds the JSON of `body`.
@@ -12,7 +12,7 @@ fn event_line(series: &str, body: &Value) -> String {
 }
 
 /// Publishes one message, and waits until it has been sent.
-fn publish(nats: &Nats, subject: &'static str, text: String) {
+fn publish(nats: &NatsTestServer, subject: &'static str, text: String) {
     ccrt_network::runtime().unwrap().block_on(async {
         let client = async_nats::connect(nats.0.address()).await.unwrap();
         client.publish(subject, text.into()).await.unwrap();
@@ -22,8 +22,8 @@ fn publish(nats: &Nats, subject: &'static str, text: String) {
 
 /// Starts a server with these `api-subjects`, and waits until it has subscribed to `cc.job`. The sign of that is a
 /// refused line in its log.
-fn backend_on(nats: &Nats, subjects: &Value) -> Backend {
-    let backend = Backend::running(
+fn backend_on(nats: &NatsTestServer, subjects: &Value) -> TestBackend {
+    let backend = TestBackend::running(
         &json!({"nats": {"address": format!("nats://{}", nats.0.address())}, "main": {"api-subjects": subjects}}),
     );
     wait_until("the subscription", || {
@@ -35,7 +35,7 @@ fn backend_on(nats: &Nats, subjects: &Value) -> Backend {
 
 #[test]
 fn jobs_and_node_states_come_as_events() {
-    let nats = Nats::start("");
+    let nats = NatsTestServer::start("");
     let backend = backend_on(&nats, &json!({"subjectJobEvent": "cc.job", "subject-node-state": "cc.node"}));
     let started = job(1, 1_700_000_000, &["n01"], &json!({"metaData": {"jobScript": "echo \"a\\b\"\nls"}}));
     let start = event_line("job,function=start_job", &started);
@@ -66,7 +66,7 @@ fn jobs_and_node_states_come_as_events() {
 
 #[test]
 fn with_jetstream_events_wait_for_a_server_that_is_down() {
-    let nats = Nats::with_jetstream();
+    let nats = NatsTestServer::with_jetstream();
     let mut backend =
         backend_on(&nats, &json!({"subject-job-event": "cc.job", "jetstream": {"stream": "jobs", "ack_wait": "1s"}}));
     backend.kill();

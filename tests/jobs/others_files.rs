@@ -5,14 +5,14 @@ use std::fs;
 
 use serde_json::{Value, json};
 
-use super::harness::{Backend, cluster, job, now, samples, token};
-use crate::support::{Run, compatibility_data, merged};
+use super::harness::{TestBackend, cluster, job, now, samples, token};
+use crate::support::{FinishedRun, compatibility_data, merged};
 
 #[test]
 #[cfg_attr(not(has_compat_data), ignore = "CCRT_COMPAT_DATA isn't set")]
 fn a_real_archive_imports_and_comes_back() {
     let source = compatibility_data("job-archive");
-    let mut backend = Backend::without_clusters(&json!({}));
+    let mut backend = TestBackend::without_clusters(&json!({}));
     backend
         .site
         .run(&["archive", "validate", source.to_str().unwrap()])
@@ -51,7 +51,7 @@ fn a_real_archive_imports_and_comes_back() {
 #[cfg_attr(not(has_compat_data), ignore = "CCRT_COMPAT_DATA isn't set")]
 fn all_real_clusters_load() {
     let folder = compatibility_data("clusters");
-    let mut backend = Backend::without_clusters(&json!({}));
+    let mut backend = TestBackend::without_clusters(&json!({}));
     for file in crate::support::files_below(&folder).iter().filter(|path| path.extension().is_some()) {
         backend.site.run(&["archive", "import", file.to_str().unwrap()]).expect(0, &[]);
     }
@@ -90,7 +90,7 @@ fn shell_examples(manual: &str) -> Vec<String> {
 #[cfg_attr(not(has_compat_data), ignore = "CCRT_COMPAT_DATA isn't set")]
 fn the_manuals_curl_examples_run() {
     let manual = compatibility_data("../seeds/014_9cd1666b4583eff9.txt");
-    let mut backend = Backend::without_clusters(&json!({}));
+    let mut backend = TestBackend::without_clusters(&json!({}));
     let start = now() - 3600;
     let mut definition = merged(cluster(), &json!({"name": "mycluster"}));
     definition["subClusters"][0]["nodes"] = "*".into();
@@ -158,7 +158,7 @@ fn the_manuals_curl_examples_run() {
             .env("DB_ID", "1")
             .env("TOKEN", token)
             .env("CC_URL", format!("http://127.0.0.1:{}", backend.port));
-        let printed = Run::of(&mut command).clean();
+        let printed = FinishedRun::of(&mut command).clean();
         assert!(printed.contains(words), "{words:?} isn't in what this prints:{script}\n{printed:.2000}");
     }
 }

@@ -3,15 +3,15 @@
 use serde_json::{Value, json};
 
 use super::backends::{moto, s3};
-use super::harness::{Backend, job, now, samples};
+use super::harness::{TestBackend, job, now, samples};
 use crate::servers::process::wait_for_match;
 use crate::serving::python;
 use crate::support::merged;
 
 /// Returns a stopped server that has four jobs, and will apply `retention` from its next start. Job 1 is old, job 2 is
 /// old and tagged, job 3 is old and running, and job 4 is new.
-fn backend_with_jobs(retention: Value) -> Backend {
-    let mut backend = Backend::running(&json!({}));
+fn backend_with_jobs(retention: Value) -> TestBackend {
+    let mut backend = TestBackend::running(&json!({}));
     let old = now() - 86_400 - 3600;
     backend.write(samples("n01", old, 0) + &samples("n01", now() - 3600, 0));
     backend.run_job(&job(1, old, &["n01"], &json!({"shared": "single_user"})));
@@ -28,7 +28,7 @@ fn backend_with_jobs(retention: Value) -> Backend {
 }
 
 /// Returns the number of jobs in the archive in `folder`.
-fn count_jobs_in(backend: &Backend, folder: &str) -> usize {
+fn count_jobs_in(backend: &TestBackend, folder: &str) -> usize {
     backend.files("meta.json").iter().filter(|path| path.starts_with(backend.site.path(folder))).count()
 }
 
@@ -90,7 +90,8 @@ fn nothing_leaves_the_database_while_the_archive_is_away() {
 
 #[test]
 fn node_states_are_not_copied() {
-    let backend = Backend::new(&json!({"main": {"nodestate-retention": {"policy": "copy", "target-path": "states"}}}));
+    let backend =
+        TestBackend::new(&json!({"main": {"nodestate-retention": {"policy": "copy", "target-path": "states"}}}));
     backend.site.run(&["server", "check"]).expect(2, &["delete or move"]);
 }
 

@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use super::harness::{Backend, assert_valid, job, now, samples};
+use super::harness::{TestBackend, assert_valid, job, now, samples};
 use crate::http::request;
 use crate::servers::process::{wait_for, wait_for_match};
 
@@ -10,9 +10,19 @@ use crate::servers::process::{wait_for, wait_for_match};
 const NO_BODY: &Value = &Value::Null;
 
 #[test]
+fn each_documented_route_answers_with_its_status() {
+    call_each_documented_route();
+}
+
+#[test]
 #[cfg_attr(not(has_compat_data), ignore = "CCRT_COMPAT_DATA isn't set")]
 fn replies_follow_the_openapi_document() {
-    let backend = Backend::running(&json!({}));
+    assert_valid(&call_each_documented_route());
+}
+
+/// Asserts each route's status, and returns each reply with the name of its schema.
+fn call_each_documented_route() -> Vec<(&'static str, Value)> {
+    let backend = TestBackend::running(&json!({}));
     let start = now() - 3600;
     backend.write(samples("n01", start, 1));
     backend.site.run(&["user", "add", "bob"]).expect(0, &[]);
@@ -57,12 +67,12 @@ fn replies_follow_the_openapi_document() {
         }
         cases.push((name, reply));
     }
-    assert_valid(&cases);
+    cases
 }
 
 #[test]
 fn lists_are_filtered_and_paged_in_both_dialects() {
-    let backend = Backend::running(&json!({}));
+    let backend = TestBackend::running(&json!({}));
     let start = 1_700_000_000;
     backend.run_job(&job(1, start, &["n01"], &json!({"metaData": {"jobName": "50%_done", "jobScript": "ls"}})));
     backend.run_job(&job(
@@ -104,7 +114,7 @@ fn lists_are_filtered_and_paged_in_both_dialects() {
 
 #[test]
 fn the_jobs_of_a_node_or_a_tag_are_in_the_order_of_their_starts() {
-    let backend = Backend::running(&json!({}));
+    let backend = TestBackend::running(&json!({}));
     let tags = json!([{"type": "app", "name": "a"}]);
     for (job_id, start, user) in [(1, 30, "alice"), (2, 10, "bob"), (3, 20, "alice"), (4, 20, "alice")] {
         backend.run_job(&job(job_id, 1_700_000_000 + start, &["n01", "n02"], &json!({"user": user, "tags": tags})));
@@ -121,7 +131,7 @@ fn the_jobs_of_a_node_or_a_tag_are_in_the_order_of_their_starts() {
 
 #[test]
 fn a_start_is_repeated_unless_it_follows_the_last_run() {
-    let backend = Backend::running(&json!({}));
+    let backend = TestBackend::running(&json!({}));
     let start = 1_700_000_000;
     let start_again =
         |offset: i64| backend.call("POST /api/jobs/start_job/", &job(1, start + offset, &["n01"], &json!({}))).status;
@@ -152,7 +162,7 @@ fn a_start_is_repeated_unless_it_follows_the_last_run() {
 
 #[test]
 fn the_bodies_of_older_and_of_go_adapters_are_taken() {
-    let backend = Backend::running(&json!({}));
+    let backend = TestBackend::running(&json!({}));
     let mut body = job(1, 1_700_000_000, &["n40"], &json!({"jobState": "", "subCluster": "", "exclusive": 2}));
     for key in ["concurrentJobs", "metaData", "statistics", "tags", "footprint", "energyFootprint", "id"] {
         body[key] = Value::Null;
@@ -164,7 +174,7 @@ fn the_bodies_of_older_and_of_go_adapters_are_taken() {
 
 #[test]
 fn tags_and_metadata_reach_the_archive() {
-    let backend = Backend::running(&json!({}));
+    let backend = TestBackend::running(&json!({}));
     let started = job(1, 1_700_000_000, &["n01"], &json!({"metaData": {"a": "1"}}));
     backend.wait_for_status(backend.run_job(&started), 3);
 
@@ -191,7 +201,7 @@ fn tags_and_metadata_reach_the_archive() {
 
 #[test]
 fn deleting_before_a_time_leaves_what_runs_and_what_is_spared() {
-    let backend = Backend::running(&json!({}));
+    let backend = TestBackend::running(&json!({}));
     let start = 1_700_000_000;
     let tagged = |kind: &str| json!({"monitoringStatus": 0, "tags": [{"type": kind, "name": "x"}]});
     backend.start_job(&job(1, start, &["n01"], &json!({})));
@@ -217,7 +227,7 @@ fn deleting_before_a_time_leaves_what_runs_and_what_is_spared() {
 
 #[test]
 fn node_states_get_their_health_from_the_store() {
-    let backend = Backend::running(&json!({"main": {"machine-state-dir": "machines"}}));
+    let backend = TestBackend::running(&json!({"main": {"machine-state-dir": "machines"}}));
     backend.write(samples("n01", now() - 600, 0) + "cpu_load,cluster=test,hostname=n02 value=1\n");
     let node =
         |host: &str, states: &[&str]| json!({"hostname": host, "states": states, "cpusAllocated": 4, "jobsRunning": 1});
@@ -238,7 +248,7 @@ fn node_states_get_their_health_from_the_store() {
 
 #[test]
 fn users_are_managed_by_command_by_flag_and_by_route() {
-    let backend = Backend::running(&json!({"auth": {"jwts": {"max-age": "1h"}}}));
+    let backend = TestBackend::running(&json!({"auth": {"jwts": {"max-age": "1h"}}}));
     let run = |line: &str| backend.site.run(&line.split(' ').collect::<Vec<_>>());
     assert_eq!(run("user add mia --roles manager,api --projects p1").clean().trim().len(), 20);
     run("user add mia").expect(2, &["mia exists already"]);
@@ -268,7 +278,7 @@ fn users_are_managed_by_command_by_flag_and_by_route() {
 #[test]
 fn a_job_beyond_its_walltime_is_stopped_and_running_jobs_get_footprints() {
     let changes = json!({"main": {"stop-jobs-exceeding-walltime": 60}, "cron": {"footprint-worker": "100ms"}});
-    let backend = Backend::running(&changes);
+    let backend = TestBackend::running(&changes);
     let start = now() - 600;
     backend.write(samples("n01", start, 0));
     let late = backend.start_job(&job(1, start, &["n01"], &json!({"walltime": 500})));

@@ -2,9 +2,9 @@
 
 use serde_json::{Value, json};
 
-use super::harness::{Backend, GPUS, job, now, samples};
-use crate::running::Agent;
-use crate::server::{Server, reply};
+use super::harness::{GPUS, TestBackend, job, now, samples};
+use crate::running::TestAgent;
+use crate::server::{MockHttpServer, reply};
 use crate::servers::process::wait_until;
 use crate::support::merged;
 
@@ -19,14 +19,14 @@ fn recent_samples() -> (i64, String) {
 /// Asserts that a server with `source`, which holds `lines` already, answers as a server does that has the same lines
 /// in its embedded store.
 fn assert_like_embedded(source: Value, start: i64, lines: String) {
-    let embedded = Backend::running(&json!({}));
+    let embedded = TestBackend::running(&json!({}));
     let external =
-        Backend::running(&json!({"metric-store-external": [merged(json!({"scope": "test-main"}), &source)]}));
+        TestBackend::running(&json!({"metric-store-external": [merged(json!({"scope": "test-main"}), &source)]}));
     embedded.write(lines);
 
     let part = json!({"shared": "multi_user", "numAcc": 1, "resources": [{"hostname": "n01", "hwthreads": [1, 5, 6], "accelerators": [GPUS[1]]}]});
     let nodes = json!({"cluster": "test", "nodes": [{"hostname": "n01"}, {"hostname": "n03"}]});
-    let start_jobs = |backend: &Backend| {
+    let start_jobs = |backend: &TestBackend| {
         let ids = [job(1, start, &["n01", "n02", "n03"], &json!({})), job(2, start, &["n01"], &part)]
             .map(|job| backend.start_job(&job));
         let query = "scope=node&scope=core&scope=hwthread&scope=accelerator";
@@ -55,7 +55,7 @@ fn assert_like_embedded(source: Value, start: i64, lines: String) {
 
 /// Sends lines through one of our sinks, and waits until all are delivered.
 fn deliver(sink: Value, lines: &str) {
-    let mut agent = Agent::with_sink(sink).started();
+    let mut agent = TestAgent::with_sink(sink).started();
     assert_eq!(crate::http::request(agent.port, "POST /write", &[], lines).unwrap().status / 100, 2);
     agent.wait_for_count(ccrt_api::PartKind::Sink, "db", "delivered", lines.lines().count() as u64);
     assert_eq!(agent.stop(), 0);
@@ -64,7 +64,7 @@ fn deliver(sink: Value, lines: &str) {
 #[test]
 fn another_store() {
     let (start, lines) = recent_samples();
-    let other = Backend::running(&json!({}));
+    let other = TestBackend::running(&json!({}));
     other.write(lines.clone());
     assert_like_embedded(
         json!({"url": format!("http://127.0.0.1:{}", other.port), "token": other.token}),
@@ -79,7 +79,7 @@ fn another_store() {
 fn the_reference_store() {
     let program = crate::support::reference("CCRT_REFERENCE_STORE");
     let (start, lines) = recent_samples();
-    let mut other = Backend::new(&json!({}));
+    let mut other = TestBackend::new(&json!({}));
     let entry = |metric: &Value| {
         (metric["name"].as_str().unwrap().to_owned(), json!({"frequency": 60, "aggregation": metric["aggregation"]}))
     };
@@ -108,7 +108,7 @@ fn prometheus() {
 
     let templates = json!({"net_bw": "2 * cpu_load{hostname=~\"{{.Nodes}}\"}", "cpu_load": "not PromQL"});
     let source = json!({"scope": "*", "kind": "prometheus", "url": prometheus.url(), "query-templates": templates});
-    let backend = Backend::running(&json!({"metric-store-external": [source]}));
+    let backend = TestBackend::running(&json!({"metric-store-external": [source]}));
     let archived = backend.wait_for_status(backend.run_job(&job(1, start - 10, &["n01"], &json!({}))), 3);
     assert_eq!(
         [&archived["statistics"]["net_bw"]["max"], &archived["statistics"]["cpu_load"]],
@@ -131,10 +131,10 @@ fn influxdb() {
 
 #[test]
 fn a_source_that_refuses_us_archives_nothing_and_the_others_go_on() {
-    let source = Server::start(vec![("/api/query/", reply(401, "X: y", "bad token"))]);
+    let source = MockHttpServer::start(vec![("/api/query/", reply(401, "X: y", "bad token"))]);
     let sources =
         json!([{"scope": "*", "url": source.url("")}, {"scope": "test-fat", "kind": "cc-metric-store-internal"}]);
-    let backend = Backend::running(&json!({"metric-store-external": sources}));
+    let backend = TestBackend::running(&json!({"metric-store-external": sources}));
     let start = now() - 3600;
     backend.write(samples("n40", start, 0));
     let refused = backend.run_job(&job(1, start, &["n01"], &json!({})));

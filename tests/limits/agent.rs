@@ -8,17 +8,17 @@ use serde_json::{Value, json};
 use super::{MIB, gzip_bomb};
 use crate::http::request;
 use crate::node::{RUN_ONCE, config_text, node_directory};
-use crate::running::Agent;
-use crate::support::{MEMORY_CAP, RUNTIME, Run, Site, guest};
+use crate::running::TestAgent;
+use crate::support::{FinishedRun, MEMORY_CAP, RUNTIME, TestDirectory, guest};
 
 /// Creates a file of `bytes` zeros that takes no blocks on disk.
-fn create_sparse_file(dir: &Site, name: &str, bytes: usize) {
+fn create_sparse_file(dir: &TestDirectory, name: &str, bytes: usize) {
     std::fs::File::create(dir.path(name)).unwrap().set_len(bytes as u64).unwrap();
 }
 
 #[test]
 fn the_cap_on_memory_is_in_force() {
-    let dir = Site::new();
+    let dir = TestDirectory::new();
     dir.write("m.json", json!({"limits": {"memory": "3GiB", "call": "60s"}}).to_string());
     let run = dir.process(&["--module", guest("faulty"), "--module-settings", "m.json"], "a,fault=memory value=1 0\n");
     assert!(!run.expect(0, &["failed on 1 of 1"]).stderr.contains("more than 3 GiB"));
@@ -38,9 +38,9 @@ fn a_line_has_a_mebibyte_and_1024_tags_and_fields() {
         (joined(1000), joined(1002)),
     ];
     for (within, beyond) in cases {
-        assert_eq!(Site::new().process(&[], within + "\nb value=1 0\n").clean().lines().count(), 2);
+        assert_eq!(TestDirectory::new().process(&[], within + "\nb value=1 0\n").clean().lines().count(), 2);
         assert_eq!(
-            Site::new().process(&[], beyond + "\nb value=1 0\n").expect(1, &["input.lp: line 1"]).stdout,
+            TestDirectory::new().process(&[], beyond + "\nb value=1 0\n").expect(1, &["input.lp: line 1"]).stdout,
             "b value=1 0\n"
         );
     }
@@ -48,7 +48,7 @@ fn a_line_has_a_mebibyte_and_1024_tags_and_fields() {
 
 #[test]
 fn a_line_that_is_longer_than_memory_costs_only_itself() {
-    let dir = Site::new();
+    let dir = TestDirectory::new();
     create_sparse_file(&dir, "huge.lp", MEMORY_CAP + 100 * MIB);
     let mut file = std::fs::File::options().write(true).open(dir.path("huge.lp")).unwrap();
     file.write_all(b"a value=1 0\n").unwrap();
@@ -149,7 +149,7 @@ fn a_reply_without_end_is_cut_off() {
 
 #[test]
 fn bodies_share_their_memory() {
-    let agent = Agent::new(json!({})).started();
+    let agent = TestAgent::new(json!({})).started();
     let comments = format!("#{}\n", "x".repeat(1022)).repeat(32 << 10);
     let bomb = gzip_bomb();
     assert_eq!(agent.post("/", &[], &comments).status, 200);
@@ -173,7 +173,7 @@ fn bodies_share_their_memory() {
 
 #[test]
 fn remote_writes_of_empty_samples_share_their_memory() {
-    let agent = Agent::new(json!({"receivers": {"in": {"type": "prometheus_remote_write"}}})).started();
+    let agent = TestAgent::new(json!({"receivers": {"in": {"type": "prometheus_remote_write"}}})).started();
     let post = |samples: usize| {
         let mut body = Vec::new();
         prost::encoding::bytes::encode(1, &[0x12, 0].repeat(samples), &mut body);
@@ -185,7 +185,7 @@ fn remote_writes_of_empty_samples_share_their_memory() {
 
 #[test]
 fn beyond_a_gibibyte_the_cache_forgets_what_was_used_longest_ago() {
-    let dir = Site::new();
+    let dir = TestDirectory::new();
     dir.write("state/cache/new", "").write("in.lp", "");
     for (name, age) in [("old", 2000), ("new", 1000)] {
         create_sparse_file(&dir, &format!("state/cache/{name}"), 600 * MIB);
@@ -195,16 +195,17 @@ fn beyond_a_gibibyte_the_cache_forgets_what_was_used_longest_ago() {
     std::fs::set_permissions(dir.path("state/cache"), std::os::unix::fs::PermissionsExt::from_mode(0o700)).unwrap();
 
     let mut command = dir.command(&["process", "--module", guest("first"), "in.lp"]);
-    Run::of(command.env("STATE_DIRECTORY", dir.path("state"))).clean();
+    FinishedRun::of(command.env("STATE_DIRECTORY", dir.path("state"))).clean();
     assert_eq!(["old", "new"].map(|name| dir.path("state/cache").join(name).exists()), [false, true]);
 }
 
 #[test]
 fn an_upload_has_64_mebibytes() {
-    let agent = Agent::new(json!({"modules": {"m": {}}, "router": {"process_messages": {"modules": ["m"]}}})).started();
+    let agent =
+        TestAgent::new(json!({"modules": {"m": {}}, "router": {"process_messages": {"modules": ["m"]}}})).started();
     for bytes in [64 * MIB + 1, 2 * MEMORY_CAP] {
         create_sparse_file(&agent.site, "huge.wasm", bytes);
-        let Run { code, stderr, .. } = agent.ask(&["module", "push", "m", "huge.wasm"]);
+        let FinishedRun { code, stderr, .. } = agent.ask(&["module", "push", "m", "huge.wasm"]);
         assert!(matches!(code, Some(1 | 2)) && stderr.contains("64 MiB"), "{code:?}: {stderr}");
     }
     assert!(agent.module().active.is_none());

@@ -9,10 +9,10 @@ use rustix::process::{Pid, Resource, Rlimit, getrlimit, setrlimit};
 use serde_json::{Value, json};
 
 use crate::http::request;
-use crate::jobs::harness::{Backend, cluster, job, now};
-use crate::running::Agent;
+use crate::jobs::harness::{TestBackend, cluster, job, now};
+use crate::running::TestAgent;
 use crate::servers::process::{free_port, wait_until};
-use crate::support::Run;
+use crate::support::FinishedRun;
 
 /// The cap in bytes for tests that need more than the usual one. A cap also counts memory that is reserved and never
 /// touched.
@@ -39,7 +39,7 @@ pub(crate) fn show_peak(what: &str, pid: Pid) {
 #[ignore = "cargo xtask ceilings"]
 fn the_prometheus_sink_has_two_million_series() {
     let port = free_port();
-    let mut agent = Agent::with_sink(json!({"type": "prometheus", "host": "127.0.0.1", "port": port}));
+    let mut agent = TestAgent::with_sink(json!({"type": "prometheus", "host": "127.0.0.1", "port": port}));
     agent.site.memory_cap = LARGE_MEMORY_CAP;
     agent.start();
 
@@ -60,7 +60,7 @@ fn the_prometheus_sink_has_two_million_series() {
 fn a_listener_has_16384_connections() {
     let limit = getrlimit(Resource::Nofile);
     setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit }).unwrap();
-    let agent = Agent::new(json!({"receivers": {"in": {"idle_timeout": "10m"}}})).started();
+    let agent = TestAgent::new(json!({"receivers": {"in": {"idle_timeout": "10m"}}})).started();
 
     // Returns an open connection if a write on it has succeeded.
     let write = |_| {
@@ -86,7 +86,7 @@ fn an_agent_runs_384_ipmi_commands() {
         "password": "p", "fanout": 1000, "interval": "1h", "timeout": "10m",
         "client_config": [{"host_list": "n[1-1000]"}],
     });
-    let mut agent = Agent::new(json!({"receivers": {"bmcs": bmcs}}));
+    let mut agent = TestAgent::new(json!({"receivers": {"bmcs": bmcs}}));
 
     // Each command notes its start, and then waits for the lock on the file `gate`.
     let script = "#!/bin/sh\necho >> started\nflock -s gate true\nfor host; do :; done\n\
@@ -94,7 +94,7 @@ fn an_agent_runs_384_ipmi_commands() {
     // Each thread's stack counts, though it is hardly touched.
     agent.site.memory_cap = LARGE_MEMORY_CAP;
     agent.site.write("script", script).write("gate", "");
-    Run::of(&mut agent.site.command_of("install", &["script", "sensors"])).clean();
+    FinishedRun::of(&mut agent.site.command_of("install", &["script", "sensors"])).clean();
     let gate = std::fs::File::open(agent.site.path("gate")).unwrap();
     gate.lock().unwrap();
 
@@ -112,7 +112,7 @@ fn an_agent_runs_384_ipmi_commands() {
 #[test]
 #[ignore = "cargo xtask ceilings"]
 fn a_page_has_half_a_million_running_jobs() {
-    let mut backend = Backend::new(&json!({"cron": {"footprint-worker": "24h"}}));
+    let mut backend = TestBackend::new(&json!({"cron": {"footprint-worker": "24h"}}));
     backend.site.memory_cap = LARGE_MEMORY_CAP;
     backend.start();
     let resources = json!([{"hostname": "n01", "hwthreads": [0, 1, 2, 3]}]);
@@ -142,8 +142,8 @@ fn a_page_has_half_a_million_running_jobs() {
 
 /// Starts a server with the running job 1, and returns the server and the job's start time. The job has had 1,024 nodes
 /// for 32,767 seconds, and a node has five metrics with a timestep of one second.
-fn start_with_a_large_job() -> (Backend, i64) {
-    let mut backend = Backend::new(&json!({}));
+fn start_with_a_large_job() -> (TestBackend, i64) {
+    let mut backend = TestBackend::new(&json!({}));
     let mut large = cluster();
     let start = now() - 40_000;
     let metric = |name| crate::support::merged(large["metricConfig"][0].clone(), &json!({"name": name, "timestep": 1}));

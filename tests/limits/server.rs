@@ -4,14 +4,14 @@ use serde_json::{Value, json};
 
 use super::{MIB, gzip_bomb};
 use crate::http::request;
-use crate::jobs::harness::{Backend, cluster, job, now};
+use crate::jobs::harness::{TestBackend, cluster, job, now};
 
 /// The start time of the jobs, in seconds since the epoch.
 const START: i64 = 1_700_000_000;
 
 #[test]
 fn a_job_on_ten_thousand_nodes_starts() {
-    let mut backend = Backend::new(&json!({}));
+    let mut backend = TestBackend::new(&json!({}));
     let mut large = cluster();
     let part = &mut large["subClusters"][0];
     let hwthreads = Vec::from_iter(0..384);
@@ -34,7 +34,7 @@ fn a_job_on_ten_thousand_nodes_starts() {
 
 #[test]
 fn the_densest_bodies_are_refused() {
-    let backend = Backend::running(&json!({}));
+    let backend = TestBackend::running(&json!({}));
     // Returns a JSON array of just under `bytes` that repeats `item`.
     let dense = |item: &str, bytes: usize| format!("[{}0]", item.repeat((bytes - 100) / item.len()));
     for item in ["0,", "[0],", r#"{"":0},"#] {
@@ -58,7 +58,7 @@ fn the_densest_bodies_are_refused() {
 
 #[test]
 fn what_a_job_gathers_is_bounded() {
-    let backend = Backend::running(&json!({}));
+    let backend = TestBackend::running(&json!({}));
     backend.start_job(&job(1, START, &["n01"], &json!({})));
     let note = |key: &str| json!({key: ",\"[".repeat(3 * MIB)});
     backend.send("PATCH /api/jobs/edit_meta/1", &note("first"));
@@ -76,7 +76,7 @@ fn what_a_job_gathers_is_bounded() {
 
 #[test]
 fn a_query_of_the_store_has_32_million_values() {
-    let backend = Backend::running(&json!({}));
+    let backend = TestBackend::running(&json!({}));
     let end = now();
     backend.write(format!("cpu_load,cluster=test,hostname=n01 value=1 {}", end - 60));
     let query = |series: usize| {

@@ -2,17 +2,16 @@
 
 use serde_json::{Value, json};
 
-use super::process::Server;
+use super::process::ExternalServer;
 use crate::support::merged;
 
 /// A `nats-server` process on loopback.
-#[deprecated = "NatsTestServer"]
-pub(crate) struct Nats(pub(crate) Server);
+pub(crate) struct NatsTestServer(pub(crate) ExternalServer);
 
-impl Nats {
+impl NatsTestServer {
     /// Starts a server with `settings` appended to its configuration file.
     pub(crate) fn start(settings: &str) -> Self {
-        let mut server = Server::new("nats-server");
+        let mut server = ExternalServer::new("nats-server");
         server.write("nats.conf", format!("listen: \"{}\"\n{settings}\n", server.address()));
         server.command().args(["--config", "nats.conf"]);
         let mut nats = Self(server);
@@ -27,7 +26,7 @@ impl Nats {
 
     /// Starts the server's process, which must not be running, and waits until it is ready.
     pub(crate) fn restart(&mut self) {
-        let starts = |server: &Server| server.log().matches("Server is ready").count();
+        let starts = |server: &ExternalServer| server.log().matches("Server is ready").count();
         let before = starts(&self.0);
         self.0.start().wait_until(|server| starts(server) > before);
     }

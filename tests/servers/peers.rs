@@ -2,12 +2,12 @@
 
 use serde_json::{Value, json};
 
-use super::process::{Server, free_port};
+use super::process::{ExternalServer, free_port};
 use crate::http::request;
 
 /// Starts InfluxDB 1 with the database `cluster` and the administrator `ada`, whose password is `hunter2`.
-pub(crate) fn influxdb() -> Server {
-    let mut server = Server::new("influxd");
+pub(crate) fn influxdb() -> ExternalServer {
+    let mut server = ExternalServer::new("influxd");
     let settings = format!(
         "reporting-enabled = false\nreporting-disabled = true\nbind-address = \"127.0.0.1:{}\"\n[meta]\ndir = \"meta\"\n[data]\ndir = \"data\"\nwal-dir = \"wal\"\n\
          [monitor]\nstore-enabled = false\n[http]\nbind-address = \"{}\"\nauth-enabled = true\n",
@@ -27,8 +27,8 @@ pub(crate) fn influxdb() -> Server {
 }
 
 /// Starts a Prometheus that accepts remote writes, and scrapes the jobs in `scrapes` every second.
-pub(crate) fn prometheus(scrapes: &Value) -> Server {
-    let mut server = Server::new("prometheus");
+pub(crate) fn prometheus(scrapes: &Value) -> ExternalServer {
+    let mut server = ExternalServer::new("prometheus");
     server.write("prometheus.yml", json!({"global": {"scrape_interval": "1s"}, "scrape_configs": scrapes}).to_string());
     let address = format!("--web.listen-address={}", server.address());
     server.command().args([

@@ -66,11 +66,10 @@ pub(crate) fn wait_for_match<T>(what: &str, mut read: impl FnMut() -> T, accept:
 }
 
 /// The owner of a child process, which kills the child when it is dropped. It holds `None` while no child runs.
-#[deprecated = "ChildProcessGuard"]
 #[derive(Default)]
-pub(crate) struct Process(Option<Child>);
+pub(crate) struct ChildProcessGuard(Option<Child>);
 
-impl Process {
+impl ChildProcessGuard {
     /// Starts `command` as the child. A missing program fails the test.
     pub(crate) fn spawn(&mut self, command: &mut Command) {
         assert!(self.0.is_none(), "it runs already");
@@ -111,7 +110,7 @@ impl Process {
     }
 }
 
-impl Drop for Process {
+impl Drop for ChildProcessGuard {
     fn drop(&mut self) {
         self.kill();
     }
@@ -119,22 +118,21 @@ impl Drop for Process {
 
 /// Another project's server, such as Prometheus, with its folder, port and process. The server's output is shown if the
 /// test fails.
-#[deprecated = "ExternalServer"]
-pub(crate) struct Server {
+pub(crate) struct ExternalServer {
     /// A free port, on which the test must tell the server to listen.
     pub(crate) port: u16,
     command: Command,
-    process: Process,
+    process: ChildProcessGuard,
     folder: TempDir,
 }
 
-impl Server {
+impl ExternalServer {
     /// Returns a server that doesn't run yet. A temporary folder is its working directory and its home.
     pub(crate) fn new(program: &str) -> Self {
         let folder = TempDir::new().unwrap();
         let mut command = Command::new(program);
         command.current_dir(&folder).env("HOME", folder.path()).stdin(Stdio::null());
-        Self { port: free_port(), command, process: Process::default(), folder }
+        Self { port: free_port(), command, process: ChildProcessGuard::default(), folder }
     }
 
     /// Returns `127.0.0.1:PORT`.
@@ -222,7 +220,7 @@ impl Server {
     }
 }
 
-impl Drop for Server {
+impl Drop for ExternalServer {
     fn drop(&mut self) {
         self.kill();
         if std::thread::panicking() {

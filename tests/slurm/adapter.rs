@@ -8,8 +8,8 @@ use std::time::{Duration, SystemTime};
 use serde_json::{Value, json};
 
 use super::records::{FakeSlurmJob, SlurmJsonDialect, job_list_output, sinfo_output};
-use crate::servers::process::{Process, wait_until};
-use crate::support::{Run, Site, merged, repository};
+use crate::servers::process::{ChildProcessGuard, wait_until};
+use crate::support::{FinishedRun, TestDirectory, merged, repository};
 
 /// The arguments that run the adapter as a daemon, with its most detailed log.
 pub(super) const DAEMON_ARGUMENTS: &[&str] = &["slurm", "-daemon", "-config", "config.json", "-debug", "4"];
@@ -17,18 +17,18 @@ pub(super) const DAEMON_ARGUMENTS: &[&str] = &["slurm", "-daemon", "-config", "c
 /// A `runtime slurm` that a test configures, starts and stops. The stand-ins for Slurm's commands answer from the files
 /// in the folder `slurm`.
 pub(super) struct AdapterUnderTest {
-    pub(super) site: Site,
+    pub(super) site: TestDirectory,
     /// The environment variables of the adapter's processes, which decide the Slurm commands that it finds.
     pub(super) environment: Vec<(&'static str, OsString)>,
     /// The content of `config.json`.
     config: Value,
-    process: Process,
+    process: ChildProcessGuard,
 }
 
 impl AdapterUnderTest {
     /// Returns an adapter that doesn't run yet. Its Slurm has the cluster `alex`, without jobs.
     pub(super) fn new(changes: &Value) -> Self {
-        let site = Site::new();
+        let site = TestDirectory::new();
         site.write("slurm/clusters", "alex\n").write("slurm/alex.sinfo", sinfo_output(SlurmJsonDialect::V25));
 
         fs::create_dir(site.path("bin")).unwrap();
@@ -48,7 +48,7 @@ impl AdapterUnderTest {
             "slurmQueryMaxSpan": 6 * 3600,
             "gpuPciAddrs": {"^a": ["0:0A:0.0", "0:0B:0.0", "0:0C:0.0", "0:0D:0.0"]},
         });
-        let mut adapter = Self { site, environment, config, process: Process::default() };
+        let mut adapter = Self { site, environment, config, process: ChildProcessGuard::default() };
         adapter.configure(changes);
         adapter
     }
@@ -179,9 +179,9 @@ impl AdapterUnderTest {
     }
 
     /// Runs the hook for a job of `alex`, as slurmctld would. `context` says whether it is a prolog or an epilog.
-    pub(super) fn hook(&self, context: &str, job: &str) -> Run {
+    pub(super) fn hook(&self, context: &str, job: &str) -> FinishedRun {
         let variables = [("SLURM_SCRIPT_CONTEXT", context), ("SLURM_JOB_ID", job), ("SLURM_CLUSTER_NAME", "alex")];
-        Run::of(self.command(&["slurm", "-config", "config.json"]).envs(variables))
+        FinishedRun::of(self.command(&["slurm", "-config", "config.json"]).envs(variables))
     }
 }
 

@@ -7,25 +7,25 @@ use std::process::Command;
 
 use rustix::process::{Pid, Signal, kill_process};
 
-use crate::servers::process::{Server, wait_until};
-use crate::support::{Run, Site, repository};
+use crate::servers::process::{ExternalServer, wait_until};
+use crate::support::{FinishedRun, TestDirectory, repository};
 
 /// The daemons of a Slurm cluster, with the MariaDB and the munged that they need. Dropping it kills them.
 pub(super) struct RealSlurmCluster {
     /// The slurmctld.
-    pub(super) controller: Server,
+    pub(super) controller: ExternalServer,
     /// The slurmdbd.
-    pub(super) accounting: Server,
+    pub(super) accounting: ExternalServer,
     /// The slurmd of `a1` and that of `a2`.
-    nodes: [Server; 2],
-    database: Server,
-    munge: Server,
-    site: Site,
+    nodes: [ExternalServer; 2],
+    database: ExternalServer,
+    munge: ExternalServer,
+    site: TestDirectory,
 }
 
 /// Returns a server for a program in `/usr/sbin`, which doesn't run yet.
-fn system_daemon(program: &str) -> Server {
-    Server::new(&format!("/usr/sbin/{program}"))
+fn system_daemon(program: &str) -> ExternalServer {
+    ExternalServer::new(&format!("/usr/sbin/{program}"))
 }
 
 impl RealSlurmCluster {
@@ -36,13 +36,15 @@ impl RealSlurmCluster {
         let database = system_daemon("mariadbd");
         let munge = system_daemon("munged");
         let nodes = ["slurmd"; 2].map(system_daemon);
-        let mut cluster = Self { controller, accounting, nodes, database, munge, site: Site::new() };
+        let mut cluster = Self { controller, accounting, nodes, database, munge, site: TestDirectory::new() };
 
         let user = ccrt_system::user_name(rustix::process::geteuid().as_raw());
         let source = "tests/data/slurm/hostname.c";
         cluster.write_files(&user, hook);
-        Run::of(cluster.site.command_of("cc", &["-shared", "-fPIC", "-o", "hostname.so"]).arg(repository(source)))
-            .clean();
+        FinishedRun::of(
+            cluster.site.command_of("cc", &["-shared", "-fPIC", "-o", "hostname.so"]).arg(repository(source)),
+        )
+        .clean();
 
         let environment = cluster.environment();
         let folder = cluster.folder();
@@ -142,8 +144,10 @@ impl RealSlurmCluster {
     }
 
     /// Runs one of Slurm's commands, which may fail.
-    fn try_run(&self, words: &[&str]) -> Run {
-        Run::of(Command::new(words[0]).args(&words[1..]).current_dir(self.site.path("")).envs(self.environment()))
+    fn try_run(&self, words: &[&str]) -> FinishedRun {
+        FinishedRun::of(
+            Command::new(words[0]).args(&words[1..]).current_dir(self.site.path("")).envs(self.environment()),
+        )
     }
 
     /// Runs one of Slurm's commands, asserts that it succeeds, and returns its trimmed output.

@@ -7,7 +7,7 @@ use serde_json::json;
 use super::adapter::{AdapterUnderTest, DAEMON_ARGUMENTS};
 use super::records::FakeSlurmJob;
 use super::stand_in::MockJobService;
-use crate::support::{Run, repository};
+use crate::support::{FinishedRun, repository};
 
 /// Returns an adapter with the state of the first release. That state has a refused start of job 1, and waiting starts
 /// of the jobs 2 and 3 with a stop of job 2.
@@ -39,7 +39,7 @@ fn a_later_format_is_refused() {
     let service = MockJobService::start();
     let adapter = adapter_with_frozen_state(&service);
     adapter.site.write("state/lastrun.d/format", "2\n");
-    Run::of(&mut adapter.command(DAEMON_ARGUMENTS))
+    FinishedRun::of(&mut adapter.command(DAEMON_ARGUMENTS))
         .expect(2, &["this is format 2, and this version of ccrt reads only 1"]);
 }
 

@@ -9,7 +9,7 @@ use super::adapter::AdapterUnderTest;
 use super::records::FakeSlurmJob;
 use super::stand_in::MockJobService;
 use crate::servers::process::{free_port, wait_until};
-use crate::support::Run;
+use crate::support::FinishedRun;
 
 /// Starts an adapter, and waits for its first poll. It doesn't poll again during a test.
 fn idle_adapter(service: &MockJobService, changes: serde_json::Value) -> AdapterUnderTest {
@@ -87,6 +87,6 @@ fn a_hook_succeeds_whatever_the_daemon_and_the_configuration_do() {
 
     adapter.site.write("config.json", "{");
     adapter.hook("epilog_slurmctld", "7").expect(0, &["the job is left to the daemon's next poll"]);
-    let by_hand = Run::of(adapter.command(&["slurm", "-config", "config.json"]).env_remove("SLURM_JOB_ID"));
+    let by_hand = FinishedRun::of(adapter.command(&["slurm", "-config", "config.json"]).env_remove("SLURM_JOB_ID"));
     by_hand.expect(2, &["the daemon needs -daemon"]);
 }

@@ -12,12 +12,12 @@ use super::records::FakeSlurmJob;
 use super::service::RealJobService;
 use super::stand_in::MockJobService;
 use crate::lines::parse;
-use crate::servers::nats::Nats;
+use crate::servers::nats::NatsTestServer;
 use crate::servers::process::{wait_for_match, wait_until};
 use crate::support::merged;
 
 /// Returns the adapter's configuration keys for this NATS server, with `changes` merged in.
-fn nats_settings(nats: &Nats, changes: Value) -> Value {
+fn nats_settings(nats: &NatsTestServer, changes: Value) -> Value {
     merged(json!({"natsServer": "127.0.0.1", "natsPort": nats.0.port}), &changes)
 }
 
@@ -30,7 +30,7 @@ struct RecordingSubscriber {
 
 impl RecordingSubscriber {
     /// Subscribes, and waits until the server has the subscription.
-    fn new(nats: &Nats, login: async_nats::ConnectOptions, subject: &'static str) -> Self {
+    fn new(nats: &NatsTestServer, login: async_nats::ConnectOptions, subject: &'static str) -> Self {
         let runtime = ccrt_network::runtime().unwrap();
         let messages = Arc::<Mutex<Vec<_>>>::default();
         let mut subscription = runtime.block_on(async {
@@ -89,7 +89,7 @@ fn beside_rest_it_publishes_what_was_news_with_each_login() {
         ),
         (accounts, json!({"natsCredsFile": "user.creds"}), options().credentials(&credentials).unwrap()),
     ] {
-        let nats = Nats::start(&server);
+        let nats = NatsTestServer::start(&server);
         let subscriber = RecordingSubscriber::new(&nats, subscriber_login, "jobs");
         let service = MockJobService::answering(|request| Some(if request.body["jobId"] == 2 { 422 } else { 200 }));
         let mut adapter = AdapterUnderTest::new(&service.config(nats_settings(&nats, login)));
@@ -117,7 +117,7 @@ fn beside_rest_it_publishes_what_was_news_with_each_login() {
 
 #[test]
 fn a_dead_nats_delays_no_request() {
-    let mut nats = Nats::start("max_payload: 2000");
+    let mut nats = NatsTestServer::start("max_payload: 2000");
     let service = MockJobService::start();
     nats.0.kill();
     let mut adapter = AdapterUnderTest::new(&service.config(nats_settings(&nats, json!({}))));
@@ -132,7 +132,7 @@ fn a_dead_nats_delays_no_request() {
 
 #[test]
 fn over_nats_alone_jobs_wait_until_the_server_listens() {
-    let nats = Nats::start("");
+    let nats = NatsTestServer::start("");
     let mut service = RealJobService::new(&json!({
         "nats": {"address": format!("nats://{}", nats.0.address())},
         "main": {"api-subjects": {"subject-job-event": "cluster.jobs"}},

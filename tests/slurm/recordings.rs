@@ -10,7 +10,7 @@ use super::adapter::AdapterUnderTest;
 use super::records::ago;
 use super::stand_in::MockJobService;
 use crate::servers::process::{wait_for, wait_until};
-use crate::support::{Site, compatibility_data};
+use crate::support::{TestDirectory, compatibility_data};
 
 /// The addresses that the adapter is given for the GPUs of every host.
 const GPUS: [&str; 6] = ["g0", "g1", "g2", "g3", "g4", "g5"];
@@ -163,7 +163,7 @@ fn check_version(folder: &Path) -> usize {
 #[cfg_attr(not(has_compat_data), ignore = "CCRT_COMPAT_DATA isn't set")]
 fn every_recording_gives_its_job_or_a_reason() {
     let archive = compatibility_data("slurm-json.tar.gz");
-    let site = Site::new();
+    let site = TestDirectory::new();
     assert!(Command::new("tar").arg("xzf").arg(archive).current_dir(site.path("")).status().unwrap().success());
 
     let versions =

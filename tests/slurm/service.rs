@@ -2,13 +2,13 @@
 
 use serde_json::{Value, json};
 
-use crate::jobs::harness::Backend;
+use crate::jobs::harness::TestBackend;
 use crate::servers::process::wait_for;
 use crate::support::merged;
 
 /// A `runtime server` for the adapter to report to.
 pub(super) struct RealJobService {
-    pub(super) backend: Backend,
+    pub(super) backend: TestBackend,
 }
 
 /// Returns the `cluster.json` of `alex`, which has the nodes `a1` and `a2` and the metric `cpu_load`.
@@ -34,7 +34,7 @@ fn alex_cluster() -> Value {
 impl RealJobService {
     /// Returns a service that doesn't run yet, with `changes` merged into its configuration.
     pub(super) fn new(changes: &Value) -> Self {
-        let backend = Backend::without_clusters(changes);
+        let backend = TestBackend::without_clusters(changes);
         backend.site.write("archive/alex/cluster.json", alex_cluster().to_string());
         Self { backend }
     }

@@ -4,12 +4,12 @@ use serde_json::{Value, json};
 
 use super::adapter::{AdapterUnderTest, DAEMON_ARGUMENTS};
 use super::stand_in::MockJobService;
-use crate::support::{RUNTIME, Run, Site, merged, repository};
+use crate::support::{FinishedRun, RUNTIME, TestDirectory, merged, repository};
 
 /// Runs `runtime slurm check` on a minimal configuration with `config` merged in, and asserts that it prints no secret.
-fn check_config(config: &Value) -> Run {
+fn check_config(config: &Value) -> FinishedRun {
     let config = merged(json!({"ccRestUrl": "http://localhost:1/cc/", "ccRestJwt": "hunter2"}), config);
-    let run = Site::new().write("c.json", format!("{config:#}")).run(&["slurm", "check", "-config", "c.json"]);
+    let run = TestDirectory::new().write("c.json", format!("{config:#}")).run(&["slurm", "check", "-config", "c.json"]);
     assert!(!run.stdout.contains("hunter2") && !run.stderr.contains("hunter2"), "{run:?}");
     run
 }
@@ -61,13 +61,13 @@ fn mistakes_are_explained() {
 
 #[test]
 fn the_example_and_the_unit_are_valid() {
-    let site = Site::new();
+    let site = TestDirectory::new();
     let shipped = |name| std::fs::read_to_string(repository("configs").join(name)).unwrap();
     site.write("etc/config.json", shipped("slurm.json")).write("etc/slurm.jwt", "token\n");
     assert!(site.run(&["slurm", "check", "-config", "etc/config.json"]).clean().contains("00000000:4F:00.0"));
 
     site.write("ccrt-slurm.service", shipped("ccrt-slurm.service").replace("/usr/local/bin/runtime", RUNTIME));
-    let run = Run::of(&mut site.command_of("systemd-analyze", &["verify", "--man=no", "./ccrt-slurm.service"]));
+    let run = FinishedRun::of(&mut site.command_of("systemd-analyze", &["verify", "--man=no", "./ccrt-slurm.service"]));
     assert!(run.code == Some(0) && !run.stderr.contains("ccrt-slurm.service"), "{run:?}");
 }
 
@@ -80,7 +80,7 @@ fn one_daemon_runs_at_a_time_and_cleans_up() {
     adapter.start().wait_for_log("is no operator in Slurm");
 
     let id = adapter.id();
-    Run::of(&mut adapter.command(DAEMON_ARGUMENTS))
+    FinishedRun::of(&mut adapter.command(DAEMON_ARGUMENTS))
         .expect(2, &[&format!("an adapter is running already, as process {id}")]);
     assert_eq!(adapter.site.read("run/daemon.pid"), format!("{id}\n"));
 

@@ -2,14 +2,14 @@
 
 use serde_json::{Value, json};
 
-use crate::server::{Request, Server, reply};
+use crate::server::{MockHttpServer, RecordedHttpRequest, reply};
 use crate::servers::process::wait_for_match;
 use crate::support::merged;
 
 /// An HTTP server that stands in for the job service.
-pub(super) struct MockJobService(Server);
+pub(super) struct MockJobService(MockHttpServer);
 
-impl Request {
+impl RecordedHttpRequest {
     /// Returns whether the last segment of the request's path is `route`.
     pub(super) fn is(&self, route: &str) -> bool {
         self.path.ends_with(&format!("/{route}/"))
@@ -24,8 +24,10 @@ impl MockJobService {
 
     /// Starts a service that answers each submission and report with the status from `choose_status`. `None` leaves the
     /// request waiting.
-    pub(super) fn answering(mut choose_status: impl FnMut(&Request) -> Option<u16> + Send + 'static) -> Self {
-        Self(Server::answering(move |request, earlier| {
+    pub(super) fn answering(
+        mut choose_status: impl FnMut(&RecordedHttpRequest) -> Option<u16> + Send + 'static,
+    ) -> Self {
+        Self(MockHttpServer::answering(move |request, earlier| {
             if request.head.starts_with("get") {
                 return Some(reply(200, "X: y", &running_jobs_reply(earlier, request)));
             }
@@ -40,7 +42,7 @@ impl MockJobService {
     }
 
     /// Returns the requests that were sent to `route` so far.
-    pub(super) fn requests(&self, route: &str) -> Vec<Request> {
+    pub(super) fn requests(&self, route: &str) -> Vec<RecordedHttpRequest> {
         self.0.received().into_iter().filter(|request| request.is(route)).collect()
     }
 
@@ -59,7 +61,7 @@ impl MockJobService {
 }
 
 /// Returns the list of running jobs for the cluster that `question` names: the starts in `requests` without a stop.
-fn running_jobs_reply(requests: &[Request], question: &Request) -> String {
+fn running_jobs_reply(requests: &[RecordedHttpRequest], question: &RecordedHttpRequest) -> String {
     let mut started = Vec::new();
     let mut stopped = Vec::new();
     for request in requests {

@@ -5,8 +5,8 @@ use serde_json::{Value, json};
 
 use super::cluster::{STREAM, SURVIVOR, SoakCluster};
 use super::load::{DROPPED_METRIC, METRICS, SoakLoad, hosts, value};
-use crate::jobs::harness::Backend;
-use crate::running::Agent;
+use crate::jobs::harness::TestBackend;
+use crate::running::TestAgent;
 use crate::servers::process::{PATIENCE, wait_for_match, wait_until};
 
 /// Waits until `fault` returns `None`. If that takes too long, the test fails with the last text that `fault` has
@@ -21,7 +21,7 @@ pub(super) fn eventually(mut fault: impl FnMut() -> Option<String>) {
 }
 
 /// Returns the status of each of the agent's parts.
-fn parts(agent: &Agent) -> Vec<PartStatus> {
+fn parts(agent: &TestAgent) -> Vec<PartStatus> {
     agent.client().status().unwrap().parts
 }
 
@@ -80,7 +80,7 @@ pub(super) fn settle(cluster: &SoakCluster, load: &SoakLoad, jobs: u64) {
 /// Sends spare samples until no relay runs the version that traps. A version that has come after its relay's last
 /// samples needs more samples to fail on.
 fn wait_for_faulty_versions_to_fail(cluster: &SoakCluster) {
-    let is_faulty = |relay: &Agent| {
+    let is_faulty = |relay: &TestAgent| {
         let settings = relay.module().active.and_then(|entry| entry.release.settings);
         settings.is_some_and(|settings| settings.contains("faulty"))
     };
@@ -91,7 +91,7 @@ fn wait_for_faulty_versions_to_fail(cluster: &SoakCluster) {
 }
 
 /// Describes a part of the agent that is failing or still holds messages, or returns `None` if there is no such part.
-fn unfinished_part(agent: &Agent) -> Option<String> {
+fn unfinished_part(agent: &TestAgent) -> Option<String> {
     let is_behind = |part: &PartStatus| part.kind == PartKind::Sink && sum(part, &["queued", "spooled"]) > 0;
     parts(agent).iter().find(|part| part.failure.is_some() || is_behind(part)).map(|part| format!("{part:?}"))
 }
@@ -108,7 +108,7 @@ fn unacknowledged(cluster: &SoakCluster) -> u64 {
 
 /// Asserts that the server's store has every sample of `host` with its own value, and none of the metric that is
 /// dropped.
-fn assert_samples(server: &Backend, load: &SoakLoad, host: u64) {
+fn assert_samples(server: &TestBackend, load: &SoakLoad, host: u64) {
     let queries: Value = METRICS
         .iter()
         .chain([&DROPPED_METRIC])

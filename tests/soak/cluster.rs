@@ -8,11 +8,11 @@ use rustix::process::Pid;
 use serde_json::{Value, json};
 
 use super::load::METRICS;
-use crate::jobs::harness::Backend;
-use crate::running::Agent;
-use crate::servers::nats::Nats;
+use crate::jobs::harness::TestBackend;
+use crate::running::TestAgent;
+use crate::servers::nats::NatsTestServer;
 use crate::servers::process::wait_until;
-use crate::support::{Site, guest, merged, repository};
+use crate::support::{TestDirectory, guest, merged, repository};
 
 /// The index of the node, relay and server that live through the whole soak.
 pub(super) const SURVIVOR: usize = 0;
@@ -25,12 +25,12 @@ pub(super) const STREAM: &str = "METRICS";
 
 /// All processes of the soak. Each pair is indexed by [`SURVIVOR`] and [`VICTIM`].
 pub(super) struct SoakCluster {
-    pub(super) nodes: [Agent; 2],
-    pub(super) relays: [Agent; 2],
-    pub(super) servers: [Backend; 2],
-    pub(super) nats: Nats,
+    pub(super) nodes: [TestAgent; 2],
+    pub(super) relays: [TestAgent; 2],
+    pub(super) servers: [TestBackend; 2],
+    pub(super) nats: NatsTestServer,
     /// The directory in which the operator's commands run, with the signing key `key` and `fleet.json`.
-    pub(super) operator_dir: Site,
+    pub(super) operator_dir: TestDirectory,
 }
 
 /// Returns the configuration `sink` with a queue that a short outage overflows, and a timeout that a short freeze
@@ -41,19 +41,19 @@ fn easily_overloaded(sink: &Value) -> Value {
 }
 
 /// Starts a server whose store keeps the soak's metrics, and writes a checkpoint every two seconds.
-fn start_server() -> Backend {
+fn start_server() -> TestBackend {
     let metrics: Value = METRICS.iter().map(|name| (*name, json!({"frequency": 1, "aggregation": "sum"}))).collect();
-    Backend::running(&json!({"metrics": metrics, "metric-store": {"checkpoint-interval": "2s"}}))
+    TestBackend::running(&json!({"metrics": metrics, "metric-store": {"checkpoint-interval": "2s"}}))
 }
 
 /// Starts a relay that takes its share of the stream, and writes it to both servers.
-fn start_relay(nats: &Nats, servers: &[Backend; 2]) -> Agent {
-    let sink = |server: &Backend| {
+fn start_relay(nats: &NatsTestServer, servers: &[TestBackend; 2]) -> TestAgent {
+    let sink = |server: &TestBackend| {
         let url = format!("http://127.0.0.1:{}/api/write?cluster=test", server.port);
         easily_overloaded(&json!({"type": "http", "url": url, "jwt": server.token}))
     };
     let consumer = json!({"stream": STREAM, "subjects": ["metrics.>"], "ack_wait": "3s"});
-    Agent::new(json!({
+    TestAgent::new(json!({
         "main": {"max_series": 2000},
         "modules": {"m": {"path": guest("stamp"), "config": {"label": "file"}, "limits": {"call": "60s"}}},
         "receivers": {"in": null, "bus": nats.receiver(json!({"jetstream": consumer}))},
@@ -68,7 +68,7 @@ fn start_relay(nats: &Nats, servers: &[Backend; 2]) -> Agent {
 }
 
 /// Starts a node that joins `fleet` as `name`, and publishes what it receives and collects to the stream.
-fn start_node(nats: &Nats, fleet: &Value, name: &str) -> Agent {
+fn start_node(nats: &NatsTestServer, fleet: &Value, name: &str) -> TestAgent {
     let stream = json!({"stream": STREAM, "subjects": ["metrics.>"]});
     let rules = repository("guests/builtin/components/rules.wasm");
     let config = json!({
@@ -80,14 +80,14 @@ fn start_node(nats: &Nats, fleet: &Value, name: &str) -> Agent {
         "router": {"process_messages": {"modules": ["m"]}},
         "sinks": {"out": null, "bus": easily_overloaded(&nats.sink(json!({"jetstream": stream})))},
     });
-    Agent::new(merged(config, fleet)).started()
+    TestAgent::new(merged(config, fleet)).started()
 }
 
 impl SoakCluster {
     /// Starts all processes, and waits until both nodes have joined the fleet.
     pub(super) fn start() -> Self {
-        let nats = Nats::with_jetstream();
-        let operator_dir = Site::new();
+        let nats = NatsTestServer::with_jetstream();
+        let operator_dir = TestDirectory::new();
         let servers = [start_server(), start_server()];
         let key = operator_dir.run(&["keys", "--out", "key"]).clean();
         let fleet = json!({"fleet": {"host": "127.0.0.1", "port": nats.0.port}, "trusted_keys": [key.trim()]});
@@ -105,7 +105,7 @@ impl SoakCluster {
     }
 
     /// Returns the nodes, and then the relays.
-    pub(super) fn agents(&self) -> impl Iterator<Item = &Agent> {
+    pub(super) fn agents(&self) -> impl Iterator<Item = &TestAgent> {
         self.nodes.iter().chain(&self.relays)
     }
 
@@ -127,7 +127,7 @@ impl SoakCluster {
             server.stop();
         }
 
-        for log in self.agents().map(Agent::log).chain(self.servers.iter().map(Backend::log)) {
+        for log in self.agents().map(TestAgent::log).chain(self.servers.iter().map(TestBackend::log)) {
             // The guest that traps on purpose does so by a panic.
             assert_eq!(log.lines().find(|line| line.contains("panicked at runtime/")), None);
         }

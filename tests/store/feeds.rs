@@ -4,8 +4,8 @@ use serde_json::{Value, json};
 
 use super::harness::{TestStore, config, load_series, minute_lines, minute_values, now};
 use crate::http::request;
-use crate::running::Agent;
-use crate::servers::nats::Nats;
+use crate::running::TestAgent;
+use crate::servers::nats::NatsTestServer;
 use crate::servers::process::{free_port, wait_until};
 use crate::support::{guest, merged};
 
@@ -41,7 +41,7 @@ fn an_agent_with_the_sink_is_a_store_across_reloads_and_kills() {
     let start = now() - 3600;
     let sink = json!({"type": "store", "config": config(port), "cluster": "alex"});
     let mut agent =
-        Agent::new(json!({"receivers": {"in": {"durable": true}}, "sinks": {"out": null, "db": sink}})).started();
+        TestAgent::new(json!({"receivers": {"in": {"durable": true}}, "sinks": {"out": null, "db": sink}})).started();
     let wait_for_load = |steps: std::ops::Range<i64>| {
         let query =
             json!({"cluster": "alex", "from": start, "to": now(), "queries": [{"metric": "load", "host": "a"}]});
@@ -65,7 +65,7 @@ fn an_agent_with_the_sink_is_a_store_across_reloads_and_kills() {
 
 /// Returns the changes to a store's configuration that subscribe it to `metrics.>`, with `subscription` merged into
 /// that entry.
-fn subscription_config(nats: &Nats, subscription: Value) -> Value {
+fn subscription_config(nats: &NatsTestServer, subscription: Value) -> Value {
     let subscription = merged(json!({"subscribe-to": "metrics.>", "cluster-tag": "alex"}), &subscription);
     let server = json!({"address": format!("nats://{}", nats.0.address()), "username": "", "creds-file-path": ""});
     json!({"nats": server, "metric-store": {"nats-subscriptions": [subscription]}})
@@ -73,13 +73,13 @@ fn subscription_config(nats: &Nats, subscription: Value) -> Value {
 
 #[test]
 fn a_subscription_logs_in_and_gives_its_cluster() {
-    let nats = Nats::start("authorization { user: ada, password: secret }");
+    let nats = NatsTestServer::start("authorization { user: ada, password: secret }");
     let start = now() - 600;
     let store = TestStore::running(&merged(
         subscription_config(&nats, json!({})),
         &json!({"nats": {"username": "ada", "password": "secret"}}),
     ));
-    let node = Agent::with_sink(nats.sink(json!({"user": "ada", "password": "secret"}))).started();
+    let node = TestAgent::with_sink(nats.sink(json!({"user": "ada", "password": "secret"}))).started();
     wait_until("the samples", || {
         node.write(minute_lines("load,hostname=a", start, 0..3));
         store.load("a", start) == minute_values(0..3)
@@ -88,7 +88,7 @@ fn a_subscription_logs_in_and_gives_its_cluster() {
 
 #[test]
 fn replicas_fed_by_jetstream_miss_nothing_though_one_is_killed() {
-    let nats = Nats::with_jetstream();
+    let nats = NatsTestServer::with_jetstream();
     let start = now() - 86_400;
     let stream = json!({"jetstream": {"stream": "METRICS", "subjects": ["metrics.>"]}});
     let replica = |name: &str| {
@@ -99,7 +99,7 @@ fn replicas_fed_by_jetstream_miss_nothing_though_one_is_killed() {
     };
     let steady = replica("steady");
     let mut killed = replica("shaky");
-    let node = Agent::with_sink(nats.sink(merged(stream.clone(), &json!({"batch_size": 5})))).started();
+    let node = TestAgent::with_sink(nats.sink(merged(stream.clone(), &json!({"batch_size": 5})))).started();
 
     for round in 0..5 {
         node.write(minute_lines(&load_series("a"), start, 200 * round..200 * (round + 1)));

@@ -6,9 +6,9 @@ use std::path::PathBuf;
 pub(super) use ccrt_system::now_in_seconds as now;
 use serde_json::{Value, json};
 
-use crate::http::{Reply, request};
+use crate::http::{RawHttpReply, request};
 use crate::servers::process::{free_port, wait_until};
-use crate::serving::Serving;
+use crate::serving::ServerUnderTest;
 pub(super) use crate::serving::python;
 use crate::support::{SCRATCH, merged, repository};
 
@@ -73,7 +73,7 @@ pub(super) struct StoreApiClient {
 
 impl StoreApiClient {
     /// Sends a request, and returns the reply, whatever its status is. `route` is the method and the path.
-    pub(super) fn call(self, route: &str, body: impl AsRef<[u8]>) -> Reply {
+    pub(super) fn call(self, route: &str, body: impl AsRef<[u8]>) -> RawHttpReply {
         request(self.port, route, &[], body).unwrap()
     }
 
@@ -133,7 +133,7 @@ impl StoreApiClient {
 }
 
 /// A `runtime store` that a test configures, starts and stops.
-pub(super) type TestStore = Serving<StoreApiClient>;
+pub(super) type TestStore = ServerUnderTest<StoreApiClient>;
 
 impl TestStore {
     /// Returns a store that doesn't run yet, with `changes` merged into the usual configuration.

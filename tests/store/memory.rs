@@ -9,7 +9,7 @@ use ccrt_store::{
 use serde_json::json;
 
 use super::harness::{TestStore, archive_config, load_series, minute_lines, minute_values, now};
-use crate::server::{Server, reply};
+use crate::server::{MockHttpServer, reply};
 use crate::servers::process::wait_until;
 
 #[test]
@@ -28,7 +28,7 @@ fn the_backend_says_which_nodes_keep_their_samples() {
     // Each case has the status and the body of the reply, and the number of series that stay.
     let answers = [(200, r#"{"usedNodes": {"alex": ["busy"]}}"#, 1), (200, r#"{"alex": ["busy"]}"#, 1), (401, "{}", 2)];
     for (status, body, series) in answers {
-        let backend = Server::start(vec![(route, reply(status, "X: y", body))]);
+        let backend = MockHttpServer::start(vec![(route, reply(status, "X: y", body))]);
         let mut store =
             TestStore::running(&json!({"main": {"backend-url": backend.url("/b/"), "backend-token": "secret"}}));
         store.write(

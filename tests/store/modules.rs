@@ -8,16 +8,16 @@ use ccrt_store::{Aggregation, MetricStore, StoreHooks, StoreOptions, StoredMetri
 use serde_json::json;
 use tokio::sync::mpsc;
 
-use super::harness::{load_of, now};
+use super::harness::{load_series, now};
 use crate::servers::process::wait_for;
-use crate::stamping::{upload, variant};
-use crate::support::{Site, guest, node_of, surroundings};
+use crate::stamping::{stamp_variant, upload_metadata};
+use crate::support::{TestDirectory, config_node, guest, process_context};
 
 /// Opens a store whose rules are the module `m`, which tags each message with `by=file`.
 fn store_with_module(folder: &Path) -> MetricStore {
     let modules = json!({"m": {"path": guest("stamp"), "config": {"label": "file"}, "limits": {"call": "60s"}}});
-    let rules = node_of(&json!({"modules": ["m"]}));
-    let chain = HostedChain::start("store", Some(&rules), &node_of(&modules), surroundings(folder)).unwrap();
+    let rules = config_node(&json!({"modules": ["m"]}));
+    let chain = HostedChain::start("store", Some(&rules), &config_node(&modules), process_context(folder)).unwrap();
     let metrics = [("load".to_owned(), StoredMetric { frequency: 60, aggregation: Aggregation::None })];
     MetricStore::open(StoreOptions::new(folder, metrics), StoreHooks { rules: Some(chain), running_jobs: None })
         .unwrap()
@@ -25,19 +25,19 @@ fn store_with_module(folder: &Path) -> MetricStore {
 
 #[test]
 fn a_module_of_the_store_is_tapped_shadowed_promoted_and_rolled_back() {
-    let site = Site::new();
+    let site = TestDirectory::new();
     let store = store_with_module(&site.path("data"));
     let host = store.module_host().unwrap();
     let (sender, mut tapped) = mpsc::channel(8);
     host.tap(TapRequest { stage: "m@store".into(), ..TapRequest::default() }, sender).unwrap();
     let mut write_and_read_tap = || {
-        store.write(WriteBatch::of(format!("{} value=1 {}", load_of("a"), now()))).wait().unwrap();
+        store.write(WriteBatch::of(format!("{} value=1 {}", load_series("a"), now()))).wait().unwrap();
         String::from_utf8(tapped.try_recv().unwrap().to_vec()).unwrap()
     };
     assert!(write_and_read_tap().contains("by=file"));
 
-    let code = variant(0);
-    let metadata = UploadMetadata { shadow: true, ..upload(&code, json!({"label": "upload"})) };
+    let code = stamp_variant(0);
+    let metadata = UploadMetadata { shadow: true, ..upload_metadata(&code, json!({"label": "upload"})) };
     host.change_module("m", ModuleChange::Upload { metadata, code: code.into() }, "test").unwrap();
     assert!(write_and_read_tap().contains("by=file"));
     let report = wait_for("the shadow's report", || {
@@ -54,7 +54,7 @@ fn a_module_of_the_store_is_tapped_shadowed_promoted_and_rolled_back() {
 
 #[test]
 fn an_unknown_module_or_stage_and_a_closed_store_are_refused() {
-    let site = Site::new();
+    let site = TestDirectory::new();
     let store = store_with_module(&site.path("data"));
     let host = store.module_host().unwrap();
     let tap = |stage: &str| host.tap(TapRequest { stage: stage.into(), ..TapRequest::default() }, mpsc::channel(1).0);

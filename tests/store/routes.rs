@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 
 use super::harness::{TestStore, load_series, minute_lines, minute_values, now, python};
-use crate::support::compatibility_data;
+use crate::support::{TestDirectory, compatibility_data};
 
 #[test]
 fn values_come_back_exactly_in_any_precision_and_order_and_after_restarts() {
@@ -143,8 +143,26 @@ print(len(cases))
 "##;
 
 #[test]
+fn replies_follow_our_description() {
+    check_replies_against_our_description();
+}
+
+#[test]
 #[cfg_attr(not(has_compat_data), ignore = "CCRT_COMPAT_DATA isn't set")]
-fn replies_follow_our_description_and_the_references() {
+fn replies_follow_cc_metric_stores_description() {
+    let (reply, refusal) = check_replies_against_our_description();
+    let theirs = compatibility_data("api/store-swagger.json");
+    let cases = json!([["#/definitions/api.APIQueryResponse", reply], ["#/definitions/api.ErrorResponse", refusal]]);
+    assert_eq!(validate(&TestDirectory::new(), theirs.to_str().unwrap(), &cases), 2);
+}
+
+/// Validates each case against the OpenAPI document `api`, and returns the number of cases.
+fn validate(directory: &TestDirectory, api: &str, cases: &Value) -> Value {
+    python(directory.write("cases.json", cases.to_string()), VALIDATE_SCRIPT, &[api])
+}
+
+/// Asserts that the store follows its own OpenAPI document, and returns a query's reply and a write's refusal.
+fn check_replies_against_our_description() -> (Value, Value) {
     let mut store = TestStore::new(&json!({}));
     let start = now() - 600;
     store.start_with(crate::support::RUNTIME, &["store", "-dev", "-logdate", "-gops=false", "-loglevel", "info"]);
@@ -160,12 +178,7 @@ fn replies_follow_our_description_and_the_references() {
     let described = &ours["paths"]["/api/status/"]["get"]["responses"]["200"]["content"]["application/json"]["schema"];
     assert!(status.as_object().unwrap().keys().eq(described["properties"].as_object().unwrap().keys()));
 
-    let validate =
-        |api: &str, cases: Value| python(store.site.write("cases.json", cases.to_string()), VALIDATE_SCRIPT, &[api]);
     store.site.write("ours.json", ours.to_string());
-    assert_eq!(validate("ours.json", json!([["#/components/schemas/Reply", reply]])), 1);
-
-    let theirs = compatibility_data("api/store-swagger.json");
-    let cases = json!([["#/definitions/api.APIQueryResponse", reply], ["#/definitions/api.ErrorResponse", refusal]]);
-    assert_eq!(validate(theirs.to_str().unwrap(), cases), 2);
+    assert_eq!(validate(&store.site, "ours.json", &json!([["#/components/schemas/Reply", reply]])), 1);
+    (reply, refusal)
 }

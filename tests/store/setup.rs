@@ -9,12 +9,11 @@ use serde_json::json;
 use super::harness::{TestStore, load_series};
 use crate::http::request;
 use crate::servers::process::{wait_for_match, wait_until};
-use crate::support::{Site, compatibility_data, repository};
+use crate::support::{TestDirectory, compatibility_data, repository};
 
 #[test]
-#[cfg_attr(not(has_compat_data), ignore = "CCRT_COMPAT_DATA isn't set")]
 fn the_example_and_the_older_shape_load() {
-    let site = Site::new();
+    let site = TestDirectory::new();
     let check = |path: &std::path::Path| site.run(&["store", "check", "-config", path.to_str().unwrap()]);
     assert!(check(&repository("configs/store.json")).clean().contains("memory cap     93.1 GiB"));
 
@@ -29,9 +28,15 @@ fn the_example_and_the_older_shape_load() {
         ["address        :8081", "archive        none", "subscriptions  2"].iter().all(|row| summary.contains(row)),
         "{summary}"
     );
+}
 
+#[test]
+#[cfg_attr(not(has_compat_data), ignore = "CCRT_COMPAT_DATA isn't set")]
+fn a_production_file_in_the_older_shape_loads() {
     let production = compatibility_data("store-config-2023.json");
-    let run = check(&production).expect(0, &["every request is refused"]);
+    let run = TestDirectory::new()
+        .run(&["store", "check", "-config", production.to_str().unwrap()])
+        .expect(0, &["every request is refused"]);
     assert!(
         run.stdout.contains("metrics        40")
             && run.stdout.contains("fritz/archive")

@@ -3,8 +3,8 @@
 use serde_json::json;
 
 use super::harness::{CookieClient, add_user, backend_with_two_jobs, browse, describe_users, script};
-use crate::jobs::harness::{Backend, job, now, samples};
-use crate::servers::process::{Server, free_port};
+use crate::jobs::harness::{TestBackend, job, now, samples};
+use crate::servers::process::{ExternalServer, free_port};
 use crate::support::{RUNTIME, compatibility_data};
 
 #[test]
@@ -17,7 +17,7 @@ fn a_job_is_found_plotted_drilled_into_and_tagged() {
 #[cfg_attr(not(has_compat_data), ignore = "CCRT_COMPAT_DATA isn't set")]
 fn a_job_of_a_real_archive_has_the_plots_of_its_file() {
     let source = compatibility_data("job-archive");
-    let mut backend = Backend::without_clusters(&json!({}));
+    let mut backend = TestBackend::without_clusters(&json!({}));
     backend.site.run(&["archive", "import", source.to_str().unwrap()]).expect(0, &[]);
     add_user(&backend.site, "root", &["--roles", "admin"]);
     backend.start();
@@ -32,7 +32,7 @@ fn staff_see_the_cluster_and_manage_users_and_every_page_fits_a_phone() {
 
 #[test]
 fn names_scripts_and_tags_are_shown_as_text() {
-    let backend = Backend::running(&json!({}));
+    let backend = TestBackend::running(&json!({}));
     let start = now() - 600;
     let text = r#""'></pre></title><img src=x onerror=alert(1)><script>alert(1)</script>"#;
     add_user(&backend.site, "root", &["--roles", "admin", "--name", text]);
@@ -48,7 +48,7 @@ fn names_scripts_and_tags_are_shown_as_text() {
 
 #[test]
 fn a_first_start_needs_no_configuration_and_shows_this_machine() {
-    let mut backend = Backend::without_clusters(&json!({}));
+    let mut backend = TestBackend::without_clusters(&json!({}));
     for name in ["config.json", ".env"] {
         std::fs::remove_file(backend.site.path(name)).unwrap();
     }
@@ -68,8 +68,8 @@ fn a_first_start_needs_no_configuration_and_shows_this_machine() {
 
 #[test]
 fn a_real_provider_logs_people_in_through_openid_connect() {
-    let mut provider = Server::new("node");
-    let mut backend = Backend::new(&json!({}));
+    let mut provider = ExternalServer::new("node");
+    let mut backend = TestBackend::new(&json!({}));
     let callback = format!("http://127.0.0.1:{}/oidc-callback", backend.port);
     let file = backend.site.path(script(&backend.site, "provider").get_args().next().unwrap().to_str().unwrap());
     let port = provider.port.to_string();

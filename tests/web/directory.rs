@@ -3,9 +3,9 @@
 use serde_json::{Value, json};
 
 use super::harness::{CookieClient, PASSWORD, add_user, describe_users};
-use crate::jobs::harness::Backend;
-use crate::servers::process::{Server, wait_until};
-use crate::support::{Run, merged};
+use crate::jobs::harness::TestBackend;
+use crate::servers::process::{ExternalServer, wait_until};
+use crate::support::{FinishedRun, merged};
 
 /// The DN under which all entries of the directory lie.
 const BASE: &str = "dc=example,dc=org";
@@ -24,7 +24,7 @@ access to * by users read by anonymous auth
 ";
 
 /// Starts slapd anew, with accounts of these names and descriptions. Each has the password `of-NAME`.
-fn restart_with_accounts(server: &mut Server, accounts: &[(&str, &str)]) {
+fn restart_with_accounts(server: &mut ExternalServer, accounts: &[(&str, &str)]) {
     server.kill();
     let _ = std::fs::remove_file(server.path("data.mdb"));
 
@@ -40,14 +40,15 @@ fn restart_with_accounts(server: &mut Server, accounts: &[(&str, &str)]) {
         .write("entries.ldif", top + &accounts.iter().map(account).collect::<String>());
 
     let mut slapadd = std::process::Command::new("slapadd");
-    Run::of(slapadd.args(["-f", "slapd.conf", "-l", "entries.ldif"]).current_dir(server.path(""))).expect(0, &[]);
+    FinishedRun::of(slapadd.args(["-f", "slapd.conf", "-l", "entries.ldif"]).current_dir(server.path("")))
+        .expect(0, &[]);
     server.start().wait_for_tcp();
 }
 
 /// Starts slapd, and a server that uses it and has the local administrator `root`. `changes` are merged into the
 /// server's `auth.ldap`.
-fn start_ldap_and_backend(changes: &Value) -> (Server, Backend) {
-    let mut server = Server::new("slapd");
+fn start_ldap_and_backend(changes: &Value) -> (ExternalServer, TestBackend) {
+    let mut server = ExternalServer::new("slapd");
     let url = format!("ldap://{}", server.address());
     server.command().args(["-d", "0", "-f", "slapd.conf", "-h", &url]);
     restart_with_accounts(
@@ -59,7 +60,7 @@ fn start_ldap_and_backend(changes: &Value) -> (Server, Backend) {
         "url": url, "user-base": BASE, "search-dn": format!("cn=reader,{BASE}"), "user-bind": format!("uid={{username}},{BASE}"),
         "user-filter": "(&(objectclass=account)(!(description=left)))", "username-attr": "description",
     });
-    let mut backend = Backend::new(&json!({"auth": {"ldap": merged(ldap, changes)}}));
+    let mut backend = TestBackend::new(&json!({"auth": {"ldap": merged(ldap, changes)}}));
     backend.site.write(".env", backend.site.read(".env") + "LDAP_ADMIN_PASSWORD=reading\n");
     add_user(&backend.site, "root", &["--roles", "admin"]);
     backend.start();

@@ -3,8 +3,8 @@
 use serde_json::{Value, json};
 
 use super::harness::{CookieClient, backend_with_two_jobs, script};
-use crate::jobs::harness::{Backend, JobApiClient};
-use crate::support::{Run, compatibility_data};
+use crate::jobs::harness::{JobApiClient, TestBackend};
+use crate::support::{FinishedRun, compatibility_data};
 
 /// The selection that describes a type in an introspection query, through up to five lists and non-null wrappers.
 const TYPE_SELECTION: &str = "kind name ofType { kind name ofType { kind name ofType { kind name ofType { kind name ofType { kind name } } } } }";
@@ -109,9 +109,10 @@ fn every_query(client: &JobApiClient, start: i64) -> Vec<(String, String)> {
 #[cfg_attr(not(has_compat_data), ignore = "CCRT_COMPAT_DATA isn't set")]
 fn the_schema_is_cc_backends() {
     let theirs = compatibility_data("api/schema.graphqls");
-    let backend = Backend::running(&json!({}));
+    let backend = TestBackend::running(&json!({}));
     backend.site.write("ours.json", introspect(&backend).to_string());
-    let changes: Value = serde_json::from_str(&Run::of(script(&backend.site, "schema").arg(theirs)).clean()).unwrap();
+    let changes: Value =
+        serde_json::from_str(&FinishedRun::of(script(&backend.site, "schema").arg(theirs)).clean()).unwrap();
     // No field has these types.
     assert_eq!(changes, json!(["IntRangeOutput was removed.", "TimeRangeOutput was removed."]));
 }
@@ -122,7 +123,7 @@ fn every_query_answers_staff_and_tells_a_user_without_jobs_nothing() {
     backend.send("POST /api/jobs/tag_job/1", &json!([{"type": "t", "name": "n", "scope": "admin"}]));
     let queries = every_query(&backend, start);
     let erin = backend.client.of("erin", "user");
-    let empty = Backend::running(&json!({}));
+    let empty = TestBackend::running(&json!({}));
     assert_eq!(queries.len(), 22);
 
     for (name, query) in queries {
@@ -222,7 +223,7 @@ fn mutations_change_only_what_their_caller_may() {
 
 #[test]
 fn depth_and_cost_are_limited() {
-    let backend = Backend::running(&json!({}));
+    let backend = TestBackend::running(&json!({}));
     let nested =
         |depth| format!("{{ __type(name: \"Job\") {{ {}name{} }} }}", "ofType { ".repeat(depth), " }".repeat(depth));
     query_data(&backend, &nested(10));

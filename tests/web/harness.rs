@@ -7,9 +7,9 @@ use std::sync::LazyLock;
 
 use serde_json::{Value, json};
 
-use crate::http::{Reply, request};
-use crate::jobs::harness::{Backend, GPUS, job, now, samples};
-use crate::support::{Run, Site, repository};
+use crate::http::{RawHttpReply, request};
+use crate::jobs::harness::{GPUS, TestBackend, job, now, samples};
+use crate::support::{FinishedRun, TestDirectory, repository};
 
 /// The password of every account that [`add_user`] makes.
 pub(super) const PASSWORD: &str = "open sesame";
@@ -35,25 +35,25 @@ pub(super) fn encode_form(fields: &[(&str, &str)]) -> String {
 
 impl CookieClient {
     /// Returns a client of the server that has no session.
-    pub(super) fn of(backend: &Backend) -> Self {
+    pub(super) fn of(backend: &TestBackend) -> Self {
         Self { port: backend.port, cookie: String::new() }
     }
 
     /// Returns a client that has logged in as `name` with [`PASSWORD`].
     #[track_caller]
-    pub(super) fn logged_in(backend: &Backend, name: &str) -> Self {
+    pub(super) fn logged_in(backend: &TestBackend, name: &str) -> Self {
         let mut browser = Self::of(backend);
         assert_eq!(browser.log_in(name, PASSWORD).status, 303);
         browser
     }
 
     /// Sends a request with the cookie. `route` is the method and the path.
-    pub(super) fn send(&self, route: &str, headers: &[&str], body: &str) -> Reply {
+    pub(super) fn send(&self, route: &str, headers: &[&str], body: &str) -> RawHttpReply {
         request(self.port, route, &[headers, &[&format!("Cookie: {}", self.cookie)]].concat(), body).unwrap()
     }
 
     /// Sends a request, and replaces the cookie by the session that the reply opens, or by none.
-    pub(super) fn send_and_keep_session(&mut self, route: &str, headers: &[&str], body: &str) -> Reply {
+    pub(super) fn send_and_keep_session(&mut self, route: &str, headers: &[&str], body: &str) -> RawHttpReply {
         let reply = self.send(route, headers, body);
         let session = reply.all("set-cookie").into_iter().find(|cookie| cookie.starts_with("ccrt_session="));
         self.cookie = session.and_then(|cookie| cookie.split(';').next()).unwrap_or_default().into();
@@ -61,12 +61,12 @@ impl CookieClient {
     }
 
     /// Submits the login form, and keeps the session that it opens.
-    pub(super) fn log_in(&mut self, name: &str, password: &str) -> Reply {
+    pub(super) fn log_in(&mut self, name: &str, password: &str) -> RawHttpReply {
         self.send_and_keep_session("POST /login", &[], &encode_form(&[("username", name), ("password", password)]))
     }
 
     /// Requests a page with the cookie.
-    pub(super) fn get(&self, path: &str) -> Reply {
+    pub(super) fn get(&self, path: &str) -> RawHttpReply {
         self.send(&format!("GET {path}"), &[], "")
     }
 
@@ -87,16 +87,16 @@ impl CookieClient {
     }
 
     /// Submits one of the pages' forms, with the session's CSRF token.
-    pub(super) fn submit(&self, path: &str, fields: &[(&str, &str)]) -> Reply {
+    pub(super) fn submit(&self, path: &str, fields: &[(&str, &str)]) -> RawHttpReply {
         self.send(&format!("POST {path}"), &[], &encode_form(&[fields, &[("csrf", &self.csrf_token())]].concat()))
     }
 }
 
 /// Adds a local account with [`PASSWORD`].
-pub(super) fn add_user(site: &Site, name: &str, flags: &[&str]) {
+pub(super) fn add_user(site: &TestDirectory, name: &str, flags: &[&str]) {
     site.write("password", PASSWORD);
     let mut command = site.command(&[&["user", "add", name, "--password-stdin"], flags].concat());
-    Run::of(command.stdin(std::fs::File::open(site.path("password")).unwrap())).expect(0, &[]);
+    FinishedRun::of(command.stdin(std::fs::File::open(site.path("password")).unwrap())).expect(0, &[]);
 }
 
 /// Starts a server with the accounts `root`, `alice` and `bob`, the manager `mia` of the project `p1`, and these two
@@ -106,10 +106,10 @@ pub(super) fn add_user(site: &Site, name: &str, flags: &[&str]) {
 /// |---|---|---|---|---|
 /// | 1 | 101 | alice, in p1 | n01 to n03, whose samples have the bases 0, 10 and 50 | archived |
 /// | 2 | 102 | bob, in p2 | n04, whose base is 0, and n05, which is silent | running |
-pub(super) fn backend_with_two_jobs(changes: &Value) -> (Backend, i64) {
+pub(super) fn backend_with_two_jobs(changes: &Value) -> (TestBackend, i64) {
     // Nodes look silent minutes after the start, and a first download may take that long.
     LazyLock::force(&PACKAGES);
-    let backend = Backend::running(changes);
+    let backend = TestBackend::running(changes);
     let start = now() / 60 * 60 - 600;
 
     add_user(&backend.site, "root", &["--roles", "admin,api"]);
@@ -133,7 +133,7 @@ pub(super) fn backend_with_two_jobs(changes: &Value) -> (Backend, i64) {
 
 /// Returns a command that runs one of `tests/web/scripts` in Node.js. The scripts are copied into `site`, to stand
 /// beside their packages.
-pub(super) fn script(site: &Site, name: &str) -> Command {
+pub(super) fn script(site: &TestDirectory, name: &str) -> Command {
     if !site.path("scripts").exists() {
         for file in repository("tests/web/scripts").read_dir().unwrap().flatten() {
             site.write(&format!("scripts/{}", file.file_name().display()), std::fs::read(file.path()).unwrap());
@@ -146,14 +146,14 @@ pub(super) fn script(site: &Site, name: &str) -> Command {
 /// Runs a script that drives Chromium against the server, and asserts that it succeeds. The script imports the values
 /// in `given` under that name.
 #[track_caller]
-pub(super) fn browse(backend: &Backend, name: &str, given: &Value) {
+pub(super) fn browse(backend: &TestBackend, name: &str, given: &Value) {
     let usual = json!({"url": format!("http://127.0.0.1:{}", backend.port), "password": PASSWORD});
-    let run = Run::of(script(&backend.site, name).arg(crate::support::merged(usual, given).to_string()));
+    let run = FinishedRun::of(script(&backend.site, name).arg(crate::support::merged(usual, given).to_string()));
     assert_eq!(run.expect(0, &[]).stdout, "done\n");
 }
 
 /// Describes each of the server's users as `USERNAME/SOURCE/NAME`.
-pub(super) fn describe_users(backend: &Backend) -> Vec<String> {
+pub(super) fn describe_users(backend: &TestBackend) -> Vec<String> {
     let describe = |user: &Value| ["username", "source", "name"].map(|key| user[key].as_str().unwrap()).join("/");
     backend.get("/api/users/").as_array().unwrap().iter().map(describe).collect()
 }

@@ -6,12 +6,12 @@ use jsonwebtoken::{Algorithm, EncodingKey, Header};
 use serde_json::{Value, json};
 
 use super::harness::{CookieClient, add_user};
-use crate::jobs::harness::{Backend, KEY, now, token};
+use crate::jobs::harness::{KEY, TestBackend, now, token};
 use crate::support::merged;
 
 /// Starts a server with `jwts` as its `auth.jwts`, and with the line `variable` added to its `.env`.
-fn start_backend(jwts: &Value, variable: &str) -> Backend {
-    let mut backend = Backend::new(&json!({"auth": {"jwts": jwts}}));
+fn start_backend(jwts: &Value, variable: &str) -> TestBackend {
+    let mut backend = TestBackend::new(&json!({"auth": {"jwts": jwts}}));
     backend.site.write(".env", format!("{}{variable}\n", backend.site.read(".env")));
     backend.start();
     backend
@@ -35,7 +35,7 @@ fn sign_with_key(key: &PrivateKey, changes: &Value) -> String {
 }
 
 /// Logs in with a token in a header and in a link, asserts that both give the same identity, and returns it.
-fn identity_by(backend: &Backend, token: &str) -> String {
+fn identity_by(backend: &TestBackend, token: &str) -> String {
     let mut by_header = CookieClient::of(backend);
     let mut by_link = CookieClient::of(backend);
     by_header.send_and_keep_session("POST /login", &[&format!("Authorization: Bearer {token}")], "");

@@ -5,8 +5,8 @@ use std::collections::BTreeSet;
 use serde_json::{Value, json};
 
 use super::harness::{CookieClient, add_user, backend_with_two_jobs};
-use crate::jobs::harness::{Backend, job, now};
-use crate::servers::nats::Nats;
+use crate::jobs::harness::{TestBackend, job, now};
+use crate::servers::nats::NatsTestServer;
 use crate::servers::process::{free_port, wait_until};
 use crate::stamping::{push, stamping};
 
@@ -92,7 +92,7 @@ fn empty_partial_and_failed_data_are_each_explained() {
 
 #[test]
 fn a_long_job_on_many_nodes_is_thinned_but_keeps_its_extremes() {
-    let backend = Backend::running(&json!({}));
+    let backend = TestBackend::running(&json!({}));
     let start = now() / 60 * 60 - 100_000;
     let mut lines = String::new();
     for minute in 0..1600 {
@@ -114,7 +114,7 @@ fn a_long_job_on_many_nodes_is_thinned_but_keeps_its_extremes() {
 
 #[test]
 fn modules_show_their_versions_health_and_shadows() {
-    let nats = Nats::with_jetstream();
+    let nats = NatsTestServer::with_jetstream();
     let fleet = json!({"host": "127.0.0.1", "port": nats.0.port, "name": "alex", "replicas": 1});
     let key = ccrt_auth::PrivateKey::generate().unwrap().public().to_string();
     let alone = stamping(json!({})).started();
@@ -124,7 +124,7 @@ fn modules_show_their_versions_health_and_shadows() {
     alone.write("a value=1 1700000000\nc value=2 1700000000");
 
     let agents = [alone.site.path("admin.sock"), alone.site.path("absent.sock")].map(|path| json!({"address": path}));
-    let backend = Backend::running(&json!({"fleet": fleet, "agents": agents}));
+    let backend = TestBackend::running(&json!({"fleet": fleet, "agents": agents}));
 
     let parts = [
         "<th scope=\"row\">configured</th>",

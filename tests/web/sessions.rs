@@ -3,12 +3,12 @@
 use serde_json::json;
 
 use super::harness::{CookieClient, PASSWORD, add_user, encode_form};
-use crate::jobs::harness::Backend;
+use crate::jobs::harness::TestBackend;
 use crate::servers::process::{wait_for_match, wait_until};
 
 /// Starts a server with the local account `alice`.
-fn backend_with_alice(changes: &serde_json::Value) -> Backend {
-    let backend = Backend::running(changes);
+fn backend_with_alice(changes: &serde_json::Value) -> TestBackend {
+    let backend = TestBackend::running(changes);
     add_user(&backend.site, "alice", &[]);
     backend
 }
@@ -55,7 +55,7 @@ fn a_password_opens_a_session_that_outlasts_a_restart_and_ends_at_logout() {
 
 #[test]
 fn a_hash_that_cc_backend_has_made_works() {
-    let mut backend = Backend::new(&json!({}));
+    let mut backend = TestBackend::new(&json!({}));
     let hash = "$2a$10$kY./kTzJo5lmUA3pFG4WuugpoDLGKT87AA229ebD4NBzHn2fcyttq";
     let user = format!(r#"INSERT INTO hpc_user VALUES ('old', '{hash}', 0, NULL, '["support"]', NULL, '[]');"#);
     let database = rusqlite::Connection::open(backend.site.path("job.db")).unwrap();
@@ -122,7 +122,7 @@ fn behind_a_listed_proxy_each_client_has_its_own_limit() {
 
 #[test]
 fn another_site_can_change_nothing() {
-    let backend = Backend::running(&json!({}));
+    let backend = TestBackend::running(&json!({}));
     add_user(&backend.site, "root", &["--roles", "admin"]);
     let browser = CookieClient::logged_in(&backend, "root");
     let other = CookieClient::logged_in(&backend, "root");

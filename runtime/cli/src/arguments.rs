@@ -2,7 +2,7 @@
 
 use clap::{Parser, Subcommand};
 
-use crate::{collectors, go_flags, guest, keys, logging, manual, module, process, run, tap, test_guest, top};
+use crate::{collectors, go_flags, guest, keys, logging, manual, module, process, run, schema, tap, test_guest, top};
 
 /// A monitoring runtime for HPC clusters.
 #[derive(Parser)]
@@ -25,6 +25,8 @@ pub(crate) enum RuntimeCommand {
     Run(run::RunArgs),
     /// Validate a configuration, with its rules and modules
     Check(run::CheckArgs),
+    /// Print the JSON Schema of a configuration file, for editors
+    Schema(schema::SchemaArgs),
     /// Show which collectors work on this node, and why the others don't
     Collectors(collectors::CollectorsArgs),
     /// Turn one of LIKWID's performance groups into configuration

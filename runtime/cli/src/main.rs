@@ -22,6 +22,7 @@ mod outcome;
 mod process;
 mod process_context;
 mod run;
+mod schema;
 mod screen;
 #[cfg(feature = "server")]
 mod server;
@@ -66,6 +67,7 @@ fn dispatch(args: &RuntimeArgs) -> Result<CommandOutcome> {
     match &args.command {
         RuntimeCommand::Run(args) => run::run(args),
         RuntimeCommand::Check(args) => run::check(args),
+        RuntimeCommand::Schema(args) => schema::schema(args),
         RuntimeCommand::Process(args) => process::process(args),
         RuntimeCommand::TestGuest(args) => test_guest::test_guest(args),
         RuntimeCommand::Guest(command) => guest::guest(command),

@@ -99,13 +99,12 @@ pub struct AgentSectionSchemas {
 #[derive(Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 struct AgentFile {
-    /// The settings of the whole agent, or the name of a file with them. Each may also stand at the top.
-    main: Option<ConfigNode>,
-    /// The file that holds `main`.
-    main_file: Option<ConfigNode>,
+    #[serde(rename = "..main_section")]
+    #[schemars(flatten)]
+    _main_section: MainSectionKeys,
     #[serde(rename = "..main")]
     #[schemars(flatten)]
-    flat_main: MainKeys,
+    main: MainKeys,
     /// Serves the admin API, for uploads, `tap`, `top` and `/metrics`.
     admin: Option<ConfigNode>,
     /// Joins a fleet, which gets its modules through NATS.
@@ -143,6 +142,16 @@ struct AgentFile {
     /// Attributes for every event of Solanum's sources.
     #[serde(default)]
     defaults: OneOrMany<ConfigNode>,
+}
+
+/// The keys that say where the section `main` is.
+#[derive(Deserialize, JsonSchema)]
+#[serde(rename_all = "kebab-case")]
+struct MainSectionKeys {
+    /// The settings of the whole agent, or the name of a file with them. Each may also stand at the top.
+    main: Option<ConfigNode>,
+    /// The file that holds `main`.
+    main_file: Option<ConfigNode>,
 }
 
 /// The settings of the whole agent.
@@ -201,15 +210,13 @@ crate::config_field!(CpuList, |_| json_schema!({"type": ["string", "integer", "a
 impl AgentConfig {
     /// Reads the main file's content, and the files that it names. A missing section is empty.
     pub fn from_root(root: &ConfigNode) -> Result<Self, ConfigError> {
-        let file: AgentFile = root.deserialize()?;
+        let file: AgentFile = with_main_at_the_top(root)?.deserialize()?;
         let section = |key, inline: Option<ConfigNode>, file: Option<ConfigNode>| {
             resolve_section(root, key, inline.as_ref(), file.as_ref())
         };
-        let main: MainKeys = section("main", file.main, file.main_file)?.deserialize()?;
-        let main = main.or(file.flat_main);
         Ok(Self {
-            spool: main.spool.clone(),
-            main: main.into_config()?,
+            spool: file.main.spool.clone(),
+            main: file.main.into_config()?,
             admin: file.admin,
             fleet: file.fleet,
             trusted_keys: file.trusted_keys,
@@ -245,22 +252,6 @@ impl AgentConfig {
 }
 
 impl MainKeys {
-    /// Takes each key that is missing here from `fallback`.
-    fn or(self, fallback: Self) -> Self {
-        Self {
-            spool: self.spool.or(fallback.spool),
-            interval: self.interval.or(fallback.interval),
-            duration: self.duration.or(fallback.duration),
-            state_directory: self.state_directory.or(fallback.state_directory),
-            max_series: self.max_series.or(fallback.max_series),
-            threads: self.threads.or(fallback.threads),
-            align: self.align.or(fallback.align),
-            cpus: self.cpus.or(fallback.cpus),
-            user: self.user.or(fallback.user),
-            group: self.group.or(fallback.group),
-        }
-    }
-
     /// Checks the values against their limits and each other, and applies the defaults.
     fn into_config(self) -> Result<MainConfig, ConfigError> {
         let interval = self.interval.map_or(DEFAULT_INTERVAL, |interval| interval.0);
@@ -288,6 +279,19 @@ impl MainKeys {
             group: self.group.filter(|name| !name.is_empty()),
         })
     }
+}
+
+/// Returns `root` with the settings of its section `main` added at the top, where they override any of the same name.
+///
+/// An overridden value is thus never read, and may be malformed.
+fn with_main_at_the_top(root: &ConfigNode) -> Result<ConfigNode, ConfigError> {
+    let keys: MainSectionKeys = root.table()?.read()?;
+    let main = resolve_section(root, "main", keys.main.as_ref(), keys.main_file.as_ref())?;
+    let mut reader = main.table()?;
+    reader.read::<MainKeys>()?;
+    let entries = root.entries()?.iter().cloned().chain(reader.read_entries()).collect::<Vec<_>>();
+    reader.finish();
+    Ok(root.with_entries(entries))
 }
 
 /// Adds Solanum's sources or outputs to a section. Each is named after its type, and numbered if that name is taken.

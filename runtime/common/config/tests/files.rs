@@ -54,6 +54,19 @@ fn both_shapes_give_the_same_sections() {
 }
 
 #[test]
+fn main_overrides_only_its_own_keys_at_the_top_whatever_their_values() {
+    let text =
+        r#"{"main": {"interval": "5s", "threads": null, "sinks": 1}, "interval": "0s", "threads": 2, "sinks": {}}"#;
+    let warnings = ConfigWarnings::default();
+    let config = AgentConfig::from_root(&ConfigNode::parse("c.json", text, &warnings).unwrap()).unwrap();
+    assert_eq!((config.main.interval, config.main.threads), (Duration::from_secs(5), 2));
+    assert_eq!(config.sinks.to_json(), "{}");
+    let warnings = warnings.take();
+    assert_eq!(warnings.len(), 1);
+    assert!(first_line(&warnings[0]).contains("main.sinks: unknown key"));
+}
+
+#[test]
 fn errors_name_the_place_and_the_expected_form() {
     for (text, expected) in [
         ("", "c.json:1:1: the file is empty"),

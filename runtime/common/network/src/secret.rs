@@ -5,7 +5,7 @@ use std::fs::File;
 use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 
-use ccrt_config::{ConfigError, ConfigNode, ConfigValue, FromNode, NonEmpty};
+use ccrt_config::{ConfigError, ConfigNode, ConfigValue, FromNode};
 use schemars::json_schema;
 use subtle::ConstantTimeEq;
 

@@ -1,7 +1,8 @@
 //! Spreads blocking work on a list of items over a pool of threads.
 
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
 use rayon::ThreadPoolBuilder;
-use rayon::iter::{IntoParallelRefIterator, ParallelIterator};
 
 /// Calls `work` for each item on at most `threads` threads, and returns the results in the items' order.
 ///
@@ -15,21 +16,36 @@ pub fn parallel_map<T: Sync, R: Send>(
     parallel_map_with_scratch(name, threads, items, |(): &mut (), item| work(item))
 }
 
-/// Works like [`parallel_map`], and lends `work` a scratch value, such as a buffer, that serves many items.
+/// Works like [`parallel_map`], and lends `work` its thread's scratch value, such as a buffer.
 pub fn parallel_map_with_scratch<T: Sync, S: Default, R: Send>(
     name: &'static str,
     threads: usize,
     items: &[T],
     work: impl Fn(&mut S, &T) -> R + Sync,
 ) -> Vec<R> {
+    // Each thread takes one item at a time. A parallel iterator would split the list beforehand, so that an item
+    // could wait behind one that blocks while other threads are idle.
+    let next_index = AtomicUsize::new(0);
+    let take_items = || {
+        let mut scratch = S::default();
+        let mut results = Vec::new();
+        loop {
+            let index = next_index.fetch_add(1, Relaxed);
+            let Some(item) = items.get(index) else { return results };
+            results.push((index, work(&mut scratch, item)));
+        }
+    };
+
     let threads = threads.min(items.len());
-    if threads > 1
+    let mut results: Vec<_> = if threads > 1
         && let Ok(pool) = ThreadPoolBuilder::new().num_threads(threads).thread_name(move |_| name.to_owned()).build()
     {
-        return pool.install(|| items.par_iter().map_init(S::default, &work).collect());
-    }
-    let mut scratch = S::default();
-    items.iter().map(|item| work(&mut scratch, item)).collect()
+        pool.broadcast(|_| take_items()).into_iter().flatten().collect()
+    } else {
+        take_items()
+    };
+    results.sort_unstable_by_key(|(index, _)| *index);
+    results.into_iter().map(|(_, result)| result).collect()
 }
 
 #[cfg(test)]
@@ -43,6 +59,22 @@ mod tests {
         for threads in [0, 1, 4] {
             assert_eq!(parallel_map("test", threads, &items, |item| 2 * item), doubled);
         }
+    }
+
+    #[test]
+    fn an_item_that_blocks_holds_up_no_other() {
+        let items = Vec::from_iter(0..64);
+        let (finished, others) = std::sync::mpsc::channel();
+        let others = std::sync::Mutex::new(others);
+        let counts = parallel_map("test", 2, &items, |&item| {
+            if item > 0 {
+                finished.send(()).unwrap();
+                return 0;
+            }
+            let others = others.lock().unwrap();
+            (1..64).take_while(|_| others.recv_timeout(std::time::Duration::from_secs(60)).is_ok()).count()
+        });
+        assert_eq!(counts[0], 63);
     }
 
     #[test]

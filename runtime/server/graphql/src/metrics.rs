@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use async_graphql::{ComplexObject, Context, ID, Object, Result, SimpleObject};
-use ccrt_jobs::{Job, JobMetric, JobSeries, LoadedMetrics, Scope, SeriesStatistics, ServiceError};
+use ccrt_jobs::{Job, JobMetric, JobSeries, LoadedMetrics, MetricScope, SeriesStatistics, ServiceError};
 
 use crate::clusters::GraphQlUnit;
 use crate::limits::SCAN_COST;
@@ -79,8 +79,8 @@ pub(crate) fn load_job_statistics(context: &Context<'_>, job: Job, names: &[Stri
 }
 
 /// Returns the requested scopes in order, each once.
-pub(crate) fn distinct_scopes(scopes: Option<Vec<GraphQlMetricScope>>) -> Vec<Scope> {
-    let distinct: BTreeSet<Scope> = scopes.into_iter().flatten().map(|GraphQlMetricScope(scope)| scope).collect();
+pub(crate) fn distinct_scopes(scopes: Option<Vec<GraphQlMetricScope>>) -> Vec<MetricScope> {
+    let distinct: BTreeSet<MetricScope> = scopes.into_iter().flatten().map(|GraphQlMetricScope(scope)| scope).collect();
     distinct.into_iter().collect()
 }
 
@@ -104,7 +104,7 @@ pub(crate) struct JobMetricWithName {
 
 impl JobMetricWithName {
     /// Wraps a metric, and averages its values to timesteps of up to `resolution` seconds if that is given.
-    pub(crate) fn new(name: String, scope: Scope, mut metric: JobMetric, resolution: Option<i64>) -> Self {
+    pub(crate) fn new(name: String, scope: MetricScope, mut metric: JobMetric, resolution: Option<i64>) -> Self {
         if let Some(resolution) = resolution {
             metric.coarsen(resolution);
         }

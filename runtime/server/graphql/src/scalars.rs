@@ -7,7 +7,7 @@ use async_graphql::registry::Registry;
 use async_graphql::{
     ContextSelectionSet, ID, Number, OutputType, Positioned, ServerError, ServerResult, Value, scalar,
 };
-use ccrt_jobs::{Health, JobState, SchedulerState, Scope, ServiceError};
+use ccrt_jobs::{JobState, MetricScope, MonitoringHealth, SchedulerState, ServiceError};
 use serde::{Deserialize, Serialize};
 
 use crate::request_state::GraphQlRequestState;
@@ -53,7 +53,7 @@ scalar!(GraphQlAny, "Any");
 /// The word for a metric's scope, such as `node`.
 #[derive(Clone, Serialize, Deserialize)]
 #[serde(transparent)]
-pub(crate) struct GraphQlMetricScope(pub(crate) Scope);
+pub(crate) struct GraphQlMetricScope(pub(crate) MetricScope);
 
 scalar!(GraphQlMetricScope, "MetricScope");
 
@@ -74,7 +74,7 @@ scalar!(GraphQlSchedulerState, "SchedulerState");
 /// The word for the health of a node's monitoring, such as `partial`.
 #[derive(Clone, Serialize, Deserialize)]
 #[serde(transparent)]
-pub(crate) struct GraphQlMonitoringState(pub(crate) Health);
+pub(crate) struct GraphQlMonitoringState(pub(crate) MonitoringHealth);
 
 scalar!(GraphQlMonitoringState, "MonitoringState");
 

@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use async_graphql::{ComplexObject, Context, Enum, ID, Result, SimpleObject};
 use ccrt_jobs::{
-    Group, HistogramBin, JobCondition, JobFilter, MetricConfig, NumberField, ServiceError, TextField, UsageOrder,
-    UsageSums,
+    HistogramBin, JobCondition, JobFilter, MetricConfig, NumberField, ServiceError, TextField, UsageGrouping,
+    UsageOrder, UsageSums,
 };
 
 use crate::jobs::find_user;
@@ -32,12 +32,12 @@ pub(crate) enum GraphQlUsageGrouping {
 }
 
 impl GraphQlUsageGrouping {
-    pub(crate) fn to_grouping(self) -> Group {
+    pub(crate) fn to_grouping(self) -> UsageGrouping {
         match self {
-            Self::User => Group::User,
-            Self::Project => Group::Project,
-            Self::Cluster => Group::Cluster,
-            Self::Subcluster => Group::SubCluster,
+            Self::User => UsageGrouping::User,
+            Self::Project => UsageGrouping::Project,
+            Self::Cluster => UsageGrouping::Cluster,
+            Self::Subcluster => UsageGrouping::SubCluster,
         }
     }
 

@@ -129,8 +129,7 @@ impl TextMatch {
 keywords! {
     /// The tags that protect a job from a deletion or from the retention.
     #[derive(Default)]
-    #[deprecated = "SparedTags"]
-    pub Spared {
+    pub SparedTags {
         /// No tag protects a job.
         #[default]
         None = "none",
@@ -166,7 +165,7 @@ pub enum JobCondition {
     /// The job has a tag with one of these ids.
     Tags(Vec<i64>),
     /// The job doesn't run, doesn't wait for the archiver, and has no tag that protects it.
-    Disposable(Spared),
+    Disposable(SparedTags),
     /// The retention hasn't yet taken this step with the job.
     AwaitsRetention(RetentionAction),
 }

@@ -37,9 +37,9 @@ pub use archive::JobArchive;
 pub use ccrt_database::{Result, ServiceError, json};
 pub use ccrt_system::now_in_seconds as now;
 pub use config::{JobServiceConfig, JobServiceMainKeys, JobServiceTopKeys};
-pub use database::{Group, HistogramBin, JobDatabase, NodeStateKind, StateCount, UsageOrder, UsageSums};
+pub use database::{HistogramBin, JobDatabase, NodeStateKind, StateCount, UsageGrouping, UsageOrder, UsageSums};
 pub use filter::{
-    JobCondition, JobFilter, JobOrder, NumberField, Pagination, RetentionAction, Spared, TextField, TextMatch,
+    JobCondition, JobFilter, JobOrder, NumberField, Pagination, RetentionAction, SparedTags, TextField, TextMatch,
     span_named,
 };
 pub use model::*;

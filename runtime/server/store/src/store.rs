@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::io;
 use std::path::Path;
 use std::sync::mpsc::{self, Sender};
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, Weak};
 use std::thread::{self, JoinHandle};
 
 use ccrt_pipeline::{HostedChain, ModuleHost};
@@ -49,7 +49,8 @@ pub struct MetricStore {
     pub(crate) shared: Arc<StoreState>,
     /// The running threads. `None` means that the store has been closed.
     threads: Mutex<Option<StoreThreads>>,
-    module_host: Option<Arc<dyn ModuleHost>>,
+    /// The host of the rules' modules. The ingest thread owns it, so that it ends when the store is closed.
+    module_host: Option<Weak<dyn ModuleHost>>,
 }
 
 impl MetricStore {
@@ -74,7 +75,7 @@ impl MetricStore {
         };
         let state = Arc::new(StoreState::new(options, tree, archive));
 
-        let module_host = hooks.rules.as_ref().map(HostedChain::host);
+        let module_host = hooks.rules.as_ref().map(|rules| Arc::downgrade(&rules.host()));
         let ingest = IngestWorker::new(state.clone(), log.clone(), hooks.rules);
         let maintenance = MaintenanceWorker::new(state.clone(), log.clone(), imported_files, hooks.running_jobs);
         let threads = StoreThreads::start(ingest, log, maintenance)?;
@@ -83,9 +84,9 @@ impl MetricStore {
 
     /// Returns the interface through which the modules of the store's rules are uploaded, shadowed and tapped.
     ///
-    /// `None` means that the store has no `process_messages`.
+    /// `None` means that the store has no `process_messages`, or has been closed.
     pub fn module_host(&self) -> Option<Arc<dyn ModuleHost>> {
-        self.module_host.clone()
+        self.module_host.as_ref()?.upgrade()
     }
 
     /// Stores lines. The result comes once their samples are synced to disk.

@@ -1,6 +1,6 @@
 //! Scales a metric's thresholds to the part of a node that a value is about.
 
-use ccrt_jobs::{Aggregation, Job, MetricConfig, Scope, Shared, SubCluster};
+use ccrt_jobs::{Job, JobSharing, MetricConfig, MetricScope, ScopeAggregation, SubCluster};
 use serde::Serialize;
 
 /// The thresholds of one metric, in its unit. A threshold of 0 isn't set.
@@ -45,10 +45,10 @@ impl ScaledThresholds {
     pub(crate) fn new(
         metric: &MetricConfig,
         sub_cluster: &SubCluster,
-        scope: Scope,
+        scope: MetricScope,
         job: Option<&Job>,
     ) -> Option<Self> {
-        let is_sum = metric.aggregation == Some(Aggregation::Sum);
+        let is_sum = metric.aggregation == Some(ScopeAggregation::Sum);
         let share = if is_sum { share_of_node(metric, sub_cluster, scope, job) } else { 1.0 };
 
         let peak = metric.peak * share;
@@ -84,28 +84,30 @@ impl ScaledThresholds {
 }
 
 /// Returns the fraction of a node, from 0 to 1, that one series at `scope` sums over.
-fn share_of_node(metric: &MetricConfig, sub_cluster: &SubCluster, scope: Scope, job: Option<&Job>) -> f64 {
+fn share_of_node(metric: &MetricConfig, sub_cluster: &SubCluster, scope: MetricScope, job: Option<&Job>) -> f64 {
     let topology = &sub_cluster.topology;
     let parts_per_node = match scope {
-        Scope::Node => {
+        MetricScope::Node => {
             return match (job, metric.scope) {
-                (Some(job), Scope::Hwthread | Scope::Core) => share_of_job(job, job.num_hwthreads, topology.node.len()),
-                (Some(job), Scope::Accelerator) => share_of_job(job, job.num_acc, topology.accelerators.len()),
+                (Some(job), MetricScope::Hwthread | MetricScope::Core) => {
+                    share_of_job(job, job.num_hwthreads, topology.node.len())
+                }
+                (Some(job), MetricScope::Accelerator) => share_of_job(job, job.num_acc, topology.accelerators.len()),
                 _ => 1.0,
             };
         }
-        Scope::Socket => topology.socket.len(),
-        Scope::MemoryDomain => topology.memory_domain.len(),
-        Scope::Core => topology.core.len(),
-        Scope::Hwthread => topology.node.len(),
-        Scope::Accelerator => topology.accelerators.len(),
+        MetricScope::Socket => topology.socket.len(),
+        MetricScope::MemoryDomain => topology.memory_domain.len(),
+        MetricScope::Core => topology.core.len(),
+        MetricScope::Hwthread => topology.node.len(),
+        MetricScope::Accelerator => topology.accelerators.len(),
     };
     1.0 / parts_per_node.max(1) as f64
 }
 
 /// Returns the fraction of each node that a job has, with `job_parts` hwthreads or accelerators on all its nodes.
 fn share_of_job(job: &Job, job_parts: u32, parts_per_node: usize) -> f64 {
-    if job.shared == Shared::None || job_parts == 0 || parts_per_node == 0 {
+    if job.shared == JobSharing::None || job_parts == 0 || parts_per_node == 0 {
         return 1.0;
     }
     (f64::from(job_parts) / f64::from(job.num_nodes) / parts_per_node as f64).min(1.0)

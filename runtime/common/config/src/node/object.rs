@@ -60,6 +60,13 @@ impl<'a> ObjectReader<'a> {
         choose(kind, &node.get::<String>()?, choices).map_err(|message| node.problem(message))
     }
 
+    /// Returns the entries that have been read so far, apart from those that are `null`.
+    pub(crate) fn read_entries(&self) -> Vec<(String, ConfigNode)> {
+        let was_read =
+            |(key, value): &&(String, ConfigNode)| self.is_known(key) && !matches!(value.json(), ConfigValue::Null);
+        self.entries.iter().filter(was_read).cloned().collect()
+    }
+
     /// Returns an object with the entries that nothing has read, which then cause no warning here.
     pub fn take_other_keys(&mut self) -> ConfigNode {
         self.has_passed_on_other_keys = true;
@@ -84,6 +91,10 @@ impl<'a> ObjectReader<'a> {
     }
 
     fn unknown(&self) -> impl Iterator<Item = &'a (String, ConfigNode)> {
-        self.entries.iter().filter(|(key, _)| !self.known_keys.iter().any(|known| key.eq_ignore_ascii_case(known)))
+        self.entries.iter().filter(|(key, _)| !self.is_known(key))
+    }
+
+    fn is_known(&self, key: &str) -> bool {
+        self.known_keys.iter().any(|known| key.eq_ignore_ascii_case(known))
     }
 }

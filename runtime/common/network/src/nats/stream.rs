@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use async_nats::jetstream::{self, stream};
-use ccrt_config::{ByteSize, ConfigError, CountOrDefault, GoDuration};
+use ccrt_config::{ByteSize, CountOrDefault, GoDuration};
 use schemars::JsonSchema;
 use serde::Deserialize;
 

@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 use tempfile::TempDir;
 
 use crate::harness::{ReceiverRun, assert_config_errors, configure, with};
-use crate::process::{Server, free_port};
+use crate::process::{ExternalServer, free_port};
 
 /// The start of the meta `source` of the receiver's messages.
 const SOURCE_PREFIX: &str = "IPMIReceiver";
@@ -71,8 +71,8 @@ fn add_sensor(number: u8, sensor: SimulatedIpmiSensor) -> String {
 }
 
 /// Starts OpenIPMI's simulator on loopback, with [`SENSORS`] and the user `monitor`.
-fn simulator() -> Server {
-    let mut server = Server::new("ipmi_sim");
+fn simulator() -> ExternalServer {
+    let mut server = ExternalServer::new("ipmi_sim");
     let auths = ["callback", "user", "operator", "admin"].map(|level| format!("allowed_auths_{level} md5\n")).concat();
     let lan = format!(
         "name \"bmc\"\nset_working_mc 0x20\nstartlan 1\naddr 127.0.0.1 {}\npriv_limit admin\n{auths}\
@@ -89,7 +89,7 @@ fn simulator() -> Server {
 }
 
 /// Returns true if the simulator answers RMCP's presence ping.
-fn answers_ping(server: &Server) -> bool {
+fn answers_ping(server: &ExternalServer) -> bool {
     let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
     socket.set_read_timeout(Some(Duration::from_millis(200))).unwrap();
     socket.send_to(&[6, 0, 0xff, 6, 0, 0, 0x11, 0xbe, 0x80, 0, 0, 0], server.address()).unwrap();

@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 
 use crate::harness::{ReceiverRun, assert_config_errors, has_metric, value_of, with};
 use crate::mock::{BASIC_LOGIN, LoopbackCertificate, MockUpstream, answer};
-use crate::process::{Server, wait_for};
+use crate::process::{ExternalServer, wait_for};
 use crate::servers;
 
 /// The start of the meta `source` of the receiver's messages.
@@ -113,7 +113,7 @@ fn verifies_certificates() {
 #[test]
 fn shows_its_own_certificate() {
     let certificate = LoopbackCertificate::new();
-    let mut exporter = Server::new("prometheus-node-exporter");
+    let mut exporter = ExternalServer::new("prometheus-node-exporter");
     let tls = with(&certificate.files, json!({"client_auth_type": "RequireAnyClientCert"}));
     let listen = format!("--web.listen-address={}", exporter.address());
     exporter.write("web.yml", json!({"tls_server_config": tls}).to_string());

@@ -10,7 +10,7 @@ use crate::harness::{
     ReceiverRun, assert_config_errors, assert_every_step, bridge_example, has_metric, value_of, with, with_fast_steps,
 };
 use crate::mock::{MockUpstream, UpstreamReply, UpstreamRequest, answer, post};
-use crate::process::{Server, wait_for, wait_until};
+use crate::process::{ExternalServer, wait_for, wait_until};
 use crate::servers;
 
 /// The start of the meta `source` of the receiver's messages.
@@ -65,7 +65,7 @@ fn the_example_reads_node_exporter_through_prometheus() {
 }
 
 /// Checks that no step is lost or repeated when `server` restarts and the sinks are then full for a while.
-fn assert_survives_an_outage(mut server: Server, changes: &Value) {
+fn assert_survives_an_outage(mut server: ExternalServer, changes: &Value) {
     let run = ReceiverRun::start(&with(&with_fast_steps(&clock_entry(&server.url())), changes.clone()));
     run.wait(|messages| !messages.is_empty());
     server.kill();

@@ -3,7 +3,8 @@
 use std::collections::BTreeMap;
 
 use ccrt_jobs::{
-    Job, JobCondition, JobFilter, JobMetric, JobOrder, JobState, LoadedMetrics, Pagination, Result, Scope, ServiceError,
+    Job, JobCondition, JobFilter, JobMetric, JobOrder, JobState, LoadedMetrics, MetricScope, Pagination, Result,
+    ServiceError,
 };
 use ccrt_network::Response;
 use hyper::Method;
@@ -69,7 +70,7 @@ struct JobMetricsResponse<'a> {
 #[derive(Serialize)]
 struct NestedMetric<'a> {
     name: &'a str,
-    scope: Scope,
+    scope: MetricScope,
     metric: &'a JobMetric,
 }
 
@@ -77,7 +78,7 @@ struct NestedMetric<'a> {
 #[derive(Serialize)]
 struct FlatMetric<'a> {
     name: &'a str,
-    scope: Scope,
+    scope: MetricScope,
     #[serde(flatten)]
     metric: &'a JobMetric,
 }
@@ -124,7 +125,7 @@ fn positive_parameter(request: &RequestContext, key: &str) -> Result<Option<i64>
 pub(crate) fn details(state: &ServerState, request: &RequestContext) -> Result<Response> {
     let id = request.path_number("id")?;
     let job = &state.service.job(&request.principal, id).map_err(missing_as_unprocessable)?;
-    let scopes = [if job.num_nodes == 1 { Scope::Core } else { Scope::Node }];
+    let scopes = [if job.num_nodes == 1 { MetricScope::Core } else { MetricScope::Node }];
 
     // An empty list of names stands for all metrics.
     let mut names: Vec<String> = Vec::new();
@@ -149,7 +150,7 @@ pub(crate) fn details(state: &ServerState, request: &RequestContext) -> Result<R
 /// As with cc-backend, a failure to load them has the status 200, and its reason is in `error.message`.
 pub(crate) fn metrics(state: &ServerState, request: &RequestContext) -> Result<Response> {
     let id = request.path_number("id")?;
-    let mut scopes: Vec<Scope> = Vec::new();
+    let mut scopes: Vec<MetricScope> = Vec::new();
     for scope in request.url_values("scope") {
         scopes.push(scope.parse().map_err(|reason| ServiceError::invalid("scope", reason))?);
     }

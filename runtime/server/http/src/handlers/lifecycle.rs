@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use ccrt_jobs::json::{from_value, parse_value};
-use ccrt_jobs::{Job, JobCondition, JobFilter, JobKey, NumberField, Result, ServiceError, Spared};
+use ccrt_jobs::{Job, JobCondition, JobFilter, JobKey, NumberField, Result, ServiceError, SparedTags};
 use ccrt_network::Response;
 use hyper::StatusCode;
 use serde_json::{Value, json};
@@ -109,10 +109,10 @@ pub(crate) fn delete_before(state: &ServerState, request: &RequestContext) -> Re
 }
 
 /// Reads the parameter `omit-tagged`, which is either a boolean or the name of a kind of tags.
-fn spared_jobs(request: &RequestContext) -> Result<Spared> {
+fn spared_jobs(request: &RequestContext) -> Result<SparedTags> {
     match request.parse_url_value::<bool>("omit-tagged") {
-        Ok(Some(true)) => Ok(Spared::All),
-        Ok(Some(false) | None) => Ok(Spared::None),
+        Ok(Some(true)) => Ok(SparedTags::All),
+        Ok(Some(false) | None) => Ok(SparedTags::None),
         Err(_) => Ok(request.parse_url_value("omit-tagged")?.unwrap_or_default()),
     }
 }

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use ccrt_database::{Result, ServiceError, json};
 use serde_json::value::{RawValue, to_raw_value};
 
-use crate::model::Shared;
+use crate::model::JobSharing;
 
 /// The fields of older formats whose place the footprint has taken.
 const OBSOLETE_FIELDS: [&str; 8] = [
@@ -39,7 +39,7 @@ pub(super) fn migrate(meta_json: &[u8]) -> Result<Option<Vec<u8>>> {
     if !fields.contains_key("shared") {
         let shared = match exclusive {
             Some(number) => parse_exclusive(&number)?,
-            None => Shared::None,
+            None => JobSharing::None,
         };
         fields.insert("shared".into(), to_raw_value(&shared)?);
     }
@@ -56,10 +56,10 @@ pub(super) fn migrate(meta_json: &[u8]) -> Result<Option<Vec<u8>>> {
 }
 
 /// Converts the older field `exclusive`, whose number may be written like `1.0`.
-fn parse_exclusive(value: &RawValue) -> Result<Shared> {
+fn parse_exclusive(value: &RawValue) -> Result<JobSharing> {
     if let Ok(number) = serde_json::from_str::<f64>(value.get())
         && number.fract() == 0.0
-        && let Some(shared) = Shared::from_exclusive(number as i64)
+        && let Some(shared) = JobSharing::from_exclusive(number as i64)
     {
         return Ok(shared);
     }

@@ -11,7 +11,7 @@ use serde::Deserialize;
 
 use super::saturating_i64;
 use crate::archive::ArchiveLocation;
-use crate::filter::Spared;
+use crate::filter::SparedTags;
 
 const DEFAULT_MAX_FILE_MIB: usize = 128;
 const LARGEST_MAX_FILE_MIB: usize = 1024;
@@ -72,7 +72,7 @@ pub(crate) struct RetentionConfig {
     pub(crate) max_file_bytes: usize,
     /// True if a job that leaves the archive leaves the database too.
     pub(crate) includes_database: bool,
-    pub(crate) spared_tags: Spared,
+    pub(crate) spared_tags: SparedTags,
 }
 
 /// The defaults in which the retentions of jobs and of node states differ.
@@ -115,13 +115,13 @@ struct JobRetentionKeys {
 }
 
 /// The value of `omit-tagged`: one of its words, or a boolean that stands for `all` or `none`.
-struct OmitTagged(Spared);
+struct OmitTagged(SparedTags);
 
 impl FromNode for OmitTagged {
     fn from_node(node: &ConfigNode) -> Result<Self, ConfigError> {
         match node.get::<bool>() {
-            Ok(true) => Ok(Self(Spared::All)),
-            Ok(false) => Ok(Self(Spared::None)),
+            Ok(true) => Ok(Self(SparedTags::All)),
+            Ok(false) => Ok(Self(SparedTags::None)),
             Err(_) => node.parsed().map(Self),
         }
     }
@@ -219,7 +219,7 @@ impl RetentionConfig {
             format: job_keys.format.map_or(RetentionFormat::Json, |Parsed(format)| format),
             max_file_bytes: job_keys.max_file_size_mb.or(DEFAULT_MAX_FILE_MIB).min(LARGEST_MAX_FILE_MIB) << 20,
             includes_database: job_keys.include_db.unwrap_or(true),
-            spared_tags: job_keys.omit_tagged.map_or(Spared::None, |OmitTagged(spared)| spared),
+            spared_tags: job_keys.omit_tagged.map_or(SparedTags::None, |OmitTagged(spared)| spared),
         })
     }
 }

@@ -10,7 +10,7 @@ use super::archive_queue::queue_for_archiving;
 use super::job_rows::insert_job;
 use super::nodes::{insert_node_state, node_from_row};
 use super::tag_rows::attach_tag_by_id;
-use crate::model::{Job, JobState, JobTag, Shared, monitoring};
+use crate::model::{Job, JobSharing, JobState, JobTag, monitoring};
 
 /// Selects the links between jobs and tags, without those whose job or tag is gone.
 const JOB_TAGS: &str =
@@ -55,7 +55,7 @@ fn copy_tag(row: &Row<'_>, target: &Connection) -> Result<()> {
 
 /// Converts a row of `job` or `job_cache`, without its id.
 fn job_from_row(row: &Row<'_>) -> Result<Job> {
-    let exclusive = || first_column(row, &["exclusive"]).and_then(Shared::from_exclusive);
+    let exclusive = || first_column(row, &["exclusive"]).and_then(JobSharing::from_exclusive);
     let text = |columns: &[&str]| first_column(row, columns).unwrap_or_default();
     Ok(Job {
         job_id: row.get("job_id")?,

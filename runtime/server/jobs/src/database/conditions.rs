@@ -4,7 +4,7 @@ use ccrt_accounts::Principal;
 use ccrt_database::{Result, ServiceError, SqlBuilder};
 
 use crate::access::{sees_only_own_jobs, visible_job_condition, visible_tag_condition};
-use crate::filter::{JobCondition, JobFilter, JobOrder, NumberField, Spared, TextField, TextMatch};
+use crate::filter::{JobCondition, JobFilter, JobOrder, NumberField, SparedTags, TextField, TextMatch};
 use crate::model::JobState;
 
 const MAX_CONDITIONS: usize = 100;
@@ -154,9 +154,9 @@ fn condition_sql(condition: &JobCondition, visibility: JobVisibility<'_>) -> Res
         }
         JobCondition::Disposable(spared_tags) => {
             let has_no_protecting_tag = match spared_tags {
-                Spared::None => "",
-                Spared::All => " AND job.id NOT IN (SELECT job FROM job_tag)",
-                Spared::User => {
+                SparedTags::None => "",
+                SparedTags::All => " AND job.id NOT IN (SELECT job FROM job_tag)",
+                SparedTags::User => {
                     " AND job.id NOT IN (SELECT job FROM job_tag JOIN tag ON tag.id = job_tag.tag
                         WHERE tag.type NOT IN ('app', 'jobClass'))"
                 }

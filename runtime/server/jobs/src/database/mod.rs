@@ -20,7 +20,7 @@ pub(crate) use self::archive_queue::{ArchiveTask, queue_for_archiving, queue_met
 use self::conditions::{JobVisibility, RestrictedMetric};
 pub(crate) use self::job_rows::{find_jobs, insert_job, update_job};
 pub use self::nodes::{NodeStateKind, StateCount};
-pub use self::usage::{Group, HistogramBin, UsageOrder, UsageSums};
+pub use self::usage::{HistogramBin, UsageGrouping, UsageOrder, UsageSums};
 use crate::model::Clusters;
 
 /// The jobs, tags and node states in the database.

@@ -10,8 +10,7 @@ use crate::filter::{JobFilter, NumberField, Pagination};
 
 keywords! {
     /// The field of a job by which usage is grouped.
-    #[deprecated = "UsageGrouping"]
-    pub Group { User = "user", Project = "project", Cluster = "cluster", SubCluster = "subCluster" }
+    pub UsageGrouping { User = "user", Project = "project", Cluster = "cluster", SubCluster = "subCluster" }
 }
 
 keywords! {
@@ -78,15 +77,15 @@ impl JobDatabase {
         &self,
         principal: &Principal,
         filter: &JobFilter,
-        (grouping, order): (Option<Group>, UsageOrder),
+        (grouping, order): (Option<UsageGrouping>, UsageOrder),
         page: Pagination,
         short_job_seconds: i64,
     ) -> Result<Vec<UsageSums>> {
         let key_column = match grouping {
-            Some(Group::User) => "user",
-            Some(Group::Project) => "project",
-            Some(Group::Cluster) => "cluster",
-            Some(Group::SubCluster) => "sub_cluster",
+            Some(UsageGrouping::User) => "user",
+            Some(UsageGrouping::Project) => "project",
+            Some(UsageGrouping::Cluster) => "cluster",
+            Some(UsageGrouping::SubCluster) => "sub_cluster",
             None => "''",
         };
         let jobs = SqlBuilder::new("SELECT state, user, num_nodes, num_hwthreads, num_acc, energy, ")

@@ -8,7 +8,7 @@ use schemars::{JsonSchema, Schema};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use super::keywords::{Aggregation, EnergyKind, Scope, Statistic};
+use super::keywords::{EnergyKind, FootprintStatistic, MetricScope, ScopeAggregation};
 use super::unit::{MetricUnit, PeakRate};
 
 /// A cluster: the metrics that its nodes send, and its groups of equal nodes.
@@ -54,10 +54,10 @@ pub struct MetricConfig {
     /// The unit of the metric's values.
     pub unit: MetricUnit,
     /// The part of a node for which the metric is measured. The default is `node`.
-    pub scope: Scope,
+    pub scope: MetricScope,
     /// The way in which the values of a node's parts combine at a coarser scope.
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub aggregation: Option<Aggregation>,
+    pub aggregation: Option<ScopeAggregation>,
     /// The seconds between two samples, from 1 to 86400.
     pub timestep: i64,
     /// The highest value that a node can reach.
@@ -71,7 +71,7 @@ pub struct MetricConfig {
     /// The statistic that becomes part of each job's footprint, to sort and filter by. If no metric of the cluster has
     /// one, the footprint has `cpu_load`, `flops_any`, `mem_bw` and `mem_used`.
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub footprint: Option<Statistic>,
+    pub footprint: Option<FootprintStatistic>,
     /// The way in which the metric counts towards a job's energy. `power` adds average × nodes × hours, and `energy`
     /// adds nothing.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -134,7 +134,7 @@ pub struct MetricOverride {
     pub alert: Option<f64>,
     /// The statistic that becomes part of each job's footprint.
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub footprint: Option<Statistic>,
+    pub footprint: Option<FootprintStatistic>,
     /// The way in which the metric counts towards a job's energy.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub energy: Option<EnergyKind>,

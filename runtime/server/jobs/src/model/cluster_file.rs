@@ -6,7 +6,7 @@ use ccrt_config::{ConfigError, ConfigNode, ConfigWarnings, expand_host_list};
 use ccrt_database::json::remove_absent;
 
 use super::cluster::{Cluster, MetricConfig};
-use super::keywords::Statistic;
+use super::keywords::FootprintStatistic;
 use super::names::check_name;
 
 const MAX_TIMESTEP_SECONDS: i64 = 86_400;
@@ -58,8 +58,8 @@ impl Cluster {
         }
         for metric in &mut self.metric_config {
             metric.footprint = match metric.name.as_str() {
-                "cpu_load" | "flops_any" | "mem_bw" => Some(Statistic::Average),
-                "mem_used" => Some(Statistic::Maximum),
+                "cpu_load" | "flops_any" | "mem_bw" => Some(FootprintStatistic::Average),
+                "mem_used" => Some(FootprintStatistic::Maximum),
                 _ => None,
             };
         }

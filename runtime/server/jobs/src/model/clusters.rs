@@ -7,7 +7,7 @@ use ccrt_store::StoredMetric;
 
 use super::cluster::{Cluster, SubCluster};
 use super::job::Job;
-use super::keywords::Aggregation;
+use super::keywords::ScopeAggregation;
 
 /// All clusters of a site, in the order of their names.
 #[derive(Clone, Debug, Default)]
@@ -54,8 +54,8 @@ impl Clusters {
                 .or_insert(StoredMetric { frequency: metric.timestep, aggregation: ccrt_store::Aggregation::None });
             stored.frequency = stored.frequency.min(metric.timestep);
             match metric.aggregation {
-                Some(Aggregation::Sum) => stored.aggregation = ccrt_store::Aggregation::Sum,
-                Some(Aggregation::Average) => stored.aggregation = ccrt_store::Aggregation::Average,
+                Some(ScopeAggregation::Sum) => stored.aggregation = ccrt_store::Aggregation::Sum,
+                Some(ScopeAggregation::Average) => stored.aggregation = ccrt_store::Aggregation::Average,
                 None => {}
             }
         }

@@ -7,11 +7,11 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Deserializer, Serialize};
 use serde_json::Value;
 
-use super::keywords::{Scope, Statistic};
+use super::keywords::{FootprintStatistic, MetricScope};
 use super::unit::MetricUnit;
 
 /// All series of a job, by the metric's name and then by scope.
-pub type JobData = BTreeMap<String, BTreeMap<Scope, JobMetric>>;
+pub type JobData = BTreeMap<String, BTreeMap<MetricScope, JobMetric>>;
 
 /// Returns the number of values in all series, gaps included.
 pub(crate) fn count_values(data: &JobData) -> usize {
@@ -156,11 +156,11 @@ impl SeriesStatistics {
     }
 
     /// Returns one of the three statistics.
-    pub fn get(self, statistic: Statistic) -> f64 {
+    pub fn get(self, statistic: FootprintStatistic) -> f64 {
         match statistic {
-            Statistic::Average => self.avg,
-            Statistic::Minimum => self.min,
-            Statistic::Maximum => self.max,
+            FootprintStatistic::Average => self.avg,
+            FootprintStatistic::Minimum => self.min,
+            FootprintStatistic::Maximum => self.max,
         }
     }
 }

@@ -3,14 +3,14 @@
 use super::cluster::SubCluster;
 use super::data::{JobData, JobMetric, SeriesStatistics, round};
 use super::job::{Job, JobStatistics};
-use super::keywords::{EnergyKind, Scope};
+use super::keywords::{EnergyKind, MetricScope};
 
 impl Job {
     /// Replaces the job's statistics by those of the series at the scope `node`, and updates its footprint and energy.
     pub(crate) fn update_statistics(&mut self, data: &JobData, sub_cluster: &SubCluster) {
         self.statistics.clear();
         for (name, scopes) in data {
-            if let Some(metric) = scopes.get(&Scope::Node)
+            if let Some(metric) = scopes.get(&MetricScope::Node)
                 && let Some(statistics) = statistics_over_nodes(metric, self.num_nodes)
             {
                 self.statistics.insert(name.clone(), statistics);

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use super::data::SeriesStatistics;
-use super::keywords::{JobState, Shared};
+use super::keywords::{JobSharing, JobState};
 use super::unit::MetricUnit;
 
 /// The values of a job's `monitoringStatus`.
@@ -47,7 +47,7 @@ pub struct Job {
     #[serde(rename = "jobState")]
     pub state: JobState,
     /// The other jobs that may run on this job's nodes.
-    pub shared: Shared,
+    pub shared: JobSharing,
     /// The scheduler's id of the job array that this job belongs to.
     #[serde(skip_serializing_if = "is_default")]
     pub array_job_id: i64,

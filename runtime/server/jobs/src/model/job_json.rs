@@ -6,7 +6,7 @@ use ccrt_database::{Result, ServiceError, check_optional_text, check_required_te
 use serde_json::Value;
 
 use super::job::{Job, JobTag, monitoring};
-use super::keywords::Shared;
+use super::keywords::JobSharing;
 use super::names::check_name;
 
 pub(crate) const MAX_TAGS_PER_JOB: usize = 1000;
@@ -65,7 +65,7 @@ impl Job {
         if let Some(exclusive) = job.unknown.remove("exclusive")
             && !has_shared_field
         {
-            let shared = exclusive.as_i64().and_then(Shared::from_exclusive);
+            let shared = exclusive.as_i64().and_then(JobSharing::from_exclusive);
             job.shared = shared.ok_or_else(|| ServiceError::invalid("exclusive", "expected 0, 1 or 2"))?;
         }
         for tag in &mut job.tags {

@@ -27,8 +27,7 @@ keywords! {
 keywords! {
     /// The other jobs that may run on a job's nodes.
     #[derive(Default)]
-    #[deprecated = "JobSharing"]
-    pub Shared {
+    pub JobSharing {
         /// The job has its nodes to itself.
         #[default]
         None = "none",
@@ -39,7 +38,7 @@ keywords! {
     }
 }
 
-impl Shared {
+impl JobSharing {
     /// Converts the number `exclusive`, which older formats have in place of `shared`.
     pub(crate) fn from_exclusive(exclusive: i64) -> Option<Self> {
         match exclusive {
@@ -63,8 +62,7 @@ impl Shared {
 keywords! {
     /// The part of a node that one series is about, in order from the finest to the coarsest.
     #[derive(Default, JsonSchema)]
-    #[deprecated = "MetricScope"]
-    pub Scope {
+    pub MetricScope {
         Accelerator = "accelerator",
         Hwthread = "hwthread",
         Core = "core",
@@ -78,15 +76,13 @@ keywords! {
 keywords! {
     /// The way in which the series of a node's parts combine into the series of a coarser scope.
     #[derive(JsonSchema)]
-    #[deprecated = "ScopeAggregation"]
-    pub Aggregation { Sum = "sum", Average = "avg" }
+    pub ScopeAggregation { Sum = "sum", Average = "avg" }
 }
 
 keywords! {
     /// The statistic of a metric that stands for a whole job in lists and filters.
     #[derive(JsonSchema)]
-    #[deprecated = "FootprintStatistic"]
-    pub Statistic { Average = "avg", Minimum = "min", Maximum = "max" }
+    pub FootprintStatistic { Average = "avg", Minimum = "min", Maximum = "max" }
 }
 
 keywords! {
@@ -109,8 +105,7 @@ keywords! {
 
 keywords! {
     /// The health of a node's monitoring, by how many of its metrics arrive.
-    #[deprecated = "MonitoringHealth"]
-    pub Health {
+    pub MonitoringHealth {
         /// The node sends all its metrics.
         Full = "full",
         /// The node sends some of its metrics.

@@ -18,7 +18,10 @@ pub(crate) use data::count_values;
 pub use data::{JobData, JobMetric, JobSeries, SeriesStatistics, StatisticsSeries, round};
 pub use job::{Job, JobResource, JobStatistics, JobTag, monitoring};
 pub(crate) use job_json::{MAX_TAGS_PER_JOB, check_time};
-pub use keywords::{Aggregation, EnergyKind, Health, JobState, SchedulerState, Scope, Shared, Statistic};
+pub use keywords::{
+    EnergyKind, FootprintStatistic, JobSharing, JobState, MetricScope, MonitoringHealth, SchedulerState,
+    ScopeAggregation,
+};
 pub use names::check_name;
 pub use node::{NodeRecord, NodeStateRecord};
 pub use unit::{MetricUnit, PeakRate};

@@ -1,6 +1,6 @@
 //! A node of a cluster, and its state at one time.
 
-use super::keywords::{Health, SchedulerState};
+use super::keywords::{MonitoringHealth, SchedulerState};
 
 /// A node together with one of its recorded states.
 #[derive(Clone, Debug, PartialEq)]
@@ -27,7 +27,7 @@ pub struct NodeStateRecord {
     /// The node's state in the scheduler.
     pub scheduler: SchedulerState,
     /// The result of checking whether the node sends its metrics.
-    pub health: Health,
+    pub health: MonitoringHealth,
     /// JSON with the names of the `missing` and `degraded` metrics. It is empty if the node wasn't checked.
     pub health_metrics: String,
     /// The number of jobs on the node.

@@ -5,7 +5,7 @@ use ccrt_database::{Result, ServiceError};
 use super::JobService;
 use crate::archive::{ArchiveKey, ArchivedSeries, JobArchive};
 use crate::database::insert_job;
-use crate::model::{Job, JobState, Scope, monitoring};
+use crate::model::{Job, JobState, MetricScope, monitoring};
 
 impl JobService {
     /// Reads a job from the service's own archive, ready to be registered in the database.
@@ -39,7 +39,7 @@ impl JobService {
         series.validate(&job)?;
         if job.statistics.is_empty() {
             let mut data = series.parse(|_| true)?;
-            data.retain(|_, scopes| scopes.contains_key(&Scope::Node));
+            data.retain(|_, scopes| scopes.contains_key(&MetricScope::Node));
             let sub_cluster = self.clusters.of_job(&job)?;
             job.update_statistics(&data, sub_cluster);
         }

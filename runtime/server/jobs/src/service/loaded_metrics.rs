@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use crate::model::{JobData, JobMetric, Scope};
+use crate::model::{JobData, JobMetric, MetricScope};
 use crate::sources::FetchedJobData;
 
 /// The series that a request has found, and the reasons why others are missing.
@@ -31,7 +31,7 @@ impl LoadedMetrics {
     pub const ROOFLINE_METRICS: [&str; 2] = ["flops_any", "mem_bw"];
 
     /// Returns the name, the scope and the series of each metric at each of its scopes.
-    pub fn into_list(self) -> impl Iterator<Item = (String, Scope, JobMetric)> {
+    pub fn into_list(self) -> impl Iterator<Item = (String, MetricScope, JobMetric)> {
         self.data
             .into_iter()
             .flat_map(|(name, scopes)| scopes.into_iter().map(move |(scope, metric)| (name.clone(), scope, metric)))
@@ -69,7 +69,7 @@ impl LoadedMetrics {
     }
 
     fn at_node_scope(&self, name: &str) -> Option<&JobMetric> {
-        self.data.get(name)?.get(&Scope::Node)
+        self.data.get(name)?.get(&MetricScope::Node)
     }
 }
 

@@ -11,7 +11,7 @@ use ccrt_database::{Result, ServiceError};
 use super::JobService;
 use super::loaded_metrics::LoadedMetrics;
 use crate::archive::ArchiveKey;
-use crate::model::{Job, JobMetric, JobResource, JobStatistics, Scope, SubCluster, monitoring};
+use crate::model::{Job, JobMetric, JobResource, JobStatistics, MetricScope, SubCluster, monitoring};
 use crate::sources::{FetchedJobData, fetch_job_data};
 
 impl JobService {
@@ -22,7 +22,7 @@ impl JobService {
         principal: &Principal,
         id: i64,
         names: &[impl AsRef<str>],
-        scopes: &[Scope],
+        scopes: &[MetricScope],
     ) -> Result<LoadedMetrics> {
         self.metrics_on(principal, id, None, names, scopes)
     }
@@ -35,7 +35,7 @@ impl JobService {
         id: i64,
         host: Option<&str>,
         names: &[impl AsRef<str>],
-        scopes: &[Scope],
+        scopes: &[MetricScope],
     ) -> Result<LoadedMetrics> {
         let mut job = self.database.job(principal, id)?;
         let scopes = or_node_scope(scopes);
@@ -78,7 +78,7 @@ impl JobService {
     ) -> Result<BTreeMap<String, JobStatistics>> {
         if job.monitoring_status != monitoring::ARCHIVED {
             let sub_cluster = self.clusters.of_job(&job)?;
-            let fetched = self.fetch_from_source(principal, &job, sub_cluster, names, &[Scope::Node])?;
+            let fetched = self.fetch_from_source(principal, &job, sub_cluster, names, &[MetricScope::Node])?;
             job.update_statistics(&fetched.data, sub_cluster);
         }
         self.fill_missing_statistics(&mut job);
@@ -93,7 +93,7 @@ impl JobService {
         principal: &Principal,
         (cluster, hosts): (&str, &[String]),
         names: &[impl AsRef<str>],
-        scopes: &[Scope],
+        scopes: &[MetricScope],
         times: Range<i64>,
     ) -> Result<LoadedMetrics> {
         principal.require_staff()?;
@@ -130,7 +130,7 @@ impl JobService {
         job: &Job,
         sub_cluster: &SubCluster,
         names: &[impl AsRef<str>],
-        scopes: &[Scope],
+        scopes: &[MetricScope],
     ) -> Result<FetchedJobData> {
         let metrics: Vec<_> = sub_cluster
             .metric_config
@@ -146,8 +146,8 @@ fn is_requested(names: &[impl AsRef<str>], name: &str) -> bool {
     names.is_empty() || names.iter().any(|requested| requested.as_ref() == name)
 }
 
-fn or_node_scope(scopes: &[Scope]) -> &[Scope] {
-    if scopes.is_empty() { &[Scope::Node] } else { scopes }
+fn or_node_scope(scopes: &[MetricScope]) -> &[MetricScope] {
+    if scopes.is_empty() { &[MetricScope::Node] } else { scopes }
 }
 
 /// Adds the series and errors of `more` to `merged`. A metric keeps the unit and timestep that it came with first.
@@ -161,22 +161,23 @@ fn merge_metrics(merged: &mut LoadedMetrics, mut more: LoadedMetrics) {
 }
 
 /// Keeps only the archived scopes that are nearest to one of the requested scopes.
-fn keep_nearest_scopes(archived: &mut BTreeMap<Scope, JobMetric>, requested: &[Scope]) {
-    let kept: Vec<Scope> = requested.iter().filter_map(|&scope| nearest_archived_scope(archived, scope)).collect();
+fn keep_nearest_scopes(archived: &mut BTreeMap<MetricScope, JobMetric>, requested: &[MetricScope]) {
+    let kept: Vec<MetricScope> =
+        requested.iter().filter_map(|&scope| nearest_archived_scope(archived, scope)).collect();
     archived.retain(|scope, _| kept.contains(scope));
 }
 
 /// Returns the archived scope that best answers a request, or `None` if the metric has no scope at all.
-fn nearest_archived_scope(archived: &BTreeMap<Scope, JobMetric>, requested: Scope) -> Option<Scope> {
+fn nearest_archived_scope(archived: &BTreeMap<MetricScope, JobMetric>, requested: MetricScope) -> Option<MetricScope> {
     let coarsest = *archived.keys().next_back()?;
-    if requested == Scope::Node {
+    if requested == MetricScope::Node {
         return Some(coarsest);
     }
     // An accelerator's metric has no other scope below the node.
-    if archived.contains_key(&Scope::Accelerator) {
-        return Some(Scope::Accelerator);
+    if archived.contains_key(&MetricScope::Accelerator) {
+        return Some(MetricScope::Accelerator);
     }
-    if requested == Scope::Accelerator {
+    if requested == MetricScope::Accelerator {
         return Some(coarsest);
     }
     let same_or_coarser = archived.keys().copied().find(|&scope| scope >= requested);

@@ -19,7 +19,7 @@ use crate::archive::{ArchiveKey, JobArchive};
 use crate::config::JobServiceConfig;
 use crate::database::JobDatabase;
 use crate::filter::{JobCondition, JobFilter, JobOrder, NumberField, Pagination, TextField, TextMatch};
-use crate::model::{Clusters, Job, Shared, monitoring};
+use crate::model::{Clusters, Job, JobSharing, monitoring};
 use crate::sources::{EmbeddedStoreSource, MetricSource};
 use crate::worker_signal::WorkerSignal;
 
@@ -142,7 +142,7 @@ impl JobService {
 
     /// Returns the jobs that have shared a node with `job`, as far as the principal sees them.
     pub fn concurrent_jobs(&self, principal: &Principal, job: &Job) -> Result<Vec<Job>> {
-        if job.shared == Shared::None {
+        if job.shared == JobSharing::None {
             return Ok(Vec::new());
         }
         let hosts = job.resources.iter().map(|resource| resource.hostname.clone()).collect();

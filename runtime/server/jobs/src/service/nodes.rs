@@ -8,7 +8,7 @@ use ccrt_system::now_in_seconds;
 use serde::Deserialize;
 
 use super::JobService;
-use crate::model::{Cluster, Health, NodeRecord, NodeStateRecord, SchedulerState};
+use crate::model::{Cluster, MonitoringHealth, NodeRecord, NodeStateRecord, SchedulerState};
 use crate::sources::{HealthByHost, HostHealthCheck};
 
 /// The body of a scheduler's report on some of a cluster's nodes.
@@ -51,9 +51,12 @@ impl ReportedNode {
         let scheduler = self.scheduler_state();
         let check = if scheduler == SchedulerState::Down {
             // No metrics are expected of a node that is down.
-            HostHealthCheck::without_details(Health::Full)
+            HostHealthCheck::without_details(MonitoringHealth::Full)
         } else {
-            health_by_host.get(&self.hostname).cloned().unwrap_or(HostHealthCheck::without_details(Health::Failed))
+            health_by_host
+                .get(&self.hostname)
+                .cloned()
+                .unwrap_or(HostHealthCheck::without_details(MonitoringHealth::Failed))
         };
         let sub_cluster = cluster.sub_cluster_of(&self.hostname).map(|sub_cluster| sub_cluster.name.clone());
         NodeRecord {

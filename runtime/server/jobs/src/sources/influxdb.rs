@@ -23,7 +23,8 @@ pub(super) struct InfluxDbSourceKeys {
     #[serde(default)]
     bucket: NonEmpty<String>,
     /// The database to query. It is required unless `bucket` is given.
-    database: Option<String>,
+    #[schemars(with = "Option<String>")]
+    database: Option<ConfigNode>,
     #[serde(rename = "..endpoint")]
     #[schemars(flatten)]
     endpoint: SourceEndpointKeys,
@@ -69,8 +70,14 @@ impl InfluxDbSource {
             Credentials::Bearer(token) => Credentials::Token(None, token),
             other => other,
         };
-        let Some(database) = keys.bucket.0.or(keys.database) else {
-            return Err(keys.node.problem("the key \"database\" is missing"));
+        let database = match (keys.bucket.0, keys.database) {
+            (Some(bucket), None) => bucket,
+            (Some(bucket), Some(database)) => {
+                database.warn(database.key_problem("this has no effect; \"bucket\" counts"));
+                bucket
+            }
+            (None, Some(database)) => database.get()?,
+            (None, None) => return Err(keys.node.problem("the key \"database\" is missing")),
         };
         Ok(Self { endpoint: SourceEndpoint::new(keys.endpoint, credentials)?, database })
     }

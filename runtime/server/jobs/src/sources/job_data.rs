@@ -6,7 +6,9 @@ use ccrt_database::{Result, ServiceError};
 
 use super::series_request::{SeriesRequest, nearest_scope, series_of_resource};
 use super::source::{MetricSource, MetricSourceError, SampleTotal, SourceQuery, SourceSample};
-use crate::model::{Job, JobData, JobMetric, JobSeries, MetricConfig, Scope, SeriesStatistics, SubCluster, round};
+use crate::model::{
+    Job, JobData, JobMetric, JobSeries, MetricConfig, MetricScope, SeriesStatistics, SubCluster, round,
+};
 
 /// The limit for all metrics of one request together.
 const MAX_VALUES: usize = 128 << 20;
@@ -38,7 +40,7 @@ pub(crate) fn fetch_job_data(
     job: &Job,
     sub_cluster: &SubCluster,
     metrics: &[&MetricConfig],
-    scopes: &[Scope],
+    scopes: &[MetricScope],
 ) -> Result<FetchedJobData> {
     let mut scoped_metrics = Vec::new();
     for &metric in metrics {

@@ -5,7 +5,7 @@
 
 use std::collections::BTreeSet;
 
-use crate::model::{Job, JobResource, NodeTopology, Scope, Shared};
+use crate::model::{Job, JobResource, JobSharing, MetricScope, NodeTopology};
 
 /// One series that is asked of a source, with the measured parts that are combined into it.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -19,9 +19,9 @@ pub(super) struct SeriesRequest {
 
 impl SeriesRequest {
     /// Returns the request for one series over all parts of a node.
-    pub(super) fn whole_node(host: &str, topology: &NodeTopology, measured: Scope) -> Self {
+    pub(super) fn whole_node(host: &str, topology: &NodeTopology, measured: MetricScope) -> Self {
         let part_ids = match measured {
-            Scope::Accelerator => all_accelerator_ids(topology),
+            MetricScope::Accelerator => all_accelerator_ids(topology),
             _ => cpu_part_ids(topology, measured, &topology.node.iter().copied().collect()),
         };
         Self { host: host.into(), id: None, part_ids }
@@ -29,11 +29,11 @@ impl SeriesRequest {
 }
 
 /// Returns the scope nearest to `requested` at which a metric can be delivered.
-pub(super) fn nearest_scope(measured: Scope, requested: Scope) -> Scope {
+pub(super) fn nearest_scope(measured: MetricScope, requested: MetricScope) -> MetricScope {
     match (measured, requested) {
-        (_, Scope::Node) => Scope::Node,
-        (Scope::Accelerator, _) => Scope::Accelerator,
-        (_, Scope::Accelerator) => Scope::Node,
+        (_, MetricScope::Node) => MetricScope::Node,
+        (MetricScope::Accelerator, _) => MetricScope::Accelerator,
+        (_, MetricScope::Accelerator) => MetricScope::Node,
         _ => measured.max(requested),
     }
 }
@@ -43,17 +43,17 @@ pub(super) fn series_of_resource(
     job: &Job,
     resource: &JobResource,
     topology: &NodeTopology,
-    measured: Scope,
-    scope: Scope,
+    measured: MetricScope,
+    scope: MetricScope,
 ) -> Vec<SeriesRequest> {
     let request = |id, part_ids| SeriesRequest { host: resource.hostname.clone(), id, part_ids };
-    if measured == Scope::Node {
+    if measured == MetricScope::Node {
         return vec![request(None, Vec::new())];
     }
 
     let hwthreads = hwthreads_of_job(job, resource, topology);
     let part_ids = match measured {
-        Scope::Accelerator => accelerators_of_job(job, resource, topology),
+        MetricScope::Accelerator => accelerators_of_job(job, resource, topology),
         _ => cpu_part_ids(topology, measured, &hwthreads),
     };
     if part_ids.is_empty() {
@@ -61,8 +61,8 @@ pub(super) fn series_of_resource(
     }
 
     match scope {
-        Scope::Node => vec![request(None, part_ids)],
-        Scope::Accelerator => part_ids.into_iter().map(|id| request(Some(id.clone()), vec![id])).collect(),
+        MetricScope::Node => vec![request(None, part_ids)],
+        MetricScope::Accelerator => part_ids.into_iter().map(|id| request(Some(id.clone()), vec![id])).collect(),
         _ => cpu_parts(topology, scope, &hwthreads)
             .iter()
             .map(|part| request(Some(part.id.to_string()), cpu_part_ids(topology, measured, &part.hwthreads)))
@@ -72,14 +72,14 @@ pub(super) fn series_of_resource(
 
 /// Returns the job's hardware threads on a node. A job that lists none has all, unless other users can be there.
 fn hwthreads_of_job(job: &Job, resource: &JobResource, topology: &NodeTopology) -> BTreeSet<u32> {
-    let has_whole_node = resource.hwthreads.is_empty() && job.shared != Shared::MultiUser;
+    let has_whole_node = resource.hwthreads.is_empty() && job.shared != JobSharing::MultiUser;
     let hwthreads = if has_whole_node { &topology.node } else { &resource.hwthreads };
     hwthreads.iter().copied().collect()
 }
 
 /// Returns the job's accelerators on a node. A job that has some but lists none has all, if it has the node to itself.
 fn accelerators_of_job(job: &Job, resource: &JobResource, topology: &NodeTopology) -> Vec<String> {
-    if resource.accelerators.is_empty() && job.shared == Shared::None && job.num_acc > 0 {
+    if resource.accelerators.is_empty() && job.shared == JobSharing::None && job.num_acc > 0 {
         return all_accelerator_ids(topology);
     }
     let mut ids = resource.accelerators.clone();
@@ -100,13 +100,15 @@ struct UsedCpuPart {
 }
 
 /// Returns the parts at `scope` that have any of `hwthreads`.
-fn cpu_parts(topology: &NodeTopology, scope: Scope, hwthreads: &BTreeSet<u32>) -> Vec<UsedCpuPart> {
+fn cpu_parts(topology: &NodeTopology, scope: MetricScope, hwthreads: &BTreeSet<u32>) -> Vec<UsedCpuPart> {
     let hwthreads_by_part = match scope {
-        Scope::Hwthread => return hwthreads.iter().map(|&id| UsedCpuPart { id, hwthreads: [id].into() }).collect(),
-        Scope::Core => &topology.core,
-        Scope::MemoryDomain => &topology.memory_domain,
-        Scope::Socket => &topology.socket,
-        Scope::Accelerator | Scope::Node => return Vec::new(),
+        MetricScope::Hwthread => {
+            return hwthreads.iter().map(|&id| UsedCpuPart { id, hwthreads: [id].into() }).collect();
+        }
+        MetricScope::Core => &topology.core,
+        MetricScope::MemoryDomain => &topology.memory_domain,
+        MetricScope::Socket => &topology.socket,
+        MetricScope::Accelerator | MetricScope::Node => return Vec::new(),
     };
     let mut parts = Vec::new();
     for (id, part_hwthreads) in (0..).zip(hwthreads_by_part) {
@@ -118,6 +120,6 @@ fn cpu_parts(topology: &NodeTopology, scope: Scope, hwthreads: &BTreeSet<u32>) -
     parts
 }
 
-fn cpu_part_ids(topology: &NodeTopology, scope: Scope, hwthreads: &BTreeSet<u32>) -> Vec<String> {
+fn cpu_part_ids(topology: &NodeTopology, scope: MetricScope, hwthreads: &BTreeSet<u32>) -> Vec<String> {
     cpu_parts(topology, scope, hwthreads).iter().map(|part| part.id.to_string()).collect()
 }

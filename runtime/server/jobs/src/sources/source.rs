@@ -6,7 +6,7 @@ use std::ops::Range;
 use ccrt_system::now_in_seconds;
 
 use super::series_request::SeriesRequest;
-use crate::model::{Aggregation, Health, MetricConfig, Scope, SubCluster};
+use crate::model::{MetricConfig, MetricScope, MonitoringHealth, ScopeAggregation, SubCluster};
 
 /// A metric counts as missing on a host that has sent no sample for so many timesteps.
 const MAX_SILENT_TIMESTEPS: i64 = 5;
@@ -40,11 +40,11 @@ pub(crate) trait MetricSource: Send + Sync {
         let mut health_by_host = HealthByHost::new();
         for (host, missing) in hosts.iter().zip(missing_by_host) {
             let health = if missing.is_empty() {
-                Health::Full
+                MonitoringHealth::Full
             } else if missing.len() == sub_cluster.metric_config.len() {
-                Health::Failed
+                MonitoringHealth::Failed
             } else {
-                Health::Partial
+                MonitoringHealth::Partial
             };
             let details_json = serde_json::json!({"degraded": [], "missing": missing}).to_string();
             health_by_host.insert(host.clone(), HostHealthCheck { health, details_json });
@@ -128,7 +128,7 @@ impl SourceQuery<'_> {
     /// Returns the value that the metric's samples have in the tag `type`, or `None` for a metric of whole nodes.
     pub(super) fn part_type(&self) -> Option<&'static str> {
         match self.metric.scope {
-            Scope::Node => None,
+            MetricScope::Node => None,
             scope => Some(scope.as_str()),
         }
     }
@@ -164,7 +164,7 @@ impl SourceQuery<'_> {
             }
         }
 
-        let is_summed = self.metric.aggregation == Some(Aggregation::Sum);
+        let is_summed = self.metric.aggregation == Some(ScopeAggregation::Sum);
         totals_by_time
             .into_iter()
             .map(|(time, total)| SourceSample { time, value: if is_summed { total.sum } else { total.mean() } })
@@ -188,14 +188,14 @@ fn escape_for_regex(text: &str) -> String {
 /// The result of checking which metrics one host sends.
 #[derive(Clone)]
 pub(crate) struct HostHealthCheck {
-    pub(crate) health: Health,
+    pub(crate) health: MonitoringHealth,
     /// JSON with the names of the `degraded` and `missing` metrics, or an empty string.
     pub(crate) details_json: String,
 }
 
 impl HostHealthCheck {
     /// Returns the result for a host that wasn't checked.
-    pub(crate) fn without_details(health: Health) -> Self {
+    pub(crate) fn without_details(health: MonitoringHealth) -> Self {
         Self { health, details_json: String::new() }
     }
 }

@@ -14,7 +14,7 @@ use super::http_endpoint::{SourceCredentialKeys, SourceEndpoint, SourceEndpointK
 use super::source::{
     HealthByHost, HostHealthCheck, MetricSource, MetricSourceError, SourceQuery, SourceReply, SourceSample,
 };
-use crate::model::{Health, SubCluster};
+use crate::model::{MonitoringHealth, SubCluster};
 
 /// The metric store in this process.
 pub(crate) struct EmbeddedStoreSource {
@@ -60,9 +60,9 @@ impl MetricSource for EmbeddedStoreSource {
         let mut health_by_host = HealthByHost::new();
         for (host, node) in self.store.health(&request) {
             let health = match node.state {
-                HealthState::Full => Health::Full,
-                HealthState::Partial => Health::Partial,
-                HealthState::Failed => Health::Failed,
+                HealthState::Full => MonitoringHealth::Full,
+                HealthState::Partial => MonitoringHealth::Partial,
+                HealthState::Failed => MonitoringHealth::Failed,
             };
             let details_json = json!({"degraded": node.degraded, "missing": node.missing}).to_string();
             health_by_host.insert(host, HostHealthCheck { health, details_json });
@@ -101,7 +101,7 @@ struct ExternalQueryReply {
 #[derive(Deserialize)]
 #[serde(rename_all = "PascalCase")]
 struct ExternalHostHealth {
-    state: Health,
+    state: MonitoringHealth,
     /// JSON with the names of the `degraded` and `missing` metrics.
     health_metrics: String,
 }

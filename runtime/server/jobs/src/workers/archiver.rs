@@ -7,7 +7,7 @@ use ccrt_database::{Result, ServiceError};
 use ccrt_system::now_in_seconds;
 
 use crate::database::ArchiveTask;
-use crate::model::{Job, JobData, Scope, SubCluster, count_values, monitoring};
+use crate::model::{Job, JobData, MetricScope, SubCluster, count_values, monitoring};
 use crate::service::JobService;
 use crate::sources::{FetchedJobData, MetricFailure, MetricSourceError};
 
@@ -154,15 +154,15 @@ fn archive_with_series(service: &JobService, job: &mut Job, task: &mut ArchiveTa
     }
 }
 
-fn archived_scopes(job: &Job) -> Vec<Scope> {
+fn archived_scopes(job: &Job) -> Vec<MetricScope> {
     let mut scopes = Vec::new();
     if job.num_nodes <= MAX_NODES_FOR_CORE_SCOPE {
-        scopes.push(Scope::Core);
+        scopes.push(MetricScope::Core);
     }
     if job.num_acc > 0 {
-        scopes.push(Scope::Accelerator);
+        scopes.push(MetricScope::Accelerator);
     }
-    scopes.push(Scope::Node);
+    scopes.push(MetricScope::Node);
     scopes
 }
 
@@ -171,7 +171,7 @@ fn samples_end_early(host: &str, job: &Job, sub_cluster: &SubCluster, data: &Job
     const TOLERATED_STEPS: i64 = 2;
 
     let mut covered_seconds = None;
-    for metric in data.values().filter_map(|scopes| scopes.get(&Scope::Node)) {
+    for metric in data.values().filter_map(|scopes| scopes.get(&MetricScope::Node)) {
         for series in metric.series.iter().filter(|series| series.hostname == host) {
             if let Some(last_index) = series.data.iter().rposition(|value| !value.is_nan()) {
                 let steps = last_index as i64 + 1 + TOLERATED_STEPS;

@@ -4,7 +4,7 @@ use ccrt_accounts::Principal;
 use ccrt_database::{Result, ServiceError};
 
 use crate::filter::{JobFilter, JobOrder, Pagination};
-use crate::model::{Job, JobState, Scope};
+use crate::model::{Job, JobState, MetricScope};
 use crate::service::JobService;
 
 /// Ends the jobs whose stop has got lost. Each counts as failed at the end of its walltime.
@@ -37,7 +37,7 @@ pub(super) fn update_footprints(service: &JobService) -> Result<()> {
         if metrics.is_empty() || failed_clusters.contains(&job.cluster) {
             continue;
         }
-        match service.fetch_from_source(&principal, &job, sub_cluster, &metrics, &[Scope::Node]) {
+        match service.fetch_from_source(&principal, &job, sub_cluster, &metrics, &[MetricScope::Node]) {
             Ok(fetched) => job.update_statistics(&fetched.data, sub_cluster),
             Err(error) => {
                 result = Err(error.about(&job.cluster));

@@ -87,7 +87,11 @@ impl<'a> SeriesSearch<'a> {
             let path = copy.key.place;
             if let Some(gathered) = by_path.get_mut(&path) {
                 gathered.extent = gathered.extent.union(extent);
-                gathered.samples.append(&mut samples);
+                if gathered.samples.is_empty() {
+                    gathered.samples = samples;
+                } else {
+                    gathered.samples.append(&mut samples);
+                }
             } else {
                 by_path.insert(path.clone(), GatheredSeries { path, extent, samples });
             }

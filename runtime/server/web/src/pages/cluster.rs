@@ -1,6 +1,6 @@
 //! Renders the list of clusters, and the page of one cluster with its nodes.
 
-use ccrt_jobs::{Cluster, Health, JobFilter, Result, SchedulerState, TextField};
+use ccrt_jobs::{Cluster, JobFilter, MonitoringHealth, Result, SchedulerState, TextField};
 use maud::{Markup, html};
 
 use super::heat_map::{NodeStatesByHost, heat_map, state_and_health};
@@ -129,7 +129,7 @@ fn state_filters(context: &PageContext<'_>, nodes: &ClusterNodes) -> Markup {
             span.muted { "Scheduler" }
             @for state in SchedulerState::ALL { (state_filter(context, nodes, state.as_str())) }
             span.muted { "Monitoring" }
-            @for health in Health::ALL { (state_filter(context, nodes, health.as_str())) }
+            @for health in MonitoringHealth::ALL { (state_filter(context, nodes, health.as_str())) }
         }
     }
 }

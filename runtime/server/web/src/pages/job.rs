@@ -1,6 +1,6 @@
 //! Renders the page of one job.
 
-use ccrt_jobs::{Job, JobState, JobTag, Result, Shared, monitoring};
+use ccrt_jobs::{Job, JobSharing, JobState, JobTag, Result, monitoring};
 use maud::{Markup, html};
 
 use super::job_table::{JobTableKind, footprint_value, job_table, tag_text};
@@ -89,7 +89,7 @@ fn facts(context: &PageContext<'_>, job: &Job) -> Markup {
                 @if job.walltime > 0 { span.muted { " (limit " (duration(job.walltime)) ")" } }
             }
             dt { "Resources" }
-            dd { (resources.join(", ")) @if job.shared != Shared::None { ", shared" } }
+            dd { (resources.join(", ")) @if job.shared != JobSharing::None { ", shared" } }
             @if job.array_job_id > 0 {
                 dt { "Array" }
                 dd { (job_list_link("arrayJobId", &job.array_job_id.to_string())) }

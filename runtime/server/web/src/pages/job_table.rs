@@ -1,6 +1,6 @@
 //! Renders jobs as the rows of a table, with their footprints.
 
-use ccrt_jobs::{Job, JobTag, MetricConfig, Scope};
+use ccrt_jobs::{Job, JobTag, MetricConfig, MetricScope};
 use maud::{Markup, html};
 
 use crate::context::PageContext;
@@ -161,7 +161,7 @@ pub(super) fn footprint_value(context: &PageContext<'_>, job: &Job, metric_name:
 fn crossed_threshold(context: &PageContext<'_>, job: &Job, metric_name: &str, value: f64) -> Option<CrossedThreshold> {
     let sub_cluster = context.service.clusters.of_job(job).ok()?;
     let metric = sub_cluster.metric(metric_name)?;
-    ScaledThresholds::new(metric, sub_cluster, Scope::Node, Some(job))?.crossed_by(value)
+    ScaledThresholds::new(metric, sub_cluster, MetricScope::Node, Some(job))?.crossed_by(value)
 }
 
 /// Renders a tag's type and name, and who sees the tag unless everyone does.

@@ -1,6 +1,6 @@
 //! Renders the usage of the clusters, summed by user or by project.
 
-use ccrt_jobs::{Group, Result, UsageOrder, UsageSums};
+use ccrt_jobs::{Result, UsageGrouping, UsageOrder, UsageSums};
 use maud::{Markup, html};
 
 use super::job_filters::{filter_form, read_filter, results_or_filter_error};
@@ -38,15 +38,15 @@ static COLUMNS: [UsageColumn; 6] = [
 
 /// Renders the usage by user.
 pub fn users(context: &PageContext<'_>) -> Result<String> {
-    usage_page(context, Group::User, "User")
+    usage_page(context, UsageGrouping::User, "User")
 }
 
 /// Renders the usage by project.
 pub fn projects(context: &PageContext<'_>) -> Result<String> {
-    usage_page(context, Group::Project, "Project")
+    usage_page(context, UsageGrouping::Project, "Project")
 }
 
-fn usage_page(context: &PageContext<'_>, group: Group, group_heading: &str) -> Result<String> {
+fn usage_page(context: &PageContext<'_>, group: UsageGrouping, group_heading: &str) -> Result<String> {
     let title = format!("Usage by {group}");
     let content = html! {
         h1 { (title) }
@@ -57,7 +57,7 @@ fn usage_page(context: &PageContext<'_>, group: Group, group_heading: &str) -> R
 }
 
 /// Renders one page of the sums over the jobs that match the URL's filter. Bars compare the sorted column.
-fn usage_table(context: &PageContext<'_>, group: Group, group_heading: &str) -> Result<Markup> {
+fn usage_table(context: &PageContext<'_>, group: UsageGrouping, group_heading: &str) -> Result<Markup> {
     let service = context.service;
     let order = context.parsed_parameter("sort")?.unwrap_or(DEFAULT_ORDER);
     let filter = read_filter(context)?;
@@ -101,7 +101,7 @@ fn column_heading(context: &PageContext<'_>, column: &UsageColumn) -> Markup {
 }
 
 /// Renders the name of a user or a project, as a link to its jobs. An empty name stands for the jobs that have none.
-fn group_link(context: &PageContext<'_>, group: Group, name: &str) -> Markup {
+fn group_link(context: &PageContext<'_>, group: UsageGrouping, name: &str) -> Markup {
     if name.is_empty() {
         return html! { span.muted { "None" } };
     }

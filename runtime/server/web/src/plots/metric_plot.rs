@@ -1,7 +1,7 @@
 //! Reduces each metric's series to the few lines and points that a plot over time can show.
 
 use ccrt_accounts::Principal;
-use ccrt_jobs::{Job, JobMetric, JobSeries, LoadedMetrics, Scope, SeriesStatistics, SubCluster, round};
+use ccrt_jobs::{Job, JobMetric, JobSeries, LoadedMetrics, MetricScope, SeriesStatistics, SubCluster, round};
 use serde::Serialize;
 
 use crate::format::count;
@@ -95,7 +95,7 @@ impl MetricPlotBuilder<'_> {
         names
     }
 
-    fn plot(&self, name: String, scope: Scope, mut metric: JobMetric) -> MetricPlot {
+    fn plot(&self, name: String, scope: MetricScope, mut metric: JobMetric) -> MetricPlot {
         metric.series.retain(has_values);
         let series_count = metric.series.len();
         let compares_nodes = self.node_count > 1 && series_count > 1;
@@ -117,7 +117,7 @@ impl MetricPlotBuilder<'_> {
     }
 
     /// Returns a line for each series, with the average of every `stride` values.
-    fn series_lines(&self, metric: &JobMetric, scope: Scope, stride: usize) -> Vec<(String, Vec<f64>)> {
+    fn series_lines(&self, metric: &JobMetric, scope: MetricScope, stride: usize) -> Vec<(String, Vec<f64>)> {
         let mut lines = Vec::new();
         for series in &metric.series {
             let label = match &series.id {
@@ -138,7 +138,7 @@ impl MetricPlotBuilder<'_> {
         Some(format!("no data from {}", count(self.node_count - nodes_with_data, "node")))
     }
 
-    fn thresholds(&self, metric_name: &str, scope: Scope) -> Option<ScaledThresholds> {
+    fn thresholds(&self, metric_name: &str, scope: MetricScope) -> Option<ScaledThresholds> {
         let sub_cluster = self.sub_cluster?;
         ScaledThresholds::new(sub_cluster.metric(metric_name)?, sub_cluster, scope, self.job)
     }
@@ -184,6 +184,6 @@ fn has_values(series: &JobSeries) -> bool {
 }
 
 /// Returns the noun for one part of a node at this scope.
-fn scope_noun(scope: Scope) -> &'static str {
-    if scope == Scope::MemoryDomain { "memory domain" } else { scope.as_str() }
+fn scope_noun(scope: MetricScope) -> &'static str {
+    if scope == MetricScope::MemoryDomain { "memory domain" } else { scope.as_str() }
 }

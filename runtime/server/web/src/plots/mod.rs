@@ -3,7 +3,7 @@
 mod metric_plot;
 mod roofline;
 
-use ccrt_jobs::{JobState, Result, Scope, ServiceError, SubCluster, now, span_named};
+use ccrt_jobs::{JobState, MetricScope, Result, ServiceError, SubCluster, now, span_named};
 use serde::Serialize;
 
 use self::metric_plot::{MetricPlotBuilder, MetricPlots};
@@ -39,12 +39,13 @@ pub fn job(context: &PageContext<'_>) -> Result<Vec<u8>> {
     let job = context.service.job(context.viewer, context.job_id()?)?;
     let host = context.optional_parameter("host");
     let wants_line_per_node = context.parameter("scope") == "nodes";
-    let scope = if wants_line_per_node { Scope::Node } else { context.parsed_parameter("scope")?.unwrap_or_default() };
+    let scope =
+        if wants_line_per_node { MetricScope::Node } else { context.parsed_parameter("scope")?.unwrap_or_default() };
     let metrics = context.service.metrics_on(context.viewer, job.id, host, &[""; 0], &[scope])?;
     let sub_cluster = context.service.clusters.of_job(&job).ok();
 
     let roofline = match sub_cluster {
-        Some(sub_cluster) if scope == Scope::Node => RooflinePlot::new(&metrics, sub_cluster),
+        Some(sub_cluster) if scope == MetricScope::Node => RooflinePlot::new(&metrics, sub_cluster),
         _ => None,
     };
     let builder = MetricPlotBuilder {

@@ -94,7 +94,9 @@ impl MockSet {
         }
     }
 
-    fn add_http_responses(&mut self, Entries(entries): MockEntries<HttpResponseMock>) -> Result<(), ConfigError> {
+    fn add_http_responses(&mut self, Entries(mut entries): MockEntries<HttpResponseMock>) -> Result<(), ConfigError> {
+        // Of two URLs that differ only by a slash at the end, the one with the slash sorts last and so counts.
+        entries.sort_by(|(a, _), (b, _)| a.cmp(b));
         for (url, Located { value: response, node }) in entries {
             if response.is_some() {
                 self.grants.http.push(Grants::origin(&key_as_node(&url, &node))?);
