@@ -8,24 +8,24 @@ use ccrt_auth::{PrivateKey, TokenClaims};
 use serde_json::{Value, json};
 
 use crate::http::request;
-use crate::running::TestAgent;
 use crate::servers::database::MockDatabase;
 use crate::servers::process::{free_port, wait_for};
-use crate::stamping::{running_label, stamping};
-use crate::support::{FinishedRun, guest};
+use crate::stamp_guest::{agent_with_stamp, running_label};
+use crate::support::{FinishedRun, guest_path};
+use crate::test_agent::TestAgent;
 
 /// Returns an agent that doesn't run yet, and the TCP port of its admin API. The agent has a key pair in its `.env`.
 fn agent_with_admin_port(admin: Value) -> (TestAgent, u16) {
-    let mut agent = stamping(json!({"admin": admin}));
+    let mut agent = agent_with_stamp(json!({"admin": admin}));
     let port = free_port();
-    agent.site.write(".env", agent.site.run(&["keys"]).clean());
+    agent.dir.write(".env", agent.dir.run(&["keys"]).expect_clean());
     agent.configure(&json!({"admin": {"port": port}}));
     (agent, port)
 }
 
 /// Returns a token for the user `ada` that is signed with the agent's key. `roles` is separated by commas.
 fn token(agent: &TestAgent, roles: &str) -> String {
-    agent.site.run(&["token", "ada", "--roles", roles]).clean().trim().to_owned()
+    agent.dir.run(&["token", "ada", "--roles", roles]).expect_clean().trim().to_owned()
 }
 
 #[test]
@@ -33,7 +33,7 @@ fn tokens_that_are_missing_expired_forged_or_of_the_wrong_role_change_nothing() 
     let (mut agent, port) = agent_with_admin_port(json!({}));
     agent.start();
 
-    let key: PrivateKey = agent.site.read(".env").split('"').nth(3).unwrap().parse().unwrap();
+    let key: PrivateKey = agent.dir.read(".env").split('"').nth(3).unwrap().parse().unwrap();
     let claims = TokenClaims::new("ada", vec!["admin".into()], None);
     let good = claims.sign(&key).unwrap();
     let cases = [
@@ -45,11 +45,11 @@ fn tokens_that_are_missing_expired_forged_or_of_the_wrong_role_change_nothing() 
         (Some(token(&agent, "api,support,user,manager")), "this needs the role admin"),
     ];
     let push = |token: Option<String>| {
-        let mut command = agent.site.command(&[
+        let mut command = agent.dir.command(&[
             "module",
             "push",
             "m",
-            guest("stamp"),
+            guest_path("stamp"),
             "--agent",
             &format!("http://127.0.0.1:{port}"),
         ]);
@@ -64,7 +64,7 @@ fn tokens_that_are_missing_expired_forged_or_of_the_wrong_role_change_nothing() 
     }
     assert_eq!(agent.module().active, None);
 
-    push(Some(good.clone())).clean();
+    push(Some(good.clone())).expect_clean();
     assert!(agent.log().contains("module m: ada at 127.0.0.1 pushed version 1") && !agent.log().contains(&good));
 
     // The role `api` may read but not tap, and no path may lead outside the modules.
@@ -83,29 +83,31 @@ fn tokens_that_are_missing_expired_forged_or_of_the_wrong_role_change_nothing() 
 #[test]
 fn it_is_off_unless_configured_needs_a_key_on_a_port_and_speaks_tls() {
     TestAgent::new(json!({"admin": {"port": 1}}))
-        .site
+        .dir
         .run(&["check", "--config", "c.json"])
         .expect(2, &["a port needs \"jwt_public_key\""]);
-    TestAgent::new(json!({})).ask(&["module", "list"]).expect(2, &["can't talk to the agent at admin.sock"]);
+    TestAgent::new(json!({}))
+        .run_admin_command(&["module", "list"])
+        .expect(2, &["can't talk to the agent at admin.sock"]);
 
     // The agent has only the public key, and serves the API with TLS.
     let (mut agent, port) = agent_with_admin_port(json!({"cert_file": "cert.pem", "key_file": "key.pem"}));
-    crate::http::certify(&agent.site);
-    agent.site.write("token", token(&agent, "api") + "\n");
-    let public = agent.site.read(".env").split('"').nth(1).unwrap().to_owned();
-    agent.site.write(".env", "");
+    crate::http::write_certificate(&agent.dir);
+    agent.dir.write("token", token(&agent, "api") + "\n");
+    let public = agent.dir.read(".env").split('"').nth(1).unwrap().to_owned();
+    agent.dir.write(".env", "");
     agent.configure(&json!({"admin": {"jwt_public_key": public}})).start();
     let address = format!("https://127.0.0.1:{port}");
     let listed = agent
-        .site
+        .dir
         .run(&["module", "list", "--json", "--agent", &address, "--ca-file", "cert.pem", "--token-file", "token"])
-        .clean();
+        .expect_clean();
     assert_eq!(serde_json::from_str::<Value>(&listed).unwrap()[0]["modules"][0]["name"], "m");
 
     // The socket is for its owner alone, unless a group is configured.
-    let mode = |agent: &TestAgent| agent.site.path("admin.sock").metadata().unwrap().permissions().mode() & 0o777;
+    let mode = |agent: &TestAgent| agent.dir.path("admin.sock").metadata().unwrap().permissions().mode() & 0o777;
     assert_eq!(mode(&agent), 0o600);
-    agent.site.run(&["run", "--config", "c.json"]).expect(2, &["can't listen on admin.sock"]);
+    agent.dir.run(&["run", "--config", "c.json"]).expect(2, &["can't listen on admin.sock"]);
     agent.stop();
     agent.configure(&json!({"admin": {"group": rustix::process::getegid().as_raw().to_string()}})).start();
     assert_eq!(mode(&agent), 0o660);
@@ -116,7 +118,7 @@ fn health_metrics_and_top_show_a_failing_sink() {
     let (mut agent, port) = agent_with_admin_port(json!({}));
     agent
         .configure(&json!({
-            "sinks": {"db": crate::running::eager_sink(&MockDatabase::down().sink(json!({})))},
+            "sinks": {"db": crate::test_agent::eager_sink(&MockDatabase::down().sink(json!({})))},
         }))
         .start();
     let get = |path: &str| request(port, &format!("GET {path}"), &[], "").unwrap();
@@ -145,11 +147,11 @@ fn health_metrics_and_top_show_a_failing_sink() {
         }
         with_help += &format!("{line}\n");
     }
-    agent.site.write("metrics", with_help);
-    let mut promtool = agent.site.command_of("promtool", &["check", "metrics"]);
-    FinishedRun::of(promtool.stdin(std::fs::File::open(agent.site.path("metrics")).unwrap())).expect(0, &[]);
+    agent.dir.write("metrics", with_help);
+    let mut promtool = agent.dir.command_of("promtool", &["check", "metrics"]);
+    FinishedRun::of(promtool.stdin(std::fs::File::open(agent.dir.path("metrics")).unwrap())).expect(0, &[]);
 
-    let table = agent.ask(&["top"]).clean();
+    let table = agent.run_admin_command(&["top"]).expect_clean();
     let row = |name: &str| {
         table.lines().map(|row| row.split_whitespace().collect::<Vec<_>>()).find(|row| row[1] == name).unwrap()
     };
@@ -163,7 +165,7 @@ fn health_metrics_and_top_show_a_failing_sink() {
 #[test]
 fn a_tap_shows_the_chosen_messages_before_or_after_a_stage() {
     let rules = json!({"rename_messages": {"raw": "cooked"}});
-    let agent = stamping(json!({"router": {"process_messages": rules}})).started();
+    let agent = agent_with_stamp(json!({"router": {"process_messages": rules}})).started();
     let cases: [(&[&str], &str); 4] = [
         (&["--before", "--name", "r*"], "raw,hostname=node01,meta.source=HttpReceiver(in),rack=a1 "),
         (&["m@router", "--before", "--tag", "rack=a*"], "cooked,hostname=node01,meta.oldname=raw,"),
@@ -172,7 +174,7 @@ fn a_tap_shows_the_chosen_messages_before_or_after_a_stage() {
     ];
 
     for (arguments, start) in cases {
-        let mut command = agent.site.command(&[&["tap", "--agent", "admin.sock", "--count", "2"], arguments].concat());
+        let mut command = agent.dir.command(&[&["tap", "--agent", "admin.sock", "--count", "2"], arguments].concat());
         let mut tap = command.stdout(Stdio::piped()).spawn().unwrap();
         wait_for("two lines", || {
             agent.write("raw,rack=a1 value=1\nother,rack=b2 value=2");
@@ -182,14 +184,14 @@ fn a_tap_shows_the_chosen_messages_before_or_after_a_stage() {
         assert!(shown.lines().count() == 2 && shown.lines().all(|line| line.starts_with(start)), "{shown}");
     }
 
-    agent.ask(&["tap", "sink.db"]).expect(1, &["choose from receiver.in, router, m@router, sink.out"]);
+    agent.run_admin_command(&["tap", "sink.db"]).expect(1, &["choose from receiver.in, router, m@router, sink.out"]);
     assert_eq!(running_label(&agent), "file");
 }
 
 #[test]
 fn a_tap_that_nobody_reads_holds_nothing_up() {
     let agent = TestAgent::new(json!({})).started();
-    let mut tap = agent.site.command(&["tap", "--agent", "admin.sock"]).stdout(Stdio::piped()).spawn().unwrap();
+    let mut tap = agent.dir.command(&["tap", "--agent", "admin.sock"]).stdout(Stdio::piped()).spawn().unwrap();
     agent.wait_for_log("taps router");
 
     for batch in 0..400 {

@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 use crate::lines::{parse, without_times};
 use crate::node::{RUN_ONCE, config_text, node_directory};
 use crate::servers::process::wait_until;
-use crate::support::{TestDirectory, compatibility_data, guest, repository};
+use crate::support::{TestDirectory, compatibility_data, guest_path, repository_path};
 
 #[test]
 fn without_a_configuration_it_prints_this_machine_through_the_rules() {
@@ -37,14 +37,17 @@ fn the_series_are_those_of_the_reference() {
     let output = node_directory()
         .write("c.json", config_text(&json!({"main": {"interval": "1h"}, "collectors": collectors, "sinks": sinks})))
         .run(RUN_ONCE)
-        .clean();
+        .expect_clean();
 
     let series = |lines: &str| {
         let mut series: Vec<_> = parse(lines).iter().map(|message| format!("{:?}", message.series())).collect();
         series.sort();
         series
     };
-    assert_eq!(series(&output), series(&std::fs::read_to_string(repository("tests/data/reference-once.lp")).unwrap()));
+    assert_eq!(
+        series(&output),
+        series(&std::fs::read_to_string(repository_path("tests/data/reference-once.lp")).unwrap())
+    );
 }
 
 #[test]
@@ -75,7 +78,8 @@ fn the_reference_flags_and_the_flat_shape_with_named_files() {
     dir.write("out.lp", "earlier value=1 0\n");
 
     assert_eq!(
-        dir.run(&["-config", "etc/config.json", "-once", "-log=agent.log", "-loglevel", "warn", "-root", "."]).clean(),
+        dir.run(&["-config", "etc/config.json", "-once", "-log=agent.log", "-loglevel", "warn", "-root", "."])
+            .expect_clean(),
         ""
     );
     assert_eq!(
@@ -103,13 +107,13 @@ fn each_sink_has_its_own_rules_after_the_routers() {
         "process_messages": {"drop_messages": ["cpu_load"]},
     });
     let sections = json!({
-        "modules": {"smooth": {"path": guest("moving-average")}},
+        "modules": {"smooth": {"path": guest_path("moving-average")}},
         "router": router,
         "sinks": {"picky": picky, "out": {"type": "stdout"}},
     });
 
     let dir = node_directory();
-    let output = dir.write("c.json", config_text(&sections)).run(RUN_ONCE).clean();
+    let output = dir.write("c.json", config_text(&sections)).run(RUN_ONCE).expect_clean();
     assert_eq!(
         without_times(&output),
         ["cpu_load,hostname=node01,type=node value=1.5", "cpu_load_avg,hostname=node01,type=node value=1.5"]
@@ -126,7 +130,7 @@ fn the_daemon_stamps_intervals_survives_faults_and_drains_when_stopped() {
         json!({"add_tags_if": [{"if": "name == 'load_one'", "key": "fault", "value": "trap"}], "modules": ["faulty"]});
     let sections = json!({
         "main": {"interval": "50ms"},
-        "modules": {"faulty": {"path": guest("faulty"), "limits": {"call": "60s"}}},
+        "modules": {"faulty": {"path": guest_path("faulty"), "limits": {"call": "60s"}}},
         "collectors": {"loadavg": {}, "memstat": {}},
         "router": {"interval_timestamp": true, "max_forward": 2, "process_messages": rules},
     });
@@ -160,14 +164,17 @@ fn the_daemon_stamps_intervals_survives_faults_and_drains_when_stopped() {
 fn a_guest_of_each_kind_runs_from_the_example_configuration() {
     let dir = node_directory();
     for name in ["pressure", "moving-average", "imbalance"] {
-        dir.write(&format!("guests/examples/{name}/guest.wasm"), std::fs::read(guest(name)).unwrap());
+        dir.write(&format!("guests/examples/{name}/guest.wasm"), std::fs::read(guest_path(name)).unwrap());
     }
     for resource in ["cpu", "memory", "io"] {
         dir.write(&format!("proc/pressure/{resource}"), "some avg10=0.00 avg60=0.00 avg300=0.00 total=5\n");
     }
     dir.write("sys/devices/system/cpu/cpu0/topology/physical_package_id", "3");
 
-    let output = dir.write("c.json", std::fs::read(repository("configs/guests.json")).unwrap()).run(RUN_ONCE).clean();
+    let output = dir
+        .write("c.json", std::fs::read(repository_path("configs/guests.json")).unwrap())
+        .run(RUN_ONCE)
+        .expect_clean();
     for line in [
         "pressure_io_some,hostname=node01,type=node,unit=% value=0",
         "load_one_avg,hostname=node01,type=node value=1.5",
@@ -219,7 +226,7 @@ fn check_refuses_what_run_would_and_opens_nothing() {
         (json!({"modules": {"m": {"path": "c.json"}}}), "modules.m.path: can't load c.json: it isn't WebAssembly"),
         (
             json!({
-                "modules": {"m": {"path": guest("moving-average"), "config": {"window": 0}}},
+                "modules": {"m": {"path": guest_path("moving-average"), "config": {"window": 0}}},
                 "router": {"process_messages": {"modules": ["m"]}},
             }),
             "modules.m.config.window: invalid value: integer `0`",

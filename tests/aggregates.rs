@@ -7,9 +7,9 @@ use serde_json::{Value, json};
 
 use crate::lines::{parse, show, without_times};
 use crate::node::{RUN_ONCE, config_text, node_directory};
-use crate::running::TestAgent;
 use crate::servers::process::wait_until;
-use crate::support::{TestDirectory, config_node, guest, process_context, repository};
+use crate::support::{TestDirectory, config_node, guest_path, process_context, repository_path};
+use crate::test_agent::TestAgent;
 
 /// An aggregator that runs in the test's own process, and gets one interval's lines at a time.
 struct AggregatorFixture {
@@ -30,7 +30,7 @@ impl AggregatorFixture {
         let host_context = HostContext { host: context.host.clone(), ..HostContext::default() };
         let aggregator = GuestAggregator::start(
             ModuleRegistry::new(context).load(module).unwrap(),
-            GuestSettings { world: host_context, ..settings },
+            GuestSettings { context: host_context, ..settings },
         );
 
         // The table forgets every series at once, which an aggregator must not notice.
@@ -39,7 +39,7 @@ impl AggregatorFixture {
 
     /// Starts the built-in aggregator with `list` as its `interval_aggregates`.
     fn builtin(list: &Value) -> Self {
-        let module = repository("guests/builtin/components/aggregates.wasm");
+        let module = repository_path("guests/builtin/components/aggregates.wasm");
         let (fixture, _) = Self::start(&module, GuestSettings::new("aggregates", config_node(list)));
         fixture
     }
@@ -168,7 +168,7 @@ fn an_interval_that_a_stop_cuts_short_has_no_result() {
 
     let agent = dir.start(&["run", "--config", "c.json", "--root", "."]);
     wait_until("a round is out", || dir.read("stdout").contains("load_one"));
-    assert!(!agent.stop().clean().contains("sum"));
+    assert!(!agent.stop().expect_clean().contains("sum"));
 }
 
 #[test]
@@ -187,7 +187,7 @@ fn a_faulty_aggregator_is_contained() {
     let limits =
         GuestLimits { memory: 8 << 20, call: Some(std::time::Duration::from_secs(60)), ..GuestLimits::default() };
     let (mut counts, _site) = AggregatorFixture::start(
-        guest("prober").as_ref(),
+        guest_path("prober").as_ref(),
         GuestSettings { limits, ..GuestSettings::new("prober", config_node(&json!([]))) },
     );
 
@@ -230,7 +230,10 @@ fn the_manuals_mem_used_works_on_dropped_inputs_and_its_result_meets_the_rules()
         .run(RUN_ONCE)
     };
 
-    assert_eq!(without_times(&run(1).clean()), ["mem_used,group=Memory,hostname=node01,type=node,unit=MB value=3"]);
+    assert_eq!(
+        without_times(&run(1).expect_clean()),
+        ["mem_used,group=Memory,hostname=node01,type=node,unit=MB value=3"]
+    );
     assert_eq!(run(0).expect(0, &["interval_aggregates don't run while this is 0"]).stdout, "");
 }
 

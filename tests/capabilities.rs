@@ -6,15 +6,15 @@ use ccrt_message::ValueRef;
 use serde_json::{Value, json};
 
 use crate::lines::parse;
+use crate::mock_http::{MockHttpServer, closed_port, reply_text};
 use crate::node::{RUN_ONCE, config_text, node_directory};
-use crate::server::{MockHttpServer, closed_port, reply};
 use crate::servers::process::wait_until;
-use crate::support::{FinishedRun, TestDirectory, guest};
+use crate::support::{FinishedRun, TestDirectory, guest_path};
 
 /// Writes `c.json`, in which the guest `prober` is the collector `probe`, beside the collectors in `others`. `module`
 /// holds the guest's grants and limits, and each of `calls` is a host call and its argument.
 fn configure_prober(dir: &TestDirectory, mut module: Value, calls: &[(&str, &str)], others: Value) {
-    module["path"] = guest("prober").into();
+    module["path"] = guest_path("prober").into();
     module["config"] = json!(calls);
     let mut collectors = others;
     collectors["probe"] = json!({"module": "prober"});
@@ -70,7 +70,7 @@ fn nothing_is_allowed_without_a_grant_and_each_denial_is_named_and_counted() {
     ];
     check_calls(&node_directory(), json!({}), &calls)
         .expect(0, &["warning: module prober: /proc/loadavg is denied", "7 calls were denied"]);
-    assert!(server.requests().is_empty());
+    assert!(server.request_heads().is_empty());
 }
 
 #[test]
@@ -154,8 +154,8 @@ fn commands_are_fixed_and_limited_and_leave_nothing_behind() {
 
 #[test]
 fn http_stays_within_the_granted_origins() {
-    let ok = |body: &str| reply(200, "X: y", body);
-    let redirect_to = |url: &str| reply(302, &format!("Location: {url}"), "");
+    let ok = |body: &str| reply_text(200, "X: y", body);
+    let redirect_to = |url: &str| reply_text(302, &format!("Location: {url}"), "");
     let friend = MockHttpServer::start(vec![("/", ok("friend"))]);
     let stranger = MockHttpServer::start(Vec::new());
     let (closed, _held) = closed_port();
@@ -190,9 +190,12 @@ fn http_stays_within_the_granted_origins() {
     check_calls(&node_directory(), json!({"grants": grants, "limits": {"call": "6s", "input": "64KiB"}}), &calls);
 
     // A redirect reaches no origin without a grant, and takes no credentials to another origin.
-    assert!(stranger.requests().is_empty());
-    assert!(home.requests()[0].contains("authorization: secret") && home.requests()[0].contains("host: 127.0.0.1"));
-    assert!(!friend.requests()[0].contains("secret"));
+    assert!(stranger.request_heads().is_empty());
+    assert!(
+        home.request_heads()[0].contains("authorization: secret")
+            && home.request_heads()[0].contains("host: 127.0.0.1")
+    );
+    assert!(!friend.request_heads()[0].contains("secret"));
 }
 
 #[test]
@@ -258,6 +261,6 @@ fn a_grant_that_would_mislead_is_refused() {
         dir.run(&["check", "--config", "c.json"]).expect(2, &[complaint]);
     }
 
-    dir.process(&["--module", guest("prober")], "")
+    dir.process(&["--module", guest_path("prober")], "")
         .expect(2, &["its kind is aggregator, and processor is needed here"]);
 }

@@ -2,13 +2,13 @@
 
 use serde_json::{Value, json};
 
-use crate::support::{FinishedRun, TestDirectory, guest};
+use crate::support::{FinishedRun, TestDirectory, guest_path};
 
 /// Runs `runtime process` on `input` with the guest `faulty`, which misbehaves as a message's tag `fault` says.
 fn run_faulty(settings: &Value, input: &str) -> FinishedRun {
     TestDirectory::new()
         .write("m.json", settings.to_string())
-        .process(&["--module", guest("faulty"), "--module-settings", "m.json"], input)
+        .process(&["--module", guest_path("faulty"), "--module-settings", "m.json"], input)
 }
 
 /// Causes `fault` in each of `tiers`, between healthy messages of every tier. Asserts that `reason` is logged, and that
@@ -109,7 +109,7 @@ fn the_log_is_limited_and_printable() {
 
 #[test]
 fn wasi_offers_no_files_or_environment() {
-    assert_eq!(run_faulty(&json!({}), "a,fault=snoop value=1 0").clean(), "a,fault=snoop,seen=yes value=1 0\n");
+    assert_eq!(run_faulty(&json!({}), "a,fault=snoop value=1 0").expect_clean(), "a,fault=snoop,seen=yes value=1 0\n");
 }
 
 #[test]

@@ -10,10 +10,10 @@ use serde_json::json;
 use crate::lines::{parse, show};
 use crate::node::{RUN_ONCE, config_text, node_directory};
 use crate::numbered::numbered;
-use crate::running::{TestAgent, eager_sink};
 use crate::servers::database::MockDatabase;
-use crate::servers::process::{PATIENCE, wait_for_match, wait_until};
-use crate::support::{FinishedRun, RUNTIME, TestDirectory, compatibility_data, repository};
+use crate::servers::process::{WAIT_LIMIT, wait_for_match, wait_until};
+use crate::support::{FinishedRun, RUNTIME_BINARY, TestDirectory, compatibility_data, repository_path};
+use crate::test_agent::{TestAgent, eager_sink};
 
 /// Returns the entry `key` of each thread's `status` file in `/proc`. Equal neighbours are merged, so there is one
 /// entry if all threads agree.
@@ -84,9 +84,9 @@ fn wait_for_notice(socket: &UnixDatagram, words: &str) -> String {
 #[test]
 fn systemd_hears_of_readiness_status_reloads_and_the_stop() {
     let mut agent = TestAgent::new(json!({}));
-    let path = agent.site.path("notify");
+    let path = agent.dir.path("notify");
     let socket = UnixDatagram::bind(&path).unwrap();
-    socket.set_read_timeout(Some(PATIENCE)).unwrap();
+    socket.set_read_timeout(Some(WAIT_LIMIT)).unwrap();
     let hear = |words: &str| wait_for_notice(&socket, words);
 
     agent.start_with(&[("NOTIFY_SOCKET", path.to_str().unwrap()), ("WATCHDOG_USEC", "900000")]);
@@ -106,8 +106,8 @@ fn systemd_hears_of_readiness_status_reloads_and_the_stop() {
 #[test]
 fn the_unit_is_valid() {
     let dir = TestDirectory::new();
-    let unit = std::fs::read_to_string(repository("configs/ccrt.service")).unwrap();
-    dir.write("ccrt.service", unit.replace("/usr/local/bin/runtime", RUNTIME));
+    let unit = std::fs::read_to_string(repository_path("configs/ccrt.service")).unwrap();
+    dir.write("ccrt.service", unit.replace("/usr/local/bin/runtime", RUNTIME_BINARY));
     let run = FinishedRun::of(&mut dir.command_of("systemd-analyze", &["verify", "--man=no", "./ccrt.service"]));
     assert!(run.code == Some(0) && !run.stderr.contains("ccrt.service"), "{run:?}");
 }
@@ -124,7 +124,7 @@ fn it_opens_what_needs_root_and_then_gives_that_up() {
 
     // Without root, only the refusal to change the user can be tested.
     if !rustix::process::geteuid().is_root() {
-        agent.site.run(RUN_ONCE).expect(2, &["can't become the configured \"user\""]);
+        agent.dir.run(RUN_ONCE).expect(2, &["can't become the configured \"user\""]);
         return;
     }
 
@@ -133,21 +133,21 @@ fn it_opens_what_needs_root_and_then_gives_that_up() {
     for (file, content) in
         [("name", "package-0"), ("enabled", "1"), ("energy_uj", "5"), ("max_energy_range_uj", "1000")]
     {
-        agent.site.write(&format!("{zone}/{file}"), content);
+        agent.dir.write(&format!("{zone}/{file}"), content);
     }
     let set_mode =
-        |path: &str, mode| std::fs::set_permissions(agent.site.path(path), PermissionsExt::from_mode(mode)).unwrap();
+        |path: &str, mode| std::fs::set_permissions(agent.dir.path(path), PermissionsExt::from_mode(mode)).unwrap();
     set_mode(&format!("{zone}/energy_uj"), 0o400);
     set_mode("", 0o755);
 
     // What root leaves in the state directory must not keep the user out, nor a link give anything away.
-    agent.site.run(&["check", "--config", "c.json", "--root", "."]).expect(0, &[]);
-    std::os::unix::fs::symlink("../proc", agent.site.path("own/state")).unwrap();
+    agent.dir.run(&["check", "--config", "c.json", "--root", "."]).expect(0, &[]);
+    std::os::unix::fs::symlink("../proc", agent.dir.path("own/state")).unwrap();
 
     agent.start();
     assert!(agent.wait_for_lines(1).starts_with("power,"));
-    let nobody = agent.site.path("own").metadata().unwrap();
-    assert!(nobody.uid() != 0 && agent.site.path("proc").metadata().unwrap().uid() == 0);
+    let nobody = agent.dir.path("own").metadata().unwrap();
+    assert!(nobody.uid() != 0 && agent.dir.path("proc").metadata().unwrap().uid() == 0);
     assert_eq!(thread_status(&agent, "Uid:"), [vec![nobody.uid().to_string(); 4].join(" ")]);
     assert_eq!(
         (thread_status(&agent, "Groups:"), thread_status(&agent, "CapPrm:")),
@@ -155,9 +155,9 @@ fn it_opens_what_needs_root_and_then_gives_that_up() {
     );
 
     // What the agent creates from here on belongs to the user.
-    wait_until("the spool", || agent.site.path("own/spool/db").exists());
+    wait_until("the spool", || agent.dir.path("own/spool/db").exists());
     assert_eq!(
-        ["own/cache", "own/spool/db"].map(|path| agent.site.path(path).metadata().unwrap().uid()),
+        ["own/cache", "own/spool/db"].map(|path| agent.dir.path(path).metadata().unwrap().uid()),
         [nobody.uid(); 2]
     );
 
@@ -167,7 +167,7 @@ fn it_opens_what_needs_root_and_then_gives_that_up() {
 
     agent
         .configure(&json!({"main": {"user": "no-such-user"}}))
-        .site
+        .dir
         .run(RUN_ONCE)
         .expect(2, &["there is no user no-such-user"]);
 }
@@ -181,10 +181,10 @@ fn it_stays_on_the_chosen_cpus() {
     assert_eq!(thread_status(&agent, "Cpus_allowed_list:"), [cpu.to_string()]);
     assert!(agent.log().contains("this node doesn't offer [5000, 5001]"));
 
-    agent.configure(&json!({"main": {"cpus": [5000]}})).site.run(RUN_ONCE).expect(2, &["offers none of them"]);
+    agent.configure(&json!({"main": {"cpus": [5000]}})).dir.run(RUN_ONCE).expect(2, &["offers none of them"]);
     agent
         .configure(&json!({"main": {"cpus": "3-1"}}))
-        .site
+        .dir
         .run(RUN_ONCE)
         .expect(2, &["main.cpus: expected hardware threads"]);
 }
@@ -213,9 +213,11 @@ fn a_dot_env_file_reaches_commands_unless_anyone_could_have_written_it() {
     let dir = node_directory();
     dir.write("c.json", config_text(&json!({"collectors": {"customcmd": {"commands": ["printenv LINE"]}}})));
     dir.write(".env", "\u{feff}# for the test\r\nexport LINE=\"from_file value=1\"\r\n");
-    assert!(dir.run(RUN_ONCE).clean().starts_with("from_file,"));
+    assert!(dir.run(RUN_ONCE).expect_clean().starts_with("from_file,"));
     assert!(
-        FinishedRun::of(dir.command(RUN_ONCE).env("LINE", "from_outside value=1")).clean().starts_with("from_outside,")
+        FinishedRun::of(dir.command(RUN_ONCE).env("LINE", "from_outside value=1"))
+            .expect_clean()
+            .starts_with("from_outside,")
     );
 
     std::fs::set_permissions(dir.path(".env"), PermissionsExt::from_mode(0o666)).unwrap();
@@ -269,12 +271,12 @@ fn self_reports_resources_accounts_and_the_health_of_every_part() {
     let up = "ccrt_collector_up,stype=collector,stype-id=schedstat,type=node";
     wait_for_value(up, 0.0);
     agent.wait_for_count(Collector, "schedstat", "rounds", 3);
-    agent.site.write("proc/schedstat", "version 15\ncpu0 0 0 0 0 0 0 1 2 3\n");
+    agent.dir.write("proc/schedstat", "version 15\ncpu0 0 0 0 0 0 0 1 2 3\n");
     wait_for_value(up, 1.0);
     assert_eq!(agent.log().matches("collector schedstat:").count(), 2);
 
     // The manual names every counter of every kind of part.
-    let manual = std::fs::read_to_string(repository("docs/operation.md")).unwrap();
+    let manual = std::fs::read_to_string(repository_path("docs/operation.md")).unwrap();
     for part in agent.client().status().unwrap().parts {
         let row = manual.lines().find(|line| line.starts_with(&format!("| `{}` |", part.kind))).unwrap();
         assert!(part.counts.keys().all(|key| row.contains(&format!("`{key}`"))), "{part:?}");
@@ -290,7 +292,7 @@ fn without_its_own_counts_self_has_only_the_references_metrics() {
         config_text(&json!({"collectors": {"self": {"read_goroutines": true, "read_agent_stats": false}}})),
     );
     assert_eq!(
-        parse(&dir.run(RUN_ONCE).clean()).iter().map(|message| message.series().name()).collect::<Vec<_>>(),
+        parse(&dir.run(RUN_ONCE).expect_clean()).iter().map(|message| message.series().name()).collect::<Vec<_>>(),
         ["num_goroutines"]
     );
 }
@@ -307,7 +309,7 @@ fn collectors_says_which_work_and_why_the_others_do_not() {
 fn a_likwid_group_becomes_configuration_that_loads() {
     let dir = node_directory();
     dir.write("CLOCK.txt", "SHORT Clock\n\nEVENTSET\nFIXC0 INSTR_RETIRED_ANY\nFIXC1 CPU_CLK_UNHALTED_CORE\n\nMETRICS\nCPI FIXC1/FIXC0\n\nLONG\n-\n");
-    let set = dir.run(&["likwid-group", "CLOCK.txt"]).clean();
+    let set = dir.run(&["likwid-group", "CLOCK.txt"]).expect_clean();
     assert!(set.contains("FIXC1/FIXC0"), "{set}");
 
     let text = format!(
@@ -331,16 +333,16 @@ fn likwid_measures_in_its_helper_while_the_other_collectors_rest() {
     );
 
     // The mock library and the other collector both log their calls in the file `calls`.
-    agent.site.write("note.sh", "echo other >> calls").write("sys/devices/system/cpu/cpu0/topology/core_id", "0");
-    let mock = repository("runtime/node/collectors/tests/collectors/mocks/likwid.c");
-    let root = format!("-DROOT=\"{}/\"", agent.site.path("").display());
+    agent.dir.write("note.sh", "echo other >> calls").write("sys/devices/system/cpu/cpu0/topology/core_id", "0");
+    let mock = repository_path("runtime/node/collectors/tests/collectors/mocks/likwid.c");
+    let root = format!("-DROOT=\"{}/\"", agent.dir.path("").display());
     FinishedRun::of(
-        &mut agent.site.command_of("cc", &["-shared", "-fPIC", "-o", "likwid.so", &root, mock.to_str().unwrap()]),
+        &mut agent.dir.command_of("cc", &["-shared", "-fPIC", "-o", "likwid.so", &root, mock.to_str().unwrap()]),
     )
-    .clean();
+    .expect_clean();
 
     agent.start();
     assert!(agent.wait_for_lines(1).starts_with("events,hostname=node01,type=node value=10 "));
-    let calls = wait_for_match("the other to go on", || agent.site.read("calls"), |calls| calls.ends_with("other\n"));
+    let calls = wait_for_match("the other to go on", || agent.dir.read("calls"), |calls| calls.ends_with("other\n"));
     assert!(calls.contains("\nstart\nread\nread\nstop\n"), "{calls}");
 }

@@ -8,10 +8,10 @@ use serde_json::json;
 
 use crate::http::request;
 use crate::numbered::{EPOCH, assert_numbers, numbered, numbers_in};
-use crate::running::{TestAgent, eager_sink};
 use crate::servers::database::MockDatabase;
 use crate::servers::process::{wait_for_match, wait_until};
-use crate::support::{FinishedRun, repository};
+use crate::support::{FinishedRun, repository_path};
+use crate::test_agent::{TestAgent, eager_sink};
 
 /// Sends numbered lines to the agent, a hundred in each request.
 fn write_numbered(agent: &TestAgent, numbers: std::ops::Range<u64>) {
@@ -83,7 +83,7 @@ fn a_stop_sends_what_waits_for_its_flush_and_a_healthy_sink_touches_no_disk() {
     // The last 200 lines fill no batch, so only the stop sends them.
     assert_eq!(agent.stop(), 0);
     assert_eq!(database.writes().iter().map(|write| write.body.lines().count()).collect::<Vec<_>>(), [400, 400, 200]);
-    assert!(!agent.site.path("var/spool").exists());
+    assert!(!agent.dir.path("var/spool").exists());
 }
 
 #[test]
@@ -144,7 +144,7 @@ fn a_durable_receiver_without_a_spool_answers_after_delivery_or_refuses() {
         database.answer(204);
     });
     assert_numbers(&numbers_in(&database.lines()), 0..20);
-    assert!(!agent.site.path("var/spool").exists());
+    assert!(!agent.dir.path("var/spool").exists());
 }
 
 #[test]
@@ -219,7 +219,7 @@ fn a_damaged_spool_costs_only_the_damaged_records_and_counts_them() {
     assert_eq!(agent.stop(), 0);
 
     // The first of the ten records gets a flipped bit, and the last is cut short.
-    let path = agent.site.path("var/spool/db/00000000000000000000.log");
+    let path = agent.dir.path("var/spool/db/00000000000000000000.log");
     let mut bytes = std::fs::read(&path).unwrap();
     bytes[100] ^= 1;
     bytes.truncate(bytes.len() - 10);
@@ -237,8 +237,8 @@ fn a_damaged_spool_costs_only_the_damaged_records_and_counts_them() {
 fn a_spool_of_format_1_is_delivered() {
     let database = MockDatabase::up();
     let mut agent = TestAgent::with_sink(database.sink(json!({"meta_as_tags": ["unit"]})));
-    for file in repository("tests/data/spool-1").read_dir().unwrap().flatten() {
-        agent.site.write(&format!("var/spool/db/{}", file.file_name().display()), std::fs::read(file.path()).unwrap());
+    for file in repository_path("tests/data/spool-1").read_dir().unwrap().flatten() {
+        agent.dir.write(&format!("var/spool/db/{}", file.file_name().display()), std::fs::read(file.path()).unwrap());
     }
     agent.start();
     agent.wait_for_count(Sink, "db", "delivered", 2);
@@ -333,12 +333,12 @@ fn a_renewed_token_is_used_without_a_restart_and_no_log_shows_one() {
         (status, String::new())
     });
     let mut agent = TestAgent::with_sink(database.sink(json!({"jwt": {"file": "token"}, "tiemout": "1s"})));
-    agent.site.write("token", "old-hunter2\r\n");
+    agent.dir.write("token", "old-hunter2\r\n");
     agent.start();
     agent.write(numbered(0..10));
     agent.wait_for_log("401 Unauthorized");
 
-    agent.site.write("token", "new-hunter2\n");
+    agent.dir.write("token", "new-hunter2\n");
     assert_numbers(&database.numbers_up_to(9), 0..10);
     assert!(!agent.log().contains("hunter2"));
 }
@@ -376,7 +376,7 @@ fn a_single_round_is_spooled_if_its_sink_is_down_and_sent_by_the_next() {
     let mut database = MockDatabase::down();
     let mut agent = TestAgent::with_sink(database.sink(json!({})));
     agent.configure(&json!({"collectors": {"loadavg": {}}}));
-    let once = || FinishedRun::of(&mut agent.site.command(crate::node::RUN_ONCE));
+    let once = || FinishedRun::of(&mut agent.dir.command(crate::node::RUN_ONCE));
     once().expect(0, &["5 messages stay in its spool"]);
     database.start();
     once().expect(0, &["its spool holds 5 messages from an earlier run"]);
@@ -390,7 +390,7 @@ fn a_deleted_spool_is_counted_and_made_anew() {
     agent.configure(&json!({"receivers": {"in": {"durable": true}}})).start();
     write_numbered(&agent, 0..300);
 
-    std::fs::remove_dir_all(agent.site.path("var/spool")).unwrap();
+    std::fs::remove_dir_all(agent.dir.path("var/spool")).unwrap();
     write_numbered(&agent, 300..500);
     assert_eq!(agent.counts(Sink, "db", ["lost", "spooled"]), [300, 200]);
 
@@ -402,7 +402,7 @@ fn a_deleted_spool_is_counted_and_made_anew() {
 
 #[test]
 fn a_peer_that_never_answers_is_an_outage_too() {
-    let silent = crate::server::MockHttpServer::start(Vec::new());
+    let silent = crate::mock_http::MockHttpServer::start(Vec::new());
     let agent = TestAgent::with_sink(json!({"type": "http", "url": silent.url("/"), "timeout": "1h"})).started();
     write_numbered(&agent, 0..300);
     agent.wait_for_count(Sink, "db", "spooled", 300);
@@ -414,7 +414,7 @@ fn a_rotated_file_is_opened_anew() {
     let agent = TestAgent::new(json!({})).started();
     agent.write(numbered(0..2));
     agent.wait_for_lines(2);
-    std::fs::rename(agent.site.path("out.lp"), agent.site.path("out.lp.1")).unwrap();
+    std::fs::rename(agent.dir.path("out.lp"), agent.dir.path("out.lp.1")).unwrap();
     agent.write(numbered(2..3));
     assert_eq!(numbers_in(&agent.wait_for_lines(1)), [2]);
 }

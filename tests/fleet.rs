@@ -6,11 +6,11 @@ use ccrt_auth::{PrivateKey, Signed};
 use serde_json::{Value, json};
 
 use crate::numbered::{assert_numbers, numbered, numbers_in};
-use crate::running::TestAgent;
 use crate::servers::nats::NatsTestServer;
 use crate::servers::process::{wait_for, wait_until};
-use crate::stamping::{running_label, stamp_variant, stamping};
+use crate::stamp_guest::{agent_with_stamp, running_label, stamp_variant};
 use crate::support::{FinishedRun, TestDirectory, config_node};
+use crate::test_agent::TestAgent;
 
 /// A fleet of running agents, each with the guest `stamp` as its module `m`.
 struct TestFleet {
@@ -25,7 +25,7 @@ impl TestFleet {
     fn start(size: usize) -> Self {
         let nats = NatsTestServer::with_jetstream();
         let operator_dir = TestDirectory::new();
-        let key = operator_dir.run(&["keys", "--out", "key"]).clean();
+        let key = operator_dir.run(&["keys", "--out", "key"]).expect_clean();
         let shared = json!({
             "fleet": {"host": "127.0.0.1", "port": nats.0.port, "name": "alex", "replicas": 1},
             "trusted_keys": [key.trim()],
@@ -33,12 +33,12 @@ impl TestFleet {
         operator_dir.write("fleet.json", shared.to_string());
 
         let start = |number: usize| {
-            let mut agent = stamping(shared.clone());
+            let mut agent = agent_with_stamp(shared.clone());
             // Half are told their names, and half have them as host names.
             if number.is_multiple_of(2) {
                 agent.configure(&json!({"fleet": {"node": format!("n{number:02}")}}));
             } else {
-                agent.site.write("proc/sys/kernel/hostname", format!("n{number:02}.example.org"));
+                agent.dir.write("proc/sys/kernel/hostname", format!("n{number:02}.example.org"));
             }
             agent.started()
         };
@@ -119,7 +119,7 @@ fn twenty_agents_get_a_canary_a_halted_faulty_version_and_a_late_return() {
     assert_eq!((0..20).filter(|&number| has_had_faulty_version(&fleet.agents[number])).collect::<Vec<_>>(), [5, 6]);
 
     fleet.push(json!({"label": "three"}), &["--canaries", "2"]).expect(0, &[]);
-    let table = fleet.operator_dir.run(&["module", "list", "--fleet", "fleet.json"]).clean();
+    let table = fleet.operator_dir.run(&["module", "list", "--fleet", "fleet.json"]).expect_clean();
     let rows: Vec<Vec<_>> = table.lines().skip(1).map(|row| row.split_whitespace().collect()).collect();
     assert!(rows[..19].iter().all(|row| row[2] == "3" && row[3] == &digest_of(&stamp_variant(0))[..12]), "{table}");
     assert_eq!((rows[19][0], rows[19][2], rows[19][5]), ("n19", "configured", "off"));
@@ -211,7 +211,7 @@ fn no_order_can_be_forged_replayed_or_moved() {
     assert_eq!(fleet.labels(0..1), ["file"]);
 
     let unsigned = TestAgent::new(json!({"fleet": {"port": fleet.nats.0.port}}));
-    unsigned.site.run(&["check", "--config", "c.json"]).expect(2, &["a fleet needs \"trusted_keys\""]);
+    unsigned.dir.run(&["check", "--config", "c.json"]).expect(2, &["a fleet needs \"trusted_keys\""]);
 }
 
 #[test]

@@ -1,11 +1,11 @@
 //! Replays the cases of the fuzz targets: their starting points, and every input on which they have found a fault.
 
-use crate::support::{guest, repository, sandbox};
+use crate::support::{guest_path, repository_path, sandbox};
 
 #[test]
 fn every_case_passes_and_each_starting_point_gets_through_its_parser() {
-    ccrt_fuzz::use_puppet(sandbox().load(&std::fs::read(guest("puppet")).unwrap()).unwrap());
-    let folder = repository("tests/fuzz/cases");
+    ccrt_fuzz::use_puppet(sandbox().load(&std::fs::read(guest_path("puppet")).unwrap()).unwrap());
+    let folder = repository_path("tests/fuzz/cases");
     assert_eq!(folder.read_dir().unwrap().count(), ccrt_fuzz::TARGETS.len());
 
     for (name, target) in ccrt_fuzz::TARGETS {

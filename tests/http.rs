@@ -3,7 +3,7 @@
 use std::io::{Read, Write};
 use std::net::TcpStream;
 
-use crate::servers::process::PATIENCE;
+use crate::servers::process::WAIT_LIMIT;
 use crate::support::TestDirectory;
 
 /// The reply that [`request`] has received.
@@ -19,8 +19,7 @@ pub(crate) struct RawHttpReply {
 
 impl RawHttpReply {
     /// Returns the values of all headers called `name`, in their original case.
-    #[deprecated = "header_values"]
-    pub(crate) fn all(&self, name: &str) -> Vec<&str> {
+    pub(crate) fn header_values(&self, name: &str) -> Vec<&str> {
         let matching = self.headers.iter().filter(|(key, _)| key.eq_ignore_ascii_case(name));
         matching.map(|(_, value)| value.as_str()).collect()
     }
@@ -30,7 +29,7 @@ impl RawHttpReply {
 /// `GET /ping`. Returns `None` if the connection fails or the reply isn't HTTP.
 pub(crate) fn request(port: u16, start: &str, headers: &[&str], body: impl AsRef<[u8]>) -> Option<RawHttpReply> {
     let mut stream = TcpStream::connect(("127.0.0.1", port)).ok()?;
-    stream.set_read_timeout(Some(PATIENCE)).ok()?;
+    stream.set_read_timeout(Some(WAIT_LIMIT)).ok()?;
 
     let body = body.as_ref();
     let headers: String = headers.iter().map(|header| format!("{header}\r\n")).collect();
@@ -50,8 +49,7 @@ pub(crate) fn request(port: u16, start: &str, headers: &[&str], body: impl AsRef
 }
 
 /// Writes a self-signed certificate for 127.0.0.1 as `cert.pem` and `key.pem`, and returns the text of `cert.pem`.
-#[deprecated = "write_certificate"]
-pub(crate) fn certify(dir: &TestDirectory) -> String {
+pub(crate) fn write_certificate(dir: &TestDirectory) -> String {
     let certified = rcgen::generate_simple_self_signed(["127.0.0.1".into()]).unwrap();
     dir.write("cert.pem", certified.cert.pem()).write("key.pem", certified.signing_key.serialize_pem());
     certified.cert.pem()

@@ -2,13 +2,13 @@
 
 use std::sync::{Mutex, PoisonError};
 
-use ccrt_devkit::{GuestLanguage, KINDS};
+use ccrt_devkit::{GUEST_KINDS, GuestLanguage};
 use ccrt_message::{Batch, Row, SeriesTable};
 use ccrt_sandbox::{GuestLimits, GuestProcessor, GuestSettings};
 use serde_json::json;
 
 use crate::lines::parse;
-use crate::support::{FinishedRun, RUNTIME, TestDirectory, config_node, repository, sandbox};
+use crate::support::{FinishedRun, RUNTIME_BINARY, TestDirectory, config_node, repository_path, sandbox};
 
 /// Creates and builds the project `guest`, and returns the directory that holds it. `source`, if given, replaces the
 /// template's main file.
@@ -32,12 +32,12 @@ fn build_project(language: GuestLanguage, kind: &str, source: Option<Vec<u8>>) -
 
 /// Asserts that the language's template for each kind of guest builds, and passes the cases that come with it.
 fn templates_pass_their_cases(language: GuestLanguage) {
-    for kind in KINDS {
+    for kind in GUEST_KINDS {
         let dir = build_project(language, kind, None);
-        let report = dir.run(&["test-guest", "guest/guest.wasm", "--cases", "guest/cases"]).clean();
+        let report = dir.run(&["test-guest", "guest/guest.wasm", "--cases", "guest/cases"]).expect_clean();
         assert!(report.starts_with("ok   case: "), "{report}");
 
-        let description = dir.run(&["guest", "inspect", "guest/guest.wasm"]).clean();
+        let description = dir.run(&["guest", "inspect", "guest/guest.wasm"]).expect_clean();
         assert!(
             description.starts_with(&format!("kind       {kind}\n")) && description.contains("ccrt:guest@1.0.0\n"),
             "{description}"
@@ -48,11 +48,12 @@ fn templates_pass_their_cases(language: GuestLanguage) {
 /// Asserts that the language's guest in `guests/parity` passes the cases that all languages share, and that its memory
 /// stops growing over a million messages.
 fn agrees_with_the_others_and_lasts(language: GuestLanguage) {
-    let source = repository("guests/parity").join(language.name()).join(language.main_file());
+    let source = repository_path("guests/parity").join(language.name()).join(language.main_file());
     let dir = build_project(language, "processor", Some(std::fs::read(source).unwrap()));
-    let cases = repository("guests/parity/cases");
-    let report =
-        dir.run(&["test-guest", "guest/guest.wasm", "--tolerance", "0", "--cases", cases.to_str().unwrap()]).clean();
+    let cases = repository_path("guests/parity/cases");
+    let report = dir
+        .run(&["test-guest", "guest/guest.wasm", "--tolerance", "0", "--cases", cases.to_str().unwrap()])
+        .expect_clean();
     assert!(
         ["plan: 4 series", "numbers: 2 series", "messages: 2 series"].iter().all(|line| report.contains(line)),
         "{report}"
@@ -117,11 +118,12 @@ languages!(rust: Rust, c: C, go: Go, python: Python, js: JavaScript);
 
 #[test]
 fn javascript_makes_every_host_call_with_flat_memory() {
-    let folder = repository("tests/data/javascript");
+    let folder = repository_path("tests/data/javascript");
     let dir =
         build_project(GuestLanguage::JavaScript, "collector", Some(std::fs::read(folder.join("guest.js")).unwrap()));
     let cases = folder.join("cases");
-    dir.run(&["test-guest", "guest/guest.wasm", "--max-memory", "4MiB", "--cases", cases.to_str().unwrap()]).clean();
+    dir.run(&["test-guest", "guest/guest.wasm", "--max-memory", "4MiB", "--cases", cases.to_str().unwrap()])
+        .expect_clean();
 }
 
 #[test]
@@ -155,9 +157,9 @@ fn nothing_is_overwritten_and_a_broken_source_shows_the_compilers_error() {
 
 #[test]
 fn the_tutorials_commands_work() {
-    let tutorial = std::fs::read_to_string(repository("docs/tutorial.md")).unwrap();
+    let tutorial = std::fs::read_to_string(repository_path("docs/tutorial.md")).unwrap();
     let blocks = |kind: &str| tutorial.split("```").filter_map(|block| block.strip_prefix(kind)).collect::<String>();
-    let path = format!("{}:{}", RUNTIME.rsplit_once('/').unwrap().0, std::env::var("PATH").unwrap());
+    let path = format!("{}:{}", RUNTIME_BINARY.rsplit_once('/').unwrap().0, std::env::var("PATH").unwrap());
     let output = FinishedRun::of(TestDirectory::new().command_of("sh", &["-ec", &blocks("sh\n")]).env("PATH", path))
         .expect(0, &[])
         .stdout;

@@ -11,7 +11,8 @@ use crate::node::{RUN_ONCE, config_text, node_directory};
 fn check_router(router: Value, input: &str, expected: &[&str]) {
     let sinks = json!({"out": {"type": "stdout", "meta_as_tags": ["oldname"]}});
     let sections = json!({"collectors": {"customcmd": {"files": ["in.lp"]}}, "router": router, "sinks": sinks});
-    let output = node_directory().write("in.lp", input).write("c.json", config_text(&sections)).run(RUN_ONCE).clean();
+    let output =
+        node_directory().write("in.lp", input).write("c.json", config_text(&sections)).run(RUN_ONCE).expect_clean();
     assert_eq!(without_times(&output.replace(",hostname=node01", "")), expected);
 }
 

@@ -3,11 +3,11 @@
 use std::fs;
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
 
-use crate::support::{FinishedRun, TestDirectory, guest};
+use crate::support::{FinishedRun, TestDirectory, guest_path};
 
 #[test]
 fn a_file_that_is_no_guest_gets_a_message_that_says_why() {
-    let real = fs::read(guest("first")).unwrap();
+    let real = fs::read(guest_path("first")).unwrap();
     let replaced = |from: &str, to: &str| {
         let mut bytes = real.clone();
         for at in (0..real.len()).filter(|&at| real[at..].starts_with(from.as_bytes())) {
@@ -51,7 +51,7 @@ fn the_cache_is_used_only_when_it_is_whole_and_ours() {
     dir.write("in.lp", "m a=1,b=2 0");
     // Processes the input with `state` as the state directory, and expects each of `warnings`, or silence.
     let run = |state: &str, warnings: &[&str]| {
-        let mut command = dir.command(&["process", "--module", guest("first"), "in.lp"]);
+        let mut command = dir.command(&["process", "--module", guest_path("first"), "in.lp"]);
         let run = FinishedRun::of(command.env("STATE_DIRECTORY", dir.path(state)));
         assert_eq!(
             (&*run.stdout, run.stderr.is_empty()),

@@ -19,6 +19,7 @@ mod legacy;
 mod limits;
 mod lines;
 mod loading;
+mod mock_http;
 mod nats;
 mod node;
 mod numbered;
@@ -29,22 +30,21 @@ mod receiving;
 mod release;
 mod reload;
 mod rules;
-mod running;
 mod schema;
-mod server;
-mod servers;
 #[cfg(feature = "store")]
-mod serving;
+mod server_under_test;
+mod servers;
 mod sinks;
 #[cfg(all(feature = "server", feature = "slurm"))]
 mod slurm;
 #[cfg(feature = "server")]
 mod soak;
 mod solanum;
-mod stamping;
+mod stamp_guest;
 #[cfg(feature = "store")]
 mod store;
 mod support;
+mod test_agent;
 mod test_guest;
 mod threads;
 mod tiers;

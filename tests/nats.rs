@@ -6,10 +6,10 @@ use ccrt_api::PartKind::{Receiver, Sink};
 use serde_json::{Value, json};
 
 use crate::numbered::{assert_numbers, numbered, numbers_in};
-use crate::running::{TestAgent, eager_sink};
 use crate::servers::database::MockDatabase;
 use crate::servers::nats::{NatsTestServer, credentials};
 use crate::servers::process::{wait_for_match, wait_until};
+use crate::test_agent::{TestAgent, eager_sink};
 
 /// Returns an agent that doesn't run yet, with `receiver` as its receiver `bus`.
 fn relay_agent(receiver: Value) -> TestAgent {
@@ -66,7 +66,7 @@ fn a_queue_group_shares_the_messages() {
     wait_until("both to have had some", || {
         node.write(numbered(sent..sent + 100));
         sent += 100;
-        relays.iter().all(|relay| !relay.site.read("out.lp").is_empty())
+        relays.iter().all(|relay| !relay.dir.read("out.lp").is_empty())
     });
     let all = || relays.iter().map(|relay| relay.wait_for_lines(1)).collect::<String>();
     let lines = wait_for_match("all lines", all, |lines| lines.lines().count() as u64 >= sent);
@@ -86,7 +86,7 @@ fn every_login_works_and_a_wrong_one_is_retried() {
     );
     let nats = NatsTestServer::start(&format!("authorization {{ users: [{users}] }}"));
     let mut relay = relay_agent(nats.receiver(json!({"nkey_file": "seed"})));
-    relay.site.write("seed", key.seed().unwrap() + "\r\n");
+    relay.dir.write("seed", key.seed().unwrap() + "\r\n");
     relay.start();
 
     // The password is wrong, then the user may not publish, and then all is right.
@@ -112,7 +112,7 @@ fn every_login_works_and_a_wrong_one_is_retried() {
 fn a_credentials_file_works_over_tls() {
     let dir = crate::support::TestDirectory::new();
     let (file, accounts) = credentials();
-    crate::http::certify(&dir);
+    crate::http::write_certificate(&dir);
     dir.write("user.creds", file);
     let certificate = dir.path("cert.pem");
     let key = dir.path("key.pem");
@@ -125,7 +125,7 @@ fn a_credentials_file_works_over_tls() {
         "servers": [nats.0.address()],
     });
     let lone = TestAgent::with_sink(nats.sink(json!({"cert_file": dir.path("cert.pem")})));
-    lone.site.run(&["check", "--config", "c.json"]).expect(2, &["give both"]);
+    lone.dir.run(&["check", "--config", "c.json"]).expect(2, &["give both"]);
 
     let relay = relay_agent(nats.receiver(login.clone())).started();
     let node = TestAgent::with_sink(nats.sink(login)).started();
@@ -170,7 +170,7 @@ fn jetstream_drops_what_a_sink_sends_again() {
     node.write(numbered(0..1000));
     node.stop();
 
-    let files = node.site.path("var/spool/db").read_dir().unwrap().flatten();
+    let files = node.dir.path("var/spool/db").read_dir().unwrap().flatten();
     let spool: Vec<_> = files.map(|file| (file.path(), std::fs::read(file.path()).unwrap())).collect();
     nats.restart();
 

@@ -5,7 +5,7 @@ use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 
 use crate::lines::parse;
-use crate::support::{FinishedRun, RUNTIME, TestDirectory, repository};
+use crate::support::{FinishedRun, RUNTIME_BINARY, TestDirectory, repository_path};
 
 /// The user and group id that the scripts run with when the test itself is root.
 const NOBODY: u32 = 65534;
@@ -135,7 +135,10 @@ fn check_all(folder: &Path, check_more: impl Fn(&UnpackedPackage)) -> usize {
 fn one_command_packs_all_three() {
     let dir = TestDirectory::new();
     let mut xtask = std::process::Command::new(env!("CARGO"));
-    xtask.current_dir(repository("")).args(["xtask", "package", "--binary", RUNTIME, "--out"]).arg(dir.path("out"));
+    xtask
+        .current_dir(repository_path(""))
+        .args(["xtask", "package", "--binary", RUNTIME_BINARY, "--out"])
+        .arg(dir.path("out"));
     // The variables that Cargo has set for this test would make it rebuild xtask.
     for (name, _) in std::env::vars() {
         if name.starts_with("CARGO_PKG_") {
@@ -156,6 +159,6 @@ fn one_command_packs_all_three() {
 #[test]
 #[ignore = "needs the release's packages, from cargo xtask package"]
 fn each_released_package_builds_and_tests_a_python_guest() {
-    let folder = Path::new(RUNTIME).ancestors().nth(2).unwrap().join("packages");
+    let folder = Path::new(RUNTIME_BINARY).ancestors().nth(2).unwrap().join("packages");
     assert!(check_all(&folder, UnpackedPackage::check_a_python_guest) >= 3);
 }

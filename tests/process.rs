@@ -3,7 +3,7 @@
 use std::io::{BufRead, BufReader, Write};
 use std::process::Stdio;
 
-use crate::support::{TestDirectory, guest};
+use crate::support::{TestDirectory, guest_path};
 
 #[test]
 fn bad_lines_are_named_and_cost_only_themselves() {
@@ -25,7 +25,10 @@ fn wrong_usage_is_exit_code_2() {
 
 #[test]
 fn a_stated_precision_overrides_the_guess() {
-    assert_eq!(TestDirectory::new().process(&["--precision", "ms"], "a value=1 5").clean(), "a value=1 5000000\n");
+    assert_eq!(
+        TestDirectory::new().process(&["--precision", "ms"], "a value=1 5").expect_clean(),
+        "a value=1 5000000\n"
+    );
 }
 
 #[test]
@@ -49,9 +52,9 @@ fn rules_run_first_and_then_the_modules_in_order() {
     dir.write("rate.json", r#"{"config": {"metrics": ["io_reads"]}}"#);
     let modules = [
         "--module",
-        guest("first"),
+        guest_path("first"),
         "--module",
-        guest("rate"),
+        guest_path("rate"),
         "--module-settings",
         "none.json",
         "--module-settings",
@@ -59,7 +62,7 @@ fn rules_run_first_and_then_the_modules_in_order() {
     ];
 
     let input = "raw reads=10i,writes=1i 1700000000\nraw reads=30i,writes=2i 1700000010\n";
-    let output = dir.process(&[&["--rules", "rules.json"], &modules[..]].concat(), input).clean();
+    let output = dir.process(&[&["--rules", "rules.json"], &modules[..]].concat(), input).expect_clean();
     let expected = [
         "io_reads value=10i",
         "io_writes value=1i",
@@ -73,10 +76,10 @@ fn rules_run_first_and_then_the_modules_in_order() {
 #[test]
 fn two_modules_with_the_same_file_name_both_run() {
     let dir = TestDirectory::new();
-    dir.write("a/guest.wasm", std::fs::read(guest("first")).unwrap())
-        .write("b/guest.wasm", std::fs::read(guest("faulty")).unwrap());
+    dir.write("a/guest.wasm", std::fs::read(guest_path("first")).unwrap())
+        .write("b/guest.wasm", std::fs::read(guest_path("faulty")).unwrap());
     let arguments = ["--rules", "r.json", "--module", "a/guest.wasm", "--module", "b/guest.wasm"];
-    let output = dir.write("r.json", r#"{"modules": ["guest"]}"#).process(&arguments, "m a=1,b=2 0").clean();
+    let output = dir.write("r.json", r#"{"modules": ["guest"]}"#).process(&arguments, "m a=1,b=2 0").expect_clean();
     assert_eq!(output, "m_a,seen=yes value=1 0\nm_b,seen=yes value=2 0\n");
 }
 
@@ -87,11 +90,13 @@ fn a_small_table_changes_no_result() {
     let input: String =
         (0..30_000).map(|n| format!("m{},n={} value={} 1700000000\n", n % 3, n % 5000, n % 10)).collect();
 
-    let arguments = ["--rules", "rules.json", "--module", guest("faulty")];
-    let with_large_table = dir.process(&arguments, &input).clean();
+    let arguments = ["--rules", "rules.json", "--module", guest_path("faulty")];
+    let with_large_table = dir.process(&arguments, &input).expect_clean();
     assert_eq!(
         (with_large_table.matches("seen=yes").count(), with_large_table.matches("hot=yes").count()),
         (30_000, 15_000)
     );
-    assert!(with_large_table == dir.process(&[&arguments[..], &["--max-series", "100"]].concat(), &input).clean());
+    assert!(
+        with_large_table == dir.process(&[&arguments[..], &["--max-series", "100"]].concat(), &input).expect_clean()
+    );
 }

@@ -7,14 +7,14 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use ccrt_api::PartKind::Sink;
 use serde_json::{Value, json};
 
-use crate::http::{certify, request};
+use crate::http::{request, write_certificate};
 use crate::lines::{parse, without_times};
+use crate::mock_http::{MockHttpServer, reply_text};
 use crate::node::RUN_ONCE;
 use crate::numbered::{assert_numbers, numbered, numbers_in};
-use crate::running::TestAgent;
-use crate::server::{MockHttpServer, reply};
-use crate::servers::process::{PATIENCE, free_port, wait_for};
-use crate::support::repository;
+use crate::servers::process::{WAIT_LIMIT, free_port, wait_for};
+use crate::support::repository_path;
+use crate::test_agent::TestAgent;
 
 /// Starts an agent with the keys in `receiver` added to its HTTP receiver `in`.
 fn start_relay(receiver: Value) -> TestAgent {
@@ -31,7 +31,7 @@ fn gzip(bytes: &[u8]) -> Vec<u8> {
 /// Opens a TCP connection to the agent's receiver.
 fn connect(agent: &TestAgent) -> TcpStream {
     let stream = TcpStream::connect(("127.0.0.1", agent.port)).unwrap();
-    stream.set_read_timeout(Some(PATIENCE)).unwrap();
+    stream.set_read_timeout(Some(WAIT_LIMIT)).unwrap();
     stream
 }
 
@@ -84,7 +84,7 @@ fn influxdbs_clients_find_their_paths_logins_and_replies() {
     let mut agent = TestAgent::new(
         json!({"receivers": {"in": {"path": "write", "username": "u", "password": {"env": "PW"}, "token": "tok"}}}),
     );
-    agent.site.write(".env", "PW=\"p$w\"\n");
+    agent.dir.write(".env", "PW=\"p$w\"\n");
     agent.start();
 
     let basic = format!("Authorization: Basic {}", BASE64_STANDARD.encode("u:p$w"));
@@ -117,7 +117,7 @@ fn influxdbs_clients_find_their_paths_logins_and_replies() {
 
     // Only the first six requests are accepted writes.
     assert_eq!(agent.stop(), 0);
-    assert_numbers(&numbers_in(&agent.site.read("out.lp")), 0..6);
+    assert_numbers(&numbers_in(&agent.dir.read("out.lp")), 0..6);
 }
 
 #[test]
@@ -179,7 +179,7 @@ fn connections_beyond_the_limit_are_refused_at_once() {
 #[test]
 fn tls_is_verified_unless_the_sink_says_otherwise() {
     let mut relay = TestAgent::new(json!({"receivers": {"in": {"cert_file": "cert.pem", "key_file": "key.pem"}}}));
-    let certificate = certify(&relay.site);
+    let certificate = write_certificate(&relay.dir);
     relay.start();
 
     // The node trusts a certificate of its own at first, which isn't the relay's.
@@ -191,8 +191,8 @@ fn tls_is_verified_unless_the_sink_says_otherwise() {
         "ssl": true,
         "use_gzip": true,
     }));
-    certify(&node.site);
-    node.site.write("relay.pem", certificate);
+    write_certificate(&node.dir);
+    node.dir.write("relay.pem", certificate);
     node.configure(&json!({"sinks": {"db": {"ca_file": "cert.pem"}}})).start();
     node.write(numbered(0..10));
     node.wait_for_log(r#"name its authority in "ca_file", or set "insecure_skip_verify""#);
@@ -218,7 +218,7 @@ fn a_sink_splits_for_a_relay_with_a_small_limit() {
 #[test]
 fn a_single_round_polls_and_opens_no_listener() {
     let exporter =
-        MockHttpServer::start(vec![("/metrics", reply(200, "X: y", "temperature{sensor=\"a\"} 21.5\nup 1\n"))]);
+        MockHttpServer::start(vec![("/metrics", reply_text(200, "X: y", "temperature{sensor=\"a\"} 21.5\nup 1\n"))]);
     let scrape = json!({
         "type": "prometheus",
         "address": "127.0.0.1",
@@ -228,17 +228,17 @@ fn a_single_round_polls_and_opens_no_listener() {
     });
     // The exporter has the port of the receiver `in`, so opening a listener would fail.
     let agent = TestAgent::new(json!({"receivers": {"in": {"port": exporter.port}, "scrape": scrape}}));
-    agent.site.run(RUN_ONCE).clean();
-    assert_eq!(without_times(&agent.site.read("out.lp")), ["temperature,hostname=node01,sensor=a value=21.5"]);
+    agent.dir.run(RUN_ONCE).expect_clean();
+    assert_eq!(without_times(&agent.dir.read("out.lp")), ["temperature,hostname=node01,sensor=a value=21.5"]);
 }
 
 #[test]
 fn the_rules_of_a_redfish_entry_hold_for_its_hosts_alone() {
-    let page = |json: Value| reply(200, "Content-Type: application/json", &json.to_string());
+    let page = |json: Value| reply_text(200, "Content-Type: application/json", &json.to_string());
     let link = |path: &str| json!({"@odata.id": format!("/redfish/v1/{path}")});
     let bmc = MockHttpServer::start(vec![
         ("/redfish/v1/", page(json!({"Chassis": link("Chassis")}))),
-        ("/redfish/v1/SessionService/Sessions", reply(405, "X: y", "")),
+        ("/redfish/v1/SessionService/Sessions", reply_text(405, "X: y", "")),
         ("/redfish/v1/Chassis", page(json!({"Members": [link("Chassis/1")]}))),
         ("/redfish/v1/Chassis/1", page(json!({"Id": "1", "Thermal": link("Chassis/1/Thermal")}))),
         (
@@ -259,8 +259,8 @@ fn the_rules_of_a_redfish_entry_hold_for_its_hosts_alone() {
     });
     let mut agent = TestAgent::new(json!({"receivers": {"in": null, "bmcs": redfish}}));
 
-    agent.site.run(RUN_ONCE).clean();
-    let messages = parse(&agent.site.read("out.lp"));
+    agent.dir.run(RUN_ONCE).expect_clean();
+    let messages = parse(&agent.dir.read("out.lp"));
     let mut found: Vec<_> =
         messages.iter().map(|message| (message.series().tag("hostname").unwrap(), message.series().name())).collect();
     found.sort_unstable();
@@ -306,7 +306,7 @@ fn mistakes_are_named_and_show_no_secret() {
     ];
 
     for (mistake, words) in cases {
-        let run = TestAgent::new(mistake).site.run(&["run", "--config", "c.json"]).expect(2, &[words]);
+        let run = TestAgent::new(mistake).dir.run(&["run", "--config", "c.json"]).expect(2, &[words]);
         assert!(!run.stderr.contains("hunter2"), "{}", run.stderr);
     }
 }
@@ -316,8 +316,8 @@ fn the_example_configurations_are_valid() {
     for name in ["bridge.json", "node.json", "relay.json"] {
         let dir = crate::node::node_directory();
         let mut check =
-            dir.command(&["check", "--config", repository("configs").join(name).to_str().unwrap(), "--root", "."]);
-        let text = std::fs::read_to_string(repository("configs").join(name)).unwrap();
+            dir.command(&["check", "--config", repository_path("configs").join(name).to_str().unwrap(), "--root", "."]);
+        let text = std::fs::read_to_string(repository_path("configs").join(name)).unwrap();
 
         // Each variable that the file names as `"env": "NAME"` gets a value.
         for rest in text.split("\"env\": \"").skip(1) {

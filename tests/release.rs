@@ -6,13 +6,13 @@ use serde_json::{Value, json};
 
 use crate::lines::without_times;
 use crate::node::node_directory;
-use crate::running::TestAgent;
-use crate::support::{TestDirectory, repository};
+use crate::support::{TestDirectory, repository_path};
+use crate::test_agent::TestAgent;
 
 /// Returns a made-up node with the files of the first release.
 fn first_release_directory() -> TestDirectory {
     let dir = node_directory();
-    dir.copy_in(&repository("tests/data/release-1"), ".").write("proc/uptime", "3600.5 7000.1\n");
+    dir.copy_in(&repository_path("tests/data/release-1"), ".").write("proc/uptime", "3600.5 7000.1\n");
     dir
 }
 
@@ -21,7 +21,7 @@ fn a_built_guest_of_each_kind_passes_its_cases() {
     let dir = first_release_directory();
     for kind in ["processor", "aggregator", "collector"] {
         let run = dir.run(&["test-guest", &format!("guests/{kind}.wasm"), "--cases", &format!("guests/{kind}")]);
-        assert!(run.clean().starts_with("ok   case: "));
+        assert!(run.expect_clean().starts_with("ok   case: "));
     }
 }
 
@@ -57,8 +57,8 @@ fn the_configuration_runs_with_its_upload_and_its_state() {
 #[test]
 fn a_signature_is_accepted_and_earlier_uploads_can_come_back() {
     let mut agent = TestAgent::new(json!({}));
-    agent.site.copy_in(&repository("tests/data/release-1"), ".");
-    let config = ccrt_config::ConfigNode::read(&agent.site.path("config.json"), &Default::default()).unwrap().to_json();
+    agent.dir.copy_in(&repository_path("tests/data/release-1"), ".");
+    let config = ccrt_config::ConfigNode::read(&agent.dir.path("config.json"), &Default::default()).unwrap().to_json();
     let config: Value = serde_json::from_str(&config).unwrap();
     let router = json!({"process_messages": {"modules": ["uploaded"]}});
     agent
@@ -66,11 +66,11 @@ fn a_signature_is_accepted_and_earlier_uploads_can_come_back() {
         .start();
 
     let version = || agent.module().active.unwrap().release.version;
-    agent.ask(&["module", "rollback", "uploaded"]).expect(0, &[]);
+    agent.run_admin_command(&["module", "rollback", "uploaded"]).expect(0, &[]);
     assert_eq!(version(), 1);
 
-    let code = agent.site.path(&format!("var/modules/uploaded/{}.wasm", agent.module().active.unwrap().release.digest));
-    agent.site.write("upload", std::fs::read(code).unwrap()).write("settings.json", r#"{"label": "version 2"}"#);
-    agent.ask(&["module", "push", "uploaded", "upload", "--settings", "settings.json"]).expect(0, &[]);
+    let code = agent.dir.path(&format!("var/modules/uploaded/{}.wasm", agent.module().active.unwrap().release.digest));
+    agent.dir.write("upload", std::fs::read(code).unwrap()).write("settings.json", r#"{"label": "version 2"}"#);
+    agent.run_admin_command(&["module", "push", "uploaded", "upload", "--settings", "settings.json"]).expect(0, &[]);
     assert_eq!(version(), 3);
 }

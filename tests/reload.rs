@@ -6,18 +6,18 @@ use ccrt_api::PartKind::{Collector, Guest, Sink};
 use serde_json::json;
 
 use crate::http::request;
+use crate::mock_http::MockHttpServer;
 use crate::numbered::{assert_numbers, numbered, numbers_in};
-use crate::running::{TestAgent, eager_sink};
-use crate::server::MockHttpServer;
 use crate::servers::database::MockDatabase;
 use crate::servers::process::{free_port, wait_until};
-use crate::stamping::{running_label, stamp_variant, stamping, upload_metadata};
-use crate::support::guest;
+use crate::stamp_guest::{agent_with_stamp, running_label, stamp_variant, upload_metadata};
+use crate::support::guest_path;
+use crate::test_agent::{TestAgent, eager_sink};
 
 #[test]
 fn reloads_of_every_part_under_load_lose_double_and_reorder_nothing() {
     let database = MockDatabase::up();
-    let mut agent = stamping(json!({"sinks": {"db": eager_sink(&database.sink(json!({})))}})).started();
+    let mut agent = agent_with_stamp(json!({"sinks": {"db": eager_sink(&database.sink(json!({})))}})).started();
     let sent = TestAgent::under_load(agent.port, || {
         for round in 1..=24 {
             let change = match round % 4 {
@@ -36,11 +36,11 @@ fn reloads_of_every_part_under_load_lose_double_and_reorder_nothing() {
             };
             assert!(agent.configure(&change).reload());
         }
-        wait_until("the last label", || agent.site.read("out.lp").contains("by=24,hostname=h,round=21"));
+        wait_until("the last label", || agent.dir.read("out.lp").contains("by=24,hostname=h,round=21"));
     });
 
     assert_eq!(agent.stop(), 0);
-    let lines = agent.site.read("out.lp");
+    let lines = agent.dir.read("out.lp");
     assert_numbers(&numbers_in(&lines), 0..sent);
     // The guest counts its messages in the field `seen`, so this shows that no reload has lost its state.
     assert_numbers(&numbers_in(&lines.replace("value=", "").replace("seen=", "value=")), 0..sent);
@@ -49,10 +49,10 @@ fn reloads_of_every_part_under_load_lose_double_and_reorder_nothing() {
 
 #[test]
 fn a_broken_file_is_refused_and_the_old_configuration_runs_on() {
-    let mut agent = stamping(json!({})).started();
+    let mut agent = agent_with_stamp(json!({})).started();
     let taken = MockHttpServer::start(Vec::new());
     let spare = free_port();
-    agent.site.write("c.json", "{");
+    agent.dir.write("c.json", "{");
     assert!(!agent.reload());
 
     let listeners = json!({
@@ -98,7 +98,8 @@ fn what_is_unchanged_keeps_its_connections_queue_and_state() {
     let sink =
         eager_sink(&database.sink(json!({"spool": false, "process_messages": {"drop_messages_if": ["name != 'n'"]}})));
     let mut agent =
-        stamping(json!({"main": {"interval": "20ms"}, "collectors": {"loadavg": {}}, "sinks": {"db": sink}})).started();
+        agent_with_stamp(json!({"main": {"interval": "20ms"}, "collectors": {"loadavg": {}}, "sinks": {"db": sink}}))
+            .started();
 
     let mut connection = std::net::TcpStream::connect(("127.0.0.1", agent.port)).unwrap();
     let mut write = |lines: String| {
@@ -170,7 +171,8 @@ fn what_is_removed_drains_and_ends() {
 
 #[test]
 fn what_a_replaced_module_has_lost_still_decides_the_exit_code() {
-    let mut agent = stamping(json!({"modules": {"m": {"on_error": "drop", "config": {"traps": "bad"}}}})).started();
+    let mut agent =
+        agent_with_stamp(json!({"modules": {"m": {"on_error": "drop", "config": {"traps": "bad"}}}})).started();
     agent.write("bad value=1");
     assert!(agent.configure(&json!({"modules": null, "router": null})).reload());
     assert_eq!(agent.stop(), 1);
@@ -178,8 +180,8 @@ fn what_a_replaced_module_has_lost_still_decides_the_exit_code() {
 
 #[test]
 fn an_upload_stays_and_a_replaced_file_is_loaded() {
-    let mut agent = stamping(json!({"modules": {"m": {"path": "m.wasm"}}}));
-    agent.site.write("m.wasm", stamp_variant(0));
+    let mut agent = agent_with_stamp(json!({"modules": {"m": {"path": "m.wasm"}}}));
+    agent.dir.write("m.wasm", stamp_variant(0));
     agent.start();
     agent
         .client()
@@ -187,7 +189,7 @@ fn an_upload_stays_and_a_replaced_file_is_loaded() {
         .unwrap();
 
     // The new file is a guest that sets no label. It runs only once the upload is removed.
-    agent.site.write("m.wasm", std::fs::read(guest("first")).unwrap());
+    agent.dir.write("m.wasm", std::fs::read(guest_path("first")).unwrap());
     assert!(agent.reload());
     assert_eq!(running_label(&agent), "upload");
     agent.client().remove("m", false).unwrap();

@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 
 use crate::lines::same_messages;
-use crate::support::{FinishedRun, TestDirectory, repository};
+use crate::support::{FinishedRun, TestDirectory, repository_path};
 
 /// Runs `runtime process` with `rules` on the lines in `input`.
 fn apply_rules(rules: &Value, input: &str) -> FinishedRun {
@@ -20,7 +20,7 @@ fn check_rules(rules: &Value, input: &str, expected: &str) {
 
 #[test]
 fn every_recorded_case() {
-    let cases = std::fs::read_to_string(repository("tests/data/rule-cases.jsonl")).unwrap();
+    let cases = std::fs::read_to_string(repository_path("tests/data/rule-cases.jsonl")).unwrap();
     let lines = |list: &Value| {
         list.as_array()
             .map(|lines| lines.iter().map(|line| format!("{}\n", line.as_str().unwrap())).collect::<String>())
@@ -106,7 +106,7 @@ fn topology_comes_from_the_tree() {
     dir.write("rules.json", r#"{"drop_messages_if": ["tag_type-id not in getCpuListOfType('socket', '1')"]}"#);
     let input: String = (0..10).map(|cpu| format!("c,type-id={cpu} value=1 0\n")).collect();
     assert_eq!(
-        dir.process(&["--rules", "rules.json", "--root", "."], input).clean(),
+        dir.process(&["--rules", "rules.json", "--root", "."], input).expect_clean(),
         "c,type-id=1 value=1 0\nc,type-id=8 value=1 0\n"
     );
 }

@@ -6,11 +6,11 @@ use std::path::Path;
 use ccrt_config::{ConfigNode, ConfigWarnings};
 use serde_json::{Value, json};
 
-use crate::support::{TestDirectory, compatibility_data, files_below, repository};
+use crate::support::{TestDirectory, compatibility_data, files_below, repository_path};
 
 /// Returns the schema that `runtime schema KIND` prints.
 fn printed_schema(kind: &str) -> Value {
-    serde_json::from_str(&TestDirectory::new().run(&["schema", kind]).clean()).unwrap()
+    serde_json::from_str(&TestDirectory::new().run(&["schema", kind]).expect_clean()).unwrap()
 }
 
 /// Validates `value` with an independent validator. `fragment` selects a part of the schema, or is empty.
@@ -36,17 +36,17 @@ fn assert_valid(schema: &Value, fragment: &str, file: &Path) {
 fn the_agents_examples_are_valid() {
     let schema = printed_schema("agent");
     for file in ["bridge.json", "default.json", "guests.json", "node.json", "relay.json", "solanum.yml"] {
-        assert_valid(&schema, "", &repository("configs").join(file));
+        assert_valid(&schema, "", &repository_path("configs").join(file));
     }
 }
 
 #[test]
 #[cfg(all(feature = "server", feature = "slurm"))]
 fn the_other_examples_are_valid() {
-    assert_valid(&printed_schema("store"), "", &repository("configs/store.json"));
-    assert_valid(&printed_schema("server"), "", &repository("configs/server.json"));
-    assert_valid(&printed_schema("slurm"), "", &repository("configs/slurm.json"));
-    assert_valid(&printed_schema("cluster"), "", &repository("tests/data/jobs/cluster.json"));
+    assert_valid(&printed_schema("store"), "", &repository_path("configs/store.json"));
+    assert_valid(&printed_schema("server"), "", &repository_path("configs/server.json"));
+    assert_valid(&printed_schema("slurm"), "", &repository_path("configs/slurm.json"));
+    assert_valid(&printed_schema("cluster"), "", &repository_path("tests/data/jobs/cluster.json"));
 }
 
 #[test]
@@ -119,9 +119,9 @@ fn wrong_values_in_the_other_files_are_refused() {
 
 #[test]
 fn the_schema_has_exactly_the_rules_that_the_guest_knows() {
-    let site = TestDirectory::new();
-    site.write("rules.json", r#"{"zzzzzzzzzzzz": 1}"#);
-    let warning = site.process(&["--rules", "rules.json"], "").stderr;
+    let dir = TestDirectory::new();
+    dir.write("rules.json", r#"{"zzzzzzzzzzzz": 1}"#);
+    let warning = dir.process(&["--rules", "rules.json"], "").stderr;
     let (_, list) = warning.lines().next().unwrap().split_once("known keys are ").unwrap();
     let mut known: BTreeSet<_> = list.split(", ").collect();
     known.remove("modules");
@@ -133,9 +133,9 @@ fn the_schema_has_exactly_the_rules_that_the_guest_knows() {
 
 #[test]
 fn a_file_may_name_its_schema() {
-    let site = TestDirectory::new();
+    let dir = TestDirectory::new();
     let config =
         json!({"$schema": "agent.schema.json", "collectors": {"self": {}}, "sinks": {"out": {"type": "stdout"}}});
-    let run = site.write("config.json", config.to_string()).run(&["check", "--config", "config.json"]).expect(0, &[]);
+    let run = dir.write("config.json", config.to_string()).run(&["check", "--config", "config.json"]).expect(0, &[]);
     assert!(!run.stderr.contains("unknown key"), "{run:?}");
 }

@@ -7,11 +7,11 @@ use ccrt_api::PartKind::Sink;
 use serde_json::{Value, json};
 
 use crate::http::request;
-use crate::running::{TestAgent, eager_sink};
 use crate::servers::database::MockDatabase;
 use crate::servers::peers::{influxdb, prometheus};
 use crate::servers::process::{ExternalServer, free_port, wait_for, wait_for_match, wait_until};
-use crate::support::{FinishedRun, SCRATCH, TestDirectory, merged};
+use crate::support::{FinishedRun, SCRATCH_DIRECTORY, TestDirectory, merged};
+use crate::test_agent::{TestAgent, eager_sink};
 
 /// Waits until `query` gives at least `count` rows in InfluxDB, and returns the rows.
 fn influx_rows(influxdb: &ExternalServer, query: &str, count: usize) -> Value {
@@ -69,7 +69,7 @@ fn a_node_feeds_a_relay_that_feeds_a_database_on_default_settings() {
     let victoria = victoria_metrics();
     let sink = json!({"type": "influxasync", "host": "127.0.0.1", "port": victoria.port, "database": "cluster"});
     let relay = TestAgent::new(json!({"sinks": {"out": null, "db": sink}}));
-    relay.site.write("proc/sys/kernel/hostname", "relay\n");
+    relay.dir.write("proc/sys/kernel/hostname", "relay\n");
     let relay = relay.started();
 
     let before = now();
@@ -317,12 +317,12 @@ fn ganglia_gets_metrics_from_gmetric_and_from_the_library() {
 fn a_fault_that_makes_libganglia_exit_costs_no_message() {
     let gmond = gmond();
     let agent = TestAgent::with_sink(json!({"type": "libganglia", "gmond_config": "send.conf"}));
-    agent.site.write("send.conf", "this is no configuration {");
+    agent.dir.write("send.conf", "this is no configuration {");
     let agent = agent.started();
     agent.write("power value=1");
     agent.wait_for_log("sink db: can't deliver, and will keep trying: libganglia: exit status");
 
-    agent.site.write("send.conf", std::fs::read(gmond.path("send.conf")).unwrap());
+    agent.dir.write("send.conf", std::fs::read(gmond.path("send.conf")).unwrap());
     assert!(gmond_metric(&gmond, "power").contains(r#"VAL="1""#));
 }
 
@@ -399,10 +399,10 @@ const QUESTDB_VERSION: &str = "9.3.4";
 
 /// Starts QuestDB with its HTTP port alone. Maven downloads the jar on first use.
 fn questdb() -> ExternalServer {
-    let jar = format!("{SCRATCH}/questdb-{QUESTDB_VERSION}.jar");
+    let jar = format!("{SCRATCH_DIRECTORY}/questdb-{QUESTDB_VERSION}.jar");
     if !std::path::Path::new(&jar).exists() {
         let artifact = format!("-Dartifact=org.questdb:questdb:{QUESTDB_VERSION}");
-        let folder = format!("-DoutputDirectory={SCRATCH}");
+        let folder = format!("-DoutputDirectory={SCRATCH_DIRECTORY}");
         FinishedRun::of(
             &mut TestDirectory::new()
                 .command_of("mvn", &["--batch-mode", "--quiet", "dependency:copy", &artifact, &folder]),

@@ -5,10 +5,10 @@ use ccrt_pipeline::ModuleRegistry;
 use serde_json::{Value, json};
 
 use crate::lines::{show, without_times};
+use crate::mock_http::{MockHttpServer, closed_port, reply_text};
 use crate::node::{RUN_ONCE, config_text, node_directory};
-use crate::server::{MockHttpServer, closed_port, reply};
 use crate::servers::process::wait_until;
-use crate::support::{TestDirectory, config_node, process_context, repository};
+use crate::support::{TestDirectory, config_node, process_context, repository_path};
 
 /// One of Solanum's sources, which runs in the test's own process and reads a node that the test writes.
 struct SolanumSourceFixture {
@@ -275,7 +275,7 @@ fn http() {
     let server = MockHttpServer::start(vec![
         (
             "/json",
-            reply(
+            reply_text(
                 429,
                 "Content-Type: application/json",
                 r#"{"sealed": false, "build": {"version": "1.2"}, "nodes": [3]}"#,
@@ -283,14 +283,14 @@ fn http() {
         ),
         (
             "/edn",
-            reply(
+            reply_text(
                 200,
                 "Content-Type: application/edn",
                 r#"{:status :up, :build {:version "1.2"}, "load" 2.0 ; note
             :nodes [3] :roles #{:a} :big [5N 1.5M ##Inf "caf\u00e9"]}"#,
             ),
         ),
-        ("/text", reply(200, "Content-Type: text/plain", "all is well")),
+        ("/text", reply_text(200, "Content-Type: text/plain", "all is well")),
     ]);
 
     // Checks `path` once, and returns the line about its health, without the name, the label and the time taken.
@@ -392,7 +392,7 @@ fn yaml_files_merge_and_print() {
         dir.write("c.yml", text).run(&["check", "--config", "c.yml"]).expect(2, &[complaint]);
     }
 
-    let example = repository("configs/solanum.yml");
+    let example = repository_path("configs/solanum.yml");
     let output = dir.run(&["run", "--once", "--config", example.to_str().unwrap()]).expect(0, &[]).stdout;
     assert!(
         ["cpu usage ", "memory usage ", "process load ", "process count ", "uptime "]
@@ -418,7 +418,7 @@ fn sources_work_from_json_each_on_its_own_period() {
     let collectors = json!({"uptime": {"attributes": {"host": "alias"}}, "often": {"type": "load", "period": 0.05}});
     dir.write("c.json", config_text(&json!({"main": {"interval": "1h"}, "collectors": collectors})));
     assert!(
-        without_times(&dir.run(RUN_ONCE).clean())
+        without_times(&dir.run(RUN_ONCE).expect_clean())
             .contains(&r#"uptime,hostname=alias,type=node description="Up for 00:01:05",value=65"#)
     );
 

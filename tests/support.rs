@@ -13,12 +13,10 @@ use serde_json::Value;
 use crate::servers::process::{ChildProcessGuard, wait_until};
 
 /// The path of the binary under test.
-#[deprecated = "RUNTIME_BINARY"]
-pub(crate) const RUNTIME: &str = env!("CARGO_BIN_EXE_runtime");
+pub(crate) const RUNTIME_BINARY: &str = env!("CARGO_BIN_EXE_runtime");
 
 /// The directory for files that all tests share and that outlast a run, such as built guests.
-#[deprecated = "SCRATCH_DIRECTORY"]
-pub(crate) const SCRATCH: &str = env!("CARGO_TARGET_TMPDIR");
+pub(crate) const SCRATCH_DIRECTORY: &str = env!("CARGO_TARGET_TMPDIR");
 
 /// The bytes of private memory that the binary may have, unless a test sets another cap.
 pub(crate) const MEMORY_CAP: usize = 1 << 30;
@@ -29,8 +27,7 @@ const CPU_CAP: usize = 600;
 /// Returns the absolute form of a path in the repository.
 ///
 /// The variable is read at run time first, so that a cached test binary finds the checkout that it runs for.
-#[deprecated = "repository_path"]
-pub(crate) fn repository(path: &str) -> PathBuf {
+pub(crate) fn repository_path(path: &str) -> PathBuf {
     let package = std::env::var("CARGO_MANIFEST_DIR").unwrap_or(env!("CARGO_MANIFEST_DIR").into());
     Path::new(&package).ancestors().nth(2).unwrap().join(path)
 }
@@ -47,8 +44,7 @@ pub(crate) fn compatibility_data(path: &str) -> PathBuf {
 ///
 /// Panics if the variable isn't set. outside_data.rs lists the cfg without which a calling test is ignored.
 #[cfg(feature = "store")]
-#[deprecated = "external_program"]
-pub(crate) fn reference(variable: &str) -> String {
+pub(crate) fn external_program(variable: &str) -> String {
     std::env::var(variable).unwrap_or_else(|_| panic!("{variable} isn't set"))
 }
 
@@ -56,15 +52,14 @@ pub(crate) fn reference(variable: &str) -> String {
 fn guest_target_directory() -> PathBuf {
     match std::env::var_os("CARGO_TARGET_DIR") {
         Some(directory) => directory.into(),
-        None => repository("guests/target"),
+        None => repository_path("guests/target"),
     }
 }
 
 /// Returns the path of the component of a package in `guests/examples` or `guests/testing`.
 ///
 /// The first call builds all of these packages from source.
-#[deprecated = "guest_path"]
-pub(crate) fn guest(name: &str) -> &'static str {
+pub(crate) fn guest_path(name: &str) -> &'static str {
     static PATHS: LazyLock<HashMap<String, String>> = LazyLock::new(build_guests);
     &PATHS[name]
 }
@@ -73,16 +68,16 @@ pub(crate) fn guest(name: &str) -> &'static str {
 fn build_guests() -> HashMap<String, String> {
     let mut names = Vec::new();
     for folder in ["guests/examples", "guests/testing"] {
-        for entry in repository(folder).read_dir().unwrap() {
+        for entry in repository_path(folder).read_dir().unwrap() {
             names.push(entry.unwrap().file_name().into_string().unwrap());
         }
     }
     let names: Vec<&str> = names.iter().map(String::as_str).collect();
-    let components = ccrt_devkit::rust::build(&repository("guests"), &names, &guest_target_directory()).unwrap();
+    let components = ccrt_devkit::rust::build(&repository_path("guests"), &names, &guest_target_directory()).unwrap();
 
     let mut paths = HashMap::new();
     for (name, component) in components {
-        let path = format!("{SCRATCH}/{name}.wasm");
+        let path = format!("{SCRATCH_DIRECTORY}/{name}.wasm");
         // The file is replaced in one step, since the tests of another process may be reading it.
         let unfinished = format!("{path}.{}", std::process::id());
         fs::write(&unfinished, component).unwrap();
@@ -94,15 +89,15 @@ fn build_guests() -> HashMap<String, String> {
 
 /// Returns a sandbox that runs guests in the test's own process, with the shared cache of compiled modules.
 pub(crate) fn sandbox() -> Sandbox {
-    let cache = Some(Path::new(SCRATCH).join("state/cache"));
-    Sandbox::new(SandboxOptions { compiler: RUNTIME.into(), cache }).unwrap()
+    let cache = Some(Path::new(SCRATCH_DIRECTORY).join("state/cache"));
+    Sandbox::new(SandboxOptions { compiler: RUNTIME_BINARY.into(), cache }).unwrap()
 }
 
 /// Returns the context for parts of an agent that run in the test's own process and read the node below `root`.
 pub(crate) fn process_context(root: &Path) -> ccrt_pipeline::ProcessContext {
     let host = ccrt_system::Host::new(root).into();
-    let state_directory = Some(Path::new(SCRATCH).join("state"));
-    ccrt_pipeline::ProcessContext { host, compiler: RUNTIME.into(), state_directory, keeps_state: false }
+    let state_directory = Some(Path::new(SCRATCH_DIRECTORY).join("state"));
+    ccrt_pipeline::ProcessContext { host, compiler: RUNTIME_BINARY.into(), state_directory, keeps_state: false }
 }
 
 /// Parses `json` as if it were the configuration file `c.json`.
@@ -184,13 +179,13 @@ impl TestDirectory {
 
     /// Returns a command that runs the binary in this directory.
     pub(crate) fn command(&self, arguments: &[&str]) -> Command {
-        self.command_of(RUNTIME, arguments)
+        self.command_of(RUNTIME_BINARY, arguments)
     }
 
     /// Returns a command that runs `program` in this directory. The binary runs under the caps on memory and CPU time.
     pub(crate) fn command_of(&self, program: &str, arguments: &[&str]) -> Command {
         // `runtime guest` is exempt, because the compilers that it starts would inherit the caps.
-        let is_capped = program == RUNTIME && !arguments.starts_with(&["guest"]);
+        let is_capped = program == RUNTIME_BINARY && !arguments.starts_with(&["guest"]);
         let mut command = Command::new(if is_capped { "prlimit" } else { program });
         if is_capped {
             command.args([&format!("--data={}", self.memory_cap), &format!("--cpu={CPU_CAP}"), program]);
@@ -198,7 +193,7 @@ impl TestDirectory {
 
         command.args(arguments).current_dir(&self.folder);
         command.env("CARGO_TARGET_DIR", guest_target_directory());
-        command.env("STATE_DIRECTORY", format!("{SCRATCH}/state"));
+        command.env("STATE_DIRECTORY", format!("{SCRATCH_DIRECTORY}/state"));
         command
     }
 
@@ -265,9 +260,8 @@ impl FinishedRun {
     }
 
     /// Asserts that the program succeeded and wrote nothing to stderr, and returns its stdout.
-    #[deprecated = "expect_clean"]
     #[track_caller]
-    pub(crate) fn clean(self) -> String {
+    pub(crate) fn expect_clean(self) -> String {
         assert_eq!((self.code, &*self.stderr), (Some(0), ""), "{:.3000}", self.stdout);
         self.stdout
     }
@@ -298,6 +292,6 @@ impl ChildProcessGuard {
     #[track_caller]
     pub(crate) fn stop(&mut self) -> Option<i32> {
         kill_process(self.pid(), Signal::TERM).unwrap();
-        self.wait_for_its_end()
+        self.wait_for_exit()
     }
 }

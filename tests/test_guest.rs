@@ -2,22 +2,23 @@
 
 use serde_json::{Value, json};
 
-use crate::support::{FinishedRun, TestDirectory, guest, repository};
+use crate::support::{FinishedRun, TestDirectory, guest_path, repository_path};
 
 /// Runs `runtime test-guest` on the guest `module` with the folder `cases`, asserts that the exit code is `code`, and
 /// returns the report.
 fn run_test_guest(dir: &TestDirectory, module: &str, code: i32, flags: &[&str]) -> String {
     // A wider tolerance accepts the wrong result, and `--update` replaces it.
-    dir.run(&[&["test-guest", guest(module), "--cases", "cases"], flags].concat()).expect(code, &[]).stdout
+    dir.run(&[&["test-guest", guest_path(module), "--cases", "cases"], flags].concat()).expect(code, &[]).stdout
 }
 
 #[test]
 fn the_examples_pass_their_cases() {
-    for example in repository("guests/examples").read_dir().unwrap().map(Result::unwrap) {
+    for example in repository_path("guests/examples").read_dir().unwrap().map(Result::unwrap) {
         let name = example.file_name().into_string().unwrap();
         let cases = example.path().join("cases");
-        let report =
-            TestDirectory::new().run(&["test-guest", guest(&name), "--cases", cases.to_str().unwrap()]).clean();
+        let report = TestDirectory::new()
+            .run(&["test-guest", guest_path(&name), "--cases", cases.to_str().unwrap()])
+            .expect_clean();
         assert!(report.ends_with(" passed, 0 failed\n"), "{report}");
     }
 }
@@ -35,7 +36,7 @@ fn a_wrong_result_fails_with_a_diff_and_reports_until_it_is_updated() {
 
     dir.run(&[
         "test-guest",
-        guest("first"),
+        guest_path("first"),
         "--input",
         "cases/a.in.lp",
         "--expect",
@@ -43,7 +44,7 @@ fn a_wrong_result_fails_with_a_diff_and_reports_until_it_is_updated() {
         "--tolerance",
         "0.1",
     ])
-    .clean();
+    .expect_clean();
     run_test_guest(&dir, "first", 0, &["--update"]);
     assert_eq!(dir.read("cases/a.out.lp"), "m_a value=1 0\nm_b value=2 0\n");
 }
@@ -56,7 +57,7 @@ fn the_junit_report_is_xml_whatever_names_and_lines_hold() {
 
     let script =
         "import xml.etree.ElementTree as t; c = t.parse('r.xml').find('*/testcase'); print(c.get('name'), c[0].text)";
-    let read = FinishedRun::of(&mut dir.command_of("python3", &["-c", script])).clean();
+    let read = FinishedRun::of(&mut dir.command_of("python3", &["-c", script])).expect_clean();
     assert!(read.starts_with("<&\" ") && read.contains("value=\"]]>&\""), "{read}");
 }
 

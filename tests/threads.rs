@@ -5,8 +5,8 @@ use serde_json::{Value, json};
 
 use crate::http::request;
 use crate::numbered::{EPOCH, assert_numbers, numbers_in};
-use crate::running::TestAgent;
-use crate::support::guest;
+use crate::support::guest_path;
+use crate::test_agent::TestAgent;
 
 /// The number of senders that write at the same time.
 const SENDERS: u64 = 6;
@@ -69,7 +69,7 @@ fn output_replies_and_counts_are_those_of_one_thread() {
             agent.counts(Sink, "b", ["received", "dropped", "lost"]),
         ];
         assert_eq!((worker_threads(&agent), agent.stop()), (if threads == 1 { 0 } else { threads }, 0));
-        (counts, reply.status, reply.body, agent.site.read("out.lp"), agent.site.read("b.lp"))
+        (counts, reply.status, reply.body, agent.dir.read("out.lp"), agent.dir.read("b.lp"))
     };
 
     let alone = outcome(1);
@@ -96,7 +96,7 @@ fn no_senders_lines_are_lost_doubled_or_reordered_across_reloads() {
     assert_eq!(agent.stop(), 0);
 
     for file in ["out.lp", "b.lp"] {
-        let text = agent.site.read(file);
+        let text = agent.dir.read(file);
         for sender in 0..SENDERS {
             let name = format!("s{sender},");
             let own: String = text.split_inclusive('\n').filter(|line| line.starts_with(&name)).collect();
@@ -108,10 +108,10 @@ fn no_senders_lines_are_lost_doubled_or_reordered_across_reloads() {
 #[test]
 fn a_module_still_sees_every_sample_of_a_series() {
     let router = json!({"process_messages": {"modules": ["rate"]}});
-    let config = json!({"main": {"threads": 2}, "modules": {"rate": {"path": guest("rate")}}, "router": router});
+    let config = json!({"main": {"threads": 2}, "modules": {"rate": {"path": guest_path("rate")}}, "router": router});
     let mut agent = TestAgent::new(config).started();
     agent.write("a,hostname=a value=1.5 1700000000\nbytes,hostname=h value=10i 1700000000");
     agent.write("b,hostname=b value=1.5 1700000010\nbytes,hostname=h value=60i 1700000010");
     assert_eq!(agent.stop(), 0);
-    assert!(agent.site.read("out.lp").contains("bytes_rate,hostname=h value=5 "), "{}", agent.site.read("out.lp"));
+    assert!(agent.dir.read("out.lp").contains("bytes_rate,hostname=h value=5 "), "{}", agent.dir.read("out.lp"));
 }

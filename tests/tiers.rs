@@ -12,12 +12,12 @@ use proptest::test_runner::{Config, RngSeed, TestRunner};
 use serde_json::{Map, Value, json};
 
 use crate::lines::parse;
-use crate::support::{repository, sandbox};
+use crate::support::{repository_path, sandbox};
 
 /// Starts the built-in rules guest in the test's own process, with `rules` as its `process_messages`.
 fn start_rules_guest(rules: &Value) -> GuestProcessor {
     static RULES: LazyLock<Module> = LazyLock::new(|| {
-        sandbox().load(&std::fs::read(repository("guests/builtin/components/rules.wasm")).unwrap()).unwrap()
+        sandbox().load(&std::fs::read(repository_path("guests/builtin/components/rules.wasm")).unwrap()).unwrap()
     });
     let config =
         ConfigNode::parse("rules.json", &json!({"process_messages": rules}).to_string(), &ConfigWarnings::default())

@@ -45,7 +45,8 @@ pub(crate) fn aggregates(bench: &mut BenchmarkRun) -> Result<()> {
     let host_context = HostContext { host: process_context.host.clone(), ..HostContext::default() };
     let component = Path::new(env!("CARGO_MANIFEST_DIR")).join("../guests/builtin/components/aggregates.wasm");
     let module = ModuleRegistry::new(process_context).load(&component).map_err(anyhow::Error::msg)?;
-    let settings = GuestSettings { world: host_context, ..GuestSettings::new("aggregates", parse_config(AGGREGATES)?) };
+    let settings =
+        GuestSettings { context: host_context, ..GuestSettings::new("aggregates", parse_config(AGGREGATES)?) };
     let mut aggregator = GuestAggregator::start(module, settings)?;
 
     let mut lines = String::new();

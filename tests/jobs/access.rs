@@ -112,7 +112,7 @@ fn users_see_their_own_jobs_and_managers_their_projects() {
     }
     backend.stop_job(2, start + 600);
     backend.wait_for_status(2, 3);
-    backend.site.run(&["user", "add", "mia", "--roles", "manager", "--projects", "p1"]).expect(0, &[]);
+    backend.dir.run(&["user", "add", "mia", "--roles", "manager", "--projects", "p1"]).expect(0, &[]);
 
     let cases: [(&str, &str, &[i64]); 7] = [
         ("alice", "api,user", &[1]),
@@ -160,7 +160,7 @@ fn a_restricted_footprint_shows_in_no_filter_nor_once_its_subcluster_is_gone() {
     let mut definition = super::harness::cluster();
     let start = now() - 3600;
     definition["metricConfig"][6]["footprint"] = "avg".into();
-    backend.site.write("archive/test/cluster.json", definition.to_string());
+    backend.dir.write("archive/test/cluster.json", definition.to_string());
     backend.start();
     backend.write(samples("n01", start, 0));
     backend.wait_for_status(backend.run_job(&job(1, start, &["n01"], &json!({}))), 3);
@@ -172,7 +172,7 @@ fn a_restricted_footprint_shows_in_no_filter_nor_once_its_subcluster_is_gone() {
     assert_eq!(alice.job_ids("/userapi/jobs/?footprint.cpu_load_avg=1-9"), [1]);
 
     definition["subClusters"][0]["name"] = "renamed".into();
-    backend.stop().site.write("archive/test/cluster.json", definition.to_string());
+    backend.stop().dir.write("archive/test/cluster.json", definition.to_string());
     backend.start();
     let seen = alice.get("/userapi/jobs/1?all-metrics=true").to_string();
     assert!(seen.contains("cpu_load") && !seen.contains("node_power"));
@@ -230,12 +230,12 @@ fn max_age_and_the_database_can_overrule_a_token() {
     backend.stop().configure(&json!({"auth": {"jwts": {"validate-user": true}}})).start();
     client.refused("GET /api/jobs/", &Value::Null, 401, "unknown");
 
-    backend.site.run(&["user", "add", "bot", "--roles", "user,api"]).expect(0, &[]);
+    backend.dir.run(&["user", "add", "bot", "--roles", "user,api"]).expect(0, &[]);
     assert_eq!(
         ["GET /api/jobs/", "GET /userapi/jobs/"].map(|start| client.call(start, &Value::Null).status),
         [401, 200]
     );
 
-    backend.site.run(&["user", "remove", "bot"]).clean();
+    backend.dir.run(&["user", "remove", "bot"]).expect_clean();
     client.refused("GET /userapi/jobs/", &Value::Null, 401, "unknown");
 }

@@ -60,9 +60,9 @@ fn check_an_archived_job() -> Vec<(&'static str, Value)> {
     let listed = backend.wait_for_status(backend.run_job(&started), 3);
     let [meta, data] = ["meta.json", "data.json"].map(|name| backend.archived(&started, name).unwrap());
 
-    assert_eq!(backend.files(".gz"), [backend.site.path(&format!("archive/test/1234/005/{start}/data.json.gz"))]);
+    assert_eq!(backend.files(".gz"), [backend.dir.path(&format!("archive/test/1234/005/{start}/data.json.gz"))]);
     assert_eq!(
-        (backend.site.read("archive/version.txt"), merged(listed, &json!({"id": null}))),
+        (backend.dir.read("archive/version.txt"), merged(listed, &json!({"id": null}))),
         ("3\n".into(), meta.clone())
     );
 
@@ -152,7 +152,7 @@ fn failures_are_retried_and_late_samples_are_added() {
     let backend = TestBackend::running(&json!({}));
     let start = now() - 3600;
     backend.write(samples("n01", start, 0));
-    backend.site.write("archive/test/0", "a file, where a folder should be");
+    backend.dir.write("archive/test/0", "a file, where a folder should be");
     let started = job(1, start, &["n01", "n02"], &json!({}));
     backend.wait_for_status(backend.run_job(&started), 2);
     assert_eq!(
@@ -160,7 +160,7 @@ fn failures_are_retried_and_late_samples_are_added() {
         json!({"usedNodes": {"test": ["n01", "n02"]}})
     );
 
-    std::fs::remove_file(backend.site.path("archive/test/0")).unwrap();
+    std::fs::remove_file(backend.dir.path("archive/test/0")).unwrap();
     assert_eq!(backend.wait_for_status(1, 3)["footprint"]["flops_any_avg"], 14.0);
 
     backend.write(samples("n02", start, 0));
@@ -232,7 +232,7 @@ fn the_archive_of_an_agents_samples_follows_the_schemas() {
 fn check_archives_of_an_agents_samples() -> Vec<(&'static str, Value)> {
     let mut files = Vec::new();
     let mut backend = TestBackend::new(&json!({"archive": {"delay": "2s"}}));
-    backend.site.write("archive/test/cluster.json", this_cluster().to_string());
+    backend.dir.write("archive/test/cluster.json", this_cluster().to_string());
     backend.start();
 
     let node = TestDirectory::new();

@@ -32,11 +32,11 @@ fn bucket_config(moto: &ExternalServer, name: &str) -> Value {
 fn an_imported_cluster_is_plain_json_however_it_was_written() {
     let backend = TestBackend::without_clusters(&json!({}));
     backend
-        .site
+        .dir
         .write("C.JSON", format!("\u{feff}// Ours.\r\n{}", cluster()))
         .run(&["archive", "import", "C.JSON"])
         .expect(0, &[]);
-    assert_eq!(serde_json::from_str::<Value>(&backend.site.read("archive/test/cluster.json")).unwrap(), cluster());
+    assert_eq!(serde_json::from_str::<Value>(&backend.dir.read("archive/test/cluster.json")).unwrap(), cluster());
 }
 
 /// Archives a job, and asserts that a server with an empty database and an empty store gets it back from the archive.
@@ -45,7 +45,7 @@ fn round_trip(archive: &Value) -> TestBackend {
     let mut backend = TestBackend::without_clusters(&json!({"archive": archive}));
     let start = now() - 3600;
     backend
-        .site
+        .dir
         .write("c.json", cluster().to_string())
         .run(&["archive", "import", "c.json"])
         .expect(0, &["has the cluster test"]);
@@ -55,7 +55,7 @@ fn round_trip(archive: &Value) -> TestBackend {
     backend.wait_for_status(backend.run_job(&job(1007, start, &["n01"], &json!({}))), 3);
     backend.send("POST /api/jobs/tag_job/1", &json!([{"type": "a", "name": "b"}]));
 
-    let database = rusqlite::Connection::open(backend.site.path("job.db")).unwrap();
+    let database = rusqlite::Connection::open(backend.dir.path("job.db")).unwrap();
     wait_until("an empty queue", || {
         database.query_one("SELECT count(*) = 0 FROM archive_queue", [], |row| row.get::<_, bool>(0)).unwrap()
     });
@@ -63,9 +63,9 @@ fn round_trip(archive: &Value) -> TestBackend {
     backend
         .stop()
         .configure(&json!({"main": {"db": "new.db"}, "metric-store": {"checkpoints": {"directory": "empty"}}}));
-    backend.site.run(&["archive", "validate"]).expect(0, &["1 clusters and 1 jobs are valid"]);
+    backend.dir.run(&["archive", "validate"]).expect(0, &["1 clusters and 1 jobs are valid"]);
     backend
-        .site
+        .dir
         .run(&["server", "-init-db", "-dev", "-gops", "-no-server", "-migrate-db"])
         .expect(0, &["1 jobs were imported"]);
 
@@ -91,7 +91,7 @@ fn a_bucket_has_the_layout_of_a_folder() {
         ["test/#/###/##########/data.json.gz", "test/#/###/##########/meta.json", "test/cluster.json", "version.txt"]
     );
 
-    backend.stop().configure(&json!({"archive": {"bucket": "none"}})).site.run(&["server"]).expect(2, &["s3://none"]);
+    backend.stop().configure(&json!({"archive": {"bucket": "none"}})).dir.run(&["server"]).expect(2, &["s3://none"]);
 
     // A job that stops while the bucket is away is archived once the bucket is back.
     backend.configure(&json!({"archive": {"bucket": "jobs"}})).start();
@@ -108,9 +108,9 @@ fn a_sqlite_file_is_an_archive_and_a_source_for_imports() {
     let backend = round_trip(&json!({"kind": "sqlite", "path": null, "db-path": "archive.db"}));
     let other = TestBackend::without_clusters(&json!({}));
     other
-        .site
-        .run(&["archive", "import", backend.site.path("archive.db").to_str().unwrap()])
+        .dir
+        .run(&["archive", "import", backend.dir.path("archive.db").to_str().unwrap()])
         .expect(0, &["1 jobs were imported"]);
     assert_eq!(other.files("meta.json").len(), 1);
-    other.site.run(&["archive", "import", "job.db"]).expect(2, &["isn't a job archive"]);
+    other.dir.run(&["archive", "import", "job.db"]).expect(2, &["isn't a job archive"]);
 }

@@ -111,7 +111,7 @@ fn only_running_jobs_come_in_pages_of_more_than_ten_thousand() {
         INSERT INTO job SELECT i, i, cluster, sub_cluster, partition, project, user, name, state, shared, 0, 0, start_time,
             0, 0, 1, 0, 0, 0, 0, 1, 0, '{}', 0 FROM copy, job WHERE id = 1;
         INSERT INTO job_detail SELECT i, resources, '{}', '{}', '{}' FROM copy, job_detail WHERE id = 1";
-    rusqlite::Connection::open(backend.site.path("job.db"))
+    rusqlite::Connection::open(backend.dir.path("job.db"))
         .unwrap()
         .execute_batch(&format!("CREATE TEMP TABLE copy (i); {copies}"))
         .unwrap();
@@ -137,7 +137,7 @@ fn faults_in_the_configuration_say_where() {
         (json!({"auth": {"jwts": {"max-age": "soon"}}}), "auth.jwts.max-age: expected a duration"),
     ];
     for (changes, words) in cases {
-        TestBackend::new(&changes).site.run(&["server", "check"]).expect(2, &["config.json:1:", words]);
+        TestBackend::new(&changes).dir.run(&["server", "check"]).expect(2, &["config.json:1:", words]);
     }
 
     let backend = TestBackend::new(&json!({}));
@@ -152,7 +152,7 @@ fn faults_in_the_configuration_say_where() {
         let mut changed = cluster();
         *changed.pointer_mut(pointer).unwrap() = value;
         backend
-            .site
+            .dir
             .write("archive/test/cluster.json", changed.to_string())
             .run(&["server"])
             .expect(2, &["test/cluster.json", words]);

@@ -4,12 +4,12 @@ use rusqlite::Connection;
 use serde_json::json;
 
 use super::harness::{TestBackend, job, samples};
-use crate::support::repository;
+use crate::support::repository_path;
 
 #[test]
 fn the_database_and_the_archive_of_the_first_release_are_read() {
     let mut backend = TestBackend::new(&json!({}));
-    backend.copy_in(&repository("tests/data/jobs/format-1"), ".").start();
+    backend.copy_in(&repository_path("tests/data/jobs/format-1"), ".").start();
     let archived = backend.get("/api/jobs/1");
     let found = ["/jobId", "/state", "/tags/0/name", "/metaData/jobScript", "/footprint/cpu_load_avg"]
         .map(|pointer| archived.pointer(pointer));
@@ -27,14 +27,14 @@ fn the_database_and_the_archive_of_the_first_release_are_read() {
 fn a_later_or_foreign_database_stops_the_start() {
     let mut backend = TestBackend::running(&json!({}));
     let execute_sql =
-        |backend: &TestBackend, sql| Connection::open(backend.site.path("job.db")).unwrap().execute_batch(sql).unwrap();
+        |backend: &TestBackend, sql| Connection::open(backend.dir.path("job.db")).unwrap().execute_batch(sql).unwrap();
     execute_sql(backend.stop(), "PRAGMA user_version = 2");
-    backend.site.run(&["server"]).expect(2, &["job.db: it has format 2, from a later release"]);
+    backend.dir.run(&["server"]).expect(2, &["job.db: it has format 2, from a later release"]);
 
     execute_sql(&backend, "PRAGMA user_version = 0; PRAGMA application_id = 0");
-    backend.site.run(&["server"]).expect(2, &["another program's database"]);
+    backend.dir.run(&["server"]).expect(2, &["another program's database"]);
     backend
-        .site
+        .dir
         .write("job.db", "text, and more of it than a header has")
         .run(&["user", "list"])
         .expect(2, &["job.db", "not a database"]);
@@ -71,11 +71,11 @@ const DOWNGRADE_TO_1_3: &str = "ALTER TABLE job RENAME hpc_user TO user; ALTER T
 fn cc_backends_database_is_copied_once_and_stays_as_it_is() {
     for changes in ["", DOWNGRADE_TO_1_3] {
         let mut backend = TestBackend::new(&json!({}));
-        Connection::open(backend.site.path("job.db"))
+        Connection::open(backend.dir.path("job.db"))
             .unwrap()
             .execute_batch(&format!("{CC_BACKEND_TABLES}{changes}"))
             .unwrap();
-        let before = std::fs::read(backend.site.path("job.db")).unwrap();
+        let before = std::fs::read(backend.dir.path("job.db")).unwrap();
         backend.start();
 
         let found = backend.get("/api/jobs/70");
@@ -92,7 +92,7 @@ fn cc_backends_database_is_copied_once_and_stays_as_it_is() {
 
         backend.stop().start();
         assert_eq!(
-            (backend.job_ids("/api/jobs/"), std::fs::read(backend.site.path("job.db")).unwrap()),
+            (backend.job_ids("/api/jobs/"), std::fs::read(backend.dir.path("job.db")).unwrap()),
             (vec![4, 3, 2, 1], before)
         );
     }
@@ -106,6 +106,6 @@ fn the_configuration_of_version_1_4_loads() {
         "archive": {"kind": "file", "path": "archive", "compression": 7},
         "clusters": [{"name": "test", "metricDataRepository": {"kind": "cc-metric-store", "url": "http://127.0.0.1:1", "token": ""}, "filterRanges": {}}],
     });
-    let shown = backend.site.write("config.json", older.to_string()).run(&["server", "check"]).clean();
+    let shown = backend.dir.write("config.json", older.to_string()).run(&["server", "check"]).expect_clean();
     assert!(["127.0.0.1:8088", "old.db", "clusters  test"].iter().all(|part| shown.contains(part)), "{shown}");
 }

@@ -8,9 +8,9 @@ pub(crate) use ccrt_system::now_in_seconds as now;
 use serde_json::{Value, json};
 
 use crate::http::{RawHttpReply, request};
+use crate::server_under_test::{ServerUnderTest, run_python};
 use crate::servers::process::{free_port, wait_for_match};
-use crate::serving::{ServerUnderTest, python};
-use crate::support::{TestDirectory, compatibility_data, merged, repository};
+use crate::support::{TestDirectory, compatibility_data, merged, repository_path};
 
 /// The key with which every server in these tests signs and checks tokens.
 pub(crate) static KEY: LazyLock<PrivateKey> = LazyLock::new(|| PrivateKey::generate().unwrap());
@@ -25,7 +25,7 @@ pub(crate) fn token(user: &str, roles: &str) -> String {
 
 /// Returns the `cluster.json` of the cluster `test`.
 pub(crate) fn cluster() -> Value {
-    serde_json::from_slice(&std::fs::read(repository("tests/data/jobs/cluster.json")).unwrap()).unwrap()
+    serde_json::from_slice(&std::fs::read(repository_path("tests/data/jobs/cluster.json")).unwrap()).unwrap()
 }
 
 /// Returns the request that starts a job of alice's in the project `p1`, with `changes` merged in.
@@ -78,10 +78,10 @@ pub(crate) fn averages(reply: &Value) -> Vec<String> {
 #[track_caller]
 pub(crate) fn assert_valid(cases: &[(impl AsRef<str>, Value)]) {
     let folder = compatibility_data("api");
-    let site = TestDirectory::new();
+    let dir = TestDirectory::new();
     let cases: Value = cases.iter().map(|(name, value)| json!([name.as_ref(), value])).collect();
-    site.write("cases.json", cases.to_string());
-    assert_eq!(python(&site, include_str!("validate.py"), &[folder.to_str().unwrap()]), json!([]));
+    dir.write("cases.json", cases.to_string());
+    assert_eq!(run_python(&dir, include_str!("validate.py"), &[folder.to_str().unwrap()]), json!([]));
 }
 
 /// A client of the REST API of a server on loopback.
@@ -187,7 +187,7 @@ impl TestBackend {
     /// Returns a server with the cluster `test` that doesn't run yet, with `changes` merged into its configuration.
     pub(crate) fn new(changes: &Value) -> Self {
         let backend = Self::without_clusters(changes);
-        backend.site.write("archive/test/cluster.json", cluster().to_string());
+        backend.dir.write("archive/test/cluster.json", cluster().to_string());
         backend
     }
 
@@ -201,7 +201,7 @@ impl TestBackend {
         });
         let client = JobApiClient { port, token: token("root", "admin,api") };
         let backend = Self::of("server", port, client, &merged(config, changes));
-        backend.site.write(".env", format!("JWT_PRIVATE_KEY={}\n", KEY.reveal()));
+        backend.dir.write(".env", format!("JWT_PRIVATE_KEY={}\n", KEY.reveal()));
         backend
     }
 
@@ -220,10 +220,10 @@ impl TestBackend {
         let path = format!("archive/{cluster}/{}/{:03}/{}/{name}", id / 1000, id % 1000, job["startTime"]);
 
         let mut text = String::new();
-        if let Ok(file) = std::fs::File::open(self.site.path(&format!("{path}.gz"))) {
+        if let Ok(file) = std::fs::File::open(self.dir.path(&format!("{path}.gz"))) {
             flate2::read::GzDecoder::new(file).read_to_string(&mut text).unwrap();
         } else {
-            text = self.site.read(&path);
+            text = self.dir.read(&path);
         }
         serde_json::from_str(&text).ok()
     }

@@ -13,11 +13,8 @@ use crate::support::{FinishedRun, compatibility_data, merged};
 fn a_real_archive_imports_and_comes_back() {
     let source = compatibility_data("job-archive");
     let mut backend = TestBackend::without_clusters(&json!({}));
-    backend
-        .site
-        .run(&["archive", "validate", source.to_str().unwrap()])
-        .expect(0, &["3 clusters and 2 jobs are valid"]);
-    backend.site.run(&["archive", "import", source.to_str().unwrap()]).expect(0, &["2 jobs were imported"]);
+    backend.dir.run(&["archive", "validate", source.to_str().unwrap()]).expect(0, &["3 clusters and 2 jobs are valid"]);
+    backend.dir.run(&["archive", "import", source.to_str().unwrap()]).expect(0, &["2 jobs were imported"]);
     backend.start();
     assert_eq!(backend.job_ids("/api/jobs/?cluster=emmy&numNodes[from]=32"), [1_404_397, 1_403_244]);
 
@@ -53,7 +50,7 @@ fn all_real_clusters_load() {
     let folder = compatibility_data("clusters");
     let mut backend = TestBackend::without_clusters(&json!({}));
     for file in crate::support::files_below(&folder).iter().filter(|path| path.extension().is_some()) {
-        backend.site.run(&["archive", "import", file.to_str().unwrap()]).expect(0, &[]);
+        backend.dir.run(&["archive", "import", file.to_str().unwrap()]).expect(0, &[]);
     }
 
     backend.start();
@@ -94,10 +91,10 @@ fn the_manuals_curl_examples_run() {
     let start = now() - 3600;
     let mut definition = merged(cluster(), &json!({"name": "mycluster"}));
     definition["subClusters"][0]["nodes"] = "*".into();
-    backend.site.write("archive/mycluster/cluster.json", definition.to_string());
+    backend.dir.write("archive/mycluster/cluster.json", definition.to_string());
     // The examples' URLs have brackets, which curl would take for a range.
     backend
-        .site
+        .dir
         .write(".curlrc", "globoff\nnoproxy = \"*\"\n")
         .write("job_ids.txt", "1\n")
         .write("annotations.csv", "1,slow\n");
@@ -152,13 +149,13 @@ fn the_manuals_curl_examples_run() {
         let script = script.replace(".unit.prefix + .unit.base", "(.unit.prefix + .unit.base)");
 
         let token = if example.contains("/userapi/") { token("alice", "api,user") } else { backend.token.clone() };
-        let mut command = backend.site.command_of("bash", &["-c", &script]);
+        let mut command = backend.dir.command_of("bash", &["-c", &script]);
         command
             .env("CURL_HOME", ".")
             .env("DB_ID", "1")
             .env("TOKEN", token)
             .env("CC_URL", format!("http://127.0.0.1:{}", backend.port));
-        let printed = FinishedRun::of(&mut command).clean();
+        let printed = FinishedRun::of(&mut command).expect_clean();
         assert!(printed.contains(words), "{words:?} isn't in what this prints:{script}\n{printed:.2000}");
     }
 }

@@ -4,8 +4,8 @@ use serde_json::{Value, json};
 
 use super::backends::{moto, s3};
 use super::harness::{TestBackend, job, now, samples};
+use crate::server_under_test::run_python;
 use crate::servers::process::wait_for_match;
-use crate::serving::python;
 use crate::support::merged;
 
 /// Returns a stopped server that has four jobs, and will apply `retention` from its next start. Job 1 is old, job 2 is
@@ -29,7 +29,7 @@ fn backend_with_jobs(retention: Value) -> TestBackend {
 
 /// Returns the number of jobs in the archive in `folder`.
 fn count_jobs_in(backend: &TestBackend, folder: &str) -> usize {
-    backend.files("meta.json").iter().filter(|path| path.starts_with(backend.site.path(folder))).count()
+    backend.files("meta.json").iter().filter(|path| path.starts_with(backend.dir.path(folder))).count()
 }
 
 #[test]
@@ -50,7 +50,7 @@ fn delete_copy_and_move() {
             (listed.into(), files)
         );
         if files[1] > 0 {
-            backend.site.run(&["archive", "validate", "cold"]).expect(0, &[]);
+            backend.dir.run(&["archive", "validate", "cold"]).expect(0, &[]);
         }
 
         backend.stop().start();
@@ -61,7 +61,7 @@ fn delete_copy_and_move() {
 #[test]
 fn nothing_leaves_while_the_target_fails() {
     let mut backend = backend_with_jobs(json!({"policy": "move", "target-path": "cold"}));
-    backend.site.write("cold/test/0", "a file, where a folder should be");
+    backend.dir.write("cold/test/0", "a file, where a folder should be");
     backend.start();
     backend.wait_for_log("the retention leaves job 1");
     assert_eq!((backend.job_ids("/api/jobs/").len(), count_jobs_in(&backend, "archive")), (4, 3));
@@ -81,9 +81,9 @@ fn what_has_been_copied_can_still_be_deleted() {
 fn nothing_leaves_the_database_while_the_archive_is_away() {
     let mut backend = backend_with_jobs(json!({"policy": "move", "target-path": "cold", "age": 2}));
     backend.start();
-    std::fs::rename(backend.site.path("archive"), backend.site.path("away")).unwrap();
+    std::fs::rename(backend.dir.path("archive"), backend.dir.path("away")).unwrap();
     let older = "UPDATE job SET start_time = start_time - 86400";
-    rusqlite::Connection::open(backend.site.path("job.db")).unwrap().execute(older, []).unwrap();
+    rusqlite::Connection::open(backend.dir.path("job.db")).unwrap().execute(older, []).unwrap();
     backend.wait_for_log("the archive is gone");
     assert_eq!(backend.job_ids("/api/jobs/").len(), 4);
 }
@@ -92,7 +92,7 @@ fn nothing_leaves_the_database_while_the_archive_is_away() {
 fn node_states_are_not_copied() {
     let backend =
         TestBackend::new(&json!({"main": {"nodestate-retention": {"policy": "copy", "target-path": "states"}}}));
-    backend.site.run(&["server", "check"]).expect(2, &["delete or move"]);
+    backend.dir.run(&["server", "check"]).expect(2, &["delete or move"]);
 }
 
 #[test]
@@ -128,10 +128,11 @@ fn pyarrow_reads_moved_jobs_and_node_states() {
         .send("POST /api/nodestate/", &json!({"cluster": "test", "nodes": [{"hostname": "n01", "states": ["idle"]}]}));
 
     let older = "INSERT INTO node_state SELECT node, 5, 'down', health, '', 0, 0, 0, 0 FROM node_state";
-    rusqlite::Connection::open(backend.site.path("job.db")).unwrap().execute(older, []).unwrap();
+    rusqlite::Connection::open(backend.dir.path("job.db")).unwrap().execute(older, []).unwrap();
 
     let files = wait_for_match("both files", || backend.files(".parquet"), |files| files.len() == 2);
-    let found = python(&backend.site, READ_PARQUET_SCRIPT, &[files[0].to_str().unwrap(), files[1].to_str().unwrap()]);
+    let found =
+        run_python(&backend.dir, READ_PARQUET_SCRIPT, &[files[0].to_str().unwrap(), files[1].to_str().unwrap()]);
     assert_eq!(found, json!([[[1, "alice", 600, 2]], 28.0, [["n01", "down", 5]]]));
     assert_eq!(backend.get("/api/nodestate")["nodes"][0]["state"], "idle");
 }

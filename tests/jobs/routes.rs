@@ -25,7 +25,7 @@ fn call_each_documented_route() -> Vec<(&'static str, Value)> {
     let backend = TestBackend::running(&json!({}));
     let start = now() - 3600;
     backend.write(samples("n01", start, 1));
-    backend.site.run(&["user", "add", "bob"]).expect(0, &[]);
+    backend.dir.run(&["user", "add", "bob"]).expect(0, &[]);
 
     let tag = json!([{"type": "a", "name": "b", "scope": "global"}]);
     let key = json!({"jobId": 7, "cluster": "test"});
@@ -249,12 +249,12 @@ fn node_states_get_their_health_from_the_store() {
 #[test]
 fn users_are_managed_by_command_by_flag_and_by_route() {
     let backend = TestBackend::running(&json!({"auth": {"jwts": {"max-age": "1h"}}}));
-    let run = |line: &str| backend.site.run(&line.split(' ').collect::<Vec<_>>());
-    assert_eq!(run("user add mia --roles manager,api --projects p1").clean().trim().len(), 20);
+    let run = |line: &str| backend.dir.run(&line.split(' ').collect::<Vec<_>>());
+    assert_eq!(run("user add mia --roles manager,api --projects p1").expect_clean().trim().len(), 20);
     run("user add mia").expect(2, &["mia exists already"]);
-    run("user edit mia --add-project p2 --remove-project p1").clean();
+    run("user edit mia --add-project p2 --remove-project p1").expect_clean();
 
-    let token = run("server -add-user slurm:api: -jwt slurm").clean();
+    let token = run("server -add-user slurm:api: -jwt slurm").expect_clean();
     assert_eq!(
         request(backend.port, "GET /api/jobs/", &[&format!("X-Auth-Token: {}", token.trim())], "").unwrap().status,
         200
@@ -268,7 +268,7 @@ fn users_are_managed_by_command_by_flag_and_by_route() {
     backend.refused("POST /api/user/nobody", &json!({"add-role": "support"}), 422, "nobody");
     backend.send("DELETE /config/users/?username=slurm", NO_BODY);
 
-    let listed = run("user list").clean();
+    let listed = run("user list").expect_clean();
     let words: Vec<_> =
         listed.lines().skip(1).map(|line| line.split_whitespace().collect::<Vec<_>>().join(" ")).collect();
     assert_eq!(words, ["bob user,support local Bob", "mia api,manager p2 local"]);

@@ -3,10 +3,10 @@
 use serde_json::{Value, json};
 
 use super::harness::{GPUS, TestBackend, job, now, samples};
-use crate::running::TestAgent;
-use crate::server::{MockHttpServer, reply};
+use crate::mock_http::{MockHttpServer, reply_text};
 use crate::servers::process::wait_until;
 use crate::support::merged;
+use crate::test_agent::TestAgent;
 
 /// Returns a start time, which isn't on a full minute, and lines for `n01` and `n02`. The lines end now, so that their
 /// nodes are healthy.
@@ -77,7 +77,7 @@ fn another_store() {
 #[test]
 #[cfg_attr(not(has_cc_metric_store), ignore = "CCRT_REFERENCE_STORE isn't set")]
 fn the_reference_store() {
-    let program = crate::support::reference("CCRT_REFERENCE_STORE");
+    let program = crate::support::external_program("CCRT_REFERENCE_STORE");
     let (start, lines) = recent_samples();
     let mut other = TestBackend::new(&json!({}));
     let entry = |metric: &Value| {
@@ -131,7 +131,7 @@ fn influxdb() {
 
 #[test]
 fn a_source_that_refuses_us_archives_nothing_and_the_others_go_on() {
-    let source = MockHttpServer::start(vec![("/api/query/", reply(401, "X: y", "bad token"))]);
+    let source = MockHttpServer::start(vec![("/api/query/", reply_text(401, "X: y", "bad token"))]);
     let sources =
         json!([{"scope": "*", "url": source.url("")}, {"scope": "test-fat", "kind": "cc-metric-store-internal"}]);
     let backend = TestBackend::running(&json!({"metric-store-external": sources}));

@@ -8,8 +8,8 @@ use serde_json::{Value, json};
 use super::{MIB, gzip_bomb};
 use crate::http::request;
 use crate::node::{RUN_ONCE, config_text, node_directory};
-use crate::running::TestAgent;
-use crate::support::{FinishedRun, MEMORY_CAP, RUNTIME, TestDirectory, guest};
+use crate::support::{FinishedRun, MEMORY_CAP, RUNTIME_BINARY, TestDirectory, guest_path};
+use crate::test_agent::TestAgent;
 
 /// Creates a file of `bytes` zeros that takes no blocks on disk.
 fn create_sparse_file(dir: &TestDirectory, name: &str, bytes: usize) {
@@ -20,9 +20,10 @@ fn create_sparse_file(dir: &TestDirectory, name: &str, bytes: usize) {
 fn the_cap_on_memory_is_in_force() {
     let dir = TestDirectory::new();
     dir.write("m.json", json!({"limits": {"memory": "3GiB", "call": "60s"}}).to_string());
-    let run = dir.process(&["--module", guest("faulty"), "--module-settings", "m.json"], "a,fault=memory value=1 0\n");
+    let run =
+        dir.process(&["--module", guest_path("faulty"), "--module-settings", "m.json"], "a,fault=memory value=1 0\n");
     assert!(!run.expect(0, &["failed on 1 of 1"]).stderr.contains("more than 3 GiB"));
-    assert_eq!(dir.command_of(RUNTIME, &["run"]).get_program(), "prlimit");
+    assert_eq!(dir.command_of(RUNTIME_BINARY, &["run"]).get_program(), "prlimit");
 }
 
 #[test]
@@ -38,7 +39,7 @@ fn a_line_has_a_mebibyte_and_1024_tags_and_fields() {
         (joined(1000), joined(1002)),
     ];
     for (within, beyond) in cases {
-        assert_eq!(TestDirectory::new().process(&[], within + "\nb value=1 0\n").clean().lines().count(), 2);
+        assert_eq!(TestDirectory::new().process(&[], within + "\nb value=1 0\n").expect_clean().lines().count(), 2);
         assert_eq!(
             TestDirectory::new().process(&[], beyond + "\nb value=1 0\n").expect(1, &["input.lp: line 1"]).stdout,
             "b value=1 0\n"
@@ -194,8 +195,8 @@ fn beyond_a_gibibyte_the_cache_forgets_what_was_used_longest_ago() {
     }
     std::fs::set_permissions(dir.path("state/cache"), std::os::unix::fs::PermissionsExt::from_mode(0o700)).unwrap();
 
-    let mut command = dir.command(&["process", "--module", guest("first"), "in.lp"]);
-    FinishedRun::of(command.env("STATE_DIRECTORY", dir.path("state"))).clean();
+    let mut command = dir.command(&["process", "--module", guest_path("first"), "in.lp"]);
+    FinishedRun::of(command.env("STATE_DIRECTORY", dir.path("state"))).expect_clean();
     assert_eq!(["old", "new"].map(|name| dir.path("state/cache").join(name).exists()), [false, true]);
 }
 
@@ -204,8 +205,8 @@ fn an_upload_has_64_mebibytes() {
     let agent =
         TestAgent::new(json!({"modules": {"m": {}}, "router": {"process_messages": {"modules": ["m"]}}})).started();
     for bytes in [64 * MIB + 1, 2 * MEMORY_CAP] {
-        create_sparse_file(&agent.site, "huge.wasm", bytes);
-        let FinishedRun { code, stderr, .. } = agent.ask(&["module", "push", "m", "huge.wasm"]);
+        create_sparse_file(&agent.dir, "huge.wasm", bytes);
+        let FinishedRun { code, stderr, .. } = agent.run_admin_command(&["module", "push", "m", "huge.wasm"]);
         assert!(matches!(code, Some(1 | 2)) && stderr.contains("64 MiB"), "{code:?}: {stderr}");
     }
     assert!(agent.module().active.is_none());

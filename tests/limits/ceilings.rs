@@ -10,9 +10,9 @@ use serde_json::{Value, json};
 
 use crate::http::request;
 use crate::jobs::harness::{TestBackend, cluster, job, now};
-use crate::running::TestAgent;
 use crate::servers::process::{free_port, wait_until};
 use crate::support::FinishedRun;
+use crate::test_agent::TestAgent;
 
 /// The cap in bytes for tests that need more than the usual one. A cap also counts memory that is reserved and never
 /// touched.
@@ -40,7 +40,7 @@ pub(crate) fn show_peak(what: &str, pid: Pid) {
 fn the_prometheus_sink_has_two_million_series() {
     let port = free_port();
     let mut agent = TestAgent::with_sink(json!({"type": "prometheus", "host": "127.0.0.1", "port": port}));
-    agent.site.memory_cap = LARGE_MEMORY_CAP;
+    agent.dir.memory_cap = LARGE_MEMORY_CAP;
     agent.start();
 
     for host in 0..201 {
@@ -92,17 +92,17 @@ fn an_agent_runs_384_ipmi_commands() {
     let script = "#!/bin/sh\necho >> started\nflock -s gate true\nfor host; do :; done\n\
         echo \"${host#--hostname=}: 1,Fan,Fan,1.00,RPM,'OK'\"\n";
     // Each thread's stack counts, though it is hardly touched.
-    agent.site.memory_cap = LARGE_MEMORY_CAP;
-    agent.site.write("script", script).write("gate", "");
-    FinishedRun::of(&mut agent.site.command_of("install", &["script", "sensors"])).clean();
-    let gate = std::fs::File::open(agent.site.path("gate")).unwrap();
+    agent.dir.memory_cap = LARGE_MEMORY_CAP;
+    agent.dir.write("script", script).write("gate", "");
+    FinishedRun::of(&mut agent.dir.command_of("install", &["script", "sensors"])).expect_clean();
+    let gate = std::fs::File::open(agent.dir.path("gate")).unwrap();
     gate.lock().unwrap();
 
     agent.start();
-    wait_until("384 commands", || agent.site.read("started").len() >= 384);
+    wait_until("384 commands", || agent.dir.read("started").len() >= 384);
     agent.write("a value=1");
     agent.wait_for_lines(1);
-    assert_eq!(agent.site.read("started").len(), 384);
+    assert_eq!(agent.dir.read("started").len(), 384);
 
     gate.unlock().unwrap();
     agent.wait_for_lines(1001);
@@ -113,13 +113,13 @@ fn an_agent_runs_384_ipmi_commands() {
 #[ignore = "cargo xtask ceilings"]
 fn a_page_has_half_a_million_running_jobs() {
     let mut backend = TestBackend::new(&json!({"cron": {"footprint-worker": "24h"}}));
-    backend.site.memory_cap = LARGE_MEMORY_CAP;
+    backend.dir.memory_cap = LARGE_MEMORY_CAP;
     backend.start();
     let resources = json!([{"hostname": "n01", "hwthreads": [0, 1, 2, 3]}]);
     backend.start_job(&job(1, now(), &["n01"], &json!({"resources": resources, "metaData": {"jobName": "relax"}})));
 
     // The other jobs are copies of the first, made directly in the database.
-    let database = rusqlite::Connection::open(backend.site.path("job.db")).unwrap();
+    let database = rusqlite::Connection::open(backend.dir.path("job.db")).unwrap();
     let copy_first = |first: u32, last: u32| {
         let script = format!(
             "CREATE TEMP TABLE copy AS WITH RECURSIVE ids (n) AS (SELECT {first} UNION ALL SELECT n + 1 FROM ids
@@ -150,8 +150,8 @@ fn start_with_a_large_job() -> (TestBackend, i64) {
     large["metricConfig"] = ["a", "b", "c", "d", "e"].map(metric).into();
     large["subClusters"].as_array_mut().unwrap().truncate(1);
     large["subClusters"][0]["nodes"] = "h[0-1023]".into();
-    backend.site.write("archive/test/cluster.json", large.to_string());
-    backend.site.memory_cap = LARGE_MEMORY_CAP;
+    backend.dir.write("archive/test/cluster.json", large.to_string());
+    backend.dir.memory_cap = LARGE_MEMORY_CAP;
     backend.start();
 
     // Each series gets a sample in the job's first and last second.

@@ -18,7 +18,7 @@ fn a_job_on_ten_thousand_nodes_starts() {
     part["nodes"] = "h[0-9999]".into();
     part["topology"] =
         json!({"node": hwthreads, "socket": [hwthreads], "memoryDomain": [hwthreads], "core": [hwthreads]});
-    backend.site.write("archive/test/cluster.json", large.to_string());
+    backend.dir.write("archive/test/cluster.json", large.to_string());
     backend.start();
 
     // The resources are spliced in as text, in place of the job's empty list.

@@ -13,8 +13,7 @@ use std::time::{Duration, Instant};
 use tempfile::TempDir;
 
 /// The longest time that a test waits for anything. Only a test that fails waits this long.
-#[deprecated = "WAIT_LIMIT"]
-pub(crate) const PATIENCE: Duration = Duration::from_secs(120);
+pub(crate) const WAIT_LIMIT: Duration = Duration::from_secs(120);
 
 /// Returns a port that is free for TCP and UDP, and that no other test gets while this process lives.
 ///
@@ -41,7 +40,7 @@ pub(crate) fn free_port() -> u16 {
 #[track_caller]
 pub(crate) fn wait_for<T>(what: &str, mut probe: impl FnMut() -> Option<T>) -> T {
     let started = Instant::now();
-    while started.elapsed() < PATIENCE {
+    while started.elapsed() < WAIT_LIMIT {
         if let Some(found) = probe() {
             return found;
         }
@@ -92,9 +91,8 @@ impl ChildProcessGuard {
     }
 
     /// Waits until the child has ended, and returns its exit code, or `None` if a signal ended it.
-    #[deprecated = "wait_for_exit"]
     #[track_caller]
-    pub(crate) fn wait_for_its_end(&mut self) -> Option<i32> {
+    pub(crate) fn wait_for_exit(&mut self) -> Option<i32> {
         let status = wait_for("its end", || self.0.as_mut()?.try_wait().unwrap());
         self.0 = None;
         status.code()
@@ -190,7 +188,7 @@ impl ExternalServer {
     pub(crate) fn get(&self, path: &str) -> Option<String> {
         let mut stream = TcpStream::connect(self.address()).ok()?;
         let mut reply = String::new();
-        stream.set_read_timeout(Some(PATIENCE)).ok()?;
+        stream.set_read_timeout(Some(WAIT_LIMIT)).ok()?;
         stream.write_all(format!("GET {path} HTTP/1.0\r\nHost: {}\r\n\r\n", self.address()).as_bytes()).ok()?;
         stream.read_to_string(&mut reply).ok()?;
         let (head, body) = reply.split_once("\r\n\r\n")?;
@@ -209,9 +207,8 @@ impl ExternalServer {
     }
 
     /// Waits until the server has ended, after the test has sent it a signal. The server's folder stays.
-    #[deprecated = "wait_for_exit"]
-    pub(crate) fn wait_for_its_end(&mut self) {
-        self.process.wait_for_its_end();
+    pub(crate) fn wait_for_exit(&mut self) {
+        self.process.wait_for_exit();
     }
 
     /// Kills the server and waits for its end. The server's folder stays.

@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 
 use super::records::{FakeSlurmJob, SlurmJsonDialect, job_list_output, sinfo_output};
 use crate::servers::process::{ChildProcessGuard, wait_until};
-use crate::support::{FinishedRun, TestDirectory, merged, repository};
+use crate::support::{FinishedRun, TestDirectory, merged, repository_path};
 
 /// The arguments that run the adapter as a daemon, with its most detailed log.
 pub(super) const DAEMON_ARGUMENTS: &[&str] = &["slurm", "-daemon", "-config", "config.json", "-debug", "4"];
@@ -17,7 +17,7 @@ pub(super) const DAEMON_ARGUMENTS: &[&str] = &["slurm", "-daemon", "-config", "c
 /// A `runtime slurm` that a test configures, starts and stops. The stand-ins for Slurm's commands answer from the files
 /// in the folder `slurm`.
 pub(super) struct AdapterUnderTest {
-    pub(super) site: TestDirectory,
+    pub(super) dir: TestDirectory,
     /// The environment variables of the adapter's processes, which decide the Slurm commands that it finds.
     pub(super) environment: Vec<(&'static str, OsString)>,
     /// The content of `config.json`.
@@ -28,27 +28,27 @@ pub(super) struct AdapterUnderTest {
 impl AdapterUnderTest {
     /// Returns an adapter that doesn't run yet. Its Slurm has the cluster `alex`, without jobs.
     pub(super) fn new(changes: &Value) -> Self {
-        let site = TestDirectory::new();
-        site.write("slurm/clusters", "alex\n").write("slurm/alex.sinfo", sinfo_output(SlurmJsonDialect::V25));
+        let dir = TestDirectory::new();
+        dir.write("slurm/clusters", "alex\n").write("slurm/alex.sinfo", sinfo_output(SlurmJsonDialect::V25));
 
-        fs::create_dir(site.path("bin")).unwrap();
+        fs::create_dir(dir.path("bin")).unwrap();
         for program in ["sacct", "sacctmgr", "scontrol", "sdiag", "sinfo", "squeue"] {
-            let script = repository("tests/data/slurm/commands.sh");
-            std::os::unix::fs::symlink(script, site.path("bin").join(program)).unwrap();
+            let script = repository_path("tests/data/slurm/commands.sh");
+            std::os::unix::fs::symlink(script, dir.path("bin").join(program)).unwrap();
         }
-        let path = format!("{}:/usr/bin:/bin", site.path("bin").display());
-        let environment = vec![("PATH", path.into()), ("SLURM_ANSWERS", site.path("slurm").into())];
+        let path = format!("{}:/usr/bin:/bin", dir.path("bin").display());
+        let environment = vec![("PATH", path.into()), ("SLURM_ANSWERS", dir.path("slurm").into())];
 
         let config = json!({
             "pidFilePath": "run/daemon.pid",
             "lastRunPath": "state/lastrun",
-            "prepSockListenPath": site.path("run/daemon.sock"),
-            "prepSockConnectPath": site.path("run/daemon.sock"),
+            "prepSockListenPath": dir.path("run/daemon.sock"),
+            "prepSockConnectPath": dir.path("run/daemon.sock"),
             "slurmPollInterval": 1,
             "slurmQueryMaxSpan": 6 * 3600,
             "gpuPciAddrs": {"^a": ["0:0A:0.0", "0:0B:0.0", "0:0C:0.0", "0:0D:0.0"]},
         });
-        let mut adapter = Self { site, environment, config, process: ChildProcessGuard::default() };
+        let mut adapter = Self { dir, environment, config, process: ChildProcessGuard::default() };
         adapter.configure(changes);
         adapter
     }
@@ -56,13 +56,13 @@ impl AdapterUnderTest {
     /// Merges `changes` into `config.json`, for the next start.
     pub(super) fn configure(&mut self, changes: &Value) -> &mut Self {
         self.config = merged(self.config.take(), changes);
-        self.site.write("config.json", self.config.to_string());
+        self.dir.write("config.json", self.config.to_string());
         self
     }
 
     /// Returns a command that runs `runtime` in the adapter's folder and environment.
     pub(super) fn command(&self, arguments: &[&str]) -> Command {
-        let mut command = self.site.command(arguments);
+        let mut command = self.dir.command(arguments);
         command.envs(self.environment.clone());
         command
     }
@@ -71,7 +71,7 @@ impl AdapterUnderTest {
     pub(super) fn start(&mut self) -> &mut Self {
         let before = self.log().matches("following the cluster").count();
         self.spawn();
-        let has_started = || self.site.read("log").matches("following the cluster").count() > before;
+        let has_started = || self.dir.read("log").matches("following the cluster").count() > before;
         self.process.wait_until("the adapter to start", has_started);
         self
     }
@@ -79,7 +79,7 @@ impl AdapterUnderTest {
     /// Starts the daemon without waiting for it.
     pub(super) fn spawn(&mut self) {
         let mut command = self.command(DAEMON_ARGUMENTS);
-        self.process.spawn(command.stderr(self.site.log_file()));
+        self.process.spawn(command.stderr(self.dir.log_file()));
     }
 
     /// Returns the daemon's process id as a number.
@@ -104,13 +104,13 @@ impl AdapterUnderTest {
 
     /// Returns all that the daemon has logged, in all of its runs.
     pub(super) fn log(&self) -> String {
-        self.site.read("log")
+        self.dir.read("log")
     }
 
     /// Waits until the log contains `words`.
     #[track_caller]
     pub(super) fn wait_for_log(&self, words: &str) {
-        self.site.wait_for_log(words);
+        self.dir.wait_for_log(words);
     }
 
     /// Returns the log's warnings and errors so far.
@@ -121,7 +121,7 @@ impl AdapterUnderTest {
 
     /// Returns the Slurm command lines that the adapter has run so far and that begin with `start`.
     pub(super) fn calls(&self, start: &str) -> Vec<String> {
-        self.site.read("slurm/calls").lines().filter(|line| line.starts_with(start)).map(Into::into).collect()
+        self.dir.read("slurm/calls").lines().filter(|line| line.starts_with(start)).map(Into::into).collect()
     }
 
     /// Waits until a poll of `alex` has begun and ended.
@@ -144,10 +144,10 @@ impl AdapterUnderTest {
         queued: &[FakeSlurmJob],
         accounted: &[FakeSlurmJob],
     ) -> &Self {
-        self.site.write(&format!("slurm/{cluster}.sinfo"), sinfo_output(dialect));
-        self.site
+        self.dir.write(&format!("slurm/{cluster}.sinfo"), sinfo_output(dialect));
+        self.dir
             .write(&format!("slurm/{cluster}.squeue"), job_list_output(queued.iter().map(|job| job.queued(dialect))));
-        self.site.write(
+        self.dir.write(
             &format!("slurm/{cluster}.sacct"),
             job_list_output(accounted.iter().map(|job| job.accounted(dialect))),
         );
@@ -156,7 +156,7 @@ impl AdapterUnderTest {
 
     /// Makes or removes a file that changes how the stand-ins behave, such as `sacct.fails`.
     pub(super) fn set_switch(&self, switch: &str, is_on: bool) -> &Self {
-        let path = self.site.path("slurm").join(switch);
+        let path = self.dir.path("slurm").join(switch);
         if is_on {
             fs::write(path, "").unwrap();
         } else {
@@ -167,14 +167,14 @@ impl AdapterUnderTest {
 
     /// Returns the time of the last-run file, in Unix seconds.
     pub(super) fn last_run(&self) -> i64 {
-        let time = fs::metadata(self.site.path("state/lastrun")).unwrap().modified().unwrap();
+        let time = fs::metadata(self.dir.path("state/lastrun")).unwrap().modified().unwrap();
         time.duration_since(SystemTime::UNIX_EPOCH).unwrap().as_secs().cast_signed()
     }
 
     /// Creates the last-run file with this time, in Unix seconds.
     pub(super) fn set_last_run(&self, time: i64) {
-        self.site.write("state/lastrun", "");
-        let file = File::open(self.site.path("state/lastrun")).unwrap();
+        self.dir.write("state/lastrun", "");
+        let file = File::open(self.dir.path("state/lastrun")).unwrap();
         file.set_modified(SystemTime::UNIX_EPOCH + Duration::from_secs(time.cast_unsigned())).unwrap();
     }
 

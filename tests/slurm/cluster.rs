@@ -8,7 +8,7 @@ use std::process::Command;
 use rustix::process::{Pid, Signal, kill_process};
 
 use crate::servers::process::{ExternalServer, wait_until};
-use crate::support::{FinishedRun, TestDirectory, repository};
+use crate::support::{FinishedRun, TestDirectory, repository_path};
 
 /// The daemons of a Slurm cluster, with the MariaDB and the munged that they need. Dropping it kills them.
 pub(super) struct RealSlurmCluster {
@@ -20,7 +20,7 @@ pub(super) struct RealSlurmCluster {
     nodes: [ExternalServer; 2],
     database: ExternalServer,
     munge: ExternalServer,
-    site: TestDirectory,
+    dir: TestDirectory,
 }
 
 /// Returns a server for a program in `/usr/sbin`, which doesn't run yet.
@@ -36,15 +36,15 @@ impl RealSlurmCluster {
         let database = system_daemon("mariadbd");
         let munge = system_daemon("munged");
         let nodes = ["slurmd"; 2].map(system_daemon);
-        let mut cluster = Self { controller, accounting, nodes, database, munge, site: TestDirectory::new() };
+        let mut cluster = Self { controller, accounting, nodes, database, munge, dir: TestDirectory::new() };
 
         let user = ccrt_system::user_name(rustix::process::geteuid().as_raw());
         let source = "tests/data/slurm/hostname.c";
         cluster.write_files(&user, hook);
         FinishedRun::of(
-            cluster.site.command_of("cc", &["-shared", "-fPIC", "-o", "hostname.so"]).arg(repository(source)),
+            cluster.dir.command_of("cc", &["-shared", "-fPIC", "-o", "hostname.so"]).arg(repository_path(source)),
         )
-        .clean();
+        .expect_clean();
 
         let environment = cluster.environment();
         let folder = cluster.folder();
@@ -84,7 +84,7 @@ impl RealSlurmCluster {
 
     /// Returns the path of the cluster's folder, without a slash at its end.
     fn folder(&self) -> String {
-        self.site.path("").to_str().unwrap().trim_end_matches('/').to_owned()
+        self.dir.path("").to_str().unwrap().trim_end_matches('/').to_owned()
     }
 
     /// Writes the daemons' configuration, a new munge key and the hook. The daemons run as `user`.
@@ -134,19 +134,19 @@ impl RealSlurmCluster {
             ("munge.key-file", &key, 0o600),
             ("hook.sh", hook, 0o700),
         ] {
-            fs::set_permissions(self.site.write(name, text).path(name), Permissions::from_mode(mode)).unwrap();
+            fs::set_permissions(self.dir.write(name, text).path(name), Permissions::from_mode(mode)).unwrap();
         }
     }
 
     /// Returns the environment variables that Slurm's programs need to use this cluster.
     pub(super) fn environment(&self) -> Vec<(&'static str, OsString)> {
-        vec![("SLURM_CONF", self.site.path("slurm.conf").into()), ("LD_PRELOAD", self.site.path("hostname.so").into())]
+        vec![("SLURM_CONF", self.dir.path("slurm.conf").into()), ("LD_PRELOAD", self.dir.path("hostname.so").into())]
     }
 
     /// Runs one of Slurm's commands, which may fail.
     fn try_run(&self, words: &[&str]) -> FinishedRun {
         FinishedRun::of(
-            Command::new(words[0]).args(&words[1..]).current_dir(self.site.path("")).envs(self.environment()),
+            Command::new(words[0]).args(&words[1..]).current_dir(self.dir.path("")).envs(self.environment()),
         )
     }
 
@@ -165,7 +165,7 @@ impl RealSlurmCluster {
 
     /// Lets a job from [`submit`](Self::submit) end.
     pub(super) fn release(&self, job: u64) {
-        self.site.write(&format!("{job}.released"), "");
+        self.dir.write(&format!("{job}.released"), "");
     }
 
     /// Returns the ids of the cluster's daemons and of whatever they have started. All of them have loaded this

@@ -62,9 +62,9 @@ fn a_gibibyte_of_events_waits_and_slurm_keeps_the_rest() {
     let mut adapter = AdapterUnderTest::new(&service.config(json!({})));
     let jobs = Vec::from_iter((1..=800).map(FakeSlurmJob::running));
     // In JSON, each of these bytes takes six.
-    adapter.site.write("slurm/script", [1; 250 << 10]);
+    adapter.dir.write("slurm/script", [1; 250 << 10]);
     for FakeSlurmJob { id, .. } in &jobs {
-        std::os::unix::fs::symlink("script", adapter.site.path(&format!("slurm/{id}.sh"))).unwrap();
+        std::os::unix::fs::symlink("script", adapter.dir.path(&format!("slurm/{id}.sh"))).unwrap();
     }
 
     adapter.set_jobs(&jobs, &[]);
@@ -99,12 +99,12 @@ fn jobs_arrive_after_each_part_of_slurm_has_been_down() {
     assert!(adapter.last_run() < ago(3600));
 
     // Now the other way round. The accounting's new jobs wait for their allocations.
-    adapter.site.write("slurm/alex.squeue", r#"{"errors": [{"error": "Unspecified error"}], "jobs": []}"#);
+    adapter.dir.write("slurm/alex.squeue", r#"{"errors": [{"error": "Unspecified error"}], "jobs": []}"#);
     let accounts = completed(&jobs).into_iter().map(|job| job.accounted(SlurmJsonDialect::V25));
-    adapter.site.write("slurm/alex.sacct", job_list_output(accounts));
+    adapter.dir.write("slurm/alex.sacct", job_list_output(accounts));
     adapter.set_switch(all[0], false).set_switch(all[1], false);
     service.wait_for(1, "completed");
-    adapter.site.write("slurm/alex.squeue", r#"{"jobs": [{"job_id": 2"#);
+    adapter.dir.write("slurm/alex.squeue", r#"{"jobs": [{"job_id": 2"#);
     adapter.wait_for_log("squeue has printed no complete JSON");
     assert_eq!(service.ids(), [1]);
 
@@ -116,7 +116,7 @@ fn jobs_arrive_after_each_part_of_slurm_has_been_down() {
 fn a_cluster_that_hangs_delays_no_other_and_no_stop() {
     let (service, mut adapter) = service_and_adapter(json!({"slurmCommandTimeout": 3600}));
     let jobs = [1, 2].map(FakeSlurmJob::running);
-    adapter.site.write("slurm/clusters", "alex\nfritz\n");
+    adapter.dir.write("slurm/clusters", "alex\nfritz\n");
     adapter.set_switch("fritz.squeue.hangs", true).set_jobs(&completed(&jobs[..1]), &[]);
     adapter.start();
     assert_recorded_once(&service, 1);

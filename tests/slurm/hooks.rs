@@ -46,7 +46,7 @@ fn hooks_bring_a_job_without_a_poll_over_either_socket() {
 fn only_a_number_and_a_known_cluster_reach_a_command() {
     let service = MockJobService::start();
     let adapter = idle_adapter(&service, json!({"slurmMaxRetries": 1}));
-    let connect = || UnixStream::connect(adapter.site.path("run/daemon.sock")).unwrap();
+    let connect = || UnixStream::connect(adapter.dir.path("run/daemon.sock")).unwrap();
     let _silent = connect();
 
     let message = |job: &str, cluster: &str| {
@@ -79,13 +79,13 @@ fn a_hook_succeeds_whatever_the_daemon_and_the_configuration_do() {
     wait_until("a hook finds no daemon", || complaint().contains("can't reach the daemon at unix:"));
 
     // A daemon that accepts nothing, and whose queue of connections is full.
-    let socket = adapter.site.write("run/empty", "").path("run/daemon.sock");
+    let socket = adapter.dir.write("run/empty", "").path("run/daemon.sock");
     let deaf = std::os::unix::net::UnixListener::bind(&socket).unwrap();
     rustix::net::listen(&deaf, 0).unwrap();
     let _waiting = UnixStream::connect(&socket).unwrap();
     adapter.hook("prolog_slurmctld", "7").expect(0, &["the daemon wasn't reached within 1s"]);
 
-    adapter.site.write("config.json", "{");
+    adapter.dir.write("config.json", "{");
     adapter.hook("epilog_slurmctld", "7").expect(0, &["the job is left to the daemon's next poll"]);
     let by_hand = FinishedRun::of(adapter.command(&["slurm", "-config", "config.json"]).env_remove("SLURM_JOB_ID"));
     by_hand.expect(2, &["the daemon needs -daemon"]);

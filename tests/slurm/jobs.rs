@@ -26,7 +26,7 @@ fn every_dialect_gives_the_same_job_and_the_same_nodes() {
         vec![on_host("a2", &[0, 3, 4], "gpu:a100:1(IDX:0),gpu:v100:2(IDX:2-3)"), on_host("a1", &[7], "gpu:1(IDX:1)")];
     let job = FakeSlurmJob { hosts, ..FakeSlurmJob::running(7) };
     let clusters = [("alex", SlurmJsonDialect::V22), ("emmy", SlurmJsonDialect::V23), ("fritz", SlurmJsonDialect::V25)];
-    adapter.site.write("slurm/clusters", "alex\nemmy\nfritz\n");
+    adapter.dir.write("slurm/clusters", "alex\nemmy\nfritz\n");
     for (cluster, dialect) in clusters {
         adapter.set_jobs_of(cluster, dialect, std::slice::from_ref(&job), &[]);
     }
@@ -172,13 +172,13 @@ fn a_strange_record_is_named_once_and_stops_no_other() {
     // Job 7 gets a name that isn't UTF-8.
     let text = format!("CLUSTER: alex\n{}", job_list_output(records));
     let (before, after) = text.split_once("BYTES").unwrap();
-    adapter.site.write("slurm/alex.squeue", [before.as_bytes(), b"caf\xe9", after.as_bytes()].concat());
+    adapter.dir.write("slurm/alex.squeue", [before.as_bytes(), b"caf\xe9", after.as_bytes()].concat());
 
     let account = |id, in_accounting| {
         FakeSlurmJob { in_accounting, ..FakeSlurmJob::running(id) }.ended("NEW_STATE").accounted(SlurmJsonDialect::V25)
     };
     let accounts = [account(9, json!({"time": 5})), account(10, json!({"tres": "x", "time": {"end": ago(1001)}}))];
-    adapter.site.write("slurm/alex.sacct", job_list_output(accounts));
+    adapter.dir.write("slurm/alex.sacct", job_list_output(accounts));
     adapter.start().wait_for_poll();
 
     let starts = service.bodies("start_job", 4);

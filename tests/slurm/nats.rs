@@ -94,7 +94,7 @@ fn beside_rest_it_publishes_what_was_news_with_each_login() {
         let service = MockJobService::answering(|request| Some(if request.body["jobId"] == 2 { 422 } else { 200 }));
         let mut adapter = AdapterUnderTest::new(&service.config(nats_settings(&nats, login)));
         let first = FakeSlurmJob::running(1).ended("FAILED");
-        adapter.site.write("seed", &seed).write("user.creds", &credentials);
+        adapter.dir.write("seed", &seed).write("user.creds", &credentials);
         adapter.set_jobs(&[first.clone(), FakeSlurmJob::running(2), FakeSlurmJob::running(3)], &[]);
         adapter.start();
 
@@ -121,7 +121,7 @@ fn a_dead_nats_delays_no_request() {
     let service = MockJobService::start();
     nats.0.kill();
     let mut adapter = AdapterUnderTest::new(&service.config(nats_settings(&nats, json!({}))));
-    adapter.set_jobs(&[1, 2].map(FakeSlurmJob::running), &[]).site.write("slurm/2.sh", "long ".repeat(100_000));
+    adapter.set_jobs(&[1, 2].map(FakeSlurmJob::running), &[]).dir.write("slurm/2.sh", "long ".repeat(100_000));
     adapter.start().wait_for_log("can't publish jobs on NATS");
     assert_eq!(service.bodies("start_job", 2)[1]["metaData"]["jobScript"].as_str().unwrap().len(), 256 << 10);
 

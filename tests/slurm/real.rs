@@ -7,7 +7,7 @@ use super::cluster::RealSlurmCluster;
 use super::records::now;
 use super::service::RealJobService;
 use crate::servers::process::wait_until;
-use crate::support::{RUNTIME, repository};
+use crate::support::{RUNTIME_BINARY, repository_path};
 
 /// The `monitoringStatus` of a job that has been archived.
 const ARCHIVED: u8 = 3;
@@ -15,12 +15,12 @@ const ARCHIVED: u8 = 3;
 /// Returns the shipped hook script, changed to use this binary and this adapter. On a busy machine a hook may give up,
 /// and no poll makes up for that here, so the script runs the hook three times.
 fn hook_script(adapter: &AdapterUnderTest) -> String {
-    let script = std::fs::read_to_string(repository("configs/slurm-hook.sh")).unwrap();
-    let config = adapter.site.path("config.json");
+    let script = std::fs::read_to_string(repository_path("configs/slurm-hook.sh")).unwrap();
+    let config = adapter.dir.path("config.json");
     let call = script.lines().find(|line| line.starts_with("/usr/local/bin/runtime")).unwrap();
     script
         .replace(call, &[call; 3].join("\n"))
-        .replace("/usr/local/bin/runtime", RUNTIME)
+        .replace("/usr/local/bin/runtime", RUNTIME_BINARY)
         .replace("/etc/cc-slurm-adapter/config.json", config.to_str().unwrap())
 }
 

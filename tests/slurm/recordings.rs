@@ -75,14 +75,14 @@ fn check_version(folder: &Path) -> usize {
         let name = file.file_stem().unwrap().to_str().unwrap().to_owned();
         let recording = read_recording(&file);
         let program = if name.starts_with("slurmdb") { "sacct" } else { "squeue" };
-        adapter.site.write(&format!("slurm/{name}.{program}"), format!("{recording:#}"));
+        adapter.dir.write(&format!("slurm/{name}.{program}"), format!("{recording:#}"));
         recordings.push((name, recording));
     }
-    adapter.site.write("slurm/clusters", recordings.iter().map(|(name, _)| format!("{name}\n")).collect::<String>());
+    adapter.dir.write("slurm/clusters", recordings.iter().map(|(name, _)| format!("{name}\n")).collect::<String>());
 
     adapter.start();
     let has_polled = |name: &str| {
-        let ledger = adapter.site.read(&format!("state/lastrun.d/clusters/{name}.json"));
+        let ledger = adapter.dir.read(&format!("state/lastrun.d/clusters/{name}.json"));
         serde_json::from_str::<Value>(&ledger).is_ok_and(|ledger| ledger["read_until"].as_i64() >= Some(ago(0)))
     };
     wait_until("all clusters are polled", || recordings.iter().all(|(name, _)| has_polled(name)));
@@ -163,10 +163,10 @@ fn check_version(folder: &Path) -> usize {
 #[cfg_attr(not(has_compat_data), ignore = "CCRT_COMPAT_DATA isn't set")]
 fn every_recording_gives_its_job_or_a_reason() {
     let archive = compatibility_data("slurm-json.tar.gz");
-    let site = TestDirectory::new();
-    assert!(Command::new("tar").arg("xzf").arg(archive).current_dir(site.path("")).status().unwrap().success());
+    let dir = TestDirectory::new();
+    assert!(Command::new("tar").arg("xzf").arg(archive).current_dir(dir.path("")).status().unwrap().success());
 
     let versions =
-        site.path("slurm").read_dir().unwrap().map(|entry| entry.unwrap().path()).filter(|path| path.is_dir());
+        dir.path("slurm").read_dir().unwrap().map(|entry| entry.unwrap().path()).filter(|path| path.is_dir());
     assert_eq!(versions.map(|folder| check_version(&folder)).sum::<usize>(), 144);
 }

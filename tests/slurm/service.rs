@@ -35,7 +35,7 @@ impl RealJobService {
     /// Returns a service that doesn't run yet, with `changes` merged into its configuration.
     pub(super) fn new(changes: &Value) -> Self {
         let backend = TestBackend::without_clusters(changes);
-        backend.site.write("archive/alex/cluster.json", alex_cluster().to_string());
+        backend.dir.write("archive/alex/cluster.json", alex_cluster().to_string());
         Self { backend }
     }
 

@@ -4,7 +4,7 @@ use serde_json::{Value, json};
 
 use super::adapter::{AdapterUnderTest, DAEMON_ARGUMENTS};
 use super::stand_in::MockJobService;
-use crate::support::{FinishedRun, RUNTIME, TestDirectory, merged, repository};
+use crate::support::{FinishedRun, RUNTIME_BINARY, TestDirectory, merged, repository_path};
 
 /// Runs `runtime slurm check` on a minimal configuration with `config` merged in, and asserts that it prints no secret.
 fn check_config(config: &Value) -> FinishedRun {
@@ -27,10 +27,11 @@ fn the_defaults_are_those_of_the_reference() {
         ccRestUrl http://localhost:1/cc ccRestSubmitJobs true ccPollInterval 21600s ccRequestTimeout 30s \
         natsSubject none ignoreHosts none";
     let blanks = json!({"natsServer": "", "natsUser": "", "natsCredsFile": "", "natsPort": 4222, "ignoreHosts": ""});
-    assert_eq!(collapse_whitespace(&check_config(&blanks).clean()), defaults);
+    assert_eq!(collapse_whitespace(&check_config(&blanks).expect_clean()), defaults);
 
-    let shown =
-        collapse_whitespace(&check_config(&json!({"slurmQueryMaxRetries": 5, "natsServer": "localhost"})).clean());
+    let shown = collapse_whitespace(
+        &check_config(&json!({"slurmQueryMaxRetries": 5, "natsServer": "localhost"})).expect_clean(),
+    );
     assert!(shown.contains("slurmMaxRetries 5") && shown.contains("natsSubject jobs"), "{shown}");
 }
 
@@ -61,13 +62,13 @@ fn mistakes_are_explained() {
 
 #[test]
 fn the_example_and_the_unit_are_valid() {
-    let site = TestDirectory::new();
-    let shipped = |name| std::fs::read_to_string(repository("configs").join(name)).unwrap();
-    site.write("etc/config.json", shipped("slurm.json")).write("etc/slurm.jwt", "token\n");
-    assert!(site.run(&["slurm", "check", "-config", "etc/config.json"]).clean().contains("00000000:4F:00.0"));
+    let dir = TestDirectory::new();
+    let shipped = |name| std::fs::read_to_string(repository_path("configs").join(name)).unwrap();
+    dir.write("etc/config.json", shipped("slurm.json")).write("etc/slurm.jwt", "token\n");
+    assert!(dir.run(&["slurm", "check", "-config", "etc/config.json"]).expect_clean().contains("00000000:4F:00.0"));
 
-    site.write("ccrt-slurm.service", shipped("ccrt-slurm.service").replace("/usr/local/bin/runtime", RUNTIME));
-    let run = FinishedRun::of(&mut site.command_of("systemd-analyze", &["verify", "--man=no", "./ccrt-slurm.service"]));
+    dir.write("ccrt-slurm.service", shipped("ccrt-slurm.service").replace("/usr/local/bin/runtime", RUNTIME_BINARY));
+    let run = FinishedRun::of(&mut dir.command_of("systemd-analyze", &["verify", "--man=no", "./ccrt-slurm.service"]));
     assert!(run.code == Some(0) && !run.stderr.contains("ccrt-slurm.service"), "{run:?}");
 }
 
@@ -76,15 +77,15 @@ fn one_daemon_runs_at_a_time_and_cleans_up() {
     let service = MockJobService::start();
     let mut adapter = AdapterUnderTest::new(&service.config(json!({})));
     // The PID file names a process that lives, and is no adapter.
-    adapter.site.write("run/daemon.pid", std::process::id().to_string()).write("slurm/level", "None\n");
+    adapter.dir.write("run/daemon.pid", std::process::id().to_string()).write("slurm/level", "None\n");
     adapter.start().wait_for_log("is no operator in Slurm");
 
     let id = adapter.id();
     FinishedRun::of(&mut adapter.command(DAEMON_ARGUMENTS))
         .expect(2, &[&format!("an adapter is running already, as process {id}")]);
-    assert_eq!(adapter.site.read("run/daemon.pid"), format!("{id}\n"));
+    assert_eq!(adapter.dir.read("run/daemon.pid"), format!("{id}\n"));
 
     adapter.kill();
     adapter.start().stop();
-    assert_eq!(adapter.site.path("run").read_dir().unwrap().count(), 0);
+    assert_eq!(adapter.dir.path("run").read_dir().unwrap().count(), 0);
 }

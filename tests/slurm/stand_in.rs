@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use crate::server::{MockHttpServer, RecordedHttpRequest, reply};
+use crate::mock_http::{MockHttpServer, RecordedHttpRequest, reply_text};
 use crate::servers::process::wait_for_match;
 use crate::support::merged;
 
@@ -29,10 +29,10 @@ impl MockJobService {
     ) -> Self {
         Self(MockHttpServer::answering(move |request, earlier| {
             if request.head.starts_with("get") {
-                return Some(reply(200, "X: y", &running_jobs_reply(earlier, request)));
+                return Some(reply_text(200, "X: y", &running_jobs_reply(earlier, request)));
             }
             let status = choose_status(request)?;
-            Some(reply(status, "X: y", "because"))
+            Some(reply_text(status, "X: y", "because"))
         }))
     }
 

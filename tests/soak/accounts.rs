@@ -6,8 +6,8 @@ use serde_json::{Value, json};
 use super::cluster::{STREAM, SURVIVOR, SoakCluster};
 use super::load::{DROPPED_METRIC, METRICS, SoakLoad, hosts, value};
 use crate::jobs::harness::TestBackend;
-use crate::running::TestAgent;
-use crate::servers::process::{PATIENCE, wait_for_match, wait_until};
+use crate::servers::process::{WAIT_LIMIT, wait_for_match, wait_until};
+use crate::test_agent::TestAgent;
 
 /// Waits until `fault` returns `None`. If that takes too long, the test fails with the last text that `fault` has
 /// returned.
@@ -15,7 +15,7 @@ use crate::servers::process::{PATIENCE, wait_for_match, wait_until};
 pub(super) fn eventually(mut fault: impl FnMut() -> Option<String>) {
     let began = std::time::Instant::now();
     while let Some(fault) = fault() {
-        assert!(began.elapsed() < PATIENCE, "{fault}");
+        assert!(began.elapsed() < WAIT_LIMIT, "{fault}");
         std::thread::sleep(std::time::Duration::from_millis(100));
     }
 }

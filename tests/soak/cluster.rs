@@ -9,10 +9,10 @@ use serde_json::{Value, json};
 
 use super::load::METRICS;
 use crate::jobs::harness::TestBackend;
-use crate::running::TestAgent;
 use crate::servers::nats::NatsTestServer;
 use crate::servers::process::wait_until;
-use crate::support::{TestDirectory, guest, merged, repository};
+use crate::support::{TestDirectory, guest_path, merged, repository_path};
+use crate::test_agent::TestAgent;
 
 /// The index of the node, relay and server that live through the whole soak.
 pub(super) const SURVIVOR: usize = 0;
@@ -55,7 +55,7 @@ fn start_relay(nats: &NatsTestServer, servers: &[TestBackend; 2]) -> TestAgent {
     let consumer = json!({"stream": STREAM, "subjects": ["metrics.>"], "ack_wait": "3s"});
     TestAgent::new(json!({
         "main": {"max_series": 2000},
-        "modules": {"m": {"path": guest("stamp"), "config": {"label": "file"}, "limits": {"call": "60s"}}},
+        "modules": {"m": {"path": guest_path("stamp"), "config": {"label": "file"}, "limits": {"call": "60s"}}},
         "receivers": {"in": null, "bus": nats.receiver(json!({"jetstream": consumer}))},
         "sinks": {
             "first": sink(&servers[0]),
@@ -70,7 +70,7 @@ fn start_relay(nats: &NatsTestServer, servers: &[TestBackend; 2]) -> TestAgent {
 /// Starts a node that joins `fleet` as `name`, and publishes what it receives and collects to the stream.
 fn start_node(nats: &NatsTestServer, fleet: &Value, name: &str) -> TestAgent {
     let stream = json!({"stream": STREAM, "subjects": ["metrics.>"]});
-    let rules = repository("guests/builtin/components/rules.wasm");
+    let rules = repository_path("guests/builtin/components/rules.wasm");
     let config = json!({
         "main": {"interval": "500ms", "max_series": 2000},
         "fleet": {"node": name},
@@ -89,7 +89,7 @@ impl SoakCluster {
         let nats = NatsTestServer::with_jetstream();
         let operator_dir = TestDirectory::new();
         let servers = [start_server(), start_server()];
-        let key = operator_dir.run(&["keys", "--out", "key"]).clean();
+        let key = operator_dir.run(&["keys", "--out", "key"]).expect_clean();
         let fleet = json!({"fleet": {"host": "127.0.0.1", "port": nats.0.port}, "trusted_keys": [key.trim()]});
         operator_dir.write("fleet.json", fleet.to_string());
 

@@ -140,7 +140,7 @@ fn begin(fault: SoakFault, target: FaultTarget, cluster: &mut SoakCluster, nonce
         (SoakFault::Stop, FaultTarget::Node(index)) => assert_eq!(cluster.nodes[index].stop(), 0),
         (SoakFault::Stop, FaultTarget::Nats) => {
             kill_process(pid(target, cluster), Signal::INT).unwrap();
-            cluster.nats.0.wait_for_its_end();
+            cluster.nats.0.wait_for_exit();
         }
         (SoakFault::Stop, FaultTarget::Relay(index)) => assert_eq!(cluster.relays[index].stop(), 0),
         (SoakFault::Stop, FaultTarget::Server(index)) => {

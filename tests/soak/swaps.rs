@@ -6,8 +6,8 @@ use serde_json::{Value, json};
 use super::cluster::{SURVIVOR, SoakCluster};
 use super::load::DROPPED_METRIC;
 use crate::servers::process::wait_until;
-use crate::stamping::{stamp_variant, upload_metadata};
-use crate::support::repository;
+use crate::stamp_guest::{stamp_variant, upload_metadata};
+use crate::support::repository_path;
 
 /// Returns the settings of the nodes' module in `round`.
 pub(super) fn rules(round: u64) -> Value {
@@ -18,7 +18,7 @@ pub(super) fn rules(round: u64) -> Value {
 /// Rolls out the round's rules to the fleet, whose nodes may just have lost NATS or been restarted, and waits until
 /// both nodes run them.
 pub(super) fn swap_the_nodes_module(cluster: &SoakCluster, round: u64) {
-    let code = repository("guests/builtin/components/rules.wasm");
+    let code = repository_path("guests/builtin/components/rules.wasm");
     let push = ["module", "push", "m", code.to_str().unwrap(), "--settings", "settings.json"];
     let fleet = ["--fleet", "fleet.json", "--key", "key", "--canaries", "0", "--soak", "0", "--timeout", "100s"];
     cluster

@@ -4,7 +4,7 @@ use std::fs;
 
 use serde_json::json;
 
-use super::harness::{TestStore, archive_config, load_series, minute_lines, minute_values, now, python};
+use super::harness::{TestStore, archive_config, load_series, minute_lines, minute_values, now, run_python};
 
 /// A Python script that prints the columns and the rows of a Parquet file, and the codec and the offset of a column in
 /// each row group.
@@ -32,7 +32,7 @@ fn pyarrow_reads_it_and_a_query_reads_only_its_own_row_group() {
     store.free(1_700_000_100, &json!([[]]));
 
     let name = "archive/alex/1700000100.parquet";
-    let file = python(&store.site, DESCRIBE_PARQUET_SCRIPT, &["archive/alex/1700000100.parquet"]);
+    let file = run_python(&store.dir, DESCRIBE_PARQUET_SCRIPT, &["archive/alex/1700000100.parquet"]);
     let columns = "cluster string,hostname string,metric string,scope string,scope_id string,timestamp int64,\
                    frequency int64,value float,type string,subtype string,subtype_id string,value_f64 double";
     assert_eq!((&file["columns"], &file["codecs"]), (&columns.split(',').collect(), &json!(["ZSTD", "ZSTD"])));
@@ -45,9 +45,9 @@ fn pyarrow_reads_it_and_a_query_reads_only_its_own_row_group() {
     assert_eq!(file["rows"], json!(rows));
 
     // Damage the row group of the host `a`, which a query for `b` must not touch.
-    let mut bytes = fs::read(store.site.path(name)).unwrap();
+    let mut bytes = fs::read(store.dir.path(name)).unwrap();
     bytes[file["offsets"][0].as_u64().unwrap() as usize..][..16].fill(0xff);
-    store.site.write(name, bytes);
+    store.dir.write(name, bytes);
     store.stop().start();
     assert_eq!((store.load("b", 1_700_000_000), store.log().contains("error")), (json!([0.1, 4.0]), false));
     let all = store.query(&json!({"from": 1_700_000_060, "to": 1_700_000_200, "for-all-nodes": ["load"]}));
@@ -62,13 +62,13 @@ fn a_flipped_bit_is_reported_or_harmless() {
     store.write(minute_lines(&load_series("a"), start, 0..10));
     store.free(start + 600, &json!([[]]));
     let name = "archive/alex/1700000600.parquet";
-    let intact = fs::read(store.site.path(name)).unwrap();
+    let intact = fs::read(store.dir.path(name)).unwrap();
 
     let mut reported = 0;
     for offset in (0..intact.len()).step_by(intact.len() / 40) {
         let mut bytes = intact.clone();
         bytes[offset] ^= 4;
-        store.stop().site.write(name, bytes);
+        store.stop().dir.write(name, bytes);
         store.start();
         let reply =
             store.query(&json!({"from": start, "to": start + 600, "queries": [{"metric": "load", "host": "a"}]}));
@@ -96,13 +96,13 @@ fn the_last_write_to_a_slot_counts_even_if_an_earlier_file_has_the_same_row() {
 fn samples_stay_in_memory_until_their_file_is_written() {
     let mut store = TestStore::new(&archive_config());
     let start = now() - 7200;
-    store.site.write("archive/alex", "a file, where a folder should be");
+    store.dir.write("archive/alex", "a file, where a folder should be");
     store.configure(&json!({"metric-store": {"retention-in-memory": "1h", "cleanup": {"interval": "50ms"}}})).start();
     store.write(minute_lines(&load_series("a"), start, 0..30));
     store.wait_for_log("the samples stay in memory");
     assert_eq!((store.call("POST /api/free?to=2000000000", "[[]]").status, store.count("series")), (503, 1));
 
-    fs::remove_file(store.site.path("archive/alex")).unwrap();
+    fs::remove_file(store.dir.path("archive/alex")).unwrap();
     store.wait_for_log("clean-ups work again");
     assert_eq!((store.count("series"), store.count("archived"), store.load("a", start)), (0, 30, minute_values(0..30)));
 }

@@ -62,7 +62,7 @@ fn no_name_becomes_a_path() {
 
     let mut folders = Vec::new();
     for path in store.files("") {
-        let folder = path.parent().unwrap().strip_prefix(store.site.path("")).unwrap().display().to_string();
+        let folder = path.parent().unwrap().strip_prefix(store.dir.path("")).unwrap().display().to_string();
         if !folder.is_empty() {
             folders.push(folder);
         }
@@ -128,7 +128,7 @@ fn deleted_files_are_written_again() {
         store.write(minute_lines(&load_series("a"), start, 0..5));
         store.stop().start();
         store.write(minute_lines(&load_series("b"), start, 0..5));
-        fs::remove_dir_all(store.site.path(&format!("data/.ccrt/{folder}"))).unwrap();
+        fs::remove_dir_all(store.dir.path(&format!("data/.ccrt/{folder}"))).unwrap();
         let lines = minute_lines(&load_series("c"), start, 0..5);
         wait_until("a write to be taken", || store.call("POST /api/write", &lines).status == 200);
 
@@ -195,7 +195,7 @@ fn on_a_full_disk_writes_are_refused_and_reads_go_on() {
 fn a_second_store_on_the_same_directory_is_refused() {
     let mut store = TestStore::running(&json!({}));
     store.configure(&json!({"main": {"addr": format!("127.0.0.1:{}", free_port())}}));
-    store.site.run(&["store"]).expect(2, &["data: another process is using it"]);
-    store.site.run(&["store", "export", "--to", "out"]).expect(2, &["another process is using it"]);
+    store.dir.run(&["store"]).expect(2, &["data: another process is using it"]);
+    store.dir.run(&["store", "export", "--to", "out"]).expect(2, &["another process is using it"]);
     store.write(load_series("a") + " value=1");
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use serde_json::json;
 
-use super::harness::{StoreApiClient, TestStore, archive_config, now, python, values_by_time};
+use super::harness::{StoreApiClient, TestStore, archive_config, now, run_python, values_by_time};
 use crate::http::request;
 
 /// The number of times that the store is killed.
@@ -141,7 +141,7 @@ fn every_acknowledged_sample_survives() {
     assert_expected_samples(store.client, start, &expected, seed);
     store.stop();
 
-    let counts = python(&store.site, COUNT_DUPLICATES_SCRIPT, &[]);
+    let counts = run_python(&store.dir, COUNT_DUPLICATES_SCRIPT, &[]);
     assert!(counts[0] != 0 && counts[1] == 0 && !store.files(".snap").is_empty(), "{counts}");
     assert!(!store.log().contains("snapshot is damaged") && !store.log().contains("archive can't be read"));
     eprintln!("{} samples and {} archive files after {KILLS} kills", expected.len(), store.files(".parquet").len());

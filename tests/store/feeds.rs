@@ -4,15 +4,15 @@ use serde_json::{Value, json};
 
 use super::harness::{TestStore, config, load_series, minute_lines, minute_values, now};
 use crate::http::request;
-use crate::running::TestAgent;
 use crate::servers::nats::NatsTestServer;
 use crate::servers::process::{free_port, wait_until};
-use crate::support::{guest, merged};
+use crate::support::{guest_path, merged};
+use crate::test_agent::TestAgent;
 
 #[test]
 fn rules_and_modules_run_on_what_is_written() {
     let store = TestStore::with_guests(&json!({
-        "modules": {"smooth": {"path": guest("moving-average"), "config": {"window": 2}}},
+        "modules": {"smooth": {"path": guest_path("moving-average"), "config": {"window": 2}}},
         "metrics": {"load_avg": {"frequency": 60}},
         "metric-store": {"process_messages": {"rename_messages": {"old": "load"}, "drop_messages": ["clock"], "modules": ["smooth"]}},
     }));
@@ -113,7 +113,7 @@ fn replicas_fed_by_jetstream_miss_nothing_though_one_is_killed() {
     killed
         .stop()
         .configure(&subscription_config(&nats, stream))
-        .site
+        .dir
         .run(&["store", "check"])
         .expect(2, &["name a \"consumer\""]);
 }

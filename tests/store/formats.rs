@@ -28,11 +28,11 @@ fn a_file_of_a_later_release_stops_the_start_and_stays() {
     let path = store.copy_in(&fixture("format-1"), ".").files("a.snap").remove(0);
     // The magic, version 2, and their checksum.
     fs::write(&path, b"CCRTSNAP\x02\0\0\0\x06\xbe\x5e\x78").unwrap();
-    store.site.run(&["store"]).expect(2, &["a.snap: it has format 2, from a later release"]);
+    store.dir.run(&["store"]).expect(2, &["a.snap: it has format 2, from a later release"]);
 
     fs::remove_file(path).unwrap();
     store
-        .site
+        .dir
         .write("data/.ccrt/reference/imported", r#"{"version": 2}"#)
         .run(&["store"])
         .expect(2, &["imported: it has format 2"]);
@@ -64,7 +64,7 @@ fn a_coarser_frequency_loses_no_sample() {
 fn an_export_takes_nothing_from_the_store() {
     let mut store = TestStore::new(&json!({}));
     let start = now() - 3600;
-    store.site.run(&["store", "export", "--to", "out"]).expect(2, &["there is no store in"]);
+    store.dir.run(&["store", "export", "--to", "out"]).expect(2, &["there is no store in"]);
 
     store.start();
     store.write((0..40).map(|host| minute_lines(&load_series(&format!("h{host}")), start, 0..20)).collect::<String>());
@@ -73,7 +73,7 @@ fn an_export_takes_nothing_from_the_store() {
     // A store with this configuration would free samples at once, which an export must not do.
     let tight = json!({"memory-cap": "64KiB", "retention-in-memory": "1m", "cleanup": {"interval": "1ms"}});
     store.stop().configure(&json!({"metric-store": tight}));
-    store.site.run(&["store", "export", "--to", "out"]).expect(0, &["wrote 41 hosts"]);
+    store.dir.run(&["store", "export", "--to", "out"]).expect(0, &["wrote 41 hosts"]);
     store.configure(&json!({"metric-store": {"memory-cap": 1, "retention-in-memory": "48h"}})).start();
     assert_eq!(store.load("a", start), minute_values(0..20));
 }

@@ -7,10 +7,10 @@ pub(super) use ccrt_system::now_in_seconds as now;
 use serde_json::{Value, json};
 
 use crate::http::{RawHttpReply, request};
+use crate::server_under_test::ServerUnderTest;
+pub(super) use crate::server_under_test::run_python;
 use crate::servers::process::{free_port, wait_until};
-use crate::serving::ServerUnderTest;
-pub(super) use crate::serving::python;
-use crate::support::{SCRATCH, merged, repository};
+use crate::support::{SCRATCH_DIRECTORY, merged, repository_path};
 
 /// Returns one line of `series` for each step. Step `n` is `n` minutes after `start`, and has the value `n.1`.
 pub(super) fn minute_lines(series: &str, start: i64, steps: std::ops::Range<i64>) -> String {
@@ -29,7 +29,7 @@ pub(super) fn load_series(host: &str) -> String {
 
 /// Returns the path of a file or a folder in `tests/data/store`.
 pub(super) fn fixture(name: &str) -> PathBuf {
-    repository("tests/data/store").join(name)
+    repository_path("tests/data/store").join(name)
 }
 
 /// Returns the values of an answer that has no padding, keyed by their times.
@@ -151,6 +151,6 @@ impl TestStore {
 
     /// Starts a store that uses the cache of compiled modules that all tests share.
     pub(super) fn with_guests(changes: &Value) -> Self {
-        Self::running(&merged(json!({"main": {"state_directory": format!("{SCRATCH}/state")}}), changes))
+        Self::running(&merged(json!({"main": {"state_directory": format!("{SCRATCH_DIRECTORY}/state")}}), changes))
     }
 }

@@ -9,7 +9,7 @@ use ccrt_store::{
 use serde_json::json;
 
 use super::harness::{TestStore, archive_config, load_series, minute_lines, minute_values, now};
-use crate::server::{MockHttpServer, reply};
+use crate::mock_http::{MockHttpServer, reply_text};
 use crate::servers::process::wait_until;
 
 #[test]
@@ -17,7 +17,7 @@ fn the_flag_for_a_clean_up_deletes_what_is_beyond_the_retention() {
     let mut store = TestStore::running(&json!({}));
     let start = now() - 50 * 3600;
     store.write(minute_lines(&load_series("a"), start, 0..60) + &minute_lines(&load_series("a"), start, 180..190));
-    store.kill().site.run(&["store", "-cleanup-checkpoints"]).expect(0, &["have left memory"]);
+    store.kill().dir.run(&["store", "-cleanup-checkpoints"]).expect(0, &["have left memory"]);
     store.start();
     assert_eq!(store.load("a", start), minute_values(180..190));
 }
@@ -28,7 +28,7 @@ fn the_backend_says_which_nodes_keep_their_samples() {
     // Each case has the status and the body of the reply, and the number of series that stay.
     let answers = [(200, r#"{"usedNodes": {"alex": ["busy"]}}"#, 1), (200, r#"{"alex": ["busy"]}"#, 1), (401, "{}", 2)];
     for (status, body, series) in answers {
-        let backend = MockHttpServer::start(vec![(route, reply(status, "X: y", body))]);
+        let backend = MockHttpServer::start(vec![(route, reply_text(status, "X: y", body))]);
         let mut store =
             TestStore::running(&json!({"main": {"backend-url": backend.url("/b/"), "backend-token": "secret"}}));
         store.write(
@@ -36,10 +36,10 @@ fn the_backend_says_which_nodes_keep_their_samples() {
                 + &minute_lines(&load_series("idle"), now() - 300_000, 0..3),
         );
 
-        store.stop().site.run(&["store", "-cleanup-checkpoints"]).expect(if status == 200 { 0 } else { 2 }, &[]);
+        store.stop().dir.run(&["store", "-cleanup-checkpoints"]).expect(if status == 200 { 0 } else { 2 }, &[]);
         store.start();
         assert_eq!((store.count("series"), store.load("busy", now() - 400_000)), (series, minute_values(0..3)));
-        assert!(backend.requests()[0].contains("authorization: bearer secret"));
+        assert!(backend.request_heads()[0].contains("authorization: bearer secret"));
     }
 }
 
@@ -83,7 +83,7 @@ fn samples_from_the_future_leave_half_of_the_cap_to_the_past() {
 #[test]
 fn a_directory_for_an_archive_that_is_off_gets_a_warning() {
     let store = TestStore::new(&json!({"metric-store": {"cleanup": {"directory": "archive"}}}));
-    store.site.run(&["store", "check"]).expect(0, &["old samples are deleted"]);
+    store.dir.run(&["store", "check"]).expect(0, &["old samples are deleted"]);
 }
 
 /// A list of running jobs in which only the host `busy` has a job.

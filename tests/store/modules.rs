@@ -10,12 +10,12 @@ use tokio::sync::mpsc;
 
 use super::harness::{load_series, now};
 use crate::servers::process::wait_for;
-use crate::stamping::{stamp_variant, upload_metadata};
-use crate::support::{TestDirectory, config_node, guest, process_context};
+use crate::stamp_guest::{stamp_variant, upload_metadata};
+use crate::support::{TestDirectory, config_node, guest_path, process_context};
 
 /// Opens a store whose rules are the module `m`, which tags each message with `by=file`.
 fn store_with_module(folder: &Path) -> MetricStore {
-    let modules = json!({"m": {"path": guest("stamp"), "config": {"label": "file"}, "limits": {"call": "60s"}}});
+    let modules = json!({"m": {"path": guest_path("stamp"), "config": {"label": "file"}, "limits": {"call": "60s"}}});
     let rules = config_node(&json!({"modules": ["m"]}));
     let chain = HostedChain::start("store", Some(&rules), &config_node(&modules), process_context(folder)).unwrap();
     let metrics = [("load".to_owned(), StoredMetric { frequency: 60, aggregation: Aggregation::None })];
@@ -25,8 +25,8 @@ fn store_with_module(folder: &Path) -> MetricStore {
 
 #[test]
 fn a_module_of_the_store_is_tapped_shadowed_promoted_and_rolled_back() {
-    let site = TestDirectory::new();
-    let store = store_with_module(&site.path("data"));
+    let dir = TestDirectory::new();
+    let store = store_with_module(&dir.path("data"));
     let host = store.module_host().unwrap();
     let (sender, mut tapped) = mpsc::channel(8);
     host.tap(TapRequest { stage: "m@store".into(), ..TapRequest::default() }, sender).unwrap();
@@ -54,8 +54,8 @@ fn a_module_of_the_store_is_tapped_shadowed_promoted_and_rolled_back() {
 
 #[test]
 fn an_unknown_module_or_stage_and_a_closed_store_are_refused() {
-    let site = TestDirectory::new();
-    let store = store_with_module(&site.path("data"));
+    let dir = TestDirectory::new();
+    let store = store_with_module(&dir.path("data"));
     let host = store.module_host().unwrap();
     let tap = |stage: &str| host.tap(TapRequest { stage: stage.into(), ..TapRequest::default() }, mpsc::channel(1).0);
 

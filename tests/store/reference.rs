@@ -64,11 +64,11 @@ fn the_same_writes_give_the_recorded_answers_also_through_each_export() {
 
     for (format, ending) in [("wal", ".bin"), ("json", ".json")] {
         let export = ["store", "export", "--to", format, "--format", format];
-        store.site.run(&export).expect(0, &["wrote 2 hosts"]);
-        store.site.run(&export).expect(2, &["isn't empty"]);
-        assert!(store.files(ending).iter().any(|path| path.starts_with(store.site.path(format))));
+        store.dir.run(&export).expect(0, &["wrote 2 hosts"]);
+        store.dir.run(&export).expect(2, &["isn't empty"]);
+        assert!(store.files(ending).iter().any(|path| path.starts_with(store.dir.path(format))));
         let mut other = store_for_fixtures();
-        other.copy_in(&store.site.path(format), "data").start();
+        other.copy_in(&store.dir.path(format), "data").start();
         assert_recorded_answers(other.client);
     }
 }
@@ -77,9 +77,9 @@ fn the_same_writes_give_the_recorded_answers_also_through_each_export() {
 fn its_log_is_read_once_and_up_to_a_tear() {
     let mut store = store_for_fixtures();
     store.copy_in(&fixture("reference/wal"), "data");
-    let log = fs::read(store.site.path("data/alex/a01/current.wal")).unwrap();
-    store.site.write("data/alex/a01/current.wal", [&log[..], &log[4..20]].concat());
-    store.site.write("data/alex/a01/1.bin", "damaged").write("data/alex/a01/2.json", "{");
+    let log = fs::read(store.dir.path("data/alex/a01/current.wal")).unwrap();
+    store.dir.write("data/alex/a01/current.wal", [&log[..], &log[4..20]].concat());
+    store.dir.write("data/alex/a01/1.bin", "damaged").write("data/alex/a01/2.json", "{");
 
     store.configure(&json!({"metric-store": {"cleanup": null}})).start();
     assert_recorded_answers(store.client);
@@ -119,7 +119,7 @@ fn json_checkpoints_follow_memory() {
     assert!(!store.log().contains("read cc-metric-store's files"));
 
     let mut other = TestStore::new(&json!({}));
-    other.copy_in(&store.site.path("data/alex"), "data/alex").start();
+    other.copy_in(&store.dir.path("data/alex"), "data/alex").start();
     assert_eq!(other.load("a", start), minute_values(1000..1440));
 }
 
@@ -127,11 +127,11 @@ fn json_checkpoints_follow_memory() {
 #[test]
 #[cfg_attr(not(has_cc_metric_store), ignore = "CCRT_REFERENCE_STORE isn't set")]
 fn beside_the_reference_the_answers_agree_and_it_opens_our_files() {
-    let program = crate::support::reference("CCRT_REFERENCE_STORE");
+    let program = crate::support::external_program("CCRT_REFERENCE_STORE");
     let mut ours = TestStore::running(&json!({}));
     let mut theirs = TestStore::new(&json!({}));
     let start = now() - 86_400;
-    fs::create_dir(theirs.site.path("data")).unwrap();
+    fs::create_dir(theirs.dir.path("data")).unwrap();
     theirs.start_with(&program, &[]);
 
     let mut random = fastrand::Rng::with_seed(1);
@@ -164,11 +164,11 @@ fn beside_the_reference_the_answers_agree_and_it_opens_our_files() {
     };
     let expected = whole_day(ours.client);
     ours.configure(&json!({"metric-store": {"checkpoints": {"file-format": "json"}}})).kill().start();
-    ours.stop().site.run(&["store", "export", "--to", "back"]).expect(0, &[]);
+    ours.stop().dir.run(&["store", "export", "--to", "back"]).expect(0, &[]);
 
     // cc-metric-store opens an export, our JSON checkpoints, and an export's log alone, which has only the day's end.
-    theirs.kill().copy_in(&ours.site.path("back"), "back").copy_in(&ours.site.path("data"), "mirror");
-    for path in theirs.copy_in(&ours.site.path("back"), "wal").files(".bin") {
+    theirs.kill().copy_in(&ours.dir.path("back"), "back").copy_in(&ours.dir.path("data"), "mirror");
+    for path in theirs.copy_in(&ours.dir.path("back"), "wal").files(".bin") {
         if path.to_str().unwrap().contains("/wal/") {
             fs::remove_file(path).unwrap();
         }

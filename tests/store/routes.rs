@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use super::harness::{TestStore, load_series, minute_lines, minute_values, now, python};
+use super::harness::{TestStore, load_series, minute_lines, minute_values, now, run_python};
 use crate::support::{TestDirectory, compatibility_data};
 
 #[test]
@@ -158,14 +158,15 @@ fn replies_follow_cc_metric_stores_description() {
 
 /// Validates each case against the OpenAPI document `api`, and returns the number of cases.
 fn validate(directory: &TestDirectory, api: &str, cases: &Value) -> Value {
-    python(directory.write("cases.json", cases.to_string()), VALIDATE_SCRIPT, &[api])
+    run_python(directory.write("cases.json", cases.to_string()), VALIDATE_SCRIPT, &[api])
 }
 
 /// Asserts that the store follows its own OpenAPI document, and returns a query's reply and a write's refusal.
 fn check_replies_against_our_description() -> (Value, Value) {
     let mut store = TestStore::new(&json!({}));
     let start = now() - 600;
-    store.start_with(crate::support::RUNTIME, &["store", "-dev", "-logdate", "-gops=false", "-loglevel", "info"]);
+    store
+        .start_with(crate::support::RUNTIME_BINARY, &["store", "-dev", "-logdate", "-gops=false", "-loglevel", "info"]);
     assert!(store.call("GET /swagger/", "").body.contains("doc.json") && store.log().starts_with("20"));
     store.write(minute_lines(&load_series("a"), start, 0..3));
 
@@ -178,7 +179,7 @@ fn check_replies_against_our_description() -> (Value, Value) {
     let described = &ours["paths"]["/api/status/"]["get"]["responses"]["200"]["content"]["application/json"]["schema"];
     assert!(status.as_object().unwrap().keys().eq(described["properties"].as_object().unwrap().keys()));
 
-    store.site.write("ours.json", ours.to_string());
-    assert_eq!(validate(&store.site, "ours.json", &json!([["#/components/schemas/Reply", reply]])), 1);
+    store.dir.write("ours.json", ours.to_string());
+    assert_eq!(validate(&store.dir, "ours.json", &json!([["#/components/schemas/Reply", reply]])), 1);
     (reply, refusal)
 }

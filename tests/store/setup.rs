@@ -9,13 +9,13 @@ use serde_json::json;
 use super::harness::{TestStore, load_series};
 use crate::http::request;
 use crate::servers::process::{wait_for_match, wait_until};
-use crate::support::{TestDirectory, compatibility_data, repository};
+use crate::support::{TestDirectory, compatibility_data, repository_path};
 
 #[test]
 fn the_example_and_the_older_shape_load() {
-    let site = TestDirectory::new();
-    let check = |path: &std::path::Path| site.run(&["store", "check", "-config", path.to_str().unwrap()]);
-    assert!(check(&repository("configs/store.json")).clean().contains("memory cap     93.1 GiB"));
+    let dir = TestDirectory::new();
+    let check = |path: &std::path::Path| dir.run(&["store", "check", "-config", path.to_str().unwrap()]);
+    assert!(check(&repository_path("configs/store.json")).expect_clean().contains("memory cap     93.1 GiB"));
 
     let older = json!({
         "metrics": {"load": {"frequency": 60, "aggregation": null}},
@@ -23,7 +23,7 @@ fn the_example_and_the_older_shape_load() {
         "archive": {"interval": "1h", "directory": "a", "delete-instead": true},
         "nats": [{"address": "nats://127.0.0.1:1", "subscriptions": [{"subscribe-to": "a"}, {"subscribe-to": "b"}]}],
     });
-    let summary = check(&site.write("older.json", older.to_string()).path("older.json")).clean();
+    let summary = check(&dir.write("older.json", older.to_string()).path("older.json")).expect_clean();
     assert!(
         ["address        :8081", "archive        none", "subscriptions  2"].iter().all(|row| summary.contains(row)),
         "{summary}"
@@ -56,7 +56,7 @@ fn errors_name_the_key_and_what_is_expected() {
         (json!({"metric-store": {"checkpoints": {"file-format": "avro"}}}), "choose from wal, json"),
     ];
     for (change, words) in cases {
-        TestStore::new(&change).site.run(&["store"]).expect(2, &[words]);
+        TestStore::new(&change).dir.run(&["store"]).expect(2, &[words]);
     }
 }
 
@@ -96,9 +96,9 @@ fn it_reads_its_key_as_root_and_then_serves_tls_as_its_user() {
     let mut store = TestStore::new(
         &json!({"main": {"https-cert-file": "cert.pem", "https-key-file": "key.pem", "user": is_root.then_some("nobody")}}),
     );
-    let certificate = reqwest::Certificate::from_pem(crate::http::certify(&store.site).as_bytes()).unwrap();
+    let certificate = reqwest::Certificate::from_pem(crate::http::write_certificate(&store.dir).as_bytes()).unwrap();
     for (path, mode) in [("", 0o755), ("key.pem", 0o400)] {
-        std::fs::set_permissions(store.site.path(path), PermissionsExt::from_mode(mode)).unwrap();
+        std::fs::set_permissions(store.dir.path(path), PermissionsExt::from_mode(mode)).unwrap();
     }
     store.start();
 

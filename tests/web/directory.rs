@@ -61,8 +61,8 @@ fn start_ldap_and_backend(changes: &Value) -> (ExternalServer, TestBackend) {
         "user-filter": "(&(objectclass=account)(!(description=left)))", "username-attr": "description",
     });
     let mut backend = TestBackend::new(&json!({"auth": {"ldap": merged(ldap, changes)}}));
-    backend.site.write(".env", backend.site.read(".env") + "LDAP_ADMIN_PASSWORD=reading\n");
-    add_user(&backend.site, "root", &["--roles", "admin"]);
+    backend.dir.write(".env", backend.dir.read(".env") + "LDAP_ADMIN_PASSWORD=reading\n");
+    add_user(&backend.dir, "root", &["--roles", "admin"]);
     backend.start();
     (server, backend)
 }
@@ -100,16 +100,16 @@ fn the_database_follows_the_directory() {
     let (mut server, mut backend) = start_ldap_and_backend(&json!({"sync-del-old-users": true}));
     let mut browser = CookieClient::of(&backend);
     assert_eq!(browser.log_in("bob", "of-bob").status, 401, "he isn't known yet");
-    backend.site.run(&["server", "-sync-ldap"]).expect(0, &["has 3 users"]);
+    backend.dir.run(&["server", "-sync-ldap"]).expect(0, &["has 3 users"]);
     assert_eq!(describe_users(&backend), ["alice/ldap/Alice A", "bob/ldap/Bob B", "root/local/"]);
     browser.log_in("bob", "of-bob");
     assert_eq!(browser.identity(), "bob: user");
 
     restart_with_accounts(&mut server, &[]);
-    backend.site.run(&["server", "-sync-ldap"]).expect(0, &["has 0 users"]);
+    backend.dir.run(&["server", "-sync-ldap"]).expect(0, &["has 0 users"]);
     assert_eq!(describe_users(&backend).len(), 3, "an empty answer removes nobody");
 
-    backend.site.run(&["user", "edit", "alice", "--add-role", "support"]).clean();
+    backend.dir.run(&["user", "edit", "alice", "--add-role", "support"]).expect_clean();
     backend.stop().configure(&json!({"auth": {"ldap": {"sync-interval": "1s"}}})).start();
     restart_with_accounts(&mut server, &[("alice", "Alice Z")]);
     wait_until("the next sync", || describe_users(&backend) == ["alice/ldap/Alice Z", "root/local/"]);

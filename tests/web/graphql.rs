@@ -110,9 +110,9 @@ fn every_query(client: &JobApiClient, start: i64) -> Vec<(String, String)> {
 fn the_schema_is_cc_backends() {
     let theirs = compatibility_data("api/schema.graphqls");
     let backend = TestBackend::running(&json!({}));
-    backend.site.write("ours.json", introspect(&backend).to_string());
+    backend.dir.write("ours.json", introspect(&backend).to_string());
     let changes: Value =
-        serde_json::from_str(&FinishedRun::of(script(&backend.site, "schema").arg(theirs)).clean()).unwrap();
+        serde_json::from_str(&FinishedRun::of(script(&backend.dir, "schema").arg(theirs)).expect_clean()).unwrap();
     // No field has these types.
     assert_eq!(changes, json!(["IntRangeOutput was removed.", "TimeRangeOutput was removed."]));
 }

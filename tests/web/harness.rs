@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 
 use crate::http::{RawHttpReply, request};
 use crate::jobs::harness::{GPUS, TestBackend, job, now, samples};
-use crate::support::{FinishedRun, TestDirectory, repository};
+use crate::support::{FinishedRun, TestDirectory, repository_path};
 
 /// The password of every account that [`add_user`] makes.
 pub(super) const PASSWORD: &str = "open sesame";
@@ -55,7 +55,7 @@ impl CookieClient {
     /// Sends a request, and replaces the cookie by the session that the reply opens, or by none.
     pub(super) fn send_and_keep_session(&mut self, route: &str, headers: &[&str], body: &str) -> RawHttpReply {
         let reply = self.send(route, headers, body);
-        let session = reply.all("set-cookie").into_iter().find(|cookie| cookie.starts_with("ccrt_session="));
+        let session = reply.header_values("set-cookie").into_iter().find(|cookie| cookie.starts_with("ccrt_session="));
         self.cookie = session.and_then(|cookie| cookie.split(';').next()).unwrap_or_default().into();
         reply
     }
@@ -93,10 +93,10 @@ impl CookieClient {
 }
 
 /// Adds a local account with [`PASSWORD`].
-pub(super) fn add_user(site: &TestDirectory, name: &str, flags: &[&str]) {
-    site.write("password", PASSWORD);
-    let mut command = site.command(&[&["user", "add", name, "--password-stdin"], flags].concat());
-    FinishedRun::of(command.stdin(std::fs::File::open(site.path("password")).unwrap())).expect(0, &[]);
+pub(super) fn add_user(dir: &TestDirectory, name: &str, flags: &[&str]) {
+    dir.write("password", PASSWORD);
+    let mut command = dir.command(&[&["user", "add", name, "--password-stdin"], flags].concat());
+    FinishedRun::of(command.stdin(std::fs::File::open(dir.path("password")).unwrap())).expect(0, &[]);
 }
 
 /// Starts a server with the accounts `root`, `alice` and `bob`, the manager `mia` of the project `p1`, and these two
@@ -112,10 +112,10 @@ pub(super) fn backend_with_two_jobs(changes: &Value) -> (TestBackend, i64) {
     let backend = TestBackend::running(changes);
     let start = now() / 60 * 60 - 600;
 
-    add_user(&backend.site, "root", &["--roles", "admin,api"]);
-    add_user(&backend.site, "mia", &["--roles", "manager", "--projects", "p1"]);
+    add_user(&backend.dir, "root", &["--roles", "admin,api"]);
+    add_user(&backend.dir, "mia", &["--roles", "manager", "--projects", "p1"]);
     for name in ["alice", "bob"] {
-        add_user(&backend.site, name, &[]);
+        add_user(&backend.dir, name, &[]);
     }
 
     backend.write(
@@ -133,14 +133,14 @@ pub(super) fn backend_with_two_jobs(changes: &Value) -> (TestBackend, i64) {
 
 /// Returns a command that runs one of `tests/web/scripts` in Node.js. The scripts are copied into `site`, to stand
 /// beside their packages.
-pub(super) fn script(site: &TestDirectory, name: &str) -> Command {
-    if !site.path("scripts").exists() {
-        for file in repository("tests/web/scripts").read_dir().unwrap().flatten() {
-            site.write(&format!("scripts/{}", file.file_name().display()), std::fs::read(file.path()).unwrap());
+pub(super) fn script(dir: &TestDirectory, name: &str) -> Command {
+    if !dir.path("scripts").exists() {
+        for file in repository_path("tests/web/scripts").read_dir().unwrap().flatten() {
+            dir.write(&format!("scripts/{}", file.file_name().display()), std::fs::read(file.path()).unwrap());
         }
-        std::os::unix::fs::symlink(&*PACKAGES, site.path("scripts/node_modules")).unwrap();
+        std::os::unix::fs::symlink(&*PACKAGES, dir.path("scripts/node_modules")).unwrap();
     }
-    site.command_of("node", &[&format!("scripts/{name}.mjs")])
+    dir.command_of("node", &[&format!("scripts/{name}.mjs")])
 }
 
 /// Runs a script that drives Chromium against the server, and asserts that it succeeds. The script imports the values
@@ -148,7 +148,7 @@ pub(super) fn script(site: &TestDirectory, name: &str) -> Command {
 #[track_caller]
 pub(super) fn browse(backend: &TestBackend, name: &str, given: &Value) {
     let usual = json!({"url": format!("http://127.0.0.1:{}", backend.port), "password": PASSWORD});
-    let run = FinishedRun::of(script(&backend.site, name).arg(crate::support::merged(usual, given).to_string()));
+    let run = FinishedRun::of(script(&backend.dir, name).arg(crate::support::merged(usual, given).to_string()));
     assert_eq!(run.expect(0, &[]).stdout, "done\n");
 }
 

@@ -12,7 +12,7 @@ use crate::support::merged;
 /// Starts a server with `jwts` as its `auth.jwts`, and with the line `variable` added to its `.env`.
 fn start_backend(jwts: &Value, variable: &str) -> TestBackend {
     let mut backend = TestBackend::new(&json!({"auth": {"jwts": jwts}}));
-    backend.site.write(".env", format!("{}{variable}\n", backend.site.read(".env")));
+    backend.dir.write(".env", format!("{}{variable}\n", backend.dir.read(".env")));
     backend.start();
     backend
 }
@@ -87,7 +87,7 @@ fn a_token_of_ours_or_of_a_portal_starts_a_session() {
     assert_eq!(browser.submit("/config/token", &[]).status, 403, "nor does it give a better one");
 
     backend.stop().configure(&json!({"auth": {"jwts": {"validate-user": true}}})).start();
-    add_user(&backend.site, "dave", &[]);
+    add_user(&backend.dir, "dave", &[]);
     assert_eq!(["dave", "erin"].map(|name| identity_by(&backend, &token(name, "admin"))), ["dave: user", ""]);
     browser.send_and_keep_session(
         &format!("GET /login?login-token={}", sign_with_key(&KEY, &json!({"sub": "dave"}))),
@@ -105,10 +105,10 @@ fn a_trusted_issuers_cookie_starts_a_session_once() {
     let log_in_by_cookie = |token: String| {
         let mut browser = CookieClient::of(&backend);
         browser.cookie = format!("other=1; access_cc={token}");
-        let login = browser.get("/monitoring/users/").all("location").concat();
+        let login = browser.get("/monitoring/users/").header_values("location").concat();
         let reply = browser.send_and_keep_session(&format!("GET {login}"), &[], "");
         assert!(reply.head.contains("set-cookie: access_cc=; path=/; max-age=0"));
-        (browser.identity(), reply.all("location").concat())
+        (browser.identity(), reply.header_values("location").concat())
     };
 
     assert_eq!(log_in_by_cookie(sign_with_key(&key, &json!({}))), ("carol: user".into(), "/monitoring/users/".into()));

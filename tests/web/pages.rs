@@ -8,7 +8,7 @@ use super::harness::{CookieClient, add_user, backend_with_two_jobs};
 use crate::jobs::harness::{TestBackend, job, now};
 use crate::servers::nats::NatsTestServer;
 use crate::servers::process::{free_port, wait_until};
-use crate::stamping::{push, stamping};
+use crate::stamp_guest::{agent_with_stamp, push_stamp};
 
 /// Returns paths for every GET route, with the job 1 and the cluster `test` in its wildcards, and with several queries.
 fn every_page_path() -> Vec<String> {
@@ -65,7 +65,7 @@ fn nobody_sees_anothers_job_on_any_page() {
 #[test]
 fn empty_partial_and_failed_data_are_each_explained() {
     let (mut backend, _) = backend_with_two_jobs(&json!({}));
-    add_user(&backend.site, "erin", &[]);
+    add_user(&backend.dir, "erin", &[]);
     let root = CookieClient::logged_in(&backend, "root");
     assert!(CookieClient::logged_in(&backend, "erin").get("/monitoring/jobs/").body.contains("You have no jobs yet."));
     for (path, status, words) in [
@@ -117,13 +117,13 @@ fn modules_show_their_versions_health_and_shadows() {
     let nats = NatsTestServer::with_jetstream();
     let fleet = json!({"host": "127.0.0.1", "port": nats.0.port, "name": "alex", "replicas": 1});
     let key = ccrt_auth::PrivateKey::generate().unwrap().public().to_string();
-    let alone = stamping(json!({})).started();
-    let _member = stamping(json!({"fleet": fleet, "trusted_keys": [key]})).started();
-    push(&alone, json!({"label": "one"}), &[]).clean();
-    push(&alone, json!({"label": "two", "drops": "c"}), &["--shadow"]).clean();
+    let alone = agent_with_stamp(json!({})).started();
+    let _member = agent_with_stamp(json!({"fleet": fleet, "trusted_keys": [key]})).started();
+    push_stamp(&alone, json!({"label": "one"}), &[]).expect_clean();
+    push_stamp(&alone, json!({"label": "two", "drops": "c"}), &["--shadow"]).expect_clean();
     alone.write("a value=1 1700000000\nc value=2 1700000000");
 
-    let agents = [alone.site.path("admin.sock"), alone.site.path("absent.sock")].map(|path| json!({"address": path}));
+    let agents = [alone.dir.path("admin.sock"), alone.dir.path("absent.sock")].map(|path| json!({"address": path}));
     let backend = TestBackend::running(&json!({"fleet": fleet, "agents": agents}));
 
     let parts = [

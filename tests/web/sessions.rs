@@ -9,7 +9,7 @@ use crate::servers::process::{wait_for_match, wait_until};
 /// Starts a server with the local account `alice`.
 fn backend_with_alice(changes: &serde_json::Value) -> TestBackend {
     let backend = TestBackend::running(changes);
-    add_user(&backend.site, "alice", &[]);
+    add_user(&backend.dir, "alice", &[]);
     backend
 }
 
@@ -18,11 +18,11 @@ fn a_password_opens_a_session_that_outlasts_a_restart_and_ends_at_logout() {
     let mut backend = backend_with_alice(&json!({}));
     let mut browser = CookieClient::of(&backend);
     assert_eq!(
-        browser.get("/monitoring/jobs/?user=a+b").all("location"),
+        browser.get("/monitoring/jobs/?user=a+b").header_values("location"),
         ["/login?redirect=%2Fmonitoring%2Fjobs%2F%3Fuser%3Da%2Bb"]
     );
 
-    backend.site.run(&["user", "add", "bot", "--roles", "api"]).expect(0, &[]);
+    backend.dir.run(&["user", "add", "bot", "--roles", "api"]).expect(0, &[]);
     for (name, password) in [("alice", "wrong"), ("alice", ""), ("Alice", PASSWORD), ("nobody", PASSWORD), ("bot", "")]
     {
         let reply = browser.log_in(name, password);
@@ -31,23 +31,25 @@ fn a_password_opens_a_session_that_outlasts_a_restart_and_ends_at_logout() {
     }
 
     let reply = browser.log_in("alice", PASSWORD);
-    assert!(reply.all("set-cookie")[0].ends_with("HttpOnly; SameSite=Lax"), "{reply:?}");
+    assert!(reply.header_values("set-cookie")[0].ends_with("HttpOnly; SameSite=Lax"), "{reply:?}");
     backend.stop().start();
     assert_eq!(browser.identity(), "alice: user");
     assert_eq!(browser.get("/userapi/jobs/").status, 401, "the APIs take only tokens");
 
     let secret = browser.cookie.split_once('=').unwrap().1;
-    assert!(["job.db", "job.db-wal", "log"].iter().all(|file| !backend.site.read(file).contains(secret)));
-    assert_eq!(browser.submit("/logout", &[]).all("location"), ["/login"]);
+    assert!(["job.db", "job.db-wal", "log"].iter().all(|file| !backend.dir.read(file).contains(secret)));
+    assert_eq!(browser.submit("/logout", &[]).header_values("location"), ["/login"]);
     assert_eq!(browser.identity(), "");
 
     let fields = encode_form(&[("username", "alice"), ("password", PASSWORD)]);
     assert!(
-        browser.send_and_keep_session("POST /login", &["X-Forwarded-Proto: https"], &fields).all("set-cookie")[0]
+        browser
+            .send_and_keep_session("POST /login", &["X-Forwarded-Proto: https"], &fields)
+            .header_values("set-cookie")[0]
             .ends_with("; Secure")
     );
     assert_eq!(
-        CookieClient::of(&backend).get(&format!("/login?{fields}")).all("set-cookie"),
+        CookieClient::of(&backend).get(&format!("/login?{fields}")).header_values("set-cookie"),
         [""; 0],
         "not from a URL"
     );
@@ -58,7 +60,7 @@ fn a_hash_that_cc_backend_has_made_works() {
     let mut backend = TestBackend::new(&json!({}));
     let hash = "$2a$10$kY./kTzJo5lmUA3pFG4WuugpoDLGKT87AA229ebD4NBzHn2fcyttq";
     let user = format!(r#"INSERT INTO hpc_user VALUES ('old', '{hash}', 0, NULL, '["support"]', NULL, '[]');"#);
-    let database = rusqlite::Connection::open(backend.site.path("job.db")).unwrap();
+    let database = rusqlite::Connection::open(backend.dir.path("job.db")).unwrap();
     database.execute_batch(&format!("{}{user}", crate::jobs::formats::CC_BACKEND_TABLES)).unwrap();
     backend.start();
     let mut browser = CookieClient::of(&backend);
@@ -71,7 +73,7 @@ fn a_session_follows_its_account() {
     let mut backend = backend_with_alice(&json!({}));
     let browser = CookieClient::logged_in(&backend, "alice");
     let elsewhere = CookieClient::logged_in(&backend, "alice");
-    backend.site.run(&["user", "edit", "alice", "--add-role", "support"]).clean();
+    backend.dir.run(&["user", "edit", "alice", "--add-role", "support"]).expect_clean();
     assert_eq!(browser.identity(), "alice: user, support");
 
     let change =
@@ -81,8 +83,8 @@ fn a_session_follows_its_account() {
     let mut browser = CookieClient::of(&backend);
     assert_eq!([PASSWORD, "a new password"].map(|password| browser.log_in("alice", password).status), [401, 303]);
 
-    backend.site.run(&["user", "remove", "alice"]).clean();
-    add_user(&backend.site, "alice", &["--roles", "admin"]);
+    backend.dir.run(&["user", "remove", "alice"]).expect_clean();
+    add_user(&backend.dir, "alice", &["--roles", "admin"]);
     assert_eq!(browser.identity(), "", "that is another alice");
 
     backend.stop().configure(&json!({"main": {"session-max-age": "3s"}})).start();
@@ -94,13 +96,13 @@ fn a_session_follows_its_account() {
 #[test]
 fn failed_logins_are_limited_by_name() {
     let backend = backend_with_alice(&json!({}));
-    add_user(&backend.site, "bob", &[]);
+    add_user(&backend.dir, "bob", &[]);
     let mut browser = CookieClient::of(&backend);
     let mut attempt = |name, password| browser.log_in(name, password).status;
     assert_eq!([(); 6].map(|()| attempt("bob", PASSWORD)), [303; 6], "a success doesn't count");
     assert_eq!([(); 6].map(|()| attempt("alice", "wrong")), [401, 401, 401, 401, 401, 429]);
     assert_eq!([attempt("alice", PASSWORD), attempt(" ALICE", PASSWORD), attempt("bob", PASSWORD)], [429, 429, 303]);
-    assert_eq!(browser.log_in("alice", PASSWORD).all("retry-after"), ["900"]);
+    assert_eq!(browser.log_in("alice", PASSWORD).header_values("retry-after"), ["900"]);
 }
 
 #[test]
@@ -123,7 +125,7 @@ fn behind_a_listed_proxy_each_client_has_its_own_limit() {
 #[test]
 fn another_site_can_change_nothing() {
     let backend = TestBackend::running(&json!({}));
-    add_user(&backend.site, "root", &["--roles", "admin"]);
+    add_user(&backend.dir, "root", &["--roles", "admin"]);
     let browser = CookieClient::logged_in(&backend, "root");
     let other = CookieClient::logged_in(&backend, "root");
     let with_token = |of: &CookieClient| format!("new-content=hello&csrf={}", of.csrf_token());
@@ -155,11 +157,11 @@ fn another_site_can_change_nothing() {
     assert_eq!(log_in(&["Sec-Fetch-Site: cross-site"], "/").status, 403);
     for target in ["//elsewhere.example", "/\\elsewhere.example", "/\t/elsewhere.example", "https://elsewhere.example"]
     {
-        assert_eq!(log_in(&[], target).all("location"), ["/"], "{target}");
+        assert_eq!(log_in(&[], target).header_values("location"), ["/"], "{target}");
     }
 
     for path in ["/login", "/config", "/static/page.js", "/nothing"] {
-        let policy = browser.get(path).all("content-security-policy").concat();
+        let policy = browser.get(path).header_values("content-security-policy").concat();
         assert!(policy.starts_with("default-src 'none'; script-src 'self';") && !policy.contains("unsafe"), "{path}");
     }
 }

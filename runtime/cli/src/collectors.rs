@@ -49,7 +49,7 @@ pub(crate) fn collectors(args: &CollectorsArgs) -> Result<CommandOutcome> {
 
 /// Configures the collector `name` and tries it once. The error says why it doesn't work.
 fn probe(name: &str, options: &ConfigNode, host: Arc<Host>) -> Result<(), String> {
-    let reader = options.table().map_err(|error| error.to_string())?;
+    let reader = options.object_reader().map_err(|error| error.to_string())?;
     let mut collector = ccrt_collectors::configure(name, reader, host).map_err(|error| error.to_string())?;
     collector.probe().map_err(|error| error.0)
 }

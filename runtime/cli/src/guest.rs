@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Result, anyhow};
 use ccrt_config::ByteSize;
-use ccrt_devkit::{GuestLanguage, GuestProject, KINDS};
+use ccrt_devkit::{GUEST_KINDS, GuestLanguage, GuestProject};
 use ccrt_pipeline::ModuleRegistry;
 use ccrt_sandbox::{Module, ModuleDescription};
 
@@ -23,7 +23,7 @@ pub(crate) enum GuestCommand {
         #[arg(long)]
         lang: GuestLanguage,
         /// What the guest is for
-        #[arg(long, default_value = KINDS[0], value_parser = KINDS)]
+        #[arg(long, default_value = GUEST_KINDS[0], value_parser = GUEST_KINDS)]
         kind: String,
     },
     /// Write DIR/guest.wasm

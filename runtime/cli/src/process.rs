@@ -132,7 +132,7 @@ fn load_modules(args: &ProcessArgs, warnings: &ConfigWarnings) -> Result<ModuleR
             Some(file) => ConfigNode::read(file, warnings)?,
             None => ConfigNode::parse(path, "{}", warnings)?,
         };
-        let mut reader = entry.table()?;
+        let mut reader = entry.object_reader()?;
         let settings = GuestSettings::read(&module_name(&args.module, index), &mut reader)?;
         reader.finish();
 

@@ -80,7 +80,7 @@ impl AgentSetup {
         if let Some(fleet) = &config.fleet
             && config.trusted_keys.is_empty()
         {
-            return Err(fleet.key_problem(r#"a fleet needs "trusted_keys"; `runtime keys` makes one"#).into());
+            return Err(fleet.key_error(r#"a fleet needs "trusted_keys"; `runtime keys` makes one"#).into());
         }
         let admin = match &config.admin {
             Some(section) => Some(AdminServer::read(section)?),
@@ -102,7 +102,7 @@ impl AgentSetup {
     /// Restricts the process to the configured `cpus`.
     fn pin_to_cpus(&self) -> Result<()> {
         let Some(cpus) = &self.agent.config().main.cpus else { return Ok(()) };
-        let missing = ccrt_system::pin_to(cpus).context("can't run on the \"cpus\"")?;
+        let missing = ccrt_system::pin_to_cpus(cpus).context("can't run on the \"cpus\"")?;
         if !missing.is_empty() {
             tracing::warn!("of the \"cpus\", this node doesn't offer {missing:?}");
         }
@@ -112,9 +112,9 @@ impl AgentSetup {
     /// Opens everything that needs root, and then becomes the configured account. No guest has run yet.
     fn open_and_drop_privileges(&mut self, mode: RunMode) -> Result<()> {
         let account = self.account()?;
-        if account.differs()
+        if account.differs_from_process()
             && let Some(folder) = self.agent.state_directory()
-            && let Err(error) = account.give_folder(folder, STATE_ENTRIES)
+            && let Err(error) = account.chown_folder(folder, STATE_ENTRIES)
         {
             tracing::warn!("can't give {} to the \"user\": {error}", folder.display());
         }
@@ -123,9 +123,9 @@ impl AgentSetup {
         if let Some(admin) = &mut self.admin {
             admin.open()?;
         }
-        if account.differs() {
+        if account.differs_from_process() {
             self.agent.open_peers(mode)?;
-            account.assume().context("can't become the configured \"user\" and \"group\"")?;
+            account.switch_to().context("can't become the configured \"user\" and \"group\"")?;
         }
         Ok(())
     }

@@ -19,13 +19,13 @@ const STATE_ENTRIES: &[&str] = &[".ccrt", "cache", "modules", "state"];
 
 /// Makes `folders` for `account`, and becomes that account. This does nothing if the process is that account already.
 pub(crate) fn drop_privileges<'a>(account: &UnixAccount, folders: impl IntoIterator<Item = &'a Path>) -> Result<()> {
-    if !account.differs() {
+    if !account.differs_from_process() {
         return Ok(());
     }
     for folder in folders {
-        account.give_folder(folder, STATE_ENTRIES).with_context(|| format!("can't make {}", folder.display()))?;
+        account.chown_folder(folder, STATE_ENTRIES).with_context(|| format!("can't make {}", folder.display()))?;
     }
-    account.assume().context("can't become the configured \"user\" and \"group\"")
+    account.switch_to().context("can't become the configured \"user\" and \"group\"")
 }
 
 /// Starts a service that has a metric store in it, and stops it at SIGINT or SIGTERM.

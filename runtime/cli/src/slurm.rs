@@ -119,7 +119,7 @@ fn send_with_timeout(config_file: Option<PathBuf>, message: HookMessage) -> Resu
 fn send_to_daemon(config_file: Option<&Path>, message: &HookMessage) -> Result<()> {
     let path = config_file.unwrap_or(Path::new(DEFAULT_CONFIG_PATH));
     let endpoint = match ConfigNode::read(path, &ConfigWarnings::default()) {
-        Ok(root) => HookEndpoint::of_daemon(&mut root.table()?)?,
+        Ok(root) => HookEndpoint::read_from_config(&mut root.object_reader()?)?,
         // The default file holds secrets, so Slurm's user may be unable to read it.
         Err(_) if config_file.is_none() => HookEndpoint::default(),
         Err(error) => return Err(error.into()),

@@ -73,7 +73,7 @@ pub(crate) fn store(args: &StoreArgs) -> Result<CommandOutcome> {
 /// Serves the store's API until a signal stops it. With `serves_swagger`, it serves the API's description too.
 fn serve(mut config: StoreConfig, serves_swagger: bool) -> Result<CommandOutcome> {
     let account = find_account(&config)?;
-    config.has_manual = serves_swagger;
+    config.serves_api_docs = serves_swagger;
     config.bind()?;
     let store = open_as(&account, &config)?;
     serve_until_stopped(|| Ok(StoreService::start(config, store)?), StoreService::stop)

@@ -37,13 +37,13 @@ pub(crate) struct StoreSinkType {
 impl LocalSinkType for StoreSinkType {
     fn configure(&self, options: &mut ObjectReader<'_>) -> Result<Box<dyn LocalSink>, ConfigError> {
         let keys: StoreSinkKeys = options.read()?;
-        let config = match keys.config.json() {
+        let config = match keys.config.value() {
             ConfigValue::Text(_) => StoreConfig::read(&keys.config.read_named_file()?)?,
             _ => StoreConfig::read(&keys.config)?,
         };
         if config.user.is_some() || config.group.is_some() {
             let entry = options.node();
-            entry.warn(entry.key_problem("the agent's \"user\" and \"group\" count, not the store's"));
+            entry.warn(entry.key_error("the agent's \"user\" and \"group\" count, not the store's"));
         }
         let cluster = keys.cluster.map(Arc::from);
         Ok(Box::new(StoreSink { config: Some(config), service: None, context: self.context.clone(), cluster }))

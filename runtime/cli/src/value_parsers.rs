@@ -21,5 +21,5 @@ pub(crate) fn parse_config_value<T: FromNode>(text: &str) -> Result<T, String> {
 
 fn read_as_config_string<T: FromNode>(text: &str) -> Result<T, ConfigError> {
     let placeholder = ConfigNode::parse("", "0", &ConfigWarnings::default())?;
-    placeholder.with_json(ConfigValue::Text(text.into())).get()
+    placeholder.with_value(ConfigValue::Text(text.into())).get()
 }

@@ -5,7 +5,7 @@ use std::path::Path;
 use std::process::Command;
 
 use anyhow::{Result, ensure};
-use ccrt_devkit::{GuestLanguage, GuestProject, KINDS};
+use ccrt_devkit::{GUEST_KINDS, GuestLanguage, GuestProject};
 
 use crate::commands::{cargo, run};
 use crate::paths::{repository_root, target_directory};
@@ -14,7 +14,7 @@ use crate::script_lint::{NPM_TOOLS, PYTHON_TOOLS, eslint};
 /// Lints a new project of each kind, and then the language's guest in `guests/parity`.
 pub(crate) fn lint(language: GuestLanguage) -> Result<()> {
     let folder = target_directory().join("lint-project");
-    for kind in KINDS {
+    for kind in GUEST_KINDS {
         let project = recreate_project(&folder, language, kind)?;
         lint_project(&project, &folder)?;
     }

@@ -77,7 +77,7 @@ impl FuzzedNodeRoot {
     ) -> bool {
         let options = ConfigNode::parse("options.json", OPTIONS, &ConfigWarnings::default()).unwrap();
         let host = Arc::new(Host::new(self.folder.path()));
-        let mut collector = configure(name, options.table().unwrap(), host).unwrap();
+        let mut collector = configure(name, options.object_reader().unwrap(), host).unwrap();
 
         let mut round = CollectorRound::now();
         let mut has_messages = false;

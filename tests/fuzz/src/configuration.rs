@@ -11,10 +11,10 @@ fn exercise_node(node: &ConfigNode) {
     let _ = node.get::<usize>();
 
     for (at_key, offset) in [(false, None), (true, Some(1)), (false, Some(3))] {
-        assert!(node.problem_inside(at_key, offset, "the reason").to_string().contains("the reason"));
+        assert!(node.error_inside(at_key, offset, "the reason").to_string().contains("the reason"));
     }
 
-    match node.json() {
+    match node.value() {
         ConfigValue::List(items) => {
             for item in items.iter().take(20) {
                 exercise_node(item);

@@ -36,7 +36,7 @@ pub(crate) fn reference_files(input: &[u8]) -> bool {
     if name == "current.wal" {
         add_record_checksums(file.get_mut(4..).unwrap_or_default());
     }
-    check_loaded(LoadedFile::reference_file(name, &file))
+    check_loaded(LoadedFile::cc_metric_store_file(name, &file))
 }
 
 /// Gives each record of cc-metric-store's log its checksum, which follows a marker, a length and the payload. Returns

@@ -151,7 +151,7 @@ impl ModuleTargetArgs {
     pub(super) fn rollout_options(&self, rollout: Option<&RolloutArgs>) -> RolloutOptions {
         let canaries = rollout.and_then(|rollout| rollout.canaries.clone());
         let soak = rollout.map_or(Duration::ZERO, |rollout| rollout.soak);
-        RolloutOptions { canaries, soak, patience: self.timeout }
+        RolloutOptions { canaries, soak, report_timeout: self.timeout }
     }
 }
 

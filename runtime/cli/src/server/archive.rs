@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
-use ccrt_jobs::archive::{ArchiveLocation, ArchiveMigration, VERSION, migrate_file};
+use ccrt_jobs::archive::{ArchiveLocation, ArchiveMigration, FORMAT_VERSION, migrate_file};
 use ccrt_jobs::{JobArchive, JobService};
 
 use super::job_pool::ArchiveJobPool;
@@ -59,7 +59,7 @@ impl ArchiveArgs {
     /// Returns the given archive, or else the one that the server's configuration names.
     fn location(&self) -> Result<ArchiveLocation> {
         match self.given_path() {
-            Some(path) => Ok(ArchiveLocation::at(path)),
+            Some(path) => Ok(ArchiveLocation::from_path(path)),
             None => Ok(ServerSetup::read(&self.config_args, None)?.config.jobs.archive),
         }
     }
@@ -105,11 +105,11 @@ fn migrate_job(path: &Path, is_dry_run: bool) -> ccrt_jobs::Result<bool> {
 /// Reads every cluster and job of an archive, and logs each that is damaged.
 fn validate(args: &ArchiveArgs) -> Result<CommandOutcome> {
     let location = args.location()?;
-    let archive = JobArchive::inspect(&location)?;
-    let is_current = archive.version()? == Some(VERSION);
+    let archive = JobArchive::open_for_reading(&location)?;
+    let is_current = archive.version()? == Some(FORMAT_VERSION);
     if !is_current {
         tracing::error!(
-            "{location} doesn't say that it has format {VERSION}; `runtime archive migrate` brings it there"
+            "{location} doesn't say that it has format {FORMAT_VERSION}; `runtime archive migrate` brings it there"
         );
     }
     let clusters = match archive.clusters() {
@@ -144,10 +144,10 @@ fn import(args: &ArchiveArgs) -> Result<CommandOutcome> {
 
     // The clusters are copied first, because the service reads them when it opens.
     let mut source = None;
-    if let Some(location) = args.given_path().map(ArchiveLocation::at)
-        && !location.is(&config.archive)
+    if let Some(location) = args.given_path().map(ArchiveLocation::from_path)
+        && !location.is_same_archive(&config.archive)
     {
-        let other = JobArchive::inspect(&location)?;
+        let other = JobArchive::open_for_reading(&location)?;
         ensure!(other.version()?.is_some() || !other.clusters()?.0.is_empty(), "that is no job archive");
         other.copy_clusters(&JobArchive::open(&config.archive)?)?;
         source = Some(other);
@@ -165,7 +165,7 @@ pub(super) fn import_jobs(service: &JobService, source: Option<&JobArchive>, wor
             Some(source) => service.copy_job(source, key),
             None => service.archived_job(key),
         });
-        imported += service.register(&jobs)?;
+        imported += service.register_archived_jobs(&jobs)?;
     }
 
     let failed = pool.finish();

@@ -75,7 +75,7 @@ impl BackendFlags {
             accounts.delete_user(&Principal::service(), name)?;
         }
         if self.sync_ldap {
-            setup.config.sync_directory(accounts)?;
+            setup.config.sync_ldap_users(accounts)?;
         }
         if let Some(name) = &self.jwt {
             print_token(setup, accounts, name, None)?;
@@ -111,6 +111,6 @@ fn add_user(accounts: &Accounts, description: &str) -> Result<()> {
 fn import_job(service: &JobService, paths: &str) -> Result<()> {
     let (meta, data) = paths.split_once(':').context("expected META:DATA")?;
     let job = service.add_job(&std::fs::read(meta)?, std::fs::read(data)?)?;
-    service.register(&[job])?;
+    service.register_archived_jobs(&[job])?;
     Ok(())
 }

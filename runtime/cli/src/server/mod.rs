@@ -98,7 +98,7 @@ fn check(config: &ServerConfig) -> Result<CommandOutcome> {
     config.engine.hooks(process_context(None))?;
     let archive = &config.jobs.archive;
     let cluster_names = if archive.path().is_some_and(|path| path.exists()) {
-        let clusters = JobArchive::inspect(archive)?.clusters()?;
+        let clusters = JobArchive::open_for_reading(archive)?.clusters()?;
         clusters.0.into_iter().map(|cluster| cluster.name).collect::<Vec<_>>().join(" ")
     } else {
         "not read".to_owned()

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, ensure};
 use ccrt_auth::{PrivateKey, PublicKey};
 use ccrt_config::ConfigNode;
-use ccrt_http::{ServerConfig, ServerKeys, variable};
+use ccrt_http::{ServerConfig, ServerKeys, environment_variable};
 use ccrt_jobs::archive::ArchiveLocation;
 use ccrt_system::UnixAccount;
 
@@ -75,11 +75,11 @@ impl ServerSetup {
     ///
     /// If the environment has only a public key, the server checks tokens but can issue none.
     pub(super) fn token_keys(&self) -> Result<ServerKeys> {
-        let public = match variable(PUBLIC_KEY_VARIABLE) {
+        let public = match environment_variable(PUBLIC_KEY_VARIABLE) {
             Some(text) => Some(text.parse::<PublicKey>().context(PUBLIC_KEY_VARIABLE)?),
             None => None,
         };
-        let private = match (variable(PRIVATE_KEY_VARIABLE), public) {
+        let private = match (environment_variable(PRIVATE_KEY_VARIABLE), public) {
             (Some(text), _) => text.parse::<PrivateKey>().context(PRIVATE_KEY_VARIABLE)?,
             (None, Some(public)) => return Ok(ServerKeys { public, private: None }),
             (None, None) => self.read_or_create_key_file()?,

@@ -3,7 +3,7 @@
 use std::path::Path;
 use std::time::Duration;
 
-use ccrt_network::{excerpt, explain_with, read_reply};
+use ccrt_network::{describe_request_error_with_advice, excerpt, read_reply};
 use reqwest::{Certificate, Method, RequestBuilder, Response};
 use serde::de::DeserializeOwned;
 
@@ -158,5 +158,5 @@ impl AdminClient {
 }
 
 fn explain(error: reqwest::Error) -> String {
-    explain_with(error, "name its authority with --ca-file")
+    describe_request_error_with_advice(error, "name its authority with --ca-file")
 }

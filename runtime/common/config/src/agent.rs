@@ -191,7 +191,7 @@ struct CpuList(Vec<usize>);
 
 impl FromNode for CpuList {
     fn from_node(node: &ConfigNode) -> Result<Self, ConfigError> {
-        let ConfigValue::Text(text) = node.json() else {
+        let ConfigValue::Text(text) = node.value() else {
             return Ok(Self(node.deserialize::<OneOrMany<usize>>()?.0));
         };
         let mut cpus = Vec::new();
@@ -257,7 +257,7 @@ impl MainKeys {
         let interval = self.interval.map_or(DEFAULT_INTERVAL, |interval| interval.0);
         let duration = match self.duration {
             Some(duration) if duration.value.0 > interval => {
-                return Err(duration.node.problem("must not be longer than the interval"));
+                return Err(duration.node.error("must not be longer than the interval"));
             }
             Some(duration) => duration.value.0,
             None => interval.min(DEFAULT_DURATION),
@@ -285,9 +285,9 @@ impl MainKeys {
 ///
 /// An overridden value is thus never read, and may be malformed.
 fn with_main_at_the_top(root: &ConfigNode) -> Result<ConfigNode, ConfigError> {
-    let keys: MainSectionKeys = root.table()?.read()?;
+    let keys: MainSectionKeys = root.object_reader()?.read()?;
     let main = resolve_section(root, "main", keys.main.as_ref(), keys.main_file.as_ref())?;
-    let mut reader = main.table()?;
+    let mut reader = main.object_reader()?;
     reader.read::<MainKeys>()?;
     let entries = root.entries()?.iter().cloned().chain(reader.read_entries()).collect::<Vec<_>>();
     reader.finish();
@@ -298,7 +298,7 @@ fn with_main_at_the_top(root: &ConfigNode) -> Result<ConfigNode, ConfigError> {
 fn add_solanum_items(section: &ConfigNode, items: Vec<ConfigNode>) -> Result<ConfigNode, ConfigError> {
     let mut entries = section.entries()?.to_vec();
     for item in items {
-        let SolanumItemType { mut name } = item.table()?.read()?;
+        let SolanumItemType { mut name } = item.object_reader()?.read()?;
         if entries.iter().any(|(taken, _)| *taken == name) {
             name = format!("{name} #{}", entries.len() + 1);
         }

@@ -184,14 +184,14 @@ impl NoEffect {
     /// Warns with `reason` if the file gives the key a value other than `false` or an empty string.
     pub fn warn(&self, reason: &str) {
         if let Some(node) = &self.0 {
-            node.warn(node.key_problem(format!("this has no effect; {reason}")));
+            node.warn(node.key_error(format!("this has no effect; {reason}")));
         }
     }
 }
 
 impl FromNode for NoEffect {
     fn from_node(node: &ConfigNode) -> Result<Self, ConfigError> {
-        if node.is_empty_text() || matches!(node.json(), ConfigValue::Bool(false)) {
+        if node.is_empty_text() || matches!(node.value(), ConfigValue::Bool(false)) {
             return Ok(Self(None));
         }
         Ok(Self(Some(node.clone())))
@@ -283,7 +283,7 @@ pub struct ByteSize(pub usize);
 
 impl FromNode for ByteSize {
     fn from_node(node: &ConfigNode) -> Result<Self, ConfigError> {
-        if let ConfigValue::Number(text) | ConfigValue::Text(text) = node.json()
+        if let ConfigValue::Number(text) | ConfigValue::Text(text) = node.value()
             && let Ok(size) = text.trim().parse::<bytesize::ByteSize>()
             && let Ok(bytes) = size.as_u64().try_into()
         {

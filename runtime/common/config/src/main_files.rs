@@ -64,8 +64,8 @@ fn merge(first: &ConfigNode, roots: &[ConfigNode]) -> Result<ConfigNode, ConfigE
         outputs.extend(file.outputs);
     }
     Ok(first.with_entries([
-        ("defaults".to_owned(), first.with_json(ConfigValue::List(defaults))),
-        ("sources".to_owned(), first.with_json(ConfigValue::List(sources))),
-        ("outputs".to_owned(), first.with_json(ConfigValue::List(outputs))),
+        ("defaults".to_owned(), first.with_value(ConfigValue::List(defaults))),
+        ("sources".to_owned(), first.with_value(ConfigValue::List(sources))),
+        ("outputs".to_owned(), first.with_value(ConfigValue::List(outputs))),
     ]))
 }

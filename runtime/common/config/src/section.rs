@@ -14,13 +14,13 @@ pub fn resolve_section(
 ) -> Result<ConfigNode, ConfigError> {
     let section = match (inline, file) {
         (Some(_), Some(file)) => {
-            return Err(file.key_problem(format!("give either \"{key}\" or \"{key}-file\", not both")));
+            return Err(file.key_error(format!("give either \"{key}\" or \"{key}-file\", not both")));
         }
         (Some(section), None) | (None, Some(section)) => section,
-        (None, None) => return Ok(parent.with_json(ConfigValue::Null)),
+        (None, None) => return Ok(parent.with_value(ConfigValue::Null)),
     };
-    match section.json() {
-        ConfigValue::Text(name) if name.is_empty() => Ok(section.with_json(ConfigValue::Null)),
+    match section.value() {
+        ConfigValue::Text(name) if name.is_empty() => Ok(section.with_value(ConfigValue::Null)),
         ConfigValue::Text(_) => section.read_named_file(),
         ConfigValue::Object(_) => Ok(section.clone()),
         _ => Err(section.expected("an object or the name of a file")),

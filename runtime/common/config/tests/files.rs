@@ -88,7 +88,7 @@ fn errors_name_the_place_and_the_expected_form() {
 #[test]
 fn a_place_inside_a_string_counts_its_escapes() {
     let root = parse(r#"{"if": ["\"é\u00e9\" ?"]}"#).unwrap();
-    let problem = root.descend(&["if".into(), "0".into()]).problem_inside(false, Some(7), "here");
+    let problem = root.descend(&["if".into(), "0".into()]).error_inside(false, Some(7), "here");
     let lines = ["c.json:1:22: if[0]: here", r#"    {"if": ["\"é\u00e9\" ?"]}"#, "                         ^"];
     assert_eq!(problem.to_string(), lines.join("\n"));
 }

@@ -62,7 +62,7 @@ fn values_follow_the_conventions_of_go() {
     client.gzip.warn("bodies are never compressed");
     assert_eq!(warnings, [""; 0]);
     assert_eq!(client.port.value, 80);
-    assert!(client.port.node.problem("taken").to_string().starts_with("a.json:1:10: PORT: taken"));
+    assert!(client.port.node.error("taken").to_string().starts_with("a.json:1:10: PORT: taken"));
     assert_eq!(client.address.0, None);
     assert_eq!(client.mode, None);
     assert_eq!(client.retry.pause.or(Duration::from_secs(5)), Duration::from_secs(5));

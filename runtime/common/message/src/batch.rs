@@ -25,8 +25,7 @@ pub struct Row {
     /// The timestamp, in nanoseconds since 1970.
     pub time: i64,
     /// The values of the message's fields.
-    #[deprecated = "values"]
-    pub cell: RowValues,
+    pub values: RowValues,
 }
 
 /// One of the values that a [`RowValues::Fields`] refers to.
@@ -102,7 +101,7 @@ impl Batch {
     pub fn push(&mut self, row: Row) {
         self.series.push(row.series);
         self.times.push(row.time);
-        self.row_values.push(row.cell);
+        self.row_values.push(row.values);
     }
 
     /// Stores `values`, which are in the order of their series' fields, and returns them in the form for a [`Row`].
@@ -134,7 +133,7 @@ impl Batch {
             MessageValues::Number(number) => RowValues::Number(number),
             MessageValues::Fields(_) => self.store(message.values()),
         };
-        Row { series: table.intern(&message.series), time: message.time, cell: row_values }
+        Row { series: table.intern(&message.series), time: message.time, values: row_values }
     }
 
     /// Appends `message`, and interns its series in `table`.
@@ -147,7 +146,7 @@ impl Batch {
     #[inline]
     pub fn rows(&self) -> impl Iterator<Item = Row> + Clone {
         let columns = self.series.iter().zip(&self.times).zip(&self.row_values);
-        columns.map(|((&series, &time), &row_values)| Row { series, time, cell: row_values })
+        columns.map(|((&series, &time), &row_values)| Row { series, time, values: row_values })
     }
 
     /// Returns the column of series ids. An id may be replaced only by that of a series with the same fields.
@@ -177,7 +176,7 @@ impl Batch {
 
     /// Copies one of this batch's rows into a message that owns its data.
     pub fn message(&self, row: Row, table: &SeriesTable) -> Message {
-        let values = match row.cell {
+        let values = match row.values {
             RowValues::Number(number) => MessageValues::Number(number),
             fields => MessageValues::Fields(self.values(fields).map(ValueRef::to_value).collect()),
         };

@@ -20,7 +20,7 @@ impl FromNode for ConfiguredHost {
     fn from_node(node: &ConfigNode) -> Result<Self, ConfigError> {
         match split_host_and_port(node.get::<String>()?.trim()) {
             Some((name, port)) => Ok(Self { name, port }),
-            None => Err(node.problem("expected a host name or an IP address, without a scheme or a path")),
+            None => Err(node.error("expected a host name or an IP address, without a scheme or a path")),
         }
     }
 }
@@ -97,7 +97,7 @@ impl HostPort {
         port_keys: &PortKeys,
         defaults: HostPortDefaults<'_>,
     ) -> Result<Self, ConfigError> {
-        let missing_key_error = |key: &str| port_keys.node.problem(format!("the key \"{key}\" is missing"));
+        let missing_key_error = |key: &str| port_keys.node.error(format!("the key \"{key}\" is missing"));
 
         let host = match (host, defaults.host) {
             (Some(host), _) => host,

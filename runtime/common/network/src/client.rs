@@ -94,7 +94,7 @@ impl HttpClient {
         let client = match pool.get() {
             Some(client) => client,
             None => {
-                let client = self.build(is_secure).map_err(explain)?;
+                let client = self.build(is_secure).map_err(describe_request_error)?;
                 pool.get_or_init(|| client)
             }
         };
@@ -121,13 +121,13 @@ impl HttpClient {
 fn read_authorities(path: &ConfigNode) -> Result<Vec<Certificate>, ConfigError> {
     match Certificate::from_pem_bundle(&path.read_named_bytes()?) {
         Ok(certificates) if !certificates.is_empty() => Ok(certificates),
-        _ => Err(path.problem("this file holds no certificate in PEM form")),
+        _ => Err(path.error("this file holds no certificate in PEM form")),
     }
 }
 
 fn read_identity(files: &KeyPairFiles<'_>) -> Result<Identity, ConfigError> {
     let pem = [files.certificate.read_named_bytes()?, files.private_key.read_named_bytes()?].join(&b'\n');
-    Identity::from_pem(&pem).map_err(|error| files.certificate.problem(explain(error)))
+    Identity::from_pem(&pem).map_err(|error| files.certificate.error(describe_request_error(error)))
 }
 
 /// An `http` or `https` URL in the configuration. The URL may hold a password, so no message should show it.
@@ -146,19 +146,17 @@ ccrt_config::config_field!(HttpUrl, |_| json_schema!({"type": "string", "example
 pub fn read_url(node: &ConfigNode) -> Result<Url, ConfigError> {
     match Url::parse(node.get::<String>()?.trim()) {
         Ok(url) if matches!(url.scheme(), "http" | "https") => Ok(url),
-        _ => Err(node.problem("expected a URL that starts with http:// or https://")),
+        _ => Err(node.error("expected a URL that starts with http:// or https://")),
     }
 }
 
 /// Returns why a request has failed, without the URL, which may hold a password.
-#[deprecated = "describe_request_error"]
-pub fn explain(error: reqwest::Error) -> String {
-    explain_with(error, r#"name its authority in "ca_file", or set "insecure_skip_verify""#)
+pub fn describe_request_error(error: reqwest::Error) -> String {
+    describe_request_error_with_advice(error, r#"name its authority in "ca_file", or set "insecure_skip_verify""#)
 }
 
 /// Returns why a request has failed, without the URL. `advice` is added if the server's certificate isn't trusted.
-#[deprecated = "describe_request_error_with_advice"]
-pub fn explain_with(error: reqwest::Error, advice: &str) -> String {
+pub fn describe_request_error_with_advice(error: reqwest::Error, advice: &str) -> String {
     if error.is_timeout() {
         return "no answer in time".into();
     }
@@ -176,7 +174,7 @@ pub fn explain_with(error: reqwest::Error, advice: &str) -> String {
 /// Reads the body of a reply. A body of more than `limit` bytes is an error.
 pub async fn read_reply(mut response: Response, limit: usize) -> Result<Vec<u8>, String> {
     let mut body = Vec::new();
-    while let Some(chunk) = response.chunk().await.map_err(explain)? {
+    while let Some(chunk) = response.chunk().await.map_err(describe_request_error)? {
         if body.len() + chunk.len() > limit {
             return Err(format!("the reply is larger than {}", ByteSize(limit)));
         }

@@ -43,7 +43,7 @@ impl Credentials {
             (Some(user), Some(password), _) => Ok(Self::Basic(user, password)),
             (None, None, Some(token)) => Ok(Self::Bearer(token)),
             (None, None, None) => Ok(Self::None),
-            _ => Err(keys.node.key_problem(r#"basic authentication needs both "username" and "password""#)),
+            _ => Err(keys.node.key_error(r#"basic authentication needs both "username" and "password""#)),
         }
     }
 

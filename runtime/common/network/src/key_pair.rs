@@ -27,7 +27,7 @@ impl KeyPairKeys {
         match (&self.cert_file, &self.key_file) {
             (Some(certificate), Some(private_key)) => Ok(Some(KeyPairFiles { certificate, private_key })),
             (Some(alone), None) | (None, Some(alone)) => {
-                Err(alone.key_problem(r#"give both "cert_file" and "key_file""#))
+                Err(alone.key_error(r#"give both "cert_file" and "key_file""#))
             }
             (None, None) => Ok(None),
         }

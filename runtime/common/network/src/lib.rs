@@ -33,7 +33,10 @@ mod tasks;
 
 pub use address::{ConfiguredHost, HostPort, HostPortDefaults, PortKeys};
 pub use body::{BodyBudget, BodyLimitKeys, ContentEncoding};
-pub use client::{HttpClient, HttpUrl, TlsClientKeys, explain, explain_with, read_reply, read_url};
+pub use client::{
+    HttpClient, HttpUrl, TlsClientKeys, describe_request_error, describe_request_error_with_advice, read_reply,
+    read_url,
+};
 pub use credentials::{BasicAuthKeys, Credentials};
 pub use excerpt::excerpt;
 pub use handler::{Handler, PeerInfo, Request};

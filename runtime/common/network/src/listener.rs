@@ -99,15 +99,15 @@ fn read_tls_acceptor(files: &KeyPairFiles<'_>) -> Result<TlsAcceptor, ConfigErro
     let certificate_pem = files.certificate.read_named_bytes()?;
     let chain = match CertificateDer::pem_slice_iter(&certificate_pem).collect::<Result<Vec<_>, _>>() {
         Ok(chain) if !chain.is_empty() => chain,
-        _ => return Err(files.certificate.problem("this file holds no certificate in PEM form")),
+        _ => return Err(files.certificate.error("this file holds no certificate in PEM form")),
     };
     let Ok(private_key) = PrivateKeyDer::from_pem_slice(&files.private_key.read_named_bytes()?) else {
-        return Err(files.private_key.problem("this file holds no private key in PEM form"));
+        return Err(files.private_key.error("this file holds no private key in PEM form"));
     };
 
     let config = ServerConfig::builder_with_provider(aws_lc_rs::default_provider().into())
         .with_safe_default_protocol_versions()
         .and_then(|builder| builder.with_no_client_auth().with_single_cert(chain, private_key))
-        .map_err(|error| files.private_key.problem(format!("can't use this key: {error}")))?;
+        .map_err(|error| files.private_key.error(format!("can't use this key: {error}")))?;
     Ok(Arc::new(config).into())
 }

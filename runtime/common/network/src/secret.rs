@@ -29,9 +29,9 @@ impl Secret {
     pub fn from_file(path: &ConfigNode) -> Result<Self, ConfigError> {
         let file = path.input_path()?;
         match read_secret_file(&file) {
-            Ok(value) if value.is_empty() => Err(path.problem(format!("{} is empty", file.display()))),
+            Ok(value) if value.is_empty() => Err(path.error(format!("{} is empty", file.display()))),
             Ok(value) => Ok(Self { value, file: Some(file) }),
-            Err(error) => Err(path.problem(format!("can't read {}: {error}", file.display()))),
+            Err(error) => Err(path.error(format!("can't read {}: {error}", file.display()))),
         }
     }
 
@@ -72,7 +72,7 @@ impl From<String> for Secret {
 
 impl FromNode for Secret {
     fn from_node(node: &ConfigNode) -> Result<Self, ConfigError> {
-        match node.json() {
+        match node.value() {
             ConfigValue::Text(value) | ConfigValue::Number(value) => Ok(value.clone().into()),
             ConfigValue::Object(entries) => match &entries[..] {
                 [(key, path)] if key == "file" => Self::from_file(path),
@@ -80,12 +80,12 @@ impl FromNode for Secret {
                     let name: String = name.get()?;
                     match std::env::var(&name) {
                         Ok(value) if !value.is_empty() => Ok(value.into()),
-                        _ => Err(node.problem(format!("the variable {name} isn't set"))),
+                        _ => Err(node.error(format!("the variable {name} isn't set"))),
                     }
                 }
-                _ => Err(node.problem(EXPECTED_FORMS)),
+                _ => Err(node.error(EXPECTED_FORMS)),
             },
-            _ => Err(node.problem(EXPECTED_FORMS)),
+            _ => Err(node.error(EXPECTED_FORMS)),
         }
     }
 }

@@ -7,8 +7,7 @@ use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 /// Keeps the calling thread, and the threads and programs that it starts later, on the hardware threads `cpus`.
 ///
 /// Returns those of `cpus` that this node doesn't offer. It is an error if the node offers none of them.
-#[deprecated = "pin_to_cpus"]
-pub fn pin_to(cpus: &[usize]) -> io::Result<Vec<usize>> {
+pub fn pin_to_cpus(cpus: &[usize]) -> io::Result<Vec<usize>> {
     let mut wanted = CpuSet::new();
     for &cpu in cpus {
         if cpu < CpuSet::MAX_CPU {

@@ -1,8 +1,7 @@
 //! Turns names from the configuration into safe names of files.
 
 /// Percent-encodes `name` so that it is neither empty, nor hidden, nor a path. Different names stay different.
-#[deprecated = "escape_file_name"]
-pub fn file_name(name: &str) -> String {
+pub fn escape_file_name(name: &str) -> String {
     if name.is_empty() {
         return "%".into();
     }
@@ -22,6 +21,6 @@ pub fn file_name(name: &str) -> String {
 mod tests {
     #[test]
     fn no_name_leaves_its_folder() {
-        assert_eq!(["db.1", "..", "a/b %", ""].map(super::file_name), ["db.1", "%2E.", "a%2Fb%20%25", "%"]);
+        assert_eq!(["db.1", "..", "a/b %", ""].map(super::escape_file_name), ["db.1", "%2E.", "a%2Fb%20%25", "%"]);
     }
 }

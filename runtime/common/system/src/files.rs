@@ -7,22 +7,20 @@ use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
 /// Returns a function for `map_err` that puts `path` before an error's message, and keeps the error's kind.
-#[deprecated = "error_with_path"]
-pub fn about(path: &Path) -> impl Fn(io::Error) -> io::Error {
+pub fn error_with_path(path: &Path) -> impl Fn(io::Error) -> io::Error {
     move |error| io::Error::new(error.kind(), format!("{}: {error}", path.display()))
 }
 
 /// Returns a path that leads to exactly this open file, whatever has happened to its name.
-#[deprecated = "path_of_open_file"]
-pub fn path_of(file: &File) -> PathBuf {
+pub fn path_of_open_file(file: &File) -> PathBuf {
     format!("/proc/self/fd/{}", file.as_raw_fd()).into()
 }
 
 /// Writes a folder's entries to the disk, so that new names survive a crash. An empty path is the working directory.
 pub fn sync_folder(folder: &Path) -> io::Result<()> {
     let folder = if folder.as_os_str().is_empty() { Path::new(".") } else { folder };
-    let opened = File::open(folder).map_err(about(folder))?;
-    opened.sync_all().map_err(about(folder))
+    let opened = File::open(folder).map_err(error_with_path(folder))?;
+    opened.sync_all().map_err(error_with_path(folder))
 }
 
 /// Makes a folder and its missing parents, so that each survives a crash.
@@ -32,7 +30,7 @@ pub fn make_folder(folder: &Path) -> io::Result<()> {
         return Ok(());
     }
     make_folder(parent)?;
-    fs::create_dir_all(folder).map_err(about(folder))?;
+    fs::create_dir_all(folder).map_err(error_with_path(folder))?;
     sync_folder(parent)
 }
 
@@ -48,7 +46,7 @@ pub fn replace_file<T>(path: &Path, write: impl FnOnce(&mut File) -> io::Result<
     if result.is_err() {
         let _ = fs::remove_file(&temporary);
     }
-    result.map_err(about(path))
+    result.map_err(error_with_path(path))
 }
 
 fn write_and_rename<T>(temporary: &Path, path: &Path, write: impl FnOnce(&mut File) -> io::Result<T>) -> io::Result<T> {
@@ -76,7 +74,7 @@ pub fn replace_private_file(path: &Path, content: &[u8]) -> io::Result<()> {
 /// Removes a file. It is no error if the file doesn't exist.
 pub fn remove_file(path: &Path) -> io::Result<()> {
     match fs::remove_file(path) {
-        Err(error) if error.kind() != ErrorKind::NotFound => Err(about(path)(error)),
+        Err(error) if error.kind() != ErrorKind::NotFound => Err(error_with_path(path)(error)),
         _ => Ok(()),
     }
 }
@@ -87,12 +85,12 @@ pub fn remove_file(path: &Path) -> io::Result<()> {
 pub fn entries(folder: &Path) -> io::Result<Vec<(String, PathBuf)>> {
     let listing = match fs::read_dir(folder) {
         Err(error) if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory) => return Ok(Vec::new()),
-        listing => listing.map_err(about(folder))?,
+        listing => listing.map_err(error_with_path(folder))?,
     };
 
     let mut entries = Vec::new();
     for entry in listing {
-        let entry = entry.map_err(about(folder))?;
+        let entry = entry.map_err(error_with_path(folder))?;
         if let Ok(name) = entry.file_name().into_string() {
             entries.push((name, entry.path()));
         }

@@ -64,15 +64,14 @@ impl Host {
     }
 
     /// Returns the number and the path of each entry of `folder` whose name is `prefix` and a number, in order.
-    #[deprecated = "numbered_entries"]
-    pub fn numbered(&self, folder: &str, prefix: &str) -> Vec<(u32, PathBuf)> {
+    pub fn numbered_entries(&self, folder: &str, prefix: &str) -> Vec<(u32, PathBuf)> {
         list_numbered_entries(&self.path(folder), prefix)
     }
 
     /// Reads the hardware threads that are online now, sorted by id.
     pub fn hwthreads(&self) -> Vec<Hwthread> {
         let mut hwthreads = Vec::new();
-        for (id, folder) in self.numbered("/sys/devices/system/cpu", "cpu") {
+        for (id, folder) in self.numbered_entries("/sys/devices/system/cpu", "cpu") {
             if let Some(hwthread) = read_hwthread(id, &folder) {
                 hwthreads.push(hwthread);
             }

@@ -23,13 +23,13 @@ mod retry;
 mod thread_pool;
 mod timeout_guard;
 
-pub use affinity::pin_to;
+pub use affinity::pin_to_cpus;
 pub use child::{CommandError, CommandLimits};
 pub use clock::{now, now_in_seconds};
 pub use command::{CommandOutput, cancel_commands, commands_are_cancelled, end_commands, run_command, stream_command};
 pub use failure_log::{FailureChange, FailureLog};
-pub use file_names::file_name;
-pub use files::path_of;
+pub use file_names::escape_file_name;
+pub use files::path_of_open_file;
 pub use helper_process::HelperProcess;
 pub use host::{Host, Hwthread};
 pub use memory::{release_free_memory, release_startup_pages};

@@ -9,7 +9,7 @@ use std::path::Path;
 use nix::unistd::{self, Gid, Group, Uid, User};
 use rustix::fs::{Mode, OFlags};
 
-use crate::files::path_of;
+use crate::files::path_of_open_file;
 
 /// The user and the group that a process is configured to become.
 #[derive(Debug)]
@@ -60,8 +60,7 @@ impl UnixAccount {
     }
 
     /// Returns true if the process runs as another user or group than this account's.
-    #[deprecated = "differs_from_process"]
-    pub fn differs(&self) -> bool {
+    pub fn differs_from_process(&self) -> bool {
         self.user.as_ref().is_some_and(|user| user.uid != Uid::effective())
             || self.group.is_some_and(|group| group != Gid::effective())
     }
@@ -70,8 +69,7 @@ impl UnixAccount {
     ///
     /// Root may have made those entries, and systemd takes a `StateDirectory` back at each start. Only
     /// files that belong to root, and that nobody else can write to, change their owner.
-    #[deprecated = "chown_folder"]
-    pub fn give_folder(&self, folder: &Path, entries: &[&str]) -> io::Result<()> {
+    pub fn chown_folder(&self, folder: &Path, entries: &[&str]) -> io::Result<()> {
         DirBuilder::new().recursive(true).mode(0o755).create(folder)?;
         let folder = File::open(folder)?;
 
@@ -118,8 +116,7 @@ impl UnixAccount {
     }
 
     /// Makes the process this account, in every thread and for good. The user's supplementary groups come with it.
-    #[deprecated = "switch_to"]
-    pub fn assume(&self) -> io::Result<()> {
+    pub fn switch_to(&self) -> io::Result<()> {
         let Some(group) = self.group else { return Ok(()) };
         match &self.user {
             Some(user) => unistd::initgroups(&CString::new(user.name.as_str())?, group)?,
@@ -137,7 +134,7 @@ impl UnixAccount {
 
 /// Returns the names of the entries of an open folder.
 fn names_in(folder: &File) -> io::Result<Vec<OsString>> {
-    path_of(folder).read_dir()?.map(|entry| Ok(entry?.file_name())).collect()
+    path_of_open_file(folder).read_dir()?.map(|entry| Ok(entry?.file_name())).collect()
 }
 
 /// Returns true if root owns the file, and neither its group nor others can write to it.

@@ -98,7 +98,7 @@ impl AdminAccess {
 
 fn key_from_environment(section: &ConfigNode) -> Result<PublicKey, ConfigError> {
     let Ok(text) = std::env::var("JWT_PUBLIC_KEY") else {
-        return Err(section.problem(r#"a port needs "jwt_public_key"; `runtime keys` makes one"#));
+        return Err(section.error(r#"a port needs "jwt_public_key"; `runtime keys` makes one"#));
     };
     text.parse().map_err(|error| ConfigError::new(format!("JWT_PUBLIC_KEY: {error}")))
 }

@@ -53,7 +53,7 @@ impl AdminServer {
     pub fn read(section: &ConfigNode) -> Result<Self, ConfigError> {
         let keys: AdminKeys = section.deserialize()?;
         let group = match &keys.group {
-            Some(name) => Some(ccrt_system::group_id(&name.value).map_err(|error| name.node.problem(error))?),
+            Some(name) => Some(ccrt_system::group_id(&name.value).map_err(|error| name.node.error(error))?),
             None => None,
         };
 
@@ -68,7 +68,7 @@ impl AdminServer {
             addresses.push(ListenAddress::Tcp(HostPort::new(host, &keys.port, defaults)?));
         }
         if addresses.is_empty() {
-            return Err(section.problem(r#"give a "socket" or a "port""#));
+            return Err(section.error(r#"give a "socket" or a "port""#));
         }
 
         let mut listeners = Vec::new();
@@ -82,7 +82,7 @@ impl AdminServer {
     /// Opens the sockets, which may need root.
     pub fn open(&mut self) -> Result<(), ConfigError> {
         for listener in &mut self.listeners {
-            listener.bind().map_err(|error| self.section.key_problem(error))?;
+            listener.bind().map_err(|error| self.section.key_error(error))?;
         }
         Ok(())
     }

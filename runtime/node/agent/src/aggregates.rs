@@ -80,7 +80,7 @@ impl IntervalAggregates {
         let mut builtin_for_collected = Vec::new();
         let mut builtin_for_all = Vec::new();
         for entry in &keys.interval_aggregates {
-            let mut object = entry.table()?;
+            let mut object = entry.object_reader()?;
             let AggregateEntryKeys { include_received, module } = object.read()?;
             if let Some(name) = module {
                 let instance = modules.start_named(&name, place(include_received))?;
@@ -91,7 +91,7 @@ impl IntervalAggregates {
             if let Some(intervals) = object.read::<AggregateSpanKey>()?.intervals
                 && intervals.value > max_intervals
             {
-                return Err(intervals.node.problem("this is more than num_cache_intervals"));
+                return Err(intervals.node.error("this is more than num_cache_intervals"));
             }
             if include_received {
                 builtin_for_all.push(entry.clone());
@@ -103,7 +103,7 @@ impl IntervalAggregates {
         // The host chooses what an instance sees, so each of the two choices needs its own instance.
         for (entries, includes_received) in [(builtin_for_collected, false), (builtin_for_all, true)] {
             if !entries.is_empty() {
-                let config = router.with_json(ConfigValue::List(entries));
+                let config = router.with_value(ConfigValue::List(entries));
                 let (module, settings) = modules.builtin(BuiltinGuest::Aggregates, "interval_aggregates", config)?;
                 aggregators
                     .push(AggregatorInstance { instance: ModuleInstance::fixed(module, settings)?, includes_received });
@@ -114,7 +114,7 @@ impl IntervalAggregates {
             && intervals.value == 0
             && !aggregators.is_empty()
         {
-            intervals.node.warn(intervals.node.problem("interval_aggregates don't run while this is 0"));
+            intervals.node.warn(intervals.node.error("interval_aggregates don't run while this is 0"));
             aggregators.clear();
         }
         Ok(Self { aggregators })

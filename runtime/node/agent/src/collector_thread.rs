@@ -206,7 +206,7 @@ impl CollectorRunner {
 
     /// Hands a round to the router and to guests that read it. `next_round` is `None` if none will follow.
     fn send(&self, round: CollectorRound, next_round: Option<Instant>) {
-        self.collector.latest_rounds.post(&self.collector.name, &round.messages, next_round);
+        self.collector.latest_rounds.publish(&self.collector.name, &round.messages, next_round);
         lock(&self.counters).messages += round.messages.len() as u64;
         self.router.send(RouterEvent::Round(round));
     }

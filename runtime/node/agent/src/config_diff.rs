@@ -45,7 +45,7 @@ impl ConfigDiff {
 ///
 /// The entry's rules are left out, because they can be replaced without reconnecting.
 pub(crate) fn peer_fingerprint(entry: &ConfigNode) -> String {
-    let ConfigValue::Object(entries) = entry.json() else { return entry.to_json() };
+    let ConfigValue::Object(entries) = entry.value() else { return entry.to_json() };
     let mut fingerprints = Vec::new();
     for (key, value) in entries {
         if key.eq_ignore_ascii_case("process_messages") {

@@ -151,7 +151,7 @@ impl EventLoop {
         self.events.recv_timeout(deadline.saturating_duration_since(Instant::now())).ok()
     }
 
-    /// Handles one event. A reply that can't be sent is ignored, since its asker has given up.
+    /// Handles one event. A reply that can't be sent is ignored, since its requester has given up.
     fn handle(&mut self, event: RouterEvent) {
         match event {
             RouterEvent::Round(round) => {

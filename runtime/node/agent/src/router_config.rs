@@ -97,7 +97,7 @@ impl RouterConfig {
             None => ("hostname", section),
         };
         let hostname =
-            HostnameTagger::new(tag_key, modules.context().host.name()).map_err(|error| tag_node.problem(error))?;
+            HostnameTagger::new(tag_key, modules.context().host.name()).map_err(|error| tag_node.error(error))?;
 
         let legacy_rules = keys.legacy_rules.into_entries();
         let mut all_rules = legacy_rules.clone();

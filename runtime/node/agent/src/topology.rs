@@ -71,7 +71,7 @@ impl PlannedPeers {
         for planned in &mut self.receivers {
             if mode == RunMode::Once {
                 // A receiver that waits for senders would never finish a single round.
-                planned.new.take_if(|receiver| !receiver.polls());
+                planned.new.take_if(|receiver| !receiver.is_polling());
             }
             if let Some(receiver) = &mut planned.new {
                 receiver.open()?;
@@ -143,10 +143,10 @@ impl TopologyBuilder {
         let Self { config, diff, collectors, peers } = self;
         if peers.sinks.is_empty() {
             let advice = r#"there is no sink; for a start, use "sinks": {"out": {"type": "stdout"}}"#;
-            return Err(config.sinks.problem(advice));
+            return Err(config.sinks.error(advice));
         }
         if collectors.is_empty() && peers.receivers.is_empty() {
-            config.collectors.warn(config.collectors.problem("there is no collector or receiver"));
+            config.collectors.warn(config.collectors.error("there is no collector or receiver"));
         }
         Ok((Topology { main: config.main, collectors, peers, router }, diff))
     }
@@ -160,7 +160,7 @@ impl TopologyBuilder {
                     Some((_, entry)) if ScheduledCollector::is_native(name, entry)? => {
                         modules.latest_rounds().subscribe(name);
                     }
-                    _ => return Err(grant.problem("there is no such native collector in \"collectors\"")),
+                    _ => return Err(grant.error("there is no such native collector in \"collectors\"")),
                 }
             }
         }
@@ -173,7 +173,7 @@ impl TopologyBuilder {
             if !ScheduledCollector::is_native(name, entry)? {
                 let mut inputs = defaults.clone();
                 inputs.push(entry.clone());
-                let fingerprint = modules.fingerprint(&entry.with_json(ConfigValue::List(inputs)));
+                let fingerprint = modules.fingerprint(&entry.with_value(ConfigValue::List(inputs)));
                 let start = || ScheduledCollector::read(name, entry, defaults, modules);
                 planned.new = self.diff.build_if_changed(format!("collector.{name}"), fingerprint, start)?;
             }
@@ -266,7 +266,7 @@ fn start_chain(
     modules: &ModuleRegistry,
     diff: &mut ConfigDiff,
 ) -> Result<Option<ProcessorChain>, ConfigError> {
-    let PeerRulesKey { process_messages } = entry.table()?.read()?;
+    let PeerRulesKey { process_messages } = entry.object_reader()?.read()?;
     let fingerprint = process_messages.as_ref().map(|rules| modules.fingerprint(rules)).unwrap_or_default();
     let start = || ProcessorChain::read(place, process_messages.as_ref(), modules);
     diff.build_if_changed(format!("rules of {place}"), fingerprint, start)
@@ -287,7 +287,8 @@ fn warn_of_orphaned_spools(spool_directory: &Path, sinks: &[PlannedSink]) {
     let Ok(folders) = spool_directory.read_dir() else { return };
     for folder in folders.flatten() {
         let path = folder.path();
-        let is_in_use = match sinks.iter().find(|sink| folder.file_name() == *ccrt_system::file_name(&sink.name)) {
+        let is_in_use = match sinks.iter().find(|sink| folder.file_name() == *ccrt_system::escape_file_name(&sink.name))
+        {
             Some(PlannedSink { new: Some(sink), .. }) => sink.spools_to(&path),
             Some(PlannedSink { new: None, .. }) => true,
             None => false,

@@ -42,7 +42,7 @@ struct CustomCommandLine {
 
 impl FromNode for CustomCommandLine {
     fn from_node(node: &ConfigNode) -> Result<Self, ConfigError> {
-        let words: Vec<String> = match node.json() {
+        let words: Vec<String> = match node.value() {
             ConfigValue::Text(line) => line.split_whitespace().map(String::from).collect(),
             _ => node.get()?,
         };

@@ -114,7 +114,7 @@ impl Collector for MemstatCollector {
             failure.check(self.report_file(&self.host.path("/proc/meminfo"), None, round));
         }
         if self.reports_domains {
-            for (id, folder) in self.host.numbered("/sys/devices/system/node", "node") {
+            for (id, folder) in self.host.numbered_entries("/sys/devices/system/node", "node") {
                 failure.check(self.report_file(&folder.join("meminfo"), Some(&id.to_string()), round));
             }
         }

@@ -55,7 +55,7 @@ struct NumastatsCollector {
 impl Collector for NumastatsCollector {
     fn collect(&mut self, round: &mut CollectorRound) -> Result<(), CollectError> {
         let mut report = self.counters.begin(round);
-        let domains = self.host.numbered(DOMAINS_FOLDER, "node");
+        let domains = self.host.numbered_entries(DOMAINS_FOLDER, "node");
         if domains.is_empty() {
             return Err(CollectError::in_file(&self.host.path(DOMAINS_FOLDER), "there is no NUMA domain"));
         }

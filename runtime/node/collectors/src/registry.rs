@@ -73,7 +73,7 @@ pub fn configure(
     host: Arc<Host>,
 ) -> Result<Box<dyn Collector>, ConfigError> {
     let name = if name == NUMASTATS_ALIAS { "numastats" } else { name };
-    let kind = choose("collector", name, &REGISTRY).map_err(|message| options.node().key_problem(message))?;
+    let kind = choose("collector", name, &REGISTRY).map_err(|message| options.node().key_error(message))?;
     let collector = (kind.construct)(&mut options, host)?;
     options.finish();
     Ok(collector)

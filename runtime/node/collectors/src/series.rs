@@ -58,7 +58,7 @@ impl SeriesFactory {
             if !choices.is_empty()
                 && let Err(message) = choose("metric", name, &choices)
             {
-                node.warn(node.problem(message));
+                node.warn(node.error(message));
             }
 
             self.excluded_names.push(name.to_owned());

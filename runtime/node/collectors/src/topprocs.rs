@@ -97,7 +97,7 @@ fn rank_processes(host: &Host) -> Result<Vec<ProcessCpuUse>, CollectError> {
     let uptime_ticks = read_uptime_seconds(host)? * rustix::param::clock_ticks_per_second() as f64;
 
     let mut processes = Vec::new();
-    for (_, folder) in host.numbered("/proc", "") {
+    for (_, folder) in host.numbered_entries("/proc", "") {
         // A process may have ended since the folder was listed.
         let Ok(text) = read_text(&folder.join("stat")) else { continue };
         let Some(stat) = parse_stat(&text) else { continue };

@@ -52,7 +52,7 @@ impl NatsPayloadHandler for RouterPayloadHandler {
             return OfferOutcome::Closed;
         };
         match reply.await {
-            Ok(receipt) => OfferOutcome::Accepted { durability: receipt.safe },
+            Ok(receipt) => OfferOutcome::Accepted { durability: receipt.durability },
             Err(_) => OfferOutcome::Busy,
         }
     }

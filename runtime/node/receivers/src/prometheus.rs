@@ -51,10 +51,10 @@ impl ReceiverKeys for PrometheusReceiverKeys {
     fn into_task(self) -> Result<Box<dyn ReceiverTask>, ConfigError> {
         let no_defaults = HostPortDefaults { host_key: "address", host: None, port: None };
         let address = HostPort::new(self.address.0, &self.port, no_defaults)?;
-        let root = address.url(self.ssl).map_err(|error| self.node.key_problem(error))?;
+        let root = address.url(self.ssl).map_err(|error| self.node.key_error(error))?;
         let path = self.path.as_deref().unwrap_or("metrics").trim_start_matches('/');
         let url = Url::parse(&format!("{root}{path}"))
-            .map_err(|error| self.node.key_problem(format!("can't use the path: {error}")))?;
+            .map_err(|error| self.node.key_error(format!("can't use the path: {error}")))?;
         let exporter = PrometheusExporter(UpstreamServer::new(url, self.upstream, DEFAULT_TIMEOUT)?);
 
         let mut receiver = PollingReceiver::new(self.interval.or(DEFAULT_INTERVAL));

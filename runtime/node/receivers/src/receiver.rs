@@ -20,16 +20,14 @@ pub struct Receiver {
     /// True if the option `durable` is set.
     pub(crate) is_durable: bool,
     /// The meta `source` of the receiver's messages, such as `HttpReceiver(NAME)`.
-    #[deprecated = "meta_source"]
-    pub label: String,
+    pub meta_source: String,
     /// The counters and the current failure, which the receiver updates once it runs.
     pub health: Arc<ReceiverHealth>,
 }
 
 impl Receiver {
     /// Returns true if the receiver asks for its data, and false if it waits for data to arrive.
-    #[deprecated = "is_polling"]
-    pub fn polls(&self) -> bool {
+    pub fn is_polling(&self) -> bool {
         self.task.is_polling()
     }
 
@@ -40,7 +38,7 @@ impl Receiver {
 
     /// Opens the receiver's listening socket, if it has one. This starts no thread.
     pub fn open(&mut self) -> Result<(), ConfigError> {
-        self.task.open().map_err(|error| self.entry.key_problem(error))
+        self.task.open().map_err(|error| self.entry.key_error(error))
     }
 
     /// Starts the receiver on the network's runtime.
@@ -53,8 +51,15 @@ impl Receiver {
         polls_once: bool,
     ) -> Result<(), ConfigError> {
         let runtime = ccrt_network::runtime().map_err(ConfigError::new)?;
-        let context =
-            ReceiverContext::new(self.name, self.label, self.is_durable, polls_once, router, self.health, shutdown);
+        let context = ReceiverContext::new(
+            self.name,
+            self.meta_source,
+            self.is_durable,
+            polls_once,
+            router,
+            self.health,
+            shutdown,
+        );
         runtime.spawn(self.task.run(context));
         Ok(())
     }

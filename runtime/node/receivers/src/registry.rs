@@ -68,7 +68,7 @@ struct CommonReceiverKeys {
 
 /// Reads the entry of `receivers` whose key is `name`. This opens no socket and starts no task.
 pub fn configure(name: &str, entry: &ConfigNode) -> Result<Receiver, ConfigError> {
-    let mut options = entry.table()?;
+    let mut options = entry.object_reader()?;
     let receiver_type = options.choice("type", "receiver type", RECEIVER_TYPES)?;
     let task = (receiver_type.configure)(&mut options)?;
     let common: CommonReceiverKeys = options.read()?;
@@ -79,7 +79,7 @@ pub fn configure(name: &str, entry: &ConfigNode) -> Result<Receiver, ConfigError
         entry: entry.clone(),
         task,
         is_durable: common.durable,
-        label: format!("{}({name})", receiver_type.source_prefix),
+        meta_source: format!("{}({name})", receiver_type.source_prefix),
         health: Arc::default(),
     })
 }

@@ -37,14 +37,13 @@ pub struct Receipt {
     /// Resolves to true once every sink has delivered or synced the payload, and to false if one never will.
     ///
     /// This is `None` unless the submission is durable.
-    #[deprecated = "durability"]
-    pub safe: Option<BoxFuture<'static, bool>>,
+    pub durability: Option<BoxFuture<'static, bool>>,
 }
 
 impl Receipt {
     /// Waits until the sender may forget its data. Returns false if the sender never may.
     pub(crate) async fn wait_until_durable(&mut self) -> bool {
-        match self.safe.take() {
+        match self.durability.take() {
             Some(durability) => durability.await,
             None => true,
         }

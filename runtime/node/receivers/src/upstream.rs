@@ -3,7 +3,9 @@
 use std::time::Duration;
 
 use ccrt_config::{ByteSize, ConfigError, DurationOrDefault, NonEmpty};
-use ccrt_network::{BasicAuthKeys, Credentials, HttpClient, Secret, TlsClientKeys, excerpt, explain, read_reply};
+use ccrt_network::{
+    BasicAuthKeys, Credentials, HttpClient, Secret, TlsClientKeys, describe_request_error, excerpt, read_reply,
+};
 use reqwest::{Method, RequestBuilder, StatusCode};
 use schemars::JsonSchema;
 use serde::Deserialize;
@@ -79,7 +81,7 @@ impl UpstreamServer {
         complete_request: impl FnOnce(RequestBuilder) -> RequestBuilder,
     ) -> Result<Vec<u8>, UpstreamError> {
         let request = self.credentials.apply(self.client.request(method, self.url.clone())?);
-        let response = complete_request(request).send().await.map_err(explain)?;
+        let response = complete_request(request).send().await.map_err(describe_request_error)?;
         let status = response.status();
         if status.is_success() {
             return Ok(read_reply(response, self.max_reply_bytes).await?);

@@ -59,7 +59,7 @@ fn choose_precision(configured: Option<Located<Parsed<Precision>>>, url: &Url) -
         return Ok(url_precision.unwrap_or(Precision::Seconds));
     };
     if url_precision.is_some_and(|url_precision| url_precision != precision) {
-        return Err(node.problem("this isn't the precision that the URL names"));
+        return Err(node.error("this isn't the precision that the URL names"));
     }
     Ok(precision)
 }

@@ -5,7 +5,9 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use ccrt_config::{ConfigError, DurationOrDefault};
-use ccrt_network::{Credentials, HttpClient, REFUSED_HEADER, TlsClientKeys, excerpt, explain, read_reply};
+use ccrt_network::{
+    Credentials, HttpClient, REFUSED_HEADER, TlsClientKeys, describe_request_error, excerpt, read_reply,
+};
 use flate2::Compression;
 use flate2::write::GzEncoder;
 use reqwest::header::{CONTENT_ENCODING, CONTENT_LENGTH, HeaderMap, RETRY_AFTER};
@@ -67,7 +69,8 @@ impl HttpPoster {
     pub(crate) fn post(&self, body: Bytes) -> Result<RefusedMessages, TransportError> {
         let request = self.build_request(body)?;
         block_on(async {
-            let response = request.send().await.map_err(|error| TransportError::outage(explain(error)))?;
+            let response =
+                request.send().await.map_err(|error| TransportError::outage(describe_request_error(error)))?;
             let status = response.status();
             let headers = response.headers().clone();
             // The status counts even if the reply's body can't be read.

@@ -124,12 +124,12 @@ impl InfluxDbSinkKeys {
     fn into_transport_with(self, defaults: DeliveryDefaults) -> Result<ConfiguredTransport, ConfigError> {
         let address = HostPort::new(self.host.0, &self.port, DEFAULT_ADDRESS)?;
         let Some(database) = self.database else {
-            return Err(self.node.problem(r#"the key "database" is missing"#));
+            return Err(self.node.error(r#"the key "database" is missing"#));
         };
         let precision = self.precision.0.map_or(Precision::Seconds, |parsed| parsed.0);
         let api_version = self.api_version.unwrap_or(InfluxApiVersion::V2);
 
-        let mut url = address.url(self.ssl).map_err(|reason| self.node.key_problem(reason))?;
+        let mut url = address.url(self.ssl).map_err(|reason| self.node.key_error(reason))?;
         match api_version {
             InfluxApiVersion::V1 => {
                 let unit = if precision == Precision::Microseconds { "u" } else { precision.symbol() };

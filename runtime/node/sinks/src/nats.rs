@@ -58,7 +58,7 @@ struct SinkJetStreamSetting {
 
 impl FromNode for SinkJetStreamSetting {
     fn from_node(node: &ConfigNode) -> Result<Self, ConfigError> {
-        match node.json() {
+        match node.value() {
             ConfigValue::Bool(is_enabled) => Ok(Self { is_enabled: *is_enabled, stream: None }),
             _ => Ok(Self { is_enabled: true, stream: Some(node.deserialize()?) }),
         }

@@ -59,7 +59,7 @@ pub(crate) struct QuestDbSinkKeys {
 impl BuiltinSinkKeys for QuestDbSinkKeys {
     fn into_transport(self) -> Result<ConfiguredTransport, ConfigError> {
         let address = HostPort::new(self.address.0, &self.port, DEFAULT_ADDRESS)?;
-        let mut url = address.url(self.use_tls).map_err(|reason| self.node.key_problem(reason))?;
+        let mut url = address.url(self.use_tls).map_err(|reason| self.node.key_error(reason))?;
         url.set_path("write");
         url.set_query(Some("precision=n"));
 

@@ -107,7 +107,7 @@ impl SinkRegistry {
         entry: &ConfigNode,
         spool_defaults: &SpoolDefaults,
     ) -> Result<SinkConfig, ConfigError> {
-        let mut options = entry.table()?;
+        let mut options = entry.object_reader()?;
         let sink_type = options.choice("type", "sink type", &self.types)?;
         let configured = sink_type.configure(&mut options)?;
 
@@ -146,7 +146,7 @@ impl SinkConfig {
     /// Opens the sink's file or listener, which may need root. This contacts no peer.
     pub fn open(&mut self) -> Result<(), ConfigError> {
         let result = self.configured.transport.open();
-        result.map_err(|error| self.entry.key_problem(format!("can't open this sink: {error}")))
+        result.map_err(|error| self.entry.key_error(format!("can't open this sink: {error}")))
     }
 
     /// Starts to deliver, beginning with the messages that an earlier run or `predecessor` has left.
@@ -154,6 +154,6 @@ impl SinkConfig {
     /// `predecessor` is the running sink that a reload replaces by this one.
     pub fn start(self, predecessor: Option<SinkHandle>) -> Result<SinkHandle, ConfigError> {
         let result = SinkHandle::start(self.name, self.configured, self.policy, predecessor);
-        result.map_err(|error| self.entry.key_problem(format!("can't start this sink: {error}")))
+        result.map_err(|error| self.entry.key_error(format!("can't start this sink: {error}")))
     }
 }

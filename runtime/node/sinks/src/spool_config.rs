@@ -56,7 +56,7 @@ pub(crate) struct SpoolSetting {
 
 impl FromNode for SpoolSetting {
     fn from_node(node: &ConfigNode) -> Result<Self, ConfigError> {
-        match node.json() {
+        match node.value() {
             ConfigValue::Bool(is_enabled) => Ok(Self { is_enabled: *is_enabled, keys: SpoolKeys::default() }),
             ConfigValue::Object(_) => Ok(Self { is_enabled: true, keys: node.deserialize()? }),
             _ => Err(node.expected(r#"true, false, or an object such as {"max_size": "4GiB"}"#)),
@@ -104,7 +104,7 @@ impl SpoolOptions {
             return Ok(None);
         };
         Ok(Some(Self {
-            folder: directory.join(ccrt_system::file_name(sink_name)),
+            folder: directory.join(ccrt_system::escape_file_name(sink_name)),
             max_bytes: own.keys.max_size.or(main.keys.max_size).map_or(DEFAULT_SPOOL_BYTES, |size| size.0),
         }))
     }

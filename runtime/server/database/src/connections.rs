@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Mutex;
 use std::time::Duration;
 
-use ccrt_system::files::{about, make_folder};
+use ccrt_system::files::{error_with_path, make_folder};
 use ccrt_system::lock;
 use rusqlite::{Connection, TransactionBehavior};
 
@@ -38,7 +38,12 @@ impl SqliteDatabase {
         // The file is private because it holds the hashes of passwords. An existing file isn't opened here, because
         // closing a file that SQLite has open would drop SQLite's locks.
         if !own_path.exists() {
-            File::options().append(true).create(true).mode(0o600).open(&own_path).map_err(about(&own_path))?;
+            File::options()
+                .append(true)
+                .create(true)
+                .mode(0o600)
+                .open(&own_path)
+                .map_err(error_with_path(&own_path))?;
         }
 
         let mut writer = connect(&own_path).map_err(|error| error.about(own_path.display()))?;

@@ -62,7 +62,7 @@ impl GraphQlCluster {
     #[graphql(complexity = "SCAN_COST")]
     async fn partitions(&self, context: &Context<'_>) -> Result<Vec<String>> {
         let GraphQlRequestState { service, principal, .. } = request_state(context)?;
-        let filter = JobFilter::default().with(TextField::Cluster, &self.name);
+        let filter = JobFilter::default().and_equals(TextField::Cluster, &self.name);
         Ok(service.database.partitions(principal, &filter)?)
     }
 }

@@ -2,8 +2,8 @@
 
 use async_graphql::{Enum, ID, InputObject};
 use ccrt_jobs::{
-    JobCondition, JobFilter, JobOrder, NumberField, Pagination, Result, ServiceError, TextField, TextMatch, now,
-    span_named,
+    JobCondition, JobFilter, JobOrder, NumberField, Pagination, Result, ServiceError, TextField, TextMatch,
+    named_span_seconds, now,
 };
 
 use crate::limits::MAX_COST;
@@ -196,7 +196,7 @@ impl TimeRangeInput {
         let has_bound = self.from.is_some() || self.to.is_some();
         let name = self.range.unwrap_or_default();
         if !has_bound && !name.is_empty() {
-            return Ok(IntRangeInput { from: now() - span_named(&name)?, to: 0 });
+            return Ok(IntRangeInput { from: now() - named_span_seconds(&name)?, to: 0 });
         }
         Ok(IntRangeInput {
             from: self.from.map_or(0, |GraphQlTime(seconds)| seconds),

@@ -77,8 +77,9 @@ impl JobQueries {
         let GraphQlRequestState { service, principal, .. } = request_state(context)?;
         let mut counts = Vec::new();
         for sub_cluster in &service.clusters.get(&cluster)?.sub_clusters {
-            let running =
-                JobFilter::running().with(TextField::Cluster, &cluster).with(TextField::SubCluster, &sub_cluster.name);
+            let running = JobFilter::running()
+                .and_equals(TextField::Cluster, &cluster)
+                .and_equals(TextField::SubCluster, &sub_cluster.name);
             let hosts = service.database.hosts_of_jobs(principal, &running)?;
             counts.push(AllocatedNodeCount { name: sub_cluster.name.clone(), count: hosts.len() });
         }

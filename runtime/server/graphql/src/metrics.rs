@@ -66,7 +66,7 @@ fn load_job_metrics(
     scopes: Option<Vec<GraphQlMetricScope>>,
 ) -> Result<LoadedMetrics> {
     let GraphQlRequestState { service, principal, .. } = request_state(context)?;
-    let loaded = service.metrics(principal, parse_id(id)?, &names.unwrap_or_default(), &distinct_scopes(scopes))?;
+    let loaded = service.job_metrics(principal, parse_id(id)?, &names.unwrap_or_default(), &distinct_scopes(scopes))?;
     check_not_all_failed(&loaded)?;
     Ok(loaded)
 }
@@ -74,7 +74,7 @@ fn load_job_metrics(
 /// Returns the statistics of the named metrics of a job that the caller sees. No names mean all metrics.
 pub(crate) fn load_job_statistics(context: &Context<'_>, job: Job, names: &[String]) -> Result<Vec<NamedStats>> {
     let GraphQlRequestState { service, principal, .. } = request_state(context)?;
-    let by_metric = service.statistics(principal, job, names)?;
+    let by_metric = service.job_statistics(principal, job, names)?;
     Ok(by_metric.into_iter().map(|(name, statistics)| NamedStats { name, data: statistics.values.into() }).collect())
 }
 
@@ -87,7 +87,7 @@ pub(crate) fn distinct_scopes(scopes: Option<Vec<GraphQlMetricScope>>) -> Vec<Me
 /// Fails with the first metric's error if nothing was found. A partial result has no field for its errors.
 pub(crate) fn check_not_all_failed(loaded: &LoadedMetrics) -> Result<(), ServiceError> {
     if loaded.data.is_empty()
-        && let Some((metric, error)) = loaded.faults.first_key_value()
+        && let Some((metric, error)) = loaded.errors.first_key_value()
     {
         return Err(ServiceError::unavailable(error).about(metric));
     }
@@ -137,7 +137,7 @@ impl GraphQlJobMetric {
     /// The statistics across the series at each timestep.
     #[graphql(complexity = "100 + child_complexity")]
     async fn statistics_series(&self) -> Option<GraphQlStatisticsSeries> {
-        let statistics = self.metric.spread();
+        let statistics = self.metric.compute_statistics_series();
         Some(GraphQlStatisticsSeries {
             mean: NullableFloatList(statistics.mean),
             median: NullableFloatList(statistics.median),

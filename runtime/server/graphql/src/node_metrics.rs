@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::ops::Range;
 
 use async_graphql::{Context, Result, SimpleObject};
-use ccrt_jobs::{JobMetric, LoadedMetrics, round};
+use ccrt_jobs::{JobMetric, LoadedMetrics, round_metric_value};
 
 use crate::clusters::GraphQlUnit;
 use crate::metrics::{JobMetricWithName, check_not_all_failed, distinct_scopes};
@@ -69,7 +69,7 @@ pub(crate) fn load_node_metrics(
     let mut nodes = Vec::new();
     for host in hosts {
         let states = states_by_host.get(&host).copied().unwrap_or_default();
-        let sub_cluster = cluster.sub_cluster_of(&host).map(|sub_cluster| sub_cluster.name.clone());
+        let sub_cluster = cluster.sub_cluster_of_host(&host).map(|sub_cluster| sub_cluster.name.clone());
         nodes.push(GraphQlNodeMetrics {
             node_state: states.scheduler.into(),
             metric_health: states.health.into(),
@@ -143,7 +143,7 @@ impl From<LoadedMetrics> for ClusterMetricSums {
                 name,
                 unit: Some(GraphQlUnit::from(&metric.unit)),
                 timestep: metric.timestep,
-                data: NullableFloatList((0..metric.length()).map(|step| sum_at_step(&metric, step)).collect()),
+                data: NullableFloatList((0..metric.step_count()).map(|step| sum_at_step(&metric, step)).collect()),
             });
         }
         sums
@@ -152,8 +152,8 @@ impl From<LoadedMetrics> for ClusterMetricSums {
 
 /// Returns the rounded sum of all series at one step, or NaN if each has a gap there.
 fn sum_at_step(metric: &JobMetric, step: usize) -> f64 {
-    match metric.across(step).reduce(|sum, value| sum + value) {
-        Some(sum) => round(sum),
+    match metric.values_at_step(step).reduce(|sum, value| sum + value) {
+        Some(sum) => round_metric_value(sum),
         None => f64::NAN,
     }
 }

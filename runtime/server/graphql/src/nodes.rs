@@ -149,7 +149,7 @@ impl NodeQueries {
         hosts.retain(|host| host.contains(&node_filter));
         if !sub_cluster.is_empty() {
             let cluster = service.clusters.get(&cluster)?;
-            hosts.retain(|host| cluster.is_in(host, &sub_cluster));
+            hosts.retain(|host| cluster.is_host_in_sub_cluster(host, &sub_cluster));
         }
         if !matches!(state_filter.as_str(), "" | "all") {
             hosts.retain(|host| {

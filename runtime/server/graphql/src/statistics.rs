@@ -52,7 +52,7 @@ impl StatisticsQueries {
 
         let grouping = group_by.map(GraphQlUsageGrouping::to_grouping);
         let order = sort_by.map_or(UsageOrder::Jobs, UsageOrder::from);
-        let short_job_seconds = service.config.short_job;
+        let short_job_seconds = service.config.short_job_seconds;
         let mut groups =
             service.database.usage(principal, &settings.filter, (grouping, order), page, short_job_seconds)?;
         // The total exists even if there is no job.
@@ -110,7 +110,7 @@ impl StatisticsQueries {
         };
         let mut statistics_by_job = Vec::new();
         for job in jobs {
-            statistics_by_job.push(service.statistics(principal, job, &metrics)?);
+            statistics_by_job.push(service.job_statistics(principal, job, &metrics)?);
         }
 
         let mut averages_by_metric = Vec::new();
@@ -149,7 +149,7 @@ impl StatisticsQueries {
 
         let mut heatmap = vec![vec![0.0; cols]; rows];
         for job in find_jobs_for_series(context, Some(filter))? {
-            let metrics = match service.metrics(principal, job.id, &LoadedMetrics::ROOFLINE_METRICS, &[]) {
+            let metrics = match service.job_metrics(principal, job.id, &LoadedMetrics::ROOFLINE_METRICS, &[]) {
                 Ok(metrics) => metrics,
                 Err(ServiceError::Missing(_)) => continue,
                 Err(error) => return Err(error.into()),

@@ -184,7 +184,7 @@ impl JobGroupStatistics {
     fn group_filter(&self) -> JobFilter {
         let filter = self.settings.filter.clone();
         match self.settings.grouping {
-            Some(grouping) => filter.with(grouping.to_text_field(), &self.id),
+            Some(grouping) => filter.and_equals(grouping.to_text_field(), &self.id),
             None => filter,
         }
     }

@@ -29,7 +29,7 @@ mod state;
 mod tokens;
 
 pub use config::{ServerConfig, config_schema};
-pub use environment::variable;
+pub use environment::environment_variable;
 pub use policy::RoutePolicy;
 pub use routes::routes;
 pub use server::JobServer;

@@ -59,7 +59,7 @@ impl NatsApi {
     /// Reads `api-subjects`. `servers` is the section `nats`.
     pub(crate) fn read(section: &ConfigNode, servers: Option<&ConfigNode>) -> Result<Self, ConfigError> {
         let section = section.with_aliases(&ALIASES)?;
-        let mut reader = section.table()?;
+        let mut reader = section.object_reader()?;
         let server = match servers.and_then(|servers| servers.one_or_many().first()) {
             Some(server) => NatsSectionServer::from_config(server)?,
             None => None,
@@ -76,7 +76,7 @@ impl NatsApi {
         for (subject, jetstream) in [(job_subject, keys.jetstream), (node_subject, None)] {
             let Some(subject) = subject else { continue };
             let Some(server) = &server else {
-                subject.warn(subject.problem("there is no \"nats\" with an \"address\", so nothing is subscribed to"));
+                subject.warn(subject.error("there is no \"nats\" with an \"address\", so nothing is subscribed to"));
                 continue;
             };
             let mut entries = vec![("subject".to_owned(), subject)];
@@ -196,9 +196,9 @@ fn apply_message(service: &JobService, message: &Message) -> Result<()> {
     let event = event.as_bytes();
     match (message.series().name(), message.series().tag("function")) {
         ("job", Some("start_job")) => {
-            service.start(&principal, Job::from_request(json::parse_value(event)?)?).map(drop)
+            service.start_job(&principal, Job::from_request(json::parse_value(event)?)?).map(drop)
         }
-        ("job", Some("stop_job")) => service.stop(&principal, None, json::parse(event)?).map(drop),
+        ("job", Some("stop_job")) => service.stop_job(&principal, None, json::parse(event)?).map(drop),
         ("job", _) => Err(ServiceError::invalid("function", "expected start_job or stop_job")),
         ("nodestate", _) => report_nodes(service, event),
         _ => Err(ServiceError::Invalid("expected the measurement job or nodestate".into())),
@@ -207,5 +207,5 @@ fn apply_message(service: &JobService, message: &Message) -> Result<()> {
 
 /// Records the node states in the JSON of `report`.
 fn report_nodes(service: &JobService, report: &[u8]) -> Result<()> {
-    service.report_nodes(&Principal::service(), json::parse(report)?)
+    service.record_node_states(&Principal::service(), json::parse(report)?)
 }

@@ -90,6 +90,6 @@ fn open_embedded_store(
         .map_err(|error| io::Error::other(format!("can't open the store: {error}")))?;
 
     let store = Arc::new(store);
-    service.embed(store.clone());
+    service.set_embedded_store(store.clone());
     Ok(store)
 }

@@ -107,11 +107,11 @@ impl ServerState {
             accounts: &self.accounts,
             service: &self.service,
             options: &self.options.pages,
-            viewer: &request.principal,
-            csrf: &csrf_token(request),
+            principal: &request.principal,
+            csrf_token: &csrf_token(request),
             path: &request.path,
-            arguments: &request.path_parameters,
-            parameters: &request.url_parameters,
+            path_parameters: &request.path_parameters,
+            url_parameters: &request.url_parameters,
         })
     }
 }

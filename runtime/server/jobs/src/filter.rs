@@ -16,8 +16,7 @@ const NAMED_SPANS: [(&str, i64); 6] = [
 ];
 
 /// Returns the length in seconds of a named span of time, such as `last24h`.
-#[deprecated = "named_span_seconds"]
-pub fn span_named(name: &str) -> Result<i64> {
+pub fn named_span_seconds(name: &str) -> Result<i64> {
     ccrt_config::choose("range", name, &NAMED_SPANS).copied().map_err(|reason| ServiceError::invalid("range", reason))
 }
 
@@ -189,8 +188,7 @@ impl JobFilter {
 
     /// Adds the condition that `field` is exactly `value`.
     #[must_use]
-    #[deprecated = "and_equals"]
-    pub fn with(self, field: TextField, value: &str) -> Self {
+    pub fn and_equals(self, field: TextField, value: &str) -> Self {
         self.and(JobCondition::Text(field, TextMatch::Is(value.into())))
     }
 
@@ -221,7 +219,7 @@ impl JobFilter {
                 "tag" => tags.push(value.parse().map_err(|_| invalid("expected a tag's id"))?),
                 "dbId" => ids.push(value.parse().map_err(|_| invalid("expected a job's id"))?),
                 "range" => {
-                    let earliest = now_in_seconds() - span_named(value)?;
+                    let earliest = now_in_seconds() - named_span_seconds(value)?;
                     conditions.push(JobCondition::AtLeast(NumberField::StartTime, earliest as f64));
                 }
                 "cluster" => conditions.push(equals(TextField::Cluster)),

@@ -40,7 +40,7 @@ pub use config::{JobServiceConfig, JobServiceMainKeys, JobServiceTopKeys};
 pub use database::{HistogramBin, JobDatabase, NodeStateKind, StateCount, UsageGrouping, UsageOrder, UsageSums};
 pub use filter::{
     JobCondition, JobFilter, JobOrder, NumberField, Pagination, RetentionAction, SparedTags, TextField, TextMatch,
-    span_named,
+    named_span_seconds,
 };
 pub use model::*;
 pub use service::{JobKey, JobService, LoadedMetrics, NodeStateReport, RooflinePoint, StopJobRequest};

@@ -37,8 +37,7 @@ impl HookKeys {
 
 impl HookEndpoint {
     /// Reads the daemon's address from the configuration file, and looks at no other key.
-    #[deprecated = "read_from_config"]
-    pub fn of_daemon(config: &mut ObjectReader<'_>) -> Result<Self, ConfigError> {
+    pub fn read_from_config(config: &mut ObjectReader<'_>) -> Result<Self, ConfigError> {
         Ok(config.read::<HookKeys>()?.into_endpoint())
     }
 

@@ -10,8 +10,7 @@ use crate::scheduler::{JobRecord, JsonRecordSplitter, ScontrolDetails, sacct, si
 ///
 /// Each record of the output is parsed as one of `sinfo`, of `squeue` and of `sacct`. `None` stands for
 /// a body that couldn't be serialized, or didn't survive the outbox's encoding.
-#[deprecated = "request_bodies_for_output"]
-pub fn requests_for<'a>(pieces: impl Iterator<Item = &'a [u8]>) -> Vec<Option<String>> {
+pub fn request_bodies_for_output<'a>(pieces: impl Iterator<Item = &'a [u8]>) -> Vec<Option<String>> {
     let mut splitter = JsonRecordSplitter::default();
     let mut layouts = HashMap::new();
     let mut bodies = Vec::new();

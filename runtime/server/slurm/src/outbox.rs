@@ -4,7 +4,7 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Mutex;
 
-use ccrt_system::files::about;
+use ccrt_system::files::error_with_path;
 use ccrt_system::lock;
 use ccrt_wal::WriteAheadLog;
 use tokio::sync::Notify;
@@ -33,7 +33,7 @@ pub(crate) struct OutboxTicket {
 
 impl Outbox {
     pub(crate) fn open(folder: &Path) -> io::Result<Self> {
-        let log = WriteAheadLog::open(folder, SEGMENT_BYTES).map_err(about(folder))?;
+        let log = WriteAheadLog::open(folder, SEGMENT_BYTES).map_err(error_with_path(folder))?;
         Ok(Self { folder: folder.into(), log: Mutex::new(log), event_added: Notify::new() })
     }
 
@@ -107,6 +107,6 @@ impl Outbox {
 
     /// Returns the text of an error, with the outbox's folder in front.
     fn describe(&self, error: io::Error) -> String {
-        about(&self.folder)(error).to_string()
+        error_with_path(&self.folder)(error).to_string()
     }
 }

@@ -4,7 +4,7 @@ use std::fs::{self, File, TryLockError};
 use std::io::{self, Read, Write};
 use std::path::{Path, PathBuf};
 
-use ccrt_system::files::about;
+use ccrt_system::files::error_with_path;
 
 /// The process name of cc-slurm-adapter, which the kernel cuts to 15 bytes. That daemon writes the same
 /// PID file but doesn't lock it, so it is recognised by this name.
@@ -19,7 +19,7 @@ pub(crate) struct PidFile {
 impl PidFile {
     /// Locks the file and writes this process's id to it. Fails if another adapter is running.
     pub(crate) fn claim(path: &Path) -> io::Result<Self> {
-        let file = lock_and_write(path).map_err(about(path))?;
+        let file = lock_and_write(path).map_err(error_with_path(path))?;
         Ok(Self { path: path.into(), _locked_file: file })
     }
 }

@@ -10,7 +10,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Mutex;
 use std::time::{Duration, SystemTime};
 
-use ccrt_system::files::{about, replace_file};
+use ccrt_system::files::{error_with_path, replace_file};
 use ccrt_system::lock;
 
 /// The version of the format of all files in the state folder.
@@ -33,12 +33,16 @@ impl StateFolder {
     pub(crate) fn open(last_run_file: &Path) -> io::Result<Self> {
         let folder = last_run_file.with_added_extension("d");
         if let Some(parent) = folder.parent() {
-            fs::create_dir_all(parent).map_err(about(&folder))?;
+            fs::create_dir_all(parent).map_err(error_with_path(&folder))?;
         }
 
         // The state folder is private, because the job scripts in the outbox may hold their users' secrets.
         let ledger_folder = folder.join("clusters");
-        DirBuilder::new().recursive(true).mode(0o700).create(&ledger_folder).map_err(about(&ledger_folder))?;
+        DirBuilder::new()
+            .recursive(true)
+            .mode(0o700)
+            .create(&ledger_folder)
+            .map_err(error_with_path(&ledger_folder))?;
         check_format_version(&folder.join("format"))?;
 
         Ok(Self {
@@ -61,7 +65,7 @@ impl StateFolder {
 
         let earliest = read_until_by_cluster.values().copied().min().unwrap_or(read_until);
         let time = SystemTime::UNIX_EPOCH + Duration::from_secs(earliest.try_into().unwrap_or(0));
-        set_modification_time(&self.last_run_file, time).map_err(about(&self.last_run_file))
+        set_modification_time(&self.last_run_file, time).map_err(error_with_path(&self.last_run_file))
     }
 }
 
@@ -72,13 +76,13 @@ fn check_format_version(path: &Path) -> io::Result<()> {
         Err(error) if error.kind() == ErrorKind::NotFound => {
             return replace_file(path, |file| writeln!(file, "{FORMAT_VERSION}"));
         }
-        Err(error) => return Err(about(path)(error)),
+        Err(error) => return Err(error_with_path(path)(error)),
     };
 
     let found = text.trim();
     if found.parse() != Ok(FORMAT_VERSION) {
         let reason = format!("this is format {found:.20}, and this version of ccrt reads only {FORMAT_VERSION}");
-        return Err(about(path)(io::Error::other(reason)));
+        return Err(error_with_path(path)(io::Error::other(reason)));
     }
     Ok(())
 }
@@ -91,7 +95,7 @@ fn modification_time(path: &Path) -> io::Result<Option<i64>> {
             Ok(seconds.try_into().ok())
         }
         Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
-        Err(error) => Err(about(path)(error)),
+        Err(error) => Err(error_with_path(path)(error)),
     }
 }
 

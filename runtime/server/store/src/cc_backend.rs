@@ -3,7 +3,9 @@
 use std::time::Duration;
 
 use ccrt_config::{ConfigError, NonEmpty};
-use ccrt_network::{Credentials, HttpClient, HttpUrl, Secret, TlsClientKeys, excerpt, explain, read_reply};
+use ccrt_network::{
+    Credentials, HttpClient, HttpUrl, Secret, TlsClientKeys, describe_request_error, excerpt, read_reply,
+};
 use hyper::{Method, StatusCode};
 use schemars::JsonSchema;
 use serde::Deserialize;
@@ -69,7 +71,7 @@ impl UsedNodesClient {
         url.set_query(Some(&format!("ts={time}")));
         let request = self.credentials.apply(self.http.request(Method::GET, url)?);
 
-        let response = request.send().await.map_err(explain)?;
+        let response = request.send().await.map_err(describe_request_error)?;
         let status = response.status();
         let body = read_reply(response, MAX_REPLY_BYTES).await?;
         Ok((status, body))

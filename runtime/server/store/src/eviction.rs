@@ -42,7 +42,7 @@ struct HostEviction<'a> {
 impl HostEviction<'_> {
     /// Returns true if the series is within the scope and has a sample before the cutoff.
     fn affects(&self, series: &ChunkedSeries) -> bool {
-        series.extent().is_some_and(|extent| extent.first < self.cutoff) && self.scope.contains(&series.key.place)
+        series.extent().is_some_and(|extent| extent.first < self.cutoff) && self.scope.contains(&series.key.level_path)
     }
 
     fn affects_any_series(&self) -> bool {

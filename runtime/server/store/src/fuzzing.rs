@@ -41,8 +41,7 @@ impl LoadedFile {
     }
 
     /// Loads one of cc-metric-store's files, whose `name` tells its format. Returns `None` if the file is damaged.
-    #[deprecated = "cc_metric_store_file"]
-    pub fn reference_file(name: &str, bytes: &[u8]) -> Option<Self> {
+    pub fn cc_metric_store_file(name: &str, bytes: &[u8]) -> Option<Self> {
         let host = HostName::new("cluster", "host").ok()?;
         let mut names = NameInterner::default();
         let mut import = HostImport::new(&host, &mut names, &OPTIONS);

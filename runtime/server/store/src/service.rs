@@ -30,7 +30,7 @@ impl StoreService {
             subscription.start(store.clone(), shutdown.subscribe(), task_guard.clone()).map_err(io::Error::other)?;
         }
 
-        let router = api_router(store.clone(), config.access, config.bodies, config.has_manual);
+        let router = api_router(store.clone(), config.access, config.body_budget, config.serves_api_docs);
         let serving = config.listener.serve_router(router, shutdown.subscribe());
         ccrt_network::runtime()?.spawn(async move {
             if let Err(error) = serving.await {
@@ -39,7 +39,7 @@ impl StoreService {
             drop(task_guard);
         });
 
-        tracing::info!("the store has {} series, and listens on {}", store.shared.tree.series(), config.address);
+        tracing::info!("the store has {} series, and listens on {}", store.state.tree.series_count(), config.address);
         Ok(Self { store, shutdown, tasks_ended })
     }
 

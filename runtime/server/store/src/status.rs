@@ -49,7 +49,7 @@ impl StoreStatus {
             dropped: counters.dropped_messages.load(Relaxed),
             archived: counters.archived_samples.load(Relaxed),
             checkpoints: counters.checkpoints.load(Relaxed),
-            series: state.tree.series(),
+            series: state.tree.series_count(),
             memory_bytes: state.tree.memory_bytes(),
             ..Self::default()
         };
@@ -72,7 +72,7 @@ impl StoreStatus {
         for chunk in host_series.series().iter().flat_map(|series| series.chunks()) {
             if !chunk.is_open() {
                 self.closed_slots += chunk.len();
-                self.closed_bytes += chunk.bytes();
+                self.closed_bytes += chunk.memory_bytes();
             }
         }
     }

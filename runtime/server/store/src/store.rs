@@ -45,8 +45,7 @@ struct StoreThreads {
 
 /// An open store, which may be shared between threads. Dropping it loses nothing that was acknowledged.
 pub struct MetricStore {
-    #[deprecated = "state"]
-    pub(crate) shared: Arc<StoreState>,
+    pub(crate) state: Arc<StoreState>,
     /// The running threads. `None` means that the store has been closed.
     threads: Mutex<Option<StoreThreads>>,
     /// The host of the rules' modules. The ingest thread owns it, so that it ends when the store is closed.
@@ -79,7 +78,7 @@ impl MetricStore {
         let ingest = IngestWorker::new(state.clone(), log.clone(), hooks.rules);
         let maintenance = MaintenanceWorker::new(state.clone(), log.clone(), imported_files, hooks.running_jobs);
         let threads = StoreThreads::start(ingest, log, maintenance)?;
-        Ok(Self { shared: state, threads: Mutex::new(Some(threads)), module_host })
+        Ok(Self { state, threads: Mutex::new(Some(threads)), module_host })
     }
 
     /// Returns the interface through which the modules of the store's rules are uploaded, shadowed and tapped.
@@ -120,17 +119,17 @@ impl MetricStore {
 
     /// Answers queries from memory and the archive. The work is done on the caller's thread.
     pub fn query(&self, request: &QueryRequest) -> Result<QueryReply, QueryTooLarge> {
-        query::answer_request(&self.shared, request)
+        query::answer_request(&self.state, request)
     }
 
     /// Returns for each requested node which metrics are missing or stale.
     pub fn health(&self, request: &HealthRequest) -> BTreeMap<String, NodeHealth> {
-        query::check_health(&self.shared.tree, request)
+        query::check_health(&self.state.tree, request)
     }
 
     /// Returns the store's counts and sizes. This looks at every chunk, and so takes a moment.
     pub fn status(&self) -> StoreStatus {
-        StoreStatus::collect(&self.shared)
+        StoreStatus::collect(&self.state)
     }
 
     /// Takes the samples before `time` out of memory, and into the archive if there is one.
@@ -155,7 +154,7 @@ impl MetricStore {
     ///
     /// `folder` must be new or empty.
     pub fn export(&self, folder: &Path, format: CheckpointFormat) -> io::Result<usize> {
-        cc_metric_store::export(&self.shared.tree, &self.shared.options, folder, format)
+        cc_metric_store::export(&self.state.tree, &self.state.options, folder, format)
     }
 
     /// Finishes the writes in progress and makes a checkpoint, so that the next start is quick.

@@ -18,25 +18,21 @@ pub struct PageContext<'a> {
     /// The pages' part of the configuration.
     pub options: &'a WebOptions,
     /// The user who makes the request.
-    #[deprecated = "principal"]
-    pub viewer: &'a Principal,
+    pub principal: &'a Principal,
     /// The token against cross-site request forgery, which each form must send back.
-    #[deprecated = "csrf_token"]
-    pub csrf: &'a str,
+    pub csrf_token: &'a str,
     /// The path as it was requested.
     pub path: &'a str,
     /// The segments of the path that the route leaves open, such as a job's id.
-    #[deprecated = "path_parameters"]
-    pub arguments: &'a [String],
+    pub path_parameters: &'a [String],
     /// The keys and values of the URL's query.
-    #[deprecated = "url_parameters"]
-    pub parameters: &'a [(String, String)],
+    pub url_parameters: &'a [(String, String)],
 }
 
 impl PageContext<'_> {
     /// Returns the URL parameters whose value isn't empty.
     pub(crate) fn non_empty_parameters(&self) -> impl Iterator<Item = (&str, &str)> {
-        let all = self.parameters.iter().map(|(key, value)| (key.as_str(), value.as_str()));
+        let all = self.url_parameters.iter().map(|(key, value)| (key.as_str(), value.as_str()));
         all.filter(|(_, value)| !value.is_empty())
     }
 
@@ -62,12 +58,12 @@ impl PageContext<'_> {
 
     /// Returns an open segment of the path, which is empty if the route has none at `index`.
     pub(crate) fn path_parameter(&self, index: usize) -> &str {
-        self.arguments.get(index).map_or("", String::as_str)
+        self.path_parameters.get(index).map_or("", String::as_str)
     }
 
     /// Returns the cluster that the path names. This fails for anyone but staff, who alone see a cluster's nodes.
     pub(crate) fn cluster(&self) -> Result<&Cluster> {
-        self.viewer.require_staff()?;
+        self.principal.require_staff()?;
         let cluster = self.service.clusters.get(self.path_parameter(0));
         cluster.map_err(|_| ServiceError::Missing("there is no such cluster".into()))
     }

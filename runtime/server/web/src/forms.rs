@@ -8,7 +8,7 @@ impl PageContext<'_> {
     /// Renders the hidden fields of a form that posts a change, and then returns to this page.
     pub(crate) fn hidden_post_fields(&self) -> Markup {
         html! {
-            input type="hidden" name="csrf" value=(self.csrf);
+            input type="hidden" name="csrf" value=(self.csrf_token);
             input type="hidden" name="redirect" value=(self.link_with(&[]));
         }
     }

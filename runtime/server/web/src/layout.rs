@@ -46,7 +46,7 @@ impl PageContext<'_> {
             }
             form.account method="post" action="/logout" {
                 (self.hidden_post_fields())
-                span { (self.viewer.name) }
+                span { (self.principal.name) }
                 button.quiet { "Log out" }
             }
         };
@@ -66,7 +66,7 @@ impl PageContext<'_> {
             ("/monitoring/users/".into(), "Users"),
             ("/monitoring/projects/".into(), "Projects"),
         ];
-        if self.viewer.is_staff() {
+        if self.principal.is_staff() {
             let clusters_path = match self.service.clusters.0.as_slice() {
                 [only_cluster] => cluster_path(&only_cluster.name),
                 _ => "/monitoring/systems/".into(),

@@ -94,6 +94,6 @@ impl ListedAgent {
             None => None,
         };
         let client = AdminClient::new(&keys.address, token, authority.as_deref());
-        Ok(Self { address: keys.address, client: client.map_err(|error| entry.problem(error))? })
+        Ok(Self { address: keys.address, client: client.map_err(|error| entry.error(error))? })
     }
 }

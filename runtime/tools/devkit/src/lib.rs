@@ -21,5 +21,5 @@ mod wit;
 pub use c::c_compiler;
 pub use javascript::npm_tools;
 pub use language::GuestLanguage;
-pub use project::{GuestProject, KINDS};
+pub use project::{GUEST_KINDS, GuestProject};
 pub use python::python_tools;

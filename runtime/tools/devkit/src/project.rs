@@ -19,8 +19,7 @@ const MANIFEST_FILE: &str = "ccrt-guest.json";
 const MANIFEST_VERSION: u64 = 1;
 
 /// The kinds of guest. Each kind is a world in the WIT.
-#[deprecated = "GUEST_KINDS"]
-pub const KINDS: [&str; 3] = ["processor", "aggregator", "collector"];
+pub const GUEST_KINDS: [&str; 3] = ["processor", "aggregator", "collector"];
 
 /// A folder with the manifest, the sources and the test cases of one guest.
 #[derive(Debug)]
@@ -72,8 +71,8 @@ impl GuestProject {
     /// Describes a project without reading or writing its folder. Fails if the kind is unknown.
     fn new(folder: &Path, language: GuestLanguage, kind: &str) -> Result<Self> {
         let folder = std::path::absolute(folder)?;
-        let known_kind = KINDS.into_iter().find(|known| *known == kind);
-        let kind = known_kind.with_context(|| format!("the kind must be one of {}", KINDS.join(", ")))?;
+        let known_kind = GUEST_KINDS.into_iter().find(|known| *known == kind);
+        let kind = known_kind.with_context(|| format!("the kind must be one of {}", GUEST_KINDS.join(", ")))?;
         Ok(Self { layout: ProjectLayout { folder, kind }, language })
     }
 

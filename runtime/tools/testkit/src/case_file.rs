@@ -93,7 +93,7 @@ pub(crate) struct FloatTolerance(pub(crate) f64);
 
 impl FromNode for FloatTolerance {
     fn from_node(node: &ConfigNode) -> Result<Self, ConfigError> {
-        if let ConfigValue::Number(digits) = node.json()
+        if let ConfigValue::Number(digits) = node.value()
             && let Ok(tolerance) = digits.parse::<f64>()
             && tolerance >= 0.0
         {

@@ -54,11 +54,11 @@ impl GuestHarness {
 
         let host_context = HostContext {
             host: Host::new(node_root.path()).into(),
-            outside: mocks.clone(),
+            backend: mocks.clone(),
             state: None,
-            rehearsal: Some(environment.clone()),
+            test_environment: Some(environment.clone()),
         };
-        let settings = GuestSettings { world: host_context, ..scenario.settings.clone() };
+        let settings = GuestSettings { context: host_context, ..scenario.settings.clone() };
         let module = module.clone();
         let started = match scenario.kind {
             GuestKind::Processor => GuestProcessor::start(module, settings).map(GuestUnderTest::Processor),

@@ -51,7 +51,7 @@ pub(crate) struct TestScenario {
 impl TestScenario {
     /// Loads the scenario of the case `name`, from the root of its JSON file and from its input file, if any.
     pub(crate) fn load(name: &str, root: &ConfigNode, input: Option<&Path>, module: &Module) -> Result<Self> {
-        let mut reader = root.table()?;
+        let mut reader = root.object_reader()?;
         let timing: CaseTimingKeys = reader.read()?;
         let kind = choose_kind(timing.kind.as_ref(), module)?;
         let settings = GuestSettings::read(name, &mut reader)?;
@@ -150,14 +150,14 @@ fn choose_kind(name: Option<&Located<String>>, module: &Module) -> Result<GuestK
     let Some(name) = name else { return Ok(kinds[0]) };
 
     let choices: Vec<_> = kinds.iter().map(|&kind| (kind.to_string(), kind)).collect();
-    choose("kind", &name.value, &choices).copied().map_err(|message| name.node.problem(message))
+    choose("kind", &name.value, &choices).copied().map_err(|message| name.node.error(message))
 }
 
 /// Returns the configured topology unless it is too large, or the default one if none is configured.
 fn checked_topology(configured: Option<Located<MockTopology>>) -> Result<MockTopology, ConfigError> {
     let Some(topology) = configured else { return Ok(DEFAULT_TOPOLOGY) };
     if topology.value.hwthread_count() > MAX_HWTHREADS {
-        return Err(topology.node.problem(format!("this is more than {MAX_HWTHREADS} hardware threads")));
+        return Err(topology.node.error(format!("this is more than {MAX_HWTHREADS} hardware threads")));
     }
     Ok(topology.value)
 }

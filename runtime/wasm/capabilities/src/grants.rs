@@ -41,21 +41,18 @@ pub struct GrantedCommand {
 
 impl Grants {
     /// Returns the glob that matches `path` and nothing else.
-    #[deprecated = "glob_for_path"]
-    pub fn exactly(path: &str) -> String {
+    pub fn glob_for_path(path: &str) -> String {
         globset::escape(path)
     }
 
     /// Reads `HOST:PORT`, and returns the host and the port as [`tcp`](Self::tcp) holds them.
-    #[deprecated = "read_endpoint"]
-    pub fn endpoint(node: &ConfigNode) -> Result<(String, u16), ConfigError> {
+    pub fn read_endpoint(node: &ConfigNode) -> Result<(String, u16), ConfigError> {
         let GrantedEndpoint { host, port } = GrantedEndpoint::from_node(node)?;
         Ok((host, port))
     }
 
     /// Reads an HTTP or HTTPS address, and returns its origin as [`http`](Self::http) holds it.
-    #[deprecated = "read_origin"]
-    pub fn origin(node: &ConfigNode) -> Result<String, ConfigError> {
+    pub fn read_origin(node: &ConfigNode) -> Result<String, ConfigError> {
         Ok(read_http_url(node)?.origin().ascii_serialization())
     }
 }
@@ -114,7 +111,7 @@ struct GrantedCommandKeys {
 /// Reads either a list of the program and its arguments, or an object that has such a list under `run`.
 impl FromNode for GrantedCommand {
     fn from_node(node: &ConfigNode) -> Result<Self, ConfigError> {
-        let keys: GrantedCommandKeys = match node.json() {
+        let keys: GrantedCommandKeys = match node.value() {
             ConfigValue::Object(_) => node.deserialize()?,
             _ => GrantedCommandKeys { run: node.clone(), input: String::new() },
         };
@@ -141,7 +138,7 @@ impl FromNode for GrantedGlob {
         if !pattern.starts_with('/') || pattern.split('/').any(|part| part == "..") {
             return Err(node.expected("an absolute path without \"..\", such as \"/sys/class/hwmon/**\""));
         }
-        compile_glob(&pattern).map_err(|error| node.problem(error))?;
+        compile_glob(&pattern).map_err(|error| node.error(error))?;
         Ok(Self(pattern))
     }
 }
@@ -157,7 +154,7 @@ impl FromNode for GrantedOrigin {
         let origin = url.origin().ascii_serialization();
         // An operator who writes a path would think that the grant ends there.
         if url.as_str() != format!("{origin}/") {
-            return Err(node.problem(format!("a grant is for a whole origin; write \"{origin}\"")));
+            return Err(node.error(format!("a grant is for a whole origin; write \"{origin}\"")));
         }
         Ok(Self(origin))
     }
@@ -193,6 +190,6 @@ fn read_http_url(node: &ConfigNode) -> Result<Url, ConfigError> {
     let text: String = node.get()?;
     match Url::parse(text.trim()) {
         Ok(url) if matches!(url.scheme(), "http" | "https") => Ok(url),
-        _ => Err(node.problem("expected an address such as \"http://localhost:8080\"")),
+        _ => Err(node.error("expected an address such as \"http://localhost:8080\"")),
     }
 }

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use ccrt_message::Message;
-use ccrt_system::{TimeoutGuard, path_of};
+use ccrt_system::{TimeoutGuard, path_of_open_file};
 use reqwest::Url;
 
 use crate::paths::{GrantedPaths, GuestFileTree};
@@ -73,7 +73,7 @@ impl GuestCapabilities {
     pub fn statfs(&mut self, path: &str, timeout: Duration) -> Result<FileSystemSpace, CapabilityError> {
         let backend = self.backend.clone();
         self.with_granted_path(self.statfs.clone(), path, timeout, move |normalized, pinned| {
-            backend.statfs(&normalized.to_string_lossy(), &path_of(pinned))
+            backend.statfs(&normalized.to_string_lossy(), &path_of_open_file(pinned))
         })
     }
 
@@ -174,7 +174,7 @@ fn read_regular_file(pinned: &File, max_bytes: usize) -> Result<Vec<u8>, Capabil
     }
 
     // Reading one byte more than the limit shows whether the file is too large.
-    let file = File::open(path_of(pinned))?;
+    let file = File::open(path_of_open_file(pinned))?;
     let mut content = Vec::with_capacity(8192);
     file.take((max_bytes as u64).saturating_add(1)).read_to_end(&mut content)?;
     if content.len() > max_bytes {
@@ -192,7 +192,7 @@ fn list_granted_names(
 ) -> Result<Vec<String>, CapabilityError> {
     let mut names = Vec::new();
     let mut bytes = 0;
-    for entry in path_of(pinned).read_dir()? {
+    for entry in path_of_open_file(pinned).read_dir()? {
         let Ok(name) = entry?.file_name().into_string() else { continue };
         if !granted.allows(&folder.join(&name)) {
             continue;

@@ -42,8 +42,7 @@ impl LatestRounds {
     /// Publishes a round of `collector`, unless nobody has subscribed to that collector.
     ///
     /// `next_due` is when the next round starts. With `None`, no guest waits for another round.
-    #[deprecated = "publish"]
-    pub fn post(&self, collector: &str, round: &[Message], next_due: Option<Instant>) {
+    pub fn publish(&self, collector: &str, round: &[Message], next_due: Option<Instant>) {
         if let Some(newest) = lock(&self.shared.rounds).get_mut(collector) {
             *newest = PublishedRound { messages: Some(round.into()), next_due };
             self.shared.published.notify_all();

@@ -7,7 +7,7 @@ use std::fs::File;
 use std::io;
 use std::path::{Component, Path, PathBuf};
 
-use ccrt_system::path_of;
+use ccrt_system::path_of_open_file;
 use globset::{Glob, GlobBuilder, GlobSet};
 use rustix::fs::{Mode, OFlags};
 
@@ -65,7 +65,7 @@ impl GuestFileTree {
         let host_path = root.join(path.strip_prefix("/").unwrap_or(path));
         let file = File::from(rustix::fs::open(host_path, OFlags::PATH | OFlags::CLOEXEC, Mode::empty())?);
 
-        let host_target = path_of(&file).read_link()?;
+        let host_target = path_of_open_file(&file).read_link()?;
         let resolved = host_target.strip_prefix(root).ok().map(|below_root| Path::new("/").join(below_root));
         Ok(PinnedFile { file, resolved })
     }

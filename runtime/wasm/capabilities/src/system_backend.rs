@@ -22,8 +22,7 @@ use crate::{
 #[derive(Default)]
 pub struct SystemBackend {
     /// The place where the native collectors publish their rounds.
-    #[deprecated = "latest_rounds"]
-    pub board: LatestRounds,
+    pub latest_rounds: LatestRounds,
     // Each client is made at its first use. There are two because only HTTPS needs the system's certificates.
     http_client: OnceLock<Result<Client, CapabilityError>>,
     https_client: OnceLock<Result<Client, CapabilityError>>,
@@ -86,7 +85,7 @@ impl CapabilityBackend for SystemBackend {
     }
 
     fn readings(&self, collector: &str, timeout: Duration) -> Result<Arc<[Message]>, CapabilityError> {
-        let round = self.board.latest(collector, timeout);
+        let round = self.latest_rounds.latest(collector, timeout);
         round.ok_or_else(|| CapabilityError::new(CapabilityErrorKind::NotFound, "it has no readings"))
     }
 }

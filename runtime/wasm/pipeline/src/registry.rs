@@ -12,7 +12,7 @@ use ccrt_capabilities::{GuestState, LatestRounds, SharedGuestState, SystemBacken
 use ccrt_config::{ConfigError, ConfigNode, ConfigValue, FilePath, GoDuration, Located, choose, schema};
 use ccrt_rollout::{Deployment, DeploymentOptions, ModuleInstance, RunningGuest};
 use ccrt_sandbox::{GuestSettings, GuestSettingsKeys, HostContext, Module, Sandbox, SandboxOptions};
-use ccrt_system::{file_name, lock};
+use ccrt_system::{escape_file_name, lock};
 use schemars::{JsonSchema, Schema, SchemaGenerator};
 use serde::Deserialize;
 
@@ -99,7 +99,7 @@ impl ModuleRegistry {
         let settings = keys.settings.into_settings(name);
 
         let configured = match &keys.path {
-            Some(path) => Some(self.load(&path.node.input_path()?).map_err(|message| path.node.problem(message))?),
+            Some(path) => Some(self.load(&path.node.input_path()?).map_err(|message| path.node.error(message))?),
             None => None,
         };
         let digest = configured.as_ref().map(|module| &module.description().digest);
@@ -108,15 +108,15 @@ impl ModuleRegistry {
         let deployment = match unchanged {
             Some((_, module)) => module.deployment.clone(),
             None => Arc::new(Deployment::open(DeploymentOptions {
-                settings: GuestSettings { world: self.host_context(), ..settings },
+                settings: GuestSettings { context: self.host_context(), ..settings },
                 configured,
                 probation: keys.probation.map_or(DEFAULT_PROBATION, |probation| probation.0),
-                folder: self.context().state_folder("modules").map(|folder| folder.join(file_name(name))),
-                sandbox: Some(self.sandbox().map_err(|message| entry.key_problem(message))?.clone()),
+                folder: self.context().state_folder("modules").map(|folder| folder.join(escape_file_name(name))),
+                sandbox: Some(self.sandbox().map_err(|message| entry.key_error(message))?.clone()),
             })),
         };
         if keys.path.is_none() && deployment.status().active.is_none() {
-            entry.warn(entry.key_problem("this module has no \"path\", and does nothing until one is uploaded"));
+            entry.warn(entry.key_error("this module has no \"path\", and does nothing until one is uploaded"));
         }
         Ok(RegisteredModule { deployment, fingerprint })
     }
@@ -137,7 +137,7 @@ impl ModuleRegistry {
     pub fn add(&mut self, module: Module, settings: GuestSettings) {
         let name = settings.name.clone();
         let deployment = Deployment::open(DeploymentOptions {
-            settings: GuestSettings { world: self.host_context(), ..settings },
+            settings: GuestSettings { context: self.host_context(), ..settings },
             configured: Some(module),
             probation: DEFAULT_PROBATION,
             folder: None,
@@ -167,7 +167,7 @@ impl ModuleRegistry {
         name: &ConfigNode,
         place: &str,
     ) -> Result<ModuleInstance<G>, ConfigError> {
-        let deployment = self.deployment(&name.get::<String>()?).map_err(|message| name.problem(message))?;
+        let deployment = self.deployment(&name.get::<String>()?).map_err(|message| name.error(message))?;
         self.start(deployment, place)
     }
 
@@ -177,7 +177,7 @@ impl ModuleRegistry {
         deployment: &Arc<Deployment>,
         place: &str,
     ) -> Result<ModuleInstance<G>, ConfigError> {
-        let file = format!("{}@{}.state", file_name(deployment.name()), file_name(place));
+        let file = format!("{}@{}.state", escape_file_name(deployment.name()), escape_file_name(place));
         let open_state = |file: &String| match self.context().state_folder("state") {
             Some(folder) => GuestState::open(&folder.join(file)).into(),
             None => GuestState::default().into(),
@@ -198,7 +198,7 @@ impl ModuleRegistry {
             .map_err(|reason| ConfigError::new(format!("can't load the built-in module {name}: {reason}")))?;
         let settings = GuestSettings {
             limits: BuiltinGuest::limits(),
-            world: self.host_context(),
+            context: self.host_context(),
             ..GuestSettings::new(name, config)
         };
         Ok((module.clone(), settings))
@@ -216,7 +216,7 @@ impl ModuleRegistry {
         let json = part.to_json();
         let mut fingerprint = json.clone();
         for (name, module) in &self.modules {
-            let quoted_name = part.with_json(ConfigValue::Text(name.clone())).to_json();
+            let quoted_name = part.with_value(ConfigValue::Text(name.clone())).to_json();
             if json.contains(&quoted_name) {
                 fingerprint += &module.fingerprint;
             }
@@ -226,7 +226,7 @@ impl ModuleRegistry {
 
     /// Returns the place where native collectors leave their latest rounds for guests that may read them.
     pub fn latest_rounds(&self) -> &LatestRounds {
-        &self.shared.backend.board
+        &self.shared.backend.latest_rounds
     }
 
     /// Returns the facts about the process that the registry was made with.
@@ -237,9 +237,9 @@ impl ModuleRegistry {
     fn host_context(&self) -> HostContext {
         HostContext {
             host: self.context().host.clone(),
-            outside: self.shared.backend.clone(),
+            backend: self.shared.backend.clone(),
             state: None,
-            rehearsal: None,
+            test_environment: None,
         }
     }
 

@@ -78,7 +78,7 @@ impl<G: RunningGuest> ModuleInstance<G> {
     ) -> Result<Self, ConfigError> {
         let requirement = deployment.add_requirement::<G>(state.clone());
         let mut settings = deployment.settings().clone();
-        settings.world.state = Some(if is_reload { state.copy() } else { state.clone() });
+        settings.context.state = Some(if is_reload { state.copy_in_memory() } else { state.clone() });
         let binding = DeploymentBinding {
             deployment,
             _requirement: requirement,
@@ -96,7 +96,7 @@ impl<G: RunningGuest> ModuleInstance<G> {
 
         if is_reload && let Some(binding) = &mut instance.binding {
             instance.guest = None;
-            instance.settings.world.state = Some(state);
+            instance.settings.context.state = Some(state);
             binding.state.require_restart();
             binding.shadow = None;
         }

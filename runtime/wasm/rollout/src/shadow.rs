@@ -41,7 +41,7 @@ pub(crate) fn shadow_settings(mut settings: GuestSettings) -> GuestSettings {
     settings.grants.commands.clear();
     settings.grants.http.clear();
     settings.grants.tcp.clear();
-    settings.world.state = settings.world.state.as_ref().map(SharedGuestState::copy);
+    settings.context.state = settings.context.state.as_ref().map(SharedGuestState::copy_in_memory);
     settings.name += " (shadow)";
     settings
 }

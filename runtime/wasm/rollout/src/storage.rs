@@ -8,7 +8,7 @@ use std::io::{self, ErrorKind};
 use std::path::PathBuf;
 
 use ccrt_api::digest_of;
-use ccrt_system::files::{about, replace_private_file, sync_folder};
+use ccrt_system::files::{error_with_path, replace_private_file, sync_folder};
 
 use crate::record::{DeploymentRecord, FORMAT};
 
@@ -59,7 +59,7 @@ impl UploadStorage {
     /// Reads a release's code, and checks it against its digest.
     pub(crate) fn read_code(&self, digest: &str) -> io::Result<Vec<u8>> {
         let folder = self.folder.as_ref().ok_or(ErrorKind::NotFound)?;
-        let code = fs::read(folder.join(ccrt_system::file_name(&format!("{digest}.wasm"))))?;
+        let code = fs::read(folder.join(ccrt_system::escape_file_name(&format!("{digest}.wasm"))))?;
         if digest_of(&code) != digest {
             return Err(io::Error::other("it is damaged"));
         }
@@ -89,7 +89,7 @@ impl UploadStorage {
 
     fn replace_file(&self, name: &str, content: &[u8]) -> io::Result<()> {
         let Some(folder) = &self.folder else { return Ok(()) };
-        replace_private_file(&folder.join(name), content).map_err(about(folder))?;
+        replace_private_file(&folder.join(name), content).map_err(error_with_path(folder))?;
         sync_folder(folder)
     }
 }

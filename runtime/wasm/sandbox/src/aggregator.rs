@@ -106,7 +106,7 @@ impl GuestAggregator {
                 self.incomplete_reason = Some(format!("it has more than {max_samples} samples (limits.memory)"));
                 return;
             }
-            let number = match row.cell {
+            let number = match row.values {
                 RowValues::Number(number) => Some(number),
                 fields => number_in_value_field(table.get(row.series), batch.values(fields)),
             };

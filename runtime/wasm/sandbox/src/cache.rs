@@ -10,7 +10,7 @@ use std::os::unix::fs::{DirBuilderExt, MetadataExt};
 use std::path::Path;
 use std::time::SystemTime;
 
-use ccrt_system::path_of;
+use ccrt_system::path_of_open_file;
 use rustix::fs::{Mode, OFlags};
 
 const FORMAT_MARK: [u8; 8] = *b"ccrt-cw1";
@@ -54,7 +54,7 @@ impl CompiledModuleCache {
     ///
     /// An older file is replaced and never written to, because a running agent may have mapped it.
     pub(crate) fn put(&self, key: &str, code: &[u8]) -> io::Result<File> {
-        let folder = path_of(&self.folder);
+        let folder = path_of_open_file(&self.folder);
         let mut temporary = tempfile::NamedTempFile::new_in(&folder)?;
         temporary.write_all(code)?;
         temporary.write_all(&trailer(crc32fast::hash(code)))?;

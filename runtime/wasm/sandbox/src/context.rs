@@ -14,18 +14,16 @@ pub struct HostContext {
     /// The node that the guest sees: its host name, its topology, and where its `/proc` and `/sys` are.
     pub host: Arc<Host>,
     /// The backend that carries out the guest's granted calls to programs, servers and native collectors.
-    #[deprecated = "backend"]
-    pub outside: Arc<dyn CapabilityBackend>,
+    pub backend: Arc<dyn CapabilityBackend>,
     /// The guest's key-value state. With `None`, the guest starts with an empty state of its own, in memory.
     pub state: Option<SharedGuestState>,
     /// The environment for a test of the guest. It is `None` in production.
-    #[deprecated = "test_environment"]
-    pub rehearsal: Option<Arc<TestEnvironment>>,
+    pub test_environment: Option<Arc<TestEnvironment>>,
 }
 
 impl Default for HostContext {
     fn default() -> Self {
-        Self { host: Arc::default(), outside: Arc::new(SystemBackend::default()), state: None, rehearsal: None }
+        Self { host: Arc::default(), backend: Arc::new(SystemBackend::default()), state: None, test_environment: None }
     }
 }
 

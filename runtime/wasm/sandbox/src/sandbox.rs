@@ -6,7 +6,7 @@ use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use ccrt_system::path_of;
+use ccrt_system::path_of_open_file;
 use sha2::{Digest, Sha256};
 use wasmtime::component::Component;
 
@@ -101,7 +101,7 @@ impl Sandbox {
         #[expect(unsafe_code, reason = "loads native code")]
         // SAFETY: the cache gives out only files that nobody else can have written, whose
         // checksum holds or that it has just written, and it never changes a file in place.
-        unsafe { Component::deserialize_file(&self.engine.wasmtime, path_of(file)) }.ok()
+        unsafe { Component::deserialize_file(&self.engine.wasmtime, path_of_open_file(file)) }.ok()
     }
 }
 

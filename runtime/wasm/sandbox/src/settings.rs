@@ -26,8 +26,7 @@ pub struct GuestSettings {
     /// The files, commands, servers and collectors that the guest may reach.
     pub grants: Grants,
     /// The node that the guest sees, its state, and the backend that carries out its granted calls.
-    #[deprecated = "context"]
-    pub world: HostContext,
+    pub context: HostContext,
 }
 
 impl GuestSettings {
@@ -39,7 +38,7 @@ impl GuestSettings {
             limits: GuestLimits::default(),
             on_error: OnError::default(),
             grants: Grants::default(),
-            world: HostContext::default(),
+            context: HostContext::default(),
         }
     }
 

@@ -20,6 +20,5 @@ pub struct RolloutOptions {
     /// The time for which each stage must run without a failure.
     pub soak: Duration,
     /// The time that a node may take to report that it has carried out an order.
-    #[deprecated = "report_timeout"]
-    pub patience: Duration,
+    pub report_timeout: Duration,
 }

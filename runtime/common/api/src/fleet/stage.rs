@@ -80,7 +80,7 @@ impl<'a> StageMonitor<'a> {
 
     /// Waits for one more report from each node. Up to `max_silent` nodes may send none, and aren't expected again.
     async fn wait_for_each_node(&mut self, max_silent: usize) -> Result<(), String> {
-        let timeout = self.options.patience;
+        let timeout = self.options.report_timeout;
         let deadline = Instant::now() + timeout;
         let mut silent = self.nodes.clone();
         while !silent.is_empty()

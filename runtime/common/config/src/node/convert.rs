@@ -26,7 +26,7 @@ impl FromNode for ConfigNode {
 
 impl FromNode for bool {
     fn from_node(node: &ConfigNode) -> Result<Self, ConfigError> {
-        match node.json() {
+        match node.value() {
             ConfigValue::Bool(value) => Ok(*value),
             _ => Err(node.expected("true or false")),
         }
@@ -35,7 +35,7 @@ impl FromNode for bool {
 
 impl FromNode for String {
     fn from_node(node: &ConfigNode) -> Result<Self, ConfigError> {
-        match node.json() {
+        match node.value() {
             ConfigValue::Text(text) => Ok(text.clone()),
             _ => Err(node.expected("a string")),
         }
@@ -44,7 +44,7 @@ impl FromNode for String {
 
 impl FromNode for PathBuf {
     fn from_node(node: &ConfigNode) -> Result<Self, ConfigError> {
-        match node.json() {
+        match node.value() {
             ConfigValue::Text(text) if !text.is_empty() => Ok(text.into()),
             _ => Err(node.expected("a path")),
         }
@@ -54,7 +54,7 @@ impl FromNode for PathBuf {
 /// A count may be a string of digits too, because cc-metric-collector's manual writes ports so.
 impl FromNode for usize {
     fn from_node(node: &ConfigNode) -> Result<Self, ConfigError> {
-        if let ConfigValue::Number(digits) | ConfigValue::Text(digits) = node.json() {
+        if let ConfigValue::Number(digits) | ConfigValue::Text(digits) = node.value() {
             if let Ok(count) = digits.parse() {
                 return Ok(count);
             }
@@ -72,7 +72,7 @@ impl FromNode for usize {
 /// A duration is a string in Go's notation, such as `1m30s`.
 impl FromNode for Duration {
     fn from_node(node: &ConfigNode) -> Result<Self, ConfigError> {
-        if let ConfigValue::Text(text) = node.json() {
+        if let ConfigValue::Text(text) = node.value() {
             if text == "0" {
                 return Ok(Self::ZERO);
             }
@@ -89,7 +89,7 @@ impl FromNode for Duration {
 
 impl<T: FromNode> FromNode for Vec<T> {
     fn from_node(node: &ConfigNode) -> Result<Self, ConfigError> {
-        match node.json() {
+        match node.value() {
             ConfigValue::List(items) => items.iter().map(T::from_node).collect(),
             _ => Err(node.expected("a list")),
         }
@@ -101,12 +101,12 @@ impl ConfigNode {
     ///
     /// A bare number counts seconds, as it does in cc-metric-collector's older files.
     pub fn positive_duration(&self) -> Result<Duration, ConfigError> {
-        let duration = match self.json() {
-            ConfigValue::Number(seconds) => self.with_json(ConfigValue::Text(format!("{seconds}s"))).get()?,
+        let duration = match self.value() {
+            ConfigValue::Number(seconds) => self.with_value(ConfigValue::Text(format!("{seconds}s"))).get()?,
             _ => self.get()?,
         };
         if duration < Duration::from_millis(1) {
-            return Err(self.problem("must be at least 1ms"));
+            return Err(self.error("must be at least 1ms"));
         }
         Ok(duration)
     }

@@ -50,7 +50,7 @@ impl DeserializeError {
     fn locate(self, node: &ConfigNode) -> ConfigError {
         match self {
             Self::Located(error) => error,
-            Self::Unlocated(message) => node.problem(message),
+            Self::Unlocated(message) => node.error(message),
         }
     }
 }
@@ -139,7 +139,7 @@ struct NodeDeserializer<'a> {
 impl NodeDeserializer<'_> {
     /// Parses a JSON number. `expected` completes the error's "expected ...".
     fn number<T: std::str::FromStr>(&self, expected: &str) -> Result<T, ConfigError> {
-        if let ConfigValue::Number(digits) = self.node.json()
+        if let ConfigValue::Number(digits) = self.node.value()
             && let Ok(number) = digits.parse()
         {
             return Ok(number);
@@ -161,7 +161,7 @@ impl<'de> Deserializer<'de> for NodeDeserializer<'_> {
     type Error = DeserializeError;
 
     fn deserialize_any<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Self::Error> {
-        match self.node.json() {
+        match self.node.value() {
             ConfigValue::Null => visitor.visit_unit(),
             ConfigValue::Bool(value) => visitor.visit_bool(*value),
             ConfigValue::Number(digits) => {
@@ -200,7 +200,7 @@ impl<'de> Deserializer<'de> for NodeDeserializer<'_> {
     }
 
     fn deserialize_option<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Self::Error> {
-        match self.node.json() {
+        match self.node.value() {
             ConfigValue::Null => visitor.visit_none(),
             _ => visitor.visit_some(self),
         }
@@ -218,7 +218,7 @@ impl<'de> Deserializer<'de> for NodeDeserializer<'_> {
     }
 
     fn deserialize_seq<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Self::Error> {
-        match self.node.json() {
+        match self.node.value() {
             ConfigValue::List(items) => visitor.visit_seq(ListAccess { items: items.iter() }),
             _ => Err(self.node.expected("a list").into()),
         }
@@ -234,7 +234,7 @@ impl<'de> Deserializer<'de> for NodeDeserializer<'_> {
         fields: &'static [&'static str],
         visitor: V,
     ) -> Result<V::Value, Self::Error> {
-        let mut object = self.node.table()?;
+        let mut object = self.node.object_reader()?;
         let value = GroupDeserializer { object: &mut object }.deserialize_struct(name, fields, visitor)?;
         object.finish();
         Ok(value)
@@ -343,7 +343,7 @@ impl<'de> MapAccess<'de> for EntryAccess<'_> {
         self.value = Some(value);
         match seed.deserialize(StrDeserializer::<DeserializeError>::new(key)) {
             Ok(key) => Ok(Some(key)),
-            Err(error) => Err(value.key_problem(error).into()),
+            Err(error) => Err(value.key_error(error).into()),
         }
     }
 

@@ -69,8 +69,7 @@ impl ConfigNode {
     }
 
     /// Returns the value.
-    #[deprecated = "value"]
-    pub fn json(&self) -> &ConfigValue {
+    pub fn value(&self) -> &ConfigValue {
         &self.0.value
     }
 
@@ -84,7 +83,7 @@ impl ConfigNode {
     }
 
     pub(crate) fn is_empty_text(&self) -> bool {
-        matches!(self.json(), ConfigValue::Text(text) if text.is_empty())
+        matches!(self.value(), ConfigValue::Text(text) if text.is_empty())
     }
 
     /// Converts the value to a `T`.
@@ -94,12 +93,12 @@ impl ConfigNode {
 
     /// Parses the value, which must be a string, with `T`'s `FromStr`.
     pub fn parsed<T: std::str::FromStr<Err: Display>>(&self) -> Result<T, ConfigError> {
-        self.get::<String>()?.parse().map_err(|reason| self.problem(reason))
+        self.get::<String>()?.parse().map_err(|reason| self.error(reason))
     }
 
     /// Returns the items of a list, or this node alone if it isn't a list.
     pub fn one_or_many(&self) -> &[Self] {
-        match self.json() {
+        match self.value() {
             ConfigValue::List(items) => items,
             _ => std::slice::from_ref(self),
         }
@@ -107,7 +106,7 @@ impl ConfigNode {
 
     /// Returns the entries of an object whose keys the user chooses. `null` has none.
     pub fn entries(&self) -> Result<&[(String, Self)], ConfigError> {
-        match self.json() {
+        match self.value() {
             ConfigValue::Object(entries) => Ok(entries),
             ConfigValue::Null => Ok(&[]),
             _ => Err(self.expected("an object")),
@@ -115,8 +114,7 @@ impl ConfigNode {
     }
 
     /// Starts to read an object whose keys belong to several structs.
-    #[deprecated = "object_reader"]
-    pub fn table(&self) -> Result<ObjectReader<'_>, ConfigError> {
+    pub fn object_reader(&self) -> Result<ObjectReader<'_>, ConfigError> {
         Ok(ObjectReader::new(self, self.entries()?))
     }
 
@@ -124,7 +122,7 @@ impl ConfigNode {
     pub fn descend(&self, path: &[String]) -> &Self {
         let mut node = self;
         for step in path {
-            let child = match node.json() {
+            let child = match node.value() {
                 ConfigValue::Object(entries) => entries.iter().find(|(key, _)| key == step).map(|(_, child)| child),
                 ConfigValue::List(items) => step.parse::<usize>().ok().and_then(|index| items.get(index)),
                 _ => None,
@@ -138,14 +136,13 @@ impl ConfigNode {
     }
 
     /// Returns a node with another value, whose errors point to this node's place.
-    #[deprecated = "with_value"]
-    pub fn with_json(&self, value: ConfigValue) -> Self {
+    pub fn with_value(&self, value: ConfigValue) -> Self {
         Self(Arc::new(NodeContent { value, span: self.0.span.clone() }))
     }
 
     /// Returns an object with `entries`, whose errors point to this node's place.
     pub fn with_entries(&self, entries: impl IntoIterator<Item = (String, Self)>) -> Self {
-        self.with_json(ConfigValue::Object(entries.into_iter().collect()))
+        self.with_value(ConfigValue::Object(entries.into_iter().collect()))
     }
 
     /// Returns an empty object whose errors point to this node's place.
@@ -155,12 +152,11 @@ impl ConfigNode {
 
     /// Returns this object with each `(alias, key)` of `aliases` applied, and without its empty strings.
     pub fn with_aliases(&self, aliases: &[(&str, &str)]) -> Result<Self, ConfigError> {
-        Ok(self.with_entries(self.renamed(aliases)?))
+        Ok(self.with_entries(self.entries_with_aliases(aliases)?))
     }
 
     /// Returns the entries of the object that [`with_aliases`](Self::with_aliases) makes.
-    #[deprecated = "entries_with_aliases"]
-    pub fn renamed(&self, aliases: &[(&str, &str)]) -> Result<Vec<(String, Self)>, ConfigError> {
+    pub fn entries_with_aliases(&self, aliases: &[(&str, &str)]) -> Result<Vec<(String, Self)>, ConfigError> {
         let mut entries = Vec::new();
         for (key, node) in self.entries()? {
             if node.is_empty_text() {
@@ -177,7 +173,7 @@ impl ConfigNode {
 
     /// Writes the value as strict JSON, without comments or spaces.
     pub fn to_json(&self) -> String {
-        match self.json() {
+        match self.value() {
             ConfigValue::Null => "null".into(),
             ConfigValue::Bool(value) => value.to_string(),
             ConfigValue::Number(digits) => digits.clone(),
@@ -212,26 +208,23 @@ impl ConfigNode {
     /// Reads the file that the value names, such as a certificate.
     pub fn read_named_bytes(&self) -> Result<Vec<u8>, ConfigError> {
         let path = self.input_path()?;
-        source::read_bytes(&path).map_err(|error| self.problem(format!("can't read {}: {error}", path.display())))
+        source::read_bytes(&path).map_err(|error| self.error(format!("can't read {}: {error}", path.display())))
     }
 
     /// Makes an error that points to the value.
-    #[deprecated = "error"]
-    pub fn problem(&self, message: impl Display) -> ConfigError {
-        self.problem_inside(false, None, message)
+    pub fn error(&self, message: impl Display) -> ConfigError {
+        self.error_inside(false, None, message)
     }
 
     /// Makes an error that points to the value's key, or to the value if there is no key.
-    #[deprecated = "key_error"]
-    pub fn key_problem(&self, message: impl Display) -> ConfigError {
-        self.problem_inside(true, None, message)
+    pub fn key_error(&self, message: impl Display) -> ConfigError {
+        self.error_inside(true, None, message)
     }
 
     /// Makes an error that points into the key if `is_in_key`, and otherwise into the value.
     ///
     /// `offset` counts bytes of the decoded string. With `None`, the error points to the start.
-    #[deprecated = "error_inside"]
-    pub fn problem_inside(&self, is_in_key: bool, offset: Option<usize>, message: impl Display) -> ConfigError {
+    pub fn error_inside(&self, is_in_key: bool, offset: Option<usize>, message: impl Display) -> ConfigError {
         let span = &self.0.span;
         let range = match &span.key {
             Some(key) if is_in_key => key,
@@ -248,7 +241,7 @@ impl ConfigNode {
     /// Makes the error "expected FORM, found ...", which shows the value unless that may be a secret.
     pub fn expected(&self, form: impl Display) -> ConfigError {
         let is_secret = may_hold_a_secret(self.key_path());
-        let found = match self.json() {
+        let found = match self.value() {
             ConfigValue::Null => "null".into(),
             ConfigValue::Bool(value) => value.to_string(),
             ConfigValue::Number(_) if is_secret => "a number".into(),
@@ -258,7 +251,7 @@ impl ConfigNode {
             ConfigValue::List(_) => "a list".into(),
             ConfigValue::Object(_) => "an object".into(),
         };
-        self.problem(format!("expected {form}, found {found}"))
+        self.error(format!("expected {form}, found {found}"))
     }
 
     /// Reports a fault that doesn't prevent a start.

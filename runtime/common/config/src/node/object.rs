@@ -38,7 +38,7 @@ impl<'a> ObjectReader<'a> {
             self.known_keys.push(key);
         }
         let (_, value) = self.entries.iter().rfind(|(candidate, _)| candidate.eq_ignore_ascii_case(key))?;
-        match value.json() {
+        match value.value() {
             ConfigValue::Null => None,
             _ => Some(value),
         }
@@ -55,15 +55,15 @@ impl<'a> ObjectReader<'a> {
     ) -> Result<&'c T, ConfigError> {
         let Some(node) = self.child(key) else {
             let names: Vec<_> = choices.iter().map(|(name, _)| *name).collect();
-            return Err(self.node.problem(format!("the key \"{key}\" is missing; choose from {}", names.join(", "))));
+            return Err(self.node.error(format!("the key \"{key}\" is missing; choose from {}", names.join(", "))));
         };
-        choose(kind, &node.get::<String>()?, choices).map_err(|message| node.problem(message))
+        choose(kind, &node.get::<String>()?, choices).map_err(|message| node.error(message))
     }
 
     /// Returns the entries that have been read so far, apart from those that are `null`.
     pub(crate) fn read_entries(&self) -> Vec<(String, ConfigNode)> {
         let was_read =
-            |(key, value): &&(String, ConfigNode)| self.is_known(key) && !matches!(value.json(), ConfigValue::Null);
+            |(key, value): &&(String, ConfigNode)| self.is_known(key) && !matches!(value.value(), ConfigValue::Null);
         self.entries.iter().filter(was_read).cloned().collect()
     }
 
@@ -86,7 +86,7 @@ impl<'a> ObjectReader<'a> {
                 Some(known) => format!("did you mean \"{known}\"?"),
                 None => format!("known keys are {}", self.known_keys.join(", ")),
             };
-            node.warn(node.key_problem(format!("unknown key; {advice}")));
+            node.warn(node.key_error(format!("unknown key; {advice}")));
         }
     }
 

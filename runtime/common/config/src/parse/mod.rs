@@ -58,7 +58,7 @@ fn without_repeated_keys(all_entries: Vec<(String, ConfigNode)>) -> Vec<(String,
         let position = *positions.entry(key.clone()).or_insert(entries.len());
         match entries.get_mut(position) {
             Some((_, earlier_value)) => {
-                node.warn(node.key_problem("this key appears twice, and the later value counts"));
+                node.warn(node.key_error("this key appears twice, and the later value counts"));
                 *earlier_value = node;
             }
             None => entries.push((key, node)),

@@ -65,8 +65,8 @@ pub(super) fn parse(file: &Arc<SourceFile>) -> Result<ConfigNode, ConfigError> {
         };
         if document.is_none() {
             document = Some(node);
-        } else if !matches!(node.json(), ConfigValue::Null) {
-            return Err(node.problem("a file holds one YAML document, and this is a second"));
+        } else if !matches!(node.value(), ConfigValue::Null) {
+            return Err(node.error("a file holds one YAML document, and this is a second"));
         }
     }
 }
@@ -116,7 +116,7 @@ impl<'a> YamlReader<'a> {
             Event::MappingStart(anchor_id, _) => (ConfigValue::Object(self.read_entries(&key_path, depth)?), anchor_id),
             Event::Alias(anchor_id) if let Some(anchor) = self.anchors.get(&anchor_id) => {
                 self.expanded_bytes += anchor.expanded_bytes;
-                (anchor.node.json().clone(), NO_ANCHOR)
+                (anchor.node.value().clone(), NO_ANCHOR)
             }
             _ => return Err(self.file.error_at(bytes.start, &key_path, "expected a value")),
         };

@@ -181,7 +181,7 @@ impl Utf8LineReader {
 
         self.line_number += 1;
         out.table.touch(known.series);
-        out.batch.push(Row { series: known.series, time, cell: RowValues::Number(number) });
+        out.batch.push(Row { series: known.series, time, values: RowValues::Number(number) });
         Some(end + line_end_length)
     }
 
@@ -280,7 +280,7 @@ impl Utf8LineReader {
             }
         };
         let row_values = out.batch.store(self.parser.values());
-        out.batch.push(Row { series, time: self.parser.time.unwrap_or(out.now), cell: row_values });
+        out.batch.push(Row { series, time: self.parser.time.unwrap_or(out.now), values: row_values });
 
         // A key that is mostly padding isn't cached, because it would escape the table's bound on memory.
         if let RowValues::Number(number) = row_values

@@ -87,7 +87,7 @@ impl LineWriter {
             self.keys.insert(row.series, &out[start..], ());
         }
 
-        match row.cell {
+        match row.values {
             RowValues::Number(number) if number.is_finite() => write_number(number, out),
             other => {
                 if !write_values(table.get(row.series), batch.values(other), out) {

@@ -58,7 +58,7 @@ pub(super) struct JetStreamConsumer {
 impl JetStreamConsumer {
     pub(super) fn new(keys: JetStreamConsumerKeys, subject: &str) -> Result<Self, ConfigError> {
         let Some(stream) = StreamOptions::new(keys.stream, subject) else {
-            return Err(keys.node.problem(r#"the key "stream" is missing"#));
+            return Err(keys.node.error(r#"the key "stream" is missing"#));
         };
         let name = match keys.consumer {
             Some(NatsName(name)) => name,

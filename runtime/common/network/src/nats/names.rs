@@ -63,7 +63,7 @@ impl NatsSubjectKeys {
     pub fn subject(&self, allows_wildcards: bool) -> Result<String, ConfigError> {
         match self.subject.as_ref().or(self.database.as_ref()) {
             Some(subject) => read_subject(subject, allows_wildcards),
-            None => Err(self.node.problem(r#"the key "subject" is missing"#)),
+            None => Err(self.node.error(r#"the key "subject" is missing"#)),
         }
     }
 }

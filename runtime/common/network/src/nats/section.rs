@@ -52,12 +52,12 @@ impl NatsSectionServer {
 
         let mut servers = Vec::new();
         for server in address.value.split(',') {
-            servers.push(address.node.with_json(ConfigValue::Text(server.trim().into())));
+            servers.push(address.node.with_value(ConfigValue::Text(server.trim().into())));
         }
 
-        let mut subscriber_entries = keys.other.0.renamed(&KEY_ALIASES)?;
-        subscriber_entries.push(("servers".into(), address.node.with_json(ConfigValue::List(servers))));
-        subscriber_entries.push(("type".into(), node.with_json(ConfigValue::Text("nats".into()))));
+        let mut subscriber_entries = keys.other.0.entries_with_aliases(&KEY_ALIASES)?;
+        subscriber_entries.push(("servers".into(), address.node.with_value(ConfigValue::List(servers))));
+        subscriber_entries.push(("type".into(), node.with_value(ConfigValue::Text("nats".into()))));
         Ok(Some(Self { subscriptions: keys.subscriptions, subscriber_entries }))
     }
 
@@ -83,7 +83,7 @@ impl NatsSectionServer {
         entries: impl IntoIterator<Item = (String, ConfigNode)>,
     ) -> Result<(NatsSubscriber, K), ConfigError> {
         let joined = subscription.with_entries(self.subscriber_entries.iter().cloned().chain(entries));
-        let mut options = joined.table()?;
+        let mut options = joined.object_reader()?;
 
         // A subscription has the options of the agent's `nats` receiver, so it may repeat that type.
         options.choice("type", "receiver type", &[("nats", ())])?;

@@ -76,11 +76,11 @@ impl NatsServerKeys {
         }
         if let Some(path) = &self.nkey_file.0 {
             let content = Secret::from_file(path)?;
-            with_login_file(ConnectOptions::new(), &content).map_err(|reason| path.problem(reason))?;
+            with_login_file(ConnectOptions::new(), &content).map_err(|reason| path.error(reason))?;
             return Ok(NatsLogin::File(content));
         }
         if self.user.is_some() || self.password.is_some() {
-            return Err(self.node.key_problem(r#"give both "user" and "password""#));
+            return Err(self.node.key_error(r#"give both "user" and "password""#));
         }
         match &self.token.0 {
             Some(token) => Ok(NatsLogin::Token(token.clone())),
@@ -176,7 +176,7 @@ fn reconnect_delay(attempts: usize) -> Duration {
 
 /// Parses a server's address. An error points to `node`.
 fn parse_address(text: &str, node: &ConfigNode) -> Result<ServerAddr, ConfigError> {
-    text.parse().map_err(|_| node.problem("expected HOST or HOST:PORT"))
+    text.parse().map_err(|_| node.error("expected HOST or HOST:PORT"))
 }
 
 /// Returns the path that `node` names, after checking that the file can be read.

@@ -72,7 +72,7 @@ impl NatsSubscriber {
             && let Some(durable) = options.read::<PlainNatsKeys>()?.durable
             && durable.value
         {
-            return Err(durable.node.key_problem(r#"plain NATS has no acknowledgements; add "jetstream""#));
+            return Err(durable.node.key_error(r#"plain NATS has no acknowledgements; add "jetstream""#));
         }
 
         let connection: NatsConnectionKeys = options.read()?;

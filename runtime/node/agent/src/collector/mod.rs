@@ -113,7 +113,7 @@ impl ScheduledCollector {
         if Self::is_native(name, entry)? {
             return Self::native(name, entry, modules.context().host.clone(), STANDALONE_DURATION, None);
         }
-        let mut object = entry.table()?;
+        let mut object = entry.object_reader()?;
         let mut schedule: CollectorScheduleKeys = object.read()?;
         let instance = if let Some(module) = &object.read::<CollectorModuleKey>()?.module {
             object.finish();
@@ -122,7 +122,7 @@ impl ScheduledCollector {
             schedule.period.get_or_insert(PositiveDuration(solanum::DEFAULT_PERIOD));
             schedule.jitter.get_or_insert(Jitter(solanum::DEFAULT_JITTER));
             let SolanumTypeKey { source_type } = object.read()?;
-            let source_type = source_type.unwrap_or_else(|| entry.with_json(ConfigValue::Text(name.into())));
+            let source_type = source_type.unwrap_or_else(|| entry.with_value(ConfigValue::Text(name.into())));
             solanum::start(name, &source_type, entry, defaults, modules)?
         };
         Ok(Self::new(name, CollectorBackend::Guest(Box::new(instance)), &schedule))
@@ -130,7 +130,7 @@ impl ScheduledCollector {
 
     /// Returns true if the entry needs no guest.
     pub(crate) fn is_native(name: &str, entry: &ConfigNode) -> Result<bool, ConfigError> {
-        let mut object = entry.table()?;
+        let mut object = entry.object_reader()?;
         let CollectorModuleKey { module } = object.read()?;
         let SolanumTypeKey { source_type } = object.read()?;
         Ok(module.is_none() && source_type.is_none() && !solanum::is_source(name))
@@ -146,7 +146,7 @@ impl ScheduledCollector {
         duration: Duration,
         agent_status: Option<AgentStatusSource>,
     ) -> Result<Self, ConfigError> {
-        let mut object = entry.table()?;
+        let mut object = entry.object_reader()?;
         let schedule = object.read()?;
         let mut collector = match name {
             "self" => self_metrics::configure(object, agent_status)?,

@@ -89,14 +89,14 @@ pub(super) fn start(
     modules: &ModuleRegistry,
 ) -> Result<ModuleInstance<GuestCollector>, ConfigError> {
     let source = source_type.get::<String>()?.replace('_', "-");
-    let files = choose("source", &source, &SOURCES).map_err(|message| source_type.problem(message))?;
-    let mut options = entry.table()?;
+    let files = choose("source", &source, &SOURCES).map_err(|message| source_type.error(message))?;
+    let mut options = entry.object_reader()?;
     let grants = read_grants(&source, files, &mut options)?;
     let limits = read_limits(&source, &mut options)?;
 
     let mut config: Vec<_> = entry.entries()?.iter().filter(|(key, _)| key != "type").cloned().collect();
-    config.push(("type".into(), source_type.with_json(ConfigValue::Text(source))));
-    config.push(("defaults".into(), entry.with_json(ConfigValue::List(defaults.to_vec()))));
+    config.push(("type".into(), source_type.with_value(ConfigValue::Text(source))));
+    config.push(("defaults".into(), entry.with_value(ConfigValue::List(defaults.to_vec()))));
     let (module, settings) = modules.builtin(BuiltinGuest::Solanum, name, entry.with_entries(config))?;
     ModuleInstance::fixed(module, GuestSettings { limits, grants, ..settings })
 }
@@ -123,7 +123,7 @@ fn read_grants(source: &str, files: &[&str], options: &mut ObjectReader<'_>) -> 
     let mut grants = Grants { files: files.iter().map(|&glob| glob.into()).collect(), ..Grants::default() };
     match source {
         "disk-space" => grants.statfs.push("/**".into()),
-        "http" => grants.http.push(Grants::origin(&options.read::<HttpSourceKeys>()?.url)?),
+        "http" => grants.http.push(Grants::read_origin(&options.read::<HttpSourceKeys>()?.url)?),
         "process" => {
             if let Some(user) = options.read::<ProcessSourceKeys>()?.user {
                 let arguments = vec!["-u".into(), "--".into(), text_or_number(&user)?];
@@ -161,7 +161,7 @@ fn usable_shell(configured: Option<String>) -> String {
 
 /// Returns a string, or the digits of a number, since YAML makes a number of an unquoted id.
 fn text_or_number(node: &ConfigNode) -> Result<String, ConfigError> {
-    match node.json() {
+    match node.value() {
         ConfigValue::Number(digits) => Ok(digits.clone()),
         _ => node.get(),
     }

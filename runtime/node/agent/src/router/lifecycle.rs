@@ -144,7 +144,7 @@ impl Router {
 
     /// Returns true if no sink can ever deliver again, as when the only one writes to a closed pipe.
     pub(crate) fn are_all_sinks_closed(&self) -> bool {
-        self.pipeline.sinks.iter().all(|sink| sink.output.is_closed())
+        self.pipeline.sinks.iter().all(|sink| sink.output.has_reader_left())
     }
 
     /// Lets the sinks deliver what they hold, until `deadline` at the latest, and returns the totals of the run.

@@ -80,7 +80,7 @@ impl Router {
         self.forward();
 
         // A sink that has closed has no capacity, and no say.
-        let capacities: Vec<_> = self.pipeline.sinks.iter().map(|sink| sink.output.room()).collect();
+        let capacities: Vec<_> = self.pipeline.sinks.iter().map(|sink| sink.output.capacity()).collect();
         // A sender that has stopped waiting will send the payload again, so taking it now would double it.
         if reply.is_closed() || !can_admit(capacities.iter().flatten(), is_durable) {
             self.pipeline.receivers[receiver].waits += 1;
@@ -131,18 +131,19 @@ impl Router {
         enqueue: impl FnOnce(&mut RouterPipeline<SinkHandle>) -> Receipt,
     ) {
         for (sink, had_room) in self.pipeline.sinks.iter_mut().zip(admitted.sink_had_room) {
-            sink.output.ignore_cap(had_room);
+            sink.output.set_may_exceed_capacity(had_room);
         }
         let mut receipt = enqueue(&mut self.pipeline);
         for sink in &mut self.pipeline.sinks {
-            sink.output.ignore_cap(false);
+            sink.output.set_may_exceed_capacity(false);
         }
         self.pipeline.receivers[admitted.receiver].count_bad_lines(&receipt);
 
         if admitted.is_durable {
-            let open_sinks = self.pipeline.sinks.iter().filter(|sink| !sink.output.is_closed());
-            let confirmations: Vec<_> = open_sinks.map(|sink| sink.output.make_safe()).collect();
-            receipt.safe = Some(Box::pin(async { join_all(confirmations).await.into_iter().all(|is_safe| is_safe) }));
+            let open_sinks = self.pipeline.sinks.iter().filter(|sink| !sink.output.has_reader_left());
+            let confirmations: Vec<_> = open_sinks.map(|sink| sink.output.deliver_or_sync()).collect();
+            receipt.durability =
+                Some(Box::pin(async { join_all(confirmations).await.into_iter().all(|is_safe| is_safe) }));
         }
         // A sender that has gone needs no receipt.
         let _ = admitted.reply.send(receipt);
@@ -180,7 +181,7 @@ impl Router {
 /// sender waits for every sink.
 fn can_admit<'a>(mut capacities: impl Iterator<Item = &'a SinkCapacity> + Clone, is_durable: bool) -> bool {
     if is_durable {
-        return capacities.all(|capacity| !capacity.is_full && capacity.can_make_safe);
+        return capacities.all(|capacity| !capacity.is_full && capacity.can_deliver_or_spool);
     }
     let is_any_slow = capacities.clone().any(|capacity| capacity.is_full && capacity.is_working);
     !is_any_slow && capacities.any(|capacity| !capacity.is_full)

@@ -70,7 +70,7 @@ impl ReceiverState {
     ) -> Result<(), ConfigError> {
         // The counters go on across a reload.
         receiver.health = self.health.clone();
-        self.source_label = receiver.label.clone();
+        self.source_label = receiver.meta_source.clone();
         self.reader = LineReader::default().with_source(self.source_label.clone());
         let shutdown = self.shutdown.insert(ShutdownTrigger::default()).subscribe();
         self.running_tasks += 1;

@@ -61,7 +61,7 @@ impl Router {
 }
 
 fn sink_status(sink: &SinkStage<SinkHandle>) -> PartStatus {
-    let delivery = sink.output.accounts();
+    let delivery = sink.output.delivery_counts();
     let mut counts = vec![
         ("received", delivery.received),
         ("recovered", delivery.recovered),
@@ -73,7 +73,7 @@ fn sink_status(sink: &SinkStage<SinkHandle>) -> PartStatus {
         ("queue_bytes", delivery.queue_bytes),
         ("spool_bytes", delivery.spool_bytes),
         ("retries", delivery.retries),
-        ("time", delivery.sending_time),
+        ("time", delivery.sending_nanoseconds),
     ];
     counts.extend(sink.chain.counts());
     PartStatus::new(PartKind::Sink, &sink.name, sink.output.failure(), counts)

@@ -76,7 +76,7 @@ fn encode_payload(pipeline: &mut RouterPipeline<SinkEncoder>, task: WorkerTask) 
     let mut lines_by_sink = task.spare_buffers;
     lines_by_sink.resize_with(pipeline.sinks.len(), EncodedLines::default);
     for (sink, lines) in pipeline.sinks.iter_mut().zip(&mut lines_by_sink) {
-        sink.output.swap(lines);
+        sink.output.move_lines_into(lines);
     }
     EncodedPayload { receipt, lines_by_sink }
 }

@@ -82,7 +82,7 @@ impl MeasurementPlan {
     fn add_event_set(&mut self, keys: &LikwidEventSetKeys, constants: &[FormulaVariable]) -> Result<(), ConfigError> {
         let Located { value: Entries(events), node: events_node } = &keys.events;
         if events.is_empty() {
-            return Err(events_node.problem("an event set needs an event, such as \"PMC0\": \"RETIRED_INSTRUCTIONS\""));
+            return Err(events_node.error("an event set needs an event, such as \"PMC0\": \"RETIRED_INSTRUCTIONS\""));
         }
         let mut sorted_events: Vec<_> = events.iter().collect();
         sorted_events.sort_by_key(|&(counter, _)| counter);
@@ -92,7 +92,7 @@ impl MeasurementPlan {
         let mut assignments = Vec::new();
         for (counter, event) in sorted_events {
             if !is_single_name(counter) || !is_single_name(&event.value) {
-                return Err(event.node.problem("expected one counter and one event, without commas"));
+                return Err(event.node.error("expected one counter and one event, without commas"));
             }
             variables.push(self.declare_variable(counter_without_options(counter), LikwidScope::Hwthread));
             assignments.push(format!("{}:{counter}", event.value));
@@ -100,8 +100,7 @@ impl MeasurementPlan {
         let counter_variables = first_counter_variable..self.variable_scopes.len();
         let time = self.declare_variable(TIME_VARIABLE, LikwidScope::Node);
 
-        let events =
-            CString::new(assignments.join(",")).map_err(|_| events_node.problem("a name holds a zero byte"))?;
+        let events = CString::new(assignments.join(",")).map_err(|_| events_node.error("a name holds a zero byte"))?;
         self.event_sets.push(LikwidEventSet { events, counter_variables, time_variable: time.index });
 
         variables.push(time);
@@ -119,12 +118,12 @@ impl MeasurementPlan {
         variables: &[FormulaVariable],
     ) -> Result<FormulaVariable, ConfigError> {
         if let Err(invalid) = SeriesBuilder::new(&keys.name).field("value", ValueType::Float).build() {
-            return Err(keys.node.problem(invalid));
+            return Err(keys.node.error(invalid));
         }
         let formula = LikwidFormula::compile(&keys.calc.value, variables)
-            .map_err(|error| keys.calc.node.problem_inside(false, Some(error.offset), error.message))?;
+            .map_err(|error| keys.calc.node.error_inside(false, Some(error.offset), error.message))?;
         let Some(scope) = keys.scope_type.or(keys.scope) else {
-            return Err(keys.node.problem("the key \"type\" is missing"));
+            return Err(keys.node.error("the key \"type\" is missing"));
         };
 
         let variable = self.declare_variable(&keys.name, scope);

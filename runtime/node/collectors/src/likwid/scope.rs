@@ -36,7 +36,7 @@ impl LikwidScope {
 
 impl FromNode for LikwidScope {
     fn from_node(node: &ConfigNode) -> Result<Self, ConfigError> {
-        choose("type", &node.get::<String>()?, &Self::choices()).copied().map_err(|message| node.problem(message))
+        choose("type", &node.get::<String>()?, &Self::choices()).copied().map_err(|message| node.error(message))
     }
 }
 

@@ -39,7 +39,8 @@ fn every_collectors_file_of_the_sites_loads() {
     for path in collectors_files_of_the_sites() {
         for (name, options) in ConfigNode::read(&path, &warnings).unwrap().entries().unwrap() {
             if name != "self" {
-                configure(name, options.table().unwrap(), Arc::default()).unwrap_or_else(|error| panic!("{error}"));
+                configure(name, options.object_reader().unwrap(), Arc::default())
+                    .unwrap_or_else(|error| panic!("{error}"));
             }
             with_likwid += usize::from(name == "likwid");
         }

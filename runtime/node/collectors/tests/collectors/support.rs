@@ -28,7 +28,7 @@ impl CollectorFixture {
 
         let warnings = ConfigWarnings::default();
         let options = ConfigNode::parse("c.json", &options, &warnings).unwrap();
-        let collector = configure(name, options.table().unwrap(), Arc::new(Host::new(root.path()))).unwrap();
+        let collector = configure(name, options.object_reader().unwrap(), Arc::new(Host::new(root.path()))).unwrap();
         assert_eq!(warnings.take(), []);
 
         Self { collector, last_round: CollectorRound { time: 0, ..CollectorRound::now() }, root }
@@ -209,7 +209,7 @@ pub(crate) fn with_mock_programs(test: impl FnOnce(&MockPrograms)) {
 pub(crate) fn config_messages(name: &str, options: &str) -> String {
     let warnings = ConfigWarnings::default();
     let options = ConfigNode::parse("c.json", options, &warnings).unwrap();
-    if let Err(error) = configure(name, options.table().unwrap(), Arc::default()) {
+    if let Err(error) = configure(name, options.object_reader().unwrap(), Arc::default()) {
         return error.to_string();
     }
     let messages: Vec<_> = warnings.take().iter().map(ToString::to_string).collect();

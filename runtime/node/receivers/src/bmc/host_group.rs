@@ -66,7 +66,7 @@ pub(super) struct BmcHostGroupKeys {
 pub(super) fn client_config_entries<T>(client_config: Located<OneOrMany<T>>) -> Result<Vec<T>, ConfigError> {
     let OneOrMany(entries) = client_config.value;
     if entries.is_empty() {
-        return Err(client_config.node.problem(r#"give at least one entry with a "host_list""#));
+        return Err(client_config.node.error(r#"give at least one entry with a "host_list""#));
     }
     Ok(entries)
 }
@@ -98,7 +98,7 @@ impl BmcHostGroup {
         let endpoint_node = inherit("endpoint", access.endpoint, receiver.endpoint.as_ref(), &entry_node)?;
         let endpoint_pattern: String = endpoint_node.get()?;
         let mut hosts = Vec::new();
-        for hostname in expand_host_list(&host_list.value).map_err(|reason| host_list.node.problem(reason))? {
+        for hostname in expand_host_list(&host_list.value).map_err(|reason| host_list.node.error(reason))? {
             let endpoint = endpoint_pattern.replace("%h", &hostname);
             hosts.push(BmcHost { hostname, endpoint });
         }
@@ -121,6 +121,6 @@ fn inherit<T: Clone>(
     match (in_entry, in_receiver) {
         (Some(value), _) => Ok(value),
         (None, Some(value)) => Ok(value.clone()),
-        (None, None) => Err(entry_node.problem(format!("the key \"{key}\" is missing, here and in the receiver"))),
+        (None, None) => Err(entry_node.error(format!("the key \"{key}\" is missing, here and in the receiver"))),
     }
 }

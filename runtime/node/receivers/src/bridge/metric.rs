@@ -15,7 +15,7 @@ impl FromNode for BridgeQueryText {
         let lines: Vec<String> = node.one_or_many().iter().map(ConfigNode::get).collect::<Result<_, _>>()?;
         let text = lines.join("\n");
         if text.trim().is_empty() {
-            return Err(node.problem("the query is empty"));
+            return Err(node.error("the query is empty"));
         }
         Ok(Self(text))
     }
@@ -59,7 +59,7 @@ impl FromNode for BridgedMetricEntries {
     fn from_node(node: &ConfigNode) -> Result<Self, ConfigError> {
         let mut metrics = Vec::new();
         for (name, entry) in node.entries()? {
-            let keys = match entry.json() {
+            let keys = match entry.value() {
                 // A bare query stands for an object with only that key.
                 ConfigValue::Text(_) | ConfigValue::List(_) => {
                     entry.with_entries([("query".to_owned(), entry.clone())]).deserialize()?
@@ -69,7 +69,7 @@ impl FromNode for BridgedMetricEntries {
             metrics.push((name.clone(), keys));
         }
         if metrics.is_empty() {
-            return Err(node.problem("name at least one metric"));
+            return Err(node.error("name at least one metric"));
         }
         Ok(Self(metrics))
     }

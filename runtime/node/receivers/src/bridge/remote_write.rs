@@ -165,7 +165,7 @@ pub(super) struct SelectedMetric {
 impl SelectedMetric {
     fn new(metric: BridgedMetric) -> Result<Self, ConfigError> {
         let Ok(ExpositionSeries { name, labels, rest: "" }) = parse_series(metric.query_text().trim()) else {
-            return Err(metric.query.node.problem(
+            return Err(metric.query.node.error(
                 r#"expected a selector such as name{label="value",other!="value"}; for more, use a recording rule"#,
             ));
         };

@@ -111,7 +111,7 @@ impl TagMapping {
 
 /// Builds a series of floats whose name or tags come from the configuration. An error points to the key of `node`.
 pub(super) fn build_configured_series(builder: &mut SeriesBuilder, node: &ConfigNode) -> Result<Series, ConfigError> {
-    builder.field("value", ValueType::Float).build().map_err(|invalid| node.key_problem(invalid))
+    builder.field("value", ValueType::Float).build().map_err(|invalid| node.key_error(invalid))
 }
 
 /// Returns the host in an instance such as `n01:9100`, `[::1]:9100` or `n01`.

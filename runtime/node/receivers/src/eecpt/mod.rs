@@ -66,7 +66,7 @@ impl ReceiverKeys for EecptReceiverKeys {
             history_length = value.or(DEFAULT_HISTORY_LENGTH);
             if history_length < MIN_HISTORY_LENGTH {
                 let warning = format!("the analysis needs {MIN_HISTORY_LENGTH} values, so that many are kept");
-                node.warn(node.problem(warning));
+                node.warn(node.error(warning));
             }
         }
 

@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 
 use crate::harness::{ReceiverRun, configure, format_message, with};
 use crate::mock::{BASIC_LOGIN, post};
-use crate::process::{PATIENCE, free_port};
+use crate::process::{WAIT_LIMIT, free_port};
 
 /// Returns the configuration of a receiver on `port` that analyses every 20 ms.
 fn entry(port: u16) -> Value {
@@ -94,7 +94,7 @@ fn an_idle_connection_is_closed() {
     let port = free_port();
     let _run = ReceiverRun::start(&with(&entry(port), json!({"idle_timeout": "1s", "header_timeout": "1h"})));
     let mut stream = TcpStream::connect(("127.0.0.1", port)).unwrap();
-    stream.set_read_timeout(Some(PATIENCE / 2)).unwrap();
+    stream.set_read_timeout(Some(WAIT_LIMIT / 2)).unwrap();
     stream.write_all(b"POST / HTTP/1.1\r\nHost: here\r\nContent-Length: 0\r\n\r\n").unwrap();
     assert!(std::io::read_to_string(stream).unwrap().starts_with("HTTP/1.1 200"));
 }

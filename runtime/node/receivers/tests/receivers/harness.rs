@@ -104,7 +104,7 @@ impl ReceiverRun {
         let (receiver, warnings) = configure(&name, entry);
         assert_eq!(warnings, []);
         let mut receiver = receiver.unwrap();
-        assert!(receiver.polls() || !polls_once);
+        assert!(receiver.is_polling() || !polls_once);
         receiver.open().unwrap();
 
         let shutdown = ShutdownTrigger::default();

@@ -14,7 +14,7 @@ use hyper::{HeaderMap, Method, StatusCode};
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
-use crate::process::{PATIENCE, free_port};
+use crate::process::{WAIT_LIMIT, free_port};
 
 /// The `Authorization` header for the user `me` with the password `sesame`.
 pub(crate) const BASIC_LOGIN: &str = "Basic bWU6c2VzYW1l";
@@ -169,7 +169,7 @@ pub(crate) struct PostReplyHead {
 
 /// Sends a POST request to a port of loopback, and waits for the head of the reply.
 pub(crate) fn post(port: u16, path: &str, headers: &[(&str, &str)], body: impl Into<Vec<u8>>) -> PostReplyHead {
-    let client = HttpClient::new(&TlsClientKeys::default(), PATIENCE).unwrap();
+    let client = HttpClient::new(&TlsClientKeys::default(), WAIT_LIMIT).unwrap();
     let url = format!("http://127.0.0.1:{port}{path}").parse().unwrap();
     runtime().unwrap().block_on(async {
         let mut request = client.request(Method::POST, url).unwrap();

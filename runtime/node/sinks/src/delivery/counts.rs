@@ -26,8 +26,7 @@ pub struct DeliveryCounts {
     /// The number of attempts that had to be repeated.
     pub retries: u64,
     /// The time spent on attempts to send, in nanoseconds.
-    #[deprecated = "sending_nanoseconds"]
-    pub sending_time: u64,
+    pub sending_nanoseconds: u64,
 }
 
 impl DeliveryCounts {
@@ -44,7 +43,7 @@ impl DeliveryCounts {
             queue_bytes: self.queue_bytes + other.queue_bytes,
             spool_bytes: self.spool_bytes + other.spool_bytes,
             retries: self.retries + other.retries,
-            sending_time: self.sending_time + other.sending_time,
+            sending_nanoseconds: self.sending_nanoseconds + other.sending_nanoseconds,
         }
     }
 }

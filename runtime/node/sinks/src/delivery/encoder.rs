@@ -43,8 +43,7 @@ impl SinkEncoder {
     }
 
     /// Replaces the content of `encoded` by the encoder's lines. The encoder goes on in the old memory of `encoded`.
-    #[deprecated = "move_lines_into"]
-    pub fn swap(&mut self, encoded: &mut EncodedLines) {
+    pub fn move_lines_into(&mut self, encoded: &mut EncodedLines) {
         encoded.clear();
         std::mem::swap(&mut self.encoded, encoded);
     }

@@ -112,24 +112,21 @@ impl SinkHandle {
     }
 
     /// Returns the sink's ability to take more messages, or `None` if the sink is a pipe whose reader has left.
-    #[deprecated = "capacity"]
-    pub fn room(&self) -> Option<SinkCapacity> {
+    pub fn capacity(&self) -> Option<SinkCapacity> {
         self.buffer.capacity()
     }
 
     /// Sets whether a full queue takes messages anyway.
     ///
     /// The router allows that for a payload that has found the queue not yet full, so that the payload is taken whole.
-    #[deprecated = "set_may_exceed_capacity"]
-    pub fn ignore_cap(&mut self, may_exceed_capacity: bool) {
+    pub fn set_may_exceed_capacity(&mut self, may_exceed_capacity: bool) {
         self.may_exceed_capacity = may_exceed_capacity;
     }
 
     /// Makes the sink deliver the messages that it has queued so far, or sync them to its spool, without delay.
     ///
     /// The future gives true once that is done, and false if the sink ends first.
-    #[deprecated = "deliver_or_sync"]
-    pub fn make_safe(&self) -> impl Future<Output = bool> + Send + use<> {
+    pub fn deliver_or_sync(&self) -> impl Future<Output = bool> + Send + use<> {
         let mut safe_position = self.buffer.watch_safe_position();
         let end_position = self.buffer.update(BufferState::request_durability);
         async move { safe_position.wait_for(|&position| position >= end_position).await.is_ok() }
@@ -141,14 +138,12 @@ impl SinkHandle {
     }
 
     /// Returns true if the sink is a pipe whose reader has left, as `head` does.
-    #[deprecated = "has_reader_left"]
-    pub fn is_closed(&self) -> bool {
+    pub fn has_reader_left(&self) -> bool {
         self.buffer.with_state(|state| state.has_reader_left())
     }
 
     /// Returns what has become of the sink's messages so far, including those of the sinks that it has replaced.
-    #[deprecated = "delivery_counts"]
-    pub fn accounts(&self) -> DeliveryCounts {
+    pub fn delivery_counts(&self) -> DeliveryCounts {
         self.buffer.counts()
     }
 
@@ -178,7 +173,7 @@ impl SinkHandle {
         counts.lost += unspilled_chunks.iter().map(|chunk| chunk.message_count).sum::<u64>();
 
         // A reader that has left didn't want the remaining messages.
-        if self.is_closed() {
+        if self.has_reader_left() {
             return DeliveryCounts { lost: 0, ..counts };
         }
 

@@ -48,13 +48,13 @@ impl ServerConfig {
     /// Reads a file's content, in the current shape or the older one. `listen` takes the place of `main.addr`.
     pub fn read(root: &ConfigNode, listen: Option<&str>) -> Result<Self, ConfigError> {
         let root = to_current_shape(root)?;
-        let mut top = root.table()?;
+        let mut top = root.object_reader()?;
         let sections: ServerSectionKeys = top.read()?;
         let main = resolve_section(&root, "main", sections.main.as_ref(), sections.main_file.as_ref())?;
         let main = apply_aliases_and_listen(&main, listen)?;
         let auth = resolve_section(&root, "auth", sections.auth.as_ref(), sections.auth_file.as_ref())?;
-        let mut main = main.table()?;
-        let mut auth = auth.table()?;
+        let mut main = main.object_reader()?;
+        let mut auth = auth.object_reader()?;
 
         // The store, the job service and the pages read their own keys, both at the top and in `main`.
         let address = main.read::<ServerAddressKeys>()?.into_address()?;
@@ -98,8 +98,7 @@ impl ServerConfig {
     }
 
     /// Syncs the users of the configured LDAP directory into the database, once.
-    #[deprecated = "sync_ldap_users"]
-    pub fn sync_directory(&self, accounts: &Accounts) -> ccrt_jobs::Result<()> {
+    pub fn sync_ldap_users(&self, accounts: &Accounts) -> ccrt_jobs::Result<()> {
         match &self.logins.ldap {
             Some(directory) => directory.sync(accounts),
             None => Err(ServiceError::invalid("auth.ldap", "there is no such section")),
@@ -115,7 +114,7 @@ impl ServerConfig {
 
 /// Returns the section `main` with the usual spelling of each key, and with `listen` as its `addr` if that is given.
 fn apply_aliases_and_listen(main: &ConfigNode, listen: Option<&str>) -> Result<ConfigNode, ConfigError> {
-    let mut entries = main.renamed(&MAIN_ALIASES)?;
+    let mut entries = main.entries_with_aliases(&MAIN_ALIASES)?;
     if let Some(address) = listen {
         // Of two entries with one key, the last counts. An error in this one names the flag.
         let node = ConfigNode::parse("--listen", &serde_json::json!(address).to_string(), &Default::default())?;

@@ -46,5 +46,5 @@ impl FromNode for AllowedNetworks {
 ccrt_config::config_field!(AllowedNetworks, |generator| generator.subschema_for::<Option<Vec<ConfiguredNetwork>>>());
 
 fn is_wildcard(item: &ConfigNode) -> bool {
-    matches!(item.json(), ConfigValue::Text(text) if text.trim() == "*")
+    matches!(item.value(), ConfigValue::Text(text) if text.trim() == "*")
 }

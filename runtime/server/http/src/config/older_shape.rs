@@ -52,7 +52,7 @@ impl ServerFileShapeKeys {
 
 /// Returns the file in the current shape. Every value keeps its place in the file, for errors.
 pub(super) fn to_current_shape(root: &ConfigNode) -> Result<ConfigNode, ConfigError> {
-    let shape: ServerFileShapeKeys = root.table()?.read()?;
+    let shape: ServerFileShapeKeys = root.object_reader()?.read()?;
     if !shape.is_older_shape() {
         return Ok(root.clone());
     }
@@ -60,7 +60,7 @@ pub(super) fn to_current_shape(root: &ConfigNode) -> Result<ConfigNode, ConfigEr
     let mut auth = Vec::new();
     let mut main = Vec::new();
     let mut other_sections = Vec::new();
-    for (key, value) in root.renamed(&MAIN_ALIASES)? {
+    for (key, value) in root.entries_with_aliases(&MAIN_ALIASES)? {
         if AUTH_SECTIONS.contains(&key.as_str()) {
             auth.push((key, value));
         } else if TOP_SECTIONS.contains(&key.as_str()) {

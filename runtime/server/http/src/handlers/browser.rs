@@ -16,7 +16,7 @@ static ENTITY_TAG: LazyLock<String> = LazyLock::new(|| format!("W/\"{}\"", now()
 
 /// Sends the caller to the page that suits their role.
 pub(crate) fn redirect_to_start_page(state: &ServerState, request: &RequestContext) -> Result<Response> {
-    let target = state.render(request, ccrt_web::pages::start)?;
+    let target = state.render(request, ccrt_web::pages::start_path)?;
     Ok(redirect(&target))
 }
 

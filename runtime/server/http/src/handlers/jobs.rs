@@ -133,12 +133,12 @@ pub(crate) fn details(state: &ServerState, request: &RequestContext) -> Result<R
         if !request.body.is_empty() {
             names = request.json_body::<Option<_>>()?.unwrap_or_default();
         }
-        let loaded = state.service.metrics(&request.principal, job.id, &names, &scopes)?;
+        let loaded = state.service.job_metrics(&request.principal, job.id, &names, &scopes)?;
         return json_response(&JobDetailsResponse { meta: job, data: nested_metrics(&loaded), job, state: job.state });
     }
 
     let data = if request.parse_url_value("all-metrics")?.unwrap_or(false) {
-        Some(state.service.metrics(&request.principal, job.id, &names, &scopes)?.data)
+        Some(state.service.job_metrics(&request.principal, job.id, &names, &scopes)?.data)
     } else {
         None
     };
@@ -157,7 +157,7 @@ pub(crate) fn metrics(state: &ServerState, request: &RequestContext) -> Result<R
     let names: Vec<_> = request.url_values("metric").collect();
     let resolution = request.parse_url_value("resolution")?.unwrap_or(0);
 
-    let mut loaded = match state.service.metrics(&request.principal, id, &names, &scopes) {
+    let mut loaded = match state.service.job_metrics(&request.principal, id, &names, &scopes) {
         Ok(loaded) => loaded,
         Err(error) => {
             return json_response(&json!({"data": null, "error": {"message": error.to_string()}, "metrics": []}));
@@ -175,7 +175,7 @@ pub(crate) fn metrics(state: &ServerState, request: &RequestContext) -> Result<R
             .iter()
             .map(|&NestedMetric { name, scope, metric }| FlatMetric { name, scope, metric })
             .collect(),
-        faults: &loaded.faults,
+        faults: &loaded.errors,
     })
 }
 

@@ -18,7 +18,7 @@ const IMPLAUSIBLE_SECONDS: i64 = 100_000_000_000;
 /// Records the start of the job in the body, and returns the job's id in the database.
 pub(crate) fn start(state: &ServerState, request: &RequestContext) -> Result<Response> {
     let job = Job::from_request(parse_value(&request.body)?)?;
-    let id = state.service.start(&request.principal, job)?;
+    let id = state.service.start_job(&request.principal, job)?;
 
     let mut response = json_response(&json!({"msg": "success", "id": id}))?;
     *response.status_mut() = StatusCode::CREATED;
@@ -28,7 +28,7 @@ pub(crate) fn start(state: &ServerState, request: &RequestContext) -> Result<Res
 /// Records the end of the job that the path or the body names, and returns the job.
 pub(crate) fn stop(state: &ServerState, request: &RequestContext) -> Result<Response> {
     let id = id_in_path(request)?;
-    json_response(&state.service.stop(&request.principal, id, request.json_body()?)?)
+    json_response(&state.service.stop_job(&request.principal, id, request.json_body()?)?)
 }
 
 /// Returns the job's id in the database, or `None` if the route has no `{id}`.
@@ -53,7 +53,7 @@ pub(crate) fn edit_metadata_by_key(state: &ServerState, request: &RequestContext
     let entries = metadata_entries(payload).map_err(|error| error.about("payload"))?;
 
     let key: JobKey = from_value(body)?;
-    let id = state.service.find(&request.principal, &key).map_err(missing_as_unprocessable)?;
+    let id = state.service.find_job_id(&request.principal, &key).map_err(missing_as_unprocessable)?;
     json_response(&state.service.edit_meta_data(&request.principal, id, entries)?)
 }
 
@@ -82,7 +82,7 @@ fn metadata_entries(json: Value) -> Result<BTreeMap<String, String>> {
 pub(crate) fn delete(state: &ServerState, request: &RequestContext) -> Result<Response> {
     let found = match id_in_path(request)? {
         Some(id) => state.service.database.job(&request.principal, id).map(|job| job.id),
-        None => state.service.find(&request.principal, &request.json_body()?),
+        None => state.service.find_job_id(&request.principal, &request.json_body()?),
     };
     let id = found.map_err(missing_as_unprocessable)?;
 

@@ -4,7 +4,7 @@ use std::io::{ErrorKind, Write};
 use std::path::PathBuf;
 use std::sync::Mutex;
 
-use ccrt_jobs::{NodeRecord, Result, ServiceError, check_name};
+use ccrt_jobs::{NodeRecord, Result, ServiceError, check_file_name};
 use ccrt_network::{JSON_CONTENT_TYPE, Response, reply, reply_as};
 use ccrt_system::files::{replace_file, sync_folder};
 use hyper::StatusCode;
@@ -29,7 +29,7 @@ pub(crate) fn list_clusters(state: &ServerState, request: &RequestContext) -> Re
 
 /// Records the node states in the body.
 pub(crate) fn report_states(state: &ServerState, request: &RequestContext) -> Result<Response> {
-    state.service.report_nodes(&request.principal, request.json_body()?)?;
+    state.service.record_node_states(&request.principal, request.json_body()?)?;
     message_response("success")
 }
 
@@ -85,7 +85,7 @@ fn machine_state_file(state: &ServerState, request: &RequestContext) -> Result<P
     };
     let cluster = request.path_parameter(0);
     let host = request.path_parameter(1);
-    check_name("cluster", cluster)?;
-    check_name("host", host)?;
+    check_file_name("cluster", cluster)?;
+    check_file_name("host", host)?;
     Ok(folder.join(cluster).join(format!("{host}.json")))
 }

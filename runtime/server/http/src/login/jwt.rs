@@ -15,7 +15,7 @@ use serde::Deserialize;
 use super::outcome::{LoginError, VerifiedLogin};
 use super::user_sync::UserSyncKeys;
 use crate::cookies::find_cookie;
-use crate::environment::variable;
+use crate::environment::environment_variable;
 use crate::request::RequestContext;
 use crate::tokens::{TokenRules, UserClaims};
 
@@ -97,7 +97,7 @@ struct AcceptedLoginToken {
 impl JwtLogin {
     /// Takes the other parties' keys from the environment.
     pub(crate) fn new(keys: JwtSectionKeys) -> Result<Self, ConfigError> {
-        let issuer_key = match variable(ISSUER_KEY_VARIABLE) {
+        let issuer_key = match environment_variable(ISSUER_KEY_VARIABLE) {
             Some(text) => {
                 Some(text.parse().map_err(|error| ConfigError::new(format!("{ISSUER_KEY_VARIABLE}: {error}")))?)
             }
@@ -109,12 +109,12 @@ impl JwtLogin {
             _ => {
                 let message =
                     format!("logins by cookie need \"cookie-name\", \"trusted-issuer\" and {ISSUER_KEY_VARIABLE}");
-                keys.node.warn(keys.node.key_problem(message));
+                keys.node.warn(keys.node.key_error(message));
                 None
             }
         };
 
-        let portal_key = match variable(PORTAL_KEY_VARIABLE).map(|text| BASE64_STANDARD.decode(text)) {
+        let portal_key = match environment_variable(PORTAL_KEY_VARIABLE).map(|text| BASE64_STANDARD.decode(text)) {
             Some(Ok(secret)) => Some(DecodingKey::from_secret(&secret)),
             Some(Err(_)) => return Err(ConfigError::new(format!("{PORTAL_KEY_VARIABLE} isn't base64"))),
             None => None,

@@ -14,7 +14,7 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::user_sync::UserSyncKeys;
-use crate::environment::variable;
+use crate::environment::environment_variable;
 
 const LOGIN_TIMEOUT: Duration = Duration::from_secs(10);
 const SYNC_TIMEOUT: Duration = Duration::from_secs(600);
@@ -102,7 +102,7 @@ impl LdapDirectory {
     pub(crate) fn read(section: &ConfigNode) -> Result<Self, ConfigError> {
         let keys: LdapKeys = section.with_aliases(&ALIASES)?.deserialize()?;
         if !keys.user_bind.value.contains(USERNAME_PLACEHOLDER) {
-            return Err(keys.user_bind.node.problem(format!("this must hold {USERNAME_PLACEHOLDER}")));
+            return Err(keys.user_bind.node.error(format!("this must hold {USERNAME_PLACEHOLDER}")));
         }
 
         let filter = keys.user_filter;
@@ -111,7 +111,7 @@ impl LdapDirectory {
             starts_tls: keys.start_tls,
             user_base: keys.user_base,
             search_dn: keys.search_dn,
-            search_password: variable("LDAP_ADMIN_PASSWORD"),
+            search_password: environment_variable("LDAP_ADMIN_PASSWORD"),
             user_dn_template: keys.user_bind.value,
             user_filter: if filter.starts_with('(') { filter } else { format!("({filter})") },
             username_attribute: keys.uid_attr.0.unwrap_or_else(|| "uid".into()),

@@ -11,7 +11,7 @@ use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
 use ccrt_accounts::{Accounts, Role, User, UserSource};
 use ccrt_config::{ConfigError, ConfigNode, NonEmpty};
 use ccrt_jobs::ServiceError;
-use ccrt_network::{HttpClient, HttpUrl, Response, TlsClientKeys, excerpt, explain, read_reply};
+use ccrt_network::{HttpClient, HttpUrl, Response, TlsClientKeys, describe_request_error, excerpt, read_reply};
 use ccrt_system::lock;
 use hyper::header::{CONTENT_TYPE, LOCATION};
 use jsonwebtoken::jwk::Jwk;
@@ -26,7 +26,7 @@ use url::form_urlencoded::{Serializer, byte_serialize};
 use super::outcome::{LoginError, VerifiedLogin};
 use super::user_sync::UserSyncKeys;
 use crate::cookies::{derive_from_secret, find_cookie, set_cookie};
-use crate::environment::variable;
+use crate::environment::environment_variable;
 use crate::request::RequestContext;
 use crate::responses::{local_path, redirect};
 
@@ -122,13 +122,13 @@ impl OidcProvider {
     /// Reads the section `auth.oidc`, and the client's credentials from the environment. Opens no connection.
     pub(crate) fn read(section: &ConfigNode) -> Result<Self, ConfigError> {
         let keys: OidcKeys = section.deserialize()?;
-        let Some(client_id) = variable("OID_CLIENT_ID") else {
-            return Err(section.key_problem("this needs the variable OID_CLIENT_ID"));
+        let Some(client_id) = environment_variable("OID_CLIENT_ID") else {
+            return Err(section.key_error("this needs the variable OID_CLIENT_ID"));
         };
         Ok(Self {
             issuer: keys.provider.0,
             client_id,
-            client_secret: variable("OID_CLIENT_SECRET"),
+            client_secret: environment_variable("OID_CLIENT_SECRET"),
             redirect_url: keys.redirect_url.0.map(|url| url.0),
             http: HttpClient::new(&keys.tls, REQUEST_TIMEOUT)?,
             user_sync: keys.user_sync,
@@ -313,7 +313,7 @@ impl OidcProvider {
 /// Sends a request to the provider, and returns its JSON. A 4xx counts as a denied login, and not as an outage.
 fn fetch_json(request: RequestBuilder) -> Result<Value, LoginError> {
     let exchange = async {
-        let response = request.send().await.map_err(|error| provider_error(explain(error)))?;
+        let response = request.send().await.map_err(|error| provider_error(describe_request_error(error)))?;
         let status = response.status();
         let body = read_reply(response, MAX_REPLY_BYTES).await.map_err(provider_error)?;
         Ok::<_, ServiceError>((status, body))

@@ -71,7 +71,7 @@ impl BucketOptions {
         let access_key = match (keys.access_key.0, keys.secret_key.0) {
             (Some(id), Some(secret)) => Some(S3AccessKey { id, secret }),
             (None, None) => None,
-            _ => return Err(keys.node.key_problem(r#"give both "access-key" and "secret-key""#)),
+            _ => return Err(keys.node.key_error(r#"give both "access-key" and "secret-key""#)),
         };
         Ok(Self {
             bucket: keys.bucket,

@@ -13,7 +13,7 @@ use super::backend::{ArchiveBackend, ClusterFile};
 use super::file_storage::FileStorage;
 use super::key::ArchiveKey;
 use super::series::ArchivedSeries;
-use crate::model::check_name;
+use crate::model::check_file_name;
 
 pub(super) const META_FILE: &str = "meta.json";
 const PLAIN_DATA_FILE: &str = "data.json";
@@ -43,7 +43,7 @@ impl ArchiveBackend for FileArchiveBackend {
 
     fn cluster_files(&self) -> Result<Vec<ClusterFile>> {
         let mut names = self.files.top_level_names()?;
-        names.retain(|name| check_name("cluster", name).is_ok() && name != "lost+found");
+        names.retain(|name| check_file_name("cluster", name).is_ok() && name != "lost+found");
         names.sort_unstable();
 
         let mut cluster_files = Vec::new();

@@ -6,7 +6,7 @@ use std::os::unix::fs::{MetadataExt, fchown};
 use std::path::{Path, PathBuf};
 
 use ccrt_database::Result;
-use ccrt_system::files::{about, entries, remove_file, replace_file, sync_folder};
+use ccrt_system::files::{entries, error_with_path, remove_file, replace_file, sync_folder};
 
 use super::file_storage::FileStorage;
 
@@ -33,7 +33,7 @@ impl FileStorage for FolderStorage {
         match fs::read(&path) {
             Ok(content) => Ok(Some(content)),
             Err(error) if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory) => Ok(None),
-            Err(error) => Err(about(&path)(error).into()),
+            Err(error) => Err(error_with_path(&path)(error).into()),
         }
     }
 

@@ -4,7 +4,7 @@ use std::fmt;
 
 use ccrt_database::Result;
 
-use crate::model::{Job, check_name};
+use crate::model::{Job, check_file_name};
 
 /// The fields that tell one archived job from another. A key is displayed as the path of the job's folder.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -18,7 +18,7 @@ pub struct ArchiveKey {
 impl ArchiveKey {
     /// Returns a job's key, or an error if the name of its cluster isn't safe as the name of a folder.
     pub fn of(job: &Job) -> Result<Self> {
-        check_name("cluster", &job.cluster)?;
+        check_file_name("cluster", &job.cluster)?;
         Ok(Self { cluster: job.cluster.clone(), job_id: job.job_id, start_time: job.start_time })
     }
 
@@ -26,7 +26,7 @@ impl ArchiveKey {
     pub(super) fn from_folder(path: &str) -> Option<Self> {
         let names: Vec<&str> = path.split('/').collect();
         let [cluster, thousands, remainder, start_time] = names[..] else { return None };
-        check_name("cluster", cluster).ok()?;
+        check_file_name("cluster", cluster).ok()?;
 
         let thousands: i64 = thousands.parse().ok()?;
         let job_id = thousands.checked_mul(1000)?.checked_add(remainder.parse().ok()?)?;

@@ -72,7 +72,7 @@ impl ArchiveLocation {
             ArchiveKind::File => match (object.read::<FolderArchiveKeys>()?.path, default_folder) {
                 (Some(FilePath(path)), _) => Ok(Self::Folder(path)),
                 (None, Some(default)) => Ok(Self::Folder(default.into())),
-                (None, None) => Err(object.node().problem("the key \"path\" is missing")),
+                (None, None) => Err(object.node().error("the key \"path\" is missing")),
             },
             ArchiveKind::S3 => Ok(Self::Bucket(Box::new(BucketOptions::new(object.read()?)?))),
             ArchiveKind::Sqlite => Ok(Self::Sqlite(object.read::<SqliteArchiveKeys>()?.db_path.0)),
@@ -80,8 +80,7 @@ impl ArchiveLocation {
     }
 
     /// Returns the location for a path: a SQLite file if the path is an existing file, and otherwise a folder.
-    #[deprecated = "from_path"]
-    pub fn at(path: &Path) -> Self {
+    pub fn from_path(path: &Path) -> Self {
         if path.is_file() { Self::Sqlite(path.into()) } else { Self::Folder(path.into()) }
     }
 
@@ -94,8 +93,7 @@ impl ArchiveLocation {
     }
 
     /// Returns whether both locations are the same archive, even if their paths are spelled differently.
-    #[deprecated = "is_same_archive"]
-    pub fn is(&self, other: &Self) -> bool {
+    pub fn is_same_archive(&self, other: &Self) -> bool {
         if self.to_string() == other.to_string() {
             return true;
         }

@@ -8,7 +8,7 @@ use super::file_backend::META_FILE;
 use super::file_storage::FileStorage;
 use super::folder::{FolderStorage, replace_keeping_owner};
 use super::location::ArchiveLocation;
-use super::{JobArchive, VERSION, meta_json};
+use super::{FORMAT_VERSION, JobArchive, meta_json};
 
 /// The migration of one archive. The caller passes each of its `files` to [`migrate_file`], and then finishes it.
 pub struct ArchiveMigration {
@@ -23,7 +23,7 @@ impl ArchiveMigration {
         if !folder.is_dir() {
             return Err(ServiceError::Missing(format!("{} isn't a folder", folder.display())));
         }
-        let archive = JobArchive::inspect(&ArchiveLocation::Folder(folder.into()))?;
+        let archive = JobArchive::open_for_reading(&ArchiveLocation::Folder(folder.into()))?;
         let relative_paths = FolderStorage::new(folder).find_files(META_FILE)?;
         if relative_paths.is_empty() && archive.version()?.is_none() {
             return Err(ServiceError::Missing(format!("{} has neither jobs nor a version.txt", folder.display())));
@@ -33,7 +33,7 @@ impl ArchiveMigration {
 
     /// Marks the archive as current. Call it once every file is migrated.
     pub fn finish(self) -> Result<()> {
-        if self.archive.version()? != Some(VERSION) {
+        if self.archive.version()? != Some(FORMAT_VERSION) {
             self.archive.mark_as_current()?;
         }
         Ok(())

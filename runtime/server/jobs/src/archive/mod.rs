@@ -34,8 +34,7 @@ use self::sqlite_backend::SqliteArchiveBackend;
 use crate::model::{Cluster, Clusters, Job, JobData};
 
 /// The version of the archive's format that is written.
-#[deprecated = "FORMAT_VERSION"]
-pub const VERSION: u32 = 3;
+pub const FORMAT_VERSION: u32 = 3;
 
 /// An open job archive.
 pub struct JobArchive {
@@ -49,7 +48,7 @@ impl JobArchive {
     pub fn open(location: &ArchiveLocation) -> Result<Self> {
         let archive = Self::connect(location)?;
         match archive.version()? {
-            Some(VERSION) => {}
+            Some(FORMAT_VERSION) => {}
             None if archive.backend.job_keys()?.is_empty() => archive.mark_as_current()?,
             _ => {
                 let advice = "its format is older than 3; `runtime archive migrate` brings it up to date";
@@ -60,8 +59,7 @@ impl JobArchive {
     }
 
     /// Opens an existing archive to read from. It may have an older format.
-    #[deprecated = "open_for_reading"]
-    pub fn inspect(location: &ArchiveLocation) -> Result<Self> {
+    pub fn open_for_reading(location: &ArchiveLocation) -> Result<Self> {
         if location.path().is_some_and(|path| !path.exists()) {
             return Err(ServiceError::Missing(format!("there is no archive at {location}")));
         }
@@ -91,7 +89,7 @@ impl JobArchive {
     fn read_version(&self) -> Result<Option<u32>> {
         let Some(text) = self.backend.version()? else { return Ok(None) };
         match text.trim_matches(|c: char| c.is_whitespace() || c == '\u{feff}').parse::<u32>() {
-            Ok(version) if version <= VERSION => Ok(Some(version)),
+            Ok(version) if version <= FORMAT_VERSION => Ok(Some(version)),
             Ok(version) => Err(ServiceError::unavailable(format!("it has format {version}, from a later release"))),
             Err(_) => Err(ServiceError::unavailable("version.txt holds no number")),
         }
@@ -99,7 +97,7 @@ impl JobArchive {
 
     /// Records that the archive has the format that is written.
     fn mark_as_current(&self) -> Result<()> {
-        self.backend.set_version(&VERSION.to_string())
+        self.backend.set_version(&FORMAT_VERSION.to_string())
     }
 
     /// Reads all clusters of the archive.
@@ -177,7 +175,7 @@ impl JobArchive {
     /// Reads both files of a job, and checks them against each other and against the job's cluster.
     pub fn validate(&self, key: &ArchiveKey, clusters: &Clusters) -> Result<()> {
         let job = self.job(key)?;
-        clusters.of_job(&job).map_err(|error| error.about("meta.json"))?;
+        clusters.sub_cluster_of_job(&job).map_err(|error| error.about("meta.json"))?;
         self.series(key)?.validate(&job)
     }
 

@@ -33,8 +33,7 @@ pub struct JobServiceConfig {
     /// The location of the job archive.
     pub archive: ArchiveLocation,
     /// A job counts as short if it runs for less than this.
-    #[deprecated = "short_job_seconds"]
-    pub short_job: i64,
+    pub short_job_seconds: i64,
     /// The time from a job's end to its archiving, in which its last samples may arrive.
     pub(crate) archive_delay: Duration,
     /// The pause after the first failure to archive a job. Each further pause is twice as long.
@@ -141,7 +140,7 @@ impl JobServiceConfig {
             resolve_section(top.node(), "archive", top_keys.archive.as_ref(), top_keys.archive_file.as_ref())?;
         let cron_section = resolve_section(top.node(), "cron", top_keys.cron.as_ref(), top_keys.cron_file.as_ref())?;
 
-        let mut archive_object = archive_section.table()?;
+        let mut archive_object = archive_section.object_reader()?;
         let archive = ArchiveLocation::read(&mut archive_object, Some(Path::new(DEFAULT_ARCHIVE)))?;
         let archive_keys: ArchiveSectionKeys = archive_object.read()?;
         let main_keys: JobServiceMainKeys = main.read()?;
@@ -162,7 +161,7 @@ impl JobServiceConfig {
         Ok(Self {
             database: main_keys.db.map_or(DEFAULT_DATABASE.into(), |FilePath(path)| path),
             archive,
-            short_job: saturating_i64(main_keys.short_running_jobs_duration.or(DEFAULT_SHORT_JOB_SECONDS)),
+            short_job_seconds: saturating_i64(main_keys.short_running_jobs_duration.or(DEFAULT_SHORT_JOB_SECONDS)),
             archive_delay: archive_keys.delay.map_or(DEFAULT_ARCHIVE_DELAY, |GoDuration(delay)| delay),
             archive_retry_delay: archive_keys.retry_interval.or(DEFAULT_ARCHIVE_RETRY_DELAY),
             sources,

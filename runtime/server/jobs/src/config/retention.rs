@@ -173,8 +173,8 @@ impl RetentionConfig {
     pub(super) fn read_for_jobs(section: &ConfigNode, archive: &ArchiveLocation) -> Result<Self, ConfigError> {
         let defaults = RetentionDefaults { policy: RetentionPolicy::None, age: None, age_unit_seconds: 86_400 };
         let retention = Self::read(section, &defaults)?;
-        if retention.target.as_ref().is_some_and(|target| target.is(archive)) {
-            return Err(section.key_problem("the target is the archive itself"));
+        if retention.target.as_ref().is_some_and(|target| target.is_same_archive(archive)) {
+            return Err(section.key_error("the target is the archive itself"));
         }
         Ok(retention)
     }
@@ -184,7 +184,7 @@ impl RetentionConfig {
         let defaults = RetentionDefaults { policy: RetentionPolicy::Delete, age: Some(24), age_unit_seconds: 3600 };
         let retention = Self::read(section, &defaults)?;
         if retention.policy == RetentionPolicy::Copy {
-            return Err(section.key_problem("its policy can be delete or move"));
+            return Err(section.key_error("its policy can be delete or move"));
         }
         Ok(retention)
     }
@@ -192,13 +192,13 @@ impl RetentionConfig {
     fn read(section: &ConfigNode, defaults: &RetentionDefaults) -> Result<Self, ConfigError> {
         // This also removes the keys whose value is an empty string.
         let section = section.with_aliases(&KEY_ALIASES)?;
-        let mut object = section.table()?;
+        let mut object = section.object_reader()?;
 
         let schedule: RetentionScheduleKeys = object.read()?;
         let policy = schedule.policy.map_or(defaults.policy, |Parsed(policy)| policy);
         let age = schedule.age.or(defaults.age.unwrap_or(0));
         if age == 0 && policy != RetentionPolicy::None {
-            return Err(section.problem(r#"a retention needs an "age" of 1 day or more"#));
+            return Err(section.error(r#"a retention needs an "age" of 1 day or more"#));
         }
 
         let target = match policy {

@@ -59,15 +59,15 @@ impl MetricSourceListKeys {
 
         let mut sources = ConfiguredSources::default();
         for entry in self.metric_store_external.unwrap_or(entries_in_file) {
-            let mut object = entry.table()?;
+            let mut object = entry.object_reader()?;
             let SourceScopeKey { scope } = object.read()?;
             sources.add(&scope, object)?;
         }
         for entry in self.clusters {
-            let cluster: ClusterSourceKeys = entry.table()?.read()?;
+            let cluster: ClusterSourceKeys = entry.object_reader()?.read()?;
             let Some(source) = cluster.metric_data_repository else { continue };
-            let name = cluster.name.ok_or_else(|| entry.problem("the key \"name\" is missing"))?;
-            sources.add(&name, source.table()?)?;
+            let name = cluster.name.ok_or_else(|| entry.error("the key \"name\" is missing"))?;
+            sources.add(&name, source.object_reader()?)?;
         }
         Ok(sources)
     }

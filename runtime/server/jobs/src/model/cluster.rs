@@ -30,14 +30,12 @@ impl Cluster {
     }
 
     /// Returns whether `host` belongs to the subcluster with this name. Each host belongs to at most one.
-    #[deprecated = "is_host_in_sub_cluster"]
-    pub fn is_in(&self, host: &str, sub_cluster: &str) -> bool {
-        self.sub_cluster_of(host).is_some_and(|found| found.name == sub_cluster)
+    pub fn is_host_in_sub_cluster(&self, host: &str, sub_cluster: &str) -> bool {
+        self.sub_cluster_of_host(host).is_some_and(|found| found.name == sub_cluster)
     }
 
     /// Returns the smallest subcluster that lists `host`, or else the first one that accepts any host.
-    #[deprecated = "sub_cluster_of_host"]
-    pub fn sub_cluster_of(&self, host: &str) -> Option<&SubCluster> {
+    pub fn sub_cluster_of_host(&self, host: &str) -> Option<&SubCluster> {
         let listing = self.sub_clusters.iter().filter(|sub_cluster| sub_cluster.hosts.contains(host));
         let smallest = listing.min_by_key(|sub_cluster| sub_cluster.hosts.len());
         smallest.or_else(|| self.sub_clusters.iter().find(|sub_cluster| sub_cluster.hosts.is_empty()))

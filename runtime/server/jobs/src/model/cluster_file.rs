@@ -7,7 +7,7 @@ use ccrt_database::json::remove_absent;
 
 use super::cluster::{Cluster, MetricConfig};
 use super::keywords::FootprintStatistic;
-use super::names::check_name;
+use super::names::check_file_name;
 
 const MAX_TIMESTEP_SECONDS: i64 = 86_400;
 const MAX_METRIC_NAME_BYTES: usize = 255;
@@ -29,7 +29,7 @@ impl Cluster {
     }
 
     fn validate(&self, root: &ConfigNode) -> Result<(), ConfigError> {
-        if let Err(error) = check_name("name", &self.name) {
+        if let Err(error) = check_file_name("name", &self.name) {
             return Err(error_at(root, "name", &error.to_string().replacen("name: ", "", 1)));
         }
         if self.sub_clusters.is_empty() {
@@ -96,17 +96,17 @@ impl Cluster {
 /// Converts the document by JSON's own rules, since the file is part of the archive's format: keys are case-sensitive,
 /// and unknown keys give no warning. `null` and empty strings count as absent.
 fn deserialize_cluster(root: &ConfigNode) -> Result<Cluster, ConfigError> {
-    let mut value = serde_json::from_str(&root.to_json()).map_err(|error| root.problem(error))?;
+    let mut value = serde_json::from_str(&root.to_json()).map_err(|error| root.error(error))?;
     remove_absent(&mut value, usize::MAX);
     serde_path_to_error::deserialize(value).map_err(|error| {
         let path: Vec<String> =
             error.path().iter().map(|segment| segment.to_string().trim_matches(['[', ']']).to_owned()).collect();
-        root.descend(&path).problem(error.inner())
+        root.descend(&path).error(error.inner())
     })
 }
 
 /// Returns an error that points to the value at `path`, whose keys and list indices are separated by dots.
 fn error_at(root: &ConfigNode, path: &str, reason: &str) -> ConfigError {
     let steps: Vec<String> = path.split('.').map(String::from).collect();
-    root.descend(&steps).problem(reason)
+    root.descend(&steps).error(reason)
 }

@@ -27,8 +27,7 @@ impl Clusters {
     }
 
     /// Returns the subcluster that a job names, or that of its first host if it names none.
-    #[deprecated = "sub_cluster_of_job"]
-    pub fn of_job(&self, job: &Job) -> Result<&SubCluster> {
+    pub fn sub_cluster_of_job(&self, job: &Job) -> Result<&SubCluster> {
         let cluster = self.get(&job.cluster)?;
         let name = &job.sub_cluster;
         if !name.is_empty() {
@@ -38,7 +37,7 @@ impl Clusters {
         }
 
         let host = job.resources.first().map_or("", |resource| &resource.hostname);
-        cluster.sub_cluster_of(host).ok_or_else(|| {
+        cluster.sub_cluster_of_host(host).ok_or_else(|| {
             ServiceError::invalid("resources", format!("no subcluster of {} has the host {host}", cluster.name))
         })
     }

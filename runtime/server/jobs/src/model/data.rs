@@ -38,8 +38,7 @@ pub struct JobMetric {
 
 impl JobMetric {
     /// Returns the number of values in the longest series.
-    #[deprecated = "step_count"]
-    pub fn length(&self) -> usize {
+    pub fn step_count(&self) -> usize {
         self.series.iter().map(|series| series.data.len()).max().unwrap_or(0)
     }
 
@@ -49,27 +48,25 @@ impl JobMetric {
     }
 
     /// Returns the value of each series at the index `step`, and skips the gaps.
-    #[deprecated = "values_at_step"]
-    pub fn across(&self, step: usize) -> impl Iterator<Item = f64> {
+    pub fn values_at_step(&self, step: usize) -> impl Iterator<Item = f64> {
         self.series.iter().filter_map(move |series| series.data.get(step).copied()).filter(|value| !value.is_nan())
     }
 
     /// Computes the mean, median, minimum and maximum across the series at each step.
-    #[deprecated = "compute_statistics_series"]
-    pub fn spread(&self) -> StatisticsSeries {
+    pub fn compute_statistics_series(&self) -> StatisticsSeries {
         let mut statistics = StatisticsSeries::default();
         let mut sorted = Vec::new();
-        for step in 0..self.length() {
+        for step in 0..self.step_count() {
             sorted.clear();
-            sorted.extend(self.across(step));
+            sorted.extend(self.values_at_step(step));
             sorted.sort_unstable_by(f64::total_cmp);
 
             // If no series has a value at this step, each statistic is a gap.
             let value_at = |index: usize| sorted.get(index).copied().unwrap_or(f64::NAN);
             let count = sorted.len();
             let last = count.saturating_sub(1);
-            statistics.mean.push(round(sorted.iter().sum::<f64>() / count as f64));
-            statistics.median.push(round(f64::midpoint(value_at(last / 2), value_at(count / 2))));
+            statistics.mean.push(round_metric_value(sorted.iter().sum::<f64>() / count as f64));
+            statistics.median.push(round_metric_value(f64::midpoint(value_at(last / 2), value_at(count / 2))));
             statistics.min.push(value_at(0));
             statistics.max.push(value_at(last));
         }
@@ -78,7 +75,7 @@ impl JobMetric {
 
     /// Averages neighbouring values, so that the timestep becomes its largest multiple up to `resolution` seconds.
     pub fn coarsen(&mut self, resolution: i64) {
-        let factor = (resolution / self.timestep.max(1)).min(self.length() as i64);
+        let factor = (resolution / self.timestep.max(1)).min(self.step_count() as i64);
         if factor <= 1 {
             return;
         }
@@ -152,7 +149,7 @@ impl SeriesStatistics {
 
     /// Rounds each statistic to the archive's precision.
     pub fn rounded(self) -> Self {
-        Self { avg: round(self.avg), min: round(self.min), max: round(self.max) }
+        Self { avg: round_metric_value(self.avg), min: round_metric_value(self.min), max: round_metric_value(self.max) }
     }
 
     /// Returns one of the three statistics.
@@ -184,8 +181,7 @@ pub struct StatisticsSeries {
 }
 
 /// Rounds to the archive's two decimals. A value below a tenth keeps two significant digits instead.
-#[deprecated = "round_metric_value"]
-pub fn round(value: f64) -> f64 {
+pub fn round_metric_value(value: f64) -> f64 {
     let decimals = if value.abs() < 0.1 { 1.0 - value.abs().log10().floor() } else { 2.0 };
     let scale = 10_f64.powi(decimals.min(20.0) as i32);
     if value.abs() < 1e13 { (value * scale).round() / scale } else { value }
@@ -193,7 +189,7 @@ pub fn round(value: f64) -> f64 {
 
 /// Returns the rounded mean of `values`, or a gap if there are only gaps.
 fn rounded_mean(values: &[f64]) -> f64 {
-    SeriesStatistics::of(values).map_or(f64::NAN, |statistics| round(statistics.avg))
+    SeriesStatistics::of(values).map_or(f64::NAN, |statistics| round_metric_value(statistics.avg))
 }
 
 fn without_gaps(values: &[f64]) -> impl Iterator<Item = f64> {
@@ -217,7 +213,7 @@ mod tests {
     #[test]
     fn small_values_keep_two_digits() {
         let values = [1.234, -7.126, 0.126, 0.0123, -0.000_456, 0.0, 1e300];
-        assert_eq!(values.map(round), [1.23, -7.13, 0.13, 0.012, -0.000_46, 0.0, 1e300]);
+        assert_eq!(values.map(round_metric_value), [1.23, -7.13, 0.13, 0.012, -0.000_46, 0.0, 1e300]);
     }
 
     #[test]
@@ -227,7 +223,7 @@ mod tests {
         let series = values.map(|data| JobSeries { data, ..JobSeries::default() }).into();
         let metric = JobMetric { series, ..JobMetric::default() };
 
-        let statistics = serde_json::to_string(&metric.spread()).unwrap();
+        let statistics = serde_json::to_string(&metric.compute_statistics_series()).unwrap();
         let expected = r#"{"mean":[4.0,2.5,null,4.0],"median":[2.0,2.5,null,4.0],"min":[1.0,2.0,null,4.0],"max":[9.0,3.0,null,4.0]}"#;
         assert_eq!(statistics, expected);
     }

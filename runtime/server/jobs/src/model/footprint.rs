@@ -1,7 +1,7 @@
 //! Computes a job's statistics, footprint and energy from its series.
 
 use super::cluster::SubCluster;
-use super::data::{JobData, JobMetric, SeriesStatistics, round};
+use super::data::{JobData, JobMetric, SeriesStatistics, round_metric_value};
 use super::job::{Job, JobStatistics};
 use super::keywords::{EnergyKind, MetricScope};
 
@@ -31,14 +31,14 @@ impl Job {
             }
             if let Some(kind) = metric.energy {
                 let kilowatt_hours = match kind {
-                    EnergyKind::Power => round(values.avg * unit.factor() * node_hours / 1000.0),
+                    EnergyKind::Power => round_metric_value(values.avg * unit.factor() * node_hours / 1000.0),
                     EnergyKind::Energy => 0.0,
                 };
                 self.energy_footprint.insert(metric.name.clone(), kilowatt_hours);
             }
         }
         if !self.energy_footprint.is_empty() {
-            self.energy = round(self.energy_footprint.values().sum());
+            self.energy = round_metric_value(self.energy_footprint.values().sum());
         }
     }
 }
@@ -54,6 +54,6 @@ fn statistics_over_nodes(metric: &JobMetric, node_count: u32) -> Option<JobStati
         values.min = values.min.min(series.statistics.min);
         values.max = values.max.max(series.statistics.max);
     }
-    values.avg = round(values.avg / f64::from(node_count.max(1)));
+    values.avg = round_metric_value(values.avg / f64::from(node_count.max(1)));
     Some(JobStatistics { unit: metric.unit.clone(), values })
 }

@@ -7,7 +7,7 @@ use serde_json::Value;
 
 use super::job::{Job, JobTag, monitoring};
 use super::keywords::JobSharing;
-use super::names::check_name;
+use super::names::check_file_name;
 
 pub(crate) const MAX_TAGS_PER_JOB: usize = 1000;
 
@@ -81,7 +81,7 @@ impl Job {
         if self.job_id < 0 {
             return Err(ServiceError::invalid("jobId", "it can't be negative"));
         }
-        check_name("cluster", &self.cluster)?;
+        check_file_name("cluster", &self.cluster)?;
         check_required_text("user", &self.user)?;
         check_optional_text("project", &self.project)?;
         check_optional_text("partition", &self.partition)?;

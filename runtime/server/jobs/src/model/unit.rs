@@ -80,8 +80,7 @@ pub struct PeakRate {
 
 impl PeakRate {
     /// Returns the rate in billions per second, whatever the prefix of its unit.
-    #[deprecated = "in_billions"]
-    pub fn giga(&self) -> f64 {
+    pub fn in_billions(&self) -> f64 {
         self.value * self.unit.factor() / 1e9
     }
 }

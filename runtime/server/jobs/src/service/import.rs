@@ -40,7 +40,7 @@ impl JobService {
         if job.statistics.is_empty() {
             let mut data = series.parse(|_| true)?;
             data.retain(|_, scopes| scopes.contains_key(&MetricScope::Node));
-            let sub_cluster = self.clusters.of_job(&job)?;
+            let sub_cluster = self.clusters.sub_cluster_of_job(&job)?;
             job.update_statistics(&data, sub_cluster);
         }
         let job = self.prepare_for_database(job)?;
@@ -55,7 +55,7 @@ impl JobService {
             return Err(ServiceError::invalid("jobState", "an archived job can't be running"));
         }
         // A subcluster that is gone is no reason to leave its jobs out.
-        if let Ok(sub_cluster) = self.clusters.of_job(&job) {
+        if let Ok(sub_cluster) = self.clusters.sub_cluster_of_job(&job) {
             job.sub_cluster.clone_from(&sub_cluster.name);
             job.update_footprint(sub_cluster);
         }
@@ -64,8 +64,7 @@ impl JobService {
     }
 
     /// Adds archived jobs to the database in one transaction, and returns the number of those that were new.
-    #[deprecated = "register_archived_jobs"]
-    pub fn register(&self, jobs: &[Job]) -> Result<usize> {
+    pub fn register_archived_jobs(&self, jobs: &[Job]) -> Result<usize> {
         self.database.sqlite.write(|writer| {
             let mut new_jobs = 0;
             for job in jobs {

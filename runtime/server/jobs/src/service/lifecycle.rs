@@ -39,10 +39,10 @@ impl JobKey {
             filter = filter.and(JobCondition::AtMost(NumberField::StartTime, time as f64));
         }
         if let Some(job_id) = self.job_id {
-            filter = filter.with(TextField::JobId, &job_id.to_string());
+            filter = filter.and_equals(TextField::JobId, &job_id.to_string());
         }
         if let Some(cluster) = &self.cluster {
-            filter = filter.with(TextField::Cluster, cluster);
+            filter = filter.and_equals(TextField::Cluster, cluster);
         }
         filter
     }
@@ -69,13 +69,12 @@ pub struct StopJobRequest {
 
 impl JobService {
     /// Records that a job has started, and returns its id in the database.
-    #[deprecated = "start_job"]
-    pub fn start(&self, principal: &Principal, mut job: Job) -> Result<i64> {
+    pub fn start_job(&self, principal: &Principal, mut job: Job) -> Result<i64> {
         principal.require_operator()?;
         for tag in &job.tags {
             require_writable_tag_scope(principal, &tag.scope)?;
         }
-        let sub_cluster = self.clusters.of_job(&job)?;
+        let sub_cluster = self.clusters.sub_cluster_of_job(&job)?;
         job.sub_cluster.clone_from(&sub_cluster.name);
         job.monitoring_status = job.monitoring_status.min(monitoring::RUNNING_OR_ARCHIVING);
 
@@ -92,8 +91,7 @@ impl JobService {
     /// Records that a job has stopped, queues it for the archive, and returns it.
     ///
     /// `id` is the job's id in the database. Without it, the request must have the scheduler's id.
-    #[deprecated = "stop_job"]
-    pub fn stop(&self, principal: &Principal, id: Option<i64>, request: StopJobRequest) -> Result<Job> {
+    pub fn stop_job(&self, principal: &Principal, id: Option<i64>, request: StopJobRequest) -> Result<Job> {
         principal.require_operator()?;
         let key = JobKey { job_id: request.job_id, cluster: request.cluster, start_time: request.start_time };
         let mut filter = key.to_filter();
@@ -138,8 +136,7 @@ impl JobService {
     }
 
     /// Returns the database id of the job that a scheduler would mean by `key`.
-    #[deprecated = "find_job_id"]
-    pub fn find(&self, principal: &Principal, key: &JobKey) -> Result<i64> {
+    pub fn find_job_id(&self, principal: &Principal, key: &JobKey) -> Result<i64> {
         key.require_job_id()?;
         let runs = self.database.jobs(principal, &key.to_filter(), &JobOrder::default(), Pagination::ALL, false)?;
         Ok(choose_run(runs)?.id)

@@ -11,8 +11,7 @@ pub struct LoadedMetrics {
     /// The series that were found.
     pub data: JobData,
     /// The error for each metric that its source couldn't deliver. A metric that merely has no samples has none.
-    #[deprecated = "errors"]
-    pub faults: BTreeMap<String, String>,
+    pub errors: BTreeMap<String, String>,
 }
 
 /// One node of a job at one time, as a point of the roofline plot.
@@ -44,7 +43,7 @@ impl LoadedMetrics {
         };
         let bandwidth_by_host: BTreeMap<_, _> =
             bandwidth.series.iter().map(|series| (&series.hostname, &series.data)).collect();
-        let step_count = flops.length() as f64;
+        let step_count = flops.step_count() as f64;
         let timestep_ratio = flops.timestep as f64 / bandwidth.timestep as f64;
         let flops_scale = factor_to_billions(flops);
         let bandwidth_scale = factor_to_billions(bandwidth);
@@ -81,6 +80,6 @@ fn factor_to_billions(metric: &JobMetric) -> f64 {
 impl From<FetchedJobData> for LoadedMetrics {
     fn from(fetched: FetchedJobData) -> Self {
         let errors = fetched.failures.into_iter().map(|failure| (failure.metric, failure.error.to_string()));
-        Self { data: fetched.data, faults: errors.collect() }
+        Self { data: fetched.data, errors: errors.collect() }
     }
 }

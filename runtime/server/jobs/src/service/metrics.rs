@@ -16,20 +16,18 @@ use crate::sources::{FetchedJobData, fetch_job_data};
 
 impl JobService {
     /// Returns the named metrics (or all) of the job with this database id, at the scopes nearest to `scopes`.
-    #[deprecated = "job_metrics"]
-    pub fn metrics(
+    pub fn job_metrics(
         &self,
         principal: &Principal,
         id: i64,
         names: &[impl AsRef<str>],
         scopes: &[MetricScope],
     ) -> Result<LoadedMetrics> {
-        self.metrics_on(principal, id, None, names, scopes)
+        self.job_metrics_on_host(principal, id, None, names, scopes)
     }
 
     /// Returns the named metrics (or all) of a job on one of its nodes, or on all of them if `host` is `None`.
-    #[deprecated = "job_metrics_on_host"]
-    pub fn metrics_on(
+    pub fn job_metrics_on_host(
         &self,
         principal: &Principal,
         id: i64,
@@ -47,7 +45,7 @@ impl JobService {
         }
 
         if job.monitoring_status != monitoring::ARCHIVED {
-            let sub_cluster = self.clusters.of_job(&job)?;
+            let sub_cluster = self.clusters.sub_cluster_of_job(&job)?;
             return Ok(self.fetch_from_source(principal, &job, sub_cluster, names, scopes)?.into());
         }
 
@@ -69,15 +67,14 @@ impl JobService {
     /// Returns the statistics of the named metrics (or all): the archived ones, or else those of the series so far.
     ///
     /// The principal must have got `job` from this service, since this call doesn't check that they may see it.
-    #[deprecated = "job_statistics"]
-    pub fn statistics(
+    pub fn job_statistics(
         &self,
         principal: &Principal,
         mut job: Job,
         names: &[impl AsRef<str>],
     ) -> Result<BTreeMap<String, JobStatistics>> {
         if job.monitoring_status != monitoring::ARCHIVED {
-            let sub_cluster = self.clusters.of_job(&job)?;
+            let sub_cluster = self.clusters.sub_cluster_of_job(&job)?;
             let fetched = self.fetch_from_source(principal, &job, sub_cluster, names, &[MetricScope::Node])?;
             job.update_statistics(&fetched.data, sub_cluster);
         }
@@ -107,7 +104,7 @@ impl JobService {
             // Sources are asked for jobs, so each subcluster's hosts become a job that has them to itself.
             let resources = hosts
                 .iter()
-                .filter(|host| cluster.is_in(host, &sub_cluster.name))
+                .filter(|host| cluster.is_host_in_sub_cluster(host, &sub_cluster.name))
                 .map(|host| JobResource { hostname: host.clone(), ..JobResource::default() });
             let job = Job {
                 cluster: cluster.name.clone(),
@@ -152,7 +149,7 @@ fn or_node_scope(scopes: &[MetricScope]) -> &[MetricScope] {
 
 /// Adds the series and errors of `more` to `merged`. A metric keeps the unit and timestep that it came with first.
 fn merge_metrics(merged: &mut LoadedMetrics, mut more: LoadedMetrics) {
-    merged.faults.append(&mut more.faults);
+    merged.errors.append(&mut more.errors);
     for (name, scope, mut metric) in more.into_list() {
         let series = std::mem::take(&mut metric.series);
         let by_scope = merged.data.entry(name).or_default();

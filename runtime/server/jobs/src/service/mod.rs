@@ -59,8 +59,7 @@ impl JobService {
     }
 
     /// Makes `store` the source of metrics for the clusters that have no other. Only the first call counts.
-    #[deprecated = "set_embedded_store"]
-    pub fn embed(&self, store: Arc<MetricStore>) {
+    pub fn set_embedded_store(&self, store: Arc<MetricStore>) {
         self.embedded_store.get_or_init(|| EmbeddedStoreSource::new(store));
     }
 
@@ -132,7 +131,7 @@ impl JobService {
             return Vec::new();
         }
         let Ok(cluster) = self.clusters.get(&job.cluster) else { return Vec::new() };
-        let sub_clusters = match self.clusters.of_job(job) {
+        let sub_clusters = match self.clusters.sub_cluster_of_job(job) {
             Ok(sub_cluster) => std::slice::from_ref(sub_cluster),
             Err(_) => &cluster.sub_clusters,
         };

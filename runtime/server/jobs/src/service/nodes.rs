@@ -58,7 +58,7 @@ impl ReportedNode {
                 .cloned()
                 .unwrap_or(HostHealthCheck::without_details(MonitoringHealth::Failed))
         };
-        let sub_cluster = cluster.sub_cluster_of(&self.hostname).map(|sub_cluster| sub_cluster.name.clone());
+        let sub_cluster = cluster.sub_cluster_of_host(&self.hostname).map(|sub_cluster| sub_cluster.name.clone());
         NodeRecord {
             id: 0,
             cluster: cluster.name.clone(),
@@ -81,8 +81,7 @@ impl ReportedNode {
 
 impl JobService {
     /// Records the states in a report with the current time, and with the health of each node's monitoring.
-    #[deprecated = "record_node_states"]
-    pub fn report_nodes(&self, principal: &Principal, report: NodeStateReport) -> Result<()> {
+    pub fn record_node_states(&self, principal: &Principal, report: NodeStateReport) -> Result<()> {
         principal.require_operator()?;
         let cluster = self.clusters.get(&report.cluster)?;
         let time = now_in_seconds();
@@ -102,7 +101,7 @@ impl JobService {
         for sub_cluster in &cluster.sub_clusters {
             let hosts: Vec<String> = nodes
                 .iter()
-                .filter(|node| cluster.is_in(&node.hostname, &sub_cluster.name))
+                .filter(|node| cluster.is_host_in_sub_cluster(&node.hostname, &sub_cluster.name))
                 .map(|node| node.hostname.clone())
                 .collect();
             if hosts.is_empty() {

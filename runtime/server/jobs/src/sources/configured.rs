@@ -92,7 +92,7 @@ impl ConfiguredSources {
         let source = (kind.read)(&mut object)?;
         object.finish();
         if self.by_scope.insert(scope_name, source).is_some() {
-            return Err(scope.problem("this has a source already"));
+            return Err(scope.error("this has a source already"));
         }
         Ok(())
     }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use ccrt_config::{ConfigError, DurationOrDefault, NonEmpty};
 use ccrt_network::{
-    BasicAuthKeys, Credentials, HttpClient, HttpUrl, Secret, TlsClientKeys, excerpt, explain, read_reply,
+    BasicAuthKeys, Credentials, HttpClient, HttpUrl, Secret, TlsClientKeys, describe_request_error, excerpt, read_reply,
 };
 use reqwest::Method;
 use reqwest::header::CONTENT_TYPE;
@@ -97,7 +97,8 @@ impl SourceEndpoint {
 
         let runtime = ccrt_network::runtime().map_err(|error| MetricSourceError::Down(error.to_string()))?;
         let (status, reply) = runtime.block_on(async {
-            let response = request.send().await.map_err(|error| MetricSourceError::Down(explain(error)))?;
+            let response =
+                request.send().await.map_err(|error| MetricSourceError::Down(describe_request_error(error)))?;
             let status = response.status();
             let reply = read_reply(response, MAX_REPLY_BYTES).await.map_err(MetricSourceError::Failed)?;
             Ok((status, reply))

@@ -73,11 +73,11 @@ impl InfluxDbSource {
         let database = match (keys.bucket.0, keys.database) {
             (Some(bucket), None) => bucket,
             (Some(bucket), Some(database)) => {
-                database.warn(database.key_problem("this has no effect; \"bucket\" counts"));
+                database.warn(database.key_error("this has no effect; \"bucket\" counts"));
                 bucket
             }
             (None, Some(database)) => database.get()?,
-            (None, None) => return Err(keys.node.problem("the key \"database\" is missing")),
+            (None, None) => return Err(keys.node.error("the key \"database\" is missing")),
         };
         Ok(Self { endpoint: SourceEndpoint::new(keys.endpoint, credentials)?, database })
     }

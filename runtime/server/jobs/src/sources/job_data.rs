@@ -7,7 +7,7 @@ use ccrt_database::{Result, ServiceError};
 use super::series_request::{SeriesRequest, nearest_scope, series_of_resource};
 use super::source::{MetricSource, MetricSourceError, SampleTotal, SourceQuery, SourceSample};
 use crate::model::{
-    Job, JobData, JobMetric, JobSeries, MetricConfig, MetricScope, SeriesStatistics, SubCluster, round,
+    Job, JobData, JobMetric, JobSeries, MetricConfig, MetricScope, SeriesStatistics, SubCluster, round_metric_value,
 };
 
 /// The limit for all metrics of one request together.
@@ -122,12 +122,12 @@ fn fetch_metric(
                 hostname: request.host.clone(),
                 id: request.id.clone(),
                 statistics: statistics.rounded(),
-                data: data.into_iter().map(round).collect(),
+                data: data.into_iter().map(round_metric_value).collect(),
             });
         }
     }
 
-    let step_count = found.length();
+    let step_count = found.step_count();
     for series in &mut found.series {
         series.data.reserve_exact(step_count - series.data.len());
         series.data.resize(step_count, f64::NAN);

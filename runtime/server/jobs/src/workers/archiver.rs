@@ -114,7 +114,7 @@ fn update_metadata(service: &JobService, job: &Job) -> Result<ArchiveOutcome> {
 ///
 /// The new statistics are left in `job`, and the new number of samples in `task`.
 fn archive_with_series(service: &JobService, job: &mut Job, task: &mut ArchiveTask) -> Result<ArchiveOutcome> {
-    let sub_cluster = service.clusters.of_job(job)?;
+    let sub_cluster = service.clusters.sub_cluster_of_job(job)?;
     let all_metrics: &[&str] = &[];
     let FetchedJobData { data, failures } =
         service.fetch_from_source(&Principal::service(), job, sub_cluster, all_metrics, &archived_scopes(job))?;

@@ -32,7 +32,7 @@ pub(super) fn update_footprints(service: &JobService) -> Result<()> {
     let mut failed_clusters = Vec::new();
     let mut result = Ok(());
     for mut job in running_jobs(service)? {
-        let Ok(sub_cluster) = service.clusters.of_job(&job) else { continue };
+        let Ok(sub_cluster) = service.clusters.sub_cluster_of_job(&job) else { continue };
         let metrics = [&sub_cluster.footprint[..], &sub_cluster.energy_footprint].concat();
         if metrics.is_empty() || failed_clusters.contains(&job.cluster) {
             continue;

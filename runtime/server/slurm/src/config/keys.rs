@@ -114,7 +114,7 @@ pub(super) struct WholeSeconds(pub(super) Duration);
 
 impl FromNode for WholeSeconds {
     fn from_node(node: &ConfigNode) -> Result<Self, ConfigError> {
-        let is_negative = matches!(node.json(), ConfigValue::Number(digits) if digits.starts_with('-'));
+        let is_negative = matches!(node.value(), ConfigValue::Number(digits) if digits.starts_with('-'));
         let seconds = match node.get::<usize>() {
             _ if is_negative => 0,
             Ok(seconds) if seconds as u64 <= MAX_SECONDS => seconds as u64,
@@ -122,7 +122,7 @@ impl FromNode for WholeSeconds {
         };
 
         if seconds == 0 {
-            node.warn(node.problem("this is less than 1 second, so 1 counts"));
+            node.warn(node.error("this is less than 1 second, so 1 counts"));
         }
         Ok(Self(Duration::from_secs(seconds.max(1))))
     }

@@ -62,7 +62,7 @@ impl AdapterConfig {
     pub fn read(root: &ConfigNode) -> Result<Self, ConfigError> {
         let keys: SlurmAdapterKeys = root.deserialize()?;
         if let Some(node) = &keys.ipc_sock_path {
-            node.warn(node.key_problem("this key has no effect; use prepSockListenPath and prepSockConnectPath"));
+            node.warn(node.key_error("this key has no effect; use prepSockListenPath and prepSockConnectPath"));
         }
 
         let request_timeout = seconds_or(keys.cc_request_timeout, 30);
@@ -86,10 +86,10 @@ impl AdapterConfig {
         };
 
         if config.submits_by_rest && config.rest_client.is_none() {
-            return Err(root.problem(r#"the key "ccRestUrl" is missing"#));
+            return Err(root.error(r#"the key "ccRestUrl" is missing"#));
         }
         if !config.submits_by_rest && config.nats.is_none() {
-            return Err(root.problem(r#"with "ccRestSubmitJobs" false, jobs need a "natsServer""#));
+            return Err(root.error(r#"with "ccRestSubmitJobs" false, jobs need a "natsServer""#));
         }
         Ok(config)
     }
@@ -148,7 +148,7 @@ fn rest_client(keys: JobServiceRestKeys, timeout: Duration) -> Result<Option<Job
     let token = keys.cc_rest_jwt.0;
     let Some(Located { value: HttpUrl(url), node }) = keys.cc_rest_url.0 else { return Ok(None) };
     if token.is_none() {
-        node.warn(node.key_problem(r#"without "ccRestJwt", the job service will probably refuse everything"#));
+        node.warn(node.key_error(r#"without "ccRestJwt", the job service will probably refuse everything"#));
     }
     Ok(Some(JobServiceClient::new(http, url, token)))
 }
@@ -165,7 +165,7 @@ fn nats_target(keys: JobServiceNatsKeys, root: &ConfigNode) -> Result<Option<Nat
 
     let login_file = keys.nats_creds_file.0.or(keys.nats_nkey_seed_file.0);
     if keys.nats_user.is_some() != keys.nats_password.is_some() && login_file.is_none() {
-        return Err(root.problem(r#"give both "natsUser" and "natsPassword""#));
+        return Err(root.error(r#"give both "natsUser" and "natsPassword""#));
     }
 
     // The shared NATS client reads the values under its own key names. Its errors still point into this file.
@@ -184,7 +184,7 @@ fn nats_target(keys: JobServiceNatsKeys, root: &ConfigNode) -> Result<Option<Nat
 fn gpu_ids(Entries(entries): Entries<Located<Vec<String>>>) -> Result<Vec<HostGpuIds>, ConfigError> {
     let mut gpu_ids = Vec::new();
     for (pattern, ids) in entries {
-        let hosts = compile_regex(&pattern).map_err(|reason| ids.node.key_problem(reason))?;
+        let hosts = compile_regex(&pattern).map_err(|reason| ids.node.key_error(reason))?;
         gpu_ids.push(HostGpuIds { hosts, ids: ids.value });
     }
     Ok(gpu_ids)
@@ -193,7 +193,7 @@ fn gpu_ids(Entries(entries): Entries<Located<Vec<String>>>) -> Result<Vec<HostGp
 /// Compiles the pattern of `ignoreHosts`, if there is one.
 fn ignored_hosts(pattern: Option<Located<String>>) -> Result<Option<Regex>, ConfigError> {
     let Some(pattern) = pattern else { return Ok(None) };
-    let regex = compile_regex(&pattern.value).map_err(|reason| pattern.node.problem(reason))?;
+    let regex = compile_regex(&pattern.value).map_err(|reason| pattern.node.error(reason))?;
     Ok(Some(regex))
 }
 

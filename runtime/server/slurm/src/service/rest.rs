@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 use std::fmt;
 
-use ccrt_network::{HttpClient, Secret, excerpt, explain, read_reply};
+use ccrt_network::{HttpClient, Secret, describe_request_error, excerpt, read_reply};
 use reqwest::header::CONTENT_TYPE;
 use reqwest::{Method, StatusCode};
 use serde::Deserialize;
@@ -130,7 +130,7 @@ impl JobServiceClient {
             request = request.header("X-Auth-Token", token.reveal().trim());
         }
 
-        let response = request.send().await.map_err(explain)?;
+        let response = request.send().await.map_err(describe_request_error)?;
         let status = response.status();
         let reply = read_reply(response, MAX_REPLY_BYTES).await?;
         Ok((status, reply))

@@ -25,7 +25,7 @@ impl StoreAccessKeys {
         match value.parse() {
             Ok(key) => StoreAccess::Signed(TokenVerifier::new(key)),
             Err(error) => {
-                node.warn(node.problem(format!("{error}; until then every request is refused")));
+                node.warn(node.error(format!("{error}; until then every request is refused")));
                 StoreAccess::Closed
             }
         }

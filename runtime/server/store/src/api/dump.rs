@@ -10,12 +10,12 @@ const VALUES_PER_CHUNK: usize = 128;
 
 /// Returns the series at and below `selector`, as nested objects. `None` means that a selector matches no series.
 pub(super) fn dump_tree(store: &MetricStore, selector: &[String]) -> Result<Option<Value>, QueryTooLarge> {
-    let max_values = store.shared.options.max_query_values;
+    let max_values = store.state.options.max_query_values;
     let selector_in_host = selector.get(2..).unwrap_or_default();
 
     let mut root = Map::new();
     let mut remaining_values = max_values;
-    for host in store.shared.tree.hosts() {
+    for host in store.state.tree.hosts() {
         let host_path = [host.name.cluster(), host.name.host()];
         if selector.iter().zip(host_path).any(|(wanted, name)| wanted != name) {
             continue;
@@ -23,13 +23,13 @@ pub(super) fn dump_tree(store: &MetricStore, selector: &[String]) -> Result<Opti
 
         let contents = host.read();
         for series in contents.series() {
-            if !series.key.place.is_within(selector_in_host) {
+            if !series.key.level_path.is_within(selector_in_host) {
                 continue;
             }
             let values = series.chunks().len() * VALUES_PER_CHUNK;
             remaining_values = remaining_values.checked_sub(values).ok_or(QueryTooLarge(max_values))?;
 
-            let path = host_path.into_iter().chain(series.key.place.names()).skip(selector.len());
+            let path = host_path.into_iter().chain(series.key.level_path.names()).skip(selector.len());
             // Where a metric has the name of a level, only the one that comes first is shown.
             if let Some(level) = object_at(&mut root, path) {
                 level.entry(&*series.key.metric).or_insert_with(|| describe_chunks(series));
@@ -60,9 +60,9 @@ fn describe_chunks(series: &ChunkedSeries) -> Value {
     let step = series.grid.step;
     let mut descriptions = Vec::new();
     for chunk in series.chunks() {
-        let start = series.grid.time(chunk.first()) - step / 2;
+        let start = series.grid.time(chunk.first_slot()) - step / 2;
         let end = start + chunk.len() as i64 * step;
-        descriptions.push(json!({"start": start, "len": chunk.len(), "end": end, "bytes": chunk.bytes()}));
+        descriptions.push(json!({"start": start, "len": chunk.len(), "end": end, "bytes": chunk.memory_bytes()}));
     }
     Value::Array(descriptions)
 }

@@ -124,9 +124,9 @@ pub(super) async fn health_check(
 fn health_request_for_host(store: &MetricStore, cluster: &str, host_name: &str) -> HealthRequest {
     let mut metric_names = Vec::new();
     if let Ok(name) = HostName::new(cluster, host_name)
-        && let Some(host) = store.shared.tree.find(&name)
+        && let Some(host) = store.state.tree.find(&name)
     {
-        for metric in store.shared.options.metrics.keys() {
+        for metric in store.state.options.metrics.keys() {
             if host.read().series_of(metric).next().is_some() {
                 metric_names.push(metric.clone());
             }

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, OnceLock};
 
-use ccrt_system::files::{about, entries};
+use ccrt_system::files::{entries, error_with_path};
 use ccrt_system::lock;
 
 use super::footer::{ArchiveFileSummary, ParquetFooter};
@@ -48,7 +48,7 @@ impl ArchiveFile {
         }
         unreadable.insert(format!("{cluster}/{}{FILE_SUFFIX}", self.cutoff));
         if !self.has_logged_failure.swap(true, Relaxed) {
-            tracing::error!("the archive can't be read: {}", about(&self.path)(error));
+            tracing::error!("the archive can't be read: {}", error_with_path(&self.path)(error));
         }
     }
 }

@@ -91,7 +91,7 @@ impl ParquetArchive {
 
             let mut archived = self.read(host.name, metric, &times, &mut UnreadableFiles::new());
             group.add_metric(metric_series, |series| {
-                let archived = archived.remove(&series.key.place).unwrap_or_default();
+                let archived = archived.remove(&series.key.level_path).unwrap_or_default();
                 samples_to_archive(series, cutoff, &archived)
             });
         }

@@ -56,7 +56,7 @@ struct SeriesCells {
 
 impl SeriesCells {
     fn of(series: &ChunkedSeries) -> Self {
-        let levels = series.key.place.levels();
+        let levels = series.key.level_path.levels();
         let (type_name, type_id) = levels.first().map(TreeLevel::type_and_id).unwrap_or_default();
         let (subtype, subtype_id) = levels.get(1).map(TreeLevel::type_and_id).unwrap_or_default();
         let type_name = if type_name.is_empty() { NODE_TYPE } else { type_name };

@@ -133,8 +133,8 @@ fn read_log_payload(payload: &[u8]) -> Option<CcStoreLogRecord<'_>> {
 pub(super) fn write_log_record(log: &mut Vec<u8>, key: &StoredSeriesKey, sample: StoredSample) {
     let mut payload = sample.time.to_le_bytes().to_vec();
     write_text::<2>(&mut payload, &key.metric);
-    write_number::<1>(&mut payload, key.place.levels().len());
-    for name in key.place.names() {
+    write_number::<1>(&mut payload, key.level_path.levels().len());
+    for name in key.level_path.names() {
         write_text::<1>(&mut payload, name);
     }
     payload.extend(narrow_to_f32(sample.value).to_le_bytes());

@@ -109,7 +109,7 @@ fn split_into_checkpoints(all_series: &[ChunkedSeries], duration: i64) -> BTreeM
             let from = samples[0].time.div_euclid(duration) * duration;
             let checkpoint = checkpoints.entry(from).or_insert_with(|| CheckpointLevel::new(from, from + duration));
 
-            let level = checkpoint.descend_or_add(&series.key.place);
+            let level = checkpoint.descend_or_add(&series.key.level_path);
             let values = CheckpointValues::from_samples(series.grid.step, samples);
             level.metrics.insert(series.key.metric.to_string(), values);
         }

@@ -156,7 +156,7 @@ impl<'a> HostImport<'a> {
             {
                 let key = self.names.intern_key(metric, path);
                 let mut position_hint = NO_POSITION_HINT;
-                self.collected.put(&mut position_hint, &key.metric, &key.place, step, sample);
+                self.collected.put(&mut position_hint, &key.metric, &key.level_path, step, sample);
             }
         }
         Ok(())

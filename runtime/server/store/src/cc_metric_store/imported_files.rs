@@ -9,7 +9,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use ccrt_system::files::{about, replace_file, sync_folder};
+use ccrt_system::files::{error_with_path, replace_file, sync_folder};
 use ccrt_system::lock;
 use serde::{Deserialize, Serialize};
 
@@ -79,7 +79,7 @@ impl ImportedFiles {
             Err(_) => ImportedFilesJson::default(),
         };
         if saved.version > FORMAT_VERSION {
-            return Err(about(&list_path)(unsupported_version(saved.version)));
+            return Err(error_with_path(&list_path)(unsupported_version(saved.version)));
         }
 
         let mut files = saved.files;

@@ -85,7 +85,7 @@ impl StoreEngineConfig {
             (None, None) => None,
         };
 
-        let mut store_reader = store_section.table()?;
+        let mut store_reader = store_section.object_reader()?;
         let options = StoreOptions::read(&mut store_reader, metrics)?;
         let input: StoreInputKeys = store_reader.read()?;
         let subscriptions = StoreSubscription::read_all(nats.as_ref(), input.nats_subscriptions)?;

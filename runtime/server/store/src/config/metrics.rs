@@ -60,7 +60,7 @@ pub(super) fn read_metrics(section: &ConfigNode) -> Result<BTreeMap<String, Stor
     let mut metrics = BTreeMap::new();
     for (name, entry) in section.entries()? {
         if name.is_empty() || name.len() > MAX_METRIC_NAME_BYTES {
-            return Err(entry.key_problem("a metric's name has 1 to 255 bytes"));
+            return Err(entry.key_error("a metric's name has 1 to 255 bytes"));
         }
         let keys: StoredMetricKeys = entry.deserialize()?;
         let aggregation = match keys.aggregation.0 {

@@ -85,12 +85,10 @@ pub struct StoreConfig {
     /// The group to change to at the same time. `None` means the user's own.
     pub group: Option<String>,
     /// True if the API serves its own description below `/swagger/`. A flag sets this, not the file.
-    #[deprecated = "serves_api_docs"]
-    pub has_manual: bool,
+    pub serves_api_docs: bool,
     pub(crate) listener: HttpListener,
     /// The limits on the size and duration of request bodies.
-    #[deprecated = "body_budget"]
-    pub(crate) bodies: BodyBudget,
+    pub(crate) body_budget: BodyBudget,
     pub(crate) access: StoreAccess,
     /// The client that asks cc-backend for running jobs. `None` means that there is no `backend-url`.
     backend: Option<UsedNodesClient>,
@@ -100,16 +98,16 @@ impl StoreConfig {
     /// Reads a file's content, in the current shape or the older one.
     pub fn read(root: &ConfigNode) -> Result<Self, ConfigError> {
         let root = older_shape::to_current_shape(root)?;
-        let mut top_reader = root.table()?;
+        let mut top_reader = root.object_reader()?;
         let StoreMainSectionKeys { main, main_file } = top_reader.read()?;
         let main = resolve_section(&root, "main", main.as_ref(), main_file.as_ref())?.with_aliases(&MAIN_ALIASES)?;
-        let mut main_reader = main.table()?;
+        let mut main_reader = main.object_reader()?;
 
         let engine = StoreEngineConfig::read(&mut top_reader, &mut main_reader)?;
         if engine.options.metrics.is_empty() {
             let MetricsSectionKey { metrics } = top_reader.read()?;
             let advice = r#"there are no "metrics"; for a start, use {"cpu_load": {"frequency": 60}}"#;
-            return Err(metrics.as_ref().unwrap_or(&root).problem(advice));
+            return Err(metrics.as_ref().unwrap_or(&root).error(advice));
         }
 
         let keys: StoreMainKeys = main_reader.read()?;
@@ -120,9 +118,9 @@ impl StoreConfig {
             address,
             user: keys.user,
             group: keys.group,
-            has_manual: false,
+            serves_api_docs: false,
             listener,
-            bodies: keys.body_limits.into_budget(),
+            body_budget: keys.body_limits.into_budget(),
             access: keys.access.into_access(),
             backend: keys.backend.into_client()?,
         };

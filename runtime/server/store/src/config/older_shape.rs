@@ -61,7 +61,7 @@ pub(super) fn to_current_shape(root: &ConfigNode) -> Result<ConfigNode, ConfigEr
     }
 
     let mut main = match &keys.http_api {
-        Some(http_api) => http_api.renamed(&[("address", "addr")])?,
+        Some(http_api) => http_api.entries_with_aliases(&[("address", "addr")])?,
         None => Vec::new(),
     };
     push_if_present(&mut main, "jwt-public-key", keys.jwt_public_key);
@@ -87,7 +87,7 @@ fn archive_to_cleanup(archive: &ConfigNode) -> Result<ConfigNode, ConfigError> {
 
     let mut cleanup = keys.other.0.entries()?.to_vec();
     push_if_present(&mut cleanup, "directory", keys.directory);
-    cleanup.push(("mode".into(), archive.with_json(ConfigValue::Text(mode.into()))));
+    cleanup.push(("mode".into(), archive.with_value(ConfigValue::Text(mode.into()))));
     Ok(archive.with_entries(cleanup))
 }
 

@@ -118,7 +118,7 @@ ccrt_config::config_field!(MemoryCap, |_| json_schema!({"type": ["number", "stri
 
 /// Returns the bytes of a size with a unit, or of a bare number of gigabytes. Returns `None` for any other value.
 fn gigabytes_or_size(node: &ConfigNode) -> Option<usize> {
-    if let ConfigValue::Number(text) | ConfigValue::Text(text) = node.json()
+    if let ConfigValue::Number(text) | ConfigValue::Text(text) = node.value()
         && let Ok(gigabytes) = text.trim().parse::<f64>()
     {
         return (gigabytes >= 0.0).then_some((gigabytes * 1e9) as usize);
@@ -132,9 +132,9 @@ impl CleanupKeys {
     fn archive_folder(&self) -> Result<Option<PathBuf>, ConfigError> {
         match (&self.mode.0, &self.directory.0) {
             (Some(CleanupMode::Archive), Some(directory)) => Ok(Some(directory.deserialize::<FilePath>()?.0)),
-            (Some(CleanupMode::Archive), None) => Err(self.node.problem("an archive needs a \"directory\"")),
+            (Some(CleanupMode::Archive), None) => Err(self.node.error("an archive needs a \"directory\"")),
             (None, Some(directory)) => {
-                directory.warn(directory.key_problem(r#"without "mode": "archive", old samples are deleted"#));
+                directory.warn(directory.key_error(r#"without "mode": "archive", old samples are deleted"#));
                 Ok(None)
             }
             (Some(CleanupMode::Delete), _) | (None, None) => Ok(None),

@@ -68,7 +68,7 @@ impl StoreSubscription {
             }
         }
         if let Some(entry) = listed.first() {
-            entry.warn(entry.problem("there is no \"nats\" with an \"address\", so nothing is subscribed to"));
+            entry.warn(entry.error("there is no \"nats\" with an \"address\", so nothing is subscribed to"));
         }
         Ok(subscriptions)
     }
@@ -98,7 +98,7 @@ impl StoreSubscription {
 
         let mut cluster = None;
         if let Some(tag) = keys.cluster_tag.0 {
-            check_name("cluster", &tag.value).map_err(|reason| tag.node.problem(reason))?;
+            check_name("cluster", &tag.value).map_err(|reason| tag.node.error(reason))?;
             cluster = Some(tag.value.into());
         }
         Ok(Self { subscriber, precision: lines.precision.0.map(|parsed| parsed.0), cluster })
@@ -123,10 +123,10 @@ impl StoreSubscription {
 fn check_subscriber_entries(entries: &[(String, ConfigNode)]) -> Result<(), ConfigError> {
     for (key, node) in entries {
         if key == "process_messages" {
-            return Err(node.key_problem("the rules belong in \"metric-store\", for all that is written"));
+            return Err(node.key_error("the rules belong in \"metric-store\", for all that is written"));
         }
-        if key == "jetstream" && node.table()?.read::<ConsumerNameKey>()?.consumer.is_none() {
-            return Err(node.problem("name a \"consumer\" for this store alone; stores that share one each get a part"));
+        if key == "jetstream" && node.object_reader()?.read::<ConsumerNameKey>()?.consumer.is_none() {
+            return Err(node.error("name a \"consumer\" for this store alone; stores that share one each get a part"));
         }
     }
     Ok(())

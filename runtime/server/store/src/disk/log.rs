@@ -4,7 +4,7 @@ use std::io::{self, ErrorKind};
 use std::sync::Mutex;
 use std::sync::mpsc::Receiver;
 
-use ccrt_system::files::about;
+use ccrt_system::files::error_with_path;
 use ccrt_system::lock;
 use ccrt_wal::WriteAheadLog;
 
@@ -74,7 +74,7 @@ impl SampleLog {
     /// Opens the log in the data directory, or creates it. This fails if another store has it open.
     pub(crate) fn open(options: &StoreOptions) -> io::Result<Self> {
         let folder = options.own_path(LOG_FOLDER);
-        let wal = WriteAheadLog::open(&folder, SEGMENT_BYTES).map_err(about(&options.directory))?;
+        let wal = WriteAheadLog::open(&folder, SEGMENT_BYTES).map_err(error_with_path(&options.directory))?;
         Ok(Self { state: Mutex::new(SampleLogState { wal, unreleased_bytes: 0, damage: None }) })
     }
 
@@ -86,9 +86,10 @@ impl SampleLog {
 
         // Every sample counts as lost until its record has been read.
         let mut lost = wal.entries().end - wal.entries().start;
-        while let Some(record) = wal.read().map_err(about(&folder))? {
+        while let Some(record) = wal.read().map_err(error_with_path(&folder))? {
             *unreleased_bytes += record.payload.len() as u64;
-            let is_intact = replay_record(&record.payload, tree, options, &mut names).map_err(about(&folder))?;
+            let is_intact =
+                replay_record(&record.payload, tree, options, &mut names).map_err(error_with_path(&folder))?;
             if is_intact {
                 lost -= record.entries.end - record.entries.start;
             }

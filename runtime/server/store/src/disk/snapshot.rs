@@ -7,7 +7,7 @@ use std::fs;
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
-use ccrt_system::files::{about, entries, remove_file, replace_file, sync_folder};
+use ccrt_system::files::{entries, error_with_path, remove_file, replace_file, sync_folder};
 use ccrt_system::{parallel_map, parallel_map_with_scratch};
 
 use super::level_path::{read_level_path, write_level_path};
@@ -104,11 +104,13 @@ fn list_snapshots(root: &Path) -> io::Result<Vec<SnapshotFile>> {
 }
 
 fn load_file(file: &SnapshotFile, tree: &HostTree, options: &StoreOptions, names: &mut NameInterner) -> io::Result<()> {
-    let bytes = fs::read(&file.path).map_err(about(&file.path))?;
+    let bytes = fs::read(&file.path).map_err(error_with_path(&file.path))?;
     match decode(&bytes, names) {
         Ok(all_series) => restore(&tree.find_or_add(&file.host), all_series, options),
         Err(SnapshotError::Damaged) => set_aside(&file.path),
-        Err(SnapshotError::LaterVersion(version)) => return Err(about(&file.path)(unsupported_version(version))),
+        Err(SnapshotError::LaterVersion(version)) => {
+            return Err(error_with_path(&file.path)(unsupported_version(version)));
+        }
     }
     Ok(())
 }
@@ -157,12 +159,12 @@ pub(crate) fn encode(all_series: &[ChunkedSeries]) -> Vec<u8> {
 
 fn write_series(bytes: &mut Vec<u8>, series: &ChunkedSeries) {
     bytes.put_text(&series.key.metric);
-    write_level_path(bytes, &series.key.place);
+    write_level_path(bytes, &series.key.level_path);
     bytes.put_signed(series.grid.origin);
     bytes.put_signed(series.grid.step);
     bytes.put_count(series.chunks().len());
     for chunk in series.chunks() {
-        bytes.put_signed(chunk.first());
+        bytes.put_signed(chunk.first_slot());
         bytes.put_count(chunk.len());
         bytes.put_bytes(&chunk.compressed());
     }

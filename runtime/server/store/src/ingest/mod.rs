@@ -254,7 +254,7 @@ fn check_row(
     targets.admit(row.series, table)?;
     let time = time.map_err(SampleRejection::refused)?;
 
-    match row.cell {
+    match row.values {
         RowValues::Number(number) if number.is_finite() => Ok(StoredSample { time, value: number.to_f64() }),
         _ => Err(SampleRejection::refused("the value isn't a finite number")),
     }

@@ -175,7 +175,7 @@ impl SeriesTargets {
         self.reserve_series(&host_name, &key)?;
 
         let host = self.hosts.index_or_insert(host_name, |name| self.state.tree.find_or_add(name));
-        let path = self.paths.index_or_insert(key.place, |path| NumberedName::new(path.clone()));
+        let path = self.paths.index_or_insert(key.level_path, |path| NumberedName::new(path.clone()));
         *self.targets.entry(id) = SeriesTarget {
             state: AdmissionState::Admitted,
             host,
@@ -202,7 +202,7 @@ impl SeriesTargets {
         if is_in_memory {
             return Ok(());
         }
-        if tree.series() + self.uncounted_series >= options.max_series() {
+        if tree.series_count() + self.uncounted_series >= options.max_series() {
             return Err(SampleRejection::refused("\"memory-cap\" has no room for another series"));
         }
         self.uncounted_series += 1;

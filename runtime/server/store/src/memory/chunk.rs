@@ -53,8 +53,7 @@ impl SeriesChunk {
     }
 
     /// Returns the number of the chunk's first slot on the grid of its series.
-    #[deprecated = "first_slot"]
-    pub(crate) fn first(&self) -> i64 {
+    pub(crate) fn first_slot(&self) -> i64 {
         self.first_slot
     }
 
@@ -90,8 +89,7 @@ impl SeriesChunk {
     }
 
     /// Returns the memory that the chunk takes, including unused capacity and the allocator's overhead.
-    #[deprecated = "memory_bytes"]
-    pub(crate) fn bytes(&self) -> usize {
+    pub(crate) fn memory_bytes(&self) -> usize {
         let value_bytes = match &self.values {
             ChunkValues::Open(values) => values.capacity() * size_of::<f64>(),
             ChunkValues::Closed { bytes, .. } => bytes.len(),

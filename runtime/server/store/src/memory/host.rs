@@ -109,7 +109,7 @@ impl HostSeries {
     ) {
         let mut position_hint = NO_POSITION_HINT;
         for sample in samples {
-            self.put(&mut position_hint, &key.metric, &key.place, step, sample);
+            self.put(&mut position_hint, &key.metric, &key.level_path, step, sample);
         }
     }
 
@@ -164,7 +164,7 @@ impl HostSeries {
     pub(crate) fn remove_before(&mut self, time: i64, is_selected: impl Fn(&LevelPath) -> bool) -> usize {
         let mut buffers = 0;
         for series in &mut self.series {
-            if is_selected(&series.key.place) {
+            if is_selected(&series.key.level_path) {
                 let cutoff_slot = series.grid.first_slot_from(time);
                 let earliest_written_slot = series.grid.nearest_slot(self.earliest_write);
                 let removed_slots = series.remove_before(cutoff_slot.min(earliest_written_slot));

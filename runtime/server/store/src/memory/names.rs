@@ -190,20 +190,19 @@ impl LevelPath {
 pub(crate) struct StoredSeriesKey {
     pub(crate) metric: Arc<str>,
     /// The part of the host that the series measures.
-    #[deprecated = "level_path"]
-    pub(crate) place: LevelPath,
+    pub(crate) level_path: LevelPath,
 }
 
 impl StoredSeriesKey {
     pub(crate) fn new(metric: Arc<str>, path: LevelPath) -> Self {
-        Self { metric, place: path }
+        Self { metric, level_path: path }
     }
 
     /// Returns true if the key has this metric and path. For interned names, comparing addresses is enough.
     #[inline]
     pub(super) fn matches(&self, metric: &Arc<str>, path: &LevelPath) -> bool {
         (Arc::ptr_eq(&self.metric, metric) || self.metric == *metric)
-            && (Arc::ptr_eq(&self.place.0, &path.0) || self.place == *path)
+            && (Arc::ptr_eq(&self.level_path.0, &path.0) || self.level_path == *path)
     }
 }
 

@@ -41,7 +41,7 @@ impl ChunkedSeries {
             return None;
         }
         for chunk in &chunks {
-            let start_time = chunk.first().checked_mul(grid.step)?.checked_add(grid.origin)?;
+            let start_time = chunk.first_slot().checked_mul(grid.step)?.checked_add(grid.origin)?;
             if !GRID_TIMES.contains(&start_time) {
                 return None;
             }
@@ -56,12 +56,12 @@ impl ChunkedSeries {
 
     /// Returns the memory that the series counts for towards `memory-cap`.
     pub(super) fn memory_bytes(&self) -> usize {
-        SERIES_OVERHEAD_BYTES + self.chunks.iter().map(SeriesChunk::bytes).sum::<usize>()
+        SERIES_OVERHEAD_BYTES + self.chunks.iter().map(SeriesChunk::memory_bytes).sum::<usize>()
     }
 
     /// Returns the times of the first and the last sample, or `None` if the series has no samples.
     pub(crate) fn extent(&self) -> Option<TimeExtent> {
-        let first_slot = self.chunks.first()?.first();
+        let first_slot = self.chunks.first()?.first_slot();
         let last_slot = self.chunks.last()?.last_slot();
         Some(TimeExtent { first: self.grid.time(first_slot), last: self.grid.time(last_slot) })
     }
@@ -87,9 +87,9 @@ impl ChunkedSeries {
             && self.chunks[index].is_open()
         {
             let chunk = &mut self.chunks[index];
-            let bytes_before = chunk.bytes();
+            let bytes_before = chunk.memory_bytes();
             chunk.set(slot, value);
-            return chunk.bytes() as isize - bytes_before as isize;
+            return chunk.memory_bytes() as isize - bytes_before as isize;
         }
 
         let bytes_before = self.memory_bytes();
@@ -118,9 +118,9 @@ impl ChunkedSeries {
         let whole_chunks = self.chunks.partition_point(|chunk| chunk.last_slot() < slot);
         let mut removed_slots = self.chunks.drain(..whole_chunks).map(|chunk| chunk.len()).sum();
         if let Some(oldest) = self.chunks.first_mut()
-            && oldest.first() < slot
+            && oldest.first_slot() < slot
         {
-            removed_slots += (slot - oldest.first()) as usize;
+            removed_slots += (slot - oldest.first_slot()) as usize;
             oldest.remove_before(slot);
         }
         removed_slots
@@ -133,7 +133,7 @@ impl ChunkedSeries {
 
         let too_early = self.chunks.partition_point(|chunk| chunk.last_slot() < start_slot);
         let rest = &self.chunks[too_early..];
-        let overlapping = rest.partition_point(|chunk| chunk.first() < end_slot);
+        let overlapping = rest.partition_point(|chunk| chunk.first_slot() < end_slot);
         &rest[..overlapping]
     }
 
@@ -148,7 +148,7 @@ impl ChunkedSeries {
         let mut samples = Vec::with_capacity(chunks.iter().map(SeriesChunk::len).sum());
         for chunk in chunks {
             let values = chunk.values();
-            for (slot, &value) in (chunk.first()..).zip(values.iter()) {
+            for (slot, &value) in (chunk.first_slot()..).zip(values.iter()) {
                 let time = self.grid.time(slot);
                 if times.contains(&time) && !value.is_nan() {
                     samples.push(StoredSample { time, value });

@@ -62,8 +62,7 @@ impl HostTree {
     }
 
     /// Returns the number of series of all hosts.
-    #[deprecated = "series_count"]
-    pub(crate) fn series(&self) -> usize {
+    pub(crate) fn series_count(&self) -> usize {
         self.totals.series_count.load(Relaxed)
     }
 

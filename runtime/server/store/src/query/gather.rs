@@ -84,7 +84,7 @@ impl<'a> SeriesSearch<'a> {
             let mut samples = copy.samples(&self.visible_times);
             budget.spend(samples.len())?;
 
-            let path = copy.key.place;
+            let path = copy.key.level_path;
             if let Some(gathered) = by_path.get_mut(&path) {
                 gathered.extent = gathered.extent.union(extent);
                 if gathered.samples.is_empty() {
@@ -106,7 +106,7 @@ impl<'a> SeriesSearch<'a> {
 
         let mut copies = Vec::new();
         for series in host_series.series_of(self.metric) {
-            if self.wants(&series.key.place)
+            if self.wants(&series.key.level_path)
                 && let Some(extent) = series.extent()
             {
                 copies.push(CopiedSeries { extent, copy: series.copy_overlapping(&self.visible_times) });

@@ -17,9 +17,9 @@ struct ClusterNodes {
 
 impl ClusterNodes {
     fn load(context: &PageContext<'_>, cluster: &str) -> Result<Self> {
-        let reported = context.service.database.nodes(context.viewer, Some(cluster))?;
+        let reported = context.service.database.nodes(context.principal, Some(cluster))?;
         let states = reported.into_iter().map(|node| (node.hostname, node.state)).collect();
-        Ok(Self { hosts: context.service.hosts(context.viewer, cluster)?, states })
+        Ok(Self { hosts: context.service.hosts(context.principal, cluster)?, states })
     }
 
     /// Returns the hosts whose scheduler state or health is called `state`. An empty name selects all.
@@ -36,7 +36,7 @@ impl ClusterNodes {
 
 /// Renders the list of all clusters.
 pub fn clusters(context: &PageContext<'_>) -> Result<String> {
-    context.viewer.require_staff()?;
+    context.principal.require_staff()?;
     let clusters = &context.service.clusters.0;
     let content = html! {
         h1 { "Clusters" }
@@ -51,7 +51,7 @@ pub fn clusters(context: &PageContext<'_>) -> Result<String> {
 }
 
 fn cluster_card(context: &PageContext<'_>, cluster: &Cluster) -> Result<Markup> {
-    let nodes = context.service.hosts(context.viewer, &cluster.name)?.len();
+    let nodes = context.service.hosts(context.principal, &cluster.name)?.len();
     Ok(html! {
         section.card {
             h2 { a href=(cluster_path(&cluster.name)) { (cluster.name) } }
@@ -68,8 +68,8 @@ fn cluster_card(context: &PageContext<'_>, cluster: &Cluster) -> Result<Markup> 
 
 /// Renders the number of a cluster's running jobs, as a link to their list.
 fn running_jobs_link(context: &PageContext<'_>, cluster: &str) -> Result<Markup> {
-    let filter = JobFilter::running().with(TextField::Cluster, cluster);
-    let jobs = context.service.database.count_jobs(context.viewer, &filter, i64::MAX)?;
+    let filter = JobFilter::running().and_equals(TextField::Cluster, cluster);
+    let jobs = context.service.database.count_jobs(context.principal, &filter, i64::MAX)?;
     let target = link(JOB_LIST_PATH, [("cluster", cluster), ("state", "running")]);
     Ok(html! { a href=(target) { (count(jobs as usize, "running job")) } })
 }
@@ -95,7 +95,7 @@ pub fn cluster(context: &PageContext<'_>) -> Result<String> {
         (state_filters(context, &nodes))
         @if selected_hosts.is_empty() { (empty_note("There are no such nodes.")) }
         @for sub_cluster in &cluster.sub_clusters {
-            @let members = selected_hosts.iter().copied().filter(|host| cluster.is_in(host, &sub_cluster.name));
+            @let members = selected_hosts.iter().copied().filter(|host| cluster.is_host_in_sub_cluster(host, &sub_cluster.name));
             @let hosts: Vec<String> = members.cloned().collect();
             @if !hosts.is_empty() {
                 h2 { (sub_cluster.name) " " small { (count(hosts.len(), "node")) " · " (hardware(sub_cluster)) } }

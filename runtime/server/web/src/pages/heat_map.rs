@@ -103,8 +103,8 @@ fn latest_values(
     metric: &MetricConfig,
 ) -> Result<HashMap<String, f64>> {
     let times = now() - RECENT_STEPS * metric.timestep..now() + 1;
-    let mut loaded = context.service.node_metrics(context.viewer, (cluster, hosts), &[&metric.name], &[], times)?;
-    if let Some((_, fault)) = loaded.faults.pop_first() {
+    let mut loaded = context.service.node_metrics(context.principal, (cluster, hosts), &[&metric.name], &[], times)?;
+    if let Some((_, fault)) = loaded.errors.pop_first() {
         return Err(ServiceError::unavailable(fault));
     }
 

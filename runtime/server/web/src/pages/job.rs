@@ -17,8 +17,8 @@ const SHORT_METADATA_BYTES: usize = 200;
 
 /// Renders the job that the path names, with its plots.
 pub fn job(context: &PageContext<'_>) -> Result<String> {
-    let job = context.service.job(context.viewer, context.job_id()?)?;
-    let concurrent_jobs = context.service.concurrent_jobs(context.viewer, &job)?;
+    let job = context.service.job(context.principal, context.job_id()?)?;
+    let concurrent_jobs = context.service.concurrent_jobs(context.principal, &job)?;
     let plots_url = context.link_to(&format!("{}/plots", job_path(job.id)), &[]);
 
     let content = html! {
@@ -113,7 +113,7 @@ fn job_list_link(key: &str, value: &str) -> Markup {
 /// Renders each footprint of the job, with a bar that compares it to the metric's peak.
 fn footprints(context: &PageContext<'_>, job: &Job) -> Markup {
     let mut footprints = Vec::new();
-    if let Ok(sub_cluster) = context.service.clusters.of_job(job) {
+    if let Ok(sub_cluster) = context.service.clusters.sub_cluster_of_job(job) {
         for metric in &sub_cluster.metric_config {
             if let Some(statistic) = metric.footprint
                 && let Some(key) = metric.footprint_key()
@@ -143,7 +143,7 @@ fn footprints(context: &PageContext<'_>, job: &Job) -> Markup {
 /// Renders the job's tags, and the forms with which the principal may add and remove tags.
 fn tags(context: &PageContext<'_>, job: &Job) -> Markup {
     let action = format!("{}/tags", job_path(job.id));
-    let writable_scopes = ccrt_jobs::writable_tag_scopes(context.viewer);
+    let writable_scopes = ccrt_jobs::writable_tag_scopes(context.principal);
     html! {
         div.tags {
             @if job.tags.is_empty() { p.muted { "It has none." } }
@@ -257,7 +257,7 @@ fn node_list(context: &PageContext<'_>, job: &Job) -> Markup {
             ul.hosts {
                 @for resource in job.resources.iter().take(MAX_LISTED_NODES) {
                     li {
-                        @if context.viewer.is_staff() {
+                        @if context.principal.is_staff() {
                             a href=(node_path(&job.cluster, &resource.hostname)) { (resource.hostname) }
                         } @else {
                             (resource.hostname)

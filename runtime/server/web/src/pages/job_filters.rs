@@ -57,7 +57,7 @@ fn start_of_day(context: &PageContext<'_>, key: &str) -> Result<Option<f64>> {
 pub(super) fn filter_form(context: &PageContext<'_>) -> Result<Markup> {
     let clusters = context.service.clusters.0.iter().map(|cluster| (cluster.name.clone(), cluster.name.clone()));
     let states = JobState::ALL.iter().map(|state| (state.to_string(), state.as_str().replace('_', " ")));
-    let tags = context.service.database.tags(context.viewer)?;
+    let tags = context.service.database.tags(context.principal)?;
     let tags = tags.into_iter().map(|tag| (tag.id.to_string(), format!("{}: {}", tag.kind, tag.name)));
 
     // A new filter starts again at the first page.

@@ -61,11 +61,11 @@ pub(super) fn job_table(context: &PageContext<'_>, jobs: &[Job], kind: JobTableK
 fn footprint_columns<'a>(context: &'a PageContext<'_>, jobs: &'a [Job]) -> Vec<FootprintColumn<'a>> {
     let mut columns: Vec<FootprintColumn<'_>> = Vec::new();
     for job in jobs {
-        let Ok(sub_cluster) = context.service.clusters.of_job(job) else { continue };
+        let Ok(sub_cluster) = context.service.clusters.sub_cluster_of_job(job) else { continue };
         for metric in &sub_cluster.metric_config {
             if let Some(key) = metric.footprint_key()
                 && columns.len() < MAX_FOOTPRINT_COLUMNS
-                && metric.is_visible_to(context.viewer)
+                && metric.is_visible_to(context.principal)
                 && columns.iter().all(|column| column.key != key)
             {
                 columns.push(FootprintColumn { key, metric });
@@ -159,7 +159,7 @@ pub(super) fn footprint_value(context: &PageContext<'_>, job: &Job, metric_name:
 }
 
 fn crossed_threshold(context: &PageContext<'_>, job: &Job, metric_name: &str, value: f64) -> Option<CrossedThreshold> {
-    let sub_cluster = context.service.clusters.of_job(job).ok()?;
+    let sub_cluster = context.service.clusters.sub_cluster_of_job(job).ok()?;
     let metric = sub_cluster.metric(metric_name)?;
     ScaledThresholds::new(metric, sub_cluster, MetricScope::Node, Some(job))?.crossed_by(value)
 }

@@ -16,10 +16,9 @@ const PAGE_SIZE: i64 = 50;
 const MAX_COUNT: i64 = 10_000;
 
 /// Returns the path to which `/` leads: the list of jobs, or for staff the only node of a site without jobs.
-#[deprecated = "start_path"]
-pub fn start(context: &PageContext<'_>) -> Result<String> {
-    let has_jobs = context.service.database.count_jobs(context.viewer, &JobFilter::default(), 1)? > 0;
-    if has_jobs || !context.viewer.is_staff() {
+pub fn start_path(context: &PageContext<'_>) -> Result<String> {
+    let has_jobs = context.service.database.count_jobs(context.principal, &JobFilter::default(), 1)? > 0;
+    if has_jobs || !context.principal.is_staff() {
         return Ok(JOB_LIST_PATH.into());
     }
 
@@ -47,9 +46,9 @@ pub fn jobs(context: &PageContext<'_>) -> Result<String> {
 fn matching_jobs(context: &PageContext<'_>) -> Result<Markup> {
     let filter = read_filter(context)?;
     let order = read_order(context)?;
-    let mut jobs = context.service.jobs(context.viewer, &filter, &order, context.pagination(PAGE_SIZE)?, false)?;
+    let mut jobs = context.service.jobs(context.principal, &filter, &order, context.pagination(PAGE_SIZE)?, false)?;
     let page_links = context.truncate_to_page(&mut jobs, PAGE_SIZE);
-    let total = context.service.database.count_jobs(context.viewer, &filter, MAX_COUNT + 1)?;
+    let total = context.service.database.count_jobs(context.principal, &filter, MAX_COUNT + 1)?;
 
     Ok(html! {
         @if total == 0 {
@@ -65,7 +64,7 @@ fn matching_jobs(context: &PageContext<'_>) -> Result<Markup> {
 fn why_list_is_empty(context: &PageContext<'_>, filter: &JobFilter) -> &'static str {
     if !filter.0.is_empty() {
         "No job matches these filters."
-    } else if context.viewer.is_staff() {
+    } else if context.principal.is_staff() {
         "There are no jobs yet. The Slurm adapter sends them, and “runtime archive import” adds old ones."
     } else {
         "You have no jobs yet."

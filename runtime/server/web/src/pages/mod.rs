@@ -14,7 +14,7 @@ mod usage;
 
 pub use cluster::{cluster, clusters};
 pub use job::job;
-pub use jobs::{jobs, start};
+pub use jobs::{jobs, start_path};
 pub use login::login;
 pub use modules::modules;
 pub use node::node;

@@ -84,7 +84,7 @@ impl<'a> ModuleVersionRow<'a> {
 
 /// Renders each module's versions, health and shadows.
 pub fn modules(context: &PageContext<'_>) -> Result<String> {
-    context.viewer.require_staff()?;
+    context.principal.require_staff()?;
     let has_sources = context.options.fleet.is_some() || !context.options.agents.is_empty();
     let CollectedNodeReports { reports, failures } = collect_reports(context.options);
 

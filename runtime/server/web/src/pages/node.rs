@@ -18,15 +18,15 @@ const LISTED_JOBS: i64 = 10;
 pub fn node(context: &PageContext<'_>) -> Result<String> {
     let cluster = context.cluster()?;
     let host = context.path_parameter(1);
-    let Some(sub_cluster) = cluster.sub_cluster_of(host) else {
+    let Some(sub_cluster) = cluster.sub_cluster_of_host(host) else {
         return Err(ServiceError::Missing(format!("{} doesn't list this node", cluster.name)));
     };
 
     let service = context.service;
-    let reported_nodes = service.database.nodes(context.viewer, Some(&cluster.name))?;
+    let reported_nodes = service.database.nodes(context.principal, Some(&cluster.name))?;
     let reported_node = reported_nodes.into_iter().find(|node| node.hostname == host);
-    let filter = JobFilter::default().with(TextField::Cluster, &cluster.name).with(TextField::Host, host);
-    let jobs = service.jobs(context.viewer, &filter, &JobOrder::default(), Pagination::first(LISTED_JOBS), false)?;
+    let filter = JobFilter::default().and_equals(TextField::Cluster, &cluster.name).and_equals(TextField::Host, host);
+    let jobs = service.jobs(context.principal, &filter, &JobOrder::default(), Pagination::first(LISTED_JOBS), false)?;
     let plots_url = context.link_to(&format!("{}/plots", node_path(&cluster.name, host)), &[]);
 
     let content = html! {

@@ -16,7 +16,7 @@ const OFFERED_ROLES: [Role; 5] = [Role::User, Role::Manager, Role::Support, Role
 
 /// Renders the page Settings.
 pub fn settings(context: &PageContext<'_>) -> Result<String> {
-    let is_admin = context.viewer.require_admin().is_ok();
+    let is_admin = context.principal.require_admin().is_ok();
     let content = html! {
         h1 { "Settings" }
         (own_account(context)?)
@@ -52,7 +52,7 @@ pub fn token(context: &PageContext<'_>, token: &str, lifetime_seconds: Option<i6
 
 /// Renders the principal's roles and projects, and the forms for a token and a password where they apply.
 fn own_account(context: &PageContext<'_>) -> Result<Markup> {
-    let principal = context.viewer;
+    let principal = context.principal;
     let role_names: Vec<_> = principal.roles.iter().map(|role| role.as_str()).collect();
     let stored_user = context.accounts.user(principal, &principal.name)?;
     let may_make_token = stored_user.as_ref().is_some_and(|user| user.roles.contains(&Role::Api));
@@ -87,7 +87,7 @@ fn password_form(context: &PageContext<'_>) -> Markup {
             h2 { "Password" }
             form.fields method="post" action="/config/password" {
                 (context.hidden_post_fields())
-                input hidden autocomplete="username" value=(context.viewer.name);
+                input hidden autocomplete="username" value=(context.principal.name);
                 label {
                     "Current password"
                     input name="current" type="password" autocomplete="current-password" required;
@@ -109,7 +109,7 @@ fn user_list(context: &PageContext<'_>) -> Result<Markup> {
     let search = context.parameter("find").to_lowercase();
     let mut users: Vec<_> = context
         .accounts
-        .users(context.viewer)?
+        .users(context.principal)?
         .into_iter()
         .filter(|user| user.username.to_lowercase().contains(&search) || user.name.to_lowercase().contains(&search))
         .skip(page.offset as usize)
@@ -182,7 +182,7 @@ fn user_row(context: &PageContext<'_>, user: &User) -> Markup {
             td {
                 div.row {
                     (user_form(context, user, "/config/token", &token_button))
-                    @if user.username != context.viewer.name {
+                    @if user.username != context.principal.name {
                         (user_form(context, user, "/config/remove", &remove_button))
                     }
                 }

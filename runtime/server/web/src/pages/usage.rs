@@ -62,8 +62,13 @@ fn usage_table(context: &PageContext<'_>, group: UsageGrouping, group_heading: &
     let order = context.parsed_parameter("sort")?.unwrap_or(DEFAULT_ORDER);
     let filter = read_filter(context)?;
     let page = context.pagination(PAGE_SIZE)?;
-    let mut all_sums =
-        service.database.usage(context.viewer, &filter, (Some(group), order), page, service.config.short_job)?;
+    let mut all_sums = service.database.usage(
+        context.principal,
+        &filter,
+        (Some(group), order),
+        page,
+        service.config.short_job_seconds,
+    )?;
     let page_links = context.truncate_to_page(&mut all_sums, PAGE_SIZE);
 
     let bar_column = COLUMNS.iter().find(|column| column.order == order).unwrap_or(&COLUMNS[0]);

@@ -1,7 +1,9 @@
 //! Reduces each metric's series to the few lines and points that a plot over time can show.
 
 use ccrt_accounts::Principal;
-use ccrt_jobs::{Job, JobMetric, JobSeries, LoadedMetrics, MetricScope, SeriesStatistics, SubCluster, round};
+use ccrt_jobs::{
+    Job, JobMetric, JobSeries, LoadedMetrics, MetricScope, SeriesStatistics, SubCluster, round_metric_value,
+};
 use serde::Serialize;
 
 use crate::format::count;
@@ -69,7 +71,7 @@ impl MetricPlotBuilder<'_> {
             {
                 result.plots.push(self.plot(name, scope, metric));
             } else {
-                let fault = metrics.faults.remove(&name).unwrap_or_default();
+                let fault = metrics.errors.remove(&name).unwrap_or_default();
                 result.missing.push((name, fault));
             }
         }
@@ -101,7 +103,7 @@ impl MetricPlotBuilder<'_> {
         let compares_nodes = self.node_count > 1 && series_count > 1;
         let is_spread = series_count > MAX_LINES || (compares_nodes && !self.wants_line_per_node);
 
-        let stride = metric.length().div_ceil(MAX_POINTS).max(1);
+        let stride = metric.step_count().div_ceil(MAX_POINTS).max(1);
         let lines = if is_spread { spread_lines(&metric, stride) } else { self.series_lines(&metric, scope, stride) };
         MetricPlot {
             unit: metric.unit.to_string(),
@@ -160,7 +162,7 @@ impl MetricPlotBuilder<'_> {
 
 /// Returns the lines of the maximum, the median and the minimum across a metric's series.
 fn spread_lines(metric: &JobMetric, stride: usize) -> Vec<(String, Vec<f64>)> {
-    let spread = metric.spread();
+    let spread = metric.compute_statistics_series();
     vec![
         ("max".into(), downsample(&spread.max, stride, |chunk| chunk.max)),
         ("median".into(), downsample(&spread.median, stride, |chunk| chunk.avg)),
@@ -173,7 +175,7 @@ fn downsample(values: &[f64], stride: usize, statistic: fn(SeriesStatistics) -> 
     values
         .chunks(stride)
         .map(|chunk| match SeriesStatistics::of(chunk) {
-            Some(statistics) => round(statistic(statistics)),
+            Some(statistics) => round_metric_value(statistic(statistics)),
             None => f64::NAN,
         })
         .collect()

@@ -3,7 +3,7 @@
 mod metric_plot;
 mod roofline;
 
-use ccrt_jobs::{JobState, MetricScope, Result, ServiceError, SubCluster, now, span_named};
+use ccrt_jobs::{JobState, MetricScope, Result, ServiceError, SubCluster, named_span_seconds, now};
 use serde::Serialize;
 
 use self::metric_plot::{MetricPlotBuilder, MetricPlots};
@@ -36,20 +36,20 @@ struct PlotsReply {
 ///
 /// The scope `nodes` is the scope `node` with a line for each node, instead of their spread.
 pub fn job(context: &PageContext<'_>) -> Result<Vec<u8>> {
-    let job = context.service.job(context.viewer, context.job_id()?)?;
+    let job = context.service.job(context.principal, context.job_id()?)?;
     let host = context.optional_parameter("host");
     let wants_line_per_node = context.parameter("scope") == "nodes";
     let scope =
         if wants_line_per_node { MetricScope::Node } else { context.parsed_parameter("scope")?.unwrap_or_default() };
-    let metrics = context.service.metrics_on(context.viewer, job.id, host, &[""; 0], &[scope])?;
-    let sub_cluster = context.service.clusters.of_job(&job).ok();
+    let metrics = context.service.job_metrics_on_host(context.principal, job.id, host, &[""; 0], &[scope])?;
+    let sub_cluster = context.service.clusters.sub_cluster_of_job(&job).ok();
 
     let roofline = match sub_cluster {
         Some(sub_cluster) if scope == MetricScope::Node => RooflinePlot::new(&metrics, sub_cluster),
         _ => None,
     };
     let builder = MetricPlotBuilder {
-        principal: context.viewer,
+        principal: context.principal,
         sub_cluster,
         job: Some(&job),
         node_count: if host.is_some() { 1 } else { job.resources.len() },
@@ -69,7 +69,7 @@ pub fn job(context: &PageContext<'_>) -> Result<Vec<u8>> {
 /// Returns the plots of one node, over the URL parameter `range` until now.
 pub fn node(context: &PageContext<'_>) -> Result<Vec<u8>> {
     let host = context.path_parameter(1);
-    let sub_cluster = context.cluster()?.sub_cluster_of(host);
+    let sub_cluster = context.cluster()?.sub_cluster_of_host(host);
     plots_of_hosts(context, &[host.into()], sub_cluster, &[], default_node_range(sub_cluster))
 }
 
@@ -81,8 +81,8 @@ pub fn cluster(context: &PageContext<'_>) -> Result<Vec<u8>> {
         return Err(ServiceError::invalid("subCluster", "there is no such subcluster"));
     };
 
-    let mut hosts = context.service.hosts(context.viewer, &cluster.name)?;
-    hosts.retain(|host| cluster.is_in(host, sub_cluster_name));
+    let mut hosts = context.service.hosts(context.principal, &cluster.name)?;
+    hosts.retain(|host| cluster.is_host_in_sub_cluster(host, sub_cluster_name));
     let default_range = if has_fine_timestep(Some(sub_cluster)) { "last15m" } else { "last1h" };
     plots_of_hosts(context, &hosts, Some(sub_cluster), &[context.parameter("metric")], default_range)
 }
@@ -98,11 +98,12 @@ fn plots_of_hosts(
     let cluster = context.path_parameter(0);
     let end = now() + 1;
     let scope = context.parsed_parameter("scope")?.unwrap_or_default();
-    let start = end - span_named(context.optional_parameter("range").unwrap_or(default_range))?;
-    let metrics = context.service.node_metrics(context.viewer, (cluster, hosts), metric_names, &[scope], start..end)?;
+    let start = end - named_span_seconds(context.optional_parameter("range").unwrap_or(default_range))?;
+    let metrics =
+        context.service.node_metrics(context.principal, (cluster, hosts), metric_names, &[scope], start..end)?;
 
     let builder = MetricPlotBuilder {
-        principal: context.viewer,
+        principal: context.principal,
         sub_cluster,
         job: None,
         node_count: hosts.len(),

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use ccrt_jobs::{LoadedMetrics, SubCluster, round};
+use ccrt_jobs::{LoadedMetrics, SubCluster, round_metric_value};
 use serde::Serialize;
 
 /// The resolution of the logarithmic grid in whose cells samples are merged. A cell is about two pixels wide.
@@ -37,9 +37,9 @@ struct RooflineCell {
 impl RooflineCell {
     fn average(self) -> Self {
         Self {
-            intensity: round(self.intensity / self.samples),
-            rate: round(self.rate / self.samples),
-            progress: round(self.progress / self.samples),
+            intensity: round_metric_value(self.intensity / self.samples),
+            rate: round_metric_value(self.rate / self.samples),
+            progress: round_metric_value(self.progress / self.samples),
             samples: self.samples,
         }
     }
@@ -67,9 +67,9 @@ impl RooflinePlot {
         cells.sort_by(|a, b| a.samples.total_cmp(&b.samples));
         let fullest = &cells[cells.len().saturating_sub(MAX_POINTS)..];
         Some(Self {
-            scalar: sub_cluster.flop_rate_scalar.giga(),
-            simd: sub_cluster.flop_rate_simd.giga(),
-            bandwidth: sub_cluster.memory_bandwidth.giga(),
+            scalar: sub_cluster.flop_rate_scalar.in_billions(),
+            simd: sub_cluster.flop_rate_simd.in_billions(),
+            bandwidth: sub_cluster.memory_bandwidth.in_billions(),
             points: fullest.iter().map(|cell| [cell.intensity, cell.rate, cell.progress, cell.samples]).collect(),
         })
     }

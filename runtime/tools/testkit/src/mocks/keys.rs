@@ -32,7 +32,7 @@ pub(super) struct MockText(pub(super) String);
 
 impl FromNode for MockText {
     fn from_node(node: &ConfigNode) -> Result<Self, ConfigError> {
-        match node.json() {
+        match node.value() {
             ConfigValue::Text(text) => Ok(Self(text.clone())),
             _ => Ok(Self(node.to_json())),
         }
@@ -87,7 +87,7 @@ struct CommandMockKeys {
 
 impl FromNode for CommandMock {
     fn from_node(node: &ConfigNode) -> Result<Self, ConfigError> {
-        let keys = match node.json() {
+        let keys = match node.value() {
             ConfigValue::Object(_) => node.deserialize()?,
             _ => CommandMockKeys { output: node.get()?, ..CommandMockKeys::default() },
         };
@@ -117,7 +117,7 @@ struct HttpResponseMockKeys {
 
 impl FromNode for HttpResponseMock {
     fn from_node(node: &ConfigNode) -> Result<Self, ConfigError> {
-        let keys = match node.json() {
+        let keys = match node.value() {
             ConfigValue::Object(_) => node.deserialize()?,
             _ => HttpResponseMockKeys { body: node.get()?, ..HttpResponseMockKeys::default() },
         };

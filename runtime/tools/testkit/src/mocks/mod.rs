@@ -65,7 +65,7 @@ impl MockSet {
         for (path, Located { value: content, node }) in entries {
             if content.is_some() {
                 check_mock_path(&path, &node)?;
-                self.grants.files.push(Grants::exactly(&path));
+                self.grants.files.push(Grants::glob_for_path(&path));
             }
             self.files.insert(path, content.map(|MockText(text)| text));
         }
@@ -76,7 +76,7 @@ impl MockSet {
         for (path, Located { value: space, node }) in entries {
             if space.is_some() {
                 check_mock_path(&path, &node)?;
-                self.grants.statfs.push(Grants::exactly(&path));
+                self.grants.statfs.push(Grants::glob_for_path(&path));
             }
             self.statfs.insert(path, space.map(FileSystemSpace::from));
         }
@@ -99,7 +99,7 @@ impl MockSet {
         entries.sort_by(|(a, _), (b, _)| a.cmp(b));
         for (url, Located { value: response, node }) in entries {
             if response.is_some() {
-                self.grants.http.push(Grants::origin(&key_as_node(&url, &node))?);
+                self.grants.http.push(Grants::read_origin(&key_as_node(&url, &node))?);
             }
             self.http.insert(url.trim_end_matches('/').into(), response.map(|HttpResponseMock(response)| response));
         }
@@ -109,7 +109,7 @@ impl MockSet {
     fn add_tcp_endpoints(&mut self, Entries(entries): MockEntries<bool>) -> Result<(), ConfigError> {
         for (mut address, Located { value: accepts_connections, node }) in entries {
             if accepts_connections.is_some() {
-                let (host, port) = Grants::endpoint(&key_as_node(&address, &node))?;
+                let (host, port) = Grants::read_endpoint(&key_as_node(&address, &node))?;
                 address = format!("{host}:{port}");
                 self.grants.tcp.push((host, port));
             }
@@ -124,7 +124,7 @@ impl MockSet {
                 self.collectors.insert(name, None);
                 continue;
             };
-            let readings = parse_messages(lines.as_bytes(), 0).map_err(|bad_line| node.problem(bad_line))?;
+            let readings = parse_messages(lines.as_bytes(), 0).map_err(|bad_line| node.error(bad_line))?;
             self.grants.collectors.push((name.clone(), node));
             self.collectors.insert(name, Some(readings.into()));
         }
@@ -135,12 +135,12 @@ impl MockSet {
 /// Fails unless `path`, which is the key of `node`, is absolute and has no `..`.
 fn check_mock_path(path: &str, node: &ConfigNode) -> Result<(), ConfigError> {
     if !path.starts_with('/') || Path::new(path).components().any(|part| part == Component::ParentDir) {
-        return Err(node.key_problem("expected an absolute path without \"..\""));
+        return Err(node.key_error("expected an absolute path without \"..\""));
     }
     Ok(())
 }
 
 /// Returns an entry's key as a string node at the entry's place, for the functions that parse grants.
 fn key_as_node(key: &str, entry: &ConfigNode) -> ConfigNode {
-    entry.with_json(ConfigValue::Text(key.into()))
+    entry.with_value(ConfigValue::Text(key.into()))
 }

@@ -61,8 +61,7 @@ impl SharedGuestState {
 
     /// Returns a separate state with the same values, which lives in memory only.
     #[must_use]
-    #[deprecated = "copy_in_memory"]
-    pub fn copy(&self) -> Self {
+    pub fn copy_in_memory(&self) -> Self {
         let original = self.lock();
         let mut copy = GuestState::default();
         copy.entries = original.entries.clone();

@@ -150,7 +150,7 @@ impl Deployment {
         let module = self.compile(code).map_err(invalid)?;
         for requirement in &requirements {
             let mut settings = GuestSettings { config: config.clone(), ..self.settings().clone() };
-            settings.world.state = Some(requirement.state.copy());
+            settings.context.state = Some(requirement.state.copy_in_memory());
             if as_shadow {
                 settings = shadow_settings(settings);
             }

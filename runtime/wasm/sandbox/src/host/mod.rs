@@ -38,12 +38,12 @@ pub(crate) struct PersistentHostState {
 
 impl PersistentHostState {
     pub(crate) fn new(settings: &GuestSettings) -> Self {
-        let context = settings.world.clone();
-        let is_test = context.rehearsal.is_some();
+        let context = settings.context.clone();
+        let is_test = context.test_environment.is_some();
         let capabilities =
-            GuestCapabilities::new(settings.grants.clone(), context.outside.clone(), context.host.root(), is_test);
+            GuestCapabilities::new(settings.grants.clone(), context.backend.clone(), context.host.root(), is_test);
         Self {
-            log: GuestLog::new(&settings.name, context.rehearsal.clone()),
+            log: GuestLog::new(&settings.name, context.test_environment.clone()),
             counters: BTreeMap::new(),
             denied_calls: 0,
             guest_state: context.state.clone().unwrap_or_default(),
@@ -70,7 +70,7 @@ pub(crate) struct GuestHostState {
 impl GuestHostState {
     pub(crate) fn new(persistent: PersistentHostState, limits: &GuestLimits) -> Self {
         Self {
-            wasi: GuestWasiState::new(&persistent.log, persistent.context.rehearsal.as_ref()),
+            wasi: GuestWasiState::new(&persistent.log, persistent.context.test_environment.as_ref()),
             memory_limiter: GuestMemoryLimiter::new(limits.memory),
             registry: GuestSeriesRegistry::new(limits.series),
             input_limit: limits.input,

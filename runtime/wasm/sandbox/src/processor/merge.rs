@@ -112,7 +112,8 @@ impl<'a> TierResultMerger<'a> {
         for index in output_indices {
             let (entry, number) = self.guest.registry().check_row(columns.ids[index], columns.values[index])?;
             let series = output.table.resolve(&mut entry.handle);
-            output.emit(Row { series, time: columns.times[index], cell: RowValues::Number(number) }, entry.is_dropped);
+            output
+                .emit(Row { series, time: columns.times[index], values: RowValues::Number(number) }, entry.is_dropped);
         }
         Ok(())
     }
@@ -159,10 +160,10 @@ impl<'a> TierResultMerger<'a> {
 #[inline]
 fn write_rewritten(row: Row, rewrite: &mut SeriesRewrite, output: &mut ProcessorOutput<'_>) -> Result<(), String> {
     let row_values = match &rewrite.conversion {
-        Some(conversion) => conversion.apply(row.cell, output.batch).ok_or("the scaled value isn't finite")?,
-        None => row.cell,
+        Some(conversion) => conversion.apply(row.values, output.batch).ok_or("the scaled value isn't finite")?,
+        None => row.values,
     };
     let series = output.table.resolve(&mut rewrite.target);
-    output.emit(Row { series, time: row.time, cell: row_values }, rewrite.is_dropped);
+    output.emit(Row { series, time: row.time, values: row_values }, rewrite.is_dropped);
     Ok(())
 }

@@ -185,7 +185,7 @@ impl GuestProcessor {
         messages_input.clear();
         let current_generation = self.guest.generation();
         for row in chunk {
-            match (self.plans.get(row.series), row.cell) {
+            match (self.plans.get(row.series), row.values) {
                 (Some(&SeriesPlan::Numbers { guest_id, generation }), RowValues::Number(value))
                     if generation == current_generation =>
                 {

@@ -273,7 +273,7 @@ fn check_kind(module: &Module, needed: GuestKind, name: &str) -> Result<(), Conf
 /// Turns a guest's complaint, which has a path into its configuration, into an error with a place in the file.
 fn locate_in_config(config: &ConfigNode, complaint: &lifecycle::Problem) -> ConfigError {
     let offset = complaint.offset.map(|offset| offset as usize);
-    config.descend(&complaint.path).problem_inside(complaint.at_key, offset, printable(&complaint.message))
+    config.descend(&complaint.path).error_inside(complaint.at_key, offset, printable(&complaint.message))
 }
 
 /// Returns a store without an instance, which enforces the limits on memory, output and time.

@@ -51,14 +51,14 @@ impl FromNode for IpmiCliOptions {
             let argument: String = item.get()?;
             if let Some(reserved) = find_reserved_option(&argument) {
                 // Only the error's first line is kept, since its excerpt of the file may show a password.
-                let error = item.problem(format!("this option can't be used here; {}", reserved.reason)).to_string();
+                let error = item.error(format!("this option can't be used here; {}", reserved.reason)).to_string();
                 return Err(ConfigError::new(error.lines().next().unwrap_or_default()));
             }
 
             if let Some(file) = argument.strip_prefix("--config-file=") {
                 options.config_file = Some(file.into());
             } else if argument == "--config-file" {
-                let Some(file) = items.next() else { return Err(item.problem("a file must follow")) };
+                let Some(file) = items.next() else { return Err(item.error("a file must follow")) };
                 options.config_file = Some(file.get()?);
             } else {
                 options.arguments.push(argument);

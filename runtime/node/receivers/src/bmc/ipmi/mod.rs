@@ -108,9 +108,7 @@ impl ReceiverKeys for IpmiReceiverKeys {
 
             for BmcHost { hostname, endpoint } in group.hosts {
                 let Some(address) = bmc_address(&endpoint) else {
-                    return Err(group
-                        .endpoint_node
-                        .problem("expected ipmi-sensors://HOST or ipmi-sensors://HOST:PORT"));
+                    return Err(group.endpoint_node.error("expected ipmi-sensors://HOST or ipmi-sensors://HOST:PORT"));
                 };
                 let bmc = IpmiBmc { hostname: hostname.clone(), address: address.into(), settings: settings.clone() };
                 receiver.add_target(hostname, &fanout, bmc);

@@ -102,11 +102,11 @@ impl ReceiverKeys for RedfishReceiverKeys {
 
             for BmcHost { hostname, endpoint } in group.hosts {
                 if !known_hostnames.insert(hostname.clone()) {
-                    return Err(group.entry_node.problem(format!("the host {hostname} is in an earlier entry too")));
+                    return Err(group.entry_node.error(format!("the host {hostname} is in an earlier entry too")));
                 }
                 let session =
                     RedfishSession::new(client.clone(), &endpoint, group.username.clone(), group.password.clone())
-                        .map_err(|reason| group.endpoint_node.problem(reason))?;
+                        .map_err(|reason| group.endpoint_node.error(reason))?;
                 let bmc = RedfishBmc {
                     hostname: hostname.clone(),
                     session,

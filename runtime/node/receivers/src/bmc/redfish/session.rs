@@ -1,6 +1,6 @@
 //! Sends requests to one Redfish service, and keeps the login that they need.
 
-use ccrt_network::{Credentials, HttpClient, Secret, explain, read_reply};
+use ccrt_network::{Credentials, HttpClient, Secret, describe_request_error, read_reply};
 use reqwest::header::{ACCEPT, CONTENT_TYPE, HeaderValue, LOCATION};
 use reqwest::{Method, RequestBuilder, Response, StatusCode};
 use serde_json::{Value, json};
@@ -190,7 +190,7 @@ fn is_http_without_login(url: &Url) -> bool {
 }
 
 async fn send(request: RequestBuilder) -> Result<Response, RedfishError> {
-    request.send().await.map_err(|error| RedfishError::NoAnswer(explain(error)))
+    request.send().await.map_err(|error| RedfishError::NoAnswer(describe_request_error(error)))
 }
 
 /// Checks a reply's status, and parses its body as JSON.

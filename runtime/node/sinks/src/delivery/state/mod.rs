@@ -46,8 +46,7 @@ pub struct SinkCapacity {
     /// True if the peer accepts what it is sent, so that waiting for a full queue is worthwhile.
     pub is_working: bool,
     /// True if the sink can at present deliver or spool the messages that it is given.
-    #[deprecated = "can_deliver_or_spool"]
-    pub can_make_safe: bool,
+    pub can_deliver_or_spool: bool,
 }
 
 /// The threads to which a change of the state has given work.
@@ -176,7 +175,7 @@ impl BufferState {
         Some(SinkCapacity {
             is_full: self.is_full(),
             is_working,
-            can_make_safe: !awaits_predecessor && (is_working || self.can_spool),
+            can_deliver_or_spool: !awaits_predecessor && (is_working || self.can_spool),
         })
     }
 

@@ -88,7 +88,7 @@ impl BufferState {
     /// Notes that the sender's request has ended, with any result, after `duration`.
     pub(in crate::delivery) fn end_attempt(&mut self, duration: Duration) {
         self.attempt_start = None;
-        self.counts.sending_time += duration.as_nanos() as u64;
+        self.counts.sending_nanoseconds += duration.as_nanos() as u64;
     }
 
     /// Notes that an attempt has met an outage.

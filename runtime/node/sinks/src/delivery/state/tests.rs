@@ -149,7 +149,7 @@ fn a_silent_peer_counts_as_failing_after_five_seconds() {
     assert_eq!(state.failure(at(5099)), None);
 
     assert_eq!(state.failure(at(5100)).as_deref(), Some("its peer doesn't answer"));
-    let expected = SinkCapacity { is_full: false, is_working: false, can_make_safe: true };
+    let expected = SinkCapacity { is_full: false, is_working: false, can_deliver_or_spool: true };
     assert_eq!(state.capacity(false, at(5100)), Some(expected));
     assert_eq!(state.next_spool_writer_step(at(0), at(5100)), SpoolWriterStep::Spill { must_sync: false });
 }
@@ -179,7 +179,7 @@ fn a_spool_that_takes_nothing_causes_no_small_chunks() {
     assert_eq!(state.next_spool_writer_step(at(100), at(1)), SpoolWriterStep::Wait { until: Some(at(100)) });
     assert_eq!(state.next_spool_writer_step(at(100), at(100)), SpoolWriterStep::Spill { must_sync: false });
     assert_eq!(state.sealed_chunk_count(), 1);
-    assert!(!state.capacity(false, at(100)).unwrap().can_make_safe);
+    assert!(!state.capacity(false, at(100)).unwrap().can_deliver_or_spool);
 }
 
 #[test]
@@ -291,7 +291,7 @@ fn a_predecessors_chunks_go_first() {
 
     let mut state = new_state(LIMITS, false);
     add_lines(&mut state, 1, at(0));
-    assert!(!state.capacity(true, at(0)).unwrap().can_make_safe);
+    assert!(!state.capacity(true, at(0)).unwrap().can_deliver_or_spool);
 
     state.inherit(chunks, &predecessor.counts());
     assert_eq!(state.counts(), DeliveryCounts { received: 6, queued: 6, queue_bytes: 60, ..Default::default() });

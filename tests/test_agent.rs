@@ -10,14 +10,13 @@ use serde_json::{Value, json};
 use crate::http::{RawHttpReply, request};
 use crate::numbered::numbered;
 use crate::servers::process::{ChildProcessGuard, free_port, wait_for_match, wait_until};
-use crate::support::{FinishedRun, SCRATCH, TestDirectory, merged};
+use crate::support::{FinishedRun, SCRATCH_DIRECTORY, TestDirectory, merged};
 
 /// An agent process on the made-up node `node01`, which a test configures, starts, feeds and stops. By default the
 /// agent writes what its HTTP receiver `in` gets to the file `out.lp`, through its sink `out`.
 pub(crate) struct TestAgent {
     /// The agent's working directory, which is also the root of the made-up node.
-    #[deprecated = "dir"]
-    pub(crate) site: TestDirectory,
+    pub(crate) dir: TestDirectory,
     /// The port of the receiver `in`.
     pub(crate) port: u16,
     /// The content of the configuration file `c.json`.
@@ -32,7 +31,7 @@ impl TestAgent {
         let port = free_port();
 
         // Compiled modules are the only state that tests share.
-        let cache = std::path::Path::new(SCRATCH).join("state/cache");
+        let cache = std::path::Path::new(SCRATCH_DIRECTORY).join("state/cache");
         std::fs::DirBuilder::new().recursive(true).mode(0o700).create(&cache).unwrap();
         std::fs::create_dir(dir.path("var")).unwrap();
         std::os::unix::fs::symlink(cache, dir.path("var/cache")).unwrap();
@@ -43,7 +42,7 @@ impl TestAgent {
             "receivers": {"in": {"type": "http", "address": "127.0.0.1", "port": port}},
             "sinks": {"out": {"type": "stdout", "output_file": "out.lp"}},
         });
-        let mut agent = Self { site: dir, port, config, process: ChildProcessGuard::default() };
+        let mut agent = Self { dir, port, config, process: ChildProcessGuard::default() };
         agent.configure(&changes);
         agent
     }
@@ -56,7 +55,7 @@ impl TestAgent {
     /// Merges `changes` into the configuration file. A running agent reads the file at its next reload.
     pub(crate) fn configure(&mut self, changes: &Value) -> &mut Self {
         self.config = merged(self.config.take(), changes);
-        self.site.write("c.json", serde_json::to_string_pretty(&self.config).unwrap());
+        self.dir.write("c.json", serde_json::to_string_pretty(&self.config).unwrap());
         self
     }
 
@@ -73,8 +72,8 @@ impl TestAgent {
 
     /// Starts the agent like [`start`](Self::start), with additional environment variables.
     pub(crate) fn start_with(&mut self, variables: &[(&str, &str)]) {
-        let mut command = self.site.command(&["run", "--config", "c.json", "--root", "."]);
-        self.process.spawn(command.envs(variables.iter().copied()).stderr(self.site.log_file()));
+        let mut command = self.dir.command(&["run", "--config", "c.json", "--root", "."]);
+        self.process.spawn(command.envs(variables.iter().copied()).stderr(self.dir.log_file()));
         let client = self.client();
         self.process.wait_until("the agent to run", || client.status().is_ok());
     }
@@ -111,20 +110,20 @@ impl TestAgent {
 
     /// Returns all that the agent has logged, in all of its runs.
     pub(crate) fn log(&self) -> String {
-        self.site.read("log")
+        self.dir.read("log")
     }
 
     /// Waits until the log contains `words`.
     #[track_caller]
     pub(crate) fn wait_for_log(&self, words: &str) {
-        self.site.wait_for_log(words);
+        self.dir.wait_for_log(words);
     }
 
     /// Waits until `out.lp` has at least `count` lines and ends with a whole one, and returns all of its text.
     #[track_caller]
     pub(crate) fn wait_for_lines(&self, count: usize) -> String {
         let is_complete = |lines: &String| lines.matches('\n').count() >= count && lines.ends_with('\n');
-        wait_for_match(&format!("{count} lines"), || self.site.read("out.lp"), is_complete)
+        wait_for_match(&format!("{count} lines"), || self.dir.read("out.lp"), is_complete)
     }
 
     /// Sends a POST request to the receiver `in`, and returns the reply.
@@ -156,13 +155,12 @@ impl TestAgent {
 
     /// Returns a client for the agent's admin socket.
     pub(crate) fn client(&self) -> AdminClient {
-        AdminClient::new(self.site.path("admin.sock").to_str().unwrap(), None, None).unwrap()
+        AdminClient::new(self.dir.path("admin.sock").to_str().unwrap(), None, None).unwrap()
     }
 
     /// Runs a subcommand of the binary, such as `module list`, that talks to this agent's admin socket.
-    #[deprecated = "run_admin_command"]
-    pub(crate) fn ask(&self, arguments: &[&str]) -> FinishedRun {
-        FinishedRun::of(self.site.command(arguments).env("CCRT_AGENT", "admin.sock"))
+    pub(crate) fn run_admin_command(&self, arguments: &[&str]) -> FinishedRun {
+        FinishedRun::of(self.dir.command(arguments).env("CCRT_AGENT", "admin.sock"))
     }
 
     /// Returns the status of the agent's first module.
@@ -186,7 +184,7 @@ impl TestAgent {
 
     /// Returns the size of the files in a sink's spool, apart from its cursor. A missing spool has the size 0.
     pub(crate) fn spool_bytes(&self, sink: &str) -> u64 {
-        let Ok(files) = self.site.path(&format!("var/spool/{sink}")).read_dir() else { return 0 };
+        let Ok(files) = self.dir.path(&format!("var/spool/{sink}")).read_dir() else { return 0 };
         let mut bytes = 0;
         for file in files.flatten() {
             // The agent may have deleted the file since it was listed.

@@ -45,8 +45,7 @@ pub(crate) struct MockHttpServer {
 }
 
 /// Returns the text of an HTTP reply. `header` is one header line, and must not be empty.
-#[deprecated = "reply_text"]
-pub(crate) fn reply(status: u16, header: &str, body: &str) -> String {
+pub(crate) fn reply_text(status: u16, header: &str, body: &str) -> String {
     format!("HTTP/1.1 {status} X\r\n{header}\r\nConnection: close\r\nContent-Length: {}\r\n\r\n{body}", body.len())
 }
 
@@ -101,8 +100,7 @@ impl MockHttpServer {
     }
 
     /// Returns the head of each request so far, in lower case.
-    #[deprecated = "request_heads"]
-    pub(crate) fn requests(&self) -> Vec<String> {
+    pub(crate) fn request_heads(&self) -> Vec<String> {
         self.received().into_iter().map(|request| request.head).collect()
     }
 
