@@ -16,7 +16,7 @@ use serde::Deserialize;
 
 /// A whole metric store, which runs in the agent's process.
 #[derive(Deserialize, JsonSchema)]
-struct StoreSinkKeys {
+struct RawStoreSinkConfig {
     /// The store's configuration, or the name of a file with it.
     #[schemars(schema_with = "store_config_schema")]
     config: ConfigNode,
@@ -36,21 +36,21 @@ pub(crate) struct StoreSinkType {
 
 impl LocalSinkType for StoreSinkType {
     fn configure(&self, options: &mut ObjectReader<'_>) -> Result<Box<dyn LocalSink>, ConfigError> {
-        let keys: StoreSinkKeys = options.read()?;
-        let config = match keys.config.value() {
-            ConfigValue::Text(_) => StoreConfig::read(&keys.config.read_named_file()?)?,
-            _ => StoreConfig::read(&keys.config)?,
+        let raw_config: RawStoreSinkConfig = options.read()?;
+        let config = match raw_config.config.value() {
+            ConfigValue::Text(_) => StoreConfig::read(&raw_config.config.read_named_file()?)?,
+            _ => StoreConfig::read(&raw_config.config)?,
         };
         if config.user.is_some() || config.group.is_some() {
             let entry = options.node();
             entry.warn(entry.key_error("the agent's \"user\" and \"group\" count, not the store's"));
         }
-        let cluster = keys.cluster.map(Arc::from);
+        let cluster = raw_config.cluster.map(Arc::from);
         Ok(Box::new(StoreSink { config: Some(config), service: None, context: self.context.clone(), cluster }))
     }
 
     fn schema(&self, generator: &mut SchemaGenerator) -> Schema {
-        schema::of::<StoreSinkKeys>(generator)
+        schema::of::<RawStoreSinkConfig>(generator)
     }
 }
 

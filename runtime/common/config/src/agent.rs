@@ -99,12 +99,12 @@ pub struct AgentSectionSchemas {
 #[derive(Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 struct AgentFile {
-    #[serde(rename = "..main_section")]
+    #[serde(rename = "$flatten_main_section")]
     #[schemars(flatten)]
-    _main_section: MainSectionKeys,
-    #[serde(rename = "..main")]
+    _main_section: RawMainLocationConfig,
+    #[serde(rename = "$flatten_main")]
     #[schemars(flatten)]
-    main: MainKeys,
+    main: RawMainConfig,
     /// Serves the admin API, for uploads, `tap`, `top` and `/metrics`.
     admin: Option<ConfigNode>,
     /// Joins a fleet, which gets its modules through NATS.
@@ -147,7 +147,7 @@ struct AgentFile {
 /// The keys that say where the section `main` is.
 #[derive(Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
-struct MainSectionKeys {
+struct RawMainLocationConfig {
     /// The settings of the whole agent, or the name of a file with them. Each may also stand at the top.
     main: Option<ConfigNode>,
     /// The file that holds `main`.
@@ -156,7 +156,7 @@ struct MainSectionKeys {
 
 /// The settings of the whole agent.
 #[derive(Deserialize, JsonSchema)]
-struct MainKeys {
+struct RawMainConfig {
     /// The defaults for every sink's spool, in which messages wait on disk during an outage.
     spool: Option<ConfigNode>,
     /// The time from one round of collectors to the next. The default is 10s.
@@ -235,7 +235,7 @@ impl AgentConfig {
     /// Returns the schema of the main file.
     pub fn schema(generator: &mut SchemaGenerator, sections: AgentSectionSchemas) -> Schema {
         let spool = schema::object_with([("spool", sections.spool)]);
-        let main = schema::all_of([schema::of::<MainKeys>(generator), spool.clone()]);
+        let main = schema::all_of([schema::of::<RawMainConfig>(generator), spool.clone()]);
         let mut section = |key, content| (key, schema::inline_or_file(schema::named(generator, key, content)));
         let typed_sections = schema::object_with([
             section("main", main),
@@ -251,7 +251,7 @@ impl AgentConfig {
     }
 }
 
-impl MainKeys {
+impl RawMainConfig {
     /// Checks the values against their limits and each other, and applies the defaults.
     fn into_config(self) -> Result<MainConfig, ConfigError> {
         let interval = self.interval.map_or(DEFAULT_INTERVAL, |interval| interval.0);
@@ -285,10 +285,10 @@ impl MainKeys {
 ///
 /// An overridden value is thus never read, and may be malformed.
 fn with_main_at_the_top(root: &ConfigNode) -> Result<ConfigNode, ConfigError> {
-    let keys: MainSectionKeys = root.object_reader()?.read()?;
-    let main = resolve_section(root, "main", keys.main.as_ref(), keys.main_file.as_ref())?;
+    let raw_config: RawMainLocationConfig = root.object_reader()?.read()?;
+    let main = resolve_section(root, "main", raw_config.main.as_ref(), raw_config.main_file.as_ref())?;
     let mut reader = main.object_reader()?;
-    reader.read::<MainKeys>()?;
+    reader.read::<RawMainConfig>()?;
     let entries = root.entries()?.iter().cloned().chain(reader.read_entries()).collect::<Vec<_>>();
     reader.finish();
     Ok(root.with_entries(entries))

@@ -166,7 +166,7 @@ config_field!(OneOrMany<T>, |generator| crate::schema::one_or_many(generator.sub
 
 /// An object with the entries that the struct's other fields haven't read, for another reader.
 ///
-/// Declare it last, with `#[serde(rename = "..other")]` and `#[schemars(skip)]`. Its keys give no warning.
+/// Declare it last, with `#[serde(rename = "$remaining_keys")]` and `#[schemars(skip)]`. Its keys give no warning.
 #[derive(Clone, Debug)]
 pub struct OtherKeys(pub ConfigNode);
 

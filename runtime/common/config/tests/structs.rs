@@ -40,7 +40,7 @@ struct ClientExample {
     limits: Entries<Vec<bool>>,
     #[serde(default)]
     gzip: NoEffect,
-    #[serde(rename = "..retry")]
+    #[serde(rename = "$flatten_retry")]
     #[schemars(flatten)]
     retry: RetryExample,
 }
@@ -104,9 +104,9 @@ fn other_keys_are_passed_on_without_a_warning() {
     #[derive(Deserialize)]
     struct PartialExample {
         name: String,
-        #[serde(rename = "..")]
+        #[serde(rename = "$whole_object")]
         node: ConfigNode,
-        #[serde(rename = "..other")]
+        #[serde(rename = "$remaining_keys")]
         other: OtherKeys,
     }
 

@@ -47,15 +47,15 @@ ccrt_config::config_field!(ConfiguredPort, |generator| generator.subschema_for::
 
 /// The port that goes with a host.
 #[derive(Clone, Debug, Deserialize, JsonSchema)]
-pub struct PortKeys {
-    #[serde(rename = "..")]
+pub struct RawPortConfig {
+    #[serde(rename = "$whole_object")]
     #[schemars(skip)]
     node: ConfigNode,
     /// The TCP port. It takes precedence over a port at the end of the host.
     port: Option<NonEmpty<ConfiguredPort>>,
 }
 
-impl PortKeys {
+impl RawPortConfig {
     /// Returns true if the object has the key `port`, even with an empty string.
     pub fn is_present(&self) -> bool {
         self.port.is_some()
@@ -94,7 +94,7 @@ impl HostPort {
     /// Joins the configured host and port. The port comes from `port`, else the end of the host, else the default.
     pub fn new(
         host: Option<ConfiguredHost>,
-        port_keys: &PortKeys,
+        port_keys: &RawPortConfig,
         defaults: HostPortDefaults<'_>,
     ) -> Result<Self, ConfigError> {
         let missing_key_error = |key: &str| port_keys.node.error(format!("the key \"{key}\" is missing"));

@@ -47,7 +47,7 @@ pub enum ContentEncoding {
 
 /// The limits for the bodies of requests.
 #[derive(Deserialize, JsonSchema)]
-pub struct BodyLimitKeys {
+pub struct RawBodyLimitConfig {
     /// The largest body of a request, also after decompression. The default is 32MiB, and the most is 1GiB.
     max_body_size: Option<MaxBodySize>,
     /// The time within which a request's body must arrive. The default is 30s.
@@ -55,7 +55,7 @@ pub struct BodyLimitKeys {
     body_timeout: DurationOrDefault,
 }
 
-impl BodyLimitKeys {
+impl RawBodyLimitConfig {
     /// Returns a budget with these limits.
     pub fn into_budget(self) -> BodyBudget {
         let max_bytes = self.max_body_size.map_or(DEFAULT_MAX_BYTES, |size| size.0);

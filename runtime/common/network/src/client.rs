@@ -10,24 +10,24 @@ use schemars::{JsonSchema, json_schema};
 use serde::Deserialize;
 use url::Url;
 
-use crate::key_pair::{KeyPairFiles, KeyPairKeys};
+use crate::key_pair::{KeyPairFiles, RawKeyPairConfig};
 
 const DEFAULT_IDLE_TIMEOUT: Duration = Duration::from_secs(120);
 
 /// The TLS settings of an HTTP client.
 #[derive(Clone, Debug, Default, Deserialize, JsonSchema)]
-pub struct TlsClientKeys {
+pub struct RawTlsClientConfig {
     /// A PEM file with the certificate authorities to trust instead of the system's.
     #[schemars(with = "Option<FilePath>")]
     ca_file: Option<ConfigNode>,
-    #[serde(rename = "..key_pair")]
+    #[serde(rename = "$flatten_key_pair")]
     #[schemars(flatten)]
-    key_pair: KeyPairKeys,
+    key_pair: RawKeyPairConfig,
     /// If true, any certificate of the server is accepted. The default is false.
     insecure_skip_verify: Option<bool>,
 }
 
-impl TlsClientKeys {
+impl RawTlsClientConfig {
     /// Returns the value of `insecure_skip_verify`, or `None` if the key is absent.
     pub fn insecure_skip_verify(&self) -> Option<bool> {
         self.insecure_skip_verify
@@ -67,20 +67,20 @@ struct HttpConnectionPools {
 }
 
 impl HttpClient {
-    /// Reads the files that `keys` name. `timeout` limits each request. No connection is opened yet.
-    pub fn new(keys: &TlsClientKeys, timeout: Duration) -> Result<Self, ConfigError> {
-        let authorities = match &keys.ca_file {
+    /// Reads the files that `raw_config` name. `timeout` limits each request. No connection is opened yet.
+    pub fn new(raw_config: &RawTlsClientConfig, timeout: Duration) -> Result<Self, ConfigError> {
+        let authorities = match &raw_config.ca_file {
             Some(path) => read_authorities(path)?,
             None => Vec::new(),
         };
-        let identity = match keys.key_pair.files()? {
+        let identity = match raw_config.key_pair.files()? {
             Some(files) => Some(read_identity(&files)?),
             None => None,
         };
         Ok(Self {
             timeout,
             idle_timeout: DEFAULT_IDLE_TIMEOUT,
-            skips_verification: keys.insecure_skip_verify.unwrap_or(false),
+            skips_verification: raw_config.insecure_skip_verify.unwrap_or(false),
             authorities,
             identity,
             pools: Arc::default(),

@@ -10,8 +10,8 @@ use crate::secret::Secret;
 
 /// The login for HTTP's basic authentication.
 #[derive(Clone, Debug, Deserialize, JsonSchema)]
-pub struct BasicAuthKeys {
-    #[serde(rename = "..")]
+pub struct RawBasicAuthConfig {
+    #[serde(rename = "$whole_object")]
     #[schemars(skip)]
     node: ConfigNode,
     /// The user name for basic authentication. It needs `password`.
@@ -37,13 +37,13 @@ pub enum Credentials {
 }
 
 impl Credentials {
-    /// Chooses basic authentication if `keys` have a login, and otherwise `bearer_token` if there is one.
-    pub fn new(keys: BasicAuthKeys, bearer_token: Option<Secret>) -> Result<Self, ConfigError> {
-        match (keys.username.0, keys.password.0, bearer_token) {
+    /// Chooses basic authentication if `raw_config` have a login, and otherwise `bearer_token` if there is one.
+    pub fn new(raw_config: RawBasicAuthConfig, bearer_token: Option<Secret>) -> Result<Self, ConfigError> {
+        match (raw_config.username.0, raw_config.password.0, bearer_token) {
             (Some(user), Some(password), _) => Ok(Self::Basic(user, password)),
             (None, None, Some(token)) => Ok(Self::Bearer(token)),
             (None, None, None) => Ok(Self::None),
-            _ => Err(keys.node.key_error(r#"basic authentication needs both "username" and "password""#)),
+            _ => Err(raw_config.node.key_error(r#"basic authentication needs both "username" and "password""#)),
         }
     }
 

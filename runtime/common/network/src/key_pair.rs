@@ -6,7 +6,7 @@ use serde::Deserialize;
 
 /// The certificate and private key with which ccrt identifies itself over TLS.
 #[derive(Clone, Debug, Default, Deserialize, JsonSchema)]
-pub(crate) struct KeyPairKeys {
+pub(crate) struct RawKeyPairConfig {
     /// A PEM file with the certificate chain that ccrt presents over TLS. It needs `key_file`.
     #[schemars(with = "Option<FilePath>")]
     cert_file: Option<ConfigNode>,
@@ -21,7 +21,7 @@ pub(crate) struct KeyPairFiles<'a> {
     pub(crate) private_key: &'a ConfigNode,
 }
 
-impl KeyPairKeys {
+impl RawKeyPairConfig {
     /// Returns both files, or `None` if neither is given. One without the other is an error.
     pub(crate) fn files(&self) -> Result<Option<KeyPairFiles<'_>>, ConfigError> {
         match (&self.cert_file, &self.key_file) {

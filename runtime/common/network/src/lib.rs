@@ -5,7 +5,7 @@
 //! - A [`NatsServer`] is used through a [`NatsPublisher`] or a [`NatsSubscriber`].
 //! - A [`Secret`] holds a password or a token, and appears in no error.
 //!
-//! Most of these types are made from a struct of configuration keys, such as [`TlsClientKeys`], which
+//! Most of these types are made from a struct of configuration keys, such as [`RawTlsClientConfig`], which
 //! another crate flattens into its own options. None opens a socket until it is used. One [`runtime`]
 //! serves all sockets, and no guest ever runs on it. Dropping a [`ShutdownTrigger`] ends its tasks.
 //!
@@ -31,20 +31,21 @@ mod server;
 mod socket;
 mod tasks;
 
-pub use address::{ConfiguredHost, HostPort, HostPortDefaults, PortKeys};
-pub use body::{BodyBudget, BodyLimitKeys, ContentEncoding};
+pub use address::{ConfiguredHost, HostPort, HostPortDefaults, RawPortConfig};
+pub use body::{BodyBudget, ContentEncoding, RawBodyLimitConfig};
 pub use client::{
-    HttpClient, HttpUrl, TlsClientKeys, describe_request_error, describe_request_error_with_advice, read_reply,
+    HttpClient, HttpUrl, RawTlsClientConfig, describe_request_error, describe_request_error_with_advice, read_reply,
     read_url,
 };
-pub use credentials::{BasicAuthKeys, Credentials};
+pub use credentials::{Credentials, RawBasicAuthConfig};
 pub use excerpt::excerpt;
 pub use handler::{Handler, PeerInfo, Request};
 pub use http_error::HttpError;
-pub use listener::{HttpListener, HttpListenerKeys};
+pub use listener::{HttpListener, RawHttpListenerConfig};
 pub use nats::{
-    NatsName, NatsPayloadHandler, NatsPublisher, NatsSectionServer, NatsServer, NatsServerKeys, NatsSubject,
-    NatsSubjectKeys, NatsSubscriber, NatsSubscriptionLog, OfferOutcome, StreamKeys, StreamOptions, read_subject,
+    NatsName, NatsPayloadHandler, NatsPublisher, NatsSectionServer, NatsServer, NatsSubject, NatsSubscriber,
+    NatsSubscriptionLog, OfferOutcome, RawNatsServerConfig, RawNatsSubjectConfig, RawStreamConfig, StreamOptions,
+    read_subject,
 };
 pub use reply::{Content, HTML_CONTENT_TYPE, JSON_CONTENT_TYPE, REFUSED_HEADER, Response, reply, reply_as};
 pub use routing::{AUTH_TOKEN_HEADER, TrailingSlashRoutes, other_methods, raw_path_parameters};

@@ -13,7 +13,7 @@ use tokio_rustls::rustls::crypto::aws_lc_rs;
 use tokio_rustls::rustls::pki_types::pem::PemObject;
 use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer};
 
-use crate::key_pair::{KeyPairFiles, KeyPairKeys};
+use crate::key_pair::{KeyPairFiles, RawKeyPairConfig};
 use crate::socket::{BoundSocket, ListenAddress};
 
 const DEFAULT_HEADER_TIMEOUT: Duration = Duration::from_secs(10);
@@ -22,13 +22,13 @@ const DEFAULT_MAX_CONNECTIONS: usize = 16_384;
 
 /// The TLS settings and the limits of an HTTP server.
 #[derive(Clone, Debug, Deserialize, JsonSchema)]
-pub struct HttpListenerKeys {
-    #[serde(rename = "..")]
+pub struct RawHttpListenerConfig {
+    #[serde(rename = "$whole_object")]
     #[schemars(skip)]
     node: ConfigNode,
-    #[serde(rename = "..key_pair")]
+    #[serde(rename = "$flatten_key_pair")]
     #[schemars(flatten)]
-    key_pair: KeyPairKeys,
+    key_pair: RawKeyPairConfig,
     /// If false, a connection is closed after one request. The default is true.
     keep_alives_enabled: Option<bool>,
     /// The time limit from a request's first byte to the end of its head. The default is 10s.
@@ -67,23 +67,23 @@ pub(crate) struct ConnectionOptions {
 }
 
 impl HttpListener {
-    /// Reads the files that `keys` name, and opens no socket yet. A Unix socket never uses TLS.
-    pub fn new(keys: &HttpListenerKeys, address: ListenAddress) -> Result<Self, ConfigError> {
-        let tls = match keys.key_pair.files()? {
+    /// Reads the files that `raw_config` name, and opens no socket yet. A Unix socket never uses TLS.
+    pub fn new(raw_config: &RawHttpListenerConfig, address: ListenAddress) -> Result<Self, ConfigError> {
+        let tls = match raw_config.key_pair.files()? {
             Some(files) if matches!(address, ListenAddress::Tcp(_)) => Some(read_tls_acceptor(&files)?),
             _ => None,
         };
         let connection = ConnectionOptions {
             tls,
-            keeps_alive: keys.keep_alives_enabled.unwrap_or(true),
-            header_timeout: keys.header_timeout.or(DEFAULT_HEADER_TIMEOUT),
-            idle_timeout: keys.idle_timeout.or(DEFAULT_IDLE_TIMEOUT),
+            keeps_alive: raw_config.keep_alives_enabled.unwrap_or(true),
+            header_timeout: raw_config.header_timeout.or(DEFAULT_HEADER_TIMEOUT),
+            idle_timeout: raw_config.idle_timeout.or(DEFAULT_IDLE_TIMEOUT),
         };
         Ok(Self {
             address,
-            key_path: keys.node.key_path().into(),
+            key_path: raw_config.node.key_path().into(),
             socket: None,
-            max_connections: keys.max_connections.or(DEFAULT_MAX_CONNECTIONS),
+            max_connections: raw_config.max_connections.or(DEFAULT_MAX_CONNECTIONS),
             connection,
         })
     }

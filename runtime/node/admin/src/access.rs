@@ -11,7 +11,7 @@ use serde::Deserialize;
 
 /// The keys that protect the admin API's TCP port.
 #[derive(Deserialize, JsonSchema)]
-pub(crate) struct AdminAccessKeys {
+pub(crate) struct RawAdminAccessConfig {
     /// The Ed25519 public key, in base64, that the tokens on `port` must fit. The default is $JWT_PUBLIC_KEY.
     #[serde(default)]
     jwt_public_key: NonEmpty<Parsed<PublicKey>>,
@@ -56,14 +56,18 @@ pub(crate) struct AdminAccess {
 }
 
 impl AdminAccess {
-    /// Applies `keys`. An API with a TCP port needs a key; the error for a missing one points at `section`.
-    pub(crate) fn new(keys: AdminAccessKeys, has_port: bool, section: &ConfigNode) -> Result<Self, ConfigError> {
-        let key = match keys.jwt_public_key.0 {
+    /// Applies `raw_config`. An API with a TCP port needs a key; the error for a missing one points at `section`.
+    pub(crate) fn new(
+        raw_config: RawAdminAccessConfig,
+        has_port: bool,
+        section: &ConfigNode,
+    ) -> Result<Self, ConfigError> {
+        let key = match raw_config.jwt_public_key.0 {
             Some(Parsed(key)) => Some(key),
             None if has_port => Some(key_from_environment(section)?),
             None => None,
         };
-        Ok(Self { verifier: key.map(TokenVerifier::new), has_public_metrics: keys.public_metrics })
+        Ok(Self { verifier: key.map(TokenVerifier::new), has_public_metrics: raw_config.public_metrics })
     }
 
     /// Returns the client that has sent `request`, if it has `permission`.

@@ -5,39 +5,39 @@ use std::sync::Arc;
 use ccrt_agent::AgentHandle;
 use ccrt_config::{ConfigError, ConfigNode, FilePath, Located, NonEmpty, schema};
 use ccrt_network::{
-    ConfiguredHost, HostPort, HostPortDefaults, HttpListener, HttpListenerKeys, ListenAddress, PortKeys,
+    ConfiguredHost, HostPort, HostPortDefaults, HttpListener, ListenAddress, RawHttpListenerConfig, RawPortConfig,
     ShutdownTrigger,
 };
 use schemars::{JsonSchema, Schema, SchemaGenerator};
 use serde::Deserialize;
 
-use crate::access::{AdminAccess, AdminAccessKeys};
+use crate::access::{AdminAccess, RawAdminAccessConfig};
 use crate::routes::admin_router;
 use crate::state::AdminState;
 
 /// The admin API, for uploads, `tap`, `top` and `/metrics`. It needs a `socket` or a `port`, and may have both.
 #[derive(Deserialize, JsonSchema)]
-struct AdminKeys {
+struct RawAdminConfig {
     /// The file of a Unix socket. Its owner and the members of `group` may do everything, without a token.
     socket: Option<FilePath>,
     /// The Unix group whose members may use `socket`. By default only the socket's owner may.
     group: Option<Located<String>>,
-    #[serde(rename = "..port")]
+    #[serde(rename = "$flatten_port")]
     #[schemars(flatten)]
-    port: PortKeys,
+    port: RawPortConfig,
     /// The address at which `port` is opened. The default is 127.0.0.1. There is no default port.
     address: Option<NonEmpty<ConfiguredHost>>,
-    #[serde(rename = "..listener")]
+    #[serde(rename = "$flatten_listener")]
     #[schemars(flatten)]
-    listener: HttpListenerKeys,
-    #[serde(rename = "..access")]
+    listener: RawHttpListenerConfig,
+    #[serde(rename = "$flatten_access")]
     #[schemars(flatten)]
-    access: AdminAccessKeys,
+    access: RawAdminAccessConfig,
 }
 
 /// Returns the JSON Schema of the section `admin`.
 pub fn config_schema(generator: &mut SchemaGenerator) -> Schema {
-    schema::of::<AdminKeys>(generator)
+    schema::of::<RawAdminConfig>(generator)
 }
 
 /// The admin API of an agent that isn't running yet. Call [`open`](Self::open), and then [`start`](Self::start).
@@ -51,21 +51,21 @@ pub struct AdminServer {
 impl AdminServer {
     /// Reads the section `admin`. Opens no socket.
     pub fn read(section: &ConfigNode) -> Result<Self, ConfigError> {
-        let keys: AdminKeys = section.deserialize()?;
-        let group = match &keys.group {
+        let raw_config: RawAdminConfig = section.deserialize()?;
+        let group = match &raw_config.group {
             Some(name) => Some(ccrt_system::group_id(&name.value).map_err(|error| name.node.error(error))?),
             None => None,
         };
 
         let mut addresses = Vec::new();
-        if let Some(FilePath(path)) = keys.socket {
+        if let Some(FilePath(path)) = raw_config.socket {
             addresses.push(ListenAddress::Unix { path, group });
         }
-        let has_port = keys.port.is_present() || keys.address.is_some();
+        let has_port = raw_config.port.is_present() || raw_config.address.is_some();
         if has_port {
-            let host = keys.address.unwrap_or_default().0;
+            let host = raw_config.address.unwrap_or_default().0;
             let defaults = HostPortDefaults { host_key: "address", host: Some("127.0.0.1"), port: None };
-            addresses.push(ListenAddress::Tcp(HostPort::new(host, &keys.port, defaults)?));
+            addresses.push(ListenAddress::Tcp(HostPort::new(host, &raw_config.port, defaults)?));
         }
         if addresses.is_empty() {
             return Err(section.error(r#"give a "socket" or a "port""#));
@@ -73,9 +73,9 @@ impl AdminServer {
 
         let mut listeners = Vec::new();
         for address in addresses {
-            listeners.push(HttpListener::new(&keys.listener, address)?);
+            listeners.push(HttpListener::new(&raw_config.listener, address)?);
         }
-        let access = AdminAccess::new(keys.access, has_port, section)?;
+        let access = AdminAccess::new(raw_config.access, has_port, section)?;
         Ok(Self { section: section.clone(), listeners, access })
     }
 

@@ -11,16 +11,16 @@ use serde::Deserialize;
 
 /// The keys of `router` that concern aggregates.
 #[derive(Deserialize, JsonSchema)]
-pub(crate) struct AggregateKeys {
+pub(crate) struct RawAggregateConfig {
     /// Messages to derive from each interval's samples, by a formula or by a module.
     #[serde(default)]
-    #[schemars(with = "Vec<AggregateEntryKeys>")]
+    #[schemars(with = "Vec<RawAggregateEntryConfig>")]
     interval_aggregates: Vec<ConfigNode>,
     /// The most intervals that an aggregate may span. With 0, no aggregate runs. By default there is no limit.
     num_cache_intervals: Option<Located<usize>>,
 }
 
-impl AggregateKeys {
+impl RawAggregateConfig {
     /// Returns a text that changes when these keys do, or a module that they name.
     pub(crate) fn fingerprint(&self, modules: &ModuleRegistry) -> String {
         let entries: Vec<_> = self.interval_aggregates.iter().map(|entry| modules.fingerprint(entry)).collect();
@@ -30,7 +30,7 @@ impl AggregateKeys {
 
 /// One aggregate. Without `module`, it needs `name` and `function`, and may have `if`, `group_by`, `tags` and `meta`.
 #[derive(Deserialize, JsonSchema)]
-struct AggregateEntryKeys {
+struct RawAggregateEntryConfig {
     /// If true, the aggregate sees received messages as well as collected ones. The default is false.
     #[serde(default)]
     include_received: bool,
@@ -41,7 +41,7 @@ struct AggregateEntryKeys {
 
 /// The key of a built-in aggregate that the host checks. The guest reads all of the entry's keys.
 #[derive(Deserialize)]
-struct AggregateSpanKey {
+struct RawAggregateSpanConfig {
     intervals: Option<Located<usize>>,
 }
 
@@ -71,24 +71,25 @@ pub(crate) struct IntervalAggregates {
 impl IntervalAggregates {
     /// Starts an instance for each entry that names a module, and the built-in guest for the other entries.
     pub(crate) fn start(
-        keys: &AggregateKeys,
+        raw_config: &RawAggregateConfig,
         router: &ConfigNode,
         modules: &ModuleRegistry,
     ) -> Result<Self, ConfigError> {
-        let max_intervals = keys.num_cache_intervals.as_ref().map_or(usize::MAX, |intervals| intervals.value.max(1));
+        let max_intervals =
+            raw_config.num_cache_intervals.as_ref().map_or(usize::MAX, |intervals| intervals.value.max(1));
         let mut aggregators = Vec::new();
         let mut builtin_for_collected = Vec::new();
         let mut builtin_for_all = Vec::new();
-        for entry in &keys.interval_aggregates {
+        for entry in &raw_config.interval_aggregates {
             let mut object = entry.object_reader()?;
-            let AggregateEntryKeys { include_received, module } = object.read()?;
+            let RawAggregateEntryConfig { include_received, module } = object.read()?;
             if let Some(name) = module {
                 let instance = modules.start_named(&name, place(include_received))?;
                 aggregators.push(AggregatorInstance { instance, includes_received: include_received });
                 object.finish();
                 continue;
             }
-            if let Some(intervals) = object.read::<AggregateSpanKey>()?.intervals
+            if let Some(intervals) = object.read::<RawAggregateSpanConfig>()?.intervals
                 && intervals.value > max_intervals
             {
                 return Err(intervals.node.error("this is more than num_cache_intervals"));
@@ -110,7 +111,7 @@ impl IntervalAggregates {
             }
         }
 
-        if let Some(intervals) = &keys.num_cache_intervals
+        if let Some(intervals) = &raw_config.num_cache_intervals
             && intervals.value == 0
             && !aggregators.is_empty()
         {

@@ -5,7 +5,7 @@ use ccrt_pipeline::{ModuleRegistry, ProcessorChain, process_messages_schema};
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use crate::aggregates::{AggregateKeys, IntervalAggregates};
+use crate::aggregates::{IntervalAggregates, RawAggregateConfig};
 use crate::config_diff::ConfigDiff;
 use crate::hostname::HostnameTagger;
 
@@ -13,7 +13,7 @@ const DEFAULT_MAX_FORWARD: usize = 50;
 
 /// What the router does to all messages, between the collectors and receivers and the sinks.
 #[derive(Deserialize, JsonSchema)]
-pub(crate) struct RouterKeys {
+pub(crate) struct RawRouterConfig {
     /// The tag that gets this node's name in messages that lack it. The default is "hostname".
     hostname_tag: Option<Located<String>>,
     /// If true, every message gets the time at which its interval began. The default is false.
@@ -21,21 +21,21 @@ pub(crate) struct RouterKeys {
     interval_timestamp: bool,
     /// Collected messages are sent on once this many are waiting, or when no more are coming. The default is 50.
     max_forward: Option<usize>,
-    #[serde(rename = "..legacy")]
+    #[serde(rename = "$flatten_legacy")]
     #[schemars(flatten)]
-    legacy_rules: LegacyRuleKeys,
+    legacy_rules: RawLegacyRuleConfig,
     /// The rules for all messages, and the modules that run after them.
     #[serde(default)]
     #[schemars(schema_with = "process_messages_schema")]
     process_messages: Option<ConfigNode>,
-    #[serde(rename = "..aggregates")]
+    #[serde(rename = "$flatten_aggregates")]
     #[schemars(flatten)]
-    aggregates: AggregateKeys,
+    aggregates: RawAggregateConfig,
 }
 
 /// The rules that older files have directly in `router`. The built-in rules guest reads their values.
 #[derive(Deserialize, JsonSchema)]
-struct LegacyRuleKeys {
+struct RawLegacyRuleConfig {
     /// Tags to add, each with `key`, `value` and the condition `if`.
     add_tags: Option<ConfigNode>,
     /// Tags to delete, each with `key` and the condition `if`.
@@ -54,10 +54,10 @@ struct LegacyRuleKeys {
     change_unit_prefix: Option<ConfigNode>,
 }
 
-impl LegacyRuleKeys {
+impl RawLegacyRuleConfig {
     /// Returns the keys that the file has, with their values.
     fn into_entries(self) -> Vec<(String, ConfigNode)> {
-        let keys = [
+        let raw_config = [
             ("add_tags", self.add_tags),
             ("delete_tags", self.delete_tags),
             ("del_tags", self.del_tags),
@@ -67,7 +67,7 @@ impl LegacyRuleKeys {
             ("normalize_units", self.normalize_units),
             ("change_unit_prefix", self.change_unit_prefix),
         ];
-        keys.into_iter().filter_map(|(key, value)| Some((key.to_owned(), value?))).collect()
+        raw_config.into_iter().filter_map(|(key, value)| Some((key.to_owned(), value?))).collect()
     }
 }
 
@@ -91,32 +91,37 @@ impl RouterConfig {
         modules: &ModuleRegistry,
         diff: &mut ConfigDiff,
     ) -> Result<Self, ConfigError> {
-        let keys: RouterKeys = section.deserialize()?;
-        let (tag_key, tag_node) = match &keys.hostname_tag {
+        let raw_config: RawRouterConfig = section.deserialize()?;
+        let (tag_key, tag_node) = match &raw_config.hostname_tag {
             Some(tag) => (tag.value.as_str(), &tag.node),
             None => ("hostname", section),
         };
         let hostname =
             HostnameTagger::new(tag_key, modules.context().host.name()).map_err(|error| tag_node.error(error))?;
 
-        let legacy_rules = keys.legacy_rules.into_entries();
+        let legacy_rules = raw_config.legacy_rules.into_entries();
         let mut all_rules = legacy_rules.clone();
-        if let Some(rules) = &keys.process_messages {
+        if let Some(rules) = &raw_config.process_messages {
             all_rules.push(("process_messages".into(), rules.clone()));
         }
         let fingerprint = modules.fingerprint(&section.with_entries(all_rules));
         let new_chain = diff.build_if_changed("rules of router".into(), fingerprint, || {
-            ProcessorChain::read_with_legacy_rules("router", keys.process_messages.as_ref(), legacy_rules, modules)
+            ProcessorChain::read_with_legacy_rules(
+                "router",
+                raw_config.process_messages.as_ref(),
+                legacy_rules,
+                modules,
+            )
         })?;
 
-        let fingerprint = keys.aggregates.fingerprint(modules);
-        let start = || IntervalAggregates::start(&keys.aggregates, section, modules);
+        let fingerprint = raw_config.aggregates.fingerprint(modules);
+        let start = || IntervalAggregates::start(&raw_config.aggregates, section, modules);
         let new_aggregates = diff.build_if_changed("aggregates".into(), fingerprint, start)?;
 
         Ok(Self {
             hostname,
-            interval_timestamp: keys.interval_timestamp,
-            max_forward: keys.max_forward.unwrap_or(DEFAULT_MAX_FORWARD).max(1),
+            interval_timestamp: raw_config.interval_timestamp,
+            max_forward: raw_config.max_forward.unwrap_or(DEFAULT_MAX_FORWARD).max(1),
             new_chain,
             new_aggregates,
         })

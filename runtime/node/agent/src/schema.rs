@@ -7,7 +7,7 @@ use ccrt_sinks::SinkRegistry;
 use schemars::{Schema, SchemaGenerator};
 
 use crate::collector::collectors_schema;
-use crate::router_config::RouterKeys;
+use crate::router_config::RawRouterConfig;
 
 /// Returns the schema of the agent's main file, with the sink types of `sinks`.
 ///
@@ -20,7 +20,7 @@ pub fn config_schema(generator: &mut SchemaGenerator, sinks: &SinkRegistry, admi
         modules: ModuleRegistry::schema(generator),
         collectors: collectors_schema(generator),
         receivers: schema::map_of(receiver),
-        router: schema::of::<RouterKeys>(generator),
+        router: schema::of::<RawRouterConfig>(generator),
         sinks: schema::map_of(sink),
         spool: ccrt_sinks::spool_schema(generator),
         admin,

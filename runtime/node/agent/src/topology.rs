@@ -88,7 +88,7 @@ impl PlannedPeers {
 
 /// The key of a receiver's or a sink's entry that the router reads.
 #[derive(Deserialize)]
-struct PeerRulesKey {
+struct RawPeerRulesConfig {
     process_messages: Option<ConfigNode>,
 }
 
@@ -266,7 +266,7 @@ fn start_chain(
     modules: &ModuleRegistry,
     diff: &mut ConfigDiff,
 ) -> Result<Option<ProcessorChain>, ConfigError> {
-    let PeerRulesKey { process_messages } = entry.object_reader()?.read()?;
+    let RawPeerRulesConfig { process_messages } = entry.object_reader()?.read()?;
     let fingerprint = process_messages.as_ref().map(|rules| modules.fingerprint(rules)).unwrap_or_default();
     let start = || ProcessorChain::read(place, process_messages.as_ref(), modules);
     diff.build_if_changed(format!("rules of {place}"), fingerprint, start)

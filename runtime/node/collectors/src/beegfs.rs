@@ -12,7 +12,7 @@ use crate::collector::{Collector, NativeCollectorConfig};
 use crate::devices::DeviceMap;
 use crate::error::{CollectError, FirstFailure};
 use crate::files::parse_finite;
-use crate::mounts::{ExcludedFilesystemKeys, read_mounts};
+use crate::mounts::{RawExcludedFilesystemConfig, read_mounts};
 use crate::program::{ExternalProgram, timeout_or_default};
 use crate::round::CollectorRound;
 use crate::series::{NODE_TAG, SeriesFactory, canonical_name};
@@ -51,25 +51,25 @@ const STORAGE_SERVERS: BeegfsServerKind = BeegfsServerKind {
 
 /// Reports the operations on the metadata servers of each BeeGFS On Demand mount, summed over its clients.
 #[derive(Deserialize, JsonSchema)]
-pub(crate) struct BeegfsMetaConfig(BeegfsKeys);
+pub(crate) struct BeegfsMetaConfig(RawBeegfsConfig);
 
 /// Reports the operations on the storage servers of each BeeGFS On Demand mount, summed over its clients.
 #[derive(Deserialize, JsonSchema)]
-pub(crate) struct BeegfsStorageConfig(BeegfsKeys);
+pub(crate) struct BeegfsStorageConfig(RawBeegfsConfig);
 
 /// The options of `beegfs_meta` and `beegfs_storage`.
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(default)]
-struct BeegfsKeys {
+struct RawBeegfsConfig {
     /// The names of the metrics to leave out, with or without their prefix. The metric `other` reports their sum.
     exclude_metrics: Vec<Located<String>>,
     /// The time after which a run of `beegfs-ctl` is killed, as a duration or in seconds. The default is `10s`.
     timeout: Option<PositiveDuration>,
     /// The path of the program `beegfs-ctl`. By default it is looked up in `PATH`.
     beegfs_path: NonEmpty<String>,
-    #[serde(rename = "..excluded_filesystems")]
+    #[serde(rename = "$flatten_excluded_filesystems")]
     #[schemars(flatten)]
-    excluded_filesystems: ExcludedFilesystemKeys,
+    excluded_filesystems: RawExcludedFilesystemConfig,
 }
 
 impl NativeCollectorConfig for BeegfsMetaConfig {
@@ -117,26 +117,26 @@ impl Collector for BeegfsCollector {
 }
 
 impl BeegfsCollector {
-    fn new(keys: BeegfsKeys, servers: BeegfsServerKind, host: Arc<Host>) -> Self {
+    fn new(raw_config: RawBeegfsConfig, servers: BeegfsServerKind, host: Arc<Host>) -> Self {
         let prefix = servers.metric_prefix;
         let operations = servers.operations.split(' ').chain(["other"]);
         let mut metric_names: Vec<_> = operations.map(|operation| format!("{prefix}{operation}")).collect();
 
         let factory = SeriesFactory::new(servers.source, servers.group);
-        let factory = factory.excluding_with_prefix(&keys.exclude_metrics, prefix, &metric_names);
+        let factory = factory.excluding_with_prefix(&raw_config.exclude_metrics, prefix, &metric_names);
         let needs_other = metric_names.iter().any(|name| factory.is_excluded(name));
         if !needs_other {
             metric_names.pop();
         }
 
-        let beegfs_ctl = ExternalProgram::new("beegfs-ctl", timeout_or_default(keys.timeout));
+        let beegfs_ctl = ExternalProgram::new("beegfs-ctl", timeout_or_default(raw_config.timeout));
         Self {
             host,
             servers,
-            beegfs_ctl: beegfs_ctl.with_configured_path(keys.beegfs_path),
+            beegfs_ctl: beegfs_ctl.with_configured_path(raw_config.beegfs_path),
             factory,
             metric_names,
-            excluded_mount_points: keys.excluded_filesystems.into_list(),
+            excluded_mount_points: raw_config.excluded_filesystems.into_list(),
             series: DeviceMap::default(),
         }
     }

@@ -19,14 +19,14 @@ use crate::series::SeriesFactory;
 /// The options of a collector that can send its counters as totals and as rates.
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(default)]
-pub(crate) struct TotalAndRateKeys {
+pub(crate) struct RawTotalAndRateConfig {
     /// Sends each counter's current value. The default is `true`.
     send_abs_values: Option<bool>,
     /// Sends each counter's increase per second. The default is `false`.
     send_derived_values: bool,
 }
 
-impl TotalAndRateKeys {
+impl RawTotalAndRateConfig {
     pub(crate) fn sends_totals(&self) -> bool {
         self.send_abs_values.unwrap_or(true)
     }
@@ -39,7 +39,7 @@ impl TotalAndRateKeys {
 /// The options of a collector that can send its counters as totals, as differences and as rates.
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(default)]
-pub(crate) struct TotalDifferenceAndRateKeys {
+pub(crate) struct RawTotalDifferenceAndRateConfig {
     /// Sends each counter's current value. The default is `true`, unless differences or rates are turned on.
     send_abs_values: Option<bool>,
     /// Sends each counter's increase since the previous round. The default is `false`.
@@ -48,7 +48,7 @@ pub(crate) struct TotalDifferenceAndRateKeys {
     send_derived_values: bool,
 }
 
-impl TotalDifferenceAndRateKeys {
+impl RawTotalDifferenceAndRateConfig {
     pub(crate) fn sends_totals(&self) -> bool {
         self.send_abs_values.unwrap_or(!self.send_diff_values && !self.send_derived_values)
     }

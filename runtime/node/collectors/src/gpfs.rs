@@ -9,9 +9,9 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use crate::collector::{Collector, NativeCollectorConfig};
-use crate::counter_metrics::{CounterMetric, CounterReporter, TotalDifferenceAndRateKeys};
+use crate::counter_metrics::{CounterMetric, CounterReporter, RawTotalDifferenceAndRateConfig};
 use crate::error::{CollectError, FirstFailure};
-use crate::mounts::ExcludedFilesystemKeys;
+use crate::mounts::RawExcludedFilesystemConfig;
 use crate::program::{ExternalProgram, timeout_or_default};
 use crate::round::CollectorRound;
 use crate::series::{NODE_TAG, SeriesFactory};
@@ -52,9 +52,9 @@ const QUANTITIES: [GpfsQuantity; 11] = [
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(default)]
 pub(crate) struct GpfsConfig {
-    #[serde(rename = "..forms")]
+    #[serde(rename = "$flatten_forms")]
     #[schemars(flatten)]
-    forms: TotalDifferenceAndRateKeys,
+    forms: RawTotalDifferenceAndRateConfig,
     /// Also sends the sums `gpfs_bytes_total`, `gpfs_iops` and `gpfs_metaops`. The default is `false`.
     send_total_values: bool,
     /// Sends the rates of bytes, `gpfs_bw_*`, even if other rates are turned off. The default is `false`.
@@ -67,9 +67,9 @@ pub(crate) struct GpfsConfig {
     use_sudo: bool,
     /// The names of the metrics to leave out.
     exclude_metrics: Vec<Located<String>>,
-    #[serde(rename = "..excluded_filesystems")]
+    #[serde(rename = "$flatten_excluded_filesystems")]
     #[schemars(flatten)]
-    excluded_filesystems: ExcludedFilesystemKeys,
+    excluded_filesystems: RawExcludedFilesystemConfig,
 }
 
 impl NativeCollectorConfig for GpfsConfig {

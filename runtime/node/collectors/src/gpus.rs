@@ -53,7 +53,7 @@ pub(crate) trait GpuDriver: Sized + Send + Sync + 'static {
 /// The options that say which GPUs are reported, and with which tags.
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(default)]
-pub(crate) struct GpuSelectionKeys {
+pub(crate) struct RawGpuSelectionConfig {
     /// Puts a GPU's PCI address in the tag `type-id`, in place of its index. The default is `false`.
     use_pci_info_as_type_id: bool,
     /// Adds a GPU's PCI address as the tag `pci_identifier`, unless it is in `type-id`. The default is `false`.
@@ -62,7 +62,7 @@ pub(crate) struct GpuSelectionKeys {
     exclude_devices: Vec<GpuSelector>,
 }
 
-impl GpuSelectionKeys {
+impl RawGpuSelectionConfig {
     fn tags<'a>(&self, index: &'a str, address: &'a str) -> Vec<(&'a str, &'a str)> {
         let id = if self.use_pci_info_as_type_id { address } else { index };
         let mut tags = vec![("type", "accelerator"), ("type-id", id)];
@@ -111,7 +111,7 @@ pub(crate) struct GpuCollector<D: GpuDriver> {
 
 /// The settings of a [`GpuCollector`], which the guard's thread shares.
 struct GpuCollectorSettings<D: GpuDriver> {
-    selection: GpuSelectionKeys,
+    selection: RawGpuSelectionConfig,
     driver: D::Settings,
 }
 
@@ -123,7 +123,7 @@ struct KnownGpu<D: GpuDriver> {
 }
 
 impl<D: GpuDriver> GpuCollector<D> {
-    pub(crate) fn new(selection: GpuSelectionKeys, driver_settings: D::Settings) -> Self {
+    pub(crate) fn new(selection: RawGpuSelectionConfig, driver_settings: D::Settings) -> Self {
         let settings = Arc::new(GpuCollectorSettings { selection, driver: driver_settings });
         Self { settings, driver: None, gpus: Vec::new(), guard: TimeoutGuard::default() }
     }

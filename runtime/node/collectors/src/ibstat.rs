@@ -11,7 +11,7 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use crate::collector::{Collector, NativeCollectorConfig};
-use crate::counter_metrics::{CounterMetric, CounterReporter, TotalAndRateKeys};
+use crate::counter_metrics::{CounterMetric, CounterReporter, RawTotalAndRateConfig};
 use crate::error::{CollectError, FirstFailure};
 use crate::files::{list_folder, read_line, read_number};
 use crate::round::CollectorRound;
@@ -49,9 +49,9 @@ const QUANTITIES: [InfinibandQuantity; 6] = [
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(default)]
 pub(crate) struct IbstatConfig {
-    #[serde(rename = "..forms")]
+    #[serde(rename = "$flatten_forms")]
     #[schemars(flatten)]
-    forms: TotalAndRateKeys,
+    forms: RawTotalAndRateConfig,
     /// Also sends the sums of both directions, `ib_total` and `ib_total_pkts`. The default is `false`.
     send_total_values: bool,
     /// The names of the metrics to leave out.

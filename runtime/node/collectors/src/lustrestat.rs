@@ -8,7 +8,7 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use crate::collector::{Collector, NativeCollectorConfig};
-use crate::counter_metrics::{CounterMetric, CounterReporter, TotalDifferenceAndRateKeys};
+use crate::counter_metrics::{CounterMetric, CounterReporter, RawTotalDifferenceAndRateConfig};
 use crate::error::CollectError;
 use crate::files::words_after;
 use crate::program::{ExternalProgram, timeout_or_default};
@@ -90,9 +90,9 @@ const COUNTERS: [LustreCounter; 10] = [
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(default)]
 pub(crate) struct LustrestatConfig {
-    #[serde(rename = "..forms")]
+    #[serde(rename = "$flatten_forms")]
     #[schemars(flatten)]
-    forms: TotalDifferenceAndRateKeys,
+    forms: RawTotalDifferenceAndRateConfig,
     /// The time after which a run of `lctl` is killed, as a duration or in seconds. The default is `10s`.
     timeout: Option<PositiveDuration>,
     /// The path of the program `lctl`. By default it is looked up in `PATH`.

@@ -11,14 +11,14 @@ use crate::files::read_text;
 /// The two spellings of the option that excludes file systems.
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(default)]
-pub(crate) struct ExcludedFilesystemKeys {
+pub(crate) struct RawExcludedFilesystemConfig {
     /// The file systems to leave out: names for gpfs, mount points for BeeGFS, and mount points or servers for NFS.
     exclude_filesystem: Vec<String>,
     /// Another spelling of `exclude_filesystem`. Both lists apply.
     exclude_filesystems: Vec<String>,
 }
 
-impl ExcludedFilesystemKeys {
+impl RawExcludedFilesystemConfig {
     pub(crate) fn into_list(self) -> Vec<String> {
         [self.exclude_filesystem, self.exclude_filesystems].concat()
     }

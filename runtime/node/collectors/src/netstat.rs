@@ -12,7 +12,7 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use crate::collector::{Collector, NativeCollectorConfig};
-use crate::counter_metrics::{CounterMetric, CounterReporter, TotalAndRateKeys};
+use crate::counter_metrics::{CounterMetric, CounterReporter, RawTotalAndRateConfig};
 use crate::error::CollectError;
 use crate::files::{parse_counts, read_text};
 use crate::round::CollectorRound;
@@ -30,9 +30,9 @@ pub(crate) struct NetstatConfig {
     include_devices: Vec<String>,
     /// Maps a name in `include_devices` to other names that the interface may have. These are reported too.
     interface_aliases: Entries<Vec<String>>,
-    #[serde(rename = "..forms")]
+    #[serde(rename = "$flatten_forms")]
     #[schemars(flatten)]
-    forms: TotalAndRateKeys,
+    forms: RawTotalAndRateConfig,
     /// The names of the metrics to leave out.
     exclude_metrics: Vec<Located<String>>,
 }

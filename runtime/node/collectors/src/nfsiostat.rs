@@ -12,10 +12,10 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use crate::collector::{Collector, NativeCollectorConfig};
-use crate::counter_metrics::{CounterMetric, CounterReporter, TotalAndRateKeys};
+use crate::counter_metrics::{CounterMetric, CounterReporter, RawTotalAndRateConfig};
 use crate::error::CollectError;
 use crate::files::{parse_counts, read_text, words_after};
-use crate::mounts::ExcludedFilesystemKeys;
+use crate::mounts::RawExcludedFilesystemConfig;
 use crate::round::CollectorRound;
 use crate::series::{NODE_TAG, SeriesFactory};
 
@@ -26,14 +26,14 @@ const COLUMNS: [&str; 8] = ["nread", "nwrite", "dread", "dwrite", "nfsread", "nf
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(default)]
 pub(crate) struct NfsiostatConfig {
-    #[serde(rename = "..forms")]
+    #[serde(rename = "$flatten_forms")]
     #[schemars(flatten)]
-    forms: TotalAndRateKeys,
+    forms: RawTotalAndRateConfig,
     /// The names of the metrics to leave out. A name without the prefix `nfsio_` leaves out the metric's rate too.
     exclude_metrics: Vec<Located<String>>,
-    #[serde(rename = "..excluded_filesystems")]
+    #[serde(rename = "$flatten_excluded_filesystems")]
     #[schemars(flatten)]
-    excluded_filesystems: ExcludedFilesystemKeys,
+    excluded_filesystems: RawExcludedFilesystemConfig,
     /// Puts the export, such as `server:/home`, in the tag `stype-id` in place of the mount point. The default
     /// is `false`.
     use_server_as_stype: bool,

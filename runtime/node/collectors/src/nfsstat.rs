@@ -19,16 +19,16 @@ use crate::series::{ANY_METRIC_NAME, NODE_TAG, SeriesFactory};
 
 /// Reports the calls of each operation of NFS version 3 since the previous round.
 #[derive(Deserialize, JsonSchema)]
-pub(crate) struct Nfs3statConfig(NfsstatKeys);
+pub(crate) struct Nfs3statConfig(RawNfsstatConfig);
 
 /// Reports the calls of each operation of NFS version 4 since the previous round.
 #[derive(Deserialize, JsonSchema)]
-pub(crate) struct Nfs4statConfig(NfsstatKeys);
+pub(crate) struct Nfs4statConfig(RawNfsstatConfig);
 
 /// The options of `nfs3stat` and `nfs4stat`.
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(default)]
-struct NfsstatKeys {
+struct RawNfsstatConfig {
     /// The names of the metrics to leave out. A name may lack the prefix `nfs3_` or `nfs4_`.
     exclude_metrics: Vec<Located<String>>,
     /// The time after which a run of `nfsstat` is killed, as a duration or in seconds. The default is `10s`.
@@ -77,14 +77,14 @@ impl Collector for NfsstatCollector {
 }
 
 impl NfsstatCollector {
-    fn new(keys: NfsstatKeys, version_number: u32) -> Self {
+    fn new(raw_config: RawNfsstatConfig, version_number: u32) -> Self {
         let version = format!("v{version_number}");
         let metric_prefix = format!("nfs{version_number}_");
         let factory = SeriesFactory::new(&format!("Nfs{version_number}Collector"), "NFS")
             .with_meta("version", &version)
-            .excluding_with_prefix(&keys.exclude_metrics, &metric_prefix, ANY_METRIC_NAME);
-        let nfsstat =
-            ExternalProgram::new("nfsstat", timeout_or_default(keys.timeout)).with_configured_path(keys.nfsstat);
+            .excluding_with_prefix(&raw_config.exclude_metrics, &metric_prefix, ANY_METRIC_NAME);
+        let nfsstat = ExternalProgram::new("nfsstat", timeout_or_default(raw_config.timeout))
+            .with_configured_path(raw_config.nfsstat);
         Self { nfsstat, version, metric_prefix, factory, operations: DeviceMap::default(), previous_round: None }
     }
 

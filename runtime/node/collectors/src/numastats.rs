@@ -8,7 +8,7 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use crate::collector::{Collector, NativeCollectorConfig};
-use crate::counter_metrics::{CounterMetric, CounterReporter, TotalAndRateKeys};
+use crate::counter_metrics::{CounterMetric, CounterReporter, RawTotalAndRateConfig};
 use crate::error::{CollectError, FirstFailure};
 use crate::files::{count_after, read_text};
 use crate::round::CollectorRound;
@@ -23,9 +23,9 @@ const COUNTER_KEYS: [&str; 6] = ["numa_hit", "numa_miss", "numa_foreign", "inter
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(default)]
 pub(crate) struct NumastatsConfig {
-    #[serde(rename = "..forms")]
+    #[serde(rename = "$flatten_forms")]
     #[schemars(flatten)]
-    forms: TotalAndRateKeys,
+    forms: RawTotalAndRateConfig,
     /// The names of the metrics to leave out.
     exclude_metrics: Vec<Located<String>>,
 }

@@ -7,7 +7,7 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use bytes::Bytes;
 use ccrt_config::{ConfigError, NonEmpty};
 use ccrt_network::{
-    BasicAuthKeys, BodyBudget, BodyLimitKeys, ContentEncoding, Credentials, Request, Response, Secret, reply,
+    BodyBudget, ContentEncoding, Credentials, RawBasicAuthConfig, RawBodyLimitConfig, Request, Response, Secret, reply,
 };
 use hyper::header::{ALLOW, AUTHORIZATION, HeaderValue, WWW_AUTHENTICATE};
 use hyper::{Method, StatusCode};
@@ -26,18 +26,18 @@ const DURABILITY_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// The path that takes writes, the login that a request needs, and the limits on its body.
 #[derive(Deserialize, JsonSchema)]
-pub(crate) struct WriteEndpointKeys {
+pub(crate) struct RawWriteEndpointConfig {
     /// The path that takes writes. One that ends in a slash includes all paths below it. The default is "/".
     path: Option<String>,
-    #[serde(rename = "..basic_auth")]
+    #[serde(rename = "$flatten_basic_auth")]
     #[schemars(flatten)]
-    basic_auth: BasicAuthKeys,
+    basic_auth: RawBasicAuthConfig,
     /// A token that a request may show instead of a password: a string, {"file": PATH} or {"env": NAME}.
     #[serde(default)]
     token: NonEmpty<Secret>,
-    #[serde(rename = "..body_limits")]
+    #[serde(rename = "$flatten_body_limits")]
     #[schemars(flatten)]
-    body_limits: BodyLimitKeys,
+    body_limits: RawBodyLimitConfig,
 }
 
 /// The user name and password that a write request may show.
@@ -57,16 +57,16 @@ pub(crate) struct WriteEndpoint {
 }
 
 impl WriteEndpoint {
-    pub(crate) fn new(keys: WriteEndpointKeys) -> Result<Self, ConfigError> {
-        let login = match Credentials::new(keys.basic_auth, None)? {
+    pub(crate) fn new(raw_config: RawWriteEndpointConfig) -> Result<Self, ConfigError> {
+        let login = match Credentials::new(raw_config.basic_auth, None)? {
             Credentials::Basic(username, password) => Some(WriterLogin { username, password }),
             _ => None,
         };
         Ok(Self {
-            path: format!("/{}", keys.path.unwrap_or_default().trim_start_matches('/')),
+            path: format!("/{}", raw_config.path.unwrap_or_default().trim_start_matches('/')),
             login,
-            token: keys.token.0,
-            body_budget: keys.body_limits.into_budget(),
+            token: raw_config.token.0,
+            body_budget: raw_config.body_limits.into_budget(),
         })
     }
 

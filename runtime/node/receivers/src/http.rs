@@ -10,11 +10,11 @@ use serde::Deserialize;
 use serde_json::json;
 
 use crate::context::ReceiverContext;
-use crate::endpoint::{WriteEndpoint, WriteEndpointKeys, query_parameters, submit_request};
-use crate::listening::{ALL_ADDRESSES, ListeningReceiverKeys, ReceiverService};
-use crate::precision::ReceivedPrecisionKey;
+use crate::endpoint::{RawWriteEndpointConfig, WriteEndpoint, query_parameters, submit_request};
+use crate::listening::{ALL_ADDRESSES, RawListeningReceiverConfig, ReceiverService};
+use crate::precision::RawReceivedPrecisionConfig;
 use crate::submission::{Payload, Receipt};
-use crate::task::{ReceiverKeys, ReceiverTask};
+use crate::task::{RawReceiverConfig, ReceiverTask};
 
 const DEFAULT_PORT: u16 = 8080;
 
@@ -23,19 +23,19 @@ const INFLUXDB_VERSION: &str = "1.8.10-ccrt";
 
 /// Takes line protocol over HTTP, also from InfluxDB's clients.
 #[derive(Deserialize, JsonSchema)]
-pub(crate) struct HttpReceiverKeys {
-    #[serde(rename = "..endpoint")]
+pub(crate) struct RawHttpReceiverConfig {
+    #[serde(rename = "$flatten_endpoint")]
     #[schemars(flatten)]
-    endpoint: WriteEndpointKeys,
-    #[serde(rename = "..precision")]
+    endpoint: RawWriteEndpointConfig,
+    #[serde(rename = "$flatten_precision")]
     #[schemars(flatten)]
-    precision: ReceivedPrecisionKey,
-    #[serde(rename = "..listening")]
+    precision: RawReceivedPrecisionConfig,
+    #[serde(rename = "$flatten_listening")]
     #[schemars(flatten)]
-    listening: ListeningReceiverKeys,
+    listening: RawListeningReceiverConfig,
 }
 
-impl ReceiverKeys for HttpReceiverKeys {
+impl RawReceiverConfig for RawHttpReceiverConfig {
     fn into_task(self) -> Result<Box<dyn ReceiverTask>, ConfigError> {
         let service =
             LineProtocolService { endpoint: WriteEndpoint::new(self.endpoint)?, precision: self.precision.get() };

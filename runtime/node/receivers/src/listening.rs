@@ -5,8 +5,8 @@ use std::sync::Arc;
 
 use ccrt_config::{ConfigError, NonEmpty};
 use ccrt_network::{
-    ConfiguredHost, Handler, HostPort, HostPortDefaults, HttpListener, HttpListenerKeys, ListenAddress, PortKeys,
-    Request, Response,
+    ConfiguredHost, Handler, HostPort, HostPortDefaults, HttpListener, ListenAddress, RawHttpListenerConfig,
+    RawPortConfig, Request, Response,
 };
 use futures_util::future::BoxFuture;
 use schemars::JsonSchema;
@@ -20,19 +20,19 @@ pub(crate) const ALL_ADDRESSES: &str = "";
 
 /// The address on which a receiver listens, and the settings of its HTTP server.
 #[derive(Deserialize, JsonSchema)]
-pub(crate) struct ListeningReceiverKeys {
+pub(crate) struct RawListeningReceiverConfig {
     /// The address to listen on. The default is all addresses and port 8080, or 127.0.0.1:9201 for remote write.
     #[serde(default)]
     address: NonEmpty<ConfiguredHost>,
-    #[serde(rename = "..port")]
+    #[serde(rename = "$flatten_port")]
     #[schemars(flatten)]
-    port: PortKeys,
-    #[serde(rename = "..listener")]
+    port: RawPortConfig,
+    #[serde(rename = "$flatten_listener")]
     #[schemars(flatten)]
-    listener: HttpListenerKeys,
+    listener: RawHttpListenerConfig,
 }
 
-impl ListeningReceiverKeys {
+impl RawListeningReceiverConfig {
     /// Makes a receiver that answers requests with `service`, on the configured address or else the default one.
     pub(crate) fn into_task(
         self,

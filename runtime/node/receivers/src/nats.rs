@@ -8,7 +8,7 @@ use futures_util::future::BoxFuture;
 use schemars::{Schema, SchemaGenerator};
 
 use crate::context::ReceiverContext;
-use crate::precision::ReceivedPrecisionKey;
+use crate::precision::RawReceivedPrecisionConfig;
 use crate::submission::Payload;
 use crate::task::ReceiverTask;
 
@@ -22,13 +22,13 @@ struct NatsReceiver {
 /// Reads the subscriber's options, and `precision`.
 pub(crate) fn configure(options: &mut ObjectReader<'_>) -> Result<Box<dyn ReceiverTask>, ConfigError> {
     let subscriber = NatsSubscriber::from_config(options)?;
-    let precision = options.read::<ReceivedPrecisionKey>()?.get();
+    let precision = options.read::<RawReceivedPrecisionConfig>()?.get();
     Ok(Box::new(NatsReceiver { subscriber, precision }))
 }
 
 /// Returns the schema of the options that [`configure`] reads.
 pub(crate) fn schema(generator: &mut SchemaGenerator) -> Schema {
-    schema::all_of([NatsSubscriber::schema(generator), schema::of::<ReceivedPrecisionKey>(generator)])
+    schema::all_of([NatsSubscriber::schema(generator), schema::of::<RawReceivedPrecisionConfig>(generator)])
 }
 
 impl ReceiverTask for NatsReceiver {

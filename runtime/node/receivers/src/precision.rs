@@ -7,13 +7,13 @@ use serde::Deserialize;
 
 /// The format of received line protocol.
 #[derive(Deserialize, JsonSchema)]
-pub(crate) struct ReceivedPrecisionKey {
+pub(crate) struct RawReceivedPrecisionConfig {
     /// The unit of the timestamps: s, ms, us or ns. By default their magnitude tells the unit.
     #[serde(default)]
     precision: NonEmpty<Parsed<Precision>>,
 }
 
-impl ReceivedPrecisionKey {
+impl RawReceivedPrecisionConfig {
     /// Returns the unit of the timestamps, or `None` if the option isn't set.
     pub(crate) fn get(self) -> Option<Precision> {
         self.precision.0.map(|Parsed(precision)| precision)

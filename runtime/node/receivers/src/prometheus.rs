@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use ccrt_config::{ConfigError, ConfigNode, DurationOrDefault, NonEmpty};
 use ccrt_message::{Number, SeriesBuilder};
-use ccrt_network::{ConfiguredHost, HostPort, HostPortDefaults, PortKeys, excerpt};
+use ccrt_network::{ConfiguredHost, HostPort, HostPortDefaults, RawPortConfig, excerpt};
 use reqwest::Method;
 use reqwest::header::ACCEPT;
 use schemars::JsonSchema;
@@ -15,8 +15,8 @@ use crate::context::ReceiverContext;
 use crate::exposition::parse_series;
 use crate::polling::{FanoutLimit, PollTarget, PollingReceiver};
 use crate::samples::{ReceivedSamples, milliseconds_to_nanoseconds, run_blocking};
-use crate::task::{ReceiverKeys, ReceiverTask};
-use crate::upstream::{UpstreamServer, UpstreamServerKeys};
+use crate::task::{RawReceiverConfig, ReceiverTask};
+use crate::upstream::{RawUpstreamServerConfig, UpstreamServer};
 
 const DEFAULT_INTERVAL: Duration = Duration::from_secs(5);
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(10);
@@ -24,16 +24,16 @@ const TEXT_FORMAT: &str = "text/plain;version=0.0.4";
 
 /// Scrapes one Prometheus exporter.
 #[derive(Deserialize, JsonSchema)]
-pub(crate) struct PrometheusReceiverKeys {
-    #[serde(rename = "..")]
+pub(crate) struct RawPrometheusReceiverConfig {
+    #[serde(rename = "$whole_object")]
     #[schemars(skip)]
     node: ConfigNode,
     /// The exporter's host, which is required. It needs `port`, or must end in :PORT.
     #[serde(default)]
     address: NonEmpty<ConfiguredHost>,
-    #[serde(rename = "..port")]
+    #[serde(rename = "$flatten_port")]
     #[schemars(flatten)]
-    port: PortKeys,
+    port: RawPortConfig,
     /// If true, the exporter is scraped over HTTPS. The default is false.
     #[serde(default)]
     ssl: bool,
@@ -42,12 +42,12 @@ pub(crate) struct PrometheusReceiverKeys {
     /// The time from one scrape to the next. The default is 5s.
     #[serde(default)]
     interval: DurationOrDefault,
-    #[serde(rename = "..upstream")]
+    #[serde(rename = "$flatten_upstream")]
     #[schemars(flatten)]
-    upstream: UpstreamServerKeys,
+    upstream: RawUpstreamServerConfig,
 }
 
-impl ReceiverKeys for PrometheusReceiverKeys {
+impl RawReceiverConfig for RawPrometheusReceiverConfig {
     fn into_task(self) -> Result<Box<dyn ReceiverTask>, ConfigError> {
         let no_defaults = HostPortDefaults { host_key: "address", host: None, port: None };
         let address = HostPort::new(self.address.0, &self.port, no_defaults)?;

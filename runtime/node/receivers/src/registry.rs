@@ -7,29 +7,29 @@ use ccrt_config::{ConfigError, ConfigNode, ObjectReader};
 use schemars::{JsonSchema, Schema, SchemaGenerator};
 use serde::Deserialize;
 
-use crate::bmc::ipmi::IpmiReceiverKeys;
-use crate::bmc::redfish::RedfishReceiverKeys;
-use crate::bridge::flux::FluxReceiverKeys;
-use crate::bridge::promql::PromQlReceiverKeys;
-use crate::bridge::remote_write::RemoteWriteReceiverKeys;
-use crate::eecpt::EecptReceiverKeys;
-use crate::http::HttpReceiverKeys;
+use crate::bmc::ipmi::RawIpmiReceiverConfig;
+use crate::bmc::redfish::RawRedfishReceiverConfig;
+use crate::bridge::flux::RawFluxReceiverConfig;
+use crate::bridge::promql::RawPromQlReceiverConfig;
+use crate::bridge::remote_write::RawRemoteWriteReceiverConfig;
+use crate::eecpt::RawEecptReceiverConfig;
+use crate::http::RawHttpReceiverConfig;
 use crate::nats;
-use crate::prometheus::PrometheusReceiverKeys;
+use crate::prometheus::RawPrometheusReceiverConfig;
 use crate::receiver::Receiver;
-use crate::task::{ReceiverKeys, ReceiverTask};
+use crate::task::{RawReceiverConfig, ReceiverTask};
 
 /// Each value of a receiver's `type`, with the way to make such a receiver.
 const RECEIVER_TYPES: &[(&str, ReceiverType)] = &[
-    ("eecpt", ReceiverType::of::<EecptReceiverKeys>("EECPTReceiver")),
-    ("flux", ReceiverType::of::<FluxReceiverKeys>("FluxReceiver")),
-    ("http", ReceiverType::of::<HttpReceiverKeys>("HttpReceiver")),
-    ("ipmi", ReceiverType::of::<IpmiReceiverKeys>("IPMIReceiver")),
+    ("eecpt", ReceiverType::of::<RawEecptReceiverConfig>("EECPTReceiver")),
+    ("flux", ReceiverType::of::<RawFluxReceiverConfig>("FluxReceiver")),
+    ("http", ReceiverType::of::<RawHttpReceiverConfig>("HttpReceiver")),
+    ("ipmi", ReceiverType::of::<RawIpmiReceiverConfig>("IPMIReceiver")),
     ("nats", ReceiverType { source_prefix: "NatsReceiver", configure: nats::configure, schema: nats::schema }),
-    ("prometheus", ReceiverType::of::<PrometheusReceiverKeys>("PrometheusReceiver")),
-    ("prometheus_remote_write", ReceiverType::of::<RemoteWriteReceiverKeys>("PrometheusRemoteWriteReceiver")),
-    ("promql", ReceiverType::of::<PromQlReceiverKeys>("PromQLReceiver")),
-    ("redfish", ReceiverType::of::<RedfishReceiverKeys>("RedfishReceiver")),
+    ("prometheus", ReceiverType::of::<RawPrometheusReceiverConfig>("PrometheusReceiver")),
+    ("prometheus_remote_write", ReceiverType::of::<RawRemoteWriteReceiverConfig>("PrometheusRemoteWriteReceiver")),
+    ("promql", ReceiverType::of::<RawPromQlReceiverConfig>("PromQLReceiver")),
+    ("redfish", ReceiverType::of::<RawRedfishReceiverConfig>("RedfishReceiver")),
 ];
 
 /// A function that reads the keys of one type of receiver, and leaves those that all types have.
@@ -46,18 +46,18 @@ struct ReceiverType {
 
 impl ReceiverType {
     /// Returns the entry for a type whose options are the struct `K`.
-    const fn of<K: ReceiverKeys>(source_prefix: &'static str) -> Self {
+    const fn of<K: RawReceiverConfig>(source_prefix: &'static str) -> Self {
         Self { source_prefix, configure: read_task::<K>, schema: schema::of::<K> }
     }
 }
 
-fn read_task<K: ReceiverKeys>(options: &mut ObjectReader<'_>) -> Result<Box<dyn ReceiverTask>, ConfigError> {
+fn read_task<K: RawReceiverConfig>(options: &mut ObjectReader<'_>) -> Result<Box<dyn ReceiverTask>, ConfigError> {
     options.read::<K>()?.into_task()
 }
 
 /// The options that every receiver has.
 #[derive(Deserialize, JsonSchema)]
-struct CommonReceiverKeys {
+struct RawCommonReceiverConfig {
     /// If true, data is confirmed to its sender only once every sink has delivered or synced it. The default is false.
     #[serde(default)]
     durable: bool,
@@ -71,7 +71,7 @@ pub fn configure(name: &str, entry: &ConfigNode) -> Result<Receiver, ConfigError
     let mut options = entry.object_reader()?;
     let receiver_type = options.choice("type", "receiver type", RECEIVER_TYPES)?;
     let task = (receiver_type.configure)(&mut options)?;
-    let common: CommonReceiverKeys = options.read()?;
+    let common: RawCommonReceiverConfig = options.read()?;
     options.finish();
 
     Ok(Receiver {
@@ -90,5 +90,5 @@ pub fn schema(generator: &mut SchemaGenerator) -> Schema {
     for (name, receiver_type) in RECEIVER_TYPES {
         variants.push((*name, (receiver_type.schema)(generator)));
     }
-    schema::all_of([schema::tagged_by("type", variants), schema::of::<CommonReceiverKeys>(generator)])
+    schema::all_of([schema::tagged_by("type", variants), schema::of::<RawCommonReceiverConfig>(generator)])
 }

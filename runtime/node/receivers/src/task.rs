@@ -10,7 +10,7 @@ use serde::de::DeserializeOwned;
 use crate::context::ReceiverContext;
 
 /// The options of one type of receiver, as the configuration has them.
-pub(crate) trait ReceiverKeys: DeserializeOwned + JsonSchema {
+pub(crate) trait RawReceiverConfig: DeserializeOwned + JsonSchema {
     /// Checks the options and applies their defaults. This opens no socket and starts no task.
     fn into_task(self) -> Result<Box<dyn ReceiverTask>, ConfigError>;
 }

@@ -4,7 +4,8 @@ use std::time::Duration;
 
 use ccrt_config::{ByteSize, ConfigError, DurationOrDefault, NonEmpty};
 use ccrt_network::{
-    BasicAuthKeys, Credentials, HttpClient, Secret, TlsClientKeys, describe_request_error, excerpt, read_reply,
+    Credentials, HttpClient, RawBasicAuthConfig, RawTlsClientConfig, Secret, describe_request_error, excerpt,
+    read_reply,
 };
 use reqwest::{Method, RequestBuilder, StatusCode};
 use schemars::JsonSchema;
@@ -18,21 +19,21 @@ const MAX_ERROR_REPLY_BYTES: usize = 64 << 10;
 
 /// The limits, the login and the TLS settings of a receiver's requests.
 #[derive(Deserialize, JsonSchema)]
-pub(crate) struct UpstreamServerKeys {
+pub(crate) struct RawUpstreamServerConfig {
     /// The time limit for one request. The default is 10s for a scrape, and 30s for a query.
     #[serde(default)]
     timeout: DurationOrDefault,
     /// The largest reply that is read. The default is 32MiB.
     max_body_size: Option<ByteSize>,
-    #[serde(rename = "..basic_auth")]
+    #[serde(rename = "$flatten_basic_auth")]
     #[schemars(flatten)]
-    basic_auth: BasicAuthKeys,
+    basic_auth: RawBasicAuthConfig,
     /// A token to send if there is no `username`: a string, {"file": PATH} or {"env": NAME}.
     #[serde(default)]
     token: NonEmpty<Secret>,
-    #[serde(rename = "..tls")]
+    #[serde(rename = "$flatten_tls")]
     #[schemars(flatten)]
-    tls: TlsClientKeys,
+    tls: RawTlsClientConfig,
 }
 
 /// The reason why a request has brought no usable reply.
@@ -61,15 +62,19 @@ pub(crate) struct UpstreamServer {
 }
 
 impl UpstreamServer {
-    pub(crate) fn new(url: Url, keys: UpstreamServerKeys, default_timeout: Duration) -> Result<Self, ConfigError> {
-        let max_reply_bytes = match keys.max_body_size {
+    pub(crate) fn new(
+        url: Url,
+        raw_config: RawUpstreamServerConfig,
+        default_timeout: Duration,
+    ) -> Result<Self, ConfigError> {
+        let max_reply_bytes = match raw_config.max_body_size {
             None | Some(ByteSize(0)) => DEFAULT_MAX_REPLY_BYTES,
             Some(ByteSize(bytes)) => bytes,
         };
         Ok(Self {
             url,
-            credentials: Credentials::new(keys.basic_auth, keys.token.0)?,
-            client: HttpClient::new(&keys.tls, keys.timeout.or(default_timeout))?,
+            credentials: Credentials::new(raw_config.basic_auth, raw_config.token.0)?,
+            client: HttpClient::new(&raw_config.tls, raw_config.timeout.or(default_timeout))?,
             max_reply_bytes,
         })
     }

@@ -3,7 +3,7 @@
 use ccrt_message::line_protocol::{LineReader, Precision, ReadOptions};
 use ccrt_message::{Batch, Message, Series, SeriesBuilder, SeriesMap, SeriesTable};
 
-use crate::sink_type::MetaAsTagsKeys;
+use crate::sink_type::RawMetaAsTagsConfig;
 use crate::transport::{META_PREFIX, OutgoingBatch};
 
 /// Reads batches back into messages, and caches a `T` for each series, such as its name in the sink's format.
@@ -18,14 +18,14 @@ pub(crate) struct BatchDecoder<T> {
 }
 
 impl<T> BatchDecoder<T> {
-    pub(crate) fn new(keys: MetaAsTagsKeys) -> Self {
+    pub(crate) fn new(raw_config: RawMetaAsTagsConfig) -> Self {
         let options = ReadOptions { precision: Some(Precision::Nanoseconds), meta_prefix: Some(META_PREFIX.into()) };
         Self {
             reader: LineReader::new(options),
             table: SeriesTable::default(),
             messages: Batch::default(),
             prepared_series: SeriesMap::default(),
-            meta_as_tags: keys.meta_as_tags,
+            meta_as_tags: raw_config.meta_as_tags,
         }
     }
 
@@ -61,12 +61,12 @@ impl<T> BatchDecoder<T> {
     }
 }
 
-/// Returns `series` with a tag for each of its meta entries under `keys`, or unchanged if that makes it invalid.
-fn with_meta_as_tags(series: &Series, keys: &[String]) -> Series {
+/// Returns `series` with a tag for each of its meta entries under `raw_config`, or unchanged if that makes it invalid.
+fn with_meta_as_tags(series: &Series, raw_config: &[String]) -> Series {
     let mut builder = SeriesBuilder::default();
     builder.start_from(series);
     for (key, value) in series.meta() {
-        if keys.iter().any(|wanted| wanted == key) {
+        if raw_config.iter().any(|wanted| wanted == key) {
             builder.tag(key, value);
         }
     }

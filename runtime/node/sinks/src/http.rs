@@ -4,43 +4,43 @@ use std::time::Duration;
 
 use ccrt_config::{ConfigError, Located, NonEmpty, Parsed};
 use ccrt_message::line_protocol::Precision;
-use ccrt_network::{BasicAuthKeys, Credentials, HttpUrl, Secret};
+use ccrt_network::{Credentials, HttpUrl, RawBasicAuthConfig, Secret};
 use schemars::JsonSchema;
 use serde::Deserialize;
 use url::Url;
 
-use crate::http_poster::{HttpPoster, HttpPosterKeys, LINE_PROTOCOL_HEADERS};
+use crate::http_poster::{HttpPoster, LINE_PROTOCOL_HEADERS, RawHttpPosterConfig};
 use crate::policy::DeliveryDefaults;
-use crate::sink_type::{BuiltinSinkKeys, ConfiguredTransport, MetaAsTagsKeys};
+use crate::sink_type::{ConfiguredTransport, RawBuiltinSinkConfig, RawMetaAsTagsConfig};
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// A sink that posts line protocol to a URL, such as that of cc-metric-store or of another agent.
 #[derive(Deserialize, JsonSchema)]
-pub(crate) struct HttpSinkKeys {
+pub(crate) struct RawHttpSinkConfig {
     /// The URL to post to.
     url: HttpUrl,
-    #[serde(rename = "..basic_auth")]
+    #[serde(rename = "$flatten_basic_auth")]
     #[schemars(flatten)]
-    basic_auth: BasicAuthKeys,
+    basic_auth: RawBasicAuthConfig,
     /// A bearer token: a string, {"file": PATH} or {"env": NAME}.
     #[serde(default)]
     jwt: NonEmpty<Secret>,
     /// The unit of timestamps: s, ms, us or ns. The default is the URL's parameter `precision`, or else s.
     #[serde(default)]
     precision: NonEmpty<Located<Parsed<Precision>>>,
-    #[serde(rename = "..poster")]
+    #[serde(rename = "$flatten_poster")]
     #[schemars(flatten)]
-    poster: HttpPosterKeys,
+    poster: RawHttpPosterConfig,
     /// If true, each request is compressed with gzip. The default is false.
     #[serde(default)]
     use_gzip: bool,
-    #[serde(rename = "..meta")]
+    #[serde(rename = "$flatten_meta")]
     #[schemars(flatten)]
-    meta: MetaAsTagsKeys,
+    meta: RawMetaAsTagsConfig,
 }
 
-impl BuiltinSinkKeys for HttpSinkKeys {
+impl RawBuiltinSinkConfig for RawHttpSinkConfig {
     fn into_transport(self) -> Result<ConfiguredTransport, ConfigError> {
         let HttpUrl(url) = self.url;
         let credentials = Credentials::new(self.basic_auth, self.jwt.0)?;

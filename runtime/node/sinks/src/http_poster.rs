@@ -6,7 +6,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use ccrt_config::{ConfigError, DurationOrDefault};
 use ccrt_network::{
-    Credentials, HttpClient, REFUSED_HEADER, TlsClientKeys, describe_request_error, excerpt, read_reply,
+    Credentials, HttpClient, REFUSED_HEADER, RawTlsClientConfig, describe_request_error, excerpt, read_reply,
 };
 use flate2::Compression;
 use flate2::write::GzEncoder;
@@ -28,14 +28,14 @@ pub(crate) const LINE_PROTOCOL_HEADERS: FixedHeaders = &[("content-type", "text/
 
 /// The time limits and TLS settings of a sink that uses HTTP.
 #[derive(Deserialize, JsonSchema)]
-pub(crate) struct HttpPosterKeys {
+pub(crate) struct RawHttpPosterConfig {
     /// The time limit for one request. The default is 5s for http, 10s for questdb, 20s for InfluxDB and 30s for
     /// remote write.
     #[serde(default)]
     timeout: DurationOrDefault,
-    #[serde(rename = "..tls")]
+    #[serde(rename = "$flatten_tls")]
     #[schemars(flatten)]
-    tls: TlsClientKeys,
+    tls: RawTlsClientConfig,
     /// The time for which an unused connection is kept. The default is 120s.
     #[serde(default)]
     idle_connection_timeout: DurationOrDefault,
@@ -52,16 +52,16 @@ pub(crate) struct HttpPoster {
 }
 
 impl HttpPoster {
-    /// Reads the files that `keys` name, and opens no connection yet.
+    /// Reads the files that `raw_config` name, and opens no connection yet.
     pub(crate) fn new(
-        keys: &HttpPosterKeys,
+        raw_config: &RawHttpPosterConfig,
         url: Url,
         credentials: Credentials,
         headers: FixedHeaders,
         default_timeout: Duration,
     ) -> Result<Self, ConfigError> {
-        let mut client = HttpClient::new(&keys.tls, keys.timeout.or(default_timeout))?;
-        client.idle_timeout = keys.idle_connection_timeout.or(client.idle_timeout);
+        let mut client = HttpClient::new(&raw_config.tls, raw_config.timeout.or(default_timeout))?;
+        client.idle_timeout = raw_config.idle_connection_timeout.or(client.idle_timeout);
         Ok(Self { client, url, credentials, headers, uses_gzip: false })
     }
 

@@ -4,13 +4,13 @@ use std::time::Duration;
 
 use ccrt_config::{ConfigError, ConfigNode, CountOrDefault, DurationOrDefault, FromNode, NonEmpty, Parsed};
 use ccrt_message::line_protocol::Precision;
-use ccrt_network::{ConfiguredHost, Credentials, HostPort, HostPortDefaults, PortKeys, Secret};
+use ccrt_network::{ConfiguredHost, Credentials, HostPort, HostPortDefaults, RawPortConfig, Secret};
 use schemars::{JsonSchema, json_schema};
 use serde::Deserialize;
 
-use crate::http_poster::{HttpPoster, HttpPosterKeys, LINE_PROTOCOL_HEADERS};
+use crate::http_poster::{HttpPoster, LINE_PROTOCOL_HEADERS, RawHttpPosterConfig};
 use crate::policy::DeliveryDefaults;
-use crate::sink_type::{BuiltinSinkKeys, ConfiguredTransport, MetaAsTagsKeys};
+use crate::sink_type::{ConfiguredTransport, RawBuiltinSinkConfig, RawMetaAsTagsConfig};
 
 const DEFAULT_ADDRESS: HostPortDefaults<'static> = HostPortDefaults { host_key: "host", host: None, port: Some(8086) };
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(20);
@@ -20,16 +20,16 @@ const DEFAULT_ASYNC_FLUSH_INTERVAL_MS: usize = 1000;
 
 /// A sink that writes line protocol to InfluxDB.
 #[derive(Deserialize, JsonSchema)]
-pub(crate) struct InfluxDbSinkKeys {
-    #[serde(rename = "..")]
+pub(crate) struct RawInfluxDbSinkConfig {
+    #[serde(rename = "$whole_object")]
     #[schemars(skip)]
     node: ConfigNode,
     /// The server's name or IP address, which is required. The default port is 8086.
     #[serde(default)]
     host: NonEmpty<ConfiguredHost>,
-    #[serde(rename = "..port")]
+    #[serde(rename = "$flatten_port")]
     #[schemars(flatten)]
-    port: PortKeys,
+    port: RawPortConfig,
     /// The bucket, or the database in version 1 of the API.
     // The key is required. It is checked later, so that a missing host is reported first.
     #[schemars(with = "String")]
@@ -54,29 +54,29 @@ pub(crate) struct InfluxDbSinkKeys {
     /// Another name for `timeout`. The default is 20s.
     #[serde(default)]
     http_request_timeout: DurationOrDefault,
-    #[serde(rename = "..poster")]
+    #[serde(rename = "$flatten_poster")]
     #[schemars(flatten)]
-    poster: HttpPosterKeys,
+    poster: RawHttpPosterConfig,
     /// If true, each request is compressed with gzip. The default is false.
     #[serde(default)]
     use_gzip: bool,
-    #[serde(rename = "..meta")]
+    #[serde(rename = "$flatten_meta")]
     #[schemars(flatten)]
-    meta: MetaAsTagsKeys,
+    meta: RawMetaAsTagsConfig,
 }
 
 /// A sink that writes line protocol to InfluxDB, with larger batches than `influxdb` by default.
 #[derive(Deserialize, JsonSchema)]
-pub(crate) struct InfluxAsyncSinkKeys {
+pub(crate) struct RawInfluxAsyncSinkConfig {
     /// The default for `flush_delay`, in milliseconds. The default is 1000.
     #[serde(default)]
     flush_interval: CountOrDefault,
     /// The default for `flush_delay` as a duration. It counts if it is shorter than `flush_interval`.
     #[serde(default)]
     custom_flush_interval: DurationOrDefault,
-    #[serde(rename = "..influxdb")]
+    #[serde(rename = "$flatten_influxdb")]
     #[schemars(flatten)]
-    influxdb: InfluxDbSinkKeys,
+    influxdb: RawInfluxDbSinkConfig,
 }
 
 /// The version of InfluxDB's API for writing.
@@ -100,13 +100,13 @@ impl FromNode for InfluxApiVersion {
 
 ccrt_config::config_field!(InfluxApiVersion, |_| json_schema!({"enum": [1, 2, "1", "2"]}));
 
-impl BuiltinSinkKeys for InfluxDbSinkKeys {
+impl RawBuiltinSinkConfig for RawInfluxDbSinkConfig {
     fn into_transport(self) -> Result<ConfiguredTransport, ConfigError> {
         self.into_transport_with(DeliveryDefaults { batch_size: DEFAULT_BATCH_SIZE, ..DeliveryDefaults::NETWORK })
     }
 }
 
-impl BuiltinSinkKeys for InfluxAsyncSinkKeys {
+impl RawBuiltinSinkConfig for RawInfluxAsyncSinkConfig {
     fn into_transport(self) -> Result<ConfiguredTransport, ConfigError> {
         let milliseconds = self.flush_interval.or(DEFAULT_ASYNC_FLUSH_INTERVAL_MS).min(u32::MAX as usize);
         let flush_interval = Duration::from_millis(milliseconds as u64);
@@ -119,7 +119,7 @@ impl BuiltinSinkKeys for InfluxAsyncSinkKeys {
     }
 }
 
-impl InfluxDbSinkKeys {
+impl RawInfluxDbSinkConfig {
     /// Makes the transport for either type of sink, which passes its own `defaults`.
     fn into_transport_with(self, defaults: DeliveryDefaults) -> Result<ConfiguredTransport, ConfigError> {
         let address = HostPort::new(self.host.0, &self.port, DEFAULT_ADDRESS)?;

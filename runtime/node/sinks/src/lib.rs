@@ -8,7 +8,7 @@
 //! thread of its own, so that a dead sink delays no other. Queues and spools hold line protocol for
 //! every type of sink, and a sink with another format converts the lines as it sends them.
 //!
-//! To add a type of sink, implement `SinkTransport` for its connection and `BuiltinSinkKeys` for its
+//! To add a type of sink, implement `SinkTransport` for its connection and `RawBuiltinSinkConfig` for its
 //! options, and list it in `registry.rs`. Another crate adds one through [`LocalSinkType`].
 
 mod decoder;

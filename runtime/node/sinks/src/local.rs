@@ -8,7 +8,7 @@ use ccrt_message::line_protocol::Precision;
 use schemars::{Schema, SchemaGenerator, json_schema};
 
 use crate::policy::DeliveryDefaults;
-use crate::sink_type::{ConfiguredTransport, MetaAsTagsKeys};
+use crate::sink_type::{ConfiguredTransport, RawMetaAsTagsConfig};
 use crate::transport::{OutgoingBatch, RefusedMessages, SinkTransport, TransportError};
 
 /// A destination in this process that takes line protocol with nanoseconds.
@@ -46,13 +46,13 @@ pub(crate) fn configure(
     options: &mut ObjectReader<'_>,
 ) -> Result<ConfiguredTransport, ConfigError> {
     let transport = LocalTransport { sink: sink_type.configure(options)? };
-    let meta: MetaAsTagsKeys = options.read()?;
+    let meta: RawMetaAsTagsConfig = options.read()?;
     Ok(ConfiguredTransport::for_line_protocol(transport, Precision::Nanoseconds, meta, DeliveryDefaults::LOCAL))
 }
 
 /// Returns the schema of the options that [`configure`] reads.
 pub(crate) fn schema(sink_type: &dyn LocalSinkType, generator: &mut SchemaGenerator) -> Schema {
-    schema::all_of([sink_type.schema(generator), schema::of::<MetaAsTagsKeys>(generator)])
+    schema::all_of([sink_type.schema(generator), schema::of::<RawMetaAsTagsConfig>(generator)])
 }
 
 /// The transport to a [`LocalSink`], each of whose errors counts as an outage.

@@ -7,13 +7,14 @@ use async_nats::jetstream::{self, message::PublishMessage};
 use ccrt_config::{ConfigError, ConfigNode, ConfigValue, DurationOrDefault, FromNode, NonEmpty, Parsed};
 use ccrt_message::line_protocol::Precision;
 use ccrt_network::{
-    ConfiguredHost, NatsPublisher, NatsServer, NatsServerKeys, NatsSubjectKeys, StreamKeys, StreamOptions,
+    ConfiguredHost, NatsPublisher, NatsServer, RawNatsServerConfig, RawNatsSubjectConfig, RawStreamConfig,
+    StreamOptions,
 };
 use schemars::{JsonSchema, json_schema};
 use serde::Deserialize;
 
 use crate::policy::DeliveryDefaults;
-use crate::sink_type::{BuiltinSinkKeys, ConfiguredTransport, MetaAsTagsKeys};
+use crate::sink_type::{ConfiguredTransport, RawBuiltinSinkConfig, RawMetaAsTagsConfig};
 use crate::transport::{OutgoingBatch, RefusedMessages, SinkTransport, TransportError, block_on};
 
 const DEFAULT_FLUSH_DELAY: Duration = Duration::from_secs(5);
@@ -24,10 +25,10 @@ const HEADER_BYTES: usize = 256;
 
 /// A sink that publishes line protocol to a subject of NATS.
 #[derive(Deserialize, JsonSchema)]
-pub(crate) struct NatsSinkKeys {
-    #[serde(rename = "..subject")]
+pub(crate) struct RawNatsSinkConfig {
+    #[serde(rename = "$flatten_subject")]
     #[schemars(flatten)]
-    subject: NatsSubjectKeys,
+    subject: RawNatsSubjectConfig,
     /// If true, messages are kept while nobody subscribes to the subject. The default is true. JetStream ignores it.
     require_subscriber: Option<bool>,
     /// Publishes through JetStream if it is true, or a stream to create if that is missing. The default is false.
@@ -35,25 +36,25 @@ pub(crate) struct NatsSinkKeys {
     /// The server's name or IP address. The default is localhost, with port 4222.
     #[serde(default)]
     host: NonEmpty<ConfiguredHost>,
-    #[serde(rename = "..server")]
+    #[serde(rename = "$flatten_server")]
     #[schemars(flatten)]
-    server: NatsServerKeys,
+    server: RawNatsServerConfig,
     /// The time limit for connecting and publishing one batch. The default is 10s.
     #[serde(default)]
     timeout: DurationOrDefault,
     /// The unit of timestamps: s, ms, us or ns. The default is s.
     #[serde(default)]
     precision: NonEmpty<Parsed<Precision>>,
-    #[serde(rename = "..meta")]
+    #[serde(rename = "$flatten_meta")]
     #[schemars(flatten)]
-    meta: MetaAsTagsKeys,
+    meta: RawMetaAsTagsConfig,
 }
 
 /// The value of a sink's key `jetstream`: `true`, `false`, or an object, which counts as `true`.
 struct SinkJetStreamSetting {
     is_enabled: bool,
     /// The keys of the object. `None` means that the value is a boolean.
-    stream: Option<StreamKeys>,
+    stream: Option<RawStreamConfig>,
 }
 
 impl FromNode for SinkJetStreamSetting {
@@ -66,16 +67,16 @@ impl FromNode for SinkJetStreamSetting {
 }
 
 ccrt_config::config_field!(SinkJetStreamSetting, |generator| json_schema!({
-    "anyOf": [{"type": "boolean"}, generator.subschema_for::<StreamKeys>()],
+    "anyOf": [{"type": "boolean"}, generator.subschema_for::<RawStreamConfig>()],
 }));
 
-impl BuiltinSinkKeys for NatsSinkKeys {
+impl RawBuiltinSinkConfig for RawNatsSinkConfig {
     fn into_transport(self) -> Result<ConfiguredTransport, ConfigError> {
         let allows_wildcards = false;
         let subject = self.subject.subject(allows_wildcards)?;
         let mode = match self.jetstream {
             Some(SinkJetStreamSetting { is_enabled: true, stream }) => {
-                let stream = stream.and_then(|keys| StreamOptions::new(keys, &subject));
+                let stream = stream.and_then(|raw_config| StreamOptions::new(raw_config, &subject));
                 NatsPublishMode::JetStream { stream: stream.map(Box::new) }
             }
             _ => NatsPublishMode::Plain { requires_subscriber: self.require_subscriber.unwrap_or(true) },

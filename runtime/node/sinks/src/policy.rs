@@ -21,7 +21,7 @@ const DEFAULT_RETRY_FACTOR: usize = 2;
 
 /// The options for batching, buffering and retrying, which every sink has.
 #[derive(Deserialize, JsonSchema)]
-pub(crate) struct DeliveryKeys {
+pub(crate) struct RawDeliveryConfig {
     /// The size of the messages that may wait in memory. The default is 16MiB, and the least is 4KiB.
     queue_size: Option<BufferSize>,
     /// The spool, in which messages wait on disk during an outage. It is on by default for network sinks but Ganglia.
@@ -52,7 +52,7 @@ pub(crate) struct DeliveryKeys {
     retry_exponential_base: CountOrDefault,
 }
 
-/// The defaults for [`DeliveryKeys`] that differ between the types of sink.
+/// The defaults for [`RawDeliveryConfig`] that differ between the types of sink.
 #[derive(Clone, Copy)]
 pub(crate) struct DeliveryDefaults {
     pub(crate) batch_size: usize,
@@ -120,33 +120,33 @@ impl SinkRetryPolicy {
 }
 
 impl DeliveryPolicy {
-    /// Applies the defaults of the sink's type and of the main file to the sink's `keys`.
+    /// Applies the defaults of the sink's type and of the main file to the sink's `raw_config`.
     pub(crate) fn new(
         sink_name: &str,
-        keys: &DeliveryKeys,
+        raw_config: &RawDeliveryConfig,
         defaults: DeliveryDefaults,
         spool_defaults: &SpoolDefaults,
     ) -> Result<Self, ConfigError> {
-        let spool = SpoolOptions::resolve(sink_name, keys.spool.as_ref(), defaults.has_spool, spool_defaults)?;
+        let spool = SpoolOptions::resolve(sink_name, raw_config.spool.as_ref(), defaults.has_spool, spool_defaults)?;
 
-        let max_queue_bytes = keys.queue_size.map_or(DEFAULT_QUEUE_BYTES, |size| size.0);
+        let max_queue_bytes = raw_config.queue_size.map_or(DEFAULT_QUEUE_BYTES, |size| size.0);
         let smaller_buffer_bytes = match &spool {
             Some(spool) => spool.max_bytes.min(max_queue_bytes),
             None => max_queue_bytes,
         };
         let limits = BufferLimits {
-            max_batch_messages: keys.batch_size.or(defaults.batch_size),
+            max_batch_messages: raw_config.batch_size.or(defaults.batch_size),
             max_batch_bytes: MAX_BATCH_BYTES.min(smaller_buffer_bytes / MIN_BATCHES_PER_BUFFER),
             joins_chunks: defaults.joins_chunks,
-            flush_delay: keys.flush_delay.map_or(defaults.flush_delay, |delay| delay.0),
+            flush_delay: raw_config.flush_delay.map_or(defaults.flush_delay, |delay| delay.0),
             max_queue_bytes,
         };
 
-        let first_pause = keys.retry_interval.or(DEFAULT_RETRY_INTERVAL);
+        let first_pause = raw_config.retry_interval.or(DEFAULT_RETRY_INTERVAL);
         let retry = SinkRetryPolicy {
             first_pause,
-            longest_pause: keys.max_retry_interval.or(defaults.max_retry_interval).max(first_pause),
-            factor: u32::try_from(keys.retry_exponential_base.or(DEFAULT_RETRY_FACTOR)).unwrap_or(u32::MAX),
+            longest_pause: raw_config.max_retry_interval.or(defaults.max_retry_interval).max(first_pause),
+            factor: u32::try_from(raw_config.retry_exponential_base.or(DEFAULT_RETRY_FACTOR)).unwrap_or(u32::MAX),
         };
         Ok(Self { limits, retry, spool })
     }

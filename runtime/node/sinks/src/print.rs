@@ -10,22 +10,22 @@ use serde::Deserialize;
 use crate::decoder::BatchDecoder;
 use crate::edn;
 use crate::policy::DeliveryDefaults;
-use crate::sink_type::{BuiltinSinkKeys, ConfiguredTransport, MetaAsTagsKeys};
-use crate::stdout::{FileTransport, OutputFileKeys};
+use crate::sink_type::{ConfiguredTransport, RawBuiltinSinkConfig, RawMetaAsTagsConfig};
+use crate::stdout::{FileTransport, RawOutputFileConfig};
 use crate::transport::{OutgoingBatch, RefusedMessages, SinkTransport, TransportError};
 
 /// A sink that writes each message in the form of Solanum's output `print`.
 #[derive(Deserialize, JsonSchema)]
-pub(crate) struct PrintSinkKeys {
-    #[serde(rename = "..file")]
+pub(crate) struct RawPrintSinkConfig {
+    #[serde(rename = "$flatten_file")]
     #[schemars(flatten)]
-    file: OutputFileKeys,
-    #[serde(rename = "..meta")]
+    file: RawOutputFileConfig,
+    #[serde(rename = "$flatten_meta")]
     #[schemars(flatten)]
-    meta: MetaAsTagsKeys,
+    meta: RawMetaAsTagsConfig,
 }
 
-impl BuiltinSinkKeys for PrintSinkKeys {
+impl RawBuiltinSinkConfig for RawPrintSinkConfig {
     fn into_transport(self) -> Result<ConfiguredTransport, ConfigError> {
         let transport = PrintTransport { file: FileTransport::new(self.file), decoder: BatchDecoder::new(self.meta) };
         Ok(ConfiguredTransport::for_decoded_messages(transport, DeliveryDefaults::LOCAL))

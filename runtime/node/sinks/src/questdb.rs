@@ -5,14 +5,16 @@ use std::time::Duration;
 use ccrt_config::{ConfigError, ConfigNode, CountOrDefault, DurationOrDefault, NonEmpty};
 use ccrt_message::line_protocol::LineWriter;
 use ccrt_message::{Batch, Message, Number, Series, SeriesBuilder, SeriesTable, Value, ValueRef};
-use ccrt_network::{BasicAuthKeys, ConfiguredHost, Credentials, HostPort, HostPortDefaults, PortKeys, Secret};
+use ccrt_network::{
+    ConfiguredHost, Credentials, HostPort, HostPortDefaults, RawBasicAuthConfig, RawPortConfig, Secret,
+};
 use schemars::JsonSchema;
 use serde::Deserialize;
 
 use crate::decoder::BatchDecoder;
-use crate::http_poster::{HttpPoster, HttpPosterKeys, LINE_PROTOCOL_HEADERS};
+use crate::http_poster::{HttpPoster, LINE_PROTOCOL_HEADERS, RawHttpPosterConfig};
 use crate::policy::DeliveryDefaults;
-use crate::sink_type::{BuiltinSinkKeys, ConfiguredTransport, MetaAsTagsKeys};
+use crate::sink_type::{ConfiguredTransport, RawBuiltinSinkConfig, RawMetaAsTagsConfig};
 use crate::transport::{OutgoingBatch, RefusedMessages, SinkTransport, TransportError};
 
 const DEFAULT_ADDRESS: HostPortDefaults<'static> =
@@ -23,22 +25,22 @@ const DEFAULT_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// A sink that writes to QuestDB over HTTP.
 #[derive(Deserialize, JsonSchema)]
-pub(crate) struct QuestDbSinkKeys {
-    #[serde(rename = "..")]
+pub(crate) struct RawQuestDbSinkConfig {
+    #[serde(rename = "$whole_object")]
     #[schemars(skip)]
     node: ConfigNode,
     /// The server, as HOST or HOST:PORT. The default is localhost:9000.
     #[serde(default)]
     address: NonEmpty<ConfiguredHost>,
-    #[serde(rename = "..port")]
+    #[serde(rename = "$flatten_port")]
     #[schemars(flatten)]
-    port: PortKeys,
+    port: RawPortConfig,
     /// If true, the sink uses HTTPS. The default is false.
     #[serde(default)]
     use_tls: bool,
-    #[serde(rename = "..basic_auth")]
+    #[serde(rename = "$flatten_basic_auth")]
     #[schemars(flatten)]
-    basic_auth: BasicAuthKeys,
+    basic_auth: RawBasicAuthConfig,
     /// A token to log in with: a string, {"file": PATH} or {"env": NAME}.
     #[serde(default)]
     bearer_token: NonEmpty<Secret>,
@@ -48,15 +50,15 @@ pub(crate) struct QuestDbSinkKeys {
     /// Another name for `flush_delay`. The default is 5s.
     #[serde(default)]
     auto_flush_interval: DurationOrDefault,
-    #[serde(rename = "..poster")]
+    #[serde(rename = "$flatten_poster")]
     #[schemars(flatten)]
-    poster: HttpPosterKeys,
-    #[serde(rename = "..meta")]
+    poster: RawHttpPosterConfig,
+    #[serde(rename = "$flatten_meta")]
     #[schemars(flatten)]
-    meta: MetaAsTagsKeys,
+    meta: RawMetaAsTagsConfig,
 }
 
-impl BuiltinSinkKeys for QuestDbSinkKeys {
+impl RawBuiltinSinkConfig for RawQuestDbSinkConfig {
     fn into_transport(self) -> Result<ConfiguredTransport, ConfigError> {
         let address = HostPort::new(self.address.0, &self.port, DEFAULT_ADDRESS)?;
         let mut url = address.url(self.use_tls).map_err(|reason| self.node.key_error(reason))?;

@@ -9,26 +9,26 @@ use schemars::{JsonSchema, Schema, SchemaGenerator};
 use serde::Deserialize;
 
 use crate::delivery::SinkHandle;
-use crate::ganglia::{GmetricSinkKeys, LibgangliaSinkKeys};
-use crate::http::HttpSinkKeys;
-use crate::influxdb::{InfluxAsyncSinkKeys, InfluxDbSinkKeys};
+use crate::ganglia::{RawGmetricSinkConfig, RawLibgangliaSinkConfig};
+use crate::http::RawHttpSinkConfig;
+use crate::influxdb::{RawInfluxAsyncSinkConfig, RawInfluxDbSinkConfig};
 use crate::local::{self, LocalSinkType};
-use crate::nats::NatsSinkKeys;
-use crate::policy::{DeliveryKeys, DeliveryPolicy};
-use crate::print::PrintSinkKeys;
-use crate::prometheus::{PrometheusSinkKeys, RemoteWriteSinkKeys};
-use crate::questdb::QuestDbSinkKeys;
-use crate::riemann::RiemannSinkKeys;
-use crate::sink_type::{BuiltinSinkKeys, ConfiguredTransport};
+use crate::nats::RawNatsSinkConfig;
+use crate::policy::{DeliveryPolicy, RawDeliveryConfig};
+use crate::print::RawPrintSinkConfig;
+use crate::prometheus::{RawPrometheusSinkConfig, RawRemoteWriteSinkConfig};
+use crate::questdb::RawQuestDbSinkConfig;
+use crate::riemann::RawRiemannSinkConfig;
+use crate::sink_type::{ConfiguredTransport, RawBuiltinSinkConfig};
 use crate::spool_config::SpoolDefaults;
-use crate::stdout::StdoutSinkKeys;
+use crate::stdout::RawStdoutSinkConfig;
 
 /// The options that every type of sink has.
 #[derive(Deserialize, JsonSchema)]
-struct CommonSinkKeys {
-    #[serde(rename = "..delivery")]
+struct RawCommonSinkConfig {
+    #[serde(rename = "$flatten_delivery")]
     #[schemars(flatten)]
-    delivery: DeliveryKeys,
+    delivery: RawDeliveryConfig,
     /// The rules that change or drop messages for this sink alone.
     // The router reads and runs the rules. The field keeps the key from being reported as unknown.
     #[serde(rename = "process_messages")]
@@ -46,7 +46,7 @@ enum SinkType {
 
 impl SinkType {
     /// Returns the built-in type whose options are the struct `Keys`.
-    fn builtin<Keys: BuiltinSinkKeys>() -> Self {
+    fn builtin<Keys: RawBuiltinSinkConfig>() -> Self {
         Self::Builtin { configure: |options| options.read::<Keys>()?.into_transport(), schema: schema::of::<Keys> }
     }
 
@@ -77,18 +77,18 @@ pub struct SinkRegistry {
 impl Default for SinkRegistry {
     fn default() -> Self {
         let types = vec![
-            ("ganglia", SinkType::builtin::<GmetricSinkKeys>()),
-            ("http", SinkType::builtin::<HttpSinkKeys>()),
-            ("influxasync", SinkType::builtin::<InfluxAsyncSinkKeys>()),
-            ("influxdb", SinkType::builtin::<InfluxDbSinkKeys>()),
-            ("libganglia", SinkType::builtin::<LibgangliaSinkKeys>()),
-            ("nats", SinkType::builtin::<NatsSinkKeys>()),
-            ("print", SinkType::builtin::<PrintSinkKeys>()),
-            ("prometheus", SinkType::builtin::<PrometheusSinkKeys>()),
-            ("prometheus_remote_write", SinkType::builtin::<RemoteWriteSinkKeys>()),
-            ("questdb", SinkType::builtin::<QuestDbSinkKeys>()),
-            ("riemann", SinkType::builtin::<RiemannSinkKeys>()),
-            ("stdout", SinkType::builtin::<StdoutSinkKeys>()),
+            ("ganglia", SinkType::builtin::<RawGmetricSinkConfig>()),
+            ("http", SinkType::builtin::<RawHttpSinkConfig>()),
+            ("influxasync", SinkType::builtin::<RawInfluxAsyncSinkConfig>()),
+            ("influxdb", SinkType::builtin::<RawInfluxDbSinkConfig>()),
+            ("libganglia", SinkType::builtin::<RawLibgangliaSinkConfig>()),
+            ("nats", SinkType::builtin::<RawNatsSinkConfig>()),
+            ("print", SinkType::builtin::<RawPrintSinkConfig>()),
+            ("prometheus", SinkType::builtin::<RawPrometheusSinkConfig>()),
+            ("prometheus_remote_write", SinkType::builtin::<RawRemoteWriteSinkConfig>()),
+            ("questdb", SinkType::builtin::<RawQuestDbSinkConfig>()),
+            ("riemann", SinkType::builtin::<RawRiemannSinkConfig>()),
+            ("stdout", SinkType::builtin::<RawStdoutSinkConfig>()),
         ];
         Self { types }
     }
@@ -111,7 +111,7 @@ impl SinkRegistry {
         let sink_type = options.choice("type", "sink type", &self.types)?;
         let configured = sink_type.configure(&mut options)?;
 
-        let common: CommonSinkKeys = options.read()?;
+        let common: RawCommonSinkConfig = options.read()?;
         let policy = DeliveryPolicy::new(name, &common.delivery, configured.defaults, spool_defaults)?;
         options.finish();
 
@@ -124,7 +124,7 @@ impl SinkRegistry {
         for (name, sink_type) in &self.types {
             variants.push((*name, sink_type.schema(generator)));
         }
-        schema::all_of([schema::tagged_by("type", variants), schema::of::<CommonSinkKeys>(generator)])
+        schema::all_of([schema::tagged_by("type", variants), schema::of::<RawCommonSinkConfig>(generator)])
     }
 }
 

@@ -10,14 +10,14 @@ use crate::policy::DeliveryDefaults;
 use crate::transport::{META_PREFIX, SinkTransport};
 
 /// The options of one built-in type of sink, apart from those that all sinks have.
-pub(crate) trait BuiltinSinkKeys: DeserializeOwned + JsonSchema {
+pub(crate) trait RawBuiltinSinkConfig: DeserializeOwned + JsonSchema {
     /// Checks the options and makes the transport, which opens nothing yet.
     fn into_transport(self) -> Result<ConfiguredTransport, ConfigError>;
 }
 
 /// The choice of the meta entries that a sink sends.
 #[derive(Deserialize, JsonSchema)]
-pub(crate) struct MetaAsTagsKeys {
+pub(crate) struct RawMetaAsTagsConfig {
     /// The keys of the meta entries that are sent as tags. By default there are none.
     #[serde(default)]
     pub(crate) meta_as_tags: Vec<String>,
@@ -36,7 +36,7 @@ impl ConfiguredTransport {
     pub(crate) fn for_line_protocol(
         transport: impl SinkTransport + 'static,
         precision: Precision,
-        meta: MetaAsTagsKeys,
+        meta: RawMetaAsTagsConfig,
         defaults: DeliveryDefaults,
     ) -> Self {
         let line_options = WriteOptions { precision, meta: MetaAsTags::Keys(meta.meta_as_tags) };

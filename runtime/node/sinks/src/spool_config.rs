@@ -41,7 +41,7 @@ ccrt_config::config_field!(BufferSize, |generator| generator.subschema_for::<Byt
 
 /// The place and size of a spool, in which messages wait on disk during an outage.
 #[derive(Default, Deserialize, JsonSchema)]
-struct SpoolKeys {
+struct RawSpoolConfig {
     /// The folder that holds one folder for each sink. The default is `spool` in the state directory.
     directory: Option<FilePath>,
     /// The most that the files of one sink's spool may take. The default is 1GiB, and the least is 4KiB.
@@ -51,21 +51,23 @@ struct SpoolKeys {
 /// The value of a key `spool`: `true`, `false`, or an object, which counts as `true`.
 pub(crate) struct SpoolSetting {
     is_enabled: bool,
-    keys: SpoolKeys,
+    raw_config: RawSpoolConfig,
 }
 
 impl FromNode for SpoolSetting {
     fn from_node(node: &ConfigNode) -> Result<Self, ConfigError> {
         match node.value() {
-            ConfigValue::Bool(is_enabled) => Ok(Self { is_enabled: *is_enabled, keys: SpoolKeys::default() }),
-            ConfigValue::Object(_) => Ok(Self { is_enabled: true, keys: node.deserialize()? }),
+            ConfigValue::Bool(is_enabled) => {
+                Ok(Self { is_enabled: *is_enabled, raw_config: RawSpoolConfig::default() })
+            }
+            ConfigValue::Object(_) => Ok(Self { is_enabled: true, raw_config: node.deserialize()? }),
             _ => Err(node.expected(r#"true, false, or an object such as {"max_size": "4GiB"}"#)),
         }
     }
 }
 
 ccrt_config::config_field!(SpoolSetting, |generator| json_schema!({
-    "anyOf": [{"type": "boolean"}, generator.subschema_for::<SpoolKeys>()],
+    "anyOf": [{"type": "boolean"}, generator.subschema_for::<RawSpoolConfig>()],
 }));
 
 /// The place and size of one sink's spool, with the defaults applied.
@@ -88,24 +90,26 @@ impl SpoolOptions {
     ) -> Result<Option<Self>, ConfigError> {
         let main = match &defaults.options {
             Some(node) => SpoolSetting::from_node(node)?,
-            None => SpoolSetting { is_enabled: true, keys: SpoolKeys::default() },
+            None => SpoolSetting { is_enabled: true, raw_config: RawSpoolConfig::default() },
         };
         let own = match own_setting {
             Some(node) => SpoolSetting::from_node(node)?,
-            None => SpoolSetting { is_enabled: is_on_by_default && main.is_enabled, keys: SpoolKeys::default() },
+            None => {
+                SpoolSetting { is_enabled: is_on_by_default && main.is_enabled, raw_config: RawSpoolConfig::default() }
+            }
         };
         if !own.is_enabled {
             return Ok(None);
         }
 
-        let configured_directory = own.keys.directory.or(main.keys.directory).map(|path| path.0);
+        let configured_directory = own.raw_config.directory.or(main.raw_config.directory).map(|path| path.0);
         let Some(directory) = configured_directory.or_else(|| defaults.directory.clone()) else {
             tracing::warn!("sink {sink_name}: there is no \"state_directory\" for its spool, so it has only its queue");
             return Ok(None);
         };
         Ok(Some(Self {
             folder: directory.join(ccrt_system::escape_file_name(sink_name)),
-            max_bytes: own.keys.max_size.or(main.keys.max_size).map_or(DEFAULT_SPOOL_BYTES, |size| size.0),
+            max_bytes: own.raw_config.max_size.or(main.raw_config.max_size).map_or(DEFAULT_SPOOL_BYTES, |size| size.0),
         }))
     }
 }

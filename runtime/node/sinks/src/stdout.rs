@@ -11,32 +11,32 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use crate::policy::DeliveryDefaults;
-use crate::sink_type::{BuiltinSinkKeys, ConfiguredTransport, MetaAsTagsKeys};
+use crate::sink_type::{ConfiguredTransport, RawBuiltinSinkConfig, RawMetaAsTagsConfig};
 use crate::transport::{OutgoingBatch, RefusedMessages, SinkTransport, TransportError};
 
 /// A sink that writes line protocol to stdout, stderr or a file.
 #[derive(Deserialize, JsonSchema)]
-pub(crate) struct StdoutSinkKeys {
-    #[serde(rename = "..file")]
+pub(crate) struct RawStdoutSinkConfig {
+    #[serde(rename = "$flatten_file")]
     #[schemars(flatten)]
-    file: OutputFileKeys,
+    file: RawOutputFileConfig,
     /// The unit of timestamps: s, ms, us or ns. The default is ns.
     #[serde(default)]
     precision: NonEmpty<Parsed<Precision>>,
-    #[serde(rename = "..meta")]
+    #[serde(rename = "$flatten_meta")]
     #[schemars(flatten)]
-    meta: MetaAsTagsKeys,
+    meta: RawMetaAsTagsConfig,
 }
 
 /// The file to which a sink writes.
 #[derive(Deserialize, JsonSchema)]
-pub(crate) struct OutputFileKeys {
+pub(crate) struct RawOutputFileConfig {
     /// "stdout" (the default), "stderr", or a file to append to. The file is opened anew once it is rotated.
     #[serde(default)]
     output_file: String,
 }
 
-impl BuiltinSinkKeys for StdoutSinkKeys {
+impl RawBuiltinSinkConfig for RawStdoutSinkConfig {
     fn into_transport(self) -> Result<ConfiguredTransport, ConfigError> {
         let transport = FileTransport::new(self.file);
         let precision = self.precision.0.map_or(Precision::Nanoseconds, |parsed| parsed.0);
@@ -55,8 +55,8 @@ pub(crate) struct FileTransport {
 }
 
 impl FileTransport {
-    pub(crate) fn new(keys: OutputFileKeys) -> Self {
-        Self { path: keys.output_file, file: None, written_bytes: 0 }
+    pub(crate) fn new(raw_config: RawOutputFileConfig) -> Self {
+        Self { path: raw_config.output_file, file: None, written_bytes: 0 }
     }
 
     /// Writes `bytes`. After an outage, the next call must have the same bytes, and goes on where this one stopped.

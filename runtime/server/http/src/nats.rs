@@ -23,7 +23,7 @@ const ALIASES: [(&str, &str); 2] =
 /// The NATS subjects on which the server takes events. It subscribes on the first server of `nats`.
 #[derive(Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
-pub(crate) struct ApiSubjectsKeys {
+pub(crate) struct RawApiSubjectsConfig {
     /// The subject for the starts and stops of jobs.
     #[serde(default)]
     #[schemars(with = "Option<String>")]
@@ -46,7 +46,7 @@ pub(crate) struct ApiSubjectsKeys {
 
 /// The key that the section `nats` may have for the store's subscriptions.
 #[derive(Deserialize)]
-struct UnusedPrecisionKey {
+struct RawUnusedPrecisionConfig {
     #[serde(default)]
     #[expect(dead_code, reason = "the key is only checked, and kept from being reported as unknown")]
     precision: NonEmpty<Parsed<Precision>>,
@@ -64,16 +64,16 @@ impl NatsApi {
             Some(server) => NatsSectionServer::from_config(server)?,
             None => None,
         };
-        let keys: ApiSubjectsKeys = reader.read()?;
+        let raw_config: RawApiSubjectsConfig = reader.read()?;
 
-        let job_subject = keys.subject_job_event.0;
-        let mut node_subject = keys.subject_node_state.0;
+        let job_subject = raw_config.subject_job_event.0;
+        let mut node_subject = raw_config.subject_node_state.0;
         if node_subject.as_ref().map(ConfigNode::to_json) == job_subject.as_ref().map(ConfigNode::to_json) {
             node_subject = None;
         }
 
         let mut subscribers = Vec::new();
-        for (subject, jetstream) in [(job_subject, keys.jetstream), (node_subject, None)] {
+        for (subject, jetstream) in [(job_subject, raw_config.jetstream), (node_subject, None)] {
             let Some(subject) = subject else { continue };
             let Some(server) = &server else {
                 subject.warn(subject.error("there is no \"nats\" with an \"address\", so nothing is subscribed to"));
@@ -83,12 +83,12 @@ impl NatsApi {
             if let Some(jetstream) = jetstream {
                 entries.push(("jetstream".to_owned(), jetstream));
             }
-            let (subscriber, _) = server.subscriber::<UnusedPrecisionKey>(&section, entries)?;
+            let (subscriber, _) = server.subscriber::<RawUnusedPrecisionConfig>(&section, entries)?;
             subscribers.push(subscriber);
         }
 
-        keys.job_concurrency.warn("events are taken in order");
-        keys.node_concurrency.warn("events are taken in order");
+        raw_config.job_concurrency.warn("events are taken in order");
+        raw_config.node_concurrency.warn("events are taken in order");
         reader.finish();
         Ok(Self(subscribers))
     }

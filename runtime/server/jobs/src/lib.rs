@@ -36,7 +36,7 @@ pub use access::writable_tag_scopes;
 pub use archive::JobArchive;
 pub use ccrt_database::{Result, ServiceError, json};
 pub use ccrt_system::now_in_seconds as now;
-pub use config::{JobServiceConfig, JobServiceMainKeys, JobServiceTopKeys};
+pub use config::{JobServiceConfig, RawJobServiceMainConfig, RawJobServiceTopConfig};
 pub use database::{HistogramBin, JobDatabase, NodeStateKind, StateCount, UsageGrouping, UsageOrder, UsageSums};
 pub use filter::{
     JobCondition, JobFilter, JobOrder, NumberField, Pagination, RetentionAction, SparedTags, TextField, TextMatch,

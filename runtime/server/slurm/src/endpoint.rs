@@ -22,14 +22,14 @@ pub enum HookEndpoint {
 
 /// The only key of the configuration file that a hook reads.
 #[derive(Deserialize, JsonSchema)]
-pub(crate) struct HookKeys {
+pub(crate) struct RawHookConfig {
     /// The socket where hooks reach the daemon: `PATH`, `unix:PATH` or `tcp:HOST:PORT`. The default is
     /// `/run/cc-slurm-adapter/daemon.sock`.
     #[serde(rename = "prepSockConnectPath", default)]
     connect_endpoint: NonEmpty<Parsed<HookEndpoint>>,
 }
 
-impl HookKeys {
+impl RawHookConfig {
     pub(crate) fn into_endpoint(self) -> HookEndpoint {
         HookEndpoint::or_default(self.connect_endpoint)
     }
@@ -38,7 +38,7 @@ impl HookKeys {
 impl HookEndpoint {
     /// Reads the daemon's address from the configuration file, and looks at no other key.
     pub fn read_from_config(config: &mut ObjectReader<'_>) -> Result<Self, ConfigError> {
-        Ok(config.read::<HookKeys>()?.into_endpoint())
+        Ok(config.read::<RawHookConfig>()?.into_endpoint())
     }
 
     /// Returns the configured endpoint, or the default one if the key is absent or empty.

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use ccrt_config::{ConfigError, NonEmpty};
 use ccrt_network::{
-    Credentials, HttpClient, HttpUrl, Secret, TlsClientKeys, describe_request_error, excerpt, read_reply,
+    Credentials, HttpClient, HttpUrl, RawTlsClientConfig, Secret, describe_request_error, excerpt, read_reply,
 };
 use hyper::{Method, StatusCode};
 use schemars::JsonSchema;
@@ -19,19 +19,19 @@ const MAX_REPLY_BYTES: usize = 64 << 20;
 /// The keys of `main` that say how to reach cc-backend.
 #[derive(Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
-pub(crate) struct UsedNodesClientKeys {
+pub(crate) struct RawUsedNodesClientConfig {
     /// The token that is sent to `backend-url`.
     #[serde(default)]
     backend_token: NonEmpty<Secret>,
     /// The TLS options for `backend-url`, such as `ca_file`.
-    backend_tls: Option<TlsClientKeys>,
+    backend_tls: Option<RawTlsClientConfig>,
     /// The address of cc-backend, or of a server with its API. The nodes of its running jobs keep their samples
     /// beyond the retention. While it doesn't answer, all nodes do.
     #[serde(default)]
     backend_url: NonEmpty<HttpUrl>,
 }
 
-impl UsedNodesClientKeys {
+impl RawUsedNodesClientConfig {
     /// Returns the client, or `None` without a `backend-url`. The TLS options are checked in either case.
     pub(crate) fn into_client(self) -> Result<Option<UsedNodesClient>, ConfigError> {
         let http = HttpClient::new(&self.backend_tls.unwrap_or_default(), REQUEST_TIMEOUT)?;

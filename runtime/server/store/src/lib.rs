@@ -57,7 +57,7 @@ mod state;
 mod status;
 mod store;
 
-pub use api::{StoreAccess, StoreAccessKeys, api_router};
+pub use api::{RawStoreAccessConfig, StoreAccess, api_router};
 pub use config::{StoreConfig, StoreEngineConfig, StoreSubscription, config_schema};
 pub use error::StoreUnavailable;
 pub use ingest::{WriteBatch, WriteOutcome};

@@ -26,21 +26,21 @@ pub(crate) struct ListedAgent {
 
 /// The sources of the page Modules.
 #[derive(Deserialize, JsonSchema)]
-struct WebTopKeys {
+struct RawWebTopConfig {
     /// The fleet whose modules the page Modules shows. It is the same section as in the agents' files.
     #[serde(default)]
     #[schemars(schema_with = "FleetConfig::schema")]
     fleet: Option<ConfigNode>,
     /// Single agents whose modules the page Modules shows.
     #[serde(default)]
-    #[schemars(with = "Vec<ListedAgentKeys>")]
+    #[schemars(with = "Vec<RawListedAgentConfig>")]
     agents: Vec<ConfigNode>,
 }
 
 /// The settings of the web pages.
 #[derive(Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
-struct WebMainKeys {
+struct RawWebMainConfig {
     /// The grams of CO₂ for each kWh, to show beside a job's energy. By default, no emissions are shown.
     #[serde(default)]
     emission_constant: usize,
@@ -48,7 +48,7 @@ struct WebMainKeys {
 
 /// The admin API of one agent.
 #[derive(Deserialize, JsonSchema)]
-struct ListedAgentKeys {
+struct RawListedAgentConfig {
     /// The path of the agent's admin socket, or its URL.
     address: String,
     /// The token for a URL.
@@ -62,38 +62,38 @@ struct ListedAgentKeys {
 impl WebOptions {
     /// Reads `fleet` and `agents` from the top of the file, and `emission-constant` from `main`.
     pub fn read(top: &mut ObjectReader<'_>, main: &mut ObjectReader<'_>) -> Result<Self, ConfigError> {
-        let top_keys: WebTopKeys = top.read()?;
+        let top_keys: RawWebTopConfig = top.read()?;
         let fleet = match &top_keys.fleet {
             Some(section) => Some(FleetConfig::read(section)?),
             None => None,
         };
         let agents = top_keys.agents.iter().map(ListedAgent::read).collect::<Result<_, _>>()?;
 
-        let WebMainKeys { emission_constant } = main.read()?;
+        let RawWebMainConfig { emission_constant } = main.read()?;
         Ok(Self { fleet, agents, emission_constant })
     }
 
     /// Returns the schema of the keys that [`read`](Self::read) takes from the top of the file.
     pub fn top_schema(generator: &mut SchemaGenerator) -> Schema {
-        schema::of::<WebTopKeys>(generator)
+        schema::of::<RawWebTopConfig>(generator)
     }
 
     /// Returns the schema of the keys that [`read`](Self::read) takes from `main`.
     pub fn main_schema(generator: &mut SchemaGenerator) -> Schema {
-        schema::of::<WebMainKeys>(generator)
+        schema::of::<RawWebMainConfig>(generator)
     }
 }
 
 impl ListedAgent {
     /// Reads one entry of `agents`. This opens no connection.
     fn read(entry: &ConfigNode) -> Result<Self, ConfigError> {
-        let keys: ListedAgentKeys = entry.deserialize()?;
-        let token = keys.token.0.map(|token| token.reveal());
-        let authority = match &keys.ca_file {
+        let raw_config: RawListedAgentConfig = entry.deserialize()?;
+        let token = raw_config.token.0.map(|token| token.reveal());
+        let authority = match &raw_config.ca_file {
             Some(file) => Some(file.read_named_bytes()?),
             None => None,
         };
-        let client = AdminClient::new(&keys.address, token, authority.as_deref());
-        Ok(Self { address: keys.address, client: client.map_err(|error| entry.error(error))? })
+        let client = AdminClient::new(&raw_config.address, token, authority.as_deref());
+        Ok(Self { address: raw_config.address, client: client.map_err(|error| entry.error(error))? })
     }
 }

@@ -1,19 +1,19 @@
 //! Mirrors the keys of a test case's JSON file.
 //!
-//! The file is one object with three groups of keys: [`CaseTimingKeys`], the keys that a module has in the
-//! agent's configuration, and [`CaseEnvironmentKeys`].
+//! The file is one object with three groups of keys: [`RawCaseTimingConfig`], the keys that a module has in the
+//! agent's configuration, and [`RawCaseEnvironmentConfig`].
 
 use ccrt_config::{ConfigError, ConfigNode, ConfigValue, FromNode, Located, PositiveDuration, config_field};
 use schemars::{JsonSchema, json_schema};
 use serde::Deserialize;
 
-use crate::mocks::MockKeys;
+use crate::mocks::RawMockConfig;
 
 pub(crate) const NANOSECONDS_PER_SECOND: i64 = 1_000_000_000;
 
 /// The keys that say as which kind the guest runs, and when its rounds take place.
 #[derive(Deserialize, JsonSchema)]
-pub(crate) struct CaseTimingKeys {
+pub(crate) struct RawCaseTimingConfig {
     /// The kind to test, for a module that implements several. The default is the module's first kind.
     pub(crate) kind: Option<Located<String>>,
     /// The length of a round. The default is 10 seconds.
@@ -25,18 +25,18 @@ pub(crate) struct CaseTimingKeys {
 
 /// The keys that describe the node that the guest runs on, and that say what counts as passing.
 #[derive(Deserialize, JsonSchema)]
-pub(crate) struct CaseEnvironmentKeys {
+pub(crate) struct RawCaseEnvironmentConfig {
     /// The node's host name. The default is `n01`.
     pub(crate) hostname: Option<String>,
     /// The node's CPUs. The default is one socket with two cores of one thread each.
     pub(crate) topology: Option<Located<MockTopology>>,
     /// The mocks that are in place before the guest starts.
-    #[serde(rename = "..mocks")]
+    #[serde(rename = "$flatten_mocks")]
     #[schemars(flatten)]
-    pub(crate) mocks: MockKeys,
+    pub(crate) mocks: RawMockConfig,
     /// The mocks that change at the beginning of each round.
     #[serde(default)]
-    pub(crate) rounds: Vec<MockKeys>,
+    pub(crate) rounds: Vec<RawMockConfig>,
     /// The largest accepted difference between two floats, relative to their size. It overrides `--tolerance`.
     pub(crate) tolerance: Option<FloatTolerance>,
     /// The number of messages, results and rounds that the guest is expected to fail on. The default is 0.

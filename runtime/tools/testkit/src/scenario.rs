@@ -8,7 +8,9 @@ use ccrt_config::{ConfigError, ConfigNode, Located, PositiveDuration, choose};
 use ccrt_message::Message;
 use ccrt_sandbox::{GuestKind, GuestSettings, Module};
 
-use crate::case_file::{CaseEnvironmentKeys, CaseTimingKeys, FloatTolerance, MockTopology, NANOSECONDS_PER_SECOND};
+use crate::case_file::{
+    FloatTolerance, MockTopology, NANOSECONDS_PER_SECOND, RawCaseEnvironmentConfig, RawCaseTimingConfig,
+};
 use crate::lines::read_messages;
 use crate::mocks::MockSet;
 
@@ -52,10 +54,10 @@ impl TestScenario {
     /// Loads the scenario of the case `name`, from the root of its JSON file and from its input file, if any.
     pub(crate) fn load(name: &str, root: &ConfigNode, input: Option<&Path>, module: &Module) -> Result<Self> {
         let mut reader = root.object_reader()?;
-        let timing: CaseTimingKeys = reader.read()?;
+        let timing: RawCaseTimingConfig = reader.read()?;
         let kind = choose_kind(timing.kind.as_ref(), module)?;
         let settings = GuestSettings::read(name, &mut reader)?;
-        let environment: CaseEnvironmentKeys = reader.read()?;
+        let environment: RawCaseEnvironmentConfig = reader.read()?;
         reader.finish();
 
         let mut scenario = Self::without_input(kind, settings, &timing, environment)?;
@@ -84,14 +86,14 @@ impl TestScenario {
     fn without_input(
         kind: GuestKind,
         mut settings: GuestSettings,
-        timing: &CaseTimingKeys,
-        environment: CaseEnvironmentKeys,
+        timing: &RawCaseTimingConfig,
+        environment: RawCaseEnvironmentConfig,
     ) -> Result<Self, ConfigError> {
         let topology = checked_topology(environment.topology)?;
         let initial_mocks = MockSet::from_keys(environment.mocks)?;
         let mut rounds = Vec::new();
-        for keys in environment.rounds {
-            rounds.push(ScenarioRound { messages: Vec::new(), mock_changes: MockSet::from_keys(keys)? });
+        for raw_config in environment.rounds {
+            rounds.push(ScenarioRound { messages: Vec::new(), mock_changes: MockSet::from_keys(raw_config)? });
         }
 
         if environment.grants.is_none() {

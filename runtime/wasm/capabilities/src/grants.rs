@@ -59,7 +59,7 @@ impl Grants {
 
 /// The things that the guest may reach outside the sandbox. A call without its grant is refused.
 #[derive(Deserialize, JsonSchema)]
-struct GrantsKeys {
+struct RawGrantsConfig {
     /// The commands that the guest may run, by name. The guest supplies no argument, input or variable.
     #[serde(default)]
     commands: Entries<GrantedCommand>,
@@ -83,23 +83,23 @@ struct GrantsKeys {
 
 impl FromNode for Grants {
     fn from_node(node: &ConfigNode) -> Result<Self, ConfigError> {
-        let keys: GrantsKeys = node.deserialize()?;
+        let raw_config: RawGrantsConfig = node.deserialize()?;
         Ok(Self {
-            files: keys.files.into_iter().map(|glob| glob.0).collect(),
-            statfs: keys.statfs.into_iter().map(|glob| glob.0).collect(),
-            commands: keys.commands.0,
-            http: keys.http.into_iter().map(|origin| origin.0).collect(),
-            tcp: keys.tcp.into_iter().map(|endpoint| (endpoint.host, endpoint.port)).collect(),
-            collectors: keys.collectors.into_iter().map(|name| (name.value, name.node)).collect(),
+            files: raw_config.files.into_iter().map(|glob| glob.0).collect(),
+            statfs: raw_config.statfs.into_iter().map(|glob| glob.0).collect(),
+            commands: raw_config.commands.0,
+            http: raw_config.http.into_iter().map(|origin| origin.0).collect(),
+            tcp: raw_config.tcp.into_iter().map(|endpoint| (endpoint.host, endpoint.port)).collect(),
+            collectors: raw_config.collectors.into_iter().map(|name| (name.value, name.node)).collect(),
         })
     }
 }
 
-config_field!(Grants, |generator| generator.subschema_for::<GrantsKeys>());
+config_field!(Grants, |generator| generator.subschema_for::<RawGrantsConfig>());
 
 /// A command that gets text on its standard input.
 #[derive(Deserialize, JsonSchema)]
-struct GrantedCommandKeys {
+struct RawGrantedCommandConfig {
     /// The program and its arguments, such as `["ipmitool", "sensor"]`. No shell is involved.
     #[schemars(with = "Vec<String>")]
     run: ConfigNode,
@@ -111,22 +111,22 @@ struct GrantedCommandKeys {
 /// Reads either a list of the program and its arguments, or an object that has such a list under `run`.
 impl FromNode for GrantedCommand {
     fn from_node(node: &ConfigNode) -> Result<Self, ConfigError> {
-        let keys: GrantedCommandKeys = match node.value() {
+        let raw_config: RawGrantedCommandConfig = match node.value() {
             ConfigValue::Object(_) => node.deserialize()?,
-            _ => GrantedCommandKeys { run: node.clone(), input: String::new() },
+            _ => RawGrantedCommandConfig { run: node.clone(), input: String::new() },
         };
 
         // Anything but a list of strings gets the same error as an empty list.
-        let words: Vec<String> = keys.run.deserialize().unwrap_or_default();
+        let words: Vec<String> = raw_config.run.deserialize().unwrap_or_default();
         let Some((program, arguments)) = words.split_first() else {
-            return Err(keys.run.expected("a program and its arguments, such as [\"ipmitool\", \"sensor\"]"));
+            return Err(raw_config.run.expected("a program and its arguments, such as [\"ipmitool\", \"sensor\"]"));
         };
-        Ok(Self { program: program.clone(), arguments: arguments.to_vec(), input: keys.input })
+        Ok(Self { program: program.clone(), arguments: arguments.to_vec(), input: raw_config.input })
     }
 }
 
 config_field!(GrantedCommand, |generator| json_schema!({
-    "anyOf": [generator.subschema_for::<Vec<String>>(), generator.subschema_for::<GrantedCommandKeys>()]
+    "anyOf": [generator.subschema_for::<Vec<String>>(), generator.subschema_for::<RawGrantedCommandConfig>()]
 }));
 
 /// A valid glob of absolute paths, without `..`.

@@ -18,20 +18,20 @@ use crate::tap::Tap;
 
 /// Rules for messages, and the modules that run after them.
 #[derive(Deserialize, JsonSchema)]
-struct ProcessMessagesKeys {
+struct RawProcessMessagesConfig {
     /// The names of processors in `modules`, which run in this order after the rules.
     #[serde(default)]
     #[schemars(with = "Vec<String>")]
     modules: Vec<ConfigNode>,
     /// The rules, which the built-in guest reads.
-    #[serde(rename = "..rules")]
+    #[serde(rename = "$flatten_rules")]
     #[schemars(skip)]
     rules: OtherKeys,
 }
 
 /// Returns the schema of a `process_messages`.
 pub fn process_messages_schema(generator: &mut SchemaGenerator) -> Schema {
-    let object = schema::all_of([schema::of::<ProcessMessagesKeys>(generator), rules_schema()]);
+    let object = schema::all_of([schema::of::<RawProcessMessagesConfig>(generator), rules_schema()]);
     schema::named(generator, "process_messages", schema::one_or_many(object))
 }
 
@@ -81,9 +81,9 @@ impl ProcessorChain {
         if let Some(process_messages) = process_messages {
             let mut has_rules = false;
             for object in process_messages.one_or_many() {
-                let keys: ProcessMessagesKeys = object.deserialize()?;
-                module_names.extend(keys.modules);
-                has_rules |= !keys.rules.0.entries()?.is_empty();
+                let raw_config: RawProcessMessagesConfig = object.deserialize()?;
+                module_names.extend(raw_config.modules);
+                has_rules |= !raw_config.rules.0.entries()?.is_empty();
             }
             if has_rules {
                 rules.push(("process_messages".into(), process_messages.clone()));

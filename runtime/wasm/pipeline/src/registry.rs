@@ -11,7 +11,7 @@ use ccrt_auth::PublicKey;
 use ccrt_capabilities::{GuestState, LatestRounds, SharedGuestState, SystemBackend};
 use ccrt_config::{ConfigError, ConfigNode, ConfigValue, FilePath, GoDuration, Located, choose, schema};
 use ccrt_rollout::{Deployment, DeploymentOptions, ModuleInstance, RunningGuest};
-use ccrt_sandbox::{GuestSettings, GuestSettingsKeys, HostContext, Module, Sandbox, SandboxOptions};
+use ccrt_sandbox::{GuestSettings, HostContext, Module, RawGuestSettingsConfig, Sandbox, SandboxOptions};
 use ccrt_system::{escape_file_name, lock};
 use schemars::{JsonSchema, Schema, SchemaGenerator};
 use serde::Deserialize;
@@ -26,12 +26,12 @@ const DEFAULT_PROBATION: Duration = Duration::from_secs(600);
 
 /// A WebAssembly module.
 #[derive(Deserialize, JsonSchema)]
-struct ModuleKeys {
+struct RawModuleConfig {
     /// The component's file. Without one, the module does nothing until a version is uploaded.
     path: Option<Located<FilePath>>,
-    #[serde(rename = "..settings")]
+    #[serde(rename = "$flatten_settings")]
     #[schemars(flatten)]
-    settings: GuestSettingsKeys,
+    settings: RawGuestSettingsConfig,
     /// For this long after an upload, a version that keeps failing is rolled back. The default is 10m.
     probation: Option<GoDuration>,
 }
@@ -80,7 +80,7 @@ impl ModuleRegistry {
 
     /// Returns the schema of the section `modules`.
     pub fn schema(generator: &mut SchemaGenerator) -> Schema {
-        schema::map_of(schema::of::<ModuleKeys>(generator))
+        schema::map_of(schema::of::<RawModuleConfig>(generator))
     }
 
     /// Returns a registry with the modules of the section `modules`, each with what was uploaded over it.
@@ -95,7 +95,7 @@ impl ModuleRegistry {
     }
 
     fn read_entry(&self, name: &str, entry: &ConfigNode) -> Result<RegisteredModule, ConfigError> {
-        let keys: ModuleKeys = entry.deserialize()?;
+        let keys: RawModuleConfig = entry.deserialize()?;
         let settings = keys.settings.into_settings(name);
 
         let configured = match &keys.path {

@@ -46,5 +46,5 @@ pub use error::LoadError;
 pub use module::Module;
 pub use processor::GuestProcessor;
 pub use sandbox::{Sandbox, SandboxOptions};
-pub use settings::{GuestLimits, GuestSettings, GuestSettingsKeys, OnError};
+pub use settings::{GuestLimits, GuestSettings, OnError, RawGuestSettingsConfig};
 pub use statistics::{GuestStatistics, Tier};

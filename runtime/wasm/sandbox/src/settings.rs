@@ -42,15 +42,15 @@ impl GuestSettings {
         }
     }
 
-    /// Reads the [`GuestSettingsKeys`] of a module's entry, and leaves the entry's other keys to the caller.
+    /// Reads the [`RawGuestSettingsConfig`] of a module's entry, and leaves the entry's other keys to the caller.
     pub fn read(name: &str, entry: &mut ObjectReader<'_>) -> Result<Self, ConfigError> {
-        Ok(entry.read::<GuestSettingsKeys>()?.into_settings(name))
+        Ok(entry.read::<RawGuestSettingsConfig>()?.into_settings(name))
     }
 }
 
 /// The keys of a module's entry that say how its guest runs.
 #[derive(Clone, Debug, Deserialize, JsonSchema)]
-pub struct GuestSettingsKeys {
+pub struct RawGuestSettingsConfig {
     /// The guest's own configuration, which it gets as JSON when it starts. The default is `{}`.
     config: Option<ConfigNode>,
     /// The memory, time and other resources that the guest may use.
@@ -63,12 +63,12 @@ pub struct GuestSettingsKeys {
     #[serde(default)]
     grants: Grants,
     /// The whole entry, to which the guest's errors point if `config` is absent.
-    #[serde(rename = "..")]
+    #[serde(rename = "$whole_object")]
     #[schemars(skip)]
     entry: ConfigNode,
 }
 
-impl GuestSettingsKeys {
+impl RawGuestSettingsConfig {
     /// Returns the settings for the module called `name`, with the default [`HostContext`].
     pub fn into_settings(self, name: &str) -> GuestSettings {
         let config = self.config.unwrap_or_else(|| self.entry.empty_object());
@@ -105,7 +105,7 @@ impl Default for GuestLimits {
 
 /// The resources that the guest may use. Each size must be at least 64KiB.
 #[derive(Deserialize, JsonSchema)]
-struct GuestLimitsKeys {
+struct RawGuestLimitsConfig {
     /// The size of all the guest's memories and tables together. An aggregator's interval may have one sample for each
     /// 128 bytes of it. The default is 128MiB.
     memory: Option<GuestSizeLimit>,
@@ -124,19 +124,19 @@ struct GuestLimitsKeys {
 
 impl FromNode for GuestLimits {
     fn from_node(node: &ConfigNode) -> Result<Self, ConfigError> {
-        let keys: GuestLimitsKeys = node.deserialize()?;
+        let raw_config: RawGuestLimitsConfig = node.deserialize()?;
         let default = Self::default();
         Ok(Self {
-            memory: keys.memory.map_or(default.memory, |limit| limit.bytes),
-            call: keys.call.map(|duration| duration.0),
-            output: keys.output.map_or(default.output, |limit| limit.bytes),
-            input: keys.input.map_or(default.input, |limit| limit.bytes),
-            series: keys.series.unwrap_or(default.series),
+            memory: raw_config.memory.map_or(default.memory, |limit| limit.bytes),
+            call: raw_config.call.map(|duration| duration.0),
+            output: raw_config.output.map_or(default.output, |limit| limit.bytes),
+            input: raw_config.input.map_or(default.input, |limit| limit.bytes),
+            series: raw_config.series.unwrap_or(default.series),
         })
     }
 }
 
-config_field!(GuestLimits, |generator| generator.subschema_for::<GuestLimitsKeys>());
+config_field!(GuestLimits, |generator| generator.subschema_for::<RawGuestLimitsConfig>());
 
 /// A size of at least [`MIN_LIMIT_BYTES`].
 struct GuestSizeLimit {

@@ -1,7 +1,7 @@
 //! Reads the section `fleet`, which agents and operators' commands share.
 
 use ccrt_config::{ConfigError, ConfigNode, CountOrDefault, NonEmpty, schema};
-use ccrt_network::{ConfiguredHost, NatsName, NatsServer, NatsServerKeys};
+use ccrt_network::{ConfiguredHost, NatsName, NatsServer, RawNatsServerConfig};
 use schemars::{JsonSchema, Schema, SchemaGenerator};
 use serde::Deserialize;
 
@@ -9,13 +9,13 @@ const DEFAULT_NAME: &str = "ccrt";
 
 /// A fleet of agents, which get their modules through NATS JetStream.
 #[derive(Deserialize, JsonSchema)]
-struct FleetKeys {
+struct RawFleetConfig {
     /// The NATS server, as HOST or HOST:PORT. The default is localhost:4222.
     #[serde(default)]
     host: NonEmpty<ConfiguredHost>,
-    #[serde(rename = "..server")]
+    #[serde(rename = "$flatten_server")]
     #[schemars(flatten)]
-    server: NatsServerKeys,
+    server: RawNatsServerConfig,
     /// The fleet's name, which its two stores in JetStream get too. The default is "ccrt".
     name: Option<NatsName>,
     /// The number of copies that JetStream keeps of the stores, if they have to be created. The default is 1.
@@ -40,17 +40,17 @@ pub struct FleetConfig {
 impl FleetConfig {
     /// Reads the section `fleet`. This opens no connection.
     pub fn read(section: &ConfigNode) -> Result<Self, ConfigError> {
-        let keys: FleetKeys = section.deserialize()?;
+        let raw_config: RawFleetConfig = section.deserialize()?;
         Ok(Self {
-            server: NatsServer::new(keys.host.0, &keys.server)?,
-            name: keys.name.map_or_else(|| DEFAULT_NAME.into(), |name| name.0),
-            replicas: keys.replicas.or(1),
-            node: keys.node.map(|name| name.0),
+            server: NatsServer::new(raw_config.host.0, &raw_config.server)?,
+            name: raw_config.name.map_or_else(|| DEFAULT_NAME.into(), |name| name.0),
+            replicas: raw_config.replicas.or(1),
+            node: raw_config.node.map(|name| name.0),
         })
     }
 
     /// Returns the schema of the section `fleet`.
     pub fn schema(generator: &mut SchemaGenerator) -> Schema {
-        schema::of::<FleetKeys>(generator)
+        schema::of::<RawFleetConfig>(generator)
     }
 }

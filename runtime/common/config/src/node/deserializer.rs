@@ -19,7 +19,7 @@ use crate::suggestions::choose;
 /// A field whose serde name starts with this is read from the enclosing object, not from a key.
 ///
 /// That replaces `#[serde(flatten)]`, which copies values into a buffer and so loses their places.
-const GROUP_PREFIX: &str = "..";
+const GROUP_PREFIX: char = '$';
 
 /// The name of the newtype struct by which a type asks for the current [`ConfigNode`].
 const NODE_REQUEST: &str = "$ccrt::ConfigNode";

@@ -16,7 +16,7 @@ use tokio::time::{sleep, timeout};
 
 use super::handler::{NatsPayloadHandler, OfferOutcome, offer_with_retries};
 use super::names::NatsName;
-use super::stream::{StreamKeys, StreamOptions};
+use super::stream::{RawStreamConfig, StreamOptions};
 use crate::tasks::ShutdownSignal;
 
 const DEFAULT_CONSUMER_NAME: &str = "ccrt";
@@ -33,13 +33,13 @@ const ACK_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// The JetStream stream and the durable consumer to receive through.
 #[derive(Deserialize, JsonSchema)]
-pub(super) struct JetStreamConsumerKeys {
-    #[serde(rename = "..")]
+pub(super) struct RawJetStreamConsumerConfig {
+    #[serde(rename = "$whole_object")]
     #[schemars(skip)]
     node: ConfigNode,
-    #[serde(rename = "..stream")]
+    #[serde(rename = "$flatten_stream")]
     #[schemars(flatten)]
-    stream: StreamKeys,
+    stream: RawStreamConfig,
     /// The name of the consumer. Subscribers with the same name share the messages. The default is "ccrt".
     consumer: Option<NatsName>,
     /// The time after which the server sends an unacknowledged message again. The default is 30s.
@@ -56,18 +56,18 @@ pub(super) struct JetStreamConsumer {
 }
 
 impl JetStreamConsumer {
-    pub(super) fn new(keys: JetStreamConsumerKeys, subject: &str) -> Result<Self, ConfigError> {
-        let Some(stream) = StreamOptions::new(keys.stream, subject) else {
-            return Err(keys.node.error(r#"the key "stream" is missing"#));
+    pub(super) fn new(raw_config: RawJetStreamConsumerConfig, subject: &str) -> Result<Self, ConfigError> {
+        let Some(stream) = StreamOptions::new(raw_config.stream, subject) else {
+            return Err(raw_config.node.error(r#"the key "stream" is missing"#));
         };
-        let name = match keys.consumer {
+        let name = match raw_config.consumer {
             Some(NatsName(name)) => name,
             None => DEFAULT_CONSUMER_NAME.to_owned(),
         };
         let config = pull::Config {
             durable_name: Some(name.clone()),
             filter_subject: subject.to_owned(),
-            ack_wait: keys.ack_wait.or(DEFAULT_ACK_WAIT),
+            ack_wait: raw_config.ack_wait.or(DEFAULT_ACK_WAIT),
             ..pull::Config::default()
         };
         Ok(Self { stream, name, config })

@@ -11,9 +11,9 @@ mod stream;
 mod subscriber;
 
 pub use self::handler::{NatsPayloadHandler, NatsSubscriptionLog, OfferOutcome};
-pub use self::names::{NatsName, NatsSubject, NatsSubjectKeys, read_subject};
+pub use self::names::{NatsName, NatsSubject, RawNatsSubjectConfig, read_subject};
 pub use self::publisher::NatsPublisher;
 pub use self::section::NatsSectionServer;
-pub use self::server::{NatsServer, NatsServerKeys};
-pub use self::stream::{StreamKeys, StreamOptions};
+pub use self::server::{NatsServer, RawNatsServerConfig};
+pub use self::stream::{RawStreamConfig, StreamOptions};
 pub use self::subscriber::NatsSubscriber;

@@ -46,8 +46,8 @@ ccrt_config::config_field!(NatsSubjectPattern, |_| json_schema!({"type": "string
 
 /// The subject of a NATS sink or receiver.
 #[derive(Clone, Debug, Deserialize, JsonSchema)]
-pub struct NatsSubjectKeys {
-    #[serde(rename = "..")]
+pub struct RawNatsSubjectConfig {
+    #[serde(rename = "$whole_object")]
     #[schemars(skip)]
     node: ConfigNode,
     /// The subject, such as "metrics.alex". A subject to subscribe to may have wildcards.
@@ -58,7 +58,7 @@ pub struct NatsSubjectKeys {
     database: Option<ConfigNode>,
 }
 
-impl NatsSubjectKeys {
+impl RawNatsSubjectConfig {
     /// Returns the subject, which is required. Pass `allows_wildcards` for a subject to subscribe to.
     pub fn subject(&self, allows_wildcards: bool) -> Result<String, ConfigError> {
         match self.subject.as_ref().or(self.database.as_ref()) {

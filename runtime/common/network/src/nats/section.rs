@@ -15,14 +15,14 @@ const KEY_ALIASES: [(&str, &str); 2] = [("username", "user"), ("creds-file-path"
 
 /// A NATS server or cluster to subscribe on.
 #[derive(Deserialize, JsonSchema)]
-struct NatsSectionKeys {
+struct RawNatsSectionConfig {
     /// The subjects on this server whose metrics are stored.
     #[serde(default)]
     subscriptions: Vec<ConfigNode>,
     /// The server's address, or those of a cluster with commas between them. Without one, nothing is subscribed to.
     #[serde(default)]
     address: NonEmpty<Located<String>>,
-    #[serde(rename = "..other")]
+    #[serde(rename = "$remaining_keys")]
     #[schemars(skip)]
     other: OtherKeys,
 }
@@ -30,7 +30,7 @@ struct NatsSectionKeys {
 /// The keys of the agent's receivers that a subscription accepts too, after its own.
 #[derive(Deserialize)]
 #[expect(dead_code, reason = "the keys are only checked, and kept from being reported as unknown")]
-struct AgentReceiverKeys {
+struct RawAgentReceiverConfig {
     #[serde(default)]
     durable: bool,
     process_messages: Option<ConfigNode>,
@@ -47,18 +47,18 @@ pub struct NatsSectionServer {
 impl NatsSectionServer {
     /// Reads one server of the section. Returns `None` if the server has no address.
     pub fn from_config(node: &ConfigNode) -> Result<Option<Self>, ConfigError> {
-        let keys: NatsSectionKeys = node.deserialize()?;
-        let Some(address) = keys.address.0 else { return Ok(None) };
+        let raw_config: RawNatsSectionConfig = node.deserialize()?;
+        let Some(address) = raw_config.address.0 else { return Ok(None) };
 
         let mut servers = Vec::new();
         for server in address.value.split(',') {
             servers.push(address.node.with_value(ConfigValue::Text(server.trim().into())));
         }
 
-        let mut subscriber_entries = keys.other.0.entries_with_aliases(&KEY_ALIASES)?;
+        let mut subscriber_entries = raw_config.other.0.entries_with_aliases(&KEY_ALIASES)?;
         subscriber_entries.push(("servers".into(), address.node.with_value(ConfigValue::List(servers))));
         subscriber_entries.push(("type".into(), node.with_value(ConfigValue::Text("nats".into()))));
-        Ok(Some(Self { subscriptions: keys.subscriptions, subscriber_entries }))
+        Ok(Some(Self { subscriptions: raw_config.subscriptions, subscriber_entries }))
     }
 
     /// Returns the schema of the whole section, which is one server or a list, given that of one subscription.
@@ -69,7 +69,7 @@ impl NatsSectionServer {
             ("username", text("The user name. It needs `password`.")),
             ("creds-file-path", text("A file with a user's NKey seed, or with credentials that include a JWT.")),
         ]);
-        let own_keys = schema::of::<NatsSectionKeys>(generator);
+        let own_keys = schema::of::<RawNatsSectionConfig>(generator);
         schema::one_or_many(schema::all_of([own_keys, further_keys, NatsSubscriber::schema(generator)]))
     }
 
@@ -89,7 +89,7 @@ impl NatsSectionServer {
         options.choice("type", "receiver type", &[("nats", ())])?;
         let subscriber = NatsSubscriber::from_config(&mut options)?;
         let callers_keys = options.read()?;
-        options.read::<AgentReceiverKeys>()?;
+        options.read::<RawAgentReceiverConfig>()?;
         options.finish();
         Ok((subscriber, callers_keys))
     }

@@ -8,8 +8,8 @@ use ccrt_config::{ConfigError, ConfigNode, FilePath, Located, NonEmpty};
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use crate::address::{ConfiguredHost, HostPort, HostPortDefaults, PortKeys};
-use crate::key_pair::KeyPairKeys;
+use crate::address::{ConfiguredHost, HostPort, HostPortDefaults, RawPortConfig};
+use crate::key_pair::RawKeyPairConfig;
 use crate::secret::Secret;
 
 /// A NATS server's host and port have defaults, so no error ever shows `host_key`.
@@ -25,13 +25,13 @@ const NKEY_SEED_LENGTH: usize = 58;
 
 /// The port, login and TLS settings of a NATS server. The default port is 4222.
 #[derive(Clone, Debug, Deserialize, JsonSchema)]
-pub struct NatsServerKeys {
-    #[serde(rename = "..")]
+pub struct RawNatsServerConfig {
+    #[serde(rename = "$whole_object")]
     #[schemars(skip)]
     node: ConfigNode,
-    #[serde(rename = "..port")]
+    #[serde(rename = "$flatten_port")]
     #[schemars(flatten)]
-    port: PortKeys,
+    port: RawPortConfig,
     /// The servers of a cluster, each as HOST or HOST:PORT. They replace the single host and port.
     #[serde(default)]
     servers: Vec<Located<String>>,
@@ -51,15 +51,15 @@ pub struct NatsServerKeys {
     /// A PEM file with the certificate authorities to trust. It implies `ssl`.
     #[schemars(with = "Option<FilePath>")]
     ca_file: Option<ConfigNode>,
-    #[serde(rename = "..key_pair")]
+    #[serde(rename = "$flatten_key_pair")]
     #[schemars(flatten)]
-    key_pair: KeyPairKeys,
+    key_pair: RawKeyPairConfig,
     /// If true, the connection must use TLS. The default is false, unless `ca_file` or `cert_file` is given.
     #[serde(default)]
     ssl: bool,
 }
 
-impl NatsServerKeys {
+impl RawNatsServerConfig {
     /// Returns the addresses of `servers`, or else the one of `host` and `port`.
     fn addresses(&self, host: Option<ConfiguredHost>) -> Result<Vec<ServerAddr>, ConfigError> {
         if self.servers.is_empty() {
@@ -122,21 +122,21 @@ pub struct NatsServer {
 
 impl NatsServer {
     /// Checks the keys and the files that they name, and doesn't connect yet. The default host is `localhost`.
-    pub fn new(host: Option<ConfiguredHost>, keys: &NatsServerKeys) -> Result<Self, ConfigError> {
-        let addresses = keys.addresses(host)?;
-        let login = keys.login()?;
-        let ca_file = match &keys.ca_file {
+    pub fn new(host: Option<ConfiguredHost>, raw_config: &RawNatsServerConfig) -> Result<Self, ConfigError> {
+        let addresses = raw_config.addresses(host)?;
+        let login = raw_config.login()?;
+        let ca_file = match &raw_config.ca_file {
             Some(path) => Some(readable_path(path)?),
             None => None,
         };
-        let client_certificate = match keys.key_pair.files()? {
+        let client_certificate = match raw_config.key_pair.files()? {
             Some(files) => Some(NatsClientCertificate {
                 certificate: readable_path(files.certificate)?,
                 private_key: readable_path(files.private_key)?,
             }),
             None => None,
         };
-        let requires_tls = keys.ssl || ca_file.is_some() || client_certificate.is_some();
+        let requires_tls = raw_config.ssl || ca_file.is_some() || client_certificate.is_some();
         Ok(Self { addresses, login, requires_tls, ca_file, client_certificate })
     }
 

@@ -16,7 +16,7 @@ const UNLIMITED_BYTES: i64 = -1;
 
 /// A JetStream stream, which is created with these settings if it doesn't exist.
 #[derive(Clone, Debug, Deserialize, JsonSchema)]
-pub struct StreamKeys {
+pub struct RawStreamConfig {
     /// The subjects that the stream stores, with wildcards. The default is the subject of the sink or receiver.
     subjects: Option<Vec<NatsSubjectPattern>>,
     /// If true, the stream keeps each message until it is acknowledged, and makes publishers wait at `max_size`.
@@ -39,30 +39,30 @@ pub struct StreamOptions(stream::Config);
 
 impl StreamOptions {
     /// Applies the defaults, such as `subject` for `subjects`. Returns `None` if the keys name no `stream`.
-    pub fn new(keys: StreamKeys, subject: &str) -> Option<Self> {
+    pub fn new(raw_config: RawStreamConfig, subject: &str) -> Option<Self> {
         let mut config = stream::Config {
-            name: keys.stream?.0,
+            name: raw_config.stream?.0,
             subjects: vec![subject.to_owned()],
             retention: stream::RetentionPolicy::Limits,
             discard: stream::DiscardPolicy::Old,
             max_age: DEFAULT_MAX_AGE,
             max_bytes: UNLIMITED_BYTES,
-            num_replicas: keys.replicas.or(1),
+            num_replicas: raw_config.replicas.or(1),
             ..stream::Config::default()
         };
-        if let Some(subjects) = keys.subjects {
+        if let Some(subjects) = raw_config.subjects {
             config.subjects = subjects.into_iter().map(|pattern| pattern.0).collect();
         }
-        if keys.work_queue {
+        if raw_config.work_queue {
             config.retention = stream::RetentionPolicy::WorkQueue;
             config.discard = stream::DiscardPolicy::New;
             // JetStream takes zero for no limit.
             config.max_age = Duration::ZERO;
         }
-        if let Some(GoDuration(max_age)) = keys.max_age {
+        if let Some(GoDuration(max_age)) = raw_config.max_age {
             config.max_age = max_age;
         }
-        if let Some(ByteSize(bytes)) = keys.max_size {
+        if let Some(ByteSize(bytes)) = raw_config.max_size {
             config.max_bytes = bytes.try_into().unwrap_or(UNLIMITED_BYTES);
         }
         Some(Self(config))

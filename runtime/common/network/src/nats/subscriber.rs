@@ -9,11 +9,11 @@ use serde::Deserialize;
 use tokio::sync::mpsc::{self, UnboundedReceiver};
 use tokio::time::sleep;
 
-use super::consumer::{JetStreamConsumer, JetStreamConsumerKeys};
+use super::consumer::{JetStreamConsumer, RawJetStreamConsumerConfig};
 use super::handler::NatsPayloadHandler;
-use super::names::{NatsSubject, NatsSubjectKeys};
+use super::names::{NatsSubject, RawNatsSubjectConfig};
 use super::plain::relay_subscription;
-use super::server::{NatsServer, NatsServerKeys};
+use super::server::{NatsServer, RawNatsServerConfig};
 use crate::address::ConfiguredHost;
 use crate::tasks::ShutdownSignal;
 
@@ -22,29 +22,29 @@ const MIN_RECONNECT_DELAY: Duration = Duration::from_millis(500);
 
 /// The messages that a NATS subscriber asks for.
 #[derive(Deserialize, JsonSchema)]
-struct NatsSourceKeys {
-    #[serde(rename = "..subject")]
+struct RawNatsSourceConfig {
+    #[serde(rename = "$flatten_subject")]
     #[schemars(flatten)]
-    subject: NatsSubjectKeys,
+    subject: RawNatsSubjectConfig,
     /// Receives through a durable JetStream consumer, which acknowledges only what is delivered or on disk.
-    jetstream: Option<JetStreamConsumerKeys>,
+    jetstream: Option<RawJetStreamConsumerConfig>,
 }
 
 /// The key that a subscriber without `jetstream` must not set to true.
 #[derive(Deserialize)]
-struct PlainNatsKeys {
+struct RawPlainNatsConfig {
     durable: Option<Located<bool>>,
 }
 
 /// The server that a NATS subscriber connects to.
 #[derive(Deserialize, JsonSchema)]
-struct NatsConnectionKeys {
+struct RawNatsConnectionConfig {
     /// The server's host, which may end in :PORT. The default is localhost.
     #[serde(default)]
     address: NonEmpty<ConfiguredHost>,
-    #[serde(rename = "..server")]
+    #[serde(rename = "$flatten_server")]
     #[schemars(flatten)]
-    server: NatsServerKeys,
+    server: RawNatsServerConfig,
     /// Subscribers with the same queue group share the messages. It has no effect with `jetstream`.
     queue_group: Option<NatsSubject>,
 }
@@ -61,21 +61,21 @@ pub struct NatsSubscriber {
 impl NatsSubscriber {
     /// Reads the subscriber's keys from an object in which the caller may have keys of its own.
     pub fn from_config(options: &mut ObjectReader<'_>) -> Result<Self, ConfigError> {
-        let source: NatsSourceKeys = options.read()?;
+        let source: RawNatsSourceConfig = options.read()?;
         let subject = source.subject.subject(true)?;
         let consumer = match source.jetstream {
-            Some(keys) => Some(JetStreamConsumer::new(keys, &subject)?),
+            Some(raw_config) => Some(JetStreamConsumer::new(raw_config, &subject)?),
             None => None,
         };
 
         if consumer.is_none()
-            && let Some(durable) = options.read::<PlainNatsKeys>()?.durable
+            && let Some(durable) = options.read::<RawPlainNatsConfig>()?.durable
             && durable.value
         {
             return Err(durable.node.key_error(r#"plain NATS has no acknowledgements; add "jetstream""#));
         }
 
-        let connection: NatsConnectionKeys = options.read()?;
+        let connection: RawNatsConnectionConfig = options.read()?;
         let server = NatsServer::new(connection.address.0, &connection.server)?;
         let queue_group = connection.queue_group.map(|group| group.0);
         Ok(Self { server, subject, queue_group, consumer })
@@ -83,12 +83,12 @@ impl NatsSubscriber {
 
     /// Returns the schema of the keys that [`from_config`](Self::from_config) reads.
     pub fn schema(generator: &mut SchemaGenerator) -> Schema {
-        schema::all_of([schema::of::<NatsSourceKeys>(generator), schema::of::<NatsConnectionKeys>(generator)])
+        schema::all_of([schema::of::<RawNatsSourceConfig>(generator), schema::of::<RawNatsConnectionConfig>(generator)])
     }
 
     /// Returns the schema of the key `jetstream`.
     pub fn jetstream_schema(generator: &mut SchemaGenerator) -> Schema {
-        schema::of::<Option<JetStreamConsumerKeys>>(generator)
+        schema::of::<Option<RawJetStreamConsumerConfig>>(generator)
     }
 
     /// Returns the subject, which may have wildcards.

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 pub(crate) use self::self_metrics::AgentStatusSource;
-use self::self_metrics::SelfCollectorKeys;
+use self::self_metrics::RawSelfCollectorConfig;
 use ccrt_api::PartStatus;
 use ccrt_capabilities::LatestRounds;
 use ccrt_collectors::{CollectError, Collector, CollectorRound};
@@ -24,7 +24,7 @@ const STANDALONE_DURATION: Duration = Duration::from_secs(1);
 
 /// The keys that say when any collector runs.
 #[derive(Deserialize, JsonSchema)]
-struct CollectorScheduleKeys {
+struct RawCollectorScheduleConfig {
     /// The time between two rounds. The default is the agent's interval, and 60s for Solanum's sources.
     period: Option<PositiveDuration>,
     /// Each period is longer by up to this share, at random. The default is 0, and 0.1 for Solanum's sources.
@@ -33,7 +33,7 @@ struct CollectorScheduleKeys {
 
 /// The key that makes a collector a module.
 #[derive(Deserialize, JsonSchema)]
-struct CollectorModuleKey {
+struct RawCollectorModuleConfig {
     /// The name of a collector in `modules`, which runs under this entry's name.
     #[schemars(with = "Option<String>")]
     module: Option<ConfigNode>,
@@ -41,7 +41,7 @@ struct CollectorModuleKey {
 
 /// The key that makes a collector one of Solanum's sources.
 #[derive(Deserialize, JsonSchema)]
-struct SolanumTypeKey {
+struct RawSolanumTypeConfig {
     /// One of Solanum's sources, such as "cpu" or "http". The default is this entry's name.
     #[serde(rename = "type")]
     #[schemars(with = "Option<String>")]
@@ -51,11 +51,11 @@ struct SolanumTypeKey {
 /// Returns the schema of the section `collectors`.
 pub(crate) fn collectors_schema(generator: &mut SchemaGenerator) -> Schema {
     let any_entry = schema::all_of([
-        schema::of::<CollectorScheduleKeys>(generator),
-        schema::of::<CollectorModuleKey>(generator),
-        schema::of::<SolanumTypeKey>(generator),
+        schema::of::<RawCollectorScheduleConfig>(generator),
+        schema::of::<RawCollectorModuleConfig>(generator),
+        schema::of::<RawSolanumTypeConfig>(generator),
     ]);
-    let self_collector = schema::object_with([("self", schema::of::<SelfCollectorKeys>(generator))]);
+    let self_collector = schema::object_with([("self", schema::of::<RawSelfCollectorConfig>(generator))]);
     schema::all_of([schema::map_of(any_entry), ccrt_collectors::schema(generator), self_collector])
 }
 
@@ -114,14 +114,14 @@ impl ScheduledCollector {
             return Self::native(name, entry, modules.context().host.clone(), STANDALONE_DURATION, None);
         }
         let mut object = entry.object_reader()?;
-        let mut schedule: CollectorScheduleKeys = object.read()?;
-        let instance = if let Some(module) = &object.read::<CollectorModuleKey>()?.module {
+        let mut schedule: RawCollectorScheduleConfig = object.read()?;
+        let instance = if let Some(module) = &object.read::<RawCollectorModuleConfig>()?.module {
             object.finish();
             modules.start_named(module, &format!("collector.{name}"))?
         } else {
             schedule.period.get_or_insert(PositiveDuration(solanum::DEFAULT_PERIOD));
             schedule.jitter.get_or_insert(Jitter(solanum::DEFAULT_JITTER));
-            let SolanumTypeKey { source_type } = object.read()?;
+            let RawSolanumTypeConfig { source_type } = object.read()?;
             let source_type = source_type.unwrap_or_else(|| entry.with_value(ConfigValue::Text(name.into())));
             solanum::start(name, &source_type, entry, defaults, modules)?
         };
@@ -131,8 +131,8 @@ impl ScheduledCollector {
     /// Returns true if the entry needs no guest.
     pub(crate) fn is_native(name: &str, entry: &ConfigNode) -> Result<bool, ConfigError> {
         let mut object = entry.object_reader()?;
-        let CollectorModuleKey { module } = object.read()?;
-        let SolanumTypeKey { source_type } = object.read()?;
+        let RawCollectorModuleConfig { module } = object.read()?;
+        let RawSolanumTypeConfig { source_type } = object.read()?;
         Ok(module.is_none() && source_type.is_none() && !solanum::is_source(name))
     }
 
@@ -156,7 +156,7 @@ impl ScheduledCollector {
         Ok(Self::new(name, CollectorBackend::Native(collector), &schedule))
     }
 
-    fn new(name: &str, backend: CollectorBackend, schedule: &CollectorScheduleKeys) -> Self {
+    fn new(name: &str, backend: CollectorBackend, schedule: &RawCollectorScheduleConfig) -> Self {
         Self {
             name: name.to_owned(),
             backend,

@@ -17,7 +17,7 @@ pub(crate) type AgentStatusSource = Arc<dyn Fn() -> Option<AgentStatus> + Send +
 /// The agent's own use of resources, and the counters of its parts.
 #[derive(Deserialize, JsonSchema)]
 #[serde(default)]
-pub(super) struct SelfCollectorKeys {
+pub(super) struct RawSelfCollectorConfig {
     /// This key has no effect, because the agent makes no calls from Go into C.
     read_cgo_calls: bool,
     /// If true, heap_alloc, heap_inuse and heap_sys give the anonymous resident memory. The default is false.
@@ -30,7 +30,7 @@ pub(super) struct SelfCollectorKeys {
     read_agent_stats: bool,
 }
 
-impl Default for SelfCollectorKeys {
+impl Default for RawSelfCollectorConfig {
     fn default() -> Self {
         Self {
             read_cgo_calls: false,
@@ -44,7 +44,7 @@ impl Default for SelfCollectorKeys {
 
 /// The collector `self`.
 struct SelfCollector {
-    keys: SelfCollectorKeys,
+    raw_config: RawSelfCollectorConfig,
     /// `None` means that the collector runs outside an agent.
     agent_status: Option<AgentStatusSource>,
 }
@@ -54,14 +54,14 @@ pub(super) fn configure(
     mut options: ObjectReader<'_>,
     agent_status: Option<AgentStatusSource>,
 ) -> Result<Box<dyn Collector>, ConfigError> {
-    let keys = options.read()?;
+    let raw_config = options.read()?;
     options.finish();
-    Ok(Box::new(SelfCollector { keys, agent_status }))
+    Ok(Box::new(SelfCollector { raw_config, agent_status }))
 }
 
 impl Collector for SelfCollector {
     fn collect(&mut self, round: &mut CollectorRound) -> Result<(), CollectError> {
-        if self.keys.read_agent_stats
+        if self.raw_config.read_agent_stats
             && let Some(agent_status) = &self.agent_status
             && let Some(status) = agent_status()
         {
@@ -79,22 +79,22 @@ impl Collector for SelfCollector {
 impl SelfCollector {
     fn push_process_metrics(&self, round: &mut CollectorRound) -> Result<(), CollectError> {
         let usage = getrusage(UsageWho::RUSAGE_SELF).map_err(|error| CollectError(format!("getrusage: {error}")))?;
-        if self.keys.read_rusage {
+        if self.raw_config.read_rusage {
             push_rusage(round, &usage);
         }
 
         let status = std::fs::read_to_string("/proc/self/status")
             .map_err(|error| CollectError(format!("/proc/self/status: {error}")))?;
-        if self.keys.read_mem_stats {
+        if self.raw_config.read_mem_stats {
             let bytes = status_number(&status, "RssAnon:") * 1024;
             for name in ["heap_alloc", "heap_inuse", "heap_sys"] {
                 push(round, name, &[], Some("Bytes"), Number::Uint(bytes));
             }
         }
-        if self.keys.read_goroutines {
+        if self.raw_config.read_goroutines {
             push(round, "num_goroutines", &[], None, signed(status_number(&status, "Threads:")));
         }
-        if self.keys.read_agent_stats {
+        if self.raw_config.read_agent_stats {
             push(round, "ccrt_cpu_time", &[], Some("seconds"), seconds(usage.user_time() + usage.system_time()));
             push(round, "ccrt_memory_bytes", &[], Some("bytes"), signed(status_number(&status, "VmRSS:") * 1024));
         }

@@ -39,7 +39,7 @@ const SOURCES: [(&str, &[&str]); 12] = [
 
 /// The options of any source that decide its guest's limits.
 #[derive(Deserialize)]
-struct SourceLimitKeys {
+struct RawSourceLimitConfig {
     limits: Option<ConfigNode>,
     /// The timeout of the source `http`, in milliseconds. The guest reports a malformed one.
     timeout: Option<ConfigNode>,
@@ -47,20 +47,20 @@ struct SourceLimitKeys {
 
 /// The option of the source `http` that needs a grant.
 #[derive(Deserialize)]
-struct HttpSourceKeys {
+struct RawHttpSourceConfig {
     url: ConfigNode,
 }
 
 /// The option of the source `process` that needs a grant.
 #[derive(Deserialize)]
-struct ProcessSourceKeys {
+struct RawProcessSourceConfig {
     /// The name or the id of the user whose processes count.
     user: Option<ConfigNode>,
 }
 
 /// The options of the source `shell` that need a grant.
 #[derive(Deserialize)]
-struct ShellSourceKeys {
+struct RawShellSourceConfig {
     /// The shell to run. The default is `$SHELL`.
     shell: Option<String>,
     command: String,
@@ -68,7 +68,7 @@ struct ShellSourceKeys {
 
 /// The options of the source `tcp` that need a grant.
 #[derive(Deserialize)]
-struct TcpSourceKeys {
+struct RawTcpSourceConfig {
     /// The host to connect to. The default is `localhost`.
     host: Option<ConfigNode>,
     port: Located<usize>,
@@ -102,14 +102,14 @@ pub(super) fn start(
 }
 
 fn read_limits(source: &str, options: &mut ObjectReader<'_>) -> Result<GuestLimits, ConfigError> {
-    let keys: SourceLimitKeys = options.read()?;
-    let mut limits = match &keys.limits {
+    let raw_config: RawSourceLimitConfig = options.read()?;
+    let mut limits = match &raw_config.limits {
         Some(limits) => limits.get()?,
         None => GuestLimits::default(),
     };
     let mut round_timeout = ROUND_TIMEOUT;
     if source == "http"
-        && let Some(timeout) = &keys.timeout
+        && let Some(timeout) = &raw_config.timeout
         && let Ok(milliseconds) = timeout.get::<usize>()
     {
         round_timeout += 2 * Duration::from_millis(milliseconds.min(MAX_HTTP_TIMEOUT_MS) as u64);
@@ -123,27 +123,31 @@ fn read_grants(source: &str, files: &[&str], options: &mut ObjectReader<'_>) -> 
     let mut grants = Grants { files: files.iter().map(|&glob| glob.into()).collect(), ..Grants::default() };
     match source {
         "disk-space" => grants.statfs.push("/**".into()),
-        "http" => grants.http.push(Grants::read_origin(&options.read::<HttpSourceKeys>()?.url)?),
+        "http" => grants.http.push(Grants::read_origin(&options.read::<RawHttpSourceConfig>()?.url)?),
         "process" => {
-            if let Some(user) = options.read::<ProcessSourceKeys>()?.user {
+            if let Some(user) = options.read::<RawProcessSourceConfig>()?.user {
                 let arguments = vec!["-u".into(), "--".into(), text_or_number(&user)?];
                 let command = GrantedCommand { program: "id".into(), arguments, input: String::new() };
                 grants.commands.push(("user".into(), command));
             }
         }
         "shell" => {
-            let keys: ShellSourceKeys = options.read()?;
-            let command =
-                GrantedCommand { program: usable_shell(keys.shell), arguments: vec!["-s".into()], input: keys.command };
+            let raw_config: RawShellSourceConfig = options.read()?;
+            let command = GrantedCommand {
+                program: usable_shell(raw_config.shell),
+                arguments: vec!["-s".into()],
+                input: raw_config.command,
+            };
             grants.commands.push(("shell".into(), command));
         }
         "tcp" => {
-            let keys: TcpSourceKeys = options.read()?;
-            let host = match &keys.host {
+            let raw_config: RawTcpSourceConfig = options.read()?;
+            let host = match &raw_config.host {
                 Some(host) => text_or_number(host)?,
                 None => "localhost".into(),
             };
-            let port = keys.port.value.try_into().map_err(|_| keys.port.node.expected("a port up to 65535"))?;
+            let port =
+                raw_config.port.value.try_into().map_err(|_| raw_config.port.node.expected("a port up to 65535"))?;
             grants.tcp.push((host.trim_matches(['[', ']']).into(), port));
         }
         _ => {}

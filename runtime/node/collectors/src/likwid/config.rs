@@ -12,11 +12,11 @@ use super::scope::LikwidScope;
 #[serde(default)]
 pub(crate) struct LikwidConfig {
     /// The sets of events that a round measures in turn, each for the main file's `duration`.
-    pub(super) eventsets: Vec<LikwidEventSetKeys>,
+    pub(super) eventsets: Vec<RawLikwidEventSetConfig>,
     /// Metrics that are calculated from the metrics of all event sets, and from earlier global metrics.
-    pub(super) globalmetrics: Vec<LikwidMetricKeys>,
+    pub(super) globalmetrics: Vec<RawLikwidMetricConfig>,
     /// Another spelling of `globalmetrics`. Both lists apply, in this order.
-    pub(super) global_metrics: Vec<LikwidMetricKeys>,
+    pub(super) global_metrics: Vec<RawLikwidMetricConfig>,
     /// The names of the metrics to leave out. Other metrics can still use them.
     pub(super) exclude_metrics: Vec<Located<String>>,
     /// The way in which LIKWID reaches the counters. The default is `direct`.
@@ -53,19 +53,19 @@ pub(super) enum LikwidAccessMode {
 
 /// Events that are counted at the same time, and the metrics that are calculated from them.
 #[derive(Deserialize, JsonSchema)]
-pub(super) struct LikwidEventSetKeys {
+pub(super) struct RawLikwidEventSetConfig {
     /// Maps each counter to the event that it counts, as in `"PMC0": "RETIRED_INSTRUCTIONS"`.
     pub(super) events: Located<Entries<Located<String>>>,
     /// The metrics, whose formulas may use this set's counters, and `time` for the seconds that were measured.
     #[serde(default)]
-    pub(super) metrics: Vec<LikwidMetricKeys>,
+    pub(super) metrics: Vec<RawLikwidMetricConfig>,
 }
 
 /// A metric that is calculated by a formula.
 #[derive(Deserialize, JsonSchema)]
-pub(super) struct LikwidMetricKeys {
+pub(super) struct RawLikwidMetricConfig {
     /// The metric's own object, for errors.
-    #[serde(rename = "..")]
+    #[serde(rename = "$whole_object")]
     #[schemars(skip)]
     pub(super) node: ConfigNode,
     /// The metric's name, by which the formulas of global metrics refer to it too.

@@ -6,7 +6,7 @@ use std::ops::Range;
 use ccrt_config::{ConfigError, Entries, Located};
 use ccrt_message::{SeriesBuilder, ValueType};
 
-use super::config::{LikwidConfig, LikwidEventSetKeys, LikwidMetricKeys};
+use super::config::{LikwidConfig, RawLikwidEventSetConfig, RawLikwidMetricConfig};
 use super::formula::{FormulaVariable, LikwidFormula};
 use super::scope::LikwidScope;
 
@@ -79,8 +79,12 @@ impl MeasurementPlan {
         FormulaVariable { name: name.to_owned(), index }
     }
 
-    fn add_event_set(&mut self, keys: &LikwidEventSetKeys, constants: &[FormulaVariable]) -> Result<(), ConfigError> {
-        let Located { value: Entries(events), node: events_node } = &keys.events;
+    fn add_event_set(
+        &mut self,
+        raw_config: &RawLikwidEventSetConfig,
+        constants: &[FormulaVariable],
+    ) -> Result<(), ConfigError> {
+        let Located { value: Entries(events), node: events_node } = &raw_config.events;
         if events.is_empty() {
             return Err(events_node.error("an event set needs an event, such as \"PMC0\": \"RETIRED_INSTRUCTIONS\""));
         }
@@ -105,7 +109,7 @@ impl MeasurementPlan {
 
         variables.push(time);
         variables.extend_from_slice(constants);
-        for metric in &keys.metrics {
+        for metric in &raw_config.metrics {
             self.add_metric(metric, &variables)?;
         }
         Ok(())
@@ -114,40 +118,40 @@ impl MeasurementPlan {
     /// Compiles a metric whose formula may use `variables`, and returns the variable that stands for the metric.
     fn add_metric(
         &mut self,
-        keys: &LikwidMetricKeys,
+        raw_config: &RawLikwidMetricConfig,
         variables: &[FormulaVariable],
     ) -> Result<FormulaVariable, ConfigError> {
-        if let Err(invalid) = SeriesBuilder::new(&keys.name).field("value", ValueType::Float).build() {
-            return Err(keys.node.error(invalid));
+        if let Err(invalid) = SeriesBuilder::new(&raw_config.name).field("value", ValueType::Float).build() {
+            return Err(raw_config.node.error(invalid));
         }
-        let formula = LikwidFormula::compile(&keys.calc.value, variables)
-            .map_err(|error| keys.calc.node.error_inside(false, Some(error.offset), error.message))?;
-        let Some(scope) = keys.scope_type.or(keys.scope) else {
-            return Err(keys.node.error("the key \"type\" is missing"));
+        let formula = LikwidFormula::compile(&raw_config.calc.value, variables)
+            .map_err(|error| raw_config.calc.node.error_inside(false, Some(error.offset), error.message))?;
+        let Some(scope) = raw_config.scope_type.or(raw_config.scope) else {
+            return Err(raw_config.node.error("the key \"type\" is missing"));
         };
 
-        let variable = self.declare_variable(&keys.name, scope);
+        let variable = self.declare_variable(&raw_config.name, scope);
         self.metrics.push(DerivedMetric {
-            name: keys.name.clone(),
-            unit: keys.unit.clone(),
+            name: raw_config.name.clone(),
+            unit: raw_config.unit.clone(),
             formula,
             scope,
             variable: variable.index,
-            published_scopes: published_scopes(keys, scope),
+            published_scopes: published_scopes(raw_config, scope),
         });
         Ok(variable)
     }
 }
 
 /// Returns the scopes at which a metric is sent. Sums are sent only at scopes that are coarser than the metric's own.
-fn published_scopes(keys: &LikwidMetricKeys, own_scope: LikwidScope) -> Vec<LikwidScope> {
-    if !keys.publish {
+fn published_scopes(raw_config: &RawLikwidMetricConfig, own_scope: LikwidScope) -> Vec<LikwidScope> {
+    if !raw_config.publish {
         return Vec::new();
     }
     let sums = [
-        (keys.send_core_total_values, LikwidScope::Core),
-        (keys.send_socket_total_values, LikwidScope::Socket),
-        (keys.send_node_total_values, LikwidScope::Node),
+        (raw_config.send_core_total_values, LikwidScope::Core),
+        (raw_config.send_socket_total_values, LikwidScope::Socket),
+        (raw_config.send_node_total_values, LikwidScope::Node),
     ];
     let mut scopes = vec![own_scope];
     for (is_wanted, scope) in sums {

@@ -25,7 +25,7 @@ use self::links::NvLinkErrorCounters;
 use self::mig::{MigIdSource, MigInstances};
 use crate::collector::{Collector, NativeCollectorConfig};
 use crate::error::{CollectError, FirstFailure};
-use crate::gpus::{GpuCollector, GpuDriver, GpuSelectionKeys, PciAddress};
+use crate::gpus::{GpuCollector, GpuDriver, PciAddress, RawGpuSelectionConfig};
 use crate::round::CollectorRound;
 use crate::series::SeriesFactory;
 
@@ -52,9 +52,9 @@ pub(crate) struct NvidiaConfig {
     add_serial_meta: bool,
     /// Also reports each instance of a GPU that is in MIG (Multi-Instance GPU) mode. The default is `false`.
     process_mig_devices: bool,
-    #[serde(rename = "..selection")]
+    #[serde(rename = "$flatten_selection")]
     #[schemars(flatten)]
-    selection: GpuSelectionKeys,
+    selection: RawGpuSelectionConfig,
 }
 
 impl NativeCollectorConfig for NvidiaConfig {

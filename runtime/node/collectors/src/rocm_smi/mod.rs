@@ -14,7 +14,7 @@ use serde::Deserialize;
 use self::rsmi::{HBM_STACKS, RsmiGpuMetrics, RsmiLibrary};
 use crate::collector::{Collector, NativeCollectorConfig};
 use crate::error::CollectError;
-use crate::gpus::{GpuCollector, GpuDriver, GpuSelectionKeys, PciAddress};
+use crate::gpus::{GpuCollector, GpuDriver, PciAddress, RawGpuSelectionConfig};
 use crate::library::VendorLibrary;
 use crate::round::CollectorRound;
 use crate::series::SeriesFactory;
@@ -70,9 +70,9 @@ pub(crate) struct RocmSmiConfig {
     exclude_metrics: Vec<Located<String>>,
     /// Adds the meta entry `serial`, with the GPU's serial number. The default is `false`.
     add_serial_meta: bool,
-    #[serde(rename = "..selection")]
+    #[serde(rename = "$flatten_selection")]
     #[schemars(flatten)]
-    selection: GpuSelectionKeys,
+    selection: RawGpuSelectionConfig,
 }
 
 impl NativeCollectorConfig for RocmSmiConfig {

@@ -14,7 +14,7 @@ const DEFAULT_FANOUT: usize = 64;
 
 /// The schedule on which a receiver reads its BMCs.
 #[derive(Deserialize, JsonSchema)]
-pub(super) struct BmcScheduleKeys {
+pub(super) struct RawBmcScheduleConfig {
     /// The time from one poll of a host to the next. The default is 30s.
     #[serde(default)]
     interval: DurationOrDefault,
@@ -23,7 +23,7 @@ pub(super) struct BmcScheduleKeys {
     fanout: CountOrDefault,
 }
 
-impl BmcScheduleKeys {
+impl RawBmcScheduleConfig {
     pub(super) fn interval(&self) -> Duration {
         self.interval.or(DEFAULT_INTERVAL)
     }
@@ -36,7 +36,7 @@ impl BmcScheduleKeys {
 
 /// The settings that may stand in the receiver and in each entry of `client_config`. An entry's take precedence.
 #[derive(Deserialize, JsonSchema)]
-pub(super) struct BmcAccessKeys {
+pub(super) struct RawBmcAccessConfig {
     /// The BMC's address, with %h for the host's name, such as "https://%h-bmc" or "ipmi-sensors://%h-bmc".
     #[schemars(with = "Option<String>")]
     endpoint: Option<ConfigNode>,
@@ -51,13 +51,13 @@ pub(super) struct BmcAccessKeys {
 
 /// The keys of an entry of `client_config` that are the same for IPMI and Redfish.
 #[derive(Deserialize, JsonSchema)]
-pub(super) struct BmcHostGroupKeys {
-    #[serde(rename = "..")]
+pub(super) struct RawBmcHostGroupConfig {
+    #[serde(rename = "$whole_object")]
     #[schemars(skip)]
     node: ConfigNode,
-    #[serde(rename = "..access")]
+    #[serde(rename = "$flatten_access")]
     #[schemars(flatten)]
-    access: BmcAccessKeys,
+    access: RawBmcAccessConfig,
     /// The hosts, such as "n[001-128],login[1,3]". Their names give the tag `hostname`.
     host_list: Located<String>,
 }
@@ -92,8 +92,8 @@ pub(super) struct BmcHostGroup {
 
 impl BmcHostGroup {
     /// Expands the entry's host list. Each setting that the entry lacks is taken from `receiver`.
-    pub(super) fn new(entry: BmcHostGroupKeys, receiver: &BmcAccessKeys) -> Result<Self, ConfigError> {
-        let BmcHostGroupKeys { node: entry_node, access, host_list } = entry;
+    pub(super) fn new(entry: RawBmcHostGroupConfig, receiver: &RawBmcAccessConfig) -> Result<Self, ConfigError> {
+        let RawBmcHostGroupConfig { node: entry_node, access, host_list } = entry;
 
         let endpoint_node = inherit("endpoint", access.endpoint, receiver.endpoint.as_ref(), &entry_node)?;
         let endpoint_pattern: String = endpoint_node.get()?;

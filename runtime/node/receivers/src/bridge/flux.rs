@@ -11,24 +11,24 @@ use serde::Deserialize;
 use serde_json::json;
 
 use super::metric::BridgedMetric;
-use super::queries::{BridgeDatabaseKeys, BridgeQueryLanguage, PeriodicQueryKeys, QueryStepRange};
+use super::queries::{BridgeQueryLanguage, QueryStepRange, RawBridgeDatabaseConfig, RawPeriodicQueryConfig};
 use crate::samples::{ReceivedSamples, milliseconds_to_nanoseconds};
-use crate::task::{ReceiverKeys, ReceiverTask};
+use crate::task::{RawReceiverConfig, ReceiverTask};
 
 /// Sends periodic Flux queries to InfluxDB.
 #[derive(Deserialize, JsonSchema)]
-pub(crate) struct FluxReceiverKeys {
-    #[serde(rename = "..database")]
+pub(crate) struct RawFluxReceiverConfig {
+    #[serde(rename = "$flatten_database")]
     #[schemars(flatten)]
-    database: BridgeDatabaseKeys,
+    database: RawBridgeDatabaseConfig,
     /// The organization in InfluxDB that the queries run in.
     organization: Option<String>,
-    #[serde(rename = "..queries")]
+    #[serde(rename = "$flatten_queries")]
     #[schemars(flatten)]
-    queries: PeriodicQueryKeys,
+    queries: RawPeriodicQueryConfig,
 }
 
-impl ReceiverKeys for FluxReceiverKeys {
+impl RawReceiverConfig for RawFluxReceiverConfig {
     fn into_task(self) -> Result<Box<dyn ReceiverTask>, ConfigError> {
         let mut database = self.database.into_server("api/v2/query")?;
         if let Some(organization) = &self.organization {

@@ -5,7 +5,7 @@ use ccrt_message::{Number, Series, SeriesBuilder};
 use schemars::{JsonSchema, json_schema};
 use serde::Deserialize;
 
-use super::tags::{TagMapping, TagMappingKeys, build_configured_series};
+use super::tags::{RawTagMappingConfig, TagMapping, build_configured_series};
 
 /// The text of a query, which is written as a string or as a list of lines.
 pub(super) struct BridgeQueryText(pub(super) String);
@@ -37,36 +37,36 @@ ccrt_config::config_field!(BridgeScaleFactor, |_| json_schema!({"type": "number"
 
 /// A metric that is taken from another database.
 #[derive(Deserialize, JsonSchema)]
-struct BridgedMetricKeys {
-    #[serde(rename = "..")]
+struct RawBridgedMetricConfig {
+    #[serde(rename = "$whole_object")]
     #[schemars(skip)]
     node: ConfigNode,
     /// The query, as a string or a list of lines. For remote write it is a selector, such as name{label="value"}.
     query: Located<BridgeQueryText>,
     /// The metric's meta `unit`.
     unit: Option<String>,
-    #[serde(rename = "..tag_mapping")]
+    #[serde(rename = "$flatten_tag_mapping")]
     #[schemars(flatten)]
-    tag_mapping: TagMappingKeys,
+    tag_mapping: RawTagMappingConfig,
     /// A factor for the values. The default is 1.
     scale: Option<BridgeScaleFactor>,
 }
 
 /// The value of a bridge's `metrics`, which has at least one entry. Each entry has the metric's name as its key.
-pub(super) struct BridgedMetricEntries(Vec<(String, BridgedMetricKeys)>);
+pub(super) struct BridgedMetricEntries(Vec<(String, RawBridgedMetricConfig)>);
 
 impl FromNode for BridgedMetricEntries {
     fn from_node(node: &ConfigNode) -> Result<Self, ConfigError> {
         let mut metrics = Vec::new();
         for (name, entry) in node.entries()? {
-            let keys = match entry.value() {
+            let raw_config = match entry.value() {
                 // A bare query stands for an object with only that key.
                 ConfigValue::Text(_) | ConfigValue::List(_) => {
                     entry.with_entries([("query".to_owned(), entry.clone())]).deserialize()?
                 }
                 _ => entry.deserialize()?,
             };
-            metrics.push((name.clone(), keys));
+            metrics.push((name.clone(), raw_config));
         }
         if metrics.is_empty() {
             return Err(node.error("name at least one metric"));
@@ -76,14 +76,14 @@ impl FromNode for BridgedMetricEntries {
 }
 
 ccrt_config::config_field!(BridgedMetricEntries, |generator| {
-    let forms = [generator.subschema_for::<BridgeQueryText>(), generator.subschema_for::<BridgedMetricKeys>()];
+    let forms = [generator.subschema_for::<BridgeQueryText>(), generator.subschema_for::<RawBridgedMetricConfig>()];
     schema::map_of(json_schema!({"anyOf": forms}))
 });
 
 impl BridgedMetricEntries {
     /// Returns the metrics, each with its own settings on top of `receiver_mapping`.
     pub(super) fn into_metrics(self, receiver_mapping: &TagMapping) -> Result<Vec<BridgedMetric>, ConfigError> {
-        self.0.into_iter().map(|(name, keys)| BridgedMetric::new(&name, keys, receiver_mapping)).collect()
+        self.0.into_iter().map(|(name, raw_config)| BridgedMetric::new(&name, raw_config, receiver_mapping)).collect()
     }
 }
 
@@ -97,18 +97,18 @@ pub(super) struct BridgedMetric {
 }
 
 impl BridgedMetric {
-    fn new(name: &str, keys: BridgedMetricKeys, receiver_mapping: &TagMapping) -> Result<Self, ConfigError> {
+    fn new(name: &str, raw_config: RawBridgedMetricConfig, receiver_mapping: &TagMapping) -> Result<Self, ConfigError> {
         let mut template = SeriesBuilder::new(name);
-        if let Some(unit) = &keys.unit {
+        if let Some(unit) = &raw_config.unit {
             template.meta("unit", unit);
         }
         template.tag("type", "node");
 
         Ok(Self {
-            query: keys.query,
-            template: build_configured_series(&mut template, &keys.node)?,
-            tag_mapping: receiver_mapping.clone().overridden_by(keys.tag_mapping),
-            scale: keys.scale.map_or(1.0, |factor| factor.0),
+            query: raw_config.query,
+            template: build_configured_series(&mut template, &raw_config.node)?,
+            tag_mapping: receiver_mapping.clone().overridden_by(raw_config.tag_mapping),
+            scale: raw_config.scale.map_or(1.0, |factor| factor.0),
         })
     }
 

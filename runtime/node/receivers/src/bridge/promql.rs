@@ -11,22 +11,22 @@ use serde::Deserialize;
 use serde::de::IgnoredAny;
 
 use super::metric::BridgedMetric;
-use super::queries::{BridgeDatabaseKeys, BridgeQueryLanguage, PeriodicQueryKeys, QueryStepRange};
+use super::queries::{BridgeQueryLanguage, QueryStepRange, RawBridgeDatabaseConfig, RawPeriodicQueryConfig};
 use crate::samples::{ReceivedSamples, milliseconds_to_nanoseconds};
-use crate::task::{ReceiverKeys, ReceiverTask};
+use crate::task::{RawReceiverConfig, ReceiverTask};
 
 /// Sends periodic PromQL queries to Prometheus, or to a database with its API.
 #[derive(Deserialize, JsonSchema)]
-pub(crate) struct PromQlReceiverKeys {
-    #[serde(rename = "..database")]
+pub(crate) struct RawPromQlReceiverConfig {
+    #[serde(rename = "$flatten_database")]
     #[schemars(flatten)]
-    database: BridgeDatabaseKeys,
-    #[serde(rename = "..queries")]
+    database: RawBridgeDatabaseConfig,
+    #[serde(rename = "$flatten_queries")]
     #[schemars(flatten)]
-    queries: PeriodicQueryKeys,
+    queries: RawPeriodicQueryConfig,
 }
 
-impl ReceiverKeys for PromQlReceiverKeys {
+impl RawReceiverConfig for RawPromQlReceiverConfig {
     fn into_task(self) -> Result<Box<dyn ReceiverTask>, ConfigError> {
         let database = self.database.into_server("api/v1/query_range")?;
         self.queries.into_task::<PromQlLanguage>(database)

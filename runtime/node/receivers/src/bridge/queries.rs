@@ -16,12 +16,12 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::metric::{BridgedMetric, BridgedMetricEntries};
-use super::tags::{TagMapping, TagMappingKeys};
+use super::tags::{RawTagMappingConfig, TagMapping};
 use crate::context::ReceiverContext;
 use crate::polling::{FanoutLimit, PollTarget, PollingReceiver};
 use crate::samples::{ReceivedSamples, run_blocking};
 use crate::task::ReceiverTask;
-use crate::upstream::{UpstreamError, UpstreamServer, UpstreamServerKeys};
+use crate::upstream::{RawUpstreamServerConfig, UpstreamError, UpstreamServer};
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(30);
 const DEFAULT_INTERVAL: Duration = Duration::from_secs(60);
@@ -61,15 +61,15 @@ pub(super) trait BridgeQueryLanguage: 'static {
 
 /// The database that a bridge queries.
 #[derive(Deserialize, JsonSchema)]
-pub(super) struct BridgeDatabaseKeys {
+pub(super) struct RawBridgeDatabaseConfig {
     /// The database's URL, without /api/v1/query_range or /api/v2/query.
     url: HttpUrl,
-    #[serde(rename = "..upstream")]
+    #[serde(rename = "$flatten_upstream")]
     #[schemars(flatten)]
-    upstream: UpstreamServerKeys,
+    upstream: RawUpstreamServerConfig,
 }
 
-impl BridgeDatabaseKeys {
+impl RawBridgeDatabaseConfig {
     /// Returns the server that takes queries at `api_path` below the configured URL.
     pub(super) fn into_server(self, api_path: &str) -> Result<UpstreamServer, ConfigError> {
         let HttpUrl(mut url) = self.url;
@@ -80,7 +80,7 @@ impl BridgeDatabaseKeys {
 
 /// The queries of a bridge, and their schedule.
 #[derive(Deserialize, JsonSchema)]
-pub(super) struct PeriodicQueryKeys {
+pub(super) struct RawPeriodicQueryConfig {
     /// The time from one step to the next. Make it the metric's `frequency` in the store. The default is 60s.
     #[serde(default)]
     interval: DurationOrDefault,
@@ -94,14 +94,14 @@ pub(super) struct PeriodicQueryKeys {
     /// The number of queries that run at once. The default is 4.
     #[serde(default)]
     fanout: CountOrDefault,
-    #[serde(rename = "..tag_mapping")]
+    #[serde(rename = "$flatten_tag_mapping")]
     #[schemars(flatten)]
-    tag_mapping: TagMappingKeys,
+    tag_mapping: RawTagMappingConfig,
     /// The metrics by name, each with its query or an object of options.
     metrics: BridgedMetricEntries,
 }
 
-impl PeriodicQueryKeys {
+impl RawPeriodicQueryConfig {
     /// Makes a receiver that sends each metric's query to `database`, in the language `L`.
     pub(super) fn into_task<L: BridgeQueryLanguage>(
         self,
@@ -139,7 +139,7 @@ fn to_milliseconds(duration: Duration) -> i64 {
     i64::try_from(duration.as_millis()).unwrap_or(i64::MAX)
 }
 
-/// The options of [`PeriodicQueryKeys`] that decide which steps are evaluated, with their defaults applied.
+/// The options of [`RawPeriodicQueryConfig`] that decide which steps are evaluated, with their defaults applied.
 #[derive(Clone, Copy)]
 struct QuerySchedule {
     interval_ms: i64,

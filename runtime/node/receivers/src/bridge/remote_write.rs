@@ -14,14 +14,14 @@ use serde::Deserialize;
 use tokio::sync::Semaphore;
 
 use super::metric::{BridgedMetric, BridgedMetricEntries};
-use super::tags::{TagMapping, TagMappingKeys};
+use super::tags::{RawTagMappingConfig, TagMapping};
 use crate::context::ReceiverContext;
-use crate::endpoint::{WriteEndpoint, WriteEndpointKeys, submit_request};
+use crate::endpoint::{RawWriteEndpointConfig, WriteEndpoint, submit_request};
 use crate::exposition::{ExpositionLabel, ExpositionSeries, parse_series};
-use crate::listening::{ListeningReceiverKeys, ReceiverService};
+use crate::listening::{RawListeningReceiverConfig, ReceiverService};
 use crate::samples::{ReceivedSamples, milliseconds_to_nanoseconds, run_blocking};
 use crate::submission::Payload;
-use crate::task::{ReceiverKeys, ReceiverTask};
+use crate::task::{RawReceiverConfig, ReceiverTask};
 
 const DEFAULT_HOST: &str = "127.0.0.1";
 const DEFAULT_PORT: u16 = 9201;
@@ -35,21 +35,21 @@ const MAX_PARTS: usize = 1 << 20;
 
 /// Takes the samples that Prometheus pushes through remote write.
 #[derive(Deserialize, JsonSchema)]
-pub(crate) struct RemoteWriteReceiverKeys {
-    #[serde(rename = "..tag_mapping")]
+pub(crate) struct RawRemoteWriteReceiverConfig {
+    #[serde(rename = "$flatten_tag_mapping")]
     #[schemars(flatten)]
-    tag_mapping: TagMappingKeys,
+    tag_mapping: RawTagMappingConfig,
     /// The metrics by name, each with its selector. By default every series is kept, with its name and all its labels.
     metrics: Option<BridgedMetricEntries>,
-    #[serde(rename = "..endpoint")]
+    #[serde(rename = "$flatten_endpoint")]
     #[schemars(flatten)]
-    endpoint: WriteEndpointKeys,
-    #[serde(rename = "..listening")]
+    endpoint: RawWriteEndpointConfig,
+    #[serde(rename = "$flatten_listening")]
     #[schemars(flatten)]
-    listening: ListeningReceiverKeys,
+    listening: RawListeningReceiverConfig,
 }
 
-impl ReceiverKeys for RemoteWriteReceiverKeys {
+impl RawReceiverConfig for RawRemoteWriteReceiverConfig {
     fn into_task(self) -> Result<Box<dyn ReceiverTask>, ConfigError> {
         let tag_mapping = TagMapping::new(self.tag_mapping, DEFAULT_HOSTNAME_LABEL);
         let selection = match self.metrics {

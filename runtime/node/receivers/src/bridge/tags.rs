@@ -9,7 +9,7 @@ use serde::Deserialize;
 
 /// The way in which series get their tags. A metric's settings apply on top of its receiver's.
 #[derive(Deserialize, JsonSchema)]
-pub(super) struct TagMappingKeys {
+pub(super) struct RawTagMappingConfig {
     /// The label or column that gives the tag `hostname`, without its port.
     /// The default is "instance", or "host" for flux.
     hostname_label: Option<String>,
@@ -56,26 +56,26 @@ pub(super) struct TagMapping {
 
 impl TagMapping {
     /// Makes a receiver's mapping.
-    pub(super) fn new(keys: TagMappingKeys, default_hostname_label: &str) -> Self {
+    pub(super) fn new(raw_config: RawTagMappingConfig, default_hostname_label: &str) -> Self {
         let defaults = Self {
             hostname_label: default_hostname_label.into(),
             strips_domain: false,
             fixed_tags: Vec::new(),
             kept_labels: Vec::new(),
         };
-        defaults.overridden_by(keys)
+        defaults.overridden_by(raw_config)
     }
 
-    /// Returns this mapping with the settings of `keys` on top.
-    pub(super) fn overridden_by(mut self, keys: TagMappingKeys) -> Self {
-        if let Some(hostname_label) = keys.hostname_label {
+    /// Returns this mapping with the settings of `raw_config` on top.
+    pub(super) fn overridden_by(mut self, raw_config: RawTagMappingConfig) -> Self {
+        if let Some(hostname_label) = raw_config.hostname_label {
             self.hostname_label = hostname_label;
         }
-        if let Some(strips_domain) = keys.strip_domain {
+        if let Some(strips_domain) = raw_config.strip_domain {
             self.strips_domain = strips_domain;
         }
-        self.fixed_tags.extend(keys.tags.0);
-        self.kept_labels.extend(keys.labels.0);
+        self.fixed_tags.extend(raw_config.tags.0);
+        self.kept_labels.extend(raw_config.labels.0);
         self
     }
 

@@ -19,13 +19,13 @@ use tokio::time::{MissedTickBehavior, interval_at};
 
 use self::phases::{JobTaskId, MIN_HISTORY_LENGTH, PhaseDetector, TaskReport};
 use crate::context::ReceiverContext;
-use crate::endpoint::{WriteEndpoint, WriteEndpointKeys, submit_request};
+use crate::endpoint::{RawWriteEndpointConfig, WriteEndpoint, submit_request};
 use crate::http::partial_write_reply;
-use crate::listening::{ALL_ADDRESSES, ListeningReceiverKeys, ReceiverService};
-use crate::precision::ReceivedPrecisionKey;
+use crate::listening::{ALL_ADDRESSES, RawListeningReceiverConfig, ReceiverService};
+use crate::precision::RawReceivedPrecisionConfig;
 use crate::samples::{ReceivedSamples, run_blocking};
 use crate::submission::Payload;
-use crate::task::{ReceiverKeys, ReceiverTask};
+use crate::task::{RawReceiverConfig, ReceiverTask};
 
 const DEFAULT_PORT: u16 = 8080;
 const DEFAULT_HISTORY_LENGTH: usize = 4;
@@ -40,26 +40,26 @@ const PARSE_CHUNK_BYTES: usize = 256 << 10;
 
 /// Takes line protocol from instrumented jobs, and sends an event when a job changes its pace.
 #[derive(Deserialize, JsonSchema)]
-pub(crate) struct EecptReceiverKeys {
+pub(crate) struct RawEecptReceiverConfig {
     /// The number of values that are kept of each task. The default is 4, and the least is 3.
     analysis_buffer_size: Option<Located<CountOrDefault>>,
     /// The time from one analysis to the next. The default is 5m.
     #[serde(default)]
     analysis_interval: DurationOrDefault,
-    #[serde(rename = "..endpoint")]
+    #[serde(rename = "$flatten_endpoint")]
     #[schemars(flatten)]
-    endpoint: WriteEndpointKeys,
-    #[serde(rename = "..precision")]
+    endpoint: RawWriteEndpointConfig,
+    #[serde(rename = "$flatten_precision")]
     #[schemars(flatten)]
-    precision: ReceivedPrecisionKey,
+    precision: RawReceivedPrecisionConfig,
     /// The metric to watch, whose value grows as a task works. The default is "region_metric".
     analysis_metric: Option<String>,
-    #[serde(rename = "..listening")]
+    #[serde(rename = "$flatten_listening")]
     #[schemars(flatten)]
-    listening: ListeningReceiverKeys,
+    listening: RawListeningReceiverConfig,
 }
 
-impl ReceiverKeys for EecptReceiverKeys {
+impl RawReceiverConfig for RawEecptReceiverConfig {
     fn into_task(self) -> Result<Box<dyn ReceiverTask>, ConfigError> {
         let mut history_length = DEFAULT_HISTORY_LENGTH;
         if let Some(Located { value, node }) = self.analysis_buffer_size {

@@ -7,8 +7,8 @@ use std::time::Duration;
 
 use ccrt_config::{ConfigNode, ConfigWarnings};
 use ccrt_network::{
-    BodyBudget, BodyLimitKeys, ContentEncoding, Handler, HostPort, HttpClient, HttpListener, ListenAddress, Request,
-    Response, ShutdownTrigger, TlsClientKeys, runtime,
+    BodyBudget, ContentEncoding, Handler, HostPort, HttpClient, HttpListener, ListenAddress, RawBodyLimitConfig,
+    RawTlsClientConfig, Request, Response, ShutdownTrigger, runtime,
 };
 use hyper::{HeaderMap, Method, StatusCode};
 use serde_json::{Value, json};
@@ -116,7 +116,7 @@ impl MockUpstream {
 
         let handler = Arc::new(MockUpstreamHandler {
             respond: Box::new(respond),
-            body_budget: options.deserialize::<BodyLimitKeys>().unwrap().into_budget(),
+            body_budget: options.deserialize::<RawBodyLimitConfig>().unwrap().into_budget(),
             requests: Mutex::default(),
             in_progress: AtomicUsize::new(0),
             most_in_progress: AtomicUsize::new(0),
@@ -169,7 +169,7 @@ pub(crate) struct PostReplyHead {
 
 /// Sends a POST request to a port of loopback, and waits for the head of the reply.
 pub(crate) fn post(port: u16, path: &str, headers: &[(&str, &str)], body: impl Into<Vec<u8>>) -> PostReplyHead {
-    let client = HttpClient::new(&TlsClientKeys::default(), WAIT_LIMIT).unwrap();
+    let client = HttpClient::new(&RawTlsClientConfig::default(), WAIT_LIMIT).unwrap();
     let url = format!("http://127.0.0.1:{port}{path}").parse().unwrap();
     runtime().unwrap().block_on(async {
         let mut request = client.request(Method::POST, url).unwrap();

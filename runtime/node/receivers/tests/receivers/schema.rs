@@ -9,7 +9,7 @@ fn the_schema_has_every_type_and_the_shared_keys() {
         json!(["eecpt", "flux", "http", "ipmi", "nats", "prometheus", "prometheus_remote_write", "promql", "redfish"]);
     assert_eq!(document["allOf"][0]["allOf"][0]["properties"]["type"]["enum"], types);
 
-    let http_keys = &document["definitions"]["HttpReceiverKeys"]["properties"];
+    let http_keys = &document["definitions"]["RawHttpReceiverConfig"]["properties"];
     for key in ["path", "username", "token", "max_body_size", "precision", "address", "port", "cert_file"] {
         assert!(http_keys[key]["description"].is_string(), "{key}");
     }

@@ -15,7 +15,7 @@ use serde::Deserialize;
 
 use crate::decoder::BatchDecoder;
 use crate::policy::DeliveryDefaults;
-use crate::sink_type::{BuiltinSinkKeys, ConfiguredTransport, MetaAsTagsKeys};
+use crate::sink_type::{ConfiguredTransport, RawBuiltinSinkConfig, RawMetaAsTagsConfig};
 use crate::transport::{OutgoingBatch, RefusedMessages, SinkTransport, TransportError};
 use library::LibgangliaRequest;
 pub use library::{GANGLIA_COMMAND, serve_ganglia};
@@ -29,29 +29,29 @@ const DELIVERY_DEFAULTS: DeliveryDefaults =
 
 /// A sink that runs Ganglia's program `gmetric` for each message.
 #[derive(Deserialize, JsonSchema)]
-pub(crate) struct GmetricSinkKeys {
+pub(crate) struct RawGmetricSinkConfig {
     /// The program to run. The default is `gmetric` in the search path.
     #[serde(default)]
     gmetric_path: NonEmpty<String>,
-    #[serde(rename = "..common")]
+    #[serde(rename = "$flatten_common")]
     #[schemars(flatten)]
-    common: GangliaCommonKeys,
+    common: RawGangliaCommonConfig,
 }
 
 /// A sink that sends each batch to Ganglia through its library.
 #[derive(Deserialize, JsonSchema)]
-pub(crate) struct LibgangliaSinkKeys {
+pub(crate) struct RawLibgangliaSinkConfig {
     /// The library to load. The default is `libganglia.so`, or else `libganglia.so.0`.
     #[serde(default)]
     libganglia_path: String,
-    #[serde(rename = "..common")]
+    #[serde(rename = "$flatten_common")]
     #[schemars(flatten)]
-    common: GangliaCommonKeys,
+    common: RawGangliaCommonConfig,
 }
 
 /// The options that both sinks for Ganglia have.
 #[derive(Deserialize, JsonSchema)]
-struct GangliaCommonKeys {
+struct RawGangliaCommonConfig {
     /// Ganglia's configuration file. The default is /etc/ganglia/gmond.conf.
     gmetric_config: Option<String>,
     /// Another name for `gmetric_config`.
@@ -70,25 +70,25 @@ struct GangliaCommonKeys {
     /// If true, a message's tags are sent as the metric's description. The default is false.
     #[serde(default)]
     add_tags_as_desc: bool,
-    #[serde(rename = "..meta")]
+    #[serde(rename = "$flatten_meta")]
     #[schemars(flatten)]
-    meta: MetaAsTagsKeys,
+    meta: RawMetaAsTagsConfig,
 }
 
-impl BuiltinSinkKeys for GmetricSinkKeys {
+impl RawBuiltinSinkConfig for RawGmetricSinkConfig {
     fn into_transport(self) -> Result<ConfiguredTransport, ConfigError> {
         let path = self.gmetric_path.0.unwrap_or_else(|| "gmetric".into());
         Ok(self.common.into_transport(GangliaBackend::Gmetric { path }))
     }
 }
 
-impl BuiltinSinkKeys for LibgangliaSinkKeys {
+impl RawBuiltinSinkConfig for RawLibgangliaSinkConfig {
     fn into_transport(self) -> Result<ConfiguredTransport, ConfigError> {
         Ok(self.common.into_transport(GangliaBackend::Libganglia { path: self.libganglia_path }))
     }
 }
 
-impl GangliaCommonKeys {
+impl RawGangliaCommonConfig {
     fn into_transport(self, backend: GangliaBackend) -> ConfiguredTransport {
         let naming = GangliaNaming {
             cluster: self.cluster_name,

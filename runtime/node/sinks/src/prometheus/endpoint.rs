@@ -8,17 +8,17 @@ use std::time::{Duration, Instant};
 use ccrt_config::{ConfigError, DurationOrDefault, NonEmpty};
 use ccrt_network::prometheus_text::{ExpositionWriter, MetricType, format_labels};
 use ccrt_network::{
-    ConfiguredHost, Handler, HostPort, HostPortDefaults, HttpListener, HttpListenerKeys, ListenAddress, PortKeys,
-    Request, Response, ShutdownTrigger, reply, reply_as,
+    ConfiguredHost, Handler, HostPort, HostPortDefaults, HttpListener, ListenAddress, RawHttpListenerConfig,
+    RawPortConfig, Request, Response, ShutdownTrigger, reply, reply_as,
 };
 use ccrt_system::lock;
 use hyper::StatusCode;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use super::samples::{PrometheusLabels, PrometheusNamingKeys, PrometheusSampleDecoder};
+use super::samples::{PrometheusLabels, PrometheusSampleDecoder, RawPrometheusNamingConfig};
 use crate::policy::DeliveryDefaults;
-use crate::sink_type::{BuiltinSinkKeys, ConfiguredTransport};
+use crate::sink_type::{ConfiguredTransport, RawBuiltinSinkConfig};
 use crate::transport::{OutgoingBatch, RefusedMessages, SinkTransport, TransportError};
 
 /// The empty host stands for all of the node's addresses.
@@ -32,28 +32,28 @@ const PAGE_CONTENT_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
 
 /// A sink that serves a page for Prometheus to scrape.
 #[derive(Deserialize, JsonSchema)]
-pub(crate) struct PrometheusSinkKeys {
+pub(crate) struct RawPrometheusSinkConfig {
     /// The address to listen on. The default is all addresses. There is no default port.
     #[serde(default)]
     host: NonEmpty<ConfiguredHost>,
-    #[serde(rename = "..port")]
+    #[serde(rename = "$flatten_port")]
     #[schemars(flatten)]
-    port: PortKeys,
+    port: RawPortConfig,
     /// The path of the page. The default is "/", and "/metrics" always works too.
     #[serde(default)]
     path: String,
     /// The time without a message after which a series is taken off the page. The default is 10m.
     #[serde(default)]
     expire_after: DurationOrDefault,
-    #[serde(rename = "..listener")]
+    #[serde(rename = "$flatten_listener")]
     #[schemars(flatten)]
-    listener: HttpListenerKeys,
-    #[serde(rename = "..naming")]
+    listener: RawHttpListenerConfig,
+    #[serde(rename = "$flatten_naming")]
     #[schemars(flatten)]
-    naming: PrometheusNamingKeys,
+    naming: RawPrometheusNamingConfig,
 }
 
-impl BuiltinSinkKeys for PrometheusSinkKeys {
+impl RawBuiltinSinkConfig for RawPrometheusSinkConfig {
     fn into_transport(self) -> Result<ConfiguredTransport, ConfigError> {
         let address = HostPort::new(self.host.0, &self.port, DEFAULT_ADDRESS)?;
         let page = ScrapePage {

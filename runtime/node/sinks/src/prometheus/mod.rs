@@ -4,5 +4,5 @@ mod endpoint;
 mod remote_write;
 mod samples;
 
-pub(crate) use endpoint::PrometheusSinkKeys;
-pub(crate) use remote_write::RemoteWriteSinkKeys;
+pub(crate) use endpoint::RawPrometheusSinkConfig;
+pub(crate) use remote_write::RawRemoteWriteSinkConfig;

@@ -4,15 +4,15 @@ use std::time::Duration;
 
 use ccrt_config::{ConfigError, NonEmpty};
 use ccrt_network::remote_write::{NAME_LABEL, RemoteWriteLabel, RemoteWriteSample, TimeSeries};
-use ccrt_network::{BasicAuthKeys, Credentials, HttpUrl, Secret};
+use ccrt_network::{Credentials, HttpUrl, RawBasicAuthConfig, Secret};
 use prost::Message;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use super::samples::{PrometheusLabels, PrometheusNamingKeys, PrometheusSampleDecoder};
-use crate::http_poster::{FixedHeaders, HttpPoster, HttpPosterKeys};
+use super::samples::{PrometheusLabels, PrometheusSampleDecoder, RawPrometheusNamingConfig};
+use crate::http_poster::{FixedHeaders, HttpPoster, RawHttpPosterConfig};
 use crate::policy::DeliveryDefaults;
-use crate::sink_type::{BuiltinSinkKeys, ConfiguredTransport};
+use crate::sink_type::{ConfiguredTransport, RawBuiltinSinkConfig};
 use crate::transport::{OutgoingBatch, RefusedMessages, SinkTransport, TransportError};
 
 const DEFAULT_BATCH_SIZE: usize = 2000;
@@ -29,24 +29,24 @@ const TIMESERIES_FIELD: u32 = 1;
 
 /// A sink that sends samples with Prometheus's remote write.
 #[derive(Deserialize, JsonSchema)]
-pub(crate) struct RemoteWriteSinkKeys {
+pub(crate) struct RawRemoteWriteSinkConfig {
     /// The URL to post to.
     url: HttpUrl,
-    #[serde(rename = "..basic_auth")]
+    #[serde(rename = "$flatten_basic_auth")]
     #[schemars(flatten)]
-    basic_auth: BasicAuthKeys,
+    basic_auth: RawBasicAuthConfig,
     /// A token to log in with: a string, {"file": PATH} or {"env": NAME}.
     #[serde(default)]
     bearer_token: NonEmpty<Secret>,
-    #[serde(rename = "..poster")]
+    #[serde(rename = "$flatten_poster")]
     #[schemars(flatten)]
-    poster: HttpPosterKeys,
-    #[serde(rename = "..naming")]
+    poster: RawHttpPosterConfig,
+    #[serde(rename = "$flatten_naming")]
     #[schemars(flatten)]
-    naming: PrometheusNamingKeys,
+    naming: RawPrometheusNamingConfig,
 }
 
-impl BuiltinSinkKeys for RemoteWriteSinkKeys {
+impl RawBuiltinSinkConfig for RawRemoteWriteSinkConfig {
     fn into_transport(self) -> Result<ConfiguredTransport, ConfigError> {
         let credentials = Credentials::new(self.basic_auth, self.bearer_token.0)?;
         let transport = RemoteWriteTransport {

@@ -7,7 +7,7 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use crate::decoder::BatchDecoder;
-use crate::sink_type::MetaAsTagsKeys;
+use crate::sink_type::RawMetaAsTagsConfig;
 use crate::transport::{OutgoingBatch, RefusedMessages};
 
 /// The values of a series' labels, by the labels' names.
@@ -15,10 +15,10 @@ pub(super) type PrometheusLabels = BTreeMap<String, String>;
 
 /// The options for the names and labels of Prometheus's metrics.
 #[derive(Deserialize, JsonSchema)]
-pub(super) struct PrometheusNamingKeys {
-    #[serde(rename = "..meta")]
+pub(super) struct RawPrometheusNamingConfig {
+    #[serde(rename = "$flatten_meta")]
     #[schemars(flatten)]
-    meta: MetaAsTagsKeys,
+    meta: RawMetaAsTagsConfig,
     /// If true, the meta entry `group` is put before each metric's name. The default is false.
     #[serde(default)]
     group_as_namespace: bool,
@@ -31,8 +31,8 @@ pub(super) struct PrometheusSampleDecoder<T> {
 }
 
 impl<T> PrometheusSampleDecoder<T> {
-    pub(super) fn new(keys: PrometheusNamingKeys) -> Self {
-        Self { decoder: BatchDecoder::new(keys.meta), group_as_namespace: keys.group_as_namespace }
+    pub(super) fn new(raw_config: RawPrometheusNamingConfig) -> Self {
+        Self { decoder: BatchDecoder::new(raw_config.meta), group_as_namespace: raw_config.group_as_namespace }
     }
 
     /// Passes the samples of `batch` to `accept`, and returns the messages of which no sample was accepted.

@@ -7,14 +7,14 @@ use std::net::{TcpStream, ToSocketAddrs};
 use std::time::Duration;
 
 use ccrt_config::{ConfigError, DurationOrDefault, NonEmpty};
-use ccrt_network::{ConfiguredHost, HostPort, HostPortDefaults, PortKeys, excerpt};
+use ccrt_network::{ConfiguredHost, HostPort, HostPortDefaults, RawPortConfig, excerpt};
 use prost::Message as _;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
 use crate::decoder::BatchDecoder;
 use crate::policy::DeliveryDefaults;
-use crate::sink_type::{BuiltinSinkKeys, ConfiguredTransport, MetaAsTagsKeys};
+use crate::sink_type::{ConfiguredTransport, RawBuiltinSinkConfig, RawMetaAsTagsConfig};
 use crate::transport::{OutgoingBatch, RefusedMessages, SinkTransport, TransportError};
 use protocol::{RiemannEvent, RiemannMessage};
 
@@ -26,22 +26,22 @@ const MAX_REPLY_BYTES: u32 = 1 << 20;
 
 /// A sink that sends each message as an event to Riemann.
 #[derive(Deserialize, JsonSchema)]
-pub(crate) struct RiemannSinkKeys {
+pub(crate) struct RawRiemannSinkConfig {
     /// The server's name or IP address. The default is localhost, with port 5555.
     #[serde(default)]
     host: NonEmpty<ConfiguredHost>,
-    #[serde(rename = "..port")]
+    #[serde(rename = "$flatten_port")]
     #[schemars(flatten)]
-    port: PortKeys,
+    port: RawPortConfig,
     /// The time limit for connecting, and for each read and write. The default is 10s.
     #[serde(default)]
     timeout: DurationOrDefault,
-    #[serde(rename = "..meta")]
+    #[serde(rename = "$flatten_meta")]
     #[schemars(flatten)]
-    meta: MetaAsTagsKeys,
+    meta: RawMetaAsTagsConfig,
 }
 
-impl BuiltinSinkKeys for RiemannSinkKeys {
+impl RawBuiltinSinkConfig for RawRiemannSinkConfig {
     fn into_transport(self) -> Result<ConfiguredTransport, ConfigError> {
         let transport = RiemannTransport {
             address: HostPort::new(self.host.0, &self.port, DEFAULT_ADDRESS)?,

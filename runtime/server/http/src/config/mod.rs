@@ -1,25 +1,25 @@
 //! Reads the server's configuration file, which has cc-backend's form.
 
-mod keys;
 mod networks;
 mod older_shape;
+mod raw;
 
 use std::time::Duration;
 
 use ccrt_accounts::Accounts;
 use ccrt_config::{ConfigError, ConfigNode, ObjectReader, resolve_section, schema};
-use ccrt_jobs::{JobServiceConfig, JobServiceMainKeys, JobServiceTopKeys, ServiceError};
-use ccrt_network::{BodyBudget, BodyLimitKeys, HostPort, HttpListener, HttpListenerKeys, ListenAddress};
+use ccrt_jobs::{JobServiceConfig, RawJobServiceMainConfig, RawJobServiceTopConfig, ServiceError};
+use ccrt_network::{BodyBudget, HostPort, HttpListener, ListenAddress, RawBodyLimitConfig, RawHttpListenerConfig};
 use ccrt_store::StoreEngineConfig;
 use ccrt_web::WebOptions;
 use schemars::{Schema, SchemaGenerator, json_schema};
 
-use self::keys::{
-    AuthSectionKeys, IgnoredMainKeys, IgnoredTopKeys, NatsApiKey, RouteKeys, ServerAccountKeys, ServerAddressKeys,
-    ServerSectionKeys, SessionKeys,
-};
 use self::older_shape::{MAIN_ALIASES, to_current_shape};
-use crate::login::{JwtLogin, JwtSectionKeys, LdapDirectory, LoginLimiter, LoginMethods, OidcProvider};
+use self::raw::{
+    RawAuthSectionConfig, RawIgnoredMainConfig, RawIgnoredTopConfig, RawNatsApiConfig, RawRouteConfig,
+    RawServerAccountConfig, RawServerAddressConfig, RawServerSectionConfig, RawSessionConfig,
+};
+use crate::login::{JwtLogin, LdapDirectory, LoginLimiter, LoginMethods, OidcProvider, RawJwtSectionConfig};
 use crate::nats::NatsApi;
 use crate::options::RouteOptions;
 use crate::tokens::TokenRules;
@@ -49,7 +49,7 @@ impl ServerConfig {
     pub fn read(root: &ConfigNode, listen: Option<&str>) -> Result<Self, ConfigError> {
         let root = to_current_shape(root)?;
         let mut top = root.object_reader()?;
-        let sections: ServerSectionKeys = top.read()?;
+        let sections: RawServerSectionConfig = top.read()?;
         let main = resolve_section(&root, "main", sections.main.as_ref(), sections.main_file.as_ref())?;
         let main = apply_aliases_and_listen(&main, listen)?;
         let auth = resolve_section(&root, "auth", sections.auth.as_ref(), sections.auth_file.as_ref())?;
@@ -57,19 +57,19 @@ impl ServerConfig {
         let mut auth = auth.object_reader()?;
 
         // The store, the job service and the pages read their own keys, both at the top and in `main`.
-        let address = main.read::<ServerAddressKeys>()?.into_address()?;
+        let address = main.read::<RawServerAddressConfig>()?.into_address()?;
         let engine = StoreEngineConfig::read(&mut top, &mut main)?;
         let (logins, tokens) = read_auth(&mut auth, &mut main)?;
         let jobs = JobServiceConfig::read(&mut top, &mut main)?;
-        let ServerAccountKeys { user, group } = main.read()?;
+        let RawServerAccountConfig { user, group } = main.read()?;
         let listener = HttpListener::new(&main.read()?, ListenAddress::Tcp(address.clone()))?;
-        let store_bodies = main.read::<BodyLimitKeys>()?.into_budget();
+        let store_bodies = main.read::<RawBodyLimitConfig>()?.into_budget();
 
-        let NatsApiKey { api_subjects } = main.read()?;
+        let RawNatsApiConfig { api_subjects } = main.read()?;
         let api_subjects = api_subjects.unwrap_or_else(|| main.node().empty_object());
         let nats_api = NatsApi::read(&api_subjects, engine.nats.as_ref())?;
 
-        let route_keys: RouteKeys = main.read()?;
+        let route_keys: RawRouteConfig = main.read()?;
         let options = RouteOptions {
             has_tls: listener.has_tls(),
             allowed_networks: route_keys.api_allowed_ips.0,
@@ -79,8 +79,8 @@ impl ServerConfig {
             pages: WebOptions::read(&mut top, &mut main)?,
         };
 
-        main.read::<IgnoredMainKeys>()?.warn();
-        top.read::<IgnoredTopKeys>()?.warn();
+        main.read::<RawIgnoredMainConfig>()?.warn();
+        top.read::<RawIgnoredTopConfig>()?.warn();
         top.finish();
         main.finish();
         auth.finish();
@@ -128,7 +128,7 @@ fn read_auth(
     auth: &mut ObjectReader<'_>,
     main: &mut ObjectReader<'_>,
 ) -> Result<(LoginMethods, TokenRules), ConfigError> {
-    let sections: AuthSectionKeys = auth.read()?;
+    let sections: RawAuthSectionConfig = auth.read()?;
     let ldap = match &sections.ldap {
         Some(section) => Some(LdapDirectory::read(section)?),
         None => None,
@@ -137,14 +137,14 @@ fn read_auth(
         Some(section) => Some(OidcProvider::read(section)?),
         None => None,
     };
-    let jwt_keys = JwtSectionKeys::read(&sections.jwts.unwrap_or_else(|| auth.node().empty_object()))?;
+    let jwt_keys = RawJwtSectionConfig::read(&sections.jwts.unwrap_or_else(|| auth.node().empty_object()))?;
 
     let tokens = jwt_keys.token_rules();
     let logins = LoginMethods {
         ldap,
         oidc,
         jwt: JwtLogin::new(jwt_keys)?,
-        session_max_age: main.read::<SessionKeys>()?.max_age(),
+        session_max_age: main.read::<RawSessionConfig>()?.max_age(),
         limiter: LoginLimiter::default(),
     };
     Ok((logins, tokens))
@@ -157,29 +157,29 @@ pub fn config_schema(generator: &mut SchemaGenerator) -> Schema {
         ("https-key-file", json_schema!({"type": "string", "description": "cc-backend's name for `key_file`."})),
     ]);
     let main = schema::all_of([
-        schema::of::<ServerAddressKeys>(generator),
+        schema::of::<RawServerAddressConfig>(generator),
         StoreEngineConfig::main_schema(generator),
-        schema::of::<SessionKeys>(generator),
-        schema::of::<JobServiceMainKeys>(generator),
-        schema::of::<ServerAccountKeys>(generator),
-        schema::of::<HttpListenerKeys>(generator),
+        schema::of::<RawSessionConfig>(generator),
+        schema::of::<RawJobServiceMainConfig>(generator),
+        schema::of::<RawServerAccountConfig>(generator),
+        schema::of::<RawHttpListenerConfig>(generator),
         tls_aliases,
-        schema::of::<BodyLimitKeys>(generator),
-        schema::of::<NatsApiKey>(generator),
-        schema::of::<RouteKeys>(generator),
+        schema::of::<RawBodyLimitConfig>(generator),
+        schema::of::<RawNatsApiConfig>(generator),
+        schema::of::<RawRouteConfig>(generator),
         WebOptions::main_schema(generator),
-        schema::of::<IgnoredMainKeys>(generator),
+        schema::of::<RawIgnoredMainConfig>(generator),
     ]);
     let sections = schema::object_with([
         ("main", schema::inline_or_file(main)),
-        ("auth", schema::inline_or_file(schema::of::<AuthSectionKeys>(generator))),
+        ("auth", schema::inline_or_file(schema::of::<RawAuthSectionConfig>(generator))),
     ]);
     schema::all_of([
-        schema::of::<ServerSectionKeys>(generator),
+        schema::of::<RawServerSectionConfig>(generator),
         sections,
         StoreEngineConfig::top_level_schema(generator),
-        schema::of::<JobServiceTopKeys>(generator),
+        schema::of::<RawJobServiceTopConfig>(generator),
         WebOptions::top_schema(generator),
-        schema::of::<IgnoredTopKeys>(generator),
+        schema::of::<RawIgnoredTopConfig>(generator),
     ])
 }

@@ -35,7 +35,7 @@ const TOP_SECTIONS: &[&str] = &[
 /// The keys at the top of a server's file by which its shape is recognised.
 #[derive(Deserialize)]
 #[serde(rename_all = "kebab-case")]
-struct ServerFileShapeKeys {
+struct RawServerFileShapeConfig {
     main: Option<ConfigNode>,
     main_file: Option<ConfigNode>,
     addr: Option<ConfigNode>,
@@ -43,7 +43,7 @@ struct ServerFileShapeKeys {
     jwts: Option<ConfigNode>,
 }
 
-impl ServerFileShapeKeys {
+impl RawServerFileShapeConfig {
     fn is_older_shape(&self) -> bool {
         let has_main = self.main.is_some() || self.main_file.is_some();
         !has_main && (self.addr.is_some() || self.db.is_some() || self.jwts.is_some())
@@ -52,7 +52,7 @@ impl ServerFileShapeKeys {
 
 /// Returns the file in the current shape. Every value keeps its place in the file, for errors.
 pub(super) fn to_current_shape(root: &ConfigNode) -> Result<ConfigNode, ConfigError> {
-    let shape: ServerFileShapeKeys = root.object_reader()?.read()?;
+    let shape: RawServerFileShapeConfig = root.object_reader()?.read()?;
     if !shape.is_older_shape() {
         return Ok(root.clone());
     }

@@ -13,7 +13,7 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::outcome::{LoginError, VerifiedLogin};
-use super::user_sync::UserSyncKeys;
+use super::user_sync::RawUserSyncConfig;
 use crate::cookies::find_cookie;
 use crate::environment::environment_variable;
 use crate::request::RequestContext;
@@ -37,8 +37,8 @@ const ALIASES: [(&str, &str); 5] = [
 /// The rules for JSON Web Tokens, both in the APIs and in logins.
 #[derive(Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
-pub(crate) struct JwtSectionKeys {
-    #[serde(rename = "..")]
+pub(crate) struct RawJwtSectionConfig {
+    #[serde(rename = "$whole_object")]
     #[schemars(skip)]
     node: ConfigNode,
     /// The cookie in which the trusted issuer leaves a token for a login. The login removes the cookie.
@@ -47,9 +47,9 @@ pub(crate) struct JwtSectionKeys {
     /// The claim `iss` that the cookie's token must have. The issuer's key is in CROSS_LOGIN_JWT_PUBLIC_KEY.
     #[serde(default)]
     trusted_issuer: NonEmpty<String>,
-    #[serde(rename = "..user_sync")]
+    #[serde(rename = "$flatten_user_sync")]
     #[schemars(flatten)]
-    user_sync: UserSyncKeys,
+    user_sync: RawUserSyncConfig,
     /// The lifetime of new tokens, and of tokens without `exp` except for `/api/write`. The default is for ever.
     #[serde(default)]
     max_age: DurationOrDefault,
@@ -58,7 +58,7 @@ pub(crate) struct JwtSectionKeys {
     validate_user: bool,
 }
 
-impl JwtSectionKeys {
+impl RawJwtSectionConfig {
     /// Reads the section `auth.jwts`, in which keys may have their older spellings.
     pub(crate) fn read(section: &ConfigNode) -> Result<Self, ConfigError> {
         section.with_aliases(&ALIASES)?.deserialize()
@@ -76,7 +76,7 @@ pub(crate) struct JwtLogin {
     portal_key: Option<DecodingKey>,
     /// The issuer whose cookie logs a user in. `None` means that logins by cookie aren't configured.
     trusted_issuer: Option<TrustedIssuer>,
-    user_sync: UserSyncKeys,
+    user_sync: RawUserSyncConfig,
 }
 
 /// Another service that leaves a token in a cookie.
@@ -96,20 +96,20 @@ struct AcceptedLoginToken {
 
 impl JwtLogin {
     /// Takes the other parties' keys from the environment.
-    pub(crate) fn new(keys: JwtSectionKeys) -> Result<Self, ConfigError> {
+    pub(crate) fn new(raw_config: RawJwtSectionConfig) -> Result<Self, ConfigError> {
         let issuer_key = match environment_variable(ISSUER_KEY_VARIABLE) {
             Some(text) => {
                 Some(text.parse().map_err(|error| ConfigError::new(format!("{ISSUER_KEY_VARIABLE}: {error}")))?)
             }
             None => None,
         };
-        let trusted_issuer = match (keys.cookie_name.0, keys.trusted_issuer.0, issuer_key) {
+        let trusted_issuer = match (raw_config.cookie_name.0, raw_config.trusted_issuer.0, issuer_key) {
             (Some(cookie_name), Some(name), Some(key)) => Some(TrustedIssuer { cookie_name, name, key }),
             (None, None, _) => None,
             _ => {
                 let message =
                     format!("logins by cookie need \"cookie-name\", \"trusted-issuer\" and {ISSUER_KEY_VARIABLE}");
-                keys.node.warn(keys.node.key_error(message));
+                raw_config.node.warn(raw_config.node.key_error(message));
                 None
             }
         };
@@ -119,7 +119,7 @@ impl JwtLogin {
             Some(Err(_)) => return Err(ConfigError::new(format!("{PORTAL_KEY_VARIABLE} isn't base64"))),
             None => None,
         };
-        Ok(Self { portal_key, trusted_issuer, user_sync: keys.user_sync })
+        Ok(Self { portal_key, trusted_issuer, user_sync: raw_config.user_sync })
     }
 
     /// Checks the token that `request` offers. `None` means that it offers none.

@@ -13,7 +13,7 @@ use ldap3::{Ldap, LdapConnAsync, LdapConnSettings, LdapError, Scope, SearchEntry
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use super::user_sync::UserSyncKeys;
+use super::user_sync::RawUserSyncConfig;
 use crate::environment::environment_variable;
 
 const LOGIN_TIMEOUT: Duration = Duration::from_secs(10);
@@ -40,7 +40,7 @@ const ALIASES: [(&str, &str); 7] = [
 /// An LDAP directory that checks passwords and lists users. Its users get the role `user`.
 #[derive(Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
-pub(crate) struct LdapKeys {
+pub(crate) struct RawLdapConfig {
     /// The DN as which a user logs in, with `{username}` in the place of the name. It is required.
     #[schemars(with = "Option<String>")]
     user_bind: Located<String>,
@@ -70,9 +70,9 @@ pub(crate) struct LdapKeys {
     /// If true, a sync deletes the LDAP users that the directory no longer lists. The default is false.
     #[serde(default)]
     sync_del_old_users: bool,
-    #[serde(rename = "..user_sync")]
+    #[serde(rename = "$flatten_user_sync")]
     #[schemars(flatten)]
-    user_sync: UserSyncKeys,
+    user_sync: RawUserSyncConfig,
 }
 
 /// The client of an LDAP directory. Each login and each sync opens a connection of its own, and blocks.
@@ -94,31 +94,31 @@ pub(crate) struct LdapDirectory {
     sync_interval: Duration,
     /// True if a sync deletes the users that the directory no longer lists.
     deletes_users: bool,
-    user_sync: UserSyncKeys,
+    user_sync: RawUserSyncConfig,
 }
 
 impl LdapDirectory {
     /// Reads the section `auth.ldap`. Opens no connection.
     pub(crate) fn read(section: &ConfigNode) -> Result<Self, ConfigError> {
-        let keys: LdapKeys = section.with_aliases(&ALIASES)?.deserialize()?;
-        if !keys.user_bind.value.contains(USERNAME_PLACEHOLDER) {
-            return Err(keys.user_bind.node.error(format!("this must hold {USERNAME_PLACEHOLDER}")));
+        let raw_config: RawLdapConfig = section.with_aliases(&ALIASES)?.deserialize()?;
+        if !raw_config.user_bind.value.contains(USERNAME_PLACEHOLDER) {
+            return Err(raw_config.user_bind.node.error(format!("this must hold {USERNAME_PLACEHOLDER}")));
         }
 
-        let filter = keys.user_filter;
+        let filter = raw_config.user_filter;
         Ok(Self {
-            url: keys.url,
-            starts_tls: keys.start_tls,
-            user_base: keys.user_base,
-            search_dn: keys.search_dn,
+            url: raw_config.url,
+            starts_tls: raw_config.start_tls,
+            user_base: raw_config.user_base,
+            search_dn: raw_config.search_dn,
             search_password: environment_variable("LDAP_ADMIN_PASSWORD"),
-            user_dn_template: keys.user_bind.value,
+            user_dn_template: raw_config.user_bind.value,
             user_filter: if filter.starts_with('(') { filter } else { format!("({filter})") },
-            username_attribute: keys.uid_attr.0.unwrap_or_else(|| "uid".into()),
-            full_name_attribute: keys.username_attr.0.unwrap_or_else(|| "gecos".into()),
-            sync_interval: keys.sync_interval.or(Duration::ZERO),
-            deletes_users: keys.sync_del_old_users,
-            user_sync: keys.user_sync,
+            username_attribute: raw_config.uid_attr.0.unwrap_or_else(|| "uid".into()),
+            full_name_attribute: raw_config.username_attr.0.unwrap_or_else(|| "gecos".into()),
+            sync_interval: raw_config.sync_interval.or(Duration::ZERO),
+            deletes_users: raw_config.sync_del_old_users,
+            user_sync: raw_config.user_sync,
         })
     }
 

@@ -9,10 +9,10 @@ mod user_sync;
 
 use std::time::Duration;
 
-pub(crate) use self::jwt::{JwtLogin, JwtSectionKeys};
-pub(crate) use self::ldap::{LdapDirectory, LdapKeys};
+pub(crate) use self::jwt::{JwtLogin, RawJwtSectionConfig};
+pub(crate) use self::ldap::{LdapDirectory, RawLdapConfig};
 pub(crate) use self::limiter::{FAILURE_WINDOW, LoginLimiter};
-pub(crate) use self::oidc::{OIDC_COOKIE, OidcKeys, OidcProvider, oidc_login_target};
+pub(crate) use self::oidc::{OIDC_COOKIE, OidcProvider, RawOidcConfig, oidc_login_target};
 pub(crate) use self::outcome::{LoginError, VerifiedLogin};
 
 /// The configured ways to log in, with the limits that all of them share.

@@ -11,7 +11,7 @@ use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
 use ccrt_accounts::{Accounts, Role, User, UserSource};
 use ccrt_config::{ConfigError, ConfigNode, NonEmpty};
 use ccrt_jobs::ServiceError;
-use ccrt_network::{HttpClient, HttpUrl, Response, TlsClientKeys, describe_request_error, excerpt, read_reply};
+use ccrt_network::{HttpClient, HttpUrl, RawTlsClientConfig, Response, describe_request_error, excerpt, read_reply};
 use ccrt_system::lock;
 use hyper::header::{CONTENT_TYPE, LOCATION};
 use jsonwebtoken::jwk::Jwk;
@@ -24,7 +24,7 @@ use url::Url;
 use url::form_urlencoded::{Serializer, byte_serialize};
 
 use super::outcome::{LoginError, VerifiedLogin};
-use super::user_sync::UserSyncKeys;
+use super::user_sync::RawUserSyncConfig;
 use crate::cookies::{derive_from_secret, find_cookie, set_cookie};
 use crate::environment::environment_variable;
 use crate::request::RequestContext;
@@ -45,18 +45,18 @@ const DISCOVERY_LIFETIME: Duration = Duration::from_secs(600);
 /// An OpenID Connect provider. This server's credentials are in OID_CLIENT_ID and OID_CLIENT_SECRET.
 #[derive(Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
-pub(crate) struct OidcKeys {
+pub(crate) struct RawOidcConfig {
     /// The provider's issuer URL, below which `/.well-known/openid-configuration` is found.
     provider: HttpUrl,
     /// The URL of this server's `/oidc-callback`. By default it is made from the request's `Host`.
     #[serde(default)]
     redirect_url: NonEmpty<HttpUrl>,
-    #[serde(rename = "..tls")]
+    #[serde(rename = "$flatten_tls")]
     #[schemars(flatten)]
-    tls: TlsClientKeys,
-    #[serde(rename = "..user_sync")]
+    tls: RawTlsClientConfig,
+    #[serde(rename = "$flatten_user_sync")]
     #[schemars(flatten)]
-    user_sync: UserSyncKeys,
+    user_sync: RawUserSyncConfig,
 }
 
 /// The client of an OpenID Connect provider. Its calls block.
@@ -68,7 +68,7 @@ pub(crate) struct OidcProvider {
     /// The configured URL of `/oidc-callback`. With `None`, each request's own host is used.
     redirect_url: Option<Url>,
     http: HttpClient,
-    user_sync: UserSyncKeys,
+    user_sync: RawUserSyncConfig,
     /// The discovery document that was fetched last, if any was.
     discovery: Mutex<Option<CachedDiscoveryDocument>>,
 }
@@ -121,17 +121,17 @@ pub(crate) fn oidc_login_target(request: &RequestContext) -> String {
 impl OidcProvider {
     /// Reads the section `auth.oidc`, and the client's credentials from the environment. Opens no connection.
     pub(crate) fn read(section: &ConfigNode) -> Result<Self, ConfigError> {
-        let keys: OidcKeys = section.deserialize()?;
+        let raw_config: RawOidcConfig = section.deserialize()?;
         let Some(client_id) = environment_variable("OID_CLIENT_ID") else {
             return Err(section.key_error("this needs the variable OID_CLIENT_ID"));
         };
         Ok(Self {
-            issuer: keys.provider.0,
+            issuer: raw_config.provider.0,
             client_id,
             client_secret: environment_variable("OID_CLIENT_SECRET"),
-            redirect_url: keys.redirect_url.0.map(|url| url.0),
-            http: HttpClient::new(&keys.tls, REQUEST_TIMEOUT)?,
-            user_sync: keys.user_sync,
+            redirect_url: raw_config.redirect_url.0.map(|url| url.0),
+            http: HttpClient::new(&raw_config.tls, REQUEST_TIMEOUT)?,
+            user_sync: raw_config.user_sync,
             discovery: Mutex::default(),
         })
     }
@@ -331,20 +331,20 @@ fn fetch_json(request: RequestBuilder) -> Result<Value, LoginError> {
 
 /// Returns those of the provider's keys that may have signed a token with `header`.
 fn candidate_keys(key_set: &Value, header: &Header) -> Vec<DecodingKey> {
-    let mut keys = Vec::new();
+    let mut raw_config = Vec::new();
     // The key set is public, so anyone could make a symmetric signature with it.
     if matches!(header.alg, Algorithm::HS256 | Algorithm::HS384 | Algorithm::HS512) {
-        return keys;
+        return raw_config;
     }
     for entry in key_set["keys"].as_array().into_iter().flatten() {
         if header.kid.as_ref().is_none_or(|id| entry["kid"] == *id)
             && let Ok(jwk) = serde_json::from_value::<Jwk>(entry.clone())
             && let Ok(key) = DecodingKey::from_jwk(&jwk)
         {
-            keys.push(key);
+            raw_config.push(key);
         }
     }
-    keys
+    raw_config
 }
 
 /// Parses a value of the discovery document as a URL.

@@ -7,7 +7,7 @@ use serde::Deserialize;
 
 /// The effect of a login on the database's record of its user.
 #[derive(Clone, Copy, Deserialize, JsonSchema)]
-pub(super) struct UserSyncKeys {
+pub(super) struct RawUserSyncConfig {
     /// If true, a login adds an unknown user to the database. The default is false.
     #[serde(default, rename = "sync-user-on-login")]
     sync_on_login: bool,
@@ -22,7 +22,7 @@ pub(super) struct UserSyncKeys {
     older_update_on_login: bool,
 }
 
-impl UserSyncKeys {
+impl RawUserSyncConfig {
     pub(super) fn adds_users(self) -> bool {
         self.sync_on_login || self.older_sync_on_login
     }

@@ -24,7 +24,7 @@ const MAX_RETRIES: usize = 2;
 /// An archive in a bucket of S3.
 #[derive(Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
-pub(super) struct BucketKeys {
+pub(super) struct RawBucketConfig {
     /// The id of the access key. Without it and `secret-key`, AWS's variables or the instance's role count.
     #[serde(default)]
     access_key: NonEmpty<Secret>,
@@ -42,7 +42,7 @@ pub(super) struct BucketKeys {
     /// True to put the bucket's name in the URL's path. By default it goes before the endpoint's host name.
     #[serde(default)]
     use_path_style: bool,
-    #[serde(rename = "..")]
+    #[serde(rename = "$whole_object")]
     #[schemars(skip)]
     node: ConfigNode,
 }
@@ -67,18 +67,18 @@ struct S3AccessKey {
 }
 
 impl BucketOptions {
-    pub(super) fn new(keys: BucketKeys) -> Result<Self, ConfigError> {
-        let access_key = match (keys.access_key.0, keys.secret_key.0) {
+    pub(super) fn new(raw_config: RawBucketConfig) -> Result<Self, ConfigError> {
+        let access_key = match (raw_config.access_key.0, raw_config.secret_key.0) {
             (Some(id), Some(secret)) => Some(S3AccessKey { id, secret }),
             (None, None) => None,
-            _ => return Err(keys.node.key_error(r#"give both "access-key" and "secret-key""#)),
+            _ => return Err(raw_config.node.key_error(r#"give both "access-key" and "secret-key""#)),
         };
         Ok(Self {
-            bucket: keys.bucket,
-            endpoint: keys.endpoint.0.map(|url| url.0),
-            region: keys.region.0,
+            bucket: raw_config.bucket,
+            endpoint: raw_config.endpoint.0.map(|url| url.0),
+            region: raw_config.region.0,
             access_key,
-            uses_path_style: keys.use_path_style,
+            uses_path_style: raw_config.use_path_style,
         })
     }
 }

@@ -8,7 +8,7 @@ use ccrt_database::{Result, ServiceError};
 use schemars::{JsonSchema, Schema, SchemaGenerator};
 use serde::Deserialize;
 
-use super::bucket::{BucketKeys, BucketOptions, BucketStorage};
+use super::bucket::{BucketOptions, BucketStorage, RawBucketConfig};
 use super::file_storage::FileStorage;
 use super::folder::FolderStorage;
 use crate::kind_schema::schema_by_kind;
@@ -26,7 +26,7 @@ pub enum ArchiveLocation {
 
 /// The key of an archive's object that decides its other keys.
 #[derive(Deserialize)]
-struct ArchiveKindKey {
+struct RawArchiveKindConfig {
     #[serde(default)]
     kind: NonEmpty<ArchiveKind>,
 }
@@ -42,7 +42,7 @@ enum ArchiveKind {
 
 /// An archive in a folder.
 #[derive(Deserialize, JsonSchema)]
-struct FolderArchiveKeys {
+struct RawFolderArchiveConfig {
     /// The archive's folder. The default for the server's own archive is `./var/job-archive`.
     path: Option<FilePath>,
 }
@@ -50,7 +50,7 @@ struct FolderArchiveKeys {
 /// An archive in a SQLite file.
 #[derive(Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
-struct SqliteArchiveKeys {
+struct RawSqliteArchiveConfig {
     /// The archive's file.
     db_path: FilePath,
 }
@@ -59,23 +59,23 @@ impl ArchiveLocation {
     /// Returns the schema of the keys that [`read`](Self::read) reads.
     pub(crate) fn schema(generator: &mut SchemaGenerator) -> Schema {
         schema_by_kind(vec![
-            ("file", generator.subschema_for::<FolderArchiveKeys>()),
-            ("s3", generator.subschema_for::<BucketKeys>()),
-            ("sqlite", generator.subschema_for::<SqliteArchiveKeys>()),
+            ("file", generator.subschema_for::<RawFolderArchiveConfig>()),
+            ("s3", generator.subschema_for::<RawBucketConfig>()),
+            ("sqlite", generator.subschema_for::<RawSqliteArchiveConfig>()),
         ])
     }
 
     /// Reads `kind`, and the keys of that kind. A folder needs a `path` unless there is a `default_folder`.
     pub(crate) fn read(object: &mut ObjectReader<'_>, default_folder: Option<&Path>) -> Result<Self, ConfigError> {
-        let kind = object.read::<ArchiveKindKey>()?.kind.0;
+        let kind = object.read::<RawArchiveKindConfig>()?.kind.0;
         match kind.unwrap_or(ArchiveKind::File) {
-            ArchiveKind::File => match (object.read::<FolderArchiveKeys>()?.path, default_folder) {
+            ArchiveKind::File => match (object.read::<RawFolderArchiveConfig>()?.path, default_folder) {
                 (Some(FilePath(path)), _) => Ok(Self::Folder(path)),
                 (None, Some(default)) => Ok(Self::Folder(default.into())),
                 (None, None) => Err(object.node().error("the key \"path\" is missing")),
             },
             ArchiveKind::S3 => Ok(Self::Bucket(Box::new(BucketOptions::new(object.read()?)?))),
-            ArchiveKind::Sqlite => Ok(Self::Sqlite(object.read::<SqliteArchiveKeys>()?.db_path.0)),
+            ArchiveKind::Sqlite => Ok(Self::Sqlite(object.read::<RawSqliteArchiveConfig>()?.db_path.0)),
         }
     }
 

@@ -14,7 +14,7 @@ use schemars::{JsonSchema, Schema, SchemaGenerator};
 use serde::Deserialize;
 
 pub(crate) use self::retention::{RetentionConfig, RetentionFormat, RetentionPolicy};
-use self::sources::MetricSourceListKeys;
+use self::sources::RawMetricSourceListConfig;
 use crate::archive::ArchiveLocation;
 use crate::sources::ConfiguredSources;
 
@@ -50,7 +50,7 @@ pub struct JobServiceConfig {
 /// The job service's keys at the top of the server's file.
 #[derive(Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
-pub struct JobServiceTopKeys {
+pub struct RawJobServiceTopConfig {
     /// The job archive and its retention, or the name of a file with them.
     #[serde(default)]
     #[schemars(schema_with = "archive_schema")]
@@ -67,15 +67,15 @@ pub struct JobServiceTopKeys {
     #[serde(default)]
     #[schemars(schema_with = "cron_schema")]
     cron_file: Option<ConfigNode>,
-    #[serde(rename = "..sources")]
+    #[serde(rename = "$flatten_sources")]
     #[schemars(flatten)]
-    sources: MetricSourceListKeys,
+    sources: RawMetricSourceListConfig,
 }
 
 /// The job service's keys in the section `main` of the server's file.
 #[derive(Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
-pub struct JobServiceMainKeys {
+pub struct RawJobServiceMainConfig {
     /// The SQLite file for jobs and users, which is created or migrated at the start. The default is `./var/job.db`.
     db: Option<FilePath>,
     /// A job counts as short in statistics if it runs for fewer seconds than this. The default is 300.
@@ -93,7 +93,7 @@ pub struct JobServiceMainKeys {
 /// The keys of the section `archive` apart from those for its location.
 #[derive(Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
-struct ArchiveSectionKeys {
+struct RawArchiveSectionConfig {
     /// The retention of old jobs. By default they stay.
     #[serde(default)]
     #[schemars(schema_with = "RetentionConfig::schema")]
@@ -111,7 +111,7 @@ struct ArchiveSectionKeys {
 /// The section `cron`, with the intervals of periodic tasks.
 #[derive(Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
-struct CronSectionKeys {
+struct RawCronSectionConfig {
     /// The interval at which running jobs get their footprints and their walltime is checked. The default is `10m`.
     #[serde(default)]
     footprint_worker: DurationOrDefault,
@@ -124,26 +124,26 @@ struct CronSectionKeys {
 }
 
 fn archive_schema(generator: &mut SchemaGenerator) -> Schema {
-    let groups = [ArchiveLocation::schema(generator), generator.subschema_for::<ArchiveSectionKeys>()];
+    let groups = [ArchiveLocation::schema(generator), generator.subschema_for::<RawArchiveSectionConfig>()];
     schema::inline_or_file(schema::all_of(groups))
 }
 
 fn cron_schema(generator: &mut SchemaGenerator) -> Schema {
-    schema::inline_or_file(generator.subschema_for::<CronSectionKeys>())
+    schema::inline_or_file(generator.subschema_for::<RawCronSectionConfig>())
 }
 
 impl JobServiceConfig {
-    /// Reads the [`JobServiceTopKeys`] of `top` and the [`JobServiceMainKeys`] of `main`. The caller finishes both.
+    /// Reads the [`RawJobServiceTopConfig`] of `top` and the [`RawJobServiceMainConfig`] of `main`. The caller finishes both.
     pub fn read(top: &mut ObjectReader<'_>, main: &mut ObjectReader<'_>) -> Result<Self, ConfigError> {
-        let top_keys: JobServiceTopKeys = top.read()?;
+        let top_keys: RawJobServiceTopConfig = top.read()?;
         let archive_section =
             resolve_section(top.node(), "archive", top_keys.archive.as_ref(), top_keys.archive_file.as_ref())?;
         let cron_section = resolve_section(top.node(), "cron", top_keys.cron.as_ref(), top_keys.cron_file.as_ref())?;
 
         let mut archive_object = archive_section.object_reader()?;
         let archive = ArchiveLocation::read(&mut archive_object, Some(Path::new(DEFAULT_ARCHIVE)))?;
-        let archive_keys: ArchiveSectionKeys = archive_object.read()?;
-        let main_keys: JobServiceMainKeys = main.read()?;
+        let archive_keys: RawArchiveSectionConfig = archive_object.read()?;
+        let main_keys: RawJobServiceMainConfig = main.read()?;
         let sources = top_keys.sources.into_sources()?;
 
         let job_retention = archive_keys.retention.unwrap_or_else(|| archive_section.empty_object());
@@ -152,7 +152,7 @@ impl JobServiceConfig {
         let node_retention = RetentionConfig::read_for_node_states(&node_retention)?;
 
         archive_object.finish();
-        let cron_keys: CronSectionKeys = cron_section.deserialize()?;
+        let cron_keys: RawCronSectionConfig = cron_section.deserialize()?;
 
         let walltime_grace_seconds = match main_keys.stop_jobs_exceeding_walltime {
             0 => None,

@@ -86,7 +86,7 @@ struct RetentionDefaults {
 
 /// The keys of a retention that say when it acts.
 #[derive(Deserialize, JsonSchema)]
-struct RetentionScheduleKeys {
+struct RawRetentionScheduleConfig {
     /// The action for old records. The default is `none` for jobs, and `delete` for node states, which have no `copy`.
     #[schemars(with = "Option<RetentionPolicy>")]
     policy: Option<Parsed<RetentionPolicy>>,
@@ -101,7 +101,7 @@ struct RetentionScheduleKeys {
 /// The keys of a retention that apply only to jobs.
 #[derive(Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
-struct JobRetentionKeys {
+struct RawJobRetentionConfig {
     /// The form in which jobs are written to the target. The default is `json`.
     #[schemars(with = "Option<RetentionFormat>")]
     format: Option<Parsed<RetentionFormat>>,
@@ -132,7 +132,7 @@ config_field!(OmitTagged, |_| json_schema!({"enum": ["none", "all", "user", true
 /// The keys of a target, in a retention whose policy makes no copies.
 #[derive(Default, Deserialize)]
 #[serde(default, rename_all = "kebab-case")]
-struct UnusedTargetKeys {
+struct RawUnusedTargetConfig {
     kind: NoEffect,
     path: NoEffect,
     endpoint: NoEffect,
@@ -143,7 +143,7 @@ struct UnusedTargetKeys {
     use_path_style: NoEffect,
 }
 
-impl UnusedTargetKeys {
+impl RawUnusedTargetConfig {
     fn warn(self, reason: &str) {
         let Self { kind, path, endpoint, bucket, access_key, secret_key, region, use_path_style } = self;
         for key in [kind, path, endpoint, bucket, access_key, secret_key, region, use_path_style] {
@@ -163,8 +163,8 @@ impl RetentionConfig {
             (alias, json_schema!({"description": description}))
         });
         schema::all_of([
-            generator.subschema_for::<RetentionScheduleKeys>(),
-            generator.subschema_for::<JobRetentionKeys>(),
+            generator.subschema_for::<RawRetentionScheduleConfig>(),
+            generator.subschema_for::<RawJobRetentionConfig>(),
             schema::object_with(aliases),
         ])
     }
@@ -194,7 +194,7 @@ impl RetentionConfig {
         let section = section.with_aliases(&KEY_ALIASES)?;
         let mut object = section.object_reader()?;
 
-        let schedule: RetentionScheduleKeys = object.read()?;
+        let schedule: RawRetentionScheduleConfig = object.read()?;
         let policy = schedule.policy.map_or(defaults.policy, |Parsed(policy)| policy);
         let age = schedule.age.or(defaults.age.unwrap_or(0));
         if age == 0 && policy != RetentionPolicy::None {
@@ -205,9 +205,9 @@ impl RetentionConfig {
             RetentionPolicy::Copy | RetentionPolicy::Move => Some(ArchiveLocation::read(&mut object, None)?),
             RetentionPolicy::None | RetentionPolicy::Delete => None,
         };
-        let job_keys: JobRetentionKeys = object.read()?;
+        let job_keys: RawJobRetentionConfig = object.read()?;
         if target.is_none() {
-            object.read::<UnusedTargetKeys>()?.warn(&format!("the policy is {policy}"));
+            object.read::<RawUnusedTargetConfig>()?.warn(&format!("the policy is {policy}"));
         }
         object.finish();
 

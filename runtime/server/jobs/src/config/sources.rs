@@ -9,7 +9,7 @@ use crate::sources::ConfiguredSources;
 /// The keys at the top of the server's file that name sources of metrics.
 #[derive(Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
-pub(super) struct MetricSourceListKeys {
+pub(super) struct RawMetricSourceListConfig {
     /// The file that holds `metric-store-external`.
     #[schemars(with = "Option<String>")]
     metric_store_external_file: Option<ConfigNode>,
@@ -19,13 +19,13 @@ pub(super) struct MetricSourceListKeys {
     metric_store_external: Option<Vec<ConfigNode>>,
     /// The list in which older versions of cc-backend name each cluster's source of metrics.
     #[serde(default)]
-    #[schemars(with = "Option<Vec<ClusterSourceKeys>>")]
+    #[schemars(with = "Option<Vec<RawClusterSourceConfig>>")]
     clusters: Vec<ConfigNode>,
 }
 
 /// The key of an entry of `metric-store-external` that says which jobs the source serves.
 #[derive(Deserialize, JsonSchema)]
-struct SourceScopeKey {
+struct RawSourceScopeConfig {
     /// The jobs that this source serves: `CLUSTER-SUBCLUSTER`, `CLUSTER` or `*`. The most specific scope counts.
     #[schemars(with = "String")]
     scope: ConfigNode,
@@ -34,7 +34,7 @@ struct SourceScopeKey {
 /// An entry of `clusters`. Its other keys are ignored without a warning.
 #[derive(Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
-struct ClusterSourceKeys {
+struct RawClusterSourceConfig {
     /// The cluster's source of metrics, with the keys of an entry of `metric-store-external` apart from `scope`.
     #[serde(default)]
     #[schemars(schema_with = "ConfiguredSources::source_schema")]
@@ -45,11 +45,11 @@ struct ClusterSourceKeys {
 }
 
 fn external_sources_schema(generator: &mut SchemaGenerator) -> Schema {
-    let groups = [generator.subschema_for::<SourceScopeKey>(), ConfiguredSources::source_schema(generator)];
+    let groups = [generator.subschema_for::<RawSourceScopeConfig>(), ConfiguredSources::source_schema(generator)];
     json_schema!({"type": ["array", "null"], "items": schema::all_of(groups)})
 }
 
-impl MetricSourceListKeys {
+impl RawMetricSourceListConfig {
     /// Reads the sources of both lists. An inline `metric-store-external` takes the place of the one in a file.
     pub(super) fn into_sources(self) -> Result<ConfiguredSources, ConfigError> {
         let entries_in_file: Vec<ConfigNode> = match &self.metric_store_external_file {
@@ -60,11 +60,11 @@ impl MetricSourceListKeys {
         let mut sources = ConfiguredSources::default();
         for entry in self.metric_store_external.unwrap_or(entries_in_file) {
             let mut object = entry.object_reader()?;
-            let SourceScopeKey { scope } = object.read()?;
+            let RawSourceScopeConfig { scope } = object.read()?;
             sources.add(&scope, object)?;
         }
         for entry in self.clusters {
-            let cluster: ClusterSourceKeys = entry.object_reader()?.read()?;
+            let cluster: RawClusterSourceConfig = entry.object_reader()?.read()?;
             let Some(source) = cluster.metric_data_repository else { continue };
             let name = cluster.name.ok_or_else(|| entry.error("the key \"name\" is missing"))?;
             sources.add(&name, source.object_reader()?)?;

@@ -8,10 +8,10 @@ use ccrt_config::{ConfigError, ConfigNode, NonEmpty, ObjectReader};
 use schemars::{Schema, SchemaGenerator, json_schema};
 use serde::Deserialize;
 
-use super::influxdb::{InfluxDbSource, InfluxDbSourceKeys};
-use super::prometheus::{PrometheusSource, PrometheusSourceKeys};
+use super::influxdb::{InfluxDbSource, RawInfluxDbSourceConfig};
+use super::prometheus::{PrometheusSource, RawPrometheusSourceConfig};
 use super::source::MetricSource;
-use super::store::{ExternalStoreKeys, ExternalStoreSource};
+use super::store::{ExternalStoreSource, RawExternalStoreConfig};
 use crate::kind_schema::schema_by_kind;
 
 /// The source that one entry of the configuration chooses.
@@ -39,7 +39,7 @@ static SOURCE_KINDS: [(&str, MetricSourceKind); 4] = [
         "cc-metric-store",
         MetricSourceKind {
             read: |object| ExternalStoreSource::new(object.read()?).map(ChosenSource::external),
-            schema: schema::of::<ExternalStoreKeys>,
+            schema: schema::of::<RawExternalStoreConfig>,
         },
     ),
     (
@@ -50,21 +50,21 @@ static SOURCE_KINDS: [(&str, MetricSourceKind); 4] = [
         "influxdb",
         MetricSourceKind {
             read: |object| InfluxDbSource::new(object.read()?).map(ChosenSource::external),
-            schema: schema::of::<InfluxDbSourceKeys>,
+            schema: schema::of::<RawInfluxDbSourceConfig>,
         },
     ),
     (
         "prometheus",
         MetricSourceKind {
             read: |object| PrometheusSource::new(object.read()?).map(ChosenSource::external),
-            schema: schema::of::<PrometheusSourceKeys>,
+            schema: schema::of::<RawPrometheusSourceConfig>,
         },
     ),
 ];
 
 /// The key of a source's object that decides its other keys.
 #[derive(Deserialize)]
-struct SourceKindKey {
+struct RawSourceKindConfig {
     #[serde(default)]
     kind: NonEmpty<ConfigNode>,
 }
@@ -84,7 +84,7 @@ impl ConfiguredSources {
 
     /// Reads a source from the remaining keys of `object`, and makes it the source for the string in `scope`.
     pub(crate) fn add(&mut self, scope: &ConfigNode, mut object: ObjectReader<'_>) -> Result<(), ConfigError> {
-        let has_kind = object.read::<SourceKindKey>()?.kind.is_some();
+        let has_kind = object.read::<RawSourceKindConfig>()?.kind.is_some();
         let (_, default_kind) = &SOURCE_KINDS[0];
         let kind = if has_kind { object.choice("kind", "kind", &SOURCE_KINDS)? } else { default_kind };
 

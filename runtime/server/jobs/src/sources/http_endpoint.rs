@@ -4,7 +4,8 @@ use std::time::Duration;
 
 use ccrt_config::{ConfigError, DurationOrDefault, NonEmpty};
 use ccrt_network::{
-    BasicAuthKeys, Credentials, HttpClient, HttpUrl, Secret, TlsClientKeys, describe_request_error, excerpt, read_reply,
+    Credentials, HttpClient, HttpUrl, RawBasicAuthConfig, RawTlsClientConfig, Secret, describe_request_error, excerpt,
+    read_reply,
 };
 use reqwest::Method;
 use reqwest::header::CONTENT_TYPE;
@@ -23,16 +24,16 @@ const OUTAGE_STATUSES: [u16; 8] = [401, 403, 404, 405, 429, 502, 503, 504];
 
 /// The credentials for a source of metrics.
 #[derive(Deserialize, JsonSchema)]
-pub(super) struct SourceCredentialKeys {
-    #[serde(rename = "..basic_auth")]
+pub(super) struct RawSourceCredentialConfig {
+    #[serde(rename = "$flatten_basic_auth")]
     #[schemars(flatten)]
-    basic_auth: BasicAuthKeys,
+    basic_auth: RawBasicAuthConfig,
     /// The token to send with each request, in place of `username` and `password`.
     #[serde(default)]
     token: NonEmpty<Secret>,
 }
 
-impl SourceCredentialKeys {
+impl RawSourceCredentialConfig {
     pub(super) fn into_credentials(self) -> Result<Credentials, ConfigError> {
         Credentials::new(self.basic_auth, self.token.0)
     }
@@ -40,15 +41,15 @@ impl SourceCredentialKeys {
 
 /// The connection to a source of metrics.
 #[derive(Deserialize, JsonSchema)]
-pub(super) struct SourceEndpointKeys {
+pub(super) struct RawSourceEndpointConfig {
     /// The source's base URL, to which the routes of its API are appended.
     url: HttpUrl,
     /// The time limit for one request. The default is 30 seconds.
     #[serde(default)]
     timeout: DurationOrDefault,
-    #[serde(rename = "..tls")]
+    #[serde(rename = "$flatten_tls")]
     #[schemars(flatten)]
-    tls: TlsClientKeys,
+    tls: RawTlsClientConfig,
 }
 
 /// A blocking client for the HTTP API of one source, which answers in JSON.
@@ -59,9 +60,9 @@ pub(super) struct SourceEndpoint {
 }
 
 impl SourceEndpoint {
-    pub(super) fn new(keys: SourceEndpointKeys, credentials: Credentials) -> Result<Self, ConfigError> {
-        let client = HttpClient::new(&keys.tls, keys.timeout.or(DEFAULT_TIMEOUT))?;
-        Ok(Self { base_url: keys.url.0, credentials, client })
+    pub(super) fn new(raw_config: RawSourceEndpointConfig, credentials: Credentials) -> Result<Self, ConfigError> {
+        let client = HttpClient::new(&raw_config.tls, raw_config.timeout.or(DEFAULT_TIMEOUT))?;
+        Ok(Self { base_url: raw_config.url.0, credentials, client })
     }
 
     /// Sends a `GET` with a JSON body, as cc-metric-store's API expects, and parses the reply.

@@ -8,27 +8,27 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 use serde_json::json;
 
-use super::http_endpoint::{SourceCredentialKeys, SourceEndpoint, SourceEndpointKeys};
+use super::http_endpoint::{RawSourceCredentialConfig, RawSourceEndpointConfig, SourceEndpoint};
 use super::source::{
     MeasuredPart, MetricSource, MetricSourceError, SamplesByPart, SourceQuery, SourceReply, SourceSample,
 };
 
 /// An InfluxDB that holds the measurements and tags that our sinks write.
 #[derive(Deserialize, JsonSchema)]
-pub(super) struct InfluxDbSourceKeys {
-    #[serde(rename = "..credentials")]
+pub(super) struct RawInfluxDbSourceConfig {
+    #[serde(rename = "$flatten_credentials")]
     #[schemars(flatten)]
-    credentials: SourceCredentialKeys,
+    credentials: RawSourceCredentialConfig,
     /// The bucket to query, as version 2 of InfluxDB calls a database.
     #[serde(default)]
     bucket: NonEmpty<String>,
     /// The database to query. It is required unless `bucket` is given.
     #[schemars(with = "Option<String>")]
     database: Option<ConfigNode>,
-    #[serde(rename = "..endpoint")]
+    #[serde(rename = "$flatten_endpoint")]
     #[schemars(flatten)]
-    endpoint: SourceEndpointKeys,
-    #[serde(rename = "..")]
+    endpoint: RawSourceEndpointConfig,
+    #[serde(rename = "$whole_object")]
     #[schemars(skip)]
     node: ConfigNode,
 }
@@ -64,22 +64,22 @@ struct InfluxQlSeries {
 }
 
 impl InfluxDbSource {
-    pub(super) fn new(keys: InfluxDbSourceKeys) -> Result<Self, ConfigError> {
+    pub(super) fn new(raw_config: RawInfluxDbSourceConfig) -> Result<Self, ConfigError> {
         // InfluxDB expects its token under the scheme `Token`.
-        let credentials = match keys.credentials.into_credentials()? {
+        let credentials = match raw_config.credentials.into_credentials()? {
             Credentials::Bearer(token) => Credentials::Token(None, token),
             other => other,
         };
-        let database = match (keys.bucket.0, keys.database) {
+        let database = match (raw_config.bucket.0, raw_config.database) {
             (Some(bucket), None) => bucket,
             (Some(bucket), Some(database)) => {
                 database.warn(database.key_error("this has no effect; \"bucket\" counts"));
                 bucket
             }
             (None, Some(database)) => database.get()?,
-            (None, None) => return Err(keys.node.error("the key \"database\" is missing")),
+            (None, None) => return Err(raw_config.node.error("the key \"database\" is missing")),
         };
-        Ok(Self { endpoint: SourceEndpoint::new(keys.endpoint, credentials)?, database })
+        Ok(Self { endpoint: SourceEndpoint::new(raw_config.endpoint, credentials)?, database })
     }
 }
 

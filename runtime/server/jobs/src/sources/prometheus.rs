@@ -6,7 +6,7 @@ use ccrt_config::{ConfigError, Entries, NonEmpty};
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use super::http_endpoint::{SourceCredentialKeys, SourceEndpoint, SourceEndpointKeys};
+use super::http_endpoint::{RawSourceCredentialConfig, RawSourceEndpointConfig, SourceEndpoint};
 use super::source::{
     MeasuredPart, MetricSource, MetricSourceError, SamplesByPart, SourceQuery, SourceReply, SourceSample,
 };
@@ -20,13 +20,13 @@ const HOSTS_PLACEHOLDER: &str = "{{.Nodes}}";
 /// A Prometheus that holds samples with the labels that our sinks give, or any that query templates describe.
 #[derive(Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
-pub(super) struct PrometheusSourceKeys {
-    #[serde(rename = "..credentials")]
+pub(super) struct RawPrometheusSourceConfig {
+    #[serde(rename = "$flatten_credentials")]
     #[schemars(flatten)]
-    credentials: SourceCredentialKeys,
-    #[serde(rename = "..endpoint")]
+    credentials: RawSourceCredentialConfig,
+    #[serde(rename = "$flatten_endpoint")]
     #[schemars(flatten)]
-    endpoint: SourceEndpointKeys,
+    endpoint: RawSourceEndpointConfig,
     /// The label that holds a node's name. The default is `hostname`.
     #[serde(default)]
     host_label: NonEmpty<String>,
@@ -70,13 +70,13 @@ struct RangeQuerySeries {
 }
 
 impl PrometheusSource {
-    pub(super) fn new(keys: PrometheusSourceKeys) -> Result<Self, ConfigError> {
-        let credentials = keys.credentials.into_credentials()?;
+    pub(super) fn new(raw_config: RawPrometheusSourceConfig) -> Result<Self, ConfigError> {
+        let credentials = raw_config.credentials.into_credentials()?;
         Ok(Self {
-            endpoint: SourceEndpoint::new(keys.endpoint, credentials)?,
-            host_label: to_identifier(keys.host_label.as_deref().unwrap_or("hostname")),
-            host_suffix: keys.suffix,
-            query_templates: keys.query_templates.0.into_iter().collect(),
+            endpoint: SourceEndpoint::new(raw_config.endpoint, credentials)?,
+            host_label: to_identifier(raw_config.host_label.as_deref().unwrap_or("hostname")),
+            host_suffix: raw_config.suffix,
+            query_templates: raw_config.query_templates.0.into_iter().collect(),
         })
     }
 

@@ -10,7 +10,7 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 use serde_json::json;
 
-use super::http_endpoint::{SourceCredentialKeys, SourceEndpoint, SourceEndpointKeys};
+use super::http_endpoint::{RawSourceCredentialConfig, RawSourceEndpointConfig, SourceEndpoint};
 use super::source::{
     HealthByHost, HostHealthCheck, MetricSource, MetricSourceError, SourceQuery, SourceReply, SourceSample,
 };
@@ -73,13 +73,13 @@ impl MetricSource for EmbeddedStoreSource {
 
 /// A source with cc-metric-store's API: that program, `runtime store`, or another server.
 #[derive(Deserialize, JsonSchema)]
-pub(super) struct ExternalStoreKeys {
-    #[serde(rename = "..credentials")]
+pub(super) struct RawExternalStoreConfig {
+    #[serde(rename = "$flatten_credentials")]
     #[schemars(flatten)]
-    credentials: SourceCredentialKeys,
-    #[serde(rename = "..endpoint")]
+    credentials: RawSourceCredentialConfig,
+    #[serde(rename = "$flatten_endpoint")]
     #[schemars(flatten)]
-    endpoint: SourceEndpointKeys,
+    endpoint: RawSourceEndpointConfig,
 }
 
 /// A metric store in another process, with cc-metric-store's API.
@@ -107,9 +107,9 @@ struct ExternalHostHealth {
 }
 
 impl ExternalStoreSource {
-    pub(super) fn new(keys: ExternalStoreKeys) -> Result<Self, ConfigError> {
-        let credentials = keys.credentials.into_credentials()?;
-        Ok(Self { endpoint: SourceEndpoint::new(keys.endpoint, credentials)? })
+    pub(super) fn new(raw_config: RawExternalStoreConfig) -> Result<Self, ConfigError> {
+        let credentials = raw_config.credentials.into_credentials()?;
+        Ok(Self { endpoint: SourceEndpoint::new(raw_config.endpoint, credentials)? })
     }
 }
 

@@ -1,6 +1,6 @@
 //! Reads cc-slurm-adapter's configuration file, checks it, and fills in the defaults.
 
-mod keys;
+mod raw;
 
 use std::path::PathBuf;
 use std::time::Duration;
@@ -11,7 +11,7 @@ use ccrt_system::now_in_seconds;
 use regex::Regex;
 use schemars::{Schema, SchemaGenerator};
 
-use self::keys::{JobServiceNatsKeys, JobServiceRestKeys, SlurmAdapterKeys, WholeSeconds};
+use self::raw::{RawJobServiceNatsConfig, RawJobServiceRestConfig, RawSlurmAdapterConfig, WholeSeconds};
 use crate::endpoint::HookEndpoint;
 use crate::resources::HostGpuIds;
 use crate::service::{JobServiceClient, NatsEventTarget};
@@ -21,7 +21,7 @@ pub const DEFAULT_CONFIG_PATH: &str = "/etc/cc-slurm-adapter/config.json";
 
 /// Returns the JSON Schema of the adapter's whole configuration file.
 pub fn config_schema(generator: &mut SchemaGenerator) -> Schema {
-    generator.subschema_for::<SlurmAdapterKeys>()
+    generator.subschema_for::<RawSlurmAdapterConfig>()
 }
 
 /// The daemon's checked configuration.
@@ -60,29 +60,29 @@ pub struct AdapterConfig {
 impl AdapterConfig {
     /// Reads and checks the whole file.
     pub fn read(root: &ConfigNode) -> Result<Self, ConfigError> {
-        let keys: SlurmAdapterKeys = root.deserialize()?;
-        if let Some(node) = &keys.ipc_sock_path {
+        let raw_config: RawSlurmAdapterConfig = root.deserialize()?;
+        if let Some(node) = &raw_config.ipc_sock_path {
             node.warn(node.key_error("this key has no effect; use prepSockListenPath and prepSockConnectPath"));
         }
 
-        let request_timeout = seconds_or(keys.cc_request_timeout, 30);
+        let request_timeout = seconds_or(raw_config.cc_request_timeout, 30);
         let config = Self {
-            pid_file: path_or(keys.pid_file_path, "/run/cc-slurm-adapter/daemon.pid"),
-            last_run_file: path_or(keys.last_run_path, "/var/lib/cc-slurm-adapter/lastrun"),
-            listen_endpoint: HookEndpoint::or_default(keys.prep_sock_listen_path),
-            connect_endpoint: keys.hook.into_endpoint(),
-            poll_interval: seconds_or(keys.slurm_poll_interval, 60),
-            query_delay: seconds_or(keys.slurm_query_delay, 1),
-            max_span: seconds_or(keys.slurm_query_max_span, 7 * 24 * 3600),
-            max_retries: keys.slurm_max_retries.or(keys.slurm_query_max_retries).unwrap_or(10),
-            command_timeout: seconds_or(keys.slurm_command_timeout, 120),
-            reconcile_interval: seconds_or(keys.cc_poll_interval, 6 * 3600),
+            pid_file: path_or(raw_config.pid_file_path, "/run/cc-slurm-adapter/daemon.pid"),
+            last_run_file: path_or(raw_config.last_run_path, "/var/lib/cc-slurm-adapter/lastrun"),
+            listen_endpoint: HookEndpoint::or_default(raw_config.prep_sock_listen_path),
+            connect_endpoint: raw_config.hook.into_endpoint(),
+            poll_interval: seconds_or(raw_config.slurm_poll_interval, 60),
+            query_delay: seconds_or(raw_config.slurm_query_delay, 1),
+            max_span: seconds_or(raw_config.slurm_query_max_span, 7 * 24 * 3600),
+            max_retries: raw_config.slurm_max_retries.or(raw_config.slurm_query_max_retries).unwrap_or(10),
+            command_timeout: seconds_or(raw_config.slurm_command_timeout, 120),
+            reconcile_interval: seconds_or(raw_config.cc_poll_interval, 6 * 3600),
             request_timeout,
-            rest_client: rest_client(keys.rest, request_timeout)?,
-            submits_by_rest: keys.cc_rest_submit_jobs.unwrap_or(true),
-            nats: nats_target(keys.nats, root)?,
-            gpu_ids: gpu_ids(keys.gpu_pci_addrs)?,
-            ignored_hosts: ignored_hosts(keys.ignore_hosts.0)?,
+            rest_client: rest_client(raw_config.rest, request_timeout)?,
+            submits_by_rest: raw_config.cc_rest_submit_jobs.unwrap_or(true),
+            nats: nats_target(raw_config.nats, root)?,
+            gpu_ids: gpu_ids(raw_config.gpu_pci_addrs)?,
+            ignored_hosts: ignored_hosts(raw_config.ignore_hosts.0)?,
         };
 
         if config.submits_by_rest && config.rest_client.is_none() {
@@ -143,10 +143,13 @@ fn text_or_none(value: Option<impl std::fmt::Display>) -> String {
 }
 
 /// Returns the client of the REST API, or `None` if the file gives no URL.
-fn rest_client(keys: JobServiceRestKeys, timeout: Duration) -> Result<Option<JobServiceClient>, ConfigError> {
-    let http = HttpClient::new(&keys.tls, timeout)?;
-    let token = keys.cc_rest_jwt.0;
-    let Some(Located { value: HttpUrl(url), node }) = keys.cc_rest_url.0 else { return Ok(None) };
+fn rest_client(
+    raw_config: RawJobServiceRestConfig,
+    timeout: Duration,
+) -> Result<Option<JobServiceClient>, ConfigError> {
+    let http = HttpClient::new(&raw_config.tls, timeout)?;
+    let token = raw_config.cc_rest_jwt.0;
+    let Some(Located { value: HttpUrl(url), node }) = raw_config.cc_rest_url.0 else { return Ok(None) };
     if token.is_none() {
         node.warn(node.key_error(r#"without "ccRestJwt", the job service will probably refuse everything"#));
     }
@@ -154,29 +157,29 @@ fn rest_client(keys: JobServiceRestKeys, timeout: Duration) -> Result<Option<Job
 }
 
 /// Returns the destination of events on NATS, or `None` if the file names no server.
-fn nats_target(keys: JobServiceNatsKeys, root: &ConfigNode) -> Result<Option<NatsEventTarget>, ConfigError> {
-    let subject = match keys.nats_subject.0 {
+fn nats_target(raw_config: RawJobServiceNatsConfig, root: &ConfigNode) -> Result<Option<NatsEventTarget>, ConfigError> {
+    let subject = match raw_config.nats_subject.0 {
         Some(NatsSubject(subject)) => subject,
         None => "jobs".into(),
     };
-    if keys.nats_server.is_none() {
+    if raw_config.nats_server.is_none() {
         return Ok(None);
     }
 
-    let login_file = keys.nats_creds_file.0.or(keys.nats_nkey_seed_file.0);
-    if keys.nats_user.is_some() != keys.nats_password.is_some() && login_file.is_none() {
+    let login_file = raw_config.nats_creds_file.0.or(raw_config.nats_nkey_seed_file.0);
+    if raw_config.nats_user.is_some() != raw_config.nats_password.is_some() && login_file.is_none() {
         return Err(root.error(r#"give both "natsUser" and "natsPassword""#));
     }
 
     // The shared NATS client reads the values under its own key names. Its errors still point into this file.
     let renamed = [
-        ("port", keys.nats_port.0),
-        ("user", keys.nats_user.0),
-        ("password", keys.nats_password.0),
+        ("port", raw_config.nats_port.0),
+        ("user", raw_config.nats_user.0),
+        ("password", raw_config.nats_password.0),
         ("nkey_file", login_file),
     ];
     let object = root.with_entries(renamed.into_iter().filter_map(|(key, node)| Some((key.to_owned(), node?))));
-    let server = NatsServer::new(keys.nats_server.0, &object.deserialize()?)?;
+    let server = NatsServer::new(raw_config.nats_server.0, &object.deserialize()?)?;
     Ok(Some(NatsEventTarget { server, subject }))
 }
 
@@ -214,9 +217,9 @@ mod tests {
     #[test]
     fn the_schema_has_the_keys_of_every_group() {
         let schema = ccrt_config::schema::document("Slurm adapter", config_schema);
-        let keys = &schema["definitions"]["SlurmAdapterKeys"]["properties"];
+        let raw_config = &schema["definitions"]["RawSlurmAdapterConfig"]["properties"];
         for key in ["slurmPollInterval", "prepSockConnectPath", "ccRestUrl", "ca_file", "natsNKeySeedFile"] {
-            assert!(keys[key].is_object(), "{key} is missing from {schema:#}");
+            assert!(raw_config[key].is_object(), "{key} is missing from {schema:#}");
         }
         assert!(!schema.to_string().contains("\".."), "a group's name has leaked into {schema:#}");
     }

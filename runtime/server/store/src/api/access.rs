@@ -11,12 +11,12 @@ use serde::Deserialize;
 /// The key of `main` that protects the store's API.
 #[derive(Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
-pub struct StoreAccessKeys {
+pub struct RawStoreAccessConfig {
     /// The Ed25519 public key, in base64, that a client's JWT must fit. Without a key, anyone may use the API.
     jwt_public_key: Option<Located<String>>,
 }
 
-impl StoreAccessKeys {
+impl RawStoreAccessConfig {
     /// Returns the access that the key asks for.
     ///
     /// A malformed key gives only a warning, since cc-metric-store starts with one too, and then admits nobody.

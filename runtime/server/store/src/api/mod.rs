@@ -18,7 +18,7 @@ use ccrt_network::{
 use hyper::StatusCode;
 use hyper::header::ALLOW;
 
-pub use self::access::{StoreAccess, StoreAccessKeys};
+pub use self::access::{RawStoreAccessConfig, StoreAccess};
 use self::state::StoreApiState;
 use crate::MetricStore;
 

@@ -8,7 +8,7 @@ use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde::Deserialize;
 
 use super::metrics::{metrics_schema, read_metrics};
-use super::storage::StorageKeys;
+use super::storage::RawStorageConfig;
 use super::subscriptions::StoreSubscription;
 use crate::options::StoreOptions;
 use crate::store::StoreHooks;
@@ -16,7 +16,7 @@ use crate::store::StoreHooks;
 /// The metric store's sections at the top of the file.
 #[derive(Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
-struct StoreSectionKeys {
+struct RawStoreSectionConfig {
     /// The store's directories, retention, limits, rules and subscriptions, or the name of a file with them.
     metric_store: Option<ConfigNode>,
     /// The file that holds `metric-store`.
@@ -38,7 +38,7 @@ struct StoreSectionKeys {
 
 /// The keys of `metric-store` that say where messages come from, and what is done to them before they are stored.
 #[derive(Deserialize, JsonSchema)]
-struct StoreInputKeys {
+struct RawStoreInputConfig {
     /// The subjects whose messages are stored, on the first server of `nats` that has an address.
     #[serde(default, rename = "nats-subscriptions")]
     nats_subscriptions: Vec<ConfigNode>,
@@ -48,7 +48,7 @@ struct StoreInputKeys {
 
 /// The key of `main` for the store's modules.
 #[derive(Deserialize, JsonSchema)]
-struct StoreStateDirectoryKey {
+struct RawStoreStateDirectoryConfig {
     /// The folder for compiled modules and their state. The default is `.ccrt/guests` in the data directory.
     state_directory: Option<FilePath>,
 }
@@ -73,7 +73,7 @@ impl StoreEngineConfig {
     /// Reads `metrics`, `metric-store`, `nats` and `modules` from `top`, and `state_directory` from `main`.
     pub fn read(top: &mut ObjectReader<'_>, main: &mut ObjectReader<'_>) -> Result<Self, ConfigError> {
         let root = top.node();
-        let sections: StoreSectionKeys = top.read()?;
+        let sections: RawStoreSectionConfig = top.read()?;
         let store_section =
             resolve_section(root, "metric-store", sections.metric_store.as_ref(), sections.metric_store_file.as_ref())?;
         let metrics_section =
@@ -87,10 +87,10 @@ impl StoreEngineConfig {
 
         let mut store_reader = store_section.object_reader()?;
         let options = StoreOptions::read(&mut store_reader, metrics)?;
-        let input: StoreInputKeys = store_reader.read()?;
+        let input: RawStoreInputConfig = store_reader.read()?;
         let subscriptions = StoreSubscription::read_all(nats.as_ref(), input.nats_subscriptions)?;
 
-        let StoreStateDirectoryKey { state_directory } = main.read()?;
+        let RawStoreStateDirectoryConfig { state_directory } = main.read()?;
         let modules = resolve_section(root, "modules", sections.modules.as_ref(), sections.modules_file.as_ref())?;
         store_reader.finish();
 
@@ -112,12 +112,12 @@ impl StoreEngineConfig {
             ("nats", StoreSubscription::nats_section_schema(generator)),
             ("modules", schema::inline_or_file(ModuleRegistry::schema(generator))),
         ]);
-        schema::all_of([schema::of::<StoreSectionKeys>(generator), sections])
+        schema::all_of([schema::of::<RawStoreSectionConfig>(generator), sections])
     }
 
     /// Returns the schema of the keys that [`read`](Self::read) takes from the section `main`.
     pub fn main_schema(generator: &mut SchemaGenerator) -> Schema {
-        schema::of::<StoreStateDirectoryKey>(generator)
+        schema::of::<RawStoreStateDirectoryConfig>(generator)
     }
 
     /// Returns the configured folders that the store writes to.
@@ -149,5 +149,5 @@ fn store_section_schema(generator: &mut SchemaGenerator) -> Schema {
         ("nats-subscriptions", json_schema!({"type": ["array", "null"], "items": subscription})),
         ("process_messages", process_messages_schema(generator)),
     ]);
-    schema::all_of([schema::of::<StorageKeys>(generator), schema::of::<StoreInputKeys>(generator), inputs])
+    schema::all_of([schema::of::<RawStorageConfig>(generator), schema::of::<RawStoreInputConfig>(generator), inputs])
 }

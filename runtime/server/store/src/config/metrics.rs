@@ -13,7 +13,7 @@ const MAX_METRIC_NAME_BYTES: usize = 255;
 
 /// A metric that the store keeps.
 #[derive(Deserialize, JsonSchema)]
-struct StoredMetricKeys {
+struct RawStoredMetricConfig {
     /// The seconds between the metric's samples, from 1 to a year's. Changing this loses no stored sample.
     frequency: MetricFrequency,
     /// The way in which a query combines several series, such as those of a host's cores. By default it can't.
@@ -62,18 +62,18 @@ pub(super) fn read_metrics(section: &ConfigNode) -> Result<BTreeMap<String, Stor
         if name.is_empty() || name.len() > MAX_METRIC_NAME_BYTES {
             return Err(entry.key_error("a metric's name has 1 to 255 bytes"));
         }
-        let keys: StoredMetricKeys = entry.deserialize()?;
-        let aggregation = match keys.aggregation.0 {
+        let raw_config: RawStoredMetricConfig = entry.deserialize()?;
+        let aggregation = match raw_config.aggregation.0 {
             Some(AggregationChoice::Sum) => Aggregation::Sum,
             Some(AggregationChoice::Avg) => Aggregation::Average,
             Some(AggregationChoice::Nil) | None => Aggregation::None,
         };
-        metrics.insert(name.clone(), StoredMetric { frequency: keys.frequency.0, aggregation });
+        metrics.insert(name.clone(), StoredMetric { frequency: raw_config.frequency.0, aggregation });
     }
     Ok(metrics)
 }
 
 /// Returns the schema of the section.
 pub(super) fn metrics_schema(generator: &mut SchemaGenerator) -> Schema {
-    schema::map_of(schema::of::<StoredMetricKeys>(generator))
+    schema::map_of(schema::of::<RawStoredMetricConfig>(generator))
 }

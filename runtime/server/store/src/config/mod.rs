@@ -8,8 +8,8 @@ mod subscriptions;
 
 use ccrt_config::{ConfigError, ConfigNode, NoEffect, NonEmpty, resolve_section, schema};
 use ccrt_network::{
-    BodyBudget, BodyLimitKeys, ConfiguredHost, HostPort, HostPortDefaults, HttpListener, HttpListenerKeys,
-    ListenAddress, PortKeys,
+    BodyBudget, ConfiguredHost, HostPort, HostPortDefaults, HttpListener, ListenAddress, RawBodyLimitConfig,
+    RawHttpListenerConfig, RawPortConfig,
 };
 use ccrt_pipeline::ProcessContext;
 use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
@@ -18,8 +18,8 @@ use serde::Deserialize;
 pub use self::engine::StoreEngineConfig;
 use self::storage::DEBUG_KEY_ADVICE;
 pub use self::subscriptions::StoreSubscription;
-use crate::api::{StoreAccess, StoreAccessKeys};
-use crate::cc_backend::{UsedNodesClient, UsedNodesClientKeys};
+use crate::api::{RawStoreAccessConfig, StoreAccess};
+use crate::cc_backend::{RawUsedNodesClientConfig, UsedNodesClient};
 use crate::store::StoreHooks;
 
 const ADDRESS_DEFAULTS: HostPortDefaults<'static> =
@@ -31,7 +31,7 @@ const MAIN_ALIASES: [(&str, &str); 2] = [("https-cert-file", "cert_file"), ("htt
 /// The keys at the top of the file that locate the section `main`.
 #[derive(Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
-struct StoreMainSectionKeys {
+struct RawStoreMainSectionConfig {
     /// The settings of the listener and the process, or the name of a file with them.
     main: Option<ConfigNode>,
     /// The file that holds `main`.
@@ -40,29 +40,29 @@ struct StoreMainSectionKeys {
 
 /// The settings of the store's listener and process.
 #[derive(Deserialize, JsonSchema)]
-struct StoreMainKeys {
+struct RawStoreMainConfig {
     /// The address to listen on. The default is 0.0.0.0:8082.
     #[serde(default)]
     addr: NonEmpty<ConfiguredHost>,
-    #[serde(rename = "..port")]
+    #[serde(rename = "$flatten_port")]
     #[schemars(flatten)]
-    port: PortKeys,
+    port: RawPortConfig,
     /// The user to become, once the port is open and before any data is read.
     user: Option<String>,
     /// The group to change to together with `user`.
     group: Option<String>,
-    #[serde(rename = "..listener")]
+    #[serde(rename = "$flatten_listener")]
     #[schemars(flatten)]
-    listener: HttpListenerKeys,
-    #[serde(rename = "..body")]
+    listener: RawHttpListenerConfig,
+    #[serde(rename = "$flatten_body")]
     #[schemars(flatten)]
-    body_limits: BodyLimitKeys,
-    #[serde(rename = "..access")]
+    body_limits: RawBodyLimitConfig,
+    #[serde(rename = "$flatten_access")]
     #[schemars(flatten)]
-    access: StoreAccessKeys,
-    #[serde(rename = "..backend")]
+    access: RawStoreAccessConfig,
+    #[serde(rename = "$flatten_backend")]
     #[schemars(flatten)]
-    backend: UsedNodesClientKeys,
+    backend: RawUsedNodesClientConfig,
     /// cc-metric-store's options for debugging Go's runtime, which have no effect.
     #[serde(default)]
     debug: NoEffect,
@@ -70,7 +70,7 @@ struct StoreMainKeys {
 
 /// The key `metrics` alone, so that the error for a store without metrics can point to it.
 #[derive(Deserialize)]
-struct MetricsSectionKey {
+struct RawMetricsSectionConfig {
     metrics: Option<ConfigNode>,
 }
 
@@ -99,33 +99,33 @@ impl StoreConfig {
     pub fn read(root: &ConfigNode) -> Result<Self, ConfigError> {
         let root = older_shape::to_current_shape(root)?;
         let mut top_reader = root.object_reader()?;
-        let StoreMainSectionKeys { main, main_file } = top_reader.read()?;
+        let RawStoreMainSectionConfig { main, main_file } = top_reader.read()?;
         let main = resolve_section(&root, "main", main.as_ref(), main_file.as_ref())?.with_aliases(&MAIN_ALIASES)?;
         let mut main_reader = main.object_reader()?;
 
         let engine = StoreEngineConfig::read(&mut top_reader, &mut main_reader)?;
         if engine.options.metrics.is_empty() {
-            let MetricsSectionKey { metrics } = top_reader.read()?;
+            let RawMetricsSectionConfig { metrics } = top_reader.read()?;
             let advice = r#"there are no "metrics"; for a start, use {"cpu_load": {"frequency": 60}}"#;
             return Err(metrics.as_ref().unwrap_or(&root).error(advice));
         }
 
-        let keys: StoreMainKeys = main_reader.read()?;
-        let address = HostPort::new(keys.addr.0, &keys.port, ADDRESS_DEFAULTS)?;
-        let listener = HttpListener::new(&keys.listener, ListenAddress::Tcp(address.clone()))?;
+        let raw_config: RawStoreMainConfig = main_reader.read()?;
+        let address = HostPort::new(raw_config.addr.0, &raw_config.port, ADDRESS_DEFAULTS)?;
+        let listener = HttpListener::new(&raw_config.listener, ListenAddress::Tcp(address.clone()))?;
         let config = Self {
             engine,
             address,
-            user: keys.user,
-            group: keys.group,
+            user: raw_config.user,
+            group: raw_config.group,
             serves_api_docs: false,
             listener,
-            body_budget: keys.body_limits.into_budget(),
-            access: keys.access.into_access(),
-            backend: keys.backend.into_client()?,
+            body_budget: raw_config.body_limits.into_budget(),
+            access: raw_config.access.into_access(),
+            backend: raw_config.backend.into_client()?,
         };
 
-        keys.debug.warn(DEBUG_KEY_ADVICE);
+        raw_config.debug.warn(DEBUG_KEY_ADVICE);
         top_reader.finish();
         main_reader.finish();
         Ok(config)
@@ -150,7 +150,7 @@ impl StoreConfig {
 pub fn config_schema(generator: &mut SchemaGenerator) -> Schema {
     let main = main_section_schema(generator);
     schema::all_of([
-        schema::of::<StoreMainSectionKeys>(generator),
+        schema::of::<RawStoreMainSectionConfig>(generator),
         schema::object_with([("main", schema::inline_or_file(main.clone()))]),
         StoreEngineConfig::top_level_schema(generator),
         older_shape::older_shape_schema(generator, main),
@@ -164,7 +164,7 @@ fn main_section_schema(generator: &mut SchemaGenerator) -> Schema {
         (alias, json_schema!({"type": ["string", "null"], "description": description}))
     });
     schema::all_of([
-        schema::of::<StoreMainKeys>(generator),
+        schema::of::<RawStoreMainConfig>(generator),
         StoreEngineConfig::main_schema(generator),
         schema::object_with(aliases),
     ])

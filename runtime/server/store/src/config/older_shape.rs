@@ -4,22 +4,22 @@ use ccrt_config::{ConfigError, ConfigNode, ConfigValue, DurationOrDefault, Other
 use schemars::{JsonSchema, Schema, SchemaGenerator};
 use serde::Deserialize;
 
-use super::storage::CheckpointKeys;
+use super::storage::RawCheckpointConfig;
 
 /// The keys at the top of a file in the older shape. They count only if the file has no `metric-store`.
 #[derive(Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
-struct OlderStoreFileKeys {
+struct RawOlderStoreFileConfig {
     /// The section whose presence shows that the file has the current shape.
     #[schemars(skip)]
     metric_store: Option<ConfigNode>,
     /// The older form of `main`, with `address` instead of `addr`.
     http_api: Option<ConfigNode>,
     /// The older place of `metric-store.checkpoints`.
-    #[schemars(with = "Option<CheckpointKeys>")]
+    #[schemars(with = "Option<RawCheckpointConfig>")]
     checkpoints: Option<ConfigNode>,
     /// The older form of `metric-store.cleanup`.
-    #[schemars(with = "Option<OlderArchiveKeys>")]
+    #[schemars(with = "Option<RawOlderArchiveConfig>")]
     archive: Option<ConfigNode>,
     /// The older place of `metric-store.retention-in-memory`.
     #[schemars(with = "Option<DurationOrDefault>")]
@@ -29,7 +29,7 @@ struct OlderStoreFileKeys {
     jwt_public_key: Option<ConfigNode>,
     /// cc-metric-store's options for debugging Go's runtime, which have no effect.
     debug: Option<ConfigNode>,
-    #[serde(rename = "..other")]
+    #[serde(rename = "$remaining_keys")]
     #[schemars(skip)]
     other: OtherKeys,
 }
@@ -37,7 +37,7 @@ struct OlderStoreFileKeys {
 /// The older section `archive`.
 #[derive(Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
-struct OlderArchiveKeys {
+struct RawOlderArchiveConfig {
     /// The age at which cc-metric-store archives. It has no effect, because the retention is that age.
     #[serde(rename = "interval")]
     _interval: Option<ConfigNode>,
@@ -47,34 +47,35 @@ struct OlderArchiveKeys {
     /// The folder for the archive's Parquet files.
     #[schemars(with = "Option<String>")]
     directory: Option<ConfigNode>,
-    #[serde(rename = "..other")]
+    #[serde(rename = "$remaining_keys")]
     #[schemars(skip)]
     other: OtherKeys,
 }
 
 /// Returns the file in the current shape, whichever shape it has. Errors still point to each value's place in the file.
 pub(super) fn to_current_shape(root: &ConfigNode) -> Result<ConfigNode, ConfigError> {
-    let keys: OlderStoreFileKeys = root.deserialize()?;
-    let older_keys = [&keys.http_api, &keys.checkpoints, &keys.archive, &keys.retention_in_memory];
-    if keys.metric_store.is_some() || older_keys.iter().all(|key| key.is_none()) {
+    let raw_config: RawOlderStoreFileConfig = root.deserialize()?;
+    let older_keys =
+        [&raw_config.http_api, &raw_config.checkpoints, &raw_config.archive, &raw_config.retention_in_memory];
+    if raw_config.metric_store.is_some() || older_keys.iter().all(|key| key.is_none()) {
         return Ok(root.clone());
     }
 
-    let mut main = match &keys.http_api {
+    let mut main = match &raw_config.http_api {
         Some(http_api) => http_api.entries_with_aliases(&[("address", "addr")])?,
         None => Vec::new(),
     };
-    push_if_present(&mut main, "jwt-public-key", keys.jwt_public_key);
-    push_if_present(&mut main, "debug", keys.debug);
+    push_if_present(&mut main, "jwt-public-key", raw_config.jwt_public_key);
+    push_if_present(&mut main, "debug", raw_config.debug);
 
     let mut store = Vec::new();
-    push_if_present(&mut store, "checkpoints", keys.checkpoints);
-    push_if_present(&mut store, "retention-in-memory", keys.retention_in_memory);
-    if let Some(archive) = &keys.archive {
+    push_if_present(&mut store, "checkpoints", raw_config.checkpoints);
+    push_if_present(&mut store, "retention-in-memory", raw_config.retention_in_memory);
+    if let Some(archive) = &raw_config.archive {
         store.push(("cleanup".into(), archive_to_cleanup(archive)?));
     }
 
-    let mut top = keys.other.0.entries()?.to_vec();
+    let mut top = raw_config.other.0.entries()?.to_vec();
     top.push(("main".into(), root.with_entries(main)));
     top.push(("metric-store".into(), root.with_entries(store)));
     Ok(root.with_entries(top))
@@ -82,11 +83,11 @@ pub(super) fn to_current_shape(root: &ConfigNode) -> Result<ConfigNode, ConfigEr
 
 /// Converts the older section `archive` to the section `cleanup`.
 fn archive_to_cleanup(archive: &ConfigNode) -> Result<ConfigNode, ConfigError> {
-    let keys: OlderArchiveKeys = archive.deserialize()?;
-    let mode = if keys.delete_instead { "delete" } else { "archive" };
+    let raw_config: RawOlderArchiveConfig = archive.deserialize()?;
+    let mode = if raw_config.delete_instead { "delete" } else { "archive" };
 
-    let mut cleanup = keys.other.0.entries()?.to_vec();
-    push_if_present(&mut cleanup, "directory", keys.directory);
+    let mut cleanup = raw_config.other.0.entries()?.to_vec();
+    push_if_present(&mut cleanup, "directory", raw_config.directory);
     cleanup.push(("mode".into(), archive.with_value(ConfigValue::Text(mode.into()))));
     Ok(archive.with_entries(cleanup))
 }
@@ -101,5 +102,5 @@ fn push_if_present(entries: &mut Vec<(String, ConfigNode)>, key: &str, value: Op
 pub(super) fn older_shape_schema(generator: &mut SchemaGenerator, main: Schema) -> Schema {
     let address = schema::object_with([("address", schema::of::<Option<String>>(generator))]);
     let http_api = schema::object_with([("http-api", schema::all_of([main, address]))]);
-    schema::all_of([schema::of::<OlderStoreFileKeys>(generator), http_api])
+    schema::all_of([schema::of::<RawOlderStoreFileConfig>(generator), http_api])
 }

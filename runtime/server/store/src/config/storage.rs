@@ -22,14 +22,14 @@ const MIN_MEMORY_CAP_BYTES: usize = 64 << 10;
 /// The keys that say where the store keeps samples, for how long, and within which limits.
 #[derive(Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
-pub(super) struct StorageKeys {
+pub(super) struct RawStorageConfig {
     /// The age at which samples leave memory. The default is 48h.
     #[serde(default)]
     retention_in_memory: DurationOrDefault,
     /// The data directory and its files.
-    checkpoints: Option<CheckpointKeys>,
+    checkpoints: Option<RawCheckpointConfig>,
     /// The treatment of the samples that leave memory. By default they are deleted.
-    cleanup: Option<CleanupKeys>,
+    cleanup: Option<RawCleanupConfig>,
     /// The longest time between checkpoints. The default is 12h. A large log brings a checkpoint forward.
     #[serde(default)]
     checkpoint_interval: DurationOrDefault,
@@ -54,7 +54,7 @@ pub(super) struct StorageKeys {
 /// The data directory and its files.
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
-pub(super) struct CheckpointKeys {
+pub(super) struct RawCheckpointConfig {
     /// The older spelling of `checkpoint-interval`, which takes precedence over this key.
     #[serde(default)]
     interval: DurationOrDefault,
@@ -75,8 +75,8 @@ pub(super) struct CheckpointKeys {
 
 /// The treatment of the samples that leave memory.
 #[derive(Deserialize, JsonSchema)]
-struct CleanupKeys {
-    #[serde(rename = "..")]
+struct RawCleanupConfig {
+    #[serde(rename = "$whole_object")]
     #[schemars(skip)]
     node: ConfigNode,
     /// The choice between archiving and deleting the samples. The default is "delete".
@@ -127,7 +127,7 @@ fn gigabytes_or_size(node: &ConfigNode) -> Option<usize> {
     Some(bytes)
 }
 
-impl CleanupKeys {
+impl RawCleanupConfig {
     /// Returns the folder of the archive, or `None` if old samples are deleted.
     fn archive_folder(&self) -> Result<Option<PathBuf>, ConfigError> {
         match (&self.mode.0, &self.directory.0) {
@@ -145,11 +145,12 @@ impl CleanupKeys {
 impl StoreOptions {
     /// Reads the section `metric-store`, apart from its subscriptions and rules.
     pub fn read(section: &mut ObjectReader<'_>, metrics: BTreeMap<String, StoredMetric>) -> Result<Self, ConfigError> {
-        let keys: StorageKeys = section.read()?;
+        let raw_config: RawStorageConfig = section.read()?;
         let mut options = Self::new(Path::new(DEFAULT_DIRECTORY), metrics);
 
-        let checkpoints = keys.checkpoints.unwrap_or_default();
-        options.checkpoint_interval = keys.checkpoint_interval.or(checkpoints.interval.or(options.checkpoint_interval));
+        let checkpoints = raw_config.checkpoints.unwrap_or_default();
+        options.checkpoint_interval =
+            raw_config.checkpoint_interval.or(checkpoints.interval.or(options.checkpoint_interval));
         if let Some(FilePath(directory)) = checkpoints.directory.0 {
             options.directory = directory;
         }
@@ -162,21 +163,21 @@ impl StoreOptions {
             options.max_log_bytes_per_host = Some(bytes);
         }
 
-        options.retention = keys.retention_in_memory.or(options.retention);
+        options.retention = raw_config.retention_in_memory.or(options.retention);
         options.cleanup_interval = options.retention / CLEANUPS_PER_RETENTION;
-        if let Some(cleanup) = keys.cleanup {
+        if let Some(cleanup) = raw_config.cleanup {
             options.archive = cleanup.archive_folder()?;
             options.cleanup_interval = cleanup.interval.or(options.cleanup_interval);
         }
 
-        if let Some(MemoryCap(bytes)) = keys.memory_cap {
+        if let Some(MemoryCap(bytes)) = raw_config.memory_cap {
             options.memory_cap = bytes;
         }
-        options.workers = keys.num_workers.or(options.workers).min(MAX_WORKERS);
-        options.max_future = keys.max_future.or(options.max_future);
-        options.max_query_values = keys.max_query_values.or(options.max_query_values);
+        options.workers = raw_config.num_workers.or(options.workers).min(MAX_WORKERS);
+        options.max_future = raw_config.max_future.or(options.max_future);
+        options.max_query_values = raw_config.max_query_values.or(options.max_query_values);
 
-        keys.debug.warn(DEBUG_KEY_ADVICE);
+        raw_config.debug.warn(DEBUG_KEY_ADVICE);
         Ok(options)
     }
 }

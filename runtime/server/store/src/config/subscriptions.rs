@@ -21,20 +21,20 @@ use crate::store::MetricStore;
 /// A NATS subject whose messages are stored. It may have the options of the agent's `nats` receiver too.
 #[derive(Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
-struct StoreSubscriptionKeys {
+struct RawStoreSubscriptionConfig {
     /// The subject, which may have wildcards.
     subscribe_to: Located<String>,
     /// The cluster of the lines that have no tag `cluster`.
     #[serde(default)]
     cluster_tag: NonEmpty<Located<String>>,
-    #[serde(rename = "..other")]
+    #[serde(rename = "$remaining_keys")]
     #[schemars(skip)]
     other: OtherKeys,
 }
 
 /// The format of the lines on a subscribed subject.
 #[derive(Deserialize, JsonSchema)]
-struct SubscribedLinesKeys {
+struct RawSubscribedLinesConfig {
     /// The unit of the timestamps: s, ms, us or ns. By default it is inferred from their size.
     #[serde(default)]
     precision: NonEmpty<Parsed<Precision>>,
@@ -42,7 +42,7 @@ struct SubscribedLinesKeys {
 
 /// The key of `jetstream` that the store requires, although the agent has a default for it.
 #[derive(Deserialize)]
-struct ConsumerNameKey {
+struct RawConsumerNameConfig {
     consumer: Option<ConfigNode>,
 }
 
@@ -76,8 +76,8 @@ impl StoreSubscription {
     /// Returns the schema of one entry of `nats-subscriptions`.
     pub fn schema(generator: &mut SchemaGenerator) -> Schema {
         schema::all_of([
-            schema::of::<StoreSubscriptionKeys>(generator),
-            schema::of::<SubscribedLinesKeys>(generator),
+            schema::of::<RawStoreSubscriptionConfig>(generator),
+            schema::of::<RawSubscribedLinesConfig>(generator),
             NatsSubscriber::schema(generator),
         ])
     }
@@ -90,14 +90,14 @@ impl StoreSubscription {
 
     /// Reads one entry of a list of subscriptions to `server`.
     fn read(entry: &ConfigNode, server: &NatsSectionServer) -> Result<Self, ConfigError> {
-        let keys: StoreSubscriptionKeys = entry.deserialize()?;
-        let mut subscriber_entries = keys.other.0.entries()?.to_vec();
+        let raw_config: RawStoreSubscriptionConfig = entry.deserialize()?;
+        let mut subscriber_entries = raw_config.other.0.entries()?.to_vec();
         check_subscriber_entries(&subscriber_entries)?;
-        subscriber_entries.push(("subject".into(), keys.subscribe_to.node));
-        let (subscriber, lines) = server.subscriber::<SubscribedLinesKeys>(entry, subscriber_entries)?;
+        subscriber_entries.push(("subject".into(), raw_config.subscribe_to.node));
+        let (subscriber, lines) = server.subscriber::<RawSubscribedLinesConfig>(entry, subscriber_entries)?;
 
         let mut cluster = None;
-        if let Some(tag) = keys.cluster_tag.0 {
+        if let Some(tag) = raw_config.cluster_tag.0 {
             check_name("cluster", &tag.value).map_err(|reason| tag.node.error(reason))?;
             cluster = Some(tag.value.into());
         }
@@ -125,7 +125,7 @@ fn check_subscriber_entries(entries: &[(String, ConfigNode)]) -> Result<(), Conf
         if key == "process_messages" {
             return Err(node.key_error("the rules belong in \"metric-store\", for all that is written"));
         }
-        if key == "jetstream" && node.object_reader()?.read::<ConsumerNameKey>()?.consumer.is_none() {
+        if key == "jetstream" && node.object_reader()?.read::<RawConsumerNameConfig>()?.consumer.is_none() {
             return Err(node.error("name a \"consumer\" for this store alone; stores that share one each get a part"));
         }
     }

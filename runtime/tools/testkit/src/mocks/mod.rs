@@ -3,7 +3,7 @@
 //! A guest needs a grant to reach a mock, just as it does to reach the real thing.
 
 mod backend;
-mod keys;
+mod raw;
 
 use std::collections::BTreeMap;
 use std::path::{Component, Path};
@@ -14,8 +14,8 @@ use ccrt_config::{ConfigError, ConfigNode, ConfigValue, Entries, Located};
 use ccrt_message::Message;
 
 pub(crate) use self::backend::MockBackend;
-pub(crate) use self::keys::MockKeys;
-use self::keys::{CommandMock, HttpResponseMock, MockEntries, MockText, StatfsMockKeys};
+pub(crate) use self::raw::RawMockConfig;
+use self::raw::{CommandMock, HttpResponseMock, MockEntries, MockText, RawStatfsMockConfig};
 use crate::lines::parse_messages;
 
 /// The mocks of one kind, by their name. `None` removes the mock that an earlier round has set.
@@ -39,14 +39,14 @@ pub(crate) struct MockSet {
 
 impl MockSet {
     /// Checks the mocks of a case's file, and works out the grants for them.
-    pub(crate) fn from_keys(keys: MockKeys) -> Result<Self, ConfigError> {
+    pub(crate) fn from_keys(raw_config: RawMockConfig) -> Result<Self, ConfigError> {
         let mut mocks = Self::default();
-        mocks.add_files(keys.files)?;
-        mocks.add_file_systems(keys.statfs)?;
-        mocks.add_commands(keys.commands);
-        mocks.add_http_responses(keys.http)?;
-        mocks.add_tcp_endpoints(keys.tcp)?;
-        mocks.add_collectors(keys.collectors)?;
+        mocks.add_files(raw_config.files)?;
+        mocks.add_file_systems(raw_config.statfs)?;
+        mocks.add_commands(raw_config.commands);
+        mocks.add_http_responses(raw_config.http)?;
+        mocks.add_tcp_endpoints(raw_config.tcp)?;
+        mocks.add_collectors(raw_config.collectors)?;
         Ok(mocks)
     }
 
@@ -72,7 +72,7 @@ impl MockSet {
         Ok(())
     }
 
-    fn add_file_systems(&mut self, Entries(entries): MockEntries<StatfsMockKeys>) -> Result<(), ConfigError> {
+    fn add_file_systems(&mut self, Entries(entries): MockEntries<RawStatfsMockConfig>) -> Result<(), ConfigError> {
         for (path, Located { value: space, node }) in entries {
             if space.is_some() {
                 check_mock_path(&path, &node)?;

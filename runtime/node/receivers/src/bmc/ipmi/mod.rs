@@ -16,12 +16,12 @@ use serde::Deserialize;
 use self::cli_options::IpmiCliOptions;
 use self::command::{IpmiDriver, IpmiSensorsCommand, find_program};
 use super::host_group::{
-    BmcAccessKeys, BmcHost, BmcHostGroup, BmcHostGroupKeys, BmcScheduleKeys, client_config_entries,
+    BmcHost, BmcHostGroup, RawBmcAccessConfig, RawBmcHostGroupConfig, RawBmcScheduleConfig, client_config_entries,
 };
 use crate::context::ReceiverContext;
 use crate::polling::{FanoutLimit, PollTarget, PollingReceiver};
 use crate::samples::run_blocking;
-use crate::task::{ReceiverKeys, ReceiverTask};
+use crate::task::{RawReceiverConfig, ReceiverTask};
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(60);
 
@@ -32,37 +32,37 @@ static COMMAND_LIMIT: LazyLock<FanoutLimit> = LazyLock::new(|| FanoutLimit::new(
 
 /// Reads the sensors of BMCs through FreeIPMI's ipmi-sensors.
 #[derive(Deserialize, JsonSchema)]
-pub(crate) struct IpmiReceiverKeys {
-    #[serde(rename = "..schedule")]
+pub(crate) struct RawIpmiReceiverConfig {
+    #[serde(rename = "$flatten_schedule")]
     #[schemars(flatten)]
-    schedule: BmcScheduleKeys,
-    #[serde(rename = "..protocol")]
+    schedule: RawBmcScheduleConfig,
+    #[serde(rename = "$flatten_protocol")]
     #[schemars(flatten)]
-    protocol: IpmiProtocolKeys,
+    protocol: RawIpmiProtocolConfig,
     /// The program to run. By default ipmi-sensors is looked for on the PATH and in /usr/sbin.
     ipmisensors_path: Option<FilePath>,
     /// The time after which a command is killed. The default is 1m.
     #[serde(default)]
     timeout: DurationOrDefault,
-    #[serde(rename = "..access")]
+    #[serde(rename = "$flatten_access")]
     #[schemars(flatten)]
-    access: BmcAccessKeys,
+    access: RawBmcAccessConfig,
     /// The groups of hosts to read.
-    client_config: Located<OneOrMany<IpmiHostGroupKeys>>,
+    client_config: Located<OneOrMany<RawIpmiHostGroupConfig>>,
 }
 
 /// A group of hosts, whose settings take precedence over the receiver's.
 #[derive(Deserialize, JsonSchema)]
-struct IpmiHostGroupKeys {
-    #[serde(rename = "..hosts")]
+struct RawIpmiHostGroupConfig {
+    #[serde(rename = "$flatten_hosts")]
     #[schemars(flatten)]
-    hosts: BmcHostGroupKeys,
+    hosts: RawBmcHostGroupConfig,
     /// The number of this entry's hosts that are read at once. By default they count towards the receiver's `fanout`.
     #[serde(default)]
     fanout: CountOrDefault,
-    #[serde(rename = "..protocol")]
+    #[serde(rename = "$flatten_protocol")]
     #[schemars(flatten)]
-    protocol: IpmiProtocolKeys,
+    protocol: RawIpmiProtocolConfig,
     /// Further arguments for ipmi-sensors.
     /// Arguments for the login, host, driver, fan-out, debugging and columns are refused.
     #[serde(default)]
@@ -71,7 +71,7 @@ struct IpmiHostGroupKeys {
 
 /// The settings of the protocol, which may stand in the receiver and in each entry of `client_config`.
 #[derive(Deserialize, JsonSchema)]
-struct IpmiProtocolKeys {
+struct RawIpmiProtocolConfig {
     /// The version of the protocol. The default is LAN_2_0.
     #[serde(default)]
     driver_type: NonEmpty<IpmiDriver>,
@@ -80,7 +80,7 @@ struct IpmiProtocolKeys {
     k_g: NonEmpty<Secret>,
 }
 
-impl ReceiverKeys for IpmiReceiverKeys {
+impl RawReceiverConfig for RawIpmiReceiverConfig {
     fn into_task(self) -> Result<Box<dyn ReceiverTask>, ConfigError> {
         let program = match self.ipmisensors_path {
             Some(FilePath(path)) => path,

@@ -9,20 +9,20 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use ccrt_config::{ConfigError, ConfigNode, DurationOrDefault, Located, OneOrMany};
-use ccrt_network::{HttpClient, TlsClientKeys};
+use ccrt_network::{HttpClient, RawTlsClientConfig};
 use schemars::JsonSchema;
 use serde::Deserialize;
 use tokio::time::Instant;
 
 use self::readings::RedfishReadings;
 use self::session::RedfishSession;
-use self::walk::{DisabledResourceKeys, DisabledResources, RedfishWalk};
+use self::walk::{DisabledResources, RawDisabledResourceConfig, RedfishWalk};
 use super::host_group::{
-    BmcAccessKeys, BmcHost, BmcHostGroup, BmcHostGroupKeys, BmcScheduleKeys, client_config_entries,
+    BmcHost, BmcHostGroup, RawBmcAccessConfig, RawBmcHostGroupConfig, RawBmcScheduleConfig, client_config_entries,
 };
 use crate::context::ReceiverContext;
 use crate::polling::{PollTarget, PollingReceiver};
-use crate::task::{HostRules, ReceiverKeys, ReceiverTask};
+use crate::task::{HostRules, RawReceiverConfig, ReceiverTask};
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(10);
 
@@ -37,42 +37,42 @@ const IDLE_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// Reads temperatures, fans and power from BMCs through Redfish.
 #[derive(Deserialize, JsonSchema)]
-pub(crate) struct RedfishReceiverKeys {
-    #[serde(rename = "..schedule")]
+pub(crate) struct RawRedfishReceiverConfig {
+    #[serde(rename = "$flatten_schedule")]
     #[schemars(flatten)]
-    schedule: BmcScheduleKeys,
+    schedule: RawBmcScheduleConfig,
     /// The time limit for one request. The default is 10s.
     #[serde(default)]
     http_timeout: DurationOrDefault,
-    #[serde(rename = "..tls")]
+    #[serde(rename = "$flatten_tls")]
     #[schemars(flatten)]
-    tls: TlsClientKeys,
+    tls: RawTlsClientConfig,
     /// If true, any certificate is accepted. The default is `insecure_skip_verify`, or else true without `ca_file`.
     http_insecure: Option<bool>,
-    #[serde(rename = "..disabled")]
+    #[serde(rename = "$flatten_disabled")]
     #[schemars(flatten)]
-    disabled: DisabledResourceKeys,
-    #[serde(rename = "..access")]
+    disabled: RawDisabledResourceConfig,
+    #[serde(rename = "$flatten_access")]
     #[schemars(flatten)]
-    access: BmcAccessKeys,
+    access: RawBmcAccessConfig,
     /// The groups of hosts to read. A host may be in only one.
-    client_config: Located<OneOrMany<RedfishHostGroupKeys>>,
+    client_config: Located<OneOrMany<RawRedfishHostGroupConfig>>,
 }
 
 /// A group of hosts, whose settings take precedence over the receiver's.
 #[derive(Deserialize, JsonSchema)]
-struct RedfishHostGroupKeys {
-    #[serde(rename = "..hosts")]
+struct RawRedfishHostGroupConfig {
+    #[serde(rename = "$flatten_hosts")]
     #[schemars(flatten)]
-    hosts: BmcHostGroupKeys,
-    #[serde(rename = "..disabled")]
+    hosts: RawBmcHostGroupConfig,
+    #[serde(rename = "$flatten_disabled")]
     #[schemars(flatten)]
-    disabled: DisabledResourceKeys,
+    disabled: RawDisabledResourceConfig,
     /// Rules for the messages of this entry's hosts, which run before the receiver's.
     process_messages: Option<ConfigNode>,
 }
 
-impl RedfishReceiverKeys {
+impl RawRedfishReceiverConfig {
     /// Makes the client for all hosts. BMCs sign their own certificates, so by default it accepts any.
     fn http_client(&self) -> Result<HttpClient, ConfigError> {
         let mut client = HttpClient::new(&self.tls, self.http_timeout.or(DEFAULT_TIMEOUT))?;
@@ -83,7 +83,7 @@ impl RedfishReceiverKeys {
     }
 }
 
-impl ReceiverKeys for RedfishReceiverKeys {
+impl RawReceiverConfig for RawRedfishReceiverConfig {
     fn into_task(self) -> Result<Box<dyn ReceiverTask>, ConfigError> {
         let client = self.http_client()?;
         let fanout = self.schedule.fanout_limit();

@@ -22,7 +22,7 @@ const MAX_UNANSWERED_REQUESTS: usize = 3;
 
 /// The kinds of resource to leave out. Each key may stand in the receiver and in an entry of `client_config`.
 #[derive(Deserialize, JsonSchema)]
-pub(super) struct DisabledResourceKeys {
+pub(super) struct RawDisabledResourceConfig {
     /// If true, a chassis's Sensors aren't read. The default is false.
     disable_sensors: Option<bool>,
     /// Another name for `disable_sensors`.
@@ -45,13 +45,13 @@ pub(super) struct DisabledResources {
 }
 
 impl DisabledResources {
-    /// Returns these settings with those that `keys` give on top.
-    pub(super) fn overridden_by(self, keys: &DisabledResourceKeys) -> Self {
+    /// Returns these settings with those that `raw_config` give on top.
+    pub(super) fn overridden_by(self, raw_config: &RawDisabledResourceConfig) -> Self {
         Self {
-            power: keys.disable_power_metrics.unwrap_or(self.power),
-            processors: keys.disable_processor_metrics.unwrap_or(self.processors),
-            sensors: keys.disable_sensors.or(keys.disable_sensor_metrics).unwrap_or(self.sensors),
-            thermal: keys.disable_thermal_metrics.unwrap_or(self.thermal),
+            power: raw_config.disable_power_metrics.unwrap_or(self.power),
+            processors: raw_config.disable_processor_metrics.unwrap_or(self.processors),
+            sensors: raw_config.disable_sensors.or(raw_config.disable_sensor_metrics).unwrap_or(self.sensors),
+            thermal: raw_config.disable_thermal_metrics.unwrap_or(self.thermal),
         }
     }
 }

@@ -11,11 +11,11 @@ pub(super) type MockEntries<T> = Entries<Located<Option<T>>>;
 /// The mocks of a case, or the changes to them at the beginning of a round.
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(default)]
-pub(crate) struct MockKeys {
+pub(crate) struct RawMockConfig {
     /// The content of each file, by its absolute path.
     pub(super) files: MockEntries<MockText>,
     /// The size and usage of each file system, by an absolute path in it.
-    pub(super) statfs: MockEntries<StatfsMockKeys>,
+    pub(super) statfs: MockEntries<RawStatfsMockConfig>,
     /// The result of each command, by the command's name in the grants.
     pub(super) commands: MockEntries<CommandMock>,
     /// The response to each URL.
@@ -50,7 +50,7 @@ impl MockText {
 /// The figures of a mocked file system. A figure that is left out is 0.
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(default)]
-pub(super) struct StatfsMockKeys {
+pub(super) struct RawStatfsMockConfig {
     /// The size of the file system in bytes.
     total_bytes: u64,
     /// The number of free bytes.
@@ -63,20 +63,20 @@ pub(super) struct StatfsMockKeys {
     free_files: u64,
 }
 
-impl From<StatfsMockKeys> for FileSystemSpace {
-    fn from(keys: StatfsMockKeys) -> Self {
-        let StatfsMockKeys { total_bytes, free_bytes, available_bytes, total_files, free_files } = keys;
+impl From<RawStatfsMockConfig> for FileSystemSpace {
+    fn from(raw_config: RawStatfsMockConfig) -> Self {
+        let RawStatfsMockConfig { total_bytes, free_bytes, available_bytes, total_files, free_files } = raw_config;
         Self { total_bytes, free_bytes, available_bytes, total_files, free_files }
     }
 }
 
-/// The result of a mocked command. It is written as [`CommandMockKeys`], or as the command's output alone.
+/// The result of a mocked command. It is written as [`RawCommandMockConfig`], or as the command's output alone.
 pub(super) struct CommandMock(pub(super) ProgramOutput);
 
 /// The result of a mocked command, in full.
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(default)]
-struct CommandMockKeys {
+struct RawCommandMockConfig {
     /// The exit code, up to 255. The default is 0.
     exit_code: usize,
     /// The text that the command prints on stdout.
@@ -87,26 +87,26 @@ struct CommandMockKeys {
 
 impl FromNode for CommandMock {
     fn from_node(node: &ConfigNode) -> Result<Self, ConfigError> {
-        let keys = match node.value() {
+        let raw_config = match node.value() {
             ConfigValue::Object(_) => node.deserialize()?,
-            _ => CommandMockKeys { output: node.get()?, ..CommandMockKeys::default() },
+            _ => RawCommandMockConfig { output: node.get()?, ..RawCommandMockConfig::default() },
         };
-        let exit_code = keys.exit_code.min(255) as i32;
-        Ok(Self(ProgramOutput { exit_code, output: keys.output.into_bytes(), errors: keys.errors }))
+        let exit_code = raw_config.exit_code.min(255) as i32;
+        Ok(Self(ProgramOutput { exit_code, output: raw_config.output.into_bytes(), errors: raw_config.errors }))
     }
 }
 
 config_field!(CommandMock, |generator| {
-    json_schema!({"if": {"type": "object"}, "then": generator.subschema_for::<CommandMockKeys>()})
+    json_schema!({"if": {"type": "object"}, "then": generator.subschema_for::<RawCommandMockConfig>()})
 });
 
-/// A mocked HTTP response. It is written as [`HttpResponseMockKeys`], or as the body alone.
+/// A mocked HTTP response. It is written as [`RawHttpResponseMockConfig`], or as the body alone.
 pub(super) struct HttpResponseMock(pub(super) GuestHttpResponse);
 
 /// A mocked HTTP response, in full.
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(default)]
-struct HttpResponseMockKeys {
+struct RawHttpResponseMockConfig {
     /// The value of each header, by its name.
     headers: Entries<MockText>,
     /// The status code, up to 999. The default is 200.
@@ -117,17 +117,17 @@ struct HttpResponseMockKeys {
 
 impl FromNode for HttpResponseMock {
     fn from_node(node: &ConfigNode) -> Result<Self, ConfigError> {
-        let keys = match node.value() {
+        let raw_config = match node.value() {
             ConfigValue::Object(_) => node.deserialize()?,
-            _ => HttpResponseMockKeys { body: node.get()?, ..HttpResponseMockKeys::default() },
+            _ => RawHttpResponseMockConfig { body: node.get()?, ..RawHttpResponseMockConfig::default() },
         };
-        let status = keys.status.unwrap_or(200).min(999) as u16;
-        let Entries(headers) = keys.headers;
+        let status = raw_config.status.unwrap_or(200).min(999) as u16;
+        let Entries(headers) = raw_config.headers;
         let headers = headers.into_iter().map(|(name, MockText(value))| (name.to_lowercase(), value)).collect();
-        Ok(Self(GuestHttpResponse { status, headers, body: keys.body.into_bytes() }))
+        Ok(Self(GuestHttpResponse { status, headers, body: raw_config.body.into_bytes() }))
     }
 }
 
 config_field!(HttpResponseMock, |generator| {
-    json_schema!({"if": {"type": "object"}, "then": generator.subschema_for::<HttpResponseMockKeys>()})
+    json_schema!({"if": {"type": "object"}, "then": generator.subschema_for::<RawHttpResponseMockConfig>()})
 });

@@ -3,11 +3,11 @@
 use std::time::Duration;
 
 use ccrt_config::{ConfigError, ConfigNode, ConfigValue, Entries, FilePath, FromNode, Located, NonEmpty, Parsed};
-use ccrt_network::{ConfiguredHost, HttpUrl, NatsSubject, Secret, TlsClientKeys};
+use ccrt_network::{ConfiguredHost, HttpUrl, NatsSubject, RawTlsClientConfig, Secret};
 use schemars::{JsonSchema, json_schema};
 use serde::Deserialize;
 
-use crate::endpoint::{HookEndpoint, HookKeys};
+use crate::endpoint::{HookEndpoint, RawHookConfig};
 
 /// The longest time that a key may give. Anything longer is a typing error, and could overflow a clock.
 const MAX_SECONDS: u64 = 100 * 365 * 24 * 3600;
@@ -15,7 +15,7 @@ const MAX_SECONDS: u64 = 100 * 365 * 24 * 3600;
 /// The configuration of the Slurm adapter, in cc-slurm-adapter's format.
 #[derive(Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
-pub(super) struct SlurmAdapterKeys {
+pub(super) struct RawSlurmAdapterConfig {
     /// The time limit for one request or NATS message, in seconds. The default is 30.
     pub(super) cc_request_timeout: Option<WholeSeconds>,
     /// The spelling of `slurmMaxRetries` in cc-slurm-adapter's manual. It counts if that key is absent.
@@ -35,9 +35,9 @@ pub(super) struct SlurmAdapterKeys {
     /// `/run/cc-slurm-adapter/daemon.sock`.
     #[serde(default)]
     pub(super) prep_sock_listen_path: NonEmpty<Parsed<HookEndpoint>>,
-    #[serde(rename = "..hook")]
+    #[serde(rename = "$flatten_hook")]
     #[schemars(flatten)]
-    pub(super) hook: HookKeys,
+    pub(super) hook: RawHookConfig,
     /// The time between polls, and the longest pause between retries, in seconds. Keep it well below Slurm's
     /// `MinJobAge`. The default is 60.
     pub(super) slurm_poll_interval: Option<WholeSeconds>,
@@ -52,15 +52,15 @@ pub(super) struct SlurmAdapterKeys {
     /// The time between comparisons with the job service's running jobs, and between new offers of refused jobs,
     /// in seconds. The default is 21600, six hours.
     pub(super) cc_poll_interval: Option<WholeSeconds>,
-    #[serde(rename = "..rest")]
+    #[serde(rename = "$flatten_rest")]
     #[schemars(flatten)]
-    pub(super) rest: JobServiceRestKeys,
+    pub(super) rest: RawJobServiceRestConfig,
     /// Whether jobs are submitted over REST, which is the default. With `false`, they go over NATS alone. Node states
     /// and the comparison of running jobs still need `ccRestUrl`.
     pub(super) cc_rest_submit_jobs: Option<bool>,
-    #[serde(rename = "..nats")]
+    #[serde(rename = "$flatten_nats")]
     #[schemars(flatten)]
-    pub(super) nats: JobServiceNatsKeys,
+    pub(super) nats: RawJobServiceNatsConfig,
     /// This key has no effect. Use `prepSockListenPath` and `prepSockConnectPath`.
     #[schemars(extend("deprecated" = true))]
     pub(super) ipc_sock_path: Option<ConfigNode>,
@@ -69,10 +69,10 @@ pub(super) struct SlurmAdapterKeys {
 /// The keys for the job service's REST API.
 #[derive(Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
-pub(super) struct JobServiceRestKeys {
-    #[serde(rename = "..tls")]
+pub(super) struct RawJobServiceRestConfig {
+    #[serde(rename = "$flatten_tls")]
     #[schemars(flatten)]
-    pub(super) tls: TlsClientKeys,
+    pub(super) tls: RawTlsClientConfig,
     /// The token for the job service. It needs the role `api`.
     #[serde(default)]
     pub(super) cc_rest_jwt: NonEmpty<Secret>,
@@ -85,7 +85,7 @@ pub(super) struct JobServiceRestKeys {
 /// The keys for publishing jobs on NATS.
 #[derive(Deserialize, JsonSchema, Default)]
 #[serde(rename_all = "camelCase", default)]
-pub(super) struct JobServiceNatsKeys {
+pub(super) struct RawJobServiceNatsConfig {
     /// The host of the NATS server. Without it, nothing is published. Beside REST, NATS gets each start and stop
     /// that was new to the job service.
     pub(super) nats_server: NonEmpty<ConfiguredHost>,

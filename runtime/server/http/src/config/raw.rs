@@ -5,13 +5,13 @@
 use std::time::Duration;
 
 use ccrt_config::{ConfigError, ConfigNode, FilePath, GoDuration, NoEffect, NonEmpty};
-use ccrt_network::{ConfiguredHost, HostPort, HostPortDefaults, PortKeys};
+use ccrt_network::{ConfiguredHost, HostPort, HostPortDefaults, RawPortConfig};
 use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::networks::{AllowedNetworks, ConfiguredNetwork};
-use crate::login::{JwtSectionKeys, LdapKeys, OidcKeys};
-use crate::nats::ApiSubjectsKeys;
+use crate::login::{RawJwtSectionConfig, RawLdapConfig, RawOidcConfig};
+use crate::nats::RawApiSubjectsConfig;
 
 const DEFAULT_HOST: &str = "127.0.0.1";
 const DEFAULT_PORT: u16 = 8080;
@@ -23,7 +23,7 @@ const FOR_CC_BACKEND_PAGES: &str = "it is for cc-backend's pages";
 /// The server's own sections.
 #[derive(Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
-pub(super) struct ServerSectionKeys {
+pub(super) struct RawServerSectionConfig {
     /// The settings of the whole server, or the name of a file with them.
     pub(super) main: Option<ConfigNode>,
     /// The file that holds `main`.
@@ -36,30 +36,30 @@ pub(super) struct ServerSectionKeys {
 
 /// The settings for tokens and logins.
 #[derive(Deserialize, JsonSchema)]
-pub(super) struct AuthSectionKeys {
+pub(super) struct RawAuthSectionConfig {
     /// The rules for JSON Web Tokens.
-    #[schemars(with = "Option<JwtSectionKeys>")]
+    #[schemars(with = "Option<RawJwtSectionConfig>")]
     pub(super) jwts: Option<ConfigNode>,
     /// Lets users log in through an LDAP directory.
-    #[schemars(with = "Option<LdapKeys>")]
+    #[schemars(with = "Option<RawLdapConfig>")]
     pub(super) ldap: Option<ConfigNode>,
     /// Lets users log in through an OpenID Connect provider.
-    #[schemars(with = "Option<OidcKeys>")]
+    #[schemars(with = "Option<RawOidcConfig>")]
     pub(super) oidc: Option<ConfigNode>,
 }
 
 /// The address at which the server listens.
 #[derive(Deserialize, JsonSchema)]
-pub(super) struct ServerAddressKeys {
+pub(super) struct RawServerAddressConfig {
     /// The host and the port to listen at. The default is "127.0.0.1:8080". The flag `--listen` takes precedence.
     #[serde(default)]
     addr: NonEmpty<ConfiguredHost>,
-    #[serde(rename = "..port")]
+    #[serde(rename = "$flatten_port")]
     #[schemars(flatten)]
-    port: PortKeys,
+    port: RawPortConfig,
 }
 
-impl ServerAddressKeys {
+impl RawServerAddressConfig {
     pub(super) fn into_address(self) -> Result<HostPort, ConfigError> {
         let defaults = HostPortDefaults { host_key: "addr", host: Some(DEFAULT_HOST), port: Some(DEFAULT_PORT) };
         HostPort::new(self.addr.0, &self.port, defaults)
@@ -69,12 +69,12 @@ impl ServerAddressKeys {
 /// The lifetime of logins.
 #[derive(Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
-pub(super) struct SessionKeys {
+pub(super) struct RawSessionConfig {
     /// How long a login lasts. The default is 168h. With 0s it is 400 days, the longest that browsers keep a cookie.
     session_max_age: Option<GoDuration>,
 }
 
-impl SessionKeys {
+impl RawSessionConfig {
     pub(super) fn max_age(&self) -> Duration {
         self.session_max_age.map_or(DEFAULT_SESSION_MAX_AGE, |age| age.0)
     }
@@ -82,7 +82,7 @@ impl SessionKeys {
 
 /// The Unix account as which the server runs.
 #[derive(Deserialize, JsonSchema)]
-pub(super) struct ServerAccountKeys {
+pub(super) struct RawServerAccountConfig {
     /// The user to become once the port is open.
     pub(super) user: Option<String>,
     /// The group to change to together with `user`.
@@ -92,16 +92,16 @@ pub(super) struct ServerAccountKeys {
 /// The key that turns on the NATS API.
 #[derive(Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
-pub(super) struct NatsApiKey {
+pub(super) struct RawNatsApiConfig {
     /// The NATS subjects on which the server takes the events of jobs and the states of nodes.
-    #[schemars(with = "Option<ApiSubjectsKeys>")]
+    #[schemars(with = "Option<RawApiSubjectsConfig>")]
     pub(super) api_subjects: Option<ConfigNode>,
 }
 
 /// The settings of the REST API.
 #[derive(Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
-pub(super) struct RouteKeys {
+pub(super) struct RawRouteConfig {
     /// The addresses and networks that may use `/api`, apart from writes and health reports. The default is "*", any.
     #[serde(default)]
     pub(super) api_allowed_ips: AllowedNetworks,
@@ -116,7 +116,7 @@ pub(super) struct RouteKeys {
 /// The keys of cc-backend's `main` that have no effect here.
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, rename_all = "kebab-case")]
-pub(super) struct IgnoredMainKeys {
+pub(super) struct RawIgnoredMainConfig {
     /// This has no effect, because everyone needs a login or a token.
     disable_authentication: NoEffect,
     /// This has no effect, because there are no automatic tags.
@@ -146,7 +146,7 @@ pub(super) struct IgnoredMainKeys {
     _db_driver: NoEffect,
 }
 
-impl IgnoredMainKeys {
+impl RawIgnoredMainConfig {
     /// Warns about each key that the file gives, unless the key asks for what is always so.
     pub(super) fn warn(&self) {
         self.disable_authentication.warn("everyone needs a login or a token");
@@ -163,14 +163,14 @@ impl IgnoredMainKeys {
 /// The sections of cc-backend's file that have no effect here.
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, rename_all = "kebab-case")]
-pub(super) struct IgnoredTopKeys {
+pub(super) struct RawIgnoredTopConfig {
     /// This has no effect, because it is for cc-backend's pages.
     ui: NoEffect,
     /// This has no effect, because it is for cc-backend's pages.
     ui_file: NoEffect,
 }
 
-impl IgnoredTopKeys {
+impl RawIgnoredTopConfig {
     /// Warns about each key that the file gives.
     pub(super) fn warn(&self) {
         self.ui.warn(FOR_CC_BACKEND_PAGES);
