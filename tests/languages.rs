@@ -1,4 +1,6 @@
 //! Tests the command `runtime guest`, and the SDKs of the five languages.
+//!
+//! A guest is a running WebAssembly module. An SDK is the library with which a guest is written in one language.
 
 use std::sync::{Mutex, PoisonError};
 
@@ -80,6 +82,7 @@ fn agrees_with_the_others_and_lasts(language: GuestLanguage) {
         input.push_message(message, &mut table);
     }
 
+    // Each half has 1000 batches of 500 messages.
     let [halfway, finally] = [0..1000, 1000..2000].map(|times| {
         for time in times {
             batch.clear();
@@ -97,7 +100,8 @@ fn agrees_with_the_others_and_lasts(language: GuestLanguage) {
     );
 }
 
-/// Defines, for each language, a module with the two tests above.
+/// Defines, for each language, a module whose tests call `templates_pass_their_cases` and
+/// `agrees_with_the_others_and_lasts`.
 macro_rules! languages {
     ($($module:ident: $language:ident),*) => {$(
         mod $module {

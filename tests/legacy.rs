@@ -1,4 +1,6 @@
 //! Tests the router's older keys, which cc-metric-collector had before `process_messages`.
+//!
+//! cc-metric-collector is the node agent whose configuration ccrt also reads. A round is one call of each collector.
 
 use serde_json::{Value, json};
 

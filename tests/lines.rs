@@ -1,4 +1,6 @@
 //! Parses line protocol, so that tests can compare messages by their meaning.
+//!
+//! A message's meta is a second set of keys and values beside its tags, such as its unit.
 
 use ccrt_message::line_protocol::{LineReader, ReadOptions};
 use ccrt_message::{Batch, Message, Number, SeriesTable, ValueRef};
@@ -21,6 +23,7 @@ pub(crate) fn parse(lines: &str) -> Vec<Message> {
     let mut table = SeriesTable::default();
     let mut batch = Batch::default();
     let mut reader = LineReader::new(ReadOptions { precision: None, meta_prefix: Some("meta.".into()) });
+    // A line without a timestamp gets the time 0. The call returns the bad lines.
     assert_eq!(reader.read_all(lines.as_bytes(), 0, &mut table, &mut batch), [], "{lines}");
     batch.messages(&table).collect()
 }

@@ -1,4 +1,6 @@
 //! Tests the errors for files that aren't guests, and the cache of compiled guests.
+//!
+//! A guest is a running WebAssembly module. Its file must be a component that exports ccrt's interface.
 
 use std::fs;
 use std::os::unix::fs::{MetadataExt, PermissionsExt};

@@ -39,12 +39,14 @@ impl RecordedHttpRequest {
 
 /// A mock HTTP server, which answers one request on each connection until it is dropped.
 pub(crate) struct MockHttpServer {
+    /// The port on 127.0.0.1 on which the server listens.
     pub(crate) port: u16,
-    /// The requests so far. The server's thread holds a weak reference, and ends when that is dead.
+    /// The requests so far. The server's thread holds a weak reference to this list, and ends once the list is dropped.
     requests: Arc<Mutex<Vec<RecordedHttpRequest>>>,
 }
 
-/// Returns the text of an HTTP reply. `header` is one header line, and must not be empty.
+/// Returns the text of an HTTP reply. `header` is one header line, and must not be empty, so tests that need no header
+/// pass `X: y`.
 pub(crate) fn reply_text(status: u16, header: &str, body: &str) -> String {
     format!("HTTP/1.1 {status} X\r\n{header}\r\nConnection: close\r\nContent-Length: {}\r\n\r\n{body}", body.len())
 }
@@ -67,8 +69,8 @@ impl MockHttpServer {
         })
     }
 
-    /// Starts a server that calls `answer` with each request and the earlier ones. If `answer` returns `None`, the
-    /// request is left waiting.
+    /// Starts a server that calls `answer` with each request and the earlier ones. `answer` returns the whole text of
+    /// the reply, or `None` to leave the request waiting.
     pub(crate) fn answering(
         mut answer: impl FnMut(&RecordedHttpRequest, &[RecordedHttpRequest]) -> Option<String> + Send + 'static,
     ) -> Self {
@@ -118,8 +120,8 @@ impl Drop for MockHttpServer {
     }
 }
 
-/// Returns a port that refuses connections, and a guard that keeps it so. The port belongs to the client's end of a
-/// connection, so it is in use although nobody listens on it.
+/// Returns a port that refuses connections for as long as the returned guard lives. The port belongs to the client's
+/// end of a connection, so it is in use although nobody listens on it.
 pub(crate) fn closed_port() -> (u16, impl Sized) {
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
     let client = TcpStream::connect(listener.local_addr().unwrap()).unwrap();

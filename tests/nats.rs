@@ -1,4 +1,7 @@
 //! Tests the sink and the receiver `nats` against a real NATS server.
+//!
+//! In these tests a node is an agent that publishes, and a relay is an agent that receives from NATS. JetStream is
+//! NATS's persistent storage of messages, and a spool is a sink's queue on disk.
 
 use std::collections::BTreeSet;
 
@@ -29,7 +32,7 @@ fn stream_keys() -> Value {
     })
 }
 
-/// Returns the keys that make a receiver read that stream as the shared consumer `relays`.
+/// Returns the keys that make a receiver read the stream `METRICS` as the shared consumer `relays`.
 fn consumer_keys() -> Value {
     crate::support::merged(stream_keys(), &json!({"jetstream": {"consumer": "relays", "ack_wait": "3s"}}))
 }
@@ -174,7 +177,8 @@ fn jetstream_drops_what_a_sink_sends_again() {
     let spool: Vec<_> = files.map(|file| (file.path(), std::fs::read(file.path()).unwrap())).collect();
     nats.restart();
 
-    // The same spool is delivered twice, as after a crash between a delivery and the update of the cursor.
+    // The same spool is delivered twice, as after a crash between a delivery and the update of the spool's read
+    // position.
     for _ in 0..2 {
         for (path, bytes) in spool.iter() {
             std::fs::write(path, bytes).unwrap();

@@ -1,10 +1,13 @@
 //! The `/proc` tree of a made-up node, and the configuration and arguments for one round of an agent on it.
+//!
+//! A round is one call of each collector.
 
 use serde_json::{Value, json};
 
 use crate::support::TestDirectory;
 
-/// Returns a directory with the `/proc` tree of the node `node01`, which has the devices in `reference-once.lp`.
+/// Returns a directory with the `/proc` tree of the node `node01`, which has the devices that the test data
+/// `reference-once.lp` names.
 pub(crate) fn node_directory() -> TestDirectory {
     let dir = TestDirectory::new();
     let in_kilobytes = "MemTotal MemFree MemAvailable Buffers Cached Active Inactive Mlocked SwapTotal SwapFree Dirty Writeback \

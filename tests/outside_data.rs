@@ -4,7 +4,7 @@
 //! So this script sets a `cfg` for each variable that is set, and such a test is marked with, for example,
 //! `#[cfg_attr(not(has_compat_data), ignore = "CCRT_COMPAT_DATA isn't set")]`.
 
-/// Each environment variable, and the `cfg` that says that it is set.
+/// The name of each environment variable, with the `cfg` that is enabled when that variable is set.
 const VARIABLES: [(&str, &str); 2] =
     [("CCRT_COMPAT_DATA", "has_compat_data"), ("CCRT_REFERENCE_STORE", "has_cc_metric_store")];
 

@@ -1,4 +1,7 @@
 //! Tests the .deb, the .rpm and the tarball, each unpacked outside the checkout and used by an ordinary user.
+//!
+//! A slim package has only the agent. A round is one call of each collector, and a guest is a running WebAssembly
+//! module.
 
 use std::os::unix::fs::PermissionsExt;
 use std::os::unix::process::CommandExt;
@@ -10,12 +13,13 @@ use crate::support::{FinishedRun, RUNTIME_BINARY, TestDirectory, repository_path
 /// The user and group id that the scripts run with when the test itself is root.
 const NOBODY: u32 = 65534;
 
-/// The unpacked files of one package, beside a home directory for the user.
+/// A package that is unpacked into a temporary directory, where tests use it as if it were installed.
 struct UnpackedPackage {
+    /// The directory with the package's files, and with the user's home in `home`.
     dir: TestDirectory,
     /// The prefix under which the package expects to be installed, such as `/usr`.
     prefix: &'static str,
-    /// The folder that stands for that prefix here.
+    /// The folder in `dir` that stands for `prefix`.
     prefix_folder: PathBuf,
 }
 

@@ -1,4 +1,8 @@
 //! Tests `runtime process` as a filter.
+//!
+//! The command reads line protocol, passes it through rules and WebAssembly modules, and prints the result. Of the
+//! modules used here, `first` splits a message into one for each field, `rate` adds the rates of counters, and `faulty`
+//! tags messages with `seen=yes`.
 
 use std::io::{BufRead, BufReader, Write};
 use std::process::Stdio;

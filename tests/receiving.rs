@@ -1,4 +1,7 @@
 //! Tests the receiver `http`, and what the agent does for every receiver.
+//!
+//! A relay is an agent that passes on the messages that it receives. A node is an agent that sends to a relay. The
+//! header `X: y` is a placeholder without a meaning.
 
 use std::io::{Read, Write};
 use std::net::TcpStream;
@@ -160,7 +163,7 @@ fn connections_are_kept_but_not_for_slow_senders() {
         read_until_closed(stream).split("HTTP/1.1 ").skip(1).map(|reply| reply[..3].to_owned()).collect::<Vec<_>>()
     };
 
-    // The time for a head starts with its first byte.
+    // The `header_timeout` of a request starts with its first byte.
     assert_eq!(talk(json!({"header_timeout": "1s", "idle_timeout": "1h"}), &[one, one, "POST /"]), ["200", "200"]);
     assert_eq!(talk(json!({"header_timeout": "1h", "idle_timeout": "100ms"}), &[one]), ["200"]);
     assert_eq!(talk(json!({"idle_timeout": "1h", "keep_alives_enabled": false}), &[one]), ["200"]);

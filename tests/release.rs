@@ -1,6 +1,8 @@
 //! Tests that the guests, configuration, uploads and state of the first release still work as they are.
 //!
 //! Nothing in `tests/data/release-1` may ever be regenerated.
+//!
+//! A guest is a running WebAssembly module. An upload is a version of a module that was pushed to a running agent.
 
 use serde_json::{Value, json};
 

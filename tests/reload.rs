@@ -1,4 +1,8 @@
 //! Tests how the agent reloads its configuration on SIGHUP.
+//!
+//! A part is a collector, receiver, router, guest (a running WebAssembly module) or sink of the agent. A spool is a
+//! sink's queue on disk. `stamp` is a test module that tags each message with the `label` in its settings, and is the
+//! module `m` here.
 
 use std::io::{Read, Write};
 
@@ -84,6 +88,7 @@ fn a_broken_file_is_refused_and_the_old_configuration_runs_on() {
     assert!(request(spare, "GET /ping", &[], "").is_none());
 
     agent.client().push("m", &upload_metadata(&stamp_variant(0), json!({})), &stamp_variant(0)).unwrap();
+    // `false` removes every upload, and not only a shadow (a candidate version that has no effect).
     agent.client().remove("m", false).unwrap();
     assert!(agent.configure(&json!({"main": {"max_series": 5000}})).reload());
     assert!(
@@ -159,6 +164,7 @@ fn what_is_removed_drains_and_ends() {
         "sinks": {"db": database.sink(json!({"flush_delay": "1h"}))},
     }))
     .started();
+    // One call of `loadavg` gives five lines.
     agent.wait_for_lines(5);
 
     assert!(
@@ -192,6 +198,7 @@ fn an_upload_stays_and_a_replaced_file_is_loaded() {
     agent.dir.write("m.wasm", std::fs::read(guest_path("first")).unwrap());
     assert!(agent.reload());
     assert_eq!(running_label(&agent), "upload");
+    // `false` removes every upload.
     agent.client().remove("m", false).unwrap();
     assert_eq!(running_label(&agent), "nobody");
 }

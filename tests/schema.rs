@@ -13,7 +13,8 @@ fn printed_schema(kind: &str) -> Value {
     serde_json::from_str(&TestDirectory::new().run(&["schema", kind]).expect_clean()).unwrap()
 }
 
-/// Validates `value` with an independent validator. `fragment` selects a part of the schema, or is empty.
+/// Validates `value` with an independent validator. `fragment` selects a part of the schema, such as
+/// `#/definitions/sinks`, or is empty for the whole schema.
 fn validate(schema: &Value, fragment: &str, value: &Value) -> Result<(), String> {
     let mut compiler = boon::Compiler::new();
     compiler.add_resource("file:///schema.json", schema.clone()).unwrap();
@@ -120,6 +121,7 @@ fn wrong_values_in_the_other_files_are_refused() {
 #[test]
 fn the_schema_has_exactly_the_rules_that_the_guest_knows() {
     let dir = TestDirectory::new();
+    // The rules run in a guest (a WebAssembly module), whose warning about an unknown key lists all known keys.
     dir.write("rules.json", r#"{"zzzzzzzzzzzz": 1}"#);
     let warning = dir.process(&["--rules", "rules.json"], "").stderr;
     let (_, list) = warning.lines().next().unwrap().split_once("known keys are ").unwrap();

@@ -20,6 +20,7 @@ pub(crate) fn run_python(dir: &TestDirectory, script: &str, arguments: &[&str]) 
 pub(crate) struct ServerUnderTest<C> {
     /// The working directory of the process.
     pub(crate) dir: TestDirectory,
+    /// The client through which tests call the server's HTTP API.
     pub(crate) client: C,
     /// The port of the HTTP API.
     pub(crate) port: u16,
@@ -39,7 +40,8 @@ impl<C> std::ops::Deref for ServerUnderTest<C> {
 }
 
 impl<C> ServerUnderTest<C> {
-    /// Returns a server that doesn't run yet. `config` must make it listen on `port`.
+    /// Returns a server that doesn't run yet. `command` is the subcommand, `store` or `server`. `config` must make the
+    /// server listen on `port`.
     pub(crate) fn of(command: &'static str, port: u16, client: C, config: &Value) -> Self {
         let mut serving = Self {
             dir: TestDirectory::new(),

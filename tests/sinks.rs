@@ -1,4 +1,7 @@
 //! Tests each kind of sink, against its real server where one is available.
+//!
+//! gmond is Ganglia's daemon. Riemann is an event processor, and Solanum is a monitoring agent for it, whose events the
+//! sink `riemann` imitates.
 
 use std::io::{Read, Write};
 use std::net::{TcpListener, TcpStream};
@@ -343,7 +346,7 @@ fn protobuf_fields(mut bytes: &[u8]) -> Vec<(u32, Vec<u8>)> {
     std::iter::from_fn(field).collect()
 }
 
-/// The numbers of the fields are those of Riemann's `proto.proto`.
+/// The Protocol Buffers field numbers in this test are those of Riemann's `proto.proto`.
 #[test]
 fn riemann_gets_solanums_events_again_after_a_broken_connection() {
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
@@ -366,7 +369,8 @@ fn riemann_gets_solanums_events_again_after_a_broken_connection() {
         (stream, message)
     };
 
-    // The first connection is closed without an answer. The second gets a message with `ok` set to true.
+    // The first connection is closed without an answer. The second gets an answer of two bytes, after its length, that
+    // sets field 2 (`ok`) to true.
     let (_, first) = receive();
     let (mut stream, message) = receive();
     assert_eq!(first, message);

@@ -1,4 +1,7 @@
-//! Tests the sources and configuration files of Solanum. An expected line has a description before its value.
+//! Tests the sources and configuration files of Solanum, a monitoring agent whose configuration ccrt also reads.
+//!
+//! A source is Solanum's word for a collector, and a round is one call of it. In an expected line, a quoted text before
+//! the value is the message's description.
 
 use ccrt_agent::ScheduledCollector;
 use ccrt_pipeline::ModuleRegistry;
@@ -10,7 +13,8 @@ use crate::node::{RUN_ONCE, config_text, node_directory};
 use crate::servers::process::wait_until;
 use crate::support::{TestDirectory, config_node, process_context, repository_path};
 
-/// One of Solanum's sources, which runs in the test's own process and reads a node that the test writes.
+/// A fixture that runs one of Solanum's sources in the test's own process, on a made-up node whose files the test
+/// writes.
 struct SolanumSourceFixture {
     collector: ScheduledCollector,
     /// The root of the made-up node.

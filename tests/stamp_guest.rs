@@ -1,4 +1,6 @@
 //! Sets up agents with the guest `stamp`, which tags each message with a label that shows which version runs.
+//!
+//! A guest is a running WebAssembly module. An upload is a version of a module that is pushed to a running agent.
 
 use ccrt_api::{UploadMetadata, digest_of};
 use serde_json::{Value, json};

@@ -1,4 +1,6 @@
 //! Runs the binary `runtime` in temporary directories, and builds the guests that tests need.
+//!
+//! A guest is a running WebAssembly module. Its file is a component in WebAssembly's terms.
 
 use std::collections::HashMap;
 use std::fs;
@@ -93,7 +95,8 @@ pub(crate) fn sandbox() -> Sandbox {
     Sandbox::new(SandboxOptions { compiler: RUNTIME_BINARY.into(), cache }).unwrap()
 }
 
-/// Returns the context for parts of an agent that run in the test's own process and read the node below `root`.
+/// Returns the context for collectors and modules that run in the test's own process. They read the node's files below
+/// `root`, and keep no state on disk.
 pub(crate) fn process_context(root: &Path) -> ccrt_pipeline::ProcessContext {
     let host = ccrt_system::Host::new(root).into();
     let state_directory = Some(Path::new(SCRATCH_DIRECTORY).join("state"));
@@ -267,7 +270,7 @@ impl FinishedRun {
     }
 }
 
-/// The binary, running in the background. It is killed if the test ends first.
+/// A handle to a `runtime` process that a test has started in the background. Dropping it kills the process.
 pub(crate) struct BackgroundRuntime<'a> {
     process: ChildProcessGuard,
     /// The directory with the files `stdout` and `stderr` that the process writes.

@@ -1,4 +1,7 @@
 //! Runs agents as processes, each with a state folder, an admin socket and an HTTP receiver of its own.
+//!
+//! A part of an agent is one of its collectors, receivers, running modules or sinks, or its router. A spool is a sink's
+//! queue on disk.
 
 use std::os::unix::fs::DirBuilderExt;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -155,6 +158,7 @@ impl TestAgent {
 
     /// Returns a client for the agent's admin socket.
     pub(crate) fn client(&self) -> AdminClient {
+        // A Unix socket needs neither a token nor a certificate.
         AdminClient::new(self.dir.path("admin.sock").to_str().unwrap(), None, None).unwrap()
     }
 
@@ -182,7 +186,8 @@ impl TestAgent {
         wait_until(&format!("{key} of {name} to reach {least}"), || self.counts(kind, name, [key])[0] >= least);
     }
 
-    /// Returns the size of the files in a sink's spool, apart from its cursor. A missing spool has the size 0.
+    /// Returns the bytes in a sink's spool, apart from the file `cursor`, which holds the read position. A missing
+    /// spool has the size 0.
     pub(crate) fn spool_bytes(&self, sink: &str) -> u64 {
         let Ok(files) = self.dir.path(&format!("var/spool/{sink}")).read_dir() else { return 0 };
         let mut bytes = 0;
@@ -198,7 +203,8 @@ impl TestAgent {
     }
 }
 
-/// Sends numbered lines to `port`, 50 in each request, until `is_done`. Returns how many were accepted.
+/// Sends numbered lines to `port`, 50 in each request, until `is_done` is set or 100,000 requests were made. Returns
+/// the number of accepted lines.
 fn send_numbered_lines(port: u16, is_done: &AtomicBool) -> u64 {
     let mut sent = 0;
     for _ in 0..100_000 {

@@ -1,4 +1,7 @@
 //! Tests the command `runtime test-guest`.
+//!
+//! The command runs a guest (a WebAssembly module) on cases, which are files of input with the expected output. It also
+//! runs general checks, such as for traps (crashes of the guest) and for growing memory.
 
 use serde_json::{Value, json};
 
@@ -7,7 +10,6 @@ use crate::support::{FinishedRun, TestDirectory, guest_path, repository_path};
 /// Runs `runtime test-guest` on the guest `module` with the folder `cases`, asserts that the exit code is `code`, and
 /// returns the report.
 fn run_test_guest(dir: &TestDirectory, module: &str, code: i32, flags: &[&str]) -> String {
-    // A wider tolerance accepts the wrong result, and `--update` replaces it.
     dir.run(&[&["test-guest", guest_path(module), "--cases", "cases"], flags].concat()).expect(code, &[]).stdout
 }
 
@@ -34,6 +36,7 @@ fn a_wrong_result_fails_with_a_diff_and_reports_until_it_is_updated() {
     let json: Value = serde_json::from_str(&dir.read("r.json")).unwrap();
     assert_eq!((&json["passed"], &json["series"]), (&json!(false), &json!([{"series": "m", "tier": "messages"}])));
 
+    // A wider tolerance accepts the wrong result, and `--update` replaces it.
     dir.run(&[
         "test-guest",
         guest_path("first"),

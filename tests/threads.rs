@@ -1,4 +1,6 @@
 //! Tests that a relay on several threads does what it does on one.
+//!
+//! A relay is an agent that passes on the messages that it receives.
 
 use ccrt_api::PartKind::{Guest, Receiver, Router, Sink};
 use serde_json::{Value, json};

@@ -1,4 +1,8 @@
 //! Tests that the tiers of the rules guest agree with each other, and that the guest uses the cheapest that will do.
+//!
+//! The rules guest is the built-in WebAssembly module that applies `process_messages`. A tier is the way in which a
+//! series passes it. From cheapest to dearest, the tiers are a plan (one answer for the whole series, which the host
+//! then applies alone), columns of numbers, and whole messages (with their tags and all fields).
 
 use std::sync::LazyLock;
 
@@ -46,6 +50,7 @@ fn process_in_batches(
         processor.process(&mut batch, &mut table, &mut dropped);
         kept_messages.extend(batch.messages(&table));
         dropped_messages.extend(dropped.into_iter().map(|row| batch.message(row, &table)));
+        // Tell the guest which series the table has evicted.
         processor.retire(&table.trim());
     }
     [kept_messages, dropped_messages]
@@ -95,7 +100,7 @@ fn condition() -> impl Strategy<Value = String> {
     prop_oneof![3 => on_series.prop_map(String::from), 2 => on_sample.prop_map(String::from), 2 => threshold]
         .prop_recursive(2, 6, 2, |inner| {
             let forms = select(&["(A) && (B)", "(A) || (B)", "!((A) && (B))", "!((A) || (B))", "(A) ? (B) : true"][..]);
-            // The placeholders are capitals that no condition starts a bracket with.
+            // No condition contains `(A)` or `(B)`, so only the placeholders are replaced.
             (forms, inner.clone(), inner)
                 .prop_map(|(form, a, b)| form.replace("(B)", &format!("({b})")).replacen("(A)", &format!("({a})"), 1))
         })
@@ -265,6 +270,7 @@ fn many_conditions_on_the_value_still_run_on_columns() {
         (0..40).map(|level| json!({"if": format!("value >= {level}"), "key": "level", "value": level})).collect();
     let mut processor = start_rules_guest(&json!({"add_tags_if": levels}));
     let lines = |form: fn(usize) -> String| parse(&(0..80).map(|n| form(n * 7 % 40)).collect::<String>());
+    // A batch has 16 messages, and the table has room for 1000 series.
     let [kept, _] = process_in_batches(&mut processor, &lines(|n| format!("a value={n} 0\n")), 16, 1000);
     assert_eq!(kept, lines(|n| format!("a,level={n} value={n} 0\n")));
     assert_eq!(processor.statistics().as_numbers, 80);

@@ -1,4 +1,9 @@
 //! Tests modules that are uploaded to one running agent.
+//!
+//! An upload is a new version of a WebAssembly module, which replaces the running one (the guest) in a swap. During its
+//! probation, a version that keeps failing is rolled back by itself. A shadow is a candidate version of a module that
+//! runs on a copy of the messages, with no effect. A plan is a guest's answer for a whole series, which the host
+//! remembers.
 
 use ccrt_api::PartKind::Guest;
 use ccrt_api::{AdminClientError, UploadMetadata, digest_of};
@@ -82,7 +87,7 @@ fn uploads_survive_a_restart_and_can_be_taken_back_and_each_change_is_logged() {
     }
 }
 
-/// The record is as the first release writes it, and must never change.
+/// The module's `record.json` in this test is as the first release writes it, and must never be changed.
 #[test]
 fn a_record_of_format_1_is_read_and_a_later_one_is_left_alone() {
     let mut agent = agent_with_stamp(json!({}));
@@ -127,7 +132,7 @@ fn a_version_that_keeps_failing_is_rolled_back_and_costs_no_message() {
     agent.start();
     assert_eq!(running_label(&agent), "good");
 
-    // After its probation, the usual containment holds.
+    // After its probation, a failing version is no longer rolled back, and `on_error` decides about the messages.
     assert!(agent.configure(&json!({"modules": {"m": {"probation": "0", "on_error": "pass"}}})).reload());
     push_stamp(&agent, json!({"label": "bad", "traps": "n"}), &[]).expect_clean();
     agent.write(numbered(0..10));

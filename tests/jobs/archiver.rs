@@ -1,4 +1,8 @@
 //! Tests the archiver, from a job's stop to its files.
+//!
+//! The archiver copies a stopped job's samples from the store into the job archive. A job's footprint is one statistic
+//! of each of a few metrics, such as `cpu_load_avg`. In `wait_for_status`, 3 means that the job is archived, and 2 that
+//! archiving it has failed.
 
 use serde_json::{Value, json};
 
@@ -187,7 +191,8 @@ fn a_stop_doesnt_wait_for_a_source_that_hangs() {
     assert_eq!(backend.wait_for_status(id, 3)["footprint"]["flops_any_avg"], 28.0);
 }
 
-/// Returns a `cluster.json` whose nodes have this machine's hardware threads, and a sample of each metric every second.
+/// Returns a `cluster.json` whose nodes have this machine's hardware threads, and whose metrics have a timestep of one
+/// second.
 fn this_cluster() -> Value {
     let ids: Vec<_> = ccrt_system::Host::default().hwthreads().iter().map(|hwthread| hwthread.id).collect();
     let mut cluster = cluster();
@@ -279,6 +284,7 @@ fn check_archives_of_an_agents_samples() -> Vec<(&'static str, Value)> {
             let archived = &data[metric]["node"]["series"][0]["data"];
             for (time, value) in sent(metric).into_iter().filter(|(time, _)| (start..start + 5).contains(time)) {
                 assert!(
+                    // The tolerance allows for rounding to two decimals.
                     (archived[(time - start) as usize].as_f64().unwrap() - value).abs() < 0.0051,
                     "{metric} {value} {archived}"
                 );

@@ -1,4 +1,6 @@
 //! Tests the archive in SQLite, and in an S3 bucket that moto serves.
+//!
+//! In `wait_for_status`, 3 means that the job is archived, and 2 that archiving it has failed.
 
 use serde_json::{Value, json};
 

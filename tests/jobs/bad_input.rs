@@ -1,4 +1,6 @@
 //! Tests the errors for malformed requests and configurations.
+//!
+//! In `wait_for_status`, 3 means that the job is archived.
 
 use serde_json::{Value, json};
 
@@ -93,6 +95,7 @@ fn other_malformed_requests_do_too() {
 #[test]
 fn a_job_of_decades_is_archived_without_its_series() {
     let backend = TestBackend::running(&json!({}));
+    // The job starts at the first second of 1970.
     let id = backend.start_job(&job(1, 1, &["n01"], &json!({})));
     let reply = backend.get(&format!("/api/jobs/metrics/{id}"));
     assert!(reply["faults"]["cpu_load"].as_str().unwrap().contains("too many values"));

@@ -1,4 +1,6 @@
 //! Tests that the server opens the first version of its database, as every release must, and cc-backend's database.
+//!
+//! cc-backend is the job server that `runtime server` replaces. In `wait_for_status`, 3 means that the job is archived.
 
 use rusqlite::Connection;
 use serde_json::json;

@@ -28,7 +28,8 @@ pub(crate) fn cluster() -> Value {
     serde_json::from_slice(&std::fs::read(repository_path("tests/data/jobs/cluster.json")).unwrap()).unwrap()
 }
 
-/// Returns the request that starts a job of alice's in the project `p1`, with `changes` merged in.
+/// Returns the request that starts a job of alice's in the project `p1`, with `changes` merged in. `job_id` is the
+/// scheduler's id, and `start` is in Unix seconds.
 pub(crate) fn job(job_id: i64, start: i64, hosts: &[&str], changes: &Value) -> Value {
     let resources: Value = hosts.iter().map(|host| json!({"hostname": host})).collect();
     let job = json!({"jobId": job_id, "startTime": start, "numNodes": hosts.len(), "resources": resources});
@@ -36,8 +37,9 @@ pub(crate) fn job(job_id: i64, start: i64, hosts: &[&str], changes: &Value) -> V
     merged(job, changes)
 }
 
-/// Returns the lines of every metric of a host, for ten minutes. In minute `m`, `cpu_load` is `m`, `flops_any` is the
-/// hwthread's id, `mem_bw` is 10 and 20, and `acc_utilization` is 30 and 40. `base` is added to every value.
+/// Returns the lines of every metric of a host, for the ten minutes from `start`, in Unix seconds. In minute `m`,
+/// `cpu_load` is `m`, `flops_any` is the hwthread's id, `mem_bw` is 10 and 20 on the two sockets, and `acc_utilization`
+/// is 30 and 40 on the two accelerators. `base` is added to every value.
 pub(crate) fn samples(host: &str, start: i64, base: i64) -> String {
     let mut lines = String::new();
     for minute in 0..10 {
@@ -74,7 +76,7 @@ pub(crate) fn averages(reply: &Value) -> Vec<String> {
     lines
 }
 
-/// Asserts that each value follows the schema in `CCRT_COMPAT_DATA` that its case names.
+/// Asserts that each value follows its schema in `CCRT_COMPAT_DATA`. A case is the name of a schema, and a value.
 #[track_caller]
 pub(crate) fn assert_valid(cases: &[(impl AsRef<str>, Value)]) {
     let folder = compatibility_data("api");
@@ -109,7 +111,8 @@ impl JobApiClient {
         request(self.port, route, &[&format!("Authorization: Bearer {}", self.token)], body).unwrap()
     }
 
-    /// Sends a request, asserts that it succeeds, and returns the reply's JSON. Any other reply becomes a JSON string.
+    /// Sends a request, asserts that it succeeds, and returns the reply's JSON. A body that isn't JSON is returned as a
+    /// JSON string.
     #[track_caller]
     pub(crate) fn send(&self, route: &str, body: &Value) -> Value {
         let reply = self.call(route, body);
@@ -162,8 +165,8 @@ impl JobApiClient {
         self.get(path)["jobs"].as_array().unwrap().iter().map(|job| job["jobId"].as_i64().unwrap()).collect()
     }
 
-    /// Waits until a job has this `monitoringStatus`, and returns the job. 2 means that the job couldn't be archived,
-    /// and 3 that it is archived.
+    /// Waits until the job with this id in the database has the `monitoringStatus` `status`, and returns the job. 2
+    /// means that the job couldn't be archived, and 3 that it is archived.
     #[track_caller]
     pub(crate) fn wait_for_status(&self, id: i64, status: u8) -> Value {
         wait_for_match(

@@ -18,8 +18,8 @@ fn meta_path(id: i64) -> String {
     format!("old/test/0/{id:03}/{START}/meta.json")
 }
 
-/// Writes an archive of version 2 into the folder `old`. The jobs 0 to 2 have their id as `exclusive`, and job 3 has
-/// none. Each job also has a number that is too long for an `f64`.
+/// Writes an archive of version 2, with the jobs 0 to 3, into the folder `old`. In the jobs 0 to 2, the key `exclusive`
+/// equals the job's id, and job 3 lacks that key. Each job also has a number that is too long for an `f64`.
 fn write_old_archive(dir: &TestDirectory) {
     dir.write("old/version.txt", "2").write("old/test/cluster.json", cluster().to_string());
     for id in 0..4 {

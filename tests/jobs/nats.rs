@@ -1,4 +1,6 @@
 //! Tests the job service's NATS API, on a real NATS server.
+//!
+//! In `wait_for_status`, 3 means that the job is archived.
 
 use serde_json::{Value, json};
 
@@ -20,8 +22,8 @@ fn publish(nats: &NatsTestServer, subject: &'static str, text: String) {
     });
 }
 
-/// Starts a server with these `api-subjects`, and waits until it has subscribed to `cc.job`. The sign of that is a
-/// refused line in its log.
+/// Starts a server with these `api-subjects`, and waits until it has subscribed to `cc.job`. To find that out, it
+/// publishes an invalid line until the server logs a refusal.
 fn backend_on(nats: &NatsTestServer, subjects: &Value) -> TestBackend {
     let backend = TestBackend::running(
         &json!({"nats": {"address": format!("nats://{}", nats.0.address())}, "main": {"api-subjects": subjects}}),

@@ -1,5 +1,7 @@
 //! Tests the server on files from outside this project: a real archive, real clusters, and the manual of cc-backend's
 //! REST API.
+//!
+//! cc-backend is the job server that `runtime server` replaces. In `wait_for_status`, 3 means that the job is archived.
 
 use std::fs;
 

@@ -1,4 +1,7 @@
 //! Tests what the retention does with old jobs and node states.
+//!
+//! The retention is the server's periodic task that deletes, copies or moves what has reached a configured age. In
+//! `wait_for_status`, 3 means that the job is archived.
 
 use serde_json::{Value, json};
 
@@ -64,6 +67,7 @@ fn nothing_leaves_while_the_target_fails() {
     backend.dir.write("cold/test/0", "a file, where a folder should be");
     backend.start();
     backend.wait_for_log("the retention leaves job 1");
+    // All four jobs are still listed, and the three stopped ones are still in the archive.
     assert_eq!((backend.job_ids("/api/jobs/").len(), count_jobs_in(&backend, "archive")), (4, 3));
 }
 

@@ -1,4 +1,7 @@
 //! Tests the REST routes, with both spellings of their parameters.
+//!
+//! A dialect is one of those spellings, such as `items-per-page` or `items_per_page`. A job's footprint is one
+//! statistic of each of a few metrics, such as `flops_any_avg`. In `wait_for_status`, 3 means that the job is archived.
 
 use serde_json::{Value, json};
 
@@ -58,7 +61,8 @@ fn call_each_documented_route() -> Vec<(&'static str, Value)> {
         assert_eq!(reply.status.to_string(), status, "{name}: {reply:?}");
         let reply: Value = serde_json::from_str(&reply.body).unwrap();
 
-        // The document has these two keys in lower case, which no reply of cc-backend's has.
+        // The OpenAPI document spells `Meta` and `Data` in lower case, unlike the replies of cc-backend (the server
+        // that ours replaces). So their values are checked against their own schemas.
         if let Some(meta) = reply.get("Meta") {
             cases.push(("schema.Job", meta.clone()));
         }
@@ -203,6 +207,7 @@ fn tags_and_metadata_reach_the_archive() {
 fn deleting_before_a_time_leaves_what_runs_and_what_is_spared() {
     let backend = TestBackend::running(&json!({}));
     let start = 1_700_000_000;
+    // The monitoring status 0 switches monitoring off, so these jobs don't wait for the archiver.
     let tagged = |kind: &str| json!({"monitoringStatus": 0, "tags": [{"type": kind, "name": "x"}]});
     backend.start_job(&job(1, start, &["n01"], &json!({})));
     backend.run_job(&job(2, start, &["n01"], &tagged("app")));
@@ -250,6 +255,7 @@ fn node_states_get_their_health_from_the_store() {
 fn users_are_managed_by_command_by_flag_and_by_route() {
     let backend = TestBackend::running(&json!({"auth": {"jwts": {"max-age": "1h"}}}));
     let run = |line: &str| backend.dir.run(&line.split(' ').collect::<Vec<_>>());
+    // The command prints a generated password of 20 characters.
     assert_eq!(run("user add mia --roles manager,api --projects p1").expect_clean().trim().len(), 20);
     run("user add mia").expect(2, &["mia exists already"]);
     run("user edit mia --add-project p2 --remove-project p1").expect_clean();
@@ -272,6 +278,7 @@ fn users_are_managed_by_command_by_flag_and_by_route() {
     let words: Vec<_> =
         listed.lines().skip(1).map(|line| line.split_whitespace().collect::<Vec<_>>().join(" ")).collect();
     assert_eq!(words, ["bob user,support local Bob", "mia api,manager p2 local"]);
+    // `$2` is the start of a bcrypt hash.
     assert!(!backend.get("/api/users/").to_string().contains("$2"));
 }
 

@@ -1,4 +1,7 @@
 //! Compares a job's metrics from another store, from Prometheus and from InfluxDB with those from the embedded store.
+//!
+//! In `wait_for_status`, 3 means that the job is archived, and 2 that archiving it has failed. cc-metric-store is the
+//! program that `runtime store` replaces.
 
 use serde_json::{Value, json};
 
@@ -12,6 +15,7 @@ use crate::test_agent::TestAgent;
 /// nodes are healthy.
 fn recent_samples() -> (i64, String) {
     let start = now() - 590;
+    // A minute has 24 lines, so these are the first eight minutes.
     let second_host = samples("n02", start + 120, 5).lines().take(192).collect::<Vec<_>>().join("\n");
     (start, samples("n01", start, 0) + &second_host + "\n")
 }

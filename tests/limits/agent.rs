@@ -1,4 +1,6 @@
 //! Tests the limits of line protocol, configurations, modules, collectors and receivers.
+//!
+//! The cap on memory is `MEMORY_CAP`, the limit under which the tests run the binary.
 
 use std::io::{Read, Seek, SeekFrom, Write};
 use std::net::TcpListener;
@@ -29,6 +31,7 @@ fn the_cap_on_memory_is_in_force() {
 #[test]
 fn a_line_has_a_mebibyte_and_1024_tags_and_fields() {
     let entries = |count: usize| (0..count).map(|number| format!("k{number:04}=1")).collect::<Vec<_>>().join(",");
+    // The rest of the line takes 10 bytes.
     let long = |bytes: usize| format!("a log=\"{}\" 0", "x".repeat(bytes - 10));
     let joined = |lines: usize| format!("a log=\"{}\" 0", vec!["x"; lines].join("\n"));
     // Each case is a line within a limit, and one beyond it.
@@ -177,6 +180,7 @@ fn remote_writes_of_empty_samples_share_their_memory() {
     let agent = TestAgent::new(json!({"receivers": {"in": {"type": "prometheus_remote_write"}}})).started();
     let post = |samples: usize| {
         let mut body = Vec::new();
+        // Field 1 of a request is a series. The two bytes are an empty sample: field 2, with the length 0.
         prost::encoding::bytes::encode(1, &[0x12, 0].repeat(samples), &mut body);
         agent.post("/", &["Content-Encoding: identity"], body).status
     };

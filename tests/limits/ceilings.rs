@@ -14,11 +14,11 @@ use crate::servers::process::{free_port, wait_until};
 use crate::support::FinishedRun;
 use crate::test_agent::TestAgent;
 
-/// The cap in bytes for tests that need more than the usual one. A cap also counts memory that is reserved and never
-/// touched.
+/// The cap on the binary's memory, in bytes, for tests that need more than the usual cap. A cap also counts memory that
+/// is reserved and never touched.
 const LARGE_MEMORY_CAP: usize = 6 << 30;
 
-/// Waits until `holds` returns `true`, for up to ten minutes.
+/// Waits until `holds` returns `true`. After ten minutes the test fails with a message that names `what`.
 #[track_caller]
 pub(crate) fn wait_long(what: &str, mut holds: impl FnMut() -> bool) {
     let began = Instant::now();
@@ -91,7 +91,7 @@ fn an_agent_runs_384_ipmi_commands() {
     // Each command notes its start, and then waits for the lock on the file `gate`.
     let script = "#!/bin/sh\necho >> started\nflock -s gate true\nfor host; do :; done\n\
         echo \"${host#--hostname=}: 1,Fan,Fan,1.00,RPM,'OK'\"\n";
-    // Each thread's stack counts, though it is hardly touched.
+    // Each thread's stack counts towards the cap, though it is hardly touched.
     agent.dir.memory_cap = LARGE_MEMORY_CAP;
     agent.dir.write("script", script).write("gate", "");
     FinishedRun::of(&mut agent.dir.command_of("install", &["script", "sensors"])).expect_clean();
@@ -105,6 +105,7 @@ fn an_agent_runs_384_ipmi_commands() {
     assert_eq!(agent.dir.read("started").len(), 384);
 
     gate.unlock().unwrap();
+    // These are the line that was written above, and one line from each host.
     agent.wait_for_lines(1001);
     show_peak("384 IPMI commands", agent.pid());
 }
@@ -172,6 +173,7 @@ fn a_job_has_128_million_values() {
     let (backend, start) = start_with_a_large_job();
     backend.stop_job(1, start + 32_767);
     let job = || backend.get("/api/jobs/1")["Meta"].take();
+    // The monitoring status 3 means that the job is archived.
     wait_long("the archive", || job()["monitoringStatus"] == 3);
     assert_eq!(Vec::from_iter(job()["statistics"].as_object().unwrap().keys()), ["a", "b", "c", "d"]);
     assert!(backend.log().contains("lacks e: these are too many values"));

@@ -1,7 +1,8 @@
 //! Tests the stated limits, first met and then far exceeded.
 //!
-//! Every test runs the binary under the caps of [`crate::support`], so input without end shows a limit that
-//! doesn't hold. The limits of guests, spools, pollers and GraphQL are tried beside their features.
+//! Every test runs the binary under the caps on memory and CPU time of [`crate::support`]. If a limit doesn't hold,
+//! endless input therefore makes the test fail. The limits of guests (running WebAssembly modules), spools (sinks'
+//! queues on disk), polling receivers and GraphQL are tested with those features.
 
 mod agent;
 #[cfg(feature = "server")]

@@ -87,6 +87,7 @@ fn a_query_of_the_store_has_32_million_values() {
         )
     };
 
+    // Each series has almost two million values.
     let within = query(16);
     let beyond = query(17);
     assert_eq!((within.status, beyond.status), (200, 400));

@@ -14,7 +14,7 @@ use super::process::{free_port, wait_for_match};
 use crate::numbered::numbers_in;
 use crate::support::config_node;
 
-/// A write request that the mock database has received.
+/// A write request that the mock database has received, kept for a test to inspect.
 #[derive(Clone, Debug)]
 pub(crate) struct RecordedWrite {
     /// The path with the query, and then one line for each header.
@@ -29,8 +29,9 @@ pub(crate) struct RecordedWrite {
 /// A function that chooses the status and the text of the reply to a write.
 type MockReplyChooser = Box<dyn Fn(&RecordedWrite) -> (u16, String) + Send>;
 
-/// The state that a [`MockDatabase`] shares with its HTTP listener.
+/// The HTTP handler of a [`MockDatabase`], which records each write and replies as the test has chosen.
 struct MockDatabaseHandler {
+    /// The writes so far, oldest first.
     writes: Mutex<Vec<RecordedWrite>>,
     choose_reply: Mutex<MockReplyChooser>,
     /// The time between recording a write and replying to it.
@@ -47,6 +48,7 @@ pub(crate) struct MockDatabase {
 
 impl Handler for MockDatabaseHandler {
     async fn handle(&self, request: &mut Request) -> Response {
+        // A body may have 64 MiB, and may take two minutes to arrive.
         let body = BodyBudget::new(64 << 20, Duration::from_secs(120)).read(request, ContentEncoding::Identity).await;
         let headers = request.headers().iter().map(|(name, value)| format!("\n{name}: {}", value.to_str().unwrap()));
         let head = request.uri().to_string() + &headers.collect::<String>();

@@ -5,7 +5,7 @@ use serde_json::{Value, json};
 use super::process::ExternalServer;
 use crate::support::merged;
 
-/// A `nats-server` process on loopback.
+/// A real `nats-server` that a test runs on loopback. It is killed when the value is dropped.
 pub(crate) struct NatsTestServer(pub(crate) ExternalServer);
 
 impl NatsTestServer {
@@ -68,6 +68,7 @@ pub(crate) fn credentials() -> (String, String) {
     let account = nkeys::KeyPair::new_account();
     let user = nkeys::KeyPair::new_user();
 
+    // In NATS's claims, -1 means no limit.
     let limits = json!({"subs": -1, "data": -1, "payload": -1, "conn": -1, "wildcards": true});
     let operator_jwt = sign_jwt(&operator, &operator, json!({"type": "operator", "version": 2}));
     let account_jwt = sign_jwt(&operator, &account, json!({"type": "account", "version": 2, "limits": limits}));

@@ -64,7 +64,8 @@ pub(crate) fn wait_for_match<T>(what: &str, mut read: impl FnMut() -> T, accept:
     })
 }
 
-/// The owner of a child process, which kills the child when it is dropped. It holds `None` while no child runs.
+/// A guard that kills its child process when it is dropped, so that no test leaves a process behind. It holds `None`
+/// while no child runs.
 #[derive(Default)]
 pub(crate) struct ChildProcessGuard(Option<Child>);
 
@@ -114,13 +115,15 @@ impl Drop for ChildProcessGuard {
     }
 }
 
-/// Another project's server, such as Prometheus, with its folder, port and process. The server's output is shown if the
-/// test fails.
+/// Another project's server, such as Prometheus, that a test runs as a child process. Dropping the value kills the
+/// server, and shows its output if the test has failed.
 pub(crate) struct ExternalServer {
     /// A free port, on which the test must tell the server to listen.
     pub(crate) port: u16,
+    /// The command that starts the server, which is kept for restarts.
     command: Command,
     process: ChildProcessGuard,
+    /// The server's working directory and home, which holds its output in `server.log`.
     folder: TempDir,
 }
 
@@ -184,7 +187,7 @@ impl ExternalServer {
         self.wait_until(|server| server.get(path).is_some());
     }
 
-    /// Returns the body of the reply to a GET of `path`, or `None` unless the reply has a status of 2xx.
+    /// Returns the body of the reply to a GET of `path`, or `None` if the request fails or the status isn't 2xx.
     pub(crate) fn get(&self, path: &str) -> Option<String> {
         let mut stream = TcpStream::connect(self.address()).ok()?;
         let mut reply = String::new();

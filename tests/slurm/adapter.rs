@@ -1,4 +1,8 @@
 //! Runs the adapter, by default with stand-ins for Slurm's commands.
+//!
+//! The adapter is `runtime slurm`, which reports Slurm's jobs to the job service in `runtime server`. A stand-in is a
+//! shell script that takes the place of `squeue` or another command. The time of the last-run file says up to when the
+//! adapter has read Slurm's accounting.
 
 use std::ffi::OsString;
 use std::fs::{self, File};
@@ -124,7 +128,7 @@ impl AdapterUnderTest {
         self.dir.read("slurm/calls").lines().filter(|line| line.starts_with(start)).map(Into::into).collect()
     }
 
-    /// Waits until a poll of `alex` has begun and ended.
+    /// Waits until a whole poll of `alex` has begun and ended. The start of a second poll shows the end of the first.
     pub(super) fn wait_for_poll(&self) {
         let polls = || self.calls("squeue --local --noheader --all --states=all --json").len();
         let before = polls();
@@ -154,7 +158,8 @@ impl AdapterUnderTest {
         self
     }
 
-    /// Makes or removes a file that changes how the stand-ins behave, such as `sacct.fails`.
+    /// Creates the file `switch` if `is_on` is true, and otherwise removes it. Such a file, for example `sacct.fails`,
+    /// changes how the stand-ins behave.
     pub(super) fn set_switch(&self, switch: &str, is_on: bool) -> &Self {
         let path = self.dir.path("slurm").join(switch);
         if is_on {
@@ -178,7 +183,8 @@ impl AdapterUnderTest {
         file.set_modified(SystemTime::UNIX_EPOCH + Duration::from_secs(time.cast_unsigned())).unwrap();
     }
 
-    /// Runs the hook for a job of `alex`, as slurmctld would. `context` says whether it is a prolog or an epilog.
+    /// Runs the adapter as the hook that slurmctld calls when a job of `alex` starts or ends. `context` is
+    /// `prolog_slurmctld` or `epilog_slurmctld`, and `job` is the job's id.
     pub(super) fn hook(&self, context: &str, job: &str) -> FinishedRun {
         let variables = [("SLURM_SCRIPT_CONTEXT", context), ("SLURM_JOB_ID", job), ("SLURM_CLUSTER_NAME", "alex")];
         FinishedRun::of(self.command(&["slurm", "-config", "config.json"]).envs(variables))

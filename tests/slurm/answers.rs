@@ -1,4 +1,8 @@
 //! Tests how the adapter handles a job service that fails, refuses or stays silent.
+//!
+//! The adapter is `runtime slurm`, which reports Slurm's jobs to the job service in `runtime server`. The mock service
+//! answers with the status that a test's closure returns, and stays silent for `None`. The number passed to `ids` and
+//! `bodies` is the number of requests to wait for.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};

@@ -10,16 +10,20 @@ use rustix::process::{Pid, Signal, kill_process};
 use crate::servers::process::{ExternalServer, wait_until};
 use crate::support::{FinishedRun, TestDirectory, repository_path};
 
-/// The daemons of a Slurm cluster, with the MariaDB and the munged that they need. Dropping it kills them.
+/// A real Slurm cluster for a test to submit jobs to, with the MariaDB and the munged that its daemons need. Dropping
+/// it kills all of them.
 pub(super) struct RealSlurmCluster {
-    /// The slurmctld.
+    /// The slurmctld, which schedules the jobs.
     pub(super) controller: ExternalServer,
-    /// The slurmdbd.
+    /// The slurmdbd, which keeps the accounting that `sacct` reads.
     pub(super) accounting: ExternalServer,
     /// The slurmd of `a1` and that of `a2`.
     nodes: [ExternalServer; 2],
+    /// The MariaDB server in which slurmdbd stores the accounting.
     database: ExternalServer,
+    /// The munged, which authenticates Slurm's programs to each other.
     munge: ExternalServer,
+    /// The directory with the daemons' configuration and state, in which Slurm's commands run.
     dir: TestDirectory,
 }
 
@@ -159,6 +163,7 @@ impl RealSlurmCluster {
     /// Submits a job, and returns its id. The job runs until it is [released](Self::release), and then exits with
     /// `code`.
     pub(super) fn submit(&self, options: &[&str], code: u8) -> u64 {
+        // A job that is never released ends by itself after five minutes.
         let script = format!("for _ in $(seq 1500); do [ -e $SLURM_JOB_ID.released ] && exit {code}; sleep 0.2; done");
         self.run(&[&["sbatch", "--parsable", "--wrap", &script], options].concat()).parse().unwrap()
     }
@@ -213,6 +218,7 @@ impl Drop for RealSlurmCluster {
         }
         self.controller.kill();
 
+        // Try for about five seconds.
         for _ in 0..100 {
             let left = self.processes();
             if left.is_empty() {

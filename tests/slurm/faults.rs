@@ -1,4 +1,8 @@
 //! Tests outages of the server, of Slurm and of the adapter. After each, the real server has every job once.
+//!
+//! The adapter is `runtime slurm`, which reports Slurm's jobs to the job service in `runtime server`. An event is a
+//! job's start or stop, and the outbox is the adapter's queue of events on disk. The span is `slurmQueryMaxSpan`, the
+//! furthest that the adapter looks back.
 
 use serde_json::{Value, json};
 
@@ -27,7 +31,7 @@ pub(super) fn assert_recorded_once(service: &RealJobService, count: u64) {
     }
 }
 
-/// Returns copies of the jobs that have just completed.
+/// Returns a copy of each job, changed so that it has just completed.
 pub(super) fn completed(jobs: &[FakeSlurmJob]) -> Vec<FakeSlurmJob> {
     jobs.iter().map(|job| job.ended("COMPLETED")).collect()
 }
@@ -98,7 +102,8 @@ fn jobs_arrive_after_each_part_of_slurm_has_been_down() {
     adapter.wait_for_log("can't read the accounting of alex");
     assert!(adapter.last_run() < ago(3600));
 
-    // Now the other way round. The accounting's new jobs wait for their allocations.
+    // Now slurmdbd is back, and the controller isn't. Jobs that only the accounting lists wait until `squeue` can tell
+    // their allocations.
     adapter.dir.write("slurm/alex.squeue", r#"{"errors": [{"error": "Unspecified error"}], "jobs": []}"#);
     let accounts = completed(&jobs).into_iter().map(|job| job.accounted(SlurmJsonDialect::V25));
     adapter.dir.write("slurm/alex.sacct", job_list_output(accounts));
@@ -156,6 +161,7 @@ fn killing_the_adapter_at_any_moment_loses_and_doubles_nothing() {
 #[test]
 fn records_that_slurmdbd_gets_late_are_waited_for() {
     let (service, mut adapter) = service_and_adapter(json!({}));
+    // With this switch, `sdiag` says that the controller still holds records for slurmdbd.
     adapter.set_switch("backlog", true).set_last_run(ago(3 * 3600));
     adapter.start().wait_for_poll();
 

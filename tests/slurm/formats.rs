@@ -1,4 +1,7 @@
 //! Tests the format of the adapter's state, which is the folder beside the last-run file.
+//!
+//! The adapter is `runtime slurm`. Its state has the outbox (the queue of starts and stops that wait to be sent), and a
+//! ledger for each cluster (the record of what has been put into the outbox).
 
 use std::process::Command;
 
@@ -48,7 +51,7 @@ fn damage_costs_only_what_it_touches() {
     let service = MockJobService::start();
     let mut adapter = adapter_with_frozen_state(&service);
 
-    // Damage the outbox's record of the stop, and cut the cluster's file short.
+    // Damage the outbox's record of the stop, and cut the cluster's ledger short.
     let files = adapter.dir.path("state/lastrun.d/outbox").read_dir().unwrap().map(|file| file.unwrap().path());
     let segment = files.filter(|file| file.extension().is_some()).max().unwrap();
     let mut bytes = std::fs::read(&segment).unwrap();

@@ -1,4 +1,7 @@
 //! Tests the prolog and epilog hooks, and the socket over which they reach the daemon.
+//!
+//! A hook is a short run of `runtime slurm` that slurmctld starts when a job begins (prolog) or ends (epilog). It
+//! passes the job's id to the adapter's daemon, which reports the job to the job service.
 
 use std::io::Write;
 use std::os::unix::net::UnixStream;
@@ -64,6 +67,7 @@ fn only_a_number_and_a_known_cluster_reach_a_command() {
     }
 
     adapter.wait_for_log("it didn't end in time");
+    // The one further warning is about the silent connection.
     wait_until("all are refused", || adapter.logged_problems().len() == bad.len() + 1);
 
     let asked = || Vec::from_iter(adapter.calls("").into_iter().filter(|call| call.contains("--jobs")));

@@ -1,4 +1,8 @@
 //! Tests what the adapter tells the job service about each kind of job.
+//!
+//! The adapter is `runtime slurm`. `set_jobs` takes the jobs that `squeue` lists, and then those that `sacct` lists.
+//! The number passed to `bodies` and `ids` is the number of requests to wait for. A dialect is the form of one Slurm
+//! version's JSON.
 
 use serde_json::{Value, json};
 

@@ -1,4 +1,6 @@
 //! Tests jobs that the adapter publishes on NATS, instead of the REST API and beside it.
+//!
+//! The adapter is `runtime slurm`, which reports Slurm's jobs to the job service in `runtime server`.
 
 use std::sync::{Arc, Mutex};
 
@@ -21,8 +23,9 @@ fn nats_settings(nats: &NatsTestServer, changes: Value) -> Value {
     merged(json!({"natsServer": "127.0.0.1", "natsPort": nats.0.port}), &changes)
 }
 
-/// A NATS client that keeps the messages on one subject.
+/// A NATS client that records the messages on one subject, so that a test can see what the adapter has published.
 struct RecordingSubscriber {
+    /// The parsed messages so far, oldest first.
     messages: Arc<Mutex<Vec<Message>>>,
     /// The task that receives the messages.
     task: tokio::task::JoinHandle<()>,
@@ -36,7 +39,7 @@ impl RecordingSubscriber {
         let mut subscription = runtime.block_on(async {
             let client = login.connect(nats.0.address()).await.unwrap();
             let subscription = client.subscribe(subject).await.unwrap();
-            // Once this is answered, the server has the subscription.
+            // Nobody serves this request. Once the server has said so, it also has the earlier subscription.
             assert!(client.request("nobody", "".into()).await.is_err());
             subscription
         });

@@ -1,4 +1,7 @@
 //! Follows jobs from `sbatch` to the job archive, with a real Slurm and a real server.
+//!
+//! The adapter is `runtime slurm`, which reports Slurm's jobs to the server. A hook is the script by which slurmctld
+//! tells the adapter that a job has begun or ended.
 
 use serde_json::json;
 
@@ -29,6 +32,7 @@ fn jobs_of_a_real_slurm_are_started_stopped_and_archived() {
     let service = RealJobService::running();
     let mut adapter = AdapterUnderTest::new(&service.config(json!({"slurmPollInterval": 3600})));
     let mut slurm = RealSlurmCluster::start(&hook_script(&adapter));
+    // All five servers listen only on 127.0.0.1.
     assert_eq!(slurm.listening_addresses(), ["0100007F"; 5]);
     adapter.environment = slurm.environment();
     adapter.environment.push(("TZ", "America/Lima".into()));
@@ -61,6 +65,7 @@ fn jobs_of_a_real_slurm_are_started_stopped_and_archived() {
     // These jobs begin while the adapter is dead, and slurmdbd is dead when the adapter returns.
     adapter.kill();
     wait_until("the nodes are free", || slurm.run(&["squeue", "-h"]).is_empty());
+    // The second argument of `submit` is the job's exit code, so `wide` will fail.
     let wide = slurm.submit(&["-N2", "-c2", "--gres=gpu:1", "--exclusive=user"], 3);
     let requeued = slurm.submit(&[], 0);
     let held = slurm.submit(&["--hold"], 0);

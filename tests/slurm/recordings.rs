@@ -1,4 +1,8 @@
 //! Tests the adapter on other people's recordings of Slurm 24.05 to 25.11.
+//!
+//! The adapter is `runtime slurm`. A recording is the JSON that `squeue` or `sacct` has printed for one job, and its
+//! case is the end of its file's name, such as `gpus-gres`. A ledger is the file in which the adapter notes its
+//! progress on one cluster.
 
 use std::fs;
 use std::path::Path;

@@ -18,7 +18,7 @@ pub(super) enum SlurmJsonDialect {
     V25,
 }
 
-/// The part of one host that a job has been given.
+/// The cores and GPUs that a [`FakeSlurmJob`] has been given on one host.
 #[derive(Clone)]
 pub(super) struct HostAllocation {
     name: &'static str,
@@ -28,17 +28,19 @@ pub(super) struct HostAllocation {
     gres: &'static str,
 }
 
-/// Returns a job's share of a host.
+/// Returns a job's allocation on the host `name`.
 pub(super) fn on_host(name: &'static str, cores: &'static [usize], gres: &'static str) -> HostAllocation {
     HostAllocation { name, cores, gres }
 }
 
-/// A job that the stand-ins for `squeue` and `sacct` can list. Its times are in Unix seconds.
+/// A made-up job, from which tests make the output of the scripts that stand in for `squeue` and `sacct`. Its times are
+/// in Unix seconds.
 #[derive(Clone)]
 pub(super) struct FakeSlurmJob {
     pub(super) id: u32,
     /// Slurm's name for the state. A `+` separates the state from its flags.
     pub(super) state: &'static str,
+    /// The time at which the job was submitted.
     pub(super) submission: i64,
     pub(super) start: i64,
     /// The time of the job's end, or 0 if it hasn't ended.
@@ -51,7 +53,8 @@ pub(super) struct FakeSlurmJob {
     pub(super) in_accounting: Value,
 }
 
-/// Returns the time `seconds` before this test's first call, so that all of a test's times fit together.
+/// Returns the Unix time that lies `seconds` before this test's first call of this function, so that all of a test's
+/// times fit together.
 pub(super) fn ago(seconds: i64) -> i64 {
     thread_local!(static BEGINNING: i64 = now());
     BEGINNING.with(|beginning| beginning - seconds)

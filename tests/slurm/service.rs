@@ -1,4 +1,6 @@
 //! Runs the real job service, with the cluster `alex`.
+//!
+//! The job service is the part of `runtime server` to which the adapter, `runtime slurm`, reports jobs.
 
 use serde_json::{Value, json};
 

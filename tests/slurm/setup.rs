@@ -1,4 +1,7 @@
 //! Tests the adapter's configuration, its PID file and its systemd unit.
+//!
+//! The adapter is `runtime slurm`. It keeps the keys and defaults of cc-slurm-adapter, the program that it replaces,
+//! which a test's name calls the reference.
 
 use serde_json::{Value, json};
 

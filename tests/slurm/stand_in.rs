@@ -1,4 +1,6 @@
 //! A mock job service that keeps each request as it came, and answers as a test wants.
+//!
+//! The job service is the part of `runtime server` to which the adapter, `runtime slurm`, reports jobs and nodes.
 
 use serde_json::{Value, json};
 
@@ -22,8 +24,8 @@ impl MockJobService {
         Self::answering(|_| Some(200))
     }
 
-    /// Starts a service that answers each submission and report with the status from `choose_status`. `None` leaves the
-    /// request waiting.
+    /// Starts a service that answers each start, stop and node report with the status from `choose_status`. `None`
+    /// leaves the request waiting. A GET always gets the list of running jobs.
     pub(super) fn answering(
         mut choose_status: impl FnMut(&RecordedHttpRequest) -> Option<u16> + Send + 'static,
     ) -> Self {

@@ -1,4 +1,8 @@
 //! Checks that every sample of the soak is accounted for.
+//!
+//! The soak is a long test of agents and servers under load and faults. Its samples pass from node agents through a
+//! JetStream stream and relay agents to two servers. A part is a collector, receiver, router, running module or sink of
+//! an agent.
 
 use ccrt_api::{PartKind, PartStatus};
 use serde_json::{Value, json};
@@ -71,14 +75,15 @@ pub(super) fn settle(cluster: &SoakCluster, load: &SoakLoad, jobs: u64) {
             assert_samples(server, load, host);
         }
         for id in 1..=jobs {
+            // The monitoring status 3 means that the job is archived.
             let _ = server.wait_for_status(id as i64, 3);
         }
     }
     assert_nothing_is_lost(cluster);
 }
 
-/// Sends spare samples until no relay runs the version that traps. A version that has come after its relay's last
-/// samples needs more samples to fail on.
+/// Sends extra samples until no relay runs the module version that traps (crashes) on purpose. A relay gives a version
+/// up only after it has failed on samples, and the version may have come after the last ones.
 fn wait_for_faulty_versions_to_fail(cluster: &SoakCluster) {
     let is_faulty = |relay: &TestAgent| {
         let settings = relay.module().active.and_then(|entry| entry.release.settings);

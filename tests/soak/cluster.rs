@@ -2,7 +2,11 @@
 //!
 //!     two nodes ──→ JetStream ──→ two relays, which share the stream ──→ two servers, which each get all
 //!
-//! Of each pair, only the second is ever ended. The first lives through everything, so its leaks add up.
+//! Of each pair, only the second process is ever killed or stopped. The first lives through everything, so its leaks
+//! add up.
+//!
+//! The soak is a long test of agents and servers under load and faults. Nodes and relays are both agents. The fleet is
+//! the group of nodes to which an operator rolls out modules over NATS.
 
 use rustix::process::Pid;
 use serde_json::{Value, json};
@@ -60,7 +64,7 @@ fn start_relay(nats: &NatsTestServer, servers: &[TestBackend; 2]) -> TestAgent {
         "sinks": {
             "first": sink(&servers[0]),
             "second": sink(&servers[1]),
-            // A store takes no message with a second field, which this guest adds.
+            // The module `m` adds a second field, and a store takes no such message. So `m` runs only in this sink.
             "out": {"output_file": "/dev/null", "process_messages": {"modules": ["m"]}},
         },
     }))

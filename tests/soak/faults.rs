@@ -1,4 +1,7 @@
 //! Chooses the faults of each round of the soak, and causes them.
+//!
+//! The soak is a long test of agents and servers under load. Each round is a fixed amount of load during which three
+//! faults overlap, and a cycle is the rounds in which every fault happens once.
 
 use std::time::Duration;
 
@@ -8,7 +11,7 @@ use serde_json::json;
 use super::cluster::{SURVIVOR, SoakCluster, VICTIM};
 use super::load::LoadProgress;
 
-/// The process that a fault hits. The number is its index in its pair.
+/// The process that a fault hits. The number selects one of two such processes, and is [`SURVIVOR`] or [`VICTIM`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum FaultTarget {
     Node(usize),
@@ -55,7 +58,8 @@ const FAULTS_PER_ROUND: usize = 3;
 /// The number of rounds in which every fault happens once.
 pub(super) const ROUNDS_PER_CYCLE: u64 = (FAULTS.len() / FAULTS_PER_ROUND) as u64;
 
-/// The order of the faults. Each is drawn once before any is repeated, so that a short run has every fault too.
+/// A schedule that chooses each round's faults at random, and causes them. Each fault is drawn once before any is
+/// repeated, so that a short run has every fault too.
 pub(super) struct FaultSchedule {
     random: fastrand::Rng,
     /// The faults that are left in this cycle, in the order in which they come.
@@ -68,7 +72,7 @@ impl FaultSchedule {
         Self { random: fastrand::Rng::with_seed(seed), remaining: Vec::new() }
     }
 
-    /// Returns the faults of the next round, each of which hits another process.
+    /// Returns the faults of the next round. No two of them hit the same process.
     pub(super) fn next_round(&mut self) -> Vec<(SoakFault, FaultTarget)> {
         if self.remaining.is_empty() {
             self.remaining = FAULTS.into();

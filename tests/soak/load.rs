@@ -1,4 +1,7 @@
 //! Sends the soak's samples to the nodes, and its jobs to the servers.
+//!
+//! The soak is a long test of agents and servers under load and faults. It runs in rounds, each with new faults, and
+//! sends a round's samples in steps of a few requests. A node confirms a request by answering 200.
 
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
@@ -22,13 +25,14 @@ const HOSTS_PER_NODE: u64 = 10;
 /// The number of requests that each node may get after one call of [`LoadProgress::advance`].
 const REQUESTS_PER_STEP: u64 = 12;
 
-/// The number of such steps in one round.
+/// The number of steps in one round. A step is what one call of [`LoadProgress::advance`] allows.
 const STEPS_PER_ROUND: u64 = 8;
 
-/// The span of the samples' times. A request has one second of each series, and all must lie within the retention.
+/// The span of the samples' times. A request has one second's sample of each series, and all samples must lie within
+/// the store's retention.
 const SECONDS: u64 = 40 * 3600;
 
-/// The number of rounds after which that span is used up.
+/// The number of rounds after which the span of [`SECONDS`] is used up.
 pub(super) const MAX_ROUNDS: u64 = SECONDS / (REQUESTS_PER_STEP * STEPS_PER_ROUND);
 
 /// The generator of the soak's samples, which knows how many have been confirmed.
@@ -39,7 +43,8 @@ pub(super) struct SoakLoad {
     pub(super) seconds: u64,
 }
 
-/// The state that lets the senders go on in steps, so that a round's amount doesn't depend on the machine's speed.
+/// The progress of one round's sending threads, by which the test lets them go on step by step. That way a round's
+/// amount of samples doesn't depend on the machine's speed. Seconds count from [`SoakLoad::start`].
 pub(super) struct LoadProgress {
     /// The first second that the senders may not send yet.
     allowed: AtomicU64,
@@ -118,7 +123,7 @@ impl SoakLoad {
             for (metric, name) in METRICS.iter().enumerate() {
                 lines += &format!("{name},hostname=h{host} value={} {time}\n", value(host, metric, second));
             }
-            // Each of these is a new series, so the tables have to forget.
+            // Each of these lines is a new series, so the agents' series tables have to evict old ones.
             lines += &format!("{DROPPED_METRIC},hostname=h{host},run={second} value=1 {time}\n");
         }
 

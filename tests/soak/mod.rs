@@ -1,6 +1,8 @@
-//! Tests nodes, JetStream, relays and servers under load, while parts are killed, frozen, reloaded and swapped.
+//! The soak test, which runs node agents, JetStream, relay agents and servers under load, while processes are killed,
+//! frozen and reloaded, and modules are swapped.
 //!
-//! `CCRT_SOAK_ROUNDS` sets the length, and `CCRT_SOAK_SEED` the order of the faults.
+//! A round is a fixed amount of load during which three faults overlap. `CCRT_SOAK_ROUNDS` sets the number of rounds
+//! after the warm-up, and `CCRT_SOAK_SEED` the order of the faults.
 
 mod accounts;
 mod cluster;
@@ -16,7 +18,8 @@ use faults::FaultSchedule;
 use load::SoakLoad;
 use resources::SurvivorResourceUsage;
 
-/// The rounds before memory is first measured. They have every fault once, so that all pools and buffers exist.
+/// The number of rounds before memory is first measured. They have every fault once, so that all pools and buffers
+/// exist.
 const WARM_UP_ROUNDS: u64 = faults::ROUNDS_PER_CYCLE;
 
 /// Returns the number in the environment variable `name`, or `default` if the variable isn't set.
@@ -35,6 +38,7 @@ fn faults_lose_nothing_and_leak_nothing() {
     let mut schedule = FaultSchedule::new(seed);
     let mut load = SoakLoad::new();
     let began = Instant::now();
+    // The resource usage at the end of the warm-up, or `None` until then.
     let mut warm = None;
     for round in 1..=WARM_UP_ROUNDS + rounds {
         let faults = schedule.next_round();

@@ -1,4 +1,7 @@
 //! Measures the memory, threads, descriptors and mappings of the soak's surviving processes, to find leaks.
+//!
+//! The soak is a long test of agents and servers under load and faults. Its surviving processes are those that it never
+//! kills or stops.
 
 use std::fmt;
 
@@ -10,17 +13,19 @@ use super::cluster::SoakCluster;
 /// The number of threads, and of descriptors, that a process may gain, since pools grow and shrink.
 const SPARE_HANDLES: u64 = 4;
 
-/// The memory that a process may gain. The allocator keeps some of what full queues have needed, and a store's samples
-/// grow.
+/// The memory that a process may gain, in KiB. The allocator keeps some of what full queues have needed, and a store's
+/// samples grow.
 const SPARE_KIB: u64 = 16 << 10;
 
 /// The resources that one process holds at one moment.
 struct ProcessResourceUsage {
+    /// The process's role in the soak: `node`, `relay` or `server`.
     name: &'static str,
-    /// The resident anonymous memory. Mapped files are left out, since they come and go with the page cache.
+    /// The resident anonymous memory, in KiB. Mapped files are left out, since they come and go with the page cache.
     kib: u64,
     threads: u64,
     descriptors: u64,
+    /// The number of memory mappings.
     mappings: u64,
 }
 

@@ -1,4 +1,8 @@
 //! Swaps the modules of the soak's nodes and relays while the samples flow.
+//!
+//! The soak is a long test of agents and servers under load and faults, which runs in numbered rounds. The nodes form a
+//! fleet, which gets a module by an order (a signed instruction over NATS). A shadow is a candidate version of a module
+//! that runs on a copy of the messages, with no effect.
 
 use ccrt_api::{AdminClient, AdminClientError};
 use serde_json::{Value, json};
@@ -48,7 +52,8 @@ fn swap(relay: &AdminClient, round: u64) -> Result<(), AdminClientError> {
     Ok(())
 }
 
-/// Runs `work` while both relays swap their modules. The victim may die in the middle of any of these changes.
+/// Runs `work` while both relays swap their modules. The second relay may be killed or stopped during any of these
+/// changes, so its requests may fail.
 pub(super) fn while_the_relays_swap(cluster: &mut SoakCluster, round: u64, work: impl FnOnce(&mut SoakCluster)) {
     std::thread::scope(|scope| {
         for (index, relay) in cluster.relays.iter().map(|relay| relay.client()).enumerate() {

@@ -1,4 +1,7 @@
 //! Tests the store's archive of Parquet files.
+//!
+//! Samples that leave the store's memory can be moved to this archive, where queries still find them. `free` with the
+//! empty path `[[]]` moves all samples before a time.
 
 use std::fs;
 

@@ -14,10 +14,12 @@ const KILLS: usize = 60;
 /// The number of hosts, each of which has a thread that writes its samples.
 const HOSTS: usize = 3;
 
-/// The number of seconds in which the samples lie. Half of them are beyond the retention.
+/// The length in seconds of the time span in which the samples lie. The older half is beyond the retention, so it gets
+/// archived.
 const SPAN: i64 = 4000;
 
-/// The values that the store may have for one series at one time.
+/// The values that the store may have for one series at one time, given that a kill may or may not lose a write without
+/// a reply.
 #[derive(Default)]
 struct AllowedValues {
     /// The value that the store has acknowledged last, or `None` if it has acknowledged none.
@@ -29,9 +31,10 @@ struct AllowedValues {
 /// The allowed values, keyed by host, core and time.
 type ExpectedSamples = BTreeMap<(usize, u8, i64), AllowedValues>;
 
-/// A random sample of one core of a host.
+/// A random sample that the test writes for one core of a host.
 struct CoreSample {
     core: u8,
+    /// The time in Unix seconds.
     time: i64,
     value: f64,
 }
@@ -39,7 +42,7 @@ struct CoreSample {
 /// One write request that was sent to the store.
 struct SentWrite {
     samples: Vec<CoreSample>,
-    /// `false` means that no reply came, so the store may or may not have kept the samples.
+    /// True if the store has replied. Otherwise the store may or may not have kept the samples.
     is_acknowledged: bool,
 }
 
@@ -78,7 +81,8 @@ fn record_write(expected: &mut ExpectedSamples, host: usize, write: SentWrite) {
     }
 }
 
-/// Asserts that the store has an allowed value wherever one was sent, and no other values. `seed` is for the message.
+/// Asserts that the store has an allowed value wherever one was sent, and no other values. `seed` only appears in the
+/// message of a failure.
 fn assert_expected_samples(client: StoreApiClient, start: i64, expected: &ExpectedSamples, seed: u64) {
     for (host, core) in (0..HOSTS).flat_map(|host| [(host, 0), (host, 1)]) {
         let query = json!({"metric": "fast", "host": format!("h{host}"), "type": "core", "type-ids": [core]});

@@ -1,4 +1,6 @@
 //! Tests the store's files: their first version, which every release must read, and changes to the configuration.
+//!
+//! A snapshot holds one host's samples as of the last checkpoint, and the log holds the writes since then.
 
 use std::fs;
 

@@ -32,7 +32,8 @@ pub(super) fn fixture(name: &str) -> PathBuf {
     repository_path("tests/data/store").join(name)
 }
 
-/// Returns the values of an answer that has no padding, keyed by their times.
+/// Returns the values of a query's answer, keyed by their times in Unix seconds. The answer must have no padding (nulls
+/// that fill the time before its first sample).
 pub(super) fn values_by_time(answer: &Value) -> BTreeMap<i64, f64> {
     let from = answer["from"].as_i64().unwrap_or(0);
     let step = answer["resolution"].as_i64().unwrap_or(0);
@@ -98,7 +99,7 @@ impl StoreApiClient {
         self.json("GET /api/query", merged(json!({"cluster": "alex"}), request).to_string())
     }
 
-    /// Returns the first answer to one query, without padding.
+    /// Sends one query for the Unix seconds from `from` to `to`, and returns its first answer, without padding.
     #[track_caller]
     pub(super) fn answer(self, query: &Value, from: i64, to: i64) -> Value {
         let reply = self.query(&json!({"from": from, "to": to, "with-padding": false, "queries": [query]}));
@@ -112,7 +113,8 @@ impl StoreApiClient {
         answer.get("data").cloned().unwrap_or_default()
     }
 
-    /// Frees the samples before `to` that are below each of the paths, and returns the reply's text.
+    /// Removes from memory the samples before `to` that are below each of the paths, and returns the reply's text. A
+    /// path is a list such as `[cluster, host]`, and an empty path selects everything.
     #[track_caller]
     pub(super) fn free(self, to: i64, paths: &Value) -> String {
         let reply = self.call(&format!("POST /api/free?to={to}"), paths.to_string());

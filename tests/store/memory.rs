@@ -1,4 +1,7 @@
 //! Tests how the retention, the memory cap and running jobs decide which samples stay in memory.
+//!
+//! The retention is the time for which samples stay in memory. The backend is the job server that a store asks for the
+//! nodes of running jobs, whose samples stay longer.
 
 use std::collections::HashSet;
 use std::time::Duration;
@@ -86,7 +89,7 @@ fn a_directory_for_an_archive_that_is_off_gets_a_warning() {
     store.dir.run(&["store", "check"]).expect(0, &["old samples are deleted"]);
 }
 
-/// A list of running jobs in which only the host `busy` has a job.
+/// A stand-in for the job service, which tells the store that only the host `busy` has a running job.
 struct OneBusyNode;
 
 impl RunningJobs for OneBusyNode {

@@ -1,4 +1,7 @@
 //! Compares queries with a naive model, across memory, restarts and the archive.
+//!
+//! The model is a map of all values that were written. A slot is the place of one sample in time, and a series' grid is
+//! the evenly spaced times of its slots.
 
 use std::collections::BTreeMap;
 
@@ -31,33 +34,21 @@ const SERIES_PLACES: [(&str, &[&str]); 5] = [
     ("type=cpu,type-id=1,stype=x,stype-id=b", &["cpu1", "xb"]),
 ];
 
-/// One thing that is done to the store. `metric` is an index into [`METRICS`], and `place` and `path` are indexes into
-/// [`SERIES_PLACES`].
+/// One step of a random test, which is applied to the store and to the model. `metric` is an index into [`METRICS`],
+/// and `place` and `path` are indexes into [`SERIES_PLACES`].
 #[derive(Clone, Debug)]
 enum ModelAction {
     /// Writes the values to consecutive slots, from the slot `first` on.
-    Write {
-        metric: usize,
-        place: usize,
-        first: i64,
-        values: Vec<f64>,
-    },
+    Write { metric: usize, place: usize, first: i64, values: Vec<f64> },
     /// Archives the samples below a path that are older than `before` seconds after [`START`].
-    Archive {
-        before: i64,
-        path: usize,
-    },
+    Archive { before: i64, path: usize },
+    /// Makes the store write its samples in memory to disk.
     Checkpoint,
+    /// Closes the store and opens it again.
     Restart,
     /// Queries `length` slots from the slot `first` on. `depth` is 0 for the node, 1 for its CPUs, and 2 for their
-    /// parts.
-    Query {
-        metric: usize,
-        depth: usize,
-        aggregate: bool,
-        first: i64,
-        length: i64,
-    },
+    /// parts. If `aggregate` is true, the selected series are combined into one answer.
+    Query { metric: usize, depth: usize, aggregate: bool, first: i64, length: i64 },
 }
 
 /// Returns a strategy for random sequences of actions.
@@ -78,8 +69,8 @@ fn action_sequences() -> impl Strategy<Value = Vec<ModelAction>> {
 /// The values that were written, keyed by metric, place and slot.
 type NaiveStoreModel = BTreeMap<(usize, usize, i64), f64>;
 
-/// Returns the value that a query for `paths` should give in each slot. That combines the topmost series with samples
-/// at or below each path.
+/// Returns the value that a query for `paths` should give in each slot. The value is the sum or the average of the
+/// topmost series that have samples, at or below each path.
 fn expected_values(
     model: &NaiveStoreModel,
     metric: usize,
@@ -166,7 +157,7 @@ fn run_actions(actions: Vec<ModelAction>) {
         archive: Some(folder.path().join("archive")),
         ..StoreOptions::new(&folder.path().join("data"), metrics)
     };
-    // A child that another test is starting holds the lock until it executes.
+    // A child process that another test has forked holds the store's file lock until it calls `exec`.
     let open = || wait_for("the lock", || MetricStore::open(options.clone(), StoreHooks::default()).ok());
     let mut store = open();
     let mut model = NaiveStoreModel::new();
@@ -203,6 +194,7 @@ fn run_actions(actions: Vec<ModelAction>) {
         }
     }
 
+    // Compare both metrics at all three depths, without aggregation.
     for case in 0..6 {
         assert_query_agrees(&store, &model, case / 3, case % 3, false, 0..2 * TIME_SLOTS);
     }

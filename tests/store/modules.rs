@@ -1,4 +1,7 @@
 //! Tests that the modules of a store's rules can be uploaded, shadowed and tapped, as an agent's can.
+//!
+//! A shadow is a candidate version of a module that runs on a copy of the messages, with no effect. A tap is a live
+//! copy of the messages at one stage of the rules.
 
 use std::path::Path;
 

@@ -1,5 +1,7 @@
 //! Compares the store with cc-metric-store's answers and files. The fixtures are what cc-metric-store 1.5.4 made of our
 //! input.
+//!
+//! cc-metric-store, which names here call the reference, is the program that `runtime store` replaces.
 
 use std::fs;
 
@@ -22,8 +24,8 @@ fn store_for_fixtures() -> TestStore {
     store
 }
 
-/// Returns each host of a reply with its answers, without what may differ from cc-metric-store's reply: digits, the
-/// wording of errors, the order of hosts, and our own keys.
+/// Returns each host of a reply with its answers, without what may differ from cc-metric-store's reply: digits after
+/// the second decimal, the wording of errors, the order of hosts, and our own keys.
 fn comparable(reply: &Value) -> Vec<(Value, Vec<Value>)> {
     let round = |number: &Value| json!(number.as_f64().map(|number| format!("{number:.2}")));
     let answer = |answer: &Value| {

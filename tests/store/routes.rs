@@ -1,4 +1,6 @@
 //! Tests what each of the store's routes answers.
+//!
+//! cc-metric-store is the program that `runtime store` replaces.
 
 use serde_json::{Value, json};
 

@@ -1,4 +1,5 @@
-//! Tests the pages in Chromium. The checks are in `scripts`, which also fail on any error in the browser's console.
+//! Tests the pages in Chromium. The checks are in the scripts in `tests/web/scripts`, which also fail on any error in
+//! the browser's console.
 
 use serde_json::json;
 
@@ -81,7 +82,7 @@ fn a_real_provider_logs_people_in_through_openid_connect() {
     browse(&backend, "single-sign-on", &json!({}));
     assert_eq!(describe_users(&backend), ["alice/oidc/ALICE", "sam/oidc/SAM"]);
 
-    // A code that isn't the provider's, and one for a login that this browser hasn't begun.
+    // The callback refuses a login that this browser hasn't begun, and then a code that isn't the provider's.
     let mut browser = CookieClient::of(&backend);
     let begun = browser.get("/oidc-login");
     let state =

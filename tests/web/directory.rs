@@ -1,4 +1,6 @@
 //! Tests logins through a real LDAP server.
+//!
+//! That server is OpenLDAP's slapd, and its tree of accounts is the directory. To bind is LDAP's word for logging in.
 
 use serde_json::{Value, json};
 

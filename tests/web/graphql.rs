@@ -1,4 +1,7 @@
 //! Tests the GraphQL API at `/query`.
+//!
+//! cc-backend is the job server that `runtime server` replaces. Staff are the users who may see every job, such as
+//! administrators.
 
 use serde_json::{Value, json};
 

@@ -1,5 +1,5 @@
-//! What the tests of the pages share: a client with a cookie, a server with jobs to show, and the scripts that drive
-//! Chromium.
+//! Helpers for the tests of the web pages: a client with a cookie, a server with jobs to show, and the scripts that
+//! drive Chromium.
 
 use std::path::PathBuf;
 use std::process::Command;
@@ -106,8 +106,10 @@ pub(super) fn add_user(dir: &TestDirectory, name: &str, flags: &[&str]) {
 /// |---|---|---|---|---|
 /// | 1 | 101 | alice, in p1 | n01 to n03, whose samples have the bases 0, 10 and 50 | archived |
 /// | 2 | 102 | bob, in p2 | n04, whose base is 0, and n05, which is silent | running |
+///
+/// A base is the number that [`samples`] adds to every value.
 pub(super) fn backend_with_two_jobs(changes: &Value) -> (TestBackend, i64) {
-    // Nodes look silent minutes after the start, and a first download may take that long.
+    // Install the packages first. A download may take minutes, after which the nodes' samples would look stale.
     LazyLock::force(&PACKAGES);
     let backend = TestBackend::running(changes);
     let start = now() / 60 * 60 - 600;
@@ -123,6 +125,7 @@ pub(super) fn backend_with_two_jobs(changes: &Value) -> (TestBackend, i64) {
     );
     let resources = ["n01", "n02", "n03"].map(|host| json!({"hostname": host, "accelerators": GPUS}));
     let first = json!({"resources": resources, "numAcc": 6, "numHwthreads": 24, "partition": "work", "metaData": {"jobName": "secret-name"}});
+    // The monitoring status 3 means that the job is archived.
     backend.wait_for_status(backend.run_job(&job(101, start, &["n01", "n02", "n03"], &first)), 3);
     backend.start_job(&job(102, start, &["n04", "n05"], &json!({"user": "bob", "project": "p2"})));
 
@@ -131,8 +134,8 @@ pub(super) fn backend_with_two_jobs(changes: &Value) -> (TestBackend, i64) {
     (backend, start)
 }
 
-/// Returns a command that runs one of `tests/web/scripts` in Node.js. The scripts are copied into `site`, to stand
-/// beside their packages.
+/// Returns a command that runs one of `tests/web/scripts` in Node.js. The scripts are copied into `dir`, beside a link
+/// to their npm packages.
 pub(super) fn script(dir: &TestDirectory, name: &str) -> Command {
     if !dir.path("scripts").exists() {
         for file in repository_path("tests/web/scripts").read_dir().unwrap().flatten() {
@@ -143,8 +146,8 @@ pub(super) fn script(dir: &TestDirectory, name: &str) -> Command {
     dir.command_of("node", &[&format!("scripts/{name}.mjs")])
 }
 
-/// Runs a script that drives Chromium against the server, and asserts that it succeeds. The script imports the values
-/// in `given` under that name.
+/// Runs the script `name`, which drives Chromium against the server, and asserts that it succeeds. The script can
+/// import `given`, which also gets the server's `url` and the usual `password`.
 #[track_caller]
 pub(super) fn browse(backend: &TestBackend, name: &str, given: &Value) {
     let usual = json!({"url": format!("http://127.0.0.1:{}", backend.port), "password": PASSWORD});

@@ -1,4 +1,6 @@
 //! Tests logins with a JWT, from the server itself and from other issuers.
+//!
+//! A portal stands for another web site that logs its users in here, with tokens that it signs itself.
 
 use base64::prelude::{BASE64_STANDARD, BASE64_URL_SAFE_NO_PAD, Engine};
 use ccrt_auth::{PrivateKey, TokenClaims};
@@ -30,11 +32,13 @@ fn sign_with_secret(secret: &[u8], changes: &Value) -> String {
 /// Returns a token with the [`claims`] that is signed with Ed25519.
 fn sign_with_key(key: &PrivateKey, changes: &Value) -> String {
     let seed = &BASE64_STANDARD.decode(key.reveal()).unwrap()[..32];
+    // These bytes are the PKCS #8 header of an Ed25519 key, which the key's 32-byte seed follows.
     let pkcs8 = [b"\x30\x2e\x02\x01\x00\x30\x05\x06\x03\x2b\x65\x70\x04\x22\x04\x20", seed].concat();
     jsonwebtoken::encode(&Header::new(Algorithm::EdDSA), &claims(changes), &EncodingKey::from_ed_der(&pkcs8)).unwrap()
 }
 
-/// Logs in with a token in a header and in a link, asserts that both give the same identity, and returns it.
+/// Logs in with a token in a header and in a link, asserts that both give the same identity, and returns it as `NAME:
+/// ROLES`. An empty text means that the token is refused.
 fn identity_by(backend: &TestBackend, token: &str) -> String {
     let mut by_header = CookieClient::of(backend);
     let mut by_link = CookieClient::of(backend);

@@ -1,4 +1,7 @@
 //! Tests what the pages show to whom, without a browser.
+//!
+//! A shadow is a candidate version of a module that runs on a copy of the messages, with no effect. A fleet is a group
+//! of agents that get their modules over NATS.
 
 use std::collections::BTreeSet;
 
@@ -108,6 +111,7 @@ fn a_long_job_on_many_nodes_is_thinned_but_keeps_its_extremes() {
     backend.start_job(&job(1, start, &hosts.iter().map(String::as_str).collect::<Vec<_>>(), &json!({})));
 
     let plot = backend.get("/monitoring/job/1/plots")["plots"][0].take();
+    // The plot's three lines are the maximum, the median and the minimum of the nodes.
     let at = |step: usize| [0, 1, 2].map(|line| plot["lines"][line][1][step].as_f64().unwrap());
     assert_eq!((&plot["timestep"], at(0), at(400)), (&Value::from(120), [9.0, 5.0, 1.0], [99.0, 5.0, 1.0]));
 }

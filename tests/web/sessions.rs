@@ -1,4 +1,7 @@
 //! Tests local accounts, their sessions, the limits on logins, and the defences against other sites.
+//!
+//! A login answers 303 if it succeeds, 401 if it fails, and 429 after too many failures. cc-backend is the job server
+//! that `runtime server` replaces.
 
 use serde_json::json;
 
