@@ -1,4 +1,7 @@
 //! Tests who may use the agent's admin API, and what the API shows.
+//!
+//! A *tap* copies the messages at one stage of processing to an operator. The agents run the test module `stamp`, which
+//! tags each message with a label. The first argument of `expect` is the exit code.
 
 use std::io::{BufRead, BufReader};
 use std::os::unix::fs::PermissionsExt;
@@ -33,6 +36,7 @@ fn tokens_that_are_missing_expired_forged_or_of_the_wrong_role_change_nothing() 
     let (mut agent, port) = agent_with_admin_port(json!({}));
     agent.start();
 
+    // `.env` holds the public key and then the private key, each in quotes.
     let key: PrivateKey = agent.dir.read(".env").split('"').nth(3).unwrap().parse().unwrap();
     let claims = TokenClaims::new("ada", vec!["admin".into()], None);
     let good = claims.sign(&key).unwrap();

@@ -1,4 +1,7 @@
 //! Tests the commands `runtime run` and `runtime check`.
+//!
+//! The *reference* is cc-metric-collector, the ClusterCockpit program that the agent replaces. A *guest* is a running
+//! WebAssembly module. A *round* is one call of a collector. The first argument of `expect` is the exit code.
 
 use std::collections::BTreeSet;
 

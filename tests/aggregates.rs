@@ -1,4 +1,8 @@
 //! Tests `interval_aggregates`, and that a faulty aggregator is contained.
+//!
+//! An *aggregator* is a guest (a running WebAssembly module) that derives messages from each interval's samples. A
+//! series is *retired* when the series table forgets it, after which its id may be reused. The first argument of
+//! `expect` is the exit code.
 
 use ccrt_message::{Batch, SeriesTable};
 use ccrt_pipeline::ModuleRegistry;
@@ -11,7 +15,7 @@ use crate::servers::process::wait_until;
 use crate::support::{TestDirectory, config_node, guest_path, process_context, repository_path};
 use crate::test_agent::TestAgent;
 
-/// An aggregator that runs in the test's own process, and gets one interval's lines at a time.
+/// A test fixture that runs an aggregator in the test's own process, and gives it one interval's lines at a time.
 struct AggregatorFixture {
     aggregator: GuestAggregator,
     table: SeriesTable,
@@ -33,7 +37,8 @@ impl AggregatorFixture {
             GuestSettings { context: host_context, ..settings },
         );
 
-        // The table forgets every series at once, which an aggregator must not notice.
+        // With a limit of 0 series, the table forgets all of them when it is trimmed, which an aggregator must not
+        // notice.
         (Self { aggregator: aggregator.unwrap(), table: SeriesTable::new(0) }, dir)
     }
 
@@ -196,6 +201,7 @@ fn a_faulty_aggregator_is_contained() {
     for _ in 0..20 {
         assert_eq!(counts.run_interval("a value=1\nb,fault=leak value=1"), ["samples 2"]);
     }
+    // 8 MiB of memory allow an interval 65,536 samples.
     assert_eq!(counts.run_interval(&"a value=1\n".repeat(70_000)), [""; 0], "a sum of some would be wrong");
 
     counts.forget_series();

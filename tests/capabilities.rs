@@ -1,4 +1,8 @@
 //! Tests that a guest reaches what it was granted, and nothing else.
+//!
+//! A *guest* is a running WebAssembly module. A *grant* is the operator's permission for it to reach something outside
+//! the sandbox. The test guest `prober` makes the calls that its configuration lists. A *round* is one call of a
+//! collector. The first argument of `expect` is the exit code.
 
 use std::os::unix::fs::symlink;
 

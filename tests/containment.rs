@@ -1,4 +1,8 @@
 //! Tests that a guest that misbehaves costs at most the message that it misbehaves on.
+//!
+//! A *guest* is a running WebAssembly module. A *tier* is the call in which it handles a message: `plan` decides once
+//! for a whole series, `numbers` gets rows of id, time and value, and `messages` gets all the text. The first argument
+//! of `expect` is the exit code.
 
 use serde_json::{Value, json};
 

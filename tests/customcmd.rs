@@ -1,4 +1,4 @@
-//! Tests the collector `customcmd`.
+//! Tests the collector `customcmd`, which reads line protocol from files and from the output of commands.
 
 use serde_json::json;
 

@@ -1,4 +1,7 @@
 //! Tests the agent as a service, and the commands that help to set one up.
+//!
+//! A *round* is one call of a collector. A *part* is anything with counters in the agent's status, such as a collector
+//! or a sink. The first argument of `expect` is the exit code.
 
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::os::unix::net::UnixDatagram;
@@ -283,7 +286,7 @@ fn self_reports_resources_accounts_and_the_health_of_every_part() {
     }
 }
 
-/// Only the metrics of cc-metric-collector's `self` remain.
+/// The reference is cc-metric-collector, the program that the agent replaces. Only the metrics of its `self` remain.
 #[test]
 fn without_its_own_counts_self_has_only_the_references_metrics() {
     let dir = node_directory();

@@ -1,4 +1,7 @@
 //! Tests queues, spools, retries and back-pressure. Every test counts every message.
+//!
+//! A sink's *queue* holds messages in memory, and its *spool* holds them on disk. `TestAgent::stop` returns the exit
+//! code, which is 1 if messages were lost or refused.
 
 use std::collections::BTreeSet;
 use std::time::Duration;
@@ -351,7 +354,7 @@ fn retry_after_is_honoured_and_pauses_grow() {
         .started();
     agent.write(numbered(0..1));
     let attempts = wait_for_match("four attempts", || database.writes(), |writes| writes.len() == 4);
-    // Only the least pauses are checked, which no load can shorten. The third is 2 s, less jitter.
+    // Only the minimum of each pause is checked, which no load can undercut. The third pause is 2 s, less jitter.
     assert!(attempts.windows(2).all(|pair| pair[1].time - pair[0].time >= Duration::from_secs(1)));
 }
 

@@ -1,4 +1,8 @@
 //! Tests rollouts of modules to a fleet of agents, through a real NATS server.
+//!
+//! An *order* is the signed message that tells the fleet which releases (uploaded versions) to run. *Canaries* are the
+//! nodes that get a release first, and the *soak* is the time for which they are watched. A *shadow* runs on a copy of
+//! the traffic, with no effect. The first argument of `expect` is the exit code.
 
 use ccrt_api::fleet::{FleetConfig, FleetOrder, FleetReport, NodeSelection, OrderLayer};
 use ccrt_api::{Release, digest_of};
@@ -12,7 +16,8 @@ use crate::stamp_guest::{agent_with_stamp, running_label, stamp_variant};
 use crate::support::{FinishedRun, TestDirectory, config_node};
 use crate::test_agent::TestAgent;
 
-/// A fleet of running agents, each with the guest `stamp` as its module `m`.
+/// A test fixture of a NATS server and running agents. Each agent's module `m` is `stamp`, a WebAssembly module that
+/// tags messages with a label.
 struct TestFleet {
     nats: NatsTestServer,
     /// The directory in which the operator's commands run, with the signing key `key` and `fleet.json`.
@@ -178,6 +183,7 @@ fn no_order_can_be_forged_replayed_or_moved() {
     fleet.agents[0].stop();
     fleet.agents[0].start();
 
+    // The file holds the public key and then the private key, each in quotes.
     let trusted: PrivateKey = fleet.operator_dir.read("key").split('"').nth(3).unwrap().parse().unwrap();
     let order = |fleet: &str, name: &str, key: &PrivateKey| {
         let release = Release {

@@ -1,4 +1,7 @@
 //! Tests who may use which route, and who sees which job.
+//!
+//! A job's *footprint* is the summary statistics of its main metrics. `wait_for_status` waits for a job's monitoring
+//! status, of which 3 means that the job has been archived.
 
 use std::collections::BTreeSet;
 

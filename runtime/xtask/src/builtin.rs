@@ -1,6 +1,8 @@
 //! Builds the components of the built-in guests, and checks that the committed ones match their sources.
 //!
 //! The components are committed so that building the binary needs no WebAssembly toolchain.
+//!
+//! A *guest* is a WebAssembly module that the runtime runs, and its *component* is its compiled `.wasm` file.
 
 use std::fs;
 use std::path::{Path, PathBuf};

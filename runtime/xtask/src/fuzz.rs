@@ -130,7 +130,8 @@ pub(crate) fn run_as_rustc_wrapper() -> Result<()> {
     Err(compiler.exec().into())
 }
 
-/// Builds the test guest `puppet`, which the target `guest_output` drives, and returns the component's path.
+/// Builds `puppet`, the WebAssembly module that returns whatever the target `guest_output` tells it to. Returns the
+/// component's path.
 fn build_puppet_guest() -> Result<PathBuf> {
     setup::install_toolchains(&[GuestLanguage::Rust])?;
     let guests = repository_root().join("guests");

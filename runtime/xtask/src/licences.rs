@@ -1,4 +1,4 @@
-//! Audits the licences of the crates in the binary and in the built-in guests, and collects their notices.
+//! Audits the licences of the crates in the binary and its built-in WebAssembly guests, and collects their notices.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
@@ -26,7 +26,8 @@ type LinkedCrates = BTreeMap<String, CargoPackage>;
 /// Fails if a dependency can't be used under an accepted licence.
 pub(crate) fn audit() -> Result<()> {
     let mut refused = Vec::new();
-    for (name, package) in shipped_crates(&[])? {
+    let default_features = &[];
+    for (name, package) in shipped_crates(default_features)? {
         let licence = package.license.unwrap_or_default();
         if !is_accepted(&licence) {
             refused.push(format!("{name} ({licence})"));
@@ -41,7 +42,7 @@ pub(crate) fn audit() -> Result<()> {
     Ok(())
 }
 
-/// Returns whether the accepted licences satisfy an SPDX expression.
+/// Returns true if the accepted licences satisfy an SPDX expression.
 fn is_accepted(licence: &str) -> bool {
     let Ok(expression) = spdx::Expression::parse_mode(licence, spdx::ParseMode::LAX) else { return false };
     expression.evaluate(|required| required.license.id().is_some_and(|id| ACCEPTED_LICENCES.contains(&id.name)))

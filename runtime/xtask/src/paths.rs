@@ -10,6 +10,7 @@ pub(crate) fn repository_root() -> PathBuf {
         Some(folder) => PathBuf::from(folder),
         None => PathBuf::from(env!("CARGO_MANIFEST_DIR")),
     };
+    // The crate is in `runtime/xtask`, two levels below the top.
     xtask_folder.ancestors().nth(2).unwrap_or(&xtask_folder).to_owned()
 }
 

@@ -1,4 +1,6 @@
 //! Lints each language's SDK, templates and parity guest, inside projects like those that an author creates.
+//!
+//! A *guest* is a WebAssembly module for the runtime. The *parity guest* is the same one written in every language.
 
 use std::fs;
 use std::path::Path;

@@ -1,6 +1,6 @@
 //! Fuzzes the files and the output of programs that collectors parse.
 //!
-//! An input's first line names the collector. Form feeds divide the rest into the texts of its rounds.
+//! An input's first line names the collector. Form feeds divide the rest into the texts of its rounds (its calls).
 
 use std::fs;
 use std::path::Path;
@@ -66,7 +66,7 @@ impl FuzzedNodeRoot {
         fs::write(path, content).unwrap();
     }
 
-    /// Runs a round of the collector `name` for each text in `texts`, and returns whether any round had a message.
+    /// Runs a round of the collector `name` for each text in `texts`, and returns true if any round had a message.
     ///
     /// `collect` must put a round's text where the collector finds it, and then call the collector.
     fn run_rounds(
@@ -92,7 +92,7 @@ impl FuzzedNodeRoot {
     }
 }
 
-/// Gives each round's text to a collector as the output of its program. Returns whether any message came of it.
+/// Gives each round's text to a collector as the output of its program. Returns true if any message came of it.
 ///
 /// The heading `ipmi` selects the receiver of that name instead.
 pub(crate) fn command_output(input: &[u8]) -> bool {
@@ -110,7 +110,7 @@ pub(crate) fn command_output(input: &[u8]) -> bool {
     }
 }
 
-/// Gives each round's text to a collector as the contents of its files. Returns whether any message came of it.
+/// Gives each round's text to a collector as the contents of its files. Returns true if any message came of it.
 ///
 /// Vertical tabs divide a round's text among the files. If there are more files than parts, the last part repeats.
 pub(crate) fn node_files(input: &[u8]) -> bool {

@@ -1,4 +1,6 @@
 //! Fuzzes the language of conditions and aggregate functions.
+//!
+//! The rules *plan* once for each series: they decide as much of a condition as they can without a sample.
 
 use ccrt_expr::{EvalError, Expr, ExprEnvironment, ExprInput, ExprScope, ExprValue, MessageSection, SampleScope};
 use ccrt_guest::node::Hwthread;
@@ -16,7 +18,7 @@ fn topology() -> Vec<Hwthread> {
     Vec::from([0, 1, 4].map(|id| Hwthread { id, core: id, core_id: 0, die: 0, socket: id % 2, numa_domain: 0 }))
 }
 
-/// A fixed metric as the rules see it. It holds `None` while the rules plan, when there is no sample yet.
+/// The source of a condition's inputs, for one fixed metric. It holds the sample, or `None` during planning.
 struct FixedMetricScope(Option<Sample>);
 
 impl ExprScope for FixedMetricScope {

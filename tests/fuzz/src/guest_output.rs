@@ -1,5 +1,8 @@
 //! Fuzzes the host's handling of what guests return. An input is a byte that chooses the kind of guest, and then a
 //! script of answers for the test guest `puppet`.
+//!
+//! A *guest* is a running WebAssembly module. `puppet` is one that returns whatever its script says. A series is
+//! *retired* when the series table forgets it, after which its id may be reused.
 
 use std::fmt::Write;
 use std::sync::OnceLock;
@@ -86,11 +89,12 @@ fn run_as_aggregator(puppet: Module, settings: GuestSettings) -> Option<Vec<Mess
     Some(for_each_batch(|retired, batch, table| {
         guest.retire(retired);
         guest.observe(batch.rows(), batch, table);
-        guest.finish(0, 10)
+        let (interval_start, interval_end) = (0, 10);
+        guest.finish(interval_start, interval_end)
     }))
 }
 
-/// Returns the messages of three rounds, or `None` if the guest doesn't start.
+/// Returns the messages of three calls, or `None` if the guest doesn't start.
 fn run_as_collector(puppet: Module, settings: GuestSettings) -> Option<Vec<Message>> {
     let mut guest = GuestCollector::start(puppet, settings).ok()?;
     Some((0..3).flat_map(|time| guest.collect(time).messages).collect())

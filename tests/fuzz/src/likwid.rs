@@ -6,7 +6,7 @@ use ccrt_config::{ConfigNode, ConfigWarnings};
 /// The names that a formula may use, with their values.
 const VARIABLES: [(&str, f64); 3] = [("PMC0", 3.0), ("FIXC1", 0.0), ("time", 0.5)];
 
-/// Reads the input both as a formula and as a performance group, and returns whether it is valid as either.
+/// Reads the input both as a formula and as a performance group, and returns true if it is valid as either.
 pub(crate) fn groups_and_formulas(input: &[u8]) -> bool {
     let text = String::from_utf8_lossy(input);
     let is_formula = check_formula(&text);
@@ -14,7 +14,7 @@ pub(crate) fn groups_and_formulas(input: &[u8]) -> bool {
     is_formula || is_group
 }
 
-/// Returns whether `text` compiles. A formula that does must have a value, and the same value in parentheses.
+/// Returns true if `text` compiles. A formula that does must have a value, and the same value in parentheses.
 fn check_formula(text: &str) -> bool {
     let value = match evaluate_likwid_formula(text, &VARIABLES) {
         Ok(value) => value.unwrap(),
@@ -31,7 +31,7 @@ fn check_formula(text: &str) -> bool {
     true
 }
 
-/// Returns whether `text` is a performance group. A group must convert to JSON that a configuration can hold.
+/// Returns true if `text` is a performance group. A group must convert to JSON that a configuration can hold.
 fn check_group(text: &str) -> bool {
     let Ok(json) = convert_likwid_group("group.txt", text) else {
         return false;

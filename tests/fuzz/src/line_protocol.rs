@@ -9,7 +9,7 @@ use crate::readable::{META_PREFIX, assert_readable};
 const PRECISIONS: [Option<Precision>; 4] =
     [None, Some(Precision::Seconds), Some(Precision::Microseconds), Some(Precision::Nanoseconds)];
 
-/// Everything that a reader has made of a text.
+/// The result of reading one text, for comparing two ways to read it.
 #[derive(Debug, PartialEq)]
 struct ParsedStream {
     messages: Vec<Message>,
@@ -21,13 +21,14 @@ fn read_in_pieces(text: &[u8], piece_bytes: usize, reader: &mut LineReader, tabl
     let mut batch = Batch::default();
     let mut messages = Vec::new();
     let mut bad_lines = Vec::new();
+    let default_time = 7;
 
     // An empty piece at the end makes the reader finish a last line that has no line break.
     for piece in text.chunks(piece_bytes).chain([&[][..]]) {
         if piece.is_empty() {
-            bad_lines.extend(reader.read_all(piece, 7, table, &mut batch));
+            bad_lines.extend(reader.read_all(piece, default_time, table, &mut batch));
         } else {
-            bad_lines.extend(reader.feed(piece, 7, table, &mut batch));
+            bad_lines.extend(reader.feed(piece, default_time, table, &mut batch));
         }
         messages.extend(batch.messages(table));
         batch.clear();

@@ -1,4 +1,4 @@
-//! Fuzzes the reading of a file of the write-ahead log, which spools and the store share.
+//! Fuzzes the reading of a file of the write-ahead log, which the store and sinks' spools (queues on disk) share.
 
 use ccrt_wal::{LogRecord, WriteAheadLog};
 
@@ -17,6 +17,7 @@ fn add_checksums(file: &mut [u8]) {
     for start in (0..file.len().saturating_sub(HEADER_BYTES - 1)).rev() {
         let (header, rest) = file[start..].split_at_mut(HEADER_BYTES);
         if header.starts_with(MARKER) && !header.ends_with(&[0]) {
+            // The payload's length is at byte 4 of the header, its checksum at 20, and the header's checksum at 24.
             let length = u32::from_le_bytes(*header[4..].first_chunk().unwrap()) as usize;
             header[20..24].copy_from_slice(&crc32fast::hash(&rest[..length.min(rest.len())]).to_le_bytes());
             let checksum = crc32fast::hash(&header[..24]);
@@ -51,6 +52,7 @@ fn check_as_last_file(file: &[u8]) -> bool {
     let mut expected = read_ordered_records(&mut log);
 
     let end = log.entries().end;
+    // The new record counts for two entries.
     log.append(2, &[b"new"]).unwrap();
     drop(log);
 

@@ -14,7 +14,8 @@ static TARGET: LazyLock<FuzzTarget> = LazyLock::new(|| {
     target
 });
 
-/// Loads the guest in `CCRT_FUZZ_PUPPET`, with this program as the sandbox's compiler.
+/// Loads the WebAssembly module that `CCRT_FUZZ_PUPPET` names, for the target `guest_output`. The sandbox starts this
+/// same program as its compiler, and in that case this function compiles and exits.
 fn initialize() {
     if std::env::args().nth(1).is_some_and(|command| command == COMPILE_COMMAND) {
         std::process::exit(ccrt_sandbox::serve_compilation().into());

@@ -20,11 +20,13 @@ pub(crate) fn assert_readable(messages: &[Message]) {
         batch.push_message(message, &mut table);
     }
     let options = WriteOptions { precision: Precision::Nanoseconds, meta: MetaAsTags::Prefixed(META_PREFIX.into()) };
+    // The writer returns the number of messages that it has left out.
     assert_eq!(LineWriter::new(options).write(&batch, &table, &mut lines), 0, "{messages:?}");
 
     batch.clear();
     let options = ReadOptions { precision: Some(Precision::Nanoseconds), meta_prefix: Some(META_PREFIX.into()) };
-    let bad_lines = LineReader::new(options).read_all(&lines, 0, &mut table, &mut batch);
+    let default_time = 0;
+    let bad_lines = LineReader::new(options).read_all(&lines, default_time, &mut table, &mut batch);
     let text = String::from_utf8(lines);
     assert_eq!(bad_lines, [], "{text:?}");
     assert_eq!(batch.messages(&table).collect::<Vec<_>>(), messages, "{text:?}");

@@ -5,7 +5,8 @@ use ccrt_receivers::fuzzing::{read_bridged, read_exposition, read_ipmi_sensors};
 use crate::readable::assert_readable;
 use crate::split_heading;
 
-/// Reads what another database answers or pushes. The input's first line names the receiver.
+/// Reads the input of a bridge: a receiver for what another database answers or pushes. The input's first line names
+/// the receiver.
 pub(crate) fn bridges(input: &[u8]) -> bool {
     let Some((receiver, body)) = split_heading(input) else { return false };
     let messages = read_bridged(receiver, body).unwrap_or_default();

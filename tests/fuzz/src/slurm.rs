@@ -1,4 +1,6 @@
 //! Fuzzes the reading of the JSON that `squeue`, `sacct` and `sinfo` print.
+//!
+//! The Slurm adapter turns that into requests to the server, which wait on disk in its *outbox* until they are sent.
 
 use ccrt_slurm::fuzzing::request_bodies_for_output;
 

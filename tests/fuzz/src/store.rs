@@ -1,4 +1,6 @@
 //! Fuzzes the reading of the store's own files, and of cc-metric-store's.
+//!
+//! cc-metric-store is the ClusterCockpit program that the store replaces.
 
 use ccrt_store::fuzzing::LoadedFile;
 
@@ -34,13 +36,14 @@ pub(crate) fn reference_files(input: &[u8]) -> bool {
     let Some((name, file)) = split_heading(input) else { return false };
     let mut file = file.to_vec();
     if name == "current.wal" {
+        // The records follow a file header of four bytes.
         add_record_checksums(file.get_mut(4..).unwrap_or_default());
     }
     check_loaded(LoadedFile::cc_metric_store_file(name, &file))
 }
 
 /// Gives each record of cc-metric-store's log its checksum, which follows a marker, a length and the payload. Returns
-/// `None` when the bytes run out, which is how it always ends.
+/// `None` in every case, once the bytes run out; the `Option` only allows `?`.
 fn add_record_checksums(mut log: &mut [u8]) -> Option<()> {
     loop {
         let length = u32::from_le_bytes(*log.split_off_mut(..8)?.last_chunk()?);

@@ -1,4 +1,4 @@
-//! Compares a guest's output with the expected messages, and shows the difference.
+//! Compares the output of a guest (a running WebAssembly module) with the expected messages, and shows the difference.
 
 use std::hash::{Hash, Hasher};
 
@@ -11,7 +11,7 @@ use crate::lines::format_messages;
 const CONTEXT_LINES: usize = 2;
 const MAX_SHOWN_LINES: usize = 60;
 
-/// A message that equals another if only their floats differ, and by no more than a tolerance.
+/// A wrapper for comparing messages, under which floats are equal if they differ by no more than a tolerance.
 struct ApproximateMessage<'a> {
     message: &'a Message,
     /// The largest difference between two equal floats, relative to the larger of them.

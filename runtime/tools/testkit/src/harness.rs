@@ -1,4 +1,7 @@
 //! Runs a guest of any kind on a made-up node, whose files lie in a temporary folder.
+//!
+//! A *guest* is a running WebAssembly module. A *round* is one step of a test: an interval of input, or one call of a
+//! collector. A *plan* is a processor's decision for a whole series, such as to drop it.
 
 use std::fs;
 use std::path::Path;
@@ -33,7 +36,7 @@ enum GuestUnderTest {
 pub(crate) struct GuestHarness {
     guest: GuestUnderTest,
     table: SeriesTable,
-    /// The guest's clock and its captured log.
+    /// The guest's simulated clock and its captured log.
     environment: Arc<TestEnvironment>,
     mocks: Arc<MockBackend>,
     /// The folder that the guest sees as the node's `/`.
@@ -100,7 +103,8 @@ impl GuestHarness {
                 let mut output = Vec::new();
                 for chunk in messages.chunks(batch_size) {
                     let mut batch = to_batch(chunk, table);
-                    processor.process(&mut batch, table, &mut Vec::new());
+                    let mut dropped = Vec::new();
+                    processor.process(&mut batch, table, &mut dropped);
                     output.extend(batch.messages(table));
                 }
                 Ok(output)
@@ -122,7 +126,7 @@ impl GuestHarness {
         }
     }
 
-    /// Retires the series that have had no message since the previous call.
+    /// Makes the table and the guest forget the series that have had no message since the previous call.
     pub(crate) fn retire_idle_series(&mut self) {
         let retired = self.table.retire_idle();
         match &mut self.guest {

@@ -1,4 +1,4 @@
-//! Tests a guest on the same host code that the agent runs.
+//! Tests a guest (a running WebAssembly module) on the same host code that the agent runs.
 //!
 //! A [`TestCase`] names the files with a guest's input, its expected output, and its settings and mocks.
 //! [`test`] runs the cases, and then the checks that must hold for any guest. The resulting [`TestReport`]

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-/// The options of one run of `runtime test-guest`.
+/// The options of one run of `runtime test-guest`, which tests a guest (a running WebAssembly module).
 #[derive(Clone, Debug)]
 pub struct TestOptions {
     /// The largest accepted difference between two floats, relative to their size. A case may set its own.

@@ -1,4 +1,8 @@
 //! Collects the results of a test run, and formats them as text, JUnit XML or JSON.
+//!
+//! A *guest* is a running WebAssembly module. A *case* compares its output with a file, and a *check* tests what must
+//! hold for any guest. The *soak* is a long run that measures time and memory. A *tier* is the way in which the guest
+//! handles the messages of a series.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
@@ -79,6 +83,7 @@ pub(crate) struct MeasuredUsage {
 #[derive(Default)]
 pub struct TestReport {
     results: Vec<GuestTestResult>,
+    /// The tier of each input series, over all cases.
     pub(crate) series_tiers: BTreeSet<SeriesTier>,
     /// The measurements of the soak, or `None` if the soak didn't get that far.
     pub(crate) usage: Option<MeasuredUsage>,

@@ -1,4 +1,7 @@
 //! Loads a test case's settings and input, and divides the input into rounds.
+//!
+//! A *scenario* is a test case that has been loaded, ready to run on a guest (a running WebAssembly module). A *round*
+//! is one step of a test: an interval of input, or one call of a collector.
 
 use std::path::Path;
 use std::time::Duration;
@@ -14,6 +17,7 @@ use crate::case_file::{
 use crate::lines::read_messages;
 use crate::mocks::MockSet;
 
+/// The start of the first round unless the case or its input gives one, in nanoseconds since 1970.
 const DEFAULT_START: i64 = 1_700_000_000 * NANOSECONDS_PER_SECOND;
 const DEFAULT_INTERVAL: Duration = Duration::from_secs(10);
 const DEFAULT_TOPOLOGY: MockTopology = MockTopology { sockets: 1, cores: 2, threads: 1 };
@@ -46,7 +50,7 @@ pub(crate) struct TestScenario {
     pub(crate) rounds: Vec<ScenarioRound>,
     /// The case's own tolerance for floats. `None` means that the run's tolerance applies.
     pub(crate) tolerance: Option<f64>,
-    /// The number of failures that the guest must have for the case to pass.
+    /// The number of messages, results and rounds that the guest must fail on for the case to pass.
     pub(crate) expected_failures: u64,
 }
 

@@ -1,4 +1,7 @@
 //! Runs a guest for many rounds, to see whether its memory keeps growing and how long a message takes.
+//!
+//! This long run is the *soak*. A *guest* is a running WebAssembly module. A *round* is one step of a test: an interval
+//! of input, or one call of a collector. A *budget* is a limit on time or memory from the options.
 
 use anyhow::{Result, bail, ensure};
 use ccrt_config::ByteSize;
@@ -52,7 +55,7 @@ pub(crate) fn run(module: &Module, scenario: &TestScenario, options: &TestOption
     }
 }
 
-/// A guest that is sent a scenario's messages over and over, while time goes on.
+/// A soak in progress, which sends a guest a scenario's messages over and over while simulated time goes on.
 struct GuestSoak<'a> {
     harness: GuestHarness,
     scenario: &'a TestScenario,
@@ -158,7 +161,7 @@ fn with_soak_tag(message: &Message, round: usize) -> Result<Message> {
     Ok(Message::with_fields(&mut builder, fields, message.time)?)
 }
 
-/// Returns whether the last growth of memory was less than half of the largest growth before it.
+/// Returns true if the last growth of memory was less than half of the largest growth before it.
 ///
 /// A leak's growth doubles as the run doubles. A garbage-collected heap rises to its goal, and then only creeps.
 fn has_levelled_off(sizes: &[usize]) -> bool {

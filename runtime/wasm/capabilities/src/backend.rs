@@ -1,6 +1,9 @@
 //! The trait that carries out a guest's granted calls, and the data of those calls.
 //!
 //! The structs mirror the records of the guest interface in `wit/`.
+//!
+//! A *guest* is a running WebAssembly module. Its *grants* are the operator's list of what it may reach outside the
+//! sandbox. A *round* is one call of a collector.
 
 use std::path::Path;
 use std::sync::Arc;
@@ -19,7 +22,7 @@ pub struct CallLimits {
     pub bytes: usize,
 }
 
-/// The size of a file system.
+/// The size and the free space of a file system.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct FileSystemSpace {
     /// The capacity, whether used or free.
@@ -69,7 +72,8 @@ pub struct GuestHttpResponse {
     pub body: Vec<u8>,
 }
 
-/// Carries out the calls that [`GuestCapabilities`](crate::GuestCapabilities) has allowed. A backend checks no grants.
+/// The means of carrying out the calls that [`GuestCapabilities`](crate::GuestCapabilities) has allowed: the real
+/// system, or a test's mocks. A backend checks no grants.
 pub trait CapabilityBackend: Send + Sync {
     /// Returns the size of the file system that holds a file. This may block.
     ///

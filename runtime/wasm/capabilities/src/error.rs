@@ -1,4 +1,7 @@
 //! The error that a guest gets when one of its calls to the host fails.
+//!
+//! A *guest* is a running WebAssembly module. Its *grants* are the operator's list of what it may reach outside the
+//! sandbox.
 
 use std::fmt::Display;
 use std::io;

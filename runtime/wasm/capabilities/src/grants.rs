@@ -1,4 +1,7 @@
 //! The operator's list of what one guest may reach, and how that is read from a module's `grants`.
+//!
+//! A *guest* is a running WebAssembly module. A *grant* is one permission in that list. A *round* is one call of a
+//! collector.
 
 use ccrt_config::{ConfigError, ConfigNode, ConfigValue, Entries, FromNode, Located, config_field};
 use reqwest::Url;
@@ -9,7 +12,7 @@ use crate::paths::compile_glob;
 
 /// Everything that one guest may reach outside the sandbox. The default allows nothing.
 ///
-/// As a field of a configuration struct, this reads a module's `grants`.
+/// This is the checked form of a module's `grants`, and can be a field of a configuration struct.
 #[derive(Clone, Debug, Default)]
 pub struct Grants {
     /// The globs of the files that the guest may read.
@@ -57,7 +60,8 @@ impl Grants {
     }
 }
 
-/// The things that the guest may reach outside the sandbox. A call without its grant is refused.
+/// The things that a module may reach outside the sandbox, as written in the configuration file. A call without its
+/// grant is refused.
 #[derive(Deserialize, JsonSchema)]
 struct RawGrantsConfig {
     /// The commands that the guest may run, by name. The guest supplies no argument, input or variable.
@@ -97,7 +101,7 @@ impl FromNode for Grants {
 
 config_field!(Grants, |generator| generator.subschema_for::<RawGrantsConfig>());
 
-/// A command that gets text on its standard input.
+/// A command that a module may run, as written in the configuration file in its long form, which allows input.
 #[derive(Deserialize, JsonSchema)]
 struct RawGrantedCommandConfig {
     /// The program and its arguments, such as `["ipmitool", "sensor"]`. No shell is involved.
@@ -129,7 +133,7 @@ config_field!(GrantedCommand, |generator| json_schema!({
     "anyOf": [generator.subschema_for::<Vec<String>>(), generator.subschema_for::<RawGrantedCommandConfig>()]
 }));
 
-/// A valid glob of absolute paths, without `..`.
+/// An entry of `grants.files` or `grants.statfs`: a valid glob of absolute paths, without `..`.
 struct GrantedGlob(String);
 
 impl FromNode for GrantedGlob {
@@ -145,7 +149,7 @@ impl FromNode for GrantedGlob {
 
 config_field!(GrantedGlob, |_| json_schema!({"type": "string", "examples": ["/sys/class/hwmon/**"]}));
 
-/// An HTTP or HTTPS origin in its canonical form.
+/// An entry of `grants.http`: an HTTP or HTTPS origin in its canonical form.
 struct GrantedOrigin(String);
 
 impl FromNode for GrantedOrigin {
@@ -162,7 +166,7 @@ impl FromNode for GrantedOrigin {
 
 config_field!(GrantedOrigin, |_| json_schema!({"type": "string", "examples": ["http://localhost:9100"]}));
 
-/// A TCP address, which is written as `HOST:PORT`.
+/// An entry of `grants.tcp`: a TCP address, which is written as `HOST:PORT`.
 struct GrantedEndpoint {
     /// The host's name or address, without the brackets of IPv6.
     host: String,

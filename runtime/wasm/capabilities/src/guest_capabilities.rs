@@ -1,4 +1,7 @@
 //! Checks each of a guest's calls against its grants, and carries out those that are granted.
+//!
+//! A *guest* is a running WebAssembly module. Its *grants* are the operator's list of what it may reach outside the
+//! sandbox. A *pinned* file is open with `O_PATH`, which fixes the file that a path means without reading it.
 
 use std::fs::File;
 use std::io::Read;
@@ -22,7 +25,7 @@ const MAX_REDIRECTS: usize = 5;
 /// server, or smuggle a request.
 const RESERVED_HEADERS: [&str; 5] = ["host", "content-length", "transfer-encoding", "connection", "upgrade"];
 
-/// The only way in which one guest reaches files, programs, servers and native collectors.
+/// The checkpoint for one guest's calls, and its only way to reach files, programs, servers and native collectors.
 ///
 /// This outlives the guest's instances, so that a call that is stuck on a dead mount is still known after a restart.
 pub struct GuestCapabilities {
@@ -34,7 +37,7 @@ pub struct GuestCapabilities {
     /// The paths whose file system the guest may measure.
     statfs: Arc<GrantedPaths>,
     backend: Arc<dyn CapabilityBackend>,
-    /// Runs the calls on files, which may block forever, on another thread.
+    /// The guard that runs calls on files on another thread, because they may block forever.
     timeout_guard: TimeoutGuard,
 }
 
@@ -136,7 +139,7 @@ impl GuestCapabilities {
         self.backend.connect(host, port, timeout)
     }
 
-    /// Returns the messages of a granted native collector's newest round.
+    /// Returns the messages of a granted native collector's newest round (one call of that collector).
     pub fn readings(&self, collector: &str, timeout: Duration) -> Result<Arc<[Message]>, CapabilityError> {
         let subject = format_args!("the collector {collector:.200}");
         if !self.grants.collectors.iter().any(|(granted, _)| granted == collector) {

@@ -1,4 +1,7 @@
 //! Passes the readings of native collectors to the guests that are granted them.
+//!
+//! A *guest* is a running WebAssembly module. A *native* collector is compiled into the agent, and a *round* is one
+//! call of it.
 
 use std::collections::HashMap;
 use std::sync::{Arc, Condvar, Mutex, PoisonError};
@@ -20,11 +23,11 @@ struct PublishedRound {
 struct LatestRoundsState {
     /// The rounds by the collector's name. Only collectors that a guest is granted have an entry.
     rounds: Mutex<HashMap<String, PublishedRound>>,
-    /// Wakes the guests that wait for a round.
+    /// The signal of a new round, which wakes the guests that wait for one.
     published: Condvar,
 }
 
-/// The newest round of each native collector that a guest may read. A round is the messages of one collection.
+/// The newest round of each native collector that a guest may read.
 ///
 /// Clones share the same rounds.
 #[derive(Clone, Default)]

@@ -1,4 +1,5 @@
-//! The things that a guest may do outside the sandbox. This crate knows nothing of WebAssembly.
+//! The things that a guest (a running WebAssembly module) may do outside the sandbox. This crate itself knows nothing
+//! of WebAssembly.
 //!
 //! The operator's [`Grants`] say which files, commands, servers and collectors one guest may reach. Every such call
 //! goes through the guest's [`GuestCapabilities`], which checks the grant and only then turns to a

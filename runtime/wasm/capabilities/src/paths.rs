@@ -2,6 +2,9 @@
 //!
 //! To *pin* a file is to open it with `O_PATH`. That fixes which file is meant, without opening a device or a pipe. The
 //! second check is made on the pinned file, so swapping a link afterwards changes nothing.
+//!
+//! A *guest* is a running WebAssembly module. Its *grants* are the operator's list of what it may reach outside the
+//! sandbox.
 
 use std::fs::File;
 use std::io;
@@ -27,12 +30,12 @@ pub(crate) fn compile_glob(pattern: &str) -> Result<Glob, globset::Error> {
     GlobBuilder::new(pattern).literal_separator(true).build()
 }
 
-/// Maps the paths that a guest uses to the host's files.
+/// The mapping from the paths that a guest uses to the host's files.
 #[derive(Clone)]
 pub(crate) struct GuestFileTree {
     /// The folder that holds the guest's `/proc` and `/sys`.
     root: PathBuf,
-    /// `true` if every other path is below `root` too.
+    /// True if every other path is below `root` too. If false, other paths are the host's own.
     all_below_root: bool,
 }
 

@@ -1,4 +1,7 @@
 //! Carries out guests' granted calls on the real file systems, programs, servers and collectors.
+//!
+//! A *guest* is a running WebAssembly module. Its *grants* are the operator's list of what it may reach outside the
+//! sandbox. A *round* is one call of a collector.
 
 use std::error::Error;
 use std::os::unix::process::ExitStatusExt;
@@ -16,7 +19,7 @@ use crate::{
     GuestHttpRequest, GuestHttpResponse, LatestRounds, ProgramOutput,
 };
 
-/// The backend that uses the node and its network.
+/// The [`CapabilityBackend`] for production, which carries out calls on the real node and its network.
 ///
 /// A thread that makes a call over the network must have entered a Tokio runtime.
 #[derive(Default)]
@@ -57,6 +60,7 @@ impl CapabilityBackend for SystemBackend {
             Ok(finished) => {
                 let exit_code = match finished.status.code() {
                     Some(code) => code,
+                    // As in a shell, a program that a signal has ended gets 128 plus the signal's number.
                     None => 128 + finished.status.signal().unwrap_or(0),
                 };
                 Ok(ProgramOutput { exit_code, output: finished.stdout, errors: finished.stderr })

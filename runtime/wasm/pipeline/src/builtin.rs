@@ -1,4 +1,6 @@
 //! The guests that are part of the binary. They use the same interface as any other guest.
+//!
+//! A *guest* is a running WebAssembly module.
 
 use std::time::Duration;
 
@@ -17,7 +19,7 @@ pub enum BuiltinGuest {
     Rules,
     /// The aggregator that computes `interval_aggregates`.
     Aggregates,
-    /// The collector that has Solanum's sources.
+    /// The collector that offers the sources of Solanum, a separate monitoring agent.
     Solanum,
 }
 

@@ -1,4 +1,8 @@
 //! Runs one `process_messages`: the built-in rules, and then the modules that it names.
+//!
+//! That sequence is a *chain*, and each of its *processors* is a guest (a running WebAssembly module). A *tap* copies
+//! the messages at one position to an operator. A *replica* is a copy of the chain for another thread. A series is
+//! *retired* when the series table forgets it, after which its id may be reused.
 
 use std::ops::Range;
 
@@ -16,7 +20,7 @@ use crate::rules_schema::rules_schema;
 use crate::status::{guest_status, log_guest_counters};
 use crate::tap::Tap;
 
-/// Rules for messages, and the modules that run after them.
+/// The rules for messages and the modules that run after them, as written in the configuration file.
 #[derive(Deserialize, JsonSchema)]
 struct RawProcessMessagesConfig {
     /// The names of processors in `modules`, which run in this order after the rules.
@@ -53,9 +57,11 @@ pub struct ProcessorChain {
     taps: Vec<AttachedTap>,
     /// The messages that were dropped from the latest batch.
     dropped: Vec<Row>,
+    /// The number of messages that the chain has dropped or lost, reloads included.
     total_dropped: u64,
+    /// The number of messages that the chain has added, reloads included.
     total_added: u64,
-    /// The messages that were lost to faults of processors which a reload has replaced.
+    /// The number of messages that were lost to faults of processors which a reload has replaced.
     lost_before_reload: u64,
 }
 
@@ -108,19 +114,21 @@ impl ProcessorChain {
         let present: Vec<_> = self.processors.iter().map(|processor| processor.settings().name.clone()).collect();
         for deployment in modules.deployments() {
             if !present.iter().any(|name| name == deployment.name()) {
-                self.processors.push(modules.start(deployment, "")?);
+                let unnamed_place = "";
+                self.processors.push(modules.start(deployment, unnamed_place)?);
             }
         }
         Ok(())
     }
 
-    /// Switches to the processors of `next` after a reload, and keeps the totals.
+    /// Switches to the processors of `next` after a reload, and keeps the totals. This logs the old processors'
+    /// summary, and ends their taps.
     pub fn replace(&mut self, next: Self) {
         let lost_before_reload = self.log_summary();
         *self = Self { total_dropped: self.total_dropped, total_added: self.total_added, lost_before_reload, ..next };
     }
 
-    /// Returns true if the chain neither changes nor shows a batch.
+    /// Returns true if the chain has neither a processor nor a tap.
     pub fn is_empty(&self) -> bool {
         self.processors.is_empty() && self.taps.is_empty()
     }

@@ -1,4 +1,4 @@
-//! The facts about the process and its node that hosting modules needs.
+//! Describes the process and its node to the code that hosts guests (running WebAssembly modules).
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -12,7 +12,8 @@ pub struct ProcessContext {
     pub host: Arc<Host>,
     /// The program that compiles modules in a child process, which is normally this binary.
     pub compiler: PathBuf,
-    /// The folder for the cache of compiled modules. With `None`, every start compiles anew.
+    /// The folder for the cache of compiled modules, and for the files of `keeps_state`. With `None`, nothing is kept
+    /// on disk and every start compiles anew.
     pub state_directory: Option<PathBuf>,
     /// True if guests' state and uploads are kept in `state_directory` too, and false if only in memory.
     pub keeps_state: bool,

@@ -1,17 +1,20 @@
 //! Reads line protocol, runs a chain on it, and writes line protocol, for `runtime process`.
+//!
+//! A *chain* is one `process_messages`: the built-in rules, and then the WebAssembly modules that it names.
 
 use ccrt_message::line_protocol::{BadLine, LineReader, LineWriter, ReadOptions, WriteOptions};
 use ccrt_message::{Batch, SeriesTable};
 
 use crate::chain::ProcessorChain;
 
-/// Filters a stream of line protocol that comes in pieces. The filter itself does no I/O.
+/// A filter that runs a chain on a stream of line protocol, which comes in pieces. It does no I/O itself.
 pub struct LineProtocolFilter {
     reader: LineReader,
     chain: ProcessorChain,
     writer: LineWriter,
     table: SeriesTable,
     batch: Batch,
+    /// The number of results that were left out because their lines would exceed line protocol's limits.
     unwritable: u64,
 }
 

@@ -1,4 +1,7 @@
 //! The one interface through which modules are loaded, uploaded, shadowed and tapped.
+//!
+//! A module's *deployment* holds its versions. A *shadow* is a candidate version that runs on a copy of the traffic,
+//! with no effect. A *tap* copies the messages at one stage of processing to an operator.
 
 use std::sync::{PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard};
 
@@ -72,7 +75,7 @@ impl SharedModules {
     }
 }
 
-/// Modules that have been loaded for a configuration which the host may yet refuse.
+/// A pending load of modules, for a configuration that the host may yet refuse.
 ///
 /// Operators' changes wait while this lives. Dropping it without a commit keeps the running modules.
 pub struct ModuleLoad<'a> {
@@ -95,7 +98,7 @@ impl ModuleLoad<'_> {
     }
 }
 
-/// What an operator can do to a module while its host runs.
+/// A change that an operator can make to a module while its host runs.
 pub enum ModuleChange {
     /// Makes a new version the active one, or the shadow if `metadata` says so.
     Upload {

@@ -1,4 +1,8 @@
 //! A [`ModuleHost`] for a program that has a single chain, such as the metric store.
+//!
+//! A *chain* is one `process_messages`: the built-in rules, and then the WebAssembly modules that it names. A *tap*
+//! copies the messages at one stage of the chain to an operator. A series is *retired* when the series table forgets
+//! it, after which its id may be reused.
 
 use std::ops::Range;
 use std::sync::{Arc, OnceLock, mpsc};
@@ -22,13 +26,14 @@ pub struct HostedChain {
     new_taps: mpsc::Receiver<(usize, Tap)>,
 }
 
-/// The side of a [`HostedChain`] that operators reach.
+/// The [`ModuleHost`] of a [`HostedChain`], through which operators change its modules and tap it.
 struct SingleChainHost {
     /// The name of the chain's stage, such as `store`.
     place: &'static str,
     modules: SharedModules,
     /// The chain's [stages](ProcessorChain::stages), which are known once it has started.
     stages: OnceLock<Vec<(String, Range<usize>)>>,
+    /// The channel that hands new taps to the chain's thread, each with its position in the chain.
     new_taps: mpsc::Sender<(usize, Tap)>,
 }
 
@@ -43,7 +48,8 @@ impl HostedChain {
         let (sender, new_taps) = mpsc::channel();
         let host =
             SingleChainHost { place, modules: SharedModules::new(context), stages: OnceLock::new(), new_taps: sender };
-        host.load_modules(modules, Vec::new())?.commit();
+        let trusted_keys = Vec::new();
+        host.load_modules(modules, trusted_keys)?.commit();
         let chain = ProcessorChain::read(place, process_messages, &host.modules.read())?;
         host.stages.get_or_init(|| chain.stages(place));
         Ok(Self { chain, host: Arc::new(host), new_taps })

@@ -6,6 +6,9 @@
 //!
 //! The agent and the metric store are each a [`ModuleHost`]. Modules are loaded, uploaded, shadowed and
 //! tapped through that trait, so the admin API and the fleet don't know which host they serve.
+//!
+//! A *guest* is a running WebAssembly module. A *shadow* is a candidate version that runs on a copy of the traffic, and
+//! a *tap* copies the messages at one stage to an operator.
 
 mod builtin;
 mod chain;

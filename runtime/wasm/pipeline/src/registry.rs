@@ -1,4 +1,7 @@
 //! Loads the modules that a configuration names and the built-in ones, and starts their instances.
+//!
+//! A *guest* is a running WebAssembly module. A module's *deployment* holds its configured and uploaded versions, and
+//! an *instance* is one place where it runs. *Probation* is the time after an upload in which failures roll it back.
 
 use std::collections::HashMap;
 use std::fs::File;
@@ -24,7 +27,7 @@ const MAX_MODULE_FILE_BYTES: u64 = 256 << 20;
 
 const DEFAULT_PROBATION: Duration = Duration::from_secs(600);
 
-/// A WebAssembly module.
+/// The options of one WebAssembly module in `modules`, as written in the configuration file.
 #[derive(Deserialize, JsonSchema)]
 struct RawModuleConfig {
     /// The component's file. Without one, the module does nothing until a version is uploaded.
@@ -36,7 +39,7 @@ struct RawModuleConfig {
     probation: Option<GoDuration>,
 }
 
-/// What the registries of one process share, so that it outlasts a reload.
+/// The resources that all registries of one process share, so that they outlast a reload.
 struct SharedResources {
     context: ProcessContext,
     backend: Arc<SystemBackend>,
@@ -48,7 +51,7 @@ struct SharedResources {
     states: Mutex<HashMap<String, SharedGuestState>>,
 }
 
-/// One entry of the section `modules`.
+/// A loaded entry of the section `modules`.
 #[derive(Clone)]
 struct RegisteredModule {
     deployment: Arc<Deployment>,
@@ -156,7 +159,7 @@ impl ModuleRegistry {
         Ok(&choose("module", name, &self.modules)?.deployment)
     }
 
-    /// Returns the keys of which an upload needs one's signature. If there are none, it needs no signature.
+    /// Returns the keys that may sign an upload. If there are none, uploads need no signature.
     pub fn trusted_keys(&self) -> &[PublicKey] {
         &self.trusted_keys
     }
@@ -224,7 +227,7 @@ impl ModuleRegistry {
         fingerprint
     }
 
-    /// Returns the place where native collectors leave their latest rounds for guests that may read them.
+    /// Returns the place where native collectors leave their newest readings for guests that may read them.
     pub fn latest_rounds(&self) -> &LatestRounds {
         &self.shared.backend.latest_rounds
     }

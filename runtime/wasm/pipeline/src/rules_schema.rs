@@ -1,7 +1,7 @@
 //! Describes the built-in rules for the JSON Schema of a `process_messages`.
 //!
-//! The guest in `guests/builtin/rules` reads and checks the rules, so no struct of the host has their keys.
-//! An end-to-end test holds this description to the keys that the guest knows.
+//! The WebAssembly module in `guests/builtin/rules` reads and checks the rules, so no struct here has their keys.
+//! An end-to-end test checks that this description has the same keys as that module.
 
 use schemars::{Schema, json_schema};
 use serde_json::{Map, Value, json};

@@ -1,10 +1,11 @@
-//! Shows a guest's counters to the operator, in a status and in the log.
+//! Shows the counters of a guest (a running WebAssembly module) to the operator, in a status and in the log.
 
 use ccrt_api::{PartKind, PartStatus};
 use ccrt_rollout::{ModuleInstance, RunningGuest};
 use ccrt_sandbox::GuestStatistics;
 
-/// Returns the health and the counters of `instance`, under `name`.
+/// Returns the health and the counters of `instance`, under `name`. The counter `time` is in nanoseconds, and `version`
+/// is 0 if no upload runs.
 pub fn guest_status(name: &str, instance: &ModuleInstance<impl RunningGuest>) -> PartStatus {
     let statistics = instance.statistics();
     let counts = [

@@ -1,4 +1,7 @@
 //! Copies the messages at one stage of a chain to an operator, without slowing the chain.
+//!
+//! Such a copy is a *tap*. A *chain* is one `process_messages`: the built-in rules, and then the WebAssembly modules
+//! that it names. A series is *retired* when the series table forgets it, after which its id may be reused.
 
 use bytes::Bytes;
 use ccrt_api::TapRequest;
@@ -22,7 +25,7 @@ pub enum TapError {
     Stopped(&'static str),
 }
 
-/// Decides which series an operator has asked for.
+/// The conditions on name and tags that select the series which an operator has asked for.
 struct TapFilter {
     /// The series' name must match one of these, unless there are none.
     names: Vec<GlobMatcher>,
@@ -49,10 +52,10 @@ impl TapFilter {
     }
 }
 
-/// Sends matching messages to one operator as line protocol. An operator who is behind misses some.
+/// One operator's live view of the matching messages, as line protocol. An operator who is behind misses some.
 pub struct Tap {
     filter: TapFilter,
-    /// The filter's verdict on each series. `None` means that the series hasn't come yet.
+    /// True for each series that the filter matches. `None` means that the series hasn't come yet.
     is_wanted: SeriesMap<Option<bool>>,
     writer: LineWriter,
     lines: Sender<Bytes>,

@@ -1,4 +1,6 @@
 //! Finds how a shadow's results for a batch differ from those of the active version.
+//!
+//! A *shadow*, or *candidate*, is a version of a module that runs on a copy of the traffic, with no effect.
 
 use std::collections::HashMap;
 use std::time::Duration;
@@ -12,7 +14,7 @@ const MAX_EXAMPLES_PER_KIND: usize = 5;
 
 const MAX_EXAMPLE_BYTES: usize = 400;
 
-/// What a processor has made of one batch, as messages that belong to no series table.
+/// The output of one version for one batch, copied out of its series table so that it can be compared.
 pub(crate) struct ProcessedBatch {
     results: Vec<Message>,
     dropped: Vec<Message>,

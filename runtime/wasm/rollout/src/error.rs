@@ -1,4 +1,4 @@
-//! The reasons for which a deployment refuses a change.
+//! The reasons for which a deployment (the versions of one WebAssembly module) refuses a change.
 
 /// The reason why a change to a deployment was refused. A refused change has changed nothing.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]

@@ -1,4 +1,4 @@
-//! What a deployment needs to know about each kind of guest.
+//! The interface through which every kind of guest (a running WebAssembly module) is started and watched.
 
 use ccrt_config::ConfigError;
 use ccrt_sandbox::{

@@ -1,4 +1,9 @@
 //! Runs a module in one place of a pipeline, and follows the module's deployment from version to version.
+//!
+//! A *deployment* holds the versions of one WebAssembly module, and an *instance* is one place where that module runs.
+//! A *guest* is one version while it runs. A *release* is an uploaded version. A *shadow* is a candidate version that
+//! runs on a copy of the traffic, with no effect. *Probation* is the time after an upload in which repeated faults roll
+//! it back.
 
 use std::sync::Arc;
 use std::time::Instant;
@@ -92,7 +97,8 @@ impl<G: RunningGuest> ModuleInstance<G> {
             earlier_statistics: GuestStatistics::default(),
             binding: Some(Box::new(binding)),
         };
-        instance.switch_version(!is_reload)?;
+        let may_roll_back = !is_reload;
+        instance.switch_version(may_roll_back)?;
 
         if is_reload && let Some(binding) = &mut instance.binding {
             instance.guest = None;
@@ -173,7 +179,8 @@ impl<G: RunningGuest> ModuleInstance<G> {
     fn switch_version_or_retry_later(&mut self) {
         let Some(binding) = &mut self.binding else { return };
         let has_failed_before = binding.state.clear_start_failure();
-        if let Err(error) = self.switch_version(true)
+        let may_roll_back = true;
+        if let Err(error) = self.switch_version(may_roll_back)
             && let Some(binding) = &mut self.binding
         {
             if !has_failed_before {

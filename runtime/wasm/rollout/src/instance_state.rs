@@ -1,6 +1,10 @@
 //! Decides when a module's instance restarts its guest, retries a failed start, and reports faults.
 //!
 //! Nothing here reads a clock or runs a guest, so the decisions can be tested alone.
+//!
+//! A *deployment* holds the versions of one WebAssembly module, and an *instance* is one place where that module runs.
+//! A *guest* is one version while it runs. A *release* is an uploaded version. *Probation* is the time after an upload
+//! in which repeated faults roll it back.
 
 use std::time::{Duration, Instant};
 
@@ -15,7 +19,7 @@ struct StartFailure {
     retry_at: Instant,
 }
 
-/// What an instance knows about the version that it runs.
+/// An instance's record of the version that it runs, from which it decides on restarts and reports of faults.
 #[derive(Default)]
 pub(crate) struct InstanceState {
     /// The deployment's revision when the instance last looked. `None` means that the guest must be started anew.
@@ -26,6 +30,7 @@ pub(crate) struct InstanceState {
     probation_until: Option<i64>,
     /// The guest's faults that the deployment has been told of, so that only new ones count towards a rollback.
     reported_faults: u64,
+    /// The failure of the latest start. `None` means that it has worked.
     start_failure: Option<StartFailure>,
 }
 
@@ -51,7 +56,8 @@ impl InstanceState {
         self.revision != Some(revision)
     }
 
-    /// Takes on what the deployment assigns at `revision`. Returns true if that needs a new guest.
+    /// Records the release and the probation that the deployment assigns at `revision`. Returns true if that needs a
+    /// new guest.
     ///
     /// A change that only concerns the shadow or the probation keeps the running guest.
     pub(crate) fn adopt(&mut self, revision: u64, release: Option<Release>, probation_until: Option<i64>) -> bool {

@@ -7,6 +7,8 @@
 //! instance checks with one atomic load whether its deployment has changed. If so, it starts the new
 //! version with the state of the old. So a swap needs no message to the threads that run guests, and a
 //! release that keeps failing is rolled back on the spot.
+//!
+//! A *guest* is a running WebAssembly module, and a *release* is an uploaded version of a module.
 
 mod deployment;
 mod differences;

@@ -1,4 +1,7 @@
 //! The record of a deployment's uploads, which is stored as `record.json`.
+//!
+//! A *deployment* holds the versions of one WebAssembly module, and a *release* is an uploaded version. A fleet's
+//! *order* is a numbered message that tells a group of agents which releases to run.
 
 use ccrt_api::{RejectedRelease, Release, ReleaseRecord};
 use serde::{Deserialize, Serialize};
@@ -9,10 +12,12 @@ pub(crate) const FORMAT: u32 = 1;
 /// The number of releases in the history: the active one, and those that rollbacks can reach.
 const KEPT_RELEASES: usize = 5;
 
-/// Everything about a deployment that outlasts a restart. The names of the fields are a released format.
+/// The content of `record.json`: the part of a deployment that outlasts a restart. The field names must not change,
+/// because existing files use them.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
 pub(crate) struct DeploymentRecord {
+    /// The version of the file's format, which is set to [`FORMAT`] on writing.
     pub(crate) format: u32,
     /// The uploads, the oldest first. The last one is active. If there is none, the configured module is.
     pub(crate) history: Vec<ReleaseRecord>,
@@ -25,7 +30,7 @@ pub(crate) struct DeploymentRecord {
     pub(crate) rejected: Option<RejectedRelease>,
     /// The highest version that was ever accepted, so that nobody can replay an older signed upload.
     pub(crate) highest_version: u64,
-    /// The sequence number of the latest fleet order that this node has carried out, or 0.
+    /// The sequence number of the latest fleet order that this node has carried out. 0 means none.
     pub(crate) order: u64,
 }
 

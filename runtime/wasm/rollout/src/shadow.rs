@@ -1,4 +1,5 @@
-//! Runs a candidate version on a copy of a processor's traffic, and compares the results.
+//! Runs a *shadow*: a candidate version of a module that gets a copy of a processor's traffic, and whose results are
+//! only compared with those of the active version. An *instance* is one place where the module runs.
 //!
 //! The candidate has its own thread, series table and copy of the state, and no grant that reaches
 //! beyond reading this node. When it falls behind, it misses batches and delays nothing.
@@ -49,7 +50,7 @@ pub(crate) fn shadow_settings(mut settings: GuestSettings) -> GuestSettings {
 /// A batch on its way to a candidate.
 struct ShadowBatch {
     input: Vec<Message>,
-    /// What the active version has made of the input.
+    /// The active version's output for the same input.
     active: ProcessedBatch,
 }
 

@@ -2,6 +2,8 @@
 //!
 //! The code is on disk before the record names it, and each file is replaced in one step. So a crash
 //! at any point leaves the old state or the new.
+//!
+//! A *deployment* holds the versions of one WebAssembly module, and a *release* is an uploaded version.
 
 use std::fs;
 use std::io::{self, ErrorKind};
@@ -14,7 +16,7 @@ use crate::record::{DeploymentRecord, FORMAT};
 
 const RECORD_FILE: &str = "record.json";
 
-/// The files of one deployment.
+/// The storage on disk for one deployment's record and uploaded code.
 pub(crate) struct UploadStorage {
     /// The folder of the files. With `None`, nothing is written, and uploads last until the process ends.
     pub(crate) folder: Option<PathBuf>,
@@ -33,7 +35,7 @@ impl UploadStorage {
             Err(error) => return Err(error),
         };
 
-        // The format is checked first, because a later one may look damaged to this release.
+        // The format is checked first, because a later one may look damaged to this build.
         if let Ok(json) = serde_json::from_slice::<serde_json::Value>(&bytes)
             && let Some(format) = json["format"].as_u64()
             && format > u64::from(FORMAT)

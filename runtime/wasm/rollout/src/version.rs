@@ -4,7 +4,7 @@ use ccrt_api::Release;
 use ccrt_config::ConfigNode;
 use ccrt_sandbox::Module;
 
-/// Compiled code, and the configuration to start it with.
+/// One version of a module: its compiled code, and the configuration to start it with.
 #[derive(Clone)]
 pub(crate) struct ModuleVersion {
     pub(crate) module: Module,

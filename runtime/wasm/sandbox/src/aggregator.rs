@@ -3,6 +3,10 @@
 //! The guest is asked once for each series whether it *selects* that series. The host keeps the samples of the selected
 //! series until the interval ends, and only then sends them, so that a fresh instance can take over with nothing lost.
 //! An interval with samples missing has no results, because they would be wrong.
+//!
+//! A *guest* is a running WebAssembly module, and an *instance* is one run of it, which a fault such as a trap ends. A
+//! *generation* is the number that identifies an instance. A series is *retired* when the series table forgets it,
+//! after which its id may be reused.
 
 use std::time::Duration;
 
@@ -20,9 +24,10 @@ use crate::results::import_results;
 use crate::supervisor::{GuestSupervisor, MAX_ITEMS_PER_CALL};
 use crate::{GuestKind, GuestSettings, GuestStatistics, Module};
 
+/// The time that one call may take unless the settings have `limits.call`.
 const DEFAULT_DEADLINE: Duration = Duration::from_secs(2);
 
-/// An interval may have one sample for each this many bytes of the guest's `limits.memory`.
+/// The number of bytes of the guest's `limits.memory` that allow an interval one sample.
 const BYTES_PER_SAMPLE: usize = 128;
 
 /// The guest's answer about one series of the table.

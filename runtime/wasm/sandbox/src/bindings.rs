@@ -1,4 +1,6 @@
 //! The Rust types and traits that wasmtime generates from the guest interface in `wit/`.
+//!
+//! A *guest* is a running WebAssembly module.
 #![allow(unsafe_code, unreachable_pub, clippy::all, clippy::undocumented_unsafe_blocks, reason = "generated code")]
 
 // No real guest has all these exports. The world exists so that bindings are generated for each of them.

@@ -24,9 +24,9 @@ const MAX_CACHE_BYTES: u64 = 1 << 30;
 /// The permission bits that let the group and others write.
 const WRITABLE_BY_OTHERS: u32 = 0o022;
 
-/// A folder of compiled modules.
+/// The cache on disk that saves compiling a module again at each start.
 pub(crate) struct CompiledModuleCache {
-    /// The folder is kept open, so that it stays the one that was checked, whatever happens to its path.
+    /// The cache's folder. It is kept open, so that it stays the one that was checked, whatever happens to its path.
     folder: File,
 }
 

@@ -1,4 +1,4 @@
-//! Runs a collector, which is a guest that reads a source once in each round.
+//! Runs a collector, which is a guest (a running WebAssembly module) that reads a source. Each call of it is a *round*.
 
 use std::time::Duration;
 
@@ -11,9 +11,10 @@ use crate::results::import_results;
 use crate::supervisor::GuestSupervisor;
 use crate::{GuestKind, GuestSettings, GuestStatistics, Module};
 
+/// The time that one call may take unless the settings have `limits.call`.
 const DEFAULT_DEADLINE: Duration = Duration::from_secs(10);
 
-/// A running guest that reads a source through the capabilities that it is granted.
+/// A running guest that produces messages from the files, commands or servers that the operator lets it reach.
 pub struct GuestCollector {
     guest: GuestSupervisor,
 }

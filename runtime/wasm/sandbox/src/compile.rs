@@ -46,7 +46,8 @@ impl From<io::Error> for CompilationError {
 /// Returns a wasmtime engine. The parent and the child must both use this, because code runs only on an engine with
 /// the settings that it was compiled for.
 pub(crate) fn new_engine() -> wasmtime::Result<Engine> {
-    Engine::new(Config::new().epoch_interruption(true).wasm_backtrace_max_frames(40.try_into().ok()))
+    let max_backtrace_frames = std::num::NonZeroUsize::new(40);
+    Engine::new(Config::new().epoch_interruption(true).wasm_backtrace_max_frames(max_backtrace_frames))
 }
 
 /// Does the child process's work: compiles the component on stdin to stdout. Returns the exit code for the process.

@@ -1,4 +1,6 @@
 //! The environment that the embedding program gives a guest: the node, the backend of its calls, and its state.
+//!
+//! A *guest* is a running WebAssembly module.
 
 use std::sync::atomic::{AtomicI64, Ordering};
 use std::sync::{Arc, Mutex};
@@ -27,7 +29,7 @@ impl Default for HostContext {
     }
 }
 
-/// Makes a guest's run repeatable and isolated, for tests of the guest.
+/// The simulated clock and the captured log that make a guest's run repeatable and isolated in a test.
 ///
 /// The wall clock moves only when it is set, random numbers are fixed, every file is below the root of
 /// [`HostContext::host`], and the guest's log is collected here.

@@ -1,6 +1,6 @@
 //! Converts between the types of `ccrt_message` and those of the guest interface.
 //!
-//! Every series and message that comes from a guest is validated here.
+//! Every series and message that comes from a guest (a running WebAssembly module) is validated here.
 
 use ccrt_message::line_protocol::MAX_LINE_BYTES;
 use ccrt_message::{MAX_ENTRIES, Message, Number, Series, SeriesBuilder, Value, ValueRef, ValueType};
@@ -69,11 +69,11 @@ pub(crate) struct ImportedMessage {
     pub(crate) is_dropped: bool,
 }
 
-/// Validates and converts the series and messages that a guest returns. Each error is a reason for the log or the
-/// guest.
+/// The converter that validates the series and messages which a guest returns. Each of its errors is a text for
+/// the log or for the guest.
 #[derive(Default)]
 pub(crate) struct GuestOutputImporter {
-    /// The builder is reused, which saves allocations.
+    /// A builder that is reused, which saves allocations.
     builder: SeriesBuilder,
 }
 

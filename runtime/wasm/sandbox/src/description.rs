@@ -1,4 +1,5 @@
-//! Tells from the names of a component's imports and exports its kind of guest, and whether its version fits.
+//! Describes a WebAssembly component by the names of its imports and exports: the kinds of guest (running module) that
+//! it can be started as, and whether this host supports its version of the interface.
 
 use std::fmt;
 
@@ -9,7 +10,7 @@ use crate::log::printable;
 /// The start of the name of each interface in `wit/`. A whole name is like `ccrt:guest/plan@1.0.0`.
 const PACKAGE_PREFIX: &str = "ccrt:guest/";
 
-/// The interfaces that make a guest that exports them one of a kind. Those of one kind are adjacent.
+/// The interfaces whose export decides a guest's kind, each with that kind. Those of one kind are adjacent.
 const KIND_INTERFACES: [(&str, GuestKind); 5] = [
     ("plan", GuestKind::Processor),
     ("numbers", GuestKind::Processor),

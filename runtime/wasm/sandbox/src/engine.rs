@@ -1,4 +1,4 @@
-//! The machinery that all guests of one sandbox share while they run.
+//! The machinery that all guests (running WebAssembly modules) of one sandbox share.
 
 use wasmtime::Engine;
 use wasmtime::component::Linker;

@@ -1,4 +1,7 @@
 //! The ways in which a call of a guest can fail.
+//!
+//! A *guest* is a running WebAssembly module, and an *instance* is one run of it, which a fault such as a trap ends.
+//! After repeated faults a guest is *suspended*: no new instance starts for a while.
 
 use std::time::Duration;
 

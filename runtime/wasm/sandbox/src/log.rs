@@ -1,4 +1,6 @@
 //! Writes the lines by and about one guest to the operator's log, at a limited rate.
+//!
+//! A *guest* is a running WebAssembly module, and an *instance* is one run of it, which a fault such as a trap ends.
 
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
@@ -11,7 +13,7 @@ use crate::bindings::log::Level;
 /// The length at which text from a guest is cut.
 const MAX_LINE_CHARS: usize = 2000;
 
-/// A guest may write this many lines at once, and then one line in each [`REFILL_INTERVAL`].
+/// The number of lines that a guest may write at once. After that it may write one in each [`REFILL_INTERVAL`].
 const BURST_LINES: u32 = 50;
 const REFILL_INTERVAL: Duration = Duration::from_secs(6);
 

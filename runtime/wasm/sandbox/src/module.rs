@@ -1,4 +1,7 @@
 //! A compiled component that is linked to the host's functions, and is ready to be instantiated.
+//!
+//! A *guest* is a running WebAssembly module, and an *instance* is one run of it, which a fault such as a trap ends. A
+//! processor's *tiers* are its interfaces `plan`, `numbers` and `messages`.
 
 use std::sync::Arc;
 
@@ -18,7 +21,7 @@ pub struct Module {
     linked: Arc<LinkedModule>,
 }
 
-/// The data that the clones of a [`Module`] share.
+/// A compiled component that is linked to the host's functions. The clones of a [`Module`] share it.
 struct LinkedModule {
     engine: Arc<SandboxEngine>,
     /// The component with its imports resolved.

@@ -3,6 +3,8 @@
 //! These ids are the instance's own, and differ from those of the host's series table. An id comes about in one of
 //! three ways: the host sends the guest an *input* series, the guest *declares* a series, or the guest *derives* one by
 //! editing another. An input or declared series is a *root*, and the series derived from it end together with it.
+//!
+//! A *guest* is a running WebAssembly module, and an *instance* is one run of it, which a fault such as a trap ends.
 
 use ccrt_message::{Number, Series, SeriesHandle, SeriesTable, ValueType};
 
@@ -12,7 +14,7 @@ use crate::convert::{GuestOutputImporter, ImportedSeries};
 /// The number of series that a guest may make, beyond `limits.series`, for each input series that it holds.
 const OWN_SERIES_PER_INPUT: usize = 8;
 
-/// A long series counts against the limit once more for each this many bytes.
+/// The number of bytes for which a long series counts once more against the limit.
 const BYTES_PER_SERIES: usize = 512;
 
 const NO_SUCH_ID: &str = "the guest holds no such series id";
@@ -37,7 +39,7 @@ pub(crate) struct GuestSeriesEntry {
     origin: GuestSeriesOrigin,
     /// The id of the root that this series ends with. A root has its own id here.
     root: u32,
-    /// The next id in the linked list that starts at `root` and holds all series derived from it.
+    /// The next id in the linked list that starts at `root` and holds all series derived from it. `None` ends the list.
     next: Option<u32>,
 }
 
@@ -48,6 +50,7 @@ pub(crate) struct GuestSeriesRegistry {
     free_ids: Vec<u32>,
     /// The ids that the guest has released during the current call, whose results may still name them.
     released_ids: Vec<u32>,
+    /// The number of input series among `entries`.
     input_count: usize,
     /// The total [`weight`] of the series that the guest has declared or derived.
     own_weight: usize,
@@ -72,7 +75,8 @@ impl GuestSeriesRegistry {
     /// Returns a new id for a series that the host is about to send to the guest.
     pub(crate) fn add_input(&mut self, handle: SeriesHandle) -> u32 {
         self.input_count += 1;
-        self.insert(handle, GuestSeriesOrigin::Input, false)
+        let is_dropped = false;
+        self.insert(handle, GuestSeriesOrigin::Input, is_dropped)
     }
 
     /// Returns a new id for a series that the guest declares. The id lasts until the guest releases it.

@@ -1,4 +1,6 @@
 //! Validates the results of an aggregator or a collector, and converts them to messages.
+//!
+//! Both are kinds of guest (running WebAssembly module). A *fault* is a failure after which the guest is restarted.
 
 use ccrt_message::Message;
 

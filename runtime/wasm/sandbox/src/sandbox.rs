@@ -25,11 +25,13 @@ pub struct SandboxOptions {
     pub cache: Option<PathBuf>,
 }
 
-/// Loads modules. Clones of a sandbox and all their modules share one wasmtime engine.
+/// The loader that compiles WebAssembly components into [`Module`]s. Its clones and all their modules share one
+/// wasmtime engine.
 #[derive(Clone)]
 pub struct Sandbox {
     engine: Arc<SandboxEngine>,
     compiler: PathBuf,
+    /// The cache of compiled code. `None` means that every load compiles anew.
     cache: Option<Arc<CompiledModuleCache>>,
 }
 

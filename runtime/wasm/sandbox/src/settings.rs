@@ -1,4 +1,6 @@
 //! The operator's settings for one guest, and how they are read from an entry of `modules`.
+//!
+//! A *guest* is a running WebAssembly module, and an *instance* is one run of it, which a fault such as a trap ends.
 
 use std::time::Duration;
 
@@ -12,7 +14,8 @@ use crate::HostContext;
 /// The smallest size that the operator may give as a limit.
 const MIN_LIMIT_BYTES: usize = 64 << 10;
 
-/// Everything but the code that is needed to start a guest.
+/// The settings with which a guest is started: the checked form of [`RawGuestSettingsConfig`], with a name and the
+/// host's context.
 #[derive(Clone)]
 pub struct GuestSettings {
     /// The module's name in the log and in errors.
@@ -21,7 +24,7 @@ pub struct GuestSettings {
     pub config: ConfigNode,
     /// The memory, time and other resources that the guest may use.
     pub limits: GuestLimits,
-    /// The fate of a message that a processor fails on.
+    /// The action for a message that a processor fails on.
     pub on_error: OnError,
     /// The files, commands, servers and collectors that the guest may reach.
     pub grants: Grants,
@@ -48,7 +51,7 @@ impl GuestSettings {
     }
 }
 
-/// The keys of a module's entry that say how its guest runs.
+/// The options for running a WebAssembly module, as written in its entry in the configuration file.
 #[derive(Clone, Debug, Deserialize, JsonSchema)]
 pub struct RawGuestSettingsConfig {
     /// The guest's own configuration, which it gets as JSON when it starts. The default is `{}`.
@@ -56,7 +59,7 @@ pub struct RawGuestSettingsConfig {
     /// The memory, time and other resources that the guest may use.
     #[serde(default)]
     limits: GuestLimits,
-    /// The fate of a message that a processor fails on: `pass` (the default) or `drop`.
+    /// The action for a message that a processor fails on: `pass` (the default) or `drop`.
     #[serde(default)]
     on_error: OnError,
     /// The files, commands, servers and collectors that the guest may reach. The default allows nothing.
@@ -81,7 +84,8 @@ impl RawGuestSettingsConfig {
     }
 }
 
-/// The resources that a guest may use. As a field of a configuration struct, this reads a module's `limits`.
+/// The limits on a guest's resources: the checked form of a module's `limits`. This can be a field of a configuration
+/// struct.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct GuestLimits {
     /// The most bytes in all memories and tables of an instance together.
@@ -103,7 +107,7 @@ impl Default for GuestLimits {
     }
 }
 
-/// The resources that the guest may use. Each size must be at least 64KiB.
+/// The limits on a module's resources, as written in the configuration file. Each size must be at least 64KiB.
 #[derive(Deserialize, JsonSchema)]
 struct RawGuestLimitsConfig {
     /// The size of all the guest's memories and tables together. An aggregator's interval may have one sample for each
@@ -138,7 +142,7 @@ impl FromNode for GuestLimits {
 
 config_field!(GuestLimits, |generator| generator.subschema_for::<RawGuestLimitsConfig>());
 
-/// A size of at least [`MIN_LIMIT_BYTES`].
+/// The value of a size in `limits`, checked to be at least [`MIN_LIMIT_BYTES`].
 struct GuestSizeLimit {
     bytes: usize,
 }
@@ -155,7 +159,7 @@ impl FromNode for GuestSizeLimit {
 
 config_field!(GuestSizeLimit, |generator| generator.subschema_for::<ByteSize>());
 
-/// The fate of a message that a processor fails on.
+/// The action for a message that a processor fails on.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, JsonSchema)]
 #[serde(rename = "policy", rename_all = "lowercase")]
 #[schemars(rename = "OnError")]

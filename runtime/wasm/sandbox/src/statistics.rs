@@ -1,4 +1,7 @@
 //! The counts of what a guest has done, for the operator's status and metrics.
+//!
+//! A *guest* is a running WebAssembly module, and an *instance* is one run of it, which a fault such as a trap ends. A
+//! *plan* is a guest's decision for all messages of one series.
 
 use std::collections::BTreeMap;
 use std::time::Duration;

@@ -1,4 +1,4 @@
-//! Makes running guests check their deadlines.
+//! Makes guests (running WebAssembly modules) check their deadlines.
 //!
 //! Compiled guest code watches a counter of the engine's, the *epoch*, and calls back into the host whenever that has
 //! advanced. The host then traps a guest that is past its deadline. The thread here advances the epoch.
@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use wasmtime::Engine;
 
-/// The time between two advances of the epoch, which is how exact deadlines are.
+/// The time between two advances of the epoch, and so the precision of deadlines.
 pub(crate) const EPOCH_TICK: Duration = Duration::from_millis(10);
 
 /// A thread that advances the engine's epoch, but only while a guest runs, because an idle agent must not wake the CPU.
@@ -20,7 +20,7 @@ pub(crate) struct DeadlineWatchdog {
     thread: Thread,
 }
 
-/// Counts as a call in progress, and so keeps the watchdog ticking, until it is dropped.
+/// A guard that counts as a call in progress, and so keeps the watchdog ticking until it is dropped.
 pub(crate) struct WatchedCallGuard<'a> {
     running_calls: &'a AtomicUsize,
 }

@@ -20,7 +20,7 @@ pub(super) const DOCS_FOLDER: &str = "share/doc/ccrt";
 /// The files in `configs` that every package installs, each with its folder below the prefix.
 const AGENT_FILES: [(&str, &str); 1] = [("ccrt.service", "lib/systemd/system")];
 
-/// The files in `configs` that the slim package leaves out, each with its folder below the prefix.
+/// The files in `configs` that only the package with the server installs, each with its folder below the prefix.
 const SERVER_FILES: [(&str, &str); 4] = [
     ("ccrt-server.service", "lib/systemd/system"),
     ("ccrt-slurm.service", "lib/systemd/system"),

@@ -23,6 +23,7 @@ const VERSION: &str = env!("CARGO_PKG_VERSION");
 
 /// The command-line options of `cargo xtask package`.
 struct PackageOptions {
+    /// True for the package `ccrt-slim`, which lacks the server, the store and the Slurm adapter.
     is_slim: bool,
     /// The binary to pack. `None` means that one is built first.
     binary: Option<PathBuf>,
@@ -48,7 +49,7 @@ impl PackageOptions {
 /// The build results that go into each of the packages.
 struct PackageInputs {
     binary: PathBuf,
-    /// Whether the binary lacks the server, the store and the Slurm adapter.
+    /// True if the binary lacks the server, the store and the Slurm adapter.
     is_slim: bool,
     /// The licence notices of other people's code in the binary.
     third_party_notices: String,

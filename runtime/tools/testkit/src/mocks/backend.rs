@@ -1,4 +1,6 @@
 //! Answers a guest's calls to the host from the mocks that are in force.
+//!
+//! A *guest* is a running WebAssembly module. A *mock* is a test case's fixed answer to one of its calls.
 
 use std::fs;
 use std::path::{Component, Path, PathBuf};
@@ -17,6 +19,7 @@ use super::{MockSet, MocksByName};
 /// A capability backend that runs no program and opens no connection, but returns mocks.
 #[derive(Default)]
 pub(crate) struct MockBackend {
+    /// The case's initial mocks, with all changes so far applied. Mocked files are on disk instead.
     in_force: Mutex<MockSet>,
 }
 

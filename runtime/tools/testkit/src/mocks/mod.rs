@@ -1,6 +1,7 @@
 //! Provides the mocks that stand in for files, programs, servers and native collectors.
 //!
-//! A guest needs a grant to reach a mock, just as it does to reach the real thing.
+//! A guest (a running WebAssembly module) needs a grant (a permission in its settings) to reach a mock, just as it does
+//! to reach the real thing. Mocks may change at each round, which is one step of a test.
 
 mod backend;
 mod raw;
@@ -21,7 +22,7 @@ use crate::lines::parse_messages;
 /// The mocks of one kind, by their name. `None` removes the mock that an earlier round has set.
 type MocksByName<T> = BTreeMap<String, Option<T>>;
 
-/// A set of mocks: those that a case starts with, the changes of one round, or those in force.
+/// The checked form of [`RawMockConfig`]: the mocks that a case starts with, one round's changes, or those in force.
 #[derive(Clone, Default)]
 pub(crate) struct MockSet {
     /// The content of each file, by its absolute path.
@@ -30,8 +31,9 @@ pub(crate) struct MockSet {
     commands: MocksByName<ProgramOutput>,
     /// The response to each URL. The URLs have no trailing slash.
     http: MocksByName<GuestHttpResponse>,
-    /// Whether a connection to each `HOST:PORT` succeeds.
+    /// True for each `HOST:PORT` that accepts connections, and false for each that refuses them.
     tcp: MocksByName<bool>,
+    /// The readings of each native collector, by its name.
     collectors: MocksByName<Arc<[Message]>>,
     /// The grants that a guest needs to reach all of these mocks.
     grants: Grants,
@@ -124,7 +126,8 @@ impl MockSet {
                 self.collectors.insert(name, None);
                 continue;
             };
-            let readings = parse_messages(lines.as_bytes(), 0).map_err(|bad_line| node.error(bad_line))?;
+            let default_time = 0;
+            let readings = parse_messages(lines.as_bytes(), default_time).map_err(|bad_line| node.error(bad_line))?;
             self.grants.collectors.push((name.clone(), node));
             self.collectors.insert(name, Some(readings.into()));
         }

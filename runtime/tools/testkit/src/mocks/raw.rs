@@ -1,4 +1,7 @@
 //! Mirrors the keys of a case's JSON file that describe mocks.
+//!
+//! A *mock* is a fixed answer to a call of the module under test. A *round* is one step of a test: an interval of
+//! input, or one call of a collector.
 
 use ccrt_capabilities::{FileSystemSpace, GuestHttpResponse, ProgramOutput};
 use ccrt_config::{ConfigError, ConfigNode, ConfigValue, Entries, FromNode, Located, config_field};
@@ -8,7 +11,7 @@ use serde::Deserialize;
 /// The mocks of one kind, by their name. `null` in place of a mock removes the mock of an earlier round.
 pub(super) type MockEntries<T> = Entries<Located<Option<T>>>;
 
-/// The mocks of a case, or the changes to them at the beginning of a round.
+/// The mocks of a test case, or the changes to them at the beginning of a round, as written in the case's file.
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(default)]
 pub(crate) struct RawMockConfig {
@@ -20,7 +23,7 @@ pub(crate) struct RawMockConfig {
     pub(super) commands: MockEntries<CommandMock>,
     /// The response to each URL.
     pub(super) http: MockEntries<HttpResponseMock>,
-    /// Whether a connection to each `HOST:PORT` succeeds.
+    /// True for each `HOST:PORT` that accepts connections, and false for each that refuses them.
     pub(super) tcp: MockEntries<bool>,
     /// The readings of each native collector, as line protocol.
     pub(super) collectors: MockEntries<String>,
@@ -47,7 +50,7 @@ impl MockText {
     }
 }
 
-/// The figures of a mocked file system. A figure that is left out is 0.
+/// The size and usage of a mocked file system, as written in the case's file. A figure that is left out is 0.
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(default)]
 pub(super) struct RawStatfsMockConfig {
@@ -73,7 +76,7 @@ impl From<RawStatfsMockConfig> for FileSystemSpace {
 /// The result of a mocked command. It is written as [`RawCommandMockConfig`], or as the command's output alone.
 pub(super) struct CommandMock(pub(super) ProgramOutput);
 
-/// The result of a mocked command, in full.
+/// The result of a mocked command, as written in the case's file in its long form.
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(default)]
 struct RawCommandMockConfig {
@@ -103,7 +106,7 @@ config_field!(CommandMock, |generator| {
 /// A mocked HTTP response. It is written as [`RawHttpResponseMockConfig`], or as the body alone.
 pub(super) struct HttpResponseMock(pub(super) GuestHttpResponse);
 
-/// A mocked HTTP response, in full.
+/// A mocked HTTP response, as written in the case's file in its long form.
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(default)]
 struct RawHttpResponseMockConfig {

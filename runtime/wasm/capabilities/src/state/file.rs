@@ -1,4 +1,4 @@
-//! The format of the file that holds a guest's state.
+//! The format of the file that holds the state (a small key-value store) of a guest (a running WebAssembly module).
 //!
 //! A file is [`MAGIC`] and the format's version, then each key and each value after its length, and then the CRC-32 of
 //! all that. Numbers have 32 bits and are little-endian.

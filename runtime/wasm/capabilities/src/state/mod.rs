@@ -1,4 +1,6 @@
 //! A guest's small key-value store, which survives restarts and upgrades.
+//!
+//! A *guest* is a running WebAssembly module.
 
 mod file;
 
@@ -19,7 +21,7 @@ const MAX_STATE_BYTES: usize = 1 << 20;
 /// The bytes that each entry counts for in addition to its key and value.
 const ENTRY_OVERHEAD_BYTES: usize = 64;
 
-/// Changes reach the disk at most this often, and when the state is dropped.
+/// The shortest time between two periodic saves. The state is also saved when it is dropped.
 const SAVE_INTERVAL: Duration = Duration::from_secs(60);
 
 /// The longest time that a guest's thread waits for the file to be written.
@@ -34,11 +36,11 @@ pub struct GuestState {
     /// The file to save to. `None` means that the state lives in memory only.
     path: Option<PathBuf>,
     has_unsaved_changes: bool,
-    /// The time of the last attempt to save, whether it worked or not.
+    /// The time of the last attempt to save, whether it worked or not. `None` means that there has been none.
     last_save: Option<Instant>,
-    /// Remembers that saving fails, so that only the first of several failures in a row is logged.
+    /// The record of failed saves, so that only the first of several failures in a row is logged.
     save_failures: FailureLog<()>,
-    /// Writes the file on another thread, because the file system may hang.
+    /// The guard that writes the file on another thread, because the file system may hang.
     timeout_guard: TimeoutGuard,
 }
 

@@ -1,4 +1,9 @@
 //! Applies an operator's changes to a deployment. Each is checked, then stored, and only then seen by the instances.
+//!
+//! A *deployment* holds the versions of one WebAssembly module, and an *instance* is one place where that module runs.
+//! A *release* is an uploaded version. A *shadow* is a candidate version that runs on a copy of the traffic, with no
+//! effect. The *record* is the stored list of releases. *Probation* is the time after an upload in which repeated
+//! faults roll it back.
 
 use std::sync::atomic::Ordering;
 use std::sync::{MutexGuard, Weak};

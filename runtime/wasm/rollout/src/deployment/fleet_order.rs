@@ -1,4 +1,8 @@
 //! Makes a deployment match a fleet's order, which gives the whole wanted state rather than one change.
+//!
+//! A *deployment* holds the versions of one WebAssembly module. An *order* is a signed, numbered message that tells a
+//! fleet (a group of agents) which releases (uploaded versions) to run. A *shadow* is a candidate version that runs on
+//! a copy of the traffic, with no effect.
 
 use ccrt_api::{RejectedRelease, Release, ReleaseRecord};
 use ccrt_sandbox::Module;
@@ -28,7 +32,8 @@ enum PreparedRelease {
 }
 
 impl Deployment {
-    /// Carries out the order with the number `sequence`, whose signature the caller has checked.
+    /// Carries out the order with the number `sequence`, whose signature the caller has checked. An order whose number
+    /// isn't higher than the last one's is ignored.
     ///
     /// A release that can't run here is recorded as rejected, and the order still counts as carried out.
     /// Only a failure to `fetch` code or to store it is an error, after which the order can be tried again.
@@ -58,6 +63,7 @@ impl Deployment {
             }
             Ok(true)
         };
+        // The second argument is `as_shadow`.
         let is_active_usable = is_usable(&wanted.active, false)?;
         let is_shadow_usable = is_usable(&wanted.shadow, true)?;
 

@@ -1,4 +1,8 @@
 //! Holds the versions of one name in `modules`, and tells the module's instances which one to run.
+//!
+//! A *deployment* holds the versions of one WebAssembly module, and an *instance* is one place where that module runs.
+//! A *release* is an uploaded version. A *shadow* is a candidate version that runs on a copy of the traffic, with no
+//! effect. *Probation* is the time after an upload in which repeated faults roll it back.
 
 mod changes;
 mod fleet_order;
@@ -25,7 +29,7 @@ use crate::version::ModuleVersion;
 /// A release on probation is rolled back when its faults and failed messages reach this number.
 const MAX_FAULTS_ON_PROBATION: u64 = 5;
 
-/// What the configuration says about a deployment.
+/// The options with which a [`Deployment`] is opened.
 pub struct DeploymentOptions {
     /// The module's name, limits and grants, which hold for every version.
     pub settings: GuestSettings,
@@ -39,7 +43,7 @@ pub struct DeploymentOptions {
     pub sandbox: Option<Sandbox>,
 }
 
-/// One name in `modules`: the configured module, the uploads over it, and a shadow.
+/// The versions of one name in `modules`: the configured module, the uploads over it, and a shadow.
 pub struct Deployment {
     options: DeploymentOptions,
     storage: UploadStorage,
@@ -58,27 +62,29 @@ struct DeploymentState {
     record_error: Option<String>,
     /// The compiled code of the record's releases, by digest.
     compiled: HashMap<String, Module>,
+    /// The running shadow. `None` means that the record has none, or that it didn't load.
     shadow: Option<Arc<Shadow>>,
     /// The faults and failed messages of the active release during its probation, over all instances.
     faults_on_probation: u64,
-    /// The requirement of each instance. One whose instance has ended can't be upgraded any more.
+    /// The requirement of each instance. The weak reference is dead once its instance has ended.
     requirements: Vec<Weak<UploadRequirement>>,
 }
 
-/// What an upload must fit to run in one instance. Each upload is tried against every instance's requirement.
+/// The test that an upload must pass to run in one instance. Each upload is tried against that of every instance.
 pub(crate) struct UploadRequirement {
     kind: GuestKind,
     /// The instance's state. The trial gets a copy.
     state: SharedGuestState,
-    /// Starts the module as this kind of guest, and ends it again.
+    /// A function that starts the module as this kind of guest, and ends it again.
     try_start: fn(Module, GuestSettings) -> Result<(), ConfigError>,
 }
 
-/// What the instances of a deployment should run at one revision.
+/// The versions that the instances of a deployment should run at one revision.
 pub(crate) struct VersionAssignment {
     pub(crate) revision: u64,
     /// The active version. `None` means that the module has neither a `path` nor an upload.
     pub(crate) version: Option<ModuleVersion>,
+    /// The shadow to run beside the active version. `None` means that there is none.
     pub(crate) shadow: Option<Arc<Shadow>>,
     /// The end of the active release's probation, in seconds since 1970. `None` means that it has none.
     pub(crate) probation_until: Option<i64>,

@@ -1,6 +1,9 @@
 //! The interfaces that need a grant: `files`, `commands`, `http`, `tcp` and `readings`.
 //!
 //! This file sets each call's limits and converts the types. The crate `ccrt_capabilities` checks the grants.
+//!
+//! A *guest* is a running WebAssembly module. A *grant* is the operator's permission for it to reach something outside
+//! the sandbox.
 
 use std::time::Duration;
 

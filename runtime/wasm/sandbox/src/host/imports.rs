@@ -1,6 +1,9 @@
 //! The interfaces that every guest may import without a grant: `log`, `state`, `node` and `registry`.
 //!
 //! The files in `wit/` document each function.
+//!
+//! A *guest* is a running WebAssembly module. A *grant* is the operator's permission for it to reach something outside
+//! the sandbox.
 
 use super::GuestHostState;
 use crate::bindings::{log, node, registry, state, types};

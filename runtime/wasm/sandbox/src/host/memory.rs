@@ -1,4 +1,6 @@
 //! Enforces one limit over all of an instance's memories and tables.
+//!
+//! A *guest* is a running WebAssembly module, and an *instance* is one run of it, which a fault such as a trap ends.
 
 use wasmtime::{ResourceLimiter, Result};
 
@@ -10,7 +12,7 @@ const MAX_MEMORIES: usize = 16;
 /// The most core WebAssembly instances that one guest's component may consist of.
 const MAX_CORE_INSTANCES: usize = 1000;
 
-/// Counts the bytes in an instance's memories and tables, and ends the instance when they exceed `limits.memory`.
+/// The limiter that counts the bytes in an instance's memories and tables, and ends it beyond `limits.memory`.
 pub(crate) struct GuestMemoryLimiter {
     pub(crate) used_bytes: usize,
     max_bytes: usize,
@@ -21,7 +23,7 @@ impl GuestMemoryLimiter {
         Self { used_bytes: 0, max_bytes }
     }
 
-    /// Decides whether a memory or table may grow from `current` to `desired` elements of `element_bytes` each.
+    /// Returns true if a memory or table may grow from `current` to `desired` elements of `element_bytes` each.
     ///
     /// Growth beyond the `maximum` that the module itself declares is refused. Growth beyond the operator's limit traps
     /// instead, because guests report a refused allocation as anything but a lack of memory.
@@ -40,7 +42,8 @@ impl GuestMemoryLimiter {
 
 impl ResourceLimiter for GuestMemoryLimiter {
     fn memory_growing(&mut self, current: usize, desired: usize, maximum: Option<usize>) -> Result<bool> {
-        self.grow(current, desired, maximum, 1)
+        let element_bytes = 1;
+        self.grow(current, desired, maximum, element_bytes)
     }
 
     fn table_growing(&mut self, current: usize, desired: usize, maximum: Option<usize>) -> Result<bool> {

@@ -1,4 +1,6 @@
 //! The host's side of one instance: the data that its calls work on, and in the submodules the functions it can call.
+//!
+//! A *guest* is a running WebAssembly module, and an *instance* is one run of it, which a fault such as a trap ends.
 
 mod capabilities;
 mod imports;
@@ -53,7 +55,8 @@ impl PersistentHostState {
     }
 }
 
-/// The data in one instance's wasmtime store. The functions that the guest imports are methods of this type.
+/// The host's data for one instance, kept in its wasmtime store. The functions that the guest imports are methods of
+/// this type.
 pub(crate) struct GuestHostState {
     pub(crate) persistent: PersistentHostState,
     wasi: GuestWasiState,

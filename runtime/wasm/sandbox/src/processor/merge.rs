@@ -4,6 +4,11 @@
 //! order of its own input, so one walk over the chunk can take each row's results from the front of the right tier's.
 //!
 //! The `write_` functions handle one input row each. They write all of its results, or none and return the reason.
+//!
+//! A *guest* is a running WebAssembly module. A *chunk* is the run of a batch's rows that is sent to it together. A
+//! *plan* is a guest's decision for all messages of one series. A *tier* is an interface through which a guest gets
+//! messages: `numbers` as rows of id, time and value, and `messages` whole, with all their text. The second argument of
+//! `emit` is true for a row that is dropped.
 
 use std::iter::Peekable;
 use std::vec::IntoIter;
@@ -17,7 +22,7 @@ use crate::bindings::messages::Outcome;
 use crate::bindings::{numbers, types as wit};
 use crate::supervisor::GuestSupervisor;
 
-/// The results that the guest's tiers have returned for one chunk, and how far they have been written.
+/// The merger that puts the results of the guest's tiers for one chunk back into the order of the input.
 pub(super) struct TierResultMerger<'a> {
     guest: &'a mut GuestSupervisor,
     /// The output rows of the tier `numbers`.

@@ -2,7 +2,7 @@
 //!
 //! The guest is asked once for each series what should become of its messages. The answer is the series' *plan*. The
 //! host carries out most plans by itself. The others send the messages to one of the guest's two slower tiers:
-//! `numbers`, which gets columns of id, time and value, or `messages`, which gets whole messages.
+//! `numbers`, which gets columns of id, time and value, or `messages`, which gets each one with all its text.
 //!
 //! A batch is processed in *chunks* of rows. For each chunk the host
 //!
@@ -11,6 +11,9 @@
 //! 3. writes the results, in the order of the input ([`merge`]).
 //!
 //! After a fault nothing of the chunk has been written, so it can be tried again row by row.
+//!
+//! A *guest* is a running WebAssembly module, and an *instance* is one run of it, which a fault such as a trap ends. A
+//! series is *retired* when the series table forgets it, after which its id may be reused.
 
 mod merge;
 mod output;
@@ -31,6 +34,7 @@ use crate::fault::GuestFault;
 use crate::supervisor::{GuestSupervisor, MAX_ITEMS_PER_CALL};
 use crate::{GuestKind, GuestSettings, GuestStatistics, Module, Tier};
 
+/// The time that one call may take unless the settings have `limits.call`.
 const DEFAULT_DEADLINE: Duration = Duration::from_secs(1);
 
 /// A running guest that keeps, drops, changes and adds messages.

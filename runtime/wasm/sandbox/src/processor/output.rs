@@ -1,4 +1,6 @@
 //! Collects the results of one batch, and applies `on_error` to the messages that a processor fails on.
+//!
+//! A processor is a guest (a running WebAssembly module). Its setting `on_error` passes such messages on or drops them.
 
 use std::fmt::Display;
 

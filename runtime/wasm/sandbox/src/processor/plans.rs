@@ -1,4 +1,9 @@
 //! Asks a processor once for each series what should become of its messages, and validates the answer.
+//!
+//! The validated answer is the series' *plan*. A *guest* is a running WebAssembly module, and an *instance* is one run
+//! of it, which a fault such as a trap ends. A *generation* is the number that identifies an instance. A *tier* is an
+//! interface through which a guest gets messages: `numbers` as rows of id, time and value, and `messages` whole, with
+//! all their text.
 
 use ccrt_message::{Row, Series, SeriesId, SeriesTable};
 
@@ -18,15 +23,14 @@ pub(super) enum SeriesPlan {
     Unknown,
     /// The series is on the list of those to ask about. This mark lasts only while that list is being made.
     Listed,
+    /// The messages pass unchanged.
     Keep,
+    /// The messages are dropped.
     Drop,
     /// The host changes the series or scales the value by itself.
     Rewrite(SeriesRewrite),
     /// The samples go to the tier `numbers`, under an id that only the instance of `generation` knows.
-    Numbers {
-        guest_id: u32,
-        generation: u32,
-    },
+    Numbers { guest_id: u32, generation: u32 },
     /// The whole messages go to the tier `messages`.
     Messages,
     /// The guest has given no valid plan, so `on_error` applies to every message.

@@ -1,4 +1,6 @@
 //! The plans in which the host changes messages by itself: it gives them another series, and may convert their value.
+//!
+//! A *guest* is a running WebAssembly module. A *plan* is a guest's decision for all messages of one series.
 
 use std::fmt;
 

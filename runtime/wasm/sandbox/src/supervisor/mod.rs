@@ -1,6 +1,9 @@
 //! Keeps one guest running: calls its instance within the limits, and replaces the instance after a fault.
 //!
 //! This file drives wasmtime and reads the clock. The decisions about restarts and suspension are in [`restart`].
+//!
+//! A *guest* is a running WebAssembly module, and an *instance* is one run of it, which a fault such as a trap ends.
+//! After repeated faults a guest is *suspended*: no new instance starts for a while.
 
 mod restart;
 
@@ -35,7 +38,8 @@ enum GuestStartError {
     Fault(GuestFault),
 }
 
-/// Owns the current instance of one guest. Processors, aggregators and collectors make all their calls through it.
+/// The supervisor that calls a guest within its limits, and restarts it after a fault. Processors, aggregators and
+/// collectors make all their calls through it.
 pub(crate) struct GuestSupervisor {
     pub(crate) module: Module,
     pub(crate) settings: GuestSettings,
@@ -97,7 +101,7 @@ impl GuestSupervisor {
         }
     }
 
-    /// Returns the series ids of the current instance.
+    /// Returns the registry of the current instance's series ids.
     pub(crate) fn registry(&mut self) -> &mut GuestSeriesRegistry {
         &mut self.host_state().registry
     }
@@ -307,6 +311,7 @@ fn call_with_deadline<T>(
     let state = store.data_mut();
     state.call_began = Instant::now();
     state.call_deadline = deadline;
+    // The store's callback checks the deadline after one tick of the watchdog.
     store.set_epoch_deadline(1);
     call(store)
 }

@@ -13,10 +13,13 @@
 //! must not cost the other series their rules, whereas a guest that loops must not cost everyone their time.
 //!
 //! Nothing here runs WebAssembly or reads a clock. The caller passes the time.
+//!
+//! A *guest* is a running WebAssembly module, and an *instance* is one run of it, which a fault such as a trap ends.
 
 use std::time::{Duration, Instant};
 
-/// Faults and restarts may cost this many deadlines at a stretch, but at least [`MIN_BUDGET`].
+/// The time that faults and restarts may cost before a suspension, in deadlines of one call. It is at least
+/// [`MIN_BUDGET`].
 const DEADLINES_PER_BUDGET: u32 = 5;
 const MIN_BUDGET: Duration = Duration::from_secs(3);
 
@@ -39,7 +42,7 @@ enum GuestInstancePhase {
     Used,
 }
 
-/// Tracks the instances of one guest, and decides when its faults suspend it.
+/// The record of one guest's instances and faults, which decides when the guest is suspended.
 pub(super) struct GuestRestartState {
     phase: GuestInstancePhase,
     /// The number of instances, and of attempts to start one, that have ended in a fault.

@@ -1,5 +1,8 @@
 //! The WASI that ordinary toolchains expect. A guest gets clocks, random numbers, stdout and stderr, and no files,
 //! sockets or environment.
+//!
+//! WASI is WebAssembly's standard system interface. A *guest* is a running WebAssembly module, and an *instance* is one
+//! run of it, which a fault such as a trap ends.
 
 mod stdio;
 

@@ -1,4 +1,4 @@
-//! Turns what a guest writes to stdout and stderr into lines of the operator's log.
+//! Turns what a guest (a running WebAssembly module) writes to stdout and stderr into lines of the operator's log.
 
 use std::pin::Pin;
 use std::sync::{Arc, Mutex};
@@ -18,7 +18,7 @@ const MAX_LINE_BYTES: usize = 4096;
 /// The most bytes that a guest may pass in one write.
 const MAX_WRITE_BYTES: usize = 1 << 16;
 
-/// Collects one stream's bytes, and logs each line when it is complete or when the instance ends.
+/// The line buffer of one stream, which logs each line when it is complete or when the buffer is dropped.
 struct GuestStdioBuffer {
     log: GuestLog,
     level: Level,
