@@ -1,4 +1,6 @@
 //! Finds out who has sent a request, from its token or its session's cookie.
+//!
+//! A *principal* is the user or program on whose behalf the server acts. A *stranger* is a caller who isn't identified.
 
 use std::sync::Arc;
 
@@ -71,7 +73,7 @@ async fn principal_of_token(
     if claims.sub.is_empty() {
         return Err(HttpError::unauthorized(AuthError::MalformedToken));
     }
-    // To refuse a writer's old token would cost samples.
+    // `max-age` doesn't apply to metric writes, where a refused token would lose samples.
     let max_age = if policy == RoutePolicy::MetricWrites { None } else { rules.max_age };
     if claims.has_expired(max_age) {
         return Err(HttpError::unauthorized(AuthError::Expired));

@@ -27,7 +27,7 @@ pub(crate) fn find_cookie<'a>(headers: &'a HeaderMap, name: &str) -> Option<&'a 
     None
 }
 
-/// Adds a cookie to the response to `request`. Scripts can't read it, and it is `Secure` if the client speaks TLS.
+/// Sets a cookie that lasts for `seconds`. Scripts can't read it, and it is `Secure` if the client speaks TLS.
 pub(crate) fn set_cookie(request: &RequestContext, response: &mut Response, name: &str, value: &str, seconds: i64) {
     let secure = if request.uses_tls { "; Secure" } else { "" };
     let cookie = format!("{name}={value}; Path=/; Max-Age={seconds}; HttpOnly; SameSite=Lax{secure}");
@@ -38,7 +38,8 @@ pub(crate) fn set_cookie(request: &RequestContext, response: &mut Response, name
 
 /// Makes the browser drop a cookie that [`set_cookie`] has set.
 pub(crate) fn remove_cookie(request: &RequestContext, response: &mut Response, name: &str) {
-    set_cookie(request, response, name, "", 0);
+    let lifetime_seconds = 0;
+    set_cookie(request, response, name, "", lifetime_seconds);
 }
 
 /// Returns the digest by which the database knows the session with this secret.

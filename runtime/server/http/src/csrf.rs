@@ -16,7 +16,7 @@ pub(crate) fn csrf_token(request: &RequestContext) -> String {
     }
 }
 
-/// Refuses a request that a browser says comes from another site. Programs say nothing, and pass.
+/// Refuses a request that a browser says comes from another site. Other clients send no such header, and pass.
 pub(crate) fn require_same_site(request: &RequestContext) -> Result<()> {
     let is_same_site = match request.header("sec-fetch-site") {
         "same-origin" | "none" => true,

@@ -1,4 +1,6 @@
 //! Reads the environment variables in which cc-backend takes its secrets.
+//!
+//! cc-backend is ClusterCockpit's server, which this one can replace.
 
 /// Returns the value of an environment variable. `None` means that it is unset or empty.
 pub fn environment_variable(name: &str) -> Option<String> {

@@ -52,7 +52,7 @@ pub(crate) async fn error_response(
     response
 }
 
-/// Renders `error` as a page. A stranger who needs a login is sent to the login instead.
+/// Renders `error` as a page. An unidentified caller who needs a login is sent to the login instead.
 fn error_page(state: &ServerState, request: &RequestContext, error: &HttpError) -> Response {
     let is_known = !request.principal.name.is_empty();
     let status = match error.status {

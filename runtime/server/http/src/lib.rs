@@ -2,6 +2,7 @@
 //!
 //! A [`ServerConfig`] is read from cc-backend's configuration file. A [`JobServer`] serves the REST and NATS APIs,
 //! GraphQL and the web pages, and [`ServerKeys`] make and check its tokens.
+//! cc-backend is ClusterCockpit's server, which this one can replace.
 //!
 //! Start reading at `routes.rs`. Its table gives each route a [`RoutePolicy`] and a handler, and `router.rs` makes an
 //! axum router of it. No handler runs before the policy has admitted the caller. Which jobs that caller then sees is

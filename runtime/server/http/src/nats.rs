@@ -20,7 +20,9 @@ use tokio::sync::oneshot;
 const ALIASES: [(&str, &str); 2] =
     [("subjectJobEvent", "subject-job-event"), ("subjectNodeState", "subject-node-state")];
 
-/// The NATS subjects on which the server takes events. It subscribes on the first server of `nats`.
+/// The options of the NATS API, as written in the configuration file.
+///
+/// They name the subjects on which the server takes events. It subscribes on the first server of `nats`.
 #[derive(Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 pub(crate) struct RawApiSubjectsConfig {
@@ -32,7 +34,7 @@ pub(crate) struct RawApiSubjectsConfig {
     #[serde(default)]
     #[schemars(with = "Option<String>")]
     subject_node_state: NonEmpty<ConfigNode>,
-    /// Takes the events of jobs through a durable JetStream consumer.
+    /// The durable JetStream consumer for the events of jobs. Without it, a plain subscription is used.
     #[serde(default)]
     #[schemars(schema_with = "NatsSubscriber::jetstream_schema")]
     jetstream: Option<ConfigNode>,
@@ -44,7 +46,7 @@ pub(crate) struct RawApiSubjectsConfig {
     node_concurrency: NoEffect,
 }
 
-/// The key that the section `nats` may have for the store's subscriptions.
+/// The option `precision` of the section `nats`, as written in the configuration file. Only the store uses it.
 #[derive(Deserialize)]
 struct RawUnusedPrecisionConfig {
     #[serde(default)]
@@ -123,7 +125,7 @@ impl NatsApi {
 /// A NATS message on its way to the thread that applies its events.
 struct QueuedEventPayload {
     text: Bytes,
-    /// Confirms that the events are applied or refused. If this is dropped instead, the payload comes again.
+    /// The channel that confirms that the events were applied or refused. Dropping it asks for the payload again.
     done: oneshot::Sender<()>,
 }
 
@@ -162,7 +164,9 @@ fn apply_payload(service: &JobService, text: &Bytes) -> bool {
 
     let mut table = SeriesTable::default();
     let mut batch = Batch::default();
-    for bad_line in LineReader::new(ReadOptions::default()).read_all(text, 0, &mut table, &mut batch) {
+    // Each event has its times in its JSON, so the time of a line isn't used.
+    let default_time = 0;
+    for bad_line in LineReader::new(ReadOptions::default()).read_all(text, default_time, &mut table, &mut batch) {
         log_outcome(Err(ServiceError::Invalid(bad_line.to_string())));
     }
     for message in batch.messages(&table) {

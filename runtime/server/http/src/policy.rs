@@ -3,7 +3,7 @@
 use ccrt_accounts::{Principal, Role};
 use ccrt_network::HttpError;
 
-/// The callers that may use a route. A handler may demand more, such as the role `admin`.
+/// The rule for which callers may use a route. A handler may demand more, such as the role `admin`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum RoutePolicy {
     /// A token with the role `api`, alone or with `admin`, from an address in `api-allowed-ips`.
@@ -16,7 +16,7 @@ pub enum RoutePolicy {
     UserApi,
     /// A session or a token, with any role but `anonymous`.
     Authenticated,
-    /// The same callers as for `Authenticated`. Errors are shown as pages, and a stranger is sent to log in.
+    /// The same callers as for `Authenticated`. Errors are shown as pages, and an unknown caller is sent to log in.
     WebPage,
     /// Anyone. This is for the logins and for the pages' static files.
     Public,

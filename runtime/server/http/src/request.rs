@@ -1,4 +1,6 @@
 //! A request as the handlers see it.
+//!
+//! A *principal* is the user or program on whose behalf the server acts. A *stranger* is a caller who isn't identified.
 
 use std::fmt::Display;
 use std::net::IpAddr;
@@ -37,7 +39,7 @@ pub(crate) struct RequestContext {
     /// The decoded names and values in the URL's query, in their order.
     pub(crate) url_parameters: Vec<(String, String)>,
     pub(crate) headers: HeaderMap,
-    /// The result of [`client_address`].
+    /// The client's address, from [`client_address`]. `None` means that it is unknown.
     pub(crate) client_address: Option<IpAddr>,
     /// True if the client speaks TLS, to this server or to a proxy.
     pub(crate) uses_tls: bool,
@@ -45,9 +47,9 @@ pub(crate) struct RequestContext {
     pub(crate) body: Bytes,
     /// The caller. A stranger has no name and no roles.
     pub(crate) principal: Principal,
-    /// See [`RequestCaller::has_session`].
+    /// True if a session's cookie has identified the caller, and not a token.
     pub(crate) has_session: bool,
-    /// See [`RequestCaller::has_account`].
+    /// True if that session belongs to a user in the database.
     pub(crate) has_account: bool,
 }
 

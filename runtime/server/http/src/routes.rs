@@ -94,7 +94,7 @@ pub(crate) const ROUTES: &[RouteEntry] = &[
     route(&[Post], "/config/password", WebPage, PasswordCheck(forms::change_password)),
 ];
 
-/// One row of [`ROUTES`].
+/// One route of the server: its methods and path, who may use it, and the code that answers.
 pub(crate) struct RouteEntry {
     pub(crate) methods: &'static [RouteMethod],
     pub(crate) path: &'static str,

@@ -14,10 +14,10 @@ use crate::router::server_router;
 use crate::state::ServerState;
 use crate::tokens::ServerKeys;
 
-/// How long a stop waits for the requests in progress, and then again for the archiver.
+/// The longest time that [`JobServer::stop`] waits for the requests in progress, and then again for the archiver.
 const SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(5);
 
-/// A running server.
+/// The handle of a running server, through which it is stopped.
 pub struct JobServer {
     store: Arc<MetricStore>,
     workers: JobWorkers,
@@ -48,8 +48,9 @@ impl JobServer {
             directory.start_periodic_sync(&accounts, shutdown.subscribe())?;
         }
 
+        let has_manual = false;
         // The store checks no token itself, since the policies of the server's routes stand before it.
-        let store_router = ccrt_store::api_router(store.clone(), StoreAccess::Open, config.store_bodies, false);
+        let store_router = ccrt_store::api_router(store.clone(), StoreAccess::Open, config.store_bodies, has_manual);
         let state = ServerState::new(service.clone(), accounts, config.options, config.logins, keys);
         let router = server_router(Arc::new(state), &store_router);
         let serving = config.listener.serve_router(router, shutdown.subscribe());

@@ -32,8 +32,11 @@ pub(crate) struct ServerState {
     pub(crate) keys: ServerKeys,
     pub(crate) token_verifier: TokenVerifier<UserClaims>,
     pub(crate) graphql: GraphQlApi,
+    /// The limits for logins and static files.
     public_limits: RequestLimits,
+    /// The limits for the pages, GraphQL and the users' API.
     user_limits: RequestLimits,
+    /// The limits for the operators' API and the nodes' reports.
     operator_limits: RequestLimits,
 }
 
@@ -58,6 +61,9 @@ impl ServerState {
         logins: LoginMethods,
         keys: ServerKeys,
     ) -> Self {
+        let public_threads = 8;
+        let user_threads = 16;
+        let operator_threads = 16;
         Self {
             service,
             accounts,
@@ -66,10 +72,10 @@ impl ServerState {
             token_verifier: TokenVerifier::new(keys.public),
             keys,
             graphql: GraphQlApi::default(),
-            public_limits: RequestLimits::new(64 << 10, 8),
-            user_limits: RequestLimits::new(1 << 20, 16),
+            public_limits: RequestLimits::new(64 << 10, public_threads),
+            user_limits: RequestLimits::new(1 << 20, user_threads),
             // The start of a job on 10,000 nodes fits, with its script.
-            operator_limits: RequestLimits::new(32 << 20, 16),
+            operator_limits: RequestLimits::new(32 << 20, operator_threads),
         }
     }
 

@@ -1,4 +1,7 @@
 //! The server's keys, and the claims of the tokens that it accepts.
+//!
+//! Tokens may also come from cc-backend (ClusterCockpit's server, which this one can replace), or from a *portal*, a
+//! website that shares a secret with the server.
 
 use std::time::Duration;
 
@@ -25,7 +28,7 @@ impl ServerKeys {
     }
 }
 
-/// The rules for tokens, from the section `auth.jwts`.
+/// The rules for issuing and accepting tokens, in the checked form of the section `auth.jwts`.
 pub(crate) struct TokenRules {
     /// The lifetime of a new token, and of any token without `exp`. `None` means for ever.
     pub(crate) max_age: Option<Duration>,
@@ -80,7 +83,7 @@ impl UserClaims {
         }
     }
 
-    /// Returns the token's last valid second: its `exp`, or else `max_age` after its `iat`. `None` means never.
+    /// Returns the token's last valid second: its `exp`, or else `max_age` after its `iat`. `None` means no expiry.
     pub(crate) fn valid_until(&self, max_age: Option<Duration>) -> Option<i64> {
         let seconds = match self.exp {
             Some(expiry) => expiry,

@@ -1,4 +1,7 @@
 //! The rules for which jobs, tags and metrics a principal sees. Every query for jobs or tags takes its condition here.
+//!
+//! A *principal* is the user or program on whose behalf the server acts. *Staff* are the principals who may see all
+//! jobs. A tag's *scope* says who sees it: everyone, staff, or one user.
 
 use ccrt_accounts::{Principal, Role};
 use ccrt_database::{Result, ServiceError, SqlBuilder};

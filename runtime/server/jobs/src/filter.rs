@@ -1,4 +1,7 @@
 //! Describes a list of jobs: which jobs, in which order, and which page of them.
+//!
+//! A job's *footprint* is one statistic for each of a few metrics, by which jobs are sorted and filtered. A *retention*
+//! is the periodic deletion, copying or moving of old jobs or node states.
 
 use ccrt_database::{Result, ServiceError, keywords};
 use ccrt_system::now_in_seconds;
@@ -93,7 +96,7 @@ impl NumberField {
     }
 }
 
-/// A test for a text.
+/// The comparison that a filter applies to a text field of a job.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum TextMatch {
     /// The text is exactly this.
@@ -169,7 +172,7 @@ pub enum JobCondition {
     AwaitsRetention(RetentionAction),
 }
 
-/// The conditions that a job must all meet. The default passes every job.
+/// A selection of jobs, as the conditions that a job must all meet. The default passes every job.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct JobFilter(pub Vec<JobCondition>);
 
@@ -286,7 +289,7 @@ pub struct JobOrder {
     pub is_ascending: bool,
 }
 
-/// One page of a list.
+/// The range of a list's items that a query returns as one page.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Pagination {
     /// The number of items before the page.

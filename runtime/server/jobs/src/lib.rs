@@ -5,6 +5,9 @@
 //! [`JobWorkers`] are the threads that archive stopped jobs and apply the retention. Nothing here serves HTTP, and
 //! every call blocks.
 //!
+//! A *principal* is the user or program on whose behalf the server acts.
+//! A *retention* is the periodic deletion, copying or moving of old jobs or node states.
+//!
 //! ```
 //! use ccrt_accounts::Principal;
 //! use ccrt_jobs::{JobDatabase, JobFilter, JobOrder, Pagination};
@@ -12,7 +15,9 @@
 //! let folder = tempfile::tempdir()?;
 //! let database = JobDatabase::open(&folder.path().join("job.db"))?;
 //! let filter = JobFilter::from_parameters([("state", "running"), ("numNodes[from]", "4")])?;
-//! let jobs = database.jobs(&Principal::service(), &filter, &JobOrder::default(), Pagination::first(25), false)?;
+//! let page = Pagination::first(25);
+//! let with_meta_data = false;
+//! let jobs = database.jobs(&Principal::service(), &filter, &JobOrder::default(), page, with_meta_data)?;
 //! assert!(jobs.is_empty());
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```

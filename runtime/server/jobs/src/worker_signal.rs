@@ -5,9 +5,10 @@ use std::time::Duration;
 
 use ccrt_system::lock;
 
-/// Wakes the workers when a job has stopped, and tells them when to end.
+/// A signal that wakes the archiver and the maintenance thread when a job has stopped, and tells them when to end.
 #[derive(Default)]
 pub(crate) struct WorkerSignal {
+    /// True once the workers have been asked to end.
     is_stopping: Mutex<bool>,
     wakeup: Condvar,
 }

@@ -1,4 +1,7 @@
 //! Sends the REST requests that are neither stored nor retried, because the next poll makes them anew.
+//!
+//! A *follower* is the thread that watches one cluster's jobs. The *outbox* is the queue on disk of starts and stops
+//! that wait to be sent.
 
 use std::time::Instant;
 

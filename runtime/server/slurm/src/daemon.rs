@@ -1,4 +1,7 @@
 //! Starts and stops the adapter's threads.
+//!
+//! A *follower* is the thread that watches one cluster's jobs. The *outbox* is the queue on disk of starts and stops
+//! that wait to be sent. A *best-effort* request is one that is neither stored nor retried.
 
 use std::io;
 use std::sync::Arc;
@@ -24,7 +27,9 @@ use crate::state::StateFolder;
 /// The number of best-effort requests that may wait for the job service. Further ones are dropped.
 const MAX_WAITING_REQUESTS: usize = 64;
 
-/// The running daemon. It starts whether or not Slurm and the job service answer.
+/// The handle of the running Slurm adapter, through which it is stopped.
+///
+/// The adapter starts whether or not Slurm and the job service answer.
 pub struct SlurmAdapter {
     config: Arc<AdapterConfig>,
     /// The trigger that interrupts every thread's wait when it is dropped.

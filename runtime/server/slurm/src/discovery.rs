@@ -1,4 +1,6 @@
 //! Asks Slurm for its clusters again and again, and starts a follower for each new one.
+//!
+//! A *follower* is the thread that watches one cluster's jobs.
 
 use std::io;
 use std::sync::Arc;

@@ -1,4 +1,6 @@
 //! Parses and shows the address of the socket between the hooks and the daemon.
+//!
+//! A *hook* is the command that Slurm runs in a job's prolog or epilog to notify the daemon.
 
 use std::fmt;
 use std::path::PathBuf;
@@ -20,7 +22,7 @@ pub enum HookEndpoint {
     Tcp(HostPort),
 }
 
-/// The only key of the configuration file that a hook reads.
+/// The only option that a hook reads, as written in the adapter's configuration file.
 #[derive(Deserialize, JsonSchema)]
 pub(crate) struct RawHookConfig {
     /// The socket where hooks reach the daemon: `PATH`, `unix:PATH` or `tcp:HOST:PORT`. The default is

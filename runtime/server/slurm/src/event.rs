@@ -1,4 +1,7 @@
 //! Builds the requests that tell the job service about the start or the stop of a job.
+//!
+//! A *run* is one execution of a job; a requeued job has several. The *outbox* is the queue on disk of starts and stops
+//! that wait to be sent. cc-backend is ClusterCockpit's server, whose API the job service has.
 
 use std::fmt;
 

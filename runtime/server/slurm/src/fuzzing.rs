@@ -1,4 +1,6 @@
 //! Runs the adapter's parsers without Slurm, for the fuzz targets.
+//!
+//! The *outbox* is the queue on disk of starts and stops that wait to be sent.
 
 use std::collections::HashMap;
 
@@ -25,7 +27,8 @@ pub fn request_bodies_for_output<'a>(pieces: impl Iterator<Item = &'a [u8]>) -> 
 
         for record in [squeue::parse_record(text), sacct::parse_record(text)] {
             let JobRecord::Started(job) = record else { continue };
-            let resources = map_resources(&job, &layouts, &[]);
+            let gpu_ids = Vec::new();
+            let resources = map_resources(&job, &layouts, &gpu_ids);
             let start = JobEvent::start("cluster", &job, &resources.nodes, ScontrolDetails::default());
             bodies.push(body_after_round_trip(&start));
             if let Some(end) = job.end {

@@ -1,4 +1,7 @@
 //! Tells the daemon about a job, from inside a prolog or an epilog.
+//!
+//! The command that does so is called the *hook*. cc-slurm-adapter is ClusterCockpit's adapter, which this one can
+//! replace.
 
 use std::io::{self, Write};
 use std::net::TcpStream;

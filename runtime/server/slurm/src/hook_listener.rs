@@ -1,6 +1,9 @@
 //! Receives the hooks' messages in the daemon.
 //!
 //! Anyone may write to the socket, so a message is only a hint to ask Slurm about a job.
+//!
+//! A *hook* is the command that Slurm runs in a job's prolog or epilog to notify the daemon. A *follower* is the thread
+//! that watches one cluster's jobs.
 
 use std::fs::{self, Permissions};
 use std::io;

@@ -1,4 +1,7 @@
 //! Defines the messages that other threads send to the follower of a cluster, and where to send them.
+//!
+//! A *follower* is the thread that watches one cluster's jobs. A *hook* is the command that Slurm runs in a job's
+//! prolog or epilog to notify the daemon. The *outbox* is the queue on disk of starts and stops that wait to be sent.
 
 use std::collections::{HashMap, HashSet};
 use std::sync::Mutex;

@@ -1,5 +1,6 @@
 //! Remembers which starts and stops of a cluster's jobs have been put into the outbox.
 //!
+//! That record is the *ledger*. The *outbox* is the queue on disk of starts and stops that wait to be sent.
 //! Losing the ledger's file causes repeated requests, but loses no job. All times are seconds since 1970.
 
 use std::collections::BTreeMap;
@@ -46,7 +47,9 @@ impl ReportedRun {
     }
 }
 
-/// The open and the recently ended runs of one cluster, and how far its accounting has been read.
+/// The record of which starts and stops of one cluster's jobs have been reported, so that none is reported twice.
+///
+/// It holds the open and the recently ended runs, and how far Slurm's accounting has been read.
 #[derive(Default, Deserialize, Serialize)]
 pub(crate) struct RunLedger {
     /// The time up to which the accounting has been read.

@@ -4,7 +4,7 @@
 //! starts and stops of jobs to an outbox on disk. Another thread sends them from there, so Slurm and
 //! the job service never wait for each other. A prolog or an epilog calls [`notify_daemon`] to have a
 //! job looked up before the next poll. The daemon and the hook read cc-slurm-adapter's configuration
-//! file; see [`AdapterConfig`].
+//! file; see [`AdapterConfig`]. cc-slurm-adapter is ClusterCockpit's adapter, which this one can replace.
 //!
 //! ```
 //! let text = r#"{"ccRestUrl": "http://localhost:8080", "ccRestJwt": "x", "slurmPollInterval": 30}"#;

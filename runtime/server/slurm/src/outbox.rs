@@ -1,4 +1,4 @@
-//! Keeps job events on disk, in order, until they have been sent.
+//! Keeps job events on disk, in order, until they have been sent. An *event* is the start or the stop of a job.
 
 use std::io;
 use std::path::{Path, PathBuf};
@@ -44,7 +44,8 @@ impl Outbox {
             return Err(self.describe(io::Error::other("1 GiB of events is waiting")));
         }
 
-        lock(&self.log).append(1, &[&record]).map_err(|error| self.describe(error))?;
+        let entry_count = 1;
+        lock(&self.log).append(entry_count, &[&record]).map_err(|error| self.describe(error))?;
         self.event_added.notify_one();
         Ok(())
     }

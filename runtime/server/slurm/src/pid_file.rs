@@ -1,4 +1,6 @@
 //! Writes and locks the PID file, which keeps a second daemon from starting.
+//!
+//! cc-slurm-adapter is ClusterCockpit's adapter, which this one can replace.
 
 use std::fs::{self, File, TryLockError};
 use std::io::{self, Read, Write};
@@ -54,7 +56,8 @@ fn lock_and_write(path: &Path) -> io::Result<File> {
 
 /// Returns the process id in the file, or 0 if it holds none.
 fn read_pid(file: &File) -> u32 {
-    let text = io::read_to_string(file.take(20)).unwrap_or_default();
+    let max_bytes = 20;
+    let text = io::read_to_string(file.take(max_bytes)).unwrap_or_default();
     text.trim().parse().unwrap_or(0)
 }
 

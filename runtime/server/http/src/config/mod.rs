@@ -1,4 +1,6 @@
 //! Reads the server's configuration file, which has cc-backend's form.
+//!
+//! cc-backend is ClusterCockpit's server, which this one can replace.
 
 mod networks;
 mod older_shape;
@@ -24,7 +26,7 @@ use crate::nats::NatsApi;
 use crate::options::RouteOptions;
 use crate::tokens::TokenRules;
 
-/// The whole configuration of a server. Reading it opens no socket and no database.
+/// The checked form of a server's whole configuration. Reading it opens no socket and no database.
 pub struct ServerConfig {
     /// The configuration of the job service.
     pub jobs: JobServiceConfig,

@@ -1,4 +1,6 @@
 //! Converts the file of a cc-backend before version 1.5, which has the keys of `main` and `auth` at its top.
+//!
+//! cc-backend is ClusterCockpit's server, which this one can replace.
 
 use ccrt_config::{ConfigError, ConfigNode};
 use serde::Deserialize;
@@ -32,7 +34,7 @@ const TOP_SECTIONS: &[&str] = &[
     "nats",
 ];
 
-/// The keys at the top of a server's file by which its shape is recognised.
+/// The top-level keys, as written in the configuration file, whose presence tells the older layout from the current.
 #[derive(Deserialize)]
 #[serde(rename_all = "kebab-case")]
 struct RawServerFileShapeConfig {

@@ -1,6 +1,7 @@
 //! The keys that this crate reads at the top of the server's file, in `main` and in `auth`.
 //!
 //! Other crates read keys of the same objects in between, so each struct is one group of them.
+//! cc-backend is ClusterCockpit's server, which this one can replace.
 
 use std::time::Duration;
 
@@ -20,7 +21,7 @@ const DEFAULT_SESSION_MAX_AGE: Duration = Duration::from_secs(7 * 86_400);
 /// The reason in the warning about a key for cc-backend's user interface.
 const FOR_CC_BACKEND_PAGES: &str = "it is for cc-backend's pages";
 
-/// The server's own sections.
+/// The sections `main` and `auth`, as written in the server's configuration file.
 #[derive(Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 pub(super) struct RawServerSectionConfig {
@@ -34,7 +35,7 @@ pub(super) struct RawServerSectionConfig {
     pub(super) auth_file: Option<ConfigNode>,
 }
 
-/// The settings for tokens and logins.
+/// The options for tokens and logins, as written in the configuration file.
 #[derive(Deserialize, JsonSchema)]
 pub(super) struct RawAuthSectionConfig {
     /// The rules for JSON Web Tokens.
@@ -48,7 +49,7 @@ pub(super) struct RawAuthSectionConfig {
     pub(super) oidc: Option<ConfigNode>,
 }
 
-/// The address at which the server listens.
+/// The address at which the server listens, as written in the configuration file.
 #[derive(Deserialize, JsonSchema)]
 pub(super) struct RawServerAddressConfig {
     /// The host and the port to listen at. The default is "127.0.0.1:8080". The flag `--listen` takes precedence.
@@ -66,11 +67,11 @@ impl RawServerAddressConfig {
     }
 }
 
-/// The lifetime of logins.
+/// The option for the lifetime of logins, as written in the configuration file.
 #[derive(Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 pub(super) struct RawSessionConfig {
-    /// How long a login lasts. The default is 168h. With 0s it is 400 days, the longest that browsers keep a cookie.
+    /// The lifetime of a login. The default is 168h. With 0s it is 400 days, the longest that browsers keep a cookie.
     session_max_age: Option<GoDuration>,
 }
 
@@ -80,16 +81,16 @@ impl RawSessionConfig {
     }
 }
 
-/// The Unix account as which the server runs.
+/// The Unix account as which the server runs, as written in the configuration file.
 #[derive(Deserialize, JsonSchema)]
 pub(super) struct RawServerAccountConfig {
-    /// The user to become once the port is open.
+    /// The user to become once the port is open. By default the server keeps its user.
     pub(super) user: Option<String>,
-    /// The group to change to together with `user`.
+    /// The group to change to together with `user`. The default is that user's own group.
     pub(super) group: Option<String>,
 }
 
-/// The key that turns on the NATS API.
+/// The option that turns on the NATS API, as written in the configuration file.
 #[derive(Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 pub(super) struct RawNatsApiConfig {
@@ -98,7 +99,7 @@ pub(super) struct RawNatsApiConfig {
     pub(super) api_subjects: Option<ConfigNode>,
 }
 
-/// The settings of the REST API.
+/// The options of the REST API, as written in the configuration file.
 #[derive(Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 pub(super) struct RawRouteConfig {
@@ -113,7 +114,7 @@ pub(super) struct RawRouteConfig {
     pub(super) machine_state_dir: NonEmpty<FilePath>,
 }
 
-/// The keys of cc-backend's `main` that have no effect here.
+/// The options of cc-backend's `main` that are accepted but have no effect, as written in the configuration file.
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, rename_all = "kebab-case")]
 pub(super) struct RawIgnoredMainConfig {
@@ -160,7 +161,7 @@ impl RawIgnoredMainConfig {
     }
 }
 
-/// The sections of cc-backend's file that have no effect here.
+/// The sections of cc-backend that are accepted but have no effect, as written in the configuration file.
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(default, rename_all = "kebab-case")]
 pub(super) struct RawIgnoredTopConfig {

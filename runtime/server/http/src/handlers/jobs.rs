@@ -1,4 +1,8 @@
 //! The REST routes that read jobs: lists, details and metrics.
+//!
+//! The responses suit both the clients of cc-backend (ClusterCockpit's server, which this one can replace) and those
+//! written after ClusterCockpit's manual. A metric's *scope* is the hardware that one series covers, such as a core or
+//! a node.
 
 use std::collections::BTreeMap;
 
@@ -20,13 +24,13 @@ const DEFAULT_PAGE_SIZE: i64 = 25;
 /// The most jobs in one response. A larger page size is accepted as long as no more jobs are found.
 const MAX_JOBS: i64 = 10_000;
 
-/// The most jobs in a list of running jobs, all of which an adapter asks for at once.
+/// The most jobs in a list of running jobs, all of which a scheduler's adapter asks for at once.
 const MAX_RUNNING_JOBS: i64 = 500_000;
 
 /// The parameters of a list that aren't conditions of its filter.
 const PAGING_PARAMETERS: [&str; 4] = ["page", "items-per-page", "items_per_page", "with-metadata"];
 
-/// The response of [`list`].
+/// The JSON body with which [`list`] returns one page of jobs.
 #[derive(Serialize)]
 struct JobListResponse {
     jobs: Vec<Job>,
@@ -36,14 +40,14 @@ struct JobListResponse {
     page: i64,
 }
 
-/// The response of [`details`].
+/// The JSON body with which [`details`] returns one job.
 ///
 /// It has the job twice: as `Meta` for cc-backend's clients, and at the top as in the manual.
 #[derive(Serialize)]
 struct JobDetailsResponse<'a, T> {
     #[serde(rename = "Meta")]
     meta: &'a Job,
-    /// The job's metrics.
+    /// The job's metrics, or `null` if the request asks for none.
     #[serde(rename = "Data")]
     data: T,
     #[serde(flatten)]
@@ -51,7 +55,7 @@ struct JobDetailsResponse<'a, T> {
     state: JobState,
 }
 
-/// The response of [`metrics`].
+/// The JSON body with which [`metrics`] returns a job's series.
 ///
 /// It has the series twice: in `data` as cc-backend has, and in `metrics` as in the manual.
 #[derive(Serialize)]
@@ -66,7 +70,7 @@ struct JobMetricsResponse<'a> {
     faults: &'a BTreeMap<String, String>,
 }
 
-/// One metric at one scope, with its series in the field `metric`.
+/// An entry of a response in cc-backend's form: one metric at one scope, with its series in the field `metric`.
 #[derive(Serialize)]
 struct NestedMetric<'a> {
     name: &'a str,
@@ -74,7 +78,7 @@ struct NestedMetric<'a> {
     metric: &'a JobMetric,
 }
 
-/// One metric at one scope, with its series beside its name.
+/// An entry of a response in the manual's form: one metric at one scope, with its series beside its name.
 #[derive(Serialize)]
 struct FlatMetric<'a> {
     name: &'a str,
@@ -86,9 +90,9 @@ struct FlatMetric<'a> {
 /// Returns one page of the jobs that match the URL's parameters, the newest first.
 pub(crate) fn list(state: &ServerState, request: &RequestContext) -> Result<Response> {
     let page = positive_parameter(request, "page")?.unwrap_or(1);
-    let page_size = positive_parameter(request, "items-per-page")?
-        .or(positive_parameter(request, "items_per_page")?)
-        .unwrap_or(DEFAULT_PAGE_SIZE);
+    let size_with_hyphens = positive_parameter(request, "items-per-page")?;
+    let size_with_underscores = positive_parameter(request, "items_per_page")?;
+    let page_size = size_with_hyphens.or(size_with_underscores).unwrap_or(DEFAULT_PAGE_SIZE);
     let pagination = Pagination::numbered(page, page_size);
 
     let conditions = request.url_parameters.iter().filter(|(key, _)| !PAGING_PARAMETERS.contains(&key.as_str()));
@@ -155,6 +159,7 @@ pub(crate) fn metrics(state: &ServerState, request: &RequestContext) -> Result<R
         scopes.push(scope.parse().map_err(|reason| ServiceError::invalid("scope", reason))?);
     }
     let names: Vec<_> = request.url_values("metric").collect();
+    // A resolution of 0 leaves the series as they are.
     let resolution = request.parse_url_value("resolution")?.unwrap_or(0);
 
     let mut loaded = match state.service.job_metrics(&request.principal, id, &names, &scopes) {

@@ -49,7 +49,10 @@ pub(crate) fn edit_metadata(state: &ServerState, request: &RequestContext) -> Re
 /// Does the same as [`edit_metadata`] for a body that has the job's key, and the entries in `payload`.
 pub(crate) fn edit_metadata_by_key(state: &ServerState, request: &RequestContext) -> Result<Response> {
     let mut body = parse_value(&request.body)?;
-    let payload = body.as_object_mut().and_then(|fields| fields.remove("payload")).unwrap_or_default();
+    let payload = match body.as_object_mut() {
+        Some(fields) => fields.remove("payload").unwrap_or_default(),
+        None => Value::Null,
+    };
     let entries = metadata_entries(payload).map_err(|error| error.about("payload"))?;
 
     let key: JobKey = from_value(body)?;
@@ -90,7 +93,7 @@ pub(crate) fn delete(state: &ServerState, request: &RequestContext) -> Result<Re
     message_response(&format!("Successfully deleted job {id}"))
 }
 
-/// Deletes from the database the jobs that have ended before the time in the path, or with `by=start` have begun then.
+/// Deletes from the database the jobs that ended before the time in the path. With `by=start`, their start counts.
 pub(crate) fn delete_before(state: &ServerState, request: &RequestContext) -> Result<Response> {
     let time = request.path_number("ts")?;
     if !(0..IMPLAUSIBLE_SECONDS).contains(&time) {

@@ -33,10 +33,11 @@ pub(crate) fn begin_oidc(state: &ServerState, request: &RequestContext) -> Resul
 /// Logs in a browser that comes back from the OpenID Connect provider.
 pub(crate) fn finish_oidc(state: &ServerState, request: &RequestContext) -> Result<Response> {
     let provider = oidc_provider(state)?;
+    let no_username = "";
     let outcome = state
         .logins
         .limiter
-        .attempt(request.client_address, "", || provider.finish_login(&state.accounts, request).map(Some));
+        .attempt(request.client_address, no_username, || provider.finish_login(&state.accounts, request).map(Some));
 
     let mut response = conclude_login(state, request, outcome, &oidc_login_target(request))?;
     remove_cookie(request, &mut response, OIDC_COOKIE);
@@ -91,6 +92,8 @@ fn log_in_with_password(state: &ServerState, username: &str, password: &str) -> 
 }
 
 /// After a successful login, opens a session and leads to `target`. Otherwise shows the login form.
+///
+/// An `outcome` of `Ok(None)` means that the request has offered no credentials.
 fn conclude_login(
     state: &ServerState,
     request: &RequestContext,
@@ -132,7 +135,8 @@ fn open_session(
     login: &VerifiedLogin,
     target: &str,
 ) -> Result<Response> {
-    let secret = ccrt_auth::random_text(32).map_err(ServiceError::unavailable)?;
+    let secret_bytes = 32;
+    let secret = ccrt_auth::random_text(secret_bytes).map_err(ServiceError::unavailable)?;
     let lifetime_seconds = match state.logins.session_max_age.as_secs_f64().ceil() as i64 {
         0 => MAX_COOKIE_SECONDS,
         seconds => seconds.min(MAX_COOKIE_SECONDS),

@@ -1,6 +1,7 @@
 //! The handlers of the routes. They block, and each runs on a thread of its own.
 //!
 //! The REST handlers accept requests both as ClusterCockpit's manual describes them and as cc-backend takes them.
+//! cc-backend is ClusterCockpit's server, which this one can replace.
 
 pub(crate) mod browser;
 pub(crate) mod forms;

@@ -1,4 +1,7 @@
 //! The REST routes for clusters, the states of their nodes, and the nodes' machine states.
+//!
+//! A *node state* is the scheduler's view of a node, with its health. A *machine state* is a JSON document in which a
+//! host describes itself, and which the server stores without reading it.
 
 use std::io::{ErrorKind, Write};
 use std::path::PathBuf;
@@ -14,7 +17,7 @@ use crate::request::RequestContext;
 use crate::responses::{json_response, message_response};
 use crate::state::ServerState;
 
-/// Held while a machine state is written. Two writes for one host would otherwise share their temporary file.
+/// The lock for writing a machine state. Two writes for one host would otherwise share their temporary file.
 static MACHINE_STATE_LOCK: Mutex<()> = Mutex::new(());
 
 /// Returns all clusters, or the one that the parameter `cluster` names.

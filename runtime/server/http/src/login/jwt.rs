@@ -1,4 +1,7 @@
 //! Logins with a JSON Web Token, which comes in a header, in a link or in a trusted issuer's cookie.
+//!
+//! Besides this server, two parties may sign such a token. A *portal* is a website that shares a secret with the
+//! server. The *trusted issuer* is a service whose public key the server knows.
 
 use std::time::Duration;
 
@@ -34,7 +37,7 @@ const ALIASES: [(&str, &str); 5] = [
     ("trustedExternalIssuer", "trusted-issuer"),
 ];
 
-/// The rules for JSON Web Tokens, both in the APIs and in logins.
+/// The options for JSON Web Tokens, both in the APIs and in logins, as written in the configuration file.
 #[derive(Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 pub(crate) struct RawJwtSectionConfig {
@@ -79,7 +82,7 @@ pub(crate) struct JwtLogin {
     user_sync: RawUserSyncConfig,
 }
 
-/// Another service that leaves a token in a cookie.
+/// The settings for accepting logins from another service, which leaves a signed token in a cookie.
 struct TrustedIssuer {
     cookie_name: String,
     /// The value of the claim `iss` in the issuer's tokens.
@@ -90,12 +93,12 @@ struct TrustedIssuer {
 /// A token whose signature and time have been checked.
 struct AcceptedLoginToken {
     claims: UserClaims,
-    /// See [`VerifiedLogin::valid_until`].
+    /// The time, in seconds since 1970, that the session must not outlast. `None` leaves it its usual lifetime.
     valid_until: Option<i64>,
 }
 
 impl JwtLogin {
-    /// Takes the other parties' keys from the environment.
+    /// Checks the options, and reads the portal's and the trusted issuer's keys from the environment.
     pub(crate) fn new(raw_config: RawJwtSectionConfig) -> Result<Self, ConfigError> {
         let issuer_key = match environment_variable(ISSUER_KEY_VARIABLE) {
             Some(text) => {

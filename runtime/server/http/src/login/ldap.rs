@@ -37,7 +37,9 @@ const ALIASES: [(&str, &str); 7] = [
     ("sync_del_old_users", "sync-del-old-users"),
 ];
 
-/// An LDAP directory that checks passwords and lists users. Its users get the role `user`.
+/// The options for logins through an LDAP directory, as written in the configuration file.
+///
+/// The directory checks passwords and lists users. Its users get the role `user`.
 #[derive(Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 pub(crate) struct RawLdapConfig {
@@ -75,10 +77,13 @@ pub(crate) struct RawLdapConfig {
     user_sync: RawUserSyncConfig,
 }
 
-/// The client of an LDAP directory. Each login and each sync opens a connection of its own, and blocks.
+/// The client of an LDAP directory, made from a checked [`RawLdapConfig`].
+///
+/// Each login and each sync opens a connection of its own, and blocks.
 #[derive(Clone)]
 pub(crate) struct LdapDirectory {
     url: String,
+    /// True if each connection changes to TLS with StartTLS.
     starts_tls: bool,
     user_base: String,
     search_dn: String,
@@ -299,7 +304,8 @@ fn record_user(accounts: &Accounts, stored_user: Option<User>, username: &str, f
                 source: UserSource::Ldap,
                 ..User::default()
             };
-            accounts.add_user(&service, &user, "")
+            let no_password = "";
+            accounts.add_user(&service, &user, no_password)
         }
     }
 }

@@ -21,16 +21,16 @@ const MAX_FAILURES_FOR_AN_ADDRESS: u32 = 100;
 /// The most counters that are kept. While that many are in use, every login is refused.
 const MAX_COUNTERS: usize = 200_000;
 
-/// The counters of recent failed logins.
+/// A rate limiter that refuses logins after too many recent failures from the same address.
 #[derive(Default)]
 pub(crate) struct LoginLimiter {
     counters: Mutex<HashMap<LoginCounterKey, LoginFailureCounter>>,
 }
 
-/// The attempts that one counter covers.
+/// The key of a counter of failed logins: the address and the user names whose attempts it counts.
 #[derive(Clone, PartialEq, Eq, Hash)]
 struct LoginCounterKey {
-    /// The client's address, of which IPv6 has only the /64 prefix. `None` means that the address is unknown.
+    /// The client's address, cut to its /64 prefix for IPv6. `None` means that the address is unknown.
     address: Option<IpAddr>,
     names: CountedNames,
 }
@@ -46,7 +46,7 @@ enum CountedNames {
     Unnamed,
 }
 
-/// The failures in one [`FAILURE_WINDOW`].
+/// The count of failed logins for one key in one [`FAILURE_WINDOW`].
 #[derive(Clone, Copy)]
 struct LoginFailureCounter {
     window_start: Instant,

@@ -42,7 +42,9 @@ const LOGIN_SECONDS: i64 = 600;
 /// The time for which the provider's discovery document is cached.
 const DISCOVERY_LIFETIME: Duration = Duration::from_secs(600);
 
-/// An OpenID Connect provider. This server's credentials are in OID_CLIENT_ID and OID_CLIENT_SECRET.
+/// The options for logins through an OpenID Connect provider, as written in the configuration file.
+///
+/// This server's credentials are in OID_CLIENT_ID and OID_CLIENT_SECRET.
 #[derive(Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 pub(crate) struct RawOidcConfig {
@@ -59,7 +61,7 @@ pub(crate) struct RawOidcConfig {
     user_sync: RawUserSyncConfig,
 }
 
-/// The client of an OpenID Connect provider. Its calls block.
+/// The client of an OpenID Connect provider, made from a checked [`RawOidcConfig`]. Its calls block.
 pub(crate) struct OidcProvider {
     issuer: Url,
     client_id: String,
@@ -139,8 +141,9 @@ impl OidcProvider {
     /// Returns a redirection to the provider, with the cookie by which the login is recognised when it comes back.
     pub(crate) fn begin_login(&self, request: &RequestContext) -> Result<Response, LoginError> {
         let discovery = self.discovery_document()?;
+        let secret_bytes = 32;
         let login = PendingOidcLogin {
-            secret: ccrt_auth::random_text(32).map_err(provider_error)?,
+            secret: ccrt_auth::random_text(secret_bytes).map_err(provider_error)?,
             target: local_path(&request.form_field("redirect")).to_owned(),
         };
 
@@ -331,20 +334,20 @@ fn fetch_json(request: RequestBuilder) -> Result<Value, LoginError> {
 
 /// Returns those of the provider's keys that may have signed a token with `header`.
 fn candidate_keys(key_set: &Value, header: &Header) -> Vec<DecodingKey> {
-    let mut raw_config = Vec::new();
+    let mut keys = Vec::new();
     // The key set is public, so anyone could make a symmetric signature with it.
     if matches!(header.alg, Algorithm::HS256 | Algorithm::HS384 | Algorithm::HS512) {
-        return raw_config;
+        return keys;
     }
     for entry in key_set["keys"].as_array().into_iter().flatten() {
         if header.kid.as_ref().is_none_or(|id| entry["kid"] == *id)
             && let Ok(jwk) = serde_json::from_value::<Jwk>(entry.clone())
             && let Ok(key) = DecodingKey::from_jwk(&jwk)
         {
-            raw_config.push(key);
+            keys.push(key);
         }
     }
-    raw_config
+    keys
 }
 
 /// Parses a value of the discovery document as a URL.

@@ -5,7 +5,7 @@ use ccrt_jobs::Result;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-/// The effect of a login on the database's record of its user.
+/// The options for whether a login adds or updates its user in the database, as written in the configuration file.
 #[derive(Clone, Copy, Deserialize, JsonSchema)]
 pub(super) struct RawUserSyncConfig {
     /// If true, a login adds an unknown user to the database. The default is false.
@@ -37,8 +37,9 @@ impl RawUserSyncConfig {
     /// only if logins update that record and it equals `user`.
     pub(super) fn record_vouched_user(self, accounts: &Accounts, user: User) -> Result<LoginSession> {
         let service = Principal::service();
+        let no_password = "";
         match accounts.user(&service, &user.username)? {
-            None if self.adds_users() => accounts.add_user(&service, &user, "")?,
+            None if self.adds_users() => accounts.add_user(&service, &user, no_password)?,
             Some(stored) if self.updates_users() && stored.source == user.source => {
                 accounts.change_user(&service, &user.username, UserChange::Profile(user.clone()))?;
             }

@@ -12,7 +12,9 @@ pub(super) struct ClusterFile {
     pub(super) content: Vec<u8>,
 }
 
-/// Stores the bytes of an archive without looking into them. A read returns `None` for what isn't there.
+/// The storage behind a job archive, which keeps bytes without parsing them.
+///
+/// A read returns `None` for what isn't there.
 pub(super) trait ArchiveBackend: Send + Sync {
     /// Returns the text that states the version of the archive's format.
     fn version(&self) -> Result<Option<String>>;

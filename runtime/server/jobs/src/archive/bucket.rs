@@ -18,10 +18,10 @@ use super::file_storage::FileStorage;
 
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(120);
 
-/// The retries of one request. The archiver's queue bridges longer outages.
+/// The most retries of one request. After a longer outage, the archiver tries the whole job again.
 const MAX_RETRIES: usize = 2;
 
-/// An archive in a bucket of S3.
+/// The options of a job archive in an S3 bucket, as written in the configuration file.
 #[derive(Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 pub(super) struct RawBucketConfig {
@@ -47,19 +47,21 @@ pub(super) struct RawBucketConfig {
     node: ConfigNode,
 }
 
-/// The address of a bucket, and the key for access to it.
+/// The address of an S3 bucket and the key for access to it, in the checked form of `RawBucketConfig`.
 #[derive(Clone, Debug)]
 pub struct BucketOptions {
     bucket: String,
     /// The URL of the S3 service, or `None` for AWS's.
     endpoint: Option<Url>,
+    /// The bucket's region. `None` leaves it to the S3 client's default.
     region: Option<String>,
     /// The key to sign requests with. With `None`, AWS's variables in the environment count.
     access_key: Option<S3AccessKey>,
+    /// True if the bucket's name goes in the URL's path, and false if it goes before the host name.
     uses_path_style: bool,
 }
 
-/// The two halves of a key for S3.
+/// The credentials with which requests to S3 are signed.
 #[derive(Clone, Debug)]
 struct S3AccessKey {
     id: Secret,
@@ -93,7 +95,7 @@ impl fmt::Display for BucketOptions {
     }
 }
 
-/// A tree of files as the objects of a bucket.
+/// A [`FileStorage`] that keeps each file as an object in an S3 bucket.
 pub(super) struct BucketStorage {
     client: AmazonS3,
 }

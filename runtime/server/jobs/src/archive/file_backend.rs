@@ -20,7 +20,7 @@ const PLAIN_DATA_FILE: &str = "data.json";
 const COMPRESSED_DATA_FILE: &str = "data.json.gz";
 const VERSION_FILE: &str = "version.txt";
 
-/// An archive whose parts are files.
+/// The storage of a job archive as a tree of files, in a folder or a bucket.
 pub(super) struct FileArchiveBackend {
     files: Box<dyn FileStorage>,
 }

@@ -12,6 +12,7 @@ pub struct ArchiveKey {
     pub(super) cluster: String,
     /// The scheduler's id of the job.
     pub(super) job_id: i64,
+    /// The time of the job's start, in seconds since 1970.
     pub(super) start_time: i64,
 }
 

@@ -1,4 +1,7 @@
 //! The location of an archive, and the keys that configure one.
+//!
+//! A *retention* is the periodic deletion, copying or moving of old jobs or node states. Its *target* receives the
+//! copies.
 
 use std::fmt;
 use std::path::{Path, PathBuf};
@@ -24,14 +27,15 @@ pub enum ArchiveLocation {
     Sqlite(PathBuf),
 }
 
-/// The key of an archive's object that decides its other keys.
+/// The option `kind` of an archive, as written in the configuration file. It decides which other options apply.
 #[derive(Deserialize)]
 struct RawArchiveKindConfig {
+    /// The kind of storage. Without it, the archive is a folder.
     #[serde(default)]
     kind: NonEmpty<ArchiveKind>,
 }
 
-/// The values of an archive's `kind`.
+/// The kind of storage that holds an archive, as the option `kind` names it.
 #[derive(Deserialize)]
 #[serde(rename = "kind", rename_all = "lowercase")]
 enum ArchiveKind {
@@ -40,14 +44,14 @@ enum ArchiveKind {
     Sqlite,
 }
 
-/// An archive in a folder.
+/// The options of a job archive in a folder, as written in the configuration file.
 #[derive(Deserialize, JsonSchema)]
 struct RawFolderArchiveConfig {
     /// The archive's folder. The default for the server's own archive is `./var/job-archive`.
     path: Option<FilePath>,
 }
 
-/// An archive in a SQLite file.
+/// The options of a job archive in a SQLite file, as written in the configuration file.
 #[derive(Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 struct RawSqliteArchiveConfig {

@@ -1,4 +1,7 @@
 //! Edits a job's `meta.json` field by field, and brings an older one to format 3.
+//!
+//! Format 3 is the current version of ClusterCockpit's job archive. A job's *footprint* is one statistic for each of a
+//! few metrics, by which jobs are sorted and filtered.
 
 use std::collections::BTreeMap;
 

@@ -1,4 +1,4 @@
-//! Brings an older archive in a folder to format 3, in place.
+//! Brings an older archive in a folder to format 3, the current one, in place.
 
 use std::path::{Path, PathBuf};
 
@@ -41,6 +41,8 @@ impl ArchiveMigration {
 }
 
 /// Replaces one `meta.json` atomically by its form in format 3. Returns whether the file needed a change.
+///
+/// With `is_dry_run`, nothing is written.
 pub fn migrate_file(path: &Path, is_dry_run: bool) -> Result<bool> {
     let Some(migrated) = meta_json::migrate(&std::fs::read(path)?)? else { return Ok(false) };
     if !is_dry_run {

@@ -36,7 +36,7 @@ use crate::model::{Cluster, Clusters, Job, JobData};
 /// The version of the archive's format that is written.
 pub const FORMAT_VERSION: u32 = 3;
 
-/// An open job archive.
+/// A handle for reading and writing the job archive, which keeps finished jobs with their series.
 pub struct JobArchive {
     backend: Box<dyn ArchiveBackend>,
     /// The archive's location as text, for errors.
@@ -197,7 +197,8 @@ impl JobArchive {
         let mut fields = meta_json::parse_fields(&self.meta_json(&key)?)?;
         fields.insert("tags".into(), to_raw_value(&job.tags)?);
         fields.insert("metaData".into(), to_raw_value(&job.meta_data)?);
-        self.backend.put_job(&key, &serde_json::to_vec(&fields)?, None)
+        let new_series = None;
+        self.backend.put_job(&key, &serde_json::to_vec(&fields)?, new_series)
     }
 
     pub(crate) fn delete_job(&self, key: &ArchiveKey) -> Result<()> {

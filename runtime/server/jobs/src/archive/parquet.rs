@@ -1,4 +1,7 @@
 //! Writes the jobs and node states that the retention moves out, as Parquet files with cc-backend's columns.
+//!
+//! A *retention* is the periodic deletion, copying or moving of old jobs or node states. cc-backend is ClusterCockpit's
+//! server, which this one can replace.
 
 use ccrt_database::{Result, ServiceError};
 use parquet::basic::{Compression, ZstdLevel};
@@ -58,7 +61,7 @@ const NODE_STATE_COLUMNS: &[(&str, ParquetColumn<NodeRecord>)] = &[
     ("subcluster", Text(|node| &node.sub_cluster)),
 ];
 
-/// An archived job with all that its row needs.
+/// The content of one job's row in a Parquet file, as read from the archive.
 pub(crate) struct ParquetJobRow {
     job: Job,
     /// The job's whole `meta.json`, so that a field without a column of its own isn't lost.
@@ -76,7 +79,7 @@ impl ParquetJobRow {
         })
     }
 
-    /// Returns about how much the row adds to a file.
+    /// Returns roughly the number of bytes that the row adds to a file.
     pub(crate) fn size_in_bytes(&self) -> usize {
         self.meta_json.len() + self.compressed_series.len()
     }
@@ -130,7 +133,7 @@ fn encode_file<T>(columns: &[(&str, ParquetColumn<T>)], rows: &[T]) -> Result<Ve
 
 /// A column's type, with the function that gets the column's value from a row of the type `T`.
 enum ParquetColumn<T> {
-    /// A value that doesn't fit is written as `i32::MAX`.
+    /// A column of 32-bit integers. A value that doesn't fit is written as `i32::MAX`.
     Int32(fn(&T) -> i64),
     Int64(fn(&T) -> i64),
     Double(fn(&T) -> f64),

@@ -11,7 +11,7 @@ use serde_json::value::RawValue;
 
 use crate::model::{Job, JobData, JobState, count_values};
 
-/// Longer JSON is stored with compression.
+/// The longest JSON that is stored without compression.
 const MAX_PLAIN_BYTES: usize = 2000;
 
 /// The length at which decompression stops.

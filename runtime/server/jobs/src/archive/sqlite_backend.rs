@@ -1,4 +1,6 @@
 //! Keeps an archive in one SQLite file, with the tables that cc-backend reads.
+//!
+//! cc-backend is ClusterCockpit's server, which this one can replace.
 
 use std::path::Path;
 use std::sync::Mutex;
@@ -24,7 +26,7 @@ const CREATE_TABLES: &str = "PRAGMA journal_mode = WAL; BEGIN IMMEDIATE;
 /// The clause that selects one job, whose parameters come from [`key_parameters`].
 const WHERE_KEY: &str = "WHERE cluster = ?1 AND job_id = ?2 AND start_time = ?3";
 
-/// An archive whose parts are rows in a SQLite file. That file is not the job database.
+/// The storage of a job archive as rows in a SQLite file. That file is not the job database.
 pub(super) struct SqliteArchiveBackend {
     connection: Mutex<Connection>,
 }

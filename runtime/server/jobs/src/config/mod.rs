@@ -1,4 +1,8 @@
 //! Reads the job service's part of the server's configuration, which has the keys of cc-backend's.
+//!
+//! cc-backend is ClusterCockpit's server, which this one can replace. A *retention* is the periodic deletion, copying
+//! or moving of old jobs or node states. A job's *footprint* is one statistic for each of a few metrics, by which jobs
+//! are sorted and filtered.
 
 mod retention;
 mod sources;
@@ -25,14 +29,14 @@ const DEFAULT_ARCHIVE_DELAY: Duration = Duration::from_secs(5);
 const DEFAULT_ARCHIVE_RETRY_DELAY: Duration = Duration::from_secs(5);
 const DEFAULT_FOOTPRINT_INTERVAL: Duration = Duration::from_secs(600);
 
-/// The settings of a [`JobService`](crate::JobService), with their defaults applied. Reading them opens nothing.
+/// The checked settings of a [`JobService`](crate::JobService), with defaults applied. Reading them opens nothing.
 #[derive(Clone)]
 pub struct JobServiceConfig {
     /// The path of the database's file.
     pub database: PathBuf,
     /// The location of the job archive.
     pub archive: ArchiveLocation,
-    /// A job counts as short if it runs for less than this.
+    /// The duration below which a job counts as short in statistics.
     pub short_job_seconds: i64,
     /// The time from a job's end to its archiving, in which its last samples may arrive.
     pub(crate) archive_delay: Duration,
@@ -47,7 +51,7 @@ pub struct JobServiceConfig {
     pub(crate) walltime_grace_seconds: Option<i64>,
 }
 
-/// The job service's keys at the top of the server's file.
+/// The job service's top-level options, as written in the server's configuration file.
 #[derive(Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 pub struct RawJobServiceTopConfig {
@@ -72,7 +76,7 @@ pub struct RawJobServiceTopConfig {
     sources: RawMetricSourceListConfig,
 }
 
-/// The job service's keys in the section `main` of the server's file.
+/// The job service's options in the section `main`, as written in the server's configuration file.
 #[derive(Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 pub struct RawJobServiceMainConfig {
@@ -90,7 +94,7 @@ pub struct RawJobServiceMainConfig {
     stop_jobs_exceeding_walltime: usize,
 }
 
-/// The keys of the section `archive` apart from those for its location.
+/// The options of the section `archive` other than its location, as written in the configuration file.
 #[derive(Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 struct RawArchiveSectionConfig {
@@ -108,7 +112,7 @@ struct RawArchiveSectionConfig {
     _compression: Option<usize>,
 }
 
-/// The section `cron`, with the intervals of periodic tasks.
+/// The intervals of periodic tasks, as written in the section `cron` of the configuration file.
 #[derive(Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 struct RawCronSectionConfig {
@@ -133,7 +137,9 @@ fn cron_schema(generator: &mut SchemaGenerator) -> Schema {
 }
 
 impl JobServiceConfig {
-    /// Reads the [`RawJobServiceTopConfig`] of `top` and the [`RawJobServiceMainConfig`] of `main`. The caller finishes both.
+    /// Reads the [`RawJobServiceTopConfig`] of `top` and the [`RawJobServiceMainConfig`] of `main`.
+    ///
+    /// The caller must call `finish` on both readers.
     pub fn read(top: &mut ObjectReader<'_>, main: &mut ObjectReader<'_>) -> Result<Self, ConfigError> {
         let top_keys: RawJobServiceTopConfig = top.read()?;
         let archive_section =

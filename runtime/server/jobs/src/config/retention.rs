@@ -1,4 +1,6 @@
 //! Reads a retention, which says what becomes of old jobs or of old node states.
+//!
+//! Its *target* is the place that receives copies. cc-backend is ClusterCockpit's server, which this one can replace.
 
 use std::time::Duration;
 
@@ -56,7 +58,7 @@ keywords! {
     }
 }
 
-/// The settings of a retention, with their defaults applied.
+/// The checked settings of a retention, with their defaults applied.
 #[derive(Clone)]
 pub(crate) struct RetentionConfig {
     pub(crate) policy: RetentionPolicy,
@@ -84,7 +86,7 @@ struct RetentionDefaults {
     age_unit_seconds: u32,
 }
 
-/// The keys of a retention that say when it acts.
+/// The options that say what a retention does and when, as written in the configuration file.
 #[derive(Deserialize, JsonSchema)]
 struct RawRetentionScheduleConfig {
     /// The action for old records. The default is `none` for jobs, and `delete` for node states, which have no `copy`.
@@ -98,7 +100,7 @@ struct RawRetentionScheduleConfig {
     interval: DurationOrDefault,
 }
 
-/// The keys of a retention that apply only to jobs.
+/// The options of a retention that apply only to jobs, as written in the configuration file.
 #[derive(Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 struct RawJobRetentionConfig {
@@ -114,7 +116,7 @@ struct RawJobRetentionConfig {
     omit_tagged: Option<OmitTagged>,
 }
 
-/// The value of `omit-tagged`: one of its words, or a boolean that stands for `all` or `none`.
+/// The tags that protect a job, as the option `omit-tagged` gives them: a word, or a boolean for `all` or `none`.
 struct OmitTagged(SparedTags);
 
 impl FromNode for OmitTagged {
@@ -129,7 +131,9 @@ impl FromNode for OmitTagged {
 
 config_field!(OmitTagged, |_| json_schema!({"enum": ["none", "all", "user", true, false, ""]}));
 
-/// The keys of a target, in a retention whose policy makes no copies.
+/// The options of a target, as written in the configuration file, where the policy makes no copies.
+///
+/// They are read only to warn that they have no effect.
 #[derive(Default, Deserialize)]
 #[serde(default, rename_all = "kebab-case")]
 struct RawUnusedTargetConfig {
@@ -202,7 +206,10 @@ impl RetentionConfig {
         }
 
         let target = match policy {
-            RetentionPolicy::Copy | RetentionPolicy::Move => Some(ArchiveLocation::read(&mut object, None)?),
+            RetentionPolicy::Copy | RetentionPolicy::Move => {
+                let default_folder = None;
+                Some(ArchiveLocation::read(&mut object, default_folder)?)
+            }
             RetentionPolicy::None | RetentionPolicy::Delete => None,
         };
         let job_keys: RawJobRetentionConfig = object.read()?;

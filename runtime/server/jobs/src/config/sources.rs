@@ -1,4 +1,7 @@
 //! Reads the two lists in which the server's file can name sources of metrics.
+//!
+//! A *source* is a database from which the metrics of jobs are read until they are archived. cc-backend is
+//! ClusterCockpit's server, which this one can replace.
 
 use ccrt_config::{ConfigError, ConfigNode, schema};
 use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
@@ -6,7 +9,7 @@ use serde::Deserialize;
 
 use crate::sources::ConfiguredSources;
 
-/// The keys at the top of the server's file that name sources of metrics.
+/// The lists of sources of metrics, as written at the top of the server's configuration file.
 #[derive(Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 pub(super) struct RawMetricSourceListConfig {
@@ -23,7 +26,7 @@ pub(super) struct RawMetricSourceListConfig {
     clusters: Vec<ConfigNode>,
 }
 
-/// The key of an entry of `metric-store-external` that says which jobs the source serves.
+/// The option that says which jobs a source in `metric-store-external` serves, as written in the configuration file.
 #[derive(Deserialize, JsonSchema)]
 struct RawSourceScopeConfig {
     /// The jobs that this source serves: `CLUSTER-SUBCLUSTER`, `CLUSTER` or `*`. The most specific scope counts.
@@ -31,7 +34,9 @@ struct RawSourceScopeConfig {
     scope: ConfigNode,
 }
 
-/// An entry of `clusters`. Its other keys are ignored without a warning.
+/// A cluster's source of metrics, as written in the list `clusters` of the configuration file.
+///
+/// An entry's other keys are ignored without a warning.
 #[derive(Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 struct RawClusterSourceConfig {

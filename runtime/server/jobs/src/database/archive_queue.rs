@@ -5,12 +5,12 @@ use rusqlite::{Connection, Row};
 
 use super::JobDatabase;
 
-/// A job whose archive is missing or out of date.
+/// An entry of the archiver's queue: the task of writing one job whose archive is missing or out of date.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct ArchiveTask {
     /// The job's id in the database.
     pub(crate) id: i64,
-    /// The earliest time for the next attempt.
+    /// The earliest time for the next attempt, in seconds since 1970.
     pub(crate) due: i64,
     /// True if the job's series must be fetched and written, and false if only its tags or metadata have changed.
     pub(crate) needs_data: bool,

@@ -1,5 +1,6 @@
 //! Copies the jobs, tags and node states of cc-backend's database. `ccrt_database` copies the other tables.
 //!
+//! cc-backend is ClusterCockpit's server, which this one can replace.
 //! Where a value has several column names, cc-backend's versions differ in them.
 
 use ccrt_database::{CcBackendDatabase, CopiedJobTables, Result, execute, first_column, go_json_column};
@@ -55,6 +56,7 @@ fn copy_tag(row: &Row<'_>, target: &Connection) -> Result<()> {
 
 /// Converts a row of `job` or `job_cache`, without its id.
 fn job_from_row(row: &Row<'_>) -> Result<Job> {
+    // Older versions have the number `exclusive` in place of `shared`.
     let exclusive = || first_column(row, &["exclusive"]).and_then(JobSharing::from_exclusive);
     let text = |columns: &[&str]| first_column(row, columns).unwrap_or_default();
     Ok(Job {

@@ -1,4 +1,7 @@
 //! Translates a principal and a [`JobFilter`] into SQL. Every query for jobs starts here.
+//!
+//! A *principal* is the user or program on whose behalf the server acts. *Staff* are the principals who may see all
+//! jobs. A job's *footprint* is one statistic for each of a few metrics, by which jobs are sorted and filtered.
 
 use ccrt_accounts::Principal;
 use ccrt_database::{Result, ServiceError, SqlBuilder};
@@ -28,7 +31,8 @@ pub(super) struct JobVisibility<'a> {
 
 /// Returns the `FROM` and `WHERE` clauses for the jobs that the principal sees and the filter passes.
 pub(super) fn from_visible_jobs(visibility: JobVisibility<'_>, filter: &JobFilter) -> Result<SqlBuilder> {
-    let from = SqlBuilder::new(" FROM job ").push(index_hint(visibility.principal, filter, false));
+    let is_by_start = false;
+    let from = SqlBuilder::new(" FROM job ").push(index_hint(visibility.principal, filter, is_by_start));
     append_where(from, visibility, &filter.0)
 }
 
@@ -107,6 +111,7 @@ fn selects_running_jobs(filter: &JobFilter) -> bool {
 /// Returns the clause that chooses an index of the table `job`. An empty string leaves the choice to SQLite.
 ///
 /// SQLite can't know that few jobs run and most are completed, so it would often choose badly.
+/// `is_by_start` is true if the query sorts the jobs by their start.
 fn index_hint(principal: &Principal, filter: &JobFilter, is_by_start: bool) -> &'static str {
     let is_exact = |field| filter.exact_value(field).is_some();
     let selects_tags = filter.0.iter().any(|condition| matches!(condition, JobCondition::Tags(_)));

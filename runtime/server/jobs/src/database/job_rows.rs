@@ -1,4 +1,6 @@
 //! Reads and writes the rows that make up a job, within the caller's transaction.
+//!
+//! A *principal* is the user or program on whose behalf the server acts.
 
 use ccrt_accounts::Principal;
 use ccrt_database::{JsonColumn, Result, ServiceError, SqlBuilder, execute, json_column};
@@ -21,7 +23,8 @@ pub(super) fn load_job(connection: &Connection, principal: &Principal, id: i64) 
 pub(crate) fn find_jobs(connection: &Connection, principal: &Principal, filter: &JobFilter) -> Result<Vec<Job>> {
     let visibility = JobVisibility { principal, hidden_metrics: &[] };
     let ids = select_job_ids(connection, visibility, filter, &JobOrder::default(), Pagination::ALL)?;
-    load_jobs(connection, principal, &ids, true)
+    let with_meta_data = true;
+    load_jobs(connection, principal, &ids, with_meta_data)
 }
 
 /// Returns the database ids of one page of jobs, in order.
@@ -133,6 +136,7 @@ pub(crate) fn insert_job(connection: &Connection, job: &Job) -> Result<Option<i6
         job.energy,
         JsonColumn(&job.footprint),
     ];
+    // The last column is `is_retired`, where 0 means that the retention hasn't touched the job.
     let insert = "INSERT INTO job VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, 0)
         ON CONFLICT (job_id, cluster, start_time) DO NOTHING";
     if execute(connection, insert, values)? == 0 {

@@ -1,4 +1,7 @@
 //! Lists, counts, changes and deletes jobs.
+//!
+//! A *principal* is the user or program on whose behalf the server acts. A *retention* is the periodic deletion,
+//! copying or moving of old jobs or node states.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -38,9 +41,10 @@ impl JobDatabase {
 
     /// Counts the jobs that the principal sees and the filter passes, and stops counting at `limit`.
     pub fn count_jobs(&self, principal: &Principal, filter: &JobFilter, limit: i64) -> Result<i64> {
+        let offset = 0;
         let query = SqlBuilder::new("SELECT count(*) FROM (SELECT 1")
             .append(from_visible_jobs(self.visibility(principal), filter)?)
-            .limit(limit, 0)
+            .limit(limit, offset)
             .push(")");
         let mut counts = self.sqlite.read(|reader| query.query_column(reader))?;
         Ok(counts.pop().unwrap_or(0))

@@ -1,4 +1,7 @@
 //! The queries for jobs, tags and node states. Their tables are in `1.sql` of `ccrt_database`.
+//!
+//! A job's *footprint* is one statistic for each of a few metrics, by which jobs are sorted and filtered. *Staff* are
+//! the users and programs that may see all jobs.
 
 mod archive_queue;
 mod cc_backend;
@@ -23,7 +26,7 @@ pub use self::nodes::{NodeStateKind, StateCount};
 pub use self::usage::{HistogramBin, UsageGrouping, UsageOrder, UsageSums};
 use crate::model::Clusters;
 
-/// The jobs, tags and node states in the database.
+/// A handle for querying and changing the jobs, tags and node states in the server's SQLite file.
 pub struct JobDatabase {
     pub(crate) sqlite: Arc<SqliteDatabase>,
     /// The metrics whose footprints only staff may filter and sort by.

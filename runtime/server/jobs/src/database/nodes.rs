@@ -16,7 +16,7 @@ const SELECT_STATES: &str = "SELECT id, cluster, hostname, sub_cluster, meta_dat
 /// The expression for the time of a node's latest state.
 const LATEST_STATE_TIME: &str = "(SELECT max(time) FROM node_state AS other WHERE other.node = node.id)";
 
-/// One of the two states that are recorded for a node.
+/// The choice of which of a node's two recorded states a query counts.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum NodeStateKind {
     /// The state in the scheduler, such as `idle`.

@@ -1,4 +1,7 @@
 //! Lists, creates and deletes tags, and gives them to jobs.
+//!
+//! A *principal* is the user or program on whose behalf the server acts. A tag's *scope* says who sees it: everyone,
+//! staff, or one user.
 
 use ccrt_accounts::Principal;
 use ccrt_database::{Result, ServiceError, SqlBuilder, execute, query_rows};

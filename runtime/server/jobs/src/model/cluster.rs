@@ -1,6 +1,9 @@
 //! A cluster with its metrics and its hardware, as `cluster.json` describes it.
 //!
 //! The comments on these fields are also the descriptions in that file's JSON Schema.
+//!
+//! A job's *footprint* is one statistic for each of a few metrics, by which jobs are sorted and filtered. A *part* of a
+//! node is a hardware thread, core, memory domain, socket or accelerator.
 
 use std::collections::BTreeSet;
 
@@ -11,7 +14,7 @@ use serde_json::{Value, json};
 use super::keywords::{EnergyKind, FootprintStatistic, MetricScope, ScopeAggregation};
 use super::unit::{MetricUnit, PeakRate};
 
-/// A cluster: the metrics that its nodes send, and its groups of equal nodes.
+/// A cluster as written in its `cluster.json`: the metrics that its nodes send, and its groups of equal nodes.
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Cluster {
@@ -42,7 +45,7 @@ impl Cluster {
     }
 }
 
-/// One metric of a cluster. Its thresholds are in the metric's unit, for one whole node.
+/// The settings of one metric, as written in `cluster.json`. Its thresholds are in its unit, for one whole node.
 #[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(default, rename_all = "camelCase")]
 #[schemars(transform = allow_absent_values)]
@@ -78,7 +81,7 @@ pub struct MetricConfig {
     pub lower_is_better: bool,
     /// True if only staff may see the metric's values.
     pub restrict: bool,
-    /// The differences on single subclusters.
+    /// The settings that differ on single subclusters.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub sub_clusters: Vec<MetricOverride>,
 }
@@ -111,7 +114,9 @@ impl MetricConfig {
     }
 }
 
-/// The differences of a metric on one subcluster. A key that is left out keeps the cluster's value.
+/// The settings of a metric that differ on one subcluster, as written in `cluster.json`.
+///
+/// A key that is left out keeps the cluster's value.
 #[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(default, rename_all = "camelCase")]
 #[schemars(transform = allow_absent_values)]
@@ -146,7 +151,7 @@ pub struct MetricOverride {
     pub remove: bool,
 }
 
-/// A group of nodes with equal hardware.
+/// A group of a cluster's nodes with equal hardware, as written in `cluster.json`.
 #[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(default, rename_all = "camelCase")]
 #[schemars(transform = allow_absent_values)]
@@ -192,7 +197,9 @@ impl SubCluster {
     }
 }
 
-/// The hardware threads in each part of a node. A part's position in its list is its id.
+/// The layout of a node's hardware, as written in `cluster.json`.
+///
+/// It lists the hardware threads in each part, such as a socket or a core. A part's position in its list is its id.
 #[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(default, rename_all = "camelCase")]
 #[schemars(transform = allow_absent_values)]

@@ -1,4 +1,6 @@
 //! Reads and validates a `cluster.json`, and derives each subcluster's hosts and metrics.
+//!
+//! A job's *footprint* is one statistic for each of a few metrics, by which jobs are sorted and filtered.
 
 use std::path::Path;
 
@@ -97,7 +99,8 @@ impl Cluster {
 /// and unknown keys give no warning. `null` and empty strings count as absent.
 fn deserialize_cluster(root: &ConfigNode) -> Result<Cluster, ConfigError> {
     let mut value = serde_json::from_str(&root.to_json()).map_err(|error| root.error(error))?;
-    remove_absent(&mut value, usize::MAX);
+    let unlimited_depth = usize::MAX;
+    remove_absent(&mut value, unlimited_depth);
     serde_path_to_error::deserialize(value).map_err(|error| {
         let path: Vec<String> =
             error.path().iter().map(|segment| segment.to_string().trim_matches(['[', ']']).to_owned()).collect();

@@ -1,6 +1,9 @@
 //! A job's time series, as the APIs and the archive's `data.json` have them.
 //!
 //! A missing sample is a gap, which is NaN here and `null` in JSON.
+//!
+//! A *scope* is the hardware that one series covers, such as a core or a whole node. A *part* of a node is a hardware
+//! thread, core, memory domain, socket or accelerator.
 
 use std::collections::BTreeMap;
 
@@ -74,6 +77,8 @@ impl JobMetric {
     }
 
     /// Averages neighbouring values, so that the timestep becomes its largest multiple up to `resolution` seconds.
+    ///
+    /// If that changes the timestep, `statistics_series` is dropped.
     pub fn coarsen(&mut self, resolution: i64) {
         let factor = (resolution / self.timestep.max(1)).min(self.step_count() as i64);
         if factor <= 1 {

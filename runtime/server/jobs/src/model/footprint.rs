@@ -1,4 +1,6 @@
 //! Computes a job's statistics, footprint and energy from its series.
+//!
+//! A job's *footprint* is one statistic for each of a few metrics, by which jobs are sorted and filtered.
 
 use super::cluster::SubCluster;
 use super::data::{JobData, JobMetric, SeriesStatistics, round_metric_value};

@@ -1,4 +1,6 @@
 //! A job, as the APIs and the archive's `meta.json` have it.
+//!
+//! A job's *footprint* is one statistic for each of a few metrics, by which jobs are sorted and filtered.
 
 use std::collections::BTreeMap;
 

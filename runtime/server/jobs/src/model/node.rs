@@ -1,4 +1,6 @@
 //! A node of a cluster, and its state at one time.
+//!
+//! cc-backend is ClusterCockpit's server, which this one can replace.
 
 use super::keywords::{MonitoringHealth, SchedulerState};
 
@@ -19,7 +21,7 @@ pub struct NodeRecord {
     pub state: NodeStateRecord,
 }
 
-/// What the scheduler has reported of a node at one time, and how well the node was monitored then.
+/// A node's state at one time: the scheduler's report, and the health of the node's monitoring.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct NodeStateRecord {
     /// The time of the report, in seconds since 1970.

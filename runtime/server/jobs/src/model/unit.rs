@@ -1,4 +1,6 @@
 //! Units and peak rates, in their current form and in the shorter forms of older files.
+//!
+//! The files are `cluster.json` and those of archived jobs.
 
 use std::fmt;
 

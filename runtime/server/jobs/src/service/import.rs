@@ -1,4 +1,7 @@
 //! Imports jobs that are archived already, into the service's archive and then into its database.
+//!
+//! To *register* a job is to add it to the database. A job's *footprint* is one statistic for each of a few metrics, by
+//! which jobs are sorted and filtered.
 
 use ccrt_database::{Result, ServiceError};
 
@@ -50,6 +53,7 @@ impl JobService {
 
     /// Marks a job as archived, and derives its subcluster and footprint.
     fn prepare_for_database(&self, mut job: Job) -> Result<Job> {
+        // This refuses a job of an unknown cluster.
         self.clusters.get(&job.cluster)?;
         if job.state == JobState::Running {
             return Err(ServiceError::invalid("jobState", "an archived job can't be running"));

@@ -1,4 +1,7 @@
 //! Starts, stops and edits jobs.
+//!
+//! A *principal* is the user or program on whose behalf the server acts. A *run* is one execution of a job; a requeued
+//! job has several with the same id.
 
 use std::collections::BTreeMap;
 
@@ -14,7 +17,7 @@ use crate::database::{find_jobs, insert_job, queue_for_archiving, queue_metadata
 use crate::filter::{JobCondition, JobFilter, JobOrder, NumberField, Pagination, TextField};
 use crate::model::{Job, JobState, check_time, monitoring};
 
-/// A scheduler doesn't give a job's id to a different job sooner than this.
+/// The shortest time after which a scheduler is expected to give a job's id to a different job.
 const MIN_ID_REUSE_SECONDS: i64 = 86_400;
 
 const MAX_META_DATA_BYTES: usize = 16 << 20;
@@ -62,6 +65,7 @@ pub struct StopJobRequest {
     job_id: Option<i64>,
     cluster: Option<String>,
     start_time: Option<i64>,
+    /// The time of the job's end, in seconds since 1970.
     stop_time: i64,
     /// The job's final state. `None` means `completed`.
     job_state: Option<JobState>,
@@ -84,7 +88,8 @@ impl JobService {
             if let Some(earlier) = earlier_runs.iter().find(|earlier| is_duplicate_start(&job, earlier)) {
                 return Err(duplicate_error(earlier.id));
             }
-            insert_job(writer, &job)?.ok_or_else(|| duplicate_error(0))
+            let unknown_id = 0;
+            insert_job(writer, &job)?.ok_or_else(|| duplicate_error(unknown_id))
         })
     }
 
@@ -138,7 +143,9 @@ impl JobService {
     /// Returns the database id of the job that a scheduler would mean by `key`.
     pub fn find_job_id(&self, principal: &Principal, key: &JobKey) -> Result<i64> {
         key.require_job_id()?;
-        let runs = self.database.jobs(principal, &key.to_filter(), &JobOrder::default(), Pagination::ALL, false)?;
+        let with_meta_data = false;
+        let runs =
+            self.database.jobs(principal, &key.to_filter(), &JobOrder::default(), Pagination::ALL, with_meta_data)?;
         Ok(choose_run(runs)?.id)
     }
 

@@ -1,4 +1,6 @@
 //! The result of a request for metrics, and the points of a roofline plot that follow from it.
+//!
+//! A *roofline plot* shows the rate of floating-point operations against the operations per byte of memory traffic.
 
 use std::collections::BTreeMap;
 

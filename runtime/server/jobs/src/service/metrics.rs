@@ -1,6 +1,9 @@
 //! Loads the metrics of jobs and of nodes, from the archive or from a source.
 //!
 //! In each call here, an empty list of `names` means all metrics, and an empty list of `scopes` means the scope `node`.
+//!
+//! A *source* is a database from which the metrics of jobs are read until they are archived. A *scope* is the hardware
+//! that one series covers, such as a core or a whole node.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -23,7 +26,8 @@ impl JobService {
         names: &[impl AsRef<str>],
         scopes: &[MetricScope],
     ) -> Result<LoadedMetrics> {
-        self.job_metrics_on_host(principal, id, None, names, scopes)
+        let only_host = None;
+        self.job_metrics_on_host(principal, id, only_host, names, scopes)
     }
 
     /// Returns the named metrics (or all) of a job on one of its nodes, or on all of them if `host` is `None`.

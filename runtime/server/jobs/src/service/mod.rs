@@ -1,4 +1,7 @@
 //! The [`JobService`], which joins the database, the archive, the clusters and the sources of metrics.
+//!
+//! A *principal* is the user or program on whose behalf the server acts. A job's *footprint* is one statistic for each
+//! of a few metrics, by which jobs are sorted and filtered.
 
 mod import;
 mod lifecycle;
@@ -152,15 +155,16 @@ impl JobService {
             JobCondition::Text(TextField::Cluster, TextMatch::Is(job.cluster.clone())),
         ]);
         let page = Pagination::first(MAX_CONCURRENT_JOBS);
-        let mut jobs = self.jobs(principal, &overlapping, &JobOrder::default(), page, false)?;
+        let with_meta_data = false;
+        let mut jobs = self.jobs(principal, &overlapping, &JobOrder::default(), page, with_meta_data)?;
         jobs.retain(|other| other.id != job.id);
         Ok(jobs)
     }
 }
 
-/// Answers a store's question for the nodes that jobs are using.
+/// The callback through which the metric store learns which nodes jobs are using, so that it keeps their samples.
 struct RunningJobsHook {
-    /// The pointer is weak because the service holds the store, which holds this hook.
+    /// The job service. The pointer is weak because the service holds the store, which holds this hook.
     service: Weak<JobService>,
 }
 

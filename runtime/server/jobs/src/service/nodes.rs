@@ -20,7 +20,7 @@ pub struct NodeStateReport {
     nodes: Vec<ReportedNode>,
 }
 
-/// One node in a [`NodeStateReport`].
+/// The scheduler's view of one node, as an entry in the JSON of a [`NodeStateReport`].
 #[derive(Clone, Debug, Default, Deserialize)]
 #[serde(default, deny_unknown_fields, rename_all = "camelCase")]
 struct ReportedNode {
@@ -28,6 +28,7 @@ struct ReportedNode {
     /// The scheduler's words for the node's state, of which Slurm gives several at once.
     states: Vec<String>,
     cpus_allocated: i64,
+    /// The memory that jobs hold, in the scheduler's unit.
     memory_allocated: i64,
     gpus_allocated: i64,
     jobs_running: i64,

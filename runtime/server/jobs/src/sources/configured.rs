@@ -1,4 +1,7 @@
 //! Reads the configuration's sources of metrics, and finds the one for a subcluster.
+//!
+//! A *source* is a database from which the metrics of jobs are read until they are archived. Its *scope* is the cluster
+//! or subcluster that it serves.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -27,7 +30,7 @@ impl ChosenSource {
     }
 }
 
-/// The reader and the schema of the keys that belong to one value of `kind`.
+/// One kind of source, such as Prometheus: the functions that read its options and give their schema.
 struct MetricSourceKind {
     read: fn(&mut ObjectReader<'_>) -> Result<ChosenSource, ConfigError>,
     schema: SchemaFn,
@@ -62,17 +65,17 @@ static SOURCE_KINDS: [(&str, MetricSourceKind); 4] = [
     ),
 ];
 
-/// The key of a source's object that decides its other keys.
+/// The option `kind` of a source, as written in the configuration file. It decides which other options apply.
 #[derive(Deserialize)]
 struct RawSourceKindConfig {
     #[serde(default)]
     kind: NonEmpty<ConfigNode>,
 }
 
-/// The sources that the configuration names.
+/// The checked sources of metrics from the configuration, for finding the one that serves a subcluster.
 #[derive(Clone, Default)]
 pub(crate) struct ConfiguredSources {
-    /// The key is what a source serves: `CLUSTER-SUBCLUSTER`, `CLUSTER` or `*`.
+    /// The sources by what they serve: `CLUSTER-SUBCLUSTER`, `CLUSTER` or `*`.
     by_scope: HashMap<String, ChosenSource>,
 }
 

@@ -1,4 +1,6 @@
 //! Sends HTTP requests to a source of metrics on another machine.
+//!
+//! A *source* is a database from which the metrics of jobs are read until they are archived.
 
 use std::time::Duration;
 
@@ -22,7 +24,7 @@ const MAX_REPLY_BYTES: usize = 512 << 20;
 /// The statuses that mean that no query would work, rather than that one query has failed.
 const OUTAGE_STATUSES: [u16; 8] = [401, 403, 404, 405, 429, 502, 503, 504];
 
-/// The credentials for a source of metrics.
+/// The credentials for a source of metrics, as written in the configuration file.
 #[derive(Deserialize, JsonSchema)]
 pub(super) struct RawSourceCredentialConfig {
     #[serde(rename = "$flatten_basic_auth")]
@@ -39,7 +41,7 @@ impl RawSourceCredentialConfig {
     }
 }
 
-/// The connection to a source of metrics.
+/// The options for connecting to a source of metrics, as written in the configuration file.
 #[derive(Deserialize, JsonSchema)]
 pub(super) struct RawSourceEndpointConfig {
     /// The source's base URL, to which the routes of its API are appended.
@@ -65,7 +67,7 @@ impl SourceEndpoint {
         Ok(Self { base_url: raw_config.url.0, credentials, client })
     }
 
-    /// Sends a `GET` with a JSON body, as cc-metric-store's API expects, and parses the reply.
+    /// Sends a `GET` with a JSON body, as the API of ClusterCockpit's metric store expects, and parses the reply.
     pub(super) fn get_with_json<T: DeserializeOwned>(
         &self,
         route: &str,

@@ -1,4 +1,7 @@
 //! InfluxDB as a source, through InfluxQL, with the measurements and tags that our sinks write.
+//!
+//! A *source* is a database from which the metrics of jobs are read until they are archived. A *part* of a node is a
+//! hardware thread, core, memory domain, socket or accelerator.
 
 use std::collections::HashMap;
 
@@ -13,7 +16,9 @@ use super::source::{
     MeasuredPart, MetricSource, MetricSourceError, SamplesByPart, SourceQuery, SourceReply, SourceSample,
 };
 
-/// An InfluxDB that holds the measurements and tags that our sinks write.
+/// The options of an InfluxDB as a source of metrics, as written in the configuration file.
+///
+/// The database must hold the measurements and tags that our sinks write.
 #[derive(Deserialize, JsonSchema)]
 pub(super) struct RawInfluxDbSourceConfig {
     #[serde(rename = "$flatten_credentials")]
@@ -33,7 +38,7 @@ pub(super) struct RawInfluxDbSourceConfig {
     node: ConfigNode,
 }
 
-/// One database of an InfluxDB server.
+/// A client that reads jobs' metrics from one InfluxDB database, made from a checked [`RawInfluxDbSourceConfig`].
 pub(super) struct InfluxDbSource {
     endpoint: SourceEndpoint,
     database: String,
@@ -45,17 +50,18 @@ struct InfluxQlReply {
     results: Vec<InfluxQlResult>,
 }
 
-/// The result of one statement.
+/// The result of one statement, in InfluxDB's reply.
 #[derive(Default, Deserialize)]
 #[serde(default)]
 struct InfluxQlResult {
+    /// The reason why the statement has failed. `None` means that it has succeeded.
     error: Option<String>,
     /// True if the server has left out rows because of its limit.
     partial: bool,
     series: Vec<InfluxQlSeries>,
 }
 
-/// The rows of one group of a result.
+/// The rows for one host or one part of it, in InfluxDB's reply.
 #[derive(Deserialize)]
 struct InfluxQlSeries {
     tags: HashMap<String, String>,

@@ -1,4 +1,7 @@
 //! Asks a source for a job's metrics, and resamples them to regular timesteps from the job's start.
+//!
+//! A *source* is a database from which the metrics of jobs are read until they are archived. A *scope* is the hardware
+//! that one series covers, such as a core or a whole node.
 
 use std::cmp::Reverse;
 
@@ -10,10 +13,10 @@ use crate::model::{
     Job, JobData, JobMetric, JobSeries, MetricConfig, MetricScope, SeriesStatistics, SubCluster, round_metric_value,
 };
 
-/// The limit for all metrics of one request together.
+/// The most values in all metrics of one request together.
 const MAX_VALUES: usize = 128 << 20;
 
-/// The limit for one series, which is four years of minutes.
+/// The most timesteps in one series, which is four years of minutes.
 const MAX_STEPS: usize = 2 << 20;
 
 /// The number of measured values that one query should make the source read.
@@ -83,6 +86,8 @@ pub(crate) fn fetch_job_data(
 /// Fetches the requested series of one metric, in as many queries as their size needs.
 ///
 /// A series without any sample is left out. The others are padded with gaps to the same length.
+/// The call deducts its values from `remaining_values`, and adds the files that the source can't read to
+/// `unreadable_files`.
 fn fetch_metric(
     source: &dyn MetricSource,
     job: &Job,

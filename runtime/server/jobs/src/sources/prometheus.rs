@@ -1,4 +1,7 @@
 //! Prometheus as a source, or any other database with its API for queries.
+//!
+//! A *source* is a database from which the metrics of jobs are read until they are archived. A *part* of a node is a
+//! hardware thread, core, memory domain, socket or accelerator.
 
 use std::collections::HashMap;
 
@@ -17,7 +20,9 @@ const STEPS_PER_REQUEST: i64 = 10_000;
 /// The text in a query template that stands for the regular expression of the job's hosts.
 const HOSTS_PLACEHOLDER: &str = "{{.Nodes}}";
 
-/// A Prometheus that holds samples with the labels that our sinks give, or any that query templates describe.
+/// The options of Prometheus as a source of metrics, as written in the configuration file.
+///
+/// Its samples must have the labels that our sinks give, unless query templates describe them.
 #[derive(Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 pub(super) struct RawPrometheusSourceConfig {
@@ -38,7 +43,7 @@ pub(super) struct RawPrometheusSourceConfig {
     query_templates: Entries<String>,
 }
 
-/// A server with Prometheus's API for queries.
+/// A client that reads jobs' metrics through Prometheus's API, made from a checked [`RawPrometheusSourceConfig`].
 pub(super) struct PrometheusSource {
     endpoint: SourceEndpoint,
     host_label: String,
@@ -109,7 +114,10 @@ impl PrometheusSource {
             Some(value) => value.strip_suffix(&self.host_suffix).unwrap_or(value),
             None => "",
         };
-        let id = query.part_type().and_then(|part_type| labels.get("type_id").or(labels.get(part_type)));
+        let id = match query.part_type() {
+            Some(part_type) => labels.get("type_id").or(labels.get(part_type)),
+            None => None,
+        };
         MeasuredPart { host: host.into(), id: id.cloned().unwrap_or_default() }
     }
 }

@@ -1,7 +1,7 @@
 //! Works out which parts of its nodes a job may see, and which of those parts make up each series at a scope.
 //!
 //! A part is a hardware thread, core, memory domain, socket or accelerator. A metric is measured at one scope, and can
-//! be requested at that scope or a coarser one.
+//! be requested at that scope or a coarser one. A scope is a kind of part, or the whole node.
 
 use std::collections::BTreeSet;
 

@@ -1,4 +1,7 @@
 //! The trait that each source of metrics implements, with its queries and replies.
+//!
+//! A *source* is a database from which the metrics of jobs are read until they are archived. A *part* of a node is a
+//! hardware thread, core, memory domain, socket or accelerator.
 
 use std::collections::{BTreeMap, HashMap};
 use std::ops::Range;
@@ -71,6 +74,7 @@ pub(crate) enum MetricSourceError {
 pub(crate) struct SourceQuery<'a> {
     pub(super) cluster: &'a str,
     pub(super) metric: &'a MetricConfig,
+    /// The wanted span of time, in seconds since 1970.
     pub(super) times: Range<i64>,
     /// The wanted series. Those of one host are next to each other.
     pub(super) series: &'a [SeriesRequest],
@@ -94,7 +98,7 @@ pub(crate) struct SourceReply {
     pub(super) unreadable_files: Vec<String>,
 }
 
-/// The labels that tell one measured series of a metric from another.
+/// The node, or the part of a node, on which a series was measured. It is the key of [`SamplesByPart`].
 #[derive(PartialEq, Eq, Hash)]
 pub(super) struct MeasuredPart {
     pub(super) host: String,
@@ -105,7 +109,7 @@ pub(super) struct MeasuredPart {
 /// The samples of a source that doesn't combine a node's parts itself.
 pub(super) type SamplesByPart = HashMap<MeasuredPart, Vec<SourceSample>>;
 
-/// The sum and the number of the values that fall on one time.
+/// An accumulator for summing or averaging the values that fall on one time.
 #[derive(Clone, Copy, Default)]
 pub(super) struct SampleTotal {
     sum: f64,

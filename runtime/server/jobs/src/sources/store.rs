@@ -1,4 +1,7 @@
 //! Metric stores as sources: the one in this process, and any other with cc-metric-store's API.
+//!
+//! A *source* is a database from which the metrics of jobs are read until they are archived. cc-metric-store is
+//! ClusterCockpit's in-memory database for recent samples.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -16,7 +19,7 @@ use super::source::{
 };
 use crate::model::{MonitoringHealth, SubCluster};
 
-/// The metric store in this process.
+/// A source that reads jobs' metrics from the metric store in this process.
 pub(crate) struct EmbeddedStoreSource {
     store: Arc<MetricStore>,
 }
@@ -71,7 +74,9 @@ impl MetricSource for EmbeddedStoreSource {
     }
 }
 
-/// A source with cc-metric-store's API: that program, `runtime store`, or another server.
+/// The options of an external metric store as a source of metrics, as written in the configuration file.
+///
+/// The store needs cc-metric-store's API, so it can be that program, `runtime store`, or another server.
 #[derive(Deserialize, JsonSchema)]
 pub(super) struct RawExternalStoreConfig {
     #[serde(rename = "$flatten_credentials")]
@@ -82,7 +87,7 @@ pub(super) struct RawExternalStoreConfig {
     endpoint: RawSourceEndpointConfig,
 }
 
-/// A metric store in another process, with cc-metric-store's API.
+/// A client that reads jobs' metrics through cc-metric-store's API, made from a checked [`RawExternalStoreConfig`].
 pub(super) struct ExternalStoreSource {
     endpoint: SourceEndpoint,
 }
@@ -90,7 +95,7 @@ pub(super) struct ExternalStoreSource {
 /// The body of cc-metric-store's reply to `/api/query/`.
 #[derive(Deserialize)]
 struct ExternalQueryReply {
-    /// The answers to each query, in the order of the queries.
+    /// The answers to each query, in the order of the queries. `None` counts as a series without samples.
     results: Vec<Option<Vec<StoreSeriesAnswer>>>,
     /// The files that the store can't read. Only our own store sends this.
     #[serde(default)]
@@ -147,16 +152,17 @@ impl MetricSource for ExternalStoreSource {
     }
 }
 
-/// Either store's answer for one series.
+/// The values of one series, as the embedded or an external store has answered them.
 #[derive(Default, Deserialize)]
 #[serde(default)]
 struct StoreSeriesAnswer {
+    /// The reason why the store has no values. `None` means no error.
     error: Option<String>,
-    /// The time of the first value.
+    /// The time of the first value, in seconds since 1970.
     from: i64,
     /// The seconds between two values, or 0 if the store doesn't say.
     resolution: i64,
-    /// The values, with `None` for a gap.
+    /// The values, with `None` for a gap. A missing list counts as empty.
     data: Option<Vec<Option<f64>>>,
 }
 

@@ -19,7 +19,7 @@ const MAX_RETRY_DELAY: Duration = Duration::from_secs(3600);
 /// The number of times that a job is archived anew in the hope of more samples. By default that spans 85 minutes.
 const MAX_ATTEMPTS_FOR_LATE_SAMPLES: u32 = 10;
 
-/// Larger jobs are archived without the scope `core`.
+/// The most nodes that a job may have for its series to be archived per core.
 const MAX_NODES_FOR_CORE_SCOPE: u32 = 8;
 
 /// After a job with so many values, the free memory is worth giving back to the system.
@@ -139,7 +139,7 @@ fn archive_with_series(service: &JobService, job: &mut Job, task: &mut ArchiveTa
         service.archive.update_tags_and_metadata(job)?;
     }
 
-    // A node's spool may still hold its samples, or the last of them.
+    // A node may still have its samples, or the last of them, queued on its disk.
     let may_grow = temporary_failure.is_some()
         || job.resources.iter().any(|resource| samples_end_early(&resource.hostname, job, sub_cluster, &data));
 

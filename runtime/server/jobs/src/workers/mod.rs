@@ -1,4 +1,7 @@
 //! The service's two background threads: one archives stopped jobs, and one runs the periodic maintenance tasks.
+//!
+//! A job's *footprint* is one statistic for each of a few metrics, by which jobs are sorted and filtered. A *retention*
+//! is the periodic deletion, copying or moving of old jobs or node states.
 
 mod archiver;
 mod retention;

@@ -1,4 +1,6 @@
 //! Deletes, copies or moves old jobs and node states. Nothing is removed before its copy is written.
+//!
+//! That work is called the *retention*, and its *target* is the place that receives the copies.
 
 use ccrt_accounts::Principal;
 use ccrt_database::{Result, ServiceError};
@@ -63,12 +65,13 @@ pub(super) fn apply_to_jobs(service: &JobService) -> Result<()> {
     }
 
     let principal = Principal::service();
+    let with_meta_data = false;
     let mut last_id = 0;
     let mut total = 0;
     while !service.worker_signal.is_stopping() {
         let remaining = old_jobs.clone().and(JobCondition::AtLeast(NumberField::Id, (last_id + 1) as f64));
         let page = Pagination::first(JOBS_PER_BATCH);
-        let batch = service.database.jobs(&principal, &remaining, &BY_DATABASE_ID, page, false)?;
+        let batch = service.database.jobs(&principal, &remaining, &BY_DATABASE_ID, page, with_meta_data)?;
         let Some(last_job) = batch.last() else { break };
         last_id = last_job.id;
 
@@ -80,7 +83,7 @@ pub(super) fn apply_to_jobs(service: &JobService) -> Result<()> {
 
         // The filter is applied again, because a job may have been tagged during the copy.
         let still_old = old_jobs.clone().and(JobCondition::Ids(copied_ids));
-        let jobs = service.database.jobs(&principal, &still_old, &BY_DATABASE_ID, Pagination::ALL, false)?;
+        let jobs = service.database.jobs(&principal, &still_old, &BY_DATABASE_ID, Pagination::ALL, with_meta_data)?;
         if action == RetentionAction::Removal {
             for key in jobs.iter().filter_map(|job| ArchiveKey::of(job).ok()) {
                 service.archive.delete_job(&key)?;

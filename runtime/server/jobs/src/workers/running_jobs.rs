@@ -1,4 +1,7 @@
 //! The maintenance tasks for running jobs: ending those that are overdue, and updating footprints.
+//!
+//! A job's *footprint* is one statistic for each of a few metrics, by which jobs are sorted and filtered. Its
+//! *walltime* is the time that the scheduler allows it to run.
 
 use ccrt_accounts::Principal;
 use ccrt_database::{Result, ServiceError};
@@ -61,7 +64,9 @@ pub(super) fn update_footprints(service: &JobService) -> Result<()> {
 /// Lists the running jobs. The iterator ends early once the workers are asked to stop.
 fn running_jobs(service: &JobService) -> Result<impl Iterator<Item = Job>> {
     let filter = JobFilter::running();
-    let jobs = service.database.jobs(&Principal::service(), &filter, &JobOrder::default(), Pagination::ALL, false)?;
+    let with_meta_data = false;
+    let jobs =
+        service.database.jobs(&Principal::service(), &filter, &JobOrder::default(), Pagination::ALL, with_meta_data)?;
     Ok(jobs.into_iter().take_while(|_| !service.worker_signal.is_stopping()))
 }
 

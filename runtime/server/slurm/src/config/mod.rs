@@ -1,4 +1,7 @@
 //! Reads cc-slurm-adapter's configuration file, checks it, and fills in the defaults.
+//!
+//! cc-slurm-adapter is ClusterCockpit's adapter, which this one can replace. A *hook* is the command that Slurm runs in
+//! a job's prolog or epilog to notify the daemon. An *event* is the start or the stop of a job.
 
 mod raw;
 
@@ -24,10 +27,10 @@ pub fn config_schema(generator: &mut SchemaGenerator) -> Schema {
     generator.subschema_for::<RawSlurmAdapterConfig>()
 }
 
-/// The daemon's checked configuration.
+/// The Slurm adapter's configuration in its checked form, with the defaults applied.
 pub struct AdapterConfig {
     pub(crate) pid_file: PathBuf,
-    /// The file whose modification time says how far the accounting has been read.
+    /// The file whose modification time says how far Slurm's accounting has been read.
     pub(crate) last_run_file: PathBuf,
     /// The address where the daemon listens for hooks.
     pub(crate) listen_endpoint: HookEndpoint,
@@ -42,7 +45,7 @@ pub struct AdapterConfig {
     /// The number of times that Slurm is asked again until it confirms a hook's message.
     pub(crate) max_retries: usize,
     pub(crate) command_timeout: Duration,
-    /// The time between comparisons with the job service's running jobs, and between offers of refused events.
+    /// The time between comparisons with the job service's running jobs, and between resends of refused events.
     pub(crate) reconcile_interval: Duration,
     pub(crate) request_timeout: Duration,
     /// The client of the job service's REST API, or `None` if no URL is configured.
@@ -178,7 +181,13 @@ fn nats_target(raw_config: RawJobServiceNatsConfig, root: &ConfigNode) -> Result
         ("password", raw_config.nats_password.0),
         ("nkey_file", login_file),
     ];
-    let object = root.with_entries(renamed.into_iter().filter_map(|(key, node)| Some((key.to_owned(), node?))));
+    let mut entries = Vec::new();
+    for (key, node) in renamed {
+        if let Some(node) = node {
+            entries.push((key.to_owned(), node));
+        }
+    }
+    let object = root.with_entries(entries);
     let server = NatsServer::new(raw_config.nats_server.0, &object.deserialize()?)?;
     Ok(Some(NatsEventTarget { server, subject }))
 }

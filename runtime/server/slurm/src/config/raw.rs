@@ -1,4 +1,7 @@
 //! Mirrors the keys of cc-slurm-adapter's configuration file. The comments on fields appear in the JSON Schema.
+//!
+//! cc-slurm-adapter is ClusterCockpit's adapter, which this one can replace. A *hook* is the command that Slurm runs in
+//! a job's prolog or epilog to notify the daemon.
 
 use std::time::Duration;
 
@@ -12,7 +15,7 @@ use crate::endpoint::{HookEndpoint, RawHookConfig};
 /// The longest time that a key may give. Anything longer is a typing error, and could overflow a clock.
 const MAX_SECONDS: u64 = 100 * 365 * 24 * 3600;
 
-/// The configuration of the Slurm adapter, in cc-slurm-adapter's format.
+/// The options of the Slurm adapter, as written in its configuration file, which has cc-slurm-adapter's format.
 #[derive(Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub(super) struct RawSlurmAdapterConfig {
@@ -55,7 +58,7 @@ pub(super) struct RawSlurmAdapterConfig {
     #[serde(rename = "$flatten_rest")]
     #[schemars(flatten)]
     pub(super) rest: RawJobServiceRestConfig,
-    /// Whether jobs are submitted over REST, which is the default. With `false`, they go over NATS alone. Node states
+    /// True if jobs are submitted over REST, which is the default. With `false`, they go over NATS alone. Node states
     /// and the comparison of running jobs still need `ccRestUrl`.
     pub(super) cc_rest_submit_jobs: Option<bool>,
     #[serde(rename = "$flatten_nats")]
@@ -66,7 +69,7 @@ pub(super) struct RawSlurmAdapterConfig {
     pub(super) ipc_sock_path: Option<ConfigNode>,
 }
 
-/// The keys for the job service's REST API.
+/// The options for reaching the job service's REST API, as written in the configuration file.
 #[derive(Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub(super) struct RawJobServiceRestConfig {
@@ -81,8 +84,8 @@ pub(super) struct RawJobServiceRestConfig {
     pub(super) cc_rest_url: NonEmpty<Located<HttpUrl>>,
 }
 
-// The port and the login stay nodes, because the NATS client that all of ccrt shares reads them.
-/// The keys for publishing jobs on NATS.
+// The port and the login stay unparsed, because the NATS client that all of ccrt shares reads them.
+/// The options for publishing jobs on NATS, as written in the configuration file.
 #[derive(Deserialize, JsonSchema, Default)]
 #[serde(rename_all = "camelCase", default)]
 pub(super) struct RawJobServiceNatsConfig {

@@ -1,4 +1,7 @@
 //! Schedules the lookups of jobs that hooks have named, until Slurm confirms a hint or its retries are used up.
+//!
+//! A *hook* is the command that Slurm runs in a job's prolog or epilog to notify the daemon. Its message is only a
+//! *hint* that the job has started or ended. The *ledger* records which starts and stops have been reported.
 
 use std::collections::{BTreeMap, HashSet};
 use std::time::{Duration, Instant};
@@ -32,7 +35,7 @@ impl PendingHint {
     }
 }
 
-/// The unconfirmed hints about one cluster's jobs.
+/// The schedule of lookups for the unconfirmed hints about one cluster's jobs.
 pub(super) struct PendingHints {
     by_job_id: BTreeMap<u32, PendingHint>,
     /// The wait between a hint and its first lookup, and the least time between any two lookups.
@@ -75,7 +78,7 @@ impl PendingHints {
     }
 
     /// Removes or reschedules the hints about `job_ids`, which have just been looked up. `skipped_jobs`
-    /// are those of the jobs that will never be in the ledger.
+    /// are the ids of the jobs that will never be in the ledger.
     pub(super) fn finish_lookup(&mut self, job_ids: &[u32], ledger: &RunLedger, skipped_jobs: &HashSet<u32>) {
         self.not_before = Instant::now() + self.delay;
 

@@ -2,6 +2,11 @@
 //!
 //! This file has the follower's state and its main loop. The submodules add its other methods. Times of
 //! type `i64` are seconds since 1970.
+//!
+//! A *hook* is the command that Slurm runs in a job's prolog or epilog to notify the daemon. The *outbox* is the queue
+//! on disk of starts and stops that wait to be sent. The *ledger* records which starts and stops have been reported.
+//! The *queue* is what Slurm's controller knows (`squeue`), and the *accounting* is what its database slurmdbd knows
+//! (`sacct`).
 
 mod hints;
 mod nodes;
@@ -158,7 +163,8 @@ impl ClusterFollower {
     fn poll(&mut self) -> bool {
         self.request_running_jobs_if_due();
 
-        let queue = self.read_queue(None);
+        let only_job_ids = None;
+        let queue = self.read_queue(only_job_ids);
         let queue = self.log_outcome("read the queue", queue);
 
         let mut accounting = self.read_accounting();

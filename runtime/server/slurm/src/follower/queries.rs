@@ -3,6 +3,10 @@
 //! Only the controller knows a job's cores and GPUs, and it forgets them minutes after the job's end. So
 //! the queue is read first, and a job that is new in the accounting is looked up in the queue before it
 //! is recorded.
+//!
+//! A *run* is one execution of a job; a requeued job has several. The *ledger* records which starts and stops have been
+//! reported. A run is *open* until its stop is reported. The *horizon* is the time before which every run that ended
+//! has been dealt with, and a *slice* is the span of time that one `sacct` command covers.
 
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 
@@ -124,7 +128,8 @@ impl ClusterFollower {
     /// their ends.
     pub(super) fn look_up_ends(&mut self, may_have_ended: impl Fn(u32) -> bool) -> Result<(), String> {
         let job_ids: Vec<u32> = self.ledger.jobs_with_open_runs().filter(|&job_id| may_have_ended(job_id)).collect();
-        let result = self.run_query(JobQuery::AccountingOf(&job_ids), |_| false)?;
+        let wants_new_runs = false;
+        let result = self.run_query(JobQuery::AccountingOf(&job_ids), |_| wants_new_runs)?;
         self.record_jobs(result.changed_jobs)
     }
 

@@ -1,4 +1,7 @@
 //! Reduces the records of one `squeue` or `sacct` query, as they arrive, to what the follower must act on.
+//!
+//! A *follower* is the thread that watches one cluster's jobs. A *run* is one execution of a job; a requeued job has
+//! several. The *ledger* records which starts and stops have been reported.
 
 use std::collections::{HashMap, HashSet};
 
@@ -9,7 +12,7 @@ use crate::scheduler::SlurmJob;
 /// The number of jobs that an [`UnusableRecordLog`] remembers before it starts afresh.
 const MAX_LOGGED_JOBS: usize = 10_000;
 
-/// The part of a query's output that matters, after comparing each record with the ledger.
+/// The jobs from one `squeue` or `sacct` query, sorted by what the follower must do about them.
 #[derive(Default)]
 pub(super) struct JobQueryResult {
     /// The records of runs whose start, end or continuation the ledger lacks.

@@ -2,6 +2,9 @@
 //!
 //! Reconciling sends no event itself. The next poll finds the differences between Slurm and the corrected
 //! ledger, and reports them.
+//!
+//! The *ledger* records which starts and stops have been reported. A *run* is one execution of a job; a requeued job
+//! has several. A run is *open* until its stop is reported.
 
 use std::time::Instant;
 
@@ -13,8 +16,8 @@ use crate::inbox::RunningJobsListing;
 use crate::ledger::ReportedRun;
 use crate::service::RunningJobKey;
 
-/// The number of seconds after its start during which a job may be absent from the list. cc-backend takes
-/// up to two minutes to list a new job.
+/// The number of seconds after its start during which a job may be absent from the list. ClusterCockpit's
+/// own server, cc-backend, takes up to two minutes to list a new job.
 const LISTING_GRACE_PERIOD: i64 = 300;
 
 impl ClusterFollower {

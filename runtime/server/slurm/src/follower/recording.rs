@@ -1,4 +1,8 @@
 //! Records the starts and stops of jobs: each goes into the outbox first, and then into the ledger.
+//!
+//! The *outbox* is the queue on disk of starts and stops that wait to be sent. The *ledger* records which starts and
+//! stops have been reported. A *run* is one execution of a job; a requeued job has several. A run is *open* until its
+//! stop is reported.
 
 use std::time::Instant;
 
