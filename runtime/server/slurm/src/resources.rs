@@ -7,14 +7,15 @@ use serde::Serialize;
 
 use crate::scheduler::{CpuLayout, NodeAllocation, SlurmJob};
 
-/// The GPU ids of a group of hosts, from one entry of `gpuPciAddrs`.
+/// The GPU ids of a group of hosts, from one entry of the configuration key `gpuPciAddrs`.
 pub(crate) struct HostGpuIds {
+    /// The pattern that the names of the group's hosts match.
     pub(crate) hosts: Regex,
     /// The id of each GPU, in the order of Slurm's indices.
     pub(crate) ids: Vec<String>,
 }
 
-/// A job's part of one node, in the form that the job service takes.
+/// The hardware threads and GPUs that a job has on one node, in the JSON form that the job service takes.
 #[derive(Serialize)]
 pub(crate) struct NodeResources<'a> {
     hostname: &'a str,
@@ -27,7 +28,8 @@ pub(crate) struct NodeResources<'a> {
 /// The resources of a job on all of its nodes, as far as they could be determined.
 pub(crate) struct MappedResources<'a> {
     pub(crate) nodes: Vec<NodeResources<'a>>,
-    /// The reason for the last gap in `nodes`, for the log. `None` means that nothing is missing.
+    /// The reason, for the log, why a node lacks threads or GPUs. With several such nodes, it is about the last.
+    /// `None` means that nothing is missing.
     pub(crate) missing: Option<String>,
 }
 

@@ -9,10 +9,13 @@ const FIRST_RETRY_DELAY: Duration = Duration::from_millis(500);
 
 /// Returns the wait before the next attempt. It doubles with each consecutive failure, up to `longest`.
 pub(crate) fn retry_delay(consecutive_failures: u32, longest: Duration) -> Duration {
-    ccrt_system::backoff(consecutive_failures, FIRST_RETRY_DELAY, 2, longest)
+    let growth_factor = 2;
+    ccrt_system::backoff(consecutive_failures, FIRST_RETRY_DELAY, growth_factor, longest)
 }
 
-/// A [`FailureLog`] for one operation, which words its warnings "can't OPERATION" and "can OPERATION again".
+/// A logger for one retried operation, which warns when the operation starts to fail and when it recovers.
+///
+/// Its warnings read "can't OPERATION" and "can OPERATION again".
 pub(crate) struct RetryLog {
     /// A verb phrase, such as "list the clusters".
     operation: String,

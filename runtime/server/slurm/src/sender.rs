@@ -2,6 +2,9 @@
 //!
 //! While the service is unreachable, the first event is retried and the others wait. An event that the
 //! service refuses moves to a second outbox, so that it holds up no other, and is offered again later.
+//!
+//! An *event* is the start or the stop of a job. An *outbox* is a queue on disk of events that have yet to be sent.
+//! The *job service* is the server that records jobs: ClusterCockpit's cc-backend, or one with its API.
 
 use std::sync::Arc;
 use std::time::Instant;
@@ -19,20 +22,21 @@ use crate::shutdown::{AdapterStopping, InterruptibleWaiter};
 /// get their turn.
 const MAX_SERVER_ERRORS: u32 = 6;
 
-/// The addition to the warning about a stop whose job the service doesn't know.
+/// The text that is appended to the warning when the service doesn't know the job of a stop event.
 const RERUN_ADVICE: &str = "; cc-backend takes no second run of a requeued job within a day";
 
-/// The way in which events reach the job service.
+/// The client through which events reach the job service.
 pub(crate) enum EventTransport {
     Rest(JobServiceClient),
     Nats(NatsEventPublisher),
 }
 
-/// The state of a thread that empties one outbox over one transport.
+/// A worker that sends the events of one outbox over one transport, on a thread of its own.
 pub(crate) struct OutboxSender {
     pub(crate) config: Arc<AdapterConfig>,
     pub(crate) waiter: InterruptibleWaiter,
     pub(crate) transport: EventTransport,
+    /// The events that are waiting to be sent.
     pub(crate) outbox: Arc<Outbox>,
     /// The events that the service has refused. They are offered again after each reconcile interval.
     pub(crate) refused: Outbox,
@@ -72,7 +76,8 @@ impl OutboxSender {
     fn offer_refused_events(&mut self, retry_log: &mut RetryLog) -> Result<(), AdapterStopping> {
         for _ in 0..self.refused.len() {
             let Some((event, ticket)) = self.retry_on_disk(|| self.refused.next())? else { break };
-            self.deliver(event, false, retry_log)?;
+            let may_have_been_sent = false;
+            self.deliver(event, may_have_been_sent, retry_log)?;
             self.refused.release(ticket);
         }
         Ok(())

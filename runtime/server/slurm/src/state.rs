@@ -1,6 +1,10 @@
 //! Manages the adapter's files: cc-slurm-adapter's last-run file, and the state folder beside it.
 //!
 //! The last-run file has no content. Its modification time says how far the accounting has been read.
+//!
+//! cc-slurm-adapter is the ClusterCockpit program that this adapter replaces. The state folder holds the *outboxes*
+//! (queues of job events that have yet to be sent) and a *ledger* for each cluster (the record of the jobs that
+//! have been reported).
 
 use std::collections::HashMap;
 use std::fs::{self, DirBuilder, File};
@@ -16,7 +20,7 @@ use ccrt_system::lock;
 /// The version of the format of all files in the state folder.
 const FORMAT_VERSION: u32 = 1;
 
-/// The folder with the outboxes and the ledgers, together with the last-run file.
+/// A handle to the adapter's files on disk, which gives their paths and keeps the last-run file's time current.
 pub(crate) struct StateFolder {
     /// The folder's path, which is that of the last-run file with `.d` appended.
     pub(crate) folder: PathBuf,

@@ -1,4 +1,6 @@
 //! Asks cc-backend which nodes run jobs, and so still need their old samples.
+//!
+//! cc-backend is ClusterCockpit's web server, which keeps the database of jobs.
 
 use std::time::Duration;
 
@@ -16,7 +18,7 @@ use crate::running_jobs::{RunningJobs, UsedNodes};
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_REPLY_BYTES: usize = 64 << 20;
 
-/// The keys of `main` that say how to reach cc-backend.
+/// The options for reaching cc-backend, as written in the section `main` of the configuration file.
 #[derive(Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 pub(crate) struct RawUsedNodesClientConfig {
@@ -26,7 +28,7 @@ pub(crate) struct RawUsedNodesClientConfig {
     /// The TLS options for `backend-url`, such as `ca_file`.
     backend_tls: Option<RawTlsClientConfig>,
     /// The address of cc-backend, or of a server with its API. The nodes of its running jobs keep their samples
-    /// beyond the retention. While it doesn't answer, all nodes do.
+    /// beyond the retention. While it doesn't answer, all nodes keep theirs.
     #[serde(default)]
     backend_url: NonEmpty<HttpUrl>,
 }
@@ -51,7 +53,7 @@ pub(crate) struct UsedNodesClient {
     http: HttpClient,
 }
 
-/// The two shapes of reply that are accepted.
+/// The JSON reply of `/api/jobs/used_nodes`, in either of the two shapes that are accepted.
 #[derive(Deserialize)]
 #[serde(untagged)]
 enum UsedNodesReply {

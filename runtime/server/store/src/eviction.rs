@@ -1,4 +1,7 @@
 //! Takes old samples out of memory, once the archive has them.
+//!
+//! This is called *eviction*. Its result is counted in *buffers* of 512 values, the unit that the API reports
+//! because cc-metric-store, the program that this store replaces, does so.
 
 use std::io;
 use std::sync::Arc;
@@ -11,7 +14,7 @@ use crate::state::StoreState;
 /// The most hosts in one file of the archive. Each host has a row group, and Parquet allows 32,767 of those.
 const MAX_HOSTS_PER_FILE: usize = 30_000;
 
-/// The parts of one host whose old samples are to leave memory.
+/// The selection of those series of one host whose old samples are to leave memory.
 pub(crate) struct EvictionScope<'a> {
     /// The names of levels below the host. Each prefix selects the series at or below it, so an empty
     /// prefix selects the whole host.
@@ -36,6 +39,7 @@ impl EvictionScope<'_> {
 struct HostEviction<'a> {
     host: Arc<StoredHost>,
     scope: EvictionScope<'a>,
+    /// The time in seconds since 1970 before which samples are evicted.
     cutoff: i64,
 }
 

@@ -1,5 +1,7 @@
 //! The metric store: cc-metric-store's interface, on an engine that keeps what it acknowledges.
 //!
+//! cc-metric-store is ClusterCockpit's in-memory database of time series, which this store replaces.
+//!
 //! A [`MetricStore`] holds recent samples in compressed chunks in memory, makes them durable with a
 //! log and snapshots, and moves older ones to a Parquet archive, which queries read too.
 //! [`api_router`] returns the HTTP routes for a store. A [`StoreService`] runs both, with the listener and

@@ -1,4 +1,8 @@
 //! The thread that makes checkpoints, and keeps memory within the retention and the cap.
+//!
+//! A *checkpoint* saves the samples in memory as *snapshots*, one file for each host, so that the log of writes can
+//! be cut. To *evict* samples is to archive or delete them, and a *clean-up* evicts those older than the retention.
+//! The *cap* is the option `memory-cap`. Freed memory is counted in *buffers* of 512 values.
 
 use std::io;
 use std::sync::Arc;
@@ -38,12 +42,13 @@ const FRACTIONS_SPARING_NOTHING: [f64; 9] = [1.0, 0.75, 0.5, 0.25, 0.125, 0.06, 
 /// Work that another thread asks the maintenance thread to do.
 pub(crate) type MaintenanceTask = Box<dyn FnOnce(&mut MaintenanceWorker) + Send>;
 
-/// The state of the maintenance thread. All checkpoints and evictions run there, so no two overlap.
+/// The worker that makes all checkpoints and evictions. It runs them on one thread, so no two overlap.
 pub(crate) struct MaintenanceWorker {
     state: Arc<StoreState>,
     log: Arc<SampleLog>,
+    /// The files of cc-metric-store that have been imported. Each checkpoint saves the list.
     imported_files: ImportedFiles,
-    /// The source that says which nodes to spare. With `None`, no node is spared.
+    /// The source of the nodes that run jobs, which keep their old samples. With `None`, no node does.
     running_jobs: Option<Box<dyn RunningJobs>>,
     next_checkpoint: Instant,
     next_cleanup: Instant,
@@ -152,7 +157,8 @@ impl MaintenanceWorker {
 
     /// Evicts the samples beyond the retention, except those of running jobs. Returns the number of freed buffers.
     pub(crate) fn clean_up(&mut self) -> io::Result<usize> {
-        let cutoff = self.cutoff_time(1.0);
+        let whole_retention = 1.0;
+        let cutoff = self.cutoff_time(whole_retention);
         let spared = self.used_nodes(cutoff)?;
         let buffers = self.evict_except(cutoff, &spared)?;
 

@@ -1,4 +1,7 @@
 //! The options of a store, with their defaults. The module `config` reads them from a file.
+//!
+//! A *checkpoint* saves the samples in memory as *snapshots*, one file for each host, so that the log of writes can
+//! be cut. cc-metric-store is the ClusterCockpit program that this store replaces.
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
@@ -29,7 +32,7 @@ pub enum Aggregation {
     Average,
 }
 
-/// The settings of one metric that the store keeps.
+/// The checked settings of one metric that the store keeps.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct StoredMetric {
     /// The seconds between the metric's samples, from one second to a year. The name is cc-metric-store's.
@@ -55,14 +58,14 @@ impl FromStr for CheckpointFormat {
     }
 }
 
-/// The options that say what a [`MetricStore`](crate::MetricStore) keeps, where, and for how long.
+/// The checked options that say what a [`MetricStore`](crate::MetricStore) keeps, where, and for how long.
 #[derive(Clone, Debug)]
 pub struct StoreOptions {
     /// The metrics to store, by name. Samples of other metrics are counted and dropped.
     pub metrics: BTreeMap<String, StoredMetric>,
     /// The data directory, which holds the log and the snapshots.
     pub directory: PathBuf,
-    /// With [`CheckpointFormat::Json`], each checkpoint also writes cc-metric-store's JSON files.
+    /// The format for cc-metric-store. With [`CheckpointFormat::Json`], each checkpoint also writes its JSON files.
     pub file_format: CheckpointFormat,
     /// The longest time between checkpoints.
     pub checkpoint_interval: Duration,

@@ -9,7 +9,7 @@ use ccrt_network::ShutdownTrigger;
 use crate::api::api_router;
 use crate::{MetricStore, StoreConfig, StoreUnavailable};
 
-/// How long a stop waits for the requests in progress.
+/// The longest time that [`StoreService::stop`] waits for the requests in progress.
 const SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// A running store that answers HTTP requests and takes lines from its subscriptions.

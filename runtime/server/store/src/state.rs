@@ -17,9 +17,9 @@ pub(crate) struct StoreState {
     /// The samples that have left memory. `None` means that such samples are deleted.
     pub(crate) archive: Option<ParquetArchive>,
     pub(crate) counters: StoreCounters,
-    /// The failure of the latest write, if it has failed.
+    /// The record of whether writes are failing, and why, for the log and the status.
     pub(crate) write_failures: Mutex<FailureLog>,
-    /// The failure of the latest scheduled checkpoint or clean-up, if it has failed.
+    /// The record of whether the scheduled checkpoints and clean-ups are failing, and why.
     pub(crate) maintenance_failures: Mutex<FailureLog>,
 }
 

@@ -1,4 +1,6 @@
 //! The report that a store gives of itself, which the route `/api/status` shows.
+//!
+//! A *chunk* is a block of consecutive values of one series, and is *closed* once it is compressed.
 
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -28,11 +30,11 @@ pub struct StoreStatus {
     pub hosts: usize,
     /// The number of series with samples in memory.
     pub series: usize,
-    /// The memory that counts towards `memory-cap`.
+    /// The bytes of memory that count towards `memory-cap`.
     pub memory_bytes: usize,
     /// The number of slots in compressed chunks. A slot holds one value or a gap.
     pub closed_slots: usize,
-    /// The memory that the compressed chunks take.
+    /// The bytes of memory that the compressed chunks take.
     pub closed_bytes: usize,
     /// The reasons why the latest write, and the latest checkpoint or clean-up, have failed. Empty if both have worked.
     pub failures: Vec<String>,

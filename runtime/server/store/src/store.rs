@@ -1,4 +1,7 @@
-//! The public face of an open store, which starts and stops the store's three threads.
+//! The public interface of an open store, which starts and stops the store's three threads.
+//!
+//! Each write goes to a log. A *checkpoint* saves the samples in memory as *snapshots*, one file for each host, so
+//! that the log can be cut. cc-metric-store is the ClusterCockpit program that this store replaces.
 
 use std::collections::BTreeMap;
 use std::io;
@@ -24,7 +27,7 @@ use crate::running_jobs::RunningJobs;
 use crate::state::StoreState;
 use crate::status::StoreStatus;
 
-/// The optional parts that the owner of a store plugs into it.
+/// The optional extensions that a store is opened with: rules for its input, and a source of running jobs.
 #[derive(Default)]
 pub struct StoreHooks {
     /// The rules and modules that every written message passes through. With `None`, messages stay as they are.
@@ -43,12 +46,15 @@ struct StoreThreads {
     maintenance: JoinHandle<()>,
 }
 
-/// An open store, which may be shared between threads. Dropping it loses nothing that was acknowledged.
+/// An open database of time series, which takes line protocol and answers queries.
+///
+/// It may be shared between threads. Dropping it loses nothing that was acknowledged.
 pub struct MetricStore {
     pub(crate) state: Arc<StoreState>,
     /// The running threads. `None` means that the store has been closed.
     threads: Mutex<Option<StoreThreads>>,
     /// The host of the rules' modules. The ingest thread owns it, so that it ends when the store is closed.
+    /// `None` means that the store has no rules.
     module_host: Option<Weak<dyn ModuleHost>>,
 }
 
@@ -81,7 +87,7 @@ impl MetricStore {
         Ok(Self { state, threads: Mutex::new(Some(threads)), module_host })
     }
 
-    /// Returns the interface through which the modules of the store's rules are uploaded, shadowed and tapped.
+    /// Returns the interface through which the WebAssembly modules of the store's rules are managed.
     ///
     /// `None` means that the store has no `process_messages`, or has been closed.
     pub fn module_host(&self) -> Option<Arc<dyn ModuleHost>> {
@@ -162,7 +168,8 @@ impl MetricStore {
     /// Afterwards the data directory is free for another store, and only reads work.
     pub fn close(&self) -> Result<(), StoreUnavailable> {
         let Some(threads) = lock(&self.threads).take() else { return Ok(()) };
-        threads.stop(true)
+        let makes_checkpoint = true;
+        threads.stop(makes_checkpoint)
     }
 
     /// Queues `work` for the maintenance thread.
@@ -181,7 +188,8 @@ impl MetricStore {
 impl Drop for MetricStore {
     fn drop(&mut self) {
         let Some(threads) = lock(&self.threads).take() else { return };
-        let _ = threads.stop(false);
+        let makes_checkpoint = false;
+        let _ = threads.stop(makes_checkpoint);
     }
 }
 
@@ -199,7 +207,9 @@ impl StoreThreads {
         })
     }
 
-    /// Lets the threads finish their queued work, and waits for them. A last checkpoint follows the last write.
+    /// Lets the threads finish their queued work, and waits for them.
+    ///
+    /// If `makes_checkpoint` is true, a checkpoint follows the last write.
     fn stop(self, makes_checkpoint: bool) -> Result<(), StoreUnavailable> {
         drop(self.writes);
         let _ = self.ingest.join();

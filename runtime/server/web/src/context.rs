@@ -9,7 +9,7 @@ use ccrt_jobs::{Cluster, JobService, Result, ServiceError};
 use crate::links::link;
 use crate::options::WebOptions;
 
-/// One request for a page, with the services that the page may ask.
+/// The input for rendering one page: the request's user and parameters, and the services that hold the data.
 pub struct PageContext<'a> {
     /// The source of jobs, clusters and metrics.
     pub service: &'a JobService,

@@ -51,7 +51,11 @@ impl PageContext<'_> {
             }
         };
 
-        let notice = self.accounts.setting("", "notice").ok().flatten().unwrap_or_default();
+        // An empty user name selects the settings of the whole site.
+        let notice = match self.accounts.setting("", "notice") {
+            Ok(Some(notice)) => notice,
+            Ok(None) | Err(_) => String::new(),
+        };
         let content = html! {
             @if !notice.is_empty() { p.note { (notice) } }
             (content)

@@ -1,7 +1,7 @@
 //! The server's web pages. They are rendered here, and a script in the browser draws their plots from JSON.
 //!
 //! Each function in [`pages`] renders one page from a [`PageContext`], and asks the job service as the
-//! principal of that request. The functions in [`plots`] write the JSON for the plots. [`WebOptions`]
+//! *principal* (the user) of that request. The functions in [`plots`] write the JSON for the plots. [`WebOptions`]
 //! is the pages' part of the configuration. The templates escape all text. This crate serves no HTTP
 //! and changes nothing: forms go to the server.
 //!

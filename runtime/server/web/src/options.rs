@@ -1,4 +1,7 @@
 //! Reads the keys of the server's configuration that concern the web pages.
+//!
+//! An *agent* is the runtime on a compute node, and a *fleet* is a group of agents whose WebAssembly modules are
+//! managed together. The page Modules shows those modules.
 
 use ccrt_api::AdminClient;
 use ccrt_api::fleet::FleetConfig;
@@ -7,7 +10,7 @@ use ccrt_network::Secret;
 use schemars::{JsonSchema, Schema, SchemaGenerator};
 use serde::Deserialize;
 
-/// The part of the server's configuration that the pages use.
+/// The checked options of the web pages, from the server's configuration.
 pub struct WebOptions {
     /// The fleet whose modules the page Modules shows. `None` means that the server knows no fleet.
     pub(crate) fleet: Option<FleetConfig>,
@@ -17,14 +20,14 @@ pub struct WebOptions {
     pub(crate) emission_constant: usize,
 }
 
-/// An agent from the list `agents`, which the server asks directly.
+/// A client for one agent from the list `agents`, which the server asks directly for its modules.
 pub(crate) struct ListedAgent {
     /// The address as it is configured, which stands for the node's name on the page.
     pub(crate) address: String,
     pub(crate) client: AdminClient,
 }
 
-/// The sources of the page Modules.
+/// The options for which agents the page Modules shows, as written at the top of the configuration file.
 #[derive(Deserialize, JsonSchema)]
 struct RawWebTopConfig {
     /// The fleet whose modules the page Modules shows. It is the same section as in the agents' files.
@@ -37,7 +40,7 @@ struct RawWebTopConfig {
     agents: Vec<ConfigNode>,
 }
 
-/// The settings of the web pages.
+/// The options of the web pages, as written in the section `main` of the configuration file.
 #[derive(Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 struct RawWebMainConfig {
@@ -46,15 +49,15 @@ struct RawWebMainConfig {
     emission_constant: usize,
 }
 
-/// The admin API of one agent.
+/// The options for reaching one agent's admin API, as written in the configuration file.
 #[derive(Deserialize, JsonSchema)]
 struct RawListedAgentConfig {
     /// The path of the agent's admin socket, or its URL.
     address: String,
-    /// The token for a URL.
+    /// The token for the admin API, if `address` is a URL.
     #[serde(default)]
     token: NonEmpty<Secret>,
-    /// The file with the authority of the agent's certificate.
+    /// The file with the certificate authority that has signed the agent's certificate.
     #[schemars(with = "Option<String>")]
     ca_file: Option<ConfigNode>,
 }

@@ -3,7 +3,9 @@
 use ccrt_jobs::{Job, JobSharing, MetricConfig, MetricScope, ScopeAggregation, SubCluster};
 use serde::Serialize;
 
-/// The thresholds of one metric, in its unit. A threshold of 0 isn't set.
+/// The thresholds by which one metric's values are judged, scaled to the share of a node that a series covers.
+///
+/// They are in the metric's unit. A threshold of 0 isn't set.
 #[derive(Clone, Copy, Debug, Serialize)]
 pub(crate) struct ScaledThresholds {
     peak: f64,

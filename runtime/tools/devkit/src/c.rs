@@ -1,4 +1,4 @@
-//! Builds guests that are written in C.
+//! Builds guests (WebAssembly modules that the runtime runs) that are written in C.
 
 use std::path::{Path, PathBuf};
 use std::process::Command;

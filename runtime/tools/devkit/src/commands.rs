@@ -13,7 +13,8 @@ pub(crate) const WASI_LIBC: &str = "/usr/lib/wasm32-wasi";
 
 /// Returns the newest `NAME-VERSION` in `PATH`, which is how Debian names LLVM's tools, or else plain `NAME`.
 pub(crate) fn find_llvm_tool(name: &str) -> Option<PathBuf> {
-    for version in (14..40).rev() {
+    let llvm_versions = 14..40;
+    for version in llvm_versions.rev() {
         if let Some(program) = find_program(&format!("{name}-{version}")) {
             return Some(program);
         }

@@ -1,4 +1,6 @@
 //! Turns a compiler's output into a WebAssembly component.
+//!
+//! A *guest* is a component that the runtime runs. Its *kind* is processor, aggregator or collector.
 
 use anyhow::{Context, Result};
 use wasi_preview1_component_adapter_provider::{

@@ -1,4 +1,4 @@
-//! Builds guests that are written in Go.
+//! Builds guests (WebAssembly modules that the runtime runs) that are written in Go.
 
 use std::process::Command;
 

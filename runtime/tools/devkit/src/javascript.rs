@@ -1,4 +1,4 @@
-//! Builds guests that are written in JavaScript.
+//! Builds guests (WebAssembly modules that the runtime runs) that are written in JavaScript.
 
 use std::path::PathBuf;
 use std::process::Command;

@@ -1,4 +1,4 @@
-//! Lists the languages that a guest can be written in.
+//! Lists the languages that a guest (a WebAssembly module that the runtime runs) can be written in.
 
 use std::str::FromStr;
 

@@ -1,4 +1,4 @@
-//! Describes a guest project to the build steps of each language.
+//! Describes the project of a guest (a WebAssembly module that the runtime runs) to each language's build steps.
 
 use std::path::PathBuf;
 

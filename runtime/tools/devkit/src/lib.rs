@@ -1,5 +1,7 @@
 //! Creates guest projects and builds them. This crate runs compilers, and knows nothing of the sandbox.
 //!
+//! A *guest* is a WebAssembly module that the runtime runs. The *WIT* is the definition of its interface.
+//!
 //! A [`GuestProject`] is a folder with a manifest, the author's sources and test cases. It is written
 //! in one [`GuestLanguage`]. The binary embeds the WIT and the SDKs, and writes them to the project's
 //! `.ccrt` folder before each build.

@@ -1,4 +1,4 @@
-//! Creates, opens and builds the project folder of a guest.
+//! Creates, opens and builds the project folder of a guest (a WebAssembly module that the runtime runs).
 
 use std::fs;
 use std::path::{Path, PathBuf};

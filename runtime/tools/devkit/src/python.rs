@@ -1,4 +1,4 @@
-//! Builds guests that are written in Python.
+//! Builds guests (WebAssembly modules that the runtime runs) that are written in Python.
 
 use std::path::PathBuf;
 use std::process::Command;

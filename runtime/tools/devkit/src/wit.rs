@@ -1,4 +1,6 @@
 //! Embeds the WIT package that defines the guest interface, and generates bindings for it.
+//!
+//! A *guest* is a WebAssembly module that the runtime runs. Its *kind* is processor, aggregator or collector.
 
 use std::path::Path;
 

@@ -1,4 +1,7 @@
 //! Finds the test cases in a folder, and runs one case against its expected output.
+//!
+//! A case tests a *guest* (a running WebAssembly module) over one or more *rounds* (simulated intervals). A series'
+//! *tier* is the way in which it passes the guest: by a fixed plan, as rows of numbers, or as whole messages.
 
 use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
@@ -15,7 +18,7 @@ use crate::options::TestOptions;
 use crate::report::SeriesTier;
 use crate::scenario::TestScenario;
 
-/// The files of one test case.
+/// One test of a guest, given as the paths of its input, its expected output and its settings.
 #[derive(Clone, Debug, Default)]
 pub struct TestCase {
     /// The name that the report shows.

@@ -2,6 +2,9 @@
 //!
 //! The file is one object with three groups of keys: [`RawCaseTimingConfig`], the keys that a module has in the
 //! agent's configuration, and [`RawCaseEnvironmentConfig`].
+//!
+//! A case tests a *guest* (a running WebAssembly module) over one or more *rounds* (simulated intervals). *Grants*
+//! say which files, commands and sockets the guest may use, and *mocks* stand in for those.
 
 use ccrt_config::{ConfigError, ConfigNode, ConfigValue, FromNode, Located, PositiveDuration, config_field};
 use schemars::{JsonSchema, json_schema};
@@ -11,7 +14,7 @@ use crate::mocks::RawMockConfig;
 
 pub(crate) const NANOSECONDS_PER_SECOND: i64 = 1_000_000_000;
 
-/// The keys that say as which kind the guest runs, and when its rounds take place.
+/// The options for the guest's kind and the times of its rounds, as written in a test case's JSON file.
 #[derive(Deserialize, JsonSchema)]
 pub(crate) struct RawCaseTimingConfig {
     /// The kind to test, for a module that implements several. The default is the module's first kind.
@@ -23,7 +26,7 @@ pub(crate) struct RawCaseTimingConfig {
     pub(crate) start: Option<CaseStartTime>,
 }
 
-/// The keys that describe the node that the guest runs on, and that say what counts as passing.
+/// The options for the simulated node and for what counts as passing, as written in a test case's JSON file.
 #[derive(Deserialize, JsonSchema)]
 pub(crate) struct RawCaseEnvironmentConfig {
     /// The node's host name. The default is `n01`.
@@ -46,7 +49,7 @@ pub(crate) struct RawCaseEnvironmentConfig {
     pub(crate) grants: Option<ConfigNode>,
 }
 
-/// The CPUs of the node that a test makes up. A number that is left out is 1.
+/// The CPUs of the simulated node, as written in a test case's JSON file. A number that is left out is 1.
 #[derive(Clone, Copy, Deserialize, JsonSchema)]
 #[serde(default)]
 pub(crate) struct MockTopology {
@@ -70,8 +73,9 @@ impl MockTopology {
     }
 }
 
-/// A point in time that is written in seconds since 1970.
+/// The start of a case's first round. The file gives it in seconds since 1970.
 pub(crate) struct CaseStartTime {
+    /// The time in nanoseconds since 1970.
     pub(crate) nanoseconds: i64,
 }
 

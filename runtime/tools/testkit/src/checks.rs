@@ -1,4 +1,8 @@
 //! Checks the properties that any processor or aggregator must have, whatever its cases expect.
+//!
+//! Processors and aggregators are kinds of *guest* (a running WebAssembly module). A guest's *plan* is its decision
+//! for a whole series, such as "drop". A *scenario* is a case's settings and input, divided into *rounds*
+//! (simulated intervals).
 
 use anyhow::{Context, Result, bail, ensure};
 use ccrt_message::{Message, Number, Series, SeriesBuilder, Value};
@@ -32,7 +36,7 @@ cpu_user,type=hwthread,type-id=4294967296 value=1
 old value=1 -1
 "#;
 
-/// A property that is checked with the scenario of each case.
+/// A check of one property that all guests of some kinds must have. It runs with the scenario of each case.
 struct GeneralCheck {
     name: &'static str,
     /// The kinds of guest that must have the property.
@@ -132,7 +136,8 @@ fn batch_size_is_irrelevant(module: &Module, scenario: &TestScenario) -> Result<
 
     for batch_size in [1, 3] {
         let actual = GuestHarness::start(module, &scenario)?.run_all_rounds(&scenario, batch_size)?;
-        if let Some(diff) = diff_messages(&expected, &actual, 0.0) {
+        let tolerance = 0.0;
+        if let Some(diff) = diff_messages(&expected, &actual, tolerance) {
             bail!("batches of {batch_size} give another result than one batch does\n{diff}");
         }
     }
@@ -148,6 +153,7 @@ fn survives_awkward_messages(module: &Module, scenario: &TestScenario) -> Result
     }
 
     let mut harness = GuestHarness::start(module, scenario)?;
+    // Round 0 sends the messages, and round 1 follows without input.
     harness.run_round(scenario, 0, &messages, AWKWARD_BATCH_SIZE)?;
     harness.run_round(scenario, 1, &[], AWKWARD_BATCH_SIZE)?;
 

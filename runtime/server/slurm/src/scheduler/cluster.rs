@@ -1,4 +1,7 @@
 //! Asks Slurm about the jobs and nodes of one cluster. Only numbers and validated names become arguments.
+//!
+//! The *controller* (slurmctld) knows the current jobs, and answers `squeue`. The *accounting* (slurmdbd) keeps
+//! past jobs too, and answers `sacct`. A *run* is one execution of a job, so a requeued job has several.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -16,12 +19,14 @@ const MAX_IDS_PER_COMMAND: usize = 1000;
 /// A runner of Slurm's commands for one cluster.
 pub(crate) struct ClusterCommands {
     slurm: Arc<SlurmCommands>,
+    /// The cluster's name in Slurm.
     pub(crate) name: String,
 }
 
 /// A selection of job records from `squeue` or `sacct`.
 pub(crate) enum JobQuery<'a> {
-    /// The jobs that the controller remembers. With a list of ids, other jobs may be left out.
+    /// The jobs that the controller remembers. `None` asks for all. With a list of ids, the result may
+    /// still include other jobs.
     Queue(Option<&'a [u32]>),
     /// The runs that were active at some time in this span of seconds since 1970.
     AccountingDuring(Range<i64>),
@@ -29,7 +34,7 @@ pub(crate) enum JobQuery<'a> {
     AccountingOf(&'a [u32]),
 }
 
-/// The facts about a job that only `scontrol` shows. A text that couldn't be had is empty.
+/// The facts about a job that only `scontrol` shows. A text that Slurm didn't provide is empty.
 #[derive(Default)]
 pub(crate) struct ScontrolDetails {
     /// The output of `scontrol show job`.

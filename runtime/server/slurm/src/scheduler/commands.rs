@@ -22,7 +22,7 @@ const OUTPUT_VARIABLE_PREFIXES: [&str; 7] =
 /// The error messages by which Slurm says that there is no such job.
 const NO_SUCH_JOB_MESSAGES: [&str; 2] = ["Nothing found with query", "Invalid job id specified"];
 
-/// A runner of Slurm's commands, which all clusters share.
+/// A runner of Slurm's command-line tools, which applies a time limit to each. All clusters share one.
 pub(crate) struct SlurmCommands {
     /// The time limit for each command.
     timeout: Duration,

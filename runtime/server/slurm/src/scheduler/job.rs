@@ -1,4 +1,7 @@
 //! Describes one run of a job in the same way, whether `squeue` or `sacct` has printed it.
+//!
+//! A *run* is one execution of a job, so a requeued job has several. The *job service* is the server that the
+//! adapter reports jobs to.
 
 use serde::{Deserialize, Serialize};
 
@@ -71,7 +74,7 @@ pub(crate) struct ArrayTask {
     pub(crate) index: Option<u32>,
 }
 
-/// The other jobs that may run on a job's nodes, as the job service spells it.
+/// The rule for which other jobs may run on a job's nodes. It serializes to the job service's names.
 #[derive(Clone, Copy, Default, Serialize)]
 #[serde(rename_all = "snake_case")]
 pub(crate) enum NodeSharing {
@@ -84,7 +87,7 @@ pub(crate) enum NodeSharing {
     MultiUser,
 }
 
-/// A job's part of one node, in Slurm's numbering.
+/// The cores and GPUs that a job has on one node, in Slurm's numbering.
 #[derive(Default)]
 pub(crate) struct NodeAllocation {
     pub(crate) host: String,

@@ -33,7 +33,7 @@ impl CpuLayout {
     }
 }
 
-/// The state of one node. It serializes to the form that the job service takes.
+/// The scheduling state and the allocated resources of one node. It serializes to the form that the job service takes.
 #[derive(Clone, Serialize)]
 #[serde(rename_all = "camelCase")]
 pub(crate) struct SlurmNodeState {
@@ -44,7 +44,7 @@ pub(crate) struct SlurmNodeState {
     /// The allocated memory in MiB.
     memory_allocated: u64,
     gpus_allocated: u32,
-    /// The number of jobs on the node. `sinfo` doesn't show it, so the follower fills it in from the queue.
+    /// The number of jobs on the node. `sinfo` doesn't show it, so it is 0 until the caller has counted the queue.
     pub(crate) jobs_running: u32,
     /// The node's CPU layout, or `None` if the record has no plausible one.
     #[serde(skip)]

@@ -6,7 +6,9 @@
 
 /// The size at which a record is cut off, not counting white space. A job on 10,000 nodes of 128 cores fits.
 const MAX_RECORD_BYTES: usize = 64 << 20;
+/// The length at which a top-level key is cut off.
 const MAX_KEY_BYTES: usize = 32;
+/// The most keys that `completed_lists` holds.
 const MAX_REMEMBERED_LISTS: usize = 100;
 
 /// The text that opens the list of a job's steps. A job may have a million steps and the adapter needs
@@ -31,6 +33,7 @@ pub(crate) struct JsonRecordSplitter {
     is_escaped: bool,
     /// True while the current top-level value is a list.
     is_in_list: bool,
+    /// True inside a job's list of steps, whose bytes are dropped.
     is_in_steps: bool,
     /// The latest string at the top level. Inside a list, that is the list's key.
     key: Vec<u8>,

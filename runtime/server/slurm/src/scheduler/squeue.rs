@@ -41,7 +41,9 @@ struct SqueueRecord {
     tres_alloc_str: SlurmStrings,
     /// A list of generic resources for each node, in the order of the nodes in `job_resources`.
     gres_detail: SlurmStrings,
+    /// The job's rule for sharing nodes. `none` means with no job, and `user` with the same user's jobs.
     shared: SlurmStrings,
+    /// The same rule in another form. `true` means with no job, and `user` with the same user's jobs.
     exclusive: SlurmStrings,
     /// The host list, such as `n[01-04]`.
     nodes: SlurmStrings,

@@ -1,4 +1,7 @@
 //! Talks to the job service, over the REST and NATS APIs that cc-backend defines.
+//!
+//! The *job service* is the server that records jobs: ClusterCockpit's cc-backend, or one with its API. An *event*
+//! tells it that a job has started or stopped.
 
 mod nats;
 mod rest;
@@ -11,8 +14,9 @@ pub(crate) enum SubmitOutcome {
     Accepted,
     /// The service has had this event before.
     AlreadyKnown,
+    /// The event exceeds the size limit of the service or of the transport.
     TooLarge,
-    /// Something is wrong with this event, or with what the service knows.
+    /// The service has rejected this event as invalid, or as conflicting with what the service knows.
     Refused(String),
     /// The event is a stop, and the service has no such job.
     UnknownJob(String),

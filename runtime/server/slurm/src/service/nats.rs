@@ -21,7 +21,7 @@ pub(crate) struct NatsEventTarget {
 /// A publisher of job events that connects to its NATS server on demand.
 pub(crate) struct NatsEventPublisher {
     target: NatsEventTarget,
-    /// True if publishing fails while the subject has no subscriber, so that the event stays in the outbox.
+    /// True if publishing fails while the subject has no subscriber, so that the event is retried later.
     requires_subscriber: bool,
     /// The time limit for one event, including any time to connect.
     timeout: Duration,

@@ -1,4 +1,6 @@
 //! Sends requests to the job service's REST API.
+//!
+//! The *job service* is the server that records jobs: ClusterCockpit's cc-backend, or one with its API.
 
 use std::collections::HashSet;
 use std::fmt;
@@ -45,6 +47,7 @@ struct JobListPage {
 #[serde(rename_all = "camelCase")]
 struct JobListEntry {
     job_id: i64,
+    /// The job's start, in seconds since 1970.
     start_time: i64,
 }
 
@@ -90,7 +93,7 @@ impl JobServiceClient {
                 }
             }
 
-            // The second condition ends the loop if the service returns the same page for every number.
+            // A page without a new job ends the loop too, in case the service returns the same page for every number.
             if entries.len() < JOBS_PER_PAGE || running.len() == count_before {
                 break;
             }

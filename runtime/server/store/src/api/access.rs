@@ -8,7 +8,7 @@ use hyper::header::AUTHORIZATION;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-/// The key of `main` that protects the store's API.
+/// The option that protects the store's API, as written in the section `main` of the configuration file.
 #[derive(Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 pub struct RawStoreAccessConfig {
@@ -17,9 +17,9 @@ pub struct RawStoreAccessConfig {
 }
 
 impl RawStoreAccessConfig {
-    /// Returns the access that the key asks for.
+    /// Returns the access rule that `jwt-public-key` sets.
     ///
-    /// A malformed key gives only a warning, since cc-metric-store starts with one too, and then admits nobody.
+    /// A malformed key gives only a warning, since cc-metric-store starts with one too. Nobody is then admitted.
     pub fn into_access(self) -> StoreAccess {
         let Some(Located { value, node }) = self.jwt_public_key else { return StoreAccess::Open };
         match value.parse() {
@@ -32,7 +32,7 @@ impl RawStoreAccessConfig {
     }
 }
 
-/// The clients that may use the store's API.
+/// The rule for who may use the store's API. It is the checked form of [`RawStoreAccessConfig`].
 pub enum StoreAccess {
     /// Anyone may.
     Open,

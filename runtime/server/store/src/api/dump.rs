@@ -1,4 +1,7 @@
 //! Describes the store's tree with the chunks of each series, for the route `/api/debug`.
+//!
+//! A *chunk* is a block of consecutive values of one series. A *selector* is a path in the tree: a cluster, a host,
+//! and then levels within the host, such as a socket.
 
 use serde_json::{Map, Value, json};
 
@@ -11,6 +14,7 @@ const VALUES_PER_CHUNK: usize = 128;
 /// Returns the series at and below `selector`, as nested objects. `None` means that a selector matches no series.
 pub(super) fn dump_tree(store: &MetricStore, selector: &[String]) -> Result<Option<Value>, QueryTooLarge> {
     let max_values = store.state.options.max_query_values;
+    // The first two levels are the cluster and the host.
     let selector_in_host = selector.get(2..).unwrap_or_default();
 
     let mut root = Map::new();

@@ -15,7 +15,7 @@ use super::state::StoreApiState;
 
 /// The body of a request whose token has been accepted. Every handler below `/api` must extract it.
 ///
-/// The token is checked first, so that a stranger can't take any of the budget for bodies.
+/// The token is checked first, so that a stranger can't take any of the memory that request bodies share.
 pub(super) struct AuthorizedBody(pub(super) Bytes);
 
 impl FromRequest<Arc<StoreApiState>> for AuthorizedBody {

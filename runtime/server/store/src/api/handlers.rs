@@ -1,4 +1,6 @@
 //! The handlers of the store's routes below `/api`.
+//!
+//! A *selector* is a path in the store's tree of series: a cluster, a host, and then levels within the host.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -18,7 +20,7 @@ use crate::{HealthRequest, MetricStore, NodeHealth, QueryTooLarge, StoreUnavaila
 /// The most pairs of a node and a metric that one health check may name.
 const MAX_HEALTH_CHECKS: usize = 4 << 20;
 
-/// A metric's name counts as one more check for each time that it has this many bytes.
+/// The number of bytes of a metric's name that count as one more check towards [`MAX_HEALTH_CHECKS`].
 const NAME_BYTES_PER_CHECK: usize = 64;
 
 /// A time of this size or more isn't in seconds. Taken as seconds, a time in milliseconds would free everything.

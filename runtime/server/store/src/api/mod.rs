@@ -1,4 +1,4 @@
-//! The store's HTTP API, which has cc-metric-store's routes.
+//! The store's HTTP API, which has the routes of cc-metric-store, the ClusterCockpit program that it replaces.
 
 mod access;
 mod dump;

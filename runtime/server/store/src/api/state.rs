@@ -10,10 +10,11 @@ use tokio::sync::Semaphore;
 use super::access::StoreAccess;
 use crate::MetricStore;
 
-/// A store, with the limits and the access rule of its API.
+/// The state that every handler of the API gets: the store, the access rule, and the limits on requests.
 pub(super) struct StoreApiState {
     pub(super) store: Arc<MetricStore>,
     pub(super) access: StoreAccess,
+    /// The limit on the memory that request bodies take.
     pub(super) bodies: BodyBudget,
     /// One permit for each read that may run at the same time, on a thread of its own.
     read_permits: Arc<Semaphore>,

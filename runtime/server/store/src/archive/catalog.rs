@@ -1,4 +1,7 @@
 //! Knows the archive's files, caches their footers, and finds the files that overlap a range of time.
+//!
+//! The archive holds the samples that have left memory, as Parquet files. A file's *footer* is its metadata, and
+//! its *cutoff* is the time in its name, before which samples were archived.
 
 use std::collections::{BTreeSet, HashMap, VecDeque};
 use std::io;
@@ -59,7 +62,8 @@ struct CachedFooter {
     footer: Arc<ParquetFooter>,
 }
 
-/// The files that the archive had at the start, and those that the store has written since.
+/// The index through which queries find the archive's files. It lists the files that existed when the store
+/// started, and those that the store has written since.
 pub(super) struct ArchiveCatalog {
     files_by_cluster: Mutex<HashMap<String, Vec<Arc<ArchiveFile>>>>,
     /// The footers that were used last, with the most recent first.

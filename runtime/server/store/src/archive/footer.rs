@@ -1,4 +1,6 @@
 //! Reads the footer of an archive file, and uses it to find the row groups that a query needs.
+//!
+//! The archive's files are Parquet. Those of cc-metric-store, the program that this store replaces, are read too.
 
 use std::collections::HashMap;
 use std::fs::File;
@@ -17,7 +19,7 @@ use super::row_group::{ArchivedSamples, RowGroupReader, find_column};
 use crate::error::unsupported_version;
 use crate::memory::{ALL_TIME, TimeExtent};
 
-/// The little that is remembered of each file after its footer has left the cache.
+/// The facts by which a query chooses and orders files. They stay in memory after the footer has left the cache.
 #[derive(Clone, Copy)]
 pub(super) struct ArchiveFileSummary {
     /// The file's position in the order of writing. It is zero for cc-metric-store's files.
@@ -26,7 +28,7 @@ pub(super) struct ArchiveFileSummary {
     pub(super) extent: TimeExtent,
 }
 
-/// One row group in the index of a [`ParquetFooter`].
+/// The place and the time span of one row group, by which a query decides whether to read the group.
 struct IndexedRowGroup {
     /// The group's position in the file.
     position: usize,

@@ -1,8 +1,8 @@
 //! The Parquet archive, which takes the samples that leave memory and which queries read too.
 //!
-//! Each eviction writes a file `CLUSTER/CUTOFF.parquet`, with the samples before the time `CUTOFF`
-//! and one row group for each host. A file never changes afterwards. Files that cc-metric-store has
-//! written into the same folders are read as well.
+//! Each eviction (a removal of old samples from memory) writes a file `CLUSTER/CUTOFF.parquet`, with the samples
+//! before the time `CUTOFF` and one row group for each host. A file never changes afterwards. Files that
+//! cc-metric-store, the program that this store replaces, has written into the same folders are read as well.
 
 mod catalog;
 mod checksums;
@@ -32,7 +32,7 @@ pub(crate) struct HostToArchive<'a> {
     pub(crate) series: Vec<ChunkedSeries>,
 }
 
-/// An open archive. Many threads may read it while one adds files.
+/// A handle for adding samples to the archive and reading them back. Many threads may read while one adds files.
 pub(crate) struct ParquetArchive {
     /// The folder that has a subfolder for each cluster.
     root: PathBuf,

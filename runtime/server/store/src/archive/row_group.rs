@@ -1,4 +1,7 @@
 //! Reads the samples of one metric from one row group, in the store's own files or in cc-metric-store's.
+//!
+//! cc-metric-store is the program that this store replaces. A *level path* is the place of a series within its
+//! host, such as a socket or a core.
 
 use std::collections::BTreeMap;
 use std::fs::File;

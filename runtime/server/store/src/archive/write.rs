@@ -51,6 +51,7 @@ struct SeriesCells {
     type_name: ByteArray,
     subtype: ByteArray,
     subtype_id: ByteArray,
+    /// The seconds between the series' samples.
     frequency: i64,
 }
 
@@ -78,7 +79,7 @@ fn text_cell(text: &str) -> ByteArray {
     if text.is_empty() { Bytes::from_static(EMPTY_LABEL).into() } else { text.into() }
 }
 
-/// One row that is waiting to be written.
+/// One sample with a reference to its series, which becomes one row of the file.
 struct ArchiveRow {
     /// The position of the row's series in [`HostRowGroup::series`].
     series: usize,
@@ -195,8 +196,9 @@ fn writer_properties(sequence: i64) -> Result<WriterProperties> {
         KeyValue::new(VERSION_KEY.into(), FORMAT_VERSION.to_string()),
         KeyValue::new(SEQUENCE_KEY.into(), sequence.to_string()),
     ];
+    let zstd_level = ZstdLevel::try_new(3)?;
     let properties = WriterProperties::builder()
-        .set_compression(Compression::ZSTD(ZstdLevel::try_new(3)?))
+        .set_compression(Compression::ZSTD(zstd_level))
         .set_statistics_enabled(EnabledStatistics::Chunk)
         .set_statistics_truncate_length(None)
         .set_sorting_columns(Some(sorting.into()))

@@ -2,6 +2,9 @@
 //!
 //! All numbers are little-endian and have a fixed size, and values are 32-bit floats. A text is its
 //! length in bytes, followed by those bytes. Each function that reads returns `None` for damaged input.
+//!
+//! cc-metric-store is the ClusterCockpit program that this store replaces. A *checkpoint* is a file with one host's
+//! values for a span of time, as a tree of *levels*: the host, and parts of it such as sockets.
 
 use super::checkpoint::{CheckpointLevel, CheckpointValues};
 use super::floats::{narrow_to_f32, widen_to_f64};

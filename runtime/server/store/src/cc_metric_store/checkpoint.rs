@@ -1,4 +1,7 @@
 //! The content of one of cc-metric-store's checkpoints. A JSON checkpoint is these structs as serde writes them.
+//!
+//! cc-metric-store is the ClusterCockpit program that this store replaces. A *checkpoint* is a file with one host's
+//! values for a span of time, as a tree of *levels*: the host, and parts of it such as sockets.
 
 use std::collections::BTreeMap;
 
@@ -28,7 +31,7 @@ pub(super) struct CheckpointLevel {
 pub(super) struct CheckpointValues {
     /// The seconds between the values.
     pub(super) frequency: i64,
-    /// The time of the first value.
+    /// The time of the first value, in seconds since 1970.
     pub(super) start: i64,
     /// The values, of which number `i` has the time `start + i * frequency`. `None` and NaN are gaps.
     #[serde(deserialize_with = "null_as_default")]
@@ -36,7 +39,7 @@ pub(super) struct CheckpointValues {
 }
 
 impl CheckpointValues {
-    /// Lays out samples, which must be in order and on a grid with a step of `frequency`.
+    /// Lays out samples, which must be in order and a multiple of `frequency` seconds apart.
     pub(super) fn from_samples(frequency: i64, samples: &[StoredSample]) -> Self {
         let start = samples.first().map_or(0, |first| first.time);
         let mut data = Vec::new();

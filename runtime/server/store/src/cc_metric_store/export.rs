@@ -1,4 +1,7 @@
 //! Writes the samples in memory as cc-metric-store's files.
+//!
+//! cc-metric-store is the ClusterCockpit program that this store replaces. For each host it keeps *checkpoints*,
+//! which are files that each cover a span of time, and a log of the latest samples.
 
 use std::collections::BTreeMap;
 use std::io::{self, Write};

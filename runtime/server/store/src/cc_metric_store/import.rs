@@ -1,6 +1,10 @@
 //! Reads cc-metric-store's files in the data directory when the store starts.
 //!
 //! The imported samples only fill gaps, because the store's own files have more exact values.
+//!
+//! cc-metric-store is the ClusterCockpit program that this store replaces. For each host it keeps *checkpoints*,
+//! which are files that each cover a span of time, and a log of the latest samples. A series has at most one value
+//! in each *slot*, which is one of its evenly spaced times.
 
 use std::io;
 use std::path::{Path, PathBuf};
@@ -94,7 +98,7 @@ fn find_new_files(host_folder: &Path, imported_files: &ImportedFiles) -> Vec<Pat
 
 /// Returns the key by which a host's files are sorted, or `None` for a file that isn't cc-metric-store's.
 ///
-/// The log comes first, because it has the latest values and their true times, which define the grid.
+/// The log comes first, because it has the latest values and their true times, which define the times of the slots.
 /// The checkpoints follow in the order of time.
 fn reading_rank(file_name: &str) -> Option<i64> {
     if file_name == WAL_FILE_NAME {

@@ -1,6 +1,9 @@
 //! Remembers which of cc-metric-store's files the store's snapshots already cover.
 //!
 //! Each file is imported only once. Otherwise a restart would bring back samples that have left memory.
+//!
+//! cc-metric-store is the ClusterCockpit program that this store replaces. A *snapshot* is this store's own file of
+//! a host's samples.
 
 use std::collections::BTreeMap;
 use std::io::{self, Write};
@@ -49,7 +52,7 @@ impl From<ImportedFileStamp> for (u64, i64) {
     }
 }
 
-/// The content of [`LIST_FILE`].
+/// The list of imported files, as written in [`LIST_FILE`].
 #[derive(Default, Serialize, Deserialize)]
 struct ImportedFilesJson {
     version: u32,
@@ -65,6 +68,7 @@ pub(crate) struct ImportedFiles {
     list_path: PathBuf,
     /// The listed files, by their paths relative to the data directory.
     files: Mutex<BTreeMap<PathBuf, ImportedFileStamp>>,
+    /// True if `files` has been updated since the list was loaded or saved.
     is_unsaved: AtomicBool,
 }
 

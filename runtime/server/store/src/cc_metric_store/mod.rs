@@ -1,7 +1,8 @@
 //! Reads and writes the checkpoint files of cc-metric-store, so that a site can switch in both directions.
 //!
-//! cc-metric-store has a folder `CLUSTER/HOST/` for each host. The folder holds checkpoints that are
-//! named after the time at which they begin, `FROM.bin` or `FROM.json`, and the log `current.wal`.
+//! cc-metric-store is the ClusterCockpit program that this store replaces. It has a folder `CLUSTER/HOST/` for
+//! each host. The folder holds the log `current.wal`, and *checkpoints*: files with the values of a span of time,
+//! named `FROM.bin` or `FROM.json` after the time at which they begin.
 
 mod binary;
 mod checkpoint;

@@ -1,4 +1,7 @@
 //! Reads the part of a configuration that a store has wherever it runs, alone or within the job server.
+//!
+//! The *engine* is the store without its HTTP listener. The *rules* transform each message before it is stored, and
+//! may call *guests* (running WebAssembly modules).
 
 use std::path::{Path, PathBuf};
 
@@ -13,7 +16,7 @@ use super::subscriptions::StoreSubscription;
 use crate::options::StoreOptions;
 use crate::store::StoreHooks;
 
-/// The metric store's sections at the top of the file.
+/// The metric store's sections, as written at the top of the configuration file.
 #[derive(Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 struct RawStoreSectionConfig {
@@ -36,7 +39,8 @@ struct RawStoreSectionConfig {
     modules_file: Option<ConfigNode>,
 }
 
-/// The keys of `metric-store` that say where messages come from, and what is done to them before they are stored.
+/// The options for where messages come from and how they are processed before they are stored, as written in the
+/// section `metric-store` of the configuration file.
 #[derive(Deserialize, JsonSchema)]
 struct RawStoreInputConfig {
     /// The subjects whose messages are stored, on the first server of `nats` that has an address.
@@ -46,14 +50,14 @@ struct RawStoreInputConfig {
     process_messages: Option<ConfigNode>,
 }
 
-/// The key of `main` for the store's modules.
+/// The option for where the store's modules keep files, as written in the section `main` of the configuration file.
 #[derive(Deserialize, JsonSchema)]
 struct RawStoreStateDirectoryConfig {
     /// The folder for compiled modules and their state. The default is `.ccrt/guests` in the data directory.
     state_directory: Option<FilePath>,
 }
 
-/// The configuration of a store without its HTTP listener.
+/// The checked configuration of a store without its HTTP listener.
 pub struct StoreEngineConfig {
     /// The options to open the store with.
     pub options: StoreOptions,

@@ -11,12 +11,13 @@ use crate::options::{Aggregation, StoredMetric};
 
 const MAX_METRIC_NAME_BYTES: usize = 255;
 
-/// A metric that the store keeps.
+/// The options of one metric that the store keeps, as written in the configuration file.
 #[derive(Deserialize, JsonSchema)]
 struct RawStoredMetricConfig {
-    /// The seconds between the metric's samples, from 1 to a year's. Changing this loses no stored sample.
+    /// The seconds between the metric's samples, from 1 up to one year. Changing this loses no stored sample.
     frequency: MetricFrequency,
-    /// The way in which a query combines several series, such as those of a host's cores. By default it can't.
+    /// The way in which a query combines several series, such as those of a host's cores. By default they can't
+    /// be combined.
     #[serde(default)]
     #[schemars(with = "Option<NonEmpty<AggregationChoice>>")]
     aggregation: NonEmpty<AggregationChoice>,

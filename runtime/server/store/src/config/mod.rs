@@ -1,4 +1,6 @@
 //! Reads the configuration file of a standalone store, which is cc-metric-store's file.
+//!
+//! cc-metric-store is the ClusterCockpit program that this store replaces.
 
 mod engine;
 mod metrics;
@@ -28,7 +30,7 @@ const ADDRESS_DEFAULTS: HostPortDefaults<'static> =
 /// cc-metric-store's keys for TLS in `main`, each with the key that the listener reads.
 const MAIN_ALIASES: [(&str, &str); 2] = [("https-cert-file", "cert_file"), ("https-key-file", "key_file")];
 
-/// The keys at the top of the file that locate the section `main`.
+/// The section `main` or the name of its file, as written at the top of the configuration file.
 #[derive(Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 struct RawStoreMainSectionConfig {
@@ -38,7 +40,7 @@ struct RawStoreMainSectionConfig {
     main_file: Option<ConfigNode>,
 }
 
-/// The settings of the store's listener and process.
+/// The options of the store's listener and process, as written in the section `main` of the configuration file.
 #[derive(Deserialize, JsonSchema)]
 struct RawStoreMainConfig {
     /// The address to listen on. The default is 0.0.0.0:8082.
@@ -68,13 +70,13 @@ struct RawStoreMainConfig {
     debug: NoEffect,
 }
 
-/// The key `metrics` alone, so that the error for a store without metrics can point to it.
+/// The key `metrics` as written in the configuration file, read so that the error for no metrics can point to it.
 #[derive(Deserialize)]
 struct RawMetricsSectionConfig {
     metrics: Option<ConfigNode>,
 }
 
-/// The whole configuration of a standalone store. Reading it opens no port and no data directory.
+/// The whole checked configuration of a standalone store. Reading it opens no port and no data directory.
 pub struct StoreConfig {
     /// The configuration of the store itself.
     pub engine: StoreEngineConfig,
@@ -84,7 +86,7 @@ pub struct StoreConfig {
     pub user: Option<String>,
     /// The group to change to at the same time. `None` means the user's own.
     pub group: Option<String>,
-    /// True if the API serves its own description below `/swagger/`. A flag sets this, not the file.
+    /// True if the API serves its own description below `/swagger/`. A command-line flag sets it, not the file.
     pub serves_api_docs: bool,
     pub(crate) listener: HttpListener,
     /// The limits on the size and duration of request bodies.

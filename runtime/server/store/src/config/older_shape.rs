@@ -1,4 +1,6 @@
 //! Converts cc-metric-store's older configuration, which has no `main` or `metric-store`, to the current shape.
+//!
+//! cc-metric-store is the ClusterCockpit program that this store replaces.
 
 use ccrt_config::{ConfigError, ConfigNode, ConfigValue, DurationOrDefault, OtherKeys, schema};
 use schemars::{JsonSchema, Schema, SchemaGenerator};
@@ -6,7 +8,8 @@ use serde::Deserialize;
 
 use super::storage::RawCheckpointConfig;
 
-/// The keys at the top of a file in the older shape. They count only if the file has no `metric-store`.
+/// The store's options, as written at the top of a configuration file in cc-metric-store's older shape. They count
+/// only if the file has no `metric-store`.
 #[derive(Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 struct RawOlderStoreFileConfig {
@@ -34,7 +37,7 @@ struct RawOlderStoreFileConfig {
     other: OtherKeys,
 }
 
-/// The older section `archive`.
+/// The options for archiving old samples, as written in the section `archive` of an older configuration file.
 #[derive(Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 struct RawOlderArchiveConfig {

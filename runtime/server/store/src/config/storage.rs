@@ -1,4 +1,7 @@
 //! Reads those keys of the section `metric-store` that become [`StoreOptions`].
+//!
+//! A *checkpoint* saves the samples in memory as *snapshots*, one file for each host, so that the log of writes can
+//! be cut. cc-metric-store is the ClusterCockpit program that this store replaces.
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
@@ -19,7 +22,8 @@ const DEFAULT_DIRECTORY: &str = "./var/checkpoints";
 const MAX_WORKERS: usize = 256;
 const MIN_MEMORY_CAP_BYTES: usize = 64 << 10;
 
-/// The keys that say where the store keeps samples, for how long, and within which limits.
+/// The options for where the store keeps samples, for how long, and within which limits, as written in the section
+/// `metric-store` of the configuration file.
 #[derive(Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 pub(super) struct RawStorageConfig {
@@ -51,11 +55,11 @@ pub(super) struct RawStorageConfig {
     debug: NoEffect,
 }
 
-/// The data directory and its files.
+/// The options for the data directory and its files, as written in the configuration file.
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 pub(super) struct RawCheckpointConfig {
-    /// The older spelling of `checkpoint-interval`, which takes precedence over this key.
+    /// The older spelling of `checkpoint-interval`. It is ignored if `checkpoint-interval` is given.
     #[serde(default)]
     interval: DurationOrDefault,
     /// A duration that has no effect, because a start restores all that the snapshots hold.
@@ -68,14 +72,15 @@ pub(super) struct RawCheckpointConfig {
     /// `CLUSTER/HOST/*.json` for cc-metric-store.
     #[serde(default)]
     file_format: NonEmpty<Parsed<CheckpointFormat>>,
-    /// A checkpoint comes early once the log has more than this many bytes for each host. The default is 0,
-    /// with which it comes once the log exceeds both 256 MiB and the samples' memory.
+    /// A checkpoint comes early once the log has more than this many bytes for each host. With the default of 0,
+    /// a checkpoint comes early only once the log exceeds both 256 MiB and the samples' memory.
     max_wal_size: Option<ByteSize>,
 }
 
-/// The treatment of the samples that leave memory.
+/// The options for archiving or deleting the samples that leave memory, as written in the configuration file.
 #[derive(Deserialize, JsonSchema)]
 struct RawCleanupConfig {
+    /// The whole section, for errors to point to.
     #[serde(rename = "$whole_object")]
     #[schemars(skip)]
     node: ConfigNode,
@@ -121,7 +126,7 @@ fn gigabytes_or_size(node: &ConfigNode) -> Option<usize> {
     if let ConfigValue::Number(text) | ConfigValue::Text(text) = node.value()
         && let Ok(gigabytes) = text.trim().parse::<f64>()
     {
-        return (gigabytes >= 0.0).then_some((gigabytes * 1e9) as usize);
+        return if gigabytes >= 0.0 { Some((gigabytes * 1e9) as usize) } else { None };
     }
     let ByteSize(bytes) = node.get().ok()?;
     Some(bytes)

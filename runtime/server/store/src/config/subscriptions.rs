@@ -18,7 +18,8 @@ use crate::ingest::{WriteBatch, WriteCallback};
 use crate::memory::check_name;
 use crate::store::MetricStore;
 
-/// A NATS subject whose messages are stored. It may have the options of the agent's `nats` receiver too.
+/// The options of one NATS subscription whose messages are stored, as written in the configuration file. The
+/// options of the agent's `nats` receiver are allowed too.
 #[derive(Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 struct RawStoreSubscriptionConfig {
@@ -32,7 +33,7 @@ struct RawStoreSubscriptionConfig {
     other: OtherKeys,
 }
 
-/// The format of the lines on a subscribed subject.
+/// The option for the format of a subscription's lines, as written in the configuration file.
 #[derive(Deserialize, JsonSchema)]
 struct RawSubscribedLinesConfig {
     /// The unit of the timestamps: s, ms, us or ns. By default it is inferred from their size.
@@ -40,18 +41,19 @@ struct RawSubscribedLinesConfig {
     precision: NonEmpty<Parsed<Precision>>,
 }
 
-/// The key of `jetstream` that the store requires, although the agent has a default for it.
+/// The key `consumer` of a subscription's `jetstream`, as written in the configuration file. It is read only to
+/// check that it is there: the store requires it, although the agent has a default.
 #[derive(Deserialize)]
 struct RawConsumerNameConfig {
     consumer: Option<ConfigNode>,
 }
 
-/// A NATS subject whose messages are stored.
+/// The checked configuration of one NATS subscription whose messages are stored. [`Self::start`] subscribes.
 pub struct StoreSubscription {
     subscriber: NatsSubscriber,
     /// The unit of the timestamps. `None` means that it is inferred.
     precision: Option<Precision>,
-    /// The cluster of the lines that name none.
+    /// The cluster of the lines that name none. With `None`, such lines are refused.
     cluster: Option<Arc<str>>,
 }
 
@@ -135,7 +137,9 @@ fn check_subscriber_entries(entries: &[(String, ConfigNode)]) -> Result<(), Conf
 /// The handler that writes the payloads of one subscription to the store.
 struct StorePayloadHandler<T> {
     store: Arc<MetricStore>,
+    /// The unit of the timestamps. `None` means that it is inferred.
     precision: Option<Precision>,
+    /// The cluster of the lines that name none. With `None`, such lines are refused.
     cluster: Option<Arc<str>>,
     log: NatsSubscriptionLog,
     /// A value whose drop tells the owner of the subscription that the subscription has ended.

@@ -1,4 +1,6 @@
 //! The encoding of a level path, which the log and the snapshots share.
+//!
+//! A *level path* is the place of a series within its host, such as a socket or a core.
 
 use crate::encoding::{ByteReader, PutEncoded};
 use crate::memory::{LevelPath, TreeLevel};

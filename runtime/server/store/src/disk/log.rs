@@ -1,4 +1,7 @@
 //! The store's write-ahead log. One thread appends to it, another syncs it, and checkpoints release it.
+//!
+//! A *checkpoint* saves the samples in memory as *snapshots*, one file for each host. It then *releases* the
+//! records that the snapshots cover, which lets the log delete them.
 
 use std::io::{self, ErrorKind};
 use std::sync::Mutex;
@@ -29,7 +32,7 @@ pub(crate) struct SampleLog {
     state: Mutex<SampleLogState>,
 }
 
-/// The part of a [`SampleLog`] that its lock guards.
+/// The files of a [`SampleLog`], with their size and whether they can be trusted. The log's lock guards them.
 struct SampleLogState {
     /// The log's files. Each sample counts as one entry.
     wal: WriteAheadLog,
@@ -60,7 +63,8 @@ impl SampleLogState {
     }
 }
 
-/// The end of the log at the start of a checkpoint. All samples before this position are in memory.
+/// The position up to which a checkpoint releases the log when it finishes. It is the end of the log at the
+/// checkpoint's start, so all samples before it are in memory.
 pub(crate) struct CheckpointPosition {
     /// The number of the first entry after the position.
     end_entry: u64,

@@ -4,6 +4,9 @@
 //! its tag. A sample refers to its metric and level path by number, and takes its host and time from
 //! the items before it. Numbers and the time start at zero in each record, so a record defines all
 //! that it uses, and a damaged record costs no other.
+//!
+//! The log is the store's write-ahead log of samples. A *level path* is the place of a series within its host, such
+//! as a socket or a core.
 
 use std::io;
 use std::sync::Arc;
@@ -31,7 +34,7 @@ const TAG_TIME: usize = 3;
 /// A sample's tag is this plus the number of its metric. The number of its path and an `f64` follow.
 const FIRST_SAMPLE_TAG: usize = 8;
 
-/// A metric as the log describes it.
+/// The name and the period of a metric, which a record states once before the metric's samples.
 pub(crate) struct LoggedMetric {
     pub(crate) name: Arc<str>,
     /// The seconds between the metric's samples.
@@ -43,8 +46,9 @@ pub(crate) struct LoggedMetric {
 /// Keeping the number beside the name saves a lookup in a hash map for each sample.
 pub(crate) struct NumberedName<T> {
     pub(crate) value: T,
-    /// The serial of the record in which `number` is valid. Zero means that no record has used the name.
+    /// The serial number of the record in which `number` is valid. Zero means that no record has used the name.
     record_serial: u64,
+    /// The number by which that record's samples refer to the name.
     number: usize,
 }
 
@@ -138,7 +142,7 @@ impl LogRecordBuilder {
 
 /// Stores the samples of a record in `tree`, up to any damage. Returns true if the whole record was read.
 ///
-/// The only error is that for a record from a later release.
+/// Fails only if the record has the format of a later release.
 pub(crate) fn replay_record(
     payload: &[u8],
     tree: &HostTree,
@@ -154,7 +158,7 @@ pub(crate) fn replay_record(
     Ok(replay.replay_hosts(tree).is_some())
 }
 
-/// The state of reading one record. Each method returns `None` if it meets damage.
+/// A reader that stores the samples of one record in memory. Each method returns `None` if it meets damage.
 struct RecordReplay<'a> {
     reader: ByteReader<'a>,
     options: &'a StoreOptions,

@@ -2,6 +2,9 @@
 //!
 //! The file is the magic bytes, the format's version, the number of series, the series, and a CRC-32
 //! of all before it. Chunks are stored compressed, and stay so when they are loaded.
+//!
+//! A *chunk* is a block of consecutive values of one series, and a series' *grid* is the evenly spaced times that
+//! its values stand for.
 
 use std::fs;
 use std::io::{self, Write};
@@ -22,7 +25,7 @@ const FILE_SUFFIX: &str = ".snap";
 const MAGIC: &[u8; 8] = b"CCRTSNAP";
 const FORMAT_VERSION: u32 = 1;
 
-/// A snapshot that was found on disk.
+/// The path of a snapshot that is to be loaded, with the host that it belongs to.
 struct SnapshotFile {
     host: HostName,
     path: PathBuf,

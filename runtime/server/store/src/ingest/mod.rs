@@ -2,6 +2,9 @@
 //!
 //! The thread doesn't wait for the disk. It passes a request for a sync to another thread, and goes on
 //! with the next write, so that many writes can share one sync.
+//!
+//! The *rules* are the configured `process_messages`. To *admit* a series is to check it and find its place in
+//! memory. To *retire* a series is to drop it from the parser's table, which frees its id and keeps its samples.
 
 mod refusals;
 mod targets;
@@ -54,7 +57,7 @@ pub(crate) struct QueuedWrite {
     pub(crate) on_written: WriteCallback,
 }
 
-/// The state of the ingest thread. Its buffers are reused from one write to the next.
+/// The worker that parses, logs and stores each write, on the ingest thread. It reuses its buffers between writes.
 pub(crate) struct IngestWorker {
     state: Arc<StoreState>,
     log: Arc<SampleLog>,
@@ -221,7 +224,7 @@ impl IngestWorker {
         }
     }
 
-    /// Tells all who keep something by series id that these series have left the table.
+    /// Makes the reader, the targets and the rules forget these series, which have left the table.
     fn retire(&mut self, retired: &[SeriesId]) {
         if retired.is_empty() {
             return;

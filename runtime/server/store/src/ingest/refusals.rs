@@ -15,6 +15,7 @@ struct UnstorableMessage {
     series: Series,
     /// The message's time in nanoseconds since 1970.
     time: i64,
+    /// The reason for the refusal, which the sender is told.
     reason: Cow<'static, str>,
 }
 

@@ -2,6 +2,10 @@
 //!
 //! The target is worked out and checked once, when the series is *admitted*. After that, logging and
 //! storing a sample needs only lookups by index, and no hashing of names.
+//!
+//! A *level path* is the place of a series within its host, such as a socket or a core. A series is *retired* when
+//! it leaves the parser's table. A write's *default cluster* is the cluster of its lines that have no tag
+//! `cluster`.
 
 use std::borrow::Cow;
 use std::hash::Hash;
@@ -44,7 +48,7 @@ pub(super) struct AcceptedSample {
     pub(super) sample: StoredSample,
 }
 
-/// The result of examining a series.
+/// The state of a series' admission, which decides whether its next message needs the full check.
 #[derive(Clone, Copy, Default, PartialEq)]
 enum AdmissionState {
     /// The series is new or was refused, and is examined at its next message.
@@ -282,6 +286,7 @@ fn has_only_a_numeric_value(series: &Series) -> bool {
 /// The tags that decide a series' target. An absent tag is empty, except for `cluster`.
 #[derive(Default)]
 struct TargetTags<'a> {
+    /// The tag `cluster`. `None` means that the write's default cluster applies.
     cluster: Option<&'a str>,
     host: &'a str,
     /// The tag `type`. It is empty for the type `node`, which adds no level below the host.

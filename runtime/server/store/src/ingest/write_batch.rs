@@ -23,7 +23,7 @@ impl WriteBatch {
     }
 }
 
-/// The lines of a [`WriteBatch`] that the store has refused. The samples that it has stored are on disk.
+/// The result of a write, which says how many lines of the [`WriteBatch`] the store has refused, and why.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct WriteOutcome {
     /// The number of refused lines.

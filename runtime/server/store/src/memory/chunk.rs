@@ -1,4 +1,6 @@
-//! Consecutive slots of one series, either open for writing or compressed.
+//! A *chunk*: the values of consecutive slots of one series, either *open* for writing or *closed* (compressed).
+//!
+//! A series' *grid* divides time into numbered *slots* of equal length, and each slot holds at most one value.
 
 use std::borrow::Cow;
 use std::sync::Arc;

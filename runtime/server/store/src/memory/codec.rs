@@ -1,4 +1,6 @@
-//! Compresses the values of one chunk without loss. NaN stands for a gap.
+//! Compresses the values of one chunk without loss.
+//!
+//! A *chunk* is a block of consecutive *slots* of one series. A slot holds the value for one time, or NaN for a gap.
 //!
 //! Snapshots hold these bytes as they are, so the format is fixed. It has three parts:
 //!
@@ -35,7 +37,7 @@ const MAX_PLAIN_VALUES: usize = 4;
 /// The compression level of pco. Chunks this small gain little from the further bins of a higher level.
 const COMPRESSION_LEVEL: usize = 4;
 
-/// The values of a chunk without its gaps, as they are stored.
+/// The encoded values of a chunk without its gaps, with the form that says how to decode them.
 struct PackedValues {
     form: u8,
     bytes: Vec<u8>,
@@ -52,6 +54,7 @@ pub(super) fn encode(slots: &[f64]) -> Vec<u8> {
     let values: Vec<f64> = slots.iter().copied().filter(|value| !value.is_nan()).collect();
     let packed = pack(&values);
 
+    // The last run is implied by the chunk's length.
     let mut runs = run_lengths(slots);
     runs.pop();
 

@@ -1,4 +1,8 @@
 //! The series of one host.
+//!
+//! A series' *grid* divides time into numbered *slots* of equal length, each with at most one value. A *chunk* is a
+//! block of consecutive slots, which is compressed when it is *closed*. A *level path* is the place of a series
+//! within its host, such as a socket or a core.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -20,7 +24,7 @@ pub(crate) struct HostSeries {
     /// The slot that takes the first sample of a new series. It is derived from the host's name, so
     /// that hosts close their chunks at different moments, and the use of CPU and memory stays level.
     first_sample_slot: i64,
-    /// The memory that all series take.
+    /// The bytes of memory that all series take.
     memory_bytes: usize,
     /// True if the series have changed since the host's snapshot was written.
     pub(crate) is_unsaved: bool,

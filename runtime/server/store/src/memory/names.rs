@@ -1,4 +1,7 @@
 //! The names that identify a series, and the checks that make them safe to use in files.
+//!
+//! The store is a tree of clusters, hosts, and *levels* within a host, such as a socket or a core. cc-metric-store
+//! is the ClusterCockpit program that this store replaces.
 
 use std::cmp::Ordering;
 use std::hash::{Hash, Hasher};

@@ -1,4 +1,8 @@
 //! The samples of one metric of one host, or of one part of a host.
+//!
+//! A series' *grid* divides time into numbered *slots* of equal length, each with at most one value. A *chunk*
+//! holds consecutive slots within one *window* of [`CHUNK_SLOTS`] slots. It is *open* (a plain array) while it is
+//! written to, and *closed* (compressed) afterwards.
 
 use std::ops::Range;
 

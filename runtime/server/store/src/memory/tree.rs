@@ -7,7 +7,9 @@ use std::sync::{Arc, PoisonError, RwLock, RwLockReadGuard};
 use super::host::HostSeries;
 use super::names::HostName;
 
-/// Sums over all hosts. Each change of a host updates them, so that reading them takes no lock.
+/// The total memory and number of series of all hosts.
+///
+/// Each change of a host updates them, so that reading them takes no lock.
 #[derive(Default)]
 struct TreeTotals {
     memory_bytes: AtomicUsize,

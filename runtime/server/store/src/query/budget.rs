@@ -11,7 +11,7 @@ const WORK_PER_RETURNED_VALUE: usize = 16;
 #[error("this needs more than {0} values, which is the limit \"max-query-values\"; ask for less at a time")]
 pub struct QueryTooLarge(pub(crate) usize);
 
-/// The number of values that a request may still use for one purpose.
+/// A countdown of the values that a request may still hold in memory, or still work through.
 pub(super) struct ValueBudget {
     remaining: usize,
     /// The configured limit, which the error names.

@@ -1,4 +1,7 @@
 //! Lays series on the grid of a query, and sums or averages them.
+//!
+//! A *grid* divides time into numbered *slots* of equal length, and a result has one value for each slot. The
+//! *members* are the series that go into one result.
 
 use std::ops::Range;
 
@@ -7,7 +10,7 @@ use super::request::QueryResult;
 use crate::memory::{TimeExtent, TimeGrid};
 use crate::options::{Aggregation, StoredMetric};
 
-/// The values that the combined series have in one slot.
+/// The sum and the count of the values in one slot, from which the slot's combined value is computed.
 #[derive(Clone, Copy, Default)]
 struct SlotTotal {
     sum: f64,

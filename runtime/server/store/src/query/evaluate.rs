@@ -1,4 +1,7 @@
 //! Evaluates the queries of one request, within the request's budgets.
+//!
+//! A *budget* limits the number of values that a request may use. A *selector* is a path to a part of a host, such
+//! as a socket. The *members* are the series that go into one result.
 
 use std::collections::BTreeSet;
 use std::ops::Range;
@@ -14,7 +17,8 @@ use crate::memory::{ALL_TIME, HostName};
 use crate::options::{StoreOptions, StoredMetric};
 use crate::state::StoreState;
 
-/// One result may span `max-query-values` divided by this. By default that is nearly four years of minutes.
+/// The divisor of `max-query-values` that gives the most values in one result. By default a result can then span
+/// nearly four years of minutes.
 const RESULTS_PER_LIMIT: usize = 16;
 
 /// Answers all queries of a request.
@@ -48,7 +52,7 @@ fn check_range_length(request: &QueryRequest, options: &StoreOptions) -> Result<
     Ok(())
 }
 
-/// The state of answering one request.
+/// An evaluator that answers the queries of one request, and charges them to the request's budgets.
 struct RequestEvaluation<'a> {
     state: &'a StoreState,
     request: &'a QueryRequest,
@@ -58,6 +62,7 @@ struct RequestEvaluation<'a> {
     reply_budget: ValueBudget,
     /// The budget for the values that are laid out to be combined.
     work_budget: ValueBudget,
+    /// The archive's files that the queries have needed and couldn't read.
     unreadable: UnreadableFiles,
 }
 

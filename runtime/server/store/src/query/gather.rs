@@ -1,4 +1,8 @@
 //! Copies the samples that one query can see from memory and from the archive.
+//!
+//! A *level path* is the place of a series within its host, such as a socket or a core. A *selector* is the path
+//! that a query asks for. A *slot* is one of the evenly spaced times of a result, and a *chunk* is a block of a
+//! series' values in memory.
 
 use std::collections::{BTreeMap, HashSet};
 use std::ops::Range;
@@ -18,7 +22,7 @@ pub(super) struct GatheredSeries {
     pub(super) samples: Vec<StoredSample>,
 }
 
-/// The description of the series that one query needs.
+/// A search of memory and the archive for the series that one query needs.
 pub(super) struct SeriesSearch<'a> {
     host: &'a HostName,
     metric: &'a str,

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use crate::go_json::null_as_default;
 use crate::memory::{ChunkedSeries, HostName, HostSeries, HostTree};
 
-/// A series is stale once it has missed more samples than this.
+/// The number of samples that a series may miss before it counts as stale.
 const TOLERATED_PERIODS: i64 = 5;
 
 /// A request to check that some nodes have recent samples of some metrics.

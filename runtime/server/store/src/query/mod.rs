@@ -4,7 +4,7 @@
 //!
 //! 1. `selector` turns the query's types and ids into paths below the host.
 //! 2. `gather` copies the samples of the series on those paths from memory and from the archive.
-//! 3. `combine` lays the selected series on one grid, and sums or averages them.
+//! 3. `combine` lays the selected series on one grid of evenly spaced times, and sums or averages them.
 //! 4. `resample` thins the values out to the requested resolution.
 //!
 //! `evaluate` runs the steps, and `budget` bounds their memory and work.

@@ -1,4 +1,7 @@
 //! The requests and replies of queries, in the shape of cc-metric-store's JSON.
+//!
+//! cc-metric-store is the ClusterCockpit program that this store replaces. A *part* of a host is a piece of its
+//! hardware, such as a socket or a hardware thread.
 
 use std::ops::Range;
 

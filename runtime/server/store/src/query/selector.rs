@@ -3,13 +3,13 @@
 use super::budget::{OVERHEAD_VALUES, QueryTooLarge, ValueBudget};
 use super::request::MetricQuery;
 
-/// One part of a host that a query asks for, such as one of its `type-ids`.
+/// The path to one piece of a host that a query asks for, such as the socket for one of its `type-ids`.
 pub(super) struct LevelSelector<'a> {
-    /// The names of the levels that lead to the part, such as `["socket0"]`. An empty list means the whole host.
+    /// The names of the levels that lead to the piece, such as `["socket0"]`. An empty list means the whole host.
     pub(super) level_names: Vec<String>,
-    /// The id in the first level, if there is that level.
+    /// The id in the first level, such as `0`. `None` means that the selector is for the whole host.
     pub(super) type_id: Option<&'a String>,
-    /// The id in the second level, if there is that level.
+    /// The id in the second level. `None` means that the query has no sub-type.
     pub(super) subtype_id: Option<&'a String>,
 }
 

@@ -1,4 +1,6 @@
 //! Renders the list of clusters, and the page of one cluster with its nodes.
+//!
+//! A *subcluster* is a group of a cluster's nodes with the same hardware.
 
 use ccrt_jobs::{Cluster, JobFilter, MonitoringHealth, Result, SchedulerState, TextField};
 use maud::{Markup, html};
@@ -69,7 +71,8 @@ fn cluster_card(context: &PageContext<'_>, cluster: &Cluster) -> Result<Markup> 
 /// Renders the number of a cluster's running jobs, as a link to their list.
 fn running_jobs_link(context: &PageContext<'_>, cluster: &str) -> Result<Markup> {
     let filter = JobFilter::running().and_equals(TextField::Cluster, cluster);
-    let jobs = context.service.database.count_jobs(context.principal, &filter, i64::MAX)?;
+    let no_limit = i64::MAX;
+    let jobs = context.service.database.count_jobs(context.principal, &filter, no_limit)?;
     let target = link(JOB_LIST_PATH, [("cluster", cluster), ("state", "running")]);
     Ok(html! { a href=(target) { (count(jobs as usize, "running job")) } })
 }

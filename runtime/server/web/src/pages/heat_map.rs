@@ -1,4 +1,6 @@
 //! Renders a subcluster's nodes as a grid, coloured by a metric or by the scheduler's state.
+//!
+//! A *subcluster* is a group of a cluster's nodes with the same hardware.
 
 use std::collections::HashMap;
 
@@ -33,6 +35,7 @@ struct HeatMapValues<'a> {
 
 impl<'a> HeatMapValues<'a> {
     fn new(metric: &'a MetricConfig, by_host: HashMap<String, f64>) -> Self {
+        // The tiny lower bound avoids a division by zero.
         let scale_top = if metric.peak > 0.0 { metric.peak } else { by_host.values().copied().fold(1e-9, f64::max) };
         Self { metric, by_host, scale_top }
     }

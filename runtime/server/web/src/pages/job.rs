@@ -1,4 +1,7 @@
 //! Renders the page of one job.
+//!
+//! A *footprint* is one number that sums up a metric over a job, such as its average memory bandwidth. A plot's
+//! *scope* is the piece of a node that each line is about, such as a socket or a core.
 
 use ccrt_jobs::{Job, JobSharing, JobState, JobTag, Result, monitoring};
 use maud::{Markup, html};
@@ -12,7 +15,7 @@ use crate::links::{JOB_LIST_PATH, job_path, link, node_path};
 /// The most nodes that the page lists, so that it doesn't grow with the job. Further nodes are found by name.
 const MAX_LISTED_NODES: usize = 256;
 
-/// An entry of the job's metadata is shown unfolded if it has fewer bytes than this.
+/// The size in bytes below which an entry of the job's metadata is shown unfolded.
 const SHORT_METADATA_BYTES: usize = 200;
 
 /// Renders the job that the path names, with its plots.

@@ -1,4 +1,6 @@
 //! Renders jobs as the rows of a table, with their footprints.
+//!
+//! A *footprint* is one number that sums up a metric over a job, such as its average memory bandwidth.
 
 use ccrt_jobs::{Job, JobTag, MetricConfig, MetricScope};
 use maud::{Markup, html};
@@ -11,7 +13,7 @@ use crate::thresholds::{CrossedThreshold, ScaledThresholds};
 
 const MAX_FOOTPRINT_COLUMNS: usize = 6;
 
-/// The place of a table of jobs, which decides where its links lead.
+/// The kind of page that a table of jobs is on, which decides whether its headings sort and where its links lead.
 #[derive(Clone, Copy)]
 pub(super) enum JobTableKind {
     /// The table is the list of jobs. Its headings sort, and its links keep the list's filters.

@@ -17,7 +17,8 @@ const MAX_COUNT: i64 = 10_000;
 
 /// Returns the path to which `/` leads: the list of jobs, or for staff the only node of a site without jobs.
 pub fn start_path(context: &PageContext<'_>) -> Result<String> {
-    let has_jobs = context.service.database.count_jobs(context.principal, &JobFilter::default(), 1)? > 0;
+    let count_limit = 1;
+    let has_jobs = context.service.database.count_jobs(context.principal, &JobFilter::default(), count_limit)? > 0;
     if has_jobs || !context.principal.is_staff() {
         return Ok(JOB_LIST_PATH.into());
     }
@@ -46,7 +47,9 @@ pub fn jobs(context: &PageContext<'_>) -> Result<String> {
 fn matching_jobs(context: &PageContext<'_>) -> Result<Markup> {
     let filter = read_filter(context)?;
     let order = read_order(context)?;
-    let mut jobs = context.service.jobs(context.principal, &filter, &order, context.pagination(PAGE_SIZE)?, false)?;
+    let page = context.pagination(PAGE_SIZE)?;
+    let with_meta_data = false;
+    let mut jobs = context.service.jobs(context.principal, &filter, &order, page, with_meta_data)?;
     let page_links = context.truncate_to_page(&mut jobs, PAGE_SIZE);
     let total = context.service.database.count_jobs(context.principal, &filter, MAX_COUNT + 1)?;
 

@@ -6,6 +6,8 @@ use crate::layout::{document, error_note};
 use crate::links::link;
 
 /// Renders the login form. A login leads to `redirect`, and `failure` says why the last attempt has failed.
+///
+/// If `has_oidc_provider` is true, the form also links to single sign-on.
 pub fn login(redirect: &str, failure: Option<&str>, has_oidc_provider: bool) -> String {
     let content = html! {
         form.card.login method="post" action="/login" {

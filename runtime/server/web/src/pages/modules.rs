@@ -1,4 +1,7 @@
 //! Renders the page that shows which modules the nodes run.
+//!
+//! A *module* is a WebAssembly component that an agent runs, and a *fleet* is a group of agents whose modules are
+//! managed together. A *shadow* is a candidate version that runs on a copy of the traffic, with no effect.
 
 use std::collections::BTreeMap;
 
@@ -19,7 +22,7 @@ const MAX_NAMED_NODES: usize = 8;
 /// The most examples that are shown for one shadow.
 const MAX_EXAMPLES: usize = 8;
 
-/// The answers of the fleet and of the single agents.
+/// The nodes' reports on their modules, from the fleet and from the single agents, with any failures to get them.
 #[derive(Default)]
 struct CollectedNodeReports {
     reports: Vec<FleetReport>,
@@ -27,7 +30,7 @@ struct CollectedNodeReports {
     failures: Vec<String>,
 }
 
-/// One module on one node.
+/// The status of one module on one node, with the node's report that it comes from.
 struct ModuleOnNode<'a> {
     /// The report of the node.
     report: &'a FleetReport,
@@ -41,7 +44,9 @@ struct ModuleOnNode<'a> {
 struct ModuleVersionRow<'a> {
     /// The number of the active upload, or else `configured` or `none`.
     version: String,
+    /// The hash of the module's content. It is empty if the node has no version.
     digest: &'a str,
+    /// The name of the uploader. It is empty unless the version is an upload.
     uploaded_by: &'a str,
     /// The text of the badge.
     health: &'static str,

@@ -26,7 +26,9 @@ pub fn node(context: &PageContext<'_>) -> Result<String> {
     let reported_nodes = service.database.nodes(context.principal, Some(&cluster.name))?;
     let reported_node = reported_nodes.into_iter().find(|node| node.hostname == host);
     let filter = JobFilter::default().and_equals(TextField::Cluster, &cluster.name).and_equals(TextField::Host, host);
-    let jobs = service.jobs(context.principal, &filter, &JobOrder::default(), Pagination::first(LISTED_JOBS), false)?;
+    let page = Pagination::first(LISTED_JOBS);
+    let with_meta_data = false;
+    let jobs = service.jobs(context.principal, &filter, &JobOrder::default(), page, with_meta_data)?;
     let plots_url = context.link_to(&format!("{}/plots", node_path(&cluster.name, host)), &[]);
 
     let content = html! {

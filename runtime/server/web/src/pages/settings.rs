@@ -224,6 +224,7 @@ fn add_user_form(context: &PageContext<'_>) -> Markup {
 
 /// Renders the form for the notice that stands at the top of every page.
 fn notice_form(context: &PageContext<'_>) -> Result<Markup> {
+    // An empty user name selects the settings of the whole site.
     let notice = context.accounts.setting("", "notice")?;
     Ok(html! {
         section.card {

@@ -1,4 +1,7 @@
 //! Reduces each metric's series to the few lines and points that a plot over time can show.
+//!
+//! A *scope* is the piece of a node that each series is about, such as a socket or a core. A *subcluster* is a
+//! group of a cluster's nodes with the same hardware.
 
 use ccrt_accounts::Principal;
 use ccrt_jobs::{
@@ -15,15 +18,16 @@ const MAX_POINTS: usize = 1500;
 /// The most lines in one plot. More series are shown by their minimum, median and maximum.
 const MAX_LINES: usize = 64;
 
-/// The plots over time of one page.
+/// The data for all of a page's plots over time, which is sent to the browser as JSON.
 #[derive(Default, Serialize)]
 pub(super) struct MetricPlots {
     plots: Vec<MetricPlot>,
-    /// The name of each metric without a plot, and why it couldn't be loaded. That is empty if it just has no samples.
+    /// The name of each metric without a plot, and the error in loading it. The error is empty if the metric just
+    /// has no samples.
     missing: Vec<(String, String)>,
 }
 
-/// One metric over time.
+/// The data for the plot of one metric over time, which is sent to the browser as JSON.
 #[derive(Serialize)]
 #[serde(rename_all = "camelCase")]
 struct MetricPlot {
@@ -36,6 +40,7 @@ struct MetricPlot {
     warning: Option<String>,
     /// The seconds from one point to the next.
     timestep: i64,
+    /// The thresholds to draw. `None` means that none are known for the metric.
     thresholds: Option<ScaledThresholds>,
     /// True if the lines are the maximum, the median and the minimum of the series, instead of the series.
     is_spread: bool,
@@ -45,7 +50,7 @@ struct MetricPlot {
     links: Vec<(String, String)>,
 }
 
-/// Makes the plots of a job or of some nodes from their loaded metrics.
+/// A builder that makes the plots of a job or of some nodes from their loaded metrics.
 pub(super) struct MetricPlotBuilder<'a> {
     pub(super) principal: &'a Principal,
     /// The source of the metrics' order and thresholds. `None` means that the subcluster isn't known.

@@ -1,4 +1,7 @@
 //! Writes the JSON from which the script draws plots. Its size grows neither with the nodes nor with time.
+//!
+//! A *scope* is the piece of a node that each series is about, such as a socket or a core. A *subcluster* is a
+//! group of a cluster's nodes with the same hardware.
 
 mod metric_plot;
 mod roofline;
@@ -24,11 +27,11 @@ struct PlotsReply {
     start: i64,
     /// The Unix time at which the time axis ends.
     end: i64,
-    /// The seconds after which there are more values. `None` means that there will be no more.
+    /// The seconds after which the script should fetch more values. `None` means that there will be no more.
     refresh: Option<i64>,
     #[serde(flatten)]
     metrics: MetricPlots,
-    /// The roofline plot, which only a job at the scope `node` can have.
+    /// The roofline plot. It is `None` except for a job at the scope `node` whose metrics give a point.
     roofline: Option<RooflinePlot>,
 }
 
@@ -41,7 +44,8 @@ pub fn job(context: &PageContext<'_>) -> Result<Vec<u8>> {
     let wants_line_per_node = context.parameter("scope") == "nodes";
     let scope =
         if wants_line_per_node { MetricScope::Node } else { context.parsed_parameter("scope")?.unwrap_or_default() };
-    let metrics = context.service.job_metrics_on_host(context.principal, job.id, host, &[""; 0], &[scope])?;
+    let all_metrics: &[&str] = &[];
+    let metrics = context.service.job_metrics_on_host(context.principal, job.id, host, all_metrics, &[scope])?;
     let sub_cluster = context.service.clusters.sub_cluster_of_job(&job).ok();
 
     let roofline = match sub_cluster {
@@ -60,7 +64,7 @@ pub fn job(context: &PageContext<'_>) -> Result<Vec<u8>> {
         start: job.start_time,
         end: job.end_time(),
         refresh: if job.state == JobState::Running { refresh_seconds(sub_cluster) } else { None },
-        metrics: builder.build(metrics, &[]),
+        metrics: builder.build(metrics, all_metrics),
         roofline,
     };
     Ok(serde_json::to_vec(&reply)?)

@@ -11,7 +11,7 @@ const CELLS_PER_DECADE: f64 = 40.0;
 /// The most points in a plot. The cells with the most samples are kept.
 const MAX_POINTS: usize = 3000;
 
-/// A job's samples, and the limits of one of its nodes.
+/// The data for a job's roofline plot: the job's samples as points, and the performance limits of one node.
 #[derive(Serialize)]
 pub(super) struct RooflinePlot {
     /// The node's peak without SIMD instructions, in billions of flops a second.
@@ -24,11 +24,16 @@ pub(super) struct RooflinePlot {
     points: Vec<[f64; 4]>,
 }
 
-/// The samples in one cell of the grid. The fields are their sums until [`average`](Self::average) divides them.
+/// The samples that lie so close together in the plot that they become one point.
+///
+/// The fields are sums over those samples, until [`average`](Self::average) divides them.
 #[derive(Default)]
 struct RooflineCell {
+    /// The arithmetic intensity, in flops per byte.
     intensity: f64,
+    /// The flop rate.
     rate: f64,
+    /// The position in the job's run time, from 0 to 1.
     progress: f64,
     /// The number of samples.
     samples: f64,
