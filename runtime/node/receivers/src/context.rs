@@ -1,4 +1,7 @@
 //! Gives a running receiver its way to the router, with back-pressure, and its log and counters.
+//!
+//! The router is the part of the agent that processes messages and passes them to the sinks. A submission is one
+//! payload of data on its way there, and a receipt is the router's confirmation that it has taken the payload.
 
 use std::fmt::Display;
 use std::sync::Arc;
@@ -27,7 +30,7 @@ pub(crate) struct ReceiverContext {
     name: Arc<str>,
     /// The meta `source` for the messages that the receiver makes itself.
     pub(crate) meta_source: Arc<str>,
-    /// True if the receiver's submissions are durable.
+    /// True if data is confirmed to its sender only once every sink has delivered it or synced it to disk.
     pub(crate) is_durable: bool,
     /// True if a receiver that polls should do so only once.
     pub(crate) polls_once: bool,
@@ -76,11 +79,13 @@ impl ReceiverContext {
     /// Hands a payload to the router, and tries again while the sinks are full.
     ///
     /// `None` means that nothing was taken, because `deadline` has passed or the agent is stopping.
+    /// Without a deadline, it tries until the agent stops.
     pub(crate) async fn submit(&self, payload: Payload, deadline: Option<Instant>) -> Option<Receipt> {
         let _permit = self.submission_permits.acquire().await.ok()?;
         let mut delay = FIRST_RETRY_DELAY;
         loop {
-            if let Ok(receipt) = self.offer(payload.clone())?.await {
+            let reply = self.offer(payload.clone())?;
+            if let Ok(receipt) = reply.await {
                 return Some(receipt);
             }
             if deadline.is_some_and(|deadline| Instant::now() >= deadline) {

@@ -1,4 +1,6 @@
 //! Checks a write request's path, method and login for the receivers that listen, and submits its payload.
+//!
+//! A receiver is durable if it confirms data only once every sink has delivered it or synced it to disk.
 
 use std::collections::HashMap;
 use std::time::Duration;
@@ -24,7 +26,7 @@ const SUBMIT_TIMEOUT: Duration = Duration::from_secs(2);
 /// The time that a durable request waits for sinks that have failed after its payload was taken.
 const DURABILITY_TIMEOUT: Duration = Duration::from_secs(30);
 
-/// The path that takes writes, the login that a request needs, and the limits on its body.
+/// The options for a receiver's write requests (path, login and size limits), as written in the configuration file.
 #[derive(Deserialize, JsonSchema)]
 pub(crate) struct RawWriteEndpointConfig {
     /// The path that takes writes. One that ends in a slash includes all paths below it. The default is "/".
@@ -46,19 +48,23 @@ struct WriterLogin {
     password: Secret,
 }
 
-/// Decides who may write to a receiver, at which path, and how much.
+/// The rules for who may write to a receiver, at which path, and how much: the checked form of
+/// [`RawWriteEndpointConfig`].
 pub(crate) struct WriteEndpoint {
     /// The path that takes writes, which starts with a slash.
     path: String,
     /// The accepted login. If this and `token` are both `None`, anyone may write.
     login: Option<WriterLogin>,
+    /// The accepted token, or `None` if no token is accepted.
     token: Option<Secret>,
+    /// The limits on the bodies of requests.
     body_budget: BodyBudget,
 }
 
 impl WriteEndpoint {
     pub(crate) fn new(raw_config: RawWriteEndpointConfig) -> Result<Self, ConfigError> {
-        let login = match Credentials::new(raw_config.basic_auth, None)? {
+        let no_token = None;
+        let login = match Credentials::new(raw_config.basic_auth, no_token)? {
             Credentials::Basic(username, password) => Some(WriterLogin { username, password }),
             _ => None,
         };

@@ -6,7 +6,8 @@ pub use crate::bridge::fuzzing::read_bridged;
 
 /// Returns the messages in an exporter's page.
 pub fn read_exposition(page: &[u8]) -> Vec<Message> {
-    crate::prometheus::parse_page(page, 0, "exporter").messages
+    let scrape_time = 0;
+    crate::prometheus::parse_page(page, scrape_time, "exporter").messages
 }
 
 /// Returns the messages in the output of `ipmi-sensors`.

@@ -18,10 +18,11 @@ use crate::task::{RawReceiverConfig, ReceiverTask};
 
 const DEFAULT_PORT: u16 = 8080;
 
-/// The version that the receiver claims, since some clients check for one. This release has both write paths.
+/// The version that the receiver claims, since some clients check for one. InfluxDB 1.8 has both write paths.
 const INFLUXDB_VERSION: &str = "1.8.10-ccrt";
 
-/// Takes line protocol over HTTP, also from InfluxDB's clients.
+/// The options of the receiver `http`, as written in the configuration file. It takes line protocol over HTTP, also
+/// from InfluxDB's clients.
 #[derive(Deserialize, JsonSchema)]
 pub(crate) struct RawHttpReceiverConfig {
     #[serde(rename = "$flatten_endpoint")]
@@ -78,7 +79,8 @@ impl ReceiverService for LineProtocolService {
         if receipt.refused > 0 {
             return Ok(partial_write_reply(&receipt));
         }
-        // cc-metric-collector's sink takes 204 for an error, and Telegraf takes 200 for one.
+        // The sink of cc-metric-collector (ClusterCockpit's node agent) treats 204 as an error, and
+        // Telegraf treats 200 as one.
         Ok(if is_influxdb_client { influxdb_no_content() } else { reply(StatusCode::OK, "") })
     }
 }

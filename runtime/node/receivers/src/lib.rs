@@ -6,6 +6,8 @@
 //! [`ReceiverHealth`] up to date. Line protocol is passed on unparsed, because parsing is the job of
 //! the router's threads, which own the series tables.
 //!
+//! The router is the part of the agent that processes messages and passes them to the sinks.
+//!
 //! Each type of receiver has a module and an entry in `registry`. Most types build on `listening`, if
 //! they wait for HTTP requests, or on `polling`, if they ask for their data.
 

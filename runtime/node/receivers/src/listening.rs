@@ -18,7 +18,7 @@ use crate::task::ReceiverTask;
 /// The host that stands for all of this node's addresses.
 pub(crate) const ALL_ADDRESSES: &str = "";
 
-/// The address on which a receiver listens, and the settings of its HTTP server.
+/// The options for a receiver's HTTP server and the address on which it listens, as written in the configuration file.
 #[derive(Deserialize, JsonSchema)]
 pub(crate) struct RawListeningReceiverConfig {
     /// The address to listen on. The default is all addresses and port 8080, or 127.0.0.1:9201 for remote write.
@@ -47,7 +47,7 @@ impl RawListeningReceiverConfig {
     }
 }
 
-/// The part of a listening receiver that differs by type.
+/// The handling of HTTP requests, which each type of listening receiver implements.
 pub(crate) trait ReceiverService: Send + Sync + 'static {
     /// Answers one request. The error is a reply too, so that `?` can refuse a request.
     fn respond(

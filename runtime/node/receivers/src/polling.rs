@@ -17,9 +17,9 @@ const CLOSE_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// One thing that a receiver polls, such as a host or a query.
 pub(crate) trait PollTarget: Send + 'static {
-    /// Delivers the samples that can be had.
+    /// Reads the target's samples, and hands those that it gets to the router.
     ///
-    /// The error says what couldn't be had. It should have the same words each time, since each change is logged.
+    /// The error says what couldn't be read. It should have the same words each time, since each change is logged.
     fn poll(&mut self, context: &ReceiverContext) -> impl Future<Output = Result<(), String>> + Send;
 
     /// Releases what the target holds at its peer, such as a session, after the last poll.
@@ -48,7 +48,7 @@ impl FanoutLimit {
 pub(crate) struct PollingReceiver<T> {
     interval: Duration,
     targets: Vec<ScheduledTarget<T>>,
-    /// The rules that the options give to some of the polled hosts.
+    /// The processing rules (`process_messages`) that the options give to some of the polled hosts.
     pub(crate) host_rules: Vec<HostRules>,
 }
 
@@ -86,13 +86,13 @@ impl<T: PollTarget> ReceiverTask for PollingReceiver<T> {
     }
 }
 
-/// The number of a receiver's targets, and the number of those whose latest poll has failed.
+/// The numbers for a health report such as "2 of 5 failing": all targets, and those whose latest poll has failed.
 struct PollTargetCounts {
     total: usize,
     failing: Mutex<usize>,
 }
 
-/// A target with the state of the task that polls it.
+/// A target, with all that its own task needs to poll it at each interval and to report its failures.
 struct ScheduledTarget<T> {
     /// The name by which the log calls the target.
     name: String,

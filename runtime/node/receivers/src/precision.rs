@@ -5,7 +5,7 @@ use ccrt_message::line_protocol::Precision;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-/// The format of received line protocol.
+/// The option for the unit of timestamps in received line protocol, as written in the configuration file.
 #[derive(Deserialize, JsonSchema)]
 pub(crate) struct RawReceivedPrecisionConfig {
     /// The unit of the timestamps: s, ms, us or ns. By default their magnitude tells the unit.

@@ -22,7 +22,7 @@ const DEFAULT_INTERVAL: Duration = Duration::from_secs(5);
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(10);
 const TEXT_FORMAT: &str = "text/plain;version=0.0.4";
 
-/// Scrapes one Prometheus exporter.
+/// The options of the receiver `prometheus`, as written in the configuration file. It scrapes one Prometheus exporter.
 #[derive(Deserialize, JsonSchema)]
 pub(crate) struct RawPrometheusReceiverConfig {
     #[serde(rename = "$whole_object")]
@@ -58,7 +58,8 @@ impl RawReceiverConfig for RawPrometheusReceiverConfig {
         let exporter = PrometheusExporter(UpstreamServer::new(url, self.upstream, DEFAULT_TIMEOUT)?);
 
         let mut receiver = PollingReceiver::new(self.interval.or(DEFAULT_INTERVAL));
-        receiver.add_target(address.to_string(), &FanoutLimit::new(1), exporter);
+        let one_poll_at_a_time = FanoutLimit::new(1);
+        receiver.add_target(address.to_string(), &one_poll_at_a_time, exporter);
         Ok(Box::new(receiver))
     }
 }

@@ -16,8 +16,9 @@ pub struct Receiver {
     pub(crate) name: String,
     /// The receiver's entry in the configuration, to which an error on opening points.
     pub(crate) entry: ConfigNode,
+    /// The work that is particular to the receiver's type.
     pub(crate) task: Box<dyn ReceiverTask>,
-    /// True if the option `durable` is set.
+    /// True if data is confirmed to its sender only once every sink has delivered it or synced it to disk.
     pub(crate) is_durable: bool,
     /// The meta `source` of the receiver's messages, such as `HttpReceiver(NAME)`.
     pub meta_source: String,
@@ -31,7 +32,7 @@ impl Receiver {
         self.task.is_polling()
     }
 
-    /// Returns the rules for some of the receiver's hosts. No host has more than one set.
+    /// Returns the processing rules for some of the receiver's hosts. No host has more than one set.
     pub fn host_rules(&self) -> &[HostRules] {
         self.task.host_rules()
     }

@@ -35,12 +35,12 @@ const RECEIVER_TYPES: &[(&str, ReceiverType)] = &[
 /// A function that reads the keys of one type of receiver, and leaves those that all types have.
 type ReceiverConstructor = fn(&mut ObjectReader<'_>) -> Result<Box<dyn ReceiverTask>, ConfigError>;
 
-/// One entry of the registry.
+/// One type of receiver, such as `http`: the way to make such a receiver, and to describe its options.
 struct ReceiverType {
     /// The start of the meta `source` of the receiver's messages. The receiver's name follows in parentheses.
     source_prefix: &'static str,
     configure: ReceiverConstructor,
-    /// Returns the schema of the keys that `configure` reads.
+    /// The function that returns the schema of the keys that `configure` reads.
     schema: SchemaFn,
 }
 
@@ -55,7 +55,7 @@ fn read_task<K: RawReceiverConfig>(options: &mut ObjectReader<'_>) -> Result<Box
     options.read::<K>()?.into_task()
 }
 
-/// The options that every receiver has.
+/// The options that every receiver has, as written in the configuration file.
 #[derive(Deserialize, JsonSchema)]
 struct RawCommonReceiverConfig {
     /// If true, data is confirmed to its sender only once every sink has delivered or synced it. The default is false.

@@ -10,7 +10,7 @@ use crate::submission::Payload;
 /// The most messages in one submission, so that a large reply doesn't need much room in the sinks at once.
 const MAX_SUBMISSION_MESSAGES: usize = 8192;
 
-/// The usable and the refused samples of one reply or request.
+/// The result of reading one reply or request: the messages for the router, and a count of the unusable samples.
 #[derive(Default)]
 pub(crate) struct ReceivedSamples {
     pub(crate) messages: Vec<Message>,
@@ -57,10 +57,13 @@ impl ReceivedSamples {
     }
 
     /// Reports the refusals and hands the messages to the router. This waits while the sinks are full.
+    ///
+    /// Messages that the router hasn't taken when the agent stops are counted as lost.
     pub(crate) async fn deliver(self, context: &ReceiverContext) {
         self.report_refusals(context);
         for chunk in self.messages.chunks(MAX_SUBMISSION_MESSAGES) {
-            if context.submit(Payload::Messages(chunk.into()), None).await.is_none() {
+            let no_deadline = None;
+            if context.submit(Payload::Messages(chunk.into()), no_deadline).await.is_none() {
                 context.count_lost(chunk.len() as u64);
             }
         }

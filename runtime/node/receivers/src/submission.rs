@@ -1,4 +1,7 @@
 //! The types in which a receiver hands data to the router, and gets the router's answer.
+//!
+//! The router is the part of the agent that processes messages and passes them to the sinks. A submission is durable if
+//! its sender gets a confirmation only once every sink has delivered the data or synced it to disk.
 
 use std::sync::Arc;
 
@@ -34,7 +37,7 @@ pub struct Receipt {
     pub refused: u64,
     /// The first few of the refused lines.
     pub bad_lines: Vec<BadLine>,
-    /// Resolves to true once every sink has delivered or synced the payload, and to false if one never will.
+    /// A future that gives true once every sink has delivered or synced the payload, and false if one never will.
     ///
     /// This is `None` unless the submission is durable.
     pub durability: Option<BoxFuture<'static, bool>>,

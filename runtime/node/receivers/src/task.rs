@@ -9,13 +9,13 @@ use serde::de::DeserializeOwned;
 
 use crate::context::ReceiverContext;
 
-/// The options of one type of receiver, as the configuration has them.
+/// The options of one type of receiver, as written in the configuration file.
 pub(crate) trait RawReceiverConfig: DeserializeOwned + JsonSchema {
     /// Checks the options and applies their defaults. This opens no socket and starts no task.
     fn into_task(self) -> Result<Box<dyn ReceiverTask>, ConfigError>;
 }
 
-/// The work of one type of receiver.
+/// A receiver of one type with its checked options, ready to open its socket and to run.
 pub(crate) trait ReceiverTask: Send {
     /// Opens what may need root, such as a low port.
     fn open(&mut self) -> io::Result<()> {
@@ -36,7 +36,8 @@ pub(crate) trait ReceiverTask: Send {
     fn run(self: Box<Self>, context: ReceiverContext) -> BoxFuture<'static, ()>;
 }
 
-/// A `process_messages` for some of a receiver's hosts, which the router runs before the receiver's own.
+/// Processing rules (a `process_messages`) for some of a receiver's hosts. The router runs them before the receiver's
+/// own rules.
 ///
 /// All messages of one submission of such a receiver have the same tag `hostname`.
 pub struct HostRules {

@@ -17,7 +17,7 @@ const DEFAULT_MAX_REPLY_BYTES: usize = 32 << 20;
 /// The largest body of an error reply that is read, to quote its start in the log.
 const MAX_ERROR_REPLY_BYTES: usize = 64 << 10;
 
-/// The limits, the login and the TLS settings of a receiver's requests.
+/// The options for the requests that a receiver sends (limits, login and TLS), as written in the configuration file.
 #[derive(Deserialize, JsonSchema)]
 pub(crate) struct RawUpstreamServerConfig {
     /// The time limit for one request. The default is 10s for a scrape, and 30s for a query.
@@ -53,7 +53,7 @@ impl From<String> for UpstreamError {
     }
 }
 
-/// A URL that a receiver polls, with the way to log in there and the limits on a request.
+/// An HTTP server that a receiver polls: its URL, with the checked form of [`RawUpstreamServerConfig`].
 pub(crate) struct UpstreamServer {
     pub(crate) url: Url,
     pub(crate) credentials: Credentials,

@@ -1,4 +1,6 @@
 //! Reads queued line protocol back into messages, for the sinks that send another format.
+//!
+//! A batch is the lines that a sink sends in one request. A series is retired when the series table forgets it.
 
 use ccrt_message::line_protocol::{LineReader, Precision, ReadOptions};
 use ccrt_message::{Batch, Message, Series, SeriesBuilder, SeriesMap, SeriesTable};
@@ -12,6 +14,7 @@ pub(crate) struct BatchDecoder<T> {
     table: SeriesTable,
     /// The messages of the batch in progress. The field keeps their memory between batches.
     messages: Batch,
+    /// The cached value for each series. `None` means that it hasn't been made yet.
     prepared_series: SeriesMap<Option<T>>,
     /// The keys of the meta entries that become tags too.
     meta_as_tags: Vec<String>,
@@ -39,7 +42,9 @@ impl<T> BatchDecoder<T> {
         mut accept: impl FnMut(&T, &Message) -> bool,
     ) -> u64 {
         let Self { reader, table, messages, prepared_series, meta_as_tags } = self;
-        let mut refused_count = reader.read_all(&batch.lines, 0, table, messages).len() as u64;
+        // Every queued line has a timestamp, so the default is never used.
+        let default_time = 0;
+        let mut refused_count = reader.read_all(&batch.lines, default_time, table, messages).len() as u64;
 
         for row in messages.rows() {
             let message = messages.message(row, table);
@@ -61,12 +66,12 @@ impl<T> BatchDecoder<T> {
     }
 }
 
-/// Returns `series` with a tag for each of its meta entries under `raw_config`, or unchanged if that makes it invalid.
-fn with_meta_as_tags(series: &Series, raw_config: &[String]) -> Series {
+/// Returns `series` with a tag for each of its meta entries under `meta_keys`, or unchanged if that makes it invalid.
+fn with_meta_as_tags(series: &Series, meta_keys: &[String]) -> Series {
     let mut builder = SeriesBuilder::default();
     builder.start_from(series);
     for (key, value) in series.meta() {
-        if raw_config.iter().any(|wanted| wanted == key) {
+        if meta_keys.iter().any(|wanted| wanted == key) {
             builder.tag(key, value);
         }
     }

@@ -1,4 +1,6 @@
 //! Writes values in EDN, which is the notation of Clojure and therefore of Solanum's events.
+//!
+//! Solanum is a monitoring daemon, written in Clojure, that ccrt can replace.
 
 use ccrt_message::{Number, ValueRef};
 

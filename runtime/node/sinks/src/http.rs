@@ -15,7 +15,8 @@ use crate::sink_type::{ConfiguredTransport, RawBuiltinSinkConfig, RawMetaAsTagsC
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(5);
 
-/// A sink that posts line protocol to a URL, such as that of cc-metric-store or of another agent.
+/// The options of the sink `http`, as written in the configuration file. It posts line protocol to a URL, such as that
+/// of another agent or of cc-metric-store (ClusterCockpit's metric database).
 #[derive(Deserialize, JsonSchema)]
 pub(crate) struct RawHttpSinkConfig {
     /// The URL to post to.

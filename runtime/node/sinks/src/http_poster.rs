@@ -1,4 +1,6 @@
 //! Posts batches for every sink that uses HTTP, and tells an outage from bad data by the reply.
+//!
+//! A batch is the lines of one request. An outage is a failure that isn't the data's fault, so the batch is sent again.
 
 use std::io::{self, Write};
 use std::time::Duration;
@@ -26,7 +28,7 @@ pub(crate) type FixedHeaders = &'static [(&'static str, &'static str)];
 /// The headers of a request whose body is line protocol.
 pub(crate) const LINE_PROTOCOL_HEADERS: FixedHeaders = &[("content-type", "text/plain; charset=utf-8")];
 
-/// The time limits and TLS settings of a sink that uses HTTP.
+/// The options for the time limits and TLS of a sink that uses HTTP, as written in the configuration file.
 #[derive(Deserialize, JsonSchema)]
 pub(crate) struct RawHttpPosterConfig {
     /// The time limit for one request. The default is 5s for http, 10s for questdb, 20s for InfluxDB and 30s for
@@ -41,7 +43,7 @@ pub(crate) struct RawHttpPosterConfig {
     idle_connection_timeout: DurationOrDefault,
 }
 
-/// Posts to one URL. As a [`SinkTransport`], it posts each batch's lines as they are.
+/// An HTTP client that posts a sink's data to one URL. As a [`SinkTransport`], it posts each batch's lines as they are.
 pub(crate) struct HttpPoster {
     client: HttpClient,
     url: Url,
@@ -52,7 +54,7 @@ pub(crate) struct HttpPoster {
 }
 
 impl HttpPoster {
-    /// Reads the files that `raw_config` name, and opens no connection yet.
+    /// Reads the files that `raw_config` names, and opens no connection yet.
     pub(crate) fn new(
         raw_config: &RawHttpPosterConfig,
         url: Url,

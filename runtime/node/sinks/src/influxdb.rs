@@ -18,7 +18,7 @@ const DEFAULT_BATCH_SIZE: usize = 1000;
 const DEFAULT_ASYNC_BATCH_SIZE: usize = 5000;
 const DEFAULT_ASYNC_FLUSH_INTERVAL_MS: usize = 1000;
 
-/// A sink that writes line protocol to InfluxDB.
+/// The options of the sink `influxdb`, as written in the configuration file. It writes line protocol to InfluxDB.
 #[derive(Deserialize, JsonSchema)]
 pub(crate) struct RawInfluxDbSinkConfig {
     #[serde(rename = "$whole_object")]
@@ -65,7 +65,8 @@ pub(crate) struct RawInfluxDbSinkConfig {
     meta: RawMetaAsTagsConfig,
 }
 
-/// A sink that writes line protocol to InfluxDB, with larger batches than `influxdb` by default.
+/// The options of the sink `influxasync`, as written in the configuration file. It writes line protocol to InfluxDB,
+/// with larger batches than `influxdb` by default.
 #[derive(Deserialize, JsonSchema)]
 pub(crate) struct RawInfluxAsyncSinkConfig {
     /// The default for `flush_delay`, in milliseconds. The default is 1000.

@@ -1,4 +1,4 @@
-//! Delivers messages to files, databases and brokers, with a queue and a spool in front of each.
+//! Delivers messages to files, databases and brokers, with a queue (in memory) and a spool (on disk) in front of each.
 //!
 //! A [`SinkRegistry`] knows the types of sink. It checks one entry of `sinks` and returns a
 //! [`SinkConfig`], which has opened nothing yet. [`SinkConfig::start`] returns a [`SinkHandle`], to

@@ -20,7 +20,7 @@ pub trait LocalSink: Send {
 
     /// Starts the destination, unless it runs already.
     ///
-    /// The sink's thread calls this once any predecessor has ended, and again before each write.
+    /// The sink's thread calls this once any sink that a reload replaces has ended, and again before each write.
     fn start(&mut self) -> Result<(), String> {
         Ok(())
     }
@@ -55,7 +55,7 @@ pub(crate) fn schema(sink_type: &dyn LocalSinkType, generator: &mut SchemaGenera
     schema::all_of([sink_type.schema(generator), schema::of::<RawMetaAsTagsConfig>(generator)])
 }
 
-/// The transport to a [`LocalSink`], each of whose errors counts as an outage.
+/// The adapter that sends a sink's batches to a [`LocalSink`]. Each error counts as an outage, so the batch is retried.
 struct LocalTransport {
     sink: Box<dyn LocalSink>,
 }

@@ -1,4 +1,6 @@
 //! Implements the sink `nats`, which publishes line protocol to a subject, plainly or through JetStream.
+//!
+//! JetStream is the layer of NATS that stores messages in streams. A batch is the lines that are published at once.
 
 use std::time::Duration;
 
@@ -23,7 +25,8 @@ const DEFAULT_TIMEOUT: Duration = Duration::from_secs(10);
 /// The part of the server's largest payload that is kept free for the header with the batch's id.
 const HEADER_BYTES: usize = 256;
 
-/// A sink that publishes line protocol to a subject of NATS.
+/// The options of the sink `nats`, as written in the configuration file. It publishes line protocol to a subject of
+/// NATS.
 #[derive(Deserialize, JsonSchema)]
 pub(crate) struct RawNatsSinkConfig {
     #[serde(rename = "$flatten_subject")]
@@ -31,7 +34,8 @@ pub(crate) struct RawNatsSinkConfig {
     subject: RawNatsSubjectConfig,
     /// If true, messages are kept while nobody subscribes to the subject. The default is true. JetStream ignores it.
     require_subscriber: Option<bool>,
-    /// Publishes through JetStream if it is true, or a stream to create if that is missing. The default is false.
+    /// If true, the sink publishes through JetStream. An object does the same, and describes a stream to create if it
+    /// is missing. The default is false.
     jetstream: Option<SinkJetStreamSetting>,
     /// The server's name or IP address. The default is localhost, with port 4222.
     #[serde(default)]
@@ -50,10 +54,11 @@ pub(crate) struct RawNatsSinkConfig {
     meta: RawMetaAsTagsConfig,
 }
 
-/// The value of a sink's key `jetstream`: `true`, `false`, or an object, which counts as `true`.
+/// The choice whether a sink publishes through JetStream, and of a stream to create. It is read from the key
+/// `jetstream`: `true`, `false`, or an object, which counts as `true`.
 struct SinkJetStreamSetting {
     is_enabled: bool,
-    /// The keys of the object. `None` means that the value is a boolean.
+    /// The options of the stream, from the object. `None` means that the value is a boolean.
     stream: Option<RawStreamConfig>,
 }
 

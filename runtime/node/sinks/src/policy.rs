@@ -1,4 +1,7 @@
 //! Reads the options about delivery, which every sink has.
+//!
+//! Messages wait in chunks (runs of whole lines), in the sink's queue (in memory) or its spool (on disk). A batch is
+//! the chunks of one request. cc-metric-collector is ClusterCockpit's node agent, whose configuration ccrt accepts.
 
 use std::path::Path;
 use std::time::Duration;
@@ -19,7 +22,7 @@ const DEFAULT_QUEUE_BYTES: usize = 16 << 20;
 const DEFAULT_RETRY_INTERVAL: Duration = Duration::from_millis(500);
 const DEFAULT_RETRY_FACTOR: usize = 2;
 
-/// The options for batching, buffering and retrying, which every sink has.
+/// The options for batching, buffering and retrying that every sink has, as written in the configuration file.
 #[derive(Deserialize, JsonSchema)]
 pub(crate) struct RawDeliveryConfig {
     /// The size of the messages that may wait in memory. The default is 16MiB, and the least is 4KiB.
@@ -55,6 +58,7 @@ pub(crate) struct RawDeliveryConfig {
 /// The defaults for [`RawDeliveryConfig`] that differ between the types of sink.
 #[derive(Clone, Copy)]
 pub(crate) struct DeliveryDefaults {
+    /// The most messages in a batch.
     pub(crate) batch_size: usize,
     pub(crate) flush_delay: Duration,
     pub(crate) max_retry_interval: Duration,
@@ -83,7 +87,7 @@ impl DeliveryDefaults {
     };
 }
 
-/// A sink's options about delivery, with their defaults applied.
+/// The rules by which a sink batches, buffers and retries: the checked form of [`RawDeliveryConfig`].
 pub(crate) struct DeliveryPolicy {
     pub(crate) limits: BufferLimits,
     pub(crate) retry: SinkRetryPolicy,
@@ -105,10 +109,11 @@ pub(crate) struct BufferLimits {
     pub(crate) max_queue_bytes: usize,
 }
 
-/// The growth of the pauses between a sink's attempts.
+/// The settings for the pauses between a sink's failed attempts, which grow exponentially.
 pub(crate) struct SinkRetryPolicy {
     first_pause: Duration,
     longest_pause: Duration,
+    /// The factor by which the pause grows with each failed attempt.
     factor: u32,
 }
 

@@ -1,4 +1,7 @@
 //! Implements Solanum's output `print`, whose lines have the service, the metric, the state and the whole event.
+//!
+//! Solanum is a monitoring daemon, written in Clojure, that ccrt can replace. It calls a message an event, and writes
+//! it in EDN, which is Clojure's notation for data.
 
 use std::io;
 
@@ -14,7 +17,8 @@ use crate::sink_type::{ConfiguredTransport, RawBuiltinSinkConfig, RawMetaAsTagsC
 use crate::stdout::{FileTransport, RawOutputFileConfig};
 use crate::transport::{OutgoingBatch, RefusedMessages, SinkTransport, TransportError};
 
-/// A sink that writes each message in the form of Solanum's output `print`.
+/// The options of the sink `print`, as written in the configuration file. It writes each message as a line, in the form
+/// that the monitoring daemon Solanum prints.
 #[derive(Deserialize, JsonSchema)]
 pub(crate) struct RawPrintSinkConfig {
     #[serde(rename = "$flatten_file")]

@@ -23,7 +23,7 @@ const DEFAULT_BATCH_SIZE: usize = 75_000;
 const DEFAULT_FLUSH_DELAY: Duration = Duration::from_secs(5);
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// A sink that writes to QuestDB over HTTP.
+/// The options of the sink `questdb`, as written in the configuration file. It writes to QuestDB over HTTP.
 #[derive(Deserialize, JsonSchema)]
 pub(crate) struct RawQuestDbSinkConfig {
     #[serde(rename = "$whole_object")]
@@ -113,7 +113,8 @@ fn to_row(series: &Series, message: &Message) -> Option<Message> {
     Message::with_fields(&mut builder, fields.collect::<Option<_>>()?, message.time).ok()
 }
 
-/// Returns the column for a tag or field. The names are cc-metric-collector's, so that its tables go on.
+/// Returns the column for a tag or field. The names are those of cc-metric-collector (ClusterCockpit's node agent), so
+/// that the tables that it has made can still be written to.
 fn column_name(key: &str) -> String {
     key.replace("-id", "ID").replace('-', "_")
 }

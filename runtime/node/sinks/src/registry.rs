@@ -23,7 +23,7 @@ use crate::sink_type::{ConfiguredTransport, RawBuiltinSinkConfig};
 use crate::spool_config::SpoolDefaults;
 use crate::stdout::RawStdoutSinkConfig;
 
-/// The options that every type of sink has.
+/// The options that every type of sink has, as written in the configuration file.
 #[derive(Deserialize, JsonSchema)]
 struct RawCommonSinkConfig {
     #[serde(rename = "$flatten_delivery")]
@@ -138,7 +138,7 @@ pub struct SinkConfig {
 }
 
 impl SinkConfig {
-    /// Returns true if `folder` is this sink's spool.
+    /// Returns true if `folder` is this sink's spool, where its undelivered messages wait on disk.
     pub fn spools_to(&self, folder: &Path) -> bool {
         self.policy.spool_folder() == Some(folder)
     }

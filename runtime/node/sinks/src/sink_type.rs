@@ -1,4 +1,7 @@
 //! Defines what a type of sink makes of its options: a transport, a form of lines, and defaults for delivery.
+//!
+//! A transport is the part of a sink that talks to its destination. Meta entries are a message's key-value pairs that,
+//! unlike tags, aren't normally sent.
 
 use ccrt_config::ConfigError;
 use ccrt_message::line_protocol::{MetaAsTags, Precision, WriteOptions};
@@ -9,13 +12,14 @@ use serde::de::DeserializeOwned;
 use crate::policy::DeliveryDefaults;
 use crate::transport::{META_PREFIX, SinkTransport};
 
-/// The options of one built-in type of sink, apart from those that all sinks have.
+/// The options of one built-in type of sink, as written in the configuration file. Those that all sinks have are read
+/// separately.
 pub(crate) trait RawBuiltinSinkConfig: DeserializeOwned + JsonSchema {
     /// Checks the options and makes the transport, which opens nothing yet.
     fn into_transport(self) -> Result<ConfiguredTransport, ConfigError>;
 }
 
-/// The choice of the meta entries that a sink sends.
+/// The option that chooses the meta entries that a sink sends as tags, as written in the configuration file.
 #[derive(Deserialize, JsonSchema)]
 pub(crate) struct RawMetaAsTagsConfig {
     /// The keys of the meta entries that are sent as tags. By default there are none.
@@ -23,7 +27,8 @@ pub(crate) struct RawMetaAsTagsConfig {
     pub(crate) meta_as_tags: Vec<String>,
 }
 
-/// A sink's transport, with what the queue and the sender need to know of it.
+/// The checked form of a [`RawBuiltinSinkConfig`]: the transport, the form of lines that it needs, and its type's
+/// defaults for batching and retrying.
 pub(crate) struct ConfiguredTransport {
     pub(crate) transport: Box<dyn SinkTransport>,
     /// The form of the lines that the transport is given.

@@ -1,4 +1,7 @@
 //! Reads the key `spool`, which both the main file and each sink may have.
+//!
+//! A spool is the folder in which a sink's messages wait on disk while they can't be delivered. The main file is the
+//! agent's top-level configuration file.
 
 use std::path::PathBuf;
 
@@ -39,7 +42,8 @@ impl FromNode for BufferSize {
 
 ccrt_config::config_field!(BufferSize, |generator| generator.subschema_for::<ByteSize>());
 
-/// The place and size of a spool, in which messages wait on disk during an outage.
+/// The options of a spool, as written in the configuration file. A spool is where messages wait on disk during an
+/// outage.
 #[derive(Default, Deserialize, JsonSchema)]
 struct RawSpoolConfig {
     /// The folder that holds one folder for each sink. The default is `spool` in the state directory.
@@ -48,7 +52,8 @@ struct RawSpoolConfig {
     max_size: Option<BufferSize>,
 }
 
-/// The value of a key `spool`: `true`, `false`, or an object, which counts as `true`.
+/// The choice whether there is a spool, with its options. It is read from a key `spool`: `true`, `false`, or an object,
+/// which counts as `true`.
 pub(crate) struct SpoolSetting {
     is_enabled: bool,
     raw_config: RawSpoolConfig,
@@ -70,7 +75,7 @@ ccrt_config::config_field!(SpoolSetting, |generator| json_schema!({
     "anyOf": [{"type": "boolean"}, generator.subschema_for::<RawSpoolConfig>()],
 }));
 
-/// The place and size of one sink's spool, with the defaults applied.
+/// The place and size of one sink's spool: the checked form of [`RawSpoolConfig`], with the defaults applied.
 #[derive(Clone)]
 pub(crate) struct SpoolOptions {
     /// The sink's own folder.

@@ -14,7 +14,8 @@ use crate::policy::DeliveryDefaults;
 use crate::sink_type::{ConfiguredTransport, RawBuiltinSinkConfig, RawMetaAsTagsConfig};
 use crate::transport::{OutgoingBatch, RefusedMessages, SinkTransport, TransportError};
 
-/// A sink that writes line protocol to stdout, stderr or a file.
+/// The options of the sink `stdout`, as written in the configuration file. It writes line protocol to stdout, stderr or
+/// a file.
 #[derive(Deserialize, JsonSchema)]
 pub(crate) struct RawStdoutSinkConfig {
     #[serde(rename = "$flatten_file")]
@@ -28,7 +29,7 @@ pub(crate) struct RawStdoutSinkConfig {
     meta: RawMetaAsTagsConfig,
 }
 
-/// The file to which a sink writes.
+/// The option that names the file to which a sink writes, as written in the configuration file.
 #[derive(Deserialize, JsonSchema)]
 pub(crate) struct RawOutputFileConfig {
     /// "stdout" (the default), "stderr", or a file to append to. The file is opened anew once it is rotated.
@@ -44,7 +45,8 @@ impl RawBuiltinSinkConfig for RawStdoutSinkConfig {
     }
 }
 
-/// Writes to a file without a buffer, so that whatever a write reports as written has left the process.
+/// A sink's writer for stdout, stderr or a file. It has no buffer, so whatever a write reports as written has left the
+/// process.
 pub(crate) struct FileTransport {
     /// The value of `output_file`.
     path: String,

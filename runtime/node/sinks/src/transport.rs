@@ -1,4 +1,7 @@
 //! Defines the transport, which is the part of a sink that talks to its peer.
+//!
+//! The peer is the sink's destination, such as a database or a file. A batch is the lines of one request. It is made of
+//! one or more chunks, which are the runs of lines in which messages are queued.
 
 use std::fmt::Display;
 use std::io;
@@ -6,10 +9,11 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-/// The prefix of the tags that stand for meta entries, in the lines of a transport that needs whole messages.
+/// The prefix of the tags that stand for meta entries, in the lines of a transport that reads them back into messages.
 pub(crate) const META_PREFIX: &str = "__meta.";
 
-/// The connection to one peer. Its calls may block, because sending happens on the sink's own thread.
+/// The way in which one type of sink sends batches to its peer. Its calls may block, because sending happens on the
+/// sink's own thread.
 pub(crate) trait SinkTransport: Send {
     /// Opens local resources, such as a file or a listener. An error here fails the agent's start.
     fn open(&mut self) -> io::Result<()> {
@@ -35,7 +39,7 @@ pub(crate) struct OutgoingBatch {
     pub(crate) lines: Bytes,
 }
 
-/// The messages that the peer or its format didn't take, out of a batch that was otherwise delivered.
+/// The number of messages that the peer or its format didn't take from an otherwise delivered batch, and the reason.
 #[derive(Debug, Default, PartialEq, Eq)]
 pub struct RefusedMessages {
     /// The number of refused messages.

@@ -25,7 +25,8 @@ pub use principal::{Principal, Role};
 pub use sessions::{LoginSession, SessionOwner};
 pub use users::{User, UserChange, UserSource};
 
-/// The users, login sessions and settings in the database. Clones share the same connections.
+/// The handle through which users, login sessions and settings are read and changed in the database. Clones share the
+/// same connections.
 #[derive(Clone)]
 pub struct Accounts {
     database: Arc<SqliteDatabase>,

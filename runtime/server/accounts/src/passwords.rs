@@ -4,7 +4,7 @@ use std::sync::LazyLock;
 
 use ccrt_database::{Result, ServiceError};
 
-/// The cost that cc-backend uses.
+/// bcrypt's work factor. It is the same as in cc-backend (ClusterCockpit's web server).
 const BCRYPT_COST: u32 = 10;
 
 /// The length beyond which bcrypt would ignore the rest of a password.
@@ -18,7 +18,7 @@ pub(crate) fn hash(password: &str) -> Result<String> {
     bcrypt::hash(password, BCRYPT_COST).map_err(ServiceError::unavailable)
 }
 
-/// Returns whether `password` matches the stored hash.
+/// Returns true if `password` matches the stored hash.
 ///
 /// Without a hash the answer is false but takes as long, so that its time doesn't reveal which users exist.
 pub(crate) fn verify(password: &str, stored_hash: Option<&str>) -> bool {

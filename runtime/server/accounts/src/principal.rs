@@ -1,11 +1,11 @@
-//! Who makes a request, and what their roles allow.
+//! Defines the principal (the person or program that makes a request), and what each role allows.
 
 use std::collections::BTreeSet;
 
 use ccrt_database::{Result, ServiceError, keywords};
 
 keywords! {
-    /// One of ClusterCockpit's roles.
+    /// A set of permissions that a user can be given. The roles are those of ClusterCockpit.
     pub Role {
         /// A role that allows nothing.
         Anonymous = "anonymous",
@@ -46,22 +46,22 @@ impl Principal {
         Self { roles: [Role::Admin].into(), ..Self::default() }
     }
 
-    /// Returns whether the principal has at least one of `roles`.
+    /// Returns true if the principal has at least one of `roles`.
     pub fn has_any(&self, roles: &[Role]) -> bool {
         roles.iter().any(|role| self.roles.contains(role))
     }
 
-    /// Returns whether the principal is a program's account, whose only role is `api`.
+    /// Returns true if the principal is a program's account, whose only role is `api`.
     pub fn is_machine(&self) -> bool {
         self.roles.iter().eq(&[Role::Api])
     }
 
-    /// Returns whether the principal sees every job, and so the metrics of whole nodes too.
+    /// Returns true if the principal sees every job, and so the metrics of whole nodes too.
     pub fn is_staff(&self) -> bool {
         self.is_machine() || self.has_any(&[Role::Admin, Role::Support])
     }
 
-    /// Returns whether the principal may start, stop, change and delete jobs, and report the states of nodes.
+    /// Returns true if the principal may start, stop, change and delete jobs, and report the states of nodes.
     pub fn is_operator(&self) -> bool {
         self.is_machine() || self.has_any(&[Role::Admin])
     }

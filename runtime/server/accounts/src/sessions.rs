@@ -1,11 +1,13 @@
 //! The login sessions of browsers. The database holds only a digest of each cookie, so it can't be used to log in.
+//!
+//! A principal is the person or program that makes a request, with their roles.
 
 use ccrt_database::{JsonColumn, Result, execute, query_rows};
 
 use crate::users::find_user;
 use crate::{Accounts, Principal};
 
-/// The identity that a new session gets.
+/// The user for whom a new session is opened, and the source of that user's roles.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum LoginSession {
     /// The username of a user in the database, whose roles are looked up for each request.
@@ -14,7 +16,7 @@ pub enum LoginSession {
     Vouched(Principal),
 }
 
-/// The identity behind a session that is still valid.
+/// The user who is logged in with a session, as found by looking up the session's cookie.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct SessionOwner {
     /// The principal for the session's requests.
@@ -41,6 +43,7 @@ impl Accounts {
     /// Returns the owner of a session, or `None` if the session is unknown or has ended, or its user is gone.
     pub fn session(&self, cookie_digest: &[u8]) -> Result<Option<SessionOwner>> {
         self.database.read(|reader| {
+            // The column `viewer` holds the principal of a `Vouched` session, and is null for a `Stored` one.
             let query = "SELECT username, viewer FROM session WHERE digest = ? AND expires > unixepoch()";
             let mut rows = query_rows(reader, query, [cookie_digest], |row| <(String, _)>::try_from(row))?;
             match rows.pop() {

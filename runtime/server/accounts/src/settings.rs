@@ -24,6 +24,7 @@ impl Accounts {
         self.database.write(|writer| {
             execute(writer, "INSERT OR REPLACE INTO setting VALUES (?, ?, ?)", [username, key, value])?;
 
+            // An error here rolls the insertion back.
             let query = "SELECT count(*) FROM setting WHERE username = ?";
             let count: i64 = writer.query_one(query, [username], |row| row.get(0))?;
             if count > MAX_SETTINGS_PER_USER {

@@ -1,4 +1,7 @@
 //! Lists, adds, changes and deletes users.
+//!
+//! The principal is the person or program that makes the call. Staff are the callers who see every job: administrators,
+//! support, and programs whose only role is `api`.
 
 use std::collections::BTreeSet;
 
@@ -170,7 +173,7 @@ impl Accounts {
         })
     }
 
-    /// Returns whether `password` is a local user's password. The check takes as long for a user who doesn't exist.
+    /// Returns true if `password` is a local user's password. The check takes as long for a user who doesn't exist.
     pub fn verify_password(&self, username: &str, password: &str) -> Result<bool> {
         let query = "SELECT password FROM user WHERE username = ? AND source = 'local' AND password != ''";
         let hashes: Vec<String> =

@@ -1,4 +1,4 @@
-//! Copies cc-backend's database into a new one of ours, once.
+//! Copies the database of cc-backend (ClusterCockpit's web server) into a new one of ours, once.
 //!
 //! Columns are found by name, since cc-backend's versions differ in them. This file copies users and settings, and
 //! leaves jobs, tags and node states to a [`JobTableCopier`].
@@ -29,7 +29,7 @@ pub struct CopiedJobTables {
     pub tags: u64,
 }
 
-/// A read-only view of cc-backend's database at one moment.
+/// The source of the copy: a read-only view of cc-backend's database at one moment.
 pub struct CcBackendDatabase<'a> {
     connection: &'a Connection,
 }
@@ -78,7 +78,8 @@ pub fn go_json_column<T: DeserializeOwned + Default>(row: &Row<'_>, column: &str
 
 fn parse_without_nulls<T: DeserializeOwned>(text: &[u8]) -> Result<T> {
     let mut value = json::parse_value(text)?;
-    json::remove_absent(&mut value, 0);
+    let levels_without_empty_strings = 0;
+    json::remove_absent(&mut value, levels_without_empty_strings);
     Ok(serde_json::from_value(value)?)
 }
 
@@ -86,7 +87,7 @@ fn open_read_only(path: &Path) -> rusqlite::Result<Connection> {
     Connection::open_with_flags(path, OpenFlags::SQLITE_OPEN_READ_ONLY)
 }
 
-/// Returns whether the file is a database with the table in which cc-backend records its migrations.
+/// Returns true if the file is a database with the table in which cc-backend records its migrations.
 pub(crate) fn is_cc_backend_database(path: &Path) -> bool {
     let Ok(connection) = open_read_only(path) else { return false };
     connection.table_exists(None, "schema_migrations").unwrap_or(false)

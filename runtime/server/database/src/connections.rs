@@ -1,4 +1,6 @@
 //! Opens the database file, and runs transactions on its one writer and its pool of readers.
+//!
+//! cc-backend is ClusterCockpit's web server, which ccrt's server can replace.
 
 use std::fs::File;
 use std::os::unix::fs::OpenOptionsExt;
@@ -15,7 +17,8 @@ use crate::{JobTableCopier, Result, cc_backend, migrations};
 /// The longest time that a change waits for a change by another process, such as `runtime user`.
 const BUSY_TIMEOUT: Duration = Duration::from_secs(30);
 
-/// The open database file. Each change is synced to disk before its call returns.
+/// The server's SQLite database, with the connections on which transactions run. Each change is synced to disk before
+/// its call returns.
 pub struct SqliteDatabase {
     path: PathBuf,
     writer: Mutex<Connection>,
@@ -79,6 +82,7 @@ pub fn connect(path: &Path) -> Result<Connection> {
     let connection = Connection::open(path)?;
     connection.busy_timeout(BUSY_TIMEOUT)?;
     connection.set_prepared_statement_cache_capacity(128);
+    // A negative `cache_size` is in KiB, so the cache has 32 MiB.
     connection.execute_batch("PRAGMA foreign_keys = ON; PRAGMA synchronous = FULL; PRAGMA cache_size = -32768")?;
     Ok(connection)
 }

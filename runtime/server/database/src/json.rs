@@ -25,7 +25,8 @@ pub fn strip_byte_order_mark(text: &[u8]) -> &[u8] {
 
 /// Converts a parsed value into `T`, by the rules of [`parse`].
 pub fn from_value<T: DeserializeOwned>(mut value: Value) -> Result<T> {
-    remove_absent(&mut value, 1);
+    let top_level_only = 1;
+    remove_absent(&mut value, top_level_only);
     serde_path_to_error::deserialize(value).map_err(|error| {
         let is_at_top_level = error.path().iter().len() == 0;
         let message = if is_at_top_level { error.inner().to_string() } else { error.to_string() };
@@ -51,7 +52,7 @@ pub fn remove_absent(value: &mut Value, depth: usize) {
     }
 }
 
-/// Returns whether `value` is its type's default. With `skip_serializing_if`, this is Go's `omitempty`.
+/// Returns true if `value` is its type's default. With `skip_serializing_if`, this is Go's `omitempty`.
 pub fn is_default<T: Default + PartialEq>(value: &T) -> bool {
     *value == T::default()
 }

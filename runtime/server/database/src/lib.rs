@@ -4,6 +4,8 @@
 //! the first time copies a [`CcBackendDatabase`] if there is one. Queries are fixed text ([`query_rows`], [`execute`])
 //! or built with [`SqlBuilder`]. Calls in this crate and in those above it fail with a [`ServiceError`].
 //!
+//! cc-backend is ClusterCockpit's web server, which ccrt's server can replace.
+//!
 //! ```
 //! use ccrt_database::{CopiedJobTables, SqliteDatabase, query_rows};
 //!

@@ -1,4 +1,6 @@
 //! Brings a database file to the current format.
+//!
+//! A new file may start as a copy of the database of cc-backend, which is ClusterCockpit's web server.
 
 use std::path::Path;
 
@@ -46,6 +48,7 @@ pub(crate) fn migrate(
     }
     transaction.commit()?;
 
+    // After a checkpoint, SQLite cuts its write-ahead log back to 64 MiB.
     connection.execute_batch("PRAGMA journal_mode = WAL; PRAGMA journal_size_limit = 67108864")?;
     Ok(())
 }

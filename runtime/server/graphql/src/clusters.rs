@@ -1,4 +1,7 @@
 //! The queries and types for clusters, their hardware and their metrics.
+//!
+//! A subcluster is a group of a cluster's nodes with equal hardware. A job's footprint is a summary with one statistic
+//! for each of a few chosen metrics, such as `flops_any_avg`.
 
 use std::collections::BTreeMap;
 
@@ -41,7 +44,7 @@ impl ClusterQueries {
     }
 }
 
-/// A cluster.
+/// A cluster that the server monitors, with its groups of equal nodes.
 #[derive(SimpleObject)]
 #[graphql(name = "Cluster", complex)]
 struct GraphQlCluster {
@@ -182,7 +185,7 @@ impl From<Accelerator> for GraphQlAccelerator {
     }
 }
 
-/// A metric with its thresholds, as it is on one subcluster.
+/// The definition of a metric on one subcluster, with the thresholds by which its values are judged.
 #[derive(SimpleObject)]
 #[graphql(name = "MetricConfig")]
 struct GraphQlMetricConfig {
@@ -194,9 +197,13 @@ struct GraphQlMetricConfig {
     aggregation: String,
     /// The seconds between two samples.
     timestep: i64,
+    /// The highest value that a node can reach.
     peak: f64,
+    /// The value that is expected of a well-behaved job.
     normal: Option<f64>,
+    /// The threshold beyond which a job's value is marked as suspicious.
     caution: f64,
+    /// The threshold beyond which a job's value is marked as bad.
     alert: f64,
     lower_is_better: Option<bool>,
     /// The metric's overrides for all subclusters of the cluster.
@@ -226,7 +233,7 @@ impl GraphQlMetricConfig {
     }
 }
 
-/// The differences of a metric on one subcluster. A threshold that is null keeps the cluster's value.
+/// The settings of a metric that one subcluster overrides. A threshold that is null keeps the cluster's value.
 #[derive(SimpleObject)]
 #[graphql(name = "SubClusterConfig")]
 struct GraphQlMetricOverride {
@@ -253,7 +260,7 @@ impl From<&MetricOverride> for GraphQlMetricOverride {
     }
 }
 
-/// A metric across all clusters. Its unit and scope are those of the first subcluster that has it.
+/// A metric, with the clusters and subclusters that have it. Its unit and scope are those of the first such subcluster.
 #[derive(SimpleObject)]
 struct GlobalMetricListItem {
     name: String,

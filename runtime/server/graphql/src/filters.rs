@@ -1,4 +1,6 @@
 //! The inputs that filter, sort and page a list, and their conversion to the job service's types.
+//!
+//! A job's footprint is a summary with one statistic for each of a few chosen metrics, such as `flops_any_avg`.
 
 use async_graphql::{Enum, ID, InputObject};
 use ccrt_jobs::{
@@ -119,7 +121,7 @@ impl JobFilterInput {
     }
 }
 
-/// Adds a condition for each bound that isn't 0.
+/// Adds a condition for each bound that isn't 0, which stands for an open end.
 fn push_bounds(conditions: &mut Vec<JobCondition>, field: NumberField, from: f64, to: f64) {
     if from != 0.0 {
         conditions.push(JobCondition::AtLeast(field.clone(), from));
@@ -191,7 +193,7 @@ struct TimeRangeInput {
 }
 
 impl TimeRangeInput {
-    /// Returns the bounds in seconds since 1970.
+    /// Returns the bounds in seconds since 1970, with 0 for an open end.
     fn into_seconds(self) -> Result<IntRangeInput> {
         let has_bound = self.from.is_some() || self.to.is_some();
         let name = self.range.unwrap_or_default();
@@ -205,7 +207,7 @@ impl TimeRangeInput {
     }
 }
 
-/// A range for one value of a job's footprint.
+/// A condition that one value of a job's footprint lies in a range.
 #[derive(InputObject)]
 #[graphql(name = "MetricStatItem")]
 struct FootprintRangeInput {
@@ -214,7 +216,7 @@ struct FootprintRangeInput {
     range: FloatRangeInput,
 }
 
-/// The order of a list.
+/// A client's choice of the field and the direction by which a list is sorted.
 #[derive(InputObject)]
 pub(crate) struct OrderByInput {
     /// The name of the field to sort by, or a key of the footprint.
@@ -245,7 +247,7 @@ pub(crate) fn to_job_order(input: Option<OrderByInput>) -> Result<JobOrder> {
     Ok(JobOrder { field, is_ascending: input.order == SortDirectionEnum::Asc })
 }
 
-/// One page of a list.
+/// A client's choice of one page of a list.
 #[derive(InputObject, Clone, Copy)]
 #[graphql(name = "PageRequest")]
 pub(crate) struct PageInput {
@@ -267,7 +269,8 @@ pub(crate) fn to_pagination(input: Option<PageInput>) -> Result<Pagination> {
     Ok(Pagination::numbered(page, items_per_page))
 }
 
-/// Returns the cost of a full page. An invalid page counts as one item, so that the resolver gets to report the error.
+/// Returns the cost of a full page, which counts towards the request's [`MAX_COST`]. An invalid page counts as one
+/// item, so that the resolver gets to report the error.
 pub(crate) fn page_cost(input: Option<PageInput>, item_cost: usize) -> usize {
     let items = to_pagination(input).map_or(1, |page| page.limit as usize);
     // The cost is capped just above the limit, so that the sums that it enters can't overflow.

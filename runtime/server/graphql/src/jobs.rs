@@ -1,4 +1,7 @@
 //! The queries and types for jobs, their tags and their users.
+//!
+//! A job's footprint is a summary with one statistic for each of a few chosen metrics, such as `flops_any_avg`. Staff
+//! are the callers who see every job: administrators, support, and programs whose only role is `api`.
 
 use async_graphql::{ComplexObject, Context, ID, Object, Result, SimpleObject};
 use ccrt_jobs::{Job, JobFilter, JobResource, JobTag, Pagination, ServiceError, TextField};
@@ -40,14 +43,17 @@ impl JobQueries {
         let order = to_job_order(order)?;
 
         // One job more than the page holds tells whether there is a next page.
-        let mut jobs = service.jobs(principal, &filter, &order, Pagination { offset, limit: limit + 1 }, false)?;
+        let page_plus_one = Pagination { offset, limit: limit + 1 };
+        let with_meta_data = false;
+        let mut jobs = service.jobs(principal, &filter, &order, page_plus_one, with_meta_data)?;
         let has_next_page = jobs.len() as i64 > limit;
         jobs.truncate(limit as usize);
 
         // Counting passes over all matching jobs, so it happens only if the query selects the count.
         let is_count_selected = context.look_ahead().field("count").exists();
+        let no_limit = i64::MAX;
         let count =
-            if is_count_selected { Some(service.database.count_jobs(principal, &filter, i64::MAX)?) } else { None };
+            if is_count_selected { Some(service.database.count_jobs(principal, &filter, no_limit)?) } else { None };
 
         Ok(JobResultList {
             items: jobs.into_iter().map(GraphQlJob::from).collect(),
@@ -133,6 +139,7 @@ struct GraphQlJob {
     num_acc: u32,
     /// The energy that the job has used, in kWh.
     energy: f64,
+    /// The number of hardware threads that the job uses on each core.
     #[graphql(name = "SMT")]
     smt: u32,
     /// The sharing of the job's nodes: `none`, `single_user` or `multi_user`.
@@ -213,7 +220,7 @@ impl GraphQlJob {
     }
 }
 
-/// A list of references to jobs.
+/// The jobs that have shared a node with another job, each given by its ids.
 #[derive(SimpleObject)]
 struct JobLinkResultList {
     /// The query string of a URL that lists these jobs.
@@ -222,7 +229,7 @@ struct JobLinkResultList {
     count: Option<usize>,
 }
 
-/// A reference to a job.
+/// The two ids of a job, with which a client can link to it.
 #[derive(SimpleObject)]
 struct JobLink {
     /// The job's id in the database.
@@ -231,7 +238,7 @@ struct JobLink {
     job_id: i64,
 }
 
-/// One value of a job's footprint.
+/// One statistic of one metric over a whole job, as an entry of the job's footprint.
 #[derive(SimpleObject)]
 struct FootprintValue {
     /// The name of the metric.
@@ -276,7 +283,7 @@ impl EnergyFootprintValue {
     }
 }
 
-/// A job's share of one node.
+/// The hardware threads and accelerators that a job has on one node.
 #[derive(SimpleObject)]
 #[graphql(name = "Resource")]
 struct GraphQlResource {

@@ -1,4 +1,4 @@
-//! The GraphQL API, with cc-backend's types and fields.
+//! The GraphQL API, with the types and fields of cc-backend (ClusterCockpit's web server).
 //!
 //! [`GraphQlApi`] holds the schema and answers requests. Every resolver asks the job service as the caller's
 //! [`Principal`], so GraphQL shows the same jobs as the REST API. Each field has a cost, and a request that would cost
@@ -48,7 +48,7 @@ struct GraphQlQuery(
     statistics::StatisticsQueries,
 );
 
-/// The schema with its limits, ready to answer requests.
+/// The server's GraphQL endpoint, which checks each request against the limits and answers it.
 pub struct GraphQlApi {
     schema: Schema<GraphQlQuery, GraphQlMutation, EmptySubscription>,
 }

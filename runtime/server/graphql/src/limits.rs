@@ -1,4 +1,6 @@
 //! The limits on one request: its size, the cost of its fields, and the number of values in its reply.
+//!
+//! A field's cost is an estimate of the work to answer it. Costs are summed and checked before the request runs.
 
 use std::sync::atomic::{AtomicUsize, Ordering};
 

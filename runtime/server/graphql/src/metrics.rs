@@ -1,4 +1,7 @@
 //! The queries and types for the series and statistics of one job.
+//!
+//! A scope is the level of hardware that a series is for, such as node, socket or core. A timestep is the time between
+//! two values of a series.
 
 use std::collections::BTreeSet;
 
@@ -180,7 +183,7 @@ struct GraphQlStatisticsSeries {
     max: NullableFloatList,
 }
 
-/// The statistics of a metric over time.
+/// The average, minimum and maximum of a metric over time.
 #[derive(SimpleObject)]
 #[graphql(name = "MetricStatistics")]
 struct GraphQlSeriesStatistics {

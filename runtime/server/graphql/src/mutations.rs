@@ -23,6 +23,7 @@ impl GraphQlMutation {
         scope: String,
     ) -> Result<GraphQlTag> {
         let GraphQlRequestState { service, principal, .. } = request_state(context)?;
+        // The id 0 is a placeholder. The database assigns the real one.
         let tag = service.database.create_tag(principal, JobTag { id: 0, kind, name, scope })?;
         Ok(tag.into())
     }

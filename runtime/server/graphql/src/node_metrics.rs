@@ -1,4 +1,7 @@
 //! Loads the series of whole nodes, and arranges them by host or sums them over a cluster.
+//!
+//! A scope is the level of hardware that a series is for, such as node, socket or core. cc-backend is ClusterCockpit's
+//! web server, which ccrt's server can replace.
 
 use std::collections::HashMap;
 use std::ops::Range;
@@ -20,12 +23,14 @@ pub(crate) struct NodeSeriesSelection {
     pub(crate) metrics: Option<Vec<String>>,
     /// The scopes. `None` means the scope `node`.
     pub(crate) scopes: Option<Vec<GraphQlMetricScope>>,
+    /// The span of time, in seconds since 1970.
     pub(crate) times: Range<i64>,
     /// The longest timestep in seconds that values may be averaged to. `None` keeps the timestep.
     pub(crate) resolution: Option<i64>,
 }
 
-/// The words for a node's two latest states. The default is for a node that has never been reported.
+/// A node's latest state in the scheduler and the latest health of its monitoring, as the words that clients see. The
+/// default is for a node that has never been reported.
 #[derive(Clone, Copy)]
 pub(crate) struct NodeStateWords {
     pub(crate) scheduler: &'static str,

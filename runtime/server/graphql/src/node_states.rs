@@ -1,4 +1,6 @@
 //! Filters and sorts nodes by their latest state, and defines the schema's types for those states.
+//!
+//! A node has two states: the one in the batch scheduler, such as `idle`, and the health of its monitoring.
 
 use async_graphql::{Context, ID, InputObject, Result, SimpleObject};
 use ccrt_jobs::{NodeRecord, NodeStateRecord, ServiceError};
@@ -48,7 +50,8 @@ fn retain_by_text(nodes: &mut Vec<NodeRecord>, input: Option<StringInput>, field
 /// Returns the nodes of all clusters that pass all filters, each with its latest state.
 pub(crate) fn find_nodes(context: &Context<'_>, filters: Option<Vec<NodeFilterInput>>) -> Result<Vec<NodeRecord>> {
     let GraphQlRequestState { service, principal, .. } = request_state(context)?;
-    let mut nodes = service.database.nodes(principal, None)?;
+    let any_cluster = None;
+    let mut nodes = service.database.nodes(principal, any_cluster)?;
     for filter in filters.unwrap_or_default() {
         filter.retain_matching(&mut nodes);
     }

@@ -1,4 +1,6 @@
 //! The queries for the states and the metrics of nodes. Only staff may use them.
+//!
+//! Staff are the callers who see every job: administrators, support, and programs whose only role is `api`.
 
 use std::collections::BTreeMap;
 
@@ -185,6 +187,7 @@ impl NodeQueries {
         let GraphQlRequestState { service, principal, .. } = request_state(context)?;
         let hosts = service.hosts(principal, &cluster)?;
         let names = metrics.unwrap_or_default();
+        // The empty list of scopes asks for one series for each whole node.
         let loaded = service.node_metrics(principal, (&cluster, &hosts), &names, &[], from.0..to.0)?;
         check_not_all_failed(&loaded)?;
         Ok(ClusterMetricSums::from(loaded))

@@ -1,4 +1,6 @@
 //! The state that all resolvers of one request share.
+//!
+//! A resolver is the function that answers one field of a GraphQL query.
 
 use std::sync::Arc;
 

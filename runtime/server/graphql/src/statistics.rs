@@ -1,4 +1,7 @@
 //! The queries over many jobs at once: usage, the statistics of each job, and the roofline heatmap.
+//!
+//! Usage is the sums of jobs, hours and resources. A roofline plot shows the rate of floating-point operations against
+//! the intensity, which is the operations per byte of memory traffic.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -171,7 +174,8 @@ fn find_jobs_for_series(context: &Context<'_>, filters: Option<Vec<JobFilterInpu
     let GraphQlRequestState { service, principal, .. } = request_state(context)?;
     let filter = to_job_filter(filters)?;
     let one_too_many = Pagination::first(MAX_JOBS_WITH_SERIES + 1);
-    let jobs = service.jobs(principal, &filter, &JobOrder::default(), one_too_many, false)?;
+    let with_meta_data = false;
+    let jobs = service.jobs(principal, &filter, &JobOrder::default(), one_too_many, with_meta_data)?;
     if jobs.len() as i64 > MAX_JOBS_WITH_SERIES {
         return Err(ServiceError::invalid("filter", format!("it may find {MAX_JOBS_WITH_SERIES} jobs")).into());
     }
@@ -186,6 +190,7 @@ fn resource_hours(jobs: &[Job], count_of: fn(&Job) -> u32) -> NullableFloatList 
 /// A logarithmic axis of the heatmap.
 struct HeatmapAxis {
     range: Range<f64>,
+    /// The number of cells into which the range is divided.
     cells: usize,
 }
 
@@ -235,7 +240,7 @@ struct JobAverages {
     metrics: Vec<MetricAverages>,
 }
 
-/// Each job's hours times its nodes, its accelerators and its hardware threads.
+/// The node hours, accelerator hours and hardware-thread hours of each job, by which a client can weight the averages.
 #[derive(SimpleObject)]
 #[graphql(name = "TimeWeights")]
 struct JobTimeWeights {

@@ -1,4 +1,7 @@
 //! The result of `jobsStatistics`: the usage of each group of jobs, with histograms that are computed on request.
+//!
+//! Usage is the sums of jobs, hours and resources. A job's footprint is a summary with one statistic for each of a few
+//! chosen metrics, such as `flops_any_avg`. A metric's peak is the highest value that a node can reach.
 
 use std::sync::Arc;
 
@@ -117,7 +120,7 @@ impl HistogramSettings {
     }
 }
 
-/// The bins of the histogram of durations.
+/// The width and the number of the bins in the histogram of job durations.
 #[derive(Clone, Copy)]
 struct DurationBins {
     width_seconds: i64,
@@ -125,7 +128,7 @@ struct DurationBins {
 }
 
 impl DurationBins {
-    /// Returns the bins for one of the named widths. Any other name gives a day in hours.
+    /// Returns the bins for one of the named widths. Any other name, or none, gives 24 bins of one hour.
     fn with_width(name: Option<&str>) -> Self {
         match name {
             Some("1m") => Self { width_seconds: 60, count: 60 },
@@ -191,7 +194,8 @@ impl JobGroupStatistics {
 
     /// Counts the group's jobs for each value of `field` that occurs.
     fn count_by_value(&self, context: &Context<'_>, field: &NumberField) -> Result<Vec<JobHistogramPoint>> {
-        let bins = load_histogram(context, &self.group_filter(), field, 1.0)?;
+        let bin_width = 1.0;
+        let bins = load_histogram(context, &self.group_filter(), field, bin_width)?;
         Ok(bins.into_iter().map(|bin| JobHistogramPoint { count: bin.jobs, value: bin.index }).collect())
     }
 }

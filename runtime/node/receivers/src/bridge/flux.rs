@@ -1,4 +1,6 @@
 //! The receiver `flux`, which sends periodic queries to InfluxDB and reads its annotated CSV.
+//!
+//! A step is one of the times, an interval apart, at which a query is evaluated.
 
 use ccrt_config::ConfigError;
 use ccrt_network::{Credentials, excerpt};
@@ -15,7 +17,8 @@ use super::queries::{BridgeQueryLanguage, QueryStepRange, RawBridgeDatabaseConfi
 use crate::samples::{ReceivedSamples, milliseconds_to_nanoseconds};
 use crate::task::{RawReceiverConfig, ReceiverTask};
 
-/// Sends periodic Flux queries to InfluxDB.
+/// The options of the receiver `flux`, as written in the configuration file. It sends periodic Flux queries to
+/// InfluxDB.
 #[derive(Deserialize, JsonSchema)]
 pub(crate) struct RawFluxReceiverConfig {
     #[serde(rename = "$flatten_database")]
@@ -44,7 +47,7 @@ impl RawReceiverConfig for RawFluxReceiverConfig {
     }
 }
 
-/// InfluxDB's query language Flux, which is evaluated for one step at a time.
+/// The way to send a query in InfluxDB's language Flux and to read the reply. A request covers one step.
 pub(super) struct FluxLanguage;
 
 impl BridgeQueryLanguage for FluxLanguage {

@@ -1,4 +1,6 @@
 //! Exposes the bridges' parsers to the fuzz targets, without the network around them.
+//!
+//! A bridge is a receiver that brings in another database's metrics.
 
 use ccrt_config::{ConfigNode, ConfigWarnings};
 use ccrt_message::Message;

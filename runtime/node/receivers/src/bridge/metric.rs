@@ -1,4 +1,6 @@
 //! Reads a bridge's `metrics`, and gives the results of each query ClusterCockpit's name, tags and unit.
+//!
+//! A bridge is a receiver that brings in another database's metrics.
 
 use ccrt_config::{ConfigError, ConfigNode, ConfigValue, FromNode, Located, schema};
 use ccrt_message::{Number, Series, SeriesBuilder};
@@ -35,7 +37,7 @@ impl FromNode for BridgeScaleFactor {
 
 ccrt_config::config_field!(BridgeScaleFactor, |_| json_schema!({"type": "number"}));
 
-/// A metric that is taken from another database.
+/// The options of one metric that is taken from another database, as written in the configuration file.
 #[derive(Deserialize, JsonSchema)]
 struct RawBridgedMetricConfig {
     #[serde(rename = "$whole_object")]
@@ -87,12 +89,14 @@ impl BridgedMetricEntries {
     }
 }
 
-/// One entry of `metrics`: a query, and the way in which its results become ClusterCockpit's samples.
+/// A query, and the way in which its results become ClusterCockpit's samples. This is the checked form of one entry of
+/// `metrics`.
 pub(super) struct BridgedMetric {
     pub(super) query: Located<BridgeQueryText>,
     /// A series with the metric's name and unit, and with the tag `type=node`, which the mapping may replace.
     template: Series,
     tag_mapping: TagMapping,
+    /// The factor by which each value is multiplied.
     scale: f64,
 }
 
@@ -121,9 +125,9 @@ impl BridgedMetric {
         &self.query.value.0
     }
 
-    /// Returns ClusterCockpit's series for one of the other database, whose labels `find_label` looks up.
+    /// Returns ClusterCockpit's series for a series of the other database, whose labels `find_label` looks up.
     ///
-    /// A series without a host is an error, because the router would take it for one of this node.
+    /// A series without a host is an error, because the router would take it for a series of this node.
     pub(super) fn map_series<'a>(
         &self,
         find_label: impl Fn(&str) -> Option<&'a str>,

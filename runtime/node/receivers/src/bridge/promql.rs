@@ -15,7 +15,8 @@ use super::queries::{BridgeQueryLanguage, QueryStepRange, RawBridgeDatabaseConfi
 use crate::samples::{ReceivedSamples, milliseconds_to_nanoseconds};
 use crate::task::{RawReceiverConfig, ReceiverTask};
 
-/// Sends periodic PromQL queries to Prometheus, or to a database with its API.
+/// The options of the receiver `promql`, as written in the configuration file. It sends periodic PromQL queries to
+/// Prometheus, or to a database with its API.
 #[derive(Deserialize, JsonSchema)]
 pub(crate) struct RawPromQlReceiverConfig {
     #[serde(rename = "$flatten_database")]
@@ -58,7 +59,7 @@ struct PromQlMatrixSeries {
     histograms: Vec<IgnoredAny>,
 }
 
-/// Prometheus's query language PromQL, with the API for range queries.
+/// The way to send a query in Prometheus's language PromQL to the API for range queries, and to read the reply.
 pub(super) struct PromQlLanguage;
 
 impl BridgeQueryLanguage for PromQlLanguage {

@@ -1,4 +1,5 @@
-//! Runs periodic queries so that they neither skip nor repeat samples.
+//! Runs the periodic queries of a bridge (a receiver that brings in another database's metrics), so that they neither
+//! skip nor repeat samples.
 //!
 //! A query is evaluated at *steps*, which are the multiples of its interval since 1970. It remembers
 //! the first step that it has no answer for, so the next poll makes up for a late or failed one.
@@ -36,6 +37,7 @@ pub(super) struct QueryStepRange {
     pub(super) first_ms: i64,
     /// The last step, in milliseconds since 1970.
     pub(super) last_ms: i64,
+    /// The time from one step to the next.
     pub(super) interval_ms: i64,
 }
 
@@ -59,7 +61,7 @@ pub(super) trait BridgeQueryLanguage: 'static {
     ) -> Result<ReceivedSamples, String>;
 }
 
-/// The database that a bridge queries.
+/// The options for reaching the database that a receiver queries, as written in the configuration file.
 #[derive(Deserialize, JsonSchema)]
 pub(super) struct RawBridgeDatabaseConfig {
     /// The database's URL, without /api/v1/query_range or /api/v2/query.
@@ -78,10 +80,11 @@ impl RawBridgeDatabaseConfig {
     }
 }
 
-/// The queries of a bridge, and their schedule.
+/// The options for a receiver's queries and their schedule, as written in the configuration file.
 #[derive(Deserialize, JsonSchema)]
 pub(super) struct RawPeriodicQueryConfig {
-    /// The time from one step to the next. Make it the metric's `frequency` in the store. The default is 60s.
+    /// The time from one evaluation of a query (a step) to the next. Make it the metric's `frequency` in the store. The
+    /// default is 60s.
     #[serde(default)]
     interval: DurationOrDefault,
     /// The time that the database gets to receive a step's data, before it is asked. The default is 30s.
@@ -139,7 +142,7 @@ fn to_milliseconds(duration: Duration) -> i64 {
     i64::try_from(duration.as_millis()).unwrap_or(i64::MAX)
 }
 
-/// The options of [`RawPeriodicQueryConfig`] that decide which steps are evaluated, with their defaults applied.
+/// The timing that decides which steps are evaluated: the checked form of those options of [`RawPeriodicQueryConfig`].
 #[derive(Clone, Copy)]
 struct QuerySchedule {
     interval_ms: i64,
@@ -164,7 +167,7 @@ impl QuerySchedule {
 /// The time of each series' newest sample, in nanoseconds since 1970.
 type NewestSampleTimes = HashMap<Series, i64>;
 
-/// The query of one metric, and the position that it has reached.
+/// The query of one metric as a target to poll. It remembers which steps and samples it has delivered.
 struct PeriodicQuery<L> {
     database: Arc<UpstreamServer>,
     metric: Arc<BridgedMetric>,
@@ -248,7 +251,8 @@ impl<L: BridgeQueryLanguage> PeriodicQuery<L> {
             let newest_times = remove_repeats(&mut samples, &previous_times);
             Ok((samples, newest_times))
         });
-        let (samples, newest_times) = parsed.await??;
+        let parse_result = parsed.await?;
+        let (samples, newest_times) = parse_result?;
 
         samples.deliver(context).await;
         self.newest_times = Arc::new(newest_times);

@@ -1,4 +1,6 @@
 //! The receiver `prometheus_remote_write`, which takes what Prometheus pushes in version 1 of its protocol.
+//!
+//! A part is one series, label or sample of a request. Parts are counted to bound the memory that decoding takes.
 
 use std::sync::Arc;
 
@@ -33,7 +35,8 @@ const STALENESS_MARKER: u64 = 0x7ff0_0000_0000_0002;
 /// The most series, labels and samples in one request, and in all requests in progress together.
 const MAX_PARTS: usize = 1 << 20;
 
-/// Takes the samples that Prometheus pushes through remote write.
+/// The options of the receiver `prometheus_remote_write`, as written in the configuration file. It takes the samples
+/// that Prometheus pushes.
 #[derive(Deserialize, JsonSchema)]
 pub(crate) struct RawRemoteWriteReceiverConfig {
     #[serde(rename = "$flatten_tag_mapping")]
@@ -113,7 +116,7 @@ impl ReceiverService for RemoteWriteService {
         if !samples.messages.is_empty() {
             submit_request(Payload::Messages(std::mem::take(&mut samples.messages).into()), context).await?;
         }
-        // The refusals are counted last, since a request that has found no room comes again.
+        // The refusals are counted last, since a request that has found the sinks full is sent again.
         samples.report_refusals(context);
         Ok(reply(StatusCode::NO_CONTENT, ""))
     }

@@ -7,7 +7,8 @@ use ccrt_message::{Series, SeriesBuilder, ValueType};
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-/// The way in which series get their tags. A metric's settings apply on top of its receiver's.
+/// The options that turn another database's labels into tags, as written in the configuration file. A metric's options
+/// apply on top of its receiver's.
 #[derive(Deserialize, JsonSchema)]
 pub(super) struct RawTagMappingConfig {
     /// The label or column that gives the tag `hostname`, without its port.
@@ -23,7 +24,7 @@ pub(super) struct RawTagMappingConfig {
     labels: CheckedTagPairs,
 }
 
-/// The entries of an object of strings, each of which would be a valid tag.
+/// The keys and values of the option `tags` or `labels`. Each pair has been checked to be valid as a tag.
 #[derive(Default)]
 struct CheckedTagPairs(Vec<(String, String)>);
 
@@ -41,7 +42,7 @@ impl FromNode for CheckedTagPairs {
 
 ccrt_config::config_field!(CheckedTagPairs, |generator| schema::map_of(generator.subschema_for::<String>()));
 
-/// The rules by which a series of another database gets its tags.
+/// The rules by which a series of another database gets its tags: the checked form of [`RawTagMappingConfig`].
 #[derive(Clone)]
 pub(super) struct TagMapping {
     /// The label that gives the tag `hostname`.

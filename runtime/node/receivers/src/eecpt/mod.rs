@@ -1,6 +1,8 @@
 //! The receiver `eecpt`, which takes line protocol from instrumented jobs.
 //!
-//! It forwards all lines, watches one metric, and sends an event when a job changes its phase.
+//! It forwards all lines, and watches one metric that each task (a process of a job) reports as it works. When that
+//! metric's rate of growth changes, the job has entered a new phase, and the receiver sends an event. The name `eecpt`
+//! is that of the same receiver in ClusterCockpit's node agent, cc-metric-collector.
 
 mod phases;
 
@@ -38,7 +40,8 @@ const MIN_TASK_EXPIRY: Duration = Duration::from_secs(3600);
 /// The number of bytes of a body that are parsed at a time, which bounds the memory for the parsed lines.
 const PARSE_CHUNK_BYTES: usize = 256 << 10;
 
-/// Takes line protocol from instrumented jobs, and sends an event when a job changes its pace.
+/// The options of the receiver `eecpt`, as written in the configuration file. It takes line protocol from instrumented
+/// jobs, and sends an event when a job changes its pace.
 #[derive(Deserialize, JsonSchema)]
 pub(crate) struct RawEecptReceiverConfig {
     /// The number of values that are kept of each task. The default is 4, and the least is 3.
@@ -100,7 +103,7 @@ impl ReceiverService for EecptService {
         }
         let lines = self.endpoint.read_body(request, ContentEncoding::Identity).await?;
 
-        // Forwarding comes first, since a request that finds no room comes again and must be recorded only once.
+        // Forwarding comes first, since a request that finds the sinks full is resent, and must be recorded once.
         let receipt = submit_request(Payload::Lines(lines.clone(), self.precision), context).await?;
 
         let watched_metric = self.watched_metric.clone();
@@ -110,7 +113,11 @@ impl ReceiverService for EecptService {
             let reports = parse_reports(&lines, precision, &watched_metric);
             lock(&detector).record(reports, Instant::now())
         });
-        context.report_failure(recorded.await.flatten().err());
+        let failure = match recorded.await {
+            Ok(Ok(())) => None,
+            Ok(Err(reason)) | Err(reason) => Some(reason),
+        };
+        context.report_failure(failure);
 
         Ok(if receipt.refused > 0 { partial_write_reply(&receipt) } else { reply(StatusCode::OK, "") })
     }
@@ -132,13 +139,15 @@ fn parse_reports(lines: &[u8], precision: Option<Precision>, watched_metric: &st
     let mut table = SeriesTable::default();
     let mut batch = Batch::default();
     let mut reports = Vec::new();
+    // The time for lines without a timestamp. A report has no time, so any value does.
+    let default_time = 0;
 
     let mut chunks = lines.chunks(PARSE_CHUNK_BYTES).peekable();
     while let Some(chunk) = chunks.next() {
         if chunks.peek().is_some() {
-            reader.feed(chunk, 0, &mut table, &mut batch);
+            reader.feed(chunk, default_time, &mut table, &mut batch);
         } else {
-            reader.read_all(chunk, 0, &mut table, &mut batch);
+            reader.read_all(chunk, default_time, &mut table, &mut batch);
         }
         for row in batch.rows() {
             if table.get(row.series).name() == watched_metric

@@ -1,7 +1,7 @@
 //! Finds the jobs whose tasks have changed their pace, by a chi-square test.
 //!
-//! Each task reports a growing value. The test takes the task's latest increase as the observed
-//! value, and the mean of its earlier increases as the expected value.
+//! Each task (a process of a job) reports a growing value. The test takes the task's latest increase as the observed
+//! value, and the mean of its earlier increases as the expected value. A change of pace begins a new phase of the job.
 
 use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::time::{Duration, Instant};
@@ -43,7 +43,7 @@ pub(super) struct JobTaskId {
     pub(super) pid_or_rank: Option<i64>,
 }
 
-/// One value that a task has reported.
+/// One value of the watched metric, with the job and the task that have reported it.
 pub(super) struct TaskReport {
     /// The job's id or application. It is empty if the line names neither.
     pub(super) job: String,
@@ -51,7 +51,7 @@ pub(super) struct TaskReport {
     pub(super) value: f64,
 }
 
-/// The latest values of one task.
+/// The latest values of the watched metric from one task, from which the test takes the task's increases.
 struct TaskHistory {
     /// The values, with the oldest first.
     values: VecDeque<f64>,

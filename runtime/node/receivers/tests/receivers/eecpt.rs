@@ -1,4 +1,4 @@
-//! Tests the receiver `eecpt`.
+//! Tests the receiver `eecpt`, which sends an event when a metric that a job reports changes its rate of growth.
 
 use std::io::Write;
 use std::net::TcpStream;

@@ -1,4 +1,6 @@
 //! Tests the receiver `flux` against a mock of InfluxDB's `/api/v2/query`. Debian's InfluxDB 1.6 has no Flux.
+//!
+//! A step is one of the times, an interval apart, at which a query is evaluated.
 
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 

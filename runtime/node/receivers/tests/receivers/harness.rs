@@ -1,4 +1,7 @@
 //! Runs one receiver with a router that keeps what it gets, and has the checks that the tests share.
+//!
+//! An entry is one receiver's configuration. A bridge is a receiver that brings in another database's metrics. A step
+//! is one of the times, an interval apart, at which a query is evaluated.
 
 use std::path::Path;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
@@ -29,7 +32,7 @@ impl std::io::Write for ReceiverLogWriter {
     }
 }
 
-/// The state that a [`RecordingRouter`] shares with the test.
+/// The messages that a [`RecordingRouter`] has kept, and the switch by which a test makes it act as full.
 #[derive(Default)]
 struct RecordingRouterState {
     messages: Mutex<Vec<Message>>,
@@ -87,12 +90,14 @@ pub(crate) struct ReceiverRun {
 impl ReceiverRun {
     /// Starts the receiver that `entry` configures, which must cause no warning.
     pub(crate) fn start(entry: &Value) -> Self {
-        Self::launch(entry, false)
+        let polls_once = false;
+        Self::launch(entry, polls_once)
     }
 
     /// Runs one poll as `--once` does. The poll runs to its end, although the receiver is asked to stop at once.
     pub(crate) fn once(entry: &Value) -> Self {
-        Self::launch(entry, true).stop()
+        let polls_once = true;
+        Self::launch(entry, polls_once).stop()
     }
 
     fn launch(entry: &Value, polls_once: bool) -> Self {

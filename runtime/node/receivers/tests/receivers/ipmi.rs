@@ -1,6 +1,8 @@
 //! Tests the receiver `ipmi`.
 //!
 //! One test runs the real `ipmi-sensors` against OpenIPMI's simulator. The others run a script in its place.
+//!
+//! A BMC is a server's management controller, whose sensors IPMI reads.
 
 use std::net::UdpSocket;
 use std::time::Duration;
@@ -41,6 +43,8 @@ const SENSORS: [SimulatedIpmiSensor; 5] = [
 fn add_sensor(number: u8, sensor: SimulatedIpmiSensor) -> String {
     let SimulatedIpmiSensor { name, sensor_type, unit, factor, raw_reading } = sensor;
     let mut record = [0; 48];
+    // In order: record id (2 bytes), version, record type, remaining length, owner, LUN, sensor number, entity and
+    // its instance, initialization, capabilities, sensor type and reading type.
     record[..14].copy_from_slice(&[
         number,
         0,
@@ -59,6 +63,7 @@ fn add_sensor(number: u8, sensor: SimulatedIpmiSensor) -> String {
     ]);
     record[21] = unit;
     record[24] = factor;
+    // The top two bits say that the name is 8-bit text, and the low bits give its length.
     record[47] = 0xc0 + name.len() as u8;
 
     let bytes: String = record.iter().chain(name.as_bytes()).map(|byte| format!(" {byte:#04x}")).collect();

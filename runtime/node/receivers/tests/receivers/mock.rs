@@ -161,7 +161,7 @@ impl LoopbackCertificate {
     }
 }
 
-/// The head of the reply to a [`post`].
+/// The status and the headers of the reply to a [`post`].
 pub(crate) struct PostReplyHead {
     pub(crate) status: u16,
     pub(crate) headers: HeaderMap,

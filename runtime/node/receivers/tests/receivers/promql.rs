@@ -1,4 +1,7 @@
 //! Tests the receiver `promql`, and with it the schedule and the mapping that the bridges share.
+//!
+//! A bridge is a receiver that brings in another database's metrics. A step is one of the times, an interval apart, at
+//! which a query is evaluated.
 
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, OnceLock};

@@ -1,6 +1,11 @@
 //! Shares a sink's queue and spool between the router, the sender and the spool writer.
 //!
 //! This file has the locks and the wake-ups. [`BufferState`] makes the decisions.
+//!
+//! Messages wait in chunks (runs of whole lines), in the queue (in memory) or in the spool (on disk). The sender is the
+//! thread that delivers them. The spool writer is the thread that spills chunks, which means moving them from the queue
+//! to the spool. Only a sealed chunk, which takes no more lines, is sent or spilled. The safe position is the number of
+//! messages, counted from the first, that are all delivered or synced to disk.
 
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
@@ -173,7 +178,7 @@ impl SinkBuffer {
         }
     }
 
-    /// Waits until `until` or a change of the stage, and returns true if the sender should make another attempt.
+    /// Waits until `until` or the next stage of stopping. Returns true if the sender should make another attempt.
     pub(super) fn pause_before_retry(&self, until: Instant) -> bool {
         let mut shared = lock(&self.shared);
         let Some(pause) = shared.state.begin_retry_pause(until) else { return false };
@@ -192,7 +197,7 @@ impl SinkBuffer {
             let mut shared = lock(&self.shared);
             match shared.state.next_spool_writer_step(not_before, Instant::now()) {
                 SpoolWriterStep::Spill { must_sync } => {
-                    // A stop must find space in the spool for a whole queue.
+                    // Space stays free so that the whole queue can still be spilled when the sink stops.
                     return Some(SpillRequest { reserved_bytes: self.policy.limits.max_queue_bytes, must_sync });
                 }
                 SpoolWriterStep::Stop => return None,
@@ -261,7 +266,8 @@ impl SinkBuffer {
     }
 }
 
-/// The terms on which [`SinkBuffer::spill`] moves chunks to the spool.
+/// The instructions for one call of [`SinkBuffer::spill`]: the space to leave free in the spool, and whether to sync
+/// it.
 #[derive(Clone, Copy)]
 pub(super) struct SpillRequest {
     /// The part of the spool's `max_size` that should stay free.

@@ -1,4 +1,5 @@
-//! Defines the chunk, which is the unit of queues and spools, and its form on disk.
+//! Defines the chunk and its form on disk. A chunk is a run of whole lines, and is the unit in which a sink's messages
+//! wait in its queue (in memory) and in its spool (on disk).
 //!
 //! The form on disk is a released format; see "Files" in docs/delivery.md.
 
@@ -90,7 +91,9 @@ impl LineChunk {
         let mut reader = LineReader::new(ReadOptions { precision: Some(self.format.precision), meta_prefix });
         let mut table = SeriesTable::default();
         let mut messages = Batch::default();
-        reader.read_all(&self.lines, 0, &mut table, &mut messages);
+        // Every line of a chunk has a timestamp, so the default is never used.
+        let default_time = 0;
+        reader.read_all(&self.lines, default_time, &mut table, &mut messages);
 
         let mut lines = Vec::new();
         LineWriter::new(options.clone()).write(&messages, &table, &mut lines);

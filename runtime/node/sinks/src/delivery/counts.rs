@@ -1,6 +1,8 @@
 //! Counts what becomes of a sink's messages.
+//!
+//! Messages wait in the sink's queue (in memory) or its spool (on disk) until the peer (the destination) takes them.
 
-/// The counters of one sink.
+/// The counters that say what has become of one sink's messages.
 ///
 /// At any time, `received + recovered = delivered + refused + lost + queued + spooled`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

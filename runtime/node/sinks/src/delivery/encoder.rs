@@ -48,7 +48,7 @@ impl SinkEncoder {
         std::mem::swap(&mut self.encoded, encoded);
     }
 
-    /// Forgets series that the table has retired.
+    /// Forgets the series that the table has retired (removed), since their ids may be given to other series.
     pub fn retire(&mut self, series: &[SeriesId]) {
         self.writer.retire(series);
     }

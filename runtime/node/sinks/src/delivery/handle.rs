@@ -1,4 +1,7 @@
 //! Starts a sink's threads, and gives the router its handle to the running sink.
+//!
+//! Messages wait in chunks (runs of whole lines) in the queue, which is in memory, or are spilled (moved) to the spool
+//! on disk. The sender is the thread that delivers them to the peer, which is the sink's destination.
 
 use std::fs::File;
 use std::io::{self, Read};
@@ -28,7 +31,8 @@ const RELOAD_CLOSE_TIMEOUT: Duration = Duration::from_secs(8);
 /// The least time between two log lines that say that the queue is full.
 const FULL_QUEUE_LOG_INTERVAL: Duration = Duration::from_secs(60);
 
-/// The router's handle to a running sink. A handle must always be used with the same [`SeriesTable`].
+/// A running sink, as the router uses it to queue messages, read the counters and close the sink. A handle must always
+/// be used with the same [`SeriesTable`].
 pub struct SinkHandle {
     buffer: Arc<SinkBuffer>,
     encoder: SinkEncoder,
@@ -132,7 +136,7 @@ impl SinkHandle {
         async move { safe_position.wait_for(|&position| position >= end_position).await.is_ok() }
     }
 
-    /// Forgets series that the table has retired.
+    /// Forgets the series that the table has retired (removed), since their ids may be given to other series.
     pub fn retire(&mut self, series: &[SeriesId]) {
         self.encoder.retire(series);
     }
@@ -157,7 +161,7 @@ impl SinkHandle {
         self.buffer.update(|state, _| state.advance_to(BufferStage::Draining));
     }
 
-    /// Closes the sink on a new thread. Returns `None` if no thread can be started.
+    /// Closes the sink on a new thread, which returns the final counters. Returns `None` if no thread can be started.
     pub fn close_in_background(self) -> Option<JoinHandle<DeliveryCounts>> {
         let close = move || self.close(Instant::now() + RELOAD_CLOSE_TIMEOUT);
         thread::Builder::new().name("sink".into()).spawn(close).ok()

@@ -1,4 +1,7 @@
 //! Cuts a sink's lines into chunks, and holds the chunks in memory.
+//!
+//! A chunk is a run of whole lines. It leaves the queue when it is delivered or spilled (moved to disk). A sink's
+//! predecessor is the sink that it has replaced in a reload.
 
 use std::collections::VecDeque;
 use std::time::Instant;
@@ -8,7 +11,7 @@ use bytes::Bytes;
 use super::chunk::{ChunkFormat, LineChunk};
 use crate::policy::BufferLimits;
 
-/// A sealed chunk in the queue.
+/// A sealed (complete) chunk that waits in the queue, with its place in the order of the sink's messages.
 #[derive(Clone)]
 pub(super) struct QueuedChunk {
     pub(super) chunk: LineChunk,
@@ -35,7 +38,7 @@ pub(super) struct ChunkQueue {
     next_chunk_id: u128,
 }
 
-/// A number of whole lines at the start of a text.
+/// The number and the size of the first lines of a text that still fit the open chunk.
 #[derive(Clone, Copy)]
 struct LeadingLines {
     count: usize,

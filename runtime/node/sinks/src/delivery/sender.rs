@@ -1,4 +1,8 @@
 //! Sends a sink's batches: it retries after an outage, and splits a batch that the peer refuses.
+//!
+//! A batch is the lines of one request, joined from chunks (runs of whole lines) that wait in the sink's buffer. The
+//! peer is the sink's destination. An outage is a failure that isn't the data's fault, and a probe is an empty batch
+//! that tells the two apart.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -17,7 +21,7 @@ const MAX_INCONCLUSIVE_PROBES: u32 = 5;
 /// The number of failures in a row up to which each new reason is logged. After that, only powers of two are.
 const ALWAYS_LOGGED_FAILURES: u32 = 4;
 
-/// The loop of a sink's thread, which passes batches from the buffer to the transport.
+/// The worker on a sink's thread that takes batches from the buffer, and sends each until the peer has answered for it.
 pub(super) struct BatchSender {
     buffer: Arc<SinkBuffer>,
     transport: Box<dyn SinkTransport>,

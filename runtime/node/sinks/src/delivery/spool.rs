@@ -1,6 +1,7 @@
 //! Keeps a sink's chunks on disk, in a write-ahead log with one record for each chunk.
 //!
-//! The log numbers its *entries* consecutively. Here each entry is one message.
+//! A chunk is a run of whole lines, and this store on disk is the sink's *spool*. The log numbers its *entries*
+//! consecutively. Here each entry is one message.
 
 use std::collections::VecDeque;
 use std::io;
@@ -29,7 +30,7 @@ struct SpooledChunk {
     first_entry: u64,
 }
 
-/// A sink's spool. Its folder is made when the first chunk needs it.
+/// The store on disk for the chunks that a sink hasn't delivered yet. Its folder is made when the first chunk needs it.
 pub(super) struct DiskSpool {
     sink_name: String,
     options: SpoolOptions,
@@ -159,6 +160,7 @@ impl DiskSpool {
         }
 
         self.next_open_time = Instant::now() + REOPEN_INTERVAL;
+        // Space is freed a whole file at a time, so one file may take only a sixteenth of the spool.
         let segment_bytes = MAX_SEGMENT_BYTES.min(self.options.max_bytes / 16);
         match WriteAheadLog::open(&self.options.folder, segment_bytes as u64) {
             Ok(log) => self.adopt_log(log),
@@ -190,7 +192,8 @@ impl DiskSpool {
             Ok(None) => {
                 // Messages that still count as spooled, although no record is left, were in damaged records.
                 if self.read_ahead.is_empty() && !self.is_empty() {
-                    self.release_entries(end_entry, 0);
+                    let intact_count = 0;
+                    self.release_entries(end_entry, intact_count);
                 }
                 false
             }

@@ -1,4 +1,6 @@
-//! Runs the thread that moves a sink's messages from its queue to its spool.
+//! Runs the thread that moves a sink's messages from its queue (in memory) to its spool (on disk).
+//!
+//! Such a move is called a spill.
 
 use std::sync::Arc;
 use std::thread;

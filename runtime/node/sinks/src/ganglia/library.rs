@@ -2,6 +2,8 @@
 //!
 //! The library ends its process over a fault in `gmond.conf` or a host that doesn't resolve, so the
 //! agent's own process mustn't load it.
+//!
+//! gmond is Ganglia's daemon, which receives the metrics.
 #![expect(unsafe_code, reason = "calls a C library")]
 
 use std::error::Error;
@@ -39,7 +41,7 @@ type GangliaMetricSetFn = unsafe extern "C" fn(
     c_uint,
 ) -> c_int;
 
-/// The input of the child process, which is passed as JSON on its stdin.
+/// The metrics that the child process should send, and the files to use for that. It is passed as JSON on stdin.
 #[derive(Serialize, Deserialize)]
 pub(super) struct LibgangliaRequest {
     /// The path of the library. An empty path stands for the usual names.
@@ -101,7 +103,8 @@ impl<'a> LibgangliaFunctions<'a> {
     }
 }
 
-/// The library with its channels open. Its handles are never null, and are freed by the end of the process.
+/// The loaded library with its sockets open, ready to send metrics. Its handles are never null, and are freed by the
+/// end of the process.
 struct LibgangliaSession<'a> {
     functions: LibgangliaFunctions<'a>,
     /// The memory pool from which the library allocates.
@@ -118,7 +121,8 @@ impl<'a> LibgangliaSession<'a> {
             let pool = non_null((functions.create_pool)(std::ptr::null_mut()), "it has no memory")?;
 
             let config_path = CString::new(config_path)?;
-            let config = (functions.read_config)(config_path.as_ptr(), 0);
+            let fall_back_to_defaults = 0;
+            let config = (functions.read_config)(config_path.as_ptr(), fall_back_to_defaults);
             let config = non_null(config, "it can't read its configuration")?;
 
             let channels = (functions.open_channels)(pool, config);

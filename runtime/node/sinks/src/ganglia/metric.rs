@@ -1,4 +1,6 @@
 //! Converts messages to the metrics that Ganglia is sent.
+//!
+//! gmond is Ganglia's daemon, which receives the metrics, and `gmetric` is Ganglia's program for sending one.
 
 use std::process::Command;
 
@@ -13,7 +15,8 @@ const MAX_TEXT_BYTES: usize = 1000;
 /// The longest time between two values of a metric that isn't one of Ganglia's standard ones.
 const DEFAULT_MAX_INTERVAL_SECONDS: u32 = 300;
 
-/// One value for Ganglia, with its properties. An empty unit, group, cluster or description isn't sent.
+/// One sample of a metric in the form in which it is sent to Ganglia. An empty unit, group, cluster or description
+/// isn't sent.
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub(super) struct GangliaMetric {
     pub(super) name: String,
@@ -71,14 +74,17 @@ impl GangliaMetric {
     }
 }
 
-/// A sink's choice of the names and properties that Ganglia is told.
+/// The settings that decide which name and properties a series gets in Ganglia.
 pub(super) struct GangliaNaming {
     /// The name of the cluster. If it is empty, the one in `gmond.conf` counts.
     pub(super) cluster: String,
+    /// True if each metric's group is sent.
     pub(super) sends_group: bool,
+    /// True if each metric's unit is sent.
     pub(super) sends_unit: bool,
     /// True if names come from [`name_with_type`].
     pub(super) adds_type_to_name: bool,
+    /// True if a series' tags are sent as the metric's description.
     pub(super) sends_tags_as_description: bool,
 }
 

@@ -23,11 +23,13 @@ use metric::{GangliaMetric, GangliaNaming};
 
 const COMMAND_LIMITS: CommandLimits = CommandLimits { time: Duration::from_secs(10), output: 1 << 20 };
 
-/// Ganglia's protocol has no timestamps, so spooled messages would be shown as the present.
+/// The defaults have no spool (queue on disk). Ganglia's protocol has no timestamps, so old messages would be shown as
+/// the present.
 const DELIVERY_DEFAULTS: DeliveryDefaults =
     DeliveryDefaults { batch_size: 5000, has_spool: false, ..DeliveryDefaults::NETWORK };
 
-/// A sink that runs Ganglia's program `gmetric` for each message.
+/// The options of the sink `ganglia`, as written in the configuration file. It runs Ganglia's program `gmetric` for
+/// each message.
 #[derive(Deserialize, JsonSchema)]
 pub(crate) struct RawGmetricSinkConfig {
     /// The program to run. The default is `gmetric` in the search path.
@@ -38,7 +40,8 @@ pub(crate) struct RawGmetricSinkConfig {
     common: RawGangliaCommonConfig,
 }
 
-/// A sink that sends each batch to Ganglia through its library.
+/// The options of the sink `libganglia`, as written in the configuration file. It sends each batch to Ganglia through
+/// its library.
 #[derive(Deserialize, JsonSchema)]
 pub(crate) struct RawLibgangliaSinkConfig {
     /// The library to load. The default is `libganglia.so`, or else `libganglia.so.0`.
@@ -49,7 +52,7 @@ pub(crate) struct RawLibgangliaSinkConfig {
     common: RawGangliaCommonConfig,
 }
 
-/// The options that both sinks for Ganglia have.
+/// The options that both sinks for Ganglia have, as written in the configuration file.
 #[derive(Deserialize, JsonSchema)]
 struct RawGangliaCommonConfig {
     /// Ganglia's configuration file. The default is /etc/ganglia/gmond.conf.

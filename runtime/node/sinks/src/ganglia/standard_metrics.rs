@@ -1,4 +1,4 @@
-//! Lists the metrics that Ganglia's web pages know, as gmond defines them.
+//! Lists the metrics that Ganglia's web pages know, as gmond (Ganglia's daemon) defines them.
 
 /// The properties of a metric that Ganglia is told along with its value.
 #[derive(Clone, Copy)]

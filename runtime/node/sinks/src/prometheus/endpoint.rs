@@ -21,7 +21,7 @@ use crate::policy::DeliveryDefaults;
 use crate::sink_type::{ConfiguredTransport, RawBuiltinSinkConfig};
 use crate::transport::{OutgoingBatch, RefusedMessages, SinkTransport, TransportError};
 
-/// The empty host stands for all of the node's addresses.
+/// The default address. Its empty host stands for all of the node's addresses.
 const DEFAULT_ADDRESS: HostPortDefaults<'static> = HostPortDefaults { host_key: "host", host: Some(""), port: None };
 const DEFAULT_EXPIRE_AFTER: Duration = Duration::from_secs(600);
 
@@ -30,7 +30,8 @@ const MAX_SERIES: usize = 2_000_000;
 
 const PAGE_CONTENT_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
 
-/// A sink that serves a page for Prometheus to scrape.
+/// The options of the sink `prometheus`, as written in the configuration file. It serves a page for Prometheus to
+/// scrape.
 #[derive(Deserialize, JsonSchema)]
 pub(crate) struct RawPrometheusSinkConfig {
     /// The address to listen on. The default is all addresses. There is no default port.

@@ -27,7 +27,8 @@ const REMOTE_WRITE_HEADERS: FixedHeaders = &[
 /// The number of the field `timeseries` in a `WriteRequest`.
 const TIMESERIES_FIELD: u32 = 1;
 
-/// A sink that sends samples with Prometheus's remote write.
+/// The options of the sink `prometheus_remote_write`, as written in the configuration file. It sends samples with
+/// Prometheus's remote write.
 #[derive(Deserialize, JsonSchema)]
 pub(crate) struct RawRemoteWriteSinkConfig {
     /// The URL to post to.

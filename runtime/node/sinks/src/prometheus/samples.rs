@@ -13,7 +13,7 @@ use crate::transport::{OutgoingBatch, RefusedMessages};
 /// The values of a series' labels, by the labels' names.
 pub(super) type PrometheusLabels = BTreeMap<String, String>;
 
-/// The options for the names and labels of Prometheus's metrics.
+/// The options for the names and labels of Prometheus's metrics, as written in the configuration file.
 #[derive(Deserialize, JsonSchema)]
 pub(super) struct RawPrometheusNamingConfig {
     #[serde(rename = "$flatten_meta")]
@@ -27,6 +27,7 @@ pub(super) struct RawPrometheusNamingConfig {
 /// Turns messages into samples, one for each numeric field. It caches a `T` for each field of each series.
 pub(super) struct PrometheusSampleDecoder<T> {
     decoder: BatchDecoder<Vec<T>>,
+    /// True if the meta entry `group` is put before each metric's name.
     group_as_namespace: bool,
 }
 
@@ -91,7 +92,8 @@ fn metric_name(namespace: Option<&str>, message_name: &str, field: &str) -> Stri
     valid_name(&parts.join("_"), ":")
 }
 
-/// Returns a label for each tag, and the labels that cc-metric-collector adds: `device`, and such as `socket="1"`.
+/// Returns a label for each tag, and those that cc-metric-collector (ClusterCockpit's node agent) adds: `device`, and
+/// one from the type and its id, such as `socket="1"`.
 fn labels_of(series: &Series) -> PrometheusLabels {
     let mut labels = PrometheusLabels::new();
     if let Some(type_name) = series.tag("type")

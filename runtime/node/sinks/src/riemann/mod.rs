@@ -1,4 +1,6 @@
-//! Implements Solanum's output `riemann`, which sends events in Protocol Buffers over TCP.
+//! Implements the sink `riemann`, which sends events in Protocol Buffers over TCP to the monitoring server Riemann.
+//!
+//! It stands in for the output of that name in Solanum, a monitoring daemon that ccrt can replace.
 
 mod protocol;
 
@@ -24,7 +26,8 @@ const DEFAULT_BATCH_SIZE: usize = 1000;
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_REPLY_BYTES: u32 = 1 << 20;
 
-/// A sink that sends each message as an event to Riemann.
+/// The options of the sink `riemann`, as written in the configuration file. It sends each message as an event to
+/// Riemann.
 #[derive(Deserialize, JsonSchema)]
 pub(crate) struct RawRiemannSinkConfig {
     /// The server's name or IP address. The default is localhost, with port 5555.

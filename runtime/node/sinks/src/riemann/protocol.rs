@@ -17,7 +17,8 @@ pub(super) struct RiemannMessage {
     pub(super) events: Vec<RiemannEvent>,
 }
 
-/// Riemann's `Event`, which stands for one message.
+/// One of ccrt's messages in the form that is sent to Riemann, which calls it an `Event`. A field that is `None` isn't
+/// sent.
 #[derive(Clone, prost::Message)]
 pub(super) struct RiemannEvent {
     /// The time in seconds since the Unix epoch.

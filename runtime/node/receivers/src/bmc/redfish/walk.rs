@@ -1,6 +1,8 @@
 //! Follows the links of a Redfish service from its root to the readings, once for each poll.
 //!
 //! If a resource can't be read, only the resources below it are left out.
+//!
+//! Redfish is the HTTP API of a BMC (a server's management controller). A walk is one such pass over its resources.
 
 use std::collections::HashSet;
 use std::fmt::Display;
@@ -20,7 +22,8 @@ const MAX_RESOURCES: usize = 2000;
 /// The number of unanswered requests at which a poll gives up.
 const MAX_UNANSWERED_REQUESTS: usize = 3;
 
-/// The kinds of resource to leave out. Each key may stand in the receiver and in an entry of `client_config`.
+/// The options that leave out kinds of Redfish resource, as written in the configuration file. Each may stand in the
+/// receiver and in an entry of `client_config`.
 #[derive(Deserialize, JsonSchema)]
 pub(super) struct RawDisabledResourceConfig {
     /// If true, a chassis's Sensors aren't read. The default is false.
@@ -35,7 +38,8 @@ pub(super) struct RawDisabledResourceConfig {
     disable_thermal_metrics: Option<bool>,
 }
 
-/// The kinds of resource that aren't read. Each field is true if its kind is left out.
+/// The kinds of resource that aren't read: the checked form of [`RawDisabledResourceConfig`]. Each field is true if its
+/// kind is left out.
 #[derive(Clone, Copy, Default)]
 pub(super) struct DisabledResources {
     power: bool,
@@ -45,7 +49,7 @@ pub(super) struct DisabledResources {
 }
 
 impl DisabledResources {
-    /// Returns these settings with those that `raw_config` give on top.
+    /// Returns these settings with those of `raw_config` on top.
     pub(super) fn overridden_by(self, raw_config: &RawDisabledResourceConfig) -> Self {
         Self {
             power: raw_config.disable_power_metrics.unwrap_or(self.power),
@@ -56,7 +60,7 @@ impl DisabledResources {
     }
 }
 
-/// The state of one poll of one host's resources.
+/// One pass over the resources of one host. It makes the requests, keeps to the limits, and notes the first failure.
 pub(super) struct RedfishWalk<'a> {
     session: &'a mut RedfishSession,
     /// The links to resources that have nothing to report. The set outlives the poll.
@@ -66,6 +70,7 @@ pub(super) struct RedfishWalk<'a> {
     unanswered_requests: usize,
     /// True once the poll makes no further requests, because of a limit or a refused login.
     has_given_up: bool,
+    /// The link and the reason of the first failure. It is `None` while nothing has failed.
     first_failure: Option<String>,
 }
 

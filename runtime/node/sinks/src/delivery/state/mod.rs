@@ -1,11 +1,15 @@
 //! Makes every decision of a sink's buffer, without threads, locks, files or a clock.
 //!
+//! The buffer holds undelivered messages in chunks (runs of whole lines): in the queue, which is in memory, and in
+//! the spool on disk. To spill is to move chunks from the queue to the spool. The peer is the sink's destination.
+//!
 //! Three threads share one [`BufferState`]. The router's thread adds lines, and is served by this
 //! file. The sender asks what to send ([`sending`]), and the spool writer asks when to spill
 //! ([`spilling`]). Each passes in the time, acts on the answer, and reports the result.
 //!
 //! A message's *position* is the number of messages that entered the queue before it. A message is
-//! *safe* once the peer has answered for it, or once it is synced to the spool.
+//! *safe* once the peer has answered for it, or once it is synced to the spool. A *durable* receiver
+//! confirms data to its source only once the data is safe.
 
 mod sending;
 mod spilling;
@@ -49,14 +53,15 @@ pub struct SinkCapacity {
     pub can_deliver_or_spool: bool,
 }
 
-/// The threads to which a change of the state has given work.
+/// The threads to wake after a change of the state. A field is true if the change has given that thread work.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct BufferWakeups {
     pub(super) sender: bool,
     pub(super) spool_writer: bool,
 }
 
-/// The wait of durable receivers for their messages to become safe. One value stands for all who wait.
+/// A pending request of durable receivers that their messages become safe. It makes the sink send or sync without the
+/// usual delay. One value stands for all receivers that wait.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 struct DurabilityWait {
     /// The position after the newest message that anyone waits for.

@@ -1,4 +1,8 @@
 //! Decides what a sink's sender sends and when, and how long it pauses after an outage.
+//!
+//! The sender is the thread that delivers to the peer (the sink's destination). It sends batches of chunks (runs of
+//! whole lines), first from the spool on disk and then from the queue in memory. New lines gather in the queue's open
+//! chunk until that is sealed.
 
 use std::time::{Duration, Instant};
 
@@ -121,7 +125,7 @@ impl BufferState {
     ) {
         let end_position = if was_spooled { None } else { self.remove_from_queue(chunk) };
 
-        // A chunk that was at the front of neither place is behind older ones, and is counted in its turn.
+        // A chunk that was the oldest of neither the spool nor the queue stays there, and is counted in its turn.
         if was_spooled || end_position.is_some() {
             let refused = chunk.message_count.min(*uncounted_refusals);
             *uncounted_refusals -= refused;
@@ -143,8 +147,8 @@ impl BufferState {
 
     /// Begins a pause after an outage, or returns `None` if the sender should give up at once.
     ///
-    /// A stop ends the pause in progress, and so gets one more attempt at once. It gets further
-    /// attempts only if the spool can't take the remaining messages.
+    /// When the sink begins to stop, the pause in progress ends, so the sender makes one more attempt at once.
+    /// It makes further attempts only if the spool can't take the remaining messages.
     pub(in crate::delivery) fn begin_retry_pause(&self, until: Instant) -> Option<RetryPause> {
         if self.stage == BufferStage::Draining && self.can_spool {
             return None;

@@ -1,4 +1,8 @@
 //! Decides when a sink's messages move from its queue to its spool.
+//!
+//! The queue is in memory and the spool is on disk. A move is called a spill, and the spool writer is the thread that
+//! does it. It moves sealed chunks, which are runs of lines that take no more. A durable receiver is one that waits
+//! until the peer (the sink's destination) has its messages or they are synced to disk, which makes them safe.
 
 use std::time::{Duration, Instant};
 

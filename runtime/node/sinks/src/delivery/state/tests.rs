@@ -1,4 +1,6 @@
 //! Tests the decisions of a sink's buffer, at exact times.
+//!
+//! The parent module defines the words chunk, queue, spool, spill and safe.
 
 use std::sync::LazyLock;
 
@@ -9,7 +11,7 @@ use super::*;
 /// A line of ten bytes.
 const LINE: &str = "m v=1 123\n";
 
-/// A batch holds three lines, and the queue ten.
+/// Limits with which a batch holds three of [`LINE`], and the queue ten.
 const LIMITS: BufferLimits = BufferLimits {
     max_batch_messages: 3,
     max_batch_bytes: 50,
@@ -27,7 +29,8 @@ fn at(milliseconds: u64) -> Instant {
 }
 
 fn new_state(limits: BufferLimits, has_spool: bool) -> BufferState {
-    BufferState::new(limits, ChunkQueue::new((&WriteOptions::default()).into(), 1), has_spool)
+    let first_chunk_id = 1;
+    BufferState::new(limits, ChunkQueue::new((&WriteOptions::default()).into(), first_chunk_id), has_spool)
 }
 
 fn encoded(text: &str) -> EncodedLines {
@@ -36,7 +39,8 @@ fn encoded(text: &str) -> EncodedLines {
 
 /// Offers `count` lines, and returns true if they are lost.
 fn add_lines(state: &mut BufferState, count: usize, now: Instant) -> bool {
-    state.accept(&encoded(&LINE.repeat(count)), false, now)
+    let may_exceed_capacity = false;
+    state.accept(&encoded(&LINE.repeat(count)), may_exceed_capacity, now)
 }
 
 /// Returns the batch that the sender is given from the queue, or no chunks if it isn't to send.
