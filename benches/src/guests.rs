@@ -1,4 +1,6 @@
 //! Measures the built-in aggregator and collector guests, in this process.
+//!
+//! A guest is a running WebAssembly module, and a round is one call of a collector.
 
 use std::cell::Cell;
 use std::fmt::Write;
@@ -68,7 +70,9 @@ pub(crate) fn aggregates(bench: &mut BenchmarkRun) -> Result<()> {
         text.clear();
         writer.write(&batch, &table, &mut text);
     };
-    let [aggregating, printing] = cpu_per_call(500, [&mut aggregate, &mut print]);
+    let calls_per_turn = 500;
+    let [aggregating, printing] = cpu_per_call(calls_per_turn, [&mut aggregate, &mut print]);
+    // Each of the twelve metrics has a mean for both sockets, and a percentile for the node.
     ensure!(results == 12 * 3, "there are {results} results");
 
     bench.report("3,000 series, mean by socket and 95th percentile: CPU per interval", aggregating * 1e6, "us", None);
@@ -101,6 +105,7 @@ pub(crate) fn collectors(bench: &mut BenchmarkRun) -> Result<()> {
 
     // The counts must move, so each call first renames the next file into place. That is measured alone as well,
     // and subtracted. A second link to each file keeps a rename from freeing the file that it replaces.
+    // Each of the three measured closures uses up one file per call.
     for number in 0..3 * ROUNDS * CALLS_PER_ROUND {
         let path = root.join(format!("proc/{number}"));
         std::fs::write(&path, proc_stat(number))?;
@@ -131,6 +136,7 @@ pub(crate) fn collectors(bench: &mut BenchmarkRun) -> Result<()> {
         cpu_per_call(CALLS_PER_ROUND, [&mut only_rename, &mut collect_natively, &mut collect_in_guest]);
 
     let counts = [native_messages, guest_messages];
+    // For each hardware thread and for the node, `cpustat` has 11 metrics and the guest has 8. `cpustat` adds a count.
     let expected_counts = [11 * (HWTHREADS + 1) + 1, 8 * (HWTHREADS + 1)];
     ensure!(!has_failed.get() && counts == expected_counts, "the rounds have {counts:?} messages");
 

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 
-/// One connection to a server on loopback.
+/// An HTTP connection over which a benchmark sends requests to the program under test, on loopback.
 pub(crate) struct BenchmarkConnection {
     stream: BufReader<TcpStream>,
     /// The bearer token for each request, or `None` to send no `Authorization` header.

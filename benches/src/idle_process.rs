@@ -21,13 +21,13 @@ pub(crate) const MEASURED_SECONDS: usize = 60;
 /// The value of the tag that the rule adds to every line.
 const RULE_MARK: &str = "ruled";
 
-/// A running agent, ours or a peer's, that prints its lines to a file.
+/// A running agent whose idle cost is measured: ccrt, or a program that ccrt is compared with. It prints to a file.
 pub(crate) struct IdleProcess {
     pub(crate) process: MeasuredProcess,
     output_path: PathBuf,
 }
 
-/// The work that an idle agent has done in some period.
+/// The CPU time that an idle agent has used during some period, and the amount that it has printed.
 #[derive(Debug)]
 pub(crate) struct IdleWork {
     pub(crate) cpu_seconds: f64,

@@ -1,4 +1,7 @@
 //! Measures the processor in `guests/parity` in each language and tier.
+//!
+//! That processor is a guest (a WebAssembly module), written once in each language. A tier is the way in which a
+//! series passes it: by a plan that the host applies alone, as rows of numbers, or as whole messages.
 
 use std::path::{Path, PathBuf};
 use std::process::{ExitStatus, Stdio};

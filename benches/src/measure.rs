@@ -19,7 +19,7 @@ pub(crate) struct ResourceUsage {
 
 /// Returns the CPU seconds, over all of this process's threads, that one call of each closure takes.
 ///
-/// The closures take turns of `calls_per_round` calls, and each closure's median round counts.
+/// In each of [`ROUNDS`] rounds, each closure is called `calls_per_round` times. A closure's median round counts.
 pub(crate) fn cpu_per_call<const N: usize>(calls_per_round: usize, mut closures: [&mut dyn FnMut(); N]) -> [f64; N] {
     let mut measurements: [Vec<f64>; N] = std::array::from_fn(|_| Vec::new());
     for _ in 0..ROUNDS {

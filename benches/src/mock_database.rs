@@ -1,4 +1,6 @@
 //! A stand-in for the database that a relay's HTTP sink writes to.
+//!
+//! A relay is an agent that receives lines over HTTP and sends them on.
 
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Mutex, MutexGuard, PoisonError};
@@ -44,7 +46,8 @@ impl LineCountingDatabase {
 
 impl Handler for LineCountingDatabase {
     async fn handle(&self, request: &mut Request) -> Response {
-        match BodyBudget::new(1 << 30, Duration::from_secs(60)).read(request, ContentEncoding::Identity).await {
+        let max_bytes = 1 << 30;
+        match BodyBudget::new(max_bytes, Duration::from_secs(60)).read(request, ContentEncoding::Identity).await {
             Ok(body) if !self.is_down.load(Relaxed) => {
                 if let Some(recording) = self.lock_recording().as_mut() {
                     recording.extend_from_slice(&body);

@@ -1,4 +1,6 @@
 //! Measures the native collectors that report on each hardware thread, on nodes of three sizes.
+//!
+//! A native collector is compiled into the agent, and a round is one call of a collector.
 
 use std::cell::Cell;
 use std::fmt::Write;
@@ -65,6 +67,7 @@ fn measure_node(bench: &BenchmarkRun, threads: usize) -> Result<CollectorRoundCo
     };
     let [writing_cpu, total_cpu] = cpu_per_call(CALLS_PER_MEASUREMENT, [&mut only_write, &mut write_and_collect]);
 
+    // The first collector is `cpustat`, which has 11 metrics for each hardware thread.
     let is_complete = counts.len() == COLLECTORS.len() && counts[0] > 11 * threads && !counts.contains(&0);
     ensure!(is_complete, "the rounds have {counts:?} messages");
     Ok(CollectorRoundCost { cpu_seconds: total_cpu - writing_cpu, messages: counts.iter().sum() })

@@ -97,7 +97,7 @@ fn measure_new_series(bench: &BenchmarkRun, lines: usize) -> Result<ResourceUsag
 }
 
 /// Returns the allocations per line of the filter that `runtime process` runs, over the last tenth of the file.
-/// By then nearly every series has also had each of the outcomes that its values lead to.
+/// By then the rules have made nearly every output series, including those that only some values lead to.
 fn allocations_per_line(bench: &BenchmarkRun, input: &Path, rules: Option<&ConfigNode>) -> Result<f64> {
     let chain = ProcessorChain::read("rules", rules, &ModuleRegistry::new(bench.process_context(Path::new("/"))))?;
     let mut filter = LineProtocolFilter::new(Default::default(), chain, Default::default(), None);

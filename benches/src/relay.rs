@@ -1,4 +1,7 @@
 //! Measures a relay from HTTP through the standard rules to HTTP: its CPU, and its memory during an outage.
+//!
+//! A relay is an agent that receives lines and sends them on. Its spool is the queue on disk in which lines wait
+//! while the database is down. A round is one repetition of a measurement.
 
 use std::path::Path;
 

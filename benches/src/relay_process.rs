@@ -15,7 +15,8 @@ use crate::running_process::MeasuredProcess;
 use crate::support::{LoopbackHttpServer, free_port, wait_until};
 use crate::workload::{STANDARD_RULES, WorkloadBody, count_kept_lines};
 
-/// A running relay, ours or a peer's, together with the database that it writes to.
+/// A running relay under measurement, together with the mock database that it writes to. The relay is ccrt or a
+/// program that ccrt is compared with.
 pub(crate) struct RelayProcess {
     pub(crate) process: MeasuredProcess,
     /// The port of the relay's receiver.
@@ -145,7 +146,7 @@ fn post_concurrently(port: u16, sender_count: usize, bodies: &[WorkloadBody]) ->
     })
 }
 
-/// Has the relays forward each round's bodies in turn, and returns each relay's median CPU seconds for a round.
+/// Has the relays take turns at each item of `rounds`, and returns each relay's median CPU seconds for an item.
 pub(crate) fn median_cpu_per_round<'a, const N: usize>(
     relays: &[RelayProcess; N],
     rounds: impl IntoIterator<Item = &'a [WorkloadBody]>,

@@ -1,7 +1,8 @@
 //! Compares this build with the baseline, another build of ccrt, to show what a refactoring or a release costs.
 //!
 //! Every figure is this build's cost divided by the baseline's. The machine may be noisy, so the builds take turns.
-//! Every round also has new processes, because the place where a process's memory happens to lie affects its speed.
+//! A round is one turn of each build. Every round has new processes, because the place where a process's memory
+//! happens to lie affects its speed.
 
 use anyhow::{Result, ensure};
 use rustix::process::Signal;
@@ -111,7 +112,7 @@ fn compare_relay(bench: &mut BenchmarkRun, builds: &[RuntimeBuild; 2]) -> Result
     let mut small_cpu = BuildCosts::default();
     for round in 0..SHORT_ROUNDS {
         for index in turn_order(round) {
-            // The first pass plans every series, and doesn't count.
+            // The first pass doesn't count, since the rules see each series for the first time.
             let relay = RelayProcess::start(bench, builds[index].command())?;
             relay.forward(&large_bodies)?;
 
@@ -160,7 +161,8 @@ fn compare_store(bench: &mut BenchmarkRun, builds: &[RuntimeBuild; 2]) -> Result
     let large_cpu = measure_ingest(bench, builds, ingest::MINUTES / 2, ingest::NODES_PER_REQUEST)?;
     report_ratio(bench, "the store, requests of 5,000 lines, CPU per line", large_cpu.median_ratio());
 
-    let small_cpu = measure_ingest(bench, builds, ingest::MINUTES / 20, 1)?;
+    let nodes_per_request = 1;
+    let small_cpu = measure_ingest(bench, builds, ingest::MINUTES / 20, nodes_per_request)?;
     report_ratio(bench, "the store, requests of 200 lines, CPU per line", small_cpu.median_ratio());
     Ok(())
 }

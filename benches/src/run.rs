@@ -1,4 +1,6 @@
-//! What all benchmarks of one run share: a scratch folder, the binary to measure, and the list of missed targets.
+//! The state that all benchmarks of one run share: a scratch folder, the binary to measure, and the missed targets.
+//!
+//! A figure is one measured number, and its target is the limit that the project has set for it.
 
 use std::path::{Path, PathBuf};
 use std::process::Command;

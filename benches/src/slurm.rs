@@ -1,4 +1,6 @@
 //! Measures the Slurm adapter's first sync of 10,000 jobs, and its polls after that.
+//!
+//! The adapter, `runtime slurm`, polls Slurm's commands and reports each job's start and stop to the server.
 
 use std::collections::HashSet;
 use std::fs::{self, File};
@@ -27,7 +29,7 @@ enum ReportedJobEvent {
     Stop(u64),
 }
 
-/// A stand-in for the job service. It accepts every request, and job_records each stop and each start with resources.
+/// A stand-in for the job service. It accepts every request, and records each stop and each start with resources.
 #[derive(Default)]
 struct RecordingJobService {
     events: Mutex<Vec<ReportedJobEvent>>,
@@ -41,7 +43,8 @@ impl RecordingJobService {
 
 impl Handler for RecordingJobService {
     async fn handle(&self, request: &mut Request) -> Response {
-        let body = BodyBudget::new(1 << 30, Duration::from_secs(60)).read(request, ContentEncoding::Identity).await;
+        let max_bytes = 1 << 30;
+        let body = BodyBudget::new(max_bytes, Duration::from_secs(60)).read(request, ContentEncoding::Identity).await;
         if let Ok(body) = body
             && let Ok(job) = serde_json::from_slice::<Value>(&body)
             && let Some(id) = job["jobId"].as_u64()

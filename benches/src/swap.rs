@@ -1,4 +1,7 @@
 //! Measures what uploads cost a relay: the pause while a module is swapped, and the admin API while nobody uses it.
+//!
+//! A relay is an agent that receives lines and sends them on. To swap a module is to replace its WebAssembly code
+//! while the agent runs. A tap streams a copy of the messages to a client of the admin API.
 
 use std::path::Path;
 use std::time::{Duration, Instant};
@@ -24,11 +27,12 @@ pub(crate) fn run(bench: &mut BenchmarkRun) -> Result<()> {
     measure_unused_api(bench)
 }
 
-/// Times the requests after an upload. The uploaded module is the standard rules, which plan every series anew.
+/// Times the requests after an upload. The uploaded module is the standard rules, which must examine each series anew.
 fn measure_pause(bench: &mut BenchmarkRun) -> Result<()> {
     let path = Path::new(env!("CARGO_MANIFEST_DIR")).join("../guests/builtin/components/rules.wasm");
     let code = std::fs::read(&path)?;
-    let interval = standard_bodies(STANDARD_NODES, 1, NODE_LINES)?;
+    let interval_count = 1;
+    let interval = standard_bodies(STANDARD_NODES, interval_count, NODE_LINES)?;
     let relay = RelayProcess::start_edited(bench, bench.runtime(), |config| {
         config["modules"] = json!({"m": {"path": path, "config": config["router"].take()}});
         config["router"] = json!({"process_messages": {"modules": ["m"]}});
@@ -74,7 +78,8 @@ fn time_requests(sender: &mut RelaySender, bodies: &[WorkloadBody]) -> Result<Ve
 
 /// Compares a relay without the admin API with one whose API has served a tap, and is then left alone.
 fn measure_unused_api(bench: &mut BenchmarkRun) -> Result<()> {
-    let bodies = standard_bodies(STANDARD_NODES, 20, REQUEST_LINES)?;
+    let intervals = 20;
+    let bodies = standard_bodies(STANDARD_NODES, intervals, REQUEST_LINES)?;
     let mut ratios = Vec::new();
     let mut extra_idle_cpu = 0.0;
 
@@ -99,7 +104,8 @@ fn measure_unused_api(bench: &mut BenchmarkRun) -> Result<()> {
         if round == 0 {
             let difference_before = with_api.process.cpu_seconds()? - without_api.process.cpu_seconds()?;
             std::thread::sleep(IDLE_TIME);
-            extra_idle_cpu = with_api.process.cpu_seconds()? - without_api.process.cpu_seconds()? - difference_before;
+            let difference_after = with_api.process.cpu_seconds()? - without_api.process.cpu_seconds()?;
+            extra_idle_cpu = difference_after - difference_before;
         }
     }
 
@@ -113,6 +119,7 @@ fn measure_unused_api(bench: &mut BenchmarkRun) -> Result<()> {
 fn tap_once(without_api: &RelayProcess, with_api: &RelayProcess, bodies: &[WorkloadBody]) -> Result<()> {
     let client = connect_to_admin_api(with_api)?;
     let request = TapRequest { stage: "router".into(), ..TapRequest::default() };
+    // The callback's `false` ends the tap.
     let tap_thread = std::thread::spawn(move || client.tap(&request, |_| false));
 
     for _ in 0..100 {

@@ -1,4 +1,7 @@
 //! Makes the lines that the benchmarks send, and counts how many of them the standard rules keep.
+//!
+//! The standard workload is the made-up line protocol that `workload.py` prints, and the standard rules are those in
+//! `rules.json`.
 
 use std::fs::File;
 use std::ops::Range;
@@ -19,9 +22,10 @@ pub(crate) const STANDARD_NODES: usize = 100;
 /// The number of lines in a request that a collector's sink makes under load.
 pub(crate) const REQUEST_LINES: usize = 25 * NODE_LINES;
 
-/// The body of one request to a relay.
+/// The line protocol for one HTTP request to the agent under test, with the counts that check its delivery.
 pub(crate) struct WorkloadBody {
     pub(crate) text: String,
+    /// The number of lines in `text`.
     pub(crate) lines: usize,
     /// The number of lines that should reach the database.
     pub(crate) kept_lines: usize,

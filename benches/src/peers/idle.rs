@@ -1,4 +1,6 @@
 //! Measures six `/proc` collectors and a rule, each second, beside cc-metric-collector and collectd.
+//!
+//! cc-metric-collector is ClusterCockpit's node agent, whose configuration ccrt also reads.
 
 use anyhow::Result;
 
@@ -11,7 +13,8 @@ use crate::run::BenchmarkRun;
 /// A configuration that makes collectd do about the same work as the other two.
 const COLLECTD_CONFIG: &str = include_str!("../../peers/collectd.conf");
 
-/// The label of each reported size, its key in `/proc/PID/status`, and its target beside cc-metric-collector.
+/// The reported memory sizes. Each has a label, a key in `/proc/PID/status`, and the highest ratio to
+/// cc-metric-collector's size that meets the target, or `None` for no target.
 const MEMORY_FIGURES: [(&str, &str, Option<f64>); 3] = [
     ("resident memory", "VmRSS:", Some(0.75)),
     ("of which anonymous", "RssAnon:", None),

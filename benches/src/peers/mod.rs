@@ -14,7 +14,9 @@ use anyhow::{Context, Result};
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum PeerProgram {
     Collectd,
+    /// ClusterCockpit's node agent.
     CcMetricCollector,
+    /// ClusterCockpit's time series database.
     CcMetricStore,
     Telegraf,
     VictoriaMetrics,

@@ -1,4 +1,7 @@
 //! Measures a relay from HTTP through the standard rules to HTTP, beside cc-metric-collector.
+//!
+//! A relay is an agent that receives lines and sends them on, and cc-metric-collector is ClusterCockpit's agent. A
+//! round is one repetition of a measurement. To plan a series is to work out once what the rules do to its lines.
 
 use std::iter::repeat_n;
 
@@ -12,9 +15,11 @@ use crate::workload::{NODE_LINES, REQUEST_LINES, STANDARD_NODES, count_lines, ne
 
 pub(crate) fn standard_workload(bench: &mut BenchmarkRun) -> Result<()> {
     let Some(relays) = start_both(bench)? else { return Ok(()) };
-    let bodies = standard_bodies(STANDARD_NODES, 20, REQUEST_LINES)?;
+    let intervals = 20;
+    let bodies = standard_bodies(STANDARD_NODES, intervals, REQUEST_LINES)?;
     let cpu_seconds = median_cpu_per_round(&relays, repeat_n(&bodies[..], ROUNDS))?;
-    report(bench, &relays, count_lines(&bodies), cpu_seconds, 25.0)
+    let target_ratio = 25.0;
+    report(bench, &relays, count_lines(&bodies), cpu_seconds, target_ratio)
 }
 
 /// Measures intervals of a million series each.
@@ -25,7 +30,8 @@ pub(crate) fn million_series(bench: &mut BenchmarkRun) -> Result<()> {
     const SERIES: usize = 1_000_000;
     let Some(relays) = start_both(bench)? else { return Ok(()) };
     let [ours, _] = &relays;
-    let bodies = standard_bodies(SERIES / NODE_LINES, 5, REQUEST_LINES)?;
+    let interval_count = 5;
+    let bodies = standard_bodies(SERIES / NODE_LINES, interval_count, REQUEST_LINES)?;
     let mut intervals = bodies.chunks(SERIES / REQUEST_LINES);
 
     let mut planning_cpu = 0.0;
@@ -34,7 +40,8 @@ pub(crate) fn million_series(bench: &mut BenchmarkRun) -> Result<()> {
     }
 
     let [our_cpu, their_cpu] = median_cpu_per_round(&relays, intervals)?;
-    report(bench, &relays, SERIES, [our_cpu, their_cpu], 10.0)?;
+    let target_ratio = 10.0;
+    report(bench, &relays, SERIES, [our_cpu, their_cpu], target_ratio)?;
     let label = "cc-metric-collector, CPU, beside our first two intervals";
     bench.report_at_least(label, their_cpu / planning_cpu, "x ours", Some(1.0));
     Ok(())
@@ -46,6 +53,7 @@ pub(crate) fn flood_of_new_series(bench: &mut BenchmarkRun) -> Result<()> {
     const ROUND_BODIES: usize = ROUND_LINES / REQUEST_LINES;
     let Some(relays) = start_both(bench)? else { return Ok(()) };
     let [ours, _] = &relays;
+    // Four rounds fill the table. Seven more follow the measured ones, to reach two million series.
     let bodies = new_series_bodies(0..(4 + ROUNDS + 7) * ROUND_LINES, REQUEST_LINES);
     let (filling_bodies, later_bodies) = bodies.split_at(4 * ROUND_BODIES);
     let (measured_bodies, last_bodies) = later_bodies.split_at(ROUNDS * ROUND_BODIES);
@@ -55,7 +63,8 @@ pub(crate) fn flood_of_new_series(bench: &mut BenchmarkRun) -> Result<()> {
     let cpu_seconds = median_cpu_per_round(&relays, measured_bodies.chunks(ROUND_BODIES))?;
     ours.forward(last_bodies)?;
 
-    report(bench, &relays, ROUND_LINES, cpu_seconds, 1.0)?;
+    let target_ratio = 1.0;
+    report(bench, &relays, ROUND_LINES, cpu_seconds, target_ratio)?;
     let growth = ours.process.peak_mib()? / early_peak_mib;
     bench.report("our peak after two million series, of that after 500,000", growth, "x", Some(1.1));
     Ok(())

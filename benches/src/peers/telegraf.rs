@@ -1,4 +1,6 @@
 //! Measures the standard rules beside Telegraf's processors, and a rule in Python beside one in Starlark.
+//!
+//! Both programs run as relays: they receive lines over HTTP, apply the rules, and send the lines on.
 
 use std::iter::repeat_n;
 use std::path::Path;
@@ -14,7 +16,7 @@ use crate::relay_process::{RelayProcess, median_cpu_per_round};
 use crate::run::BenchmarkRun;
 use crate::workload::{REQUEST_LINES, STANDARD_NODES, WorkloadBody, count_lines, standard_bodies};
 
-/// The parts of an output line that must be the same from both relays.
+/// The series and value of an output line, kept to check that ccrt and Telegraf produce the same.
 #[derive(Debug)]
 struct RelayedSample {
     /// The line's name and tags.
@@ -26,7 +28,8 @@ pub(crate) fn run(bench: &mut BenchmarkRun) -> Result<()> {
     if PeerProgram::Telegraf.find().is_none() {
         return Ok(());
     }
-    let mut bodies = standard_bodies(STANDARD_NODES, 20, REQUEST_LINES)?;
+    let intervals = 20;
+    let mut bodies = standard_bodies(STANDARD_NODES, intervals, REQUEST_LINES)?;
 
     let ours = RelayProcess::start(bench, bench.runtime())?;
     let telegraf = start_telegraf(bench, include_str!("../../peers/telegraf-rules.conf"))?;
@@ -45,7 +48,7 @@ pub(crate) fn run(bench: &mut BenchmarkRun) -> Result<()> {
     compare(bench, "a rule in Python", [ours, telegraf], &bodies)
 }
 
-/// Starts Telegraf as a relay. Its buffer holds a whole round, since Telegraf can't make a sender wait.
+/// Starts Telegraf as a relay. Its buffer holds all lines of a measurement, since it can't make a sender wait.
 fn start_telegraf(bench: &BenchmarkRun, rules: &str) -> Result<RelayProcess> {
     let mut program = PeerProgram::Telegraf.command()?;
     program.args(["--quiet", "--config"]).stderr(Stdio::null());

@@ -1,4 +1,6 @@
 //! Measures a relay with many senders, on two threads beside one.
+//!
+//! A relay is an agent that receives lines over HTTP and sends them on. A round is one repetition of a measurement.
 
 use std::time::Instant;
 
@@ -12,8 +14,8 @@ use crate::workload::{NODE_LINES, STANDARD_NODES, WorkloadBody, new_series_bodie
 const SENDERS: usize = 20;
 const LINES_PER_BODY: usize = STANDARD_NODES / SENDERS * NODE_LINES;
 
-/// The cores that the target needs: one for each thread, one for the relay's sockets, and one for the senders and
-/// the database.
+/// The number of cores below which the speed-up has no target: one for each of the two threads, one for the relay's
+/// sockets, and one for the senders and the database.
 const CORES_NEEDED: usize = 4;
 
 /// The time that a relay has taken for one round.
@@ -30,8 +32,10 @@ pub(crate) fn run(bench: &mut BenchmarkRun) -> Result<()> {
         None
     };
 
-    let known_series = standard_bodies(STANDARD_NODES, 100, LINES_PER_BODY)?;
-    let new_series = new_series_bodies(0..ROUNDS * 200_000, LINES_PER_BODY);
+    let intervals = 100;
+    let known_series = standard_bodies(STANDARD_NODES, intervals, LINES_PER_BODY)?;
+    let lines_per_round = 200_000;
+    let new_series = new_series_bodies(0..ROUNDS * lines_per_round, LINES_PER_BODY);
     compare(bench, "the standard workload", vec![&known_series[..]; ROUNDS], target)?;
     compare(bench, "every line a new series", new_series.chunks(new_series.len() / ROUNDS).collect(), None)
 }

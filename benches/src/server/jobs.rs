@@ -1,4 +1,7 @@
 //! Measures the server's lists and filters among a million jobs.
+//!
+//! The jobs start out in a database of cc-backend, ClusterCockpit's web server. A job's footprint is a few summary
+//! figures of its metrics, such as its mean load.
 
 use std::time::Instant;
 
@@ -25,6 +28,7 @@ const SECONDS_PER_DAY: i64 = 86_400;
 const REQUESTS_PER_LIST: usize = 200;
 
 /// Returns an SQL expression that derives a pseudo-random number below `limit` from the column `id`.
+/// Each `salt` gives another sequence of numbers.
 fn random_sql(salt: u32, limit: u32) -> String {
     format!("((id * id % 1000003 + id) * {salt} % 999983 % {limit})")
 }

@@ -26,7 +26,7 @@ fn cluster_definition(name: &str, nodes: &str) -> Result<Value> {
     Ok(cluster)
 }
 
-/// A running `runtime server`.
+/// A running `runtime server` that a benchmark sends requests to. It is killed when this value is dropped.
 struct MeasuredServer {
     process: MeasuredProcess,
     port: u16,

@@ -31,7 +31,7 @@ const METRICS: [(&str, &str, u32); 7] = [
     ("cpu_user", "hwthread", 8),
 ];
 
-/// A job on the server that has random samples for each metric.
+/// A made-up job on the server, whose page is measured. It has random samples for each metric.
 struct SampledJob {
     /// The job's id in the server's database.
     id: i64,
@@ -105,7 +105,8 @@ impl SampledJob {
         let page = timed_get(connection, &path)?;
         let plots = timed_get(connection, &format!("{path}/plots"))?;
 
-        let count = serde_json::from_slice::<Value>(&plots.body)?["plots"].as_array().map_or(0, Vec::len);
+        let reply: Value = serde_json::from_slice(&plots.body)?;
+        let count = reply["plots"].as_array().map_or(0, Vec::len);
         ensure!(count == METRICS.len(), "{path} has {count} plots");
         Ok(PageLoadCost { bytes: (page.body.len() + plots.body.len()) as f64, seconds: page.seconds + plots.seconds })
     }

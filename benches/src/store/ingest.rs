@@ -31,12 +31,14 @@ struct StoreUsage {
     restart_seconds: f64,
 }
 
+/// Compares our store with the other stores that are installed, on large requests and on small ones.
 pub(crate) fn compare_with_peers(bench: &mut BenchmarkRun) -> Result<()> {
     let peers = installed_peers();
     let mut programs = vec![(StoreProgram::this_build(bench), NODES)];
     programs.extend(peers.iter().map(|peer| (StoreProgram::Peer(*peer), NODES)));
     let large_requests = stop_and_restart(start_and_fill(bench, &programs, MINUTES, NODES_PER_REQUEST)?)?;
-    let small_requests = stop_and_restart(start_and_fill(bench, &programs, MINUTES / 10, 1)?)?;
+    let one_node = 1;
+    let small_requests = stop_and_restart(start_and_fill(bench, &programs, MINUTES / 10, one_node)?)?;
 
     let small_label = "the same with a connection for each 200 lines";
     let ours = &large_requests[0];

@@ -1,4 +1,6 @@
 //! Measures the metric store beside VictoriaMetrics and cc-metric-store: ingest, growth, restarts and queries.
+//!
+//! cc-metric-store is ClusterCockpit's time series database.
 
 pub(crate) mod ingest;
 pub(crate) mod process;

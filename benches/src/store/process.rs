@@ -1,4 +1,4 @@
-//! Runs our metric store or a peer's as a process on loopback.
+//! Runs our metric store, or a peer (another store that ours is compared with), as a process on loopback.
 
 use std::path::PathBuf;
 use std::process::{Command, Stdio};
@@ -55,6 +55,7 @@ pub(crate) struct StoreProcess {
     pub(super) program: StoreProgram,
     /// The store's working directory, which holds its configuration and its data.
     pub(super) folder: PathBuf,
+    /// The command that has started the store, kept for a restart.
     command: Command,
     pub(crate) process: MeasuredProcess,
     port: u16,

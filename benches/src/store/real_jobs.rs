@@ -16,7 +16,7 @@ use crate::measure::median;
 use crate::peers::PeerProgram;
 use crate::run::BenchmarkRun;
 
-/// The folders of the two jobs in cc-backend's job archive.
+/// The folders of the two jobs in the job archive of cc-backend, ClusterCockpit's web server.
 const JOB_FOLDERS: [&str; 2] = ["emmy/1403/244/1608923076", "emmy/1404/397/1609300556"];
 
 /// The samples of the two jobs, ready to be sent. The jobs appear as the clusters `job0` and `job1`.
@@ -30,6 +30,7 @@ struct RealJobWorkload {
     bodies: Vec<Vec<u8>>,
     /// A query for each series of the first job.
     queries: Vec<Value>,
+    /// The number of samples in all series.
     samples: f64,
     /// The number of time steps in all series, including the steps without a sample.
     time_steps: f64,
@@ -39,6 +40,7 @@ pub(super) fn run(bench: &mut BenchmarkRun, archive: &Path) -> Result<()> {
     let jobs = RealJobWorkload::read(archive)?;
 
     let ours = jobs.load_into(bench, StoreProgram::this_build(bench))?;
+    // A closed chunk is a compressed stretch of a series. It has a slot for each time step, even an empty one.
     let closed_samples = ours.status_count("closed-slots")? * jobs.samples / jobs.time_steps;
     let bytes_per_sample = ours.status_count("closed-bytes")? / closed_samples;
     bench.report("real jobs: closed chunks, for each sample", bytes_per_sample, "bytes", Some(2.0));
@@ -135,9 +137,12 @@ impl RealJobWorkload {
         }
 
         let mut milliseconds = Vec::new();
-        for _ in 0..15 {
+        let repetitions = 15;
+        let minutes_per_day = 1440;
+        for _ in 0..repetitions {
             let began = Instant::now();
-            ensure!(store.call(&route, body.as_bytes())?.len() > 1440 * self.queries.len(), "the reply lacks values");
+            let reply_bytes = store.call(&route, body.as_bytes())?.len();
+            ensure!(reply_bytes > minutes_per_day * self.queries.len(), "the reply lacks values");
             milliseconds.push(began.elapsed().as_secs_f64() * 1e3);
         }
         Ok(median(milliseconds))

@@ -7,7 +7,7 @@ use ccrt_sinks::SinkRegistry;
 
 const DEFAULT_CONFIG: &str = include_str!("../../../configs/default.json");
 
-/// Reads the agent's main files into one tree. Without any file, the built-in configuration counts.
+/// Reads the agent's main files into one tree. Without any file, this reads the built-in configuration.
 pub(crate) fn read_agent_files(files: &[PathBuf], warnings: &ConfigWarnings) -> Result<ConfigNode, ConfigError> {
     if files.is_empty() {
         ConfigNode::parse("default.json", DEFAULT_CONFIG, warnings)

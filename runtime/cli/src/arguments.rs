@@ -1,4 +1,7 @@
 //! Declares the subcommands, and parses the command line.
+//!
+//! A guest is a running WebAssembly module, and a spool is a sink's queue on disk. A fleet is a set of agents whose
+//! modules are changed together. cc-metric-collector is ClusterCockpit's node agent, which `runtime run` can replace.
 
 use clap::{Parser, Subcommand};
 

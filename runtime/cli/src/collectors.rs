@@ -1,4 +1,7 @@
 //! Implements `runtime collectors` and `runtime likwid-group`.
+//!
+//! LIKWID is a tool that reads a CPU's performance counters. A performance group is its file of counters and
+//! formulas.
 
 use std::path::PathBuf;
 use std::sync::Arc;

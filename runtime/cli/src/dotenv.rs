@@ -47,8 +47,10 @@ fn open() -> io::Result<Option<File>> {
         return Ok(None);
     }
 
-    // cc-metric-collector's systemd unit works in /tmp, where anyone could leave a file that sets PATH.
-    let has_trusted_owner = metadata.uid() == 0 || metadata.uid() == rustix::process::geteuid().as_raw();
+    // The systemd unit of cc-metric-collector, which ccrt can replace, has /tmp as its working directory. Anyone
+    // could leave a file there that sets PATH.
+    let is_owned_by_root = metadata.uid() == 0;
+    let has_trusted_owner = is_owned_by_root || metadata.uid() == rustix::process::geteuid().as_raw();
     let is_world_writable = metadata.mode() & 0o002 != 0;
     if !has_trusted_owner || is_world_writable {
         return Err(io::Error::other("another user owns it, or anyone can write to it"));

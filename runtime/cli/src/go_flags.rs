@@ -1,4 +1,6 @@
 //! Rewrites the command lines of ClusterCockpit's programs, whose flags have one dash as is usual in Go.
+//!
+//! ClusterCockpit is the monitoring suite whose programs ccrt can replace, and cc-metric-collector is its node agent.
 
 use std::ffi::OsString;
 use std::path::Path;

@@ -1,4 +1,6 @@
 //! Implements `runtime guest`, which makes, builds and inspects guests.
+//!
+//! A guest is a WebAssembly module that the agent runs. Its tiers are the ways in which it can process a series.
 
 use std::path::{Path, PathBuf};
 

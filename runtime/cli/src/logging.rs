@@ -29,7 +29,7 @@ pub(crate) struct LoggingArgs {
     logdate: bool,
 }
 
-/// The values of `--loglevel`.
+/// The least severe kind of event that is still logged, as `--loglevel` names it.
 #[derive(Clone, Copy, clap::ValueEnum)]
 pub(crate) enum MinimumLogLevel {
     Debug,
@@ -71,7 +71,7 @@ where
     }
 }
 
-/// Installs the process's log. It has the events of ccrt's own crates, and none of their dependencies.
+/// Installs the process's log. It has the events of ccrt's own crates, and no events of their dependencies.
 pub(crate) fn start(args: &LoggingArgs) -> Result<()> {
     let mut format = PlainLogFormat { has_time: args.logdate };
     let writer = match args.log.as_str() {

@@ -5,7 +5,8 @@ use std::process::ExitCode;
 use ccrt_api::AdminClientError;
 use ccrt_api::fleet::RolloutError;
 
-/// The result of a subcommand that was able to do its work. One that wasn't returns an error instead.
+/// The result of a subcommand that ran to its end, which decides between the exit codes 0 and 1. A subcommand that
+/// can't do its work returns an error instead.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum CommandOutcome {
     Success,

@@ -52,7 +52,8 @@ fn parse_meta_prefix(prefix: &str) -> Result<String, String> {
     }
 }
 
-/// Filters a file or stdin to stdout. A line that is refused, left out or failed on makes the outcome a failure.
+/// Filters a file or stdin to stdout. The outcome is a failure if an input line is refused, an output line is beyond
+/// the limits, or a rule or module fails on a message.
 pub(crate) fn process(args: &ProcessArgs) -> Result<CommandOutcome> {
     let chain = with_warnings(|warnings| read_chain(args, warnings))?;
     let read_options = ReadOptions { precision: args.precision, meta_prefix: args.meta_prefix.clone() };
@@ -111,7 +112,7 @@ fn filter_to_stdout(filter: &mut LineProtocolFilter, mut input: File, input_name
     }
 }
 
-/// Builds the chain of the rules, followed by the modules that the rules don't place themselves.
+/// Builds the sequence of processors: the rules, followed by the modules that the rules' file doesn't name.
 fn read_chain(args: &ProcessArgs, warnings: &ConfigWarnings) -> Result<ProcessorChain> {
     let modules = load_modules(args, warnings)?;
     let rules = match &args.rules {

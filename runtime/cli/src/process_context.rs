@@ -1,4 +1,4 @@
-//! Builds the [`ProcessContext`], in which guests are loaded, from the process's environment.
+//! Builds the [`ProcessContext`], in which guests (WebAssembly modules) are loaded, from the process's environment.
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;

@@ -1,4 +1,7 @@
 //! Implements `runtime run`, which runs the node agent, and `runtime check`, which only configures one.
+//!
+//! A guest is a running WebAssembly module, and a round is one call of each collector. A fleet is a set of agents
+//! whose modules are changed together. Solanum is another monitoring agent, whose configuration ccrt also reads.
 
 use std::io;
 use std::path::{Path, PathBuf};
@@ -20,7 +23,7 @@ use crate::process_context::{process_context, service_state_directory};
 use crate::signals::AgentSignals;
 use crate::{dotenv, systemd};
 
-/// The time after which the agent has planned and sent its first round, and no longer needs its startup code.
+/// The time after which the agent should have processed and sent its first round, and no longer needs its startup code.
 const STARTUP_TIME: Duration = Duration::from_secs(3);
 
 /// The entries that the agent makes in its state directory.
@@ -51,7 +54,8 @@ pub(crate) struct CheckArgs {
     root: Option<PathBuf>,
 }
 
-/// An agent and the services around it, configured as far as is possible without running a guest.
+/// An agent that is configured but not started, with its admin API and its fleet's settings. No guest has run yet,
+/// so that the process can give up root first.
 struct AgentSetup {
     agent: PreparedAgent,
     /// This node's host name, which is its default name in a fleet.
@@ -63,7 +67,8 @@ struct AgentSetup {
 }
 
 impl AgentSetup {
-    /// Reads the configuration. `root` holds `/proc` and `/sys`, and `keeps_state` is false for a mere check.
+    /// Loads `.env` into the environment, and reads the configuration. `root` holds `/proc` and `/sys`, and `None`
+    /// means `/`. With `keeps_state`, guests keep their state on disk.
     fn read(files: &[PathBuf], root: Option<&Path>, keeps_state: bool, warnings: &ConfigWarnings) -> Result<Self> {
         if let Some(root) = root {
             ensure!(root.is_dir(), "--root {} isn't a folder", root.display());
@@ -136,7 +141,8 @@ pub(crate) fn run(args: &RunArgs) -> Result<CommandOutcome> {
     let mode = if args.once { RunMode::Once } else { RunMode::Forever };
     let signals = AgentSignals::catch_reloads(args.config.clone(), mode)?;
     let (agent, hostname, admin, fleet) = with_warnings(|warnings| -> Result<_> {
-        let mut setup = AgentSetup::read(&args.config, args.root.as_deref(), true, warnings)?;
+        let keeps_state = true;
+        let mut setup = AgentSetup::read(&args.config, args.root.as_deref(), keeps_state, warnings)?;
         if mode == RunMode::Once {
             setup.admin = None;
             setup.fleet = None;
@@ -175,7 +181,8 @@ fn release_startup_memory_later() {
 /// Configures an agent with its guests and probes its collectors, but doesn't run it.
 pub(crate) fn check(args: &CheckArgs) -> Result<CommandOutcome> {
     let mut agent = with_warnings(|warnings| -> Result<_> {
-        let setup = AgentSetup::read(&args.config, args.root.as_deref(), false, warnings)?;
+        let keeps_state = false;
+        let setup = AgentSetup::read(&args.config, args.root.as_deref(), keeps_state, warnings)?;
         if let Err(error) = setup.account() {
             tracing::warn!("{error}");
         }

@@ -7,7 +7,8 @@ use crossterm::style::{PrintStyledContent, StyledContent};
 use crossterm::terminal::{self, Clear, ClearType, EnterAlternateScreen, LeaveAlternateScreen};
 use crossterm::{execute, queue};
 
-/// The terminal in raw mode, on its alternate screen. Dropping this value restores the terminal.
+/// A handle for drawing on the whole terminal, which it keeps in raw mode and on the alternate screen. Dropping this
+/// value restores the terminal.
 pub(crate) struct FullScreenTerminal(());
 
 impl FullScreenTerminal {
@@ -26,7 +27,7 @@ impl FullScreenTerminal {
         for row in 0..height {
             queue!(frame, MoveTo(0, row), Clear(ClearType::CurrentLine))?;
             if let Some(line) = lines.get(usize::from(row)) {
-                // A failure may quote a peer, which mustn't steer the terminal.
+                // A line may quote another host's error text, which mustn't steer the terminal.
                 let text: String = line.content().chars().filter(|c| !c.is_control()).take(width.into()).collect();
                 queue!(frame, PrintStyledContent(line.style().apply(text)))?;
             }

@@ -18,7 +18,8 @@ use crate::systemd::notify;
 /// The time that running commands get to be killed, before a second stop signal ends the process.
 const TIME_TO_KILL_COMMANDS: Duration = Duration::from_millis(200);
 
-/// The agent's handling of signals, from before its start until it has an [`AgentHandle`].
+/// A holder for the reload signals that arrive while the agent starts, until [`forward_to`](Self::forward_to) can
+/// pass signals on to the agent.
 pub(crate) struct AgentSignals {
     /// The SIGHUPs that ask for a reload. `None` means that there is nothing to reload, so SIGHUP stops the agent.
     reload_signals: Option<Signals>,
@@ -54,7 +55,7 @@ impl AgentSignals {
     }
 }
 
-/// Stops the agent in order at the first signal, and ends the process at the second.
+/// Stops the agent gracefully at the first signal, and ends the process at the second.
 fn stop_on_signal(mut signals: Signals, agent: &AgentHandle) {
     let mut signals = signals.forever();
     signals.next();
@@ -83,7 +84,7 @@ fn reload(files: &[PathBuf], agent: &AgentHandle) {
     notify(&[NotifyState::Ready]);
 }
 
-/// Catches SIGXFSZ, so that a write beyond the limit on a file's size fails as on a full disk, and ends nothing.
+/// Catches SIGXFSZ, so that a write beyond the limit on a file's size fails instead of ending the process.
 pub(crate) fn survive_file_size_limit() -> io::Result<()> {
     signal_hook::flag::register(SIGXFSZ, Arc::default())?;
     Ok(())

@@ -1,4 +1,7 @@
 //! Implements `runtime slurm`, with cc-slurm-adapter's flags.
+//!
+//! The adapter is a daemon that reports Slurm's jobs to the server, as ClusterCockpit's cc-slurm-adapter does. A hook
+//! is this program run as Slurm's prolog or epilog, before or after a job, to tell the daemon at once.
 
 use std::path::{Path, PathBuf};
 use std::time::Duration;

@@ -1,4 +1,7 @@
 //! Reads one entry of `interval_aggregates`.
+//!
+//! Each entry defines an aggregate: a new metric that is computed once per interval from the samples of other
+//! metrics. The aggregate sorts its input series into groups, and each group gives one result.
 
 use ccrt_expr::{Expr, ExprEnvironment, ExprInput};
 use ccrt_guest::{Label, Problem, node};
@@ -23,7 +26,7 @@ pub(crate) enum PerSeriesMode {
     Mean,
 }
 
-/// The configuration of one aggregate.
+/// The checked configuration of one aggregate, with its expressions compiled.
 pub(crate) struct AggregateDefinition {
     /// The result's name, in which `{name}` stands for the name of the input metric.
     pub(crate) name: String,
@@ -31,7 +34,7 @@ pub(crate) struct AggregateDefinition {
     pub(crate) condition: Expr,
     /// The expression that computes a group's result.
     pub(crate) function: Expr,
-    /// Whether the function reads metrics by name, rather than all samples together as `values`.
+    /// True if the function reads metrics by name, rather than all samples together as `values`.
     pub(crate) reads_metrics_by_name: bool,
     /// The result's tags, whose values may be [`COPY_FROM_INPUT`].
     pub(crate) tags: Vec<Label>,

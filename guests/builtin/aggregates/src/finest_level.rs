@@ -1,12 +1,15 @@
 //! Finds the finest level of the topology at which a group has a metric. Only that level counts,
 //! since a node's total must not be added to the hardware threads that make it up.
+//!
+//! A group is the set of series that make one result of an aggregate. A level is a kind of hardware, such as core,
+//! socket or node.
 
 use std::cell::Cell;
 use std::rc::Rc;
 
 use ccrt_expr::HardwareLevel;
 
-/// The levels at which one metric of one host comes to a group.
+/// The record of the levels at which a group has series of one metric of one host, kept to know the finest.
 pub(crate) struct MetricLevels {
     /// The distinct levels. Each is shared with the [`SeriesLevel`]s of its series, so that its
     /// reference count tells whether any of those series is left.
@@ -15,7 +18,7 @@ pub(crate) struct MetricLevels {
     finest: Rc<Cell<HardwareLevel>>,
 }
 
-/// The level of one series, and its view of the finest level that its metric has in the group.
+/// A series' handle for checking whether its samples count, which they do only at the metric's finest level.
 pub(crate) struct SeriesLevel {
     own: Rc<HardwareLevel>,
     finest: Rc<Cell<HardwareLevel>>,
@@ -37,7 +40,7 @@ impl MetricLevels {
         SeriesLevel { own, finest: self.finest.clone() }
     }
 
-    /// Forgets the levels whose series are all retired. Returns whether any level is left.
+    /// Forgets the levels whose [`SeriesLevel`]s have all been dropped. Returns whether any level is left.
     pub(crate) fn prune(&mut self) -> bool {
         self.present.retain(|level| Rc::strong_count(level) > 1);
         let Some(finest) = self.present.iter().min() else { return false };

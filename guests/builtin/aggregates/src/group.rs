@@ -1,4 +1,8 @@
 //! Gathers the samples that make one result of an aggregate, and computes that result.
+//!
+//! An aggregate is a metric that is computed from other metrics once per interval. This code runs in WebAssembly, and
+//! must declare a result's series to the host (the agent) before it emits a value. A level is a kind of hardware,
+//! such as core or socket.
 
 use std::collections::{BTreeMap, VecDeque};
 
@@ -22,7 +26,7 @@ pub(crate) struct AggregateGroup {
     unit: Option<PrefixedUnit>,
     /// The levels at which each input comes, if the aggregate groups by topology.
     levels: BTreeMap<HostMetricKey, MetricLevels>,
-    /// Whether an input or a result has ever been a float. All samples and numeric results are
+    /// True if an input or a result has ever been a float. All samples and numeric results are
     /// floats from then on, because a database refuses a series whose type changes.
     uses_floats: bool,
     /// The number of the current interval. It is never 0, which marks a member without a sample.
@@ -33,7 +37,7 @@ pub(crate) struct AggregateGroup {
     earlier_samples: VecDeque<Vec<GroupSample>>,
 }
 
-/// The identity of one metric of one host.
+/// The key under which a group records levels: a metric's name and the node that it comes from.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
 struct HostMetricKey {
     metric: String,
@@ -41,18 +45,18 @@ struct HostMetricKey {
     hostname: String,
 }
 
-/// One input of a group's function.
+/// One sample that a group has gathered for its function.
 struct GroupSample {
     /// The index of the sample's metric in the group's `metric_names`.
     metric_index: u32,
     value: Number,
 }
 
-/// The state of one series in a group.
+/// The state that a group needs for one of its input series, to convert, merge or skip that series' samples.
 pub(crate) struct GroupMember {
     /// The index of the series' metric in the group's `metric_names`.
     metric_index: u32,
-    /// The number of the last interval in which the series had a sample, or 0.
+    /// The number of the last interval in which the series had a sample, or 0 if it has had none.
     last_interval: u32,
     /// The index of the series' sample among the group's samples of `last_interval`.
     sample_index: u32,

@@ -1,11 +1,13 @@
 //! Sorts series into groups by the tags and the level of the topology that `group_by` names.
+//!
+//! Each group gives one result of an aggregate. A level is a kind of hardware, such as core, socket or node.
 
 use ccrt_expr::HardwareLevel;
 use ccrt_guest::node::{self, Hwthread};
 use ccrt_guest::{Problem, Series};
 use ccrt_settings::JsonSetting;
 
-/// An aggregate's `group_by`. The default puts all series into one group.
+/// The rule that sorts an aggregate's series into groups, read from `group_by`. The default makes a single group.
 #[derive(Default)]
 pub(crate) struct SeriesGrouping {
     /// The keys of the tags whose values set groups apart.

@@ -1,4 +1,6 @@
-//! The router's `interval_aggregates`, as an ordinary guest whose configuration is that list.
+//! Computes the router's `interval_aggregates`: new metrics, such as a mean, made once per interval from other metrics.
+//!
+//! This crate is an ordinary guest (a WebAssembly module that the agent runs), whose configuration is that list.
 //!
 //! Each entry of the list is an `AggregateDefinition`. Selecting a series puts it into one
 //! `AggregateGroup` of each aggregate whose condition it may meet. A group gathers its members'
@@ -31,6 +33,7 @@ struct IntervalAggregate {
     definition: AggregateDefinition,
     /// The groups, each of which is shared with the [`GroupMembership`]s of its series.
     groups: BTreeMap<AggregateGroupKey, Rc<RefCell<AggregateGroup>>>,
+    /// True once a failure has been logged. Later failures are only counted.
     has_logged_failure: bool,
 }
 
@@ -46,7 +49,7 @@ struct AggregateGroupKey {
 pub struct GroupMembership {
     group: Rc<RefCell<AggregateGroup>>,
     member: GroupMember,
-    /// The part of the aggregate's condition that depends on the sample, or `None` if all count.
+    /// The part of the aggregate's condition that depends on the sample, or `None` if every sample counts.
     sample_filter: Option<Expr>,
 }
 
@@ -128,7 +131,7 @@ impl IntervalAggregate {
                 }
             }
         }
-        // Only this map still refers to a group whose series the host has all retired.
+        // Once the host has forgotten all series of a group, only this map refers to the group.
         self.groups.retain(|_, group| Rc::strong_count(group) > 1);
     }
 }

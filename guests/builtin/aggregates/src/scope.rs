@@ -3,7 +3,7 @@
 use ccrt_expr::{EvalError, Expr, ExprInput, ExprScope, ExprValue, MessageSection, look_up_label};
 use ccrt_guest::{Label, Series, ValueType};
 
-/// The scope of a metric's series, in which the sample's time and value are unknown.
+/// An adapter that gives an expression the name, tags and meta of a series. A sample's time and value are unknown.
 pub(crate) struct SeriesScope<'a>(pub(crate) &'a Series);
 
 impl SeriesScope<'_> {

@@ -1,4 +1,7 @@
 //! Resolves the names in an expression to constants and inputs.
+//!
+//! An input is a value that the expression reads when it is evaluated, such as a message's name. A section is a
+//! message's tags, meta or fields.
 
 use std::cell::OnceCell;
 use std::rc::Rc;
@@ -45,10 +48,11 @@ const TOPOLOGY_COUNTS: [(&str, HardwareLevel); 5] = [
 pub struct ExprEnvironment {
     /// The constants from [`define`](Self::define). A later one hides an earlier one of its name.
     constants: Vec<(String, ExprValue<'static>)>,
-    /// Whether an unknown name compiles to [`ExprInput::Free`] instead of being an error.
+    /// True if an unknown name compiles to [`ExprInput::Free`] instead of being an error.
     pub allows_free_names: bool,
-    /// Whether expressions are about one message, so that `name`, `tag.x` and the like exist.
+    /// True if expressions are about one message, so that `name`, `tag.x` and the like exist.
     pub has_message: bool,
+    /// The function that lists the node's hardware threads.
     read_topology: fn() -> Vec<Hwthread>,
     /// The result of `read_topology`, once an expression has needed it.
     topology: OnceCell<Rc<[Hwthread]>>,

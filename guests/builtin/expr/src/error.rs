@@ -16,8 +16,8 @@ impl ExprSyntaxError {
         Self { offset, message: message.into() }
     }
 
-    /// Converts the error for the host. `location` names the key or the value of the configuration
-    /// that holds the expression, and its own message is discarded.
+    /// Converts the error into one about the configuration. `location` names the key or the value
+    /// that holds the expression, and the message of `location` is discarded.
     pub fn into_problem(self, location: Problem) -> Problem {
         Problem { message: self.message, offset: u32::try_from(self.offset).ok(), ..location }
     }
@@ -26,7 +26,7 @@ impl ExprSyntaxError {
 /// The reason why evaluating an expression gives no value.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum EvalError {
-    /// The expression reads something that the scope doesn't know, usually the sample.
+    /// The expression reads an input that isn't available, usually a sample while only its series is known.
     Unknown,
     /// The expression can't be evaluated. The text gives the reason, for the log.
     Failed(&'static str),

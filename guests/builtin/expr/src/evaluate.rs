@@ -1,4 +1,6 @@
 //! Evaluates an expression, with operands from left to right.
+//!
+//! The scope supplies the inputs, such as a message's name. A local is a variable of `let`, or the list item `#`.
 
 use std::rc::Rc;
 
@@ -6,7 +8,7 @@ use crate::expr::{ExprOperation, ListFunction};
 use crate::value::EvalResult;
 use crate::{EvalError, Expr, ExprScope, ExprValue};
 
-/// The value of one local. The bindings form a linked list on the stack, innermost first.
+/// The value that a local has during an evaluation. The bindings form a linked list on the stack, innermost first.
 struct LocalBinding<'a, 'b> {
     /// The local's number, as in [`Expr::Local`].
     local: usize,

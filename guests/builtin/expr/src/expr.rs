@@ -15,7 +15,7 @@ use crate::{ExprInput, ExprValue, MessageSection};
 pub enum Expr {
     /// A value that is known already.
     Const(ExprValue<'static>),
-    /// A value to read from the scope.
+    /// A value to read during evaluation, such as the message's name.
     Input(ExprInput),
     /// A variable of `let`, or the item `#`. A local is numbered by how many other locals are
     /// bound around its own binding.

@@ -113,6 +113,7 @@ impl BuiltinFunction {
             (Self::Mean, _) => statistics::mean(&to_numbers(arguments)?).map(ExprValue::Float),
             (Self::Min, _) => statistics::min(&to_numbers(arguments)?).map(ExprValue::from),
             (Self::Max, _) => statistics::max(&to_numbers(arguments)?).map(ExprValue::from),
+            // The median is the 50th percentile.
             (Self::Median, _) => statistics::percentile(&to_numbers(arguments)?, 50.0),
             (Self::StandardDeviation, _) => {
                 statistics::standard_deviation(&to_numbers(arguments)?).map(ExprValue::Float)
@@ -254,7 +255,7 @@ fn slice_bound(bound: &ExprValue<'_>, length: usize) -> Result<Option<usize>, Ev
     Ok(Some(from_start.clamp(0, length) as usize))
 }
 
-/// Returns expr-lang's name for the type of `value`.
+/// Returns the name that expr-lang, the Go library whose language this is, has for the type of `value`.
 fn type_name(value: &ExprValue<'_>) -> &'static str {
     match value {
         ExprValue::Nil => "nil",

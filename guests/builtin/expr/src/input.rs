@@ -9,7 +9,7 @@ pub enum MessageSection {
     Fields,
 }
 
-/// Something that an expression reads from its scope.
+/// A reference to a value that an expression reads during evaluation, usually a part of a message.
 #[derive(Clone, Debug, PartialEq)]
 pub enum ExprInput {
     /// The message's name.
@@ -18,19 +18,19 @@ pub enum ExprInput {
     Time,
     /// The message's kind: `metric`, `event`, `log`, `control` or `unknown`.
     Kind,
-    /// Whether the message has a field `value` that isn't text.
+    /// True if the message has a field `value` that isn't text.
     IsMetric,
     /// The value under a key of a section, or nil if the key is absent.
     Entry(MessageSection, String),
-    /// Whether a section has a key.
+    /// True if the section has the key.
     Has(MessageSection, String),
     /// A whole section, as a map.
     All(MessageSection),
-    /// A name that the language doesn't define. The scope decides what the name means.
+    /// A name that the language doesn't define. The caller's [`ExprScope`](crate::ExprScope) gives its value.
     Free(String),
-    /// The sample's value, which specializing left open. The value is never nil or text.
+    /// The sample's value, in an expression that was simplified for one series. The value is never nil or text.
     Sample {
-        /// Whether the value is a boolean rather than a number.
+        /// True if the value is a boolean rather than a number.
         boolean: bool,
     },
 }

@@ -1,5 +1,6 @@
 //! The language of conditions and aggregate functions: expr-lang as cc-lib runs it, together with
-//! the forms in cc-metric-collector's manual.
+//! the forms in cc-metric-collector's manual. expr-lang is a Go library for expressions, and cc-lib is the
+//! library beneath cc-metric-collector, ClusterCockpit's node agent.
 //!
 //! [`ExprEnvironment::compile`] turns text into an [`Expr`]. Evaluating an expression gives an
 //! [`ExprValue`] or an [`EvalError`], and reads the message through an [`ExprScope`].

@@ -1,4 +1,7 @@
 //! Conventions for the names of tags and meta entries, which the rules and the aggregates share.
+//!
+//! A bare or free name is one that a condition writes without `tag.` or `meta.`. cc-lib is ClusterCockpit's Go
+//! library, whose conditions must keep their meaning here.
 
 use ccrt_settings::JsonSetting;
 

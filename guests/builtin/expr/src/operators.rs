@@ -9,7 +9,7 @@ use crate::{EvalError, ExprValue};
 /// The most items in a range such as `1..10`.
 const MAX_RANGE_ITEMS: i128 = 100_000;
 
-/// An operator with two operands. `!=` and `!~` compile to the negations of `==` and `=~`.
+/// An operator of the expression language with two operands. `!=` and `!~` compile to the negations of `==` and `=~`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum BinaryOperator {
     Equal,

@@ -25,6 +25,7 @@ impl ExprEnvironment {
         let mut parser =
             ExprParser { tokens: TokenCursor::new(source)?, environment: self, locals: Vec::new(), nesting: 0 };
         let parsed = parser.expression()?;
+        // The empty token marks the end of the expression.
         if !parser.tokens.next_is("") {
             return Err(parser.tokens.expected("an operator"));
         }
@@ -48,7 +49,7 @@ impl ExprEnvironment {
 struct ExprParser<'a> {
     tokens: TokenCursor<'a>,
     environment: &'a ExprEnvironment,
-    /// The names that `let` has bound at the current position, and `#`, from the outside in.
+    /// The names of the locals at the current position, outermost first: variables of `let`, and the list item `#`.
     locals: Vec<&'a str>,
     /// The depth of the parser's own recursion.
     nesting: usize,
@@ -115,7 +116,8 @@ impl<'a> ExprParser<'a> {
 
     /// Parses operators and operands, then any number of `| function(...)`, then perhaps `? a : b`.
     fn pipe_or_ternary(&mut self) -> ParseResult {
-        let mut parsed = self.binary(0)?;
+        let lowest_precedence = 0;
+        let mut parsed = self.binary(lowest_precedence)?;
         while self.tokens.consume("|") {
             let name = self.tokens.expect_word()?;
             parsed = self.function_call(&name, Some(parsed))?;

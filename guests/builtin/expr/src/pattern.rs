@@ -22,7 +22,7 @@ pub enum PercentEscapes {
     Everywhere,
     /// `%` escapes only the letters of classes and the special characters, before which a real
     /// percent sign is unlikely. This is the rule of the operator `matches`, in which cc-lib
-    /// translates no `%` at all.
+    /// (ClusterCockpit's Go library) translates no `%` at all.
     BeforeClasses,
 }
 
@@ -35,7 +35,7 @@ pub struct CachedRegex {
     cache: RefCell<Vec<CachedMatch>>,
 }
 
-/// The result of testing one text against a regular expression.
+/// An entry of a regular expression's cache: a text, and whether it matched.
 #[derive(Debug)]
 struct CachedMatch {
     text: String,

@@ -1,10 +1,12 @@
 //! Scopes, which supply the inputs of an expression.
+//!
+//! A specialized expression is one that was simplified for one series, so that it reads only the sample.
 
 use ccrt_guest::Sample;
 
 use crate::{EvalError, Expr, ExprInput, ExprValue};
 
-/// The message, series or samples that an expression is evaluated against.
+/// A supplier of the values that an expression reads, such as a message, a series or a group of samples.
 pub trait ExprScope {
     /// Returns the value of `input`, or [`EvalError::Unknown`] if this scope lacks the value.
     fn get(&self, input: &ExprInput) -> Result<ExprValue<'_>, EvalError>;

@@ -1,4 +1,6 @@
 //! Partial evaluation: evaluates what a scope knows already, and keeps the rest for each sample.
+//!
+//! A scope supplies an expression's inputs. Here it usually knows a series' name and tags, but no sample.
 
 use crate::expr::ExprOperation;
 use crate::functions::BuiltinFunction;

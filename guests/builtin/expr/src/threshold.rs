@@ -15,13 +15,16 @@ const MAX_EXACT_INTEGER: f64 = (1u64 << 53) as f64;
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct SampleThreshold {
     limit: f64,
+    /// True if the comparison holds for a sample below `limit`.
     holds_below: bool,
+    /// True if the comparison holds for a sample that equals `limit`.
     holds_at_limit: bool,
+    /// True if the comparison holds for a sample above `limit`.
     holds_above: bool,
 }
 
 impl Expr {
-    /// Returns a specialized expression as a threshold. Returns `None` if the expression has
+    /// Converts a result of [`Expr::specialize`] to a threshold. Returns `None` if the expression has
     /// another form, or if its limit is too large to be compared exactly as a float.
     pub fn threshold(&self) -> Option<SampleThreshold> {
         use BinaryOperator::{Equal, Greater, GreaterOrEqual, Less, LessOrEqual};

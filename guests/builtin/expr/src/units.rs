@@ -1,4 +1,4 @@
-//! Units and their prefixes, spelled as cc-lib spells them.
+//! Units and their prefixes, spelled as in cc-lib, ClusterCockpit's Go library.
 
 use std::fmt;
 
@@ -142,7 +142,8 @@ impl PrefixedUnit {
         let is_allowed = match base.prefix_rule {
             PrefixRule::Forbidden => prefix == NO_PREFIX,
             PrefixRule::UpperCaseIfLarge => {
-                prefix.decimal_exponent <= 3 || !prefix_text.chars().all(char::is_lowercase)
+                let is_at_most_kilo = prefix.decimal_exponent <= 3;
+                is_at_most_kilo || !prefix_text.chars().all(char::is_lowercase)
             }
             PrefixRule::Counted | PrefixRule::Any => true,
         };

@@ -12,7 +12,7 @@ use crate::EvalError;
 /// The result of evaluating an expression.
 pub(crate) type EvalResult<'a> = Result<ExprValue<'a>, EvalError>;
 
-/// A value of the language. Its text may be borrowed from the expression or from the scope.
+/// An operand or a result of an expression. Its text may be borrowed from the expression or from the message.
 #[derive(Clone, Debug, PartialEq)]
 pub enum ExprValue<'a> {
     /// The absence of a value, as for a tag that the message lacks.
@@ -31,7 +31,7 @@ pub enum ExprValue<'a> {
     Map(Rc<Vec<(Cow<'a, str>, Self)>>),
 }
 
-/// A value that arithmetic accepts.
+/// An [`ExprValue`] that has been converted to a number, for arithmetic and comparisons.
 #[derive(Clone, Copy)]
 pub(crate) enum ExprNumber {
     Int(i128),
@@ -246,7 +246,7 @@ impl From<&serde_json::Value> for ExprValue<'_> {
     }
 }
 
-/// Prints a value as Go's `%v` does, so that a tag made from a value is the same as with cc-lib.
+/// Prints a value as Go's `%v` does, so that a tag made from a value is the same as in ClusterCockpit's Go programs.
 impl fmt::Display for ExprValue<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {

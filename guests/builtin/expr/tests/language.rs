@@ -10,7 +10,8 @@ fn topology() -> Vec<Hwthread> {
     [(0, 0), (1, 1), (4, 0), (5, 1)].map(hwthread).into()
 }
 
-/// The metric `cpu_user,type-id=5,unit=%` with this value. `None` means that the sample is unknown.
+/// The message that the tests' expressions read: `cpu_user,type-id=5,unit=%` with this value. `None` means that
+/// only the series is known.
 struct CpuUserScope(Option<f64>);
 
 impl ExprScope for CpuUserScope {

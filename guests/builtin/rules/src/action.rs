@@ -1,4 +1,7 @@
 //! The actions that rules apply to a message when their conditions hold.
+//!
+//! A draft is the working copy of a message that the rules change. To plan a series, the rules run once on a draft
+//! without values, which stands for all messages of that series.
 
 use std::borrow::Cow;
 use std::collections::{BTreeMap, BTreeSet};
@@ -43,7 +46,7 @@ pub(crate) struct SectionKey {
     pub(crate) key: String,
 }
 
-/// The state of a draft after an action.
+/// The result of applying an action, which tells the caller whether to go on with the next rule.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum ActionOutcome {
     /// The message goes on, with or without changes.

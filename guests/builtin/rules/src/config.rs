@@ -1,4 +1,7 @@
-//! Reads the guest's configuration into one list of rules, in the order of their stages.
+//! Reads this module's configuration into one list of rules, in the order of their stages.
+//!
+//! A stage is one kind of rule, such as renaming, with its own key in `process_messages`. The legacy rules come from
+//! the router's older keys. The format is that of cc-lib, ClusterCockpit's Go library.
 
 use ccrt_expr::{ExprEnvironment, MessageSection};
 use ccrt_guest::Problem;
@@ -9,7 +12,7 @@ use crate::legacy::LegacyRules;
 use crate::rule::MessageRule;
 use crate::stage::{RuleStage, STAGES, StagedRule};
 
-/// Reads the guest's whole configuration. `process_messages` is one object, or a list of objects
+/// Reads the whole configuration. `process_messages` is one object, or a list of objects
 /// whose rules run one object after the other.
 pub(crate) fn read_rules(root: &JsonSetting<'_>) -> Result<Vec<MessageRule>, Problem> {
     let mut keys = root.keys()?;

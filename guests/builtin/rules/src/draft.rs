@@ -1,4 +1,7 @@
-//! A message while the rules work on it. During planning, a draft lacks its time and its values.
+//! The draft, which is the working copy of a message that the rules change.
+//!
+//! Planning works out once what the rules do to a whole series. During planning, a draft lacks its time and its
+//! values. The host is the agent that runs this WebAssembly module.
 
 mod entries;
 mod scope;
@@ -28,11 +31,11 @@ enum DraftField<'a> {
     Unknown(ValueType),
 }
 
-/// A message that rules can change cheaply. It borrows its texts from the input and from the rules.
+/// The working copy of a message, which rules can change cheaply. It borrows its texts from the input and the rules.
 #[derive(Clone, PartialEq)]
 pub(crate) struct MessageDraft<'a> {
     pub(crate) name: Cow<'a, str>,
-    /// Whether a rule has renamed the message.
+    /// True if a rule has renamed the message.
     pub(crate) was_renamed: bool,
     /// The factors that remain to be applied, in order, to the unknown field `value`.
     pub(crate) pending_scales: Vec<Scale>,

@@ -1,5 +1,8 @@
 //! Reads the older keys of cc-metric-collector's router, whose rules join the stages of
 //! `process_messages`.
+//!
+//! cc-metric-collector is ClusterCockpit's node agent, whose configuration ccrt reads. A stage is one kind of rule,
+//! such as renaming.
 
 use ccrt_expr::MessageSection::Tags;
 use ccrt_expr::{Expr, ExprEnvironment};
@@ -20,11 +23,11 @@ const LEGACY_KEYS: [(&str, RuleStage); 7] = [
     ("normalize_units", RuleStage::NormalizeUnit),
 ];
 
-/// The rules from the legacy keys that haven't been placed in the guest's list of rules yet.
+/// The rules from the legacy keys that haven't been placed in the final list of rules yet.
 pub(crate) struct LegacyRules(Vec<StagedRule>);
 
 impl LegacyRules {
-    /// Reads the legacy keys from the top of the guest's configuration.
+    /// Reads the legacy keys from the top of the configuration.
     pub(crate) fn read(keys: &mut SettingKeys<'_>) -> Result<Self, Problem> {
         let mut environment = ExprEnvironment::new(ccrt_guest::node::hwthreads);
         environment.allows_free_names = true;

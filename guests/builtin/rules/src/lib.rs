@@ -1,13 +1,14 @@
-//! The JSON rule language, `process_messages`, as an ordinary guest.
+//! The JSON rule language, `process_messages`, as an ordinary guest (a WebAssembly module that the host runs).
 //!
 //! The configuration is `{"process_messages": ...}`, and the router's legacy keys may stand beside
 //! that key. All of it becomes one list of `MessageRule`s, which `run_rules` applies to a
-//! `MessageDraft`.
+//! draft (`MessageDraft`), the working copy of a message.
 //!
-//! To plan a series, the `RulePlanner` runs the same rules on a draft that has no values. Each
-//! condition that needs a value forks the draft, and the forks make a `DecisionTree`. A tree with
-//! one simple leaf becomes a plan that the host carries out. Other trees run here for each sample,
-//! through a `SeriesTree`. Where no tree can express the rules, they run on whole messages.
+//! To plan a series is to work out once what happens to all its messages. For that, the `RulePlanner` runs the same
+//! rules on a draft that has no values. Each condition that needs a value forks the draft, and the forks make a
+//! `DecisionTree`. A tree with one simple leaf becomes a plan that the host carries out alone. Other trees run here
+//! for each sample, through a `SeriesTree`. Where no tree can express the rules, they run on whole messages: the host
+//! passes in each message with its name, tags and fields, which is the slowest way.
 
 mod action;
 mod config;

@@ -1,4 +1,8 @@
 //! Builds the decision tree of a series, by running the rules without a sample.
+//!
+//! The tree holds the conditions that depend on a sample's value or time, and the result of each path through them. A
+//! draft is the working copy of a message that the rules change. Rules that no tree can express need whole messages:
+//! they must run anew on each complete message.
 
 use std::collections::VecDeque;
 use std::rc::Rc;
@@ -18,7 +22,7 @@ const MAX_TREE_DEPTH: usize = 3;
 /// The number of distinct trees that are kept for further series to share.
 const MAX_CACHED_TREES: usize = 64;
 
-/// The owner of the rules, which builds decision trees from them.
+/// The builder of each series' decision tree. It holds the rules, and lets series share equal trees.
 pub(crate) struct RulePlanner {
     rules: Vec<MessageRule>,
     /// The distinct trees that series were last given, the latest first.
@@ -44,7 +48,9 @@ impl RulePlanner {
             root_depth: path.len(),
             leaves: Vec::new(),
         };
-        let root = builder.build_node(MessageDraft::of_series(series), 0, 0)?;
+        let first_rule = 0;
+        let depth = 0;
+        let root = builder.build_node(MessageDraft::of_series(series), first_rule, depth)?;
         Some(DecisionTree { root, leaves: builder.leaves })
     }
 

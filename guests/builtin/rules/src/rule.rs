@@ -1,4 +1,6 @@
 //! A single rule, and the loop that runs a list of rules.
+//!
+//! Rules run on a draft, the working copy of a message. A draft that stands for a whole series has no time or values.
 
 use std::cell::Cell;
 
@@ -14,8 +16,8 @@ pub(crate) struct MessageRule {
     /// The condition, or `None` if the action applies to every message.
     pub(crate) condition: Option<RuleCondition>,
     pub(crate) action: RuleAction,
-    /// Whether the rule is skipped unless an earlier rule has renamed the message. The legacy keys
-    /// use this for their second pass over the tags.
+    /// True if the rule applies only to a message that an earlier rule has renamed. The tag rules of the
+    /// router's older keys run a second time in this way.
     pub(crate) only_if_renamed: bool,
 }
 
@@ -35,6 +37,7 @@ pub(crate) struct RuleCondition {
     pub(crate) expr: Expr,
     /// The condition as the operator wrote it, for the log.
     source: String,
+    /// True once a failure has been logged. Later failures are only counted.
     has_logged_failure: Cell<bool>,
 }
 
@@ -54,7 +57,7 @@ impl RuleCondition {
     }
 }
 
-/// The point at which [`run_rules`] stopped.
+/// The result of [`run_rules`]: either the rules are done, or one of them can't be decided without a sample.
 pub(crate) enum RulesOutcome {
     /// No further rule can run. The outcome is `Kept` if the draft has passed all rules.
     Finished(ActionOutcome),

@@ -1,4 +1,7 @@
 //! Runs a decision tree on the samples of one series.
+//!
+//! The tree holds those conditions of the rules that depend on a sample, and its leaves say what happens to the
+//! sample.
 
 use std::rc::Rc;
 
@@ -7,15 +10,15 @@ use ccrt_guest::{Output, Sample, Target};
 use crate::planner::RulePlanner;
 use crate::tree::{DecisionTree, TreeLeaf, apply_scales};
 
-/// The state of one series: its decision tree, which other series may share, and what the series
-/// has set up for each leaf.
+/// The state with which the rules process one series' samples: a decision tree, which other series may share,
+/// and this series' own state for each leaf.
 pub struct SeriesTree {
     tree: Rc<DecisionTree>,
     /// The states of the tree's leaves, in the same order.
     leaf_states: Box<[LeafState]>,
 }
 
-/// The target or the subtree that a series has set up for one leaf of its tree.
+/// The place to which one series' samples go from a leaf. It is set up when the first sample reaches the leaf.
 enum LeafState {
     /// No sample has reached the leaf, or the leaf needs nothing.
     Unprepared,

@@ -1,4 +1,6 @@
 //! The stages of `process_messages`, and the form that the rules of each stage have.
+//!
+//! The format is that of cc-lib, ClusterCockpit's Go library.
 
 use std::collections::BTreeMap;
 
@@ -26,7 +28,7 @@ pub(crate) enum RuleStage {
     NormalizeUnit,
 }
 
-/// A rule that is waiting to be sorted by its stage.
+/// A rule together with its stage, which decides the rule's place in the final list of rules.
 pub(crate) struct StagedRule {
     pub(crate) stage: RuleStage,
     pub(crate) rule: MessageRule,

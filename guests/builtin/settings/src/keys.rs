@@ -1,4 +1,6 @@
 //! Reads an object with known keys, and reports the unknown ones.
+//!
+//! A guest is the WebAssembly module whose configuration is being read.
 
 use ccrt_guest::Problem;
 
@@ -80,7 +82,7 @@ impl<'a> SettingKeys<'a> {
 }
 
 /// Compares keys as the programs do whose files are read here: Go's JSON decoder ignores case, and
-/// Solanum takes `_` and `-` for the same.
+/// Solanum, another monitoring agent, treats `_` and `-` as the same.
 fn is_same_key(a: &str, b: &str) -> bool {
     let normalize = |byte: u8| if byte == b'-' { b'_' } else { byte.to_ascii_lowercase() };
     a.bytes().map(normalize).eq(b.bytes().map(normalize))

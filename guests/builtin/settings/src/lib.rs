@@ -1,5 +1,5 @@
-//! Reads the configuration of the built-in guests, with errors that name the place in the
-//! operator's file and suggest the most similar key.
+//! Reads the configuration of the built-in guests (the WebAssembly modules that come with the agent), with
+//! errors that name the place in the operator's file and suggest the most similar key.
 //!
 //! [`read`] parses the configuration into a [`JsonSetting`], which is a JSON value that knows its
 //! path. [`SettingKeys`] reads an object whose keys the guest defines, and warns about all others.

@@ -1,4 +1,7 @@
 //! One value of a configuration, and the ways to read it.
+//!
+//! A guest is the WebAssembly module whose configuration is being read. A `Problem` is an error or a warning, with
+//! the place in the configuration that it is about.
 
 use std::cell::RefCell;
 use std::fmt::Display;

@@ -1,4 +1,7 @@
 //! The sources `disk-stats` and `network`, which report each device's counts since the previous round.
+//!
+//! A source is a collector of Solanum, a monitoring agent whose configuration ccrt reads. It reports each measurement
+//! as an event. A round is one call of a source.
 
 use std::collections::BTreeMap;
 
@@ -23,10 +26,10 @@ struct CounterFileFormat {
     columns: &'static [CounterColumn],
 }
 
-/// One of the counters in a device's line.
+/// The description of one column of counters in a kernel file: its name, and when it is reported.
 struct CounterColumn {
     name: &'static str,
-    /// Whether the column is reported only if the source has `detailed` set.
+    /// True if the column is reported only if the source has `detailed` set.
     is_detail: bool,
 }
 
@@ -118,10 +121,10 @@ impl CounterDeviceFilter {
     }
 }
 
-/// The source `disk-stats` or `network`.
+/// The source `disk-stats` or `network`, which reports how much each device's kernel counters have grown.
 struct DeviceCountersSource {
     format: CounterFileFormat,
-    /// Whether all columns are reported, rather than only the basic ones.
+    /// True if all columns are reported, rather than only the basic ones.
     detailed: bool,
     filter: CounterDeviceFilter,
     /// Each device's counters in the previous round, or `None` before the first round.

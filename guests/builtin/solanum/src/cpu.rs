@@ -1,4 +1,8 @@
-//! The source `cpu`. With hundreds of cores it has thousands of events, so it declares its series.
+//! The source `cpu`. With hundreds of cores it has thousands of events, so it declares each series to the agent once,
+//! and then sends only values.
+//!
+//! A source is a collector of Solanum, a monitoring agent whose configuration ccrt reads. It reports each measurement
+//! as an event. A round is one call of a source.
 
 use std::collections::BTreeMap;
 
@@ -17,12 +21,13 @@ const IOWAIT_INDEX: usize = 4;
 /// The clock ticks that a CPU has spent in each of the [`CPU_STATES`] since boot.
 type CpuStateTicks = [u64; CPU_STATES.len()];
 
-/// The source `cpu`.
+/// The source `cpu`, which reports the share of time in which the CPUs were busy, from `/proc/stat`.
 struct CpuUsageSource {
-    /// Whether each core is reported besides the whole machine.
+    /// True if each core is reported besides the whole machine.
     per_core: bool,
-    /// Whether the share of each state is reported besides the usage.
+    /// True if the share of each of the [`CPU_STATES`] is reported besides the usage.
     per_state: bool,
+    /// The thresholds that give the whole machine's usage a state such as `warning`.
     usage_states: StateThresholds,
     /// The CPUs of the previous round by number. `None` is the key for the whole machine.
     cpus: BTreeMap<Option<u32>, TrackedCpu>,
@@ -31,12 +36,12 @@ struct CpuUsageSource {
 /// The previous reading and the declared series of one core, or of the whole machine.
 struct TrackedCpu {
     ticks: CpuStateTicks,
-    /// The series for a core's usage. The whole machine has `None`, since its event has a state
-    /// that changes with the usage.
+    /// The series for a core's usage. The whole machine has `None`, since its event's tag `state`
+    /// changes with the usage.
     usage_series: Option<Declared>,
     /// A series for each of the [`CPU_STATES`], or none without `per-state`.
     state_series: Vec<Declared>,
-    /// Whether `/proc/stat` has listed the CPU in the current round.
+    /// True if `/proc/stat` has listed the CPU in the current round.
     is_listed: bool,
 }
 

@@ -1,4 +1,7 @@
 //! The source `disk-space`, which reports the local file systems whose device has a slash in its name.
+//!
+//! A source is a collector of Solanum, a monitoring agent whose configuration ccrt reads. It reports each measurement
+//! as an event.
 
 use std::collections::BTreeSet;
 
@@ -10,12 +13,12 @@ use crate::source::{ConfiguredSource, SolanumSource, SourceRoundResult};
 use crate::states::StateThresholds;
 use crate::text::format_bytes;
 
-/// The source `disk-space`.
+/// The source `disk-space`, which reports the used share of each local file system, from 0 to 1.
 struct DiskSpaceSource {
     usage_states: StateThresholds,
 }
 
-/// One line of `/proc/self/mounts`.
+/// A mounted file system, as one line of `/proc/self/mounts` describes it.
 struct MountLine {
     device: String,
     mount_point: String,

@@ -1,4 +1,8 @@
 //! Solanum's events, and their conversion to messages.
+//!
+//! Solanum is a monitoring agent whose collectors, called sources, ccrt reproduces. An event is one measurement in
+//! the form of Riemann, the server that Solanum reports to: a service (its name), a metric (its value) and
+//! attributes. A round is one call of a source.
 
 use ccrt_guest::{Declared, Label, Message, Number, Problem, Results, Series, ValueType};
 use ccrt_settings::JsonSetting;
@@ -71,6 +75,7 @@ pub(crate) struct SolanumEvent {
     metric: Number,
     tags: Vec<Label>,
     meta: Vec<Label>,
+    /// A text for people, which becomes the field `description`. `None` leaves that field out.
     description: Option<String>,
 }
 
@@ -126,8 +131,8 @@ impl EventWriter<'_> {
         self.results.push(message);
     }
 
-    /// Declares a series of floats with the service and tags of `event`, for a source that has
-    /// many events.
+    /// Registers a series of floats with the service and tags of `event`, so that a source with many events
+    /// need only send their values.
     pub(crate) fn declare(&self, event: SolanumEvent) -> Result<Declared, String> {
         let tags = [&self.attributes.tags[..], &event.tags].concat();
         let meta = self.attributes.meta.clone();

@@ -1,4 +1,7 @@
 //! The source `http`, which reports how long an endpoint takes and whether its response passes checks.
+//!
+//! A source is a collector of Solanum, a monitoring agent whose configuration ccrt reads. It reports each measurement
+//! as an event.
 
 mod body;
 mod check;
@@ -18,7 +21,7 @@ const MAX_TIMEOUT_MS: u32 = 3_600_000;
 
 const HEALTH_SERVICE: &str = "http url health";
 
-/// The source `http`.
+/// The source `http`, which requests one URL, and reports the time taken and the result of its checks.
 struct HttpCheckSource {
     request: Request,
     /// The endpoint's name in events, which is its URL by default.

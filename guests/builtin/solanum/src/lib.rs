@@ -1,4 +1,7 @@
-//! Solanum's twelve sources, as an ordinary collector guest.
+//! Solanum's twelve sources, as an ordinary collector guest (a WebAssembly module that the host runs).
+//!
+//! Solanum is a monitoring agent whose configuration ccrt reads. It calls a collector a source, a measurement an
+//! event, and the name of an event its service.
 //!
 //! An instance runs one `SolanumSource`, and its configuration is that source's entry in Solanum's
 //! file. A source reports `SolanumEvent`s. Each event becomes a metric that is named after the
@@ -32,7 +35,7 @@ use crate::source::{ConfiguredSource, SolanumSource, SourceRoundResult};
 struct SolanumSourceKind {
     /// The function that reads the source's own keys and creates the source.
     configure: fn(&mut SettingKeys<'_>) -> ConfiguredSource,
-    /// Whether the source depends on the operating system, so that its key `mode` matters.
+    /// True if the source depends on the operating system, so that its key `mode` matters.
     is_linux_only: bool,
 }
 

@@ -1,4 +1,7 @@
 //! The sources `load`, `memory` and `uptime`, each of which reads one small file.
+//!
+//! A source is a collector of Solanum, a monitoring agent whose configuration ccrt reads. It reports each measurement
+//! as an event.
 
 use ccrt_guest::files;
 use ccrt_settings::SettingKeys;

@@ -1,4 +1,7 @@
 //! The source `process`, which reports how many processes match a pattern, and their memory.
+//!
+//! A source is a collector of Solanum, a monitoring agent whose configuration ccrt reads. It reports each measurement
+//! as an event.
 
 use ccrt_guest::{commands, files};
 use ccrt_settings::{JsonSetting, SettingKeys};
@@ -13,7 +16,7 @@ use crate::text::{format_bytes, number_after_key, saturating_i64};
 /// The most processes that the description lists.
 const MAX_DESCRIBED_PROCESSES: usize = 50;
 
-/// The source `process`.
+/// The source `process`, which counts the processes that match a pattern, and adds up their memory.
 struct ProcessCountSource {
     /// The regular expression that a process's command line must match.
     pattern: Regex,
@@ -21,8 +24,9 @@ struct ProcessCountSource {
     label: String,
     /// The name or id of the user whose processes count, or `None` for all users.
     user: Option<String>,
-    /// The states for too few processes, which go before those for too many.
+    /// The states, such as `critical`, for too few processes. They take precedence over `max_states`.
     min_states: StateThresholds,
+    /// The states for too many processes.
     max_states: StateThresholds,
 }
 
@@ -80,10 +84,12 @@ impl ProcessCountSource {
         if let Ok(uid) = user.parse() {
             return Ok(Some(uid));
         }
-        // The host has granted `id` under this name, since that program knows the site's directory
+        // The command named `user` runs the program `id`, which knows the site's directory
         // of users. An unknown user gets an id that owns no process.
         let finished = commands::run("user")?;
-        Ok(Some(String::from_utf8_lossy(&finished.output).trim().parse().unwrap_or(u64::MAX)))
+        let output = String::from_utf8_lossy(&finished.output);
+        let uid = output.trim().parse().unwrap_or(u64::MAX);
+        Ok(Some(uid))
     }
 
     /// Reads a process. Returns `None` if it doesn't match, or has ended meanwhile.
@@ -137,5 +143,8 @@ fn read_status(pid: u32) -> Option<String> {
 
 /// Returns the second id in the line `Uid:` of a process's status.
 fn effective_uid(status: &str) -> Option<u64> {
-    status.lines().find_map(|line| line.strip_prefix("Uid:")?.split_ascii_whitespace().nth(1)?.parse().ok())
+    status.lines().find_map(|line| {
+        let mut ids = line.strip_prefix("Uid:")?.split_ascii_whitespace();
+        ids.nth(1)?.parse().ok()
+    })
 }

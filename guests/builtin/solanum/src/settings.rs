@@ -1,4 +1,6 @@
 //! Reads the kinds of setting that several sources have.
+//!
+//! A source is a collector of Solanum, a monitoring agent whose configuration ccrt reads.
 
 use ccrt_guest::Problem;
 use ccrt_settings::JsonSetting;

@@ -1,4 +1,7 @@
 //! The source `shell`, which runs a command that prints `SERVICE<tab>METRIC[<tab>KEY=VALUE]...` lines.
+//!
+//! A source is a collector of Solanum, a monitoring agent whose configuration ccrt reads. It reports each measurement
+//! as an event.
 
 use std::fmt;
 
@@ -8,7 +11,8 @@ use ccrt_settings::SettingKeys;
 use crate::event::{EventWriter, SolanumEvent};
 use crate::source::{ConfiguredSource, SolanumSource, SourceRoundResult};
 
-/// The source `shell`. The host holds its command, as the grant named `shell`.
+/// The source `shell`, which turns each line of a command's output into an event. It has no fields, because the
+/// agent holds the command, and lets this WebAssembly module run it under the name `shell`.
 struct ShellCommandSource;
 
 /// The error of a command that ran, but ended with an exit code other than 0.
@@ -24,7 +28,7 @@ impl fmt::Display for ShellExitError {
 impl std::error::Error for ShellExitError {}
 
 pub(crate) fn configure(keys: &mut SettingKeys<'_>) -> ConfiguredSource {
-    // The host has made the grant from these two keys.
+    // The agent has already made the command from these two keys.
     keys.required("command")?;
     keys.ignore("shell");
     Ok(Box::new(ShellCommandSource))

@@ -1,4 +1,7 @@
 //! The trait that each of Solanum's sources implements.
+//!
+//! A source is a collector of Solanum, a monitoring agent whose configuration ccrt reads. It reports each measurement
+//! as an event. A round is one call of a source.
 
 use ccrt_guest::Problem;
 
@@ -7,7 +10,7 @@ use crate::event::EventWriter;
 /// The result of one round of a source.
 pub(crate) type SourceRoundResult = Result<(), Box<dyn std::error::Error>>;
 
-/// The result of reading a source's own keys.
+/// A source that is ready to run, or the error in its configuration.
 pub(crate) type ConfiguredSource = Result<Box<dyn SolanumSource>, Problem>;
 
 /// A configured source, with whatever it keeps from round to round.

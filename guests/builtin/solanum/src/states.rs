@@ -1,12 +1,16 @@
 //! Chooses an event's state, such as `warning`, by comparing its metric with thresholds.
+//!
+//! A source is a collector of Solanum, a monitoring agent whose configuration ccrt reads. It reports each measurement
+//! as an event.
 
 use ccrt_guest::Problem;
 use ccrt_settings::SettingKeys;
 
-/// The states of a setting such as `usage-states`, from the lowest threshold to the highest.
+/// The table that gives a measured value its state, read from a setting such as `usage-states`. It is sorted from
+/// the lowest threshold to the highest.
 pub(crate) struct StateThresholds(Vec<StateThreshold>);
 
-/// A state, and the metric at which the state begins.
+/// A state such as `warning`, and the measured value at which that state begins.
 struct StateThreshold {
     state: String,
     threshold: f64,

@@ -1,4 +1,7 @@
 //! The source `tcp`, which reports whether a port takes connections.
+//!
+//! A source is a collector of Solanum, a monitoring agent whose configuration ccrt reads. It reports each measurement
+//! as an event.
 
 use ccrt_guest::{ErrorKind, tcp};
 use ccrt_settings::{JsonSetting, SettingKeys};
@@ -9,7 +12,7 @@ use crate::source::{ConfiguredSource, SolanumSource, SourceRoundResult};
 
 const TIMEOUT_MS: u32 = 1000;
 
-/// The source `tcp`.
+/// The source `tcp`, which tries to connect to one port, and reports whether that worked.
 struct TcpPortSource {
     host: String,
     port: u16,

@@ -1,4 +1,7 @@
 //! The source `test`, which makes up random events.
+//!
+//! A source is a collector of Solanum, a monitoring agent whose configuration ccrt reads. It reports each measurement
+//! as an event. A round is one call of a source.
 
 use std::hash::{BuildHasher, RandomState};
 use std::ops::RangeInclusive;
@@ -13,7 +16,7 @@ const MAX_EVENTS_PER_ROUND: u32 = 10_000;
 const SERVICES: [&str; 3] = ["test foo", "test bar", "test baz"];
 const DESCRIPTIONS: [&str; 3] = ["A", "B", "C"];
 
-/// The source `test`.
+/// The source `test`, which reports random values so that an operator can try out a setup.
 struct RandomEventSource {
     events_per_round: RangeInclusive<u32>,
     random: fastrand::Rng,

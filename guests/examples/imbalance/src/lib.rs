@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 
 use ccrt_guest::{Aggregator, Config, Guest, Interval, Message, Problem, Results, Sample, Series, node};
 
-/// The module's configuration.
+/// The options of this module, as written in the configuration file.
 #[derive(serde::Deserialize)]
 struct ImbalanceConfig {
     /// The name of the metric that gives each hardware thread's load. The default is `cpu_used`.

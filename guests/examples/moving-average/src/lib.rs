@@ -1,7 +1,9 @@
 //! Adds the mean of each metric's last samples, as `NAME_avg`.
 //!
-//! Configuration: `{"metrics": ["load_one"], "window": 5}`. Without `metrics`, the guest takes
+//! Configuration: `{"metrics": ["load_one"], "window": 5}`. Without `metrics`, the module takes
 //! every metric of floats.
+//!
+//! The agent calls `plan` once for each new series, and then `sample` for each value of the series that `plan` chose.
 
 use std::collections::VecDeque;
 use std::num::NonZeroU16;
@@ -19,9 +21,9 @@ pub struct MovingAverage {
     window: Option<NonZeroU16>,
 }
 
-/// The last samples of one series.
+/// The last samples of one series, from which its moving average is computed.
 pub struct AveragingWindow {
-    /// The series `NAME_avg`.
+    /// The handle of the output series, `NAME_avg`.
     average: Target,
     /// The values, oldest first.
     values: VecDeque<f64>,

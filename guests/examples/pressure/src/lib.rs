@@ -1,5 +1,6 @@
 //! Reports pressure stall information: the share of each period in which some tasks, or all, waited
-//! for the CPU, memory or I/O. It needs the grant `{"files": ["/proc/pressure/*"]}`.
+//! for the CPU, memory or I/O. Its configuration must let it read those files, with the grant
+//! `{"files": ["/proc/pressure/*"]}`.
 
 use std::collections::HashMap;
 use std::num::ParseIntError;

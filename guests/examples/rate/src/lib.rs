@@ -1,6 +1,8 @@
 //! Adds the rate per second of counters, as `NAME_rate`.
 //!
 //! Configuration: `{"metrics": ["net_bytes_in"]}`. Without it, every integer metric is a counter.
+//!
+//! The agent calls `plan` once for each new series, and then `sample` for each value of the series that `plan` chose.
 
 use ccrt_guest::{Candidate, Config, Decision, Edit, Guest, Numbers, Output, Plan, Problem, Sample, Target, ValueType};
 
@@ -11,9 +13,9 @@ pub struct Rate {
     metrics: Option<Vec<String>>,
 }
 
-/// The state of one counter.
+/// The data that is kept for one counter's series, to compute its rate from one sample to the next.
 pub struct RateCounter {
-    /// The series `NAME_rate`.
+    /// The handle of the output series, `NAME_rate`.
     rate: Target,
     /// The newest sample so far, or `None` before the first.
     previous: Option<Sample>,

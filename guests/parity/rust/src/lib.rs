@@ -1,23 +1,29 @@
 //! Implements the processor that ../../README.md describes.
+//!
+//! The same processor exists in each supported language, so that their results and speed can be compared. It uses
+//! each tier, or way in which a series can pass a processor: by a plan that the agent applies alone, as rows of
+//! numbers, or as whole messages.
 
 use ccrt_guest::{
     Candidate, Config, Decision, Edit, Field, Guest, Message, Messages, Numbers, Outcome, Output, Plan, Problem,
     Sample, Scale, Target, ValueType,
 };
 
-/// The module's configuration.
+/// The options of this module, as written in the configuration file.
 #[derive(serde::Deserialize)]
 struct ParityConfig {
     /// The value of the tag `site`. The default is `s1`.
     site: Option<String>,
 }
 
-/// The processor, which uses all three tiers.
+/// The processor that drops loopback series, rescales `mem_*`, adds rates for `net_*`, keeps `load_*`, and splits
+/// any other message into a metric for each field.
 pub struct ParityProcessor {
+    /// The value of the tag `site` that the processor adds.
     site: String,
 }
 
-/// The state of one `net_*` counter.
+/// The data that is kept for one `net_*` counter, to compute its rate from one sample to the next.
 pub struct NetCounter {
     /// The series for the counter's rate.
     rate: Target,

@@ -1,7 +1,11 @@
-//! A processor that misbehaves on request, on the raw interface, for the tests of containment.
+//! A WebAssembly processor that misbehaves on request, to test that the host contains its faults. It uses the
+//! generated bindings without the SDK.
 //!
 //! A series with the tag `fault=WHAT` has that fault, in the tier that its tag `tier` names
 //! (`numbers` by default). Every other message gets the tag `seen=yes`.
+//!
+//! A tier is the way in which a series passes a processor: by a `plan` that the host applies alone, as rows of
+//! `numbers`, or as whole `messages`. The host retires a series' id when it forgets that series.
 
 use std::cell::RefCell;
 use std::collections::BTreeMap;
@@ -18,7 +22,7 @@ use ccrt_guest::{Edit, Message, Outcome, Problem, Series, ValueType};
 /// The processor that commits the faults which its input asks for.
 pub struct FaultyProcessor;
 
-/// The state of a series that goes to the tier `numbers`.
+/// The fault to commit on the samples of one series in the tier `numbers`, and the place to send them.
 #[derive(Clone)]
 struct FaultySeries {
     /// The value of the series' tag `fault`, or empty text for a sound series.
@@ -47,6 +51,7 @@ fn misbehave(fault: &str) {
         "sleep" => std::thread::sleep(Duration::from_secs(3600)),
         "stack" => drop(recurse(0)),
         "memory" => {
+            // This leaks up to 4 GiB, in pieces of 1 MiB.
             for _ in 0..4096 {
                 std::mem::forget(black_box(vec![1u8; 1 << 20]));
             }

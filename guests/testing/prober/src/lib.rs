@@ -3,6 +3,8 @@
 //! The configuration is a list of `[CALL, ARGUMENT]`. Each gives a message named after the call,
 //! with its answer in the field `answer`. As an aggregator it counts samples, and traps on series
 //! with the tag `fault`.
+//!
+//! This is a guest (a WebAssembly module) for testing which files, commands and sockets the host lets a guest reach.
 
 use std::hint::black_box;
 
@@ -12,9 +14,9 @@ use ccrt_guest::{
     http, node, readings, state, tcp,
 };
 
-/// The guest that tries out the host's capabilities.
+/// The test guest that calls the host's functions for files, commands, the network and state, and reports the answers.
 pub struct CapabilityProber {
-    /// The name and the argument of each call to make in a round.
+    /// The name and the argument of each call that `collect` makes.
     calls: Vec<(String, String)>,
     /// The number of samples that the aggregator has seen in the current interval.
     samples: i64,
@@ -43,7 +45,9 @@ fn make_call(call: &str, argument: &str) -> Result<String, Error> {
             to_text(&response.body)
         }
         "probe" => {
-            tcp::probe("127.0.0.1", argument.parse().unwrap_or(0), None)?;
+            let port = argument.parse().unwrap_or(0);
+            let timeout_ms = None;
+            tcp::probe("127.0.0.1", port, timeout_ms)?;
             "open".into()
         }
         "readings" => {

@@ -1,6 +1,7 @@
-//! A guest of every kind whose answers a script decides, for fuzzing the host.
+//! A guest (a WebAssembly module) for fuzzing the host. It is a processor, an aggregator and a collector at once.
 //!
-//! Its configuration is the script's bytes, as a string of hexadecimal digits.
+//! A script, which is a sequence of arbitrary bytes from the fuzzer, decides all its answers. Its configuration is
+//! that script, as a string of hexadecimal digits.
 
 mod script;
 

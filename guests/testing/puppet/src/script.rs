@@ -1,5 +1,8 @@
 //! Makes the interface's values from the script's bytes. Each function is named after the value that
 //! it makes. Once the script has run out, every byte is 0, so that every choice is the first.
+//!
+//! The script is a sequence of arbitrary bytes from a fuzzer. The interface is the one between this WebAssembly
+//! module and the host under test.
 
 use std::cell::RefCell;
 use std::collections::VecDeque;

@@ -1,5 +1,6 @@
-//! A processor for the tests of uploads. It gives each message its label as the tag `by`, and as
-//! the field `seen` the number of messages that it and the versions before it have had.
+//! A guest (a WebAssembly module) for testing uploads to a running agent. It stamps each message with the tag `by`,
+//! which is its configured label, and with the field `seen`, which counts the messages that it and its earlier
+//! versions have stamped.
 
 use ccrt_guest::{Config, Guest, Message, Messages, Outcome, Problem, files, state};
 
@@ -15,7 +16,7 @@ pub struct StampProcessor {
     doubles: String,
     /// The name of the messages on which the guest traps.
     traps: String,
-    /// A file that the guest must be able to read, or else it traps while starting.
+    /// A file that the guest must be able to read, or else it traps while starting. `None` checks no file.
     needs: Option<String>,
     /// The number of messages stamped so far. It comes from the guest's state, not its configuration.
     seen: i64,

@@ -1,4 +1,8 @@
 //! Declares the command line of `runtime module`.
+//!
+//! A module is WebAssembly code that an agent runs, and its file is a component. A shadow is a candidate version that
+//! runs on a copy of the traffic, with no effect. A fleet is a set of agents whose modules are changed together. A
+//! rollout gives a version to a few of them first (the canaries), and waits for the soak time before it goes on.
 
 use std::collections::BTreeSet;
 use std::path::PathBuf;

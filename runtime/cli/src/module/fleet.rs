@@ -1,4 +1,7 @@
 //! Connects `runtime module` to the fleet that an agent's configuration names.
+//!
+//! A fleet is a set of agents whose modules are changed together. An order is the signed record that tells them which
+//! version of a module to run.
 
 use std::path::Path;
 
@@ -13,7 +16,7 @@ use crate::dotenv;
 use crate::key_file::read_key_file;
 use crate::logging::with_warnings;
 
-/// The parts of an agent's configuration that an operator of its fleet needs.
+/// The settings with which `runtime module` reaches a fleet and checks its orders, from an agent's configuration.
 pub(super) struct FleetAccess {
     pub(super) fleet: FleetConfig,
     /// The keys whose signatures the fleet's agents accept.

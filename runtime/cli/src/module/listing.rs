@@ -1,4 +1,7 @@
 //! Formats the nodes' reports on their modules as the text that `runtime module` prints.
+//!
+//! A shadow is a candidate version that runs on a copy of the traffic, with no effect. An order is the signed record
+//! that tells a fleet's agents which version to run.
 
 use ccrt_api::fleet::FleetReport;
 use ccrt_api::{ModuleStatus, Release, ShadowReport};

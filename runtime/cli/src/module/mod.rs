@@ -1,4 +1,8 @@
 //! Implements `runtime module`, which changes the modules of one running agent or of a fleet.
+//!
+//! A fleet is a set of agents whose modules are changed together. They follow a stored order, a signed record of the
+//! version to run. A release is a module's name, version, digest and settings. A shadow is a candidate version that
+//! runs on a copy of the traffic, with no effect.
 
 mod arguments;
 mod fleet;
@@ -63,7 +67,8 @@ fn sign(module: &ModuleFileArgs, version: u64, key_file: &Path) -> Result<()> {
 
 fn push(args: &PushArgs) -> Result<()> {
     let (component, release) = read_release(&args.module)?;
-    let Some(mut fleet) = rollout_client(&args.target, &args.module.name, false)? else {
+    let starts_over = false;
+    let Some(mut fleet) = rollout_client(&args.target, &args.module.name, starts_over)? else {
         return push_to_agent(args, &component, release);
     };
 
@@ -107,7 +112,8 @@ fn find_signature(args: &PushArgs, release: &Release) -> Result<Option<Signed>> 
 }
 
 fn promote(name: &str, target: &ModuleTargetArgs, rollout: &RolloutArgs) -> Result<()> {
-    let Some(mut fleet) = rollout_client(target, name, false)? else {
+    let starts_over = false;
+    let Some(mut fleet) = rollout_client(target, name, starts_over)? else {
         return print_status(target.connection.client()?.promote(name)?);
     };
     fleet.promote(rollout.selection(), &target.rollout_options(Some(rollout)))?;
@@ -116,7 +122,8 @@ fn promote(name: &str, target: &ModuleTargetArgs, rollout: &RolloutArgs) -> Resu
 }
 
 fn roll_back(name: &str, target: &ModuleTargetArgs) -> Result<()> {
-    let Some(mut fleet) = rollout_client(target, name, false)? else {
+    let starts_over = false;
+    let Some(mut fleet) = rollout_client(target, name, starts_over)? else {
         return print_status(target.connection.client()?.roll_back(name)?);
     };
     fleet.roll_back(&target.rollout_options(None))?;
@@ -135,7 +142,8 @@ fn remove(name: &str, only_shadow: bool, target: &ModuleTargetArgs) -> Result<()
     Ok(())
 }
 
-/// Reads the component and its settings. Returns the component's bytes, and its release with the version 0.
+/// Reads the component and its settings. Returns the component's bytes, and its release.
+/// The release's version is 0, a placeholder for the caller to replace.
 fn read_release(module: &ModuleFileArgs) -> Result<(Vec<u8>, Release)> {
     check_name(&module.name).map_err(anyhow::Error::msg)?;
     let cannot_read = || format!("can't read {}", module.file.display());

@@ -1,4 +1,6 @@
 //! Implements `runtime archive`, which migrates, validates and imports job archives.
+//!
+//! A job archive holds the metadata and metrics of finished jobs, and a `cluster.json` for each cluster.
 
 use std::path::{Path, PathBuf};
 

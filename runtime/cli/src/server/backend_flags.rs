@@ -1,4 +1,6 @@
 //! Carries out cc-backend's flags for one-time tasks, such as `-add-user`.
+//!
+//! cc-backend is ClusterCockpit's web server, whose command line `runtime server` also accepts.
 
 use anyhow::{Context, Result, bail};
 use ccrt_accounts::{Accounts, Principal, Role, User};
@@ -9,7 +11,8 @@ use super::setup::ServerSetup;
 use super::user::print_token;
 use crate::outcome::CommandOutcome;
 
-/// cc-backend's flags. With a task among them and without `-server`, the program stops once the tasks are done.
+/// The flags that `runtime server` accepts for compatibility with cc-backend. Most ask for a one-time task.
+/// With a task among them and without `-server`, the program stops once the tasks are done.
 #[derive(clap::Args)]
 #[command(next_help_heading = "cc-backend's flags")]
 pub(super) struct BackendFlags {
@@ -78,12 +81,14 @@ impl BackendFlags {
             setup.config.sync_ldap_users(accounts)?;
         }
         if let Some(name) = &self.jwt {
-            print_token(setup, accounts, name, None)?;
+            let max_age = None;
+            print_token(setup, accounts, name, max_age)?;
         }
 
         let mut outcome = CommandOutcome::Success;
         if self.init_db {
-            outcome = import_jobs(service, None, DEFAULT_WORKERS)?;
+            let other_archive = None;
+            outcome = import_jobs(service, other_archive, DEFAULT_WORKERS)?;
         }
         for paths in &self.import_job {
             if let Err(error) = import_job(service, paths) {

@@ -6,7 +6,8 @@ use anyhow::Result;
 use ccrt_jobs::ServiceError;
 use indicatif::{ProgressBar, ProgressStyle};
 
-/// Runs one task for each of many jobs. A job that fails is logged and counted, and stops no other.
+/// A thread pool that runs a task, such as validation, on each archived HPC job. A job whose task fails is logged and
+/// counted, and stops no other.
 pub(super) struct ArchiveJobPool {
     threads: usize,
     progress: ProgressBar,

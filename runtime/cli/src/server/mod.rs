@@ -1,4 +1,6 @@
 //! Implements `runtime server`. The submodules implement `runtime user` and `runtime archive`, which use its files.
+//!
+//! The server can replace cc-backend, ClusterCockpit's web server, and accepts that program's flags.
 
 pub(crate) mod archive;
 mod backend_flags;

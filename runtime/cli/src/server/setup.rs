@@ -26,7 +26,7 @@ pub(crate) struct ServerConfigArgs {
     config: Option<PathBuf>,
 }
 
-/// A server's configuration, and whether it came from a file.
+/// The server's loaded configuration, from which a subcommand gets the Unix account and the keys for tokens.
 pub(super) struct ServerSetup {
     pub(super) config: ServerConfig,
     /// False if there is no file, so that `config` has only defaults.
@@ -35,6 +35,7 @@ pub(super) struct ServerSetup {
 
 impl ServerSetup {
     /// Reads `--config`, or else the default file if that exists. `listen` replaces the configured address.
+    /// This also loads `.env` into the environment, so call it before any thread starts.
     pub(super) fn read(args: &ServerConfigArgs, listen: Option<&str>) -> Result<Self> {
         dotenv::load()?;
         let default_file = Path::new(DEFAULT_CONFIG_FILE);

@@ -123,7 +123,8 @@ pub(crate) fn user(args: &UserArgs) -> Result<CommandOutcome> {
             };
             // An account for a program gets no password unless one is given.
             if *roles == [Role::Api] && !password.password_stdin {
-                accounts.add_user(&principal, &user, "")?;
+                let no_password = "";
+                accounts.add_user(&principal, &user, no_password)?;
             } else {
                 password.set_with(|password| accounts.add_user(&principal, &user, password))?;
             }
@@ -166,6 +167,7 @@ pub(super) fn print_token(
 ) -> Result<()> {
     let user =
         accounts.user(&Principal::service(), username)?.with_context(|| format!("there is no user {username}"))?;
-    let lifetime = max_age.or(setup.config.token_lifetime()).filter(|age| !age.is_zero());
+    let max_age = max_age.or(setup.config.token_lifetime());
+    let lifetime = max_age.filter(|age| !age.is_zero());
     print(&(setup.token_keys()?.issue(&user, lifetime)? + "\n"))
 }

@@ -1,4 +1,7 @@
 //! Parses calls of functions, and of the message's methods.
+//!
+//! The methods are those of the message type in cc-lib, ClusterCockpit's Go library. A section is a message's tags,
+//! meta or fields.
 
 use std::ops::RangeInclusive;
 

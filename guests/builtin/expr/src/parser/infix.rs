@@ -16,11 +16,11 @@ pub(super) const SIGN: u16 = 90;
 const POWER: u16 = 100;
 const COALESCE: u16 = 500;
 
-/// The meaning of a token that stands between two operands.
+/// An operator between two operands as the parser sees it: the operation, and how tightly it binds.
 pub(super) struct ExprInfixOperator {
     pub(super) precedence: u16,
     pub(super) operation: ExprOperation,
-    /// Whether the operation's result is negated, as for `!=` and `!~`.
+    /// True if the operation's result is negated, as for `!=` and `!~`.
     pub(super) is_negated: bool,
 }
 

@@ -14,7 +14,7 @@ pub(super) const MAX_DEPTH: usize = 100;
 /// The result of parsing one construct.
 pub(super) type ParseResult = Result<ParsedExpr, ExprSyntaxError>;
 
-/// An expression, with what the parser needs to report errors in it.
+/// A parsed part of an expression, with its position for error messages and its depth for the nesting limit.
 #[derive(Clone)]
 pub(super) struct ParsedExpr {
     pub(super) expr: Expr,
@@ -90,7 +90,7 @@ fn check_boolean_operands(operation: &ExprOperation, operands: &[ParsedExpr]) ->
     Ok(())
 }
 
-/// Builds an operation's node. A constant key in a section becomes a single input, and a constant
+/// Builds an operation's node. A constant key in the tags, meta or fields becomes a single input, and a constant
 /// regular expression is compiled now.
 fn build_optimized(
     operation: ExprOperation,

@@ -1,4 +1,6 @@
 //! The small sorted maps that hold a draft's tags, meta and fields.
+//!
+//! A draft is the working copy of a message that the rules change.
 
 use std::borrow::Cow;
 
@@ -7,7 +9,7 @@ use ccrt_guest::{Edit, Label};
 /// The number of labels that rules can add before the vector has to grow.
 const SPARE_CAPACITY: usize = 4;
 
-/// Keys and their values, sorted by key as the host sends them.
+/// The tags, the meta or the fields of a draft, as a small map. It is sorted by key, as incoming messages are.
 #[derive(Clone, PartialEq)]
 pub(super) struct DraftEntries<'a, T>(Vec<(&'a str, T)>);
 
@@ -69,8 +71,8 @@ impl<'a> DraftLabels<'a> {
         self.0.into_iter().map(|(key, value)| Label::new(key, value)).collect()
     }
 
-    /// Appends to `edits` what turns the sorted labels `original` into these labels. `set` and
-    /// `remove` make the edits for the section in question.
+    /// Appends to `edits` the changes that turn the sorted labels `original` into these labels. `set` and
+    /// `remove` make the edits, either for tags or for meta.
     pub(super) fn append_edits(
         &self,
         original: &[Label],

@@ -1,4 +1,4 @@
-//! Lets conditions read a draft.
+//! Lets conditions read a draft, which is the working copy of a message that the rules change.
 
 use ccrt_expr::{EvalError, Expr, ExprInput, ExprScope, ExprValue, MessageSection, look_up_label};
 use ccrt_guest::ValueType;
@@ -76,7 +76,8 @@ impl DraftField<'_> {
         }
     }
 
-    /// Returns the expression that stands for this field, whose key is `key`, in a specialized condition.
+    /// Returns the expression that stands for this field, whose key is `key`, in a condition that is
+    /// simplified for one series.
     fn stand_in(&self, key: &str) -> Expr {
         match self {
             Self::Number(number) => Expr::Const((*number).into()),

@@ -1,5 +1,5 @@
-//! Parses response bodies in JSON or EDN, and finds values in them. EDN is converted to JSON, with
-//! each keyword as the string `:name`.
+//! Parses response bodies in JSON or EDN, and finds values in them. EDN, Clojure's data format, is converted to JSON,
+//! with each keyword as the string `:name`.
 
 use ccrt_guest::Problem;
 use ccrt_guest::http::Response;
@@ -104,7 +104,7 @@ pub(super) fn read_path(setting: &JsonSetting<'_>) -> Result<Vec<String>, Proble
     setting.one_or_many()?.iter().map(JsonSetting::scalar_text).collect()
 }
 
-/// Returns the value at `path`, or null if there is none. Solanum's YAML has no keywords, so a key
+/// Returns the value at `path`, or null if there is none. The configuration has no keywords, so a key
 /// also finds the keyword of the same name.
 pub(super) fn look_up<'a>(data: &'a Value, path: &[String]) -> &'a Value {
     let mut current = data;

@@ -1,4 +1,4 @@
-//! The checks that the source `http` runs on a response.
+//! The checks that the collector `http` runs on a response. EDN is Clojure's counterpart of JSON.
 
 use ccrt_guest::Problem;
 use ccrt_guest::http::Response;
@@ -9,7 +9,7 @@ use serde_json::Value;
 use super::body;
 use crate::settings::read_regex;
 
-/// An entry of `response-checks`.
+/// A condition that an HTTP response must meet to count as healthy, read from an entry of `response-checks`.
 pub(super) enum ResponseCheck {
     /// The status code must be one of these numbers.
     Status { acceptable: Vec<Value> },
