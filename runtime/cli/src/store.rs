@@ -1,4 +1,4 @@
-//! Implements `runtime store`, with cc-metric-store's flags.
+//! Implements `runtime store`, which replaces cc-metric-store (ClusterCockpit's metric database) and takes its flags.
 
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -87,7 +87,7 @@ fn clean_up(config: &StoreConfig) -> Result<()> {
     Ok(())
 }
 
-/// Writes the store's content to the folder `target`, as cc-metric-store's checkpoints. No rule or guest runs.
+/// Writes the store's content to the folder `target`, as cc-metric-store's checkpoints. No rule or module runs.
 fn export(mut config: StoreConfig, target: &Path, format: CheckpointFormat) -> Result<()> {
     let account = find_account(&config)?;
     let options = &mut config.engine.options;
@@ -109,7 +109,9 @@ fn find_account(config: &StoreConfig) -> Result<UnixAccount> {
     Ok(UnixAccount::find(config.user.as_deref(), config.group.as_deref())?)
 }
 
-/// Opens the store with its rules. It gives up root first, so that all files are the account's and no guest runs as root.
+/// Gives up root, and then opens the store with its rules.
+///
+/// In that order, all files belong to the account, and no module runs as root.
 fn open_as(account: &UnixAccount, config: &StoreConfig) -> Result<MetricStore> {
     drop_privileges(account, config.engine.folders())?;
     open(config, config.hooks(stateful_process_context())?)
@@ -121,6 +123,7 @@ fn open(config: &StoreConfig, hooks: StoreHooks) -> Result<MetricStore> {
 
 /// Loads the rules and modules, and prints a summary of the configuration.
 fn check(config: &StoreConfig) -> Result<()> {
+    // `None` means the real `/proc` and `/sys`.
     let hooks = config.hooks(process_context(None))?;
     if let Err(error) = find_account(config) {
         tracing::warn!("{error}");

@@ -14,7 +14,7 @@ use ccrt_store::{MetricStore, StoreConfig, StoreService, WriteBatch};
 use schemars::{JsonSchema, Schema, SchemaGenerator};
 use serde::Deserialize;
 
-/// A whole metric store, which runs in the agent's process.
+/// The options of a sink that runs a metric store in the agent's process, as written in the configuration file.
 #[derive(Deserialize, JsonSchema)]
 struct RawStoreSinkConfig {
     /// The store's configuration, or the name of a file with it.
@@ -54,7 +54,7 @@ impl LocalSinkType for StoreSinkType {
     }
 }
 
-/// A sink of the type `store`.
+/// A sink that opens a metric store of its own, writes to it and serves its API.
 struct StoreSink {
     /// The store's configuration. Starting the service takes it, and leaves `None`.
     config: Option<StoreConfig>,
@@ -123,6 +123,7 @@ impl LocalSink for OpenStoreSink {
     }
 }
 
+/// Writes `lines` to the store, and waits for the outcome. `cluster` is for the messages that name none.
 fn write_and_sync(store: &MetricStore, lines: Bytes, cluster: Option<Arc<str>>) -> Result<RefusedMessages, String> {
     let batch = WriteBatch { lines, precision: Some(Precision::Nanoseconds), cluster };
     let outcome = store.write(batch).wait().map_err(|failure| failure.to_string())?;

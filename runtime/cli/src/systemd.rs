@@ -45,7 +45,8 @@ fn report_status(agent: &AgentHandle, period: Duration) {
     }
 }
 
-/// Returns the line that `systemctl status` shows: the sinks' counts of messages, and the parts that fail.
+/// Returns the line that `systemctl status` shows: the sinks' counts of messages, and each collector, sink or other
+/// part of the agent that fails.
 fn status_line(status: &AgentStatus) -> String {
     let delivered = sum_over_sinks(status, "delivered");
     let waiting = sum_over_sinks(status, "queued") + sum_over_sinks(status, "spooled");

@@ -1,4 +1,7 @@
 //! Implements `runtime tap`, which shows a running agent's messages at one stage.
+//!
+//! A *stage* is a place where the agent processes messages: the rules of the router, a receiver or a sink, or one
+//! module among those rules.
 
 use std::io::Write;
 
@@ -58,7 +61,9 @@ pub(crate) fn tap(args: &TapArgs) -> Result<CommandOutcome> {
     Ok(CommandOutcome::Success)
 }
 
-/// Counts the line ends in `chunk` off `lines_left`, which must not be 0. Returns the chunk up to the last wanted line.
+/// Returns the start of `chunk` with at most `lines_left` lines, and subtracts its complete lines from `lines_left`.
+///
+/// `lines_left` must not be 0.
 fn take_lines<'a>(chunk: &'a [u8], lines_left: &mut usize) -> &'a [u8] {
     for (index, &byte) in chunk.iter().enumerate() {
         if byte == b'\n' {

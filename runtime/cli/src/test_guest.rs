@@ -1,4 +1,4 @@
-//! Implements `runtime test-guest`, which runs a module against test cases.
+//! Implements `runtime test-guest`, which runs a WebAssembly module (a *guest*) against test cases.
 
 use std::path::{Path, PathBuf};
 use std::time::Duration;

@@ -1,4 +1,7 @@
 //! Implements `runtime top`, which shows a running agent's rates, drops, guests and spools.
+//!
+//! The table has a row for each *part* of the agent: a collector, a receiver, the router, a sink or a guest (a
+//! running WebAssembly module). A *spool* is a sink's queue on disk.
 
 use std::collections::VecDeque;
 use std::io::IsTerminal;
@@ -113,7 +116,7 @@ fn format_table(earlier: &AgentStatus, latest: &AgentStatus) -> String {
     align_columns(&rows)
 }
 
-/// Returns the cells of one part. `earlier` is that part at the start of the window, or `None` if it is newer.
+/// Returns the cells of one part. `earlier` is that part at the start of the window, or `None` if it wasn't there.
 fn format_row(part: &PartStatus, earlier: Option<&PartStatus>, elapsed_nanoseconds: f64) -> [String; 10] {
     let messages = message_count(part);
     let new_messages = messages.saturating_sub(earlier.map_or(0, message_count));

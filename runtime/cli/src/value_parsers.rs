@@ -9,7 +9,7 @@ pub(crate) fn parse_duration(text: &str) -> Result<Duration, &'static str> {
     read_as_config_string(text).map_err(|_| "expected a duration such as 30s, 5m or 720h")
 }
 
-/// Parses any value that a file could give as a string. The error is the file's too, but without a position.
+/// Parses any value that a file could give as a string. The error is worded as for a file, without the position.
 pub(crate) fn parse_config_value<T: FromNode>(text: &str) -> Result<T, String> {
     read_as_config_string(text).map_err(|error| {
         let message = error.to_string();
@@ -20,6 +20,7 @@ pub(crate) fn parse_config_value<T: FromNode>(text: &str) -> Result<T, String> {
 }
 
 fn read_as_config_string<T: FromNode>(text: &str) -> Result<T, ConfigError> {
+    // A node can only be made from another node, so this parses a nameless file with an arbitrary value.
     let placeholder = ConfigNode::parse("", "0", &ConfigWarnings::default())?;
     placeholder.with_value(ConfigValue::Text(text.into())).get()
 }

@@ -1,4 +1,7 @@
 //! The client of an agent's admin API, for `runtime module`, `tap` and `top`, and for the server's pages.
+//!
+//! A module's *shadow* is a candidate version that runs on a copy of the traffic, with no effect. To *tap* is to
+//! watch the messages at one stage of the agent, such as the router's rules.
 
 use std::path::Path;
 use std::time::Duration;
@@ -36,6 +39,7 @@ pub struct AdminClient {
     address: String,
     /// The URL that the routes are appended to.
     base_url: String,
+    /// The bearer token for each request. `None` means that requests carry none.
     token: Option<String>,
 }
 
@@ -59,7 +63,7 @@ impl AdminClient {
         Ok(Self { http: builder.build().map_err(unreachable)?, address: address.into(), base_url: base.into(), token })
     }
 
-    /// Returns the health and the counters of the agent's parts.
+    /// Returns the health and the counters of the agent's collectors, receivers, router, modules and sinks.
     pub fn status(&self) -> Result<AgentStatus, AdminClientError> {
         self.call(self.request(Method::GET, "status").timeout(READ_TIMEOUT))
     }
@@ -80,7 +84,7 @@ impl AdminClient {
         self.change(Method::POST, name, "/promote", Vec::new())
     }
 
-    /// Returns to the version before.
+    /// Makes the previous version of the module active again.
     pub fn roll_back(&self, name: &str) -> Result<ModuleStatus, AdminClientError> {
         self.change(Method::POST, name, "/rollback", Vec::new())
     }

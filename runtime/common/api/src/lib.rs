@@ -1,4 +1,4 @@
-//! What agents and their operators exchange: the types of the admin API and of fleets, with their clients.
+//! The types and the clients of the admin API and of fleets (groups of agents that get their modules through NATS).
 //!
 //! An [`AdminClient`] talks to one agent. It reads the agent's [`AgentStatus`] and each module's
 //! [`ModuleStatus`], and uploads a [`Release`] with its [`UploadMetadata`]. The module [`fleet`] reaches

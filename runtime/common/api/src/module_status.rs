@@ -1,10 +1,13 @@
-//! What an agent reports about one of its modules.
+//! The status that an agent reports for one of its WebAssembly modules.
+//!
+//! A *release* is an uploaded version of a module. A *shadow* is a release that runs on a copy of the traffic, with
+//! no effect. A *fleet order* is an operator's instruction to many nodes, which says what each should run.
 
 use serde::{Deserialize, Serialize};
 
 use crate::release::Release;
 
-/// The versions that one name in `modules` holds on one node.
+/// The status of one configured module on one node: which version runs, and which others the node holds.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct ModuleStatus {
@@ -22,11 +25,11 @@ pub struct ModuleStatus {
     pub rejected: Option<RejectedRelease>,
     /// The upload that runs on a copy of the traffic, with its results so far. `None` means that there is none.
     pub shadow: Option<(ReleaseRecord, ShadowReport)>,
-    /// The sequence number of the latest fleet order that this node has carried out, or 0.
+    /// The sequence number of the latest fleet order that this node has carried out. 0 means none.
     pub order: u64,
 }
 
-/// A release that a node has accepted.
+/// A node's record of a release that it has accepted: who uploaded the release, and when.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ReleaseRecord {
     /// The release that was uploaded.
@@ -70,7 +73,7 @@ pub struct ShadowReport {
     pub memory: u64,
     /// The reason why the shadow couldn't start. `None` means that it runs.
     pub failure: Option<String>,
-    /// A few differences of each kind.
+    /// A few examples each of dropped, changed and added results.
     pub examples: Vec<ShadowDifference>,
 }
 

@@ -11,7 +11,7 @@ pub const MAX_MODULE_BYTES: usize = 64 << 20;
 
 const MAX_NAME_BYTES: usize = 64;
 
-/// One version of a module. A signature covers all of its fields.
+/// The description of one version of a module, without its code. A signature covers all of its fields.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Release {
     /// The module's key in `modules`.
@@ -55,7 +55,7 @@ pub fn digest_of(code: &[u8]) -> String {
     format!("{:x}", Sha256::digest(code))
 }
 
-/// Checks that a module of this name can take uploads. The name stands in URLs and in NATS's keys.
+/// Checks that a module of this name can take uploads. The name must be safe in URLs and in NATS's keys.
 pub fn check_name(name: &str) -> Result<(), String> {
     let is_plain = name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte));
     if is_plain && (1..=MAX_NAME_BYTES).contains(&name.len()) {

@@ -1,4 +1,6 @@
 //! The health and the counters of an agent's parts. The collector `self`, `runtime top` and `/metrics` show these.
+//!
+//! A *part* is a collector, a receiver, the router, a sink or a *guest* (a running WebAssembly module).
 
 use std::collections::BTreeMap;
 use std::fmt;
@@ -8,10 +10,10 @@ use serde::{Deserialize, Serialize};
 /// The names of the counts that can fall. All others only grow.
 const GAUGES: [&str; 7] = ["memory_bytes", "queue_bytes", "queued", "series", "spool_bytes", "spooled", "version"];
 
-/// The state of an agent at one moment.
+/// A snapshot of the health and the counters of all parts of an agent.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct AgentStatus {
-    /// The moment, in nanoseconds since 1970.
+    /// The time of the snapshot, in nanoseconds since 1970.
     pub time: i64,
     /// The status of each collector, receiver, guest and sink, and of the router.
     pub parts: Vec<PartStatus>,

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-/// Selects the messages that `runtime tap` shows.
+/// A request to an agent for a live copy of some of its messages, which `runtime tap` shows.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct TapRequest {

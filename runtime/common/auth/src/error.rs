@@ -1,6 +1,6 @@
 //! The error of this crate.
 
-/// The reason why a key, a token or a signature can't be used. It never holds any part of one.
+/// The reason why a key, a token or a signature can't be used. It never quotes a key or a token.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[expect(missing_docs, reason = "each variant has its message")]
 pub enum AuthError {

@@ -1,4 +1,4 @@
-//! Signs and checks statements, such as a module's release or an order to a fleet.
+//! Signs and checks statements, such as the description of a module's version or an instruction to many agents.
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use serde::de::DeserializeOwned;
@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use crate::error::AuthError;
 use crate::keys::{PrivateKey, PublicKey};
 
-/// The version of the format that this release writes, and the newest that it reads.
+/// The version of the format that this build writes, and the newest that it reads.
 const FORMAT_VERSION: u32 = 1;
 
 /// A kind of statement that can be signed.
@@ -19,7 +19,7 @@ pub trait Signable: Serialize + DeserializeOwned {
 /// A statement with its signature.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Signed {
-    /// The [`FORMAT_VERSION`] of the release that has signed.
+    /// The [`FORMAT_VERSION`] of the program that made the signature.
     format: u32,
     /// The statement as JSON, in the very text that was signed.
     statement: String,
@@ -56,7 +56,7 @@ impl Signed {
     }
 }
 
-/// Returns what a signature covers: a line with the purpose and the format's version, and then the statement.
+/// Returns the bytes that a signature covers: a line with the purpose and the format's version, and then the statement.
 fn bytes_to_sign<T: Signable>(statement: &str) -> Vec<u8> {
     format!("ccrt {} {FORMAT_VERSION}\n{statement}", T::PURPOSE).into_bytes()
 }

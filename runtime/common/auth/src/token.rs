@@ -66,7 +66,9 @@ impl ClaimSet for TokenClaims {
     }
 }
 
-/// The claims for an API that, like cc-metric-store, accepts a signed token whatever its user and roles.
+/// The claims for an API that accepts any signed token, whatever its user and roles.
+///
+/// ClusterCockpit's metric database, cc-metric-store, has such an API.
 #[derive(Deserialize)]
 pub struct AnyClaims {
     /// The time at which the token expires, in seconds since 1970. `None` means never.

@@ -12,7 +12,7 @@ use crate::token::{ClaimSet, decode};
 /// The number of tokens at which the cache is emptied. Each node of a cluster may have a token of its own.
 const MAX_CACHED_TOKENS: usize = 16_384;
 
-/// Checks tokens against one key, and reads their claims as `C`.
+/// A verifier that checks tokens against one public key, and reads their claims as `C`.
 ///
 /// Valid tokens are cached, since checking a signature takes longer than most requests do.
 pub struct TokenVerifier<C> {

@@ -2,6 +2,10 @@
 //!
 //! The file has one of three shapes: cc-metric-collector's current one with `main`, the flat one of
 //! its manual, or Solanum's with `sources` and `outputs`.
+//!
+//! cc-metric-collector (ClusterCockpit's node agent) and Solanum (a monitoring daemon) are programs that the agent
+//! replaces. A *round* is one call of a collector, a *guest* is a running WebAssembly module, and a *spool* is a
+//! sink's queue on disk. A *fleet* is a group of agents that get their modules through NATS.
 
 use std::path::PathBuf;
 use std::time::Duration;
@@ -25,7 +29,7 @@ const MAX_THREADS: usize = 16;
 /// The number of ranges that are read from `cpus`, which bounds the list's memory.
 const MAX_CPU_RANGES: usize = 1024;
 
-/// The settings of the whole agent, with their defaults applied.
+/// The checked form of the settings of the whole agent, with their defaults applied.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct MainConfig {
     /// The time from one round of collectors to the next.
@@ -34,7 +38,7 @@ pub struct MainConfig {
     pub duration: Duration,
     /// The folder for compiled modules, guests' state and spools. With `None`, the environment decides.
     pub state_directory: Option<PathBuf>,
-    /// The bound of the series table. With `None`, the table grows when its series keep returning.
+    /// The most series that the agent remembers. With `None`, the bound grows when forgotten series keep returning.
     pub max_series: Option<usize>,
     /// The number of threads that share the work on received messages.
     pub threads: usize,
@@ -69,7 +73,7 @@ pub struct AgentConfig {
     pub admin: Option<ConfigNode>,
     /// The options of the fleet. `None` means that the agent joins none.
     pub fleet: Option<ConfigNode>,
-    /// The public keys whose signatures an uploaded module must have one of. If empty, it needs none.
+    /// The public keys, one of which must have signed an uploaded module. If empty, uploads need no signature.
     pub trusted_keys: Vec<ConfigNode>,
     /// The attributes for every event of Solanum's sources, with one object for each file.
     pub defaults: Vec<ConfigNode>,
@@ -95,7 +99,7 @@ pub struct AgentSectionSchemas {
     pub fleet: Schema,
 }
 
-/// The agent's main file.
+/// The top-level keys of the agent, as written in its main configuration file.
 #[derive(Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 struct AgentFile {
@@ -105,9 +109,9 @@ struct AgentFile {
     #[serde(rename = "$flatten_main")]
     #[schemars(flatten)]
     main: RawMainConfig,
-    /// Serves the admin API, for uploads, `tap`, `top` and `/metrics`.
+    /// The options of the admin API, which the agent then serves for uploads, `tap`, `top` and `/metrics`.
     admin: Option<ConfigNode>,
-    /// Joins a fleet, which gets its modules through NATS.
+    /// The options for joining a fleet: a group of agents that get their modules through NATS.
     fleet: Option<ConfigNode>,
     /// Public keys. If there are any, an uploaded module needs the signature of one.
     #[serde(default, rename = "trusted_keys")]
@@ -144,7 +148,7 @@ struct AgentFile {
     defaults: OneOrMany<ConfigNode>,
 }
 
-/// The keys that say where the section `main` is.
+/// The keys that hold the section `main` or name its file, as written in the configuration file.
 #[derive(Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 struct RawMainLocationConfig {
@@ -154,7 +158,7 @@ struct RawMainLocationConfig {
     main_file: Option<ConfigNode>,
 }
 
-/// The settings of the whole agent.
+/// The settings of the whole agent, as written in the configuration file.
 #[derive(Deserialize, JsonSchema)]
 struct RawMainConfig {
     /// The defaults for every sink's spool, in which messages wait on disk during an outage.
@@ -179,14 +183,14 @@ struct RawMainConfig {
     group: Option<String>,
 }
 
-/// The key that names the kind of one of Solanum's sources or outputs.
+/// The key `type` of one of Solanum's sources or outputs, as written in the configuration file.
 #[derive(Deserialize)]
 struct SolanumItemType {
     #[serde(rename = "type")]
     name: String,
 }
 
-/// Ids of hardware threads, written as a list of numbers or in the kernel's form.
+/// The value of `cpus`: ids of hardware threads, written as a list of numbers or as a string such as `0-1,64`.
 struct CpuList(Vec<usize>);
 
 impl FromNode for CpuList {

@@ -13,7 +13,7 @@ const COMPARED_WARNINGS: usize = 100;
 const SECRET_MARKERS: [&str; 10] =
     ["://", "url", "endpoint", "servers", "passw", "jwt", "token", "secret", "k_g", "cli_options"];
 
-/// Something wrong in a configuration, as a text that starts with the file, line and column if there are any.
+/// An error or a warning about a configuration. Its text starts with the file, line and column if those are known.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{0}")]
 pub struct ConfigError(String);
@@ -61,12 +61,12 @@ pub(crate) fn may_hold_a_secret(text: &str) -> bool {
     SECRET_MARKERS.iter().any(|marker| text.contains(marker))
 }
 
-/// Collects the faults in a configuration that don't prevent a start. Clones share one list.
+/// The list of the faults in a configuration that don't prevent a start. Clones share one list.
 #[derive(Clone, Debug, Default)]
 pub struct ConfigWarnings(Arc<Mutex<Vec<ConfigError>>>);
 
 impl ConfigWarnings {
-    /// Adds a warning, unless the list has it already.
+    /// Adds a warning, unless it equals one of the latest warnings.
     pub fn push(&self, warning: ConfigError) {
         let mut warnings = self.0.lock().unwrap_or_else(PoisonError::into_inner);
         if !warnings.iter().rev().take(COMPARED_WARNINGS).any(|earlier| *earlier == warning) {

@@ -1,4 +1,6 @@
-//! Types for the fields of configuration structs, each of which is one convention of sites' files.
+//! Types for the fields of configuration structs. Each type reads one way in which sites write values.
+//!
+//! "Go's programs" are ClusterCockpit's, which are written in Go and whose files ccrt accepts.
 
 use std::borrow::Cow;
 use std::fmt::{self, Display};
@@ -47,7 +49,7 @@ macro_rules! config_field {
 
 config_field!(ConfigNode, |_| json_schema!({}));
 
-/// A value with its node, so that a later check can point to the value's place in the file.
+/// A configuration value together with its place in the file, so that a later check's error can point there.
 #[derive(Clone, Debug)]
 pub struct Located<T> {
     /// The value that was read.
@@ -164,7 +166,7 @@ impl<T: DeserializeOwned> FromNode for OneOrMany<T> {
 
 config_field!(OneOrMany<T>, |generator| crate::schema::one_or_many(generator.subschema_for::<T>()));
 
-/// An object with the entries that the struct's other fields haven't read, for another reader.
+/// A field that collects the keys which the struct's other fields haven't read, so that other code can read them.
 ///
 /// Declare it last, with `#[serde(rename = "$remaining_keys")]` and `#[schemars(skip)]`. Its keys give no warning.
 #[derive(Clone, Debug)]
@@ -177,6 +179,8 @@ impl<'de> Deserialize<'de> for OtherKeys {
 }
 
 /// A key of a program that ccrt replaces, which is accepted but has no effect here.
+///
+/// It holds the value to warn about, or `None` if the key is absent, `false` or empty.
 #[derive(Clone, Debug, Default)]
 pub struct NoEffect(Option<ConfigNode>);
 
@@ -200,7 +204,7 @@ impl FromNode for NoEffect {
 
 config_field!(NoEffect, |_| json_schema!({"deprecated": true}));
 
-/// A path that isn't empty, as the file has it.
+/// A path that isn't empty, exactly as written in the configuration file. A relative path isn't resolved.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct FilePath(pub PathBuf);
 

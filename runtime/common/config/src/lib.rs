@@ -30,8 +30,8 @@
 //! show it. Field types such as [`NonEmpty`], [`GoDuration`] and [`Located`] carry the conventions of
 //! sites' files. Don't use `#[serde(flatten)]` or `#[serde(untagged)]`, which lose the places. Instead:
 //!
-//! - `#[serde(rename = "$flatten_tls")] #[schemars(flatten)] tls: TlsKeys` reads a shared group of keys
-//!   from the same object. Any name that starts with `$` will do.
+//! - `#[serde(rename = "$flatten_tls")] #[schemars(flatten)] tls: RawTlsClientConfig` reads a shared group of
+//!   keys from the same object. Any name that starts with `$` will do.
 //! - `#[serde(rename = "$whole_object")] #[schemars(skip)] node: ConfigNode` gets the object itself.
 //! - A value with several forms implements [`FromNode`], and uses [`config_field!`].
 //! - Where a registry chooses the struct, an [`ObjectReader`] reads several structs from one object.

@@ -1,4 +1,6 @@
 //! Reads what `--config` names: one JSON file, or Solanum's YAML files and folders.
+//!
+//! Solanum is a monitoring daemon whose configuration the agent accepts.
 
 use std::path::{Path, PathBuf};
 
@@ -8,10 +10,11 @@ use crate::error::{ConfigError, ConfigWarnings};
 use crate::node::{ConfigNode, ConfigValue};
 use crate::parse::is_yaml;
 
-/// One of several files of Solanum's, which are merged.
+/// The top-level keys of one of Solanum's YAML files, as written there. Several such files are merged.
 #[derive(Default, Deserialize)]
 #[serde(default)]
 struct SolanumFile {
+    /// The attributes for every event. `None` means that this file gives none.
     defaults: Option<ConfigNode>,
     sources: Vec<ConfigNode>,
     outputs: Vec<ConfigNode>,

@@ -67,11 +67,13 @@ pub fn named(generator: &mut SchemaGenerator, name: &str, schema: Schema) -> Sch
 pub fn document(title: &str, content: impl FnOnce(&mut SchemaGenerator) -> Schema) -> Value {
     let mut generator = SchemaSettings::draft07().into_generator();
     let content = content(&mut generator);
+    // The transforms are applied below, to the whole document.
+    let apply_transforms = false;
     let mut document = json_schema!({
         "$schema": generator.settings().meta_schema,
         "title": title,
         "allOf": [content],
-        "definitions": generator.take_definitions(false),
+        "definitions": generator.take_definitions(apply_transforms),
     });
     for transform in generator.transforms_mut() {
         transform.transform(&mut document);

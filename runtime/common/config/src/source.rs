@@ -10,7 +10,7 @@ use crate::error::{ConfigError, ConfigWarnings};
 
 const MAX_FILE_BYTES: u64 = 16 << 20;
 
-/// A file that has been read. Its nodes keep it, so that their errors can show the line.
+/// The path and text of a configuration file. Its nodes keep it, so that their errors can show the line.
 #[derive(Debug)]
 pub(crate) struct SourceFile {
     pub(crate) path: PathBuf,
@@ -50,6 +50,7 @@ fn read_all(file: impl Read) -> std::io::Result<Vec<u8>> {
 
 /// Decodes UTF-8 or UTF-16, with or without a byte-order mark, and makes every line end `\n`.
 pub(crate) fn decode(path: &Path, bytes: &[u8]) -> Result<String, ConfigError> {
+    // Without a mark, a zero in one of the first two bytes reveals UTF-16.
     let (encoding, mark_length) = Encoding::for_bom(bytes).unwrap_or(match bytes {
         [1..=255, 0, ..] => (UTF_16LE, 0),
         [0, 1..=255, ..] => (UTF_16BE, 0),
@@ -67,12 +68,13 @@ pub(crate) fn decode(path: &Path, bytes: &[u8]) -> Result<String, ConfigError> {
 
 /// Converts a byte offset in a decoded string to the offset in its JSON literal, which starts with the quote.
 pub(crate) fn offset_in_literal(literal: &str, offset: usize) -> usize {
+    // `raw` is the offset in the literal, and starts after the opening quote.
     let mut raw = 1;
     let mut decoded = 0;
     while decoded < offset && raw + 1 < literal.len() {
         let code = || u32::from_str_radix(literal.get(raw + 2..raw + 6)?, 16).ok();
         let (raw_length, decoded_length) = match literal.as_bytes()[raw..] {
-            // A surrogate is half of a four-byte character.
+            // `\uXXXX` takes six bytes. A surrogate is half of a four-byte character.
             [b'\\', b'u', ..] => (6, code().and_then(char::from_u32).map_or(2, char::len_utf8)),
             [b'\\', ..] => (2, 1),
             _ => (1, 1),

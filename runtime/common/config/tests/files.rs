@@ -1,4 +1,4 @@
-//! Configuration files through the public interface.
+//! Tests the reading of configuration files through the public interface.
 #![cfg(test)]
 
 use std::time::Duration;
@@ -88,6 +88,7 @@ fn errors_name_the_place_and_the_expected_form() {
 #[test]
 fn a_place_inside_a_string_counts_its_escapes() {
     let root = parse(r#"{"if": ["\"é\u00e9\" ?"]}"#).unwrap();
+    // The error is in the value, not the key, at byte 7 of the decoded string, which is the `?`.
     let problem = root.descend(&["if".into(), "0".into()]).error_inside(false, Some(7), "here");
     let lines = ["c.json:1:22: if[0]: here", r#"    {"if": ["\"é\u00e9\" ?"]}"#, "                         ^"];
     assert_eq!(problem.to_string(), lines.join("\n"));

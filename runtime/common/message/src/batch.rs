@@ -1,4 +1,7 @@
 //! A sequence of messages stored as columns, which is how messages move through the pipeline.
+//!
+//! A *series* is the part of a message that repeats (name, tags, meta and field names), and a *row* is one message
+//! in a batch. A series table gives each series an id, and *retires* a series by forgetting it and freeing its id.
 
 use crate::message::MessageValues;
 use crate::{Message, Number, SeriesId, SeriesTable, ValueRef};
@@ -6,7 +9,7 @@ use crate::{Message, Number, SeriesId, SeriesTable, ValueRef};
 /// The field values of one [`Row`]. [`Batch::values`] reads both variants.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum RowValues {
-    /// The only value of a numeric series.
+    /// The value of a message whose only field isn't text.
     Number(Number),
     /// A reference to text or to several values, which is valid only in the batch that has stored them.
     Fields {
@@ -28,7 +31,7 @@ pub struct Row {
     pub values: RowValues,
 }
 
-/// One of the values that a [`RowValues::Fields`] refers to.
+/// A field's value as a [`Batch`] stores it for a message with text or several fields. See [`RowValues::Fields`].
 #[derive(Clone, Copy, Debug)]
 enum BatchFieldValue {
     Number(Number),

@@ -1,18 +1,21 @@
 //! Tells a flood of new series from a working set that is larger than the series table.
 //!
-//! In both cases the table keeps retiring series. Only in the second do the retired series return, and only then is a
-//! larger table of any use.
+//! In both cases the table keeps *retiring* (evicting) series. Only in the second do the retired series return, and
+//! only then is a larger table of any use. As in caches, a *ghost list* remembers evicted keys without their data.
 
 use std::collections::HashSet;
 
 /// One series in this many is tracked. The hash decides, so a given series is either always tracked or never.
 const SAMPLE_RATIO: u32 = 64;
 
-/// The hashes of a sample of the recently retired series, and a count of how many of those series return.
+/// A record of recently retired series, from which the series table decides whether to grow.
+///
+/// It keeps the hashes of a sample of those series, and counts how many of them return.
 #[derive(Debug)]
 pub(crate) struct GhostList {
     /// The most recently retired hashes. When this set is full, it replaces `older`.
     newer: HashSet<u32>,
+    /// The hashes that were retired before those in `newer`.
     older: HashSet<u32>,
     /// The number of hashes at which `newer` is full.
     set_capacity: usize,

@@ -1,6 +1,6 @@
 //! Classifies messages by the names of their fields, as ClusterCockpit does.
 
-/// ClusterCockpit's kinds of message. A message with several of these fields has the kind that is listed first.
+/// The kind of a message, which follows from the names of its fields. If several variants fit, the first counts.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum MessageKind {
     /// A message with the field `value`.

@@ -6,7 +6,7 @@
 //!
 //! Series repeat, so a [`SeriesTable`] gives each series a small [`SeriesId`], and messages move through the pipeline
 //! as the rows of a [`Batch`]. A stage of the pipeline keeps its state for each series in a [`SeriesMap`]. The table
-//! is bounded: it *retires* series that aren't in use, and reuses their ids.
+//! is bounded: it *retires* (forgets) series that aren't in use, and reuses their ids.
 //!
 //! The module [`line_protocol`] converts between batches and text.
 //!

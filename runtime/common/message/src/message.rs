@@ -1,4 +1,7 @@
 //! A single message that owns its data, which is the form in which messages cross threads.
+//!
+//! A message's *series* is the part that repeats: name, tags, meta, field names and field types. A *numeric* series
+//! has one field, which isn't text.
 
 use crate::{InvalidSeries, Number, Series, SeriesBuilder, Value, ValueRef, ValueType};
 
@@ -11,7 +14,9 @@ pub(crate) enum MessageValues {
     Fields(Box<[Value]>),
 }
 
-/// A series with a time and values. Unlike a [`Row`](crate::Row), a message depends on no batch and no table.
+/// One metric sample, event or other line of line protocol: a series with a time and values.
+///
+/// Unlike a [`Row`](crate::Row), a message depends on no batch and no table.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Message {
     pub(crate) series: Series,

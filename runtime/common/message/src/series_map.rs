@@ -2,9 +2,9 @@
 
 use crate::SeriesId;
 
-/// An array indexed by [`SeriesId`], in which every series starts out with `T::default()`.
+/// A map from [`SeriesId`] to a state `T`, stored as an array. Every series starts out with `T::default()`.
 ///
-/// The map's owner must [`take`](Self::take) every id that the table retires, because the table reuses ids.
+/// The map's owner must [`take`](Self::take) every id that the series table retires (frees), because ids are reused.
 #[derive(Debug)]
 pub struct SeriesMap<T> {
     entries: Vec<T>,

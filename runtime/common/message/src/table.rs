@@ -1,4 +1,7 @@
 //! The bounded table that gives each series a small id.
+//!
+//! A *series* is the part of a message that repeats: name, tags, meta, field names and field types. To *retire* a
+//! series is to evict it from the table, which frees its id for reuse.
 
 use std::cmp::Reverse;
 use std::hash::BuildHasher;
@@ -42,6 +45,7 @@ pub struct SeriesHandle {
 impl SeriesHandle {
     /// Returns a handle that has no id yet.
     pub fn new(series: Series) -> Self {
+        // No table has this id, so the first `resolve` looks the series up.
         Self { series, id: SeriesId(u32::MAX), generation: 0 }
     }
 
@@ -51,7 +55,9 @@ impl SeriesHandle {
     }
 }
 
-/// The bookkeeping for one id. It is stored apart from the series, because every message touches it.
+/// The record of one id's use, by which the table finds idle series and stale handles.
+///
+/// It is stored apart from the series, because every message touches it.
 #[derive(Clone, Copy, Debug)]
 struct SeriesIdUsage {
     /// The number of times that the id has been retired.
@@ -60,7 +66,7 @@ struct SeriesIdUsage {
     last_tick: u32,
 }
 
-/// An element of a hash table that maps text to a series, and keeps the text elsewhere.
+/// A series id with the hash of its text, as an element of an index that finds series by text without storing it.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct HashedSeriesId {
     /// The hash of the text, kept so that the hash table can grow without reading the text again.
@@ -74,7 +80,7 @@ pub(crate) fn widen_hash(hash: u32) -> u64 {
     u64::from(hash) << 32 | u64::from(hash)
 }
 
-/// Gives each series a [`SeriesId`]. A table belongs to one thread, so it needs no locks.
+/// A bounded table that gives each series a [`SeriesId`]. A table belongs to one thread, so it needs no locks.
 ///
 /// The table's owner calls [`trim`](Self::trim) between batches and [`retire_idle`](Self::retire_idle) now and then.
 /// It must pass the ids that these calls return to everything that keeps state by id.
@@ -88,13 +94,13 @@ pub struct SeriesTable {
     index: HashTable<HashedSeriesId>,
     hasher: RandomState,
     free_ids: Vec<SeriesId>,
-    /// The total size of all series' text.
+    /// The total size of all series' text, in bytes.
     bytes: usize,
     /// The number of series that the table may hold between batches at present.
     bound: usize,
     /// The value up to which `bound` may grow.
     max_bound: usize,
-    /// The evidence on which `bound` grows.
+    /// A record of recently retired series. If many of them return, `bound` grows.
     ghost_list: GhostList,
     /// The table's clock, which advances with each batch and each check for idle series. Only differences matter, so
     /// it may wrap.

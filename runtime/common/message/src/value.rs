@@ -1,6 +1,6 @@
 //! The values that a field can hold.
 
-/// The type of a field.
+/// The type of one field of a message.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[expect(missing_docs, reason = "the variants are line protocol's types")]
 pub enum ValueType {
@@ -34,7 +34,7 @@ impl Number {
         }
     }
 
-    /// Returns the number's 64 bits without its type, which is how the columns that guests exchange hold it.
+    /// Returns the number's 64 bits without its type, as they are passed to and from WebAssembly modules.
     #[inline]
     pub fn to_bits(self) -> u64 {
         match self {
@@ -86,7 +86,7 @@ impl Number {
     }
 }
 
-/// The value of a field.
+/// The value of one field of a message, which owns its text.
 #[derive(Clone, Debug, PartialEq)]
 #[expect(missing_docs, reason = "the variants explain themselves")]
 pub enum Value {
@@ -94,7 +94,7 @@ pub enum Value {
     Text(String),
 }
 
-/// A borrowed [`Value`].
+/// The value of one field of a message, which borrows its text. [`Value`] is the owned form.
 #[derive(Clone, Copy, Debug, PartialEq)]
 #[expect(missing_docs, reason = "the variants explain themselves")]
 pub enum ValueRef<'a> {

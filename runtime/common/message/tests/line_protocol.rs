@@ -212,7 +212,7 @@ proptest! {
 
     #[test]
     fn writing_then_reading_returns_the_same_messages(messages in vec(message(), 1..4)) {
-        // The second round takes the cached paths.
+        // The second copy of the messages takes the cached paths.
         let messages = [messages.clone(), messages].concat();
         let mut table = SeriesTable::default();
         let mut batch = Batch::default();

@@ -45,7 +45,7 @@ impl FromNode for ConfiguredPort {
 
 ccrt_config::config_field!(ConfiguredPort, |generator| generator.subschema_for::<u16>());
 
-/// The port that goes with a host.
+/// The key `port` that goes with a host, as written in the configuration file.
 #[derive(Clone, Debug, Deserialize, JsonSchema)]
 pub struct RawPortConfig {
     #[serde(rename = "$whole_object")]
@@ -81,7 +81,7 @@ pub struct HostPortDefaults<'a> {
     pub port: Option<u16>,
 }
 
-/// A host and a port, which are displayed as they stand in a URL.
+/// A checked network address: a host and a TCP port. It is displayed as in a URL, such as `[::1]:80`.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct HostPort {
     /// A name or an IP address, without brackets. An empty host stands for all of this node's addresses.

@@ -1,4 +1,7 @@
 //! Reads and decompresses the bodies of requests, in bounded time and memory.
+//!
+//! A *budget* is the memory that all bodies of one server may take together. Each body *reserves* its bytes from
+//! it.
 
 use std::fmt::Display;
 use std::io::Read;
@@ -31,7 +34,7 @@ const MAX_ADVANCE_BYTES: usize = 1 << 20;
 /// The size of a connection's buffer. A body that is no larger reserves nothing.
 const MAX_UNRESERVED_BYTES: usize = 64 << 10;
 
-/// How long a request waits for others to free their part of the budget. Meanwhile TCP holds its sender back.
+/// The longest time that a request waits for others to free memory. Meanwhile TCP holds its sender back.
 const RESERVE_TIMEOUT: Duration = Duration::from_secs(3);
 
 /// The compression of a request's body.
@@ -45,7 +48,7 @@ pub enum ContentEncoding {
     Snappy,
 }
 
-/// The limits for the bodies of requests.
+/// The limits for the bodies of HTTP requests, as written in the configuration file.
 #[derive(Deserialize, JsonSchema)]
 pub struct RawBodyLimitConfig {
     /// The largest body of a request, also after decompression. The default is 32MiB, and the most is 1GiB.
@@ -78,7 +81,7 @@ impl FromNode for MaxBodySize {
 
 ccrt_config::config_field!(MaxBodySize, |generator| generator.subschema_for::<ByteSize>());
 
-/// The memory that the bodies of one server's requests share, with the limits for each body.
+/// A reader of request bodies that bounds the memory of all bodies of one server, and the size and time of each.
 pub struct BodyBudget {
     /// The largest body, both as it arrives and after decompression.
     max_bytes: usize,

@@ -14,7 +14,7 @@ use crate::key_pair::{KeyPairFiles, RawKeyPairConfig};
 
 const DEFAULT_IDLE_TIMEOUT: Duration = Duration::from_secs(120);
 
-/// The TLS settings of an HTTP client.
+/// The TLS options of an HTTP client, as written in the configuration file.
 #[derive(Clone, Debug, Default, Deserialize, JsonSchema)]
 pub struct RawTlsClientConfig {
     /// A PEM file with the certificate authorities to trust instead of the system's.
@@ -33,7 +33,7 @@ impl RawTlsClientConfig {
         self.insecure_skip_verify
     }
 
-    /// Returns true if the keys name certificate authorities of their own.
+    /// Returns true if `ca_file` is given.
     pub fn has_ca_file(&self) -> bool {
         self.ca_file.is_some()
     }
@@ -67,7 +67,7 @@ struct HttpConnectionPools {
 }
 
 impl HttpClient {
-    /// Reads the files that `raw_config` name. `timeout` limits each request. No connection is opened yet.
+    /// Reads the files that `raw_config` names. `timeout` limits each request. No connection is opened yet.
     pub fn new(raw_config: &RawTlsClientConfig, timeout: Duration) -> Result<Self, ConfigError> {
         let authorities = match &raw_config.ca_file {
             Some(path) => read_authorities(path)?,

@@ -21,7 +21,7 @@ use crate::listener::ConnectionOptions;
 /// The size of a connection's buffer, which is also the limit for a request's head.
 const BUFFER_BYTES: usize = 64 << 10;
 
-/// What a connection is waiting for, which decides the timeout that applies.
+/// The phase that a connection is in, which decides the timeout that applies.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum ConnectionPhase {
     /// A request's head is arriving, within `header_timeout`.
@@ -103,7 +103,7 @@ async fn serve_requests(
     }
 }
 
-/// A stream that ends the idle phase at the first byte of a request.
+/// A wrapper around a connection's stream that moves the phase from `Idle` to `ReadingHead` at a request's first byte.
 ///
 /// Hyper's own timer for the head would count the idle time too.
 struct PhaseTrackingStream<'a, S> {

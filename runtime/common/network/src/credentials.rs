@@ -8,7 +8,7 @@ use serde::Deserialize;
 
 use crate::secret::Secret;
 
-/// The login for HTTP's basic authentication.
+/// The user name and password for HTTP's basic authentication, as written in the configuration file.
 #[derive(Clone, Debug, Deserialize, JsonSchema)]
 pub struct RawBasicAuthConfig {
     #[serde(rename = "$whole_object")]
@@ -37,7 +37,7 @@ pub enum Credentials {
 }
 
 impl Credentials {
-    /// Chooses basic authentication if `raw_config` have a login, and otherwise `bearer_token` if there is one.
+    /// Chooses basic authentication if `raw_config` has a login, and otherwise `bearer_token` if there is one.
     pub fn new(raw_config: RawBasicAuthConfig, bearer_token: Option<Secret>) -> Result<Self, ConfigError> {
         match (raw_config.username.0, raw_config.password.0, bearer_token) {
             (Some(user), Some(password), _) => Ok(Self::Basic(user, password)),

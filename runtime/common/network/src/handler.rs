@@ -11,13 +11,13 @@ use tokio::time::timeout;
 
 use crate::reply::{Content, Response};
 
-/// How long the rest of a refused request is read, so that its sender gets to see the refusal.
+/// The longest time for which the rest of a refused request is read, so that its sender gets to see the refusal.
 const DISCARD_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// A request whose body hasn't been read yet.
 pub type Request = hyper::Request<Incoming>;
 
-/// The other end of a connection. The server puts it among the extensions of each request.
+/// The identity of the client at the other end of a connection. The server adds it to each request's extensions.
 #[derive(Clone, Copy, Debug)]
 pub enum PeerInfo {
     /// A process on a Unix socket, with its user id.
@@ -26,7 +26,7 @@ pub enum PeerInfo {
     Remote(IpAddr),
 }
 
-/// Answers the requests of a server that needs no routing, such as a receiver.
+/// The code that answers the requests of a server that needs no routing, such as a receiver.
 ///
 /// An API with several routes uses an [`axum::Router`] instead.
 pub trait Handler: Send + Sync + 'static {

@@ -1,10 +1,10 @@
-//! The keys that name a certificate and its private key, which clients and servers have in common.
+//! The configuration options that name a TLS certificate and its private key, for both clients and servers.
 
 use ccrt_config::{ConfigError, ConfigNode, FilePath};
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-/// The certificate and private key with which ccrt identifies itself over TLS.
+/// The files of ccrt's own TLS certificate and private key, as written in the configuration file.
 #[derive(Clone, Debug, Default, Deserialize, JsonSchema)]
 pub(crate) struct RawKeyPairConfig {
     /// A PEM file with the certificate chain that ccrt presents over TLS. It needs `key_file`.

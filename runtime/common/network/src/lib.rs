@@ -7,7 +7,7 @@
 //!
 //! Most of these types are made from a struct of configuration keys, such as [`RawTlsClientConfig`], which
 //! another crate flattens into its own options. None opens a socket until it is used. One [`runtime`]
-//! serves all sockets, and no guest ever runs on it. Dropping a [`ShutdownTrigger`] ends its tasks.
+//! serves all sockets, and no WebAssembly module ever runs on it. Dropping a [`ShutdownTrigger`] ends its tasks.
 //!
 //! Payloads are only bytes here: the crate doesn't know messages or line protocol.
 

@@ -20,7 +20,7 @@ const DEFAULT_HEADER_TIMEOUT: Duration = Duration::from_secs(10);
 const DEFAULT_IDLE_TIMEOUT: Duration = Duration::from_secs(120);
 const DEFAULT_MAX_CONNECTIONS: usize = 16_384;
 
-/// The TLS settings and the limits of an HTTP server.
+/// The TLS options and the limits of an HTTP server, as written in the configuration file.
 #[derive(Clone, Debug, Deserialize, JsonSchema)]
 pub struct RawHttpListenerConfig {
     #[serde(rename = "$whole_object")]
@@ -42,7 +42,9 @@ pub struct RawHttpListenerConfig {
     max_connections: CountOrDefault,
 }
 
-/// An HTTP server's address and limits. Call [`bind`](Self::bind), and then [`serve`](Self::serve).
+/// An HTTP server that isn't serving yet, with its address and checked options.
+///
+/// Call [`bind`](Self::bind), and then [`serve`](Self::serve).
 pub struct HttpListener {
     address: ListenAddress,
     /// The path of the listener's options in the configuration, such as `receivers.web`.
@@ -67,7 +69,7 @@ pub(crate) struct ConnectionOptions {
 }
 
 impl HttpListener {
-    /// Reads the files that `raw_config` name, and opens no socket yet. A Unix socket never uses TLS.
+    /// Reads the files that `raw_config` names, and opens no socket yet. A Unix socket never uses TLS.
     pub fn new(raw_config: &RawHttpListenerConfig, address: ListenAddress) -> Result<Self, ConfigError> {
         let tls = match raw_config.key_pair.files()? {
             Some(files) if matches!(address, ListenAddress::Tcp(_)) => Some(read_tls_acceptor(&files)?),

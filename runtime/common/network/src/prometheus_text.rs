@@ -14,7 +14,7 @@ pub enum MetricType {
     Gauge,
 }
 
-/// Builds one page. The samples of a metric must be written one after the other.
+/// A writer of one page in Prometheus's text format. The samples of a metric must be written one after the other.
 #[derive(Default)]
 pub struct ExpositionWriter {
     text: String,

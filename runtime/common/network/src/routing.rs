@@ -30,7 +30,7 @@ where
     any(otherwise.clone()).head(otherwise)
 }
 
-/// Adds routes for which a slash at the end of the path doesn't matter.
+/// An extension of axum's router with routes for which a slash at the end of the path doesn't matter.
 pub trait TrailingSlashRoutes<S> {
     /// Routes both `path` and `path/` to `methods`. An empty `path` stands for the root.
     #[must_use]
@@ -76,6 +76,7 @@ impl Responder for Router {
 
 /// A request's body that goes back to the server when a route drops it before its end.
 ///
+/// The server then reads the rest, so that the client gets to see the response.
 /// Both fields are `None` only during the drop.
 struct LentBody {
     body: Option<Incoming>,

@@ -15,7 +15,7 @@ const MAX_FILE_BYTES: u64 = 1 << 20;
 /// A password or token, from a string, `{"file": PATH}` or `{"env": NAME}`. A secret can't be printed.
 ///
 /// Declare an optional one as `#[serde(default)] NonEmpty<Secret>`. An empty string then counts as
-/// absent, as it does in cc-metric-collector.
+/// absent, as it does in cc-metric-collector, ClusterCockpit's node agent.
 #[derive(Clone)]
 pub struct Secret {
     /// The secret as it was when the configuration was read.

@@ -20,7 +20,7 @@ const LISTEN_BACKLOG: i32 = 4096;
 /// The TCP sockets that this process listens on.
 static OPEN_TCP_SOCKETS: Mutex<Vec<OpenTcpSocket>> = Mutex::new(Vec::new());
 
-/// An entry of [`OPEN_TCP_SOCKETS`].
+/// The record of a listening TCP socket, by which the same listener finds the socket again after a reload.
 struct OpenTcpSocket {
     /// The path in the configuration of the listener that has opened the socket.
     owner: String,

@@ -19,10 +19,10 @@ fn build_runtime() -> io::Result<Runtime> {
     Builder::new_multi_thread().worker_threads(1).thread_name("network").enable_all().build()
 }
 
-/// The owner's end of a shutdown. Dropping the trigger asks every task with one of its signals to finish.
+/// A handle that stops a group of tasks: dropping it asks every task with one of its [`ShutdownSignal`]s to finish.
 pub struct ShutdownTrigger(watch::Sender<()>);
 
-/// A task's end of a shutdown, which tells the task that its [`ShutdownTrigger`] has been dropped.
+/// A signal that tells a task to finish. It is raised when its [`ShutdownTrigger`] is dropped.
 #[derive(Clone)]
 pub struct ShutdownSignal(watch::Receiver<()>);
 

@@ -1,4 +1,6 @@
 //! Watches, kills and reaps child processes, for both commands and helper processes.
+//!
+//! A *command* is a program that runs once. A *helper process* keeps running, and answers requests.
 
 use std::fs::File;
 use std::io;
@@ -21,7 +23,7 @@ pub(crate) const EXIT_GRACE_PERIOD: Duration = Duration::from_millis(500);
 
 static STUCK_CHILDREN: Mutex<Vec<StuckChild>> = Mutex::new(Vec::new());
 
-/// A program that a kill hasn't ended, because it waits in the kernel.
+/// A program that a kill hasn't ended, because it waits in the kernel. No second run of it starts until it has ended.
 struct StuckChild {
     /// The text by which another run of the same program is recognised.
     command_line: String,

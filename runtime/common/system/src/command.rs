@@ -65,12 +65,12 @@ impl ChildOutputPipe {
     }
 }
 
-/// Has the running programs killed, and all that start later too. This is for shutting down, and doesn't wait.
+/// Cancels the running programs and all later ones, which are then killed. This is for shutting down, and doesn't wait.
 pub fn cancel_commands() {
     CANCELLED.store(true, Ordering::Relaxed);
 }
 
-/// Has the running programs killed, and waits for that for up to a second. Programs that start afterwards may run.
+/// Cancels the running programs, and waits up to a second until they are killed. Later programs may run again.
 pub fn end_commands() {
     cancel_commands();
     let started = Instant::now();

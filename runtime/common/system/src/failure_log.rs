@@ -13,7 +13,7 @@ pub enum FailureChange<'a, E> {
     Ended,
 }
 
-/// Remembers why something that is tried again and again fails at present.
+/// A tracker of an operation that is tried again and again, which logs only when a failure begins, changes or ends.
 #[derive(Clone, Debug)]
 pub struct FailureLog<E = String> {
     /// The reason of the latest attempt's failure. `None` means that the attempt has worked.

@@ -4,7 +4,9 @@ use std::collections::BTreeSet;
 use std::fs;
 use std::path::{Path, PathBuf};
 
-/// The node that this process runs on, or a folder with `proc` and `sys` that stands for a node.
+/// The access to a node's name and to its files in `/proc` and `/sys`.
+///
+/// The node is the one that this process runs on, or a folder with `proc` and `sys` that stands for one.
 #[derive(Clone, Debug)]
 pub struct Host {
     root: PathBuf,
@@ -35,7 +37,7 @@ impl Default for Host {
 }
 
 impl Host {
-    /// Returns the node whose `/proc` and `/sys` are below `root`. If they have no host name, the kernel's counts.
+    /// Returns the node whose `/proc` and `/sys` are below `root`. Without a host name there, it uses `uname`.
     pub fn new(root: impl Into<PathBuf>) -> Self {
         let root = root.into();
         let full_name = match fs::read_to_string(root.join("proc/sys/kernel/hostname")) {

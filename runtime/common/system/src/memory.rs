@@ -4,7 +4,7 @@ use std::ffi::{c_int, c_void};
 
 /// Gives freed memory back to the system.
 ///
-/// glibc keeps such memory for the thread that has used it. After the largest job, that is a gigabyte.
+/// glibc keeps such memory for the thread that has used it. After a large piece of work, that can be a gigabyte.
 #[expect(unsafe_code, reason = "calls the allocator")]
 pub fn release_free_memory() {
     #[cfg(target_env = "gnu")]

@@ -7,7 +7,7 @@ use std::time::Duration;
 /// The most calls of one guard that may be stuck at once.
 const MAX_STUCK_CALLS: usize = 8;
 
-/// A call for the guard's thread, which sends its own result back.
+/// A closure that runs on the guard's thread. It makes one call, and sends the result back.
 type GuardedCall = Box<dyn FnOnce() + Send>;
 
 /// The reason why a guarded call has no result.
@@ -24,7 +24,7 @@ pub enum BlockedCallError {
     NoThread,
 }
 
-/// Makes calls on another thread, and stops waiting for each after a timeout.
+/// A runner for calls that may block for ever. It makes each on another thread, and stops waiting after a timeout.
 ///
 /// The kernel gives no way to end such a call. So there is at most one stuck thread for each key, and
 /// that thread ends when its call does.
@@ -45,6 +45,7 @@ struct GuardThread {
 /// A call that has timed out, and the thread that is still in it.
 #[derive(Debug)]
 struct StuckCall {
+    /// The caller's name for what blocks the call, such as a mount point.
     key: String,
     thread: JoinHandle<()>,
 }

@@ -1,4 +1,6 @@
 //! The file that records how far the log has been released. The lock on this file is the lock on the whole log.
+//!
+//! The log numbers its *entries*, such as messages. To *release* entries is to mark them as no longer needed.
 
 use std::fs::{File, TryLockError};
 use std::io;
@@ -13,7 +15,7 @@ const MAGIC: &[u8; 8] = b"CCRTCUR\x01";
 /// The length of the file: the magic bytes, an entry number of 64 bits, and the CRC-32 of both.
 const FILE_BYTES: usize = 20;
 
-/// The open and locked cursor file of a log.
+/// The open and locked file in which a log keeps the number of its first entry that is still needed.
 pub(crate) struct CursorFile {
     file: File,
 }

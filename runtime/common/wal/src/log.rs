@@ -1,4 +1,8 @@
 //! Presents the segments of one folder as one sequence of records.
+//!
+//! A *segment* is one file of the log. A *record* is one appended payload, which stands for a number of *entries*,
+//! such as messages. To *release* entries is to mark them as no longer needed, and the *cursor* file records how
+//! far that has gone.
 
 use std::collections::VecDeque;
 use std::fs::{self, DirBuilder, File};
@@ -16,7 +20,7 @@ use crate::segment::{self, FIRST_RECORD_OFFSET, LogSegment};
 struct LogSegmentSummary {
     /// The number of the segment's first entry, which is also the name of its file.
     first_entry: u64,
-    /// The size of the file.
+    /// The size of the file, in bytes.
     bytes: u64,
 }
 
@@ -29,7 +33,7 @@ struct LogReadPosition {
     offset: u64,
 }
 
-/// An open log. Only one process at a time can have a log open.
+/// An append-only log on disk, whose records are read in order and then released. One process at a time can open it.
 pub struct WriteAheadLog {
     folder: PathBuf,
     /// The size from which a segment is full, so that the next record starts a new one.
@@ -46,7 +50,9 @@ pub struct WriteAheadLog {
     unsynced_folders: Vec<PathBuf>,
 
     // These entry numbers keep the order `first_unreleased <= first_unread <= next_entry`.
+    /// The number of the oldest entry that is still needed.
     first_unreleased: u64,
+    /// The number of the entry at which the next read starts.
     first_unread: u64,
     /// The number that the next appended entry gets.
     next_entry: u64,

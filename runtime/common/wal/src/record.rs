@@ -1,5 +1,7 @@
 //! The format of one record: a header, and then the payload.
 //!
+//! A record stands for a number of *entries*, such as messages. A *segment* is one file of the log.
+//!
 //! | Bytes of the header | Content (numbers are little-endian) |
 //! |---|---|
 //! | 0..4 | [`MARKER`] |

@@ -1,4 +1,7 @@
 //! One file of the log. A segment is named after its first entry, and holds a file header and then records.
+//!
+//! A *record* is one appended payload. It stands for a number of *entries*, such as messages, which the log
+//! numbers.
 
 use std::fs::{self, File};
 use std::io::{self, ErrorKind};
@@ -46,7 +49,7 @@ fn file_header(version: u32) -> Vec<u8> {
     bytes
 }
 
-/// A segment that is open, either for appending or for reading.
+/// One file of the log that is open, either for appending or for reading.
 pub(crate) struct LogSegment {
     pub(crate) file: File,
 }

@@ -9,7 +9,7 @@ use hyper::header::AUTHORIZATION;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-/// The keys that protect the admin API's TCP port.
+/// The options that protect the admin API's TCP port, as written in the configuration file.
 #[derive(Deserialize, JsonSchema)]
 pub(crate) struct RawAdminAccessConfig {
     /// The Ed25519 public key, in base64, that the tokens on `port` must fit. The default is $JWT_PUBLIC_KEY.
@@ -23,17 +23,18 @@ pub(crate) struct RawAdminAccessConfig {
 /// The kind of access that a route gives, which decides the roles that the client needs.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum AdminPermission {
-    /// Anyone may check the agent's health.
+    /// Checking the agent's health, which anyone may do.
     CheckHealth,
-    /// With `public_metrics`, anyone may read the metrics.
+    /// Reading `/metrics`, which anyone may do with `public_metrics`.
     ReadMetrics,
     ReadStatus,
+    /// Watching a live copy of the agent's messages.
     TapMessages,
     ChangeModules,
 }
 
 impl AdminPermission {
-    /// Returns the roles of which a token needs one, if it needs any.
+    /// Returns the roles that give this permission. The list is empty if no token is needed.
     fn roles(self) -> &'static [&'static str] {
         match self {
             Self::CheckHealth => &[],
@@ -48,10 +49,11 @@ impl AdminPermission {
 #[derive(Clone)]
 pub(crate) struct AdminCaller(pub(crate) String);
 
-/// The rules for the clients of the admin API.
+/// The access control of the admin API, which checks each client's token and roles.
 pub(crate) struct AdminAccess {
     /// The check for tokens. It is `None` only if the API has neither a TCP port nor a key.
     verifier: Option<TokenVerifier<TokenClaims>>,
+    /// True if `/metrics` needs no token.
     has_public_metrics: bool,
 }
 

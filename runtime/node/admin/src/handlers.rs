@@ -1,4 +1,8 @@
-//! The handlers of the admin API. The router has already checked each client's permission.
+//! The handlers of the admin API. The middleware in `routes.rs` has already checked each client's permission.
+//!
+//! The agent's *parts* are its collectors, receivers, router, running modules and sinks. A *tap* is a live copy of
+//! the messages at one stage of the agent. A *shadow* is a version of a module that runs on a copy of the traffic,
+//! with no effect.
 
 use std::sync::Arc;
 
@@ -25,7 +29,7 @@ pub(crate) const MODULE_PATH_PREFIX: &str = "/v1/modules/";
 /// The number of batches by which the reader of a tap may fall behind.
 const TAP_BUFFER_BATCHES: usize = 64;
 
-/// The valid name of a module, from a path that starts with [`MODULE_PATH_PREFIX`]. It isn't percent-decoded.
+/// An axum extractor for the checked module name after [`MODULE_PATH_PREFIX`] in a path. It isn't percent-decoded.
 pub(crate) struct ModuleNameInPath(String);
 
 impl ModuleNameInPath {

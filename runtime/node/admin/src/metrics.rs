@@ -1,11 +1,14 @@
 //! Writes an agent's status in Prometheus's text format.
+//!
+//! The status has counters for each *part* of the agent: a collector, a receiver, the router, a running module or a
+//! sink.
 
 use ccrt_api::{AgentStatus, PartKind};
 use ccrt_network::prometheus_text::{ExpositionWriter, MetricType, format_labels};
 
 const NANOSECONDS_PER_SECOND: f64 = 1e9;
 
-/// One reading of one of the agent's parts, as it is written.
+/// One line of the page `/metrics`, kept so that the lines can be sorted by metric before they are written.
 struct StatusSample {
     /// The metric's name, such as `ccrt_sink_up`.
     name: String,

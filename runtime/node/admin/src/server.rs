@@ -15,7 +15,9 @@ use crate::access::{AdminAccess, RawAdminAccessConfig};
 use crate::routes::admin_router;
 use crate::state::AdminState;
 
-/// The admin API, for uploads, `tap`, `top` and `/metrics`. It needs a `socket` or a `port`, and may have both.
+/// The options of the admin API, as written in the configuration file.
+///
+/// The API serves uploads, `tap`, `top` and `/metrics`. It needs a `socket` or a `port`, and may have both.
 #[derive(Deserialize, JsonSchema)]
 struct RawAdminConfig {
     /// The file of a Unix socket. Its owner and the members of `group` may do everything, without a token.
@@ -40,7 +42,9 @@ pub fn config_schema(generator: &mut SchemaGenerator) -> Schema {
     schema::of::<RawAdminConfig>(generator)
 }
 
-/// The admin API of an agent that isn't running yet. Call [`open`](Self::open), and then [`start`](Self::start).
+/// The server of an agent's admin API, with its checked options, before it is started.
+///
+/// Call [`open`](Self::open), and then [`start`](Self::start).
 pub struct AdminServer {
     /// The section `admin`, at which an error in opening a socket points.
     section: ConfigNode,

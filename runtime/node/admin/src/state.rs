@@ -20,7 +20,7 @@ const BODY_TIMEOUT: Duration = Duration::from_secs(300);
 /// The time within which the agent's router must report its status. A slower router isn't healthy.
 const STATUS_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// A running agent, with the limits and the access rules of its admin API.
+/// The state that all handlers of the admin API share: a handle to the agent, the access rules and the body limits.
 pub(crate) struct AdminState {
     agent: Arc<AgentHandle>,
     pub(crate) access: AdminAccess,

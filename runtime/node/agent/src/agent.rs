@@ -1,4 +1,8 @@
 //! Takes an agent from its configuration to its stop.
+//!
+//! A *guest* is a running WebAssembly module. The agent's *native parts* are those that need no guest: its built-in
+//! collectors, its receivers and its sinks. *Peers* are the receivers and the sinks, and a *spool* is a sink's
+//! queue on disk.
 
 use std::path::Path;
 use std::sync::Arc;
@@ -15,7 +19,9 @@ use crate::handle::AgentHandle;
 use crate::run::{DeliverySummary, RunMode};
 use crate::topology::{Topology, TopologyBuilder};
 
-/// An agent whose native parts are configured, and whose guests haven't started.
+/// An agent in the first step of its start: its native parts are configured, and no guest has started.
+///
+/// In this step, the caller opens what needs root. [`start_guests`](Self::start_guests) then gives the [`Agent`].
 pub struct PreparedAgent {
     builder: TopologyBuilder,
     handle: Arc<AgentHandle>,
@@ -60,7 +66,9 @@ impl PreparedAgent {
     }
 }
 
-/// An agent whose configuration, rules and modules are in order, and which is ready to run.
+/// A node's monitoring agent, which routes messages from collectors and receivers to sinks.
+///
+/// Its configuration is checked and its guests have started, so it is ready to [`run`](Self::run).
 pub struct Agent {
     topology: Topology,
     handle: Arc<AgentHandle>,

@@ -1,4 +1,7 @@
 //! Runs the router's `interval_aggregates`: guests that derive messages from each interval's samples.
+//!
+//! A *guest* is a running WebAssembly module, and the *host* is the agent that runs it. An *aggregate* is one entry
+//! of the list, and an *aggregator* is a guest that computes one or more aggregates.
 
 use ccrt_api::PartStatus;
 use ccrt_config::{ConfigError, ConfigNode, ConfigValue, Located};
@@ -9,7 +12,7 @@ use ccrt_sandbox::GuestAggregator;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-/// The keys of `router` that concern aggregates.
+/// The options of `router` that concern aggregates, as written in the configuration file.
 #[derive(Deserialize, JsonSchema)]
 pub(crate) struct RawAggregateConfig {
     /// Messages to derive from each interval's samples, by a formula or by a module.
@@ -28,7 +31,9 @@ impl RawAggregateConfig {
     }
 }
 
-/// One aggregate. Without `module`, it needs `name` and `function`, and may have `if`, `group_by`, `tags` and `meta`.
+/// The options of one aggregate, as written in the configuration file.
+///
+/// Without `module`, it needs `name` and `function`, and may have `if`, `group_by`, `tags` and `meta`.
 #[derive(Deserialize, JsonSchema)]
 struct RawAggregateEntryConfig {
     /// If true, the aggregate sees received messages as well as collected ones. The default is false.
@@ -39,9 +44,12 @@ struct RawAggregateEntryConfig {
     module: Option<ConfigNode>,
 }
 
-/// The key of a built-in aggregate that the host checks. The guest reads all of the entry's keys.
+/// The option `intervals` of a built-in aggregate, as written in the configuration file.
+///
+/// The host checks it against `num_cache_intervals`. The guest reads all of the entry's keys.
 #[derive(Deserialize)]
 struct RawAggregateSpanConfig {
+    /// The number of intervals that the aggregate spans. `None` means that the key is absent.
     intervals: Option<Located<usize>>,
 }
 
@@ -56,13 +64,14 @@ pub(crate) enum MessageOrigin {
     Aggregated,
 }
 
-/// A running aggregator.
+/// A running aggregator, with the choice of messages that it sees.
 struct AggregatorInstance {
     instance: ModuleInstance<GuestAggregator>,
+    /// True if the aggregator sees received messages as well as collected ones.
     includes_received: bool,
 }
 
-/// The aggregators of one configuration.
+/// All running aggregators of the router, which observe each interval's messages and give results at its end.
 #[derive(Default)]
 pub(crate) struct IntervalAggregates {
     aggregators: Vec<AggregatorInstance>,
@@ -172,7 +181,7 @@ impl IntervalAggregates {
         parts
     }
 
-    /// Forgets series that the table has retired.
+    /// Forgets series that the series table has retired (evicted), since their ids will be reused.
     pub(crate) fn retire(&mut self, series: &[SeriesId]) {
         for aggregator in &mut self.aggregators {
             if let Some(guest) = aggregator.instance.guest() {
@@ -182,7 +191,7 @@ impl IntervalAggregates {
     }
 }
 
-/// Returns the place under which an aggregator appears in a status, and keeps its state.
+/// Returns the name of an aggregator's place, under which its status is shown and its state is kept.
 fn place(includes_received: bool) -> &'static str {
     if includes_received { "aggregates.received" } else { "aggregates" }
 }

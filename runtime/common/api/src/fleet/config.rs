@@ -1,4 +1,7 @@
 //! Reads the section `fleet`, which agents and operators' commands share.
+//!
+//! A *fleet* is a group of agents that get their modules through NATS JetStream. Operators store *orders* there,
+//! which say what each node should run, and each node stores a *report* of what it runs.
 
 use ccrt_config::{ConfigError, ConfigNode, CountOrDefault, NonEmpty, schema};
 use ccrt_network::{ConfiguredHost, NatsName, NatsServer, RawNatsServerConfig};
@@ -7,7 +10,7 @@ use serde::Deserialize;
 
 const DEFAULT_NAME: &str = "ccrt";
 
-/// A fleet of agents, which get their modules through NATS JetStream.
+/// The options for joining a fleet (agents that get their modules through NATS), as written in the configuration file.
 #[derive(Deserialize, JsonSchema)]
 struct RawFleetConfig {
     /// The NATS server, as HOST or HOST:PORT. The default is localhost:4222.
@@ -25,7 +28,7 @@ struct RawFleetConfig {
     node: Option<NatsName>,
 }
 
-/// The place in NATS where a fleet's orders and reports are.
+/// The checked form of the section `fleet`: the NATS server and the names by which a fleet is reached.
 #[derive(Clone)]
 pub struct FleetConfig {
     pub(super) server: NatsServer,

@@ -1,4 +1,8 @@
 //! A fleet's order: the signed statement of what every node should run as one module.
+//!
+//! A *fleet* is a group of agents, and a *release* is one version of a module. An order is a stack of *layers*,
+//! each of which gives one release to some nodes. A release is *on trial* while it runs only on *canaries* (the few
+//! nodes that go first) or as a *shadow* (on a copy of the traffic, with no effect).
 
 use std::collections::BTreeSet;
 
@@ -8,10 +12,10 @@ use sha2::{Digest, Sha256};
 
 use crate::release::Release;
 
-/// The number of earlier layers for all nodes that an order keeps, which is how far rollbacks can reach.
+/// The number of earlier fleet-wide layers that an order keeps, which is how far rollbacks can reach.
 const KEPT_LAYERS_FOR_ALL: usize = 4;
 
-/// The nodes of a fleet that meet both conditions. The default is all nodes.
+/// A choice of a fleet's nodes, by name and by share. A node must match both. The default selects all nodes.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct NodeSelection {
     /// The names of the nodes. `None` means any name.
@@ -35,7 +39,7 @@ pub(super) fn percentile_of(node: &str) -> f64 {
     f64::from(u32::from_be_bytes([digest[0], digest[1], digest[2], digest[3]])) * 100.0 / 2f64.powi(32)
 }
 
-/// One release in an order, and the nodes that it is for. A later layer covers the earlier ones on its nodes.
+/// One release in an order, and the nodes that it is for. On those nodes, it overrides earlier layers.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct OrderLayer {
     /// The release to run.
@@ -63,7 +67,9 @@ impl OrderLayer {
     }
 }
 
-/// The whole wanted state of one module in a fleet, so that a node needs no earlier order.
+/// An operator's instruction that says which release of one module each node should run.
+///
+/// An order is complete, so a node needs no earlier one.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct FleetOrder {
     /// The fleet's name, so that an order can't be copied to another fleet.

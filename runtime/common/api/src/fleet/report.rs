@@ -1,4 +1,7 @@
 //! The report in which a node tells its fleet what it runs.
+//!
+//! A *fleet* is a group of agents that get their modules through NATS JetStream. An *order* is an operator's
+//! instruction that says which version of a module each node should run.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -14,7 +17,7 @@ pub const HEARTBEAT: Duration = Duration::from_secs(60);
 /// A node counts as gone when this many of its heartbeats are missing.
 const MISSED_HEARTBEATS: i64 = 3;
 
-/// The state of one node's modules.
+/// The message in which one node tells operators the state of its modules.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct FleetReport {

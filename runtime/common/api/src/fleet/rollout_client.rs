@@ -1,6 +1,10 @@
 //! The operator's side of a fleet: it gives orders in stages, and takes one back when a node fails.
 //!
 //! If the operator's command is interrupted, the fleet stays at the stage that it has reached.
+//!
+//! A *fleet* is a group of agents, and an *order* says which *release* (version) of one module each should run.
+//! Each *layer* of an order gives one release to some nodes. A *stage* brings a layer either to the *canaries* (the
+//! few nodes that go first) or to all of its nodes. A *shadow* runs on a copy of the traffic, with no effect.
 
 use std::collections::BTreeSet;
 
@@ -45,9 +49,10 @@ impl FleetConfig {
     }
 }
 
-/// Gives the orders for one module of a fleet. Its calls block until the nodes have followed.
+/// The client with which an operator rolls one module out to a fleet. Its calls block until the nodes have followed.
 pub struct RolloutClient {
     store: FleetStore,
+    /// The operator's key, which signs the orders.
     key: PrivateKey,
     /// The order that is in force.
     order: FleetOrder,
@@ -222,7 +227,8 @@ impl RolloutClient {
     ) -> Result<(), RolloutError> {
         let nodes = self.live_nodes().await?;
         let published = self.publish(|order| order.layers.retain(|layer| !is_withdrawn(layer))).await?;
-        Ok(StageMonitor::new(&self.order.name, published, None, nodes, options).run().await?)
+        let added_layer = None;
+        Ok(StageMonitor::new(&self.order.name, published, added_layer, nodes, options).run().await?)
     }
 
     /// Changes the order, signs and stores it, and deletes the code that it doesn't name any more.

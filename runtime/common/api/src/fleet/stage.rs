@@ -1,4 +1,8 @@
 //! Follows the nodes' reports through one stage of a rollout, and decides whether the stage has succeeded.
+//!
+//! A *stage* publishes one *order*, which says what each node should run. The order may add a *layer*: one release
+//! of a module, either for the *canaries* (the few nodes that go first) or for all of its nodes. The *soak* is the
+//! time for which the nodes must then run without a failure.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -27,13 +31,15 @@ pub(super) fn list_nodes(nodes: &BTreeSet<String>) -> String {
 
 /// An order that has just been stored, and the reports that follow it.
 pub(super) struct PublishedOrder {
+    /// The order's sequence number, which a node reports once it has carried the order out.
     pub(super) sequence: u64,
-    /// Every report from just before the order on.
+    /// The nodes' reports, starting just before the order was stored.
     pub(super) reports: BoxStream<'static, FleetReport>,
 }
 
-/// Watches the nodes that one order concerns.
+/// A monitor that reads the nodes' reports after one order, and decides whether the stage has succeeded.
 pub(super) struct StageMonitor<'a> {
+    /// The name of the module that the order is for.
     module: &'a str,
     order: PublishedOrder,
     /// The layer that the order adds. `None` means that the order only takes releases back.

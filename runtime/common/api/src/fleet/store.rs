@@ -2,6 +2,9 @@
 //!
 //! The key-value store has the keys `order.MODULE` and `node.NODE`. The object store has each release's
 //! code as `MODULE-DIGEST`. Both are named after the fleet.
+//!
+//! A *fleet* is a group of agents. An *order* says which *release* (version) of a module each node should run, and
+//! a *report* says what one node runs.
 
 use std::fmt::Display;
 use std::time::Duration;
@@ -31,13 +34,16 @@ pub(super) struct StoredOrder {
 /// A connection to the two stores of a fleet. Clones share the connection.
 #[derive(Clone)]
 pub struct FleetStore {
+    /// The orders and the reports.
     entries: kv::Store,
+    /// The code of the releases.
     code: object_store::ObjectStore,
 }
 
 impl FleetStore {
     /// Connects, and creates the stores if nobody has yet.
     pub async fn connect(fleet: &FleetConfig) -> Result<Self, String> {
+        // `drop` ignores the connection's events.
         let context = jetstream::new(fleet.server.connect(drop).await?);
         let bucket = fleet.name.clone();
         // The key-value store is created as a plain stream, because the client's own way needs a server from 2.10 on.

@@ -51,7 +51,7 @@ impl FromNode for PathBuf {
     }
 }
 
-/// A count may be a string of digits too, because cc-metric-collector's manual writes ports so.
+/// A count may be a string of digits too, because the manual of ClusterCockpit's node agent puts ports in quotes.
 impl FromNode for usize {
     fn from_node(node: &ConfigNode) -> Result<Self, ConfigError> {
         if let ConfigValue::Number(digits) | ConfigValue::Text(digits) = node.value() {
@@ -99,7 +99,7 @@ impl<T: FromNode> FromNode for Vec<T> {
 impl ConfigNode {
     /// Returns the value as a duration of at least a millisecond.
     ///
-    /// A bare number counts seconds, as it does in cc-metric-collector's older files.
+    /// A bare number counts seconds, as it does in older files of ClusterCockpit's node agent.
     pub fn positive_duration(&self) -> Result<Duration, ConfigError> {
         let duration = match self.value() {
             ConfigValue::Number(seconds) => self.with_value(ConfigValue::Text(format!("{seconds}s"))).get()?,

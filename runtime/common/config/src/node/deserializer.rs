@@ -34,7 +34,7 @@ thread_local! {
     static HANDED_ERROR: Cell<Option<ConfigError>> = const { Cell::new(None) };
 }
 
-/// An error on its way through serde.
+/// The error type of this file's deserializers, which may not know its place in the configuration file yet.
 #[derive(Debug, thiserror::Error)]
 enum DeserializeError {
     /// The error has its place in the file.
@@ -106,7 +106,7 @@ fn hand_over<'de, V: Visitor<'de>>(node: ConfigNode, visitor: V) -> Result<V::Va
     }
 }
 
-/// Makes a `T` from the node that [`hand_over`] passes.
+/// A serde visitor that makes a `T` from the node that [`hand_over`] passes.
 struct FromNodeVisitor<T>(PhantomData<T>);
 
 impl<T: FromNode> Visitor<'_> for FromNodeVisitor<T> {
@@ -131,7 +131,7 @@ impl<T: FromNode> Visitor<'_> for FromNodeVisitor<T> {
     }
 }
 
-/// Deserializes the value of one node.
+/// A serde deserializer for the value of one node.
 struct NodeDeserializer<'a> {
     node: &'a ConfigNode,
 }
@@ -240,7 +240,7 @@ impl<'de> Deserializer<'de> for NodeDeserializer<'_> {
         Ok(value)
     }
 
-    /// Reads a variant without data from its name. The enum's serde name says what is chosen.
+    /// Reads a variant without data from its name. An error calls the choice by the enum's serde name.
     fn deserialize_enum<V: Visitor<'de>>(
         self,
         name: &'static str,
@@ -259,7 +259,7 @@ impl<'de> Deserializer<'de> for NodeDeserializer<'_> {
     forward_to_deserialize_any!(bytes byte_buf unit unit_struct tuple tuple_struct identifier ignored_any);
 }
 
-/// Deserializes a struct from some of the keys of an object, which other structs may share.
+/// A serde deserializer that reads a struct from a *group*: some of the keys of an object that other structs share.
 struct GroupDeserializer<'r, 'a> {
     object: &'r mut ObjectReader<'a>,
 }
@@ -298,11 +298,11 @@ impl<'de> Deserializer<'de> for GroupDeserializer<'_, '_> {
     }
 }
 
-/// Offers a struct those of its fields that the object has, in the order of their declaration.
+/// An iterator for serde over those fields of a struct that the object has, in the order of their declaration.
 struct FieldAccess<'r, 'a> {
     object: &'r mut ObjectReader<'a>,
     fields: std::slice::Iter<'static, &'static str>,
-    /// The value of the field that was offered last. `None` means that the field is a group of keys.
+    /// The value of the field that was returned last. `None` means that the field is a group of keys.
     value: Option<&'a ConfigNode>,
 }
 
@@ -328,10 +328,10 @@ impl<'de> MapAccess<'de> for FieldAccess<'_, '_> {
     }
 }
 
-/// Offers a map the entries of an object whose keys the user chooses.
+/// An iterator for serde over the entries of an object whose keys the user chooses.
 struct EntryAccess<'a> {
     entries: std::slice::Iter<'a, (String, ConfigNode)>,
-    /// The value of the key that was offered last.
+    /// The value of the key that was returned last. `None` means that no value is waiting to be read.
     value: Option<&'a ConfigNode>,
 }
 
@@ -355,7 +355,7 @@ impl<'de> MapAccess<'de> for EntryAccess<'_> {
     }
 }
 
-/// Offers a sequence the items of a list.
+/// An iterator for serde over the items of a list.
 struct ListAccess<'a> {
     items: std::slice::Iter<'a, ConfigNode>,
 }

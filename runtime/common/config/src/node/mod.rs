@@ -19,7 +19,7 @@ use crate::source::{self, SourceFile};
 /// Longer key paths are cut at the front. Every node keeps its path, so deep nesting would multiply a file's size.
 const MAX_KEY_PATH_BYTES: usize = 200;
 
-/// The value of a [`ConfigNode`].
+/// The JSON value that a [`ConfigNode`] holds, without its place in the file.
 #[derive(Clone, Debug)]
 pub enum ConfigValue {
     /// JSON's `null`, which counts as an absent key or an empty object.
@@ -48,14 +48,14 @@ pub(crate) struct SourceSpan {
     pub(crate) value: Range<usize>,
 }
 
-/// What the clones of a [`ConfigNode`] share.
+/// The value and the place of a [`ConfigNode`], which its clones share.
 #[derive(Debug)]
 struct NodeContent {
     value: ConfigValue,
     span: SourceSpan,
 }
 
-/// A JSON value and its place in a file. A node is cheap to clone.
+/// One value of a JSON or YAML configuration file, with its place there for errors. A node is cheap to clone.
 #[derive(Clone, Debug)]
 pub struct ConfigNode(Arc<NodeContent>);
 
@@ -150,7 +150,7 @@ impl ConfigNode {
         self.with_entries([])
     }
 
-    /// Returns this object with each `(alias, key)` of `aliases` applied, and without its empty strings.
+    /// Returns this object with its keys renamed by the `(alias, key)` pairs, and without its empty strings.
     pub fn with_aliases(&self, aliases: &[(&str, &str)]) -> Result<Self, ConfigError> {
         Ok(self.with_entries(self.entries_with_aliases(aliases)?))
     }
@@ -213,12 +213,14 @@ impl ConfigNode {
 
     /// Makes an error that points to the value.
     pub fn error(&self, message: impl Display) -> ConfigError {
-        self.error_inside(false, None, message)
+        let is_in_key = false;
+        self.error_inside(is_in_key, None, message)
     }
 
     /// Makes an error that points to the value's key, or to the value if there is no key.
     pub fn key_error(&self, message: impl Display) -> ConfigError {
-        self.error_inside(true, None, message)
+        let is_in_key = true;
+        self.error_inside(is_in_key, None, message)
     }
 
     /// Makes an error that points into the key if `is_in_key`, and otherwise into the value.

@@ -7,7 +7,7 @@ use crate::suggestions::{choose, nearest};
 /// The key by which a file tells an editor where its JSON Schema is. It means nothing to ccrt.
 const SCHEMA_KEY: &str = "$schema";
 
-/// Reads an object whose keys belong to several structs, such as a sink's own and those of all sinks.
+/// A reader for an object whose keys belong to several structs, such as a sink's own and those of all sinks.
 ///
 /// [`read`](Self::read) each struct, and then call [`finish`](Self::finish).
 #[must_use = "call `finish` to report unknown keys"]
@@ -44,7 +44,7 @@ impl<'a> ObjectReader<'a> {
         }
     }
 
-    /// Returns the entry of a registry that the string under `key` names.
+    /// Returns the one of `choices` that the string under `key` names.
     ///
     /// `kind` says in the error what is being chosen, such as `sink type`.
     pub fn choice<'c, T>(

@@ -55,6 +55,7 @@ fn without_repeated_keys(all_entries: Vec<(String, ConfigNode)>) -> Vec<(String,
     let mut entries: Vec<(String, ConfigNode)> = Vec::new();
     let mut positions = HashMap::new();
     for (key, node) in all_entries {
+        // A new key gets the position just beyond the end of `entries`.
         let position = *positions.entry(key.clone()).or_insert(entries.len());
         match entries.get_mut(position) {
             Some((_, earlier_value)) => {

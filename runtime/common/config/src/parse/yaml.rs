@@ -25,13 +25,14 @@ const BYTES_PER_VALUE: usize = 8;
 /// The parser's id for a value without an anchor.
 const NO_ANCHOR: usize = 0;
 
-/// A value that aliases may refer to.
+/// A YAML value with an anchor (`&name`), kept so that later aliases (`*name`) can copy it.
 struct YamlAnchor {
     node: ConfigNode,
+    /// The size that each alias of this value counts towards [`MAX_EXPANDED_BYTES`].
     expanded_bytes: usize,
 }
 
-/// Builds nodes from the events of the YAML parser.
+/// A reader that builds nodes from the events of the YAML parser.
 struct YamlReader<'a> {
     file: &'a Arc<SourceFile>,
     parser: Parser<'a, StrInput<'a>>,
@@ -61,6 +62,7 @@ pub(super) fn parse(file: &Arc<SourceFile>) -> Result<ConfigNode, ConfigError> {
         let node = match reader.next_event()? {
             (Event::StreamEnd, _) => return document.ok_or_else(|| file.error_at(0, "", "the file is empty")),
             (Event::StreamStart | Event::DocumentStart(_) | Event::DocumentEnd, _) => continue,
+            // The root has an empty key path, no key and the depth 0.
             event => reader.read_node(event, String::new(), None, 0)?,
         };
         if document.is_none() {
@@ -174,7 +176,7 @@ impl<'a> YamlReader<'a> {
     }
 }
 
-/// Returns what a scalar without quotes means in YAML 1.1, which Solanum reads.
+/// Returns what a scalar without quotes means in YAML 1.1, for which sites have written their files.
 fn unquoted_value(text: &str) -> ConfigValue {
     match text.to_lowercase().as_str() {
         "" | "~" | "null" => ConfigValue::Null,

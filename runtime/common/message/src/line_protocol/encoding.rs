@@ -15,7 +15,7 @@ enum StreamEncoding {
     Utf16(Box<Decoder>),
 }
 
-/// Converts streams to UTF-8, one after the other and piece by piece.
+/// A converter of byte streams to UTF-8. It takes one stream at a time, in pieces of any size.
 #[derive(Default)]
 pub(super) struct Utf8Transcoder {
     encoding: StreamEncoding,
@@ -37,6 +37,7 @@ impl Utf8Transcoder {
             }
             // Detection moves no bytes from `input` to `head`, because a line in two pieces takes the slow path.
             self.encoding = StreamEncoding::detect(self.head.iter().chain(input));
+            // The head is never the last piece, since `input` follows.
             self.encoding.convert(&self.head, false, &mut self.decoded, &mut consume);
             self.head.clear();
         }

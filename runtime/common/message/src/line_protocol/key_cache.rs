@@ -1,7 +1,10 @@
 //! Recognises a known numeric series by the raw bytes that its line starts with, so that the line needs no parsing.
 //!
-//! Senders write their series in the same order in every round. So the cache remembers which series followed which,
+//! Senders write their series in the same order every time. So the cache remembers which series followed which,
 //! and first compares a line with the key of the series that it expects. Only if that fails does it hash the key.
+//!
+//! A *numeric* series has one field, which isn't text. Its *key* is its line up to the value, as in `cpu,host=a
+//! value=`.
 
 use std::hash::BuildHasher;
 
@@ -12,7 +15,7 @@ use super::text_cache::SeriesTextCache;
 use crate::table::{HashedSeriesId, widen_hash};
 use crate::{SeriesId, ValueType};
 
-/// The data that the cache keeps beside a series' key.
+/// The facts that the cache keeps for each series, to check a line's value and to predict the next line.
 #[derive(Debug)]
 struct LineKeyDetails {
     /// The type of the series' only field. The key doesn't tell it, because the type shows in the value.
@@ -36,7 +39,7 @@ pub(super) struct LineKeyMatch {
     pub(super) key_length: usize,
 }
 
-/// Maps the keys of lines to numeric series. A key is a line up to and including the `=` of its only field.
+/// A cache that maps the keys of lines to numeric series. A key ends with the `=` of the only field.
 ///
 /// The cache holds at most one key for each series, and one series for each key.
 #[derive(Debug, Default)]

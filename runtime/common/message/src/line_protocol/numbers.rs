@@ -18,7 +18,7 @@ const MAX_DIGITS: usize = 19;
 /// An `f64` holds every integer below this one exactly.
 const EXACT_FLOAT_LIMIT: u64 = 1 << 53;
 
-/// The fault of a value that has none of line protocol's types.
+/// The end of the error message for a value that has none of line protocol's types.
 const NOT_A_VALUE: &str = "isn't a number, a boolean or quoted text";
 
 /// Returns `value` with the digits at `*position` appended, and moves `*position` past them.

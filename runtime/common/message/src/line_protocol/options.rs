@@ -1,4 +1,7 @@
 //! The options for reading and writing line protocol.
+//!
+//! *Meta* entries are key-value pairs that travel with a message like tags. Line protocol can carry them only as
+//! tags.
 
 use super::Precision;
 

@@ -14,7 +14,7 @@ const BLANKS: [char; 2] = [' ', '\t'];
 /// The most characters of a line that an error quotes.
 const EXCERPT_CHARS: usize = 40;
 
-/// The content of a line that has no syntax error.
+/// The result of parsing a line without a syntax error: whether the line holds a message.
 #[derive(Clone, Copy, Debug)]
 pub(super) enum LineContent {
     /// The line is a message, whose parts the parser now holds.
@@ -38,7 +38,7 @@ enum ParsedFieldValue {
     Text(Range<usize>),
 }
 
-/// Parses lines, and holds the parts of the message that it parsed last. A parser that is reused doesn't allocate.
+/// A parser of single lines, which holds the parts of the message that it parsed last. Reuse avoids allocations.
 #[derive(Debug, Default)]
 pub(super) struct LineParser {
     /// The message's series, which isn't validated yet.
@@ -84,6 +84,7 @@ impl LineParser {
 
     /// Starts the series with the line's name and tags. A tag whose key starts with `meta_prefix` becomes meta.
     fn parse_name_and_tags(&mut self, rest: &mut &str, meta_prefix: Option<&str>) -> Result<(), BadLineCause> {
+        // Unlike a tag's key or value, the name doesn't end at an `=`.
         let name = self.take_word(rest, false);
         self.series.start(&self.unescaped[name]);
 

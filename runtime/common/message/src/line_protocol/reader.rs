@@ -2,6 +2,9 @@
 //!
 //! A line takes one of two paths. The fast path reads a line whose key is in the [`LineKeyCache`] straight from the
 //! input. Every other line goes through the [`LineParser`], and a numeric series' key then enters the cache.
+//!
+//! A line's *key* is its text up to the first value, and a *numeric* series has one field, which isn't text. The
+//! series table *retires* a series by forgetting it and freeing its id.
 
 use super::encoding::Utf8Transcoder;
 use super::key_cache::LineKeyCache;
@@ -13,7 +16,7 @@ use crate::{Batch, Row, RowValues, SeriesId, SeriesTable};
 /// The most lines that one quoted text may span.
 const MAX_JOINED_LINES: usize = 1000;
 
-/// Reads streams of line protocol, one after the other, in pieces of any size.
+/// A reader that turns line protocol into batches. It takes one stream at a time, in pieces of any size.
 ///
 /// The reader accepts UTF-8 and UTF-16, any line ends, comments and loose spacing. It caches series ids, so it must
 /// always be used with the same [`SeriesTable`], and be told which ids that table [retires](Self::retire).
@@ -45,14 +48,16 @@ impl LineReader {
     /// A message without a timestamp gets `now`, in nanoseconds since 1970.
     pub fn feed(&mut self, input: &[u8], now: i64, table: &mut SeriesTable, batch: &mut Batch) -> Vec<BadLine> {
         let mut out = LineReaderOutput { now, table, batch, refused: Vec::new() };
-        self.transcoder.feed(input, false, |text| self.lines.feed(text, &mut out));
+        let is_last = false;
+        self.transcoder.feed(input, is_last, |text| self.lines.feed(text, &mut out));
         out.refused
     }
 
     /// Reads a whole stream or its last piece like [`feed`](Self::feed). The last line needs no line end.
     pub fn read_all(&mut self, input: &[u8], now: i64, table: &mut SeriesTable, batch: &mut Batch) -> Vec<BadLine> {
         let mut out = LineReaderOutput { now, table, batch, refused: Vec::new() };
-        self.transcoder.feed(input, true, |text| self.lines.feed(text, &mut out));
+        let is_last = true;
+        self.transcoder.feed(input, is_last, |text| self.lines.feed(text, &mut out));
         self.lines.finish(&mut out);
         out.refused
     }
@@ -86,7 +91,7 @@ struct OpenQuoteLines {
     line_count: usize,
 }
 
-/// The result of offering the next line to an open quote.
+/// The result of trying to continue an unclosed quoted text with the next line.
 enum QuoteJoinOutcome {
     /// The line is part of the quoted text, and may have completed the message.
     Joined,
@@ -108,6 +113,7 @@ struct Utf8LineReader {
     partial_line: Vec<u8>,
     /// `true` if the previous piece ended in `\r`, in which case a `\n` that follows belongs to the same line end.
     after_carriage_return: bool,
+    /// The lines since a quote that isn't closed yet. `None` means that no quote is open.
     open_quote: Option<OpenQuoteLines>,
 }
 

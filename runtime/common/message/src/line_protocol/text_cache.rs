@@ -14,7 +14,7 @@ struct SeriesTextEntry<T> {
     details: T,
 }
 
-/// A piece of text and details of type `T` for each series.
+/// A cache of one piece of text for each series, such as the start of its line, with details of type `T`.
 ///
 /// Series tend to come in the same order every time. The one buffer is therefore read from front to back, which the
 /// CPU's prefetcher follows.

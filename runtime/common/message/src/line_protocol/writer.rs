@@ -1,11 +1,14 @@
 //! Turns the rows of a batch into lines.
+//!
+//! A line's *key* is its text up to the first value. The series table *retires* a series by forgetting it and
+//! freeing its id.
 
 use super::numbers::write_number;
 use super::text_cache::SeriesTextCache;
 use super::{MAX_LINE_BYTES, MetaAsTags, Precision, WriteOptions};
 use crate::{Batch, MAX_ENTRIES, Row, RowValues, Series, SeriesId, SeriesTable, ValueRef};
 
-/// Writes line protocol, with tags and fields sorted by key.
+/// A writer that turns batches into line protocol, with tags and fields sorted by key.
 ///
 /// The writer caches text by series id, so it must always be used with the same [`SeriesTable`], and be told which ids
 /// that table [retires](Self::retire).
@@ -18,11 +21,12 @@ pub struct LineWriter {
     suffix: TimestampSuffix,
 }
 
-/// The end of a line as text: a space, the timestamp and a line feed.
+/// The cached end of a line (a space, the timestamp and a line feed), which lines with the same time share.
 #[derive(Debug, Default)]
 struct TimestampSuffix {
     /// The time that `text` stands for, in nanoseconds since 1970. `None` means that no line has been written.
     time: Option<i64>,
+    /// The bytes of the suffix. The longest timestamp has 20 characters.
     text: [u8; 24],
     /// The number of bytes of `text` that are in use.
     length: usize,
@@ -120,6 +124,7 @@ impl TimestampSuffix {
 
 /// Writes a line up to its first value. Returns `false` if the line would have too many tags to be read back.
 fn write_key(series: &Series, meta_as_tags: &MetaAsTags, out: &mut Vec<u8>) -> bool {
+    // Unlike in keys and tag values, an `=` in the name isn't escaped.
     write_escaped(series.name(), false, out);
 
     // The tags and the meta entries are both sorted by key, so merging them keeps the line sorted.

@@ -1,4 +1,7 @@
 //! Assembles a series from its parts. This is the only place where the text of a series is validated.
+//!
+//! A *series* is a message's name, tags, meta (tags that sinks usually leave out), field names and field types. Its
+//! *packed* form is one string, in which a *divider* byte starts each tag, meta entry and field.
 
 use std::ops::Range;
 
@@ -19,7 +22,7 @@ pub enum InvalidSeries {
     /// The series has no field.
     #[error("there is no field")]
     NoField,
-    /// The series has more than [`MAX_ENTRIES`] of the entries that the text names: tags, meta entries or fields.
+    /// The series has more than [`MAX_ENTRIES`] tags, meta entries or fields. The string says which of them.
     #[error("there are more than {MAX_ENTRIES} {0}")]
     TooMany(&'static str),
 }
@@ -33,7 +36,7 @@ struct SeriesBuilderEntry {
     value: Range<usize>,
 }
 
-/// Assembles a [`Series`]. Of two entries with the same key, the later one counts.
+/// A builder that assembles and validates a [`Series`]. Of two entries with the same key, the later one counts.
 ///
 /// A builder that is reused doesn't allocate.
 #[derive(Clone, Debug, Default)]

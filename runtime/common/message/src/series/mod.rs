@@ -23,7 +23,7 @@ const META_DIVIDER: u8 = 2;
 const FIELD_DIVIDER: u8 = 3;
 const VALUE_DIVIDER: u8 = 4;
 
-/// The parts that repeat from message to message: name, tags, meta, field names and field types.
+/// The identity of a time series: the name, tags, meta, field names and field types that its messages share.
 ///
 /// A [`SeriesBuilder`] validates every series, so a series can always be written as line protocol and read back.
 /// A series is one shared allocation, and is cheap to clone.

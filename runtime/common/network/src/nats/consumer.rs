@@ -25,13 +25,13 @@ const DEFAULT_ACK_WAIT: Duration = Duration::from_secs(30);
 /// The most messages that one pull request asks for.
 const PULL_MESSAGES: usize = 32;
 
-/// The time after which a pull request expires. A shutdown waits for that, so that no message is left in between.
+/// The time after which a pull request expires. A shutdown waits for that, so that no message is left in transit.
 const PULL_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// The time limit for the server to confirm an acknowledgement.
 const ACK_TIMEOUT: Duration = Duration::from_secs(1);
 
-/// The JetStream stream and the durable consumer to receive through.
+/// The options for receiving through a JetStream stream and a durable consumer, as written in the configuration file.
 #[derive(Deserialize, JsonSchema)]
 pub(super) struct RawJetStreamConsumerConfig {
     #[serde(rename = "$whole_object")]
@@ -47,7 +47,9 @@ pub(super) struct RawJetStreamConsumerConfig {
     ack_wait: DurationOrDefault,
 }
 
-/// A durable pull consumer. Subscribers that use the same name share the stream's messages.
+/// The checked options of a durable JetStream pull consumer, with the code that receives through it.
+///
+/// Subscribers that use the same name share the stream's messages.
 pub(super) struct JetStreamConsumer {
     stream: StreamOptions,
     name: String,
@@ -138,7 +140,7 @@ impl JetStreamConsumer {
     }
 }
 
-/// Hands one message over and answers the server, while keeping the message claimed.
+/// Offers one message to `handler` and answers the server, which is meanwhile kept from sending the message again.
 async fn process(
     message: Message,
     ack_wait: Duration,

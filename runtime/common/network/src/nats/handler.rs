@@ -15,7 +15,7 @@ use crate::tasks::ShutdownSignal;
 const FIRST_RETRY_DELAY: Duration = Duration::from_millis(10);
 const MAX_RETRY_DELAY: Duration = Duration::from_millis(200);
 
-/// The program that a [`NatsSubscriber`](super::NatsSubscriber) works for, such as the agent or the store.
+/// The recipient of a [`NatsSubscriber`](super::NatsSubscriber)'s payloads and failures, such as the metric store.
 pub trait NatsPayloadHandler: Send + Sync + 'static {
     /// Offers the payload of one NATS message. Payloads are offered one at a time, in the order of their arrival.
     fn offer(&self, payload: Bytes) -> impl Future<Output = OfferOutcome> + Send;
@@ -31,7 +31,7 @@ pub trait NatsPayloadHandler: Send + Sync + 'static {
 pub enum OfferOutcome {
     /// The handler has taken the payload.
     Accepted {
-        /// Resolves to true once the payload is delivered or on disk, and to false if it never will be.
+        /// A future that gives true once the payload is delivered or on disk, and false if it never will be.
         ///
         /// Only JetStream waits for this, before it acknowledges. `None` counts as true.
         durability: Option<BoxFuture<'static, bool>>,
@@ -67,7 +67,7 @@ pub(super) async fn offer_with_retries(
     }
 }
 
-/// Logs a subscription's health, for a [`NatsPayloadHandler`] that keeps no record of its own.
+/// A logger of one subscription's failures and lost lines, for a [`NatsPayloadHandler`] without its own.
 ///
 /// The lines are the same as those of the agent's receivers, with the subject as the receiver's name.
 pub struct NatsSubscriptionLog {

@@ -20,31 +20,33 @@ impl FromNode for NatsName {
 
 ccrt_config::config_field!(NatsName, |_| json_schema!({"type": "string", "pattern": "^[A-Za-z0-9_-]+$"}));
 
-/// A subject without wildcards, such as one to publish on.
+/// A checked NATS subject without wildcards, such as one to publish on.
 #[derive(Clone, Debug)]
 pub struct NatsSubject(pub String);
 
 impl FromNode for NatsSubject {
     fn from_node(node: &ConfigNode) -> Result<Self, ConfigError> {
-        read_subject(node, false).map(Self)
+        let allows_wildcards = false;
+        read_subject(node, allows_wildcards).map(Self)
     }
 }
 
 ccrt_config::config_field!(NatsSubject, |_| json_schema!({"type": "string", "examples": ["metrics.alex"]}));
 
-/// A subject that may have the wildcards `*` and `>`.
+/// A checked NATS subject that may have the wildcards `*` and `>`.
 #[derive(Clone, Debug)]
 pub(super) struct NatsSubjectPattern(pub(super) String);
 
 impl FromNode for NatsSubjectPattern {
     fn from_node(node: &ConfigNode) -> Result<Self, ConfigError> {
-        read_subject(node, true).map(Self)
+        let allows_wildcards = true;
+        read_subject(node, allows_wildcards).map(Self)
     }
 }
 
 ccrt_config::config_field!(NatsSubjectPattern, |_| json_schema!({"type": "string", "examples": ["metrics.>"]}));
 
-/// The subject of a NATS sink or receiver.
+/// The subject of a NATS sink or receiver, as written in the configuration file.
 #[derive(Clone, Debug, Deserialize, JsonSchema)]
 pub struct RawNatsSubjectConfig {
     #[serde(rename = "$whole_object")]

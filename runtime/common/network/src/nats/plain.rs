@@ -73,6 +73,7 @@ async fn empty_buffer(
     handler: &impl NatsPayloadHandler,
 ) {
     while let Some(payload) = buffer.recv().await {
+        // Without a shutdown signal, the retries go on during a shutdown too.
         let outcome = offer_with_retries(handler, &payload, None).await;
         if !matches!(outcome, OfferOutcome::Accepted { .. }) {
             handler.report_lost(count_lines(&payload));

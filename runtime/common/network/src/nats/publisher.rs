@@ -16,7 +16,9 @@ use super::server::NatsServer;
 /// The time that a publisher without an inbox waits for the server to report an error.
 const SERVER_ERROR_WAIT: Duration = Duration::from_millis(50);
 
-/// A private subject on which a publisher sends messages to itself, and hears of missing subscribers.
+/// A private subject through which a publisher confirms that the server has taken a message.
+///
+/// The publisher sends a marker to itself there. The server also reports there if a message had no subscriber.
 struct ConfirmationInbox {
     subject: String,
     subscription: Subscriber,
@@ -39,7 +41,9 @@ impl ConfirmationInbox {
     }
 }
 
-/// A connection to publish on. Drop it after any failure, so that nothing waits in the client's buffers.
+/// A NATS connection that publishes messages, and confirms that the server has taken each.
+///
+/// Drop it after any failure, so that nothing waits in the client's buffers.
 pub struct NatsPublisher {
     client: Client,
     /// The errors that the server has sent, such as a violation of permissions.

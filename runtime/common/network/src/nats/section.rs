@@ -1,7 +1,7 @@
 //! Reads the section `nats` of the store's and the job server's files.
 //!
-//! The section has the keys of cc-metric-store and cc-backend. They are translated to those of a
-//! [`NatsSubscriber`], and then joined with the keys of each subscription.
+//! The section has the keys of cc-metric-store and cc-backend, ClusterCockpit's metric database and job server. They
+//! are translated to those of a [`NatsSubscriber`], and then joined with the keys of each subscription.
 
 use ccrt_config::{ConfigError, ConfigNode, ConfigValue, Located, NonEmpty, OtherKeys, schema};
 use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
@@ -13,7 +13,7 @@ use super::subscriber::NatsSubscriber;
 /// The section's keys that a subscriber knows under another name, each with that name.
 const KEY_ALIASES: [(&str, &str); 2] = [("username", "user"), ("creds-file-path", "nkey_file")];
 
-/// A NATS server or cluster to subscribe on.
+/// The options of a NATS server or cluster to subscribe on, as written in the configuration file.
 #[derive(Deserialize, JsonSchema)]
 struct RawNatsSectionConfig {
     /// The subjects on this server whose metrics are stored.
@@ -27,7 +27,9 @@ struct RawNatsSectionConfig {
     other: OtherKeys,
 }
 
-/// The keys of the agent's receivers that a subscription accepts too, after its own.
+/// The options that all of the agent's receivers have, as written in the configuration file.
+///
+/// A subscription accepts them too, so that a receiver's entry is a valid subscription.
 #[derive(Deserialize)]
 #[expect(dead_code, reason = "the keys are only checked, and kept from being reported as unknown")]
 struct RawAgentReceiverConfig {
@@ -36,7 +38,7 @@ struct RawAgentReceiverConfig {
     process_messages: Option<ConfigNode>,
 }
 
-/// One server of the section `nats`.
+/// The options of one server in the section `nats`, from which a subscriber is made for each subscription.
 pub struct NatsSectionServer {
     /// The entries of the server's own list `subscriptions`, which the store reads.
     pub subscriptions: Vec<ConfigNode>,

@@ -12,7 +12,7 @@ use crate::address::{ConfiguredHost, HostPort, HostPortDefaults, RawPortConfig};
 use crate::key_pair::RawKeyPairConfig;
 use crate::secret::Secret;
 
-/// A NATS server's host and port have defaults, so no error ever shows `host_key`.
+/// The default host and port of a NATS server. Since there is a default host, no error ever shows `host_key`.
 const DEFAULT_ADDRESS: HostPortDefaults<'static> =
     HostPortDefaults { host_key: "host", host: Some("localhost"), port: Some(4222) };
 
@@ -23,7 +23,7 @@ const MAX_RECONNECT_DELAY_MS: u64 = 2000;
 /// The number of characters of a user's NKey seed, which starts with `SU`.
 const NKEY_SEED_LENGTH: usize = 58;
 
-/// The port, login and TLS settings of a NATS server. The default port is 4222.
+/// The port, login and TLS options for a NATS server, as written in the configuration file. The default port is 4222.
 #[derive(Clone, Debug, Deserialize, JsonSchema)]
 pub struct RawNatsServerConfig {
     #[serde(rename = "$whole_object")]
@@ -109,14 +109,16 @@ struct NatsClientCertificate {
     private_key: PathBuf,
 }
 
-/// The addresses of a NATS server or cluster, and the way to log in there.
+/// The checked options for connecting to a NATS server or cluster: its addresses, the login and TLS.
 #[derive(Clone)]
 pub struct NatsServer {
     addresses: Vec<ServerAddr>,
     login: NatsLogin,
+    /// True if a connection without TLS is refused.
     requires_tls: bool,
     /// The file with the certificate authorities to trust. `None` means the system's.
     ca_file: Option<PathBuf>,
+    /// The client's own certificate. `None` means that it presents none.
     client_certificate: Option<NatsClientCertificate>,
 }
 

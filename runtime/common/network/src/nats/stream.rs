@@ -14,7 +14,7 @@ const DEFAULT_MAX_AGE: Duration = Duration::from_secs(24 * 3600);
 /// JetStream's value of `max_bytes` for a stream of any size.
 const UNLIMITED_BYTES: i64 = -1;
 
-/// A JetStream stream, which is created with these settings if it doesn't exist.
+/// The options of a JetStream stream, as written in the configuration file. A missing stream is created with them.
 #[derive(Clone, Debug, Deserialize, JsonSchema)]
 pub struct RawStreamConfig {
     /// The subjects that the stream stores, with wildcards. The default is the subject of the sink or receiver.
@@ -33,7 +33,7 @@ pub struct RawStreamConfig {
     stream: Option<NatsName>,
 }
 
-/// The name of a JetStream stream, and the settings with which to create the stream if it doesn't exist.
+/// The checked form of [`RawStreamConfig`]: a stream's name, and the settings with which to create it if it is missing.
 #[derive(Clone)]
 pub struct StreamOptions(stream::Config);
 

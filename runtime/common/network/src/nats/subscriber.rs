@@ -20,23 +20,25 @@ use crate::tasks::ShutdownSignal;
 /// The shortest pause after a failure. The pause is random, and up to twice as long.
 const MIN_RECONNECT_DELAY: Duration = Duration::from_millis(500);
 
-/// The messages that a NATS subscriber asks for.
+/// The options that choose a NATS subscriber's subject and stream, as written in the configuration file.
 #[derive(Deserialize, JsonSchema)]
 struct RawNatsSourceConfig {
     #[serde(rename = "$flatten_subject")]
     #[schemars(flatten)]
     subject: RawNatsSubjectConfig,
-    /// Receives through a durable JetStream consumer, which acknowledges only what is delivered or on disk.
+    /// A durable JetStream consumer to receive through. It acknowledges only what is delivered or on disk.
     jetstream: Option<RawJetStreamConsumerConfig>,
 }
 
-/// The key that a subscriber without `jetstream` must not set to true.
+/// The option `durable` of a subscriber without `jetstream`, as written in the configuration file.
+///
+/// It is read only to refuse the value true, since plain NATS has no acknowledgements.
 #[derive(Deserialize)]
 struct RawPlainNatsConfig {
     durable: Option<Located<bool>>,
 }
 
-/// The server that a NATS subscriber connects to.
+/// The options for a NATS subscriber's connection to its server, as written in the configuration file.
 #[derive(Deserialize, JsonSchema)]
 struct RawNatsConnectionConfig {
     /// The server's host, which may end in :PORT. The default is localhost.
@@ -49,10 +51,11 @@ struct RawNatsConnectionConfig {
     queue_group: Option<NatsSubject>,
 }
 
-/// A subscription to one subject, through plain NATS or JetStream, which hasn't started yet.
+/// A subscriber to one subject, through plain NATS or JetStream. It holds checked options, and connects when it is run.
 pub struct NatsSubscriber {
     server: NatsServer,
     subject: String,
+    /// The group whose subscribers share the messages in plain NATS. `None` means that this one gets them all.
     queue_group: Option<String>,
     /// The JetStream consumer to receive through. `None` means plain NATS.
     consumer: Option<JetStreamConsumer>,
@@ -62,7 +65,8 @@ impl NatsSubscriber {
     /// Reads the subscriber's keys from an object in which the caller may have keys of its own.
     pub fn from_config(options: &mut ObjectReader<'_>) -> Result<Self, ConfigError> {
         let source: RawNatsSourceConfig = options.read()?;
-        let subject = source.subject.subject(true)?;
+        let allows_wildcards = true;
+        let subject = source.subject.subject(allows_wildcards)?;
         let consumer = match source.jetstream {
             Some(raw_config) => Some(JetStreamConsumer::new(raw_config, &subject)?),
             None => None,

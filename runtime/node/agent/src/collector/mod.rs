@@ -1,4 +1,8 @@
 //! Gives the three kinds of collector one interface: native ones, modules, and Solanum's sources.
+//!
+//! A *native* collector is compiled into the agent. The other two kinds run as a *guest* (a running WebAssembly
+//! module). Solanum is a monitoring daemon that the agent replaces, and *source* is its word for a collector. A
+//! *round* is one call of a collector.
 
 mod self_metrics;
 mod solanum;
@@ -22,7 +26,7 @@ use serde::Deserialize;
 /// The length of a measurement for a native collector that is read outside an agent.
 const STANDALONE_DURATION: Duration = Duration::from_secs(1);
 
-/// The keys that say when any collector runs.
+/// The options that say when a collector of any kind runs, as written in the configuration file.
 #[derive(Deserialize, JsonSchema)]
 struct RawCollectorScheduleConfig {
     /// The time between two rounds. The default is the agent's interval, and 60s for Solanum's sources.
@@ -31,7 +35,7 @@ struct RawCollectorScheduleConfig {
     jitter: Option<Jitter>,
 }
 
-/// The key that makes a collector a module.
+/// The option that makes a collector run a module, as written in the configuration file.
 #[derive(Deserialize, JsonSchema)]
 struct RawCollectorModuleConfig {
     /// The name of a collector in `modules`, which runs under this entry's name.
@@ -39,7 +43,7 @@ struct RawCollectorModuleConfig {
     module: Option<ConfigNode>,
 }
 
-/// The key that makes a collector one of Solanum's sources.
+/// The option that makes a collector one of Solanum's sources, as written in the configuration file.
 #[derive(Deserialize, JsonSchema)]
 struct RawSolanumTypeConfig {
     /// One of Solanum's sources, such as "cpu" or "http". The default is this entry's name.
@@ -59,7 +63,7 @@ pub(crate) fn collectors_schema(generator: &mut SchemaGenerator) -> Schema {
     schema::all_of([schema::map_of(any_entry), ccrt_collectors::schema(generator), self_collector])
 }
 
-/// A share of a period, from 0 to 1.
+/// The checked value of `jitter`: the largest share, from 0 to 1, by which a period is lengthened at random.
 #[derive(Clone, Copy)]
 struct Jitter(f64);
 
@@ -89,7 +93,7 @@ impl Drop for CollectorBackend {
     }
 }
 
-/// One entry of `collectors`: a collector of any kind, with its period.
+/// A collector of any kind that is ready to be called, with its period. Each entry of `collectors` becomes one.
 pub struct ScheduledCollector {
     pub(crate) name: String,
     backend: CollectorBackend,
@@ -97,7 +101,7 @@ pub struct ScheduledCollector {
     pub(crate) period: Option<Duration>,
     /// Each period is longer by up to this share, at random.
     pub(crate) jitter: f64,
-    /// The place where the collector leaves its rounds for guests that may read them.
+    /// The shared store of collectors' latest results, for guests that are allowed to read them.
     pub(crate) latest_rounds: LatestRounds,
     failure_log: FailureLog<CollectError>,
 }
@@ -111,7 +115,8 @@ impl ScheduledCollector {
         modules: &ModuleRegistry,
     ) -> Result<Self, ConfigError> {
         if Self::is_native(name, entry)? {
-            return Self::native(name, entry, modules.context().host.clone(), STANDALONE_DURATION, None);
+            let agent_status = None;
+            return Self::native(name, entry, modules.context().host.clone(), STANDALONE_DURATION, agent_status);
         }
         let mut object = entry.object_reader()?;
         let mut schedule: RawCollectorScheduleConfig = object.read()?;

@@ -1,4 +1,8 @@
 //! The collector `self`, which reports what the agent uses and what becomes of its messages.
+//!
+//! The agent's *parts* are its collectors, receivers, router, running modules and sinks. A *round* is one call of a
+//! collector. Some options and metrics have names from Go, because they come from cc-metric-collector,
+//! ClusterCockpit's node agent.
 
 use std::sync::Arc;
 
@@ -11,10 +15,10 @@ use nix::sys::time::{TimeVal, TimeValLike};
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-/// Asks the running agent for its counters. `None` means that the agent has stopped.
+/// A function that asks the running agent for its counters. `None` means that the agent has stopped.
 pub(crate) type AgentStatusSource = Arc<dyn Fn() -> Option<AgentStatus> + Send + Sync>;
 
-/// The agent's own use of resources, and the counters of its parts.
+/// The options of the collector `self`, which reports on the agent itself, as written in the configuration file.
 #[derive(Deserialize, JsonSchema)]
 #[serde(default)]
 pub(super) struct RawSelfCollectorConfig {
@@ -42,10 +46,10 @@ impl Default for RawSelfCollectorConfig {
     }
 }
 
-/// The collector `self`.
+/// The collector `self`, which reports the agent's use of resources and the counters of its parts.
 struct SelfCollector {
     raw_config: RawSelfCollectorConfig,
-    /// `None` means that the collector runs outside an agent.
+    /// The source of the agent's counters. `None` means that the collector runs outside an agent.
     agent_status: Option<AgentStatusSource>,
 }
 
@@ -153,7 +157,7 @@ fn push(round: &mut CollectorRound, name: &str, tags: &[(&str, &str)], unit: Opt
     }
 }
 
-/// Returns the number after `key` in the text of `/proc/self/status`, where sizes are in KiB.
+/// Returns the number after `key` in the text of `/proc/self/status`, or 0 if there is none. Sizes are in KiB.
 fn status_number(status: &str, key: &str) -> u64 {
     let rest_of_line = status.lines().find_map(|line| line.strip_prefix(key)).unwrap_or_default();
     rest_of_line.split_whitespace().next().and_then(|digits| digits.parse().ok()).unwrap_or(0)

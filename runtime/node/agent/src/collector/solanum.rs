@@ -1,7 +1,11 @@
 //! Starts the built-in guest for one of Solanum's sources.
 //!
-//! The guest reads the source's options. The host reads only those from which the guest's grants
-//! follow, so that an operator needn't write any.
+//! Solanum is a monitoring daemon that the agent replaces, and *source* is its word for a collector. A *guest* is a
+//! running WebAssembly module, and its *grants* are the files, commands and addresses that it may use. A *round* is
+//! one call of a collector.
+//!
+//! The guest reads the source's options. The agent reads only those from which the guest's grants and limits
+//! follow, so that an operator needn't write any grants.
 
 use std::time::Duration;
 
@@ -37,28 +41,29 @@ const SOURCES: [(&str, &[&str]); 12] = [
     ("uptime", &["/proc/uptime"]),
 ];
 
-/// The options of any source that decide its guest's limits.
+/// The options of any source that decide its guest's limits, as written in the configuration file.
 #[derive(Deserialize)]
 struct RawSourceLimitConfig {
+    /// The guest's limits. `None` means the defaults.
     limits: Option<ConfigNode>,
     /// The timeout of the source `http`, in milliseconds. The guest reports a malformed one.
     timeout: Option<ConfigNode>,
 }
 
-/// The option of the source `http` that needs a grant.
+/// The option of the source `http` that needs a grant, as written in the configuration file.
 #[derive(Deserialize)]
 struct RawHttpSourceConfig {
     url: ConfigNode,
 }
 
-/// The option of the source `process` that needs a grant.
+/// The option of the source `process` that needs a grant, as written in the configuration file.
 #[derive(Deserialize)]
 struct RawProcessSourceConfig {
-    /// The name or the id of the user whose processes count.
+    /// The name or the id of the user whose processes count. `None` means any user.
     user: Option<ConfigNode>,
 }
 
-/// The options of the source `shell` that need a grant.
+/// The options of the source `shell` that need a grant, as written in the configuration file.
 #[derive(Deserialize)]
 struct RawShellSourceConfig {
     /// The shell to run. The default is `$SHELL`.
@@ -66,7 +71,7 @@ struct RawShellSourceConfig {
     command: String,
 }
 
-/// The options of the source `tcp` that need a grant.
+/// The options of the source `tcp` that need a grant, as written in the configuration file.
 #[derive(Deserialize)]
 struct RawTcpSourceConfig {
     /// The host to connect to. The default is `localhost`.
