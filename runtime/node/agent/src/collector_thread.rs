@@ -1,4 +1,7 @@
 //! Runs each collector on a thread of its own, so that a slow one delays no other.
+//!
+//! A round is one call of a collector. Rounds follow a grid, which is an endless row of intervals of the same length. A
+//! collector is either native (built in) or a guest (a running WebAssembly module).
 
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
 use std::sync::{Arc, Mutex};
@@ -29,10 +32,11 @@ struct CollectorCounters {
     rounds: u64,
     /// The number of rounds that were left out because the one before took too long.
     skipped: u64,
+    /// The number of messages that have been sent to the router.
     messages: u64,
     /// The time that all rounds have taken together.
     time: Duration,
-    /// The reason why the latest round has failed. `None` means that it has worked.
+    /// The reason why the latest round failed. `None` means that it succeeded, or that there was none yet.
     failure: Option<String>,
     /// The moment at which the round in progress is overdue. `None` means that none is in progress.
     round_deadline: Option<Instant>,
@@ -45,8 +49,9 @@ pub(crate) struct CollectorThread {
     pub(crate) name: String,
     /// The collector's own period. `None` means the agent's interval.
     pub(crate) period: Option<Duration>,
+    /// True if a random delay is added between the collector's rounds.
     has_jitter: bool,
-    /// Sends the agent's grid when that has changed. Closing this channel stops the thread.
+    /// The channel that tells the thread of the agent's new grid. Closing it stops the thread.
     grid_changes: Sender<IntervalGrid>,
     counters: Arc<Mutex<CollectorCounters>>,
 }
@@ -116,7 +121,7 @@ impl CollectorThread {
     }
 }
 
-/// Tells the router that a collector's thread has ended, even if it ends by a panic.
+/// A guard that tells the router when a collector's thread ends, even by a panic.
 struct CollectorEndNotifier(RouterSender);
 
 impl Drop for CollectorEndNotifier {
@@ -125,7 +130,7 @@ impl Drop for CollectorEndNotifier {
     }
 }
 
-/// The state that lives on a collector's thread.
+/// The loop on a collector's thread, which calls the collector on schedule and sends each round to the router.
 struct CollectorRunner {
     collector: ScheduledCollector,
     router: RouterSender,
@@ -148,7 +153,8 @@ impl CollectorRunner {
         if round.is_baseline && self.wait_until(Instant::now() + warm_up) == Err(RecvTimeoutError::Timeout) {
             round = self.collect(period);
         }
-        self.send(round, None);
+        let next_round = None;
+        self.send(round, next_round);
     }
 
     /// Sends a round after each period. The first comes at once, unless rounds are aligned to the wall clock.
@@ -181,7 +187,8 @@ impl CollectorRunner {
         }
     }
 
-    /// Sleeps until `instant`, which gives `Timeout`. A new grid or the stop ends the sleep early.
+    /// Sleeps until `instant` (`Timeout`), until a new grid arrives (`Ok`), or until the handle is dropped
+    /// (`Disconnected`).
     fn wait_until(&self, instant: Instant) -> Result<IntervalGrid, RecvTimeoutError> {
         self.grid_changes.recv_timeout(instant.saturating_duration_since(Instant::now()))
     }

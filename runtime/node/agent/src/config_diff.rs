@@ -8,12 +8,15 @@ use ccrt_config::{ConfigError, ConfigNode, ConfigValue};
 /// The keys that name a file with a certificate or a secret. Renewing such a file counts as a change.
 const FILE_KEYS: [&str; 5] = ["ca_file", "cert_file", "file", "key_file", "nkey_file"];
 
-/// Compares the parts of a new configuration with those of the running one.
+/// A comparison of a new configuration with the running one, by which a reload rebuilds only the changed parts.
 ///
-/// Each part has a name, such as `sink.out`, and a fingerprint: a text that changes when the part does.
+/// A part is a collector, a receiver, a sink, a list of rules or the aggregators. Each has a name, such as `sink.out`,
+/// and a fingerprint: a text that changes when the part does.
 #[derive(Default)]
 pub(crate) struct ConfigDiff {
+    /// The fingerprints of the running configuration, by the part's name.
     running: HashMap<String, String>,
+    /// The fingerprints of the new configuration that have been recorded so far.
     new: HashMap<String, String>,
 }
 

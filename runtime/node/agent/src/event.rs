@@ -1,4 +1,7 @@
 //! The events that other threads send to the router's thread, and the channel that carries them.
+//!
+//! The router takes all messages through the rules to the sinks. It gets them as rounds (the messages from one call of
+//! a collector) and as payloads (the messages that a receiver has got in one piece).
 
 use std::sync::Arc;
 use std::sync::mpsc::{self, Receiver, Sender, SyncSender, TrySendError};
@@ -15,7 +18,7 @@ use crate::topology::Topology;
 /// The number of events that may wait for each thread that routes, before senders have to wait.
 const QUEUED_EVENTS_PER_THREAD: usize = 64;
 
-/// Something that the router's thread has to handle.
+/// A request or a notice from another thread, which the router's thread has to handle.
 pub(crate) enum RouterEvent {
     /// A collector has finished a round.
     Round(CollectorRound),

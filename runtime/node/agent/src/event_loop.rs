@@ -1,4 +1,7 @@
 //! The loop of the router's thread: it starts and stops the other parts, and handles their events.
+//!
+//! The topology is the set of parts that a configuration describes: collectors, receivers, rules and sinks. A round is
+//! one call of a collector, and the grid is the row of equally long intervals that rounds follow.
 
 use std::sync::Arc;
 use std::sync::mpsc::Receiver;
@@ -17,16 +20,16 @@ use crate::run::{DeliverySummary, RunMode};
 use crate::schedule::{ClockReading, IntervalGrid};
 use crate::topology::{PlannedCollector, Topology};
 
-/// The longest time over which a single round measures rates.
+/// The longest time over which rates are measured in [`RunMode::Once`].
 const MAX_WARM_UP: Duration = Duration::from_millis(500);
 
-/// The time that a stop waits for rounds and requests in progress, before and again after it kills their commands.
+/// The time that shutdown waits for rounds and requests in progress. If it then kills their commands, it waits again.
 const FINISH_TIMEOUT: Duration = Duration::from_secs(2);
 
-/// The time that a stop gives the sinks to deliver what they hold.
+/// The time that shutdown gives the sinks to deliver what they hold.
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// The running topology, and the loop that feeds its [`Router`] with events.
+/// The agent's main loop, which starts and stops the parts of a topology, and passes their events to the [`Router`].
 pub(crate) struct EventLoop {
     router: Router,
     sender: RouterSender,
@@ -35,7 +38,7 @@ pub(crate) struct EventLoop {
     intervals: IntervalTracker,
     collectors: Vec<CollectorThread>,
     measurement_gate: Arc<MeasurementGate>,
-    /// The number of collector threads that haven't ended, including those that have been told to.
+    /// The number of collector threads that haven't ended, including those that have been told to stop.
     live_collector_threads: usize,
     is_stopping: bool,
 }
@@ -96,7 +99,7 @@ impl EventLoop {
         self.live_collector_threads > 0 || self.router.has_receivers()
     }
 
-    /// Returns the number of rounds in every full interval, or `None` if a collector has another rhythm.
+    /// Returns the number of rounds in every full interval, or `None` if a collector has jitter or another period.
     fn rounds_per_interval(&self) -> Option<usize> {
         let period = self.intervals.grid().period;
         if self.collectors.iter().all(|collector| collector.has_one_round_in_each(period)) {
@@ -110,6 +113,7 @@ impl EventLoop {
         self.is_stopping = true;
         self.collectors.clear();
         self.router.stop_receivers();
+        // The first pass waits for the work to finish, and the second for the killed commands to end.
         for _ in 0..2 {
             let deadline = Instant::now() + FINISH_TIMEOUT;
             while self.has_sources() && Instant::now() < deadline {
@@ -182,7 +186,8 @@ impl EventLoop {
         }
     }
 
-    /// Starts the new parts of `topology`, and stops those that it lacks. Only a lack of threads makes this fail.
+    /// Starts the new parts of `topology`, and stops those that it lacks. Fails if a thread can't be started, or during
+    /// shutdown.
     fn apply(&mut self, topology: Topology) -> Result<(), ConfigError> {
         if self.is_stopping {
             return Err(ConfigError::new("the agent is stopping"));

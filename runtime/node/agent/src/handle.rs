@@ -1,4 +1,7 @@
 //! Lets other threads stop, inspect and reload a running agent.
+//!
+//! An agent's parts are its collectors, receivers, rules and sinks. Each is native (built in) or a guest (a running
+//! WebAssembly module).
 
 use std::sync::mpsc::Receiver;
 use std::sync::{Arc, Mutex};
@@ -15,7 +18,7 @@ use crate::event::{RouterEvent, RouterSender};
 use crate::run::RunMode;
 use crate::topology::{Topology, TopologyBuilder};
 
-/// A key that a reload can't change, and a text that changes with its value.
+/// The name of a configuration key that takes effect only at the start, and its value as text for comparison.
 type FixedKey = (&'static str, String);
 
 /// The interface to a running agent. Every call may block, so none belongs on a thread that serves sockets.
@@ -24,7 +27,8 @@ pub struct AgentHandle {
     context: ProcessContext,
     sinks: SinkRegistry,
     modules: SharedModules,
-    /// The fingerprints of the running parts. A reload holds this lock throughout, so reloads take turns.
+    /// The record of the running parts, by which a reload finds the changed ones. A reload holds this lock throughout,
+    /// so reloads take turns.
     running: Mutex<ConfigDiff>,
     /// The keys that a reload can't change, as they were at the start.
     fixed_keys: [FixedKey; 8],
@@ -71,7 +75,7 @@ impl AgentHandle {
 
     /// Changes over to another configuration, between two batches.
     ///
-    /// The parts that haven't changed keep running. After an error, all parts do.
+    /// The parts that haven't changed keep running. If the new configuration is invalid, nothing changes.
     pub fn reload(&self, root: &ConfigNode) -> Result<(), ConfigError> {
         let mut running = lock(&self.running);
         let config = AgentConfig::from_root(root)?;

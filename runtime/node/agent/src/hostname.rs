@@ -1,14 +1,19 @@
 //! Adds this node's name to messages that have no host name.
+//!
+//! A series is the part of a message that repeats, such as its name and tags. A series table gives each one an id, and
+//! retires (frees) the id when it forgets the series.
 
 use ccrt_message::{Batch, InvalidSeries, SeriesBuilder, SeriesHandle, SeriesId, SeriesMap, SeriesTable, ValueType};
 
-/// Replaces each series that lacks the host name tag by one that has it. A tagger belongs to one series table.
+/// The stage that adds the host name tag, by replacing each series that lacks it with one that has it. A tagger belongs
+/// to one series table.
 #[derive(Default)]
 pub(crate) struct HostnameTagger {
     /// The tag's key, which is usually `hostname`.
     key: String,
     hostname: String,
-    /// True for each series that is known to need no change. On a relay that is all, at one byte each.
+    /// True for each series that is known to need no change. On an agent that only relays messages, that is every
+    /// series, so this map is kept to one byte for each.
     is_unchanged: SeriesMap<bool>,
     /// The tagged counterpart of each series that lacks the tag. `None` means that none has been made.
     tagged: SeriesMap<Option<SeriesHandle>>,

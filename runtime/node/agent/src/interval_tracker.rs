@@ -1,5 +1,6 @@
 //! Decides when the router's loop ends an interval and forgets idle series.
 //!
+//! The grid is the endless row of equally long intervals, and a round is one call of a collector.
 //! Nothing here reads a clock or touches a message, so the timing can be tested alone.
 
 use std::time::{Duration, Instant};
@@ -27,15 +28,16 @@ pub(crate) struct IntervalTracker {
     grid: IntervalGrid,
     current: Interval,
     /// The number of collector rounds in this interval, or `None` once a receiver has delivered.
-    /// A stop uses this to decide whether the last interval is complete.
+    /// Shutdown uses this to decide whether the last interval is complete.
     collector_rounds: Option<usize>,
-    /// The longest period that a collector has of its own, or zero.
+    /// The longest of the collectors' own periods, or zero if they all follow the agent's interval.
     longest_collector_period: Duration,
     last_idle_check: Instant,
 }
 
 impl IntervalTracker {
-    /// Begins the first interval. A single round is never aligned, so that it starts at once.
+    /// Begins the first interval. In [`RunMode::Once`] it is never aligned to the wall clock, so that it starts at
+    /// once.
     pub(crate) fn new(mode: RunMode, period: Duration, is_aligned: bool, now: ClockReading) -> Self {
         let grid = IntervalGrid::new(period, is_aligned && mode == RunMode::Forever, now);
         Self {
@@ -88,7 +90,7 @@ impl IntervalTracker {
 
     /// Ends the interval if `moment`, the time of the event at hand, lies beyond it.
     ///
-    /// The only interval of a single round never ends so, however long the round takes.
+    /// Returns `None` if the interval goes on. In [`RunMode::Once`] it always does, however long the round takes.
     pub(crate) fn advance(&mut self, moment: Instant, now: ClockReading) -> Option<EndedInterval> {
         if self.mode == RunMode::Once || moment < self.current.end {
             return None;
@@ -114,7 +116,7 @@ impl IntervalTracker {
         self.collector_rounds = None;
     }
 
-    /// Returns the interval in progress at a stop, if it is complete enough to be aggregated.
+    /// Returns the interval in progress at shutdown, if it is complete enough to be aggregated.
     ///
     /// The aggregates of an interval that was cut short would show a dip that never was. `rounds_per_interval`
     /// is the number of rounds in every full interval, or `None` if that number varies.
@@ -145,7 +147,7 @@ mod tests {
     const SECOND: i64 = 1_000_000_000;
     const PERIOD: Duration = Duration::from_secs(10);
 
-    /// A pair of clocks whose wall clock shows 1003 seconds at the start.
+    /// A source of clock readings for tests. Its wall clock starts at 1003 seconds, which is no multiple of `PERIOD`.
     struct TestClock {
         start: Instant,
         wall_start: i64,

@@ -1,4 +1,5 @@
 //! The node agent: it connects collectors, receivers, guests and sinks as the configuration says.
+//! A guest is a running WebAssembly module that collects, processes or aggregates messages.
 //!
 //! Each collector runs on a thread of its own, and each sink delivers on one. Between them, the
 //! router's thread owns the series table and runs every processor. Other threads reach the router

@@ -1,5 +1,7 @@
 //! Keeps the other collectors from running while one measures the CPU itself, as likwid does.
 //!
+//! A round is one call of a collector, and a measurement is a round of a collector that must run alone.
+//!
 //! Every wait has a limit, so that a stuck collector stops no other. A stuck collector uses no CPU,
 //! so it disturbs no measurement either.
 
@@ -11,7 +13,7 @@ use ccrt_system::lock;
 /// A measurement waits this long first, so that collectors which are due at the same moment run before it.
 const MEASUREMENT_DELAY: Duration = Duration::from_millis(10);
 
-/// What the collectors are doing at present.
+/// The state of a [`MeasurementGate`]: the rounds and the measurement that are in progress.
 #[derive(Default)]
 struct CollectorActivity {
     rounds_in_progress: usize,
@@ -36,7 +38,8 @@ impl MeasurementGate {
         result
     }
 
-    /// Runs a measurement that recurs with `period`, once the rounds in progress have ended or half a period has passed.
+    /// Runs a measurement that recurs with `period`, once the rounds in progress have ended or half a period has
+    /// passed.
     pub(crate) fn measure<T>(&self, period: Duration, measurement: impl FnOnce() -> T) -> T {
         std::thread::sleep(MEASUREMENT_DELAY);
         let mut activity = self.wait_for_measurement();
@@ -75,6 +78,7 @@ mod tests {
         let gate = MeasurementGate::default();
         let active = AtomicUsize::new(0);
         let period = Duration::from_secs(600);
+        // An ordinary round adds 1 to `active`, and a measurement adds 100.
         let round = |weight: usize| {
             let others = active.fetch_add(weight, SeqCst);
             std::thread::sleep(Duration::from_millis(3));

@@ -1,4 +1,6 @@
 //! Reads the section `router`.
+//!
+//! The router's rules and aggregators run as guests (running WebAssembly modules), so reading the section starts them.
 
 use ccrt_config::{ConfigError, ConfigNode, Located};
 use ccrt_pipeline::{ModuleRegistry, ProcessorChain, process_messages_schema};
@@ -11,7 +13,8 @@ use crate::hostname::HostnameTagger;
 
 const DEFAULT_MAX_FORWARD: usize = 50;
 
-/// What the router does to all messages, between the collectors and receivers and the sinks.
+/// The options of the router, as written in the configuration file. All messages pass the router on their way to the
+/// sinks.
 #[derive(Deserialize, JsonSchema)]
 pub(crate) struct RawRouterConfig {
     /// The tag that gets this node's name in messages that lack it. The default is "hostname".
@@ -33,7 +36,8 @@ pub(crate) struct RawRouterConfig {
     aggregates: RawAggregateConfig,
 }
 
-/// The rules that older files have directly in `router`. The built-in rules guest reads their values.
+/// The rules that older configuration files have directly in `router`, as written there. They work like those in
+/// `process_messages`.
 #[derive(Deserialize, JsonSchema)]
 struct RawLegacyRuleConfig {
     /// Tags to add, each with `key`, `value` and the condition `if`.
@@ -71,7 +75,7 @@ impl RawLegacyRuleConfig {
     }
 }
 
-/// The section `router`, with its guests started.
+/// The checked form of [`RawRouterConfig`], with its new or changed guests started.
 pub(crate) struct RouterConfig {
     pub(crate) hostname: HostnameTagger,
     /// True if every message gets the time at which its interval began.

@@ -1,22 +1,22 @@
-//! How long an agent runs, and what it has achieved at the end.
+//! The mode in which an agent runs, and the totals that it returns at the end.
 
 use ccrt_sinks::DeliveryCounts;
 
-/// The length of an agent's run.
+/// The choice between collecting once and running until stopped.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum RunMode {
-    /// The agent collects one full round, rates included. Of the receivers, only those that poll take part.
+    /// The agent sends one reading of each collector, rates included. Of the receivers, only those that poll take part.
     Once,
     /// The agent runs until it is told to stop.
     Forever,
 }
 
-/// What became of the messages of a whole run, summed over the sinks.
+/// The numbers of delivered and lost messages of a whole run, summed over the sinks.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct DeliverySummary {
-    /// The number of messages that a peer has accepted.
+    /// The number of messages that a sink's destination has accepted.
     pub delivered: u64,
-    /// The number of messages that were neither delivered, nor spooled, nor dropped by a rule.
+    /// The number of messages that were neither delivered, nor queued on disk, nor dropped by a rule.
     pub lost: u64,
 }
 

@@ -1,5 +1,8 @@
 //! Divides time into the agent's intervals.
 //!
+//! A grid is an endless row of intervals, in each of which a collector is called once (a round). An aligned
+//! grid's intervals begin when the wall clock is a multiple of their length.
+//!
 //! Waiting follows the monotonic clock, so intervals don't drift. Timestamps follow the wall clock,
 //! which an administrator or NTP may set at any time.
 
@@ -8,7 +11,7 @@ use std::time::{Duration, Instant};
 /// An aligned grid is moved when it is further than this from the wall clock.
 const ALIGNMENT_TOLERANCE: Duration = Duration::from_millis(10);
 
-/// The two clocks at one moment.
+/// The monotonic clock and the wall clock, read at the same moment so that one can be converted to the other.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct ClockReading {
     pub(crate) instant: Instant,
@@ -24,7 +27,7 @@ impl ClockReading {
     }
 }
 
-/// An endless row of intervals of the same length.
+/// The schedule of the agent or of a collector: an endless row of intervals of the same length.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct IntervalGrid {
     /// The beginning of the interval with the index 0.
@@ -48,7 +51,7 @@ impl IntervalGrid {
     /// Returns the grid of a collector with its own `period`. With `None`, the collector follows this grid.
     pub(crate) fn with_period(self, period: Option<Duration>, now: ClockReading) -> Self {
         match period {
-            Some(period) if self.is_aligned => Self::new(period, true, now),
+            Some(period) if self.is_aligned => Self::new(period, self.is_aligned, now),
             Some(period) => Self { period, ..self },
             None => self,
         }
@@ -59,7 +62,7 @@ impl IntervalGrid {
         if !self.is_aligned {
             return None;
         }
-        let aligned = Self::new(self.period, true, now);
+        let aligned = Self::new(self.period, self.is_aligned, now);
         let nearest_beginning = self.beginning(self.index(aligned.start + self.period / 2));
         let offset = nearest_beginning.max(aligned.start) - nearest_beginning.min(aligned.start);
         if offset <= ALIGNMENT_TOLERANCE {
@@ -90,7 +93,7 @@ impl IntervalGrid {
     }
 }
 
-/// One interval of a grid.
+/// One interval of a grid: the span of time over which messages are aggregated.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Interval {
     /// The timestamp of the beginning, in nanoseconds since 1970.

@@ -1,6 +1,9 @@
 //! Builds the topology: the collectors, receivers, rules and sinks of a configuration, before they run.
 //!
 //! After a reload, a topology holds only the parts that have changed, and the names of the others.
+//!
+//! A part is native (built in) or a guest (a running WebAssembly module). A planned part has been built, but not
+//! started. A chain is one `process_messages`, and a round is one call of a collector.
 
 use std::collections::HashSet;
 use std::path::Path;
@@ -16,7 +19,7 @@ use crate::config_diff::{ConfigDiff, peer_fingerprint};
 use crate::router_config::RouterConfig;
 use crate::run::RunMode;
 
-/// Everything that the router's thread needs to run a configuration.
+/// The checked and built parts of one configuration, which the router's thread then starts.
 pub(crate) struct Topology {
     pub(crate) main: MainConfig,
     pub(crate) collectors: Vec<PlannedCollector>,
@@ -24,14 +27,15 @@ pub(crate) struct Topology {
     pub(crate) router: RouterConfig,
 }
 
-/// One entry of `collectors`.
+/// The collector that is to run for one entry of `collectors`.
 pub(crate) struct PlannedCollector {
     pub(crate) name: String,
     /// The collector to start. `None` means that the running one of this name stays.
     pub(crate) new: Option<ScheduledCollector>,
 }
 
-/// One entry of `receivers`. Each field that is `None` keeps what runs under this name.
+/// The receiver and the rules that are to run for one entry of `receivers`. Each field that is `None` keeps what runs
+/// under this name.
 pub(crate) struct PlannedReceiver {
     pub(crate) name: String,
     pub(crate) new: Option<Receiver>,
@@ -40,7 +44,8 @@ pub(crate) struct PlannedReceiver {
     pub(crate) new_host_chains: Option<Vec<HostChain>>,
 }
 
-/// One entry of `sinks`. Each field that is `None` keeps what runs under this name.
+/// The sink and the rules that are to run for one entry of `sinks`. Each field that is `None` keeps what runs under
+/// this name.
 pub(crate) struct PlannedSink {
     pub(crate) name: String,
     pub(crate) new: Option<SinkConfig>,
@@ -48,13 +53,13 @@ pub(crate) struct PlannedSink {
     pub(crate) new_chain: Option<ProcessorChain>,
 }
 
-/// The rules that a receiver which polls has for some of its hosts. They run before the receiver's own.
+/// The rules for the messages of some of the hosts that a receiver polls. They run before the receiver's own.
 pub(crate) struct HostChain {
     pub(crate) hostnames: HashSet<String>,
     pub(crate) chain: ProcessorChain,
 }
 
-/// The receivers and the sinks, which are the parts that have sockets and files to open.
+/// The receivers and sinks (together, peers) that are to run. These parts have sockets and files to open first.
 pub(crate) struct PlannedPeers {
     pub(crate) receivers: Vec<PlannedReceiver>,
     pub(crate) sinks: Vec<PlannedSink>,
@@ -63,6 +68,8 @@ pub(crate) struct PlannedPeers {
 
 impl PlannedPeers {
     /// Opens the listeners and files of the new receivers and sinks. A second call does nothing.
+    ///
+    /// In [`RunMode::Once`], this also discards the receivers that don't poll.
     pub(crate) fn open(&mut self, mode: RunMode) -> Result<(), ConfigError> {
         if self.is_open {
             return Ok(());
@@ -86,17 +93,17 @@ impl PlannedPeers {
     }
 }
 
-/// The key of a receiver's or a sink's entry that the router reads.
+/// The rules of a receiver or a sink, as written in the configuration file. The entry's other keys are read elsewhere.
 #[derive(Deserialize)]
 struct RawPeerRulesConfig {
     process_messages: Option<ConfigNode>,
 }
 
-/// A topology that has its native parts, but none of its guests yet.
+/// A half-built [`Topology`], whose native parts can be opened as root before any guest starts.
 pub(crate) struct TopologyBuilder {
     config: AgentConfig,
     diff: ConfigDiff,
-    /// One item for each entry of `collectors`. Those that are guests are still `None`.
+    /// One item for each entry of `collectors`. For a guest, the item's `new` is still `None`.
     collectors: Vec<PlannedCollector>,
     peers: PlannedPeers,
 }
@@ -282,13 +289,14 @@ fn start_host_chains(name: &str, entry: &ConfigNode, modules: &ModuleRegistry) -
     Ok(chains)
 }
 
-/// Warns about each spool with messages that no sink will send, because its sink was renamed, removed or moved.
+/// Warns about each spool (a sink's queue on disk) with messages that no sink will send, because its sink was renamed,
+/// removed or moved.
 fn warn_of_orphaned_spools(spool_directory: &Path, sinks: &[PlannedSink]) {
     let Ok(folders) = spool_directory.read_dir() else { return };
     for folder in folders.flatten() {
         let path = folder.path();
-        let is_in_use = match sinks.iter().find(|sink| folder.file_name() == *ccrt_system::escape_file_name(&sink.name))
-        {
+        let owner = sinks.iter().find(|sink| folder.file_name() == *ccrt_system::escape_file_name(&sink.name));
+        let is_in_use = match owner {
             Some(PlannedSink { new: Some(sink), .. }) => sink.spools_to(&path),
             Some(PlannedSink { new: None, .. }) => true,
             None => false,

@@ -1,4 +1,6 @@
 //! The collectors `beegfs_meta` and `beegfs_storage`, which report the operations on the servers of BeeGFS On Demand.
+//!
+//! A round is one call of the collector.
 
 use std::sync::Arc;
 
@@ -17,7 +19,7 @@ use crate::program::{ExternalProgram, timeout_or_default};
 use crate::round::CollectorRound;
 use crate::series::{NODE_TAG, SeriesFactory, canonical_name};
 
-/// A kind of BeeGFS server, with all that differs between the two collectors.
+/// The constants that differ between the collector for metadata servers and the one for storage servers.
 struct BeegfsServerKind {
     /// The value of the meta entry `source`.
     source: &'static str,
@@ -49,15 +51,20 @@ const STORAGE_SERVERS: BeegfsServerKind = BeegfsServerKind {
         hrtbeat remNode storInf unlnk",
 };
 
-/// Reports the operations on the metadata servers of each BeeGFS On Demand mount, summed over its clients.
+/// The options of the collector `beegfs_meta`, as written in the configuration file.
+///
+/// The collector reports the operations on the metadata servers of each BeeGFS On Demand mount, summed over its
+/// clients.
 #[derive(Deserialize, JsonSchema)]
 pub(crate) struct BeegfsMetaConfig(RawBeegfsConfig);
 
-/// Reports the operations on the storage servers of each BeeGFS On Demand mount, summed over its clients.
+/// The options of the collector `beegfs_storage`, as written in the configuration file.
+///
+/// The collector reports the operations on the storage servers of each BeeGFS On Demand mount, summed over its clients.
 #[derive(Deserialize, JsonSchema)]
 pub(crate) struct BeegfsStorageConfig(RawBeegfsConfig);
 
-/// The options of `beegfs_meta` and `beegfs_storage`.
+/// The options that `beegfs_meta` and `beegfs_storage` share, as written in the configuration file.
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(default)]
 struct RawBeegfsConfig {
@@ -93,7 +100,7 @@ struct BeegfsCollector {
     /// A metric for each operation. If any is excluded, the metric `other` follows, for the sum of the excluded ones.
     metric_names: Vec<String>,
     excluded_mount_points: Vec<String>,
-    /// Each mount's series, in the order of `metric_names`.
+    /// Each mount's series, in the order of `metric_names`. `None` stands for a metric that isn't sent.
     series: DeviceMap<Vec<Option<Series>>>,
 }
 
@@ -152,7 +159,8 @@ impl BeegfsCollector {
         let mount_argument = format!("--mount={mount_point}");
         let arguments = ["--clientstats", self.servers.node_type_argument, &mount_argument, "--allstats"];
         // The program repeats its table until it reads a line.
-        let output = self.beegfs_ctl.run_checked(&arguments, "\n")?;
+        let input = "\n";
+        let output = self.beegfs_ctl.run_checked(&arguments, input)?;
         let text = output.text();
         let Some(last_sums) = text.lines().rev().find_map(|line| line.strip_prefix("Sum:")) else {
             return Ok(());

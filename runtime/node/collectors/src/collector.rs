@@ -1,4 +1,6 @@
 //! The interfaces through which a collector is made and run.
+//!
+//! A round is one call of a collector.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -35,7 +37,7 @@ pub trait Collector: Send {
     fn set_duration(&mut self, _duration: Duration) {}
 }
 
-/// The options of one native collector, as the configuration file has them.
+/// The options of one native (built-in) collector, as written in the configuration file.
 ///
 /// The doc comments of an implementing struct become descriptions in the JSON Schema, so they address the operator.
 pub(crate) trait NativeCollectorConfig: DeserializeOwned + JsonSchema {

@@ -2,7 +2,7 @@
 
 use ccrt_message::Number;
 
-/// The latest reading of a count that only grows, until it is reset or wraps around.
+/// A tracker that turns readings of a count into increases. The count only grows, until it is reset or wraps around.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct MonotonicCounter {
     /// The latest reading, or `None` if the count hasn't been read yet or was missing at the latest attempt.
@@ -15,7 +15,8 @@ impl MonotonicCounter {
     /// Returns `None` if either reading is missing, or if the count went down.
     pub(crate) fn advance(&mut self, reading: Option<u64>) -> Option<u64> {
         let previous = std::mem::replace(&mut self.latest, reading);
-        reading?.checked_sub(previous?)
+        let (Some(reading), Some(previous)) = (reading, previous) else { return None };
+        reading.checked_sub(previous)
     }
 
     /// Works like [`Self::advance`], for a count that wraps around to 0 at `range`.

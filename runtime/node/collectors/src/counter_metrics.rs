@@ -1,7 +1,7 @@
 //! Reports the counters of devices as totals, differences and rates.
 //!
-//! A collector describes its metrics once, as [`CounterMetric`]s. In each round it passes a row of readings for each
-//! device to its [`CounterReporter`]. A metric is the sum of one or more columns of that row.
+//! A collector describes its metrics once, as [`CounterMetric`]s. In each round (one call of the collector) it passes a
+//! row of readings for each device to its [`CounterReporter`]. A metric is the sum of one or more columns of that row.
 
 use std::ops::Range;
 use std::time::Instant;
@@ -16,7 +16,8 @@ use crate::devices::DeviceMap;
 use crate::round::CollectorRound;
 use crate::series::SeriesFactory;
 
-/// The options of a collector that can send its counters as totals and as rates.
+/// The options that choose whether a collector sends its counters as totals or rates, as written in the configuration
+/// file.
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(default)]
 pub(crate) struct RawTotalAndRateConfig {
@@ -36,7 +37,8 @@ impl RawTotalAndRateConfig {
     }
 }
 
-/// The options of a collector that can send its counters as totals, as differences and as rates.
+/// The options that choose whether a collector sends its counters as totals, differences or rates, as written in the
+/// configuration file.
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(default)]
 pub(crate) struct RawTotalDifferenceAndRateConfig {
@@ -83,9 +85,9 @@ pub(crate) struct CounterMetric {
     unit: Option<String>,
     /// The number that the sum is multiplied by.
     factor: u64,
-    /// The number of a rate's units of time in a second. It is 1 for a rate per second.
+    /// The time unit of a rate: 1 for a rate per second, and 1e9 for a rate per nanosecond.
     time_units_per_second: f64,
-    /// This is `false` if the options have turned the metric off. Its name is then still valid in `exclude_metrics`.
+    /// False if the options have turned the metric off. Its name is then still valid in `exclude_metrics`.
     is_enabled: bool,
 }
 
@@ -161,20 +163,22 @@ impl CounterMetric {
     }
 }
 
-/// Turns the counters of all of a collector's devices into messages, and remembers them for the next round.
+/// A helper that turns the counters of all of a collector's devices into messages, and remembers them for the next
+/// round.
 pub(crate) struct CounterReporter {
     factory: SeriesFactory,
     /// The metrics that are enabled and not excluded.
     metrics: Vec<CounterMetric>,
     devices: DeviceMap<DeviceCounters>,
+    /// The moment of the previous round, or `None` before the first.
     previous_round: Option<Instant>,
 }
 
-/// The state that a [`CounterReporter`] keeps for one device.
+/// The previous readings and the series that a [`CounterReporter`] keeps for one device.
 struct DeviceCounters {
     /// A counter for each column of the device's readings.
     counters: Vec<MonotonicCounter>,
-    /// A series for each of the reporter's metrics.
+    /// A series for each of the reporter's metrics. `None` stands for a metric that isn't sent.
     series: Vec<Option<Series>>,
 }
 
@@ -194,8 +198,8 @@ impl CounterReporter {
 
     /// Begins to report devices in `round`.
     ///
-    /// Call this before anything can fail. A lost round then forgets the devices, and doesn't double the next
-    /// difference.
+    /// Call this before anything can fail. A failed round then forgets the devices, so that the next
+    /// difference doesn't span two periods.
     pub(crate) fn begin<'a>(&'a mut self, round: &'a mut CollectorRound) -> CounterReport<'a> {
         let needs_baseline = self.metrics.iter().any(|metric| metric.form != CounterForm::Total);
         let elapsed_seconds = if needs_baseline { round.seconds_since(&mut self.previous_round) } else { None };
@@ -203,7 +207,8 @@ impl CounterReporter {
     }
 }
 
-/// One round of a [`CounterReporter`]. Dropping the report forgets the devices that weren't added to it.
+/// The handle through which a collector adds its devices' readings to one round. Dropping the report forgets the
+/// devices that weren't added to it.
 pub(crate) struct CounterReport<'a> {
     reporter: &'a mut CounterReporter,
     round: &'a mut CollectorRound,

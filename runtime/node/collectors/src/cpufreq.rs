@@ -20,7 +20,9 @@ use crate::topology::TopologyWatcher;
 const METRIC: &str = "cpufreq";
 const CPU_FOLDER: &str = "/sys/devices/system/cpu";
 
-/// Reports each core's clock frequency in kHz from `scaling_cur_freq`, under the id of the core's first
+/// The options of the collector `cpufreq`, as written in the configuration file.
+///
+/// The collector reports each core's clock frequency in kHz from `scaling_cur_freq`, under the id of the core's first
 /// hardware thread.
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(default)]
@@ -47,6 +49,7 @@ struct CpufreqCollector {
 /// The file that holds one core's frequency, and the series for it.
 struct CoreFrequencyFile {
     path: PathBuf,
+    /// The core's series, or `None` if the metric isn't sent.
     series: Option<Series>,
 }
 
@@ -57,7 +60,7 @@ impl CoreFrequencyFile {
         let tags = [("type", "hwthread"), ("type-id", &id), ("package_id", &socket)];
         Self {
             path: host.path(format!("{CPU_FOLDER}/cpu{id}/cpufreq/scaling_cur_freq")),
-            // The kernel counts kHz. cc-metric-collector sends that number with the unit Hz, so dashboards expect it.
+            // The kernel counts kHz. ClusterCockpit's own agent sends that number as Hz, so dashboards expect it.
             series: factory.series(METRIC, ValueType::Int, &tags, Some("Hz")),
         }
     }

@@ -19,7 +19,10 @@ use crate::series::SeriesFactory;
 
 const METRIC: &str = "cpufreq";
 
-/// Reports each core's clock frequency in MHz from `/proc/cpuinfo`, under the id of the core's first hardware thread.
+/// The options of the collector `cpufreq_cpuinfo`, as written in the configuration file.
+///
+/// The collector reports each core's clock frequency in MHz from `/proc/cpuinfo`, under the id of the core's first
+/// hardware thread.
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(default)]
 pub(crate) struct CpufreqCpuinfoConfig {
@@ -42,7 +45,7 @@ impl NativeCollectorConfig for CpufreqCpuinfoConfig {
 struct CpufreqCpuinfoCollector {
     path: PathBuf,
     factory: SeriesFactory,
-    /// Each core's series, by the id of the core's first hardware thread.
+    /// Each core's series, by the id of the core's first hardware thread. `None` means that the metric isn't sent.
     series: DeviceMap<Option<Series>>,
 }
 

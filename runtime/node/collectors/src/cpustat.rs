@@ -1,4 +1,6 @@
 //! The collector `cpustat`, which reports the share of time in each CPU state, for the node and each hardware thread.
+//!
+//! A round is one call of the collector.
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -35,14 +37,16 @@ const USER_COLUMN: usize = 0;
 const IDLE_COLUMN: usize = 3;
 const IOWAIT_COLUMN: usize = 4;
 
-/// The first of the two columns about guests. The kernel counts their time in `user` and `nice` as well.
+/// The first of the two columns about virtual machines. The kernel counts their time in `user` and `nice` as well.
 const GUEST_COLUMN: usize = 8;
 
 /// The metric for the sum of all states but `idle`.
 const USED_METRIC: &str = "cpu_used";
 const CPU_COUNT_METRIC: &str = "num_cpus";
 
-/// Reports the percentage of time in each CPU state, for each hardware thread and summed for the node.
+/// The options of the collector `cpustat`, as written in the configuration file.
+///
+/// The collector reports the percentage of time in each CPU state, for each hardware thread and summed for the node.
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(default)]
 pub(crate) struct CpustatConfig {
@@ -68,9 +72,11 @@ impl NativeCollectorConfig for CpustatConfig {
 struct CpustatCollector {
     path: PathBuf,
     factory: SeriesFactory,
+    /// The series of [`CPU_COUNT_METRIC`], or `None` if the metric is excluded.
     cpu_count_series: Option<Series>,
     /// The counters of each hardware thread by its id, and those of the whole node under the empty id.
     cpus: DeviceMap<CpuTimeCounters>,
+    /// The moment of the previous round, or `None` before the first.
     previous_round: Option<Instant>,
 }
 
@@ -124,7 +130,9 @@ impl<'a> CpuStatLine<'a> {
 /// A number of clock ticks for each state, or `None` where it is unknown.
 type TicksByState = [Option<u64>; STATE_METRICS.len()];
 
-/// The counters and series of one hardware thread, or of the whole node.
+/// The previous tick counts and the series of one hardware thread, or of the whole node.
+///
+/// A series is `None` if its metric isn't sent.
 struct CpuTimeCounters {
     counters: [MonotonicCounter; STATE_METRICS.len()],
     state_series: [Option<Series>; STATE_METRICS.len()],
@@ -161,7 +169,7 @@ impl CpuTimeCounters {
         Some(spent_ticks)
     }
 
-    /// Adds the states' percentages to `round`. Each of the `hwthread_count` hardware threads adds up to 100 of them.
+    /// Adds the states' percentages to `round`. They add up to 100 for each of the `hwthread_count` hardware threads.
     fn report(&self, spent_ticks: TicksByState, elapsed_ticks: f64, hwthread_count: f64, round: &mut CollectorRound) {
         // Ticks are coarse, so an interval can hold more of them than it is long.
         let counted_ticks: f64 = spent_ticks[..GUEST_COLUMN].iter().flatten().map(|&ticks| ticks as f64).sum();

@@ -1,4 +1,6 @@
 //! The collector `customcmd`, which passes on the line protocol in files and in the output of commands.
+//!
+//! A round is one call of the collector.
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -19,7 +21,9 @@ use crate::round::CollectorRound;
 
 const MAX_CONCURRENT_COMMANDS: usize = 8;
 
-/// Passes on the line protocol in files and in the output of commands, up to 16 MiB from each.
+/// The options of the collector `customcmd`, as written in the configuration file.
+///
+/// The collector passes on the line protocol in files and in the output of commands, up to 16 MiB from each.
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(default)]
 pub(crate) struct CustomcmdConfig {
@@ -34,7 +38,7 @@ pub(crate) struct CustomcmdConfig {
     timeout: Option<PositiveDuration>,
 }
 
-/// An entry of the option `commands`.
+/// A command to run in each round, parsed from an entry of the option `commands`.
 struct CustomCommandLine {
     program: String,
     arguments: Vec<String>,
@@ -77,6 +81,7 @@ struct CustomcmdCollector {
     commands: Vec<CustomCommandLine>,
     excluded_metrics: Vec<String>,
     timeout: Duration,
+    /// The guard that runs calls on another thread, and gives up on one that blocks.
     guard: TimeoutGuard,
 }
 
@@ -148,7 +153,8 @@ impl CustomcmdCollector {
     fn run_commands(&self) -> Vec<CustomcmdText> {
         let timeout = self.timeout;
         parallel_map("customcmd", MAX_CONCURRENT_COMMANDS, &self.commands, |command| {
-            let output = ExternalProgram::new(&command.program, timeout).run_checked(&command.arguments, "");
+            let input = "";
+            let output = ExternalProgram::new(&command.program, timeout).run_checked(&command.arguments, input);
             CustomcmdText { origin: command.program.clone(), bytes: output.map(|output| output.stdout) }
         })
     }

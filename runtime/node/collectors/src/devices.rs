@@ -1,4 +1,6 @@
 //! Keeps a collector's state for each device, while devices come and go.
+//!
+//! A round is one call of a collector.
 
 use std::collections::HashMap;
 
@@ -9,10 +11,10 @@ pub(crate) struct DeviceMap<T> {
     devices: HashMap<String, TrackedDevice<T>>,
 }
 
-/// An entry of a [`DeviceMap`].
+/// One device's state in a [`DeviceMap`], with the mark that keeps it from being forgotten.
 struct TrackedDevice<T> {
     state: T,
-    /// This is `true` once the current round has marked the device as present.
+    /// True once the current round has marked the device as present.
     is_present: bool,
 }
 

@@ -25,7 +25,10 @@ const TOTAL_METRIC: &str = "disk_total";
 const FREE_METRIC: &str = "disk_free";
 const MAX_USED_METRIC: &str = "part_max_used";
 
-/// Reports the size and free space of each mounted device in `/dev`, apart from loop devices and boot partitions.
+/// The options of the collector `diskstat`, as written in the configuration file.
+///
+/// The collector reports the size and free space of each mounted device in `/dev`, apart from loop devices and boot
+/// partitions.
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(default)]
 pub(crate) struct DiskstatConfig {
@@ -55,13 +58,14 @@ struct DiskstatCollector {
     host: Arc<Host>,
     factory: SeriesFactory,
     excluded_path_parts: Vec<String>,
-    /// The series for how full the fullest file system is.
+    /// The series for the used percentage of the fullest file system, or `None` if that metric isn't sent.
     max_used_series: Option<Series>,
     devices: DeviceMap<DiskSpaceSeries>,
+    /// The guard that runs calls on another thread, and gives up on one that blocks.
     guard: TimeoutGuard,
 }
 
-/// The series of one device.
+/// The series for one device's size and free space. Each is `None` if its metric isn't sent.
 struct DiskSpaceSeries {
     total: Option<Series>,
     free: Option<Series>,
@@ -100,7 +104,9 @@ impl Collector for DiskstatCollector {
 
             let total = whole_gigabytes(space.f_blocks, &space);
             let free = whole_gigabytes(space.f_bfree, &space);
-            let used_percent = total.saturating_sub(free).saturating_mul(100).checked_div(total).unwrap_or(0);
+            let used = total.saturating_sub(free);
+            // A file system below one gigabyte has a total of 0, and counts as unused.
+            let used_percent = used.saturating_mul(100).checked_div(total).unwrap_or(0);
             max_used_percent = max_used_percent.max(used_percent);
 
             let series =

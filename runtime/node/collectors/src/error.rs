@@ -1,4 +1,6 @@
 //! The error of a collector's round, and a way to carry on after one.
+//!
+//! A round is one call of a collector.
 
 use std::fmt::Display;
 use std::path::Path;

@@ -86,7 +86,8 @@ pub(crate) fn words_after<'a>(text: &'a str, key: &str) -> Option<SplitAsciiWhit
 
 /// Finds the first line of `text` whose first word is `key`, and returns the count in its second word.
 pub(crate) fn count_after(text: &str, key: &str) -> Option<u64> {
-    words_after(text, key)?.next()?.parse().ok()
+    let second_word = words_after(text, key)?.next()?;
+    second_word.parse().ok()
 }
 
 /// Parses the first `N` words as counts. A word that is missing or isn't a count gives `None`, and spoils no other.

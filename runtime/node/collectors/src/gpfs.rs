@@ -19,7 +19,7 @@ use crate::series::{NODE_TAG, SeriesFactory};
 /// The keys of the counters in an answer to the request `fs_io_s`. Counters that are summed stand side by side.
 const COUNTER_KEYS: [&str; 8] = ["_br_", "_bw_", "_rdc_", "_wc_", "_oc_", "_cc_", "_dir_", "_iu_"];
 
-/// A quantity that is reported as a total, a difference and a rate.
+/// The definition of one GPFS quantity, such as the bytes read, which is reported as a total, a difference and a rate.
 struct GpfsQuantity {
     /// The name of the total. The name of the difference adds `_diff`.
     name: &'static str,
@@ -48,7 +48,9 @@ const QUANTITIES: [GpfsQuantity; 11] = [
     GpfsQuantity { name: "gpfs_metaops", rate_name: "gpfs_metaops_rate", columns: 4..8, unit: "requests" },
 ];
 
-/// Reports the bytes and operations of each GPFS file system, from `mmpmon`, which needs root.
+/// The options of the collector `gpfs`, as written in the configuration file.
+///
+/// The collector reports the bytes and operations of each GPFS file system, from `mmpmon`, which needs root.
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(default)]
 pub(crate) struct GpfsConfig {
@@ -89,7 +91,8 @@ impl NativeCollectorConfig for GpfsConfig {
         }
 
         let factory = SeriesFactory::new("GpfsCollector", "GPFS");
-        let counters = CounterReporter::new(factory, metrics, &self.exclude_metrics, "");
+        let optional_prefix = "";
+        let counters = CounterReporter::new(factory, metrics, &self.exclude_metrics, optional_prefix);
         let mmpmon = ExternalProgram::new("mmpmon", timeout_or_default(self.timeout))
             .with_configured_path(self.mmpmon_path)
             .with_sudo(self.use_sudo);

@@ -1,4 +1,6 @@
 //! The part that the GPU collectors share: starting the vendor's library, tagging each GPU, and isolating its faults.
+//!
+//! A round is one call of a collector.
 
 use std::fmt;
 use std::sync::Arc;
@@ -50,7 +52,7 @@ pub(crate) trait GpuDriver: Sized + Send + Sync + 'static {
     fn report(&self, index: u32, state: &mut Self::GpuState, round: &mut CollectorRound) -> Result<(), CollectError>;
 }
 
-/// The options that say which GPUs are reported, and with which tags.
+/// The options that say which GPUs are reported and with which tags, as written in the configuration file.
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(default)]
 pub(crate) struct RawGpuSelectionConfig {
@@ -73,7 +75,7 @@ impl RawGpuSelectionConfig {
     }
 }
 
-/// An entry of the option `exclude_devices`.
+/// A GPU to leave out, as an entry of the option `exclude_devices` names it.
 #[derive(PartialEq)]
 enum GpuSelector {
     Index(u32),
@@ -106,16 +108,17 @@ pub(crate) struct GpuCollector<D: GpuDriver> {
     driver: Option<Arc<D>>,
     /// The GPUs by index. An entry is `None` while its GPU is new, excluded or lost.
     gpus: Vec<Option<KnownGpu<D>>>,
+    /// The guard that runs calls on another thread, and gives up on one that blocks.
     guard: TimeoutGuard,
 }
 
-/// The settings of a [`GpuCollector`], which the guard's thread shares.
+/// The settings of a [`GpuCollector`], which are shared with the thread that calls the library.
 struct GpuCollectorSettings<D: GpuDriver> {
     selection: RawGpuSelectionConfig,
     driver: D::Settings,
 }
 
-/// A GPU that an earlier round has discovered.
+/// The series and counters of a GPU that an earlier round has discovered.
 struct KnownGpu<D: GpuDriver> {
     /// The GPU's address, which shows when its index has passed to another GPU.
     address: PciAddress,

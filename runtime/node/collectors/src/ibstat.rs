@@ -26,7 +26,8 @@ const COUNTER_FILES: [&str; 4] = ["port_rcv_data", "port_xmit_data", "port_rcv_p
 /// The size of the words in which a port counts data.
 const BYTES_PER_WORD: u64 = 4;
 
-/// A quantity that is reported as a total, and as a rate whose name ends in `_bw`.
+/// The definition of one quantity of a port, such as the bytes received. It is reported as a total, and as a rate whose
+/// name ends in `_bw`.
 struct InfinibandQuantity {
     name: &'static str,
     /// The positions in [`COUNTER_FILES`] of the counters to sum.
@@ -45,7 +46,9 @@ const QUANTITIES: [InfinibandQuantity; 6] = [
     InfinibandQuantity { name: "ib_total_pkts", columns: 2..4, factor: 1, unit: "packets" },
 ];
 
-/// Reports the bytes and packets of each InfiniBand port that has an address.
+/// The options of the collector `ibstat`, as written in the configuration file.
+///
+/// The collector reports the bytes and packets of each InfiniBand port that has an address.
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(default)]
 pub(crate) struct IbstatConfig {
@@ -75,9 +78,10 @@ impl NativeCollectorConfig for IbstatConfig {
         }
 
         let factory = SeriesFactory::new("InfinibandCollector", "Network");
+        let optional_prefix = "";
         Ok(Box::new(IbstatCollector {
             folder: host.path("/sys/class/infiniband"),
-            counters: CounterReporter::new(factory, metrics, &self.exclude_metrics, ""),
+            counters: CounterReporter::new(factory, metrics, &self.exclude_metrics, optional_prefix),
             excluded_devices: self.exclude_devices,
             guard: TimeoutGuard::default(),
         }))
@@ -89,6 +93,7 @@ struct IbstatCollector {
     folder: PathBuf,
     counters: CounterReporter,
     excluded_devices: Vec<String>,
+    /// The guard that runs calls on another thread, and gives up on one that blocks.
     guard: TimeoutGuard,
 }
 

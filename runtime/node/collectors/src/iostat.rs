@@ -1,4 +1,6 @@
 //! The collector `iostat`, which reports what each block device has done since the previous round.
+//!
+//! A round is one call of the collector.
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -43,7 +45,9 @@ const IN_FLIGHT_COLUMN: usize = 8;
 /// The position of the device's name among a line's words. The major and minor numbers precede it.
 const NAME_WORD: usize = 2;
 
-/// Reports the columns of `/proc/diskstats` as differences, for each block device but loop devices.
+/// The options of the collector `iostat`, as written in the configuration file.
+///
+/// The collector reports the columns of `/proc/diskstats` as differences, for each block device but loop devices.
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(default)]
 pub(crate) struct IostatConfig {

@@ -20,7 +20,10 @@ use crate::series::{ANY_METRIC_NAME, NODE_TAG, SeriesFactory};
 /// The default of the option `timeout`. Controllers take seconds to list their sensors.
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(30);
 
-/// Reports each numeric sensor of the node's management controller, from `ipmi-sensors` or else `ipmitool`.
+/// The options of the collector `ipmistat`, as written in the configuration file.
+///
+/// The collector reports each numeric sensor of the node's management controller, from `ipmi-sensors` or else
+/// `ipmitool`.
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(default)]
 pub(crate) struct IpmistatConfig {
@@ -92,8 +95,9 @@ struct IpmiSensorLine<'a> {
 impl Collector for IpmistatCollector {
     fn collect(&mut self, round: &mut CollectorRound) -> Result<(), CollectError> {
         let mut errors = Vec::new();
+        let input = "";
         for candidate in &self.candidates {
-            let output = match candidate.program.run(candidate.arguments, "") {
+            let output = match candidate.program.run(candidate.arguments, input) {
                 Ok(output) => output,
                 Err(error) => {
                     errors.push(error.0);
@@ -115,11 +119,12 @@ impl Collector for IpmistatCollector {
     }
 }
 
-/// Turns the lines about sensors into messages, and keeps each sensor's series.
+/// A helper that turns the lines about sensors into messages, and keeps each sensor's series.
 struct IpmiSensorReporter {
     factory: SeriesFactory,
     /// The metrics to report. An empty list means all.
     included_metrics: Vec<String>,
+    /// Each sensor's series. `None` stands for a sensor that isn't reported.
     series: DeviceMap<Option<Series>>,
 }
 

@@ -1,9 +1,9 @@
 //! The native collectors, which read a node's metrics from the kernel, from programs and from vendors' libraries.
 //!
 //! [`configure`] makes a [`Collector`] from its name and options, without touching the node. Each call of the
-//! collector then fills a [`CollectorRound`] with messages. Devices are discovered anew in every round, so a collector
-//! that can't work returns a [`CollectError`] in each round, until it can. [`names`] and [`schema`] list the collectors
-//! and their options.
+//! collector, called a round, then fills a [`CollectorRound`] with messages. Devices are discovered anew in every
+//! round, so a collector that can't work returns a [`CollectError`] in each round, until it can. [`names`] and
+//! [`schema`] list the collectors and their options.
 //!
 //! ```
 //! use ccrt_collectors::{CollectorRound, configure};

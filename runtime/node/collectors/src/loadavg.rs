@@ -25,7 +25,9 @@ const METRICS: [(&str, ValueType); 5] = [
     ("proc_total", ValueType::Int),
 ];
 
-/// Reports the load averages, and the number of running and of all processes.
+/// The options of the collector `loadavg`, as written in the configuration file.
+///
+/// The collector reports the load averages, and the number of running and of all processes.
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(default)]
 pub(crate) struct LoadavgConfig {
@@ -45,6 +47,7 @@ impl NativeCollectorConfig for LoadavgConfig {
 /// The collector that reads `/proc/loadavg`.
 struct LoadavgCollector {
     path: PathBuf,
+    /// A series for each of [`METRICS`], or `None` where the metric is excluded.
     series: [Option<Series>; METRICS.len()],
 }
 

@@ -19,7 +19,7 @@ use crate::series::{NODE_TAG, SeriesFactory};
 const SAMPLES_WORD: usize = 0;
 const SUM_WORD: usize = 5;
 
-/// A counter in a file system's statistics, and the metrics that are made from it.
+/// The definition of a counter in a file system's statistics, and of the metrics that are made from it.
 struct LustreCounter {
     /// The first word of the counter's line.
     line: &'static str,
@@ -86,7 +86,9 @@ const COUNTERS: [LustreCounter; 10] = [
     LustreCounter::calls("inode_permission", "lustre_inode_permission"),
 ];
 
-/// Reports the bytes and operations of each mounted Lustre file system, from `lctl`, which needs root.
+/// The options of the collector `lustrestat`, as written in the configuration file.
+///
+/// The collector reports the bytes and operations of each mounted Lustre file system, from `lctl`, which needs root.
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(default)]
 pub(crate) struct LustrestatConfig {
@@ -135,7 +137,8 @@ struct LustrestatCollector {
 impl Collector for LustrestatCollector {
     fn collect(&mut self, round: &mut CollectorRound) -> Result<(), CollectError> {
         let mut report = self.counters.begin(round);
-        let output = self.lctl.run(&["get_param", "llite.*.stats"], "")?;
+        let input = "";
+        let output = self.lctl.run(&["get_param", "llite.*.stats"], input)?;
 
         // Each file system's statistics follow a line `llite.DEVICE.stats=`.
         for section in output.text().split("llite.") {

@@ -54,7 +54,10 @@ const MEMINFO_METRICS: [(&str, &str); 32] = [
 
 const USED_METRIC: &str = "mem_used";
 
-/// Reports the entries of `/proc/meminfo`, and the same for each NUMA domain. An entry that the kernel lacks is 0.
+/// The options of the collector `memstat`, as written in the configuration file.
+///
+/// The collector reports the entries of `/proc/meminfo`, and the same for each NUMA domain. An entry that the kernel
+/// lacks is 0.
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(default)]
 pub(crate) struct MemstatConfig {
@@ -89,14 +92,15 @@ struct MemstatCollector {
     series: DeviceMap<MeminfoSeries>,
 }
 
-/// The series for one `meminfo` file.
+/// The series of the metrics in one `meminfo` file. A series is `None` if its metric is excluded.
 struct MeminfoSeries {
     /// A series for each of [`MEMINFO_METRICS`].
     entries: Vec<Option<Series>>,
+    /// The series of [`USED_METRIC`].
     used: Option<Series>,
 }
 
-/// The value on a line of `meminfo`.
+/// The amount of memory on a line of `meminfo`, with its unit.
 #[derive(Clone, Copy)]
 struct MeminfoValue<'a> {
     amount: u64,
@@ -111,7 +115,8 @@ impl Collector for MemstatCollector {
     fn collect(&mut self, round: &mut CollectorRound) -> Result<(), CollectError> {
         let mut failure = FirstFailure::default();
         if self.reports_node {
-            failure.check(self.report_file(&self.host.path("/proc/meminfo"), None, round));
+            let domain_id = None;
+            failure.check(self.report_file(&self.host.path("/proc/meminfo"), domain_id, round));
         }
         if self.reports_domains {
             for (id, folder) in self.host.numbered_entries("/sys/devices/system/node", "node") {
@@ -151,7 +156,7 @@ impl MemstatCollector {
         let Some(file_series) = file_series else { return Ok(()) };
 
         for (series, value) in file_series.entries.iter().zip(values) {
-            // cc-metric-collector reports an entry that the kernel lacks as 0, and dashboards have those series.
+            // ClusterCockpit's own agent reports an entry that the kernel lacks as 0, and dashboards have those series.
             let amount = value.map_or(0, |value| value.amount);
             round.push(series.as_ref(), Number::Float(amount as f64));
         }
@@ -182,10 +187,10 @@ fn parse_value(text: &str) -> Option<MeminfoValue<'_>> {
     Some(MeminfoValue { amount, unit: words.next() })
 }
 
-/// Returns the total memory less the free, the buffers, the cached and the shared. Returns `None` without the
-/// first two.
+/// Returns `MemTotal` minus `MemFree`, `Buffers`, `Cached` and `Shmem`, or `None` if one of the first two is missing.
 ///
-/// The subtraction stops at the first entry that is missing. A domain's file has no buffers, so only the free counts.
+/// The subtraction stops at the first entry that is missing. A domain's file has no buffers, so only `MemFree` is
+/// subtracted.
 fn used_memory<'a>(values: &MeminfoValues<'a>) -> Option<MeminfoValue<'a>> {
     let [total, free, buffers, cached, shared, ..] = *values;
     let mut used = total?;

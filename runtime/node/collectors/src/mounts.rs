@@ -8,7 +8,7 @@ use serde::Deserialize;
 use crate::error::CollectError;
 use crate::files::read_text;
 
-/// The two spellings of the option that excludes file systems.
+/// The option that excludes file systems, in both of its spellings, as written in the configuration file.
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(default)]
 pub(crate) struct RawExcludedFilesystemConfig {

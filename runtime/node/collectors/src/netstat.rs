@@ -22,13 +22,15 @@ use crate::series::{NODE_TAG, SeriesFactory};
 const COUNTERS: [(&str, &str); 4] =
     [("net_bytes_in", "bytes"), ("net_pkts_in", "packets"), ("net_bytes_out", "bytes"), ("net_pkts_out", "packets")];
 
-/// Reports the bytes and packets that each network interface has received and sent.
+/// The options of the collector `netstat`, as written in the configuration file.
+///
+/// The collector reports the bytes and packets that each network interface has received and sent.
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(default)]
 pub(crate) struct NetstatConfig {
     /// The interfaces to report. The default is all.
     include_devices: Vec<String>,
-    /// Maps a name in `include_devices` to other names that the interface may have. These are reported too.
+    /// For a name in `include_devices`, other names that the interface may have. These are reported too.
     interface_aliases: Entries<Vec<String>>,
     #[serde(rename = "$flatten_forms")]
     #[schemars(flatten)]
@@ -55,7 +57,8 @@ impl NativeCollectorConfig for NetstatConfig {
         }
 
         let factory = SeriesFactory::new("NetstatCollector", "Network");
-        let counters = CounterReporter::new(factory, metrics, &self.exclude_metrics, "");
+        let optional_prefix = "";
+        let counters = CounterReporter::new(factory, metrics, &self.exclude_metrics, optional_prefix);
         Ok(Box::new(NetstatCollector { path: host.path("/proc/net/dev"), counters, included_interfaces }))
     }
 }
@@ -99,6 +102,7 @@ fn parse_readings(columns: &str) -> [Option<u64>; COUNTERS.len()] {
 
     // procfs refuses the whole line if one of its sixteen columns is missing or malformed.
     // The other counts are still reported.
+    // The first eight columns are about receiving, and the next two are the bytes and packets sent.
     let [bytes_in, packets_in, .., bytes_out, packets_out] = parse_counts::<10>(columns.split_ascii_whitespace());
     [bytes_in, packets_in, bytes_out, packets_out]
 }

@@ -1,4 +1,6 @@
 //! The collector `nfsiostat`, which reports the bytes and pages that went through each NFS mount.
+//!
+//! A round is one call of the collector.
 
 use std::io::Read;
 use std::path::PathBuf;
@@ -22,7 +24,9 @@ use crate::series::{NODE_TAG, SeriesFactory};
 /// The counts on a mount's line `bytes:`, named as their metrics are after the prefix `nfsio_`.
 const COLUMNS: [&str; 8] = ["nread", "nwrite", "dread", "dwrite", "nfsread", "nfswrite", "pageread", "pagewrite"];
 
-/// Reports each NFS mount's ordinary and direct I/O, and its traffic to the server.
+/// The options of the collector `nfsiostat`, as written in the configuration file.
+///
+/// The collector reports each NFS mount's ordinary and direct I/O, and its traffic to the server.
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(default)]
 pub(crate) struct NfsiostatConfig {
@@ -66,7 +70,7 @@ struct NfsiostatCollector {
     counters: CounterReporter,
     /// The mount points and servers to leave out.
     excluded_filesystems: Vec<String>,
-    /// This is `true` if the tag `stype-id` holds a mount's server, and `false` if it holds the mount point.
+    /// True if the tag `stype-id` holds a mount's server, and false if it holds the mount point.
     uses_server_as_id: bool,
 }
 

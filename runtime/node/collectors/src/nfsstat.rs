@@ -1,4 +1,6 @@
 //! The collectors `nfs3stat` and `nfs4stat`, which report the calls of each NFS operation since the previous round.
+//!
+//! A round is one call of the collector.
 
 use std::sync::Arc;
 use std::time::Instant;
@@ -17,15 +19,19 @@ use crate::program::{ExternalProgram, timeout_or_default};
 use crate::round::CollectorRound;
 use crate::series::{ANY_METRIC_NAME, NODE_TAG, SeriesFactory};
 
-/// Reports the calls of each operation of NFS version 3 since the previous round.
+/// The options of the collector `nfs3stat`, as written in the configuration file.
+///
+/// The collector reports the calls of each operation of NFS version 3 since the previous round.
 #[derive(Deserialize, JsonSchema)]
 pub(crate) struct Nfs3statConfig(RawNfsstatConfig);
 
-/// Reports the calls of each operation of NFS version 4 since the previous round.
+/// The options of the collector `nfs4stat`, as written in the configuration file.
+///
+/// The collector reports the calls of each operation of NFS version 4 since the previous round.
 #[derive(Deserialize, JsonSchema)]
 pub(crate) struct Nfs4statConfig(RawNfsstatConfig);
 
-/// The options of `nfs3stat` and `nfs4stat`.
+/// The options that `nfs3stat` and `nfs4stat` share, as written in the configuration file.
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(default)]
 struct RawNfsstatConfig {
@@ -39,13 +45,15 @@ struct RawNfsstatConfig {
 
 impl NativeCollectorConfig for Nfs3statConfig {
     fn build(self, _host: Arc<Host>) -> Result<Box<dyn Collector>, ConfigError> {
-        Ok(Box::new(NfsstatCollector::new(self.0, 3)))
+        let nfs_version = 3;
+        Ok(Box::new(NfsstatCollector::new(self.0, nfs_version)))
     }
 }
 
 impl NativeCollectorConfig for Nfs4statConfig {
     fn build(self, _host: Arc<Host>) -> Result<Box<dyn Collector>, ConfigError> {
-        Ok(Box::new(NfsstatCollector::new(self.0, 4)))
+        let nfs_version = 4;
+        Ok(Box::new(NfsstatCollector::new(self.0, nfs_version)))
     }
 }
 
@@ -57,18 +65,21 @@ struct NfsstatCollector {
     metric_prefix: String,
     factory: SeriesFactory,
     operations: DeviceMap<NfsOperationCounter>,
+    /// The moment of the previous round, or `None` before the first.
     previous_round: Option<Instant>,
 }
 
 /// The count of the calls of one operation, and the series for its increase.
 struct NfsOperationCounter {
     calls: MonotonicCounter,
+    /// The series to send, or `None` if the metric is excluded.
     series: Option<Series>,
 }
 
 impl Collector for NfsstatCollector {
     fn collect(&mut self, round: &mut CollectorRound) -> Result<(), CollectError> {
-        // Differences don't need the time, but the call marks the first round as a baseline.
+        // Differences don't need the time, but the call marks the first round as a baseline: one that has no
+        // differences yet.
         round.seconds_since(&mut self.previous_round);
         let result = self.report_operations(round);
         self.operations.end_round();
@@ -89,7 +100,8 @@ impl NfsstatCollector {
     }
 
     fn report_operations(&mut self, round: &mut CollectorRound) -> Result<(), CollectError> {
-        let output = self.nfsstat.run_checked(&["-l", "--all"], "")?;
+        let input = "";
+        let output = self.nfsstat.run_checked(&["-l", "--all"], input)?;
         let text = output.text();
 
         // A node that is both a client and a server reports its calls as a client.

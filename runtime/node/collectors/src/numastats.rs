@@ -19,7 +19,9 @@ const DOMAINS_FOLDER: &str = "/sys/devices/system/node";
 /// The counters in a domain's file `numastat`.
 const COUNTER_KEYS: [&str; 6] = ["numa_hit", "numa_miss", "numa_foreign", "interleave_hit", "local_node", "other_node"];
 
-/// Reports the kernel's counts of page allocations for each NUMA domain.
+/// The options of the collector `numastats`, as written in the configuration file.
+///
+/// The collector reports the kernel's counts of page allocations for each NUMA domain.
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(default)]
 pub(crate) struct NumastatsConfig {
@@ -41,7 +43,8 @@ impl NativeCollectorConfig for NumastatsConfig {
         }
 
         let factory = SeriesFactory::new("NUMAStatsCollector", "NUMA");
-        let counters = CounterReporter::new(factory, metrics, &self.exclude_metrics, "");
+        let optional_prefix = "";
+        let counters = CounterReporter::new(factory, metrics, &self.exclude_metrics, optional_prefix);
         Ok(Box::new(NumastatsCollector { host, counters }))
     }
 }

@@ -15,7 +15,7 @@ use crate::error::CollectError;
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// The most that one run of a program may print.
+/// The largest output that one run of a program may print, in bytes.
 pub(crate) const MAX_OUTPUT_BYTES: usize = 16 << 20;
 
 thread_local! {
@@ -44,7 +44,7 @@ pub(crate) struct ExternalProgram {
     path: String,
     /// The time after which a run is killed.
     timeout: Duration,
-    /// This is `true` if the program is run through `sudo -n`.
+    /// True if the program is run through `sudo -n`.
     uses_sudo: bool,
 }
 

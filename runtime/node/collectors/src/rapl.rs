@@ -1,6 +1,8 @@
 //! The collector `rapl`, which reports the average power of each RAPL zone since the previous round.
 //!
 //! RAPL (Running Average Power Limit) counts the energy that a zone, such as a socket or its memory, has used.
+//!
+//! A round is one call of the collector.
 
 use std::fs::File;
 use std::os::unix::fs::FileExt;
@@ -27,7 +29,9 @@ const METRIC: &str = "rapl_average_power";
 /// The start of the name of a zone's folder. The driver has this name on AMD's processors too.
 const ZONE_PREFIX: &str = "intel-rapl:";
 
-/// Reports the average power in watts of each RAPL zone in `/sys/class/powercap`, whose files need root.
+/// The options of the collector `rapl`, as written in the configuration file.
+///
+/// The collector reports the average power in watts of each RAPL zone in `/sys/class/powercap`, whose files need root.
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(default)]
 pub(crate) struct RaplConfig {
@@ -57,6 +61,7 @@ struct RaplCollector {
     /// The zones by id. A zone is `None` if it is excluded or couldn't be opened, and is then tried again in
     /// each round.
     zones: DeviceMap<Option<RaplZone>>,
+    /// The moment of the previous round, or `None` before the first.
     previous_round: Option<Instant>,
 }
 
@@ -71,11 +76,13 @@ struct RaplSettings {
 /// The energy counter of one zone, whose file is kept open.
 struct RaplZone {
     energy_path: PathBuf,
-    /// Only root may open the file, but it stays readable after the agent has dropped its privileges.
+    /// The open file `energy_uj`. Only root may open it, but it stays readable after the agent has dropped its
+    /// privileges.
     energy_file: File,
     /// The count at which the counter wraps around to 0.
     range_microjoules: u64,
     microjoules: MonotonicCounter,
+    /// The series to send, or `None` if the metric is excluded.
     series: Option<Series>,
 }
 
@@ -104,8 +111,10 @@ impl RaplCollector {
             let Some(zone) = self.zones.mark_present(id, || None) else { continue };
             has_zones = true;
 
-            if zone.is_none() {
-                *zone = failure.check(RaplZone::open(id, &entry.path, &self.settings)).flatten();
+            if zone.is_none()
+                && let Some(opened) = failure.check(RaplZone::open(id, &entry.path, &self.settings))
+            {
+                *zone = opened;
             }
             if let Some(zone) = zone {
                 failure.check(action(zone));

@@ -1,4 +1,4 @@
-//! The table of native collectors, from which they are made by name and described in the JSON Schema.
+//! The table of native (built-in) collectors, from which they are made by name and described in the JSON Schema.
 
 use std::sync::Arc;
 
@@ -47,7 +47,8 @@ const NUMASTATS_ALIAS: &str = "numastat";
 /// A function that reads a collector's options and makes the collector.
 type CollectorConstructor = fn(&mut ObjectReader<'_>, Arc<Host>) -> Result<Box<dyn Collector>, ConfigError>;
 
-/// An entry of the registry. Both functions come from the same struct of options, so they can't disagree.
+/// The functions that make one kind of collector and describe its options. Both come from the same struct of options,
+/// so they can't disagree.
 struct NativeCollectorKind {
     construct: CollectorConstructor,
     schema: SchemaFn,

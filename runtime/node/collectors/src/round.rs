@@ -1,4 +1,4 @@
-//! The messages that one call of a collector produces.
+//! The messages that one call of a collector produces. Such a call is a round.
 
 use std::time::{Duration, Instant};
 
@@ -16,7 +16,7 @@ pub struct CollectorRound {
     pub instant: Instant,
     /// The messages that the collector has added so far.
     pub messages: Vec<Message>,
-    /// This is `true` if rates and differences are missing because the counters were read for the first time.
+    /// True if rates and differences are missing because the counters were read for the first time.
     pub is_baseline: bool,
 }
 

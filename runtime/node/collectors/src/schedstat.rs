@@ -18,7 +18,9 @@ use crate::series::SeriesFactory;
 /// The position of the nanoseconds spent running among a CPU's counts. The nanoseconds spent waiting come next.
 const RUNNING_COLUMN: usize = 6;
 
-/// Reports the average number of tasks that ran on, or waited for, each hardware thread.
+/// The options of the collector `schedstat`, as written in the configuration file.
+///
+/// The collector reports the average number of tasks that ran on, or waited for, each hardware thread.
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(default)]
 pub(crate) struct SchedstatConfig {
@@ -30,8 +32,10 @@ impl NativeCollectorConfig for SchedstatConfig {
     fn build(self, host: Arc<Host>) -> Result<Box<dyn Collector>, ConfigError> {
         let factory = SeriesFactory::new("SchedstatCollector", "SCHEDSTAT");
         // The time that tasks spent running and waiting, divided by the time that passed, is their average number.
-        let load = CounterMetric::rate("cpu_load_core", 0..2).per_nanosecond();
-        let counters = CounterReporter::new(factory, vec![load], &self.exclude_metrics, "");
+        let running_and_waiting = 0..2;
+        let load = CounterMetric::rate("cpu_load_core", running_and_waiting).per_nanosecond();
+        let optional_prefix = "";
+        let counters = CounterReporter::new(factory, vec![load], &self.exclude_metrics, optional_prefix);
         Ok(Box::new(SchedstatCollector { path: host.path("/proc/schedstat"), counters }))
     }
 }

@@ -1,4 +1,6 @@
 //! Makes a collector's series, and applies the option `exclude_metrics`.
+//!
+//! A series is the part of a message that repeats: its name, its tags, its meta entries and the type of its value.
 
 use ccrt_config::{Located, choose};
 use ccrt_message::{Series, SeriesBuilder, ValueType};
@@ -6,12 +8,12 @@ use ccrt_message::{Series, SeriesBuilder, ValueType};
 /// The tag of a series that is about the whole node.
 pub(crate) const NODE_TAG: (&str, &str) = ("type", "node");
 
-/// The known metric names of a collector that takes its names from the node, so that any name may be excluded.
+/// The empty list of known names, for a collector that takes its names from the node. Any name may then be excluded.
 pub(crate) const ANY_METRIC_NAME: [&str; 0] = [];
 
-/// Makes the series of one collector, with the meta entries that they share.
+/// A factory for the series of one collector, which adds the meta entries that they share.
 ///
-/// An excluded metric gets `None` in place of a series, and a round ignores values for `None`.
+/// An excluded metric gets `None` in place of a series, and no value is sent for `None`.
 #[derive(Clone, Default)]
 pub(crate) struct SeriesFactory {
     meta: Vec<(&'static str, String)>,
@@ -19,7 +21,8 @@ pub(crate) struct SeriesFactory {
 }
 
 impl SeriesFactory {
-    /// Returns a factory whose series have the meta entries `source` and `group`, as cc-metric-collector's do.
+    /// Returns a factory whose series have the meta entries `source` and `group`, as those of
+    /// cc-metric-collector (ClusterCockpit's node agent) do.
     pub(crate) fn new(source: &str, group: &str) -> Self {
         Self::default().with_meta("source", source).with_meta("group", group)
     }
@@ -38,7 +41,8 @@ impl SeriesFactory {
         excluded: &[Located<String>],
         known_names: impl IntoIterator<Item: AsRef<str>>,
     ) -> Self {
-        self.excluding_with_prefix(excluded, "", known_names)
+        let prefix = "";
+        self.excluding_with_prefix(excluded, prefix, known_names)
     }
 
     /// Works like [`Self::excluding`], but a listed name may lack `prefix`.

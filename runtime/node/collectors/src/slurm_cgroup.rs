@@ -33,10 +33,12 @@ const METRICS: [(&str, &str); 5] = [
     ("job_sys_cpu", "%"),
 ];
 
-/// A value for each entry of [`METRICS`], for a job or for a hardware thread.
+/// The memory and CPU use of a job or of a hardware thread, as a value for each entry of [`METRICS`].
 type CgroupUsage = [f64; METRICS.len()];
 
-/// Reports the memory and CPU time of each Slurm job, shared equally among the job's hardware threads.
+/// The options of the collector `slurm_cgroup`, as written in the configuration file.
+///
+/// The collector reports the memory and CPU time of each Slurm job, shared equally among the job's hardware threads.
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(default)]
 pub(crate) struct SlurmCgroupConfig {
@@ -72,7 +74,7 @@ struct SlurmCgroupCollector {
     /// The program that reads the jobs' files, or `None` to read them directly.
     sudo_cat: Option<ExternalProgram>,
     factory: SeriesFactory,
-    /// Each hardware thread's series, in the order of [`METRICS`].
+    /// Each hardware thread's series, in the order of [`METRICS`]. `None` stands for an excluded metric.
     series: DeviceMap<[Option<Series>; METRICS.len()]>,
 }
 
@@ -140,8 +142,9 @@ impl SlurmCgroupCollector {
 
     /// Reads one of a job's files. A missing file counts as empty: its job has just ended, or the kernel is too old.
     fn read_job_file(&self, path: &Path) -> Result<String, CollectError> {
+        let input = "";
         let result = match &self.sudo_cat {
-            Some(cat) => cat.run_checked(&[path], "").map(|output| output.text().into_owned()),
+            Some(cat) => cat.run_checked(&[path], input).map(|output| output.text().into_owned()),
             None => read_text(path),
         };
         if result.is_err() && matches!(path.try_exists(), Ok(false)) {

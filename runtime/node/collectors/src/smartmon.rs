@@ -1,4 +1,6 @@
 //! The collector `smartmon`, which reports the health log of each NVMe drive.
+//!
+//! A round is one call of the collector.
 
 use std::sync::Arc;
 
@@ -16,13 +18,14 @@ use crate::program::{ExternalProgram, timeout_or_default};
 use crate::round::CollectorRound;
 use crate::series::{NODE_TAG, SeriesFactory};
 
-/// A metric that comes from an entry of a drive's health log.
+/// The definition of a metric that comes from an entry of a drive's health log.
 struct HealthLogMetric {
     name: &'static str,
     /// The entry's key in the JSON of `smartctl`.
     key: &'static str,
     /// The number that converts the entry's value to `unit`.
     factor: i64,
+    /// The meta entry `unit`, or `None` if the metric has none.
     unit: Option<&'static str>,
 }
 
@@ -52,7 +55,9 @@ const METRICS: [HealthLogMetric; 14] = [
 /// The bits of the exit code of `smartctl` that say that nothing was read. The other bits describe the drive's health.
 const NOTHING_READ_BITS: i32 = 0b11;
 
-/// Reports the health log of each NVMe drive, from `smartctl` 7 or later.
+/// The options of the collector `smartmon`, as written in the configuration file.
+///
+/// The collector reports the health log of each NVMe drive, from `smartctl` 7 or later.
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(default)]
 pub(crate) struct SmartmonConfig {
@@ -71,7 +76,7 @@ pub(crate) struct SmartmonConfig {
     exclude_devices: Vec<String>,
 }
 
-/// A drive, as `smartctl` addresses it.
+/// A drive to report, as written in the configuration file or as `smartctl --scan` lists it.
 #[derive(Clone, Deserialize, JsonSchema)]
 struct SmartctlDrive {
     /// The drive's device file, such as `/dev/nvme0`.
@@ -104,7 +109,7 @@ struct SmartmonCollector {
     /// The drives that the options list. If there are none, each round scans for drives.
     configured_drives: Vec<SmartctlDrive>,
     excluded_drives: Vec<String>,
-    /// Each drive's series, in the order of [`METRICS`].
+    /// Each drive's series, in the order of [`METRICS`]. `None` stands for an excluded metric.
     series: DeviceMap<[Option<Series>; METRICS.len()]>,
 }
 
@@ -174,7 +179,8 @@ impl SmartmonCollector {
 
     /// Runs `smartctl` and parses its JSON. An exit code that only describes a drive's health is no error.
     fn run_smartctl(&self, arguments: &[&str]) -> Result<Value, CollectError> {
-        let output = self.smartctl.run(arguments, "")?;
+        let input = "";
+        let output = self.smartctl.run(arguments, input)?;
         let answer = serde_json::from_slice::<Value>(&output.stdout);
 
         if output.exit_code.is_none_or(|code| code & NOTHING_READ_BITS != 0) {

@@ -1,4 +1,6 @@
 //! The collector `tempstat`, which reports each temperature sensor of the kernel's hardware monitoring, and its limits.
+//!
+//! A round is one call of the collector.
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -22,11 +24,14 @@ const HWMON_FOLDER: &str = "/sys/class/hwmon";
 /// The longest wait for one chip's sensors. Some are behind a bus or a drive's controller.
 const CHIP_TIMEOUT: Duration = Duration::from_secs(2);
 
-/// Reports each temperature in `/sys/class/hwmon` in whole degrees Celsius, named after its driver and label.
+/// The options of the collector `tempstat`, as written in the configuration file.
+///
+/// The collector reports each temperature in `/sys/class/hwmon` in whole degrees Celsius, named after its driver and
+/// label.
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(default)]
 pub(crate) struct TempstatConfig {
-    /// Maps a part of a sensor's path, such as `hwmon1`, to all the tags of that sensor. The first match counts.
+    /// For a part of a sensor's path, such as `hwmon1`, all the tags of that sensor. The first match counts.
     /// Other sensors have the tag `type=node`.
     tag_override: Entries<Entries<String>>,
     /// Also sends each sensor's upper limit, as in `max_temp_core_0`. The default is `false`.
@@ -62,10 +67,11 @@ struct TempstatCollector {
     folder: PathBuf,
     settings: Arc<TempstatSettings>,
     chips: DeviceMap<HwmonChipSensors>,
+    /// The guard that runs calls on another thread, and gives up on one that blocks.
     guard: TimeoutGuard,
 }
 
-/// The settings from which the series of a new sensor are made. The guard's thread shares them.
+/// The settings from which the series of a new sensor are made. The thread that reads the chips shares them.
 struct TempstatSettings {
     factory: SeriesFactory,
     /// The tags for the sensors whose path contains the key.
@@ -74,7 +80,7 @@ struct TempstatSettings {
     limit_kinds: Vec<&'static str>,
 }
 
-/// A chip's folder in `/sys/class/hwmon`.
+/// A chip that has sensors, as its folder in `/sys/class/hwmon` describes it.
 struct HwmonChip {
     /// The folder's name, such as `hwmon1`.
     id: String,
@@ -88,19 +94,23 @@ struct HwmonChip {
 struct HwmonChipSensors {
     /// The sensors, by the stem of their files' names, such as `temp1`.
     sensors: DeviceMap<HwmonSensor>,
+    /// True if the latest round found at least one temperature sensor on the chip.
     has_sensors: bool,
 }
 
 /// The series of one temperature sensor.
 #[derive(Default)]
 struct HwmonSensor {
+    /// The series of the temperature, or `None` if the metric is excluded or the sensor has no name.
     series: Option<Series>,
     limits: Vec<TemperatureLimit>,
 }
 
 /// A sensor's limit, which is read once and sent in every round.
 struct TemperatureLimit {
+    /// The series to send, or `None` if the metric is excluded.
     series: Option<Series>,
+    /// The limit in whole degrees Celsius.
     degrees: i64,
 }
 

@@ -1,4 +1,6 @@
 //! Notices when hardware threads go online or offline.
+//!
+//! A round is one call of a collector.
 
 use ccrt_system::{Host, Hwthread};
 

@@ -21,7 +21,9 @@ use crate::series::{NODE_TAG, SeriesFactory};
 const DEFAULT_RANKS: usize = 2;
 const MAX_RANKS: usize = 10;
 
-/// Reports the names of the processes whose CPU time is the largest share of their lifetime.
+/// The options of the collector `topprocs`, as written in the configuration file.
+///
+/// The collector reports the names of the processes whose CPU time is the largest share of their lifetime.
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(default)]
 pub(crate) struct TopprocsConfig {
@@ -33,7 +35,7 @@ pub(crate) struct TopprocsConfig {
     timeout: Option<PositiveDuration>,
 }
 
-/// The value of the option `num_procs`, which is from 1 to [`MAX_RANKS`].
+/// The number of processes to report: the option `num_procs`, checked to be from 1 to [`MAX_RANKS`].
 struct ProcessRankCount(usize);
 
 impl FromNode for ProcessRankCount {
@@ -63,10 +65,10 @@ impl NativeCollectorConfig for TopprocsConfig {
 /// The collector that reads each process's `/proc/PID/stat`.
 struct TopprocsCollector {
     host: Arc<Host>,
-    /// A series for each rank, from the first on.
+    /// A series for each rank, from the busiest process on. `None` stands for an excluded metric.
     series: Vec<Option<Series>>,
     timeout: Duration,
-    /// Reading a process's file blocks while that process is stuck in `exec`, as on a dead mount.
+    /// The guard that enforces `timeout`. A read blocks while its process is stuck in `exec`, as on a dead mount.
     guard: TimeoutGuard,
 }
 

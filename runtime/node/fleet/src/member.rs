@@ -1,4 +1,8 @@
 //! Keeps a node's modules in line with its fleet's orders, and reports what they run.
+//!
+//! A fleet is a group of agents whose WebAssembly modules an operator manages together, through the message broker
+//! NATS. An order is a signed record that says which versions of one module the nodes are to run. A report is a node's
+//! record of what it runs, which it repeats as a heartbeat.
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
@@ -17,7 +21,7 @@ use crate::order_task::OrderTask;
 /// The time between two looks at the modules, so that a change such as an automatic rollback is soon reported.
 const POLL_PERIOD: Duration = Duration::from_secs(1);
 
-/// The time that a stop waits for the last report to be sent.
+/// The time that shutdown waits for the last report to be sent.
 const LAST_REPORT_TIMEOUT: Duration = Duration::from_secs(1);
 
 const FIRST_RETRY_DELAY: Duration = Duration::from_secs(2);
@@ -26,9 +30,9 @@ const MAX_RETRY_DELAY: Duration = Duration::from_secs(60);
 /// An order that has been carried out is checked again this often, since a reload may add its module or its key.
 const RECHECK_PERIOD: Duration = Duration::from_secs(60);
 
-/// A node's membership of a fleet. Dropping it sends a last report and leaves the fleet.
+/// A handle to the background task that follows a fleet's orders. Dropping it sends a last report and leaves the fleet.
 pub struct FleetMembership {
-    /// Dropping this ends `task`. It is `None` only while the membership is being dropped.
+    /// The trigger that ends `task` when it is dropped. It is `None` only while the membership is being dropped.
     shutdown: Option<ShutdownTrigger>,
     task: JoinHandle<()>,
 }
@@ -72,11 +76,12 @@ struct ReceivedOrder {
     failures_in_a_row: u32,
 }
 
-/// The task that talks to NATS for one node.
+/// The state of the background task that carries out the fleet's orders on this node, and sends its reports.
 struct FleetMember {
     fleet: FleetConfig,
     /// This node's name in the fleet.
     node: String,
+    /// The agent, whose modules the orders change.
     host: Arc<dyn ModuleHost>,
     /// The latest order, by module.
     orders: HashMap<String, ReceivedOrder>,
@@ -110,14 +115,16 @@ impl FleetMember {
     /// Carries out orders and sends reports, until the connection fails.
     async fn follow_orders(&mut self, store: &FleetStore) -> Result<(), String> {
         let mut new_orders = store.watch_orders().await?;
-        self.connection_log.report("fleet", None);
+        let failure = None;
+        self.connection_log.report("fleet", failure);
         let mut next_heartbeat = Instant::now();
         let mut next_poll = Instant::now();
         let mut latest_order_time = Instant::now();
         loop {
             tokio::select! {
                 order = new_orders.next() => {
-                    let (module, json) = order.ok_or("the watch on the orders has ended")??;
+                    let received = order.ok_or("the watch on the orders has ended")?;
+                    let (module, json) = received?;
                     latest_order_time = Instant::now();
                     let order = ReceivedOrder { json: json.into(), due: latest_order_time, failures_in_a_row: 0 };
                     self.orders.insert(module, order);
@@ -131,6 +138,7 @@ impl FleetMember {
                 store.put_report(&report).await?;
                 self.last_report = report;
                 // Heartbeats are frequent soon after an order, because its operator waits for them.
+                // The pause is a quarter of the order's age, up to `HEARTBEAT`.
                 next_heartbeat = Instant::now() + HEARTBEAT.min(latest_order_time.elapsed() / 4);
             }
         }
@@ -156,7 +164,8 @@ impl FleetMember {
                 store: store.clone(),
                 host: self.host.clone(),
             };
-            match spawn_blocking(move || task.run()).await.map_err(|error| error.to_string())? {
+            let outcome = spawn_blocking(move || task.run()).await.map_err(|error| error.to_string())?;
+            match outcome {
                 Ok(()) => {
                     order.failures_in_a_row = 0;
                     order.due = Instant::now() + RECHECK_PERIOD;
@@ -177,5 +186,6 @@ impl FleetMember {
 }
 
 fn retry_delay(failures_in_a_row: u32) -> Duration {
-    ccrt_system::backoff(failures_in_a_row, FIRST_RETRY_DELAY, 2, MAX_RETRY_DELAY)
+    let growth_factor = 2;
+    ccrt_system::backoff(failures_in_a_row, FIRST_RETRY_DELAY, growth_factor, MAX_RETRY_DELAY)
 }

@@ -1,4 +1,9 @@
 //! Verifies one order of a fleet, and applies it to a module's deployment.
+//!
+//! A fleet is a group of agents whose WebAssembly modules an operator manages together, through the message broker
+//! NATS. An order is a signed record that says which versions of one module the nodes are to run. A deployment holds
+//! this node's versions of the module: the active one, and perhaps a shadow, which runs on a copy of the traffic with
+//! no effect.
 
 use std::sync::Arc;
 
@@ -19,7 +24,9 @@ pub(crate) struct OrderTask {
     pub(crate) module: String,
     /// The signed order, which hasn't been verified.
     pub(crate) json: Arc<[u8]>,
+    /// The fleet's storage in NATS, from which the module's code is fetched.
     pub(crate) store: FleetStore,
+    /// The agent, whose module the order changes.
     pub(crate) host: Arc<dyn ModuleHost>,
 }
 

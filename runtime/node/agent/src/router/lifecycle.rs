@@ -1,4 +1,6 @@
 //! Starts, replaces and stops the router's receivers and sinks.
+//!
+//! A chain is one `process_messages`: the rules and modules of the router, of a receiver or of a sink.
 
 use std::time::Instant;
 
@@ -110,7 +112,8 @@ impl Router {
         Ok(())
     }
 
-    /// Ends the worker threads. Call this before a part comes or goes, because each worker has a replica of all.
+    /// Ends the worker threads. Call this before a receiver, chain or sink changes, because each worker has a copy of
+    /// them.
     fn stop_workers(&mut self) {
         self.flush();
         self.workers.stop(&mut self.pipeline);

@@ -1,4 +1,7 @@
 //! The router, which takes messages through the rules to every sink, and applies back-pressure.
+//!
+//! Collected messages wait in a batch. Received ones come as payloads: a payload is the messages that a receiver has
+//! got in one piece, and its receipt is the router's answer to the sender.
 
 mod lifecycle;
 mod pipeline;
@@ -22,7 +25,9 @@ use crate::event::RouterSender;
 use crate::run::DeliverySummary;
 use crate::schedule::Interval;
 
-/// Owns the series table, the rules and the sinks. Only the router's thread uses it.
+/// The hub that takes collected and received messages through the rules, and queues them for every sink.
+///
+/// Only the router's thread uses it.
 pub(crate) struct Router {
     pipeline: RouterPipeline<SinkHandle>,
     workers: WorkerPool<AdmittedPayload>,
@@ -45,6 +50,7 @@ struct AdmittedPayload {
     sink_had_room: Vec<bool>,
     /// True if the receipt must say when every sink has delivered the payload or synced it to disk.
     is_durable: bool,
+    /// The channel for the receipt. Dropping it makes the receiver offer the payload again.
     reply: oneshot::Sender<Receipt>,
 }
 
@@ -62,7 +68,7 @@ impl Router {
         }
     }
 
-    /// Takes messages of the interval that began at `interval_time`.
+    /// Takes messages of the interval that began at `interval_time`, in nanoseconds since 1970.
     ///
     /// The messages wait for [`forward`](Self::forward), unless they make the batch `max_forward` long.
     pub(crate) fn accept(&mut self, origin: MessageOrigin, messages: &[Message], interval_time: i64) {
@@ -79,7 +85,7 @@ impl Router {
         let Some(receiver) = self.pipeline.receiver_index(name) else { return };
         self.forward();
 
-        // A sink that has closed has no capacity, and no say.
+        // The capacity of a sink that has closed is `None`, and doesn't affect the admission.
         let capacities: Vec<_> = self.pipeline.sinks.iter().map(|sink| sink.output.capacity()).collect();
         // A sender that has stopped waiting will send the payload again, so taking it now would double it.
         if reply.is_closed() || !can_admit(capacities.iter().flatten(), is_durable) {

@@ -1,6 +1,9 @@
 //! Takes a batch from its source through every chain to the sinks.
 //!
 //! The order is: the receiver's rules, the host name, the router's rules, the aggregators, each sink's rules.
+//!
+//! A chain is one `process_messages`: built-in rules, and then modules. A payload is the messages that a receiver has
+//! got in one piece. A series is retired when the series table forgets it and frees its id.
 
 use ccrt_api::PartStatus;
 use ccrt_config::ConfigError;
@@ -17,7 +20,7 @@ use crate::hostname::HostnameTagger;
 /// A payload of parsed messages is split into batches of this many.
 const MESSAGES_PER_BATCH: usize = 1024;
 
-/// The most bad lines that a receipt names. It counts them all.
+/// The largest number of unparsable lines that the answer to a sender describes. Further ones are only counted.
 const MAX_NAMED_BAD_LINES: usize = 10;
 
 /// The end of a pipeline for one sink: the sink itself on the router's thread, and an encoder on a worker's.
@@ -48,7 +51,7 @@ impl SinkOutput for SinkEncoder {
     }
 }
 
-/// A sink with its own `process_messages`.
+/// The last stage of a pipeline for one sink: the sink's `process_messages`, and the output that gets the result.
 pub(super) struct SinkStage<O> {
     pub(super) name: String,
     pub(super) chain: ProcessorChain,
@@ -63,11 +66,11 @@ pub(super) struct RoutedCounts {
     pub(super) aggregated: u64,
 }
 
-/// One series table, and every stage that refers to series by their ids in it.
+/// The stages that messages pass on their way to the sinks, with the series table whose ids they all use.
 ///
-/// The router has one pipeline, and each worker thread has a replica. So no stage needs a lock.
+/// The router has one pipeline, and each worker thread has its own copy, a replica. So no stage needs a lock.
 pub(super) struct RouterPipeline<O> {
-    /// The configured bound of the table. `None` means the table's default.
+    /// The configured limit on the number of series in the table. `None` means the table's default.
     max_series: Option<usize>,
     pub(super) table: SeriesTable,
     /// The messages that wait for [`forward`](Self::forward).
@@ -96,7 +99,8 @@ impl RouterPipeline<SinkHandle> {
             || self.sinks.iter().any(|sink| sink.chain.must_see_all_messages())
     }
 
-    /// Makes a pipeline for a worker. It has the same built-in rules, and encodes the sinks' lines without queueing them.
+    /// Makes a pipeline for a worker. It has the same built-in rules, and encodes the sinks' lines without queueing
+    /// them.
     pub(super) fn replica(&self) -> Result<RouterPipeline<SinkEncoder>, ConfigError> {
         let mut replica = RouterPipeline::new(self.max_series);
         for receiver in &self.receivers {

@@ -1,4 +1,7 @@
 //! Holds what the router's thread keeps for one receiver: its parser, its rules and its counters.
+//!
+//! A payload is the messages that a receiver has got in one piece. A chain is one `process_messages`, and a replica is
+//! a worker thread's copy of this state.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -15,7 +18,9 @@ use crate::event::ReceiverSender;
 use crate::run::RunMode;
 use crate::topology::HostChain;
 
-/// The router's side of one name in `receivers`. It outlasts the receivers that reloads start under that name.
+/// The parser, rules and counters that the router keeps for one entry of `receivers`.
+///
+/// The state stays when a reload replaces the receiver by another of the same name.
 #[derive(Default)]
 pub(super) struct ReceiverState {
     pub(super) name: Arc<str>,
@@ -24,6 +29,7 @@ pub(super) struct ReceiverState {
     pub(super) reader: LineReader,
     /// The receiver's `process_messages`.
     pub(super) chain: ProcessorChain,
+    /// The rules for particular hosts, which run before `chain`.
     pub(super) host_chains: Vec<HostChain>,
     /// The number of messages that have been read.
     accepted: u64,
@@ -31,7 +37,7 @@ pub(super) struct ReceiverState {
     /// The number of times that a sender had to wait for the sinks.
     pub(super) waits: u64,
     health: Arc<ReceiverHealth>,
-    /// Dropping this stops the newest receiver. `None` means that none should run.
+    /// The trigger that stops the newest receiver when it is dropped. `None` means that no receiver should run.
     shutdown: Option<ShutdownTrigger>,
     /// The number of receiver tasks that haven't ended: the newest, and replaced ones that finish their requests.
     running_tasks: usize,
@@ -74,7 +80,8 @@ impl ReceiverState {
         self.reader = LineReader::default().with_source(self.source_label.clone());
         let shutdown = self.shutdown.insert(ShutdownTrigger::default()).subscribe();
         self.running_tasks += 1;
-        receiver.start(Arc::new(sender), shutdown, mode == RunMode::Once)
+        let polls_once = mode == RunMode::Once;
+        receiver.start(Arc::new(sender), shutdown, polls_once)
     }
 
     /// Tells the receiver to finish its requests and end.

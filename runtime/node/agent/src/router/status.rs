@@ -1,4 +1,6 @@
 //! Shows operators what the router does: the counters of its parts, and taps on its messages.
+//!
+//! A tap sends an operator a copy of the messages at one stage. A guest is a running WebAssembly module.
 
 use bytes::Bytes;
 use ccrt_api::{PartKind, PartStatus, TapRequest};
@@ -52,7 +54,8 @@ impl Router {
         router_counts.extend(self.pipeline.chain.counts());
 
         let mut parts: Vec<_> = self.pipeline.receivers.iter().map(ReceiverState::status).collect();
-        parts.push(PartStatus::new(PartKind::Router, "router", None, router_counts));
+        let failure = None;
+        parts.push(PartStatus::new(PartKind::Router, "router", failure, router_counts));
         parts.extend(processors);
         parts.extend(self.pipeline.aggregates.status());
         parts.extend(self.pipeline.sinks.iter().map(sink_status));

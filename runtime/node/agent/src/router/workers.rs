@@ -1,6 +1,7 @@
 //! Spreads received payloads over worker threads, when `threads` is above 1.
 //!
-//! Each worker has a replica of the router's pipeline, and turns a payload into lines for each sink.
+//! A payload is the messages that a receiver has got in one piece. Each worker has its own copy of the
+//! router's pipeline (its rules and series table), and turns a payload into lines for each sink.
 //! The router takes the results in the order in which it submitted the payloads. Only the router
 //! fills the sinks' queues and answers the senders.
 
@@ -34,7 +35,7 @@ struct WorkerTask {
     spare_buffers: Vec<EncodedLines>,
 }
 
-/// What a worker has made of a payload.
+/// A worker's result for one payload: the answer for its sender, and its messages encoded for each sink.
 pub(super) struct EncodedPayload {
     pub(super) receipt: Receipt,
     /// The lines for each sink, in the order of the pipeline's sinks.
@@ -85,10 +86,12 @@ fn encode_payload(pipeline: &mut RouterPipeline<SinkEncoder>, task: WorkerTask) 
 struct PendingPayload<T> {
     /// The index of the worker.
     worker: usize,
+    /// The router's own data about the payload, which is handed back with the result.
     context: T,
 }
 
-/// The router's worker threads. `T` is what the router remembers about a payload while a worker has it.
+/// The threads that process received payloads for the router. `T` is the data that the router keeps about a payload
+/// while a worker has it.
 pub(super) struct WorkerPool<T> {
     threads: usize,
     router: RouterSender,
@@ -98,9 +101,10 @@ pub(super) struct WorkerPool<T> {
     has_failed: bool,
     /// The submitted payloads, the oldest first.
     pending: VecDeque<PendingPayload<T>>,
+    /// The buffers of earlier results, for reuse.
     spare_buffers: Vec<Vec<EncodedLines>>,
     hasher: RandomState,
-    /// The worker of each group of senders. Groups get the workers in turn.
+    /// The index of the worker for each group of senders. New groups are assigned to the workers in turn.
     worker_of_group: HashMap<u64, usize>,
 }
 

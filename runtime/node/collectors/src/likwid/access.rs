@@ -1,4 +1,6 @@
 //! Starts the helper process for the configured access mode, and checks what that mode needs of the kernel.
+//!
+//! LIKWID is a library that reads the processor's performance counters. The helper is a child process that runs it.
 
 use std::env;
 use std::error::Error;
@@ -25,7 +27,7 @@ pub(super) struct LikwidAccess {
     helper_setup: LikwidHelperSetup,
     /// The folder of `likwid-accessD`, which goes to the front of the helper's `PATH`.
     daemon_folder: Option<PathBuf>,
-    /// This is `true` if LIKWID may take counters that another program is using.
+    /// True if LIKWID may take counters that another program is using.
     force_overwrite: bool,
 }
 
@@ -33,6 +35,7 @@ impl LikwidAccess {
     pub(super) fn new(config: &LikwidConfig) -> Self {
         let helper_setup = LikwidHelperSetup {
             library_path: config.liblikwid_path.as_deref().unwrap_or(DEFAULT_LIBRARY).into(),
+            // The numbers are those of LIKWID's C enum `AccessMode`.
             access_mode: match config.access_mode {
                 LikwidAccessMode::Direct => Some(0),
                 LikwidAccessMode::AccessDaemon => Some(1),

@@ -1,4 +1,8 @@
 //! Calculates a round's metrics from the measured counters, and turns them into messages.
+//!
+//! A round is one call of the collector. The plan is the checked form of its event sets and formulas, whose variables
+//! are counters, constants and metrics. A scope is a level of the node, such as the socket, and a unit is one member of
+//! that level, such as socket 0.
 
 use ccrt_message::{Number, Series, ValueType};
 use ccrt_system::Hwthread;
@@ -14,7 +18,8 @@ use crate::series::SeriesFactory;
 /// A variable has no values if an event set that it depends on wasn't measured.
 pub(super) type VariableValues = Vec<Vec<f64>>;
 
-/// Calculates and sends the metrics of a [`MeasurementPlan`], for one set of online hardware threads.
+/// The calculator that evaluates and sends the metrics of a [`MeasurementPlan`], for one set of online hardware
+/// threads.
 #[derive(Default)]
 pub(super) struct MetricCalculator {
     pub(super) layout: TopologyLayout,

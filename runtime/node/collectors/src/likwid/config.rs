@@ -1,4 +1,6 @@
-//! The options of the collector `likwid`, as the configuration file has them.
+//! The options of the collector `likwid`, as written in the configuration file.
+//!
+//! A round is one call of a collector.
 
 use ccrt_config::{ConfigNode, Entries, Located, NonEmpty};
 use schemars::JsonSchema;
@@ -6,8 +8,10 @@ use serde::Deserialize;
 
 use super::scope::LikwidScope;
 
-/// Measures hardware performance counters through LIKWID 5.2 or later, and reports metrics that are calculated
-/// from them.
+/// The options of the collector `likwid`, as written in the configuration file.
+///
+/// The collector measures hardware performance counters through LIKWID 5.2 or later, and reports metrics that are
+/// calculated from them.
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(default)]
 pub(crate) struct LikwidConfig {
@@ -51,17 +55,18 @@ pub(super) enum LikwidAccessMode {
     PerfEvent,
 }
 
-/// Events that are counted at the same time, and the metrics that are calculated from them.
+/// An event set, as written in the configuration file: hardware events that are counted at the same time, and the
+/// metrics that are calculated from them.
 #[derive(Deserialize, JsonSchema)]
 pub(super) struct RawLikwidEventSetConfig {
-    /// Maps each counter to the event that it counts, as in `"PMC0": "RETIRED_INSTRUCTIONS"`.
+    /// The event that each counter counts, as in `"PMC0": "RETIRED_INSTRUCTIONS"`.
     pub(super) events: Located<Entries<Located<String>>>,
     /// The metrics, whose formulas may use this set's counters, and `time` for the seconds that were measured.
     #[serde(default)]
     pub(super) metrics: Vec<RawLikwidMetricConfig>,
 }
 
-/// A metric that is calculated by a formula.
+/// The definition of a metric that is calculated by a formula, as written in the configuration file.
 #[derive(Deserialize, JsonSchema)]
 pub(super) struct RawLikwidMetricConfig {
     /// The metric's own object, for errors.

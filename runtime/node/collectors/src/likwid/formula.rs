@@ -64,7 +64,7 @@ pub(super) struct FormulaError {
     pub(super) message: String,
 }
 
-/// A name that formulas may use.
+/// A variable that formulas may use: a counter, a constant, the measured time or another metric.
 #[derive(Clone)]
 pub(super) struct FormulaVariable {
     pub(super) name: String,
@@ -81,7 +81,8 @@ impl LikwidFormula {
     /// Compiles `text`, which may use `variables`. Of two variables with the same name, the later one counts.
     pub(super) fn compile(text: &str, variables: &[FormulaVariable]) -> Result<Self, FormulaError> {
         let mut parser = FormulaParser { text, rest: text.trim_start(), variables, steps: Vec::new() };
-        parser.parse_conditional(0)?;
+        let depth = 0;
+        parser.parse_conditional(depth)?;
         if !parser.rest.is_empty() {
             return Err(parser.expected("an operator"));
         }
@@ -137,7 +138,8 @@ struct FormulaParser<'a> {
 impl<'a> FormulaParser<'a> {
     /// Parses a whole expression, which may have the form `CONDITION ? A : B`.
     fn parse_conditional(&mut self, depth: usize) -> Result<(), FormulaError> {
-        self.parse_operations(0, depth)?;
+        let min_precedence = 0;
+        self.parse_operations(min_precedence, depth)?;
         if self.accept("?") {
             self.parse_conditional(depth + 1)?;
             self.require(":")?;
@@ -230,7 +232,7 @@ impl<'a> FormulaParser<'a> {
         taken
     }
 
-    /// Consumes `symbol` if it comes next, and returns whether it did.
+    /// Consumes `symbol` if it comes next, and returns true if it did.
     fn accept(&mut self, symbol: &str) -> bool {
         let is_next = self.rest.starts_with(symbol);
         if is_next {

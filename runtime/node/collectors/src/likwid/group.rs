@@ -1,4 +1,7 @@
 //! Converts one of LIKWID's performance groups to an entry of the option `eventsets`.
+//!
+//! LIKWID is a library that reads the processor's performance counters. A performance group is one of its text files,
+//! which lists events to count together and formulas for metrics.
 
 use std::cmp::Reverse;
 

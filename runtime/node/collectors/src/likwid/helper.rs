@@ -1,4 +1,4 @@
-//! The helper process, which calls LIKWID for the collector.
+//! The helper process, which calls LIKWID (a library for the processor's performance counters) for the collector.
 //!
 //! The library exits on errors such as an unknown processor, prints messages of its own, and takes options from the
 //! environment. So the agent's own process never loads it.
@@ -103,7 +103,8 @@ fn wait(duration: Duration, lock_file: &LikwidLockFile, agent: &UnixStream) -> R
 
         let pause = Timespec::try_from(remaining).unwrap_or(LOCK_CHECK_PERIOD).min(LOCK_CHECK_PERIOD);
         // The agent sends nothing while it waits for a reply, so a readable socket is a closed one.
-        let has_hung_up = poll(&mut [PollFd::new(agent, PollFlags::IN)], Some(&pause)) == Ok(1);
+        let ready_sockets = poll(&mut [PollFd::new(agent, PollFlags::IN)], Some(&pause));
+        let has_hung_up = ready_sockets == Ok(1);
         if has_hung_up {
             return Err(CollectError::new("the agent is stopping"));
         }

@@ -1,4 +1,6 @@
 //! Groups a node's hardware threads into cores, memory domains and sockets.
+//!
+//! A scope is a level of the node, such as the socket. A unit is one member of that level, such as socket 0.
 
 use std::collections::HashMap;
 
@@ -6,7 +8,7 @@ use ccrt_system::Hwthread;
 
 use super::scope::LikwidScope;
 
-/// One hardware thread, core, memory domain, socket or node.
+/// A piece of the node that a metric's value can be about: one hardware thread, core, memory domain, socket or node.
 pub(super) struct TopologyUnit {
     /// The value of the tag `type-id`. A core has the id of its first hardware thread.
     pub(super) id: u32,
@@ -47,7 +49,7 @@ impl ScopePartition {
     }
 }
 
-/// A node's online hardware threads, divided into units at every scope.
+/// A lookup table that tells which hardware threads belong to which unit, at every scope.
 #[derive(Default)]
 pub(super) struct TopologyLayout {
     /// A partition for each scope, in the order of [`LikwidScope::ALL`].

@@ -1,4 +1,4 @@
-//! LIKWID's lock file, which says who may use the hardware counters.
+//! The lock file of LIKWID (a library for performance counters), which says who may use the hardware counters.
 
 use std::fs::File;
 use std::io::ErrorKind;
@@ -9,7 +9,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::error::CollectError;
 
-/// The file whose owner may use the counters. A job's prolog takes the counters by changing the file's owner.
+/// The file whose owner may use the counters. A job's start script (Slurm's prolog) takes the counters by changing the
+/// file's owner.
 #[derive(Serialize, Deserialize)]
 pub(super) struct LikwidLockFile {
     /// The file's path. An empty path turns locking off.

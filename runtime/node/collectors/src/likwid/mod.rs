@@ -1,6 +1,7 @@
 //! The collector `likwid`, which measures hardware performance counters and reports metrics that are made from them.
 //!
-//! The options are compiled to a [`MeasurementPlan`]. In a round, the collector asks a helper process to
+//! LIKWID is the library that reads the counters, and an event set is a list of events that it counts together.
+//! The options are compiled to a [`MeasurementPlan`]. In a round (one call), the collector asks a helper process to
 //! measure each of the plan's event sets in turn, and a [`MetricCalculator`] then evaluates the formulas. The
 //! helper gives the counters back after each event set, so that they are free whenever LIKWID's lock file gets
 //! another owner.
@@ -75,7 +76,7 @@ struct LikwidCollector {
     plan: MeasurementPlan,
     factory: SeriesFactory,
     access: LikwidAccess,
-    /// This is `true` if NaN and the infinities become 0, and `false` if they are left out.
+    /// True if NaN and the infinities become 0, and false if they are left out.
     invalid_to_zero: bool,
     /// The time for which each event set is measured.
     duration: Duration,
@@ -107,7 +108,8 @@ impl Collector for LikwidCollector {
     /// Loads the library in a helper of its own, and leaves the counters and the lock file alone.
     fn probe(&mut self) -> Result<(), CollectError> {
         let mut helper = self.access.start_helper()?;
-        match ask_helper(&mut helper, &LikwidRequest::Check, Duration::ZERO)?.reply {
+        let measurement_duration = Duration::ZERO;
+        match ask_helper(&mut helper, &LikwidRequest::Check, measurement_duration)?.reply {
             LikwidReply::Locked(cause) | LikwidReply::Unavailable(cause) => Err(CollectError(cause)),
             _ => self.access.check_kernel(&self.host),
         }
@@ -215,7 +217,7 @@ impl LikwidCollector {
     }
 }
 
-/// The helper's reply to a request, with what the library printed meanwhile.
+/// The helper's reply to a request, with any message that the library printed meanwhile.
 struct LikwidHelperAnswer {
     reply: LikwidReply,
     /// The first line on the helper's stderr, which is empty if the library printed nothing.

@@ -1,6 +1,8 @@
 //! Bindings to the part of `likwid.h` that the helper process calls.
 //!
-//! That part is the same from LIKWID 5.2 to 5.5, and depends on no structure beyond the first field of `CpuTopology`.
+//! LIKWID is a library that reads the processor's performance counters, and the helper is a child process of the agent.
+//!
+//! The bindings fit LIKWID 5.2 to 5.5, and depend on no structure beyond the first field of `CpuTopology`.
 #![expect(unsafe_code, reason = "calls the vendor's C interface")]
 
 use std::ffi::{CStr, c_char, c_int};
@@ -95,11 +97,12 @@ impl PerfmonLibrary {
     }
 }
 
-/// The use of the hardware counters, which begins with `perfmon_init`. Dropping the session gives the counters back.
+/// A hold on the hardware counters for one measurement, which begins with `perfmon_init`. Dropping the session gives
+/// the counters back.
 pub(super) struct PerfmonSession<'a> {
     library: &'a PerfmonLibrary,
     hwthread_count: c_int,
-    /// This is `true` once the counters have been started, so that they need stopping.
+    /// True once the counters have been started, so that they need stopping.
     is_counting: bool,
 }
 
@@ -151,7 +154,7 @@ impl Drop for PerfmonSession<'_> {
     }
 }
 
-/// A change of the calling thread's CPU affinity, which is undone when this value is dropped.
+/// A guard that changes the calling thread's CPU affinity, and restores it when it is dropped.
 struct AffinityOverride {
     /// The affinity to restore, or `None` if it couldn't be read or changed.
     original: Option<CpuSet>,

@@ -1,4 +1,7 @@
 //! Checks the options `eventsets` and `globalmetrics`, and compiles them to a plan of what to measure and calculate.
+//!
+//! A round is one call of the collector. A scope is a level of the node, such as the socket, and a unit of a scope is
+//! one member of that level, such as socket 0.
 
 use std::ffi::CString;
 use std::ops::Range;
@@ -16,7 +19,7 @@ pub(super) const CONSTANT_NAMES: [&str; 4] = ["inverseClock", "gotime", "num_soc
 /// The variable for the seconds during which an event set was measured.
 pub(super) const TIME_VARIABLE: &str = "time";
 
-/// The event sets that a round measures, and the metrics that it calculates from them.
+/// The checked form of the options: the event sets that a round measures, and the metrics that it calculates.
 ///
 /// Each constant, counter, measured time and metric is a variable. Variables are numbered across the whole plan.
 #[derive(Default)]
@@ -28,7 +31,7 @@ pub(super) struct MeasurementPlan {
     pub(super) variable_scopes: Vec<LikwidScope>,
 }
 
-/// Events that are counted at the same time.
+/// The checked form of [`RawLikwidEventSetConfig`]: hardware events that are counted at the same time.
 pub(super) struct LikwidEventSet {
     /// The events in LIKWID's syntax, `EVENT:COUNTER,...`.
     pub(super) events: CString,
@@ -38,7 +41,7 @@ pub(super) struct LikwidEventSet {
     pub(super) time_variable: usize,
 }
 
-/// A metric that a formula calculates for each unit of one scope, such as each socket.
+/// The checked form of [`RawLikwidMetricConfig`]: a metric that a formula calculates for each unit of one scope.
 pub(super) struct DerivedMetric {
     pub(super) name: String,
     /// The unit of measurement, which is empty if there is none.
@@ -124,8 +127,9 @@ impl MeasurementPlan {
         if let Err(invalid) = SeriesBuilder::new(&raw_config.name).field("value", ValueType::Float).build() {
             return Err(raw_config.node.error(invalid));
         }
+        let is_in_key = false;
         let formula = LikwidFormula::compile(&raw_config.calc.value, variables)
-            .map_err(|error| raw_config.calc.node.error_inside(false, Some(error.offset), error.message))?;
+            .map_err(|error| raw_config.calc.node.error_inside(is_in_key, Some(error.offset), error.message))?;
         let Some(scope) = raw_config.scope_type.or(raw_config.scope) else {
             return Err(raw_config.node.error("the key \"type\" is missing"));
         };

@@ -1,4 +1,7 @@
 //! The messages between the collector and its helper process. Requests and replies are one line of JSON each.
+//!
+//! The helper is a child process that calls LIKWID, a library that reads the processor's performance counters. An event
+//! set is a list of hardware events that are counted at the same time.
 
 use std::ffi::{CString, c_int};
 use std::path::PathBuf;
@@ -16,7 +19,7 @@ pub const LIKWID_HELPER: &str = "likwid_helper";
 /// The environment variable that passes the [`LikwidHelperSetup`] to the helper, as JSON.
 pub(super) const SETUP_VARIABLE: &str = "CCRT_LIKWID_SETUP";
 
-/// The settings that are fixed when the helper starts, so that an agent which has given up root can't change them.
+/// The helper's settings. They are fixed when it starts, so that an agent which has given up root can't change them.
 #[derive(Serialize, Deserialize)]
 pub(super) struct LikwidHelperSetup {
     pub(super) library_path: PathBuf,
@@ -34,7 +37,7 @@ pub(super) enum LikwidRequest {
     Measure(MeasurementRequest),
 }
 
-/// An event set to measure, with where and how long to measure it.
+/// A request to count one event set, on the given hardware threads and for the given time.
 #[derive(Serialize, Deserialize)]
 pub(super) struct MeasurementRequest {
     /// The events in LIKWID's syntax, `EVENT:COUNTER,...`.

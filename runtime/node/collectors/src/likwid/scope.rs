@@ -3,7 +3,7 @@
 use ccrt_config::{ConfigError, ConfigNode, FromNode, choose, config_field};
 use schemars::json_schema;
 
-/// A level of a node's topology. The levels are ordered from the finest to the coarsest.
+/// The level of a node's topology for which a metric is calculated. The levels are ordered from finest to coarsest.
 #[derive(Clone, Copy, PartialEq, PartialOrd)]
 pub(super) enum LikwidScope {
     Hwthread,

@@ -1,4 +1,6 @@
 //! Reports a GPU's energy counter as a total, a difference and an average power.
+//!
+//! NVML is NVIDIA's library for managing GPUs. A round is one call of a collector.
 
 use std::time::Instant;
 
@@ -17,12 +19,13 @@ const POWER_METRIC: &str = "nv_average_power";
 
 pub(super) const METRIC_NAMES: [&str; 3] = [TOTAL_METRIC, DIFFERENCE_METRIC, POWER_METRIC];
 
-/// One GPU's energy counter, and the series that are made from it.
+/// One GPU's energy counter, and the series that are made from it. A series is `None` if its metric is excluded.
 pub(super) struct GpuEnergyCounter {
     total_series: Option<Series>,
     difference_series: Option<Series>,
     power_series: Option<Series>,
     millijoules: MonotonicCounter,
+    /// The moment of the previous round, or `None` before the first.
     previous_round: Option<Instant>,
 }
 
@@ -45,7 +48,9 @@ impl GpuEnergyCounter {
 
         // A failed reading advances the counter too, so that the next difference doesn't span two rounds.
         let mut failure = FirstFailure::default();
-        let total = failure.check(if_supported(gpu.total_energy_consumption())).flatten();
+        let answer = if_supported(gpu.total_energy_consumption());
+        // The total is `None` both after a failure and on a GPU that has no such counter.
+        let total = failure.check(answer).flatten();
         let seconds = round.seconds_since(&mut self.previous_round);
         let increase = self.millijoules.advance(total);
 

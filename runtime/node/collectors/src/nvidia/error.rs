@@ -1,4 +1,6 @@
 //! Tells NVML's real failures from its answers that a feature isn't available.
+//!
+//! NVML is NVIDIA's library for managing GPUs.
 
 use nvml_wrapper::error::NvmlError;
 

@@ -1,4 +1,7 @@
 //! The metrics that come straight from one NVML call, and need no state between rounds.
+//!
+//! NVML is NVIDIA's library for managing GPUs. A MIG (Multi-Instance GPU) instance is a slice of a GPU that acts as a
+//! device of its own. A round is one call of a collector.
 
 use ccrt_message::ValueType::{self, Float, Int, Text};
 use ccrt_message::{Number, Series, Value};
@@ -19,7 +22,7 @@ const BYTES_PER_MEBIBYTE: f64 = 1024.0 * 1024.0;
 /// The result of an [`NvmlQuery`]: a value for each of the query's metrics, in their order.
 type NvmlQueryResult = Result<Vec<Value>, NvmlError>;
 
-/// One call of NVML, and the metrics that it yields.
+/// The definition of one call of NVML, and of the metrics that it yields.
 struct NvmlQuery {
     /// The name and type of each metric. There is at least one.
     metrics: &'static [(&'static str, ValueType)],
@@ -46,7 +49,7 @@ const WHOLE_GPU_QUERIES: &[NvmlQuery] = &[
     query(&[("nv_decoder_util", Float)], "%", |gpu| one_float(gpu.decoder_utilization()?.utilization)),
 ];
 
-/// The queries that are made of MIG instances as well as of whole GPUs.
+/// The queries that apply to MIG instances as well as to whole GPUs.
 const COMMON_QUERIES: &[NvmlQuery] = &[
     query(&[("nv_fb_mem_total", Float), ("nv_fb_mem_used", Float)], "MByte", |gpu| {
         let memory = gpu.memory_info()?;
@@ -57,6 +60,7 @@ const COMMON_QUERIES: &[NvmlQuery] = &[
         Ok(vec![mebibytes(memory.total), mebibytes(memory.used)])
     }),
     query(&[("nv_temp", Float)], "degC", |gpu| one_float(gpu.temperature(TemperatureSensor::Gpu)?)),
+    // Only the first fan, which has the index 0, is read.
     query(&[("nv_fan", Float)], "%", |gpu| one_float(gpu.fan_speed(0)?)),
     query(&[("nv_ecc_mode", Text)], "", ecc_mode),
     query(&[("nv_perf_state", Text)], "", |gpu| Ok(vec![Value::Text(format!("P{}", gpu.performance_state()?.as_c()))])),
@@ -98,12 +102,12 @@ pub(super) fn metric_names() -> impl Iterator<Item = &'static str> {
     WHOLE_GPU_QUERIES.iter().chain(COMMON_QUERIES).flat_map(|query| query.metrics).map(|&(name, _)| name)
 }
 
-/// The queries to make of one GPU or MIG instance. A query whose metrics are all excluded isn't made.
+/// The reader of the stateless metrics of one GPU or MIG instance. A query whose metrics are all excluded isn't made.
 pub(super) struct NvmlGauges {
     queries: Vec<NvmlQuerySeries>,
 }
 
-/// A query, and its series for one device.
+/// A query, with the series under which one device's answers to it are sent.
 struct NvmlQuerySeries {
     query: &'static NvmlQuery,
     /// A series for each of the query's metrics, or `None` where the metric is excluded.

@@ -1,4 +1,7 @@
 //! The tags and meta entries that the series of one GPU share.
+//!
+//! An NVLink is a direct connection between GPUs. A MIG (Multi-Instance GPU) instance is a slice of a GPU that acts as
+//! a device of its own. A round is one call of a collector.
 
 use crate::series::SeriesFactory;
 

@@ -1,4 +1,6 @@
 //! Reports the error counters of each of a GPU's NVLinks, and their sums over all links.
+//!
+//! An NVLink is a direct connection between GPUs. NVML is NVIDIA's library for managing GPUs.
 
 use ccrt_message::{Number, Series, ValueType};
 use nvml_wrapper::Device;
@@ -34,7 +36,7 @@ pub(super) fn metric_names() -> impl Iterator<Item = &'static str> {
     COUNTERS.into_iter().flat_map(|names| [names.per_link, names.sum])
 }
 
-/// The series for the errors on one GPU's NVLinks.
+/// The reporter of the errors on one GPU's NVLinks, which keeps their series between calls.
 pub(super) struct NvLinkErrorCounters {
     /// The series of each link, or `None` until the link is first seen to be up.
     link_series: [Option<NvLinkSeries>; MAX_LINKS],
@@ -70,14 +72,15 @@ impl NvLinkErrorCounters {
         let mut sums = [0_u64; COUNTERS.len()];
         let mut failure = FirstFailure::default();
         for (link, series) in (0..).zip(&mut self.link_series) {
-            let is_up = failure.check(if_supported(gpu.link_wrapper_for(link).is_active())).flatten();
-            if is_up != Some(true) {
+            let answer = if_supported(gpu.link_wrapper_for(link).is_active());
+            let Some(Some(is_up)) = failure.check(answer) else { continue };
+            if !is_up {
                 continue;
             }
             let series = series.get_or_insert_with(|| new_link_series(link, labels));
             for &counter in &self.wanted_counters {
                 let answer = if_supported(raw_calls::link_error_count(gpu, link, counter as u32));
-                if let Some(count) = failure.check(answer).flatten() {
+                if let Some(Some(count)) = failure.check(answer) {
                     round.push(series[counter].as_ref(), Number::Uint(count));
                     sums[counter] = sums[counter].saturating_add(count);
                 }

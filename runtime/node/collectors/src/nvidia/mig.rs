@@ -19,10 +19,10 @@ pub(super) enum MigIdSource {
     Slice,
 }
 
-/// The MIG instances of one GPU, with their series.
+/// The reporter of one GPU's MIG instances, which keeps their series between calls.
 pub(super) struct MigInstances {
     id_source: MigIdSource,
-    /// This is `true` if series have the meta entry `uuid`.
+    /// True if series have the meta entry `uuid`.
     adds_uuid_meta: bool,
     gauges: DeviceMap<NvmlGauges>,
 }
@@ -44,9 +44,9 @@ impl MigInstances {
 
         let mut failure = FirstFailure::default();
         for index in 0..max_instances {
-            let Some(instance) = failure.check(if_supported(gpu.mig_device_by_index(index))).flatten() else {
-                continue;
-            };
+            let answer = if_supported(gpu.mig_device_by_index(index));
+            // An index is skipped if the call fails, or if no instance has it.
+            let Some(Some(instance)) = failure.check(answer) else { continue };
             let uuid = instance.uuid().unwrap_or_default();
 
             // An index gets another UUID when the GPU is divided anew.

@@ -1,4 +1,7 @@
 //! The collector `nvidia`, which reports NVIDIA's GPUs, their MIG instances and their NVLinks through NVML.
+//!
+//! NVML is NVIDIA's library for managing GPUs. A MIG (Multi-Instance GPU) instance is a slice of a GPU that acts as a
+//! device of its own. An NVLink is a direct connection between GPUs.
 
 mod energy;
 mod error;
@@ -31,7 +34,10 @@ use crate::series::SeriesFactory;
 
 const DEFAULT_LIBRARY: &str = "libnvidia-ml.so.1";
 
-/// Reports NVIDIA's GPUs through NVML, from driver 510 on. A metric that a GPU doesn't support is left out.
+/// The options of the collector `nvidia`, as written in the configuration file.
+///
+/// The collector reports NVIDIA's GPUs through NVML, from driver 510 on. A metric that a GPU doesn't support is left
+/// out.
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(default)]
 pub(crate) struct NvidiaConfig {
@@ -83,8 +89,11 @@ impl NativeCollectorConfig for NvidiaConfig {
 pub(crate) struct NvidiaSettings {
     library_path: PathBuf,
     factory: SeriesFactory,
+    /// True if series get the meta entry `uuid`.
     adds_uuid: bool,
+    /// True if series get the meta entry `board_number`.
     adds_board_number: bool,
+    /// True if series get the meta entry `serial`.
     adds_serial: bool,
     /// The property that identifies a MIG instance, or `None` if instances aren't reported.
     mig_id_source: Option<MigIdSource>,

@@ -1,18 +1,20 @@
 //! The two NVML calls that nvml-wrapper has no safe method for, made through its raw bindings.
+//!
+//! NVML is NVIDIA's library for managing GPUs.
 #![expect(unsafe_code, reason = "calls the vendor's C interface")]
 
 use nvml_wrapper::Device;
 use nvml_wrapper::error::{NvmlError, nvml_sym, nvml_try};
 
-/// The rows of a GPU's memory that have been replaced by spare rows after errors.
+/// The statistics on the rows of a GPU's memory that have been replaced by spare rows after errors.
 pub(super) struct RemappedRows {
     /// The number of rows that were remapped because of corrected errors.
     pub(super) corrected: u32,
     /// The number of rows that were remapped because of uncorrected errors.
     pub(super) uncorrected: u32,
-    /// This is `true` if a remapping is pending.
+    /// True if a remapping is pending.
     pub(super) is_pending: bool,
-    /// This is `true` if a remapping has failed.
+    /// True if a remapping has failed.
     pub(super) has_failed: bool,
 }
 

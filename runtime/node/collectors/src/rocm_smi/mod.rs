@@ -1,4 +1,8 @@
 //! The collector `rocm_smi`, which reports the activity, power, temperatures and clocks of AMD's GPUs.
+//!
+//! The values come from ROCm SMI, AMD's library for managing GPUs.
+//!
+//! A round is one call of the collector.
 
 mod rsmi;
 
@@ -60,7 +64,10 @@ const HBM_METRIC: &str = "rocm_temp_hbm";
 /// The value of a field that the GPU doesn't support.
 const UNSUPPORTED_VALUE: u16 = u16::MAX;
 
-/// Reports AMD's GPUs through ROCm SMI, in the driver's units. A metric that a GPU doesn't support is left out.
+/// The options of the collector `rocm_smi`, as written in the configuration file.
+///
+/// The collector reports AMD's GPUs through ROCm SMI, in the driver's units. A metric that a GPU doesn't support is
+/// left out.
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(default)]
 pub(crate) struct RocmSmiConfig {
@@ -95,13 +102,15 @@ struct RocmSmiSettings {
     /// A folder that exists while the kernel's driver is loaded.
     kernel_module_folder: PathBuf,
     factory: SeriesFactory,
+    /// True if series get the meta entry `serial`.
     adds_serial: bool,
 }
 
 impl GpuDriver for RsmiLibrary {
     const NAME: &str = "ROCm SMI";
     type Settings = RocmSmiSettings;
-    /// A series for each of [`FIELD_METRICS`], and then one for each stack of memory.
+    /// A series for each of [`FIELD_METRICS`], and then one for each stack of memory. `None` stands for an excluded
+    /// metric.
     type GpuState = Vec<Option<Series>>;
 
     fn start(settings: &RocmSmiSettings) -> Result<Self, CollectError> {
@@ -122,6 +131,7 @@ impl GpuDriver for RsmiLibrary {
 
     fn pci_address(&self, index: u32) -> Result<PciAddress, CollectError> {
         let id = self.pci_id(index)?;
+        // The id has the domain in bits 32 to 63, the bus in 8 to 15, the device in 3 to 7 and the function in 0 to 2.
         Ok(PciAddress {
             domain: (id >> 32) as u32,
             bus: (id >> 8) as u32 & 0xff,

@@ -1,4 +1,6 @@
 //! Bindings to the part of `rocm_smi.h` that the collector calls. That part is the same in ROCm 5.2 and 6.
+//!
+//! ROCm SMI is AMD's library for managing GPUs.
 #![expect(unsafe_code, reason = "calls the vendor's C interface")]
 
 use std::ffi::{CStr, c_char, c_uint};
@@ -14,7 +16,10 @@ pub(super) const HBM_STACKS: usize = 4;
 type RsmiStatus = c_uint;
 const SUCCESS: RsmiStatus = 0;
 
-/// The C structure `rsmi_gpu_metrics_t`, as far as all versions agree on it. The fields have the header's names.
+/// One GPU's readings, as the library writes them.
+///
+/// This is the C structure `rsmi_gpu_metrics_t`, as far as all versions agree on it. The fields have the header's
+/// names.
 #[repr(C)]
 pub(super) struct RsmiGpuMetrics {
     _header: [u16; 2],
@@ -69,7 +74,8 @@ impl RsmiLibrary {
                 dev_serial_number_get: library.function("rsmi_dev_serial_number_get")?,
                 dev_gpu_metrics_info_get: library.function("rsmi_dev_gpu_metrics_info_get")?,
             });
-            rsmi.check("can't start", init(0))?;
+            let no_flags = 0;
+            rsmi.check("can't start", init(no_flags))?;
             Ok(ManuallyDrop::into_inner(rsmi))
         }
     }

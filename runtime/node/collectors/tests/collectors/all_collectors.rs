@@ -1,4 +1,7 @@
 //! Tests the properties that all collectors share.
+//!
+//! `round()` calls the collector once, and returns its lines and then any error. The last argument of
+//! `install_printing` is the mock program's exit code.
 
 use ccrt_collectors::names;
 

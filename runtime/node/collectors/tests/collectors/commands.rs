@@ -1,4 +1,7 @@
 //! Tests ipmistat, smartmon and customcmd, and the timeout of every collector that runs a program.
+//!
+//! `round()` calls the collector once, and returns its lines and then any error. The last argument of
+//! `install_printing` is the mock program's exit code.
 
 use crate::support::{CollectorFixture, assert_lines, strip_tags, with_mock_programs};
 

@@ -47,14 +47,14 @@ fn every_collectors_file_of_the_sites_loads() {
     }
     assert!(with_likwid >= 10);
 
-    // These options have no effect in cc-metric-collector either.
+    // These options have no effect in cc-metric-collector (ClusterCockpit's node agent) either.
     let ineffective_keys = ["lustrestat.send_all_metrics", "ipmistat.send_abs_values", "ipmistat.send_derived_values"];
     for warning in warnings.take().iter().map(ToString::to_string) {
         assert!(ineffective_keys.iter().any(|key| warning.contains(&format!("{key}: unknown key"))), "{warning}");
     }
 }
 
-/// Each row has a collector, its options, the number of lines in its second round, and one of those lines.
+/// Each row has a collector, its options, the number of lines from its second call, and one of those lines.
 ///
 /// The recording has no files for diskstat, netstat and slurm_cgroup.
 const RECORDED_NODE_CASES: [(&str, &str, usize, &str); 12] = [

@@ -1,4 +1,7 @@
 //! Tests the collectors that run a file system's own tool: gpfs, lustrestat, nfsstat and beegfs.
+//!
+//! `round()` calls the collector once, and returns its lines and then any error. The last argument of
+//! `install_printing` is the mock program's exit code.
 
 use crate::support::{CollectorFixture, MockPrograms, assert_lines, lines_containing, strip_tags, with_mock_programs};
 

@@ -1,4 +1,7 @@
 //! Tests the collector `likwid` against `mocks/likwid.c`, a library with LIKWID's interface.
+//!
+//! `round()` calls the collector once, ten simulated seconds after the previous call. It returns the collector's lines,
+//! and then any error.
 
 use std::time::Duration;
 

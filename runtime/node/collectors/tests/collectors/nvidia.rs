@@ -1,4 +1,7 @@
 //! Tests the collector `nvidia` against `mocks/nvml.c`, a library with NVML's interface.
+//!
+//! `round()` calls the collector once, ten simulated seconds after the previous call. It returns the collector's lines,
+//! and then any error.
 
 use crate::support::{CollectorFixture, assert_lines, config_messages, lines_containing, strip_tags};
 

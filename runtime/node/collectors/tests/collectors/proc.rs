@@ -1,4 +1,7 @@
 //! Tests the collectors that read `/proc`, from a tree of files to exact lines.
+//!
+//! `round()` calls the collector once, ten simulated seconds after the previous call. It returns the collector's lines,
+//! and then any error.
 
 use crate::support::{CollectorFixture, assert_contains_lines, assert_lines, lines_containing};
 

@@ -1,4 +1,7 @@
 //! Tests the collector `rocm_smi` against `mocks/rsmi.c`, a library with ROCm SMI's interface.
+//!
+//! `round()` calls the collector once, ten simulated seconds after the previous call. It returns the collector's lines,
+//! and then any error.
 
 use crate::support::{CollectorFixture, assert_lines, lines_containing, strip_tags};
 

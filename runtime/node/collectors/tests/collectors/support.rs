@@ -1,4 +1,6 @@
 //! Runs a collector on a mock node in a temporary folder, with mocks of the node's programs and libraries.
+//!
+//! A round is one call of the collector.
 
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
@@ -13,9 +15,10 @@ use ccrt_message::line_protocol::{LineWriter, MetaAsTags, WriteOptions};
 use ccrt_message::{Batch, Message, SeriesTable};
 use ccrt_system::Host;
 
-/// A collector, and the temporary folder that is the root of its node. Paths are relative to that root.
+/// A collector under test, with a temporary folder that stands in for its node's `/`. Paths are relative to that root.
 pub(crate) struct CollectorFixture {
     pub(crate) collector: Box<dyn Collector>,
+    /// The result of the latest call of [`Self::round`].
     pub(crate) last_round: CollectorRound,
     root: tempfile::TempDir,
 }
@@ -155,7 +158,9 @@ fn to_lines(messages: &[Message]) -> Vec<String> {
     str::from_utf8(&text).unwrap().lines().map(|line| line.strip_suffix(" 0").unwrap().to_owned()).collect()
 }
 
-/// A folder of shell scripts that comes first in `PATH`. Its `sudo` runs the given command as the same user.
+/// Stand-ins for the programs that collectors run: a folder of shell scripts that comes first in `PATH`.
+///
+/// Its `sudo` runs the given command as the same user.
 pub(crate) struct MockPrograms {
     folder: PathBuf,
 }

@@ -1,4 +1,7 @@
 //! Tests the collectors that read `/sys`, from a tree of files to exact lines.
+//!
+//! `round()` calls the collector once, ten simulated seconds after the previous call. It returns the collector's lines,
+//! and then any error.
 
 use crate::support::{
     CollectorFixture, assert_contains_lines, assert_lines, lines_containing, strip_tags, with_mock_programs,
@@ -9,6 +12,7 @@ const CPU_FOLDER: &str = "sys/devices/system/cpu";
 #[test]
 fn cpufreq_follows_cores_that_come_and_go() {
     let mut clocks = CollectorFixture::new("cpufreq", "{}");
+    // Each hardware thread is given as its id, socket, core and memory domain.
     clocks.set_hwthreads(&[[0, 0, 0, 0], [1, 1, 0, 1], [4, 0, 0, 0], [6, 1, 3, 1]]);
     assert_lines(
         clocks

@@ -1,4 +1,7 @@
 //! Tests the collector `topprocs` on a tree of processes in `/proc`.
+//!
+//! `round()` calls the collector once, ten simulated seconds after the previous call. It returns the collector's lines,
+//! and then any error.
 
 use crate::support::{CollectorFixture, assert_lines, config_messages, strip_tags};
 

@@ -1,4 +1,7 @@
 //! Reads the groups of hosts in `client_config`, whose settings apply on top of their receiver's.
+//!
+//! A BMC (baseboard management controller) is the service processor that watches a node's hardware. The receivers
+//! `ipmi` and `redfish` poll BMCs, and `client_config` is their option that lists the hosts.
 
 use std::time::Duration;
 
@@ -12,7 +15,7 @@ use crate::polling::FanoutLimit;
 const DEFAULT_INTERVAL: Duration = Duration::from_secs(30);
 const DEFAULT_FANOUT: usize = 64;
 
-/// The schedule on which a receiver reads its BMCs.
+/// The options for how often and how many BMCs a receiver reads, as written in the configuration file.
 #[derive(Deserialize, JsonSchema)]
 pub(super) struct RawBmcScheduleConfig {
     /// The time from one poll of a host to the next. The default is 30s.
@@ -34,7 +37,9 @@ impl RawBmcScheduleConfig {
     }
 }
 
-/// The settings that may stand in the receiver and in each entry of `client_config`. An entry's take precedence.
+/// The options for reaching a BMC and leaving out its metrics, as written in the configuration file.
+///
+/// They may stand in the receiver and in each entry of `client_config`. An entry's take precedence.
 #[derive(Deserialize, JsonSchema)]
 pub(super) struct RawBmcAccessConfig {
     /// The BMC's address, with %h for the host's name, such as "https://%h-bmc" or "ipmi-sensors://%h-bmc".
@@ -49,7 +54,7 @@ pub(super) struct RawBmcAccessConfig {
     exclude_metrics: Vec<String>,
 }
 
-/// The keys of an entry of `client_config` that are the same for IPMI and Redfish.
+/// The options of an entry of `client_config` that IPMI and Redfish share, as written in the configuration file.
 #[derive(Deserialize, JsonSchema)]
 pub(super) struct RawBmcHostGroupConfig {
     #[serde(rename = "$whole_object")]
@@ -78,7 +83,7 @@ pub(super) struct BmcHost {
     pub(super) endpoint: String,
 }
 
-/// One entry of `client_config`, with the receiver's settings filled in.
+/// The checked form of [`RawBmcHostGroupConfig`]: hosts that share a login, with the receiver's settings filled in.
 pub(super) struct BmcHostGroup {
     /// The entry in the configuration, for errors about the entry as a whole.
     pub(super) entry_node: ConfigNode,

@@ -1,4 +1,6 @@
 //! Reads `cli_options`, and refuses the arguments that would expose the login or change the output's form.
+//!
+//! `cli_options` is the option of the receiver `ipmi` that passes further arguments to the program `ipmi-sensors`.
 
 use std::path::PathBuf;
 
@@ -34,12 +36,14 @@ const RESERVED_OPTIONS: &[ReservedIpmiOption] = &[
     ReservedIpmiOption { letters: "", long_name: "legacy-output", reason: CHANGES_OUTPUT },
 ];
 
-/// The further arguments for `ipmi-sensors` that `cli_options` gives.
+/// The checked form of `cli_options`: further arguments for `ipmi-sensors`.
 #[derive(Default)]
 pub(super) struct IpmiCliOptions {
     /// All arguments but `--config-file` and its value.
     pub(super) arguments: Vec<String>,
-    /// The value of `--config-file`. The program takes that option only once, and the receiver uses it itself.
+    /// The value of `--config-file`. `None` means the default file.
+    ///
+    /// It is kept apart because the program takes that option only once, and the receiver uses it itself.
     pub(super) config_file: Option<PathBuf>,
 }
 

@@ -1,4 +1,6 @@
 //! Runs `ipmi-sensors`, with a configuration file on its standard input that keeps the login off the command line.
+//!
+//! The program is part of FreeIPMI, and reads the sensors of a BMC (a node's baseboard management controller).
 
 use std::fs::File;
 use std::io::{self, Read};
@@ -72,11 +74,11 @@ pub(super) fn find_program() -> PathBuf {
 pub(super) struct IpmiSensorsOutput {
     /// The program's standard output, which may be of use even if the program has then failed.
     pub(super) stdout: Vec<u8>,
-    /// The error says why the program has failed, without the password and the key.
+    /// `Ok` if the program has succeeded, or else the reason, with the password and the key removed.
     pub(super) result: Result<(), String>,
 }
 
-/// The way in which `ipmi-sensors` is run for one group of hosts.
+/// The program, login and options with which `ipmi-sensors` is run for one group of hosts.
 pub(super) struct IpmiSensorsCommand {
     pub(super) program: PathBuf,
     /// The time after which the program is killed.
@@ -84,7 +86,7 @@ pub(super) struct IpmiSensorsCommand {
     pub(super) driver: IpmiDriver,
     pub(super) username: String,
     pub(super) password: Secret,
-    /// The BMC's key, which IPMI calls K_g.
+    /// The BMC's key, which IPMI calls K_g. `None` keeps any key in FreeIPMI's own configuration file.
     pub(super) bmc_key: Option<Secret>,
     pub(super) cli_options: IpmiCliOptions,
 }

@@ -1,4 +1,7 @@
 //! The receiver `ipmi`, which runs FreeIPMI's `ipmi-sensors` once for each host and poll.
+//!
+//! A BMC (baseboard management controller) is the service processor that watches a node's hardware. A poll is one
+//! reading of a host's BMC.
 
 mod cli_options;
 mod command;
@@ -25,12 +28,14 @@ use crate::task::{RawReceiverConfig, ReceiverTask};
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(60);
 
-/// Bounds the commands of all IPMI receivers together.
+/// The limit on the commands that all IPMI receivers together run at once.
 ///
 /// Each command takes one of the runtime's 512 blocking threads, which other receivers need too.
 static COMMAND_LIMIT: LazyLock<FanoutLimit> = LazyLock::new(|| FanoutLimit::new(384));
 
-/// Reads the sensors of BMCs through FreeIPMI's ipmi-sensors.
+/// The options of the receiver `ipmi`, as written in the configuration file.
+///
+/// The receiver reads the sensors of BMCs through FreeIPMI's ipmi-sensors.
 #[derive(Deserialize, JsonSchema)]
 pub(crate) struct RawIpmiReceiverConfig {
     #[serde(rename = "$flatten_schedule")]
@@ -51,7 +56,7 @@ pub(crate) struct RawIpmiReceiverConfig {
     client_config: Located<OneOrMany<RawIpmiHostGroupConfig>>,
 }
 
-/// A group of hosts, whose settings take precedence over the receiver's.
+/// The options of one group of hosts, as written in the configuration file. They take precedence over the receiver's.
 #[derive(Deserialize, JsonSchema)]
 struct RawIpmiHostGroupConfig {
     #[serde(rename = "$flatten_hosts")]
@@ -69,7 +74,9 @@ struct RawIpmiHostGroupConfig {
     cli_options: IpmiCliOptions,
 }
 
-/// The settings of the protocol, which may stand in the receiver and in each entry of `client_config`.
+/// The options of the IPMI protocol, as written in the configuration file.
+///
+/// They may stand in the receiver and in each entry of `client_config`.
 #[derive(Deserialize, JsonSchema)]
 struct RawIpmiProtocolConfig {
     /// The version of the protocol. The default is LAN_2_0.
@@ -91,14 +98,16 @@ impl RawReceiverConfig for RawIpmiReceiverConfig {
 
         for entry in client_config_entries(self.client_config)? {
             let group = BmcHostGroup::new(entry.hosts, &self.access)?;
+            // A `fanout` that is absent or 0 means that the entry shares the receiver's limit.
             let fanout = match entry.fanout.or(0) {
                 0 => receiver_fanout.clone(),
                 max_at_once => FanoutLimit::new(max_at_once),
             };
+            let configured_driver = entry.protocol.driver_type.0.or(self.protocol.driver_type.0);
             let command = IpmiSensorsCommand {
                 program: program.clone(),
                 timeout: self.timeout.or(DEFAULT_TIMEOUT),
-                driver: entry.protocol.driver_type.0.or(self.protocol.driver_type.0).unwrap_or(IpmiDriver::Lan2),
+                driver: configured_driver.unwrap_or(IpmiDriver::Lan2),
                 username: group.username,
                 password: group.password,
                 bmc_key: entry.protocol.k_g.0.or_else(|| self.protocol.k_g.0.clone()),

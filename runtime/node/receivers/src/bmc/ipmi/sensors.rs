@@ -18,7 +18,8 @@ pub(crate) fn parse_output(
     let mut samples = ReceivedSamples::default();
     for line in String::from_utf8_lossy(output).lines().filter(|line| !line.trim().is_empty()) {
         let Some(sensor) = BmcSensorLine::parse(line) else {
-            samples.refuse(1, format_args!("{hostname}: no sensor's line: {}", excerpt(line.as_bytes())));
+            let refused_lines = 1;
+            samples.refuse(refused_lines, format_args!("{hostname}: no sensor's line: {}", excerpt(line.as_bytes())));
             continue;
         };
         let Some(reading) = sensor.reading else { continue };
@@ -36,7 +37,7 @@ pub(crate) fn parse_output(
     samples
 }
 
-/// The content of a line such as `n1-bmc: 4,CPU1 Temp,Temperature,41.00,degrees C,'OK'`.
+/// One sensor's reading, parsed from a line such as `n1-bmc: 4,CPU1 Temp,Temperature,41.00,degrees C,'OK'`.
 struct BmcSensorLine<'a> {
     /// The sensor's name in lower case, with underscores for spaces, and without a leading number such as `01-`.
     name: String,

@@ -1,4 +1,7 @@
 //! The receiver `redfish`, which reads temperatures, fans and power from each host's Redfish service.
+//!
+//! Redfish is the REST API of a BMC, the service processor that watches a node's hardware. A poll is one reading of a
+//! host's BMC.
 
 mod readings;
 mod session;
@@ -35,7 +38,9 @@ const REDISCOVERY_INTERVAL: Duration = Duration::from_secs(15 * 60);
 /// large cluster has more hosts than the agent has file descriptors.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(2);
 
-/// Reads temperatures, fans and power from BMCs through Redfish.
+/// The options of the receiver `redfish`, as written in the configuration file.
+///
+/// The receiver reads temperatures, fans and power from BMCs through Redfish.
 #[derive(Deserialize, JsonSchema)]
 pub(crate) struct RawRedfishReceiverConfig {
     #[serde(rename = "$flatten_schedule")]
@@ -59,7 +64,7 @@ pub(crate) struct RawRedfishReceiverConfig {
     client_config: Located<OneOrMany<RawRedfishHostGroupConfig>>,
 }
 
-/// A group of hosts, whose settings take precedence over the receiver's.
+/// The options of one group of hosts, as written in the configuration file. They take precedence over the receiver's.
 #[derive(Deserialize, JsonSchema)]
 struct RawRedfishHostGroupConfig {
     #[serde(rename = "$flatten_hosts")]
@@ -76,8 +81,8 @@ impl RawRedfishReceiverConfig {
     /// Makes the client for all hosts. BMCs sign their own certificates, so by default it accepts any.
     fn http_client(&self) -> Result<HttpClient, ConfigError> {
         let mut client = HttpClient::new(&self.tls, self.http_timeout.or(DEFAULT_TIMEOUT))?;
-        client.skips_verification =
-            self.http_insecure.or(self.tls.insecure_skip_verify()).unwrap_or(!self.tls.has_ca_file());
+        let configured_choice = self.http_insecure.or(self.tls.insecure_skip_verify());
+        client.skips_verification = configured_choice.unwrap_or(!self.tls.has_ca_file());
         client.idle_timeout = IDLE_TIMEOUT;
         Ok(client)
     }
@@ -127,6 +132,7 @@ struct RedfishBmc {
     /// The name of the host, for the tag `hostname`.
     hostname: String,
     session: RedfishSession,
+    /// The kinds of resources that the options say not to read.
     disabled: DisabledResources,
     excluded_metrics: Arc<[String]>,
     /// The links to resources that had nothing to report, and so aren't worth a request.

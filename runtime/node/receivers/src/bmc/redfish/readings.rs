@@ -1,5 +1,8 @@
 //! Turns Redfish's resources into metrics.
 //!
+//! Redfish is the REST API of a BMC, the service processor that watches a node's hardware. A resource is
+//! one of its JSON documents, and a part is a component of a chassis, such as a fan or a sensor.
+//!
 //! Any property may be missing, or have another type than the schema's, so resources stay untyped JSON.
 
 use ccrt_message::{Number, SeriesBuilder};
@@ -10,7 +13,7 @@ use crate::samples::ReceivedSamples;
 /// The power that some processors report when they don't know it.
 const UNKNOWN_WATTS: f64 = 65535.0;
 
-/// The meta `group` and `unit` of a reading. An empty unit is left out.
+/// The kind of a reading, as its meta entries `group` and `unit`. An empty unit is left out.
 #[derive(Clone, Copy)]
 struct RedfishQuantity<'a> {
     group: &'static str,
@@ -24,7 +27,7 @@ fn fan_speed(unit: &str) -> RedfishQuantity<'_> {
     RedfishQuantity { group: "FanSpeed", unit }
 }
 
-/// Collects the metrics of one poll of one host.
+/// The samples that one poll of one host has found so far, with the settings for making more.
 pub(super) struct RedfishReadings<'a> {
     pub(super) samples: ReceivedSamples,
     hostname: &'a str,
@@ -124,7 +127,9 @@ impl<'a> RedfishReadings<'a> {
             return;
         }
         let Some(value) = finite_number(reading) else {
-            self.samples.refuse(1, format_args!("{}: a reading of {metric} is no number", self.hostname));
+            let refused_readings = 1;
+            self.samples
+                .refuse(refused_readings, format_args!("{}: a reading of {metric} is no number", self.hostname));
             return;
         };
 

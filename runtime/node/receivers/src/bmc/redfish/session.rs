@@ -1,4 +1,7 @@
 //! Sends requests to one Redfish service, and keeps the login that they need.
+//!
+//! Redfish is the REST API of a BMC, the service processor that watches a node's hardware. A resource is one of its
+//! JSON documents, and a link is a resource's path.
 
 use ccrt_network::{Credentials, HttpClient, Secret, describe_request_error, read_reply};
 use reqwest::header::{ACCEPT, CONTENT_TYPE, HeaderValue, LOCATION};
