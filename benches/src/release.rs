@@ -4,6 +4,9 @@
 //! A round is one turn of each build. Every round has new processes, because the place where a process's memory
 //! happens to lie affects its speed.
 
+use std::path::Path;
+use std::time::Duration;
+
 use anyhow::{Result, ensure};
 use rustix::process::Signal;
 
@@ -22,7 +25,7 @@ const BASELINE_VARIABLE: &str = "CCRT_BENCH_BASELINE";
 /// The largest ratio that meets the target.
 const MAX_COST_RATIO: f64 = 1.05;
 
-/// The number of rounds for `runtime process` and the relay, whose rounds are short.
+/// The number of rounds for the workloads other than the store, whose rounds take little time.
 const SHORT_ROUNDS: usize = 11;
 
 /// The index of this build in each array of two.
@@ -42,13 +45,9 @@ impl BuildCosts {
         self.by_build[build_index].push(cost);
     }
 
-    /// Returns the ratio of the builds' cheapest rounds. That suits short rounds, to which noise only adds.
-    fn ratio_of_best_rounds(&self) -> f64 {
-        let best = self.by_build.each_ref().map(|costs| costs.iter().copied().fold(f64::INFINITY, f64::min));
-        best[THIS_BUILD] / best[BASELINE]
-    }
-
-    /// Returns the median of the rounds' ratios. That suits rounds in which both builds run during the same period.
+    /// Returns the median of the rounds' ratios.
+    ///
+    /// The best rounds would mislead: a round now and then costs a third less, when its threads happen to share a core.
     fn median_ratio(&self) -> f64 {
         let pairs = self.by_build[THIS_BUILD].iter().zip(&self.by_build[BASELINE]);
         median(pairs.map(|(cost, baseline_cost)| cost / baseline_cost).collect())
@@ -63,14 +62,21 @@ pub(crate) fn run(bench: &mut BenchmarkRun) -> Result<()> {
     let baseline = std::path::absolute(baseline)?;
     ensure!(baseline.is_file(), "{BASELINE_VARIABLE} names {}, which is not a file", baseline.display());
 
-    let builds = [
-        RuntimeBuild { program: bench.this_build.program.clone(), state_directory: bench.path("state-of-this-one") },
-        RuntimeBuild { program: baseline, state_directory: bench.path("state-of-baseline") },
-    ];
+    let builds = [install(bench, "this-one", &bench.this_build.program)?, install(bench, "baseline", &baseline)?];
     compare_process(bench, &builds)?;
     compare_relay(bench, &builds)?;
     compare_idle_agent(bench, &builds)?;
     compare_store(bench, &builds)
+}
+
+/// Copies a build's program into the benchmark's folder, and gives it a state directory of its own.
+///
+/// The way in which a file was written decides how much of it the kernel maps at each page fault. So a binary that
+/// comes straight from the linker has more resident memory than a copy of the same binary.
+fn install(bench: &BenchmarkRun, name: &str, program: &Path) -> Result<RuntimeBuild> {
+    let copy = bench.path(&format!("runtime-{name}"));
+    std::fs::copy(program, &copy)?;
+    Ok(RuntimeBuild { program: copy, state_directory: bench.path(&format!("state-of-{name}")) })
 }
 
 /// Returns the indexes of the builds in the order of their turns, which is reversed in every second round.
@@ -98,7 +104,7 @@ fn compare_process(bench: &mut BenchmarkRun, builds: &[RuntimeBuild; 2]) -> Resu
             cpu.record(index, usage.cpu_seconds);
         }
     }
-    report_ratio(bench, "runtime process with the ten rules, CPU", cpu.ratio_of_best_rounds());
+    report_ratio(bench, "runtime process with the ten rules, CPU", cpu.median_ratio());
     Ok(())
 }
 
@@ -122,15 +128,15 @@ fn compare_relay(bench: &mut BenchmarkRun, builds: &[RuntimeBuild; 2]) -> Result
             }
         }
     }
-    report_ratio(bench, "the relay, requests of 5,000 lines, CPU per line", large_cpu.ratio_of_best_rounds());
-    report_ratio(bench, "the relay, requests of 200 lines, CPU per line", small_cpu.ratio_of_best_rounds());
+    report_ratio(bench, "the relay, requests of 5,000 lines, CPU per line", large_cpu.median_ratio());
+    report_ratio(bench, "the relay, requests of 200 lines, CPU per line", small_cpu.median_ratio());
     Ok(())
 }
 
 /// Compares idle agents. A measurement takes over a minute, so the agents of all rounds run at the same time.
 fn compare_idle_agent(bench: &mut BenchmarkRun, builds: &[RuntimeBuild; 2]) -> Result<()> {
     write_idle_config(bench)?;
-    let build_indexes: Vec<usize> = (0..ROUNDS).flat_map(turn_order).collect();
+    let build_indexes: Vec<usize> = (0..SHORT_ROUNDS).flat_map(turn_order).collect();
 
     let mut commands = Vec::new();
     for (number, &index) in build_indexes.iter().enumerate() {
@@ -143,6 +149,8 @@ fn compare_idle_agent(bench: &mut BenchmarkRun, builds: &[RuntimeBuild; 2]) -> R
     let mut agents = Vec::new();
     for (number, command) in commands.into_iter().enumerate() {
         agents.push(IdleProcess::start(bench, &format!("idle-{number}"), command)?);
+        // The starts are spread over the interval of a second, since an agent that wakes just after another finds warm caches.
+        std::thread::sleep(Duration::from_secs(1) / build_indexes.len() as u32);
     }
     let work = measure_idle_work(&agents.iter().collect::<Vec<_>>())?;
 

@@ -13,6 +13,6 @@ fn the_schema_has_every_type_and_the_shared_keys() {
     for key in ["path", "username", "token", "max_body_size", "precision", "address", "port", "cert_file"] {
         assert!(http_keys[key]["description"].is_string(), "{key}");
     }
-    // The names of groups of keys, which start with two dots, are no keys of the file.
-    assert!(!document.to_string().contains("\".."));
+    // The names of groups of keys, as serde has them, are no keys of the file.
+    assert!(!document.to_string().contains("$flatten_") && !document.to_string().contains("$whole_object"));
 }

@@ -226,9 +226,9 @@ mod tests {
     #[test]
     fn the_schema_has_the_keys_of_every_group() {
         let schema = ccrt_config::schema::document("Slurm adapter", config_schema);
-        let raw_config = &schema["definitions"]["RawSlurmAdapterConfig"]["properties"];
+        let properties = &schema["definitions"]["RawSlurmAdapterConfig"]["properties"];
         for key in ["slurmPollInterval", "prepSockConnectPath", "ccRestUrl", "ca_file", "natsNKeySeedFile"] {
-            assert!(raw_config[key].is_object(), "{key} is missing from {schema:#}");
+            assert!(properties[key].is_object(), "{key} is missing from {schema:#}");
         }
         assert!(!schema.to_string().contains("\".."), "a group's name has leaked into {schema:#}");
     }
