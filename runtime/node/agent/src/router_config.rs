@@ -61,7 +61,7 @@ struct RawLegacyRuleConfig {
 impl RawLegacyRuleConfig {
     /// Returns the keys that the file has, with their values.
     fn into_entries(self) -> Vec<(String, ConfigNode)> {
-        let raw_config = [
+        let keys = [
             ("add_tags", self.add_tags),
             ("delete_tags", self.delete_tags),
             ("del_tags", self.del_tags),
@@ -71,7 +71,7 @@ impl RawLegacyRuleConfig {
             ("normalize_units", self.normalize_units),
             ("change_unit_prefix", self.change_unit_prefix),
         ];
-        raw_config.into_iter().filter_map(|(key, value)| Some((key.to_owned(), value?))).collect()
+        keys.into_iter().filter_map(|(key, value)| Some((key.to_owned(), value?))).collect()
     }
 }
 
