@@ -17,7 +17,7 @@ use crate::event::{RouterEvent, RouterSender};
 use crate::measurement_gate::MeasurementGate;
 use crate::schedule::{ClockReading, IntervalGrid};
 
-/// The times at which a collector's thread collects.
+/// The event loop's instruction to a new collector thread: collect once, or keep collecting on a grid.
 #[derive(Clone, Copy)]
 pub(crate) enum CollectorSchedule {
     /// The thread sends one round, with any rates measured over `warm_up`. The round is overdue after `period`.
@@ -26,7 +26,8 @@ pub(crate) enum CollectorSchedule {
     Forever(IntervalGrid),
 }
 
-/// The counters that a collector's thread writes and the router's thread reads.
+/// A collector's statistics and health. The collector's thread writes them, and the router's thread reads them for the
+/// agent's status.
 #[derive(Default)]
 struct CollectorCounters {
     rounds: u64,
@@ -102,7 +103,7 @@ impl CollectorThread {
         let _ = self.grid_changes.send(grid);
     }
 
-    /// Returns the collector's status, and that of its guest if it has one.
+    /// Returns the collector's status, followed by its guest's status if it has a guest.
     pub(crate) fn status(&self) -> Vec<PartStatus> {
         let counters = lock(&self.counters);
         let failure = match counters.round_deadline {
@@ -168,7 +169,8 @@ impl CollectorRunner {
             match self.wait_until(grid.beginning(next_index)) {
                 Err(RecvTimeoutError::Disconnected) => return,
                 Ok(agent_grid) => {
-                    // The next round is at least half a period away, so that its rates have a useful base.
+                    // The next round is at least half a period away, so that its rates aren't measured over a tiny
+                    // span.
                     grid = agent_grid.with_period(self.collector.period, ClockReading::now());
                     next_index = grid.index(Instant::now() + grid.period / 2) + 1;
                 }

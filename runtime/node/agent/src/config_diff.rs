@@ -5,7 +5,7 @@ use std::os::unix::fs::MetadataExt;
 
 use ccrt_config::{ConfigError, ConfigNode, ConfigValue};
 
-/// The keys that name a file with a certificate or a secret. Renewing such a file counts as a change.
+/// The configuration keys that name a file with a certificate or a secret. Renewing such a file counts as a change.
 const FILE_KEYS: [&str; 5] = ["ca_file", "cert_file", "file", "key_file", "nkey_file"];
 
 /// A comparison of a new configuration with the running one, by which a reload rebuilds only the changed parts.

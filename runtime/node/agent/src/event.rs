@@ -40,7 +40,7 @@ pub(crate) enum RouterEvent {
     Stop,
 }
 
-/// The sending end of the router's channel.
+/// The handle through which collectors, receivers, workers and operators' requests send events to the router's thread.
 #[derive(Clone)]
 pub(crate) struct RouterSender(SyncSender<RouterEvent>);
 
@@ -73,7 +73,8 @@ impl RouterSender {
     }
 }
 
-/// The [`RouterHandle`] of one receiver. Dropping it tells the router that the receiver has ended.
+/// The handle through which one receiver submits its payloads to the router. Dropping the handle tells the router that
+/// the receiver has ended.
 pub(crate) struct ReceiverSender {
     pub(crate) receiver_name: Arc<str>,
     pub(crate) router: RouterSender,

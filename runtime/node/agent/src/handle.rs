@@ -18,10 +18,12 @@ use crate::event::{RouterEvent, RouterSender};
 use crate::run::RunMode;
 use crate::topology::{Topology, TopologyBuilder};
 
-/// The name of a configuration key that takes effect only at the start, and its value as text for comparison.
+/// The name of a configuration key that takes effect only at the start, and the key's value as text. A reload compares
+/// the values, to warn that a change needs a restart.
 type FixedKey = (&'static str, String);
 
-/// The interface to a running agent. Every call may block, so none belongs on a thread that serves sockets.
+/// The handle through which other threads stop, inspect and reload a running agent. Every call may block, so none
+/// belongs on a thread that serves sockets.
 pub struct AgentHandle {
     router: RouterSender,
     context: ProcessContext,

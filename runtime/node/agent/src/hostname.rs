@@ -42,7 +42,8 @@ impl HostnameTagger {
         }
     }
 
-    /// Returns the tagged counterpart of `id`, or `id` itself if that has the tag or has no room for another.
+    /// Returns the tagged counterpart of `id`, or `id` itself if the series has the tag already or can't take one more
+    /// tag.
     fn tagged_series(&mut self, id: SeriesId, table: &mut SeriesTable) -> SeriesId {
         if matches!(self.tagged.get(id), Some(Some(_)))
             && let Some(tagged) = self.tagged.entry(id)

@@ -14,7 +14,7 @@ const MIN_IDLE_CHECK_PERIOD: Duration = Duration::from_secs(1800);
 /// Checks for idle series are at least this many of the slowest collector's periods apart.
 const PERIODS_PER_IDLE_CHECK: u32 = 3;
 
-/// An interval that has just ended.
+/// The tracker's notice to the router's loop that an interval is over, so that the loop sends its aggregates.
 #[derive(Debug, PartialEq, Eq)]
 pub(crate) struct EndedInterval {
     pub(crate) interval: Interval,
@@ -22,7 +22,7 @@ pub(crate) struct EndedInterval {
     pub(crate) new_grid: Option<IntervalGrid>,
 }
 
-/// The timing of the router's loop: the interval in progress, and the next check for idle series.
+/// The timer that tells the router's loop when to end the interval in progress, and when to forget idle series.
 pub(crate) struct IntervalTracker {
     mode: RunMode,
     grid: IntervalGrid,
@@ -59,7 +59,8 @@ impl IntervalTracker {
         self.current.start_time
     }
 
-    /// Applies a reload's `interval` and `align`. Returns the new grid, or `None` if the old one stays.
+    /// Applies the configuration keys `interval` and `align` after a reload. Returns the new grid, or `None` if the old
+    /// one stays.
     pub(crate) fn reconfigure(
         &mut self,
         period: Duration,
@@ -118,8 +119,8 @@ impl IntervalTracker {
 
     /// Returns the interval in progress at shutdown, if it is complete enough to be aggregated.
     ///
-    /// The aggregates of an interval that was cut short would show a dip that never was. `rounds_per_interval`
-    /// is the number of rounds in every full interval, or `None` if that number varies.
+    /// The aggregates of an interval that was cut short would show a false drop in the values. `rounds_per_interval` is
+    /// the number of rounds in every full interval, or `None` if that number varies.
     pub(crate) fn last_interval(&self, rounds_per_interval: Option<usize>) -> Option<Interval> {
         let has_every_round = rounds_per_interval.is_some() && self.collector_rounds == rounds_per_interval;
         if self.mode == RunMode::Once || has_every_round { Some(self.current) } else { None }

@@ -75,7 +75,8 @@ impl RawLegacyRuleConfig {
     }
 }
 
-/// The checked form of [`RawRouterConfig`], with its new or changed guests started.
+/// The settings, rules and aggregators that the router switches to, at the start or for a reload. This is the checked
+/// form of [`RawRouterConfig`], with its new or changed guests started.
 pub(crate) struct RouterConfig {
     pub(crate) hostname: HostnameTagger,
     /// True if every message gets the time at which its interval began.

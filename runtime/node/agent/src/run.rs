@@ -2,7 +2,7 @@
 
 use ccrt_sinks::DeliveryCounts;
 
-/// The choice between collecting once and running until stopped.
+/// The way in which the caller wants an agent to run: for one reading of each collector, or until it is stopped.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum RunMode {
     /// The agent sends one reading of each collector, rates included. Of the receivers, only those that poll take part.
@@ -11,7 +11,8 @@ pub enum RunMode {
     Forever,
 }
 
-/// The numbers of delivered and lost messages of a whole run, summed over the sinks.
+/// The numbers of delivered and lost messages of a whole run, summed over the sinks. The agent returns them when it
+/// stops, so that its caller can tell whether anything was lost.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct DeliverySummary {
     /// The number of messages that a sink's destination has accepted.

@@ -3,7 +3,7 @@
 //! After a reload, a topology holds only the parts that have changed, and the names of the others.
 //!
 //! A part is native (built in) or a guest (a running WebAssembly module). A planned part has been built, but not
-//! started. A chain is one `process_messages`, and a round is one call of a collector.
+//! started. A chain is what one configuration key `process_messages` sets up, and a round is one call of a collector.
 
 use std::collections::HashSet;
 use std::path::Path;
@@ -27,29 +27,29 @@ pub(crate) struct Topology {
     pub(crate) router: RouterConfig,
 }
 
-/// The collector that is to run for one entry of `collectors`.
+/// The collector that is to run for one entry of the configuration key `collectors`.
 pub(crate) struct PlannedCollector {
     pub(crate) name: String,
     /// The collector to start. `None` means that the running one of this name stays.
     pub(crate) new: Option<ScheduledCollector>,
 }
 
-/// The receiver and the rules that are to run for one entry of `receivers`. Each field that is `None` keeps what runs
-/// under this name.
+/// The receiver and the rules that are to run for one entry of the configuration key `receivers`. Each field that is
+/// `None` keeps what runs under this name.
 pub(crate) struct PlannedReceiver {
     pub(crate) name: String,
     pub(crate) new: Option<Receiver>,
-    /// The receiver's `process_messages`.
+    /// The chain that all of the receiver's messages pass.
     pub(crate) new_chain: Option<ProcessorChain>,
     pub(crate) new_host_chains: Option<Vec<HostChain>>,
 }
 
-/// The sink and the rules that are to run for one entry of `sinks`. Each field that is `None` keeps what runs under
-/// this name.
+/// The sink and the rules that are to run for one entry of the configuration key `sinks`. Each field that is `None`
+/// keeps what runs under this name.
 pub(crate) struct PlannedSink {
     pub(crate) name: String,
     pub(crate) new: Option<SinkConfig>,
-    /// The sink's `process_messages`.
+    /// The chain that messages pass just before this sink.
     pub(crate) new_chain: Option<ProcessorChain>,
 }
 
@@ -158,7 +158,7 @@ impl TopologyBuilder {
         Ok((Topology { main: config.main, collectors, peers, router }, diff))
     }
 
-    /// Makes each native collector that a module is granted keep its latest round for that module.
+    /// Makes a native collector keep its latest round if the configuration permits a module to read that collector.
     fn subscribe_guests_to_collectors(&self, modules: &ModuleRegistry) -> Result<(), ConfigError> {
         let entries = self.config.collectors.entries()?;
         for deployment in modules.deployments() {
@@ -218,7 +218,7 @@ fn read_native_collectors(
         let mut new = None;
         if ScheduledCollector::is_native(name, entry)? {
             let mut fingerprint = entry.to_json();
-            // Only likwid measures over `duration`, so a change to that restarts no other collector.
+            // Only likwid measures over the configuration key `duration`, so changing it restarts no other collector.
             if name == "likwid" {
                 fingerprint += &format!("{duration:?}");
             }

@@ -1,6 +1,8 @@
 //! The collectors `beegfs_meta` and `beegfs_storage`, which report the operations on the servers of BeeGFS On Demand.
 //!
 //! A round is one call of the collector.
+//!
+//! A meta entry is a key and a value, such as a unit, that a message carries separately from its tags.
 
 use std::sync::Arc;
 

@@ -2,6 +2,8 @@
 //!
 //! A collector describes its metrics once, as [`CounterMetric`]s. In each round (one call of the collector) it passes a
 //! row of readings for each device to its [`CounterReporter`]. A metric is the sum of one or more columns of that row.
+//!
+//! A meta entry is a key and a value, such as a unit, that a message carries separately from its tags.
 
 use std::ops::Range;
 use std::time::Instant;
@@ -64,7 +66,7 @@ impl RawTotalDifferenceAndRateConfig {
     }
 }
 
-/// The way in which a metric presents a counter.
+/// The value that a metric reports for a counter: its total, its increase or its rate.
 #[derive(Clone, Copy, PartialEq)]
 enum CounterForm {
     /// The counter's current value.
@@ -87,7 +89,8 @@ pub(crate) struct CounterMetric {
     factor: u64,
     /// The time unit of a rate: 1 for a rate per second, and 1e9 for a rate per nanosecond.
     time_units_per_second: f64,
-    /// False if the options have turned the metric off. Its name is then still valid in `exclude_metrics`.
+    /// False if the options have turned the metric off. Its name is then still valid in the configuration key
+    /// `exclude_metrics`.
     is_enabled: bool,
 }
 
@@ -183,7 +186,8 @@ struct DeviceCounters {
 }
 
 impl CounterReporter {
-    /// Returns a reporter of `metrics`, apart from those in `exclude_metrics`, where a name may lack `optional_prefix`.
+    /// Returns a reporter of `metrics`, without the ones that `exclude_metrics` names. A name there may lack
+    /// `optional_prefix`.
     pub(crate) fn new(
         factory: SeriesFactory,
         mut metrics: Vec<CounterMetric>,

@@ -74,7 +74,7 @@ struct CpustatCollector {
     factory: SeriesFactory,
     /// The series of [`CPU_COUNT_METRIC`], or `None` if the metric is excluded.
     cpu_count_series: Option<Series>,
-    /// The counters of each hardware thread by its id, and those of the whole node under the empty id.
+    /// The counters of each hardware thread by its id, and the whole node's counters under the empty id.
     cpus: DeviceMap<CpuTimeCounters>,
     /// The moment of the previous round, or `None` before the first.
     previous_round: Option<Instant>,

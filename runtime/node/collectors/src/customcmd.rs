@@ -38,7 +38,7 @@ pub(crate) struct CustomcmdConfig {
     timeout: Option<PositiveDuration>,
 }
 
-/// A command to run in each round, parsed from an entry of the option `commands`.
+/// A command to run in each round, parsed from an entry of the configuration key `commands`.
 struct CustomCommandLine {
     program: String,
     arguments: Vec<String>,

@@ -4,7 +4,8 @@
 
 use std::collections::HashMap;
 
-/// A collector's state for each disk, interface, sensor or the like, by a key that the collector chooses.
+/// The map in which a collector keeps series and previous readings between rounds, for each disk, interface, sensor or
+/// the like. The collector chooses the keys.
 ///
 /// A device that misses a round is forgotten. Its counters then start afresh, so that its return causes no spike.
 pub(crate) struct DeviceMap<T> {

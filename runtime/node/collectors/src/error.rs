@@ -26,7 +26,8 @@ impl CollectError {
     }
 }
 
-/// The first failure among several steps that all run, so that one broken device silences no other.
+/// A holder for the first error of a round. It lets a collector go on to its other devices after one has failed, and
+/// return that error at the end.
 #[derive(Default)]
 pub(crate) struct FirstFailure(Option<CollectError>);
 

@@ -24,11 +24,12 @@ const GPU_TIMEOUT: Duration = Duration::from_secs(10);
 /// A bound on the library's count of GPUs, which is more than a node has even when its GPUs are partitioned.
 const MAX_GPUS: u32 = 1024;
 
-/// A vendor's library for managing GPUs, after it has been started. GPUs are addressed by their index, from 0.
+/// The interface through which [`GpuCollector`] finds and reads GPUs, implemented once for each vendor's library. GPUs
+/// are addressed by their index, from 0.
 pub(crate) trait GpuDriver: Sized + Send + Sync + 'static {
     /// The library's name, for errors.
     const NAME: &str;
-    /// The settings that are made from the vendor's own options.
+    /// The vendor-specific settings for starting the library and for making a GPU's series.
     type Settings: Send + Sync;
     /// The series and counters that are kept for one GPU between rounds.
     type GpuState: Send;
@@ -75,7 +76,7 @@ impl RawGpuSelectionConfig {
     }
 }
 
-/// A GPU to leave out, as an entry of the option `exclude_devices` names it.
+/// A GPU to leave out, as an entry of the configuration key `exclude_devices` names it.
 #[derive(PartialEq)]
 enum GpuSelector {
     Index(u32),
@@ -226,7 +227,8 @@ fn report_gpu<D: GpuDriver>(
     driver.report(index, &mut known.insert(gpu).state, round)
 }
 
-/// A device's address on the PCI bus, which is written as `DOMAIN:BUS:DEVICE.FUNCTION` in hexadecimal.
+/// A device's address on the PCI bus, which is written as `DOMAIN:BUS:DEVICE.FUNCTION` in hexadecimal. It identifies a
+/// GPU even when the GPU's index changes.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) struct PciAddress {
     pub(crate) domain: u32,

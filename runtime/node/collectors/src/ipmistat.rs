@@ -17,7 +17,7 @@ use crate::program::ExternalProgram;
 use crate::round::CollectorRound;
 use crate::series::{ANY_METRIC_NAME, NODE_TAG, SeriesFactory};
 
-/// The default of the option `timeout`. Controllers take seconds to list their sensors.
+/// The default of the configuration key `timeout`. Controllers take seconds to list their sensors.
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// The options of the collector `ipmistat`, as written in the configuration file.

@@ -9,7 +9,8 @@ use libloading::os::unix::{Library, RTLD_LAZY, RTLD_LOCAL};
 
 use crate::error::CollectError;
 
-/// A vendor's shared library. The library is never unloaded, so that pointers to its functions stay valid.
+/// A vendor's shared library, loaded at run time so that a collector can look up its C functions. The library is never
+/// unloaded, so that pointers to its functions stay valid.
 pub(crate) struct VendorLibrary {
     path: PathBuf,
     handle: ManuallyDrop<Library>,

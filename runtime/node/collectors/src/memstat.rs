@@ -88,7 +88,7 @@ struct MemstatCollector {
     factory: SeriesFactory,
     reports_node: bool,
     reports_domains: bool,
-    /// The series of each domain by its id, and those of the whole node under the empty id.
+    /// The series of each domain by its id, and the whole node's series under the empty id.
     series: DeviceMap<MeminfoSeries>,
 }
 
@@ -129,7 +129,7 @@ impl Collector for MemstatCollector {
 }
 
 impl MemstatCollector {
-    /// Reports the `meminfo` file of a NUMA domain, or that of the whole node if `domain_id` is `None`.
+    /// Reports the `meminfo` file of a NUMA domain, or the whole node's file if `domain_id` is `None`.
     fn report_file(
         &mut self,
         path: &Path,

@@ -59,8 +59,8 @@ fn parse_mount(line: &str) -> Option<MountedFilesystem> {
         return Some(MountedFilesystem { device: entry.fs_spec, mount_point: entry.fs_file });
     }
 
-    // procfs decodes the escape of a backslash but not that of a blank, so its `\040` may stand for either a blank or
-    // those four characters. It also refuses a line that lacks the later fields, which no collector needs.
+    // procfs decodes an escaped backslash but not an escaped blank, so its `\040` may stand for either a blank or those
+    // four characters. It also refuses a line that lacks the later fields, which no collector needs.
     let mut fields = line.split(' ');
     let device = unescape(fields.next()?);
     let mount_point = unescape(fields.next()?);

@@ -7,7 +7,8 @@ use ccrt_system::TimeoutGuard;
 
 use crate::error::CollectError;
 
-/// The messages of one call of a collector, and the time that they share.
+/// The output of one call of a collector: messages that share a timestamp. The caller passes in an empty round, and the
+/// collector fills it.
 #[derive(Debug)]
 pub struct CollectorRound {
     /// The timestamp of the round's messages, in nanoseconds since 1970.

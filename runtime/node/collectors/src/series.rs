@@ -1,6 +1,8 @@
-//! Makes a collector's series, and applies the option `exclude_metrics`.
+//! Makes a collector's series, and applies the configuration key `exclude_metrics`.
 //!
 //! A series is the part of a message that repeats: its name, its tags, its meta entries and the type of its value.
+//!
+//! A meta entry is a key and a value, such as a unit, that a message carries separately from its tags.
 
 use ccrt_config::{Located, choose};
 use ccrt_message::{Series, SeriesBuilder, ValueType};
@@ -21,8 +23,8 @@ pub(crate) struct SeriesFactory {
 }
 
 impl SeriesFactory {
-    /// Returns a factory whose series have the meta entries `source` and `group`, as those of
-    /// cc-metric-collector (ClusterCockpit's node agent) do.
+    /// Returns a factory whose series have the meta entries `source` and `group`, as in cc-metric-collector
+    /// (ClusterCockpit's node agent).
     pub(crate) fn new(source: &str, group: &str) -> Self {
         Self::default().with_meta("source", source).with_meta("group", group)
     }

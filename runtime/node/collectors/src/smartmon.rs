@@ -1,6 +1,8 @@
 //! The collector `smartmon`, which reports the health log of each NVMe drive.
 //!
 //! A round is one call of the collector.
+//!
+//! A meta entry is a key and a value, such as a unit, that a message carries separately from its tags.
 
 use std::sync::Arc;
 

@@ -106,7 +106,7 @@ struct HwmonSensor {
     limits: Vec<TemperatureLimit>,
 }
 
-/// A sensor's limit, which is read once and sent in every round.
+/// A sensor's upper or critical temperature, which is read once and sent in every round.
 struct TemperatureLimit {
     /// The series to send, or `None` if the metric is excluded.
     series: Option<Series>,

@@ -6,7 +6,8 @@ use ccrt_system::{Host, Hwthread};
 
 use crate::files::read_text;
 
-/// A cache of the node's online hardware threads, which reads only one file in a round where they haven't changed.
+/// A watcher that tells a collector when the node's online hardware threads have changed, so that the collector can
+/// remake its series. It reads only one file in a round without a change.
 #[derive(Default)]
 pub(crate) struct TopologyWatcher {
     /// The kernel's list of online CPUs at the previous poll, or `None` if it couldn't be read.

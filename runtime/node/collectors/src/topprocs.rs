@@ -35,7 +35,7 @@ pub(crate) struct TopprocsConfig {
     timeout: Option<PositiveDuration>,
 }
 
-/// The number of processes to report: the option `num_procs`, checked to be from 1 to [`MAX_RANKS`].
+/// The number of processes to report: the configuration key `num_procs`, checked to be from 1 to [`MAX_RANKS`].
 struct ProcessRankCount(usize);
 
 impl FromNode for ProcessRankCount {

@@ -18,7 +18,7 @@ use tokio::time::{Instant, sleep, sleep_until, timeout};
 
 use crate::order_task::OrderTask;
 
-/// The time between two looks at the modules, so that a change such as an automatic rollback is soon reported.
+/// The time between two checks of the modules' status, so that a change such as an automatic rollback is soon reported.
 const POLL_PERIOD: Duration = Duration::from_secs(1);
 
 /// The time that shutdown waits for the last report to be sent.

@@ -14,7 +14,8 @@ use ccrt_pipeline::ModuleHost;
 use ccrt_rollout::OrderedReleases;
 use tokio::runtime::Handle;
 
-/// One attempt to carry out an order. It compiles code, and so runs on a thread that may block.
+/// One attempt to verify an order and switch a module to the ordered versions. The attempt compiles code, and so runs
+/// on a thread that may block.
 pub(crate) struct OrderTask {
     /// The name of this node's fleet.
     pub(crate) fleet: String,

@@ -1,6 +1,7 @@
 //! Starts, replaces and stops the router's receivers and sinks.
 //!
-//! A chain is one `process_messages`: the rules and modules of the router, of a receiver or of a sink.
+//! A chain is what one configuration key `process_messages` sets up: the rules and modules of the router, of a receiver
+//! or of a sink.
 
 use std::time::Instant;
 

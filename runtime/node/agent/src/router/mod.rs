@@ -46,7 +46,8 @@ pub(crate) struct Router {
 struct AdmittedPayload {
     /// The index of the payload's receiver in the pipeline.
     receiver: usize,
-    /// True for each sink that had room at the admission. Such a sink takes the whole payload, even beyond its cap.
+    /// True for each sink that had room at the admission. Such a sink takes the whole payload, even beyond its queue's
+    /// capacity.
     sink_had_room: Vec<bool>,
     /// True if the receipt must say when every sink has delivered the payload or synced it to disk.
     is_durable: bool,
@@ -183,8 +184,8 @@ impl Router {
 
 /// Returns true if sinks with these capacities can take a payload now.
 ///
-/// A sender waits for a sink that is only slow, but not for a dead one while another has room. A durable
-/// sender waits for every sink.
+/// A sender waits for a sink that is only slow, but not for a failing one while another has room. A sender that asks
+/// for durability waits for every sink.
 fn can_admit<'a>(mut capacities: impl Iterator<Item = &'a SinkCapacity> + Clone, is_durable: bool) -> bool {
     if is_durable {
         return capacities.all(|capacity| !capacity.is_full && capacity.can_deliver_or_spool);

@@ -2,8 +2,9 @@
 //!
 //! The order is: the receiver's rules, the host name, the router's rules, the aggregators, each sink's rules.
 //!
-//! A chain is one `process_messages`: built-in rules, and then modules. A payload is the messages that a receiver has
-//! got in one piece. A series is retired when the series table forgets it and frees its id.
+//! A chain is what one configuration key `process_messages` sets up: built-in rules, and then modules. A payload is the
+//! messages that a receiver has got in one piece. A series is retired when the series table forgets it and frees its
+//! id.
 
 use ccrt_api::PartStatus;
 use ccrt_config::ConfigError;
@@ -23,7 +24,8 @@ const MESSAGES_PER_BATCH: usize = 1024;
 /// The largest number of unparsable lines that the answer to a sender describes. Further ones are only counted.
 const MAX_NAMED_BAD_LINES: usize = 10;
 
-/// The end of a pipeline for one sink: the sink itself on the router's thread, and an encoder on a worker's.
+/// The destination to which a pipeline hands one sink's messages. On the router's thread it is the sink's queue. On a
+/// worker's thread it is an encoder, whose lines the router queues later.
 pub(super) trait SinkOutput {
     fn send(&mut self, batch: &Batch, table: &SeriesTable);
 
@@ -51,14 +53,14 @@ impl SinkOutput for SinkEncoder {
     }
 }
 
-/// The last stage of a pipeline for one sink: the sink's `process_messages`, and the output that gets the result.
+/// The last stage of a pipeline for one sink: the sink's chain, and the output that gets the result.
 pub(super) struct SinkStage<O> {
     pub(super) name: String,
     pub(super) chain: ProcessorChain,
     pub(super) output: O,
 }
 
-/// The number of messages that have reached the router's rules, by their origin.
+/// The number of messages that have reached the router's rules, by their origin, for the agent's status.
 #[derive(Default)]
 pub(super) struct RoutedCounts {
     pub(super) collected: u64,
@@ -80,7 +82,7 @@ pub(super) struct RouterPipeline<O> {
     sink_batch: Batch,
     pub(super) receivers: Vec<ReceiverState>,
     pub(super) hostname: HostnameTagger,
-    /// The router's `process_messages`.
+    /// The router's own chain, which all messages pass.
     pub(super) chain: ProcessorChain,
     pub(super) aggregates: IntervalAggregates,
     pub(super) sinks: Vec<SinkStage<O>>,

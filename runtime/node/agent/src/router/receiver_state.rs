@@ -1,7 +1,7 @@
 //! Holds what the router's thread keeps for one receiver: its parser, its rules and its counters.
 //!
-//! A payload is the messages that a receiver has got in one piece. A chain is one `process_messages`, and a replica is
-//! a worker thread's copy of this state.
+//! A payload is the messages that a receiver has got in one piece. A chain is what one configuration key
+//! `process_messages` sets up, and a replica is a worker thread's copy of this state.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -18,16 +18,16 @@ use crate::event::ReceiverSender;
 use crate::run::RunMode;
 use crate::topology::HostChain;
 
-/// The parser, rules and counters that the router keeps for one entry of `receivers`.
+/// The parser, rules and counters that the router keeps for one entry of the configuration key `receivers`.
 ///
 /// The state stays when a reload replaces the receiver by another of the same name.
 #[derive(Default)]
 pub(super) struct ReceiverState {
     pub(super) name: Arc<str>,
-    /// The meta `source` that the receiver's lines get.
+    /// The value of the meta entry `source`, which marks the receiver's messages with where they came from.
     source_label: String,
     pub(super) reader: LineReader,
-    /// The receiver's `process_messages`.
+    /// The chain that all of the receiver's messages pass.
     pub(super) chain: ProcessorChain,
     /// The rules for particular hosts, which run before `chain`.
     pub(super) host_chains: Vec<HostChain>,

@@ -1,4 +1,4 @@
-//! Spreads received payloads over worker threads, when `threads` is above 1.
+//! Spreads received payloads over worker threads, when the configuration key `threads` is above 1.
 //!
 //! A payload is the messages that a receiver has got in one piece. Each worker has its own copy of the
 //! router's pipeline (its rules and series table), and turns a payload into lines for each sink.

@@ -21,7 +21,7 @@ use crate::files::list_folder;
 const DEFAULT_LIBRARY: &str = "liblikwid.so";
 const DEFAULT_LOCK_FILE: &str = "/var/run/likwid.lock";
 
-/// The settings that decide how the helper process reaches the hardware counters.
+/// The launcher of the helper process, with the settings that decide how the helper reaches the hardware counters.
 pub(super) struct LikwidAccess {
     mode: LikwidAccessMode,
     helper_setup: LikwidHelperSetup,

@@ -8,7 +8,7 @@ const MAX_DEPTH: usize = 64;
 /// The calculation behind an operator or a function. Comparisons give 1 for true and 0 for false.
 type BinaryFunction = fn(f64, f64) -> f64;
 
-/// An operator that stands between two operands.
+/// The definition of an operator that formulas may use between two operands, such as `+`.
 struct InfixOperator {
     symbol: &'static str,
     /// An operator with a higher precedence binds more tightly.
@@ -52,7 +52,8 @@ enum FormulaStep {
     Select,
 }
 
-/// A metric's formula, compiled to instructions in postfix order.
+/// The formula that calculates a metric from counters or from other metrics. It is compiled once, to instructions in
+/// postfix order, and evaluated for each measurement.
 pub(super) struct LikwidFormula {
     steps: Vec<FormulaStep>,
 }

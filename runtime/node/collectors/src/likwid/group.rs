@@ -1,4 +1,4 @@
-//! Converts one of LIKWID's performance groups to an entry of the option `eventsets`.
+//! Converts one of LIKWID's performance groups to an entry of the configuration key `eventsets`.
 //!
 //! LIKWID is a library that reads the processor's performance counters. A performance group is one of its text files,
 //! which lists events to count together and formulas for metrics.

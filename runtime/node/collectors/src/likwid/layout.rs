@@ -16,7 +16,8 @@ pub(super) struct TopologyUnit {
     hwthreads: Vec<usize>,
 }
 
-/// A node's hardware threads, divided into the units of one scope.
+/// The part of a [`TopologyLayout`] for one scope: its units, such as the sockets, and the unit of each hardware
+/// thread.
 #[derive(Default)]
 struct ScopePartition {
     units: Vec<TopologyUnit>,
@@ -49,7 +50,8 @@ impl ScopePartition {
     }
 }
 
-/// A lookup table that tells which hardware threads belong to which unit, at every scope.
+/// A lookup table that tells which hardware threads belong to which unit, at every scope. The collector uses it to sum
+/// counts and metrics for each core, memory domain, socket or node.
 #[derive(Default)]
 pub(super) struct TopologyLayout {
     /// A partition for each scope, in the order of [`LikwidScope::ALL`].

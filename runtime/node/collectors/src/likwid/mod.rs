@@ -1,10 +1,10 @@
 //! The collector `likwid`, which measures hardware performance counters and reports metrics that are made from them.
 //!
-//! LIKWID is the library that reads the counters, and an event set is a list of events that it counts together.
-//! The options are compiled to a [`MeasurementPlan`]. In a round (one call), the collector asks a helper process to
-//! measure each of the plan's event sets in turn, and a [`MetricCalculator`] then evaluates the formulas. The
-//! helper gives the counters back after each event set, so that they are free whenever LIKWID's lock file gets
-//! another owner.
+//! LIKWID is the library that reads the counters, and an event set is a list of events that it counts together. The
+//! options are compiled to a [`MeasurementPlan`], which lists the event sets and the metrics' formulas. In a round (one
+//! call), the collector asks a helper process to measure each of the plan's event sets in turn, and a
+//! [`MetricCalculator`] then evaluates the formulas. The helper gives the counters back after each event set, so that
+//! they are free whenever LIKWID's lock file gets another owner.
 
 mod access;
 mod calculator;

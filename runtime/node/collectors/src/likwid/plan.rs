@@ -1,4 +1,5 @@
-//! Checks the options `eventsets` and `globalmetrics`, and compiles them to a plan of what to measure and calculate.
+//! Checks the configuration keys `eventsets` and `globalmetrics`, and compiles them to a plan of what to measure and
+//! calculate.
 //!
 //! A round is one call of the collector. A scope is a level of the node, such as the socket, and a unit of a scope is
 //! one member of that level, such as socket 0.

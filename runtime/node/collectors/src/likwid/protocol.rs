@@ -19,7 +19,8 @@ pub const LIKWID_HELPER: &str = "likwid_helper";
 /// The environment variable that passes the [`LikwidHelperSetup`] to the helper, as JSON.
 pub(super) const SETUP_VARIABLE: &str = "CCRT_LIKWID_SETUP";
 
-/// The helper's settings. They are fixed when it starts, so that an agent which has given up root can't change them.
+/// The settings that the collector passes to the helper. They are fixed when the helper starts, so that an agent which
+/// has given up root can't change them.
 #[derive(Serialize, Deserialize)]
 pub(super) struct LikwidHelperSetup {
     pub(super) library_path: PathBuf,

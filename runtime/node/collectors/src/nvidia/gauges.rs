@@ -209,7 +209,7 @@ fn remapped_rows(gpu: &Device<'_>) -> NvmlQueryResult {
     ])
 }
 
-/// Reads the total time for which `policy` has held the GPU's clocks down.
+/// Reads the total time for which `policy` has throttled the GPU's clocks.
 fn throttled_seconds(gpu: &Device<'_>, policy: Policy) -> NvmlQueryResult {
     let nanoseconds = gpu.violation_status(policy)?.violation_time;
     one_float(nanoseconds as f64 / 1e9)

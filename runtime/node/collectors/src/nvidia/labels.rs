@@ -2,6 +2,8 @@
 //!
 //! An NVLink is a direct connection between GPUs. A MIG (Multi-Instance GPU) instance is a slice of a GPU that acts as
 //! a device of its own. A round is one call of a collector.
+//!
+//! A meta entry is a key and a value, such as a unit, that a message carries separately from its tags.
 
 use crate::series::SeriesFactory;
 

@@ -1,4 +1,6 @@
 //! Reports the instances into which NVIDIA's Multi-Instance GPU (MIG) mode divides a GPU.
+//!
+//! A meta entry is a key and a value, such as a unit, that a message carries separately from its tags.
 
 use nvml_wrapper::Device;
 

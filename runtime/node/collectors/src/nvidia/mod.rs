@@ -2,6 +2,8 @@
 //!
 //! NVML is NVIDIA's library for managing GPUs. A MIG (Multi-Instance GPU) instance is a slice of a GPU that acts as a
 //! device of its own. An NVLink is a direct connection between GPUs.
+//!
+//! A meta entry is a key and a value, such as a unit, that a message carries separately from its tags.
 
 mod energy;
 mod error;
@@ -99,7 +101,7 @@ pub(crate) struct NvidiaSettings {
     mig_id_source: Option<MigIdSource>,
 }
 
-/// The series and counters of one NVIDIA GPU.
+/// The series and previous readings that the collector keeps for one NVIDIA GPU between its calls.
 pub(crate) struct NvidiaGpuState {
     labels: NvidiaGpuLabels,
     gauges: NvmlGauges,

@@ -3,6 +3,8 @@
 //! The values come from ROCm SMI, AMD's library for managing GPUs.
 //!
 //! A round is one call of the collector.
+//!
+//! A meta entry is a key and a value, such as a unit, that a message carries separately from its tags.
 
 mod rsmi;
 
@@ -25,7 +27,8 @@ use crate::series::SeriesFactory;
 
 const DEFAULT_LIBRARY: &str = "librocm_smi64.so";
 
-/// The libraries to try after the default: the one in ROCm's own folder, and those without the development package.
+/// The libraries to try after the default: the one in ROCm's own folder, and the versioned names that exist without the
+/// development package.
 const FALLBACK_LIBRARIES: [&str; 5] = [
     "/opt/rocm/lib/librocm_smi64.so",
     "librocm_smi64.so.7",
@@ -177,7 +180,7 @@ impl GpuDriver for RsmiLibrary {
     }
 }
 
-/// Loads the first of the usual libraries that can be loaded. If none can, the error is that of the default one.
+/// Loads the first of the usual libraries that can be loaded. If none can, the default library's error is returned.
 fn load_default_library() -> Result<VendorLibrary, CollectError> {
     let default = VendorLibrary::load(Path::new(DEFAULT_LIBRARY));
     if default.is_err() {

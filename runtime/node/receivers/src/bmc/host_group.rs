@@ -1,4 +1,4 @@
-//! Reads the groups of hosts in `client_config`, whose settings apply on top of their receiver's.
+//! Reads the groups of hosts in the configuration key `client_config`, whose settings apply on top of their receiver's.
 //!
 //! A BMC (baseboard management controller) is the service processor that watches a node's hardware. The receivers
 //! `ipmi` and `redfish` poll BMCs, and `client_config` is their option that lists the hosts.
@@ -76,7 +76,7 @@ pub(super) fn client_config_entries<T>(client_config: Located<OneOrMany<T>>) -> 
     Ok(entries)
 }
 
-/// One host whose BMC is read.
+/// A host from the configuration key `host_list`, with the address at which a receiver polls its BMC.
 pub(super) struct BmcHost {
     pub(super) hostname: String,
     /// The configured endpoint, with the host's name in place of `%h`.

@@ -1,4 +1,5 @@
-//! Reads `cli_options`, and refuses the arguments that would expose the login or change the output's form.
+//! Reads the configuration key `cli_options`, and refuses the arguments that would expose the login or change the
+//! output's form.
 //!
 //! `cli_options` is the option of the receiver `ipmi` that passes further arguments to the program `ipmi-sensors`.
 
@@ -11,7 +12,8 @@ const CHANGES_OUTPUT: &str = "it changes the form of the output";
 /// The short options of `ipmi-sensors` that take no value, so that another may follow in the same argument.
 const JOINABLE_FLAGS: &str = "bBCEiL";
 
-/// An option of `ipmi-sensors` that `cli_options` may not hold.
+/// An option of `ipmi-sensors` that `cli_options` may not hold, because the receiver sets it itself, or because it
+/// would expose the login or break the parsing of the output.
 struct ReservedIpmiOption {
     /// The letters of the option's short forms.
     letters: &'static str,

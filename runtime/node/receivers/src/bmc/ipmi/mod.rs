@@ -146,7 +146,8 @@ fn bmc_address(endpoint: &str) -> Option<&str> {
     is_one_host.then_some(address)
 }
 
-/// The settings that the hosts of one entry of `client_config` share.
+/// The command and the excluded metrics that a group of hosts shares. A group is one entry of the configuration key
+/// `client_config`.
 struct IpmiGroupSettings {
     command: IpmiSensorsCommand,
     excluded_metrics: Vec<String>,

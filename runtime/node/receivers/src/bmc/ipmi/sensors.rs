@@ -1,4 +1,6 @@
 //! Turns the lines that `ipmi-sensors` prints into metrics.
+//!
+//! A meta entry is a key and a value, such as a unit, that a message carries separately from its tags.
 
 use ccrt_message::{Number, SeriesBuilder};
 use ccrt_network::excerpt;
@@ -49,13 +51,13 @@ struct BmcSensorLine<'a> {
     unit: &'a str,
 }
 
-/// The metric that a sensor's readings belong to.
+/// The metric name, tag and unit under which one sensor's readings are sent.
 struct IpmiSensorMetric<'a> {
     /// The metric's name, such as `power`.
     name: &'static str,
     /// The value of the tag `name`.
     sensor_name: &'a str,
-    /// The value of the meta `unit`.
+    /// The value of the meta entry `unit`.
     unit: &'static str,
 }
 

@@ -4,6 +4,8 @@
 //! one of its JSON documents, and a part is a component of a chassis, such as a fan or a sensor.
 //!
 //! Any property may be missing, or have another type than the schema's, so resources stay untyped JSON.
+//!
+//! A meta entry is a key and a value, such as a unit, that a message carries separately from its tags.
 
 use ccrt_message::{Number, SeriesBuilder};
 use serde_json::Value;
@@ -13,7 +15,8 @@ use crate::samples::ReceivedSamples;
 /// The power that some processors report when they don't know it.
 const UNKNOWN_WATTS: f64 = 65535.0;
 
-/// The kind of a reading, as its meta entries `group` and `unit`. An empty unit is left out.
+/// The physical quantity that a reading measures, such as temperature. It supplies the meta entries `group` and `unit`
+/// of the reading's message. An empty unit is left out.
 #[derive(Clone, Copy)]
 struct RedfishQuantity<'a> {
     group: &'static str,
@@ -27,7 +30,8 @@ fn fan_speed(unit: &str) -> RedfishQuantity<'_> {
     RedfishQuantity { group: "FanSpeed", unit }
 }
 
-/// The samples that one poll of one host has found so far, with the settings for making more.
+/// A converter that turns the resources from one poll of one host into samples, and holds them until they are
+/// delivered.
 pub(super) struct RedfishReadings<'a> {
     pub(super) samples: ReceivedSamples,
     hostname: &'a str,
