@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 static COUNT: AtomicU64 = AtomicU64::new(0);
 
-/// The system's allocator, with a count of its allocations.
+/// The system's allocator, with a count of its allocations, so that a benchmark can report the allocations per line.
 struct CountingAllocator;
 
 #[global_allocator]

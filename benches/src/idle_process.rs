@@ -18,7 +18,7 @@ const WARM_UP: Duration = Duration::from_secs(10);
 /// The length of the measurement.
 pub(crate) const MEASURED_SECONDS: usize = 60;
 
-/// The value of the tag that the rule adds to every line.
+/// The value of the tag that the benchmark's only rule adds to every line, by which the printed lines are counted.
 const RULE_MARK: &str = "ruled";
 
 /// A running agent whose idle cost is measured: ccrt, or a program that ccrt is compared with. It prints to a file.

@@ -9,7 +9,8 @@ use std::time::Duration;
 use ccrt_network::{BodyBudget, ContentEncoding, Handler, Request, Response, reply};
 use hyper::StatusCode;
 
-/// An HTTP handler that accepts line protocol, and counts the lines.
+/// A mock database that counts the lines which a relay posts to it, so that a benchmark knows when all have arrived. It
+/// can also record the lines, and simulate an outage.
 #[derive(Default)]
 pub(crate) struct LineCountingDatabase {
     line_count: AtomicUsize,

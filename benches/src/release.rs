@@ -25,7 +25,7 @@ const BASELINE_VARIABLE: &str = "CCRT_BENCH_BASELINE";
 /// The largest ratio that meets the target.
 const MAX_COST_RATIO: f64 = 1.05;
 
-/// The number of rounds for the workloads other than the store, whose rounds take little time.
+/// The number of rounds for every workload but the store. The store has fewer, because its rounds take long.
 const SHORT_ROUNDS: usize = 11;
 
 /// The index of this build in each array of two.

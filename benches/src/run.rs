@@ -9,7 +9,8 @@ use std::sync::Arc;
 use anyhow::{Result, ensure};
 use ccrt_pipeline::ProcessContext;
 
-/// One build of the `runtime` binary, with the folder for its state and its compiled modules.
+/// A build of the `runtime` binary that benchmarks start and measure, with the folder for its state and its compiled
+/// modules.
 #[derive(Clone, PartialEq, Eq)]
 pub(crate) struct RuntimeBuild {
     pub(crate) program: PathBuf,

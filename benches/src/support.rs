@@ -28,7 +28,8 @@ pub(crate) fn parse_config(json: &str) -> Result<ConfigNode> {
     Ok(ConfigNode::parse("bench.json", json, &ConfigWarnings::default())?)
 }
 
-/// An HTTP server on loopback in this process, which stops when this value is dropped.
+/// An HTTP server on loopback in this process, which serves a mock for the program under test to send to. It stops when
+/// this value is dropped.
 pub(crate) struct LoopbackHttpServer {
     pub(crate) port: u16,
     _shutdown: ShutdownTrigger,

@@ -33,7 +33,8 @@ fn random_sql(salt: u32, limit: u32) -> String {
     format!("((id * id % 1000003 + id) * {salt} % 999983 % {limit})")
 }
 
-/// Returns an expression like that of [`random_sql`] that prefers small numbers, as a few users have most jobs.
+/// Returns an expression for a pseudo-random number, as [`random_sql`] does, but with small numbers more likely, as a
+/// few users have most jobs.
 fn skewed_sql(salt: u32, limit: u32) -> String {
     format!("({} * {} / {limit})", random_sql(salt, limit), random_sql(salt + 2, limit))
 }

@@ -13,7 +13,7 @@ use crate::run::{BenchmarkRun, RuntimeBuild};
 use crate::running_process::MeasuredProcess;
 use crate::support::free_port;
 
-/// A program that can run as a metric store.
+/// The choice of the metric store that a benchmark starts: a build of ccrt, or a peer.
 #[derive(Clone, PartialEq, Eq)]
 pub(crate) enum StoreProgram {
     Ccrt(RuntimeBuild),

@@ -19,7 +19,8 @@ use crate::run::BenchmarkRun;
 /// The folders of the two jobs in the job archive of cc-backend, ClusterCockpit's web server.
 const JOB_FOLDERS: [&str; 2] = ["emmy/1403/244/1608923076", "emmy/1404/397/1609300556"];
 
-/// The samples of the two jobs, ready to be sent. The jobs appear as the clusters `job0` and `job1`.
+/// The samples of two real HPC jobs, as the requests that write them to a store and query them. The jobs appear as the
+/// clusters `job0` and `job1`.
 #[derive(Default)]
 struct RealJobWorkload {
     /// The time of each series' first sample, in Unix seconds.

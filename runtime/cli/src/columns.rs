@@ -2,7 +2,8 @@
 
 /// Returns the rows as lines, with each column padded to its widest cell.
 ///
-/// Control characters are replaced, because cells may come from other nodes and mustn't steer the terminal.
+/// Control characters are replaced, because cells may come from other nodes and mustn't send escape sequences to the
+/// terminal.
 pub(crate) fn align_columns<const N: usize>(rows: &[[String; N]]) -> String {
     let mut widths = [0_usize; N];
     for row in rows {

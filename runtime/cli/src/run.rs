@@ -98,13 +98,13 @@ impl AgentSetup {
         Ok(Self { agent: PreparedAgent::new(config, context, sink_registry())?, hostname, admin, fleet })
     }
 
-    /// Looks up the configured `user` and `group`.
+    /// Looks up the account that the configuration keys `user` and `group` name.
     fn account(&self) -> io::Result<UnixAccount> {
         let main = &self.agent.config().main;
         UnixAccount::find(main.user.as_deref(), main.group.as_deref())
     }
 
-    /// Restricts the process to the configured `cpus`.
+    /// Restricts the process to the CPUs in the configuration key `cpus`.
     fn pin_to_cpus(&self) -> Result<()> {
         let Some(cpus) = &self.agent.config().main.cpus else { return Ok(()) };
         let missing = ccrt_system::pin_to_cpus(cpus).context("can't run on the \"cpus\"")?;

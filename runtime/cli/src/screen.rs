@@ -27,7 +27,7 @@ impl FullScreenTerminal {
         for row in 0..height {
             queue!(frame, MoveTo(0, row), Clear(ClearType::CurrentLine))?;
             if let Some(line) = lines.get(usize::from(row)) {
-                // A line may quote another host's error text, which mustn't steer the terminal.
+                // A line may quote another host's error text, which mustn't send escape sequences to the terminal.
                 let text: String = line.content().chars().filter(|c| !c.is_control()).take(width.into()).collect();
                 queue!(frame, PrintStyledContent(line.style().apply(text)))?;
             }

@@ -1,4 +1,4 @@
-//! Reads one entry of `interval_aggregates`.
+//! Reads one entry of the configuration key `interval_aggregates`.
 //!
 //! Each entry defines an aggregate: a new metric that is computed once per interval from the samples of other
 //! metrics. The aggregate sorts its input series into groups, and each group gives one result.
@@ -12,10 +12,11 @@ use crate::grouping::SeriesGrouping;
 /// The value of a tag or a meta entry that tells the aggregate to copy the value from its inputs.
 pub(crate) const COPY_FROM_INPUT: &str = "<copy>";
 
-/// The highest value of the key `intervals`.
+/// The highest value of the configuration key `intervals`.
 const MAX_INTERVALS: f64 = 10_000.0;
 
-/// The choice of what counts when a series has several samples in one interval.
+/// The choice of the values that an aggregate's function gets from a series with several samples in one interval. It is
+/// read from the configuration key `per_series`.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum PerSeriesMode {
     /// Every sample counts.
@@ -30,7 +31,7 @@ pub(crate) enum PerSeriesMode {
 pub(crate) struct AggregateDefinition {
     /// The result's name, in which `{name}` stands for the name of the input metric.
     pub(crate) name: String,
-    /// The condition that selects the input samples, from the key `if`.
+    /// The condition that selects the input samples, from the configuration key `if`.
     pub(crate) condition: Expr,
     /// The expression that computes a group's result.
     pub(crate) function: Expr,

@@ -112,8 +112,8 @@ impl AggregateGroup {
         }
     }
 
-    /// Returns the factor that converts the values of `series` to the group's unit, if the two
-    /// units differ in their prefix alone. A group without a unit adopts that of the series.
+    /// Returns the factor that converts the values of `series` to the group's unit, if the two units differ in their
+    /// prefix alone. A group without a unit adopts the unit of the series.
     fn unit_conversion(&mut self, series: &Series) -> Option<Scale> {
         let unit = PrefixedUnit::parse(series.meta("unit").or(series.tag("unit"))?)?;
         let group_unit = *self.unit.get_or_insert(unit);
@@ -268,7 +268,7 @@ fn copy_labels(configured: &[Label], input: &[Label], result: &mut Vec<Label>) -
     result.len() > old_length
 }
 
-/// The scope in which an aggregate's function reads the samples of one group.
+/// An adapter that lets an aggregate's function read one group's samples, under names such as `values`.
 struct GroupScope<'a> {
     group: &'a AggregateGroup,
     interval: Interval,

@@ -1,4 +1,4 @@
-//! Sorts series into groups by the tags and the level of the topology that `group_by` names.
+//! Sorts series into groups by the tags and the level of the topology that the configuration key `group_by` names.
 //!
 //! Each group gives one result of an aggregate. A level is a kind of hardware, such as core, socket or node.
 

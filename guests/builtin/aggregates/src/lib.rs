@@ -1,4 +1,5 @@
-//! Computes the router's `interval_aggregates`: new metrics, such as a mean, made once per interval from other metrics.
+//! Computes the router's configuration key `interval_aggregates`: new metrics, such as a mean, made once per interval
+//! from other metrics.
 //!
 //! This crate is an ordinary guest (a WebAssembly module that the agent runs), whose configuration is that list.
 //!
@@ -45,7 +46,8 @@ struct AggregateGroupKey {
     tags: Vec<(String, String)>,
 }
 
-/// The link from a series to its group in one aggregate.
+/// The state that is kept for an input series in one aggregate, so that each of its samples can be added to the right
+/// group without a lookup.
 pub struct GroupMembership {
     group: Rc<RefCell<AggregateGroup>>,
     member: GroupMember,

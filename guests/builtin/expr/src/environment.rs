@@ -43,7 +43,8 @@ const TOPOLOGY_COUNTS: [(&str, HardwareLevel); 5] = [
     ("numSockets", HardwareLevel::Socket),
 ];
 
-/// The names that an expression may use. Expressions are compiled in an environment.
+/// The context that compiles expressions. It decides which names they may use: constants, the parts of a message, and
+/// facts about the node's hardware.
 #[derive(Clone)]
 pub struct ExprEnvironment {
     /// The constants from [`define`](Self::define). A later one hides an earlier one of its name.

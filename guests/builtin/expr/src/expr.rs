@@ -10,7 +10,8 @@ use crate::pattern::CachedRegex;
 use crate::topology::TopologyFunction;
 use crate::{ExprInput, ExprValue, MessageSection};
 
-/// A compiled expression.
+/// A condition or a formula from the configuration, such as `value > 90`, compiled to a tree that the rules and the
+/// aggregates evaluate.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Expr {
     /// A value that is known already.

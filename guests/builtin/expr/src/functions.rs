@@ -15,7 +15,8 @@ const WRONG_ARGUMENTS: EvalError = EvalError::Failed("a function got the wrong k
 /// names in the language, and how many arguments it takes.
 macro_rules! functions {
     ($($variant:ident [$($name:literal),*] $arguments:expr;)*) => {
-        /// A function whose result depends only on the values of its arguments.
+        /// A function that an expression can call, such as `len` or `avg`. Its result depends only on the values of its
+        /// arguments.
         #[derive(Clone, Copy, Debug, PartialEq, Eq)]
         pub enum BuiltinFunction { $($variant),* }
 

@@ -1,6 +1,7 @@
 //! The parts of a message that an expression can read.
 
-/// One of the three parts of a message that have keys and values.
+/// The part of a message in which an expression or a rule looks up a key: the tags, the meta (labels that describe a
+/// series, such as its unit) or the fields.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[expect(missing_docs, reason = "the variants explain themselves")]
 pub enum MessageSection {

@@ -15,7 +15,8 @@ const MAX_CACHED_RESULTS: usize = 32;
 /// The length of the longest text whose result is cached.
 const MAX_CACHED_TEXT_BYTES: usize = 128;
 
-/// The rule for where `%` stands for a backslash. `%%` is always a percent sign.
+/// The choice of where `%` stands for a backslash in a regular expression, which lets a pattern in JSON say `%d` for
+/// `\d`. `%%` is always a percent sign.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum PercentEscapes {
     /// `%` escapes any character. This is the rule of the function `match()`.
@@ -26,8 +27,8 @@ pub enum PercentEscapes {
     BeforeClasses,
 }
 
-/// A compiled regular expression that remembers its latest results. Series come in runs with the
-/// same few names, and the engine is slow.
+/// The compiled regular expression of a `matches` or `match()` in an expression. It remembers its latest results.
+/// Series come in runs with the same few names, and the engine is slow.
 #[derive(Debug)]
 pub struct CachedRegex {
     regex: Regex,
@@ -49,8 +50,8 @@ impl PartialEq for CachedRegex {
 }
 
 impl CachedRegex {
-    /// Compiles `source` with `%` translated, or else as it is written. If both fail, the error is
-    /// that of the translated form.
+    /// Compiles `source` with `%` translated, or else as it is written. If both fail, the translated form's error is
+    /// returned.
     pub(crate) fn new(source: &str, escapes: PercentEscapes) -> Result<Self, regex_lite::Error> {
         let regex = match compile(&translate_percent_signs(source, escapes)) {
             Ok(regex) => regex,

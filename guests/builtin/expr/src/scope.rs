@@ -27,7 +27,7 @@ impl ExprScope for EmptyScope {
     }
 }
 
-/// The scope for a specialized expression, whose only inputs are a sample's time and value.
+/// The scope that supplies one sample's time and value, which are all that a specialized expression still reads.
 pub struct SampleScope(pub Sample);
 
 impl ExprScope for SampleScope {

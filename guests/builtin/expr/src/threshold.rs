@@ -11,7 +11,8 @@ use crate::{Expr, ExprInput, ExprValue};
 /// The bound up to which floats hold every integer.
 const MAX_EXACT_INTEGER: f64 = (1u64 << 53) as f64;
 
-/// A comparison of the sample with a constant number, such as `value > 90`.
+/// A comparison of the sample with a constant number, such as `value > 90`. The rules test it in place of the
+/// equivalent [`Expr`], because that is faster than evaluating the expression.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct SampleThreshold {
     limit: f64,

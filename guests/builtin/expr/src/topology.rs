@@ -8,7 +8,8 @@ use ccrt_guest::node::Hwthread;
 use crate::value::EvalResult;
 use crate::{EvalError, ExprValue};
 
-/// A level of the topology, at which hardware threads form groups. Finer levels sort first.
+/// A kind of part of a node, such as the core or the socket, by which expressions and aggregates group hardware
+/// threads. Finer levels sort first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 #[expect(missing_docs, reason = "the variants explain themselves")]
 pub enum HardwareLevel {

@@ -4,7 +4,8 @@ use std::fmt;
 
 use ccrt_guest::Scale;
 
-/// A prefix such as `G` or `Ki`, which stands for `10^decimal_exponent * 2^binary_exponent`.
+/// The prefix of a metric's unit, such as `G` or `Ki`, from which conversion factors are computed. It stands for
+/// `10^decimal_exponent * 2^binary_exponent`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct UnitPrefix {
     symbol: &'static str,
@@ -50,7 +51,8 @@ impl UnitPrefix {
     }
 }
 
-/// The rule for the prefixes that a base unit takes.
+/// The prefixes that a base unit allows and what they mean, which parsing needs to tell `mB` (megabytes) from `ms`
+/// (milliseconds).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum PrefixRule {
     /// The unit takes no prefix.
@@ -112,7 +114,8 @@ impl BaseUnit {
     }
 }
 
-/// The unit of a metric, such as `MB/s`. It is displayed in its normalized spelling.
+/// The unit of a metric, such as `MB/s`, parsed so that values can be converted to another prefix. It is displayed in
+/// its normalized spelling.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct PrefixedUnit {
     prefix: UnitPrefix,

@@ -39,7 +39,7 @@ pub(crate) enum RuleAction {
     NormalizeUnit,
 }
 
-/// The place of a tag, a meta entry or a field in a message.
+/// The tag, meta entry or field that an action sets, deletes or moves, named by its section of the message and its key.
 #[derive(Clone)]
 pub(crate) struct SectionKey {
     pub(crate) section: MessageSection,

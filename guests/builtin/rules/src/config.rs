@@ -1,7 +1,7 @@
 //! Reads this module's configuration into one list of rules, in the order of their stages.
 //!
-//! A stage is one kind of rule, such as renaming, with its own key in `process_messages`. The legacy rules come from
-//! the router's older keys. The format is that of cc-lib, ClusterCockpit's Go library.
+//! A stage is one kind of rule, such as renaming, with its own key under the configuration key `process_messages`. The
+//! legacy rules come from the router's older keys. The format is that of cc-lib, ClusterCockpit's Go library.
 
 use ccrt_expr::{ExprEnvironment, MessageSection};
 use ccrt_guest::Problem;
@@ -69,7 +69,7 @@ fn read_object(
     Ok(())
 }
 
-/// Returns the environment for an object's conditions, with the constants of `add_base_env`.
+/// Returns the environment for an object's conditions, with the constants of the configuration key `add_base_env`.
 fn read_environment(keys: &mut SettingKeys<'_>) -> Result<ExprEnvironment, Problem> {
     let mut environment = ExprEnvironment::new(ccrt_guest::node::hwthreads);
     for (name, value) in keys.entries("add_base_env")? {
@@ -80,7 +80,7 @@ fn read_environment(keys: &mut SettingKeys<'_>) -> Result<ExprEnvironment, Probl
     Ok(environment)
 }
 
-/// Reads `stage_order`, which may name a stage by its key or by its name in cc-lib. An empty or
+/// Reads the configuration key `stage_order`, which may name a stage by its key or by its name in cc-lib. An empty or
 /// absent list means the default order.
 fn read_stage_order(keys: &mut SettingKeys<'_>) -> Result<Vec<RuleStage>, Problem> {
     let names = keys.items("stage_order")?;
@@ -92,7 +92,7 @@ fn read_stage_order(keys: &mut SettingKeys<'_>) -> Result<Vec<RuleStage>, Proble
     names.iter().map(|name| name.choose("stage", &choices)).collect()
 }
 
-/// Reads `add_tags` or `add_meta` if it belongs to `stage`. Both have the form `{"source": "x"}`,
+/// Reads the configuration key `add_tags` or `add_meta` if it belongs to `stage`. Both have the form `{"source": "x"}`,
 /// without conditions.
 fn read_shorthand(stage: RuleStage, keys: &mut SettingKeys<'_>) -> Result<Vec<MessageRule>, Problem> {
     let (section, key) = match stage {

@@ -23,7 +23,8 @@ const LEGACY_KEYS: [(&str, RuleStage); 7] = [
     ("normalize_units", RuleStage::NormalizeUnit),
 ];
 
-/// The rules from the legacy keys that haven't been placed in the final list of rules yet.
+/// The rules from the router's older (legacy) configuration keys, such as `drop_metrics`. They are held here while the
+/// configuration is read, until their stage's turn comes in the final list of rules.
 pub(crate) struct LegacyRules(Vec<StagedRule>);
 
 impl LegacyRules {

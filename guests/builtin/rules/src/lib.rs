@@ -31,7 +31,8 @@ use crate::rule::{RulesOutcome, run_rules};
 use crate::series_tree::SeriesTree;
 use crate::tree::TreeLeaf;
 
-/// The processor that runs the rules of one `process_messages`.
+/// The processor that runs the rules under one configuration key `process_messages`, which drop, rename, tag and
+/// rescale messages.
 pub struct RulesGuest {
     planner: RulePlanner,
 }

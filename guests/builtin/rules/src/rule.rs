@@ -10,7 +10,8 @@ use ccrt_guest::log;
 use crate::action::{ActionOutcome, RuleAction};
 use crate::draft::MessageDraft;
 
-/// An action, and the condition under which it applies to a message.
+/// One rule from the operator's configuration: an action such as dropping or renaming, and the condition under which
+/// that action applies to a message.
 #[derive(Clone)]
 pub(crate) struct MessageRule {
     /// The condition, or `None` if the action applies to every message.

@@ -13,7 +13,8 @@ use crate::action::{RuleAction, SectionKey};
 use crate::draft::is_kind_field;
 use crate::rule::{MessageRule, RuleCondition};
 
-/// A kind of rule. Each stage has one key in `process_messages`, and its rules run together.
+/// A kind of rule, such as dropping or renaming, which decides how a rule is read and when it runs. Each stage has one
+/// key under the configuration key `process_messages`, and its rules run together.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum RuleStage {
     DropByName,

@@ -5,8 +5,9 @@ use ccrt_guest::{Edit, Number, Sample, Scale};
 
 use crate::rule::MessageRule;
 
-/// The conditions on a sample that remain for a series, and the result of each path through them.
-/// A tree doesn't name its series, so that many series can share it.
+/// The rules, reduced for one series to the conditions that depend on a sample's value or time. Each sample follows
+/// those conditions to a leaf, which says whether to drop it or how to change it. A tree doesn't name its series, so
+/// that many series can share it.
 #[derive(PartialEq)]
 pub(crate) struct DecisionTree {
     pub(crate) root: DecisionNode,

@@ -7,7 +7,8 @@ use ccrt_guest::Problem;
 use crate::JsonSetting;
 use crate::spelling::suggest;
 
-/// A reader of an object whose keys the guest defines. A `null` counts as an absent key.
+/// A reader of one JSON object in a guest's configuration. It records the keys that the guest asks for, so that it can
+/// warn about all others as likely misspellings. A `null` counts as an absent key.
 ///
 /// Ask for every key that the guest knows, then call [`warn_about_unknown`](Self::warn_about_unknown).
 #[must_use = "call `warn_about_unknown` to report unknown keys"]

@@ -29,7 +29,7 @@ struct CounterFileFormat {
 /// The description of one column of counters in a kernel file: its name, and when it is reported.
 struct CounterColumn {
     name: &'static str,
-    /// True if the column is reported only if the source has `detailed` set.
+    /// True if the column is reported only if the configuration key `detailed` is set.
     is_detail: bool,
 }
 

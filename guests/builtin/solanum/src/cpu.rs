@@ -39,7 +39,7 @@ struct TrackedCpu {
     /// The series for a core's usage. The whole machine has `None`, since its event's tag `state`
     /// changes with the usage.
     usage_series: Option<Declared>,
-    /// A series for each of the [`CPU_STATES`], or none without `per-state`.
+    /// A series for each of the [`CPU_STATES`], or none without the configuration key `per-state`.
     state_series: Vec<Declared>,
     /// True if `/proc/stat` has listed the CPU in the current round.
     is_listed: bool,

@@ -30,7 +30,8 @@ struct HttpCheckSource {
     recorded_fields: Vec<RecordedBodyField>,
 }
 
-/// An entry of `record-fields`: a value in the response's body that becomes an attribute.
+/// An entry of the configuration key `record-fields`. It names a value in the response's body, which is copied to an
+/// attribute of the health event.
 struct RecordedBodyField {
     attribute: String,
     /// The keys and indices that lead to the value.

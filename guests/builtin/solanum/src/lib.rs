@@ -30,12 +30,12 @@ use ccrt_settings::{JsonSetting, SettingKeys};
 use crate::event::{CommonAttributes, EventWriter, SolanumEvent};
 use crate::source::{ConfiguredSource, SolanumSource, SourceRoundResult};
 
-/// One of the kinds of source that the key `type` can name.
+/// One of the kinds of source that the configuration key `type` can name.
 #[derive(Clone, Copy)]
 struct SolanumSourceKind {
     /// The function that reads the source's own keys and creates the source.
     configure: fn(&mut SettingKeys<'_>) -> ConfiguredSource,
-    /// True if the source depends on the operating system, so that its key `mode` matters.
+    /// True if the source depends on the operating system, so that its configuration key `mode` matters.
     is_linux_only: bool,
 }
 

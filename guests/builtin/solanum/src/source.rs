@@ -7,13 +7,14 @@ use ccrt_guest::Problem;
 
 use crate::event::EventWriter;
 
-/// The result of one round of a source.
+/// The result of one round of a source. It holds only the error, since the events go to an [`EventWriter`].
 pub(crate) type SourceRoundResult = Result<(), Box<dyn std::error::Error>>;
 
 /// A source that is ready to run, or the error in its configuration.
 pub(crate) type ConfiguredSource = Result<Box<dyn SolanumSource>, Problem>;
 
-/// A configured source, with whatever it keeps from round to round.
+/// One kind of measurement, such as `cpu` or `http`, which this module's collector calls once per round. An
+/// implementation holds its settings and any readings from the previous round.
 pub(crate) trait SolanumSource {
     /// Measures once, and writes the events. Events that were written before an error still count.
     fn collect(&mut self, events: &mut EventWriter<'_>) -> SourceRoundResult;

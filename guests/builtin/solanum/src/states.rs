@@ -6,8 +6,8 @@
 use ccrt_guest::Problem;
 use ccrt_settings::SettingKeys;
 
-/// The table that gives a measured value its state, read from a setting such as `usage-states`. It is sorted from
-/// the lowest threshold to the highest.
+/// The table that gives a measured value its state, read from a configuration key such as `usage-states`. It is sorted
+/// from the lowest threshold to the highest.
 pub(crate) struct StateThresholds(Vec<StateThreshold>);
 
 /// A state such as `warning`, and the measured value at which that state begins.

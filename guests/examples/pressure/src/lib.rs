@@ -1,5 +1,5 @@
-//! Reports pressure stall information: the share of each period in which some tasks, or all, waited
-//! for the CPU, memory or I/O. Its configuration must let it read those files, with the grant
+//! Reports pressure stall information: the share of each period in which some tasks, or all, waited for the CPU, memory
+//! or I/O. Its configuration must let it read those files, with the permission (called a grant)
 //! `{"files": ["/proc/pressure/*"]}`.
 
 use std::collections::HashMap;

@@ -1,11 +1,13 @@
 //! The trait for aggregators, and its connection to the export `aggregate`.
+//!
+//! A guest is a WebAssembly module, and the host is the ccrt process that runs it.
 
 use crate::bindings::aggregate::exports::ccrt::guest::aggregate;
 use crate::bindings::ccrt::guest::types;
 use crate::export::{Export, TypedSeriesState, retire_series, with_states};
 use crate::{Guest, Interval, Number, Results, Sample, Series};
 
-/// A guest that derives messages from the samples of each interval.
+/// A guest that summarizes the samples of each interval as new messages, such as a mean over a node's cores.
 pub trait Aggregator: Guest {
     /// The data that [`observe`](Self::observe) needs about a series, such as its group.
     type State: 'static;

@@ -1,4 +1,5 @@
-//! The WIT package as it is, for guests that want whole batches and series ids.
+//! The raw bindings that are generated from the WIT interface, for guests (WebAssembly modules) that want whole batches
+//! and series ids.
 //!
 //! Each export has its own module and macro, so that a guest exports only what it implements.
 #![allow(missing_docs, clippy::all, reason = "generated code")]

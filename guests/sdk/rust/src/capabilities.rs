@@ -1,4 +1,7 @@
 //! Adds convenient functions to the host's capabilities for files and HTTP.
+//!
+//! A guest is a WebAssembly module, and the host is the ccrt process that runs it. A guest can reach only what the
+//! operator has granted, by listing it in the module's configuration.
 
 /// Access to the files that the operator has granted.
 pub mod files {

@@ -1,10 +1,13 @@
 //! The trait for collectors, and its connection to the export `collect`.
+//!
+//! A guest is a WebAssembly module, and the host is the ccrt process that runs it. A round is one call of a collector.
 
 use crate::bindings::collect::exports::ccrt::guest::collect;
 use crate::export::{Export, with_guest};
 use crate::{Guest, Results};
 
-/// A guest that reads a source, through the capabilities that the operator has granted.
+/// A guest that takes measurements periodically, from the files, commands or network addresses that its configuration
+/// allows.
 pub trait Collector: Guest {
     /// Runs one round, once per period. What was added to `results` counts even after an error.
     /// The host logs an error when it first occurs or its text changes.

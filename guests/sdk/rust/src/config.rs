@@ -1,4 +1,6 @@
 //! The trait that starts a guest, and the configuration that the guest receives.
+//!
+//! A guest is a WebAssembly module, and the host is the ccrt process that runs it. A trap is a crash of the guest.
 
 use std::fmt::Display;
 
@@ -7,14 +9,15 @@ use serde_path_to_error::Segment;
 
 use crate::Problem;
 
-/// The trait that every guest implements.
+/// The trait that every guest implements, so that the host can create the guest from its configuration.
 pub trait Guest: Sized + 'static {
     /// Makes the guest from its configuration, or refuses the configuration. After a trap the host
     /// starts a fresh instance, so this may run many times.
     fn start(config: &mut Config) -> Result<Self, Problem>;
 }
 
-/// The `config` that the operator gave the module.
+/// A guest's own settings, which [`Guest::start`] receives: the JSON under the module's configuration key `config`. It
+/// also collects the guest's warnings about those settings.
 #[derive(Debug)]
 pub struct Config {
     pub(crate) json: String,

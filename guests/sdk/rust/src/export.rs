@@ -1,4 +1,6 @@
 //! Connects a guest's type to the component's exports.
+//!
+//! A guest is a WebAssembly module, and the host is the ccrt process that runs it.
 
 use std::any::Any;
 use std::cell::RefCell;
@@ -56,10 +58,11 @@ macro_rules! __export_one {
     };
 }
 
-/// The adapter that implements the generated traits for a guest `G`, which implements the SDK's.
+/// The adapter through which the host calls a guest `G`, set up by `export!`. It implements the traits that are
+/// generated from the WIT interface, by calling `G`'s implementations of this SDK's simpler traits.
 pub struct Export<G>(PhantomData<G>);
 
-/// A guest's state for one series, and the type in which the series' samples come.
+/// A guest's state for one series, and the value type that is needed to decode the series' samples from their 64 bits.
 pub(crate) struct TypedSeriesState<S> {
     pub(crate) value_type: ValueType,
     pub(crate) state: S,

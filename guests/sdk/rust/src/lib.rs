@@ -1,4 +1,5 @@
-//! Write guests for ccrt in Rust.
+//! Write guests for ccrt in Rust. Guests are WebAssembly modules that ccrt, their host, runs to collect, process or
+//! aggregate messages.
 //!
 //! A guest is a type that implements [`Guest`] and names its other traits in [`export!`]: some of
 //! [`Plan`], [`Numbers`] and [`Messages`] for a processor, or else [`Aggregator`] or [`Collector`].

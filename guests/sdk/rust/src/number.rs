@@ -1,8 +1,11 @@
 //! Numbers and samples, which pass between the host and a guest as columns of 64 bits.
+//!
+//! A guest is a WebAssembly module, and the host is the ccrt process that runs it.
 
 use crate::ValueType;
 
-/// The value of a field of any type but text.
+/// A measured value, as a guest reads it from a sample or writes it to a result. It can have any of a field's types but
+/// text.
 #[derive(Clone, Copy, Debug, PartialEq)]
 #[expect(missing_docs, reason = "the variants are line protocol's types")]
 pub enum Number {
@@ -12,7 +15,8 @@ pub enum Number {
     Boolean(bool),
 }
 
-/// One message of a numeric series.
+/// The time and value of one message, in a series whose only field isn't text. Processors and aggregators receive
+/// samples because they are much cheaper to pass than whole messages.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Sample {
     /// The time in nanoseconds since 1970.
@@ -65,7 +69,8 @@ impl Number {
         }
     }
 
-    /// Returns the bits for a column of `value_type`. Integers are cut towards zero and held in range.
+    /// Returns the bits for a column of `value_type`. For an integer type, the number is rounded towards zero and
+    /// clamped to the type's range.
     #[inline]
     pub(crate) fn to_bits(self, value_type: ValueType) -> u64 {
         match value_type {
@@ -76,7 +81,7 @@ impl Number {
         }
     }
 
-    /// Returns the number as an integer. A float is cut towards zero, and NaN gives 0.
+    /// Returns the number as an integer. A float is rounded towards zero, and NaN gives 0.
     #[inline]
     fn truncate(self) -> i128 {
         self.to_i128().unwrap_or_else(|| self.to_f64() as i128)
@@ -97,7 +102,9 @@ macro_rules! impl_from_primitive {
 
 impl_from_primitive!(f64 => Float, i64 => Int, u64 => Uint, bool => Boolean);
 
-/// The factor `multiply / divide`. Both are finite, and `divide` isn't 0.
+/// A conversion of a series' values to another unit, such as from kB to MB. A processor returns one in
+/// [`Decision::Rewrite`](crate::Decision::Rewrite), and the host then multiplies each value by `multiply / divide`.
+/// Both numbers are finite, and `divide` isn't 0.
 #[derive(Clone, Copy, Debug, PartialEq)]
 #[expect(missing_docs, reason = "the type's comment covers both")]
 pub struct Scale {
@@ -106,8 +113,8 @@ pub struct Scale {
 }
 
 impl Scale {
-    /// Scales a number exactly as the host does for a plan. The number keeps its type, so an integer
-    /// is cut towards zero and held in range, and a boolean stays as it is.
+    /// Scales a number exactly as the host does for `Decision::Rewrite`. The number keeps its type, so an integer is
+    /// rounded towards zero and clamped to its type's range, and a boolean stays as it is.
     pub fn apply(self, number: Number) -> Number {
         match number {
             Number::Float(value) => Number::Float(self.apply_to_float(value)),

@@ -1,4 +1,8 @@
 //! The traits for the three tiers of a processor, and their connection to the exports.
+//!
+//! A guest is a WebAssembly module, and the host is the ccrt process that runs it. A processor is a guest that changes
+//! or drops messages. A tier is a way of doing so: by a plan (a decision that is made once for a whole series), sample
+//! by sample, or message by message.
 
 use std::ops::Deref;
 
@@ -9,7 +13,8 @@ use crate::bindings::plan::exports::ccrt::guest::plan;
 use crate::export::{Export, SeriesStateTable, TypedSeriesState, retire_series, with_guest, with_states};
 use crate::{Edit, Guest, Message, Number, Outcome, Sample, Scale, Series, ValueType};
 
-/// The tier that decides once per series. The host keeps, drops and rewrites at its own speed.
+/// The trait for a processor that decides once per series what happens to its messages. The host then keeps, drops or
+/// rewrites those messages without calling the guest again, which makes this the fastest tier.
 pub trait Plan: Guest {
     /// The data that [`Numbers::sample`] needs about a series. Use `()` without that tier.
     type State: 'static;
@@ -19,20 +24,22 @@ pub trait Plan: Guest {
     fn plan(&mut self, series: &Candidate) -> Decision<Self::State>;
 }
 
-/// The tier that sees each sample of the series for which the plan was [`Decision::Numbers`].
+/// The trait for a processor that computes with values, such as a rate. It gets each sample of the series for which
+/// [`Plan::plan`] has returned [`Decision::Numbers`].
 pub trait Numbers: Plan {
-    /// Pushes any number of samples in this one's place. On an error, nothing that was pushed
-    /// counts and the operator's `on_error` applies.
+    /// Pushes any number of samples in this one's place. On an error, nothing that was pushed counts and the
+    /// configuration key `on_error` decides what happens to the sample.
     fn sample(&mut self, state: &mut Self::State, sample: Sample, output: &mut Output) -> Result<(), String>;
 }
 
-/// The tier that sees whole messages. It is the simplest tier, and the slowest.
+/// The trait for a processor that gets each message whole, with its name, tags and fields. It is the simplest tier, and
+/// the slowest.
 pub trait Messages: Guest {
     /// Says what becomes of one message.
     fn message(&mut self, message: Message) -> Outcome;
 }
 
-/// The plan for a series, which applies to every one of its messages.
+/// A processor's answer from [`Plan::plan`], which tells the host what to do with every message of one series.
 #[derive(Debug)]
 pub enum Decision<S = ()> {
     /// The messages go on unchanged.
@@ -45,11 +52,12 @@ pub enum Decision<S = ()> {
     Numbers(S),
     /// The messages go to [`Messages::message`].
     Messages,
-    /// There is no plan, for this reason. The operator's `on_error` applies.
+    /// There is no plan, for this reason. The configuration key `on_error` decides what happens to the messages.
     Failed(String),
 }
 
-/// A series that the host shows a guest for the first time. It derefs to [`Series`].
+/// A series for which the host asks [`Plan::plan`] for a decision. The guest can inspect it, and derive output series
+/// from it. It derefs to [`Series`].
 #[derive(Debug)]
 pub struct Candidate {
     pub(crate) id: u32,
@@ -72,8 +80,8 @@ impl Candidate {
     }
 }
 
-/// A series that samples can be pushed to. It lasts as long as the state of the series that it
-/// was derived from.
+/// A handle for an output series, which a processor passes to [`Output::push`] to say where a sample goes. The handle
+/// is valid as long as the guest has the state of the input series from which the handle was derived.
 #[derive(Clone, Copy, Debug)]
 pub struct Target {
     pub(crate) id: u32,

@@ -1,9 +1,12 @@
 //! The results of aggregators and collectors, and the series that they declare for them.
+//!
+//! A guest is a WebAssembly module, and the host is the ccrt process that runs it. A round is one call of a collector.
 
 use crate::bindings::ccrt::guest::{registry, types};
 use crate::{Message, Number, Series, Target};
 
-/// The destination for the results of one interval or round.
+/// The buffer to which an aggregator adds its messages and samples for one interval, or a collector for one round. The
+/// host receives them when the call returns.
 #[derive(Debug)]
 pub struct Results {
     /// The messages and samples that have been added.
@@ -13,8 +16,9 @@ pub struct Results {
     time: i64,
 }
 
-/// A series that the host knows already, so that its samples cost nanoseconds rather than
-/// microseconds. Keep it from round to round; the host forgets it when it is dropped.
+/// A handle for an output series whose name and tags the guest has registered with the host. With it,
+/// [`Results::sample`] sends only a value, which costs nanoseconds where a message costs microseconds. Keep the handle
+/// from round to round, since dropping it makes the host forget the series.
 #[derive(Debug)]
 pub struct Declared(Target);
 

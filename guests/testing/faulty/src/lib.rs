@@ -22,7 +22,7 @@ use ccrt_guest::{Edit, Message, Outcome, Problem, Series, ValueType};
 /// The processor that commits the faults which its input asks for.
 pub struct FaultyProcessor;
 
-/// The fault to commit on the samples of one series in the tier `numbers`, and the place to send them.
+/// The fault to commit on the samples of one series in the tier `numbers`, and the output series for those samples.
 #[derive(Clone)]
 struct FaultySeries {
     /// The value of the series' tag `fault`, or empty text for a sound series.

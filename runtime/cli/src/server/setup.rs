@@ -54,7 +54,7 @@ impl ServerSetup {
         Ok(Self { config, has_config_file: file.is_some() })
     }
 
-    /// Becomes the configured `user` and `group`, so that all files that are made later are theirs.
+    /// Switches to the account in the configuration keys `user` and `group`, so that it owns all files made later.
     pub(super) fn drop_privileges(&self) -> Result<()> {
         let account = UnixAccount::find(self.config.user.as_deref(), self.config.group.as_deref())?;
         let jobs = &self.config.jobs;

@@ -9,7 +9,8 @@ use serde_json::Value;
 use super::body;
 use crate::settings::read_regex;
 
-/// A condition that an HTTP response must meet to count as healthy, read from an entry of `response-checks`.
+/// A condition that an HTTP response must meet to count as healthy, read from an entry of the configuration key
+/// `response-checks`.
 pub(super) enum ResponseCheck {
     /// The status code must be one of these numbers.
     Status { acceptable: Vec<Value> },
@@ -19,7 +20,8 @@ pub(super) enum ResponseCheck {
     Data { path: Vec<String>, acceptable: Vec<Value> },
 }
 
-/// The result of one check.
+/// The result of one [`ResponseCheck`] on one response, from which the collector builds its report of the endpoint's
+/// health.
 pub(super) struct CheckVerdict {
     pub(super) passed: bool,
     /// The check's line in the event's description.
