@@ -93,7 +93,7 @@ fn export(mut config: StoreConfig, target: &Path, format: CheckpointFormat) -> R
     let options = &mut config.engine.options;
     ensure!(options.directory.is_dir(), "there is no store in {}", options.directory.display());
 
-    // Nothing may leave the store while it is exported.
+    // No data may be evicted, archived or deleted during the export.
     options.memory_cap = usize::MAX;
     options.file_format = CheckpointFormat::Wal;
     options.cleanup_interval = Duration::from_secs(u32::MAX.into());
@@ -104,7 +104,7 @@ fn export(mut config: StoreConfig, target: &Path, format: CheckpointFormat) -> R
     Ok(())
 }
 
-/// Looks up the configured `user` and `group`.
+/// Looks up the account that the configuration keys `user` and `group` name.
 fn find_account(config: &StoreConfig) -> Result<UnixAccount> {
     Ok(UnixAccount::find(config.user.as_deref(), config.group.as_deref())?)
 }

@@ -28,7 +28,8 @@ fn store_config_schema(generator: &mut SchemaGenerator) -> Schema {
     schema::inline_or_file(ccrt_store::config_schema(generator))
 }
 
-/// The sink type `store`. Each sink of this type opens a store of its own, and serves that store's API.
+/// The factory for the sinks whose configuration key `type` is `store`. It reads a sink's options, and makes a
+/// [`StoreSink`] from them.
 pub(crate) struct StoreSinkType {
     /// The context in which a store runs its own rules.
     pub(crate) context: ProcessContext,
@@ -100,7 +101,8 @@ impl Drop for StoreSink {
     }
 }
 
-/// A sink that writes to a store which someone else has opened, such as the server's. It has no options.
+/// A sink that writes to a store which another part of the process has opened, such as the server's store. It has no
+/// options, so it is also its own factory.
 #[cfg(feature = "server")]
 #[derive(Clone)]
 pub(crate) struct OpenStoreSink {

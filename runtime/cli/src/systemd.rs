@@ -1,4 +1,4 @@
-//! Tells systemd the state of the service, and feeds its watchdog.
+//! Tells systemd the state of the service, and sends the keep-alive pings that its watchdog expects.
 
 use std::io;
 use std::sync::Arc;
@@ -30,7 +30,7 @@ pub(crate) fn start_status_reports(agent: Arc<AgentHandle>) -> io::Result<()> {
     Ok(())
 }
 
-/// Says that the agent is ready once its router answers, and feeds the watchdog for as long as the router does.
+/// Says that the agent is ready once its router answers, and pings the watchdog while the router keeps answering.
 fn report_status(agent: &AgentHandle, period: Duration) {
     let mut is_first_report = true;
     while let Some(status) = agent.status() {

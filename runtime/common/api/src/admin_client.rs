@@ -94,7 +94,7 @@ impl AdminClient {
         self.change(Method::DELETE, name, if only_shadow { "/shadow" } else { "" }, Vec::new())
     }
 
-    /// Passes the tapped messages to `take` as pieces of line protocol, until that returns false or the stage is gone.
+    /// Passes the tapped messages to `take` as pieces of line protocol, until `take` returns false or the stage ends.
     pub fn tap(&self, request: &TapRequest, mut take: impl FnMut(&[u8]) -> bool) -> Result<(), AdminClientError> {
         let body = serde_json::to_vec(request).map_err(|error| AdminClientError::Refused(error.to_string()))?;
         self.block_on(async {

@@ -11,19 +11,19 @@ use crate::release::Release;
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct ModuleStatus {
-    /// The module's key in `modules`.
+    /// The module's name in the configuration section `modules`.
     pub name: String,
-    /// The digest of the file that `path` names. `None` means that the entry has no `path`.
+    /// The digest of the file that the configuration key `path` names. `None` means that the key is absent.
     pub configured: Option<String>,
-    /// The upload that runs instead of that file. `None` means that the file runs.
+    /// The release that runs instead of that file. `None` means that the file runs.
     pub active: Option<ReleaseRecord>,
-    /// The uploads that rollbacks lead to, the oldest first.
+    /// The releases that rollbacks lead to, the oldest first.
     pub earlier: Vec<ReleaseRecord>,
-    /// True if the active upload would still be rolled back if it kept failing.
+    /// True if the active release would still be rolled back if it kept failing.
     pub is_on_probation: bool,
     /// The latest release, if this node has refused it or rolled it back by itself.
     pub rejected: Option<RejectedRelease>,
-    /// The upload that runs on a copy of the traffic, with its results so far. `None` means that there is none.
+    /// The release that runs on a copy of the traffic, with its results so far. `None` means that there is none.
     pub shadow: Option<(ReleaseRecord, ShadowReport)>,
     /// The sequence number of the latest fleet order that this node has carried out. 0 means none.
     pub order: u64,
@@ -40,16 +40,18 @@ pub struct ReleaseRecord {
     pub time: i64,
 }
 
-/// A release that a node has refused, or has rolled back by itself.
+/// A release that a node has refused, or has rolled back by itself. The node reports it so that the operator learns the
+/// reason, and a rollout to further nodes stops.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct RejectedRelease {
     /// The release that doesn't run.
     pub release: Release,
-    /// The reason why the node has given the release up.
+    /// The reason why the node has refused the release or rolled it back.
     pub reason: String,
 }
 
-/// A comparison of a shadow's results with those of the active version, since the shadow started.
+/// A comparison of a shadow's results with the active version's, since the shadow started. An operator reads it to
+/// decide whether to make the shadow active.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct ShadowReport {
@@ -77,7 +79,8 @@ pub struct ShadowReport {
     pub examples: Vec<ShadowDifference>,
 }
 
-/// One difference between a shadow and the active version, in line protocol with meta as tags.
+/// An example in a [`ShadowReport`] of a result on which the shadow and the active version differ. Both sides are in
+/// line protocol, with the message's metadata written as tags.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ShadowDifference {
     /// The active version's result. `None` means that the shadow adds a result.

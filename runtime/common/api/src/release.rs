@@ -11,16 +11,17 @@ pub const MAX_MODULE_BYTES: usize = 64 << 20;
 
 const MAX_NAME_BYTES: usize = 64;
 
-/// The description of one version of a module, without its code. A signature covers all of its fields.
+/// The description of one version of a module, without its code. An operator signs it, and an agent checks the uploaded
+/// code against its digest.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Release {
-    /// The module's key in `modules`.
+    /// The module's name in the configuration section `modules`.
     pub name: String,
     /// A number that grows with each release of the module.
     pub version: u64,
     /// The SHA-256 of the code, in hexadecimal.
     pub digest: String,
-    /// JSON that replaces the configured `config`. With `None`, the configured one stays.
+    /// JSON that replaces the value of the module's configuration key `config`. `None` keeps that value.
     pub settings: Option<String>,
 }
 
@@ -32,7 +33,7 @@ pub struct UploadMetadata {
     pub digest: String,
     /// The version number. With `None`, the agent takes the next one.
     pub version: Option<u64>,
-    /// JSON that replaces the configured `config`. With `None`, the configured one stays.
+    /// JSON that replaces the value of the module's configuration key `config`. `None` keeps that value.
     pub settings: Option<String>,
     /// The signature of the [`Release`] that the other fields describe. An agent with trusted keys requires one.
     pub signature: Option<Signed>,

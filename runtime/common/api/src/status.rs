@@ -23,15 +23,15 @@ pub struct AgentStatus {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum PartKind {
-    /// An entry of `collectors`.
+    /// An entry of the configuration section `collectors`.
     Collector,
-    /// An entry of `receivers`.
+    /// An entry of the configuration section `receivers`.
     Receiver,
     /// The agent's one router.
     Router,
     /// An instance of a module or of a built-in guest.
     Guest,
-    /// An entry of `sinks`.
+    /// An entry of the configuration section `sinks`.
     Sink,
 }
 

@@ -16,7 +16,8 @@ pub trait Signable: Serialize + DeserializeOwned {
     const PURPOSE: &str;
 }
 
-/// A statement with its signature.
+/// A statement with its signature, in the form in which it is sent and stored. The recipient calls
+/// [`verify`](Self::verify) to get the statement only if a trusted key has signed it.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Signed {
     /// The [`FORMAT_VERSION`] of the program that made the signature.

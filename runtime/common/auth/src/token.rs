@@ -22,7 +22,8 @@ pub trait ClaimSet: DeserializeOwned {
     fn expiry(&self) -> Option<u64>;
 }
 
-/// The claims of a token that ccrt issues.
+/// The content of a token that ccrt issues: its user, the user's roles and its lifetime. An API reads these claims to
+/// decide what a client may do.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct TokenClaims {
     /// The name of the token's user.

@@ -23,10 +23,10 @@ use crate::section::resolve_section;
 const DEFAULT_INTERVAL: Duration = Duration::from_secs(10);
 const DEFAULT_DURATION: Duration = Duration::from_secs(1);
 
-/// The largest value of `threads`. One thread serves all sockets, and can't keep more workers busy.
+/// The limit for the configuration key `threads`. One thread serves all sockets, and can't keep more workers busy.
 const MAX_THREADS: usize = 16;
 
-/// The number of ranges that are read from `cpus`, which bounds the list's memory.
+/// The number of ranges that are read from the configuration key `cpus`, which bounds the list's memory.
 const MAX_CPU_RANGES: usize = 1024;
 
 /// The checked form of the settings of the whole agent, with their defaults applied.
@@ -79,23 +79,24 @@ pub struct AgentConfig {
     pub defaults: Vec<ConfigNode>,
 }
 
-/// The schemas of the agent's sections, which the crates that own the sections provide.
+/// The JSON Schemas of the agent's sections, which [`AgentConfig::schema`] joins into the schema of the main file. The
+/// caller collects them from the crates that own the sections.
 pub struct AgentSectionSchemas {
-    /// The schema of `modules`.
+    /// The schema of the section `modules`.
     pub modules: Schema,
-    /// The schema of `collectors`.
+    /// The schema of the section `collectors`.
     pub collectors: Schema,
-    /// The schema of `receivers`.
+    /// The schema of the section `receivers`.
     pub receivers: Schema,
-    /// The schema of `router`.
+    /// The schema of the section `router`.
     pub router: Schema,
-    /// The schema of `sinks`.
+    /// The schema of the section `sinks`.
     pub sinks: Schema,
-    /// The schema of `spool`.
+    /// The schema of the section `spool`.
     pub spool: Schema,
-    /// The schema of `admin`.
+    /// The schema of the section `admin`.
     pub admin: Schema,
-    /// The schema of `fleet`.
+    /// The schema of the section `fleet`.
     pub fleet: Schema,
 }
 
@@ -183,14 +184,16 @@ struct RawMainConfig {
     group: Option<String>,
 }
 
-/// The key `type` of one of Solanum's sources or outputs, as written in the configuration file.
+/// The configuration key `type` of one of Solanum's sources or outputs. It is read to name the collector or sink that
+/// the item becomes.
 #[derive(Deserialize)]
 struct SolanumItemType {
     #[serde(rename = "type")]
     name: String,
 }
 
-/// The value of `cpus`: ids of hardware threads, written as a list of numbers or as a string such as `0-1,64`.
+/// The ids of the hardware threads that the agent may run on, from the configuration key `cpus`. They are written as a
+/// list of numbers, or as a string such as `0-1,64`.
 struct CpuList(Vec<usize>);
 
 impl FromNode for CpuList {

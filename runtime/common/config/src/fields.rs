@@ -95,7 +95,8 @@ impl<T: DeserializeOwned> FromNode for NonEmpty<T> {
 
 config_field!(NonEmpty<T>, |generator| json_schema!({"anyOf": [generator.subschema_for::<T>(), {"const": ""}]}));
 
-/// A value that is written as a string, and read with `FromStr`.
+/// A configuration value that is written as a string and parsed with `T`'s `FromStr`, such as an IP address. It lets
+/// such a `T` be a field of a configuration struct.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Parsed<T>(pub T);
 
@@ -126,7 +127,8 @@ impl<T> JsonSchema for Parsed<T> {
     }
 }
 
-/// An object whose keys the user chooses, with its entries in the order of the file.
+/// A configuration object whose keys the user chooses, such as a set of tags. Unlike a map, it keeps the entries in the
+/// order of the file.
 #[derive(Clone, Debug)]
 pub struct Entries<T>(pub Vec<(String, T)>);
 

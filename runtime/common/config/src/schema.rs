@@ -8,7 +8,8 @@ use schemars::transform::{RecursiveTransform, Transform};
 use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde_json::{Map, Value, json};
 
-/// A function that returns the schema of one part of a file.
+/// A function that returns the JSON Schema of one part of a configuration file. A registry, such as the list of sink
+/// types, keeps one for each of its entries.
 pub type SchemaFn = fn(&mut SchemaGenerator) -> Schema;
 
 /// Returns the schema of `T`. `of::<T>` is a [`SchemaFn`], for use in a registry.

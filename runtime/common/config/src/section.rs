@@ -5,7 +5,7 @@ use crate::node::{ConfigNode, ConfigValue};
 
 /// Returns the section `key` of the object `parent`. A missing section is `null`, which reads as empty.
 ///
-/// `inline` is the value of `KEY`, and `file` that of `KEY-file`. Either may be an object or a file's name.
+/// `inline` and `file` are the values of the configuration keys `KEY` and `KEY-file`: an object or a file's name.
 pub fn resolve_section(
     parent: &ConfigNode,
     key: &str,

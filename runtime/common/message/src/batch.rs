@@ -6,7 +6,8 @@
 use crate::message::MessageValues;
 use crate::{Message, Number, SeriesId, SeriesTable, ValueRef};
 
-/// The field values of one [`Row`]. [`Batch::values`] reads both variants.
+/// The field values of one [`Row`]: a single number is held in the row, and anything else is stored in the batch.
+/// [`Batch::values`] reads both variants.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum RowValues {
     /// The value of a message whose only field isn't text.

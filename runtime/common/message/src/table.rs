@@ -19,7 +19,8 @@ const DEFAULT_BOUND: RangeInclusive<usize> = 250_000..=4_000_000;
 /// The bytes of text that a table allows for each series on average, so that long series can't defeat the bound.
 const BYTES_PER_SERIES: usize = 256;
 
-/// The number of a series in one [`SeriesTable`]. Ids are dense, and the table reuses an id after retiring it.
+/// The number that stands for a series of one [`SeriesTable`], so that batches and per-series state needn't hold or
+/// hash the series' text. Ids are small enough to index arrays, and the table reuses an id after retiring it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub struct SeriesId(u32);
 
@@ -38,7 +39,7 @@ impl SeriesId {
 pub struct SeriesHandle {
     series: Series,
     id: SeriesId,
-    /// The generation that `id` had when it stood for `series`. If the table has another, `id` is stale.
+    /// The generation that `id` had when it stood for `series`. If the generation has changed, `id` is stale.
     generation: u32,
 }
 
@@ -66,7 +67,9 @@ struct SeriesIdUsage {
     last_tick: u32,
 }
 
-/// A series id with the hash of its text, as an element of an index that finds series by text without storing it.
+/// An element of a hash table that looks up a series' id by a string. In a [`SeriesTable`] that string is the whole
+/// series, and in the line reader's cache it is the start of a line. The strings are stored elsewhere, by id, so an
+/// element takes only eight bytes.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct HashedSeriesId {
     /// The hash of the text, kept so that the hash table can grow without reading the text again.
@@ -90,7 +93,7 @@ pub struct SeriesTable {
     series: Vec<Option<Series>>,
     /// The bookkeeping, indexed by id.
     usage: Vec<SeriesIdUsage>,
-    /// The ids, found by the hash of their series' packed form.
+    /// The ids, found by the hash of their series' packed form, which is the whole series as one string.
     index: HashTable<HashedSeriesId>,
     hasher: RandomState,
     free_ids: Vec<SeriesId>,

@@ -11,7 +11,8 @@ pub enum ValueType {
     Text,
 }
 
-/// A field's value that isn't text, and so fits in 64 bits. A boolean counts as a number.
+/// A field's value that isn't text. It fits in 64 bits, so the usual metric sample needs no allocation. A boolean
+/// counts as a number.
 #[derive(Clone, Copy, Debug, PartialEq)]
 #[expect(missing_docs, reason = "the variants are line protocol's types")]
 pub enum Number {

@@ -7,7 +7,7 @@ use ccrt_config::{ConfigError, ConfigNode, FromNode, NonEmpty};
 use schemars::{JsonSchema, json_schema};
 use serde::Deserialize;
 
-/// The value of a key such as `host` or `address`: a name or an IP address, which may end in `:PORT`.
+/// The value of a configuration key such as `host` or `address`: a name or an IP address, which may end in `:PORT`.
 #[derive(Clone, Debug)]
 pub struct ConfiguredHost {
     /// The name or IP address, without brackets.

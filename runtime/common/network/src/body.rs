@@ -66,7 +66,8 @@ impl RawBodyLimitConfig {
     }
 }
 
-/// The value of `max_body_size` in bytes, checked against its range.
+/// The size of the largest request body in bytes, from the configuration key `max_body_size`. Reading it checks its
+/// range.
 struct MaxBodySize(usize);
 
 impl FromNode for MaxBodySize {
@@ -95,7 +96,8 @@ pub struct BodyBudget {
     decompressed_bytes: Arc<Semaphore>,
 }
 
-/// A body that keeps its part of the budget until the last reference to the bytes is dropped.
+/// A request's body in memory, with its reservation in the [`BodyBudget`]. Dropping the body frees the reserved bytes
+/// for other requests.
 struct ReservedBytes {
     bytes: Vec<u8>,
     _reservation: OwnedSemaphorePermit,

@@ -15,7 +15,8 @@ pub(crate) struct RawKeyPairConfig {
     key_file: Option<ConfigNode>,
 }
 
-/// The configuration values that name the two files of a key pair.
+/// The values of the configuration keys `cert_file` and `key_file`, once it is checked that both are given. Clients and
+/// servers load their TLS certificate and private key from these files.
 pub(crate) struct KeyPairFiles<'a> {
     pub(crate) certificate: &'a ConfigNode,
     pub(crate) private_key: &'a ConfigNode,

@@ -67,7 +67,7 @@ pub fn count_parts(mut request: &[u8], limit: usize) -> usize {
     count
 }
 
-/// One field of an encoded protobuf message.
+/// One field of a protobuf message, left undecoded so that [`count_parts`] can count without allocating.
 struct EncodedProtobufField<'a> {
     tag: u32,
     /// The bytes of a field that has a length, such as a nested message. Other fields have none here.

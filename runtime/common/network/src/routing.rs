@@ -74,7 +74,7 @@ impl Responder for Router {
     }
 }
 
-/// A request's body that goes back to the server when a route drops it before its end.
+/// A wrapper around a request's body that hands the body back to the server if a route drops it before its end.
 ///
 /// The server then reads the rest, so that the client gets to see the response.
 /// Both fields are `None` only during the drop.

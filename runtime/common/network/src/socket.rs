@@ -42,7 +42,7 @@ pub enum ListenAddress {
     },
 }
 
-/// A socket that listens, but that no runtime polls yet.
+/// A listening socket between its opening, which may need root, and the start of the server that accepts on it.
 pub(crate) enum BoundSocket {
     /// A TCP socket, which a listener shares with its replacement during a reload.
     Tcp(Arc<TcpListener>),

@@ -22,7 +22,7 @@ fn build_runtime() -> io::Result<Runtime> {
 /// A handle that stops a group of tasks: dropping it asks every task with one of its [`ShutdownSignal`]s to finish.
 pub struct ShutdownTrigger(watch::Sender<()>);
 
-/// A signal that tells a task to finish. It is raised when its [`ShutdownTrigger`] is dropped.
+/// A signal that tells a task to finish. It counts as requested once its [`ShutdownTrigger`] is dropped.
 #[derive(Clone)]
 pub struct ShutdownSignal(watch::Receiver<()>);
 

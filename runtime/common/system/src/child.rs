@@ -23,7 +23,8 @@ pub(crate) const EXIT_GRACE_PERIOD: Duration = Duration::from_millis(500);
 
 static STUCK_CHILDREN: Mutex<Vec<StuckChild>> = Mutex::new(Vec::new());
 
-/// A program that a kill hasn't ended, because it waits in the kernel. No second run of it starts until it has ended.
+/// A killed program that hasn't ended, because it is blocked in the kernel. It is remembered so that it can be reaped
+/// later, and so that the same command isn't started again meanwhile.
 struct StuckChild {
     /// The text by which another run of the same program is recognised.
     command_line: String,

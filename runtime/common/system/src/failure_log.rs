@@ -2,7 +2,8 @@
 
 use std::fmt::Display;
 
-/// The way in which an attempt's result differs from that of the attempt before.
+/// A change in whether or why a repeated operation fails. [`FailureLog::record`] returns it, so that the caller logs
+/// only changes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum FailureChange<'a, E> {
     /// The attempt has failed, and the one before had worked.

@@ -15,7 +15,8 @@ use crate::child::{
 };
 use crate::command::commands_are_cancelled;
 
-/// A running program whose stdin is a socket, on which it answers each line with a line.
+/// A long-running child process for work that may crash or hang, which thus can't harm this process. Its stdin is a
+/// socket, on which it answers each line with a line.
 ///
 /// The program must end when the socket closes. Dropping this value gives it a moment to do so, and then kills it.
 #[derive(Debug)]

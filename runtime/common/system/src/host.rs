@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::fs;
 use std::path::{Path, PathBuf};
 
-/// The access to a node's name and to its files in `/proc` and `/sys`.
+/// A handle through which collectors and other code get a node's name and find its files in `/proc` and `/sys`.
 ///
 /// The node is the one that this process runs on, or a folder with `proc` and `sys` that stands for one.
 #[derive(Clone, Debug)]

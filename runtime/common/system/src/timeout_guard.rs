@@ -35,14 +35,15 @@ pub struct TimeoutGuard {
     stuck_calls: Vec<StuckCall>,
 }
 
-/// A thread that makes one call after another. It ends once `calls` is dropped and its current call has returned.
+/// The thread on which a [`TimeoutGuard`] makes its calls, one after another. It ends once `calls` is dropped and its
+/// current call has returned.
 #[derive(Debug)]
 struct GuardThread {
     calls: Sender<GuardedCall>,
     handle: JoinHandle<()>,
 }
 
-/// A call that has timed out, and the thread that is still in it.
+/// A call that has timed out. The guard remembers it to refuse further calls with the same key until this one returns.
 #[derive(Debug)]
 struct StuckCall {
     /// The caller's name for what blocks the call, such as a mount point.

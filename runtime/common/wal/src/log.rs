@@ -15,7 +15,8 @@ use crate::cursor::CursorFile;
 use crate::record::{self, LogRecord};
 use crate::segment::{self, FIRST_RECORD_OFFSET, LogSegment};
 
-/// The facts that the log keeps about each of its segments, whether the segment is open or not.
+/// The log's in-memory record of one segment, by which it finds an entry's file and sums up its size without opening
+/// files.
 #[derive(Clone, Copy)]
 struct LogSegmentSummary {
     /// The number of the segment's first entry, which is also the name of its file.
@@ -33,7 +34,8 @@ struct LogReadPosition {
     offset: u64,
 }
 
-/// An append-only log on disk, whose records are read in order and then released. One process at a time can open it.
+/// An append-only log on disk, which keeps data through a crash or an outage until its owner has processed it. Records
+/// are read in order and then released. One process at a time can open the log.
 pub struct WriteAheadLog {
     folder: PathBuf,
     /// The size from which a segment is full, so that the next record starts a new one.

@@ -31,7 +31,8 @@ pub struct LogRecord {
     pub payload: Vec<u8>,
 }
 
-/// A record's header whose own checksum is right. The payload may still be damaged or missing.
+/// The decoded header of a record, which tells a reader where the payload is and how to check it. The header's own
+/// checksum is right, but the payload may still be damaged or missing.
 pub(crate) struct LogRecordHeader {
     /// The numbers of the entries that the record stands for.
     pub(crate) entries: Range<u64>,

@@ -25,7 +25,7 @@ pub(crate) struct RawAdminAccessConfig {
 pub(crate) enum AdminPermission {
     /// Checking the agent's health, which anyone may do.
     CheckHealth,
-    /// Reading `/metrics`, which anyone may do with `public_metrics`.
+    /// Reading `/metrics`, which anyone may do if the configuration key `public_metrics` is true.
     ReadMetrics,
     ReadStatus,
     /// Watching a live copy of the agent's messages.

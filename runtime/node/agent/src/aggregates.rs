@@ -1,4 +1,4 @@
-//! Runs the router's `interval_aggregates`: guests that derive messages from each interval's samples.
+//! Derives messages from each interval's samples, as the list in the configuration key `interval_aggregates` says.
 //!
 //! A *guest* is a running WebAssembly module, and the *host* is the agent that runs it. An *aggregate* is one entry
 //! of the list, and an *aggregator* is a guest that computes one or more aggregates.
@@ -44,9 +44,9 @@ struct RawAggregateEntryConfig {
     module: Option<ConfigNode>,
 }
 
-/// The option `intervals` of a built-in aggregate, as written in the configuration file.
+/// The configuration key `intervals` of an aggregate that the built-in guest computes.
 ///
-/// The host checks it against `num_cache_intervals`. The guest reads all of the entry's keys.
+/// The host checks it against the configuration key `num_cache_intervals`. The guest reads all of the entry's keys.
 #[derive(Deserialize)]
 struct RawAggregateSpanConfig {
     /// The number of intervals that the aggregate spans. `None` means that the key is absent.
@@ -58,7 +58,7 @@ struct RawAggregateSpanConfig {
 pub(crate) enum MessageOrigin {
     /// The batch comes from a collector. Every aggregator sees it.
     Collected,
-    /// The batch comes from a receiver. Only aggregators with `include_received` see it.
+    /// The batch comes from a receiver. Only aggregators with the configuration key `include_received` see it.
     Received,
     /// The batch holds the aggregators' own results. None of them sees it.
     Aggregated,

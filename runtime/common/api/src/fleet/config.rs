@@ -28,7 +28,8 @@ struct RawFleetConfig {
     node: Option<NatsName>,
 }
 
-/// The checked form of the section `fleet`: the NATS server and the names by which a fleet is reached.
+/// The checked form of the configuration section `fleet`. Agents and operators' commands use it to connect to the
+/// fleet's stores in NATS.
 #[derive(Clone)]
 pub struct FleetConfig {
     pub(super) server: NatsServer,

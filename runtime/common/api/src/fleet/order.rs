@@ -15,7 +15,8 @@ use crate::release::Release;
 /// The number of earlier fleet-wide layers that an order keeps, which is how far rollbacks can reach.
 const KEPT_LAYERS_FOR_ALL: usize = 4;
 
-/// A choice of a fleet's nodes, by name and by share. A node must match both. The default selects all nodes.
+/// The operator's choice of the nodes that get a release, by name and by percentage. A node must match both. The
+/// default selects all nodes.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct NodeSelection {
     /// The names of the nodes. `None` means any name.

@@ -29,7 +29,8 @@ pub(super) fn list_nodes(nodes: &BTreeSet<String>) -> String {
     named
 }
 
-/// An order that has just been stored, and the reports that follow it.
+/// An order that has just been stored, with the stream of reports in which a [`StageMonitor`] sees the nodes carry it
+/// out.
 pub(super) struct PublishedOrder {
     /// The order's sequence number, which a node reports once it has carried the order out.
     pub(super) sequence: u64,

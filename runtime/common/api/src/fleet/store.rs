@@ -31,7 +31,8 @@ pub(super) struct StoredOrder {
     pub(super) revision: u64,
 }
 
-/// A connection to the two stores of a fleet. Clones share the connection.
+/// A connection to a fleet's two JetStream stores, through which operators and agents exchange orders, reports and
+/// modules' code. Clones share the connection.
 #[derive(Clone)]
 pub struct FleetStore {
     /// The orders and the reports.

@@ -259,7 +259,8 @@ impl<'de> Deserializer<'de> for NodeDeserializer<'_> {
     forward_to_deserialize_any!(bytes byte_buf unit unit_struct tuple tuple_struct identifier ignored_any);
 }
 
-/// A serde deserializer that reads a struct from a *group*: some of the keys of an object that other structs share.
+/// A serde deserializer that reads one struct from an object, and leaves the object's other keys for further structs.
+/// The keys of one such struct are a *group*.
 struct GroupDeserializer<'r, 'a> {
     object: &'r mut ObjectReader<'a>,
 }

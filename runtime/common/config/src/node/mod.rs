@@ -36,7 +36,7 @@ pub enum ConfigValue {
     Object(Vec<(String, ConfigNode)>),
 }
 
-/// The place of a value in a file.
+/// The place of a value in a configuration file, from which an error gets its line, column and key path.
 #[derive(Clone, Debug)]
 pub(crate) struct SourceSpan {
     pub(crate) file: Arc<SourceFile>,

@@ -15,7 +15,8 @@ enum StreamEncoding {
     Utf16(Box<Decoder>),
 }
 
-/// A converter of byte streams to UTF-8. It takes one stream at a time, in pieces of any size.
+/// A converter that lets the line reader accept UTF-16 input, by turning it into UTF-8. It takes one stream at a time,
+/// in pieces of any size.
 #[derive(Default)]
 pub(super) struct Utf8Transcoder {
     encoding: StreamEncoding,

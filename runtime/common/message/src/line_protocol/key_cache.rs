@@ -30,7 +30,7 @@ impl Default for LineKeyDetails {
     }
 }
 
-/// A key that the cache has recognised at the start of a line.
+/// The result of a hit in the [`LineKeyCache`]: what the reader needs to go straight to the line's value.
 pub(super) struct LineKeyMatch {
     pub(super) series: SeriesId,
     /// The type that the line's value must have for the line to belong to `series`.

@@ -22,7 +22,7 @@ pub(super) enum LineContent {
     BlankOrComment,
 }
 
-/// One field of a parsed line.
+/// One `KEY=VALUE` field of a line, which the [`LineParser`] holds until the reader stores the message.
 #[derive(Debug)]
 struct ParsedField {
     /// The bytes of the key in the parser's `unescaped`.

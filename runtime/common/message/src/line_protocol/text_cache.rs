@@ -14,7 +14,8 @@ struct SeriesTextEntry<T> {
     details: T,
 }
 
-/// A cache of one piece of text for each series, such as the start of its line, with details of type `T`.
+/// A cache in which the line reader and writer keep the start of each series' line, so that they needn't parse or
+/// format it again. `T` is any further data that the owner keeps for each series.
 ///
 /// Series tend to come in the same order every time. The one buffer is therefore read from front to back, which the
 /// CPU's prefetcher follows.

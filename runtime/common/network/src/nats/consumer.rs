@@ -47,9 +47,10 @@ pub(super) struct RawJetStreamConsumerConfig {
     ack_wait: DurationOrDefault,
 }
 
-/// The checked options of a durable JetStream pull consumer, with the code that receives through it.
+/// The part of a subscriber that receives through JetStream: it pulls messages, passes them to a handler and
+/// acknowledges them. The server remembers the position under the consumer's name, so a restart continues there.
 ///
-/// Subscribers that use the same name share the stream's messages.
+/// Subscribers that use the same consumer name share the stream's messages.
 pub(super) struct JetStreamConsumer {
     stream: StreamOptions,
     name: String,

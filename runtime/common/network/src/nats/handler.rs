@@ -67,9 +67,10 @@ pub(super) async fn offer_with_retries(
     }
 }
 
-/// A logger of one subscription's failures and lost lines, for a [`NatsPayloadHandler`] without its own.
+/// A logger of one subscription's failures and lost lines. A [`NatsPayloadHandler`] that has no logging of its own
+/// passes its reports here.
 ///
-/// The lines are the same as those of the agent's receivers, with the subject as the receiver's name.
+/// The log's messages are worded as for the agent's receivers, with the subject as the receiver's name.
 pub struct NatsSubscriptionLog {
     subject: String,
     failures: Mutex<FailureLog>,

@@ -63,7 +63,7 @@ impl NatsSectionServer {
         Ok(Some(Self { subscriptions: raw_config.subscriptions, subscriber_entries }))
     }
 
-    /// Returns the schema of the whole section, which is one server or a list, given that of one subscription.
+    /// Returns the schema of the whole section: one server or a list. `subscription` is the schema of one subscription.
     pub fn section_schema(generator: &mut SchemaGenerator, subscription: Schema) -> Schema {
         let text = |description: &str| json_schema!({"type": ["string", "null"], "description": description});
         let further_keys = schema::object_with([

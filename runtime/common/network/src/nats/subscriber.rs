@@ -30,7 +30,7 @@ struct RawNatsSourceConfig {
     jetstream: Option<RawJetStreamConsumerConfig>,
 }
 
-/// The option `durable` of a subscriber without `jetstream`, as written in the configuration file.
+/// The configuration key `durable` of a subscriber that doesn't use JetStream.
 ///
 /// It is read only to refuse the value true, since plain NATS has no acknowledgements.
 #[derive(Deserialize)]

@@ -63,7 +63,8 @@ pub(crate) fn collectors_schema(generator: &mut SchemaGenerator) -> Schema {
     schema::all_of([schema::map_of(any_entry), ccrt_collectors::schema(generator), self_collector])
 }
 
-/// The checked value of `jitter`: the largest share, from 0 to 1, by which a period is lengthened at random.
+/// The checked value of the configuration key `jitter`: the largest share, from 0 to 1, by which a collector's period
+/// is lengthened at random. That keeps nodes from all collecting at the same moment.
 #[derive(Clone, Copy)]
 struct Jitter(f64);
 
@@ -78,7 +79,7 @@ impl FromNode for Jitter {
 
 config_field!(Jitter, |_| json_schema!({"type": "number", "minimum": 0, "maximum": 1}));
 
-/// The code that reads a collector's values.
+/// The implementation that a [`ScheduledCollector`] calls in each round: native code or a guest.
 enum CollectorBackend {
     Native(Box<dyn Collector>),
     /// A module, or the built-in guest with Solanum's sources.
@@ -93,7 +94,8 @@ impl Drop for CollectorBackend {
     }
 }
 
-/// A collector of any kind that is ready to be called, with its period. Each entry of `collectors` becomes one.
+/// A collector of any kind that is ready to be called, with its period. Each entry of the configuration section
+/// `collectors` becomes one.
 pub struct ScheduledCollector {
     pub(crate) name: String,
     backend: CollectorBackend,

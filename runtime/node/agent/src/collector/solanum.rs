@@ -19,7 +19,8 @@ use serde::Deserialize;
 pub(super) const DEFAULT_PERIOD: Duration = Duration::from_secs(60);
 pub(super) const DEFAULT_JITTER: f64 = 0.1;
 
-/// The time limit for a round, unless `limits` gives one. An HTTP check gets twice its timeout on top.
+/// The time limit for a round, unless the configuration key `limits` gives one. An HTTP check gets twice its timeout on
+/// top.
 const ROUND_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// The longest HTTP timeout that counts towards a round's time limit, in milliseconds.
