@@ -73,7 +73,7 @@ async fn principal_of_token(
     if claims.sub.is_empty() {
         return Err(HttpError::unauthorized(AuthError::MalformedToken));
     }
-    // `max-age` doesn't apply to metric writes, where a refused token would lose samples.
+    // The configuration key `max-age` doesn't apply to metric writes, where a refused token would lose samples.
     let max_age = if policy == RoutePolicy::MetricWrites { None } else { rules.max_age };
     if claims.has_expired(max_age) {
         return Err(HttpError::unauthorized(AuthError::Expired));
@@ -86,7 +86,8 @@ async fn principal_of_token(
     Ok(principal)
 }
 
-/// With `validate-user`, replaces a token's principal by the user in the database. Otherwise adds that user's projects.
+/// Replaces a token's principal by the user in the database if the configuration key `validate-user` is true. Otherwise
+/// adds that user's projects.
 fn apply_stored_user(state: &ServerState, mut principal: Principal) -> Result<Principal, HttpError> {
     let stored_user = state.accounts.user(&principal, &principal.name).map_err(to_http_error)?;
     if state.options.tokens.validates_user {

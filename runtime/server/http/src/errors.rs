@@ -12,7 +12,7 @@ use crate::request::RequestContext;
 use crate::responses::{page_response, redirect, security_headers};
 use crate::state::ServerState;
 
-/// The form in which a client gets an error.
+/// The form of an error response: JSON for a program that calls an API, or a page for a person with a browser.
 #[derive(Clone, Copy)]
 pub(crate) enum ErrorFormat {
     Json,

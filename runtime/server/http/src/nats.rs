@@ -46,7 +46,9 @@ pub(crate) struct RawApiSubjectsConfig {
     node_concurrency: NoEffect,
 }
 
-/// The option `precision` of the section `nats`, as written in the configuration file. Only the store uses it.
+/// The option `precision` of the section `nats`, as written in the configuration file.
+///
+/// Only the metric store uses the option. The NATS API reads it so that it isn't reported as an unknown key.
 #[derive(Deserialize)]
 struct RawUnusedPrecisionConfig {
     #[serde(default)]
@@ -54,11 +56,13 @@ struct RawUnusedPrecisionConfig {
     precision: NonEmpty<Parsed<Precision>>,
 }
 
-/// The subscribers of the NATS API, one for each subject. Each takes both kinds of event.
+/// The subscribers through which the server receives jobs' starts and stops, and node states, over NATS.
+///
+/// There is one for each configured subject, and each accepts both kinds of event.
 pub(crate) struct NatsApi(Vec<NatsSubscriber>);
 
 impl NatsApi {
-    /// Reads `api-subjects`. `servers` is the section `nats`.
+    /// Reads the configuration section `api-subjects`. `servers` is the section `nats`.
     pub(crate) fn read(section: &ConfigNode, servers: Option<&ConfigNode>) -> Result<Self, ConfigError> {
         let section = section.with_aliases(&ALIASES)?;
         let mut reader = section.object_reader()?;

@@ -6,11 +6,13 @@ use ccrt_network::HttpError;
 /// The rule for which callers may use a route. A handler may demand more, such as the role `admin`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum RoutePolicy {
-    /// A token with the role `api`, alone or with `admin`, from an address in `api-allowed-ips`.
+    /// A token with the role `api`, alone or with `admin`, from an address in the configuration key `api-allowed-ips`.
     OperatorApi,
     /// A token with the role `api`, alone or with `admin`, from any address, since nodes report on themselves.
     NodeReports,
-    /// A token with the role `api`, unless its only other role is `support`. The token doesn't expire by `max-age`.
+    /// A token with the role `api`, unless its only other role is `support`.
+    ///
+    /// The configuration key `max-age` doesn't make the token expire here.
     MetricWrites,
     /// A token with the role `api`.
     UserApi,

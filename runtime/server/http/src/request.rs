@@ -29,7 +29,9 @@ pub(crate) struct RequestCaller {
     pub(crate) has_account: bool,
 }
 
-/// An owned copy of a request, for a handler that runs on a thread of its own.
+/// An HTTP request with its identified caller, as the router passes it to a handler.
+///
+/// It owns its data, because the handler runs on another thread.
 pub(crate) struct RequestContext {
     pub(crate) method: Method,
     /// The path as the client has sent it.

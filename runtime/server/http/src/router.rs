@@ -101,7 +101,7 @@ async fn admit(state: &Arc<ServerState>, policy: RoutePolicy, request: &mut Part
     verdict
 }
 
-/// Reads the body of an admitted request within its budget, and runs the route's handler.
+/// Reads the body of an admitted request within the size and time limits, and runs the route's handler.
 async fn answer(state: Arc<ServerState>, policy: RoutePolicy, handler: RouteHandler, request: Request) -> Response {
     let error_format = ErrorFormat::for_policy(policy);
     let (head, body) = request.into_parts();

@@ -40,7 +40,9 @@ pub(crate) struct ServerState {
     operator_limits: RequestLimits,
 }
 
-/// The memory and the threads that the requests of one class of callers share.
+/// The limits on body memory and on handler threads for one class of callers, such as users or operators.
+///
+/// They keep one class's requests from using up what the others need.
 struct RequestLimits {
     bodies: BodyBudget,
     /// One permit for each handler that may run at the same time.
@@ -87,7 +89,7 @@ impl ServerState {
         }
     }
 
-    /// Returns the budget for the bodies of routes with `policy`.
+    /// Returns the memory and time limits for request bodies on routes with `policy`.
     pub(crate) fn body_budget(&self, policy: RoutePolicy) -> &BodyBudget {
         &self.limits(policy).bodies
     }

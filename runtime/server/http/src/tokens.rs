@@ -11,7 +11,7 @@ use ccrt_jobs::{Result, ServiceError, now};
 use serde::Deserialize;
 use serde_json::Value;
 
-/// The keys for the server's own tokens.
+/// The key pair with which the server signs the JSON Web Tokens that it issues, and checks those that callers send.
 pub struct ServerKeys {
     /// The key that checks tokens.
     pub public: PublicKey,
@@ -36,7 +36,9 @@ pub(crate) struct TokenRules {
     pub(crate) validates_user: bool,
 }
 
-/// The claims of a user's token, whether this server, cc-backend or a portal has issued it.
+/// The content of a user's JSON Web Token, from which the server learns the caller's name, roles and projects.
+///
+/// The token may come from this server, from cc-backend or from a portal.
 #[derive(Debug, Deserialize)]
 pub(crate) struct UserClaims {
     /// The user's name for logins.

@@ -142,16 +142,18 @@ keywords! {
     }
 }
 
-/// A step that the retention takes with a job's archive. The column `is_retired` stores these numbers.
+/// What the retention does with an old job's files in the archive.
+///
+/// The column `is_retired` records the number for each job, so that a later run doesn't repeat the action.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum RetentionAction {
-    /// The job's archive is copied to the retention's target.
+    /// The job's files are copied to another archive, or exported as Parquet.
     Copy = 1,
-    /// The job's archive is removed.
+    /// The job's files are deleted from the archive.
     Removal = 2,
 }
 
-/// One condition that a job must meet.
+/// One condition of a [`JobFilter`], which a job must meet to be selected.
 #[derive(Clone, Debug, PartialEq)]
 pub enum JobCondition {
     /// The field passes the test.
@@ -168,7 +170,7 @@ pub enum JobCondition {
     Tags(Vec<i64>),
     /// The job doesn't run, doesn't wait for the archiver, and has no tag that protects it.
     Disposable(SparedTags),
-    /// The retention hasn't yet taken this step with the job.
+    /// The retention hasn't yet applied this action to the job.
     AwaitsRetention(RetentionAction),
 }
 

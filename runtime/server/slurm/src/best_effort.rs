@@ -13,7 +13,7 @@ use crate::retry::RetryLogs;
 use crate::service::JobServiceClient;
 use crate::shutdown::{AdapterStopping, InterruptibleWaiter};
 
-/// A follower's request to the job service that may be dropped.
+/// A follower's request to the job service that is sent once and never retried, because the next poll makes it anew.
 pub(crate) enum BestEffortRequest {
     /// Posts `body`, which is JSON with the states of a cluster's nodes.
     ReportNodes { cluster: String, body: String },

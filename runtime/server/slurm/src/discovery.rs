@@ -11,7 +11,9 @@ use crate::inbox::FollowerInboxes;
 use crate::retry::{RetryLog, retry_delay};
 use crate::scheduler::{ClusterCommands, SlurmCommands, is_valid_cluster_name};
 
-/// The state of the thread that discovers clusters. That thread owns the followers' threads.
+/// The worker that asks Slurm for its clusters periodically, and starts a follower for each new one.
+///
+/// It runs on a thread of its own, and joins the followers' threads when the adapter stops.
 pub(crate) struct ClusterDiscovery {
     context: Arc<FollowerContext>,
     slurm: Arc<SlurmCommands>,

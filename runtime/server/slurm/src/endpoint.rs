@@ -13,7 +13,7 @@ use serde::Deserialize;
 
 const EXPECTED_FORMS: &str = "expected PATH, unix:PATH or tcp:HOST:PORT";
 
-/// The address where the daemon listens, or where a hook connects.
+/// The address of the socket over which hooks tell the Slurm adapter's daemon that a job has started or ended.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum HookEndpoint {
     /// A Unix socket.

@@ -29,7 +29,7 @@ impl JobEventKind {
     }
 }
 
-/// The start or the stop of one run of a job, ready to be sent.
+/// The start or the stop of one run of a job, ready to be sent to the job service.
 ///
 /// In the outbox, an event is one line of JSON with every field but `body`, followed by the body.
 #[derive(Deserialize, Serialize)]

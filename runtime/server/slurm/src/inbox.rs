@@ -29,13 +29,17 @@ pub(crate) struct JobHint {
 }
 
 /// The jobs of one cluster that the job service considers to be running.
+///
+/// The follower compares them with what it has reported, to find starts and stops that were lost.
 pub(crate) struct RunningJobsListing {
     pub(crate) jobs: HashSet<RunningJobKey>,
     /// The time of the request. The outbox was empty then, so every earlier event had been sent.
     pub(crate) requested_at: Instant,
 }
 
-/// The inbox of each running follower, by the name of its cluster. Names are compared in lower case.
+/// The inbox of each running follower, by the name of its cluster, so that a hook's message reaches the right one.
+///
+/// Names are compared in lower case.
 #[derive(Default)]
 pub(crate) struct FollowerInboxes {
     by_cluster: Mutex<HashMap<String, Sender<FollowerMessage>>>,

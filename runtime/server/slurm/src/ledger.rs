@@ -13,7 +13,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::scheduler::SlurmJob;
 
-/// One execution of a job whose start has been reported. A requeued job has several runs.
+/// An entry of the ledger: one execution (*run*) of a job whose start has been reported. A requeued job has several.
 #[derive(Deserialize, Serialize)]
 pub(crate) struct ReportedRun {
     /// The start time that the job service was told.

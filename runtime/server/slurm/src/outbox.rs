@@ -16,7 +16,9 @@ const SEGMENT_BYTES: u64 = 4 << 20;
 /// The size at which an outbox takes no more events.
 const MAX_BYTES: u64 = 1 << 30;
 
-/// A durable queue of job events. Any thread may add events, but only one thread may take them.
+/// A queue on disk in which jobs' starts and stops wait to be sent, so that an outage or a restart loses none.
+///
+/// Any thread may add events, but only one thread may take them.
 pub(crate) struct Outbox {
     folder: PathBuf,
     /// The events. Each is one record, and counts as one of the log's numbered entries.

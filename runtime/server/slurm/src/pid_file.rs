@@ -12,7 +12,7 @@ use ccrt_system::files::error_with_path;
 /// PID file but doesn't lock it, so it is recognised by this name.
 const CC_SLURM_ADAPTER_PROCESS_NAME: &str = "cc-slurm-adapte";
 
-/// A locked file with this process's id. Dropping the value removes the file.
+/// A locked file with this process's id, which keeps a second adapter from starting. Dropping it removes the file.
 pub(crate) struct PidFile {
     path: PathBuf,
     _locked_file: File,

@@ -39,7 +39,8 @@ pub struct ServerConfig {
     /// The group to change to at the same time. `None` means the user's own.
     pub group: Option<String>,
     pub(crate) listener: HttpListener,
-    /// The budget for the bodies of the embedded store's routes. The other routes have fixed limits.
+    /// The memory and time limits for request bodies on the embedded store's routes. The other routes have fixed
+    /// limits.
     pub(crate) store_bodies: BodyBudget,
     pub(crate) nats_api: NatsApi,
     pub(crate) logins: LoginMethods,
@@ -47,7 +48,9 @@ pub struct ServerConfig {
 }
 
 impl ServerConfig {
-    /// Reads a file's content, in the current shape or the older one. `listen` takes the place of `main.addr`.
+    /// Reads a file's content, in the current shape or the older one.
+    ///
+    /// `listen` takes the place of the configuration key `main.addr`.
     pub fn read(root: &ConfigNode, listen: Option<&str>) -> Result<Self, ConfigError> {
         let root = to_current_shape(root)?;
         let mut top = root.object_reader()?;

@@ -6,7 +6,8 @@ use ccrt_config::{ConfigError, ConfigNode, ConfigValue, FromNode};
 use ipnet::IpNet;
 use schemars::json_schema;
 
-/// A network such as `10.0.0.0/8`, or one address, which stands for a network of that address alone.
+/// An entry of the configuration key `api-allowed-ips` or `trusted-proxies`: a network such as `10.0.0.0/8`, or a
+/// single address.
 pub(super) struct ConfiguredNetwork(pub(super) IpNet);
 
 impl FromNode for ConfiguredNetwork {
@@ -24,7 +25,9 @@ impl FromNode for ConfiguredNetwork {
 
 ccrt_config::config_field!(ConfiguredNetwork, |_| json_schema!({"type": "string", "examples": ["10.0.0.0/8", "::1"]}));
 
-/// The networks from which requests are accepted. `None` means all, and comes from an empty list or from one with `*`.
+/// The networks that may use the operators' API, from the configuration key `api-allowed-ips`.
+///
+/// `None` allows every address. It results from an empty list, or from a list that contains `*`.
 #[derive(Default)]
 pub(super) struct AllowedNetworks(pub(super) Option<Vec<IpNet>>);
 

@@ -42,7 +42,7 @@ struct JobListResponse {
 
 /// The JSON body with which [`details`] returns one job.
 ///
-/// It has the job twice: as `Meta` for cc-backend's clients, and at the top as in the manual.
+/// It has the job twice: as `Meta` for cc-backend's clients, and at the top level as in ClusterCockpit's manual.
 #[derive(Serialize)]
 struct JobDetailsResponse<'a, T> {
     #[serde(rename = "Meta")]
@@ -62,7 +62,7 @@ struct JobDetailsResponse<'a, T> {
 struct JobMetricsResponse<'a> {
     /// The list of metrics, under the one key `jobMetrics`.
     data: BTreeMap<&'a str, &'a [NestedMetric<'a>]>,
-    /// Always `null`.
+    /// Always `null`. cc-backend's response has this field, which holds the reason after a failure.
     error: (),
     metrics: Vec<FlatMetric<'a>>,
     /// The reason for each metric that couldn't be loaded, by the metric's name.

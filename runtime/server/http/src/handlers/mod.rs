@@ -23,7 +23,7 @@ use crate::request::RequestContext;
 use crate::responses::{json_response, page_response, to_http_error};
 use crate::state::ServerState;
 
-/// The code that answers a route.
+/// The code that answers a route, as the table in `routes.rs` names it. The variants differ in what the code returns.
 #[derive(Clone, Copy)]
 pub(crate) enum RouteHandler {
     /// A function that makes the whole response.

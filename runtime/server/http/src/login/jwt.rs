@@ -90,10 +90,10 @@ struct TrustedIssuer {
     key: PublicKey,
 }
 
-/// A token whose signature and time have been checked.
+/// A token that a user has offered to log in, once its signature and expiry are checked. A session is made from it.
 struct AcceptedLoginToken {
     claims: UserClaims,
-    /// The time, in seconds since 1970, that the session must not outlast. `None` leaves it its usual lifetime.
+    /// The time, in seconds since 1970, that the session must not outlast. `None` means the usual lifetime.
     valid_until: Option<i64>,
 }
 

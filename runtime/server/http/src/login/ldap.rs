@@ -23,7 +23,7 @@ const ENTRIES_PER_PAGE: i32 = 500;
 /// LDAP's result code for a wrong name or password.
 const INVALID_CREDENTIALS: u32 = 49;
 
-/// The text in `user-bind` that the user's name replaces.
+/// The text in the configuration key `user-bind` that the user's name replaces.
 const USERNAME_PLACEHOLDER: &str = "{username}";
 
 /// Older spellings of the keys of `auth.ldap`, each with the usual one.
@@ -77,7 +77,7 @@ pub(crate) struct RawLdapConfig {
     user_sync: RawUserSyncConfig,
 }
 
-/// The client of an LDAP directory, made from a checked [`RawLdapConfig`].
+/// The client that checks passwords with an LDAP directory, and copies the directory's users into the database.
 ///
 /// Each login and each sync opens a connection of its own, and blocks.
 #[derive(Clone)]
@@ -179,7 +179,8 @@ impl LdapDirectory {
         ldap.simple_bind(&user_dn, password).await
     }
 
-    /// Starts a thread that calls [`sync`](Self::sync) until `shutdown`, if there is a `sync-interval`.
+    /// Starts a thread that calls [`sync`](Self::sync) until `shutdown`, if the configuration key `sync-interval` is
+    /// set.
     pub(crate) fn start_periodic_sync(&self, accounts: &Accounts, shutdown: ShutdownSignal) -> io::Result<()> {
         if self.sync_interval.is_zero() {
             return Ok(());

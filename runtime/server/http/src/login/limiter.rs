@@ -35,7 +35,7 @@ struct LoginCounterKey {
     names: CountedNames,
 }
 
-/// The user names whose attempts one counter covers.
+/// The user names whose failed logins one counter adds up. Each variant has a limit on failures per address.
 #[derive(Clone, PartialEq, Eq, Hash)]
 enum CountedNames {
     /// One name, in lower case and cut to 255 characters.
@@ -63,7 +63,7 @@ impl LoginFailureCounter {
 impl LoginCounterKey {
     /// Returns the keys of all counters that cover an attempt. An empty `username` means that it has none.
     fn for_attempt(address: Option<IpAddr>, username: &str) -> Vec<Self> {
-        // One site has a whole /64.
+        // An IPv6 client usually controls a whole /64, so its addresses share one counter.
         let address = match address {
             Some(IpAddr::V6(address)) => Some(Ipv6Addr::from_bits(address.to_bits() >> 64 << 64).into()),
             other => other,

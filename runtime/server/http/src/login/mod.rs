@@ -17,9 +17,9 @@ pub(crate) use self::outcome::{LoginError, VerifiedLogin};
 
 /// The configured ways to log in, with the limits that all of them share.
 pub(crate) struct LoginMethods {
-    /// The directory of `auth.ldap`, if there is that section.
+    /// The LDAP directory, if the configuration has the section `auth.ldap`.
     pub(crate) ldap: Option<LdapDirectory>,
-    /// The provider of `auth.oidc`, if there is that section.
+    /// The OpenID Connect provider, if the configuration has the section `auth.oidc`.
     pub(crate) oidc: Option<OidcProvider>,
     pub(crate) jwt: JwtLogin,
     /// The lifetime of a session. Zero means for as long as browsers keep a cookie.

@@ -61,7 +61,7 @@ pub(crate) struct RawOidcConfig {
     user_sync: RawUserSyncConfig,
 }
 
-/// The client of an OpenID Connect provider, made from a checked [`RawOidcConfig`]. Its calls block.
+/// The client that logs users in through an OpenID Connect provider (single sign-on). Its calls block.
 pub(crate) struct OidcProvider {
     issuer: Url,
     client_id: String,
@@ -75,13 +75,15 @@ pub(crate) struct OidcProvider {
     discovery: Mutex<Option<CachedDiscoveryDocument>>,
 }
 
-/// The provider's description of its endpoints, with the time at which it was fetched.
+/// The provider's description of its endpoints, kept for a while so that not every login has to fetch it.
 struct CachedDiscoveryDocument {
     document: Value,
     fetched_at: Instant,
 }
 
 /// A login for which the browser has been sent to the provider.
+///
+/// It is kept in a cookie, so that the server can recognise and finish the login when the browser comes back.
 struct PendingOidcLogin {
     /// The random text that is PKCE's code verifier, and from which the state and the nonce are derived.
     secret: String,

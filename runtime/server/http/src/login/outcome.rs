@@ -10,7 +10,7 @@ use crate::responses::to_http_error;
 /// A user whose credentials have been accepted, and who can now be given a session.
 pub(crate) struct VerifiedLogin {
     pub(crate) session: LoginSession,
-    /// The time, in seconds since 1970, that the session must not outlast. `None` leaves it its usual lifetime.
+    /// The time, in seconds since 1970, that the session must not outlast. `None` means the usual lifetime.
     pub(crate) valid_until: Option<i64>,
 }
 

@@ -5,14 +5,16 @@ use ccrt_database::Result;
 use super::key::ArchiveKey;
 use super::series::ArchivedSeries;
 
-/// A cluster's `cluster.json`, not yet parsed.
+/// A cluster's `cluster.json` as an [`ArchiveBackend`] returns it, for the caller to parse or to copy unchanged.
 pub(super) struct ClusterFile {
     /// The name of the cluster under which the file is stored.
     pub(super) name: String,
     pub(super) content: Vec<u8>,
 }
 
-/// The storage behind a job archive, which keeps bytes without parsing them.
+/// The storage behind a job archive, so that the same code can use a tree of files or a SQLite file.
+///
+/// It keeps bytes without parsing them.
 ///
 /// A read returns `None` for what isn't there.
 pub(super) trait ArchiveBackend: Send + Sync {
@@ -33,7 +35,7 @@ pub(super) trait ArchiveBackend: Send + Sync {
 
     fn series(&self, key: &ArchiveKey) -> Result<Option<ArchivedSeries>>;
 
-    /// Writes a job so that it is whole or absent after a crash. Without `series`, the job keeps those that it has.
+    /// Writes a job so that it is whole or absent after a crash. Without `series`, its stored series stay.
     fn put_job(&self, key: &ArchiveKey, meta_json: &[u8], series: Option<&ArchivedSeries>) -> Result<()>;
 
     /// Deletes a job. A job that isn't there is no error.

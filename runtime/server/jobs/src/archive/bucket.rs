@@ -47,7 +47,7 @@ pub(super) struct RawBucketConfig {
     node: ConfigNode,
 }
 
-/// The address of an S3 bucket and the key for access to it, in the checked form of `RawBucketConfig`.
+/// The checked settings for connecting to the S3 bucket that holds a job archive: its address and its access key.
 #[derive(Clone, Debug)]
 pub struct BucketOptions {
     bucket: String,

@@ -2,7 +2,9 @@
 
 use ccrt_database::Result;
 
-/// A tree of whole files. Each path counts from the tree's root, and has slashes between its names.
+/// A place where the job archive and Parquet exports keep their files: a local folder or an S3 bucket.
+///
+/// Files are read and written whole. Each path is relative to the root, and has slashes between its names.
 pub(crate) trait FileStorage: Send + Sync {
     /// Returns a file's content, or `None` if there is no such file.
     fn read(&self, path: &str) -> Result<Option<Vec<u8>>>;

@@ -16,7 +16,7 @@ const MAX_SEARCH_DEPTH: usize = 8;
 /// The number of folders between a cluster's folder and a job's files.
 const FOLDERS_PER_JOB: usize = 3;
 
-/// A tree of files in the local file system.
+/// A [`FileStorage`] that keeps a job archive's files below a folder of the local file system.
 pub(super) struct FolderStorage {
     root: PathBuf,
 }

@@ -6,7 +6,7 @@ use ccrt_database::Result;
 
 use crate::model::{Job, check_file_name};
 
-/// The fields that tell one archived job from another. A key is displayed as the path of the job's folder.
+/// The key by which a job is stored and looked up in the archive. It is displayed as the path of the job's folder.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct ArchiveKey {
     pub(super) cluster: String,

@@ -10,7 +10,9 @@ use super::folder::{FolderStorage, replace_keeping_owner};
 use super::location::ArchiveLocation;
 use super::{FORMAT_VERSION, JobArchive, meta_json};
 
-/// The migration of one archive. The caller passes each of its `files` to [`migrate_file`], and then finishes it.
+/// The upgrade of an older job archive to the current format, which `runtime archive migrate` carries out.
+///
+/// The caller passes each path in `files` to [`migrate_file`], and then calls [`finish`](Self::finish).
 pub struct ArchiveMigration {
     archive: JobArchive,
     /// The path of each job's `meta.json`.

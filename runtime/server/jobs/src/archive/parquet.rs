@@ -131,7 +131,8 @@ fn encode_file<T>(columns: &[(&str, ParquetColumn<T>)], rows: &[T]) -> Result<Ve
     file.into_inner()
 }
 
-/// A column's type, with the function that gets the column's value from a row of the type `T`.
+/// The definition of one column of an exported Parquet file: its type, and the function that gets its value from a row
+/// of the type `T`.
 enum ParquetColumn<T> {
     /// A column of 32-bit integers. A value that doesn't fit is written as `i32::MAX`.
     Int32(fn(&T) -> i64),

@@ -58,7 +58,7 @@ keywords! {
     }
 }
 
-/// The checked settings of a retention, with their defaults applied.
+/// The checked settings for periodically deleting, copying or moving old jobs or old node states.
 #[derive(Clone)]
 pub(crate) struct RetentionConfig {
     pub(crate) policy: RetentionPolicy,
@@ -68,11 +68,13 @@ pub(crate) struct RetentionConfig {
     pub(crate) interval: Duration,
     /// The destination of copies, which is `None` unless the policy is `copy` or `move`.
     pub(crate) target: Option<ArchiveLocation>,
-    /// The form of the jobs' copies. This field and those below don't apply to node states.
+    /// The form of the jobs' copies.
+    ///
+    /// `format`, `max_file_bytes`, `includes_database` and `spared_tags` don't apply to node states.
     pub(crate) format: RetentionFormat,
     /// The size from which a Parquet file takes no further job.
     pub(crate) max_file_bytes: usize,
-    /// True if a job that leaves the archive leaves the database too.
+    /// True if a job that is deleted from the archive is deleted from the database too.
     pub(crate) includes_database: bool,
     pub(crate) spared_tags: SparedTags,
 }
@@ -80,9 +82,9 @@ pub(crate) struct RetentionConfig {
 /// The defaults in which the retentions of jobs and of node states differ.
 struct RetentionDefaults {
     policy: RetentionPolicy,
-    /// The default of `age`, or `None` if that key is required.
+    /// The default of the configuration key `age`, or `None` if that key is required.
     age: Option<usize>,
-    /// The unit of `age`, which is also the default of `interval`.
+    /// The unit of `age`, which is also the default of the configuration key `interval`.
     age_unit_seconds: u32,
 }
 
@@ -131,9 +133,9 @@ impl FromNode for OmitTagged {
 
 config_field!(OmitTagged, |_| json_schema!({"enum": ["none", "all", "user", true, false, ""]}));
 
-/// The options of a target, as written in the configuration file, where the policy makes no copies.
+/// The options that say where a retention puts its copies, as written in the configuration file.
 ///
-/// They are read only to warn that they have no effect.
+/// This struct is read when the policy is `none` or `delete`, to warn that these options then have no effect.
 #[derive(Default, Deserialize)]
 #[serde(default, rename_all = "kebab-case")]
 struct RawUnusedTargetConfig {
@@ -173,7 +175,7 @@ impl RetentionConfig {
         ])
     }
 
-    /// Reads `archive.retention`. `archive` is the location of the archive that it applies to.
+    /// Reads the configuration section `archive.retention`. `archive` is the location of the archive to clean up.
     pub(super) fn read_for_jobs(section: &ConfigNode, archive: &ArchiveLocation) -> Result<Self, ConfigError> {
         let defaults = RetentionDefaults { policy: RetentionPolicy::None, age: None, age_unit_seconds: 86_400 };
         let retention = Self::read(section, &defaults)?;
@@ -183,7 +185,7 @@ impl RetentionConfig {
         Ok(retention)
     }
 
-    /// Reads `main.nodestate-retention`.
+    /// Reads the configuration section `main.nodestate-retention`.
     pub(super) fn read_for_node_states(section: &ConfigNode) -> Result<Self, ConfigError> {
         let defaults = RetentionDefaults { policy: RetentionPolicy::Delete, age: Some(24), age_unit_seconds: 3600 };
         let retention = Self::read(section, &defaults)?;

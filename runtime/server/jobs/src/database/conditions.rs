@@ -15,13 +15,13 @@ const MAX_CONDITIONS: usize = 100;
 /// The expression for a job's duration. The column is 0 while the job runs.
 pub(super) const DURATION: &str = "iif(job.state = 'running', max(unixepoch() - job.start_time, 0), job.duration)";
 
-/// A metric that only staff may see on one cluster.
+/// A metric that only staff may see on one cluster. Queries keep other users from filtering or sorting jobs by it.
 pub(super) struct RestrictedMetric {
     pub(super) cluster: String,
     pub(super) metric: String,
 }
 
-/// The limits on what a query for jobs may reveal.
+/// The caller of a query for jobs, and the metrics hidden from them. The SQL is built to reveal only what they may see.
 #[derive(Clone, Copy)]
 pub(super) struct JobVisibility<'a> {
     pub(super) principal: &'a Principal,

@@ -25,7 +25,7 @@ pub enum NodeStateKind {
     Health,
 }
 
-/// The number of nodes that were reported in one state at one time.
+/// The number of nodes that were reported in one state at one time, as a point in the history of a cluster's states.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct StateCount {
     /// The word for the state.

@@ -9,12 +9,14 @@ use super::conditions::{DURATION, from_visible_jobs, number_expression};
 use crate::filter::{JobFilter, NumberField, Pagination};
 
 keywords! {
-    /// The field of a job by which usage is grouped.
+    /// The field by which a usage report groups jobs, to give one row of [`UsageSums`] per user, for example.
     pub UsageGrouping { User = "user", Project = "project", Cluster = "cluster", SubCluster = "subCluster" }
 }
 
 keywords! {
-    /// The sum by which groups are sorted, with the largest first. Each word is also a column's name in the query.
+    /// The sum by which the rows of a usage report are sorted, with the largest first.
+    ///
+    /// Each variant's word is also a column's name in the SQL query.
     pub UsageOrder {
         Jobs = "jobs",
         Users = "users",
@@ -29,7 +31,7 @@ keywords! {
     }
 }
 
-/// The sums over the jobs of one group.
+/// One row of a usage report: the resources that the jobs of one user, project, cluster or subcluster have used.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct UsageSums {
     /// The name of the group's user, project, cluster or subcluster. It is empty for the total of all jobs.
@@ -60,7 +62,7 @@ pub struct UsageSums {
     pub energy: f64,
 }
 
-/// One bin of a histogram over jobs.
+/// One bin of a histogram that shows how jobs are distributed over a numeric field, such as their duration.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct HistogramBin {
     /// The bin's position. Its values start at this number times the width of a bin.

@@ -9,7 +9,7 @@ use super::cluster::{Cluster, SubCluster};
 use super::job::Job;
 use super::keywords::ScopeAggregation;
 
-/// All clusters of a site, in the order of their names.
+/// The descriptions of all clusters that the server monitors, read from the job archive and sorted by name.
 #[derive(Clone, Debug, Default)]
 pub struct Clusters(pub Vec<Cluster>);
 
@@ -26,7 +26,7 @@ impl Clusters {
             .map_err(|reason| ServiceError::invalid("cluster", reason))
     }
 
-    /// Returns the subcluster that a job names, or that of its first host if it names none.
+    /// Returns the subcluster that a job names, or else the subcluster of the job's first host.
     pub fn sub_cluster_of_job(&self, job: &Job) -> Result<&SubCluster> {
         let cluster = self.get(&job.cluster)?;
         let name = &job.sub_cluster;

@@ -22,7 +22,7 @@ pub(crate) fn count_values(data: &JobData) -> usize {
     metrics.flat_map(|metric| &metric.series).map(|series| series.data.len()).sum()
 }
 
-/// The series of one metric at one scope.
+/// A job's time series of one metric at one scope, such as `flops_any` per core, as plots and the archive have them.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct JobMetric {
@@ -92,7 +92,7 @@ impl JobMetric {
     }
 }
 
-/// The values of one metric for one node, or for one part of a node.
+/// The values of one metric during a job, for one node or for one part of a node.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(from = "StoredSeries")]
 pub struct JobSeries {
@@ -128,7 +128,7 @@ impl From<StoredSeries> for JobSeries {
     }
 }
 
-/// The statistics of a series over time, without its gaps.
+/// The mean, minimum and maximum that summarise a series over its whole time. Gaps don't count.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct SeriesStatistics {
@@ -167,7 +167,9 @@ impl SeriesStatistics {
     }
 }
 
-/// The statistics across a metric's series, with one value for each timestep.
+/// The mean, median, minimum and maximum across all of a metric's series, with one value for each timestep.
+///
+/// A plot can show these few lines in place of one line for each node or core.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct StatisticsSeries {

@@ -115,7 +115,7 @@ impl Job {
     }
 }
 
-/// A job's share of one node.
+/// One node that a job runs on, with the hardware threads and accelerators that the scheduler has given the job there.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct JobResource {
     /// The node's name.

@@ -25,7 +25,7 @@ keywords! {
 }
 
 keywords! {
-    /// The other jobs that may run on a job's nodes.
+    /// Whether a job has its nodes to itself, or may share them with its user's other jobs or with anyone's.
     #[derive(Default)]
     pub JobSharing {
         /// The job has its nodes to itself.

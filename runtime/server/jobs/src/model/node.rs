@@ -4,7 +4,7 @@
 
 use super::keywords::{MonitoringHealth, SchedulerState};
 
-/// A node together with one of its recorded states.
+/// A compute node together with one of its recorded states, as the database stores and returns them.
 #[derive(Clone, Debug, PartialEq)]
 pub struct NodeRecord {
     /// The node's id in the database, or 0 for a record that isn't stored yet.

@@ -22,7 +22,9 @@ const MIN_ID_REUSE_SECONDS: i64 = 86_400;
 
 const MAX_META_DATA_BYTES: usize = 16 << 20;
 
-/// The fields by which a scheduler names a job. A field that is `None` matches any job.
+/// The fields by which an API request names a job when the client doesn't know the job's id in the database.
+///
+/// A field that is `None` matches any job.
 #[derive(Clone, Debug, Default, Deserialize)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
 pub struct JobKey {

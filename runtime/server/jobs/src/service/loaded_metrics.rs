@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 use crate::model::{JobData, JobMetric, MetricScope};
 use crate::sources::FetchedJobData;
 
-/// The series that a request has found, and the reasons why others are missing.
+/// The answer to a request for a job's or nodes' metrics: the series that were found, and why others are missing.
 #[derive(Clone, Debug, Default)]
 pub struct LoadedMetrics {
     /// The series that were found.

@@ -17,7 +17,7 @@ use super::source::MetricSource;
 use super::store::{ExternalStoreSource, RawExternalStoreConfig};
 use crate::kind_schema::schema_by_kind;
 
-/// The source that one entry of the configuration chooses.
+/// The database that the configuration chooses for a cluster's metrics: the store in this process, or an external one.
 #[derive(Clone)]
 enum ChosenSource {
     EmbeddedStore,

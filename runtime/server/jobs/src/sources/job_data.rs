@@ -31,7 +31,9 @@ pub(crate) struct FetchedJobData {
     pub(crate) failures: Vec<MetricFailure>,
 }
 
-/// The reason why one metric is missing or incomplete at one of its scopes.
+/// A metric that a source has failed to deliver for a job, wholly or in part, with the reason.
+///
+/// The APIs show the reason, and the archiver decides by it whether to try again.
 pub(crate) struct MetricFailure {
     pub(crate) metric: String,
     pub(crate) error: MetricSourceError,

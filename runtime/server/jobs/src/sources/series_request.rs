@@ -92,7 +92,7 @@ fn all_accelerator_ids(topology: &NodeTopology) -> Vec<String> {
     topology.accelerators.iter().map(|accelerator| accelerator.id.clone()).collect()
 }
 
-/// A hardware thread, core, memory domain or socket that a job uses.
+/// A hardware thread, core, memory domain or socket that a job uses, and for which a series is therefore requested.
 struct UsedCpuPart {
     id: u32,
     /// The job's hardware threads in this part.

@@ -14,7 +14,7 @@ use crate::model::{MetricConfig, MetricScope, MonitoringHealth, ScopeAggregation
 /// A metric counts as missing on a host that has sent no sample for so many timesteps.
 const MAX_SILENT_TIMESTEPS: i64 = 5;
 
-/// A database that holds the recent samples of a cluster's nodes.
+/// A database from which the job service reads nodes' recent samples: a metric store, InfluxDB or Prometheus.
 pub(crate) trait MetricSource: Send + Sync {
     /// Returns the samples of one metric, with one list for each of the query's series.
     fn fetch(&self, query: &SourceQuery<'_>) -> Result<SourceReply, MetricSourceError>;
@@ -70,13 +70,13 @@ pub(crate) enum MetricSourceError {
     Refused(String),
 }
 
-/// A request for several series of one metric.
+/// A request to a [`MetricSource`] for several series of one metric over a span of time.
 pub(crate) struct SourceQuery<'a> {
     pub(super) cluster: &'a str,
     pub(super) metric: &'a MetricConfig,
     /// The wanted span of time, in seconds since 1970.
     pub(super) times: Range<i64>,
-    /// The wanted series. Those of one host are next to each other.
+    /// The wanted series. The series of one host are next to each other.
     pub(super) series: &'a [SeriesRequest],
 }
 
@@ -106,7 +106,9 @@ pub(super) struct MeasuredPart {
     pub(super) id: String,
 }
 
-/// The samples of a source that doesn't combine a node's parts itself.
+/// The samples that InfluxDB or Prometheus has returned, by the node or part on which they were measured.
+///
+/// [`SourceQuery::combine_parts`] sums or averages them into the requested series.
 pub(super) type SamplesByPart = HashMap<MeasuredPart, Vec<SourceSample>>;
 
 /// An accumulator for summing or averaging the values that fall on one time.

@@ -25,7 +25,7 @@ const MAX_NODES_FOR_CORE_SCOPE: u32 = 8;
 /// After a job with so many values, the free memory is worth giving back to the system.
 const MIN_VALUES_TO_RELEASE_MEMORY: usize = 1 << 20;
 
-/// The result of an attempt that has written a job to the archive.
+/// The result of writing a job to the archive, which decides whether its task is finished or is repeated later.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum ArchiveOutcome {
     /// The task is done.

@@ -15,7 +15,7 @@ use ccrt_database::Result;
 
 use crate::service::JobService;
 
-/// The handle of the service's background threads.
+/// The handle through which the server stops the threads that archive jobs and run the periodic maintenance.
 pub struct JobWorkers {
     service: Arc<JobService>,
     /// A channel that carries no messages, and disconnects when both threads have ended.

@@ -19,9 +19,9 @@ const NODE_STATE_DELETIONS_PER_TRANSACTION: usize = 10_000;
 
 const BY_DATABASE_ID: JobOrder = JobOrder { field: NumberField::Id, is_ascending: true };
 
-/// The open destination for the copies of old jobs.
+/// The destination to which one run of the retention copies old jobs, opened for writing.
 enum RetentionTarget {
-    /// The policy makes no copies.
+    /// Nothing is copied, because the policy is `delete`.
     Nowhere,
     /// Another job archive.
     Archive(JobArchive),
@@ -44,7 +44,7 @@ impl RetentionTarget {
     }
 }
 
-/// Applies `archive.retention` to all jobs that are old enough, in batches.
+/// Applies the configuration section `archive.retention` to all jobs that are old enough, in batches.
 pub(super) fn apply_to_jobs(service: &JobService) -> Result<()> {
     let retention = &service.config.job_retention;
     let action = match retention.policy {
@@ -159,7 +159,7 @@ fn copy_job(archive: &JobArchive, job: &Job, target: &RetentionTarget) -> Result
     }
 }
 
-/// Applies `main.nodestate-retention` to the node states that are old enough.
+/// Applies the configuration section `main.nodestate-retention` to the node states that are old enough.
 pub(super) fn apply_to_node_states(service: &JobService) -> Result<()> {
     let retention = &service.config.node_retention;
     if !matches!(retention.policy, RetentionPolicy::Delete | RetentionPolicy::Move) {

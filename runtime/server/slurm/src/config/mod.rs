@@ -126,7 +126,7 @@ impl AdapterConfig {
         self.ignored_hosts.as_ref().is_some_and(|pattern| pattern.is_match(host))
     }
 
-    /// Returns the time that lies `slurmQueryMaxSpan` in the past, in seconds since 1970. The result is at
+    /// Returns now minus the configuration key `slurmQueryMaxSpan`, in seconds since 1970. The result is at
     /// least 1, because Slurm takes 0 to mean that no time is given.
     pub(crate) fn earliest_time_of_interest(&self) -> i64 {
         now_in_seconds().saturating_sub_unsigned(self.max_span.as_secs()).max(1)
@@ -192,7 +192,7 @@ fn nats_target(raw_config: RawJobServiceNatsConfig, root: &ConfigNode) -> Result
     Ok(Some(NatsEventTarget { server, subject }))
 }
 
-/// Compiles the host patterns of `gpuPciAddrs`.
+/// Compiles the host patterns of the configuration key `gpuPciAddrs`.
 fn gpu_ids(Entries(entries): Entries<Located<Vec<String>>>) -> Result<Vec<HostGpuIds>, ConfigError> {
     let mut gpu_ids = Vec::new();
     for (pattern, ids) in entries {
@@ -202,7 +202,7 @@ fn gpu_ids(Entries(entries): Entries<Located<Vec<String>>>) -> Result<Vec<HostGp
     Ok(gpu_ids)
 }
 
-/// Compiles the pattern of `ignoreHosts`, if there is one.
+/// Compiles the pattern of the configuration key `ignoreHosts`, if there is one.
 fn ignored_hosts(pattern: Option<Located<String>>) -> Result<Option<Regex>, ConfigError> {
     let Some(pattern) = pattern else { return Ok(None) };
     let regex = compile_regex(&pattern.value).map_err(|reason| pattern.node.error(reason))?;

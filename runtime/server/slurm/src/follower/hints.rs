@@ -15,7 +15,7 @@ const MAX_PENDING_HINTS: usize = 10_000;
 /// The longest wait before a retry, as a multiple of the wait before the first lookup.
 const MAX_DELAY_FACTOR: u32 = 16;
 
-/// A hint that Slurm hasn't confirmed yet.
+/// A hint that Slurm hasn't confirmed yet, with the schedule for asking Slurm about the job again.
 struct PendingHint {
     /// True if the hint came from an epilog, so that only the job's end confirms it.
     expects_end: bool,

@@ -53,7 +53,8 @@ pub(crate) struct FollowerContext {
     pub(crate) waiter: InterruptibleWaiter,
 }
 
-/// The state of the thread that follows one cluster.
+/// The *follower* of one cluster: the worker that polls Slurm for the cluster's jobs, and puts their starts and stops
+/// into the outbox. It runs on a thread of its own.
 pub(crate) struct ClusterFollower {
     context: Arc<FollowerContext>,
     cluster: ClusterCommands,

@@ -12,7 +12,7 @@ use crate::scheduler::SlurmJob;
 /// The number of jobs that an [`UnusableRecordLog`] remembers before it starts afresh.
 const MAX_LOGGED_JOBS: usize = 10_000;
 
-/// The jobs from one `squeue` or `sacct` query, sorted by what the follower must do about them.
+/// The jobs from one `squeue` or `sacct` query, grouped by what the follower must do about them.
 #[derive(Default)]
 pub(super) struct JobQueryResult {
     /// The records of runs whose start, end or continuation the ledger lacks.
