@@ -42,7 +42,7 @@ pub(crate) struct RawWriteEndpointConfig {
     body_limits: RawBodyLimitConfig,
 }
 
-/// The user name and password that a write request may show.
+/// The configured user name and password, against which a write request's credentials are checked.
 struct WriterLogin {
     username: String,
     password: Secret,

@@ -1,6 +1,7 @@
 //! Parses Prometheus's notation for a series, `name{label="value",...}`, in samples and in selectors.
 
-/// One `label="value"`, or in a selector also `label!="value"`.
+/// One parsed `label="value"`. In a scraped sample it is a label of the series. In a selector it is a condition on a
+/// label, and may also be `label!="value"`.
 #[derive(Debug, PartialEq, Eq)]
 pub(crate) struct ExpositionLabel {
     pub(crate) name: String,
@@ -10,7 +11,8 @@ pub(crate) struct ExpositionLabel {
     pub(crate) is_negated: bool,
 }
 
-/// A metric's name and labels at the start of a text.
+/// The result of parsing `name{label="value",...}` at the start of an exporter's line or of a selector: the metric's
+/// name, its labels, and the remaining text.
 pub(crate) struct ExpositionSeries<'a> {
     pub(crate) name: &'a str,
     pub(crate) labels: Vec<ExpositionLabel>,

@@ -19,7 +19,7 @@ struct NatsReceiver {
     precision: Option<Precision>,
 }
 
-/// Reads the subscriber's options, and `precision`.
+/// Reads the subscriber's options, and the configuration key `precision`.
 pub(crate) fn configure(options: &mut ObjectReader<'_>) -> Result<Box<dyn ReceiverTask>, ConfigError> {
     let subscriber = NatsSubscriber::from_config(options)?;
     let precision = options.read::<RawReceivedPrecisionConfig>()?.get();

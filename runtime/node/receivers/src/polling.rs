@@ -28,7 +28,8 @@ pub(crate) trait PollTarget: Send + 'static {
     }
 }
 
-/// A bound on the number of targets that are polled at once. Clones share the bound.
+/// A bound on the number of targets that are polled at once, so that a receiver with many targets overloads neither
+/// this node nor the polled servers. Clones share the bound.
 #[derive(Clone)]
 pub(crate) struct FanoutLimit(Arc<Semaphore>);
 
@@ -48,7 +49,7 @@ impl FanoutLimit {
 pub(crate) struct PollingReceiver<T> {
     interval: Duration,
     targets: Vec<ScheduledTarget<T>>,
-    /// The processing rules (`process_messages`) that the options give to some of the polled hosts.
+    /// The processing rules that the configuration key `process_messages` gives to some of the polled hosts.
     pub(crate) host_rules: Vec<HostRules>,
 }
 

@@ -1,4 +1,4 @@
-//! The option `precision` of the receivers that take line protocol.
+//! The configuration key `precision` of the receivers that take line protocol.
 
 use ccrt_config::{NonEmpty, Parsed};
 use ccrt_message::line_protocol::Precision;

@@ -64,7 +64,8 @@ impl RawReceiverConfig for RawPrometheusReceiverConfig {
     }
 }
 
-/// An exporter, whose page is fetched at each poll.
+/// The target that the receiver `prometheus` polls: an exporter, which is an HTTP server with a page of current metric
+/// values. Each poll fetches the page, and delivers its samples.
 struct PrometheusExporter(UpstreamServer);
 
 impl PollTarget for PrometheusExporter {

@@ -19,7 +19,7 @@ use crate::prometheus::RawPrometheusReceiverConfig;
 use crate::receiver::Receiver;
 use crate::task::{RawReceiverConfig, ReceiverTask};
 
-/// Each value of a receiver's `type`, with the way to make such a receiver.
+/// Each value of a receiver's configuration key `type`, with the way to make such a receiver.
 const RECEIVER_TYPES: &[(&str, ReceiverType)] = &[
     ("eecpt", ReceiverType::of::<RawEecptReceiverConfig>("EECPTReceiver")),
     ("flux", ReceiverType::of::<RawFluxReceiverConfig>("FluxReceiver")),
@@ -32,7 +32,8 @@ const RECEIVER_TYPES: &[(&str, ReceiverType)] = &[
     ("redfish", ReceiverType::of::<RawRedfishReceiverConfig>("RedfishReceiver")),
 ];
 
-/// A function that reads the keys of one type of receiver, and leaves those that all types have.
+/// A function that makes a receiver of one type from its entry in the configuration. It leaves the keys that all types
+/// have unread.
 type ReceiverConstructor = fn(&mut ObjectReader<'_>) -> Result<Box<dyn ReceiverTask>, ConfigError>;
 
 /// One type of receiver, such as `http`: the way to make such a receiver, and to describe its options.

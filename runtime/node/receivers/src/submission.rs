@@ -11,7 +11,7 @@ use ccrt_message::line_protocol::{BadLine, Precision};
 use futures_util::future::BoxFuture;
 use tokio::sync::oneshot;
 
-/// The data of one request, NATS message or poll.
+/// The data that a receiver hands to the router in one piece, from a request, a NATS message or a poll.
 #[derive(Clone)]
 pub enum Payload {
     /// Unparsed line protocol, and the unit of its timestamps. With `None`, their magnitude tells the unit.
@@ -20,7 +20,7 @@ pub enum Payload {
     Messages(Arc<[Message]>),
 }
 
-/// A payload on its way to the router.
+/// A receiver's request that the router take a payload, with the channel for the router's answer.
 pub struct Submission {
     /// The data that was received.
     pub payload: Payload,
@@ -53,7 +53,8 @@ impl Receipt {
     }
 }
 
-/// A receiver's end of the channel to the router.
+/// A receiver's end of the channel to the router. The agent implements it, and passes it to each receiver that it
+/// starts.
 pub trait RouterHandle: Send + Sync {
     /// Queues a submission or drops it, and never waits. Returns false if the router has ended.
     fn submit(&self, submission: Submission) -> bool;

@@ -36,8 +36,8 @@ pub(crate) trait ReceiverTask: Send {
     fn run(self: Box<Self>, context: ReceiverContext) -> BoxFuture<'static, ()>;
 }
 
-/// Processing rules (a `process_messages`) for some of a receiver's hosts. The router runs them before the receiver's
-/// own rules.
+/// Rules that change or drop the messages of some of a receiver's hosts, from the configuration key `process_messages`.
+/// The router runs them before the receiver's own rules.
 ///
 /// All messages of one submission of such a receiver have the same tag `hostname`.
 pub struct HostRules {

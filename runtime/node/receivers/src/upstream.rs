@@ -36,7 +36,8 @@ pub(crate) struct RawUpstreamServerConfig {
     tls: RawTlsClientConfig,
 }
 
-/// The reason why a request has brought no usable reply.
+/// The reason why a request to a polled server has brought no usable reply. The variant tells a periodic query whether
+/// the request may be at fault, or should just be repeated later.
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum UpstreamError {
     /// The server has found fault with the request itself, with the status 400 or 422.

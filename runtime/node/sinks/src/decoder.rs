@@ -8,7 +8,8 @@ use ccrt_message::{Batch, Message, Series, SeriesBuilder, SeriesMap, SeriesTable
 use crate::sink_type::RawMetaAsTagsConfig;
 use crate::transport::{META_PREFIX, OutgoingBatch};
 
-/// Reads batches back into messages, and caches a `T` for each series, such as its name in the sink's format.
+/// Parses a batch's line protocol back into messages, for a sink that sends another format. It caches a `T` for each
+/// series, such as the series' name in that format, so that the sink computes the `T` only once.
 pub(crate) struct BatchDecoder<T> {
     reader: LineReader,
     table: SeriesTable,

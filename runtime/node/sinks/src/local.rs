@@ -11,7 +11,8 @@ use crate::policy::DeliveryDefaults;
 use crate::sink_type::{ConfiguredTransport, RawMetaAsTagsConfig};
 use crate::transport::{OutgoingBatch, RefusedMessages, SinkTransport, TransportError};
 
-/// A destination in this process that takes line protocol with nanoseconds.
+/// A sink's destination within this process, such as the metric store, which another crate implements. It takes line
+/// protocol with timestamps in nanoseconds.
 pub trait LocalSink: Send {
     /// Opens the resources that may need root, such as a listener. An error here fails the agent's start.
     fn open(&mut self) -> io::Result<()> {
@@ -29,7 +30,8 @@ pub trait LocalSink: Send {
     fn write(&mut self, lines: Bytes) -> Result<RefusedMessages, String>;
 }
 
-/// A type of sink that another crate adds to a [`SinkRegistry`](crate::SinkRegistry).
+/// A type of sink that another crate adds to a [`SinkRegistry`](crate::SinkRegistry). It makes a [`LocalSink`] from
+/// each entry in the configuration that names this type.
 pub trait LocalSinkType: Send + Sync {
     /// Reads the options that only this type has. This opens nothing.
     fn configure(&self, options: &mut ObjectReader<'_>) -> Result<Box<dyn LocalSink>, ConfigError>;
@@ -40,7 +42,7 @@ pub trait LocalSinkType: Send + Sync {
     }
 }
 
-/// Reads the options of a sink of `sink_type`, and `meta_as_tags`.
+/// Reads the options of a sink of `sink_type`, and the configuration key `meta_as_tags`.
 pub(crate) fn configure(
     sink_type: &dyn LocalSinkType,
     options: &mut ObjectReader<'_>,

@@ -54,8 +54,8 @@ pub(crate) struct RawNatsSinkConfig {
     meta: RawMetaAsTagsConfig,
 }
 
-/// The choice whether a sink publishes through JetStream, and of a stream to create. It is read from the key
-/// `jetstream`: `true`, `false`, or an object, which counts as `true`.
+/// The choice whether a sink publishes through JetStream, and of a stream to create. It is read from the configuration
+/// key `jetstream`: `true`, `false`, or an object, which counts as `true`.
 struct SinkJetStreamSetting {
     is_enabled: bool,
     /// The options of the stream, from the object. `None` means that the value is a boolean.

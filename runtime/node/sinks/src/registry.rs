@@ -35,7 +35,7 @@ struct RawCommonSinkConfig {
     _process_messages: Option<ConfigNode>,
 }
 
-/// One of the types that an entry of `sinks` may name.
+/// One type of sink, such as `http`: the way to read such a sink's options, and to describe them in the schema.
 #[derive(Clone)]
 enum SinkType {
     /// A type of this crate. Both functions come from the struct of its options, so they can't drift apart.
@@ -70,7 +70,7 @@ impl SinkType {
 /// The types of sink that an agent knows. The default registry has the built-in ones.
 #[derive(Clone)]
 pub struct SinkRegistry {
-    /// Each type, with the value of `type` that names it.
+    /// Each type, with the value of the configuration key `type` that names it.
     types: Vec<(&'static str, SinkType)>,
 }
 

@@ -1,4 +1,4 @@
-//! Reads the key `spool`, which both the main file and each sink may have.
+//! Reads the configuration key `spool`, which both the main file and each sink may have.
 //!
 //! A spool is the folder in which a sink's messages wait on disk while they can't be delivered. The main file is the
 //! agent's top-level configuration file.
@@ -12,10 +12,12 @@ use serde::Deserialize;
 const DEFAULT_SPOOL_BYTES: usize = 1 << 30;
 const MIN_BUFFER_BYTES: usize = 4 << 10;
 
-/// The main file's settings for every sink's spool. A sink's own `spool` overrides them.
+/// The settings for every sink's spool, from the agent's top-level configuration file. A sink's own configuration key
+/// `spool` overrides them.
 #[derive(Clone, Debug, Default)]
 pub struct SpoolDefaults {
-    /// The folder that holds one folder for each sink. With `None`, only a `directory` in `spool` gives a spool.
+    /// The folder that holds one folder for each sink. With `None`, a sink has a spool only if the configuration key
+    /// `spool.directory` is set.
     pub directory: Option<PathBuf>,
     /// The value of the main file's key `spool`, if it has that key.
     pub options: Option<ConfigNode>,
@@ -26,7 +28,8 @@ pub fn spool_schema(generator: &mut SchemaGenerator) -> Schema {
     ccrt_config::schema::of::<SpoolSetting>(generator)
 }
 
-/// The size of a queue or a spool in bytes, which is at least 4 KiB.
+/// The size limit of a queue or a spool in bytes, from the configuration key `queue_size` or `max_size`. Reading it
+/// refuses a size below 4 KiB.
 #[derive(Clone, Copy)]
 pub(crate) struct BufferSize(pub(crate) usize);
 
@@ -52,8 +55,8 @@ struct RawSpoolConfig {
     max_size: Option<BufferSize>,
 }
 
-/// The choice whether there is a spool, with its options. It is read from a key `spool`: `true`, `false`, or an object,
-/// which counts as `true`.
+/// The choice whether there is a spool, with its options. It is read from the configuration key `spool`: `true`,
+/// `false`, or an object, which counts as `true`.
 pub(crate) struct SpoolSetting {
     is_enabled: bool,
     raw_config: RawSpoolConfig,

@@ -48,7 +48,7 @@ impl RawBuiltinSinkConfig for RawStdoutSinkConfig {
 /// A sink's writer for stdout, stderr or a file. It has no buffer, so whatever a write reports as written has left the
 /// process.
 pub(crate) struct FileTransport {
-    /// The value of `output_file`.
+    /// The value of the configuration key `output_file`.
     path: String,
     /// The open file. `None` means that it is opened with the next write.
     file: Option<File>,

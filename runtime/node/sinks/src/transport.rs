@@ -31,7 +31,7 @@ pub(crate) trait SinkTransport: Send {
     fn send(&mut self, batch: &OutgoingBatch) -> Result<RefusedMessages, TransportError>;
 }
 
-/// Whole lines of line protocol that are sent in one step.
+/// The whole lines of line protocol that a transport is given to deliver in one request or write.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct OutgoingBatch {
     /// An id that is the same for the same lines, also after a restart, unless the sink joins chunks.

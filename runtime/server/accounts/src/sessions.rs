@@ -7,7 +7,8 @@ use ccrt_database::{JsonColumn, Result, execute, query_rows};
 use crate::users::find_user;
 use crate::{Accounts, Principal};
 
-/// The user for whom a new session is opened, and the source of that user's roles.
+/// The user to record when a browser logs in, as passed to [`Accounts::open_session`]. The variant says where the
+/// user's roles come from in the session's later requests.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum LoginSession {
     /// The username of a user in the database, whose roles are looked up for each request.

@@ -77,7 +77,7 @@ pub enum UserChange {
     RemoveProject(String),
     /// Sets a local user's password, and ends all their sessions.
     Password(String),
-    /// Replaces all but the username and the source, with what a directory or a token's issuer says of the user.
+    /// Replaces all but the username and the source, with what an LDAP directory or a token's issuer says of the user.
     Profile(User),
 }
 

@@ -2,7 +2,7 @@
 //!
 //! A [`SqliteDatabase`] has one writer and a pool of readers. Opening it brings the file to the current format, and
 //! the first time copies a [`CcBackendDatabase`] if there is one. Queries are fixed text ([`query_rows`], [`execute`])
-//! or built with [`SqlBuilder`]. Calls in this crate and in those above it fail with a [`ServiceError`].
+//! or built with [`SqlBuilder`]. Calls in this crate and in the crates that use it fail with a [`ServiceError`].
 //!
 //! cc-backend is ClusterCockpit's web server, which ccrt's server can replace.
 //!

@@ -87,7 +87,8 @@ pub fn execute(connection: &Connection, statement: &'static str, parameters: imp
     Ok(connection.prepare_cached(statement)?.execute(parameters)?)
 }
 
-/// A value that is stored in its column as JSON text.
+/// A wrapper that writes its value to an SQL column as JSON text, and reads it back. It is for values that SQLite has
+/// no type for, such as a user's list of roles.
 pub struct JsonColumn<T>(pub T);
 
 impl<T: Serialize> ToSql for JsonColumn<T> {

@@ -2,6 +2,9 @@
 //!
 //! A subcluster is a group of a cluster's nodes with equal hardware. A job's footprint is a summary with one statistic
 //! for each of a few chosen metrics, such as `flops_any_avg`.
+//!
+//! A field that is always `Some` is an `Option` because the schema follows cc-backend (ClusterCockpit's web server), in
+//! which the field may be null.
 
 use std::collections::BTreeMap;
 
@@ -118,7 +121,7 @@ impl GraphQlSubCluster {
 #[derive(SimpleObject)]
 #[graphql(name = "MetricValue")]
 struct GraphQlPeakRate {
-    /// This field is always null.
+    /// This field is always null. It exists because cc-backend's schema has it.
     name: Option<String>,
     unit: GraphQlUnit,
     value: f64,
@@ -130,7 +133,7 @@ impl From<&PeakRate> for GraphQlPeakRate {
     }
 }
 
-/// A unit, such as `GB/s` with the prefix `G` and the base `B/s`.
+/// The unit of a metric's values, such as `GB/s` with the prefix `G` and the base `B/s`.
 #[derive(SimpleObject, Clone)]
 #[graphql(name = "Unit")]
 pub(crate) struct GraphQlUnit {

@@ -25,7 +25,7 @@ pub(crate) struct JobFilterInput {
     tags: Option<Vec<ID>>,
     /// Ids in the database, of which the job must have one.
     db_id: Option<Vec<ID>>,
-    /// A test for the scheduler's id of the job.
+    /// Conditions on the scheduler's id of the job.
     job_id: Option<StringInput>,
     array_job_id: Option<i64>,
     user: Option<StringInput>,
@@ -50,7 +50,7 @@ pub(crate) struct JobFilterInput {
     shared: Option<String>,
     /// Either `interactive` for the jobs that have this name, or `batch` for all others.
     schedule: Option<String>,
-    /// A test that one of the job's hosts must pass.
+    /// Conditions on the job's hosts, each of which one of the hosts must meet.
     node: Option<StringInput>,
 }
 
@@ -140,7 +140,8 @@ pub(crate) fn to_job_filter(inputs: Option<Vec<JobFilterInput>>) -> Result<JobFi
     Ok(JobFilter(conditions))
 }
 
-/// Tests for a text, which must pass all that are given. `contains`, `startsWith` and `endsWith` ignore the case.
+/// A filter's conditions on one text field, such as a job's user. The text must meet all that are given. `contains`,
+/// `startsWith` and `endsWith` ignore the case.
 #[derive(InputObject, Clone)]
 pub(crate) struct StringInput {
     eq: Option<String>,
@@ -166,7 +167,8 @@ impl StringInput {
     }
 }
 
-/// A range of whole numbers that includes its bounds. A bound of 0 leaves that end open.
+/// A filter's range for a whole number, such as a job's number of nodes. It includes its bounds, and a bound of 0
+/// leaves that end open.
 #[derive(InputObject)]
 #[graphql(name = "IntRange")]
 struct IntRangeInput {
@@ -174,7 +176,8 @@ struct IntRangeInput {
     to: i64,
 }
 
-/// A range of numbers that includes its bounds. A bound of 0 leaves that end open.
+/// A filter's range for a number, such as a job's energy. It includes its bounds, and a bound of 0 leaves that end
+/// open.
 #[derive(InputObject)]
 #[graphql(name = "FloatRange")]
 struct FloatRangeInput {
@@ -182,7 +185,7 @@ struct FloatRangeInput {
     to: f64,
 }
 
-/// A range of time, given by its bounds or by a name.
+/// A filter's range for the start time of jobs, given by its bounds or by a name such as `last24h`.
 #[derive(InputObject)]
 #[graphql(name = "TimeRange")]
 struct TimeRangeInput {

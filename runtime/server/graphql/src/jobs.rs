@@ -2,6 +2,9 @@
 //!
 //! A job's footprint is a summary with one statistic for each of a few chosen metrics, such as `flops_any_avg`. Staff
 //! are the callers who see every job: administrators, support, and programs whose only role is `api`.
+//!
+//! A field that is always `Some` is an `Option` because the schema follows cc-backend (ClusterCockpit's web server), in
+//! which the field may be null.
 
 use async_graphql::{ComplexObject, Context, ID, Object, Result, SimpleObject};
 use ccrt_jobs::{Job, JobFilter, JobResource, JobTag, Pagination, ServiceError, TextField};

@@ -27,7 +27,8 @@ pub(crate) const MANY_SERIES_COST: usize = 50_000;
 
 const MAX_REPLY_VALUES: usize = 16 << 20;
 
-/// Counts the values in one reply, whose number the cost of a query doesn't tell beforehand.
+/// Counts the values in one reply while it is built, and fails the request once there are too many. This bounds the
+/// reply's memory, since a query's cost doesn't tell how long its series are.
 #[derive(Default)]
 pub(crate) struct ReplyValueBudget {
     spent: AtomicUsize,

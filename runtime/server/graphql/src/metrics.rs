@@ -2,6 +2,9 @@
 //!
 //! A scope is the level of hardware that a series is for, such as node, socket or core. A timestep is the time between
 //! two values of a series.
+//!
+//! A field that is always `Some` is an `Option` because the schema follows cc-backend (ClusterCockpit's web server), in
+//! which the field may be null.
 
 use std::collections::BTreeSet;
 

@@ -2,6 +2,8 @@
 //!
 //! A scope is the level of hardware that a series is for, such as node, socket or core. cc-backend is ClusterCockpit's
 //! web server, which ccrt's server can replace.
+//!
+//! A field that is always `Some` is an `Option` because it may be null in cc-backend's schema.
 
 use std::collections::HashMap;
 use std::ops::Range;

@@ -1,6 +1,9 @@
 //! Filters and sorts nodes by their latest state, and defines the schema's types for those states.
 //!
 //! A node has two states: the one in the batch scheduler, such as `idle`, and the health of its monitoring.
+//!
+//! A field that is always `Some` is an `Option` because the schema follows cc-backend (ClusterCockpit's web server), in
+//! which the field may be null.
 
 use async_graphql::{Context, ID, InputObject, Result, SimpleObject};
 use ccrt_jobs::{NodeRecord, NodeStateRecord, ServiceError};

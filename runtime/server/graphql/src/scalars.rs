@@ -43,35 +43,36 @@ impl TryFrom<String> for GraphQlTime {
     }
 }
 
-/// Any JSON value.
+/// The schema's scalar for fields that hold JSON of no fixed shape, such as a job's metadata.
 #[derive(Clone, Serialize, Deserialize)]
 #[serde(transparent)]
 pub(crate) struct GraphQlAny(pub(crate) serde_json::Value);
 
 scalar!(GraphQlAny, "Any");
 
-/// The word for a metric's scope, such as `node`.
+/// The schema's scalar for a metric's scope, which is the level of hardware that a series is for, such as `node` or
+/// `core`.
 #[derive(Clone, Serialize, Deserialize)]
 #[serde(transparent)]
 pub(crate) struct GraphQlMetricScope(pub(crate) MetricScope);
 
 scalar!(GraphQlMetricScope, "MetricScope");
 
-/// The word for a job's state, such as `running`.
+/// The schema's scalar for a job's state, such as `running`.
 #[derive(Clone, Serialize, Deserialize)]
 #[serde(transparent)]
 pub(crate) struct GraphQlJobState(pub(crate) JobState);
 
 scalar!(GraphQlJobState, "JobState");
 
-/// The word for a node's state in the scheduler, such as `idle`.
+/// The schema's scalar for a node's state in the scheduler, such as `idle`.
 #[derive(Clone, Serialize, Deserialize)]
 #[serde(transparent)]
 pub(crate) struct GraphQlSchedulerState(pub(crate) SchedulerState);
 
 scalar!(GraphQlSchedulerState, "SchedulerState");
 
-/// The word for the health of a node's monitoring, such as `partial`.
+/// The schema's scalar for the health of a node's monitoring, such as `partial`.
 #[derive(Clone, Serialize, Deserialize)]
 #[serde(transparent)]
 pub(crate) struct GraphQlMonitoringState(pub(crate) MonitoringHealth);

@@ -2,6 +2,9 @@
 //!
 //! Usage is the sums of jobs, hours and resources. A roofline plot shows the rate of floating-point operations against
 //! the intensity, which is the operations per byte of memory traffic.
+//!
+//! A field that is always `Some` is an `Option` because the schema follows cc-backend (ClusterCockpit's web server), in
+//! which the field may be null.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -187,7 +190,7 @@ fn resource_hours(jobs: &[Job], count_of: fn(&Job) -> u32) -> NullableFloatList 
     NullableFloatList(jobs.iter().map(|job| f64::from(count_of(job)) * job.duration as f64 / 3600.0).collect())
 }
 
-/// A logarithmic axis of the heatmap.
+/// A logarithmic axis of the roofline heatmap, which finds the row or column that a sample is counted in.
 struct HeatmapAxis {
     range: Range<f64>,
     /// The number of cells into which the range is divided.

@@ -2,6 +2,9 @@
 //!
 //! Usage is the sums of jobs, hours and resources. A job's footprint is a summary with one statistic for each of a few
 //! chosen metrics, such as `flops_any_avg`. A metric's peak is the highest value that a node can reach.
+//!
+//! A field that is always `Some` is an `Option` because the schema follows cc-backend (ClusterCockpit's web server), in
+//! which the field may be null.
 
 use std::sync::Arc;
 
@@ -141,7 +144,8 @@ impl DurationBins {
     }
 }
 
-/// The usage of one group of jobs. A core here is a hardware thread, and hours are rounded.
+/// The totals of jobs, hours and resources for one group of jobs, such as one user's, in the result of
+/// `jobsStatistics`. A core here is a hardware thread, and hours are rounded.
 #[derive(SimpleObject)]
 #[graphql(name = "JobsStatistics", complex)]
 pub(crate) struct JobGroupStatistics {
@@ -150,7 +154,7 @@ pub(crate) struct JobGroupStatistics {
     total_users: i64,
     total_jobs: i64,
     running_jobs: i64,
-    /// The number of jobs that have run for less than `main.short-running-jobs-duration`.
+    /// The number of jobs that have run for less than the configuration key `main.short-running-jobs-duration`.
     short_jobs: i64,
     /// The sum of the jobs' durations, in hours.
     total_walltime: i64,

@@ -111,7 +111,7 @@ fn is_preamble(line: &str) -> bool {
     line.is_empty() || ["//", "import ", "package "].iter().any(|start| line.starts_with(start))
 }
 
-/// The role of one record in annotated CSV.
+/// The role of one record (line) in InfluxDB's CSV reply, which tells the parser whether to read a sample from it.
 #[derive(PartialEq, Eq)]
 enum FluxRecordKind {
     /// The record is an annotation, or has the names of the columns.
@@ -120,7 +120,8 @@ enum FluxRecordKind {
     Data,
 }
 
-/// The header of the table that is being read. A reply may have several tables with different columns.
+/// The header of the current table in InfluxDB's CSV reply, with which the parser finds a row's cells by column name. A
+/// reply may have several tables with different columns.
 #[derive(Default)]
 struct FluxTableHeader {
     /// The names of the columns. This is `None` while the table's annotations are still being read.
@@ -190,7 +191,7 @@ fn add_row(
     let unusable = |column: &str| format!("{}: a row has no usable {column}", metric.name());
 
     let value = match header.cell(row, "_value") {
-        // A null, such as that of an empty window, is a gap and no error.
+        // A null, which an empty window gives, is a gap and no error.
         Some("") => return Ok(()),
         Some("true") => 1.0,
         Some("false") => 0.0,

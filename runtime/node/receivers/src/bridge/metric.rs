@@ -1,4 +1,4 @@
-//! Reads a bridge's `metrics`, and gives the results of each query ClusterCockpit's name, tags and unit.
+//! Reads a bridge's configuration key `metrics`, and gives each query's results ClusterCockpit's name, tags and unit.
 //!
 //! A bridge is a receiver that brings in another database's metrics.
 
@@ -9,7 +9,8 @@ use serde::Deserialize;
 
 use super::tags::{RawTagMappingConfig, TagMapping, build_configured_series};
 
-/// The text of a query, which is written as a string or as a list of lines.
+/// The query that selects a metric's values in the other database. The configuration gives it as a string or as a list
+/// of lines.
 pub(super) struct BridgeQueryText(pub(super) String);
 
 impl FromNode for BridgeQueryText {
@@ -25,7 +26,8 @@ impl FromNode for BridgeQueryText {
 
 ccrt_config::config_field!(BridgeQueryText, |generator| schema::one_or_many(generator.subschema_for::<String>()));
 
-/// A finite number by which a metric's values are multiplied.
+/// A finite number by which a metric's values are multiplied, to convert them from the other database's unit, such as
+/// from bytes to MB. It is read from the configuration key `scale`.
 struct BridgeScaleFactor(f64);
 
 impl FromNode for BridgeScaleFactor {
@@ -54,7 +56,8 @@ struct RawBridgedMetricConfig {
     scale: Option<BridgeScaleFactor>,
 }
 
-/// The value of a bridge's `metrics`, which has at least one entry. Each entry has the metric's name as its key.
+/// The metrics that a bridge should bring in, each with its name and options. They are read from the configuration key
+/// `metrics`, which must have at least one entry.
 pub(super) struct BridgedMetricEntries(Vec<(String, RawBridgedMetricConfig)>);
 
 impl FromNode for BridgedMetricEntries {
@@ -89,8 +92,8 @@ impl BridgedMetricEntries {
     }
 }
 
-/// A query, and the way in which its results become ClusterCockpit's samples. This is the checked form of one entry of
-/// `metrics`.
+/// One metric that a bridge brings in: its query, and the way in which the results become ClusterCockpit's samples.
+/// This is the checked form of one entry of the configuration key `metrics`.
 pub(super) struct BridgedMetric {
     pub(super) query: Located<BridgeQueryText>,
     /// A series with the metric's name and unit, and with the tag `type=node`, which the mapping may replace.
@@ -142,7 +145,7 @@ impl BridgedMetric {
         }
     }
 
-    /// Multiplies a value of the other database by the metric's `scale`.
+    /// Multiplies a value of the other database by the metric's configuration key `scale`.
     pub(super) fn scale_value(&self, value: f64) -> Number {
         Number::Float(value * self.scale)
     }

@@ -1,8 +1,8 @@
 //! Runs the periodic queries of a bridge (a receiver that brings in another database's metrics), so that they neither
 //! skip nor repeat samples.
 //!
-//! A query is evaluated at *steps*, which are the multiples of its interval since 1970. It remembers
-//! the first step that it has no answer for, so the next poll makes up for a late or failed one.
+//! A query is evaluated at *steps*, which are the multiples of its interval since 1970. Each query
+//! remembers the first step that it has no answer for, so the next poll makes up for a late or failed one.
 
 use std::collections::{HashMap, HashSet};
 use std::marker::PhantomData;
@@ -30,7 +30,8 @@ const DEFAULT_DELAY: GoDuration = GoDuration(Duration::from_secs(30));
 const DEFAULT_MAX_CATCH_UP: GoDuration = GoDuration(Duration::from_secs(24 * 3600));
 const DEFAULT_FANOUT: usize = 4;
 
-/// Consecutive steps of a query, with both ends included.
+/// The steps (evaluation times) that one request asks the database for. They are consecutive, and both ends are
+/// included.
 #[derive(Clone, Copy)]
 pub(super) struct QueryStepRange {
     /// The first step, in milliseconds since 1970.
@@ -41,9 +42,10 @@ pub(super) struct QueryStepRange {
     pub(super) interval_ms: i64,
 }
 
-/// A database's query language, and the HTTP API that takes its queries.
+/// The part of a querying bridge that differs between databases: how to put a query into an HTTP request, and how to
+/// read the reply. [`PeriodicQuery`] does the scheduling for every language.
 pub(super) trait BridgeQueryLanguage: 'static {
-    /// The default of the option `hostname_label`.
+    /// The default of the configuration key `hostname_label`.
     const HOSTNAME_LABEL: &str;
 
     /// The most steps that one request can cover.
@@ -142,7 +144,8 @@ fn to_milliseconds(duration: Duration) -> i64 {
     i64::try_from(duration.as_millis()).unwrap_or(i64::MAX)
 }
 
-/// The timing that decides which steps are evaluated: the checked form of those options of [`RawPeriodicQueryConfig`].
+/// The timing from which a poll works out the steps to ask for. Each field is the option of the same name in
+/// [`RawPeriodicQueryConfig`], in milliseconds and with its default applied.
 #[derive(Clone, Copy)]
 struct QuerySchedule {
     interval_ms: i64,
@@ -164,7 +167,8 @@ impl QuerySchedule {
     }
 }
 
-/// The time of each series' newest sample, in nanoseconds since 1970.
+/// The time of each series' newest sample, in nanoseconds since 1970. A query keeps these times to drop the samples
+/// that its next reply repeats.
 type NewestSampleTimes = HashMap<Series, i64>;
 
 /// The query of one metric as a target to poll. It remembers which steps and samples it has delivered.

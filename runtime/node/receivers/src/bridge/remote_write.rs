@@ -158,7 +158,8 @@ impl RemoteWriteSelection {
     }
 }
 
-/// A metric whose query is a selector, such as `name{label="value",other!="value"}`.
+/// A configured metric, with the conditions that pick its series out of those that Prometheus pushes. The conditions
+/// come from the metric's query, which is a selector such as `name{label="value",other!="value"}`.
 pub(super) struct SelectedMetric {
     /// The conditions that a series' labels must all meet. The first is on the metric's name.
     conditions: Vec<ExpositionLabel>,

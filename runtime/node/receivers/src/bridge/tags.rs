@@ -24,7 +24,8 @@ pub(super) struct RawTagMappingConfig {
     labels: CheckedTagPairs,
 }
 
-/// The keys and values of the option `tags` or `labels`. Each pair has been checked to be valid as a tag.
+/// The entries of the configuration key `tags` or `labels`. Each pair is checked to be valid as a tag while the file is
+/// read, so that an error can point to the entry.
 #[derive(Default)]
 struct CheckedTagPairs(Vec<(String, String)>);
 

@@ -35,7 +35,7 @@ const CRITICAL_VALUES: [(usize, f64); 11] = [
     (1024, 1098.5),
 ];
 
-/// The identity of a task within its job.
+/// The identity of a task (a process) within its job, by which the detector keeps each task's values apart.
 #[derive(Default, PartialEq, Eq, Hash)]
 pub(super) struct JobTaskId {
     pub(super) hostname: String,
@@ -43,7 +43,8 @@ pub(super) struct JobTaskId {
     pub(super) pid_or_rank: Option<i64>,
 }
 
-/// One value of the watched metric, with the job and the task that have reported it.
+/// One value of the metric that a job's tasks report as they work, with the job and the task that have sent it. The
+/// receiver parses these from a request, and gives them to the [`PhaseDetector`].
 pub(super) struct TaskReport {
     /// The job's id or application. It is empty if the line names neither.
     pub(super) job: String,

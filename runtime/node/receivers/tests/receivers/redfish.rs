@@ -104,7 +104,8 @@ fn requested_resource(request: &UpstreamRequest) -> &str {
     resource
 }
 
-/// The tokens of a mocked service's open sessions.
+/// The tokens of a mocked service's open sessions. A test reads them to check for logouts, or clears them to make the
+/// sessions expire.
 type RedfishSessionTokens = Arc<Mutex<HashSet<String>>>;
 
 /// Starts a service that has sessions, and answers `resource(host, path)` to a client with one.

@@ -270,7 +270,7 @@ impl SinkBuffer {
 /// it.
 #[derive(Clone, Copy)]
 pub(super) struct SpillRequest {
-    /// The part of the spool's `max_size` that should stay free.
+    /// The part of the spool's size limit (the configuration key `max_size`) that should stay free.
     reserved_bytes: usize,
     /// True if the spool is synced afterwards.
     must_sync: bool,

@@ -35,7 +35,8 @@ impl From<&WriteOptions> for ChunkFormat {
     }
 }
 
-/// Consecutive messages in line protocol, with one whole line for each. Clones share the lines.
+/// Consecutive messages in line protocol, with one whole line for each. This is the unit in which a sink queues its
+/// messages, moves them to disk and removes them after delivery. Clones share the lines.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) struct LineChunk {
     /// An id that no other chunk of any node has.

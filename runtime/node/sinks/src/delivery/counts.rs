@@ -50,7 +50,8 @@ impl DeliveryCounts {
     }
 }
 
-/// A spool's contribution to its sink's [`DeliveryCounts`].
+/// A spool's current size, and the messages that it has found or lost since its last report. The sink's buffer updates
+/// its [`DeliveryCounts`] from each report.
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct SpoolReport {
     /// The number of an earlier run's messages that the spool has found since its last report.

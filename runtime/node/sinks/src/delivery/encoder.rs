@@ -22,7 +22,8 @@ impl EncodedLines {
     }
 }
 
-/// Encodes messages for one sink, on any thread. An encoder must always be used with the same [`SeriesTable`].
+/// Writes messages as the line protocol that one sink queues. It is separate from the sink's handle, so that any thread
+/// can do this work. An encoder must always be used with the same [`SeriesTable`].
 pub struct SinkEncoder {
     pub(super) options: WriteOptions,
     writer: LineWriter,

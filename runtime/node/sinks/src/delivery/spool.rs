@@ -23,7 +23,8 @@ const FRAMING_BYTES: usize = 64;
 /// The least time between two attempts to open a spool.
 const REOPEN_INTERVAL: Duration = Duration::from_secs(1);
 
-/// A chunk that has been read from the log, and not yet removed.
+/// A chunk that has been read from the log for sending, with its place in the log, so that its entries can be released
+/// after delivery.
 struct SpooledChunk {
     chunk: LineChunk,
     /// The log's number for the chunk's first message.

@@ -44,7 +44,7 @@ type GangliaMetricSetFn = unsafe extern "C" fn(
 /// The metrics that the child process should send, and the files to use for that. It is passed as JSON on stdin.
 #[derive(Serialize, Deserialize)]
 pub(super) struct LibgangliaRequest {
-    /// The path of the library. An empty path stands for the usual names.
+    /// The path of the library. An empty path stands for `libganglia.so`, or else `libganglia.so.0`.
     pub(super) library: String,
     /// The path of `gmond.conf`. `None` means the default.
     pub(super) config: Option<String>,

@@ -115,7 +115,8 @@ impl RawGangliaCommonConfig {
 enum GangliaBackend {
     /// The program `gmetric`, which is run once for each metric.
     Gmetric { path: String },
-    /// The library, which a child process loads once for each batch. An empty path stands for the usual names.
+    /// The library, which a child process loads once for each batch. An empty path stands for `libganglia.so`,
+    /// or else `libganglia.so.0`.
     Libganglia { path: String },
 }
 

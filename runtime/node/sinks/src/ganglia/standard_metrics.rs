@@ -11,7 +11,7 @@ pub(super) struct GangliaMetricDefinition<'a> {
     pub(super) max_interval_seconds: u32,
 }
 
-/// Standard metrics that have the same group, type and unit.
+/// One row of [`STANDARD_METRICS`]: those of Ganglia's standard metrics that have the same group, type and unit.
 struct GangliaMetricFamily {
     group: &'static str,
     value_type: &'static str,

@@ -73,7 +73,8 @@ impl RawBuiltinSinkConfig for RawPrometheusSinkConfig {
     }
 }
 
-/// The identity of a series on the page. Its order keeps the series of one metric together, as Prometheus demands.
+/// The identity of a series on the page that Prometheus scrapes. Sorting by it keeps the series of one metric together,
+/// as Prometheus demands.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
 struct GaugeKey {
     metric_name: String,
@@ -88,7 +89,7 @@ impl GaugeKey {
     }
 }
 
-/// The latest sample of a series on the page.
+/// The latest value of a series, which the page shows to Prometheus until the value is replaced or expires.
 struct GaugeValue {
     value: f64,
     /// The time at which the sample reached the page, which isn't its timestamp.

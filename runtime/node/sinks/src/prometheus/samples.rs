@@ -24,7 +24,8 @@ pub(super) struct RawPrometheusNamingConfig {
     group_as_namespace: bool,
 }
 
-/// Turns messages into samples, one for each numeric field. It caches a `T` for each field of each series.
+/// Turns a batch's messages into Prometheus's samples, one for each numeric field, for both Prometheus sinks. For each
+/// field of each series it caches a `T`, which is the sink's own form of the metric's name and labels.
 pub(super) struct PrometheusSampleDecoder<T> {
     decoder: BatchDecoder<Vec<T>>,
     /// True if the meta entry `group` is put before each metric's name.

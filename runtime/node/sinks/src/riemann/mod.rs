@@ -96,7 +96,7 @@ impl RiemannTransport {
         Ok(reply)
     }
 
-    /// Connects to the first of the host's addresses that answers. If none does, the error is that of the last.
+    /// Connects to the first of the host's addresses that answers. If none does, it returns the last error.
     fn connect(&self) -> io::Result<TcpStream> {
         let mut last_error = io::Error::other("the host has no address");
         for address in (self.address.host.as_str(), self.address.port).to_socket_addrs()? {

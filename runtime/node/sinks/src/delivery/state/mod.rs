@@ -29,7 +29,8 @@ pub(super) use spilling::SpoolWriterStep;
 /// An attempt that has had no answer for this long counts as an outage already.
 const SILENCE_THRESHOLD: Duration = Duration::from_secs(5);
 
-/// The stages of a sink's life, in their order. A sink never returns to an earlier stage.
+/// How far a sink has got in shutting down, which tells its threads whether to go on sending. A sink passes through the
+/// stages in their order, and never returns to an earlier one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum BufferStage {
     /// Messages arrive, and gather for the flush delay.
@@ -42,10 +43,10 @@ pub(super) enum BufferStage {
     Closed,
 }
 
-/// A sink's ability to take more messages.
+/// A sink's ability to take more messages at present. The router decides from it whether new data should wait.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct SinkCapacity {
-    /// True if the queue has reached `queue_size`.
+    /// True if the queue has reached the size that the configuration key `queue_size` sets.
     pub is_full: bool,
     /// True if the peer accepts what it is sent, so that waiting for a full queue is worthwhile.
     pub is_working: bool,
@@ -270,7 +271,7 @@ impl BufferState {
         }
         self.safe_position = position;
 
-        // A wait that goes on gives the peer its time anew. Otherwise a busy relay would spill everything.
+        // If the wait goes on, the peer's grace period starts again. Otherwise a busy relay would spill everything.
         self.durability_wait = match self.durability_wait {
             Some(wait) if wait.end_position > position => Some(DurabilityWait { since: now, ..wait }),
             _ => None,

@@ -28,7 +28,8 @@ pub(in crate::delivery) enum SenderStep {
     Stop,
 }
 
-/// A pause between two attempts to send the same batch.
+/// A pause between two attempts to send the same batch. The sender keeps it while it waits, to check after each wake-up
+/// whether the pause is over.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(in crate::delivery) struct RetryPause {
     /// The stage in which the pause began. A change of the stage ends the pause.
