@@ -7,7 +7,8 @@ use serde::Serialize;
 
 use crate::scheduler::{CpuLayout, NodeAllocation, SlurmJob};
 
-/// The GPU ids of a group of hosts, from one entry of the configuration key `gpuPciAddrs`.
+/// A table that translates Slurm's GPU indices to the ids that metrics have, for one group of hosts. It comes from one
+/// entry of the configuration key `gpuPciAddrs`.
 pub(crate) struct HostGpuIds {
     /// The pattern that the names of the group's hosts match.
     pub(crate) hosts: Regex,
@@ -25,7 +26,8 @@ pub(crate) struct NodeResources<'a> {
     accelerators: Vec<&'a str>,
 }
 
-/// The resources of a job on all of its nodes, as far as they could be determined.
+/// The resources of a job on all of its nodes, as far as they could be determined. They go into the report of the job's
+/// start.
 pub(crate) struct MappedResources<'a> {
     pub(crate) nodes: Vec<NodeResources<'a>>,
     /// The reason, for the log, why a node lacks threads or GPUs. With several such nodes, it is about the last.

@@ -63,7 +63,7 @@ impl RetryLog {
     }
 }
 
-/// A [`RetryLog`] for each of several operations, which is created on first use.
+/// A set of [`RetryLog`]s, for a caller that retries several operations. Each operation's log is created on first use.
 #[derive(Default)]
 pub(crate) struct RetryLogs {
     by_operation: HashMap<String, RetryLog>,

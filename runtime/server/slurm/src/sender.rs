@@ -38,7 +38,7 @@ pub(crate) struct OutboxSender {
     pub(crate) transport: EventTransport,
     /// The events that are waiting to be sent.
     pub(crate) outbox: Arc<Outbox>,
-    /// The events that the service has refused. They are offered again after each reconcile interval.
+    /// The events that the service has refused. They are offered again each time that `reconcile_interval` has passed.
     pub(crate) refused: Outbox,
     /// The NATS sender's outbox, which gets each event that was new to the service. `None` means that
     /// no other sender follows this one.

@@ -22,7 +22,7 @@ const FORMAT_VERSION: u32 = 1;
 
 /// A handle to the adapter's files on disk, which gives their paths and keeps the last-run file's time current.
 pub(crate) struct StateFolder {
-    /// The folder's path, which is that of the last-run file with `.d` appended.
+    /// The folder's path, which is the last-run file's path with `.d` appended.
     pub(crate) folder: PathBuf,
     last_run_file: PathBuf,
     /// The last-run file's time when the adapter started, in seconds since 1970. `None` means that there

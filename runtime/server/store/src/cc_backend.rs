@@ -34,7 +34,8 @@ pub(crate) struct RawUsedNodesClientConfig {
 }
 
 impl RawUsedNodesClientConfig {
-    /// Returns the client, or `None` without a `backend-url`. The TLS options are checked in either case.
+    /// Returns the client, or `None` without the configuration key `backend-url`. The TLS options are checked in either
+    /// case.
     pub(crate) fn into_client(self) -> Result<Option<UsedNodesClient>, ConfigError> {
         let http = HttpClient::new(&self.backend_tls.unwrap_or_default(), REQUEST_TIMEOUT)?;
         let Some(HttpUrl(mut url)) = self.backend_url.0 else { return Ok(None) };
@@ -44,7 +45,8 @@ impl RawUsedNodesClientConfig {
     }
 }
 
-/// A client for the route `/api/jobs/used_nodes` of cc-backend, or of a server with its API.
+/// A client that asks which nodes run jobs, so that the store keeps those nodes' old samples in memory. It calls the
+/// route `/api/jobs/used_nodes` of cc-backend, or of a server with the same API.
 #[derive(Clone)]
 pub(crate) struct UsedNodesClient {
     /// The URL of the route, without a query.

@@ -1,4 +1,4 @@
-//! Takes old samples out of memory, once the archive has them.
+//! Removes old samples from memory, after writing them to the archive if there is one.
 //!
 //! This is called *eviction*. Its result is counted in *buffers* of 512 values, the unit that the API reports
 //! because cc-metric-store, the program that this store replaces, does so.
@@ -14,7 +14,8 @@ use crate::state::StoreState;
 /// The most hosts in one file of the archive. Each host has a row group, and Parquet allows 32,767 of those.
 const MAX_HOSTS_PER_FILE: usize = 30_000;
 
-/// The selection of those series of one host whose old samples are to leave memory.
+/// The parts of one host that an eviction applies to. The caller of [`evict`] gives one for each host, to spare the
+/// hosts of running jobs or to free only the parts that a request names.
 pub(crate) struct EvictionScope<'a> {
     /// The names of levels below the host. Each prefix selects the series at or below it, so an empty
     /// prefix selects the whole host.
@@ -72,8 +73,8 @@ impl HostEviction<'_> {
 
 /// Moves the samples before `cutoff` to the archive, or deletes them if there is no archive.
 ///
-/// `scope_of` says which parts of each host are affected. Returns the number of buffers of 512 slots
-/// that cc-metric-store would have freed.
+/// `scope_of` says which parts of each host are affected. Returns the number of buffers of 512 values that
+/// cc-metric-store would have freed.
 pub(crate) fn evict<'a>(
     state: &StoreState,
     cutoff: i64,

@@ -8,7 +8,7 @@ use crate::disk::{replay_record, snapshot};
 use crate::memory::{ALL_TIME, ChunkedSeries, HostName, HostTree, NameInterner};
 use crate::options::{Aggregation, StoreOptions, StoredMetric};
 
-/// The samples that reading one file has put into memory.
+/// The samples that reading one file has put into memory, for a fuzz target to inspect.
 ///
 /// The file is read as by a store with one configured metric, `load`, whose frequency is a minute.
 pub struct LoadedFile {

@@ -1,8 +1,8 @@
 //! The thread that makes checkpoints, and keeps memory within the retention and the cap.
 //!
-//! A *checkpoint* saves the samples in memory as *snapshots*, one file for each host, so that the log of writes can
-//! be cut. To *evict* samples is to archive or delete them, and a *clean-up* evicts those older than the retention.
-//! The *cap* is the option `memory-cap`. Freed memory is counted in *buffers* of 512 values.
+//! A *checkpoint* saves the samples in memory as *snapshots*, one file for each host, so that the log of writes can be
+//! truncated. To *evict* samples is to archive or delete them, and a *clean-up* evicts those older than the retention.
+//! The *cap* is the configuration key `memory-cap`. Freed memory is counted in *buffers* of 512 values.
 
 use std::io;
 use std::sync::Arc;
@@ -32,11 +32,12 @@ const MAX_FIRST_CLEANUP_DELAY: Duration = Duration::from_secs(3600);
 /// A log up to this size is replayed in a second or two, and so isn't worth an early checkpoint.
 const SMALL_LOG_BYTES: usize = 256 << 20;
 
-/// The fractions of the retention to which memory is cut, one after another, when it is over its cap.
-/// These steps spare the nodes of running jobs, for as long as the other nodes keep a quarter.
+/// The ages, as fractions of the retention, beyond which samples are evicted while memory is over its cap. They are
+/// tried in order, and spare the nodes of running jobs.
 const FRACTIONS_SPARING_JOBS: [f64; 4] = [1.0, 0.75, 0.5, 0.25];
 
-/// The fractions of the retention to which all nodes are cut, if sparing the jobs hasn't freed enough.
+/// The ages, as fractions of the retention, beyond which the samples of all nodes are evicted, if sparing the jobs
+/// hasn't freed enough.
 const FRACTIONS_SPARING_NOTHING: [f64; 9] = [1.0, 0.75, 0.5, 0.25, 0.125, 0.06, 0.03, 0.015, 0.0];
 
 /// Work that another thread asks the maintenance thread to do.
@@ -191,7 +192,7 @@ impl MaintenanceWorker {
         self.persist_eviction(buffers)
     }
 
-    /// Cuts memory to a fraction of the retention, and returns the number of freed buffers.
+    /// Evicts the samples older than a fraction of the retention, and returns the number of freed buffers.
     ///
     /// If `spares_jobs` is true and the running jobs can't be learned, nothing is evicted.
     fn evict_early(&self, fraction_of_retention: f64, spares_jobs: bool) -> io::Result<usize> {
@@ -237,7 +238,7 @@ impl MaintenanceWorker {
         })
     }
 
-    /// Makes a checkpoint if samples have left memory, because a restart would otherwise bring them back.
+    /// Makes a checkpoint if samples were evicted, because a restart would otherwise bring them back.
     fn persist_eviction(&mut self, freed_buffers: usize) -> io::Result<()> {
         if freed_buffers > 0 {
             self.checkpoint()?;

@@ -1,7 +1,7 @@
 //! The options of a store, with their defaults. The module `config` reads them from a file.
 //!
-//! A *checkpoint* saves the samples in memory as *snapshots*, one file for each host, so that the log of writes can
-//! be cut. cc-metric-store is the ClusterCockpit program that this store replaces.
+//! A *checkpoint* saves the samples in memory as *snapshots*, one file for each host, so that the log of writes can be
+//! truncated. cc-metric-store is the ClusterCockpit program that this store replaces.
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
@@ -18,7 +18,7 @@ pub(crate) const CLEANUPS_PER_RETENTION: u32 = 4;
 
 const HOUR: Duration = Duration::from_secs(3600);
 
-/// The memory that a series needs for its open chunk and its names, however little history it has.
+/// The memory that a series needs for its newest, uncompressed values and its names, however little history it has.
 const MIN_SERIES_BYTES: usize = 4 << 10;
 
 /// The way in which a query combines several series of a metric, such as those of a host's cores.
@@ -41,12 +41,13 @@ pub struct StoredMetric {
     pub aggregation: Aggregation,
 }
 
-/// One of the two formats of cc-metric-store's checkpoints.
+/// The format in which samples are written for cc-metric-store to read, by an export or at each checkpoint. The store's
+/// own snapshots and log are the same with either choice.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum CheckpointFormat {
-    /// Each host has binary snapshots and a write-ahead log.
+    /// An export writes cc-metric-store's binary files and its write-ahead log. A checkpoint writes no extra files.
     Wal,
-    /// Each host has JSON files.
+    /// An export writes cc-metric-store's JSON files. A checkpoint writes them too, in addition to the snapshots.
     Json,
 }
 
@@ -72,11 +73,11 @@ pub struct StoreOptions {
     /// A checkpoint comes early once the log is larger than this, times the number of hosts. With
     /// `None`, only the built-in bound of the log applies.
     pub max_log_bytes_per_host: Option<usize>,
-    /// The age at which samples leave memory.
+    /// The age at which samples are evicted from memory.
     pub retention: Duration,
     /// The bytes of memory that series and samples may take. `usize::MAX` means that there is no cap.
     pub memory_cap: usize,
-    /// The folder of the Parquet archive, which takes the samples that leave memory. With `None`, they are deleted.
+    /// The folder of the Parquet archive, which takes the evicted samples. With `None`, they are deleted.
     pub archive: Option<PathBuf>,
     /// The time between clean-ups, which apply the retention.
     pub cleanup_interval: Duration,

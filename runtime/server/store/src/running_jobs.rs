@@ -2,13 +2,15 @@
 
 use std::collections::{HashMap, HashSet};
 
-/// The names of hosts that run jobs, by the name of their cluster.
+/// The names of hosts that run jobs, by the name of their cluster. The store keeps these hosts' old samples in memory.
 pub type UsedNodes = HashMap<String, HashSet<String>>;
 
-/// A source of knowledge about running jobs. The nodes of such jobs keep their samples beyond the retention.
+/// A lookup of the nodes on which jobs are running, such as a client of the job database. The store calls it before it
+/// evicts old samples from memory, and spares those nodes so that their jobs' data stays complete.
 pub trait RunningJobs: Send {
     /// Returns the nodes of the running jobs that began before `time`, in seconds since 1970.
     ///
-    /// The call may block. While it fails, only `memory-cap` takes samples out of memory.
+    /// The call may block. While it fails, no samples are evicted for their age, unless memory exceeds the
+    /// configuration key `memory-cap`.
     fn used_nodes(&self, time: i64) -> Result<UsedNodes, String>;
 }

@@ -14,7 +14,7 @@ pub(crate) struct StoreState {
     pub(crate) options: StoreOptions,
     /// The samples in memory.
     pub(crate) tree: HostTree,
-    /// The samples that have left memory. `None` means that such samples are deleted.
+    /// The samples that were evicted from memory. `None` means that such samples are deleted.
     pub(crate) archive: Option<ParquetArchive>,
     pub(crate) counters: StoreCounters,
     /// The record of whether writes are failing, and why, for the log and the status.

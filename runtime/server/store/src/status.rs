@@ -30,7 +30,7 @@ pub struct StoreStatus {
     pub hosts: usize,
     /// The number of series with samples in memory.
     pub series: usize,
-    /// The bytes of memory that count towards `memory-cap`.
+    /// The bytes of memory that count towards the configuration key `memory-cap`.
     pub memory_bytes: usize,
     /// The number of slots in compressed chunks. A slot holds one value or a gap.
     pub closed_slots: usize,

@@ -1,7 +1,7 @@
 //! The public interface of an open store, which starts and stops the store's three threads.
 //!
-//! Each write goes to a log. A *checkpoint* saves the samples in memory as *snapshots*, one file for each host, so
-//! that the log can be cut. cc-metric-store is the ClusterCockpit program that this store replaces.
+//! Each write goes to a log. A *checkpoint* saves the samples in memory as *snapshots*, one file for each host, so that
+//! the log can be truncated. cc-metric-store is the ClusterCockpit program that this store replaces.
 
 use std::collections::BTreeMap;
 use std::io;
@@ -27,12 +27,12 @@ use crate::running_jobs::RunningJobs;
 use crate::state::StoreState;
 use crate::status::StoreStatus;
 
-/// The optional extensions that a store is opened with: rules for its input, and a source of running jobs.
+/// The optional extensions that a store is opened with: rules for its input, and a lookup of the hosts that run jobs.
 #[derive(Default)]
 pub struct StoreHooks {
     /// The rules and modules that every written message passes through. With `None`, messages stay as they are.
     pub rules: Option<HostedChain>,
-    /// The source that says which hosts keep their samples beyond the retention. With `None`, no host does.
+    /// The lookup that says which hosts keep their samples beyond the retention. With `None`, no host does.
     pub running_jobs: Option<Box<dyn RunningJobs>>,
 }
 
@@ -89,7 +89,7 @@ impl MetricStore {
 
     /// Returns the interface through which the WebAssembly modules of the store's rules are managed.
     ///
-    /// `None` means that the store has no `process_messages`, or has been closed.
+    /// `None` means that the store has no rules (the configuration key `process_messages`), or has been closed.
     pub fn module_host(&self) -> Option<Arc<dyn ModuleHost>> {
         self.module_host.as_ref()?.upgrade()
     }
@@ -138,15 +138,15 @@ impl MetricStore {
         StoreStatus::collect(&self.state)
     }
 
-    /// Takes the samples before `time` out of memory, and into the archive if there is one.
+    /// Evicts the samples before `time` from memory, and moves them to the archive if there is one.
     ///
-    /// Only the series below `paths` are affected. Each path is a cluster, a host and levels, or the
-    /// start of such a list. The result counts the freed buffers of 512 slots, as cc-metric-store does.
+    /// Only the series below `paths` are affected. Each path is a cluster, a host and levels, or the start of such a
+    /// list. The result counts the freed buffers of 512 values, as cc-metric-store does.
     pub fn free(&self, paths: Vec<Vec<String>>, time: i64) -> PendingResult<usize> {
         self.run_maintenance(move |worker| worker.free(&paths, time))
     }
 
-    /// Applies the retention at once. The result counts the freed buffers of 512 slots.
+    /// Applies the retention at once. The result counts the freed buffers of 512 values.
     pub fn clean_up(&self) -> PendingResult<usize> {
         self.run_maintenance(MaintenanceWorker::clean_up)
     }

@@ -17,13 +17,13 @@ pub struct PageContext<'a> {
     pub accounts: &'a Accounts,
     /// The pages' part of the configuration.
     pub options: &'a WebOptions,
-    /// The user who makes the request.
+    /// The *principal*: the user who makes the request.
     pub principal: &'a Principal,
     /// The token against cross-site request forgery, which each form must send back.
     pub csrf_token: &'a str,
     /// The path as it was requested.
     pub path: &'a str,
-    /// The segments of the path that the route leaves open, such as a job's id.
+    /// The segments of the path that the route has placeholders for, such as a job's id.
     pub path_parameters: &'a [String],
     /// The keys and values of the URL's query.
     pub url_parameters: &'a [(String, String)],
@@ -56,7 +56,7 @@ impl PageContext<'_> {
         }
     }
 
-    /// Returns an open segment of the path, which is empty if the route has none at `index`.
+    /// Returns one of the `path_parameters`, which is empty if the route has none at `index`.
     pub(crate) fn path_parameter(&self, index: usize) -> &str {
         self.path_parameters.get(index).map_or("", String::as_str)
     }

@@ -63,7 +63,7 @@ impl PageContext<'_> {
         document(title, &header, &content)
     }
 
-    /// Returns the path and the name of each section that the principal may open.
+    /// Returns the path and the name of each section that the logged-in user may open.
     fn navigation_links(&self) -> Vec<(String, &'static str)> {
         let mut links = vec![
             (JOB_LIST_PATH.to_owned(), "Jobs"),

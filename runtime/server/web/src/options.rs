@@ -20,7 +20,7 @@ pub struct WebOptions {
     pub(crate) emission_constant: usize,
 }
 
-/// A client for one agent from the list `agents`, which the server asks directly for its modules.
+/// A client for one agent from the configuration key `agents`, which the server asks directly for its modules.
 pub(crate) struct ListedAgent {
     /// The address as it is configured, which stands for the node's name on the page.
     pub(crate) address: String,
@@ -63,7 +63,7 @@ struct RawListedAgentConfig {
 }
 
 impl WebOptions {
-    /// Reads `fleet` and `agents` from the top of the file, and `emission-constant` from `main`.
+    /// Reads the configuration keys `fleet` and `agents` from the top of the file, and `emission-constant` from `main`.
     pub fn read(top: &mut ObjectReader<'_>, main: &mut ObjectReader<'_>) -> Result<Self, ConfigError> {
         let top_keys: RawWebTopConfig = top.read()?;
         let fleet = match &top_keys.fleet {

@@ -17,7 +17,7 @@ pub(crate) struct ScaledThresholds {
     lower_is_better: bool,
 }
 
-/// The more severe of the thresholds that a value is beyond.
+/// The most severe threshold that a metric's value is beyond, which decides the colour in which a page marks the value.
 #[derive(Clone, Copy)]
 pub(crate) enum CrossedThreshold {
     Caution,

@@ -21,7 +21,8 @@ const MANIFEST_VERSION: u64 = 1;
 /// The kinds of guest. Each kind is a world in the WIT.
 pub const GUEST_KINDS: [&str; 3] = ["processor", "aggregator", "collector"];
 
-/// A folder with the manifest, the sources and the test cases of one guest.
+/// A folder with the manifest, the sources and the test cases of one guest. The `runtime guest` commands create, open
+/// and build a project through this type.
 #[derive(Debug)]
 pub struct GuestProject {
     layout: ProjectLayout,

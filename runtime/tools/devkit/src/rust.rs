@@ -12,7 +12,7 @@ use crate::layout::ProjectLayout;
 /// The Debian packages that build guests without rustup.
 pub(crate) const DEBIAN_PACKAGES: [&str; 5] = ["rustc-web", "cargo-web", "rust-web-src", "lld-22", "wasi-libc"];
 
-/// A Rust installation that can compile for WebAssembly.
+/// The kind of Rust installation that was found for compiling guests, which decides how Cargo is called.
 enum RustToolchain {
     /// The `rustc` in `PATH`, which has a prebuilt standard library for `target`.
     Prebuilt { target: &'static str },

@@ -1,7 +1,8 @@
 //! Finds the test cases in a folder, and runs one case against its expected output.
 //!
 //! A case tests a *guest* (a running WebAssembly module) over one or more *rounds* (simulated intervals). A series'
-//! *tier* is the way in which it passes the guest: by a fixed plan, as rows of numbers, or as whole messages.
+//! *tier* is the way in which it passes the guest: by a plan (one decision for the whole series, such as "drop"), as
+//! rows of numbers, or as whole messages.
 
 use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
@@ -27,7 +28,8 @@ pub struct TestCase {
     pub input: Option<PathBuf>,
     /// The file with the line protocol that the guest must produce.
     pub expected: PathBuf,
-    /// The JSON file with the guest's configuration and the mocks. `None` means the defaults.
+    /// The JSON file with the guest's configuration and the mocks (stand-ins for files, commands and sockets). `None`
+    /// means the defaults.
     pub settings: Option<PathBuf>,
 }
 

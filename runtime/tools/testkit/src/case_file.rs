@@ -92,7 +92,8 @@ impl FromNode for CaseStartTime {
 
 config_field!(CaseStartTime, |generator| generator.subschema_for::<u64>());
 
-/// A relative tolerance for comparing floats. It is never negative.
+/// The largest relative difference at which a float in the guest's output still matches the expected one. It is never
+/// negative.
 pub(crate) struct FloatTolerance(pub(crate) f64);
 
 impl FromNode for FloatTolerance {

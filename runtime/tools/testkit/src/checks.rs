@@ -98,7 +98,7 @@ fn plan_is_repeatable(module: &Module, scenario: &TestScenario) -> Result<()> {
 
     let mut previous_plans = Vec::new();
     for attempt in 0..3 {
-        // A multiple of the number of rounds has the mocks of the first round.
+        // A multiple of the number of rounds has the mocks of the first round. The factor 1000 makes it much later.
         let round_index = attempt * scenario.rounds.len() * 1000;
         harness.run_round(scenario, round_index, &messages, WHOLE_ROUND)?;
 

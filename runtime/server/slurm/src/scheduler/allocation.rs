@@ -13,7 +13,7 @@ use super::job::{AllocatedCore, NodeAllocation};
 use super::sinfo::CpuLayout;
 use super::values::{SlurmNumber, SlurmStrings};
 
-/// The object `job_resources`, in either form.
+/// The nodes and cores of a job, as `squeue` prints them under `job_resources` in either form.
 #[derive(Default, Deserialize)]
 #[serde(default)]
 pub(super) struct JobResourcesJson {
@@ -24,7 +24,7 @@ pub(super) struct JobResourcesJson {
     allocated_nodes: Vec<LegacyNodeJson>,
 }
 
-/// The object `job_resources.nodes` in the current form.
+/// The list of a job's nodes, as `job_resources.nodes` has it in the current form.
 #[derive(Default, Deserialize)]
 #[serde(default)]
 struct NodeListJson {
@@ -41,21 +41,21 @@ struct AllocatedNodeJson {
     sockets: Vec<CpuSocketJson>,
 }
 
-/// The job's CPUs on a node, in the current form.
+/// The number of the job's CPUs on a node, in the current form. The threads per core are derived from it.
 #[derive(Default, Deserialize)]
 #[serde(default)]
 struct NodeCpusJson {
     count: SlurmNumber,
 }
 
-/// A socket in the current form.
+/// One CPU socket of a job's node with all its cores, in the current form.
 #[derive(Deserialize)]
 struct CpuSocketJson {
     index: u16,
     cores: Vec<CpuCoreJson>,
 }
 
-/// A core in the current form.
+/// One core of a socket in the current form, whose status says whether the job has the core.
 #[derive(Deserialize)]
 struct CpuCoreJson {
     /// The core's index within its socket.
@@ -72,7 +72,7 @@ struct LegacyNodeJson {
     sockets: BTreeMap<u16, LegacySocketJson>,
 }
 
-/// A socket in the legacy form.
+/// One CPU socket of a job's node with the job's cores on it, in the legacy form.
 #[derive(Deserialize)]
 struct LegacySocketJson {
     /// The cores by their index within the socket.
@@ -92,7 +92,8 @@ impl From<SlurmStrings> for CoreStatus {
     }
 }
 
-/// A serde visitor that reads a [`NodeListJson`] from an object, and an empty one from a string.
+/// A serde visitor that accepts the key `nodes` in both forms. The current form's object gives a [`NodeListJson`], and
+/// the legacy form's string gives an empty list.
 struct NodeListVisitor;
 
 impl<'de> Visitor<'de> for NodeListVisitor {

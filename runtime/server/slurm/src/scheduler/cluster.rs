@@ -16,14 +16,15 @@ use super::{sacct, sinfo, squeue};
 /// The number of job ids that one command line may list.
 const MAX_IDS_PER_COMMAND: usize = 1000;
 
-/// A runner of Slurm's commands for one cluster.
+/// The handle through which the adapter asks Slurm about one cluster's jobs and nodes. It runs Slurm's commands with
+/// the options that select that cluster.
 pub(crate) struct ClusterCommands {
     slurm: Arc<SlurmCommands>,
     /// The cluster's name in Slurm.
     pub(crate) name: String,
 }
 
-/// A selection of job records from `squeue` or `sacct`.
+/// The choice of which jobs [`ClusterCommands::query_jobs`] fetches, and whether it asks `squeue` or `sacct`.
 pub(crate) enum JobQuery<'a> {
     /// The jobs that the controller remembers. `None` asks for all. With a list of ids, the result may
     /// still include other jobs.
@@ -34,7 +35,8 @@ pub(crate) enum JobQuery<'a> {
     AccountingOf(&'a [u32]),
 }
 
-/// The facts about a job that only `scontrol` shows. A text that Slurm didn't provide is empty.
+/// The facts about a job that only `scontrol` shows, which are added to the report of the job's start. A text that
+/// Slurm didn't provide is empty.
 #[derive(Default)]
 pub(crate) struct ScontrolDetails {
     /// The output of `scontrol show job`.

@@ -32,7 +32,7 @@ impl<'a> GresEntry<'a> {
         ranges.split(',').filter_map(parse_range::<u8>).flatten()
     }
 
-    /// Returns the number of devices: that after `CNT:`, or else that at the end of `spec`, or else the
+    /// Returns the number of devices: the number after `CNT:`, or else the number at the end of `spec`, or else the
     /// number of indices.
     fn count(&self) -> u32 {
         if let Some(digits) = self.detail.strip_prefix("CNT:")

@@ -105,7 +105,7 @@ pub(crate) struct AllocatedCore {
     pub(crate) index_in_socket: u16,
 }
 
-/// The id of a job, read from a record whose other fields are malformed.
+/// The id of a job, read from a record whose other fields are malformed, so that the failure can name the job.
 #[derive(Deserialize)]
 struct JobIdOnly {
     job_id: SlurmNumber,
@@ -123,8 +123,8 @@ impl JobRecord {
         Self::Unusable { job_id: None, reason: "it has no id".into() }
     }
 
-    /// Returns `job` as started, or as unusable if it lacks something essential. A job without nodes gets
-    /// those of `host_list`, which is in Slurm's notation, such as `n[01-04]`.
+    /// Returns `job` as started, or as unusable if it lacks something essential. A job without nodes gets the hosts in
+    /// `host_list`, which is in Slurm's notation, such as `n[01-04]`.
     pub(super) fn validated(mut job: SlurmJob, host_list: &str) -> Self {
         let job_id = Some(job.id);
         if job.nodes.is_empty() {

@@ -12,7 +12,8 @@ use super::values::{SlurmNumber, SlurmStrings, text_of};
 /// The largest plausible number of threads in a core. No processor has more.
 const MAX_THREADS_PER_CORE: u16 = 64;
 
-/// The numbers of sockets, cores and hardware threads in a node. None of them is zero.
+/// The numbers of sockets, cores and hardware threads in a node, by which a job's cores are translated to the ids of
+/// hardware threads. None of the numbers is zero.
 #[derive(Clone, Copy)]
 pub(crate) struct CpuLayout {
     pub(crate) sockets: u16,

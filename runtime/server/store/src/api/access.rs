@@ -17,7 +17,7 @@ pub struct RawStoreAccessConfig {
 }
 
 impl RawStoreAccessConfig {
-    /// Returns the access rule that `jwt-public-key` sets.
+    /// Returns the access rule that the configuration key `jwt-public-key` sets.
     ///
     /// A malformed key gives only a warning, since cc-metric-store starts with one too. Nobody is then admitted.
     pub fn into_access(self) -> StoreAccess {

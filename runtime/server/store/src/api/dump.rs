@@ -8,7 +8,8 @@ use serde_json::{Map, Value, json};
 use crate::memory::ChunkedSeries;
 use crate::{MetricStore, QueryTooLarge};
 
-/// The number of values that the description of one chunk counts as, towards the limit of a query.
+/// The number of values that the description of one chunk counts as, towards the configuration key `max-query-values`.
+/// This bounds the memory that a reply takes.
 const VALUES_PER_CHUNK: usize = 128;
 
 /// Returns the series at and below `selector`, as nested objects. `None` means that a selector matches no series.

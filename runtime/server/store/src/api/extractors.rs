@@ -57,7 +57,8 @@ impl UrlParameters {
         if value.is_empty() { None } else { Some(value) }
     }
 
-    /// Returns the levels of the parameter `selector`, such as `CLUSTER:HOST`. Without it, there are none.
+    /// Returns the levels of the parameter `selector`, such as `CLUSTER:HOST`. Without that parameter, the list is
+    /// empty.
     pub(super) fn selector(&self) -> Vec<String> {
         let Some(selector) = self.get("selector") else { return Vec::new() };
         // An accelerator's address has colons too. If there are too many for four levels, the third takes them all.

@@ -1,7 +1,7 @@
 //! Knows the archive's files, caches their footers, and finds the files that overlap a range of time.
 //!
-//! The archive holds the samples that have left memory, as Parquet files. A file's *footer* is its metadata, and
-//! its *cutoff* is the time in its name, before which samples were archived.
+//! The archive holds the samples that were evicted from memory, as Parquet files. A file's *footer* is its metadata,
+//! and its *cutoff* is the time in its name, before which samples were archived.
 
 use std::collections::{BTreeSet, HashMap, VecDeque};
 use std::io;
@@ -26,7 +26,7 @@ const CACHED_FOOTERS: usize = 16;
 /// The files that a query has needed and couldn't read, each as `CLUSTER/CUTOFF.parquet`.
 pub(crate) type UnreadableFiles = BTreeSet<String>;
 
-/// One file of the archive, which need not have been opened yet.
+/// The catalog's entry for one file of the archive, by which a query decides whether to open the file.
 struct ArchiveFile {
     path: PathBuf,
     /// The time in the file's name, in seconds since 1970.
@@ -56,7 +56,7 @@ impl ArchiveFile {
     }
 }
 
-/// One entry of the cache of footers.
+/// A file's parsed footer, which the catalog keeps so that the next query needn't read the footer again.
 struct CachedFooter {
     file: Arc<ArchiveFile>,
     footer: Arc<ParquetFooter>,

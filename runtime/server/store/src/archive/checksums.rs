@@ -14,7 +14,7 @@ use parquet::file::metadata::{ColumnChunkMetaData, RowGroupMetaData};
 /// The columns by whose statistics a query chooses row groups.
 const SEARCHED_COLUMNS: [&str; 3] = ["hostname", "metric", "timestamp"];
 
-/// A writer that computes the CRC-32 of the bytes that pass through it.
+/// A writer that computes the CRC-32 of the bytes that pass through it, to give each row group its checksum.
 pub(super) struct ChecksumWriter<W> {
     inner: W,
     hasher: crc32fast::Hasher,
@@ -79,7 +79,7 @@ fn hash_column(hasher: &mut crc32fast::Hasher, column: &ColumnChunkMetaData) {
 
 /// The checksum of one row group, which is verified when the group is first read.
 pub(super) struct RowGroupChecksum {
-    /// The bytes of the file that the checksum covers. They begin where those of the previous group end.
+    /// The bytes of the file that the checksum covers. They begin where the previous group ends.
     byte_range: Range<u64>,
     checksum: u32,
     is_verified: AtomicBool,

@@ -1,6 +1,6 @@
 //! Reads the footer of an archive file, and uses it to find the row groups that a query needs.
 //!
-//! The archive's files are Parquet. Those of cc-metric-store, the program that this store replaces, are read too.
+//! The archive's files are Parquet. The files of cc-metric-store, the program that this store replaces, are read too.
 
 use std::collections::HashMap;
 use std::fs::File;
@@ -19,7 +19,7 @@ use super::row_group::{ArchivedSamples, RowGroupReader, find_column};
 use crate::error::unsupported_version;
 use crate::memory::{ALL_TIME, TimeExtent};
 
-/// The facts by which a query chooses and orders files. They stay in memory after the footer has left the cache.
+/// The facts by which a query chooses and orders files. They stay in memory after the footer is dropped from the cache.
 #[derive(Clone, Copy)]
 pub(super) struct ArchiveFileSummary {
     /// The file's position in the order of writing. It is zero for cc-metric-store's files.
@@ -96,7 +96,7 @@ impl ParquetFooter {
         times: &Range<i64>,
         found: &mut ArchivedSamples,
     ) -> io::Result<()> {
-        // The rows of a mixed group must be filtered by host, and those of the host's own groups needn't be.
+        // The rows of a mixed group must be filtered by host, while the host's own groups need no filter.
         let own_groups = self.groups_by_host.get(host).map(Vec::as_slice).unwrap_or_default();
         for (groups, host_filter) in [(self.mixed_groups.as_slice(), Some(host)), (own_groups, None)] {
             for group in groups {
@@ -152,7 +152,7 @@ fn read_sequence(metadata: &ParquetMetaData) -> i64 {
     0
 }
 
-/// Verifies the footer's own checksum, and returns those of the row groups. Returns `None` if the footer is damaged.
+/// Verifies the footer's own checksum, and returns the row groups' checksums. Returns `None` if the footer is damaged.
 fn read_checksums(metadata: &ParquetMetaData, sequence: i64) -> Option<Vec<RowGroupChecksum>> {
     match (footer_value(metadata, GROUP_CHECKSUMS_KEY), footer_value(metadata, FOOTER_CHECKSUM_KEY)) {
         (None, None) => Some(Vec::new()),

@@ -1,4 +1,4 @@
-//! The Parquet archive, which takes the samples that leave memory and which queries read too.
+//! The Parquet archive, which takes the samples that are evicted from memory and which queries read too.
 //!
 //! Each eviction (a removal of old samples from memory) writes a file `CLUSTER/CUTOFF.parquet`, with the samples
 //! before the time `CUTOFF` and one row group for each host. A file never changes afterwards. Files that
@@ -26,7 +26,8 @@ pub(crate) use self::row_group::ArchivedSamples;
 use self::write::{HostRowGroup, write_file};
 use crate::memory::{ALL_TIME, ChunkedSeries, HostName, StoredSample};
 
-/// A copy of those series of one host that have samples to archive.
+/// A copy of one host's series that have samples to archive. An eviction passes it to [`ParquetArchive::add`], so that
+/// the host isn't locked while the file is written.
 pub(crate) struct HostToArchive<'a> {
     pub(crate) name: &'a HostName,
     pub(crate) series: Vec<ChunkedSeries>,
@@ -135,7 +136,8 @@ impl ParquetArchive {
 fn samples_to_archive(series: &ChunkedSeries, cutoff: i64, archived: &[StoredSample]) -> Vec<StoredSample> {
     let grid = series.grid;
 
-    // Only the last archived sample of each slot counts, since that is the one that a query shows.
+    // Only the last archived sample of each slot (period of the series) counts, since that is the one that a query
+    // shows.
     let archived_by_slot: HashMap<i64, StoredSample> =
         archived.iter().map(|&sample| (grid.nearest_slot(sample.time), sample)).collect();
 

@@ -31,7 +31,7 @@ pub(super) fn find_column<'a>(group: &'a RowGroupMetaData, name: &str) -> Option
     group.columns().iter().find(|column| column.column_descr().name() == name)
 }
 
-/// A reader of the columns of one row group.
+/// A reader that decodes the samples that a query needs from one row group (a block of rows) of a Parquet file.
 pub(super) struct RowGroupReader<'a> {
     pub(super) file: Arc<File>,
     pub(super) metadata: &'a RowGroupMetaData,

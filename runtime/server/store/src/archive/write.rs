@@ -41,7 +41,8 @@ const SORTING_COLUMNS: [i32; 4] = [0, 1, 2, 5];
 /// The number of cells that are passed to the Parquet library at a time.
 const BATCH_ROWS: usize = 4096;
 
-/// The cells that are the same in all rows of one series, named after their columns.
+/// The cells that are the same in all rows of one series, named after their columns. The writer makes them once for the
+/// series, and copies them into each row.
 struct SeriesCells {
     metric: ByteArray,
     /// The type under the name that cc-metric-store's files give it, which is `hwthread` for `cpu`.
@@ -86,7 +87,7 @@ struct ArchiveRow {
     sample: StoredSample,
 }
 
-/// The rows of one host, which become one row group.
+/// The rows of one host, collected in memory until they are written as one row group of the Parquet file.
 pub(super) struct HostRowGroup<'a> {
     host: &'a HostName,
     series: Vec<SeriesCells>,

@@ -71,7 +71,7 @@ impl CheckpointValues {
     }
 }
 
-/// One series of a checkpoint, taken out of the tree of levels.
+/// One series of a checkpoint, taken out of the tree of levels so that the import can store its samples.
 pub(super) struct CheckpointSeries<'a> {
     pub(super) metric: &'a str,
     pub(super) path: LevelPath,

@@ -1,6 +1,6 @@
 //! Remembers which of cc-metric-store's files the store's snapshots already cover.
 //!
-//! Each file is imported only once. Otherwise a restart would bring back samples that have left memory.
+//! Each file is imported only once. Otherwise a restart would bring back samples that were evicted from memory.
 //!
 //! cc-metric-store is the ClusterCockpit program that this store replaces. A *snapshot* is this store's own file of
 //! a host's samples.

@@ -57,7 +57,8 @@ struct RawStoreStateDirectoryConfig {
     state_directory: Option<FilePath>,
 }
 
-/// The checked configuration of a store without its HTTP listener.
+/// The checked configuration of a store without its HTTP listener. The standalone store and the job server both open
+/// their store from it.
 pub struct StoreEngineConfig {
     /// The options to open the store with.
     pub options: StoreOptions,
@@ -74,7 +75,8 @@ pub struct StoreEngineConfig {
 }
 
 impl StoreEngineConfig {
-    /// Reads `metrics`, `metric-store`, `nats` and `modules` from `top`, and `state_directory` from `main`.
+    /// Reads the configuration keys `metrics`, `metric-store`, `nats` and `modules` from `top`, and `state_directory`
+    /// from `main`.
     pub fn read(top: &mut ObjectReader<'_>, main: &mut ObjectReader<'_>) -> Result<Self, ConfigError> {
         let root = top.node();
         let sections: RawStoreSectionConfig = top.read()?;

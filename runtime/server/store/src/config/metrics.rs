@@ -23,7 +23,7 @@ struct RawStoredMetricConfig {
     aggregation: NonEmpty<AggregationChoice>,
 }
 
-/// The value of `frequency` in seconds, checked against its range.
+/// The seconds between a metric's samples, from the configuration key `frequency`. It is from one second to a year.
 struct MetricFrequency(i64);
 
 impl FromNode for MetricFrequency {

@@ -92,7 +92,8 @@ pub struct StoreConfig {
     /// The limits on the size and duration of request bodies.
     pub(crate) body_budget: BodyBudget,
     pub(crate) access: StoreAccess,
-    /// The client that asks cc-backend for running jobs. `None` means that there is no `backend-url`.
+    /// The client that asks cc-backend for running jobs. `None` means that the configuration key `backend-url` isn't
+    /// set.
     backend: Option<UsedNodesClient>,
 }
 

@@ -1,7 +1,7 @@
 //! Reads those keys of the section `metric-store` that become [`StoreOptions`].
 //!
-//! A *checkpoint* saves the samples in memory as *snapshots*, one file for each host, so that the log of writes can
-//! be cut. cc-metric-store is the ClusterCockpit program that this store replaces.
+//! A *checkpoint* saves the samples in memory as *snapshots*, one file for each host, so that the log of writes can be
+//! truncated. cc-metric-store is the ClusterCockpit program that this store replaces.
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
@@ -27,18 +27,18 @@ const MIN_MEMORY_CAP_BYTES: usize = 64 << 10;
 #[derive(Deserialize, JsonSchema)]
 #[serde(rename_all = "kebab-case")]
 pub(super) struct RawStorageConfig {
-    /// The age at which samples leave memory. The default is 48h.
+    /// The age at which samples are evicted from memory. The default is 48h.
     #[serde(default)]
     retention_in_memory: DurationOrDefault,
     /// The data directory and its files.
     checkpoints: Option<RawCheckpointConfig>,
-    /// The treatment of the samples that leave memory. By default they are deleted.
+    /// The treatment of the samples that are evicted from memory. By default they are deleted.
     cleanup: Option<RawCleanupConfig>,
     /// The longest time between checkpoints. The default is 12h. A large log brings a checkpoint forward.
     #[serde(default)]
     checkpoint_interval: DurationOrDefault,
-    /// The memory for series and samples, as a number of gigabytes or a size such as "512MiB". At the cap, the
-    /// oldest samples leave memory early. The default is 0, which means no cap.
+    /// The memory for series and samples, as a number of gigabytes or a size such as "512MiB". At the cap, the oldest
+    /// samples are evicted early. The default is 0, which means no cap.
     memory_cap: Option<MemoryCap>,
     /// The number of threads that read and write snapshots. The default is half the cores plus one, up to 10.
     #[serde(default)]
@@ -77,7 +77,8 @@ pub(super) struct RawCheckpointConfig {
     max_wal_size: Option<ByteSize>,
 }
 
-/// The options for archiving or deleting the samples that leave memory, as written in the configuration file.
+/// The options for archiving or deleting the samples that are evicted from memory, as written in the configuration
+/// file.
 #[derive(Deserialize, JsonSchema)]
 struct RawCleanupConfig {
     /// The whole section, for errors to point to.
@@ -96,7 +97,7 @@ struct RawCleanupConfig {
     interval: DurationOrDefault,
 }
 
-/// The things that can happen to samples that leave memory.
+/// The choice between archiving and deleting the samples that are evicted from memory.
 #[derive(Deserialize, JsonSchema)]
 #[serde(rename = "mode", rename_all = "lowercase")]
 enum CleanupMode {
@@ -106,7 +107,8 @@ enum CleanupMode {
     Delete,
 }
 
-/// The value of `memory-cap` in bytes. `usize::MAX` means that there is no cap.
+/// The most bytes that series and samples may take, from the configuration key `memory-cap`. `usize::MAX` means that
+/// there is no cap.
 struct MemoryCap(usize);
 
 impl FromNode for MemoryCap {

@@ -41,8 +41,8 @@ struct RawSubscribedLinesConfig {
     precision: NonEmpty<Parsed<Precision>>,
 }
 
-/// The key `consumer` of a subscription's `jetstream`, as written in the configuration file. It is read only to
-/// check that it is there: the store requires it, although the agent has a default.
+/// The key `consumer` of a subscription's `jetstream`, as written in the configuration file. It is read only to check
+/// that the key is there: the store requires a name, although the agent has a default.
 #[derive(Deserialize)]
 struct RawConsumerNameConfig {
     consumer: Option<ConfigNode>,

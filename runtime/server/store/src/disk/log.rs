@@ -32,7 +32,8 @@ pub(crate) struct SampleLog {
     state: Mutex<SampleLogState>,
 }
 
-/// The files of a [`SampleLog`], with their size and whether they can be trusted. The log's lock guards them.
+/// The files of a [`SampleLog`], with their size and whether they can be trusted. The threads that append, sync and
+/// make checkpoints share this state under one lock.
 struct SampleLogState {
     /// The log's files. Each sample counts as one entry.
     wal: WriteAheadLog,

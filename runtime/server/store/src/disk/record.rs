@@ -34,7 +34,7 @@ const TAG_TIME: usize = 3;
 /// A sample's tag is this plus the number of its metric. The number of its path and an `f64` follow.
 const FIRST_SAMPLE_TAG: usize = 8;
 
-/// The name and the period of a metric, which a record states once before the metric's samples.
+/// The name and the step (sampling period) of a metric, which a record states once before the metric's samples.
 pub(crate) struct LoggedMetric {
     pub(crate) name: Arc<str>,
     /// The seconds between the metric's samples.
@@ -72,7 +72,7 @@ impl<T> NumberedName<T> {
     }
 }
 
-/// A buffer in which one record after another is built.
+/// A buffer in which the ingest thread encodes samples as a record for the log. It is reused for each record.
 #[derive(Default)]
 pub(crate) struct LogRecordBuilder {
     /// The number of records that have been begun, which identifies the current one.

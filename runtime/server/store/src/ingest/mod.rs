@@ -3,8 +3,9 @@
 //! The thread doesn't wait for the disk. It passes a request for a sync to another thread, and goes on
 //! with the next write, so that many writes can share one sync.
 //!
-//! The *rules* are the configured `process_messages`. To *admit* a series is to check it and find its place in
-//! memory. To *retire* a series is to drop it from the parser's table, which frees its id and keeps its samples.
+//! The *rules* are the value of the configuration key `process_messages`. To *admit* a series is to check it and find
+//! its place in memory. To *retire* a series is to drop it from the parser's table, which frees its id and keeps its
+//! samples.
 
 mod refusals;
 mod targets;
@@ -35,11 +36,12 @@ const NANOSECONDS_PER_SECOND: i64 = 1_000_000_000;
 /// from a number of seconds so large that it passes for milliseconds.
 const EARLIEST_TIME: i64 = 946_684_800;
 
-/// The longest time by which a sample may be ahead of the clock once half of `memory-cap` is used.
-/// The cap can't evict samples from the future, and would take everyone's past instead.
+/// The longest time by which a sample may be ahead of the clock once memory is at half of its cap (the configuration
+/// key `memory-cap`). Samples from the future can't be evicted, so all hosts' older samples would be evicted in their
+/// place.
 const MAX_FUTURE_NEAR_CAP: Duration = Duration::from_secs(600);
 
-/// The time between checks for idle series. A series that sends nothing leaves the table after one or two checks.
+/// The time between checks for idle series. A series that sends nothing is retired after one or two checks.
 const IDLE_CHECK_INTERVAL: Duration = Duration::from_secs(3600);
 
 /// The bounds of the number of series that the parser's table may hold.
@@ -61,7 +63,7 @@ pub(crate) struct QueuedWrite {
 pub(crate) struct IngestWorker {
     state: Arc<StoreState>,
     log: Arc<SampleLog>,
-    /// The configured `process_messages`. With `None`, messages are stored as they come.
+    /// The rules from the configuration key `process_messages`. With `None`, messages are stored as they come.
     rules: Option<HostedChain>,
     reader: LineReader,
     /// The series that the parser has seen. Their ids index `targets`.

@@ -10,7 +10,8 @@ use super::write_batch::{WriteBatch, WriteOutcome};
 /// The most lines that an explanation names. Further ones are only counted.
 const MAX_EXPLAINED_LINES: usize = 10;
 
-/// A message that could be parsed, but not stored.
+/// A message that could be parsed, but not stored. It is kept until the write ends, so that the reply can name the
+/// message's line.
 struct UnstorableMessage {
     series: Series,
     /// The message's time in nanoseconds since 1970.
@@ -27,7 +28,8 @@ struct ExplainedLine {
     text: String,
 }
 
-/// The count of the refused lines of one write, with the details of the first few.
+/// The count of the refused lines of one write, with the details of the first few. It becomes the [`WriteOutcome`] that
+/// the sender gets.
 #[derive(Default)]
 pub(super) struct RefusedLines {
     count: u64,

@@ -98,7 +98,8 @@ impl<K: Eq + Hash, T> KeyedList<K, T> {
     }
 }
 
-/// The targets of all series that the ingest thread has seen, and the names that the targets refer to.
+/// The ingest thread's cache of where in memory each series' samples go, through which the thread logs and stores
+/// samples. It also holds the hosts and names that the targets refer to.
 pub(super) struct SeriesTargets {
     state: Arc<StoreState>,
     targets: SeriesMap<SeriesTarget>,
@@ -135,7 +136,7 @@ impl SeriesTargets {
 
     /// Prepares for a write whose lines without a tag `cluster` belong to `default_cluster`.
     pub(super) fn begin_write(&mut self, default_cluster: &str) {
-        // A name of this length is refused however it goes on, so the rest needn't be kept.
+        // A name of 256 characters is refused as too long whatever follows, so the rest needn't be kept.
         let name = format!("{default_cluster:.256}");
         self.default_cluster = self.default_clusters.index_or_insert(name, String::clone);
         self.uncounted_series = 0;

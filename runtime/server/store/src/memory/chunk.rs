@@ -19,7 +19,8 @@ const GROWTH_SLOTS: usize = 32;
 /// The bytes that the allocator and a reference count add to a chunk's values.
 const ALLOCATION_OVERHEAD_BYTES: usize = 24;
 
-/// The values of a chunk, one for each slot.
+/// The storage of a chunk's values, one for each slot: a plain array that is quick to write to, or compressed bytes
+/// that save memory.
 #[derive(Clone, Debug)]
 enum ChunkValues {
     /// The values are a plain array, which can be changed.
@@ -28,7 +29,8 @@ enum ChunkValues {
     Closed { length: u16, bytes: Arc<[u8]> },
 }
 
-/// The values of consecutive slots of one series, within one window of [`CHUNK_SLOTS`] slots.
+/// The values of consecutive slots of one series, within one window of [`CHUNK_SLOTS`] slots. It is the unit in which a
+/// series is compressed and saved.
 ///
 /// NaN stands for a gap. The first and the last slot of a chunk are never gaps.
 #[derive(Clone, Debug)]

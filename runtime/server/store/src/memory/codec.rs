@@ -43,7 +43,7 @@ struct PackedValues {
     bytes: Vec<u8>,
 }
 
-/// Values that have become integers through multiplication by `10^decimals`.
+/// A chunk's values as integers, which compress better than floats. Each is the value times `10^decimals`.
 struct ScaledIntegers {
     decimals: u8,
     integers: Vec<i64>,

@@ -15,7 +15,7 @@ use super::time::{ALL_TIME, StoredSample, TimeGrid};
 /// The hint for [`HostSeries::put`] from a caller that doesn't know the position of the series.
 pub(crate) const NO_POSITION_HINT: u32 = u32::MAX;
 
-/// All series of one host. Each of them has at least one sample.
+/// All series of one host in memory, which writes add to and queries read. Each series has at least one sample.
 pub(crate) struct HostSeries {
     /// The series in the order in which they were added.
     series: Vec<ChunkedSeries>,
@@ -45,7 +45,7 @@ impl HostSeries {
         }
     }
 
-    /// Returns the memory that the series count for towards `memory-cap`.
+    /// Returns the memory that the series count for towards the configuration key `memory-cap`.
     pub(super) fn memory_bytes(&self) -> usize {
         self.memory_bytes
     }

@@ -40,7 +40,8 @@ pub(crate) fn check_name(kind: &str, name: &str) -> Result<(), String> {
     Err(format!("the {kind} \"{escaped_name:.60}\" {fault}"))
 }
 
-/// The name of a host, with that of its cluster. Both are checked, and so are safe as parts of a file's path.
+/// The names of a host and of its cluster, which together identify the host in the store. Both are checked, and so are
+/// safe as parts of a file's path.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct HostName {
     cluster: Box<str>,
@@ -141,8 +142,8 @@ impl Hash for TreeLevel {
 
 /// The levels that lead from a host to the part of it that a series measures.
 ///
-/// The path is empty for the whole host. Otherwise it has a level for the tags `type` and `type-id`,
-/// and may have a second for `stype` and `stype-id`. A path sorts directly before the paths below it.
+/// The path is empty for the whole host. Otherwise it has a level for the tags `type` and `type-id`, and may have a
+/// second for `stype` and `stype-id`. A path sorts directly before the longer paths that start with it.
 #[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct LevelPath(Arc<[TreeLevel]>);
 

@@ -58,7 +58,7 @@ impl ChunkedSeries {
         &self.chunks
     }
 
-    /// Returns the memory that the series counts for towards `memory-cap`.
+    /// Returns the memory that the series counts for towards the configuration key `memory-cap`.
     pub(super) fn memory_bytes(&self) -> usize {
         SERIES_OVERHEAD_BYTES + self.chunks.iter().map(SeriesChunk::memory_bytes).sum::<usize>()
     }

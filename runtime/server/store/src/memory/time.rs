@@ -1,4 +1,5 @@
-//! Samples, and the grid that maps their times to slots. All times are in seconds since 1970.
+//! Samples, and the grid that maps their times to *slots* (numbered periods that each hold at most one value). All
+//! times are in seconds since 1970.
 
 use std::ops::Range;
 
@@ -22,7 +23,8 @@ pub(crate) struct StoredSample {
     pub(crate) value: f64,
 }
 
-/// The times of the first and the last of some samples. Both ends are inclusive.
+/// The span of time that a series or a part of the archive covers, by which queries and evictions skip data that they
+/// don't need. It runs from the first sample to the last. Both ends are inclusive.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct TimeExtent {
     pub(crate) first: i64,
@@ -44,7 +46,7 @@ impl TimeExtent {
     }
 }
 
-/// A division of time into numbered slots of equal length.
+/// A division of time into numbered slots of equal length, which lets a series store its values without timestamps.
 ///
 /// Slot `n` stands for the time `origin + n * step`, and takes the samples that are nearest to that time.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -7,7 +7,7 @@ use std::sync::{Arc, PoisonError, RwLock, RwLockReadGuard};
 use super::host::HostSeries;
 use super::names::HostName;
 
-/// The total memory and number of series of all hosts.
+/// The total memory and number of series of all hosts, which the store compares with its limits.
 ///
 /// Each change of a host updates them, so that reading them takes no lock.
 #[derive(Default)]
@@ -58,7 +58,7 @@ pub(crate) struct HostTree {
 }
 
 impl HostTree {
-    /// Returns the memory that counts towards `memory-cap`.
+    /// Returns the memory that counts towards the configuration key `memory-cap`.
     pub(crate) fn memory_bytes(&self) -> usize {
         self.totals.memory_bytes.load(Relaxed)
     }

@@ -6,12 +6,14 @@ pub(super) const OVERHEAD_VALUES: usize = 32;
 /// A request may work through this many times the values that it may return.
 const WORK_PER_RETURNED_VALUE: usize = 16;
 
-/// The error for a request that would take too much memory or work. It holds the limit `max-query-values`.
+/// The error for a request that would take too much memory or work. It holds the value of the configuration key
+/// `max-query-values`.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("this needs more than {0} values, which is the limit \"max-query-values\"; ask for less at a time")]
 pub struct QueryTooLarge(pub(crate) usize);
 
-/// A countdown of the values that a request may still hold in memory, or still work through.
+/// A countdown of the values that a request may still hold in memory, or still work through. Each step of a query
+/// spends from it, so that a request that is too large fails early.
 pub(super) struct ValueBudget {
     remaining: usize,
     /// The configured limit, which the error names.

@@ -17,8 +17,8 @@ use crate::memory::{ALL_TIME, HostName};
 use crate::options::{StoreOptions, StoredMetric};
 use crate::state::StoreState;
 
-/// The divisor of `max-query-values` that gives the most values in one result. By default a result can then span
-/// nearly four years of minutes.
+/// The divisor of the configuration key `max-query-values` that gives the most values in one result. By default a
+/// result can then span nearly four years of minutes.
 const RESULTS_PER_LIMIT: usize = 16;
 
 /// Answers all queries of a request.
@@ -36,7 +36,7 @@ pub(crate) fn answer_request(state: &StoreState, request: &QueryRequest) -> Resu
     Ok(QueryReply { queries: added_queries, results, unreadable: evaluation.unreadable.into_iter().collect() })
 }
 
-/// Refuses a request whose range of time has too many slots for the most frequent of its metrics.
+/// Refuses a request whose range of time has too many values for the most frequent of its metrics.
 fn check_range_length(request: &QueryRequest, options: &StoreOptions) -> Result<(), QueryTooLarge> {
     let metrics = request.queries.iter().map(|query| &query.metric).chain(&request.for_all_nodes);
     let shortest_step = metrics.filter_map(|metric| options.frequency(metric)).min();

@@ -34,7 +34,8 @@ pub(super) struct SeriesSearch<'a> {
     archive_times: Range<i64>,
 }
 
-/// A copy of the chunks that a query needs from one series in memory.
+/// A copy of the chunks that a query needs from one series in memory, which can be decompressed without the host's
+/// lock.
 struct CopiedSeries {
     /// The extent of the whole series, of which the copy may have only a part.
     extent: TimeExtent,
@@ -59,7 +60,8 @@ impl<'a> SeriesSearch<'a> {
         }
     }
 
-    /// Returns the series, sorted by their level paths. Fails if they have more than `max-query-values` samples.
+    /// Returns the series, sorted by their level paths. Fails if they have more samples than the configuration key
+    /// `max-query-values` allows.
     pub(super) fn gather(
         &self,
         state: &StoreState,
@@ -135,8 +137,8 @@ fn extent_of(samples: &[StoredSample]) -> TimeExtent {
 
 /// Returns the series at the selector's path, or else the topmost series below that path.
 ///
-/// A series without samples is chosen only if none of the candidates has any. `gathered` must be
-/// sorted by level path, so that each path is directly followed by those below it.
+/// A series without samples is chosen only if none of the candidates has any. `gathered` must be sorted by level path,
+/// so that each path is directly followed by the longer paths that start with it.
 pub(super) fn select<'a>(gathered: &'a [GatheredSeries], selector: &LevelSelector<'_>) -> Vec<&'a GatheredSeries> {
     let names = &selector.level_names;
     let start = gathered.partition_point(|series| series.path.names().lt(names.iter().map(String::as_str)));

@@ -91,7 +91,7 @@ fn check_known_node(host_series: &HostSeries, metrics: &[String], now: i64) -> N
     NodeHealth { state, is_known: true, missing, degraded }
 }
 
-/// Returns true if the slot of the series' last sample ended more than [`TOLERATED_PERIODS`] before `now`.
+/// Returns true if the period of the series' last sample ended more than [`TOLERATED_PERIODS`] before `now`.
 fn is_stale(series: &ChunkedSeries, now: i64) -> bool {
     let Some(extent) = series.extent() else { return false };
     let step = series.grid.step;

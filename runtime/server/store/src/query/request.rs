@@ -117,7 +117,8 @@ pub struct QueryReply {
     pub unreadable: Vec<String>,
 }
 
-/// The values of one series, or of several combined. NaN stands for a missing value, and is `null` in JSON.
+/// One result in a [`QueryReply`]: the values of one series, or of several combined. NaN stands for a missing value,
+/// and is `null` in JSON.
 #[derive(Clone, Debug, Default, Serialize)]
 #[serde(rename_all = "kebab-case")]
 pub struct QueryResult {

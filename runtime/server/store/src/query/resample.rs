@@ -7,7 +7,8 @@ use super::request::QueryResult;
 /// A result with fewer values than this keeps all of them.
 const MIN_VALUES_TO_RESAMPLE: usize = 1000;
 
-/// A value as a point in a plot, with the value's index as `x`.
+/// A value as a point in a plot, with the value's index as `x`. Resampling compares the triangles between such points
+/// to choose the values to keep.
 #[derive(Clone, Copy, Default)]
 struct PlotPoint {
     x: f64,

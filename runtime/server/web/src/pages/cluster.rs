@@ -11,7 +11,8 @@ use crate::format::{badge, count, hardware};
 use crate::layout::empty_note;
 use crate::links::{JOB_LIST_PATH, cluster_path, link};
 
-/// The nodes of one cluster, with the scheduler's reports on them.
+/// The nodes of one cluster, with the scheduler's reports on them, from which the cluster's page draws its heat maps
+/// and filters.
 struct ClusterNodes {
     hosts: Vec<String>,
     states: NodeStatesByHost,

@@ -143,7 +143,7 @@ fn footprints(context: &PageContext<'_>, job: &Job) -> Markup {
     }
 }
 
-/// Renders the job's tags, and the forms with which the principal may add and remove tags.
+/// Renders the job's tags, and the forms with which the logged-in user may add and remove tags.
 fn tags(context: &PageContext<'_>, job: &Job) -> Markup {
     let action = format!("{}/tags", job_path(job.id));
     let writable_scopes = ccrt_jobs::writable_tag_scopes(context.principal);

@@ -22,7 +22,7 @@ pub(super) enum JobTableKind {
     Embedded,
 }
 
-/// A column by which a table can be sorted.
+/// The description of a column by which a table can be sorted, from which [`sorting_heading`] makes the heading's link.
 pub(super) struct SortableColumn<'a> {
     /// The value of the URL parameter `sort` that chooses this column.
     pub(super) key: &'a str,
@@ -59,7 +59,7 @@ pub(super) fn job_table(context: &PageContext<'_>, jobs: &[Job], kind: JobTableK
     table("Jobs", &headings, &rows)
 }
 
-/// Returns the first few distinct footprints of the jobs' subclusters that the principal may see.
+/// Returns the first few distinct footprints of the jobs' subclusters that the logged-in user may see.
 fn footprint_columns<'a>(context: &'a PageContext<'_>, jobs: &'a [Job]) -> Vec<FootprintColumn<'a>> {
     let mut columns: Vec<FootprintColumn<'_>> = Vec::new();
     for job in jobs {

@@ -30,14 +30,14 @@ struct CollectedNodeReports {
     failures: Vec<String>,
 }
 
-/// The status of one module on one node, with the node's report that it comes from.
+/// The status of one module on one node, with the node's report that it comes from. The page groups these by module.
 struct ModuleOnNode<'a> {
     /// The report of the node.
     report: &'a FleetReport,
     module: &'a ModuleStatus,
 }
 
-/// The cells of a row in a module's table. Nodes for which all are equal share the row.
+/// The cells of a row in a module's table. Nodes for which all cells are equal share the row.
 ///
 /// Rows are sorted by these fields, in this order.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]

@@ -50,7 +50,7 @@ pub fn token(context: &PageContext<'_>, token: &str, lifetime_seconds: Option<i6
     context.render_page("New token", &content)
 }
 
-/// Renders the principal's roles and projects, and the forms for a token and a password where they apply.
+/// Renders the logged-in user's roles and projects, and the forms for a token and a password where they apply.
 fn own_account(context: &PageContext<'_>) -> Result<Markup> {
     let principal = context.principal;
     let role_names: Vec<_> = principal.roles.iter().map(|role| role.as_str()).collect();

@@ -14,7 +14,7 @@ const PAGE_SIZE: i64 = 100;
 
 const DEFAULT_ORDER: UsageOrder = UsageOrder::NodeHours;
 
-/// A column of the usage table.
+/// One column of the table of usage by user or project: its heading, its sort order, and the sum that it shows.
 struct UsageColumn {
     /// The order that sorts the table by this column.
     order: UsageOrder,
