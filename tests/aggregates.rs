@@ -1,4 +1,4 @@
-//! Tests `interval_aggregates`, and that a faulty aggregator is contained.
+//! Tests the configuration key `interval_aggregates`, and that a faulty aggregator is contained.
 //!
 //! An *aggregator* is a guest (a running WebAssembly module) that derives messages from each interval's samples. A
 //! series is *retired* when the series table forgets it, after which its id may be reused. The first argument of

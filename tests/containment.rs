@@ -16,7 +16,7 @@ fn run_faulty(settings: &Value, input: &str) -> FinishedRun {
 }
 
 /// Causes `fault` in each of `tiers`, between healthy messages of every tier. Asserts that `reason` is logged, and that
-/// only the faulty message is passed on unchanged or dropped, as `on_error` says.
+/// only the faulty message is passed on unchanged or dropped, as the configuration key `on_error` says.
 #[track_caller]
 fn check_fault(fault: &str, tiers: &[&str], reason: &str) {
     let healthy =

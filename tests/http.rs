@@ -6,7 +6,7 @@ use std::net::TcpStream;
 use crate::servers::process::WAIT_LIMIT;
 use crate::support::TestDirectory;
 
-/// The reply that [`request`] has received.
+/// An HTTP reply as [`request`] has received it, so that a test can assert on the exact status, headers and body.
 #[derive(Debug)]
 pub(crate) struct RawHttpReply {
     pub(crate) status: u16,

@@ -1,6 +1,6 @@
 //! Checks the direction of the dependencies between the crates under `runtime/`.
 //!
-//! A crate's folder decides its layer. `node` and `server` both stand on `wasm` and `common`, and never
+//! A crate's folder decides its layer. `node` and `server` both depend on `wasm` and `common`, and never
 //! on each other, so that a change to a collector rebuilds no server crate. Dev and build dependencies
 //! count too. Crates outside `runtime/`, such as the benchmarks and the guests, belong to no layer and
 //! aren't restricted.

@@ -7,14 +7,15 @@ use serde::Deserialize;
 
 use crate::commands::{capture_output, cargo};
 
-/// The description of a workspace that `cargo metadata` prints.
+/// The description of a workspace that `cargo metadata` prints, which the checks of layers and licences read.
 #[derive(Deserialize)]
 pub(crate) struct CargoMetadata {
     pub(crate) workspace_root: PathBuf,
     pub(crate) packages: Vec<CargoPackage>,
 }
 
-/// A crate of the workspace, or one that the workspace depends on.
+/// A crate of the workspace or one that the workspace depends on, with the facts that the checks of layers and licences
+/// need.
 #[derive(Deserialize)]
 pub(crate) struct CargoPackage {
     pub(crate) name: String,
@@ -27,7 +28,7 @@ pub(crate) struct CargoPackage {
     pub(crate) dependencies: Vec<CargoDependency>,
 }
 
-/// A dependency as a manifest declares it.
+/// A dependency as a manifest declares it. The check of layers uses its path to find the layer that is depended on.
 #[derive(Deserialize)]
 pub(crate) struct CargoDependency {
     pub(crate) name: String,

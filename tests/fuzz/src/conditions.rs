@@ -18,7 +18,8 @@ fn topology() -> Vec<Hwthread> {
     Vec::from([0, 1, 4].map(|id| Hwthread { id, core: id, core_id: 0, die: 0, socket: id % 2, numa_domain: 0 }))
 }
 
-/// The source of a condition's inputs, for one fixed metric. It holds the sample, or `None` during planning.
+/// A made-up metric on which the fuzzer evaluates conditions. Its name and tags are fixed. It holds the sample, or
+/// `None` during planning.
 struct FixedMetricScope(Option<Sample>);
 
 impl ExprScope for FixedMetricScope {

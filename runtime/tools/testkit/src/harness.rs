@@ -1,7 +1,8 @@
 //! Runs a guest of any kind on a made-up node, whose files lie in a temporary folder.
 //!
 //! A *guest* is a running WebAssembly module. A *round* is one step of a test: an interval of input, or one call of a
-//! collector. A *plan* is a processor's decision for a whole series, such as to drop it.
+//! collector. A *plan* is a processor's decision for a whole series, such as to drop it. A *scenario* is a loaded test
+//! case, and a *mock* is its fixed answer to one of the guest's calls to the host.
 
 use std::fs;
 use std::path::Path;
@@ -32,7 +33,8 @@ enum GuestUnderTest {
     Collector(GuestCollector),
 }
 
-/// A running guest, with the mocks and the clock that a test controls.
+/// A running guest, with the mocks and the clock that a test controls. A test starts one, sends it rounds of input, and
+/// examines the output.
 pub(crate) struct GuestHarness {
     guest: GuestUnderTest,
     table: SeriesTable,

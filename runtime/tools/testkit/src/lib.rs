@@ -3,6 +3,8 @@
 //! A [`TestCase`] names the files with a guest's input, its expected output, and its settings and mocks.
 //! [`test`] runs the cases, and then the checks that must hold for any guest. The resulting [`TestReport`]
 //! displays as text for people, and converts to JUnit XML or JSON for CI.
+//!
+//! A *mock* is a fixed answer to one of the guest's calls to the host. A *scenario* is a case that has been loaded.
 
 mod case;
 mod case_file;

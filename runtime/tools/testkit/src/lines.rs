@@ -6,7 +6,8 @@ use anyhow::{Context, Result};
 use ccrt_message::line_protocol::{BadLine, LineReader, LineWriter, MetaAsTags, Precision, ReadOptions, WriteOptions};
 use ccrt_message::{Batch, Message, SeriesTable};
 
-/// The prefix of the tags that stand for a message's meta entries in a case's files.
+/// The prefix of the tags that stand for a message's meta entries (labels such as its unit, kept apart from its tags)
+/// in a case's files.
 const META_PREFIX: &str = "meta.";
 
 /// Parses line protocol, and fails at the first bad line. A message without a timestamp gets `default_time`,

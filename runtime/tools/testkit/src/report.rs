@@ -18,7 +18,7 @@ const JSON_VERSION: u32 = 1;
 /// The number of series that the text lists for each tier. The JSON report has them all.
 const MAX_LISTED_SERIES: usize = 5;
 
-/// The result of one case or one general check.
+/// The result of one case or one general check, which the report shows as one entry.
 struct GuestTestResult {
     name: String,
     /// The word `case` or `check`.
@@ -27,7 +27,7 @@ struct GuestTestResult {
     duration: Duration,
 }
 
-/// The way in which a case or a check has ended.
+/// The verdict on a case or a check, with the text that the report prints below its name.
 enum GuestTestOutcome {
     /// The test has passed. A note says what else it did, such as updating a file.
     Passed { note: Option<String> },
@@ -62,7 +62,7 @@ impl GuestTestResult {
     }
 }
 
-/// An input series, with the way in which its messages were handled.
+/// An input series and its tier. The report lists these, so that a guest's author sees which series take a slow path.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct SeriesTier {
     /// The series as line protocol writes it.
@@ -71,7 +71,8 @@ pub(crate) struct SeriesTier {
     pub(crate) tier: &'static str,
 }
 
-/// The time and memory that a guest needed at the end of its soak.
+/// The time and memory that a guest needed at the end of its soak. The report shows them, and they are checked against
+/// any limits in the options.
 #[derive(Clone, Copy)]
 pub(crate) struct MeasuredUsage {
     pub(crate) time_per_message: Duration,

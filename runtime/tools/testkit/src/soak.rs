@@ -163,7 +163,8 @@ fn with_soak_tag(message: &Message, round: usize) -> Result<Message> {
 
 /// Returns true if the last growth of memory was less than half of the largest growth before it.
 ///
-/// A leak's growth doubles as the run doubles. A garbage-collected heap rises to its goal, and then only creeps.
+/// A leak's growth doubles as the run doubles. A garbage-collected heap rises to its goal, and then grows only
+/// slightly.
 fn has_levelled_off(sizes: &[usize]) -> bool {
     let mut growths = sizes.windows(2).map(|pair| pair[1].saturating_sub(pair[0]));
     let Some(last_growth) = growths.next_back() else { return false };

@@ -13,7 +13,8 @@ use ccrt_message::Message;
 
 use crate::{CapabilityError, GrantedCommand};
 
-/// The limits of one call from a guest to the host.
+/// The limits of one call from a guest to the host. The sandbox sets them for each call, so that a slow or huge answer
+/// can't exceed the guest's deadline or fill the host's memory.
 #[derive(Clone, Copy, Debug)]
 pub struct CallLimits {
     /// The longest wall time that the call may take.
@@ -22,7 +23,7 @@ pub struct CallLimits {
     pub bytes: usize,
 }
 
-/// The size and the free space of a file system.
+/// The size and the free space of a file system: the answer to a guest's call `statfs`.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct FileSystemSpace {
     /// The capacity, whether used or free.
@@ -37,7 +38,7 @@ pub struct FileSystemSpace {
     pub free_files: u64,
 }
 
-/// The result of a program that has ended.
+/// The exit code and the output of a granted command, which the host returns to the guest that asked to run it.
 #[derive(Clone, Debug, Default)]
 pub struct ProgramOutput {
     /// The program's exit code, or 128 plus the number of the signal that ended it.
@@ -48,7 +49,7 @@ pub struct ProgramOutput {
     pub errors: String,
 }
 
-/// An HTTP request that a guest sends.
+/// An HTTP request that a guest asks the host to send, since a guest has no sockets of its own.
 #[derive(Clone, Debug)]
 pub struct GuestHttpRequest {
     /// The method, such as `GET`.
@@ -61,7 +62,7 @@ pub struct GuestHttpRequest {
     pub body: Vec<u8>,
 }
 
-/// The response to a [`GuestHttpRequest`].
+/// A server's response to a [`GuestHttpRequest`], which the host reads in full and returns to the guest.
 #[derive(Clone, Debug, Default)]
 pub struct GuestHttpResponse {
     /// The status code, such as 200.

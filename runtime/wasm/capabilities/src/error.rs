@@ -9,7 +9,7 @@ use std::io;
 use ccrt_config::ByteSize;
 use ccrt_system::BlockedCallError;
 
-/// The kinds of error that a guest can tell apart.
+/// The category of a [`CapabilityError`], so that a guest can react to a failed call without parsing the message.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum CapabilityErrorKind {
     /// The guest has no grant for the call.
@@ -18,7 +18,7 @@ pub enum CapabilityErrorKind {
     NotFound,
     /// The call didn't end within its time.
     TimedOut,
-    /// The result is larger than the guest's `limits.input`.
+    /// The result is larger than the configuration key `limits.input` allows.
     TooLarge,
     /// The call failed for any other reason.
     Other,

@@ -1,4 +1,4 @@
-//! The operator's list of what one guest may reach, and how that is read from a module's `grants`.
+//! The operator's list of what one guest may reach, and how that is read from the configuration key `grants`.
 //!
 //! A *guest* is a running WebAssembly module. A *grant* is one permission in that list. A *round* is one call of a
 //! collector.
@@ -12,7 +12,7 @@ use crate::paths::compile_glob;
 
 /// Everything that one guest may reach outside the sandbox. The default allows nothing.
 ///
-/// This is the checked form of a module's `grants`, and can be a field of a configuration struct.
+/// This is the checked form of a module's configuration key `grants`, and can be a field of a configuration struct.
 #[derive(Clone, Debug, Default)]
 pub struct Grants {
     /// The globs of the files that the guest may read.
@@ -133,7 +133,8 @@ config_field!(GrantedCommand, |generator| json_schema!({
     "anyOf": [generator.subschema_for::<Vec<String>>(), generator.subschema_for::<RawGrantedCommandConfig>()]
 }));
 
-/// An entry of `grants.files` or `grants.statfs`: a valid glob of absolute paths, without `..`.
+/// A glob of the paths that a guest may read or measure, from the configuration key `grants.files` or `grants.statfs`.
+/// Reading one checks that it is valid and absolute, and has no `..`.
 struct GrantedGlob(String);
 
 impl FromNode for GrantedGlob {
@@ -149,7 +150,8 @@ impl FromNode for GrantedGlob {
 
 config_field!(GrantedGlob, |_| json_schema!({"type": "string", "examples": ["/sys/class/hwmon/**"]}));
 
-/// An entry of `grants.http`: an HTTP or HTTPS origin in its canonical form.
+/// A server that a guest may send HTTP requests to, from the configuration key `grants.http`. It is held as a canonical
+/// origin (scheme, host and port), so that it can be compared with the origin of a request.
 struct GrantedOrigin(String);
 
 impl FromNode for GrantedOrigin {
@@ -166,7 +168,7 @@ impl FromNode for GrantedOrigin {
 
 config_field!(GrantedOrigin, |_| json_schema!({"type": "string", "examples": ["http://localhost:9100"]}));
 
-/// An entry of `grants.tcp`: a TCP address, which is written as `HOST:PORT`.
+/// A TCP address that a guest may probe, written as `HOST:PORT` under the configuration key `grants.tcp`.
 struct GrantedEndpoint {
     /// The host's name or address, without the brackets of IPv6.
     host: String,

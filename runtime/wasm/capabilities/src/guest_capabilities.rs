@@ -25,7 +25,8 @@ const MAX_REDIRECTS: usize = 5;
 /// server, or smuggle a request.
 const RESERVED_HEADERS: [&str; 5] = ["host", "content-length", "transfer-encoding", "connection", "upgrade"];
 
-/// The checkpoint for one guest's calls, and its only way to reach files, programs, servers and native collectors.
+/// One guest's only way to reach files, programs, servers and native collectors. Each method checks the guest's grants
+/// before it carries out the call.
 ///
 /// This outlives the guest's instances, so that a call that is stuck on a dead mount is still known after a restart.
 pub struct GuestCapabilities {

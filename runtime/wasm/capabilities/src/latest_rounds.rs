@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use ccrt_message::Message;
 use ccrt_system::lock;
 
-/// The newest round of one native collector.
+/// The newest round of one native collector, kept for guests to read, and the time at which to expect the next one.
 struct PublishedRound {
     /// The messages of the round. `None` means that the collector hasn't finished a round yet.
     messages: Option<Arc<[Message]>>,
@@ -27,7 +27,8 @@ struct LatestRoundsState {
     published: Condvar,
 }
 
-/// The newest round of each native collector that a guest may read.
+/// The newest round of each native collector that a guest may read. The agent publishes each round here, and a guest
+/// that asks for a collector's readings is answered from here.
 ///
 /// Clones share the same rounds.
 #[derive(Clone, Default)]

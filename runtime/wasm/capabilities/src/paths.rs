@@ -30,7 +30,8 @@ pub(crate) fn compile_glob(pattern: &str) -> Result<Glob, globset::Error> {
     GlobBuilder::new(pattern).literal_separator(true).build()
 }
 
-/// The mapping from the paths that a guest uses to the host's files.
+/// The mapping from the paths that a guest uses to the host's files. It lets a folder stand in for the node's `/proc`
+/// and `/sys`, or in a test for all of its files.
 #[derive(Clone)]
 pub(crate) struct GuestFileTree {
     /// The folder that holds the guest's `/proc` and `/sys`.
@@ -39,7 +40,8 @@ pub(crate) struct GuestFileTree {
     all_below_root: bool,
 }
 
-/// A file that is open with `O_PATH`.
+/// A file that is open with `O_PATH`, and its real path. The grant is checked against that path, and the call then uses
+/// this very file.
 struct PinnedFile {
     file: File,
     /// The file's path without symbolic links, as the guest would write it. `None` means that the links lead out of
@@ -105,7 +107,8 @@ impl GuestFileTree {
     }
 }
 
-/// The paths that one list of globs in a guest's grants allows.
+/// The paths that one list of globs in a guest's grants allows. Every path that the guest asks for is checked against
+/// this before it is used.
 pub(crate) struct GrantedPaths {
     tree: GuestFileTree,
     /// The list's key in `grants`, which a refusal names.

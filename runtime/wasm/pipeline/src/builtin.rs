@@ -12,12 +12,13 @@ const MEMORY_BYTES: usize = 2 << 30;
 /// The time limit for one call. A relay's aggregator may get millions of samples in a call.
 const CALL_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// A guest that is part of the binary. Its source is in `guests/builtin`.
+/// The name of a guest that is part of the binary, by which the module registry is asked for its code. The sources are
+/// in `guests/builtin`.
 #[derive(Clone, Copy, Debug)]
 pub enum BuiltinGuest {
-    /// The processor that runs the rules of `process_messages`.
+    /// The processor that runs the rules of the configuration key `process_messages`.
     Rules,
-    /// The aggregator that computes `interval_aggregates`.
+    /// The aggregator that computes the configuration key `interval_aggregates`.
     Aggregates,
     /// The collector that offers the sources of Solanum, a separate monitoring agent.
     Solanum,

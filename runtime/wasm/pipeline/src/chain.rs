@@ -1,4 +1,4 @@
-//! Runs one `process_messages`: the built-in rules, and then the modules that it names.
+//! Runs what one configuration key `process_messages` lists: the built-in rules, and then the named modules.
 //!
 //! That sequence is a *chain*, and each of its *processors* is a guest (a running WebAssembly module). A *tap* copies
 //! the messages at one position to an operator. A *replica* is a copy of the chain for another thread. A series is
@@ -39,14 +39,15 @@ pub fn process_messages_schema(generator: &mut SchemaGenerator) -> Schema {
     schema::named(generator, "process_messages", schema::one_or_many(object))
 }
 
-/// A tap and its place in a chain.
+/// An operator's tap, with the position in the chain at which it is shown each batch.
 struct AttachedTap {
     /// The number of processors that run before the tap.
     position: usize,
     tap: Tap,
 }
 
-/// Processors that run one after the other on each batch. A chain belongs to one series table.
+/// The processors that filter and rewrite the messages at one place, such as the router or a sink. They run one after
+/// the other on each batch. A chain must always be used with the same series table.
 ///
 /// The messages that went in, less the dropped ones and plus the added ones, are those that came out.
 #[derive(Default)]
@@ -184,7 +185,7 @@ impl ProcessorChain {
         Ok(replica)
     }
 
-    /// Adds the statistics of a replica's guests to those of its own, before the replica ends.
+    /// Adds the statistics of a replica's guests to the statistics of this chain's guests, before the replica ends.
     pub fn add_guest_statistics(&mut self, replica: &Self) {
         for (own, other) in self.processors.iter_mut().zip(&replica.processors) {
             own.add_counts(&other.statistics());

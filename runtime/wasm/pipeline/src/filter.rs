@@ -1,6 +1,7 @@
 //! Reads line protocol, runs a chain on it, and writes line protocol, for `runtime process`.
 //!
-//! A *chain* is one `process_messages`: the built-in rules, and then the WebAssembly modules that it names.
+//! A *chain* runs one configuration key `process_messages`: the built-in rules, and then the WebAssembly modules that
+//! it names.
 
 use ccrt_message::line_protocol::{BadLine, LineReader, LineWriter, ReadOptions, WriteOptions};
 use ccrt_message::{Batch, SeriesTable};

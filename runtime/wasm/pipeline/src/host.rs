@@ -58,7 +58,8 @@ pub trait ModuleHost: Send + Sync {
     }
 }
 
-/// The registry that a host runs now, shared between its threads and its operators.
+/// The module registry that a host runs now, behind a lock, because the host's threads read it, operators' requests
+/// change its modules, and a reload replaces it.
 ///
 /// A reload waits for changes to modules that are in progress, and changes wait for a reload.
 pub struct SharedModules(RwLock<ModuleRegistry>);
@@ -75,7 +76,8 @@ impl SharedModules {
     }
 }
 
-/// A pending load of modules, for a configuration that the host may yet refuse.
+/// The modules of a new configuration, loaded but not yet in force. The host checks the rest of the configuration with
+/// them, and commits them only if all of it is valid.
 ///
 /// Operators' changes wait while this lives. Dropping it without a commit keeps the running modules.
 pub struct ModuleLoad<'a> {

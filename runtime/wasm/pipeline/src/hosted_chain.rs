@@ -1,8 +1,8 @@
 //! A [`ModuleHost`] for a program that has a single chain, such as the metric store.
 //!
-//! A *chain* is one `process_messages`: the built-in rules, and then the WebAssembly modules that it names. A *tap*
-//! copies the messages at one stage of the chain to an operator. A series is *retired* when the series table forgets
-//! it, after which its id may be reused.
+//! A *chain* runs one configuration key `process_messages`: the built-in rules, and then the WebAssembly modules that
+//! it names. A *tap* copies the messages at one stage of the chain to an operator. A series is *retired* when the
+//! series table forgets it, after which its id may be reused.
 
 use std::ops::Range;
 use std::sync::{Arc, OnceLock, mpsc};

@@ -1,8 +1,8 @@
 //! Runs the modules of a configuration on messages, for every program that hosts modules.
 //!
 //! A [`ModuleRegistry`] holds the modules that a configuration names, and the built-in ones. A
-//! [`ProcessorChain`] is one `process_messages`: the built-in rules, and then instances of the modules
-//! that it names. A [`LineProtocolFilter`] puts a chain between a reader and a writer of line protocol.
+//! [`ProcessorChain`] runs one configuration key `process_messages`: the built-in rules, and then instances of the
+//! modules that it names. A [`LineProtocolFilter`] puts a chain between a reader and a writer of line protocol.
 //!
 //! The agent and the metric store are each a [`ModuleHost`]. Modules are loaded, uploaded, shadowed and
 //! tapped through that trait, so the admin API and the fleet don't know which host they serve.

@@ -22,7 +22,7 @@ use serde::Deserialize;
 use crate::builtin::BuiltinGuest;
 use crate::context::ProcessContext;
 
-/// The largest file that a module's `path` may name.
+/// The largest file that a module's configuration key `path` may name.
 const MAX_MODULE_FILE_BYTES: u64 = 256 << 20;
 
 const DEFAULT_PROBATION: Duration = Duration::from_secs(600);
@@ -51,7 +51,8 @@ struct SharedResources {
     states: Mutex<HashMap<String, SharedGuestState>>,
 }
 
-/// A loaded entry of the section `modules`.
+/// One module in the registry: its versions, and what a reload needs to tell whether the module's configuration has
+/// changed.
 #[derive(Clone)]
 struct RegisteredModule {
     deployment: Arc<Deployment>,
@@ -59,7 +60,8 @@ struct RegisteredModule {
     fingerprint: String,
 }
 
-/// The modules of one configuration, by name. A reload makes a new registry.
+/// The loaded modules of one configuration, by name, from which a program starts every guest that it runs. A reload
+/// makes a new registry.
 pub struct ModuleRegistry {
     shared: Arc<SharedResources>,
     modules: Vec<(String, RegisteredModule)>,

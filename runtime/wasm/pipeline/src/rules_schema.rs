@@ -1,4 +1,4 @@
-//! Describes the built-in rules for the JSON Schema of a `process_messages`.
+//! Describes the built-in rules for the JSON Schema of the configuration key `process_messages`.
 //!
 //! The WebAssembly module in `guests/builtin/rules` reads and checks the rules, so no struct here has their keys.
 //! An end-to-end test checks that this description has the same keys as that module.

@@ -1,7 +1,8 @@
 //! Copies the messages at one stage of a chain to an operator, without slowing the chain.
 //!
-//! Such a copy is a *tap*. A *chain* is one `process_messages`: the built-in rules, and then the WebAssembly modules
-//! that it names. A series is *retired* when the series table forgets it, after which its id may be reused.
+//! Such a copy is a *tap*. A *chain* runs one configuration key `process_messages`: the built-in rules, and then the
+//! WebAssembly modules that it names. A series is *retired* when the series table forgets it, after which its id may be
+//! reused.
 
 use bytes::Bytes;
 use ccrt_api::TapRequest;
@@ -52,7 +53,8 @@ impl TapFilter {
     }
 }
 
-/// One operator's live view of the matching messages, as line protocol. An operator who is behind misses some.
+/// One operator's live view of the matching messages, as line protocol. If the operator reads too slowly, messages are
+/// left out and counted.
 pub struct Tap {
     filter: TapFilter,
     /// True for each series that the filter matches. `None` means that the series hasn't come yet.

@@ -29,13 +29,15 @@ impl ProcessedBatch {
     }
 }
 
-/// A result that the two versions disagree on. A side is `None` if that version has no such result.
+/// An output message that the active version and the candidate disagree on, to be counted in the shadow's report. A
+/// side is `None` if that version has no such message.
 pub(crate) struct ResultDifference<'a> {
     active: Option<&'a Message>,
     candidate: Option<&'a Message>,
 }
 
-/// The results that one version has and the other lacks.
+/// The output messages that one version has and the other lacks, split by cause, so that the report can tell dropped
+/// messages from changed ones.
 struct UnmatchedResults<'a> {
     /// The results whose input only the other version has dropped.
     dropped_by_other: Vec<&'a Message>,
@@ -145,7 +147,8 @@ fn has_name(example: &ShadowDifference, name: &str) -> bool {
     line.strip_prefix(name).is_some_and(|rest| rest.starts_with([',', ' ']))
 }
 
-/// Writes a message as line protocol with its meta as tags, cut to [`MAX_EXAMPLE_BYTES`].
+/// Writes a message as line protocol with its meta entries (labels such as its unit) as tags, cut to
+/// [`MAX_EXAMPLE_BYTES`].
 fn to_line(message: &Message) -> String {
     let mut table = SeriesTable::default();
     let mut batch = Batch::default();

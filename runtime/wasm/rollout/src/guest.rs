@@ -5,7 +5,8 @@ use ccrt_sandbox::{
     GuestAggregator, GuestCollector, GuestKind, GuestProcessor, GuestSettings, GuestStatistics, Module,
 };
 
-/// A running guest of any kind. A kind that implements this can be uploaded, swapped and rolled back.
+/// The interface that processors, aggregators and collectors share, so that the same code can start, swap and roll back
+/// a guest of any kind.
 pub trait RunningGuest: Sized {
     /// The kind of guest that this type runs.
     const KIND: GuestKind;

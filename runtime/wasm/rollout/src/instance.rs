@@ -33,10 +33,11 @@ pub struct ModuleInstance<G> {
     binding: Option<Box<DeploymentBinding>>,
 }
 
-/// The link from an instance to the deployment that it follows.
+/// An instance's link to its module's deployment, with all that the instance needs to follow uploads, feed a shadow and
+/// recover from a rollback.
 struct DeploymentBinding {
     deployment: Arc<Deployment>,
-    /// The deployment tries each upload against this, for as long as the instance holds it.
+    /// While the instance holds this, the deployment refuses uploads that couldn't start here.
     _requirement: Arc<UploadRequirement>,
     state: InstanceState,
     /// The channel to the thread of this instance's shadow. `None` means that no shadow runs.
@@ -250,7 +251,7 @@ impl ModuleInstance<GuestProcessor> {
         }
     }
 
-    /// Applies `on_error` to a batch for which there is no guest.
+    /// Applies the configuration key `on_error` to a batch for which there is no guest.
     fn fail_batch(&mut self, batch: &mut Batch) {
         self.earlier_statistics.received += batch.len() as u64;
         self.earlier_statistics.failed += batch.len() as u64;

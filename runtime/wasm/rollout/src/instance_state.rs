@@ -13,7 +13,8 @@ use ccrt_api::Release;
 /// The time for which an instance stays without a guest after the guest couldn't start.
 const START_RETRY_DELAY: Duration = Duration::from_secs(5);
 
-/// A start that has failed, with no earlier version to fall back on.
+/// A failed start of the guest, with no earlier version to fall back on. The instance shows the reason in its status,
+/// and tries again later.
 struct StartFailure {
     reason: String,
     retry_at: Instant,
@@ -22,7 +23,8 @@ struct StartFailure {
 /// An instance's record of the version that it runs, from which it decides on restarts and reports of faults.
 #[derive(Default)]
 pub(crate) struct InstanceState {
-    /// The deployment's revision when the instance last looked. `None` means that the guest must be started anew.
+    /// The deployment's revision (its count of changes) when the instance last looked. `None` means that the guest must
+    /// be started anew.
     revision: Option<u64>,
     /// The upload that runs. `None` means the configured module.
     release: Option<Release>,

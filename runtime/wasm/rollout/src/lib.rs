@@ -1,7 +1,7 @@
 //! Swaps, shadows and rolls back modules while their host runs.
 //!
-//! Each name in `modules` is a [`Deployment`]. It holds the configured module, the releases that were
-//! uploaded over it, and perhaps a shadow: a candidate that runs on a copy of the traffic.
+//! Each name in the configuration section `modules` is a [`Deployment`]. It holds the configured module, the releases
+//! that were uploaded over it, and perhaps a shadow: a candidate that runs on a copy of the traffic.
 //!
 //! Each place in a pipeline that names the module has a [`ModuleInstance`]. Between two batches, the
 //! instance checks with one atomic load whether its deployment has changed. If so, it starts the new

@@ -21,7 +21,8 @@ use crate::version::ModuleVersion;
 /// The number of messages that may wait for a candidate, beyond which it misses batches.
 const MAX_WAITING_MESSAGES: usize = 100_000;
 
-/// A candidate version, and the report that all of the module's instances add to.
+/// A candidate version on trial, and the report of how its results differ from the active version's. All of the
+/// module's instances add to the report, and the operator reads it before promoting the candidate.
 pub(crate) struct Shadow {
     pub(crate) version: ModuleVersion,
     report: Mutex<ShadowReport>,
@@ -47,7 +48,8 @@ pub(crate) fn shadow_settings(mut settings: GuestSettings) -> GuestSettings {
     settings
 }
 
-/// A batch on its way to a candidate.
+/// A copy of one batch for the candidate's thread, which processes the input and compares its own output with the
+/// active version's.
 struct ShadowBatch {
     input: Vec<Message>,
     /// The active version's output for the same input.

@@ -24,13 +24,15 @@ use crate::results::import_results;
 use crate::supervisor::{GuestSupervisor, MAX_ITEMS_PER_CALL};
 use crate::{GuestKind, GuestSettings, GuestStatistics, Module};
 
-/// The time that one call may take unless the settings have `limits.call`.
+/// The time that one call may take unless the configuration key `limits.call` is set.
 const DEFAULT_DEADLINE: Duration = Duration::from_secs(2);
 
-/// The number of bytes of the guest's `limits.memory` that allow an interval one sample.
+/// The bytes of guest memory to allow for each sample. The configuration key `limits.memory`, divided by this, is the
+/// most samples that an interval may have.
 const BYTES_PER_SAMPLE: usize = 128;
 
-/// The guest's answer about one series of the table.
+/// The guest's answer to whether it wants the samples of one series. The host remembers the answer, so that it asks
+/// only once.
 #[derive(Clone, Copy, Default)]
 enum SeriesSelection {
     /// The guest hasn't been asked yet.

@@ -11,7 +11,7 @@ use crate::results::import_results;
 use crate::supervisor::GuestSupervisor;
 use crate::{GuestKind, GuestSettings, GuestStatistics, Module};
 
-/// The time that one call may take unless the settings have `limits.call`.
+/// The time that one call may take unless the configuration key `limits.call` is set.
 const DEFAULT_DEADLINE: Duration = Duration::from_secs(10);
 
 /// A running guest that produces messages from the files, commands or servers that the operator lets it reach.
@@ -19,7 +19,8 @@ pub struct GuestCollector {
     guest: GuestSupervisor,
 }
 
-/// The result of one call of [`GuestCollector::collect`].
+/// The messages that a collector guest has read in one round, and why any are missing. [`GuestCollector::collect`]
+/// returns this.
 #[derive(Debug, Default)]
 pub struct GuestRound {
     /// The messages that the guest has read. They count even if there is a failure.

@@ -31,7 +31,8 @@ const EXIT_INVALID_MODULE: u8 = 1;
 /// The child's exit code after any other error.
 const EXIT_OTHER_ERROR: u8 = 2;
 
-/// The reason why the child process has produced no code.
+/// The reason why the child process has produced no code. It chooses the exit code, from which the parent learns
+/// whether the module is to blame.
 enum CompilationError {
     InvalidModule(wasmtime::Error),
     Other(wasmtime::Error),

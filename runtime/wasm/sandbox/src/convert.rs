@@ -1,6 +1,7 @@
 //! Converts between the types of `ccrt_message` and those of the guest interface.
 //!
-//! Every series and message that comes from a guest (a running WebAssembly module) is validated here.
+//! Every series and message that comes from a guest (a running WebAssembly module) is validated here. *Meta* entries
+//! are a series' labels that are kept apart from its tags, such as its unit.
 
 use ccrt_message::line_protocol::MAX_LINE_BYTES;
 use ccrt_message::{MAX_ENTRIES, Message, Number, Series, SeriesBuilder, Value, ValueRef, ValueType};
@@ -55,14 +56,14 @@ fn value_to_wit(value: ValueRef<'_>) -> wit::Value {
     }
 }
 
-/// A valid series that a guest has made.
+/// A series that a guest has made, after the host has validated it and converted it to the host's own type.
 pub(crate) struct ImportedSeries {
     pub(crate) series: Series,
     /// `true` if the guest gave the series the key [`DROPPED_META_KEY`], which `series` doesn't keep.
     pub(crate) is_dropped: bool,
 }
 
-/// A valid message that a guest has made.
+/// A message that a guest has made, after the host has validated it and converted it to the host's own type.
 pub(crate) struct ImportedMessage {
     pub(crate) message: Message,
     /// `true` if the guest gave the message the key [`DROPPED_META_KEY`], which `message` doesn't keep.

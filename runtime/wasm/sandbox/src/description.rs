@@ -40,7 +40,8 @@ impl fmt::Display for GuestKind {
     }
 }
 
-/// The facts about a module that its file tells, without running it.
+/// The facts about a module that can be read from its file without running it. The host uses them to check that the
+/// module fits where it is configured, and to identify it to the operator.
 #[derive(Clone, Debug)]
 pub struct ModuleDescription {
     /// The kinds of guest that the module can be started as. There is at least one.

@@ -7,7 +7,8 @@ use crate::compile::new_engine;
 use crate::host::{self, GuestHostState};
 use crate::watchdog::DeadlineWatchdog;
 
-/// The wasmtime engine, with the host's functions and the threads that running guests need.
+/// The machinery that compiled modules need to run, which all guests of one sandbox share: the wasmtime engine, the
+/// host's functions, and the threads for deadlines and I/O.
 pub(crate) struct SandboxEngine {
     pub(crate) wasmtime: Engine,
     /// The functions that guests can import.

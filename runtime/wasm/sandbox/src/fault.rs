@@ -33,7 +33,7 @@ pub(crate) enum GuestFault {
 }
 
 impl GuestFault {
-    /// Classifies the error of a call through wasmtime. `output_limit` is the guest's `limits.output`.
+    /// Classifies the error of a call through wasmtime. `output_limit` is the configuration key `limits.output`.
     pub(crate) fn from_wasmtime(error: &wasmtime::Error, output_limit: usize) -> Self {
         // The host's own checks of the deadline and of memory raise a `GuestFault`.
         if let Some(fault) = error.downcast_ref::<Self>() {

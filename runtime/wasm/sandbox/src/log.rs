@@ -17,7 +17,7 @@ const MAX_LINE_CHARS: usize = 2000;
 const BURST_LINES: u32 = 50;
 const REFILL_INTERVAL: Duration = Duration::from_secs(6);
 
-/// A token bucket that lets lines through at a limited rate.
+/// A token bucket that limits the rate of log lines, so that one guest can't flood the operator's log.
 struct LogRateLimiter {
     /// The number of lines that may be written at once.
     tokens: u32,

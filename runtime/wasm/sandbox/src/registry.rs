@@ -11,15 +11,18 @@ use ccrt_message::{Number, Series, SeriesHandle, SeriesTable, ValueType};
 use crate::bindings::types as wit;
 use crate::convert::{GuestOutputImporter, ImportedSeries};
 
-/// The number of series that a guest may make, beyond `limits.series`, for each input series that it holds.
+/// The number of series that a guest may make, beyond the configuration key `limits.series`, for each input series that
+/// it holds.
 const OWN_SERIES_PER_INPUT: usize = 8;
 
-/// The number of bytes for which a long series counts once more against the limit.
+/// A series counts once more against the limit whenever its text grows by this many bytes, so that the limit bounds
+/// memory.
 const BYTES_PER_SERIES: usize = 512;
 
 const NO_SUCH_ID: &str = "the guest holds no such series id";
 
-/// The way in which a series got its id.
+/// The way in which a series got its id. This decides whether the guest may release the id, and whether the series
+/// counts against the guest's limit.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum GuestSeriesOrigin {
     Input,
@@ -29,7 +32,8 @@ enum GuestSeriesOrigin {
     Derived,
 }
 
-/// A series that an instance holds an id for.
+/// The series behind one of an instance's ids, with what the host needs to check and pass on the rows that the guest
+/// returns under that id.
 pub(crate) struct GuestSeriesEntry {
     pub(crate) handle: SeriesHandle,
     /// `true` if the guest has marked the series as dropped, so that its rows go to aggregators but not to sinks.
@@ -43,7 +47,8 @@ pub(crate) struct GuestSeriesEntry {
     next: Option<u32>,
 }
 
-/// The series that one instance holds ids for. The registry ends with its instance.
+/// The table of the ids by which one instance refers to series. The host looks up each id that the guest returns here.
+/// The registry ends with its instance.
 pub(crate) struct GuestSeriesRegistry {
     /// The series, indexed by id. `None` means that the id is in `free_ids`.
     entries: Vec<Option<GuestSeriesEntry>>,
@@ -54,7 +59,7 @@ pub(crate) struct GuestSeriesRegistry {
     input_count: usize,
     /// The total [`weight`] of the series that the guest has declared or derived.
     own_weight: usize,
-    /// The guest's `limits.series`.
+    /// The value of the configuration key `limits.series`.
     series_limit: usize,
     pub(crate) importer: GuestOutputImporter,
 }

@@ -1,4 +1,4 @@
-//! The operator's settings for one guest, and how they are read from an entry of `modules`.
+//! The operator's settings for one guest, and how they are read from an entry of the configuration section `modules`.
 //!
 //! A *guest* is a running WebAssembly module, and an *instance* is one run of it, which a fault such as a trap ends.
 
@@ -84,8 +84,8 @@ impl RawGuestSettingsConfig {
     }
 }
 
-/// The limits on a guest's resources: the checked form of a module's `limits`. This can be a field of a configuration
-/// struct.
+/// The limits on a guest's resources, which keep a faulty guest from exhausting the host. This is the checked form of a
+/// module's configuration key `limits`, and can be a field of a configuration struct.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct GuestLimits {
     /// The most bytes in all memories and tables of an instance together.
@@ -142,7 +142,7 @@ impl FromNode for GuestLimits {
 
 config_field!(GuestLimits, |generator| generator.subschema_for::<RawGuestLimitsConfig>());
 
-/// The value of a size in `limits`, checked to be at least [`MIN_LIMIT_BYTES`].
+/// The value of a size under the configuration key `limits`, checked to be at least [`MIN_LIMIT_BYTES`].
 struct GuestSizeLimit {
     bytes: usize,
 }

@@ -17,15 +17,17 @@ pub enum Tier {
     Messages,
 }
 
-/// The counts over all instances of one guest, and the state of its current instance.
+/// The counts over all instances of one guest, and the state of its current instance. They are shown to the operator,
+/// and decide whether a new version is rolled back.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct GuestStatistics {
     /// The number of messages that came in.
     pub received: u64,
     /// The number of received messages that the guest dropped.
     pub dropped: u64,
-    /// For a processor, the number of messages that it failed on, so that `on_error` applied. For the other kinds of
-    /// guest, the number of refused results, of series that were left out, and of intervals without results.
+    /// For a processor, the number of messages that it failed on, so that the configuration key `on_error` applied. For
+    /// the other kinds of guest, the number of refused results, of series that were left out, and of intervals without
+    /// results.
     pub failed: u64,
     /// The number of messages that went to the guest as rows of numbers.
     pub as_numbers: u64,

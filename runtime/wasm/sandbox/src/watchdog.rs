@@ -15,7 +15,8 @@ pub(crate) const EPOCH_TICK: Duration = Duration::from_millis(10);
 
 /// A thread that advances the engine's epoch, but only while a guest runs, because an idle agent must not wake the CPU.
 pub(crate) struct DeadlineWatchdog {
-    /// The number of calls of guests that are in progress. The thread holds a weak reference, and ends with this one.
+    /// The number of calls of guests that are in progress. The thread holds a weak reference, and ends when this strong
+    /// one is dropped.
     running_calls: Arc<AtomicUsize>,
     thread: Thread,
 }

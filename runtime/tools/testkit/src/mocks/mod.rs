@@ -22,7 +22,8 @@ use crate::lines::parse_messages;
 /// The mocks of one kind, by their name. `None` removes the mock that an earlier round has set.
 type MocksByName<T> = BTreeMap<String, Option<T>>;
 
-/// The checked form of [`RawMockConfig`]: the mocks that a case starts with, one round's changes, or those in force.
+/// The answers that a test gives to a guest's calls to the host: those that a case starts with, one round's changes, or
+/// those in force. This is the checked form of [`RawMockConfig`].
 #[derive(Clone, Default)]
 pub(crate) struct MockSet {
     /// The content of each file, by its absolute path.

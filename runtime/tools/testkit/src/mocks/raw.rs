@@ -29,7 +29,8 @@ pub(crate) struct RawMockConfig {
     pub(super) collectors: MockEntries<String>,
 }
 
-/// The text of a mocked file, output or body. A string stands for itself, and any other JSON for its text.
+/// The text of a mocked file, output or body. The case's file gives it as a string, or as any other JSON value, which
+/// is then serialized so that a JSON body needs no escaping.
 #[derive(Default)]
 pub(super) struct MockText(pub(super) String);
 

@@ -27,7 +27,8 @@ const SAVE_INTERVAL: Duration = Duration::from_secs(60);
 /// The longest time that a guest's thread waits for the file to be written.
 const SAVE_TIMEOUT: Duration = Duration::from_secs(2);
 
-/// The values that a guest keeps by key. The default state is empty, and lives in memory only.
+/// A guest's key-value store, in which it keeps what it must remember after a restart or an upgrade. The default state
+/// is empty, and lives in memory only.
 #[derive(Default)]
 pub struct GuestState {
     entries: GuestStateEntries,

@@ -13,7 +13,8 @@ use super::changes::check_code;
 use crate::error::DeploymentError;
 use crate::record::DeploymentRecord;
 
-/// The releases that a fleet's order gives to one node.
+/// The releases of one module that a fleet's order tells this node to run. [`Deployment::apply_order`] switches to
+/// them.
 pub struct OrderedReleases {
     /// The release to run. `None` means the configured module.
     pub active: Option<Release>,
@@ -21,7 +22,8 @@ pub struct OrderedReleases {
     pub shadow: Option<Release>,
 }
 
-/// The outcome of preparing one release of an order.
+/// The outcome of fetching and checking one release of an order, which decides whether the node switches to that
+/// release.
 enum PreparedRelease {
     /// The deployment holds the release's code already.
     Known,

@@ -1,4 +1,5 @@
-//! Holds the versions of one name in `modules`, and tells the module's instances which one to run.
+//! Holds the versions of one module in the configuration section `modules`, and tells the module's instances which one
+//! to run.
 //!
 //! A *deployment* holds the versions of one WebAssembly module, and an *instance* is one place where that module runs.
 //! A *release* is an uploaded version. A *shadow* is a candidate version that runs on a copy of the traffic, with no
@@ -33,7 +34,7 @@ const MAX_FAULTS_ON_PROBATION: u64 = 5;
 pub struct DeploymentOptions {
     /// The module's name, limits and grants, which hold for every version.
     pub settings: GuestSettings,
-    /// The module that `path` names. With `None`, nothing runs until the first upload.
+    /// The module that the configuration key `path` names. With `None`, nothing runs until the first upload.
     pub configured: Option<Module>,
     /// For this long after its upload, a release that keeps failing is rolled back.
     pub probation: Duration,
@@ -43,7 +44,8 @@ pub struct DeploymentOptions {
     pub sandbox: Option<Sandbox>,
 }
 
-/// The versions of one name in `modules`: the configured module, the uploads over it, and a shadow.
+/// The versions of one WebAssembly module: the configured one, the uploads that replace it, and a shadow. Operators
+/// change the versions here, and the module's instances look here for the version to run.
 pub struct Deployment {
     options: DeploymentOptions,
     storage: UploadStorage,
@@ -54,7 +56,8 @@ pub struct Deployment {
     change_lock: Mutex<()>,
 }
 
-/// The part of a deployment that changes.
+/// The part of a deployment that uploads and rollbacks change. One lock guards it, so that an instance never sees half
+/// a change.
 #[derive(Default)]
 struct DeploymentState {
     record: DeploymentRecord,
@@ -70,17 +73,19 @@ struct DeploymentState {
     requirements: Vec<Weak<UploadRequirement>>,
 }
 
-/// The test that an upload must pass to run in one instance. Each upload is tried against that of every instance.
+/// What one instance requires of an upload: that it starts as the instance's kind of guest, with the instance's state.
+/// Each instance registers one, and the deployment refuses an upload that doesn't meet them all.
 pub(crate) struct UploadRequirement {
     kind: GuestKind,
-    /// The instance's state. The trial gets a copy.
+    /// The instance's key-value state. The upload is started on a copy of it.
     state: SharedGuestState,
     /// A function that starts the module as this kind of guest, and ends it again.
     try_start: fn(Module, GuestSettings) -> Result<(), ConfigError>,
 }
 
-/// The versions that the instances of a deployment should run at one revision.
+/// A deployment's answer when an instance asks which versions it should run now.
 pub(crate) struct VersionAssignment {
+    /// The deployment's count of changes at this moment, by which the instance notices the next change.
     pub(crate) revision: u64,
     /// The active version. `None` means that the module has neither a `path` nor an upload.
     pub(crate) version: Option<ModuleVersion>,

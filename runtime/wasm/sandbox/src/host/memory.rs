@@ -12,7 +12,8 @@ const MAX_MEMORIES: usize = 16;
 /// The most core WebAssembly instances that one guest's component may consist of.
 const MAX_CORE_INSTANCES: usize = 1000;
 
-/// The limiter that counts the bytes in an instance's memories and tables, and ends it beyond `limits.memory`.
+/// The limiter that wasmtime asks before an instance's memory or table grows. It ends an instance that would exceed the
+/// configuration key `limits.memory`.
 pub(crate) struct GuestMemoryLimiter {
     pub(crate) used_bytes: usize,
     max_bytes: usize,

@@ -1,7 +1,7 @@
 //! Writes the results of one chunk, in the order of its input.
 //!
 //! A chunk's rows were spread over the host's plans and the guest's two tiers. Each tier returns its results in the
-//! order of its own input, so one walk over the chunk can take each row's results from the front of the right tier's.
+//! order of its own input, so one walk over the chunk can take each row's results from the tier that handled the row.
 //!
 //! The `write_` functions handle one input row each. They write all of its results, or none and return the reason.
 //!
@@ -52,7 +52,8 @@ impl<'a> TierResultMerger<'a> {
         }
     }
 
-    /// Writes the results of each row in `chunk`, and applies `on_error` to the rows that have failed.
+    /// Writes the results of each row in `chunk`, and applies the configuration key `on_error` to the rows that have
+    /// failed.
     pub(super) fn merge(mut self, chunk: &[Row], plans: &mut SeriesMap<SeriesPlan>, output: &mut ProcessorOutput<'_>) {
         self.guest.registry().prefetch(&self.number_rows.ids, output.table);
         for &row in chunk {

@@ -34,7 +34,7 @@ use crate::fault::GuestFault;
 use crate::supervisor::{GuestSupervisor, MAX_ITEMS_PER_CALL};
 use crate::{GuestKind, GuestSettings, GuestStatistics, Module, Tier};
 
-/// The time that one call may take unless the settings have `limits.call`.
+/// The time that one call may take unless the configuration key `limits.call` is set.
 const DEFAULT_DEADLINE: Duration = Duration::from_secs(1);
 
 /// A running guest that keeps, drops, changes and adds messages.
@@ -133,7 +133,8 @@ impl GuestProcessor {
         });
     }
 
-    /// Processes one row by itself, so that a fault can be blamed on that row, to which `on_error` then applies.
+    /// Processes one row by itself, so that a fault can be blamed on that row, to which the configuration key
+    /// `on_error` then applies.
     fn process_alone(&mut self, row: Row, output: &mut ProcessorOutput<'_>) {
         let was_fresh = self.guest.is_fresh();
         let result = match self.process_chunk(&[row], output) {

@@ -1,6 +1,7 @@
 //! Collects the results of one batch, and applies `on_error` to the messages that a processor fails on.
 //!
-//! A processor is a guest (a running WebAssembly module). Its setting `on_error` passes such messages on or drops them.
+//! A processor is a guest (a running WebAssembly module). The configuration key `on_error` says whether such messages
+//! are passed on or dropped.
 
 use std::fmt::Display;
 
@@ -15,7 +16,8 @@ use crate::supervisor::GuestSupervisor;
 /// results therefore doesn't cost the other messages their ordinary results.
 pub(super) const FREE_GROWTH_BYTES: usize = 4096;
 
-/// The destination of a processor's results for one batch.
+/// The destination of a processor's results for one batch. It separates kept rows from dropped ones, and limits how
+/// much the guest may add.
 pub(super) struct ProcessorOutput<'a> {
     pub(super) table: &'a mut SeriesTable,
     /// The batch that gets the resulting rows. It still holds the stored values of the input rows.

@@ -15,7 +15,8 @@ use crate::bindings::types::Candidate;
 use crate::convert::series_to_wit;
 use crate::fault::GuestFault;
 
-/// The way in which a processor treats the messages of one series. Every plan but `Numbers` survives a restart.
+/// A processor's decision for all messages of one series, which the host remembers so that it needn't ask about each
+/// message. Every plan but `Numbers` survives a restart of the guest.
 #[derive(Default)]
 pub(super) enum SeriesPlan {
     /// The guest hasn't been asked yet, or had a fault when it was asked.
@@ -33,7 +34,7 @@ pub(super) enum SeriesPlan {
     Numbers { guest_id: u32, generation: u32 },
     /// The whole messages go to the tier `messages`.
     Messages,
-    /// The guest has given no valid plan, so `on_error` applies to every message.
+    /// The guest has given no valid plan, so the configuration key `on_error` applies to every message.
     Failed,
 }
 

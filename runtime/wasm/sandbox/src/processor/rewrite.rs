@@ -12,7 +12,8 @@ use crate::convert::{GuestOutputImporter, ImportedSeries};
 /// The most bytes by which a plan may lengthen a series. The host keeps the plans, outside the guest's memory limit.
 const MAX_GROWTH_BYTES: usize = 4096;
 
-/// A validated change to every message of one series.
+/// A change that a guest has asked for in every message of one series, such as a new name or unit. The host has
+/// validated it, and applies it without calling the guest.
 pub(super) struct SeriesRewrite {
     /// The series that the messages get.
     pub(super) target: SeriesHandle,
@@ -22,7 +23,8 @@ pub(super) struct SeriesRewrite {
     pub(super) conversion: Option<Box<FieldConversion>>,
 }
 
-/// A change to the type or the scale of one field's value.
+/// The part of a [`SeriesRewrite`] that changes a field's value: it converts the number to another type, or scales it,
+/// as from kB to MB.
 pub(super) struct FieldConversion {
     /// The position of the field among the series' fields.
     field_index: usize,
@@ -107,7 +109,7 @@ impl FieldConversion {
     }
 }
 
-/// Scales the whole part of `number`, cuts the result towards zero, and holds it within `min..=max`.
+/// Scales the whole part of `number`, rounds the result towards zero, and clamps it to `min..=max`.
 ///
 /// The result is exact if both parts of `scale` are whole numbers below 2^63. Their product with a value of 64 bits
 /// then fits an `i128`.

@@ -58,8 +58,8 @@ pub(crate) struct GuestSupervisor {
 }
 
 impl GuestSupervisor {
-    /// Starts the first instance of `module` as a guest of `kind`. `default_deadline` applies unless the settings have
-    /// `limits.call`.
+    /// Starts the first instance of `module` as a guest of `kind`. `default_deadline` applies unless the
+    /// configuration key `limits.call` is set.
     ///
     /// The guest's warnings are added to those of its configuration, and its refusal becomes the error.
     pub(crate) fn start(

@@ -31,7 +31,8 @@ const FORGIVENESS_DIVISOR: u32 = 10;
 const FIRST_SUSPENSION: Duration = Duration::from_secs(1);
 const MAX_SUSPENSION: Duration = Duration::from_secs(300);
 
-/// The phase in the life of a guest's current instance.
+/// The phase in the life of a guest's current instance. It tells the supervisor whether to start an instance, and
+/// whether a lack of memory may come from a leak in earlier calls.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum GuestInstancePhase {
     /// There is no instance.

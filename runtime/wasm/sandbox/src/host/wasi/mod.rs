@@ -66,7 +66,7 @@ fn repeating_random(generator: &mut fastrand::Rng) -> Deterministic {
     Deterministic::new((0..TEST_RANDOM_CYCLE_BYTES).map(|_| generator.u8(..)).collect())
 }
 
-/// Adds WASI to `linker`, with the monotonic clock below in place of wasmtime's.
+/// Adds WASI to `linker`, with [`GuestHostState`]'s monotonic clock in place of wasmtime's.
 pub(super) fn add_to_linker(linker: &mut Linker<GuestHostState>) -> Result<()> {
     wasmtime_wasi::p2::add_to_linker_sync(linker)?;
     monotonic_clock::add_to_linker::<_, HasSelf<_>>(linker.allow_shadowing(true), |state| state)
@@ -101,7 +101,8 @@ impl monotonic_clock::Host for GuestHostState {
     }
 }
 
-/// A wall clock that shows the time that a test has set.
+/// The wall clock that a guest sees in a test. It shows the time that the test has set, so that the guest's output is
+/// repeatable.
 struct TestWallClock(Arc<TestEnvironment>);
 
 impl HostWallClock for TestWallClock {

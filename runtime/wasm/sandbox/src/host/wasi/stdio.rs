@@ -41,7 +41,8 @@ impl Drop for GuestStdioBuffer {
     }
 }
 
-/// A guest's stdout or stderr, which is always ready and never fails. Clones write to the same buffer.
+/// A guest's stdout or stderr, which sends what the guest prints to the operator's log. It is always ready and never
+/// fails. Clones write to the same buffer.
 #[derive(Clone)]
 pub(super) struct GuestStdioStream {
     buffer: Arc<Mutex<GuestStdioBuffer>>,
