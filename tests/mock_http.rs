@@ -9,7 +9,7 @@ use serde_json::Value;
 /// The number of connections after which a mock server stops, which bounds its memory.
 const MAX_REQUESTS: usize = 20_000;
 
-/// A request that a mock server has received.
+/// A request that a [`MockHttpServer`] has received, kept for a test to inspect.
 #[derive(Clone)]
 pub(crate) struct RecordedHttpRequest {
     /// The request line and the headers, in lower case.
@@ -37,7 +37,8 @@ impl RecordedHttpRequest {
     }
 }
 
-/// A mock HTTP server, which answers one request on each connection until it is dropped.
+/// An HTTP server that a test runs in place of a service that ccrt calls. It records and answers one request on each
+/// connection, until the server is dropped.
 pub(crate) struct MockHttpServer {
     /// The port on 127.0.0.1 on which the server listens.
     pub(crate) port: u16,

@@ -232,7 +232,7 @@ impl TestDirectory {
     }
 }
 
-/// The exit code and the output of a program that has ended.
+/// The exit code and the output of a program that a test has run to its end, for the test to make assertions on.
 #[derive(Debug)]
 pub(crate) struct FinishedRun {
     /// The exit code, or `None` if a signal ended the program.

@@ -86,7 +86,7 @@ pub(crate) fn assert_valid(cases: &[(impl AsRef<str>, Value)]) {
     assert_eq!(run_python(&dir, include_str!("validate.py"), &[folder.to_str().unwrap()]), json!([]));
 }
 
-/// A client of the REST API of a server on loopback.
+/// The client through which tests call the REST API of a `runtime server` on loopback, as one user.
 #[derive(Clone)]
 pub(crate) struct JobApiClient {
     port: u16,
@@ -183,7 +183,7 @@ impl JobApiClient {
     }
 }
 
-/// A `runtime server` that a test configures, starts and stops. Its client is the administrator `root`.
+/// A `runtime server` that a test configures, starts and stops. Its client acts as the administrator `root`.
 pub(crate) type TestBackend = ServerUnderTest<JobApiClient>;
 
 impl TestBackend {

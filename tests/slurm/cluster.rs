@@ -17,7 +17,7 @@ pub(super) struct RealSlurmCluster {
     pub(super) controller: ExternalServer,
     /// The slurmdbd, which keeps the accounting that `sacct` reads.
     pub(super) accounting: ExternalServer,
-    /// The slurmd of `a1` and that of `a2`.
+    /// The slurmd daemons, which run the jobs on `a1` and `a2`.
     nodes: [ExternalServer; 2],
     /// The MariaDB server in which slurmdbd stores the accounting.
     database: ExternalServer,

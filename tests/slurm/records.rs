@@ -7,12 +7,12 @@ use serde_json::{Value, json};
 /// The hosts that `sinfo` lists.
 pub(super) const HOSTS: [&str; 3] = ["a1", "a2", "login"];
 
-/// A generation of Slurm's JSON, named for its major version.
+/// The Slurm version whose JSON a test imitates, to check that `runtime slurm` reads the output of each version.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum SlurmJsonDialect {
     /// Slurm 22 prints plain numbers and strings, and lists only the job's cores.
     V22,
-    /// Slurm 23 prints wrapped numbers and lists of strings, and lists only the job's cores.
+    /// Slurm 23 prints numbers inside objects and strings inside lists, and lists only the job's cores.
     V23,
     /// Slurm 25 prints values as Slurm 23 does, and lists all of a node's cores.
     V25,

@@ -8,7 +8,7 @@ use crate::jobs::harness::TestBackend;
 use crate::servers::process::wait_for;
 use crate::support::merged;
 
-/// A `runtime server` for the adapter to report to.
+/// A real `runtime server` for the adapter to report to, so that a test can check which jobs the server has stored.
 pub(super) struct RealJobService {
     pub(super) backend: TestBackend,
 }

@@ -8,7 +8,8 @@ use crate::mock_http::{MockHttpServer, RecordedHttpRequest, reply_text};
 use crate::servers::process::wait_for_match;
 use crate::support::merged;
 
-/// An HTTP server that stands in for the job service.
+/// An HTTP server that stands in for the job service, so that a test can inspect the adapter's requests and choose the
+/// status of the replies.
 pub(super) struct MockJobService(MockHttpServer);
 
 impl RecordedHttpRequest {

@@ -20,7 +20,7 @@ pub(super) enum FaultTarget {
     Server(usize),
 }
 
-/// A way to disturb a process.
+/// What the soak does to a process under load, to check that the agents and servers recover.
 #[derive(Clone, Copy, Debug)]
 pub(super) enum SoakFault {
     /// The process gets SIGKILL, and is started again later.

@@ -17,7 +17,7 @@ const SPARE_HANDLES: u64 = 4;
 /// samples grow.
 const SPARE_KIB: u64 = 16 << 10;
 
-/// The resources that one process holds at one moment.
+/// The resources that one process holds at one moment. The soak compares two such measurements to find a leak.
 struct ProcessResourceUsage {
     /// The process's role in the soak: `node`, `relay` or `server`.
     name: &'static str,
@@ -54,7 +54,8 @@ impl ProcessResourceUsage {
     }
 }
 
-/// The resources that the surviving node, relay and server hold at one moment.
+/// The resources that the surviving node, relay and server hold at one moment. The soak takes one measurement as a
+/// baseline, and fails if later usage stays too far above the baseline.
 pub(super) struct SurvivorResourceUsage([ProcessResourceUsage; 3]);
 
 impl SurvivorResourceUsage {

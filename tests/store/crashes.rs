@@ -28,7 +28,7 @@ struct AllowedValues {
     unacknowledged: Vec<f64>,
 }
 
-/// The allowed values, keyed by host, core and time.
+/// The values that the test accepts when it queries the restarted store, keyed by host, core and time.
 type ExpectedSamples = BTreeMap<(usize, u8, i64), AllowedValues>;
 
 /// A random sample that the test writes for one core of a host.
@@ -39,7 +39,7 @@ struct CoreSample {
     value: f64,
 }
 
-/// One write request that was sent to the store.
+/// The record of one write request, from which the test works out which values the store may have after a kill.
 struct SentWrite {
     samples: Vec<CoreSample>,
     /// True if the store has replied. Otherwise the store may or may not have kept the samples.

@@ -66,7 +66,7 @@ pub(super) fn archive_config() -> Value {
     json!({"metric-store": {"cleanup": {"mode": "archive", "directory": "archive"}}})
 }
 
-/// A client of the HTTP API of a store on loopback.
+/// The client through which tests write samples to a `runtime store` on loopback and query them, over HTTP.
 #[derive(Clone, Copy)]
 pub(super) struct StoreApiClient {
     pub(super) port: u16,

@@ -1,7 +1,7 @@
 //! Tests how the retention, the memory cap and running jobs decide which samples stay in memory.
 //!
-//! The retention is the time for which samples stay in memory. The backend is the job server that a store asks for the
-//! nodes of running jobs, whose samples stay longer.
+//! The retention is the time for which samples stay in memory. The backend is the job service, which a store asks for
+//! the nodes of running jobs, whose samples stay longer.
 
 use std::collections::HashSet;
 use std::time::Duration;
@@ -89,7 +89,7 @@ fn a_directory_for_an_archive_that_is_off_gets_a_warning() {
     store.dir.run(&["store", "check"]).expect(0, &["old samples are deleted"]);
 }
 
-/// A stand-in for the job service, which tells the store that only the host `busy` has a running job.
+/// A mock backend, which tells the store that only the host `busy` has a running job.
 struct OneBusyNode;
 
 impl RunningJobs for OneBusyNode {

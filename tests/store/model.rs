@@ -66,7 +66,8 @@ fn action_sequences() -> impl Strategy<Value = Vec<ModelAction>> {
     vec(action, 1..40)
 }
 
-/// The values that were written, keyed by metric, place and slot.
+/// A plain map of the values that were written, from which the test computes what the real store should answer. A key
+/// is an index into [`METRICS`], an index into [`SERIES_PLACES`], and a slot.
 type NaiveStoreModel = BTreeMap<(usize, usize, i64), f64>;
 
 /// Returns the value that a query for `paths` should give in each slot. The value is the sum or the average of the

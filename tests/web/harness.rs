@@ -20,7 +20,8 @@ const NPM_TOOLS: [&str; 3] = ["playwright-core@1.66.1", "oidc-provider@8.8.1", "
 /// The `node_modules` folder with [`NPM_TOOLS`], which are installed at the first use.
 static PACKAGES: LazyLock<PathBuf> = LazyLock::new(|| ccrt_devkit::npm_tools(&NPM_TOOLS).unwrap().join(".."));
 
-/// An HTTP client that keeps a session's cookie as a browser does, but follows no redirections.
+/// An HTTP client that keeps a session's cookie as a browser does, so that a test can log in and request pages.
+/// It follows no redirections.
 #[derive(Clone)]
 pub(super) struct CookieClient {
     port: u16,
