@@ -87,6 +87,9 @@ fn wrong_values_in_the_agents_file_are_refused() {
     for (file, place) in [
         (json!({"main": {"align": "yes"}}), "/main/align"),
         (json!({"threads": -1}), "/threads"),
+        (json!({"main": {"threads": 17}}), "/main/threads"),
+        (json!({"main": {"interval": "soon"}}), "/main/interval"),
+        (json!({"collectors": {"topprocs": {"num_procs": "many"}}}), "/collectors/topprocs/num_procs"),
         (json!({"collectors": {"netstat": {"include_devices": "eth0"}}}), "/collectors/netstat/include_devices"),
         (json!({"collectors": {"cpustat": {"jitter": 2}}}), "/collectors/cpustat/jitter"),
         (json!({"receivers": {"in": {"type": "htp"}}}), "/receivers/in/type"),
@@ -119,12 +122,26 @@ fn wrong_values_in_the_other_files_are_refused() {
 }
 
 #[test]
+fn a_sections_own_file_may_name_its_schema() {
+    let dir = TestDirectory::new();
+    dir.write("collectors.json", r#"{"$schema": "agent.schema.json", "loadavg": {}}"#);
+    dir.write("sinks.json", r#"{"$schema": "agent.schema.json", "out": {"type": "stdout"}}"#);
+    dir.write("config.json", r#"{"collectors-file": "collectors.json", "sinks-file": "sinks.json"}"#);
+    dir.run(&["check", "--config", "config.json"]).expect_clean();
+
+    let schema = printed_schema("agent");
+    for section in ["collectors", "sinks"] {
+        assert_valid(&schema, &format!("#/definitions/{section}"), &dir.path(&format!("{section}.json")));
+    }
+}
+
+#[test]
 fn the_schema_has_exactly_the_rules_that_the_guest_knows() {
     let dir = TestDirectory::new();
     // The rules run in a guest (a WebAssembly module), whose warning about an unknown key lists all known keys.
     dir.write("rules.json", r#"{"zzzzzzzzzzzz": 1}"#);
     let warning = dir.process(&["--rules", "rules.json"], "").stderr;
-    let (_, list) = warning.lines().next().unwrap().split_once("known keys are ").unwrap();
+    let (_, list) = warning.lines().next().unwrap().split_once("choose from ").unwrap();
     let mut known: BTreeSet<_> = list.split(", ").collect();
     known.remove("modules");
 

@@ -173,6 +173,7 @@ struct RawMainConfig {
     /// The most series that the agent remembers. By default the bound grows when forgotten series keep returning.
     max_series: Option<usize>,
     /// The number of threads that work on received messages, from 1 to 16. The default is 1.
+    #[schemars(range(min = 1, max = MAX_THREADS))]
     threads: Option<Located<usize>>,
     /// If true, rounds begin when the wall clock is a multiple of their period. The default is false.
     align: Option<bool>,

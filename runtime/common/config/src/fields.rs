@@ -247,7 +247,14 @@ impl FromNode for GoDuration {
     }
 }
 
-config_field!(GoDuration, |_| json_schema!({"type": "string", "examples": ["500ms", "10s", "1m30s"]}));
+config_field!(GoDuration, |_| json_schema!({
+    "type": "string",
+    "pattern": EMPTY_OR_WITH_DIGIT,
+    "examples": ["500ms", "10s", "1m30s"],
+}));
+
+/// The schemas' pattern for a duration or a size that is written as a string. It only marks strings without a number.
+const EMPTY_OR_WITH_DIGIT: &str = "^$|[0-9]";
 
 /// A duration of at least a millisecond, in Go's notation or as a number of seconds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -259,7 +266,12 @@ impl FromNode for PositiveDuration {
     }
 }
 
-config_field!(PositiveDuration, |_| json_schema!({"type": ["string", "number"], "examples": ["10s", "1m30s"]}));
+config_field!(PositiveDuration, |_| json_schema!({
+    "type": ["string", "number"],
+    "pattern": EMPTY_OR_WITH_DIGIT,
+    "minimum": 0,
+    "examples": ["10s", "1m30s"],
+}));
 
 /// A [`PositiveDuration`] for which `"0s"` and an empty string stand for the default, as in Go's programs.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -305,4 +317,9 @@ impl Display for ByteSize {
     }
 }
 
-config_field!(ByteSize, |_| json_schema!({"type": ["string", "number"], "examples": ["32MiB", "4GiB"]}));
+config_field!(ByteSize, |_| json_schema!({
+    "type": ["string", "number"],
+    "pattern": EMPTY_OR_WITH_DIGIT,
+    "minimum": 0,
+    "examples": ["32MiB", "4GiB"],
+}));

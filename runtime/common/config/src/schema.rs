@@ -8,6 +8,8 @@ use schemars::transform::{RecursiveTransform, Transform};
 use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde_json::{Map, Value, json};
 
+use crate::node::SCHEMA_KEY;
+
 /// A function that returns the JSON Schema of one part of a configuration file. A registry, such as the list of sink
 /// types, keeps one for each of its entries.
 pub type SchemaFn = fn(&mut SchemaGenerator) -> Schema;
@@ -30,7 +32,11 @@ pub fn object_with<'a>(keys: impl IntoIterator<Item = (&'a str, Schema)>) -> Sch
 
 /// Returns the schema of an object whose keys the user chooses.
 pub fn map_of(value: Schema) -> Schema {
-    json_schema!({"type": ["object", "null"], "additionalProperties": value})
+    json_schema!({
+        "type": ["object", "null"],
+        "properties": {SCHEMA_KEY: {"type": "string"}},
+        "additionalProperties": value,
+    })
 }
 
 /// Returns the schema of a list that may be written without brackets if it has one item.
@@ -80,7 +86,24 @@ pub fn document(title: &str, content: impl FnOnce(&mut SchemaGenerator) -> Schem
         transform.transform(&mut document);
     }
     RecursiveTransform(allow_digits_for_counts).transform(&mut document);
+    RecursiveTransform(allow_null_for_optional_objects).transform(&mut document);
+    RecursiveTransform(join_description_lines).transform(&mut document);
     document.to_value()
+}
+
+/// Lets an object without required keys be `null` too, which the deserializer reads as an empty object.
+fn allow_null_for_optional_objects(schema: &mut Schema) {
+    if schema.get("type") == Some(&json!("object")) && schema.get("required").is_none() {
+        schema.insert("type".into(), json!(["object", "null"]));
+    }
+}
+
+/// Removes the line breaks that a description has from its doc comment, and keeps its paragraphs.
+fn join_description_lines(schema: &mut Schema) {
+    if let Some(Value::String(description)) = schema.get_mut("description") {
+        let paragraphs: Vec<_> = description.split("\n\n").map(|paragraph| paragraph.replace('\n', " ")).collect();
+        *description = paragraphs.join("\n\n");
+    }
 }
 
 /// Lets an unsigned integer be a string of digits too, as the deserializer does.

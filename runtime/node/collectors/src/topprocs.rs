@@ -47,7 +47,12 @@ impl FromNode for ProcessRankCount {
     }
 }
 
-config_field!(ProcessRankCount, |_| json_schema!({"type": ["integer", "string"], "minimum": 1, "maximum": MAX_RANKS}));
+config_field!(ProcessRankCount, |_| json_schema!({
+    "type": ["integer", "string"],
+    "pattern": "^[0-9]+$",
+    "minimum": 1,
+    "maximum": MAX_RANKS,
+}));
 
 impl NativeCollectorConfig for TopprocsConfig {
     fn build(self, host: Arc<Host>) -> Result<Box<dyn Collector>, ConfigError> {

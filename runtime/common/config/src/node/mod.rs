@@ -19,6 +19,9 @@ use crate::source::{self, SourceFile};
 /// Longer key paths are cut at the front. Every node keeps its path, so deep nesting would multiply a file's size.
 const MAX_KEY_PATH_BYTES: usize = 200;
 
+/// The key by which a file tells an editor where its JSON Schema is. It means nothing to ccrt.
+pub(crate) const SCHEMA_KEY: &str = "$schema";
+
 /// The JSON value that a [`ConfigNode`] holds, without its place in the file.
 #[derive(Clone, Debug)]
 pub enum ConfigValue {

@@ -1,11 +1,8 @@
 //! Reads one object in several steps, and notices the keys that no step has read.
 
-use super::{ConfigNode, ConfigValue};
+use super::{ConfigNode, ConfigValue, SCHEMA_KEY};
 use crate::error::ConfigError;
 use crate::suggestions::{choose, nearest};
-
-/// The key by which a file tells an editor where its JSON Schema is. It means nothing to ccrt.
-const SCHEMA_KEY: &str = "$schema";
 
 /// A reader for an object whose keys belong to several structs, such as a sink's own and those of all sinks.
 ///

@@ -40,6 +40,7 @@ impl FromNode for MetricFrequency {
 
 ccrt_config::config_field!(MetricFrequency, |_| json_schema!({
     "type": ["integer", "string"],
+    "pattern": "^[0-9]+$",
     "minimum": 1,
     "maximum": MAX_STEP,
 }));
