@@ -65,7 +65,8 @@ struct DiskstatCollector {
     guard: TimeoutGuard,
 }
 
-/// The series for one device's size and free space. Each is `None` if its metric isn't sent.
+/// The name, tags and unit under which one device's size and free space are sent. Each entry is `None` if its metric
+/// isn't sent.
 struct DiskSpaceSeries {
     total: Option<Series>,
     free: Option<Series>,

@@ -92,7 +92,8 @@ struct MemstatCollector {
     series: DeviceMap<MeminfoSeries>,
 }
 
-/// The series of the metrics in one `meminfo` file. A series is `None` if its metric is excluded.
+/// The name, tags and unit under which each metric of one `meminfo` file is sent. They are built once and reused in
+/// later rounds. An entry is `None` if its metric is excluded.
 struct MeminfoSeries {
     /// A series for each of [`MEMINFO_METRICS`].
     entries: Vec<Option<Series>>,
@@ -109,7 +110,7 @@ struct MeminfoValue<'a> {
 }
 
 /// The value of each of [`MEMINFO_METRICS`] in one file, or `None` where the file lacks it.
-type MeminfoValues<'a> = [Option<MeminfoValue<'a>>; MEMINFO_METRICS.len()];
+type MeminfoReading<'a> = [Option<MeminfoValue<'a>>; MEMINFO_METRICS.len()];
 
 impl Collector for MemstatCollector {
     fn collect(&mut self, round: &mut CollectorRound) -> Result<(), CollectError> {
@@ -168,7 +169,7 @@ impl MemstatCollector {
 /// Parses lines such as `MemFree: 400 kB`. In a domain's file they start with two more words, such as `Node 0`.
 ///
 /// procfs isn't used, because it can't read a domain's file, and drops the units that the series carry.
-fn parse_meminfo(text: &str) -> MeminfoValues<'_> {
+fn parse_meminfo(text: &str) -> MeminfoReading<'_> {
     let mut values = [None; MEMINFO_METRICS.len()];
     for line in text.lines() {
         if let Some((label, value)) = line.split_once(':')
@@ -191,7 +192,7 @@ fn parse_value(text: &str) -> Option<MeminfoValue<'_>> {
 ///
 /// The subtraction stops at the first entry that is missing. A domain's file has no buffers, so only `MemFree` is
 /// subtracted.
-fn used_memory<'a>(values: &MeminfoValues<'a>) -> Option<MeminfoValue<'a>> {
+fn used_memory<'a>(values: &MeminfoReading<'a>) -> Option<MeminfoValue<'a>> {
     let [total, free, buffers, cached, shared, ..] = *values;
     let mut used = total?;
     used.amount = used.amount.saturating_sub(free?.amount);

@@ -9,7 +9,7 @@ use tokio::sync::mpsc::{Receiver, Sender};
 
 use crate::inbox::{FollowerMessage, RunningJobsListing};
 use crate::outbox::Outbox;
-use crate::retry::RetryLogs;
+use crate::retry::RetryLogTable;
 use crate::service::JobServiceClient;
 use crate::shutdown::{AdapterStopping, InterruptibleWaiter};
 
@@ -28,7 +28,7 @@ pub(crate) fn send_best_effort_requests(
     mut requests: Receiver<BestEffortRequest>,
     waiter: &InterruptibleWaiter,
 ) -> Result<(), AdapterStopping> {
-    let mut retry_logs = RetryLogs::default();
+    let mut retry_logs = RetryLogTable::default();
     while let Some(request) = waiter.block_on(requests.recv())? {
         match request {
             BestEffortRequest::ReportNodes { cluster, body } => {

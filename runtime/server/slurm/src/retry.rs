@@ -65,11 +65,11 @@ impl RetryLog {
 
 /// A set of [`RetryLog`]s, for a caller that retries several operations. Each operation's log is created on first use.
 #[derive(Default)]
-pub(crate) struct RetryLogs {
+pub(crate) struct RetryLogTable {
     by_operation: HashMap<String, RetryLog>,
 }
 
-impl RetryLogs {
+impl RetryLogTable {
     /// Records an attempt at `operation`, and returns its value if it has succeeded.
     pub(crate) fn observe<T>(&mut self, operation: String, result: Result<T, String>) -> Option<T> {
         self.by_operation.entry(operation).or_insert_with_key(|operation| RetryLog::new(operation)).observe(result)

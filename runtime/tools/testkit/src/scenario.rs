@@ -24,7 +24,9 @@ const DEFAULT_TOPOLOGY: MockTopology = MockTopology { sockets: 1, cores: 2, thre
 const MAX_ROUNDS: usize = 100_000;
 const MAX_HWTHREADS: usize = 4096;
 
-/// One step of a scenario: an interval of a processor or an aggregator, or one call of a collector.
+/// The input for one step of a test case: the messages to send to the guest, and the mocks to change first.
+///
+/// A step is one call for a collector guest, and one interval for a guest that processes or aggregates messages.
 #[derive(Clone, Default)]
 pub(crate) struct ScenarioRound {
     /// The messages that the guest is sent in this round.

@@ -14,8 +14,8 @@ struct SeriesTextEntry<T> {
     details: T,
 }
 
-/// A cache in which the line reader and writer keep the start of each series' line, so that they needn't parse or
-/// format it again. `T` is any further data that the owner keeps for each series.
+/// A cache of the text with which each series' lines begin in line protocol, so that the reader needn't parse that text
+/// again and the writer needn't format it again. `T` is any further data that the owner keeps for each series.
 ///
 /// Series tend to come in the same order every time. The one buffer is therefore read from front to back, which the
 /// CPU's prefetcher follows.

@@ -27,7 +27,7 @@ pub(super) struct MetricCalculator {
     series: Vec<Vec<ScopeSeries>>,
 }
 
-/// The series under which one metric is sent at one scope, such as a series for each socket.
+/// The name and tags under which one metric is sent at one scope, such as once for each socket.
 struct ScopeSeries {
     scope: LikwidScope,
     /// A series for each unit of the scope. All are `None` if the metric is excluded.

@@ -107,7 +107,7 @@ pub(super) struct NvmlGauges {
     queries: Vec<NvmlQuerySeries>,
 }
 
-/// A query, with the series under which one device's answers to it are sent.
+/// A query, with the name and tags under which one device's answers to it are sent.
 struct NvmlQuerySeries {
     query: &'static NvmlQuery,
     /// A series for each of the query's metrics, or `None` where the metric is excluded.

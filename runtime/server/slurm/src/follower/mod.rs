@@ -29,7 +29,7 @@ use crate::config::AdapterConfig;
 use crate::inbox::FollowerMessage;
 use crate::ledger::RunLedger;
 use crate::outbox::Outbox;
-use crate::retry::{RetryLogs, retry_delay};
+use crate::retry::{RetryLogTable, retry_delay};
 use crate::scheduler::{ClusterCommands, CpuLayout};
 use crate::shutdown::{AdapterStopping, InterruptibleWaiter};
 use crate::state::StateFolder;
@@ -73,7 +73,7 @@ pub(crate) struct ClusterFollower {
     /// The number of consecutive polls during which slurmdbd has been behind the controller.
     lagging_polls: u32,
     unusable_records: UnusableRecordLog,
-    retry_logs: RetryLogs,
+    retry_logs: RetryLogTable,
 }
 
 impl ClusterFollower {
@@ -92,7 +92,7 @@ impl ClusterFollower {
             accounting_slice: MAX_ACCOUNTING_SLICE,
             lagging_polls: 0,
             unusable_records: UnusableRecordLog::default(),
-            retry_logs: RetryLogs::default(),
+            retry_logs: RetryLogTable::default(),
         };
         follower.save_progress();
         follower

@@ -33,7 +33,7 @@ struct RawStoreSubscriptionConfig {
     other: OtherKeys,
 }
 
-/// The option for the format of a subscription's lines, as written in the configuration file.
+/// The option that gives the unit of the timestamps in the line protocol that a subscription receives.
 #[derive(Deserialize, JsonSchema)]
 struct RawSubscribedLinesConfig {
     /// The unit of the timestamps: s, ms, us or ns. By default it is inferred from their size.

@@ -22,7 +22,7 @@ use ccrt_pipeline::{HostedChain, LineProtocolFilter};
 use ccrt_system::{FailureChange, lock};
 
 use self::refusals::RefusedLines;
-use self::targets::{AcceptedSample, SampleRejection, SeriesTargets};
+use self::targets::{AcceptedSample, SampleRejection, SeriesTargetTable};
 pub use self::write_batch::{WriteBatch, WriteOutcome};
 use crate::disk::{LogRecordBuilder, SampleLog, SyncCallback};
 use crate::error::StoreUnavailable;
@@ -68,7 +68,7 @@ pub(crate) struct IngestWorker {
     reader: LineReader,
     /// The series that the parser has seen. Their ids index `targets`.
     table: SeriesTable,
-    targets: SeriesTargets,
+    targets: SeriesTargetTable,
     /// The messages that were parsed from the current piece of a write.
     messages: Batch,
     /// The samples of those `messages` that can be stored.
@@ -82,7 +82,7 @@ impl IngestWorker {
     pub(crate) fn new(state: Arc<StoreState>, log: Arc<SampleLog>, rules: Option<HostedChain>) -> Self {
         Self {
             table: SeriesTable::new(state.options.max_series().clamp(MIN_TABLE_SERIES, MAX_TABLE_SERIES)),
-            targets: SeriesTargets::new(state.clone()),
+            targets: SeriesTargetTable::new(state.clone()),
             reader: LineReader::default(),
             messages: Batch::default(),
             accepted: Vec::new(),
@@ -245,7 +245,7 @@ fn check_row(
     row: Row,
     latest_time: i64,
     table: &SeriesTable,
-    targets: &mut SeriesTargets,
+    targets: &mut SeriesTargetTable,
     options: &StoreOptions,
 ) -> Result<StoredSample, SampleRejection> {
     // A bad time is refused before the series is admitted, so that a refused line leaves no host behind.

@@ -64,11 +64,11 @@ enum AdmissionState {
 #[derive(Clone, Copy, Default)]
 struct SeriesTarget {
     state: AdmissionState,
-    /// The index in [`SeriesTargets::hosts`].
+    /// The index in [`SeriesTargetTable::hosts`].
     host: u32,
-    /// The index in [`SeriesTargets::metrics`].
+    /// The index in [`SeriesTargetTable::metrics`].
     metric: u32,
-    /// The index in [`SeriesTargets::paths`].
+    /// The index in [`SeriesTargetTable::paths`].
     path: u32,
     /// The position among the host's series at which this series was last found.
     position_hint: u32,
@@ -100,7 +100,7 @@ impl<K: Eq + Hash, T> KeyedList<K, T> {
 
 /// The ingest thread's cache of where in memory each series' samples go, through which the thread logs and stores
 /// samples. It also holds the hosts and names that the targets refer to.
-pub(super) struct SeriesTargets {
+pub(super) struct SeriesTargetTable {
     state: Arc<StoreState>,
     targets: SeriesMap<SeriesTarget>,
     hosts: KeyedList<HostName, Arc<StoredHost>>,
@@ -118,7 +118,7 @@ pub(super) struct SeriesTargets {
     logged_unconfigured_metrics: HashSet<String>,
 }
 
-impl SeriesTargets {
+impl SeriesTargetTable {
     pub(super) fn new(state: Arc<StoreState>) -> Self {
         Self {
             state,

@@ -20,7 +20,7 @@ const MAX_LINES: usize = 64;
 
 /// The data for all of a page's plots over time, which is sent to the browser as JSON.
 #[derive(Default, Serialize)]
-pub(super) struct MetricPlots {
+pub(super) struct PagePlotData {
     plots: Vec<MetricPlot>,
     /// The name of each metric without a plot, and the error in loading it. The error is empty if the metric just
     /// has no samples.
@@ -67,8 +67,8 @@ pub(super) struct MetricPlotBuilder<'a> {
 
 impl MetricPlotBuilder<'_> {
     /// Makes a plot of each metric that has values, at its first scope. Empty `wanted_names` stand for all metrics.
-    pub(super) fn build(&self, mut metrics: LoadedMetrics, wanted_names: &[&str]) -> MetricPlots {
-        let mut result = MetricPlots::default();
+    pub(super) fn build(&self, mut metrics: LoadedMetrics, wanted_names: &[&str]) -> PagePlotData {
+        let mut result = PagePlotData::default();
         for name in self.metric_names(&metrics, wanted_names) {
             if let Some(mut by_scope) = metrics.data.remove(&name)
                 && let Some((scope, metric)) = by_scope.pop_first()

@@ -9,7 +9,7 @@ mod roofline;
 use ccrt_jobs::{JobState, MetricScope, Result, ServiceError, SubCluster, named_span_seconds, now};
 use serde::Serialize;
 
-use self::metric_plot::{MetricPlotBuilder, MetricPlots};
+use self::metric_plot::{MetricPlotBuilder, PagePlotData};
 use self::roofline::RooflinePlot;
 use crate::context::PageContext;
 use crate::links::{job_path, node_path};
@@ -30,7 +30,7 @@ struct PlotsReply {
     /// The seconds after which the script should fetch more values. `None` means that there will be no more.
     refresh: Option<i64>,
     #[serde(flatten)]
-    metrics: MetricPlots,
+    metrics: PagePlotData,
     /// The roofline plot. It is `None` except for a job at the scope `node` whose metrics give a point.
     roofline: Option<RooflinePlot>,
 }

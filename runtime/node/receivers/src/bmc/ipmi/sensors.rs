@@ -19,7 +19,7 @@ pub(crate) fn parse_output(
 ) -> ReceivedSamples {
     let mut samples = ReceivedSamples::default();
     for line in String::from_utf8_lossy(output).lines().filter(|line| !line.trim().is_empty()) {
-        let Some(sensor) = BmcSensorLine::parse(line) else {
+        let Some(sensor) = IpmiSensorReading::parse(line) else {
             let refused_lines = 1;
             samples.refuse(refused_lines, format_args!("{hostname}: no sensor's line: {}", excerpt(line.as_bytes())));
             continue;
@@ -40,7 +40,7 @@ pub(crate) fn parse_output(
 }
 
 /// One sensor's reading, parsed from a line such as `n1-bmc: 4,CPU1 Temp,Temperature,41.00,degrees C,'OK'`.
-struct BmcSensorLine<'a> {
+struct IpmiSensorReading<'a> {
     /// The sensor's name in lower case, with underscores for spaces, and without a leading number such as `01-`.
     name: String,
     /// The sensor's type in lower case, such as `temperature`.
@@ -61,7 +61,7 @@ struct IpmiSensorMetric<'a> {
     unit: &'static str,
 }
 
-impl<'a> BmcSensorLine<'a> {
+impl<'a> IpmiSensorReading<'a> {
     fn parse(line: &'a str) -> Option<Self> {
         let (_host, csv) = line.split_once(": ")?;
         let cells: Vec<_> = csv.split(',').collect();
