@@ -127,7 +127,8 @@ fn a_sections_own_file_may_name_its_schema() {
     dir.write("collectors.json", r#"{"$schema": "agent.schema.json", "loadavg": {}}"#);
     dir.write("sinks.json", r#"{"$schema": "agent.schema.json", "out": {"type": "stdout"}}"#);
     dir.write("config.json", r#"{"collectors-file": "collectors.json", "sinks-file": "sinks.json"}"#);
-    dir.run(&["check", "--config", "config.json"]).expect_clean();
+    let check = dir.run(&["check", "--config", "config.json"]);
+    assert_eq!((check.code, &*check.stderr), (Some(0), "info: the configuration is valid\n"));
 
     let schema = printed_schema("agent");
     for section in ["collectors", "sinks"] {
