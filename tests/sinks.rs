@@ -20,8 +20,8 @@ use crate::test_agent::{TestAgent, eager_sink};
 fn influx_rows(influxdb: &ExternalServer, query: &str, count: usize) -> Value {
     let path = format!("/query?db=cluster&u=ada&p=hunter2&epoch=ms&q={}", query.replace(' ', "+"));
     let rows = || {
-        let mut reply: Value = serde_json::from_str(&influxdb.get(&path)?).ok()?;
-        Some(reply["results"][0]["series"][0]["values"].take())
+        let reply: Value = serde_json::from_str(&influxdb.get(&path)?).ok()?;
+        Some(reply["results"][0]["series"][0]["values"].clone())
     };
     wait_for(query, || rows().filter(|rows| rows.as_array().is_some_and(|rows| rows.len() >= count)))
 }

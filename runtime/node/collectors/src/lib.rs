@@ -11,7 +11,7 @@
 //!
 //! let text = r#"{"exclude_metrics": ["load_one"]}"#;
 //! let options = ConfigNode::parse("collectors.json", text, &ConfigWarnings::default())?;
-//! let mut loadavg = configure("loadavg", options.table()?, Default::default())?;
+//! let mut loadavg = configure("loadavg", options.object_reader()?, Default::default())?;
 //!
 //! let mut round = CollectorRound::now();
 //! loadavg.collect(&mut round)?;
