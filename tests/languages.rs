@@ -41,7 +41,7 @@ fn templates_pass_their_cases(language: GuestLanguage) {
 
         let description = dir.run(&["guest", "inspect", "guest/guest.wasm"]).expect_clean();
         assert!(
-            description.starts_with(&format!("kind       {kind}\n")) && description.contains("ccrt:guest@1.0.0\n"),
+            description.starts_with(&format!("kind       {kind}\n")) && description.contains("ccrt:guest@1.1.0\n"),
             "{description}"
         );
     }

@@ -1,13 +1,13 @@
 // Write guests for ccrt in JavaScript. ccrt.d.ts documents each name.
 
-import { run as runCommand } from 'ccrt:guest/commands@1.0.0';
-import * as files from 'ccrt:guest/files@1.0.0';
-import { send } from 'ccrt:guest/http@1.0.0';
-import { latest as latestRound } from 'ccrt:guest/readings@1.0.0';
-import { probe } from 'ccrt:guest/tcp@1.0.0';
-import * as stored from 'ccrt:guest/state@1.0.0';
-import { count } from 'ccrt:guest/log@1.0.0';
-import { hostname, hwthreads } from 'ccrt:guest/node@1.0.0';
+import { run as runCommand } from 'ccrt:guest/commands@1.1.0';
+import * as files from 'ccrt:guest/files@1.1.0';
+import { send } from 'ccrt:guest/http@1.1.0';
+import { latest as latestRound } from 'ccrt:guest/readings@1.1.0';
+import { probe } from 'ccrt:guest/tcp@1.1.0';
+import * as stored from 'ccrt:guest/state@1.1.0';
+import { count } from 'ccrt:guest/log@1.1.0';
+import { hostname, hwthreads } from 'ccrt:guest/node@1.1.0';
 
 import { fromMessage, toUnsigned } from './model.js';
 import { fromUtf8, toBytes, toText, toUtf8 } from './text.js';

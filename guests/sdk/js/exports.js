@@ -1,7 +1,7 @@
 // Connects the author's class to the component's exports. A component gets only the exports of its kind.
 
-import { count, write } from 'ccrt:guest/log@1.0.0';
-import { hostname } from 'ccrt:guest/node@1.0.0';
+import { count, write } from 'ccrt:guest/log@1.1.0';
+import { hostname } from 'ccrt:guest/node@1.1.0';
 
 // This import comes before the author's code, whose top level may use the globals.
 import { connectConsole } from './globals.js';

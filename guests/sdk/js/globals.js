@@ -1,6 +1,6 @@
 // Defines the globals that the SDK adds to the language. globals.d.ts declares them.
 
-import { write } from 'ccrt:guest/log@1.0.0';
+import { write } from 'ccrt:guest/log@1.1.0';
 
 import { fromUtf8, toBytes, toText, toUtf8 } from './text.js';
 

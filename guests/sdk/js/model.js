@@ -1,6 +1,6 @@
 // Converts messages, series and samples from and to their form in the WIT.
 
-import { declare, derive, release } from 'ccrt:guest/registry@1.0.0';
+import { declare, derive, release } from 'ccrt:guest/registry@1.1.0';
 
 import { toText } from './text.js';
 

@@ -9,7 +9,7 @@ wit_bindgen::generate!({ path: "wit", world: "host", additional_derives: [Partia
 pub mod lifecycle {
     wit_bindgen::generate!({
         path: "wit",
-        inline: "package ccrt:sdk-lifecycle; world only-lifecycle { export ccrt:guest/lifecycle@1.0.0; }",
+        inline: "package ccrt:sdk-lifecycle; world only-lifecycle { export ccrt:guest/lifecycle@1.1.0; }",
         world: "ccrt:sdk-lifecycle/only-lifecycle",
         generate_all,
         pub_export_macro: true,
@@ -21,10 +21,10 @@ pub mod lifecycle {
 pub mod plan {
     wit_bindgen::generate!({
         path: "wit",
-        inline: "package ccrt:sdk-plan; world only-plan { export ccrt:guest/plan@1.0.0; }",
+        inline: "package ccrt:sdk-plan; world only-plan { export ccrt:guest/plan@1.1.0; }",
         world: "ccrt:sdk-plan/only-plan",
         generate_all,
-        with: { "ccrt:guest/types@1.0.0": crate::bindings::ccrt::guest::types },
+        with: { "ccrt:guest/types@1.1.0": crate::bindings::ccrt::guest::types },
         pub_export_macro: true,
         export_macro_name: "export_plan",
         default_bindings_module: "ccrt_guest::bindings::plan",
@@ -34,10 +34,10 @@ pub mod plan {
 pub mod numbers {
     wit_bindgen::generate!({
         path: "wit",
-        inline: "package ccrt:sdk-numbers; world only-numbers { export ccrt:guest/numbers@1.0.0; }",
+        inline: "package ccrt:sdk-numbers; world only-numbers { export ccrt:guest/numbers@1.1.0; }",
         world: "ccrt:sdk-numbers/only-numbers",
         generate_all,
-        with: { "ccrt:guest/types@1.0.0": crate::bindings::ccrt::guest::types },
+        with: { "ccrt:guest/types@1.1.0": crate::bindings::ccrt::guest::types },
         pub_export_macro: true,
         export_macro_name: "export_numbers",
         default_bindings_module: "ccrt_guest::bindings::numbers",
@@ -47,10 +47,10 @@ pub mod numbers {
 pub mod messages {
     wit_bindgen::generate!({
         path: "wit",
-        inline: "package ccrt:sdk-messages; world only-messages { export ccrt:guest/messages@1.0.0; }",
+        inline: "package ccrt:sdk-messages; world only-messages { export ccrt:guest/messages@1.1.0; }",
         world: "ccrt:sdk-messages/only-messages",
         generate_all,
-        with: { "ccrt:guest/types@1.0.0": crate::bindings::ccrt::guest::types },
+        with: { "ccrt:guest/types@1.1.0": crate::bindings::ccrt::guest::types },
         pub_export_macro: true,
         export_macro_name: "export_messages",
         default_bindings_module: "ccrt_guest::bindings::messages",
@@ -60,10 +60,10 @@ pub mod messages {
 pub mod aggregate {
     wit_bindgen::generate!({
         path: "wit",
-        inline: "package ccrt:sdk-aggregate; world only-aggregate { export ccrt:guest/aggregate@1.0.0; }",
+        inline: "package ccrt:sdk-aggregate; world only-aggregate { export ccrt:guest/aggregate@1.1.0; }",
         world: "ccrt:sdk-aggregate/only-aggregate",
         generate_all,
-        with: { "ccrt:guest/types@1.0.0": crate::bindings::ccrt::guest::types },
+        with: { "ccrt:guest/types@1.1.0": crate::bindings::ccrt::guest::types },
         pub_export_macro: true,
         export_macro_name: "export_aggregate",
         default_bindings_module: "ccrt_guest::bindings::aggregate",
@@ -73,10 +73,10 @@ pub mod aggregate {
 pub mod collect {
     wit_bindgen::generate!({
         path: "wit",
-        inline: "package ccrt:sdk-collect; world only-collect { export ccrt:guest/collect@1.0.0; }",
+        inline: "package ccrt:sdk-collect; world only-collect { export ccrt:guest/collect@1.1.0; }",
         world: "ccrt:sdk-collect/only-collect",
         generate_all,
-        with: { "ccrt:guest/types@1.0.0": crate::bindings::ccrt::guest::types },
+        with: { "ccrt:guest/types@1.1.0": crate::bindings::ccrt::guest::types },
         pub_export_macro: true,
         export_macro_name: "export_collect",
         default_bindings_module: "ccrt_guest::bindings::collect",

@@ -9,9 +9,9 @@ wasmtime::component::bindgen!({
     inline: "
         package ccrt:sandbox;
         world everything {
-            include ccrt:guest/processor@1.0.0;
-            export ccrt:guest/aggregate@1.0.0;
-            export ccrt:guest/collect@1.0.0;
+            include ccrt:guest/processor@1.1.0;
+            export ccrt:guest/aggregate@1.1.0;
+            export ccrt:guest/collect@1.1.0;
         }",
 });
 
@@ -26,4 +26,4 @@ pub(crate) use self::exports::ccrt::guest::{aggregate, collect, lifecycle, messa
 pub(crate) const MAJOR_VERSION: u32 = 1;
 
 /// The minor version of the package `ccrt:guest` in `wit/`.
-pub(crate) const MINOR_VERSION: u32 = 0;
+pub(crate) const MINOR_VERSION: u32 = 1;
