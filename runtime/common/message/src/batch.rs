@@ -184,7 +184,7 @@ impl Batch {
             RowValues::Number(number) => MessageValues::Number(number),
             fields => MessageValues::Fields(self.values(fields).map(ValueRef::to_value).collect()),
         };
-        Message { series: table.get(row.series).clone(), time: row.time, values }
+        Message { series: table.get(row.series).into_owned(), time: row.time, values }
     }
 
     /// Copies all rows into messages that own their data.

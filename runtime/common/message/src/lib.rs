@@ -26,7 +26,6 @@
 //! ```
 
 mod batch;
-mod ghost_list;
 mod kind;
 pub mod line_protocol;
 mod message;
@@ -40,5 +39,5 @@ pub use kind::MessageKind;
 pub use message::Message;
 pub use series::{InvalidSeries, MAX_ENTRIES, Series, SeriesBuilder};
 pub use series_map::SeriesMap;
-pub use table::{SeriesHandle, SeriesId, SeriesTable};
+pub use table::{HOST_TAG, SeriesHandle, SeriesId, SeriesTable, WeakSeriesId};
 pub use value::{Number, Value, ValueRef, ValueType};

@@ -2,17 +2,18 @@
 
 use crate::SeriesId;
 
-/// A map from [`SeriesId`] to a state `T`, stored as an array. Every series starts out with `T::default()`.
+/// A map from [`SeriesId`] to a state `T`, stored as arrays. Every series starts out with `T::default()`.
 ///
 /// The map's owner must [`take`](Self::take) every id that the series table retires (frees), because ids are reused.
 #[derive(Debug)]
 pub struct SeriesMap<T> {
-    entries: Vec<T>,
+    /// The states, indexed by an id's kind and position.
+    entries: [Vec<T>; 2],
 }
 
 impl<T> Default for SeriesMap<T> {
     fn default() -> Self {
-        Self { entries: Vec::new() }
+        Self { entries: Default::default() }
     }
 }
 
@@ -20,21 +21,21 @@ impl<T: Default> SeriesMap<T> {
     /// Returns the entry for `id`. `None` means that the map hasn't grown that far, so it stands for the default.
     #[inline]
     pub fn get(&self, id: SeriesId) -> Option<&T> {
-        self.entries.get(id.index())
+        self.entries[id.kind()].get(id.position())
     }
 
     /// Returns the entry for `id`, and grows the map if necessary.
     #[inline]
     pub fn entry(&mut self, id: SeriesId) -> &mut T {
-        if id.index() >= self.entries.len() {
+        if id.position() >= self.entries[id.kind()].len() {
             self.grow_to_hold(id);
         }
-        &mut self.entries[id.index()]
+        &mut self.entries[id.kind()][id.position()]
     }
 
     /// Resets the entry for `id` to the default, and returns its previous value.
     pub fn take(&mut self, id: SeriesId) -> T {
-        match self.entries.get_mut(id.index()) {
+        match self.entries[id.kind()].get_mut(id.position()) {
             Some(entry) => std::mem::take(entry),
             None => T::default(),
         }
@@ -42,11 +43,11 @@ impl<T: Default> SeriesMap<T> {
 
     /// Returns all entries, including the default ones of ids that aren't in use.
     pub fn values_mut(&mut self) -> impl Iterator<Item = &mut T> {
-        self.entries.iter_mut()
+        self.entries.iter_mut().flatten()
     }
 
-    #[cold]
+    #[inline(never)]
     fn grow_to_hold(&mut self, id: SeriesId) {
-        self.entries.resize_with(id.index() + 1, T::default);
+        self.entries[id.kind()].resize_with(id.position() + 1, T::default);
     }
 }

@@ -157,6 +157,20 @@ fn chosen_meta_replaces_tags_and_unwritable_messages_are_counted() {
     assert_eq!(out, b"x,a=1,unit=W,z=2 value=1 1\n");
 }
 
+#[test]
+fn a_meta_entry_that_is_written_as_a_tag_replaces_the_host_name() {
+    let mut table = SeriesTable::default();
+    let mut batch = Batch::default();
+    let options = ReadOptions { meta_prefix: Some("meta.".into()), ..ReadOptions::default() };
+    let lines = b"x,hostname=a,meta.hostname=m,z=1 v=1\nx,hostname=a,z=1 v=1\nx,z=1 v=1";
+    LineReader::new(options).read_all(lines, 1, &mut table, &mut batch);
+
+    let mut out = Vec::new();
+    let options = WriteOptions { meta: MetaAsTags::Keys(vec!["hostname".into()]), ..WriteOptions::default() };
+    LineWriter::new(options).write(&batch, &table, &mut out);
+    assert_eq!(out, b"x,hostname=m,z=1 v=1 1\nx,hostname=a,z=1 v=1 1\nx,z=1 v=1 1\n");
+}
+
 /// Generates values of all types. The floats cover both the short and the general way of writing them.
 fn value() -> impl Strategy<Value = Value> {
     let float = prop_oneof![
@@ -177,7 +191,7 @@ fn value() -> impl Strategy<Value = Value> {
 /// Generates valid messages whose text is full of characters that need escaping.
 fn message() -> impl Strategy<Value = Message> {
     let word = || "[ab\\\\ ,=\"'#é€\u{a0}]{1,4}";
-    let labels = || vec((word(), word()), 0..3);
+    let labels = || vec((prop_oneof![word(), "hostname|zone"], word()), 0..3);
     let fields = prop_oneof![vec((word(), value()), 1), vec((word(), value()), 1..4)];
     (word(), labels(), labels(), fields, any::<i64>()).prop_filter_map("valid", |(name, tags, meta, fields, time)| {
         let mut series = SeriesBuilder::new(&name);
@@ -242,6 +256,21 @@ proptest! {
         let slow = round_trip_in_pieces(input.as_bytes(), 1, 0);
         prop_assert_eq!(&round_trip(&input), &slow);
         prop_assert_eq!(&round_trip_in_pieces(input.as_bytes(), piece, 4), &slow);
+    }
+
+    /// A key that is cached for all hosts must recognise no line that the parser would read otherwise.
+    #[test]
+    fn keys_that_hosts_share_change_nothing(
+        lines in vec(
+            "x(,a=1|,a=\\\\,hostname=n1|,hostname=n2)?(,hostname=(n1|n2|n1\\\\ b|n\\\\|n=1|é|\x7f|)){0,2}(,z=1)?[ \t](v|v=1,hostname)=(1|1i) 7\n",
+            0..40,
+        ),
+        max_series in 1..20usize,
+    ) {
+        let input = lines.concat();
+        let slow = round_trip_in_pieces(input.as_bytes(), 1, 0);
+        prop_assert_eq!(&round_trip(&input), &slow);
+        prop_assert_eq!(&round_trip_in_pieces(input.as_bytes(), 100, max_series), &slow);
     }
 
     #[test]

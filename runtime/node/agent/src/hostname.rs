@@ -52,7 +52,7 @@ impl HostnameTagger {
         }
         let series = table.get(id);
         if series.tag(&self.key).is_none()
-            && let Ok(tagged) = self.builder.start_from(series).tag(&self.key, &self.hostname).build()
+            && let Ok(tagged) = self.builder.start_from(&series).tag(&self.key, &self.hostname).build()
         {
             return table.resolve(self.tagged.entry(id).insert(SeriesHandle::new(tagged)));
         }

@@ -28,7 +28,7 @@ const MAX_LOG_LINES: usize = 60;
 
 /// A running instance of the guest, as the kind that the scenario asks for.
 enum GuestUnderTest {
-    Processor(GuestProcessor),
+    Processor(Box<GuestProcessor>),
     Aggregator(GuestAggregator),
     Collector(GuestCollector),
 }
@@ -66,7 +66,9 @@ impl GuestHarness {
         let settings = GuestSettings { context: host_context, ..scenario.settings.clone() };
         let module = module.clone();
         let started = match scenario.kind {
-            GuestKind::Processor => GuestProcessor::start(module, settings).map(GuestUnderTest::Processor),
+            GuestKind::Processor => {
+                GuestProcessor::start(module, settings).map(Box::new).map(GuestUnderTest::Processor)
+            }
             GuestKind::Aggregator => GuestAggregator::start(module, settings).map(GuestUnderTest::Aggregator),
             GuestKind::Collector => GuestCollector::start(module, settings).map(GuestUnderTest::Collector),
         };

@@ -81,7 +81,7 @@ impl Tap {
     /// Sends the matching messages of `batch`. Returns false once the operator has disconnected.
     pub(crate) fn show(&mut self, batch: &Batch, table: &SeriesTable) -> bool {
         let wanted_rows = batch.rows().filter(|row| {
-            *self.is_wanted.entry(row.series).get_or_insert_with(|| self.filter.matches(table.get(row.series)))
+            *self.is_wanted.entry(row.series).get_or_insert_with(|| self.filter.matches(&table.get(row.series)))
         });
         let permit = match self.lines.try_reserve() {
             Ok(permit) => permit,

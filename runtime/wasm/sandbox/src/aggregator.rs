@@ -115,7 +115,7 @@ impl GuestAggregator {
             }
             let number = match row.values {
                 RowValues::Number(number) => Some(number),
-                fields => number_in_value_field(table.get(row.series), batch.values(fields)),
+                fields => number_in_value_field(table.without_host(row.series), batch.values(fields)),
             };
             if let Some(number) = number {
                 self.samples.push(index, row.time, number);
@@ -187,7 +187,7 @@ impl GuestAggregator {
             if matches!(selection, SeriesSelection::Unknown) {
                 // This holds unless the guest selects the series, and keeps a second row from asking again.
                 *selection = SeriesSelection::Ignored;
-                if let Some(series) = numeric_form(table.get(row.series)) {
+                if let Some(series) = numeric_form(&table.get(row.series)) {
                     candidates.push(SelectionCandidate { table_id: row.series, series });
                 }
             }

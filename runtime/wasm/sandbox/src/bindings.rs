@@ -9,10 +9,11 @@ wasmtime::component::bindgen!({
     inline: "
         package ccrt:sandbox;
         world everything {
-            include ccrt:guest/processor@1.1.0;
+            include ccrt:guest/sample-processor@1.1.0;
             export ccrt:guest/aggregate@1.1.0;
             export ccrt:guest/collect@1.1.0;
         }",
+    additional_derives: [PartialEq],
 });
 
 // The host implements these interfaces.
@@ -20,7 +21,9 @@ pub(crate) use self::ccrt::guest::{
     capability, commands, files, http, log, node, readings, registry, state, tcp, types,
 };
 // Guests implement these interfaces.
-pub(crate) use self::exports::ccrt::guest::{aggregate, collect, lifecycle, messages, numbers, plan};
+pub(crate) use self::exports::ccrt::guest::{
+    aggregate, collect, lifecycle, messages, numbers, plan, samples, shared_plans,
+};
 
 /// The major version of the package `ccrt:guest` in `wit/`.
 pub(crate) const MAJOR_VERSION: u32 = 1;

@@ -11,10 +11,11 @@ use crate::log::printable;
 const PACKAGE_PREFIX: &str = "ccrt:guest/";
 
 /// The interfaces whose export decides a guest's kind, each with that kind. Those of one kind are adjacent.
-const KIND_INTERFACES: [(&str, GuestKind); 5] = [
+const KIND_INTERFACES: [(&str, GuestKind); 6] = [
     ("plan", GuestKind::Processor),
     ("numbers", GuestKind::Processor),
     ("messages", GuestKind::Processor),
+    ("samples", GuestKind::Processor),
     ("aggregate", GuestKind::Aggregator),
     ("collect", GuestKind::Collector),
 ];
@@ -46,7 +47,7 @@ impl fmt::Display for GuestKind {
 pub struct ModuleDescription {
     /// The kinds of guest that the module can be started as. There is at least one.
     pub kinds: Vec<GuestKind>,
-    /// The processor interfaces that the module exports, out of `plan`, `numbers` and `messages`.
+    /// The processor interfaces that the module exports, out of `plan`, `numbers`, `messages` and `samples`.
     pub tiers: Vec<&'static str>,
     /// The full names of the interfaces that the module imports.
     pub imports: Vec<String>,

@@ -1,14 +1,14 @@
 //! A compiled component that is linked to the host's functions, and is ready to be instantiated.
 //!
 //! A *guest* is a running WebAssembly module, and an *instance* is one run of it, which a fault such as a trap ends. A
-//! processor's *tiers* are its interfaces `plan`, `numbers` and `messages`.
+//! processor's *tiers* are its interfaces `plan`, `numbers`, `messages` and `samples`.
 
 use std::sync::Arc;
 
 use wasmtime::Store;
 use wasmtime::component::{Component, InstancePre};
 
-use crate::bindings::{aggregate, collect, lifecycle, messages, numbers, plan};
+use crate::bindings::{aggregate, collect, lifecycle, messages, numbers, plan, samples, shared_plans};
 use crate::description::exported_version;
 use crate::engine::SandboxEngine;
 use crate::host::GuestHostState;
@@ -39,6 +39,8 @@ struct GuestExportIndices {
     plan: Option<plan::GuestIndices>,
     numbers: Option<numbers::GuestIndices>,
     messages: Option<messages::GuestIndices>,
+    samples: Option<samples::GuestIndices>,
+    shared_plans: Option<shared_plans::GuestIndices>,
     aggregate: Option<aggregate::GuestIndices>,
     collect: Option<collect::GuestIndices>,
 }
@@ -49,6 +51,8 @@ pub(crate) struct GuestExports {
     pub(crate) plan: Option<plan::Guest>,
     pub(crate) numbers: Option<numbers::Guest>,
     pub(crate) messages: Option<messages::Guest>,
+    pub(crate) samples: Option<samples::Guest>,
+    pub(crate) shared_plans: Option<shared_plans::Guest>,
     pub(crate) aggregate: Option<aggregate::Guest>,
     pub(crate) collect: Option<collect::Guest>,
 }
@@ -93,6 +97,10 @@ impl Module {
         self.linked.exports.messages.is_some()
     }
 
+    pub(crate) fn has_samples_tier(&self) -> bool {
+        self.linked.exports.samples.is_some()
+    }
+
     /// Creates an instance in `store`. Returns its `lifecycle` interface, which must be called first, and the others.
     pub(crate) fn instantiate(
         &self,
@@ -110,6 +118,12 @@ impl Module {
         }
         if let Some(messages) = &indices.messages {
             exports.messages = Some(messages.load(&mut *store, &instance)?);
+        }
+        if let Some(samples) = &indices.samples {
+            exports.samples = Some(samples.load(&mut *store, &instance)?);
+        }
+        if let Some(shared_plans) = &indices.shared_plans {
+            exports.shared_plans = Some(shared_plans.load(&mut *store, &instance)?);
         }
         if let Some(aggregate) = &indices.aggregate {
             exports.aggregate = Some(aggregate.load(&mut *store, &instance)?);
@@ -142,6 +156,12 @@ impl LinkedModule {
         }
         if is_exported("messages") {
             exports.messages = Some(messages::GuestIndices::new(&component)?);
+        }
+        if is_exported("samples") {
+            exports.samples = Some(samples::GuestIndices::new(&component)?);
+        }
+        if is_exported("shared-plans") {
+            exports.shared_plans = Some(shared_plans::GuestIndices::new(&component)?);
         }
         if is_exported("aggregate") {
             exports.aggregate = Some(aggregate::GuestIndices::new(&component)?);

@@ -4,12 +4,16 @@
 //! three ways: the host sends the guest an *input* series, the guest *declares* a series, or the guest *derives* one by
 //! editing another. An input or declared series is a *root*, and the series derived from it end together with it.
 //!
+//! An input may stand for a whole *group* of series that share a plan. It and the series derived from it then have only
+//! the declared labels, and are turned into real series by applying their edits to a series of the group.
+//!
 //! A *guest* is a running WebAssembly module, and an *instance* is one run of it, which a fault such as a trap ends.
 
 use ccrt_message::{Number, Series, SeriesHandle, SeriesTable, ValueType};
 
 use crate::bindings::types as wit;
 use crate::convert::{GuestOutputImporter, ImportedSeries};
+use crate::edits::GroupEdits;
 
 /// The number of series that a guest may make, beyond the configuration key `limits.series`, for each input series that
 /// it holds.
@@ -36,15 +40,40 @@ enum GuestSeriesOrigin {
 /// returns under that id.
 pub(crate) struct GuestSeriesEntry {
     pub(crate) handle: SeriesHandle,
+    /// The edits that lead from the root to this series, if the root stands for a group.
+    pub(crate) group_edits: Option<Box<GroupEdits>>,
     /// `true` if the guest has marked the series as dropped, so that its rows go to aggregators but not to sinks.
     pub(crate) is_dropped: bool,
     /// The type of the series' only field. `Text` stands for any series that isn't numeric.
     value_type: ValueType,
     origin: GuestSeriesOrigin,
     /// The id of the root that this series ends with. A root has its own id here.
-    root: u32,
+    pub(crate) root: u32,
     /// The next id in the linked list that starts at `root` and holds all series derived from it. `None` ends the list.
     next: Option<u32>,
+    /// The number of times that the guest has asked for the series' text, up to 255.
+    descriptions: u8,
+}
+
+impl GuestSeriesEntry {
+    /// Reads the `bits` of a row that the guest has returned as this series' type, and validates the number.
+    #[inline]
+    pub(crate) fn number_from(&self, bits: u64) -> Result<Number, &'static str> {
+        let number = Number::from_bits(self.value_type, bits).ok_or("the series isn't numeric")?;
+        if number.is_finite() { Ok(number) } else { Err("a value isn't finite") }
+    }
+
+    /// Returns the number of series that this one counts for against `limits.series`.
+    fn weight(&self) -> usize {
+        let edit_bytes = self.group_edits.as_ref().map_or(0, |edits| edits.bytes());
+        1 + (self.handle.series().size() + edit_bytes) / BYTES_PER_SERIES
+    }
+
+    /// Returns an entry that isn't in a registry yet, and so has no valid `root`.
+    fn new(handle: SeriesHandle, origin: GuestSeriesOrigin) -> Self {
+        let value_type = handle.series().number_type().unwrap_or(ValueType::Text);
+        Self { handle, group_edits: None, is_dropped: false, value_type, origin, root: 0, next: None, descriptions: 0 }
+    }
 }
 
 /// The table of the ids by which one instance refers to series. The host looks up each id that the guest returns here.
@@ -57,7 +86,7 @@ pub(crate) struct GuestSeriesRegistry {
     released_ids: Vec<u32>,
     /// The number of input series among `entries`.
     input_count: usize,
-    /// The total [`weight`] of the series that the guest has declared or derived.
+    /// The total [weight](GuestSeriesEntry::weight) of the series that the guest has declared or derived.
     own_weight: usize,
     /// The value of the configuration key `limits.series`.
     series_limit: usize,
@@ -80,14 +109,20 @@ impl GuestSeriesRegistry {
     /// Returns a new id for a series that the host is about to send to the guest.
     pub(crate) fn add_input(&mut self, handle: SeriesHandle) -> u32 {
         self.input_count += 1;
-        let is_dropped = false;
-        self.insert(handle, GuestSeriesOrigin::Input, is_dropped)
+        self.insert(GuestSeriesEntry::new(handle, GuestSeriesOrigin::Input))
+    }
+
+    /// Returns a new id for a group of series that the host is about to send to the guest.
+    pub(crate) fn add_input_group(&mut self, handle: SeriesHandle) -> u32 {
+        self.input_count += 1;
+        let entry = GuestSeriesEntry::new(handle, GuestSeriesOrigin::Input);
+        self.insert(GuestSeriesEntry { group_edits: Some(Box::default()), ..entry })
     }
 
     /// Returns a new id for a series that the guest declares. The id lasts until the guest releases it.
     pub(crate) fn declare(&mut self, series: &wit::Series) -> Result<u32, String> {
         let imported = self.importer.import_series(series)?;
-        self.add_own(imported, GuestSeriesOrigin::Declared)
+        self.add_own(imported, GuestSeriesOrigin::Declared, None)
     }
 
     /// Returns a new id for the series `parent_id` with `edits` applied. The id ends together with the parent's root.
@@ -95,8 +130,12 @@ impl GuestSeriesRegistry {
         let parent = self.get(parent_id)?;
         let root_id = parent.root;
         let parent_series = parent.handle.series().clone();
+        let group_edits = match &parent.group_edits {
+            Some(parent_edits) => Some(Box::new(parent_edits.followed_by(edits)?)),
+            None => None,
+        };
         let imported = self.importer.apply_edits(&parent_series, edits)?;
-        let id = self.add_own(imported, GuestSeriesOrigin::Derived)?;
+        let id = self.add_own(imported, GuestSeriesOrigin::Derived, group_edits)?;
 
         // The new entry goes into the root's list, right after the root.
         if let Ok([Some(root), Some(derived)]) = self.entries.get_disjoint_mut([root_id as usize, id as usize]) {
@@ -132,7 +171,7 @@ impl GuestSeriesRegistry {
             if entry.origin == GuestSeriesOrigin::Input {
                 self.input_count -= 1;
             } else {
-                self.own_weight -= weight(entry.handle.series());
+                self.own_weight -= entry.weight();
             }
             self.free_ids.push(id);
             next = entry.next;
@@ -144,24 +183,44 @@ impl GuestSeriesRegistry {
     #[inline]
     pub(crate) fn check_row(&mut self, id: u32, bits: u64) -> Result<(&mut GuestSeriesEntry, Number), &'static str> {
         let entry = self.get_mut(id)?;
-        let number = Number::from_bits(entry.value_type, bits).ok_or("the series isn't numeric")?;
-        if !number.is_finite() {
-            return Err("a value isn't finite");
-        }
+        let number = entry.number_from(bits)?;
         Ok((entry, number))
+    }
+
+    /// Returns the entry for an id that the guest has returned, and the importer that applying its edits may need.
+    #[inline]
+    pub(crate) fn entry_and_importer(
+        &mut self,
+        id: u32,
+    ) -> Result<(&mut GuestSeriesEntry, &mut GuestOutputImporter), &'static str> {
+        let entry = self.entries.get_mut(id as usize).and_then(Option::as_mut).ok_or(NO_SUCH_ID)?;
+        Ok((entry, &mut self.importer))
+    }
+
+    /// Returns the series behind `id`, for a guest that asks for its text.
+    pub(crate) fn describe(&mut self, id: u32) -> Result<&Series, &'static str> {
+        let entry = self.get_mut(id)?;
+        entry.descriptions = entry.descriptions.saturating_add(1);
+        Ok(entry.handle.series())
+    }
+
+    /// Returns `true` if the guest has asked for the text of this series more than once, and so hasn't kept it.
+    pub(crate) fn was_described_again(&self, id: u32) -> bool {
+        self.get(id).is_ok_and(|entry| entry.descriptions > 1)
     }
 
     /// Loads the memory that rows with these ids will need into the CPU's cache. In this tight loop the cache misses
     /// overlap, whereas handling the rows would wait for each in turn.
-    pub(crate) fn prefetch(&self, ids: &[u32], table: &SeriesTable) {
-        for &id in ids {
+    pub(crate) fn prefetch(&self, ids: impl Iterator<Item = u32>, table: &SeriesTable) {
+        for id in ids {
             if let Ok(entry) = self.get(id) {
                 table.prefetch(&entry.handle);
             }
         }
     }
 
-    pub(crate) fn get(&self, id: u32) -> Result<&GuestSeriesEntry, &'static str> {
+    #[inline]
+    fn get(&self, id: u32) -> Result<&GuestSeriesEntry, &'static str> {
         self.entries.get(id as usize).and_then(Option::as_ref).ok_or(NO_SUCH_ID)
     }
 
@@ -171,22 +230,29 @@ impl GuestSeriesRegistry {
     }
 
     /// Adds a series that the guest has made, if it is numeric and within the guest's limit.
-    fn add_own(&mut self, imported: ImportedSeries, origin: GuestSeriesOrigin) -> Result<u32, String> {
+    fn add_own(
+        &mut self,
+        imported: ImportedSeries,
+        origin: GuestSeriesOrigin,
+        group_edits: Option<Box<GroupEdits>>,
+    ) -> Result<u32, String> {
         let ImportedSeries { series, is_dropped } = imported;
-        if series.number_type().is_none() {
+        let entry =
+            GuestSeriesEntry { group_edits, is_dropped, ..GuestSeriesEntry::new(SeriesHandle::new(series), origin) };
+        if entry.value_type == ValueType::Text {
             return Err("only a series with one field that isn't text has an id".into());
         }
 
-        let own_weight = self.own_weight + weight(&series);
+        let own_weight = self.own_weight + entry.weight();
         if own_weight > self.series_limit.saturating_add(OWN_SERIES_PER_INPUT * self.input_count) {
             return Err(format!("the guest has more than {} series of its own (limits.series)", self.series_limit));
         }
         self.own_weight = own_weight;
-        Ok(self.insert(SeriesHandle::new(series), origin, is_dropped))
+        Ok(self.insert(entry))
     }
 
-    /// Adds an entry that is its own root, and returns its id.
-    fn insert(&mut self, handle: SeriesHandle, origin: GuestSeriesOrigin, is_dropped: bool) -> u32 {
+    /// Adds an entry as its own root, and returns its id.
+    fn insert(&mut self, entry: GuestSeriesEntry) -> u32 {
         let id = match self.free_ids.pop() {
             Some(id) => id,
             None => {
@@ -194,14 +260,7 @@ impl GuestSeriesRegistry {
                 self.entries.len() as u32 - 1
             }
         };
-        let value_type = handle.series().number_type().unwrap_or(ValueType::Text);
-        let entry = GuestSeriesEntry { handle, is_dropped, value_type, origin, root: id, next: None };
-        self.entries[id as usize] = Some(entry);
+        self.entries[id as usize] = Some(GuestSeriesEntry { root: id, ..entry });
         id
     }
-}
-
-/// Returns the number of series that `series` counts for against `limits.series`.
-fn weight(series: &Series) -> usize {
-    1 + series.size() / BYTES_PER_SERIES
 }

@@ -13,8 +13,29 @@ pub enum Tier {
     Plan,
     /// The guest gets each message as a row of id, time and value.
     Numbers,
-    /// The guest gets each message whole, with all its text.
+    /// The guest's code sees each message whole. Unless there is a [`SlowPathCause`], the guest keeps the text.
     Messages,
+}
+
+/// The reason why the messages of a series cross the sandbox with their text, which costs many times more than a row of
+/// id, time and value. `Display` says what the guest's author can do about it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, thiserror::Error)]
+pub enum SlowPathCause {
+    /// The series has text or several fields.
+    #[error("the series has text or several fields; a plan can keep, drop or rewrite it without its messages")]
+    InputIsNotNumeric,
+    /// The module doesn't export `samples`.
+    #[error("the module keeps no series' text; build it again, and in Rust implement Views in place of Messages")]
+    NoSamplesInterface,
+    /// The guest has returned a message with text or several fields.
+    #[error("a result has text or several fields; return a message for each number")]
+    ResultIsNotNumeric,
+    /// The guest has returned a numeric message without an id.
+    #[error("its results have too many different names or labels; keep what changes in the value")]
+    TooManyResultSeries,
+    /// The guest has asked for the series' text again.
+    #[error("the guest has no memory left to keep the series' text; raise limits.memory")]
+    CacheIsFull,
 }
 
 /// The counts over all instances of one guest, and the state of its current instance. They are shown to the operator,
@@ -29,9 +50,9 @@ pub struct GuestStatistics {
     /// the other kinds of guest, the number of refused results, of series that were left out, and of intervals without
     /// results.
     pub failed: u64,
-    /// The number of messages that went to the guest as rows of numbers.
+    /// The number of messages that went to the guest as rows of id, time and value.
     pub as_numbers: u64,
-    /// The number of messages that went to the guest whole.
+    /// The number of messages that went to the guest with their text.
     pub as_messages: u64,
     /// The number of instances that ended in a fault.
     pub faults: u64,

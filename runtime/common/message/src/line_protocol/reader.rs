@@ -165,7 +165,7 @@ impl Utf8LineReader {
     /// the line to [`Self::read_line`].
     #[inline]
     fn read_known_line(&mut self, input: &[u8], out: &mut LineReaderOutput<'_>) -> Option<usize> {
-        let known = self.keys.find(input)?;
+        let known = self.keys.find(input, out.table)?;
         let (number, number_length) = leading_number(&input[known.key_length..])?;
         let mut end = known.key_length + number_length;
 
@@ -290,9 +290,9 @@ impl Utf8LineReader {
 
         // A key that is mostly padding isn't cached, because it would escape the table's bound on memory.
         if let RowValues::Number(number) = row_values
-            && self.parser.key_length <= 2 * out.table.get(series).size()
+            && self.parser.key_length <= 2 * out.table.size(series)
         {
-            self.keys.insert(&bytes[..self.parser.key_length], series, number.value_type());
+            self.keys.insert(&bytes[..self.parser.key_length], series, number.value_type(), out.table);
         }
     }
 }

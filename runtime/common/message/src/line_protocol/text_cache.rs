@@ -46,19 +46,17 @@ impl<T: Default> SeriesTextCache<T> {
         }
     }
 
-    /// Returns the details of a series, even if the series has no text.
-    pub(super) fn details_mut(&mut self, id: SeriesId) -> &mut T {
-        &mut self.entries.entry(id).details
-    }
-
-    /// Sets the text and the details of a series.
-    pub(super) fn insert(&mut self, id: SeriesId, text: &[u8], details: T) {
+    /// Sets the details of a series, and its text, which consists of `pieces`.
+    pub(super) fn insert(&mut self, id: SeriesId, pieces: &[&[u8]], details: T) {
         self.remove(id);
         if self.unused_bytes > self.text.len() / 2 + COMPACTION_SLACK_BYTES {
             self.compact();
         }
-        *self.entries.entry(id) = SeriesTextEntry { start: self.text.len(), length: text.len() as u32, details };
-        self.text.extend_from_slice(text);
+        let start = self.text.len();
+        for piece in pieces {
+            self.text.extend_from_slice(piece);
+        }
+        *self.entries.entry(id) = SeriesTextEntry { start, length: (self.text.len() - start) as u32, details };
     }
 
     /// Forgets a series. Its text stays in the buffer until the next compaction.

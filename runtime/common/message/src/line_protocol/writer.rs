@@ -1,12 +1,14 @@
 //! Turns the rows of a batch into lines.
 //!
 //! A line's *key* is its text up to the first value. The series table *retires* a series by forgetting it and
-//! freeing its id.
+//! freeing its id. A series' *template* is the same series without its host name.
+
+use std::borrow::Cow;
 
 use super::numbers::write_number;
 use super::text_cache::SeriesTextCache;
-use super::{MAX_LINE_BYTES, MetaAsTags, Precision, WriteOptions};
-use crate::{Batch, MAX_ENTRIES, Row, RowValues, Series, SeriesId, SeriesTable, ValueRef};
+use super::{HOST_TAG_START, MAX_LINE_BYTES, MetaAsTags, Precision, WriteOptions};
+use crate::{Batch, HOST_TAG, MAX_ENTRIES, Row, RowValues, Series, SeriesId, SeriesTable, ValueRef};
 
 /// A writer that turns batches into line protocol, with tags and fields sorted by key.
 ///
@@ -15,10 +17,22 @@ use crate::{Batch, MAX_ENTRIES, Row, RowValues, Series, SeriesId, SeriesTable, V
 #[derive(Debug, Default)]
 pub struct LineWriter {
     options: WriteOptions,
-    /// The key of each series, which is its line up to the first value.
-    keys: SeriesTextCache<()>,
+    /// The key of each template, from which the keys of its series are made.
+    keys: SeriesTextCache<HostPlacement>,
     /// The end of the previous line. The next line usually has the same time, and reuses it.
     suffix: TimestampSuffix,
+}
+
+/// The way in which a series' host name enters the cached key of its template.
+#[derive(Clone, Copy, Debug, Default)]
+enum HostPlacement {
+    /// The cached key has [`HOST_TAG_START`] just before this offset, where the name goes.
+    At(u32),
+    /// The name is left out, because a meta entry is written as that tag.
+    #[default]
+    Replaced,
+    /// A line with the name would have too many tags to be read back.
+    NoRoom,
 }
 
 /// The cached end of a line (a space, the timestamp and a line feed), which lines with the same time share.
@@ -45,7 +59,7 @@ impl LineWriter {
         // Rules that depend on values upset the order of the series, so the keys aren't read from front to back.
         // Loading them in a tight loop first lets their cache misses overlap.
         for row in batch.rows() {
-            self.keys.prefetch(row.series);
+            self.keys.prefetch(table.template(row.series));
         }
         self.write_rows(batch.rows(), batch, table, out)
     }
@@ -81,20 +95,14 @@ impl LineWriter {
     /// Appends the line of one row. Returns `false` if the row can't be written, and then leaves part of a line.
     #[inline]
     fn write_row(&mut self, row: Row, batch: &Batch, table: &SeriesTable, out: &mut Vec<u8>) -> bool {
-        if let Some((key, ())) = self.keys.get(row.series) {
-            out.extend_from_slice(key);
-        } else {
-            let start = out.len();
-            if !write_key(table.get(row.series), &self.options.meta, out) {
-                return false;
-            }
-            self.keys.insert(row.series, &out[start..], ());
+        if !self.write_key(row.series, table, out) {
+            return false;
         }
 
         match row.values {
             RowValues::Number(number) if number.is_finite() => write_number(number, out),
             other => {
-                if !write_values(table.get(row.series), batch.values(other), out) {
+                if !write_values(table.without_host(row.series), batch.values(other), out) {
                     return false;
                 }
             }
@@ -107,6 +115,50 @@ impl LineWriter {
         out.extend_from_slice(&self.suffix.text);
         out.truncate(out.len() - (self.suffix.text.len() - self.suffix.length));
         true
+    }
+
+    /// Writes a line up to its first value. Returns `false` if the line would have too many tags to be read back.
+    #[inline]
+    fn write_key(&mut self, series: SeriesId, table: &SeriesTable, out: &mut Vec<u8>) -> bool {
+        let (template, host) = match table.parts(series) {
+            Some((template, host)) => (template, Some(host)),
+            None => (series, None),
+        };
+        let Some((key, &placement)) = self.keys.get(template) else {
+            return self.write_first_key(series, table, out);
+        };
+
+        match (placement, host) {
+            (HostPlacement::At(offset), Some(host)) => {
+                let (before, after) = key.split_at(offset as usize);
+                out.extend_from_slice(before);
+                if host.is_plain {
+                    out.extend_from_slice(host.text.as_bytes());
+                } else {
+                    write_escaped(&host.text, true, out);
+                }
+                out.extend_from_slice(after);
+            }
+            (HostPlacement::At(offset), None) => {
+                out.extend_from_slice(&key[..offset as usize - HOST_TAG_START.len()]);
+                out.extend_from_slice(&key[offset as usize..]);
+            }
+            (HostPlacement::Replaced, _) | (HostPlacement::NoRoom, None) => out.extend_from_slice(key),
+            (HostPlacement::NoRoom, Some(_)) => return false,
+        }
+        true
+    }
+
+    /// Caches the key of a series' template, and then works like [`write_key`](Self::write_key).
+    #[inline(never)]
+    fn write_first_key(&mut self, series: SeriesId, table: &SeriesTable, out: &mut Vec<u8>) -> bool {
+        let start = out.len();
+        let Some(placement) = write_template_key(table.without_host(series), &self.options.meta, out) else {
+            return false;
+        };
+        self.keys.insert(table.template(series), &[&out[start..]], placement);
+        out.truncate(start);
+        self.write_key(series, table, out)
     }
 }
 
@@ -122,37 +174,60 @@ impl TimestampSuffix {
     }
 }
 
-/// Writes a line up to its first value. Returns `false` if the line would have too many tags to be read back.
-fn write_key(series: &Series, meta_as_tags: &MetaAsTags, out: &mut Vec<u8>) -> bool {
-    // Unlike in keys and tag values, an `=` in the name isn't escaped.
-    write_escaped(series.name(), false, out);
+/// Writes a template's line up to its first value, and returns where a host name goes, counted from the line's start.
+/// Returns `None` if the line would have too many tags to be read back.
+fn write_template_key(template: &Series, meta_as_tags: &MetaAsTags, out: &mut Vec<u8>) -> Option<HostPlacement> {
+    let tags = tags_to_write(template, meta_as_tags);
+    // Prefixed tags are read back as meta, which has a limit of its own.
+    let max_tags = if matches!(meta_as_tags, MetaAsTags::Prefixed(_)) { usize::MAX } else { MAX_ENTRIES };
+    if tags.len() > max_tags {
+        return None;
+    }
 
-    // The tags and the meta entries are both sorted by key, so merging them keeps the line sorted.
+    let start = out.len();
+    // Unlike in keys and tag values, an `=` in the name isn't escaped.
+    write_escaped(template.name(), false, out);
+    let (before_host, after_host) = tags.split_at(tags.partition_point(|(key, _)| **key < *HOST_TAG));
+    for (key, value) in before_host {
+        write_tag(key, value, out);
+    }
+    let placement = if after_host.first().is_some_and(|(key, _)| key == HOST_TAG) {
+        HostPlacement::Replaced
+    } else if tags.len() == max_tags {
+        HostPlacement::NoRoom
+    } else {
+        out.extend_from_slice(HOST_TAG_START);
+        HostPlacement::At((out.len() - start) as u32)
+    };
+    for (key, value) in after_host {
+        write_tag(key, value, out);
+    }
+
+    let first_field_key = template.fields().next().map_or("", |(key, _)| key);
+    out.push(b' ');
+    write_escaped(first_field_key, true, out);
+    out.push(b'=');
+    Some(placement)
+}
+
+/// Returns the tags of `series` and the meta entries that are written as tags, sorted by key.
+fn tags_to_write<'a>(series: &'a Series, meta_as_tags: &MetaAsTags) -> Vec<(Cow<'a, str>, &'a str)> {
+    // The tags and the meta entries are both sorted by key, so merging them keeps the list sorted.
+    let mut merged = Vec::with_capacity(8);
     let mut tags = series.tags().peekable();
-    let mut tag_count = 0;
     for (meta_key, meta_value) in series.meta() {
         let Some(promoted_key) = tag_key_for_meta(meta_as_tags, meta_key) else { continue };
         while let Some((key, value)) = tags.next_if(|&(key, _)| key <= promoted_key.as_str()) {
             if key != promoted_key {
-                write_tag(key, value, out);
-                tag_count += 1;
+                merged.push((key.into(), value));
             }
         }
-        write_tag(&promoted_key, meta_value, out);
-        tag_count += 1;
+        merged.push((promoted_key.into(), meta_value));
     }
     for (key, value) in tags {
-        write_tag(key, value, out);
-        tag_count += 1;
+        merged.push((key.into(), value));
     }
-
-    let first_field_key = series.fields().next().map_or("", |(key, _)| key);
-    out.push(b' ');
-    write_escaped(first_field_key, true, out);
-    out.push(b'=');
-
-    // Prefixed tags are read back as meta, which has a limit of its own.
-    tag_count <= MAX_ENTRIES || matches!(meta_as_tags, MetaAsTags::Prefixed(_))
+    merged
 }
 
 /// Returns the key of the tag that the meta entry `key` is written as, or `None` if the entry is left out.

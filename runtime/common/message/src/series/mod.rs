@@ -8,10 +8,12 @@
 mod builder;
 
 use std::fmt;
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
+
+use memchr::memmem::Finder;
 
 pub use self::builder::{InvalidSeries, SeriesBuilder};
-use crate::{MessageKind, ValueType};
+use crate::{HOST_TAG, MessageKind, ValueType};
 
 /// The most tags that a series may have. The same limit holds for meta entries and for fields.
 pub const MAX_ENTRIES: usize = 1024;
@@ -22,6 +24,9 @@ const TAG_DIVIDER: u8 = 1;
 const META_DIVIDER: u8 = 2;
 const FIELD_DIVIDER: u8 = 3;
 const VALUE_DIVIDER: u8 = 4;
+
+/// The tag [`HOST_TAG`] in a packed form, up to its value.
+const PACKED_HOST_KEY: &str = "\u{1}hostname\u{4}";
 
 /// The identity of a time series: the name, tags, meta, field names and field types that its messages share.
 ///
@@ -85,6 +90,41 @@ impl Series {
         self.packed.len()
     }
 
+    /// Returns the series with only those tags and meta entries whose keys the two functions accept.
+    pub fn with_only_labels(&self, keeps_tag: impl Fn(&str) -> bool, keeps_meta: impl Fn(&str) -> bool) -> Self {
+        let (name, mut rest) = split_at_divider(&self.packed);
+        let mut packed = String::with_capacity(self.packed.len());
+        packed.push_str(name);
+        while let Some(section @ (TAG_DIVIDER | META_DIVIDER)) = rest.bytes().next() {
+            let (key, after_key) = split_at_divider(&rest[1..]);
+            let (_, after_value) = split_at_divider(&after_key[1..]);
+            let is_kept = if section == TAG_DIVIDER { keeps_tag(key) } else { keeps_meta(key) };
+            if is_kept {
+                packed.push_str(&rest[..rest.len() - after_value.len()]);
+            }
+            rest = after_value;
+        }
+        // Only the fields remain.
+        packed.push_str(rest);
+        Self::from_packed(&packed)
+    }
+
+    /// Returns this series, which must lack the tag [`HOST_TAG`], with that tag. `host` must be valid text.
+    pub(crate) fn with_host(&self, host: &str) -> Self {
+        let mut position = self.name().len();
+        for (key, value) in self.tags().take_while(|&(key, _)| key < HOST_TAG) {
+            // The key and the value each have a divider before them.
+            position += 1 + key.len() + 1 + value.len();
+        }
+        let (before, after) = self.packed.split_at(position);
+        Self::from_packed(&[before, PACKED_HOST_KEY, host, after].concat())
+    }
+
+    /// Returns the number of bytes that the tag [`HOST_TAG`] with this value adds to the [size](Self::size).
+    pub(crate) fn host_tag_size(host: &str) -> usize {
+        PACKED_HOST_KEY.len() + host.len()
+    }
+
     /// Returns the packed form, which the module's documentation describes.
     pub(crate) fn packed(&self) -> &str {
         &self.packed
@@ -124,6 +164,15 @@ impl fmt::Display for Series {
         }
         Ok(())
     }
+}
+
+/// Splits a packed form into the part before its tag [`HOST_TAG`], that tag's value, and the part after it. Returns
+/// `None` if the series has no such tag.
+pub(crate) fn split_at_host(packed: &str) -> Option<(&str, &str, &str)> {
+    static FINDER: LazyLock<Finder<'static>> = LazyLock::new(|| Finder::new(PACKED_HOST_KEY));
+    let (before, rest) = packed.split_at(FINDER.find(packed.as_bytes())?);
+    let (host, after) = split_at_divider(&rest[PACKED_HOST_KEY.len()..]);
+    Some((before, host, after))
 }
 
 /// Splits `text` before its first divider. The second part is empty if `text` has no divider.

@@ -124,7 +124,7 @@ impl ReceiverState {
         // A receiver that has rules for hosts sends only one host's messages in a payload.
         let first_row = batch.rows().next();
         if let Some(first) = first_row
-            && let Some(host) = table.get(first.series).tag("hostname")
+            && let Some(host) = table.host(first.series)
             && let Some(for_host) = self.host_chains.iter_mut().find(|for_host| for_host.hostnames.contains(host))
         {
             for_host.chain.process(batch, table);

@@ -150,7 +150,7 @@ fn parse_reports(lines: &[u8], precision: Option<Precision>, watched_metric: &st
             reader.read_all(chunk, default_time, &mut table, &mut batch);
         }
         for row in batch.rows() {
-            if table.get(row.series).name() == watched_metric
+            if table.without_host(row.series).name() == watched_metric
                 && let Some(report) = to_report(&batch.message(row, &table))
             {
                 reports.push(report);

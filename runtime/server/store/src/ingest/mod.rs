@@ -183,7 +183,7 @@ impl IngestWorker {
                 Ok(sample) => accepted.push(AcceptedSample { series: row.series, sample }),
                 Err(SampleRejection::Unconfigured) => unconfigured_count += 1,
                 Err(SampleRejection::Refused(reason)) => {
-                    refused.add_unstorable(table.get(row.series), row.time, reason)
+                    refused.add_unstorable(&table.get(row.series), row.time, reason)
                 }
             }
         }
@@ -251,7 +251,7 @@ fn check_row(
     // A bad time is refused before the series is admitted, so that a refused line leaves no host behind.
     // A metric that isn't configured goes on to `admit`, which counts it as such whatever its time.
     let time = match time_in_seconds(row, latest_time) {
-        Err(reason) if options.frequency(table.get(row.series).name()).is_some() => {
+        Err(reason) if options.frequency(table.without_host(row.series).name()).is_some() => {
             return Err(SampleRejection::refused(reason));
         }
         time => time,

@@ -93,7 +93,7 @@ impl RefusedLines {
             batch.clear();
             reader.read_all(line, arrival_time, &mut table, &mut batch);
             for row in batch.rows() {
-                if let Some(message) = self.take_message(table.get(row.series), row.time) {
+                if let Some(message) = self.take_message(&table.get(row.series), row.time) {
                     found.push(ExplainedLine { number, text: format!("line {number}: {}", message.reason) });
                 }
             }

@@ -150,7 +150,7 @@ impl SeriesTargetTable {
         match state {
             AdmissionState::Admitted if is_valid_in_this_write => Ok(()),
             AdmissionState::Unconfigured => Err(SampleRejection::Unconfigured),
-            AdmissionState::Admitted | AdmissionState::Unknown => self.admit_new(id, table.get(id)),
+            AdmissionState::Admitted | AdmissionState::Unknown => self.admit_new(id, &table.get(id)),
         }
     }
 

@@ -1,175 +1,196 @@
 //! Writes the results of one chunk, in the order of its input.
 //!
-//! A chunk's rows were spread over the host's plans and the guest's two tiers. Each tier returns its results in the
-//! order of its own input, so one walk over the chunk can take each row's results from the tier that handled the row.
-//!
-//! The `write_` functions handle one input row each. They write all of its results, or none and return the reason.
+//! A chunk's rows were spread over the host's plans and the guest's tiers. Each tier returns its results in the order of
+//! its own input, so one walk over the chunk can take each row's results from the tier that handled the row.
 //!
 //! A *guest* is a running WebAssembly module. A *chunk* is the run of a batch's rows that is sent to it together. A
-//! *plan* is a guest's decision for all messages of one series. A *tier* is an interface through which a guest gets
-//! messages: `numbers` as rows of id, time and value, and `messages` whole, with all their text. The second argument of
-//! `emit` is true for a row that is dropped.
+//! *plan* is a guest's decision for all messages of a series, and a *group* is the series that share one plan. A *tier*
+//! is an interface through which a guest gets messages. The second argument of `emit` is true for a row that is dropped.
 
-use std::iter::Peekable;
-use std::vec::IntoIter;
+use ccrt_message::{Row, RowValues};
 
-use ccrt_message::{Row, RowValues, SeriesMap};
-
+use super::edited::EditedSeriesCache;
 use super::output::{FREE_GROWTH_BYTES, ProcessorOutput};
-use super::plans::SeriesPlan;
+use super::plans::{PlanTable, SeriesPlan};
 use super::rewrite::SeriesRewrite;
-use crate::bindings::messages::Outcome;
-use crate::bindings::{numbers, types as wit};
+use crate::bindings::types as wit;
+use crate::convert::ImportedMessage;
 use crate::supervisor::GuestSupervisor;
 
-/// The merger that puts the results of the guest's tiers for one chunk back into the order of the input.
-pub(super) struct TierResultMerger<'a> {
-    guest: &'a mut GuestSupervisor,
-    /// The output rows of the tier `numbers`.
-    number_rows: wit::Columns,
-    /// For each of `number_rows`, the index of the row in that tier's input that it comes from. These never decrease.
-    number_origins: Vec<u32>,
-    /// The remaining input rows that the tier `numbers` has failed on, in order.
-    number_failures: Peekable<IntoIter<numbers::Failure>>,
-    /// The remaining outcomes of the tier `messages`, one for each of its input messages.
-    message_outcomes: IntoIter<Outcome>,
-    /// The index of the next row in the input of the tier `numbers`.
-    next_number_input: u32,
-    /// The index of the first of `number_rows` that hasn't been handled.
-    next_number_output: usize,
+/// The results that a guest has returned for one chunk. Each method handles the next row that went to the guest. It
+/// writes all of that row's results, or none and returns the reason.
+pub(super) trait GuestResults {
+    /// Handles a row whose plan is `Numbers`.
+    fn write_next_number(&mut self, writer: &mut RowResultWriter<'_, '_>) -> Result<(), String>;
+
+    /// Handles a row whose plan is `Messages`.
+    fn write_next_message(&mut self, writer: &mut RowResultWriter<'_, '_>) -> Result<(), String>;
 }
 
-impl<'a> TierResultMerger<'a> {
-    pub(super) fn new(guest: &'a mut GuestSupervisor, numbers: numbers::Output, outcomes: Vec<Outcome>) -> Self {
-        Self {
-            guest,
-            number_rows: numbers.rows,
-            number_origins: numbers.origins,
-            number_failures: numbers.failures.into_iter().peekable(),
-            message_outcomes: outcomes.into_iter(),
-            next_number_input: 0,
-            next_number_output: 0,
-        }
-    }
+/// A sample that a guest has returned, before it is validated.
+#[derive(Clone, Copy)]
+pub(super) struct ReturnedSample {
+    /// The id of the sample's series in the guest's instance.
+    pub(super) guest_id: u32,
+    pub(super) time: i64,
+    pub(super) bits: u64,
+}
 
-    /// Writes the results of each row in `chunk`, and applies the configuration key `on_error` to the rows that have
-    /// failed.
-    pub(super) fn merge(mut self, chunk: &[Row], plans: &mut SeriesMap<SeriesPlan>, output: &mut ProcessorOutput<'_>) {
-        self.guest.registry().prefetch(&self.number_rows.ids, output.table);
-        for &row in chunk {
-            let length_before = output.batch.len();
-            let result = match plans.entry(row.series) {
-                SeriesPlan::Keep => {
-                    output.emit(row, false);
-                    Ok(())
-                }
-                SeriesPlan::Drop => {
-                    output.emit(row, true);
-                    Ok(())
-                }
-                SeriesPlan::Rewrite(rewrite) => write_rewritten(row, rewrite, output),
-                SeriesPlan::Numbers { .. } => self.write_numbers_results(row, output),
-                SeriesPlan::Messages => self.write_messages_results(row, output),
-                SeriesPlan::Failed | SeriesPlan::Unknown | SeriesPlan::Listed => {
-                    // The reason was logged when the plan failed.
-                    output.fail_row_silently(self.guest, row);
-                    continue;
-                }
-            };
-            match result {
-                // A message counts as dropped if it has added nothing to the batch.
-                Ok(()) => self.guest.statistics.dropped += u64::from(output.batch.len() == length_before),
-                Err(reason) => output.fail_row(self.guest, row, &reason),
+/// One of several results that a guest has returned for an input row, before it is validated.
+pub(super) enum ReturnedResult {
+    Sample(ReturnedSample),
+    Message(wit::Message),
+}
+
+/// A valid result that waits until all results of its input row are known to be valid.
+enum ValidatedResult {
+    Row { row: Row, is_dropped: bool },
+    Message(ImportedMessage),
+}
+
+/// The writer that validates a guest's results for one input row, and adds them to the output.
+pub(super) struct RowResultWriter<'a, 'b> {
+    pub(super) input: Row,
+    /// The id under which the guest got the input row, if the row's plan is `Numbers`.
+    numbers_id: Option<u32>,
+    guest: &'a mut GuestSupervisor,
+    edited: &'a mut EditedSeriesCache,
+    output: &'a mut ProcessorOutput<'b>,
+}
+
+/// Writes the results of each row in `chunk`, and applies the configuration key `on_error` to the rows that have failed.
+pub(super) fn merge_results(
+    chunk: &[Row],
+    mut results: impl GuestResults,
+    plans: &mut PlanTable,
+    guest: &mut GuestSupervisor,
+    output: &mut ProcessorOutput<'_>,
+) {
+    for &row in chunk {
+        let length_before = output.batch.len();
+        let (plan, edited) = plans.get_with_cache(row.series);
+        let mut writer = RowResultWriter { input: row, numbers_id: None, guest, edited, output };
+        let result = match plan {
+            SeriesPlan::Keep => {
+                writer.keep_input();
+                Ok(())
             }
+            SeriesPlan::Drop => {
+                writer.drop_input();
+                Ok(())
+            }
+            SeriesPlan::Rewrite(rewrite) => writer.write_rewritten(rewrite),
+            SeriesPlan::Numbers { guest_id, .. } => {
+                writer.numbers_id = Some(*guest_id);
+                results.write_next_number(&mut writer)
+            }
+            SeriesPlan::Messages => results.write_next_message(&mut writer),
+            SeriesPlan::Failed | SeriesPlan::Unknown | SeriesPlan::Listed => {
+                // The reason was logged when the plan failed.
+                output.fail_row_silently(guest, row);
+                continue;
+            }
+        };
+        match result {
+            // A message counts as dropped if it has added nothing to the batch.
+            Ok(()) => guest.statistics.dropped += u64::from(output.batch.len() == length_before),
+            Err(reason) => output.fail_row(guest, row, &reason),
         }
     }
+}
 
-    /// Writes the output rows that the tier `numbers` has made from `row`. Without any, `row` is dropped.
+impl RowResultWriter<'_, '_> {
     #[inline]
-    fn write_numbers_results(&mut self, row: Row, output: &mut ProcessorOutput<'_>) -> Result<(), String> {
-        let input_index = self.next_number_input;
-        let first_output = self.next_number_output;
-        while self.number_origins.get(self.next_number_output) == Some(&input_index) {
-            self.next_number_output += 1;
-        }
-        self.next_number_input += 1;
-        if let Some(failure) = self.number_failures.next_if(|failure| failure.row == input_index) {
-            return Err(failure.reason);
-        }
+    pub(super) fn keep_input(&mut self) {
+        self.output.emit(self.input, false);
+    }
 
-        let output_indices = first_output..self.next_number_output;
-        let columns = &self.number_rows;
-        match output_indices.len() {
-            0 => {
-                output.emit(row, true);
-                return Ok(());
-            }
-            // The usual single result is checked as it is written.
-            1 => {}
-            // Several results are all checked before the first is written.
-            count => {
-                for index in output_indices.clone() {
-                    self.guest.registry().check_row(columns.ids[index], columns.values[index])?;
+    #[inline]
+    pub(super) fn drop_input(&mut self) {
+        self.output.emit(self.input, true);
+    }
+
+    /// Writes a sample that is the input row's only result.
+    #[inline]
+    pub(super) fn write_sample(&mut self, sample: ReturnedSample) -> Result<(), String> {
+        let (row, is_dropped) = self.validate_sample(sample)?;
+        self.output.emit(row, is_dropped);
+        Ok(())
+    }
+
+    /// Writes any number of results, if all of them are valid. Without any, the input row is dropped.
+    pub(super) fn write_all(&mut self, results: impl Iterator<Item = ReturnedResult>) -> Result<(), String> {
+        let mut validated = Vec::with_capacity(results.size_hint().0);
+        let mut row_bytes = 0;
+        let mut message_bytes = 0;
+        for result in results {
+            match result {
+                ReturnedResult::Sample(sample) => {
+                    let (row, is_dropped) = self.validate_sample(sample)?;
+                    row_bytes += size_of::<Row>();
+                    validated.push(ValidatedResult::Row { row, is_dropped });
                 }
-                output.count_growth(count * size_of::<Row>(), self.guest)?;
+                ReturnedResult::Message(message) => {
+                    let imported = self.guest.registry().importer.import_message(message)?;
+                    message_bytes += imported.message.size();
+                    validated.push(ValidatedResult::Message(imported));
+                }
             }
         }
-
-        for index in output_indices {
-            let (entry, number) = self.guest.registry().check_row(columns.ids[index], columns.values[index])?;
-            let series = output.table.resolve(&mut entry.handle);
-            output
-                .emit(Row { series, time: columns.times[index], values: RowValues::Number(number) }, entry.is_dropped);
-        }
-        Ok(())
-    }
-
-    /// Carries out the outcome that the tier `messages` has returned for `row`.
-    fn write_messages_results(&mut self, row: Row, output: &mut ProcessorOutput<'_>) -> Result<(), String> {
-        match self.message_outcomes.next() {
-            Some(Outcome::Keep) | None => output.emit(row, false),
-            Some(Outcome::Drop) => output.emit(row, true),
-            Some(Outcome::Replace(replacements)) if replacements.is_empty() => output.emit(row, true),
-            Some(Outcome::Replace(replacements)) => self.write_replacements(row, replacements, output)?,
-            Some(Outcome::Failed(reason)) => return Err(reason),
-        }
-        Ok(())
-    }
-
-    /// Validates and writes the messages that take the place of `row`.
-    fn write_replacements(
-        &mut self,
-        row: Row,
-        replacements: Vec<wit::Message>,
-        output: &mut ProcessorOutput<'_>,
-    ) -> Result<(), String> {
-        let importer = &mut self.guest.registry().importer;
-        let replacements: Vec<_> =
-            replacements.into_iter().map(|message| importer.import_message(message)).collect::<Result<_, _>>()?;
 
         // Measuring the original copies it, which small results can do without.
-        let new_size: usize = replacements.iter().map(|imported| imported.message.size()).sum();
-        if new_size > FREE_GROWTH_BYTES {
-            let old_size = output.batch.message(row, output.table).size();
-            output.count_growth(new_size.saturating_sub(old_size), self.guest)?;
+        if message_bytes > FREE_GROWTH_BYTES {
+            let old_size = self.output.batch.message(self.input, self.output.table).size();
+            message_bytes = message_bytes.saturating_sub(old_size);
         }
+        self.output.count_growth(row_bytes + message_bytes, self.guest)?;
 
-        for imported in &replacements {
-            let new_row = output.batch.row_for(&imported.message, output.table);
-            output.emit(new_row, imported.is_dropped);
+        if validated.is_empty() {
+            self.drop_input();
+        }
+        for result in validated {
+            match result {
+                ValidatedResult::Row { row, is_dropped } => self.output.emit(row, is_dropped),
+                ValidatedResult::Message(imported) => {
+                    let row = self.output.batch.row_for(&imported.message, self.output.table);
+                    self.output.emit(row, imported.is_dropped);
+                }
+            }
         }
         Ok(())
     }
-}
 
-/// Writes `row` with the series and the value that `rewrite` gives it.
-#[inline]
-fn write_rewritten(row: Row, rewrite: &mut SeriesRewrite, output: &mut ProcessorOutput<'_>) -> Result<(), String> {
-    let row_values = match &rewrite.conversion {
-        Some(conversion) => conversion.apply(row.values, output.batch).ok_or("the scaled value isn't finite")?,
-        None => row.values,
-    };
-    let series = output.table.resolve(&mut rewrite.target);
-    output.emit(Row { series, time: row.time, values: row_values }, rewrite.is_dropped);
-    Ok(())
+    /// Returns the row for a sample, and `true` if the guest has marked its series as dropped.
+    #[inline(always)]
+    fn validate_sample(&mut self, sample: ReturnedSample) -> Result<(Row, bool), String> {
+        let (entry, importer) = self.guest.registry().entry_and_importer(sample.guest_id)?;
+        let number = entry.number_from(sample.bits)?;
+        let table = &mut *self.output.table;
+        let series = match &entry.group_edits {
+            None => table.resolve(&mut entry.handle),
+            Some(_) if self.numbers_id != Some(entry.root) => {
+                return Err("a result has an id from the shared plan of another series".into());
+            }
+            Some(_) if sample.guest_id == entry.root => self.input.series,
+            Some(edits) => self.edited.apply(self.input.series, sample.guest_id, edits, table, importer)?,
+        };
+        Ok((Row { series, time: sample.time, values: RowValues::Number(number) }, entry.is_dropped))
+    }
+
+    /// Writes the input row with the series and the value that `rewrite` gives it.
+    #[inline]
+    fn write_rewritten(&mut self, rewrite: &mut SeriesRewrite) -> Result<(), String> {
+        let Row { series, time, mut values } = self.input;
+        if let Some(conversion) = &rewrite.conversion {
+            values = conversion.apply(values, self.output.batch).ok_or("the scaled value isn't finite")?;
+        }
+        let table = &mut *self.output.table;
+        let series = match &rewrite.group_edits {
+            None => table.resolve(&mut rewrite.target),
+            // The plan has only this list of edits, so any number can stand for it.
+            Some(edits) => self.edited.apply(series, 0, edits, table, &mut self.guest.registry().importer)?,
+        };
+        self.output.emit(Row { series, time, values }, rewrite.is_dropped);
+        Ok(())
+    }
 }

@@ -61,7 +61,7 @@ impl<'a> ProcessorOutput<'a> {
     /// Logs why the guest has failed on `row`, counts the failure, and applies `on_error` to the row.
     #[cold]
     pub(super) fn fail_row(&mut self, guest: &mut GuestSupervisor, row: Row, reason: &dyn Display) {
-        log_failure(guest, "a message", self.table.get(row.series), reason);
+        log_failure(guest, "a message", &self.table.get(row.series), reason);
         self.fail_row_silently(guest, row);
     }
 

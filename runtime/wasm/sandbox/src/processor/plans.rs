@@ -1,162 +1,200 @@
-//! Asks a processor once for each series what should become of its messages, and validates the answer.
+//! Remembers each series' plan, and lets series share plans.
 //!
-//! The validated answer is the series' *plan*. A *guest* is a running WebAssembly module, and an *instance* is one run
-//! of it, which a fault such as a trap ends. A *generation* is the number that identifies an instance. A *tier* is an
-//! interface through which a guest gets messages: `numbers` as rows of id, time and value, and `messages` whole, with
-//! all their text.
+//! A *guest* is a running WebAssembly module, and a *plan* is its decision for all messages of a series. An *instance*
+//! is one run of a guest, which a fault such as a trap ends, and a *generation* is the number that identifies it.
+//!
+//! If the guest has declared which labels its plans depend on, then the series that agree in their name, their fields
+//! and those labels form a *group* with one plan. If the host name isn't among those labels, a series takes the plan of
+//! its *template*, which is the same series without a host name, and so its text is never read.
 
-use ccrt_message::{Row, Series, SeriesId, SeriesTable};
+use std::collections::HashMap;
 
-use super::GuestProcessor;
-use super::output::log_failure;
+use ccrt_message::{HOST_TAG, Series, SeriesId, SeriesMap, SeriesTable};
+
+use super::edited::EditedSeriesCache;
 use super::rewrite::SeriesRewrite;
-use crate::bindings::plan::Decision;
-use crate::bindings::types::Candidate;
-use crate::convert::series_to_wit;
-use crate::fault::GuestFault;
+use crate::bindings::shared_plans::Dependencies;
 
-/// A processor's decision for all messages of one series, which the host remembers so that it needn't ask about each
+/// The place of a plan in a [`PlanTable`]. The default is the place of the plan that stays `Unknown` for ever.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub(super) struct PlanIndex(u32);
+
+/// A processor's decision for all messages of a series, which the host remembers so that it needn't ask about each
 /// message. Every plan but `Numbers` survives a restart of the guest.
 #[derive(Default)]
 pub(super) enum SeriesPlan {
     /// The guest hasn't been asked yet, or had a fault when it was asked.
     #[default]
     Unknown,
-    /// The series is on the list of those to ask about. This mark lasts only while that list is being made.
+    /// The plan is on the list of those to ask about. This mark lasts only while that list is being made.
     Listed,
     /// The messages pass unchanged.
     Keep,
     /// The messages are dropped.
     Drop,
     /// The host changes the series or scales the value by itself.
-    Rewrite(SeriesRewrite),
-    /// The samples go to the tier `numbers`, under an id that only the instance of `generation` knows.
+    Rewrite(Box<SeriesRewrite>),
+    /// The samples go to the guest, under an id that only the instance of `generation` knows.
     Numbers { guest_id: u32, generation: u32 },
-    /// The whole messages go to the tier `messages`.
+    /// The messages go to the guest.
     Messages,
     /// The guest has given no valid plan, so the configuration key `on_error` applies to every message.
     Failed,
 }
 
-impl SeriesPlan {
-    /// Returns the series' id in the instance of `current_generation`, or `None` if that instance has no id for it.
-    pub(super) fn guest_id_in(&self, current_generation: u32) -> Option<u32> {
-        match *self {
-            Self::Numbers { guest_id, generation } if generation == current_generation => Some(guest_id),
-            _ => None,
+/// A plan, with the bookkeeping for sharing it.
+#[derive(Default)]
+struct PlanTableEntry {
+    plan: SeriesPlan,
+    /// The number of series and templates that have this plan.
+    users: u32,
+    /// The series that stands for the plan's group, with only the declared labels. `None` means that the plan belongs
+    /// to one series.
+    group: Option<Series>,
+}
+
+/// The plans of one processor, by series.
+pub(super) struct PlanTable {
+    /// The labels that plans depend on. `None` means that no plan is shared.
+    dependencies: Option<Dependencies>,
+    /// `true` if plans are shared, and don't depend on the host name.
+    ignores_host: bool,
+    index_of_series: SeriesMap<PlanIndex>,
+    index_of_group: HashMap<Series, PlanIndex>,
+    entries: Vec<PlanTableEntry>,
+    free_indices: Vec<PlanIndex>,
+    /// The results of shared plans' edits. They are valid only as long as a series keeps its plan.
+    edited: EditedSeriesCache,
+}
+
+impl PlanTable {
+    pub(super) fn new(dependencies: Option<Dependencies>) -> Self {
+        let ignores_host =
+            dependencies.as_ref().is_some_and(|declared| !declared.tags.iter().any(|key| key == HOST_TAG));
+        Self {
+            dependencies,
+            ignores_host,
+            index_of_series: SeriesMap::default(),
+            index_of_group: HashMap::new(),
+            // This is the entry of the default index.
+            entries: vec![PlanTableEntry::default()],
+            free_indices: Vec::new(),
+            edited: EditedSeriesCache::new(ignores_host),
         }
     }
 
-    /// Returns `true` if the instance of `current_generation` has to be asked about the series.
-    fn needs_decision(&self, current_generation: u32) -> bool {
-        match *self {
-            Self::Unknown => true,
-            Self::Numbers { generation, .. } => generation != current_generation,
-            _ => false,
+    pub(super) fn dependencies(&self) -> Option<&Dependencies> {
+        self.dependencies.as_ref()
+    }
+
+    #[inline]
+    fn index_of(&self, series: SeriesId) -> PlanIndex {
+        self.index_of_series.get(series).copied().unwrap_or_default()
+    }
+
+    /// Returns the plan of `series`.
+    #[inline]
+    pub(super) fn get(&self, series: SeriesId) -> &SeriesPlan {
+        &self.entries[self.index_of(series).0 as usize].plan
+    }
+
+    /// Returns the plan of `series`, and the cache that carrying it out may need.
+    #[inline]
+    pub(super) fn get_with_cache(&mut self, series: SeriesId) -> (&mut SeriesPlan, &mut EditedSeriesCache) {
+        let index = self.index_of(series);
+        (&mut self.entries[index.0 as usize].plan, &mut self.edited)
+    }
+
+    /// Returns the plan at an index that [`assign`](Self::assign) has returned.
+    pub(super) fn at_mut(&mut self, index: PlanIndex) -> &mut SeriesPlan {
+        &mut self.entries[index.0 as usize].plan
+    }
+
+    /// Returns the series that stands for the group of the plan at `index`, or `None` if the plan isn't shared.
+    pub(super) fn group_at(&self, index: PlanIndex) -> Option<&Series> {
+        self.entries[index.0 as usize].group.as_ref()
+    }
+
+    /// Makes sure that `series` has a plan that is valid for the instance of `generation`, and returns its index. A plan
+    /// that this makes is `Unknown`.
+    #[inline]
+    pub(super) fn assign(&mut self, series: SeriesId, generation: u32, table: &SeriesTable) -> PlanIndex {
+        let index = self.index_of(series);
+        if self.is_valid(index, generation) { index } else { self.reassign(series, generation, table) }
+    }
+
+    /// Forgets the plan of `series`. Returns the plan if no other series has it.
+    pub(super) fn remove(&mut self, series: SeriesId) -> Option<SeriesPlan> {
+        let index = self.index_of_series.take(series);
+        if index == PlanIndex::default() {
+            return None;
         }
+        self.edited.forget(series);
+        let entry = &mut self.entries[index.0 as usize];
+        entry.users -= 1;
+        if entry.users > 0 {
+            return None;
+        }
+
+        let PlanTableEntry { plan, group, .. } = std::mem::take(entry);
+        // After a restart, the group may have a newer plan already.
+        if let Some(group) = group
+            && self.index_of_group.get(&group) == Some(&index)
+        {
+            self.index_of_group.remove(&group);
+        }
+        self.free_indices.push(index);
+        Some(plan)
+    }
+
+    #[inline]
+    fn is_valid(&self, index: PlanIndex, current_generation: u32) -> bool {
+        match self.entries[index.0 as usize].plan {
+            SeriesPlan::Numbers { generation, .. } => generation == current_generation,
+            _ => index != PlanIndex::default(),
+        }
+    }
+
+    /// Gives `series` the plan of its group, or a new plan, in place of any that it has.
+    fn reassign(&mut self, series: SeriesId, generation: u32, table: &SeriesTable) -> PlanIndex {
+        // A plan that this ends belongs to an instance that has ended, so no guest needs to be told.
+        self.remove(series);
+        let index = if self.ignores_host && series.has_host() {
+            self.assign(table.template(series), generation, table)
+        } else {
+            self.find_or_add_plan(series, generation, table)
+        };
+        self.entries[index.0 as usize].users += 1;
+        *self.index_of_series.entry(series) = index;
+        index
+    }
+
+    fn find_or_add_plan(&mut self, series: SeriesId, generation: u32, table: &SeriesTable) -> PlanIndex {
+        let Some(Dependencies { tags, meta, .. }) = &self.dependencies else { return self.add_plan(None) };
+        let group = table.get(series).with_only_labels(|key| is_among(key, tags), |key| is_among(key, meta));
+        if let Some(&index) = self.index_of_group.get(&group)
+            && self.is_valid(index, generation)
+        {
+            return index;
+        }
+        let index = self.add_plan(Some(group.clone()));
+        self.index_of_group.insert(group, index);
+        index
+    }
+
+    fn add_plan(&mut self, group: Option<Series>) -> PlanIndex {
+        let index = match self.free_indices.pop() {
+            Some(index) => index,
+            None => {
+                self.entries.push(PlanTableEntry::default());
+                PlanIndex(self.entries.len() as u32 - 1)
+            }
+        };
+        self.entries[index.0 as usize].group = group;
+        index
     }
 }
 
-impl GuestProcessor {
-    /// Gets a plan for each series in `chunk` that has none for the current instance.
-    pub(super) fn plan_new_series(&mut self, chunk: &[Row], table: &SeriesTable) -> Result<(), GuestFault> {
-        let table_ids = self.list_unplanned_series(chunk);
-        self.guest.ensure_instance()?;
-        let registry = self.guest.registry();
-        let guest_ids: Vec<u32> =
-            table_ids.iter().map(|&table_id| registry.add_input(table.handle(table_id))).collect();
-        let decisions = self.decide(&table_ids, &guest_ids, table)?;
-
-        for ((table_id, guest_id), decision) in table_ids.into_iter().zip(guest_ids).zip(decisions) {
-            let series = table.get(table_id);
-            let plan = match self.plan_from_decision(decision, guest_id, series) {
-                Ok(plan) => plan,
-                Err(reason) => {
-                    log_failure(&mut self.guest, "all messages", series, &format_args!("its plan failed: {reason}"));
-                    SeriesPlan::Failed
-                }
-            };
-            // Only the tier `numbers` refers to a series by its id again.
-            if !matches!(plan, SeriesPlan::Numbers { .. }) {
-                self.guest.registry().remove(guest_id);
-            }
-            *self.plans.entry(table_id) = plan;
-        }
-        Ok(())
-    }
-
-    /// Returns each series in `chunk` that needs a decision, once, and leaves its plan `Unknown`.
-    fn list_unplanned_series(&mut self, chunk: &[Row]) -> Vec<SeriesId> {
-        let generation = self.guest.generation();
-        let mut unplanned = Vec::new();
-        for row in chunk {
-            let plan = self.plans.entry(row.series);
-            if plan.needs_decision(generation) {
-                *plan = SeriesPlan::Listed;
-                unplanned.push(row.series);
-            }
-        }
-        for &table_id in &unplanned {
-            *self.plans.entry(table_id) = SeriesPlan::Unknown;
-        }
-        unplanned
-    }
-
-    /// Returns one decision for each series. `table_ids` and `guest_ids` name the same series, in the same order.
-    fn decide(
-        &mut self,
-        table_ids: &[SeriesId],
-        guest_ids: &[u32],
-        table: &SeriesTable,
-    ) -> Result<Vec<Decision>, GuestFault> {
-        if self.whole_messages_only || !self.guest.module.has_plan_tier() {
-            return Ok(table_ids.iter().map(|&table_id| self.default_decision(table.get(table_id))).collect());
-        }
-
-        let mut candidates = Vec::with_capacity(table_ids.len());
-        for (&table_id, &guest_id) in table_ids.iter().zip(guest_ids) {
-            candidates.push(Candidate { id: guest_id, series: series_to_wit(table.get(table_id)) });
-        }
-        let decisions = self.guest.call(|exports| &exports.plan, |plan, store| plan.call_decide(store, &candidates))?;
-        if decisions.len() != candidates.len() {
-            return Err(self.guest.fail(GuestFault::Contract("it must return one decision per candidate")));
-        }
-        Ok(decisions)
-    }
-
-    /// Returns the decision when the guest isn't asked: the fastest of its tiers that can take the series, if any can.
-    fn default_decision(&self, series: &Series) -> Decision {
-        let module = &self.guest.module;
-        if series.number_type().is_some() && module.has_numbers_tier() && !self.whole_messages_only {
-            Decision::Numbers
-        } else if module.has_messages_tier() {
-            Decision::Messages
-        } else {
-            Decision::Keep
-        }
-    }
-
-    /// Validates the guest's decision about `series`. The error is the reason why the series has no plan.
-    fn plan_from_decision(&mut self, decision: Decision, guest_id: u32, series: &Series) -> Result<SeriesPlan, String> {
-        match decision {
-            Decision::Keep => Ok(SeriesPlan::Keep),
-            Decision::Drop => Ok(SeriesPlan::Drop),
-            Decision::Rewrite(rewrite) => {
-                let importer = &mut self.guest.registry().importer;
-                Ok(SeriesPlan::Rewrite(SeriesRewrite::new(series, &rewrite, importer)?))
-            }
-            Decision::Numbers if !self.guest.module.has_numbers_tier() => {
-                Err("it asks for numbers, but doesn't export that tier".into())
-            }
-            Decision::Numbers if series.number_type().is_none() => {
-                Err("it asks for numbers, but the series isn't numeric".into())
-            }
-            Decision::Numbers => Ok(SeriesPlan::Numbers { guest_id, generation: self.guest.generation() }),
-            Decision::Messages if !self.guest.module.has_messages_tier() => {
-                Err("it asks for messages, but doesn't export that tier".into())
-            }
-            Decision::Messages => Ok(SeriesPlan::Messages),
-            Decision::Failed(reason) => Err(reason),
-        }
-    }
+fn is_among(key: &str, keys: &[String]) -> bool {
+    keys.iter().any(|other| other == key)
 }

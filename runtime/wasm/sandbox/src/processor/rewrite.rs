@@ -1,6 +1,7 @@
 //! The plans in which the host changes messages by itself: it gives them another series, and may convert their value.
 //!
-//! A *guest* is a running WebAssembly module. A *plan* is a guest's decision for all messages of one series.
+//! A *guest* is a running WebAssembly module. A *plan* is a guest's decision for all messages of a series, and a
+//! *group* is the series that share one plan.
 
 use std::fmt;
 
@@ -8,6 +9,7 @@ use ccrt_message::{Batch, Number, RowValues, Series, SeriesHandle, Value, ValueR
 
 use crate::bindings::plan::{self, Scale};
 use crate::convert::{GuestOutputImporter, ImportedSeries};
+use crate::edits::GroupEdits;
 
 /// The most bytes by which a plan may lengthen a series. The host keeps the plans, outside the guest's memory limit.
 const MAX_GROWTH_BYTES: usize = 4096;
@@ -15,12 +17,14 @@ const MAX_GROWTH_BYTES: usize = 4096;
 /// A change that a guest has asked for in every message of one series, such as a new name or unit. The host has
 /// validated it, and applies it without calling the guest.
 pub(super) struct SeriesRewrite {
-    /// The series that the messages get.
+    /// The series that the guest was shown, with the edits applied. Unless the plan is shared, the messages get it.
     pub(super) target: SeriesHandle,
+    /// The edits for each series of the plan's group. `None` means that the plan isn't shared.
+    pub(super) group_edits: Option<Box<GroupEdits>>,
     /// `true` if the changed messages are dropped, so that only aggregators see them.
     pub(super) is_dropped: bool,
-    /// The change to the value. `None` means that the values stay. The box keeps the array of plans small.
-    pub(super) conversion: Option<Box<FieldConversion>>,
+    /// The change to the value. `None` means that the values stay.
+    pub(super) conversion: Option<FieldConversion>,
 }
 
 /// The part of a [`SeriesRewrite`] that changes a field's value: it converts the number to another type, or scales it,
@@ -38,6 +42,7 @@ impl SeriesRewrite {
     /// Validates a guest's `rewrite` of `series`. The error is the reason why the series has no plan.
     pub(super) fn new(
         series: &Series,
+        is_shared: bool,
         rewrite: &plan::Rewrite,
         importer: &mut GuestOutputImporter,
     ) -> Result<Self, String> {
@@ -52,8 +57,12 @@ impl SeriesRewrite {
         }
 
         let changes_value = rewrite.scale.is_some() || target.number_type() != series.number_type();
-        let conversion = if changes_value { FieldConversion::new(&target, rewrite.scale).map(Box::new) } else { None };
-        Ok(Self { target: SeriesHandle::new(target), is_dropped, conversion })
+        let conversion = if changes_value { FieldConversion::new(&target, rewrite.scale) } else { None };
+        let mut group_edits = None;
+        if is_shared {
+            group_edits = Some(Box::new(GroupEdits::default().followed_by(&rewrite.edits)?));
+        }
+        Ok(Self { target: SeriesHandle::new(target), group_edits, is_dropped, conversion })
     }
 }
 

@@ -10,11 +10,13 @@ mod restart;
 use std::time::{Duration, Instant};
 
 use ccrt_config::{ConfigError, ConfigNode};
+use ccrt_message::MAX_ENTRIES;
 use wasmtime::{Store, UpdateDeadline};
 
 use self::restart::GuestRestartState;
 use crate::bindings::lifecycle;
 use crate::bindings::log::Level;
+use crate::bindings::shared_plans::Dependencies;
 use crate::fault::GuestFault;
 use crate::host::{GuestHostState, PersistentHostState};
 use crate::log::printable;
@@ -38,6 +40,13 @@ enum GuestStartError {
     Fault(GuestFault),
 }
 
+/// What an instance has said at its start.
+struct GuestStartAnswer {
+    /// The guest's warnings about its configuration.
+    warnings: Vec<lifecycle::Problem>,
+    plan_dependencies: Option<Dependencies>,
+}
+
 /// The supervisor that calls a guest within its limits, and restarts it after a fault. Processors, aggregators and
 /// collectors make all their calls through it.
 pub(crate) struct GuestSupervisor {
@@ -45,6 +54,10 @@ pub(crate) struct GuestSupervisor {
     pub(crate) settings: GuestSettings,
     /// The counts that the supervisor and its owner keep. [`Self::statistics`] fills in the other fields.
     pub(crate) statistics: GuestStatistics,
+    /// The labels that the first instance has said its plans depend on. `None` means that it has said nothing.
+    pub(crate) plan_dependencies: Option<Dependencies>,
+    /// The bytes of memory below which an instance may enlarge its cache of series' text.
+    cache_memory_limit: usize,
     /// The wall time that one call may take.
     deadline: Duration,
     /// The configuration that each instance gets at its start.
@@ -73,6 +86,8 @@ impl GuestSupervisor {
         let store = new_store(&module, &settings.limits, PersistentHostState::new(&settings));
         let mut supervisor = Self {
             statistics: GuestStatistics::default(),
+            plan_dependencies: None,
+            cache_memory_limit: settings.limits.memory / 2,
             deadline,
             config_json: settings.config.to_json(),
             store: Some(store),
@@ -83,7 +98,8 @@ impl GuestSupervisor {
         };
 
         match supervisor.start_instance() {
-            Ok(warnings) => {
+            Ok(GuestStartAnswer { warnings, plan_dependencies }) => {
+                supervisor.plan_dependencies = plan_dependencies;
                 supervisor.restart_state.record_first_start();
                 let config = &supervisor.settings.config;
                 for warning in warnings.iter().take(MAX_CONFIG_WARNINGS) {
@@ -114,6 +130,11 @@ impl GuestSupervisor {
     /// Returns `true` if the next call goes to an instance that has done no work, and so can't have leaked memory.
     pub(crate) fn is_fresh(&self) -> bool {
         self.restart_state.is_fresh()
+    }
+
+    /// Returns `true` if the current instance may enlarge its cache of series' text.
+    pub(crate) fn has_memory_for_caches(&mut self) -> bool {
+        self.host_state().memory_limiter.used_bytes < self.cache_memory_limit
     }
 
     /// Records that the current instance has done work.
@@ -151,8 +172,11 @@ impl GuestSupervisor {
         }
 
         match self.start_instance() {
+            Ok(answer) if answer.plan_dependencies != self.plan_dependencies => {
+                Err(self.fail(GuestFault::Contract("each instance must declare the same labels")))
+            }
             // The first instance has given the same warnings.
-            Ok(_warnings) => {
+            Ok(_) => {
                 self.restart_state.record_restart(began, Instant::now());
                 Ok(())
             }
@@ -216,7 +240,11 @@ impl GuestSupervisor {
         self.discard_instance();
         match &fault {
             GuestFault::Trap { backtrace, .. } => self.host_state().persistent.log.write_backtrace(backtrace),
-            GuestFault::Memory { .. } => self.log(Level::Info, format_args!("restarting, because {fault}")),
+            GuestFault::Memory { .. } => {
+                // The guest's own data may need the memory that the cache took.
+                self.cache_memory_limit /= 2;
+                self.log(Level::Info, format_args!("restarting, because {fault}"));
+            }
             _ => {}
         }
 
@@ -244,22 +272,31 @@ impl GuestSupervisor {
         }
     }
 
-    /// Creates an instance and calls its `start` function. Returns the guest's warnings about its configuration.
-    fn start_instance(&mut self) -> Result<Vec<lifecycle::Problem>, GuestStartError> {
+    /// Creates an instance and calls its functions `start` and `declare`.
+    fn start_instance(&mut self) -> Result<GuestStartAnswer, GuestStartError> {
         let Some(store) = &mut self.store else { return Err(GuestStartError::Fault(GuestFault::Suspended)) };
         let deadline = self.deadline.max(MIN_START_DEADLINE);
         let started = call_with_deadline(&self.module, store, deadline, |store| {
             let (lifecycle, exports) = self.module.instantiate(store)?;
-            let answer = lifecycle.call_start(store, &self.config_json)?;
-            Ok((exports, answer))
+            let answer = lifecycle.call_start(&mut *store, &self.config_json)?;
+            let dependencies = match &exports.shared_plans {
+                Some(shared_plans) if answer.is_ok() => shared_plans.call_declare(store)?,
+                _ => None,
+            };
+            Ok((exports, answer, dependencies))
         });
 
         let output_limit = self.settings.limits.output;
-        let (exports, answer) =
+        let (exports, answer, plan_dependencies) =
             started.map_err(|error| GuestStartError::Fault(GuestFault::from_wasmtime(&error, output_limit)))?;
         let warnings = answer.map_err(GuestStartError::ConfigRefused)?;
+        if let Some(Dependencies { tags, meta, .. }) = &plan_dependencies
+            && tags.len().max(meta.len()) > MAX_ENTRIES
+        {
+            return Err(GuestStartError::Fault(GuestFault::Contract("it declares more labels than a series can have")));
+        }
         self.exports = Some(exports);
-        Ok(warnings)
+        Ok(GuestStartAnswer { warnings, plan_dependencies })
     }
 }
 

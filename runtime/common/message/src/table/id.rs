@@ -1,0 +1,80 @@
+//! The ways of referring to a series of a series table.
+//!
+//! To *retire* a series is to evict it from the table, which frees its id for reuse.
+
+use crate::Series;
+
+/// The number that stands for a series of one [`SeriesTable`](super::SeriesTable), so that batches and per-series state
+/// needn't hold or hash the series' text. The table reuses an id after retiring it.
+///
+/// Series with a host name and series without one are numbered apart, and the lowest bit tells the two kinds apart. So
+/// state that is kept only for the few series without a host name needs only a short array.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct SeriesId(u32);
+
+impl SeriesId {
+    /// An id that no table gives out.
+    const INVALID: Self = Self(u32::MAX);
+
+    pub(super) fn without_host(position: usize) -> Self {
+        Self((position as u32) << 1)
+    }
+
+    pub(super) fn with_host(position: usize) -> Self {
+        Self((position as u32) << 1 | 1)
+    }
+
+    /// Returns `true` if the series has the tag [`HOST_TAG`](super::HOST_TAG).
+    #[inline]
+    pub fn has_host(self) -> bool {
+        self.kind() == 1
+    }
+
+    /// Returns 1 for a series with a host name and 0 for one without, as an index into a pair of arrays.
+    #[inline]
+    pub(crate) fn kind(self) -> usize {
+        (self.0 & 1) as usize
+    }
+
+    /// Returns the series' index in an array for its [`kind`](Self::kind).
+    #[inline]
+    pub(crate) fn position(self) -> usize {
+        (self.0 >> 1) as usize
+    }
+}
+
+/// An id that may be kept while the table retires series, because the table can tell whether it is still valid. The
+/// default is valid in no table.
+#[derive(Clone, Copy, Debug)]
+pub struct WeakSeriesId {
+    pub(super) id: SeriesId,
+    /// The number of times that `id` had been retired when it stood for the series.
+    pub(super) generation: u32,
+}
+
+impl Default for WeakSeriesId {
+    fn default() -> Self {
+        Self { id: SeriesId::INVALID, generation: 0 }
+    }
+}
+
+/// A series together with its last known id, for code that keeps referring to a series that the table may retire.
+///
+/// [`SeriesTable::resolve`](super::SeriesTable::resolve) returns the current id.
+#[derive(Clone, Debug)]
+pub struct SeriesHandle {
+    pub(super) series: Series,
+    pub(super) last_id: WeakSeriesId,
+}
+
+impl SeriesHandle {
+    /// Returns a handle that has no id yet.
+    pub fn new(series: Series) -> Self {
+        Self { series, last_id: WeakSeriesId::default() }
+    }
+
+    /// Returns the handle's series.
+    pub fn series(&self) -> &Series {
+        &self.series
+    }
+}
