@@ -5,8 +5,8 @@
 //! numbers, or as whole messages.
 
 use ccrt_guest::{
-    Candidate, Config, Decision, Edit, Field, Guest, Message, Messages, Numbers, Outcome, Output, Plan, Problem,
-    Sample, Scale, Target, ValueType,
+    Candidate, Config, Decision, Edit, Field, Guest, Message, Numbers, Output, Plan, Problem, Sample, Scale, Target,
+    ValueType, View, ViewOutput, Views,
 };
 
 /// The options of this module, as written in the configuration file.
@@ -91,16 +91,21 @@ impl Numbers for ParityProcessor {
     }
 }
 
-impl Messages for ParityProcessor {
-    fn message(&mut self, message: Message) -> Outcome {
-        let Message { name, tags, meta, fields, time } = message.with_tag("site", &self.site);
-        let metric = |Field { key, value }| Message {
-            tags: tags.clone(),
-            meta: meta.clone(),
-            ..Message::metric(format!("{name}_{key}"), value, time)
-        };
-        Outcome::Replace(fields.into_iter().map(metric).collect())
+impl Views for ParityProcessor {
+    fn view(&mut self, message: View, output: &mut ViewOutput) -> Result<(), String> {
+        let tagged = message.clone().with_tag("site", &self.site);
+        for (key, value) in message.fields() {
+            let renamed = tagged.clone().with_name(format_args!("{}_{key}", message.name()));
+            match value.number() {
+                Some(number) => output.push(renamed.with_value(number)),
+                None => {
+                    let fields = vec![Field { key: "value".into(), value }];
+                    output.push_message(Message { fields, ..renamed.to_message() });
+                }
+            }
+        }
+        Ok(())
     }
 }
 
-ccrt_guest::export!(ParityProcessor: Plan + Numbers + Messages);
+ccrt_guest::export!(ParityProcessor: Plan + Numbers + Views);

@@ -57,6 +57,31 @@ pub mod messages {
     });
 }
 
+pub mod samples {
+    wit_bindgen::generate!({
+        path: "wit",
+        inline: "package ccrt:sdk-samples; world only-samples { export ccrt:guest/samples@1.1.0; }",
+        world: "ccrt:sdk-samples/only-samples",
+        generate_all,
+        with: { "ccrt:guest/types@1.1.0": crate::bindings::ccrt::guest::types },
+        pub_export_macro: true,
+        export_macro_name: "export_samples",
+        default_bindings_module: "ccrt_guest::bindings::samples",
+    });
+}
+
+pub mod shared_plans {
+    wit_bindgen::generate!({
+        path: "wit",
+        inline: "package ccrt:sdk-shared-plans; world only-shared-plans { export ccrt:guest/shared-plans@1.1.0; }",
+        world: "ccrt:sdk-shared-plans/only-shared-plans",
+        generate_all,
+        pub_export_macro: true,
+        export_macro_name: "export_shared_plans",
+        default_bindings_module: "ccrt_guest::bindings::shared_plans",
+    });
+}
+
 pub mod aggregate {
     wit_bindgen::generate!({
         path: "wit",

@@ -17,10 +17,21 @@ macro_rules! export {
     ($guest:ty: $first:ident $(+ $further:ident)*) => {
         #[doc(hidden)]
         pub type __CcrtExport = $crate::Export<$guest>;
+        #[doc(hidden)]
+        pub type __CcrtViewsExport = $crate::ViewsExport<$guest, $crate::__numbers_support!($first $($further)*)>;
         $crate::__export_one!(Guest);
         $crate::__export_one!($first);
         $($crate::__export_one!($further);)*
     };
+}
+
+/// Gives the marker type that says whether `Numbers` is among a guest's traits.
+#[doc(hidden)]
+#[macro_export]
+macro_rules! __numbers_support {
+    () => { $crate::WithoutNumbers };
+    (Numbers $($further:ident)*) => { $crate::WithNumbers };
+    ($other:ident $($further:ident)*) => { $crate::__numbers_support!($($further)*) };
 }
 
 /// Exports the WIT interface that belongs to one of the SDK's traits.
@@ -39,21 +50,32 @@ macro_rules! __export_one {
     (Messages) => {
         $crate::__export_one!(messages, export_messages);
     };
+    (SharedPlan) => {
+        $crate::__export_one!(plan, export_plan);
+        $crate::__export_one!(shared_plans, export_shared_plans);
+    };
+    (Views) => {
+        $crate::__export_one!(samples, export_samples, __CcrtViewsExport);
+        $crate::__export_one!(messages, export_messages, __CcrtViewsExport);
+    };
     (Aggregator) => {
         $crate::__export_one!(aggregate, export_aggregate);
     };
     (Collector) => {
         $crate::__export_one!(collect, export_collect);
     };
+    ($module:ident, $macro:ident) => {
+        $crate::__export_one!($module, $macro, __CcrtExport);
+    };
     // Native linkers refuse the exports' names, and a guest's unit tests are native. A native build
     // therefore only checks that the guest implements the trait.
-    ($module:ident, $macro:ident) => {
+    ($module:ident, $macro:ident, $adapter:ident) => {
         #[cfg(target_family = "wasm")]
-        $crate::bindings::$module::$macro!(__CcrtExport);
+        $crate::bindings::$module::$macro!($adapter);
         #[cfg(not(target_family = "wasm"))]
         const _: () = {
             fn implements<T: $crate::bindings::$module::exports::ccrt::guest::$module::Guest>() {}
-            let _ = implements::<__CcrtExport>;
+            let _ = implements::<$adapter>;
         };
     };
 }
@@ -109,9 +131,15 @@ pub(crate) fn with_guest<G: Guest, R>(call: impl FnOnce(&mut G) -> R) -> R {
 
 /// Calls `call` with the running guest and the states of its series, which are of type `S`.
 pub(crate) fn with_states<G: Guest, S: 'static, R>(call: impl FnOnce(&mut G, &mut SeriesStateTable<S>) -> R) -> R {
+    with_state_table(|states| with_guest(|guest| call(guest, states)))
+}
+
+/// Calls `call` with the states of the guest's series, which are of type `S`.
+#[inline]
+pub(crate) fn with_state_table<S: 'static, R>(call: impl FnOnce(&mut SeriesStateTable<S>) -> R) -> R {
     STATES.with_borrow_mut(|states| {
         let states = states.get_or_insert_with(|| Box::new(SeriesStateTable::<S>(Vec::new())));
-        with_guest(|guest| call(guest, states.downcast_mut().expect("a guest is of one kind")))
+        call(states.downcast_mut().expect("a guest is of one kind"))
     })
 }
 

@@ -2,12 +2,13 @@
 //! aggregate messages.
 //!
 //! A guest is a type that implements [`Guest`] and names its other traits in [`export!`]: some of
-//! [`Plan`], [`Numbers`] and [`Messages`] for a processor, or else [`Aggregator`] or [`Collector`].
+//! [`Plan`], [`Numbers`] and [`Views`] for a processor, or else [`Aggregator`] or [`Collector`].
+//! [`SharedPlan`] can take the place of `Plan`, and [`Messages`] that of `Views`.
 //! This crate deals with batches, series ids and their lifetimes, so that a guest sees one
-//! [`Series`], [`Sample`] or [`Message`] at a time.
+//! [`Series`], [`Sample`] or message at a time.
 //!
 //! ```
-//! use ccrt_guest::{Config, Guest, Message, Messages, Outcome, Problem};
+//! use ccrt_guest::{Config, Guest, Problem, View, ViewOutput, Views};
 //!
 //! struct DropLoopback;
 //!
@@ -17,13 +18,16 @@
 //!     }
 //! }
 //!
-//! impl Messages for DropLoopback {
-//!     fn message(&mut self, message: Message) -> Outcome {
-//!         if message.tag("stype-id") == Some("lo") { Outcome::Drop } else { Outcome::Keep }
+//! impl Views for DropLoopback {
+//!     fn view(&mut self, message: View, output: &mut ViewOutput) -> Result<(), String> {
+//!         if message.tag("stype-id") != Some("lo") {
+//!             output.push(message);
+//!         }
+//!         Ok(())
 //!     }
 //! }
 //!
-//! ccrt_guest::export!(DropLoopback: Messages);
+//! ccrt_guest::export!(DropLoopback: Views);
 //! ```
 
 mod aggregator;
@@ -36,6 +40,8 @@ mod model;
 mod number;
 mod processor;
 mod results;
+mod shared_plan;
+mod view;
 
 pub use aggregator::Aggregator;
 pub use bindings::aggregate::exports::ccrt::guest::aggregate::Interval;
@@ -44,6 +50,7 @@ pub use bindings::ccrt::guest::types::{Edit, Field, FieldType, Label, Message, S
 pub use bindings::ccrt::guest::{commands, node, readings, state, tcp};
 pub use bindings::lifecycle::exports::ccrt::guest::lifecycle::Problem;
 pub use bindings::messages::exports::ccrt::guest::messages::Outcome;
+pub use bindings::shared_plans::exports::ccrt::guest::shared_plans::Dependencies;
 pub use capabilities::{files, http};
 pub use collector::Collector;
 pub use config::{Config, Guest};
@@ -52,6 +59,10 @@ pub use export::Export;
 pub use number::{Number, Sample, Scale};
 pub use processor::{Candidate, Decision, Messages, Numbers, Output, Plan, Target};
 pub use results::{Declared, Results};
+pub use shared_plan::{SeriesGroup, SharedPlan};
+pub use view::{View, ViewOutput, Views};
+#[doc(hidden)]
+pub use view::{ViewsExport, WithNumbers, WithoutNumbers};
 
 /// The operator's log, and the guest's own counters. `println!` and `eprintln!` go to the log as well.
 pub mod log {

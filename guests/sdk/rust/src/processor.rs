@@ -32,8 +32,8 @@ pub trait Numbers: Plan {
     fn sample(&mut self, state: &mut Self::State, sample: Sample, output: &mut Output) -> Result<(), String>;
 }
 
-/// The trait for a processor that gets each message whole, with its name, tags and fields. It is the simplest tier, and
-/// the slowest.
+/// The trait for a processor that gets each message whole, with its name, tags and fields. All that text crosses the
+/// sandbox with each message, so [`Views`](crate::Views) is many times faster.
 pub trait Messages: Guest {
     /// Says what becomes of one message.
     fn message(&mut self, message: Message) -> Outcome;
@@ -50,7 +50,7 @@ pub enum Decision<S = ()> {
     Rewrite(Vec<Edit>, Option<Scale>),
     /// The messages go to [`Numbers::sample`], with this state. The series must be numeric.
     Numbers(S),
-    /// The messages go to [`Messages::message`].
+    /// The messages go to [`Views::view`](crate::Views::view) or [`Messages::message`].
     Messages,
     /// There is no plan, for this reason. The configuration key `on_error` decides what happens to the messages.
     Failed(String),
@@ -144,6 +144,44 @@ impl Output {
         self.result.rows.push(target, time, value.into());
         self.result.origins.push(self.row);
     }
+
+    pub(crate) fn with_capacity(rows: usize) -> Self {
+        let result = numbers::Output {
+            rows: Columns::with_capacity(rows),
+            origins: Vec::with_capacity(rows),
+            failures: Vec::new(),
+        };
+        // `process_row` sets `source` and `time` before the guest sees them.
+        Self { result, row: 0, source: Target { id: 0, value_type: ValueType::Float }, time: 0 }
+    }
+
+    /// Passes one input row of the series `id` to the guest, which pushes its results here.
+    #[inline]
+    pub(crate) fn process_row<G: Numbers>(
+        &mut self,
+        guest: &mut G,
+        series: &mut TypedSeriesState<G::State>,
+        id: u32,
+        time: i64,
+        bits: u64,
+    ) -> Result<(), String> {
+        self.source = Target { id, value_type: series.value_type };
+        self.time = time;
+        let sample = Sample { time, value: Number::from_bits(series.value_type, bits) };
+        guest.sample(&mut series.state, sample, self)
+    }
+
+    /// Removes the samples that have been pushed, and passes the id, time and bits of each to `take`.
+    #[inline]
+    pub(crate) fn drain_rows(&mut self, mut take: impl FnMut(u32, i64, u64)) {
+        for (id, time, bits) in self.result.rows.rows() {
+            take(id, time, bits);
+        }
+        self.result.rows.ids.clear();
+        self.result.rows.times.clear();
+        self.result.rows.values.clear();
+        self.result.origins.clear();
+    }
 }
 
 impl Columns {
@@ -202,21 +240,12 @@ fn plan_series<G: Plan>(
 
 impl<G: Numbers> numbers::Guest for Export<G> {
     fn process(input: Columns) -> numbers::Output {
-        let rows = Columns::with_capacity(input.ids.len());
-        let result = numbers::Output { rows, origins: Vec::with_capacity(input.ids.len()), failures: Vec::new() };
-        // The loop sets `row`, `source` and `time` before the guest sees them.
-        let mut output = Output { result, row: 0, source: Target { id: 0, value_type: ValueType::Float }, time: 0 };
-
+        let mut output = Output::with_capacity(input.ids.len());
         with_states::<G, G::State, _>(|guest, states| {
             for (row, (id, time, bits)) in (0..).zip(input.rows()) {
+                output.row = row;
                 let processed = match states.get_mut(id) {
-                    Some(series) => {
-                        output.row = row;
-                        output.source = Target { id, value_type: series.value_type };
-                        output.time = time;
-                        let sample = Sample { time, value: Number::from_bits(series.value_type, bits) };
-                        guest.sample(&mut series.state, sample, &mut output)
-                    }
+                    Some(series) => output.process_row(guest, series, id, time, bits),
                     None => Err("`Numbers` must be exported together with `Plan`".into()),
                 };
                 if let Err(reason) = processed {

@@ -1,6 +1,6 @@
 //! Tags the metrics whose value is above a limit, and drops those named `debug`.
 
-use ccrt_guest::{Config, Guest, Message, Messages, Outcome, Problem};
+use ccrt_guest::{Config, Guest, Problem, View, ViewOutput, Views};
 
 #[derive(serde::Deserialize)]
 pub struct Hot {
@@ -13,16 +13,16 @@ impl Guest for Hot {
     }
 }
 
-impl Messages for Hot {
-    fn message(&mut self, message: Message) -> Outcome {
-        if message.name == "debug" {
-            Outcome::Drop
-        } else if message.value().is_some_and(|value| value.to_f64() > self.limit.unwrap_or(90.0)) {
-            Outcome::Replace(vec![message.with_tag("hot", "yes")])
-        } else {
-            Outcome::Keep
+impl Views for Hot {
+    fn view(&mut self, mut message: View, output: &mut ViewOutput) -> Result<(), String> {
+        if message.value().is_some_and(|value| value.to_f64() > self.limit.unwrap_or(90.0)) {
+            message = message.with_tag("hot", "yes");
         }
+        if message.name() != "debug" {
+            output.push(message);
+        }
+        Ok(())
     }
 }
 
-ccrt_guest::export!(Hot: Messages);
+ccrt_guest::export!(Hot: Views);

@@ -1,0 +1,119 @@
+//! Notes the changes to a message's name and labels in one buffer, so that two lists can be compared in one step.
+
+use std::fmt::Display;
+use std::io::Write;
+
+use crate::{Edit, Label, Message};
+
+/// The byte that ends a key or a value. It doesn't occur in UTF-8, so no text can be mistaken for it.
+const END: u8 = 0xff;
+
+/// The capacity with which a list begins, which is enough for a few changes.
+const INITIAL_BYTES: usize = 64;
+
+/// The part of a message that a [`Change`] affects, and how.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum ChangeKind {
+    Rename,
+    SetTag,
+    RemoveTag,
+    SetMeta,
+    RemoveMeta,
+}
+
+impl ChangeKind {
+    /// All kinds, each at the index of its number.
+    const ALL: [Self; 5] = [Self::Rename, Self::SetTag, Self::RemoveTag, Self::SetMeta, Self::RemoveMeta];
+}
+
+/// One change in a [`ChangeList`]. A renaming has no key, and a removal has no value.
+pub(super) struct Change<'a> {
+    pub(super) kind: ChangeKind,
+    key: &'a str,
+    pub(super) value: &'a str,
+}
+
+impl Change<'_> {
+    pub(super) fn to_edit(&self) -> Edit {
+        match self.kind {
+            ChangeKind::Rename => Edit::Rename(self.value.into()),
+            ChangeKind::SetTag => Edit::tag(self.key, self.value),
+            ChangeKind::RemoveTag => Edit::RemoveTag(self.key.into()),
+            ChangeKind::SetMeta => Edit::meta(self.key, self.value),
+            ChangeKind::RemoveMeta => Edit::RemoveMeta(self.key.into()),
+        }
+    }
+
+    pub(super) fn apply(&self, message: &mut Message) {
+        let labels = match self.kind {
+            ChangeKind::Rename => {
+                message.name = self.value.into();
+                return;
+            }
+            ChangeKind::SetTag | ChangeKind::RemoveTag => &mut message.tags,
+            ChangeKind::SetMeta | ChangeKind::RemoveMeta => &mut message.meta,
+        };
+        labels.retain(|label| label.key != self.key);
+        if matches!(self.kind, ChangeKind::SetTag | ChangeKind::SetMeta) {
+            labels.push(Label::new(self.key, self.value));
+        }
+    }
+}
+
+/// The changes to one message, in order. Each is stored as its kind's number, its key, [`END`], its value and [`END`].
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(super) struct ChangeList(Vec<u8>);
+
+impl ChangeList {
+    #[inline]
+    pub(super) fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    pub(super) fn heap_bytes(&self) -> usize {
+        self.0.len()
+    }
+
+    #[inline]
+    pub(super) fn push(&mut self, kind: ChangeKind, key: &str, value: impl Display) {
+        if self.0.is_empty() {
+            self.0.reserve(INITIAL_BYTES);
+        }
+        self.0.push(kind as u8);
+        self.0.extend_from_slice(key.as_bytes());
+        self.0.push(END);
+        // Writing to a vector can't fail.
+        let _ = write!(self.0, "{value}");
+        self.0.push(END);
+    }
+
+    pub(super) fn iter(&self) -> impl Iterator<Item = Change<'_>> {
+        let mut parts = self.0.split(|&byte| byte == END);
+        std::iter::from_fn(move || {
+            let (&kind, key) = parts.next()?.split_first()?;
+            let key = str::from_utf8(key).ok()?;
+            let value = str::from_utf8(parts.next()?).ok()?;
+            Some(Change { kind: ChangeKind::ALL[usize::from(kind)], key, value })
+        })
+    }
+
+    /// Returns the value of the label `key` after these changes. `set` and `remove` are the kinds for tags, or for meta.
+    #[inline]
+    pub(super) fn label_after<'a>(
+        &'a self,
+        original: Option<&'a str>,
+        key: &str,
+        set: ChangeKind,
+        remove: ChangeKind,
+    ) -> Option<&'a str> {
+        let mut value = original;
+        for change in self.iter().filter(|change| change.key == key) {
+            if change.kind == set {
+                value = Some(change.value);
+            } else if change.kind == remove {
+                value = None;
+            }
+        }
+        value
+    }
+}
