@@ -35,10 +35,10 @@ fn a_file_that_is_no_guest_gets_a_message_that_says_why() {
         (exporting(["lifecycle", "plan"]), "it has the wrong interface"),
         (replaced("wasi:cli/exit", "wasi:cli/quit"), "wasi:cli/quit"),
         (
-            replaced("@1.0.0", "@2.0.0"),
-            "it was built for version 2.0.0 of the interface ccrt:guest, and this runtime has 1.0",
+            replaced("@1.1.0", "@2.0.0"),
+            "it was built for version 2.0.0 of the interface ccrt:guest, and this runtime has 1.1",
         ),
-        (replaced("@1.0.0", "@1.9.0"), "it was built for version 1.9.0"),
+        (replaced("@1.1.0", "@1.9.0"), "it was built for version 1.9.0"),
     ] {
         TestDirectory::new()
             .write("m.wasm", bytes)

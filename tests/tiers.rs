@@ -72,6 +72,8 @@ fn condition() -> impl Strategy<Value = String> {
             "msg.HasField('k')",
             "len(tags) > 1",
             "msg.IsMetric()",
+            "hostname == 'n1'",
+            "tag.typeid == '1'",
         ][..],
     );
     let on_sample = select(
@@ -145,8 +147,8 @@ fn rules() -> impl Strategy<Value = Value> {
     let rule = (
         select(stages),
         condition(),
-        select(&["k", "unit", "type-id", "value"][..]),
-        select(&["x", "k", "unit"][..]),
+        select(&["k", "unit", "type-id", "value", "hostname"][..]),
+        select(&["x", "k", "unit", "hostname"][..]),
         select(&["", "K", "Mi"][..]),
     );
 
@@ -203,7 +205,9 @@ fn lines() -> impl Strategy<Value = String> {
             "k=0,value=2000i",
         ][..],
     );
-    vec((series, fields, 1..3).prop_map(|(series, fields, time)| format!("{series} {fields} {time}\n")), 1..60)
+    let host = select(&["", ",hostname=n1", ",hostname=n2"][..]);
+    let line = (series, host, fields, 1..3);
+    vec(line.prop_map(|(series, host, fields, time)| format!("{series}{host} {fields} {time}\n")), 1..60)
         .prop_map(|lines| lines.concat())
 }
 
@@ -274,6 +278,42 @@ fn many_conditions_on_the_value_still_run_on_columns() {
     let [kept, _] = process_in_batches(&mut processor, &lines(|n| format!("a value={n} 0\n")), 16, 1000);
     assert_eq!(kept, lines(|n| format!("a,level={n} value={n} 0\n")));
     assert_eq!(processor.statistics().as_numbers, 80);
+}
+
+#[test]
+fn the_rules_plan_once_for_all_series_that_agree_in_what_they_read() {
+    // The condition fails once for each plan, and the guest counts that.
+    let rules = |condition: &str| {
+        json!({
+            "add_tags_if": [{"if": format!("name > 1 || {condition}"), "key": "k", "value": "v"}],
+            "delete_tags_if": [{"if": "true", "key": "type-id"}],
+        })
+    };
+    let mut input = String::new();
+    let mut expected = String::new();
+    for n in 0..24 {
+        let labels = format!("hostname=n{},rack={}", n % 4, n % 2);
+        input += &format!("a,{labels},type-id={} value={n} 0\n", n / 4);
+        expected += &format!("a,{labels} value={n} 0\n");
+    }
+
+    for (condition, plans) in
+        [("false", 1), ("tag.rack == 'x'", 2), ("hostname == 'x'", 4), ("typeid == 'x'", 6), ("len(tags) == 0", 24)]
+    {
+        let mut processor = start_rules_guest(&rules(condition));
+        let [kept, _] = process_in_batches(&mut processor, &parse(&input), 5, 1000);
+        assert_eq!(kept, parse(&expected), "{condition}");
+        assert_eq!(processor.statistics().counters["failed_conditions"], plans, "{condition}");
+    }
+}
+
+#[test]
+fn a_long_label_can_be_moved_by_a_shared_plan() {
+    let rules = json!({"move_tag_to_meta_if": [{"if": "true", "key": "k", "value": "m"}]});
+    let long = "x".repeat(50_000);
+    let input = parse(&format!("a,hostname=n1,k={long} value=1 0"));
+    let [kept, _] = process_in_batches(&mut start_rules_guest(&rules), &input, 1, 1000);
+    assert_eq!(kept, parse(&format!("a,hostname=n1,meta.m={long} value=1 0")));
 }
 
 #[test]

@@ -41,7 +41,7 @@ pub use environment::ExprEnvironment;
 pub use error::{EvalError, ExprSyntaxError};
 pub use expr::Expr;
 pub use input::{ExprInput, MessageSection};
-pub use names::{look_up_label, warn_about_free_names};
+pub use names::{label_alias, look_up_label, warn_about_free_names};
 pub use scope::{EmptyScope, ExprScope, SampleScope};
 pub use threshold::SampleThreshold;
 pub use topology::HardwareLevel;

@@ -13,11 +13,16 @@ const USUAL_LABELS: [&str; 8] = ["source", "group", "unit", "oldname", "hostname
 /// Looks up a tag or a meta entry with `find`. As in cc-lib, `typeid` and `stypeid` fall back to
 /// `type-id` and `stype-id`.
 pub fn look_up_label<T>(key: &str, find: impl Fn(&str) -> Option<T>) -> Option<T> {
-    find(key).or_else(|| match key {
-        "typeid" => find("type-id"),
-        "stypeid" => find("stype-id"),
+    find(key).or_else(|| find(label_alias(key)?))
+}
+
+/// Returns the key that [`look_up_label`] falls back to, or `None` if there is none for `key`.
+pub fn label_alias(key: &str) -> Option<&'static str> {
+    match key {
+        "typeid" => Some("type-id"),
+        "stypeid" => Some("stype-id"),
         _ => None,
-    })
+    }
 }
 
 /// Warns about each unusual bare name in `condition`, which was read from `setting`. A bare name

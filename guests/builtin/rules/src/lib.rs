@@ -9,10 +9,13 @@
 //! `DecisionTree`. A tree with one simple leaf becomes a plan that the host carries out alone. Other trees run here
 //! for each sample, through a `SeriesTree`. Where no tree can express the rules, they run on whole messages: the host
 //! passes in each message with its name, tags and fields, which is the slowest way.
+//!
+//! `LabelUsage` finds the labels that the rules read. All series that agree in those are planned once.
 
 mod action;
 mod config;
 mod draft;
+mod labels;
 mod legacy;
 mod planner;
 mod rule;
@@ -21,7 +24,8 @@ mod stage;
 mod tree;
 
 use ccrt_guest::{
-    Candidate, Config, Decision, Guest, Message, Messages, Numbers, Outcome, Output, Plan, Problem, Sample,
+    Config, Decision, Dependencies, Guest, Message, Messages, Numbers, Outcome, Output, Problem, Sample, SeriesGroup,
+    SharedPlan,
 };
 
 use crate::action::ActionOutcome;
@@ -44,10 +48,15 @@ impl Guest for RulesGuest {
     }
 }
 
-impl Plan for RulesGuest {
+impl SharedPlan for RulesGuest {
     type State = SeriesTree;
 
-    fn plan(&mut self, series: &Candidate) -> Decision<SeriesTree> {
+    fn dependencies(&self) -> Option<Dependencies> {
+        self.planner.dependencies()
+    }
+
+    fn plan_group(&mut self, group: &SeriesGroup) -> Decision<SeriesTree> {
+        let series = group.with_declared_labels_only();
         let Some(mut tree) = self.planner.build_tree(series, &[]) else { return Decision::Messages };
         match &mut tree.leaves[..] {
             [TreeLeaf::Drop] => Decision::Drop,
@@ -85,4 +94,4 @@ impl Messages for RulesGuest {
     }
 }
 
-ccrt_guest::export!(RulesGuest: Plan + Numbers + Messages);
+ccrt_guest::export!(RulesGuest: SharedPlan + Numbers + Messages);

@@ -8,10 +8,11 @@ use std::collections::VecDeque;
 use std::rc::Rc;
 
 use ccrt_expr::Expr;
-use ccrt_guest::Series;
+use ccrt_guest::{Dependencies, Series};
 
 use crate::action::ActionOutcome;
 use crate::draft::MessageDraft;
+use crate::labels::LabelUsage;
 use crate::rule::{MessageRule, RulesOutcome, run_rules};
 use crate::tree::{DecisionNode, DecisionTree, TreeBranch, TreeLeaf};
 
@@ -22,16 +23,27 @@ const MAX_TREE_DEPTH: usize = 3;
 /// The number of distinct trees that are kept for further series to share.
 const MAX_CACHED_TREES: usize = 64;
 
+/// The longest text of a series that gets a shared tree. A rule can copy that text into an edit, and the host limits the
+/// size of a shared plan's edits.
+const MAX_SHARED_TEXT_BYTES: usize = 4096;
+
 /// The builder of each series' decision tree. It holds the rules, and lets series share equal trees.
 pub(crate) struct RulePlanner {
     rules: Vec<MessageRule>,
+    /// `None` means that the rules are shown each series with all its labels.
+    label_usage: Option<LabelUsage>,
     /// The distinct trees that series were last given, the latest first.
     cached_trees: VecDeque<Rc<DecisionTree>>,
 }
 
 impl RulePlanner {
     pub(crate) fn new(rules: Vec<MessageRule>) -> Self {
-        Self { rules, cached_trees: VecDeque::new() }
+        Self { label_usage: LabelUsage::of(&rules), rules, cached_trees: VecDeque::new() }
+    }
+
+    /// Returns the labels that the trees depend on, or `None` for all of them.
+    pub(crate) fn dependencies(&self) -> Option<Dependencies> {
+        self.label_usage.as_ref().map(LabelUsage::dependencies)
     }
 
     pub(crate) fn rules(&self) -> &[MessageRule] {
@@ -41,6 +53,11 @@ impl RulePlanner {
     /// Builds the tree for those samples of `series` whose first conditions have the results in
     /// `path`. Returns `None` if the rules need whole messages.
     pub(crate) fn build_tree(&self, series: &Series, path: &[bool]) -> Option<DecisionTree> {
+        if self.label_usage.is_some() && text_bytes(series) > MAX_SHARED_TEXT_BYTES {
+            return None;
+        }
+        let completed = self.label_usage.as_ref().map(|usage| usage.with_unread_labels(series));
+        let series = completed.as_ref().unwrap_or(series);
         let mut builder = DecisionTreeBuilder {
             rules: &self.rules,
             series,
@@ -65,6 +82,11 @@ impl RulePlanner {
         self.cached_trees.push_front(shared.clone());
         shared
     }
+}
+
+/// Returns the length of the name and of all labels' values.
+fn text_bytes(series: &Series) -> usize {
+    series.name.len() + series.tags.iter().chain(&series.meta).map(|label| label.value.len()).sum::<usize>()
 }
 
 /// The state of building one tree.
