@@ -34,6 +34,7 @@ mod schema;
 #[cfg(feature = "store")]
 mod server_under_test;
 mod servers;
+mod shared_plans;
 mod sinks;
 #[cfg(all(feature = "server", feature = "slurm"))]
 mod slurm;

@@ -7,12 +7,13 @@
 use std::fs;
 use std::path::Path;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow};
 use ccrt_message::{Batch, Message, Series, SeriesTable};
 use ccrt_sandbox::{
     GuestAggregator, GuestCollector, GuestKind, GuestProcessor, GuestSettings, GuestStatistics, HostContext, Module,
-    TestEnvironment, Tier,
+    SlowPathCause, TestEnvironment, Tier,
 };
 use ccrt_system::Host;
 use tempfile::TempDir;
@@ -45,6 +46,8 @@ pub(crate) struct GuestHarness {
     node_root: TempDir,
     /// A line for each round in which a collector has failed. It stays empty for the other kinds.
     failed_rounds: Vec<String>,
+    /// The time that a processor's batches have taken, in the guest and in the host.
+    processing_time: Duration,
 }
 
 impl GuestHarness {
@@ -74,7 +77,15 @@ impl GuestHarness {
         };
         let guest = started.map_err(|error| anyhow!(append_log(&error.to_string(), environment.take_log())))?;
 
-        Ok(Self { guest, table: SeriesTable::default(), environment, mocks, node_root, failed_rounds: Vec::new() })
+        Ok(Self {
+            guest,
+            table: SeriesTable::default(),
+            environment,
+            mocks,
+            node_root,
+            failed_rounds: Vec::new(),
+            processing_time: Duration::ZERO,
+        })
     }
 
     /// Runs every round of the scenario with its own messages, and returns the guest's output.
@@ -108,7 +119,9 @@ impl GuestHarness {
                 for chunk in messages.chunks(batch_size) {
                     let mut batch = to_batch(chunk, table);
                     let mut dropped = Vec::new();
+                    let began = Instant::now();
                     processor.process(&mut batch, table, &mut dropped);
+                    self.processing_time += began.elapsed();
                     output.extend(batch.messages(table));
                 }
                 Ok(output)
@@ -154,6 +167,21 @@ impl GuestHarness {
             GuestUnderTest::Aggregator(_) => Some("ignored"),
             GuestUnderTest::Collector(_) => None,
         }
+    }
+
+    /// Returns the reason why a processor has got or returned the text of a series' messages, or `None` if it hasn't.
+    pub(crate) fn slow_path_cause(&mut self, series: &Series) -> Option<SlowPathCause> {
+        let GuestUnderTest::Processor(processor) = &mut self.guest else { return None };
+        processor.slow_path_cause(self.table.intern(series), &self.table)
+    }
+
+    /// Returns true if the guest is a processor that is asked about each series, and shares no plan between series.
+    pub(crate) fn plans_each_series(&self) -> bool {
+        matches!(&self.guest, GuestUnderTest::Processor(processor) if !processor.shares_plans())
+    }
+
+    pub(crate) fn processing_time(&self) -> Duration {
+        self.processing_time
     }
 
     /// Describes everything that the guest has decided about a series, or returns `None` if it has decided nothing.

@@ -10,6 +10,7 @@ mod case;
 mod case_file;
 mod checks;
 mod compare;
+mod costs;
 mod harness;
 mod lines;
 mod mocks;
@@ -18,7 +19,7 @@ mod report;
 mod scenario;
 mod soak;
 
-use ccrt_sandbox::Module;
+use ccrt_sandbox::{GuestKind, Module};
 
 pub use case::TestCase;
 pub use options::TestOptions;
@@ -53,6 +54,16 @@ pub fn test(module: &Module, cases: &[TestCase], options: &TestOptions) -> TestR
     checks::run(module, &scenarios, &mut report);
     if let Some(largest) = scenarios.iter().max_by_key(|scenario| scenario.messages().count()) {
         soak::run(module, largest, options, &mut report);
+    }
+    // Measuring a guest that traps would take long and say nothing.
+    let has_passed = report.passed();
+    for scenario in &scenarios {
+        if has_passed
+            && scenario.kind == GuestKind::Processor
+            && let Err(error) = costs::measure(module, scenario, &mut report)
+        {
+            tracing::warn!("can't measure the cost of a message: {error:#}");
+        }
     }
     report
 }

@@ -2,7 +2,7 @@
 //!
 //! A *guest* is a running WebAssembly module. A *case* compares its output with a file, and a *check* tests what must
 //! hold for any guest. The *soak* is a long run that measures time and memory. A *tier* is the way in which the guest
-//! handles the messages of a series.
+//! handles the messages of a series. On the *slow path*, a message crosses the sandbox with all its text.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
@@ -10,6 +10,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use ccrt_config::ByteSize;
+use ccrt_sandbox::SlowPathCause;
 use serde_json::{Value, json};
 
 /// The version of the JSON report's format.
@@ -17,6 +18,9 @@ const JSON_VERSION: u32 = 1;
 
 /// The number of series that the text lists for each tier. The JSON report has them all.
 const MAX_LISTED_SERIES: usize = 5;
+
+/// The name of the slow path, beside the names of the tiers.
+pub(crate) const SLOW_PATH: &str = "slow path";
 
 /// The result of one case or one general check, which the report shows as one entry.
 struct GuestTestResult {
@@ -86,6 +90,12 @@ pub struct TestReport {
     results: Vec<GuestTestResult>,
     /// The tier of each input series, over all cases.
     pub(crate) series_tiers: BTreeSet<SeriesTier>,
+    /// The input series that take the slow path, each with the reason.
+    pub(crate) slow_series: BTreeMap<String, SlowPathCause>,
+    /// The time that a processor's message takes in each tier and on the slow path, with the host's share.
+    pub(crate) cost_by_path: BTreeMap<&'static str, Duration>,
+    /// True if a processor is asked about each series, and shares no plan between series.
+    pub(crate) plans_each_series: bool,
     /// The measurements of the soak, or `None` if the soak didn't get that far.
     pub(crate) usage: Option<MeasuredUsage>,
 }
@@ -137,12 +147,21 @@ impl TestReport {
         let results: Vec<_> = self.results.iter().map(GuestTestResult::to_json).collect();
         let series: Vec<_> =
             self.series_tiers.iter().map(|entry| json!({"series": entry.series, "tier": entry.tier})).collect();
+        let slow_series: Vec<_> = self
+            .slow_series
+            .iter()
+            .map(|(series, cause)| json!({"series": series, "reason": cause.to_string()}))
+            .collect();
+        let costs: BTreeMap<_, _> =
+            self.cost_by_path.iter().map(|(path, cost)| (path, cost.as_nanos() as u64)).collect();
         let report = json!({
             "version": JSON_VERSION,
             "passed": self.passed(),
             "results": results,
             "series": series,
+            "slow_path": slow_series,
             "nanoseconds_per_message": self.usage.map(|usage| usage.time_per_message.as_nanos() as u64),
+            "nanoseconds_by_path": costs,
             "memory_bytes": self.usage.map(|usage| usage.memory),
         });
         format!("{report:#}\n")
@@ -157,12 +176,38 @@ impl TestReport {
 
         for (tier, all_series) in series_by_tier {
             writeln!(f, "{tier}: {} series", all_series.len())?;
-            for series in all_series.iter().take(MAX_LISTED_SERIES) {
-                writeln!(f, "     {series:.200}")?;
-            }
+            write_first_series(f, &all_series)?;
         }
         Ok(())
     }
+
+    /// Writes the series that take the slow path, by reason, and what a message costs on each path.
+    fn write_costs(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut series_by_cause = BTreeMap::<SlowPathCause, Vec<&str>>::new();
+        for (series, &cause) in &self.slow_series {
+            series_by_cause.entry(cause).or_default().push(series);
+        }
+        for (cause, all_series) in series_by_cause {
+            writeln!(f, "{SLOW_PATH}: {} series, because {cause}", all_series.len())?;
+            write_first_series(f, &all_series)?;
+        }
+
+        if self.plans_each_series {
+            writeln!(f, "each series is planned by itself; a plan that declares its labels is shared between hosts")?;
+        }
+        if !self.cost_by_path.is_empty() {
+            let costs: Vec<_> = self.cost_by_path.iter().map(|(path, cost)| format!("{path} {cost:.1?}")).collect();
+            writeln!(f, "cost of a message, with the host's share: {}", costs.join(", "))?;
+        }
+        Ok(())
+    }
+}
+
+fn write_first_series(f: &mut fmt::Formatter<'_>, all_series: &[&str]) -> fmt::Result {
+    for series in all_series.iter().take(MAX_LISTED_SERIES) {
+        writeln!(f, "     {series:.200}")?;
+    }
+    Ok(())
 }
 
 impl fmt::Display for TestReport {
@@ -179,6 +224,7 @@ impl fmt::Display for TestReport {
         }
 
         self.write_tiers(f)?;
+        self.write_costs(f)?;
         if let Some(MeasuredUsage { time_per_message, memory }) = self.usage {
             writeln!(f, "{time_per_message:.1?} in the guest per message, {} of memory", ByteSize(memory))?;
         }
