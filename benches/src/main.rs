@@ -30,8 +30,9 @@ use crate::run::BenchmarkRun;
 type BenchmarkFunction = fn(&mut BenchmarkRun) -> Result<()>;
 
 /// The benchmarks with their names. Each word of a name selects the benchmark.
-const BENCHMARKS: [(&str, BenchmarkFunction); 19] = [
+const BENCHMARKS: &[(&str, BenchmarkFunction)] = &[
     ("peers standard", peers::relaying::standard_workload),
+    ("peers start", peers::relaying::from_the_start),
     ("peers million", peers::relaying::million_series),
     ("peers flood", peers::relaying::flood_of_new_series),
     ("peers idle", peers::idle::run),
@@ -54,7 +55,7 @@ const BENCHMARKS: [(&str, BenchmarkFunction); 19] = [
 
 fn main() -> Result<()> {
     let wanted_words: Vec<String> = std::env::args().skip(1).collect();
-    let names = BENCHMARKS.map(|(name, _)| name);
+    let names: Vec<_> = BENCHMARKS.iter().map(|&(name, _)| name).collect();
     for word in &wanted_words {
         if !names.iter().any(|name| has_word(name, word)) {
             bail!("unknown benchmark {word}; choose a word of {}", names.join(", "));
@@ -62,7 +63,7 @@ fn main() -> Result<()> {
     }
 
     let mut bench = BenchmarkRun::new()?;
-    for (name, benchmark) in BENCHMARKS {
+    for &(name, benchmark) in BENCHMARKS {
         if wanted_words.is_empty() || wanted_words.iter().any(|word| has_word(name, word)) {
             println!("\n## {name}\n");
             benchmark(&mut bench)?;

@@ -13,7 +13,7 @@ use crate::allocations;
 use crate::measure::{ResourceUsage, median_usages, run_and_measure};
 use crate::run::{BenchmarkRun, RuntimeBuild};
 use crate::workload::{
-    NODE_LINES, STANDARD_NODES, STANDARD_RULES, generator_command, line_of_new_series, write_standard_file,
+    NODE_LINES, NewSeriesKind, STANDARD_NODES, STANDARD_RULES, generator_command, write_standard_file,
 };
 
 /// The number of intervals in the input file.
@@ -28,8 +28,7 @@ pub(crate) fn run(bench: &mut BenchmarkRun) -> Result<()> {
 
     let compiling = run_and_measure(command_with_rules(bench, &bench.this_build)?.arg("/dev/null"))?;
 
-    let mut mawk = Command::new("mawk");
-    mawk.arg("{print $1, $2, $3}").arg(&input);
+    let mawk = mawk_command(&input);
     let mut without_rules = bench.runtime();
     without_rules.arg("process").arg(&input);
     let mut with_rules = command_with_rules(bench, &bench.this_build)?;
@@ -57,11 +56,15 @@ pub(crate) fn run(bench: &mut BenchmarkRun) -> Result<()> {
     let longer = measure_ten_times_the_intervals(bench)?;
     bench.report("the same at ten times the intervals", longer.peak_mib / with_rules.peak_mib, "x", Some(1.1));
 
-    let few = measure_new_series(bench, LINES / 2)?;
-    let many = measure_new_series(bench, 2 * LINES)?;
-    bench.report("every line a new series, CPU per line", many.cpu_seconds * 1e9 / (2 * LINES) as f64, "ns", None);
-    bench.report("every line a new series, peak memory at a million lines", few.peak_mib, "MiB", None);
-    bench.report("the same at four million", many.peak_mib / few.peak_mib, "x", Some(1.1));
+    measure_million_series(bench)?;
+
+    for kind in NewSeriesKind::ALL {
+        let few = measure_new_series(bench, kind, LINES / 2)?;
+        let many = measure_new_series(bench, kind, 2 * LINES)?;
+        bench.report(&format!("{kind}, CPU per line"), many.cpu_seconds * 1e9 / (2 * LINES) as f64, "ns", None);
+        bench.report(&format!("{kind}, peak memory at a million lines"), few.peak_mib, "MiB", None);
+        bench.report("the same at four million", many.peak_mib / few.peak_mib, "x", Some(1.1));
+    }
     Ok(())
 }
 
@@ -84,12 +87,34 @@ fn measure_ten_times_the_intervals(bench: &BenchmarkRun) -> Result<ResourceUsage
     usage
 }
 
+/// Measures the rules on three intervals of a million series, beside mawk.
+fn measure_million_series(bench: &mut BenchmarkRun) -> Result<()> {
+    let path = bench.path("million.lp");
+    let intervals = 3;
+    ensure!(generator_command(1_000_000 / NODE_LINES, intervals).stdout(File::create(&path)?).status()?.success());
+
+    let mut with_rules = command_with_rules(bench, &bench.this_build)?;
+    with_rules.arg(&path);
+    let [mawk, with_rules] = median_usages([mawk_command(&path), with_rules])?;
+    let ratio = with_rules.cpu_seconds / mawk.cpu_seconds;
+    bench.report("ten rules, three intervals of a million series, CPU", ratio, "x mawk", Some(8.0));
+    bench.report("the same, peak memory", with_rules.peak_mib, "MiB", Some(250.0));
+    Ok(())
+}
+
+/// Returns the command that `runtime process` is compared with.
+fn mawk_command(input: &Path) -> Command {
+    let mut mawk = Command::new("mawk");
+    mawk.arg("{print $1, $2, $3}").arg(input);
+    mawk
+}
+
 /// Measures the rules on a file in which every line belongs to a new series.
-fn measure_new_series(bench: &BenchmarkRun, lines: usize) -> Result<ResourceUsage> {
+fn measure_new_series(bench: &BenchmarkRun, kind: NewSeriesKind, lines: usize) -> Result<ResourceUsage> {
     let path = bench.path("new.lp");
     let mut file = BufWriter::new(File::create(&path)?);
     for number in 0..lines {
-        file.write_all(line_of_new_series(number).as_bytes())?;
+        file.write_all(kind.line(number).as_bytes())?;
     }
     file.flush()?;
 

@@ -61,7 +61,7 @@ fn measure_pause(bench: &mut BenchmarkRun) -> Result<()> {
     let interval_ratio = median(first_intervals) / median(usual_intervals);
     bench.report("the request that meets a swap waits longer by", (first_request - usual_request) * 1e3, "ms", None);
     bench.report("the same, beside a usual request of 200 lines", first_request / usual_request, "x", None);
-    bench.report("the interval after a swap, which plans 20,000 series", interval_ratio, "x", None);
+    bench.report("the interval after a swap, which plans 20,000 series", interval_ratio, "x", Some(3.0));
     Ok(())
 }
 

@@ -3,6 +3,7 @@
 //! The standard workload is the made-up line protocol that `workload.py` prints, and the standard rules are those in
 //! `rules.json`.
 
+use std::fmt;
 use std::fs::File;
 use std::ops::Range;
 use std::path::Path;
@@ -53,16 +54,46 @@ pub(crate) fn standard_bodies(nodes: usize, intervals: usize, lines_per_body: us
     Ok(split_into_bodies(str::from_utf8(&output.stdout)?, lines_per_body))
 }
 
-/// Returns a line whose series is different for each `number`.
-pub(crate) fn line_of_new_series(number: usize) -> String {
-    let value = number % 100;
-    format!("cpu_user,cluster=c1,hostname=n{number:07},type=hwthread,type-id=0 value={value} 1700000000000000000\n")
+/// The way in which each line of a flood differs from all earlier ones.
+#[derive(Clone, Copy)]
+pub(crate) enum NewSeriesKind {
+    /// The host name is new, and the rest of the series is known.
+    Host,
+    /// The value of another tag is new, so the series shares its text with no other.
+    Tag,
 }
 
-/// Returns bodies with one line of a new series for each of the numbers.
+impl NewSeriesKind {
+    pub(crate) const ALL: [Self; 2] = [Self::Host, Self::Tag];
+
+    /// Returns a line whose series is different for each `number`.
+    pub(crate) fn line(self, number: usize) -> String {
+        let tags = match self {
+            Self::Host => format!("hostname=n{number:07}"),
+            Self::Tag => format!("hostname=n0001,job={number:07}"),
+        };
+        format!("cpu_user,cluster=c1,{tags},type=hwthread,type-id=0 value={} 1700000000000000000\n", number % 100)
+    }
+
+    /// Returns bodies with one line of a new series for each of the numbers.
+    pub(crate) fn bodies(self, numbers: Range<usize>, lines_per_body: usize) -> Vec<WorkloadBody> {
+        let text: String = numbers.map(|number| self.line(number)).collect();
+        split_into_bodies(&text, lines_per_body)
+    }
+}
+
+impl fmt::Display for NewSeriesKind {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Host => "every line a new host",
+            Self::Tag => "every line a new tag value",
+        })
+    }
+}
+
+/// Returns bodies with one line of a new host for each of the numbers.
 pub(crate) fn new_series_bodies(numbers: Range<usize>, lines_per_body: usize) -> Vec<WorkloadBody> {
-    let text: String = numbers.map(line_of_new_series).collect();
-    split_into_bodies(&text, lines_per_body)
+    NewSeriesKind::Host.bodies(numbers, lines_per_body)
 }
 
 pub(crate) fn count_lines(bodies: &[WorkloadBody]) -> usize {

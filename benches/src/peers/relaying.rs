@@ -8,10 +8,10 @@ use std::iter::repeat_n;
 use anyhow::Result;
 
 use super::PeerProgram;
-use crate::measure::ROUNDS;
+use crate::measure::{ROUNDS, median};
 use crate::relay_process::{RelayProcess, median_cpu_per_round};
 use crate::run::BenchmarkRun;
-use crate::workload::{NODE_LINES, REQUEST_LINES, STANDARD_NODES, count_lines, new_series_bodies, standard_bodies};
+use crate::workload::{NODE_LINES, NewSeriesKind, REQUEST_LINES, STANDARD_NODES, count_lines, standard_bodies};
 
 pub(crate) fn standard_workload(bench: &mut BenchmarkRun) -> Result<()> {
     let Some(relays) = start_both(bench)? else { return Ok(()) };
@@ -20,6 +20,28 @@ pub(crate) fn standard_workload(bench: &mut BenchmarkRun) -> Result<()> {
     let cpu_seconds = median_cpu_per_round(&relays, repeat_n(&bodies[..], ROUNDS))?;
     let target_ratio = 25.0;
     report(bench, &relays, count_lines(&bodies), cpu_seconds, target_ratio)
+}
+
+/// Measures the whole life of a relay that gets 100 intervals of the standard workload: its start and planning count.
+pub(crate) fn from_the_start(bench: &mut BenchmarkRun) -> Result<()> {
+    // This start also fills the cache of compiled modules.
+    if start_both(bench)?.is_none() {
+        return Ok(());
+    }
+    let intervals = 100;
+    let bodies = standard_bodies(STANDARD_NODES, intervals, REQUEST_LINES)?;
+
+    let mut ratios = Vec::new();
+    for _ in 0..3 {
+        let Some([ours, theirs]) = start_both(bench)? else { return Ok(()) };
+        ours.forward(&bodies)?;
+        let our_cpu = ours.process.cpu_seconds()?;
+        theirs.forward(&bodies)?;
+        ratios.push(theirs.process.cpu_seconds()? / our_cpu);
+    }
+    let label = "cc-metric-collector, CPU for its start and 100 intervals";
+    bench.report_at_least(label, median(ratios), "x ours", Some(100.0));
+    Ok(())
 }
 
 /// Measures intervals of a million series each.
@@ -49,12 +71,20 @@ pub(crate) fn million_series(bench: &mut BenchmarkRun) -> Result<()> {
 
 /// Measures lines that each belong to a new series. The rounds begin once our table of series is full.
 pub(crate) fn flood_of_new_series(bench: &mut BenchmarkRun) -> Result<()> {
+    for kind in NewSeriesKind::ALL {
+        println!("{kind}:");
+        measure_flood(bench, kind)?;
+    }
+    Ok(())
+}
+
+fn measure_flood(bench: &mut BenchmarkRun, kind: NewSeriesKind) -> Result<()> {
     const ROUND_LINES: usize = 125_000;
     const ROUND_BODIES: usize = ROUND_LINES / REQUEST_LINES;
     let Some(relays) = start_both(bench)? else { return Ok(()) };
     let [ours, _] = &relays;
     // Four rounds fill the table. Seven more follow the measured ones, to reach two million series.
-    let bodies = new_series_bodies(0..(4 + ROUNDS + 7) * ROUND_LINES, REQUEST_LINES);
+    let bodies = kind.bodies(0..(4 + ROUNDS + 7) * ROUND_LINES, REQUEST_LINES);
     let (filling_bodies, later_bodies) = bodies.split_at(4 * ROUND_BODIES);
     let (measured_bodies, last_bodies) = later_bodies.split_at(ROUNDS * ROUND_BODIES);
 
@@ -63,7 +93,7 @@ pub(crate) fn flood_of_new_series(bench: &mut BenchmarkRun) -> Result<()> {
     let cpu_seconds = median_cpu_per_round(&relays, measured_bodies.chunks(ROUND_BODIES))?;
     ours.forward(last_bodies)?;
 
-    let target_ratio = 1.0;
+    let target_ratio = 6.0;
     report(bench, &relays, ROUND_LINES, cpu_seconds, target_ratio)?;
     let growth = ours.process.peak_mib()? / early_peak_mib;
     bench.report("our peak after two million series, of that after 500,000", growth, "x", Some(1.1));
