@@ -12,6 +12,7 @@ mod delivery;
 mod fleet;
 mod fuzz_cases;
 mod http;
+mod isolation;
 #[cfg(feature = "server")]
 mod jobs;
 mod languages;

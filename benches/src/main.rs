@@ -4,6 +4,7 @@ mod allocations;
 mod guests;
 mod http_client;
 mod idle_process;
+mod isolation;
 mod languages;
 mod measure;
 mod mock_database;
@@ -45,6 +46,7 @@ const BENCHMARKS: &[(&str, BenchmarkFunction)] = &[
     ("native", native::run),
     ("languages", languages::run),
     ("relay", relay::run),
+    ("isolation", isolation::run),
     ("slurm", slurm::run),
     ("store", store::run),
     ("swap", swap::run),

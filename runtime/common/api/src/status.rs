@@ -8,7 +8,8 @@ use std::fmt;
 use serde::{Deserialize, Serialize};
 
 /// The names of the counts that can fall. All others only grow.
-const GAUGES: [&str; 7] = ["memory_bytes", "queue_bytes", "queued", "series", "spool_bytes", "spooled", "version"];
+const GAUGES: [&str; 8] =
+    ["backlog", "memory_bytes", "queue_bytes", "queued", "series", "spool_bytes", "spooled", "version"];
 
 /// A snapshot of the health and the counters of all parts of an agent.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]

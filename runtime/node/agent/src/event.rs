@@ -28,8 +28,8 @@ pub(crate) enum RouterEvent {
     Received(Arc<str>, Submission),
     /// The receiver of this name has finished its last request.
     ReceiverEnded(Arc<str>),
-    /// A worker thread has finished a payload.
-    WorkerFinished,
+    /// A worker or a module's thread has a result.
+    ResultReady,
     /// An operator or the collector `self` asks for the counters.
     Status(Sender<AgentStatus>),
     /// An operator asks for a copy of the messages at one stage.
@@ -57,10 +57,10 @@ impl RouterSender {
         let _ = self.0.send(event);
     }
 
-    /// Tells the router that a worker has finished, without waiting.
-    pub(crate) fn notify_worker_finished(&self) {
-        // A router whose channel is full is awake, and looks at its workers after each event.
-        let _ = self.0.try_send(RouterEvent::WorkerFinished);
+    /// Tells the router that a worker or a module's thread has a result, without waiting.
+    pub(crate) fn notify_result_ready(&self) {
+        // A router whose channel is full is awake, and looks for results after each event.
+        let _ = self.0.try_send(RouterEvent::ResultReady);
     }
 
     /// Sends the event that `make_event` builds around a reply channel, and waits for the reply.

@@ -26,6 +26,9 @@ const MAX_WARM_UP: Duration = Duration::from_millis(500);
 /// The time that shutdown waits for rounds and requests in progress. If it then kills their commands, it waits again.
 const FINISH_TIMEOUT: Duration = Duration::from_secs(2);
 
+/// The time from the beginning of a shutdown within which modules must finish the messages that wait for them.
+const BACKLOG_TIMEOUT: Duration = Duration::from_secs(10);
+
 /// The time that shutdown gives the sinks to deliver what they hold.
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(10);
 
@@ -76,6 +79,9 @@ impl EventLoop {
             }
         }
 
+        // A run that ends by itself, as `--once` does, gives its modules all the time that their limits allow.
+        let has_ended_by_itself = !self.is_stopping && !self.router.are_all_sinks_closed();
+        let backlog_deadline = (!has_ended_by_itself).then(|| Instant::now() + BACKLOG_TIMEOUT);
         let rounds_per_interval = self.rounds_per_interval();
         self.finish_work_in_progress();
         // A round whose command was killed is incomplete, and so is its interval.
@@ -84,10 +90,11 @@ impl EventLoop {
         {
             self.router.end_interval(interval);
         }
+        self.finish_backlogs(backlog_deadline);
         drop(self.events);
         // A receiver's poll may have left a command running, and a sink may need new ones to drain.
         ccrt_system::end_commands();
-        self.router.close(Instant::now() + DRAIN_TIMEOUT)
+        self.router.close(DRAIN_TIMEOUT)
     }
 
     fn is_done(&self) -> bool {
@@ -125,6 +132,23 @@ impl EventLoop {
         }
     }
 
+    /// Handles events until the modules have no more results to give, or until `deadline`. Without a deadline, a request
+    /// to stop sets one. No further interval ends.
+    fn finish_backlogs(&mut self, mut deadline: Option<Instant>) {
+        loop {
+            self.router.take_results(Instant::now());
+            self.router.flush();
+            if !self.router.awaits_results() || deadline.is_some_and(|deadline| Instant::now() >= deadline) {
+                return;
+            }
+            match self.next_event(deadline.unwrap_or_else(|| Instant::now() + BACKLOG_TIMEOUT)) {
+                Some(RouterEvent::Stop) => deadline = deadline.or(Some(Instant::now() + BACKLOG_TIMEOUT)),
+                Some(event) => self.handle(event),
+                None => {}
+            }
+        }
+    }
+
     /// Waits until `deadline` for one event, ends the interval if that is due, and handles the event.
     fn step(&mut self, deadline: Instant) {
         let event = self.next_event(deadline);
@@ -136,6 +160,7 @@ impl EventLoop {
         };
         if let Some(ended) = self.intervals.advance(moment, now) {
             self.router.end_interval(ended.interval);
+            self.router.take_results(now.instant);
             if let Some(grid) = ended.new_grid {
                 self.move_collectors_to(grid);
             }
@@ -143,15 +168,17 @@ impl EventLoop {
         if let Some(event) = event {
             self.handle(event);
         }
-        self.router.complete_finished_payloads();
+        self.router.take_results(now.instant);
     }
 
-    /// Returns the next event, or `None` at `deadline`. Messages wait for a fuller batch only while events are queued.
+    /// Returns the next event, or `None` at `deadline` or at the router's own. Messages wait for a fuller batch only
+    /// while events are queued.
     fn next_event(&mut self, deadline: Instant) -> Option<RouterEvent> {
         if let Ok(event) = self.events.try_recv() {
             return Some(event);
         }
         self.router.forward();
+        let deadline = self.router.deadline().map_or(deadline, |earlier| earlier.min(deadline));
         self.events.recv_timeout(deadline.saturating_duration_since(Instant::now())).ok()
     }
 
@@ -168,9 +195,10 @@ impl EventLoop {
             }
             RouterEvent::CollectorEnded => self.live_collector_threads = self.live_collector_threads.saturating_sub(1),
             RouterEvent::ReceiverEnded(name) => self.router.receiver_ended(&name),
-            // This event only wakes the loop, which looks at the workers after every event.
-            RouterEvent::WorkerFinished => {}
+            // This event only wakes the loop, which looks for results after every event.
+            RouterEvent::ResultReady => {}
             RouterEvent::Status(reply) => {
+                self.router.take_results(Instant::now());
                 self.router.flush();
                 let _ = reply.send(self.status());
             }

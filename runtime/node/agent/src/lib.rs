@@ -2,8 +2,8 @@
 //! A guest is a running WebAssembly module that collects, processes or aggregates messages.
 //!
 //! Each collector runs on a thread of its own, and each sink delivers on one. Between them, the
-//! router's thread owns the series table and runs every processor. Other threads reach the router
-//! only by sending it events.
+//! router's thread parses, runs the built-in rules and writes the sinks' lines. Modules run on threads
+//! of their own, for which the router never waits. Other threads reach the router only by sending it events.
 //!
 //! An agent starts in two steps, so that root can be given up between them. [`PreparedAgent::new`]
 //! checks the parts that need no guest, which can then be opened as root. [`PreparedAgent::start_guests`]
@@ -19,6 +19,7 @@ mod event_loop;
 mod handle;
 mod hostname;
 mod interval_tracker;
+mod isolation;
 mod measurement_gate;
 mod router;
 mod router_config;

@@ -7,7 +7,7 @@ use ccrt_pipeline::{ModuleRegistry, ProcessorChain, process_messages_schema};
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use crate::aggregates::{IntervalAggregates, RawAggregateConfig};
+use crate::aggregates::{PlannedAggregates, RawAggregateConfig};
 use crate::config_diff::ConfigDiff;
 use crate::hostname::HostnameTagger;
 
@@ -86,7 +86,7 @@ pub(crate) struct RouterConfig {
     /// The router's rules and modules. `None` means that the running chain stays.
     pub(crate) new_chain: Option<ProcessorChain>,
     /// The aggregators. `None` means that the running ones stay.
-    pub(crate) new_aggregates: Option<IntervalAggregates>,
+    pub(crate) new_aggregates: Option<PlannedAggregates>,
 }
 
 impl RouterConfig {
@@ -120,7 +120,7 @@ impl RouterConfig {
         })?;
 
         let fingerprint = raw_config.aggregates.fingerprint(modules);
-        let start = || IntervalAggregates::start(&raw_config.aggregates, section, modules);
+        let start = || PlannedAggregates::start(&raw_config.aggregates, section, modules);
         let new_aggregates = diff.build_if_changed("aggregates".into(), fingerprint, start)?;
 
         Ok(Self {

@@ -11,7 +11,7 @@ use std::time::Duration;
 use ccrt_network::ShutdownSignal;
 use ccrt_system::{FailureLog, is_worth_logging, lock};
 use tokio::sync::{Semaphore, oneshot};
-use tokio::time::{Instant, sleep};
+use tokio::time::{Instant, sleep, timeout_at};
 
 use crate::health::ReceiverHealth;
 use crate::submission::{Payload, Receipt, RouterHandle, Submission};
@@ -22,6 +22,9 @@ const SUBMISSIONS_PER_THREAD: usize = 4;
 /// The first pause before the router is asked again while the sinks are full. It doubles up to [`MAX_RETRY_DELAY`].
 const FIRST_RETRY_DELAY: Duration = Duration::from_millis(10);
 const MAX_RETRY_DELAY: Duration = Duration::from_millis(200);
+
+/// The time beyond a submission's deadline for which its sender waits for modules that have the payload.
+const PROCESSING_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// Everything that a running receiver needs of the agent. The receiver has ended when the last clone is dropped.
 #[derive(Clone)]
@@ -69,22 +72,28 @@ impl ReceiverContext {
 
     /// Queues a payload once, and returns the channel for its receipt. Returns `None` if the router has ended.
     ///
-    /// The channel closes without a receipt if the sinks are full.
-    pub(crate) fn offer(&self, payload: Payload) -> Option<oneshot::Receiver<Receipt>> {
+    /// The channel closes without a receipt if the sinks are full or modules are behind. With a `deadline`, the
+    /// receipt comes soon after that at the latest.
+    pub(crate) fn offer(&self, payload: Payload, deadline: Option<Instant>) -> Option<oneshot::Receiver<Receipt>> {
         let (reply, receipt) = oneshot::channel();
-        let is_running = self.router.submit(Submission { payload, is_durable: self.is_durable, reply });
+        let answer_by = deadline.map(|deadline| deadline.into_std() + PROCESSING_TIMEOUT);
+        let is_running = self.router.submit(Submission { payload, is_durable: self.is_durable, answer_by, reply });
         is_running.then_some(receipt)
     }
 
-    /// Hands a payload to the router, and tries again while the sinks are full.
+    /// Hands a payload to the router, and tries again while the sinks are full or modules are behind.
     ///
     /// `None` means that nothing was taken, because `deadline` has passed or the agent is stopping.
     /// Without a deadline, it tries until the agent stops.
     pub(crate) async fn submit(&self, payload: Payload, deadline: Option<Instant>) -> Option<Receipt> {
-        let _permit = self.submission_permits.acquire().await.ok()?;
+        let permit = self.submission_permits.acquire();
+        let _permit = match deadline {
+            Some(deadline) => timeout_at(deadline, permit).await.ok()?.ok()?,
+            None => permit.await.ok()?,
+        };
         let mut delay = FIRST_RETRY_DELAY;
         loop {
-            let reply = self.offer(payload.clone())?;
+            let reply = self.offer(payload.clone(), deadline)?;
             if let Ok(receipt) = reply.await {
                 return Some(receipt);
             }

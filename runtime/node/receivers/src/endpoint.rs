@@ -20,7 +20,7 @@ use tokio::time::{Instant, timeout};
 use crate::context::ReceiverContext;
 use crate::submission::{Payload, Receipt};
 
-/// The time that a request waits for room in the sinks. Senders commonly give up after five seconds.
+/// The time that a request waits for room in the sinks or for modules. Senders commonly give up after five seconds.
 const SUBMIT_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// The time that a durable request waits for sinks that have failed after its payload was taken.
@@ -156,7 +156,7 @@ pub(crate) fn query_parameters(request: &Request) -> HashMap<String, String> {
 /// The error is the 503 to send.
 pub(crate) async fn submit_request(payload: Payload, context: &ReceiverContext) -> Result<Receipt, Box<Response>> {
     let Some(mut receipt) = context.submit(payload, Some(Instant::now() + SUBMIT_TIMEOUT)).await else {
-        return Err(unavailable("the sinks have no room; nothing was taken\n"));
+        return Err(unavailable("the sinks have no room, or modules are behind; nothing was taken\n"));
     };
     if timeout(DURABILITY_TIMEOUT, receipt.wait_until_durable()).await != Ok(true) {
         return Err(unavailable("the data was taken, but is neither delivered nor on disk\n"));

@@ -48,7 +48,8 @@ struct RouterPayloadHandler {
 
 impl NatsPayloadHandler for RouterPayloadHandler {
     async fn offer(&self, payload: Bytes) -> OfferOutcome {
-        let Some(reply) = self.context.offer(Payload::Lines(payload, self.precision)) else {
+        let no_deadline = None;
+        let Some(reply) = self.context.offer(Payload::Lines(payload, self.precision), no_deadline) else {
             return OfferOutcome::Closed;
         };
         match reply.await {

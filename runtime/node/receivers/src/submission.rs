@@ -4,6 +4,7 @@
 //! its sender gets a confirmation only once every sink has delivered the data or synced it to disk.
 
 use std::sync::Arc;
+use std::time::Instant;
 
 use bytes::Bytes;
 use ccrt_message::Message;
@@ -26,6 +27,8 @@ pub struct Submission {
     pub payload: Payload,
     /// True if every sink must have room for the payload, and the receipt must report on its delivery.
     pub is_durable: bool,
+    /// The time at which the receipt is due even if modules still work on the payload. `None` means that it can wait.
+    pub answer_by: Option<Instant>,
     /// The channel for the receipt. Dropping it says that nothing was taken, and that the receiver should try again.
     pub reply: oneshot::Sender<Receipt>,
 }

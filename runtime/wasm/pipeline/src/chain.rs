@@ -4,13 +4,14 @@
 //! the messages at one position to an operator. A *replica* is a copy of the chain for another thread. A series is
 //! *retired* when the series table forgets it, after which its id may be reused.
 
-use std::ops::Range;
+use std::ops::{AddAssign, Range};
+use std::time::Duration;
 
 use ccrt_api::PartStatus;
 use ccrt_config::{ConfigError, ConfigNode, OtherKeys, schema};
 use ccrt_message::{Batch, Row, SeriesId, SeriesTable};
 use ccrt_rollout::ModuleInstance;
-use ccrt_sandbox::{GuestProcessor, Module, OnError};
+use ccrt_sandbox::{GuestLimits, GuestProcessor, Module, OnError};
 use schemars::{JsonSchema, Schema, SchemaGenerator};
 use serde::Deserialize;
 
@@ -44,6 +45,37 @@ struct AttachedTap {
     /// The number of processors that run before the tap.
     position: usize,
     tap: Tap,
+}
+
+/// The numbers of messages by which a chain's output differs from its input, reloads included.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct ChainTotals {
+    /// The messages that the chain has dropped or lost.
+    pub dropped: u64,
+    /// The messages that the chain has added.
+    pub added: u64,
+    /// The messages that a module has failed on, and that its configuration key `on_error` has dropped.
+    pub lost: u64,
+}
+
+impl ChainTotals {
+    /// Returns the growth since the totals were `earlier`.
+    #[must_use]
+    pub fn since(self, earlier: Self) -> Self {
+        Self {
+            dropped: self.dropped - earlier.dropped,
+            added: self.added - earlier.added,
+            lost: self.lost.saturating_sub(earlier.lost),
+        }
+    }
+}
+
+impl AddAssign for ChainTotals {
+    fn add_assign(&mut self, other: Self) {
+        self.dropped += other.dropped;
+        self.added += other.added;
+        self.lost += other.lost;
+    }
 }
 
 /// The processors that filter and rewrite the messages at one place, such as the router or a sink. They run one after
@@ -151,6 +183,11 @@ impl ProcessorChain {
         &self.dropped
     }
 
+    /// Returns the messages that were dropped from the latest batch.
+    pub fn dropped(&self) -> &[Row] {
+        &self.dropped
+    }
+
     /// Forgets series that the table has retired.
     pub fn retire(&mut self, series: &[SeriesId]) {
         for processor in self.processors.iter_mut().filter_map(ModuleInstance::guest) {
@@ -166,22 +203,41 @@ impl ProcessorChain {
         usize::from(self.rules_module.is_some())
     }
 
-    /// Returns true if the chain has a module or a tap, and so can't be replicated to other threads.
-    ///
-    /// A module may keep state for a series. The built-in rules keep none.
-    pub fn must_see_all_messages(&self) -> bool {
-        self.processors.len() > self.builtin_count() || !self.taps.is_empty()
+    /// Returns true if the chain has a module, which unlike the built-in rules may block and may keep state.
+    pub fn has_modules(&self) -> bool {
+        self.processors.len() > self.builtin_count()
     }
 
-    /// Starts a chain with the same built-in rules and no modules, for another thread's series table.
+    /// Returns true if an operator taps the chain.
+    pub fn has_taps(&self) -> bool {
+        !self.taps.is_empty()
+    }
+
+    /// Returns true if every module has the configuration key `parallel`, so that replicas may share the series.
+    pub fn is_parallel(&self) -> bool {
+        self.processors.iter().skip(self.builtin_count()).all(|module| module.settings().is_parallel)
+    }
+
+    /// Returns the least time that one of the processors has for a call.
+    pub fn shortest_deadline(&self) -> Duration {
+        let deadlines = self
+            .processors
+            .iter()
+            .map(|processor| processor.settings().limits.call.unwrap_or(GuestLimits::PROCESSOR_DEADLINE));
+        deadlines.min().unwrap_or(GuestLimits::PROCESSOR_DEADLINE)
+    }
+
+    /// Makes a chain with the same processors and no taps, for another thread's series table.
+    ///
+    /// This calls no module: those start with their first batch.
     pub fn replica(&self) -> Result<Self, ConfigError> {
-        let mut replica = Self::default();
+        let mut replica = Self { rules_module: self.rules_module.clone(), ..Self::default() };
         if let Some(module) = &self.rules_module
             && let Some(rules) = self.processors.first()
         {
             replica.processors.push(ModuleInstance::fixed(module.clone(), rules.settings().clone())?);
-            replica.rules_module = Some(module.clone());
         }
+        replica.processors.extend(self.processors.iter().filter_map(ModuleInstance::sibling));
         Ok(replica)
     }
 
@@ -214,9 +270,15 @@ impl ProcessorChain {
         self.taps.push(AttachedTap { position, tap });
     }
 
-    /// Returns the totals of dropped and added messages, under their names in a status.
-    pub fn counts(&self) -> [(&'static str, u64); 2] {
-        [("dropped", self.total_dropped), ("added", self.total_added)]
+    /// Returns what the chain has dropped, added and lost so far.
+    pub fn totals(&self) -> ChainTotals {
+        let mut lost = self.lost_before_reload;
+        for processor in &self.processors {
+            if processor.settings().on_error == OnError::Drop {
+                lost += processor.statistics().failed;
+            }
+        }
+        ChainTotals { dropped: self.total_dropped, added: self.total_added, lost }
     }
 
     /// Returns the status of each processor, as `MODULE@PLACE` or `rules@PLACE`.
@@ -231,16 +293,11 @@ impl ProcessorChain {
 
     /// Logs each processor's failures and counters, and returns the number of messages that failures have cost.
     pub fn log_summary(&self) -> u64 {
-        let mut lost = self.lost_before_reload;
         for processor in &self.processors {
             let settings = processor.settings();
             let statistics = processor.statistics();
             if statistics.failed > 0 {
-                let mut fate = "passed unchanged";
-                if settings.on_error == OnError::Drop {
-                    fate = "were dropped";
-                    lost += statistics.failed;
-                }
+                let fate = if settings.on_error == OnError::Drop { "were dropped" } else { "passed unchanged" };
                 tracing::warn!(
                     "module {}: failed on {} of {} messages, which {fate}",
                     settings.name,
@@ -250,6 +307,6 @@ impl ProcessorChain {
             }
             log_guest_counters(&settings.name, &statistics);
         }
-        lost
+        self.totals().lost
     }
 }

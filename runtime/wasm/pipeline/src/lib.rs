@@ -22,11 +22,11 @@ mod status;
 mod tap;
 
 pub use builtin::BuiltinGuest;
-pub use chain::{ProcessorChain, process_messages_schema};
+pub use chain::{ChainTotals, ProcessorChain, process_messages_schema};
 pub use context::ProcessContext;
 pub use filter::LineProtocolFilter;
 pub use host::{ModuleChange, ModuleChangeError, ModuleHost, ModuleLoad, SharedModules};
 pub use hosted_chain::HostedChain;
 pub use registry::ModuleRegistry;
-pub use status::{guest_status, log_guest_counters};
+pub use status::{add_guest_statuses, guest_status, log_guest_counters};
 pub use tap::{Tap, TapError};

@@ -37,6 +37,10 @@ struct RawModuleConfig {
     settings: RawGuestSettingsConfig,
     /// For this long after an upload, a version that keeps failing is rolled back. The default is 10m.
     probation: Option<GoDuration>,
+    /// If true, a processor runs once for each of the agent's `threads`, and each instance sees only some hosts' series.
+    /// The default is false, with which one instance sees all series.
+    #[serde(default)]
+    parallel: bool,
 }
 
 /// The resources that all registries of one process share, so that they outlast a reload.
@@ -101,7 +105,7 @@ impl ModuleRegistry {
 
     fn read_entry(&self, name: &str, entry: &ConfigNode) -> Result<RegisteredModule, ConfigError> {
         let keys: RawModuleConfig = entry.deserialize()?;
-        let settings = keys.settings.into_settings(name);
+        let settings = GuestSettings { is_parallel: keys.parallel, ..keys.settings.into_settings(name) };
 
         let configured = match &keys.path {
             Some(path) => Some(self.load(&path.node.input_path()?).map_err(|message| path.node.error(message))?),

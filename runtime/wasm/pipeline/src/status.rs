@@ -26,6 +26,17 @@ pub fn guest_status(name: &str, instance: &ModuleInstance<impl RunningGuest>) ->
     PartStatus::new(PartKind::Guest, name, failure, counts)
 }
 
+/// Adds the statuses of a replica's guests to those of its chain's guests, which are in the same order.
+///
+/// An instance takes up an upload only with its next batch, so the version is that of the instance with the highest.
+pub fn add_guest_statuses(statuses: &mut [PartStatus], of_replica: &[PartStatus]) {
+    for (status, other) in statuses.iter_mut().zip(of_replica) {
+        let version = status.count("version").max(other.count("version"));
+        status.add(other);
+        status.counts.insert("version".into(), version);
+    }
+}
+
 /// Logs the denied calls and the guest's own counters, at the end of the life of the module `name`.
 pub fn log_guest_counters(name: &str, statistics: &GuestStatistics) {
     if statistics.denied > 0 {

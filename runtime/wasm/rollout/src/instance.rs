@@ -10,8 +10,8 @@ use std::time::Instant;
 
 use ccrt_capabilities::SharedGuestState;
 use ccrt_config::ConfigError;
-use ccrt_message::{Batch, Row, SeriesTable};
-use ccrt_sandbox::{GuestKind, GuestProcessor, GuestSettings, GuestStatistics, Module, OnError};
+use ccrt_message::{Batch, Message, Row, SeriesTable};
+use ccrt_sandbox::{GuestAggregator, GuestKind, GuestProcessor, GuestSettings, GuestStatistics, Module, OnError};
 use ccrt_system::now_in_seconds;
 
 use crate::deployment::{Deployment, UploadRequirement};
@@ -38,7 +38,7 @@ pub struct ModuleInstance<G> {
 struct DeploymentBinding {
     deployment: Arc<Deployment>,
     /// While the instance holds this, the deployment refuses uploads that couldn't start here.
-    _requirement: Arc<UploadRequirement>,
+    requirement: Arc<UploadRequirement>,
     state: InstanceState,
     /// The channel to the thread of this instance's shadow. `None` means that no shadow runs.
     shadow: Option<ShadowSender>,
@@ -87,7 +87,7 @@ impl<G: RunningGuest> ModuleInstance<G> {
         settings.context.state = Some(if is_reload { state.copy_in_memory() } else { state.clone() });
         let binding = DeploymentBinding {
             deployment,
-            _requirement: requirement,
+            requirement,
             state: InstanceState::default(),
             shadow: None,
             input: Batch::default(),
@@ -108,6 +108,25 @@ impl<G: RunningGuest> ModuleInstance<G> {
             binding.shadow = None;
         }
         Ok(instance)
+    }
+
+    /// Returns another instance for the same place, whose guest starts when it is first needed. The two share their saved
+    /// state, so it doesn't matter which of them gets a series after a restart. `None` means that the guest is built in.
+    pub fn sibling(&self) -> Option<Self> {
+        let own = self.binding.as_ref()?;
+        let binding = DeploymentBinding {
+            deployment: own.deployment.clone(),
+            requirement: own.requirement.clone(),
+            state: InstanceState::default(),
+            shadow: None,
+            input: Batch::default(),
+        };
+        Some(Self {
+            guest: None,
+            settings: self.settings.clone(),
+            earlier_statistics: GuestStatistics::default(),
+            binding: Some(Box::new(binding)),
+        })
     }
 
     /// Returns the module's name, limits and grants.
@@ -227,6 +246,27 @@ impl<G: RunningGuest> ModuleInstance<G> {
             tracing::debug!("module {}: changed over in {:?}", self.settings.name, began.elapsed());
         }
         Ok(())
+    }
+}
+
+impl ModuleInstance<GuestAggregator> {
+    /// Returns the results for the interval from `start` to `end`, which are in nanoseconds since 1970.
+    ///
+    /// An uploaded version takes over only now, since an interval must end in the version that it began in.
+    pub fn finish_interval(&mut self, start: i64, end: i64) -> Vec<Message> {
+        let results = self.guest().map(|guest| guest.finish(start, end)).unwrap_or_default();
+        self.report_faults();
+        self.follow_deployment();
+        results
+    }
+
+    /// Ends the interval in progress without results.
+    pub fn discard_interval(&mut self) {
+        if let Some(guest) = &mut self.guest {
+            guest.discard();
+        }
+        self.report_faults();
+        self.follow_deployment();
     }
 }
 

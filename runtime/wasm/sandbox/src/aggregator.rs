@@ -153,6 +153,13 @@ impl GuestAggregator {
         results
     }
 
+    /// Ends the interval in progress without showing the guest its samples.
+    pub fn discard(&mut self) {
+        self.samples.clear();
+        self.incomplete_reason = None;
+        self.remove_retired_series();
+    }
+
     /// Forgets series that the table has retired. Their samples still count for the interval in progress.
     pub fn retire(&mut self, series: &[SeriesId]) {
         for &table_id in series {

@@ -26,6 +26,8 @@ pub struct GuestSettings {
     pub limits: GuestLimits,
     /// The action for a message that a processor fails on.
     pub on_error: OnError,
+    /// True if several instances of a processor may share the series of one place.
+    pub is_parallel: bool,
     /// The files, commands, servers and collectors that the guest may reach.
     pub grants: Grants,
     /// The node that the guest sees, its state, and the backend that carries out its granted calls.
@@ -40,6 +42,7 @@ impl GuestSettings {
             config,
             limits: GuestLimits::default(),
             on_error: OnError::default(),
+            is_parallel: false,
             grants: Grants::default(),
             context: HostContext::default(),
         }
@@ -99,6 +102,11 @@ pub struct GuestLimits {
     pub input: usize,
     /// The most series that the guest may declare or derive, beyond eight for each series that it is sent.
     pub series: usize,
+}
+
+impl GuestLimits {
+    /// The time that one call of a processor may take unless `call` is set.
+    pub const PROCESSOR_DEADLINE: Duration = Duration::from_secs(1);
 }
 
 impl Default for GuestLimits {

@@ -3,18 +3,24 @@
 //! A chain is what one configuration key `process_messages` sets up: the rules and modules of the router, of a receiver
 //! or of a sink.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use ccrt_config::ConfigError;
-use ccrt_pipeline::ProcessorChain;
 
 use super::Router;
-use super::pipeline::SinkStage;
+use super::pipeline::RemovedSink;
 use super::receiver_state::ReceiverState;
+use super::sink_stage::{SinkChain, SinkStage};
 use crate::event::ReceiverSender;
 use crate::router_config::RouterConfig;
 use crate::run::{DeliverySummary, RunMode};
 use crate::topology::{PlannedPeers, PlannedReceiver, PlannedSink};
+
+/// The time that the modules of a sink which a reload has removed get for the messages that wait for them.
+const REMOVED_SINK_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// The time that shutdown gives the threads of modules to end, once they have no more work.
+const THREAD_END_TIMEOUT: Duration = Duration::from_millis(500);
 
 impl Router {
     /// Switches to a configuration, at the start or for a reload. Call this between two batches.
@@ -29,25 +35,25 @@ impl Router {
         self.pipeline.interval_timestamp = config.interval_timestamp;
         self.max_forward = config.max_forward;
         if let Some(chain) = config.new_chain {
-            self.pipeline.chain.replace(chain);
+            self.pipeline.chain.replace(chain, &self.module_threads)?;
         }
         if let Some(aggregates) = config.new_aggregates {
-            // An interval ends with the aggregators that it began with, if it began with any.
-            if self.pipeline.aggregates.is_empty() {
-                self.pipeline.aggregates = aggregates;
-            } else {
-                self.next_aggregates = Some(aggregates);
-            }
+            // Without an order, `--once` would print the aggregates as their threads happen to finish.
+            self.pipeline.aggregates.keeps_order = mode == RunMode::Once;
+            self.pipeline.aggregates.replace(aggregates, &self.module_threads)?;
         }
+        self.pipeline.chain.returns_dropped = self.pipeline.aggregates.wants_samples();
         self.replace_sinks(peers.sinks)?;
-        self.replace_receivers(peers.receivers, mode)
+        self.replace_receivers(peers.receivers, mode)?;
+        self.remove_finished_peers(Instant::now());
+        Ok(())
     }
 
     /// Starts the new sinks, each with the queue of its predecessor, and lets the removed ones drain.
     fn replace_sinks(&mut self, planned: Vec<PlannedSink>) -> Result<(), ConfigError> {
         let mut previous = std::mem::take(&mut self.pipeline.sinks);
         for PlannedSink { name, new, new_chain } in planned {
-            let mut chain = ProcessorChain::default();
+            let mut chain = SinkChain::new(format!("sink.{name}"));
             let mut handle = None;
             if let Some(position) = previous.iter().position(|sink| sink.name == name) {
                 let running = previous.remove(position);
@@ -55,12 +61,13 @@ impl Router {
                 handle = Some(running.output);
             }
             if let Some(new_chain) = new_chain {
-                chain.replace(new_chain);
+                chain.replace(new_chain, &self.module_threads)?;
             }
             if let Some(sink) = new {
                 handle = Some(sink.start(handle)?);
             }
             if let Some(output) = handle {
+                chain.max_backlog_bytes = output.queue_size();
                 self.pipeline.sinks.push(SinkStage { name, chain, output });
             }
         }
@@ -70,17 +77,16 @@ impl Router {
                 self.summary.add(&counts);
             }
         }
-        for removed in previous {
-            self.summary.lost += removed.chain.log_summary();
-            self.draining_sinks.extend(removed.output.close_in_background());
-        }
+        let deadline = Instant::now() + REMOVED_SINK_TIMEOUT;
+        self.pipeline.removed_sinks.extend(previous.into_iter().map(|stage| RemovedSink { stage, deadline }));
         Ok(())
     }
 
     /// Starts the new receivers, and tells the replaced and removed ones to finish their requests.
     fn replace_receivers(&mut self, planned: Vec<PlannedReceiver>, mode: RunMode) -> Result<(), ConfigError> {
         for state in &mut self.pipeline.receivers {
-            if !planned.iter().any(|receiver| *receiver.name == *state.name) {
+            state.is_removed = !planned.iter().any(|receiver| *receiver.name == *state.name);
+            if state.is_removed {
                 state.stop();
             }
         }
@@ -94,12 +100,10 @@ impl Router {
             };
             let state = &mut self.pipeline.receivers[index];
             if let Some(chain) = new_chain {
-                state.chain.replace(chain);
+                state.chain.replace(chain, &self.module_threads)?;
             }
             if let Some(host_chains) = new_host_chains {
-                for replaced in std::mem::replace(&mut state.host_chains, host_chains) {
-                    self.summary.lost += replaced.chain.log_summary();
-                }
+                self.summary.lost += state.replace_host_chains(host_chains, &self.module_threads)?;
             }
             if let Some(receiver) = new {
                 let sender = ReceiverSender {
@@ -132,17 +136,29 @@ impl Router {
         }
     }
 
-    /// Notes that a receiver called `name` has ended, and removes the state of those that have no successor.
+    /// Notes that a receiver called `name` has ended.
     pub(crate) fn receiver_ended(&mut self, name: &str) {
-        self.stop_workers();
         if let Some(index) = self.pipeline.receiver_index(name) {
             self.pipeline.receivers[index].count_ended_task();
         }
-        for mut removed in self.pipeline.receivers.extract_if(.., |state| state.has_stopped()) {
-            for (_, chain) in removed.chains() {
-                self.summary.lost += chain.log_summary();
+    }
+
+    /// Ends the receivers and sinks that a reload has removed. Each stays while messages wait for its modules.
+    pub(super) fn remove_finished_peers(&mut self, now: Instant) {
+        let is_due = |removed: &mut RemovedSink<_>| removed.stage.chain.is_idle() || removed.deadline <= now;
+        for RemovedSink { mut stage, .. } in self.pipeline.removed_sinks.extract_if(.., is_due) {
+            self.summary.lost += stage.chain.finish(now);
+            self.draining_sinks.extend(stage.output.close_in_background());
+        }
+
+        if self.pipeline.receivers.iter().any(ReceiverState::is_finished) {
+            self.stop_workers();
+            for mut removed in self.pipeline.receivers.extract_if(.., |state| state.is_finished()) {
+                for chain in removed.chains_mut() {
+                    self.summary.lost += chain.finish(now);
+                }
+                self.summary.lost += removed.lost();
             }
-            self.summary.lost += removed.lost();
         }
     }
 
@@ -151,18 +167,30 @@ impl Router {
         self.pipeline.sinks.iter().all(|sink| sink.output.has_reader_left())
     }
 
-    /// Lets the sinks deliver what they hold, until `deadline` at the latest, and returns the totals of the run.
-    pub(crate) fn close(mut self, deadline: Instant) -> DeliverySummary {
+    /// Lets the sinks deliver what they hold, for `timeout` at most, and returns the totals of the run.
+    ///
+    /// The messages that still wait for modules are lost.
+    pub(crate) fn close(mut self, timeout: Duration) -> DeliverySummary {
+        self.pipeline.aggregates.keeps_order = false;
+        self.take_results(Instant::now());
         self.stop_workers();
+        self.receipts.abandon();
+        self.pipeline.sinks.extend(self.pipeline.removed_sinks.drain(..).map(|removed| removed.stage));
         // All sinks start to drain before the wait for the first one.
         for sink in &self.pipeline.sinks {
             sink.output.drain();
         }
+        let deadline = Instant::now() + timeout;
 
         let mut summary = self.summary;
-        for (_, chain) in self.pipeline.chains() {
-            summary.lost += chain.log_summary();
+        let thread_deadline = Instant::now() + THREAD_END_TIMEOUT;
+        for chain in self.pipeline.upstream_chains() {
+            summary.lost += chain.finish(thread_deadline);
         }
+        for sink in &mut self.pipeline.sinks {
+            summary.lost += sink.chain.finish(thread_deadline);
+        }
+        self.pipeline.aggregates.finish(thread_deadline);
         for sink in self.pipeline.sinks {
             summary.add(&sink.output.close(deadline));
         }

@@ -3,37 +3,45 @@
 //! Collected messages wait in a batch. Received ones come as payloads: a payload is the messages that a receiver has
 //! got in one piece, and its receipt is the router's answer to the sender.
 
+mod admission;
+mod flow;
 mod lifecycle;
 mod pipeline;
+mod receipts;
 mod receiver_state;
+mod sink_stage;
 mod status;
 mod workers;
 
 use std::thread::JoinHandle;
+use std::time::Instant;
 
 use ccrt_config::MainConfig;
 use ccrt_message::Message;
 use ccrt_receivers::{Receipt, Submission};
-use ccrt_sinks::{DeliveryCounts, SinkCapacity, SinkHandle};
+use ccrt_sinks::{DeliveryCounts, SinkHandle};
 use futures_util::future::join_all;
-use tokio::sync::oneshot;
 
+use self::flow::{BatchContext, FlowMarker};
 use self::pipeline::RouterPipeline;
+use self::receipts::{Durability, PendingReceipts, WaitingSender};
+use self::sink_stage::SinkStage;
 use self::workers::{EncodedPayload, WorkerPool};
-use crate::aggregates::{IntervalAggregates, MessageOrigin};
+use crate::aggregates::MessageOrigin;
 use crate::event::RouterSender;
+use crate::isolation::ModuleThreadOptions;
 use crate::run::DeliverySummary;
 use crate::schedule::Interval;
 
 /// The hub that takes collected and received messages through the rules, and queues them for every sink.
 ///
-/// Only the router's thread uses it.
+/// Only the router's thread uses it. No method but [`close`](Self::close) waits for a module.
 pub(crate) struct Router {
     pipeline: RouterPipeline<SinkHandle>,
     workers: WorkerPool<AdmittedPayload>,
     sender: RouterSender,
-    /// The aggregators of a reload, which take over when the interval in progress ends.
-    next_aggregates: Option<IntervalAggregates>,
+    module_threads: ModuleThreadOptions,
+    receipts: PendingReceipts,
     /// The threads that drain the sinks which a reload has removed.
     draining_sinks: Vec<JoinHandle<DeliveryCounts>>,
     /// The number of collected messages at which a batch is sent on without waiting for more.
@@ -42,17 +50,12 @@ pub(crate) struct Router {
     summary: DeliverySummary,
 }
 
-/// A payload that the router has decided to take, and whose sender waits for a receipt.
+/// A payload that the router has decided to take, and has given to a worker.
 struct AdmittedPayload {
     /// The index of the payload's receiver in the pipeline.
     receiver: usize,
-    /// True for each sink that had room at the admission. Such a sink takes the whole payload, even beyond its queue's
-    /// capacity.
-    sink_had_room: Vec<bool>,
-    /// True if the receipt must say when every sink has delivered the payload or synced it to disk.
-    is_durable: bool,
-    /// The channel for the receipt. Dropping it makes the receiver offer the payload again.
-    reply: oneshot::Sender<Receipt>,
+    context: BatchContext,
+    sender: WaitingSender,
 }
 
 impl Router {
@@ -61,8 +64,13 @@ impl Router {
         Self {
             pipeline: RouterPipeline::new(main.max_series),
             workers: WorkerPool::new(main.threads, sender.clone()),
+            module_threads: ModuleThreadOptions {
+                threads: main.threads,
+                max_series: main.max_series,
+                router: sender.clone(),
+            },
             sender,
-            next_aggregates: None,
+            receipts: PendingReceipts::default(),
             draining_sinks: Vec::new(),
             max_forward: 0,
             summary: DeliverySummary::default(),
@@ -80,91 +88,102 @@ impl Router {
 
     /// Takes a payload of the receiver `name` whole, or drops the submission so that the receiver offers it again.
     ///
-    /// Payloads reach the sinks in the order of these calls, whichever threads work on them.
+    /// The payloads of one receiver reach the sinks in the order of these calls, whichever threads work on them.
     pub(crate) fn receive(&mut self, name: &str, submission: Submission, interval_time: i64) {
-        let Submission { payload, is_durable, reply } = submission;
+        let Submission { payload, is_durable, answer_by, reply } = submission;
         let Some(receiver) = self.pipeline.receiver_index(name) else { return };
         self.forward();
 
-        // The capacity of a sink that has closed is `None`, and doesn't affect the admission.
-        let capacities: Vec<_> = self.pipeline.sinks.iter().map(|sink| sink.output.capacity()).collect();
         // A sender that has stopped waiting will send the payload again, so taking it now would double it.
-        if reply.is_closed() || !can_admit(capacities.iter().flatten(), is_durable) {
+        let admission = if reply.is_closed() { None } else { self.admit(receiver, is_durable) };
+        let Some(full_sinks) = admission else {
             self.pipeline.receivers[receiver].waits += 1;
             return;
-        }
-        let sink_had_room =
-            capacities.iter().map(|capacity| capacity.is_some_and(|capacity| !capacity.is_full)).collect();
-        let admitted = AdmittedPayload { receiver, sink_had_room, is_durable, reply };
+        };
+        let context = BatchContext { origin: MessageOrigin::Received, interval_time, full_sinks };
+        let sender = WaitingSender { is_durable, answer_by, reply };
 
         if self.workers.prepare_for(&self.pipeline, receiver) {
-            self.workers.submit(receiver, payload, interval_time, admitted);
+            self.workers.submit(receiver, payload, context.clone(), AdmittedPayload { receiver, context, sender });
             return;
         }
         self.flush();
-        self.complete(admitted, |pipeline| pipeline.process_payload(receiver, &payload, interval_time));
+        let receipt = self.pipeline.process_payload(receiver, &payload, &context);
+        self.answer(receiver, sender, receipt);
     }
 
-    /// Queues and acknowledges the payloads that the workers have finished, without waiting for others.
-    pub(crate) fn complete_finished_payloads(&mut self) {
-        while let Some((admitted, encoded)) = self.workers.try_next_result() {
-            self.complete_encoded(admitted, encoded);
+    /// Admits a payload of this receiver, and returns the names of the sinks that have no room for it. `None` means that
+    /// the sender must wait.
+    fn admit(&self, receiver: usize, is_durable: bool) -> Option<Vec<String>> {
+        if self.pipeline.receivers[receiver].is_behind() || self.pipeline.chain.is_behind() {
+            return None;
+        }
+        admission::admit(&self.pipeline.sinks, is_durable)
+    }
+
+    /// Answers the sender of a payload that has been parsed, as soon as the payload has passed the router's chain.
+    fn answer(&mut self, receiver: usize, sender: WaitingSender, receipt: Receipt) {
+        self.pipeline.receivers[receiver].count_bad_lines(&receipt);
+        if self.pipeline.holds_messages_of(receiver) {
+            let number = self.receipts.insert(sender, receipt);
+            self.pipeline.mark_payload_end(receiver, number);
+        } else {
+            sender.answer(receipt, || deliver_or_sync(&mut self.pipeline.sinks));
         }
     }
 
-    /// Waits for the workers and sends on the batch, so that no message is left on its way to the sinks.
+    /// Sends on what the workers, the modules and the aggregators have finished, without waiting for the rest.
+    ///
+    /// Call this after each event, and at the [`deadline`](Self::deadline).
+    pub(crate) fn take_results(&mut self, now: Instant) {
+        while let Some((admitted, encoded)) = self.workers.try_next_result() {
+            self.queue_encoded(admitted, encoded);
+        }
+        self.pipeline.take_results();
+        for number in self.pipeline.finished_payloads.drain(..) {
+            self.receipts.complete(number, || deliver_or_sync(&mut self.pipeline.sinks));
+        }
+        self.receipts.answer_overdue(now);
+        while let Some(results) = self.pipeline.aggregates.next_results() {
+            self.accept(MessageOrigin::Aggregated, &results.messages, results.start_time);
+        }
+        self.remove_finished_peers(now);
+    }
+
+    /// Returns when [`take_results`](Self::take_results) is due even without an event, or `None` if it never is.
+    pub(crate) fn deadline(&self) -> Option<Instant> {
+        let sink_deadlines = self.pipeline.removed_sinks.iter().map(|removed| removed.deadline);
+        sink_deadlines.chain(self.receipts.next_deadline()).min()
+    }
+
+    /// Returns true if a module or an aggregator still has results to give.
+    pub(crate) fn awaits_results(&self) -> bool {
+        self.pipeline.has_backlog() || !self.pipeline.aggregates.is_idle()
+    }
+
+    /// Waits for the workers and sends on the batch, so that messages are left only in the sinks and with modules.
     pub(crate) fn flush(&mut self) {
         while let Some((admitted, encoded)) = self.workers.wait_for_next_result() {
-            self.complete_encoded(admitted, encoded);
+            self.queue_encoded(admitted, encoded);
         }
         self.forward();
     }
 
-    fn complete_encoded(&mut self, admitted: AdmittedPayload, encoded: EncodedPayload) {
+    /// Puts a worker's lines into the sinks' queues, and answers the payload's sender.
+    fn queue_encoded(&mut self, admitted: AdmittedPayload, encoded: EncodedPayload) {
         let EncodedPayload { receipt, lines_by_sink } = encoded;
-        self.complete(admitted, |pipeline| {
-            for (sink, lines) in pipeline.sinks.iter_mut().zip(&lines_by_sink) {
-                sink.output.send_encoded(lines);
-            }
-            receipt
-        });
+        for (sink, lines) in self.pipeline.sinks.iter_mut().zip(&lines_by_sink) {
+            sink.output.send_encoded(lines, admitted.context.has_room_in(&sink.name));
+        }
         self.workers.recycle(lines_by_sink);
+        self.answer(admitted.receiver, admitted.sender, receipt);
     }
 
-    /// Lets `enqueue` put a payload into the sinks' queues, and then answers the payload's sender.
-    fn complete(
-        &mut self,
-        admitted: AdmittedPayload,
-        enqueue: impl FnOnce(&mut RouterPipeline<SinkHandle>) -> Receipt,
-    ) {
-        for (sink, had_room) in self.pipeline.sinks.iter_mut().zip(admitted.sink_had_room) {
-            sink.output.set_may_exceed_capacity(had_room);
-        }
-        let mut receipt = enqueue(&mut self.pipeline);
-        for sink in &mut self.pipeline.sinks {
-            sink.output.set_may_exceed_capacity(false);
-        }
-        self.pipeline.receivers[admitted.receiver].count_bad_lines(&receipt);
-
-        if admitted.is_durable {
-            let open_sinks = self.pipeline.sinks.iter().filter(|sink| !sink.output.has_reader_left());
-            let confirmations: Vec<_> = open_sinks.map(|sink| sink.output.deliver_or_sync()).collect();
-            receipt.durability =
-                Some(Box::pin(async { join_all(confirmations).await.into_iter().all(|is_safe| is_safe) }));
-        }
-        // A sender that has gone needs no receipt.
-        let _ = admitted.reply.send(receipt);
-    }
-
-    /// Sends the aggregates of `interval` through the rules, and begins the next interval.
+    /// Ends `interval` for the aggregators, behind the messages so far. [`take_results`](Self::take_results) sends on
+    /// the aggregates.
     pub(crate) fn end_interval(&mut self, interval: Interval) {
         self.forward();
-        let results = self.pipeline.aggregates.finish_interval(interval.start_time, interval.end_time);
-        if let Some(next) = self.next_aggregates.take() {
-            self.pipeline.aggregates = next;
-        }
-        self.pipeline.aggregates.begin_interval();
-        self.accept(MessageOrigin::Aggregated, &results, interval.start_time);
+        self.pipeline.route_marker(FlowMarker::IntervalEnd(interval));
     }
 
     /// Sends on the messages that wait for a fuller batch.
@@ -182,14 +201,9 @@ impl Router {
     }
 }
 
-/// Returns true if sinks with these capacities can take a payload now.
-///
-/// A sender waits for a sink that is only slow, but not for a failing one while another has room. A sender that asks
-/// for durability waits for every sink.
-fn can_admit<'a>(mut capacities: impl Iterator<Item = &'a SinkCapacity> + Clone, is_durable: bool) -> bool {
-    if is_durable {
-        return capacities.all(|capacity| !capacity.is_full && capacity.can_deliver_or_spool);
-    }
-    let is_any_slow = capacities.clone().any(|capacity| capacity.is_full && capacity.is_working);
-    !is_any_slow && capacities.any(|capacity| !capacity.is_full)
+/// Makes every sink deliver or sync the messages that it has been sent so far.
+fn deliver_or_sync(sinks: &mut [SinkStage<SinkHandle>]) -> Durability {
+    let open_sinks = sinks.iter_mut().filter(|sink| !sink.output.has_reader_left());
+    let confirmations: Vec<_> = open_sinks.map(SinkStage::deliver_or_sync).collect();
+    Box::pin(async { join_all(confirmations).await.into_iter().all(|is_safe| is_safe) })
 }

@@ -1,22 +1,29 @@
 //! Takes a batch from its source through every chain to the sinks.
 //!
-//! The order is: the receiver's rules, the host name, the router's rules, the aggregators, each sink's rules.
+//! The order is: the receiver's rules, the host name, the router's rules, the aggregators, each sink's rules. A batch
+//! that meets a chain with modules leaves the pipeline there, and [`RouterPipeline::take_results`] takes it on later.
 //!
 //! A chain is what one configuration key `process_messages` sets up: built-in rules, and then modules. A payload is the
 //! messages that a receiver has got in one piece. A series is retired when the series table forgets it and frees its
 //! id.
 
+use std::time::Instant;
+
 use ccrt_api::PartStatus;
 use ccrt_config::ConfigError;
 use ccrt_message::line_protocol::Precision;
 use ccrt_message::{Batch, Message, SeriesId, SeriesTable};
-use ccrt_pipeline::{LineProtocolFilter, ProcessorChain};
+use ccrt_pipeline::LineProtocolFilter;
 use ccrt_receivers::{Payload, Receipt};
 use ccrt_sinks::{SinkEncoder, SinkHandle};
 
+use super::flow::{BatchContext, FlowMarker, UpstreamChain};
+use super::receipts::PayloadNumber;
 use super::receiver_state::ReceiverState;
+use super::sink_stage::{SinkOutput, SinkStage};
 use crate::aggregates::{IntervalAggregates, MessageOrigin};
 use crate::hostname::HostnameTagger;
+use crate::isolation::StageOutput;
 
 /// A payload of parsed messages is split into batches of this many.
 const MESSAGES_PER_BATCH: usize = 1024;
@@ -24,40 +31,11 @@ const MESSAGES_PER_BATCH: usize = 1024;
 /// The largest number of unparsable lines that the answer to a sender describes. Further ones are only counted.
 const MAX_NAMED_BAD_LINES: usize = 10;
 
-/// The destination to which a pipeline hands one sink's messages. On the router's thread it is the sink's queue. On a
-/// worker's thread it is an encoder, whose lines the router queues later.
-pub(super) trait SinkOutput {
-    fn send(&mut self, batch: &Batch, table: &SeriesTable);
-
-    /// Forgets series that the table has retired.
-    fn retire(&mut self, series: &[SeriesId]);
-}
-
-impl SinkOutput for SinkHandle {
-    fn send(&mut self, batch: &Batch, table: &SeriesTable) {
-        SinkHandle::send(self, batch, table);
-    }
-
-    fn retire(&mut self, series: &[SeriesId]) {
-        SinkHandle::retire(self, series);
-    }
-}
-
-impl SinkOutput for SinkEncoder {
-    fn send(&mut self, batch: &Batch, table: &SeriesTable) {
-        SinkEncoder::write(self, batch, table);
-    }
-
-    fn retire(&mut self, series: &[SeriesId]) {
-        SinkEncoder::retire(self, series);
-    }
-}
-
-/// The last stage of a pipeline for one sink: the sink's chain, and the output that gets the result.
-pub(super) struct SinkStage<O> {
-    pub(super) name: String,
-    pub(super) chain: ProcessorChain,
-    pub(super) output: O,
+/// A sink that a reload has removed while messages still wait for its modules.
+pub(super) struct RemovedSink<O> {
+    pub(super) stage: SinkStage<O>,
+    /// The time at which the sink is closed even if messages still wait.
+    pub(super) deadline: Instant,
 }
 
 /// The number of messages that have reached the router's rules, by their origin, for the agent's status.
@@ -77,15 +55,18 @@ pub(super) struct RouterPipeline<O> {
     pub(super) table: SeriesTable,
     /// The messages that wait for [`forward`](Self::forward).
     batch: Batch,
-    batch_origin: MessageOrigin,
+    batch_context: BatchContext,
     /// A copy of the batch for a sink with rules, which must not change what the other sinks get.
     sink_batch: Batch,
     pub(super) receivers: Vec<ReceiverState>,
     pub(super) hostname: HostnameTagger,
     /// The router's own chain, which all messages pass.
-    pub(super) chain: ProcessorChain,
+    pub(super) chain: UpstreamChain,
     pub(super) aggregates: IntervalAggregates,
     pub(super) sinks: Vec<SinkStage<O>>,
+    pub(super) removed_sinks: Vec<RemovedSink<O>>,
+    /// The payloads that have reached the sinks after waiting for modules, and whose senders can be answered.
+    pub(super) finished_payloads: Vec<PayloadNumber>,
     /// True if every message gets the time at which its interval began.
     pub(super) interval_timestamp: bool,
     has_warned_of_full_table: bool,
@@ -123,8 +104,88 @@ impl RouterPipeline<SinkHandle> {
         for (own, other) in self.receivers.iter_mut().zip(&mut replica.receivers) {
             own.take_counts(other);
         }
-        for ((_, own), (_, other)) in self.chains().into_iter().zip(replica.chains()) {
-            own.take_counts(other);
+        self.chain.take_counts(&mut replica.chain);
+        for (own, other) in self.sinks.iter_mut().zip(&mut replica.sinks) {
+            own.chain.take_counts(&mut other.chain);
+        }
+    }
+
+    /// Adds the statistics of a replica's guests to those of this pipeline's guests, before the replica ends.
+    pub(super) fn add_guest_statistics(&mut self, replica: &mut RouterPipeline<SinkEncoder>) {
+        for (own, other) in self.upstream_chains().zip(replica.upstream_chains()) {
+            own.add_guest_statistics(other);
+        }
+        for (own, other) in self.sinks.iter_mut().zip(&replica.sinks) {
+            own.chain.add_guest_statistics(&other.chain);
+        }
+    }
+
+    /// Returns true if a message or a marker waits for the modules of a chain.
+    pub(super) fn has_backlog(&self) -> bool {
+        !self.receivers.iter().all(ReceiverState::is_idle)
+            || !self.chain.is_idle()
+            || !self.sinks.iter().all(|sink| sink.chain.is_idle())
+            || !self.removed_sinks.is_empty()
+    }
+
+    /// Takes each result that a chain's threads have ready through the stages after that chain.
+    pub(super) fn take_results(&mut self) {
+        if !self.has_backlog() {
+            return;
+        }
+        self.forward();
+        for index in 0..self.receivers.len() {
+            while let Some(output) = self.receivers[index].next_output(&mut self.batch, &mut self.table) {
+                match output {
+                    StageOutput::Batch(context) => self.route_received_batch(&context),
+                    StageOutput::Marker(marker) => self.route_marker(marker),
+                }
+            }
+        }
+        while let Some(output) = self.chain.next_output(&mut self.batch, &mut self.table) {
+            match output {
+                StageOutput::Batch(context) => {
+                    self.distribute(&context);
+                    self.end_batch();
+                }
+                StageOutput::Marker(marker) => self.apply_marker(marker),
+            }
+        }
+        for index in 0..self.sinks.len() {
+            while self.sinks[index].take_next_result(&mut self.batch, &mut self.table) {
+                self.end_batch();
+            }
+        }
+        for index in 0..self.removed_sinks.len() {
+            while self.removed_sinks[index].stage.take_next_result(&mut self.batch, &mut self.table) {
+                self.end_batch();
+            }
+        }
+    }
+
+    /// Returns true if messages of this receiver may still be on their way to the sinks' stages.
+    pub(super) fn holds_messages_of(&self, receiver: usize) -> bool {
+        !self.receivers[receiver].is_idle() || !self.chain.is_idle()
+    }
+
+    /// Puts `number` into `finished_payloads` once the receiver's messages so far have reached the sinks' stages.
+    pub(super) fn mark_payload_end(&mut self, receiver: usize, number: PayloadNumber) {
+        if let Some(marker) = self.receivers[receiver].pass_marker(FlowMarker::PayloadEnd(number)) {
+            self.route_marker(marker);
+        }
+    }
+
+    /// Applies `marker` once the batches so far have passed the router's chain.
+    pub(super) fn route_marker(&mut self, marker: FlowMarker) {
+        if let Some(marker) = self.chain.pass_marker(marker) {
+            self.apply_marker(marker);
+        }
+    }
+
+    fn apply_marker(&mut self, marker: FlowMarker) {
+        match marker {
+            FlowMarker::PayloadEnd(number) => self.finished_payloads.push(number),
+            FlowMarker::IntervalEnd(interval) => self.aggregates.end_interval(interval),
         }
     }
 }
@@ -136,13 +197,15 @@ impl<O: SinkOutput> RouterPipeline<O> {
             max_series,
             table: max_series.map_or_else(SeriesTable::default, SeriesTable::new),
             batch: Batch::default(),
-            batch_origin: MessageOrigin::Collected,
+            batch_context: BatchContext::local(MessageOrigin::Collected, 0),
             sink_batch: Batch::default(),
             receivers: Vec::new(),
             hostname: HostnameTagger::default(),
-            chain: ProcessorChain::default(),
+            chain: UpstreamChain::new("router".into()),
             aggregates: IntervalAggregates::default(),
             sinks: Vec::new(),
+            removed_sinks: Vec::new(),
+            finished_payloads: Vec::new(),
             interval_timestamp: false,
             has_warned_of_full_table: false,
             routed: RoutedCounts::default(),
@@ -153,27 +216,24 @@ impl<O: SinkOutput> RouterPipeline<O> {
         self.receivers.iter().position(|receiver| *receiver.name == *name)
     }
 
-    /// Returns each chain with the name of its place, in the order in which messages pass them.
-    pub(super) fn chains(&mut self) -> Vec<(String, &mut ProcessorChain)> {
-        let mut chains: Vec<_> = self.receivers.iter_mut().flat_map(ReceiverState::chains).collect();
-        chains.push(("router".into(), &mut self.chain));
-        for sink in &mut self.sinks {
-            chains.push((format!("sink.{}", sink.name), &mut sink.chain));
-        }
-        chains
+    /// Returns the chains of the receivers, and then that of the router.
+    pub(super) fn upstream_chains(&mut self) -> impl Iterator<Item = &mut UpstreamChain> {
+        self.receivers.iter_mut().flat_map(ReceiverState::chains_mut).chain([&mut self.chain])
     }
 
-    /// Returns the status of the processors in all chains.
+    /// Returns the status of the processors in all chains, in the order in which messages pass them.
     pub(super) fn processor_statuses(&mut self) -> Vec<PartStatus> {
-        self.chains().into_iter().flat_map(|(place, chain)| chain.status(&place)).collect()
+        let mut parts: Vec<_> = self.upstream_chains().flat_map(|chain| chain.guest_statuses()).collect();
+        parts.extend(self.sinks.iter().flat_map(|sink| sink.chain.guest_statuses()));
+        parts
     }
 
     /// Adds messages to the batch that [`forward`](Self::forward) sends on, and returns the batch's length.
     pub(super) fn add_to_batch(&mut self, origin: MessageOrigin, messages: &[Message], interval_time: i64) -> usize {
-        if origin != self.batch_origin {
+        if origin != self.batch_context.origin {
             self.forward();
-            self.batch_origin = origin;
         }
+        self.batch_context = BatchContext::local(origin, interval_time);
         for message in messages {
             let mut row = self.batch.row_for(message, &mut self.table);
             if self.interval_timestamp {
@@ -184,16 +244,16 @@ impl<O: SinkOutput> RouterPipeline<O> {
         self.batch.len()
     }
 
-    /// Takes a payload of the receiver with the index `receiver` all the way to the sinks.
-    pub(super) fn process_payload(&mut self, receiver: usize, payload: &Payload, interval_time: i64) -> Receipt {
+    /// Takes a payload of the receiver with the index `receiver` to the sinks, or up to the first chain with modules.
+    pub(super) fn process_payload(&mut self, receiver: usize, payload: &Payload, context: &BatchContext) -> Receipt {
         match payload {
-            Payload::Lines(text, precision) => self.process_lines(receiver, text, *precision, interval_time),
+            Payload::Lines(text, precision) => self.process_lines(receiver, text, *precision, context),
             Payload::Messages(messages) => {
                 for piece in messages.chunks(MESSAGES_PER_BATCH) {
                     for message in piece {
                         self.batch.push_message(message, &mut self.table);
                     }
-                    self.process_received_batch(receiver, interval_time);
+                    self.process_received_batch(receiver, context);
                 }
                 Receipt::default()
             }
@@ -206,7 +266,7 @@ impl<O: SinkOutput> RouterPipeline<O> {
         receiver: usize,
         text: &[u8],
         precision: Option<Precision>,
-        interval_time: i64,
+        context: &BatchContext,
     ) -> Receipt {
         let now = ccrt_system::now();
         let mut receipt = Receipt::default();
@@ -221,52 +281,68 @@ impl<O: SinkOutput> RouterPipeline<O> {
             };
             receipt.refused += bad_lines.len() as u64;
             receipt.bad_lines.extend(bad_lines.into_iter().take(MAX_NAMED_BAD_LINES - receipt.bad_lines.len()));
-            self.process_received_batch(receiver, interval_time);
+            self.process_received_batch(receiver, context);
         }
         receipt
     }
 
-    /// Takes the batch through a receiver's rules, and then forwards it.
-    fn process_received_batch(&mut self, receiver: usize, interval_time: i64) {
-        self.receivers[receiver].process(&mut self.batch, &mut self.table);
-        if self.interval_timestamp {
-            self.batch.set_times(interval_time);
-        }
-        self.batch_origin = MessageOrigin::Received;
-        if self.batch.is_empty() {
-            // The dropped messages have added series too, so the table may need trimming.
-            self.end_batch();
+    /// Takes the batch through a receiver's chains and on from there, unless those have modules.
+    fn process_received_batch(&mut self, receiver: usize, context: &BatchContext) {
+        if self.receivers[receiver].process(&mut self.batch, &mut self.table, context) {
+            self.route_received_batch(context);
         } else {
-            self.forward();
+            self.end_batch();
         }
     }
 
-    /// Takes the batch through the router's rules and the aggregators to every sink.
-    pub(super) fn forward(&mut self) {
-        let Self { table, batch, sink_batch, .. } = self;
-        if batch.is_empty() {
-            return;
+    /// Routes the batch, which has passed its receiver's chains.
+    fn route_received_batch(&mut self, context: &BatchContext) {
+        if self.interval_timestamp {
+            self.batch.set_times(context.interval_time);
         }
-        let routed = match self.batch_origin {
+        self.route(context);
+    }
+
+    /// Routes the messages that [`add_to_batch`](Self::add_to_batch) has gathered.
+    pub(super) fn forward(&mut self) {
+        if !self.batch.is_empty() {
+            self.route(&self.batch_context.clone());
+        }
+    }
+
+    /// Takes the batch through the router's chain and on from there, unless that has modules.
+    fn route(&mut self, context: &BatchContext) {
+        let routed = match context.origin {
             MessageOrigin::Collected => &mut self.routed.collected,
             MessageOrigin::Received => &mut self.routed.received,
             MessageOrigin::Aggregated => &mut self.routed.aggregated,
         };
-        *routed += batch.len() as u64;
+        *routed += self.batch.len() as u64;
 
-        self.hostname.apply(batch, table);
-        let dropped = self.chain.process(batch, table);
-        self.aggregates.observe(self.batch_origin, batch, dropped, table);
-        for sink in &mut self.sinks {
-            if sink.chain.is_empty() {
-                sink.output.send(batch, table);
-            } else {
-                sink_batch.copy_from(batch);
-                sink.chain.process(sink_batch, table);
-                sink.output.send(sink_batch, table);
+        if !self.batch.is_empty() {
+            self.hostname.apply(&mut self.batch, &mut self.table);
+            // A sender waits instead, and what it has been promised is never lost.
+            if context.origin != MessageOrigin::Received && self.chain.is_full() {
+                self.chain.lose(self.batch.len());
+            } else if self.chain.process(&mut self.batch, &mut self.table, context) {
+                self.distribute(context);
             }
         }
+        // Dropped messages have added series too, so the table may need trimming even after an empty batch.
         self.end_batch();
+    }
+
+    /// Hands the batch, which has passed the router's chain, to the aggregators and to every sink.
+    fn distribute(&mut self, context: &BatchContext) {
+        let Self { table, batch, sink_batch, .. } = self;
+        self.aggregates.observe(context.origin, batch, self.chain.dropped(), table);
+        if batch.is_empty() {
+            return;
+        }
+        for sink in &mut self.sinks {
+            let may_exceed_capacity = context.has_room_in(&sink.name);
+            sink.send(batch, sink_batch, table, may_exceed_capacity);
+        }
     }
 
     /// Empties the batch and trims the table. Series may be retired only now, when no batch refers to them.
@@ -285,6 +361,13 @@ impl<O: SinkOutput> RouterPipeline<O> {
         self.forward();
         let retired = self.table.retire_idle();
         self.retire(&retired);
+        for chain in self.upstream_chains() {
+            chain.retire_idle();
+        }
+        for sink in &self.sinks {
+            sink.chain.retire_idle();
+        }
+        self.aggregates.retire_idle();
     }
 
     /// Tells every stage which ids the table has retired, because the table will give them to other series.
@@ -299,8 +382,10 @@ impl<O: SinkOutput> RouterPipeline<O> {
         self.aggregates.retire(series);
         self.chain.retire(series);
         for sink in &mut self.sinks {
-            sink.chain.retire(series);
-            sink.output.retire(series);
+            sink.retire(series);
+        }
+        for removed in &mut self.removed_sinks {
+            removed.stage.retire(series);
         }
     }
 }

@@ -3,56 +3,80 @@
 //! A payload is the messages that a receiver has got in one piece. A chain is what one configuration key
 //! `process_messages` sets up, and a replica is a worker thread's copy of this state.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Instant;
 
 use ccrt_api::{PartKind, PartStatus};
 use ccrt_config::ConfigError;
 use ccrt_message::line_protocol::LineReader;
 use ccrt_message::{Batch, SeriesId, SeriesTable};
 use ccrt_network::ShutdownTrigger;
-use ccrt_pipeline::ProcessorChain;
 use ccrt_receivers::{Receipt, Receiver, ReceiverHealth};
 
+use super::flow::{BatchContext, FlowMarker, UpstreamChain};
 use crate::event::ReceiverSender;
+use crate::isolation::{ModuleThreadOptions, StageOutput};
 use crate::run::RunMode;
 use crate::topology::HostChain;
+
+/// The chain for some of the hosts that a receiver polls.
+struct HostChainStage {
+    /// The hosts. There are none if a reload has removed the chain while messages waited for its modules.
+    hostnames: HashSet<String>,
+    chain: UpstreamChain,
+}
 
 /// The parser, rules and counters that the router keeps for one entry of the configuration key `receivers`.
 ///
 /// The state stays when a reload replaces the receiver by another of the same name.
-#[derive(Default)]
 pub(super) struct ReceiverState {
     pub(super) name: Arc<str>,
     /// The value of the meta entry `source`, which marks the receiver's messages with where they came from.
     source_label: String,
     pub(super) reader: LineReader,
     /// The chain that all of the receiver's messages pass.
-    pub(super) chain: ProcessorChain,
+    pub(super) chain: UpstreamChain,
     /// The rules for particular hosts, which run before `chain`.
-    pub(super) host_chains: Vec<HostChain>,
+    host_chains: Vec<HostChainStage>,
     /// The number of messages that have been read.
     accepted: u64,
     bad_lines: u64,
-    /// The number of times that a sender had to wait for the sinks.
+    /// The number of times that a sender had to wait for the sinks or for modules.
     pub(super) waits: u64,
     health: Arc<ReceiverHealth>,
     /// The trigger that stops the newest receiver when it is dropped. `None` means that no receiver should run.
     shutdown: Option<ShutdownTrigger>,
     /// The number of receiver tasks that haven't ended: the newest, and replaced ones that finish their requests.
     running_tasks: usize,
+    /// True if a reload has removed the receiver's entry.
+    pub(super) is_removed: bool,
 }
 
 impl ReceiverState {
     pub(super) fn new(name: &str) -> Self {
-        Self { name: name.into(), ..Self::default() }
+        Self {
+            name: name.into(),
+            source_label: String::new(),
+            reader: LineReader::default(),
+            chain: UpstreamChain::new(format!("receiver.{name}")),
+            host_chains: Vec::new(),
+            accepted: 0,
+            bad_lines: 0,
+            waits: 0,
+            health: Arc::default(),
+            shutdown: None,
+            running_tasks: 0,
+            is_removed: false,
+        }
     }
 
     /// Makes a state with the same parser and built-in rules, for a worker's series table.
     pub(super) fn replica(&self) -> Result<Self, ConfigError> {
         let mut host_chains = Vec::new();
-        for HostChain { hostnames, chain } in &self.host_chains {
-            host_chains.push(HostChain { hostnames: hostnames.clone(), chain: chain.replica()? });
+        for HostChainStage { hostnames, chain } in &self.host_chains {
+            host_chains.push(HostChainStage { hostnames: hostnames.clone(), chain: chain.replica()? });
         }
         Ok(Self {
             reader: LineReader::default().with_source(self.source_label.clone()),
@@ -62,9 +86,40 @@ impl ReceiverState {
         })
     }
 
-    /// Moves a replica's count of accepted messages to this state.
+    /// Moves a replica's counts of messages to this state.
     pub(super) fn take_counts(&mut self, replica: &mut Self) {
         self.accepted += std::mem::take(&mut replica.accepted);
+        for chain in replica.chains_mut() {
+            self.chain.take_counts(chain);
+        }
+    }
+
+    /// Switches to the rules for particular hosts that a reload has made. Returns the number of messages that the chains
+    /// which end here have lost.
+    pub(super) fn replace_host_chains(
+        &mut self,
+        planned: Vec<HostChain>,
+        options: &ModuleThreadOptions,
+    ) -> Result<u64, ConfigError> {
+        let mut lost = 0;
+        while self.host_chains.len() > planned.len()
+            && let Some(mut removed) = self.host_chains.pop_if(|for_host| for_host.chain.is_idle())
+        {
+            self.chain.take_counts(&mut removed.chain);
+            lost += removed.chain.finish(Instant::now());
+        }
+        while self.host_chains.len() < planned.len() {
+            let place = format!("receiver.{}.{}", self.name, self.host_chains.len() + 1);
+            self.host_chains.push(HostChainStage { hostnames: HashSet::new(), chain: UpstreamChain::new(place) });
+        }
+        for running in &mut self.host_chains[planned.len()..] {
+            running.hostnames.clear();
+        }
+        for (running, HostChain { hostnames, chain }) in self.host_chains.iter_mut().zip(planned) {
+            running.hostnames = hostnames;
+            running.chain.replace(chain, options)?;
+        }
+        Ok(lost)
     }
 
     /// Starts `receiver`, and tells the one that it replaces to finish.
@@ -97,9 +152,9 @@ impl ReceiverState {
         self.running_tasks > 0
     }
 
-    /// Returns true if no receiver runs under this name, and none should.
-    pub(super) fn has_stopped(&self) -> bool {
-        !self.is_running() && self.shutdown.is_none()
+    /// Returns true if the receiver has been removed, has ended, and has no message that waits for its modules.
+    pub(super) fn is_finished(&self) -> bool {
+        self.is_removed && !self.is_running() && self.is_idle()
     }
 
     /// Returns the number of messages that found no room, from senders that can't be told to wait.
@@ -119,35 +174,86 @@ impl ReceiverState {
     }
 
     /// Takes a batch of one payload through the rules for its host, and then through the receiver's own.
-    pub(super) fn process(&mut self, batch: &mut Batch, table: &mut SeriesTable) {
+    ///
+    /// Returns false if the batch has gone to a chain's threads. Its result then comes from
+    /// [`next_output`](Self::next_output).
+    pub(super) fn process(&mut self, batch: &mut Batch, table: &mut SeriesTable, context: &BatchContext) -> bool {
         self.accepted += batch.len() as u64;
         // A receiver that has rules for hosts sends only one host's messages in a payload.
         let first_row = batch.rows().next();
         if let Some(first) = first_row
             && let Some(host) = table.host(first.series)
             && let Some(for_host) = self.host_chains.iter_mut().find(|for_host| for_host.hostnames.contains(host))
+            && !for_host.chain.process(batch, table, context)
         {
-            for_host.chain.process(batch, table);
-            self.chain.take_counts(&mut for_host.chain);
+            return false;
         }
-        self.chain.process(batch, table);
+        self.chain.process(batch, table, context)
     }
 
-    /// Returns each chain with the name of its place, in the order in which messages pass them.
-    pub(super) fn chains(&mut self) -> Vec<(String, &mut ProcessorChain)> {
-        let place = format!("receiver.{}", self.name);
-        let mut chains = Vec::new();
-        for (index, for_host) in self.host_chains.iter_mut().enumerate() {
-            chains.push((format!("{place}.{}", index + 1), &mut for_host.chain));
+    /// Returns `marker` if no message waits in any of the chains. Otherwise it comes from
+    /// [`next_output`](Self::next_output) behind those messages.
+    pub(super) fn pass_marker(&mut self, marker: FlowMarker) -> Option<FlowMarker> {
+        self.pass_marker_from(0, marker)
+    }
+
+    /// Passes `marker` through the host chains from the index `first` on, and then through the receiver's own chain.
+    fn pass_marker_from(&mut self, first: usize, mut marker: FlowMarker) -> Option<FlowMarker> {
+        for for_host in &mut self.host_chains[first..] {
+            marker = for_host.chain.pass_marker(marker)?;
         }
-        chains.push((place, &mut self.chain));
-        chains
+        self.chain.pass_marker(marker)
+    }
+
+    /// Returns the next result or marker that has passed all chains. A result goes to `batch`, which must be empty.
+    pub(super) fn next_output(
+        &mut self,
+        batch: &mut Batch,
+        table: &mut SeriesTable,
+    ) -> Option<StageOutput<BatchContext, FlowMarker>> {
+        for index in 0..self.host_chains.len() {
+            while let Some(output) = self.host_chains[index].chain.next_output(batch, table) {
+                match output {
+                    StageOutput::Batch(context) => {
+                        if self.chain.process(batch, table, &context) {
+                            return Some(StageOutput::Batch(context));
+                        }
+                        batch.clear();
+                    }
+                    StageOutput::Marker(marker) => {
+                        if let Some(marker) = self.pass_marker_from(index + 1, marker) {
+                            return Some(StageOutput::Marker(marker));
+                        }
+                    }
+                }
+            }
+        }
+        self.chain.next_output(batch, table)
+    }
+
+    /// Returns the chains in the order in which messages pass them.
+    pub(super) fn chains_mut(&mut self) -> impl Iterator<Item = &mut UpstreamChain> {
+        self.host_chains.iter_mut().map(|for_host| &mut for_host.chain).chain([&mut self.chain])
+    }
+
+    /// Returns the same as [`chains_mut`](Self::chains_mut), for reading.
+    fn chains(&self) -> impl Iterator<Item = &UpstreamChain> {
+        self.host_chains.iter().map(|for_host| &for_host.chain).chain([&self.chain])
+    }
+
+    /// Returns true if no message waits for the receiver's modules.
+    pub(super) fn is_idle(&self) -> bool {
+        self.chains().all(UpstreamChain::is_idle)
+    }
+
+    /// Returns true if senders should wait for the receiver's modules.
+    pub(super) fn is_behind(&self) -> bool {
+        self.chains().any(UpstreamChain::is_behind)
     }
 
     /// Returns true if one of the receiver's chains can't be replicated to worker threads.
     pub(super) fn must_see_all_messages(&self) -> bool {
-        self.chain.must_see_all_messages()
-            || self.host_chains.iter().any(|for_host| for_host.chain.must_see_all_messages())
+        self.chains().any(UpstreamChain::must_see_all_messages)
     }
 
     /// Forgets series that the table has retired.
@@ -159,7 +265,10 @@ impl ReceiverState {
         self.chain.retire(series);
     }
 
-    pub(super) fn status(&self) -> PartStatus {
+    pub(super) fn status(&mut self) -> PartStatus {
+        for for_host in &mut self.host_chains {
+            self.chain.take_counts(&mut for_host.chain);
+        }
         let refused = self.bad_lines + self.health.refused.load(Relaxed);
         let lost = self.lost();
         let mut counts = vec![
@@ -170,6 +279,11 @@ impl ReceiverState {
             ("waits", self.waits),
         ];
         counts.extend(self.chain.counts());
-        PartStatus::new(PartKind::Receiver, &self.name, self.health.failure(), counts)
+        let failure = self.health.failure().or_else(|| self.chains().find_map(UpstreamChain::failure));
+        let mut status = PartStatus::new(PartKind::Receiver, &self.name, failure, counts);
+        for for_host in self.host_chains.iter().filter(|for_host| for_host.chain.has_threads()) {
+            *status.counts.entry("backlog".into()).or_default() += for_host.chain.waiting_messages();
+        }
+        status
     }
 }

@@ -2,6 +2,8 @@
 //!
 //! A tap sends an operator a copy of the messages at one stage. A guest is a running WebAssembly module.
 
+use std::ops::Range;
+
 use bytes::Bytes;
 use ccrt_api::{PartKind, PartStatus, TapRequest};
 use ccrt_config::choose;
@@ -10,24 +12,34 @@ use ccrt_sinks::SinkHandle;
 use tokio::sync::mpsc::Sender;
 
 use super::Router;
-use super::pipeline::SinkStage;
 use super::receiver_state::ReceiverState;
+use super::sink_stage::SinkStage;
 
 impl Router {
     /// Attaches a tap before or after the stage that `request` names.
     pub(crate) fn tap(&mut self, request: &TapRequest, lines: Sender<Bytes>) -> Result<(), TapError> {
-        let mut chains = self.pipeline.chains();
         let mut stages = Vec::new();
-        for (chain_index, (place, chain)) in chains.iter().enumerate() {
-            for (name, positions) in chain.stages(place) {
+        let mut add_stages = |chain_index: usize, tap_points: &[(String, Range<usize>)]| {
+            for (name, positions) in tap_points {
                 let position = if request.before { positions.start } else { positions.end };
-                stages.push((name, (chain_index, position)));
+                stages.push((name.clone(), (chain_index, position)));
             }
+        };
+        let mut upstream_count = 0;
+        for chain in self.pipeline.upstream_chains() {
+            add_stages(upstream_count, chain.tap_points());
+            upstream_count += 1;
         }
+        for (index, sink) in self.pipeline.sinks.iter().enumerate() {
+            add_stages(upstream_count + index, sink.chain.tap_points());
+        }
+
         let &(chain_index, position) = choose("stage", &request.stage, &stages).map_err(TapError::UnknownStage)?;
-        let (_, chain) = &mut chains[chain_index];
-        chain.add_tap(position, Tap::new(request, lines)?);
-        Ok(())
+        let make_tap = || Tap::new(request, lines.clone());
+        if let Some(chain) = self.pipeline.upstream_chains().nth(chain_index) {
+            return chain.add_tap(position, make_tap);
+        }
+        self.pipeline.sinks[chain_index - upstream_count].chain.add_tap(position, make_tap)
     }
 
     /// Returns the status of the receivers, the router, its guests and the sinks, with the workers' counts included.
@@ -51,11 +63,15 @@ impl Router {
             ("aggregated", routed.aggregated),
             ("series", series as u64),
         ];
-        router_counts.extend(self.pipeline.chain.counts());
+        let chain = &self.pipeline.chain;
+        router_counts.extend(chain.counts());
+        if chain.has_threads() || chain.lost() > 0 {
+            router_counts.push(("lost", chain.lost()));
+        }
+        let router = PartStatus::new(PartKind::Router, "router", chain.failure(), router_counts);
 
-        let mut parts: Vec<_> = self.pipeline.receivers.iter().map(ReceiverState::status).collect();
-        let failure = None;
-        parts.push(PartStatus::new(PartKind::Router, "router", failure, router_counts));
+        let mut parts: Vec<_> = self.pipeline.receivers.iter_mut().map(ReceiverState::status).collect();
+        parts.push(router);
         parts.extend(processors);
         parts.extend(self.pipeline.aggregates.status());
         parts.extend(self.pipeline.sinks.iter().map(sink_status));
@@ -65,12 +81,13 @@ impl Router {
 
 fn sink_status(sink: &SinkStage<SinkHandle>) -> PartStatus {
     let delivery = sink.output.delivery_counts();
+    // The messages that have found the backlog full count like those that have found the queue full.
     let mut counts = vec![
-        ("received", delivery.received),
+        ("received", delivery.received + sink.chain.lost()),
         ("recovered", delivery.recovered),
         ("delivered", delivery.delivered),
         ("refused", delivery.refused),
-        ("lost", delivery.lost),
+        ("lost", delivery.lost + sink.chain.lost()),
         ("queued", delivery.queued),
         ("spooled", delivery.spooled),
         ("queue_bytes", delivery.queue_bytes),
@@ -79,5 +96,5 @@ fn sink_status(sink: &SinkStage<SinkHandle>) -> PartStatus {
         ("time", delivery.sending_nanoseconds),
     ];
     counts.extend(sink.chain.counts());
-    PartStatus::new(PartKind::Sink, &sink.name, sink.output.failure(), counts)
+    PartStatus::new(PartKind::Sink, &sink.name, sink.output.failure().or_else(|| sink.chain.failure()), counts)
 }

@@ -15,6 +15,7 @@ use ccrt_receivers::{Payload, Receipt};
 use ccrt_sinks::{EncodedLines, SinkEncoder, SinkHandle};
 use ccrt_system::lock;
 
+use super::flow::BatchContext;
 use super::pipeline::RouterPipeline;
 use crate::event::RouterSender;
 
@@ -29,8 +30,7 @@ struct WorkerTask {
     /// The index of the payload's receiver in the pipeline.
     receiver: usize,
     payload: Payload,
-    /// The timestamp of the beginning of the interval, in nanoseconds since 1970.
-    interval_time: i64,
+    batch_context: BatchContext,
     /// The buffers of an earlier result, which the worker fills again.
     spare_buffers: Vec<EncodedLines>,
 }
@@ -62,7 +62,7 @@ impl RouterWorker {
                 if result_sender.send(result).is_err() {
                     return;
                 }
-                router.notify_worker_finished();
+                router.notify_result_ready();
             }
         };
         match std::thread::Builder::new().name("lane".into()).spawn(serve) {
@@ -73,7 +73,7 @@ impl RouterWorker {
 }
 
 fn encode_payload(pipeline: &mut RouterPipeline<SinkEncoder>, task: WorkerTask) -> EncodedPayload {
-    let receipt = pipeline.process_payload(task.receiver, &task.payload, task.interval_time);
+    let receipt = pipeline.process_payload(task.receiver, &task.payload, &task.batch_context);
     let mut lines_by_sink = task.spare_buffers;
     lines_by_sink.resize_with(pipeline.sinks.len(), EncodedLines::default);
     for (sink, lines) in pipeline.sinks.iter_mut().zip(&mut lines_by_sink) {
@@ -153,13 +153,13 @@ impl<T> WorkerPool<T> {
     /// Hands a payload to a worker. Call this only after [`prepare_for`](Self::prepare_for) has returned true.
     ///
     /// All payloads of a node go to the same worker, so that only one table has to hold the node's series.
-    pub(super) fn submit(&mut self, receiver: usize, payload: Payload, interval_time: i64, context: T) {
+    pub(super) fn submit(&mut self, receiver: usize, payload: Payload, batch_context: BatchContext, context: T) {
         let group = self.hasher.hash_one(sender_of(&payload)) % SENDER_GROUPS;
         let next_in_turn = self.worker_of_group.len() % self.workers.len();
         let worker = *self.worker_of_group.entry(group).or_insert(next_in_turn);
         let spare_buffers = self.spare_buffers.pop().unwrap_or_default();
         // If the worker has ended, the wait for its result notices that.
-        let _ = self.workers[worker].tasks.send(WorkerTask { receiver, payload, interval_time, spare_buffers });
+        let _ = self.workers[worker].tasks.send(WorkerTask { receiver, payload, batch_context, spare_buffers });
         self.pending.push_back(PendingPayload { worker, context });
     }
 
@@ -207,9 +207,7 @@ impl<T> WorkerPool<T> {
     pub(super) fn stop(&mut self, pipeline: &mut RouterPipeline<SinkHandle>) {
         for mut replica in self.pipelines() {
             pipeline.take_counts(&mut replica);
-            for ((_, own), (_, other)) in pipeline.chains().into_iter().zip(replica.chains()) {
-                own.add_guest_statistics(other);
-            }
+            pipeline.add_guest_statistics(&mut replica);
         }
         self.workers.clear();
         self.spare_buffers.clear();

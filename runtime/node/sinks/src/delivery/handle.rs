@@ -38,8 +38,6 @@ pub struct SinkHandle {
     encoder: SinkEncoder,
     /// A channel that carries nothing, and disconnects when the sender's thread ends.
     sender_ended: mpsc::Receiver<()>,
-    /// True while a full queue takes messages anyway.
-    may_exceed_capacity: bool,
     /// True once the log has said that line protocol can't carry some messages.
     has_logged_unencodable: bool,
     /// The time at which the log last said that the queue is full. `None` means never.
@@ -73,21 +71,17 @@ impl SinkHandle {
             drop(sender_running);
         })?;
 
-        Ok(Self {
-            buffer,
-            encoder,
-            sender_ended,
-            may_exceed_capacity: false,
-            has_logged_unencodable: false,
-            full_queue_logged_at: None,
-        })
+        Ok(Self { buffer, encoder, sender_ended, has_logged_unencodable: false, full_queue_logged_at: None })
     }
 
     /// Queues the messages of `batch`, or counts them as lost if the queue is full. Never waits for the peer.
-    pub fn send(&mut self, batch: &Batch, table: &SeriesTable) {
+    ///
+    /// With `may_exceed_capacity`, a full queue takes the messages anyway. The router allows that for a payload that has
+    /// found the queue not yet full, so that the payload is taken whole.
+    pub fn send(&mut self, batch: &Batch, table: &SeriesTable, may_exceed_capacity: bool) {
         self.encoder.write(batch, table);
         let mut encoded = std::mem::take(&mut self.encoder.encoded);
-        self.send_encoded(&encoded);
+        self.send_encoded(&encoded, may_exceed_capacity);
 
         // The encoder gets its memory back for the next batch.
         encoded.clear();
@@ -100,14 +94,14 @@ impl SinkHandle {
     }
 
     /// Does what [`send`](Self::send) does, for lines that an [`encoder`](Self::encoder) of this sink has written.
-    pub fn send_encoded(&mut self, encoded: &EncodedLines) {
+    pub fn send_encoded(&mut self, encoded: &EncodedLines, may_exceed_capacity: bool) {
         let sink_name = &self.buffer.sink_name;
         if encoded.refused_count > 0 && !self.has_logged_unencodable {
             self.has_logged_unencodable = true;
             tracing::error!("sink {sink_name}: leaving out messages that line protocol can't carry");
         }
 
-        let has_lost_messages = self.buffer.update(|state, now| state.accept(encoded, self.may_exceed_capacity, now));
+        let has_lost_messages = self.buffer.update(|state, now| state.accept(encoded, may_exceed_capacity, now));
 
         if has_lost_messages && self.full_queue_logged_at.is_none_or(|time| time.elapsed() > FULL_QUEUE_LOG_INTERVAL) {
             tracing::error!("sink {sink_name}: its queue is full, so new messages are lost until it catches up");
@@ -120,11 +114,9 @@ impl SinkHandle {
         self.buffer.capacity()
     }
 
-    /// Sets whether a full queue takes messages anyway.
-    ///
-    /// The router allows that for a payload that has found the queue not yet full, so that the payload is taken whole.
-    pub fn set_may_exceed_capacity(&mut self, may_exceed_capacity: bool) {
-        self.may_exceed_capacity = may_exceed_capacity;
+    /// Returns the size in bytes that the configuration key `queue_size` sets.
+    pub fn queue_size(&self) -> usize {
+        self.buffer.policy.limits.max_queue_bytes
     }
 
     /// Makes the sink deliver the messages that it has queued so far, or sync them to its spool, without delay.

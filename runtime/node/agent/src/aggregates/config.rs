@@ -1,12 +1,10 @@
-//! Derives messages from each interval's samples, as the list in the configuration key `interval_aggregates` says.
+//! Reads the list in the configuration key `interval_aggregates`, and starts its aggregators.
 //!
 //! A *guest* is a running WebAssembly module, and the *host* is the agent that runs it. An *aggregate* is one entry
 //! of the list, and an *aggregator* is a guest that computes one or more aggregates.
 
-use ccrt_api::PartStatus;
 use ccrt_config::{ConfigError, ConfigNode, ConfigValue, Located};
-use ccrt_message::{Batch, Message, Row, SeriesId, SeriesTable};
-use ccrt_pipeline::{BuiltinGuest, ModuleRegistry, guest_status};
+use ccrt_pipeline::{BuiltinGuest, ModuleRegistry};
 use ccrt_rollout::ModuleInstance;
 use ccrt_sandbox::GuestAggregator;
 use schemars::JsonSchema;
@@ -53,31 +51,28 @@ struct RawAggregateSpanConfig {
     intervals: Option<Located<usize>>,
 }
 
-/// The source of a batch, which decides the aggregators that see it.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum MessageOrigin {
-    /// The batch comes from a collector. Every aggregator sees it.
-    Collected,
-    /// The batch comes from a receiver. Only aggregators with the configuration key `include_received` see it.
-    Received,
-    /// The batch holds the aggregators' own results. None of them sees it.
-    Aggregated,
-}
-
-/// A running aggregator, with the choice of messages that it sees.
-struct AggregatorInstance {
-    instance: ModuleInstance<GuestAggregator>,
+/// A started aggregator, with the choice of messages that it sees.
+pub(super) struct AggregatorInstance {
+    pub(super) instance: ModuleInstance<GuestAggregator>,
     /// True if the aggregator sees received messages as well as collected ones.
-    includes_received: bool,
+    pub(super) includes_received: bool,
 }
 
-/// All running aggregators of the router, which observe each interval's messages and give results at its end.
+impl AggregatorInstance {
+    /// Returns the name under which the aggregator's status is shown.
+    pub(super) fn name(&self) -> String {
+        format!("{}@{}", self.instance.settings().name, place(self.includes_received))
+    }
+}
+
+/// The aggregators of one configuration, which have started and have seen no message yet.
 #[derive(Default)]
-pub(crate) struct IntervalAggregates {
-    aggregators: Vec<AggregatorInstance>,
+pub(crate) struct PlannedAggregates {
+    pub(super) modules: Vec<AggregatorInstance>,
+    pub(super) builtin: Vec<AggregatorInstance>,
 }
 
-impl IntervalAggregates {
+impl PlannedAggregates {
     /// Starts an instance for each entry that names a module, and the built-in guest for the other entries.
     pub(crate) fn start(
         raw_config: &RawAggregateConfig,
@@ -86,7 +81,7 @@ impl IntervalAggregates {
     ) -> Result<Self, ConfigError> {
         let max_intervals =
             raw_config.num_cache_intervals.as_ref().map_or(usize::MAX, |intervals| intervals.value.max(1));
-        let mut aggregators = Vec::new();
+        let mut planned = Self::default();
         let mut builtin_for_collected = Vec::new();
         let mut builtin_for_all = Vec::new();
         for entry in &raw_config.interval_aggregates {
@@ -94,7 +89,7 @@ impl IntervalAggregates {
             let RawAggregateEntryConfig { include_received, module } = object.read()?;
             if let Some(name) = module {
                 let instance = modules.start_named(&name, place(include_received))?;
-                aggregators.push(AggregatorInstance { instance, includes_received: include_received });
+                planned.modules.push(AggregatorInstance { instance, includes_received: include_received });
                 object.finish();
                 continue;
             }
@@ -115,79 +110,24 @@ impl IntervalAggregates {
             if !entries.is_empty() {
                 let config = router.with_value(ConfigValue::List(entries));
                 let (module, settings) = modules.builtin(BuiltinGuest::Aggregates, "interval_aggregates", config)?;
-                aggregators
+                planned
+                    .builtin
                     .push(AggregatorInstance { instance: ModuleInstance::fixed(module, settings)?, includes_received });
             }
         }
 
         if let Some(intervals) = &raw_config.num_cache_intervals
             && intervals.value == 0
-            && !aggregators.is_empty()
+            && !planned.is_empty()
         {
             intervals.node.warn(intervals.node.error("interval_aggregates don't run while this is 0"));
-            aggregators.clear();
+            planned = Self::default();
         }
-        Ok(Self { aggregators })
+        Ok(planned)
     }
 
-    pub(crate) fn is_empty(&self) -> bool {
-        self.aggregators.is_empty()
-    }
-
-    /// Returns true if any aggregator sees received messages.
-    pub(crate) fn includes_received(&self) -> bool {
-        self.aggregators.iter().any(|aggregator| aggregator.includes_received)
-    }
-
-    /// Switches to uploaded versions. That may happen only here, since an interval must end in the version it began in.
-    pub(crate) fn begin_interval(&mut self) {
-        for aggregator in &mut self.aggregators {
-            aggregator.instance.follow_deployment();
-        }
-    }
-
-    /// Shows the aggregators the messages that the rules have kept, and those that they have `dropped`.
-    pub(crate) fn observe(&mut self, origin: MessageOrigin, batch: &Batch, dropped: &[Row], table: &SeriesTable) {
-        for aggregator in &mut self.aggregators {
-            let is_wanted = match origin {
-                MessageOrigin::Collected => true,
-                MessageOrigin::Received => aggregator.includes_received,
-                MessageOrigin::Aggregated => false,
-            };
-            if is_wanted && let Some(guest) = aggregator.instance.guest() {
-                guest.observe(batch.rows().chain(dropped.iter().copied()), batch, table);
-            }
-        }
-    }
-
-    /// Returns the results for the interval from `start` to `end`, which are in nanoseconds since 1970.
-    pub(crate) fn finish_interval(&mut self, start: i64, end: i64) -> Vec<Message> {
-        let mut results = Vec::new();
-        for aggregator in &mut self.aggregators {
-            if let Some(guest) = aggregator.instance.guest() {
-                results.extend(guest.finish(start, end));
-            }
-            aggregator.instance.report_faults();
-        }
-        results
-    }
-
-    /// Returns the status of each aggregator.
-    pub(crate) fn status(&self) -> Vec<PartStatus> {
-        let mut parts = Vec::new();
-        for AggregatorInstance { instance, includes_received } in &self.aggregators {
-            parts.push(guest_status(&format!("{}@{}", instance.settings().name, place(*includes_received)), instance));
-        }
-        parts
-    }
-
-    /// Forgets series that the series table has retired (evicted), since their ids will be reused.
-    pub(crate) fn retire(&mut self, series: &[SeriesId]) {
-        for aggregator in &mut self.aggregators {
-            if let Some(guest) = aggregator.instance.guest() {
-                guest.retire(series);
-            }
-        }
+    pub(super) fn is_empty(&self) -> bool {
+        self.modules.is_empty() && self.builtin.is_empty()
     }
 }
 

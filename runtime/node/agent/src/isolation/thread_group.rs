@@ -1,0 +1,175 @@
+//! Spreads batches over the threads that run one chain, and returns the results in the order of the batches.
+//!
+//! A *chain* is what one configuration key `process_messages` sets up. It has one thread, or several if all of its
+//! modules have the configuration key `parallel`. A *marker* is a note that keeps its place among the batches.
+
+use std::collections::VecDeque;
+use std::time::Instant;
+
+use ccrt_api::PartStatus;
+use ccrt_config::ConfigError;
+use ccrt_message::{Batch, Row, SeriesId, SeriesTable};
+use ccrt_pipeline::{ChainTotals, ProcessorChain, add_guest_statuses};
+
+use super::ModuleThreadOptions;
+use super::chain_thread::ChainThread;
+
+/// What comes out of a chain's threads, in the order in which it went in.
+pub(crate) enum StageOutput<C, M> {
+    /// The caller's batch has been filled with the result for a batch with this context.
+    Batch(C),
+    /// Everything that went in before this marker has come out.
+    Marker(M),
+}
+
+/// A batch whose result the router hasn't taken yet, or a marker behind one.
+enum PendingItem<C, M> {
+    Batch { context: C, thread: usize, submitted_at: Instant },
+    Marker(M),
+}
+
+/// The threads that run one chain, with what they haven't finished. `C` is the router's own data about a batch, and `M`
+/// is a marker.
+pub(super) struct ChainThreadGroup<C, M> {
+    threads: Vec<ChainThread<C>>,
+    /// The oldest item comes first.
+    pending: VecDeque<PendingItem<C, M>>,
+    /// The number of messages in the pending batches.
+    pub(super) waiting_messages: usize,
+    /// The memory that the pending batches take.
+    pub(super) waiting_bytes: usize,
+}
+
+impl<C: Clone + PartialEq + Send + 'static, M> ChainThreadGroup<C, M> {
+    /// Starts `thread_count` threads, which hold their batches until [`release`](Self::release).
+    pub(super) fn start(
+        chain: ProcessorChain,
+        thread_count: usize,
+        place: &str,
+        options: &ModuleThreadOptions,
+    ) -> Result<Self, ConfigError> {
+        let mut threads = Vec::new();
+        for chain in with_replicas(chain, thread_count)? {
+            threads.push(ChainThread::start(chain, place, options)?);
+        }
+        Ok(Self { threads, pending: VecDeque::new(), waiting_messages: 0, waiting_bytes: 0 })
+    }
+
+    /// Lets the threads work.
+    pub(super) fn release(&mut self) {
+        for thread in &mut self.threads {
+            thread.release();
+        }
+    }
+
+    /// Makes `chain` process every batch that no thread has begun.
+    pub(super) fn replace(&mut self, chain: ProcessorChain, place: &str) -> Result<(), ConfigError> {
+        let chains = with_replicas(chain, self.threads.len())?;
+        for (thread, chain) in self.threads.iter_mut().zip(chains) {
+            thread.replace(chain, place);
+        }
+        Ok(())
+    }
+
+    pub(super) fn threads(&self) -> &[ChainThread<C>] {
+        &self.threads
+    }
+
+    /// Returns true if no batch or marker is pending.
+    pub(super) fn is_idle(&self) -> bool {
+        self.pending.is_empty()
+    }
+
+    /// Returns when the oldest pending batch was submitted, or `None` if there is none.
+    pub(super) fn waiting_since(&self) -> Option<Instant> {
+        self.pending.iter().find_map(|item| match item {
+            PendingItem::Batch { submitted_at, .. } => Some(*submitted_at),
+            PendingItem::Marker(_) => None,
+        })
+    }
+
+    /// Queues a copy of `batch`. Each message goes to the thread of its host, so a series always meets one instance.
+    pub(super) fn submit(&mut self, batch: &Batch, table: &SeriesTable, context: &C, returns_dropped: bool) {
+        if let [only] = &mut self.threads[..] {
+            only.exporter.extend(batch.rows(), batch, table);
+        } else {
+            let thread_count = self.threads.len() as u32;
+            for row in batch.rows() {
+                let index = table.host_hash(row.series) % thread_count;
+                self.threads[index as usize].exporter.push(row, batch, table);
+            }
+        }
+
+        let submitted_at = Instant::now();
+        for (index, thread) in self.threads.iter_mut().enumerate() {
+            let gathered = thread.exporter.gathered();
+            if gathered.is_empty() {
+                continue;
+            }
+            self.waiting_messages += gathered.len();
+            self.waiting_bytes += gathered.bytes();
+            thread.submit(context.clone(), returns_dropped);
+            self.pending.push_back(PendingItem::Batch { context: context.clone(), thread: index, submitted_at });
+        }
+    }
+
+    pub(super) fn push_marker(&mut self, marker: M) {
+        self.pending.push_back(PendingItem::Marker(marker));
+    }
+
+    /// Takes the oldest pending item if it is ready. A result goes to `batch` and `dropped`, and its counts to `totals`.
+    pub(super) fn next_output(
+        &mut self,
+        table: &mut SeriesTable,
+        batch: &mut Batch,
+        dropped: &mut Vec<Row>,
+        totals: &mut ChainTotals,
+    ) -> Option<StageOutput<C, M>> {
+        if let PendingItem::Batch { thread, .. } = self.pending.front()? {
+            let progress = self.threads[*thread].take_result(table, batch, dropped)?;
+            self.waiting_messages -= progress.messages;
+            self.waiting_bytes -= progress.bytes;
+            *totals += progress.totals;
+        }
+        match self.pending.pop_front()? {
+            PendingItem::Batch { context, .. } => Some(StageOutput::Batch(context)),
+            PendingItem::Marker(marker) => Some(StageOutput::Marker(marker)),
+        }
+    }
+
+    /// Forgets series that the router's table has retired.
+    pub(super) fn retire(&mut self, series: &[SeriesId]) {
+        for thread in &mut self.threads {
+            thread.exporter.retire(series);
+        }
+    }
+
+    /// Returns the status of each guest, summed over the threads.
+    pub(super) fn guest_statuses(&self) -> Vec<PartStatus> {
+        let Some((first, others)) = self.threads.split_first() else { return Vec::new() };
+        let mut parts = first.guest_statuses().to_vec();
+        for thread in others {
+            add_guest_statuses(&mut parts, thread.guest_statuses());
+        }
+        parts
+    }
+
+    /// Ends the threads. If they are idle, this waits until `deadline` at the latest for them to log their summaries.
+    pub(super) fn finish(self, deadline: Instant) {
+        if self.is_idle() {
+            for thread in self.threads {
+                thread.finish(deadline);
+            }
+        }
+    }
+}
+
+/// Returns `count` chains: `chain` and its replicas.
+fn with_replicas(chain: ProcessorChain, count: usize) -> Result<Vec<ProcessorChain>, ConfigError> {
+    let mut chains = Vec::new();
+    for _ in 1..count {
+        chains.push(chain.replica()?);
+    }
+    chains.push(chain);
+    Ok(chains)
+}
