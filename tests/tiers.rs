@@ -72,7 +72,7 @@ fn condition() -> impl Strategy<Value = String> {
             "msg.HasField('k')",
             "len(tags) > 1",
             "msg.IsMetric()",
-            "hostname == 'n1'",
+            "tag.hostname == 'n1'",
             "tag.typeid == '1'",
         ][..],
     );
@@ -298,7 +298,7 @@ fn the_rules_plan_once_for_all_series_that_agree_in_what_they_read() {
     }
 
     for (condition, plans) in
-        [("false", 1), ("tag.rack == 'x'", 2), ("hostname == 'x'", 4), ("typeid == 'x'", 6), ("len(tags) == 0", 24)]
+        [("false", 1), ("tag.rack == 'x'", 2), ("tag.hostname == 'x'", 4), ("typeid == 'x'", 6), ("len(tags) == 0", 24)]
     {
         let mut processor = start_rules_guest(&rules(condition));
         let [kept, _] = process_in_batches(&mut processor, &parse(&input), 5, 1000);

@@ -9,6 +9,9 @@
 //!
 //! A *guest* is a running WebAssembly module, and an *instance* is one run of it, which a fault such as a trap ends.
 
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
+
 use ccrt_message::{Number, Series, SeriesHandle, SeriesTable, ValueType};
 
 use crate::bindings::types as wit;
@@ -81,7 +84,8 @@ impl GuestSeriesEntry {
 pub(crate) struct GuestSeriesRegistry {
     /// The series, indexed by id. `None` means that the id is in `free_ids`.
     entries: Vec<Option<GuestSeriesEntry>>,
-    free_ids: Vec<u32>,
+    /// The lowest free id is used first, so that a guest's array by id needn't grow while it has free places.
+    free_ids: BinaryHeap<Reverse<u32>>,
     /// The ids that the guest has released during the current call, whose results may still name them.
     released_ids: Vec<u32>,
     /// The number of input series among `entries`.
@@ -97,7 +101,7 @@ impl GuestSeriesRegistry {
     pub(crate) fn new(series_limit: usize) -> Self {
         Self {
             entries: Vec::new(),
-            free_ids: Vec::new(),
+            free_ids: BinaryHeap::new(),
             released_ids: Vec::new(),
             input_count: 0,
             own_weight: 0,
@@ -173,7 +177,7 @@ impl GuestSeriesRegistry {
             } else {
                 self.own_weight -= entry.weight();
             }
-            self.free_ids.push(id);
+            self.free_ids.push(Reverse(id));
             next = entry.next;
         }
     }
@@ -254,7 +258,7 @@ impl GuestSeriesRegistry {
     /// Adds an entry as its own root, and returns its id.
     fn insert(&mut self, entry: GuestSeriesEntry) -> u32 {
         let id = match self.free_ids.pop() {
-            Some(id) => id,
+            Some(Reverse(id)) => id,
             None => {
                 self.entries.push(None);
                 self.entries.len() as u32 - 1

@@ -20,15 +20,16 @@ struct EditResult {
 pub(super) struct EditedSeriesCache {
     /// `true` if the series of one template all have the same plan.
     is_by_template: bool,
-    /// The result that each series has needed last. Most of its messages need the same again.
-    latest: SeriesMap<EditResult>,
+    /// The first result that each series has needed, and the latest other one. A rule with one condition on the value
+    /// needs no more.
+    usual: SeriesMap<[EditResult; 2]>,
     /// All results, sorted by `edits_id`, for each template if `is_by_template` and otherwise for each series.
     all: SeriesMap<Vec<EditResult>>,
 }
 
 impl EditedSeriesCache {
     pub(super) fn new(is_by_template: bool) -> Self {
-        Self { is_by_template, latest: SeriesMap::default(), all: SeriesMap::default() }
+        Self { is_by_template, usual: SeriesMap::default(), all: SeriesMap::default() }
     }
 
     /// Returns `series` with `edits` applied. The error says why that isn't a valid series.
@@ -43,9 +44,10 @@ impl EditedSeriesCache {
         table: &mut SeriesTable,
         importer: &mut GuestOutputImporter,
     ) -> Result<SeriesId, String> {
-        let latest = *self.latest.entry(series);
-        if latest.edits_id == edits_id
-            && let Some(edited) = table.upgrade(latest.series)
+        let [first, latest] = *self.usual.entry(series);
+        let result = if first.edits_id == edits_id { first } else { latest };
+        if result.edits_id == edits_id
+            && let Some(edited) = table.upgrade(result.series)
         {
             table.touch(edited);
             return Ok(edited);
@@ -55,7 +57,7 @@ impl EditedSeriesCache {
 
     /// Forgets the results for a series or template that loses its plan.
     pub(super) fn forget(&mut self, series: SeriesId) {
-        self.latest.take(series);
+        self.usual.take(series);
         self.all.take(series);
     }
 
@@ -93,7 +95,9 @@ impl EditedSeriesCache {
 
         let edited = if needs_host { table.intern_on_host_of(edited_source, series) } else { edited_source };
         table.touch(edited);
-        *self.latest.entry(series) = EditResult { edits_id, series: table.downgrade(edited) };
+        let [first, latest] = self.usual.entry(series);
+        let place = if table.upgrade(first.series).is_none() { first } else { latest };
+        *place = EditResult { edits_id, series: table.downgrade(edited) };
         Ok(edited)
     }
 }
