@@ -45,6 +45,15 @@ typedef struct {
     int64_t time;
 } ccrt_message;
 
+// Stands for all series that agree in their name, their fields and the labels that the guest has declared.
+// ccrt_shared_tag and ccrt_shared_meta read those labels.
+typedef struct {
+    const char *name;
+    ccrt_entries fields;
+    // The labels to set in each of the series, which are none at first. Empty text removes a label.
+    ccrt_entries tag_changes, meta_changes;
+} ccrt_shared_series;
+
 // A series that samples can be pushed to.
 typedef struct {
     uint32_t id;
@@ -60,16 +69,22 @@ typedef enum { CCRT_KEEP, CCRT_DROP, CCRT_CHANGE, CCRT_NUMBERS, CCRT_MESSAGES } 
 void guest_start(const char *config);
 
 // Returns a processor's plan for a series, which must depend only on the series and the configuration.
-// With CCRT_CHANGE, the host makes each message look as you have left `series`. If the guest doesn't
-// define this function, every series gets CCRT_MESSAGES.
+// With CCRT_CHANGE, the host makes each message look as you have left `series`. If the guest defines
+// neither this function nor the next, every series gets CCRT_MESSAGES.
 ccrt_decision guest_plan(ccrt_message *series);
+
+// Takes the place of guest_plan, and decides once for many series, which makes new series much cheaper.
+// See "Shared plans" below.
+ccrt_decision guest_shared_plan(ccrt_shared_series *series);
 
 // Takes each sample of a series that got CCRT_NUMBERS, or that an aggregator selected. In a
 // processor, the samples that you push replace the given one.
 void guest_sample(void *state, ccrt_value value, int64_t time);
 
 // Takes each message of a series that got CCRT_MESSAGES. Returns CCRT_KEEP, CCRT_DROP, or
-// CCRT_CHANGE if the messages that you have emitted take its place.
+// CCRT_CHANGE if the messages that you have emitted take its place. An emitted message is cheap if it
+// has one field that isn't text, and if those for its series have no more than 16 different names and
+// sets of labels.
 ccrt_decision guest_message(ccrt_message *message);
 
 // Returns whether an aggregator wants the samples of a series.
@@ -134,6 +149,23 @@ void ccrt_keep(ccrt_value value);
 void ccrt_fail(const char *reason);
 // Says that a collector's rates are missing because there is no earlier round.
 void ccrt_mark_baseline(void);
+
+// ---- Shared plans
+
+// These functions declare the keys of the labels that guest_shared_plan reads. Call them in guest_start,
+// with NULL after the last key.
+__attribute__((sentinel)) void ccrt_plan_tags(const char *key, ...);
+__attribute__((sentinel)) void ccrt_plan_meta(const char *key, ...);
+// Says that guest_sample remembers nothing of earlier samples. Only then may guest_shared_plan return
+// CCRT_NUMBERS. Call it in guest_start.
+void ccrt_stateless(void);
+
+// These functions return the text of a declared label, or "" if the series have none. Any other key
+// fails the plan. Call them in guest_shared_plan.
+const char *ccrt_shared_tag(const char *key);
+const char *ccrt_shared_meta(const char *key);
+// Does in guest_shared_plan what ccrt_derive does in guest_plan.
+ccrt_target ccrt_derive_shared(const ccrt_shared_series *changed);
 
 // ---- Configuration, in guest_start
 

@@ -1,42 +1,29 @@
 // Connects the guest's functions to the component's exports. A component gets only the exports of its kind.
 #include "internal.h"
 
-// What the SDK keeps about a series that the host has shown to the guest.
+// What the SDK keeps about a series whose samples go to guest_sample.
 typedef struct {
-    // The type of the series' first field.
-    ccrt_type type;
     // The memory from ccrt_series_state, or NULL.
     void *state;
+    // The ccrt_type of the series' first field.
+    uint8_t type;
+    // Whether this record is in use.
+    bool takes_samples;
 } series_record;
 
-// The records of all series, indexed by id.
+// The records, indexed by id. The table ends with the highest id that has needed one.
 static struct {
     series_record *ptr;
     size_t len;
 } series_table;
 
-// The input of the guest function that is running, and what that function has asked for so far.
-static struct {
-    // The id of the current series.
-    uint32_t id;
-    // The time of the current sample.
-    int64_t time;
-    // The current series as the host sent it.
-    ccrt_message series;
-    // The factor from ccrt_scale.
-    exports_ccrt_guest_plan_option_scale_t scale;
-    // The first reason that was given to ccrt_fail, or NULL.
-    const char *failure;
-    // Whether the guest has called ccrt_mark_baseline.
-    bool baseline;
-} current_call;
+ccrt_call_state ccrt_current_call;
 
 // The messages and samples that the guest has produced since the last take_results.
 static ccrt_guest_types_results_t results;
 
 // ---- The defaults for the functions that a guest doesn't define
 
-__attribute__((weak)) ccrt_decision guest_plan(ccrt_message *series) { return CCRT_MESSAGES; }
 __attribute__((weak)) void guest_sample(void *state, ccrt_value value, int64_t time) { ccrt_fail("guest_sample is missing"); }
 __attribute__((weak)) ccrt_decision guest_message(ccrt_message *message) { return CCRT_KEEP; }
 __attribute__((weak)) bool guest_select(const ccrt_message *series) { return true; }
@@ -46,43 +33,52 @@ __attribute__((weak)) void guest_collect(int64_t time) { ccrt_fail("guest_collec
 // ---- The functions with which a guest gives its results
 
 void ccrt_fail(const char *reason) {
-    if (!current_call.failure) current_call.failure = ccrt_format("%s", reason);
+    if (!ccrt_current_call.failure) ccrt_current_call.failure = ccrt_format("%s", reason);
 }
 
-void ccrt_mark_baseline(void) { current_call.baseline = true; }
+void ccrt_mark_baseline(void) { ccrt_current_call.baseline = true; }
 
 void ccrt_scale(double multiply, double divide) {
-    current_call.scale = (exports_ccrt_guest_plan_option_scale_t){true, {multiply, divide}};
+    ccrt_current_call.scale = (exports_ccrt_guest_plan_option_scale_t){true, {multiply, divide}};
 }
 
-void ccrt_emit(const ccrt_message *message) { *CCRT_APPEND(results.messages) = ccrt_to_message(message); }
-
-void ccrt_keep(ccrt_value value) {
-    ccrt_target source = {current_call.id, series_table.ptr[current_call.id].type};
-    ccrt_push(source, value, current_call.time);
+void ccrt_emit(const ccrt_message *message) {
+    if (ccrt_current_call.row_kind == CCRT_NO_ROW) {
+        *CCRT_APPEND(results.messages) = ccrt_to_message(message);
+    } else if (ccrt_current_call.row_kind != CCRT_ROW_AS_SAMPLE) {
+        ccrt_record_message(message);
+    }
 }
+
+void ccrt_keep(ccrt_value value) { ccrt_push(ccrt_current_call.source, value, ccrt_current_call.time); }
 
 void ccrt_push(ccrt_target target, ccrt_value value, int64_t time) {
-    *CCRT_APPEND(results.rows.ids) = target.id;
-    *CCRT_APPEND(results.rows.times) = time;
-    *CCRT_APPEND(results.rows.values) = ccrt_to_bits(value, target.type);
+    uint64_t bits = ccrt_to_bits(value, target.type);
+    if (ccrt_current_call.row_kind == CCRT_NO_ROW) {
+        *CCRT_APPEND(results.rows.ids) = target.id;
+        *CCRT_APPEND(results.rows.times) = time;
+        *CCRT_APPEND(results.rows.values) = bits;
+    } else if (ccrt_current_call.row_kind == CCRT_ROW_AS_SAMPLE) {
+        ccrt_record_sample(target.id, time, bits);
+    }
 }
 
-static void free_series_state(uint32_t id) {
-    free(series_table.ptr[id].state);
-    series_table.ptr[id].state = NULL;
+// Returns the record of the current series, and adds it to the table if necessary.
+static series_record *current_record(void) {
+    while (series_table.len <= ccrt_current_call.source.id) CCRT_APPEND(series_table);
+    return &series_table.ptr[ccrt_current_call.source.id];
 }
 
 void *ccrt_series_state(size_t size) {
-    free_series_state(current_call.id);
-    void *state = calloc(1, size);
-    series_table.ptr[current_call.id].state = state;
-    return state;
+    series_record *record = current_record();
+    free(record->state);
+    record->state = calloc(1, size);
+    return record->state;
 }
 
 // Returns the target for a series that the host has accepted. Its type is that of the field that was set last.
-static ccrt_target accepted_target(uint32_t id, const ccrt_message *series) {
-    ccrt_entry last_field = series->fields.items[series->fields.count - 1];
+static ccrt_target accepted_target(uint32_t id, ccrt_entries fields) {
+    ccrt_entry last_field = fields.items[fields.count - 1];
     return (ccrt_target){id, last_field.value.type};
 }
 
@@ -93,13 +89,16 @@ static ccrt_target refused_target(wit_string_t *error) {
     return (ccrt_target){UINT32_MAX, CCRT_FLOAT};
 }
 
-ccrt_target ccrt_derive(const ccrt_message *changed) {
-    ccrt_guest_registry_list_edit_t edits = ccrt_to_edits(&current_call.series, changed);
+ccrt_target ccrt_derive_with_edits(ccrt_guest_registry_list_edit_t edits, ccrt_entries fields) {
     uint32_t id = 0;
     wit_string_t error;
-    bool accepted = ccrt_guest_registry_derive(current_call.id, &edits, &id, &error);
+    bool accepted = ccrt_guest_registry_derive(ccrt_current_call.source.id, &edits, &id, &error);
     ccrt_guest_registry_list_edit_free(&edits);
-    return accepted ? accepted_target(id, changed) : refused_target(&error);
+    return accepted ? accepted_target(id, fields) : refused_target(&error);
+}
+
+ccrt_target ccrt_derive(const ccrt_message *changed) {
+    return ccrt_derive_with_edits(ccrt_to_edits(&ccrt_current_call.series, changed), changed->fields);
 }
 
 ccrt_target ccrt_declare(const ccrt_message *series) {
@@ -108,7 +107,7 @@ ccrt_target ccrt_declare(const ccrt_message *series) {
     wit_string_t error;
     bool accepted = ccrt_guest_registry_declare(&converted, &id, &error);
     ccrt_guest_types_series_free(&converted);
-    return accepted ? accepted_target(id, series) : refused_target(&error);
+    return accepted ? accepted_target(id, series->fields) : refused_target(&error);
 }
 
 void ccrt_release(ccrt_target declared) {
@@ -118,33 +117,51 @@ void ccrt_release(ccrt_target declared) {
 
 // ---- What the exports share
 
-// Discards all that belongs to the previous call of a guest function.
-static void begin_call(void) {
+void ccrt_begin_call(void) {
     ccrt_free_scratch();
-    memset(&current_call, 0, sizeof current_call);
+    memset(&ccrt_current_call, 0, sizeof ccrt_current_call);
 }
 
-// Begins a call about a new series, records the series' type, and frees `candidate`.
+// Begins a call about a new series, and frees `candidate`.
 static void begin_series_call(ccrt_guest_types_candidate_t *candidate) {
-    begin_call();
-    current_call.id = candidate->id;
-    current_call.series = ccrt_from_series(&candidate->series);
+    ccrt_begin_call();
+    ccrt_current_call.source.id = candidate->id;
+    ccrt_current_call.series = ccrt_from_series(&candidate->series);
     ccrt_guest_types_candidate_free(candidate);
+    ccrt_current_call.source.type = ccrt_current_call.series.fields.items[0].value.type;
+}
 
-    while (series_table.len <= current_call.id) CCRT_APPEND(series_table);
-    series_table.ptr[current_call.id].type = current_call.series.fields.items[0].value.type;
+// Records whether the samples of the current series go to guest_sample.
+static void set_takes_samples(bool takes_samples) {
+    if (takes_samples) {
+        series_record *record = current_record();
+        record->type = ccrt_current_call.source.type;
+        record->takes_samples = true;
+    } else {
+        ccrt_forget_series(ccrt_current_call.source.id);
+    }
+}
+
+bool ccrt_takes_samples(uint32_t id) { return id < series_table.len && series_table.ptr[id].takes_samples; }
+
+void ccrt_forget_series(uint32_t id) {
+    if (id >= series_table.len) return;
+    free(series_table.ptr[id].state);
+    series_table.ptr[id] = (series_record){0};
+}
+
+void ccrt_call_guest_sample(uint32_t id, int64_t time, uint64_t bits) {
+    series_record series = series_table.ptr[id];
+    ccrt_current_call.source = (ccrt_target){id, series.type};
+    ccrt_current_call.time = time;
+    guest_sample(series.state, (ccrt_value){series.type, .u = bits}, time);
 }
 
 // Calls guest_sample with one row of `columns`.
 static void call_guest_sample(const ccrt_guest_types_columns_t *columns, size_t row) {
     ccrt_free_scratch();
-    current_call.failure = NULL;
-    current_call.id = columns->ids.ptr[row];
-    current_call.time = columns->times.ptr[row];
-
-    series_record series = series_table.ptr[current_call.id];
-    ccrt_value value = {series.type, .u = columns->values.ptr[row]};
-    guest_sample(series.state, value, current_call.time);
+    ccrt_current_call.failure = NULL;
+    ccrt_call_guest_sample(columns->ids.ptr[row], columns->times.ptr[row], columns->values.ptr[row]);
 }
 
 // Returns the results so far, which the caller then owns, and starts with none again.
@@ -154,32 +171,40 @@ static ccrt_guest_types_results_t take_results(void) {
     return taken;
 }
 
-// Frees a list from the host, but not its items. An empty list has no memory of its own.
-#define FREE_LIST(list) free((list).len ? (list).ptr : NULL)
-
 static void free_columns(ccrt_guest_types_columns_t *columns) {
-    FREE_LIST(columns->ids);
-    FREE_LIST(columns->times);
-    FREE_LIST(columns->values);
+    CCRT_FREE_LIST(columns->ids);
+    CCRT_FREE_LIST(columns->times);
+    CCRT_FREE_LIST(columns->values);
 }
 
-// ---- The exports of a processor
+// ---- The exports of a processor. The host calls `numbers` and `messages` only to test `samples`, which is in samples.c.
 
-// Calls guest_plan for the current series, and converts its answer for the host.
+// Calls the guest's plan for the current series. With CCRT_CHANGE and no failure, it sets `edits`.
+static ccrt_decision call_plan(ccrt_guest_registry_list_edit_t *edits) {
+    if (guest_shared_plan) return ccrt_call_shared_plan(edits);
+    if (!guest_plan) return CCRT_MESSAGES;
+    ccrt_message changed = ccrt_current_call.series;
+    ccrt_decision decision = guest_plan(&changed);
+    if (decision == CCRT_CHANGE && !ccrt_current_call.failure) *edits = ccrt_to_edits(&ccrt_current_call.series, &changed);
+    return decision;
+}
+
+// Plans the current series, and converts the guest's answer for the host.
 static exports_ccrt_guest_plan_decision_t plan_current_series(void) {
-    ccrt_message changed = current_call.series;
+    ccrt_guest_registry_list_edit_t edits = {0};
     // The values of ccrt_decision are the tags of the WIT's decision.
-    exports_ccrt_guest_plan_decision_t decision = {.tag = (uint8_t)guest_plan(&changed)};
+    exports_ccrt_guest_plan_decision_t decision = {.tag = (uint8_t)call_plan(&edits)};
 
-    if (current_call.failure) {
+    if (ccrt_current_call.failure) {
         decision.tag = EXPORTS_CCRT_GUEST_PLAN_DECISION_FAILED;
-        decision.val.failed = ccrt_to_string(current_call.failure);
+        decision.val.failed = ccrt_to_string(ccrt_current_call.failure);
     } else if (decision.tag == CCRT_CHANGE) {
-        ccrt_guest_registry_list_edit_t edits = ccrt_to_edits(&current_call.series, &changed);
-        decision.val.rewrite = (exports_ccrt_guest_plan_rewrite_t){{edits.ptr, edits.len}, current_call.scale};
+        decision.val.rewrite = (exports_ccrt_guest_plan_rewrite_t){{edits.ptr, edits.len}, ccrt_current_call.scale};
     }
 
-    if (decision.tag != CCRT_NUMBERS) free_series_state(current_call.id);
+    // The host refuses CCRT_NUMBERS for a series that isn't numeric, and gives its id to the next one.
+    bool is_numeric = ccrt_current_call.series.fields.count == 1 && ccrt_current_call.source.type != CCRT_TEXT;
+    set_takes_samples(decision.tag == CCRT_NUMBERS && is_numeric);
     return decision;
 }
 
@@ -190,7 +215,7 @@ void exports_ccrt_guest_plan_decide(exports_ccrt_guest_plan_list_candidate_t *ca
         begin_series_call(&candidates->ptr[index]);
         *CCRT_APPEND(*decisions) = plan_current_series();
     }
-    FREE_LIST(*candidates);
+    CCRT_FREE_LIST(*candidates);
 }
 
 void exports_ccrt_guest_numbers_process(exports_ccrt_guest_numbers_columns_t *input,
@@ -200,8 +225,8 @@ void exports_ccrt_guest_numbers_process(exports_ccrt_guest_numbers_columns_t *in
         call_guest_sample(input, row);
         // Each sample that the guest has just pushed comes from this row.
         while (output->origins.len < results.rows.ids.len) *CCRT_APPEND(output->origins) = row;
-        if (current_call.failure) {
-            exports_ccrt_guest_numbers_failure_t failure = {row, ccrt_to_string(current_call.failure)};
+        if (ccrt_current_call.failure) {
+            exports_ccrt_guest_numbers_failure_t failure = {row, ccrt_to_string(ccrt_current_call.failure)};
             *CCRT_APPEND(output->failures) = failure;
         }
     }
@@ -210,13 +235,13 @@ void exports_ccrt_guest_numbers_process(exports_ccrt_guest_numbers_columns_t *in
 }
 
 void exports_ccrt_guest_numbers_retire(exports_ccrt_guest_numbers_list_series_id_t *ids) {
-    for (size_t index = 0; index < ids->len; index++) free_series_state(ids->ptr[index]);
-    FREE_LIST(*ids);
+    for (size_t index = 0; index < ids->len; index++) ccrt_forget_series(ids->ptr[index]);
+    CCRT_FREE_LIST(*ids);
 }
 
 // Calls guest_message, converts its answer for the host, and frees `input`.
 static exports_ccrt_guest_messages_outcome_t process_message(ccrt_guest_types_message_t *input) {
-    begin_call();
+    ccrt_begin_call();
     ccrt_message message = ccrt_from_message(input);
     ccrt_guest_types_message_free(input);
 
@@ -224,9 +249,9 @@ static exports_ccrt_guest_messages_outcome_t process_message(ccrt_guest_types_me
     ccrt_guest_types_list_message_t emitted = take_results().messages;
 
     exports_ccrt_guest_messages_outcome_t outcome = {.tag = EXPORTS_CCRT_GUEST_MESSAGES_OUTCOME_KEEP};
-    if (current_call.failure) {
+    if (ccrt_current_call.failure) {
         outcome.tag = EXPORTS_CCRT_GUEST_MESSAGES_OUTCOME_FAILED;
-        outcome.val.failed = ccrt_to_string(current_call.failure);
+        outcome.val.failed = ccrt_to_string(ccrt_current_call.failure);
     } else if (decision == CCRT_DROP) {
         outcome.tag = EXPORTS_CCRT_GUEST_MESSAGES_OUTCOME_DROP;
     } else if (decision == CCRT_CHANGE) {
@@ -243,15 +268,15 @@ void exports_ccrt_guest_messages_process(exports_ccrt_guest_messages_list_messag
                                          exports_ccrt_guest_messages_list_outcome_t *outcomes) {
     memset(outcomes, 0, sizeof *outcomes);
     for (size_t index = 0; index < input->len; index++) *CCRT_APPEND(*outcomes) = process_message(&input->ptr[index]);
-    FREE_LIST(*input);
+    CCRT_FREE_LIST(*input);
 }
 
 // ---- The exports of an aggregator
 
 // Logs the reason and traps if the current call has failed, since a partial aggregate is a wrong one.
 static void trap_on_failure(void) {
-    if (!current_call.failure) return;
-    wit_string_t reason = ccrt_to_string(current_call.failure);
+    if (!ccrt_current_call.failure) return;
+    wit_string_t reason = ccrt_to_string(ccrt_current_call.failure);
     ccrt_guest_log_write(CCRT_GUEST_LOG_LEVEL_ERROR, &reason);
     abort();
 }
@@ -260,12 +285,12 @@ void exports_ccrt_guest_aggregate_select(exports_ccrt_guest_aggregate_list_candi
     memset(selected, 0, sizeof *selected);
     for (size_t index = 0; index < candidates->len; index++) {
         begin_series_call(&candidates->ptr[index]);
-        bool is_wanted = guest_select(&current_call.series);
+        bool is_wanted = guest_select(&ccrt_current_call.series);
         *CCRT_APPEND(*selected) = is_wanted;
-        if (!is_wanted) free_series_state(current_call.id);
+        set_takes_samples(is_wanted);
         trap_on_failure();
     }
-    FREE_LIST(*candidates);
+    CCRT_FREE_LIST(*candidates);
 }
 
 void exports_ccrt_guest_aggregate_aggregate(exports_ccrt_guest_aggregate_interval_t *interval,
@@ -277,7 +302,7 @@ void exports_ccrt_guest_aggregate_aggregate(exports_ccrt_guest_aggregate_interva
     }
     free_columns(samples);
 
-    begin_call();
+    ccrt_begin_call();
     guest_finish(interval->start, interval->end);
     trap_on_failure();
     *output = take_results();
@@ -291,12 +316,12 @@ void exports_ccrt_guest_aggregate_retire(exports_ccrt_guest_aggregate_list_serie
 // ---- The export of a collector
 
 void exports_ccrt_guest_collect_collect(int64_t time, exports_ccrt_guest_collect_round_t *round) {
-    begin_call();
+    ccrt_begin_call();
     guest_collect(time);
 
-    bool has_failed = current_call.failure != NULL;
-    wit_string_t reason = ccrt_to_string(has_failed ? current_call.failure : "");
-    *round = (exports_ccrt_guest_collect_round_t){take_results(), {has_failed, reason}, current_call.baseline};
+    bool has_failed = ccrt_current_call.failure != NULL;
+    wit_string_t reason = ccrt_to_string(has_failed ? ccrt_current_call.failure : "");
+    *round = (exports_ccrt_guest_collect_round_t){take_results(), {has_failed, reason}, ccrt_current_call.baseline};
 }
 
 // The generated bindings refer to this symbol, to pull in an object file that describes the world. The

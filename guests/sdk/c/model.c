@@ -3,6 +3,9 @@
 
 #include "internal.h"
 
+// Returns whether two keys are equal. Most keys differ in their first byte, which needs no call.
+static inline bool is_same_key(const char *first, const char *second) { return *first == *second && strcmp(first, second) == 0; }
+
 double ccrt_number(const ccrt_value *value) {
     switch (value ? value->type : CCRT_TEXT) {
     case CCRT_FLOAT: return value->f;
@@ -42,7 +45,7 @@ uint64_t ccrt_to_bits(ccrt_value value, ccrt_type type) {
 
 const ccrt_value *ccrt_get(ccrt_entries entries, const char *key) {
     for (size_t index = 0; index < entries.count; index++) {
-        if (strcmp(entries.items[index].key, key) == 0) return &entries.items[index].value;
+        if (is_same_key(entries.items[index].key, key)) return &entries.items[index].value;
     }
     return NULL;
 }
@@ -55,10 +58,10 @@ const char *ccrt_label(ccrt_entries entries, const char *key) {
 // Replaces `entries` by a copy without `key`, since other messages may share the original. Returns the
 // items of the copy, which have room for one more.
 static ccrt_entry *copy_without_key(ccrt_entries *entries, const char *key) {
-    ccrt_entry *items = ccrt_scratch((entries->count + 1) * sizeof *items);
+    ccrt_entry *items = ccrt_scratch_uninitialized((entries->count + 1) * sizeof *items);
     size_t count = 0;
     for (size_t index = 0; index < entries->count; index++) {
-        if (strcmp(entries->items[index].key, key) != 0) items[count++] = entries->items[index];
+        if (!is_same_key(entries->items[index].key, key)) items[count++] = entries->items[index];
     }
     *entries = (ccrt_entries){items, count};
     return items;
@@ -198,7 +201,9 @@ static void append_label_edits(ccrt_entries before, ccrt_entries after, uint8_t 
         ccrt_entry entry = after.items[index];
         const ccrt_value *old = ccrt_get(before, entry.key);
         bool is_unchanged = old && entry.value.type == CCRT_TEXT && strcmp(old->text, entry.value.text) == 0;
-        if (!is_unchanged) *CCRT_APPEND(*edits) = (ccrt_guest_types_edit_t){set_kind, {.set_tag = to_label(entry)}};
+        // Of two entries with the same key, the later counts.
+        bool is_repeated = ccrt_get(after, entry.key) != &after.items[index].value;
+        if (!is_unchanged || is_repeated) *CCRT_APPEND(*edits) = (ccrt_guest_types_edit_t){set_kind, {.set_tag = to_label(entry)}};
     }
 }
 

@@ -22,6 +22,7 @@ bool exports_ccrt_guest_lifecycle_start(wit_string_t *json, exports_ccrt_guest_l
     config_json = strndup((const char *)json->ptr, json->len);
     wit_string_free(json);
     guest_start(config_json);
+    ccrt_check_plan_functions();
     ccrt_free_scratch();
     *warnings = (exports_ccrt_guest_lifecycle_list_problem_t){0};
     *problem = refusal;

@@ -43,18 +43,20 @@ func Register[G Processor | Aggregator | Collector](start func(Config) (G, error
 	type problem = ccrt_guest_lifecycle.Problem
 	lifecycle.Start = func(config string) witTypes.Result[[]problem, problem] {
 		guest, err := start(Config(config))
+		if err == nil {
+			err = any(guest).(exporter).export()
+		}
 		if err != nil {
 			return witTypes.Err[[]problem](toProblem(err))
 		}
-		any(guest).(exporter).export()
 		return witTypes.Ok[[]problem, problem](nil)
 	}
 }
 
 // exporter is implemented by each kind of guest.
 type exporter interface {
-	// export connects the guest's functions to the component's exports.
-	export()
+	// export connects the guest's functions to the component's exports, or says why they don't fit together.
+	export() error
 }
 
 // toProblem converts the error that refuses a configuration for the host.
@@ -95,6 +97,10 @@ func collectGarbageIfDue(item int) {
 	if heapSize[0].Value.Uint64() >= collectionThreshold {
 		runtime.GC()
 		metrics.Read(heapSize)
-		collectionThreshold = 2*heapSize[0].Value.Uint64() + minHeapGrowth
+		// The heap may double, apart from the cache. That can fill half of the guest's memory, so it allows
+		// for garbage of only a quarter of its size.
+		live := heapSize[0].Value.Uint64()
+		cached := min(uint64(cache.size), live)
+		collectionThreshold = live + (live - cached) + cached/4 + minHeapGrowth
 	}
 }

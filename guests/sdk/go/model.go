@@ -6,6 +6,7 @@ import (
 	"maps"
 	"math"
 	"slices"
+	"strings"
 
 	registry "ccrt/bindings/ccrt_guest_registry"
 	wit "ccrt/bindings/ccrt_guest_types"
@@ -241,21 +242,24 @@ func fromCandidate(candidate wit.Candidate) *Series {
 	return series
 }
 
+func fromValue(value wit.Value) Value {
+	switch value.Tag() {
+	case wit.ValueFloat:
+		return Float(value.Float())
+	case wit.ValueInt:
+		return Int(value.Int())
+	case wit.ValueUint:
+		return Uint(value.Uint())
+	case wit.ValueBoolean:
+		return Bool(value.Boolean())
+	}
+	return Text(value.Text())
+}
+
 func fromMessage(message wit.Message) Message {
 	fields := make(map[string]Value, len(message.Fields))
 	for _, field := range message.Fields {
-		switch value := field.Value; value.Tag() {
-		case wit.ValueFloat:
-			fields[field.Key] = Float(value.Float())
-		case wit.ValueInt:
-			fields[field.Key] = Int(value.Int())
-		case wit.ValueUint:
-			fields[field.Key] = Uint(value.Uint())
-		case wit.ValueBoolean:
-			fields[field.Key] = Bool(value.Boolean())
-		default:
-			fields[field.Key] = Text(value.Text())
-		}
+		fields[field.Key] = fromValue(field.Value)
 	}
 	return Message{
 		Name:   message.Name,
@@ -273,22 +277,26 @@ func (m Message) Keys() []string { return slices.Sorted(maps.Keys(m.Fields)) }
 func (m Message) toWit() wit.Message {
 	fields := make([]wit.Field, 0, len(m.Fields))
 	for key, value := range m.Fields {
-		field := wit.Field{Key: key}
-		switch value.Type {
-		case FloatType:
-			field.Value = wit.MakeValueFloat(value.Float())
-		case IntType:
-			field.Value = wit.MakeValueInt(value.Int())
-		case UintType:
-			field.Value = wit.MakeValueUint(value.bits)
-		case BoolType:
-			field.Value = wit.MakeValueBoolean(value.bits != 0)
-		case TextType:
-			field.Value = wit.MakeValueText(value.text)
-		default:
-			panic(fmt.Sprintf("the field %q of %s has no value", key, m.Name))
-		}
-		fields = append(fields, field)
+		fields = append(fields, toField(m.Name, key, value))
 	}
+	// The host names the first invalid field, which mustn't depend on the map's order.
+	slices.SortFunc(fields, func(a, b wit.Field) int { return strings.Compare(a.Key, b.Key) })
 	return wit.Message{Name: m.Name, Tags: toLabels(m.Tags), Meta: toLabels(m.Meta), Fields: fields, Time: m.Time}
+}
+
+// toField converts a field of the message called name for the host. It panics if value is the zero Value.
+func toField(name, key string, value Value) wit.Field {
+	switch value.Type {
+	case FloatType:
+		return wit.Field{Key: key, Value: wit.MakeValueFloat(value.Float())}
+	case IntType:
+		return wit.Field{Key: key, Value: wit.MakeValueInt(value.Int())}
+	case UintType:
+		return wit.Field{Key: key, Value: wit.MakeValueUint(value.bits)}
+	case BoolType:
+		return wit.Field{Key: key, Value: wit.MakeValueBoolean(value.bits != 0)}
+	case TextType:
+		return wit.Field{Key: key, Value: wit.MakeValueText(value.text)}
+	}
+	panic(fmt.Sprintf("the field %q of %s has no value", key, name))
 }

@@ -1,6 +1,8 @@
 package ccrt
 
 import (
+	"errors"
+
 	witMessages "ccrt/bindings/ccrt_guest_messages"
 	witNumbers "ccrt/bindings/ccrt_guest_numbers"
 	witPlan "ccrt/bindings/ccrt_guest_plan"
@@ -8,17 +10,31 @@ import (
 	messages "ccrt/bindings/export_ccrt_guest_messages"
 	numbers "ccrt/bindings/export_ccrt_guest_numbers"
 	plan "ccrt/bindings/export_ccrt_guest_plan"
+	samples "ccrt/bindings/export_ccrt_guest_samples"
+	sharedPlans "ccrt/bindings/export_ccrt_guest_shared_plans"
 
 	witTypes "go.bytecodealliance.org/pkg/wit/types"
 )
 
-// Processor is a guest that changes messages on their way. Set Message, Plan or both. After an error,
-// the operator's on_error applies.
+// Processor is a guest that changes messages on their way. Set View or Message, Plan or SharedPlan, or one
+// of each pair. After an error, the operator's on_error applies.
 type Processor struct {
 	// Plan decides once per series, from the series and the configuration alone.
 	Plan func(*Series) (Decision, error)
-	// Message returns the messages that replace the given one. Returning none drops it.
+	// Message returns the messages that replace the given one. Returning none drops it. The message and
+	// its maps are yours to change and to keep, which makes this many times slower than View.
 	Message func(Message) ([]Message, error)
+	// View changes, drops or copies a message in place. The message goes on unless it is dropped.
+	View func(*View) error
+
+	// SharedPlan decides once for all series that agree in their name, their fields and the declared
+	// labels, which makes new series much cheaper than with Plan. It may set or remove any label.
+	SharedPlan func(*SharedSeries) (Decision, error)
+	// PlanTags and PlanMeta declare the keys of the labels that SharedPlan reads.
+	PlanTags, PlanMeta []string
+	// Stateless says that handlers remember nothing of earlier samples. Only then may SharedPlan
+	// return [Numbers].
+	Stateless bool
 }
 
 // Handler takes each sample of one series, and pushes the samples that replace it.
@@ -31,7 +47,8 @@ type Decision struct {
 	handler Handler
 }
 
-// These decisions take no arguments. With Messages, the series' messages go to [Processor.Message].
+// These decisions take no arguments. With Messages, the series' messages go to [Processor.View]
+// or [Processor.Message].
 var (
 	Keep     = Decision{wit: witPlan.MakeDecisionKeep()}
 	Drop     = Decision{wit: witPlan.MakeDecisionDrop()}
@@ -54,7 +71,9 @@ func Numbers(handler Handler) Decision { return Decision{witPlan.MakeDecisionNum
 
 // Output takes the samples that replace the current sample. If none is pushed, that sample is dropped.
 type Output struct {
-	result witNumbers.Output
+	// samples takes the pushed samples. If it is nil, they go to result.
+	samples *sampleProcessor
+	result  witNumbers.Output
 	// source, row and time describe the current sample.
 	source Target
 	row    uint32
@@ -69,6 +88,10 @@ func (o *Output) Push(target Target, value Value) { o.PushAt(target, value, o.ti
 
 // PushAt pushes a value with another time.
 func (o *Output) PushAt(target Target, value Value, time int64) {
+	if o.samples != nil {
+		o.samples.addRecord(target.id, time, value.bitsAs(target.valueType))
+		return
+	}
 	target.push(&o.result.Rows, value, time)
 	o.result.Origins = append(o.result.Origins, o.row)
 }
@@ -92,7 +115,9 @@ func (h *handlerTable[F]) add(series *Series, call F) {
 // retire forgets the handlers of series that the host no longer sends.
 func (h *handlerTable[F]) retire(ids []uint32) {
 	for _, id := range ids {
-		(*h)[id] = seriesHandler[F]{}
+		if int(id) < len(*h) {
+			(*h)[id] = seriesHandler[F]{}
+		}
 	}
 }
 
@@ -106,27 +131,48 @@ func convertAll[In, Out any](input []In, convert func(In) Out) []Out {
 	return output
 }
 
-func (p Processor) export() {
-	handlers := &handlerTable[Handler]{}
-	plan.Decide = func(candidates []wit.Candidate) []witPlan.Decision {
-		return convertAll(candidates, func(candidate wit.Candidate) witPlan.Decision { return p.decide(candidate, handlers) })
+func (p Processor) export() error {
+	if p.View != nil && p.Message != nil {
+		return errors.New("the processor has both View and Message; set only one")
 	}
-	numbers.Process = func(input wit.Columns) witNumbers.Output { return processSamples(input, *handlers) }
-	numbers.Retire = handlers.retire
-	messages.Process = func(input []wit.Message) []witMessages.Outcome { return convertAll(input, p.processMessage) }
+	if p.Plan != nil && (p.SharedPlan != nil || p.PlanTags != nil || p.PlanMeta != nil) {
+		return errors.New("the processor has Plan, which reads all labels; PlanTags and PlanMeta need SharedPlan in its place")
+	}
+
+	running := &sampleProcessor{guest: p}
+	sharedPlans.Declare = p.dependencies
+	plan.Decide = func(candidates []wit.Candidate) []witPlan.Decision {
+		return convertAll(candidates, func(candidate wit.Candidate) witPlan.Decision { return p.decide(candidate, &running.handlers) })
+	}
+	samples.Process = running.process
+	samples.Retire = running.retire
+
+	// The host calls numbers and messages only to test samples.
+	numbers.Process = func(input wit.Columns) witNumbers.Output { return processSamples(input, running.handlers) }
+	numbers.Retire = running.retire
+	messages.Process = func(input []wit.Message) []witMessages.Outcome {
+		return convertAll(input, func(message wit.Message) witMessages.Outcome { return p.processMessage(message, &running.views) })
+	}
+	return nil
 }
 
 // decide plans one series, and records its handler if it has one.
-func (p Processor) decide(candidate wit.Candidate, handlers *handlerTable[Handler]) witPlan.Decision {
-	if p.Plan == nil {
+func (p *Processor) decide(candidate wit.Candidate, handlers *handlerTable[Handler]) witPlan.Decision {
+	planSeries := p.Plan
+	if p.SharedPlan != nil {
+		planSeries = p.planShared
+	}
+	if planSeries == nil {
 		return Messages.wit
 	}
 	series := fromCandidate(candidate)
-	decision, err := p.Plan(series)
+	isNumeric := series.NumberType != 0
+	decision, err := planSeries(series)
 	if err != nil {
 		return witPlan.MakeDecisionFailed(err.Error())
 	}
-	if decision.handler != nil {
+	// The host refuses a handler for any other series, and gives its id to the next one.
+	if decision.handler != nil && isNumeric {
 		handlers.add(series, decision.handler)
 	}
 	return decision.wit
@@ -143,7 +189,7 @@ func processSamples(input wit.Columns, handlers handlerTable[Handler]) witNumber
 		output.time = input.Times[row]
 
 		value := Value{Type: series.valueType, bits: input.Values[row]}
-		if err := series.call(Sample{Value: value, Time: output.time}, &output); err != nil {
+		if err := orUndeclaredRead(series.call(Sample{Value: value, Time: output.time}, &output)); err != nil {
 			failure := witNumbers.Failure{Row: output.row, Reason: err.Error()}
 			output.result.Failures = append(output.result.Failures, failure)
 		}
@@ -152,17 +198,42 @@ func processSamples(input wit.Columns, handlers handlerTable[Handler]) witNumber
 }
 
 // processMessage passes one message to the guest, and converts the answer for the host.
-func (p Processor) processMessage(message wit.Message) witMessages.Outcome {
-	if p.Message == nil {
+func (p *Processor) processMessage(message wit.Message, views *viewList) witMessages.Outcome {
+	if p.View == nil && p.Message == nil {
 		return witMessages.MakeOutcomeKeep()
 	}
-	results, err := p.Message(fromMessage(message))
+	results, err := p.replacements(message, views)
 	if err != nil {
 		return witMessages.MakeOutcomeFailed(err.Error())
 	}
-	converted := make([]wit.Message, len(results))
-	for index, result := range results {
-		converted[index] = result.toWit()
+	return witMessages.MakeOutcomeReplace(results)
+}
+
+// replacements passes a whole message to Message or View, and returns the results in the host's form.
+func (p *Processor) replacements(message wit.Message, views *viewList) (converted []wit.Message, _ error) {
+	if p.Message != nil {
+		results, err := p.Message(fromMessage(message))
+		if err != nil {
+			return nil, err
+		}
+		for _, result := range results {
+			converted = append(converted, result.toWit())
+		}
+		return converted, nil
 	}
-	return witMessages.MakeOutcomeReplace(converted)
+
+	views.count = 0
+	view := views.add(&seriesText{name: message.Name, tags: message.Tags, meta: message.Meta}, message.Time)
+	for _, each := range message.Fields {
+		view.fields = append(view.fields, field{each.Key, fromValue(each.Value)})
+	}
+	if err := p.View(view); err != nil {
+		return nil, err
+	}
+	for _, result := range views.views[:views.count] {
+		if !result.isDropped {
+			converted = append(converted, result.toWit())
+		}
+	}
+	return converted, nil
 }

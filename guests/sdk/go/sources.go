@@ -55,7 +55,7 @@ func Declare(name string, valueType Type, tags, meta Labels) (Target, error) {
 // Release ends a declared series.
 func Release(series Target) { registry.Release(series.id) }
 
-func (a Aggregator) export() {
+func (a Aggregator) export() error {
 	handlers := &handlerTable[func(Sample)]{}
 	aggregate.Select = func(candidates []wit.Candidate) []bool {
 		return convertAll(candidates, func(candidate wit.Candidate) bool {
@@ -78,9 +78,10 @@ func (a Aggregator) export() {
 		return results.all
 	}
 	aggregate.Retire = handlers.retire
+	return nil
 }
 
-func (c Collector) export() {
+func (c Collector) export() error {
 	collect.Collect = func(time int64) (round witCollect.Round) {
 		collectGarbageIfDue(0)
 		results := Results{Time: time}
@@ -91,4 +92,5 @@ func (c Collector) export() {
 		round.Baseline = results.Baseline
 		return round
 	}
+	return nil
 }

@@ -81,9 +81,23 @@ export type Decision = typeof KEEP | typeof DROP | typeof MESSAGES | Rewrite | H
  * the operator's `on_error` applies.
  */
 export interface Processor {
+  /**
+   * The keys of the tags that `plan` reads. With this or `planMeta`, series that agree in name, fields and the
+   * declared labels share one plan, which makes new series much cheaper. A plan then fails if it reads another
+   * label, or all labels at once. It may still set or remove any label.
+   */
+  readonly planTags?: readonly string[];
+  /** The keys of the meta entries that `plan` reads. */
+  readonly planMeta?: readonly string[];
+  /** Whether handlers remember nothing of earlier samples. A shared plan may return a handler only if this is set. */
+  readonly stateless?: boolean;
   /** Decides once per series, from the series and the configuration alone. */
   plan?(series: Series): Decision;
-  /** Returns what replaces the message: the message itself, any others, or nothing to drop it. */
+  /**
+   * Returns what replaces the message: the message itself, any others, or nothing to drop it. The message is yours to
+   * change and to keep. A result is cheap if it has one field that isn't text, and if the results for its series have
+   * no more than 16 different names and sets of labels.
+   */
   message?(message: Message): Message | Message[] | undefined;
 }
 

@@ -1,36 +1,34 @@
 // Connects the author's class to the component's exports. A component gets only the exports of its kind.
 
-import { count, write } from 'ccrt:guest/log@1.1.0';
+import { write } from 'ccrt:guest/log@1.1.0';
 import { hostname } from 'ccrt:guest/node@1.1.0';
 
 // This import comes before the author's code, whose top level may use the globals.
 import { connectConsole } from './globals.js';
 import Guest from 'ccrt-author';
 
-import { ConfigError, DROP, HostError, KEEP, MESSAGES } from './ccrt.js';
+import { ConfigError, DROP, KEEP, MESSAGES } from './ccrt.js';
+import { explain } from './failures.js';
 import { Output, Results, fromBits, fromCandidate, fromMessage, toEdits, toMessage } from './model.js';
 import { seedRandom } from './random.js';
+import { processSamples } from './samples.js';
+import { forgetSeries } from './series-cache.js';
+import { readDependencies, restrictLabels, takeUndeclaredRead, throwUndeclaredRead } from './shared-plans.js';
 import { toText } from './text.js';
-
-// The most frames of an unexpected exception that go to the log.
-const MAX_LOGGED_FRAMES = 8;
 
 // The instance of the author's class, from `start` on.
 let guest;
 
-// By id, each series whose samples the guest takes: its target as `source`, and the author's `handler`.
-const handlers = new Map();
+// What a processor's plan depends on, or undefined if plans aren't shared.
+let dependencies;
 
-// Returns an exception as a reason for the host. An unexpected one is also counted, and its stack is logged.
-function explain(error) {
-  if (!(error instanceof HostError)) {
-    count('uncaught_exceptions', 1n);
-    const frames = toText(error?.stack ?? '').split('\n', MAX_LOGGED_FRAMES);
-    for (const frame of frames) {
-      if (frame) write('debug', frame.split(' (')[0]);
-    }
-  }
-  return toText(error);
+// By id, each series whose samples the guest takes: its target as `source`, and the author's `handler`.
+const handlers = [];
+
+// Records a series' handler. The array gets no holes, since the engine is much slower with those, and with a Map.
+function addHandler(id, type, handler) {
+  while (handlers.length < id) handlers.push(undefined);
+  handlers[id] = { source: { id, type }, handler };
 }
 
 // Wraps an aggregator's export. An exception is logged and then traps, since a partial aggregate is a wrong one.
@@ -52,9 +50,12 @@ const orFailed = (call) => (input) => {
   }
 };
 
-// Forgets the handlers of series that the host no longer sends.
+// Forgets the series that the host no longer sends.
 function retire(ids) {
-  for (const id of ids) handlers.delete(id);
+  for (const id of ids) {
+    if (handlers[id]) handlers[id] = undefined;
+    forgetSeries(id);
+  }
 }
 
 // Converts the exception that refuses a configuration for the host.
@@ -71,6 +72,7 @@ export const lifecycle = {
     seedRandom(`${hostname()} ${Date.now()}`);
     try {
       guest = new Guest(JSON.parse(config));
+      dependencies = readDependencies(guest);
     } catch (error) {
       throw toProblem(error);
     }
@@ -82,13 +84,23 @@ export const lifecycle = {
 function decide(candidate) {
   if (!guest.plan) return { tag: MESSAGES };
   const series = fromCandidate(candidate);
-  const answer = guest.plan(series);
+  if (dependencies) restrictLabels(series, dependencies);
+  let answer;
+  try {
+    answer = guest.plan(series);
+  } finally {
+    throwUndeclaredRead();
+  }
 
   if ([KEEP, DROP, MESSAGES].includes(answer)) return { tag: answer };
   if (typeof answer === 'function') {
-    if (series.numberType) {
-      handlers.set(candidate.id, { source: { id: candidate.id, type: series.numberType }, handler: answer });
+    if (dependencies && !dependencies.stateless) {
+      throw new TypeError(
+        'series that share a plan would share its handler; ' +
+          'set stateless if it remembers nothing, or else remove planTags and planMeta',
+      );
     }
+    if (series.numberType) addHandler(candidate.id, series.numberType, answer);
     return { tag: 'numbers' };
   }
   if (typeof answer !== 'object' || answer === null) throw new TypeError(`plan can't return ${answer}`);
@@ -101,19 +113,25 @@ function decide(candidate) {
 
 export const plan = { decide: (candidates) => candidates.map(orFailed(decide)) };
 
+export const sharedPlans = { declare: () => dependencies };
+
+export const samples = { process: (input) => processSamples(input, guest, handlers), retire };
+
+// The host calls `numbers` and `messages` only to test `samples`.
 export const numbers = {
   process({ ids, times, values }) {
     const output = new Output();
     const origins = [];
     const failures = [];
     for (let row = 0; row < ids.length; row += 1) {
-      const { source, handler } = handlers.get(ids[row]);
+      const { source, handler } = handlers[ids[row]];
       output.source = source;
       output.time = times[row];
       try {
         handler(fromBits(source.type, values[row]), output.time, output);
+        throwUndeclaredRead();
       } catch (error) {
-        failures.push({ row, reason: explain(error) });
+        failures.push({ row, reason: explain(takeUndeclaredRead() ?? error) });
       }
       // Each sample that the handler has just pushed comes from this row.
       while (origins.length < output.ids.length) origins.push(row);
@@ -137,7 +155,7 @@ function selectSeries(candidate) {
   const series = fromCandidate(candidate);
   const handler = guest.select(series);
   if (!handler) return false;
-  handlers.set(candidate.id, { source: { id: candidate.id, type: series.numberType }, handler });
+  addHandler(candidate.id, series.numberType, handler);
   return true;
 }
 
@@ -145,7 +163,7 @@ export const aggregate = {
   select: orTrap((candidates) => candidates.map(selectSeries)),
   aggregate: orTrap(({ start, end }, { ids, times, values }) => {
     for (let row = 0; row < ids.length; row += 1) {
-      const { source, handler } = handlers.get(ids[row]);
+      const { source, handler } = handlers[ids[row]];
       handler(fromBits(source.type, values[row]), times[row]);
     }
     const results = new Results(start);

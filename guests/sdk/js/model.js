@@ -20,7 +20,7 @@ function fromPairs(pairs, valueOf) {
 }
 
 const fromLabels = (labels) => fromPairs(labels, (label) => label.value);
-const toTime = (time) => BigInt.asIntN(64, BigInt(time));
+export const toTime = (time) => BigInt.asIntN(64, BigInt(time));
 const toLabel = (key, value) => ({ key: toText(key), value: toText(value) });
 const toLabels = (labels = {}) => Object.entries(labels).map(([key, value]) => toLabel(key, value));
 
@@ -39,7 +39,7 @@ function clamp(value, min, max) {
 }
 
 // Converts a value to the bits for a column of this type.
-function toBits(type, value) {
+export function toBits(type, value) {
   switch (type) {
     case 'float':
       floats[0] = Number(value);

@@ -1,17 +1,23 @@
-"""Implements the exports of a processor."""
+"""Implements the exports of a processor. The host calls `numbers` and `messages` only to test `samples`."""
 
+from componentize_py_types import Err
 from wit_world import exports
 from wit_world.exports import messages, numbers, plan
+from wit_world.exports.lifecycle import Problem
+from wit_world.exports.shared_plans import Dependencies
 from wit_world.imports import types as wit
 
-from ccrt import Decision, Handler, Message, Output, Rewrite, Series, Target
+import ccrt_lifecycle
+from ccrt import Decision, Message, Output, Rewrite, Series, Target
 from ccrt.model import from_message, to_edits, to_message
-from ccrt_lifecycle import Lifecycle, explain, instance
+from ccrt_lifecycle import explain, instance
+from ccrt_samples import Samples, handlers
+from ccrt_shared_plans import raise_undeclared_read, read_dependencies, restrict_labels, undeclared_reads
 
-__all__ = ["Lifecycle", "Messages", "Numbers", "Plan"]
+__all__ = ["Lifecycle", "Messages", "Numbers", "Plan", "Samples", "SharedPlans"]
 
-# By id, each series whose samples the guest takes: its target, and the author's function.
-_handlers: dict[int, tuple[Target, Handler]] = {}
+# What the author's plan depends on, from `start` on. `None` means that plans aren't shared.
+_dependencies: Dependencies | None = None
 
 _WIT_DECISIONS: dict[Decision, plan.Decision] = {
     Decision.KEEP: plan.Decision_Keep(),
@@ -31,15 +37,26 @@ def _decide(candidate: wit.Candidate) -> plan.Decision:
     """Plans one series, and converts the author's answer for the host."""
     try:
         series = Series(candidate)
-        answer = instance().plan(series)
+        if _dependencies:
+            restrict_labels(series, _dependencies)
+        try:
+            answer = instance().plan(series)
+        finally:
+            raise_undeclared_read()
+
         if isinstance(answer, Decision):
             return _WIT_DECISIONS[answer]
         if isinstance(answer, Rewrite):
             return plan.Decision_Rewrite(_to_wit_rewrite(answer))
         if not callable(answer):
             raise TypeError(f"plan must return a Decision, a Rewrite or a function, not {answer!r}")
+        if _dependencies and not _dependencies.stateless:
+            raise TypeError(
+                "series that share a plan would share its handler; "
+                "set stateless if it remembers nothing, or else remove plan_tags and plan_meta"
+            )
         if series.number_type:
-            _handlers[candidate.id] = (Target(candidate.id, series.number_type), answer)
+            handlers[candidate.id] = (Target(candidate.id, series.number_type), answer)
         return plan.Decision_Numbers()
     except Exception as error:
         return plan.Decision_Failed(explain(error))
@@ -56,6 +73,26 @@ def _process_message(message: wit.Message) -> messages.Outcome:
         return messages.Outcome_Failed(explain(error))
 
 
+class Lifecycle(ccrt_lifecycle.Lifecycle):
+    """Creates the author's processor, and reads what its plan depends on."""
+
+    def start(self, config: str) -> list[Problem]:
+        global _dependencies
+        warnings = super().start(config)
+        try:
+            _dependencies = read_dependencies(instance())
+        except Exception as error:
+            raise Err(Problem(explain(error), [], False, None)) from None
+        return warnings
+
+
+class SharedPlans(exports.SharedPlans):
+    """Tells the host what the author's plan depends on."""
+
+    def declare(self) -> Dependencies | None:
+        return _dependencies
+
+
 class Plan(exports.Plan):
     """Passes each new series to the author's `Processor.plan`."""
 
@@ -70,19 +107,20 @@ class Numbers(exports.Numbers):
         output = Output()
         result = numbers.Output(output.columns, [], [])
         for row, (series_id, time, bits) in enumerate(zip(input.ids, input.times, input.values, strict=True)):
-            output.source, handler = _handlers[series_id]
+            output.source, handler = handlers[series_id]
             output.time = time
             try:
                 handler(output.source.value(bits), time, output)
+                raise_undeclared_read()
             except Exception as error:
+                undeclared_reads.clear()
                 result.failures.append(numbers.Failure(row, explain(error)))
             # Each sample that the handler has just pushed comes from this row.
             result.origins += [row] * (len(result.rows.ids) - len(result.origins))
         return result
 
     def retire(self, ids: list[int]) -> None:
-        for series_id in ids:
-            del _handlers[series_id]
+        Samples().retire(ids)
 
 
 class Messages(exports.Messages):

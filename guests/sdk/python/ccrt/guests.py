@@ -1,7 +1,7 @@
 """The base classes for the three kinds of guest, and the types of their answers."""
 
 import enum
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -110,6 +110,17 @@ class Processor(Base):
     Override `message`, `plan` or both. After an exception, the operator's `on_error` applies.
     """
 
+    plan_tags: Collection[str] | None = None
+    """The keys of the tags that `plan` reads. Set this or `plan_meta` in the class or in the constructor.
+
+    Series that agree in name, fields and the declared labels then share one plan, which makes new series much cheaper.
+    A plan fails if it reads another label, or all labels at once. It may still set or remove any label.
+    """
+    plan_meta: Collection[str] | None = None
+    """The keys of the meta entries that `plan` reads."""
+    stateless: bool = False
+    """Whether handlers remember nothing of earlier samples. A shared plan may return a handler only if this is set."""
+
     def plan(self, series: Series) -> Decision | Rewrite | Handler:
         """Decides once per series, from the series and the configuration alone.
 
@@ -119,7 +130,11 @@ class Processor(Base):
         return Decision.MESSAGES
 
     def message(self, message: Message) -> Message | Iterable[Message] | None:
-        """Returns what replaces the message: the message itself, any others, or `None` to drop it."""
+        """Returns what replaces the message: the message itself, any others, or `None` to drop it.
+
+        The message is yours to change and to keep. A result is cheap if it has one field that isn't text, and if the
+        results for its series have no more than 16 different names and sets of labels.
+        """
         return message
 
 

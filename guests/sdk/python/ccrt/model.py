@@ -21,7 +21,7 @@ Changes = Mapping[str, str | None]
 """Tags or meta to set. `None` removes one."""
 
 # The Python type for each of the WIT's value types, in the WIT's order.
-_TYPES: list[type] = [float, int, Unsigned, bool, str]
+TYPES: list[type] = [float, int, Unsigned, bool, str]
 _FLOAT = struct.Struct("d")
 _BITS = struct.Struct("Q")
 
@@ -40,6 +40,9 @@ class Message:
     def value(self) -> Number | None:
         """The field `value`, if it is a number."""
         value = self.fields.get("value")
+        # The first test only saves time, since `isinstance` is slow when it fails.
+        if type(value) is float:
+            return value
         return None if isinstance(value, str) else value
 
 
@@ -83,7 +86,7 @@ class Series:
         self.name = series.name
         self.tags = _from_labels(series.tags)
         self.meta = _from_labels(series.meta)
-        self.fields = {each.key: _TYPES[each.value_type.value] for each in series.fields}
+        self.fields = {each.key: TYPES[each.value_type.value] for each in series.fields}
         self._id = candidate.id
 
     @property
@@ -124,13 +127,13 @@ class Output:
         """Pushes a value, by default with the time of the current sample."""
         # Both conversions may raise, so they come before any column grows.
         bits = target.bits(value)
-        time = self.time if time is None else _checked_int64(time)
+        time = self.time if time is None else checked_int64(time)
         self.columns.ids.append(target.id)
         self.columns.times.append(time)
         self.columns.values.append(bits)
 
 
-def _checked_int64(number: int) -> int:
+def checked_int64(number: int) -> int:
     """Checks a signed integer. One that doesn't fit the WIT's type must fail here, where that costs one message."""
     if not isinstance(number, int) or not -(2**63) <= number < 2**63:
         raise ValueError(f"{number!r} isn't an integer of 64 bits")
@@ -146,7 +149,7 @@ def _to_labels(labels: Mapping[str, str]) -> list[wit.Label]:
 
 
 def _value_field(value_type: type) -> wit.FieldType:
-    return wit.FieldType("value", wit.ValueType(_TYPES.index(value_type)))
+    return wit.FieldType("value", wit.ValueType(TYPES.index(value_type)))
 
 
 def to_series(name: str, tags: Mapping[str, str], meta: Mapping[str, str], value_type: type) -> wit.Series:
@@ -186,12 +189,12 @@ def _to_value(value: Value) -> wit.Value:
         return wit.Value_Boolean(value)
     if isinstance(value, Unsigned) and 0 <= value < 2**64:
         return wit.Value_Uint(int(value))
-    return wit.Value_Int(_checked_int64(value))
+    return wit.Value_Int(checked_int64(value))
 
 
 def to_message(message: Message) -> wit.Message:
     """Converts a message to the host's form."""
     fields = [wit.Field(str(key), _to_value(value)) for key, value in message.fields.items()]
     return wit.Message(
-        str(message.name), _to_labels(message.tags), _to_labels(message.meta), fields, _checked_int64(message.time)
+        str(message.name), _to_labels(message.tags), _to_labels(message.meta), fields, checked_int64(message.time)
     )

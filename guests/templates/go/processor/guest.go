@@ -7,20 +7,19 @@ type settings struct {
 	Limit float64 `json:"limit"`
 }
 
-func (s *settings) message(message ccrt.Message) ([]ccrt.Message, error) {
-	if message.Name == "debug" {
-		return nil, nil
+func (s *settings) process(message *ccrt.View) error {
+	if message.Name() == "debug" {
+		message.Drop()
+	} else if value := message.Value(); value.IsNumber() && value.Float() > s.Limit {
+		message.SetTag("hot", "yes")
 	}
-	if value := message.Fields["value"]; value.IsNumber() && value.Float() > s.Limit {
-		message.Tags["hot"] = "yes"
-	}
-	return []ccrt.Message{message}, nil
+	return nil
 }
 
 func init() {
 	ccrt.Register(func(config ccrt.Config) (ccrt.Processor, error) {
 		guest := &settings{Limit: 90}
-		return ccrt.Processor{Message: guest.message}, config.Parse(guest)
+		return ccrt.Processor{View: guest.process}, config.Parse(guest)
 	})
 }
 

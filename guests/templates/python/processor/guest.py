@@ -10,6 +10,6 @@ class Guest(ccrt.Processor):
     def message(self, message: ccrt.Message) -> ccrt.Message | None:
         if message.name == "debug":
             return None
-        if message.value is not None and message.value > self.limit:
+        if (value := message.value) is not None and value > self.limit:
             message.tags["hot"] = "yes"
         return message

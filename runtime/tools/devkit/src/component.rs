@@ -27,7 +27,7 @@ pub(crate) fn wrap(wasm: Vec<u8>) -> Result<Vec<u8>> {
 /// Wraps a core module that has the exports of every kind of guest. The component has only the exports
 /// of the project's kind.
 pub(crate) fn wrap_for_project(project: &ProjectLayout, mut core_module: Vec<u8>) -> Result<Vec<u8>> {
-    let (resolve, world) = wit::load_world(project, project.kind)?;
+    let (resolve, world) = wit::load_world(project, project.world())?;
     wit_component::embed_component_metadata(&mut core_module, &resolve, world, StringEncoding::UTF8)?;
     wrap(core_module)
 }

@@ -6,6 +6,7 @@ use std::process::Command;
 use anyhow::{Result, ensure};
 
 use crate::commands::{find_program, run_step};
+use crate::files::write_if_changed;
 use crate::layout::ProjectLayout;
 use crate::tool_cache;
 
@@ -14,6 +15,10 @@ pub(crate) const DEBIAN_PACKAGES: [&str; 2] = ["nodejs", "npm"];
 /// The npm packages that build a guest. The engine is QuickJS, because the bindings of componentize-js
 /// never free the values that cross the component's boundary.
 const BUILD_TOOLS: [&str; 2] = ["componentize-qjs@0.5.0", "esbuild@0.25.12"];
+
+/// The end of an import from the first version of the WIT package, and from the present one, as esbuild writes them.
+const FIRST_VERSION_SUFFIX: &str = "@1.0.0\";";
+const PRESENT_VERSION_SUFFIX: &str = "@1.1.0\";";
 
 /// Fails with installation advice unless Node.js and npm are installed.
 pub(crate) fn check_toolchain() -> Result<()> {
@@ -48,11 +53,33 @@ pub(crate) fn build(project: &ProjectLayout) -> Result<Vec<u8>> {
     esbuild.args(["--alias:ccrt=./.ccrt/sdk/ccrt.js", "--alias:ccrt-author=./guest.js"]);
     run_step("Bundling", &mut esbuild)?;
 
+    let bundle_path = project.generated_folder().join("bundle.js");
+    let bundle = std::fs::read_to_string(&bundle_path)?;
+    write_if_changed(&bundle_path, upgrade_imports(&bundle).as_bytes())?;
+
     let mut componentize = Command::new(programs.join("componentize-qjs"));
     componentize.current_dir(&project.folder);
     componentize.args(["--sync", "--js=.ccrt/bundle.js", "--wit=.ccrt/wit", "--output=.ccrt/component.wasm"]);
-    componentize.args(["--world", project.kind]);
+    componentize.args(["--world", project.world()]);
     run_step("Compiling", &mut componentize)?;
 
     Ok(std::fs::read(project.generated_folder().join("component.wasm"))?)
+}
+
+/// Returns the bundle with its imports of `ccrt:guest/...@1.0.0` changed to the present version. The package has only
+/// grown since then, but the engine looks an interface up by its exact name.
+fn upgrade_imports(bundle: &str) -> String {
+    let mut upgraded = String::with_capacity(bundle.len());
+    for line in bundle.lines() {
+        let is_import = line.starts_with("import ") || line.starts_with("} from ");
+        match line.strip_suffix(FIRST_VERSION_SUFFIX) {
+            Some(start) if is_import && start.contains("\"ccrt:guest/") => {
+                upgraded.push_str(start);
+                upgraded.push_str(PRESENT_VERSION_SUFFIX);
+            }
+            _ => upgraded.push_str(line),
+        }
+        upgraded.push('\n');
+    }
+    upgraded
 }

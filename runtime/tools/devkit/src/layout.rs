@@ -7,11 +7,19 @@ use std::path::PathBuf;
 pub(crate) struct ProjectLayout {
     /// The absolute path of the project's folder.
     pub(crate) folder: PathBuf,
-    /// The kind of guest, which is also the name of its world in the WIT.
+    /// The kind of guest.
     pub(crate) kind: &'static str,
 }
 
 impl ProjectLayout {
+    /// Returns the name of the world in the WIT that the component is built for. Rust's SDK chooses its own exports.
+    pub(crate) fn world(&self) -> &'static str {
+        match self.kind {
+            "processor" => "sample-processor",
+            kind => kind,
+        }
+    }
+
     /// Returns the folder for the SDK, the WIT, the bindings and intermediate build results.
     pub(crate) fn generated_folder(&self) -> PathBuf {
         self.folder.join(".ccrt")

@@ -59,7 +59,7 @@ pub(crate) fn build(project: &ProjectLayout) -> Result<Vec<u8>> {
     generate_type_hints(project)?;
 
     let entry_module = format!("ccrt_{}", project.kind);
-    let mut command = componentize_command(project, project.kind)?;
+    let mut command = componentize_command(project, project.world())?;
     command.args(["componentize", &entry_module, "-p", ".", "-p", ".ccrt/sdk", "-o", ".ccrt/component.wasm"]);
     run_step("Compiling", &mut command)?;
 

@@ -22,8 +22,8 @@ pub(crate) const SDK_WORLD: &str = "sdk";
 pub(crate) fn write_package(folder: &Path) -> Result<()> {
     unpack_embedded(&WIT_PACKAGE, "", folder)?;
 
-    let world =
-        format!("world {SDK_WORLD} {{\n    include processor;\n    export aggregate;\n    export collect;\n}}\n");
+    let items = "    include sample-processor;\n    export aggregate;\n    export collect;\n";
+    let world = format!("world {SDK_WORLD} {{\n{items}}}\n");
     write_if_changed(&folder.join("sdk.wit"), world.as_bytes())
 }
 
