@@ -14,7 +14,7 @@ use crate::support::{FinishedRun, RUNTIME_BINARY, TestDirectory, config_node, re
 
 /// Creates and builds the project `guest`, and returns the directory that holds it. `source`, if given, replaces the
 /// template's main file.
-fn build_project(language: GuestLanguage, kind: &str, source: Option<Vec<u8>>) -> TestDirectory {
+pub(crate) fn build_project(language: GuestLanguage, kind: &str, source: Option<Vec<u8>>) -> TestDirectory {
     // All Rust projects have the same name and share a target directory, so their builds take turns.
     static ONE_AT_A_TIME: Mutex<()> = Mutex::new(());
     let _turn = match language {

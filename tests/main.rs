@@ -9,6 +9,7 @@ mod containment;
 mod customcmd;
 mod daemon;
 mod delivery;
+mod fast_path;
 mod fleet;
 mod fuzz_cases;
 mod http;
