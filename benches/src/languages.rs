@@ -1,7 +1,8 @@
 //! Measures the processor in `guests/parity` in each language and tier.
 //!
 //! That processor is a guest (a WebAssembly module), written once in each language. A tier is the way in which a
-//! series passes it: by a plan that the host applies alone, as rows of numbers, or as whole messages.
+//! series passes it: by a plan that the host applies alone, as rows of numbers for a handler, or as messages, which the
+//! guest's SDK makes from such rows and the text that it keeps.
 
 use std::path::{Path, PathBuf};
 use std::process::{ExitStatus, Stdio};
@@ -20,20 +21,35 @@ use crate::run::BenchmarkRun;
 const BATCH_MESSAGES: usize = 1000;
 
 /// Each language, with the path of the main source file in a guest project.
-const LANGUAGES: [(&str, &str); 5] =
+pub(crate) const LANGUAGES: [(&str, &str); 5] =
     [("rust", "src/lib.rs"), ("c", "guest.c"), ("go", "guest.go"), ("python", "guest.py"), ("js", "guest.js")];
 
 /// Each tier, a metric that the processor handles in that tier, and the number of batches in one measurement.
 const TIERS: [(&str, &str, usize); 3] =
-    [("plan", "mem_used", 5000), ("numbers", "net_in", 20), ("messages", "cpu_user", 2)];
+    [("plan", "mem_used", 5000), ("numbers", "net_in", 50), ("messages", "cpu_user", 20)];
 
 /// Builds a new guest project whose `main_file` is a copy of `source`, and returns the path of its component.
 /// `source` is relative to the folder of this crate.
 pub(crate) fn build_guest(bench: &BenchmarkRun, language: &str, main_file: &str, source: &Path) -> Result<PathBuf> {
+    let project = create_project(bench, language)?;
+    std::fs::copy(Path::new(env!("CARGO_MANIFEST_DIR")).join(source), project.join(main_file))?;
+    build_project(bench, language, &project)
+}
+
+/// Builds the processor that `runtime guest new` writes, and returns the path of its component.
+pub(crate) fn build_new_project(bench: &BenchmarkRun, language: &str) -> Result<PathBuf> {
+    build_project(bench, language, &create_project(bench, language)?)
+}
+
+/// Returns the folder of a new processor.
+fn create_project(bench: &BenchmarkRun, language: &str) -> Result<PathBuf> {
     let project = tempfile::tempdir_in(bench.path(""))?.keep().join(language);
     ensure!(run_guest_command(bench, &["new", "--lang", language], &project)?.success());
-    std::fs::copy(Path::new(env!("CARGO_MANIFEST_DIR")).join(source), project.join(main_file))?;
-    ensure!(run_guest_command(bench, &["build"], &project)?.success(), "can't build the guest in {language}");
+    Ok(project)
+}
+
+fn build_project(bench: &BenchmarkRun, language: &str, project: &Path) -> Result<PathBuf> {
+    ensure!(run_guest_command(bench, &["build"], project)?.success(), "can't build the guest in {language}");
     Ok(project.join("guest.wasm"))
 }
 

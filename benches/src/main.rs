@@ -1,6 +1,7 @@
 //! The benchmarks, which `cargo xtask bench [NAME]` runs. Each compares programs or workloads within one run.
 
 mod allocations;
+mod first_guest;
 mod guests;
 mod http_client;
 mod idle_process;
@@ -45,6 +46,7 @@ const BENCHMARKS: &[(&str, BenchmarkFunction)] = &[
     ("collectors", guests::collectors),
     ("native", native::run),
     ("languages", languages::run),
+    ("first-guest", first_guest::run),
     ("relay", relay::run),
     ("isolation", isolation::run),
     ("slurm", slurm::run),

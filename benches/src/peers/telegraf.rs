@@ -1,4 +1,4 @@
-//! Measures the standard rules beside Telegraf's processors, and a rule in Python beside one in Starlark.
+//! Measures the standard rules beside Telegraf's processors, and rules in Python beside the same in Starlark.
 //!
 //! Both programs run as relays: they receive lines over HTTP, apply the rules, and send the lines on.
 
@@ -16,6 +16,9 @@ use crate::relay_process::{RelayProcess, median_cpu_per_round};
 use crate::run::BenchmarkRun;
 use crate::workload::{REQUEST_LINES, STANDARD_NODES, WorkloadBody, count_lines, standard_bodies};
 
+/// The number of intervals of the standard workload in one measurement.
+const INTERVALS: usize = 20;
+
 /// The series and value of an output line, kept to check that ccrt and Telegraf produce the same.
 #[derive(Debug)]
 struct RelayedSample {
@@ -28,24 +31,37 @@ pub(crate) fn run(bench: &mut BenchmarkRun) -> Result<()> {
     if PeerProgram::Telegraf.find().is_none() {
         return Ok(());
     }
-    let intervals = 20;
-    let mut bodies = standard_bodies(STANDARD_NODES, intervals, REQUEST_LINES)?;
+    let bodies = standard_bodies(STANDARD_NODES, INTERVALS, REQUEST_LINES)?;
 
     let ours = RelayProcess::start(bench, bench.runtime())?;
     let telegraf = start_telegraf(bench, include_str!("../../peers/telegraf-rules.conf"))?;
-    compare(bench, "the standard rules", [ours, telegraf], &bodies)?;
+    compare(bench, "the standard rules", [ours, telegraf], &bodies, 10.0)?;
 
     let guest = build_guest(bench, "python", "guest.py", Path::new("peers/racks.py"))?;
+    compare_with_starlark(bench, "a rule in Python", &guest, include_str!("../../peers/telegraf-racks.conf"), 10.0)
+}
+
+/// Measures the new project in Python, whose component is `guest`, beside the same rule on values in Starlark.
+pub(crate) fn compare_value_rule(bench: &mut BenchmarkRun, guest: &Path) -> Result<()> {
+    if PeerProgram::Telegraf.find().is_none() {
+        return Ok(());
+    }
+    compare_with_starlark(bench, "a value rule in Python", guest, include_str!("../../peers/telegraf-hot.conf"), 3.0)
+}
+
+/// Compares a relay that runs `guest` with Telegraf's, which runs `rules`. Neither may drop a line of the workload.
+fn compare_with_starlark(bench: &mut BenchmarkRun, work: &str, guest: &Path, rules: &str, target: f64) -> Result<()> {
     let ours = RelayProcess::start_edited(bench, bench.runtime(), |config| {
-        config["modules"] = json!({"racks": {"path": guest}});
-        config["router"] = json!({"process_messages": {"modules": ["racks"]}});
+        config["modules"] = json!({"rule": {"path": guest}});
+        config["router"] = json!({"process_messages": {"modules": ["rule"]}});
     })?;
-    let telegraf = start_telegraf(bench, include_str!("../../peers/telegraf-racks.conf"))?;
-    // The rule in Python drops nothing.
+    let telegraf = start_telegraf(bench, rules)?;
+
+    let mut bodies = standard_bodies(STANDARD_NODES, INTERVALS, REQUEST_LINES)?;
     for body in &mut bodies {
         body.kept_lines = body.lines;
     }
-    compare(bench, "a rule in Python", [ours, telegraf], &bodies)
+    compare(bench, work, [ours, telegraf], &bodies, target)
 }
 
 /// Starts Telegraf as a relay. Its buffer holds all lines of a measurement, since it can't make a sender wait.
@@ -72,7 +88,14 @@ service_address = "127.0.0.1:{port}"
 }
 
 /// Checks that our relay and Telegraf's make the same samples, and then reports their CPU and memory.
-fn compare(bench: &mut BenchmarkRun, work: &str, relays: [RelayProcess; 2], bodies: &[WorkloadBody]) -> Result<()> {
+/// Telegraf should take at least `target` times our CPU.
+fn compare(
+    bench: &mut BenchmarkRun,
+    work: &str,
+    relays: [RelayProcess; 2],
+    bodies: &[WorkloadBody],
+    target: f64,
+) -> Result<()> {
     let [our_relay, their_relay] = &relays;
     let our_samples = sorted_samples(&our_relay.output_for(&bodies[..4])?)?;
     let their_samples = sorted_samples(&their_relay.output_for(&bodies[..4])?)?;
@@ -84,7 +107,7 @@ fn compare(bench: &mut BenchmarkRun, work: &str, relays: [RelayProcess; 2], bodi
     let [our_cpu, their_cpu] = median_cpu_per_round(&relays, repeat_n(bodies, ROUNDS))?;
     let memory_ratio = our_relay.process.peak_mib()? / their_relay.process.peak_mib()?;
     bench.report(&format!("{work}: lines per CPU-second"), count_lines(bodies) as f64 / our_cpu / 1e6, "million", None);
-    bench.report_at_least(&format!("Telegraf's CPU for {work}"), their_cpu / our_cpu, "x ours", Some(10.0));
+    bench.report_at_least(&format!("Telegraf's CPU for {work}"), their_cpu / our_cpu, "x ours", Some(target));
     bench.report("our peak memory, of Telegraf's", memory_ratio, "x", None);
     Ok(())
 }

@@ -13,7 +13,7 @@ use crate::commands::{cargo, run};
 use crate::paths::{repository_root, target_directory};
 use crate::script_lint::{NPM_TOOLS, PYTHON_TOOLS, eslint};
 
-/// Lints a new project of each kind, and then the language's guest in `guests/parity`.
+/// Lints a new project of each kind, and then the language's guests in `guests/parity` and `benches/guests`.
 pub(crate) fn lint(language: GuestLanguage) -> Result<()> {
     let folder = target_directory().join("lint-project");
     for kind in GUEST_KINDS {
@@ -21,10 +21,13 @@ pub(crate) fn lint(language: GuestLanguage) -> Result<()> {
         lint_project(&project, &folder)?;
     }
 
-    let project = recreate_project(&folder, language, "processor")?;
-    let parity_source = repository_root().join("guests/parity").join(language.name()).join(language.main_file());
-    fs::copy(parity_source, folder.join(language.main_file()))?;
-    lint_project(&project, &folder)
+    for guests in ["guests/parity", "benches/guests/rules", "benches/guests/rate_handler"] {
+        let project = recreate_project(&folder, language, "processor")?;
+        let source = repository_root().join(guests).join(language.name()).join(language.main_file());
+        fs::copy(source, folder.join(language.main_file()))?;
+        lint_project(&project, &folder)?;
+    }
+    Ok(())
 }
 
 /// Replaces whatever is in `folder` by a new project.
@@ -68,7 +71,8 @@ fn lint_c(project: &GuestProject, folder: &Path) -> Result<()> {
 
 fn lint_go(folder: &Path) -> Result<()> {
     let mut gofmt = Command::new("gofmt");
-    gofmt.args(["-l", "sdk/go", "templates/go", "parity/go"]).current_dir(repository_root().join("guests"));
+    gofmt.args(["-l", "sdk/go", "templates/go", "parity/go", "../benches/guests", "../tests/guests"]);
+    gofmt.current_dir(repository_root().join("guests"));
     let unformatted = gofmt.output()?;
     ensure!(
         unformatted.status.success() && unformatted.stdout.is_empty(),
